@@ -1,0 +1,131 @@
+package admin
+
+import "time"
+
+// Status is what `fwd status --json` prints.
+type Status struct {
+	Version    string      `json:"version"`
+	PID        int         `json:"pid"`
+	StartedAt  time.Time   `json:"started_at"`
+	Config     ConfigState `json:"config"`
+	Interfaces []Interface `json:"interfaces"`
+	Workers    []Worker    `json:"workers"`
+	Flows      Flows       `json:"flows"`
+	Services   []Service   `json:"services"`
+	Pools      []Pool      `json:"pools"`
+	// Drops counts dropped frames by reason. Reasons at zero are left out.
+	Drops map[string]uint64 `json:"drops"`
+	// Events counts what is notable but loses no frame. Those at zero are left out.
+	Events map[string]uint64 `json:"events"`
+}
+
+// ConfigState describes the configuration in force and the reloads so far.
+type ConfigState struct {
+	File      string    `json:"file"`
+	AppliedAt time.Time `json:"applied_at"`
+	Reloads   uint64    `json:"reloads"`
+	Refused   uint64    `json:"refused"`
+	// LastError is why the latest reload was refused; empty if it was applied.
+	LastError string `json:"last_error,omitempty"`
+}
+
+// Interface is one network interface that fwd is attached to.
+type Interface struct {
+	Name   string `json:"name"`
+	Up     bool   `json:"up"`
+	Queues int    `json:"queues"`
+	Mode   string `json:"mode"` // zero-copy, copy or generic
+}
+
+// Worker is one pinned packet worker.
+type Worker struct {
+	CPU      int    `json:"cpu"`
+	ThreadID int    `json:"thread_id"`
+	Queues   []int  `json:"queues"`
+	Received uint64 `json:"received"`
+	Sent     uint64 `json:"sent"`
+	Frames   Frames `json:"frames"`
+}
+
+// Frames accounts for a worker's packet buffers. Each count is taken from its
+// own ring or list, so at rest a leak shows as Free+Receiving+Sending < Total.
+type Frames struct {
+	Total     int `json:"total"`
+	Free      int `json:"free"`
+	Receiving int `json:"receiving"`
+	Sending   int `json:"sending"`
+}
+
+// Flows describes the flow table.
+type Flows struct {
+	Tracked  int `json:"tracked"`
+	Capacity int `json:"capacity"`
+}
+
+// Traffic counts IP packets and their bytes. In is from clients; Out is to
+// clients, which only the NAT modes see.
+type Traffic struct {
+	FlowsTotal uint64 `json:"flows_total"`
+	PacketsIn  uint64 `json:"packets_in"`
+	BytesIn    uint64 `json:"bytes_in"`
+	PacketsOut uint64 `json:"packets_out"`
+	BytesOut   uint64 `json:"bytes_out"`
+}
+
+// Service is one service of the file, or one that left it and still has flows.
+type Service struct {
+	Name     string   `json:"name"`
+	Listen   []string `json:"listen"`
+	Protocol string   `json:"protocol"`
+	Mode     string   `json:"mode"`
+	Pool     string   `json:"pool"`
+	Removed  bool     `json:"removed,omitempty"`
+	Flows    int      `json:"flows"` // in the table, closed ones included
+	Traffic
+}
+
+// Pool is one pool of the file, or one that left it and still has flows.
+type Pool struct {
+	Name   string `json:"name"`
+	Policy string `json:"policy"`
+	// Panic is set while too few backends are healthy and health is ignored.
+	Panic bool `json:"panic"`
+	// Unresolved maps a backend's DNS name to why its latest lookup failed.
+	Unresolved map[string]string `json:"unresolved,omitempty"`
+	Backends   []Backend         `json:"backends"`
+}
+
+// Backend is one address of a pool.
+type Backend struct {
+	Name    string `json:"name"`    // as written in the file
+	Address string `json:"address"` // differs from Name for a DNS name
+	// State is up, down, ejected, standby (an unused backup), draining or drained.
+	State string `json:"state"`
+	// DrainCause is operator, weight or removed while draining or drained.
+	DrainCause      string     `json:"drain_cause,omitempty"`
+	DrainDeadline   *time.Time `json:"drain_deadline,omitempty"`
+	EjectedUntil    *time.Time `json:"ejected_until,omitempty"`
+	Weight          int        `json:"weight"`
+	EffectiveWeight float64    `json:"effective_weight"` // lower in slow start, 0 when it takes no new flows
+	Backup          bool       `json:"backup,omitempty"`
+	Active          int        `json:"active"` // flows that are not closed
+	NextHop         string     `json:"next_hop,omitempty"`
+	Traffic
+	LastCheck   *Check       `json:"last_check,omitempty"`
+	Transitions []Transition `json:"transitions,omitempty"` // oldest first
+}
+
+// Check is the result of one active health check.
+type Check struct {
+	At             time.Time `json:"at"`
+	OK             bool      `json:"ok"`
+	Reason         string    `json:"reason"`
+	LatencySeconds float64   `json:"latency_seconds"`
+}
+
+// Transition is one change of a backend's state.
+type Transition struct {
+	At     time.Time `json:"at"`
+	State  string    `json:"state"`
+	Reason string    `json:"reason"`
+}

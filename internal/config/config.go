@@ -1,0 +1,208 @@
+// Package config reads and validates the configuration file. A Config that
+// Load returns is complete: every default is filled in.
+package config
+
+import (
+	"net/netip"
+	"regexp"
+	"time"
+)
+
+// Position is where a value stands in the file.
+type Position struct {
+	File string
+	Line int
+}
+
+// Config is one whole configuration.
+type Config struct {
+	Dataplane Dataplane
+	Admin     Admin
+	StateDir  string
+	Pools     []Pool    // sorted by name
+	Services  []Service // sorted by name
+}
+
+// Admin says where a running instance takes commands.
+type Admin struct {
+	Socket string
+}
+
+// XDPMode is how the steering program attaches to an interface.
+type XDPMode string
+
+// The values of dataplane.xdp_mode.
+const (
+	XDPAuto    XDPMode = "auto"
+	XDPNative  XDPMode = "native"
+	XDPGeneric XDPMode = "generic"
+)
+
+// Dataplane configures the packet workers.
+type Dataplane struct {
+	Interfaces      []string
+	CPUs            []int // empty: chosen for the receive queues
+	XDPMode         XDPMode
+	BusyPoll        bool
+	MaxFlows        int
+	SNAT            []netip.Addr
+	ManageAddresses bool
+	NeighborRefresh time.Duration
+	Timeouts        Timeouts
+}
+
+// Timeouts are how long a flow may stay silent in each state.
+type Timeouts struct {
+	HalfOpen    time.Duration
+	Established time.Duration
+	Closing     time.Duration
+	UDP         time.Duration
+}
+
+// Protocol is a transport protocol.
+type Protocol string
+
+// The values of a service's protocol.
+const (
+	TCP Protocol = "tcp"
+	UDP Protocol = "udp"
+)
+
+// Mode is how a service's packets reach a backend.
+type Mode string
+
+// The values of a service's mode.
+const (
+	ModeNAT     Mode = "nat"
+	ModeFullNAT Mode = "fullnat"
+	ModeDSR     Mode = "dsr"
+)
+
+// Service joins listen addresses to a pool.
+type Service struct {
+	Name        string
+	At          Position
+	Listen      []Listen
+	Protocol    Protocol
+	Mode        Mode
+	Pool        string
+	IdleTimeout time.Duration // dataplane.timeouts.established or .udp unless set
+}
+
+// Listen is one address of a service, with an inclusive range of ports.
+type Listen struct {
+	Addr      netip.Addr
+	FirstPort uint16
+	LastPort  uint16
+}
+
+// Policy is how a pool chooses a backend for a new flow.
+type Policy string
+
+// The values of a pool's policy.
+const (
+	PolicyMaglev     Policy = "maglev"
+	PolicySourceHash Policy = "source_hash"
+	PolicyRoundRobin Policy = "round_robin"
+	PolicyLeastConn  Policy = "least_conn"
+	PolicyTwoChoices Policy = "two_choices"
+)
+
+// Pool is a set of backends and the rules for choosing among them.
+type Pool struct {
+	Name            string
+	At              Position
+	Policy          Policy
+	TableSize       int // Maglev slots; 0 derives it from the number of backends
+	Backends        []Backend
+	Health          *Health      // nil: no active checks
+	Passive         *Passive     // nil: switched off
+	Persistence     *Persistence // nil: none
+	DrainTimeout    time.Duration
+	SlowStart       time.Duration // 0: none
+	PanicThreshold  int           // percent; 0: never fail open
+	ResolveInterval time.Duration
+}
+
+// Backend is one entry of a pool: an address, or a DNS name for several.
+type Backend struct {
+	Name           string // as written, without surrounding spaces
+	At             Position
+	Addr           netip.Addr // invalid when Host is set
+	Host           string
+	Port           uint16 // 0: the port that the client asked for
+	Weight         int
+	Backup         bool
+	MaxConnections int // 0: no limit
+}
+
+// HealthType is a kind of active check.
+type HealthType string
+
+// The values of health.type.
+const (
+	HealthTCP   HealthType = "tcp"
+	HealthHTTP  HealthType = "http"
+	HealthHTTPS HealthType = "https"
+	HealthGRPC  HealthType = "grpc"
+	HealthUDP   HealthType = "udp"
+	HealthDNS   HealthType = "dns"
+	HealthPath  HealthType = "path"
+)
+
+// Health is a pool's active check.
+type Health struct {
+	Type HealthType
+	// Port overrides the backend's port. ServicePort serves when neither is set.
+	Port        uint16
+	ServicePort uint16
+	Interval    time.Duration
+	Jitter      time.Duration
+	Timeout     time.Duration
+	Rise        int
+	Fall        int
+
+	// http and https
+	Path         string
+	Host         string
+	ExpectStatus []StatusRange
+	ExpectBody   *regexp.Regexp
+
+	// https, and grpc over TLS
+	TLS        bool
+	SNI        string
+	CA         []byte // PEM; empty: the system's roots
+	SkipVerify bool
+
+	// grpc
+	Service string
+
+	// udp, and path for a UDP service
+	Send   []byte
+	Expect []byte // a reply must contain it; empty: any reply
+
+	// dns
+	Query     string
+	QueryType string // upper case, such as "A"
+}
+
+// StatusRange is an inclusive range of HTTP status codes.
+type StatusRange struct {
+	First, Last int
+}
+
+// Passive configures ejection on the evidence of clients' own connections.
+type Passive struct {
+	Failures          int // in a row
+	EjectionTime      time.Duration
+	MaxEjectionTime   time.Duration
+	MaxEjectedPercent int
+}
+
+// Persistence keeps a client's flows on one backend.
+type Persistence struct {
+	TTL        time.Duration
+	IPv4Prefix int
+	IPv6Prefix int
+	MaxEntries int
+}
