@@ -1,0 +1,150 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"runtime"
+	"strings"
+
+	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
+)
+
+const threadNamespace = "/proc/thread-self/ns/net"
+
+// Host is one network namespace.
+type Host struct {
+	Name string
+
+	lab       *Lab
+	namespace *os.File
+}
+
+// AddHost creates a host with only its loopback interface, which is up.
+func (l *Lab) AddHost(name string) (*Host, error) {
+	h := &Host{Name: name, lab: l}
+	err := visit(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
+		h.namespace, err = os.Open(threadNamespace)
+		return err
+	})
+	if errors.Is(err, os.ErrPermission) {
+		return nil, fmt.Errorf("creating a network namespace needs root (in a container, --privileged): %w", err)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("create host %s: %w", name, err)
+	}
+	l.onClose(h.namespace.Close)
+
+	// A new namespace inherits some of the machine's settings: state them all.
+	err = h.Sysctl(
+		"net.ipv4.ip_forward=0",
+		"net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf.default.rp_filter=0",
+		"net.ipv4.conf.all.arp_ignore=0", "net.ipv4.conf.default.arp_ignore=0",
+		"net.ipv4.conf.all.accept_redirects=0", "net.ipv4.conf.default.accept_redirects=0",
+		"net.ipv6.conf.all.disable_ipv6=0", "net.ipv6.conf.default.accept_redirects=0",
+		"net.ipv6.conf.all.accept_dad=0", "net.ipv6.conf.default.accept_dad=0",
+		"net.ipv6.conf.default.accept_ra=0", "net.ipv6.conf.default.keep_addr_on_down=1",
+	)
+	if err != nil {
+		return nil, err
+	}
+	return h, h.SetUp("lo")
+}
+
+// Do runs f inside the host. Sockets that f opens, netlink's included, belong
+// to the host for good. Goroutines that f starts run outside it.
+func (h *Host) Do(f func() error) error {
+	return visit(func() error {
+		return h.withNamespace(func(fd int) error { return netns.Set(netns.NsHandle(fd)) })
+	}, f)
+}
+
+// withNamespace lends f the namespace's descriptor, and fails once the lab is closed.
+func (h *Host) withNamespace(f func(fd int) error) error {
+	raw, err := h.namespace.SyscallConn()
+	if err != nil {
+		return err
+	}
+	if closed := raw.Control(func(fd uintptr) { err = f(int(fd)) }); closed != nil {
+		return fmt.Errorf("host %s: %w", h.Name, os.ErrClosed)
+	}
+	return err
+}
+
+// visit runs f on a thread that enter has moved to another namespace.
+func visit(enter, f func() error) error {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	home, err := netns.GetFromPath(threadNamespace)
+	if err != nil {
+		return err
+	}
+	defer home.Close()
+	if err := enter(); err != nil {
+		return err
+	}
+	defer func() {
+		if err := netns.Set(home); err != nil {
+			// Going on would run unrelated goroutines in the wrong network.
+			panic(fmt.Sprintf("lab: cannot leave a namespace: %v", err))
+		}
+	}()
+	return f()
+}
+
+// Sysctl applies settings such as "net.ipv4.ip_forward=1". Only keys under
+// net are accepted, because the others belong to the whole machine.
+func (h *Host) Sysctl(settings ...string) error {
+	return h.Do(func() error {
+		for _, setting := range settings {
+			key, value, ok := strings.Cut(setting, "=")
+			if !ok || !strings.HasPrefix(key, "net.") {
+				return fmt.Errorf("host %s: sysctl %q is not of the form net.KEY=VALUE", h.Name, setting)
+			}
+			if err := os.WriteFile("/proc/sys/"+strings.ReplaceAll(key, ".", "/"), []byte(value), 0); err != nil {
+				return fmt.Errorf("host %s: %w", h.Name, err)
+			}
+		}
+		return nil
+	})
+}
+
+// Dial connects from the host to a literal address. It fits http.Transport.DialContext.
+func (h *Host) Dial(ctx context.Context, network, address string) (net.Conn, error) {
+	return h.DialWith(ctx, &net.Dialer{}, network, address)
+}
+
+// DialWith is Dial with a chosen source address or socket options.
+func (h *Host) DialWith(ctx context.Context, dialer *net.Dialer, network, address string) (net.Conn, error) {
+	return openSocket(h, address, func() (net.Conn, error) { return dialer.DialContext(ctx, network, address) })
+}
+
+// Listen opens a stream listener on the host.
+func (h *Host) Listen(network, address string) (net.Listener, error) {
+	return openSocket(h, address, func() (net.Listener, error) { return net.Listen(network, address) })
+}
+
+// ListenPacket opens a datagram or raw IP socket on the host.
+func (h *Host) ListenPacket(network, address string) (net.PacketConn, error) {
+	return openSocket(h, address, func() (net.PacketConn, error) { return net.ListenPacket(network, address) })
+}
+
+// openSocket refuses names: Go resolves and dials them on other goroutines,
+// which would reach the machine's own network.
+func openSocket[Socket any](h *Host, address string, open func() (Socket, error)) (socket Socket, err error) {
+	host, _, err := net.SplitHostPort(address)
+	if err != nil {
+		host = address
+	}
+	if host, _, _ = strings.Cut(host, "%"); host != "" && net.ParseIP(host) == nil {
+		return socket, fmt.Errorf("host %s: %q is not a literal IP address", h.Name, address)
+	}
+	err = h.Do(func() (err error) {
+		socket, err = open()
+		return err
+	})
+	return socket, err
+}

@@ -1,0 +1,127 @@
+package lab
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime"
+	"sync"
+	"syscall"
+	"time"
+)
+
+// stopLimit is how long a process may take to obey SIGTERM.
+const stopLimit = 15 * time.Second
+
+// Process is a program running on a host.
+type Process struct {
+	cmd    *exec.Cmd
+	output lockedBuffer
+	done   chan struct{}
+	err    error
+}
+
+// Start runs cmd on the host until it exits, the lab closes or this program
+// dies. Output that cmd does not direct elsewhere is kept for Output.
+func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
+	p := &Process{cmd: cmd, done: make(chan struct{})}
+	if cmd.Stdout == nil {
+		cmd.Stdout = &p.output
+	}
+	if cmd.Stderr == nil {
+		cmd.Stderr = &p.output
+	}
+	if cmd.SysProcAttr == nil {
+		cmd.SysProcAttr = &syscall.SysProcAttr{}
+	}
+	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
+	cmd.SysProcAttr.Setpgid = true // Ctrl-C is for the lab's owner, who cleans up in order
+	cmd.WaitDelay = time.Second
+
+	started := make(chan error)
+	go func() {
+		// Pdeathsig watches the thread that forked, so keep that thread alive.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		err := h.Do(cmd.Start)
+		started <- err
+		if err == nil {
+			p.err = cmd.Wait()
+			close(p.done)
+		}
+	}()
+	if err := <-started; err != nil {
+		return nil, fmt.Errorf("host %s: %w", h.Name, err)
+	}
+	h.lab.onClose(p.Kill)
+	return p, nil
+}
+
+// Run runs cmd on the host to its end and returns its output.
+func (h *Host) Run(cmd *exec.Cmd) (string, error) {
+	p, err := h.Start(cmd)
+	if err != nil {
+		return "", err
+	}
+	err = p.Wait()
+	return p.Output(), err
+}
+
+// PID returns the process's identifier.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
+
+// Output returns what the process has printed so far.
+func (p *Process) Output() string { return p.output.String() }
+
+// Signal sends a signal to the process.
+func (p *Process) Signal(signal os.Signal) error { return p.cmd.Process.Signal(signal) }
+
+// Done is closed once the process has exited.
+func (p *Process) Done() <-chan struct{} { return p.done }
+
+// Wait waits for the process and returns what exec.Cmd.Wait does.
+func (p *Process) Wait() error {
+	<-p.done
+	return p.err
+}
+
+// Stop sends SIGTERM and waits. Anything but a timely exit 0 is an error.
+func (p *Process) Stop() error {
+	if err := p.Signal(syscall.SIGTERM); err != nil && !errors.Is(err, os.ErrProcessDone) {
+		return err
+	}
+	select {
+	case <-p.done:
+		return p.err
+	case <-time.After(stopLimit):
+		return errors.Join(fmt.Errorf("%s still ran %s after SIGTERM", p.cmd.Path, stopLimit), p.Kill())
+	}
+}
+
+// Kill ends the process at once and waits for it.
+func (p *Process) Kill() error {
+	if err := p.cmd.Process.Kill(); err != nil && !errors.Is(err, os.ErrProcessDone) {
+		return err
+	}
+	<-p.done
+	return nil
+}
+
+type lockedBuffer struct {
+	mu     sync.Mutex
+	buffer bytes.Buffer
+}
+
+func (b *lockedBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.buffer.Write(p)
+}
+
+func (b *lockedBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.buffer.String()
+}
