@@ -1,0 +1,148 @@
+package balance
+
+import (
+	"hash/maphash"
+	"math"
+	"net/netip"
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/config"
+)
+
+const (
+	// ways is how many entries fit a set of four cache lines.
+	ways = 10
+	// spinsBeforeYield is ample for a holder that is running. One that was
+	// preempted needs the processor back.
+	spinsBeforeYield = 1 << 12
+)
+
+// Affinity remembers the backend of each client prefix, in fixed memory that
+// holds no pointers. It outlives the pickers that use it.
+type Affinity struct {
+	sets       []affinitySet
+	seed       maphash.Seed // random, so that nobody can aim at a client's set
+	ttl        time.Duration
+	ipv4Prefix int
+	ipv6Prefix int
+}
+
+// NewAffinity makes room for MaxEntries clients, rounded up to a multiple of
+// ten, at 25.6 bytes each. A client can only be in one set of ten entries, and
+// a full set loses the one that has been silent longest.
+func NewAffinity(c config.Persistence) *Affinity {
+	return &Affinity{
+		sets:       make([]affinitySet, max(1, (c.MaxEntries+ways-1)/ways)),
+		seed:       maphash.MakeSeed(),
+		ttl:        c.TTL,
+		ipv4Prefix: min(max(c.IPv4Prefix, 0), 32),
+		ipv6Prefix: min(max(c.IPv6Prefix, 0), 128),
+	}
+}
+
+// locate returns a client's set, and the 64-bit hash that stands for its prefix.
+func (a *Affinity) locate(source netip.Addr) (set *affinitySet, client uint64) {
+	source = source.Unmap()
+	length := a.ipv6Prefix
+	if source.Is4() {
+		length = a.ipv4Prefix
+	}
+	prefix, _ := source.Prefix(length) // NewAffinity keeps the lengths in range
+	octets := prefix.Addr().As16()
+	client = maphash.Bytes(a.seed, octets[:])
+	return &a.sets[scale(client, uint64(len(a.sets)))], client
+}
+
+func (a *Affinity) expiry(now time.Duration) time.Duration {
+	return now + min(a.ttl, math.MaxInt64-now)
+}
+
+// peek finds a client without taking its set, so the control plane can look
+// too and never holds up a worker.
+func (a *Affinity) peek(source netip.Addr, now time.Duration) tenure {
+	set, client := a.locate(source)
+	for {
+		version := set.awaitUnlocked()
+		t := set.find(client, now)
+		if set.version.Load() == version {
+			return t
+		}
+	}
+}
+
+// affinitySet is a few entries under a sequence lock that only Pick takes.
+type affinitySet struct {
+	version  atomic.Uint64 // odd while locked
+	clients  [ways]atomic.Uint64
+	tenures  [ways]atomic.Uint64
+	expiries [ways]atomic.Int64
+	_        [8]byte
+}
+
+func (s *affinitySet) awaitUnlocked() (version uint64) {
+	for spins := 1; ; spins++ {
+		if version = s.version.Load(); version%2 == 0 {
+			return version
+		}
+		if spins%spinsBeforeYield == 0 {
+			runtime.Gosched()
+		}
+	}
+}
+
+func (s *affinitySet) lock() {
+	for {
+		if version := s.awaitUnlocked(); s.version.CompareAndSwap(version, version+1) {
+			return
+		}
+	}
+}
+
+func (s *affinitySet) unlock() {
+	s.version.Add(1)
+}
+
+func (s *affinitySet) wayOf(client uint64) int {
+	for way := range s.clients {
+		if s.clients[way].Load() == client {
+			return way
+		}
+	}
+	return none
+}
+
+// find returns the tenure in a client's entry unless that has expired.
+func (s *affinitySet) find(client uint64, now time.Duration) tenure {
+	way := s.wayOf(client)
+	if way == none || s.expiries[way].Load() <= int64(now) {
+		return noTenure
+	}
+	return tenure(s.tenures[way].Load())
+}
+
+// record makes or refreshes a client's entry. The set must be locked.
+func (s *affinitySet) record(client uint64, t tenure, expiry time.Duration) {
+	way := s.wayOf(client)
+	if way == none {
+		way = s.oldest()
+		s.clients[way].Store(client)
+	} else {
+		// Workers read the clock once a batch, so one may lag another.
+		expiry = max(expiry, time.Duration(s.expiries[way].Load()))
+	}
+	s.tenures[way].Store(uint64(t))
+	s.expiries[way].Store(int64(expiry))
+}
+
+// oldest returns the way that expires first; an unused one has expired at 0.
+func (s *affinitySet) oldest() int {
+	oldest := 0
+	for way := 1; way < ways; way++ {
+		if s.expiries[way].Load() < s.expiries[oldest].Load() {
+			oldest = way
+		}
+	}
+	return oldest
+}

@@ -1,0 +1,121 @@
+// Package balance chooses a backend for each new flow or request. It knows
+// nothing of packets. The control plane builds an immutable Picker; any number
+// of workers then use it without allocating or waiting for the control plane.
+package balance
+
+import (
+	"net/netip"
+	"time"
+
+	"example.com/fwd/maglev"
+)
+
+// Request is what a policy may know of a new flow.
+type Request struct {
+	FlowHash uint64 // maglev.FlowHash of the client's direction
+	Source   netip.Addr
+	Now      time.Duration // monotonic and not negative
+}
+
+// Outcome says whether Pick found a backend, or why not.
+type Outcome uint8
+
+// The outcomes of Pick.
+const (
+	Picked    Outcome = iota
+	NoBackend         // there is none to choose from
+	AllFull           // each one is at its MaxConnections
+)
+
+// none stands for no member where an index is expected.
+const none = -1
+
+// Picker applies one policy to one set of backends. A nil Picker has none.
+type Picker struct {
+	policy   policy
+	members  []member // sorted by name
+	table    *maglev.Table
+	schedule []uint16 // one cycle of members, for the policies that take turns
+	turn     *turnCounter
+	affinity *Affinity
+	tenures  tenures
+
+	// What table and schedule were built from.
+	backends  []maglev.Backend
+	tableSize int
+}
+
+// Pick chooses the backend of a new flow. On Picked it has added 1 to that
+// backend's Load.Active, and the caller subtracts it when the flow closes.
+//
+// A backend at its limit is passed over. AllFull is never a guess, so it costs
+// a read of every backend's counter.
+func (p *Picker) Pick(r Request) (id uint32, o Outcome) {
+	if p == nil || len(p.members) == 0 {
+		return 0, NoBackend
+	}
+	var i int
+	if p.persists(r) {
+		i = p.admitPersistent(r)
+	} else {
+		i = p.admit(r)
+	}
+	if i == none {
+		return 0, AllFull
+	}
+	return p.members[i].id, Picked
+}
+
+// Hashed places a flow of which no state is kept: on the backend that
+// persistence remembers, or else by the Maglev table, whatever the policy. It
+// changes nothing and ignores MaxConnections. ok is false without backends.
+func (p *Picker) Hashed(r Request) (id uint32, ok bool) {
+	if p == nil || len(p.members) == 0 {
+		return 0, false
+	}
+	if p.persists(r) {
+		if i := p.tenures.member(p.affinity.peek(r.Source, r.Now)); i != none {
+			return p.members[i].id, true
+		}
+	}
+	return p.members[p.table.Lookup(p.hash(r))].id, true
+}
+
+// Stateless reports whether Pick agrees with Hashed while no backend is full.
+func (p *Picker) Stateless() bool {
+	return p != nil && (p.policy == byFlow || p.policy == bySource)
+}
+
+func (p *Picker) persists(r Request) bool {
+	return p.affinity != nil && r.Source.IsValid()
+}
+
+func (p *Picker) hash(r Request) uint64 {
+	if p.policy == bySource {
+		// A dual-stack socket reports IPv4 clients in mapped form.
+		return maglev.SourceHash(r.Source.Unmap())
+	}
+	return r.FlowHash
+}
+
+// admitPersistent holds the client's set from look-up to record, so that its
+// first flows agree even when they arrive on several workers at once.
+func (p *Picker) admitPersistent(r Request) int {
+	set, client := p.affinity.locate(r.Source)
+	set.lock()
+	defer set.unlock()
+
+	home := p.tenures.member(set.find(client, r.Now))
+	chosen := home
+	if home == none || !p.members[home].admit() {
+		chosen = p.admit(r)
+	}
+	// A full backend keeps its clients: their sessions are still there.
+	if home == none {
+		home = chosen
+	}
+	if home != none {
+		set.record(client, p.tenures.byMember[home], p.affinity.expiry(r.Now))
+	}
+	return chosen
+}
