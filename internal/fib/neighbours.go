@@ -1,0 +1,77 @@
+package fib
+
+import (
+	"encoding/binary"
+	"math/bits"
+	"math/rand/v2"
+	"net/netip"
+	"sync/atomic"
+)
+
+// neighbourKey is an address as two words, IPv4 in its mapped form.
+type neighbourKey struct{ high, low uint64 }
+
+func keyOf(addr netip.Addr) neighbourKey {
+	b := addr.As16()
+	return neighbourKey{binary.BigEndian.Uint64(b[:8]), binary.BigEndian.Uint64(b[8:])}
+}
+
+func (k neighbourKey) addr() netip.Addr {
+	var b [16]byte
+	binary.BigEndian.PutUint64(b[:8], k.high)
+	binary.BigEndian.PutUint64(b[8:], k.low)
+	return netip.AddrFrom16(b).Unmap()
+}
+
+// neighbourSlot fills half a cache line. It is empty unless hop is Direct.
+type neighbourSlot struct {
+	key  neighbourKey
+	hop  Hop
+	used atomic.Bool
+}
+
+// use returns the slot's hop. It writes only once between two refreshes, so
+// that the workers share the cache line.
+func (s *neighbourSlot) use() Hop {
+	if !s.used.Load() {
+		s.used.Store(true)
+	}
+	return s.hop
+}
+
+// neighbourSet is a hash table with linear probing, at most half full.
+type neighbourSet struct {
+	slots []neighbourSlot
+	seed  neighbourKey // random, because hosts on the link choose the keys
+}
+
+func newNeighbourSet(capacity int) neighbourSet {
+	return neighbourSet{
+		slots: make([]neighbourSlot, 2<<bits.Len(uint(capacity))),
+		seed:  neighbourKey{rand.Uint64(), rand.Uint64()},
+	}
+}
+
+// slot returns the slot that holds the neighbour, or the empty one that would.
+func (n *neighbourSet) slot(key neighbourKey, link uint8) *neighbourSlot {
+	high, low := bits.Mul64(key.high^n.seed.high, key.low^n.seed.low)
+	for i := (high ^ low) * goldenRatio64 >> 32; ; i++ {
+		s := &n.slots[i&uint64(len(n.slots)-1)]
+		if s.hop.Reach != Direct || s.key == key && s.hop.Link == link {
+			return s
+		}
+	}
+}
+
+// TakeUsed returns the neighbours that Lookup has answered with since the last
+// call on this table.
+func (t *Table) TakeUsed() []NextHop {
+	var used []NextHop
+	for i := range t.neighbours.slots {
+		if s := &t.neighbours.slots[i]; s.used.Load() {
+			s.used.Store(false)
+			used = append(used, NextHop{s.key.addr(), t.Links[s.hop.Link].Index})
+		}
+	}
+	return used
+}

@@ -1,0 +1,63 @@
+package fib
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+)
+
+// OnLink reports whether the route to dst has no gateway and leaves by one of
+// Links, and by which. A link that is down answers as it last did.
+func (t *Table) OnLink(dst netip.Addr) (link int, ok bool) {
+	a, routed := t.routes.intended(dst)
+	if !routed || a.kind != Forward {
+		return 0, false
+	}
+	for _, p := range a.paths {
+		if _, ours := t.linkOf(p.Ifindex); !ours || p.Gateway.IsValid() {
+			return 0, false
+		}
+	}
+	first, _ := t.linkOf(a.paths[0].Ifindex)
+	return int(first), true
+}
+
+// Describe tells an operator how dst is reached.
+func (t *Table) Describe(dst netip.Addr) string {
+	a, routed := t.routes.intended(dst)
+	switch {
+	case !routed || a.kind == Discard:
+		return "no route"
+	case t.routes.isLocal(dst):
+		return "local"
+	case a.kind == Kernel:
+		return "through the kernel"
+	}
+	paths := make([]string, len(a.paths))
+	for i, p := range a.paths {
+		paths[i] = t.describePath(p, dst)
+	}
+	return strings.Join(paths, ", ")
+}
+
+func (t *Table) describePath(p Path, dst netip.Addr) string {
+	link, ours := t.linkOf(p.Ifindex)
+	if !ours {
+		return "through the kernel (not a dataplane interface)"
+	}
+	state := "unresolved"
+	if s := t.neighbours.slot(keyOf(p.nextHop(dst).Addr), link); s.hop.Reach == Direct {
+		state = net.HardwareAddr(s.hop.MAC[:]).String()
+	} else if !t.Links[link].Up {
+		state = "link down"
+	}
+	if p.Gateway.IsValid() {
+		return fmt.Sprintf("via %s (%s) on %s", p.Gateway, state, t.Links[link].Name)
+	}
+	return state + " on " + t.Links[link].Name
+}
+
+// Locals returns every address of the host, on any interface, sorted. The
+// caller must not change the slice.
+func (t *Table) Locals() []netip.Addr { return t.routes.locals }

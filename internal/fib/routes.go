@@ -1,0 +1,175 @@
+package fib
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+
+	"github.com/gaissmai/bart"
+)
+
+// neverForwarded are the kernel's to deliver whatever the routes say. A
+// link-local address alone does not tell which link is meant.
+var neverForwarded = []netip.Prefix{
+	netip.MustParsePrefix("0.0.0.0/32"),
+	netip.MustParsePrefix("127.0.0.0/8"),
+	netip.MustParsePrefix("224.0.0.0/4"),
+	netip.MustParsePrefix("255.255.255.255/32"),
+	netip.MustParsePrefix("::/127"),
+	netip.MustParsePrefix("fe80::/10"),
+	netip.MustParsePrefix("ff00::/8"),
+}
+
+// action is a route without its prefix. A million routes share a few of them,
+// and only these are bound to neighbours.
+type action struct {
+	kind   Kind
+	source netip.Addr
+	paths  []Path
+}
+
+// kernelAction indexes the action of every destination that is the kernel's.
+const kernelAction = 0
+
+// Routes is the part of a Table that is costly to build and does not depend on
+// neighbours. It is immutable, and tables share it.
+type Routes struct {
+	trie       bart.Fast[uint32] // indexes actions
+	actions    []action
+	remembered bart.Table[int] // ifindex by subnet
+	addresses  []Address       // those of last resort at the end
+	locals     []netip.Addr
+}
+
+// NewRoutes compiles a routing table and the host's addresses. Remembered are
+// subnets of links that are down: OnLink and Source count them, Lookup does not.
+func NewRoutes(routes []Route, addresses []Address, remembered ...Subnet) *Routes {
+	r := &Routes{actions: []action{kernelAction: {kind: Kernel}}}
+	r.insert(routes)
+	for _, prefix := range neverForwarded {
+		r.trie.Insert(prefix, kernelAction)
+	}
+	for _, subnet := range remembered {
+		r.remembered.Insert(subnet.Prefix, subnet.Ifindex)
+	}
+	var lastResort []Address
+	for _, address := range addresses {
+		addr := address.Prefix.Addr()
+		r.trie.Insert(netip.PrefixFrom(addr, addr.BitLen()), kernelAction)
+		r.locals = append(r.locals, addr)
+		if address.LastResort {
+			lastResort = append(lastResort, address)
+		} else {
+			r.addresses = append(r.addresses, address)
+		}
+	}
+	r.addresses = append(r.addresses, lastResort...)
+	slices.SortFunc(r.locals, netip.Addr.Compare)
+	r.locals = slices.Clip(slices.Compact(r.locals))
+	return r
+}
+
+// insert adds the best route to each prefix.
+func (r *Routes) insert(routes []Route) {
+	best := make(map[netip.Prefix]*Route, len(routes))
+	for i := range routes {
+		route := &routes[i]
+		if route.Kind == Forward && len(route.Paths) == 0 || isNeverForwarded(route.Prefix) {
+			continue
+		}
+		prefix := route.Prefix.Masked()
+		if earlier := best[prefix]; earlier == nil || route.beats(earlier) {
+			best[prefix] = route
+		}
+	}
+	known := map[string]uint32{}
+	var key []byte
+	for i := range routes { // in the given order, so that equal input compiles to equal Routes
+		route := &routes[i]
+		if best[route.Prefix.Masked()] != route {
+			continue
+		}
+		key = appendActionKey(key[:0], route)
+		index, ok := known[string(key)]
+		if !ok {
+			index = uint32(len(r.actions))
+			known[string(key)] = index
+			r.actions = append(r.actions, newAction(route))
+		}
+		r.trie.Insert(route.Prefix, index)
+	}
+}
+
+func isNeverForwarded(prefix netip.Prefix) bool {
+	return slices.ContainsFunc(neverForwarded, func(p netip.Prefix) bool {
+		return p.Bits() <= prefix.Bits() && p.Contains(prefix.Addr())
+	})
+}
+
+func newAction(route *Route) action {
+	a := action{kind: route.Kind, source: route.Source, paths: slices.Clone(route.Paths)}
+	if route.hasCarrier() {
+		a.paths = slices.DeleteFunc(a.paths, func(p Path) bool { return p.LinkDown })
+	}
+	return a
+}
+
+// appendActionKey encodes all of a route that newAction reads.
+func appendActionKey(key []byte, route *Route) []byte {
+	key = append(route.Source.AppendTo(append(key, byte(route.Kind))), 0)
+	for _, p := range route.Paths {
+		key = append(p.Gateway.AppendTo(key), 0)
+		key = binary.AppendVarint(key, int64(p.Ifindex))
+		key = binary.AppendVarint(key, int64(p.Weight))
+		if p.LinkDown {
+			key = append(key, 1)
+		}
+	}
+	return key
+}
+
+// Equal reports whether both were compiled from the same effective routes and
+// addresses, given in the same order.
+func (r *Routes) Equal(other *Routes) bool {
+	sameAction := func(a, b action) bool {
+		return a.kind == b.kind && a.source == b.source && slices.Equal(a.paths, b.paths)
+	}
+	return slices.EqualFunc(r.actions, other.actions, sameAction) &&
+		slices.Equal(r.addresses, other.addresses) &&
+		r.remembered.Equal(&other.remembered) &&
+		r.trie.Equal(&other.trie)
+}
+
+// Gateways lists the gateways of all routes. One may appear more than once.
+func (r *Routes) Gateways() []NextHop {
+	var gateways []NextHop
+	for _, a := range r.actions {
+		for _, p := range a.paths {
+			if a.kind == Forward && p.Gateway.IsValid() {
+				gateways = append(gateways, NextHop{p.Gateway, p.Ifindex})
+			}
+		}
+	}
+	return gateways
+}
+
+// AppendNextHops appends every neighbour that may take a packet for dst.
+func (r *Routes) AppendNextHops(hops []NextHop, dst netip.Addr) []NextHop {
+	if index, ok := r.trie.Lookup(dst); ok && r.actions[index].kind == Forward {
+		for _, p := range r.actions[index].paths {
+			hops = append(hops, p.nextHop(dst))
+		}
+	}
+	return hops
+}
+
+// intended returns the action for dst as it would be with every link up.
+func (r *Routes) intended(dst netip.Addr) (action, bool) {
+	host := netip.PrefixFrom(dst, dst.BitLen())
+	matched, index, routed := r.trie.LookupPrefixLPM(host)
+	subnet, ifindex, remembered := r.remembered.LookupPrefixLPM(host)
+	if remembered && (!routed || subnet.Bits() > matched.Bits()) {
+		return action{paths: []Path{{Ifindex: ifindex}}}, true
+	}
+	return r.actions[index], routed
+}
