@@ -36,7 +36,7 @@ func (l *Lab) AddHost(name string) (*Host, error) {
 	if err != nil {
 		return nil, fmt.Errorf("create host %s: %w", name, err)
 	}
-	l.onClose(h.namespace.Close)
+	l.OnClose(h.namespace.Close)
 
 	// A new namespace inherits some of the machine's settings: state them all.
 	err = h.Sysctl(

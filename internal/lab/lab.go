@@ -38,7 +38,8 @@ func (l *Lab) Close() error {
 	return errors.Join(errs...)
 }
 
-func (l *Lab) onClose(cleanup func() error) {
+// OnClose adds a step to Close, which takes the latest first.
+func (l *Lab) OnClose(cleanup func() error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.cleanups = append(l.cleanups, cleanup)

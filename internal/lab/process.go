@@ -55,7 +55,7 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 	if err := <-started; err != nil {
 		return nil, fmt.Errorf("host %s: %w", h.Name, err)
 	}
-	h.lab.onClose(p.Kill)
+	h.lab.OnClose(p.Kill)
 	return p, nil
 }
 

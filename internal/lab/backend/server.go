@@ -1,0 +1,136 @@
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/lab"
+)
+
+// Server is one backend's services. It can be stopped and started again.
+type Server struct {
+	host      *lab.Host
+	unhealthy atomic.Bool
+	served    atomic.Int64
+	checks    atomic.Int64
+
+	mu      sync.Mutex
+	web     *http.Server // nil while stopped
+	sockets []io.Closer
+	conns   map[*net.TCPConn]struct{}
+}
+
+// NewServer returns a stopped server that answers with the host's name.
+func NewServer(host *lab.Host) *Server {
+	return &Server{host: host, conns: map[*net.TCPConn]struct{}{}}
+}
+
+// SetHealthy chooses what /healthz answers. All else is served regardless.
+func (s *Server) SetHealthy(healthy bool) { s.unhealthy.Store(!healthy) }
+
+// Served counts HTTP requests other than /healthz, echo connections and datagrams.
+func (s *Server) Served() int64 { return s.served.Load() }
+
+// Checks counts requests for /healthz.
+func (s *Server) Checks() int64 { return s.checks.Load() }
+
+// Start opens the server's ports.
+func (s *Server) Start() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.web != nil {
+		return fmt.Errorf("the server on %s is running already", s.host.Name)
+	}
+	web := &http.Server{Handler: s.routes(), ConnState: s.trackHTTP, ReadHeaderTimeout: time.Minute}
+	s.web = web
+	// Serve returns an error only to say that its listener was closed.
+	serveHTTP := func(listener net.Listener) { _ = web.Serve(listener) }
+
+	var errs []error
+	for _, family := range []string{"4", "6"} {
+		errs = append(errs,
+			s.listenTCP(family, HTTPPort, serveHTTP), s.listenTCP(family, OtherHTTPPort, serveHTTP),
+			s.listenTCP(family, EchoPort, s.echoStreams), s.listenTCP(family, OtherEchoPort, s.echoStreams),
+			s.listenUDP(family, EchoPort), s.listenUDP(family, OtherEchoPort))
+	}
+	return errors.Join(errs...)
+}
+
+func (s *Server) listenTCP(family string, port int, serve func(net.Listener)) error {
+	listener, err := s.host.Listen("tcp"+family, fmt.Sprintf(":%d", port))
+	if err != nil {
+		return err
+	}
+	s.sockets = append(s.sockets, listener)
+	go serve(listener)
+	return nil
+}
+
+// Stop closes the ports, lets HTTP requests finish, and then resets what is left.
+func (s *Server) Stop(ctx context.Context) error {
+	defer s.Kill()
+	s.mu.Lock()
+	web := s.web
+	s.mu.Unlock()
+	if web == nil {
+		return nil
+	}
+	return web.Shutdown(ctx)
+}
+
+// Kill closes the ports and resets every connection, as a crash does.
+func (s *Server) Kill() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, socket := range s.sockets {
+		_ = socket.Close() // Stop has closed some already
+	}
+	for conn := range s.conns {
+		reset(conn)
+	}
+	clear(s.conns)
+	s.web, s.sockets = nil, nil
+}
+
+func reset(conn *net.TCPConn) {
+	_ = conn.SetLinger(0) // fails only when conn is closed already
+	_ = conn.Close()
+}
+
+func (s *Server) trackHTTP(conn net.Conn, state http.ConnState) {
+	switch state {
+	case http.StateNew:
+		s.track(conn.(*net.TCPConn))
+	case http.StateClosed:
+		s.forget(conn.(*net.TCPConn))
+	}
+}
+
+func (s *Server) track(conn *net.TCPConn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.web == nil { // accepted just before Kill
+		reset(conn)
+		return
+	}
+	s.conns[conn] = struct{}{}
+}
+
+func (s *Server) forget(conn *net.TCPConn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.conns, conn)
+}
+
+func (s *Server) identify(client, server netip.AddrPort) Identity {
+	s.served.Add(1)
+	return Identity{Name: s.host.Name, Client: client, Server: server}
+}

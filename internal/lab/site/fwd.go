@@ -1,0 +1,156 @@
+package site
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/goccy/go-yaml"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab"
+)
+
+const (
+	startLimit   = 30 * time.Second
+	commandLimit = time.Minute
+)
+
+// Fwd is one instance of the balancer, with a folder of its own.
+type Fwd struct {
+	// Process is the latest `fwd run`: its logs are Output, and it takes
+	// Signal, Stop and Kill. It is nil before Start.
+	*lab.Process
+	Binary     string
+	ConfigFile string
+	Socket     string
+
+	host *lab.Host
+}
+
+// NewFwd prepares an instance on a host. Its folder goes when the lab closes.
+func NewFwd(l *lab.Lab, host *lab.Host, binary string) (*Fwd, error) {
+	dir, err := os.MkdirTemp("", "fwd-lab-")
+	if err != nil {
+		return nil, err
+	}
+	l.OnClose(func() error { return os.RemoveAll(dir) })
+	return &Fwd{Binary: binary, ConfigFile: filepath.Join(dir, "fwd.yaml"), Socket: filepath.Join(dir, "fwd.sock"), host: host}, nil
+}
+
+// Render returns a configuration as a file, with the instance's own paths.
+func (f *Fwd) Render(config Config) ([]byte, error) {
+	return yaml.MarshalWithOptions(struct {
+		Admin    Keys   `yaml:"admin"`
+		StateDir string `yaml:"state_dir"`
+		Config   `yaml:",inline"`
+	}{Keys{"socket": f.Socket}, filepath.Join(filepath.Dir(f.Socket), "state"), config}, yaml.IndentSequence(true))
+}
+
+// WriteConfig replaces the configuration file atomically.
+func (f *Fwd) WriteConfig(config Config) error {
+	text, err := f.Render(config)
+	if err != nil {
+		return err
+	}
+	return f.WriteFile(text)
+}
+
+// WriteFile is WriteConfig for any bytes.
+func (f *Fwd) WriteFile(text []byte) error {
+	next := f.ConfigFile + ".next"
+	if err := os.WriteFile(next, text, 0o600); err != nil {
+		return err
+	}
+	return os.Rename(next, f.ConfigFile)
+}
+
+// Start runs `fwd run` on the file and waits until `fwd status` succeeds.
+func (f *Fwd) Start(ctx context.Context) error {
+	process, err := f.host.Start(exec.Command(f.Binary, "run", "-c", f.ConfigFile))
+	if err != nil {
+		return err
+	}
+	f.Process = process
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go func() {
+		<-process.Done()
+		cancel(errors.New("it exited"))
+	}()
+	err = lab.Await(ctx, startLimit, func() error {
+		_, err := f.Command(ctx, "status")
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("fwd run did not become ready: %w\n%s", err, strings.TrimSpace(process.Output()))
+	}
+	return nil
+}
+
+// Command runs a command such as "drain" against the instance and returns its
+// standard output. An error wraps *exec.ExitError and quotes standard error.
+func (f *Fwd) Command(ctx context.Context, args ...string) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, commandLimit)
+	defer cancel()
+	var stdout strings.Builder
+	cmd := exec.CommandContext(ctx, f.Binary, args...)
+	cmd.Env, cmd.Stdout = append(os.Environ(), "FWD_SOCKET="+f.Socket), &stdout
+	stderr, err := f.host.Run(cmd)
+	if err != nil {
+		err = fmt.Errorf("fwd %s: %w: %s", strings.Join(args, " "), err, strings.TrimSpace(stderr))
+	}
+	return stdout.String(), err
+}
+
+// Reload writes a configuration and applies it with `fwd reload`.
+func (f *Fwd) Reload(ctx context.Context, config Config) error {
+	if err := f.WriteConfig(config); err != nil {
+		return err
+	}
+	_, err := f.Command(ctx, "reload")
+	return err
+}
+
+// Status returns what `fwd status --json` prints.
+func (f *Fwd) Status(ctx context.Context) (status admin.Status, err error) {
+	text, err := f.Command(ctx, "status", "--json")
+	if err != nil {
+		return status, err
+	}
+	err = json.Unmarshal([]byte(text), &status)
+	return status, err
+}
+
+// FindBackend returns the status of the backend that a pool's file names so.
+func FindBackend(status admin.Status, pool, name string) (admin.Backend, error) {
+	for _, p := range status.Pools {
+		for _, b := range p.Backends {
+			if p.Name == pool && b.Name == name {
+				return b, nil
+			}
+		}
+	}
+	return admin.Backend{}, fmt.Errorf("the status has no backend %s in pool %s", name, pool)
+}
+
+// AwaitState waits until a backend of the standard pool is in a state.
+func (f *Fwd) AwaitState(ctx context.Context, limit time.Duration, name, state string) (b admin.Backend, err error) {
+	err = lab.Await(ctx, limit, func() error {
+		status, err := f.Status(ctx)
+		if err != nil {
+			return err
+		}
+		if b, err = FindBackend(status, Pool, name); err == nil && b.State != state {
+			return fmt.Errorf("backend %s is %s, not %s", name, b.State, state)
+		}
+		return err
+	})
+	return b, err
+}
