@@ -1,0 +1,58 @@
+package health
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"net"
+	"strconv"
+	"sync"
+
+	"github.com/miekg/dns"
+)
+
+const maxDatagram = 1 << 16
+
+var datagrams = sync.Pool{New: func() any { return new([maxDatagram]byte) }}
+
+// exchange sends one datagram and has judge look at the first reply.
+func exchange(conn net.Conn, request []byte, judge func(reply []byte) error) error {
+	if _, err := conn.Write(request); err != nil {
+		return beforeContact(err)
+	}
+	buffer := datagrams.Get().(*[maxDatagram]byte)
+	defer datagrams.Put(buffer)
+	n, err := conn.Read(buffer[:])
+	if err != nil {
+		return beforeContact(err)
+	}
+	return judge(buffer[:n])
+}
+
+func (p *Prober) askUDP(conn net.Conn) error {
+	return exchange(conn, p.check.Send, func(reply []byte) error {
+		if !bytes.Contains(reply, p.check.Expect) {
+			return answered("reply %s does not contain %s", quote(string(reply)), quote(string(p.check.Expect)))
+		}
+		return nil
+	})
+}
+
+func (p *Prober) askDNS(conn net.Conn) error {
+	query := new(dns.Msg).SetQuestion(dns.Fqdn(p.check.Query), dns.StringToType[p.check.QueryType])
+	request, err := query.Pack()
+	if err != nil {
+		return failure{fmt.Sprintf("health.query is unusable: %v", err), ErrInconclusive}
+	}
+	return exchange(conn, request, func(packed []byte) error {
+		var reply dns.Msg
+		// A truncated reply may end in the middle of a record.
+		if err := reply.Unpack(packed); err != nil && !reply.Truncated || !reply.Response || reply.Id != query.Id {
+			return answered("reply %s is no DNS answer to the query", quote(string(packed)))
+		}
+		if reply.Rcode != dns.RcodeSuccess {
+			return answered("DNS answer %s", cmp.Or(dns.RcodeToString[reply.Rcode], strconv.Itoa(reply.Rcode)))
+		}
+		return nil
+	})
+}

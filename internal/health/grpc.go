@@ -1,0 +1,53 @@
+package health
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"sync/atomic"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/status"
+)
+
+// askGRPC calls grpc.health.v1.Health/Check on the given connection alone.
+func (p *Prober) askGRPC(ctx context.Context, conn net.Conn, target Target) error {
+	security := insecure.NewCredentials()
+	if p.check.TLS {
+		security = credentials.NewTLS(p.tlsConfig())
+	}
+	var used atomic.Bool
+	client, err := grpc.NewClient("passthrough:///backend",
+		grpc.WithContextDialer(func(context.Context, string) (net.Conn, error) {
+			if used.Swap(true) {
+				return nil, net.ErrClosed
+			}
+			return conn, nil
+		}),
+		grpc.WithTransportCredentials(security),
+		grpc.WithAuthority(cmp.Or(p.check.SNI, p.check.Host, target.authority())),
+		grpc.WithUserAgent(userAgent),
+		grpc.WithMaxHeaderListSize(maxBody),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxBody)),
+	)
+	if err != nil {
+		return failure{fmt.Sprintf("cannot make a gRPC client: %v", err), ErrInconclusive}
+	}
+	defer client.Close()
+
+	reply, err := healthpb.NewHealthClient(client).Check(ctx, &healthpb.HealthCheckRequest{Service: p.check.Service})
+	switch code := status.Code(err); {
+	case err != nil && (code == codes.DeadlineExceeded || ctx.Err() != nil):
+		return afterContact("gRPC call", context.DeadlineExceeded)
+	case err != nil:
+		return answered("gRPC error %s: %s", code, quote(status.Convert(err).Message()))
+	case reply.GetStatus() != healthpb.HealthCheckResponse_SERVING:
+		return answered("gRPC status %s", reply.GetStatus())
+	}
+	return nil
+}

@@ -1,0 +1,92 @@
+package health
+
+import (
+	"bufio"
+	"cmp"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"example.com/fwd/internal/config"
+)
+
+const (
+	maxBody     = 64 << 10 // what the body pattern is matched against
+	maxResponse = 4 * maxBody
+	userAgent   = "fwd-health"
+)
+
+// askHTTP speaks on the connection itself, so no proxy, redirect or connection
+// cache can put another server in the backend's place.
+func (p *Prober) askHTTP(conn net.Conn, target Target) error {
+	host := cmp.Or(p.check.Host, target.authority())
+	if p.check.Type == config.HealthHTTPS {
+		settings := p.tlsConfig()
+		settings.ServerName = cmp.Or(p.check.SNI, withoutPort(host))
+		secure := tls.Client(conn, settings)
+		if err := secure.Handshake(); err != nil {
+			return afterContact("TLS handshake", err)
+		}
+		defer secure.Close()
+		conn = secure
+	}
+	request, err := http.NewRequest(http.MethodGet, "http://"+target.Addr.String()+p.check.Path, nil)
+	if err != nil {
+		return failure{fmt.Sprintf("health.path is unusable: %v", err), ErrInconclusive}
+	}
+	request.Host = host
+	request.Close = true
+	request.Header.Set("User-Agent", userAgent)
+	if err := request.Write(conn); err != nil {
+		return afterContact("request", err)
+	}
+	reader := bufio.NewReader(io.LimitReader(conn, maxResponse))
+	for {
+		response, err := http.ReadResponse(reader, request) //nolint:bodyclose // Close would read the whole body; the caller closes the connection.
+		if err != nil {
+			return afterContact("response", err)
+		}
+		if interim := response.StatusCode < http.StatusOK && !p.expects(response.StatusCode); !interim {
+			return p.judge(response)
+		}
+	}
+}
+
+func (p *Prober) judge(response *http.Response) error {
+	if !p.expects(response.StatusCode) {
+		return answered("status %d, expected %s", response.StatusCode, describe(p.check.ExpectStatus))
+	}
+	if p.check.ExpectBody == nil {
+		return nil
+	}
+	body, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
+	if err != nil {
+		return afterContact("body", err)
+	}
+	if !p.check.ExpectBody.Match(body) {
+		return answered("body %s does not match %s", quote(string(body)), quote(p.check.ExpectBody.String()))
+	}
+	return nil
+}
+
+func (p *Prober) expects(status int) bool {
+	return slices.ContainsFunc(p.check.ExpectStatus, func(r config.StatusRange) bool {
+		return r.First <= status && status <= r.Last
+	})
+}
+
+func describe(ranges []config.StatusRange) string {
+	parts := make([]string, len(ranges))
+	for i, r := range ranges {
+		parts[i] = strconv.Itoa(r.First)
+		if r.Last != r.First {
+			parts[i] += "-" + strconv.Itoa(r.Last)
+		}
+	}
+	return strings.Join(parts, " or ")
+}

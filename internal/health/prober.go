@@ -1,0 +1,87 @@
+package health
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"net"
+	"net/netip"
+	"strings"
+	"time"
+
+	"example.com/fwd/internal/config"
+)
+
+// Target is where a probe goes.
+type Target struct {
+	Addr netip.AddrPort
+	// Host is the DNS name that Addr came from, if any. It is the default for
+	// the Host header and the TLS server name.
+	Host string
+}
+
+func (t Target) authority() string {
+	return cmp.Or(strings.TrimSuffix(t.Host, "."), t.Addr.String())
+}
+
+// Prober makes the probes of one pool's check, each on a fresh connection.
+type Prober struct {
+	check *config.Health
+	roots *x509.CertPool // nil: the system's
+}
+
+// NewProber prepares a check of any type but path, which needs the data plane.
+func NewProber(check *config.Health) *Prober {
+	p := &Prober{check: check}
+	if len(check.CA) > 0 {
+		p.roots = x509.NewCertPool()
+		p.roots.AppendCertsFromPEM(check.CA)
+	}
+	return p
+}
+
+// For returns the probe of one target.
+func (p *Prober) For(target Target) Probe {
+	return func(ctx context.Context) error {
+		network := "tcp"
+		if p.check.Type == config.HealthUDP || p.check.Type == config.HealthDNS {
+			network = "udp"
+		}
+		dialer := net.Dialer{KeepAlive: -1}
+		conn, err := dialer.DialContext(ctx, network, target.Addr.String())
+		if err != nil {
+			return beforeContact(err)
+		}
+		defer conn.Close()
+		defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
+		return p.converse(ctx, conn, target)
+	}
+}
+
+func (p *Prober) converse(ctx context.Context, conn net.Conn, target Target) error {
+	switch p.check.Type {
+	case config.HealthTCP:
+		return nil
+	case config.HealthHTTP, config.HealthHTTPS:
+		return p.askHTTP(conn, target)
+	case config.HealthGRPC:
+		return p.askGRPC(ctx, conn, target)
+	case config.HealthUDP:
+		return p.askUDP(conn)
+	case config.HealthDNS:
+		return p.askDNS(conn)
+	}
+	return failure{"a " + string(p.check.Type) + " check cannot be sent from a socket", ErrInconclusive}
+}
+
+func (p *Prober) tlsConfig() *tls.Config {
+	return &tls.Config{RootCAs: p.roots, InsecureSkipVerify: p.check.SkipVerify}
+}
+
+func withoutPort(authority string) string {
+	if host, _, err := net.SplitHostPort(authority); err == nil {
+		return host
+	}
+	return strings.Trim(authority, "[]")
+}

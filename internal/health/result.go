@@ -1,0 +1,134 @@
+// Package health probes backends and repeats the probes on a schedule. What a
+// result means for a backend is for package pool to decide.
+package health
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"syscall"
+	"time"
+)
+
+var (
+	// ErrRefused marks a failure that the backend answered, so its host is alive.
+	ErrRefused = errors.New("refused")
+	// ErrInconclusive marks a failure that says nothing about the backend.
+	ErrInconclusive = errors.New("inconclusive")
+)
+
+// Probe tests one backend once and returns when ctx ends at the latest. An
+// error that wraps neither ErrRefused nor ErrInconclusive is a silent failure.
+type Probe func(ctx context.Context) error
+
+// Outcome is what a probe found out.
+type Outcome uint8
+
+// The outcomes of a probe.
+const (
+	Passed       Outcome = iota
+	Answered             // failed, but the host is alive
+	Silent               // failed with no sign of life
+	Inconclusive         // failed for a reason of our own
+)
+
+// Result is one finished probe.
+type Result struct {
+	At      time.Time // when it started
+	Outcome Outcome
+	Reason  string
+	Latency time.Duration
+}
+
+const (
+	// A probe that overruns its timeout by this much was not being run: the
+	// process was stopped or starved, and the answer may have come in time.
+	stallMargin = time.Second
+	// maxQuoted bounds a backend's own text in a reason.
+	maxQuoted = 160
+)
+
+// Run makes one probe and classifies its result.
+func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
+	result := Result{At: time.Now(), Reason: "ok"}
+	limited, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	err := probe(limited)
+	result.Latency = time.Since(result.At)
+	if err == nil {
+		return result
+	}
+	result.Reason = err.Error()
+	switch {
+	case ctx.Err() != nil, errors.Is(err, ErrInconclusive):
+		result.Outcome = Inconclusive
+	case result.Latency > timeout+stallMargin:
+		result.Outcome = Inconclusive
+		result.Reason = fmt.Sprintf("fwd itself stalled for %s", (result.Latency - timeout).Round(time.Millisecond))
+	case errors.Is(err, ErrRefused):
+		result.Outcome = Answered
+	default:
+		result.Outcome = Silent
+		if timedOut(err) {
+			result.Reason = fmt.Sprintf("no answer within %s", timeout)
+		}
+	}
+	return result
+}
+
+// failure is a reason with a class that stays out of its text.
+type failure struct {
+	reason string
+	class  error
+}
+
+func (f failure) Error() string { return f.reason }
+func (f failure) Unwrap() error { return f.class }
+
+func answered(format string, args ...any) error {
+	return failure{fmt.Sprintf(format, args...), ErrRefused}
+}
+
+// beforeContact classifies an error from a host that has not yet shown life.
+func beforeContact(err error) error {
+	var errno syscall.Errno
+	if !errors.As(err, &errno) {
+		return err
+	}
+	switch errno {
+	case syscall.ECONNREFUSED, syscall.ECONNRESET:
+		return answered("%v", errno)
+	case syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS, syscall.ENOSPC,
+		syscall.EADDRNOTAVAIL, syscall.EADDRINUSE, syscall.EAGAIN:
+		return failure{fmt.Sprintf("this host could not send the check: %v", errno), ErrInconclusive}
+	}
+	return errno
+}
+
+// afterContact describes an error on a connection that the host accepted. Even
+// a timeout is an answered failure then: resetting every flow of a server that
+// is only slow would push its load onto the others all at once.
+func afterContact(step string, err error) error {
+	var errno syscall.Errno
+	switch {
+	case timedOut(err):
+		return answered("connected, but timed out in the %s", step)
+	case errors.As(err, &errno):
+		return answered("%s: %v", step, errno)
+	}
+	return answered("%s: %s", step, quote(err.Error()))
+}
+
+func timedOut(err error) bool {
+	return errors.Is(err, context.DeadlineExceeded) || errors.Is(err, os.ErrDeadlineExceeded)
+}
+
+// quote makes text that a backend may have chosen safe for logs and terminals.
+func quote(text string) string {
+	if len(text) > maxQuoted {
+		return strconv.QuoteToASCII(text[:maxQuoted]) + "..."
+	}
+	return strconv.QuoteToASCII(text)
+}
