@@ -1,0 +1,62 @@
+# Run make as yourself: it calls sudo only for the steps that need root.
+
+VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+FUZZTIME ?= 30s
+
+LINTER_VERSION := v2.15.0
+LINTER         := bin/golangci-lint-$(LINTER_VERSION)
+
+.PHONY: build demo test test-unit test-e2e lint generate check-generated fuzz bench clean need-go
+.NOTPARALLEL:
+
+build: need-go
+	CGO_ENABLED=0 go build -ldflags '-X main.version=$(VERSION)' -o bin/fwd ./cmd/fwd
+
+# make demo ARGS='--mode dsr --keep'
+demo: build
+	@scripts/as-root bin/fwd demo $(ARGS)
+
+test: test-unit test-e2e
+
+test-unit: need-go
+	@scripts/need gcc /usr/include/stdlib.h=libc6-dev nft=nftables
+	scripts/unit-tests $(ARGS)
+
+# make test-e2e ARGS='-run Reload -v'
+test-e2e: build
+	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux
+	FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
+		-count=1 -parallel 4 -timeout 12m ./e2e $(ARGS)
+
+lint: $(LINTER)
+	go vet ./...
+	$(LINTER) run ./...
+
+$(LINTER): | need-go
+	GOBIN='$(CURDIR)/bin' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+	mv bin/golangci-lint $@
+
+BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev
+
+generate: need-go
+	@scripts/need $(BPF_TOOLS)
+	go generate ./...
+	scripts/bpf-objects record
+
+check-generated: need-go
+	@scripts/need $(BPF_TOOLS)
+	scripts/bpf-objects check
+
+fuzz: need-go
+	scripts/fuzz $(FUZZTIME)
+
+bench: build
+	@scripts/need nft=nftables
+	CGO_ENABLED=0 go build -o bin/bench ./bench
+	scripts/as-root bin/bench -fwd '$(CURDIR)/bin/fwd' $(ARGS)
+
+clean:
+	rm -rf bin
+
+need-go:
+	@command -v go >/dev/null || { echo 'fwd needs Go 1.26 or later on PATH: see https://go.dev/doc/install' >&2; exit 1; }

@@ -1,0 +1,115 @@
+// Package demo shows the balancer at work in a lab, and checks what it shows.
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/site"
+)
+
+// Options chooses a demo.
+type Options struct {
+	Binary string // the fwd executable
+	Mode   site.Mode
+	Keep   bool // stay up afterwards, until the context ends
+}
+
+var errInterrupted = errors.New("interrupted before the end of the demo")
+
+type demo struct {
+	out    io.Writer
+	site   *site.Site
+	fwd    *site.Fwd
+	client backend.Client
+}
+
+// Run plays the demo. However it ends, the machine is left as it was.
+func Run(ctx context.Context, out io.Writer, options Options) error {
+	network := lab.New()
+	d := &demo{out: out}
+	err := d.play(ctx, network, options)
+	if err != nil && ctx.Err() != nil {
+		err = errInterrupted
+	} else if err != nil && d.fwd != nil && d.fwd.Process != nil {
+		d.say("\nThe balancer's log:\n%s", d.fwd.Output())
+	}
+	if closeErr := network.Close(); closeErr != nil {
+		return errors.Join(err, fmt.Errorf("clean up: %w", closeErr))
+	}
+	if d.site != nil {
+		d.say("\nCleaned up.")
+	}
+	return err
+}
+
+func (d *demo) play(ctx context.Context, network *lab.Lab, options Options) (err error) {
+	if d.site, err = site.Build(network, site.Options{Mode: options.Mode}); err != nil {
+		return err
+	}
+	if d.fwd, err = site.NewFwd(network, d.site.Balancer.Host, options.Binary); err != nil {
+		return err
+	}
+	d.client = backend.Client{Host: d.site.Client.Host}
+
+	scenes := []func(context.Context) error{d.start, d.showSpread, d.showReload, d.showFailure}
+	if options.Keep {
+		scenes = append(scenes, d.keep)
+	}
+	for _, scene := range scenes {
+		if err := scene(ctx); err != nil {
+			return err
+		}
+	}
+	if err := d.fwd.Stop(); err != nil {
+		return fmt.Errorf("stop the balancer: %w", err)
+	}
+	return nil
+}
+
+func (d *demo) start(ctx context.Context) error {
+	d.say(`A network of namespaces, cut off from this machine's own:
+
+   client --- router ---+-- balancer    VIPs %s and %s
+                        +-- backend-1
+                        +-- backend-2
+                        +-- backend-3
+`, d.site.VIP[site.IPv4], d.site.VIP[site.IPv6])
+	if err := d.fwd.WriteConfig(d.config(d.site.Backends)); err != nil {
+		return err
+	}
+	if err := d.fwd.Start(ctx); err != nil {
+		return err
+	}
+	status, err := d.fwd.Status(ctx)
+	if err != nil {
+		return err
+	}
+	for _, link := range status.Interfaces {
+		d.say("fwd is running in mode %s, over AF_XDP (%s) on %d queues.", d.site.Mode, link.Mode, link.Queues)
+	}
+	return d.awaitState(ctx, "up", d.site.Backends...)
+}
+
+// config is one HTTP service whose pool holds the given backends.
+func (d *demo) config(backends []*site.Backend) site.Config {
+	config := d.site.Config(site.Families...)
+	config.Services = map[string]site.Keys{"web": {
+		"listen": []string{d.vip(site.IPv4).String(), d.vip(site.IPv6).String()},
+		"mode":   string(d.site.Mode),
+		"pool":   site.Pool,
+	}}
+	config.Pools[site.Pool] = site.Keys{
+		"backends": site.Addresses(backends, site.Families...),
+		"health":   site.Keys{"type": "http", "path": "/healthz", "interval": "500ms", "timeout": "400ms", "rise": 2, "fall": 2},
+	}
+	return config
+}
+
+func (d *demo) say(format string, args ...any) {
+	fmt.Fprintf(d.out, format+"\n", args...)
+}

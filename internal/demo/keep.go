@@ -1,0 +1,60 @@
+package demo
+
+import (
+	"context"
+	"errors"
+	"os"
+	"regexp"
+	"strings"
+
+	"example.com/fwd/internal/lab/site"
+)
+
+// keep prints commands to try and leaves the network up until ctx ends.
+func (d *demo) keep(ctx context.Context) error {
+	client, err := d.site.Client.Publish()
+	if err != nil {
+		return err
+	}
+	balancer, err := d.site.Balancer.Publish()
+	if err != nil {
+		return err
+	}
+	fwd, socket := shellQuote(d.fwd.Binary), shellQuote(d.fwd.Socket)
+	first := d.site.Backends[0].Addrs[site.IPv4]
+
+	d.say("\nThe network stays up. Try these in another terminal:\n")
+	d.suggest("ip netns exec %s curl -s http://%s/", client, d.site.VIP[site.IPv4])
+	d.suggest("ip netns exec %s curl -s 'http://[%s]/'", client, d.site.VIP[site.IPv6])
+	d.suggest("ip netns exec %s ip -brief address", balancer)
+	d.suggest("%s status --socket %s", fwd, socket)
+	d.suggest("%s drain %s %s --socket %s", fwd, site.Pool, first, socket)
+	d.suggest("%s enable %s %s --socket %s", fwd, site.Pool, first, socket)
+	d.say("\nor edit %s as root, and then:\n", d.fwd.ConfigFile)
+	d.suggest("%s reload --socket %s", fwd, socket)
+	d.say("\nPress Ctrl-C here to clean up.")
+
+	select {
+	case <-ctx.Done():
+		return nil
+	case <-d.fwd.Done():
+		return errors.New("the balancer exited")
+	}
+}
+
+// suggest prints a command that needs root, with sudo if that is how the user gets it.
+func (d *demo) suggest(format string, args ...any) {
+	if os.Getenv("SUDO_USER") != "" {
+		format = "sudo " + format
+	}
+	d.say("   "+format, args...)
+}
+
+var plainWord = regexp.MustCompile(`^[\w./-]+$`)
+
+func shellQuote(word string) string {
+	if plainWord.MatchString(word) {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+}

@@ -1,0 +1,15 @@
+package demo
+
+import (
+	"os/exec"
+	"testing"
+)
+
+func TestShellQuoteSurvivesAShell(t *testing.T) {
+	for _, word := range []string{"/usr/bin/fwd", "", "my files/fwd", "it's", "$HOME", "a\nb", "plain\n", `back\slash`, "*"} {
+		got, err := exec.Command("sh", "-c", "printf '<%s>' "+shellQuote(word)).Output()
+		if err != nil || string(got) != "<"+word+">" {
+			t.Errorf("%q came back as %q, %v", word, got, err)
+		}
+	}
+}
