@@ -1,0 +1,151 @@
+package pool
+
+import (
+	"fmt"
+	"slices"
+	"time"
+)
+
+// The causes of a drain, as the status shows them.
+const (
+	causeOperator = "operator"
+	causeWeight   = "weight"
+	causeRemoved  = "removed"
+)
+
+// drainCause is why mem is meant to lose its flows, or empty.
+func (m *Manager) drainCause(mem *member) string {
+	switch {
+	case mem.removed:
+		return causeRemoved
+	case m.drains.covering(mem) != nil:
+		return causeOperator
+	case mem.entry.Weight == 0:
+		return causeWeight
+	}
+	return ""
+}
+
+// Drain keeps new flows from a backend until Enable, or until it leaves the
+// file. A DNS name is drained with the addresses that it has later, too.
+// Draining a drained backend keeps its deadline.
+func (m *Manager) Drain(pool, backend string) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	found, err := m.match(pool, backend)
+	if err != nil || found.entry == nil {
+		return err
+	}
+	now := time.Now()
+	if key := (drainKey{pool, found.target}); m.drains.byKey[key] == nil {
+		m.drains.byKey[key] = &drain{
+			Pool: pool, Backend: found.entry.key, Target: found.target,
+			Since: now, Deadline: now.Add(found.pool.config.DrainTimeout),
+		}
+	}
+	m.evaluate(found.pool, now)
+	m.touch(found.pool)
+	if err := m.drains.save(); err != nil {
+		return fmt.Errorf("%s is draining, but a restart would undo that: %w; make state_dir writable and drain it again", found.target, err)
+	}
+	return nil
+}
+
+// Enable undoes Drain.
+func (m *Manager) Enable(pool, backend string) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	found, err := m.match(pool, backend)
+	if err != nil {
+		return err
+	}
+	if found.entry == nil {
+		return fmt.Errorf("%s is no longer in pool %s: it left the file, or the DNS answer for its name; put it back there", found.target, pool)
+	}
+	lifted := []string{found.target}
+	for _, mem := range found.members {
+		lifted = append(lifted, mem.address)
+		if found.target != mem.address {
+			continue
+		}
+		for _, source := range mem.sources {
+			if source != mem.address && m.drains.byKey[drainKey{pool, source}] != nil {
+				return fmt.Errorf("%s is drained as an address of %s: enable that name instead", mem.address, source)
+			}
+		}
+	}
+	m.drains.lift(pool, found.target, lifted)
+	m.evaluate(found.pool, time.Now())
+	m.touch(found.pool)
+	if err := m.drains.save(); err != nil {
+		return fmt.Errorf("%s is enabled, but a restart would drain it again: %w; make state_dir writable and enable it again", found.target, err)
+	}
+	if found.entry.Weight == 0 {
+		return fmt.Errorf("%s still gets no new flows, because its weight is 0: raise it in the file and reload", found.target)
+	}
+	return nil
+}
+
+// drain is one order of the operator's, as it is saved.
+type drain struct {
+	Pool     string    `json:"pool"`
+	Backend  string    `json:"backend"` // the entry in the file
+	Target   string    `json:"target"`  // that entry, or one of its addresses
+	Since    time.Time `json:"since"`
+	Deadline time.Time `json:"deadline"`
+}
+
+type drainKey struct{ pool, target string }
+
+// drains are the operator's drains in force.
+type drains struct {
+	path    string
+	byKey   map[drainKey]*drain
+	written []byte // the file as we last saw it; nil if there is none
+}
+
+// covering returns a drain that applies to mem, or nil.
+func (d *drains) covering(mem *member) *drain {
+	if len(d.byKey) == 0 {
+		return nil
+	}
+	for _, source := range mem.sources {
+		if found := d.byKey[drainKey{mem.pool.config.Name, source}]; found != nil {
+			return found
+		}
+	}
+	return d.byKey[drainKey{mem.pool.config.Name, mem.address}]
+}
+
+// lift ends the drains of the given targets, and those that were ordered for
+// any address of the given entry, which DNS may have withdrawn since.
+func (d *drains) lift(pool, entry string, targets []string) {
+	for key, order := range d.byKey {
+		if key.pool == pool && (order.Backend == entry || slices.Contains(targets, key.target)) {
+			delete(d.byKey, key)
+		}
+	}
+}
+
+// follow forgets the drains of backends that have left the file and brings
+// deadlines within drain_timeout. It reports whether it changed anything.
+func (d *drains) follow(pools map[string]*pool) (changed bool) {
+	if len(d.byKey) == 0 {
+		return false
+	}
+	listed := map[drainKey]bool{}
+	for name, p := range pools {
+		for _, e := range p.entries {
+			listed[drainKey{name, e.key}] = true
+		}
+	}
+	for key, order := range d.byKey {
+		if !listed[key] && !listed[drainKey{key.pool, order.Backend}] {
+			delete(d.byKey, key)
+			changed = true
+		} else if limit := order.Since.Add(pools[key.pool].config.DrainTimeout); limit.Before(order.Deadline) {
+			order.Deadline, changed = limit, true
+		}
+	}
+	return changed
+}

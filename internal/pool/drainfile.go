@@ -1,0 +1,123 @@
+package pool
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+)
+
+const (
+	drainFileName    = "drains.json"
+	drainFileVersion = 1
+)
+
+type drainFile struct {
+	Version int      `json:"version"`
+	Drains  []*drain `json:"drains"`
+}
+
+// loadDrains never fails: a balancer that does not start is worse than a
+// backend that must be drained again.
+func loadDrains(stateDir string, log *zap.Logger) drains {
+	d := drains{path: filepath.Join(stateDir, drainFileName), byKey: map[drainKey]*drain{}}
+	data, err := os.ReadFile(d.path)
+	if err != nil {
+		if !errors.Is(err, fs.ErrNotExist) {
+			log.Warn("cannot read the saved drains, so no backend is drained", zap.Error(err))
+		}
+		return d
+	}
+	orders, err := parseDrains(data)
+	if err != nil {
+		aside := d.path + ".unreadable-" + time.Now().UTC().Format("20060102T150405.000")
+		fate := zap.String("moved_to", aside)
+		if err := os.Rename(d.path, aside); err != nil {
+			fate = zap.NamedError("not_moved", err)
+		}
+		log.Warn("the saved drains are unusable, so no backend is drained: drain them again",
+			zap.String("file", d.path), zap.Error(err), fate)
+		return d
+	}
+	d.written = data
+	for _, order := range orders {
+		d.byKey[drainKey{order.Pool, order.Target}] = order
+	}
+	return d
+}
+
+func parseDrains(data []byte) ([]*drain, error) {
+	var file drainFile
+	err := json.Unmarshal(data, &file)
+	if file.Version > drainFileVersion {
+		return nil, fmt.Errorf("a newer fwd wrote format %d, and this one reads %d", file.Version, drainFileVersion)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if file.Version != drainFileVersion {
+		return nil, errors.New("it names no known format")
+	}
+	for i, order := range file.Drains {
+		if order == nil || order.Pool == "" || order.Backend == "" || order.Target == "" || order.Since.IsZero() || order.Deadline.IsZero() {
+			return nil, fmt.Errorf("drain %d is incomplete", i+1)
+		}
+	}
+	return file.Drains, nil
+}
+
+func (d *drains) save() error {
+	if d.written == nil && len(d.byKey) == 0 {
+		return nil
+	}
+	orders := slices.AppendSeq([]*drain{}, maps.Values(d.byKey))
+	slices.SortFunc(orders, func(a, b *drain) int {
+		return cmp.Or(cmp.Compare(a.Pool, b.Pool), cmp.Compare(a.Target, b.Target))
+	})
+	data, err := json.MarshalIndent(drainFile{drainFileVersion, orders}, "", "  ")
+	if err != nil {
+		return err
+	}
+	if data = append(data, '\n'); bytes.Equal(data, d.written) {
+		return nil
+	}
+	if err := replaceFile(d.path, data); err != nil {
+		return err
+	}
+	d.written = data
+	return nil
+}
+
+// replaceFile leaves the old content or the new, whenever the power fails.
+func replaceFile(path string, data []byte) error {
+	dir := filepath.Dir(path)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	file, err := os.CreateTemp(dir, "."+filepath.Base(path)+"-*")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	_, err = file.Write(data)
+	if err := cmp.Or(err, file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(file.Name(), path); err != nil {
+		return err
+	}
+	folder, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(folder.Sync(), folder.Close())
+}

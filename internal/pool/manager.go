@@ -1,0 +1,166 @@
+// Package pool decides which backends may take new flows and what becomes of
+// the flows they have. It joins the configuration, DNS, health checks and the
+// operator's drains into immutable views, and knows nothing of packets.
+package pool
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/config"
+)
+
+// MaxMembers bounds member IDs.
+const MaxMembers = 1 << 18
+
+// pollInterval is how often the workers' counters are read.
+const pollInterval = 200 * time.Millisecond
+
+// Options are what a Manager needs from its process.
+type Options struct {
+	StateDir string
+	Log      *zap.Logger
+	// PathProbe sends a probe through the forwarding path to one member of an
+	// adopted view, and is a health.Probe in all else. It serves checks of type
+	// path and, with a nil check, confirms passive suspicion. It is called from
+	// many goroutines.
+	PathProbe func(ctx context.Context, member uint32, check *config.Health) error
+
+	resolver *net.Resolver // nil: the host's name servers
+}
+
+// Manager holds every pool. One goroutine drives it; checks, lookups and timers
+// only record what they find and signal Changed.
+type Manager struct {
+	options Options
+	log     *zap.Logger
+	ctx     context.Context
+	cancel  context.CancelFunc
+	changed chan struct{}
+	settled chan struct{}
+
+	mu      sync.Mutex
+	applied bool
+	pools   map[string]*pool // those of the file, and those that left it and have members
+	stale   []*pool          // to be evaluated for the next view
+	ids     idSpace
+	view    *View
+	adopted uint64 // generation
+
+	unplaced   []*member // their path checks start once the workers know them
+	nextLaunch time.Time // when the next first check may start
+	suspects   suspects
+	names      names
+	drains     drains
+	journal    journal
+}
+
+// New returns a manager without pools, having read the saved drains.
+func New(options Options) (*Manager, error) {
+	if options.StateDir == "" {
+		return nil, errors.New("no folder to keep drains in: set state_dir")
+	}
+	if options.Log == nil {
+		options.Log = zap.NewNop()
+	}
+	if options.resolver == nil {
+		options.resolver = &net.Resolver{PreferGo: true, StrictErrors: true}
+	}
+	m := &Manager{
+		options: options,
+		log:     options.Log,
+		changed: make(chan struct{}, 1),
+		settled: make(chan struct{}),
+		pools:   map[string]*pool{},
+		ids:     idSpace{limit: MaxMembers},
+		view:    &View{Pools: map[string]*Pickers{}},
+		names:   names{byHost: map[string]*name{}, slots: make(chan struct{}, maxLookups)},
+		drains:  loadDrains(options.StateDir, options.Log),
+		journal: journal{log: options.Log},
+	}
+	m.ctx, m.cancel = context.WithCancel(context.Background())
+	go m.pollUntilClosed()
+	return m, nil
+}
+
+// Close stops all checks, lookups and timers.
+func (m *Manager) Close() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.cancel()
+	for _, p := range m.pools {
+		m.wakeAt(p, time.Time{})
+		for _, mem := range p.members {
+			mem.stopChecks()
+		}
+	}
+}
+
+// Changed signals that a new View may differ from the last. Signals coalesce.
+func (m *Manager) Changed() <-chan struct{} { return m.changed }
+
+// Settled is closed once each DNS name of the first Apply has had an answer or
+// a failure.
+func (m *Manager) Settled() <-chan struct{} { return m.settled }
+
+// background runs a change from another goroutine, unless m is closed.
+func (m *Manager) background(change func(now time.Time)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.ctx.Err() == nil {
+		change(time.Now())
+	}
+}
+
+// touch notes that p needs another look. The look is put off, so that
+// thousands of backends failing together cost one evaluation, not thousands.
+func (m *Manager) touch(p *pool) {
+	if !p.stale {
+		p.stale = true
+		m.stale = append(m.stale, p)
+	}
+	select {
+	case m.changed <- struct{}{}:
+	default:
+	}
+}
+
+// wakeAt replaces p's alarm. The zero time clears it.
+func (m *Manager) wakeAt(p *pool, at time.Time) {
+	if p.alarm != nil {
+		p.alarm.Stop()
+		p.alarm = nil
+	}
+	if !at.IsZero() {
+		p.alarm = time.AfterFunc(time.Until(at), func() {
+			m.background(func(time.Time) { m.touch(p) })
+		})
+	}
+}
+
+func (m *Manager) pollUntilClosed() {
+	ticker := time.NewTicker(pollInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-m.ctx.Done():
+			return
+		case <-ticker.C:
+			m.background(m.poll)
+		}
+	}
+}
+
+func (m *Manager) poll(now time.Time) {
+	for _, p := range m.pools {
+		m.findSuspects(p, now)
+		m.reap(p, now)
+	}
+	m.confirmSuspects()
+	m.journal.summarize(now)
+}

@@ -1,0 +1,160 @@
+package pool
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/health"
+)
+
+// Clients' failures only raise suspicion, since anybody can cause them. Probes
+// of our own decide, and these bound what a flood can make us send.
+const (
+	confirmProbes  = 2
+	confirmTimeout = time.Second
+	confirmPause   = time.Second // for one member, between confirmations
+	maxConfirming  = 32          // at once, and started in one poll
+)
+
+// ejection is a member's record under passive detection.
+type ejection struct {
+	until   time.Time // zero unless ejected
+	endedAt time.Time
+	level   int // how often the next ejection's length is doubled
+	reason  string
+
+	suspected bool
+	clearedAt time.Time // when the last confirmation ended
+	spared    bool      // the limit kept it in, and the log has said so
+}
+
+func (e *ejection) active() bool { return !e.until.IsZero() }
+
+func (e *ejection) begin(settings *config.Passive, now time.Time) time.Duration {
+	// Each quiet spell as long as the longest ejection undoes one doubling.
+	if e.level > 0 {
+		e.level -= int(min(now.Sub(e.endedAt)/settings.MaxEjectionTime, time.Duration(e.level)))
+	}
+	length, doublings := settings.EjectionTime, 0
+	for ; doublings < e.level && length < settings.MaxEjectionTime; doublings++ {
+		length *= 2
+	}
+	length = min(length, settings.MaxEjectionTime)
+	e.until, e.level = now.Add(length), doublings+1
+	return length
+}
+
+func (e *ejection) end(reason string, now time.Time) {
+	e.until, e.endedAt, e.reason = time.Time{}, now, reason
+}
+
+// suspects are the members that wait for confirmation, oldest first.
+type suspects struct {
+	queue      []*member
+	confirming int
+}
+
+func (m *Manager) findSuspects(p *pool, now time.Time) {
+	if p.config.Passive == nil {
+		return
+	}
+	for _, mem := range p.members {
+		e := &mem.ejection
+		if int(mem.load.Failures.Load()) >= p.config.Passive.Failures && mem.ejectable() &&
+			!e.suspected && now.Sub(e.clearedAt) >= confirmPause && m.placed(mem) {
+			e.suspected = true
+			m.suspects.queue = append(m.suspects.queue, mem)
+		}
+	}
+}
+
+func (mem *member) ejectable() bool {
+	return mem.pool.config.Passive != nil && mem.fate == Serving && mem.healthy()
+}
+
+func (m *Manager) confirmSuspects() {
+	s := &m.suspects
+	for len(s.queue) > 0 && s.confirming < maxConfirming {
+		mem := s.queue[0]
+		s.queue = s.queue[1:]
+		if mem.ejection.suspected = mem.ejectable(); mem.ejection.suspected {
+			s.confirming++
+			go m.confirm(mem, m.pathProbe(mem.id, nil))
+		}
+	}
+}
+
+func (m *Manager) confirm(mem *member, probe health.Probe) {
+	var result health.Result
+	failed := true
+	for i := 0; i < confirmProbes && failed; i++ {
+		result = health.Run(m.ctx, confirmTimeout, probe)
+		failed = result.Outcome == health.Answered || result.Outcome == health.Silent
+	}
+	m.background(func(now time.Time) {
+		m.suspects.confirming--
+		mem.ejection.suspected, mem.ejection.clearedAt = false, now
+		failures := mem.load.Failures.Swap(0)
+		if !failed {
+			mem.ejection.spared = false
+		} else if mem.ejectable() {
+			m.eject(mem, fmt.Sprintf("%d client connections failed in a row, then %d probes: %s", failures, confirmProbes, result.Reason), now)
+		}
+	})
+}
+
+func (m *Manager) eject(mem *member, evidence string, now time.Time) {
+	p, e := mem.pool, &mem.ejection
+	peers := slices.DeleteFunc(slices.Clone(p.members), func(peer *member) bool {
+		return peer.family() != mem.family() || peer.entry.Backup != mem.entry.Backup || m.drainCause(peer) != ""
+	})
+	if ejected, limit := ejectedAmong(peers, p.config.Passive); len(ejected) >= limit {
+		if !e.spared {
+			m.journal.write(zap.WarnLevel, "backend fails but is not ejected: too few others would be left",
+				zap.String("pool", p.config.Name), zap.String("backend", mem.address), zap.String("reason", evidence))
+		}
+		e.spared = true
+		return
+	}
+	length := e.begin(p.config.Passive, now)
+	e.spared, e.reason = false, fmt.Sprintf("ejected for %s: %s", length, evidence)
+	m.touch(p)
+}
+
+// ejectedAmong returns the peers that would serve but for an ejection, and how
+// many of those there may be.
+func ejectedAmong(peers []*member, settings *config.Passive) (ejected []*member, limit int) {
+	able := 0
+	for _, mem := range peers {
+		if mem.checks.passing() {
+			able++
+			if mem.ejection.active() {
+				ejected = append(ejected, mem)
+			}
+		}
+	}
+	if able == 0 || settings == nil || settings.MaxEjectedPercent == 0 {
+		return ejected, 0
+	}
+	return ejected, min(max(able*settings.MaxEjectedPercent/100, 1), able-1)
+}
+
+// endEjections ends those that have run their time, and those beyond the limit
+// now that other backends have gone.
+func endEjections(peers []*member, settings *config.Passive, now time.Time) {
+	for _, mem := range peers {
+		if e := &mem.ejection; e.active() && (!now.Before(e.until) || settings == nil) {
+			e.end("the ejection is over", earliest(e.until, now))
+		}
+	}
+	if ejected, limit := ejectedAmong(peers, settings); len(ejected) > limit {
+		slices.SortFunc(ejected, func(a, b *member) int { return b.ejection.until.Compare(a.ejection.until) })
+		for _, mem := range ejected[limit:] {
+			mem.ejection.end("the ejection ended early: too few other backends are left", now)
+		}
+	}
+}

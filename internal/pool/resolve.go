@@ -1,0 +1,209 @@
+package pool
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+)
+
+const (
+	maxLookups    = 128 // names being looked up at once
+	lookupTimeout = 10 * time.Second
+	// emptyRetry is how soon a name that has no address yet is tried again.
+	emptyRetry = 2 * time.Second
+)
+
+// names are the DNS names in the file. Pools share them, so a name that moves
+// to another pool needs no new answer first.
+type names struct {
+	byHost map[string]*name
+	slots  chan struct{}
+}
+
+type name struct {
+	host    string
+	pools   []*pool
+	initial bool // in the first configuration
+	stop    context.CancelFunc
+	replan  chan struct{} // the interval may have changed
+
+	tried   bool
+	addrs   [2][]netip.Addr // the last good set of each family, sorted
+	problem string          // with the latest lookup
+}
+
+// answer is the result of looking up one family. No records is not an error.
+type answer struct {
+	addrs    []netip.Addr
+	unusable []netip.Addr
+	err      error
+}
+
+// watchNames starts and stops lookups to match the pools' entries.
+func (m *Manager) watchNames() {
+	for _, n := range m.names.byHost {
+		n.pools = nil
+	}
+	for _, p := range m.pools {
+		for _, e := range p.entries {
+			if e.Host == "" {
+				continue
+			}
+			n := m.names.byHost[e.Host]
+			if n == nil {
+				ctx, stop := context.WithCancel(m.ctx)
+				n = &name{host: e.Host, initial: !m.applied, stop: stop, replan: make(chan struct{}, 1)}
+				m.names.byHost[e.Host] = n
+				go m.resolveUntilStopped(ctx, n)
+			}
+			if len(n.pools) == 0 || n.pools[len(n.pools)-1] != p {
+				n.pools = append(n.pools, p)
+			}
+		}
+	}
+	for host, n := range m.names.byHost {
+		if len(n.pools) == 0 {
+			n.stop()
+			delete(m.names.byHost, host)
+		}
+		select {
+		case n.replan <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (m *Manager) resolveUntilStopped(ctx context.Context, n *name) {
+	var last time.Time
+	for {
+		var wait time.Duration
+		m.background(func(now time.Time) { wait = last.Add(n.interval()).Sub(now) })
+		select {
+		case <-ctx.Done():
+			return
+		case <-n.replan:
+		case <-time.After(wait):
+			answers := m.lookUp(ctx, n.host)
+			last = time.Now()
+			m.background(func(now time.Time) {
+				if ctx.Err() == nil {
+					m.takeAnswers(n, answers, now)
+				}
+			})
+		}
+	}
+}
+
+func (n *name) interval() time.Duration {
+	var shortest time.Duration
+	if len(n.addrs[0])+len(n.addrs[1]) == 0 {
+		shortest = emptyRetry
+	}
+	for _, p := range n.pools {
+		shortest = min(cmp.Or(shortest, p.config.ResolveInterval), p.config.ResolveInterval)
+	}
+	return shortest
+}
+
+func (m *Manager) lookUp(ctx context.Context, host string) (answers [2]answer) {
+	select {
+	case m.names.slots <- struct{}{}:
+		defer func() { <-m.names.slots }()
+	case <-ctx.Done():
+		return answers
+	}
+	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	defer cancel()
+	// Asked together, one family's failure would hide the other's answer.
+	var both sync.WaitGroup
+	for f, network := range [...]string{"ip4", "ip6"} {
+		both.Go(func() { answers[f] = newAnswer(m.options.resolver.LookupNetIP(ctx, network, host)) })
+	}
+	both.Wait()
+	return answers
+}
+
+func newAnswer(addrs []netip.Addr, err error) answer {
+	var a answer
+	if failed, ok := errors.AsType[*net.DNSError](err); ok {
+		if !failed.IsNotFound {
+			a.err = errors.New(failed.Err)
+		}
+	} else if _, otherFamilyOnly := errors.AsType[*net.AddrError](err); !otherFamilyOnly {
+		a.err = err
+	}
+	for _, addr := range addrs {
+		if addr = addr.Unmap(); addr.IsGlobalUnicast() && addr.Zone() == "" {
+			a.addrs = append(a.addrs, addr)
+		} else {
+			a.unusable = append(a.unusable, addr)
+		}
+	}
+	slices.SortFunc(a.addrs, netip.Addr.Compare)
+	a.addrs = slices.Compact(a.addrs)
+	return a
+}
+
+// take updates n's addresses, and reports whether they changed.
+func (n *name) take(answers [2]answer) (changed bool) {
+	found := len(answers[0].addrs)+len(answers[1].addrs) > 0
+	n.problem = ""
+	if !found {
+		n.problem = "the name has no address"
+	}
+	for f, a := range answers {
+		switch {
+		case a.err != nil:
+			n.problem = fmt.Sprintf("%s lookup: %v", [...]string{"A", "AAAA"}[f], a.err)
+		case found:
+			changed = changed || !slices.Equal(n.addrs[f], a.addrs)
+			n.addrs[f] = a.addrs
+		case len(a.unusable) > 0:
+			n.problem = fmt.Sprintf("the name has only addresses that no backend can have, such as %s", slices.MinFunc(a.unusable, netip.Addr.Compare))
+		}
+	}
+	return changed
+}
+
+func (m *Manager) takeAnswers(n *name, answers [2]answer, now time.Time) {
+	first, hadProblem := !n.tried, n.problem != ""
+	n.tried = true
+	changed := n.take(answers)
+	kept := zap.Int("addresses", len(n.addrs[0])+len(n.addrs[1]))
+	switch {
+	case n.problem != "" && !hadProblem:
+		m.journal.write(zap.WarnLevel, "cannot resolve a backend; keeping its last addresses",
+			zap.String("name", n.host), kept, zap.String("reason", n.problem))
+	case n.problem == "" && (hadProblem || changed && !first):
+		m.journal.write(zap.InfoLevel, "backend resolved", zap.String("name", n.host), kept)
+	}
+	if changed || first {
+		for _, p := range n.pools {
+			m.reconcile(p, first && n.initial, now)
+		}
+	}
+	m.settle()
+}
+
+// settle closes Settled when no name of the first configuration is untried.
+func (m *Manager) settle() {
+	select {
+	case <-m.settled:
+		return
+	default:
+	}
+	for _, n := range m.names.byHost {
+		if n.initial && !n.tried {
+			return
+		}
+	}
+	close(m.settled)
+}

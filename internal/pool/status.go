@@ -1,0 +1,105 @@
+package pool
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/health"
+)
+
+// Status describes every pool. It lets fill, if not nil, complete each backend;
+// fill must not call the manager.
+func (m *Manager) Status(fill func(id uint32, b *admin.Backend)) []admin.Pool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	now := time.Now()
+	pools := make([]admin.Pool, 0, len(m.pools))
+	for _, name := range slices.Sorted(maps.Keys(m.pools)) {
+		p := m.pools[name]
+		if p.removed && len(p.members) == 0 {
+			continue
+		}
+		backends := m.describe(p, p.members, fill, now)
+		pools = append(pools, admin.Pool{
+			Name:       name,
+			Policy:     string(p.config.Policy),
+			Panic:      p.families[0].panicking || p.families[1].panicking,
+			Unresolved: m.unresolved(p),
+			Backends:   backends,
+		})
+	}
+	return pools
+}
+
+// Members describes the addresses that Drain would act on, without traffic.
+func (m *Manager) Members(pool, backend string) ([]admin.Backend, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	found, err := m.match(pool, backend)
+	if err != nil {
+		return nil, err
+	}
+	return m.describe(found.pool, found.members, nil, time.Now()), nil
+}
+
+func (m *Manager) describe(p *pool, members []*member, fill func(uint32, *admin.Backend), now time.Time) []admin.Backend {
+	if p.stale {
+		m.evaluate(p, now)
+	}
+	members = slices.SortedFunc(slices.Values(members), func(a, b *member) int { return a.key.Compare(b.key) })
+	backends := make([]admin.Backend, len(members))
+	for i, mem := range members {
+		m.noteState(mem, now)
+		backends[i] = m.describeMember(mem)
+		if fill != nil {
+			fill(mem.id, &backends[i])
+		}
+	}
+	return backends
+}
+
+func (m *Manager) describeMember(mem *member) admin.Backend {
+	b := admin.Backend{
+		Name:            mem.entry.Name,
+		Address:         mem.address,
+		State:           mem.state,
+		DrainCause:      m.drainCause(mem),
+		Weight:          mem.entry.Weight,
+		EffectiveWeight: float64(mem.entry.Weight*mem.percent) / 100,
+		Backup:          mem.entry.Backup,
+		Active:          int(mem.load.Active.Load()),
+		Transitions:     slices.Clone(mem.transitions),
+	}
+	if b.DrainCause != "" || b.Active > 0 && mem.fate != Serving {
+		b.DrainDeadline = new(mem.deadline)
+	}
+	if mem.state == stateEjected {
+		b.EjectedUntil = new(mem.ejection.until)
+	}
+	if last := mem.checks.last; last != nil {
+		b.LastCheck = &admin.Check{
+			At: last.At, OK: last.Outcome == health.Passed, Reason: last.Reason, LatencySeconds: last.Latency.Seconds(),
+		}
+	}
+	return b
+}
+
+func (m *Manager) unresolved(p *pool) map[string]string {
+	problems := map[string]string{}
+	for _, e := range p.entries {
+		if e.Host == "" {
+			continue
+		}
+		switch n := m.names.byHost[e.Host]; {
+		case !n.tried:
+			problems[e.Host] = "waiting for the first answer"
+		case n.problem != "":
+			problems[e.Host] = n.problem
+		case p.short:
+			problems[e.Host] = "addresses may be left out: " + m.noRoom()
+		}
+	}
+	return problems
+}

@@ -1,0 +1,183 @@
+package pool
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/balance"
+	"example.com/fwd/maglev"
+)
+
+// View is an immutable picture of all pools.
+type View struct {
+	// Members is indexed by ID and has nil gaps. An ID is stable for as long
+	// as its pool has that address and port.
+	Members []*Member
+	// Pools has the pools of the file.
+	Pools map[string]*Pickers
+
+	generation uint64
+}
+
+// Pickers choose among a pool's serving members. Neither is nil.
+type Pickers struct {
+	IPv4, IPv6 *balance.Picker
+}
+
+// Member is one address of a pool. Views share a Member while it is unchanged.
+type Member struct {
+	ID   uint32
+	Pool string
+	Name string // as written in the file
+	Addr netip.Addr
+	Port uint16        // 0: the port that the client asked for
+	Load *balance.Load // the same for the member's life
+	Fate Fate
+}
+
+// View returns the pools as they are now: the previous View if nothing changed.
+func (m *Manager) View() *View {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	select {
+	case <-m.changed:
+	default:
+	}
+	now := time.Now()
+	next := draft{View: *m.view}
+	next.generation++
+	for _, id := range m.ids.released {
+		next.setMember(id, nil)
+	}
+	m.ids.rest(next.generation)
+	for _, p := range m.stale {
+		p.stale = false
+		if m.pools[p.config.Name] != p {
+			continue
+		}
+		m.evaluate(p, now)
+		next.publishMembers(p)
+		next.publishPickers(p)
+		if p.removed && len(p.members) == 0 {
+			delete(m.pools, p.config.Name)
+		}
+	}
+	m.stale = nil
+	if next.ownMembers || next.ownPools {
+		m.view = &next.View
+	}
+	return m.view
+}
+
+// Adopted says that every worker now uses this view or a later one.
+func (m *Manager) Adopted(view *View) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if view.generation <= m.adopted {
+		return
+	}
+	m.adopted = view.generation
+	m.startPathChecks()
+	roomMade := m.ids.recycle(m.adopted)
+	now := time.Now()
+	for _, p := range m.pools {
+		m.reap(p, now)
+		if p.short && roomMade {
+			m.reconcile(p, false, now)
+		}
+	}
+}
+
+// draft is the next view. It copies a part of the last one on first change.
+type draft struct {
+	View
+	ownMembers, ownPools bool
+}
+
+func (d *draft) setMember(id uint32, published *Member) {
+	if !d.ownMembers {
+		d.Members, d.ownMembers = slices.Clone(d.Members), true
+	}
+	for len(d.Members) <= int(id) {
+		d.Members = append(d.Members, nil)
+	}
+	d.Members[id] = published
+}
+
+func (d *draft) setPickers(name string, pickers *Pickers) {
+	if !d.ownPools {
+		d.Pools, d.ownPools = maps.Clone(d.Pools), true
+	}
+	if pickers == nil {
+		delete(d.Pools, name)
+	} else {
+		d.Pools[name] = pickers
+	}
+}
+
+func (d *draft) publishMembers(p *pool) {
+	for _, mem := range p.members {
+		if was := mem.published; was == nil {
+			mem.joinedIn = d.generation
+		} else if was.Fate == mem.fate && was.Name == mem.entry.Name {
+			continue
+		}
+		mem.published = &Member{
+			ID: mem.id, Pool: p.config.Name, Name: mem.entry.Name,
+			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, Fate: mem.fate,
+		}
+		d.setMember(mem.id, mem.published)
+		if mem.fate == Serving {
+			mem.stoppedIn = 0
+		} else if mem.stoppedIn == 0 {
+			mem.stoppedIn = d.generation
+		}
+	}
+}
+
+func (d *draft) publishPickers(p *pool) {
+	was := d.Pools[p.config.Name]
+	if p.removed {
+		if was != nil {
+			d.setPickers(p.config.Name, nil)
+		}
+		return
+	}
+	for f := range p.families {
+		if state, spec := &p.families[f], p.spec(f); state.picker == nil || !sameSpec(state.spec, spec) {
+			state.spec, state.picker = spec, balance.NewPicker(spec, state.picker)
+		}
+	}
+	if pickers := (Pickers{p.families[0].picker, p.families[1].picker}); was == nil || *was != pickers {
+		d.setPickers(p.config.Name, &pickers)
+	}
+}
+
+func (p *pool) spec(f int) balance.Spec {
+	spec := balance.Spec{Policy: p.config.Policy, TableSize: p.config.TableSize, Affinity: p.affinity}
+	configured := 0
+	for _, mem := range p.members {
+		if mem.family() != f || mem.removed {
+			continue
+		}
+		configured++
+		if mem.fate == Serving {
+			spec.Choices = append(spec.Choices, balance.Choice{
+				ID: mem.id, Name: mem.address, Weight: uint32(mem.entry.Weight * mem.percent),
+				MaxConnections: mem.entry.MaxConnections, Load: mem.load,
+			})
+		}
+	}
+	// A size that followed health would move every flow when a backend fails.
+	if spec.TableSize == 0 {
+		spec.TableSize = maglev.SizeFor(configured)
+	}
+	return spec
+}
+
+func sameSpec(a, b balance.Spec) bool {
+	return a.Policy == b.Policy && a.TableSize == b.TableSize && a.Affinity == b.Affinity &&
+		slices.Equal(a.Choices, b.Choices)
+}
