@@ -1,0 +1,129 @@
+package conntrack
+
+import (
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/packet"
+)
+
+// record is what every flow needs: 56 bytes.
+type record struct {
+	src, dst packet.Addr
+	ports    uint32
+	protocol uint8
+	status   uint8 // a State and the flags below; 0 when the record is free
+	service  uint16
+	backend  uint32        // in a free record, the next free one
+	word     atomic.Uint32 // the deadline, inUse and locked
+	client   sequence
+}
+
+// translation is what a NAT flow needs besides.
+type translation struct {
+	src, dst packet.Addr // of the backend's replies
+	ports    uint32
+	backend  sequence
+}
+
+// The bits of record.status.
+const (
+	stateMask  = 0x0f
+	translated = 0x10
+	clientFIN  = 0x20
+	backendFIN = 0x40
+	marked     = 0x80
+)
+
+// The low bits of record.word. The deadline shares the lock's word so that a
+// sweep can skip a flow with one load, and unlocking stores both at once.
+const (
+	locked = 1
+	inUse  = 2
+)
+
+// stamp is a time in units of about 2 ms. It wraps after 104 days.
+func stamp(t time.Duration) uint32 { return uint32(t >> 21) }
+
+// due reports whether the deadline in word is before the stamp.
+func due(word, stamp uint32) bool { return int32(stamp-(word|inUse|locked)) > 0 }
+
+// Flow is a locked flow. Unlock or Table.Remove ends its use.
+type Flow struct {
+	record *record
+	nat    *translation
+	ref    uint32
+	word   uint32
+}
+
+func (t *Table) lock(ref uint32) Flow {
+	r := &t.records.Items[ref]
+	for spins := 0; ; spins++ {
+		if word := r.word.Load(); word&locked == 0 && r.word.CompareAndSwap(word, word|locked) {
+			return Flow{r, &t.translations.Items[ref], ref, word}
+		}
+		backOff(spins)
+	}
+}
+
+// Unlock releases the flow.
+func (f *Flow) Unlock() { f.record.word.Store(f.word) }
+
+// Key is the key of the client's packets.
+func (f *Flow) Key() Key {
+	r := f.record
+	return Key{Src: r.src, Dst: r.dst, SrcPort: uint16(r.ports >> 16), DstPort: uint16(r.ports), Proto: r.protocol}
+}
+
+// ReplyKey is the key of the backend's packets. The flow must be translated.
+func (f *Flow) ReplyKey() Key {
+	n := f.nat
+	return Key{Src: n.src, Dst: n.dst, SrcPort: uint16(n.ports >> 16), DstPort: uint16(n.ports), Proto: f.record.protocol}
+}
+
+// Translated reports whether the flow has a reply key.
+func (f *Flow) Translated() bool { return f.record.status&translated != 0 }
+
+// Service is the number given to Insert.
+func (f *Flow) Service() uint16 { return f.record.service }
+
+// Backend is the number given to Insert.
+func (f *Flow) Backend() uint32 { return f.record.backend }
+
+// Mark sets a flag that is the caller's to use, and reports whether it was clear.
+func (f *Flow) Mark() bool {
+	wasClear := f.record.status&marked == 0
+	f.record.status |= marked
+	return wasClear
+}
+
+// Expired reports whether the flow has outlived its timeout.
+func (f *Flow) Expired(now time.Duration) bool { return due(f.word, stamp(now)) }
+
+// Refresh restarts the timeout of the flow's present state.
+func (f *Flow) Refresh(now time.Duration, timeouts *Timeouts) {
+	f.word = stamp(now+timeouts.byState[f.State()])&^locked | inUse
+}
+
+// IdleFor reports whether the flow was last refreshed, with these timeouts,
+// more than idle ago.
+func (f *Flow) IdleFor(idle, now time.Duration, timeouts *Timeouts) bool {
+	return f.Expired(now - idle + timeouts.byState[f.State()])
+}
+
+func portsOf(key *Key) uint32 { return uint32(key.SrcPort)<<16 | uint32(key.DstPort) }
+
+func (f *Flow) hasKey(from Direction, key *Key) bool {
+	if from == FromClient {
+		return f.record.status != 0 && f.record.is(key)
+	}
+	return f.Translated() && f.record.protocol == key.Proto && f.nat.is(key)
+}
+
+func (r *record) is(key *Key) bool {
+	return r.ports == portsOf(key) && r.src == key.Src && r.dst == key.Dst && r.protocol == key.Proto
+}
+
+func (n *translation) is(key *Key) bool {
+	return n.ports == portsOf(key) && n.src == key.Src && n.dst == key.Dst
+}

@@ -1,0 +1,69 @@
+package conntrack
+
+import (
+	"math/bits"
+	"math/rand/v2"
+	"sync/atomic"
+)
+
+const portWords = 1 << 16 / 64
+
+// PortSet is a set of port numbers. The zero value is empty.
+type PortSet [portWords]uint64
+
+// Add puts the ports from first to last in the set.
+func (s *PortSet) Add(first, last uint16) {
+	for port := int(first); port <= int(last); port++ {
+		s[port/64] |= 1 << (port % 64)
+	}
+}
+
+// Ports hands out the source ports of one address towards one backend. It goes
+// round the range, so that a port rests as long as it can before its next use.
+// It is safe for concurrent use and takes no lock.
+type Ports struct {
+	taken *[portWords]atomic.Uint64
+	next  atomic.Uint32
+	used  atomic.Int32
+}
+
+// NewPorts returns an allocator with every port free.
+func NewPorts() *Ports {
+	p := &Ports{taken: new([portWords]atomic.Uint64)}
+	p.Scatter()
+	return p
+}
+
+// Take allocates a port that is not reserved. It fails only if there is none.
+func (p *Ports) Take(reserved *PortSet) (uint16, bool) {
+	start := uint16(p.next.Load())
+	word, passed := start/64, uint64(1)<<(start%64)-1
+	for range portWords + 1 {
+		for {
+			free := ^(p.taken[word].Load() | reserved[word] | passed)
+			if free == 0 {
+				break
+			}
+			if bit := free & -free; p.taken[word].Or(bit)&bit == 0 {
+				port := word*64 + uint16(bits.TrailingZeros64(bit))
+				p.next.Store(uint32(port) + 1)
+				p.used.Add(1)
+				return port, true
+			}
+		}
+		word, passed = (word+1)%portWords, 0
+	}
+	return 0, false
+}
+
+// Release gives back a port that Take returned.
+func (p *Ports) Release(port uint16) {
+	p.taken[port/64].And(^(1 << (port % 64)))
+	p.used.Add(-1)
+}
+
+// Scatter makes Take go on from a random port.
+func (p *Ports) Scatter() { p.next.Store(rand.Uint32()) }
+
+// Used is how many ports are taken.
+func (p *Ports) Used() int { return int(p.used.Load()) }

@@ -1,0 +1,176 @@
+// Package conntrack is a fixed-capacity table of TCP and UDP flows that many
+// workers share. It never allocates after New, and the garbage collector does
+// not see it.
+//
+// A flow is found by the key of its client's packets and, if it is translated,
+// also by the key of its backend's replies. A flow takes 64 bytes of capacity,
+// index included, and as much again once the table holds translated flows.
+//
+// Each index is split into shards, with a lock per shard for those who change
+// it. A lookup takes no shard's lock, only that of the flow that it finds.
+//
+// Times are readings of one monotonic clock. Timeouts may be up to 50 days.
+package conntrack
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"unsafe"
+
+	"example.com/fwd/internal/offheap"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/prefetch"
+)
+
+// Key names one direction of a flow.
+type Key = packet.Tuple
+
+// NewKey builds a key from an IP protocol number, 6 or 17, and two endpoints
+// of one family.
+func NewKey(protocol uint8, src, dst netip.AddrPort) Key {
+	return packet.NewTuple(protocol, src, dst)
+}
+
+// Direction says who sent a packet.
+type Direction uint8
+
+// The two directions of a flow.
+const (
+	FromClient Direction = iota
+	FromBackend
+)
+
+const maxCapacity = 1 << 30
+
+// Table holds the flows. Its methods are safe for concurrent use, but a
+// goroutine may hold only one Flow at a time.
+type Table struct {
+	seed         uint64
+	indexes      [2]index // by Direction
+	records      offheap.Array[record]
+	translations offheap.Array[translation] // parallel to records
+	lanes        []Lane
+	laneSize     uint32
+}
+
+// New makes a table that holds exactly capacity flows, with a Lane for each of
+// the workers that will add to it.
+func New(capacity, workers int) (*Table, error) {
+	if capacity < 1 || capacity > maxCapacity || workers < 1 {
+		return nil, fmt.Errorf("conntrack: need 1 to %d flows and a worker, not %d and %d", maxCapacity, capacity, workers)
+	}
+	t := &Table{seed: rand.Uint64()} // rand's own seed comes from the operating system
+	var errs [4]error
+	t.records, errs[0] = offheap.NewChecked[record](capacity)
+	t.translations, errs[1] = offheap.NewChecked[translation](capacity)
+	t.indexes[FromClient], errs[2] = newIndex(capacity)
+	t.indexes[FromBackend], errs[3] = newIndex(capacity)
+	if err := errors.Join(errs[:]...); err != nil {
+		t.Close()
+		return nil, fmt.Errorf("conntrack: %w", err)
+	}
+	t.divide(workers)
+	return t, nil
+}
+
+// Close frees the table's memory. Nothing may use the table afterwards.
+func (t *Table) Close() {
+	t.records.Free()
+	t.translations.Free()
+	t.indexes[FromClient].buckets.Free()
+	t.indexes[FromBackend].buckets.Free()
+}
+
+// Size is the memory, in bytes, that a full table takes, without or with
+// translated flows.
+func (t *Table) Size(translated bool) int {
+	size := t.records.Size() + t.indexes[FromClient].size()
+	if translated {
+		size += t.translations.Size() + t.indexes[FromBackend].size()
+	}
+	return size
+}
+
+// Commit takes Size bytes from the operating system now. Without it they come
+// page by page, as flows are added.
+func (t *Table) Commit(translated bool) error {
+	err := errors.Join(t.records.Commit(), t.indexes[FromClient].buckets.Commit())
+	if err != nil || !translated {
+		return err
+	}
+	return errors.Join(t.translations.Commit(), t.indexes[FromBackend].buckets.Commit())
+}
+
+// Cap is how many flows the table holds when it is full.
+func (t *Table) Cap() int { return len(t.records.Items) }
+
+// Len is how many flows the table holds, expired ones included until they are removed.
+func (t *Table) Len() int {
+	total := 0
+	for i := range t.lanes {
+		total += int(t.lanes[i].used.Load())
+	}
+	return total
+}
+
+// PrefetchIndex starts loading the part of the index that Find will read.
+// With PrefetchFlow it lets a batch of lookups wait for memory together.
+func (t *Table) PrefetchIndex(from Direction, hash uint64) {
+	x := &t.indexes[from]
+	prefetch.Line(unsafe.Pointer(x.bucket(x.start(hash))))
+}
+
+// PrefetchFlow starts loading the flow that Find will most likely return.
+func (t *Table) PrefetchFlow(from Direction, hash uint64) {
+	x := &t.indexes[from]
+	b := x.bucket(x.start(hash))
+	slots := b.match(tagOf(hash))
+	if slots == 0 {
+		return
+	}
+	ref := b.refs[slots.first()].Load()
+	r := &t.records.Items[ref]
+	prefetch.Line(unsafe.Pointer(r))
+	prefetch.Line(unsafe.Pointer(&r.client.ack)) // a record may span two lines
+}
+
+// Find returns the flow, locked, whose packets in one direction have this key.
+// The hash is that of the key. The flow may have expired.
+func (t *Table) Find(from Direction, key *Key, hash uint64) (Flow, bool) {
+	x := &t.indexes[from]
+	tag := tagOf(hash)
+	for at := x.start(hash); ; {
+		b := x.bucket(at)
+		for slots := b.match(tag); slots != 0; slots = slots.rest() {
+			// The slot may have been reused since; only the locked record can tell.
+			flow := t.lock(b.refs[slots.first()].Load())
+			if flow.hasKey(from, key) {
+				return flow, true
+			}
+			flow.Unlock()
+		}
+		if b.overflow() == 0 || !x.advance(&at) {
+			return Flow{}, false
+		}
+	}
+}
+
+// Remove deletes a locked flow and unlocks it.
+func (t *Table) Remove(flow *Flow) {
+	key := flow.Key()
+	t.indexes[FromClient].unlink(t.Hash(&key), flow.ref)
+	if flow.Translated() {
+		key = flow.ReplyKey()
+		t.indexes[FromBackend].unlink(t.Hash(&key), flow.ref)
+	}
+	t.discard(flow)
+}
+
+// discard frees a locked record that no index refers to.
+func (t *Table) discard(flow *Flow) {
+	flow.record.status, flow.word = 0, 0
+	flow.Unlock()
+	t.lanes[flow.ref/t.laneSize].put(flow.ref)
+}

@@ -1,0 +1,113 @@
+package conntrack
+
+import "example.com/fwd/internal/packet"
+
+// Segment is what the state machine needs of a TCP segment.
+type Segment struct {
+	Flags uint8
+	Seq   uint32
+	Next  uint32 // the sequence number that follows the segment
+	Ack   uint32
+}
+
+// sequence is how far one side has sent, and how far it has acknowledged.
+type sequence struct {
+	next, ack uint32
+}
+
+const (
+	// A handshake's numbers are this close to the SYN's, even with data in
+	// the SYN or a lost first ACK.
+	handshakeSlack = 1 << 16
+	// A number further back than this is not a retransmission. It belongs to
+	// a new connection, or what we hold came from a stray segment.
+	retransmitSlack = 1 << 26
+)
+
+func near(a, b uint32) bool { return a-b+handshakeSlack < 2*handshakeSlack }
+
+func furthest(held, seen uint32) uint32 {
+	if held-seen < retransmitSlack {
+		return held
+	}
+	return seen
+}
+
+// TrackTCP moves the state machine on by one segment. Only a translated flow
+// sees segments from the backend.
+func (f *Flow) TrackTCP(from Direction, s Segment) {
+	switch state := f.State(); {
+	case s.Flags&packet.RST != 0:
+		f.setState(Closed)
+	case state <= SynReceived:
+		f.trackHandshake(from, s)
+	case s.Flags&(packet.SYN|packet.ACK) == packet.ACK:
+		f.trackData(from, s)
+	}
+}
+
+// Begin notes the segment for which a TCP flow was inserted.
+func (f *Flow) Begin(s Segment) { f.record.client = sequence{s.Next, s.Ack} }
+
+func (f *Flow) trackHandshake(from Direction, s Segment) {
+	client, kind := &f.record.client, s.Flags&(packet.SYN|packet.ACK)
+	if from == FromBackend {
+		if kind == packet.SYN|packet.ACK && near(s.Ack, client.next) {
+			f.nat.backend = sequence{s.Next, s.Ack}
+			f.setState(SynReceived)
+		}
+		return
+	}
+	if kind == packet.SYN {
+		f.Begin(s)
+		return
+	}
+	// Behind NAT the client must prove that it heard the backend.
+	heard := !f.Translated() || f.State() == SynReceived && near(s.Ack, f.nat.backend.next)
+	if kind == packet.ACK && heard && near(s.Seq, client.next) {
+		f.Begin(s)
+		f.setState(Established)
+		f.trackData(from, s)
+	}
+}
+
+func (f *Flow) trackData(from Direction, s Segment) {
+	r := f.record
+	side, fin := &r.client, uint8(clientFIN)
+	if from == FromBackend {
+		side, fin = &f.nat.backend, backendFIN
+	}
+	ackBefore := side.ack
+	side.next, side.ack = furthest(side.next, s.Next), furthest(side.ack, s.Ack)
+	if s.Flags&packet.FIN != 0 {
+		r.status |= fin
+	}
+	state := f.State()
+	switch {
+	case r.status&(clientFIN|backendFIN) == 0 || state == Closed:
+	case f.Translated():
+		f.setState(HalfClosed)
+		backend := f.nat.backend
+		if r.status&(clientFIN|backendFIN) == clientFIN|backendFIN && r.client.ack == backend.next && backend.ack == r.client.next {
+			f.setState(Closed)
+		}
+	case state == Established || side.ack-ackBefore == 1:
+		f.setState(Closing) // one more is what the backend's FIN takes
+	case side.ack != ackBefore:
+		f.setState(HalfClosed) // the client still receives
+	}
+}
+
+// Finished reports whether a SYN with the flow's key starts another connection.
+func (f *Flow) Finished() bool {
+	return f.State() == Closed || f.record.status&(clientFIN|backendFIN) != 0
+}
+
+// Sequences returns the sequence numbers that each side expects next, as far
+// as the flow shows them: those with which a reset is accepted.
+func (f *Flow) Sequences() (atClient, atBackend uint32) {
+	if f.Translated() {
+		return f.nat.backend.next, f.record.client.next
+	}
+	return f.record.client.ack, f.record.client.next
+}

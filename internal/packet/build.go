@@ -1,0 +1,71 @@
+package packet
+
+// Headroom is the space that a buffer keeps in front of an Ethernet frame for
+// headers added later. It equals what XDP keeps in front of a received one.
+const Headroom = 256
+
+const defaultTTL = 64
+
+// begin starts a new packet in Buf, with a transport part of the given size.
+func (p *Packet) begin(t Tuple, size int) []byte {
+	p.Tuple, p.Class = t, Segment
+	p.Trans = Headroom + EthernetSize + ip6Size
+	p.End = p.Trans + size
+	p.prependIP(0, 0)
+	return p.Transport()
+}
+
+// prependIP writes an IP header for Tuple in front of Trans.
+func (p *Packet) prependIP(trafficClass uint8, flowLabel uint32) {
+	if p.Is4() {
+		p.Net = p.Trans - ip4Size
+		ip := p.IP()[:ip4Size]
+		be.PutUint32(ip, 0x45<<24|uint32(trafficClass)<<16|uint32(p.Len()))
+		be.PutUint32(ip[ip4ID:], ip4DontFragment) // an atomic datagram needs no ID (RFC 6864)
+		ip[ip4TTL], ip[ip4Protocol] = defaultTTL, p.Proto
+		p.Src.put4(ip[ip4Src:])
+		p.Dst.put4(ip[ip4Dst:])
+		sealHeader4(ip)
+		return
+	}
+	p.Net = p.Trans - ip6Size
+	ip := p.IP()[:ip6Size]
+	be.PutUint32(ip, 6<<28|uint32(trafficClass)<<20|flowLabel&0xfffff)
+	be.PutUint16(ip[ip6Length:], uint16(p.End-p.Trans))
+	ip[ip6Next], ip[ip6HopLimit] = p.Proto, defaultTTL
+	p.Src.put16(ip[ip6Src:])
+	p.Dst.put16(ip[ip6Dst:])
+}
+
+// BuildTCP makes the packet a TCP segment without options or payload.
+func (p *Packet) BuildTCP(t Tuple, flags uint8, seq, ack uint32) {
+	header := p.begin(t, tcpSize)
+	clear(header)
+	be.PutUint32(header, t.ports())
+	be.PutUint32(header[tcpSeq:], seq)
+	be.PutUint32(header[tcpAck:], ack)
+	header[tcpOffset], header[tcpFlags] = tcpSize/4<<4, flags
+	if flags&RST == 0 {
+		be.PutUint16(header[tcpWindow:], 0xffff)
+	}
+	p.sealTransport()
+}
+
+// BuildReset makes the packet the answer of a closed port to a TCP segment
+// (RFC 9293, section 3.10.7.1).
+func (p *Packet) BuildReset(to *Packet) {
+	if segment := to.TCP(); segment.Flags()&ACK != 0 {
+		p.BuildTCP(to.Reverse(), RST, segment.Ack(), 0)
+	} else {
+		p.BuildTCP(to.Reverse(), RST|ACK, 0, segment.Next())
+	}
+}
+
+// BuildUDP makes the packet a datagram. Buf must have room for the payload.
+func (p *Packet) BuildUDP(t Tuple, payload []byte) {
+	datagram := p.begin(t, udpSize+len(payload))
+	be.PutUint32(datagram, t.ports())
+	be.PutUint16(datagram[udpLength:], uint16(len(datagram)))
+	copy(datagram[udpSize:], payload)
+	p.sealTransport()
+}

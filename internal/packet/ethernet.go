@@ -1,0 +1,52 @@
+package packet
+
+const (
+	// EthernetSize is the size of an untagged Ethernet header.
+	EthernetSize = 14
+	// VLANTagSize is what an 802.1Q tag adds to it.
+	VLANTagSize = 4
+
+	etherIPv4 = 0x0800
+	etherIPv6 = 0x86dd
+	etherVLAN = 0x8100
+)
+
+// ParseFrame parses the Ethernet frame in Buf[start:end].
+func (p *Packet) ParseFrame(start, end int) Fault {
+	frame := p.Buf[start:end]
+	if len(frame) < EthernetSize+VLANTagSize {
+		return Malformed
+	}
+	p.Net, p.End = start+EthernetSize, end
+	etherType := be.Uint16(frame[12:])
+	if etherType == etherVLAN {
+		p.Net += VLANTagSize
+		etherType = be.Uint16(frame[16:])
+	}
+	switch etherType {
+	case etherIPv4:
+		return p.parse4()
+	case etherIPv6:
+		return p.parse6()
+	}
+	return NotIP
+}
+
+// Frame writes an Ethernet header in front of the packet, tagged unless vlan
+// is 0, and returns where it starts.
+func (p *Packet) Frame(dst, src *[6]byte, vlan uint16) int {
+	etherType := uint16(etherIPv6)
+	if p.Is4() {
+		etherType = etherIPv4
+	}
+	start := p.Net - EthernetSize
+	if vlan != 0 {
+		be.PutUint32(p.Buf[p.Net-VLANTagSize:], uint32(vlan)<<16|uint32(etherType))
+		start, etherType = start-VLANTagSize, etherVLAN
+	}
+	header := (*[EthernetSize]byte)(p.Buf[start:])
+	*(*[6]byte)(header[:]) = *dst
+	*(*[6]byte)(header[6:]) = *src
+	be.PutUint16(header[12:], etherType)
+	return start
+}

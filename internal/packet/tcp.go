@@ -1,0 +1,48 @@
+package packet
+
+// TCP flags.
+const (
+	FIN = 0x01
+	SYN = 0x02
+	RST = 0x04
+	PSH = 0x08
+	ACK = 0x10
+	CWR = 0x80
+)
+
+// The TCP header (RFC 9293).
+const (
+	tcpSeq      = 4
+	tcpAck      = 8
+	tcpOffset   = 12
+	tcpFlags    = 13
+	tcpWindow   = 14
+	tcpChecksum = 16
+	tcpSize     = 20
+)
+
+// TCPHeader is a validated TCP header and its payload.
+type TCPHeader []byte
+
+// TCP is the packet's TCP header. The packet must be a TCP Segment.
+func (p *Packet) TCP() TCPHeader { return p.Transport() }
+
+// Flags are the control bits.
+func (h TCPHeader) Flags() uint8 { return h[tcpFlags] }
+
+// Seq is the sequence number.
+func (h TCPHeader) Seq() uint32 { return be.Uint32(h[tcpSeq:]) }
+
+// Ack is the acknowledgement number.
+func (h TCPHeader) Ack() uint32 { return be.Uint32(h[tcpAck:]) }
+
+// Next is the sequence number that follows this segment.
+func (h TCPHeader) Next() uint32 {
+	flags := uint32(h.Flags())
+	return h.Seq() + uint32(len(h)-h.size()) + flags&FIN + flags&SYN>>1
+}
+
+// Opens reports whether the segment asks for a new connection.
+func (h TCPHeader) Opens() bool { return h.Flags()&(SYN|ACK|RST|FIN) == SYN }
+
+func (h TCPHeader) size() int { return int(h[tcpOffset]>>4) * 4 }
