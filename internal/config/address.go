@@ -1,0 +1,154 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+	"regexp"
+	"strconv"
+	"strings"
+)
+
+// String gives the address as the file writes it.
+func (l Listen) String() string {
+	text := netip.AddrPortFrom(l.Addr, l.FirstPort).String()
+	if l.LastPort > l.FirstPort {
+		text += "-" + strconv.Itoa(int(l.LastPort))
+	}
+	return text
+}
+
+// family indexes what is kept for each version of IP.
+type family int
+
+const (
+	ipv4 family = iota
+	ipv6
+	families
+)
+
+func familyOf(addr netip.Addr) family {
+	if addr.Is4() {
+		return ipv4
+	}
+	return ipv6
+}
+
+func (f family) String() string { return [families]string{"IPv4", "IPv6"}[f] }
+
+// endpoint is an IP address or a DNS name, with a port or with 0.
+type endpoint struct {
+	addr netip.Addr
+	host string
+	port uint16
+}
+
+// endpoint reads ADDRESS, ADDRESS:PORT or [ADDRESS]:PORT. form describes what is wanted.
+func (f field) endpoint(form string, allowName bool) (endpoint, bool) {
+	if f.is(kindList) {
+		form += ", in quotes if it has brackets"
+	}
+	text, ok := f.word(form)
+	if !ok {
+		return endpoint{}, false
+	}
+	if cause, remedy := misshapen(text); cause != "" {
+		f.refuse(cause, remedy)
+		return endpoint{}, false
+	}
+	var e endpoint
+	host, port, hasPort := splitPort(text)
+	if hasPort {
+		number, err := strconv.ParseUint(port, 10, 16)
+		if err != nil || number == 0 {
+			f.refuse("has no valid port after the colon", "write one number from 1 to 65535")
+			return endpoint{}, false
+		}
+		e.port = uint16(number)
+	}
+	addr, err := netip.ParseAddr(host)
+	switch {
+	case err == nil:
+		if cause, remedy := unusable(addr); cause != "" {
+			f.refuse(cause, remedy)
+			return endpoint{}, false
+		}
+		e.addr = addr
+	case strings.ContainsAny(text, "[]") || strings.Contains(host, ":"):
+		f.refuse("is not a valid IPv6 address", `write it as 2001:db8::1, or with a port as "[2001:db8::1]:80"`)
+	case resemblesIPv4.MatchString(host):
+		f.refuse("is not a valid IPv4 address", "write four numbers from 0 to 255, without leading zeros")
+	case !allowName:
+		f.refuse("is not an IP address", "write "+form)
+	case !isHostName(host):
+		f.refuse("is neither an IP address nor a DNS name", "write "+form)
+	default:
+		e.host = strings.ToLower(host)
+	}
+	return e, e.addr.IsValid() || e.host != ""
+}
+
+func misshapen(text string) (cause, remedy string) {
+	switch {
+	case strings.Contains(text, "://"):
+		return "is a URL", "write only the address"
+	case strings.Contains(text, "/"):
+		return "has a prefix length or a path", "remove the slash and what follows it"
+	case strings.ContainsAny(text, " ,;"):
+		return "holds a space or a separator", "write one address without spaces, and several as a list: [first, second]"
+	case strings.HasPrefix(text, "-"):
+		return "starts with a dash", "put a space after the dash of a list entry"
+	}
+	return "", ""
+}
+
+func splitPort(text string) (host, port string, hasPort bool) {
+	if inner, bracketed := strings.CutPrefix(text, "["); bracketed {
+		if host, port, hasPort = strings.Cut(inner, "]:"); hasPort {
+			return host, port, true
+		}
+		if host, closed := strings.CutSuffix(inner, "]"); closed {
+			return host, "", false
+		}
+	} else if strings.Count(text, ":") == 1 {
+		return strings.Cut(text, ":")
+	}
+	return text, "", false
+}
+
+// unusable says why packets cannot be forwarded to or from addr, if so.
+func unusable(addr netip.Addr) (cause, remedy string) {
+	const unicast = "use a unicast address that other hosts can reach"
+	switch {
+	case addr.Zone() != "":
+		return "has a zone", "use a routable address, without %"
+	case addr.Is4In6():
+		return "is an IPv4-mapped address", fmt.Sprintf("write it as %s", addr.Unmap())
+	case addr.IsUnspecified():
+		return "is the unspecified address", "name each address: there is no wildcard"
+	case addr.IsLoopback():
+		return "is a loopback address", unicast
+	case addr.IsMulticast():
+		return "is a multicast address", unicast
+	case addr.IsLinkLocalUnicast():
+		return "is a link-local address", "use a routable address"
+	case !addr.IsGlobalUnicast():
+		return "is the broadcast address", unicast
+	}
+	return "", ""
+}
+
+var (
+	// No top-level domain is a number (RFC 1123 section 2.1), and three numbers
+	// and a fourth label are an address with a slip in it.
+	resemblesIPv4 = regexp.MustCompile(`^(.*\.)?\d+\.?$|^(\d+\.){3}[^.]*$`)
+	hostLabels    = regexp.MustCompile(`^(\w([\w-]*\w)?\.)*\w([\w-]*\w)?\.?$`)
+)
+
+func isHostName(name string) bool {
+	for label := range strings.SplitSeq(name, ".") {
+		if len(label) > 63 {
+			return false
+		}
+	}
+	return len(strings.TrimSuffix(name, ".")) <= 253 && hostLabels.MatchString(name)
+}

@@ -1,0 +1,154 @@
+package config
+
+import (
+	"cmp"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// maxSocketPath is the size of sun_path, less its closing zero.
+const maxSocketPath = 107
+
+// decoder turns the tree of one file into a Config.
+type decoder struct {
+	*report
+	dir string
+	// Thousands of pools may share one health check through an alias.
+	authorities map[string][]byte
+	patterns    map[string]*regexp.Regexp
+	// Set when some part could not be read, so that its absence is not reported too.
+	snatFaulty     bool
+	servicesFaulty bool
+}
+
+func newDecoder(r *report, dir string) *decoder {
+	return &decoder{report: r, dir: dir, authorities: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
+}
+
+func (d *decoder) config(root *node) *Config {
+	file := field{report: d.report, key: "the file", line: root.line, node: root}
+	// The keys of another version would only give misleading errors.
+	if !knownVersion(section{field: file}.get("version")) {
+		return nil
+	}
+	top := file.section(topKeys)
+	const cutOff = ", and check that the file is not cut off"
+	poolFields := named(top.require("pools", "add a pool of backends"+cutOff), "pool")
+	serviceFields := named(top.require("services", "add a service"+cutOff), "service")
+	if !d.withinTotal(poolFields, "backends", MaxBackends) || !d.withinTotal(serviceFields, "listen", MaxListeners) {
+		return nil
+	}
+	cfg := &Config{
+		Dataplane: d.dataplane(top.require("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)),
+		Admin:     d.admin(top.get("admin")),
+		StateDir:  d.path(top.get("state_dir"), DefaultStateDir),
+	}
+	var pools []*draftPool
+	for _, f := range poolFields {
+		pools = append(pools, d.pool(f))
+	}
+	var services []*draftService
+	before := d.faults
+	for _, f := range serviceFields {
+		services = append(services, d.service(f, cfg.Dataplane.Timeouts))
+	}
+	d.servicesFaulty = d.faults > before || len(services) == 0
+	d.crossCheck(cfg.Dataplane.SNAT, pools, services)
+
+	for _, p := range pools {
+		cfg.Pools = append(cfg.Pools, p.Pool)
+	}
+	for _, s := range services {
+		cfg.Services = append(cfg.Services, s.Service)
+	}
+	slices.SortFunc(cfg.Pools, func(a, b Pool) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(cfg.Services, func(a, b Service) int { return cmp.Compare(a.Name, b.Name) })
+	return cfg
+}
+
+func knownVersion(f field) bool {
+	text, ok := f.word("1")
+	if ok && text != "1" {
+		f.refuse("is not a format that this fwd reads", "write version: 1, or upgrade fwd")
+		return false
+	}
+	return true
+}
+
+// namedField is one entry of pools or services.
+type namedField struct {
+	field
+	name string
+}
+
+var safeName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]*$`)
+
+// named returns the entries of pools or services, in the order of the file.
+func named(f field, noun string) []namedField {
+	if !f.expect(kindMapping, "each "+noun+" under a name of its own") {
+		return nil
+	}
+	entries := f.node.entries
+	if len(entries) == 0 {
+		f.addf(f.line, "%s is empty; add at least one %s", f.key, noun)
+	}
+	if len(entries) > maxKeys { // merge keys can add to those that checkShape counted
+		f.addf(f.line, "there are %d %s; the limit is %d, so remove some", len(entries), f.key, maxKeys)
+		return nil
+	}
+	fields := make([]namedField, len(entries))
+	for i, e := range entries {
+		label := noun + " " + quote(e.key)
+		if !safeName.MatchString(e.key) || len(e.key) > MaxNameLength {
+			f.addf(e.line, "%s has an invalid name; use up to %d of A-Z a-z 0-9 _ . - and start with a letter or digit", label, MaxNameLength)
+		}
+		fields[i] = namedField{field{report: f.report, key: label, line: e.line, node: e.value}, e.key}
+	}
+	return fields
+}
+
+// withinTotal counts the entries of one list across all pools or services.
+func (d *decoder) withinTotal(fields []namedField, key string, limit int) bool {
+	total := 0
+	for _, f := range fields {
+		list := section{field: f.field}.get(key).list()
+		if total+len(list) > limit {
+			d.addf(list[limit-total].line, "the %s lists have more than %d entries in all; remove some", key, limit)
+			return false
+		}
+		total += len(list)
+	}
+	return true
+}
+
+func (d *decoder) admin(f field) Admin {
+	socket := f.section(adminKeys).get("socket")
+	path := d.path(socket, DefaultSocket)
+	if len(path) > maxSocketPath {
+		d.addf(socket.line, "socket path %s has %d bytes; Linux allows %d, so choose a shorter one", quote(path), len(path), maxSocketPath)
+	}
+	return Admin{Socket: path}
+}
+
+// path reads a file name and makes it absolute.
+func (d *decoder) path(f field, fallback string) string {
+	path, ok := f.word("a path")
+	switch {
+	case !ok:
+		return fallback
+	case strings.HasPrefix(path, "~"), strings.HasPrefix(path, "$"):
+		f.refuse("starts with "+strconv.Quote(path[:1])+", which only a shell expands", "write the full path")
+		return fallback
+	case !filepath.IsAbs(path):
+		path = filepath.Join(d.dir, path)
+	}
+	path, err := filepath.Abs(path)
+	if err != nil {
+		f.refuse("is relative, and the working directory is gone", "write the full path")
+		return fallback
+	}
+	return path
+}

@@ -1,0 +1,119 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+// String gives FILE:LINE, or FILE alone when no line applies.
+func (p Position) String() string {
+	if p.Line == 0 {
+		return p.File
+	}
+	return p.File + ":" + strconv.Itoa(p.Line)
+}
+
+// Error is one fault in a file. Its message reads "cause; remedy".
+type Error struct {
+	At      Position
+	Message string
+}
+
+func (e Error) Error() string { return e.At.String() + ": " + e.Message }
+
+// Errors is every fault in a file, sorted by line. Past MaxErrors, one last
+// entry without a line says that there are more.
+type Errors []Error
+
+func (e Errors) Error() string {
+	lines := make([]string, len(e))
+	for i, err := range e {
+		lines[i] = err.Error()
+	}
+	return strings.Join(lines, "\n")
+}
+
+// report collects the faults of one file.
+type report struct {
+	file   string
+	errors Errors
+	faults int // counts repeats too, so that a caller can tell whether a step failed
+}
+
+func (r *report) at(line int) Position { return Position{File: r.file, Line: line} }
+
+func (r *report) full() bool { return len(r.errors) > MaxErrors }
+
+func (r *report) addf(line int, format string, args ...any) {
+	r.faults++
+	if r.full() {
+		return
+	}
+	// A faulty value behind an anchor is met once for each alias.
+	err := Error{At: r.at(line), Message: fmt.Sprintf(format, args...)}
+	if !slices.Contains(r.errors, err) {
+		r.errors = append(r.errors, err)
+	}
+}
+
+func (r *report) err() error {
+	if len(r.errors) == 0 {
+		return nil
+	}
+	slices.SortStableFunc(r.errors, func(a, b Error) int { return cmp.Compare(a.At.Line, b.At.Line) })
+	if r.full() {
+		r.errors[MaxErrors] = Error{
+			At:      r.at(0),
+			Message: fmt.Sprintf("there are more than %d errors; correct these and check again", MaxErrors),
+		}
+	}
+	return r.errors
+}
+
+// quote makes text from the file safe and short enough for one line of a message.
+func quote(text string) string {
+	const longest = 120
+	if len(text) > longest {
+		return strconv.Quote(strings.ToValidUTF8(text[:longest], "")) + "..."
+	}
+	return strconv.Quote(text)
+}
+
+// closest returns the choice that word is most likely a slip for, or "".
+func closest(word string, choices []string) string {
+	word = strings.ToLower(word)
+	best, bestDistance := "", min(len(word)/4+1, 3)+1
+	for _, choice := range choices {
+		if max(len(word)-len(choice), len(choice)-len(word)) >= bestDistance {
+			continue
+		}
+		lower := strings.ToLower(choice)
+		distance := levenshtein.ComputeDistance(word, lower)
+		if distance == 2 && sameLetters(word, lower) {
+			distance = 1
+		}
+		if distance < bestDistance {
+			best, bestDistance = choice, distance
+		}
+	}
+	return best
+}
+
+// sameLetters recognises a swap of two letters, which is one slip and not two.
+func sameLetters(a, b string) bool {
+	return slices.Equal(slices.Sorted(slices.Values([]byte(a))), slices.Sorted(slices.Values([]byte(b))))
+}
+
+// oneOf lists choices as "a, b or c".
+func oneOf(choices []string) string {
+	last := len(choices) - 1
+	if last == 0 {
+		return choices[0]
+	}
+	return strings.Join(choices[:last], ", ") + " or " + choices[last]
+}

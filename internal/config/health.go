@@ -1,0 +1,216 @@
+package config
+
+import (
+	"crypto/x509"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net/netip"
+	"net/url"
+	"regexp"
+	"regexp/syntax"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+const (
+	minCheckTime = 10 * time.Millisecond
+	maxCheckTime = time.Hour
+	// maxPayload fits one packet on any IPv6 link.
+	maxPayload = 1200
+)
+
+func (d *decoder) health(s section) *Health {
+	h := &Health{
+		Type: choose(s.get("type"), HealthTCP,
+			HealthTCP, HealthHTTP, HealthHTTPS, HealthGRPC, HealthUDP, HealthDNS, HealthPath),
+		Port:     uint16(s.get("port").integer(0, 1, 65535)),
+		Interval: s.get("interval").duration(2*time.Second, minCheckTime, maxCheckTime),
+		Rise:     s.get("rise").integer(2, 1, maxRun),
+		Fall:     s.get("fall").integer(3, 1, maxRun),
+	}
+	h.Jitter = s.get("jitter").duration(h.Interval/10, 0, h.Interval)
+	h.Timeout = s.get("timeout").duration(min(time.Second, h.Interval), minCheckTime, maxCheckTime)
+	if h.Type == "" {
+		return h
+	}
+
+	context := "on a check of type " + string(h.Type)
+	// uses says whether a group of keys applies, and reports those given if not.
+	uses := func(applies bool, keys []string) bool {
+		if !applies {
+			s.forbid(context, keys...)
+		}
+		return applies
+	}
+	if h.Type == HealthPath {
+		s.forbid("on a path check, which probes the service's own port", "port")
+	}
+	if uses(h.Type == HealthHTTP || h.Type == HealthHTTPS, httpKeys) {
+		h.Path = requestPath(s.get("path"))
+		h.Host = hostHeader(s.get("host"))
+		h.ExpectStatus = statusRanges(s.get("expect_status"))
+		h.ExpectBody = d.pattern(s.get("expect_body"))
+	}
+	if uses(h.Type == HealthUDP || h.Type == HealthPath, payloadKeys) {
+		h.Send, h.Expect = payload(s, "send"), payload(s, "expect")
+		if h.Type == HealthUDP && !s.get("send_hex").given() {
+			s.require("send", "add send or send_hex, with a request that the server answers")
+		}
+	}
+	if uses(h.Type == HealthDNS, dnsKeys) {
+		h.Query = queryName(s.require("query", "add a name that the server can answer for"))
+		h.QueryType = choose(s.get("query_type"), "A", "A", "AAAA", "CAA", "CNAME", "MX", "NS", "PTR", "SOA", "SRV", "TXT")
+	}
+	h.TLS = h.Type == HealthHTTPS
+	if uses(h.Type == HealthGRPC, grpcKeys) {
+		if service := s.get("service"); !service.is(kindScalar) || service.node.text != "" {
+			h.Service, _ = service.word("the name of a gRPC service")
+		}
+		h.TLS = s.get("tls").boolean(false)
+		context += " without tls: true"
+	}
+	if uses(h.TLS, tlsKeys) {
+		h.SNI = serverName(s.get("sni"))
+		if h.SkipVerify = s.get("skip_verify").boolean(false); h.SkipVerify {
+			s.forbid("with skip_verify: true", "ca_file")
+		} else {
+			h.CA = d.authority(s.get("ca_file"))
+		}
+	}
+	return h
+}
+
+func requestPath(f field) string {
+	path, ok := f.word("a path such as /healthz")
+	if !ok {
+		return "/"
+	}
+	if !strings.HasPrefix(path, "/") {
+		f.refuse("does not start with a slash", "write a path such as /healthz")
+	} else if _, err := url.ParseRequestURI(path); err != nil || strings.ContainsAny(path, " #") {
+		f.refuse("is not a valid request path", "write a space as %20, # as %23 and % as %25")
+	}
+	return path
+}
+
+func hostHeader(f field) string {
+	const form = "a host name such as www.example.com"
+	host, ok := f.word(form)
+	if ok && !httpguts.ValidHostHeader(host) {
+		f.refuse("is not a valid Host header", "write "+form)
+	}
+	return host
+}
+
+func serverName(f field) string {
+	const form = "a host name such as www.example.com, without a port"
+	name, ok := f.word(form)
+	if _, err := netip.ParseAddr(name); ok && err != nil && !isHostName(name) {
+		f.refuse("is not a server name", "write "+form)
+	}
+	return name
+}
+
+func queryName(f field) string {
+	const form = "a name such as example.com"
+	name, ok := f.word(form)
+	if ok && name != "." && !isHostName(name) {
+		f.refuse("is not a DNS name", "write "+form)
+	}
+	return name
+}
+
+var statusForm = regexp.MustCompile(`^(?:([1-5])[xX]{2}|([1-5]\d\d)(?: *- *([1-5]\d\d))?)$`)
+
+func statusRanges(f field) []StatusRange {
+	if !f.given() {
+		return []StatusRange{{200, 399}}
+	}
+	const form = "a code from 100 to 599, a range such as 200-299, a class such as 2xx, or a list of them"
+	var ranges []StatusRange
+	for _, item := range f.filledList("status") {
+		text, ok := item.word(form)
+		if !ok {
+			continue
+		}
+		match := statusForm.FindStringSubmatch(text)
+		if match == nil {
+			item.refuse("is not an HTTP status", "write "+form)
+			continue
+		}
+		first, last := match[2], match[3]
+		if class := match[1]; class != "" {
+			first, last = class+"00", class+"99"
+		} else if last == "" {
+			last = first
+		}
+		var r StatusRange
+		r.First, _ = strconv.Atoi(first) // the pattern admits only digits
+		r.Last, _ = strconv.Atoi(last)
+		if r.First > r.Last {
+			item.refuse("runs backwards", "write the lower code first")
+		}
+		ranges = append(ranges, r)
+	}
+	return ranges
+}
+
+func (d *decoder) pattern(f field) *regexp.Regexp {
+	text, ok := f.verbatim()
+	if !ok || d.patterns[text] != nil {
+		return d.patterns[text]
+	}
+	pattern, err := regexp.Compile(text)
+	if err != nil {
+		cause := "is not a regular expression"
+		if syntaxErr, ok := errors.AsType[*syntax.Error](err); ok {
+			cause += ": " + syntaxErr.Code.String()
+		}
+		f.refuse(cause, "use RE2 syntax, with a backslash before a literal ( [ * + or ?")
+	}
+	d.patterns[text] = pattern
+	return pattern
+}
+
+// payload reads key as text, or its _hex twin as bytes.
+func payload(s section, key string) []byte {
+	f, encoded := s.get(key), s.get(key+"_hex")
+	var data []byte
+	if text, ok := f.verbatim(); ok {
+		data = []byte(text)
+	}
+	if f.given() && encoded.given() {
+		s.addf(encoded.line, "%s and %s are both set; keep one", f.key, encoded.key)
+	} else if text, ok := encoded.verbatim(); ok {
+		f = encoded
+		digits := strings.TrimPrefix(strings.Join(strings.Fields(text), ""), "0x")
+		var err error
+		if data, err = hex.DecodeString(digits); err != nil || len(data) == 0 {
+			f.refuse("is not hexadecimal", `write two digits for each byte, as in "00 ff 1a"`)
+		}
+	}
+	if len(data) > maxPayload {
+		f.refuse(fmt.Sprintf("has %d bytes", len(data)), fmt.Sprintf("shorten it to %d, so that it fits one packet", maxPayload))
+	}
+	return data
+}
+
+// authority reads a file of PEM certificates.
+func (d *decoder) authority(f field) []byte {
+	path := d.path(f, "")
+	if pem, seen := d.authorities[path]; seen || path == "" {
+		return pem
+	}
+	pem, err := readFile(path, 0)
+	if err != nil {
+		d.addf(f.line, "ca_file %s: %v", quote(path), err)
+	} else if !x509.NewCertPool().AppendCertsFromPEM(pem) {
+		d.addf(f.line, "ca_file %s holds no certificate; give a PEM file, with a BEGIN CERTIFICATE line", quote(path))
+	}
+	d.authorities[path] = pem
+	return pem
+}

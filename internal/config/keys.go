@@ -1,0 +1,60 @@
+package config
+
+import "slices"
+
+// The keys that each mapping accepts.
+var (
+	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version"}
+	adminKeys     = []string{"socket"}
+	dataplaneKeys = []string{
+		"interfaces", "cpus", "xdp_mode", "busy_poll", "max_flows", "snat",
+		"manage_addresses", "neighbor_refresh", "timeouts",
+	}
+	timeoutKeys = []string{"half_open", "established", "closing", "udp"}
+	serviceKeys = []string{"listen", "protocol", "mode", "pool", "idle_timeout"}
+	poolKeys    = []string{
+		"backends", "policy", "table_size", "drain_timeout", "slow_start", "panic_threshold",
+		"resolve_interval", "persistence", "passive", "health",
+	}
+	backendKeys     = []string{"address", "weight", "backup", "max_connections"}
+	persistenceKeys = []string{"ttl", "ipv4_prefix", "ipv6_prefix", "max_entries"}
+	passiveKeys     = []string{"failures", "ejection_time", "max_ejection_time", "max_ejected_percent"}
+	healthKeys      = slices.Concat(
+		[]string{"type", "port", "interval", "jitter", "timeout", "rise", "fall"},
+		httpKeys, tlsKeys, grpcKeys, payloadKeys, dnsKeys)
+)
+
+// The keys of health that only some types of check use.
+var (
+	httpKeys    = []string{"path", "host", "expect_status", "expect_body"}
+	tlsKeys     = []string{"sni", "ca_file", "skip_verify"}
+	grpcKeys    = []string{"service", "tls"}
+	payloadKeys = []string{"send", "expect", "send_hex", "expect_hex"}
+	dnsKeys     = []string{"query", "query_type"}
+)
+
+var sections = []struct {
+	name string
+	keys []string
+}{
+	{"the top level", topKeys},
+	{"admin", adminKeys},
+	{"dataplane", dataplaneKeys},
+	{"dataplane.timeouts", timeoutKeys},
+	{"a service", serviceKeys},
+	{"a pool", poolKeys},
+	{"a backend", backendKeys},
+	{"a pool's persistence", persistenceKeys},
+	{"a pool's passive", passiveKeys},
+	{"a pool's health", healthKeys},
+}
+
+// homeOf names the mapping that accepts key, or returns "".
+func homeOf(key string) string {
+	for _, s := range sections {
+		if slices.Contains(s.keys, key) {
+			return s.name
+		}
+	}
+	return ""
+}

@@ -1,0 +1,93 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+)
+
+// pipeTimeout bounds the wait for a pipe's writer to finish.
+const pipeTimeout = 5 * time.Second
+
+// Load reads and validates the file at path, which may be a pipe. Any error is
+// of type Errors.
+func Load(path string) (*Config, error) {
+	data, err := readFile(path, pipeTimeout)
+	if err != nil {
+		return nil, Errors{{At: Position{File: path}, Message: err.Error()}}
+	}
+	dir := filepath.Dir(path)
+	if path == "/dev/stdin" || dir == "/dev/fd" || dir == "/proc/self/fd" {
+		dir = "."
+	}
+	return parse(path, dir, data)
+}
+
+// Parse validates data as the content of the file called name, against whose
+// directory relative paths resolve. Any error is of type Errors.
+func Parse(name string, data []byte) (*Config, error) {
+	return parse(name, filepath.Dir(name), data)
+}
+
+func parse(name, dir string, data []byte) (*Config, error) {
+	faults := &report{file: name}
+	var cfg *Config
+	if root := parseTree(faults, data); root != nil {
+		cfg = newDecoder(faults, dir).config(root)
+	}
+	if err := faults.err(); err != nil {
+		return nil, err
+	}
+	return cfg, nil
+}
+
+// readFile reads a regular file, or a pipe that ends within wait.
+func readFile(path string, wait time.Duration) ([]byte, error) {
+	// Look before opening: opening a device can have effects of its own.
+	info, err := os.Stat(path)
+	switch {
+	case err != nil:
+		return nil, readError(err)
+	case info.IsDir():
+		return nil, errors.New("this is a directory; name a file")
+	case !info.Mode().IsRegular() && info.Mode()&fs.ModeNamedPipe == 0:
+		return nil, errors.New("this is a device or a socket; name a regular file")
+	}
+	// Without O_NONBLOCK, opening a FIFO waits for a writer.
+	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return nil, readError(err)
+	}
+	defer file.Close()
+	if err := file.SetReadDeadline(time.Now().Add(wait)); err != nil && !errors.Is(err, os.ErrNoDeadline) {
+		return nil, readError(err)
+	}
+	data, err := io.ReadAll(io.LimitReader(file, MaxFileSize+1))
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return nil, fmt.Errorf("the pipe did not end within %s; write its content to a regular file first", wait)
+	case err != nil:
+		return nil, readError(err)
+	case len(data) > MaxFileSize:
+		return nil, errTooLarge
+	}
+	return data, nil
+}
+
+var errTooLarge = fmt.Errorf("the file is larger than the limit of %d MiB; check that it is the right file, or shorten it", MaxFileSize>>20)
+
+func readError(err error) error {
+	remedy := "check the path"
+	if errors.Is(err, fs.ErrPermission) {
+		remedy = "run as a user who may read it"
+	}
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	return fmt.Errorf("cannot read the file: %w; %s", err, remedy)
+}

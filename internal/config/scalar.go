@@ -1,0 +1,134 @@
+package config
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+)
+
+// word returns a scalar without the spaces around it. form describes what is wanted.
+func (f field) word(form string) (string, bool) {
+	if !f.expect(kindScalar, form) {
+		return "", false
+	}
+	text := strings.TrimSpace(f.node.text)
+	if text == "" {
+		f.addf(f.line, "%s is empty; write %s", f.key, form)
+		return "", false
+	}
+	for _, c := range text {
+		if !unicode.IsPrint(c) {
+			f.refuse(fmt.Sprintf("holds the invisible character %U", c), "type it again")
+			return "", false
+		}
+	}
+	return text, true
+}
+
+// verbatim returns a scalar in which every character counts.
+func (f field) verbatim() (string, bool) {
+	if !f.expect(kindScalar, "text in quotes") {
+		return "", false
+	}
+	if f.node.text == "" {
+		f.addf(f.line, "%s is empty; write some text or remove the key", f.key)
+	}
+	return f.node.text, f.node.text != ""
+}
+
+func (f field) boolean(fallback bool) bool {
+	text, ok := f.word("true or false")
+	if !ok {
+		return fallback
+	}
+	switch strings.ToLower(text) {
+	case "true", "yes", "on":
+		return true
+	case "false", "no", "off":
+		return false
+	}
+	f.refuse("is neither true nor false", "write one of the two")
+	return fallback
+}
+
+var wholeNumber = regexp.MustCompile(`^[-+]?\d+(_\d+)*$`)
+
+func (f field) integer(fallback, least, most int) int {
+	return f.number("", fallback, least, most)
+}
+
+func (f field) percent(fallback, least int) int { return f.number("%", fallback, least, 100) }
+
+func (f field) number(unit string, fallback, least, most int) int {
+	if !f.given() {
+		return fallback
+	}
+	form := fmt.Sprintf("a number from %d to %d", least, most)
+	text, ok := f.word(form)
+	if !ok {
+		return fallback
+	}
+	if text = strings.TrimSpace(strings.TrimSuffix(text, unit)); !wholeNumber.MatchString(text) {
+		f.refuse("is not a whole number", "write "+form+", in digits only")
+		return fallback
+	}
+	n, err := strconv.Atoi(strings.ReplaceAll(text, "_", ""))
+	if err != nil || n < least || n > most {
+		f.refuse("is out of range", "write "+form)
+		return fallback
+	}
+	return n
+}
+
+func (f field) duration(fallback, least, most time.Duration) time.Duration {
+	text, ok := f.word("a duration such as 10s")
+	if !ok {
+		return fallback
+	}
+	d, err := time.ParseDuration(text)
+	switch {
+	case err != nil && strings.Trim(text, "0123456789.") == "":
+		f.refuse("has no unit", "add ms, s, m or h, as in 10s")
+	case err != nil:
+		f.refuse("is not a duration", "write a number and ms, s, m or h with no space, as in 1.5s or 2h30m")
+	case d < least || d > most:
+		f.refuse("is out of range", fmt.Sprintf("write a duration from %s to %s", shortDuration(least), shortDuration(most)))
+	default:
+		return d
+	}
+	return fallback
+}
+
+// shortDuration gives 10m where Duration.String gives 10m0s.
+func shortDuration(d time.Duration) string {
+	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.String())
+}
+
+// choose reads one of choices, in either case. A wrong word gives "", so that
+// no later check builds on a guess.
+func choose[T ~string](f field, fallback T, choices ...T) T {
+	if !f.given() {
+		return fallback
+	}
+	names := make([]string, len(choices))
+	for i, choice := range choices {
+		names[i] = string(choice)
+	}
+	text, ok := f.word(oneOf(names))
+	if !ok {
+		return ""
+	}
+	if i := slices.IndexFunc(names, func(name string) bool { return strings.EqualFold(name, text) }); i >= 0 {
+		return choices[i]
+	}
+	remedy := "use " + oneOf(names)
+	if guess := closest(text, names); guess != "" {
+		remedy = fmt.Sprintf("did you mean %q? The choices are %s", guess, oneOf(names))
+	}
+	f.refuse("is unknown", remedy)
+	return ""
+}

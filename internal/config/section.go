@@ -1,0 +1,138 @@
+package config
+
+import (
+	"slices"
+	"strings"
+)
+
+// field is what the file gives for one key. Its readers report a fault
+// themselves and return the default, so that decoding finds every fault.
+type field struct {
+	*report
+	key  string
+	line int
+	node *node // nil: not given
+}
+
+func (f field) given() bool { return f.node != nil }
+
+func (f field) is(k kind) bool { return f.given() && f.node.kind == k }
+
+// expect says whether the field is of the kind wanted, which form describes.
+func (f field) expect(want kind, form string) bool {
+	if !f.given() || f.is(kindFaulty) {
+		return false
+	}
+	switch f.node.kind {
+	case want:
+		return true
+	case kindEmpty:
+		f.addf(f.line, "%s has no value; write %s or remove it, and check that the file is not cut off", f.key, form)
+	case kindScalar:
+		f.refuse("is a single value", "write "+form)
+	case kindList:
+		f.addf(f.line, "%s is a list; write %s", f.key, form)
+	case kindMapping:
+		f.addf(f.line, "%s is a mapping; write %s", f.key, form)
+	}
+	return false
+}
+
+// refuse reports a scalar as `key "text" cause; remedy`.
+func (f field) refuse(cause, remedy string) {
+	f.addf(f.line, "%s %s %s; %s", f.key, quote(f.node.text), cause, remedy)
+}
+
+// list returns the entries of a list. A lone value is a list of one.
+func (f field) list() []field {
+	if !f.given() {
+		return nil
+	}
+	if !f.is(kindList) {
+		return []field{f}
+	}
+	items := make([]field, len(f.node.items))
+	for i, item := range f.node.items {
+		items[i] = field{report: f.report, key: f.key, line: item.line, node: item}
+	}
+	return items
+}
+
+// filledList is list for a key that needs an entry.
+func (f field) filledList(entry string) []field {
+	items := f.list()
+	if f.given() && len(items) == 0 {
+		f.addf(f.line, "%s is empty; list at least one %s", f.key, entry)
+	}
+	return items
+}
+
+// section is a mapping with fixed keys.
+type section struct {
+	field
+	misspelt []string // keys that an unknown key was taken to mean
+}
+
+// section reads a mapping, and reports every key in it that is not among keys.
+func (f field) section(keys []string) section {
+	s := section{field: f}
+	if !f.expect(kindMapping, "a mapping with keys such as "+keys[0]) {
+		s.node = nil
+		return s
+	}
+	for _, e := range f.node.entries {
+		if slices.Contains(keys, e.key) || f.full() {
+			continue
+		}
+		word, _, tight := strings.Cut(e.key, ":")
+		guess := closest(word, keys)
+		s.misspelt = append(s.misspelt, guess)
+		switch home := homeOf(e.key); {
+		case tight:
+			f.addf(e.line, "no space follows the colon after %s; add one", quote(word))
+		case home != "" && (guess == "" || s.get(guess).given()):
+			f.addf(e.line, "unknown key %s in %s; it belongs in %s, so check its indentation", quote(e.key), f.key, home)
+		case guess != "":
+			f.addf(e.line, "unknown key %s in %s; did you mean %q?", quote(e.key), f.key, guess)
+		default:
+			f.addf(e.line, "unknown key %s in %s; use %s", quote(e.key), f.key, oneOf(keys))
+		}
+	}
+	return s
+}
+
+// optionalSection reads a feature that is true, false or a mapping of its settings.
+func (f field) optionalSection(keys []string, onByDefault bool) (s section, on bool) {
+	if !f.given() || f.is(kindScalar) {
+		return section{field: field{report: f.report}}, f.boolean(onByDefault)
+	}
+	return f.section(keys), true
+}
+
+func (s section) get(key string) field {
+	if s.given() {
+		for _, e := range s.node.entries {
+			if e.key == key {
+				return field{report: s.report, key: key, line: e.line, node: e.value}
+			}
+		}
+	}
+	return field{report: s.report, key: key, line: s.line}
+}
+
+func (s section) require(key, remedy string) field {
+	f := s.get(key)
+	if s.given() && !f.given() && !slices.Contains(s.misspelt, key) {
+		s.addf(s.line, "%s has no %s; %s", s.key, key, remedy)
+	}
+	return f
+}
+
+// forbid reports those of the keys that are given, as having no effect.
+func (s section) forbid(context string, keys ...string) {
+	for _, key := range keys {
+		if f := s.get(key); f.given() {
+			s.addf(f.line, "%s has no effect %s; remove it", key, context)
+		}
+	}
+}

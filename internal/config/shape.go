@@ -1,0 +1,167 @@
+package config
+
+import (
+	"strings"
+
+	"github.com/goccy/go-yaml/token"
+)
+
+// The YAML library needs quadratic time or memory for some shapes that no valid
+// configuration has. These bounds refuse them before it starts.
+const (
+	maxPunctuation = 3_000_000 // every mark becomes a token in memory
+	maxBlankLines  = 100       // each after a block of text copies the block
+	maxAngles      = 100       // each < of a run rescans the run
+	maxKeyLength   = 128       // every value keeps a copy of the keys above it
+	maxEmptyValues = 100       // each shifts all later tokens
+	maxKeys        = max(MaxPools, MaxServices)
+	// Each key of an indented mapping copies those after it. This allows the
+	// largest pools and services, and as much again.
+	maxKeyCopies = 2 * maxKeys * maxKeys
+)
+
+// checkText guards the library's scanner.
+func checkText(r *report, text string) bool {
+	number, blank, marks := 0, 0, 0
+	angles := strings.Repeat("<", maxAngles+1)
+	for line := range strings.Lines(text) {
+		number++
+		if blank++; strings.TrimSpace(line) != "" {
+			blank = 0
+		}
+		for _, mark := range []string{"[", "]", "{", "}", ",", ": ", ":\n", "- ", "-\n", "? ", "&", "*", "!", "#", `"`, "'"} {
+			marks += strings.Count(line, mark)
+		}
+		switch {
+		case blank > maxBlankLines:
+			r.addf(number, "more than %d blank lines in a row; remove some", maxBlankLines)
+		case strings.Contains(line, angles):
+			r.addf(number, "more than %d < signs in a row; remove them", maxAngles)
+		case marks > maxPunctuation:
+			r.addf(number, "the file has more than %d punctuation marks; leave out defaults, or share them with anchors", maxPunctuation)
+		default:
+			continue
+		}
+		return false
+	}
+	return true
+}
+
+// level is a list or mapping that is open at some token.
+type level struct {
+	opener token.Type
+	column int // of an indented level; 0 for one in brackets
+	keys   int
+}
+
+// shape follows the nesting of a token stream without building anything.
+type shape struct {
+	open      []level
+	brackets  int
+	empty     int
+	keyCopies int
+}
+
+// checkShape guards the library's parser.
+func checkShape(r *report, tokens token.Tokens) bool {
+	var s shape
+	properties := 0
+	for _, t := range tokens {
+		s.step(t)
+		// Tags, anchors and ? nest in the parser without opening a level.
+		switch {
+		case t.Type == token.TagType, t.Type == token.AnchorType, t.Type == token.MappingKeyType:
+			properties++
+		case t.PreviousType() != token.AnchorType:
+			properties = 0
+		}
+		switch line := t.Position.Line; {
+		case len(s.open) > MaxNesting, properties > MaxNesting:
+			r.addf(line, "values are nested more than %d deep; check the indentation and brackets", MaxNesting)
+		case t.NextType() == token.MappingValueType && len(t.Value) > maxKeyLength:
+			r.addf(line, "key %s is longer than %d bytes; shorten it", quote(restoreColons(t.Value)), maxKeyLength)
+		case s.empty > maxEmptyValues:
+			r.addf(line, "more than %d keys or list entries up to here have no value; fill them in or remove them", maxEmptyValues)
+		case len(s.open) > 0 && s.top().keys > maxKeys:
+			r.addf(line, "too many entries: the limits are %d pools and %d services; remove some", MaxPools, MaxServices)
+		case s.keyCopies > maxKeyCopies:
+			r.addf(line, "too many mappings have thousands of keys; only pools and services may")
+		default:
+			continue
+		}
+		return false
+	}
+	return true
+}
+
+func (s *shape) top() *level { return &s.open[len(s.open)-1] }
+
+func (s *shape) step(t *token.Token) {
+	switch t.Type {
+	case token.SequenceStartType, token.MappingStartType:
+		s.open = append(s.open, level{opener: t.Type})
+		s.brackets++
+		s.bracketEntry(t)
+	case token.SequenceEndType, token.MappingEndType:
+		for s.brackets > 0 {
+			closed := *s.top()
+			s.open = s.open[:len(s.open)-1]
+			if closed.column == 0 {
+				s.brackets--
+				break
+			}
+		}
+	case token.CollectEntryType:
+		if s.brackets > 0 {
+			s.closeRightOf(0)
+			s.bracketEntry(t)
+		}
+	case token.SequenceEntryType, token.MappingKeyType:
+		s.indentedEntry(t, t.Position.Column)
+	case token.MappingValueType:
+		if next := t.NextType(); next == token.CollectEntryType || next == token.MappingEndType {
+			s.empty++
+		}
+		if t.Prev != nil && (len(s.open) == 0 || s.top().opener != token.MappingStartType) {
+			s.indentedEntry(t, t.Prev.Position.Column)
+		}
+	}
+}
+
+// bracketEntry counts the entry after a { or a comma.
+func (s *shape) bracketEntry(t *token.Token) {
+	if s.top().opener != token.MappingStartType || t.Next == nil || t.Next.Type == token.MappingEndType {
+		return
+	}
+	s.top().keys++
+	if t.Next.NextType() != token.MappingValueType {
+		s.empty++
+	}
+}
+
+func (s *shape) closeRightOf(column int) {
+	for len(s.open) > 0 && s.top().column > column {
+		s.open = s.open[:len(s.open)-1]
+	}
+}
+
+// indentedEntry counts a key or a dash at the given column.
+func (s *shape) indentedEntry(t *token.Token, column int) {
+	column = max(column, 1)
+	s.closeRightOf(column)
+	if len(s.open) == 0 || s.top().column < column {
+		s.open = append(s.open, level{opener: t.Type, column: column})
+	}
+	isKey := t.Type != token.SequenceEntryType
+	if isKey {
+		s.keyCopies += s.top().keys
+		s.top().keys++
+	}
+	if next := t.Next; next != nil && next.Position.Line > t.Position.Line {
+		// A key's list may stand at the key's own column.
+		ownList := isKey && next.Type == token.SequenceEntryType && next.Position.Column == column
+		if next.Position.Column <= column && !ownList {
+			s.empty++
+		}
+	}
+}
