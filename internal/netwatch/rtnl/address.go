@@ -1,0 +1,48 @@
+package rtnl
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+)
+
+// AttrAddressProtocol is IFA_PROTO, which Linux has had since 5.18.
+const AttrAddressProtocol = 11
+
+// Address is an IP address on an interface.
+type Address struct {
+	Prefix   netip.Prefix // the address itself, with the length of its subnet
+	Subnet   netip.Prefix // the peer's, if the address has one
+	Ifindex  int
+	Flags    uint8 // the first eight IFA_F flags
+	Scope    uint8
+	Protocol uint8  // who added it
+	Label    string // IPv4 only
+	Metric   uint32
+}
+
+// Addresses lists the addresses on all interfaces.
+func (c *Conn) Addresses() ([]Address, error) {
+	addresses, err := Dump(c, unix.RTM_GETADDR, unix.SizeofIfAddrmsg, decodeAddress)
+	if err != nil {
+		return nil, fmt.Errorf("list addresses: %w", err)
+	}
+	return addresses, nil
+}
+
+func decodeAddress(m Message) (Address, bool) {
+	local, peer, length := m.Addr(unix.IFA_LOCAL), m.Addr(unix.IFA_ADDRESS), int(m.Header[1])
+	a := Address{
+		Prefix:   netip.PrefixFrom(cmp.Or(local, peer), length),
+		Subnet:   netip.PrefixFrom(cmp.Or(peer, local), length).Masked(),
+		Ifindex:  m.Ifindex(),
+		Flags:    m.Header[2],
+		Scope:    m.Header[3],
+		Protocol: m.Uint8(AttrAddressProtocol),
+		Label:    m.Text(unix.IFA_LABEL),
+		Metric:   m.Uint32(unix.IFA_RT_PRIORITY),
+	}
+	return a, m.IsIP() && a.Prefix.IsValid()
+}

@@ -1,0 +1,133 @@
+// Package rtnl is the little of rtnetlink that following routes and holding
+// addresses need. It works on raw messages, because vishvananda/netlink knows
+// neither nexthop objects nor an address's protocol, and gathers a whole dump
+// in memory.
+//
+// A socket belongs to the network namespace of the thread that opened it.
+package rtnl
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// dumpAttempts bounds the retries of an interrupted dump to about two seconds.
+const dumpAttempts = 20
+
+// ErrUnsteady means that the kernel's tables changed during every attempt to
+// read them.
+var ErrUnsteady = errors.New("the host's network settings keep changing; try again")
+
+// Conn makes requests. It is safe for concurrent use.
+type Conn struct {
+	mu     sync.Mutex // keeps a reply with its request
+	socket *netlink.Conn
+}
+
+// Dial opens a connection.
+func Dial() (*Conn, error) {
+	socket, err := open()
+	if err != nil {
+		return nil, err
+	}
+	return &Conn{socket: socket}, nil
+}
+
+func open() (*netlink.Conn, error) {
+	socket, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Strict: true})
+	if err != nil {
+		return nil, fmt.Errorf("open a netlink socket: %w", err)
+	}
+	return socket, nil
+}
+
+// Close closes the connection and ends a request that is under way.
+func (c *Conn) Close() error { return c.socket.Close() }
+
+// Change sends a request and waits until the kernel has carried it out.
+func (c *Conn) Change(kind uint16, flags netlink.HeaderFlags, m Message) error {
+	_, err := c.execute(kind, flags|netlink.Acknowledge, m)
+	return err
+}
+
+// Get asks for one object.
+func (c *Conn) Get(kind uint16, m Message) (Message, error) {
+	replies, err := c.execute(kind, 0, m)
+	if err != nil {
+		return Message{}, err
+	}
+	if len(replies) != 1 {
+		return Message{}, ErrMalformed
+	}
+	return Parse(replies[0].Data, len(m.Header))
+}
+
+func (c *Conn) execute(kind uint16, flags netlink.HeaderFlags, m Message) ([]netlink.Message, error) {
+	request, err := m.request(kind, flags)
+	if err != nil {
+		return nil, err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	replies, err := c.socket.Execute(request)
+	return replies, plain(err)
+}
+
+// Dump lists all objects of a kind that decode accepts, in every family. It
+// starts again when a change interrupts it.
+func Dump[T any](c *Conn, kind uint16, headerSize int, decode func(Message) (T, bool)) ([]T, error) {
+	for attempt := range dumpAttempts {
+		time.Sleep(time.Duration(attempt) * 10 * time.Millisecond)
+		var all []T
+		interrupted, err := c.dump(kind, headerSize, func(m Message) {
+			if object, ok := decode(m); ok {
+				all = append(all, object)
+			}
+		})
+		if err != nil || !interrupted {
+			return all, err
+		}
+	}
+	return nil, ErrUnsteady
+}
+
+func (c *Conn) dump(kind uint16, headerSize int, visit func(Message)) (interrupted bool, err error) {
+	request, err := Message{Header: make([]byte, headerSize)}.request(kind, netlink.Dump)
+	if err != nil {
+		return false, err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if _, err := c.socket.Send(request); err != nil {
+		return false, plain(err)
+	}
+	for reply, err := range c.socket.ReceiveIter() {
+		if err != nil {
+			return false, plain(err)
+		}
+		m, err := Parse(reply.Data, headerSize)
+		if err != nil {
+			return false, err
+		}
+		interrupted = interrupted || reply.Header.Flags&netlink.DumpInterrupted != 0
+		visit(m)
+	}
+	return interrupted, nil
+}
+
+// plain reduces an error to the errno and the kernel's explanation.
+func plain(err error) error {
+	var op *netlink.OpError
+	switch {
+	case !errors.As(err, &op):
+		return err
+	case op.Message != "":
+		return fmt.Errorf("%w (%s)", op.Err, op.Message)
+	}
+	return op.Err
+}

@@ -1,0 +1,79 @@
+package rtnl
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// ErrOverrun means that announcements were lost. Every one received afterwards
+// is newer than the loss, so a fresh dump makes up for it.
+var ErrOverrun = errors.New("netlink announcements were lost")
+
+// Events receives the kernel's announcements, on one goroutine.
+type Events struct{ socket *netlink.Conn }
+
+// Subscribe joins RTNLGRP groups. The kernel queues about bufferSize bytes.
+func Subscribe(bufferSize int, groups ...uint32) (*Events, error) {
+	socket, err := open()
+	if err != nil {
+		return nil, err
+	}
+	err = socket.SetReadBuffer(bufferSize)
+	for _, group := range groups {
+		err = errors.Join(err, socket.JoinGroup(group))
+	}
+	if err != nil {
+		socket.Close()
+		return nil, fmt.Errorf("subscribe to network changes: %w", err)
+	}
+	return &Events{socket}, nil
+}
+
+// Close ends the subscription and a waiting Receive.
+func (e *Events) Close() error { return e.socket.Close() }
+
+// Receive waits for announcements.
+func (e *Events) Receive() ([]netlink.Message, error) {
+	var messages []netlink.Message
+	for m, err := range e.socket.ReceiveIter() {
+		if errors.Is(err, unix.ENOBUFS) {
+			// The kernel drops silently until the queue has been emptied.
+			if _, err := e.Discard(); err != nil {
+				return nil, err
+			}
+			return nil, ErrOverrun
+		}
+		if err != nil {
+			return nil, plain(err)
+		}
+		messages = append(messages, m)
+	}
+	return messages, nil
+}
+
+// Discard empties the queue without waiting, and reports whether anything had
+// been announced.
+func (e *Events) Discard() (announced bool, err error) {
+	raw, err := e.socket.SyscallConn()
+	if err != nil {
+		return false, err
+	}
+	var readErr error
+	err = raw.Control(func(fd uintptr) {
+		var scrap [1]byte
+		for {
+			_, _, readErr = unix.Recvfrom(int(fd), scrap[:], unix.MSG_DONTWAIT)
+			if readErr != nil && !errors.Is(readErr, unix.ENOBUFS) {
+				return
+			}
+			announced = true
+		}
+	})
+	if errors.Is(readErr, unix.EAGAIN) {
+		readErr = nil
+	}
+	return announced, errors.Join(err, readErr)
+}
