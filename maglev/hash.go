@@ -11,10 +11,17 @@ import (
 // An IPv4-mapped address counts as IPv6, and zones are ignored.
 func FlowHash(proto uint8, src, dst netip.AddrPort) uint64 {
 	var buf [16 + 16 + 2 + 2 + 1]byte
-	b := appendAddr(buf[:0], src.Addr())
-	b = appendAddr(b, dst.Addr())
-	b = binary.BigEndian.AppendUint16(b, src.Port())
-	b = binary.BigEndian.AppendUint16(b, dst.Port())
+	b := buf[:0]
+	// Bytes are stored in the words that xxHash loads: a load that spans two
+	// recent stores stalls.
+	if src.Addr().Is4() && dst.Addr().Is4() {
+		from, to := src.Addr().As4(), dst.Addr().As4()
+		high, low := binary.BigEndian.Uint32(from[:]), binary.BigEndian.Uint32(to[:])
+		b = binary.BigEndian.AppendUint64(b, uint64(high)<<32|uint64(low))
+	} else {
+		b = appendAddr(appendAddr(b, src.Addr()), dst.Addr())
+	}
+	b = binary.BigEndian.AppendUint32(b, uint32(src.Port())<<16|uint32(dst.Port()))
 	return xxhash.Sum64(append(b, proto))
 }
 
