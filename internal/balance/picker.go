@@ -55,10 +55,10 @@ func (p *Picker) Pick(r Request) (id uint32, o Outcome) {
 		return 0, NoBackend
 	}
 	var i int
-	if p.persists(r) {
-		i = p.admitPersistent(r)
+	if p.persists(&r) {
+		i = p.admitPersistent(&r)
 	} else {
-		i = p.admit(r)
+		i = p.admit(&r)
 	}
 	if i == none {
 		return 0, AllFull
@@ -73,12 +73,12 @@ func (p *Picker) Hashed(r Request) (id uint32, ok bool) {
 	if p == nil || len(p.members) == 0 {
 		return 0, false
 	}
-	if p.persists(r) {
+	if p.persists(&r) {
 		if i := p.tenures.member(p.affinity.peek(r.Source, r.Now)); i != none {
 			return p.members[i].id, true
 		}
 	}
-	return p.members[p.table.Lookup(p.hash(r))].id, true
+	return p.members[p.table.Lookup(p.hash(&r))].id, true
 }
 
 // Stateless reports whether Pick agrees with Hashed while no backend is full.
@@ -86,11 +86,11 @@ func (p *Picker) Stateless() bool {
 	return p != nil && (p.policy == byFlow || p.policy == bySource)
 }
 
-func (p *Picker) persists(r Request) bool {
+func (p *Picker) persists(r *Request) bool {
 	return p.affinity != nil && r.Source.IsValid()
 }
 
-func (p *Picker) hash(r Request) uint64 {
+func (p *Picker) hash(r *Request) uint64 {
 	if p.policy == bySource {
 		// A dual-stack socket reports IPv4 clients in mapped form.
 		return maglev.SourceHash(r.Source.Unmap())
@@ -100,7 +100,7 @@ func (p *Picker) hash(r Request) uint64 {
 
 // admitPersistent holds the client's set from look-up to record, so that its
 // first flows agree even when they arrive on several workers at once.
-func (p *Picker) admitPersistent(r Request) int {
+func (p *Picker) admitPersistent(r *Request) int {
 	set, client := p.affinity.locate(r.Source)
 	set.lock()
 	defer set.unlock()

@@ -50,7 +50,7 @@ func policyOf(name config.Policy) policy {
 // admit counts the flow on the member that the policy chooses, and returns it,
 // or none when all are full. For the hash policies the result is a function of
 // the hash and of which members are full.
-func (p *Picker) admit(r Request) int {
+func (p *Picker) admit(r *Request) int {
 	hash := p.hash(r)
 	for range attempts {
 		i := p.propose(hash)
