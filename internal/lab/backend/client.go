@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"syscall"
 	"time"
 
 	"example.com/fwd/internal/lab"
@@ -33,6 +34,11 @@ func (c Client) Dial(ctx context.Context, network string, to netip.AddrPort) (ne
 	dialer := &net.Dialer{Timeout: c.timeout(), KeepAlive: -1, LocalAddr: net.TCPAddrFromAddrPort(c.Source)}
 	if network == "udp" {
 		dialer.LocalAddr = net.UDPAddrFromAddrPort(c.Source)
+	}
+	if c.Source.Port() != 0 { // its last connection may be in TIME_WAIT
+		dialer.Control = func(_, _ string, raw syscall.RawConn) error {
+			return lab.EnableSocketOption(raw, syscall.SO_REUSEADDR)
+		}
 	}
 	return c.Host.DialWith(ctx, dialer, network, to.String())
 }

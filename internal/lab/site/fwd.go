@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -30,6 +31,8 @@ type Fwd struct {
 	Binary     string
 	ConfigFile string
 	Socket     string
+	// Wrapper is a command that execs `fwd run`, such as setpriv and its options.
+	Wrapper []string
 
 	host *lab.Host
 }
@@ -71,20 +74,26 @@ func (f *Fwd) WriteFile(text []byte) error {
 	return os.Rename(next, f.ConfigFile)
 }
 
-// Start runs `fwd run` on the file and waits until `fwd status` succeeds.
+// Launch starts `fwd run` on the file, without waiting for it.
+func (f *Fwd) Launch() (err error) {
+	words := slices.Concat(f.Wrapper, []string{f.Binary, "run", "-c", f.ConfigFile})
+	f.Process, err = f.host.Start(exec.Command(words[0], words[1:]...))
+	return err
+}
+
+// Start launches the instance and waits until `fwd status` succeeds.
 func (f *Fwd) Start(ctx context.Context) error {
-	process, err := f.host.Start(exec.Command(f.Binary, "run", "-c", f.ConfigFile))
-	if err != nil {
+	if err := f.Launch(); err != nil {
 		return err
 	}
-	f.Process = process
+	process := f.Process
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
 		<-process.Done()
 		cancel(errors.New("it exited"))
 	}()
-	err = lab.Await(ctx, startLimit, func() error {
+	err := lab.Await(ctx, startLimit, func() error {
 		_, err := f.Command(ctx, "status")
 		return err
 	})

@@ -1,0 +1,106 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/labtest"
+)
+
+// exitCode reads the error of a finished command. Death by a signal is -1.
+func exitCode(t *testing.T, err error) int {
+	t.Helper()
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
+		return exit.ExitCode()
+	}
+	labtest.Check(t, err)
+	return 0
+}
+
+// awaitExit waits for a process to end by itself and returns its exit code.
+func awaitExit(t *testing.T, p *lab.Process) int {
+	t.Helper()
+	select {
+	case <-p.Done():
+	case <-time.After(stallLimit):
+		t.Fatalf("the process is still running:\n%s", p.Output())
+	}
+	return exitCode(t, p.Wait())
+}
+
+// awaitOutput waits until a process has printed a text.
+func awaitOutput(t *testing.T, p *lab.Process, text string) {
+	t.Helper()
+	labtest.Check(t, lab.Await(t.Context(), stallLimit, func() error {
+		select {
+		case <-p.Done():
+			expectText(t, p.Output(), text)
+		default:
+			if output := p.Output(); !strings.Contains(output, text) {
+				return fmt.Errorf("no %q in:\n%s", text, output)
+			}
+		}
+		return nil
+	}))
+}
+
+func expectText(t *testing.T, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Fatalf("no %q in:\n%s", part, text)
+		}
+	}
+}
+
+// expectRefusedStart runs fwd, which must exit 1 with one line that has all the parts.
+func (r *rig) expectRefusedStart(parts ...string) {
+	r.t.Helper()
+	r.check(r.fwd.WriteConfig(r.config))
+	r.check(r.fwd.Launch())
+	code, output := awaitExit(r.t, r.fwd.Process), r.fwd.Output()
+	r.fwd.Process = nil
+	if code != 1 || strings.Count(output, "\n") != 1 {
+		r.t.Errorf("want exit 1 and one line, got exit %d and:\n%s", code, output)
+	}
+	expectText(r.t, output, parts...)
+}
+
+// expectRefusedReload reloads r.config, which must exit 1 with all the parts.
+func (r *rig) expectRefusedReload(parts ...string) {
+	r.t.Helper()
+	err := r.fwd.Reload(r.t.Context(), r.config)
+	if code := exitCode(r.t, err); code != 1 {
+		r.t.Fatalf("fwd reload exited %d, want 1", code)
+	}
+	expectText(r.t, err.Error(), parts...)
+}
+
+func (r *rig) openDescriptors() int {
+	r.t.Helper()
+	entries, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", r.fwd.PID()))
+	r.check(err)
+	return len(entries)
+}
+
+// cpuTime is what fwd has used so far, in the kernel and out of it.
+func (r *rig) cpuTime() (used time.Duration) {
+	r.t.Helper()
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", r.fwd.PID()))
+	r.check(err)
+	const utime, stime, tick = 11, 12, 10 * time.Millisecond // fields after the name; see proc_pid_stat(5)
+	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
+	for _, field := range fields[utime : stime+1] {
+		ticks, err := strconv.Atoi(field)
+		r.check(err)
+		used += time.Duration(ticks) * tick
+	}
+	return used
+}

@@ -1,0 +1,180 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+func TestCleanStopLeavesTheHostAsFound(t *testing.T) {
+	labtest.RequireProgram(t, "ip")
+	each(t, site.Modes, site.Options{TwoArmed: true}, func(t *testing.T, r *rig) {
+		// This VIP is the operator's, so it must stay.
+		r.check(r.Balancer.AddAddress("lo", r.VIP.Alone()[r.family]))
+		before := r.hostState()
+		for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGINT} {
+			r.start()
+			r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
+			r.reload()
+			if slices.Equal(r.hostState(), before) {
+				t.Fatal("a running fwd does not show in the host's state")
+			}
+			r.check(r.fwd.Signal(signal))
+			if code := awaitExit(t, r.fwd.Process); code != 0 {
+				t.Errorf("exit %d on %s", code, signal)
+			}
+			r.expectHostState(before)
+		}
+	})
+}
+
+func TestUnmanagedAddressesAreLeftAlone(t *testing.T) {
+	labtest.RequireProgram(t, "ip")
+	each(t, []site.Mode{site.NAT, site.DSR}, site.Options{}, func(t *testing.T, r *rig) {
+		r.config.Dataplane["manage_addresses"] = false
+		r.start()
+		r.transfer(r.web(), megabyte)
+		for _, line := range r.hostState() {
+			if strings.Contains(line, r.VIP[r.family].String()) {
+				t.Errorf("the host holds the VIP: %s", line)
+			}
+		}
+	})
+}
+
+func TestStartsAgainAfterACrash(t *testing.T) {
+	eachMode(t, func(_ *testing.T, r *rig) {
+		r.start()
+		flow := r.open("tcp", r.echo())
+		r.kill()
+		r.start()
+		r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
+		if r.Mode == site.DSR { // it needs no state
+			r.expectAlive(flow)
+		}
+	})
+}
+
+func TestSecondInstanceLeavesTheFirstAlone(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
+	r.start()
+	first := r.fwd.Process
+	r.expectRefusedStart("already")
+	r.fwd.Process = first
+	r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
+	if pid := r.status().PID; pid != first.PID() {
+		t.Errorf("the socket leads to process %d, not %d", pid, first.PID())
+	}
+}
+
+func TestFourCapabilitiesSuffice(t *testing.T) {
+	labtest.RequireProgram(t, "setpriv")
+	each(t, []site.Mode{site.NAT}, site.Options{}, func(_ *testing.T, r *rig) {
+		// The last is for the test: the binary may lie in a private home.
+		r.fwd.Wrapper = []string{"setpriv", "--bounding-set=-all,+net_admin,+net_raw,+bpf,+ipc_lock,+dac_read_search"}
+		r.start()
+		r.transfer(r.at(r.OnLinkVIP, backend.HTTPPort), megabyte)
+	})
+}
+
+func TestMissingPrivilegesAreNamed(t *testing.T) {
+	labtest.RequireProgram(t, "setpriv")
+	t.Parallel()
+	for missing, dropped := range map[string]string{
+		"CAP_NET_ADMIN": "-net_admin", "CAP_NET_RAW": "-net_raw", "CAP_BPF": "-bpf,-sys_admin", "root": "-all,+dac_read_search",
+	} {
+		t.Run(missing, func(t *testing.T) {
+			r := newRig(t, site.Options{Mode: site.DSR}, site.IPv4)
+			r.fwd.Wrapper = []string{"setpriv", "--bounding-set=" + dropped}
+			r.expectRefusedStart(missing, "root")
+		})
+	}
+}
+
+func TestMissingInterfaceIsNamed(t *testing.T) {
+	labtest.RequireProgram(t, "ip")
+	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
+	before := r.hostState()
+	r.config.Dataplane["interfaces"] = []string{site.FirstLink, "lab9"}
+	r.expectRefusedStart("lab9", "dataplane.interfaces")
+	r.expectHostState(before)
+}
+
+func TestAnotherXDPProgramIsNamedAndKept(t *testing.T) {
+	labtest.RequireProgram(t, "ip")
+	t.Parallel()
+	for name, flags := range map[string]link.XDPAttachFlags{"native": link.XDPDriverMode, "generic": link.XDPGenericMode} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, site.Options{Mode: site.NAT, TwoArmed: true}, site.IPv4)
+			const xdpPass = 2
+			program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+				Type:         ebpf.XDP,
+				Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()},
+			})
+			r.check(err)
+			defer program.Close()
+			r.check(r.Balancer.WithLink(site.SecondLink, func(l netlink.Link) error {
+				return netlink.LinkSetXdpFdWithFlags(l, program.FD(), int(flags))
+			}))
+			before := r.hostState()
+			r.expectRefusedStart(site.SecondLink, "XDP program", "ip link")
+			r.expectHostState(before)
+		})
+	}
+}
+
+// hostState lists what fwd could leave behind on the balancer's host.
+func (r *rig) hostState() (state []string) {
+	r.t.Helper()
+	ip := func(args string) string { return r.run(r.Balancer.Host, "ip", strings.Fields("-oneline "+args)...) }
+	labtest.Eventually(r.t, func() error { // the kernel adds link-local addresses in its own time
+		if strings.Count(ip("-6 route show table local type local"), "fe80::") < len(r.Interfaces()) {
+			return errors.New("a link-local address is missing")
+		}
+		return nil
+	})
+	for _, args := range []string{
+		"-details link", "address", "route show table all", "-4 rule", "-6 rule", "neighbour show nud permanent", "neighbour show proxy",
+	} {
+		state = slices.AppendSeq(state, strings.Lines(ip(args)))
+	}
+	r.check(r.Balancer.Do(func() error {
+		paths, err := filepath.Glob("/proc/sys/net/ipv[46]/[cn][oe]*/*/*") // conf and neigh
+		for _, path := range append(paths, "/proc/sys/net/ipv4/ip_local_reserved_ports", "/proc/sys/net/ipv4/ip_local_port_range") {
+			value, _ := os.ReadFile(path) // a few cannot be read until they are set
+			state = append(state, fmt.Sprintf("%s=%s", path, value))
+		}
+		return err
+	}))
+	if _, err := os.Lstat(r.fwd.Socket); err == nil {
+		state = append(state, "the admin socket")
+	}
+	slices.Sort(state)
+	return state
+}
+
+func (r *rig) expectHostState(want []string) {
+	r.t.Helper()
+	got := r.hostState()
+	for _, line := range slices.Concat(got, want) {
+		if !slices.Contains(want, line) {
+			r.t.Errorf("left behind: %s", line)
+		} else if !slices.Contains(got, line) {
+			r.t.Errorf("missing: %s", line)
+		}
+	}
+}

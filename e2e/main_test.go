@@ -1,0 +1,35 @@
+// Package e2e tests the fwd binary with real clients and servers, in the
+// networks that package site draws. Run it with `make test-e2e`.
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+)
+
+// binary is the fwd under test: $FWD_BINARY, or else a fresh build.
+var binary = os.Getenv("FWD_BINARY")
+
+func TestMain(m *testing.M) {
+	if binary == "" {
+		dir, err := os.MkdirTemp("", "fwd-e2e-")
+		if err == nil {
+			defer os.RemoveAll(dir)
+			binary = filepath.Join(dir, "fwd")
+			err = build()
+		}
+		if err != nil {
+			panic(fmt.Errorf("build fwd: %w", err))
+		}
+	}
+	m.Run()
+}
+
+func build() error {
+	cmd := exec.Command("go", "build", "-o", binary, "example.com/fwd/cmd/fwd")
+	cmd.Env, cmd.Stderr = append(os.Environ(), "CGO_ENABLED=0"), os.Stderr
+	return cmd.Run()
+}
