@@ -13,6 +13,9 @@ import (
 	"example.com/fwd/internal/health"
 )
 
+// One ID in this many is kept from DNS: as many as a file can list.
+const reservedShare = MaxMembers / config.MaxBackends
+
 // Apply makes these the configured pools. It never waits on the network.
 func (m *Manager) Apply(pools []config.Pool) {
 	m.mu.Lock()
@@ -24,7 +27,7 @@ func (m *Manager) Apply(pools []config.Pool) {
 	for _, settings := range pools {
 		p := m.pools[settings.Name]
 		if p == nil {
-			p = &pool{byKey: map[netip.AddrPort]*member{}}
+			p = &pool{byKey: map[netip.AddrPort]*member{}, firstAnswers: map[string]bool{}}
 			m.pools[settings.Name] = p
 		}
 		p.configure(settings)
@@ -36,7 +39,9 @@ func (m *Manager) Apply(pools []config.Pool) {
 		}
 	}
 	for _, p := range m.pools {
-		m.reconcile(p, !m.applied, now)
+		p.unreconciled = true
+		m.evaluate(p, now)
+		m.touch(p)
 	}
 	m.applied = true
 	m.settle()
@@ -60,17 +65,16 @@ func (p *pool) configure(settings config.Pool) {
 }
 
 // reconcile brings p's members in line with its entries and their DNS answers.
-// Members that join count as present from the start if initial is set.
-func (m *Manager) reconcile(p *pool, initial bool, now time.Time) {
+func (m *Manager) reconcile(p *pool) {
 	for _, mem := range p.members {
 		mem.sources = mem.sources[:0]
 	}
 	wasShort := p.short
-	p.short = false
+	p.short, p.unreconciled = false, false
 	// Written addresses go first: they outrank a name that yields the same one.
 	for _, e := range p.entries {
 		if e.Host == "" {
-			m.admit(p, e, e.Addr, initial)
+			m.admit(p, e, e.Addr, !m.applied)
 		}
 	}
 	resolving := false
@@ -79,16 +83,15 @@ func (m *Manager) reconcile(p *pool, initial bool, now time.Time) {
 			n := m.names.byHost[e.Host]
 			resolving = resolving || !n.tried
 			for _, addr := range slices.Concat(n.addrs[:]...) {
-				m.admit(p, e, addr, initial)
+				m.admit(p, e, addr, p.firstAnswers[e.Host])
 			}
 		}
 	}
 	if p.short && !wasShort {
 		m.log.Warn("backends are left out", zap.String("pool", p.config.Name), zap.String("reason", m.noRoom()))
 	}
+	clear(p.firstAnswers)
 	m.retireUnlisted(p, resolving)
-	m.evaluate(p, now)
-	m.touch(p)
 }
 
 func (m *Manager) admit(p *pool, e entry, addr netip.Addr, initial bool) {
@@ -121,12 +124,12 @@ func (m *Manager) reserve(e entry) int {
 	if e.Host == "" {
 		return 0
 	}
-	return m.ids.limit / 4
+	return m.ids.limit / reservedShare
 }
 
 func (m *Manager) noRoom() string {
 	return fmt.Sprintf("fwd holds at most %d backend addresses, draining ones included, and takes none from DNS beyond %d",
-		m.ids.limit, m.ids.limit-m.ids.limit/4)
+		m.ids.limit, m.ids.limit-m.ids.limit/reservedShare)
 }
 
 // retireUnlisted starts the drain of members that no entry yields. While a new

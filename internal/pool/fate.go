@@ -23,10 +23,14 @@ const rampSteps = 9
 // evaluate decides the fate of each of p's members, and sets p's alarm for
 // when time alone will next change one.
 func (m *Manager) evaluate(p *pool, now time.Time) {
+	if p.unreconciled {
+		m.reconcile(p)
+	}
 	p.leaving = false
 	var primaries, backups [2][]*member
 	for _, mem := range p.members {
 		mem.standby = false
+		mem.ejection.expire(p.config.Passive, now)
 		switch f := mem.family(); {
 		case m.drainCause(mem) != "":
 			p.leaving = true
@@ -50,8 +54,8 @@ func (m *Manager) evaluate(p *pool, now time.Time) {
 
 // evaluateFamily chooses who serves among the members that are not drained.
 func (m *Manager) evaluateFamily(p *pool, f int, primaries, backups []*member, now time.Time) {
-	endEjections(primaries, p.config.Passive, now)
-	endEjections(backups, p.config.Passive, now)
+	limitEjections(primaries, p.config.Passive, now)
+	limitEjections(backups, p.config.Passive, now)
 	if count(primaries, (*member).healthy)+count(backups, (*member).healthy) == 0 {
 		presumeUp(primaries)
 		presumeUp(backups)
@@ -127,6 +131,9 @@ func (m *Manager) withdraw(mem *member, now time.Time) {
 	mem.percent, mem.rampStart = 0, time.Time{}
 	switch {
 	case mem.checks.dead || !now.Before(mem.deadline):
+		if mem.fate != Ended {
+			m.noteReset(mem)
+		}
 		mem.fate = Ended
 	case mem.checks.verdict == down || mem.ejection.active():
 		mem.fate = Failing

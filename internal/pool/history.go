@@ -56,6 +56,19 @@ func (m *Manager) noteState(mem *member, now time.Time) {
 		zap.String("pool", mem.pool.config.Name), zap.String("backend", mem.address), zap.String("reason", reason))
 }
 
+func (m *Manager) noteReset(mem *member) {
+	flows := mem.load.Active.Load()
+	if flows <= 0 {
+		return
+	}
+	reason := reasonDeadline
+	if mem.checks.dead {
+		reason = mem.checks.reason
+	}
+	m.journal.write(zap.WarnLevel, "resetting a backend's flows", zap.String("pool", mem.pool.config.Name),
+		zap.String("backend", mem.address), zap.Int32("flows", flows), zap.String("reason", reason))
+}
+
 func (m *Manager) stateOf(mem *member) string {
 	switch {
 	case m.drainCause(mem) != "":
@@ -73,6 +86,8 @@ func (m *Manager) stateOf(mem *member) string {
 	return stateUp
 }
 
+const reasonDeadline = "drain_timeout has passed"
+
 var drainReasons = map[string]string{
 	causeOperator: "drained by the operator",
 	causeWeight:   "its weight is 0",
@@ -85,7 +100,7 @@ func (m *Manager) reasonFor(mem *member, state string, now time.Time) string {
 	case state == stateDraining:
 		return drainReasons[m.drainCause(mem)]
 	case state == stateDrained && !now.Before(mem.deadline):
-		return "drain_timeout has passed"
+		return reasonDeadline
 	case state == stateDrained:
 		return "no open flow is left"
 	case mem.checks.verdict == awaited:

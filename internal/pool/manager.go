@@ -130,6 +130,13 @@ func (m *Manager) touch(p *pool) {
 	}
 }
 
+// refresh takes the look that touch put off, ahead of the next view.
+func (m *Manager) refresh(p *pool) {
+	if p.stale {
+		m.evaluate(p, time.Now())
+	}
+}
+
 // wakeAt replaces p's alarm. The zero time clears it.
 func (m *Manager) wakeAt(p *pool, at time.Time) {
 	if p.alarm != nil {

@@ -30,6 +30,7 @@ func (m *Manager) match(poolName, backend string) (match, error) {
 	if p == nil {
 		return match{}, fmt.Errorf("no pool is named %.*q; %s", maxTyped, poolName, suggest(poolName, slices.Sorted(maps.Keys(m.pools))))
 	}
+	m.refresh(p)
 	found := match{pool: p, target: canonical(backend)}
 	if i := slices.IndexFunc(p.entries, func(e entry) bool { return e.key == found.target }); i >= 0 {
 		found.entry = &p.entries[i]

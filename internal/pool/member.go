@@ -24,6 +24,9 @@ type pool struct {
 	leaving bool // some member is draining or drained
 	short   bool // some address found no room
 
+	unreconciled bool            // members lag behind DNS, or room has been made
+	firstAnswers map[string]bool // names whose addresses count as present from the start
+
 	families [2]family
 	affinity *balance.Affinity
 	alarm    *time.Timer

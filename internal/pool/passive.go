@@ -48,6 +48,12 @@ func (e *ejection) begin(settings *config.Passive, now time.Time) time.Duration 
 	return length
 }
 
+func (e *ejection) expire(settings *config.Passive, now time.Time) {
+	if e.active() && (!now.Before(e.until) || settings == nil) {
+		e.end("the ejection is over", earliest(e.until, now))
+	}
+}
+
 func (e *ejection) end(reason string, now time.Time) {
 	e.until, e.endedAt, e.reason = time.Time{}, now, reason
 }
@@ -137,20 +143,14 @@ func ejectedAmong(peers []*member, settings *config.Passive) (ejected []*member,
 			}
 		}
 	}
-	if able == 0 || settings == nil || settings.MaxEjectedPercent == 0 {
+	if able == 0 || settings == nil {
 		return ejected, 0
 	}
 	return ejected, min(max(able*settings.MaxEjectedPercent/100, 1), able-1)
 }
 
-// endEjections ends those that have run their time, and those beyond the limit
-// now that other backends have gone.
-func endEjections(peers []*member, settings *config.Passive, now time.Time) {
-	for _, mem := range peers {
-		if e := &mem.ejection; e.active() && (!now.Before(e.until) || settings == nil) {
-			e.end("the ejection is over", earliest(e.until, now))
-		}
-	}
+// limitEjections ends those beyond the limit, now that other backends have gone.
+func limitEjections(peers []*member, settings *config.Passive, now time.Time) {
 	if ejected, limit := ejectedAmong(peers, settings); len(ejected) > limit {
 		slices.SortFunc(ejected, func(a, b *member) int { return b.ejection.until.Compare(a.ejection.until) })
 		for _, mem := range ejected[limit:] {

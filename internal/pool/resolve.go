@@ -93,9 +93,9 @@ func (m *Manager) resolveUntilStopped(ctx context.Context, n *name) {
 		case <-time.After(wait):
 			answers := m.lookUp(ctx, n.host)
 			last = time.Now()
-			m.background(func(now time.Time) {
+			m.background(func(time.Time) {
 				if ctx.Err() == nil {
-					m.takeAnswers(n, answers, now)
+					m.takeAnswers(n, answers)
 				}
 			})
 		}
@@ -173,7 +173,7 @@ func (n *name) take(answers [2]answer) (changed bool) {
 	return changed
 }
 
-func (m *Manager) takeAnswers(n *name, answers [2]answer, now time.Time) {
+func (m *Manager) takeAnswers(n *name, answers [2]answer) {
 	first, hadProblem := !n.tried, n.problem != ""
 	n.tried = true
 	changed := n.take(answers)
@@ -187,7 +187,11 @@ func (m *Manager) takeAnswers(n *name, answers [2]answer, now time.Time) {
 	}
 	if changed || first {
 		for _, p := range n.pools {
-			m.reconcile(p, first && n.initial, now)
+			if first && n.initial {
+				p.firstAnswers[n.host] = true
+			}
+			p.unreconciled = true
+			m.touch(p)
 		}
 	}
 	m.settle()

@@ -21,13 +21,13 @@ func (m *Manager) Status(fill func(id uint32, b *admin.Backend)) []admin.Pool {
 		if p.removed && len(p.members) == 0 {
 			continue
 		}
-		backends := m.describe(p, p.members, fill, now)
+		m.refresh(p)
 		pools = append(pools, admin.Pool{
 			Name:       name,
 			Policy:     string(p.config.Policy),
 			Panic:      p.families[0].panicking || p.families[1].panicking,
 			Unresolved: m.unresolved(p),
-			Backends:   backends,
+			Backends:   m.describe(p.members, fill, now),
 		})
 	}
 	return pools
@@ -41,13 +41,10 @@ func (m *Manager) Members(pool, backend string) ([]admin.Backend, error) {
 	if err != nil {
 		return nil, err
 	}
-	return m.describe(found.pool, found.members, nil, time.Now()), nil
+	return m.describe(found.members, nil, time.Now()), nil
 }
 
-func (m *Manager) describe(p *pool, members []*member, fill func(uint32, *admin.Backend), now time.Time) []admin.Backend {
-	if p.stale {
-		m.evaluate(p, now)
-	}
+func (m *Manager) describe(members []*member, fill func(uint32, *admin.Backend), now time.Time) []admin.Backend {
 	members = slices.SortedFunc(slices.Values(members), func(a, b *member) int { return a.key.Compare(b.key) })
 	backends := make([]admin.Backend, len(members))
 	for i, mem := range members {

@@ -85,7 +85,8 @@ func (m *Manager) Adopted(view *View) {
 	for _, p := range m.pools {
 		m.reap(p, now)
 		if p.short && roomMade {
-			m.reconcile(p, false, now)
+			p.unreconciled = true
+			m.touch(p)
 		}
 	}
 }
