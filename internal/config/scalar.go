@@ -72,7 +72,9 @@ func (f field) number(unit string, fallback, least, most int) int {
 	if !ok {
 		return fallback
 	}
-	if text = strings.TrimSpace(strings.TrimSuffix(text, unit)); !wholeNumber.MatchString(text) {
+	// Programs that write JSON may add .0; 1.000 could be a thousand, and is refused.
+	text = strings.TrimSuffix(strings.TrimSpace(strings.TrimSuffix(text, unit)), ".0")
+	if !wholeNumber.MatchString(text) {
 		f.refuse("is not a whole number", "write "+form+", in digits only")
 		return fallback
 	}

@@ -12,7 +12,7 @@ const (
 	maxPunctuation = 3_000_000 // every mark becomes a token in memory
 	maxBlankLines  = 100       // each after a block of text copies the block
 	maxAngles      = 100       // each < of a run rescans the run
-	maxKeyLength   = 128       // every value keeps a copy of the keys above it
+	maxPathLength  = 256       // every value keeps a copy of the keys above it
 	maxEmptyValues = 100       // each shifts all later tokens
 	maxKeys        = max(MaxPools, MaxServices)
 	// Each key of an indented mapping copies those after it. This allows the
@@ -29,7 +29,7 @@ func checkText(r *report, text string) bool {
 		if blank++; strings.TrimSpace(line) != "" {
 			blank = 0
 		}
-		for _, mark := range []string{"[", "]", "{", "}", ",", ": ", ":\n", "- ", "-\n", "? ", "&", "*", "!", "#", `"`, "'"} {
+		for _, mark := range []string{"[", "]", "{", "}", ",", ": ", ":\n", "- ", "-\n", "? ", "&", "*", "!", "#", "%", "...", `"`, "'"} {
 			marks += strings.Count(line, mark)
 		}
 		switch {
@@ -52,6 +52,8 @@ type level struct {
 	opener token.Type
 	column int // of an indented level; 0 for one in brackets
 	keys   int
+	items  int // of a list
+	path   int // bytes of the keys that lead to the current value
 }
 
 // shape follows the nesting of a token stream without building anything.
@@ -78,8 +80,10 @@ func checkShape(r *report, tokens token.Tokens) bool {
 		switch line := t.Position.Line; {
 		case len(s.open) > MaxNesting, properties > MaxNesting:
 			r.addf(line, "values are nested more than %d deep; check the indentation and brackets", MaxNesting)
-		case t.NextType() == token.MappingValueType && len(t.Value) > maxKeyLength:
-			r.addf(line, "key %s is longer than %d bytes; shorten it", quote(restoreColons(t.Value)), maxKeyLength)
+		case len(s.open) > 0 && s.top().path > maxPathLength:
+			r.addf(line, "a key and those above it are longer than %d bytes; shorten them", maxPathLength)
+		case len(s.open) > 0 && s.top().items > MaxBackends:
+			r.addf(line, "a list has more than %d entries; remove some", MaxBackends)
 		case s.empty > maxEmptyValues:
 			r.addf(line, "more than %d keys or list entries up to here have no value; fill them in or remove them", maxEmptyValues)
 		case len(s.open) > 0 && s.top().keys > maxKeys:
@@ -96,10 +100,17 @@ func checkShape(r *report, tokens token.Tokens) bool {
 
 func (s *shape) top() *level { return &s.open[len(s.open)-1] }
 
+func (s *shape) push(l level) {
+	if len(s.open) > 0 {
+		l.path = s.top().path
+	}
+	s.open = append(s.open, l)
+}
+
 func (s *shape) step(t *token.Token) {
 	switch t.Type {
 	case token.SequenceStartType, token.MappingStartType:
-		s.open = append(s.open, level{opener: t.Type})
+		s.push(level{opener: t.Type})
 		s.brackets++
 		s.bracketEntry(t)
 	case token.SequenceEndType, token.MappingEndType:
@@ -125,12 +136,22 @@ func (s *shape) step(t *token.Token) {
 		if t.Prev != nil && (len(s.open) == 0 || s.top().opener != token.MappingStartType) {
 			s.indentedEntry(t, t.Prev.Position.Column)
 		}
+		if t.Prev != nil {
+			s.top().path = len(t.Prev.Value)
+			if depth := len(s.open); depth > 1 {
+				s.top().path += s.open[depth-2].path
+			}
+		}
 	}
 }
 
-// bracketEntry counts the entry after a { or a comma.
+// bracketEntry counts the entry after an opening bracket or a comma.
 func (s *shape) bracketEntry(t *token.Token) {
-	if s.top().opener != token.MappingStartType || t.Next == nil || t.Next.Type == token.MappingEndType {
+	if t.Next == nil || t.Next.Type == token.MappingEndType || t.Next.Type == token.SequenceEndType {
+		return
+	}
+	if s.top().opener == token.SequenceStartType {
+		s.top().items++
 		return
 	}
 	s.top().keys++
@@ -150,12 +171,15 @@ func (s *shape) indentedEntry(t *token.Token, column int) {
 	column = max(column, 1)
 	s.closeRightOf(column)
 	if len(s.open) == 0 || s.top().column < column {
-		s.open = append(s.open, level{opener: t.Type, column: column})
+		s.push(level{opener: t.Type, column: column})
 	}
 	isKey := t.Type != token.SequenceEntryType
 	if isKey {
 		s.keyCopies += s.top().keys
 		s.top().keys++
+		s.top().items = 0
+	} else {
+		s.top().items++
 	}
 	if next := t.Next; next != nil && next.Position.Line > t.Position.Line {
 		// A key's list may stand at the key's own column.

@@ -111,19 +111,25 @@ const (
 
 // syntaxError words the library's complaint, or the common slip behind it.
 func syntaxError(r *report, src source, number int, cause string) {
-	line, _, _ := strings.Cut(src.line(number), " #")
-	if match := bareIPv6Port.FindStringSubmatch(line); match != nil {
-		r.addf(number, "YAML reads the brackets of an IPv6 address as a list; put it in quotes: %s", quote(match[1]))
-	} else if strings.ContainsAny(line, curlyQuotes) {
+	line, _, _ := strings.Cut(strings.TrimSpace(src.line(number)), " #")
+	culprit := func(slip *regexp.Regexp) string { return quote(slip.FindStringSubmatch(line)[1]) }
+	switch {
+	case strings.HasPrefix(line, "//"), strings.HasPrefix(line, "/*"):
+		r.addf(number, "this is not how YAML marks a comment; start it with #")
+	case strings.HasPrefix(line, "```"):
+		r.addf(number, "this line is a Markdown code fence; remove it")
+	case strings.ContainsAny(line, curlyQuotes):
 		r.addf(number, "%s", curlyQuotesAdvice)
-	} else if match := tightColon.FindStringSubmatch(line); match != nil {
-		r.addf(number, "no space follows the colon after %s; add one", quote(match[1]))
-	} else if match := equalsSign.FindStringSubmatch(line); match != nil {
-		r.addf(number, "an equals sign follows %s; write key: value", quote(match[1]))
-	} else if strings.Contains(cause, "could not find") || strings.Contains(cause, "must be specified") {
+	case bareIPv6Port.MatchString(line):
+		r.addf(number, "YAML reads the brackets of an IPv6 address as a list; put it in quotes: %s", culprit(bareIPv6Port))
+	case tightColon.MatchString(line):
+		r.addf(number, "no space follows the colon after %s; add one", culprit(tightColon))
+	case equalsSign.MatchString(line):
+		r.addf(number, "an equals sign follows %s; write key: value", culprit(equalsSign))
+	case strings.Contains(cause, "could not find"), strings.Contains(cause, "must be specified"):
 		r.addf(number, "invalid YAML: %s; check for a missing comma, bracket or quote, and that the file is not cut off", oneLine(cause))
-	} else {
-		r.addf(number, "invalid YAML: %s; check the indentation, colons and quotes of this line and the one above", oneLine(cause))
+	default:
+		r.addf(number, "invalid YAML: %s; check the indentation, colons and quotes of this line and those next to it", oneLine(cause))
 	}
 }
 

@@ -141,7 +141,7 @@ func (b *treeBuilder) scalar(line int, text string) *node {
 func (b *treeBuilder) alias(line int, name string) *node {
 	target, ok := b.anchors[name]
 	if !ok {
-		if !b.full() {
+		if b.faults < MaxErrors { // a guess reads every anchor
 			if guess := closest(name, slices.Sorted(maps.Keys(b.anchors))); guess != "" {
 				return b.faulty(line, "unknown alias %s; did you mean %s?", quote("*"+name), quote("*"+guess))
 			}

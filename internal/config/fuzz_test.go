@@ -1,0 +1,73 @@
+package config
+
+import (
+	"errors"
+	"strings"
+	"testing"
+	"unicode"
+)
+
+// assertSound checks what holds for any input: a usable Config, or errors of one
+// line each that point into the file and give a remedy.
+func assertSound(t *testing.T, data []byte) {
+	t.Helper()
+	cfg, err := Parse("fwd.yaml", data)
+	if err != nil {
+		errs, _ := errors.AsType[Errors](err)
+		if cfg != nil || len(errs) == 0 || len(errs) > MaxErrors+1 {
+			t.Fatalf("got %v and %d errors for %q", cfg, len(errs), data)
+		}
+		for _, e := range errs[:min(len(errs), MaxErrors)] {
+			if e.At.Line < 1 || strings.ContainsFunc(e.Message, unicode.IsControl) || !strings.Contains(e.Message, "; ") {
+				t.Fatalf("malformed error %q for %q", e, data)
+			}
+		}
+		return
+	}
+	pools := map[string]Pool{}
+	for _, p := range cfg.Pools {
+		pools[p.Name] = p
+	}
+	for _, s := range cfg.Services {
+		if len(s.Listen) == 0 || s.Mode == "" || s.Protocol == "" || len(pools[s.Pool].Backends) == 0 || pools[s.Pool].Policy == "" {
+			t.Fatalf("incomplete service %+v for %q", s, data)
+		}
+	}
+	if len(cfg.Services) == 0 || len(cfg.Dataplane.Interfaces) == 0 {
+		t.Fatalf("incomplete configuration for %q", data)
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add([]byte(smallestJSON))
+	f.Add([]byte(withPool("health:\n      type: !!str udp\n      ? send\n      : |\n        a")))
+	for _, path := range examplePaths(f) {
+		f.Add([]byte(readText(f, path)))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if strings.Contains(string(data), "ca_file") {
+			t.Skip("would read a file of the fuzzer's choice")
+		}
+		assertSound(t, data)
+	})
+}
+
+func TestEveryPrefixOfTheExamplesIsSound(t *testing.T) {
+	for _, path := range examplePaths(t) {
+		data := []byte(readText(t, path))
+		for end := range data {
+			assertSound(t, data[:end])
+		}
+	}
+}
+
+// The manual promises this of JSON, and of a file that ends in its interfaces.
+func TestCutOffFilesAreRefused(t *testing.T) {
+	_, rest, _ := strings.Cut(smallest, "[eth0]\n")
+	for _, text := range []string{smallestJSON, rest + "dataplane:\n  max_flows: 1000\n  interfaces: [eth0, eth1]"} {
+		mustParse(t, text)
+		for end := range len(text) {
+			mustFail(t, text[:end])
+		}
+	}
+}
