@@ -174,11 +174,11 @@ func TestCrossChecks(t *testing.T) {
 }
 
 func TestEveryErrorIsListedByLine(t *testing.T) {
-	errs := mustFail(t, edited("eth0", "eth/0", "10.0.0.12", "10.0.0.", "pool: web", "pool: webs\n    protocl: udp"))
+	errs := mustFail(t, edited("eth0", "eth/0", "10.0.0.12", "10.0.0.", "pool: web", "pool: webs\n    protocols: udp"))
 	assertEqual(t, errs.Error(), `fwd.yaml:2: interfaces "eth/0" is not an interface name; write it as ip link shows it, and several as a list: [eth0, eth1]
 fwd.yaml:5: backend "10.0.0." is not a valid IPv4 address; write four numbers from 0 to 255, without leading zeros
 fwd.yaml:10: unknown pool "webs" in service "web"; did you mean "web"?
-fwd.yaml:11: unknown key "protocl" in service "web"; did you mean "protocol"?`)
+fwd.yaml:11: unknown key "protocols" in service "web"; did you mean "protocol"?`)
 }
 
 func TestErrorsAreCapped(t *testing.T) {

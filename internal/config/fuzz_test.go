@@ -67,7 +67,7 @@ func TestCutOffFilesAreRefused(t *testing.T) {
 	for _, text := range []string{smallestJSON, rest + "dataplane:\n  max_flows: 1000\n  interfaces: [eth0, eth1]"} {
 		mustParse(t, text)
 		for end := range len(text) {
-			mustFail(t, text[:end])
+			_ = mustFail(t, text[:end])
 		}
 	}
 }
