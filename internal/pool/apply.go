@@ -162,7 +162,11 @@ func (m *Manager) reap(p *pool, now time.Time) {
 		if !mem.removed || !m.outOfReach(mem) || mem.load.Tracked.Load() > 0 {
 			return false
 		}
+		// Probes go by ID, and this one will be somebody else's.
 		mem.stopChecks()
+		if abandon := mem.ejection.abandon; abandon != nil {
+			abandon()
+		}
 		delete(p.byKey, mem.key)
 		m.ids.released = append(m.ids.released, mem.id)
 		m.touch(p)

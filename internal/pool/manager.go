@@ -28,7 +28,7 @@ type Options struct {
 	// PathProbe sends a probe through the forwarding path to one member of an
 	// adopted view, and is a health.Probe in all else. It serves checks of type
 	// path and, with a nil check, confirms passive suspicion. It is called from
-	// many goroutines.
+	// many goroutines, and the member may be gone once ctx has ended.
 	PathProbe func(ctx context.Context, member uint32, check *config.Health) error
 
 	resolver *net.Resolver // nil: the host's name servers

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"time"
@@ -28,8 +29,9 @@ type ejection struct {
 	reason  string
 
 	suspected bool
-	clearedAt time.Time // when the last confirmation ended
-	spared    bool      // the limit kept it in, and the log has said so
+	abandon   context.CancelFunc // ends the latest confirmation
+	clearedAt time.Time          // when the last confirmation ended
+	spared    bool               // the limit kept it in, and the log has said so
 }
 
 func (e *ejection) active() bool { return !e.until.IsZero() }
@@ -89,19 +91,22 @@ func (m *Manager) confirmSuspects() {
 		s.queue = s.queue[1:]
 		if mem.ejection.suspected = mem.ejectable(); mem.ejection.suspected {
 			s.confirming++
-			go m.confirm(mem, m.pathProbe(mem.id, nil))
+			ctx, abandon := context.WithCancel(m.ctx)
+			mem.ejection.abandon = abandon
+			go m.confirm(ctx, mem, m.pathProbe(mem.id, nil))
 		}
 	}
 }
 
-func (m *Manager) confirm(mem *member, probe health.Probe) {
+func (m *Manager) confirm(ctx context.Context, mem *member, probe health.Probe) {
 	var result health.Result
 	failed := true
 	for i := 0; i < confirmProbes && failed; i++ {
-		result = health.Run(m.ctx, confirmTimeout, probe)
+		result = health.Run(ctx, confirmTimeout, probe)
 		failed = result.Outcome == health.Answered || result.Outcome == health.Silent
 	}
 	m.background(func(now time.Time) {
+		mem.ejection.abandon()
 		m.suspects.confirming--
 		mem.ejection.suspected, mem.ejection.clearedAt = false, now
 		failures := mem.load.Failures.Swap(0)
