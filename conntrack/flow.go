@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/spin"
 )
 
 // record is what every flow needs: 56 bytes.
@@ -24,6 +25,7 @@ type translation struct {
 	src, dst packet.Addr // of the backend's replies
 	ports    uint32
 	backend  sequence
+	preface  Preface
 }
 
 // The bits of record.status.
@@ -62,7 +64,7 @@ func (t *Table) lock(ref uint32) Flow {
 		if word := r.word.Load(); word&locked == 0 && r.word.CompareAndSwap(word, word|locked) {
 			return Flow{r, &t.translations.Items[ref], ref, word}
 		}
-		backOff(spins)
+		spin.BackOff(spins)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"example.com/fwd/internal/offheap"
+	"example.com/fwd/internal/spin"
 )
 
 const (
@@ -24,7 +25,7 @@ type index struct {
 }
 
 type shard struct {
-	spinLock
+	spin.Mutex
 	_ [cacheLine - 4]byte
 }
 
@@ -81,8 +82,8 @@ func (x *index) advance(at *position) bool {
 // record's key does not change, so sameKey may read it under the shard's lock.
 func (x *index) link(hash uint64, ref uint32, sameKey func(ref uint32) bool) Outcome {
 	lock, tag := &x.shards[x.shardOf(hash)], tagOf(hash)
-	lock.lock()
-	defer lock.unlock()
+	lock.Lock()
+	defer lock.Unlock()
 	for at := x.start(hash); ; {
 		b := x.bucket(at)
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
@@ -110,8 +111,8 @@ func (x *index) link(hash uint64, ref uint32, sameKey func(ref uint32) bool) Out
 
 func (x *index) unlink(hash uint64, ref uint32) {
 	lock, tag := &x.shards[x.shardOf(hash)], tagOf(hash)
-	lock.lock()
-	defer lock.unlock()
+	lock.Lock()
+	defer lock.Unlock()
 	for at, more := x.start(hash), true; more; more = x.advance(&at) {
 		b := x.bucket(at)
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {

@@ -3,7 +3,7 @@ package conntrack
 import (
 	"sync/atomic"
 
-	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/spin"
 )
 
 // Lane is one worker's way to add and expire flows; no other goroutine may
@@ -13,10 +13,10 @@ type Lane struct {
 	table      *Table
 	first, end uint32
 
-	spinLock               // guards free, and changes to fresh and used
-	free     uint32        // the latest record given back, or noRecord
-	fresh    atomic.Uint32 // the first record never handed out
-	used     atomic.Uint32
+	mutex spin.Mutex    // guards free, and changes to fresh and used
+	free  uint32        // the latest record given back, or noRecord
+	fresh atomic.Uint32 // the first record never handed out
+	used  atomic.Uint32
 
 	sweepAt      uint32
 	hand         uint32 // where the search for a victim goes on
@@ -58,8 +58,8 @@ const (
 	Full
 )
 
-// Insert adds a flow and returns it locked, in state SynSent or Unconfirmed.
-// The caller must Refresh it. The hash is that of key; reply is nil unless the
+// Insert adds a flow and returns it locked, in state Fresh. The caller must
+// track its first packet and Refresh it. The hash is that of key; reply is nil unless the
 // flow is translated. The two numbers are stored for the caller.
 func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend uint32) (Flow, Outcome) {
 	t := l.table
@@ -74,10 +74,7 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	r := flow.record
 	r.src, r.dst, r.ports, r.protocol = key.Src, key.Dst, portsOf(key), key.Proto
 	r.service, r.backend, r.client = service, backend, sequence{}
-	r.status, flow.word = uint8(Unconfirmed), inUse
-	if key.Proto == packet.TCP {
-		r.status = uint8(SynSent)
-	}
+	r.status, flow.word = uint8(Fresh), inUse
 	outcome := t.indexes[FromClient].link(hash, ref, func(other uint32) bool { return t.records.Items[other].is(key) })
 	if outcome == Inserted && reply != nil {
 		if outcome = t.linkReply(&flow, reply); outcome != Inserted {
@@ -108,8 +105,8 @@ func (l *Lane) take() uint32 {
 	if l.used.Load() == l.end-l.first {
 		return noRecord
 	}
-	l.lock()
-	defer l.unlock()
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
 	ref := l.free
 	switch {
 	case ref != noRecord:
@@ -124,8 +121,8 @@ func (l *Lane) take() uint32 {
 }
 
 func (l *Lane) put(ref uint32) {
-	l.lock()
+	l.mutex.Lock()
 	l.table.records.Items[ref].backend, l.free = l.free, ref
 	l.used.Add(^uint32(0))
-	l.unlock()
+	l.mutex.Unlock()
 }

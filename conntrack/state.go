@@ -6,8 +6,10 @@ import "time"
 type State uint8
 
 const (
+	// Fresh is a flow whose first packet has yet to be tracked.
+	Fresh State = iota + 1
 	// SynSent is a TCP flow of which only the client's first segment was seen.
-	SynSent State = iota + 1
+	SynSent
 	// SynReceived is a TCP flow whose backend has answered the SYN.
 	SynReceived
 	// Established is a TCP flow whose handshake is complete.
@@ -36,8 +38,14 @@ func (f *Flow) State() State { return State(f.record.status & stateMask) }
 
 func (f *Flow) setState(s State) { f.record.status = f.record.status&^stateMask | uint8(s) }
 
-// TrackUDP notes a datagram, other than the flow's first, in either direction.
-func (f *Flow) TrackUDP() { f.setState(Confirmed) }
+// TrackUDP notes a datagram in either direction.
+func (f *Flow) TrackUDP() {
+	if f.State() == Fresh {
+		f.setState(Unconfirmed)
+	} else {
+		f.setState(Confirmed)
+	}
+}
 
 // closedLinger lets late retransmissions through, yet frees a NAT port soon.
 const closedLinger = 10 * time.Second
@@ -51,7 +59,7 @@ type Timeouts struct {
 // Closed flow gets the same, but no more than ten seconds.
 func NewTimeouts(halfOpen, established, closing, udp time.Duration) Timeouts {
 	return Timeouts{[...]time.Duration{
-		SynSent: halfOpen, SynReceived: halfOpen,
+		Fresh: halfOpen, SynSent: halfOpen, SynReceived: halfOpen,
 		Established: established,
 		HalfClosed:  closing, Closing: closing,
 		Closed:      min(closing, closedLinger),

@@ -39,6 +39,9 @@ func (f *Flow) TrackTCP(from Direction, s Segment) {
 	switch state := f.State(); {
 	case s.Flags&packet.RST != 0:
 		f.setState(Closed)
+	case state == Fresh:
+		f.begin(s)
+		f.setState(SynSent)
 	case state <= SynReceived:
 		f.trackHandshake(from, s)
 	case s.Flags&(packet.SYN|packet.ACK) == packet.ACK:
@@ -46,8 +49,7 @@ func (f *Flow) TrackTCP(from Direction, s Segment) {
 	}
 }
 
-// Begin notes the segment for which a TCP flow was inserted.
-func (f *Flow) Begin(s Segment) { f.record.client = sequence{s.Next, s.Ack} }
+func (f *Flow) begin(s Segment) { f.record.client = sequence{s.Next, s.Ack} }
 
 func (f *Flow) trackHandshake(from Direction, s Segment) {
 	client, kind := &f.record.client, s.Flags&(packet.SYN|packet.ACK)
@@ -59,13 +61,13 @@ func (f *Flow) trackHandshake(from Direction, s Segment) {
 		return
 	}
 	if kind == packet.SYN {
-		f.Begin(s)
+		f.begin(s)
 		return
 	}
 	// Behind NAT the client must prove that it heard the backend.
 	heard := !f.Translated() || f.State() == SynReceived && near(s.Ack, f.nat.backend.next)
 	if kind == packet.ACK && heard && near(s.Seq, client.next) {
-		f.Begin(s)
+		f.begin(s)
 		f.setState(Established)
 		f.trackData(from, s)
 	}
@@ -111,3 +113,13 @@ func (f *Flow) Sequences() (atClient, atBackend uint32) {
 	}
 	return f.record.client.ack, f.record.client.next
 }
+
+// Preface tracks bytes that the balancer sends to the backend ahead of the
+// client's first.
+type Preface struct {
+	End     uint32 // the sequence number of the client's first byte
+	Pending bool   // the backend has not acknowledged them
+}
+
+// Preface is for the caller to keep, while it holds a translated flow.
+func (f *Flow) Preface() *Preface { return &f.nat.preface }

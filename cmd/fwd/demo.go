@@ -1,0 +1,56 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/demo"
+	"example.com/fwd/internal/lab/site"
+)
+
+func demoCommand() *cobra.Command {
+	options := demo.Options{Mode: site.NAT}
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Show the balancer at work in a throwaway network",
+		Long: `Builds a client, a router, a balancer and three backends in network namespaces,
+sends real HTTP requests through fwd, and cleans up. It needs root, and does not
+touch this machine's own network.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if options.Binary, err = os.Executable(); err != nil {
+				return fmt.Errorf("find the fwd executable: %w", err)
+			}
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+			defer stop()
+			signal.Ignore(syscall.SIGPIPE) // `fwd demo | head` must clean up too
+			return demo.Run(ctx, cmd.OutOrStdout(), options)
+		},
+	}
+	cmd.Flags().BoolVar(&options.Keep, "keep", false, "stay up afterwards, until Ctrl-C, and print commands to try")
+	cmd.Flags().Var((*demoMode)(&options.Mode), "mode", "nat, fullnat or dsr")
+	return cmd
+}
+
+// demoMode is the value of --mode.
+type demoMode site.Mode
+
+func (m *demoMode) String() string { return string(*m) }
+
+func (m *demoMode) Type() string { return "mode" }
+
+func (m *demoMode) Set(text string) error {
+	mode := site.Mode(strings.ToLower(text))
+	if !slices.Contains(site.Modes, mode) {
+		return errors.New("use nat, fullnat or dsr")
+	}
+	*m = demoMode(mode)
+	return nil
+}

@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/admin"
+)
+
+const (
+	drainPoll     = 100 * time.Millisecond
+	progressPause = time.Second
+)
+
+func drainCommand() *cobra.Command {
+	var (
+		client admin.Client
+		wait   bool
+	)
+	cmd := &cobra.Command{
+		Use:   "drain POOL BACKEND",
+		Short: "Keep new flows from a backend, and reset its own after drain_timeout",
+		Args:  cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			members, err := client.Drain(cmd.Context(), args[0], args[1])
+			if err != nil {
+				return err
+			}
+			if wait {
+				return awaitDrain(cmd.Context(), client, args[0], args[1], members)
+			}
+			fmt.Println(drainProgress(args[1], members))
+			return nil
+		},
+	}
+	socketFlag(cmd, &client)
+	cmd.Flags().BoolVar(&wait, "wait", false, "show progress, and return when no open flow is left")
+	return cmd
+}
+
+func awaitDrain(ctx context.Context, client admin.Client, pool, backend string, members []admin.Backend) (err error) {
+	shown, shownAt := -1, time.Time{}
+	for {
+		open := openFlows(members)
+		if open == 0 || open != shown && time.Since(shownAt) >= progressPause {
+			fmt.Println(drainProgress(backend, members))
+			shown, shownAt = open, time.Now()
+		}
+		if open == 0 {
+			return nil
+		}
+		time.Sleep(drainPoll)
+		members, err = client.Backends(ctx, pool, backend)
+		switch {
+		case ctx.Err() != nil:
+			return errors.New("stopped waiting; the drain goes on until `fwd enable`")
+		case err != nil:
+			return err
+		}
+		for _, m := range members {
+			if m.DrainCause == "" {
+				return fmt.Errorf("%s was enabled again before it had drained", backend)
+			}
+		}
+	}
+}
+
+func openFlows(members []admin.Backend) (open int) {
+	for _, m := range members {
+		open += m.Active
+	}
+	return open
+}
+
+func drainProgress(backend string, members []admin.Backend) string {
+	open := openFlows(members)
+	if open == 0 {
+		return backend + " is drained"
+	}
+	var left time.Duration
+	for _, m := range members {
+		if m.DrainDeadline != nil {
+			left = max(left, time.Until(*m.DrainDeadline))
+		}
+	}
+	return fmt.Sprintf("%s is draining: %s, reset in %s", backend, plural(open, "open flow"), left.Round(time.Second))
+}
+
+func enableCommand() *cobra.Command {
+	var client admin.Client
+	cmd := &cobra.Command{
+		Use:   "enable POOL BACKEND",
+		Short: "Undo a drain",
+		Args:  cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			members, err := client.Enable(cmd.Context(), args[0], args[1])
+			for _, m := range members {
+				fmt.Println(m.Address, "is", stateOf(m))
+			}
+			return err
+		},
+	}
+	socketFlag(cmd, &client)
+	return cmd
+}

@@ -1,0 +1,136 @@
+// Package control runs the balancer. One goroutine joins the configuration,
+// the pools' health and the kernel's routes into snapshots for the workers.
+package control
+
+import (
+	"context"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostaddr"
+	"example.com/fwd/internal/netwatch"
+	"example.com/fwd/internal/nic"
+	"example.com/fwd/internal/pathprobe"
+	"example.com/fwd/internal/plan"
+	"example.com/fwd/internal/pool"
+)
+
+// tick is how often deadlines are looked at, and failed steps tried again.
+const tick = 250 * time.Millisecond
+
+// Options say what to run.
+type Options struct {
+	File    string
+	Version string
+	Log     *zap.Logger
+	// Reload has the file read again at each signal.
+	Reload <-chan os.Signal
+}
+
+type balancer struct {
+	Options
+	cfg       *config.Config
+	state     admin.ConfigState
+	startedAt time.Time
+
+	network   *netwatch.Watcher
+	addresses *hostaddr.Holder
+	nics      *nic.Set
+	tables    *dataplane.Tables
+	engine    *dataplane.Engine
+	pools     *pool.Manager
+	planner   *plan.Planner
+	prober    *pathprobe.Prober
+
+	plan      atomic.Pointer[plan.Plan] // probes read it
+	installed *plan.Footprint
+	trouble   error // why the latest reconcile failed
+
+	requests chan func()
+	stopped  chan struct{}
+	cleanups []func() error
+}
+
+// Run forwards traffic until ctx ends, and then leaves the host as it found it.
+func Run(ctx context.Context, options Options) error {
+	b := &balancer{Options: options, startedAt: time.Now(), requests: make(chan func()), stopped: make(chan struct{})}
+	err := b.start(ctx)
+	if err == nil {
+		err = b.loop(ctx)
+	}
+	return b.stop(err)
+}
+
+func (b *balancer) loop(ctx context.Context) error {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			b.Log.Info("stopping")
+			return nil
+		case err := <-b.network.Gone():
+			return err
+		case <-b.Reload:
+			_ = b.reload() // it logs its own refusal
+		case request := <-b.requests:
+			request()
+		case <-b.pools.Changed():
+			b.update()
+		case <-b.network.Changed():
+			b.update()
+		case now := <-ticker.C:
+			if b.trouble != nil || b.planner.Due(now) {
+				b.update()
+			}
+		}
+	}
+}
+
+// update reconciles, and logs a failure once however often it is retried.
+func (b *balancer) update() {
+	err := b.reconcile()
+	if err != nil && (b.trouble == nil || err.Error() != b.trouble.Error()) {
+		b.Log.Error("the host is not as the configuration needs it; retrying", zap.Error(err))
+	}
+	b.trouble = err
+}
+
+// reconcile brings the workers and the host up to date. Traffic is steered to
+// the workers before a flow or an address can draw it, and released only after,
+// so that the kernel never answers in their place.
+func (b *balancer) reconcile() error {
+	view, routes := b.pools.View(), b.network.Table()
+	next := b.planner.Build(view, routes, time.Now())
+	var err error
+	if next.Footprint != b.installed {
+		b.network.Keep(next.Footprint.Backends)
+		err = b.nics.Steering.Extend(next.Footprint.Claims)
+	}
+	b.engine.Publish(next.Snapshot)
+	b.plan.Store(next)
+	b.pools.Adopted(view)
+	if err != nil {
+		return err
+	}
+	if err := b.nics.Follow(routes.Links); err != nil {
+		return err
+	}
+	if next.Footprint == b.installed {
+		return b.addresses.Restore()
+	}
+	if err := b.addresses.Set(next.Footprint.Hold); err != nil {
+		return err
+	}
+	if err := b.nics.Steering.Set(next.Footprint.Claims); err != nil {
+		return err
+	}
+	b.installed = next.Footprint
+	return nil
+}

@@ -1,0 +1,172 @@
+package dataplane
+
+import (
+	"sync/atomic"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/snapshot"
+)
+
+// drop is why a frame was dropped.
+type drop uint8
+
+const (
+	none drop = iota
+	dropMalformed
+	dropBadChecksum
+	dropSourceRouted
+	dropMartian
+	dropNoFlow
+	dropFlowEnded
+	dropNoBackend
+	dropBackendsFull
+	dropTableFull
+	dropSNATExhausted
+	dropNoRoute
+	dropTTL
+	dropTooBig
+	dropFragmentIncomplete
+	dropFragmentDuplicate
+	dropFragmentOverlap
+	dropTXFull
+	dropTXFailed
+	dropKernelRefused
+	dropReasons
+)
+
+var dropNames = [dropReasons]string{
+	dropMalformed:          "malformed",
+	dropBadChecksum:        "bad_checksum",
+	dropSourceRouted:       "source_routed",
+	dropMartian:            "martian",
+	dropNoFlow:             "no_flow",
+	dropFlowEnded:          "flow_ended",
+	dropNoBackend:          "no_backend",
+	dropBackendsFull:       "backends_full",
+	dropTableFull:          "table_full",
+	dropSNATExhausted:      "snat_exhausted",
+	dropNoRoute:            "no_route",
+	dropTTL:                "ttl_exceeded",
+	dropTooBig:             "too_big",
+	dropFragmentIncomplete: "fragment_incomplete",
+	dropFragmentDuplicate:  "fragment_duplicate",
+	dropFragmentOverlap:    "fragment_overlap",
+	dropTXFull:             "tx_ring_full",
+	dropTXFailed:           "tx_failed",
+	dropKernelRefused:      "kernel_refused",
+}
+
+// event is something notable that is not a drop.
+type event uint8
+
+const (
+	eventViaKernel event = iota
+	eventStateless
+	eventEvicted
+	eventFlowReset
+	eventResetSent
+	eventErrorSent
+	eventErrorRelayed
+	eventRateLimited
+	eventReassembled
+	eventFragmented
+	eventKinds
+)
+
+var eventNames = [eventKinds]string{
+	eventViaKernel:    "sent_via_kernel",
+	eventStateless:    "sent_stateless",
+	eventEvicted:      "flows_evicted",
+	eventFlowReset:    "flows_reset",
+	eventResetSent:    "resets_sent",
+	eventErrorSent:    "icmp_sent",
+	eventErrorRelayed: "icmp_relayed",
+	eventRateLimited:  "answers_suppressed",
+	eventReassembled:  "reassembled",
+	eventFragmented:   "fragmented",
+}
+
+// counters are one worker's. It alone writes them, with plain stores: an
+// aligned word is never seen half written, and an atomic add would cost as
+// much as a lookup. Only the pages of the IDs in use take memory.
+type counters struct {
+	listeners      [snapshot.MaxListeners]traffic
+	backends       [snapshot.MaxBackends]traffic
+	drops          [dropReasons]uint64 // the slot of none takes the rest
+	events         [eventKinds]uint64
+	received, sent uint64
+	_              [64]byte
+}
+
+type traffic struct {
+	flow           [2]struct{ packets, bytes uint64 } // by conntrack.Direction
+	opened, closed uint64
+	_              [16]byte
+}
+
+func (p *Pipeline) count(reason drop) { p.counters.drops[reason]++ }
+
+func (c *counters) packet(listener uint16, backend uint32, from conntrack.Direction, size int) {
+	l, b := &c.listeners[listener].flow[from&1], &c.backends[backend%snapshot.MaxBackends].flow[from&1]
+	l.packets, l.bytes = l.packets+1, l.bytes+uint64(size)
+	b.packets, b.bytes = b.packets+1, b.bytes+uint64(size)
+}
+
+// Traffic counts the flows, IP packets and bytes of one ID since the start.
+// In is from clients.
+type Traffic struct {
+	Flows, PacketsIn, BytesIn, PacketsOut, BytesOut uint64
+}
+
+func (t *Traffic) add(c *traffic) {
+	in, out := &c.flow[conntrack.FromClient], &c.flow[conntrack.FromBackend]
+	t.Flows += atomic.LoadUint64(&c.opened)
+	t.PacketsIn += atomic.LoadUint64(&in.packets)
+	t.BytesIn += atomic.LoadUint64(&in.bytes)
+	t.PacketsOut += atomic.LoadUint64(&out.packets)
+	t.BytesOut += atomic.LoadUint64(&out.bytes)
+}
+
+// Listener sums a listener's traffic, and says how many of its flows the table
+// holds. While flows come and go that may be too many, but never too few.
+func (t *Tables) Listener(id uint16) (sum Traffic, tracked int) {
+	var closed uint64
+	for i := range t.counters.Items {
+		closed += atomic.LoadUint64(&t.counters.Items[i].listeners[id].closed)
+	}
+	for i := range t.counters.Items {
+		sum.add(&t.counters.Items[i].listeners[id])
+	}
+	return sum, int(sum.Flows - closed)
+}
+
+// Backend sums a backend's traffic.
+func (t *Tables) Backend(id uint32) (sum Traffic) {
+	for i := range t.counters.Items {
+		sum.add(&t.counters.Items[i].backends[id])
+	}
+	return sum
+}
+
+// Drops counts the dropped frames by reason. Reasons at zero are left out.
+func (t *Tables) Drops() map[string]uint64 {
+	return t.named(dropNames[:], func(c *counters) []uint64 { return c.drops[:] })
+}
+
+// Events counts what is notable but is no drop. Those at zero are left out.
+func (t *Tables) Events() map[string]uint64 {
+	return t.named(eventNames[:], func(c *counters) []uint64 { return c.events[:] })
+}
+
+func (t *Tables) named(names []string, of func(*counters) []uint64) map[string]uint64 {
+	sums := map[string]uint64{}
+	for i := range t.counters.Items {
+		counts := of(&t.counters.Items[i])
+		for kind, name := range names {
+			if n := atomic.LoadUint64(&counts[kind]); n > 0 && name != "" {
+				sums[name] += n
+			}
+		}
+	}
+	return sums
+}

@@ -1,0 +1,64 @@
+package dataplane
+
+import (
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/reassembly"
+)
+
+const (
+	// A worker passes over its flows once a second, but over no more than
+	// sweepRate of them, and no more than sweepStep between two batches.
+	sweepRate = 1_000_000
+	sweepStep = 512
+	// sweepTick is how often that work is measured out.
+	sweepTick = 2 * time.Millisecond
+	// beyondTimeouts is further off than any flow's deadline.
+	beyondTimeouts = 45 * 24 * time.Hour
+)
+
+// sweep is the progress of a pipeline's housekeeping.
+type sweep struct {
+	measuredAt  time.Duration
+	owed        time.Duration // records to pass over, each worth a second
+	fragmentsAt time.Duration
+}
+
+// Expire does a small step of housekeeping: it removes the flows that timed
+// out, resets those that were ended and gives up on incomplete datagrams. It
+// reports whether more is due at once.
+func (p *Pipeline) Expire() (more bool) {
+	s := &p.sweep
+	if elapsed := p.now - s.measuredAt; elapsed >= sweepTick {
+		perSecond := time.Duration(min(p.lane.Extent(), sweepRate))
+		s.measuredAt, s.owed = p.now, min(s.owed+min(elapsed, time.Second)*perSecond, perSecond*time.Second)
+		if p.now-s.fragmentsAt >= reassembly.Timeout/8 {
+			s.fragmentsAt = p.now
+			p.counters.drops[dropFragmentIncomplete] += uint64(p.fragments.Expire(p.now))
+		}
+	}
+	if s.owed < time.Second {
+		return false
+	}
+	records, horizon := int(min(s.owed/time.Second, sweepStep)), p.snap.HalfOpenTimeout
+	if p.snap.Ending {
+		if horizon = beyondTimeouts; !p.resets.has(2*records, p.now) {
+			horizon = 0 // ended flows wait for the next round
+		}
+	}
+	s.owed -= time.Duration(records) * time.Second
+	p.lane.Sweep(records, p.now+horizon, p.inspect)
+	return s.owed >= time.Second
+}
+
+func (p *Pipeline) inspect(flow conntrack.Flow) {
+	if flow.State() == conntrack.SynSent {
+		p.noteSilence(&flow)
+	}
+	if flow.Expired(p.now) || p.hasEnded(&flow) {
+		p.end(&flow)
+		return
+	}
+	flow.Unlock()
+}

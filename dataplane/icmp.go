@@ -1,0 +1,100 @@
+package dataplane
+
+import (
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+)
+
+// minMTU4 is the least that a router's report is believed for (RFC 791).
+const minMTU4 = 576
+
+// icmp takes an ICMP error to whoever sent the packet that it quotes. The
+// error travels like a packet of the quoted one's opposite direction.
+func (p *Pipeline) icmp(f *Frame) drop {
+	quote := &p.scratch.quote
+	if !f.IsError() || !quote.ParseQuote(&f.Packet) || quote.Src != f.Dst {
+		return p.passOn(f)
+	}
+	if quote.Class != packet.Segment {
+		return p.tunnelError(f)
+	}
+	key := quote.Reverse()
+	l := p.snap.Addresses.Listener(&key)
+	f.from, f.hash = conntrack.FromClient, p.flows.Hash(&key)
+	if l == nil {
+		f.from = conntrack.FromBackend
+	}
+	if flow, found := p.flows.Find(f.from, &key, f.hash); found {
+		return p.followError(&flow, f)
+	}
+	switch {
+	case l == nil && key.DstPort >= snapshot.FirstProbePort && p.snap.Addresses.Find(quote.Dst).Endpoint == nil && p.snap.Addresses.Find(f.Dst).Own:
+		return p.toProber(f)
+	case l == nil:
+		return p.tunnelError(f)
+	case l.Mode.Translates():
+		return dropNoFlow
+	}
+	id, ok := l.Picker.Hashed(p.request(&key))
+	if !ok {
+		return dropNoBackend
+	}
+	p.counters.events[eventErrorRelayed]++
+	return p.toBackend(f, l, id)
+}
+
+// followError sends an error the way of its flow, and unlocks the flow. An
+// error neither ends nor prolongs a flow (RFC 5508, section 4.3).
+func (p *Pipeline) followError(flow *conntrack.Flow, f *Frame) drop {
+	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
+	p.counters.events[eventErrorRelayed]++
+	if !flow.Translated() {
+		flow.Unlock()
+		return p.toBackend(f, l, id)
+	}
+	to, preface := rewriteOf(flow, f.from), *flow.Preface()
+	flow.Unlock()
+
+	w := p.wayBy(p.hopOf(f, id, to.Dst), to.Dst)
+	if reason := p.passHop(f, w.mtu); reason != none {
+		return reason
+	}
+	quoted := to.Reverse()
+	p.scratch.quote.Translate(&quoted)
+	if l.Proxy && f.from == conntrack.FromBackend {
+		p.hidePreface(f, preface)
+	}
+	// Only under nat can the backend make sense of a router's own address.
+	sender := to.Src
+	if l.Mode == snapshot.NAT && f.from == conntrack.FromClient {
+		sender = f.Src
+	}
+	f.Readdress(sender, to.Dst)
+	return p.send(f, &w)
+}
+
+// tunnelError learns a tunnel's MTU from an error about one of its packets, and
+// tells the client if enough is quoted (RFC 2003, section 5). The kernel gets
+// the error too, in case it is about the host's own traffic.
+func (p *Pipeline) tunnelError(f *Frame) drop {
+	outer, inner := &p.scratch.quote, &p.scratch.inner
+	endpoint := p.snap.Addresses.Find(outer.Dst).Endpoint
+	mtu, tooBig := f.ReportedMTU()
+	if !tooBig || endpoint == nil || endpoint.Source != outer.Src {
+		return p.passOn(f)
+	}
+	if mtu = max(mtu, minMTU4); !f.Is4() {
+		mtu = max(mtu, packet.MinMTU6)
+	}
+	endpoint.Learn(mtu, p.now)
+	if tunnel, ok := inner.ParseInner(outer); ok && !inner.MayFragment() {
+		if l := p.snap.Addresses.Listener(&inner.Tuple); l != nil && l.Tunnel == tunnel {
+			if mtu -= tunnel.Overhead(outer.Dst); !inner.Is4() {
+				mtu = max(mtu, packet.MinMTU6)
+			}
+			p.complainOf(inner, packet.TooBig, mtu)
+		}
+	}
+	return p.passOn(f)
+}

@@ -1,0 +1,201 @@
+package dataplane
+
+import (
+	"math/rand/v2"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/maglev"
+)
+
+// insertAttempts bounds the tries after evictions and clashes of reply keys.
+const insertAttempts = 8
+
+// open handles a client's packet that belongs to no flow.
+func (p *Pipeline) open(f *Frame) drop {
+	if !p.isRemote(f.Src) {
+		return dropMartian
+	}
+	l := f.listener
+	midstream := f.Proto == packet.TCP && !f.TCP().Opens()
+	switch {
+	case midstream && l.Mode.Translates():
+		return p.refuse(f, dropNoFlow)
+	case midstream && f.TCP().Flags()&(packet.RST|packet.SYN|packet.FIN) != 0:
+		return p.stateless(f) // nothing that is worth remembering follows
+	}
+	id, reason := p.pick(f, midstream)
+	if reason != none {
+		return p.refuse(f, reason)
+	}
+	flow, outcome, reason := p.insert(f, id)
+	if outcome == conntrack.Inserted {
+		return p.begin(&flow, f)
+	}
+	p.snap.Backends[id].Load.Active.Add(-1)
+	switch {
+	case outcome == conntrack.Exists: // another worker was quicker
+		return p.forward(f)
+	case !l.Mode.Translates():
+		p.counters.events[eventStateless]++
+		return p.stateless(f)
+	}
+	return reason
+}
+
+// isRemote reports whether an address can be another host's. Replies to any
+// other would end up in this host's own stack.
+func (p *Pipeline) isRemote(addr packet.Addr) bool {
+	return addr.IsUnicast() && !p.snap.Addresses.Find(addr).Own
+}
+
+func (p *Pipeline) request(t *packet.Tuple) balance.Request {
+	src := t.Source()
+	return balance.Request{FlowHash: maglev.FlowHash(t.Proto, src, t.Destination()), Source: src.Addr(), Now: p.now}
+}
+
+// pick chooses a new flow's backend and counts the flow as active on it. A
+// connection met in midstream goes where every other balancer would send it.
+func (p *Pipeline) pick(f *Frame, midstream bool) (uint32, drop) {
+	if midstream {
+		id, ok := f.listener.Picker.Hashed(p.request(&f.Tuple))
+		if !ok {
+			return 0, dropNoBackend
+		}
+		p.snap.Backends[id].Load.Active.Add(1)
+		return id, none
+	}
+	switch id, outcome := f.listener.Picker.Pick(p.request(&f.Tuple)); outcome {
+	case balance.Picked:
+		return id, none
+	case balance.AllFull:
+		return 0, dropBackendsFull
+	}
+	return 0, dropNoBackend
+}
+
+// stateless forwards a packet by its hash alone.
+func (p *Pipeline) stateless(f *Frame) drop {
+	id, ok := f.listener.Picker.Hashed(p.request(&f.Tuple))
+	if !ok {
+		return p.refuse(f, dropNoBackend)
+	}
+	p.counters.packet(f.listener.ID, id, f.from, f.Len())
+	return p.toBackend(f, f.listener, id)
+}
+
+// begin sends the first packet of a flow that was just inserted.
+func (p *Pipeline) begin(flow *conntrack.Flow, f *Frame) drop {
+	l, id := f.listener, flow.Backend()
+	p.snap.Backends[id].Load.Tracked.Add(1)
+	p.counters.listeners[l.ID].opened++
+	p.counters.backends[id].opened++
+	return p.follow(flow, f)
+}
+
+// insert stores a flow to the backend and returns it locked. If that fails, it
+// says why.
+func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcome, drop) {
+	l, b := f.listener, &p.snap.Backends[id]
+	if !l.Mode.Translates() {
+		flow, outcome := p.insertEvicting(f, nil, id)
+		return flow, outcome, dropTableFull
+	}
+	to := towards(b, &f.Tuple)
+	reply := to.Reverse()
+	for range insertAttempts {
+		var source *snapshot.Source
+		if l.Mode == snapshot.FullNAT {
+			if source = takePort(b, &reply, f.hash); source == nil {
+				break
+			}
+		}
+		flow, outcome := p.insertEvicting(f, &reply, id)
+		if outcome != conntrack.Inserted && source != nil {
+			source.Ports.Release(reply.DstPort)
+		}
+		switch {
+		case outcome != conntrack.ReplyTaken:
+			return flow, outcome, dropTableFull
+		case source != nil: // the same server is also a backend under another spelling
+			source.Ports.Scatter()
+		case !p.removeFinished(&reply):
+			// The client uses one port for two services with this backend, so
+			// the backend must see another port to tell them apart.
+			reply.DstPort = snapshot.FirstSNATPort + uint16(rand.N(snapshot.FirstProbePort-snapshot.FirstSNATPort))
+		}
+	}
+	return conntrack.Flow{}, conntrack.ReplyTaken, dropSNATExhausted
+}
+
+func (p *Pipeline) insertEvicting(f *Frame, reply *packet.Tuple, id uint32) (conntrack.Flow, conntrack.Outcome) {
+	for attempt := 0; ; attempt++ {
+		flow, outcome := p.lane.Insert(&f.Tuple, f.hash, reply, f.listener.ID, id)
+		if outcome != conntrack.Full || attempt == insertAttempts {
+			return flow, outcome
+		}
+		victim, ok := p.lane.Victim(p.now)
+		if !ok {
+			return flow, outcome
+		}
+		if victim.State().Open() && !victim.Expired(p.now) {
+			p.counters.events[eventEvicted]++
+		}
+		p.remove(&victim)
+	}
+}
+
+// removeFinished frees a reply key, unless a live flow has it.
+func (p *Pipeline) removeFinished(reply *packet.Tuple) bool {
+	flow, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
+	if !found {
+		return true
+	}
+	if flow.State().Open() && !flow.Expired(p.now) {
+		flow.Unlock()
+		return false
+	}
+	p.remove(&flow)
+	return true
+}
+
+// towards is a client's tuple with the backend as its destination.
+func towards(b *snapshot.Backend, client *packet.Tuple) packet.Tuple {
+	to := *client
+	to.Dst = b.Addr
+	if b.Port != 0 {
+		to.DstPort = b.Port
+	}
+	return to
+}
+
+// takePort makes a free SNAT address and port the destination of reply. The
+// hash spreads flows over the addresses.
+func takePort(b *snapshot.Backend, reply *packet.Tuple, hash uint64) *snapshot.Source {
+	n := len(b.Sources)
+	at := int(uint64(uint16(hash>>16)) * uint64(n) >> 16)
+	for range n {
+		if s := &b.Sources[at]; s.Proto == reply.Proto && s.Reserved != nil {
+			if port, ok := s.Ports.Take(s.Reserved); ok {
+				reply.Dst, reply.DstPort = s.Addr, port
+				return s
+			}
+		}
+		if at++; at == n {
+			at = 0
+		}
+	}
+	return nil
+}
+
+// sourceOf finds where a fullnat flow's port came from. A snapshot keeps every
+// Source that has ports out.
+func sourceOf(b *snapshot.Backend, reply *packet.Tuple) *snapshot.Source {
+	at := 0
+	for b.Sources[at].Addr != reply.Dst || b.Sources[at].Proto != reply.Proto {
+		at++
+	}
+	return &b.Sources[at]
+}

@@ -1,0 +1,152 @@
+// Package dataplane forwards packets. A Pipeline takes a batch of frames from
+// parsing to their rewritten form, and an Engine runs one Pipeline on each
+// pinned worker, between AF_XDP rings.
+package dataplane
+
+import (
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/reassembly"
+	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/xsk"
+)
+
+// Frame is a packet on its way through a Pipeline.
+type Frame struct {
+	packet.Packet
+	// Start is where the Ethernet frame begins in Buf. It ends at End.
+	Start int
+
+	listener *snapshot.Listener // nil unless the packet is to a service
+	from     conntrack.Direction
+	ordinary bool // a whole TCP or UDP packet
+	fault    packet.Fault
+	inRing   bool // desc is a ring's frame, and still ours
+	hash     uint64
+	desc     xsk.Desc
+
+	// A reassembled datagram leaves in fragments like those it came in.
+	fragmentSize int
+	fragmentID   uint32
+}
+
+// Load makes f the Ethernet frame in buf[start:end]. The pipeline may write to
+// the packet.Headroom bytes in front of it.
+func (f *Frame) Load(buf []byte, start, end int) { f.Buf, f.Start, f.End = buf, start, end }
+
+// Output takes what a Pipeline sends, and reports whether there was room. It
+// must be done with a packet's bytes when it returns, unless they are in a
+// frame given to Process.
+type Output interface {
+	// Link sends the Ethernet frame f.Buf[f.Start:f.End] on a link of the snapshot.
+	Link(link uint8, f *Frame) bool
+	// Kernel has the kernel route an IP packet towards an address.
+	Kernel(ip []byte, towards packet.Addr) bool
+	// Probe passes on an IP packet that may answer a probe.
+	Probe(ip []byte) bool
+}
+
+// Pipeline is one worker's forwarding logic. It does no I/O of its own and
+// never allocates. Pipelines share their Tables; each is for one goroutine.
+type Pipeline struct {
+	flows     *conntrack.Table
+	lane      *conntrack.Lane
+	fragments *reassembly.Table
+	out       Output
+	counters  *counters
+
+	snap *snapshot.Snapshot
+	now  time.Duration
+
+	resets, errors limiter
+	sweep          sweep
+	scratch        scratch
+}
+
+// Begin sets the snapshot and the monotonic time for the calls that follow.
+func (p *Pipeline) Begin(snap *snapshot.Snapshot, now time.Duration) { p.snap, p.now = snap, now }
+
+// Process forwards a batch of frames that arrived on one link. It goes over
+// the batch three times, so that the lookups wait for memory together.
+func (p *Pipeline) Process(frames []Frame, link uint8) {
+	mtu := p.snap.Routes.Links[link].MTU
+	for i := range frames {
+		f := &frames[i]
+		f.fault = f.ParseFrame(f.Start, f.End)
+		if f.ordinary = f.fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; f.ordinary {
+			f.FinishChecksum()
+			p.classify(f)
+			p.flows.PrefetchIndex(f.from, f.hash)
+		}
+	}
+	for i := range frames {
+		if f := &frames[i]; f.ordinary {
+			p.flows.PrefetchFlow(f.from, f.hash)
+		}
+	}
+	for i := range frames {
+		if f := &frames[i]; f.ordinary {
+			p.count(p.forward(f))
+		} else {
+			p.count(p.unusual(f))
+		}
+	}
+}
+
+// classify finds out whether a packet is a client's, and hashes it.
+func (p *Pipeline) classify(f *Frame) {
+	f.listener, f.from = p.snap.Addresses.Listener(&f.Tuple), conntrack.FromClient
+	if f.listener == nil {
+		f.from = conntrack.FromBackend
+	}
+	f.hash = p.flows.Hash(&f.Tuple)
+}
+
+// forward is a TCP or UDP packet's way: find or open its flow, track it,
+// rewrite it and send it.
+func (p *Pipeline) forward(f *Frame) drop {
+	flow, found := p.flows.Find(f.from, &f.Tuple, f.hash)
+	if found && p.outlived(&flow, f) {
+		ended := p.hasEnded(&flow)
+		p.end(&flow)
+		if found = false; ended && f.Proto == packet.TCP && !f.TCP().Opens() {
+			return p.refuse(f, dropFlowEnded)
+		}
+	}
+	switch {
+	case found:
+		return p.follow(&flow, f)
+	case f.from == conntrack.FromClient:
+		return p.open(f)
+	}
+	return p.stray(f)
+}
+
+// follow sends a packet the way of its flow, and unlocks the flow.
+func (p *Pipeline) follow(flow *conntrack.Flow, f *Frame) drop {
+	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
+	if l.Proxy {
+		return p.followProxied(flow, f)
+	}
+	p.track(flow, f, l)
+	p.counters.packet(l.ID, id, f.from, f.Len())
+	if !flow.Translated() {
+		flow.Unlock()
+		return p.toBackend(f, l, id)
+	}
+	to := rewriteOf(flow, f.from)
+	flow.Unlock()
+	return p.translate(f, l, &to, p.hopOf(f, id, to.Dst))
+}
+
+// rewriteOf is the tuple that a translated flow's packets leave with.
+func rewriteOf(flow *conntrack.Flow, from conntrack.Direction) packet.Tuple {
+	if from == conntrack.FromClient {
+		key := flow.ReplyKey()
+		return key.Reverse()
+	}
+	key := flow.Key()
+	return key.Reverse()
+}

@@ -1,0 +1,84 @@
+package dataplane
+
+import (
+	"encoding/binary"
+	"fmt"
+	"os"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/packet"
+)
+
+const (
+	probeQueueSize = 8 << 20
+	backendIDSize  = 4
+)
+
+// probeQueue carries probes to the workers and answers back. It is a socket
+// pair, so that a worker shares no lock with a goroutine of the control plane.
+type probeQueue struct {
+	control *os.File
+	workers int
+	waiting atomic.Int32 // spares the workers a system call per batch
+}
+
+func (q *probeQueue) open() error {
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return fmt.Errorf("open the probe queue: %w", err)
+	}
+	for _, fd := range fds {
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, probeQueueSize) // the default works too
+	}
+	q.control, q.workers = os.NewFile(uintptr(fds[0]), "probe queue"), fds[1]
+	return nil
+}
+
+func (q *probeQueue) close() {
+	_ = q.control.Close()
+	_ = unix.Close(q.workers)
+}
+
+// take moves the next probe into p, and returns its backend.
+func (q *probeQueue) take(p *packet.Packet) (backend uint32, ok bool) {
+	if q.waiting.Load() <= 0 {
+		return 0, false
+	}
+	const start = packet.Headroom + packet.EthernetSize
+	message := p.Buf[start-backendIDSize:]
+	n, ok := transfer(unix.SYS_READ, q.workers, message)
+	if !ok {
+		return 0, false
+	}
+	q.waiting.Add(-1)
+	return binary.NativeEndian.Uint32(message), p.ParseIP(start, start+n-backendIDSize) == packet.OK && p.Class == packet.Segment
+}
+
+func (q *probeQueue) answer(ip []byte) bool {
+	_, ok := transfer(unix.SYS_WRITE, q.workers, ip)
+	return ok
+}
+
+// transfer reads or writes a non-blocking socket without telling the scheduler.
+func transfer(trap uintptr, fd int, data []byte) (int, bool) {
+	n, _, errno := unix.RawSyscall(trap, uintptr(fd), uintptr(unsafe.Pointer(&data[0])), uintptr(len(data)))
+	return int(n), errno == 0
+}
+
+// SendProbe has a worker forward an IP packet, which is addressed to a VIP, to
+// the given backend.
+func (e *Engine) SendProbe(backend uint32, ip []byte) error {
+	if _, err := e.probes.control.Write(append(binary.NativeEndian.AppendUint32(nil, backend), ip...)); err != nil {
+		return err
+	}
+	e.probes.waiting.Add(1)
+	e.workers[int(backend)%len(e.workers)].Sockets.Wake()
+	return nil
+}
+
+// ReceiveProbe waits for an IP packet that came for a probe port of this host.
+// It fails once the engine has stopped.
+func (e *Engine) ReceiveProbe(buf []byte) (int, error) { return e.probes.control.Read(buf) }

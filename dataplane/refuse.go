@@ -1,0 +1,92 @@
+package dataplane
+
+import (
+	"time"
+
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+)
+
+// What one worker may send of its own accord. A burst is a tenth of that.
+const (
+	resetsPerSecond = 100_000
+	errorsPerSecond = 10_000
+	burstTime       = 100 * time.Millisecond
+)
+
+// limiter is a token bucket, kept as the time at which it will be full again.
+type limiter struct {
+	cost, fullAt time.Duration
+}
+
+func newLimiter(perSecond int) limiter { return limiter{cost: time.Second / time.Duration(perSecond)} }
+
+func (l *limiter) has(tokens int, now time.Duration) bool {
+	return l.fullAt+time.Duration(tokens)*l.cost <= now+burstTime
+}
+
+func (l *limiter) allow(now time.Duration) bool {
+	if !l.has(1, now) {
+		return false
+	}
+	l.fullAt = max(l.fullAt, now) + l.cost
+	return true
+}
+
+// refuse answers a packet as a closed port would, and returns the reason.
+func (p *Pipeline) refuse(f *Frame, reason drop) drop {
+	switch {
+	case f.Proto != packet.TCP:
+		p.complain(f, packet.PortUnreachable, 0)
+	case f.TCP().Flags()&packet.RST != 0 || !p.isRemote(f.Src):
+	case p.resets.allow(p.now):
+		p.scratch.own.BuildReset(&f.Packet)
+		p.counters.events[eventResetSent]++
+		p.originate(&p.scratch.own)
+	default:
+		p.counters.events[eventRateLimited]++
+	}
+	return reason
+}
+
+// complain sends an ICMP error about a packet, though never about an error.
+func (p *Pipeline) complain(f *Frame, problem packet.Problem, mtu int) {
+	if f.Class != packet.Control {
+		p.complainOf(&f.Packet, problem, mtu)
+	}
+}
+
+func (p *Pipeline) complainOf(about *packet.Packet, problem packet.Problem, mtu int) {
+	if !p.isRemote(about.Src) {
+		return
+	}
+	if !p.errors.allow(p.now) {
+		p.counters.events[eventRateLimited]++
+		return
+	}
+	// The VIP is the one address of ours that surely gets through to a client.
+	from := about.Dst
+	if !p.snap.Addresses.Find(from).Own {
+		if own, ok := p.snap.Routes.Source(about.Src.IP()); ok {
+			from = packet.AddrFrom(own)
+		}
+	}
+	p.scratch.own.BuildError(problem, mtu, from, about)
+	p.counters.events[eventErrorSent]++
+	p.originate(&p.scratch.own)
+}
+
+// originate routes a packet that the pipeline made. It is no received frame,
+// so its loss is not a drop.
+func (p *Pipeline) originate(f *Frame) {
+	w := p.wayBy(p.snap.Routes.Lookup(f.Dst.IP(), uint32(f.DstPort)), f.Dst)
+	p.send(f, &w)
+}
+
+// originateTo sends a packet that the pipeline made to a listener's backend.
+func (p *Pipeline) originateTo(f *Frame, l *snapshot.Listener, backend uint32) {
+	if w, ok := p.wayTo(l, backend); ok {
+		f.hash = p.flows.Hash(&f.Tuple)
+		p.send(f, &w)
+	}
+}

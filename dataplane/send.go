@@ -1,0 +1,172 @@
+package dataplane
+
+import (
+	"math/rand/v2"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+)
+
+// way is how a rewritten packet leaves.
+type way struct {
+	hop     fib.Hop
+	towards packet.Addr
+	mtu     int // for the packet as it is, before any tunnel
+	// For a tunnel: which kind, and from where.
+	tunnel   *snapshot.Listener
+	endpoint *snapshot.Endpoint
+}
+
+func (p *Pipeline) wayBy(hop fib.Hop, towards packet.Addr) way {
+	return way{hop: hop, towards: towards, mtu: p.snap.Routes.Links[hop.Link].MTU}
+}
+
+// hopOf is the next hop of a translated flow's packet.
+func (p *Pipeline) hopOf(f *Frame, backend uint32, dst packet.Addr) fib.Hop {
+	if f.from == conntrack.FromClient {
+		return p.snap.Backends[backend].Hop
+	}
+	return p.snap.Routes.Lookup(dst.IP(), uint32(f.hash))
+}
+
+// translate routes a packet of a NAT flow on, with a new tuple.
+func (p *Pipeline) translate(f *Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) drop {
+	w := p.wayBy(hop, to.Dst)
+	if reason := p.passHop(f, w.mtu); reason != none {
+		return reason
+	}
+	clampMSS(f, l)
+	f.Translate(to)
+	f.fragmentID = 0 // another sender's might now clash with it
+	return p.send(f, &w)
+}
+
+// toBackend sends a packet, unchanged, to a backend that holds the VIP.
+func (p *Pipeline) toBackend(f *Frame, l *snapshot.Listener, id uint32) drop {
+	w, ok := p.wayTo(l, id)
+	var reason drop
+	switch {
+	case !ok:
+		return dropNoRoute
+	case w.tunnel != nil:
+		reason = p.passHop(f, w.mtu)
+	case f.Len() > w.mtu:
+		reason = p.checkSize(f, w.mtu)
+	}
+	if reason != none {
+		return reason
+	}
+	clampMSS(f, l)
+	return p.send(f, &w)
+}
+
+// wayTo is how a listener's packets reach a backend, if they can.
+func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32) (way, bool) {
+	b := &p.snap.Backends[id]
+	w := p.wayBy(b.Hop, b.Addr)
+	if l.Mode != snapshot.Tunnel {
+		// A router would send a packet for the VIP straight back.
+		return w, l.Mode != snapshot.DSR || b.OnLink
+	}
+	if b.Endpoint == nil {
+		return w, false
+	}
+	w.tunnel, w.endpoint = l, b.Endpoint
+	w.mtu = b.Endpoint.MTU(w.mtu, p.now) - l.Tunnel.Overhead(b.Addr)
+	return w, true
+}
+
+func clampMSS(f *Frame, l *snapshot.Listener) {
+	if l.MaxMSS != 0 && f.Proto == packet.TCP && f.TCP().Flags()&packet.SYN != 0 {
+		f.TCP().ClampMSS(l.MaxMSS)
+	}
+}
+
+// passHop does a router's checks, and counts the hop. It comes before any
+// rewriting, so that an error quotes the packet as its sender knows it.
+func (p *Pipeline) passHop(f *Frame, mtu int) drop {
+	if f.TTL() <= 1 {
+		p.complain(f, packet.TimeExceeded, 0)
+		return dropTTL
+	}
+	if f.Len() > mtu {
+		if reason := p.checkSize(f, mtu); reason != none {
+			return reason
+		}
+	}
+	f.DecrementTTL()
+	return none
+}
+
+// checkSize answers a packet that is longer than the MTU with "too big",
+// unless it may go in fragments.
+func (p *Pipeline) checkSize(f *Frame, mtu int) drop {
+	size := f.Len()
+	if f.fragmentSize != 0 {
+		size = f.fragmentSize
+	}
+	if !f.Is4() {
+		// No sender goes below this, so a tunnel must carry it somehow.
+		mtu = max(mtu, packet.MinMTU6)
+	}
+	if size <= mtu || f.MayFragment() {
+		return none
+	}
+	p.complain(f, packet.TooBig, mtu)
+	return dropTooBig
+}
+
+// send transmits a finished packet, in fragments if need be.
+func (p *Pipeline) send(f *Frame, w *way) drop {
+	if f.Len() <= w.mtu && f.fragmentSize == 0 {
+		return p.transmit(f, w)
+	}
+	limit, id := w.mtu, f.fragmentID
+	if f.fragmentSize != 0 {
+		limit = min(limit, f.fragmentSize)
+	}
+	if id == 0 {
+		id = rand.Uint32() | 1 // the kernel would renumber each fragment of ID 0
+	}
+	p.counters.events[eventFragmented]++
+	piece := &p.scratch.piece
+	for offset := 0; ; {
+		next, ok := piece.CutFragment(&f.Packet, offset, limit, id)
+		if !ok {
+			return dropTooBig
+		}
+		piece.hash = f.hash
+		if reason := p.transmit(piece, w); reason != none || next == 0 {
+			return reason
+		}
+		offset = next
+	}
+}
+
+// transmit adds the outer headers and hands the packet to the output.
+func (p *Pipeline) transmit(f *Frame, w *way) drop {
+	if w.tunnel != nil {
+		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.towards, w.tunnel.GUEPort, uint32(f.hash>>16))
+	}
+	switch w.hop.Reach {
+	case fib.Direct:
+		f.Start = f.Frame(&w.hop.MAC, &p.snap.Routes.Links[w.hop.Link].MAC, 0)
+		if !p.out.Link(w.hop.Link, f) {
+			return dropTXFull
+		}
+		return none
+	case fib.ViaKernel:
+		return p.toKernel(f, w.towards)
+	}
+	return dropNoRoute
+}
+
+func (p *Pipeline) toKernel(f *Frame, towards packet.Addr) drop {
+	if !p.out.Kernel(f.IP(), towards) {
+		return dropKernelRefused
+	}
+	p.counters.events[eventViaKernel]++
+	return none
+}

@@ -1,0 +1,65 @@
+package dataplane
+
+import (
+	"fmt"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/offheap"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/reassembly"
+)
+
+// Tables is the state that a set of pipelines keeps from packet to packet.
+type Tables struct {
+	Flows     *conntrack.Table
+	fragments *reassembly.Table
+	counters  offheap.Array[counters] // one for each worker
+}
+
+// NewTables makes room for so many flows and workers.
+func NewTables(maxFlows, workers int) (*Tables, error) {
+	flows, err := conntrack.New(maxFlows, workers)
+	if err != nil {
+		return nil, err
+	}
+	t := &Tables{Flows: flows}
+	if t.fragments, err = reassembly.New(); err == nil {
+		t.counters, err = offheap.New[counters](workers)
+	}
+	if err != nil {
+		t.Close()
+		return nil, fmt.Errorf("packet tables: %w", err)
+	}
+	return t, nil
+}
+
+// Close frees the tables. No pipeline may run afterwards.
+func (t *Tables) Close() {
+	t.Flows.Close()
+	t.fragments.Close()
+	t.counters.Free()
+}
+
+// scratch is where a pipeline builds packets. Each use has its own frame,
+// because they nest: a segment may be answered by an error that is sent in pieces.
+type scratch struct {
+	whole   Frame // a reassembled datagram, or a segment of a coalesced frame
+	own     Frame // a reset, an ICMP error or a PROXY header
+	piece   Frame // a fragment on its way out
+	quote   packet.Packet
+	inner   packet.Packet
+	preface [packet.MaxProxySize]byte
+}
+
+// Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.
+func (t *Tables) Pipeline(worker int, out Output) *Pipeline {
+	p := &Pipeline{
+		flows: t.Flows, lane: t.Flows.Lane(worker), fragments: t.fragments,
+		out: out, counters: &t.counters.Items[worker],
+		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond),
+	}
+	for _, f := range []*Frame{&p.scratch.whole, &p.scratch.own, &p.scratch.piece} {
+		f.Buf = make([]byte, packet.BufferSize)
+	}
+	return p
+}

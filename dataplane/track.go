@@ -1,0 +1,131 @@
+package dataplane
+
+import (
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+)
+
+// synPatience is just under the second after which a client repeats its SYN.
+const synPatience = 900 * time.Millisecond
+
+func segmentOf(f *Frame) conntrack.Segment {
+	h := f.TCP()
+	return conntrack.Segment{Flags: h.Flags(), Seq: h.Seq(), Next: h.Next(), Ack: h.Ack()}
+}
+
+// track moves a flow's state and timeout on by one packet.
+func (p *Pipeline) track(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) {
+	before := flow.State()
+	if f.Proto == packet.UDP {
+		flow.TrackUDP()
+	} else {
+		if before == conntrack.SynSent {
+			p.noteSilence(flow)
+		}
+		flow.TrackTCP(f.from, segmentOf(f))
+		if flow.State() != before {
+			p.noteTransition(flow, f, before)
+		}
+	}
+	flow.Refresh(p.now, &l.Timeouts)
+}
+
+// noteTransition keeps the backend's load and its run of failures up to date.
+func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *Frame, before conntrack.State) {
+	load, state := p.snap.Backends[flow.Backend()].Load, flow.State()
+	switch {
+	case state.Open() && !before.Open():
+		load.Active.Add(1)
+	case !state.Open() && before.Open():
+		load.Active.Add(-1)
+	}
+	if before != conntrack.SynSent || f.from != conntrack.FromBackend {
+		return
+	}
+	if state == conntrack.Closed && flow.Mark() {
+		load.Failures.Add(1)
+	} else if state == conntrack.SynReceived && load.Failures.Load() != 0 {
+		load.Failures.Store(0)
+	}
+}
+
+// noteSilence counts a SYN that the backend has left unanswered, once.
+func (p *Pipeline) noteSilence(flow *conntrack.Flow) {
+	if flow.Translated() && flow.IdleFor(synPatience, p.now, &p.snap.Listeners[flow.Service()].Timeouts) && flow.Mark() {
+		p.snap.Backends[flow.Backend()].Load.Failures.Add(1)
+	}
+}
+
+// outlived reports whether a packet must not follow the flow that has its key.
+func (p *Pipeline) outlived(flow *conntrack.Flow, f *Frame) bool {
+	l, fate := p.snap.Listeners[flow.Service()], p.snap.Backends[flow.Backend()].Fate
+	switch {
+	case flow.Expired(p.now) || fate == snapshot.Ended || l.Ended:
+		return true
+	case f.from == conntrack.FromBackend:
+		return false
+	case f.Proto == packet.UDP:
+		return fate == snapshot.Failing
+	case !f.TCP().Opens():
+		return false
+	}
+	// Without replies in sight, a flow that the backend reset looks established.
+	mayBeOver := !flow.Translated() || flow.State() == conntrack.SynSent
+	return flow.Finished() || mayBeOver && (fate != snapshot.Serving || l.ID != f.listener.ID)
+}
+
+// hasEnded reports whether the control plane has called time on the flow.
+func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
+	return p.snap.Backends[flow.Backend()].Fate == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended
+}
+
+// end removes a locked flow. If the control plane cut an open connection
+// short, both its ends are told.
+func (p *Pipeline) end(flow *conntrack.Flow) {
+	key := flow.Key()
+	if key.Proto != packet.TCP || !flow.State().Open() || !p.hasEnded(flow) {
+		p.remove(flow)
+		return
+	}
+	l, id, state := p.snap.Listeners[flow.Service()], flow.Backend(), flow.State()
+	atClient, atBackend := flow.Sequences()
+	towardsBackend := key
+	if flow.Translated() {
+		towardsBackend = rewriteOf(flow, conntrack.FromClient)
+	}
+	p.remove(flow)
+	p.counters.events[eventFlowReset]++
+
+	reset := &p.scratch.own
+	// A client that is still connecting is better served by its next SYN.
+	if state != conntrack.SynSent && p.resets.allow(p.now) {
+		reset.BuildTCP(key.Reverse(), packet.RST|packet.ACK, atClient, atBackend)
+		p.originate(reset)
+	}
+	if p.resets.allow(p.now) {
+		reset.BuildTCP(towardsBackend, packet.RST, atBackend, 0)
+		p.originateTo(reset, l, id)
+	}
+}
+
+// remove deletes a locked flow and gives back all that it holds.
+func (p *Pipeline) remove(flow *conntrack.Flow) {
+	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[flow.Backend()]
+	open := flow.State().Open()
+	var reply packet.Tuple
+	if l.Mode == snapshot.FullNAT {
+		reply = flow.ReplyKey()
+	}
+	p.flows.Remove(flow)
+	if l.Mode == snapshot.FullNAT {
+		sourceOf(b, &reply).Ports.Release(reply.DstPort)
+	}
+	if open {
+		b.Load.Active.Add(-1)
+	}
+	b.Load.Tracked.Add(-1)
+	p.counters.listeners[l.ID].closed++
+}

@@ -1,0 +1,92 @@
+package dataplane
+
+import (
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/reassembly"
+)
+
+// resegmentSize fits every IPv6 path, tunnel included. The size that the
+// sender meant its segments to have cannot be seen from here.
+const resegmentSize = 1200
+
+var faultDrops = [...]drop{
+	packet.NotIP: dropMalformed, packet.Malformed: dropMalformed,
+	packet.BadChecksum: dropBadChecksum, packet.SourceRouted: dropSourceRouted,
+}
+
+// unusual handles every frame that is not one plain TCP or UDP packet.
+func (p *Pipeline) unusual(f *Frame) drop {
+	switch {
+	case f.fault != packet.OK:
+		return faultDrops[f.fault]
+	case f.Class == packet.Fragment:
+		return p.reassemble(f)
+	case f.Class == packet.Segment && f.Proto == packet.TCP:
+		return p.resegment(f)
+	case f.Class == packet.Segment:
+		f.FinishChecksum()
+	}
+	return p.dispatch(f)
+}
+
+// dispatch forwards a whole packet on its own.
+func (p *Pipeline) dispatch(f *Frame) drop {
+	switch f.Class {
+	case packet.Segment:
+		p.classify(f)
+		return p.forward(f)
+	case packet.Control:
+		return p.icmp(f)
+	}
+	return p.passOn(f)
+}
+
+// reassemble holds a fragment, and forwards its datagram once that is whole.
+func (p *Pipeline) reassemble(f *Frame) drop {
+	if !p.isRemote(f.Src) {
+		return dropMartian
+	}
+	whole := &p.scratch.whole
+	result := p.fragments.Add(&f.Packet, &whole.Packet, p.now)
+	p.counters.drops[dropFragmentIncomplete] += uint64(result.Displaced)
+	var reason drop
+	switch result.Outcome {
+	case reassembly.Complete:
+		p.counters.events[eventReassembled]++
+		whole.fragmentSize, whole.fragmentID = result.Largest, f.Part().ID
+		reason = p.dispatch(whole)
+	case reassembly.Duplicate:
+		reason = dropFragmentDuplicate
+	case reassembly.Overlap:
+		reason = dropFragmentOverlap
+	case reassembly.Invalid:
+		reason = dropMalformed
+	}
+	p.counters.drops[reason] += uint64(result.Parts - 1) // the rest share this frame's fate
+	return reason
+}
+
+// resegment cuts up a TCP packet that is longer than its link allows. Generic
+// XDP on a virtual device meets these, as the sender's segmentation offload
+// left them.
+func (p *Pipeline) resegment(f *Frame) drop {
+	header, payload := f.TCP(), f.Payload()
+	room := resegmentSize - f.HeaderLen()
+	if room <= 0 || header.Flags()&(packet.SYN|packet.RST) != 0 {
+		return dropTooBig
+	}
+	piece, reason := &p.scratch.whole, none
+	piece.fragmentSize, piece.fragmentID = 0, 0
+	for offset := 0; offset < len(payload) && reason == none; offset += room {
+		flags, end := header.Flags(), min(offset+room, len(payload))
+		if offset > 0 {
+			flags &^= packet.CWR
+		}
+		if end < len(payload) {
+			flags &^= packet.FIN | packet.PSH
+		}
+		piece.BuildLike(&f.Packet, flags, header.Seq()+uint32(offset), payload[offset:end])
+		reason = p.dispatch(piece)
+	}
+	return reason
+}

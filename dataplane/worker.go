@@ -1,0 +1,161 @@
+package dataplane
+
+import (
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/xsk"
+)
+
+const (
+	// A worker spins this long after its last frame before it sleeps.
+	spinTime     = 50 * time.Microsecond
+	busyPollTime = 100 * time.Millisecond
+	// sleepTime is how often an idle worker wakes for housekeeping.
+	sleepTime = 100 * time.Millisecond
+)
+
+// worker moves frames between one thread's sockets and its pipeline.
+type worker struct {
+	Binding
+	engine   *Engine
+	pipeline *Pipeline
+	threadID int
+
+	descs  [xsk.BatchSize]xsk.Desc
+	frames [xsk.BatchSize]Frame
+	// long collects a packet that spans frames, or holds a probe.
+	long       [1]Frame
+	collecting bool
+
+	adopted   atomic.Pointer[snapshot.Snapshot]
+	inventory struct{ total, free, receiving, sending atomic.Int32 }
+}
+
+func (w *worker) run() {
+	patience := spinTime
+	if w.engine.busyPoll {
+		patience = busyPollTime
+	}
+	var lastFrame, lastInventory time.Duration
+	for snap := w.engine.current.Load(); snap != nil; snap = w.engine.current.Load() {
+		now := time.Since(w.engine.epoch)
+		w.pipeline.Begin(snap, now)
+		if w.adopted.Load() != snap {
+			w.adopted.Store(snap)
+		}
+		busy := w.pipeline.Expire()
+		w.sendProbes()
+		for socket := range w.Links {
+			if w.receive(socket) {
+				lastFrame = now
+			}
+			w.pipeline.counters.drops[dropTXFailed] += uint64(w.Sockets.Flush())
+		}
+		idle := !busy && now-lastFrame > patience
+		if idle || now-lastInventory > sleepTime {
+			lastInventory = now
+			w.takeInventory()
+		}
+		if idle {
+			w.Sockets.Wait(sleepTime)
+		}
+	}
+}
+
+// receive forwards one batch from a socket, and reports whether there was one.
+func (w *worker) receive(socket int) bool {
+	descs, link := w.Sockets.Receive(socket, &w.descs), w.Links[socket]
+	n := 0
+	for _, d := range descs {
+		if w.collecting || xsk.Continues(d) {
+			w.process(w.frames[:n], link) // what came earlier must leave earlier
+			w.collect(socket, d)
+			n = 0
+			continue
+		}
+		f := &w.frames[n]
+		buf, start := w.Sockets.Buffer(d)
+		f.Load(buf, start, start+int(d.Len))
+		f.desc, f.inRing = d, true
+		n++
+	}
+	w.process(w.frames[:n], link)
+	if w.collecting {
+		w.receive(socket) // the kernel publishes a packet's frames together
+	}
+	return len(descs) > 0
+}
+
+func (w *worker) process(frames []Frame, link uint8) {
+	if len(frames) == 0 {
+		return
+	}
+	w.pipeline.counters.received += uint64(len(frames))
+	w.pipeline.Process(frames, link)
+	for i := range frames {
+		if f := &frames[i]; f.inRing {
+			w.Sockets.Release(f.desc)
+		}
+	}
+}
+
+// collect copies one piece of a packet that spans frames, and forwards the
+// packet after the last.
+func (w *worker) collect(socket int, d xsk.Desc) {
+	f := &w.long[0]
+	if !w.collecting {
+		f.Start, f.End = packet.Headroom, packet.Headroom
+	}
+	buf, start := w.Sockets.Buffer(d)
+	f.End += copy(f.Buf[f.End:], buf[start:start+int(d.Len)])
+	w.Sockets.Release(d)
+	if w.collecting = xsk.Continues(d); !w.collecting {
+		w.process(w.long[:], w.Links[socket])
+	}
+}
+
+// Link implements Output. A ring's frame leaves as it is; all else is copied.
+func (w *worker) Link(link uint8, f *Frame) (sent bool) {
+	if f.inRing {
+		f.inRing = false
+		sent = w.Sockets.Send(int(link), f.desc, f.Start, f.End)
+	} else {
+		sent = w.Sockets.SendCopy(int(link), f.Buf[f.Start:f.End])
+	}
+	if sent {
+		w.pipeline.counters.sent++
+	}
+	return sent
+}
+
+// Kernel implements Output.
+func (w *worker) Kernel(ip []byte, towards packet.Addr) bool {
+	return w.engine.kernel.Send(ip, towards.IP())
+}
+
+// Probe implements Output.
+func (w *worker) Probe(ip []byte) bool { return w.engine.probes.answer(ip) }
+
+// sendProbes sends a few of the probes that wait. Any worker may take them.
+func (w *worker) sendProbes() {
+	const perBatch = 16
+	for range perBatch {
+		backend, ok := w.engine.probes.take(&w.long[0].Packet)
+		if !ok {
+			return
+		}
+		w.pipeline.probe(&w.long[0], backend)
+	}
+	w.Sockets.Wake() // there may be more
+}
+
+func (w *worker) takeInventory() {
+	count := w.Sockets.Inventory()
+	w.inventory.total.Store(int32(count.Total))
+	w.inventory.free.Store(int32(count.Free))
+	w.inventory.receiving.Store(int32(count.Receiving))
+	w.inventory.sending.Store(int32(count.Sending))
+}

@@ -1,0 +1,87 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/url"
+	"time"
+)
+
+// patience covers a reload of the largest file.
+const patience = 2 * time.Minute
+
+// Client talks to the balancer behind a socket.
+type Client struct {
+	Socket string
+}
+
+// Status asks for the balancer's state.
+func (c Client) Status(ctx context.Context) (Status, error) {
+	return call[Status](ctx, c, http.MethodGet, statusPath)
+}
+
+// Reload has the balancer read its file again, and waits for the result.
+func (c Client) Reload(ctx context.Context) (ConfigState, error) {
+	return call[ConfigState](ctx, c, http.MethodPost, reloadPath)
+}
+
+// Drain keeps new flows from a backend.
+func (c Client) Drain(ctx context.Context, pool, backend string) ([]Backend, error) {
+	return call[[]Backend](ctx, c, http.MethodPost, drainPath+query(pool, backend))
+}
+
+// Enable undoes Drain.
+func (c Client) Enable(ctx context.Context, pool, backend string) ([]Backend, error) {
+	return call[[]Backend](ctx, c, http.MethodPost, enablePath+query(pool, backend))
+}
+
+// Backends asks for the state of the addresses that a backend stands for.
+func (c Client) Backends(ctx context.Context, pool, backend string) ([]Backend, error) {
+	return call[[]Backend](ctx, c, http.MethodGet, backendsPath+query(pool, backend))
+}
+
+func query(pool, backend string) string {
+	return "?" + url.Values{"pool": {pool}, "backend": {backend}}.Encode()
+}
+
+func call[T reply](ctx context.Context, c Client, method, target string) (result T, err error) {
+	request, err := http.NewRequestWithContext(ctx, method, "http://fwd"+target, nil)
+	if err != nil {
+		return result, err
+	}
+	client := http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: true, DialContext: c.dial}}
+	response, err := client.Do(request)
+	if err != nil {
+		return result, c.explain(err)
+	}
+	defer response.Body.Close()
+	if response.StatusCode == http.StatusOK {
+		err = json.NewDecoder(response.Body).Decode(&result)
+		return result, err
+	}
+	var refused refusal
+	if json.NewDecoder(response.Body).Decode(&refused) != nil || refused.Error == "" {
+		return result, fmt.Errorf("%s answered %q; use the fwd binary that is running there", c.Socket, response.Status)
+	}
+	return result, errors.New(refused.Error)
+}
+
+func (c Client) dial(ctx context.Context, _, _ string) (net.Conn, error) {
+	return new(net.Dialer).DialContext(ctx, "unix", c.Socket)
+}
+
+func (c Client) explain(err error) error {
+	var failed *net.OpError
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("no permission to use %s; run as the user that fwd runs as", c.Socket)
+	case errors.As(err, &failed) && failed.Op == "dial":
+		return fmt.Errorf("fwd is not running at %s (%w); start it, or name its socket with --socket or FWD_SOCKET", c.Socket, failed.Err)
+	}
+	return fmt.Errorf("no answer from fwd at %s: %w; see its log", c.Socket, errors.Unwrap(err))
+}

@@ -1,0 +1,50 @@
+// Package host reads a few facts about the machine.
+package host
+
+import (
+	"fmt"
+	"math"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// EphemeralPorts is the range from which the kernel takes source ports, for
+// both families. If that cannot be read, it is Linux's default.
+func EphemeralPorts() (first, last uint16) {
+	text, _ := os.ReadFile("/proc/sys/net/ipv4/ip_local_port_range")
+	if _, err := fmt.Sscan(string(text), &first, &last); err != nil {
+		return 32768, 60999
+	}
+	return first, last
+}
+
+// Memory is the size of the machine's RAM in bytes.
+func Memory() int {
+	var info unix.Sysinfo_t
+	if unix.Sysinfo(&info) != nil {
+		return math.MaxInt
+	}
+	return int(info.Totalram) * int(info.Unit)
+}
+
+// BeingWritten reports whether a process is known to have the file open for
+// writing, in which case the kernel refuses a read lease on it.
+func BeingWritten(path string) bool {
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer unix.Close(fd) // which ends the lease
+	// Network file systems also refuse leases that they merely cannot back.
+	var fs unix.Statfs_t
+	if unix.Fstatfs(fd, &fs) != nil || remote(uint32(fs.Type)) {
+		return false
+	}
+	_, err = unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_RDLCK)
+	return err == unix.EAGAIN //nolint:errorlint // a system call's error is never wrapped
+}
+
+func remote(fsType uint32) bool {
+	return fsType == unix.NFS_SUPER_MAGIC || fsType == unix.CIFS_SUPER_MAGIC || fsType == unix.SMB2_SUPER_MAGIC
+}

@@ -1,0 +1,56 @@
+package nic
+
+import (
+	"fmt"
+	"slices"
+
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+)
+
+// shareQueues makes a worker for each queue, or deals the queues out if CPUs
+// are fewer. A worker needs a queue on every port to send by, so the port with
+// the fewest sets the most workers that there can be.
+func (s *Set) shareQueues(chosen []int) error {
+	allowed, err := allowedCPUs()
+	if err != nil {
+		return err
+	}
+	for _, cpu := range chosen {
+		if !slices.Contains(allowed, cpu) {
+			return fmt.Errorf("dataplane.cpus has CPU %d, which this process may not use; choose among %v", cpu, allowed)
+		}
+	}
+	byQueues := func(a, b *Port) int { return a.Queues - b.Queues }
+	narrowest, widest := slices.MinFunc(s.Ports, byQueues), slices.MaxFunc(s.Ports, byQueues)
+	cpus := chosen
+	if len(cpus) == 0 {
+		// The last ones, because the system's own work gathers on the first.
+		cpus = allowed[max(len(allowed)-widest.Queues, 0):]
+	}
+	if len(cpus) > narrowest.Queues {
+		s.log.Warn("an interface has too few queues to use every CPU; `ethtool -L` adds queues",
+			zap.String("interface", narrowest.Name), zap.Int("queues", narrowest.Queues), zap.Int("cpus", len(cpus)))
+		cpus = cpus[:narrowest.Queues]
+	}
+	s.Workers = make([]Worker, len(cpus))
+	for queue := range widest.Queues {
+		w := &s.Workers[queue%len(cpus)]
+		w.CPU, w.Queues = cpus[queue%len(cpus)], append(w.Queues, queue)
+	}
+	return nil
+}
+
+func allowedCPUs() ([]int, error) {
+	var set unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &set); err != nil {
+		return nil, fmt.Errorf("list the CPUs: %w", err)
+	}
+	var cpus []int
+	for cpu := 0; len(cpus) < set.Count(); cpu++ {
+		if set.IsSet(cpu) {
+			cpus = append(cpus, cpu)
+		}
+	}
+	return cpus, nil
+}

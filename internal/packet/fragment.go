@@ -1,0 +1,135 @@
+package packet
+
+const (
+	// MaxSize is the size of the largest IPv4 packet, and the largest that fwd
+	// puts together or makes in either family.
+	MaxSize = 0xffff
+	// MinMTU6 is the size that every IPv6 path must carry.
+	MinMTU6 = 1280
+	// BufferSize holds any packet, with room for headers in front.
+	BufferSize = 2*Headroom + MaxSize
+
+	ecnMask       = 3
+	ecnCongestion = 3
+)
+
+// Part places a Fragment in its datagram.
+type Part struct {
+	ID     uint32
+	Offset int
+	More   bool
+}
+
+// Part describes a Fragment, whose data is Transport.
+func (p *Packet) Part() Part {
+	if p.Is4() {
+		ip := p.IP()
+		field := be.Uint16(ip[ip4Fragment:])
+		return Part{uint32(be.Uint16(ip[ip4ID:])), int(field&ip4OffsetMask) * 8, field&ip4MoreFragments != 0}
+	}
+	header := p.Buf[p.Trans-fragmentHeaderSize:]
+	field := be.Uint16(header[2:])
+	return Part{be.Uint32(header[4:]), int(field & ip6OffsetMask), field&ip6MoreFragments != 0}
+}
+
+// Congested reports whether a router marked the packet (RFC 3168).
+func (p *Packet) Congested() bool { return p.trafficClass()&ecnMask == ecnCongestion }
+
+// Join makes p the datagram with this data whose first fragment had these
+// headers, that is all in front of its data.
+func (p *Packet) Join(headers, data []byte, congested bool) Fault {
+	is4, size := headers[0]>>4 == 4, len(headers)
+	if !is4 {
+		size -= fragmentHeaderSize
+	}
+	if size+len(data) > MaxSize {
+		return Malformed
+	}
+	start := Headroom + EthernetSize
+	ip := p.Buf[start : start+size+len(data)]
+	copy(ip, headers[:size])
+	copy(ip[size:], data)
+	if is4 {
+		ip[ip4Fragment], ip[ip4Fragment+1] = ip[ip4Fragment]&(ip4DontFragment>>8), 0
+	} else {
+		chain, _ := walkExtensions(headers)
+		ip[chain.previousNext] = headers[chain.lastNext]
+	}
+	if congested && is4 {
+		ip[ip4TOS] |= ecnCongestion
+	} else if congested {
+		ip[1] |= ecnCongestion << 4
+	}
+	setLength(ip, size)
+	return p.ParseIP(start, start+len(ip))
+}
+
+// setLength makes the IP header agree with len(ip). The size of the header
+// matters for IPv4 only.
+func setLength(ip []byte, headerSize int) {
+	if ip[0]>>4 == 6 {
+		be.PutUint16(ip[ip6Length:], uint16(len(ip)-ip6Size))
+		return
+	}
+	be.PutUint16(ip[ip4Length:], uint16(len(ip)))
+	sealHeader4(ip[:headerSize])
+}
+
+// MayFragment reports whether a router may cut the packet up.
+func (p *Packet) MayFragment() bool {
+	return p.Is4() && be.Uint16(p.IP()[ip4Fragment:])&ip4DontFragment == 0
+}
+
+// CutFragment makes p the fragment of whole, at most limit bytes long, whose
+// data starts at offset. It returns the next offset, or 0 after the last
+// fragment. It fails if the headers leave no room for data.
+func (p *Packet) CutFragment(whole *Packet, offset, limit int, id uint32) (next int, ok bool) {
+	from := whole.IP()
+	repeated, added, nextField := whole.Trans-whole.Net, 0, ip6Next
+	if !whole.Is4() {
+		repeated, added = ip6Size, fragmentHeaderSize
+		if from[ip6Next] == extHopByHop {
+			repeated, nextField = ip6Size+8+8*int(from[ip6Size+1]), ip6Size
+		}
+	}
+	data, room := from[repeated+offset:], limit-repeated-added
+	if room < 8 {
+		return 0, false
+	}
+	more := uint16(0)
+	if len(data) > room {
+		data, more, next = data[:room&^7], 1, offset+room&^7
+	}
+	p.Tuple, p.Class, p.Net = whole.Tuple, Fragment, Headroom+EthernetSize
+	p.Trans = p.Net + repeated + added
+	p.End = p.Trans + len(data)
+	ip := p.IP()
+	copy(ip, from[:repeated])
+	copy(p.Transport(), data)
+	if whole.Is4() {
+		be.PutUint16(ip[ip4ID:], uint16(id))
+		be.PutUint16(ip[ip4Fragment:], be.Uint16(from[ip4Fragment:])&ip4DontFragment|more*ip4MoreFragments|uint16(offset/8))
+		if offset > 0 {
+			blankUncopied(ip[ip4Size:repeated])
+		}
+	} else {
+		be.PutUint64(ip[repeated:], uint64(ip[nextField])<<56|uint64(uint16(offset)|more)<<32|uint64(id))
+		ip[nextField] = extFragment
+	}
+	setLength(ip, repeated)
+	return next, true
+}
+
+// blankUncopied removes the options that belong in the first fragment only.
+func blankUncopied(options []byte) {
+	const copied = 0x80
+	for len(options) > 0 && options[0] != optionEnd {
+		option := options[:optionSize(options)]
+		if option[0]&copied == 0 {
+			for i := range option {
+				option[i] = optionNop
+			}
+		}
+		options = options[len(option):]
+	}
+}

@@ -1,0 +1,82 @@
+package packet
+
+// Tunnel is a kind of encapsulation.
+type Tunnel uint8
+
+// The tunnels.
+const (
+	NoTunnel Tunnel = iota
+	IPIP            // RFC 2003, RFC 2473, RFC 4213
+	GRE             // RFC 2784, without checksum or key
+	GUE             // variant 0, without options
+)
+
+// The protocol numbers of tunnels.
+const (
+	protoIPv4 = 4
+	protoIPv6 = 41
+	protoGRE  = 47
+
+	shimSize = 4 // of a GRE or GUE header
+	// GUE's source port carries the flow's hash in the ephemeral range.
+	entropyPorts = 0xc000
+)
+
+var tunnelShims = [...]int{IPIP: 0, GRE: shimSize, GUE: udpSize + shimSize}
+
+// Overhead is how many bytes the tunnel adds on the way to an address.
+func (t Tunnel) Overhead(to Addr) int {
+	if to.Is4() {
+		return ip4Size + tunnelShims[t]
+	}
+	return ip6Size + tunnelShims[t]
+}
+
+// Encapsulate wraps the packet, which becomes the outer one. Entropy is the
+// same for all packets of a flow; port is GUE's destination port. DSCP and ECN
+// are copied outwards, as in RFC 6040's normal mode.
+func (p *Packet) Encapsulate(t Tunnel, src, dst Addr, port uint16, entropy uint32) {
+	class, inner, etherType := p.trafficClass(), uint8(protoIPv6), uint32(etherIPv6)
+	if p.Is4() {
+		inner, etherType = protoIPv4, etherIPv4
+	}
+	p.Tuple, p.Class, p.Trans = Tuple{Src: src, Dst: dst, Proto: inner}, Other, p.Net-tunnelShims[t]
+	switch shim := p.Transport(); t {
+	case GRE:
+		p.Proto = protoGRE
+		be.PutUint32(shim, etherType)
+	case GUE:
+		p.Proto, p.Class, p.SrcPort, p.DstPort = UDP, Segment, entropyPorts|uint16(entropy), port
+		be.PutUint32(shim, p.ports())
+		be.PutUint32(shim[udpLength:], uint32(len(shim))<<16)
+		be.PutUint32(shim[udpSize:], uint32(inner)<<16)
+		if !dst.Is4() { // only IPv6 insists on a UDP checksum
+			p.sealTransport()
+		}
+	}
+	p.prependIP(class, max(entropy>>12, 1))
+}
+
+// ParseInner makes p the packet inside a quoted tunnel packet, as ParseQuote
+// would. It also says which kind of tunnel that would be.
+func (p *Packet) ParseInner(outer *Packet) (Tunnel, bool) {
+	var t Tunnel
+	switch outer.Proto {
+	case protoIPv4, protoIPv6:
+		t = IPIP
+	case protoGRE:
+		t = GRE
+	case UDP:
+		t = GUE
+	default:
+		return NoTunnel, false
+	}
+	return t, p.parseCut(outer, outer.Trans+tunnelShims[t])
+}
+
+func (p *Packet) trafficClass() uint8 {
+	if p.Is4() {
+		return p.Buf[p.Net+ip4TOS]
+	}
+	return uint8(be.Uint16(p.IP()) >> 4)
+}

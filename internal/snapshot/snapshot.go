@@ -1,0 +1,106 @@
+// Package snapshot is what the control plane tells the packet workers: plain
+// data that nobody changes once it is published.
+package snapshot
+
+import (
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/packet"
+)
+
+// The bounds of the IDs that flows carry.
+const (
+	MaxListeners = 1 << 16
+	MaxBackends  = 1 << 18
+)
+
+// Source ports: fullnat allocates from the first range, and probes use the second.
+const (
+	FirstSNATPort  = 1024
+	FirstProbePort = 0xff00
+)
+
+// Snapshot is one consistent state of services, backends and routes.
+type Snapshot struct {
+	Routes    *fib.Table
+	Addresses *Addresses
+	// Listeners and Backends are indexed by ID. They have every ID that a flow
+	// in the table names, also when it has left the configuration.
+	Listeners []*Listener
+	Backends  []Backend
+	// HalfOpenTimeout bounds how far off the deadline of an unanswered SYN is.
+	HalfOpenTimeout time.Duration
+	// Ending is set if any listener or backend has ended, so that a sweep must
+	// look at every flow.
+	Ending bool
+}
+
+// Mode is how a packet reaches its backend.
+type Mode uint8
+
+// The modes.
+const (
+	NAT Mode = iota
+	FullNAT
+	DSR
+	Tunnel
+)
+
+// Translates reports whether replies come back through the balancer.
+func (m Mode) Translates() bool { return m <= FullNAT }
+
+// Listener is one address and port range of a service.
+type Listener struct {
+	ID      uint16
+	Mode    Mode
+	Tunnel  packet.Tunnel
+	GUEPort uint16
+	MaxMSS  uint16 // 0: leave it
+	Proxy   bool   // send a PROXY protocol header
+	// Ended has the listener's flows reset.
+	Ended bool
+	// Picker is nil once the listener has left the configuration.
+	Picker   *balance.Picker
+	Timeouts conntrack.Timeouts
+}
+
+// Fate is what becomes of a backend's flows.
+type Fate uint8
+
+const (
+	// Serving backends get new flows.
+	Serving Fate = iota
+	// Draining backends keep their flows.
+	Draining
+	// Failing backends keep their TCP flows only.
+	Failing
+	// Ended backends have their flows reset.
+	Ended
+)
+
+// Backend is one member of a pool.
+type Backend struct {
+	Addr   packet.Addr
+	Hop    fib.Hop
+	Port   uint16 // 0: the port that the client asked for
+	Fate   Fate
+	OnLink bool
+	Load   *balance.Load
+	// Sources are fullnat's, for both protocols.
+	Sources []Source
+	// Endpoint is set if a tunnel leads to the backend.
+	Endpoint *Endpoint
+}
+
+// Source is the ports of one SNAT address towards one backend.
+type Source struct {
+	Addr  packet.Addr
+	Proto uint8
+	Ports *conntrack.Ports
+	// Reserved is nil once the address has left the configuration; its ports
+	// are then only given back.
+	Reserved *conntrack.PortSet
+}

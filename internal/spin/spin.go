@@ -1,0 +1,30 @@
+// Package spin has the lock that packet workers share. A sync.Mutex would park
+// a pinned worker's thread, which costs far more than a short wait.
+package spin
+
+import (
+	"runtime"
+	"sync/atomic"
+)
+
+// Mutex guards work that is short and makes no system call.
+type Mutex struct {
+	held atomic.Uint32
+}
+
+// Lock waits for the lock.
+func (m *Mutex) Lock() {
+	for spins := 0; m.held.Load() != 0 || !m.held.CompareAndSwap(0, 1); spins++ {
+		BackOff(spins)
+	}
+}
+
+// Unlock releases the lock.
+func (m *Mutex) Unlock() { m.held.Store(0) }
+
+// BackOff yields once a wait is so long that the holder must have been preempted.
+func BackOff(spins int) {
+	if spins%4096 == 4095 {
+		runtime.Gosched()
+	}
+}

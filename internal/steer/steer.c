@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
+
+//go:build ignore
+
+// The steering program: frames that are ours go to the AF_XDP socket of their
+// queue, and all others to the kernel. It decides nothing else.
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/in6.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+// What an address and port can be claimed as. claims.go has the same list.
+enum role { LISTENER, NAT_BACKEND, FULLNAT_BACKEND, SNAT, PROBE, LOCAL, ENDPOINT, ROLES };
+
+#define MAX_CLAIMS (1 << 20)
+#define MAX_EXTENSIONS 8
+// The port of a packet that shows none, such as a fragment.
+#define NO_PORT 0x10000
+
+// Ports are claimed in blocks of 256, so that a range takes few entries and a
+// lookup is still exact.
+struct key4 {
+	__u8 addr[4];
+	__u16 block;
+	__u16 proto;
+};
+
+struct key6 {
+	__u8 addr[16];
+	__u16 block;
+	__u16 proto;
+};
+
+struct claim {
+	__u8 ports[ROLES][32];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_CLAIMS);
+	__type(key, struct key4);
+	__type(value, struct claim);
+} claims4 SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_CLAIMS);
+	__type(key, struct key6);
+	__type(value, struct claim);
+} claims6 SEC(".maps");
+
+// The rest is per interface.
+struct {
+	__uint(type, BPF_MAP_TYPE_XSKMAP);
+	__uint(max_entries, 1); // set to the number of queues
+	__type(key, __u32);
+	__type(value, __u32);
+} sockets SEC(".maps");
+
+volatile __u64 mac; // in memory order, in the low six bytes
+__u64 unserved; // frames of ours on a queue without a socket
+
+struct flow {
+	const void *src, *dst;
+	__u32 src_port, dst_port;
+	__u8 proto;
+};
+
+static __always_inline struct claim *find(bool v6, const void *addr, __u8 proto, __u32 port)
+{
+	if (v6) {
+		struct key6 key = {.block = port >> 8, .proto = proto};
+		__builtin_memcpy(key.addr, __builtin_assume_aligned(addr, 4), 16);
+		return bpf_map_lookup_elem(&claims6, &key);
+	}
+	struct key4 key = {.block = port >> 8, .proto = proto};
+	__builtin_memcpy(key.addr, __builtin_assume_aligned(addr, 4), 4);
+	return bpf_map_lookup_elem(&claims4, &key);
+}
+
+static __always_inline bool has(const struct claim *c, enum role role, __u32 port)
+{
+	return c && c->ports[role][port >> 3 & 31] >> (port & 7) & 1;
+}
+
+static __always_inline bool is_host(bool v6, const void *addr, enum role role)
+{
+	return has(find(v6, addr, 0, NO_PORT), role, NO_PORT);
+}
+
+static __always_inline bool is_ours(bool v6, const struct flow *f)
+{
+	if (f->proto != IPPROTO_TCP && f->proto != IPPROTO_UDP && f->proto != IPPROTO_DSTOPTS)
+		return false;
+	struct claim *dst = find(v6, f->dst, f->proto, f->dst_port);
+	if (has(dst, LISTENER, f->dst_port))
+		return true;
+	struct claim *src = find(v6, f->src, f->proto, f->src_port);
+	if (!src)
+		return false;
+	if (has(src, FULLNAT_BACKEND, f->src_port) && has(dst, SNAT, f->dst_port))
+		return true;
+	if (has(src, NAT_BACKEND, f->src_port))
+		return has(dst, PROBE, f->dst_port) || !is_host(v6, f->dst, LOCAL);
+	// A DSR backend answers a probe from the VIP.
+	return has(src, LISTENER, f->src_port) && has(dst, PROBE, f->dst_port);
+}
+
+// read_ports leaves the flow without ports if the transport header is cut off.
+static __always_inline void read_ports(struct flow *f, const __be16 *ports, const void *end)
+{
+	if (!ports || (void *)(ports + 2) > end)
+		return;
+	f->src_port = bpf_ntohs(ports[0]);
+	f->dst_port = bpf_ntohs(ports[1]);
+}
+
+// The parsers fill in the flow and return the transport header: NULL for a
+// fragment, which goes by its addresses alone so that all its parts go one way.
+// The flow's protocol stays 0 if the packet cannot be read.
+static __always_inline const void *parse4(struct flow *f, const struct iphdr *ip, const void *end)
+{
+	if ((void *)(ip + 1) > end)
+		return NULL;
+	f->src = &ip->saddr;
+	f->dst = &ip->daddr;
+	f->proto = ip->protocol;
+	if (ip->frag_off & bpf_htons(0x3fff))
+		return NULL;
+	return (void *)ip + ip->ihl * 4;
+}
+
+static __always_inline const void *parse6(struct flow *f, const struct ipv6hdr *ip, const void *end)
+{
+	if ((void *)(ip + 1) > end)
+		return NULL;
+	f->src = &ip->saddr;
+	f->dst = &ip->daddr;
+	const __u8 *at = (void *)(ip + 1);
+	__u8 next = ip->nexthdr;
+#pragma unroll
+	for (int i = 0; i < MAX_EXTENSIONS; i++) {
+		if (next != IPPROTO_HOPOPTS && next != IPPROTO_ROUTING && next != IPPROTO_FRAGMENT && next != IPPROTO_DSTOPTS)
+			break;
+		if ((void *)(at + 8) > end)
+			return NULL;
+		if (next == IPPROTO_FRAGMENT && *(__be16 *)(at + 2) & bpf_htons(0xfff9)) {
+			f->proto = at[0];
+			return NULL;
+		}
+		__u32 size = next == IPPROTO_FRAGMENT ? 8 : 8 + at[1] * 8;
+		next = at[0];
+		at += size;
+	}
+	f->proto = next;
+	return at;
+}
+
+static __always_inline const void *parse(bool v6, struct flow *f, const void *ip, const void *end)
+{
+	*f = (struct flow){.src_port = NO_PORT, .dst_port = NO_PORT};
+	const void *transport = v6 ? parse6(f, ip, end) : parse4(f, ip, end);
+	read_ports(f, transport, end);
+	return transport;
+}
+
+// An ICMP error is ours if an answer to the packet that it quotes would be.
+static __always_inline bool is_our_error(bool v6, const __u8 *icmp, const void *end)
+{
+	if (!icmp || (void *)(icmp + 8) > end)
+		return false;
+	__u8 type = icmp[0];
+	if (v6 ? type < 1 || type > 4 : type != 3 && type != 11 && type != 12)
+		return false;
+	bool too_big = v6 ? type == 2 : type == 3 && icmp[1] == 4;
+	struct flow quoted;
+	parse(v6, &quoted, icmp + 8, end);
+	if (!quoted.proto)
+		return false;
+	if (too_big && is_host(v6, quoted.dst, ENDPOINT) && is_host(v6, quoted.src, LOCAL))
+		return true;
+	struct flow answer = {quoted.dst, quoted.src, quoted.dst_port, quoted.src_port, quoted.proto};
+	return is_ours(v6, &answer);
+}
+
+static __always_inline bool wanted(bool v6, const void *ip, const void *end)
+{
+	struct flow f;
+	const void *transport = parse(v6, &f, ip, end);
+	if (f.proto == (v6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP))
+		return is_our_error(v6, transport, end);
+	return is_ours(v6, &f);
+}
+
+SEC("xdp")
+int steer(struct xdp_md *ctx)
+{
+	const void *end = (void *)(long)ctx->data_end;
+	const struct ethhdr *eth = (void *)(long)ctx->data;
+	if ((void *)(eth + 1) > end)
+		return XDP_PASS;
+
+	// A switch floods frames for a MAC that it has not learned, and in DSR
+	// another balancer's frames to a backend look just like a client's.
+	if ((*(__u64 *)eth & 0xffffffffffff) != mac)
+		return XDP_PASS;
+
+	bool ours = false;
+	if (eth->h_proto == bpf_htons(ETH_P_IP))
+		ours = wanted(false, eth + 1, end);
+	else if (eth->h_proto == bpf_htons(ETH_P_IPV6))
+		ours = wanted(true, eth + 1, end);
+	if (!ours)
+		return XDP_PASS;
+
+	// Without a socket, drop: the kernel would reset the connection.
+	int verdict = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
+	if (verdict == XDP_DROP)
+		__sync_fetch_and_add(&unserved, 1);
+	return verdict;
+}
+
+char __license[] SEC("license") = "Dual BSD/GPL";

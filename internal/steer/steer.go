@@ -1,0 +1,116 @@
+// Package steer loads the XDP program that sends our traffic to the AF_XDP
+// sockets and leaves all else to the kernel.
+package steer
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/cilium/ebpf/rlimit"
+	"golang.org/x/sys/unix"
+)
+
+//go:generate go tool bpf2go -target bpfel -cflags "-O2 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" steer steer.c
+
+// Steering holds the claims, which all interfaces share. It is not safe for
+// concurrent use.
+type Steering struct {
+	spec             *ebpf.CollectionSpec
+	claims4, claims6 *ebpf.Map
+	installed        Claims
+}
+
+// New creates the maps, with nothing claimed.
+func New() (*Steering, error) {
+	_ = rlimit.RemoveMemlock() // needless since Linux 5.11; if it mattered, the next step says so
+	spec, err := loadSteer()
+	if err != nil {
+		return nil, fmt.Errorf("read the steering program: %w", err)
+	}
+	s := &Steering{spec: spec, installed: Claims{}}
+	if s.claims4, err = ebpf.NewMap(spec.Maps["claims4"]); err == nil {
+		s.claims6, err = ebpf.NewMap(spec.Maps["claims6"])
+	}
+	if err != nil {
+		s.Close()
+		return nil, fmt.Errorf("create the steering maps: %w", err)
+	}
+	return s, nil
+}
+
+// Close releases the maps.
+func (s *Steering) Close() {
+	_ = s.claims4.Close()
+	_ = s.claims6.Close()
+}
+
+// Program is the steering program of one interface.
+type Program struct {
+	objects steerObjects
+	link    link.Link
+}
+
+// Load makes a program for an interface with this many receive queues. It must
+// be a multiBuffer one if a frame of the interface's MTU may span pages.
+func (s *Steering) Load(queues int, multiBuffer bool) (*Program, error) {
+	spec := s.spec.Copy()
+	spec.Maps["sockets"].MaxEntries = uint32(queues)
+	if multiBuffer {
+		spec.Programs["steer"].Flags |= unix.BPF_F_XDP_HAS_FRAGS
+	}
+	p := &Program{}
+	shared := map[string]*ebpf.Map{"claims4": s.claims4, "claims6": s.claims6}
+	if err := spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: shared}); err != nil {
+		return nil, fmt.Errorf("load the steering program: %w", err)
+	}
+	return p, nil
+}
+
+// Attach starts the program, in the driver or in the kernel's generic hook.
+// It stays until Close or the end of the process.
+func (p *Program) Attach(ifindex int, generic bool) error {
+	flags := link.XDPDriverMode
+	if generic {
+		flags = link.XDPGenericMode
+	}
+	var err error
+	p.link, err = link.AttachXDP(link.XDPOptions{Program: p.objects.Steer, Interface: ifindex, Flags: flags})
+	return err
+}
+
+// Serve sends a queue's frames to an AF_XDP socket.
+func (p *Program) Serve(queue, socket int) error {
+	if err := p.objects.Sockets.Put(uint32(queue), uint32(socket)); err != nil {
+		return fmt.Errorf("register the socket of queue %d: %w", queue, err)
+	}
+	return nil
+}
+
+// SetMAC tells the program the interface's address. It takes no other frames.
+func (p *Program) SetMAC(mac [6]byte) error {
+	var word [8]byte
+	copy(word[:], mac[:])
+	if err := p.objects.Mac.Set(binary.LittleEndian.Uint64(word[:])); err != nil {
+		return fmt.Errorf("set the steering program's MAC: %w", err)
+	}
+	return nil
+}
+
+// Unserved is how many of our frames arrived on a queue that has no socket.
+func (p *Program) Unserved() uint64 {
+	var count uint64
+	_ = p.objects.Unserved.Get(&count) // reads our own open map
+	return count
+}
+
+// Close detaches and unloads the program.
+func (p *Program) Close() error {
+	var err error
+	if p.link != nil {
+		err = p.link.Close()
+	}
+	return errors.Join(err, p.objects.Close())
+}

@@ -1,0 +1,56 @@
+package xsk
+
+import (
+	"fmt"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// RingSize is the number of entries in every ring.
+const RingSize = 4096
+
+// ring is a single-producer, single-consumer queue shared with the kernel. We
+// are one end of it. Go's atomics give the acquire and release ordering that
+// the two indices need.
+type ring[T uint64 | unix.XDPDesc] struct {
+	producer, consumer, flags *atomic.Uint32
+	entries                   *[RingSize]T
+	// head is our end's index. The kernel sees it only once it is published.
+	head    uint32
+	mapping []byte
+}
+
+func (r *ring[T]) mmap(fd int, page int64, at unix.XDPRingOffset) error {
+	size := int(at.Desc) + int(unsafe.Sizeof(*r.entries))
+	mapping, err := unix.Mmap(fd, page, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+	if err != nil {
+		return fmt.Errorf("map a ring: %w", err)
+	}
+	word := func(offset uint64) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&mapping[offset])) }
+	r.producer, r.consumer, r.flags = word(at.Producer), word(at.Consumer), word(at.Flags)
+	r.entries, r.mapping = (*[RingSize]T)(unsafe.Pointer(&mapping[at.Desc])), mapping
+	return nil
+}
+
+func (r *ring[T]) unmap() {
+	if r.mapping != nil {
+		_ = unix.Munmap(r.mapping) // fails only for a range that is not a mapping
+	}
+	*r = ring[T]{}
+}
+
+// next returns the entry at our end and moves past it.
+func (r *ring[T]) next() *T {
+	r.head++
+	return &r.entries[(r.head-1)%RingSize]
+}
+
+// waiting is how many entries the kernel has produced for us.
+func (r *ring[T]) waiting() int { return int(r.producer.Load() - r.head) }
+
+// unread is how many of our entries the kernel has yet to consume.
+func (r *ring[T]) unread() int { return int(r.head - r.consumer.Load()) }
+
+func (r *ring[T]) needsWakeup() bool { return r.flags.Load()&unix.XDP_RING_NEED_WAKEUP != 0 }

@@ -1,0 +1,168 @@
+package xsk
+
+import (
+	"errors"
+	"fmt"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// optMaxTxBudget is XDP_MAX_TX_SKB_BUDGET, from Linux 6.17.
+	optMaxTxBudget = 9
+	// The kernel releases a closed socket's queue in the background.
+	bindPatience = 5 * time.Second
+
+	busyPollMicros = 20
+)
+
+// socket is an AF_XDP socket on one queue of one interface.
+type socket struct {
+	fd               int
+	rx, tx           ring[unix.XDPDesc]
+	fill, completion ring[uint64]
+	stalled          bool // the link refuses to send, so waking it again soon is pointless
+}
+
+// open binds the socket. The first of a group registers the UMEM and settles
+// the mode; the others pass it as owner and share both.
+func (s *socket) open(at Queue, umem []byte, owner *socket, o Options) error {
+	var err error
+	if s.fd, err = unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		return fmt.Errorf("open an AF_XDP socket: %w", err)
+	}
+	address := unix.SockaddrXDP{Ifindex: uint32(at.Ifindex), QueueID: uint32(at.ID)}
+	if owner != nil {
+		address.Flags, address.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(owner.fd)
+	} else {
+		address.Flags = o.bindFlags()
+		registration := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&umem[0]))), Len: uint64(len(umem)), Size: FrameSize}
+		if err := setOption(s.fd, unix.XDP_UMEM_REG, &registration); err != nil {
+			return fmt.Errorf("lock %d MiB of packet buffers: %w", len(umem)>>20, err)
+		}
+	}
+	if err := s.mapRings(); err != nil {
+		return err
+	}
+	for deadline := time.Now().Add(bindPatience); ; time.Sleep(5 * time.Millisecond) {
+		if err = unix.Bind(s.fd, &address); !errors.Is(err, unix.EBUSY) || time.Now().After(deadline) {
+			break
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("bind to queue %d: %w", at.ID, err)
+	}
+	// In copy mode these two only raise what one system call may send.
+	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, optMaxTxBudget, RingSize)
+	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, RingSize*FrameSize)
+	if o.BusyPoll {
+		return s.preferBusyPoll()
+	}
+	return nil
+}
+
+func (o Options) bindFlags() uint16 {
+	flags := uint16(unix.XDP_USE_NEED_WAKEUP | unix.XDP_COPY)
+	if o.ZeroCopy {
+		flags = unix.XDP_USE_NEED_WAKEUP | unix.XDP_ZEROCOPY
+	}
+	if o.MultiBuffer {
+		flags |= unix.XDP_USE_SG
+	}
+	return flags
+}
+
+func (s *socket) mapRings() error {
+	for _, option := range []int{unix.XDP_RX_RING, unix.XDP_TX_RING, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_COMPLETION_RING} {
+		if err := unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, RingSize); err != nil {
+			return fmt.Errorf("size a ring: %w", err)
+		}
+	}
+	var at unix.XDPMmapOffsets
+	if err := getOption(s.fd, unix.XDP_MMAP_OFFSETS, &at); err != nil {
+		return fmt.Errorf("locate the rings: %w", err)
+	}
+	return errors.Join(
+		s.rx.mmap(s.fd, unix.XDP_PGOFF_RX_RING, at.Rx),
+		s.tx.mmap(s.fd, unix.XDP_PGOFF_TX_RING, at.Tx),
+		s.fill.mmap(s.fd, unix.XDP_UMEM_PGOFF_FILL_RING, at.Fr),
+		s.completion.mmap(s.fd, unix.XDP_UMEM_PGOFF_COMPLETION_RING, at.Cr),
+	)
+}
+
+func (s *socket) preferBusyPoll() error {
+	err := errors.Join(
+		unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_PREFER_BUSY_POLL, 1),
+		unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_BUSY_POLL, busyPollMicros),
+		unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_BUSY_POLL_BUDGET, BatchSize),
+	)
+	if err != nil {
+		return fmt.Errorf("turn on busy polling: %w", err)
+	}
+	return nil
+}
+
+func (s *socket) close() {
+	s.rx.unmap()
+	s.tx.unmap()
+	s.fill.unmap()
+	s.completion.unmap()
+	if s.fd >= 0 {
+		_ = unix.Close(s.fd)
+	}
+	s.fd = -1
+}
+
+// kick makes the kernel look at a ring: sendto for TX, recvfrom for fill.
+// Neither blocks, so the Go scheduler need not hear of it.
+func (s *socket) kick(trap uintptr) unix.Errno {
+	_, _, errno := unix.RawSyscall6(trap, uintptr(s.fd), 0, 0, unix.MSG_DONTWAIT, 0, 0)
+	return errno
+}
+
+// transmit publishes the queued frames and has the kernel send them. It
+// returns how many of them the driver dropped.
+func (s *socket) transmit() (dropped int) {
+	unread := s.tx.unread()
+	if unread == 0 {
+		return 0
+	}
+	s.tx.producer.Store(s.tx.head)
+	for s.tx.needsWakeup() {
+		errno := s.kick(unix.SYS_SENDTO)
+		s.stalled = errno != 0 && errno != unix.EAGAIN && errno != unix.EBUSY && errno != unix.ENOBUFS
+		if errno == unix.EBUSY {
+			dropped++
+		}
+		// Copy mode stops at its budget or at a drop; go on while that is all it was.
+		before := unread
+		if unread = s.tx.unread(); errno == 0 || unread == 0 || unread == before {
+			break
+		}
+	}
+	return dropped
+}
+
+type socketOption interface {
+	unix.XDPUmemReg | unix.XDPMmapOffsets | unix.XDPStatistics
+}
+
+func setOption[T socketOption](fd, name int, value *T) error {
+	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(fd), unix.SOL_XDP, uintptr(name), uintptr(unsafe.Pointer(value)), unsafe.Sizeof(*value), 0)
+	return errorOf(errno)
+}
+
+func getOption[T socketOption](fd, name int, value *T) error {
+	size := uint32(unsafe.Sizeof(*value))
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_XDP, uintptr(name), uintptr(unsafe.Pointer(value)), uintptr(unsafe.Pointer(&size)), 0)
+	return errorOf(errno)
+}
+
+func errorOf(errno unix.Errno) error {
+	if errno == 0 {
+		return nil
+	}
+	return errno
+}
