@@ -30,4 +30,8 @@ type Link struct {
 	MAC   [6]byte
 	MTU   int
 	Up    bool
+	// Port numbers the device whose queues carry the link: the link itself, or
+	// the parent of a VLAN. Ports count from 0 in the order of their first link.
+	Port uint8
+	VLAN uint16 // 0: untagged
 }
