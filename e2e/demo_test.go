@@ -94,7 +94,7 @@ func TestDemoFailsWhenTheBalancerDoes(t *testing.T) {
 	d := startDemo(t)
 	labtest.Check(t, syscall.Kill(d.balancer, syscall.SIGTERM))
 	d.expectEnd(1)
-	expectText(t, d.Output(), "The balancer's log")
+	expectText(t, d.Output(), "The balancer's log", "fwd run exited")
 }
 
 func TestKeptDemoSuggestsCommandsThatWork(t *testing.T) {
@@ -126,8 +126,8 @@ func TestDemoWithoutRootSaysSo(t *testing.T) {
 	t.Parallel()
 	host := labtest.Host(t, labtest.New(t), "machine")
 	output, err := host.Run(exec.Command("setpriv", "--bounding-set=-all,+dac_read_search", binary, "demo"))
-	if code := exitCode(t, err); code != 1 || strings.Count(output, "\n") != 1 {
-		t.Errorf("want exit 1 and one line, got exit %d and:\n%s", code, output)
+	if code := exitCode(t, err); code != 1 {
+		t.Errorf("exit %d, want 1", code)
 	}
-	expectText(t, output, "needs root")
+	expectOneLine(t, output, "needs root")
 }

@@ -12,7 +12,6 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab/backend"
-	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
 
@@ -45,7 +44,9 @@ func TestClosedFlowsLeaveBeforeOpenOnes(t *testing.T) {
 }
 
 func TestReusedSourcePortStartsANewFlow(t *testing.T) {
-	eachMode(t, func(t *testing.T, r *rig) {
+	// A NIC keeps one tuple on one queue. A veth chooses by socket, so with
+	// several queues a SYN could overtake the end of the previous connection.
+	each(t, site.Modes, site.Options{Queues: 1}, func(t *testing.T, r *rig) {
 		const connections = 20
 		r.start()
 		r.client.Source = r.at(r.Client.Addrs, 20000)
@@ -119,26 +120,29 @@ func TestSNATPortsRunOutAndComeBack(t *testing.T) {
 	r.start()
 	first := r.open("udp", vips[0])
 
+	const firstSource = 10000
 	exhausted := func(s admin.Status) bool { return s.Drops["snat_exhausted"] > 0 }
 	for source := range uint16(1<<16/len(vips) + 1) {
-		if !r.allAnswer(10000+source, vips) && exhausted(r.status()) {
+		if !r.allAnswer(firstSource+source, vips) && exhausted(r.status()) {
 			break
 		}
 	}
-	if flows := r.awaitStatus("an snat_exhausted drop", exhausted).Flows.Tracked; flows < 63000 || flows > 65535 {
+	flows := r.awaitStatus("an snat_exhausted drop", exhausted).Flows.Tracked
+	if flows < 63000 || flows > 65535 {
 		t.Errorf("the ports ran out at %d flows, want about 64,000", flows)
 	}
 	r.expectAlive(first)
 
+	// A flow takes a new timeout with its next packet, so only these expire.
 	service["idle_timeout"] = "500ms"
 	r.reload()
-	r.awaitStatus("an empty flow table", tableEmpty)
-	labtest.Eventually(t, func() error {
-		if !r.allAnswer(20000, vips) {
-			return errors.New("new flows still get no answer")
-		}
-		return nil
-	})
+	if !r.allAnswer(firstSource, vips) {
+		t.Fatal("old flows get no answer")
+	}
+	r.awaitStatus("that they expired", func(s admin.Status) bool { return s.Flows.Tracked == flows-len(vips) })
+	if !r.allAnswer(firstSource-1, vips) {
+		t.Error("new flows get no answer from the ports that came back")
+	}
 }
 
 // allAnswer sends a datagram from one client port to each VIP.

@@ -60,17 +60,25 @@ func expectText(t *testing.T, text string, parts ...string) {
 	}
 }
 
-// expectRefusedStart runs fwd, which must exit 1 with one line that has all the parts.
-func (r *rig) expectRefusedStart(parts ...string) {
+// refusedStart runs fwd, which must exit 1, and returns what it printed.
+func (r *rig) refusedStart() string {
 	r.t.Helper()
 	r.check(r.fwd.WriteConfig(r.config))
 	r.check(r.fwd.Launch())
 	code, output := awaitExit(r.t, r.fwd.Process), r.fwd.Output()
 	r.fwd.Process = nil
-	if code != 1 || strings.Count(output, "\n") != 1 {
-		r.t.Errorf("want exit 1 and one line, got exit %d and:\n%s", code, output)
+	if code != 1 {
+		r.t.Errorf("fwd run exited %d, want 1:\n%s", code, output)
 	}
-	expectText(r.t, output, parts...)
+	return output
+}
+
+func expectOneLine(t *testing.T, text string, parts ...string) {
+	t.Helper()
+	if strings.Count(text, "\n") != 1 {
+		t.Errorf("want one line, got:\n%s", text)
+	}
+	expectText(t, text, parts...)
 }
 
 // expectRefusedReload reloads r.config, which must exit 1 with all the parts.

@@ -12,8 +12,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
@@ -59,7 +59,7 @@ func TestUnmanagedAddressesAreLeftAlone(t *testing.T) {
 func TestStartsAgainAfterACrash(t *testing.T) {
 	eachMode(t, func(_ *testing.T, r *rig) {
 		r.start()
-		flow := r.open("tcp", r.echo())
+		flow := r.open("udp", r.echo())
 		r.kill()
 		r.start()
 		r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
@@ -69,11 +69,29 @@ func TestStartsAgainAfterACrash(t *testing.T) {
 	})
 }
 
+func TestDSRConnectionsOutliveARestart(t *testing.T) {
+	each(t, []site.Mode{site.DSR}, site.Options{}, func(_ *testing.T, r *rig) {
+		r.start()
+		flows := r.openMany("tcp", 10)
+		var steps []func() error
+		for _, flow := range flows {
+			steps = append(steps, flow.Echo)
+		}
+		for range 3 {
+			stop := r.repeat(steps...)
+			r.check(r.fwd.Stop())
+			r.start()
+			stop()
+		}
+		r.expectAlive(flows...)
+	})
+}
+
 func TestSecondInstanceLeavesTheFirstAlone(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
 	r.start()
 	first := r.fwd.Process
-	r.expectRefusedStart("already")
+	expectOneLine(t, r.refusedStart(), "another fwd", "admin.socket")
 	r.fwd.Process = first
 	r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
 	if pid := r.status().PID; pid != first.PID() {
@@ -81,11 +99,11 @@ func TestSecondInstanceLeavesTheFirstAlone(t *testing.T) {
 	}
 }
 
-func TestFourCapabilitiesSuffice(t *testing.T) {
+func TestCapabilitiesSufficeInPlaceOfRoot(t *testing.T) {
 	labtest.RequireProgram(t, "setpriv")
 	each(t, []site.Mode{site.NAT}, site.Options{}, func(_ *testing.T, r *rig) {
 		// The last is for the test: the binary may lie in a private home.
-		r.fwd.Wrapper = []string{"setpriv", "--bounding-set=-all,+net_admin,+net_raw,+bpf,+ipc_lock,+dac_read_search"}
+		r.fwd.Wrapper = []string{"setpriv", "--bounding-set=-all,+net_admin,+net_raw,+bpf,+perfmon,+ipc_lock,+dac_read_search"}
 		r.start()
 		r.transfer(r.at(r.OnLinkVIP, backend.HTTPPort), megabyte)
 	})
@@ -100,7 +118,7 @@ func TestMissingPrivilegesAreNamed(t *testing.T) {
 		t.Run(missing, func(t *testing.T) {
 			r := newRig(t, site.Options{Mode: site.DSR}, site.IPv4)
 			r.fwd.Wrapper = []string{"setpriv", "--bounding-set=" + dropped}
-			r.expectRefusedStart(missing, "root")
+			expectOneLine(t, r.refusedStart(), missing, "root")
 		})
 	}
 }
@@ -110,14 +128,14 @@ func TestMissingInterfaceIsNamed(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
 	before := r.hostState()
 	r.config.Dataplane["interfaces"] = []string{site.FirstLink, "lab9"}
-	r.expectRefusedStart("lab9", "dataplane.interfaces")
+	expectOneLine(t, r.refusedStart(), "lab9", "dataplane.interfaces")
 	r.expectHostState(before)
 }
 
 func TestAnotherXDPProgramIsNamedAndKept(t *testing.T) {
 	labtest.RequireProgram(t, "ip")
 	t.Parallel()
-	for name, flags := range map[string]link.XDPAttachFlags{"native": link.XDPDriverMode, "generic": link.XDPGenericMode} {
+	for name, flags := range map[string]int{"native": unix.XDP_FLAGS_DRV_MODE, "generic": unix.XDP_FLAGS_SKB_MODE} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, site.Options{Mode: site.NAT, TwoArmed: true}, site.IPv4)
 			const xdpPass = 2
@@ -128,10 +146,10 @@ func TestAnotherXDPProgramIsNamedAndKept(t *testing.T) {
 			r.check(err)
 			defer program.Close()
 			r.check(r.Balancer.WithLink(site.SecondLink, func(l netlink.Link) error {
-				return netlink.LinkSetXdpFdWithFlags(l, program.FD(), int(flags))
+				return netlink.LinkSetXdpFdWithFlags(l, program.FD(), flags)
 			}))
 			before := r.hostState()
-			r.expectRefusedStart(site.SecondLink, "XDP program", "ip link")
+			expectOneLine(t, r.refusedStart(), site.SecondLink, "XDP program", "ip link")
 			r.expectHostState(before)
 		})
 	}

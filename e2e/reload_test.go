@@ -214,7 +214,7 @@ func TestKeyThatNeedsARestartIsNamed(t *testing.T) {
 }
 
 func TestUnusableDSRBackendIsRefused(t *testing.T) {
-	each(t, []site.Mode{site.DSR}, site.Options{}, func(_ *testing.T, r *rig) {
+	each(t, []site.Mode{site.DSR}, site.Options{}, func(t *testing.T, r *rig) {
 		for backendName, cause := range map[string]string{
 			r.Client.Addrs[r.family].String():                         "link",
 			r.at(r.Backends[0].Addrs, backend.OtherHTTPPort).String(): "port",
@@ -222,7 +222,7 @@ func TestUnusableDSRBackendIsRefused(t *testing.T) {
 			unusable := r.Config(r.family)
 			unusable.Pools[site.Pool]["backends"] = []string{backendName}
 			r.config = unusable
-			r.expectRefusedStart(backendName, "dsr", cause)
+			expectText(t, r.refusedStart(), backendName, "dsr", cause)
 
 			r.config = r.Config(r.family)
 			r.start()

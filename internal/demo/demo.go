@@ -2,6 +2,7 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -55,14 +56,19 @@ func (d *demo) play(ctx context.Context, network *lab.Lab, options Options) (err
 		return err
 	}
 	d.client = backend.Client{Host: d.site.Client.Host}
+	if err := d.start(ctx); err != nil {
+		return err
+	}
+	ctx, cancel := d.fwd.WhileRunning(ctx)
+	defer cancel()
 
-	scenes := []func(context.Context) error{d.start, d.showSpread, d.showReload, d.showFailure}
+	scenes := []func(context.Context) error{d.introduce, d.showSpread, d.showReload, d.showFailure}
 	if options.Keep {
 		scenes = append(scenes, d.keep)
 	}
 	for _, scene := range scenes {
 		if err := scene(ctx); err != nil {
-			return err
+			return cmp.Or(context.Cause(ctx), err)
 		}
 	}
 	if err := d.fwd.Stop(); err != nil {
@@ -82,9 +88,10 @@ func (d *demo) start(ctx context.Context) error {
 	if err := d.fwd.WriteConfig(d.config(d.site.Backends)); err != nil {
 		return err
 	}
-	if err := d.fwd.Start(ctx); err != nil {
-		return err
-	}
+	return d.fwd.Start(ctx)
+}
+
+func (d *demo) introduce(ctx context.Context) error {
 	status, err := d.fwd.Status(ctx)
 	if err != nil {
 		return err

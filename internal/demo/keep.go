@@ -2,7 +2,6 @@ package demo
 
 import (
 	"context"
-	"errors"
 	"os"
 	"regexp"
 	"strings"
@@ -34,11 +33,12 @@ func (d *demo) keep(ctx context.Context) error {
 	d.suggest("%s reload --socket %s", fwd, socket)
 	d.say("\nPress Ctrl-C here to clean up.")
 
+	<-ctx.Done()
 	select {
-	case <-ctx.Done():
-		return nil
 	case <-d.fwd.Done():
-		return errors.New("the balancer exited")
+		return context.Cause(ctx)
+	default:
+		return nil // Ctrl-C is how it is meant to end
 	}
 }
 

@@ -86,21 +86,30 @@ func (f *Fwd) Start(ctx context.Context) error {
 	if err := f.Launch(); err != nil {
 		return err
 	}
-	process := f.Process
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	go func() {
-		<-process.Done()
-		cancel(errors.New("it exited"))
-	}()
+	ctx, cancel := f.WhileRunning(ctx)
+	defer cancel()
 	err := lab.Await(ctx, startLimit, func() error {
 		_, err := f.Command(ctx, "status")
 		return err
 	})
 	if err != nil {
-		return fmt.Errorf("fwd run did not become ready: %w\n%s", err, strings.TrimSpace(process.Output()))
+		return fmt.Errorf("start the balancer: %w", err)
 	}
 	return nil
+}
+
+// WhileRunning returns a context that also ends when the process does.
+func (f *Fwd) WhileRunning(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	exited := f.Done()
+	go func() {
+		select {
+		case <-exited:
+			cancel(errors.New("fwd run exited"))
+		case <-ctx.Done():
+		}
+	}()
+	return ctx, func() { cancel(nil) }
 }
 
 // Command runs a command such as "drain" against the instance and returns its
