@@ -32,7 +32,7 @@ func exchange(conn net.Conn, request []byte, judge func(reply []byte) error) err
 func (p *Prober) askUDP(conn net.Conn) error {
 	return exchange(conn, p.check.Send, func(reply []byte) error {
 		if !bytes.Contains(reply, p.check.Expect) {
-			return answered("reply %s does not contain %s", quote(string(reply)), quote(string(p.check.Expect)))
+			return Refusal("reply %s does not contain %s", quote(string(reply)), quote(string(p.check.Expect)))
 		}
 		return nil
 	})
@@ -48,10 +48,10 @@ func (p *Prober) askDNS(conn net.Conn) error {
 		var reply dns.Msg
 		// A truncated reply may end in the middle of a record.
 		if err := reply.Unpack(packed); err != nil && !reply.Truncated || !reply.Response || reply.Id != query.Id {
-			return answered("reply %s is no DNS answer to the query", quote(string(packed)))
+			return Refusal("reply %s is no DNS answer to the query", quote(string(packed)))
 		}
 		if reply.Rcode != dns.RcodeSuccess {
-			return answered("DNS answer %s", cmp.Or(dns.RcodeToString[reply.Rcode], strconv.Itoa(reply.Rcode)))
+			return Refusal("DNS answer %s", cmp.Or(dns.RcodeToString[reply.Rcode], strconv.Itoa(reply.Rcode)))
 		}
 		return nil
 	})

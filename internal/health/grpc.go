@@ -45,9 +45,9 @@ func (p *Prober) askGRPC(ctx context.Context, conn net.Conn, target Target) erro
 	case err != nil && (code == codes.DeadlineExceeded || ctx.Err() != nil):
 		return afterContact("gRPC call", context.DeadlineExceeded)
 	case err != nil:
-		return answered("gRPC error %s: %s", code, quote(status.Convert(err).Message()))
+		return Refusal("gRPC error %s: %s", code, quote(status.Convert(err).Message()))
 	case reply.GetStatus() != healthpb.HealthCheckResponse_SERVING:
-		return answered("gRPC status %s", reply.GetStatus())
+		return Refusal("gRPC status %s", reply.GetStatus())
 	}
 	return nil
 }

@@ -59,7 +59,7 @@ func (p *Prober) askHTTP(conn net.Conn, target Target) error {
 
 func (p *Prober) judge(response *http.Response) error {
 	if !p.expects(response.StatusCode) {
-		return answered("status %d, expected %s", response.StatusCode, describe(p.check.ExpectStatus))
+		return Refusal("status %d, expected %s", response.StatusCode, describe(p.check.ExpectStatus))
 	}
 	if p.check.ExpectBody == nil {
 		return nil
@@ -69,7 +69,7 @@ func (p *Prober) judge(response *http.Response) error {
 		return afterContact("body", err)
 	}
 	if !p.check.ExpectBody.Match(body) {
-		return answered("body %s does not match %s", quote(string(body)), quote(p.check.ExpectBody.String()))
+		return Refusal("body %s does not match %s", quote(string(body)), quote(p.check.ExpectBody.String()))
 	}
 	return nil
 }

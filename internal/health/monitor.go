@@ -24,6 +24,7 @@ type Monitor struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	report func(Result)
+	vigil  vigil
 
 	mu    sync.Mutex
 	plan  Plan
@@ -70,7 +71,7 @@ func (m *Monitor) probe() {
 
 	result := Run(m.ctx, plan.Timeout, plan.Probe)
 	if m.ctx.Err() == nil {
-		m.report(result)
+		m.report(m.vigil.judge(m.ctx, plan, result))
 	}
 
 	m.mu.Lock()

@@ -55,7 +55,8 @@ func (p *Prober) For(target Target) Probe {
 		}
 		defer conn.Close()
 		defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
-		return p.converse(ctx, conn, target)
+		listening := &listeningConn{Conn: conn}
+		return listening.classify(p.converse(ctx, listening, target))
 	}
 }
 

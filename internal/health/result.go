@@ -40,7 +40,11 @@ type Result struct {
 	Outcome Outcome
 	Reason  string
 	Latency time.Duration
+
+	mute bool // answered by the host's kernel alone
 }
+
+func (r Result) showsLife() bool { return r.Outcome == Passed || r.Outcome == Answered && !r.mute }
 
 const (
 	// A probe that overruns its timeout by this much was not being run: the
@@ -68,7 +72,7 @@ func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
 		result.Outcome = Inconclusive
 		result.Reason = fmt.Sprintf("fwd itself stalled for %s", (result.Latency - timeout).Round(time.Millisecond))
 	case errors.Is(err, ErrRefused):
-		result.Outcome = Answered
+		result.Outcome, result.mute = Answered, errors.Is(err, errMute)
 	default:
 		result.Outcome = Silent
 		if timedOut(err) {
@@ -87,7 +91,8 @@ type failure struct {
 func (f failure) Error() string { return f.reason }
 func (f failure) Unwrap() error { return f.class }
 
-func answered(format string, args ...any) error {
+// Refusal returns an ErrRefused with the given reason as its whole text.
+func Refusal(format string, args ...any) error {
 	return failure{fmt.Sprintf(format, args...), ErrRefused}
 }
 
@@ -99,7 +104,7 @@ func beforeContact(err error) error {
 	}
 	switch errno {
 	case syscall.ECONNREFUSED, syscall.ECONNRESET:
-		return answered("%v", errno)
+		return Refusal("%v", errno)
 	case syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS, syscall.ENOSPC,
 		syscall.EADDRNOTAVAIL, syscall.EADDRINUSE, syscall.EAGAIN:
 		return failure{fmt.Sprintf("this host could not send the check: %v", errno), ErrInconclusive}
@@ -109,16 +114,17 @@ func beforeContact(err error) error {
 
 // afterContact describes an error on a connection that the host accepted. Even
 // a timeout is an answered failure then: resetting every flow of a server that
-// is only slow would push its load onto the others all at once.
+// is only slow would push its load onto the others all at once. A vigil
+// finds out whether it is frozen instead.
 func afterContact(step string, err error) error {
 	var errno syscall.Errno
 	switch {
 	case timedOut(err):
-		return answered("connected, but timed out in the %s", step)
+		return failure{"connected, but timed out in the " + step, errLate}
 	case errors.As(err, &errno):
-		return answered("%s: %v", step, errno)
+		return Refusal("%s: %v", step, errno)
 	}
-	return answered("%s: %s", step, quote(err.Error()))
+	return Refusal("%s: %s", step, quote(err.Error()))
 }
 
 func timedOut(err error) bool {

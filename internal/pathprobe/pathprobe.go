@@ -4,7 +4,9 @@ package pathprobe
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -66,14 +68,34 @@ func (p *Prober) Probe(ctx context.Context, member uint32, paths []plan.ProbePat
 	if sent == 0 {
 		return fmt.Errorf("%w: no listener leads to the backend from an address of this host", health.ErrInconclusive)
 	}
-	var failure error
-	for range sent {
-		// The first is the one that tells most: a host that refuses is alive.
-		if err := <-results; failure == nil {
-			failure = err
+	errs := make([]error, sent)
+	for i := range errs {
+		errs[i] = <-results
+	}
+	return verdict(errs)
+}
+
+// verdict sums up the paths to one member. Silence resets all of a member's
+// flows, so it is the verdict only when no path shows life.
+func verdict(results []error) error {
+	var silence, unsent error
+	passed := false
+	for _, err := range results {
+		switch {
+		case err == nil:
+			passed = true
+		case errors.Is(err, health.ErrRefused):
+			return err
+		case errors.Is(err, health.ErrInconclusive):
+			unsent = err
+		default:
+			silence = err
 		}
 	}
-	return failure
+	if silence != nil && passed {
+		return health.Refusal("%v", silence)
+	}
+	return cmp.Or(silence, unsent)
 }
 
 func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, check *config.Health) error {
@@ -100,12 +122,12 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 	case got := <-answers:
 		switch {
 		case got.refused:
-			return fmt.Errorf("%w: nothing listens for %s", health.ErrRefused, path.VIP)
+			return health.Refusal("nothing listens for %s", path.VIP)
 		case path.Proto == packet.TCP:
 			probe.BuildTCP(out, packet.RST, expected.ack, 0)
 			_ = p.engine.SendProbe(member, probe.IP()) // the backend's own timer would do it too
 		case !bytes.Contains(got.payload, check.Expect):
-			return fmt.Errorf("%w: the reply for %s lacks the expected bytes", health.ErrRefused, path.VIP)
+			return health.Refusal("the reply for %s lacks the expected bytes", path.VIP)
 		}
 		return nil
 	}
