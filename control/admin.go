@@ -79,8 +79,8 @@ func (b *balancer) status() admin.Status {
 		Drops:    b.tables.Drops(), Events: b.tables.Events(),
 	}
 	b.nics.Drops(status.Drops)
-	for i, link := range current.Snapshot.Routes.Links {
-		port := b.nics.Ports[i]
+	for _, link := range current.Snapshot.Routes.Links {
+		port := b.nics.Ports[link.Port]
 		status.Interfaces = append(status.Interfaces, admin.Interface{Name: link.Name, Up: link.Up, Queues: port.Queues, Mode: b.nics.Mode(port)})
 	}
 	for i, w := range b.engine.Workers() {

@@ -86,7 +86,7 @@ func (b *balancer) startDataplane(cfg *config.Dataplane) (err error) {
 	b.onStop(b.tables.Close)
 	var bindings []dataplane.Binding
 	for _, w := range b.nics.Workers {
-		bindings = append(bindings, dataplane.Binding{CPU: w.CPU, Sockets: w.Sockets, Links: w.Ports})
+		bindings = append(bindings, dataplane.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports})
 	}
 	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
 	if b.engine, err = dataplane.Start(b.tables, bindings, empty, cfg.BusyPoll); err != nil {

@@ -23,9 +23,9 @@ const spareProcs = 2
 type Binding struct {
 	CPU     int
 	Sockets *xsk.Group
-	// Links has the link that each socket receives from. The first sockets are
-	// one for each link, in order, and also send.
-	Links []uint8
+	// Ports has the port that each socket receives from. The first sockets are
+	// one for each port, in order, and also send.
+	Ports []uint8
 }
 
 // Engine is the running workers.

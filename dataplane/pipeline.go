@@ -40,8 +40,8 @@ func (f *Frame) Load(buf []byte, start, end int) { f.Buf, f.Start, f.End = buf, 
 // must be done with a packet's bytes when it returns, unless they are in a
 // frame given to Process.
 type Output interface {
-	// Link sends the Ethernet frame f.Buf[f.Start:f.End] on a link of the snapshot.
-	Link(link uint8, f *Frame) bool
+	// Link sends the Ethernet frame f.Buf[f.Start:f.End] on a port, tagged already.
+	Link(port uint8, f *Frame) bool
 	// Kernel has the kernel route an IP packet towards an address.
 	Kernel(ip []byte, towards packet.Addr) bool
 	// Probe passes on an IP packet that may answer a probe.
@@ -68,10 +68,10 @@ type Pipeline struct {
 // Begin sets the snapshot and the monotonic time for the calls that follow.
 func (p *Pipeline) Begin(snap *snapshot.Snapshot, now time.Duration) { p.snap, p.now = snap, now }
 
-// Process forwards a batch of frames that arrived on one link. It goes over
+// Process forwards a batch of frames that arrived on one port. It goes over
 // the batch three times, so that the lookups wait for memory together.
-func (p *Pipeline) Process(frames []Frame, link uint8) {
-	mtu := p.snap.Routes.Links[link].MTU
+func (p *Pipeline) Process(frames []Frame, port uint8) {
+	mtu := p.snap.Routes.PortMTU(port)
 	for i := range frames {
 		f := &frames[i]
 		f.fault = f.ParseFrame(f.Start, f.End)

@@ -20,7 +20,7 @@ type way struct {
 }
 
 func (p *Pipeline) wayBy(hop fib.Hop, towards packet.Addr) way {
-	return way{hop: hop, towards: towards, mtu: p.snap.Routes.Links[hop.Link].MTU}
+	return way{hop: hop, towards: towards, mtu: int(hop.MTU)}
 }
 
 // hopOf is the next hop of a translated flow's packet.
@@ -152,8 +152,9 @@ func (p *Pipeline) transmit(f *Frame, w *way) drop {
 	}
 	switch w.hop.Reach {
 	case fib.Direct:
-		f.Start = f.Frame(&w.hop.MAC, &p.snap.Routes.Links[w.hop.Link].MAC, 0)
-		if !p.out.Link(w.hop.Link, f) {
+		link := &p.snap.Routes.Links[w.hop.Link]
+		f.Start = f.Frame(&w.hop.MAC, &link.MAC, link.VLAN)
+		if !p.out.Link(link.Port, f) {
 			return dropTXFull
 		}
 		return none

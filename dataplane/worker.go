@@ -48,7 +48,7 @@ func (w *worker) run() {
 		}
 		busy := w.pipeline.Expire()
 		w.sendProbes()
-		for socket := range w.Links {
+		for socket := range w.Ports {
 			if w.receive(socket) {
 				lastFrame = now
 			}
@@ -67,11 +67,11 @@ func (w *worker) run() {
 
 // receive forwards one batch from a socket, and reports whether there was one.
 func (w *worker) receive(socket int) bool {
-	descs, link := w.Sockets.Receive(socket, &w.descs), w.Links[socket]
+	descs, port := w.Sockets.Receive(socket, &w.descs), w.Ports[socket]
 	n := 0
 	for _, d := range descs {
 		if w.collecting || xsk.Continues(d) {
-			w.process(w.frames[:n], link) // what came earlier must leave earlier
+			w.process(w.frames[:n], port) // what came earlier must leave earlier
 			w.collect(socket, d)
 			n = 0
 			continue
@@ -82,19 +82,19 @@ func (w *worker) receive(socket int) bool {
 		f.desc, f.inRing = d, true
 		n++
 	}
-	w.process(w.frames[:n], link)
+	w.process(w.frames[:n], port)
 	if w.collecting {
 		w.receive(socket) // the kernel publishes a packet's frames together
 	}
 	return len(descs) > 0
 }
 
-func (w *worker) process(frames []Frame, link uint8) {
+func (w *worker) process(frames []Frame, port uint8) {
 	if len(frames) == 0 {
 		return
 	}
 	w.pipeline.counters.received += uint64(len(frames))
-	w.pipeline.Process(frames, link)
+	w.pipeline.Process(frames, port)
 	for i := range frames {
 		if f := &frames[i]; f.inRing {
 			w.Sockets.Release(f.desc)
@@ -113,17 +113,17 @@ func (w *worker) collect(socket int, d xsk.Desc) {
 	f.End += copy(f.Buf[f.End:], buf[start:start+int(d.Len)])
 	w.Sockets.Release(d)
 	if w.collecting = xsk.Continues(d); !w.collecting {
-		w.process(w.long[:], w.Links[socket])
+		w.process(w.long[:], w.Ports[socket])
 	}
 }
 
 // Link implements Output. A ring's frame leaves as it is; all else is copied.
-func (w *worker) Link(link uint8, f *Frame) (sent bool) {
+func (w *worker) Link(port uint8, f *Frame) (sent bool) {
 	if f.inRing {
 		f.inRing = false
-		sent = w.Sockets.Send(int(link), f.desc, f.Start, f.End)
+		sent = w.Sockets.Send(int(port), f.desc, f.Start, f.End)
 	} else {
-		sent = w.Sockets.SendCopy(int(link), f.Buf[f.Start:f.End])
+		sent = w.Sockets.SendCopy(int(port), f.Buf[f.Start:f.End])
 	}
 	if sent {
 		w.pipeline.counters.sent++

@@ -16,11 +16,20 @@ const (
 	Unreachable
 )
 
+// The bounds of Hop.MTU. IPv4 allows no link below MinMTU (RFC 791).
+const (
+	MinMTU = 68
+	MaxMTU = 0xffff
+)
+
 // Hop is the answer to a route lookup.
 type Hop struct {
 	MAC   [6]byte
 	Link  uint8 // index into Table.Links; meaningful when Reach is Direct
 	Reach Reach
+	// MTU is the lower of the route's and its interface's, or MaxMTU if there
+	// is neither. Lookup never leaves it 0.
+	MTU uint16
 }
 
 // Link is one of the balancer's interfaces.
@@ -32,6 +41,33 @@ type Link struct {
 	Up    bool
 	// Port numbers the device whose queues carry the link: the link itself, or
 	// the parent of a VLAN. Ports count from 0 in the order of their first link.
-	Port uint8
-	VLAN uint16 // 0: untagged
+	Port   uint8
+	VLAN   uint16 // 0: untagged
+	Parent Device // set for a VLAN only
+}
+
+// Device is a network device with queues of its own.
+type Device struct {
+	Name  string
+	Index int
+	MTU   int
+}
+
+// Device returns the device of the link's port.
+func (l *Link) Device() Device {
+	if l.VLAN != 0 {
+		return l.Parent
+	}
+	return Device{l.Name, l.Index, l.MTU}
+}
+
+// lowestMTU returns the tightest of some limits, of which 0 is none.
+func lowestMTU(limits ...int) uint16 {
+	lowest := MaxMTU
+	for _, limit := range limits {
+		if limit > 0 {
+			lowest = min(lowest, limit)
+		}
+	}
+	return uint16(max(lowest, MinMTU))
 }

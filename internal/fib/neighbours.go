@@ -30,13 +30,12 @@ type neighbourSlot struct {
 	used atomic.Bool
 }
 
-// use returns the slot's hop. It writes only once between two refreshes, so
-// that the workers share the cache line.
-func (s *neighbourSlot) use() Hop {
+// use marks the slot. It writes only once between two refreshes, so that the
+// workers share the cache line.
+func (s *neighbourSlot) use() {
 	if !s.used.Load() {
 		s.used.Store(true)
 	}
-	return s.hop
 }
 
 // neighbourSet is a hash table with linear probing, at most half full.

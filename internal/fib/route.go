@@ -24,6 +24,7 @@ type Route struct {
 	Kind   Kind
 	Metric uint64     // among routes to one prefix the lowest wins, then the first
 	Source netip.Addr // the preferred source address, if any
+	MTU    int        // 0: the route sets no limit of its own
 	Paths  []Path     // a Forward route without a path is ignored
 }
 
@@ -32,6 +33,7 @@ type Path struct {
 	Ifindex  int        // need not be one of the table's links
 	Gateway  netip.Addr // unset if the destination is on-link; of either family
 	Weight   int        // share among the route's paths; 0 counts as 1
+	MTU      int        // of an interface that is not one of the table's links, if known
 	LinkDown bool       // no carrier: used only if nothing else leads to the prefix
 }
 

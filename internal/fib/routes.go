@@ -25,6 +25,7 @@ var neverForwarded = []netip.Prefix{
 type action struct {
 	kind   Kind
 	source netip.Addr
+	mtu    int
 	paths  []Path
 }
 
@@ -107,7 +108,7 @@ func isNeverForwarded(prefix netip.Prefix) bool {
 }
 
 func newAction(route *Route) action {
-	a := action{kind: route.Kind, source: route.Source, paths: slices.Clone(route.Paths)}
+	a := action{kind: route.Kind, source: route.Source, mtu: route.MTU, paths: slices.Clone(route.Paths)}
 	if route.hasCarrier() {
 		a.paths = slices.DeleteFunc(a.paths, func(p Path) bool { return p.LinkDown })
 	}
@@ -117,10 +118,12 @@ func newAction(route *Route) action {
 // appendActionKey encodes all of a route that newAction reads.
 func appendActionKey(key []byte, route *Route) []byte {
 	key = append(route.Source.AppendTo(append(key, byte(route.Kind))), 0)
+	key = binary.AppendVarint(key, int64(route.MTU))
 	for _, p := range route.Paths {
 		key = append(p.Gateway.AppendTo(key), 0)
 		key = binary.AppendVarint(key, int64(p.Ifindex))
 		key = binary.AppendVarint(key, int64(p.Weight))
+		key = binary.AppendVarint(key, int64(p.MTU))
 		if p.LinkDown {
 			key = append(key, 1)
 		}
@@ -132,7 +135,7 @@ func appendActionKey(key []byte, route *Route) []byte {
 // addresses, given in the same order.
 func (r *Routes) Equal(other *Routes) bool {
 	sameAction := func(a, b action) bool {
-		return a.kind == b.kind && a.source == b.source && slices.Equal(a.paths, b.paths)
+		return a.kind == b.kind && a.source == b.source && a.mtu == b.mtu && slices.Equal(a.paths, b.paths)
 	}
 	return slices.EqualFunc(r.actions, other.actions, sameAction) &&
 		slices.Equal(r.addresses, other.addresses) &&

@@ -19,6 +19,7 @@ const (
 type Table struct {
 	Links []Link // in the order of dataplane.interfaces
 
+	portMTUs   [MaxLinks]uint16
 	routes     *Routes
 	choices    []choice // one for each of the routes' actions
 	neighbours neighbourSet
@@ -36,7 +37,8 @@ type exit struct {
 	gateway *neighbourSlot // set if there is a gateway and it is resolved
 	onLink  bool           // the destination itself is the neighbour, on link
 	link    uint8
-	reach   Reach  // the answer if neither of the above applies
+	reach   Reach // the answer if neither of the above applies
+	mtu     uint16
 	bound   uint32 // the sum of the weights up to and including this exit's
 }
 
@@ -50,6 +52,9 @@ func New(links []Link, routes *Routes, neighbours []Neighbour) *Table {
 		choices:    make([]choice, len(routes.actions)),
 		neighbours: newNeighbourSet(len(neighbours)),
 	}
+	for _, link := range links {
+		t.portMTUs[link.Port] = max(t.portMTUs[link.Port], uint16(min(max(link.MTU, link.Parent.MTU), MaxMTU)))
+	}
 	for _, n := range neighbours {
 		if link, ok := t.linkOf(n.Ifindex); ok && links[link].Up {
 			key := keyOf(n.Addr)
@@ -60,22 +65,24 @@ func New(links []Link, routes *Routes, neighbours []Neighbour) *Table {
 	for i, a := range routes.actions {
 		switch a.kind {
 		case Forward:
-			t.choices[i] = t.bind(a.paths)
+			t.choices[i] = t.bind(a)
 		case Discard:
-			t.choices[i].reach = Unreachable
+			t.choices[i].exit = exit{reach: Unreachable, mtu: MaxMTU}
 		case Kernel:
-			t.choices[i].reach = ViaKernel
+			t.choices[i].exit = exit{reach: ViaKernel, mtu: lowestMTU(a.mtu)}
 		}
 	}
 	return t
 }
 
 // bind shares the traffic among the paths that work. If none does, the kernel
-// gets it.
-func (t *Table) bind(paths []Path) choice {
-	var c choice
-	for _, p := range paths {
-		if e, works := t.exitOf(p); works {
+// gets it, and may choose any of them.
+func (t *Table) bind(a action) choice {
+	c := choice{exit: exit{reach: ViaKernel, mtu: MaxMTU}}
+	for _, p := range a.paths {
+		e, works := t.exitOf(p, a.mtu)
+		c.mtu = min(c.mtu, e.mtu)
+		if works {
 			c.totalWeights += uint32(max(p.Weight, 1))
 			e.bound = c.totalWeights
 			c.several = append(c.several, e)
@@ -87,16 +94,17 @@ func (t *Table) bind(paths []Path) choice {
 	return c
 }
 
-func (t *Table) exitOf(p Path) (e exit, works bool) {
+func (t *Table) exitOf(p Path, routeMTU int) (e exit, works bool) {
 	link, ours := t.linkOf(p.Ifindex)
-	switch {
-	case !ours:
-		return exit{reach: ViaKernel}, true
-	case !p.Gateway.IsValid():
-		return exit{onLink: true, link: link}, t.Links[link].Up
+	if !ours {
+		return exit{reach: ViaKernel, mtu: lowestMTU(routeMTU, p.MTU)}, true
+	}
+	mtu := lowestMTU(routeMTU, t.Links[link].MTU)
+	if !p.Gateway.IsValid() {
+		return exit{onLink: true, link: link, mtu: mtu}, t.Links[link].Up
 	}
 	gateway := t.neighbours.slot(keyOf(p.Gateway), link)
-	return exit{gateway: gateway}, gateway.hop.Reach == Direct
+	return exit{gateway: gateway, mtu: mtu}, gateway.hop.Reach == Direct
 }
 
 func (t *Table) linkOf(ifindex int) (uint8, bool) {
@@ -104,28 +112,33 @@ func (t *Table) linkOf(ifindex int) (uint8, bool) {
 	return uint8(i), i >= 0
 }
 
+// PortMTU is the size of the largest packet that a port's device receives.
+func (t *Table) PortMTU(port uint8) int { return int(t.portMTUs[port]) }
+
 // Lookup returns the next hop towards dst and marks it as used. Hash chooses
 // among the paths of a multipath route by their weights, skipping those whose
 // link is down or whose gateway is unresolved.
-func (t *Table) Lookup(dst netip.Addr, hash uint32) Hop {
+func (t *Table) Lookup(dst netip.Addr, hash uint32) (hop Hop) {
 	index, ok := t.routes.trie.Lookup(dst)
 	if !ok {
-		return Hop{Reach: Unreachable}
+		return Hop{Reach: Unreachable, MTU: MaxMTU}
 	}
 	c := &t.choices[index]
 	e := &c.exit
 	if c.several != nil {
 		e = c.pick(hash)
 	}
-	if e.gateway != nil {
-		return e.gateway.use()
-	}
+	next := e.gateway
 	if e.onLink {
-		if s := t.neighbours.slot(keyOf(dst), e.link); s.hop.Reach == Direct {
-			return s.use()
-		}
+		next = t.neighbours.slot(keyOf(dst), e.link)
 	}
-	return Hop{Reach: e.reach}
+	if next == nil || next.hop.Reach != Direct {
+		return Hop{Reach: e.reach, MTU: e.mtu}
+	}
+	next.use()
+	hop = next.hop
+	hop.MTU = e.mtu
+	return hop
 }
 
 func (c *choice) pick(hash uint32) *exit {

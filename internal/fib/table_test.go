@@ -19,7 +19,7 @@ var (
 
 func mac(n byte) [6]byte { return [6]byte{2, 0, 0, 0, 0, n} }
 
-func direct(n byte, link uint8) Hop { return Hop{MAC: mac(n), Link: link, Reach: Direct} }
+func direct(n byte, link uint8) Hop { return Hop{MAC: mac(n), Link: link, Reach: Direct, MTU: MaxMTU} }
 
 func via(gateway string, ifindex int) Path { return Path{Ifindex: ifindex, Gateway: addr(gateway)} }
 
@@ -65,7 +65,7 @@ func sampleTable() *Table {
 
 func TestAnswers(t *testing.T) {
 	const offLink, gateway0 = -1, "via 10.0.0.1 (02:00:00:00:00:01) on eth0"
-	kernel, unreachable := Hop{Reach: ViaKernel}, Hop{Reach: Unreachable}
+	kernel, unreachable := Hop{Reach: ViaKernel, MTU: MaxMTU}, Hop{Reach: Unreachable, MTU: MaxMTU}
 	table := sampleTable()
 	for _, c := range []struct {
 		name, dst           string
@@ -132,6 +132,46 @@ func TestMultipathSharesByWeightAmongWorkingPaths(t *testing.T) {
 	}
 }
 
+func TestHopHasTheMTUOfTheWayOut(t *testing.T) {
+	links := []Link{{Index: eth0, MTU: 1500, Up: true}, {Index: eth1, MTU: 9000, Up: true, Port: 1}}
+	neighbours := []Neighbour{neighbour("10.0.0.1", eth0, 1), neighbour("10.1.0.1", eth1, 2), neighbour("192.0.2.1", eth1, 3)}
+	for name, c := range map[string]struct {
+		route Route
+		reach Reach
+		mtu   uint16
+	}{
+		"gateway":            {Route{Paths: []Path{via("10.1.0.1", eth1)}}, Direct, 9000},
+		"lower metric":       {Route{MTU: 1300, Paths: []Path{via("10.0.0.1", eth0)}}, Direct, 1300},
+		"higher metric":      {Route{MTU: 4000, Paths: []Path{via("10.0.0.1", eth0)}}, Direct, 1500},
+		"absurd metric":      {Route{MTU: 1, Paths: []Path{via("10.0.0.1", eth0)}}, Direct, MinMTU},
+		"on-link":            {Route{MTU: 4000, Paths: []Path{{Ifindex: eth1}}}, Direct, 4000},
+		"unresolved host":    {Route{Paths: []Path{{Ifindex: eth0}}}, ViaKernel, 1500},
+		"unresolved gateway": {Route{Paths: []Path{via("10.1.0.9", eth1)}}, ViaKernel, 9000},
+		"all unresolved":     {Route{Paths: []Path{via("10.0.0.9", eth0), via("10.1.0.9", eth1)}}, ViaKernel, 1500},
+		"one path resolved":  {Route{Paths: []Path{via("10.0.0.9", eth0), via("10.1.0.1", eth1)}}, Direct, 9000},
+		"foreign interface":  {Route{Paths: []Path{{Ifindex: foreign, MTU: 1420}}}, ViaKernel, 1420},
+		"loopback":           {Route{Paths: []Path{{Ifindex: foreign, MTU: 65536}}}, ViaKernel, MaxMTU},
+		"the kernel's route": {Route{Kind: Kernel, MTU: 1280}, ViaKernel, 1280},
+	} {
+		c.route.Prefix = prefix("192.0.2.0/24")
+		twin := route("198.51.100.0/24", c.route.Paths...) // the same paths, but never the same limit
+		twin.MTU = 600
+		hop := New(links, NewRoutes([]Route{twin, c.route}, nil), neighbours).Lookup(addr("192.0.2.1"), 0)
+		if hop.Reach != c.reach || hop.MTU != c.mtu {
+			t.Errorf("%s: %+v, want reach %d and MTU %d", name, hop, c.reach, c.mtu)
+		}
+	}
+}
+
+func TestAPortHasTheMTUOfItsDevice(t *testing.T) {
+	table := New([]Link{
+		{MTU: 1400, VLAN: 100, Parent: Device{MTU: 9000}}, {MTU: 1280, Port: 1}, {MTU: 1500, VLAN: 200, Parent: Device{MTU: 9000}},
+	}, NewRoutes(nil, nil), nil)
+	if trunk, plain := table.PortMTU(0), table.PortMTU(1); trunk != 9000 || plain != 1280 {
+		t.Errorf("MTUs are %d and %d, want 9000 and 1280", trunk, plain)
+	}
+}
+
 func TestOnlyLookupMarksUse(t *testing.T) {
 	table := sampleTable()
 	table.Describe(addr("10.0.0.11"))
@@ -154,6 +194,7 @@ func TestEqualSeesOnlyEffectiveChanges(t *testing.T) {
 	}
 	for name, other := range map[string]*Routes{
 		"gateway":    NewRoutes([]Route{b}, nil),
+		"route MTU":  NewRoutes([]Route{{Prefix: a.Prefix, Paths: a.Paths, MTU: 1400}}, nil),
 		"prefix":     NewRoutes([]Route{route("10.0.0.0/9", a.Paths...)}, nil),
 		"address":    NewRoutes([]Route{a}, []Address{{Prefix: prefix("10.0.0.9/8")}}),
 		"remembered": NewRoutes([]Route{a}, nil, Subnet{a.Prefix, eth0}),
@@ -174,13 +215,13 @@ func slowLookup(routes []Route, neighbours map[NextHop][6]byte, dst netip.Addr) 
 		}
 	}
 	if best == nil || best.Kind == Discard {
-		return Hop{Reach: Unreachable}
+		return Hop{Reach: Unreachable, MTU: MaxMTU}
 	}
 	path := best.Paths[0]
 	if mac, ok := neighbours[path.nextHop(dst)]; ok && best.Kind == Forward && path.Ifindex <= eth1 {
-		return Hop{MAC: mac, Link: uint8(path.Ifindex - eth0), Reach: Direct}
+		return Hop{MAC: mac, Link: uint8(path.Ifindex - eth0), Reach: Direct, MTU: MaxMTU}
 	}
-	return Hop{Reach: ViaKernel}
+	return Hop{Reach: ViaKernel, MTU: MaxMTU}
 }
 
 func TestLookupAgreesWithLinearSearch(t *testing.T) {

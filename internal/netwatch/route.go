@@ -35,12 +35,21 @@ const attrNexthopID = 30 // RTA_NH_ID
 var preferenceRank = [4]uint64{1, 0, 1, 2}
 
 // readRoutes lists the main and local tables of both families.
-func readRoutes(conn *rtnl.Conn) ([]fib.Route, error) {
+func readRoutes(conn *rtnl.Conn, ours []fib.Link) ([]fib.Route, error) {
+	all, err := conn.Links()
+	if err != nil {
+		return nil, err
+	}
+	mtus := newInterfaceMTUs(all, ours)
 	objects, err := readNexthopObjects(conn)
 	if err != nil {
 		return nil, err
 	}
-	routes, err := rtnl.Dump(conn, unix.RTM_GETROUTE, unix.SizeofRtMsg, objects.decodeRoute)
+	routes, err := rtnl.Dump(conn, unix.RTM_GETROUTE, unix.SizeofRtMsg, func(m rtnl.Message) (fib.Route, bool) {
+		route, ok := objects.decodeRoute(m)
+		mtus.limit(&route, int(m.Uint32(unix.RTA_OIF)))
+		return route, ok
+	})
 	if err != nil {
 		return nil, fmt.Errorf("list routes: %w", err)
 	}
@@ -62,6 +71,7 @@ func (objects nexthopObjects) decodeRoute(m rtnl.Message) (fib.Route, bool) {
 		Prefix: netip.PrefixFrom(cmp.Or(m.Addr(unix.RTA_DST), everything), int(m.Header[routeDstLen])),
 		Kind:   fib.Kernel,
 		Source: m.Addr(unix.RTA_PREFSRC),
+		MTU:    int(m.Nested(unix.RTA_METRICS).Uint32(unix.RTAX_MTU)),
 	}
 	if !isMirrored(m) || !route.Prefix.IsValid() {
 		return fib.Route{}, false

@@ -130,6 +130,29 @@ func TestLinkFlap(t *testing.T) {
 	}
 }
 
+func TestMTUsAreFollowed(t *testing.T) {
+	t.Parallel()
+	r := newRig(t).start(time.Minute)
+	for _, step := range []struct {
+		commands, dst string
+		want          uint16
+	}{
+		{"link set eth1 mtu 9000", "10.0.1.77", 9000},
+		{"route add 10.2.0.0/24 via 10.0.1.1 mtu 1300", "10.2.0.1", 1300},
+		{"route replace 10.2.0.0/24 via 10.0.1.1 mtu lock 4000", "10.2.0.1", 4000},
+		{"link set eth1 mtu 2000", "10.2.0.1", 2000},
+		{"route add 2001:db8::/32 via fd00::1 mtu 1280", "2001:db8::1", 1280},
+		{"link add other mtu 1420 up type veth peer name far; link set far up; route add 10.3.0.0/24 dev other", "10.3.0.1", 1420},
+		{"link set other mtu 1440", "10.3.0.1", 1440},
+		{"route add 10.4.0.0/24 tos 0x10 via 10.0.1.1", "10.4.0.1", 2000},
+	} {
+		r.ip(r.box, step.commands)
+		r.await(fmt.Sprintf("MTU %d after %q", step.want, step.commands), func() bool {
+			return r.Table().Lookup(addr(step.dst), 0).MTU == step.want
+		})
+	}
+}
+
 func TestLinksAndAddresses(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)

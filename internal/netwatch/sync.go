@@ -74,7 +74,7 @@ func (w *Watcher) Sync() error {
 		if err != nil {
 			return err
 		}
-		routes, err := readRoutes(w.routeConn)
+		routes, err := readRoutes(w.routeConn, before)
 		if err != nil {
 			return err
 		}
@@ -146,7 +146,7 @@ func (w *Watcher) setRoutes(links []fib.Link, routes []fib.Route, addresses []rt
 }
 
 func (w *Watcher) isOurs(ifindex int) bool {
-	return slices.ContainsFunc(w.Table().Links, func(l fib.Link) bool { return l.Index == ifindex })
+	return slices.ContainsFunc(w.Table().Links, func(l fib.Link) bool { return l.Index == ifindex || l.Parent.Index == ifindex })
 }
 
 // checkRules warns of policy rules that can choose another route than the main

@@ -27,7 +27,7 @@ type Worker struct {
 // Set is the interfaces in use.
 type Set struct {
 	Steering *steer.Steering
-	Ports    []*Port
+	Ports    []*Port // by fib.Link.Port
 	Workers  []Worker
 
 	options xsk.Options
@@ -48,7 +48,10 @@ func Open(cfg *config.Dataplane, links []fib.Link, log *zap.Logger) (*Set, error
 
 func (s *Set) open(cfg *config.Dataplane, links []fib.Link) (err error) {
 	for _, link := range links {
-		port, err := inspect(link)
+		if int(link.Port) < len(s.Ports) {
+			continue
+		}
+		port, err := inspect(link.Device())
 		if err != nil {
 			return err
 		}
@@ -58,6 +61,9 @@ func (s *Set) open(cfg *config.Dataplane, links []fib.Link) (err error) {
 		return err
 	}
 	if s.Steering, err = steer.New(); err != nil {
+		return err
+	}
+	if err := s.exposeTags(links); err != nil {
 		return err
 	}
 	for _, port := range s.Ports {
@@ -149,14 +155,14 @@ func (s *Set) Mode(port *Port) string {
 
 // Follow keeps up with changes to the links that Open was given.
 func (s *Set) Follow(links []fib.Link) error {
-	for i, link := range links {
-		port := s.Ports[i]
-		if needsMultiBuffer(link.MTU) && !s.options.MultiBuffer && link.MTU != port.mtu {
+	for _, link := range links {
+		port, mtu := s.Ports[link.Port], link.Device().MTU
+		if needsMultiBuffer(mtu) && !s.options.MultiBuffer && mtu != port.mtu {
 			s.log.Warn("the MTU has outgrown the packet buffers; restart fwd to forward the larger frames",
-				zap.String("interface", link.Name), zap.Int("mtu", link.MTU))
+				zap.String("interface", port.Name), zap.Int("mtu", mtu))
 		}
-		port.mtu = link.MTU
-		if err := port.program.SetMAC(link.MAC); err != nil {
+		port.mtu = mtu
+		if err := port.program.SetMAC(link.VLAN, link.MAC); err != nil {
 			return err
 		}
 	}
@@ -197,6 +203,9 @@ func (s *Set) Close() (err error) {
 		}
 	}
 	s.closeSockets()
+	for _, port := range s.Ports {
+		err = errors.Join(err, port.restoreTagStripping())
+	}
 	if s.Steering != nil {
 		s.Steering.Close()
 	}

@@ -22,18 +22,19 @@ var jumboRemedy = fmt.Sprintf("an MTU above %d needs multi-buffer AF_XDP, so use
 
 func needsMultiBuffer(mtu int) bool { return mtu > largestPlainMTU }
 
-// Port is one interface whose queues we serve.
+// Port is one device whose queues we serve, for itself or for its VLANs.
 type Port struct {
 	Name   string
 	Queues int
 
-	ifindex, mtu   int
-	jumbo, generic bool
-	program        *steer.Program
+	ifindex, mtu         int
+	veth, jumbo, generic bool
+	strippedTags         bool // until we turned that off
+	program              *steer.Program
 }
 
 // inspect checks that an interface is free for us, and counts its queues.
-func inspect(link fib.Link) (*Port, error) {
+func inspect(link fib.Device) (*Port, error) {
 	device, err := netlink.LinkByIndex(link.Index)
 	if err != nil {
 		return nil, fmt.Errorf("interface %s: %w", link.Name, err)
@@ -45,7 +46,10 @@ func inspect(link fib.Link) (*Port, error) {
 	if attrs.Xdp != nil && attrs.Xdp.Attached {
 		return nil, fmt.Errorf("interface %[1]s already has an XDP program (id %[2]d); stop its owner, which may be another fwd, or remove it with `ip link set dev %[1]s xdp off`", link.Name, attrs.Xdp.ProgId)
 	}
-	return &Port{Name: link.Name, Queues: countQueues(attrs), ifindex: link.Index, mtu: link.MTU, jumbo: needsMultiBuffer(link.MTU)}, nil
+	return &Port{
+		Name: link.Name, Queues: countQueues(attrs),
+		ifindex: link.Index, mtu: link.MTU, veth: device.Type() == "veth", jumbo: needsMultiBuffer(link.MTU),
+	}, nil
 }
 
 // countQueues asks the driver, because netlink reports the most that the device
@@ -78,7 +82,7 @@ func (p *Port) attach(steering *steer.Steering, mode config.XDPMode, log *zap.Lo
 	}
 	p.generic = true
 	if err := p.program.Attach(p.ifindex, true); err != nil {
-		return fmt.Errorf("interface %s: attach the XDP program: %w; fwd needs Linux 5.10 or later and no other XDP program there", p.Name, err)
+		return fmt.Errorf("interface %s: attach the XDP program: %w; fwd needs Linux 6.1 or later and no other XDP program there", p.Name, err)
 	}
 	return nil
 }

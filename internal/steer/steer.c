@@ -21,6 +21,7 @@ enum role { LISTENER, NAT_BACKEND, FULLNAT_BACKEND, SNAT, PROBE, LOCAL, ENDPOINT
 
 #define MAX_CLAIMS (1 << 20)
 #define MAX_EXTENSIONS 8
+#define VLANS 4096
 // The port of a packet that shows none, such as a fragment.
 #define NO_PORT 0x10000
 
@@ -58,7 +59,7 @@ struct {
 	__type(value, struct claim);
 } claims6 SEC(".maps");
 
-// The rest is per interface.
+// The rest is per port.
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
 	__uint(max_entries, 1); // set to the number of queues
@@ -66,8 +67,22 @@ struct {
 	__type(value, __u32);
 } sockets SEC(".maps");
 
-volatile __u64 mac; // in memory order, in the low six bytes
+// The MAC of each VLAN, inverted, so that an entry never written matches none.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, VLANS);
+	__type(key, __u32);
+	__type(value, __u64);
+} tagged SEC(".maps");
+
+// The MAC of untagged frames, in memory order in the low six bytes. It matches
+// none until it is set.
+volatile __u64 mac = ~0ULL;
 __u64 unserved; // frames of ours on a queue without a socket
+
+struct tag {
+	__be16 control, proto;
+};
 
 struct flow {
 	const void *src, *dst;
@@ -201,6 +216,27 @@ static __always_inline bool wanted(bool v6, const void *ip, const void *end)
 	return is_ours(v6, &f);
 }
 
+// A switch floods frames for a MAC that it has not learned, and in DSR another
+// balancer's frames to a backend look just like a client's.
+static __always_inline bool is_for(const struct ethhdr *eth, __u64 station)
+{
+	return (*(__u64 *)eth & 0xffffffffffff) == station;
+}
+
+static __always_inline bool wanted_tagged(const struct ethhdr *eth, const void *end)
+{
+	const struct tag *tag = (void *)(eth + 1);
+	if ((void *)(tag + 1) > end)
+		return false;
+	__u32 vlan = bpf_ntohs(tag->control) % VLANS;
+	const __u64 *station = bpf_map_lookup_elem(&tagged, &vlan);
+	if (!station || !is_for(eth, ~*station))
+		return false;
+	if (tag->proto == bpf_htons(ETH_P_IP))
+		return wanted(false, tag + 1, end);
+	return tag->proto == bpf_htons(ETH_P_IPV6) && wanted(true, tag + 1, end);
+}
+
 SEC("xdp")
 int steer(struct xdp_md *ctx)
 {
@@ -209,16 +245,13 @@ int steer(struct xdp_md *ctx)
 	if ((void *)(eth + 1) > end)
 		return XDP_PASS;
 
-	// A switch floods frames for a MAC that it has not learned, and in DSR
-	// another balancer's frames to a backend look just like a client's.
-	if ((*(__u64 *)eth & 0xffffffffffff) != mac)
-		return XDP_PASS;
-
 	bool ours = false;
 	if (eth->h_proto == bpf_htons(ETH_P_IP))
-		ours = wanted(false, eth + 1, end);
+		ours = is_for(eth, mac) && wanted(false, eth + 1, end);
 	else if (eth->h_proto == bpf_htons(ETH_P_IPV6))
-		ours = wanted(true, eth + 1, end);
+		ours = is_for(eth, mac) && wanted(true, eth + 1, end);
+	else if (eth->h_proto == bpf_htons(ETH_P_8021Q))
+		ours = wanted_tagged(eth, end);
 	if (!ours)
 		return XDP_PASS;
 

@@ -47,7 +47,7 @@ func (s *Steering) Close() {
 	_ = s.claims6.Close()
 }
 
-// Program is the steering program of one interface.
+// Program is the steering program of one port.
 type Program struct {
 	objects steerObjects
 	link    link.Link
@@ -89,11 +89,17 @@ func (p *Program) Serve(queue, socket int) error {
 	return nil
 }
 
-// SetMAC tells the program the interface's address. It takes no other frames.
-func (p *Program) SetMAC(mac [6]byte) error {
+// SetMAC has the program look at a VLAN's frames to this address, and at no
+// others of that VLAN. VLAN 0 is frames with no tag, or only a priority in it.
+func (p *Program) SetMAC(vlan uint16, mac [6]byte) error {
 	var word [8]byte
 	copy(word[:], mac[:])
-	if err := p.objects.Mac.Set(binary.LittleEndian.Uint64(word[:])); err != nil {
+	station := binary.LittleEndian.Uint64(word[:])
+	err := p.objects.Tagged.Put(uint32(vlan), ^station)
+	if err == nil && vlan == 0 {
+		err = p.objects.Mac.Set(station)
+	}
+	if err != nil {
 		return fmt.Errorf("set the steering program's MAC: %w", err)
 	}
 	return nil

@@ -39,6 +39,7 @@ const (
 	steerMapClaims4  = "claims4"
 	steerMapClaims6  = "claims6"
 	steerMapSockets  = "sockets"
+	steerMapTagged   = "tagged"
 	steerProgSteer   = "steer"
 	steerVarMac      = "mac"
 	steerVarUnserved = "unserved"
@@ -96,6 +97,7 @@ type steerMapSpecs struct {
 	Claims4 *ebpf.MapSpec `ebpf:"claims4"`
 	Claims6 *ebpf.MapSpec `ebpf:"claims6"`
 	Sockets *ebpf.MapSpec `ebpf:"sockets"`
+	Tagged  *ebpf.MapSpec `ebpf:"tagged"`
 }
 
 // steerVariableSpecs contains global variables before they are loaded into the kernel.
@@ -129,6 +131,7 @@ type steerMaps struct {
 	Claims4 *ebpf.Map `ebpf:"claims4"`
 	Claims6 *ebpf.Map `ebpf:"claims6"`
 	Sockets *ebpf.Map `ebpf:"sockets"`
+	Tagged  *ebpf.Map `ebpf:"tagged"`
 }
 
 func (m *steerMaps) Close() error {
@@ -136,6 +139,7 @@ func (m *steerMaps) Close() error {
 		m.Claims4,
 		m.Claims6,
 		m.Sockets,
+		m.Tagged,
 	)
 }
 

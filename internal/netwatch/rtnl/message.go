@@ -87,12 +87,30 @@ func (m Message) Uint8(kind uint16) uint8 {
 	return 0
 }
 
+// Uint16 returns an attribute of two bytes.
+func (m Message) Uint16(kind uint16) uint16 {
+	if b := m.Bytes(kind); len(b) == 2 {
+		return binary.NativeEndian.Uint16(b)
+	}
+	return 0
+}
+
 // Uint32 returns an attribute of four bytes.
 func (m Message) Uint32(kind uint16) uint32 {
 	if b := m.Bytes(kind); len(b) == 4 {
 		return binary.NativeEndian.Uint32(b)
 	}
 	return 0
+}
+
+// Nested returns the attributes inside an attribute.
+func (m Message) Nested(kind uint16) Message {
+	data := m.Bytes(kind)
+	if len(data) == 0 {
+		return Message{}
+	}
+	nested, _ := Parse(data, 0)
+	return nested
 }
 
 // Text returns an attribute that is a C string.
