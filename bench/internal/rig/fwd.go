@@ -1,0 +1,208 @@
+package rig
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os/exec"
+	"strings"
+	"time"
+
+	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/site"
+)
+
+const (
+	// DefaultCapacity is fwd's own default for max_flows.
+	DefaultCapacity = 1_000_000
+	// offloadPatience is how long flows get to become busy enough for the cache.
+	offloadPatience = 10 * time.Second
+	// An offloaded rig is warm once its workers see so small a share of the
+	// frames, and is not offloaded at all if they see most.
+	offloadWarm, offloadLeast = 0.99, 0.5
+)
+
+// FwdOptions say how fwd runs.
+type FwdOptions struct {
+	Binary  string
+	Mode    wire.Rewrite
+	Offload bool
+	// Capacity is max_flows; zero means CapacityFor the rig's flows.
+	Capacity int
+	// Wrapper is a command that execs `fwd run`.
+	Wrapper []string
+}
+
+// Name is the contender's name.
+func (o FwdOptions) Name() string {
+	if o.Offload {
+		return "fwd " + string(o.Mode) + " offload"
+	}
+	return "fwd " + string(o.Mode)
+}
+
+// CapacityFor is the default, or as much as leaves a fifth of the table free.
+func CapacityFor(flows int) int { return max(DefaultCapacity, flows+flows/4) }
+
+// Config is the configuration that fwd is measured with.
+func Config(mode wire.Rewrite, capacity int) site.Config {
+	port := uint16(wire.ServicePort)
+	if mode.Translates() {
+		port = wire.BackendPort
+	}
+	var backends, snat []string
+	for n := range wire.Backends {
+		backends = append(backends, netip.AddrPortFrom(wire.Backend(n), port).String())
+	}
+	config := site.Config{
+		Dataplane: site.Keys{"interfaces": device, "max_flows": capacity},
+		Pools:     map[string]site.Keys{site.Pool: {"backends": backends}},
+		Services: map[string]site.Keys{"bench": {
+			"listen": netip.AddrPortFrom(wire.VIP, wire.ServicePort).String(), "protocol": "udp",
+			"mode": string(mode), "pool": site.Pool, "idle_timeout": "1h",
+		}},
+	}
+	if mode == wire.FullNAT {
+		for n := range wire.SNATAddresses {
+			snat = append(snat, wire.SNAT(n).String())
+		}
+		config.Dataplane["snat"] = snat
+	}
+	return config
+}
+
+// Fwd is the rig of the real `fwd run`.
+type Fwd struct {
+	*Rig
+	Instance *site.Fwd
+	Config   site.Config
+
+	offload bool
+	since   tally // at the end of the warm-up
+}
+
+// NewFwd starts fwd on a rig and fills its table.
+func NewFwd(ctx context.Context, setup Setup, o FwdOptions) (*Fwd, error) {
+	o.Capacity = cmp.Or(o.Capacity, CapacityFor(setup.Flows))
+	f := &Fwd{Config: Config(o.Mode, o.Capacity), offload: o.Offload}
+	f.Config.Dataplane["cpus"], f.Config.Dataplane["xdp_mode"] = setup.CPUs.Measured, "native"
+	if o.Offload {
+		f.Config.Dataplane["offload"] = true
+	}
+	_, err := build(o.Name(), setup, o.Mode, func(r *Rig) error {
+		f.Rig = r
+		if err := f.start(ctx, o); err != nil || setup.Pktgen {
+			return err
+		}
+		return f.warm(ctx, cmp.Or(setup.Flows, o.Capacity))
+	})
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+func (f *Fwd) start(ctx context.Context, o FwdOptions) (err error) {
+	if err := CheckMemory(o.Mode, o.Capacity); err != nil {
+		return err
+	}
+	if f.Instance, err = site.NewFwd(f.lab, f.balancer, o.Binary); err != nil {
+		return err
+	}
+	f.Instance.Wrapper = o.Wrapper
+	if err := f.Instance.WriteConfig(f.Config); err != nil {
+		return err
+	}
+	var refused *exec.ExitError
+	if _, err := f.Instance.Command(ctx, "check", "-c", f.Instance.ConfigFile); errors.As(err, &refused) && ctx.Err() == nil {
+		reason := err.Error()
+		_, reason, _ = strings.Cut(reason[strings.LastIndex(reason, f.Instance.ConfigFile)+1:], ": ")
+		return fmt.Errorf("%w: fwd check says: %s", ErrUnavailable, reason)
+	}
+	if o.Mode == wire.NAT {
+		if err := f.balancer.Sysctl("net.ipv4.ip_forward=1"); err != nil {
+			return err
+		}
+	}
+	if err := f.Instance.Start(ctx); err != nil {
+		return err
+	}
+	status, err := f.Status(ctx)
+	if err == nil {
+		f.worker = status.Workers[0].ThreadID
+	}
+	return err
+}
+
+// Status asks fwd for its state.
+func (f *Fwd) Status(ctx context.Context) (admin.Status, error) {
+	return admin.Client{Socket: f.Instance.Socket}.Status(ctx)
+}
+
+func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
+	if err := f.fill(ctx, flows); err != nil {
+		return err
+	}
+	if f.since, err = f.tally(ctx); err != nil {
+		return err
+	}
+	if f.since.tracked != flows {
+		return fmt.Errorf("the table holds %d flows after %d were sent; drops: %v", f.since.tracked, flows, f.since.drops)
+	}
+	for deadline := time.Now().Add(offloadPatience); f.offload && time.Now().Before(deadline); {
+		before := f.since
+		if _, err := f.Run(ctx, warmSlice); err != nil {
+			return err
+		}
+		if f.since, err = f.tally(ctx); err != nil || f.since.bypassedSince(before) >= offloadWarm {
+			return err
+		}
+	}
+	return nil
+}
+
+// tally is the reflector's count beside fwd's own.
+type tally struct {
+	right, received, opened uint64
+	tracked                 int
+	drops                   map[string]uint64
+}
+
+func (f *Fwd) tally(ctx context.Context) (tally, error) {
+	status, err := f.Status(ctx)
+	if err != nil {
+		return tally{}, err
+	}
+	return tally{f.programs.Right(), status.Workers[0].Received, status.Services[0].FlowsTotal, status.Flows.Tracked, status.Drops}, nil
+}
+
+func (t tally) bypassedSince(before tally) float64 {
+	return max(1-float64(t.received-before.received)/float64(t.right-before.right), 0)
+}
+
+// Audit confirms by fwd's counters that the runs since the warm-up were what
+// the case says. It returns the share of frames that no worker saw.
+func (f *Fwd) Audit(ctx context.Context) (bypassed float64, err error) {
+	now, err := f.tally(ctx)
+	if err != nil {
+		return 0, err
+	}
+	right, opened, bypassed := now.right-f.since.right, now.opened-f.since.opened, now.bypassedSince(f.since)
+	switch {
+	case f.Flows == NewFlows && opened < right:
+		err = fmt.Errorf("%d packets opened only %d flows", right, opened)
+	case f.Flows != NewFlows && opened > 0:
+		err = fmt.Errorf("%d flows were opened in a table that should have held them all", opened)
+	case f.offload && bypassed < offloadLeast:
+		err = fmt.Errorf("only %.0f%% of the frames bypassed the worker; its log:\n%s", 100*bypassed, f.Instance.Output())
+	case !f.offload && bypassed > 0:
+		err = fmt.Errorf("%.2g%% of the frames came back without passing the worker", 100*bypassed)
+	}
+	if err != nil {
+		return 0, fmt.Errorf("%s: %w", f.Name, err)
+	}
+	return bypassed, nil
+}

@@ -1,0 +1,176 @@
+package rig
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/internal/lab"
+)
+
+const (
+	// InFlight is how many frames go round. A veth's ring holds 256.
+	InFlight = 192
+	// seedBurst is the most segments that every kernel cuts one send into.
+	seedBurst   = 64
+	seedPayload = wire.FrameSize - wire.HeaderSize
+	discardPort = 9
+
+	// rampTime lets caches fill again after another contender's turn.
+	rampTime = 5 * time.Millisecond
+	// A frame that has not come back after lossTime is lost.
+	lossTime  = 500 * time.Millisecond
+	warmSlice = 250 * time.Millisecond
+)
+
+// openSeeds opens the socket that starts the loop. It sends segmented bursts,
+// because once a frame goes round, each further send must wait for the CPU.
+func (r *Rig) openSeeds() (err error) {
+	r.seeds, err = r.balancer.Dial(context.Background(), "udp", netip.AddrPortFrom(wire.Far, discardPort).String())
+	if err != nil {
+		return err
+	}
+	r.lab.OnClose(r.seeds.Close)
+	raw, err := r.seeds.(*net.UDPConn).SyscallConn()
+	if err != nil {
+		return err
+	}
+	closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT, seedPayload) })
+	return errors.Join(closed, err)
+}
+
+// Run lets frames go round for a time, and returns how many a second came back
+// right. Each run starts with InFlight new frames, which replaces any lost.
+func (r *Rig) Run(ctx context.Context, length time.Duration) (rate float64, err error) {
+	err = r.During(ctx, func() error {
+		if err := sleep(ctx, rampTime); err != nil {
+			return err
+		}
+		before, began := r.programs.Right(), time.Now()
+		err := sleep(ctx, length)
+		rate = float64(r.programs.Right()-before) / time.Since(began).Seconds()
+		return err
+	})
+	return rate, err
+}
+
+// Measure is Run for a sample that a ratio may divide by: it runs again if
+// other work kept the CPU for the whole time.
+func (r *Rig) Measure(ctx context.Context, length time.Duration) (float64, error) {
+	const attempts = 10
+	for range attempts {
+		if rate, err := r.Run(ctx, length); rate > 0 || err != nil {
+			return rate, err
+		}
+	}
+	return 0, fmt.Errorf("%s: nothing was forwarded in %d turns of %s; stop other work on CPU %d", r.Name, attempts, length, r.CPUs.Measured)
+}
+
+// During keeps frames going round while f runs.
+func (r *Rig) During(ctx context.Context, f func() error) error {
+	return r.turn(func() error {
+		right, retired := r.programs.Right(), r.programs.Retired()
+		err := r.seed(ctx)
+		if err == nil {
+			err = f()
+		}
+		if err := errors.Join(err, r.programs.SetReflecting(false)); err != nil {
+			return err
+		}
+		r.Lost += InFlight - awaitCount(ctx, r.programs.Retired, retired, InFlight)
+		if r.programs.Right() == right && r.programs.Err() == nil {
+			return errors.New("no frame came back")
+		}
+		return ctx.Err()
+	})
+}
+
+// turn gives the contender the measured CPU while f runs. An idle fwd still
+// sweeps its table, which must not cost the other contenders anything.
+func (r *Rig) turn(f func() error) error {
+	err := r.moveWorker(r.CPUs.Measured)
+	if err == nil {
+		err = f()
+	}
+	if err := errors.Join(err, r.moveWorker(r.CPUs.Spare), r.programs.Err()); err != nil {
+		return fmt.Errorf("%s: %w", r.Name, err)
+	}
+	return nil
+}
+
+func (r *Rig) moveWorker(cpu int) error {
+	if r.worker == 0 {
+		return nil
+	}
+	return pin(r.worker, cpu)
+}
+
+// seed sends from the measured CPU, because a veth does its work on the CPU
+// that gave it a frame.
+func (r *Rig) seed(ctx context.Context) error {
+	before := r.programs.Seeded()
+	err := errors.Join(r.programs.SetReflecting(true), OnCPU(r.CPUs.Measured, func() error {
+		var burst [seedBurst * seedPayload]byte
+		for range InFlight / seedBurst {
+			if _, err := r.seeds.Write(burst[:]); err != nil {
+				return err
+			}
+		}
+		return nil
+	}))
+	if err != nil {
+		return err
+	}
+	if seeded := awaitCount(ctx, r.programs.Seeded, before, InFlight); seeded != InFlight {
+		return errors.Join(ctx.Err(), fmt.Errorf("%d of %d frames reached the reflector", seeded, InFlight))
+	}
+	return nil
+}
+
+// awaitCount gives a counter lossTime to grow by want, and returns how much it did.
+func awaitCount(ctx context.Context, counter func() uint64, from, want uint64) uint64 {
+	_ = lab.Await(ctx, lossTime, func() error { // the count says how it ended
+		if counter()-from < want {
+			return errors.New("frames are missing")
+		}
+		return nil
+	})
+	return min(counter()-from, want)
+}
+
+// fill sends so many flows in turn, and leaves the reflector set for measuring.
+func (r *Rig) fill(ctx context.Context, flows int) error {
+	order := wire.InTurn(flows)
+	if r.Flows == NewFlows {
+		order = wire.Endless()
+	}
+	if err := r.programs.SetOrder(order); err != nil {
+		return err
+	}
+	// Twice over if that is quick: a flow's second packet confirms it.
+	want := r.programs.Right() + uint64(flows+min(flows, 250_000)) + InFlight
+	for length := rampTime; r.programs.Right() < want; length = min(2*length, warmSlice) {
+		if _, err := r.Run(ctx, length); err != nil {
+			return err
+		}
+	}
+	if r.Flows == NewFlows {
+		return nil
+	}
+	return r.programs.SetOrder(wire.Scattered(flows))
+}
+
+func sleep(ctx context.Context, length time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-time.After(length):
+		return nil
+	}
+}

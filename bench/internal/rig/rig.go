@@ -1,0 +1,125 @@
+// Package rig puts a contender on one end of a veth pair and the reflector on
+// the other, and measures how fast frames go round.
+//
+//	balancer                            far
+//	fwd, a bare loop or nftables ------ reflector: all clients and backends
+package rig
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+
+	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/site"
+)
+
+// MTU leaves room for a tunnel around the largest frames.
+const MTU = 1600
+
+const device = site.FirstLink
+
+// Setup is what all rigs of one comparison share.
+type Setup struct {
+	CPUs CPUs
+	// Flows is how many flows take turns; with NewFlows, every packet opens one.
+	Flows int
+	// Pktgen makes a rig that is fed by the kernel's generator alone.
+	Pktgen bool
+}
+
+// NewFlows is the value of Setup.Flows at which no flow is seen twice.
+const NewFlows = 0
+
+// Rig is one contender and its reflector. It is quiet between measurements.
+type Rig struct {
+	Name string
+	Setup
+	// Lost counts the frames that went into the closed loop and never came back.
+	Lost uint64
+
+	lab           *lab.Lab
+	balancer, far *lab.Host
+	programs      *wire.Programs
+	seeds         net.Conn
+	worker        int // the thread of fwd's worker, or 0
+}
+
+// build makes a rig, and has install put the contender on it.
+func build(name string, setup Setup, rewrite wire.Rewrite, install func(*Rig) error) (*Rig, error) {
+	r := &Rig{Name: name, Setup: setup, lab: lab.New()}
+	err := r.connect(rewrite)
+	if err == nil {
+		err = install(r)
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", name, err), r.Close())
+	}
+	return r, nil
+}
+
+// Close removes the rig and ends its contender.
+func (r *Rig) Close() error { return r.lab.Close() }
+
+func (r *Rig) connect(rewrite wire.Rewrite) (err error) {
+	if r.programs, err = wire.Load(rewrite, r.Pktgen); err != nil {
+		return err
+	}
+	r.lab.OnClose(r.programs.Close)
+	if r.balancer, err = r.addHost("balancer"); err != nil {
+		return err
+	}
+	if r.far, err = r.addHost("far"); err != nil {
+		return err
+	}
+	if err := lab.Connect(r.balancer, device, r.far, device, 1); err != nil {
+		return err
+	}
+	setMTU := func(l netlink.Link) error { return netlink.LinkSetMTU(l, MTU) }
+	return errors.Join(
+		r.far.SetMAC(device, wire.FarMAC), r.far.WithLink(device, setMTU),
+		r.balancer.SetMAC(device, wire.BalancerMAC), r.balancer.WithLink(device, setMTU),
+		r.attach(r.far, r.programs.Reflect),
+		r.balancer.AddAddress(device, netip.PrefixFrom(wire.Balancer, wire.Subnet.Bits())),
+		r.balancer.WithLink(device, addNeighbours),
+		r.balancer.SetRoute(site.Everywhere[site.IPv4], wire.Far),
+		r.openSeeds(),
+	)
+}
+
+// addHost makes a host that sends nothing of its own accord.
+func (r *Rig) addHost(name string) (*lab.Host, error) {
+	host, err := r.lab.AddHost(name)
+	if err != nil {
+		return nil, err
+	}
+	return host, host.Sysctl("net.ipv6.conf.default.disable_ipv6=1",
+		"net.ipv4.conf.all.send_redirects=0", "net.ipv4.conf.default.send_redirects=0")
+}
+
+func addNeighbours(l netlink.Link) error {
+	add := func(addr netip.Addr, mac net.HardwareAddr) error {
+		return netlink.NeighSet(&netlink.Neigh{LinkIndex: l.Attrs().Index, State: netlink.NUD_PERMANENT, IP: addr.AsSlice(), HardwareAddr: mac})
+	}
+	err := add(wire.Far, wire.FarMAC)
+	for n := 0; err == nil && n < wire.Backends; n++ {
+		err = add(wire.Backend(n), wire.BackendMAC(n))
+	}
+	return err
+}
+
+func (r *Rig) attach(host *lab.Host, program *ebpf.Program) error {
+	return host.WithLink(device, func(l netlink.Link) error {
+		attached, err := link.AttachXDP(link.XDPOptions{Program: program, Interface: l.Attrs().Index, Flags: link.XDPDriverMode})
+		if err == nil {
+			r.lab.OnClose(attached.Close)
+		}
+		return err
+	})
+}

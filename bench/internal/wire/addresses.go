@@ -1,0 +1,50 @@
+// Package wire defines the benchmark's traffic: who has which address, what a
+// client sends, and the XDP reflector that judges what comes back.
+package wire
+
+import (
+	"encoding/binary"
+	"net"
+	"net/netip"
+)
+
+// The numbers of the network. wire.c has the same.
+const (
+	Backends    = 100
+	FirstPort   = 1024
+	ServicePort = 5000
+	BackendPort = 5001
+	clientBits  = 22
+)
+
+// The addresses of the network. All but the VIP and the clients are on-link.
+var (
+	Subnet   = netip.MustParsePrefix("10.0.0.0/16")
+	Far      = netip.MustParseAddr("10.0.0.1")
+	Balancer = netip.MustParseAddr("10.0.0.2")
+	VIP      = netip.MustParseAddr("192.0.2.10")
+
+	FarMAC      = net.HardwareAddr{2, 0, 0, 0, 0, 1}
+	BalancerMAC = net.HardwareAddr{2, 0, 0, 0, 0, 2}
+)
+
+// Backend is the address of a backend, counted from 0.
+func Backend(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 1, byte(n + 1)}) }
+
+// BackendMAC is the MAC of a backend. Each has its own, so that the reflector
+// can hold a frame's MAC against its address.
+func BackendMAC(n int) net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 1, byte(n + 1)} }
+
+// SNAT is a source address for fullnat, counted from 0.
+func SNAT(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 2, byte(n + 1)}) }
+
+// Client is the source address of a flow.
+func Client(flow uint32) netip.Addr {
+	var addr [4]byte
+	binary.BigEndian.PutUint32(addr[:], clientOf(flow))
+	return netip.AddrFrom4(addr)
+}
+
+func clientOf(flow uint32) uint32 { return 100<<24 | 64<<16 | flow&(1<<clientBits-1) }
+
+func portOf(flow uint32) uint16 { return FirstPort + uint16(flow>>clientBits) }

@@ -1,0 +1,132 @@
+package wire
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/rlimit"
+)
+
+//go:generate go tool bpf2go -target bpfel -cflags "-O2 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" wire wire.c
+
+// Rewrite is what must have happened to a frame that returns. All but Swap are
+// spelled as fwd's modes are.
+type Rewrite string
+
+// The rewrites.
+const (
+	Swap    Rewrite = "swap" // the MACs change places
+	DSR     Rewrite = "dsr"
+	NAT     Rewrite = "nat"
+	FullNAT Rewrite = "fullnat"
+	IPIP    Rewrite = "ipip"
+)
+
+// wire.c has the same two lists.
+var (
+	rewrites = []Rewrite{Swap, DSR, NAT, FullNAT, IPIP}
+	faults   = []string{"", "length", "MACs", "tunnel header", "IP header", "IP checksum", "source", "destination", "UDP checksum"}
+)
+
+// Translates reports whether a frame's destination becomes a backend.
+func (r Rewrite) Translates() bool { return r == NAT || r == FullNAT }
+
+// SNATAddresses is how many source addresses fullnat may use: ports for 25
+// million flows.
+const SNATAddresses = 4
+
+// Programs is a reflector, and the programs for the other end of its link.
+type Programs struct {
+	Reflect  *ebpf.Program
+	Bounce   *ebpf.Program // swaps the MACs and sends the frame back
+	Redirect *ebpf.Program // hands every frame to the socket given to Serve
+	Pass     *ebpf.Program
+
+	objects wireObjects
+}
+
+// Load makes a reflector that expects frames of FrameSize and sends none back.
+// Frames from pktgen carry no flow number and no UDP checksum.
+func Load(rewrite Rewrite, fromPktgen bool) (*Programs, error) {
+	_ = rlimit.RemoveMemlock() // needless since Linux 5.11; if it mattered, loading says so
+	spec, err := loadWire()
+	if err != nil {
+		return nil, err
+	}
+	p := &Programs{}
+	err = errors.Join(
+		spec.Variables["rewrite"].Set(uint32(slices.Index(rewrites, rewrite))),
+		spec.Variables["snat_addresses"].Set(uint32(SNATAddresses)),
+		spec.Variables["from_pktgen"].Set(fromPktgen),
+		spec.Variables["size"].Set(uint32(FrameSize)),
+	)
+	if err == nil {
+		err = spec.LoadAndAssign(&p.objects, nil)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("load the reflector: %w", err)
+	}
+	p.Reflect, p.Bounce, p.Redirect, p.Pass = p.objects.Reflect, p.objects.Bounce, p.objects.Redirect, p.objects.Pass
+	return p, nil
+}
+
+// Close unloads the programs.
+func (p *Programs) Close() error { return p.objects.Close() }
+
+// Serve names the AF_XDP socket of Redirect.
+func (p *Programs) Serve(socket int) error { return p.objects.Socket.Put(uint32(0), uint32(socket)) }
+
+// SetOrder chooses the flows to send. No frame may be in flight.
+func (p *Programs) SetOrder(o Order) error {
+	return errors.Join(p.objects.Flows.Set(o.Flows), p.objects.Stride.Set(o.Stride), p.objects.NextFlow.Set(o.At))
+}
+
+// SetSize says how long the clients' frames are.
+func (p *Programs) SetSize(size int) error { return p.objects.Size.Set(uint32(size)) }
+
+// SetReflecting chooses whether a frame that returns is renewed or retired.
+func (p *Programs) SetReflecting(on bool) error {
+	var word uint32
+	if on {
+		word = 1
+	}
+	return p.objects.Reflecting.Set(word)
+}
+
+// Right counts the frames that returned correctly rewritten.
+func (p *Programs) Right() uint64 { return read(p.objects.Right) }
+
+// Seeded counts the frames that were put into the loop.
+func (p *Programs) Seeded() uint64 { return read(p.objects.Seeded) }
+
+// Retired counts the frames that the reflector did not send on.
+func (p *Programs) Retired() uint64 { return read(p.objects.Retired) }
+
+func read(counter *ebpf.Variable) (count uint64) {
+	_ = counter.Get(&count) // reads our own open map
+	return count
+}
+
+// Err describes the first wrong frame, if there has been one.
+func (p *Programs) Err() error {
+	wrong := read(p.objects.Wrong)
+	if wrong == 0 {
+		return nil
+	}
+	var fault uint32
+	var frame [FrameSize]byte
+	if err := errors.Join(p.objects.FirstFault.Get(&fault), p.objects.FirstWrong.Get(&frame)); err != nil {
+		return err
+	}
+	return fmt.Errorf("%d frames came back wrong, the first in its %s: %x", wrong, faults[fault], frame)
+}
+
+// Judge shows the reflector one frame from memory, and returns Err.
+func (p *Programs) Judge(frame []byte) error {
+	if _, err := p.Reflect.Run(&ebpf.RunOptions{Data: frame}); err != nil {
+		return fmt.Errorf("run the reflector: %w", err)
+	}
+	return p.Err()
+}

@@ -1,0 +1,90 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"example.com/fwd/bench/internal/report"
+	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/bench/internal/wire"
+)
+
+var loopColumns = []report.Column{
+	{Key: columnMpps, Heading: "Mpps", Decimals: 2},
+	{Key: columnOfBare, Heading: "of the bare loop", Decimals: 3},
+	{Key: columnOfNftables, Heading: "of nftables", Decimals: 3},
+	{Key: columnOfXDP, Heading: "of the XDP loop", Decimals: 3},
+	{Key: "bypassed_percent", Heading: "% past the worker", Decimals: 1},
+	{Key: "lost_frames", Heading: "frames lost"},
+}
+
+var ratioColumns = map[string]string{rig.BareLoop: columnOfBare, rig.Nftables: columnOfNftables, rig.XDPLoop: columnOfXDP}
+
+// closedLoop measures capacity over veth.
+func (b *bench) closedLoop(ctx context.Context, table *report.Table) error {
+	table.Title, table.Columns = "Closed loop over veth", loopColumns
+	table.Method = fmt.Sprintf("%d UDP frames of %d bytes go round one veth pair on one CPU, which also runs the reflector.\n"+
+		"It checks every frame's MACs, addresses, ports, checksums and tunnel header, and turns it into a packet of the\n"+
+		"next flow, in scattered order. There are %d backends. fwd's table is filled first, and has room for a million\n"+
+		"flows or a quarter more than it holds. When every packet is a new flow the table is full, so each also evicts one.\n"+
+		"%d rounds of %s.", rig.InFlight, wire.FrameSize, wire.Backends, b.rounds, b.slice)
+	for _, flows := range b.flowsOr(1_000, 200_000, 1_000_000, 10_000_000, rig.NewFlows) {
+		if err := b.race(ctx, table, flows, false, rig.BareLoop, rig.Nftables, rig.XDPLoop); err != nil {
+			return fmt.Errorf("%s: %w", caseName(flows), err)
+		}
+	}
+	return nil
+}
+
+// offload is closedLoop with fwd's XDP cache.
+func (b *bench) offload(ctx context.Context, table *report.Table) error {
+	table.Title, table.Columns = "Closed loop with offload", loopColumns
+	table.Method = "The same loop with `offload: true`, once the flows have become busy. The share of frames that went past\n" +
+		"the worker comes from its own count of frames received."
+	for _, flows := range b.flowsOr(1_000, 200_000) {
+		if flows == rig.NewFlows {
+			table.Note("A flow of one packet is never offloaded, so that case is left out.")
+		} else if err := b.race(ctx, table, flows, true, rig.XDPLoop); err != nil {
+			return fmt.Errorf("%s: %w", caseName(flows), err)
+		}
+	}
+	return nil
+}
+
+// race measures fwd beside some peers at one number of flows.
+func (b *bench) race(ctx context.Context, table *report.Table, flows int, offload bool, peers ...string) (err error) {
+	b.say("%s, %s: filling the tables", table.Name, caseName(flows))
+	field, err := b.lineUp(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows}, offload, peers...)
+	defer func() { err = errors.Join(err, field.close()) }()
+	if err != nil || len(field.fwds) == 0 {
+		return err
+	}
+	b.say("%s, %s: %d rounds of %d contenders", table.Name, caseName(flows), b.rounds, len(field.rigs))
+	rates, err := interleave(b.rounds, field.rigs, func(r *rig.Rig) (float64, error) { return r.Measure(ctx, b.slice) })
+	if err != nil {
+		return err
+	}
+	for i, r := range field.rigs {
+		fwd, bypassed := field.fwds[r], 0.0
+		if fwd != nil {
+			if bypassed, err = fwd.Audit(ctx); err != nil {
+				return err
+			}
+		}
+		figures := table.Add(caseName(flows), r.Name)
+		figures[columnMpps], figures["lost_frames"] = figureOf(rates[i], millions), report.Of(float64(r.Lost))
+		if fwd == nil {
+			continue
+		}
+		for j, peer := range field.rigs {
+			if column, ok := ratioColumns[peer.Name]; ok {
+				figures[column] = report.Ratio(rates[i], rates[j])
+			}
+		}
+		if offload {
+			figures["bypassed_percent"] = report.Of(100 * bypassed)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,148 @@
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"example.com/fwd/bench/internal/report"
+	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/bench/internal/wire"
+)
+
+// mostFlows is the most that the rig's snat addresses have ports for.
+const mostFlows = 20_000_000
+
+type options struct {
+	fwd, out   string
+	sections   []string
+	modes      []wire.Rewrite
+	flows      []int // empty: each section's own
+	rounds     int
+	slice      time.Duration
+	cpuProfile string
+	hold       string
+	holdFor    time.Duration
+}
+
+func parseOptions(flags *flag.FlagSet, args []string) (options, error) {
+	o := options{modes: []wire.Rewrite{wire.DSR, wire.NAT, wire.FullNAT, wire.IPIP}}
+	for _, s := range sections {
+		o.sections = append(o.sections, s.name)
+	}
+	flags.StringVar(&o.fwd, "fwd", "bin/fwd", "the fwd `binary` to measure")
+	flags.StringVar(&o.out, "out", "bin/results", "the `folder` for bench.md, bench.json and bench.svg")
+	flags.Func("sections", "a `list` from "+strings.Join(o.sections, ",")+" (default all)", listOf(&o.sections, oneOf[string](o.sections)))
+	flags.Func("modes", "a `list` from "+strings.Join(report.Modes, ",")+" (default all)", listOf(&o.modes, oneOf[wire.Rewrite](report.Modes)))
+	flags.Func("flows", "a `list` such as 1k,200k,10m,new, where new makes every packet a new flow (default: each section's own)", listOf(&o.flows, parseFlows))
+	flags.IntVar(&o.rounds, "rounds", 40, "turns of each contender; open and tcp take an eighth as many")
+	flags.DurationVar(&o.slice, "slice", 30*time.Millisecond, "length of a turn; ten times this in open and tcp")
+	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile of the pipeline section to this `file`")
+	flags.StringVar(&o.hold, "hold", "", "run only this `contender`, for perf: "+strings.Join(holdable(), ", "))
+	flags.DurationVar(&o.holdFor, "for", 10*time.Second, "how long -hold runs, up to an hour")
+	if err := flags.Parse(args); err != nil {
+		return o, err
+	}
+	err := o.check(flags)
+	if err != nil {
+		fmt.Fprintln(flags.Output(), "bench:", err)
+	}
+	return o, err
+}
+
+func (o *options) check(flags *flag.FlagSet) error {
+	given := map[string]bool{}
+	flags.Visit(func(f *flag.Flag) { given[f.Name] = true })
+	switch {
+	case flags.NArg() > 0:
+		return fmt.Errorf("unexpected argument %q; lists take commas, and -h shows the flags", flags.Arg(0))
+	case o.rounds < 1 || o.rounds > 10_000:
+		return errors.New("-rounds must be from 1 to 10000")
+	case o.slice < time.Millisecond || o.slice > 10*time.Second:
+		return errors.New("-slice must be from 1ms to 10s")
+	case o.cpuProfile != "" && !slices.Contains(o.sections, "pipeline"):
+		return errors.New("-cpuprofile needs the pipeline section")
+	case o.hold == "" && given["for"]:
+		return errors.New("-for needs -hold")
+	case o.hold == "":
+		return nil
+	case !slices.Contains(holdable(), o.hold):
+		return fmt.Errorf("-hold takes one of %s", strings.Join(holdable(), ", "))
+	case o.holdFor <= 0 || o.holdFor > time.Hour:
+		return errors.New("-for must be above 0 and at most 1h")
+	case len(o.flows) > 1:
+		return errors.New("-hold takes one number in -flows")
+	}
+	for _, name := range []string{"out", "sections", "modes", "rounds", "slice", "cpuprofile"} {
+		if given[name] {
+			return fmt.Errorf("-%s has no effect with -hold; leave it out", name)
+		}
+	}
+	return nil
+}
+
+func listOf[T comparable](list *[]T, parse func(string) (T, error)) func(string) error {
+	return func(text string) error {
+		*list = nil
+		for word := range strings.SplitSeq(strings.ToLower(text), ",") {
+			item, err := parse(strings.TrimSpace(word))
+			if err != nil {
+				return err
+			}
+			if !slices.Contains(*list, item) {
+				*list = append(*list, item)
+			}
+		}
+		return nil
+	}
+}
+
+func oneOf[T ~string](choices []string) func(string) (T, error) {
+	return func(word string) (T, error) {
+		if !slices.Contains(choices, word) {
+			return "", fmt.Errorf("%q is not one of %s", word, strings.Join(choices, ", "))
+		}
+		return T(word), nil
+	}
+}
+
+func parseFlows(word string) (int, error) {
+	if word == "new" {
+		return rig.NewFlows, nil
+	}
+	n, err := strconv.Atoi(strings.NewReplacer("k", "000", "m", "000000").Replace(word))
+	if err != nil || n < 16 || n > mostFlows {
+		return 0, fmt.Errorf("%q is neither new nor a number of flows from 16 to 20m", word)
+	}
+	return n, nil
+}
+
+// flowsOr returns the flow counts that were asked for, or else these.
+func (o *options) flowsOr(defaults ...int) []int {
+	if len(o.flows) > 0 {
+		return o.flows
+	}
+	return defaults
+}
+
+// caseName names a flow count in the report.
+func caseName(flows int) string {
+	switch {
+	case flows == rig.NewFlows:
+		return "every packet a new flow"
+	case flows%1_000_000 == 0:
+		return fmt.Sprintf("%d million flows", flows/1_000_000)
+	}
+	return grouped(flows) + " flows"
+}
+
+func grouped(n int) string {
+	if n < 1000 {
+		return strconv.Itoa(n)
+	}
+	return fmt.Sprintf("%s,%03d", grouped(n/1000), n%1000)
+}

@@ -1,0 +1,93 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+
+	"example.com/fwd/bench/internal/report"
+	"example.com/fwd/bench/internal/rig"
+)
+
+// interleave gives each contender one turn a round, in a new order each time
+// so that none always follows the same other. It returns each one's samples.
+func interleave[Contender, Sample any](rounds int, contenders []Contender, turn func(Contender) (Sample, error)) ([][]Sample, error) {
+	samples := make([][]Sample, len(contenders))
+	for range rounds {
+		for _, i := range rand.Perm(len(contenders)) {
+			sample, err := turn(contenders[i])
+			if err != nil {
+				return nil, err
+			}
+			samples[i] = append(samples[i], sample)
+		}
+	}
+	return samples, nil
+}
+
+// figureOf summarises one quantity of some samples.
+func figureOf[Sample any](samples []Sample, quantity func(Sample) float64) report.Figure {
+	values := make([]float64, len(samples))
+	for i, sample := range samples {
+		values[i] = quantity(sample)
+	}
+	return report.Of(values...)
+}
+
+func millions(rate float64) float64 { return rate / 1e6 }
+
+// noteUnavailable turns the absence of a contender into a note, and passes on
+// any other error.
+func noteUnavailable(table *report.Table, err error) error {
+	if errors.Is(err, rig.ErrUnavailable) {
+		table.Note(err.Error())
+		return nil
+	}
+	return err
+}
+
+// field is the rigs of one comparison.
+type field struct {
+	rigs []*rig.Rig
+	fwds map[*rig.Rig]*rig.Fwd
+}
+
+// lineUp builds a rig for each peer, and one for fwd in each mode. The field
+// must be closed, also after an error.
+func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, peers ...string) (*field, error) {
+	f := &field{fwds: map[*rig.Rig]*rig.Fwd{}}
+	for _, mode := range b.modes {
+		fwd, err := rig.NewFwd(ctx, setup, rig.FwdOptions{Binary: b.fwd, Mode: mode, Offload: offload})
+		if err == nil {
+			f.rigs, f.fwds[fwd.Rig] = append(f.rigs, fwd.Rig), fwd
+		} else if err := noteUnavailable(table, err); err != nil {
+			return f, err
+		}
+	}
+	for _, name := range peers {
+		peer, err := newPeer(ctx, name, setup)
+		if err == nil {
+			f.rigs = append(f.rigs, peer)
+		} else if err := noteUnavailable(table, err); err != nil {
+			return f, err
+		}
+	}
+	return f, nil
+}
+
+func newPeer(ctx context.Context, name string, setup rig.Setup) (*rig.Rig, error) {
+	switch name {
+	case rig.XDPLoop:
+		return rig.NewXDPLoop(setup)
+	case rig.BareLoop:
+		return rig.NewBareLoop(setup)
+	}
+	return rig.NewNftables(ctx, setup)
+}
+
+func (f *field) close() (err error) {
+	for _, r := range f.rigs {
+		err = errors.Join(err, r.Close())
+	}
+	return err
+}
