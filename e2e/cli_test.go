@@ -67,7 +67,7 @@ func TestCheckAcceptsFilesAsPeopleSaveThem(t *testing.T) {
 
 func TestCheckReportsEveryErrorWithItsLine(t *testing.T) {
 	t.Parallel()
-	file := strings.NewReplacer("10.0.0.12", "10.0.0.312", "protocol", "protocool", "dsr", "magic").Replace(smallFile)
+	file := strings.NewReplacer("10.0.0.12", "10.0.0.312", "protocol", "pr0tocol", "dsr", "magic").Replace(smallFile)
 	got := command(t, file, "check", "-c", "fwd.yaml")
 	lines := strings.Split(strings.TrimSpace(got.stdout+got.stderr), "\n")
 	if got.code != 1 || len(lines) != 3 {
