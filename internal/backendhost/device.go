@@ -1,0 +1,148 @@
+package backendhost
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// driver is a kind of tunnel device, as `ip link` calls it.
+type driver string
+
+const (
+	driverIPIP   driver = "ipip"   // IPv4 in IPv4
+	driverSIT    driver = "sit"    // IPv6 in IPv4
+	driverIP6Tnl driver = "ip6tnl" // either in IPv6
+	driverGRE    driver = "gre"
+	driverIP6GRE driver = "ip6gre"
+)
+
+var drivers = map[driver]struct{ module, catchAll string }{
+	driverIPIP:   {"ipip", "tunl0"},
+	driverSIT:    {"sit", "sit0"},
+	driverIP6Tnl: {"ip6_tunnel", "ip6tnl0"},
+	driverGRE:    {"ip_gre", "gre0"},
+	driverIP6GRE: {"ip6_gre", "ip6gre0"},
+}
+
+// driverFor chooses a device. GUE's port hands its packets to those of IPIP.
+func driverFor(mode Mode, outer, inner netip.Addr) driver {
+	switch {
+	case mode == GRE && outer.Is4():
+		return driverGRE
+	case mode == GRE:
+		return driverIP6GRE
+	case outer.Is6():
+		return driverIP6Tnl
+	case inner.Is4():
+		return driverIPIP
+	}
+	return driverSIT
+}
+
+// deviceMTU limits nothing, as the device only receives. Left to itself the
+// kernel may derive one under 1280, which switches IPv6 off.
+const deviceMTU = 1400
+
+// placeholder is there because even a loose rp_filter drops all that arrives
+// by an interface without an IPv4 address.
+var placeholder = netip.MustParseAddr("127.0.0.6")
+
+// device is one of the kernel's tunnel devices. An absent end means any. At
+// least one is present, for the driver's own catch-all device has neither.
+type device struct {
+	Driver driver     `json:"driver"`
+	Local  netip.Addr `json:"local,omitzero"`
+	Remote netip.Addr `json:"remote,omitzero"`
+}
+
+func (d *device) name() string {
+	digest := xxhash.Sum64String(fmt.Sprint(d.Driver, " ", d.Local, " ", d.Remote))
+	return fmt.Sprintf("fwd%s%016x", d.Driver, digest)[:unix.IFNAMSIZ-1]
+}
+
+func end(addr netip.Addr) string {
+	if !addr.IsValid() {
+		return "any"
+	}
+	return addr.String()
+}
+
+func (d *device) String() string {
+	return fmt.Sprintf("%s device %s from %s to %s", d.Driver, d.name(), end(d.Remote), end(d.Local))
+}
+
+func (d *device) holds() (bool, error) { return isUp(d.name()), nil }
+
+func isUp(name string) bool {
+	link, err := netlink.LinkByName(name)
+	return err == nil && link.Attrs().Flags&net.FlagUp != 0
+}
+
+func (d *device) link() netlink.Link {
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name, attrs.MTU = d.name(), deviceMTU
+	local, remote := net.IP(d.Local.AsSlice()), net.IP(d.Remote.AsSlice())
+	switch d.Driver {
+	case driverIPIP:
+		return &netlink.Iptun{LinkAttrs: attrs, Local: local, Remote: remote, Proto: unix.IPPROTO_IPIP, PMtuDisc: 1}
+	case driverSIT:
+		return &netlink.Sittun{LinkAttrs: attrs, Local: local, Remote: remote, Proto: unix.IPPROTO_IPV6, PMtuDisc: 1}
+	case driverIP6Tnl:
+		return &netlink.Ip6tnl{LinkAttrs: attrs, Local: local, Remote: remote} // protocol 0 is both
+	}
+	if d.Driver == driverGRE && local == nil {
+		local = net.IPv4zero // the library tells gre from ip6gre by this end
+	}
+	return &netlink.Gretun{LinkAttrs: attrs, Local: local, Remote: remote, PMtuDisc: 1}
+}
+
+// settings are those of the device itself, which go when it does.
+func (d *device) settings() []setting {
+	if d.Driver == driverSIT {
+		return nil
+	}
+	return []setting{looseReversePath(d.name()), &address{d.name(), placeholder}}
+}
+
+func (d *device) apply() error {
+	if err := d.revert(); err != nil { // one that is down may be half made
+		return err
+	}
+	switch err := netlink.LinkAdd(d.link()); {
+	case errors.Is(err, unix.EEXIST):
+		return errors.New("another device has the same ends: remove it, or use --decap bpf")
+	case errors.Is(err, unix.EOPNOTSUPP):
+		return fmt.Errorf("the kernel has no such driver: load the module %s, or use --decap bpf", drivers[d.Driver].module)
+	case err != nil:
+		return err
+	}
+	for _, s := range d.settings() {
+		if err := s.apply(); err != nil {
+			return fmt.Errorf("%s: %w", s, err)
+		}
+	}
+	return withLink(d.name(), netlink.LinkSetUp)
+}
+
+func (d *device) revert() error { return withLink(d.name(), netlink.LinkDel) }
+
+func (d *device) commands() (apply, revert []command) {
+	add := command{"ip", "link", "add", "name", d.name(), "mtu", strconv.Itoa(deviceMTU), "type", string(d.Driver)}
+	if d.Driver == driverIP6Tnl {
+		add = append(add, "mode", "any")
+	}
+	apply = []command{slices.Concat(add, command{"local", end(d.Local), "remote", end(d.Remote)})}
+	for _, s := range d.settings() {
+		commands, _ := s.commands()
+		apply = append(apply, commands...)
+	}
+	return append(apply, command{"ip", "link", "set", "dev", d.name(), "up"}), []command{{"ip", "link", "del", "dev", d.name()}}
+}

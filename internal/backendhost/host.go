@@ -1,0 +1,109 @@
+package backendhost
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+)
+
+// Host is the network namespace of the calling thread.
+type Host struct {
+	StateDir string // for the record; namespaces can share one
+	DryRun   bool   // change nothing, and need no privileges
+}
+
+// Report is what was done or, in a dry run, would be.
+type Report struct {
+	Changes []string
+	Script  []string // the same, as lines for a shell
+	Notes   []string // what the operator should know
+}
+
+// Apply adds a request to those in force. It replaces an earlier one for the
+// same mode and VIP. After an error the host is as it was.
+func (h Host) Apply(r Request) (Report, error) {
+	added, notes, err := design(r)
+	if err != nil {
+		return Report{}, err
+	}
+	report, err := h.revise(r.command(), func(setups []setup) []setup {
+		return append(without(setups, r.Mode, r.VIPs), added...)
+	})
+	report.Notes = notes
+	return report, err
+}
+
+// Undo takes back what was done for a mode and some VIPs, except what others
+// still need. An empty mode, or no VIPs, means all.
+func (h Host) Undo(mode Mode, vips []netip.Addr) (Report, error) {
+	self := command{"fwd", "backend", "--undo"}
+	if mode != "" {
+		self = append(self, "--mode", string(mode))
+	}
+	for _, vip := range vips {
+		self = append(self, "--vip", vip.String())
+	}
+	return h.revise(self, func(setups []setup) []setup { return without(setups, mode, vips) })
+}
+
+func without(setups []setup, mode Mode, vips []netip.Addr) []setup {
+	return slices.DeleteFunc(slices.Clone(setups), func(s setup) bool {
+		return (mode == "" || s.Mode == mode) && (len(vips) == 0 || slices.Contains(vips, s.VIP))
+	})
+}
+
+// revise edits the setups and makes the host match. Self is the command line that would do so.
+func (h Host) revise(self command, edit func([]setup) []setup) (report Report, err error) {
+	defer func() {
+		if errors.Is(err, os.ErrPermission) && !h.DryRun {
+			err = fmt.Errorf("%w: run it as root, or see the commands with --print", err)
+		}
+	}()
+	if !h.DryRun {
+		folder, err := lock(h.StateDir)
+		if err != nil {
+			return Report{}, err
+		}
+		defer folder.Close()
+	}
+	r, err := loadRecord(h.StateDir)
+	if err != nil {
+		return Report{}, err
+	}
+	setups := edit(r.Setups)
+	steps, err := stepsTo(needsOf(setups), r.Made)
+	if err == nil && !h.DryRun {
+		err = r.carryOut(steps, setups)
+	}
+	if err != nil {
+		return Report{}, err
+	}
+	if h.StateDir != DefaultStateDir {
+		self = append(self, "--state-dir", h.StateDir)
+	}
+	return describe(steps, self), nil
+}
+
+func describe(steps []step, self command) (report Report) {
+	for _, s := range steps {
+		report.Changes = append(report.Changes, s.String())
+		commands, revert := s.setting().commands()
+		if s.revert {
+			commands = revert
+		}
+		for _, c := range commands {
+			report.Script = append(report.Script, c.String())
+		}
+	}
+	if slices.ContainsFunc(steps, func(s step) bool { return s.Filter != nil }) {
+		for i := range report.Script {
+			report.Script[i] = "#   " + report.Script[i]
+		}
+		report.Script = slices.Concat(
+			[]string{"# Only fwd can attach or remove its BPF decapsulator. Besides that, it does:"},
+			report.Script, []string{self.String()})
+	}
+	return report
+}

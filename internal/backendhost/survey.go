@@ -1,0 +1,101 @@
+package backendhost
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// entrance is an interface by which the balancer's packets may arrive.
+type entrance struct {
+	name     string
+	ethernet bool
+	addrs    []netip.Addr
+}
+
+// survey finds the entrances, and refuses a host that cannot hold the VIPs.
+func survey(r Request) (entrances []entrance, err error) {
+	links, err := dump(netlink.LinkList)
+	if err != nil {
+		return nil, fmt.Errorf("list the interfaces: %w", err)
+	}
+	var names []string
+	for _, link := range links {
+		attrs := link.Attrs()
+		up := attrs.Flags&net.FlagUp != 0
+		if attrs.Name == loopback {
+			if !up {
+				return nil, errors.New("the loopback interface is down: run `ip link set lo up`")
+			}
+			continue
+		}
+		e := entrance{name: attrs.Name, ethernet: attrs.EncapType == "ether"}
+		if e.addrs, err = addressesOf(link, unix.IFA_F_TEMPORARY); err != nil {
+			return nil, err
+		}
+		for _, vip := range r.VIPs {
+			if slices.Contains(e.addrs, vip) {
+				return nil, fmt.Errorf("--vip %s is an address of %s, where this host would answer in the balancer's place: remove it there", vip, e.name)
+			}
+		}
+		names = append(names, e.name)
+		if slices.Contains(r.Interfaces, e.name) || len(r.Interfaces) == 0 && up && e.ethernet && len(e.addrs) > 0 {
+			entrances = append(entrances, e)
+		}
+	}
+	for _, name := range r.Interfaces {
+		if !slices.Contains(names, name) {
+			return nil, fmt.Errorf("--interface %q is not one that a balancer can reach: this host has %q", name, names)
+		}
+	}
+	if len(entrances) == 0 {
+		return nil, errors.New("no Ethernet interface is up and has an address: configure the network first, or name one with --interface")
+	}
+	return entrances, nil
+}
+
+// hasModule reports, without loading it, whether the kernel has a module or
+// could load it. Built-in tunnel drivers are in /sys too, by their parameters.
+func hasModule(name string) bool {
+	if _, err := os.Stat("/sys/module/" + name); err == nil {
+		return true
+	}
+	var system unix.Utsname
+	_ = unix.Uname(&system) // fails only for a bad pointer
+	for _, index := range []string{"modules.dep", "modules.builtin"} {
+		text, _ := os.ReadFile(filepath.Join("/lib/modules", unix.ByteSliceToString(system.Release[:]), index))
+		if strings.Contains(string(text), "/"+name+".ko") {
+			return true
+		}
+	}
+	return false
+}
+
+// checkUDPMerging refuses an interface that glues a flow's GUE datagrams
+// together before tc sees them, for a filter cannot part them again.
+func checkUDPMerging(name string) error {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
+	}
+	defer tool.Close()
+	features, err := tool.Features(name)
+	if err != nil {
+		return fmt.Errorf("read the offloads of %s: %w", name, err)
+	}
+	for _, feature := range []string{"rx-udp-gro-forwarding", "rx-gro-list"} {
+		if features[feature] {
+			return fmt.Errorf("%s merges UDP datagrams, which the decapsulator cannot undo: run `%s`", name, command{"ethtool", "-K", name, feature, "off"})
+		}
+	}
+	return nil
+}

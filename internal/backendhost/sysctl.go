@@ -1,0 +1,90 @@
+package backendhost
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path"
+	"slices"
+	"strings"
+)
+
+const (
+	strictPath = "1" // values of rp_filter
+	loosePath  = "2"
+)
+
+// sysctl is a value under net.ipv4.conf.
+type sysctl struct {
+	Interface string `json:"interface"`
+	Name      string `json:"name"`
+	Value     string `json:"value"`
+	Was       string `json:"was,omitempty"`
+}
+
+// arpSuppression keeps the host from answering ARP for an address on loopback,
+// and from naming one in its own requests. IPv6 does neither anyway.
+func arpSuppression() []change {
+	return []change{
+		{Sysctl: &sysctl{Interface: "all", Name: "arp_ignore", Value: "1"}},
+		{Sysctl: &sysctl{Interface: "all", Name: "arp_announce", Value: "2"}},
+	}
+}
+
+// looseReversePath lets clients' packets in by an interface that replies do
+// not leave by. The kernel takes the larger of this value and that of "all".
+func looseReversePath(name string) *sysctl {
+	return &sysctl{Interface: name, Name: "rp_filter", Value: loosePath}
+}
+
+// key has slashes, because an interface's name may have dots.
+func (s *sysctl) key() string { return path.Join("net/ipv4/conf", s.Interface, s.Name) }
+
+func (s *sysctl) String() string { return s.key() + " = " + s.Value }
+
+func (s *sysctl) read() (string, error) {
+	text, err := os.ReadFile("/proc/sys/" + s.key())
+	return strings.TrimSpace(string(text)), err
+}
+
+func (s *sysctl) write(value string) error {
+	return os.WriteFile("/proc/sys/"+s.key(), []byte(value), 0)
+}
+
+// holds also notes the value to go back to.
+func (s *sysctl) holds() (bool, error) {
+	now, err := s.read()
+	if errors.Is(err, fs.ErrNotExist) { // the interface has gone
+		return true, nil
+	}
+	if err != nil || now == s.Value {
+		return true, err
+	}
+	s.Was = now
+	switch s.Name {
+	case "arp_ignore":
+		return slices.Contains([]string{"2", "8"}, now), nil // stricter still
+	case "rp_filter":
+		all, err := (&sysctl{Interface: "all", Name: s.Name}).read()
+		return max(all, now) != strictPath, err
+	}
+	return false, nil
+}
+
+func (s *sysctl) apply() error { return s.write(s.Value) }
+
+// revert leaves a value that somebody else has set since.
+func (s *sysctl) revert() error {
+	now, err := s.read()
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil || now != s.Value:
+		return err
+	}
+	return s.write(s.Was)
+}
+
+func (s *sysctl) commands() (apply, revert []command) {
+	return []command{{"sysctl", "-w", s.key() + "=" + s.Value}}, []command{{"sysctl", "-w", s.key() + "=" + s.Was}}
+}
