@@ -24,6 +24,7 @@ services:
     listen: [192.0.2.10:80, "[2001:db8:100::10]:80"]
     mode: fullnat
     pool: web
+    # proxy_protocol: true # tells backends that read it the client's address
   dns:
     listen: 192.0.2.53:53
     protocol: udp

@@ -44,13 +44,21 @@ type endpoint struct {
 
 // endpoint reads ADDRESS, ADDRESS:PORT or [ADDRESS]:PORT. form describes what is wanted.
 func (f field) endpoint(form string, allowName bool) (endpoint, bool) {
-	if f.is(kindList) {
-		form += ", in quotes if it has brackets"
-	}
-	text, ok := f.word(form)
+	text, ok := f.addressText(form)
 	if !ok {
 		return endpoint{}, false
 	}
+	return f.parseEndpoint(text, form, allowName)
+}
+
+func (f field) addressText(form string) (string, bool) {
+	if f.is(kindList) {
+		form += ", in quotes if it has brackets"
+	}
+	return f.word(form)
+}
+
+func (f field) parseEndpoint(text, form string, allowName bool) (endpoint, bool) {
 	if cause, remedy := misshapen(text); cause != "" {
 		f.refuse(cause, remedy)
 		return endpoint{}, false

@@ -76,7 +76,16 @@ const (
 	ModeNAT     Mode = "nat"
 	ModeFullNAT Mode = "fullnat"
 	ModeDSR     Mode = "dsr"
+	ModeIPIP    Mode = "ipip"
+	ModeGRE     Mode = "gre"
+	ModeGUE     Mode = "gue"
 )
+
+// Translates reports whether replies come back through the balancer.
+func (m Mode) Translates() bool { return m == ModeNAT || m == ModeFullNAT }
+
+// Tunnels reports whether packets reach a backend, of either family, inside others.
+func (m Mode) Tunnels() bool { return m == ModeIPIP || m == ModeGRE || m == ModeGUE }
 
 // Service joins listen addresses to a pool.
 type Service struct {
@@ -87,6 +96,10 @@ type Service struct {
 	Mode        Mode
 	Pool        string
 	IdleTimeout time.Duration // dataplane.timeouts.established or .udp unless set
+
+	GUEPort       uint16 // 0 unless the mode is gue
+	MaxMSS        uint16 // 0: no clamping
+	ProxyProtocol bool
 }
 
 // Listen is one address of a service, with an inclusive range of ports.
@@ -122,6 +135,13 @@ type Pool struct {
 	SlowStart       time.Duration // 0: none
 	PanicThreshold  int           // percent; 0: never fail open
 	ResolveInterval time.Duration
+	Tunnels         *TunnelUse // nil: no tunnel leads to the pool
+}
+
+// TunnelUse says which listeners share a pool with tunnels. Tunnels choose
+// among all its backends, and these among those of their own family.
+type TunnelUse struct {
+	WithIPv4, WithIPv6 bool
 }
 
 // Backend is one entry of a pool: an address, or a DNS name for several.

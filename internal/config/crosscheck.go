@@ -1,41 +1,11 @@
 package config
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
 )
-
-// poolUse sums up the services of one pool, so that checking its backends takes
-// one pass however many services there are.
-type poolUse struct {
-	ports      map[uint16]bool
-	dsr        [families][]servicePort // the first two that differ: no backend port matches both
-	fullNAT    [families]bool
-	udp        bool
-	seesReply  bool
-	lowestPort uint16
-}
-
-type servicePort struct {
-	service string
-	port    uint16
-}
-
-func (u *poolUse) add(s *draftService, l Listen) {
-	if u.ports == nil {
-		u.ports, u.lowestPort = map[uint16]bool{}, l.FirstPort
-	}
-	u.ports[l.FirstPort] = true
-	u.lowestPort = min(u.lowestPort, l.FirstPort)
-	u.udp = u.udp || s.Protocol == UDP
-	u.seesReply = u.seesReply || s.Mode != ModeDSR
-	f := familyOf(l.Addr)
-	u.fullNAT[f] = u.fullNAT[f] || s.Mode == ModeFullNAT
-	if dsr := u.dsr[f]; s.Mode == ModeDSR && (len(dsr) == 0 || len(dsr) == 1 && dsr[0].port != l.FirstPort) {
-		u.dsr[f] = append(dsr, servicePort{s.Name, l.FirstPort})
-	}
-}
 
 // crossCheck finds the faults that lie between parts of the file.
 func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*draftService) {
@@ -59,6 +29,7 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 	for _, p := range pools {
 		d.checkBackends(p, own)
 		d.checkHealth(p)
+		p.Tunnels = p.use.tunnelUse()
 	}
 	d.checkSNATPairs(pools, snatCount)
 }
@@ -66,22 +37,34 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 func (d *decoder) checkListenersDiffer(services []*draftService) {
 	type listener struct {
 		Listen
-		protocol Protocol
-	}
-	type owner struct {
-		service string
+		service *draftService
 		line    int
 	}
-	owners := map[listener]owner{}
+	var all []listener
 	for _, s := range services {
 		for i, l := range s.Listen {
-			key, line := listener{l, s.Protocol}, s.listenLines[i]
-			if first, taken := owners[key]; taken && s.Protocol != "" {
-				d.addf(line, "service %s already listens on %s %s, on line %d; remove one, or change its address or port",
-					quote(first.service), s.Protocol, l, first.line)
-			} else {
-				owners[key] = owner{s.Name, line}
+			if s.Protocol != "" {
+				all = append(all, listener{l, s, s.listenLines[i]})
 			}
+		}
+	}
+	slices.SortStableFunc(all, func(a, b listener) int {
+		return cmp.Or(cmp.Compare(a.service.Protocol, b.service.Protocol), a.Addr.Compare(b.Addr), cmp.Compare(a.FirstPort, b.FirstPort))
+	})
+	var furthest listener // of those so far with this address and protocol
+	for _, l := range all {
+		if l.Addr != furthest.Addr || l.service.Protocol != furthest.service.Protocol || l.FirstPort > furthest.LastPort {
+			furthest = l
+			continue
+		}
+		first, second := furthest, l
+		if second.line < first.line {
+			first, second = second, first
+		}
+		d.addf(second.line, "service %s already listens on %s %s, on line %d; remove one, or change its address or port",
+			quote(first.service.Name), l.service.Protocol, first.Listen, first.line)
+		if l.LastPort > furthest.LastPort {
+			furthest = l
 		}
 	}
 }
@@ -113,8 +96,9 @@ func (d *decoder) checkService(s *draftService, p *draftPool, snatCount [familie
 			continue
 		}
 		p.use.add(s, l)
-		if p.serves[f] == 0 && !p.backendsFaulty {
-			d.addf(line, "pool %s has no %s backend for %s; add one, or remove this listen address", quote(p.Name), f, l)
+		if p.serves[f] == 0 && !p.backendsFaulty && !s.Mode.Tunnels() && s.Mode != "" {
+			d.addf(line, "pool %s has no %s backend for %s, and NAT64 and NAT46 are out of scope; add one, remove this listen address, or use ipip, gre or gue, which cross families",
+				quote(p.Name), f, l)
 		}
 	}
 }
@@ -135,25 +119,18 @@ func (d *decoder) checkBackends(p *draftPool, own map[netip.Addr]string) {
 		}
 		bare := b.endpoint()
 		bare.port = 0
-		if line, listed := portless[bare]; listed && p.use.ports[b.Port] {
+		if line, listed := portless[bare]; listed && p.use.listensOn(b.Port) {
 			d.addf(b.At.Line, "backend %s repeats the one on line %d, which takes port %d from its service; remove one", quote(b.Name), line, b.Port)
 		}
-		if other, differs := p.use.otherDSRPort(b); differs {
-			d.addf(b.At.Line, "backend %s has port %d, but dsr cannot change port %d of service %s; remove the backend's port, or use nat or fullnat",
-				quote(b.Name), b.Port, other.port, quote(other.service))
-		}
-	}
-}
-
-func (u *poolUse) otherDSRPort(b Backend) (servicePort, bool) {
-	for f := range families {
-		for _, dsr := range u.dsr[f] {
-			if b.canServe(f) && dsr.port != b.Port {
-				return dsr, true
+		if other, differs := p.use.otherFixedPorts(b); differs {
+			port := other.first
+			if port == b.Port {
+				port = other.last
 			}
+			d.addf(b.At.Line, "backend %s has port %d, but %s cannot change port %d of service %s; remove the backend's port, or use nat or fullnat",
+				quote(b.Name), b.Port, other.service.Mode, port, quote(other.service.Name))
 		}
 	}
-	return servicePort{}, false
 }
 
 func (d *decoder) checkHealth(p *draftPool) {
@@ -165,7 +142,7 @@ func (d *decoder) checkHealth(p *draftPool) {
 		return
 	}
 	if used && !p.use.seesReply && p.Passive != nil {
-		p.keys.forbid("in a pool that only dsr services use, since their replies bypass the balancer", "passive")
+		p.keys.forbid("in a pool that only dsr and tunnel services use, since their replies bypass the balancer", "passive")
 	}
 	h, keys := p.Health, p.healthKeys
 	switch {

@@ -55,7 +55,7 @@ func TestKeyFaults(t *testing.T) {
 func TestValueFaults(t *testing.T) {
 	assertFaults(t, []fault{
 		{edited("nat", "fulnat"), 9, `did you mean "fullnat"?`},
-		{edited("nat", "ipip"), 9, "use nat, fullnat or dsr"},
+		{edited("nat", "vxlan"), 9, "use nat, fullnat, dsr, ipip, gre or gue"},
 		{edited("nat", "[nat]"), 9, "mode is a list"},
 		{edited("eth0", "eth0, eth0"), 2, "listed twice"},
 		{edited("eth0", "eth0 eth1"), 2, "not an interface name"},
@@ -104,7 +104,6 @@ func TestAddressFaults(t *testing.T) {
 		{withListen("0.0.0.0:80"), 8, "no wildcard"},
 		{withListen("192.0.2.10"), 8, "has no port"},
 		{withListen("2001:db8::1:80"), 8, "brackets and quotes"},
-		{withListen("192.0.2.10:80-90"), 8, "one number"},
 		{withListen("a.test:80"), 8, "not an IP address"},
 		{withDataplane("snat: 10.0.0.9:1"), 3, "has a port"},
 	})
@@ -160,7 +159,7 @@ func TestCrossChecks(t *testing.T) {
 		{spare("{backends: [10.0.0.1], health: {}}"), 6, "no port to be checked on"},
 		{spare("{backends: [10.0.0.1], health: {type: path}}"), 6, "no service uses pool"},
 		{withPool("health: {type: path}") + "    protocol: udp", 6, "needs send or send_hex"},
-		{strings.Replace(withPool("passive: true"), "nat", "dsr", 1), 6, "only dsr services"},
+		{strings.Replace(withPool("passive: true"), "nat", "dsr", 1), 6, "only dsr and tunnel services"},
 	})
 	for _, text := range []string{
 		edited("nat", "dsr", "10.0.0.12", `10.0.0.12:80, "[2001:db8::1]:81"`),

@@ -1,5 +1,17 @@
 package config
 
+import (
+	"regexp"
+	"strconv"
+	"strings"
+)
+
+const (
+	defaultGUEPort = 6080
+	// The MSS that every host accepts (RFC 9293, section 3.7.1), and the largest that fits a packet.
+	leastMSS, mostMSS = 536, 65495
+)
+
 // draftService is a service with the lines that the cross checks point at.
 type draftService struct {
 	Service
@@ -14,7 +26,8 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 		Name:     f.name,
 		At:       d.at(f.line),
 		Protocol: choose(s.get("protocol"), TCP, TCP, UDP),
-		Mode:     choose(s.require("mode", "add mode: nat, fullnat or dsr"), "", ModeNAT, ModeFullNAT, ModeDSR),
+		Mode: choose(s.require("mode", "add mode: nat, fullnat, dsr, ipip, gre or gue"), "",
+			ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE),
 	}}
 	service.Pool, _ = pool.word("the name of a pool")
 
@@ -23,20 +36,65 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 		idle = timeouts.UDP
 	}
 	service.IdleTimeout = s.get("idle_timeout").duration(idle, MinTimeout, MaxTimeout)
+	service.readModeKeys(s)
 
-	const form = "an address and port such as 192.0.2.10:80"
-	for _, item := range s.require("listen", "add "+form).filledList("address") {
-		e, ok := item.endpoint(form, false)
-		switch {
-		case !ok:
-		case e.port == 0 && e.addr.Is4():
-			item.refuse("has no port", "write "+form)
-		case e.port == 0:
-			item.refuse("has no port", `write brackets and quotes, as in "[2001:db8::1]:80"`)
-		default:
-			service.Listen = append(service.Listen, Listen{Addr: e.addr, FirstPort: e.port, LastPort: e.port})
+	for _, item := range s.require("listen", "add "+listenForm).filledList("address") {
+		if listen, ok := item.listen(); ok {
+			service.Listen = append(service.Listen, listen)
 			service.listenLines = append(service.listenLines, item.line)
 		}
 	}
 	return service
+}
+
+// readModeKeys reads the keys that only some modes or protocols have.
+func (service *Service) readModeKeys(s section) {
+	if service.Mode == ModeGUE {
+		service.GUEPort = uint16(s.get("gue_port").integer(defaultGUEPort, 1, 65535))
+	} else if service.Mode != "" {
+		s.forbid("unless the mode is gue", "gue_port")
+	}
+	if service.Protocol == UDP {
+		s.forbid("on a udp service", "max_mss")
+	} else {
+		service.MaxMSS = uint16(s.get("max_mss").integer(0, leastMSS, mostMSS))
+	}
+	service.ProxyProtocol = s.get("proxy_protocol").boolean(false)
+	if service.ProxyProtocol && service.Mode != ModeFullNAT && service.Mode != "" {
+		s.forbid("unless the mode is fullnat, since the backends see the client's address already", "proxy_protocol")
+	}
+}
+
+const listenForm = "an address and port such as 192.0.2.10:80"
+
+var endsInRange = regexp.MustCompile(`^(.*:\d+) *- *(\d*)$`)
+
+// listen reads ADDRESS:PORT or ADDRESS:FIRST-LAST.
+func (f field) listen() (Listen, bool) {
+	text, ok := f.addressText(listenForm)
+	if !ok {
+		return Listen{}, false
+	}
+	var ranged []string
+	if strings.Contains(text, "-") {
+		if ranged = endsInRange.FindStringSubmatch(text); ranged != nil {
+			text = ranged[1]
+		}
+	}
+	e, ok := f.parseEndpoint(text, listenForm, false)
+	switch {
+	case !ok:
+	case e.port == 0 && e.addr.Is4():
+		f.refuse("has no port", "write "+listenForm)
+	case e.port == 0:
+		f.refuse("has no port", `write brackets and quotes, as in "[2001:db8::1]:80"`)
+	case ranged == nil:
+		return Listen{Addr: e.addr, FirstPort: e.port, LastPort: e.port}, true
+	default:
+		if last, err := strconv.ParseUint(ranged[2], 10, 16); err == nil && uint16(last) >= e.port {
+			return Listen{Addr: e.addr, FirstPort: e.port, LastPort: uint16(last)}, true
+		}
+		f.refuse("has no valid range of ports", "write the lower port first and neither above 65535, as in 8000-8100")
+	}
+	return Listen{}, false
 }

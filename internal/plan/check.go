@@ -21,10 +21,12 @@ const (
 // Check finds what keeps a valid configuration from working on this host.
 func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRange) error {
 	all, listeners, blocks := uses{}, len(p.listeners.byBinding), 0
+	vips := map[netip.Addr]bool{}
 	for i := range cfg.Services {
 		for _, listen := range cfg.Services[i].Listen {
 			b := bindingOf(&cfg.Services[i], listen)
 			addUse(all, b, true)
+			vips[listen.Addr] = true
 			blocks += int(listen.LastPort>>8-listen.FirstPort>>8) + 1
 			if p.listeners.byBinding[b] == nil {
 				listeners++
@@ -35,6 +37,7 @@ func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRan
 		return fmt.Errorf("with those still draining there would be %d listen addresses, and the limit is %d; reload once they have drained", listeners, snapshot.MaxListeners)
 	}
 	var errs config.Errors
+	crossing := findCrossingSources(routes, func(a netip.Addr) bool { return vips[a] })
 	for _, pool := range cfg.Pools {
 		for _, backend := range pool.Backends {
 			for path := range all[pool.Name].pathsTo(backend.Addr) {
@@ -42,6 +45,9 @@ func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRan
 					blocks += len(path.ports)
 				}
 				problem := pathProblem(path.mode, backend, cfg, routes, ephemeral)
+				if probed := pool.Health != nil && pool.Health.Type == config.HealthPath; probed && problem == "" {
+					problem = crossingProblem(path, backend, crossing, routes)
+				}
 				if e := (config.Error{At: backend.At, Message: problem}); problem != "" && len(errs) < maxErrors && !slices.Contains(errs, e) {
 					errs = append(errs, e)
 				}
@@ -69,11 +75,30 @@ func pathProblem(mode snapshot.Mode, backend config.Backend, cfg *config.Config,
 		return fmt.Sprintf("backend %s is not on-link (%s), and dsr only rewrites MACs; put it on a subnet of dataplane.interfaces, or use another mode",
 			backend.Name, routes.Describe(backend.Addr))
 	}
-	own, _ := routes.Source(backend.Addr)
+	own, sourced := routes.Source(backend.Addr)
+	if mode == snapshot.Tunnel && !sourced {
+		return fmt.Sprintf("a tunnel to backend %s needs a source address, and this host has no %s address with a route there (%s); add one, or remove the backend",
+			backend.Name, familyName(backend.Addr.Is4()), routes.Describe(backend.Addr))
+	}
 	left := max(int(ephemeral.First)-snapshot.FirstSNATPort, 0) + max(snapshot.FirstProbePort-1-int(ephemeral.Last), 0)
 	if mode == snapshot.FullNAT && left < leastSNATPorts && slices.Contains(cfg.Dataplane.SNAT, own) {
 		return fmt.Sprintf("the host itself reaches backend %s from the snat address %s, and its ports %d-%d leave fullnat only %d; use a spare address, or narrow net.ipv4.ip_local_port_range",
 			backend.Name, own, ephemeral.First, ephemeral.Last, left)
 	}
 	return ""
+}
+
+func crossingProblem(path *path, backend config.Backend, sources crossingSources, routes *fib.Table) string {
+	if !backend.Addr.IsValid() || path.is4 == backend.Addr.Is4() || sources.towards(backend.Addr, routes).IsValid() {
+		return ""
+	}
+	return fmt.Sprintf("a path check of backend %s is answered over %s, and dataplane.interfaces have no such address of their own; add one, or choose another type of check",
+		backend.Name, familyName(path.is4))
+}
+
+func familyName(is4 bool) string {
+	if is4 {
+		return "IPv4"
+	}
+	return "IPv6"
 }

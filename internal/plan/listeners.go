@@ -15,17 +15,26 @@ import (
 // changes any of it gets a new listener, and the old one drains.
 type binding struct {
 	config.Listen
-	proto uint8
-	mode  snapshot.Mode
-	pool  string
+	proto   uint8
+	mode    snapshot.Mode
+	pool    string
+	tunnel  packet.Tunnel
+	guePort uint16
+	proxy   bool
 }
 
 var modes = map[config.Mode]snapshot.Mode{
 	config.ModeNAT: snapshot.NAT, config.ModeFullNAT: snapshot.FullNAT, config.ModeDSR: snapshot.DSR,
+	config.ModeIPIP: snapshot.Tunnel, config.ModeGRE: snapshot.Tunnel, config.ModeGUE: snapshot.Tunnel,
 }
 
+var tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
+
 func bindingOf(s *config.Service, listen config.Listen) binding {
-	b := binding{Listen: listen, proto: packet.TCP, mode: modes[s.Mode], pool: s.Pool}
+	b := binding{
+		Listen: listen, proto: packet.TCP, mode: modes[s.Mode], pool: s.Pool,
+		tunnel: tunnels[s.Mode], guePort: s.GUEPort, proxy: s.ProxyProtocol,
+	}
 	if s.Protocol == config.UDP {
 		b.proto = packet.UDP
 	}

@@ -25,9 +25,10 @@ type Plan struct {
 	// Footprint is the previous Plan's own if it has not changed.
 	Footprint *Footprint
 
-	view *pool.View
-	uses map[string]*use
-	snat []netip.Addr
+	view     *pool.View
+	uses     map[string]*use
+	snat     []netip.Addr
+	crossing crossingSources
 }
 
 // Footprint is what a plan asks of the host.
@@ -86,6 +87,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 		a.Own, a.Local = true, true
 	}
 	p.addListeners(snap, addresses, view)
+	plan.crossing = findCrossingSources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
 	p.followMembers(view)
 	origin := p.addBackends(snap, addresses, plan)
 	p.addSources(snap, addresses, plan, origin)
@@ -105,11 +107,16 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 	for l := range p.listeners.all {
 		out := &snapshot.Listener{
 			ID: l.id, Mode: l.mode, Ended: l.ended,
+			Tunnel: l.tunnel, GUEPort: l.guePort, Proxy: l.proxy, MaxMSS: l.service.MaxMSS,
 			Timeouts: conntrack.NewTimeouts(defaults.HalfOpen, l.service.IdleTimeout, defaults.Closing, l.service.IdleTimeout),
 		}
-		if pickers := view.Pools[l.pool]; !l.retired && l.Addr.Is4() {
+		switch pickers := view.Pools[l.pool]; {
+		case l.retired:
+		case l.mode == snapshot.Tunnel:
+			out.Picker = pickers.Tunnel
+		case l.Addr.Is4():
 			out.Picker = pickers.IPv4
-		} else if !l.retired {
+		default:
 			out.Picker = pickers.IPv6
 		}
 		snap.Listeners[l.id], snap.Ending = out, snap.Ending || l.ended
@@ -147,6 +154,9 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 			}
 			if shared := endpoints[m.Addr]; shared != nil {
 				b.Endpoint = shared
+			}
+			if from := plan.crossing.towards(m.Addr, snap.Routes); from.IsValid() && plan.uses[m.Pool].crosses(m.Addr) && !slices.Contains(origin, from) {
+				origin = append(origin, from)
 			}
 			endpoints[m.Addr], addresses.At(m.Addr).Endpoint = b.Endpoint, b.Endpoint
 		}

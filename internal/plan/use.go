@@ -58,6 +58,11 @@ func (u *use) tunnels() bool {
 	return u != nil && slices.ContainsFunc(u.paths, func(p path) bool { return p.mode == snapshot.Tunnel })
 }
 
+// crosses reports whether a tunnel takes the other family to a backend.
+func (u *use) crosses(backend netip.Addr) bool {
+	return u != nil && slices.ContainsFunc(u.paths, func(p path) bool { return p.mode == snapshot.Tunnel && p.is4 != backend.Is4() })
+}
+
 type uses = map[string]*use
 
 func addUse(all uses, b binding, current bool) {

@@ -48,11 +48,8 @@ func (m *Manager) Apply(pools []config.Pool) {
 }
 
 func (p *pool) configure(settings config.Pool) {
-	switch persistence := settings.Persistence; {
-	case persistence == nil:
-		p.affinity = nil
-	case p.affinity == nil || *persistence != *p.config.Persistence:
-		p.affinity = balance.NewAffinity(*persistence)
+	if was, is := p.config.Persistence, settings.Persistence; was == nil || is == nil || *was != *is {
+		p.familyAffinity, p.tunnelAffinity = nil, nil
 	}
 	p.config, p.removed, p.prober = settings, false, nil
 	if settings.Health != nil {

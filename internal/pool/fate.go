@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -26,23 +27,38 @@ func (m *Manager) evaluate(p *pool, now time.Time) {
 	if p.unreconciled {
 		m.reconcile(p)
 	}
+	p.arrangeGroups()
 	p.leaving = false
-	var primaries, backups [2][]*member
+	var primaries, backups [groupCount][]*member
 	for _, mem := range p.members {
-		mem.standby = false
+		mem.standby, mem.chosenBy = false, [groupCount]bool{}
 		mem.ejection.expire(p.config.Passive, now)
-		switch f := mem.family(); {
-		case m.drainCause(mem) != "":
+		ranks := &primaries
+		if mem.entry.Backup {
+			ranks = &backups
+		}
+		if m.drainCause(mem) != "" {
 			p.leaving = true
 			m.withdraw(mem, now)
-		case mem.entry.Backup:
-			backups[f] = append(backups[f], mem)
-		default:
-			primaries[f] = append(primaries[f], mem)
+		} else {
+			ranks[mem.family()], ranks[bothFamilies] = append(ranks[mem.family()], mem), append(ranks[bothFamilies], mem)
 		}
 	}
-	for f := range p.families {
-		m.evaluateFamily(p, f, primaries[f], backups[f], now)
+	for g := range bothFamilies {
+		limitEjections(primaries[g], p.config.Passive, now)
+		limitEjections(backups[g], p.config.Passive, now)
+	}
+	var relieved [groupCount]bool
+	for g := range p.groups {
+		relieved[g] = m.choose(p, g, primaries[g], backups[g])
+	}
+	for _, mem := range slices.Concat(primaries[bothFamilies], backups[bothFamilies]) {
+		if f := mem.family(); mem.chosenBy[f] || mem.chosenBy[bothFamilies] {
+			mem.serve(mem.chosenBy[f] && relieved[f] || mem.chosenBy[bothFamilies] && relieved[bothFamilies], now)
+		} else {
+			mem.standby = mem.entry.Backup
+			m.withdraw(mem, now)
+		}
 	}
 	var alarm time.Time
 	for _, mem := range p.members {
@@ -52,10 +68,14 @@ func (m *Manager) evaluate(p *pool, now time.Time) {
 	m.wakeAt(p, alarm)
 }
 
-// evaluateFamily chooses who serves among the members that are not drained.
-func (m *Manager) evaluateFamily(p *pool, f int, primaries, backups []*member, now time.Time) {
-	limitEjections(primaries, p.config.Passive, now)
-	limitEjections(backups, p.config.Passive, now)
+// choose marks who serves a group, among the members that are not drained. It
+// reports whether some of them serve already: members that all start together
+// have nobody to leave the load to.
+func (m *Manager) choose(p *pool, g int, primaries, backups []*member) (relieved bool) {
+	if !p.groups[g].active {
+		p.groups[g].panicking = false
+		return false
+	}
 	if count(primaries, (*member).healthy)+count(backups, (*member).healthy) == 0 {
 		presumeUp(primaries)
 		presumeUp(backups)
@@ -64,29 +84,17 @@ func (m *Manager) evaluateFamily(p *pool, f int, primaries, backups []*member, n
 	judged := count(primaries, func(mem *member) bool { return mem.checks.verdict != awaited })
 	onBackups := healthy == 0 && count(backups, (*member).healthy) > 0
 	panicking := !onBackups && healthy*100 < judged*p.config.PanicThreshold
-	m.notePanic(p, f, panicking, healthy, judged)
+	m.notePanic(p, g, panicking, healthy, judged)
 
-	var chosen []*member
-	for _, mem := range primaries {
-		if mem.healthy() || panicking && mem.checks.verdict != awaited {
-			chosen = append(chosen, mem)
-		} else {
-			m.withdraw(mem, now)
-		}
+	candidates := primaries
+	if onBackups {
+		candidates = backups
 	}
-	for _, mem := range backups {
-		if onBackups && mem.healthy() {
-			chosen = append(chosen, mem)
-		} else {
-			mem.standby = true
-			m.withdraw(mem, now)
-		}
+	for _, mem := range candidates {
+		mem.chosenBy[g] = mem.healthy() || panicking && mem.checks.verdict != awaited
+		relieved = relieved || mem.chosenBy[g] && mem.fate == Serving
 	}
-	// Members that all start together have nobody to leave the load to.
-	relieved := count(chosen, func(mem *member) bool { return mem.fate == Serving }) > 0
-	for _, mem := range chosen {
-		mem.serve(relieved, now)
-	}
+	return relieved
 }
 
 // presumeUp lets members serve before their first check.
@@ -159,17 +167,17 @@ func (mem *member) nextChange(now time.Time) time.Time {
 	return at
 }
 
-func (m *Manager) notePanic(p *pool, f int, panicking bool, healthy, judged int) {
-	if p.families[f].panicking == panicking {
+func (m *Manager) notePanic(p *pool, g int, panicking bool, healthy, judged int) {
+	if p.groups[g].panicking == panicking {
 		return
 	}
-	p.families[f].panicking = panicking
+	p.groups[g].panicking = panicking
 	level, message := zap.InfoLevel, "pool heeds health again"
 	if panicking {
 		level, message = zap.WarnLevel, "pool in panic: too few backends are healthy, so all get traffic"
 	}
 	m.journal.write(level, message, zap.String("pool", p.config.Name),
-		zap.String("family", [...]string{"IPv4", "IPv6"}[f]), zap.Int("healthy", healthy), zap.Int("of", judged))
+		zap.String("family", groupNames[g]), zap.Int("healthy", healthy), zap.Int("of", judged))
 }
 
 func count(members []*member, test func(*member) bool) int {

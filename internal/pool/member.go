@@ -27,17 +27,12 @@ type pool struct {
 	unreconciled bool            // members lag behind DNS, or room has been made
 	firstAnswers map[string]bool // names whose addresses count as present from the start
 
-	families [2]family
-	affinity *balance.Affinity
-	alarm    *time.Timer
-	stale    bool
-}
+	groups [groupCount]group
+	// The two families' clients differ, so their pickers can share one memory.
+	familyAffinity, tunnelAffinity *balance.Affinity
 
-// family is a pool's state for IPv4 or IPv6, which are balanced apart.
-type family struct {
-	panicking bool
-	spec      balance.Spec
-	picker    *balance.Picker
+	alarm *time.Timer
+	stale bool
 }
 
 // entry is one line of a pool's backends.
@@ -70,6 +65,7 @@ type member struct {
 	ejection ejection
 
 	fate      Fate
+	chosenBy  [groupCount]bool
 	standby   bool
 	stoppedAt time.Time // when it last stopped serving
 	deadline  time.Time // when its flows end; zero while serving
@@ -87,9 +83,9 @@ type member struct {
 
 func (mem *member) family() int {
 	if mem.key.Addr().Is4() {
-		return 0
+		return ipv4
 	}
-	return 1
+	return ipv6
 }
 
 func (mem *member) healthy() bool {

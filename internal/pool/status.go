@@ -25,7 +25,7 @@ func (m *Manager) Status(fill func(id uint32, b *admin.Backend)) []admin.Pool {
 		pools = append(pools, admin.Pool{
 			Name:       name,
 			Policy:     string(p.config.Policy),
-			Panic:      p.families[0].panicking || p.families[1].panicking,
+			Panic:      slices.ContainsFunc(p.groups[:], func(g group) bool { return g.panicking }),
 			Unresolved: m.unresolved(p),
 			Backends:   m.describe(p.members, fill, now),
 		})

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"example.com/fwd/internal/balance"
-	"example.com/fwd/maglev"
 )
 
 // View is an immutable picture of all pools.
@@ -21,9 +20,11 @@ type View struct {
 	generation uint64
 }
 
-// Pickers choose among a pool's serving members. Neither is nil.
+// Pickers choose among a pool's serving members. One that no listener needs may be nil.
 type Pickers struct {
 	IPv4, IPv6 *balance.Picker
+	// Tunnel chooses among both families.
+	Tunnel *balance.Picker
 }
 
 // Member is one address of a pool. Views share a Member while it is unchanged.
@@ -52,13 +53,16 @@ func (m *Manager) View() *View {
 		next.setMember(id, nil)
 	}
 	m.ids.rest(next.generation)
-	for _, p := range m.stale {
+	stale := slices.DeleteFunc(m.stale, func(p *pool) bool {
 		p.stale = false
-		if m.pools[p.config.Name] != p {
-			continue
-		}
+		return m.pools[p.config.Name] != p
+	})
+	for _, p := range stale {
 		m.evaluate(p, now)
 		next.publishMembers(p)
+	}
+	renewPickers(stale)
+	for _, p := range stale {
 		next.publishPickers(p)
 		if p.removed && len(p.members) == 0 {
 			delete(m.pools, p.config.Name)
@@ -146,39 +150,11 @@ func (d *draft) publishPickers(p *pool) {
 		}
 		return
 	}
-	for f := range p.families {
-		if state, spec := &p.families[f], p.spec(f); state.picker == nil || !sameSpec(state.spec, spec) {
-			state.spec, state.picker = spec, balance.NewPicker(spec, state.picker)
-		}
+	pickers := Pickers{IPv4: p.groups[ipv4].picker, IPv6: p.groups[ipv6].picker}
+	if p.config.Tunnels != nil {
+		pickers.Tunnel = p.groups[p.tunnelGroup()].picker
 	}
-	if pickers := (Pickers{p.families[0].picker, p.families[1].picker}); was == nil || *was != pickers {
+	if was == nil || *was != pickers {
 		d.setPickers(p.config.Name, &pickers)
 	}
-}
-
-func (p *pool) spec(f int) balance.Spec {
-	spec := balance.Spec{Policy: p.config.Policy, TableSize: p.config.TableSize, Affinity: p.affinity}
-	configured := 0
-	for _, mem := range p.members {
-		if mem.family() != f || mem.removed {
-			continue
-		}
-		configured++
-		if mem.fate == Serving {
-			spec.Choices = append(spec.Choices, balance.Choice{
-				ID: mem.id, Name: mem.address, Weight: uint32(mem.entry.Weight * mem.percent),
-				MaxConnections: mem.entry.MaxConnections, Load: mem.load,
-			})
-		}
-	}
-	// A size that followed health would move every flow when a backend fails.
-	if spec.TableSize == 0 {
-		spec.TableSize = maglev.SizeFor(configured)
-	}
-	return spec
-}
-
-func sameSpec(a, b balance.Spec) bool {
-	return a.Policy == b.Policy && a.TableSize == b.TableSize && a.Affinity == b.Affinity &&
-		slices.Equal(a.Choices, b.Choices)
 }

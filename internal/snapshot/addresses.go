@@ -43,6 +43,9 @@ func (a *Address) Listen(proto uint8, first, last uint16, l *Listener) {
 	}
 }
 
+// Listens reports whether the address, which may be nil, has a listener.
+func (a *Address) Listens() bool { return a != nil && len(a.live)+len(a.retired) > 0 }
+
 // Builder collects addresses.
 type Builder map[netip.Addr]*Address
 

@@ -1,0 +1,79 @@
+package config
+
+import (
+	"cmp"
+	"slices"
+	"sort"
+)
+
+// poolUse sums up the services of one pool, so that checking its backends takes
+// one pass however many services there are.
+type poolUse struct {
+	listens []Listen
+	merged  bool
+	// The first two that differ, of those that cannot change a port: no backend's port matches both.
+	fixed      [families][]fixedPorts
+	fullNAT    [families]bool
+	ownFamily  [families]bool
+	tunnels    bool
+	udp        bool
+	seesReply  bool
+	lowestPort uint16
+}
+
+type fixedPorts struct {
+	service     *draftService
+	first, last uint16
+}
+
+func (u *poolUse) add(s *draftService, l Listen) {
+	u.listens = append(u.listens, l)
+	u.lowestPort = min(cmp.Or(u.lowestPort, l.FirstPort), l.FirstPort)
+	u.udp = u.udp || s.Protocol == UDP
+	keepsPorts := s.Mode == ModeDSR || s.Mode.Tunnels()
+	u.seesReply = u.seesReply || !keepsPorts
+	u.tunnels = u.tunnels || s.Mode.Tunnels()
+	own := familyOf(l.Addr)
+	u.fullNAT[own] = u.fullNAT[own] || s.Mode == ModeFullNAT
+	u.ownFamily[own] = u.ownFamily[own] || !s.Mode.Tunnels()
+	for f, fixed := range u.fixed {
+		reached := family(f) == own || s.Mode.Tunnels()
+		if keepsPorts && reached && (len(fixed) == 0 || len(fixed) == 1 && fixed[0].differ(l.FirstPort, l.LastPort)) {
+			u.fixed[f] = append(fixed, fixedPorts{s, l.FirstPort, l.LastPort})
+		}
+	}
+}
+
+func (p fixedPorts) differ(first, last uint16) bool { return p.first != first || p.last != last }
+
+// otherFixedPorts finds a service that would have to change a port to reach b.
+func (u *poolUse) otherFixedPorts(b Backend) (fixedPorts, bool) {
+	for f := range families {
+		for _, fixed := range u.fixed[f] {
+			if b.canServe(f) && fixed.differ(b.Port, b.Port) {
+				return fixed, true
+			}
+		}
+	}
+	return fixedPorts{}, false
+}
+
+// listensOn reports whether any service has the port. No add may follow.
+func (u *poolUse) listensOn(port uint16) bool {
+	if !u.merged {
+		u.merged = true
+		slices.SortFunc(u.listens, func(a, b Listen) int { return cmp.Compare(a.FirstPort, b.FirstPort) })
+		for i := 1; i < len(u.listens); i++ {
+			u.listens[i].LastPort = max(u.listens[i].LastPort, u.listens[i-1].LastPort)
+		}
+	}
+	above := sort.Search(len(u.listens), func(i int) bool { return u.listens[i].FirstPort > port })
+	return above > 0 && u.listens[above-1].LastPort >= port
+}
+
+func (u *poolUse) tunnelUse() *TunnelUse {
+	if !u.tunnels {
+		return nil
+	}
+	return &TunnelUse{WithIPv4: u.ownFamily[ipv4], WithIPv6: u.ownFamily[ipv6]}
+}

@@ -1,0 +1,151 @@
+package pool
+
+import (
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"example.com/fwd/internal/balance"
+	"example.com/fwd/maglev"
+)
+
+// The groups of a pool.
+const (
+	ipv4 = iota
+	ipv6
+	bothFamilies // for tunnels, and only while the pool has both
+	groupCount
+)
+
+var groupNames = [groupCount]string{"IPv4", "IPv6", "both"}
+
+// group is the members that one listener chooses among. Each group turns to its
+// backups, and panics, on its own.
+type group struct {
+	active    bool
+	panicking bool
+	spec      balance.Spec
+	picker    *balance.Picker
+}
+
+func (mem *member) in(g int) bool { return g == bothFamilies || g == mem.family() }
+
+func (p *pool) hasFamily(f int) bool {
+	return slices.ContainsFunc(p.members, func(mem *member) bool { return !mem.removed && mem.family() == f })
+}
+
+// tunnelGroup is the group that tunnels choose from.
+func (p *pool) tunnelGroup() int {
+	switch has4, has6 := p.hasFamily(ipv4), p.hasFamily(ipv6); {
+	case has4 && has6:
+		return bothFamilies
+	case has6:
+		return ipv6
+	}
+	return ipv4
+}
+
+// arrangeGroups activates the groups that listeners need. One that takes over
+// from another inherits its persistent clients.
+func (p *pool) arrangeGroups() {
+	active := [groupCount]bool{ipv4: true, ipv6: true}
+	if use := p.config.Tunnels; use != nil && p.tunnelGroup() == bothFamilies {
+		active = [groupCount]bool{use.WithIPv4, use.WithIPv6, true}
+	}
+	before := p.groups
+	for g := range p.groups {
+		if active[g] && !before[g].active {
+			p.groups[g].spec, p.groups[g].picker = balance.Spec{}, predecessor(&before, g)
+		}
+		p.groups[g].active = active[g]
+	}
+
+	families, tunnels := active[ipv4] || active[ipv6], active[bothFamilies]
+	switch {
+	case p.config.Persistence == nil:
+	case !families && p.tunnelAffinity == nil, !tunnels && p.familyAffinity == nil:
+		p.familyAffinity, p.tunnelAffinity = p.tunnelAffinity, p.familyAffinity
+	}
+	p.familyAffinity, p.tunnelAffinity = p.affinityIf(families, p.familyAffinity), p.affinityIf(tunnels, p.tunnelAffinity)
+}
+
+// predecessor is the picker that chose among a group's members before it did.
+func predecessor(before *[groupCount]group, g int) *balance.Picker {
+	switch {
+	case g != bothFamilies:
+		return before[bothFamilies].picker
+	case len(before[ipv4].spec.Choices) > 0:
+		return before[ipv4].picker
+	}
+	return before[ipv6].picker
+}
+
+func (p *pool) affinityIf(needed bool, existing *balance.Affinity) *balance.Affinity {
+	switch {
+	case !needed || p.config.Persistence == nil:
+		return nil
+	case existing != nil:
+		return existing
+	}
+	return balance.NewAffinity(*p.config.Persistence)
+}
+
+func (p *pool) spec(g int) balance.Spec {
+	spec := balance.Spec{Policy: p.config.Policy, TableSize: p.config.TableSize, Affinity: p.familyAffinity}
+	if g == bothFamilies {
+		spec.Affinity = p.tunnelAffinity
+	}
+	configured := 0
+	for _, mem := range p.members {
+		if !mem.in(g) || mem.removed {
+			continue
+		}
+		configured++
+		if mem.chosenBy[g] {
+			spec.Choices = append(spec.Choices, balance.Choice{
+				ID: mem.id, Name: mem.address, Weight: uint32(mem.entry.Weight * mem.percent),
+				MaxConnections: mem.entry.MaxConnections, Load: mem.load,
+			})
+		}
+	}
+	// A size that followed health would move every flow when a backend fails.
+	if spec.TableSize == 0 {
+		spec.TableSize = maglev.SizeFor(configured)
+	}
+	return spec
+}
+
+func sameSpec(a, b balance.Spec) bool {
+	return a.Policy == b.Policy && a.TableSize == b.TableSize && a.Affinity == b.Affinity &&
+		slices.Equal(a.Choices, b.Choices)
+}
+
+// renewPickers rebuilds the pickers whose members have changed, on as many CPUs
+// as there are: each has a Maglev table to fill.
+func renewPickers(pools []*pool) {
+	var changed []*group
+	for _, p := range pools {
+		for g := range p.groups {
+			state := &p.groups[g]
+			if p.removed {
+				continue
+			}
+			if !state.active {
+				state.spec, state.picker = balance.Spec{}, nil
+			} else if spec := p.spec(g); state.picker == nil || !sameSpec(state.spec, spec) {
+				state.spec, changed = spec, append(changed, state)
+			}
+		}
+	}
+	var builders sync.WaitGroup
+	var taken atomic.Int64
+	for range min(len(changed), runtime.GOMAXPROCS(0), runtime.NumCPU()) {
+		builders.Go(func() {
+			for i := taken.Add(1) - 1; i < int64(len(changed)); i = taken.Add(1) - 1 {
+				changed[i].picker = balance.NewPicker(changed[i].spec, changed[i].picker)
+			}
+		})
+	}
+	builders.Wait()
+}
