@@ -15,9 +15,10 @@ type record struct {
 	protocol uint8
 	status   uint8 // a State and the flags below; 0 when the record is free
 	service  uint16
-	backend  uint32        // in a free record, the next free one
+	backend  [3]byte
+	notes    uint8
 	word     atomic.Uint32 // the deadline, inUse and locked
-	client   sequence
+	client   sequence      // in a free record, next is the next free one
 }
 
 // translation is what a NAT flow needs besides.
@@ -90,7 +91,13 @@ func (f *Flow) Translated() bool { return f.record.status&translated != 0 }
 func (f *Flow) Service() uint16 { return f.record.service }
 
 // Backend is the number given to Insert.
-func (f *Flow) Backend() uint32 { return f.record.backend }
+func (f *Flow) Backend() uint32 {
+	b := &f.record.backend
+	return uint32(b[0]) | uint32(b[1])<<8 | uint32(b[2])<<16
+}
+
+// Notes is a byte for the caller to keep. It starts at 0.
+func (f *Flow) Notes() *uint8 { return &f.record.notes }
 
 // Mark sets a flag that is the caller's to use, and reports whether it was clear.
 func (f *Flow) Mark() bool {

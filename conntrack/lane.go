@@ -60,7 +60,8 @@ const (
 
 // Insert adds a flow and returns it locked, in state Fresh. The caller must
 // track its first packet and Refresh it. The hash is that of key; reply is nil unless the
-// flow is translated. The two numbers are stored for the caller.
+// flow is translated. The two numbers are stored for the caller; backend
+// must be below 1<<24.
 func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend uint32) (Flow, Outcome) {
 	t := l.table
 	ref := l.take()
@@ -73,7 +74,8 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	flow := t.lock(ref)
 	r := flow.record
 	r.src, r.dst, r.ports, r.protocol = key.Src, key.Dst, portsOf(key), key.Proto
-	r.service, r.backend, r.client = service, backend, sequence{}
+	r.service, r.backend = service, [3]byte{byte(backend), byte(backend >> 8), byte(backend >> 16)}
+	r.notes, r.client = 0, sequence{}
 	r.status, flow.word = uint8(Fresh), inUse
 	outcome := t.indexes[FromClient].link(hash, ref, func(other uint32) bool { return t.records.Items[other].is(key) })
 	if outcome == Inserted && reply != nil {
@@ -110,7 +112,7 @@ func (l *Lane) take() uint32 {
 	ref := l.free
 	switch {
 	case ref != noRecord:
-		l.free = l.table.records.Items[ref].backend
+		l.free = l.table.records.Items[ref].client.next
 	case l.fresh.Load() < l.end:
 		ref = l.fresh.Add(1) - 1
 	default:
@@ -122,7 +124,7 @@ func (l *Lane) take() uint32 {
 
 func (l *Lane) put(ref uint32) {
 	l.mutex.Lock()
-	l.table.records.Items[ref].backend, l.free = l.free, ref
+	l.table.records.Items[ref].client.next, l.free = l.free, ref
 	l.used.Add(^uint32(0))
 	l.mutex.Unlock()
 }

@@ -78,10 +78,13 @@ func (b *balancer) status() admin.Status {
 		Pools:    b.pools.Status(func(id uint32, backend *admin.Backend) { b.planner.Describe(current, id, backend) }),
 		Drops:    b.tables.Drops(), Events: b.tables.Events(),
 	}
+	if b.nics.Cache != nil {
+		status.Flows.Offloaded = b.nics.Cache.Len()
+	}
 	b.nics.Drops(status.Drops)
 	for _, link := range current.Snapshot.Routes.Links {
 		port := b.nics.Ports[link.Port]
-		status.Interfaces = append(status.Interfaces, admin.Interface{Name: link.Name, Up: link.Up, Queues: port.Queues, Mode: b.nics.Mode(port)})
+		status.Interfaces = append(status.Interfaces, admin.Interface{Name: link.Name, Up: link.Up, Queues: port.Queues, Mode: b.nics.Mode(port), Offload: port.Offloads()})
 	}
 	for i, w := range b.engine.Workers() {
 		status.Workers = append(status.Workers, admin.Worker{

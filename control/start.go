@@ -84,6 +84,7 @@ func (b *balancer) startDataplane(cfg *config.Dataplane) (err error) {
 		return fmt.Errorf("%w; lower dataplane.max_flows", err)
 	}
 	b.onStop(b.tables.Close)
+	b.tables.Cache = b.nics.Cache
 	var bindings []dataplane.Binding
 	for _, w := range b.nics.Workers {
 		bindings = append(bindings, dataplane.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports})

@@ -70,20 +70,24 @@ const (
 	eventRateLimited
 	eventReassembled
 	eventFragmented
+	eventOffloaded
+	eventOffloadedPackets
 	eventKinds
 )
 
 var eventNames = [eventKinds]string{
-	eventViaKernel:    "sent_via_kernel",
-	eventStateless:    "sent_stateless",
-	eventEvicted:      "flows_evicted",
-	eventFlowReset:    "flows_reset",
-	eventResetSent:    "resets_sent",
-	eventErrorSent:    "icmp_sent",
-	eventErrorRelayed: "icmp_relayed",
-	eventRateLimited:  "answers_suppressed",
-	eventReassembled:  "reassembled",
-	eventFragmented:   "fragmented",
+	eventViaKernel:        "sent_via_kernel",
+	eventStateless:        "sent_stateless",
+	eventEvicted:          "flows_evicted",
+	eventFlowReset:        "flows_reset",
+	eventResetSent:        "resets_sent",
+	eventErrorSent:        "icmp_sent",
+	eventErrorRelayed:     "icmp_relayed",
+	eventRateLimited:      "answers_suppressed",
+	eventReassembled:      "reassembled",
+	eventFragmented:       "fragmented",
+	eventOffloaded:        "flows_offloaded",
+	eventOffloadedPackets: "packets_offloaded",
 }
 
 // counters are one worker's. It alone writes them, with plain stores: an
@@ -107,9 +111,13 @@ type traffic struct {
 func (p *Pipeline) count(reason drop) { p.counters.drops[reason]++ }
 
 func (c *counters) packet(listener uint16, backend uint32, from conntrack.Direction, size int) {
+	c.packets(listener, backend, from, 1, uint64(size))
+}
+
+func (c *counters) packets(listener uint16, backend uint32, from conntrack.Direction, packets, bytes uint64) {
 	l, b := &c.listeners[listener].flow[from&1], &c.backends[backend%snapshot.MaxBackends].flow[from&1]
-	l.packets, l.bytes = l.packets+1, l.bytes+uint64(size)
-	b.packets, b.bytes = b.packets+1, b.bytes+uint64(size)
+	l.packets, l.bytes = l.packets+packets, l.bytes+bytes
+	b.packets, b.bytes = b.packets+packets, b.bytes+bytes
 }
 
 // Traffic counts the flows, IP packets and bytes of one ID since the start.

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/rawip"
 	"example.com/fwd/internal/snapshot"
@@ -31,6 +32,8 @@ type Binding struct {
 // Engine is the running workers.
 type Engine struct {
 	current  atomic.Pointer[snapshot.Snapshot] // nil stops the workers
+	cache    *offload.Cache
+	reviews  atomic.Uint64 // how many passes over the cache were asked for
 	epoch    time.Time
 	busyPoll bool
 	kernel   *rawip.Sender
@@ -42,7 +45,7 @@ type Engine struct {
 // Start runs a pinned worker for each binding, until Stop. The tables must have
 // been made for as many workers.
 func Start(tables *Tables, bindings []Binding, first *snapshot.Snapshot, busyPoll bool) (*Engine, error) {
-	e := &Engine{epoch: time.Now(), busyPoll: busyPoll}
+	e := &Engine{cache: tables.Cache, epoch: time.Now(), busyPoll: busyPoll}
 	var err error
 	if e.kernel, err = rawip.Open(); err != nil {
 		return nil, err
@@ -87,8 +90,8 @@ func (w *worker) pin() error {
 	return nil
 }
 
-// Publish replaces the snapshot, and returns once no worker uses an older one.
-// Only one goroutine may call it.
+// Publish replaces the snapshot, and returns once neither a worker nor the
+// cache follows an older one. Only one goroutine may call it.
 func (e *Engine) Publish(next *snapshot.Snapshot) {
 	// Workers change over one by one. All must know the new IDs before any of
 	// them puts one into the table that they share.
@@ -96,13 +99,21 @@ func (e *Engine) Publish(next *snapshot.Snapshot) {
 	known.Routes, known.Listeners, known.Backends = next.Routes, next.Listeners, next.Backends
 	e.swap(&known)
 	e.swap(next)
+	if e.cache != nil && e.cache.Len() > 0 {
+		review := e.reviews.Add(1)
+		e.await(func(w *worker) bool { return w.reviewed.Load() == review })
+	}
 }
 
 func (e *Engine) swap(next *snapshot.Snapshot) {
 	e.current.Store(next)
+	e.await(func(w *worker) bool { return w.adopted.Load() == next })
+}
+
+func (e *Engine) await(done func(*worker) bool) {
 	e.wake()
 	for _, w := range e.workers {
-		for w.adopted.Load() != next {
+		for !done(w) {
 			time.Sleep(20 * time.Microsecond)
 		}
 	}

@@ -56,7 +56,7 @@ func (p *Pipeline) followError(flow *conntrack.Flow, f *Frame) drop {
 	to, preface := rewriteOf(flow, f.from), *flow.Preface()
 	flow.Unlock()
 
-	w := p.wayBy(p.hopOf(f, id, to.Dst), to.Dst)
+	w := p.wayBy(p.hopOf(f.from, f.hash, id, to.Dst), to.Dst)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
 	}

@@ -140,6 +140,10 @@ func (p *Pipeline) insertEvicting(f *Frame, reply *packet.Tuple, id uint32) (con
 		if !ok {
 			return flow, outcome
 		}
+		if *victim.Notes()&cached != 0 && !p.expired(&victim) {
+			victim.Unlock() // it only looked expired
+			continue
+		}
 		if victim.State().Open() && !victim.Expired(p.now) {
 			p.counters.events[eventEvicted]++
 		}
@@ -153,7 +157,7 @@ func (p *Pipeline) removeFinished(reply *packet.Tuple) bool {
 	if !found {
 		return true
 	}
-	if flow.State().Open() && !flow.Expired(p.now) {
+	if flow.State().Open() && !p.expired(&flow) {
 		flow.Unlock()
 		return false
 	}

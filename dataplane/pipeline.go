@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/reassembly"
 	"example.com/fwd/internal/snapshot"
@@ -54,6 +55,7 @@ type Pipeline struct {
 	flows     *conntrack.Table
 	lane      *conntrack.Lane
 	fragments *reassembly.Table
+	cache     *offload.Cache // nil unless offload is on
 	out       Output
 	counters  *counters
 
@@ -62,6 +64,7 @@ type Pipeline struct {
 
 	resets, errors limiter
 	sweep          sweep
+	review         review
 	scratch        scratch
 }
 
@@ -108,6 +111,9 @@ func (p *Pipeline) classify(f *Frame) {
 // rewrite it and send it.
 func (p *Pipeline) forward(f *Frame) drop {
 	flow, found := p.flows.Find(f.from, &f.Tuple, f.hash)
+	if found && *flow.Notes()&cached != 0 {
+		p.catchUp(&flow, f)
+	}
 	if found && p.outlived(&flow, f) {
 		ended := p.hasEnded(&flow)
 		p.end(&flow)
@@ -138,7 +144,7 @@ func (p *Pipeline) follow(flow *conntrack.Flow, f *Frame) drop {
 	}
 	to := rewriteOf(flow, f.from)
 	flow.Unlock()
-	return p.translate(f, l, &to, p.hopOf(f, id, to.Dst))
+	return p.translate(f, l, &to, p.hopOf(f.from, f.hash, id, to.Dst))
 }
 
 // rewriteOf is the tuple that a translated flow's packets leave with.

@@ -14,7 +14,7 @@ import (
 func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
 	to := rewriteOf(flow, f.from)
-	hop := p.hopOf(f, id, to.Dst)
+	hop := p.hopOf(f.from, f.hash, id, to.Dst)
 	p.counters.packet(l.ID, id, f.from, f.Len())
 	if f.Proto == packet.UDP || f.from == conntrack.FromBackend {
 		if f.Proto == packet.TCP {

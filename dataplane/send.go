@@ -24,11 +24,11 @@ func (p *Pipeline) wayBy(hop fib.Hop, towards packet.Addr) way {
 }
 
 // hopOf is the next hop of a translated flow's packet.
-func (p *Pipeline) hopOf(f *Frame, backend uint32, dst packet.Addr) fib.Hop {
-	if f.from == conntrack.FromClient {
+func (p *Pipeline) hopOf(from conntrack.Direction, hash uint64, backend uint32, dst packet.Addr) fib.Hop {
+	if from == conntrack.FromClient {
 		return p.snap.Backends[backend].Hop
 	}
-	return p.snap.Routes.Lookup(dst.IP(), uint32(f.hash))
+	return p.snap.Routes.Lookup(dst.IP(), uint32(hash))
 }
 
 // translate routes a packet of a NAT flow on, with a new tuple.
@@ -145,10 +145,12 @@ func (p *Pipeline) send(f *Frame, w *way) drop {
 	}
 }
 
+func entropyOf(hash uint64) uint32 { return uint32(hash >> 16) }
+
 // transmit adds the outer headers and hands the packet to the output.
 func (p *Pipeline) transmit(f *Frame, w *way) drop {
 	if w.tunnel != nil {
-		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.towards, w.tunnel.GUEPort, uint32(f.hash>>16))
+		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.towards, w.tunnel.GUEPort, entropyOf(f.hash))
 	}
 	switch w.hop.Reach {
 	case fib.Direct:

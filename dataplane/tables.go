@@ -5,13 +5,16 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/offheap"
+	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/reassembly"
 )
 
 // Tables is the state that a set of pipelines keeps from packet to packet.
 type Tables struct {
-	Flows     *conntrack.Table
+	Flows *conntrack.Table
+	// Cache, if set before the pipelines are made, gets their busy flows.
+	Cache     *offload.Cache
 	fragments *reassembly.Table
 	counters  offheap.Array[counters] // one for each worker
 }
@@ -57,6 +60,11 @@ func (t *Tables) Pipeline(worker int, out Output) *Pipeline {
 		flows: t.Flows, lane: t.Flows.Lane(worker), fragments: t.fragments,
 		out: out, counters: &t.counters.Items[worker],
 		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond),
+	}
+	if p.cache = t.Cache; p.cache != nil {
+		slots, workers := p.cache.Slots(), len(t.counters.Items)
+		p.review.first, p.review.end = slots*worker/workers, slots*(worker+1)/workers
+		p.review.at = p.review.end
 	}
 	for _, f := range []*Frame{&p.scratch.whole, &p.scratch.own, &p.scratch.piece} {
 		f.Buf = make([]byte, packet.BufferSize)

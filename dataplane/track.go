@@ -31,6 +31,9 @@ func (p *Pipeline) track(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) {
 		}
 	}
 	flow.Refresh(p.now, &l.Timeouts)
+	if p.cache != nil {
+		p.warm(flow, f)
+	}
 }
 
 // noteTransition keeps the backend's load and its run of failures up to date.
@@ -85,6 +88,7 @@ func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
 // end removes a locked flow. If the control plane cut an open connection
 // short, both its ends are told.
 func (p *Pipeline) end(flow *conntrack.Flow) {
+	p.withdraw(flow, cached) // for the latest sequence numbers
 	key := flow.Key()
 	if key.Proto != packet.TCP || !flow.State().Open() || !p.hasEnded(flow) {
 		p.remove(flow)
@@ -114,6 +118,7 @@ func (p *Pipeline) end(flow *conntrack.Flow) {
 // remove deletes a locked flow and gives back all that it holds.
 func (p *Pipeline) remove(flow *conntrack.Flow) {
 	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[flow.Backend()]
+	p.withdraw(flow, cached)
 	open := flow.State().Open()
 	var reply packet.Tuple
 	if l.Mode == snapshot.FullNAT {

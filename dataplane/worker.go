@@ -30,7 +30,10 @@ type worker struct {
 	long       [1]Frame
 	collecting bool
 
-	adopted   atomic.Pointer[snapshot.Snapshot]
+	adopted atomic.Pointer[snapshot.Snapshot]
+	// The latest of the engine's reviews that was begun, and finished.
+	reviewing uint64
+	reviewed  atomic.Uint64
 	inventory struct{ total, free, receiving, sending atomic.Int32 }
 }
 
@@ -47,6 +50,7 @@ func (w *worker) run() {
 			w.adopted.Store(snap)
 		}
 		busy := w.pipeline.Expire()
+		busy = w.reviewCache() || busy
 		w.sendProbes()
 		for socket := range w.Ports {
 			if w.receive(socket) {
@@ -63,6 +67,20 @@ func (w *worker) run() {
 			w.Sockets.Wait(sleepTime)
 		}
 	}
+}
+
+// reviewCache keeps the cache right, and tells the engine when it follows the
+// latest snapshot. It reports whether there is more to do at once.
+func (w *worker) reviewCache() bool {
+	if wanted := w.engine.reviews.Load(); wanted != w.reviewing {
+		w.reviewing = wanted
+		w.pipeline.BeginReview()
+	}
+	more := w.pipeline.Review()
+	if !more && w.reviewed.Load() != w.reviewing {
+		w.reviewed.Store(w.reviewing)
+	}
+	return more
 }
 
 // receive forwards one batch from a socket, and reports whether there was one.

@@ -58,7 +58,11 @@ func printSummary(w io.Writer, s *admin.Status) {
 		if !i.Up {
 			link = "DOWN"
 		}
-		fmt.Fprintf(w, "interface\t%s %s, %s mode, %s\n", i.Name, link, i.Mode, plural(i.Queues, "queue"))
+		offload := ""
+		if i.Offload {
+			offload = ", offload"
+		}
+		fmt.Fprintf(w, "interface\t%s %s, %s mode, %s%s\n", i.Name, link, i.Mode, plural(i.Queues, "queue"), offload)
 	}
 	for _, worker := range s.Workers {
 		fmt.Fprintf(w, "worker\tCPU %d, queues %v, %d received, %d sent\n", worker.CPU, worker.Queues, worker.Received, worker.Sent)

@@ -35,6 +35,8 @@ type Interface struct {
 	Up     bool   `json:"up"`
 	Queues int    `json:"queues"`
 	Mode   string `json:"mode"` // zero-copy, copy or generic
+	// Offload is set while the XDP program can send cached flows out of it.
+	Offload bool `json:"offload"`
 }
 
 // Worker is one pinned packet worker.
@@ -60,6 +62,8 @@ type Frames struct {
 type Flows struct {
 	Tracked  int `json:"tracked"`
 	Capacity int `json:"capacity"`
+	// Offloaded counts the entries of the cache: one for each direction of a flow.
+	Offloaded int `json:"offloaded"`
 }
 
 // Traffic counts IP packets and their bytes. In is from clients; Out is to

@@ -43,6 +43,7 @@ type Dataplane struct {
 	Interfaces      []string
 	CPUs            []int // empty: chosen for the receive queues
 	XDPMode         XDPMode
+	Offload         bool
 	BusyPoll        bool
 	MaxFlows        int
 	SNAT            []netip.Addr

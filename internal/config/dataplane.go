@@ -23,6 +23,7 @@ func (d *decoder) dataplane(f field) Dataplane {
 		Interfaces:      distinct(interfaces.filledList("interface"), MaxInterfaces, interfaceName),
 		CPUs:            distinct(s.get("cpus").list(), maxCPUs, cpuNumber),
 		XDPMode:         choose(s.get("xdp_mode"), XDPAuto, XDPAuto, XDPNative, XDPGeneric),
+		Offload:         s.get("offload").boolean(false),
 		BusyPoll:        s.get("busy_poll").boolean(false),
 		MaxFlows:        s.get("max_flows").integer(1_000_000, MinFlows, MaxFlows),
 		SNAT:            snat,
@@ -95,6 +96,7 @@ func RestartKeys(old, next *Config) []string {
 	note("dataplane.cpus", !slices.Equal(a.CPUs, b.CPUs))
 	note("dataplane.xdp_mode", a.XDPMode != b.XDPMode)
 	note("dataplane.busy_poll", a.BusyPoll != b.BusyPoll)
+	note("dataplane.offload", a.Offload != b.Offload)
 	note("dataplane.max_flows", a.MaxFlows != b.MaxFlows)
 	note("admin.socket", old.Admin.Socket != next.Admin.Socket)
 	note("state_dir", old.StateDir != next.StateDir)

@@ -7,7 +7,7 @@ var (
 	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version"}
 	adminKeys     = []string{"socket"}
 	dataplaneKeys = []string{
-		"interfaces", "cpus", "xdp_mode", "busy_poll", "max_flows", "snat",
+		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
 		"manage_addresses", "neighbor_refresh", "timeouts",
 	}
 	timeoutKeys = []string{"half_open", "established", "closing", "udp"}

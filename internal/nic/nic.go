@@ -12,6 +12,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/steer"
 	"example.com/fwd/internal/xsk"
 )
@@ -29,7 +30,9 @@ type Set struct {
 	Steering *steer.Steering
 	Ports    []*Port // by fib.Link.Port
 	Workers  []Worker
+	Cache    *offload.Cache // nil unless offload is on
 
+	exits   *exits
 	options xsk.Options
 	log     *zap.Logger
 }
@@ -66,6 +69,11 @@ func (s *Set) open(cfg *config.Dataplane, links []fib.Link) (err error) {
 	if err := s.exposeTags(links); err != nil {
 		return err
 	}
+	if cfg.Offload {
+		if s.Cache, err = s.Steering.AddCache(2 * cfg.MaxFlows); err != nil {
+			return err
+		}
+	}
 	for _, port := range s.Ports {
 		if err := port.attach(s.Steering, cfg.XDPMode, s.log); err != nil {
 			return err
@@ -73,6 +81,9 @@ func (s *Set) open(cfg *config.Dataplane, links []fib.Link) (err error) {
 	}
 	if err := s.bindBest(cfg.BusyPoll); err != nil {
 		return err
+	}
+	if cfg.Offload {
+		s.exits = watchExits(s.Cache, s.Ports, s.log)
 	}
 	return s.Follow(links)
 }
@@ -155,6 +166,9 @@ func (s *Set) Mode(port *Port) string {
 
 // Follow keeps up with changes to the links that Open was given.
 func (s *Set) Follow(links []fib.Link) error {
+	if s.exits != nil {
+		s.exits.follow(links)
+	}
 	for _, link := range links {
 		port, mtu := s.Ports[link.Port], link.Device().MTU
 		if needsMultiBuffer(mtu) && !s.options.MultiBuffer && mtu != port.mtu {
@@ -197,6 +211,9 @@ func (s *Set) closeSockets() {
 
 // Close gives the interfaces back. No worker may be running.
 func (s *Set) Close() (err error) {
+	if s.exits != nil {
+		s.exits.close()
+	}
 	for _, port := range s.Ports {
 		if port.program != nil {
 			err = errors.Join(err, port.program.Close())

@@ -3,6 +3,7 @@ package nic
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -29,7 +30,8 @@ type Port struct {
 
 	ifindex, mtu         int
 	veth, jumbo, generic bool
-	strippedTags         bool // until we turned that off
+	strippedTags         bool          // until we turned that off
+	can                  atomic.Uint32 // an offload.Ability
 	program              *steer.Program
 }
 
@@ -65,7 +67,7 @@ func countQueues(attrs *netlink.LinkAttrs) int {
 }
 
 func (p *Port) attach(steering *steer.Steering, mode config.XDPMode, log *zap.Logger) (err error) {
-	if p.program, err = steering.Load(p.Queues, p.jumbo); err != nil {
+	if p.program, err = steering.Load(p.ifindex, p.Queues, p.jumbo); err != nil {
 		if p.jumbo && errors.Is(err, unix.EINVAL) {
 			return fmt.Errorf("interface %s: %w; %s", p.Name, err, jumboRemedy)
 		}

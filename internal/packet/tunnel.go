@@ -32,21 +32,32 @@ func (t Tunnel) Overhead(to Addr) int {
 	return ip6Size + tunnelShims[t]
 }
 
-// Encapsulate wraps the packet, which becomes the outer one. Entropy is the
-// same for all packets of a flow; port is GUE's destination port. DSCP and ECN
-// are copied outwards, as in RFC 6040's normal mode.
+// Outer returns the addresses, GUE's ports and the IPv6 flow label of a flow's
+// outer packets. Entropy is the flow's hash; port is GUE's destination port.
+func (t Tunnel) Outer(src, dst Addr, port uint16, entropy uint32) (outer Tuple, flowLabel uint32) {
+	outer = Tuple{Src: src, Dst: dst}
+	if t == GUE {
+		outer.SrcPort, outer.DstPort = entropyPorts|uint16(entropy), port
+	}
+	return outer, max(entropy>>12, 1)
+}
+
+// Encapsulate wraps the packet, which becomes the one that Outer describes.
+// DSCP and ECN are copied outwards, as in RFC 6040's normal mode.
 func (p *Packet) Encapsulate(t Tunnel, src, dst Addr, port uint16, entropy uint32) {
 	class, inner, etherType := p.trafficClass(), uint8(protoIPv6), uint32(etherIPv6)
 	if p.Is4() {
 		inner, etherType = protoIPv4, etherIPv4
 	}
-	p.Tuple, p.Class, p.Trans = Tuple{Src: src, Dst: dst, Proto: inner}, Other, p.Net-tunnelShims[t]
+	var flowLabel uint32
+	p.Tuple, flowLabel = t.Outer(src, dst, port, entropy)
+	p.Proto, p.Class, p.Trans = inner, Other, p.Net-tunnelShims[t]
 	switch shim := p.Transport(); t {
 	case GRE:
 		p.Proto = protoGRE
 		be.PutUint32(shim, etherType)
 	case GUE:
-		p.Proto, p.Class, p.SrcPort, p.DstPort = UDP, Segment, entropyPorts|uint16(entropy), port
+		p.Proto, p.Class = UDP, Segment
 		be.PutUint32(shim, p.ports())
 		be.PutUint32(shim[udpLength:], uint32(len(shim))<<16)
 		be.PutUint32(shim[udpSize:], uint32(inner)<<16)
@@ -54,7 +65,7 @@ func (p *Packet) Encapsulate(t Tunnel, src, dst Addr, port uint16, entropy uint3
 			p.sealTransport()
 		}
 	}
-	p.prependIP(class, max(entropy>>12, 1))
+	p.prependIP(class, flowLabel)
 }
 
 // ParseInner makes p the packet inside a quoted tunnel packet, as ParseQuote

@@ -35,7 +35,10 @@ func AddrFrom(ip netip.Addr) Addr {
 	return addr16(b[:])
 }
 
-func addr4(b []byte) Addr  { return Addr{0, mappedPrefix | uint64(be.Uint32(b))} }
+// Addr4 is the IPv4 address with this number.
+func Addr4(number uint32) Addr { return Addr{0, mappedPrefix | uint64(number)} }
+
+func addr4(b []byte) Addr  { return Addr4(be.Uint32(b)) }
 func addr16(b []byte) Addr { return Addr{be.Uint64(b), be.Uint64(b[8:])} }
 
 // Is4 reports whether a is an IPv4 address.

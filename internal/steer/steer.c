@@ -223,22 +223,25 @@ static __always_inline bool is_for(const struct ethhdr *eth, __u64 station)
 	return (*(__u64 *)eth & 0xffffffffffff) == station;
 }
 
+static __always_inline bool is_for_vlan(const struct ethhdr *eth)
+{
+	const struct tag *tag = (void *)(eth + 1);
+	__u32 vlan = bpf_ntohs(tag->control) % VLANS;
+	const __u64 *station = bpf_map_lookup_elem(&tagged, &vlan);
+	return station && is_for(eth, ~*station);
+}
+
 static __always_inline bool wanted_tagged(const struct ethhdr *eth, const void *end)
 {
 	const struct tag *tag = (void *)(eth + 1);
-	if ((void *)(tag + 1) > end)
-		return false;
-	__u32 vlan = bpf_ntohs(tag->control) % VLANS;
-	const __u64 *station = bpf_map_lookup_elem(&tagged, &vlan);
-	if (!station || !is_for(eth, ~*station))
+	if ((void *)(tag + 1) > end || !is_for_vlan(eth))
 		return false;
 	if (tag->proto == bpf_htons(ETH_P_IP))
 		return wanted(false, tag + 1, end);
 	return tag->proto == bpf_htons(ETH_P_IPV6) && wanted(true, tag + 1, end);
 }
 
-SEC("xdp")
-int steer(struct xdp_md *ctx)
+static __always_inline int sort(struct xdp_md *ctx)
 {
 	const void *end = (void *)(long)ctx->data_end;
 	const struct ethhdr *eth = (void *)(long)ctx->data;
@@ -260,6 +263,47 @@ int steer(struct xdp_md *ctx)
 	if (verdict == XDP_DROP)
 		__sync_fetch_and_add(&unserved, 1);
 	return verdict;
+}
+
+SEC("xdp")
+int steer(struct xdp_md *ctx)
+{
+	return sort(ctx);
+}
+
+#include "offload.h"
+
+// Global, so that the verifier need not follow it after every kind of miss.
+__attribute__((noinline)) int sort_missed(struct xdp_md *ctx)
+{
+	return sort(ctx);
+}
+
+static __always_inline int from_cache_behind(struct xdp_md *ctx, const int l2, const struct ethhdr *eth, const void *end)
+{
+	__u8 *ip = (void *)eth + l2;
+	__be16 proto = *(__be16 *)(ip - 2);
+	if (proto == bpf_htons(ETH_P_IP))
+		return from_cache(ctx, false, l2, ip, end);
+	return proto == bpf_htons(ETH_P_IPV6) ? from_cache(ctx, true, l2, ip, end) : MISS;
+}
+
+// The same program with the flow cache in front.
+SEC("xdp")
+int steer_cached(struct xdp_md *ctx)
+{
+	const void *end = (void *)(long)ctx->data_end;
+	const struct ethhdr *eth = (void *)(long)ctx->data;
+	if ((void *)(eth + 1) + sizeof(struct tag) > end)
+		return XDP_PASS;
+	int verdict = MISS;
+	if (eth->h_proto != bpf_htons(ETH_P_8021Q)) {
+		if (is_for(eth, mac))
+			verdict = from_cache_behind(ctx, sizeof(*eth), eth, end);
+	} else if (is_for_vlan(eth)) {
+		verdict = from_cache_behind(ctx, sizeof(*eth) + sizeof(struct tag), eth, end);
+	}
+	return verdict == MISS ? sort_missed(ctx) : verdict;
 }
 
 char __license[] SEC("license") = "Dual BSD/GPL";

@@ -21,6 +21,7 @@ type Steering struct {
 	spec             *ebpf.CollectionSpec
 	claims4, claims6 *ebpf.Map
 	installed        Claims
+	cache            *cache // nil without one
 }
 
 // New creates the maps, with nothing claimed.
@@ -45,24 +46,40 @@ func New() (*Steering, error) {
 func (s *Steering) Close() {
 	_ = s.claims4.Close()
 	_ = s.claims6.Close()
+	if s.cache != nil {
+		s.cache.close()
+	}
 }
 
 // Program is the steering program of one port.
 type Program struct {
-	objects steerObjects
+	objects objects
 	link    link.Link
 }
 
-// Load makes a program for an interface with this many receive queues. It must
+type objects struct {
+	Steer    *ebpf.Program  `ebpf:"steer"`
+	Sockets  *ebpf.Map      `ebpf:"sockets"`
+	Tagged   *ebpf.Map      `ebpf:"tagged"`
+	Mac      *ebpf.Variable `ebpf:"mac"`
+	Unserved *ebpf.Variable `ebpf:"unserved"`
+}
+
+// Load makes a program for a device with this many receive queues. It must
 // be a multiBuffer one if a frame of the interface's MTU may span pages.
-func (s *Steering) Load(queues int, multiBuffer bool) (*Program, error) {
+func (s *Steering) Load(ifindex, queues int, multiBuffer bool) (*Program, error) {
 	spec := s.spec.Copy()
+	shared := map[string]*ebpf.Map{"claims4": s.claims4, "claims6": s.claims6}
+	if s.cache != nil {
+		if err := s.cache.addTo(spec, shared, ifindex); err != nil {
+			return nil, fmt.Errorf("set up the flow cache: %w", err)
+		}
+	}
 	spec.Maps["sockets"].MaxEntries = uint32(queues)
 	if multiBuffer {
 		spec.Programs["steer"].Flags |= unix.BPF_F_XDP_HAS_FRAGS
 	}
 	p := &Program{}
-	shared := map[string]*ebpf.Map{"claims4": s.claims4, "claims6": s.claims6}
 	if err := spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: shared}); err != nil {
 		return nil, fmt.Errorf("load the steering program: %w", err)
 	}
@@ -118,5 +135,5 @@ func (p *Program) Close() error {
 	if p.link != nil {
 		err = p.link.Close()
 	}
-	return errors.Join(err, p.objects.Close())
+	return errors.Join(err, p.objects.Steer.Close(), p.objects.Sockets.Close(), p.objects.Tagged.Close())
 }

@@ -18,6 +18,12 @@ type steerClaim struct {
 	Ports [7][32]uint8
 }
 
+type steerExit struct {
+	_       structs.HostLayout
+	MacVlan uint64
+	Device  uint64
+}
+
 type steerKey4 struct {
 	_     structs.HostLayout
 	Addr  [4]uint8
@@ -36,13 +42,20 @@ type steerKey6 struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	steerMapClaims4  = "claims4"
-	steerMapClaims6  = "claims6"
-	steerMapSockets  = "sockets"
-	steerMapTagged   = "tagged"
-	steerProgSteer   = "steer"
-	steerVarMac      = "mac"
-	steerVarUnserved = "unserved"
+	steerMapCache4       = "cache4"
+	steerMapCache6       = "cache6"
+	steerMapClaims4      = "claims4"
+	steerMapClaims6      = "claims6"
+	steerMapExits        = "exits"
+	steerMapSockets      = "sockets"
+	steerMapTagged       = "tagged"
+	steerProgSteer       = "steer"
+	steerProgSteerCached = "steer_cached"
+	steerVarCacheSeed    = "cache_seed"
+	steerVarCacheShift   = "cache_shift"
+	steerVarMac          = "mac"
+	steerVarOwnIfindex   = "own_ifindex"
+	steerVarUnserved     = "unserved"
 )
 
 // loadSteer returns the embedded CollectionSpec for steer.
@@ -87,15 +100,19 @@ type steerSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerProgramSpecs struct {
-	Steer *ebpf.ProgramSpec `ebpf:"steer"`
+	Steer       *ebpf.ProgramSpec `ebpf:"steer"`
+	SteerCached *ebpf.ProgramSpec `ebpf:"steer_cached"`
 }
 
 // steerMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerMapSpecs struct {
+	Cache4  *ebpf.MapSpec `ebpf:"cache4"`
+	Cache6  *ebpf.MapSpec `ebpf:"cache6"`
 	Claims4 *ebpf.MapSpec `ebpf:"claims4"`
 	Claims6 *ebpf.MapSpec `ebpf:"claims6"`
+	Exits   *ebpf.MapSpec `ebpf:"exits"`
 	Sockets *ebpf.MapSpec `ebpf:"sockets"`
 	Tagged  *ebpf.MapSpec `ebpf:"tagged"`
 }
@@ -104,8 +121,11 @@ type steerMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerVariableSpecs struct {
-	Mac      *ebpf.VariableSpec `ebpf:"mac"`
-	Unserved *ebpf.VariableSpec `ebpf:"unserved"`
+	CacheSeed  *ebpf.VariableSpec `ebpf:"cache_seed"`
+	CacheShift *ebpf.VariableSpec `ebpf:"cache_shift"`
+	Mac        *ebpf.VariableSpec `ebpf:"mac"`
+	OwnIfindex *ebpf.VariableSpec `ebpf:"own_ifindex"`
+	Unserved   *ebpf.VariableSpec `ebpf:"unserved"`
 }
 
 // steerObjects contains all objects after they have been loaded into the kernel.
@@ -128,16 +148,22 @@ func (o *steerObjects) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerMaps struct {
+	Cache4  *ebpf.Map `ebpf:"cache4"`
+	Cache6  *ebpf.Map `ebpf:"cache6"`
 	Claims4 *ebpf.Map `ebpf:"claims4"`
 	Claims6 *ebpf.Map `ebpf:"claims6"`
+	Exits   *ebpf.Map `ebpf:"exits"`
 	Sockets *ebpf.Map `ebpf:"sockets"`
 	Tagged  *ebpf.Map `ebpf:"tagged"`
 }
 
 func (m *steerMaps) Close() error {
 	return _SteerClose(
+		m.Cache4,
+		m.Cache6,
 		m.Claims4,
 		m.Claims6,
+		m.Exits,
 		m.Sockets,
 		m.Tagged,
 	)
@@ -147,20 +173,25 @@ func (m *steerMaps) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerVariables struct {
-	Mac      *ebpf.Variable `ebpf:"mac"`
-	Unserved *ebpf.Variable `ebpf:"unserved"`
+	CacheSeed  *ebpf.Variable `ebpf:"cache_seed"`
+	CacheShift *ebpf.Variable `ebpf:"cache_shift"`
+	Mac        *ebpf.Variable `ebpf:"mac"`
+	OwnIfindex *ebpf.Variable `ebpf:"own_ifindex"`
+	Unserved   *ebpf.Variable `ebpf:"unserved"`
 }
 
 // steerPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerPrograms struct {
-	Steer *ebpf.Program `ebpf:"steer"`
+	Steer       *ebpf.Program `ebpf:"steer"`
+	SteerCached *ebpf.Program `ebpf:"steer_cached"`
 }
 
 func (p *steerPrograms) Close() error {
 	return _SteerClose(
 		p.Steer,
+		p.SteerCached,
 	)
 }
 

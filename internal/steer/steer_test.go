@@ -31,7 +31,7 @@ func inBothFamilies(t *testing.T, test func(*rig)) {
 			steering, err := New()
 			labtest.Check(t, err)
 			defer steering.Close()
-			program, err := steering.Load(1, false)
+			program, err := steering.Load(0, 1, false)
 			labtest.Check(t, err)
 			defer program.Close()
 			test(&rig{steering, t, program, prefix})

@@ -1,0 +1,206 @@
+package dataplane
+
+import (
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/offload"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+)
+
+// What a flow's notes say about the cache.
+const (
+	cachedFromClient = 1 << iota
+	cachedFromBackend
+	oneHeat // and the two bits above it count packets
+
+	cached   = cachedFromClient | cachedFromBackend
+	heatMask = 7 * oneHeat
+)
+
+const (
+	// reviewPeriod is how far counters and timers may lag behind cached flows.
+	reviewPeriod = time.Second
+	reviewStep   = 64 // entries between two batches
+	// A flow that has been quiet for this long gives up its entries.
+	coldAfter = 2 * reviewPeriod
+)
+
+// review is a pipeline's progress through its share of the cache.
+type review struct {
+	first, end, at int
+	began          time.Duration
+}
+
+func cachedBit(from conntrack.Direction) uint8 { return cachedFromClient << from }
+
+func keyOf(flow *conntrack.Flow, from conntrack.Direction) packet.Tuple {
+	if from == conntrack.FromClient {
+		return flow.Key()
+	}
+	return flow.ReplyKey()
+}
+
+// warm counts a packet towards the eight that make a flow busy, and then
+// publishes the rewrite of that packet's direction.
+func (p *Pipeline) warm(flow *conntrack.Flow, f *Frame) {
+	notes := flow.Notes()
+	if *notes&heatMask != heatMask {
+		*notes += oneHeat
+		return
+	}
+	if *notes&cachedBit(f.from) != 0 {
+		return
+	}
+	if rewrite, ok := p.cacheable(flow, f.from, f.hash); ok && p.cache.Publish(&f.Tuple, uint8(f.from), &rewrite) {
+		*notes |= cachedBit(f.from)
+		p.counters.events[eventOffloaded]++
+	} else {
+		*notes &^= heatMask
+	}
+}
+
+// cacheable returns what the pipeline would do to a plain packet of a flow, if
+// that is the same for all of them and the XDP program can do it.
+func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, hash uint64) (r offload.Rewrite, ok bool) {
+	l, id, key := p.snap.Listeners[flow.Service()], flow.Backend(), keyOf(flow, from)
+	switch state := flow.State(); {
+	case state != conntrack.Established && state != conntrack.Confirmed || p.hasEnded(flow):
+		return r, false
+	case key.Proto == packet.TCP && l.Proxy && flow.Preface().Pending:
+		return r, false
+	case key.Proto == packet.UDP && from == conntrack.FromClient && (l.Proxy || p.snap.Backends[id].Fate == snapshot.Failing):
+		return r, false
+	}
+	var w way
+	if r.Translate = flow.Translated(); r.Translate {
+		r.To = rewriteOf(flow, from)
+		w = p.wayBy(p.hopOf(from, hash, id, r.To.Dst), r.To.Dst)
+	} else if w, ok = p.wayTo(l, id); !ok {
+		return r, false
+	}
+	if w.tunnel != nil {
+		r.Tunnel = l.Tunnel
+		r.To, r.FlowLabel = l.Tunnel.Outer(w.endpoint.Source, w.towards, l.GUEPort, entropyOf(hash))
+	}
+	r.Hop, r.MTU = w.hop, w.mtu
+	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && p.cache.CanLeave(w.hop.Link) && r.Supports(&key)
+}
+
+// catchUp brings a cached flow up to date before the pipeline looks at it. A
+// packet that changes a connection's state takes it out of the cache.
+func (p *Pipeline) catchUp(flow *conntrack.Flow, f *Frame) {
+	if f.Proto == packet.TCP && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) != 0 {
+		p.withdraw(flow, cached)
+	} else if flow.Expired(p.now) {
+		p.collect(flow)
+	}
+}
+
+// expired reports whether a flow has timed out, in the cache too.
+func (p *Pipeline) expired(flow *conntrack.Flow) bool {
+	if flow.Expired(p.now) && *flow.Notes()&cached != 0 {
+		p.collect(flow)
+	}
+	return flow.Expired(p.now)
+}
+
+func (p *Pipeline) entryOf(flow *conntrack.Flow, from conntrack.Direction, among uint8) (offload.Entry, bool) {
+	if *flow.Notes()&among&cachedBit(from) == 0 {
+		return offload.Entry{}, false
+	}
+	key := keyOf(flow, from)
+	return p.cache.Find(&key)
+}
+
+func (p *Pipeline) collect(flow *conntrack.Flow) {
+	for from := range conntrack.FromBackend + 1 {
+		if entry, ok := p.entryOf(flow, from, cached); ok {
+			p.account(flow, from, entry.Collect())
+		}
+	}
+}
+
+// withdraw takes a flow's entries for some directions out of the cache.
+func (p *Pipeline) withdraw(flow *conntrack.Flow, directions uint8) {
+	if *flow.Notes()&directions == 0 {
+		return
+	}
+	for from := range conntrack.FromBackend + 1 {
+		if entry, ok := p.entryOf(flow, from, directions); ok {
+			p.account(flow, from, entry.Withdraw())
+		}
+	}
+	*flow.Notes() &^= directions | heatMask
+}
+
+// account tracks and counts the packets that the XDP program forwarded.
+func (p *Pipeline) account(flow *conntrack.Flow, from conntrack.Direction, usage offload.Usage) {
+	if usage.Packets == 0 {
+		return
+	}
+	l := p.snap.Listeners[flow.Service()]
+	if flow.State() == conntrack.Established {
+		flow.TrackTCP(from, conntrack.Segment{Flags: packet.ACK, Seq: usage.Next, Next: usage.Next, Ack: usage.Ack})
+	}
+	flow.Refresh(p.now, &l.Timeouts)
+	p.counters.packets(l.ID, flow.Backend(), from, usage.Packets, usage.Bytes)
+	p.counters.events[eventOffloadedPackets] += usage.Packets
+}
+
+// BeginReview starts a pass over the pipeline's share of the cache at once.
+// When Review has finished it, those entries follow the present snapshot.
+func (p *Pipeline) BeginReview() { p.review.at, p.review.began = p.review.first, p.now }
+
+// Review does a small step of the pass that collects the cache's counts and
+// corrects its entries. It reports whether the pass is unfinished.
+func (p *Pipeline) Review() (more bool) {
+	r := &p.review
+	if r.at == r.end {
+		if p.cache == nil || p.now-r.began < reviewPeriod || p.cache.Len() == 0 {
+			return false
+		}
+		p.BeginReview()
+	}
+	var batch [reviewStep]struct {
+		key  packet.Tuple
+		hash uint64
+		from conntrack.Direction
+	}
+	n := 0
+	for r.at = p.cache.NextUsed(r.at, r.end); r.at < r.end && n < len(batch); r.at = p.cache.NextUsed(r.at+1, r.end) {
+		item := &batch[n]
+		key, tag := p.cache.KeyAt(r.at)
+		item.key, item.from, item.hash = key, conntrack.Direction(tag&1), p.flows.Hash(&key)
+		p.flows.PrefetchIndex(item.from, item.hash)
+		n++
+	}
+	for i := range n {
+		p.flows.PrefetchFlow(batch[i].from, batch[i].hash)
+	}
+	for i := range n {
+		if flow, found := p.flows.Find(batch[i].from, &batch[i].key, batch[i].hash); found {
+			p.reviewEntry(&flow, batch[i].from, batch[i].hash)
+			flow.Unlock()
+		}
+	}
+	return r.at < r.end
+}
+
+func (p *Pipeline) reviewEntry(flow *conntrack.Flow, from conntrack.Direction, hash uint64) {
+	entry, ok := p.entryOf(flow, from, cached)
+	if !ok {
+		return
+	}
+	usage := entry.Collect()
+	p.account(flow, from, usage)
+	rewrite, ok := p.cacheable(flow, from, hash)
+	if !ok || usage.Packets == 0 && flow.IdleFor(coldAfter, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
+		p.withdraw(flow, cachedBit(from))
+		return
+	}
+	key := keyOf(flow, from)
+	entry.Update(&key, &rewrite)
+}
