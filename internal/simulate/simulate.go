@@ -1,0 +1,119 @@
+// Package simulate runs the real configuration, planner and pipelines on a
+// made-up host, with a clock that the caller moves. It needs no privileges.
+package simulate
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/offload"
+	"example.com/fwd/internal/plan"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/snapshot"
+)
+
+// ephemeralPorts is Linux's default range.
+var ephemeralPorts = plan.PortRange{First: 32768, Last: 60999}
+
+// Options say what to simulate.
+type Options struct {
+	// Config is the text of a file. Its interfaces are not looked at. It must
+	// have no health checks or DNS names, for those would use the real network.
+	Config  string
+	Network Network
+	Workers int // 0: one
+	Cache   *offload.Cache
+}
+
+// Balancer is a control plane and its tables. Its methods are for one
+// goroutine, and Reload must not run beside a worker.
+type Balancer struct {
+	*dataplane.Tables
+	Snapshot *snapshot.Snapshot
+	// Now is the time that workers see.
+	Now time.Duration
+
+	network  Network
+	stateDir string
+	pools    *pool.Manager
+	planner  *plan.Planner
+}
+
+// New returns a balancer whose workers are yet to be made: with Worker, or
+// with Pipeline and then Begin(Snapshot, Now).
+func New(options Options) (*Balancer, error) {
+	cfg, err := parse(options.Config)
+	if err != nil {
+		return nil, err
+	}
+	b := &Balancer{network: options.Network, Now: time.Hour}
+	if b.Tables, err = dataplane.NewTables(cfg.Dataplane.MaxFlows, max(options.Workers, 1)); err != nil {
+		return nil, err
+	}
+	b.Cache, b.planner = options.Cache, plan.New(b.Tables)
+	if b.stateDir, err = os.MkdirTemp("", "fwd-simulate-"); err == nil {
+		b.pools, err = pool.New(pool.Options{StateDir: b.stateDir})
+	}
+	if err == nil {
+		err = b.adopt(cfg)
+	}
+	if err != nil {
+		b.Close()
+		return nil, err
+	}
+	return b, nil
+}
+
+// Close frees everything. No worker may run afterwards.
+func (b *Balancer) Close() {
+	if b.pools != nil {
+		b.pools.Close()
+	}
+	b.Tables.Close()
+	_ = os.RemoveAll(b.stateDir) // empty, and in the temporary folder
+}
+
+// Reload applies another configuration.
+func (b *Balancer) Reload(text string) error {
+	cfg, err := parse(text)
+	if err != nil {
+		return err
+	}
+	return b.adopt(cfg)
+}
+
+var errRealNetwork = errors.New("health checks and DNS names would use the real network; leave them out")
+
+func parse(text string) (*config.Config, error) {
+	cfg, err := config.Parse("simulated.yaml", []byte(text))
+	if err != nil {
+		return nil, err
+	}
+	for _, p := range cfg.Pools {
+		reachesOut := p.Health != nil
+		for _, backend := range p.Backends {
+			reachesOut = reachesOut || !backend.Addr.IsValid()
+		}
+		if reachesOut {
+			return nil, fmt.Errorf("pool %s: %w", p.Name, errRealNetwork)
+		}
+	}
+	return cfg, nil
+}
+
+func (b *Balancer) adopt(cfg *config.Config) error {
+	routes := b.network.routes(cfg)
+	if err := b.planner.Check(cfg, routes, ephemeralPorts); err != nil {
+		return err
+	}
+	b.planner.Configure(cfg, ephemeralPorts, time.Now())
+	b.pools.Apply(cfg.Pools)
+	view := b.pools.View()
+	b.Snapshot = b.planner.Build(view, routes, time.Now()).Snapshot
+	b.pools.Adopted(view)
+	return nil
+}
