@@ -1,0 +1,36 @@
+package quiclb
+
+import "encoding/binary"
+
+// The version-independent header (RFC 8999, section 5).
+const (
+	longForm     = 0x80
+	versionAt    = 1
+	idLengthAt   = 5
+	longHeaderID = 6
+)
+
+// The versions whose long packet types are known (RFC 9000 and RFC 9369).
+const (
+	version1, handshake1 = 1, 2
+	version2, handshake2 = 0x6b3343cf, 3
+)
+
+// Destination returns a datagram's destination connection ID, or nil. A short
+// header does not say where the ID ends, so the rest of the datagram follows it.
+//
+// opening is set if the packet may begin a connection. Its ID may then be the
+// client's invention rather than a server's.
+func Destination(datagram []byte) (cid []byte, opening bool) {
+	switch {
+	case len(datagram) == 0:
+		return nil, false
+	case datagram[0]&longForm == 0:
+		return datagram[1:], false
+	case len(datagram) < longHeaderID || len(datagram) < longHeaderID+int(datagram[idLengthAt]):
+		return nil, true
+	}
+	version, kind := binary.BigEndian.Uint32(datagram[versionAt:]), datagram[0]>>4&3
+	handshake := version == version1 && kind == handshake1 || version == version2 && kind == handshake2
+	return datagram[longHeaderID:][:datagram[idLengthAt]], !handshake
+}
