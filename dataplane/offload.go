@@ -71,7 +71,7 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 		return r, false
 	case key.Proto == packet.TCP && l.Proxy && flow.Preface().Pending:
 		return r, false
-	case key.Proto == packet.UDP && from == conntrack.FromClient && (l.Proxy || p.snap.Backends[id].Fate == snapshot.Failing):
+	case key.Proto == packet.UDP && from == conntrack.FromClient && (l.Proxy || l.QUIC != nil || p.snap.Backends[id].Fate == snapshot.Failing):
 		return r, false
 	}
 	var w way

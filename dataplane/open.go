@@ -59,6 +59,10 @@ func (p *Pipeline) request(t *packet.Tuple) balance.Request {
 // pick chooses a new flow's backend and counts the flow as active on it. A
 // connection met in midstream goes where every other balancer would send it.
 func (p *Pipeline) pick(f *Frame, midstream bool) (uint32, drop) {
+	if id, ok := p.namedBackend(f); ok {
+		p.snap.Backends[id].Load.Active.Add(1)
+		return id, none
+	}
 	if midstream {
 		id, ok := f.listener.Picker.Hashed(p.request(&f.Tuple))
 		if !ok {
@@ -78,7 +82,10 @@ func (p *Pipeline) pick(f *Frame, midstream bool) (uint32, drop) {
 
 // stateless forwards a packet by its hash alone.
 func (p *Pipeline) stateless(f *Frame) drop {
-	id, ok := f.listener.Picker.Hashed(p.request(&f.Tuple))
+	id, ok := p.namedBackend(f)
+	if !ok {
+		id, ok = f.listener.Picker.Hashed(p.request(&f.Tuple))
+	}
 	if !ok {
 		return p.refuse(f, dropNoBackend)
 	}

@@ -7,6 +7,7 @@ import (
 	"example.com/fwd/internal/offheap"
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/quiclb"
 	"example.com/fwd/internal/reassembly"
 )
 
@@ -52,6 +53,7 @@ type scratch struct {
 	quote   packet.Packet
 	inner   packet.Packet
 	preface [packet.MaxProxySize]byte
+	quic    quiclb.Scratch
 }
 
 // Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.

@@ -70,6 +70,8 @@ func (p *Pipeline) outlived(flow *conntrack.Flow, f *Frame) bool {
 		return true
 	case f.from == conntrack.FromBackend:
 		return false
+	case f.Proto == packet.UDP && l.QUIC != nil:
+		return p.outlivedQUIC(flow, f)
 	case f.Proto == packet.UDP:
 		return fate == snapshot.Failing
 	case !f.TCP().Opens():

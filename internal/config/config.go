@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"regexp"
 	"time"
+
+	"example.com/fwd/internal/quiclb"
 )
 
 // Position is where a value stands in the file.
@@ -101,6 +103,7 @@ type Service struct {
 	GUEPort       uint16 // 0 unless the mode is gue
 	MaxMSS        uint16 // 0: no clamping
 	ProxyProtocol bool
+	QUIC          *quiclb.Decoder // nil: no routing by connection ID
 }
 
 // Listen is one address of a service, with an inclusive range of ports.
@@ -154,7 +157,8 @@ type Backend struct {
 	Port           uint16 // 0: the port that the client asked for
 	Weight         int
 	Backup         bool
-	MaxConnections int // 0: no limit
+	MaxConnections int             // 0: no limit
+	ServerID       quiclb.ServerID // empty unless a service routes by connection ID
 }
 
 // HealthType is a kind of active check.

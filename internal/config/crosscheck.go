@@ -32,6 +32,7 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 		p.Tunnels = p.use.tunnelUse()
 	}
 	d.checkSNATPairs(pools, snatCount)
+	d.checkQUIC(services, byName)
 }
 
 func (d *decoder) checkListenersDiffer(services []*draftService) {

@@ -2,7 +2,6 @@ package config
 
 import (
 	"crypto/x509"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -187,9 +186,8 @@ func payload(s section, key string) []byte {
 		s.addf(encoded.line, "%s and %s are both set; keep one", f.key, encoded.key)
 	} else if text, ok := encoded.verbatim(); ok {
 		f = encoded
-		digits := strings.TrimPrefix(strings.Join(strings.Fields(text), ""), "0x")
 		var err error
-		if data, err = hex.DecodeString(digits); err != nil || len(data) == 0 {
+		if data, err = hexBytes(text); err != nil || len(data) == 0 {
 			f.refuse("is not hexadecimal", `write two digits for each byte, as in "00 ff 1a"`)
 		}
 	}

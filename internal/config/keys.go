@@ -11,12 +11,13 @@ var (
 		"manage_addresses", "neighbor_refresh", "timeouts",
 	}
 	timeoutKeys = []string{"half_open", "established", "closing", "udp"}
-	serviceKeys = []string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol"}
+	serviceKeys = []string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol", "quic"}
 	poolKeys    = []string{
 		"backends", "policy", "table_size", "drain_timeout", "slow_start", "panic_threshold",
 		"resolve_interval", "persistence", "passive", "health",
 	}
-	backendKeys     = []string{"address", "weight", "backup", "max_connections"}
+	backendKeys     = []string{"address", "weight", "backup", "max_connections", "server_id"}
+	quicKeys        = []string{"config_id", "nonce_length", "key", "key_file"}
 	persistenceKeys = []string{"ttl", "ipv4_prefix", "ipv6_prefix", "max_entries"}
 	passiveKeys     = []string{"failures", "ejection_time", "max_ejection_time", "max_ejected_percent"}
 	healthKeys      = slices.Concat(
@@ -42,6 +43,7 @@ var sections = []struct {
 	{"dataplane", dataplaneKeys},
 	{"dataplane.timeouts", timeoutKeys},
 	{"a service", serviceKeys},
+	{"a service's quic", quicKeys},
 	{"a pool", poolKeys},
 	{"a backend", backendKeys},
 	{"a pool's persistence", persistenceKeys},

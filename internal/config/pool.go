@@ -99,7 +99,9 @@ func backend(f field) (Backend, bool) {
 	if ok {
 		b.Name, b.Addr, b.Host, b.Port = strings.TrimSpace(address.node.text), e.addr, e.host, e.port
 	}
-	return b, ok
+	id, readable := serverID(s.get("server_id"))
+	b.ServerID = id
+	return b, ok && readable
 }
 
 func (b Backend) endpoint() endpoint {

@@ -17,6 +17,7 @@ type draftService struct {
 	Service
 	listenLines []int // parallel to Listen
 	poolLine    int
+	quic        []draftQUIC
 }
 
 func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
@@ -37,6 +38,7 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	}
 	service.IdleTimeout = s.get("idle_timeout").duration(idle, MinTimeout, MaxTimeout)
 	service.readModeKeys(s)
+	service.quic = d.quic(s, service.Protocol)
 
 	for _, item := range s.require("listen", "add "+listenForm).filledList("address") {
 		if listen, ok := item.listen(); ok {

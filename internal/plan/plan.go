@@ -87,6 +87,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 		a.Own, a.Local = true, true
 	}
 	p.addListeners(snap, addresses, view)
+	p.addQUIC(snap, plan)
 	plan.crossing = findCrossingSources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
 	p.followMembers(view)
 	origin := p.addBackends(snap, addresses, plan)

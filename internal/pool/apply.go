@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/quiclb"
 )
 
 // One ID in this many is kept from DNS: as many as a file can list.
@@ -157,6 +158,12 @@ func (m *Manager) reap(p *pool, now time.Time) {
 			m.noteState(mem, now)
 		}
 		if !mem.removed || !m.outOfReach(mem) || mem.load.Tracked.Load() > 0 {
+			return false
+		}
+		if mem.published.ServerID.Len() != 0 {
+			// A connection ID can still lead here, until the workers have a view without it.
+			mem.entry.ServerID, mem.stoppedIn = quiclb.ServerID{}, 0
+			m.touch(p)
 			return false
 		}
 		// Probes go by ID, and this one will be somebody else's.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/quiclb"
 )
 
 // View is an immutable picture of all pools.
@@ -36,6 +37,8 @@ type Member struct {
 	Port uint16        // 0: the port that the client asked for
 	Load *balance.Load // the same for the member's life
 	Fate Fate
+	// ServerID lets QUIC connections open flows to a member that no longer serves.
+	ServerID quiclb.ServerID
 }
 
 // View returns the pools as they are now: the previous View if nothing changed.
@@ -126,12 +129,13 @@ func (d *draft) publishMembers(p *pool) {
 	for _, mem := range p.members {
 		if was := mem.published; was == nil {
 			mem.joinedIn = d.generation
-		} else if was.Fate == mem.fate && was.Name == mem.entry.Name {
+		} else if was.Fate == mem.fate && was.Name == mem.entry.Name && was.ServerID == mem.entry.ServerID {
 			continue
 		}
 		mem.published = &Member{
 			ID: mem.id, Pool: p.config.Name, Name: mem.entry.Name,
 			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, Fate: mem.fate,
+			ServerID: mem.entry.ServerID,
 		}
 		d.setMember(mem.id, mem.published)
 		if mem.fate == Serving {

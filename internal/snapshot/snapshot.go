@@ -9,6 +9,7 @@ import (
 	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/quiclb"
 )
 
 // The bounds of the IDs that flows carry.
@@ -65,6 +66,13 @@ type Listener struct {
 	// Picker is nil once the listener has left the configuration.
 	Picker   *balance.Picker
 	Timeouts conntrack.Timeouts
+	QUIC     *QUIC // nil unless it routes by connection ID
+}
+
+// QUIC finds the backends that a connection ID names. None of them has ended.
+type QUIC struct {
+	Decoder *quiclb.Decoder
+	Servers quiclb.Directory
 }
 
 // Fate is what becomes of a backend's flows.

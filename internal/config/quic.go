@@ -1,0 +1,153 @@
+package config
+
+import (
+	"encoding/hex"
+	"fmt"
+	"strings"
+
+	"example.com/fwd/internal/quiclb"
+)
+
+// draftQUIC is a QUIC-LB config that has yet to learn the length of its pool's server IDs.
+type draftQUIC struct {
+	quiclb.Config
+	nonce field
+}
+
+func (d *decoder) quic(service section, protocol Protocol) (configs []draftQUIC) {
+	if protocol == TCP {
+		service.forbid("unless the protocol is udp", "quic")
+		return nil
+	}
+	lines := map[uint8]int{}
+	for _, item := range service.get("quic").filledList("config") {
+		before, s := d.faults, item.section(quicKeys)
+		c := draftQUIC{nonce: s.require("nonce_length", "add the number of bytes that the servers use")}
+		c.ID = uint8(s.get("config_id").integer(0, 0, quiclb.MaxConfigID))
+		c.NonceLength = c.nonce.integer(0, quiclb.MinNonceLength, quiclb.MaxBlockLength-1)
+		c.Key = d.quicKey(s)
+		if d.faults > before || !s.given() {
+			continue
+		}
+		if first, repeated := lines[c.ID]; repeated {
+			d.addf(item.line, "config_id %d is already used on line %d; give each config its own", c.ID, first)
+			continue
+		}
+		lines[c.ID], configs = item.line, append(configs, c)
+	}
+	return configs
+}
+
+// quicKey never quotes the key, since errors end up in logs.
+func (d *decoder) quicKey(s section) []byte {
+	from, file := s.get("key"), s.get("key_file")
+	text, ok := from.verbatim()
+	if from.given() && file.given() {
+		d.addf(file.line, "key and key_file are both set; keep one")
+		return nil
+	}
+	if path := d.path(file, ""); path != "" {
+		data, err := readFile(path, pipeTimeout)
+		if err != nil {
+			d.addf(file.line, "key_file %s: %v", quote(path), err)
+		}
+		from, text, ok = file, strings.TrimPrefix(string(data), "\uFEFF"), err == nil
+	}
+	key, err := hexBytes(text)
+	if ok && (err != nil || len(key) != quiclb.KeyLength) {
+		d.addf(from.line, "%s does not hold %d hexadecimal digits; make a key with: openssl rand -hex %d", from.key, 2*quiclb.KeyLength, quiclb.KeyLength)
+	}
+	return key
+}
+
+// hexBytes allows white space between the digits, and 0x before them.
+func hexBytes(text string) ([]byte, error) {
+	return hex.DecodeString(strings.TrimPrefix(strings.Join(strings.Fields(text), ""), "0x"))
+}
+
+func serverID(f field) (id quiclb.ServerID, ok bool) {
+	form := fmt.Sprintf(`1 to %d bytes in hexadecimal, two digits each, as in "0a01"`, quiclb.MaxServerIDLength)
+	text, ok := f.word(form)
+	if !ok {
+		return id, !f.given()
+	}
+	octets, err := hexBytes(text)
+	if err == nil {
+		id, err = quiclb.NewServerID(octets)
+	}
+	if err != nil {
+		f.refuse("is not a server ID", "write "+form)
+	}
+	return id, err == nil
+}
+
+// checkQUIC joins the services' configs to their pools' server IDs.
+func (d *decoder) checkQUIC(services []*draftService, pools map[string]*draftPool) {
+	lengths := map[*draftPool]int{}
+	for _, s := range services {
+		p := pools[s.Pool]
+		if len(s.quic) == 0 || p == nil {
+			continue
+		}
+		if _, checked := lengths[p]; !checked {
+			lengths[p] = d.checkServerIDs(p, s.Name)
+		}
+		if lengths[p] != 0 {
+			s.QUIC = d.quicDecoder(s, lengths[p])
+		}
+	}
+	for _, p := range pools {
+		if _, routed := lengths[p]; routed || d.servicesFaulty || p.use.lowestPort == 0 {
+			continue
+		}
+		for _, b := range p.Backends {
+			if b.ServerID.Len() != 0 {
+				d.addf(b.At.Line, "server_id has no effect, since no service of pool %s has quic; add that, or remove every server_id", quote(p.Name))
+				break
+			}
+		}
+	}
+}
+
+// checkServerIDs returns the length that they share, or 0 if there are none.
+func (d *decoder) checkServerIDs(p *draftPool, service string) (length int) {
+	type holder struct {
+		id     quiclb.ServerID
+		family family
+	}
+	lines := map[holder]int{}
+	for _, b := range p.Backends {
+		h := holder{b.ServerID, familyOf(b.Addr)}
+		first, repeated := lines[h]
+		switch {
+		case b.Host != "":
+			d.addf(b.At.Line, "backend %s is a DNS name, and quic in service %s needs a server_id for each server; list their addresses", quote(b.Name), quote(service))
+		case b.ServerID.Len() == 0:
+			d.addf(b.At.Line, "backend %s has no server_id, which quic in service %s needs; write {address: ADDRESS, server_id: HEX}", quote(b.Name), quote(service))
+		case length != 0 && b.ServerID.Len() != length:
+			d.addf(b.At.Line, "server_id %s has %d digits, and the pool's first has %d; give them all one length", b.ServerID, 2*b.ServerID.Len(), 2*length)
+		case repeated:
+			d.addf(b.At.Line, "server_id %s is already used on line %d; only the IPv4 and IPv6 addresses of one server may share one", b.ServerID, first)
+		default:
+			lines[h], length = b.At.Line, b.ServerID.Len()
+		}
+	}
+	return length
+}
+
+func (d *decoder) quicDecoder(s *draftService, serverIDLength int) *quiclb.Decoder {
+	var configs []quiclb.Config
+	for _, c := range s.quic {
+		if most := quiclb.MaxBlockLength - serverIDLength; c.NonceLength > most {
+			c.nonce.refuse(fmt.Sprintf("and a server_id of %d bytes do not fit a connection ID", serverIDLength), fmt.Sprintf("use at most %d", most))
+			return nil
+		}
+		c.ServerIDLength = serverIDLength
+		configs = append(configs, c.Config)
+	}
+	decoder, err := quiclb.NewDecoder(configs...)
+	if err != nil {
+		d.addf(s.At.Line, "quic in service %s: %v; correct it", quote(s.Name), err)
+	}
+	return decoder
+}
