@@ -23,7 +23,7 @@ func TestExpiredFlow(t *testing.T) {
 		r.start()
 		flow := r.open("tcp", r.echo())
 		r.awaitStatus("an empty flow table", tableEmpty)
-		if r.Mode == site.DSR { // Maglev finds the backend again
+		if r.Mode.Direct() { // Maglev finds the backend again
 			r.expectAlive(flow)
 		} else if err := flow.Echo(); !errors.Is(err, syscall.ECONNRESET) {
 			t.Errorf("sending on an expired flow: %v, want a reset", err)

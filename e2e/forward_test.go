@@ -14,18 +14,24 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
+const packetsOffloaded = "packets_offloaded"
+
 func TestTransfer100MBEachWay(t *testing.T) {
 	eachLayout(t, site.Modes, func(t *testing.T, r *rig) {
 		const size = 100 * megabyte
 		r.start()
 		r.transfer(r.web(), size)
 
-		traffic := r.serviceStatus("http").Traffic
-		if traffic.BytesIn < size {
-			t.Errorf("fwd counted %d bytes from the client, which uploaded %d", traffic.BytesIn, size)
-		}
-		if r.Mode == site.DSR && traffic.BytesOut != 0 || r.Mode != site.DSR && traffic.BytesOut < size {
-			t.Errorf("fwd counted %d bytes to the client, which downloaded %d", traffic.BytesOut, size)
+		labtest.Eventually(t, func() error {
+			traffic := r.serviceStatus("http").Traffic
+			if traffic.BytesIn < size || r.Mode.Direct() && traffic.BytesOut != 0 || !r.Mode.Direct() && traffic.BytesOut < size {
+				return fmt.Errorf("%d bytes went each way, and fwd counted %+v", size, traffic)
+			}
+			return nil
+		})
+		// Each direction takes more than size/1500 packets.
+		if offloaded := r.status().Events[packetsOffloaded]; r.Offload && offloaded < size/1500/2 || !r.Offload && offloaded != 0 {
+			t.Errorf("with offload %t, the XDP program forwarded %d packets", r.Offload, offloaded)
 		}
 	})
 }
@@ -68,7 +74,7 @@ func TestAddressesThatTheBackendSees(t *testing.T) {
 				to := r.at(vip, backend.EchoPort)
 				flow := r.open(protocol, to)
 				want := backend.Identity{Name: flow.Name, Client: flow.Local(), Server: to}
-				if r.Mode != site.DSR {
+				if !r.Mode.Direct() {
 					want.Server = r.at(r.Backend(flow.Name).Addrs, backend.EchoPort)
 				}
 				if r.Mode == site.FullNAT {

@@ -31,6 +31,7 @@ type rig struct {
 func newRig(t *testing.T, options site.Options, family site.Family) *rig {
 	t.Helper()
 	t.Parallel()
+	options.Offload = options.Offload || offloadEverywhere
 	s, err := site.Build(labtest.New(t), options)
 	labtest.Check(t, err)
 	fwd, err := site.NewFwd(s.Lab, s.Balancer.Host, binary)

@@ -63,7 +63,7 @@ func TestStartsAgainAfterACrash(t *testing.T) {
 		r.kill()
 		r.start()
 		r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
-		if r.Mode == site.DSR { // it needs no state
+		if r.Mode.Direct() { // it needs no state
 			r.expectAlive(flow)
 		}
 	})

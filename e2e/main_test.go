@@ -13,6 +13,9 @@ import (
 // binary is the fwd under test: $FWD_BINARY, or else a fresh build.
 var binary = os.Getenv("FWD_BINARY")
 
+// offloadEverywhere turns dataplane.offload on in every rig.
+var offloadEverywhere = os.Getenv("FWD_OFFLOAD") == "1"
+
 func TestMain(m *testing.M) {
 	if binary == "" {
 		dir, err := os.MkdirTemp("", "fwd-e2e-")

@@ -16,11 +16,19 @@ import (
 )
 
 func TestBackendsNewMACIsFound(t *testing.T) {
-	each(t, site.Modes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) { r.expectNewMACFound(r.Backends[0].Host) })
+	each(t, site.Modes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) { r.expectNewMACFound(r.nextHop()) })
 }
 
 func TestGatewaysNewMACIsFound(t *testing.T) {
 	each(t, natModes, site.Options{TwoArmed: true}, func(_ *testing.T, r *rig) { r.expectNewMACFound(r.Router.Host) })
+}
+
+// nextHop is the host to which the balancer sends the first backend's frames.
+func (r *rig) nextHop() *lab.Host {
+	if r.Mode.Tunnel() {
+		return r.Gateway.Host
+	}
+	return r.Backends[0].Host
 }
 
 func (r *rig) expectNewMACFound(host *lab.Host) {
@@ -30,6 +38,14 @@ func (r *rig) expectNewMACFound(host *lab.Host) {
 	flow := r.open("tcp", r.echo())
 	r.expectAlive(flow)
 
+	r.changeMACSilently(host)
+	changed := time.Now()
+	r.check(lab.Await(r.t.Context(), refresh+grace, r.probe))
+	r.t.Logf("found after %s", time.Since(changed).Round(time.Millisecond))
+	r.expectAlive(flow)
+}
+
+func (r *rig) changeMACSilently(host *lab.Host) {
 	// A host forgets its neighbours along with its MAC, and asking for them
 	// again would give the new one away.
 	r.check(host.WithLink(site.FirstLink, func(link netlink.Link) error {
@@ -43,10 +59,6 @@ func (r *rig) expectNewMACFound(host *lab.Host) {
 		}
 		return err
 	}))
-	changed := time.Now()
-	r.check(lab.Await(r.t.Context(), refresh+grace, r.probe))
-	r.t.Logf("found after %s", time.Since(changed).Round(time.Millisecond))
-	r.expectAlive(flow)
 }
 
 func TestRouteChangeIsFollowed(t *testing.T) {

@@ -15,6 +15,8 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
+const demoModes = "nat, fullnat, dsr, ipip, gre or gue"
+
 func demoCommand() *cobra.Command {
 	options := demo.Options{Mode: site.NAT}
 	cmd := &cobra.Command{
@@ -35,7 +37,7 @@ touch this machine's own network.`,
 		},
 	}
 	cmd.Flags().BoolVar(&options.Keep, "keep", false, "stay up afterwards, until Ctrl-C, and print commands to try")
-	cmd.Flags().Var((*demoMode)(&options.Mode), "mode", "nat, fullnat or dsr")
+	cmd.Flags().Var((*demoMode)(&options.Mode), "mode", demoModes)
 	return cmd
 }
 
@@ -48,8 +50,8 @@ func (m *demoMode) Type() string { return "mode" }
 
 func (m *demoMode) Set(text string) error {
 	mode := site.Mode(strings.ToLower(text))
-	if !slices.Contains(site.Modes, mode) {
-		return errors.New("use nat, fullnat or dsr")
+	if !slices.Contains(site.AllModes, mode) {
+		return errors.New("use " + demoModes)
 	}
 	*m = demoMode(mode)
 	return nil

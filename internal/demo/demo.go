@@ -77,14 +77,26 @@ func (d *demo) play(ctx context.Context, network *lab.Lab, options Options) (err
 	return nil
 }
 
-func (d *demo) start(ctx context.Context) error {
-	d.say(`A network of namespaces, cut off from this machine's own:
-
-   client --- router ---+-- balancer    VIPs %s and %s
+const (
+	nearBackends = `
                         +-- backend-1
                         +-- backend-2
-                        +-- backend-3
-`, d.site.VIP[site.IPv4], d.site.VIP[site.IPv6])
+                        +-- backend-3`
+	farBackends = `
+                        +-- gateway ---+-- backend-1    each prepared by "fwd backend"
+                                       +-- backend-2
+                                       +-- backend-3`
+)
+
+func (d *demo) start(ctx context.Context) error {
+	backends := nearBackends
+	if d.site.Mode.Tunnel() {
+		backends = farBackends
+	}
+	d.say(`A network of namespaces, cut off from this machine's own:
+
+   client --- router ---+-- balancer    VIPs %s and %s%s
+`, d.site.VIP[site.IPv4], d.site.VIP[site.IPv6], backends)
 	if err := d.fwd.WriteConfig(d.config(d.site.Backends)); err != nil {
 		return err
 	}

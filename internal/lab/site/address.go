@@ -16,6 +16,9 @@ var Families = []Family{IPv4, IPv6}
 
 func (f Family) String() string { return [...]string{"ipv4", "ipv6"}[f] }
 
+// Other returns the family that f is not.
+func (f Family) Other() Family { return IPv6 - f }
+
 // Addrs is one address of each family.
 type Addrs [2]netip.Addr
 
@@ -52,6 +55,7 @@ var (
 	ClientNet  = subnet("198.51.100.0/24", "2001:db8:c::/64")
 	FrontNet   = subnet("10.0.1.0/24", "2001:db8:1::/64") // only when two-armed
 	ServerNet  = subnet("10.0.0.0/24", "2001:db8::/64")
+	FarNet     = subnet("10.0.2.0/24", "2001:db8:2::/64")    // only in a tunnel mode
 	VIPNet     = subnet("192.0.2.0/24", "2001:db8:100::/64") // on no link: routed to the balancer
 )
 
@@ -59,6 +63,7 @@ var (
 const (
 	RouterNumber       = 1
 	BalancerNumber     = 2
+	GatewayNumber      = 3
 	clientNumber       = 2
 	routedVIPNumber    = 10
 	firstBackendNumber = 11

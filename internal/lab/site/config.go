@@ -23,7 +23,7 @@ type Config struct {
 func (s *Site) Config(families ...Family) Config {
 	config := Config{
 		Dataplane: Keys{"interfaces": s.Interfaces(), "max_flows": 100_000},
-		Pools:     map[string]Keys{Pool: {"backends": Addresses(s.Backends, families...)}},
+		Pools:     map[string]Keys{Pool: {"backends": Addresses(s.Backends, s.Outer(families...)...)}},
 		Services: map[string]Keys{
 			"http":     s.Service("tcp", backend.HTTPPort, families...),
 			"tcp-echo": s.Service("tcp", backend.EchoPort, families...),
@@ -32,6 +32,9 @@ func (s *Site) Config(families ...Family) Config {
 	}
 	if s.Mode == FullNAT {
 		config.Dataplane["snat"] = s.SNAT.Strings(families...)
+	}
+	if s.Offload {
+		config.Dataplane["offload"] = true
 	}
 	return config
 }

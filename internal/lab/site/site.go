@@ -11,13 +11,19 @@
 //
 //	client ------- router ------+-- FrontNet
 //	                 :    .1    | .2
-//	      (only dsr) :       balancer    backend-1   backend-2
+//	        (direct) :       balancer    backend-1   backend-2
 //	              .1 :          | .2         | .11       | .12 ...
 //	                 +----------+------------+-----------+-- ServerNet
 //
+// In a tunnel mode a gateway takes the backends' place, in either layout:
+//
+//	ServerNet ------ gateway ------+-----------+-- FarNet
+//	              .3         .1    | .11       | .12 ...
+//	                           backend-1   backend-2
+//
 // Backends reach the client through the balancer under nat, through the router
-// under dsr, and not at all under fullnat, so a mode that is wired wrongly
-// cannot work by luck.
+// in the direct modes, and not at all under fullnat, so a mode that is wired
+// wrongly cannot work by luck.
 package site
 
 import (
@@ -30,24 +36,11 @@ import (
 	"example.com/fwd/internal/lab/backend"
 )
 
-// Mode is a service's mode, as the configuration spells it.
-type Mode string
-
-// The modes that a site can be wired for.
-const (
-	NAT     Mode = "nat"
-	FullNAT Mode = "fullnat"
-	DSR     Mode = "dsr"
-)
-
-// Modes lists the modes.
-var Modes = []Mode{NAT, FullNAT, DSR}
-
 // Interface names. No real machine has them, so a lab's configuration that is
 // run outside the lab attaches to nothing.
 const (
 	FirstLink  = "lab0" // every host's; the router's faces the balancer
-	SecondLink = "lab1" // a two-armed balancer's, and its router's, on ServerNet
+	SecondLink = "lab1" // a two-armed balancer's, and its router's, on ServerNet; the gateway's on FarNet
 	ClientLink = "lab2" // the router's towards the client
 )
 
@@ -57,6 +50,14 @@ type Options struct {
 	TwoArmed bool
 	Backends int // default 3
 	Queues   int // of each interface; default 2
+	// Offload sets dataplane.offload, and lets the switches take XDP frames from the balancer.
+	Offload bool
+
+	// Crossed makes a tunnel's outer family the one that its inner is not.
+	Crossed bool
+	// KernelTunnels lets `fwd backend` choose the kernel's devices if it has
+	// them, which may load modules. Otherwise the BPF decapsulator is used.
+	KernelTunnels bool
 }
 
 // Node is a host with its place on a switch.
@@ -78,15 +79,22 @@ type Site struct {
 	Lab *lab.Lab
 	// Front is where the router meets the balancer. One-armed, it is Servers.
 	Front, Servers *lab.Switch
+	Far            *lab.Switch // only in a tunnel mode
 
 	Client   Node // wired straight to the router
 	Router   Node // as seen from the balancer
 	Balancer Node // as seen from the router
+	Gateway  Node // as seen from the balancer; only in a tunnel mode
 	Backends []*Backend
+	// BalancerPorts are the switches' ends of Interfaces.
+	BalancerPorts []lab.Port
 
 	VIP       Addrs // routed to the balancer
 	OnLinkVIP Addrs // found by ARP and NDP
 	SNAT      Addrs // on ServerNet
+
+	// StateDir is where `fwd backend` records its changes to tunnel backends.
+	StateDir string
 
 	frontNet Subnet
 }
@@ -100,7 +108,7 @@ func Build(l *lab.Lab, options Options) (*Site, error) {
 	}
 	s.VIP, s.OnLinkVIP, s.SNAT = VIPNet.Host(routedVIPNumber), s.frontNet.Host(onLinkVIPNumber), ServerNet.Host(snatNumber)
 
-	for _, step := range []func() error{s.addSwitches, s.addRouter, s.addClient, s.addBalancer} {
+	for _, step := range []func() error{s.addSwitches, s.addRouter, s.addClient, s.addBalancer, s.addGateway} {
 		if err := step(); err != nil {
 			return nil, err
 		}
@@ -131,7 +139,7 @@ func (s *Site) addRouter() (err error) {
 	switch {
 	case err != nil || !s.TwoArmed:
 		return err
-	case s.Mode == DSR:
+	case s.Mode.Direct():
 		_, err = s.plug(s.Router.Host, SecondLink, s.Servers, ServerNet, RouterNumber)
 		return err
 	default:
@@ -158,9 +166,19 @@ func (s *Site) addBalancer() (err error) {
 	if s.Balancer, err = s.AddNode("balancer", s.Front, s.frontNet, BalancerNumber); err != nil {
 		return err
 	}
+	s.BalancerPorts = []lab.Port{s.Balancer.Port}
 	if s.TwoArmed {
-		if _, err := s.plug(s.Balancer.Host, SecondLink, s.Servers, ServerNet, BalancerNumber); err != nil {
+		port, err := s.plug(s.Balancer.Host, SecondLink, s.Servers, ServerNet, BalancerNumber)
+		if err != nil {
 			return err
+		}
+		s.BalancerPorts = append(s.BalancerPorts, port)
+	}
+	if s.Offload {
+		for _, port := range s.BalancerPorts {
+			if err := port.TakeXDPFrames(true); err != nil {
+				return err
+			}
 		}
 	}
 	if s.Mode == NAT { // it is the backends' router
@@ -177,7 +195,11 @@ func (s *Site) AddBackend() (*Backend, error) {
 	if number >= onLinkVIPNumber {
 		return nil, fmt.Errorf("a site has room for %d backends", onLinkVIPNumber-firstBackendNumber)
 	}
-	node, err := s.AddNode(fmt.Sprintf("backend-%d", len(s.Backends)+1), s.Servers, ServerNet, byte(number))
+	segment, subnet := s.Servers, ServerNet
+	if s.Mode.Tunnel() {
+		segment, subnet = s.Far, FarNet
+	}
+	node, err := s.AddNode(fmt.Sprintf("backend-%d", len(s.Backends)+1), segment, subnet, byte(number))
 	if err != nil {
 		return nil, err
 	}
@@ -186,6 +208,8 @@ func (s *Site) AddBackend() (*Backend, error) {
 		err = node.Route(Everywhere, ServerNet.Host(BalancerNumber))
 	case DSR:
 		err = errors.Join(node.Route(Everywhere, ServerNet.Host(RouterNumber)), node.HoldVIP(s.VIP), node.HoldVIP(s.OnLinkVIP))
+	case IPIP, GRE, GUE:
+		err = errors.Join(node.Route(Everywhere, FarNet.Host(RouterNumber)), s.EndTunnel(node, s.VIP, s.OnLinkVIP))
 	}
 	if err != nil {
 		return nil, err

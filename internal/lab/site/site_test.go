@@ -11,7 +11,7 @@ import (
 
 // With no balancer running, only the paths that a mode relies on may work.
 func TestWiring(t *testing.T) {
-	for _, mode := range site.Modes {
+	for _, mode := range site.AllModes {
 		for _, twoArmed := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%s/two-armed=%t", mode, twoArmed), func(t *testing.T) {
 				t.Parallel()

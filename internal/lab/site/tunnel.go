@@ -1,0 +1,74 @@
+package site
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"example.com/fwd/internal/backendhost"
+)
+
+// addGateway puts a router between the balancer and a tunnel's backends.
+func (s *Site) addGateway() (err error) {
+	if !s.Mode.Tunnel() {
+		return nil
+	}
+	if s.StateDir, err = os.MkdirTemp("", "fwd-lab-backends-"); err != nil {
+		return err
+	}
+	s.Lab.OnClose(func() error { return os.RemoveAll(s.StateDir) })
+	if s.Far, err = s.Lab.AddSwitch("far"); err != nil {
+		return err
+	}
+	if s.Gateway, err = s.AddNode("gateway", s.Servers, ServerNet, GatewayNumber); err != nil {
+		return err
+	}
+	if _, err := s.plug(s.Gateway.Host, SecondLink, s.Far, FarNet, RouterNumber); err != nil {
+		return err
+	}
+	return errors.Join(
+		s.Gateway.EnableForwarding(),
+		s.Gateway.Route(Everywhere, ServerNet.Host(RouterNumber)),
+		s.Router.Route(FarNet, s.Gateway.Addrs),
+		s.Balancer.Route(FarNet, s.Gateway.Addrs))
+}
+
+// TunnelSource is where the balancer's tunnel packets come from.
+func (s *Site) TunnelSource() Addrs { return ServerNet.Host(BalancerNumber) }
+
+// Outer returns the families in which the backends of the given ones are listed.
+func (s *Site) Outer(inner ...Family) (outer []Family) {
+	for _, family := range inner {
+		if s.Crossed {
+			family = family.Other()
+		}
+		outer = append(outer, family)
+	}
+	return outer
+}
+
+// TunnelRequest is what the site asks of `fwd backend` for some VIPs.
+func (s *Site) TunnelRequest(vips ...Addrs) backendhost.Request {
+	source := s.TunnelSource().Alone()
+	request := backendhost.Request{Mode: backendhost.Mode(s.Mode), Balancers: source[:], Decap: backendhost.BPF}
+	if s.KernelTunnels {
+		request.Decap = backendhost.Auto
+	}
+	for _, vip := range vips {
+		request.VIPs = append(request.VIPs, vip[:]...)
+	}
+	return request
+}
+
+// EndTunnel prepares a node for some VIPs, as `fwd backend` would.
+func (s *Site) EndTunnel(n Node, vips ...Addrs) error { return s.Prepare(n, s.TunnelRequest(vips...)) }
+
+// Prepare runs the code of `fwd backend` on a node.
+func (s *Site) Prepare(n Node, request backendhost.Request) error {
+	return n.Do(func() error {
+		if _, err := (backendhost.Host{StateDir: s.StateDir}).Apply(request); err != nil {
+			return fmt.Errorf("prepare %s for %s: %w", n.Name, request.Mode, err)
+		}
+		return nil
+	})
+}
