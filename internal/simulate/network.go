@@ -26,7 +26,7 @@ type Link struct {
 //	                 192.0.2.1/24     10.1.0.1/16         fd00:2::/64
 //	             2001:db8:a::1/64     fd00:1::1/64
 //
-// The routers and the configuration's on-link backends are resolved.
+// The routers and every on-link backend that was ever configured are resolved.
 type Network [2]Link
 
 var sides = [...]struct {
@@ -63,7 +63,7 @@ func Router(port uint8, addr netip.Addr) netip.Addr {
 	return sides[port].ways[1].router
 }
 
-func (n Network) routes(cfg *config.Config) *fib.Table {
+func (n Network) routes(pools []config.Pool) *fib.Table {
 	var (
 		links      []fib.Link
 		routes     []fib.Route
@@ -84,7 +84,7 @@ func (n Network) routes(cfg *config.Config) *fib.Table {
 			routes = append(routes,
 				fib.Route{Prefix: w.own.Masked(), Paths: []fib.Path{{Ifindex: link.Index}}},
 				fib.Route{Prefix: w.beyond, Paths: []fib.Path{{Ifindex: link.Index, Gateway: w.router}}})
-			for _, addr := range append(backendsIn(cfg, w.own), w.router) {
+			for _, addr := range append(backendsIn(pools, w.own), w.router) {
 				neighbours = append(neighbours, fib.Neighbour{NextHop: fib.NextHop{Addr: addr, Ifindex: link.Index}, MAC: NeighbourMAC(addr)})
 			}
 		}
@@ -92,8 +92,8 @@ func (n Network) routes(cfg *config.Config) *fib.Table {
 	return fib.New(links, fib.NewRoutes(routes, addresses), neighbours)
 }
 
-func backendsIn(cfg *config.Config, subnet netip.Prefix) (found []netip.Addr) {
-	for _, pool := range cfg.Pools {
+func backendsIn(pools []config.Pool, subnet netip.Prefix) (found []netip.Addr) {
+	for _, pool := range pools {
 		for _, backend := range pool.Backends {
 			if subnet.Contains(backend.Addr) {
 				found = append(found, backend.Addr)

@@ -38,6 +38,7 @@ type Balancer struct {
 	Now time.Duration
 
 	network  Network
+	known    []config.Pool // of every configuration so far
 	stateDir string
 	pools    *pool.Manager
 	planner  *plan.Planner
@@ -106,7 +107,8 @@ func parse(text string) (*config.Config, error) {
 }
 
 func (b *Balancer) adopt(cfg *config.Config) error {
-	routes := b.network.routes(cfg)
+	b.known = append(b.known, cfg.Pools...)
+	routes := b.network.routes(b.known)
 	if err := b.planner.Check(cfg, routes, ephemeralPorts); err != nil {
 		return err
 	}

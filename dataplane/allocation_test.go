@@ -1,0 +1,83 @@
+package dataplane_test
+
+import (
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/simulate/frames"
+)
+
+// expectNoAllocation fails on a single allocation in a second run, and unless
+// the paths with these counters were taken.
+func (r *rig) expectNoAllocation(run func(), paths ...string) {
+	r.t.Helper()
+	const attempts = 3 // other goroutines' allocations count too, but do not repeat
+	allocations := 1.0
+	for i := 0; i < attempts && allocations != 0; i++ {
+		allocations = testing.AllocsPerRun(1, run)
+	}
+	if allocations != 0 {
+		r.t.Errorf("%v allocations", allocations)
+	}
+	for _, name := range paths {
+		if r.Drops()[name]+r.Events()[name] == 0 {
+			r.t.Errorf("%s was never counted", name)
+		}
+	}
+}
+
+func TestNoPathAllocates(t *testing.T) {
+	each(t, append(setups(), proxied()...), func(t *testing.T, s setup) {
+		s.network[back].MTU, s.dataplaneKeys, s.tcpKeys = 1400, ", max_flows: 16", ", max_mss: 1200"
+		r := s.start(t)
+		var batch, flood [][]byte
+		add := func(packets ...[]byte) {
+			for _, ip := range packets {
+				batch = append(batch, r.frame(front, ip))
+			}
+		}
+		stream, datagrams := r.flow(packet.TCP, 4000), r.flow(packet.UDP, 4000)
+		add(stream.request(syn, "").IP())
+		stream.clientSeq++
+		lastHop := datagrams.request(0, "")
+		lastHop.TTL = 1
+		add(stream.request(ack, "plain").IP(), stream.request(ack, "").Sized(1500).IP(), stream.request(ack, "").Sized(4000).IP(),
+			datagrams.request(0, "").IP(), lastHop.IP(), lastHop.IP()[:21], r.flow(packet.TCP, 4001).request(ack, "").IP(),
+			fresh.Error(frames.TooBig, 1300, s.client, stream.atClient(stream.reply(ack, "")).IP()), stream.request(fin|ack, "").IP())
+		whole := large(datagrams.request(0, "")).IP()
+		add(frames.Fragments(whole, 1, 1200)...)
+		add(frames.Fragment(whole, 2, 0, 8))
+		for port := range uint16(32) {
+			flood = append(flood, r.frame(front, r.flow(packet.TCP, 5000+port).request(syn, "").IP()))
+		}
+		r.expectNoAllocation(func() {
+			r.Feed(front, batch...)
+			r.Feed(front, flood...)
+			r.Idle(time.Hour)
+		}, "too_big", "icmp_sent", "icmp_relayed", "malformed", "reassembled", "fragmented", "fragment_incomplete", "flows_evicted")
+		r.expectFlows(0)
+	})
+}
+
+func TestNoPathFromABackendAllocates(t *testing.T) {
+	each(t, append(setups("nat", "fullnat"), proxied()...), func(t *testing.T, s setup) {
+		f := s.start(t).flow(packet.TCP, 4000)
+		opening := f.feed(front, f.request(syn, "").IP())
+		f.learn(opening)
+		f.clientSeq++
+		stray := f.reply(ack, "")
+		stray.Src = withSpareBackend(s).server()
+		replies := [][]byte{
+			f.frame(back, f.reply(syn|ack, "").IP()), f.frame(back, stray.IP()),
+			f.frame(back, fresh.Error(frames.TimeExceeded, 0, simulate.Router(back, s.vip), f.only(opening))),
+		}
+		f.backendSeq++
+		request := f.frame(front, f.request(ack, "").IP()) // draws a PROXY header each time
+		f.expectNoAllocation(func() {
+			f.Feed(back, replies...)
+			f.Feed(front, request)
+		}, "icmp_relayed")
+	})
+}
