@@ -9,37 +9,58 @@ import (
 	"strings"
 	"time"
 
+	"example.com/fwd/bench/internal/inmemory"
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
 )
 
-const offloadSuffix = "+offload"
+const (
+	offloadSuffix  = "+offload"
+	pipelineSuffix = "+pipeline" // with a 2 after it, two workers
+)
 
 var peerNames = map[string]string{"xdp": rig.XDPLoop, "bare": rig.BareLoop, "nftables": rig.Nftables}
 
 func holdable() []string {
 	names := slices.Sorted(maps.Keys(peerNames))
 	for _, mode := range report.Modes {
-		names = append(names, mode, mode+offloadSuffix)
+		names = append(names, mode, mode+offloadSuffix, mode+pipelineSuffix, mode+pipelineSuffix+"2")
 	}
 	return names
 }
 
-// holdOne keeps one contender's closed loop running, for a profiler to watch.
+// holdOne keeps one contender running, for a profiler to watch.
 func (b *bench) holdOne(ctx context.Context, results io.Writer) error {
-	r, err := b.newHeld(ctx, rig.Setup{CPUs: b.cpus, Flows: b.flowsOr(1_000)[0]})
+	flows := b.flowsOr(1_000)[0]
+	if mode, second, ok := strings.Cut(b.hold, pipelineSuffix); ok {
+		cpus := []int{b.cpus.Measured}
+		if second != "" {
+			cpus = append(cpus, b.cpus.Spare)
+		}
+		p, err := inmemory.New(ctx, wire.Rewrite(mode), flows, cpus...)
+		if err != nil {
+			return err
+		}
+		defer p.Close()
+		return b.profiled(func() error { return b.keepRunning(ctx, p.Run, flows, results) })
+	}
+	r, err := b.newHeld(ctx, rig.Setup{CPUs: b.cpus, Flows: flows})
 	if err != nil {
 		return err
 	}
 	defer r.Close()
-	b.say("%s is warm, with %s: perf record -g -C %d -- sleep 5", r.Name, caseName(r.Flows), b.cpus.Measured)
+	return b.keepRunning(ctx, r.Run, flows, results)
+}
+
+func (b *bench) keepRunning(ctx context.Context, run runner, flows int, results io.Writer) error {
+	b.say("%s is warm, with %s: perf record -g -C %d -- sleep 5", b.hold, caseName(flows), b.cpus.Measured)
 	for left := b.holdFor; left > 0; left -= time.Second {
-		rate, err := r.Run(ctx, min(left, time.Second))
+		rate, err := run(ctx, min(left, time.Second))
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(results, "%.3f Mpps, %.1f ns a packet\n", millions(rate), 1e9/rate)
+		fmt.Fprintf(results, "%.3f Mpps, %.1f ns a packet\n", millions(rate), nanosecondsEach(rate))
 	}
 	return nil
 }

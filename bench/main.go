@@ -29,6 +29,8 @@ type section struct {
 var sections = []section{
 	{"loop", (*bench).closedLoop},
 	{"offload", (*bench).offload},
+	{"pipeline", (*bench).pipeline},
+	{"open", (*bench).openLoop},
 }
 
 // bench is one invocation.

@@ -25,6 +25,7 @@ type options struct {
 	rounds     int
 	slice      time.Duration
 	cpuProfile string
+	needPktgen bool
 	hold       string
 	holdFor    time.Duration
 }
@@ -41,8 +42,9 @@ func parseOptions(flags *flag.FlagSet, args []string) (options, error) {
 	flags.Func("flows", "a `list` such as 1k,200k,10m,new, where new makes every packet a new flow (default: each section's own)", listOf(&o.flows, parseFlows))
 	flags.IntVar(&o.rounds, "rounds", 40, "turns of each contender; open and tcp take an eighth as many")
 	flags.DurationVar(&o.slice, "slice", 30*time.Millisecond, "length of a turn; ten times this in open and tcp")
-	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile of the pipeline section to this `file`")
-	flags.StringVar(&o.hold, "hold", "", "run only this `contender`, for perf: "+strings.Join(holdable(), ", "))
+	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile of the pipeline section, or of a held pipeline, to this `file`")
+	flags.BoolVar(&o.needPktgen, "pktgen", false, "fail the open section if the kernel has no pktgen, rather than use our own sender")
+	flags.StringVar(&o.hold, "hold", "", "run only this `contender`, for a profiler: "+strings.Join(holdable(), ", "))
 	flags.DurationVar(&o.holdFor, "for", 10*time.Second, "how long -hold runs, up to an hour")
 	if err := flags.Parse(args); err != nil {
 		return o, err
@@ -66,6 +68,10 @@ func (o *options) check(flags *flag.FlagSet) error {
 		return errors.New("-slice must be from 1ms to 10s")
 	case o.cpuProfile != "" && !slices.Contains(o.sections, "pipeline"):
 		return errors.New("-cpuprofile needs the pipeline section")
+	case o.cpuProfile != "" && o.hold != "" && !strings.Contains(o.hold, pipelineSuffix):
+		return errors.New("-cpuprofile sees only this process: hold a pipeline, such as nat+pipeline, or use perf")
+	case o.needPktgen && !slices.Contains(o.sections, "open"):
+		return errors.New("-pktgen needs the open section")
 	case o.hold == "" && given["for"]:
 		return errors.New("-for needs -hold")
 	case o.hold == "":
@@ -77,7 +83,7 @@ func (o *options) check(flags *flag.FlagSet) error {
 	case len(o.flows) > 1:
 		return errors.New("-hold takes one number in -flows")
 	}
-	for _, name := range []string{"out", "sections", "modes", "rounds", "slice", "cpuprofile"} {
+	for _, name := range []string{"out", "sections", "modes", "rounds", "slice", "pktgen"} {
 		if given[name] {
 			return fmt.Errorf("-%s has no effect with -hold; leave it out", name)
 		}

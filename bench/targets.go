@@ -10,12 +10,13 @@ import (
 
 // The columns that targets and the chart read.
 const (
-	columnMpps       = "mpps"
-	columnOfBare     = "of_bare_loop"
-	columnOfNftables = "of_nftables"
-	columnOfXDP      = "of_xdp_loop"
-	columnXDPTime    = "of_xdp_loop_time"
-	columnTwoWorkers = "two_workers_of_one"
+	columnMpps        = "mpps"
+	columnNanoseconds = "ns_per_packet"
+	columnOfBare      = "of_bare_loop"
+	columnOfNftables  = "of_nftables"
+	columnOfXDP       = "of_xdp_loop"
+	columnXDPTime     = "of_xdp_loop_time"
+	columnTwoWorkers  = "two_workers_of_one"
 )
 
 var targets = []struct {

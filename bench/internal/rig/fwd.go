@@ -47,15 +47,16 @@ func (o FwdOptions) Name() string {
 // CapacityFor is the default, or as much as leaves a fifth of the table free.
 func CapacityFor(flows int) int { return max(DefaultCapacity, flows+flows/4) }
 
-// Config is the configuration that fwd is measured with.
-func Config(mode wire.Rewrite, capacity int) site.Config {
+// Config is the configuration that fwd is measured with. place says where the
+// backends and snat addresses lie.
+func Config(mode wire.Rewrite, capacity int, place func(netip.Addr) netip.Addr) site.Config {
 	port := uint16(wire.ServicePort)
 	if mode.Translates() {
 		port = wire.BackendPort
 	}
 	var backends, snat []string
 	for n := range wire.Backends {
-		backends = append(backends, netip.AddrPortFrom(wire.Backend(n), port).String())
+		backends = append(backends, netip.AddrPortFrom(place(wire.Backend(n)), port).String())
 	}
 	config := site.Config{
 		Dataplane: site.Keys{"interfaces": device, "max_flows": capacity},
@@ -67,7 +68,7 @@ func Config(mode wire.Rewrite, capacity int) site.Config {
 	}
 	if mode == wire.FullNAT {
 		for n := range wire.SNATAddresses {
-			snat = append(snat, wire.SNAT(n).String())
+			snat = append(snat, place(wire.SNAT(n)).String())
 		}
 		config.Dataplane["snat"] = snat
 	}
@@ -87,7 +88,7 @@ type Fwd struct {
 // NewFwd starts fwd on a rig and fills its table.
 func NewFwd(ctx context.Context, setup Setup, o FwdOptions) (*Fwd, error) {
 	o.Capacity = cmp.Or(o.Capacity, CapacityFor(setup.Flows))
-	f := &Fwd{Config: Config(o.Mode, o.Capacity), offload: o.Offload}
+	f := &Fwd{Config: Config(o.Mode, o.Capacity, func(a netip.Addr) netip.Addr { return a }), offload: o.Offload}
 	f.Config.Dataplane["cpus"], f.Config.Dataplane["xdp_mode"] = setup.CPUs.Measured, "native"
 	if o.Offload {
 		f.Config.Dataplane["offload"] = true

@@ -18,6 +18,7 @@ import (
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/xsk"
 )
 
 // MTU leaves room for a tunnel around the largest frames.
@@ -48,7 +49,8 @@ type Rig struct {
 	balancer, far *lab.Host
 	programs      *wire.Programs
 	seeds         net.Conn
-	worker        int // the thread of fwd's worker, or 0
+	sender        *xsk.Group // of the open loop
+	worker        int        // the thread of fwd's worker, or 0
 }
 
 // build makes a rig, and has install put the contender on it.

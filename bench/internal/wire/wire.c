@@ -28,6 +28,7 @@
 #define SERVICE_PORT 5000
 #define BACKEND_PORT 5001
 #define TTL 64
+#define PKTGEN_TTL 32
 #define FRAME_SIZE 64
 
 // MACs as little-endian words: 02:00:00:00:KIND:NUMBER.
@@ -113,7 +114,8 @@ static __always_inline enum fault check_datagram(const struct datagram *d, __be3
 	enum fault fault = check_ip(&d->ip, length, IPPROTO_UDP);
 	if (fault)
 		return fault;
-	if (d->ip.ttl != (rewrite == SWAP || rewrite == DSR ? TTL : TTL - 1))
+	__u8 ttl = from_pktgen ? PKTGEN_TTL : TTL;
+	if (d->ip.ttl != (rewrite == SWAP || rewrite == DSR ? ttl : ttl - 1))
 		return IP_HEADER;
 	if (d->udp.len != bpf_htons(length - sizeof(d->ip)))
 		return LENGTH;

@@ -1,0 +1,110 @@
+package inmemory
+
+import (
+	"fmt"
+	"net/netip"
+	"time"
+
+	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/xsk"
+)
+
+const (
+	// BatchSize is what a busy worker gets from its ring.
+	BatchSize = xsk.BatchSize
+	// headroom is where the kernel puts a frame in its buffer.
+	headroom = xsk.FrameSize - xsk.FramePayload
+)
+
+var serviceTuple = packet.NewTuple(packet.UDP,
+	netip.AddrPortFrom(wire.Client(0), wire.FirstPort), netip.AddrPortFrom(wire.VIP, wire.ServicePort))
+
+// worker stands where dataplane's worker and its rings do.
+type worker struct {
+	number, cpu int
+	balancer    *simulate.Balancer
+	pipeline    *dataplane.Pipeline
+	template    *wire.Template
+	judge       *judge
+
+	// The worker's nth flow has the number n*stride + number.
+	order  wire.Order
+	stride uint32
+	// now moves only while the pipeline runs, so that a packet bears the share
+	// of housekeeping that it would at full speed.
+	now   time.Duration
+	spent time.Duration
+	right uint64
+
+	buffers [BatchSize][xsk.FrameSize]byte
+	frames  [BatchSize]dataplane.Frame
+	flows   []uint32
+	sent    []*dataplane.Frame
+}
+
+func newWorker(b *simulate.Balancer, mode wire.Rewrite, number, cpu int) *worker {
+	w := &worker{
+		number: number, cpu: cpu, balancer: b, now: b.Now,
+		template: wire.NewTemplate(wire.FrameSize), judge: newJudge(mode),
+		flows: make([]uint32, BatchSize), sent: make([]*dataplane.Frame, BatchSize),
+	}
+	w.pipeline = b.Pipeline(number, w)
+	return w
+}
+
+// prepare writes the frames of the next flows.
+func (w *worker) prepare(count int) {
+	w.flows, w.sent = w.flows[:count], w.sent[:0]
+	for i := range w.flows {
+		w.flows[i] = w.order.Next()*w.stride + uint32(w.number)
+		w.template.Write(w.buffers[i][headroom:], w.flows[i])
+	}
+}
+
+// forward times the prepared batch, and then checks it.
+func (w *worker) forward() error {
+	began := time.Now()
+	w.process()
+	took := time.Since(began)
+	w.now, w.spent = w.now+took, w.spent+took
+
+	if len(w.sent) != len(w.flows) {
+		return fmt.Errorf("%d of %d frames left by the backends' link", len(w.sent), len(w.flows))
+	}
+	for i, f := range w.sent {
+		if frame := f.Buf[f.Start:f.End]; !w.judge.accepts(frame, w.flows[i]) {
+			return fmt.Errorf("a frame of flow %d left wrongly rewritten: %x", w.flows[i], frame)
+		}
+		w.right++
+	}
+	return nil
+}
+
+// process is all that is timed: one turn of dataplane's worker, less its rings.
+func (w *worker) process() {
+	w.pipeline.Begin(w.balancer.Snapshot, w.now)
+	w.pipeline.Expire()
+	w.pipeline.Review()
+	frames := w.frames[:len(w.flows)]
+	for i := range frames {
+		frames[i].Load(w.buffers[i][:], headroom, headroom+wire.FrameSize)
+	}
+	w.pipeline.Process(frames, simulate.Front)
+}
+
+// Link implements dataplane.Output.
+func (w *worker) Link(port uint8, f *dataplane.Frame) bool {
+	if port == simulate.Back {
+		w.sent = append(w.sent, f)
+	}
+	return port == simulate.Back
+}
+
+// Kernel implements dataplane.Output.
+func (w *worker) Kernel([]byte, packet.Addr) bool { return false }
+
+// Probe implements dataplane.Output.
+func (w *worker) Probe([]byte) bool { return false }

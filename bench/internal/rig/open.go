@@ -1,0 +1,90 @@
+package rig
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"example.com/fwd/bench/internal/wire"
+)
+
+// quietTime without an arrival means that the queues are empty.
+const quietTime = 20 * time.Millisecond
+
+// Flood is one turn of an open loop.
+type Flood struct {
+	Offered, Forwarded uint64 // frames
+	Length             time.Duration
+}
+
+// Flood sends frames of a size from the spare CPU, as fast as it can and
+// whatever becomes of them. The closed loop cannot run afterwards.
+func (r *Rig) Flood(ctx context.Context, size int, length time.Duration) (flood Flood, err error) {
+	send := r.sendByXSK
+	if r.Pktgen {
+		send = r.sendByPktgen
+	}
+	err = r.turn(func() (err error) {
+		before := r.programs.Right()
+		if err := r.programs.SetSize(size); err != nil {
+			return err
+		}
+		if flood, err = send(ctx, size, length); err != nil {
+			return err
+		}
+		if err := r.awaitQuiet(ctx, before+flood.Offered); err != nil {
+			return err
+		}
+		if flood.Forwarded = r.programs.Right() - before; flood.Forwarded == 0 {
+			return errors.New("no frame came back")
+		}
+		return nil
+	})
+	return flood, err
+}
+
+// awaitQuiet waits until all frames are in, or no more come. A worker that
+// other work keeps from its CPU must not deliver them in the next turn.
+func (r *Rig) awaitQuiet(ctx context.Context, all uint64) error {
+	const patience = 5
+	for quiet := 0; quiet < patience && r.programs.Right() < all; quiet++ {
+		seen := r.programs.Right()
+		if err := sleep(ctx, quietTime); err != nil {
+			return err
+		}
+		if r.programs.Right() != seen {
+			quiet = -1
+		}
+	}
+	return nil
+}
+
+func (r *Rig) sendByXSK(ctx context.Context, size int, length time.Duration) (flood Flood, err error) {
+	if r.sender == nil {
+		if r.sender, err = r.openSockets(r.far); err != nil {
+			return flood, err
+		}
+	}
+	const burst = 64 // well within a veth's ring
+	template, frame, order := wire.NewTemplate(size), make([]byte, size), r.order()
+	err = OnCPU(r.CPUs.Spare, func() error {
+		began := time.Now()
+		for ctx.Err() == nil && time.Since(began) < length {
+			for range burst {
+				template.Write(frame, order.Next())
+				if r.sender.SendCopy(0, frame) {
+					flood.Offered++
+				}
+			}
+			r.sender.Flush()
+		}
+		for ; r.sender.Inventory().Sending > 0; r.sender.Flush() {
+			if time.Since(began) > length+10*lossTime {
+				return errors.New("the sender's ring does not empty")
+			}
+		}
+		flood.Length = time.Since(began)
+		return ctx.Err()
+	})
+	return flood, err
+}

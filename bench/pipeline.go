@@ -1,0 +1,121 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"runtime/pprof"
+	"time"
+
+	"example.com/fwd/bench/internal/inmemory"
+	"example.com/fwd/bench/internal/report"
+	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/bench/internal/wire"
+)
+
+// mostFlowsForTwo spares the memory and time of a second large table.
+const mostFlowsForTwo = 1_000_000
+
+// runner gives a contender a turn of some length, and returns its packets a second.
+type runner func(context.Context, time.Duration) (float64, error)
+
+// pipeline measures the forwarding logic alone, which the kernel's copy path hides on a veth.
+func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
+	table.Title = "The pipeline alone, in memory"
+	table.Columns = []report.Column{
+		{Key: columnNanoseconds, Heading: "ns a packet", Decimals: 1},
+		{Key: columnMpps, Heading: "Mpps", Decimals: 1},
+		{Key: columnXDPTime, Heading: "of the XDP loop's time", Decimals: 3},
+		{Key: "two_workers_mpps", Heading: "Mpps, two workers", Decimals: 1},
+		{Key: columnTwoWorkers, Heading: "two workers of one", Decimals: 2},
+	}
+	table.Method = fmt.Sprintf("fwd's own pipeline takes batches of %d UDP frames of %d bytes, of flows in scattered order, to %d backends.\n"+
+		"Timed: parsing, lookup, tracking, counters, rewriting and the expiry sweep. Not timed: writing the frames before\n"+
+		"a batch, which leaves them in the CPU's cache, and checking every byte of each after it. One wrong frame fails\n"+
+		"the run. The XDP loop's time is a whole trip round its veth, reflector included. Two workers share a table, have\n"+
+		"half the flows each, and start every batch together. %d rounds of %s.",
+		inmemory.BatchSize, wire.FrameSize, wire.Backends, b.rounds, b.slice)
+	return b.profiled(func() error {
+		for _, flows := range b.flowsOr(1_000, 1_000_000, 10_000_000) {
+			if err := b.racePipelines(ctx, table, flows); err != nil {
+				return fmt.Errorf("%s: %w", caseName(flows), err)
+			}
+		}
+		return nil
+	})
+}
+
+func (b *bench) racePipelines(ctx context.Context, table *report.Table, flows int) (err error) {
+	b.say("%s, %s: filling the tables", table.Name, caseName(flows))
+	xdp, err := rig.NewXDPLoop(rig.Setup{CPUs: b.cpus, Flows: flows})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, xdp.Close()) }()
+
+	teams := [][]int{{b.cpus.Measured}}
+	if b.cpus.Spare == b.cpus.Measured {
+		table.Note("Two workers need two CPUs.")
+	} else if flows <= mostFlowsForTwo {
+		teams = append(teams, []int{b.cpus.Measured, b.cpus.Spare})
+	}
+	type entry struct {
+		mode    wire.Rewrite
+		workers int
+	}
+	runners, place := []runner{xdp.Measure}, map[entry]int{}
+	for _, mode := range b.modes {
+		for _, cpus := range teams {
+			p, err := inmemory.New(ctx, mode, flows, cpus...)
+			if err == nil {
+				defer p.Close()
+				place[entry{mode, len(cpus)}], runners = len(runners), append(runners, p.Run)
+			} else if err := noteUnavailable(table, err); err != nil {
+				return err
+			}
+		}
+	}
+	b.say("%s, %s: %d rounds of %d contenders", table.Name, caseName(flows), b.rounds, len(runners))
+	rates, err := interleave(b.rounds, runners, func(run runner) (float64, error) { return run(ctx, b.slice) })
+	if err != nil {
+		return err
+	}
+	addRow := func(name string, rates []float64) map[string]report.Figure {
+		figures := table.Add(caseName(flows), name)
+		figures[columnNanoseconds], figures[columnMpps] = figureOf(rates, nanosecondsEach), figureOf(rates, millions)
+		return figures
+	}
+	for _, mode := range b.modes {
+		one, ok := place[entry{mode, 1}]
+		if !ok {
+			continue
+		}
+		figures := addRow(rig.FwdOptions{Mode: mode}.Name(), rates[one])
+		figures[columnXDPTime] = report.Ratio(rates[0], rates[one])
+		if two, ok := place[entry{mode, 2}]; ok {
+			figures["two_workers_mpps"], figures[columnTwoWorkers] = figureOf(rates[two], millions), report.Ratio(rates[two], rates[one])
+		}
+	}
+	addRow(xdp.Name, rates[0])
+	return nil
+}
+
+func nanosecondsEach(rate float64) float64 { return 1e9 / rate }
+
+// profiled runs f under the CPU profiler, if a profile was asked for.
+func (b *bench) profiled(f func() error) error {
+	if b.cpuProfile == "" {
+		return f()
+	}
+	file, err := os.Create(b.cpuProfile)
+	if err != nil {
+		return fmt.Errorf("%w; name another file with -cpuprofile", err)
+	}
+	if err = pprof.StartCPUProfile(file); err == nil {
+		err = f()
+		pprof.StopCPUProfile()
+		b.say("to see what was timed: go tool pprof -tagfocus phase=measure -show_from 'worker..process$' %s", b.cpuProfile)
+	}
+	return errors.Join(err, file.Close())
+}
