@@ -1,0 +1,88 @@
+package admin
+
+import (
+	"errors"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// socketIn is short, for a socket's path has only 107 bytes.
+func socketIn(t *testing.T, name string) string {
+	t.Chdir(t.TempDir())
+	return name
+}
+
+func mustListen(t *testing.T, path string) *Server {
+	t.Helper()
+	server, err := Listen(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(server.Close)
+	return server
+}
+
+func expectError(t *testing.T, err error, text string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), text) {
+		t.Errorf("got %v, want an error with %q", err, text)
+	}
+}
+
+func TestTheSocketIsPrivateAndLeavesNothing(t *testing.T) {
+	path := socketIn(t, "run/fwd.sock")
+	server := mustListen(t, path)
+	for _, name := range []string{path, filepath.Dir(path)} {
+		if info, err := os.Stat(name); err != nil || info.Mode().Perm()&0o077 != 0 {
+			t.Errorf("%s: %v, %v", name, info, err)
+		}
+	}
+	server.Close()
+	if _, err := os.Stat(filepath.Dir(path)); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("the folder is still there: %v", err)
+	}
+	_, err := Client{Socket: path}.Status(t.Context())
+	expectError(t, err, "fwd is not running")
+}
+
+func TestOnlyAStaleSocketIsReplaced(t *testing.T) {
+	path := socketIn(t, "fwd.sock")
+	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
+	if err != nil {
+		t.Fatal(err)
+	}
+	stale.SetUnlinkOnClose(false)
+	_ = stale.Close()
+	mustListen(t, path)
+	_, err = Listen(path)
+	expectError(t, err, "in use")
+
+	if err := os.WriteFile("notes", []byte("kept"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	_, err = Listen("notes")
+	expectError(t, err, "is not a socket")
+	if text, _ := os.ReadFile("notes"); string(text) != "kept" {
+		t.Errorf("the file now has %q", text)
+	}
+}
+
+// refuser names the backend that it was asked about.
+type refuser struct{ Balancer }
+
+func (refuser) Drain(pool, backend string) ([]Backend, error) {
+	return nil, errors.New(pool + "\n" + backend)
+}
+
+func TestNamesAndRefusalsCrossTheSocketUnchanged(t *testing.T) {
+	path := socketIn(t, "fwd.sock")
+	mustListen(t, path).Serve(refuser{})
+	const pool, backend = `a&backend=b#c/é+"`, "[2001:db8::1%25]:80"
+	if _, err := (Client{Socket: path}).Drain(t.Context(), pool, backend); err == nil || err.Error() != pool+"\n"+backend {
+		t.Errorf("got %v", err)
+	}
+}

@@ -1,0 +1,99 @@
+package xsk
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/offheap"
+)
+
+// aboutToWrap is a ring as it is after four billion frames, which no test
+// against the kernel gets to.
+func aboutToWrap[T uint64 | unix.XDPDesc]() ring[T] {
+	r := ring[T]{producer: new(atomic.Uint32), consumer: new(atomic.Uint32), flags: new(atomic.Uint32), entries: new([RingSize]T), head: 1<<32 - 1000}
+	r.producer.Store(r.head)
+	r.consumer.Store(r.head)
+	return r
+}
+
+func wrappingGroup(t *testing.T, frames int) (*Group, *socket) {
+	umem, err := offheap.New[byte](frames * FrameSize)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(umem.Free)
+	g := &Group{umem: umem, sockets: []socket{{
+		rx: aboutToWrap[Desc](), tx: aboutToWrap[Desc](), fill: aboutToWrap[uint64](), completion: aboutToWrap[uint64](),
+	}}}
+	for frame := range frames {
+		g.Release(Desc{Addr: uint64(frame) * FrameSize})
+	}
+	return g, &g.sockets[0]
+}
+
+// move is the kernel's part: it takes entries from one ring and answers on another.
+func move[From, To uint64 | unix.XDPDesc](from *ring[From], to *ring[To], most int, answer func(From) To) {
+	for range min(most, int(from.producer.Load()-from.consumer.Load())) {
+		to.entries[(to.producer.Add(1)-1)%RingSize] = answer(from.entries[(from.consumer.Add(1)-1)%RingSize])
+	}
+}
+
+func TestNoFrameIsLostOrDoubledAsTheIndicesWrap(t *testing.T) {
+	const frames = 2*RingSize + BatchSize
+	g, s := wrappingGroup(t, frames)
+	random, refused := rand.New(rand.NewPCG(1, 1)), 0
+	receive := func(addr uint64) Desc { return Desc{Addr: addr + unix.XDP_PACKET_HEADROOM, Len: 64} }
+	complete := func(most int) {
+		s.tx.producer.Store(s.tx.head)
+		move(&s.tx, &s.completion, most, func(d Desc) uint64 { return d.Addr })
+		g.reclaim(s)
+	}
+	var batch [BatchSize]Desc
+	for range 200 {
+		g.refill(s)
+		move(&s.fill, &s.rx, random.IntN(BatchSize), receive)
+		for _, d := range g.Receive(0, &batch) {
+			if _, start := g.Buffer(d); random.IntN(8) == 0 {
+				g.Release(d)
+			} else if !g.Send(0, d, start-20, start+64) {
+				refused++
+			}
+		}
+		complete(random.IntN(BatchSize / 2)) // slower than frames arrive
+		if n := g.Inventory(); n.Free+n.Receiving+n.Sending != frames || n.Receiving > RingSize || n.Sending > RingSize {
+			t.Fatalf("%+v", n)
+		}
+	}
+	complete(RingSize)
+	all := slices.Clone(g.free)
+	move(&s.fill, &s.rx, RingSize, func(addr uint64) Desc { all = append(all, addr); return Desc{} })
+	slices.Sort(all)
+	if total, distinct := len(all), len(slices.Compact(all)); total != frames || distinct != frames || refused == 0 {
+		t.Errorf("%d frames of %d are left, %d of them different, after %d refusals", total, frames, distinct, refused)
+	}
+}
+
+func TestALongPacketIsQueuedWholeOrNotAtAll(t *testing.T) {
+	g, s := wrappingGroup(t, 9)
+	long := bytes.Repeat([]byte("jumbo"), 1800)
+	if !g.SendCopy(0, long) || g.SendCopy(0, long) || g.Inventory().Free != 4 {
+		t.Fatalf("nine frames take one packet of five, but: %+v", g.Inventory())
+	}
+	var got []byte
+	s.tx.producer.Store(s.tx.head)
+	move(&s.tx, &s.completion, RingSize, func(d Desc) uint64 {
+		frame, start := g.Buffer(d)
+		if got = append(got, frame[start:][:d.Len]...); Continues(d) != (len(got) < len(long)) {
+			t.Errorf("continues = %t after %d bytes", Continues(d), len(got))
+		}
+		return d.Addr
+	})
+	if !bytes.Equal(got, long) {
+		t.Error("the pieces do not make the packet")
+	}
+}
