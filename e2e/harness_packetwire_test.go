@@ -1,0 +1,230 @@
+package e2e
+
+import (
+	"bytes"
+	endian "encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+const ethernetHeaderSize = 14
+
+// cable is the switch's end of a one-armed balancer's link. What is injected
+// there reaches fwd untouched by any router, and all that fwd sends is recorded.
+type cable struct {
+	socket *os.File
+	macs   []byte // a frame's first twelve bytes
+
+	mu      sync.Mutex
+	frames  [][]byte
+	stopped bool
+}
+
+// wired is a rig with a hand on its balancer's cable.
+type wired struct {
+	*rig
+	*cable
+}
+
+func (r *rig) wire() wired {
+	r.t.Helper()
+	c := &cable{}
+	r.check(r.Balancer.WithLink(site.FirstLink, func(link netlink.Link) error {
+		c.macs = slices.Concat(link.Attrs().HardwareAddr, r.Lab.NewMAC())
+		return nil
+	}))
+	r.check(r.Balancer.Port.Host.WithLink(r.Balancer.Port.Name, func(link netlink.Link) error {
+		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		c.socket = os.NewFile(uintptr(fd), "cable")
+		all := endian.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+		return errors.Join(
+			unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
+			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20),
+			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: link.Attrs().Index}))
+	}))
+	r.t.Cleanup(func() { c.socket.Close() })
+	go c.record()
+	return wired{r, c}
+}
+
+func (c *cable) record() {
+	frame := make([]byte, 1<<17)
+	for {
+		size, err := c.socket.Read(frame)
+		if err != nil {
+			return
+		}
+		c.mu.Lock()
+		if !c.stopped {
+			c.frames = append(c.frames, bytes.Clone(frame[:size]))
+		}
+		c.mu.Unlock()
+	}
+}
+
+func (c *cable) recorded() [][]byte {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.frames
+}
+
+func (c *cable) stopRecording() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.stopped = true
+}
+
+// step runs one case of several that share a site.
+func (w wired) step(name string, test func(wired)) {
+	w.t.Run(name, func(t *testing.T) {
+		r := *w.rig
+		r.t = t
+		test(wired{&r, w.cable})
+	})
+}
+
+func (w wired) frame(ip []byte) []byte {
+	kind := [...]uint16{unix.ETH_P_IP, unix.ETH_P_IPV6}[w.family]
+	return slices.Concat(w.macs, endian.BigEndian.AppendUint16(nil, kind), ip)
+}
+
+func (w wired) inject(packets ...[]byte) {
+	w.t.Helper()
+	for _, ip := range packets {
+		_, err := w.socket.Write(w.frame(ip))
+		w.check(err)
+	}
+}
+
+// awaitSent returns the first packet from fwd that matches, out of its tunnel.
+func (w wired) awaitSent(what string, matches func(gopacket.Packet) bool) (found gopacket.Packet) {
+	w.t.Helper()
+	first := [...]gopacket.LayerType{layers.LayerTypeIPv4, layers.LayerTypeIPv6}[w.family]
+	labtest.Eventually(w.t, func() error {
+		for _, frame := range w.recorded() {
+			for _, start := range []int{ethernetHeaderSize + w.tunnelCost(), ethernetHeaderSize} {
+				found = gopacket.NewPacket(frame[min(start, len(frame)):], first, gopacket.DecodeOptions{Lazy: true, NoCopy: true})
+				if matches(found) {
+					return nil
+				}
+			}
+		}
+		return fmt.Errorf("fwd has not sent %s", what)
+	})
+	return found
+}
+
+// awaitDatagram is awaitSent for the UDP packet with a payload.
+func (w wired) awaitDatagram(payload []byte) gopacket.Packet {
+	w.t.Helper()
+	return w.awaitSent(fmt.Sprintf("%.40q", payload), func(p gopacket.Packet) bool {
+		return p.Layer(layers.LayerTypeUDP) != nil && bytes.Equal(p.Layer(layers.LayerTypeUDP).LayerPayload(), payload)
+	})
+}
+
+// tunnelCost is what the mode adds to a packet, by the tunnels' specifications.
+func (r *rig) tunnelCost() int {
+	if shim, tunnel := map[site.Mode]int{"ipip": 0, "gre": 4, "gue": 12}[r.Mode]; tunnel {
+		return r.ipHeaderSize() + shim
+	}
+	return 0
+}
+
+func (r *rig) seesReplies() bool { return slices.Contains(natModes, r.Mode) }
+
+// asClient and asBackend address a packet as that end of an echo flow would.
+func asClient(flow *backend.Flow) crafted {
+	return crafted{from: flow.Local(), to: netip.MustParseAddrPort(flow.Conn.RemoteAddr().String())}
+}
+
+func asBackend(flow *backend.Flow) crafted { return crafted{from: flow.Server, to: flow.Client} }
+
+func (c crafted) reversed() crafted { return crafted{from: c.to, to: c.from} }
+
+func (r *rig) nextDatagram(conn net.Conn) []byte {
+	r.t.Helper()
+	r.check(conn.SetReadDeadline(time.Now().Add(labtest.Patience)))
+	datagram := make([]byte, 1<<16)
+	size, err := conn.Read(datagram)
+	r.check(err)
+	return datagram[:size]
+}
+
+func (r *rig) expectDatagram(conn net.Conn, want []byte) {
+	r.t.Helper()
+	if got := r.nextDatagram(conn); !bytes.Equal(got, want) {
+		r.t.Fatalf("got %d bytes, %.80q, want %d, %.80q", len(got), got, len(want), want)
+	}
+}
+
+// listenRaw returns a function that reads the next message of a protocol to
+// reach a host, and who sent it.
+func (r *rig) listenRaw(host *lab.Host, protocol layers.IPProtocol) func() ([]byte, netip.Addr) {
+	r.t.Helper()
+	conn, err := host.ListenPacket(fmt.Sprintf("%s:%d", [...]string{"ip4", "ip6"}[r.family], protocol), "")
+	r.check(err)
+	r.t.Cleanup(func() { conn.Close() })
+	return func() ([]byte, netip.Addr) {
+		r.t.Helper()
+		r.check(conn.SetDeadline(time.Now().Add(labtest.Patience)))
+		message := make([]byte, 2000)
+		size, from, err := conn.ReadFrom(message)
+		r.check(err)
+		sender, _ := netip.AddrFromSlice(from.(*net.IPAddr).IP)
+		return message[:size], sender.Unmap()
+	}
+}
+
+// expectEchoed reads the answer of the flow's own backend to an injected datagram.
+func (r *rig) expectEchoed(flow *backend.Flow, payload []byte) {
+	r.t.Helper()
+	r.expectDatagram(flow.Conn, fmt.Appendf(nil, "%s\n%s", flow.Identity, payload))
+}
+
+// expectDropped runs send, which must add so many drops for a reason.
+func (r *rig) expectDropped(reason string, count uint64, send func()) {
+	r.t.Helper()
+	want := r.status().Drops[reason] + count
+	send()
+	r.awaitStatus(fmt.Sprintf("%d drops as %s", want, reason), func(s admin.Status) bool { return s.Drops[reason] == want })
+}
+
+// pinRoute gives a host a route to one address, like the one it has but edited.
+func (r *rig) pinRoute(host *lab.Host, to netip.Addr, edit func(*netlink.Route)) {
+	r.t.Helper()
+	r.check(host.Do(func() error {
+		found, err := netlink.RouteGet(to.AsSlice())
+		if err != nil {
+			return err
+		}
+		route := netlink.Route{Dst: netlink.NewIPNet(to.AsSlice()), Gw: found[0].Gw, LinkIndex: found[0].LinkIndex}
+		edit(&route)
+		return netlink.RouteReplace(&route)
+	}))
+}
+
+func (r *rig) resizeLink(host *lab.Host, name string, mtu int) {
+	r.t.Helper()
+	r.check(host.WithLink(name, func(link netlink.Link) error { return netlink.LinkSetMTU(link, mtu) }))
+}

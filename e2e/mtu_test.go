@@ -1,0 +1,149 @@
+package e2e
+
+import (
+	endian "encoding/binary"
+	"errors"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+	"github.com/vishvananda/netlink"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+const (
+	narrowMTU  = 1280
+	clampedMSS = 1100
+)
+
+func (r *rig) awaitEvent(name string) {
+	r.t.Helper()
+	r.awaitStatus(name, func(s admin.Status) bool { return s.Events[name] > 0 })
+}
+
+// overstateMSS makes a host behind a narrow link announce the MSS of a wide
+// one, as it would if the link lay further along. Only ICMP can then save a transfer.
+func (r *rig) overstateMSS(host *lab.Host, peer site.Addrs) {
+	r.pinRoute(host, peer[r.family], func(route *netlink.Route) { route.AdvMSS = 1440 })
+}
+
+func TestTransferAcrossANarrowLinkAtTheClient(t *testing.T) {
+	each(t, site.Modes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
+		r.resizeLink(r.Client.Host, site.FirstLink, narrowMTU)
+		r.resizeLink(r.Router.Host, site.ClientLink, narrowMTU)
+		r.overstateMSS(r.Client.Host, r.VIP)
+		r.start()
+		r.transfer(r.web(), megabyte)
+		r.awaitEvent("icmp_relayed")
+	})
+}
+
+func TestTransferAcrossANarrowLinkAtTheBackend(t *testing.T) {
+	each(t, site.Modes, site.Options{Backends: 1, TwoArmed: true}, func(_ *testing.T, r *rig) {
+		server, peer := r.Backends[0].Host, r.Client.Addrs
+		if r.Mode == site.FullNAT {
+			peer = r.SNAT
+		}
+		r.resizeLink(r.Balancer.Host, site.SecondLink, narrowMTU)
+		r.resizeLink(server, site.FirstLink, narrowMTU)
+		r.overstateMSS(server, peer)
+		r.start()
+		r.transfer(r.web(), megabyte)
+		r.awaitEvent("icmp_sent")
+	})
+}
+
+func everySizeWithDF(w wired) {
+	flow, mtu := w.open("udp", w.echo()), backendPathMTU-w.tunnelCost()
+	expectTooBig := w.watchErrors(w.Client.Host, icmpTooBig)
+	for size := 1400; size <= 1500; size++ {
+		ip := w.udpPacket(asClient(flow), w.filling(size))
+		if w.inject(ip); size <= mtu {
+			w.expectEchoed(flow, w.filling(size))
+		} else {
+			expectTooBig(mtu, ip)
+		}
+	}
+}
+
+func tooBigIsFragmented(w wired) {
+	flow, before := w.open("udp", w.echo()), len(w.recorded())
+	c := asClient(flow)
+	c.mayFragment = true
+	w.inject(w.udpPacket(c, w.filling(1500)))
+	w.expectEchoed(flow, w.filling(1500))
+	w.check(flow.Exchange([]byte("after the fragments")))
+	w.awaitDatagram([]byte("after the fragments"))
+	server := w.Backend(flow.Name).Addrs[site.IPv4]
+	for _, frame := range w.recorded()[before:] {
+		ip := frame[ethernetHeaderSize:]
+		if to := netip.AddrFrom4([4]byte(ip[16:])); len(ip) > backendPathMTU && (to == server || to == c.to.Addr()) {
+			w.t.Errorf("%d bytes left on a path that takes %d", len(ip), backendPathMTU)
+		}
+	}
+}
+
+func tooBigIsRateLimited(w wired) {
+	const perSecond, burst = 10_000, 1000 // of each worker
+	flow, sound := w.open("udp", w.echo()), w.open("udp", w.echo())
+	ip := w.udpPacket(asClient(flow), w.filling(1500))
+	start, before := time.Now(), w.status()
+	var after admin.Status
+	labtest.Eventually(w.t, func() error {
+		for range 8 {
+			for range 256 {
+				w.inject(ip)
+			}
+			w.expectAlive(sound) // which also keeps the ring from overflowing
+		}
+		if after = w.status(); after.Events["answers_suppressed"] == 0 {
+			return errors.New("every packet was answered")
+		}
+		return nil
+	})
+	most := float64(len(after.Workers)) * (burst + perSecond*time.Since(start).Seconds())
+	if sent := after.Events["icmp_sent"] - before.Events["icmp_sent"]; sent == 0 || float64(sent) > most {
+		w.t.Errorf("%d errors were sent, want 1 to %.0f", sent, most)
+	}
+}
+
+func mssIsClamped(w wired) {
+	nop := layers.TCPOption{OptionType: layers.TCPOptionKindNop}
+	for i, test := range []struct {
+		before      []layers.TCPOption
+		offer, want uint16
+	}{
+		{nil, 1460, clampedMSS},
+		{[]layers.TCPOption{nop}, 1460, clampedMSS}, // at an odd offset
+		{nil, 900, 900},
+	} {
+		mss := layers.TCPOption{OptionType: layers.TCPOptionKindMSS, OptionData: endian.BigEndian.AppendUint16(nil, test.offer)}
+		client, window := crafted{from: w.at(w.Client.Addrs, uint16(20020+i)), to: w.echo()}, uint16(4321+i)
+		w.expectSYNAnswered(client, w.tcpPacket(client, layers.TCP{SYN: true, Seq: 1000, Window: window, Options: append(test.before, mss)}, nil))
+		w.expectMSS(test.want, func(syn *layers.TCP) bool { return syn.Window == window && !syn.ACK })
+		if w.seesReplies() {
+			w.expectMSS(clampedMSS, func(syn *layers.TCP) bool { return uint16(syn.DstPort) == client.from.Port() && syn.ACK })
+		}
+	}
+}
+
+func (w wired) expectMSS(want uint16, matches func(*layers.TCP) bool) {
+	w.t.Helper()
+	var syn *layers.TCP
+	w.awaitSent("the SYN", func(p gopacket.Packet) bool {
+		syn, _ = p.Layer(layers.LayerTypeTCP).(*layers.TCP)
+		return syn != nil && syn.SYN && matches(syn)
+	})
+	for _, option := range syn.Options {
+		if option.OptionType == layers.TCPOptionKindMSS && endian.BigEndian.Uint16(option.OptionData) == want {
+			return
+		}
+	}
+	w.t.Errorf("a SYN left with %v, want an MSS of %d", syn.Options, want)
+}
