@@ -78,11 +78,12 @@ func captureIsClean(w wired) {
 	for _, frame := range frames {
 		w.check(file.WritePacket(gopacket.CaptureInfo{CaptureLength: len(frame), Length: len(frame)}, frame))
 	}
-	args, faults := []string{"-n", "-r", "-"}, "_ws.malformed"
+	// tshark sums a TCP segment that an error quotes as if none of it were cut off.
+	args, faults := []string{"-n", "-r", "-"}, `_ws.malformed || (tcp.checksum.status == "Bad" && !icmp && !icmpv6)`
 	for _, protocol := range []string{"ip", "tcp", "udp"} {
 		args = append(args, "-o", protocol+".check_checksum:TRUE")
 	}
-	for _, protocol := range []string{"ip", "tcp", "udp", "icmp", "icmpv6"} {
+	for _, protocol := range []string{"ip", "udp", "icmp", "icmpv6"} {
 		faults += fmt.Sprintf(` || %s.checksum.status == "Bad"`, protocol)
 	}
 	// Payloads are arbitrary bytes, whatever their ports may suggest.

@@ -37,7 +37,7 @@ func portRanges(w wired) {
 		w.inject(w.udpPacket(crafted{from: w.at(w.Client.Addrs, 20000), to: w.at(w.VIP, port)}, payload))
 		return payload
 	}
-	flows := w.serviceStatus("udp-range").Traffic.Flows
+	flows := w.serviceStatus("udp-range").FlowsTotal
 	send(firstRangePort - 1)
 	send(lastRangePort + 1)
 	inside := []uint16{firstRangePort + 1, 7423, 7424, lastRangePort}
@@ -46,7 +46,7 @@ func portRanges(w wired) {
 			w.t.Errorf("a datagram for port %d left for %d", port, udp.DstPort)
 		}
 	}
-	if opened := w.serviceStatus("udp-range").Traffic.Flows - flows; opened != uint64(len(inside)) {
+	if opened := w.serviceStatus("udp-range").FlowsTotal - flows; opened != uint64(len(inside)) {
 		w.t.Errorf("%d flows were opened, by %d ports within the range", opened, len(inside))
 	}
 }

@@ -108,7 +108,7 @@ func TestErrorsReachTheBackendOfAFlowNeverSeen(t *testing.T) {
 				w.expectErrorsRelayed(protocol, flow)
 			}
 		}
-		if opened := r.serviceStatus("udp-echo").Traffic.Flows; opened != 0 {
+		if opened := r.serviceStatus("udp-echo").FlowsTotal; opened != 0 {
 			t.Errorf("errors opened %d flows", opened)
 		}
 	})

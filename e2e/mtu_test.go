@@ -4,6 +4,8 @@ import (
 	endian "encoding/binary"
 	"errors"
 	"net/netip"
+	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -91,17 +93,15 @@ func tooBigIsFragmented(w wired) {
 
 func tooBigIsRateLimited(w wired) {
 	const perSecond, burst = 10_000, 1000 // of each worker
-	flow, sound := w.open("udp", w.echo()), w.open("udp", w.echo())
+	flow := w.open("udp", w.echo())
 	ip := w.udpPacket(asClient(flow), w.filling(1500))
 	start, before := time.Now(), w.status()
 	var after admin.Status
 	labtest.Eventually(w.t, func() error {
-		for range 8 {
-			for range 256 {
-				w.inject(ip)
-			}
-			w.expectAlive(sound) // which also keeps the ring from overflowing
-		}
+		// They wait in the ring, so they come at full speed however slow the test is.
+		w.check(w.fwd.Signal(syscall.SIGSTOP))
+		w.inject(slices.Repeat([][]byte{ip}, 2*burst)...)
+		w.check(w.fwd.Signal(syscall.SIGCONT))
 		if after = w.status(); after.Events["answers_suppressed"] == 0 {
 			return errors.New("every packet was answered")
 		}
