@@ -25,6 +25,7 @@ test-unit: need-go
 # make test-e2e ARGS='-run Reload -v'
 test-e2e: build
 	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux
+	@scripts/need haproxy nft=nftables tshark
 	FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
 		-count=1 -parallel 4 -timeout 12m ./e2e $(ARGS)
 

@@ -22,7 +22,7 @@ const backendPathMTU = 1480
 
 // The cases share a site, so that one capture holds every kind of packet.
 func TestUnusualPackets(t *testing.T) {
-	each(t, site.Modes, site.Options{}, func(_ *testing.T, r *rig) {
+	each(t, site.AllModes, site.Options{}, func(_ *testing.T, r *rig) {
 		for _, b := range r.Backends {
 			r.pinRoute(r.Balancer.Host, b.Addrs[r.family], func(route *netlink.Route) { route.MTU = backendPathMTU })
 		}

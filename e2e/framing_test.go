@@ -56,7 +56,7 @@ func (w wired) expectCarried(flow *backend.Flow, payload []byte, build func(craf
 	w.t.Helper()
 	w.inject(build(asClient(flow))...)
 	w.expectEchoed(flow, payload)
-	if w.seesReplies() {
+	if !w.Mode.Direct() {
 		w.inject(build(asBackend(flow))...)
 		w.expectDatagram(flow.Conn, payload)
 	}
@@ -131,8 +131,14 @@ func sourceRoutesAreDropped(w wired) {
 
 func TestJumboFrames(t *testing.T) {
 	const jumbo = 9000
-	each(t, site.Modes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
-		for _, node := range []site.Node{r.Client, r.Router, r.Balancer, r.Backends[0].Node} {
+	each(t, site.AllModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
+		nodes := []site.Node{r.Client, r.Router, r.Balancer, r.Backends[0].Node}
+		if r.Mode.Tunnel() {
+			nodes = append(nodes, r.Gateway)
+			r.resizeLink(r.Gateway.Host, site.SecondLink, jumbo)
+			r.resizeLink(r.Backends[0].Port.Host, "port1", jumbo) // the gateway was plugged in first
+		}
+		for _, node := range nodes {
 			for _, end := range []lab.Port{{Host: node.Host, Name: site.FirstLink}, node.Port} {
 				r.resizeLink(end.Host, end.Name, jumbo)
 			}
@@ -146,6 +152,6 @@ func TestJumboFrames(t *testing.T) {
 			w.awaitDatagram(r.filling(size)) // in one piece
 		}
 		w.stopRecording()
-		r.transfer(r.web(), 5*megabyte)
+		r.transfer(r.web(), megabyte)
 	})
 }

@@ -145,13 +145,11 @@ func (w wired) awaitDatagram(payload []byte) gopacket.Packet {
 
 // tunnelCost is what the mode adds to a packet, by the tunnels' specifications.
 func (r *rig) tunnelCost() int {
-	if shim, tunnel := map[site.Mode]int{"ipip": 0, "gre": 4, "gue": 12}[r.Mode]; tunnel {
+	if shim, tunnel := map[site.Mode]int{site.IPIP: 0, site.GRE: 4, site.GUE: 12}[r.Mode]; tunnel {
 		return r.ipHeaderSize() + shim
 	}
 	return 0
 }
-
-func (r *rig) seesReplies() bool { return slices.Contains(natModes, r.Mode) }
 
 // asClient and asBackend address a packet as that end of an echo flow would.
 func asClient(flow *backend.Flow) crafted {

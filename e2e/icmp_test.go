@@ -5,7 +5,6 @@ import (
 	endian "encoding/binary"
 	"fmt"
 	"net/netip"
-	"slices"
 	"testing"
 
 	"github.com/google/gopacket"
@@ -82,7 +81,7 @@ func (w wired) expectErrorsRelayed(protocol string, flow *backend.Flow) {
 		}
 	}
 	relay(w.Backend(flow.Name).Host, asBackend(flow), asClient(flow).reversed())
-	if w.seesReplies() {
+	if !w.Mode.Direct() {
 		relay(w.Client.Host, asClient(flow), asBackend(flow).reversed())
 	}
 }
@@ -96,8 +95,7 @@ func errorsFollowTheirFlow(w wired) {
 }
 
 func TestErrorsReachTheBackendOfAFlowNeverSeen(t *testing.T) {
-	direct := slices.DeleteFunc(slices.Clone(site.Modes), func(mode site.Mode) bool { return slices.Contains(natModes, mode) })
-	each(t, direct, site.Options{}, func(t *testing.T, r *rig) {
+	each(t, []site.Mode{site.DSR, site.GUE}, site.Options{}, func(t *testing.T, r *rig) {
 		w := r.wire()
 		r.start()
 		flows := map[string][]*backend.Flow{"tcp": r.openMany("tcp", 6), "udp": r.openMany("udp", 6)}
@@ -135,7 +133,9 @@ func hopsAreCounted(w wired) {
 			return
 		}
 		expectLeft(255, 254)
-		expectLeft(2, 1)
+		if sender == w.Client.Host { // on the way back, the router would answer this one
+			expectLeft(2, 1)
+		}
 		expect := w.watchErrors(sender, icmpTimeExceeded)
 		w.expectDropped("ttl_exceeded", 1, func() {
 			ip, _ := send(1)
@@ -143,7 +143,7 @@ func hopsAreCounted(w wired) {
 		})
 	}
 	try(w.Client.Host, asClient(flow))
-	if w.seesReplies() {
+	if !w.Mode.Direct() {
 		try(w.Backend(flow.Name).Host, asBackend(flow))
 	}
 }

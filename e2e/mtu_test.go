@@ -36,7 +36,7 @@ func (r *rig) overstateMSS(host *lab.Host, peer site.Addrs) {
 }
 
 func TestTransferAcrossANarrowLinkAtTheClient(t *testing.T) {
-	each(t, site.Modes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
+	each(t, site.AllModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		r.resizeLink(r.Client.Host, site.FirstLink, narrowMTU)
 		r.resizeLink(r.Router.Host, site.ClientLink, narrowMTU)
 		r.overstateMSS(r.Client.Host, r.VIP)
@@ -47,18 +47,26 @@ func TestTransferAcrossANarrowLinkAtTheClient(t *testing.T) {
 }
 
 func TestTransferAcrossANarrowLinkAtTheBackend(t *testing.T) {
-	each(t, site.Modes, site.Options{Backends: 1, TwoArmed: true}, func(_ *testing.T, r *rig) {
-		server, peer := r.Backends[0].Host, r.Client.Addrs
-		if r.Mode == site.FullNAT {
-			peer = r.SNAT
-		}
-		r.resizeLink(r.Balancer.Host, site.SecondLink, narrowMTU)
-		r.resizeLink(server, site.FirstLink, narrowMTU)
-		r.overstateMSS(server, peer)
-		r.start()
-		r.transfer(r.web(), megabyte)
-		r.awaitEvent("icmp_sent")
-	})
+	each(t, site.AllModes, site.Options{Backends: 1, TwoArmed: true}, transferAcrossANarrowLinkAtTheBackend)
+}
+
+func TestTransferAcrossANarrowLinkInACrossedTunnel(t *testing.T) {
+	each(t, []site.Mode{site.GRE}, site.Options{Backends: 1, Crossed: true}, transferAcrossANarrowLinkAtTheBackend)
+}
+
+func transferAcrossANarrowLinkAtTheBackend(_ *testing.T, r *rig) {
+	server, peer, lastHop := r.Backends[0].Host, r.Client.Addrs, r.Balancer
+	if r.Mode == site.FullNAT {
+		peer = r.SNAT
+	} else if r.Mode.Tunnel() {
+		lastHop = r.Gateway // so fwd must learn the MTU from an error
+	}
+	r.resizeLink(lastHop.Host, site.SecondLink, narrowMTU)
+	r.resizeLink(server, site.FirstLink, narrowMTU)
+	r.overstateMSS(server, peer)
+	r.start()
+	r.transfer(r.web(), megabyte)
+	r.awaitEvent("icmp_sent")
 }
 
 func everySizeWithDF(w wired) {
@@ -127,7 +135,7 @@ func mssIsClamped(w wired) {
 		client, window := crafted{from: w.at(w.Client.Addrs, uint16(20020+i)), to: w.echo()}, uint16(4321+i)
 		w.expectSYNAnswered(client, w.tcpPacket(client, layers.TCP{SYN: true, Seq: 1000, Window: window, Options: append(test.before, mss)}, nil))
 		w.expectMSS(test.want, func(syn *layers.TCP) bool { return syn.Window == window && !syn.ACK })
-		if w.seesReplies() {
+		if !w.Mode.Direct() {
 			w.expectMSS(clampedMSS, func(syn *layers.TCP) bool { return uint16(syn.DstPort) == client.from.Port() && syn.ACK })
 		}
 	}
