@@ -51,8 +51,9 @@ check-generated: need-go
 fuzz: need-go
 	scripts/fuzz $(FUZZTIME)
 
+# make bench ARGS='-sections loop,pipeline -modes nat'; ARGS=-h lists the flags
 bench: build
-	@scripts/need nft=nftables
+	@scripts/need nft=nftables haproxy iperf3
 	CGO_ENABLED=0 go build -o bin/bench ./bench
 	scripts/as-root bin/bench -fwd '$(CURDIR)/bin/fwd' $(ARGS)
 

@@ -31,6 +31,9 @@ var sections = []section{
 	{"offload", (*bench).offload},
 	{"pipeline", (*bench).pipeline},
 	{"open", (*bench).openLoop},
+	{"tcp", (*bench).tcp},
+	{"scale", (*bench).scale},
+	{"maglev", (*bench).maglev},
 }
 
 // bench is one invocation.

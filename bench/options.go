@@ -72,6 +72,10 @@ func (o *options) check(flags *flag.FlagSet) error {
 		return errors.New("-cpuprofile sees only this process: hold a pipeline, such as nat+pipeline, or use perf")
 	case o.needPktgen && !slices.Contains(o.sections, "open"):
 		return errors.New("-pktgen needs the open section")
+	case given["flows"] && o.onlySections("tcp", "maglev"):
+		return errors.New("-flows has no effect on the tcp and maglev sections; leave it out")
+	case (given["modes"] || given["slice"]) && o.onlySections("maglev"):
+		return errors.New("-modes and -slice have no effect on the maglev section; leave them out")
 	case o.hold == "" && given["for"]:
 		return errors.New("-for needs -hold")
 	case o.hold == "":
@@ -89,6 +93,10 @@ func (o *options) check(flags *flag.FlagSet) error {
 		}
 	}
 	return nil
+}
+
+func (o *options) onlySections(names ...string) bool {
+	return !slices.ContainsFunc(o.sections, func(s string) bool { return !slices.Contains(names, s) })
 }
 
 func listOf[T comparable](list *[]T, parse func(string) (T, error)) func(string) error {

@@ -29,7 +29,8 @@ func (b *bench) write(results io.Writer) error {
 	if err != nil {
 		return err
 	}
-	for name, content := range map[string]string{"bench.md": markdown, "bench.json": string(data) + "\n"} {
+	files := map[string]string{"bench.md": markdown, "bench.json": string(data) + "\n", "bench.svg": b.report.SVG(panels(&b.report))}
+	for name, content := range files {
 		if err := os.WriteFile(filepath.Join(b.out, name), []byte(content), 0o644); err != nil {
 			return errors.Join(printErr, err)
 		}

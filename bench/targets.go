@@ -12,6 +12,9 @@ import (
 const (
 	columnMpps        = "mpps"
 	columnNanoseconds = "ns_per_packet"
+	columnP50         = "p50_us"
+	columnGbits       = "iperf3_gbits"
+	columnConnections = "connections_per_second"
 	columnOfBare      = "of_bare_loop"
 	columnOfNftables  = "of_nftables"
 	columnOfXDP       = "of_xdp_loop"

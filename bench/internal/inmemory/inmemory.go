@@ -34,22 +34,28 @@ func New(ctx context.Context, mode wire.Rewrite, flows int, cpus ...int) (*Pipel
 	if err := rig.CheckMemory(mode, capacity); err != nil {
 		return nil, fmt.Errorf("%s: %w", p.name, err)
 	}
-	config := rig.Config(mode, capacity, onBackLink)
-	text, err := yaml.Marshal(config)
-	if err == nil {
-		p.balancer, err = simulate.New(simulate.Options{Config: string(text), Workers: len(cpus)})
-	}
-	if err != nil {
+	if err := p.simulate(mode, capacity, cpus); err != nil {
 		return nil, fmt.Errorf("%s: %w", p.name, err)
-	}
-	for n, cpu := range cpus {
-		p.workers = append(p.workers, newWorker(p.balancer, mode, n, cpu))
 	}
 	if err := p.fill(ctx, cmp.Or(flows, capacity)); err != nil {
 		p.Close()
 		return nil, err
 	}
 	return p, nil
+}
+
+func (p *Pipelines) simulate(mode wire.Rewrite, capacity int, cpus []int) error {
+	text, err := yaml.Marshal(rig.Config(mode, capacity, onBackLink))
+	if err != nil {
+		return err
+	}
+	if p.balancer, err = simulate.New(simulate.Options{Config: string(text), Workers: len(cpus)}); err != nil {
+		return err
+	}
+	for n, cpu := range cpus {
+		p.workers = append(p.workers, newWorker(p.balancer, mode, n, cpu))
+	}
+	return nil
 }
 
 // onBackLink moves an address of the veth rigs to the simulated host's back link.

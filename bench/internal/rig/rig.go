@@ -110,7 +110,7 @@ func addNeighbours(l netlink.Link) error {
 		return netlink.NeighSet(&netlink.Neigh{LinkIndex: l.Attrs().Index, State: netlink.NUD_PERMANENT, IP: addr.AsSlice(), HardwareAddr: mac})
 	}
 	err := add(wire.Far, wire.FarMAC)
-	for n := 0; err == nil && n < wire.Backends; n++ {
+	for n := 0; err == nil && n <= spareBackend; n++ {
 		err = add(wire.Backend(n), wire.BackendMAC(n))
 	}
 	return err

@@ -1,0 +1,43 @@
+package inmemory
+
+import (
+	"slices"
+	"testing"
+
+	"example.com/fwd/bench/internal/wire"
+)
+
+func TestTheJudgeAcceptsOnlyTheRightRewrite(t *testing.T) {
+	modes := []wire.Rewrite{wire.DSR, wire.NAT, wire.FullNAT, wire.IPIP}
+	for _, mode := range modes {
+		t.Run(string(mode), func(t *testing.T) {
+			p := &Pipelines{flows: 16}
+			if err := p.simulate(mode, 1024, []int{0}); err != nil {
+				t.Fatal(err)
+			}
+			defer p.Close()
+			w := p.workers[0]
+			w.order, w.stride = wire.InTurn(p.flows), 1
+			w.prepare(p.flows)
+			if err := w.forward(); err != nil {
+				t.Fatal(err)
+			}
+			const flow = 5
+			frame := w.sent[flow].Buf[w.sent[flow].Start:w.sent[flow].End]
+			if w.judge.accepts(frame, flow+1) || w.judge.accepts(frame[:len(frame)-1], flow) {
+				t.Error("accepted another flow's frame, or a short one")
+			}
+			for _, other := range modes {
+				if newJudge(other).accepts(frame, flow) != (other == mode) {
+					t.Errorf("the judge of %s is wrong", other)
+				}
+			}
+			for bit := range 8 * len(frame) {
+				damaged := slices.Clone(frame)
+				if damaged[bit/8] ^= 1 << (bit % 8); w.judge.accepts(damaged, flow) && (mode != wire.DSR || bit/8 != 5) {
+					t.Errorf("accepted damage to byte %d", bit/8) // under dsr, byte 5 alone names the backend
+				}
+			}
+		})
+	}
+}

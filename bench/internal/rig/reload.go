@@ -1,0 +1,32 @@
+package rig
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"time"
+
+	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/site"
+)
+
+// spareBackend is the one that reloads add. No standing flow moves to it, and
+// the reflector would reject one that did.
+const spareBackend = wire.Backends
+
+// Reload times a reload to the configuration with the spare backend, or without.
+func (f *Fwd) Reload(ctx context.Context, withSpare bool) (time.Duration, error) {
+	config := f.Config
+	if withSpare {
+		backends := config.Pools[site.Pool]["backends"].([]string)
+		spare := netip.AddrPortFrom(wire.Backend(spareBackend), netip.MustParseAddrPort(backends[0]).Port())
+		config.Pools = map[string]site.Keys{site.Pool: {"backends": append(slices.Clip(backends), spare.String())}}
+	}
+	if err := f.Instance.WriteConfig(config); err != nil {
+		return 0, err
+	}
+	began := time.Now()
+	_, err := admin.Client{Socket: f.Instance.Socket}.Reload(ctx)
+	return time.Since(began), err
+}

@@ -1,0 +1,149 @@
+// Package stream measures TCP between real kernel stacks, through a balancer
+// on a two-armed site with one backend.
+package stream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/site"
+)
+
+// HAProxy is that contender's name.
+const HAProxy = "HAProxy"
+
+const (
+	echoPort, iperfPort = 5200, 5201
+	patience            = 30 * time.Second
+)
+
+// Path is a client and a backend, and one contender between them.
+type Path struct {
+	Name string
+	site *site.Site
+}
+
+// NewFwd puts the real `fwd run` on a path.
+func NewFwd(ctx context.Context, o rig.FwdOptions) (*Path, error) {
+	return build(ctx, o.Name(), site.Mode(o.Mode), func(s *site.Site) error {
+		config := s.Config(site.IPv4)
+		config.Services = map[string]site.Keys{"echo": s.Service("tcp", echoPort, site.IPv4), "iperf": s.Service("tcp", iperfPort, site.IPv4)}
+		fwd, err := site.NewFwd(s.Lab, s.Balancer.Host, o.Binary)
+		if err == nil {
+			err = fwd.WriteConfig(config)
+		}
+		if err != nil {
+			return err
+		}
+		return fwd.Start(ctx)
+	})
+}
+
+// NewNftables puts a DNAT rule on a path.
+func NewNftables(ctx context.Context) (*Path, error) {
+	return build(ctx, rig.Nftables, site.NAT, func(s *site.Site) error {
+		return rig.InstallDNAT(ctx, s.Balancer.Host, fmt.Sprintf("ip daddr %s dnat to %s", s.VIP[site.IPv4], s.Backends[0].Addrs[site.IPv4]))
+	})
+}
+
+// With nolinger HAProxy passes on the client's resets, and never runs out of ports.
+const haproxyConfig = `global
+  maxconn 256
+defaults
+  mode tcp
+  option nolinger
+  timeout connect 30s
+  timeout client 30s
+  timeout server 30s
+listen bench
+  bind %s:%d-%d
+  server backend %s
+`
+
+// NewHAProxy puts HAProxy in TCP mode on a path.
+func NewHAProxy(ctx context.Context) (*Path, error) {
+	return build(ctx, HAProxy, site.FullNAT, func(s *site.Site) error {
+		dir, err := os.MkdirTemp("", "fwd-bench-")
+		if err != nil {
+			return err
+		}
+		s.Lab.OnClose(func() error { return os.RemoveAll(dir) })
+		file := filepath.Join(dir, "haproxy.cfg")
+		text := fmt.Appendf(nil, haproxyConfig, s.VIP[site.IPv4], echoPort, iperfPort, s.Backends[0].Addrs[site.IPv4])
+		if err := errors.Join(os.WriteFile(file, text, 0o600), s.Balancer.HoldVIP(s.VIP)); err != nil {
+			return err
+		}
+		if _, err = s.Balancer.Start(exec.Command("haproxy", "-db", "-f", file)); errors.Is(err, exec.ErrNotFound) {
+			return fmt.Errorf("%w: haproxy is not installed", rig.ErrUnavailable)
+		}
+		return err
+	})
+}
+
+func build(ctx context.Context, name string, mode site.Mode, install func(*site.Site) error) (_ *Path, err error) {
+	p, l := &Path{Name: name}, lab.New()
+	if p.site, err = site.Build(l, site.Options{Mode: mode, TwoArmed: true, Backends: 1, Queues: 1}); err == nil {
+		err = errors.Join(p.serveEcho(), p.serveIperf(ctx), install(p.site))
+	}
+	if err == nil {
+		err = lab.Await(ctx, patience, func() error {
+			return p.site.Client.Do(func() error { return p.visit(time.Now().Add(time.Second)) })
+		})
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", name, err), l.Close())
+	}
+	return p, nil
+}
+
+// Close removes the path and ends its processes.
+func (p *Path) Close() error { return p.site.Lab.Close() }
+
+func (p *Path) serveEcho() error {
+	listener, err := p.site.Backends[0].Listen("tcp4", fmt.Sprint(":", echoPort))
+	if err != nil {
+		return err
+	}
+	p.site.Lab.OnClose(listener.Close)
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			go echo(conn)
+		}
+	}()
+	return nil
+}
+
+func echo(conn net.Conn) {
+	defer conn.Close()
+	var message [MessageSize]byte
+	for err := error(nil); err == nil; {
+		if _, err = io.ReadFull(conn, message[:]); err == nil {
+			_, err = conn.Write(message[:])
+		}
+	}
+}
+
+func (p *Path) serveIperf(ctx context.Context) error {
+	server, err := p.site.Backends[0].Start(exec.Command("iperf3", "--server", "-4", "--forceflush", "--port", fmt.Sprint(iperfPort)))
+	if errors.Is(err, exec.ErrNotFound) {
+		return nil // Throughput says so
+	} else if err != nil {
+		return err
+	}
+	return lab.Await(ctx, patience, func() error {
+		if !strings.Contains(server.Output(), "Server listening") {
+			return fmt.Errorf("iperf3 does not listen: %s", server.Output())
+		}
+		return nil
+	})
+}
