@@ -2,6 +2,7 @@
 
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 FUZZTIME ?= 30s
+OFFLOAD  ?= 0 1
 
 LINTER_VERSION := v2.15.0
 LINTER         := bin/golangci-lint-$(LINTER_VERSION)
@@ -22,12 +23,15 @@ test-unit: need-go
 	@scripts/need gcc /usr/include/stdlib.h=libc6-dev nft=nftables
 	scripts/unit-tests $(ARGS)
 
-# make test-e2e ARGS='-run Reload -v'
+# Runs without and then with dataplane.offload. make test-e2e OFFLOAD=1 ARGS='-run Reload -v'
 test-e2e: build
-	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux
+	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps
 	@scripts/need haproxy nft=nftables tshark
-	FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
-		-count=1 -parallel 4 -timeout 12m ./e2e $(ARGS)
+	for offload in $(OFFLOAD); do \
+		echo "FWD_OFFLOAD=$$offload"; \
+		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
+			-count=1 -parallel 4 -timeout 12m ./e2e $(ARGS) || exit; \
+	done
 
 lint: $(LINTER)
 	go vet ./...

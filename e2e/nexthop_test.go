@@ -110,13 +110,15 @@ func TestPulledCableIsSurvived(t *testing.T) {
 
 func TestLinkDownAndUpIsSurvived(t *testing.T) {
 	eachMode(t, func(_ *testing.T, r *rig) {
-		// By default the kernel drops a link's IPv6 addresses with it. The test puts
+		// The kernel drops a link's IPv6 addresses with it. The test puts
 		// back what a network manager would; the VIPs are fwd's to put back.
-		r.check(r.Balancer.Sysctl("net.ipv6.conf." + site.FirstLink + ".keep_addr_on_down=0"))
 		r.expectOutageSurvived(func() { r.check(r.Balancer.SetDown(site.FirstLink)) }, func() {
 			r.check(r.Balancer.SetUp(site.FirstLink))
 			r.check(r.Balancer.AddAddress(site.FirstLink, netip.PrefixFrom(r.Balancer.Addrs[site.IPv6], site.ServerNet[site.IPv6].Bits())))
 			r.check(r.Balancer.Route(site.Everywhere, r.Router.Addrs))
+			if r.Mode.Tunnel() {
+				r.check(r.Balancer.Route(site.FarNet, r.Gateway.Addrs))
+			}
 		})
 	})
 }

@@ -143,6 +143,7 @@ func (d *designer) senders() (senders []netip.Prefix) {
 }
 
 func (d *designer) byDevices(vip netip.Addr) (needs []change, err error) {
+	d.note("The kernel's devices only receive. A UDP server that replies by the interface that a datagram came in by needs --decap bpf.")
 	devices := map[device]bool{}
 	for _, sender := range d.senders() {
 		kind := driverFor(d.Mode, sender.Addr(), vip)

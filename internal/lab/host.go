@@ -44,7 +44,8 @@ func (l *Lab) AddHost(name string) (*Host, error) {
 		"net.ipv4.conf.all.accept_redirects=0", "net.ipv4.conf.default.accept_redirects=0",
 		"net.ipv6.conf.all.disable_ipv6=0", "net.ipv6.conf.default.accept_redirects=0",
 		"net.ipv6.conf.all.accept_dad=0", "net.ipv6.conf.default.accept_dad=0",
-		"net.ipv6.conf.default.accept_ra=0", "net.ipv6.conf.default.keep_addr_on_down=1",
+		"net.ipv6.conf.default.accept_ra=0",
+		"net.ipv6.conf.all.keep_addr_on_down=0", "net.ipv6.conf.default.keep_addr_on_down=0",
 	)
 	if err != nil {
 		return nil, err

@@ -60,7 +60,7 @@ func (h *Host) WithLink(name string, f func(netlink.Link) error) error {
 // SetUp brings an interface up.
 func (h *Host) SetUp(name string) error { return h.WithLink(name, netlink.LinkSetUp) }
 
-// SetDown takes an interface down. The kernel forgets the routes through it.
+// SetDown takes an interface down. The kernel forgets its routes and IPv6 addresses.
 func (h *Host) SetDown(name string) error { return h.WithLink(name, netlink.LinkSetDown) }
 
 // SetMAC changes an interface's address and tells no neighbour.

@@ -1,0 +1,173 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// newcomer is the pool's only backend: a server on a host that nobody has prepared.
+type newcomer struct {
+	site.Node
+	r        *rig
+	stateDir string
+}
+
+func (r *rig) addNewcomer() newcomer {
+	r.t.Helper()
+	labtest.RequireProgram(r.t, "ip")
+	labtest.RequireProgram(r.t, "tc")
+	segment, subnet := r.Servers, site.ServerNet
+	if r.Mode.Tunnel() {
+		segment, subnet = r.Far, site.FarNet
+	}
+	node, err := r.AddNode("newcomer", segment, subnet, 50)
+	r.check(err)
+	r.check(node.Route(site.Everywhere, subnet.Host(site.RouterNumber)))
+	r.check(node.Sysctl("net.ipv4.conf.all.rp_filter=1"))
+	server := backend.NewServer(node.Host)
+	r.t.Cleanup(server.Kill)
+	r.check(server.Start())
+	r.pool()["backends"] = node.Addrs.Strings(r.family)
+	return newcomer{node, r, r.t.TempDir()}
+}
+
+// flags prepare the host for a VIP and, in a tunnel mode, for one balancer or network.
+func (n newcomer) flags(vip site.Addrs, balancer string) []string {
+	flags := []string{"--mode", string(n.r.Mode), "--vip", vip[n.r.family].String()}
+	if n.r.Mode.Tunnel() {
+		flags = append(flags, "--decap", "bpf", "--balancer", balancer)
+	}
+	return flags
+}
+
+func (n newcomer) usualFlags(vip site.Addrs) []string {
+	return n.flags(vip, n.r.TunnelSource()[n.r.family].String())
+}
+
+func (n newcomer) arguments(flags []string) []string {
+	return slices.Concat([]string{"backend", "--state-dir", n.stateDir}, flags)
+}
+
+func (n newcomer) fwdBackend(flags ...string) string {
+	n.r.t.Helper()
+	return n.r.run(n.Host, binary, n.arguments(flags)...)
+}
+
+// state is all that `fwd backend` may change.
+func (n newcomer) state() string {
+	n.r.t.Helper()
+	records, err := os.ReadDir(n.stateDir)
+	n.r.check(err)
+	return fmt.Sprintln(records) + n.r.run(n.Host, "sh", "-ec", `ip -brief address; tc qdisc; tc filter show dev "$0" ingress
+		cd /proc/sys/net/ipv4/conf; grep . */rp_filter */arp_ignore */arp_announce`, site.FirstLink)
+}
+
+func (n newcomer) expectState(want, after string) {
+	n.r.t.Helper()
+	if got := n.state(); got != want {
+		n.r.t.Fatalf("after %s the host is:\n%s\nwant:\n%s", after, got, want)
+	}
+}
+
+func (n newcomer) expectUnreachable(why string) {
+	n.r.t.Helper()
+	if n.r.probe() == nil {
+		n.r.t.Fatalf("the backend answers %s", why)
+	}
+}
+
+func TestBackendCommandPrintsAppliesAndUndoes(t *testing.T) {
+	each(t, []site.Mode{site.DSR, site.IPIP, site.GRE, site.GUE}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
+		n := r.addNewcomer()
+		r.start()
+		found, flags := n.state(), n.usualFlags(r.VIP)
+
+		expectText(t, n.fwdBackend(append(flags, "--print")...), "ip address add "+r.VIP[r.family].String())
+		n.expectState(found, "--print")
+		n.expectUnreachable("before it is prepared")
+
+		expectText(t, n.fwdBackend(flags...), "add address "+r.VIP[r.family].String())
+		r.transfer(r.web(), megabyte)
+		prepared := n.state()
+		expectOneLine(t, n.fwdBackend(flags...), "Nothing to change")
+		expectText(t, n.fwdBackend("--undo", "--print"), "ip address del")
+		n.expectState(prepared, "a repeat and --undo --print")
+
+		// What two VIPs share stays for the one that is left.
+		n.fwdBackend(n.usualFlags(r.OnLinkVIP)...)
+		n.fwdBackend(append(flags, "--undo")...)
+		r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
+		n.expectUnreachable("on a VIP that was taken back")
+
+		n.fwdBackend("--undo")
+		n.expectState(found, "--undo")
+		expectOneLine(t, n.fwdBackend("--undo"), "Nothing to take back")
+	})
+}
+
+func TestBackendCommandPrintsAScriptThatDoesTheSame(t *testing.T) {
+	labtest.RequireProgram(t, "sysctl")
+	each(t, []site.Mode{site.DSR}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
+		n := r.addNewcomer()
+		r.start()
+		found, flags := n.state(), n.usualFlags(r.VIP)
+		script := n.fwdBackend(append(flags, "--print")...)
+		n.fwdBackend(flags...)
+		r.run(n.Host, "sh", "-ec", n.fwdBackend("--undo", "--print"))
+		n.fwdBackend("--undo") // only its record is left
+		n.expectState(found, "the printed undo")
+
+		r.run(n.Host, "sh", "-ec", script)
+		r.who(r.web())
+		expectOneLine(r.t, n.fwdBackend(flags...), "Nothing to change")
+	})
+}
+
+func TestDecapsulatorAcceptsOnlyListedBalancers(t *testing.T) {
+	each(t, site.TunnelModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
+		n := r.addNewcomer()
+		r.start()
+		n.fwdBackend(n.flags(r.VIP, site.ServerNet[r.family].String())...)
+		r.who(r.web())
+		n.fwdBackend(n.flags(r.VIP, r.TunnelSource()[r.family].Next().String())...)
+		n.expectUnreachable("a balancer that is not listed")
+		n.fwdBackend(n.usualFlags(r.OnLinkVIP)...)
+		n.expectUnreachable("a balancer that is listed for another VIP")
+		n.fwdBackend(n.usualFlags(r.VIP)...)
+		r.who(r.web())
+	})
+}
+
+func TestBackendCommandRefusesWhatCannotWork(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.GUE, Backends: 1}, site.IPv4)
+	n := r.addNewcomer()
+	r.check(n.Sysctl("net.ipv6.conf.lo.disable_ipv6=1"))
+	found := n.state()
+	for line, want := range map[string]string{
+		"--vip 192.0.2.10":                                   "--mode is required",
+		"--mode nat --vip 192.0.2.10":                        "needs no preparing",
+		"--mode dsr --vip 192.0.2.10:80":                     "without a port",
+		"--mode dsr --vip 10.0.2.50":                         "is an address of lab0",
+		"--mode dsr --vip 192.0.2.10 --interface lab9":       `--interface "lab9"`,
+		"--mode gre --vip 192.0.2.10 --decap bpf":            "add --balancer",
+		"--mode gre --vip 192.0.2.10 --balancer 10.0.0.2/24": "10.0.0.0/24 for the network",
+		"--mode gre --vip 192.0.2.10 --gue-port 7 --print":   "only for mode gue",
+		"--undo --vip=":                                      "--vip is empty",
+		// This one fails at its last step, and must take the others back.
+		"--mode gue --vip 192.0.2.10,2001:db8:100::a --decap bpf --balancer 10.0.0.2": "nothing was changed",
+	} {
+		output, err := n.Run(exec.CommandContext(r.boundedContext(), binary, n.arguments(strings.Fields(line))...))
+		if exitCode(t, err) == 0 || !strings.Contains(output, want) {
+			t.Errorf("%s: %v, want a refusal with %q:\n%s", line, err, want, output)
+		}
+		n.expectState(found, line)
+	}
+}
