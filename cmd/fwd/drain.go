@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -44,29 +45,51 @@ func drainCommand() *cobra.Command {
 
 func awaitDrain(ctx context.Context, client admin.Client, pool, backend string, members []admin.Backend) (err error) {
 	shown, shownAt := -1, time.Time{}
-	for {
-		open := openFlows(members)
-		if open == 0 || open != shown && time.Since(shownAt) >= progressPause {
+	for !drained(members) {
+		if slices.ContainsFunc(members, func(m admin.Backend) bool { return m.DrainCause == "" }) {
+			return fmt.Errorf("%s was enabled again before it had drained", backend)
+		}
+		if open := openFlows(members); open != shown && time.Since(shownAt) >= progressPause {
 			fmt.Println(drainProgress(backend, members))
 			shown, shownAt = open, time.Now()
 		}
-		if open == 0 {
-			return nil
-		}
 		time.Sleep(drainPoll)
-		members, err = client.Backends(ctx, pool, backend)
+		members, err = pollDrain(ctx, client, pool, backend, members)
 		switch {
 		case ctx.Err() != nil:
 			return errors.New("stopped waiting; the drain goes on until `fwd enable`")
 		case err != nil:
 			return err
 		}
-		for _, m := range members {
-			if m.DrainCause == "" {
-				return fmt.Errorf("%s was enabled again before it had drained", backend)
+	}
+	fmt.Println(drainProgress(backend, members))
+	return nil
+}
+
+// pollDrain returns no members once fwd has forgotten them all, as it does when
+// a backend has left the file and its last flow is gone.
+func pollDrain(ctx context.Context, client admin.Client, pool, backend string, known []admin.Backend) ([]admin.Backend, error) {
+	members, err := client.Backends(ctx, pool, backend)
+	if err == nil {
+		return members, nil
+	}
+	status, statusErr := client.Status(ctx)
+	if statusErr != nil {
+		return nil, err
+	}
+	for _, p := range status.Pools {
+		for _, b := range p.Backends {
+			if p.Name == pool && slices.ContainsFunc(known, func(m admin.Backend) bool { return m.Address == b.Address }) {
+				members = append(members, b)
 			}
 		}
 	}
+	return members, nil
+}
+
+// drained asks more than that no flow is open: a worker may be about to open one.
+func drained(members []admin.Backend) bool {
+	return !slices.ContainsFunc(members, func(m admin.Backend) bool { return m.State != "drained" })
 }
 
 func openFlows(members []admin.Backend) (open int) {
@@ -77,8 +100,7 @@ func openFlows(members []admin.Backend) (open int) {
 }
 
 func drainProgress(backend string, members []admin.Backend) string {
-	open := openFlows(members)
-	if open == 0 {
+	if drained(members) {
 		return backend + " is drained"
 	}
 	var left time.Duration
@@ -87,7 +109,7 @@ func drainProgress(backend string, members []admin.Backend) string {
 			left = max(left, time.Until(*m.DrainDeadline))
 		}
 	}
-	return fmt.Sprintf("%s is draining: %s, reset in %s", backend, plural(open, "open flow"), left.Round(time.Second))
+	return fmt.Sprintf("%s is draining: %s, reset in %s", backend, plural(openFlows(members), "open flow"), left.Round(time.Second))
 }
 
 func enableCommand() *cobra.Command {
