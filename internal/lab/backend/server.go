@@ -42,6 +42,13 @@ func (s *Server) Served() int64 { return s.served.Load() }
 // Checks counts requests for /healthz.
 func (s *Server) Checks() int64 { return s.checks.Load() }
 
+// Connections counts the TCP connections that the server holds open.
+func (s *Server) Connections() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.conns)
+}
+
 // Start opens the server's ports.
 func (s *Server) Start() error {
 	s.mu.Lock()

@@ -1,0 +1,250 @@
+package e2e
+
+import (
+	"errors"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/site"
+)
+
+// startDrainWait runs `fwd drain --wait` until it has shown its first progress.
+func (r *rig) startDrainWait(name string) *lab.Process {
+	r.t.Helper()
+	p, err := r.Balancer.Start(exec.Command(binary, "drain", site.Pool, name, "--wait", "--socket", r.fwd.Socket))
+	r.check(err)
+	awaitOutput(r.t, p, name+" is draining: ")
+	return p
+}
+
+func (r *rig) expectDrainWaitEnds(p *lab.Process, code int, text string) {
+	r.t.Helper()
+	if got := awaitExit(r.t, p); got != code {
+		r.t.Fatalf("fwd drain --wait exited %d, want %d:\n%s", got, code, p.Output())
+	}
+	expectText(r.t, p.Output(), text)
+}
+
+func (r *rig) expectRefusedOrder(verb, pool, name string, parts ...string) {
+	r.t.Helper()
+	_, err := r.fwd.Command(r.t.Context(), verb, pool, name)
+	if code := exitCode(r.t, err); code != 1 {
+		r.t.Fatalf("fwd %s %s %s exited %d, want 1", verb, pool, name, code)
+	}
+	expectText(r.t, err.Error(), parts...)
+}
+
+func TestRollingRestartFailsNoRequest(t *testing.T) {
+	eachModeOnce(t, site.Modes, 3, func(t *testing.T, r *rig) {
+		r.pool()["policy"], r.pool()["health"] = "maglev", healthzCheck()
+		r.startChecked()
+		download := func() error {
+			d, err := r.client.StartDownload(t.Context(), r.web(), 1, 100_000)
+			if err != nil {
+				return err
+			}
+			time.Sleep(20 * time.Millisecond) // a slow client, so that drains have something to wait for
+			return d.Finish()
+		}
+		stop := r.repeat(r.requestOnce, r.requestOnce, download)
+		for _, b := range r.Backends {
+			expectText(t, r.order("drain", r.listed(b), "--wait"), "is drained")
+			b.Server.Kill()
+			r.awaitMember(b, "found stopped", func(m admin.Backend) bool { return !m.LastCheck.OK })
+			r.check(b.Server.Start())
+			served := b.Server.Served()
+			r.order("enable", r.listed(b))
+			r.awaitMember(b, "serving again", func(admin.Backend) bool { return b.Server.Served() > served })
+		}
+		stop()
+	})
+}
+
+func TestDrainWaitsForOpenFlows(t *testing.T) {
+	r := newPoolRig(t, site.NAT, site.IPv6, 2)
+	b, name := r.Backends[0], r.listed(r.Backends[0])
+	r.start()
+	r.expectRefusedOrder("drain", "wbe", name, `no pool is named "wbe"`, site.Pool)
+	r.expectRefusedOrder("drain", site.Pool, "2001:db8::99", "has no backend", name)
+
+	flow := r.flowOn("tcp", b)
+	r.awaitMember(b, "left with one flow", func(m admin.Backend) bool { return m.Active == 1 })
+	wait := r.startDrainWait(name)
+	expectText(t, wait.Output(), "1 open flow, reset in ")
+	r.expectServing(r.Backends[1])
+	r.expectAlive(flow)
+	r.check(wait.Signal(os.Interrupt))
+	r.expectDrainWaitEnds(wait, 1, "the drain goes on")
+
+	wait = r.startDrainWait(name)
+	expectText(t, r.order("enable", b.Addrs[r.family].StringExpanded()), name+" is up")
+	r.expectDrainWaitEnds(wait, 1, "enabled again")
+	r.expectServing(r.Backends...)
+
+	wait = r.startDrainWait(name)
+	r.expectAlive(flow)
+	r.check(flow.Close())
+	r.expectDrainWaitEnds(wait, 0, name+" is drained")
+	if m := r.member(b); m.State != "drained" || m.DrainCause != "operator" {
+		t.Errorf("the status shows %+v", m)
+	}
+}
+
+func TestDrainWaitEndsWhenTheBackendIsForgotten(t *testing.T) {
+	r := newPoolRig(t, site.NAT, site.IPv4, 2)
+	b := r.Backends[0]
+	r.start()
+	r.flowOn("tcp", b)
+	wait := r.startDrainWait(r.listed(b))
+	r.check(wait.Signal(syscall.SIGSTOP)) // so that it misses the moment
+	r.pool()["backends"], r.pool()["drain_timeout"] = r.listed(r.Backends[1]), 0
+	r.reload()
+	r.awaitMembers("", b)
+	r.check(wait.Signal(syscall.SIGCONT))
+	r.expectDrainWaitEnds(wait, 0, "is drained")
+}
+
+func TestFlowsRunUntilTheDrainTimeout(t *testing.T) {
+	eachModeOnce(t, site.Modes, 4, func(t *testing.T, r *rig) {
+		r.start()
+		var connections, senders []*backend.Flow
+		for _, b := range r.Backends[:3] {
+			connections, senders = append(connections, r.flowOn("tcp", b)), append(senders, r.flowOn("udp", b))
+		}
+		r.order("drain", r.listed(r.Backends[0]))
+		r.pool()["backends"] = []site.Keys{
+			{"address": r.listed(r.Backends[0])}, {"address": r.listed(r.Backends[1]), "weight": 0}, {"address": r.listed(r.Backends[3])},
+		}
+		r.reload()
+		r.expectServing(r.Backends[3])
+		r.expectAlive(append(senders, connections...)...)
+		for i, cause := range []string{"operator", "weight", "removed"} {
+			if m := r.member(r.Backends[i]); m.State != "draining" || m.DrainCause != cause {
+				t.Errorf("the status shows %+v, want it draining for the cause %s", m, cause)
+			}
+		}
+		r.expectRefusedOrder("enable", site.Pool, r.listed(r.Backends[1]), "its weight is 0")
+		r.expectRefusedOrder("enable", site.Pool, r.listed(r.Backends[2]), "no longer in pool")
+
+		r.pool()["drain_timeout"] = "500ms"
+		r.reload()
+		for i := range connections {
+			r.awaitSenderMoved(senders[i])
+			r.awaitIdleReset(connections[i])
+		}
+		r.awaitMembers("drained", r.Backends[:2]...)
+		for _, b := range r.Backends[:3] {
+			r.awaitMember(b, "rid of its end of the connection", func(admin.Backend) bool { return b.Server.Connections() == 0 })
+		}
+	})
+}
+
+func TestDrainOfADeadBackendEndsOnTime(t *testing.T) {
+	const timeout = 700 * time.Millisecond
+	eachModeOnce(t, site.Modes, 2, func(t *testing.T, r *rig) {
+		dead := r.Backends[0]
+		r.pool()["drain_timeout"] = timeout.String()
+		r.start()
+		flow := r.flowOn("tcp", dead)
+		r.expectAlive(flow)
+		r.unplug(dead)
+		began := time.Now()
+		expectText(t, r.order("drain", r.listed(dead), "--wait"), "is drained")
+		if took := time.Since(began); took < timeout {
+			t.Errorf("the drain ended after %s, before its timeout", took)
+		}
+		r.awaitIdleReset(flow)
+	})
+}
+
+func TestDrainSurvivesReloadsAndRestarts(t *testing.T) {
+	r := newPoolRig(t, site.FullNAT, site.IPv4, 2)
+	b := r.Backends[0]
+	r.start()
+	r.order("drain", r.listed(b))
+	deadline := *r.member(b).DrainDeadline
+	r.pool()["drain_timeout"] = "1h"
+	crash := func() {
+		r.kill()
+		r.start()
+	}
+	for _, change := range []func(){r.reload, r.stopAndStart, crash} {
+		change()
+		r.expectServing(r.Backends[1])
+		if m := r.member(b); m.DrainCause != "operator" || m.DrainDeadline.Sub(deadline).Abs() > time.Millisecond {
+			t.Fatalf("the status shows %+v, want the deadline %s", m, deadline)
+		}
+	}
+	r.order("enable", r.listed(b))
+	r.stopAndStart()
+	r.expectServing(r.Backends...)
+
+	flow := r.flowOn("tcp", b)
+	r.order("drain", r.listed(b))
+	for _, listed := range [][]*site.Backend{r.Backends[1:], r.Backends} {
+		r.pool()["backends"] = site.Addresses(listed, r.family)
+		r.reload()
+		r.expectServing(listed...)
+		r.expectAlive(flow)
+	}
+}
+
+func TestDrainFileFaultsAreNamed(t *testing.T) {
+	r := newPoolRig(t, site.DSR, site.IPv4, 2)
+	state := filepath.Join(filepath.Dir(r.fwd.Socket), "state")
+	r.check(os.MkdirAll(state, 0o700))
+	r.check(os.WriteFile(filepath.Join(state, "drains.json"), []byte(`{"version": 1, "dra`), 0o600))
+	r.start()
+	r.expectServing(r.Backends...)
+	awaitOutput(t, r.fwd.Process, "drains.json.unreadable-")
+	if kept, err := filepath.Glob(filepath.Join(state, "drains.json.unreadable-*")); len(kept) != 1 {
+		t.Errorf("the damaged file was not kept: %v, %v", kept, err)
+	}
+
+	r.check(errors.Join(os.RemoveAll(state), os.WriteFile(state, nil, 0o600)))
+	r.expectRefusedOrder("drain", site.Pool, r.listed(r.Backends[0]), "a restart would undo that", "state_dir")
+	r.expectServing(r.Backends[1])
+}
+
+func TestReusedSourcePortAvoidsADrainedBackend(t *testing.T) {
+	eachModeOnce(t, site.Modes, 2, func(t *testing.T, r *rig) {
+		r.pool()["policy"] = "maglev" // which would choose the same backend again
+		r.start()
+		client := r.client
+		client.Source = r.at(r.Client.Addrs, 20000)
+		for _, end := range []func(*net.TCPConn, *site.Backend){
+			func(conn *net.TCPConn, _ *site.Backend) { r.check(conn.SetLinger(0)) },
+			func(_ *net.TCPConn, b *site.Backend) { // a reset that dsr does not show to fwd
+				b.Server.Kill()
+				r.check(b.Server.Start())
+			},
+			func(conn *net.TCPConn, _ *site.Backend) {
+				r.check(conn.CloseWrite())
+				_, err := io.Copy(io.Discard, conn)
+				r.check(err)
+			},
+		} {
+			first := r.openFrom(client, "tcp", r.echo())
+			drained := r.Backend(first.Name)
+			r.order("drain", r.listed(drained))
+			end(first.Conn.(*net.TCPConn), drained)
+			r.check(first.Close())
+
+			second := r.openFrom(client, "tcp", r.echo())
+			if second.Name == drained.Name {
+				t.Fatalf("the reused port landed on %s, which is drained", second.Name)
+			}
+			r.check(errors.Join(second.Conn.(*net.TCPConn).SetLinger(0), second.Close()))
+			r.order("enable", r.listed(drained))
+		}
+	})
+}

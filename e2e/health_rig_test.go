@@ -1,0 +1,200 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// eachModeOnce runs a test once for each of the modes, in alternating families.
+func eachModeOnce(t *testing.T, modes []site.Mode, backends int, test func(*testing.T, *rig)) {
+	t.Parallel()
+	for i, mode := range modes {
+		family := site.Families[i%len(site.Families)]
+		t.Run(fmt.Sprintf("%s/%s", mode, family), func(t *testing.T) { test(t, newPoolRig(t, mode, family, backends)) })
+	}
+}
+
+// newPoolRig balances in turn, so that a few flows surely reach every backend that serves.
+func newPoolRig(t *testing.T, mode site.Mode, family site.Family, backends int) *rig {
+	t.Helper()
+	r := newRig(t, site.Options{Mode: mode, Backends: backends, Queues: 1}, family)
+	r.pool()["policy"], r.config.Dataplane["max_flows"] = "round_robin", 10_000
+	return r
+}
+
+// quickCheck is a check that notices within a second, with further keys.
+func quickCheck(kind string, more site.Keys) site.Keys {
+	check := site.Keys{"type": kind, "interval": "100ms", "timeout": "300ms", "rise": 1, "fall": 2}
+	maps.Copy(check, more)
+	return check
+}
+
+// healthzCheck follows SetHealthy. It is patient, so that a busy machine fails nobody.
+func healthzCheck() site.Keys {
+	return quickCheck("http", site.Keys{"path": "/healthz", "port": backend.HTTPPort, "timeout": "10s"})
+}
+
+// listed is a backend's name in the standard pool.
+func (r *rig) listed(b *site.Backend) string { return b.Addrs[r.family].String() }
+
+// poolStatus asks the socket itself, which costs less than a command when polling.
+func (r *rig) poolStatus(name string) admin.Pool {
+	r.t.Helper()
+	status, err := admin.Client{Socket: r.fwd.Socket}.Status(r.t.Context())
+	r.check(err)
+	i := slices.IndexFunc(status.Pools, func(p admin.Pool) bool { return p.Name == name })
+	if i < 0 {
+		r.t.Fatalf("the status has no pool %s", name)
+	}
+	return status.Pools[i]
+}
+
+// member is the status of a backend of the standard pool, or zero if it has none.
+func (r *rig) member(b *site.Backend) admin.Backend {
+	r.t.Helper()
+	for _, m := range r.poolStatus(site.Pool).Backends {
+		if m.Address == r.listed(b) {
+			return m
+		}
+	}
+	return admin.Backend{}
+}
+
+func (r *rig) awaitMember(b *site.Backend, what string, met func(admin.Backend) bool) (m admin.Backend) {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() error {
+		if m = r.member(b); !met(m) {
+			return fmt.Errorf("%s is not %s: %+v", b.Name, what, m)
+		}
+		return nil
+	})
+	return m
+}
+
+func (r *rig) awaitMembers(state string, backends ...*site.Backend) {
+	r.t.Helper()
+	for _, b := range backends {
+		r.awaitMember(b, state, func(m admin.Backend) bool { return m.State == state })
+	}
+}
+
+// startChecked starts fwd and waits until every backend has passed a check.
+func (r *rig) startChecked() {
+	r.t.Helper()
+	r.start()
+	for _, b := range r.Backends {
+		r.awaitMember(b, "checked", func(m admin.Backend) bool { return m.LastCheck != nil && m.LastCheck.OK })
+	}
+}
+
+// awaitServing waits until new connections reach exactly the given backends.
+// The status may be a moment ahead of the workers.
+func (r *rig) awaitServing(want ...*site.Backend) {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() error { return r.servedBy(want) })
+}
+
+func (r *rig) expectServing(want ...*site.Backend) {
+	r.t.Helper()
+	r.check(r.servedBy(want))
+}
+
+func (r *rig) servedBy(want []*site.Backend) error {
+	counts, err := r.client.Spread(r.t.Context(), r.web(), 4*len(r.Backends))
+	var names []string
+	for _, b := range want {
+		names = append(names, b.Name)
+	}
+	if err == nil && !slices.Equal(slices.Sorted(maps.Keys(counts)), names) {
+		return fmt.Errorf("new connections went to %v, want %v", counts, names)
+	}
+	return err
+}
+
+// flowOn opens echo flows until one lands on b. Those that miss stay open if they are UDP.
+func (r *rig) flowOn(protocol string, b *site.Backend) *backend.Flow {
+	r.t.Helper()
+	for range 100 {
+		flow := r.open(protocol, r.echo())
+		if flow.Name == b.Name {
+			return flow
+		}
+		if protocol == "tcp" {
+			flow.Close()
+		}
+	}
+	r.t.Fatalf("no %s flow reached %s", protocol, b.Name)
+	return nil
+}
+
+// awaitIdleReset sends nothing, and expects the connection to be reset all the same.
+func (r *rig) awaitIdleReset(flow *backend.Flow) {
+	r.t.Helper()
+	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Patience)))
+	if _, err := io.Copy(io.Discard, flow.Conn); !errors.Is(err, syscall.ECONNRESET) {
+		r.t.Fatalf("the connection to %s ended with %v, want a reset", flow.Name, err)
+	}
+}
+
+// awaitSenderMoved sends on a UDP flow without a pause until another backend answers.
+func (r *rig) awaitSenderMoved(flow *backend.Flow) {
+	r.t.Helper()
+	answer := make([]byte, 256)
+	for deadline := time.Now().Add(labtest.Patience); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+		r.check(flow.Conn.SetDeadline(time.Now().Add(20 * time.Millisecond)))
+		_, _ = flow.Conn.Write([]byte("more")) // a dead backend's ICMP error may surface here
+		var name string
+		if n, err := flow.Conn.Read(answer); err == nil {
+			if _, err := fmt.Sscan(string(answer[:n]), &name); err == nil && name != flow.Name {
+				return
+			}
+		}
+	}
+	r.t.Fatalf("the UDP sender is still on %s", flow.Name)
+}
+
+// expectTurnedAway expects a reset and an ICMP error, rather than silence.
+func (r *rig) expectTurnedAway() {
+	r.t.Helper()
+	for _, protocol := range protocols {
+		if _, err := r.client.Open(r.t.Context(), protocol, r.echo()); !errors.Is(err, syscall.ECONNREFUSED) {
+			r.t.Errorf("a new %s flow got %v, want a refusal", protocol, err)
+		}
+	}
+}
+
+// unplug makes a backend's host silent.
+func (r *rig) unplug(b *site.Backend) {
+	r.t.Helper()
+	r.check(b.Port.Host.SetDown(b.Port.Name))
+}
+
+// order runs `fwd drain` or `fwd enable` on a backend of the standard pool.
+func (r *rig) order(verb, name string, flags ...string) string {
+	r.t.Helper()
+	output, err := r.fwd.Command(r.t.Context(), append([]string{verb, site.Pool, name}, flags...)...)
+	r.check(err)
+	return output
+}
+
+func (r *rig) stopAndStart() {
+	r.t.Helper()
+	r.check(r.fwd.Stop())
+	r.start()
+}
+
+func (r *rig) requestOnce() error {
+	_, err := r.client.Who(r.t.Context(), r.web())
+	return err
+}

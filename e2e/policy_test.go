@@ -1,0 +1,212 @@
+package e2e
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/site"
+)
+
+// addClientAddresses gives the client n more addresses, from the hundredth on.
+func (r *rig) addClientAddresses(n int) (clients []backend.Client) {
+	for i := range n {
+		addrs, client := site.ClientNet.Host(byte(100+i)), r.client
+		r.check(r.Client.AddAddress(site.FirstLink, addrs.Alone()[r.family]))
+		client.Source = netip.AddrPortFrom(addrs[r.family], 0)
+		clients = append(clients, client)
+	}
+	return clients
+}
+
+// backendsOf opens one flow for each client and lists who answered.
+func (r *rig) backendsOf(protocol string, clients []backend.Client) (names []string) {
+	r.t.Helper()
+	for _, client := range clients {
+		flow := r.openFrom(client, protocol, r.echo())
+		names = append(names, flow.Name)
+		if client.Source.Port() != 0 {
+			flow.Close() // the port may be needed again
+		}
+	}
+	return names
+}
+
+func tallyNames(names []string) map[string]int {
+	counts := map[string]int{}
+	for _, name := range names {
+		counts[name]++
+	}
+	return counts
+}
+
+func TestEveryPolicyFollowsWeights(t *testing.T) {
+	const flows = 120
+	r := newPoolRig(t, site.NAT, site.IPv4, 2)
+	clients := r.addClientAddresses(flows)
+	r.start()
+	// The hashes are fixed by the fixed ports, and two_choices corrects itself.
+	for i, c := range []struct {
+		policy string
+		slack  int
+	}{{"maglev", 14}, {"source_hash", 14}, {"round_robin", 1}, {"least_conn", 1}, {"two_choices", 14}} {
+		r.config.Pools[c.policy] = site.Keys{"policy": c.policy, "backends": []site.Keys{
+			{"address": r.listed(r.Backends[0])}, {"address": r.listed(r.Backends[1]), "weight": 3},
+		}}
+		r.config.Services["udp-echo"]["pool"] = c.policy
+		r.reload()
+		counts := tallyNames(r.backendsOf("udp", fromPort(clients, uint16(20000+i))))
+		if light := counts[r.Backends[0].Name]; light < flows/4-c.slack || light > flows/4+c.slack {
+			t.Errorf("%s shared flows as %v between the weights 1 and 3", c.policy, counts)
+		}
+	}
+}
+
+func fromPort(clients []backend.Client, port uint16) []backend.Client {
+	clients = slices.Clone(clients)
+	for i := range clients {
+		clients[i].Source = netip.AddrPortFrom(clients[i].Source.Addr(), port)
+	}
+	return clients
+}
+
+func TestLoadPoliciesFavourTheIdleBackend(t *testing.T) {
+	const held = 30
+	r := newPoolRig(t, site.DSR, site.IPv6, 2)
+	r.pool()["backends"] = r.listed(r.Backends[0])
+	r.start()
+	r.openMany("tcp", held)
+	r.pool()["backends"] = site.Addresses(r.Backends, r.family)
+	for _, policy := range []string{"least_conn", "two_choices"} {
+		r.pool()["policy"] = policy
+		r.reload()
+		r.expectServing(r.Backends[1])
+	}
+}
+
+// A restart stands for another balancer of a fleet: it shares no state with the first.
+func TestHashPoliciesAgreeAcrossBalancers(t *testing.T) {
+	r := newPoolRig(t, site.DSR, site.IPv4, 3)
+	clients := r.addClientAddresses(20)
+	r.start()
+	for i, policy := range []string{"maglev", "source_hash"} {
+		fixed := fromPort(clients, uint16(20000+i))
+		r.pool()["policy"] = policy
+		r.reload()
+		first := r.backendsOf("udp", fixed)
+		slices.Reverse(r.pool()["backends"].([]string))
+		r.stopAndStart()
+		slices.Reverse(fixed)
+		second := r.backendsOf("udp", fixed)
+		if slices.Reverse(second); !slices.Equal(first, second) || len(tallyNames(first)) != len(r.Backends) {
+			t.Errorf("%s chose\n%v and then\n%v", policy, first, second)
+		}
+		if other := r.backendsOf("tcp", clients); slices.Equal(first, other) != (policy == "source_hash") {
+			t.Errorf("%s chose\n%v and, for other ports,\n%v", policy, first, other)
+		}
+	}
+}
+
+func TestMaxConnections(t *testing.T) {
+	eachModeOnce(t, site.Modes, 2, func(t *testing.T, r *rig) {
+		r.pool()["policy"], r.pool()["backends"] = "maglev", []site.Keys{
+			{"address": r.listed(r.Backends[0]), "max_connections": 2, "weight": 100},
+			{"address": r.listed(r.Backends[1]), "max_connections": 5},
+		}
+		r.start()
+		flows, counts := r.openMany("tcp", 7), map[string]int{}
+		for _, flow := range flows {
+			counts[flow.Name]++
+		}
+		if want := map[string]int{r.Backends[0].Name: 2, r.Backends[1].Name: 5}; !maps.Equal(counts, want) {
+			t.Fatalf("the flows went to %v, want %v", counts, want)
+		}
+		r.expectTurnedAway()
+		r.expectAlive(flows...)
+
+		freed := r.Backend(flows[0].Name)
+		r.check(flows[0].Close())
+		r.awaitMember(freed, "below its limit", func(m admin.Backend) bool { return m.Active < counts[freed.Name] })
+		if next := r.open("tcp", r.echo()); next.Name != freed.Name {
+			t.Errorf("%s had room, but %s got the flow", freed.Name, next.Name)
+		}
+	})
+}
+
+func TestSlowStart(t *testing.T) {
+	r := newPoolRig(t, site.NAT, site.IPv4, 2)
+	late := r.Backends[1]
+	r.pool()["backends"], r.pool()["slow_start"], r.pool()["health"] = r.listed(r.Backends[0]), "1h", healthzCheck()
+	r.start()
+	if m := r.member(r.Backends[0]); m.EffectiveWeight != 1 {
+		t.Errorf("a backend starts slowly when fwd starts: %+v", m)
+	}
+	join := func() { r.pool()["backends"] = site.Addresses(r.Backends, r.family) }
+	recoverFromSickness := func() {
+		late.Server.SetHealthy(false)
+		r.awaitMembers("down", late)
+		late.Server.SetHealthy(true)
+	}
+	enable := func() {
+		r.order("drain", r.listed(late))
+		r.order("enable", r.listed(late))
+	}
+	for _, arrive := range []func(){join, recoverFromSickness, enable} {
+		arrive()
+		r.pool()["slow_start"] = "1h"
+		r.reload()
+		r.awaitMember(late, "at a tenth of its weight", func(m admin.Backend) bool { return m.EffectiveWeight == 0.1 })
+		if counts := r.spread(44); counts[late.Name] < 2 || counts[late.Name] > 6 {
+			t.Errorf("connections went to %v, want 4 of 44 on %s", counts, late.Name)
+		}
+		r.pool()["slow_start"] = "500ms"
+		r.reload()
+		r.awaitMember(late, "at its whole weight", func(m admin.Backend) bool { return m.EffectiveWeight == 1 })
+		r.pool()["slow_start"] = "1h"
+		r.reload()
+		if counts := r.spread(20); counts[late.Name] < 9 {
+			t.Errorf("connections went to %v after the slow start", counts)
+		}
+	}
+}
+
+func TestPersistence(t *testing.T) {
+	eachModeOnce(t, natModes, 3, func(t *testing.T, r *rig) {
+		clients := r.addClientAddresses(6) // three pairs, each within a prefix
+		persistence := site.Keys{"ttl": "1h", "ipv4_prefix": 31, "ipv6_prefix": 127}
+		r.pool()["persistence"] = persistence
+		r.start()
+		first := r.backendsOf("tcp", clients)
+		if pairs := slices.Compact(slices.Clone(first)); len(pairs) != 3 || first[0] != first[1] || first[2] != first[3] || len(tallyNames(first)) != 3 {
+			t.Fatalf("three pairs of clients went to %v", first)
+		}
+		r.pool()["policy"] = "least_conn"
+		r.reload()
+		for _, protocol := range protocols {
+			if again := r.backendsOf(protocol, clients); !slices.Equal(again, first) {
+				t.Fatalf("the clients went to %v, and over %s to %v", first, protocol, again)
+			}
+		}
+
+		gone := r.Backend(first[0])
+		r.order("drain", r.listed(gone))
+		moved := r.backendsOf("tcp", clients)
+		r.order("enable", r.listed(gone))
+		if later := r.backendsOf("tcp", clients); moved[0] == gone.Name || !slices.Equal(moved[2:], first[2:]) || !slices.Equal(later, moved) {
+			t.Fatalf("the clients went to %v, during a drain to %v, and after it to %v", first, moved, later)
+		}
+
+		const ttl = 100 * time.Millisecond
+		r.pool()["policy"], persistence["ttl"] = "round_robin", ttl.String()
+		r.reload()
+		before := r.backendsOf("tcp", clients[:1])
+		time.Sleep(3 * ttl) // asking would renew the entry
+		if after := r.backendsOf("tcp", clients[:1]); slices.Equal(before, after) {
+			t.Errorf("the client went to %v again after its ttl", after)
+		}
+	})
+}
