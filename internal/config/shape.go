@@ -1,51 +1,17 @@
 package config
 
-import (
-	"strings"
-
-	"github.com/goccy/go-yaml/token"
-)
+import "github.com/goccy/go-yaml/token"
 
 // The YAML library needs quadratic time or memory for some shapes that no valid
 // configuration has. These bounds refuse them before it starts.
 const (
-	maxPunctuation = 3_000_000 // every mark becomes a token in memory
-	maxBlankLines  = 100       // each after a block of text copies the block
-	maxAngles      = 100       // each < of a run rescans the run
-	maxPathLength  = 256       // every value keeps a copy of the keys above it
-	maxEmptyValues = 100       // each shifts all later tokens
+	maxPathLength  = 256 // every value keeps a copy of the keys above it
+	maxEmptyValues = 100 // each shifts all later tokens
 	maxKeys        = max(MaxPools, MaxServices)
 	// Each key of an indented mapping copies those after it. This allows the
 	// largest pools and services, and as much again.
 	maxKeyCopies = 2 * maxKeys * maxKeys
 )
-
-// checkText guards the library's scanner.
-func checkText(r *report, text string) bool {
-	number, blank, marks := 0, 0, 0
-	angles := strings.Repeat("<", maxAngles+1)
-	for line := range strings.Lines(text) {
-		number++
-		if blank++; strings.TrimSpace(line) != "" {
-			blank = 0
-		}
-		for _, mark := range []string{"[", "]", "{", "}", ",", ": ", ":\n", "- ", "-\n", "? ", "&", "*", "!", "#", "%", "...", `"`, "'"} {
-			marks += strings.Count(line, mark)
-		}
-		switch {
-		case blank > maxBlankLines:
-			r.addf(number, "more than %d blank lines in a row; remove some", maxBlankLines)
-		case strings.Contains(line, angles):
-			r.addf(number, "more than %d < signs in a row; remove them", maxAngles)
-		case marks > maxPunctuation:
-			r.addf(number, "the file has more than %d punctuation marks; leave out defaults, or share them with anchors", maxPunctuation)
-		default:
-			continue
-		}
-		return false
-	}
-	return true
-}
 
 // level is a list or mapping that is open at some token.
 type level struct {

@@ -1,0 +1,123 @@
+package config
+
+import "strings"
+
+// The YAML library takes up to two kilobytes for each key, and scans the
+// whole file before it yields one. These bounds are checked on the bare text.
+const (
+	maxPunctuation = 1_000_000          // each mark makes a token or two
+	maxKeysInAll   = 300_000            // three for each backend, and twelve for each service
+	maxStretch     = 8 * MaxValueLength // of a line without a mark: a value, escapes and all
+	maxLines       = 1_000_000
+	// Backends and listen addresses at their limits, and room for other lists.
+	maxEntries    = 2 * MaxBackends
+	maxBlankLines = 100 // each after a block of text copies the block
+	maxAngles     = 100 // each < of a run rescans the run
+)
+
+// bulk is an estimate, from the text, of what the library will make of it.
+type bulk struct {
+	marks, quotes int
+	keys, entries int
+	stretch       int    // the longest
+	brackets      []byte // those that are open
+}
+
+// checkText guards the library's scanner.
+func checkText(r *report, text string) bool {
+	var b bulk
+	number, blank := 0, 0
+	angles := strings.Repeat("<", maxAngles+1)
+	for line := range strings.Lines(text) {
+		number++
+		content := strings.TrimLeft(line, " ")
+		if blank++; content != "\n" {
+			blank = 0
+		}
+		b.countMarks(content)
+		b.countEntries(content)
+		switch {
+		case blank > maxBlankLines:
+			r.addf(number, "more than %d blank lines in a row; remove some", maxBlankLines)
+		case strings.Contains(line, angles):
+			r.addf(number, "more than %d < signs in a row; remove them", maxAngles)
+		case b.marks+b.quotes/2 > maxPunctuation:
+			r.addf(number, "the file has more than %d punctuation marks; leave out defaults, or share them with anchors", maxPunctuation)
+		case b.entries > maxEntries:
+			r.addf(number, "the file has more than %d list entries; keep to %d backends and %d listen addresses", maxEntries, MaxBackends, MaxListeners)
+		case b.keys > maxKeysInAll:
+			r.addf(number, "the file has more than %d keys; leave out defaults, or share them with anchors", maxKeysInAll)
+		case b.stretch > maxStretch:
+			r.addf(number, "a value is longer than %d bytes; shorten it", MaxValueLength)
+		case number > maxLines:
+			r.addf(number, "the file has more than %d lines; leave out defaults, or share them with anchors", maxLines)
+		default:
+			continue
+		}
+		return false
+	}
+	return true
+}
+
+// countMarks errs on the high side: it also counts within quotes and comments.
+// The line ends in a line break.
+func (b *bulk) countMarks(line string) {
+	previous := byte('"') // the line before may have ended in a quoted key
+	marked := 0
+	for i := range len(line) - 1 {
+		c, next, before := line[i], line[i+1], b.marks
+		switch c {
+		case ' ':
+			continue
+		case '"', '\'':
+			b.quotes++
+		case '[', ']', '{', '}', ',', '&', '*', '!', '#', '%', '|', '>', '<', '?':
+			b.marks++
+		case ':':
+			if previous == '"' || previous == '\'' || strings.IndexByte(" \n,[]{}", next) >= 0 {
+				b.marks++
+				b.keys++
+			}
+		case '-':
+			if next == ' ' || next == '\n' || strings.HasPrefix(line[i:], "---") && line[i+3] > ' ' {
+				b.marks++
+			}
+		case '.':
+			if next == '.' {
+				b.marks++
+			}
+		}
+		if previous = c; b.marks > before {
+			marked = i
+		}
+		b.stretch = max(b.stretch, i-marked)
+	}
+}
+
+// countEntries errs on the low side, and only serves to refuse sooner: it passes
+// over quoted text and comments.
+func (b *bulk) countEntries(line string) {
+	if strings.HasPrefix(line, "- ") {
+		b.entries++
+	}
+	for i := 0; i < len(line); i++ {
+		switch c, depth := line[i], len(b.brackets); c {
+		case '#':
+			return
+		case '"', '\'':
+			length := strings.IndexByte(line[i+1:], c)
+			if length < 0 {
+				return
+			}
+			i += length + 1
+		case '[', '{':
+			b.brackets = append(b.brackets, c)
+		case ']', '}':
+			b.brackets = b.brackets[:max(depth-1, 0)]
+		case ',':
+			if depth > 0 && b.brackets[depth-1] == '[' {
+				b.entries++
+			}
+		}
+	}
+}
