@@ -16,7 +16,9 @@ type draftQUIC struct {
 
 func (d *decoder) quic(service section, protocol Protocol) (configs []draftQUIC) {
 	if protocol == TCP {
-		service.forbid("unless the protocol is udp", "quic")
+		if f := service.get("quic"); f.given() {
+			d.addf(f.line, "quic has no effect unless the protocol is udp; add protocol: udp, or remove it")
+		}
 		return nil
 	}
 	lines := map[uint8]int{}
