@@ -60,7 +60,7 @@ func (l *Lane) Victim(now time.Duration) (Flow, bool) {
 				l.hand = 0
 			}
 			flow := l.table.lock(l.hand)
-			if flow.word&inUse != 0 && (flow.State().expendable() || flow.Expired(now)) {
+			if flow.word&inUse != 0 && (!flow.State().Lasting() || flow.Expired(now)) {
 				return flow, true
 			}
 			flow.Unlock()

@@ -45,8 +45,10 @@ const (
 	inUse  = 2
 )
 
+const stampShift = 21
+
 // stamp is a time in units of about 2 ms. It wraps after 104 days.
-func stamp(t time.Duration) uint32 { return uint32(t >> 21) }
+func stamp(t time.Duration) uint32 { return uint32(t >> stampShift) }
 
 // due reports whether the deadline in word is before the stamp.
 func due(word, stamp uint32) bool { return int32(stamp-(word|inUse|locked)) > 0 }
@@ -111,8 +113,10 @@ func (f *Flow) Expired(now time.Duration) bool { return due(f.word, stamp(now)) 
 
 // Refresh restarts the timeout of the flow's present state.
 func (f *Flow) Refresh(now time.Duration, timeouts *Timeouts) {
-	f.word = stamp(now+timeouts.byState[f.State()])&^locked | inUse
+	f.expireAt(now + timeouts.byState[f.State()])
 }
+
+func (f *Flow) expireAt(deadline time.Duration) { f.word = stamp(deadline)&^locked | inUse }
 
 // IdleFor reports whether the flow was last refreshed, with these timeouts,
 // more than idle ago.

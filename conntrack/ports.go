@@ -56,7 +56,32 @@ func (p *Ports) Take(reserved *PortSet) (uint16, bool) {
 	return 0, false
 }
 
-// Release gives back a port that Take returned.
+// Claim takes one particular port, and reports whether it was free.
+func (p *Ports) Claim(port uint16) bool {
+	bit := uint64(1) << (port % 64)
+	free := p.taken[port/64].Or(bit)&bit == 0
+	if free {
+		p.used.Add(1)
+	}
+	return free
+}
+
+// Oldest names, call after call, the ports in the order in which Take goes
+// round them, for one who must free a port when none is left.
+func (p *Ports) Oldest(reserved *PortSet) uint16 {
+	port := uint16(p.next.Load())
+	for range portWords {
+		if usable := ^reserved[port/64] >> (port % 64); usable != 0 {
+			port += uint16(bits.TrailingZeros64(usable))
+			break
+		}
+		port = port | 63 + 1
+	}
+	p.next.Store(uint32(port) + 1)
+	return port
+}
+
+// Release gives back a port that Take or Claim took.
 func (p *Ports) Release(port uint16) {
 	p.taken[port/64].And(^(1 << (port % 64)))
 	p.used.Add(-1)

@@ -30,8 +30,23 @@ const (
 // Open reports whether a flow in this state is load on its backend.
 func (s State) Open() bool { return s != Closing && s != Closed }
 
-// expendable reports whether a flow in this state may make room for a new one.
-func (s State) expendable() bool { return s != Established && s != HalfClosed && s != Confirmed }
+// Lasting reports whether a flow in this state is never evicted.
+func (s State) Lasting() bool { return s == Established || s == HalfClosed || s == Confirmed }
+
+// Opening reports whether a TCP flow in this state is in its handshake.
+func (s State) Opening() bool { return s == SynSent || s == SynReceived }
+
+var stateNames = [...]string{
+	Fresh: "fresh", SynSent: "syn_sent", SynReceived: "syn_received", Established: "established",
+	HalfClosed: "half_closed", Closing: "closing", Closed: "closed", Unconfirmed: "unconfirmed", Confirmed: "confirmed",
+}
+
+func (s State) String() string {
+	if s == 0 || int(s) >= len(stateNames) {
+		return "invalid"
+	}
+	return stateNames[s]
+}
 
 // State is the flow's state.
 func (f *Flow) State() State { return State(f.record.status & stateMask) }
@@ -54,6 +69,9 @@ const closedLinger = 10 * time.Second
 type Timeouts struct {
 	byState [stateMask + 1]time.Duration
 }
+
+// Of is the timeout of a state.
+func (t *Timeouts) Of(s State) time.Duration { return t.byState[s&stateMask] }
 
 // NewTimeouts builds Timeouts. The closing timeout holds from the first FIN; a
 // Closed flow gets the same, but no more than ten seconds.

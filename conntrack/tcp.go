@@ -22,9 +22,14 @@ const (
 	// A number further back than this is not a retransmission. It belongs to
 	// a new connection, or what we hold came from a stray segment.
 	retransmitSlack = 1 << 26
+	// One side's consecutive segments are this close in both their numbers. A
+	// blind guess at the two is right once in four million tries.
+	dataSlack = 1 << 20
 )
 
-func near(a, b uint32) bool { return a-b+handshakeSlack < 2*handshakeSlack }
+func within(slack, a, b uint32) bool { return a-b+slack < 2*slack }
+
+func near(a, b uint32) bool { return within(handshakeSlack, a, b) }
 
 func furthest(held, seen uint32) uint32 {
 	if held-seen < retransmitSlack {
@@ -34,19 +39,54 @@ func furthest(held, seen uint32) uint32 {
 }
 
 // TrackTCP moves the state machine on by one segment. Only a translated flow
-// sees segments from the backend.
+// sees segments from the backend, and only such a flow can tell, and ignores,
+// a segment that is far outside the window.
 func (f *Flow) TrackTCP(from Direction, s Segment) {
 	switch state := f.State(); {
 	case s.Flags&packet.RST != 0:
-		f.setState(Closed)
+		if !f.Translated() || f.believesReset(from, s) {
+			f.setState(Closed)
+		}
 	case state == Fresh:
 		f.begin(s)
 		f.setState(SynSent)
 	case state <= SynReceived:
 		f.trackHandshake(from, s)
-	case s.Flags&(packet.SYN|packet.ACK) == packet.ACK:
+	case s.Flags&(packet.SYN|packet.ACK) == packet.ACK && (!f.Translated() || f.believes(from, s)):
 		f.trackData(from, s)
 	}
+}
+
+func (f *Flow) sides(from Direction) (own, other *sequence) {
+	if from == FromBackend {
+		return &f.nat.backend, &f.record.client
+	}
+	return &f.record.client, &f.nat.backend
+}
+
+// believesReset is as strict as the receiver will be (RFC 5961, section 3.2).
+// One that was merely in the window is challenged there, and comes again exact.
+func (f *Flow) believesReset(from Direction, s Segment) bool {
+	own, other := f.sides(from)
+	switch state := f.State(); {
+	case state == Fresh:
+		return true
+	case state == SynSent && from == FromBackend:
+		return s.Flags&packet.ACK != 0 && near(s.Ack, other.next)
+	case state.Opening():
+		return near(s.Seq, own.next)
+	}
+	return s.Seq == own.next || s.Seq == other.ack
+}
+
+// believes reports whether a segment follows on from what either side sent. A
+// backend's plain segments always count: they put the numbers right again
+// after a stretch of the connection went by unseen.
+func (f *Flow) believes(from Direction, s Segment) bool {
+	own, other := f.sides(from)
+	return within(dataSlack, s.Seq, own.next) && within(dataSlack, s.Ack, own.ack) ||
+		within(dataSlack, s.Seq, other.ack) && within(dataSlack, s.Ack, other.next) ||
+		from == FromBackend && s.Flags&packet.FIN == 0
 }
 
 func (f *Flow) begin(s Segment) { f.record.client = sequence{s.Next, s.Ack} }

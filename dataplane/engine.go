@@ -31,7 +31,9 @@ type Binding struct {
 
 // Engine is the running workers.
 type Engine struct {
-	current  atomic.Pointer[snapshot.Snapshot] // nil stops the workers
+	current  atomic.Pointer[snapshot.Snapshot]
+	paused   atomic.Bool
+	tables   *Tables
 	cache    *offload.Cache
 	reviews  atomic.Uint64 // how many passes over the cache were asked for
 	epoch    time.Time
@@ -40,12 +42,16 @@ type Engine struct {
 	probes   probeQueue
 	workers  []*worker
 	running  sync.WaitGroup
+
+	errands sync.Mutex // one at a time, and none across a pause or a resumption
+	asked   int        // how many there were, so that the workers take turns
+	stopped bool
 }
 
-// Start runs a pinned worker for each binding, until Stop. The tables must have
-// been made for as many workers.
-func Start(tables *Tables, bindings []Binding, first *snapshot.Snapshot, busyPoll bool) (*Engine, error) {
-	e := &Engine{cache: tables.Cache, epoch: time.Now(), busyPoll: busyPoll}
+// NewEngine returns an engine that is paused, with a worker for each of those
+// that the tables were made for.
+func NewEngine(tables *Tables, first *snapshot.Snapshot, busyPoll bool) (*Engine, error) {
+	e := &Engine{tables: tables, cache: tables.Cache, epoch: time.Now(), busyPoll: busyPoll}
 	var err error
 	if e.kernel, err = rawip.Open(); err != nil {
 		return nil, err
@@ -54,52 +60,95 @@ func Start(tables *Tables, bindings []Binding, first *snapshot.Snapshot, busyPol
 		e.kernel.Close()
 		return nil, err
 	}
-	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), len(bindings)+spareProcs))
 	e.current.Store(first)
-	pinned := make(chan error)
-	for i, binding := range bindings {
-		w := &worker{Binding: binding, engine: e}
+	e.paused.Store(true)
+	for i := range tables.counters.Items {
+		w := &worker{engine: e, errandDone: make(chan struct{}, 1)}
 		w.pipeline, w.long[0].Buf = tables.Pipeline(i, w), make([]byte, packet.BufferSize)
-		w.takeInventory()
 		e.workers = append(e.workers, w)
-		e.running.Go(func() {
-			err := w.pin()
-			if pinned <- err; err == nil {
-				w.run()
-			}
-		})
-		err = errors.Join(err, <-pinned)
 	}
-	if err != nil {
-		e.Stop()
-		return nil, err
-	}
+	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), len(e.workers)+spareProcs))
 	return e, nil
 }
 
-// pin gives the goroutine a thread and a CPU of its own. It never unlocks, so
-// the thread ends with it and no other goroutine inherits the CPU.
-func (w *worker) pin() error {
+// Bind gives each worker its CPU and sockets, once, before Resume.
+func (e *Engine) Bind(bindings []Binding) {
+	for i, w := range e.workers {
+		w.Binding = bindings[i]
+	}
+}
+
+// Resume runs the workers, each on a pinned thread.
+func (e *Engine) Resume() (err error) {
+	e.errands.Lock()
+	e.paused.Store(false)
+	pinned := make(chan error)
+	for _, w := range e.workers {
+		w.takeInventory()
+		e.running.Go(func() { w.runPinned(pinned) })
+		err = errors.Join(err, <-pinned)
+	}
+	e.errands.Unlock()
+	if err != nil {
+		e.Pause()
+	}
+	return err
+}
+
+// runPinned gives the goroutine a thread and a CPU of its own. It never unlocks
+// that, so the thread ends with it and no other goroutine inherits the CPU.
+func (w *worker) runPinned(pinned chan<- error) {
 	runtime.LockOSThread()
+	if unix.Gettid() == unix.Getpid() {
+		// The main thread's CPUs pass for the process's. Hold it, so that the
+		// next try gets another.
+		retried := make(chan error)
+		w.engine.running.Go(func() { w.runPinned(retried) })
+		pinned <- <-retried
+		runtime.UnlockOSThread()
+		return
+	}
 	w.threadID = unix.Gettid()
 	var cpus unix.CPUSet
 	cpus.Set(w.CPU)
 	if err := unix.SchedSetaffinity(0, &cpus); err != nil {
-		return fmt.Errorf("pin a worker to CPU %d: %w", w.CPU, err)
+		pinned <- fmt.Errorf("pin a worker to CPU %d: %w", w.CPU, err)
+		return
 	}
-	return nil
+	pinned <- nil
+	w.run()
+}
+
+// Pause ends the workers' threads. Frames wait in the rings meanwhile.
+func (e *Engine) Pause() {
+	e.errands.Lock()
+	defer e.errands.Unlock()
+	if !e.paused.Swap(true) {
+		e.wake()
+		e.running.Wait()
+	}
 }
 
 // Publish replaces the snapshot, and returns once neither a worker nor the
 // cache follows an older one. Only one goroutine may call it.
 func (e *Engine) Publish(next *snapshot.Snapshot) {
+	if e.paused.Load() {
+		e.current.Store(next)
+		return
+	}
 	// Workers change over one by one. All must know the new IDs before any of
 	// them puts one into the table that they share.
 	known := *e.current.Load()
 	known.Routes, known.Listeners, known.Backends = next.Routes, next.Listeners, next.Backends
 	e.swap(&known)
 	e.swap(next)
-	if e.cache != nil && e.cache.Len() > 0 {
+	e.ReviewCache()
+}
+
+// ReviewCache returns once the flows' counters and timers take in all that the
+// XDP program has forwarded. Only the goroutine that publishes may call it.
+func (e *Engine) ReviewCache() {
+	if e.cache != nil && e.cache.Len() > 0 && !e.paused.Load() {
 		review := e.reviews.Add(1)
 		e.await(func(w *worker) bool { return w.reviewed.Load() == review })
 	}
@@ -127,9 +176,10 @@ func (e *Engine) wake() {
 
 // Stop ends the workers. The sockets and tables are the caller's to close.
 func (e *Engine) Stop() {
-	e.current.Store(nil)
-	e.wake()
-	e.running.Wait()
+	e.Pause()
+	e.errands.Lock()
+	e.stopped = true
+	e.errands.Unlock()
 	e.probes.close()
 	e.kernel.Close()
 }

@@ -34,6 +34,10 @@ type review struct {
 	began          time.Duration
 }
 
+// backendFirst is the order in which to catch up: a client's sequence numbers
+// are believed if they agree with its backend's.
+var backendFirst = [...]conntrack.Direction{conntrack.FromBackend, conntrack.FromClient}
+
 func cachedBit(from conntrack.Direction) uint8 { return cachedFromClient << from }
 
 func keyOf(flow *conntrack.Flow, from conntrack.Direction) packet.Tuple {
@@ -116,7 +120,7 @@ func (p *Pipeline) entryOf(flow *conntrack.Flow, from conntrack.Direction, among
 }
 
 func (p *Pipeline) collect(flow *conntrack.Flow) {
-	for from := range conntrack.FromBackend + 1 {
+	for _, from := range backendFirst {
 		if entry, ok := p.entryOf(flow, from, cached); ok {
 			p.account(flow, from, entry.Collect())
 		}
@@ -128,7 +132,7 @@ func (p *Pipeline) withdraw(flow *conntrack.Flow, directions uint8) {
 	if *flow.Notes()&directions == 0 {
 		return
 	}
-	for from := range conntrack.FromBackend + 1 {
+	for _, from := range backendFirst {
 		if entry, ok := p.entryOf(flow, from, directions); ok {
 			p.account(flow, from, entry.Withdraw())
 		}

@@ -116,7 +116,9 @@ func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcom
 		var source *snapshot.Source
 		if l.Mode == snapshot.FullNAT {
 			if source = takePort(b, &reply, f.hash); source == nil {
-				break
+				if source = p.seizePort(b, &reply, f.hash); source == nil {
+					break
+				}
 			}
 		}
 		flow, outcome := p.insertEvicting(f, &reply, id)
@@ -140,21 +142,9 @@ func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcom
 func (p *Pipeline) insertEvicting(f *Frame, reply *packet.Tuple, id uint32) (conntrack.Flow, conntrack.Outcome) {
 	for attempt := 0; ; attempt++ {
 		flow, outcome := p.lane.Insert(&f.Tuple, f.hash, reply, f.listener.ID, id)
-		if outcome != conntrack.Full || attempt == insertAttempts {
+		if outcome != conntrack.Full || attempt == insertAttempts || !p.makeRoom() {
 			return flow, outcome
 		}
-		victim, ok := p.lane.Victim(p.now)
-		if !ok {
-			return flow, outcome
-		}
-		if *victim.Notes()&cached != 0 && !p.expired(&victim) {
-			victim.Unlock() // it only looked expired
-			continue
-		}
-		if victim.State().Open() && !victim.Expired(p.now) {
-			p.counters.events[eventEvicted]++
-		}
-		p.remove(&victim)
 	}
 }
 
@@ -204,9 +194,10 @@ func takePort(b *snapshot.Backend, reply *packet.Tuple, hash uint64) *snapshot.S
 // sourceOf finds where a fullnat flow's port came from. A snapshot keeps every
 // Source that has ports out.
 func sourceOf(b *snapshot.Backend, reply *packet.Tuple) *snapshot.Source {
-	at := 0
-	for b.Sources[at].Addr != reply.Dst || b.Sources[at].Proto != reply.Proto {
-		at++
+	for i := range b.Sources {
+		if s := &b.Sources[i]; s.Addr == reply.Dst && s.Proto == reply.Proto {
+			return s
+		}
 	}
-	return &b.Sources[at]
+	return nil
 }

@@ -58,6 +58,7 @@ type Pipeline struct {
 	cache     *offload.Cache // nil unless offload is on
 	out       Output
 	counters  *counters
+	census    *census
 
 	snap *snapshot.Snapshot
 	now  time.Duration

@@ -18,6 +18,7 @@ type Tables struct {
 	Cache     *offload.Cache
 	fragments *reassembly.Table
 	counters  offheap.Array[counters] // one for each worker
+	census    *census
 }
 
 // NewTables makes room for so many flows and workers.
@@ -26,7 +27,7 @@ func NewTables(maxFlows, workers int) (*Tables, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tables{Flows: flows}
+	t := &Tables{Flows: flows, census: newCensus(maxFlows)}
 	if t.fragments, err = reassembly.New(); err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}
@@ -60,7 +61,7 @@ type scratch struct {
 func (t *Tables) Pipeline(worker int, out Output) *Pipeline {
 	p := &Pipeline{
 		flows: t.Flows, lane: t.Flows.Lane(worker), fragments: t.fragments,
-		out: out, counters: &t.counters.Items[worker],
+		out: out, counters: &t.counters.Items[worker], census: t.census,
 		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond),
 	}
 	if p.cache = t.Cache; p.cache != nil {

@@ -19,16 +19,21 @@ func segmentOf(f *Frame) conntrack.Segment {
 // track moves a flow's state and timeout on by one packet.
 func (p *Pipeline) track(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) {
 	before := flow.State()
-	if f.Proto == packet.UDP {
-		flow.TrackUDP()
-	} else {
-		if before == conntrack.SynSent {
-			p.noteSilence(flow)
+	switch {
+	case before == conntrack.Confirmed:
+	case f.Proto == packet.UDP:
+		if before == conntrack.Fresh || p.mayConfirm(flow, f, l) {
+			flow.TrackUDP()
 		}
+	case before == conntrack.SynSent:
+		if p.noteSilence(flow); p.mayEstablish(flow, f) {
+			flow.TrackTCP(f.from, segmentOf(f))
+		}
+	default:
 		flow.TrackTCP(f.from, segmentOf(f))
-		if flow.State() != before {
-			p.noteTransition(flow, f, before)
-		}
+	}
+	if flow.State() != before {
+		p.noteTransition(flow, f, before)
 	}
 	flow.Refresh(p.now, &l.Timeouts)
 	if p.cache != nil {
@@ -39,6 +44,7 @@ func (p *Pipeline) track(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) {
 // noteTransition keeps the backend's load and its run of failures up to date.
 func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *Frame, before conntrack.State) {
 	load, state := p.snap.Backends[flow.Backend()].Load, flow.State()
+	p.recount(flow, before, state)
 	switch {
 	case state.Open() && !before.Open():
 		load.Active.Add(1)
@@ -121,6 +127,7 @@ func (p *Pipeline) end(flow *conntrack.Flow) {
 func (p *Pipeline) remove(flow *conntrack.Flow) {
 	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[flow.Backend()]
 	p.withdraw(flow, cached)
+	p.recount(flow, flow.State(), conntrack.Fresh)
 	open := flow.State().Open()
 	var reply packet.Tuple
 	if l.Mode == snapshot.FullNAT {

@@ -30,6 +30,9 @@ type worker struct {
 	long       [1]Frame
 	collecting bool
 
+	errand     atomic.Pointer[func(*Pipeline)]
+	errandDone chan struct{}
+
 	adopted atomic.Pointer[snapshot.Snapshot]
 	// The latest of the engine's reviews that was begun, and finished.
 	reviewing uint64
@@ -43,8 +46,8 @@ func (w *worker) run() {
 		patience = busyPollTime
 	}
 	var lastFrame, lastInventory time.Duration
-	for snap := w.engine.current.Load(); snap != nil; snap = w.engine.current.Load() {
-		now := time.Since(w.engine.epoch)
+	for !w.engine.paused.Load() {
+		snap, now := w.engine.current.Load(), time.Since(w.engine.epoch)
 		w.pipeline.Begin(snap, now)
 		if w.adopted.Load() != snap {
 			w.adopted.Store(snap)
@@ -52,6 +55,7 @@ func (w *worker) run() {
 		busy := w.pipeline.Expire()
 		busy = w.reviewCache() || busy
 		w.sendProbes()
+		w.runErrand()
 		for socket := range w.Ports {
 			if w.receive(socket) {
 				lastFrame = now

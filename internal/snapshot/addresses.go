@@ -36,10 +36,11 @@ func portKey(proto uint8, port uint16) uint32 { return uint32(proto)<<16 | uint3
 // the ports that no other has.
 func (a *Address) Listen(proto uint8, first, last uint16, l *Listener) {
 	a.Own = true
-	if s := (span{portKey(proto, first), portKey(proto, last), l}); l.Picker != nil {
-		a.live = append(a.live, s)
+	l.addr, l.ports = a.addr, span{portKey(proto, first), portKey(proto, last), l}
+	if l.Picker != nil {
+		a.live = append(a.live, l.ports)
 	} else {
-		a.retired = append(a.retired, s)
+		a.retired = append(a.retired, l.ports)
 	}
 }
 

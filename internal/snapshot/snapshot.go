@@ -67,12 +67,21 @@ type Listener struct {
 	Picker   *balance.Picker
 	Timeouts conntrack.Timeouts
 	QUIC     *QUIC // nil unless it routes by connection ID
+
+	addr  packet.Addr
+	ports span
 }
 
 // QUIC finds the backends that a connection ID names. None of them has ended.
 type QUIC struct {
 	Decoder *quiclb.Decoder
 	Servers quiclb.Directory
+}
+
+// Covers reports whether a tuple is to the listener's address and ports.
+func (l *Listener) Covers(t *packet.Tuple) bool {
+	port := portKey(t.Proto, t.DstPort)
+	return t.Dst == l.addr && l.ports.first <= port && port <= l.ports.last
 }
 
 // Fate is what becomes of a backend's flows.

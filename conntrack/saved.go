@@ -1,0 +1,101 @@
+package conntrack
+
+import (
+	"time"
+	"unsafe"
+
+	"example.com/fwd/internal/prefetch"
+)
+
+// Saved is a flow outside any table.
+type Saved struct {
+	Key, Reply Key // Reply is zero unless Translated
+	Service    uint16
+	Backend    uint32
+	State      State
+	Translated bool
+	// Sides is indexed by Direction.
+	Sides   [2]Side
+	Preface Preface
+	// Remaining is the time until the flow expires.
+	Remaining time.Duration
+}
+
+// Side is how far one end of a TCP flow has sent and acknowledged.
+type Side struct {
+	Next, Ack uint32
+	FIN       bool
+}
+
+// Slot is the flow's place in the table, below Cap, for as long as it lives.
+func (f *Flow) Slot() uint32 { return f.ref }
+
+// PrefetchSlot starts loading what At will return.
+func (t *Table) PrefetchSlot(slot uint32) { prefetch.Line(unsafe.Pointer(&t.records.Items[slot])) }
+
+// At returns the flow in a slot, locked, if there is one.
+func (t *Table) At(slot uint32) (Flow, bool) {
+	if t.records.Items[slot].word.Load()&inUse == 0 {
+		return Flow{}, false
+	}
+	flow := t.lock(slot)
+	if flow.word&inUse == 0 {
+		flow.Unlock()
+		return Flow{}, false
+	}
+	return flow, true
+}
+
+// NextSlot returns the first slot from this one on that has ever held a flow,
+// or Cap if there is none.
+func (t *Table) NextSlot(slot uint32) uint32 {
+	for int(slot) < t.Cap() {
+		lane := &t.lanes[slot/t.laneSize]
+		if slot < lane.fresh.Load() {
+			break
+		}
+		slot = lane.end
+	}
+	return slot
+}
+
+// Save copies the flow to s.
+func (f *Flow) Save(s *Saved, now time.Duration) {
+	r := f.record
+	s.Key, s.Service, s.Backend, s.State, s.Translated = f.Key(), r.service, f.Backend(), f.State(), f.Translated()
+	s.Sides[FromClient] = Side{r.client.next, r.client.ack, r.status&clientFIN != 0}
+	s.Remaining = time.Duration(max(int32(f.word&^(inUse|locked)-stamp(now)&^(inUse|locked)), 0)) << stampShift
+	if s.Translated {
+		s.Reply, s.Preface = f.ReplyKey(), f.nat.preface
+		s.Sides[FromBackend] = Side{f.nat.backend.next, f.nat.backend.ack, r.status&backendFIN != 0}
+	} else {
+		s.Reply, s.Preface, s.Sides[FromBackend] = Key{}, Preface{}, Side{}
+	}
+}
+
+// Restore is Insert for a saved flow, whose key has this hash. The flow is
+// returned locked, and needs nothing more.
+func (l *Lane) Restore(s *Saved, hash uint64, now time.Duration) (Flow, Outcome) {
+	var reply *Key
+	if s.Translated {
+		reply = &s.Reply
+	}
+	flow, outcome := l.Insert(&s.Key, hash, reply, s.Service, s.Backend)
+	if outcome != Inserted {
+		return flow, outcome
+	}
+	client, backend := s.Sides[FromClient], s.Sides[FromBackend]
+	flow.setState(s.State & stateMask)
+	flow.expireAt(now + s.Remaining)
+	flow.record.client = sequence{client.Next, client.Ack}
+	if client.FIN {
+		flow.record.status |= clientFIN
+	}
+	if s.Translated {
+		flow.nat.backend, flow.nat.preface = sequence{backend.Next, backend.Ack}, s.Preface
+		if backend.FIN {
+			flow.record.status |= backendFIN
+		}
+	}
+	return flow, Inserted
+}

@@ -1,0 +1,47 @@
+package dataplane
+
+import (
+	"errors"
+	"time"
+)
+
+// ErrStopped is the answer of an engine that has stopped.
+var ErrStopped = errors.New("fwd is stopping")
+
+// ask has a worker do something between two batches, and waits for it. Only
+// workers may lock flows: a goroutine of the control plane could be
+// descheduled while it held one. The errand must be short, and must not allocate.
+func (e *Engine) ask(errand func(*Pipeline)) error {
+	e.errands.Lock()
+	defer e.errands.Unlock()
+	e.asked++
+	w := e.workers[e.asked%len(e.workers)]
+	switch {
+	case e.stopped:
+		return ErrStopped
+	case e.paused.Load():
+		w.pipeline.Begin(e.current.Load(), time.Since(e.epoch))
+		errand(w.pipeline)
+	default:
+		w.errand.Store(&errand)
+		w.Sockets.Wake()
+		<-w.errandDone
+	}
+	return nil
+}
+
+func (w *worker) runErrand() {
+	if errand := w.errand.Load(); errand != nil {
+		w.errand.Store(nil)
+		(*errand)(w.pipeline)
+		w.errandDone <- struct{}{} // it has room
+	}
+}
+
+// Check returns once every worker has shown that it still goes round its loop.
+func (e *Engine) Check() (err error) {
+	for i := 0; i < len(e.workers) && err == nil; i++ {
+		err = e.ask(func(*Pipeline) {})
+	}
+	return err
+}

@@ -1,0 +1,184 @@
+package dataplane
+
+import (
+	"math/bits"
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+)
+
+// errandFlows is how many flows a worker copies between two batches.
+const errandFlows = 512
+
+// Record is a flow outside the table.
+type Record struct {
+	conntrack.Saved // its State is 0 if the slot is empty
+	// Server is the backend's address, which shows that its ID has not passed to another.
+	Server packet.Addr
+	Slot   uint32
+}
+
+func (p *Pipeline) save(r *Record, slot uint32) bool {
+	flow, found := p.flows.At(slot)
+	if r.Slot, r.State = slot, 0; found {
+		flow.Save(&r.Saved, p.now)
+		flow.Unlock()
+		r.Server = p.snap.Backends[r.Backend].Addr
+	}
+	return found
+}
+
+// Walk shows every flow to visit, a few at a time, until that fails. A flow
+// that lives throughout is seen once. Forwarding goes on meanwhile.
+func (e *Engine) Walk(visit func([]Record) error) error {
+	const slotsAtOnce = 8 * errandFlows
+	var batch [errandFlows]Record
+	for slot, end := uint32(0), uint32(e.tables.Flows.Cap()); slot < end; {
+		n := 0
+		err := e.ask(func(p *Pipeline) {
+			slot = p.flows.NextSlot(slot)
+			for last := min(slot+slotsAtOnce, end); slot < last && n < len(batch); slot++ {
+				if p.save(&batch[n], slot) {
+					n++
+				}
+			}
+		})
+		if err == nil && n > 0 {
+			err = visit(batch[:n])
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Changes shows visit, in order, each slot whose flow has begun or ceased to
+// last since the previous call. If visit fails, those slots come again next
+// time. Only one goroutine may call it.
+func (e *Engine) Changes(visit func([]Record) error) error {
+	census := e.tables.census
+	batch := make([]Record, 0, errandFlows)
+	for word := 0; word < len(census.changes); batch = batch[:0] {
+		for ; word < len(census.changes) && len(batch)+64 <= errandFlows; word++ {
+			if census.changes[word].Load() == 0 {
+				continue
+			}
+			for set := census.changes[word].Swap(0); set != 0; set &= set - 1 {
+				batch = append(batch, Record{Slot: uint32(word*64 + bits.TrailingZeros64(set))})
+			}
+		}
+		if len(batch) == 0 {
+			break
+		}
+		err := e.ask(func(p *Pipeline) { p.fill(batch) })
+		if err == nil {
+			err = visit(batch)
+		}
+		if err != nil {
+			for i := range batch {
+				census.noteChange(batch[i].Slot)
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *Pipeline) fill(records []Record) {
+	for i := range records {
+		p.flows.PrefetchSlot(records[i].Slot)
+	}
+	for i := range records {
+		p.save(&records[i], records[i].Slot)
+	}
+}
+
+// Restored counts what became of the flows given to Restore.
+type Restored struct {
+	Flows int
+	// Unfit flows had expired, were there already, or have no place in the snapshot.
+	Unfit int
+	// NoRoom counts lasting flows that the table was too small for.
+	NoRoom int
+}
+
+// Restore puts flows back that were saved some time ago, and adds to the count.
+// A record's Remaining may be too long; it is cut to the timeout in force.
+func (e *Engine) Restore(records []Record, age time.Duration, count *Restored) error {
+	for ; len(records) > 0; records = records[min(len(records), errandFlows):] {
+		if err := e.ask(func(p *Pipeline) { p.restoreAll(records[:min(len(records), errandFlows)], age, count) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *Pipeline) restoreAll(records []Record, age time.Duration, count *Restored) {
+	const ahead = 16
+	var hashes [ahead]uint64
+	for i := -ahead; i < len(records); i++ {
+		if i >= 0 {
+			p.restore(&records[i], hashes[i%ahead], age, count)
+		}
+		if next := i + ahead; next < len(records) {
+			r := &records[next]
+			hashes[next%ahead] = p.flows.Hash(&r.Key)
+			p.flows.PrefetchIndex(conntrack.FromClient, hashes[next%ahead])
+			if r.Translated {
+				p.flows.PrefetchIndex(conntrack.FromBackend, p.flows.Hash(&r.Reply))
+			}
+		}
+	}
+}
+
+// fits reports whether the snapshot has the listener and backend of a record.
+func (p *Pipeline) fits(r *Record) bool {
+	if int(r.Service) >= len(p.snap.Listeners) || int(r.Backend) >= len(p.snap.Backends) {
+		return false
+	}
+	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
+	return l != nil && l.Covers(&r.Key) && l.Mode.Translates() == r.Translated && b.Load != nil && b.Addr == r.Server
+}
+
+func (p *Pipeline) restore(r *Record, hash uint64, age time.Duration, count *Restored) {
+	if !p.fits(r) {
+		count.Unfit++
+		return
+	}
+	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
+	var source *snapshot.Source
+	if l.Mode == snapshot.FullNAT {
+		source = sourceOf(b, &r.Reply)
+	}
+	r.Remaining = min(r.Remaining, l.Timeouts.Of(r.State)) - age
+	if r.Remaining <= 0 || l.Mode == snapshot.FullNAT && (source == nil || !source.Ports.Claim(r.Reply.DstPort)) {
+		count.Unfit++
+		return
+	}
+	flow, outcome := p.lane.Restore(&r.Saved, hash, p.now)
+	for outcome == conntrack.Full && r.State.Lasting() && p.makeRoom() {
+		flow, outcome = p.lane.Restore(&r.Saved, hash, p.now)
+	}
+	if outcome != conntrack.Inserted {
+		if source != nil {
+			source.Ports.Release(r.Reply.DstPort)
+		}
+		if outcome == conntrack.Full && r.State.Lasting() {
+			count.NoRoom++
+		} else {
+			count.Unfit++
+		}
+		return
+	}
+	p.recount(&flow, conntrack.Fresh, r.State)
+	flow.Unlock()
+	if b.Load.Tracked.Add(1); r.State.Open() {
+		b.Load.Active.Add(1)
+	}
+	p.counters.listeners[l.ID].opened++
+	p.counters.backends[r.Backend].opened++
+	count.Flows++
+}
