@@ -1,7 +1,6 @@
 package control
 
 import (
-	"errors"
 	"os"
 
 	"example.com/fwd/internal/admin"
@@ -19,7 +18,7 @@ func (c commands) do(request func() error) error {
 	case c.requests <- func() { result <- request() }:
 		return <-result
 	case <-c.stopped:
-		return errors.New("fwd is stopping")
+		return admin.ErrStopping
 	}
 }
 
@@ -34,10 +33,18 @@ func (c commands) Status() (status admin.Status, err error) {
 func (c commands) Reload() (state admin.ConfigState, err error) {
 	err = c.do(func() error {
 		err := c.reload()
-		state = c.state
+		state = c.applied
 		return err
 	})
 	return state, err
+}
+
+func (c commands) Upgrade(binary string) (result admin.Upgrade, err error) {
+	err = c.do(func() (err error) {
+		result, err = c.upgrade(binary)
+		return err
+	})
+	return result, err
 }
 
 func (c commands) Drain(pool, backend string) ([]admin.Backend, error) {
@@ -72,7 +79,7 @@ func (c commands) Backends(pool, backend string) (members []admin.Backend, err e
 func (b *balancer) status() admin.Status {
 	current := b.plan.Load()
 	status := admin.Status{
-		Version: b.Version, PID: os.Getpid(), StartedAt: b.startedAt, Config: b.state,
+		Version: b.Version, PID: os.Getpid(), StartedAt: b.startedAt, Config: b.applied,
 		Flows:    admin.Flows{Tracked: b.tables.Flows.Len(), Capacity: b.tables.Flows.Cap()},
 		Services: b.planner.Services(),
 		Pools:    b.pools.Status(func(id uint32, backend *admin.Backend) { b.planner.Describe(current, id, backend) }),

@@ -6,19 +6,23 @@ import (
 	"context"
 	"os"
 	"sync/atomic"
+	"syscall"
 	"time"
 
+	"github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/handover"
 	"example.com/fwd/internal/hostaddr"
 	"example.com/fwd/internal/netwatch"
 	"example.com/fwd/internal/nic"
 	"example.com/fwd/internal/pathprobe"
 	"example.com/fwd/internal/plan"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/state"
 )
 
 // tick is how often deadlines are looked at, and failed steps tried again.
@@ -31,12 +35,16 @@ type Options struct {
 	Log     *zap.Logger
 	// Reload has the file read again at each signal.
 	Reload <-chan os.Signal
+	// Upgrade has Command started as the successor at each signal. Command's
+	// first word is a full path.
+	Upgrade <-chan os.Signal
+	Command []string
 }
 
 type balancer struct {
 	Options
 	cfg       *config.Config
-	state     admin.ConfigState
+	applied   admin.ConfigState
 	startedAt time.Time
 
 	network   *netwatch.Watcher
@@ -52,14 +60,30 @@ type balancer struct {
 	installed *plan.Footprint
 	trouble   error // why the latest reconcile failed
 
+	// guest is set while the host's programs, addresses and files are another
+	// process's: before an upgrade has passed them to this one, or on from it.
+	guest       bool
+	predecessor *handover.Predecessor   // nil unless an upgrade started this process
+	bequests    map[string]syscall.Conn // the files that a successor gets
+	saved       *state.Found            // what an ordinary start restores
+	traceFiles  state.TraceFiles
+	mirror      *state.Mirror
+	fatal       error
+
+	watchdog time.Duration
+	fedAt    time.Time
+
+	admin    *admin.Server
 	requests chan func()
 	stopped  chan struct{}
 	cleanups []func() error
 }
 
-// Run forwards traffic until ctx ends, and then leaves the host as it found it.
+// Run forwards traffic until ctx ends, and then leaves the host as it found it,
+// or until an upgrade has handed over to another process.
 func Run(ctx context.Context, options Options) error {
 	b := &balancer{Options: options, startedAt: time.Now(), requests: make(chan func()), stopped: make(chan struct{})}
+	b.bequests = map[string]syscall.Conn{}
 	err := b.start(ctx)
 	if err == nil {
 		err = b.loop(ctx)
@@ -70,15 +94,18 @@ func Run(ctx context.Context, options Options) error {
 func (b *balancer) loop(ctx context.Context) error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	for {
+	for !b.guest {
 		select {
 		case <-ctx.Done():
 			b.Log.Info("stopping")
+			notify(daemon.SdNotifyStopping)
 			return nil
 		case err := <-b.network.Gone():
 			return err
 		case <-b.Reload:
 			_ = b.reload() // it logs its own refusal
+		case <-b.Upgrade:
+			_, _ = b.upgrade("") // it logs its own failure
 		case request := <-b.requests:
 			request()
 		case <-b.pools.Changed():
@@ -89,8 +116,10 @@ func (b *balancer) loop(ctx context.Context) error {
 			if b.trouble != nil || b.planner.Due(now) {
 				b.update()
 			}
+			b.feedWatchdog(now)
 		}
 	}
+	return b.fatal
 }
 
 // update reconciles, and logs a failure once however often it is retried.
@@ -114,7 +143,9 @@ func (b *balancer) reconcile() error {
 		err = b.nics.Steering.Extend(next.Footprint.Claims)
 	}
 	b.engine.Publish(next.Snapshot)
-	b.plan.Store(next)
+	if previous := b.plan.Swap(next); b.mirror != nil && previous.Footprint != next.Footprint {
+		b.mirror.Renew(b.catalog)
+	}
 	b.pools.Adopted(view)
 	if err != nil {
 		return err

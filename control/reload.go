@@ -15,16 +15,17 @@ import (
 
 // reload applies the file whole, or changes nothing and says why.
 func (b *balancer) reload() error {
+	defer notifyReloading()()
 	began := time.Now()
 	if err := b.readAgain(); err != nil {
-		b.state.Refused++
-		b.state.LastError = err.Error()
+		b.applied.Refused++
+		b.applied.LastError = err.Error()
 		b.Log.Error("reload refused; the previous configuration stays", zap.Error(err))
 		return err
 	}
 	b.update()
-	b.state.Reloads++
-	b.state.LastError = ""
+	b.applied.Reloads++
+	b.applied.LastError = ""
 	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(began)))
 	if b.trouble != nil {
 		return fmt.Errorf("the file is in force, but: %w", b.trouble)
@@ -32,10 +33,17 @@ func (b *balancer) reload() error {
 	return nil
 }
 
+// checkComplete exists because a file cut off between two lines may well be valid.
+func checkComplete(file string) error {
+	if host.BeingWritten(file) {
+		return fmt.Errorf("%s is still open for writing; try again once it is complete", file)
+	}
+	return nil
+}
+
 func (b *balancer) readAgain() error {
-	// A file cut off between two lines may well be valid.
-	if host.BeingWritten(b.File) {
-		return fmt.Errorf("%s is still open for writing; reload once it is complete", b.File)
+	if err := checkComplete(b.File); err != nil {
+		return err
 	}
 	cfg, err := config.Load(b.File)
 	if err != nil {
@@ -60,7 +68,7 @@ func (b *balancer) adopt(cfg *config.Config) error {
 	if err := b.commitFlows(cfg); err != nil {
 		return err
 	}
-	b.cfg, b.state.File, b.state.AppliedAt = cfg, b.File, time.Now()
+	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.File, time.Now()
 	b.planner.Configure(cfg, ephemeral, time.Now())
 	b.pools.Apply(cfg.Pools)
 	b.network.SetRefresh(cfg.Dataplane.NeighborRefresh)

@@ -12,6 +12,7 @@ import (
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/handover"
 	"example.com/fwd/internal/health"
 	"example.com/fwd/internal/hostaddr"
 	"example.com/fwd/internal/netwatch"
@@ -26,71 +27,87 @@ import (
 // refuse their first clients.
 const dnsPatience = 3 * time.Second
 
-// start brings everything up. What it has done, stop undoes in reverse.
-func (b *balancer) start(ctx context.Context) error {
+// start brings everything up. What it has done, stop undoes in reverse. All
+// that may fail comes before takeOver, and leaves the traffic as it was.
+func (b *balancer) start(ctx context.Context) (err error) {
+	if b.predecessor, err = handover.FindPredecessor(); err != nil {
+		return err
+	}
+	b.guest = b.predecessor != nil
 	cfg, err := config.Load(b.File)
 	if err != nil {
 		return err
 	}
-	if err := nic.CheckPrivileges(); err != nil {
-		return err
-	}
-	server, err := admin.Listen(cfg.Admin.Socket)
-	if err != nil {
-		return err
-	}
-	b.onStop(server.Close)
-	if err := b.startDataplane(&cfg.Dataplane); err != nil {
-		return err
-	}
-	if b.addresses, err = hostaddr.New(hostaddr.Options{Interfaces: cfg.Dataplane.Interfaces, Log: b.Log}); err != nil {
-		return err
-	}
-	b.cleanups = append(b.cleanups, b.addresses.Close)
-	if b.pools, err = pool.New(pool.Options{StateDir: cfg.StateDir, Log: b.Log, PathProbe: b.probe}); err != nil {
-		return err
-	}
-	b.onStop(b.pools.Close)
-	b.planner = plan.New(b.tables)
-	if err := b.adopt(cfg); err != nil {
-		return err
+	for _, step := range []func(*config.Config) error{b.claimInstance, b.prepareDataplane, b.preparePools, b.adopt} {
+		if err := step(cfg); err != nil {
+			return err
+		}
 	}
 	select {
 	case <-b.pools.Settled():
 	case <-time.After(dnsPatience):
 	case <-ctx.Done():
 	}
-	if err := b.reconcile(); err != nil {
+	if err := b.takeOver(); err != nil {
 		return err
 	}
-	server.Serve(commands{b})
+	if b.predecessor != nil {
+		b.predecessor.CloseUnused()
+		b.update() // there is no way back, so a failure is retried
+	} else if err := b.reconcile(); err != nil {
+		return err
+	}
+	b.startRecording()
+	b.admin.Serve(commands{b})
 	b.Log.Info("forwarding", zap.Int("services", len(cfg.Services)), zap.Int("workers", len(b.nics.Workers)),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.Version))
+	b.notifyReady()
 	return nil
 }
 
-// startDataplane leaves the workers running, with nothing steered to them.
-func (b *balancer) startDataplane(cfg *config.Dataplane) (err error) {
+// claimInstance takes the state folder and the admin socket.
+func (b *balancer) claimInstance(cfg *config.Config) (err error) {
+	if err := nic.CheckPrivileges(); err != nil {
+		return err
+	}
+	if err := b.checkFixed(cfg); err != nil {
+		return err
+	}
+	if b.admin, err = admin.Listen(cfg.Admin.Socket, b.predecessor.Take(adminFile)); err != nil {
+		return err
+	}
+	b.bequests[adminFile] = b.admin
+	b.onStop(func() { b.admin.Close(!b.guest) })
+	return b.lockState(cfg.StateDir)
+}
+
+// prepareDataplane leaves the engine paused, and the programs loaded but not attached.
+func (b *balancer) prepareDataplane(whole *config.Config) (err error) {
+	cfg := &whole.Dataplane
 	if b.network, err = netwatch.Start(netwatch.Options{Interfaces: cfg.Interfaces, Refresh: cfg.NeighborRefresh, Log: b.Log}); err != nil {
 		return err
 	}
 	b.onStop(b.network.Close)
 	routes := b.network.Table()
-	if b.nics, err = nic.Open(cfg, routes.Links, b.Log); err != nil {
+	if err := b.openInterfaces(whole, routes.Links); err != nil {
 		return err
 	}
-	b.cleanups = append(b.cleanups, b.nics.Close)
+	if b.addresses, err = hostaddr.New(hostaddr.Options{Interfaces: cfg.Interfaces, Log: b.Log}); err != nil {
+		return err
+	}
+	b.cleanups = append(b.cleanups, func() error {
+		if b.guest {
+			b.addresses.Abandon()
+		}
+		return b.addresses.Close()
+	})
 	if b.tables, err = dataplane.NewTables(cfg.MaxFlows, len(b.nics.Workers)); err != nil {
 		return fmt.Errorf("%w; lower dataplane.max_flows", err)
 	}
 	b.onStop(b.tables.Close)
 	b.tables.Cache = b.nics.Cache
-	var bindings []dataplane.Binding
-	for _, w := range b.nics.Workers {
-		bindings = append(bindings, dataplane.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports})
-	}
 	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
-	if b.engine, err = dataplane.Start(b.tables, bindings, empty, cfg.BusyPoll); err != nil {
+	if b.engine, err = dataplane.NewEngine(b.tables, empty, cfg.BusyPoll); err != nil {
 		return err
 	}
 	b.onStop(b.engine.Stop)
@@ -98,12 +115,36 @@ func (b *balancer) startDataplane(cfg *config.Dataplane) (err error) {
 	return err
 }
 
+func (b *balancer) preparePools(cfg *config.Config) (err error) {
+	if b.pools, err = pool.New(pool.Options{StateDir: cfg.StateDir, Log: b.Log, PathProbe: b.probe}); err != nil {
+		return err
+	}
+	b.onStop(b.pools.Close)
+	b.planner = plan.New(b.tables)
+	b.inheritIDs(cfg)
+	return nil
+}
+
+// bindWorkers gives the workers the sockets as they now are.
+func (b *balancer) bindWorkers() {
+	var bindings []dataplane.Binding
+	for _, w := range b.nics.Workers {
+		bindings = append(bindings, dataplane.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports})
+	}
+	b.engine.Bind(bindings)
+}
+
 func (b *balancer) probe(ctx context.Context, member uint32, check *config.Health) error {
 	current := b.plan.Load()
 	if current == nil {
 		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)
 	}
-	return b.prober.Probe(ctx, member, current.ProbePaths(member), check)
+	overruns := b.engine.Overruns()
+	err := b.prober.Probe(ctx, member, current.ProbePaths(member), check)
+	if err != nil && ctx.Err() != nil && b.engine.Overruns() != overruns {
+		return fmt.Errorf("%w: the workers are overloaded, and may have lost the answer", health.ErrInconclusive)
+	}
+	return err
 }
 
 func (b *balancer) onStop(cleanup func()) {
@@ -113,6 +154,9 @@ func (b *balancer) onStop(cleanup func()) {
 // stop returns cause, and whatever else goes wrong.
 func (b *balancer) stop(cause error) error {
 	close(b.stopped)
+	if b.predecessor != nil && cause != nil {
+		b.predecessor.Refuse(cause)
+	}
 	for _, cleanup := range slices.Backward(b.cleanups) {
 		if err := cleanup(); err != nil {
 			cause = errors.Join(cause, err)

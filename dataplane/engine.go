@@ -71,7 +71,7 @@ func NewEngine(tables *Tables, first *snapshot.Snapshot, busyPoll bool) (*Engine
 	return e, nil
 }
 
-// Bind gives each worker its CPU and sockets, once, before Resume.
+// Bind gives each worker its CPU and sockets. The engine must be paused.
 func (e *Engine) Bind(bindings []Binding) {
 	for i, w := range e.workers {
 		w.Binding = bindings[i]

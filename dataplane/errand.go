@@ -30,6 +30,15 @@ func (e *Engine) ask(errand func(*Pipeline)) error {
 	return nil
 }
 
+// whileRunning does nothing in a pause, when the sockets may be closed.
+func (e *Engine) whileRunning(use func()) {
+	e.errands.Lock()
+	defer e.errands.Unlock()
+	if !e.paused.Load() {
+		use()
+	}
+}
+
 func (w *worker) runErrand() {
 	if errand := w.errand.Load(); errand != nil {
 		w.errand.Store(nil)

@@ -30,6 +30,9 @@ func newCensus(capacity int) *census {
 	return &census{capacity: int32(capacity), changes: make([]atomic.Uint64, (capacity+63)/64)}
 }
 
+// Lasting is how many flows the table would never evict.
+func (t *Tables) Lasting() int { return int(t.census.lasting.Load()) }
+
 func (c *census) noteChange(slot uint32) { c.changes[slot/64].Or(1 << (slot % 64)) }
 
 func (c *census) hasRoom() bool { return c.lasting.Load() < c.capacity-c.capacity/spareShare }

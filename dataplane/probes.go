@@ -75,8 +75,19 @@ func (e *Engine) SendProbe(backend uint32, ip []byte) error {
 		return err
 	}
 	e.probes.waiting.Add(1)
-	e.workers[int(backend)%len(e.workers)].Sockets.Wake()
+	e.whileRunning(func() { e.workers[int(backend)%len(e.workers)].Sockets.Wake() })
 	return nil
+}
+
+// Overruns is how many frames the workers have had no room for.
+func (e *Engine) Overruns() (frames uint64) {
+	e.whileRunning(func() {
+		for _, w := range e.workers {
+			ringFull, _ := w.Sockets.KernelDrops()
+			frames += ringFull
+		}
+	})
+	return frames
 }
 
 // ReceiveProbe waits for an IP packet that came for a probe port of this host.

@@ -38,7 +38,8 @@ func execute(ctx context.Context) int {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(runCommand(), checkCommand(), statusCommand(), reloadCommand(), drainCommand(), enableCommand(), backendCommand(), demoCommand(), versionCommand())
+	root.AddCommand(runCommand(), checkCommand(), statusCommand(), reloadCommand(), drainCommand(), enableCommand(),
+		upgradeCommand(), cleanupCommand(), backendCommand(), demoCommand(), versionCommand())
 	// Whatever fails before a command's own work begins is a usage error.
 	began := false
 	watchBeginning(root, &began)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"os"
+	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"syscall"
@@ -21,22 +22,40 @@ func runCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "run -c FILE",
-		Short: "Forward traffic in the foreground; SIGHUP reloads, SIGTERM stops",
+		Short: "Forward traffic in the foreground; SIGHUP reloads, SIGUSR2 upgrades, SIGTERM stops",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			hangups := make(chan os.Signal, 1)
+			hangups, upgrades := make(chan os.Signal, 1), make(chan os.Signal, 1)
 			signal.Notify(hangups, syscall.SIGHUP)
+			signal.Notify(upgrades, syscall.SIGUSR2)
 			signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not stop the traffic
 			path, err := filepath.Abs(file)
 			if err != nil {
 				return err
 			}
-			return control.Run(cmd.Context(), control.Options{File: path, Version: version, Log: newLogger(jsonLog), Reload: hangups})
+			return control.Run(cmd.Context(), control.Options{
+				File: path, Version: version, Log: newLogger(jsonLog),
+				Reload: hangups, Upgrade: upgrades, Command: append([]string{ownPath()}, os.Args[1:]...),
+			})
 		},
 	}
 	fileFlag(cmd, &file)
 	cmd.Flags().BoolVar(&jsonLog, "log-json", false, "log one JSON object a line")
 	return cmd
+}
+
+// ownPath is the name that this program was started by, with links left as they
+// are: an installer may point one at the next version.
+func ownPath() string {
+	resolved, _ := os.Executable() // without it, an upgrade needs --binary
+	named, err := exec.LookPath(os.Args[0])
+	if err == nil {
+		named, err = filepath.Abs(named)
+	}
+	if target, _ := filepath.EvalSymlinks(named); err != nil || target != resolved {
+		return resolved
+	}
+	return named
 }
 
 func newLogger(json bool) *zap.Logger {

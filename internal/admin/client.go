@@ -30,6 +30,11 @@ func (c Client) Reload(ctx context.Context) (ConfigState, error) {
 	return call[ConfigState](ctx, c, http.MethodPost, reloadPath)
 }
 
+// Upgrade has the balancer hand over to a new process, and waits for the result.
+func (c Client) Upgrade(ctx context.Context, binary string) (Upgrade, error) {
+	return call[Upgrade](ctx, c, http.MethodPost, upgradePath+"?"+url.Values{"binary": {binary}}.Encode())
+}
+
 // Drain keeps new flows from a backend.
 func (c Client) Drain(ctx context.Context, pool, backend string) ([]Backend, error) {
 	return call[[]Backend](ctx, c, http.MethodPost, drainPath+query(pool, backend))
@@ -56,6 +61,10 @@ func call[T reply](ctx context.Context, c Client, method, target string) (result
 	}
 	client := http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: true, DialContext: c.dial}}
 	response, err := client.Do(request)
+	if err == nil && response.StatusCode == http.StatusServiceUnavailable {
+		_ = response.Body.Close()
+		response, err = client.Do(request) // after an upgrade, the successor answers
+	}
 	if err != nil {
 		return result, c.explain(err)
 	}

@@ -20,6 +20,7 @@ import (
 const (
 	statusPath   = "/v1/status"
 	reloadPath   = "/v1/reload"
+	upgradePath  = "/v1/upgrade"
 	drainPath    = "/v1/drain"
 	enablePath   = "/v1/enable"
 	backendsPath = "/v1/backends"
@@ -30,46 +31,63 @@ type Balancer interface {
 	Status() (Status, error)
 	// Reload returns once the file is in force, or with why it was refused.
 	Reload() (ConfigState, error)
+	// Upgrade returns once another process forwards. An empty binary means the
+	// one that the balancer was started as.
+	Upgrade(binary string) (Upgrade, error)
 	// These three return the state of the addresses that a backend stands for.
 	Drain(pool, backend string) ([]Backend, error)
 	Enable(pool, backend string) ([]Backend, error)
 	Backends(pool, backend string) ([]Backend, error)
 }
 
+// ErrStopping is a balancer's answer once it has stopped, or handed over.
+var ErrStopping = errors.New("fwd is stopping")
+
 type refusal struct {
 	Error string `json:"error"`
 }
 
 type reply interface {
-	Status | ConfigState | []Backend
+	Status | ConfigState | Upgrade | []Backend
 }
 
 // Server is the admin socket.
 type Server struct {
-	listener net.Listener
+	path     string
+	listener *net.UnixListener
 	http     http.Server
 	madeDir  string
 }
 
-// Listen takes the socket, for its owner alone. Clients wait until Serve.
-func Listen(path string) (*Server, error) {
-	s := &Server{}
+// Listen takes the socket, for its owner alone, or goes on with an inherited
+// one. Clients wait until Serve.
+func Listen(path string, inherited *os.File) (*Server, error) {
+	s := &Server{path: path}
 	dir := filepath.Dir(path)
 	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
 		s.madeDir = dir
 	}
+	var listener net.Listener
 	err := os.MkdirAll(dir, 0o700)
-	if err == nil {
+	if inherited != nil {
+		defer inherited.Close()
+		listener, err = net.FileListener(inherited)
+	} else if err == nil {
 		if err := removeStale(path); err != nil {
 			return nil, err
 		}
-		s.listener, err = (&net.ListenConfig{Control: keepPrivate}).Listen(context.Background(), "unix", path)
+		listener, err = (&net.ListenConfig{Control: keepPrivate}).Listen(context.Background(), "unix", path)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("admin socket: %w; set admin.socket to a path that fwd may write", err)
 	}
+	s.listener = listener.(*net.UnixListener)
+	s.listener.SetUnlinkOnClose(false)
 	return s, nil
 }
+
+// SyscallConn gives access to the listening socket, to pass it on.
+func (s *Server) SyscallConn() (syscall.RawConn, error) { return s.listener.SyscallConn() }
 
 // keepPrivate sets the mode before bind, which gives it to the file.
 func keepPrivate(_, _ string, conn syscall.RawConn) error {
@@ -101,6 +119,7 @@ func (s *Server) Serve(b Balancer) {
 	mux := http.NewServeMux()
 	mux.Handle("GET "+statusPath, answer(func(*http.Request) (Status, error) { return b.Status() }))
 	mux.Handle("POST "+reloadPath, answer(func(*http.Request) (ConfigState, error) { return b.Reload() }))
+	mux.Handle("POST "+upgradePath, answer(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
 	mux.Handle("POST "+drainPath, aboutBackend(b.Drain))
 	mux.Handle("POST "+enablePath, aboutBackend(b.Enable))
 	mux.Handle("GET "+backendsPath, aboutBackend(b.Backends))
@@ -120,7 +139,11 @@ func answer[T reply](do func(*http.Request) (T, error)) http.Handler {
 		result, err := do(r)
 		// A failed write means that the client has gone.
 		if err != nil {
-			w.WriteHeader(http.StatusUnprocessableEntity)
+			status := http.StatusUnprocessableEntity
+			if errors.Is(err, ErrStopping) {
+				status = http.StatusServiceUnavailable
+			}
+			w.WriteHeader(status)
 			_ = json.NewEncoder(w).Encode(refusal{err.Error()})
 			return
 		}
@@ -128,11 +151,21 @@ func answer[T reply](do func(*http.Request) (T, error)) http.Handler {
 	})
 }
 
-// Close removes the socket, and its folder if Listen made that.
-func (s *Server) Close() {
+// StopAccepting leaves new clients to whoever else has the socket.
+func (s *Server) StopAccepting() { _ = s.listener.Close() }
+
+// Close lets the last answers out. It can also remove the socket, and its
+// folder if Listen made that.
+func (s *Server) Close(remove bool) {
+	s.StopAccepting()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = s.http.Shutdown(ctx)
 	_ = s.http.Close()
-	_ = s.listener.Close()
-	if s.madeDir != "" {
+	if !remove {
+		return
+	}
+	if _ = os.Remove(s.path); s.madeDir != "" {
 		_ = os.Remove(s.madeDir) // it stays if something else is in it
 	}
 }

@@ -29,6 +29,15 @@ type ConfigState struct {
 	LastError string `json:"last_error,omitempty"`
 }
 
+// Upgrade is the result of an upgrade.
+type Upgrade struct {
+	Binary string `json:"binary"`
+	PID    int    `json:"pid"`
+	Flows  int    `json:"flows"`
+	// GapSeconds is how long no worker ran.
+	GapSeconds float64 `json:"gap_seconds"`
+}
+
 // Interface is one network interface that fwd is attached to.
 type Interface struct {
 	Name   string `json:"name"`

@@ -128,6 +128,13 @@ func (h *Holder) Owns(addr netip.Addr) bool {
 	return h.held[addr]
 }
 
+// Abandon has Close leave the addresses to another process.
+func (h *Holder) Abandon() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.active = false
+}
+
 // Close removes the held addresses. If Set was never called it removes nothing,
 // because addresses with our mark may then belong to a running instance.
 func (h *Holder) Close() (err error) {

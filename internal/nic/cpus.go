@@ -6,6 +6,8 @@ import (
 
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/xsk"
 )
 
 // shareQueues makes a worker for each queue, or deals the queues out if CPUs
@@ -37,6 +39,11 @@ func (s *Set) shareQueues(chosen []int) error {
 	for queue := range widest.Queues {
 		w := &s.Workers[queue%len(cpus)]
 		w.CPU, w.Queues = cpus[queue%len(cpus)], append(w.Queues, queue)
+		for number, port := range s.Ports {
+			if queue < port.Queues {
+				w.places, w.Ports = append(w.places, xsk.Queue{Ifindex: port.ifindex, ID: queue}), append(w.Ports, uint8(number))
+			}
+		}
 	}
 	return nil
 }

@@ -3,14 +3,13 @@ package nic
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
-	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/steer"
@@ -33,10 +32,11 @@ type Port struct {
 	strippedTags         bool          // until we turned that off
 	can                  atomic.Uint32 // an offload.Ability
 	program              *steer.Program
+	predecessor          uint32 // the ID of an earlier fwd's program that was found attached
 }
 
 // inspect checks that an interface is free for us, and counts its queues.
-func inspect(link fib.Device) (*Port, error) {
+func inspect(link fib.Device, earlier Trace) (*Port, error) {
 	device, err := netlink.LinkByIndex(link.Index)
 	if err != nil {
 		return nil, fmt.Errorf("interface %s: %w", link.Name, err)
@@ -45,12 +45,14 @@ func inspect(link fib.Device) (*Port, error) {
 	if attrs.EncapType != "ether" {
 		return nil, fmt.Errorf("interface %s is of type %s; list only Ethernet interfaces in dataplane.interfaces", link.Name, attrs.EncapType)
 	}
-	if attrs.Xdp != nil && attrs.Xdp.Attached {
-		return nil, fmt.Errorf("interface %[1]s already has an XDP program (id %[2]d); stop its owner, which may be another fwd, or remove it with `ip link set dev %[1]s xdp off`", link.Name, attrs.Xdp.ProgId)
+	found, generic := attached(attrs)
+	if found != 0 && !slices.Contains(earlier.Programs, found) {
+		return nil, fmt.Errorf("interface %[1]s already has an XDP program (id %[2]d); stop its owner, which may be another fwd, or remove it with `ip link set dev %[1]s xdp off`", link.Name, found)
 	}
 	return &Port{
 		Name: link.Name, Queues: countQueues(attrs),
 		ifindex: link.Index, mtu: link.MTU, veth: device.Type() == "veth", jumbo: needsMultiBuffer(link.MTU),
+		predecessor: found, generic: generic, strippedTags: earlier.StrippedTags,
 	}, nil
 }
 
@@ -66,25 +68,10 @@ func countQueues(attrs *netlink.LinkAttrs) int {
 	return max(attrs.NumRxQueues, 1)
 }
 
-func (p *Port) attach(steering *steer.Steering, mode config.XDPMode, log *zap.Logger) (err error) {
-	if p.program, err = steering.Load(p.ifindex, p.Queues, p.jumbo); err != nil {
-		if p.jumbo && errors.Is(err, unix.EINVAL) {
-			return fmt.Errorf("interface %s: %w; %s", p.Name, err, jumboRemedy)
-		}
-		return err
+func (p *Port) load(steering *steer.Steering) (err error) {
+	p.program, err = steering.Load(p.ifindex, p.Queues, p.jumbo)
+	if p.jumbo && errors.Is(err, unix.EINVAL) {
+		return fmt.Errorf("interface %s: %w; %s", p.Name, err, jumboRemedy)
 	}
-	if mode != config.XDPGeneric {
-		if err = p.program.Attach(p.ifindex, false); err == nil {
-			return nil
-		}
-		if mode == config.XDPNative {
-			return fmt.Errorf("interface %s: its driver refuses native XDP (%w); set dataplane.xdp_mode to auto", p.Name, err)
-		}
-		log.Warn("the driver refuses native XDP, so the slower generic hook is used", zap.String("interface", p.Name), zap.Error(err))
-	}
-	p.generic = true
-	if err := p.program.Attach(p.ifindex, true); err != nil {
-		return fmt.Errorf("interface %s: attach the XDP program: %w; fwd needs Linux 6.1 or later and no other XDP program there", p.Name, err)
-	}
-	return nil
+	return err
 }

@@ -53,7 +53,8 @@ func (p *Port) isParentOf(device netlink.Link) bool {
 }
 
 func (p *Port) stopTagStripping() (err error) {
-	p.strippedTags, err = setFeature(p.ifindex, stripsTags, false)
+	changed, err := setFeature(p.ifindex, stripsTags, false)
+	p.strippedTags = p.strippedTags || changed // an earlier fwd may have done it
 	return err
 }
 

@@ -36,6 +36,7 @@ type Footprint struct {
 	Claims   steer.Claims
 	Hold     []netip.Addr // VIPs and SNAT addresses
 	Backends []netip.Addr // whose next hops must be kept fresh
+	Saved    Saved        // what must be stored beside the flows
 }
 
 // PortRange is an inclusive range of ports.
@@ -54,6 +55,8 @@ type Planner struct {
 	members   []member // by ID
 	snat      map[netip.Addr]*snatAddress
 	endpoints map[netip.Addr]*snapshot.Endpoint
+	// inheritedSNAT is an earlier process's addresses, until the first plan.
+	inheritedSNAT []netip.Addr
 
 	// What the latest footprint was made from; it is costly, and seldom changes.
 	footprint      *Footprint

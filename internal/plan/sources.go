@@ -57,10 +57,12 @@ func (p *Planner) addSources(snap *snapshot.Snapshot, addresses snapshot.Builder
 		for m := range plan.members {
 			state := &p.members[m.ID]
 			state.sources = p.nextSources(state.sources, plan.uses[m.Pool], m.Addr)
+			state.sources = p.inheritSources(state.sources, plan.uses[m.Pool], m.Addr, origin)
 			for _, s := range state.sources {
 				inUse[s.Addr.IP()] = true
 			}
 		}
+		p.inheritedSNAT = nil
 		for addr := range p.snat {
 			if !inUse[addr] && !slices.Contains(plan.snat, addr) {
 				delete(p.snat, addr)
@@ -106,13 +108,19 @@ func (p *Planner) nextSources(previous []snapshot.Source, u *use, backend netip.
 			if path.mode != snapshot.FullNAT || !path.current || addr.Is4() != backend.Is4() {
 				continue
 			}
-			from := packet.AddrFrom(addr)
-			at := slices.IndexFunc(next, func(s snapshot.Source) bool { return s.Addr == from && s.Proto == path.proto })
-			if at < 0 {
-				at, next = len(next), append(next, snapshot.Source{Addr: from, Proto: path.proto, Ports: conntrack.NewPorts()})
-			}
+			var at int
+			next, at = withSource(next, addr, path.proto)
 			next[at].Reserved = p.snat[addr].reserved
 		}
 	}
 	return next
+}
+
+// withSource finds a source, which it adds if it is missing.
+func withSource(sources []snapshot.Source, addr netip.Addr, proto uint8) (_ []snapshot.Source, at int) {
+	from := packet.AddrFrom(addr)
+	if at := slices.IndexFunc(sources, func(s snapshot.Source) bool { return s.Addr == from && s.Proto == proto }); at >= 0 {
+		return sources, at
+	}
+	return append(sources, snapshot.Source{Addr: from, Proto: proto, Ports: conntrack.NewPorts()}), len(sources)
 }

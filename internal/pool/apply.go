@@ -28,7 +28,7 @@ func (m *Manager) Apply(pools []config.Pool) {
 	for _, settings := range pools {
 		p := m.pools[settings.Name]
 		if p == nil {
-			p = &pool{byKey: map[netip.AddrPort]*member{}, firstAnswers: map[string]bool{}}
+			p = newPool()
 			m.pools[settings.Name] = p
 		}
 		p.configure(settings)
@@ -44,8 +44,12 @@ func (m *Manager) Apply(pools []config.Pool) {
 		m.evaluate(p, now)
 		m.touch(p)
 	}
-	m.applied = true
+	m.applied, m.names.inherited = true, nil
 	m.settle()
+}
+
+func newPool() *pool {
+	return &pool{byKey: map[netip.AddrPort]*member{}, firstAnswers: map[string]bool{}}
 }
 
 func (p *pool) configure(settings config.Pool) {

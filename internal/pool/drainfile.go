@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"example.com/fwd/internal/durable"
 )
 
 const (
@@ -90,34 +92,9 @@ func (d *drains) save() error {
 	if data = append(data, '\n'); bytes.Equal(data, d.written) {
 		return nil
 	}
-	if err := replaceFile(d.path, data); err != nil {
+	if err := durable.WriteFile(d.path, data); err != nil {
 		return err
 	}
 	d.written = data
 	return nil
-}
-
-// replaceFile leaves the old content or the new, whenever the power fails.
-func replaceFile(path string, data []byte) error {
-	dir := filepath.Dir(path)
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	file, err := os.CreateTemp(dir, "."+filepath.Base(path)+"-*")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	_, err = file.Write(data)
-	if err := cmp.Or(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(file.Name(), path); err != nil {
-		return err
-	}
-	folder, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return cmp.Or(folder.Sync(), folder.Close())
 }

@@ -26,6 +26,8 @@ const (
 type names struct {
 	byHost map[string]*name
 	slots  chan struct{}
+	// inherited is the last good sets of an earlier process, until the first Apply.
+	inherited map[string][2][]netip.Addr
 }
 
 type name struct {
@@ -60,7 +62,7 @@ func (m *Manager) watchNames() {
 			n := m.names.byHost[e.Host]
 			if n == nil {
 				ctx, stop := context.WithCancel(m.ctx)
-				n = &name{host: e.Host, initial: !m.applied, stop: stop, replan: make(chan struct{}, 1)}
+				n = &name{host: e.Host, initial: !m.applied, stop: stop, replan: make(chan struct{}, 1), addrs: m.names.inherited[e.Host]}
 				m.names.byHost[e.Host] = n
 				go m.resolveUntilStopped(ctx, n)
 			}

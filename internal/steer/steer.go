@@ -8,7 +8,6 @@ import (
 	"fmt"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 )
@@ -54,7 +53,7 @@ func (s *Steering) Close() {
 // Program is the steering program of one port.
 type Program struct {
 	objects objects
-	link    link.Link
+	id      uint32
 }
 
 type objects struct {
@@ -83,20 +82,20 @@ func (s *Steering) Load(ifindex, queues int, multiBuffer bool) (*Program, error)
 	if err := spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: shared}); err != nil {
 		return nil, fmt.Errorf("load the steering program: %w", err)
 	}
+	info, err := p.objects.Steer.Info()
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("identify the steering program: %w", err), p.Close())
+	}
+	id, _ := info.ID() // known since Linux 4.13
+	p.id = uint32(id)
 	return p, nil
 }
 
-// Attach starts the program, in the driver or in the kernel's generic hook.
-// It stays until Close or the end of the process.
-func (p *Program) Attach(ifindex int, generic bool) error {
-	flags := link.XDPDriverMode
-	if generic {
-		flags = link.XDPGenericMode
-	}
-	var err error
-	p.link, err = link.AttachXDP(link.XDPOptions{Program: p.objects.Steer, Interface: ifindex, Flags: flags})
-	return err
-}
+// FD is the program's descriptor, with which to attach it.
+func (p *Program) FD() int { return p.objects.Steer.FD() }
+
+// ID is the number by which the kernel lists the program.
+func (p *Program) ID() uint32 { return p.id }
 
 // Serve sends a queue's frames to an AF_XDP socket.
 func (p *Program) Serve(queue, socket int) error {
@@ -129,11 +128,7 @@ func (p *Program) Unserved() uint64 {
 	return count
 }
 
-// Close detaches and unloads the program.
+// Close lets go of the program, which lives on while it is attached.
 func (p *Program) Close() error {
-	var err error
-	if p.link != nil {
-		err = p.link.Close()
-	}
-	return errors.Join(err, p.objects.Steer.Close(), p.objects.Sockets.Close(), p.objects.Tagged.Close())
+	return errors.Join(p.objects.Steer.Close(), p.objects.Sockets.Close(), p.objects.Tagged.Close())
 }

@@ -23,7 +23,7 @@ func (g *Group) Receive(socket int, batch *[BatchSize]Desc) []Desc {
 // Buffer returns the whole frame that d points into, and where d starts in it.
 func (g *Group) Buffer(d Desc) (frame []byte, start int) {
 	base := d.Addr &^ (FrameSize - 1)
-	return g.umem.Items[base : base+FrameSize : base+FrameSize], int(d.Addr - base)
+	return g.umem.frames[base : base+FrameSize : base+FrameSize], int(d.Addr - base)
 }
 
 // Release gives a frame back unsent.

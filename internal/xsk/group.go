@@ -10,8 +10,6 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"example.com/fwd/internal/offheap"
 )
 
 const (
@@ -45,7 +43,7 @@ func Continues(d Desc) bool { return d.Options&unix.XDP_PKT_CONTD != 0 }
 // leave by another socket than it came in by. Only Wake and KernelDrops may be
 // called from other threads.
 type Group struct {
-	umem     offheap.Array[byte]
+	umem     umem
 	free     []uint64
 	sockets  []socket
 	polls    []unix.PollFd // the sockets, then the eventfd that Wake writes to
@@ -63,15 +61,9 @@ func (e *QueueError) Unwrap() error { return e.Err }
 
 // Open binds a socket to each queue. Sockets are numbered as the queues are.
 func Open(queues []Queue, o Options) (*Group, error) {
-	// Full fill rings must leave enough over to fill a TX ring.
-	frames := (len(queues) + 1) * RingSize
-	umem, err := offheap.New[byte](frames * FrameSize)
-	if err != nil {
-		return nil, fmt.Errorf("packet buffers: %w", err)
-	}
-	g := &Group{umem: umem, free: make([]uint64, frames), sockets: make([]socket, 0, len(queues)), busyPoll: o.BusyPoll}
-	for i := range g.free {
-		g.free[i] = uint64(frames-1-i) * FrameSize
+	g := newGroup(len(queues), o)
+	for frame := cap(g.free) - 1; frame >= 0; frame-- {
+		g.free = append(g.free, uint64(frame)*FrameSize)
 	}
 	if err := g.open(queues, o); err != nil {
 		g.Close()
@@ -80,20 +72,32 @@ func Open(queues []Queue, o Options) (*Group, error) {
 	return g, nil
 }
 
+func newGroup(sockets int, o Options) *Group {
+	// Full fill rings must leave enough over to fill a TX ring.
+	frames := (sockets + 1) * RingSize
+	return &Group{umem: umem{fd: -1}, free: make([]uint64, 0, frames), sockets: make([]socket, 0, sockets), busyPoll: o.BusyPoll}
+}
+
 func (g *Group) open(queues []Queue, o Options) error {
-	if err := g.umem.Commit(); err != nil {
+	if err := g.umem.create(cap(g.free)); err != nil {
 		return fmt.Errorf("packet buffers: %w", err)
 	}
 	var owner *socket
 	for i, queue := range queues {
 		g.sockets = append(g.sockets, socket{})
 		s := &g.sockets[i]
-		if err := s.open(queue, g.umem.Items, owner, o); err != nil {
+		if err := s.open(queue, g.umem.frames, owner, o); err != nil {
 			return &QueueError{queue, err}
 		}
 		owner = &g.sockets[0]
 		g.refill(s)
-		g.polls = append(g.polls, unix.PollFd{Fd: int32(s.fd), Events: unix.POLLIN})
+	}
+	return g.preparePolls()
+}
+
+func (g *Group) preparePolls() error {
+	for i := range g.sockets {
+		g.polls = append(g.polls, unix.PollFd{Fd: int32(g.sockets[i].fd), Events: unix.POLLIN})
 	}
 	wake, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
@@ -111,7 +115,7 @@ func (g *Group) Close() {
 	for i := range g.sockets {
 		g.sockets[i].close()
 	}
-	g.umem.Free()
+	g.umem.close()
 }
 
 // FD is a socket's descriptor, for the XDP program's map.
@@ -148,7 +152,7 @@ type Inventory struct {
 // Inventory counts the frames, each kind from its own ring indices, so that a
 // frame that the caller lost is missing from the sum.
 func (g *Group) Inventory() Inventory {
-	count := Inventory{Total: len(g.umem.Items) / FrameSize, Free: len(g.free)}
+	count := Inventory{Total: cap(g.free), Free: len(g.free)}
 	for i := range g.sockets {
 		s := &g.sockets[i]
 		count.Receiving += int(s.fill.head - s.rx.head)

@@ -43,6 +43,11 @@ func (s *socket) open(at Queue, umem []byte, owner *socket, o Options) error {
 			return fmt.Errorf("lock %d MiB of packet buffers: %w", len(umem)>>20, err)
 		}
 	}
+	for _, option := range []int{unix.XDP_RX_RING, unix.XDP_TX_RING, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_COMPLETION_RING} {
+		if err := unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, RingSize); err != nil {
+			return fmt.Errorf("size a ring: %w", err)
+		}
+	}
 	if err := s.mapRings(); err != nil {
 		return err
 	}
@@ -75,11 +80,6 @@ func (o Options) bindFlags() uint16 {
 }
 
 func (s *socket) mapRings() error {
-	for _, option := range []int{unix.XDP_RX_RING, unix.XDP_TX_RING, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_COMPLETION_RING} {
-		if err := unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, RingSize); err != nil {
-			return fmt.Errorf("size a ring: %w", err)
-		}
-	}
 	var at unix.XDPMmapOffsets
 	if err := getOption(s.fd, unix.XDP_MMAP_OFFSETS, &at); err != nil {
 		return fmt.Errorf("locate the rings: %w", err)

@@ -1,0 +1,41 @@
+// Package durable replaces files so that, whenever the power fails, they have
+// their old content or their new. The files are private to their owner.
+package durable
+
+import (
+	"cmp"
+	"os"
+	"path/filepath"
+)
+
+// WriteFile replaces a file with data.
+func WriteFile(path string, data []byte) error {
+	return Replace(path, func(file *os.File) error {
+		_, err := file.Write(data)
+		return err
+	})
+}
+
+// Replace replaces a file with what write puts into an empty one.
+func Replace(path string, write func(*os.File) error) error {
+	dir := filepath.Dir(path)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	file, err := os.CreateTemp(dir, "."+filepath.Base(path)+"-*")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	if err := cmp.Or(write(file), file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(file.Name(), path); err != nil {
+		return err
+	}
+	folder, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(folder.Sync(), folder.Close())
+}

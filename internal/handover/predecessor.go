@@ -1,0 +1,123 @@
+package handover
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/state"
+)
+
+// Predecessor is the old process, as the new one sees it.
+type Predecessor struct {
+	Manifest
+	wire  *wire
+	files map[string]*os.File
+}
+
+// FindPredecessor returns nil unless an upgrade started this process.
+func FindPredecessor() (*Predecessor, error) {
+	if os.Getenv(variable) == "" {
+		return nil, nil //nolint:nilnil // an ordinary start
+	}
+	_ = os.Unsetenv(variable) // fails only for a bad name
+	w, err := newWire(firstFD)
+	if err != nil {
+		return nil, err
+	}
+	p := &Predecessor{wire: w, files: map[string]*os.File{}}
+	if err := p.readManifest(); err != nil {
+		p.Refuse(err)
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *Predecessor) readManifest() error {
+	_, data, err := p.wire.receive(manifestMessage)
+	if err != nil {
+		return fmt.Errorf("hear from the running fwd: %w", err)
+	}
+	var contents envelope
+	if err := json.Unmarshal(data, &contents); contents.Version != version {
+		return fmt.Errorf("the running fwd hands over in format %d and the new one takes %d; restart instead", contents.Version, version)
+	} else if err != nil {
+		return fmt.Errorf("read the running fwd's state: %w", err)
+	}
+	p.Manifest = contents.Manifest
+	fd := firstFD
+	next := func() int {
+		fd++
+		unix.CloseOnExec(fd)
+		return fd
+	}
+	for _, name := range contents.Files {
+		p.files[name] = os.NewFile(uintptr(next()), name)
+	}
+	for _, queues := range p.Sockets.Queues {
+		var fds []int
+		for range len(queues) + 1 {
+			fds = append(fds, next())
+		}
+		p.Sockets.FDs = append(p.Sockets.FDs, fds)
+	}
+	return nil
+}
+
+// Take returns a file that was passed on, for the caller to close. It is nil if
+// there is no such file, or no predecessor.
+func (p *Predecessor) Take(name string) *os.File {
+	if p == nil {
+		return nil
+	}
+	defer delete(p.files, name)
+	return p.files[name]
+}
+
+// Receive has the predecessor pause, and restores its flows to an engine. If
+// newSockets says why, the predecessor also closes its sockets.
+func (p *Predecessor) Receive(engine *dataplane.Engine, newSockets string, count *dataplane.Restored) error {
+	if err := p.wire.send(ready, []byte(newSockets)); err != nil {
+		return err
+	}
+	var records []dataplane.Record
+	for {
+		k, data, err := p.wire.receive(flows, end)
+		if err != nil || k == end {
+			return err
+		}
+		records, _ = state.Decode(records[:0], data) // a socket damages nothing
+		if err := engine.Restore(records, 0, count); err != nil {
+			return err
+		}
+	}
+}
+
+// Relieve waits for leave to start forwarding.
+func (p *Predecessor) Relieve() error {
+	if err := p.wire.send(loaded, nil); err != nil {
+		return err
+	}
+	_, _, err := p.wire.receive(proceed)
+	return err
+}
+
+// Forwarding ends the handover.
+func (p *Predecessor) Forwarding() {
+	_ = p.wire.send(forwarding, nil) // it is not needed any more
+	_ = p.wire.Close()
+}
+
+// CloseUnused closes the files that nobody has taken.
+func (p *Predecessor) CloseUnused() {
+	for name, file := range p.files {
+		_ = file.Close()
+		delete(p.files, name)
+	}
+}
+
+// Refuse tells the predecessor why it must carry on.
+func (p *Predecessor) Refuse(cause error) { _ = p.wire.send(failure, []byte(cause.Error())) }

@@ -1,0 +1,155 @@
+package pool
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/health"
+)
+
+// Saved is the members with their IDs, for a later process. It is a stored format.
+type Saved struct {
+	Pools  []savedPool `json:"pools"`
+	Drains []drain     `json:"drains,omitempty"`
+}
+
+type savedPool struct {
+	Name         string        `json:"name"`
+	DrainTimeout time.Duration `json:"drain_timeout_ns"`
+	Members      []savedMember `json:"members"`
+}
+
+type savedMember struct {
+	ID        uint32          `json:"id"`
+	Name      string          `json:"name"`
+	Host      string          `json:"host,omitempty"`
+	Addr      netip.Addr      `json:"address"`
+	Port      uint16          `json:"port,omitempty"`
+	Removed   bool            `json:"removed,omitempty"`
+	Condition *savedCondition `json:"condition,omitempty"`
+}
+
+// savedCondition is what was known of a member a moment ago.
+type savedCondition struct {
+	Fate      Fate      `json:"fate"`
+	StoppedAt time.Time `json:"stopped_at,omitzero"`
+	Deadline  time.Time `json:"deadline,omitzero"`
+	RampStart time.Time `json:"ramp_start,omitzero"`
+
+	Verdict  verdict        `json:"verdict"`
+	Dead     bool           `json:"dead,omitempty"`
+	Reason   string         `json:"reason,omitempty"`
+	Last     *health.Result `json:"last,omitempty"`
+	Passes   int            `json:"passes,omitempty"`
+	Failures int            `json:"failures,omitempty"`
+	Silences int            `json:"silences,omitempty"`
+
+	EjectedUntil   time.Time `json:"ejected_until,omitzero"`
+	EjectionEnded  time.Time `json:"ejection_ended,omitzero"`
+	EjectionLevel  int       `json:"ejection_level,omitempty"`
+	EjectionReason string    `json:"ejection_reason,omitempty"`
+
+	State       string             `json:"state"`
+	Transitions []admin.Transition `json:"transitions,omitempty"`
+}
+
+// Save lists the members. Their condition is worth keeping only for a process
+// that takes over at once.
+func (m *Manager) Save(withCondition bool) (saved Saved) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(m.pools)) {
+		p := m.pools[name]
+		out := savedPool{Name: name, DrainTimeout: p.config.DrainTimeout, Members: make([]savedMember, len(p.members))}
+		for i, mem := range p.members {
+			out.Members[i] = savedMember{mem.id, mem.entry.Name, mem.entry.Host, mem.key.Addr(), mem.key.Port(), mem.removed, nil}
+			if withCondition {
+				out.Members[i].Condition = mem.condition()
+			}
+		}
+		saved.Pools = append(saved.Pools, out)
+	}
+	for _, order := range m.drains.byKey {
+		if withCondition {
+			saved.Drains = append(saved.Drains, *order)
+		}
+	}
+	return saved
+}
+
+func (mem *member) condition() *savedCondition {
+	c, e := &mem.checks, &mem.ejection
+	return &savedCondition{
+		mem.fate, mem.stoppedAt, mem.deadline, mem.rampStart,
+		c.verdict, c.dead, c.reason, c.last, c.passes, c.failures, c.silences,
+		e.until, e.endedAt, e.level, e.reason,
+		mem.state, slices.Clone(mem.transitions),
+	}
+}
+
+func (mem *member) resume(c *savedCondition) {
+	mem.fate, mem.stoppedAt, mem.deadline, mem.rampStart = min(c.Fate, Ended), c.StoppedAt, c.Deadline, c.RampStart
+	mem.checks = checks{
+		verdict: min(c.Verdict, down), dead: c.Dead, reason: c.Reason, last: c.Last,
+		passes: c.Passes, failures: c.Failures, silences: c.Silences,
+	}
+	mem.ejection = ejection{until: c.EjectedUntil, endedAt: c.EjectionEnded, level: c.EjectionLevel, reason: c.EjectionReason}
+	mem.state, mem.transitions = c.State, c.Transitions
+}
+
+// Inherit gives the manager an earlier process's members, before the first
+// Apply, which then treats them as a reload would. None is forgotten before the
+// first Adopted, so there is time to restore their flows.
+func (m *Manager) Inherit(saved Saved) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	taken := map[uint32]bool{}
+	m.names.inherited = map[string][2][]netip.Addr{}
+	for _, sp := range saved.Pools {
+		if m.pools[sp.Name] != nil {
+			continue
+		}
+		p := newPool()
+		p.config, m.pools[sp.Name] = config.Pool{Name: sp.Name, DrainTimeout: sp.DrainTimeout}, p
+		for _, sm := range sp.Members {
+			key := netip.AddrPortFrom(sm.Addr, sm.Port)
+			if int(sm.ID) >= m.ids.limit || taken[sm.ID] || !sm.Addr.IsValid() || p.byKey[key] != nil {
+				continue
+			}
+			mem := &member{
+				id: sm.ID, pool: p, key: key, address: addressKey(key), load: new(balance.Load), initial: true, fate: Draining,
+				entry: newEntry(config.Backend{Name: sm.Name, Host: sm.Host, Addr: sm.Addr, Port: sm.Port}), removed: sm.Removed,
+			}
+			if sm.Condition != nil {
+				mem.resume(sm.Condition)
+			}
+			if sm.Host != "" && !sm.Removed {
+				m.names.inherit(sm.Host, mem)
+			}
+			taken[sm.ID], p.byKey[key], p.members = true, mem, append(p.members, mem)
+			m.ids.issued = max(m.ids.issued, int(sm.ID)+1)
+		}
+	}
+	for id := range uint32(m.ids.issued) {
+		if !taken[id] {
+			m.ids.free = append(m.ids.free, id)
+		}
+	}
+	for _, order := range saved.Drains {
+		m.drains.byKey[drainKey{order.Pool, order.Target}] = &order
+	}
+}
+
+// inherit makes a member's address part of its name's last good set.
+func (n *names) inherit(host string, mem *member) {
+	addrs := n.inherited[host]
+	if at, found := slices.BinarySearchFunc(addrs[mem.family()], mem.key.Addr(), netip.Addr.Compare); !found {
+		addrs[mem.family()] = slices.Insert(addrs[mem.family()], at, mem.key.Addr())
+	}
+	n.inherited[host] = addrs
+}
