@@ -2,11 +2,20 @@ package control
 
 import (
 	"net"
+	"slices"
+	"time"
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/state"
 )
+
+// lastAcks lets delayed acknowledgements through before a stop. Without one, a
+// nat backend repeats itself, the kernel routes that to the client untranslated,
+// and the client resets a connection that had fallen idle.
+const lastAcks = 250 * time.Millisecond
 
 func (b *balancer) macs() (macs []string) {
 	for _, link := range b.network.Table().Links {
@@ -34,6 +43,9 @@ func (b *balancer) startRecording() {
 }
 
 func (b *balancer) saveFlows(store state.Store) bool {
+	if slices.ContainsFunc(b.planner.Services(), func(s admin.Service) bool { return s.Mode == string(config.ModeNAT) && s.Flows > 0 }) {
+		time.Sleep(lastAcks)
+	}
 	b.engine.ReviewCache()
 	b.engine.Pause()
 	if b.tables.Flows.Len() == 0 {

@@ -98,6 +98,17 @@ func (r *rig) openDescriptors() int {
 	return len(entries)
 }
 
+// awaitDescriptors waits until no more are open than were before.
+func (r *rig) awaitDescriptors(before int) {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() error {
+		if now := r.openDescriptors(); now > before {
+			return fmt.Errorf("%d descriptors are open, and %d were before", now, before)
+		}
+		return nil
+	})
+}
+
 // cpuTime is what fwd has used so far, in the kernel and out of it.
 func (r *rig) cpuTime() (used time.Duration) {
 	r.t.Helper()

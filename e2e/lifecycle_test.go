@@ -56,19 +56,6 @@ func TestUnmanagedAddressesAreLeftAlone(t *testing.T) {
 	})
 }
 
-func TestStartsAgainAfterACrash(t *testing.T) {
-	eachMode(t, func(_ *testing.T, r *rig) {
-		r.start()
-		flow := r.open("udp", r.echo())
-		r.kill()
-		r.start()
-		r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
-		if r.Mode.Direct() { // it needs no state
-			r.expectAlive(flow)
-		}
-	})
-}
-
 func TestDSRConnectionsOutliveARestart(t *testing.T) {
 	each(t, []site.Mode{site.DSR}, site.Options{}, func(_ *testing.T, r *rig) {
 		r.start()

@@ -44,12 +44,7 @@ func TestHundredReloadsBreakNothing(t *testing.T) {
 		r.check(download.Finish())
 		r.expectAlive(streams...)
 		r.expectNoDrops()
-		labtest.Eventually(t, func() error {
-			if now := r.openDescriptors(); now > descriptors {
-				return fmt.Errorf("%d descriptors are open, and %d were before the reloads", now, descriptors)
-			}
-			return nil
-		})
+		r.awaitDescriptors(descriptors)
 	})
 }
 

@@ -17,21 +17,24 @@ const stopLimit = 15 * time.Second
 
 // Process is a program running on a host.
 type Process struct {
-	cmd    *exec.Cmd
-	output lockedBuffer
-	done   chan struct{}
-	err    error
+	host    *Host
+	process *os.Process
+	name    string
+	output  *lockedBuffer
+	logFile string // takes the place of output
+	done    chan struct{}
+	err     error
 }
 
 // Start runs cmd on the host until it exits, the lab closes or this program
 // dies. Output that cmd does not direct elsewhere is kept for Output.
 func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
-	p := &Process{cmd: cmd, done: make(chan struct{})}
+	p := &Process{host: h, name: cmd.Path, output: &lockedBuffer{}, done: make(chan struct{})}
 	if cmd.Stdout == nil {
-		cmd.Stdout = &p.output
+		cmd.Stdout = p.output
 	}
 	if cmd.Stderr == nil {
-		cmd.Stderr = &p.output
+		cmd.Stderr = p.output
 	}
 	if cmd.SysProcAttr == nil {
 		cmd.SysProcAttr = &syscall.SysProcAttr{}
@@ -46,6 +49,7 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := h.Do(cmd.Start)
+		p.process = cmd.Process
 		started <- err
 		if err == nil {
 			p.err = cmd.Wait()
@@ -70,13 +74,19 @@ func (h *Host) Run(cmd *exec.Cmd) (string, error) {
 }
 
 // PID returns the process's identifier.
-func (p *Process) PID() int { return p.cmd.Process.Pid }
+func (p *Process) PID() int { return p.process.Pid }
 
 // Output returns what the process has printed so far.
-func (p *Process) Output() string { return p.output.String() }
+func (p *Process) Output() string {
+	if p.logFile != "" {
+		text, _ := os.ReadFile(p.logFile) // it goes with the lab
+		return string(text)
+	}
+	return p.output.String()
+}
 
 // Signal sends a signal to the process.
-func (p *Process) Signal(signal os.Signal) error { return p.cmd.Process.Signal(signal) }
+func (p *Process) Signal(signal os.Signal) error { return p.process.Signal(signal) }
 
 // Done is closed once the process has exited.
 func (p *Process) Done() <-chan struct{} { return p.done }
@@ -96,13 +106,13 @@ func (p *Process) Stop() error {
 	case <-p.done:
 		return p.err
 	case <-time.After(stopLimit):
-		return errors.Join(fmt.Errorf("%s still ran %s after SIGTERM", p.cmd.Path, stopLimit), p.Kill())
+		return errors.Join(fmt.Errorf("%s still ran %s after SIGTERM", p.name, stopLimit), p.Kill())
 	}
 }
 
 // Kill ends the process at once and waits for it.
 func (p *Process) Kill() error {
-	if err := p.cmd.Process.Kill(); err != nil && !errors.Is(err, os.ErrProcessDone) {
+	if err := p.process.Kill(); err != nil && !errors.Is(err, os.ErrProcessDone) {
 		return err
 	}
 	<-p.done

@@ -77,7 +77,7 @@ func (f *Fwd) WriteFile(text []byte) error {
 // Launch starts `fwd run` on the file, without waiting for it.
 func (f *Fwd) Launch() (err error) {
 	words := slices.Concat(f.Wrapper, []string{f.Binary, "run", "-c", f.ConfigFile})
-	f.Process, err = f.host.Start(exec.Command(words[0], words[1:]...))
+	f.Process, err = f.host.StartDaemon(exec.Command(words[0], words[1:]...))
 	return err
 }
 
@@ -134,6 +134,32 @@ func (f *Fwd) Reload(ctx context.Context, config Config) error {
 	}
 	_, err := f.Command(ctx, "reload")
 	return err
+}
+
+// Upgrade runs `fwd upgrade`, and makes Process the new one.
+func (f *Fwd) Upgrade(ctx context.Context, args ...string) (string, error) {
+	said, err := f.Command(ctx, append([]string{"upgrade"}, args...)...)
+	if err == nil {
+		err = f.FollowSuccessor(ctx)
+	}
+	return said, err
+}
+
+// FollowSuccessor waits until the process has handed over and exited, and makes
+// Process the one that answers now.
+func (f *Fwd) FollowSuccessor(ctx context.Context) error {
+	select {
+	case <-f.Done():
+	case <-time.After(commandLimit):
+		return errors.New("the old fwd has not exited")
+	}
+	status, err := admin.Client{Socket: f.Socket}.Status(ctx)
+	if err != nil {
+		return err
+	}
+	exit := f.Wait()
+	f.Process, err = f.Successor(status.PID)
+	return errors.Join(exit, err)
 }
 
 // Status returns what `fwd status --json` prints.

@@ -1,0 +1,136 @@
+package e2e
+
+import (
+	"os"
+	"syscall"
+	"testing"
+
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+func (r *rig) upgrade() {
+	r.t.Helper()
+	before := r.fwd.PID()
+	said, err := r.fwd.Upgrade(r.t.Context())
+	r.check(err)
+	if expectText(r.t, said, "upgraded to", "gap of"); r.fwd.PID() == before {
+		r.t.Fatal("the same process is running")
+	}
+}
+
+func TestUpgradesBreakNoConnection(t *testing.T) {
+	eachMode(t, func(t *testing.T, r *rig) {
+		r.byTurns()
+		r.start()
+		idle, busy, download := r.openBoth(6), r.open("tcp", r.echo()), r.startDownload()
+		descriptors := r.openDescriptors()
+		stop := r.repeat(busy.Echo, func() error { _, err := r.client.Who(t.Context(), r.web()); return err })
+
+		r.upgrade()
+		r.check(download.Advance(5 * megabyte))
+
+		r.swapBackend()
+		r.config.Dataplane["max_flows"] = 5000
+		r.check(r.fwd.WriteConfig(r.config))
+		r.check(r.fwd.Signal(syscall.SIGUSR2))
+		r.check(r.fwd.FollowSuccessor(t.Context()))
+		r.check(download.Advance(5 * megabyte))
+
+		r.upgrade() // with a removed backend that still drains
+		stop()
+		r.expectAlive(idle...)
+		r.check(download.Finish())
+		if status := r.status(); status.Flows.Capacity != 5000 {
+			t.Errorf("the table holds %d flows, want the new size", status.Flows.Capacity)
+		}
+		r.awaitDescriptors(descriptors)
+	})
+}
+
+func TestAnUpgradeCanChangeTheWorkers(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.FullNAT, TwoArmed: true}, site.IPv4)
+	r.start()
+	flows, download := r.openBoth(6), r.startDownload()
+	r.config.Dataplane["cpus"] = r.status().Workers[0].CPU
+	r.config.Dataplane["busy_poll"] = true
+	r.check(r.fwd.WriteConfig(r.config))
+	r.upgrade()
+	expectText(t, r.fwd.Output(), "binds its own sockets")
+	r.expectAlive(flows...)
+	r.check(download.Finish())
+}
+
+func TestAnUpgradeKeepsHealthAndDrains(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
+	// With so many passes needed, only the old process's memory keeps it down.
+	r.pool()["health"] = site.Keys{"type": "tcp", "port": 80, "interval": "100ms", "timeout": "100ms", "fall": 5, "rise": 100}
+	r.pool()["panic_threshold"] = 0
+	r.start()
+	names := site.Addresses(r.Backends, r.family)
+	r.Backends[0].Server.Kill()
+	_, err := r.fwd.AwaitState(t.Context(), labtest.Patience, names[0], "down")
+	r.check(err)
+	r.check(r.Backends[0].Server.Start())
+	_, err = r.fwd.Command(t.Context(), "drain", site.Pool, names[1])
+	r.check(err)
+
+	r.upgrade()
+	if spread := r.spread(30); spread[r.Backends[2].Name] != 30 {
+		t.Errorf("requests went to %v, want only the third backend", spread)
+	}
+	down, err := site.FindBackend(r.status(), site.Pool, names[0])
+	if err != nil || down.State != "down" || len(down.Transitions) < 2 {
+		t.Errorf("the backend that was down is %+v, %v", down, err)
+	}
+}
+
+func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
+	r.start()
+	flows, pid := r.openMany("tcp", 20), r.fwd.PID()
+	stop := r.repeat(r.open("tcp", r.echo()).Echo)
+	refused := func(want string, args ...string) {
+		t.Helper()
+		_, err := r.fwd.Upgrade(t.Context(), args...)
+		if exitCode(t, err) != 1 {
+			t.Fatalf("want a failure with %q, got %v", want, err)
+		}
+		expectText(t, err.Error(), "carries on", want)
+		r.expectAlive(flows...)
+		r.who(r.web())
+	}
+	script := func(text string) string {
+		r.check(os.WriteFile(r.beside("new"), []byte("#!/bin/sh\n"+text), 0o700))
+		return r.beside("new")
+	}
+	refused("no such file", "--binary", r.beside("missing"))
+	refused("exit status 3", "--binary", script("exit 3"))
+	refused("ended before it took over", "--binary", script(readyThenDies("")))
+	refused("ended before it took over", "--binary", script(readyThenDies("x")))
+
+	r.check(r.fwd.WriteFile([]byte("pols: {}\n")))
+	refused("fwd.yaml:1")
+	for key, value := range map[string]string{"max_flows": "16", "xdp_mode": "generic"} {
+		was := r.config.Dataplane[key]
+		r.config.Dataplane[key] = value
+		r.check(r.fwd.WriteConfig(r.config))
+		refused("dataplane." + key)
+		if r.config.Dataplane[key] = was; was == nil {
+			delete(r.config.Dataplane, key)
+		}
+	}
+	if status := r.status(); status.PID != pid {
+		t.Errorf("process %d answers, want %d", status.PID, pid)
+	}
+	r.check(r.fwd.WriteConfig(r.config))
+	r.upgrade()
+	stop()
+	r.expectAlive(flows...)
+}
+
+// readyThenDies is a script that tells the old process to pause, with or without
+// closing its sockets, and exits.
+func readyThenDies(newSockets string) string {
+	return `printf '\002\000\000\000\00` + string(rune('0'+len(newSockets))) + newSockets + `' >&3`
+}
