@@ -10,6 +10,7 @@ import (
 	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/quiclb"
 )
 
 // Saved is the members with their IDs, for a later process. It is a stored format.
@@ -30,6 +31,7 @@ type savedMember struct {
 	Host      string          `json:"host,omitempty"`
 	Addr      netip.Addr      `json:"address"`
 	Port      uint16          `json:"port,omitempty"`
+	ServerID  []byte          `json:"server_id,omitempty"`
 	Removed   bool            `json:"removed,omitempty"`
 	Condition *savedCondition `json:"condition,omitempty"`
 }
@@ -67,7 +69,7 @@ func (m *Manager) Save(withCondition bool) (saved Saved) {
 		p := m.pools[name]
 		out := savedPool{Name: name, DrainTimeout: p.config.DrainTimeout, Members: make([]savedMember, len(p.members))}
 		for i, mem := range p.members {
-			out.Members[i] = savedMember{mem.id, mem.entry.Name, mem.entry.Host, mem.key.Addr(), mem.key.Port(), mem.removed, nil}
+			out.Members[i] = savedMember{mem.id, mem.entry.Name, mem.entry.Host, mem.key.Addr(), mem.key.Port(), mem.entry.ServerID.Bytes(), mem.removed, nil}
 			if withCondition {
 				out.Members[i].Condition = mem.condition()
 			}
@@ -125,6 +127,7 @@ func (m *Manager) Inherit(saved Saved) {
 				id: sm.ID, pool: p, key: key, address: addressKey(key), load: new(balance.Load), initial: true, fate: Draining,
 				entry: newEntry(config.Backend{Name: sm.Name, Host: sm.Host, Addr: sm.Addr, Port: sm.Port}), removed: sm.Removed,
 			}
+			mem.entry.ServerID, _ = quiclb.NewServerID(sm.ServerID) // none is an error too
 			if sm.Condition != nil {
 				mem.resume(sm.Condition)
 			}

@@ -46,6 +46,9 @@ func NewServerID(octets []byte) (id ServerID, err error) {
 // Len is the number of bytes.
 func (id ServerID) Len() int { return int(id.length) }
 
+// Bytes is what NewServerID was given.
+func (id ServerID) Bytes() []byte { return id.octets[:id.length] }
+
 func (id ServerID) String() string { return hex.EncodeToString(id.octets[:id.length]) }
 
 // codec is a valid Config, ready for use.
