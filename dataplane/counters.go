@@ -63,6 +63,7 @@ const (
 	eventViaKernel event = iota
 	eventStateless
 	eventEvicted
+	eventPortSeized
 	eventFlowReset
 	eventResetSent
 	eventErrorSent
@@ -79,6 +80,7 @@ var eventNames = [eventKinds]string{
 	eventViaKernel:        "sent_via_kernel",
 	eventStateless:        "sent_stateless",
 	eventEvicted:          "flows_evicted",
+	eventPortSeized:       "snat_ports_seized",
 	eventFlowReset:        "flows_reset",
 	eventResetSent:        "resets_sent",
 	eventErrorSent:        "icmp_sent",

@@ -116,6 +116,7 @@ func (p *Pipeline) seizePort(b *snapshot.Backend, reply *packet.Tuple, hash uint
 				p.evict(&holder)
 			}
 			if s.Ports.Claim(reply.DstPort) {
+				p.counters.events[eventPortSeized]++
 				return s
 			}
 		}
