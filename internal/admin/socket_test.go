@@ -18,11 +18,11 @@ func socketIn(t *testing.T, name string) string {
 
 func mustListen(t *testing.T, path string) *Server {
 	t.Helper()
-	server, err := Listen(path)
+	server, err := Listen(path, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(server.Close)
+	t.Cleanup(func() { server.Close(true) })
 	return server
 }
 
@@ -41,7 +41,7 @@ func TestTheSocketIsPrivateAndLeavesNothing(t *testing.T) {
 			t.Errorf("%s: %v, %v", name, info, err)
 		}
 	}
-	server.Close()
+	server.Close(true)
 	if _, err := os.Stat(filepath.Dir(path)); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("the folder is still there: %v", err)
 	}
@@ -58,13 +58,13 @@ func TestOnlyAStaleSocketIsReplaced(t *testing.T) {
 	stale.SetUnlinkOnClose(false)
 	_ = stale.Close()
 	mustListen(t, path)
-	_, err = Listen(path)
+	_, err = Listen(path, nil)
 	expectError(t, err, "in use")
 
 	if err := os.WriteFile("notes", []byte("kept"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	_, err = Listen("notes")
+	_, err = Listen("notes", nil)
 	expectError(t, err, "is not a socket")
 	if text, _ := os.ReadFile("notes"); string(text) != "kept" {
 		t.Errorf("the file now has %q", text)

@@ -8,8 +8,6 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
-
-	"example.com/fwd/internal/offheap"
 )
 
 // aboutToWrap is a ring as it is after four billion frames, which no test
@@ -22,12 +20,12 @@ func aboutToWrap[T uint64 | unix.XDPDesc]() ring[T] {
 }
 
 func wrappingGroup(t *testing.T, frames int) (*Group, *socket) {
-	umem, err := offheap.New[byte](frames * FrameSize)
-	if err != nil {
+	var buffers umem
+	if err := buffers.create(frames); err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(umem.Free)
-	g := &Group{umem: umem, sockets: []socket{{
+	t.Cleanup(buffers.close)
+	g := &Group{umem: buffers, free: make([]uint64, 0, frames), sockets: []socket{{
 		rx: aboutToWrap[Desc](), tx: aboutToWrap[Desc](), fill: aboutToWrap[uint64](), completion: aboutToWrap[uint64](),
 	}}}
 	for frame := range frames {
