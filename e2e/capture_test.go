@@ -37,6 +37,9 @@ func TestUnusualPackets(t *testing.T) {
 		w.step("source routes", sourceRoutesAreDropped)
 		w.step("fragments in six orders", fragmentsInSixOrders)
 		w.step("largest datagram", largestDatagram)
+		if r.Mode == site.NAT {
+			w.step("fragments of no flow", othersFragmentsAreRouted)
+		}
 		w.step("overlaps", overlapsAreDropped)
 		w.step("hop count", hopsAreCounted)
 		w.step("MSS clamp", mssIsClamped)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/reassembly"
 )
 
@@ -34,6 +35,12 @@ func largestDatagram(w wired) {
 	if len(answer) < size || string(answer[len(answer)-size:]) != string(patterned(1, size)) {
 		w.t.Errorf("the echo of %d bytes differs: %d bytes, %.80q", size, len(answer), answer)
 	}
+}
+
+// A backend's fragments all come to fwd, also those for a client that
+// addressed the backend itself.
+func othersFragmentsAreRouted(w wired) {
+	w.check(w.open("udp", w.at(w.Backends[0].Addrs, backend.EchoPort)).Exchange(patterned(2, 4000)))
 }
 
 func overlapsAreDropped(w wired) {

@@ -3,6 +3,7 @@ package e2e
 import (
 	"bufio"
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -11,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -87,6 +89,13 @@ func TestProxyProtocol(t *testing.T) {
 				})
 			}
 		}
+		w.step("SYN cookies", func(w wired) {
+			w.check(w.Backends[0].Sysctl("net.ipv4.tcp_syncookies=2"))
+			serverFirst(w)
+			clientFirst(w)
+			w.check(w.Backends[0].Sysctl("net.ipv4.tcp_syncookies=1"))
+		})
+		w.step("error about the SYN", errorAboutAProxiedSYN)
 		w.step("loss with SACK", proxiedTransferWithLoss)
 		w.step("UDP", proxiedDatagrams)
 		w.step("tshark", captureIsClean)
@@ -148,6 +157,16 @@ func (r *rig) filtered(host *lab.Host, test func(), rules ...string) {
 	}
 }
 
+// A kernel heeds an error only if it quotes the sequence number that was sent.
+func errorAboutAProxiedSYN(w wired) {
+	w.filtered(w.Backends[0].Host, func() {
+		_, err := w.client.Dial(w.t.Context(), "tcp", w.echo())
+		if !errors.Is(err, syscall.EHOSTUNREACH) {
+			w.t.Errorf("connecting ended with %v, want no route to host", err)
+		}
+	}, "input tcp flags syn counter reject with icmpx host-unreachable")
+}
+
 func proxiedTransferWithLoss(w wired) {
 	rules := []string{
 		"input iifname " + site.FirstLink + " tcp option sack exists counter",
@@ -165,11 +184,13 @@ func proxiedDatagrams(w wired) {
 	client, err := w.client.Dial(w.t.Context(), "udp", w.echo())
 	w.check(err)
 	defer client.Close()
+	var from net.Addr
 	expectCarried := func(payload []byte) {
 		w.check(server.SetDeadline(time.Now().Add(labtest.Patience)))
 		datagram := make([]byte, 1<<16)
-		size, from, err := server.ReadFrom(datagram)
+		size, sender, err := server.ReadFrom(datagram)
 		w.check(err)
+		from = sender
 		rest := bufio.NewReader(bytes.NewReader(datagram[:size]))
 		header, err := proxyproto.Read(rest)
 		w.check(err)
@@ -200,4 +221,9 @@ func proxiedDatagrams(w wired) {
 	expectTooBig, ip := w.watchErrors(w.Client.Host, icmpTooBig), w.udpPacket(c, w.filling(mtu+1))
 	w.inject(ip)
 	expectTooBig(mtu, ip)
+
+	// And from the MTU that a router beyond the balancer reports.
+	seen := crafted{from: netip.MustParseAddrPort(from.String()), to: netip.MustParseAddrPort(server.LocalAddr().String())}
+	w.inject(w.errorPacket(icmpTooBig, 1400, w.Router.Addrs[w.family], seen.from.Addr(), w.quoted("udp", seen, 8)))
+	expectTooBig(mtu-100, w.quoted("udp", crafted{from: c.from, to: c.to}, 8))
 }
