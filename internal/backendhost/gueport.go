@@ -9,10 +9,14 @@ import (
 	"strconv"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
-const fouModule = "fou"
+const (
+	fouModule  = "fou"
+	fouVersion = 1 // of its netlink family
+)
 
 // guePort is a UDP port on which the kernel takes GUE's header off.
 type guePort struct {
@@ -57,10 +61,27 @@ func (g *guePort) apply() error {
 			return fmt.Errorf("load the module %s, or use --decap bpf: modprobe: %w %s", fouModule, err, bytes.TrimSpace(output))
 		}
 	}
-	err := netlink.FouAdd(g.fou())
+	err := g.open()
 	if errors.Is(err, unix.EADDRINUSE) {
 		return errors.New("the UDP port is in use: choose another with --gue-port, and gue_port on the balancer")
 	}
+	return err
+}
+
+// open does without netlink.FouAdd, which always names an inner protocol. For
+// GUE that is 0, and kernels that check it (6.1 does) refuse the request.
+func (g *guePort) open() error {
+	family, err := netlink.FouFamilyId()
+	if err != nil {
+		return err
+	}
+	request := nl.NewNetlinkRequest(family, unix.NLM_F_ACK)
+	request.AddRawData(slices.Concat(
+		[]byte{netlink.FOU_CMD_ADD, fouVersion, 0, 0},
+		nl.NewRtAttr(netlink.FOU_ATTR_PORT, nl.BEUint16Attr(g.Port)).Serialize(),
+		nl.NewRtAttr(netlink.FOU_ATTR_TYPE, nl.Uint8Attr(netlink.FOU_ENCAP_GUE)).Serialize(),
+		nl.NewRtAttr(netlink.FOU_ATTR_AF, nl.Uint8Attr(uint8(g.fou().Family))).Serialize()))
+	_, err = request.Execute(unix.NETLINK_GENERIC, 0)
 	return err
 }
 
