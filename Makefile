@@ -7,7 +7,7 @@ OFFLOAD  ?= 0 1
 LINTER_VERSION := v2.15.0
 LINTER         := bin/golangci-lint-$(LINTER_VERSION)
 
-.PHONY: build demo test test-unit test-e2e lint generate check-generated fuzz bench clean need-go
+.PHONY: build demo test test-unit test-e2e test-vm lint generate check-generated fuzz bench clean need-go
 .NOTPARALLEL:
 
 build: need-go
@@ -32,6 +32,14 @@ test-e2e: build
 		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
 			-count=1 -parallel 4 -timeout 12m ./e2e $(ARGS) || exit; \
 	done
+
+# make test-vm ARGS='-run VMVLAN -v'
+test-vm: need-go
+	@scripts/need qemu-system-x86_64=qemu-system-x86 cpio depmod=kmod xz=xz-utils
+	scripts/vm/fetch bin/vm
+	GOARCH=amd64 CGO_ENABLED=0 go build -o bin/vm/programs/ ./cmd/fwd ./bench
+	GOARCH=amd64 CGO_ENABLED=0 go test -tags vm -exec "'$(CURDIR)/scripts/vm/boot' '$(CURDIR)/bin/vm'" \
+		-count=1 -parallel 2 -timeout 8m -run '^TestVM' ./e2e $(ARGS)
 
 lint: $(LINTER)
 	go vet ./...

@@ -1,0 +1,92 @@
+//go:build vm
+
+package e2e
+
+import (
+	"fmt"
+	"syscall"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// newVirtioRig is a one-armed site whose balancer has a virtio card.
+func newVirtioRig(t *testing.T, mode site.Mode) *rig {
+	r := newRig(t, site.Options{Mode: mode, Backends: 1}, site.IPv4)
+	r.config = r.Config(site.Families...)
+	far := r.unplugBalancer()
+	r.lay(virtioCables, far)
+	r.bridge(far, farEnd)
+	r.addressBalancer(site.FirstLink, site.ServerNet)
+	r.check(r.Balancer.Route(site.Everywhere, r.Router.Addrs))
+	r.config.Dataplane["xdp_mode"] = "native"
+	return r
+}
+
+func TestVMVirtio(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []site.Mode{site.NAT, site.FullNAT, site.DSR} {
+		t.Run(string(mode), func(t *testing.T) {
+			r := newVirtioRig(t, mode)
+			r.config.Dataplane["offload"] = false
+			r.launch()
+			r.expectService()
+			r.check(r.fwd.Stop())
+
+			r.config.Dataplane["offload"] = true
+			r.launch()
+			r.expectService()
+			r.expectOffload()
+		})
+	}
+}
+
+// expectOffload keeps a flow of each kind busy until the cache holds them all.
+func (r *rig) expectOffload() {
+	r.t.Helper()
+	var flows []*backend.Flow
+	for _, r.family = range site.Families {
+		for _, protocol := range protocols {
+			flows = append(flows, r.open(protocol, r.echo()))
+		}
+	}
+	want := len(flows)
+	if !r.Mode.Direct() {
+		want *= 2 // an entry for each direction
+	}
+	labtest.Eventually(r.t, func() error {
+		for range 30 {
+			r.expectAlive(flows...)
+		}
+		if got := r.status().Flows.Offloaded; got < want {
+			return fmt.Errorf("the cache has %d entries, want %d", got, want)
+		}
+		return nil
+	})
+	// A stopped fwd forwards nothing itself.
+	r.check(r.fwd.Signal(syscall.SIGSTOP))
+	defer func() { r.check(r.fwd.Signal(syscall.SIGCONT)) }()
+	r.expectAlive(flows...)
+}
+
+// Before Linux 6.3 fwd cannot learn whether a veth's peer takes XDP frames.
+func TestVMOffloadStandsAsideOnVeth(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.NAT, TwoArmed: true, Backends: 1}, site.IPv4)
+	r.config = r.Config(site.Families...)
+	r.config.Dataplane["offload"] = true
+	r.launch()
+	r.expectService()
+	expectText(t, r.fwd.Output(), "forwarding without offload", "before Linux 6.3")
+}
+
+func TestVMJumboMTUIsRefused(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.DSR, Backends: 1}, site.IPv4)
+	jumbo := func(link netlink.Link) error { return netlink.LinkSetMTU(link, 9000) }
+	r.check(r.Balancer.WithLink(site.FirstLink, jumbo))
+	r.check(r.Balancer.Port.Host.WithLink(r.Balancer.Port.Name, jumbo))
+	expectText(t, r.refusedStart(), site.FirstLink, "Linux 6.6 or later", "lower the MTU")
+}

@@ -1,0 +1,137 @@
+//go:build vm
+
+// The tests named TestVM run in the machine that `make test-vm` boots. Starting
+// a program there is slow, so each site serves both families.
+
+package e2e
+
+import (
+	"bytes"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netns"
+
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// cables holds the free cables of a kind, as scripts/vm/boot numbers them. Each
+// is two emulated cards wired to each other.
+type cables chan byte
+
+var virtioCables, e1000Cables = newCables(0, 1), newCables(2)
+
+func newCables(numbers ...byte) cables {
+	free := make(cables, len(numbers))
+	for _, number := range numbers {
+		free <- number
+	}
+	return free
+}
+
+// launch is start without polling by `fwd status`, which would slow fwd down.
+func (r *rig) launch() {
+	r.t.Helper()
+	r.check(r.fwd.WriteConfig(r.config))
+	r.check(r.fwd.Launch())
+	awaitOutput(r.t, r.fwd.Process, "\tforwarding\t")
+}
+
+// farEnd names the other end of the balancer's cable.
+const farEnd = "far0"
+
+// unplugBalancer removes a veth of the balancer's, and returns its switch's host.
+func (r *rig) unplugBalancer() *lab.Host {
+	r.t.Helper()
+	r.check(r.Balancer.WithLink(site.FirstLink, netlink.LinkDel))
+	return r.Balancer.Port.Host
+}
+
+// lay gives the balancer one end of a cable as site.FirstLink, and a host the
+// other as farEnd. Both are up, and go back when the test ends.
+func (r *rig) lay(kind cables, far *lab.Host) {
+	r.t.Helper()
+	cable := <-kind
+	r.t.Cleanup(func() { kind <- cable })
+	r.lendCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 0}, r.Balancer.Host, site.FirstLink)
+	r.lendCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 1}, far, farEnd)
+	r.awaitUp(r.Balancer.Host, site.FirstLink)
+	r.awaitUp(far, farEnd)
+}
+
+func (r *rig) lendCard(mac net.HardwareAddr, to *lab.Host, name string) {
+	r.t.Helper()
+	links, err := netlink.LinkList()
+	r.check(err)
+	at := slices.IndexFunc(links, func(l netlink.Link) bool { return bytes.Equal(l.Attrs().HardwareAddr, mac) })
+	if at < 0 {
+		r.t.Fatalf("no card has the address %s: run `make test-vm`", mac)
+	}
+	card := links[at]
+	rename := func(name string) func(netlink.Link) error {
+		return func(link netlink.Link) error { return netlink.LinkSetName(link, name) }
+	}
+	r.check(netlink.LinkSetNsFd(card, r.namespaceOf(to)))
+	r.check(to.WithLink(card.Attrs().Name, rename(name)))
+	r.check(to.SetUp(name))
+	r.t.Cleanup(func() {
+		r.finish() // while fwd still has its card
+		r.fwd.Process = nil
+		r.check(to.SetDown(name))
+		r.check(to.WithLink(name, rename(card.Attrs().Name)))
+		r.check(to.WithLink(card.Attrs().Name, func(link netlink.Link) error { return netlink.LinkSetNsPid(link, 1) }))
+	})
+}
+
+func (r *rig) namespaceOf(host *lab.Host) int {
+	r.t.Helper()
+	var handle netns.NsHandle
+	r.check(host.Do(func() (err error) {
+		handle, err = netns.Get()
+		return err
+	}))
+	r.t.Cleanup(func() { handle.Close() })
+	return int(handle)
+}
+
+func (r *rig) awaitUp(host *lab.Host, name string) {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() error {
+		return host.WithLink(name, func(link netlink.Link) error {
+			if state := link.Attrs().OperState; state == netlink.OperDown || state == netlink.OperLowerLayerDown {
+				return fmt.Errorf("it is %s", state)
+			}
+			return nil
+		})
+	})
+}
+
+// bridge makes an interface of a switch's host one of its ports.
+func (r *rig) bridge(host *lab.Host, name string) {
+	r.t.Helper()
+	r.run(host, "ip", "link", "set", "dev", name, "master", "bridge", "up")
+	r.awaitUp(host, name)
+}
+
+// addressBalancer gives an interface the balancer's addresses in a subnet.
+func (r *rig) addressBalancer(name string, subnet site.Subnet) {
+	r.t.Helper()
+	for family, addr := range subnet.Host(site.BalancerNumber) {
+		r.check(r.Balancer.AddAddress(name, netip.PrefixFrom(addr, subnet[family].Bits())))
+	}
+}
+
+// expectService uses TCP and UDP in each family, with frames of the full size.
+func (r *rig) expectService() {
+	r.t.Helper()
+	for _, r.family = range site.Families {
+		r.transfer(r.web(), megabyte/10)
+		r.expectAlive(r.open("udp", r.at(r.OnLinkVIP, backend.EchoPort)))
+	}
+}
