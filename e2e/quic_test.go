@@ -61,7 +61,7 @@ func (r *rig) serveQUIC() *tls.Config {
 		generator, err := quiclb.NewGenerator(c, id)
 		r.check(err)
 		address := r.at(b.Addrs, quicPort)
-		if r.Mode == site.DSR {
+		if !slices.Contains(natModes, r.Mode) {
 			address = r.at(r.VIP, quicPort)
 		}
 		transport := r.quicTransport(b.Host, address)
