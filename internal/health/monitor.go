@@ -3,6 +3,7 @@ package health
 import (
 	"context"
 	"math/rand/v2"
+	"runtime"
 	"sync"
 	"time"
 )
@@ -64,7 +65,19 @@ func (m *Monitor) Stop() {
 	m.timer.Stop()
 }
 
+// turnstile holds probes back while the process is short of CPU time. Thousands
+// of runnable ones would stand before every command and reload, and spend their
+// timeouts in that queue. No probe holds a place while it waits for a backend.
+var turnstile = make(chan struct{}, 16)
+
+func awaitTurn() {
+	turnstile <- struct{}{}
+	runtime.Gosched() // whatever is runnable goes first
+	<-turnstile
+}
+
 func (m *Monitor) probe() {
+	awaitTurn()
 	m.mu.Lock()
 	plan := m.plan
 	m.mu.Unlock()
