@@ -94,11 +94,22 @@ func (b *bench) racePipelines(ctx context.Context, table *report.Table, flows in
 		figures := addRow(rig.FwdOptions{Mode: mode}.Name(), rates[one])
 		figures[columnXDPTime] = report.Ratio(rates[0], rates[one])
 		if two, ok := place[entry{mode, 2}]; ok {
-			figures["two_workers_mpps"], figures[columnTwoWorkers] = figureOf(rates[two], millions), report.Ratio(rates[two], rates[one])
+			addTwoWorkers(table, figures, rates[two], rates[one])
 		}
 	}
 	addRow(xdp.Name, rates[0])
 	return nil
+}
+
+// addTwoWorkers withholds a gain that only a busy machine explains: two workers
+// are mostly preempted while they wait for each other, which is not timed.
+func addTwoWorkers(table *report.Table, figures map[string]report.Figure, two, one []float64) {
+	const mostGain = 2.3 // above 2, because two cores have twice the cache
+	if gain := report.Ratio(two, one); gain.Median <= mostGain {
+		figures["two_workers_mpps"], figures[columnTwoWorkers] = figureOf(two, millions), gain
+	} else {
+		table.Note(fmt.Sprintf("Gains above %.1f from a second worker are left out: other work took the CPUs. Run this on idle ones.", mostGain))
+	}
 }
 
 func nanosecondsEach(rate float64) float64 { return 1e9 / rate }
