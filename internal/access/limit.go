@@ -1,0 +1,88 @@
+package access
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Limit is the rates for one thing that is counted.
+type Limit struct {
+	PerSource, InAll Rate
+}
+
+// Limits are those of one service.
+type Limits struct {
+	Flows, Packets Limit
+	// MaxSources is how many sources each limit per source keeps track of.
+	MaxSources int
+}
+
+// meter enforces a Limit.
+type meter struct {
+	Limit
+	maxSources int
+	sources    *sources // nil without a limit per source
+	_          [64]byte // every worker writes what follows
+	all        bucket
+	_          [56]byte
+}
+
+// renewed keeps the buckets unless the limit has changed. No limit is a nil meter.
+func (m *meter) renewed(limit Limit, maxSources int) *meter {
+	switch {
+	case limit == Limit{}:
+		return nil
+	case m != nil && m.Limit == limit && m.maxSources == maxSources:
+		return m
+	}
+	m = &meter{Limit: limit, maxSources: maxSources}
+	if limit.PerSource != (Rate{}) {
+		m.sources = newSources(maxSources)
+	}
+	return m
+}
+
+// take asks the source's bucket first, so that a heavy sender's excess costs
+// the others nothing.
+func (m *meter) take(client netip.Addr, spare int, now time.Duration, bySource, inAll Verdict) Verdict {
+	switch {
+	case m.sources != nil && !m.sources.take(plain(client), m.PerSource, now):
+		return bySource
+	case m.InAll != Rate{} && !m.all.take(m.InAll, spare, now):
+		return inAll
+	}
+	return Admitted
+}
+
+// TakeFlow counts a new flow or connection, unless a limit refuses it.
+func (g *Gate) TakeFlow(client netip.Addr, now time.Duration) Verdict {
+	if g == nil || g.flows == nil {
+		return Admitted
+	}
+	return g.flows.take(client, 0, now, SourceFlows, ServiceFlows)
+}
+
+// TakePacket counts a packet, unless a limit refuses it. Half of the service's
+// burst is kept for packets that belong to a flow.
+func (g *Gate) TakePacket(client netip.Addr, ofFlow bool, now time.Duration) Verdict {
+	if !g.LimitsPackets() {
+		return Admitted
+	}
+	spare := 0
+	if !ofFlow {
+		spare = g.packets.InAll.Burst / 2
+	}
+	return g.packets.take(client, spare, now, SourcePackets, ServicePackets)
+}
+
+// LimitsPackets reports whether TakePacket must see every packet.
+func (g *Gate) LimitsPackets() bool { return g != nil && g.packets != nil }
+
+// Strained reports whether half of the service's burst of new flows is spent.
+// The rest is best kept for clients that have proved their address.
+func (g *Gate) Strained(now time.Duration) bool {
+	if g == nil || g.flows == nil || g.flows.InAll == (Rate{}) {
+		return false
+	}
+	return !g.flows.InAll.holds(g.flows.all.word.Load(), g.flows.InAll.Burst/2, now)
+}
