@@ -39,13 +39,14 @@ func TestVMVirtio(t *testing.T) {
 
 			r.config.Dataplane["offload"] = true
 			r.launch()
-			r.expectService()
 			r.expectOffload()
+			r.expectService()
 		})
 	}
 }
 
 // expectOffload keeps a flow of each kind busy until the cache holds them all.
+// It counts entries, so it must come before other traffic.
 func (r *rig) expectOffload() {
 	r.t.Helper()
 	var flows []*backend.Flow

@@ -65,8 +65,8 @@ func TestVMVLANsOnVirtioWithOffload(t *testing.T) {
 	r, _ := newTrunkRig(t, site.FullNAT, virtioCables)
 	r.config.Dataplane["offload"] = true
 	r.launch()
-	r.expectService()
 	r.expectOffload()
+	r.expectService()
 }
 
 // An e1000 strips tags unless told not to, and has only generic XDP.
