@@ -36,8 +36,8 @@ func (l *Lane) Sweep(records int, before time.Duration, visit func(Flow)) {
 }
 
 const (
-	victimRuns      = 8
-	victimRunLength = 16
+	victimRuns      = 64
+	victimRunLength = 8
 	// A table full of established flows must not cost every packet a search.
 	failedSearchesPerStamp = 4
 )
@@ -61,6 +61,7 @@ func (l *Lane) Victim(now time.Duration) (Flow, bool) {
 			}
 			flow := l.table.lock(l.hand)
 			if flow.word&inUse != 0 && (!flow.State().Lasting() || flow.Expired(now)) {
+				l.failedSearch = 0
 				return flow, true
 			}
 			flow.Unlock()

@@ -26,7 +26,7 @@ type translation struct {
 	src, dst packet.Addr // of the backend's replies
 	ports    uint32
 	backend  sequence
-	preface  Preface
+	edits    Edits
 }
 
 // The bits of record.status.

@@ -25,6 +25,8 @@ type Ports struct {
 	taken *[portWords]atomic.Uint64
 	next  atomic.Uint32
 	used  atomic.Int32
+	// Lasting is for the caller to count ports with.
+	Lasting atomic.Int32
 }
 
 // NewPorts returns an allocator with every port free.

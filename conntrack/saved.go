@@ -15,8 +15,8 @@ type Saved struct {
 	State      State
 	Translated bool
 	// Sides is indexed by Direction.
-	Sides   [2]Side
-	Preface Preface
+	Sides [2]Side
+	Edits Edits
 	// Remaining is the time until the flow expires.
 	Remaining time.Duration
 }
@@ -66,10 +66,10 @@ func (f *Flow) Save(s *Saved, now time.Duration) {
 	s.Sides[FromClient] = Side{r.client.next, r.client.ack, r.status&clientFIN != 0}
 	s.Remaining = time.Duration(max(int32(f.word&^(inUse|locked)-stamp(now)&^(inUse|locked)), 0)) << stampShift
 	if s.Translated {
-		s.Reply, s.Preface = f.ReplyKey(), f.nat.preface
+		s.Reply, s.Edits = f.ReplyKey(), f.nat.edits
 		s.Sides[FromBackend] = Side{f.nat.backend.next, f.nat.backend.ack, r.status&backendFIN != 0}
 	} else {
-		s.Reply, s.Preface, s.Sides[FromBackend] = Key{}, Preface{}, Side{}
+		s.Reply, s.Edits, s.Sides[FromBackend] = Key{}, Edits{}, Side{}
 	}
 }
 
@@ -92,7 +92,7 @@ func (l *Lane) Restore(s *Saved, hash uint64, now time.Duration) (Flow, Outcome)
 		flow.record.status |= clientFIN
 	}
 	if s.Translated {
-		flow.nat.backend, flow.nat.preface = sequence{backend.Next, backend.Ack}, s.Preface
+		flow.nat.backend, flow.nat.edits = sequence{backend.Next, backend.Ack}, s.Edits
 		if backend.FIN {
 			flow.record.status |= backendFIN
 		}

@@ -154,12 +154,22 @@ func (f *Flow) Sequences() (atClient, atBackend uint32) {
 	return f.record.client.ack, f.record.client.next
 }
 
-// Preface tracks bytes that the balancer sends to the backend ahead of the
-// client's first.
-type Preface struct {
-	End     uint32 // the sequence number of the client's first byte
-	Pending bool   // the backend has not acknowledged them
+// Edits is what the caller keeps about the changes that it makes to a translated
+// TCP flow's segments, beyond their addresses. The table gives it no meaning.
+type Edits struct {
+	// For bytes that go to the backend ahead of the client's first.
+	PrefaceEnd     uint32
+	PrefacePending bool
+	// For ends that have each shaken hands with the balancer.
+	Flags, Scales, Clock uint8
+	Offset               uint32
 }
 
-// Preface is for the caller to keep, while it holds a translated flow.
-func (f *Flow) Preface() *Preface { return &f.nat.preface }
+// Edits starts out zero. The flow must be translated.
+func (f *Flow) Edits() *Edits { return &f.nat.edits }
+
+// Hold keeps a number in a translated flow until its backend answers the SYN.
+func (f *Flow) Hold(n uint64) { f.nat.backend = sequence{uint32(n >> 32), uint32(n)} }
+
+// Held is what Hold was given.
+func (f *Flow) Held() uint64 { return uint64(f.nat.backend.next)<<32 | uint64(f.nat.backend.ack) }

@@ -105,7 +105,9 @@ func (b *balancer) prepareDataplane(whole *config.Config) (err error) {
 		return fmt.Errorf("%w; lower dataplane.max_flows", err)
 	}
 	b.onStop(b.tables.Close)
-	b.tables.Cache = b.nics.Cache
+	if b.tables.Cache = b.nics.Cache; b.predecessor != nil {
+		b.tables.Cookies = b.predecessor.Cookies.Jar()
+	}
 	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
 	if b.engine, err = dataplane.NewEngine(b.tables, empty, cfg.BusyPoll); err != nil {
 		return err

@@ -68,6 +68,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	catalog.Pools = b.pools.Save(true)
 	successor, err := handover.Start(append([]string{result.Binary}, b.Command[1:]...), handover.Manifest{
 		Catalog: catalog, Traces: b.traces(), Sockets: b.nics.Layout(), Fixed: fixedKeys(b.cfg), Flows: b.tables.Lasting(),
+		Cookies: b.tables.Cookies.Save(b.engine.Now()),
 	}, b.bequests)
 	if err != nil {
 		return errors.Join(err, b.nics.Reattach())

@@ -50,7 +50,7 @@ func TestNoPathAllocates(t *testing.T) {
 		add(frames.Fragments(whole, 1, 1200)...)
 		add(frames.Fragment(whole, 2, 0, 8))
 		for port := range uint16(32) {
-			flood = append(flood, r.frame(front, r.flow(packet.TCP, 5000+port).request(syn, "").IP()))
+			flood = append(flood, r.frame(front, r.flow(protocols[port%2], 5000+port).request(syn, "").IP()))
 		}
 		r.expectNoAllocation(func() {
 			r.Feed(front, batch...)
@@ -59,6 +59,20 @@ func TestNoPathAllocates(t *testing.T) {
 		}, "too_big", "icmp_sent", "icmp_relayed", "malformed", "reassembled", "fragmented", "fragment_incomplete", "flows_evicted")
 		r.expectFlows(0)
 	})
+}
+
+func TestTheSYNProxyNeverAllocates(t *testing.T) {
+	f := challenging("fullnat")[0].start(t).flow(packet.TCP, 4000)
+	cookie, _ := f.halfway()
+	data := f.request(ack, "data")
+	data.Ack = cookie.Seq + 1
+	requests := [][]byte{f.frame(front, f.flow(packet.TCP, 4001).request(syn, "").IP()), f.frame(front, with(data, pairOption(8, 1, 2)))}
+	replies := [][]byte{f.frame(back, f.reply(syn|ack, "").IP()), f.frame(back, f.reply(ack, "data").IP())}
+	f.expectNoAllocation(func() {
+		f.Feed(front, requests...)
+		f.Feed(back, replies...)
+		f.Idle(time.Second)
+	}, "syn_cookies_sent", "syn_cookies_accepted")
 }
 
 func TestNoPathFromABackendAllocates(t *testing.T) {

@@ -22,6 +22,7 @@ const (
 	dropBackendsFull
 	dropTableFull
 	dropSNATExhausted
+	dropCookieLimit
 	dropNoRoute
 	dropTTL
 	dropTooBig
@@ -45,6 +46,7 @@ var dropNames = [dropReasons]string{
 	dropBackendsFull:       "backends_full",
 	dropTableFull:          "table_full",
 	dropSNATExhausted:      "snat_exhausted",
+	dropCookieLimit:        "syn_cookie_limit",
 	dropNoRoute:            "no_route",
 	dropTTL:                "ttl_exceeded",
 	dropTooBig:             "too_big",
@@ -64,6 +66,8 @@ const (
 	eventStateless
 	eventEvicted
 	eventPortSeized
+	eventCookieSent
+	eventCookieRedeemed
 	eventFlowReset
 	eventResetSent
 	eventErrorSent
@@ -81,6 +85,8 @@ var eventNames = [eventKinds]string{
 	eventStateless:        "sent_stateless",
 	eventEvicted:          "flows_evicted",
 	eventPortSeized:       "snat_ports_seized",
+	eventCookieSent:       "syn_cookies_sent",
+	eventCookieRedeemed:   "syn_cookies_accepted",
 	eventFlowReset:        "flows_reset",
 	eventResetSent:        "resets_sent",
 	eventErrorSent:        "icmp_sent",

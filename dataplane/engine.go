@@ -51,7 +51,7 @@ type Engine struct {
 // NewEngine returns an engine that is paused, with a worker for each of those
 // that the tables were made for.
 func NewEngine(tables *Tables, first *snapshot.Snapshot, busyPoll bool) (*Engine, error) {
-	e := &Engine{tables: tables, cache: tables.Cache, epoch: time.Now(), busyPoll: busyPoll}
+	e := &Engine{tables: tables, cache: tables.Cache, epoch: bootTime(), busyPoll: busyPoll}
 	var err error
 	if e.kernel, err = rawip.Open(); err != nil {
 		return nil, err
@@ -70,6 +70,17 @@ func NewEngine(tables *Tables, first *snapshot.Snapshot, busyPoll bool) (*Engine
 	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), len(e.workers)+spareProcs))
 	return e, nil
 }
+
+// bootTime is the origin of the workers' clock, so that a successor reads the
+// same one and can check this process's cookies.
+func bootTime() time.Time {
+	var since unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &since) // that clock always exists
+	return time.Now().Add(-time.Duration(since.Nano()))
+}
+
+// Now is the time by the workers' clock.
+func (e *Engine) Now() time.Duration { return time.Since(e.epoch) }
 
 // Bind gives each worker its CPU and sockets. The engine must be paused.
 func (e *Engine) Bind(bindings []Binding) {

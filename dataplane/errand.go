@@ -1,9 +1,6 @@
 package dataplane
 
-import (
-	"errors"
-	"time"
-)
+import "errors"
 
 // ErrStopped is the answer of an engine that has stopped.
 var ErrStopped = errors.New("fwd is stopping")
@@ -20,7 +17,7 @@ func (e *Engine) ask(errand func(*Pipeline)) error {
 	case e.stopped:
 		return ErrStopped
 	case e.paused.Load():
-		w.pipeline.Begin(e.current.Load(), time.Since(e.epoch))
+		w.pipeline.Begin(e.current.Load(), e.Now())
 		errand(w.pipeline)
 	default:
 		w.errand.Store(&errand)

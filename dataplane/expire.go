@@ -60,5 +60,9 @@ func (p *Pipeline) inspect(flow conntrack.Flow) {
 		p.end(&flow)
 		return
 	}
+	if isConnecting(&flow) && flow.IdleFor(synPatience, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
+		p.callBackend(&flow) // a client that waits for a greeting sends nothing to prompt this
+		return
+	}
 	flow.Unlock()
 }

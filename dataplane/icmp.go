@@ -53,7 +53,7 @@ func (p *Pipeline) followError(flow *conntrack.Flow, f *Frame) drop {
 		flow.Unlock()
 		return p.toBackend(f, l, id)
 	}
-	to, preface := rewriteOf(flow, f.from), *flow.Preface()
+	to, edits := rewriteOf(flow, f.from), *flow.Edits()
 	flow.Unlock()
 
 	w := p.wayBy(p.hopOf(f.from, f.hash, id, to.Dst), to.Dst)
@@ -63,7 +63,10 @@ func (p *Pipeline) followError(flow *conntrack.Flow, f *Frame) drop {
 	quoted := to.Reverse()
 	p.scratch.quote.Translate(&quoted)
 	if l.Proxy && f.from == conntrack.FromBackend {
-		p.hidePreface(f, preface)
+		p.hidePreface(f, &edits)
+	}
+	if quote := &p.scratch.quote; edits.Flags&isSpliced != 0 && f.from == conntrack.FromClient {
+		quote.TCP().SetSeq(quote.TCP().Seq() - edits.Offset) // the backend checks it
 	}
 	// Only under nat can the backend make sense of a router's own address.
 	sender := to.Src

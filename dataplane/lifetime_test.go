@@ -118,7 +118,9 @@ func drained(s setup) string {
 
 func TestAFullTableKeepsItsEstablishedFlows(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
-		s.dataplaneKeys = ", max_flows: 16"
+		if s.dataplaneKeys = ", max_flows: 16"; s.translates() {
+			s.tcpKeys = ", syn_proxy: off"
+		}
 		r := s.start(t)
 		var established []*flow
 		for port := range uint16(15) {

@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/snapshot"
 )
 
-// What a flow's notes say about the cache.
+// What a flow's notes say: mostly about the cache.
 const (
 	cachedFromClient = 1 << iota
 	cachedFromBackend
@@ -18,6 +18,7 @@ const (
 
 	cached   = cachedFromClient | cachedFromBackend
 	heatMask = 7 * oneHeat
+	spliced  = 8 * oneHeat // the SYN proxy opened it
 )
 
 const (
@@ -73,7 +74,7 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 	switch state := flow.State(); {
 	case state != conntrack.Established && state != conntrack.Confirmed || p.hasEnded(flow):
 		return r, false
-	case key.Proto == packet.TCP && l.Proxy && flow.Preface().Pending:
+	case key.Proto == packet.TCP && (l.Proxy && flow.Edits().PrefacePending || *flow.Notes()&spliced != 0):
 		return r, false
 	case key.Proto == packet.UDP && from == conntrack.FromClient && (l.Proxy || l.QUIC != nil || p.snap.Backends[id].Fate == snapshot.Failing):
 		return r, false

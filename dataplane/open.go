@@ -22,27 +22,42 @@ func (p *Pipeline) open(f *Frame) drop {
 	midstream := f.Proto == packet.TCP && !f.TCP().Opens()
 	switch {
 	case midstream && l.Mode.Translates():
-		return p.refuse(f, dropNoFlow)
+		return p.redeem(f)
 	case midstream && f.TCP().Flags()&(packet.RST|packet.SYN|packet.FIN) != 0:
 		return p.stateless(f) // nothing that is worth remembering follows
+	case l.SYNProxy != snapshot.Never && p.challenges(l):
+		return p.challenge(f)
 	}
-	id, reason := p.pick(f, midstream)
-	if reason != none {
-		return p.refuse(f, reason)
-	}
-	flow, outcome, reason := p.insert(f, id)
-	if outcome == conntrack.Inserted {
-		return p.begin(&flow, f)
-	}
-	p.snap.Backends[id].Load.Active.Add(-1)
-	switch {
+	switch flow, outcome, reason := p.create(f, midstream); {
+	case outcome == conntrack.Inserted:
+		return p.follow(&flow, f)
 	case outcome == conntrack.Exists: // another worker was quicker
 		return p.forward(f)
-	case !l.Mode.Translates():
-		p.counters.events[eventStateless]++
-		return p.stateless(f)
+	case reason == dropNoBackend || reason == dropBackendsFull:
+		return p.refuse(f, reason)
+	case l.Mode.Translates():
+		return reason
 	}
-	return reason
+	p.counters.events[eventStateless]++
+	return p.stateless(f)
+}
+
+// create chooses a backend, and returns the new flow locked. If there is none,
+// it says why.
+func (p *Pipeline) create(f *Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, drop) {
+	id, reason := p.pick(f, midstream)
+	if reason != none {
+		return conntrack.Flow{}, conntrack.Full, reason
+	}
+	flow, outcome, reason := p.insert(f, id)
+	if outcome != conntrack.Inserted {
+		p.snap.Backends[id].Load.Active.Add(-1)
+		return flow, outcome, reason
+	}
+	p.snap.Backends[id].Load.Tracked.Add(1)
+	p.counters.listeners[f.listener.ID].opened++
+	p.counters.backends[id].opened++
+	return flow, outcome, none
 }
 
 // isRemote reports whether an address can be another host's. Replies to any
@@ -93,15 +108,6 @@ func (p *Pipeline) stateless(f *Frame) drop {
 	return p.toBackend(f, f.listener, id)
 }
 
-// begin sends the first packet of a flow that was just inserted.
-func (p *Pipeline) begin(flow *conntrack.Flow, f *Frame) drop {
-	l, id := f.listener, flow.Backend()
-	p.snap.Backends[id].Load.Tracked.Add(1)
-	p.counters.listeners[l.ID].opened++
-	p.counters.backends[id].opened++
-	return p.follow(flow, f)
-}
-
 // insert stores a flow to the backend and returns it locked. If that fails, it
 // says why.
 func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcome, drop) {
@@ -116,7 +122,7 @@ func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcom
 		var source *snapshot.Source
 		if l.Mode == snapshot.FullNAT {
 			if source = takePort(b, &reply, f.hash); source == nil {
-				if source = p.seizePort(b, &reply, f.hash); source == nil {
+				if source = p.seizePort(b, &reply); source == nil {
 					break
 				}
 			}

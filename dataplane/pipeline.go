@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/reassembly"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/syncookie"
 	"example.com/fwd/internal/xsk"
 )
 
@@ -59,14 +60,17 @@ type Pipeline struct {
 	out       Output
 	counters  *counters
 	census    *census
+	jar       *syncookie.Jar
+	traits    *[snapshot.MaxListeners]learnedTraits
 
 	snap *snapshot.Snapshot
 	now  time.Duration
 
-	resets, errors limiter
-	sweep          sweep
-	review         review
-	scratch        scratch
+	resets, errors, cookies  limiter
+	evictedAt, seizeFailedAt time.Duration
+	sweep                    sweep
+	review                   review
+	scratch                  scratch
 }
 
 // Begin sets the snapshot and the monotonic time for the calls that follow.
@@ -134,7 +138,9 @@ func (p *Pipeline) forward(f *Frame) drop {
 // follow sends a packet the way of its flow, and unlocks the flow.
 func (p *Pipeline) follow(flow *conntrack.Flow, f *Frame) drop {
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
-	if l.Proxy {
+	if *flow.Notes()&spliced != 0 {
+		return p.followSpliced(flow, f)
+	} else if l.Proxy {
 		return p.followProxied(flow, f)
 	}
 	p.track(flow, f, l)

@@ -1,7 +1,9 @@
 package dataplane
 
 import (
+	"math/rand/v2"
 	"sync/atomic"
+	"time"
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/packet"
@@ -49,25 +51,36 @@ func (p *Pipeline) recount(flow *conntrack.Flow, before, after conntrack.State) 
 	if before.Lasting() != after.Lasting() {
 		p.census.lasting.Add(step(before.Lasting(), after.Lasting()))
 		p.census.noteChange(flow.Slot())
+		if ports := p.datagramPorts(flow); ports != nil {
+			ports.Lasting.Add(step(before.Lasting(), after.Lasting()))
+		}
 	}
 	if before.Opening() != after.Opening() && flow.Translated() {
 		p.census.opening.Add(step(before.Opening(), after.Opening()))
 	}
 }
 
+// datagramPorts returns where a UDP flow's SNAT port came from, or nil.
+func (p *Pipeline) datagramPorts(flow *conntrack.Flow) *conntrack.Ports {
+	if p.snap.Listeners[flow.Service()].Mode == snapshot.FullNAT {
+		if reply := flow.ReplyKey(); reply.Proto == packet.UDP {
+			return sourceOf(&p.snap.Backends[flow.Backend()], &reply).Ports
+		}
+	}
+	return nil
+}
+
 // mayConfirm reports whether a second datagram makes its flow last. A backend
 // answers forged ones too, so its word counts only while there is ample room.
-func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) bool {
-	var reply packet.Tuple
-	portsUsed := 0
-	if l.Mode == snapshot.FullNAT {
-		reply = flow.ReplyKey()
-		portsUsed = sourceOf(&p.snap.Backends[flow.Backend()], &reply).Ports.Used()
+func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *Frame) bool {
+	var lastingPorts int32
+	if ports := p.datagramPorts(flow); ports != nil {
+		lastingPorts = ports.Lasting.Load()
 	}
 	if f.from == conntrack.FromBackend {
-		return p.census.lasting.Load() < p.census.capacity/2 && portsUsed < snatPorts/2
+		return p.census.lasting.Load() < p.census.capacity/2 && lastingPorts < snatPorts/2
 	}
-	return p.census.hasRoom() && (portsUsed < snatPorts-snatPorts/spareShare || reply.DstPort%spareShare != 0)
+	return p.census.hasRoom() && lastingPorts < snatPorts-snatPorts/spareShare
 }
 
 // mayEstablish reports whether a segment that follows a SYN is to be tracked.
@@ -84,6 +97,9 @@ func (p *Pipeline) makeRoom() bool {
 	case *victim.Notes()&cached != 0 && !p.expired(&victim):
 		victim.Unlock() // it only looked expired
 	default:
+		if victim.State().Open() && !victim.Expired(p.now) {
+			p.evictedAt = p.now
+		}
 		p.evict(&victim)
 	}
 	return ok
@@ -97,30 +113,31 @@ func (p *Pipeline) evict(victim *conntrack.Flow) {
 	p.remove(victim)
 }
 
-// seizePort is takePort for when every port is taken. It evicts the oldest
-// holder of one that is not lasting.
-func (p *Pipeline) seizePort(b *snapshot.Backend, reply *packet.Tuple, hash uint64) *snapshot.Source {
-	const tries = 2 * spareShare
-	for i := range b.Sources {
-		s := &b.Sources[(i+int(uint16(hash>>16)))%len(b.Sources)]
+// seizePort is takePort for when every port is taken. It evicts the holder of
+// one that is not lasting, and as far as it can the oldest.
+func (p *Pipeline) seizePort(b *snapshot.Backend, reply *packet.Tuple) *snapshot.Source {
+	const tries, rest = 16 * spareShare, time.Millisecond
+	for try := 0; try < tries && len(b.Sources) > 0 && p.now >= p.seizeFailedAt+rest; try++ {
+		s := &b.Sources[rand.N(len(b.Sources))]
 		if s.Proto != reply.Proto || s.Reserved == nil {
 			continue
 		}
-		for range tries {
-			reply.Dst, reply.DstPort = s.Addr, s.Ports.Oldest(s.Reserved)
-			holder, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
-			if found && holder.State().Lasting() {
-				holder.Unlock()
-				continue
-			} else if found {
-				p.evict(&holder)
-			}
-			if s.Ports.Claim(reply.DstPort) {
-				p.counters.events[eventPortSeized]++
-				return s
-			}
+		reply.Dst, reply.DstPort = s.Addr, s.Ports.Oldest(s.Reserved)
+		holder, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
+		if found && holder.State().Lasting() {
+			holder.Unlock()
+			s.Ports.Scatter() // lasting flows lie in runs
+			continue
+		} else if found {
+			p.evict(&holder)
 		}
-		break
+		if s.Ports.Claim(reply.DstPort) {
+			p.counters.events[eventPortSeized]++
+			return s
+		}
+	}
+	if p.now >= p.seizeFailedAt+rest {
+		p.seizeFailedAt = p.now // a search must not be every packet's price
 	}
 	return nil
 }

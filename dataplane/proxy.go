@@ -18,7 +18,7 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 	p.counters.packet(l.ID, id, f.from, f.Len())
 	if f.Proto == packet.UDP || f.from == conntrack.FromBackend {
 		if f.Proto == packet.TCP {
-			acknowledgePreface(flow.Preface(), f)
+			p.acknowledgePreface(flow, f)
 		}
 		p.track(flow, f, l)
 		flow.Unlock()
@@ -28,16 +28,16 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 		return p.translate(f, l, &to, hop)
 	}
 
-	preface, size, state := flow.Preface(), uint32(f.ProxySize()), flow.State()
+	edits, size, state := flow.Edits(), uint32(f.ProxySize()), flow.State()
 	opens := f.TCP().Opens() && state <= conntrack.SynReceived
 	if opens {
 		f.DropPayload() // Fast Open's data would come before the header; the client repeats it
-		*preface = conntrack.Preface{End: f.TCP().Next(), Pending: true}
+		edits.PrefaceEnd, edits.PrefacePending = f.TCP().Next(), true
 	}
 	_, sentBefore := flow.Sequences()
 	p.track(flow, f, l)
 	_, sent := flow.Sequences()
-	pending, end, connected := preface.Pending, preface.End, flow.State() > conntrack.SynReceived
+	pending, end, connected := edits.PrefacePending, edits.PrefaceEnd, flow.State() > conntrack.SynReceived
 	flow.Unlock()
 
 	switch h := f.TCP(); {
@@ -64,16 +64,17 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 }
 
 // acknowledgePreface keeps the header out of the client's sight.
-func acknowledgePreface(preface *conntrack.Preface, f *Frame) {
+func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *Frame) {
 	const plausible = 1 << 24
-	h := f.TCP()
-	if !preface.Pending || h.Flags()&packet.ACK == 0 {
+	h, edits := f.TCP(), flow.Edits()
+	if !edits.PrefacePending || h.Flags()&packet.ACK == 0 {
 		return
 	}
-	if h.Ack()-preface.End < plausible && h.Flags()&packet.SYN == 0 {
-		preface.Pending = false
-	} else if preface.End-h.Ack() <= uint32(f.ProxySize()) {
-		h.SetAck(preface.End)
+	if h.Ack()-edits.PrefaceEnd < plausible && h.Flags()&packet.SYN == 0 {
+		edits.PrefacePending = false
+		p.census.noteChange(flow.Slot())
+	} else if edits.PrefaceEnd-h.Ack() <= uint32(f.ProxySize()) {
+		h.SetAck(edits.PrefaceEnd)
 	}
 }
 
@@ -93,12 +94,12 @@ func (p *Pipeline) translateProxied(f *Frame, to *packet.Tuple, hop fib.Hop) dro
 }
 
 // hidePreface makes an error from the backend's side fit what the client sent.
-func (p *Pipeline) hidePreface(f *Frame, preface conntrack.Preface) {
+func (p *Pipeline) hidePreface(f *Frame, edits *conntrack.Edits) {
 	quote := &p.scratch.quote
 	size := quote.ProxySize()
 	if quote.Proto == packet.TCP {
-		if h := quote.TCP(); preface.Pending && h.Seq() == preface.End-uint32(size)-1 {
-			h.SetSeq(preface.End - 1)
+		if h := quote.TCP(); edits.PrefacePending && h.Seq() == edits.PrefaceEnd-uint32(size)-1 {
+			h.SetSeq(edits.PrefaceEnd - 1)
 		}
 	} else if mtu, tooBig := f.ReportedMTU(); tooBig && mtu > minMTU4 {
 		f.SetReportedMTU(mtu - size)

@@ -9,9 +9,10 @@ import (
 
 // What one worker may send of its own accord. A burst is a tenth of that.
 const (
-	resetsPerSecond = 100_000
-	errorsPerSecond = 10_000
-	burstTime       = 100 * time.Millisecond
+	resetsPerSecond  = 100_000
+	errorsPerSecond  = 10_000
+	cookiesPerSecond = 2_000_000 // with the SYNs that they lead to
+	burstTime        = 100 * time.Millisecond
 )
 
 // limiter is a token bucket, kept as the time at which it will be full again.

@@ -171,10 +171,15 @@ func (r *rig) expect(got []simulate.Sent, counted counts, want ...simulate.Sent)
 	r.expectCounted(counted)
 }
 
+func (r *rig) counted() counts {
+	totals := r.Drops()
+	maps.Copy(totals, r.Events())
+	return totals
+}
+
 func (r *rig) expectCounted(want counts) {
 	r.t.Helper()
-	totals, got := r.Drops(), counts{}
-	maps.Copy(totals, r.Events())
+	totals, got := r.counted(), counts{}
 	for name, total := range totals {
 		if total != r.seen[name] {
 			got[name] = total - r.seen[name]

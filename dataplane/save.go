@@ -109,14 +109,15 @@ type Restored struct {
 // A record's Remaining may be too long; it is cut to the timeout in force.
 func (e *Engine) Restore(records []Record, age time.Duration, count *Restored) error {
 	for ; len(records) > 0; records = records[min(len(records), errandFlows):] {
-		if err := e.ask(func(p *Pipeline) { p.restoreAll(records[:min(len(records), errandFlows)], age, count) }); err != nil {
+		if err := e.ask(func(p *Pipeline) { p.Restore(records[:min(len(records), errandFlows)], age, count) }); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (p *Pipeline) restoreAll(records []Record, age time.Duration, count *Restored) {
+// Restore is Engine.Restore for a pipeline on its own.
+func (p *Pipeline) Restore(records []Record, age time.Duration, count *Restored) {
 	const ahead = 16
 	var hashes [ahead]uint64
 	for i := -ahead; i < len(records); i++ {
@@ -140,7 +141,8 @@ func (p *Pipeline) fits(r *Record) bool {
 		return false
 	}
 	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
-	return l != nil && l.Covers(&r.Key) && l.Mode.Translates() == r.Translated && b.Load != nil && b.Addr == r.Server
+	return l != nil && l.Covers(&r.Key) && l.Mode.Translates() == r.Translated && b.Load != nil && b.Addr == r.Server &&
+		(r.Edits == conntrack.Edits{} || r.Translated && r.Key.Proto == packet.TCP)
 }
 
 func (p *Pipeline) restore(r *Record, hash uint64, age time.Duration, count *Restored) {
@@ -172,6 +174,9 @@ func (p *Pipeline) restore(r *Record, hash uint64, age time.Duration, count *Res
 			count.Unfit++
 		}
 		return
+	}
+	if r.Edits.Flags&isSpliced != 0 {
+		*flow.Notes() |= spliced
 	}
 	p.recount(&flow, conntrack.Fresh, r.State)
 	flow.Unlock()

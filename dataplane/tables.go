@@ -9,13 +9,18 @@ import (
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/quiclb"
 	"example.com/fwd/internal/reassembly"
+	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/syncookie"
 )
 
 // Tables is the state that a set of pipelines keeps from packet to packet.
 type Tables struct {
 	Flows *conntrack.Table
 	// Cache, if set before the pipelines are made, gets their busy flows.
-	Cache     *offload.Cache
+	Cache *offload.Cache
+	// Cookies may be replaced before the pipelines are made.
+	Cookies   *syncookie.Jar
+	traits    [snapshot.MaxListeners]learnedTraits
 	fragments *reassembly.Table
 	counters  offheap.Array[counters] // one for each worker
 	census    *census
@@ -27,7 +32,7 @@ func NewTables(maxFlows, workers int) (*Tables, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tables{Flows: flows, census: newCensus(maxFlows)}
+	t := &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(maxFlows)}
 	if t.fragments, err = reassembly.New(); err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}
@@ -54,6 +59,7 @@ type scratch struct {
 	quote   packet.Packet
 	inner   packet.Packet
 	preface [packet.MaxProxySize]byte
+	cookie  syncookie.Scratch
 	quic    quiclb.Scratch
 }
 
@@ -61,8 +67,9 @@ type scratch struct {
 func (t *Tables) Pipeline(worker int, out Output) *Pipeline {
 	p := &Pipeline{
 		flows: t.Flows, lane: t.Flows.Lane(worker), fragments: t.fragments,
-		out: out, counters: &t.counters.Items[worker], census: t.census,
-		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond),
+		out: out, counters: &t.counters.Items[worker], census: t.census, jar: t.Cookies, traits: &t.traits,
+		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond), cookies: newLimiter(cookiesPerSecond),
+		evictedAt: -pressureTime,
 	}
 	if p.cache = t.Cache; p.cache != nil {
 		slots, workers := p.cache.Slots(), len(t.counters.Items)

@@ -22,7 +22,7 @@ func (p *Pipeline) track(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) {
 	switch {
 	case before == conntrack.Confirmed:
 	case f.Proto == packet.UDP:
-		if before == conntrack.Fresh || p.mayConfirm(flow, f, l) {
+		if before == conntrack.Fresh || p.mayConfirm(flow, f) {
 			flow.TrackUDP()
 		}
 	case before == conntrack.SynSent:
@@ -96,6 +96,10 @@ func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
 // end removes a locked flow. If the control plane cut an open connection
 // short, both its ends are told.
 func (p *Pipeline) end(flow *conntrack.Flow) {
+	if isConnecting(flow) {
+		p.giveUp(flow)
+		return
+	}
 	p.withdraw(flow, cached) // for the latest sequence numbers
 	key := flow.Key()
 	if key.Proto != packet.TCP || !flow.State().Open() || !p.hasEnded(flow) {
@@ -106,7 +110,7 @@ func (p *Pipeline) end(flow *conntrack.Flow) {
 	atClient, atBackend := flow.Sequences()
 	towardsBackend := key
 	if flow.Translated() {
-		towardsBackend = rewriteOf(flow, conntrack.FromClient)
+		towardsBackend, atClient = rewriteOf(flow, conntrack.FromClient), atClient+flow.Edits().Offset
 	}
 	p.remove(flow)
 	p.counters.events[eventFlowReset]++

@@ -47,7 +47,7 @@ func (w *worker) run() {
 	}
 	var lastFrame, lastInventory time.Duration
 	for !w.engine.paused.Load() {
-		snap, now := w.engine.current.Load(), time.Since(w.engine.epoch)
+		snap, now := w.engine.current.Load(), w.engine.Now()
 		w.pipeline.Begin(snap, now)
 		if w.adopted.Load() != snap {
 			w.adopted.Store(snap)

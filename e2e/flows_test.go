@@ -121,13 +121,13 @@ func TestSNATPortsRunOutAndComeBack(t *testing.T) {
 	first := r.open("udp", vips[0])
 
 	const firstSource = 10000
-	exhausted := func(s admin.Status) bool { return s.Drops["snat_exhausted"] > 0 }
+	exhausted := func(s admin.Status) bool { return s.Events["snat_ports_seized"] > 0 }
 	for source := range uint16(1<<16/len(vips) + 1) {
 		if !r.allAnswer(firstSource+source, vips) && exhausted(r.status()) {
 			break
 		}
 	}
-	flows := r.awaitStatus("an snat_exhausted drop", exhausted).Flows.Tracked
+	flows := r.awaitStatus("that ports were seized", exhausted).Flows.Tracked
 	if flows < 63000 || flows > 65535 {
 		t.Errorf("the ports ran out at %d flows, want about 64,000", flows)
 	}

@@ -98,6 +98,17 @@ func TestProxyProtocol(t *testing.T) {
 		w.step("error about the SYN", errorAboutAProxiedSYN)
 		w.step("loss with SACK", proxiedTransferWithLoss)
 		w.step("UDP", proxiedDatagrams)
+		w.step("behind the SYN proxy", func(w wired) {
+			w.config.Services["http"]["syn_proxy"], w.config.Services["tcp-echo"]["syn_proxy"] = "on", "on"
+			w.reload()
+			clientFirst(w)
+			w.filtered(w.Backends[0].Host, func() { serverFirst(w) },
+				"input tcp flags syn ct mark set 1", "input ct mark 1 tcp flags & psh != 0 numgen inc mod 1000000 0 counter drop")
+			proxiedTransferWithLoss(w)
+			if accepted := w.status().Events["syn_cookies_accepted"]; accepted < 4 {
+				w.t.Errorf("%d connections came by cookie, want 4", accepted)
+			}
+		})
 		w.step("tshark", captureIsClean)
 	})
 }

@@ -90,6 +90,16 @@ func (m Mode) Translates() bool { return m == ModeNAT || m == ModeFullNAT }
 // Tunnels reports whether packets reach a backend, of either family, inside others.
 func (m Mode) Tunnels() bool { return m == ModeIPIP || m == ModeGRE || m == ModeGUE }
 
+// SYNProxy is when fwd shakes hands with a client before it involves a backend.
+type SYNProxy string
+
+// The values of syn_proxy.
+const (
+	SYNProxyAuto SYNProxy = "auto"
+	SYNProxyOn   SYNProxy = "on"
+	SYNProxyOff  SYNProxy = "off"
+)
+
 // Service joins listen addresses to a pool.
 type Service struct {
 	Name        string
@@ -103,6 +113,7 @@ type Service struct {
 	GUEPort       uint16 // 0 unless the mode is gue
 	MaxMSS        uint16 // 0: no clamping
 	ProxyProtocol bool
+	SYNProxy      SYNProxy        // empty unless the service is TCP in a NAT mode
 	QUIC          *quiclb.Decoder // nil: no routing by connection ID
 }
 

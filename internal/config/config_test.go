@@ -95,7 +95,7 @@ func TestDefaults(t *testing.T) {
 		}},
 		Services: []Service{{
 			Name: "web", At: at(7), Listen: []Listen{{ip("192.0.2.10"), 80, 80}},
-			Protocol: TCP, Mode: ModeNAT, Pool: "web", IdleTimeout: 15 * time.Minute,
+			Protocol: TCP, Mode: ModeNAT, Pool: "web", IdleTimeout: 15 * time.Minute, SYNProxy: SYNProxyAuto,
 		}},
 	})
 }

@@ -11,7 +11,7 @@ var (
 		"manage_addresses", "neighbor_refresh", "timeouts",
 	}
 	timeoutKeys = []string{"half_open", "established", "closing", "udp"}
-	serviceKeys = []string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol", "quic"}
+	serviceKeys = []string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol", "syn_proxy", "quic"}
 	poolKeys    = []string{
 		"backends", "policy", "table_size", "drain_timeout", "slow_start", "panic_threshold",
 		"resolve_interval", "persistence", "passive", "health",

@@ -61,6 +61,11 @@ func (service *Service) readModeKeys(s section) {
 	} else {
 		service.MaxMSS = uint16(s.get("max_mss").integer(0, leastMSS, mostMSS))
 	}
+	if service.Protocol == UDP || service.Mode != "" && !service.Mode.Translates() {
+		s.forbid("unless the service is tcp and its mode nat or fullnat", "syn_proxy")
+	} else {
+		service.SYNProxy = choose(s.get("syn_proxy"), SYNProxyAuto, SYNProxyAuto, SYNProxyOn, SYNProxyOff)
+	}
 	service.ProxyProtocol = s.get("proxy_protocol").boolean(false)
 	if service.ProxyProtocol && service.Mode != ModeFullNAT && service.Mode != "" {
 		s.forbid("unless the mode is fullnat, since the backends see the client's address already", "proxy_protocol")

@@ -25,6 +25,7 @@ import (
 
 	"example.com/fwd/internal/nic"
 	"example.com/fwd/internal/state"
+	"example.com/fwd/internal/syncookie"
 )
 
 const (
@@ -41,6 +42,7 @@ type Manifest struct {
 	Catalog state.Catalog
 	Traces  state.Traces
 	Sockets nic.Layout
+	Cookies syncookie.Saved
 	// Fixed has the settings that an upgrade cannot change, by key.
 	Fixed map[string]string
 	// Flows is how many flows are never evicted.

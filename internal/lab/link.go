@@ -84,7 +84,7 @@ func (h *Host) awaitCarrier(name string) error {
 func (h *Host) AddAddress(name string, prefixes ...netip.Prefix) error {
 	return h.WithLink(name, func(link netlink.Link) error {
 		for _, prefix := range prefixes {
-			if err := netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(prefix), Flags: unix.IFA_F_NODAD}); err != nil {
+			if err := netlink.AddrAdd(link, &netlink.Addr{IPNet: IPNet(prefix), Flags: unix.IFA_F_NODAD}); err != nil {
 				return fmt.Errorf("add address %s: %w", prefix, err)
 			}
 		}
@@ -94,7 +94,7 @@ func (h *Host) AddAddress(name string, prefixes ...netip.Prefix) error {
 
 // SetRoute adds or replaces the route to a prefix.
 func (h *Host) SetRoute(to netip.Prefix, via netip.Addr) error {
-	err := h.Do(func() error { return netlink.RouteReplace(&netlink.Route{Dst: ipNet(to.Masked()), Gw: via.AsSlice()}) })
+	err := h.Do(func() error { return netlink.RouteReplace(&netlink.Route{Dst: IPNet(to.Masked()), Gw: via.AsSlice()}) })
 	if err != nil {
 		return fmt.Errorf("host %s: route %s via %s: %w", h.Name, to, via, err)
 	}
@@ -106,6 +106,7 @@ func (h *Host) EnableForwarding() error {
 	return h.Sysctl("net.ipv4.ip_forward=1", "net.ipv6.conf.all.forwarding=1")
 }
 
-func ipNet(prefix netip.Prefix) *net.IPNet {
+// IPNet converts a prefix for package netlink.
+func IPNet(prefix netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())}
 }

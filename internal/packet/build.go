@@ -39,16 +39,11 @@ func (p *Packet) prependIP(trafficClass uint8, flowLabel uint32) {
 
 // BuildTCP makes the packet a TCP segment without options or payload.
 func (p *Packet) BuildTCP(t Tuple, flags uint8, seq, ack uint32) {
-	header := p.begin(t, tcpSize)
-	clear(header)
-	be.PutUint32(header, t.ports())
-	be.PutUint32(header[tcpSeq:], seq)
-	be.PutUint32(header[tcpAck:], ack)
-	header[tcpOffset], header[tcpFlags] = tcpSize/4<<4, flags
+	outline := Outline{Flags: flags, Seq: seq, Ack: ack}
 	if flags&RST == 0 {
-		be.PutUint16(header[tcpWindow:], 0xffff)
+		outline.Window = 0xffff
 	}
-	p.sealTransport()
+	p.BuildSegment(t, &outline, nil)
 }
 
 // BuildReset makes the packet the answer of a closed port to a TCP segment

@@ -1,12 +1,6 @@
 package packet
 
-import (
-	"math/bits"
-
-	"example.com/fwd/checksum"
-)
-
-const optionMSS = 2
+import "example.com/fwd/checksum"
 
 // SetSeq changes the sequence number.
 func (h TCPHeader) SetSeq(seq uint32) { h.setWord(tcpSeq, seq) }
@@ -19,25 +13,6 @@ func (h TCPHeader) setWord(at int, value uint32) {
 		updateChecksum(h[tcpChecksum:], checksum.Sum(0).Replace(uint64(be.Uint32(h[at:])), uint64(value)))
 	}
 	be.PutUint32(h[at:], value)
-}
-
-// ClampMSS lowers the maximum segment size that a SYN announces.
-func (h TCPHeader) ClampMSS(most uint16) {
-	for at, end := tcpSize, h.size(); at < end && h[at] != optionEnd; {
-		size := optionSize(h[at:end])
-		if size == 0 {
-			return
-		}
-		if h[at] == optionMSS && size == 4 && be.Uint16(h[at+2:]) > most {
-			from, to := be.Uint16(h[at+2:]), most
-			be.PutUint16(h[at+2:], to)
-			if at%2 == 1 { // the value straddles two words of the sum
-				from, to = bits.ReverseBytes16(from), bits.ReverseBytes16(to)
-			}
-			updateChecksum(h[tcpChecksum:], checksum.Sum(0).Replace(uint64(from), uint64(to)))
-		}
-		at += size
-	}
 }
 
 // HeaderLen is the size of a Segment's IP and transport headers.

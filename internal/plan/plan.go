@@ -111,7 +111,7 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 	for l := range p.listeners.all {
 		out := &snapshot.Listener{
 			ID: l.id, Mode: l.mode, Ended: l.ended,
-			Tunnel: l.tunnel, GUEPort: l.guePort, Proxy: l.proxy, MaxMSS: l.service.MaxMSS,
+			Tunnel: l.tunnel, GUEPort: l.guePort, Proxy: l.proxy, MaxMSS: l.service.MaxMSS, SYNProxy: synProxies[l.service.SYNProxy],
 			Timeouts: conntrack.NewTimeouts(defaults.HalfOpen, l.service.IdleTimeout, defaults.Closing, l.service.IdleTimeout),
 		}
 		switch pickers := view.Pools[l.pool]; {
@@ -127,6 +127,8 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 		addresses.At(l.Addr).Listen(l.proto, l.FirstPort, l.LastPort, out)
 	}
 }
+
+var synProxies = map[config.SYNProxy]snapshot.SYNProxy{config.SYNProxyAuto: snapshot.Auto, config.SYNProxyOn: snapshot.Always}
 
 var fates = [...]snapshot.Fate{
 	pool.Serving: snapshot.Serving, pool.Draining: snapshot.Draining,

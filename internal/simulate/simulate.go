@@ -27,6 +27,9 @@ type Options struct {
 	Network Network
 	Workers int // 0: one
 	Cache   *offload.Cache
+	// Pools and Services are inherited from an earlier process.
+	Pools    pool.Saved
+	Services plan.Saved
 }
 
 // Balancer is a control plane and its tables. Its methods are for one
@@ -60,6 +63,8 @@ func New(options Options) (*Balancer, error) {
 		b.pools, err = pool.New(pool.Options{StateDir: b.stateDir})
 	}
 	if err == nil {
+		b.pools.Inherit(options.Pools)
+		b.planner.Inherit(options.Services)
 		err = b.adopt(cfg)
 	}
 	if err != nil {

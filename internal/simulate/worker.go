@@ -78,6 +78,12 @@ func (w *Worker) Idle(d time.Duration) []Sent {
 	return w.sent
 }
 
+// Restore puts saved flows into the table.
+func (w *Worker) Restore(records []dataplane.Record, count *dataplane.Restored) {
+	w.begin()
+	w.Pipeline.Restore(records, 0, count)
+}
+
 type output struct{ *Worker }
 
 func (o output) Link(port uint8, f *dataplane.Frame) bool {

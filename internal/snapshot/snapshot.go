@@ -53,14 +53,25 @@ const (
 // Translates reports whether replies come back through the balancer.
 func (m Mode) Translates() bool { return m <= FullNAT }
 
+// SYNProxy is when a listener answers SYNs itself.
+type SYNProxy uint8
+
+// Only TCP listeners that translate have another than Never.
+const (
+	Never SYNProxy = iota
+	Auto
+	Always
+)
+
 // Listener is one address and port range of a service.
 type Listener struct {
-	ID      uint16
-	Mode    Mode
-	Tunnel  packet.Tunnel
-	GUEPort uint16
-	MaxMSS  uint16 // 0: leave it
-	Proxy   bool   // send a PROXY protocol header
+	ID       uint16
+	Mode     Mode
+	Tunnel   packet.Tunnel
+	GUEPort  uint16
+	MaxMSS   uint16 // 0: leave it
+	Proxy    bool   // send a PROXY protocol header
+	SYNProxy SYNProxy
 	// Ended has the listener's flows reset.
 	Ended bool
 	// Picker is nil once the listener has left the configuration.

@@ -20,6 +20,7 @@ import (
 //	 76 listener ID          80 backend ID          84 milliseconds to live
 //	 88 the client's next and acknowledged sequence numbers, then the backend's
 //	104 the end of the PROXY header
+//	108 the SYN proxy's sequence offset, then its flags, scales and clock
 //	124 CRC-32C of the rest
 //
 // A record of zeros is no flow. Bytes that are not listed are zero.
@@ -78,13 +79,15 @@ func encode(b *encoded, r *dataplane.Record) {
 	be.PutUint64(b[64:], uint64(r.Key.SrcPort)<<48|uint64(r.Key.DstPort)<<32|uint64(r.Reply.SrcPort)<<16|uint64(r.Reply.DstPort))
 	client, backend := &r.Sides[conntrack.FromClient], &r.Sides[conntrack.FromBackend]
 	b[72], b[73] = r.Key.Proto, uint8(r.State)
-	b[74] = flag(translated, r.Translated) | flag(clientFIN, client.FIN) | flag(backendFIN, backend.FIN) | flag(prefacePending, r.Preface.Pending)
+	b[74] = flag(translated, r.Translated) | flag(clientFIN, client.FIN) | flag(backendFIN, backend.FIN) | flag(prefacePending, r.Edits.PrefacePending)
 	be.PutUint16(b[76:], r.Service)
 	be.PutUint32(b[80:], r.Backend)
 	be.PutUint32(b[84:], uint32(min(r.Remaining.Milliseconds(), math.MaxUint32)))
 	be.PutUint64(b[88:], uint64(client.Next)<<32|uint64(client.Ack))
 	be.PutUint64(b[96:], uint64(backend.Next)<<32|uint64(backend.Ack))
-	be.PutUint32(b[104:], r.Preface.End)
+	be.PutUint32(b[104:], r.Edits.PrefaceEnd)
+	be.PutUint32(b[108:], r.Edits.Offset)
+	b[112], b[113], b[114] = r.Edits.Flags, r.Edits.Scales, r.Edits.Clock
 	seal(b)
 }
 
@@ -112,7 +115,10 @@ func decode(r *dataplane.Record, b *encoded) bool {
 	r.Service, r.Backend, r.Remaining = be.Uint16(b[76:]), be.Uint32(b[80:]), time.Duration(be.Uint32(b[84:]))*time.Millisecond
 	r.Sides[conntrack.FromClient] = conntrack.Side{Next: be.Uint32(b[88:]), Ack: be.Uint32(b[92:]), FIN: flags&clientFIN != 0}
 	r.Sides[conntrack.FromBackend] = conntrack.Side{Next: be.Uint32(b[96:]), Ack: be.Uint32(b[100:]), FIN: flags&backendFIN != 0}
-	r.Preface = conntrack.Preface{End: be.Uint32(b[104:]), Pending: flags&prefacePending != 0}
+	r.Edits = conntrack.Edits{
+		PrefaceEnd: be.Uint32(b[104:]), PrefacePending: flags&prefacePending != 0,
+		Offset: be.Uint32(b[108:]), Flags: b[112], Scales: b[113], Clock: b[114],
+	}
 	return sealed(b) && coherent(r)
 }
 

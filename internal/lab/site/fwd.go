@@ -2,7 +2,6 @@ package site
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -81,7 +80,7 @@ func (f *Fwd) Launch() (err error) {
 	return err
 }
 
-// Start launches the instance and waits until `fwd status` succeeds.
+// Start launches the instance and waits until it answers.
 func (f *Fwd) Start(ctx context.Context) error {
 	if err := f.Launch(); err != nil {
 		return err
@@ -89,7 +88,7 @@ func (f *Fwd) Start(ctx context.Context) error {
 	ctx, cancel := f.WhileRunning(ctx)
 	defer cancel()
 	err := lab.Await(ctx, startLimit, func() error {
-		_, err := f.Command(ctx, "status")
+		_, err := f.Status(ctx)
 		return err
 	})
 	if err != nil {
@@ -153,7 +152,7 @@ func (f *Fwd) FollowSuccessor(ctx context.Context) error {
 	case <-time.After(commandLimit):
 		return errors.New("the old fwd has not exited")
 	}
-	status, err := admin.Client{Socket: f.Socket}.Status(ctx)
+	status, err := f.Status(ctx)
 	if err != nil {
 		return err
 	}
@@ -162,14 +161,9 @@ func (f *Fwd) FollowSuccessor(ctx context.Context) error {
 	return errors.Join(exit, err)
 }
 
-// Status returns what `fwd status --json` prints.
-func (f *Fwd) Status(ctx context.Context) (status admin.Status, err error) {
-	text, err := f.Command(ctx, "status", "--json")
-	if err != nil {
-		return status, err
-	}
-	err = json.Unmarshal([]byte(text), &status)
-	return status, err
+// Status asks the socket, which is much cheaper than running `fwd status`.
+func (f *Fwd) Status(ctx context.Context) (admin.Status, error) {
+	return admin.Client{Socket: f.Socket}.Status(ctx)
 }
 
 // FindBackend returns the status of the backend that a pool's file names so.

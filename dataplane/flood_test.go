@@ -1,0 +1,101 @@
+package dataplane_test
+
+import (
+	"net/netip"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/simulate/frames"
+)
+
+// forge feeds what so many forged sources send, and lets the backend answer them.
+func (r *rig) forge(proto uint8, sources int, flags ...uint8) {
+	for n := range sources {
+		f := r.flow(proto, 0)
+		f.from = netip.AddrPortFrom(r.client.Next(), uint16(1024+n))
+		for _, flag := range flags {
+			sent := r.feed(front, f.request(flag, "").IP())
+			if f.clientSeq += uint32(flag & syn / syn); r.translates() && len(sent) == 1 && sent[0].Exit == back {
+				f.seenAs, _ = frames.Endpoints(frames.Unframe(sent[0].Bytes))
+				reply := f.reply(syn|ack, "")
+				reply.Seq += 1 << 30 // which a forger cannot know
+				r.feed(back, reply.IP())
+			}
+		}
+	}
+	r.seen = r.counted()
+}
+
+func TestAFloodLeavesRoomAndEvictsNobody(t *testing.T) {
+	floods := map[string]func(*rig){
+		"SYNs":              func(r *rig) { r.forge(packet.TCP, 640, syn) },
+		"SYNs and ACKs":     func(r *rig) { r.forge(packet.TCP, 640, syn, ack) },
+		"answered UDP":      func(r *rig) { r.forge(packet.UDP, 640, 0) },
+		"two-datagram UDP":  func(r *rig) { r.forge(packet.UDP, 640, 0, 0) },
+		"midstream packets": func(r *rig) { r.forge(packet.TCP, 640, ack, ack) },
+	}
+	for name, flood := range floods {
+		t.Run(name, func(t *testing.T) {
+			each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
+				r := s.start(t)
+				idle := []*flow{r.open(packet.TCP, 80), r.open(packet.UDP, 81)}
+				flood(r)
+				for _, f := range idle {
+					f.send(f.request(ack, "still here"))
+					f.answer(f.reply(ack, "so am I"))
+				}
+				if lasting := r.Lasting(); lasting > 64-64/8 {
+					t.Errorf("%d of 64 flows can no longer be evicted", lasting)
+				}
+				if r.only(r.feed(front, r.flow(packet.UDP, 82).request(0, "").IP())); r.Drops()["table_full"] != 0 {
+					t.Errorf("a new client was turned away: %v", r.Drops())
+				}
+			})
+		})
+	}
+}
+
+func TestAUDPFloodLeavesSNATPorts(t *testing.T) {
+	s := setups("fullnat")[0]
+	s.dataplaneKeys = ", max_flows: 200000"
+	r := s.start(t)
+	idle := r.open(packet.UDP, 80)
+	request := r.flow(packet.UDP, 0).request(0, "")
+	request.Src, request.Checksum = netip.AddrPortFrom(r.client.Next(), 0), frames.Absent
+	frame := r.frame(front, request.IP())
+	for port := range uint16(65000) {
+		be.PutUint16(frame[packet.EthernetSize+20:], port+1)
+		r.Feed(front, frame, frame)
+	}
+	if r.seen = r.counted(); r.seen["snat_exhausted"] != 0 || r.seen["snat_ports_seized"] == 0 {
+		t.Errorf("counted %v", r.seen)
+	}
+	idle.send(idle.request(0, "still here"))
+}
+
+func TestBlindSegmentsEndNoFlow(t *testing.T) {
+	each(t, setups("nat", "fullnat"), func(t *testing.T, s setup) {
+		s.dataplaneKeys = ", timeouts: {closing: 1s}"
+		r := s.start(t)
+		f := r.open(packet.TCP, 4000)
+		for _, flags := range []uint8{ack, rst, rst | ack, fin | ack} {
+			for _, miss := range []uint32{1 << 21, 1 << 31, 1<<32 - 1<<21} {
+				request, reply := f.request(flags, ""), f.reply(flags, "")
+				request.Seq, reply.Seq = request.Seq+miss, reply.Seq+miss
+				if r.feed(front, request.IP()); flags != ack {
+					r.feed(back, reply.IP())
+				}
+			}
+		}
+		inWindow := f.request(rst, "")
+		inWindow.Seq += 100
+		r.feed(front, inWindow.IP())
+		r.Idle(5 * time.Second)
+		f.send(f.request(ack, "still here"))
+
+		f.send(f.request(rst, ""))
+		r.Idle(5 * time.Second)
+		r.expectFlows(0)
+	})
+}

@@ -1,0 +1,133 @@
+package dataplane
+
+import (
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/packet"
+)
+
+// A spliced flow was opened by the SYN proxy, so its client knows other sequence
+// numbers, timestamps and window scale than its backend chose. The flow is
+// tracked in the backend's.
+
+// The flags of conntrack.Edits.
+const (
+	isSpliced    = 1 << iota
+	connecting   // the backend has not answered, and Offset is the cookie
+	clientScales // the client agreed to window scaling
+	unstamped    // one end has not agreed to timestamps
+	noSACK       // the backend has not agreed to SACK
+)
+
+const (
+	lastOwnStamp = ownStamp | 0xffff
+	// A timestamp may leap forward, so its offset needs only its top byte.
+	clockShift = 24
+)
+
+func spliceOf(c *client, backend *packet.Options, isn uint32) conntrack.Edits {
+	e := conntrack.Edits{Offset: c.cookie - isn, Flags: isSpliced, Clock: uint8((lastOwnStamp - backend.Stamp + (1<<clockShift - 1)) >> clockShift)}
+	if c.Scaled {
+		// The low half is the backend's scale, and the high half is the client's
+		// if the backend will not apply it.
+		if e.Flags, e.Scales = e.Flags|clientScales, backend.Scale; !backend.Scaled {
+			e.Scales = c.Scale << 4
+		}
+	}
+	if !c.Stamped || !backend.Stamped {
+		e.Flags |= unstamped
+	}
+	if !backend.SACK {
+		e.Flags |= noSACK
+	}
+	return e
+}
+
+func clockOf(e *conntrack.Edits) uint32 { return uint32(e.Clock) << clockShift }
+
+func scaleAtClient(e *conntrack.Edits) uint8 {
+	if e.Flags&clientScales != 0 {
+		return ownScale
+	}
+	return 0
+}
+
+// scaled changes a window's scale, and never makes it larger.
+func scaled(window uint16, from, to uint8) uint16 {
+	return uint16(min(uint32(window)<<from>>to, 0xffff))
+}
+
+func windowToBackend(window uint16, e *conntrack.Edits) uint16 { return scaled(window, e.Scales>>4, 0) }
+
+// followSpliced is follow for a spliced flow.
+func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *Frame) drop {
+	if isConnecting(flow) {
+		return p.whileConnecting(flow, f)
+	}
+	l, id, h := p.snap.Listeners[flow.Service()], flow.Backend(), f.TCP()
+	if f.from == conntrack.FromClient {
+		e := flow.Edits()
+		if h.Flags()&packet.ACK != 0 {
+			h.SetAck(h.Ack() - e.Offset)
+			h.SetWindow(windowToBackend(h.Window(), e))
+			h.ShiftOptions(packet.Shift{Echo: -clockOf(e), SACK: -e.Offset, DropStamps: e.Flags&unstamped != 0, DropSACK: e.Flags&noSACK != 0})
+		}
+		if l.Proxy {
+			return p.followProxied(flow, f)
+		}
+	} else {
+		p.acknowledgePreface(flow, f)
+	}
+	p.track(flow, f, l)
+	p.counters.packet(l.ID, id, f.from, f.Len())
+	e, to := *flow.Edits(), rewriteOf(flow, f.from)
+	flow.Unlock()
+
+	w := p.wayBy(p.hopOf(f.from, f.hash, id, to.Dst), to.Dst)
+	if reason := p.passHop(f, w.mtu); reason != none {
+		return reason
+	}
+	if f.from == conntrack.FromBackend {
+		h.SetSeq(h.Seq() + e.Offset)
+		h.SetWindow(scaled(h.Window(), e.Scales&15, scaleAtClient(&e)))
+		h.ShiftOptions(packet.Shift{Stamp: clockOf(&e)})
+	}
+	f.Translate(&to)
+	f.fragmentID = 0
+	return p.send(f, &w)
+}
+
+// traits are what a listener's backends cannot do, so that the SYN proxy does
+// not promise it.
+type traits struct {
+	mss       uint16 // 0: not known
+	unstamped bool
+}
+
+// traitsMemory is how long the weakest backend counts.
+const traitsMemory = time.Minute
+
+// learnedTraits is traits and the second in which they were last shown.
+type learnedTraits struct{ word atomic.Uint64 }
+
+func (t *learnedTraits) load() traits {
+	word := t.word.Load()
+	return traits{uint16(word), word&(1<<16) != 0}
+}
+
+func (t *learnedTraits) learn(shown traits, now time.Duration) {
+	word, second := t.word.Load(), uint64(now/time.Second)
+	if known := t.load(); second-word>>32 <= uint64(traitsMemory/time.Second) {
+		weakest := traits{leastMSS(known.mss, shown.mss, 0), known.unstamped || shown.unstamped}
+		if weakest == known {
+			return
+		}
+		shown = weakest
+	}
+	if word = second<<32 | uint64(shown.mss); shown.unstamped {
+		word |= 1 << 16
+	}
+	t.word.Store(word)
+}

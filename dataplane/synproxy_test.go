@@ -1,0 +1,216 @@
+package dataplane_test
+
+import (
+	"bytes"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/google/gopacket/layers"
+
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/simulate/frames"
+)
+
+func mssOption(mss uint16) []byte { return be.AppendUint16([]byte{2, 4}, mss) }
+
+func scaleOption(scale byte) []byte { return []byte{1, 3, 3, scale} }
+
+func pairOption(kind byte, a, b uint32) []byte {
+	return be.AppendUint32(be.AppendUint32([]byte{1, 1, kind, 10}, a), b)
+}
+
+var allowSACK = []byte{1, 1, 4, 2}
+
+func with(s frames.Segment, options ...[]byte) []byte {
+	s.TCPOptions = slices.Concat(options...)
+	return s.IP()
+}
+
+// header is a sent segment as gopacket reads it.
+type header struct{ *layers.TCP }
+
+func headerOf(t testing.TB, sent simulate.Sent, exit simulate.Exit) header {
+	t.Helper()
+	ip := frames.Unframe(sent.Bytes)
+	if err := frames.Check(ip); err != nil || sent.Exit != exit {
+		t.Fatalf("%x left by %d: %v", ip, sent.Exit, err)
+	}
+	return header{frames.Decode(ip).Layer(layers.LayerTypeTCP).(*layers.TCP)}
+}
+
+func (h header) option(kind layers.TCPOptionKind) (data []byte, found bool) {
+	for _, o := range h.Options {
+		if o.OptionType == kind {
+			return o.OptionData, true
+		}
+	}
+	return nil, false
+}
+
+func (h header) pair(kind layers.TCPOptionKind) (a, b uint32) {
+	if data, ok := h.option(kind); ok {
+		return be.Uint32(data), be.Uint32(data[4:])
+	}
+	return 0, 0
+}
+
+func (f *flow) one(port uint8, ip []byte, exit simulate.Exit) header {
+	f.t.Helper()
+	sent := f.feed(port, ip)
+	if len(sent) != 1 {
+		f.t.Fatalf("sent %x, want one packet; dropped %v", sent, f.Drops())
+	}
+	if exit == back {
+		f.learn(sent)
+	}
+	return headerOf(f.t, sent[0], exit)
+}
+
+// halfway takes a client through its handshake, and returns the cookie and the backend's SYN.
+func (f *flow) halfway() (cookie, call header) {
+	f.t.Helper()
+	cookie = f.one(front, with(f.request(syn, ""), mssOption(1234), allowSACK, pairOption(8, 700, 0), scaleOption(3)), front)
+	f.expectFlows(0)
+	f.clientSeq++
+	stamp, _ := cookie.pair(8)
+	answer := f.request(ack, "")
+	answer.Ack = cookie.Seq + 1
+	return cookie, f.one(front, with(answer, pairOption(8, 701, stamp)), back)
+}
+
+func challenging(modes ...string) (all []setup) {
+	for _, s := range setups(modes...) {
+		s.tcpKeys = ", syn_proxy: on"
+		all = append(all, s)
+	}
+	return all
+}
+
+func TestTheSYNProxyKeepsEveryOptionRight(t *testing.T) {
+	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
+		f := s.start(t).flow(packet.TCP, 4000)
+		cookie, call := f.halfway()
+		mss, _ := call.option(2)
+		scale, _ := call.option(3)
+		ownScale, _ := cookie.option(3)
+		_, sack := call.option(4)
+		if stamp, _ := call.pair(8); !call.SYN || call.Seq != f.clientSeq-1 || be.Uint16(mss) != 1234 || scale[0] != 3 || !sack || stamp != 701 || cookie.Window != 0 {
+			t.Fatalf("the cookie was %+v, and the backend got %+v", cookie.TCP, call.TCP)
+		}
+
+		const backendStamp = 0xabcdef01
+		sent := f.feed(back, with(f.reply(syn|ack, ""), mssOption(1400), allowSACK, pairOption(8, backendStamp, 701), scaleOption(2)))
+		f.backendSeq++
+		done, opened := headerOf(t, sent[0], back), headerOf(t, sent[1], front)
+		first, _ := cookie.pair(8)
+		seen, _ := opened.pair(8)
+		if _, echo := done.pair(8); done.Ack != f.backendSeq || echo != backendStamp || opened.Seq != cookie.Seq+1 || opened.Window == 0 || int32(seen-first) < 0 {
+			t.Fatalf("the backend got %+v, and the client %+v", done.TCP, opened.TCP)
+		}
+
+		data := f.one(back, with(f.reply(ack, "hello"), pairOption(8, backendStamp+5, 701)), front)
+		window := be.Uint16(f.reply(ack, "").IP()[s.headerSize+14:])
+		if stamp, echo := data.pair(8); data.Seq != cookie.Seq+1 || stamp != seen+5 || echo != 701 || data.Window != uint16(uint32(window)<<2>>ownScale[0]) {
+			t.Errorf("the client got %+v", data.TCP)
+		}
+		request := f.request(ack, "")
+		request.Ack = cookie.Seq + 2
+		acked := f.one(front, with(request, pairOption(8, 702, seen+5), pairOption(5, cookie.Seq+4, cookie.Seq+6)), back)
+		left, right := acked.pair(5)
+		if _, echo := acked.pair(8); acked.Ack != f.backendSeq+1 || echo != backendStamp+5 || left != f.backendSeq+3 || right != f.backendSeq+5 {
+			t.Errorf("the backend got %+v", acked.TCP)
+		}
+
+		// An error from the client's side must quote what the backend sent.
+		quoted := f.atClient(f.reply(ack, ""))
+		quoted.Seq = cookie.Seq + 1
+		relayed := f.only(f.feed(front, frames.Header{}.Error(frames.TooBig, 1280, simulate.Router(front, s.client), quoted.IP())))
+		if seq := be.Uint32(relayed[2*s.headerSize+8+4:]); seq != f.backendSeq || frames.Check(relayed) != nil {
+			t.Errorf("the error quotes %d, want %d", seq, f.backendSeq)
+		}
+	})
+}
+
+func TestTheSYNProxyMakesUpForAPlainBackend(t *testing.T) {
+	f := challenging("nat")[0].start(t).flow(packet.TCP, 4000)
+	cookie, _ := f.halfway()
+	f.feed(back, with(f.reply(syn|ack, ""), mssOption(1000)))
+	request := f.request(ack, "")
+	request.Ack = cookie.Seq + 1
+	got := f.one(front, with(request, pairOption(8, 702, 1), pairOption(5, 1, 2)), back)
+	if slices.ContainsFunc(got.Options, func(o layers.TCPOption) bool { return o.OptionType > 1 }) {
+		t.Errorf("the backend got options that it never agreed to: %v", got.Options)
+	}
+	later := f.flow(packet.TCP, 4001)
+	next := later.one(front, with(later.request(syn, ""), mssOption(1460), pairOption(8, 1, 0)), front)
+	mss, _ := next.option(2)
+	if _, stamped := next.option(8); stamped || be.Uint16(mss) != 1000 {
+		t.Errorf("the next client was promised %v", next.Options)
+	}
+}
+
+func TestTheSYNProxySendsThePROXYHeader(t *testing.T) {
+	each(t, challenging("fullnat"), func(t *testing.T, s setup) {
+		s.serviceKeys = ", proxy_protocol: true"
+		f := s.start(t).flow(packet.TCP, 4000)
+		_, call := f.halfway()
+		answer := f.reply(syn|ack, "")
+		answer.Ack = call.Seq + 1
+		done := headerOf(t, f.feed(back, answer.IP())[0], back)
+		if done.Seq != call.Seq+1 || done.Seq+uint32(len(done.Payload)) != f.clientSeq || !bytes.Contains(done.Payload, s.client.AsSlice()) {
+			t.Errorf("after %+v the backend got %+v", call.TCP, done.TCP)
+		}
+	})
+}
+
+func TestAProxiedClientLearnsThatItsBackendFailed(t *testing.T) {
+	s := challenging("fullnat")[0]
+	refused := s.start(t).flow(packet.TCP, 4000)
+	cookie, _ := refused.halfway()
+	if got := refused.one(back, refused.reply(rst|ack, "").IP(), front); !got.RST || got.Seq != cookie.Seq+1 {
+		t.Errorf("a refused client got %+v", got.TCP)
+	}
+	refused.expectFlows(0)
+
+	ignored := s.start(t).flow(packet.TCP, 4000)
+	cookie, call := ignored.halfway()
+	if again := headerOf(t, ignored.Idle(time.Second)[0], back); !again.SYN || again.Seq != call.Seq {
+		t.Errorf("the second try was %+v", again.TCP)
+	}
+	if got := headerOf(t, ignored.Idle(time.Minute)[0], front); !got.RST || got.Seq != cookie.Seq+1 {
+		t.Errorf("an ignored client got %+v", got.TCP)
+	}
+	ignored.expectFlows(0)
+}
+
+func TestOnlyAFreshCookieOfItsOwnOpensAFlow(t *testing.T) {
+	r := challenging("nat")[0].start(t)
+	f := r.flow(packet.TCP, 4000)
+	good := f.request(ack, "")
+	good.Seq, good.Ack = good.Seq+1, f.one(front, f.request(syn, "").IP(), front).Seq+1
+	otherPort, otherSeq, otherOptions := good, good, good
+	otherPort.Src, otherSeq.Seq, otherOptions.Ack = r.flow(packet.TCP, 4001).from, good.Seq+1, good.Ack^1<<30
+	for _, bad := range []frames.Segment{otherPort, otherSeq, otherOptions} {
+		if got := f.one(front, bad.IP(), front); !got.RST {
+			t.Errorf("%+v was answered by %+v", bad, got.TCP)
+		}
+	}
+	r.Idle(65 * time.Second)
+	if f.one(front, f.request(syn, "").IP(), front); !f.one(front, good.IP(), front).RST {
+		t.Error("an old cookie was accepted")
+	}
+	r.expectFlows(0)
+}
+
+func TestAutoEngagesOnlyUnderPressure(t *testing.T) {
+	r := setups("nat")[0].start(t)
+	r.open(packet.TCP, 80)
+	r.forge(packet.TCP, 640, syn)
+	if r.expectFlows(1 + 32); r.seen["syn_cookies_sent"] != 640-32 {
+		t.Errorf("counted %v", r.seen)
+	}
+	r.Idle(time.Minute)
+	r.open(packet.TCP, 81)
+}

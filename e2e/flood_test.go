@@ -1,0 +1,129 @@
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/google/gopacket/layers"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// residentKiB is fwd's own memory, without the pages of its binary.
+func (r *rig) residentKiB() int {
+	r.t.Helper()
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.fwd.PID()))
+	r.check(err)
+	_, rest, _ := strings.Cut(string(status), "RssAnon:")
+	kib, err := strconv.Atoi(strings.Fields(rest)[0])
+	r.check(err)
+	return kib
+}
+
+func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
+	const capacity = 2000
+	eachMode(t, func(t *testing.T, r *rig) {
+		r.byTurns()
+		r.config.Dataplane["max_flows"] = capacity
+		r.pool()["health"] = site.Keys{"type": "path", "send": "alive?", "interval": "200ms", "timeout": "200ms"}
+		flooder, err := r.NewFlooder()
+		r.check(err)
+		r.start()
+		idle := r.openBoth(10)
+		r.expectAlive(idle...)
+		memory, logged := r.residentKiB(), len(r.fwd.Output())
+
+		for _, protocol := range protocols {
+			flooded := make(chan error, 1)
+			go func() { flooded <- flooder.Send(t.Context(), protocol, r.echo(), 10*capacity) }()
+			for connected := 0; connected < 5 || len(flooded) == 0; connected++ {
+				flow := r.open("tcp", r.echo())
+				r.expectAlive(flow)
+				r.check(flow.Close())
+				if connected > capacity/4 {
+					break // or the test's own connections would be the flood
+				}
+			}
+			r.check(<-flooded)
+			r.expectAlive(r.open("udp", r.echo()))
+		}
+
+		r.expectAlive(idle...)
+		status := r.awaitStatus("a full table", func(s admin.Status) bool { return s.Flows.Tracked > capacity*9/10 })
+		if cookies := status.Events["syn_cookies_accepted"]; status.Events["flows_evicted"] == 0 || r.Mode.Direct() != (cookies == 0) {
+			t.Errorf("the events were %v", status.Events)
+		}
+		// The garbage of the health checks and of status may add a little.
+		if grown := r.residentKiB() - memory; grown > 8<<10 {
+			t.Errorf("memory grew by %d KiB", grown)
+		}
+		if log := r.fwd.Output()[logged:]; strings.Count(log, "\n") > 20 {
+			t.Errorf("the flood was logged:\n%s", log)
+		}
+	})
+}
+
+func tcpInfo(t *testing.T, conn net.Conn) (info *unix.TCPInfo) {
+	t.Helper()
+	raw, err := conn.(*net.TCPConn).SyscallConn()
+	labtest.Check(t, err)
+	labtest.Check(t, raw.Control(func(fd uintptr) { info, err = unix.GetsockoptTCPInfo(int(fd), unix.SOL_TCP, unix.TCP_INFO) }))
+	labtest.Check(t, err)
+	return info
+}
+
+func TestTheSYNProxyCarriesRealConnections(t *testing.T) {
+	labtest.RequireProgram(t, "nft")
+	each(t, natModes, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
+		r.config.Services["http"]["syn_proxy"], r.config.Services["tcp-echo"]["syn_proxy"] = "on", "on"
+		r.start()
+		server := r.Backends[0]
+		flow := r.open("tcp", r.echo())
+		const timestamps, sack, windowScale = 1, 2, 4
+		if info := tcpInfo(t, flow.Conn); info.Options&7 != timestamps|sack|windowScale || info.Snd_mss < 1400 {
+			t.Errorf("the client has options %b and an MSS of %d", info.Options, info.Snd_mss)
+		}
+		proxiedTransferWithLoss(wired{rig: r})
+		r.filtered(server.Host, func() { r.expectAlive(r.open("tcp", r.echo())) },
+			"input tcp flags syn numgen inc mod 2 0 counter drop")
+
+		r.upgrade()
+		r.expectAlive(flow)
+		r.awaitRecorded(1)
+		r.kill()
+		r.start()
+		r.expectAlive(flow)
+
+		r.check(server.Sysctl("net.ipv4.tcp_timestamps=0", "net.ipv4.tcp_sack=0", "net.ipv4.tcp_window_scaling=0"))
+		r.transfer(r.web(), megabyte)
+
+		server.Server.Kill()
+		if _, err := r.client.Who(t.Context(), r.web()); err == nil || os.IsTimeout(err) {
+			t.Errorf("a client of a closed port got %v, want a reset", err)
+		}
+	})
+}
+
+func TestABlindResetEndsNoConnection(t *testing.T) {
+	each(t, natModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
+		r.config.Dataplane["timeouts"] = site.Keys{"closing": "100ms"}
+		w := r.startCaptured()
+		flow, closed := w.open("tcp", w.echo()), w.open("tcp", w.echo())
+		for guess := range uint32(16) {
+			w.inject(
+				w.tcpPacket(crafted{from: flow.Local(), to: w.echo()}, layers.TCP{RST: true, Seq: guess << 28}, nil),
+				w.tcpPacket(crafted{from: flow.Local(), to: w.echo()}, layers.TCP{FIN: true, ACK: true, Seq: guess << 28, Ack: guess}, nil))
+		}
+		// Once a flow that really closed later has gone, so would this one have.
+		w.check(closed.Close())
+		w.awaitStatus("one flow", func(s admin.Status) bool { return s.Flows.Tracked <= 1 })
+		w.expectAlive(flow)
+	})
+}

@@ -1,0 +1,70 @@
+package site
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/rawip"
+)
+
+// ForgedNet is where a flood claims to come from. The router discards what is
+// sent there, so nobody ever answers for it.
+var ForgedNet = subnet("198.18.0.0/15", "2001:db8:f::/48")
+
+// Flooder sends packets from the client's host, each from a new forged source.
+type Flooder struct {
+	sender *rawip.Sender
+	sent   uint32
+}
+
+// NewFlooder prepares the site for floods.
+func (s *Site) NewFlooder() (*Flooder, error) {
+	f := &Flooder{}
+	err := s.Router.Do(func() (err error) {
+		for _, prefix := range ForgedNet {
+			err = errors.Join(err, netlink.RouteReplace(&netlink.Route{Dst: lab.IPNet(prefix), Type: unix.RTN_BLACKHOLE}))
+		}
+		return err
+	})
+	if err == nil {
+		err = errors.Join(s.Router.Sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf."+ClientLink+".rp_filter=0"),
+			s.Client.Do(func() (err error) { f.sender, err = rawip.Open(); return err }))
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.Lab.OnClose(func() error { f.sender.Close(); return nil })
+	return f, nil
+}
+
+// Send sends so many SYNs or datagrams, pausing often enough for a small
+// machine to see them all. It is for one goroutine.
+func (f *Flooder) Send(ctx context.Context, protocol string, to netip.AddrPort, count int) error {
+	const burst, hostBits = 100, 1<<17 - 1
+	p, network := packet.Packet{Buf: make([]byte, 2*packet.Headroom)}, ForgedNet[IPv6]
+	if to.Addr().Is4() {
+		network = ForgedNet[IPv4]
+	}
+	for i := 0; i < count && ctx.Err() == nil; i++ {
+		f.sent++
+		t := packet.NewTuple(packet.TCP, netip.AddrPortFrom(network.Addr(), uint16(1024+f.sent%60001)), to)
+		t.Src.Lo |= uint64(f.sent&hostBits | 1)
+		if protocol == "udp" {
+			t.Proto = packet.UDP
+			p.BuildUDP(t, nil)
+		} else {
+			p.BuildTCP(t, packet.SYN, f.sent, 0)
+		}
+		if !f.sender.Send(p.IP(), to.Addr()) || i%burst == 0 {
+			time.Sleep(time.Millisecond)
+		}
+	}
+	return ctx.Err()
+}

@@ -1,0 +1,149 @@
+package packet
+
+import "example.com/fwd/checksum"
+
+// TCP option kinds (RFC 9293, 7323 and 2018).
+const (
+	optionMSS       = 2
+	optionScale     = 3
+	optionAllowSACK = 4
+	optionSACK      = 5
+	optionStamps    = 8
+
+	maxScale = 14
+)
+
+// Options are the TCP options of a handshake.
+type Options struct {
+	MSS         uint16 // 0: none
+	Scale       uint8
+	Scaled      bool
+	SACK        bool
+	Stamped     bool
+	Stamp, Echo uint32
+}
+
+// eachOption yields each option with its kind and length, up to the first bad one.
+func (h TCPHeader) eachOption(yield func([]byte) bool) {
+	for rest := h[tcpSize:h.size()]; len(rest) > 0 && rest[0] != optionEnd; {
+		size := optionSize(rest)
+		if size == 0 || !yield(rest[:size]) {
+			return
+		}
+		rest = rest[size:]
+	}
+}
+
+// editOptions lets edit change each option in place, and mends the checksum.
+func (h TCPHeader) editOptions(edit func(option []byte)) {
+	options := h[tcpSize:h.size()]
+	before := checksum.Sum(0).AddBytes(options)
+	for option := range h.eachOption {
+		edit(option)
+	}
+	if after := checksum.Sum(0).AddBytes(options); after != before {
+		updateChecksum(h[tcpChecksum:], checksum.Sum(0).Replace(uint64(before), uint64(after)))
+	}
+}
+
+// Options reads the options.
+func (h TCPHeader) Options() (o Options) {
+	for option := range h.eachOption {
+		switch kind, size := option[0], len(option); {
+		case kind == optionMSS && size == 4:
+			o.MSS = be.Uint16(option[2:])
+		case kind == optionScale && size == 3:
+			o.Scaled, o.Scale = true, min(option[2], maxScale)
+		case kind == optionAllowSACK && size == 2:
+			o.SACK = true
+		case kind == optionStamps && size == 10:
+			o.Stamped, o.Stamp, o.Echo = true, be.Uint32(option[2:]), be.Uint32(option[6:])
+		}
+	}
+	return o
+}
+
+// ClampMSS lowers the maximum segment size that a SYN announces.
+func (h TCPHeader) ClampMSS(most uint16) {
+	h.editOptions(func(option []byte) {
+		if option[0] == optionMSS && len(option) == 4 {
+			be.PutUint16(option[2:], min(be.Uint16(option[2:]), most))
+		}
+	})
+}
+
+// Shift is what to add to the numbers in a segment's options.
+type Shift struct {
+	Stamp, Echo, SACK uint32
+	// These blank an option that the receiver did not agree to.
+	DropStamps, DropSACK bool
+}
+
+// ShiftOptions applies a shift.
+func (h TCPHeader) ShiftOptions(by Shift) {
+	add := func(field []byte, n uint32) { be.PutUint32(field, be.Uint32(field)+n) }
+	h.editOptions(func(option []byte) {
+		switch kind := option[0]; {
+		case kind == optionStamps && by.DropStamps, kind == optionSACK && by.DropSACK:
+			for i := range option {
+				option[i] = optionNop
+			}
+		case kind == optionStamps && len(option) == 10:
+			add(option[2:], by.Stamp)
+			add(option[6:], by.Echo)
+		case kind == optionSACK:
+			for edges := option[2:]; len(edges) >= 4; edges = edges[4:] {
+				add(edges, by.SACK)
+			}
+		}
+	})
+}
+
+// appendTo writes the options as whole words.
+func (o *Options) appendTo(b []byte) []byte {
+	if o.MSS != 0 {
+		b = be.AppendUint16(append(b, optionMSS, 4), o.MSS)
+	}
+	if o.SACK {
+		b = append(b, optionNop, optionNop, optionAllowSACK, 2)
+	}
+	if o.Stamped {
+		b = be.AppendUint32(be.AppendUint32(append(b, optionNop, optionNop, optionStamps, 10), o.Stamp), o.Echo)
+	}
+	if o.Scaled {
+		b = append(b, optionNop, optionScale, 3, o.Scale)
+	}
+	return b
+}
+
+// Window is the window field, unscaled.
+func (h TCPHeader) Window() uint16 { return be.Uint16(h[tcpWindow:]) }
+
+// SetWindow changes the window field.
+func (h TCPHeader) SetWindow(window uint16) {
+	updateChecksum(h[tcpChecksum:], checksum.Sum(0).Replace(uint64(h.Window()), uint64(window)))
+	be.PutUint16(h[tcpWindow:], window)
+}
+
+// Outline is a TCP header to be built.
+type Outline struct {
+	Flags    uint8
+	Seq, Ack uint32
+	Window   uint16
+	Options
+}
+
+// BuildSegment makes the packet a TCP segment.
+func (p *Packet) BuildSegment(t Tuple, o *Outline, payload []byte) {
+	var space [24]byte
+	options := o.appendTo(space[:0])
+	header := p.begin(t, tcpSize+len(options)+len(payload))
+	clear(header[:tcpSize])
+	be.PutUint32(header, t.ports())
+	be.PutUint32(header[tcpSeq:], o.Seq)
+	be.PutUint32(header[tcpAck:], o.Ack)
+	header[tcpOffset], header[tcpFlags] = uint8(tcpSize+len(options))/4<<4, o.Flags
+	be.PutUint16(header[tcpWindow:], o.Window)
+	copy(header[tcpSize+copy(header[tcpSize:], options):], payload)
+	p.sealTransport()
+}
