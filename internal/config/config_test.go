@@ -153,7 +153,7 @@ services:
 		Services: []Service{
 			{
 				Name: "a", Listen: []Listen{{ip("192.0.2.10"), 53, 53}, {ip("2001:db8::5"), 80, 80}},
-				Protocol: TCP, Mode: ModeNAT, Pool: "web", IdleTimeout: 12 * s,
+				Protocol: TCP, Mode: ModeNAT, Pool: "web", IdleTimeout: 12 * s, SYNProxy: SYNProxyAuto,
 			},
 			{
 				Name: "b", Listen: []Listen{{ip("192.0.2.10"), 53, 53}},
