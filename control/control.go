@@ -16,6 +16,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/handover"
+	"example.com/fwd/internal/history"
 	"example.com/fwd/internal/hostaddr"
 	"example.com/fwd/internal/netwatch"
 	"example.com/fwd/internal/nic"
@@ -45,6 +46,7 @@ type balancer struct {
 	Options
 	cfg       *config.Config
 	applied   admin.ConfigState
+	history   *history.History
 	startedAt time.Time
 
 	network   *netwatch.Watcher

@@ -17,7 +17,11 @@ import (
 func (b *balancer) reload() error {
 	defer notifyReloading()()
 	began := time.Now()
-	if err := b.readAgain(); err != nil {
+	source, cfg, err := b.readAgain()
+	if err == nil {
+		err = b.adopt(cfg)
+	}
+	if err != nil {
 		b.applied.Refused++
 		b.applied.LastError = err.Error()
 		b.Log.Error("reload refused; the previous configuration stays", zap.Error(err))
@@ -27,6 +31,7 @@ func (b *balancer) reload() error {
 	b.applied.Reloads++
 	b.applied.LastError = ""
 	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(began)))
+	b.remember(source)
 	if b.trouble != nil {
 		return fmt.Errorf("the file is in force, but: %w", b.trouble)
 	}
@@ -41,35 +46,54 @@ func checkComplete(file string) error {
 	return nil
 }
 
-func (b *balancer) readAgain() error {
-	if err := checkComplete(b.File); err != nil {
-		return err
+func (b *balancer) readAgain() (source config.Source, cfg *config.Config, err error) {
+	if err = checkComplete(b.File); err == nil {
+		source, err = config.Read(b.File)
 	}
-	cfg, err := config.Load(b.File)
+	if err == nil {
+		cfg, err = b.parseNext(source)
+	}
+	return source, cfg, err
+}
+
+// parseNext returns a configuration that can follow the one in force.
+func (b *balancer) parseNext(source config.Source) (*config.Config, error) {
+	cfg, err := source.Parse()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if keys := config.RestartKeys(b.cfg, cfg); len(keys) > 0 {
-		return fmt.Errorf("%s: a change of %s needs a restart; restart fwd, or undo that change and reload", b.File, strings.Join(keys, ", "))
+		return nil, fmt.Errorf("%s: a change of %s needs a restart; restart fwd, or undo that change and reload", source.File, strings.Join(keys, ", "))
 	}
-	if err := b.network.Sync(); err != nil {
+	return cfg, b.network.Sync()
+}
+
+func ephemeralPorts() (ports plan.PortRange) {
+	ports.First, ports.Last = host.EphemeralPorts()
+	return ports
+}
+
+// vet finds why cfg does not suit the host. It changes nothing: a dry run ends with it.
+func (b *balancer) vet(cfg *config.Config) error {
+	if err := b.planner.Check(cfg, b.network.Table(), ephemeralPorts()); err != nil {
 		return err
 	}
-	return b.adopt(cfg)
+	if size, memory := b.tables.Flows.Size(translates(cfg)), host.Memory(); size > memory {
+		return fmt.Errorf("%d flows take %d MiB and the host has %d; lower dataplane.max_flows", cfg.Dataplane.MaxFlows, size>>20, memory>>20)
+	}
+	return nil
 }
 
 // adopt makes cfg the configuration of the next reconcile, if it suits the host.
 func (b *balancer) adopt(cfg *config.Config) error {
-	var ephemeral plan.PortRange
-	ephemeral.First, ephemeral.Last = host.EphemeralPorts()
-	if err := b.planner.Check(cfg, b.network.Table(), ephemeral); err != nil {
+	if err := b.vet(cfg); err != nil {
 		return err
 	}
 	if err := b.commitFlows(cfg); err != nil {
 		return err
 	}
 	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.File, time.Now()
-	b.planner.Configure(cfg, ephemeral, time.Now())
+	b.planner.Configure(cfg, ephemeralPorts(), time.Now())
 	b.pools.Apply(cfg.Pools)
 	b.network.SetRefresh(cfg.Dataplane.NeighborRefresh)
 	return nil
@@ -80,9 +104,6 @@ func (b *balancer) commitFlows(cfg *config.Config) error {
 	translated := translates(cfg)
 	if b.cfg != nil && (!translated || translates(b.cfg)) {
 		return nil
-	}
-	if size, memory := b.tables.Flows.Size(translated), host.Memory(); size > memory {
-		return fmt.Errorf("%d flows take %d MiB and the host has %d; lower dataplane.max_flows", cfg.Dataplane.MaxFlows, size>>20, memory>>20)
 	}
 	if err := b.tables.Flows.Commit(translated); err != nil {
 		return fmt.Errorf("flow table: %w; lower dataplane.max_flows", err)

@@ -34,7 +34,11 @@ func (b *balancer) start(ctx context.Context) (err error) {
 		return err
 	}
 	b.guest = b.predecessor != nil
-	cfg, err := config.Load(b.File)
+	source, err := config.Read(b.File)
+	if err != nil {
+		return err
+	}
+	cfg, err := source.Parse()
 	if err != nil {
 		return err
 	}
@@ -58,6 +62,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 		return err
 	}
 	b.startRecording()
+	b.openHistory(source)
 	b.admin.Serve(commands{b})
 	b.Log.Info("forwarding", zap.Int("services", len(cfg.Services)), zap.Int("workers", len(b.nics.Workers)),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.Version))

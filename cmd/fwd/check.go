@@ -1,32 +1,118 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/change"
 	"example.com/fwd/internal/config"
 )
 
+// checkResult is what `fwd check --json` prints.
+type checkResult struct {
+	File   string       `json:"file"`
+	Valid  bool         `json:"valid"`
+	Errors []checkError `json:"errors"`
+	*change.Size
+	*admin.Changes
+}
+
+type checkError struct {
+	File    string `json:"file"`
+	Line    int    `json:"line,omitempty"`
+	Message string `json:"message"`
+}
+
 func checkCommand() *cobra.Command {
-	var file string
+	var (
+		file, against string
+		asJSON        bool
+	)
 	cmd := &cobra.Command{
 		Use:   "check -c FILE",
 		Short: "Validate a configuration file, without privileges",
 		Args:  cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error {
-			cfg, err := config.Load(file)
-			if err != nil {
-				return err
+		PreRunE: func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flag("against").Changed && against == "" {
+				return errors.New("--against is empty: name the older file")
 			}
-			backends := 0
-			for _, pool := range cfg.Pools {
-				backends += len(pool.Backends)
-			}
-			fmt.Printf("%s is valid: %s, %s, %s\n", file, plural(len(cfg.Services), "service"), plural(len(cfg.Pools), "pool"), plural(backends, "backend"))
 			return nil
+		},
+		RunE: func(*cobra.Command, []string) error {
+			result, err := checkFile(file, against)
+			return errors.Join(err, present(result, nil, asJSON, printCheck))
 		},
 	}
 	fileFlag(cmd, &file)
+	cmd.Flags().StringVar(&against, "against", "", "also show what changes from the `OLD` file, and what share of each pool's slots moves")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
+}
+
+func checkFile(file, against string) (checkResult, error) {
+	result := checkResult{File: file, Errors: []checkError{}}
+	var old *config.Config
+	cfg, err := config.Load(file)
+	if err == nil {
+		size := change.SizeOf(cfg)
+		if result.Valid, result.Size = true, &size; against != "" {
+			old, err = config.Load(against)
+		}
+	}
+	faults, _ := errors.AsType[config.Errors](err)
+	for _, fault := range faults {
+		result.Errors = append(result.Errors, checkError{fault.At.File, fault.At.Line, fault.Message})
+	}
+	if old != nil {
+		changes := change.Between(change.AtRest(old), change.AtRest(cfg))
+		result.Changes = &changes
+	}
+	return result, err
+}
+
+func printCheck(result checkResult) {
+	if result.Valid {
+		fmt.Printf("%s is valid: %s\n", result.File, result.Size)
+	}
+	if result.Changes != nil {
+		printChanges(*result.Changes)
+	}
+}
+
+func printChanges(report admin.Changes) {
+	if len(report.Changes) == 0 {
+		fmt.Println("no setting changes")
+	}
+	for _, c := range report.Changes {
+		if c.Before != "" {
+			fmt.Printf("%-7s  %s: %s -> %s\n", c.Kind, c.Key, c.Before, c.After)
+		} else {
+			fmt.Printf("%-7s  %s\n", c.Kind, c.Key)
+		}
+	}
+	for _, table := range report.Tables {
+		printTableChange(table, len(report.Changes) > 0)
+	}
+	if len(report.Restart) > 0 {
+		fmt.Printf("a reload cannot apply %s: that needs a restart\n", strings.Join(report.Restart, ", "))
+	}
+}
+
+func printTableChange(t admin.TableChange, changed bool) {
+	unknown := len(t.Unresolved) > 0 && changed
+	if t.Moved == 0 && !unknown {
+		return
+	}
+	fmt.Printf("pool %s (%s): %.2f%% of the slots move", t.Pool, t.Table, 100*t.Moved)
+	if t.SlotsBefore != t.SlotsAfter {
+		fmt.Printf("; the table goes from %d slots to %d", t.SlotsBefore, t.SlotsAfter)
+	}
+	if unknown {
+		fmt.Printf(", not counting the unknown addresses of %s", strings.Join(t.Unresolved, ", "))
+	}
+	fmt.Println()
 }

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"encoding/json"
 	"fmt"
+	"os"
 
 	"github.com/spf13/cobra"
 
@@ -9,19 +11,42 @@ import (
 )
 
 func reloadCommand() *cobra.Command {
-	var client admin.Client
+	var (
+		client         admin.Client
+		dryRun, asJSON bool
+	)
 	cmd := &cobra.Command{
 		Use:   "reload",
 		Short: "Apply the configuration file, or say why it is refused",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			state, err := client.Reload(cmd.Context())
-			if err == nil {
-				fmt.Println("reloaded", state.File)
+			if dryRun {
+				changes, err := client.DryRun(cmd.Context())
+				return present(changes, err, asJSON, func(changes admin.Changes) {
+					printChanges(changes)
+					fmt.Println("dry run: nothing was applied")
+				})
 			}
-			return err
+			state, err := client.Reload(cmd.Context())
+			return present(state, err, asJSON, func(state admin.ConfigState) { fmt.Println("reloaded", state.File) })
 		},
 	}
 	socketFlag(cmd, &client)
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would change, and what share of each pool's slots would move")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
+}
+
+// present prints a result as JSON or as text, unless there is an error instead.
+func present[T any](result T, err error, asJSON bool, asText func(T)) error {
+	switch {
+	case err != nil:
+		return err
+	case asJSON:
+		encoder := json.NewEncoder(os.Stdout)
+		encoder.SetIndent("", "  ")
+		return encoder.Encode(result)
+	}
+	asText(result)
+	return nil
 }

@@ -28,6 +28,7 @@ const (
 
 // Balancer is what the socket gives access to.
 type Balancer interface {
+	Changer
 	Status() (Status, error)
 	// Reload returns once the file is in force, or with why it was refused.
 	Reload() (ConfigState, error)
@@ -48,7 +49,7 @@ type refusal struct {
 }
 
 type reply interface {
-	Status | ConfigState | Upgrade | []Backend
+	changeReply | Status | ConfigState | Upgrade | []Backend
 }
 
 // Server is the admin socket.
@@ -117,6 +118,7 @@ func removeStale(path string) error {
 // Serve answers requests in the background.
 func (s *Server) Serve(b Balancer) {
 	mux := http.NewServeMux()
+	serveChanges(mux, b)
 	mux.Handle("GET "+statusPath, answer(func(*http.Request) (Status, error) { return b.Status() }))
 	mux.Handle("POST "+reloadPath, answer(func(*http.Request) (ConfigState, error) { return b.Reload() }))
 	mux.Handle("POST "+upgradePath, answer(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))

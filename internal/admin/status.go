@@ -27,6 +27,8 @@ type ConfigState struct {
 	Refused   uint64    `json:"refused"`
 	// LastError is why the latest reload was refused; empty if it was applied.
 	LastError string `json:"last_error,omitempty"`
+	// RolledBackTo is the revision that is in force in place of the file, or 0.
+	RolledBackTo int `json:"rolled_back_to,omitempty"`
 }
 
 // Upgrade is the result of an upgrade.

@@ -17,16 +17,35 @@ const pipeTimeout = 5 * time.Second
 // Load reads and validates the file at path, which may be a pipe. Any error is
 // of type Errors.
 func Load(path string) (*Config, error) {
+	source, err := Read(path)
+	if err != nil {
+		return nil, err
+	}
+	return source.Parse()
+}
+
+// Source is the text of a configuration.
+type Source struct {
+	File string // what errors call it
+	Dir  string // where its relative paths start
+	Text []byte
+}
+
+// Read is the first half of Load.
+func Read(path string) (Source, error) {
 	data, err := readFile(path, pipeTimeout)
 	if err != nil {
-		return nil, Errors{{At: Position{File: path}, Message: err.Error()}}
+		return Source{}, Errors{{At: Position{File: path}, Message: err.Error()}}
 	}
 	dir := filepath.Dir(path)
 	if path == "/dev/stdin" || dir == "/dev/fd" || dir == "/proc/self/fd" {
 		dir = "."
 	}
-	return parse(path, dir, data)
+	return Source{path, dir, data}, nil
 }
+
+// Parse is the second half of Load.
+func (s Source) Parse() (*Config, error) { return parse(s.File, s.Dir, s.Text) }
 
 // Parse validates data as the content of the file called name, against whose
 // directory relative paths resolve. Any error is of type Errors.

@@ -1,0 +1,80 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/shell"
+)
+
+func rollbackCommand() *cobra.Command {
+	var (
+		client       admin.Client
+		number       int
+		list, asJSON bool
+	)
+	cmd := &cobra.Command{
+		Use:   "rollback [REVISION]",
+		Short: "Return to one of the last five configurations",
+		Long: `Applies the configuration that the current one replaced, or a revision from
+--list. The file on disk is left as it is, so the next reload, upgrade or
+restart applies that file again.`,
+		Args: cobra.MaximumNArgs(1),
+		PreRunE: func(_ *cobra.Command, args []string) (err error) {
+			if len(args) == 0 {
+				return nil
+			}
+			if list {
+				return errors.New("--list takes no revision")
+			}
+			if number, err = strconv.Atoi(args[0]); err != nil || number < 1 {
+				return fmt.Errorf("%q is not a revision: give a number from `fwd rollback --list`", args[0])
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if list {
+				revisions, err := client.History(cmd.Context())
+				return present(revisions, err, asJSON, printRevisions)
+			}
+			result, err := client.Rollback(cmd.Context(), number)
+			return present(result, err, asJSON, printRollback)
+		},
+	}
+	socketFlag(cmd, &client)
+	cmd.Flags().BoolVar(&list, "list", false, "list the kept configurations, and change nothing")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+func printRevisions(revisions []admin.Revision) {
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "REVISION\tAPPLIED\tHAS\tCOPY")
+	for _, r := range revisions {
+		name := strconv.Itoa(r.Number)
+		if r.InForce {
+			name += " (in force)"
+		} else if r.Number == revisions[0].Replaced {
+			name += " (previous)"
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", name, r.AppliedAt.Local().Format(time.DateTime), r.Summary, cmp.Or(r.Copy, "in memory only"))
+	}
+	_ = table.Flush() // like the other prints
+}
+
+func printRollback(result admin.Rollback) {
+	fmt.Printf("rolled back to revision %d\n", result.Revision.Number)
+	printChanges(result.Changes)
+	fmt.Printf("%s is unchanged, and the next reload, upgrade or restart applies it again.\n", result.File)
+	if result.Revision.Copy != "" {
+		fmt.Printf("To keep this revision: cp %s %s\n", shell.Quote(result.Revision.Copy), shell.Quote(result.File))
+	}
+}

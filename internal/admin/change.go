@@ -1,0 +1,113 @@
+package admin
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"strconv"
+	"time"
+)
+
+// A dry run has a route of its own, so that a fwd which lacks it cannot take it for a reload.
+const (
+	dryRunPath   = "/v1/dry-run"
+	historyPath  = "/v1/history"
+	rollbackPath = "/v1/rollback"
+)
+
+// Changes is how one configuration differs from another.
+type Changes struct {
+	Changes []Change `json:"changes"`
+	// Tables has the Maglev tables of the pools that are in both.
+	Tables []TableChange `json:"tables"`
+	// Restart lists the changed keys that a reload cannot apply.
+	Restart []string `json:"restart"`
+}
+
+// The kinds of Change.
+const (
+	Added   = "added"
+	Removed = "removed"
+	Changed = "changed"
+)
+
+// Change is one difference. Keys, certificates and the like have no values.
+type Change struct {
+	Kind   string `json:"kind"`
+	Key    string `json:"key"`
+	Before string `json:"before,omitempty"`
+	After  string `json:"after,omitempty"`
+}
+
+// TableChange compares one Maglev table of a pool.
+type TableChange struct {
+	Pool        string `json:"pool"`
+	Table       string `json:"table"` // ipv4, ipv6 or tunnel
+	SlotsBefore int    `json:"slots_before"`
+	SlotsAfter  int    `json:"slots_after"`
+	// Moved is the share of the slots, from 0 to 1, that go to another backend.
+	Moved float64 `json:"moved"`
+	// Unresolved are DNS names whose addresses are unknown, and not counted.
+	Unresolved []string `json:"unresolved,omitempty"`
+}
+
+// Revision is a configuration that was applied.
+type Revision struct {
+	Number    int       `json:"number"`
+	AppliedAt time.Time `json:"applied_at"` // most recently
+	InForce   bool      `json:"in_force"`
+	// Replaced is the revision that was in force when this one was read.
+	Replaced int    `json:"replaced,omitempty"`
+	Summary  string `json:"summary"`
+	// Copy is the file that holds its text; empty if that could not be written.
+	Copy string `json:"copy,omitempty"`
+}
+
+// Rollback is the result of a rollback.
+type Rollback struct {
+	Revision Revision `json:"revision"`
+	File     string   `json:"file"` // which is left as it was
+	Changes
+}
+
+// Changer is the part of a Balancer that looks ahead and back.
+type Changer interface {
+	// DryRun refuses what Reload would, and changes nothing.
+	DryRun() (Changes, error)
+	// History starts with the revision in force.
+	History() ([]Revision, error)
+	// Rollback applies a revision, or for 0 the one that the current one replaced.
+	Rollback(number int) (Rollback, error)
+}
+
+type changeReply interface {
+	Changes | []Revision | Rollback
+}
+
+func serveChanges(mux *http.ServeMux, b Changer) {
+	mux.Handle("GET "+dryRunPath, answer(func(*http.Request) (Changes, error) { return b.DryRun() }))
+	mux.Handle("GET "+historyPath, answer(func(*http.Request) ([]Revision, error) { return b.History() }))
+	mux.Handle("POST "+rollbackPath, answer(func(r *http.Request) (Rollback, error) {
+		text := r.URL.Query().Get("revision")
+		number, err := strconv.Atoi(text)
+		if err != nil {
+			return Rollback{}, fmt.Errorf("revision %q is not a number; give one from the history, or 0 for the previous", text)
+		}
+		return b.Rollback(number)
+	}))
+}
+
+// DryRun asks what Reload would change.
+func (c Client) DryRun(ctx context.Context) (Changes, error) {
+	return call[Changes](ctx, c, http.MethodGet, dryRunPath)
+}
+
+// History asks for the configurations that Rollback can return to.
+func (c Client) History(ctx context.Context) ([]Revision, error) {
+	return call[[]Revision](ctx, c, http.MethodGet, historyPath)
+}
+
+// Rollback has the balancer apply an earlier configuration, and waits for the result.
+func (c Client) Rollback(ctx context.Context, number int) (Rollback, error) {
+	return call[Rollback](ctx, c, http.MethodPost, rollbackPath+"?revision="+strconv.Itoa(number))
+}

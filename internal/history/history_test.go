@@ -1,0 +1,111 @@
+package history
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"example.com/fwd/internal/config"
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// after opens a history and applies a file for each letter.
+func after(t *testing.T, dir, letters string) *History {
+	t.Helper()
+	h, err := Open(dir)
+	check(t, err)
+	for _, letter := range letters {
+		check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte{byte(letter)}}, string(letter)))
+	}
+	return h
+}
+
+func expectBack(t *testing.T, h *History, want string) {
+	t.Helper()
+	source, number, err := h.Find(0)
+	check(t, err)
+	if string(source.Text) != want || source.Dir != "/etc/fwd" {
+		t.Fatalf("went back to %q in %s, want %q", source.Text, source.Dir, want)
+	}
+	check(t, h.Returned(number))
+}
+
+func expectRefused(t *testing.T, h *History, number int, want string) {
+	t.Helper()
+	if _, _, err := h.Find(number); err == nil || !strings.Contains(err.Error(), want) {
+		t.Errorf("revision %d: got %v, want %q", number, err, want)
+	}
+}
+
+func TestFiveStepsBackOutliveARestart(t *testing.T) {
+	dir := t.TempDir()
+	after(t, dir, "abccdefgh")
+	h := after(t, dir, "h")
+	for _, want := range "gfedc" {
+		expectBack(t, h, string(want))
+	}
+	expectRefused(t, h, 0, "no configuration from before revision 3")
+	expectRefused(t, h, 2, "not kept")
+	expectRefused(t, h, 3, "in force already")
+	if copies, _ := filepath.Glob(filepath.Join(dir, "history", "*.yaml")); len(copies) != Depth+1 {
+		t.Errorf("the copies are %v", copies)
+	}
+}
+
+func TestTheGoodRevisionOutlastsFailedAttempts(t *testing.T) {
+	dir := t.TempDir()
+	after(t, dir, "a")
+	for _, bad := range "bcdefghi" {
+		expectBack(t, after(t, dir, string(bad)), "a")
+	}
+}
+
+func TestAnEditedCopyIsRefused(t *testing.T) {
+	h := after(t, t.TempDir(), "ab")
+	check(t, os.WriteFile(h.List()[1].Copy, []byte("x"), 0o600))
+	expectRefused(t, h, 1, "has changed")
+}
+
+func TestAnUnusableIndexCostsNoCopy(t *testing.T) {
+	for index, want := range map[string]string{"{": "damaged", `{"version":1,"revisions":[null]}`: "damaged", `{"version":2}`: "newer fwd"} {
+		dir := t.TempDir()
+		old := after(t, dir, "a")
+		check(t, os.WriteFile(old.indexFile(), []byte(index), 0o600))
+		h, err := Open(dir)
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %q", index, err, want)
+		}
+		check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte("b")}, ""))
+		check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte("c")}, ""))
+		expectBack(t, h, "b")
+		if text, _ := os.ReadFile(old.List()[0].Copy); string(text) != "a" {
+			t.Errorf("%s: the first copy now holds %q", index, text)
+		}
+		if now, _ := os.ReadFile(old.indexFile()); (string(now) == index) != (want == "newer fwd") {
+			t.Errorf("%s became %s", index, now)
+		}
+	}
+}
+
+func TestWhatCannotBeSavedIsRemembered(t *testing.T) {
+	dir := t.TempDir()
+	h := after(t, dir, "")
+	check(t, os.WriteFile(h.dir, nil, 0o600)) // in the folder's way
+	for _, text := range []string{"a", "b"} {
+		if h.Add(config.Source{Dir: "/etc/fwd", Text: []byte(text)}, "") == nil {
+			t.Fatal("no error")
+		}
+	}
+	check(t, os.Remove(h.dir))
+	expectBack(t, h, "a")
+	if list := after(t, dir, "").List(); len(list) != 2 || list[0].Number != 1 {
+		t.Errorf("once the folder is usable, it holds %+v", list)
+	}
+}
