@@ -16,6 +16,8 @@ type Config struct {
 	Dataplane Keys            `yaml:"dataplane"`
 	Pools     map[string]Keys `yaml:"pools"`
 	Services  map[string]Keys `yaml:"services"`
+	// More holds any other top-level keys.
+	More Keys `yaml:"-"`
 }
 
 // Config returns the standard configuration: one pool of all the backends, and

@@ -48,11 +48,16 @@ func NewFwd(l *lab.Lab, host *lab.Host, binary string) (*Fwd, error) {
 
 // Render returns a configuration as a file, with the instance's own paths.
 func (f *Fwd) Render(config Config) ([]byte, error) {
-	return yaml.MarshalWithOptions(struct {
+	text, err := yaml.MarshalWithOptions(struct {
 		Admin    Keys   `yaml:"admin"`
 		StateDir string `yaml:"state_dir"`
 		Config   `yaml:",inline"`
 	}{Keys{"socket": f.Socket}, filepath.Join(filepath.Dir(f.Socket), "state"), config}, yaml.IndentSequence(true))
+	if err != nil || len(config.More) == 0 {
+		return text, err
+	}
+	more, err := yaml.MarshalWithOptions(config.More, yaml.IndentSequence(true))
+	return append(text, more...), err
 }
 
 // WriteConfig replaces the configuration file atomically.

@@ -58,6 +58,8 @@ type Options struct {
 	// KernelTunnels lets `fwd backend` choose the kernel's devices if it has
 	// them, which may load modules. Otherwise the BPF decapsulator is used.
 	KernelTunnels bool
+
+	fleet bool // tunnels may come from all of ServerNet
 }
 
 // Node is a host with its place on a switch.
@@ -163,30 +165,31 @@ func (s *Site) addClient() error {
 }
 
 func (s *Site) addBalancer() (err error) {
-	if s.Balancer, err = s.AddNode("balancer", s.Front, s.frontNet, BalancerNumber); err != nil {
-		return err
+	s.Balancer, s.BalancerPorts, err = s.wireBalancer("balancer", BalancerNumber)
+	return err
+}
+
+func (s *Site) wireBalancer(name string, number byte) (node Node, ports []lab.Port, err error) {
+	if node, err = s.AddNode(name, s.Front, s.frontNet, number); err != nil {
+		return node, nil, err
 	}
-	s.BalancerPorts = []lab.Port{s.Balancer.Port}
+	ports = []lab.Port{node.Port}
 	if s.TwoArmed {
-		port, err := s.plug(s.Balancer.Host, SecondLink, s.Servers, ServerNet, BalancerNumber)
+		port, err := s.plug(node.Host, SecondLink, s.Servers, ServerNet, number)
 		if err != nil {
-			return err
+			return node, nil, err
 		}
-		s.BalancerPorts = append(s.BalancerPorts, port)
+		ports = append(ports, port)
 	}
 	if s.Offload {
-		for _, port := range s.BalancerPorts {
-			if err := port.TakeXDPFrames(true); err != nil {
-				return err
-			}
+		for _, port := range ports {
+			err = errors.Join(err, port.TakeXDPFrames(true))
 		}
 	}
 	if s.Mode == NAT { // it is the backends' router
-		if err := s.Balancer.EnableForwarding(); err != nil {
-			return err
-		}
+		err = errors.Join(err, node.EnableForwarding())
 	}
-	return s.Balancer.Route(Everywhere, s.Router.Addrs)
+	return node, ports, errors.Join(err, node.Route(Everywhere, s.Router.Addrs))
 }
 
 // AddBackend adds the next backend, wired for the site's mode and running.

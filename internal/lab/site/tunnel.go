@@ -50,6 +50,9 @@ func (s *Site) Outer(inner ...Family) (outer []Family) {
 // TunnelRequest is what the site asks of `fwd backend` for some VIPs.
 func (s *Site) TunnelRequest(vips ...Addrs) backendhost.Request {
 	source := s.TunnelSource().Alone()
+	if s.fleet {
+		source = ServerNet
+	}
 	request := backendhost.Request{Mode: backendhost.Mode(s.Mode), Balancers: source[:], Decap: backendhost.BPF}
 	if s.KernelTunnels {
 		request.Decap = backendhost.Auto

@@ -1,0 +1,168 @@
+package site
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+
+	"example.com/fwd/internal/lab"
+)
+
+// Fleet is a site with several balancers, side by side on the same switches.
+//
+//	client ------- router ------+------------+------------+-----------+-- ServerNet
+//	              (ECMP)  .1    | .2         | .4         | .5 ...    | .11 ...
+//	                          node-1       node-2       node-3    backend-1
+//
+// The first member stands on the site's Balancer.
+type Fleet struct {
+	*Site
+	Members []*Member
+
+	binary string
+}
+
+// Member is one balancer of a fleet.
+type Member struct {
+	Node             // as seen from the router
+	Fwd   *Fwd       // not started
+	Ports []lab.Port // the switches' ends of its interfaces
+	SNAT  Addrs      // its own, on ServerNet
+}
+
+// BuildFleet adds a fleet to a lab. The router sends the VIPs to the first
+// member until Spread says otherwise.
+func BuildFleet(l *lab.Lab, options Options, members int, binary string) (*Fleet, error) {
+	options.fleet = true
+	s, err := Build(l, options)
+	if err != nil {
+		return nil, err
+	}
+	// Policy 1 would take over the sender's own hash across a veth, and that
+	// changes with each timeout. Policy 3 reads the 5-tuple, as a router does.
+	err = s.Router.Sysctl(
+		"net.ipv4.fib_multipath_hash_fields=0x37", "net.ipv4.fib_multipath_hash_policy=3",
+		"net.ipv6.fib_multipath_hash_fields=0x37", "net.ipv6.fib_multipath_hash_policy=3")
+	f := &Fleet{Site: s, binary: binary}
+	for err == nil && len(f.Members) < members {
+		_, err = f.AddMember()
+	}
+	return f, err
+}
+
+// AddMember wires the next balancer as the first is wired.
+func (f *Fleet) AddMember() (m *Member, err error) {
+	index := len(f.Members)
+	m = &Member{Node: f.Balancer, Ports: f.BalancerPorts, SNAT: ServerNet.Host(byte(snatNumber + index))}
+	if index > 0 {
+		number := GatewayNumber + index
+		if number >= firstBackendNumber {
+			return nil, fmt.Errorf("a fleet has room for %d members", index)
+		}
+		if m.Node, m.Ports, err = f.wireBalancer(fmt.Sprintf("node-%d", index+1), byte(number)); err != nil {
+			return nil, err
+		}
+		if f.Mode.Tunnel() {
+			if err := m.Route(FarNet, f.Gateway.Addrs); err != nil {
+				return nil, err
+			}
+		}
+	}
+	f.Members = append(f.Members, m)
+	m.Fwd, err = NewFwd(f.Lab, m.Host, f.binary)
+	return m, err
+}
+
+// MemberConfig is Config with the member's own SNAT addresses, and without the
+// on-link VIP, which only one host can answer for.
+func (f *Fleet) MemberConfig(m *Member, families ...Family) Config {
+	config := f.Config(families...)
+	for _, service := range config.Services {
+		var routed []string
+		for _, listen := range service["listen"].([]string) {
+			if addr := netip.MustParseAddrPort(listen).Addr(); addr == f.VIP[IPv4] || addr == f.VIP[IPv6] {
+				routed = append(routed, listen)
+			}
+		}
+		service["listen"] = routed
+	}
+	if f.Mode == FullNAT {
+		config.Dataplane["snat"] = m.SNAT.Strings(families...)
+	}
+	return config
+}
+
+// Spread makes the router share the routed VIPs among the given members, in one step.
+func (f *Fleet) Spread(members ...*Member) error {
+	if len(members) == 0 {
+		return errors.New("a route needs a member")
+	}
+	for _, family := range Families {
+		route := &netlink.Route{Dst: lab.IPNet(VIPNet[family])}
+		for _, m := range members {
+			route.MultiPath = append(route.MultiPath, &netlink.NexthopInfo{Gw: m.Addrs[family].AsSlice()})
+		}
+		if err := f.Router.Do(func() error { return netlink.RouteReplace(route) }); err != nil {
+			return fmt.Errorf("spread %s over %d members: %w", VIPNet[family], len(members), err)
+		}
+	}
+	return nil
+}
+
+// ReturnVia sends the replies of nat backends to an address on ServerNet.
+func (f *Fleet) ReturnVia(via Addrs) (err error) {
+	for _, b := range f.Backends {
+		err = errors.Join(err, b.Route(Everywhere, via))
+	}
+	return err
+}
+
+// Crash ends a member as a power cut would: its cables go first, so that its
+// kernel tells nobody.
+func (m *Member) Crash() error {
+	err := m.Unplug()
+	if m.Fwd.Process != nil {
+		err = errors.Join(err, m.Fwd.Kill())
+		m.Fwd.Process = nil
+	}
+	return err
+}
+
+// Unplug pulls the member's cables.
+func (m *Member) Unplug() (err error) {
+	for _, port := range m.Ports {
+		err = errors.Join(err, port.Host.SetDown(port.Name))
+	}
+	return err
+}
+
+// Plug undoes Unplug.
+func (m *Member) Plug() (err error) {
+	for _, port := range m.Ports {
+		err = errors.Join(err, port.Host.SetUp(port.Name))
+	}
+	return err
+}
+
+// Partition keeps two members from sending to each other. All else still works.
+func (f *Fleet) Partition(a, b *Member) error {
+	return errors.Join(a.blackhole(b, netlink.RouteReplace), b.blackhole(a, netlink.RouteReplace))
+}
+
+// Heal undoes Partition.
+func (f *Fleet) Heal(a, b *Member) error {
+	return errors.Join(a.blackhole(b, netlink.RouteDel), b.blackhole(a, netlink.RouteDel))
+}
+
+// blackhole routes into the loopback interface, where packets vanish without
+// the error that a route of the type blackhole gives the sender.
+func (m *Member) blackhole(other *Member, change func(*netlink.Route) error) error {
+	return m.WithLink("lo", func(lo netlink.Link) (err error) {
+		for _, prefix := range other.Addrs.Alone() {
+			err = errors.Join(err, change(&netlink.Route{Dst: lab.IPNet(prefix), LinkIndex: lo.Attrs().Index}))
+		}
+		return err
+	})
+}
