@@ -83,20 +83,25 @@ func (e *exits) takesFrames(ifindex int) bool {
 	if e.queries == nil {
 		return false
 	}
+	features, _ := xdpFeatures(e.queries, e.family, ifindex)
+	return features&takesXDPFrames != 0
+}
+
+func xdpFeatures(conn *genetlink.Conn, family genetlink.Family, ifindex int) (features uint64, known bool) {
 	query := netlink.NewAttributeEncoder()
 	query.Uint32(netdevIfindex, uint32(ifindex))
 	data, _ := query.Encode() // a number always encodes
-	replies, err := e.queries.Execute(genetlink.Message{Header: genetlink.Header{Command: netdevGet, Version: e.family.Version}, Data: data}, e.family.ID, netlink.Request)
+	replies, err := conn.Execute(genetlink.Message{Header: genetlink.Header{Command: netdevGet, Version: family.Version}, Data: data}, family.ID, netlink.Request)
 	if err != nil || len(replies) == 0 {
-		return false
+		return 0, false
 	}
 	attributes, err := netlink.NewAttributeDecoder(replies[0].Data)
 	for err == nil && attributes.Next() {
 		if attributes.Type() == netdevXDPFeatures {
-			return attributes.Uint64()&takesXDPFrames != 0
+			return attributes.Uint64(), true
 		}
 	}
-	return false
+	return 0, false
 }
 
 // judge says what the program can send out of a port, and why not more.

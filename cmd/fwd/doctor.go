@@ -1,0 +1,74 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/doctor"
+)
+
+func doctorCommand() *cobra.Command {
+	var (
+		file    string
+		clients []string
+		options doctor.Options
+		asJSON  bool
+	)
+	cmd := &cobra.Command{
+		Use:   "doctor -c FILE",
+		Short: "Find what is wrong with this host or its backends, and the remedy",
+		Long: `Examines the kernel, the interfaces and the routes, and probes each configured
+backend. It changes nothing, and works whether or not fwd is running. Run it as
+root. It exits 1 if it finds a fault.`,
+		Args: cobra.NoArgs,
+		PreRunE: func(*cobra.Command, []string) error {
+			for _, text := range clients {
+				client, err := netip.ParseAddr(text)
+				if err != nil || !client.IsGlobalUnicast() || client.Zone() != "" {
+					return fmt.Errorf("--client %q is not a unicast address, such as 198.51.100.7", text)
+				}
+				if client = client.Unmap(); len(options.Clients) > 1 || len(options.Clients) == 1 && options.Clients[0].Is4() == client.Is4() {
+					return errors.New("--client takes one address of each family")
+				}
+				options.Clients = append(options.Clients, client)
+			}
+			if options.Timeout < 10*time.Millisecond || options.Timeout > time.Minute {
+				return errors.New("--timeout must be from 10ms to 1m")
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := config.Load(file)
+			if err != nil {
+				return err
+			}
+			report, err := doctor.Examine(cmd.Context(), cfg, options)
+			if err = present(report, err, asJSON, printFindings); err == nil && report.Faults > 0 {
+				return errors.New("found " + plural(report.Faults, "fault"))
+			}
+			return err
+		},
+	}
+	fileFlag(cmd, &file)
+	cmd.Flags().StringSliceVar(&clients, "client", nil, "test nat replies with this client's `ADDR`, which then gets a stray packet from each backend")
+	cmd.Flags().DurationVar(&options.Timeout, "timeout", 2*time.Second, "how long to wait for each answer")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+func printFindings(report doctor.Report) {
+	for _, f := range report.Findings {
+		fmt.Printf("%-7s  %-12s  %s\n", f.Level, f.Check, f.Message)
+		if f.Remedy != "" {
+			fmt.Printf("%23s-> %s\n", "", f.Remedy)
+		}
+	}
+	if report.Faults == 0 {
+		fmt.Println("no faults,", plural(report.Warnings, "warning"))
+	}
+}

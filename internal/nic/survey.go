@@ -1,0 +1,65 @@
+package nic
+
+import (
+	"github.com/mdlayher/genetlink"
+	"github.com/safchain/ethtool"
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/fib"
+)
+
+// The bits of netdevXDPFeatures that sockets depend on.
+const (
+	redirects = 1 << 1 // NETDEV_XDP_ACT_REDIRECT
+	zeroCopy  = 1 << 3 // NETDEV_XDP_ACT_XSK_ZEROCOPY
+)
+
+// Facts is what can be learned of a device without attaching to it.
+type Facts struct {
+	Driver      string
+	Queues      int
+	Veth        bool
+	MultiBuffer bool // its MTU needs that
+	Ours        bool // a fwd's program is attached
+	// The next three are known only if Advertised, which takes Linux 6.3.
+	Advertised                       bool
+	Native, ZeroCopy, TakesXDPFrames bool
+	// Offloads go by the kernel's names.
+	Offloads map[string]ethtool.FeatureState
+}
+
+// Survey changes nothing. Its error is the one that Open would give.
+func Survey(device fib.Device, earlier Traces) (Facts, error) {
+	port, err := inspect(device, earlier.of(device.Index))
+	if err != nil {
+		return Facts{}, err
+	}
+	facts := Facts{Driver: "unknown", Queues: port.Queues, Veth: port.veth, MultiBuffer: port.jumbo, Ours: port.predecessor != 0}
+	if tool, err := ethtool.NewEthtool(); err == nil {
+		defer tool.Close()
+		if driver, err := tool.DriverName(device.Name); err == nil {
+			facts.Driver = driver
+		}
+		facts.Offloads, _ = tool.FeaturesWithState(device.Name) // none, if the driver will not say
+	}
+	if conn, err := genetlink.Dial(nil); err == nil {
+		defer conn.Close()
+		if family, err := conn.GetFamily("netdev"); err == nil {
+			var features uint64
+			features, facts.Advertised = xdpFeatures(conn, family, device.Index)
+			facts.Native, facts.ZeroCopy, facts.TakesXDPFrames = features&redirects != 0, features&zeroCopy != 0, features&takesXDPFrames != 0
+		}
+	}
+	return facts, nil
+}
+
+// CountWorkers returns how many workers Open would make for devices with so
+// many queues, or why it would refuse the CPUs.
+func CountWorkers(queues, cpus []int) (int, error) {
+	s := &Set{log: zap.NewNop()}
+	for _, n := range queues {
+		s.Ports = append(s.Ports, &Port{Queues: n})
+	}
+	err := s.shareQueues(cpus)
+	return len(s.Workers), err
+}
