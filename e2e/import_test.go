@@ -1,0 +1,39 @@
+package e2e
+
+import (
+	"fmt"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"example.com/fwd/internal/ipvs"
+	"example.com/fwd/internal/lab/site"
+)
+
+func TestImportedRulesForwardTraffic(t *testing.T) {
+	withoutOffload(t)
+	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
+	rules := fmt.Sprintf("-A -f 1 -s rr\n-A -t %s -s wrr\n", r.web())
+	for weight, b := range r.Backends {
+		rules += fmt.Sprintf("-a -t %s -r %s -m -w %d\n", r.web(), r.at(b.Addrs, r.web().Port()), weight)
+	}
+	var notes strings.Builder
+	cmd := exec.CommandContext(t.Context(), binary, "import", "--interface", site.FirstLink)
+	cmd.Stdin, cmd.Stderr = strings.NewReader(rules), &notes
+	file, err := cmd.Output()
+	r.check(err)
+	expectText(t, notes.String(), "stdin:1: the service is left out: firewall marks")
+	if got := fromJSON[ipvs.Result](t, command(t, rules, "import", "fwd.yaml", "--json", "--interface", site.FirstLink).stdout); got.Config != string(file) || got.Notes[0].Line != 1 {
+		t.Errorf("as JSON: %+v", got)
+	}
+	if got := command(t, smallFile, "import", "fwd.yaml"); got.code != 1 || got.stdout != "" || !strings.HasPrefix(got.stderr, "fwd.yaml:1: ") {
+		t.Errorf("of another kind of file: %+v", got)
+	}
+
+	r.check(r.fwd.WriteFile(fmt.Appendf(file, "admin: {socket: %s}\nstate_dir: state\n", r.fwd.Socket)))
+	r.tell("check", "-c", r.fwd.ConfigFile)
+	r.check(r.fwd.Start(t.Context()))
+	if spread := r.spread(30); spread[r.Backends[0].Name] != 0 || spread[r.Backends[2].Name] < 18 || spread[r.Backends[1].Name] < 8 {
+		t.Errorf("weights 0, 1 and 2 gave %v", spread)
+	}
+}
