@@ -3,6 +3,7 @@
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 FUZZTIME ?= 30s
 OFFLOAD  ?= 0 1
+PREFIX   ?= /usr/local
 
 LINTER_VERSION := v2.15.0
 LINTER         := bin/golangci-lint-$(LINTER_VERSION)
@@ -68,6 +69,21 @@ bench: build
 	@scripts/need nft=nftables haproxy iperf3
 	CGO_ENABLED=0 go build -o bin/bench ./bench
 	scripts/as-root bin/bench -fwd '$(CURDIR)/bin/fwd' $(ARGS)
+
+.PHONY: install dist test-dist
+
+# make install PREFIX=/usr DESTDIR=/tmp/root
+install: build
+	@tree='$(DESTDIR)$(PREFIX)'; mkdir -p "$$tree" 2>/dev/null && [ -w "$$tree" ] || as_root=scripts/as-root; \
+		$$as_root packaging/stage bin/fwd bin/fwd "$$tree" '$(PREFIX)' && echo "installed $$tree/bin/fwd"
+
+dist: build
+	@scripts/need dpkg-deb=dpkg
+	packaging/dist '$(VERSION)' bin/fwd bin/dist
+
+test-dist: dist
+	@scripts/need git systemd-analyze=systemd groff=groff-base man=man-db
+	packaging/test-dist bin/dist
 
 clean:
 	rm -rf bin
