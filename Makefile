@@ -28,6 +28,7 @@ test-unit: need-go
 test-e2e: build
 	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps
 	@scripts/need haproxy nft=nftables tshark
+	@scripts/need chromium promtool=prometheus
 	for offload in $(OFFLOAD); do \
 		echo "FWD_OFFLOAD=$$offload"; \
 		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \

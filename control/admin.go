@@ -25,6 +25,7 @@ func (c commands) do(request func() error) error {
 func (c commands) Status() (status admin.Status, err error) {
 	err = c.do(func() error {
 		status = c.status()
+		c.complete(&status)
 		return nil
 	})
 	return status, err

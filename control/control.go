@@ -18,6 +18,7 @@ import (
 	"example.com/fwd/internal/handover"
 	"example.com/fwd/internal/history"
 	"example.com/fwd/internal/hostaddr"
+	"example.com/fwd/internal/monitor"
 	"example.com/fwd/internal/netwatch"
 	"example.com/fwd/internal/nic"
 	"example.com/fwd/internal/pathprobe"
@@ -76,6 +77,7 @@ type balancer struct {
 	fedAt    time.Time
 
 	admin    *admin.Server
+	monitor  *monitor.Server
 	requests chan func()
 	stopped  chan struct{}
 	cleanups []func() error

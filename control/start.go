@@ -42,7 +42,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.claimInstance, b.prepareDataplane, b.preparePools, b.adopt} {
+	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.adopt} {
 		if err := step(cfg); err != nil {
 			return err
 		}
@@ -64,6 +64,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 	b.startRecording()
 	b.openHistory(source)
 	b.admin.Serve(commands{b})
+	b.monitor.Serve()
 	b.Log.Info("forwarding", zap.Int("services", len(cfg.Services)), zap.Int("workers", len(b.nics.Workers)),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.Version))
 	b.notifyReady()

@@ -94,6 +94,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	}
 	b.guest = true
 	b.admin.StopAccepting()
+	b.monitor.HandOver()
 	if err := successor.Forwarding(); err != nil {
 		b.fatal = fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err)
 		return b.fatal

@@ -21,35 +21,34 @@ func drainCommand() *cobra.Command {
 	var (
 		client admin.Client
 		wait   bool
+		asJSON bool
 	)
 	cmd := &cobra.Command{
-		Use:   "drain POOL BACKEND",
-		Short: "Keep new flows from a backend, and reset its own after drain_timeout",
-		Args:  cobra.ExactArgs(2),
+		Use:               "drain POOL BACKEND",
+		Short:             "Keep new flows from a backend, and reset its own after drain_timeout",
+		Args:              cobra.ExactArgs(2),
+		ValidArgsFunction: completeBackend(&client),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			members, err := client.Drain(cmd.Context(), args[0], args[1])
-			if err != nil {
-				return err
+			if err == nil && wait {
+				members, err = awaitDrain(cmd.Context(), client, asJSON, args[0], args[1], members)
 			}
-			if wait {
-				return awaitDrain(cmd.Context(), client, args[0], args[1], members)
-			}
-			fmt.Println(drainProgress(args[1], members))
-			return nil
+			return present(append([]admin.Backend{}, members...), err, asJSON, func(members []admin.Backend) { fmt.Println(drainProgress(args[1], members)) })
 		},
 	}
 	socketFlag(cmd, &client)
+	jsonFlag(cmd, &asJSON)
 	cmd.Flags().BoolVar(&wait, "wait", false, "show progress, and return when no open flow is left")
 	return cmd
 }
 
-func awaitDrain(ctx context.Context, client admin.Client, pool, backend string, members []admin.Backend) (err error) {
+func awaitDrain(ctx context.Context, client admin.Client, asJSON bool, pool, backend string, members []admin.Backend) (_ []admin.Backend, err error) {
 	shown, shownAt := -1, time.Time{}
 	for !drained(members) {
 		if slices.ContainsFunc(members, func(m admin.Backend) bool { return m.DrainCause == "" }) {
-			return fmt.Errorf("%s was enabled again before it had drained", backend)
+			return nil, fmt.Errorf("%s was enabled again before it had drained", backend)
 		}
-		if open := openFlows(members); open != shown && time.Since(shownAt) >= progressPause {
+		if open := openFlows(members); !asJSON && open != shown && time.Since(shownAt) >= progressPause {
 			fmt.Println(drainProgress(backend, members))
 			shown, shownAt = open, time.Now()
 		}
@@ -57,13 +56,12 @@ func awaitDrain(ctx context.Context, client admin.Client, pool, backend string, 
 		members, err = pollDrain(ctx, client, pool, backend, members)
 		switch {
 		case ctx.Err() != nil:
-			return errors.New("stopped waiting; the drain goes on until `fwd enable`")
+			return nil, errors.New("stopped waiting; the drain goes on until `fwd enable`")
 		case err != nil:
-			return err
+			return nil, err
 		}
 	}
-	fmt.Println(drainProgress(backend, members))
-	return nil
+	return members, nil
 }
 
 // pollDrain returns no members once fwd has forgotten them all, as it does when
@@ -113,19 +111,25 @@ func drainProgress(backend string, members []admin.Backend) string {
 }
 
 func enableCommand() *cobra.Command {
-	var client admin.Client
+	var (
+		client admin.Client
+		asJSON bool
+	)
 	cmd := &cobra.Command{
-		Use:   "enable POOL BACKEND",
-		Short: "Undo a drain",
-		Args:  cobra.ExactArgs(2),
+		Use:               "enable POOL BACKEND",
+		Short:             "Undo a drain",
+		Args:              cobra.ExactArgs(2),
+		ValidArgsFunction: completeBackend(&client),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			members, err := client.Enable(cmd.Context(), args[0], args[1])
-			for _, m := range members {
-				fmt.Println(m.Address, "is", stateOf(m))
-			}
-			return err
+			return present(members, err, asJSON, func(members []admin.Backend) {
+				for _, m := range members {
+					fmt.Println(m.Address, "is", m.Condition())
+				}
+			})
 		},
 	}
 	socketFlag(cmd, &client)
+	jsonFlag(cmd, &asJSON)
 	return cmd
 }

@@ -73,14 +73,18 @@ func watchBeginning(cmd *cobra.Command, began *bool) {
 }
 
 func versionCommand() *cobra.Command {
-	return &cobra.Command{
+	var asJSON bool
+	cmd := &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
 		Args:  cobra.NoArgs,
-		Run: func(*cobra.Command, []string) {
-			fmt.Printf("fwd %s (%s, %s)\n", version, runtime.Version(), runtime.GOARCH)
+		RunE: func(*cobra.Command, []string) error {
+			build := map[string]string{"version": version, "go": runtime.Version(), "arch": runtime.GOARCH}
+			return present(build, nil, asJSON, func(map[string]string) { fmt.Printf("fwd %s (%s, %s)\n", version, runtime.Version(), runtime.GOARCH) })
 		},
 	}
+	jsonFlag(cmd, &asJSON)
+	return cmd
 }
 
 // fileFlag adds the required -c.

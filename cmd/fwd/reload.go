@@ -1,9 +1,7 @@
 package main
 
 import (
-	"encoding/json"
 	"fmt"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -33,20 +31,6 @@ func reloadCommand() *cobra.Command {
 	}
 	socketFlag(cmd, &client)
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would change, and what share of each pool's slots would move")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	jsonFlag(cmd, &asJSON)
 	return cmd
-}
-
-// present prints a result as JSON or as text, unless there is an error instead.
-func present[T any](result T, err error, asJSON bool, asText func(T)) error {
-	switch {
-	case err != nil:
-		return err
-	case asJSON:
-		encoder := json.NewEncoder(os.Stdout)
-		encoder.SetIndent("", "  ")
-		return encoder.Encode(result)
-	}
-	asText(result)
-	return nil
 }

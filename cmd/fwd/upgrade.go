@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"path/filepath"
 
@@ -14,6 +15,7 @@ func upgradeCommand() *cobra.Command {
 	var (
 		client admin.Client
 		binary string
+		asJSON bool
 	)
 	cmd := &cobra.Command{
 		Use:   "upgrade",
@@ -26,35 +28,44 @@ func upgradeCommand() *cobra.Command {
 				}
 			}
 			result, err := client.Upgrade(cmd.Context(), binary)
-			if err == nil {
+			return present(result, err, asJSON, func(result admin.Upgrade) {
 				fmt.Printf("upgraded to %s, process %d; %s carried over in a gap of %.1f ms\n",
 					result.Binary, result.PID, plural(result.Flows, "flow"), result.GapSeconds*1000)
-			}
-			return err
+			})
 		},
 	}
 	cmd.Flags().StringVar(&binary, "binary", "", "run this `FILE`, not the one that fwd was started as")
 	socketFlag(cmd, &client)
+	jsonFlag(cmd, &asJSON)
 	return cmd
 }
 
 func cleanupCommand() *cobra.Command {
-	var file string
+	var (
+		file   string
+		asJSON bool
+	)
 	cmd := &cobra.Command{
 		Use:   "cleanup -c FILE",
 		Short: "Remove the XDP programs, addresses and files that a crash left",
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			removed, err := control.Cleanup(file)
-			for _, thing := range removed {
-				fmt.Println("removed", thing)
+			if err != nil && len(removed) == 0 {
+				return err
 			}
-			if err == nil && len(removed) == 0 {
-				fmt.Println("nothing was left")
-			}
-			return err
+			result := map[string][]string{"removed": append([]string{}, removed...)}
+			return errors.Join(err, present(result, nil, asJSON, func(map[string][]string) {
+				for _, thing := range removed {
+					fmt.Println("removed", thing)
+				}
+				if len(removed) == 0 {
+					fmt.Println("nothing was left")
+				}
+			}))
 		},
 	}
 	fileFlag(cmd, &file)
+	jsonFlag(cmd, &asJSON)
 	return cmd
 }

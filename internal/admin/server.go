@@ -54,6 +54,9 @@ type reply interface {
 
 // Server is the admin socket.
 type Server struct {
+	// Rest, if set before Serve, answers the requests that are no command.
+	Rest http.Handler
+
 	path     string
 	listener *net.UnixListener
 	http     http.Server
@@ -125,6 +128,9 @@ func (s *Server) Serve(b Balancer) {
 	mux.Handle("POST "+drainPath, aboutBackend(b.Drain))
 	mux.Handle("POST "+enablePath, aboutBackend(b.Enable))
 	mux.Handle("GET "+backendsPath, aboutBackend(b.Backends))
+	if s.Rest != nil {
+		mux.Handle("GET /", s.Rest)
+	}
 	s.http.Handler, s.http.ReadHeaderTimeout = mux, 10*time.Second
 	go func() { _ = s.http.Serve(s.listener) }() // it ends when Close closes the listener
 }

@@ -4,9 +4,12 @@ import "time"
 
 // Status is what `fwd status --json` prints.
 type Status struct {
-	Version    string      `json:"version"`
-	PID        int         `json:"pid"`
-	StartedAt  time.Time   `json:"started_at"`
+	Version   string    `json:"version"`
+	PID       int       `json:"pid"`
+	StartedAt time.Time `json:"started_at"`
+	At        time.Time `json:"at"` // when the counters were read
+	// NotReady says why traffic should not be sent here; empty if it may.
+	NotReady   string      `json:"not_ready,omitempty"`
 	Config     ConfigState `json:"config"`
 	Interfaces []Interface `json:"interfaces"`
 	Workers    []Worker    `json:"workers"`
@@ -122,6 +125,7 @@ type Backend struct {
 	EjectedUntil    *time.Time `json:"ejected_until,omitempty"`
 	Weight          int        `json:"weight"`
 	EffectiveWeight float64    `json:"effective_weight"` // lower in slow start, 0 when it takes no new flows
+	Share           float64    `json:"share,omitempty"`  // of new flows, by effective weight; only in a Status
 	Backup          bool       `json:"backup,omitempty"`
 	Active          int        `json:"active"` // flows that are not closed
 	NextHop         string     `json:"next_hop,omitempty"`

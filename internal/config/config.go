@@ -28,6 +28,7 @@ type Config struct {
 // Admin says where a running instance takes commands.
 type Admin struct {
 	Socket string
+	Listen netip.AddrPort // invalid: no TCP listener
 }
 
 // XDPMode is how the steering program attaches to an interface.

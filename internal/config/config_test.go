@@ -82,7 +82,7 @@ func TestDefaults(t *testing.T) {
 			ManageAddresses: true, NeighborRefresh: 5 * time.Second,
 			Timeouts: Timeouts{10 * time.Second, 15 * time.Minute, 2 * time.Minute, time.Minute},
 		},
-		Admin:    Admin{"/run/fwd/fwd.sock"},
+		Admin:    Admin{Socket: "/run/fwd/fwd.sock"},
 		StateDir: "/var/lib/fwd",
 		Pools: []Pool{{
 			Name: "web", At: at(4), Policy: PolicyMaglev,
@@ -139,7 +139,7 @@ services:
 			MaxFlows: 2000, SNAT: []netip.Addr{ip("192.0.2.10"), ip("2001:db8::200")},
 			NeighborRefresh: 7 * s, Timeouts: Timeouts{s, 2 * s, 3 * s, 4 * s},
 		},
-		Admin:    Admin{"/etc/fwd/run/fwd.sock"},
+		Admin:    Admin{Socket: "/etc/fwd/run/fwd.sock"},
 		StateDir: "/etc/state",
 		Pools: []Pool{{
 			Name: "web", Policy: PolicyTwoChoices, TableSize: 251,

@@ -125,12 +125,13 @@ func (d *decoder) withinTotal(fields []namedField, key string, limit int) bool {
 }
 
 func (d *decoder) admin(f field) Admin {
-	socket := f.section(adminKeys).get("socket")
+	keys := f.section(adminKeys)
+	socket := keys.get("socket")
 	path := d.path(socket, DefaultSocket)
 	if len(path) > maxSocketPath {
 		d.addf(socket.line, "socket path %s has %d bytes; Linux allows %d, so choose a shorter one", quote(path), len(path), maxSocketPath)
 	}
-	return Admin{Socket: path}
+	return Admin{Socket: path, Listen: keys.get("listen").adminListen()}
 }
 
 // path reads a file name and makes it absolute.

@@ -34,7 +34,7 @@ func TestKeyFaults(t *testing.T) {
 		{edited("pool: web", "pools: web"), 10, `did you mean "pool"?`},
 		{withPool("interval: 2s"), 6, "it belongs in a pool's health"},
 		{withService("deny: [10.0.0.0/8]"), 11, `unknown key "deny"`},
-		{smallest + "admin: {listen: 127.0.0.1:9470}", 11, `unknown key "listen" in admin`},
+		{smallest + "admin: {port: 9470}", 11, `unknown key "port" in admin`},
 		{withService("mode: dsr"), 11, `"mode" is already set on line 9`},
 		{edited("    mode: nat\n", ""), 7, `service "web" has no mode`},
 		{smallest[:strings.Index(smallest, "services")], 1, "the file has no services"},

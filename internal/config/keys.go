@@ -5,7 +5,7 @@ import "slices"
 // The keys that each mapping accepts.
 var (
 	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version"}
-	adminKeys     = []string{"socket"}
+	adminKeys     = []string{"socket", "listen"}
 	dataplaneKeys = []string{
 		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
 		"manage_addresses", "neighbor_refresh", "timeouts",

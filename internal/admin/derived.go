@@ -1,0 +1,70 @@
+package admin
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// States lists the values of Backend.State, the most worrying first.
+var States = []string{"down", "ejected", "draining", "drained", "standby", "up"}
+
+// Condition is the state, with the cause of a drain.
+func (b *Backend) Condition() string {
+	if b.DrainCause != "" {
+		return b.State + " (" + b.DrainCause + ")"
+	}
+	return b.State
+}
+
+// Serving counts the backends that take new flows.
+func (p *Pool) Serving() (n int) {
+	for i := range p.Backends {
+		if p.Backends[i].EffectiveWeight > 0 {
+			n++
+		}
+	}
+	return n
+}
+
+// DivideShares sets each backend's Share. Where listeners use only the backends
+// of their own family, each family adds up to 1.
+func (s *Status) DivideShares() {
+	byFamily := map[string]bool{}
+	for _, service := range s.Services {
+		if slices.Contains([]string{"nat", "fullnat", "dsr"}, service.Mode) {
+			byFamily[service.Pool] = true
+		}
+	}
+	for _, pool := range s.Pools {
+		apart := func(b *Backend) bool { return byFamily[pool.Name] && strings.Count(b.Address, ":") > 1 }
+		sums := map[bool]float64{}
+		for i := range pool.Backends {
+			sums[apart(&pool.Backends[i])] += pool.Backends[i].EffectiveWeight
+		}
+		for i := range pool.Backends {
+			if b := &pool.Backends[i]; b.EffectiveWeight > 0 {
+				b.Share = b.EffectiveWeight / sums[apart(b)]
+			}
+		}
+	}
+}
+
+// CanServe returns why the links and pools leave nothing to offer, or nil. One dead
+// pool is no reason: every node has the same, and the other services would go with it.
+func (s *Status) CanServe() error {
+	for _, link := range s.Interfaces {
+		if !link.Up {
+			return fmt.Errorf("interface %s is down", link.Name)
+		}
+	}
+	serves := map[string]bool{"": true} // a service need not have a pool of its own
+	for _, pool := range s.Pools {
+		serves[pool.Name] = pool.Serving() > 0
+	}
+	if !slices.ContainsFunc(s.Services, func(service Service) bool { return !service.Removed && serves[service.Pool] }) {
+		return errors.New("no service has a backend that takes new flows")
+	}
+	return nil
+}

@@ -1,0 +1,40 @@
+package admin
+
+import (
+	"slices"
+	"testing"
+)
+
+func TestSharesAreByFamilyWhereListenersKeepToTheirOwn(t *testing.T) {
+	for mode, want := range map[string][]float64{"dsr": {0.25, 0.75, 0, 1}, "gue": {0.125, 0.375, 0, 0.5}} {
+		status := Status{Services: []Service{{Mode: mode, Pool: "web"}}, Pools: []Pool{{Name: "web", Backends: []Backend{
+			{Address: "10.0.0.1", EffectiveWeight: 1}, {Address: "10.0.0.2:80", EffectiveWeight: 3},
+			{Address: "10.0.0.3", Weight: 5}, {Address: "[2001:db8::1]:80", EffectiveWeight: 4},
+		}}}}
+		status.DivideShares()
+		if !slices.EqualFunc(status.Pools[0].Backends, want, func(b Backend, share float64) bool { return b.Share == share }) {
+			t.Errorf("%s: got %+v, want the shares %v", mode, status.Pools[0].Backends, want)
+		}
+	}
+}
+
+func TestReadiness(t *testing.T) {
+	healthy := func() Status {
+		return Status{
+			Interfaces: []Interface{{Name: "eth0", Up: true}},
+			Services:   []Service{{Pool: "live"}, {Pool: "dead"}},
+			Pools:      []Pool{{Name: "live", Backends: []Backend{{EffectiveWeight: 1}}}, {Name: "dead", Backends: []Backend{{Weight: 1}}}},
+		}
+	}
+	if status := healthy(); status.CanServe() != nil {
+		t.Errorf("one dead pool of two: %v", status.CanServe())
+	}
+	for want, spoil := range map[string]func(*Status){
+		"eth0 is down":   func(s *Status) { s.Interfaces[0].Up = false },
+		"no service has": func(s *Status) { s.Services[0].Removed = true },
+	} {
+		status := healthy()
+		spoil(&status)
+		expectError(t, status.CanServe(), want)
+	}
+}

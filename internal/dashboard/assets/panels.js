@@ -1,0 +1,89 @@
+import { byId, count, duration, element, figure, percent, short, stateLabel, table, update } from "./dom.js";
+
+const [mostNotices, mostServices, mostTransitions] = [5, 200, 50];
+
+export function setVerdict(tone, text) {
+  byId("verdict").className = `badge ${tone}`;
+  update(byId("verdict"), text);
+  document.title = `${text} · fwd ${location.host}`;
+}
+
+function problems(status) {
+  const found = [];
+  if (status.not_ready) found.push(`Not ready: ${status.not_ready}.`);
+  if (status.config.last_error) found.push(`The last reload was refused, and the previous configuration stays: ${status.config.last_error}.`);
+  if (status.config.rolled_back_to) found.push(`Rolled back: revision ${status.config.rolled_back_to} is in force in place of the file.`);
+  for (const pool of status.pools) {
+    const used = status.services.some((service) => service.pool === pool.name && !service.removed);
+    if (pool.panic) found.push(`Pool ${pool.name} is in panic: too few backends are healthy, so health is ignored.`);
+    else if (used && !pool.backends.some((b) => b.effective_weight > 0)) found.push(`Pool ${pool.name} has no backend that takes new flows.`);
+    for (const [name, why] of Object.entries(pool.unresolved ?? {})) found.push(`Pool ${pool.name} cannot resolve ${name}: ${why}.`);
+  }
+  return found;
+}
+
+function drawHeader(status) {
+  const found = problems(status);
+  const failed = status.pools.flatMap((pool) => pool.backends).filter((b) => b.state === "down" || b.state === "ejected").length;
+  if (status.not_ready) setVerdict("bad", "Not ready");
+  else if (failed > 0) setVerdict("warn", `Forwarding, ${count(failed, "backend")} down`);
+  else setVerdict(found.length > 0 ? "warn" : "good", "Forwarding");
+  if (found.length > mostNotices) found.splice(mostNotices, Infinity, `And ${count(found.length - mostNotices, "more problem")}.`);
+  update(byId("notices"), ...found.map((text) => element("p", "notice", text)));
+  const uptime = duration(Date.parse(status.at) - Date.parse(status.started_at));
+  update(byId("about"), `${location.host} · ${status.version} · up ${uptime} · ${count(status.config.reloads, "reload")}`);
+}
+
+function drawServices({ services }) {
+  const busiest = new Set(services.toSorted((a, b) => b.flows - a.flows).slice(0, mostServices));
+  const rest = services.length - busiest.size;
+  update(byId("services"), table([
+    { title: "Service", text: (s) => s.name + (s.removed ? " (removed)" : "") },
+    { title: "Mode", text: (s) => s.mode },
+    { title: "Pool", text: (s) => s.pool },
+    figure("Flows", (s) => s.flows),
+    figure("New/s", (s) => s.rate.flows),
+    ...(services.some((s) => s.http) ? [figure("Requests/s", (s) => (s.http ? s.rate.requests : NaN))] : []),
+    figure("Packets/s", (s) => (s.http ? NaN : s.rate.packetsIn + s.rate.packetsOut)),
+    figure("Bits/s", (s) => s.rate.bitsIn + s.rate.bitsOut),
+    { title: "Listen", kind: "prose", text: (s) => `${s.protocol} ${s.listen.join(", ")}`, tone: () => "soft" },
+  ], services.filter((s) => busiest.has(s)), "There is no service."), element("p", "foot", ...(rest > 0 ? [`And ${count(rest, "quieter service")}.`] : [])));
+}
+
+function drawTransitions(status) {
+  const changes = status.pools
+    .flatMap((pool) => pool.backends.flatMap((backend) => (backend.transitions ?? []).map((change) => ({ ...change, pool, backend }))))
+    .filter((change) => change.reason !== "fwd started")
+    .map((change) => ({ ...change, age: Date.parse(status.at) - Date.parse(change.at) }))
+    .sort((a, b) => a.age - b.age);
+  const items = changes.slice(0, mostTransitions).map((change) => element("li", "",
+    element("span", "soft when", `${duration(change.age)} ago`), stateLabel(change.state), change.backend.address,
+    element("p", "soft", `${change.pool.name}: ${change.reason}`)));
+  update(byId("transitions"), ...(items.length > 0 ? items : [element("li", "soft", "No backend has changed state.")]));
+}
+
+function drawDrops({ drops, dropRates }) {
+  update(byId("drops"), table([
+    { title: "Reason", text: (reason) => reason },
+    { ...figure("Per second", (reason) => dropRates[reason]), tone: (reason) => (dropRates[reason] > 0 ? "bad" : "") },
+    figure("Total", (reason) => drops[reason]),
+  ], Object.keys(drops).sort((a, b) => dropRates[b] - dropRates[a] || drops[b] - drops[a]), "Nothing has been dropped."));
+}
+
+function drawDataplane({ flows, interfaces, workers }) {
+  byId("dataplane").hidden = workers.length === 0;
+  const use = flows.tracked / flows.capacity || 0;
+  byId("table-meter").value = use;
+  update(byId("table-use"), `${short(flows.tracked)} of ${short(flows.capacity)} (${percent(use)})`);
+  update(byId("interfaces"), ...interfaces.map((link) => element("p", "", element("span", "", link.name), element("span", link.up ? "" : "bad",
+    `${link.up ? "up" : "down"}, ${link.mode} mode, ${count(link.queues, "queue")}${link.offload ? ", offload" : ""}`))));
+  update(byId("workers"), table([
+    { title: "Worker", text: (worker) => `CPU ${worker.cpu}` },
+    figure("Received/s", (worker) => worker.rate.received),
+    figure("Sent/s", (worker) => worker.rate.sent),
+  ], workers, ""));
+}
+
+export function drawPanels(status) {
+  for (const draw of [drawHeader, drawServices, drawTransitions, drawDrops, drawDataplane]) draw(status);
+}

@@ -1,0 +1,83 @@
+package metrics
+
+import (
+	"strconv"
+
+	"example.com/fwd/internal/admin"
+)
+
+func (s sheet) balancer(status *admin.Status) {
+	s.gauge("fwd_build_info", "The running version.", labels{}.with("version", status.Version), 1)
+	s.flag("fwd_ready", "Whether /readyz answers 200.", nil, status.NotReady == "")
+
+	config := &status.Config
+	s.counts("fwd_config_reloads_total", "Reloads, by result.", nil, "result", nil, map[string]uint64{"applied": config.Reloads, "refused": config.Refused})
+	s.flag("fwd_config_last_reload_successful", "Whether the latest reload, if any, was applied.", nil, config.LastError == "")
+	s.flag("fwd_config_rolled_back", "Whether an earlier revision is in force in place of the file.", nil, config.RolledBackTo != 0)
+	s.gauge("fwd_config_applied_timestamp_seconds", "When the configuration in force was applied.", nil, float64(config.AppliedAt.Unix()))
+
+	s.gauge("fwd_flow_table_entries", "Flows in the table.", nil, float64(status.Flows.Tracked))
+	s.gauge("fwd_flow_table_capacity", "Flows that the table can hold.", nil, float64(status.Flows.Capacity))
+	s.gauge("fwd_offload_entries", "Entries in the XDP cache, one for each direction of a flow.", nil, float64(status.Flows.Offloaded))
+	for _, link := range status.Interfaces {
+		l := labels{}.with("interface", link.Name)
+		s.flag("fwd_interface_up", "Whether the link is up.", l, link.Up)
+		s.gauge("fwd_interface_queues", "Receive queues served, and the mode of their sockets.", l.with("mode", link.Mode), float64(link.Queues))
+	}
+}
+
+func (s sheet) workers(workers []admin.Worker) {
+	for i, w := range workers {
+		l := labels{}.with("worker", strconv.Itoa(i)).with("cpu", strconv.Itoa(w.CPU))
+		s.counter("fwd_worker_received_frames_total", "Frames that a worker took from its rings.", l, w.Received)
+		s.counter("fwd_worker_sent_frames_total", "Frames that a worker sent.", l, w.Sent)
+		const buffers, help = "fwd_worker_buffers", "A worker's packet buffers, by where they are."
+		s.gauge(buffers, help, l.with("state", "free"), float64(w.Frames.Free))
+		s.gauge(buffers, help, l.with("state", "receiving"), float64(w.Frames.Receiving))
+		s.gauge(buffers, help, l.with("state", "sending"), float64(w.Frames.Sending))
+	}
+}
+
+func (s sheet) service(service *admin.Service) {
+	l := labels{}.with("service", service.Name)
+	s.gauge("fwd_service_info", "A service's mode, protocol and pool.", l.with("mode", service.Mode).with("protocol", service.Protocol).with("pool", service.Pool), 1)
+	s.gauge("fwd_service_tracked_flows", "A service's flows in the table, closed ones included.", l, float64(service.Flows))
+	s.traffic("fwd_service", l, &service.Traffic)
+}
+
+func (s sheet) traffic(prefix string, l labels, t *admin.Traffic) {
+	const packets, bytes = "IP packets from clients (in) and to them (out).", "Bytes from clients (in) and to them (out)."
+	in, out := l.with("direction", "in"), l.with("direction", "out")
+	s.counter(prefix+"_flows_total", "Flows opened.", l, t.FlowsTotal)
+	s.counter(prefix+"_packets_total", packets, in, t.PacketsIn)
+	s.counter(prefix+"_packets_total", packets, out, t.PacketsOut)
+	s.counter(prefix+"_bytes_total", bytes, in, t.BytesIn)
+	s.counter(prefix+"_bytes_total", bytes, out, t.BytesOut)
+}
+
+func (s sheet) pool(pool *admin.Pool) {
+	l := labels{}.with("pool", pool.Name)
+	inState := map[string]int{}
+	for i := range pool.Backends {
+		inState[pool.Backends[i].State]++
+		s.backend(l, &pool.Backends[i])
+	}
+	for _, state := range admin.States {
+		s.gauge("fwd_pool_backends", "A pool's backends, by state.", l.with("state", state), float64(inState[state]))
+	}
+	s.gauge("fwd_pool_serving_backends", "A pool's backends that take new flows.", l, float64(pool.Serving()))
+	s.flag("fwd_pool_panic", "Whether so few backends are healthy that health is ignored.", l, pool.Panic)
+	s.gauge("fwd_pool_unresolved_names", "A pool's DNS names whose latest lookup failed.", l, float64(len(pool.Unresolved)))
+}
+
+func (s sheet) backend(pool labels, b *admin.Backend) {
+	l := pool.with("backend", b.Address)
+	s.flag("fwd_backend_up", "0 while a backend is down or ejected, else 1.", l, b.State != "down" && b.State != "ejected")
+	s.flag("fwd_backend_draining", "Whether a backend is draining or drained.", l, b.DrainCause != "")
+	s.gauge("fwd_backend_effective_weight", "The weight in force; 0 while a backend takes no new flows.", l, b.EffectiveWeight)
+	s.gauge("fwd_backend_open_flows", "A backend's flows that are not closed.", l, float64(b.Active))
+	s.traffic("fwd_backend", l, &b.Traffic)
+	if b.LastCheck != nil {
+		s.gauge("fwd_backend_check_duration_seconds", "How long the latest health check took.", l, b.LastCheck.LatencySeconds)
+	}
+}

@@ -1,0 +1,102 @@
+// Package metrics turns a balancer's status into Prometheus's text format.
+package metrics
+
+import (
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	dto "github.com/prometheus/client_model/go"
+	"github.com/prometheus/common/expfmt"
+
+	"example.com/fwd/internal/admin"
+)
+
+// ContentType is that of what Write writes.
+const ContentType = "text/plain; version=0.0.4; charset=utf-8"
+
+// Writer writes the metrics.
+type Writer struct {
+	drops, events []string
+	process       *prometheus.Registry
+}
+
+// New takes the drop reasons and the events to report even at zero: Prometheus
+// sees no increase in the first value of a series.
+func New(drops, events []string) *Writer {
+	process := prometheus.NewRegistry()
+	process.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return &Writer{drops, events, process}
+}
+
+// Write writes the metrics of a status, and those of the process.
+func (w *Writer) Write(out io.Writer, status *admin.Status) error {
+	s := sheet{}
+	s.balancer(status)
+	s.counts("fwd_drops_total", "Frames dropped, by reason.", nil, "reason", w.drops, status.Drops)
+	s.counts("fwd_events_total", "Notable events that lose no frame.", nil, "event", w.events, status.Events)
+	s.workers(status.Workers)
+	for i := range status.Services {
+		s.service(&status.Services[i])
+	}
+	for i := range status.Pools {
+		s.pool(&status.Pools[i])
+	}
+	families, _ := w.process.Gather() // what it could not read is left out
+	for _, name := range slices.Sorted(maps.Keys(s)) {
+		families = append(families, s[name])
+	}
+	for _, family := range families {
+		if _, err := expfmt.MetricFamilyToText(out, family); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// sheet gathers families by name. Unlike in a registry, the series of one
+// backend share their labels, which matters with thousands of backends.
+type sheet map[string]*dto.MetricFamily
+
+type labels []*dto.LabelPair
+
+func (l labels) with(name, value string) labels {
+	return append(slices.Clip(l), &dto.LabelPair{Name: &name, Value: new(strings.ToValidUTF8(value, "\ufffd"))})
+}
+
+func (s sheet) add(name, help string, kind dto.MetricType, metric *dto.Metric) {
+	family := s[name]
+	if family == nil {
+		family = &dto.MetricFamily{Name: new(name), Help: new(help), Type: new(kind)}
+		s[name] = family
+	}
+	family.Metric = append(family.Metric, metric)
+}
+
+func (s sheet) counter(name, help string, l labels, value uint64) {
+	s.add(name, help, dto.MetricType_COUNTER, &dto.Metric{Label: l, Counter: &dto.Counter{Value: new(float64(value))}})
+}
+
+func (s sheet) gauge(name, help string, l labels, value float64) {
+	s.add(name, help, dto.MetricType_GAUGE, &dto.Metric{Label: l, Gauge: &dto.Gauge{Value: &value}})
+}
+
+func (s sheet) flag(name, help string, l labels, set bool) {
+	value := 0.0
+	if set {
+		value = 1
+	}
+	s.gauge(name, help, l, value)
+}
+
+// counts adds a counter for each key that is known or has a value.
+func (s sheet) counts(name, help string, l labels, label string, known []string, values map[string]uint64) {
+	keys := slices.AppendSeq(slices.Clone(known), maps.Keys(values))
+	slices.Sort(keys)
+	for _, key := range slices.Compact(keys) {
+		s.counter(name, help, l.with(label, key), values[key])
+	}
+}

@@ -1,0 +1,157 @@
+package screen
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/admin"
+)
+
+const (
+	glance = 250 * time.Millisecond
+	// pipeHeight stands for a screen where there is none.
+	pipeHeight = 60
+
+	enterScreen = "\x1b[?1049h\x1b[?25l" // the alternate screen, without a cursor
+	leaveScreen = "\x1b[?25h\x1b[?1049l"
+	home        = "\x1b[H"
+	clearLine   = "\x1b[2K"
+	clearBelow  = "\x1b[J"
+)
+
+// Viewer shows the status of one balancer.
+type Viewer struct {
+	Ask      func(context.Context) (admin.Status, error)
+	Out      *os.File
+	Pool     string        // only this pool and its services, in full
+	All      bool          // more than a screen, if need be
+	Interval time.Duration // between samples; 0 chooses
+}
+
+// Sample asks for the status once.
+func (v Viewer) Sample(ctx context.Context) (admin.Status, error) {
+	status, err := v.Ask(ctx)
+	if err == nil && v.Pool != "" {
+		err = narrow(&status, v.Pool)
+	}
+	return status, err
+}
+
+func narrow(status *admin.Status, pool string) error {
+	at := slices.IndexFunc(status.Pools, func(p admin.Pool) bool { return p.Name == pool })
+	if at < 0 {
+		return fmt.Errorf("no pool is named %q; fwd status --all lists them", pool)
+	}
+	status.Pools = status.Pools[at : at+1]
+	status.Services = slices.DeleteFunc(status.Services, func(s admin.Service) bool { return s.Pool != pool })
+	return nil
+}
+
+// Show prints one screen. Unless there has been no traffic at all, it takes two samples for the rates.
+func (v Viewer) Show(ctx context.Context) error {
+	before, err := v.Sample(ctx)
+	if err != nil {
+		return err
+	}
+	now, interval := before, glance
+	if before.Flows.Offloaded > 0 {
+		interval = time.Second // their counters are collected that often
+	}
+	used := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })
+	if (used || v.Interval > 0) && pause(ctx, cmp.Or(v.Interval, interval)) {
+		if now, err = v.Sample(ctx); err != nil {
+			return err
+		}
+	}
+	layout, _ := v.layout()
+	if v.All || v.Pool != "" {
+		layout.Width, layout.Height = 0, 0
+	}
+	_, err = fmt.Fprintln(v.Out, strings.Join(render(&now, &before, layout), "\n"))
+	return err
+}
+
+// Watch redraws a terminal, or else prints screen after screen, until ctx ends.
+// Once it has seen the balancer, it outlasts a restart.
+func (v Viewer) Watch(ctx context.Context) error {
+	now, err := v.Sample(ctx)
+	if err != nil {
+		return err
+	}
+	if _, terminal := v.layout(); terminal {
+		fmt.Fprint(v.Out, enterScreen)
+		defer fmt.Fprint(v.Out, leaveScreen)
+	}
+	for before := now; ctx.Err() == nil; {
+		if failed := v.draw(&now, &before, err); failed != nil {
+			return failed
+		}
+		pause(ctx, cmp.Or(v.Interval, time.Second))
+		before = now
+		now, err = v.Sample(ctx)
+	}
+	return nil
+}
+
+func (v Viewer) draw(now, before *admin.Status, problem error) (err error) {
+	layout, terminal := v.layout()
+	height := layout.Height
+	if v.All || v.Pool != "" && !terminal {
+		layout.Height = 0
+	}
+	var lines []string
+	if problem == nil {
+		lines = render(now, before, layout)
+	} else {
+		lines = []string{time.Now().Format(time.TimeOnly) + " " + Plain(problem.Error())}
+	}
+	text := strings.Join(lines, "\n") + "\n\n"
+	if terminal {
+		text = home + clearLine + strings.Join(lines[:min(len(lines), height)], "\n"+clearLine) + "\n" + clearBelow
+	}
+	_, err = fmt.Fprint(v.Out, text)
+	return err
+}
+
+// Stream prints a line of JSON for each sample, until ctx ends or one fails.
+func (v Viewer) Stream(ctx context.Context) error {
+	for {
+		status, err := v.Sample(ctx)
+		if err == nil {
+			err = json.NewEncoder(v.Out).Encode(status)
+		}
+		if err != nil && ctx.Err() == nil {
+			return err
+		}
+		if !pause(ctx, cmp.Or(v.Interval, time.Second)) {
+			return nil
+		}
+	}
+}
+
+// layout leaves a line for the prompt. See no-color.org for NO_COLOR.
+func (v Viewer) layout() (layout Layout, terminal bool) {
+	size, err := unix.IoctlGetWinsize(int(v.Out.Fd()), unix.TIOCGWINSZ)
+	if err != nil || os.Getenv("TERM") == "dumb" {
+		return Layout{Height: pipeHeight}, false
+	}
+	return Layout{Width: int(size.Col), Height: max(cmp.Or(int(size.Row), pipeHeight)-1, 1), Colour: os.Getenv("NO_COLOR") == ""}, true
+}
+
+// pause reports whether the whole time has passed.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
