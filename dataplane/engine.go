@@ -40,11 +40,12 @@ type Engine struct {
 	busyPoll bool
 	kernel   *rawip.Sender
 	probes   probeQueue
+	traces   traces
 	workers  []*worker
 	running  sync.WaitGroup
 
-	errands sync.Mutex // one at a time, and none across a pause or a resumption
-	asked   int        // how many there were, so that the workers take turns
+	errands sync.Mutex    // one at a time, and none across a pause or a resumption
+	asked   atomic.Uint64 // how many there were, so that the workers take turns
 	stopped bool
 }
 

@@ -9,10 +9,12 @@ var ErrStopped = errors.New("fwd is stopping")
 // workers may lock flows: a goroutine of the control plane could be
 // descheduled while it held one. The errand must be short, and must not allocate.
 func (e *Engine) ask(errand func(*Pipeline)) error {
+	return e.askWorker(e.workers[e.asked.Add(1)%uint64(len(e.workers))], errand)
+}
+
+func (e *Engine) askWorker(w *worker, errand func(*Pipeline)) error {
 	e.errands.Lock()
 	defer e.errands.Unlock()
-	e.asked++
-	w := e.workers[e.asked%len(e.workers)]
 	switch {
 	case e.stopped:
 		return ErrStopped
@@ -47,7 +49,7 @@ func (w *worker) runErrand() {
 // Check returns once every worker has shown that it still goes round its loop.
 func (e *Engine) Check() (err error) {
 	for i := 0; i < len(e.workers) && err == nil; i++ {
-		err = e.ask(func(*Pipeline) {})
+		err = e.askWorker(e.workers[i], func(*Pipeline) {})
 	}
 	return err
 }

@@ -91,7 +91,7 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 		r.To, r.FlowLabel = l.Tunnel.Outer(w.endpoint.Source, w.towards, l.GUEPort, entropyOf(hash))
 	}
 	r.Hop, r.MTU = w.hop, w.mtu
-	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && p.cache.CanLeave(w.hop.Link) && r.Supports(&key)
+	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && p.cache.CanLeave(w.hop.Link) && r.Supports(&key) && !p.tracer.follows(&key, &r.To)
 }
 
 // catchUp brings a cached flow up to date before the pipeline looks at it. A

@@ -66,6 +66,8 @@ type Pipeline struct {
 	snap *snapshot.Snapshot
 	now  time.Duration
 
+	tracer tracer
+
 	resets, errors, cookies  limiter
 	evictedAt, seizeFailedAt time.Duration
 	sweep                    sweep
@@ -79,6 +81,10 @@ func (p *Pipeline) Begin(snap *snapshot.Snapshot, now time.Duration) { p.snap, p
 // Process forwards a batch of frames that arrived on one port. It goes over
 // the batch three times, so that the lookups wait for memory together.
 func (p *Pipeline) Process(frames []Frame, port uint8) {
+	if p.tracer.takesBatch() {
+		p.tracer.process(frames, port)
+		return
+	}
 	mtu := p.snap.Routes.PortMTU(port)
 	for i := range frames {
 		f := &frames[i]

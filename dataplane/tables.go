@@ -32,7 +32,11 @@ func NewTables(maxFlows, workers int) (*Tables, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(maxFlows)}
+	return newTables(flows, workers)
+}
+
+func newTables(flows *conntrack.Table, workers int) (t *Tables, err error) {
+	t = &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(flows.Cap())}
 	if t.fragments, err = reassembly.New(); err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}

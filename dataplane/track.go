@@ -95,14 +95,17 @@ func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
 
 // end removes a locked flow. If the control plane cut an open connection
 // short, both its ends are told.
-func (p *Pipeline) end(flow *conntrack.Flow) {
+func (p *Pipeline) end(flow *conntrack.Flow) { p.finish(flow, false) }
+
+// finish is end, for a flow that an operator may have killed.
+func (p *Pipeline) finish(flow *conntrack.Flow, killed bool) {
 	if isConnecting(flow) {
 		p.giveUp(flow)
 		return
 	}
 	p.withdraw(flow, cached) // for the latest sequence numbers
 	key := flow.Key()
-	if key.Proto != packet.TCP || !flow.State().Open() || !p.hasEnded(flow) {
+	if key.Proto != packet.TCP || !flow.State().Open() || !killed && !p.hasEnded(flow) {
 		p.remove(flow)
 		return
 	}

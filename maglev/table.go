@@ -79,8 +79,14 @@ func New(backends []Backend, size int) (*Table, error) {
 // Lookup returns the backend of a hash, as an index into the slice given to
 // New. The high bits of the hash decide, so they must be well mixed.
 func (t *Table) Lookup(hash uint64) int {
-	slot, _ := bits.Mul64(hash, uint64(len(t.slots)))
+	slot, _ := t.Slot(hash)
 	return int(t.slots[slot])
+}
+
+// Slot returns the slot that Lookup reads for a hash, and how many there are.
+func (t *Table) Slot(hash uint64) (slot, slots int) {
+	high, _ := bits.Mul64(hash, uint64(len(t.slots)))
+	return int(high), len(t.slots)
 }
 
 // weightedByName returns the indices of the backends that get slots.

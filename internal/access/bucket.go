@@ -80,10 +80,14 @@ func nameOf(client netip.Addr) uint64 {
 	return binary.BigEndian.Uint64(octets[:])
 }
 
+func (s *sources) setOf(name uint64) *sourceSet {
+	index, _ := bits.Mul64(maphash.Comparable(s.seed, name), uint64(len(s.sets)))
+	return &s.sets[index]
+}
+
 func (s *sources) take(client netip.Addr, r Rate, now time.Duration) bool {
 	name := nameOf(client)
-	index, _ := bits.Mul64(maphash.Comparable(s.seed, name), uint64(len(s.sets)))
-	set := &s.sets[index]
+	set := s.setOf(name)
 	for way := range ways {
 		if set.names[way].Load() == name {
 			return set.buckets[way].take(r, 0, now)

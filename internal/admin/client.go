@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net"
 	"net/http"
@@ -55,29 +56,39 @@ func query(pool, backend string) string {
 }
 
 func call[T reply](ctx context.Context, c Client, method, target string) (result T, err error) {
-	request, err := http.NewRequestWithContext(ctx, method, "http://fwd"+target, nil)
+	body, err := c.open(ctx, method, target, patience)
 	if err != nil {
 		return result, err
 	}
-	client := http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: true, DialContext: c.dial}}
+	defer body.Close()
+	err = json.NewDecoder(body).Decode(&result)
+	return result, err
+}
+
+// open returns the body of an answer that is no refusal. A timeout of 0 is none.
+func (c Client) open(ctx context.Context, method, target string, timeout time.Duration) (io.ReadCloser, error) {
+	request, err := http.NewRequestWithContext(ctx, method, "http://fwd"+target, nil)
+	if err != nil {
+		return nil, err
+	}
+	client := http.Client{Timeout: timeout, Transport: &http.Transport{DisableKeepAlives: true, DialContext: c.dial}}
 	response, err := client.Do(request)
 	if err == nil && response.StatusCode == http.StatusServiceUnavailable {
 		_ = response.Body.Close()
 		response, err = client.Do(request) // after an upgrade, the successor answers
 	}
 	if err != nil {
-		return result, c.explain(err)
+		return nil, c.explain(err)
+	}
+	if response.StatusCode == http.StatusOK {
+		return response.Body, nil
 	}
 	defer response.Body.Close()
-	if response.StatusCode == http.StatusOK {
-		err = json.NewDecoder(response.Body).Decode(&result)
-		return result, err
-	}
 	var refused refusal
 	if json.NewDecoder(response.Body).Decode(&refused) != nil || refused.Error == "" {
-		return result, fmt.Errorf("%s answered %q; use the fwd binary that is running there", c.Socket, response.Status)
+		return nil, fmt.Errorf("%s answered %q; use the fwd binary that is running there", c.Socket, response.Status)
 	}
-	return result, errors.New(refused.Error)
+	return nil, errors.New(refused.Error)
 }
 
 func (c Client) dial(ctx context.Context, _, _ string) (net.Conn, error) {

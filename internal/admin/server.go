@@ -29,6 +29,7 @@ const (
 // Balancer is what the socket gives access to.
 type Balancer interface {
 	Changer
+	Inspector
 	Status() (Status, error)
 	// Reload returns once the file is in force, or with why it was refused.
 	Reload() (ConfigState, error)
@@ -49,7 +50,7 @@ type refusal struct {
 }
 
 type reply interface {
-	changeReply | Status | ConfigState | Upgrade | []Backend
+	changeReply | Status | ConfigState | Upgrade | []Backend | Explanation
 }
 
 // Server is the admin socket.
@@ -122,6 +123,7 @@ func removeStale(path string) error {
 func (s *Server) Serve(b Balancer) {
 	mux := http.NewServeMux()
 	serveChanges(mux, b)
+	serveInspection(mux, b)
 	mux.Handle("GET "+statusPath, answer(func(*http.Request) (Status, error) { return b.Status() }))
 	mux.Handle("POST "+reloadPath, answer(func(*http.Request) (ConfigState, error) { return b.Reload() }))
 	mux.Handle("POST "+upgradePath, answer(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
@@ -143,20 +145,24 @@ func aboutBackend(do func(pool, backend string) ([]Backend, error)) http.Handler
 
 func answer[T reply](do func(*http.Request) (T, error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Content-Type", "application/json")
 		result, err := do(r)
-		// A failed write means that the client has gone.
 		if err != nil {
-			status := http.StatusUnprocessableEntity
-			if errors.Is(err, ErrStopping) {
-				status = http.StatusServiceUnavailable
-			}
-			w.WriteHeader(status)
-			_ = json.NewEncoder(w).Encode(refusal{err.Error()})
+			refuse(w, err)
 			return
 		}
-		_ = json.NewEncoder(w).Encode(result)
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(result) // it fails if the client has gone
 	})
+}
+
+func refuse(w http.ResponseWriter, err error) {
+	status := http.StatusUnprocessableEntity
+	if errors.Is(err, ErrStopping) {
+		status = http.StatusServiceUnavailable
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(refusal{err.Error()})
 }
 
 // StopAccepting leaves new clients to whoever else has the socket.

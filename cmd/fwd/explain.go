@@ -1,0 +1,97 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/screen"
+)
+
+func explainCommand() *cobra.Command {
+	var (
+		client   admin.Client
+		question admin.Question
+		asJSON   bool
+	)
+	cmd := &cobra.Command{
+		Use:     "explain PROTO CLIENT:PORT VIP:PORT",
+		Short:   "Say where a flow goes and why, without changing anything",
+		Example: "  fwd explain tcp 203.0.113.5:51234 192.0.2.10:80",
+		Args:    cobra.ExactArgs(3),
+		PreRunE: func(_ *cobra.Command, args []string) (err error) {
+			question, err = admin.ParseQuestion(args[0], args[1], args[2])
+			return err
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			explanation, err := client.Explain(cmd.Context(), question)
+			return present(explanation, err, asJSON, printExplanation)
+		},
+	}
+	socketFlag(cmd, &client)
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func printExplanation(e admin.Explanation) {
+	row := func(name, format string, args ...any) {
+		fmt.Printf("%-10s %s\n", name, screen.Plain(fmt.Sprintf(format, args...)))
+	}
+	row("packet", "%s %s > %s", e.Protocol, e.Client, e.VIP)
+	if e.Verdict == admin.Ignored {
+		row("verdict", "ignored: no packet service listens there, so it is left to the kernel")
+		return
+	}
+	row("service", "%s (%s, pool %s)", e.Service, e.Mode, e.Pool)
+	row("access", "%s", e.Rule)
+	if f := e.Flow; f != nil {
+		row("flow", "%s, to %s, expires in %s", f.State, f.Backend, expiry(f))
+	} else {
+		row("flow", "none yet")
+	}
+	if e.SYNProxy {
+		row("syn proxy", "fwd shakes hands with the client first")
+	}
+	if e.Backend.IsValid() {
+		row("chosen by", "%s", grounds(e))
+		if e.BackendName == e.Backend.String() || e.BackendName == e.Backend.Addr().String() {
+			row("backend", "%s", e.Backend)
+		} else {
+			row("backend", "%s (%s)", e.Backend, e.BackendName)
+		}
+		row("next hop", "%s", e.NextHop)
+	}
+	label, verdict := "leaves as", e.Verdict
+	if e.Reason != "" {
+		label, verdict = "answer", verdict+": "+e.Reason
+	}
+	for _, p := range e.Sent {
+		row(label, "%s", summary(p))
+	}
+	row("verdict", "%s", verdict)
+}
+
+func grounds(e admin.Explanation) string {
+	text := e.ChosenBy
+	switch {
+	case e.Slot != nil:
+		text += fmt.Sprintf(", slot %d of %d", e.Slot.Index, e.Slot.Of)
+	case text == admin.ByFlow:
+		text = "the existing flow"
+	case text == admin.ByHashAlone:
+		text = "its hash alone, for the flow table is full"
+	case text == string(config.PolicyTwoChoices):
+		text += ", in one random draw"
+	case text != admin.ByPersistence:
+		text += ", if no other flow comes first"
+	}
+	if e.Diverted {
+		text += ", whose own backend is at max_connections"
+	}
+	if e.QUIC {
+		text += "; a QUIC connection ID that names a server comes first"
+	}
+	return text
+}

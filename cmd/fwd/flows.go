@@ -1,0 +1,116 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/admin"
+)
+
+func flowsCommand() *cobra.Command {
+	var (
+		client admin.Client
+		filter admin.FlowFilter
+		kill   bool
+		list   flowList
+	)
+	cmd := &cobra.Command{
+		Use:     "flows",
+		Short:   "List the flow table, or kill flows",
+		Example: "  fwd flows --service web --client 203.0.113.0/24\n  fwd flows --kill --client 203.0.113.5:51234",
+		Args:    cobra.NoArgs,
+		PreRunE: func(cmd *cobra.Command, _ []string) error {
+			// An unset shell variable must not widen a kill.
+			for _, name := range []string{"service", "backend", "client", "protocol"} {
+				if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
+					return fmt.Errorf("--%s is empty; give it a value, or leave it out", name)
+				}
+			}
+			return filter.Check(kill)
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			list.out = bufio.NewWriterSize(os.Stdout, 64<<10)
+			err := client.Flows(cmd.Context(), filter, kill, list.add)
+			switch {
+			case cmd.Context().Err() != nil:
+				err = errors.New("interrupted; the list is incomplete")
+			case err == nil:
+				err = list.end()
+			}
+			if kill && (err == nil || list.count > 0) {
+				fmt.Fprintln(os.Stderr, "killed", plural(list.count, "flow"))
+			}
+			return err
+		},
+	}
+	socketFlag(cmd, &client)
+	jsonFlag(cmd, &list.asJSON)
+	flags := cmd.Flags()
+	flags.StringVar(&filter.Service, "service", "", "only the flows of the service with this `NAME`")
+	flags.StringVar(&filter.Backend, "backend", "", "only those to a `BACKEND`: as written in the file, or its address")
+	flags.StringVar(&filter.Client, "client", "", "only those from a `PREFIX`, an address, or an address and port")
+	flags.StringVar(&filter.Protocol, "protocol", "", "only those of a `PROTOCOL`: tcp or udp")
+	flags.BoolVar(&kill, "kill", false, "end the flows that match, and reset both ends of TCP connections")
+	return cmd
+}
+
+// flowList prints flows as they come, so its columns have fixed widths.
+type flowList struct {
+	out    *bufio.Writer
+	asJSON bool
+	count  int
+}
+
+const flowColumns = "%-5s %-21s %-21s %-21s %-21s %-12s %8s  %s\n"
+
+func (l *flowList) begin() {
+	if l.asJSON {
+		_ = l.out.WriteByte('[') // Flush reports a failed write
+	} else {
+		fmt.Fprintf(l.out, flowColumns, "PROTO", "CLIENT", "VIP", "BACKEND", "SNAT", "STATE", "EXPIRES", "SERVICE")
+	}
+}
+
+func (l *flowList) add(flows []admin.Flow) error {
+	for i := range flows {
+		if l.count++; l.count == 1 {
+			l.begin()
+		} else if l.asJSON {
+			_ = l.out.WriteByte(',')
+		}
+		f := &flows[i]
+		if !l.asJSON {
+			snat := "-"
+			if f.SNAT.IsValid() {
+				snat = f.SNAT.String()
+			}
+			fmt.Fprintf(l.out, flowColumns, f.Protocol, f.Client, f.VIP, f.Backend, snat, f.State, expiry(f), f.Service)
+			continue
+		}
+		line, err := json.Marshal(f)
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(l.out, "\n%s", line)
+	}
+	return l.out.Flush()
+}
+
+// end is left out after a failure, so that a part of the JSON cannot pass for the whole.
+func (l *flowList) end() error {
+	if l.count == 0 {
+		l.begin()
+	}
+	if l.asJSON {
+		fmt.Fprintln(l.out, "\n]")
+	}
+	return l.out.Flush()
+}
+
+func expiry(f *admin.Flow) time.Duration { return time.Duration(f.ExpiresSeconds+0.5) * time.Second }

@@ -1,0 +1,180 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/inspect"
+	"example.com/fwd/internal/pcapng"
+)
+
+// defaultSnapLength takes in a whole frame of an ordinary link, tunnel included.
+const defaultSnapLength = 2048
+
+var errEnough = errors.New("the count is reached")
+
+type traceFlags struct {
+	client  admin.Client
+	request admin.TraceRequest
+	file    string
+	count   uint
+	asJSON  bool
+}
+
+func traceCommand() *cobra.Command {
+	var f traceFlags
+	cmd := &cobra.Command{
+		Use:     "trace [FILTER]",
+		Short:   "Show live packets before and after rewriting, with their verdicts",
+		Example: "  fwd trace host 203.0.113.5 and tcp port 80\n  fwd trace --drops -c 100 -w drops.pcapng",
+		PreRunE: func(cmd *cobra.Command, args []string) error {
+			if f.request.Filter = strings.Join(args, " "); f.file == "" && !cmd.Flag("snaplen").Changed {
+				f.request.SnapLength = 0
+			} else if f.file == "" && !f.asJSON {
+				return errors.New("--snaplen needs -w or --json: the text shows no bytes")
+			}
+			if f.file != "" && f.asJSON {
+				return errors.New("give -w or --json, not both")
+			}
+			_, err := inspect.TraceOptions(f.request)
+			return err
+		},
+		RunE: f.run,
+	}
+	socketFlag(cmd, &f.client)
+	jsonFlag(cmd, &f.asJSON)
+	flags := cmd.Flags()
+	flags.BoolVar(&f.request.DropsOnly, "drops", false, "only packets that are dropped")
+	flags.StringVarP(&f.file, "write", "w", "", "write pcapng to `FILE`, or to standard output for -")
+	flags.UintVarP(&f.count, "count", "c", 0, "stop after `N` verdicts")
+	flags.IntVarP(&f.request.SnapLength, "snaplen", "s", defaultSnapLength, "keep so many `BYTES` of each packet")
+	return cmd
+}
+
+func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
+	var (
+		sink  *traceSink
+		shown uint
+		lost  uint64
+	)
+	err := f.client.Trace(cmd.Context(), f.request, func(batch admin.Batch[admin.Passage]) (err error) {
+		if sink == nil { // only now, so that a refusal leaves an older file alone
+			if sink, err = f.openSink(); err != nil {
+				return err
+			}
+			fmt.Fprintln(os.Stderr, "tracing; Ctrl-C ends it")
+		}
+		for _, passage := range batch.Items {
+			if err := sink.show(passage); err != nil {
+				return err
+			}
+			if shown++; shown == f.count {
+				return errEnough
+			}
+		}
+		lost = batch.Lost // losses come after what there was room for
+		return sink.out.Flush()
+	})
+	if sink == nil {
+		return err
+	}
+	if errors.Is(err, errEnough) || cmd.Context().Err() != nil {
+		err = nil
+	}
+	fmt.Fprintf(os.Stderr, "%s shown, %d lost for lack of room\n", plural(int(shown), "verdict"), lost)
+	if closeErr := sink.close(); err == nil {
+		err = closeErr
+	}
+	return err
+}
+
+type traceSink struct {
+	file *os.File
+	out  *bufio.Writer
+	show func(admin.Passage) error
+}
+
+func (f *traceFlags) openSink() (s *traceSink, err error) {
+	s = &traceSink{file: os.Stdout}
+	if f.file != "" && f.file != "-" {
+		// It holds other people's traffic.
+		if s.file, err = os.OpenFile(f.file, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
+			return nil, err
+		}
+	}
+	s.out = bufio.NewWriterSize(s.file, 64<<10)
+	switch {
+	case f.file != "":
+		var capture *pcapng.Writer
+		capture, err = pcapng.NewWriter(s.out)
+		s.show = func(p admin.Passage) error { return writePassage(capture, p) }
+	case f.asJSON:
+		encoder := json.NewEncoder(s.out)
+		s.show = func(p admin.Passage) error { return encoder.Encode(p) }
+	default:
+		s.show = func(p admin.Passage) error { return printPassage(s.out, p) }
+	}
+	return s, err
+}
+
+func (s *traceSink) close() error { return errors.Join(s.out.Flush(), s.file.Close()) }
+
+func verdictOf(p admin.Passage) string {
+	text := p.Verdict
+	if p.Reason != "" {
+		text += ": " + p.Reason
+	}
+	if len(p.Events) > 0 {
+		text += " (" + strings.Join(p.Events, ", ") + ")"
+	}
+	return text
+}
+
+// summary is a packet on one line.
+func summary(p admin.Packet) string {
+	what := fmt.Sprintf("%d broken bytes", p.Size)
+	if p.Protocol != "" {
+		what = strings.TrimSpace(fmt.Sprintf("%s %s > %s %s", p.Protocol, p.Source, p.Destination, p.Detail))
+	}
+	return strings.TrimSpace(p.Interface+" "+p.MAC) + "  " + what
+}
+
+func printPassage(out io.Writer, p admin.Passage) error {
+	text := p.At.Local().Format("15:04:05.000000 ") + verdictOf(p) + "\n"
+	if p.Received != nil {
+		text += "  in   " + summary(*p.Received) + "\n"
+	}
+	for _, sent := range p.Sent {
+		text += "  out  " + summary(sent) + "\n"
+	}
+	_, err := io.WriteString(out, text)
+	return err
+}
+
+func writePassage(capture *pcapng.Writer, passage admin.Passage) error {
+	packets, verdict := passage.Sent, verdictOf(passage)
+	if passage.Received != nil {
+		packets = append([]admin.Packet{*passage.Received}, packets...)
+	}
+	for i, p := range packets {
+		entry := pcapng.Packet{
+			Interface: pcapng.Interface{Name: p.Interface, Type: pcapng.Ethernet},
+			At:        passage.At, Inbound: i == 0 && passage.Received != nil, Bytes: p.Bytes, Size: p.Size, Comment: verdict,
+		}
+		if p.MAC == "" {
+			entry.Interface.Type = pcapng.RawIP
+		}
+		if err := capture.Write(entry); err != nil {
+			return err
+		}
+	}
+	return nil
+}

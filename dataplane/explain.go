@@ -1,0 +1,125 @@
+package dataplane
+
+import (
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/trace"
+)
+
+// Explanation is what would become of a client's next packet: one of its flow,
+// if that is open, or else a flow's first.
+type Explanation struct {
+	Snapshot *snapshot.Snapshot
+	// Listener is nil if nobody listens there, and nothing more is then known.
+	Listener *snapshot.Listener
+	// Flow is the one in the table. Its State is 0 if there is none.
+	Flow Record
+	// Follows is set if the packet would go the way of that flow.
+	Follows bool
+	// Choice is the policy's, for a new flow.
+	Choice balance.Preview
+	// Challenged is set if the SYN proxy would answer first. The rest is then
+	// about what follows.
+	Challenged bool
+	// Placed is set if the packet got as far as Backend.
+	Placed  bool
+	Backend uint32
+	// Stateless is set if it would go there without a flow, for lack of room.
+	Stateless bool
+	Passage   trace.Passage
+}
+
+// scene is what a worker knows that bears on one tuple.
+type scene struct {
+	key            packet.Tuple
+	snap           *snapshot.Snapshot
+	now, evictedAt time.Duration
+	flow           Record
+}
+
+func (p *Pipeline) look(s *scene) {
+	s.snap, s.now, s.evictedAt = p.snap, p.now, p.evictedAt
+	if flow, found := p.flows.Find(conntrack.FromClient, &s.key, p.flows.Hash(&s.key)); found {
+		flow.Save(&s.flow.Saved, p.now)
+		flow.Unlock()
+		s.flow.Server = p.snap.Backends[s.flow.Backend].Addr
+	}
+}
+
+// Explain changes nothing: the packet goes through a pipeline of its own, which
+// has copies of whatever it could change.
+func (e *Engine) Explain(key packet.Tuple) (Explanation, error) {
+	s := scene{key: key}
+	if err := e.ask(func(p *Pipeline) { p.look(&s) }); err != nil {
+		return Explanation{}, err
+	}
+	return e.tables.explain(&s)
+}
+
+func (t *Tables) explain(s *scene) (x Explanation, err error) {
+	x = Explanation{Snapshot: s.snap, Listener: s.snap.Addresses.Listener(&s.key), Flow: s.flow}
+	if x.Listener == nil {
+		return x, nil
+	}
+	if err = t.rehearse(s, &x); err == nil && Answered(x.Passage.Outcome) {
+		x.Challenged = true
+		err = t.rehearse(s, &x)
+	}
+	return x, err
+}
+
+// rehearse fills in what a stand-in pipeline does with the packet.
+func (t *Tables) rehearse(s *scene, x *Explanation) error {
+	own, err := t.standIn()
+	if err != nil {
+		return err
+	}
+	defer own.Close()
+	p := own.Pipeline(0, nowhere{})
+	p.now, p.evictedAt = s.now, s.evictedAt
+	p.snap = s.standIn(x, p.request(&s.key))
+	staged := p.stage(s.flow, t.census)
+
+	tap := trace.NewTap(trace.Options{}, 1)
+	p.watch(tap.Lanes)
+	p.Process([]Frame{s.nextFrame()}, 0)
+	passages, _ := tap.Take()
+	x.Passage = passages[0]
+
+	for id := range p.snap.Backends {
+		if own.Backend(uint32(id)).PacketsIn > 0 {
+			x.Placed, x.Backend = true, uint32(id)
+		}
+	}
+	x.Stateless = p.counters.events[eventStateless] > 0
+	x.Follows = staged && p.counters.listeners[s.flow.Service].closed == 0
+	return nil
+}
+
+// nextFrame goes on with an open connection, or else opens one.
+func (s *scene) nextFrame() (f Frame) {
+	f.Buf = make([]byte, packet.BufferSize)
+	client := s.flow.Sides[conntrack.FromClient]
+	switch state := s.flow.State; {
+	case s.key.Proto == packet.UDP:
+		f.BuildUDP(s.key, nil)
+	case state.Lasting():
+		f.BuildTCP(s.key, packet.ACK, client.Next, client.Ack)
+	default:
+		f.BuildTCP(s.key, packet.SYN, client.Next-1, 0)
+	}
+	var noMAC [6]byte
+	f.Start = f.Frame(&noMAC, &noMAC, 0)
+	return f
+}
+
+// nowhere is an Output that takes everything.
+type nowhere struct{}
+
+func (nowhere) Link(uint8, *Frame) bool         { return true }
+func (nowhere) Kernel([]byte, packet.Addr) bool { return true }
+func (nowhere) Probe([]byte) bool               { return true }

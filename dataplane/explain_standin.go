@@ -1,0 +1,87 @@
+package dataplane
+
+import (
+	"slices"
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
+)
+
+// What the packet path writes to, an explanation must copy here.
+
+// standIn makes tables with room for one flow. They hash as t's do, so that they
+// choose the same SNAT address and the same of several routes.
+func (t *Tables) standIn() (*Tables, error) {
+	flows, err := t.Flows.NewTwin(1)
+	if err != nil {
+		return nil, err
+	}
+	return newTables(flows, 1)
+}
+
+// standIn copies the snapshot for one tuple, and notes the policy's choice.
+func (s *scene) standIn(x *Explanation, r balance.Request) *snapshot.Snapshot {
+	snap := *s.snap
+	snap.Listeners = make([]*snapshot.Listener, len(s.snap.Listeners))
+	copyListener := func(id uint16) *snapshot.Listener {
+		l := *s.snap.Listeners[id]
+		l.Picker, snap.Listeners[id] = nil, &l
+		return &l
+	}
+	snap.Backends = slices.Clone(snap.Backends)
+	load := new(balance.Load)
+	for i := range snap.Backends {
+		snap.Backends[i].Load, snap.Backends[i].Sources = load, nil
+	}
+	if s.flow.State != 0 {
+		copyListener(s.flow.Service)
+		snap.Backends[s.flow.Backend].Sources = cloneSources(s.snap.Backends[s.flow.Backend].Sources)
+	}
+
+	l := copyListener(x.Listener.ID)
+	if x.Choice, l.Picker = x.Listener.Picker.Rehearse(r); x.Choice.Outcome == balance.Picked {
+		snap.Backends[x.Choice.ID].Sources = cloneSources(s.snap.Backends[x.Choice.ID].Sources)
+	}
+	if x.Challenged {
+		l.SYNProxy = snapshot.Never
+	}
+	addresses := snapshot.Builder{}
+	for _, addr := range []packet.Addr{s.key.Src, s.key.Dst} {
+		from, to := s.snap.Addresses.Find(addr), addresses.At(addr.IP())
+		to.Own, to.Local, to.SNAT = from.Own, from.Local, from.SNAT
+	}
+	addresses.At(s.key.Dst.IP()).Listen(s.key.Proto, s.key.DstPort, s.key.DstPort, l)
+	snap.Addresses = addresses.Build()
+	return &snap
+}
+
+func cloneSources(sources []snapshot.Source) []snapshot.Source {
+	sources = slices.Clone(sources)
+	for i := range sources {
+		sources[i].Ports = sources[i].Ports.Clone()
+	}
+	return sources
+}
+
+// stage makes a stand-in's table as full as the real one, and reports whether
+// the flow, if there is one, went into it.
+func (p *Pipeline) stage(flow Record, actual *census) bool {
+	var count Restored
+	if flow.State != 0 {
+		if source := sourceOf(&p.snap.Backends[flow.Backend], &flow.Reply); source != nil {
+			source.Ports.Release(flow.Reply.DstPort) // for restore to claim
+		}
+		p.restore(&flow, p.flows.Hash(&flow.Key), 0, &count)
+	} else if actual.lasting.Load() >= actual.capacity {
+		filler := conntrack.Saved{State: conntrack.Established, Remaining: time.Hour}
+		held, _ := p.lane.Restore(&filler, p.flows.Hash(&filler.Key), p.now)
+		held.Unlock()
+	}
+	p.census.capacity = actual.capacity
+	p.census.lasting.Store(actual.lasting.Load())
+	p.census.opening.Store(actual.opening.Load())
+	return count.Flows == 1
+}

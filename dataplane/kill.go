@@ -1,0 +1,54 @@
+package dataplane
+
+import (
+	"errors"
+	"time"
+)
+
+// killStep is how many flows a worker ends between two batches.
+const killStep = 64
+
+var errPaused = errors.New("fwd is stopping or being upgraded; try again in a moment")
+
+// Kill ends flows that Walk has shown, and resets both ends of those that are
+// open connections. It returns the ones that were still there, in the memory of
+// records. It waits for the ration of resets, rather than leave an end untold.
+func (e *Engine) Kill(records []Record) (killed []Record, err error) {
+	killed = records[:0]
+	for len(records) > 0 {
+		var paused, rationed bool
+		err = e.ask(func(p *Pipeline) {
+			// In a pause the sockets may be another process's.
+			if paused, rationed = e.paused.Load(), !p.resets.has(2*killStep, p.now); paused || rationed {
+				return
+			}
+			for n := 0; n < killStep && len(records) > 0; n, records = n+1, records[1:] {
+				if p.kill(&records[0]) {
+					killed = append(killed, records[0])
+				}
+			}
+		})
+		switch {
+		case err != nil:
+			return killed, err
+		case paused:
+			return killed, errPaused
+		case rationed:
+			time.Sleep(time.Millisecond)
+		}
+	}
+	return killed, nil
+}
+
+func (p *Pipeline) kill(r *Record) bool {
+	flow, found := p.flows.At(r.Slot)
+	if !found {
+		return false
+	}
+	if flow.Key() != r.Key || flow.Service() != r.Service || flow.Backend() != r.Backend {
+		flow.Unlock()
+		return false
+	}
+	p.finish(&flow, true)
+	return true
+}

@@ -1,0 +1,169 @@
+package dataplane
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/trace"
+)
+
+// maxTraces bounds what traces can cost the workers.
+const maxTraces = 4
+
+// tracer stands between a pipeline and its Output while a trace runs.
+type tracer struct {
+	lanes    []*trace.Lane // nil while none does
+	pipeline *Pipeline
+	out      Output
+	inFrame  bool
+}
+
+// watch replaces the lanes that get the pipeline's packets.
+func (p *Pipeline) watch(lanes []*trace.Lane) {
+	if p.tracer.lanes != nil {
+		p.out = p.tracer.out
+	}
+	if p.tracer = (tracer{lanes: lanes, pipeline: p, out: p.out}); lanes != nil {
+		p.out = &p.tracer
+	}
+}
+
+// takesBatch reports whether Process must leave its batch to process.
+func (t *tracer) takesBatch() bool { return t.lanes != nil && !t.inFrame }
+
+// process makes a batch of each frame. All that is then sent and counted is
+// that frame's doing, so the packet path needs to know nothing of traces.
+func (t *tracer) process(frames []Frame, port uint8) {
+	c := t.pipeline.counters
+	t.inFrame = true
+	for i := range frames {
+		f, drops, events := &frames[i], c.drops, c.events
+		t.add(trace.Received, port, f.Buf[f.Start:f.End])
+		t.pipeline.Process(frames[i:i+1], port)
+		var outcome trace.Outcome
+		for reason := range dropReasons {
+			// Incomplete datagrams are made of earlier frames.
+			if c.drops[reason] != drops[reason] && reason != dropFragmentIncomplete {
+				outcome.Drop = uint8(reason)
+			}
+		}
+		for kind := range eventKinds {
+			if c.events[kind] != events[kind] {
+				outcome.Events |= 1 << kind
+			}
+		}
+		t.end(outcome)
+	}
+	t.inFrame = false
+}
+
+func (t *tracer) add(way trace.Way, port uint8, bytes []byte) {
+	seen := trace.Observe(way, port, bytes)
+	for _, l := range t.lanes {
+		l.Add(&seen)
+	}
+}
+
+func (t *tracer) end(outcome trace.Outcome) {
+	outcome.At = t.pipeline.now
+	for _, l := range t.lanes {
+		l.End(outcome)
+	}
+}
+
+// settle follows each attempt to send, and passes its result on.
+func (t *tracer) settle(sent bool) bool {
+	if !sent {
+		for _, l := range t.lanes {
+			l.Retract()
+		}
+	}
+	if !t.inFrame {
+		t.end(trace.Outcome{})
+	}
+	return sent
+}
+
+// Link implements Output.
+func (t *tracer) Link(port uint8, f *Frame) bool {
+	t.add(trace.Sent, port, f.Buf[f.Start:f.End])
+	return t.settle(t.out.Link(port, f))
+}
+
+// Kernel implements Output.
+func (t *tracer) Kernel(ip []byte, towards packet.Addr) bool {
+	t.add(trace.ToKernel, 0, ip)
+	return t.settle(t.out.Kernel(ip, towards))
+}
+
+// Probe implements Output.
+func (t *tracer) Probe(ip []byte) bool {
+	t.add(trace.ToProber, 0, ip)
+	return t.settle(t.out.Probe(ip))
+}
+
+// follows reports whether a flow must stay out of the cache, where a trace
+// would miss it. out is zero if its packets leave as they came.
+func (t *tracer) follows(in, out *packet.Tuple) bool {
+	for _, l := range t.lanes {
+		if l.Follows(in) || out.Proto != 0 && l.Follows(out) {
+			return true
+		}
+	}
+	return false
+}
+
+// Named returns the names of an outcome's drop reason, which may be empty, and events.
+func Named(outcome trace.Outcome) (reason string, events []string) {
+	for kind, name := range eventNames {
+		if outcome.Events&(1<<kind) != 0 {
+			events = append(events, name)
+		}
+	}
+	return dropNames[outcome.Drop], events
+}
+
+// Answered reports whether what was sent is fwd's own answer to the frame.
+func Answered(outcome trace.Outcome) bool { return outcome.Events&(1<<eventCookieSent) != 0 }
+
+// traces are the taps of an engine.
+type traces struct {
+	sync.Mutex
+	taps []*trace.Tap
+}
+
+// Trace has the workers feed a new tap until stop is called. Flows that it
+// wants leave the cache within a second, or at the next ReviewCache.
+func (e *Engine) Trace(options trace.Options) (tap *trace.Tap, stop func(), err error) {
+	e.traces.Lock()
+	defer e.traces.Unlock()
+	if len(e.traces.taps) == maxTraces {
+		return nil, nil, fmt.Errorf("%d traces are running, which is the limit; end one of them", maxTraces)
+	}
+	tap = trace.NewTap(options, len(e.workers))
+	return tap, func() {
+		e.traces.Lock()
+		defer e.traces.Unlock()
+		_ = e.setTaps(slices.DeleteFunc(e.traces.taps, func(t *trace.Tap) bool { return t == tap })) // a stopped engine feeds none
+	}, e.setTaps(append(e.traces.taps, tap))
+}
+
+func (e *Engine) setTaps(taps []*trace.Tap) error {
+	e.traces.taps = taps
+	for i, w := range e.workers {
+		var lanes []*trace.Lane
+		for _, tap := range taps {
+			lanes = append(lanes, tap.Lanes[i])
+		}
+		if err := e.askWorker(w, func(p *Pipeline) { p.watch(lanes) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Time converts a reading of the workers' clock to the wall clock's.
+func (e *Engine) Time(at time.Duration) time.Time { return time.Now().Add(at - e.Now()) }

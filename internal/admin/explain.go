@@ -1,0 +1,97 @@
+package admin
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"net/url"
+)
+
+const explainPath = "/v1/explain"
+
+// Question names a client's flow.
+type Question struct {
+	Protocol string         `json:"protocol"`
+	Client   netip.AddrPort `json:"client"`
+	VIP      netip.AddrPort `json:"vip"`
+}
+
+// Explanation is what would become of that flow's next packet.
+type Explanation struct {
+	Question
+	// Verdict is forwarded, dropped, or ignored if no service listens there.
+	Verdict string `json:"verdict"`
+	Reason  string `json:"reason,omitempty"`
+	Service string `json:"service,omitempty"`
+	Mode    string `json:"mode,omitempty"`
+	Pool    string `json:"pool,omitempty"`
+	// Rule is the access rule that decides.
+	Rule string `json:"rule,omitempty"`
+	// Flow is the one in the table, if there is one.
+	Flow *Flow `json:"flow,omitempty"`
+	// SYNProxy is set if fwd would shake hands with the client first.
+	SYNProxy bool `json:"syn_proxy,omitempty"`
+	// ChosenBy is the pool's policy, or one of the constants below.
+	ChosenBy string `json:"chosen_by,omitempty"`
+	Slot     *Slot  `json:"slot,omitempty"`
+	// Diverted is set if the slot's or the remembered backend is at max_connections.
+	Diverted bool `json:"diverted,omitempty"`
+	// QUIC is set if a connection ID could choose another backend.
+	QUIC    bool           `json:"quic,omitempty"`
+	Backend netip.AddrPort `json:"backend,omitzero"`
+	// BackendName is as written in the file.
+	BackendName string `json:"backend_name,omitempty"`
+	NextHop     string `json:"next_hop,omitempty"`
+	// Sent is the packet as it would leave, or the answer to one that is dropped.
+	Sent []Packet `json:"sent,omitempty"`
+}
+
+// What may choose a backend in the policy's place.
+const (
+	ByFlow        = "flow"
+	ByPersistence = "persistence"
+	ByHashAlone   = "stateless"
+)
+
+// Slot is a place in a Maglev table, counted from 0.
+type Slot struct {
+	Index int `json:"index"`
+	Of    int `json:"of"`
+}
+
+// ParseQuestion reads a protocol and two endpoints.
+func ParseQuestion(protocol, client, vip string) (Question, error) {
+	var ends [2]netip.AddrPort
+	for i, text := range []string{client, vip} {
+		end, err := netip.ParseAddrPort(text)
+		if err != nil {
+			return Question{}, fmt.Errorf("%q is not an address and port such as 192.0.2.10:80 or [2001:db8::1]:80", text)
+		}
+		ends[i] = netip.AddrPortFrom(end.Addr().Unmap().WithZone(""), end.Port())
+		if netip.PrefixFrom(netip.IPv6Unspecified(), 64).Contains(ends[i].Addr()) {
+			return Question{}, fmt.Errorf("no packet on a link has the address %s; give the one that fwd would see", end.Addr())
+		}
+	}
+	if ends[0].Addr().Is4() != ends[1].Addr().Is4() {
+		return Question{}, fmt.Errorf("%s and %s are of different families; give two IPv4 or two IPv6 addresses", client, vip)
+	}
+	return Question{protocol, ends[0], ends[1]}, checkProtocol(protocol)
+}
+
+// Explain asks where a flow goes, and why.
+func (c Client) Explain(ctx context.Context, q Question) (Explanation, error) {
+	query := url.Values{"protocol": {q.Protocol}, "client": {q.Client.String()}, "vip": {q.VIP.String()}}
+	return call[Explanation](ctx, c, http.MethodGet, explainPath+"?"+query.Encode())
+}
+
+func serveExplain(b Inspector) http.Handler {
+	return answer(func(r *http.Request) (Explanation, error) {
+		query := r.URL.Query()
+		q, err := ParseQuestion(query.Get("protocol"), query.Get("client"), query.Get("vip"))
+		if err != nil {
+			return Explanation{}, err
+		}
+		return b.Explain(q)
+	})
+}

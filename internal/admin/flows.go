@@ -1,0 +1,115 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"net/url"
+)
+
+const flowsPath = "/v1/flows"
+
+// Flow is one entry of the flow table.
+type Flow struct {
+	Protocol string         `json:"protocol"`
+	Client   netip.AddrPort `json:"client"`
+	VIP      netip.AddrPort `json:"vip"`
+	Service  string         `json:"service"`
+	Pool     string         `json:"pool"`
+	Backend  netip.AddrPort `json:"backend"`
+	// SNAT is where the backend sees the flow come from, unless that is Client.
+	SNAT           netip.AddrPort `json:"snat,omitzero"`
+	State          string         `json:"state"`
+	ExpiresSeconds float64        `json:"expires_seconds"`
+}
+
+// FlowFilter selects the flows that meet all its conditions. Empty ones always hold.
+type FlowFilter struct {
+	Service string
+	// Backend is as written in the file, or an address, with or without a port.
+	Backend string
+	// Client is a prefix, or an address, with or without a port.
+	Client   string
+	Protocol string
+}
+
+// Endpoints are some addresses and ports. The zero value has them all.
+type Endpoints struct {
+	prefix  netip.Prefix
+	port    uint16
+	hasPort bool
+}
+
+// ParseEndpoints reads a prefix, an address, or an address and port.
+func ParseEndpoints(text string) (e Endpoints, ok bool) {
+	if prefix, err := netip.ParsePrefix(text); err == nil || text == "" {
+		return Endpoints{prefix: prefix}, !prefix.Addr().Is4In6()
+	}
+	addr, err := netip.ParseAddr(text)
+	if end, portErr := netip.ParseAddrPort(text); portErr == nil {
+		addr, e.port, e.hasPort, err = end.Addr(), end.Port(), true, nil
+	}
+	addr = addr.Unmap()
+	e.prefix = netip.PrefixFrom(addr, addr.BitLen())
+	return e, err == nil
+}
+
+// Contain reports whether an endpoint is one of them.
+func (e Endpoints) Contain(end netip.AddrPort) bool {
+	return (!e.prefix.IsValid() || e.prefix.Contains(end.Addr())) && (!e.hasPort || e.port == end.Port())
+}
+
+// Check finds the faults that need no balancer to be seen.
+func (f FlowFilter) Check(kill bool) error {
+	if _, ok := ParseEndpoints(f.Client); !ok {
+		return fmt.Errorf("the client must be a prefix, an address, or an address and port, not %q", f.Client)
+	}
+	if kill && f == (FlowFilter{}) {
+		return errors.New("say which flows to kill: by service, backend, client or protocol")
+	}
+	if f.Protocol != "" {
+		return checkProtocol(f.Protocol)
+	}
+	return nil
+}
+
+func checkProtocol(name string) error {
+	if name != "tcp" && name != "udp" {
+		return fmt.Errorf("the protocol must be tcp or udp, not %q", name)
+	}
+	return nil
+}
+
+// Flows shows visit the flows that match, a few at a time. With kill they are ended.
+func (c Client) Flows(ctx context.Context, f FlowFilter, kill bool, visit func([]Flow) error) error {
+	method := http.MethodGet
+	if kill {
+		method = http.MethodDelete
+	}
+	query := url.Values{"service": {f.Service}, "backend": {f.Backend}, "client": {f.Client}, "protocol": {f.Protocol}}
+	return follow(ctx, c, method, flowsPath+"?"+query.Encode(), func(b Batch[Flow]) error { return visit(b.Items) })
+}
+
+func serveFlows(b Inspector, kill bool) http.Handler {
+	return stream(b, func(ctx context.Context, r *http.Request, send func(Batch[Flow]) error) error {
+		// A condition that went unheeded would widen a kill.
+		query, err := url.ParseQuery(r.URL.RawQuery)
+		if err != nil {
+			return err
+		}
+		var f FlowFilter
+		conditions := map[string]*string{"service": &f.Service, "backend": &f.Backend, "client": &f.Client, "protocol": &f.Protocol}
+		for name, values := range query {
+			if conditions[name] == nil || len(values) > 1 {
+				return fmt.Errorf("cannot filter by %q; give service, backend, client or protocol, once each", name)
+			}
+			*conditions[name] = values[0]
+		}
+		if err := f.Check(kill); err != nil {
+			return err
+		}
+		return b.Flows(ctx, f, kill, send)
+	})
+}

@@ -1,0 +1,61 @@
+package balance
+
+import "slices"
+
+// Preview is what Pick would do now, and on what grounds.
+type Preview struct {
+	ID      uint32
+	Outcome Outcome
+	// Remembered is set if persistence decided.
+	Remembered bool
+	// Slot is the one of the Maglev table's Slots that decided. Slots is 0 if none did.
+	Slot, Slots int
+	// Diverted is set if one of those two named a backend that is full.
+	Diverted bool
+}
+
+// Rehearse changes nothing that p shares. It also returns a picker with state of
+// its own, whose next Pick of r makes the same choice whatever the policy.
+func (p *Picker) Rehearse(r Request) (Preview, *Picker) {
+	if p == nil || len(p.members) == 0 {
+		return Preview{Outcome: NoBackend}, nil
+	}
+	standIn := p.detached(&r)
+	var c Preview
+	named, _ := standIn.Hashed(r)
+	c.Remembered = p.persists(&r) && p.tenures.member(standIn.affinity.peek(r.Source, r.Now)) != none
+	if !c.Remembered && p.Stateless() {
+		c.Slot, c.Slots = p.table.Slot(p.hash(&r))
+	}
+	c.ID, c.Outcome = standIn.detached(&r).Pick(r)
+	c.Diverted = c.Outcome == Picked && c.ID != named && (c.Remembered || p.Stateless())
+	for i := range standIn.members {
+		if m := &standIn.members[i]; c.Outcome != Picked || m.id != c.ID {
+			m.limit = 1
+			m.load.Active.Store(1)
+		}
+	}
+	return c, standIn
+}
+
+// detached copies all that a Pick of r may write to.
+func (p *Picker) detached(r *Request) *Picker {
+	d, loads := *p, make([]Load, len(p.members))
+	d.members, d.turn = slices.Clone(p.members), new(turnCounter)
+	for i, m := range p.members {
+		loads[i].Active.Store(m.load.Active.Load())
+		d.members[i].load = &loads[i]
+	}
+	if p.turn != nil {
+		d.turn.taken.Store(p.turn.taken.Load())
+	}
+	if p.persists(r) {
+		affinity := *p.affinity
+		affinity.sets, d.affinity = make([]affinitySet, 1), &affinity
+		if home := p.affinity.peek(r.Source, r.Now); home != noTenure {
+			set, client := affinity.locate(r.Source)
+			set.record(client, home, affinity.expiry(r.Now))
+		}
+	}
+	return &d
+}
