@@ -1,6 +1,7 @@
 import { byId, count, duration, element, figure, percent, short, stateLabel, table, update } from "./dom.js";
 
 const [mostNotices, mostServices, mostTransitions] = [5, 200, 50];
+const burstSpan = 5000; // milliseconds
 
 export function setVerdict(tone, text) {
   byId("verdict").className = `badge ${tone}`;
@@ -50,14 +51,27 @@ function drawServices({ services }) {
   ], services.filter((s) => busiest.has(s)), "There is no service."), element("p", "foot", ...(rest > 0 ? [`And ${count(rest, "quieter service")}.`] : [])));
 }
 
+// bursts folds what befell many backends at once, so that it does not bury the rest.
+function bursts(newestFirst) {
+  const folded = [];
+  for (const change of newestFirst) {
+    const burst = folded.findLast((first) => change.age - first.age < burstSpan && first.backend !== change.backend &&
+      first.pool === change.pool && first.state === change.state && first.reason === change.reason);
+    if (burst) burst.others.add(change.backend);
+    else if (folded.length < mostTransitions) folded.push({ ...change, others: new Set() });
+  }
+  return folded;
+}
+
 function drawTransitions(status) {
   const changes = status.pools
     .flatMap((pool) => pool.backends.flatMap((backend) => (backend.transitions ?? []).map((change) => ({ ...change, pool, backend }))))
     .filter((change) => change.reason !== "fwd started")
     .map((change) => ({ ...change, age: Date.parse(status.at) - Date.parse(change.at) }))
     .sort((a, b) => a.age - b.age);
-  const items = changes.slice(0, mostTransitions).map((change) => element("li", "",
-    element("span", "soft when", `${duration(change.age)} ago`), stateLabel(change.state), change.backend.address,
+  const items = bursts(changes).map((change) => element("li", "",
+    element("span", "soft when", `${duration(change.age)} ago`), stateLabel(change.state),
+    change.backend.address + (change.others.size > 0 ? ` and ${change.others.size} more` : ""),
     element("p", "soft", `${change.pool.name}: ${change.reason}`)));
   update(byId("transitions"), ...(items.length > 0 ? items : [element("li", "soft", "No backend has changed state.")]));
 }

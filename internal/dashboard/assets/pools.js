@@ -53,7 +53,7 @@ function drawPool({ pool, matching }) {
   });
   const [shown, pager] = paged(pool.name, matching.sort((a, b) => worry(b) - worry(a)), backendsAPage, "backend");
   return element("div", "pool",
-    element("div", "title", element("h3", "", pool.name), element("span", "soft", pool.policy), ...tally.map(([state, n]) => stateLabel(state, `${n} ${state}`))),
+    element("div", "title", element("h3", "", pool.name), element("span", "soft", pool.policy), ...tally.map(([state, n]) => stateLabel(state, `${n.toLocaleString("en")} ${state}`))),
     element("div", "bar", ...segments),
     element("div", "scroll", table(columns(pool), shown, "This pool has no backend.")),
     element("p", "foot", ...pager));

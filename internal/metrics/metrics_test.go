@@ -1,0 +1,72 @@
+package metrics
+
+import (
+	"os"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
+
+	"example.com/fwd/internal/admin"
+)
+
+// everything has one of each thing that gives rise to a metric.
+func everything() *admin.Status {
+	traffic := admin.Traffic{FlowsTotal: 1, PacketsIn: 2, BytesIn: 3, PacketsOut: 4, BytesOut: 5}
+	return &admin.Status{
+		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
+		Interfaces: []admin.Interface{{Name: "eth0"}}, Workers: []admin.Worker{{CPU: 3, Received: 11, Sent: 12}},
+		Services: []admin.Service{{Name: "shop", Traffic: traffic}},
+		Pools: []admin.Pool{{Name: "web", Backends: []admin.Backend{
+			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.Check{LatencySeconds: 0.5}},
+			{Address: "b", State: "draining", DrainCause: "operator", Active: 6},
+		}}},
+	}
+}
+
+func written(t *testing.T) string {
+	t.Helper()
+	var text strings.Builder
+	if err := New([]string{"no_route", "martian"}, nil).Write(&text, everything()); err != nil {
+		t.Fatal(err)
+	}
+	return text.String()
+}
+
+func TestEachFigureIsWhereItBelongs(t *testing.T) {
+	text := written(t)
+	for _, line := range []string{
+		`fwd_build_info{version="v\"1\n` + "\ufffd" + `"} 1`,
+		`fwd_drops_total{reason="martian"} 0`, `fwd_drops_total{reason="no_route"} 7`, `fwd_drops_total{reason="novel"} 8`,
+		`fwd_worker_received_frames_total{worker="0",cpu="3"} 11`, `fwd_worker_sent_frames_total{worker="0",cpu="3"} 12`,
+		`fwd_service_flows_total{service="shop"} 1`, `fwd_service_packets_total{service="shop",direction="in"} 2`,
+		`fwd_service_bytes_total{service="shop",direction="in"} 3`, `fwd_backend_packets_total{pool="web",backend="a",direction="out"} 4`,
+		`fwd_backend_bytes_total{pool="web",backend="a",direction="out"} 5`, `fwd_backend_open_flows{pool="web",backend="b"} 6`,
+		`fwd_backend_up{pool="web",backend="a"} 0`, `fwd_backend_up{pool="web",backend="b"} 1`, `fwd_backend_draining{pool="web",backend="b"} 1`,
+		`fwd_pool_backends{pool="web",state="ejected"} 1`, `fwd_pool_backends{pool="web",state="up"} 0`,
+	} {
+		if strings.Count(text, "\n"+line+"\n") != 1 {
+			t.Errorf("not once: %s", line)
+		}
+	}
+	if problems, err := promlint.New(strings.NewReader(text)).Lint(); err != nil || len(problems) > 0 {
+		t.Error(problems, err)
+	}
+}
+
+func TestAlertsGrafanaAndTheManualNameMetricsThatExist(t *testing.T) {
+	text := written(t)
+	for _, path := range []string{"packaging/prometheus/alerts.yml", "packaging/grafana/fwd.json", "docs/monitoring.md"} {
+		file, err := os.ReadFile("../../" + path)
+		names := regexp.MustCompile(`\b(fwd|process)_\w*[a-z]\b`).FindAllString(string(file), -1)
+		if err != nil || len(names) == 0 {
+			t.Fatalf("%s names no metric: %v", path, err)
+		}
+		for _, name := range names {
+			if !regexp.MustCompile(`\n(# TYPE )?` + name + `[ {]`).MatchString(text) {
+				t.Errorf("%s: there is no metric %s", path, name)
+			}
+		}
+	}
+}

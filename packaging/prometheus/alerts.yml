@@ -1,0 +1,71 @@
+# Alerts for fwd. They expect its scrape job to be named fwd.
+groups:
+  - name: fwd
+    rules:
+      - alert: FwdDown
+        expr: up{job="fwd"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "fwd on {{ $labels.instance }} does not answer. See its log."
+      - alert: FwdNotReady
+        expr: fwd_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "fwd on {{ $labels.instance }} is not ready. fwd status says why."
+      - alert: FwdServiceHasNoBackend
+        expr: fwd_service_info and on (job, instance, pool) fwd_pool_serving_backends == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No backend takes new flows of {{ $labels.service }}. See fwd status {{ $labels.pool }}."
+      - alert: FwdPoolInPanic
+        expr: fwd_pool_panic == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "So few backends of {{ $labels.pool }} are healthy that fwd ignores health."
+      - alert: FwdBackendDown
+        expr: fwd_backend_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} is down. fwd status {{ $labels.pool }} says why."
+      - alert: FwdBackendFlapping
+        expr: changes(fwd_backend_up[30m]) >= 6
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} of {{ $labels.pool }} keeps going down and coming back."
+      - alert: FwdNamesUnresolved
+        expr: fwd_pool_unresolved_names > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "DNS lookups for {{ $labels.pool }} fail, so its addresses may be stale."
+      - alert: FwdReloadRefused
+        expr: fwd_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "fwd on {{ $labels.instance }} refused its file, and may not start again with it. Run fwd check."
+      - alert: FwdFlowTableFilling
+        expr: fwd_flow_table_entries / fwd_flow_table_capacity > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The flow table is {{ $value | humanizePercentage }} full. Raise dataplane.max_flows."
+      - alert: FwdRefusingFlows
+        expr: rate(fwd_drops_total{reason=~"table_full|snat_exhausted|backends_full|no_route|queue_unserved"}[2m]) > 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "fwd on {{ $labels.instance }} turns clients away: {{ $labels.reason }}."
+      - alert: FwdOverloaded
+        expr: |
+          sum by (job, instance) (rate(fwd_drops_total{reason=~"rx_ring_full|tx_ring_full"}[5m]))
+            > 0.001 * sum by (job, instance) (rate(fwd_worker_received_frames_total[5m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "fwd on {{ $labels.instance }} loses over 0.1% of its frames to full rings."
