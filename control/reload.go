@@ -13,6 +13,10 @@ import (
 	"example.com/fwd/internal/plan"
 )
 
+// writerPatience outlasts a writer's child, which holds the descriptor of a
+// finished file from its fork to its exec.
+const writerPatience = time.Second
+
 // reload applies the file whole, or changes nothing and says why.
 func (b *balancer) reload() error {
 	defer notifyReloading()()
@@ -40,8 +44,10 @@ func (b *balancer) reload() error {
 
 // checkComplete exists because a file cut off between two lines may well be valid.
 func checkComplete(file string) error {
-	if host.BeingWritten(file) {
-		return fmt.Errorf("%s is still open for writing; try again once it is complete", file)
+	for began := time.Now(); host.BeingWritten(file); time.Sleep(10 * time.Millisecond) {
+		if time.Since(began) > writerPatience {
+			return fmt.Errorf("%s is still open for writing; try again once it is complete", file)
+		}
 	}
 	return nil
 }

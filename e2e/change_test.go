@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"math"
 	"os"
+	"syscall"
 	"testing"
 
 	"example.com/fwd/internal/admin"
@@ -143,4 +144,21 @@ func TestRollbackAcrossRestarts(t *testing.T) {
 	if state := r.status().Config; state.RolledBackTo != 0 {
 		t.Errorf("after a reload: %+v", state)
 	}
+}
+
+func TestAReloadWaitsBrieflyForTheWriter(t *testing.T) {
+	withoutOffload(t)
+	r := newRig(t, site.Options{Mode: site.DSR, Backends: 1}, site.IPv4)
+	heard := listenForNotices(t, r.beside("notify"))
+	r.fwd.Wrapper = []string{"env", "NOTIFY_SOCKET=" + r.beside("notify")}
+	r.start()
+	heard.expect(".* READY=1")
+	writer, err := os.OpenFile(r.fwd.ConfigFile, os.O_WRONLY, 0)
+	r.check(err)
+	r.expectTellRefused("still open for writing", "reload", "--dry-run")
+
+	r.check(r.fwd.Signal(syscall.SIGHUP))
+	heard.expect(".* RELOADING=1 .*")
+	r.check(writer.Close())
+	r.awaitStatus("the reload", func(s admin.Status) bool { return s.Config.Reloads == 1 })
 }

@@ -49,7 +49,7 @@ func checkCommand() *cobra.Command {
 	}
 	fileFlag(cmd, &file)
 	cmd.Flags().StringVar(&against, "against", "", "also show what changes from the `OLD` file, and what share of each pool's slots moves")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	jsonFlag(cmd, &asJSON)
 	return cmd
 }
 

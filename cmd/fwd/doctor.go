@@ -57,7 +57,7 @@ root. It exits 1 if it finds a fault.`,
 	fileFlag(cmd, &file)
 	cmd.Flags().StringSliceVar(&clients, "client", nil, "test nat replies with this client's `ADDR`, which then gets a stray packet from each backend")
 	cmd.Flags().DurationVar(&options.Timeout, "timeout", 2*time.Second, "how long to wait for each answer")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	jsonFlag(cmd, &asJSON)
 	return cmd
 }
 

@@ -51,7 +51,7 @@ restart applies that file again.`,
 	}
 	socketFlag(cmd, &client)
 	cmd.Flags().BoolVar(&list, "list", false, "list the kept configurations, and change nothing")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	jsonFlag(cmd, &asJSON)
 	return cmd
 }
 

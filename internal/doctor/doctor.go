@@ -112,9 +112,10 @@ func (f findings) report() (r Report) {
 		return repeated
 	})
 	for _, finding := range r.Findings {
-		if finding.Level == Fault {
+		switch finding.Level {
+		case Fault:
 			r.Faults++
-		} else if finding.Level == Warning {
+		case Warning:
 			r.Warnings++
 		}
 	}
