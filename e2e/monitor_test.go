@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -157,7 +158,7 @@ func TestAdminListenOnlyReads(t *testing.T) {
 
 	r.startMonitored()
 	name := r.listed(r.Backends[0])
-	for _, path := range []string{"/v1/reload", "/v1/upgrade", "/v1/rollback?revision=0", "/v1/drain?pool=web&backend=" + name, "/v1/history", "/debug/pprof/"} {
+	for _, path := range []string{"/v1/reload", "/v1/upgrade", "/v1/rollback?revision=0", "/v1/drain?pool=web&backend=" + name, "/v1/history", "/v1/flows", "/v1/trace", "/debug/pprof/"} {
 		r.expectMonitor("POST", path, "405", "read-only")
 		r.expectMonitor("GET", path, "404")
 	}
@@ -165,7 +166,9 @@ func TestAdminListenOnlyReads(t *testing.T) {
 	if b := status.Pools[0].Backends[0]; status.PID != r.fwd.PID() || status.Config.Reloads != 0 || b.State != "up" || b.Share != 1 {
 		t.Errorf("the status is %+v", status)
 	}
-	socket := &http.Transport{DisableKeepAlives: true, Dial: func(_, _ string) (net.Conn, error) { return net.Dial("unix", r.fwd.Socket) }}
+	socket := &http.Transport{DisableKeepAlives: true, DialContext: func(context.Context, string, string) (net.Conn, error) {
+		return net.Dial("unix", r.fwd.Socket)
+	}}
 	for path, want := range map[string]string{"/debug/pprof/goroutine?debug=1": "control.(*balancer).loop", "/metrics": "fwd_ready 1", "/healthz": "200 OK"} {
 		answer, err := askOver(socket, "GET", "http://fwd"+path)
 		r.check(err)
