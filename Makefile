@@ -27,8 +27,9 @@ test-unit: need-go
 # Runs without and then with dataplane.offload. make test-e2e OFFLOAD=1 ARGS='-run Reload -v'
 test-e2e: build
 	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps
-	@scripts/need haproxy nft=nftables tshark
 	@scripts/need chromium promtool=prometheus
+	@scripts/need haproxy nft=nftables tshark pebble
+	CGO_ENABLED=0 go build -o bin/h2spec github.com/summerwind/h2spec/cmd/h2spec
 	for offload in $(OFFLOAD); do \
 		echo "FWD_OFFLOAD=$$offload"; \
 		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
@@ -67,7 +68,7 @@ fuzz: need-go
 
 # make bench ARGS='-sections loop,pipeline -modes nat'; ARGS=-h lists the flags
 bench: build
-	@scripts/need nft=nftables haproxy iperf3
+	@scripts/need nft=nftables haproxy iperf3 nginx=nginx-light wrk taskset=util-linux
 	CGO_ENABLED=0 go build -o bin/bench ./bench
 	scripts/as-root bin/bench -fwd '$(CURDIR)/bin/fwd' $(ARGS)
 

@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"log"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -18,6 +19,7 @@ import (
 
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/bench/internal/web"
 )
 
 // section is one part of the benchmark. It fills one table.
@@ -32,6 +34,8 @@ var sections = []section{
 	{"pipeline", (*bench).pipeline},
 	{"open", (*bench).openLoop},
 	{"tcp", (*bench).tcp},
+	{"http", (*bench).http},
+	{"hedging", (*bench).hedging},
 	{"scale", (*bench).scale},
 	{"maglev", (*bench).maglev},
 }
@@ -45,6 +49,9 @@ type bench struct {
 }
 
 func main() {
+	if len(os.Args) == 3 && os.Args[1] == web.ReverseProxyCommand {
+		log.Fatal(web.ServeReverseProxy(os.Args[2]))
+	}
 	o, err := parseOptions(flag.NewFlagSet("bench", flag.ContinueOnError), os.Args[1:])
 	if errors.Is(err, flag.ErrHelp) {
 		return

@@ -78,14 +78,22 @@ func (c commands) Backends(pool, backend string) (members []admin.Backend, err e
 }
 
 func (b *balancer) status() admin.Status {
-	current := b.plan.Load()
-	status := admin.Status{
-		Version: b.Version, PID: os.Getpid(), StartedAt: b.startedAt, Config: b.applied,
-		Flows:    admin.Flows{Tracked: b.tables.Flows.Len(), Capacity: b.tables.Flows.Cap()},
-		Services: b.planner.Services(),
-		Pools:    b.pools.Status(func(id uint32, backend *admin.Backend) { b.planner.Describe(current, id, backend) }),
-		Drops:    b.tables.Drops(), Events: b.tables.Events(),
+	status := admin.Status{Version: b.Version, PID: os.Getpid(), StartedAt: b.startedAt, Config: b.applied}
+	if b.httpOnly() {
+		status.Pools, status.Drops, status.Events = b.pools.Status(nil), map[string]uint64{}, map[string]uint64{}
+	} else {
+		b.describeDataplane(&status)
 	}
+	b.http.Describe(&status)
+	return status
+}
+
+func (b *balancer) describeDataplane(status *admin.Status) {
+	current := b.plan.Load()
+	status.Flows = admin.Flows{Tracked: b.tables.Flows.Len(), Capacity: b.tables.Flows.Cap()}
+	status.Services = b.planner.Services()
+	status.Pools = b.pools.Status(func(id uint32, backend *admin.Backend) { b.planner.Describe(current, id, backend) })
+	status.Drops, status.Events = b.tables.Drops(), b.tables.Events()
 	if b.nics.Cache != nil {
 		status.Flows.Offloaded = b.nics.Cache.Len()
 	}
@@ -100,5 +108,4 @@ func (b *balancer) status() admin.Status {
 			ThreadID: w.ThreadID, Received: w.Received, Sent: w.Sent, Frames: admin.Frames(w.Frames),
 		})
 	}
-	return status
 }

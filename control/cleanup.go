@@ -20,7 +20,7 @@ func Cleanup(file string) (removed []string, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := nic.CheckPrivileges(); err != nil {
+	if err := nic.CheckPrivileges(); err != nil && cfg.HasDataplane() {
 		return nil, err
 	}
 	socket, err := admin.Listen(cfg.Admin.Socket, nil)

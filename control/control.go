@@ -18,6 +18,7 @@ import (
 	"example.com/fwd/internal/handover"
 	"example.com/fwd/internal/history"
 	"example.com/fwd/internal/hostaddr"
+	"example.com/fwd/internal/httptier"
 	"example.com/fwd/internal/monitor"
 	"example.com/fwd/internal/netwatch"
 	"example.com/fwd/internal/nic"
@@ -58,6 +59,7 @@ type balancer struct {
 	pools     *pool.Manager
 	planner   *plan.Planner
 	prober    *pathprobe.Prober
+	http      *httptier.Tier
 
 	plan      atomic.Pointer[plan.Plan] // probes read it
 	installed *plan.Footprint
@@ -92,19 +94,26 @@ func Run(ctx context.Context, options Options) error {
 	if err == nil {
 		err = b.loop(ctx)
 	}
+	linger := b.stopHTTP(ctx)
+	defer linger()
 	return b.stop(err)
 }
 
 func (b *balancer) loop(ctx context.Context) error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
+	var gone <-chan error
+	var rerouted <-chan struct{}
+	if !b.httpOnly() {
+		gone, rerouted = b.network.Gone(), b.network.Changed()
+	}
 	for !b.guest {
 		select {
 		case <-ctx.Done():
 			b.Log.Info("stopping")
 			notify(daemon.SdNotifyStopping)
 			return nil
-		case err := <-b.network.Gone():
+		case err := <-gone:
 			return err
 		case <-b.Reload:
 			_ = b.reload() // it logs its own refusal
@@ -114,10 +123,10 @@ func (b *balancer) loop(ctx context.Context) error {
 			request()
 		case <-b.pools.Changed():
 			b.update()
-		case <-b.network.Changed():
+		case <-rerouted:
 			b.update()
 		case now := <-ticker.C:
-			if b.trouble != nil || b.planner.Due(now) {
+			if b.trouble != nil || !b.httpOnly() && b.planner.Due(now) {
 				b.update()
 			}
 			b.feedWatchdog(now)
@@ -139,7 +148,12 @@ func (b *balancer) update() {
 // the workers before a flow or an address can draw it, and released only after,
 // so that the kernel never answers in their place.
 func (b *balancer) reconcile() error {
-	view, routes := b.pools.View(), b.network.Table()
+	view := b.pools.View()
+	if b.http.Follow(view); b.httpOnly() {
+		b.pools.Adopted(view)
+		return nil
+	}
+	routes := b.network.Table()
 	next := b.planner.Build(view, routes, time.Now())
 	var err error
 	if next.Footprint != b.installed {

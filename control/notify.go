@@ -30,7 +30,7 @@ func notifyReloading() (done func()) {
 
 // feedWatchdog vouches for the control goroutine and for every worker.
 func (b *balancer) feedWatchdog(now time.Time) {
-	if b.watchdog > 0 && now.Sub(b.fedAt) >= min(b.watchdog/4, time.Second) && b.engine.Check() == nil {
+	if b.watchdog > 0 && now.Sub(b.fedAt) >= min(b.watchdog/4, time.Second) && (b.httpOnly() || b.engine.Check() == nil) {
 		b.fedAt = now
 		notify(daemon.SdNotifyWatchdog)
 	}

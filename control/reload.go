@@ -71,6 +71,9 @@ func (b *balancer) parseNext(source config.Source) (*config.Config, error) {
 	if keys := config.RestartKeys(b.cfg, cfg); len(keys) > 0 {
 		return nil, fmt.Errorf("%s: a change of %s needs a restart; restart fwd, or undo that change and reload", source.File, strings.Join(keys, ", "))
 	}
+	if b.httpOnly() {
+		return cfg, nil
+	}
 	return cfg, b.network.Sync()
 }
 
@@ -81,7 +84,10 @@ func ephemeralPorts() (ports plan.PortRange) {
 
 // vet finds why cfg does not suit the host. It changes nothing: a dry run ends with it.
 func (b *balancer) vet(cfg *config.Config) error {
-	if err := b.planner.Check(cfg, b.network.Table(), ephemeralPorts()); err != nil {
+	if b.httpOnly() {
+		return nil
+	}
+	if err := b.planner.Check(cfg.Packets(), b.network.Table(), ephemeralPorts()); err != nil {
 		return err
 	}
 	if size, memory := b.tables.Flows.Size(translates(cfg)), host.Memory(); size > memory {
@@ -98,17 +104,22 @@ func (b *balancer) adopt(cfg *config.Config) error {
 	if err := b.commitFlows(cfg); err != nil {
 		return err
 	}
+	if err := b.http.Prepare(cfg); err != nil { // the last step that may fail
+		return err
+	}
 	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.File, time.Now()
-	b.planner.Configure(cfg, ephemeralPorts(), time.Now())
 	b.pools.Apply(cfg.Pools)
-	b.network.SetRefresh(cfg.Dataplane.NeighborRefresh)
+	if !b.httpOnly() {
+		b.planner.Configure(cfg.Packets(), ephemeralPorts(), time.Now())
+		b.network.SetRefresh(cfg.Dataplane.NeighborRefresh)
+	}
 	return nil
 }
 
 // commitFlows takes the flow table's memory now, not in the middle of a flood.
 func (b *balancer) commitFlows(cfg *config.Config) error {
 	translated := translates(cfg)
-	if b.cfg != nil && (!translated || translates(b.cfg)) {
+	if b.httpOnly() || b.cfg != nil && (!translated || translates(b.cfg)) {
 		return nil
 	}
 	if err := b.tables.Flows.Commit(translated); err != nil {

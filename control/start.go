@@ -42,7 +42,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.adopt} {
+	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareHTTP, b.adopt} {
 		if err := step(cfg); err != nil {
 			return err
 		}
@@ -61,11 +61,15 @@ func (b *balancer) start(ctx context.Context) (err error) {
 	} else if err := b.reconcile(); err != nil {
 		return err
 	}
-	b.startRecording()
+	workers := 0
+	if !b.httpOnly() {
+		workers = len(b.nics.Workers)
+		b.startRecording()
+	}
 	b.openHistory(source)
 	b.admin.Serve(commands{b})
 	b.monitor.Serve()
-	b.Log.Info("forwarding", zap.Int("services", len(cfg.Services)), zap.Int("workers", len(b.nics.Workers)),
+	b.Log.Info("forwarding", zap.Int("services", len(cfg.Services)), zap.Int("workers", workers),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.Version))
 	b.notifyReady()
 	return nil
@@ -73,7 +77,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 
 // claimInstance takes the state folder and the admin socket.
 func (b *balancer) claimInstance(cfg *config.Config) (err error) {
-	if err := nic.CheckPrivileges(); err != nil {
+	if err := nic.CheckPrivileges(); err != nil && cfg.HasDataplane() {
 		return err
 	}
 	if err := b.checkFixed(cfg); err != nil {
@@ -89,6 +93,9 @@ func (b *balancer) claimInstance(cfg *config.Config) (err error) {
 
 // prepareDataplane leaves the engine paused, and the programs loaded but not attached.
 func (b *balancer) prepareDataplane(whole *config.Config) (err error) {
+	if !whole.HasDataplane() {
+		return nil
+	}
 	cfg := &whole.Dataplane
 	if b.network, err = netwatch.Start(netwatch.Options{Interfaces: cfg.Interfaces, Refresh: cfg.NeighborRefresh, Log: b.Log}); err != nil {
 		return err
@@ -128,8 +135,13 @@ func (b *balancer) preparePools(cfg *config.Config) (err error) {
 		return err
 	}
 	b.onStop(b.pools.Close)
-	b.planner = plan.New(b.tables)
-	b.inheritIDs(cfg)
+	if b.predecessor != nil {
+		b.pools.Inherit(b.predecessor.Catalog.Pools)
+	}
+	if !b.httpOnly() {
+		b.planner = plan.New(b.tables)
+		b.inheritIDs(cfg.Packets())
+	}
 	return nil
 }
 

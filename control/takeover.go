@@ -63,7 +63,6 @@ func (b *balancer) traces() state.Traces {
 // inheritIDs gives listeners and backends the IDs that the flows to come know them by.
 func (b *balancer) inheritIDs(cfg *config.Config) {
 	if b.predecessor != nil {
-		b.pools.Inherit(b.predecessor.Catalog.Pools)
 		b.planner.Inherit(b.predecessor.Catalog.Services)
 		return
 	}
@@ -87,6 +86,9 @@ func (b *balancer) inheritIDs(cfg *config.Config) {
 // takeOver restores the flows and starts the workers. The programs know their
 // traffic before they are attached, so the kernel gets none of it in between.
 func (b *balancer) takeOver() error {
+	if b.httpOnly() {
+		return b.takeOverHTTP()
+	}
 	first := b.planner.Build(b.pools.View(), b.network.Table(), time.Now())
 	b.network.Keep(first.Footprint.Backends)
 	b.engine.Publish(first.Snapshot)

@@ -63,13 +63,16 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	if err := checkComplete(b.File); err != nil {
 		return err
 	}
+	if b.httpOnly() {
+		return b.handOverHTTP(result)
+	}
 	b.update() // so that the catalog has the IDs that the workers use
 	catalog := b.catalog()
 	catalog.Pools = b.pools.Save(true)
-	successor, err := handover.Start(append([]string{result.Binary}, b.Command[1:]...), handover.Manifest{
+	successor, err := b.startSuccessor(result.Binary, handover.Manifest{
 		Catalog: catalog, Traces: b.traces(), Sockets: b.nics.Layout(), Fixed: fixedKeys(b.cfg), Flows: b.tables.Lasting(),
 		Cookies: b.tables.Cookies.Save(b.engine.Now()),
-	}, b.bequests)
+	})
 	if err != nil {
 		return errors.Join(err, b.nics.Reattach())
 	}
@@ -92,6 +95,13 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	if err != nil {
 		return b.carryOn(successor.Abort(err), successor.NewSockets != "")
 	}
+	err = b.yieldTo(successor, result)
+	result.GapSeconds = time.Since(paused).Seconds()
+	return err
+}
+
+// yieldTo follows the commit, from which there is no way back.
+func (b *balancer) yieldTo(successor *handover.Successor, result *admin.Upgrade) error {
 	b.guest = true
 	b.admin.StopAccepting()
 	b.monitor.HandOver()
@@ -99,7 +109,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 		b.fatal = fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err)
 		return b.fatal
 	}
-	result.PID, result.GapSeconds = successor.PID(), time.Since(paused).Seconds()
+	result.PID = successor.PID()
 	b.notifySuccessor(result.PID)
 	return nil
 }

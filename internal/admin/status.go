@@ -100,6 +100,7 @@ type Service struct {
 	Removed  bool     `json:"removed,omitempty"`
 	Flows    int      `json:"flows"` // in the table, closed ones included
 	Traffic
+	HTTP *HTTPService `json:"http,omitempty"`
 }
 
 // Pool is one pool of the file, or one that left it and still has flows.
@@ -111,6 +112,7 @@ type Pool struct {
 	// Unresolved maps a backend's DNS name to why its latest lookup failed.
 	Unresolved map[string]string `json:"unresolved,omitempty"`
 	Backends   []Backend         `json:"backends"`
+	HTTP       *HTTPPool         `json:"http,omitempty"`
 }
 
 // Backend is one address of a pool.
@@ -130,6 +132,7 @@ type Backend struct {
 	Active          int        `json:"active"` // flows that are not closed
 	NextHop         string     `json:"next_hop,omitempty"`
 	Traffic
+	HTTP        *HTTPBackend `json:"http,omitempty"`
 	LastCheck   *Check       `json:"last_check,omitempty"`
 	Transitions []Transition `json:"transitions,omitempty"` // oldest first
 }

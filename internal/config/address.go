@@ -76,7 +76,7 @@ func (f field) parseEndpoint(text, form string, allowName bool) (endpoint, bool)
 	addr, err := netip.ParseAddr(host)
 	switch {
 	case err == nil:
-		if cause, remedy := unusable(addr); cause != "" {
+		if cause, remedy := unusable(addr); cause != "" && !f.reach.allows(addr) {
 			f.refuse(cause, remedy)
 			return endpoint{}, false
 		}
@@ -121,6 +121,18 @@ func splitPort(text string) (host, port string, hasPort bool) {
 		return strings.Cut(text, ":")
 	}
 	return text, "", false
+}
+
+// reach is which addresses a field takes beyond those that packets can be forwarded to.
+type reach uint8
+
+const (
+	withLoopback reach = iota + 1
+	anyLocal           // the unspecified addresses too
+)
+
+func (r reach) allows(addr netip.Addr) bool {
+	return addr.Zone() == "" && !addr.Is4In6() && (r >= withLoopback && addr.IsLoopback() || r == anyLocal && addr.IsUnspecified())
 }
 
 // unusable says why packets cannot be forwarded to or from addr, if so.

@@ -116,6 +116,8 @@ type Service struct {
 	ProxyProtocol bool
 	SYNProxy      SYNProxy        // empty unless the service is TCP in a NAT mode
 	QUIC          *quiclb.Decoder // nil: no routing by connection ID
+
+	HTTP *HTTPService // nil unless the mode is http
 }
 
 // Listen is one address of a service, with an inclusive range of ports.
@@ -152,6 +154,7 @@ type Pool struct {
 	PanicThreshold  int           // percent; 0: never fail open
 	ResolveInterval time.Duration
 	Tunnels         *TunnelUse // nil: no tunnel leads to the pool
+	HTTP            *HTTPPool  // nil: no http service uses the pool
 }
 
 // TunnelUse says which listeners share a pool with tunnels. Tunnels choose

@@ -20,6 +20,8 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 		byName[p.Name] = p
 	}
 	d.checkListenersDiffer(services)
+	d.checkHTTPServices(slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.HTTP == nil }), byName)
+	services = slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.HTTP != nil })
 	for _, s := range services {
 		for _, l := range s.Listen {
 			own[l.Addr] = "the listen address of service " + quote(s.Name)
@@ -31,6 +33,7 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 		d.checkHealth(p)
 		p.Tunnels = p.use.tunnelUse()
 	}
+	d.checkHTTPPools(pools)
 	d.checkSNATPairs(pools, snatCount)
 	d.checkQUIC(services, byName)
 }
@@ -46,6 +49,9 @@ func (d *decoder) checkListenersDiffer(services []*draftService) {
 		for i, l := range s.Listen {
 			if s.Protocol != "" {
 				all = append(all, listener{l, s, s.listenLines[i]})
+			}
+			if s.HTTP != nil && s.HTTP.HTTP3 != nil {
+				all = append(all, listener{l, &draftService{Service: Service{Name: s.Name, Protocol: UDP}}, s.listenLines[i]})
 			}
 		}
 	}
@@ -75,7 +81,7 @@ func (d *decoder) poolOf(s *draftService, pools map[string]*draftPool) *draftPoo
 		return p
 	}
 	d.servicesFaulty = true
-	if s.Pool == "" || len(pools) == 0 || d.full() {
+	if s.Pool == "" || len(pools) == 0 && !d.httpOnly || d.full() {
 		return nil
 	}
 	if guess := closest(s.Pool, slices.Sorted(maps.Keys(pools))); guess != "" {

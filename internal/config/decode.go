@@ -22,6 +22,9 @@ type decoder struct {
 	// Set when some part could not be read, so that its absence is not reported too.
 	snatFaulty     bool
 	servicesFaulty bool
+	// What the services will turn out to be.
+	packetPools       map[string]bool
+	httpOnly, anyHTTP bool
 }
 
 func newDecoder(r *report, dir string) *decoder {
@@ -36,13 +39,21 @@ func (d *decoder) config(root *node) *Config {
 	}
 	top := file.section(topKeys)
 	const cutOff = ", and check that the file is not cut off"
-	poolFields := named(top.require("pools", "add a pool of backends"+cutOff), "pool")
-	serviceFields := named(top.require("services", "add a service"+cutOff), "service")
+	poolFields := named(top.get("pools"), "pool")
+	serviceFields := named(top.get("services"), "service")
+	// An http service may only redirect or respond.
+	if d.packetPools, d.httpOnly, d.anyHTTP = packetPools(serviceFields); !d.httpOnly {
+		top.require("pools", "add a pool of backends"+cutOff)
+	}
+	top.require("services", "add a service"+cutOff)
 	if !d.withinTotal(poolFields, "backends", MaxBackends) || !d.withinTotal(serviceFields, "listen", MaxListeners) {
 		return nil
 	}
+	if !d.httpOnly {
+		top.require("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)
+	}
 	cfg := &Config{
-		Dataplane: d.dataplane(top.require("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)),
+		Dataplane: d.dataplane(top.get("dataplane")),
 		Admin:     d.admin(top.get("admin")),
 		StateDir:  d.path(top.get("state_dir"), DefaultStateDir),
 	}

@@ -54,7 +54,7 @@ func TestKeyFaults(t *testing.T) {
 func TestValueFaults(t *testing.T) {
 	assertFaults(t, []fault{
 		{edited("nat", "fulnat"), 9, `did you mean "fullnat"?`},
-		{edited("nat", "vxlan"), 9, "use nat, fullnat, dsr, ipip, gre or gue"},
+		{edited("nat", "vxlan"), 9, "use nat, fullnat, dsr, ipip, gre, gue or http"},
 		{edited("nat", "[nat]"), 9, "mode is a list"},
 		{edited("eth0", "eth0, eth0"), 2, "listed twice"},
 		{edited("eth0", "eth0 eth1"), 2, "not an interface name"},

@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-const manual = "../../docs/configuration.md"
+const manual, httpManual = "../../docs/configuration.md", "../../docs/http.md"
 
 func readText(t testing.TB, path string) string {
 	t.Helper()
@@ -37,6 +37,11 @@ func TestExamplesLoad(t *testing.T) {
 }
 
 func TestManualHasARowForEveryKey(t *testing.T) {
+	expectRows(t, manual, sections)
+	expectRows(t, httpManual, httpSections)
+}
+
+func expectRows(t *testing.T, manual string, sections []keyedSection) {
 	var firstCells strings.Builder
 	for line := range strings.Lines(readText(t, manual)) {
 		if cells := strings.Split(line, "|"); len(cells) > 2 {
@@ -45,7 +50,7 @@ func TestManualHasARowForEveryKey(t *testing.T) {
 	}
 	for _, s := range sections {
 		for _, key := range s.keys {
-			if !regexp.MustCompile("[`.]" + key + "`").MatchString(firstCells.String()) {
+			if !regexp.MustCompile("[`.]" + key + "[`.]").MatchString(firstCells.String()) {
 				t.Errorf("key %s of %s is not in the manual", key, s.name)
 			}
 		}
@@ -53,7 +58,7 @@ func TestManualHasARowForEveryKey(t *testing.T) {
 }
 
 func TestManualSamplesLoad(t *testing.T) {
-	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual), -1)
+	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+readText(t, httpManual), -1)
 	if len(samples) == 0 {
 		t.Fatal("the manual has no samples")
 	}

@@ -29,13 +29,31 @@ func assertSound(t *testing.T, data []byte) {
 		pools[p.Name] = p
 	}
 	for _, s := range cfg.Services {
-		if len(s.Listen) == 0 || s.Mode == "" || s.Protocol == "" || len(pools[s.Pool].Backends) == 0 || pools[s.Pool].Policy == "" {
+		if len(s.Listen) == 0 || s.Mode == "" || s.Protocol == "" || !hasSomewhereToGo(&s, pools) {
 			t.Fatalf("incomplete service %+v for %q", s, data)
 		}
 	}
-	if len(cfg.Services) == 0 || len(cfg.Dataplane.Interfaces) == 0 {
+	if len(cfg.Services) == 0 || !cfg.HasDataplane() && len(cfg.Packets().Services) > 0 {
 		t.Fatalf("incomplete configuration for %q", data)
 	}
+}
+
+func hasSomewhereToGo(s *Service, pools map[string]Pool) bool {
+	complete := func(name string) bool { return len(pools[name].Backends) > 0 && pools[name].Policy != "" }
+	if s.HTTP == nil {
+		return complete(s.Pool)
+	}
+	for _, r := range s.HTTP.Routes {
+		if r.Pools == nil && r.Redirect == nil && r.Respond == nil {
+			return false
+		}
+		for _, share := range r.Pools {
+			if !complete(share.Pool) || pools[share.Pool].HTTP == nil {
+				return false
+			}
+		}
+	}
+	return len(s.HTTP.Routes) > 0
 }
 
 func FuzzParse(f *testing.F) {
@@ -45,7 +63,7 @@ func FuzzParse(f *testing.F) {
 		f.Add([]byte(readText(f, path)))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if strings.Contains(string(data), "ca_file") {
+		if strings.Contains(string(data), "_file") {
 			t.Skip("would read a file of the fuzzer's choice")
 		}
 		assertSound(t, data)

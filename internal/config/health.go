@@ -205,9 +205,9 @@ func (d *decoder) authority(f field) []byte {
 	}
 	pem, err := readFile(path, 0)
 	if err != nil {
-		d.addf(f.line, "ca_file %s: %v", quote(path), err)
+		d.addf(f.line, "%s %s: %v", f.key, quote(path), err)
 	} else if !x509.NewCertPool().AppendCertsFromPEM(pem) {
-		d.addf(f.line, "ca_file %s holds no certificate; give a PEM file, with a BEGIN CERTIFICATE line", quote(path))
+		d.addf(f.line, "%s %s holds no certificate; give a PEM file, with a BEGIN CERTIFICATE line", f.key, quote(path))
 	}
 	d.authorities[path] = pem
 	return pem

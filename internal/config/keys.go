@@ -10,11 +10,12 @@ var (
 		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
 		"manage_addresses", "neighbor_refresh", "timeouts",
 	}
-	timeoutKeys = []string{"half_open", "established", "closing", "udp"}
-	serviceKeys = []string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol", "syn_proxy", "quic"}
-	poolKeys    = []string{
+	timeoutKeys       = []string{"half_open", "established", "closing", "udp"}
+	serviceKeys       = slices.Concat(sharedServiceKeys, httpServiceKeys)
+	sharedServiceKeys = []string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol", "syn_proxy", "quic"}
+	poolKeys          = []string{
 		"backends", "policy", "table_size", "drain_timeout", "slow_start", "panic_threshold",
-		"resolve_interval", "persistence", "passive", "health",
+		"resolve_interval", "persistence", "passive", "health", "http",
 	}
 	backendKeys     = []string{"address", "weight", "backup", "max_connections", "server_id"}
 	quicKeys        = []string{"config_id", "nonce_length", "key", "key_file"}
@@ -34,15 +35,17 @@ var (
 	dnsKeys     = []string{"query", "query_type"}
 )
 
-var sections = []struct {
+type keyedSection struct {
 	name string
 	keys []string
-}{
+}
+
+var sections = []keyedSection{
 	{"the top level", topKeys},
 	{"admin", adminKeys},
 	{"dataplane", dataplaneKeys},
 	{"dataplane.timeouts", timeoutKeys},
-	{"a service", serviceKeys},
+	{"a service", sharedServiceKeys},
 	{"a service's quic", quicKeys},
 	{"a pool", poolKeys},
 	{"a backend", backendKeys},
@@ -53,7 +56,7 @@ var sections = []struct {
 
 // homeOf names the mapping that accepts key, or returns "".
 func homeOf(key string) string {
-	for _, s := range sections {
+	for _, s := range slices.Concat(sections, httpSections) {
 		if slices.Contains(s.keys, key) {
 			return s.name
 		}

@@ -21,6 +21,7 @@ type draftPool struct {
 	backendsFaulty bool // some could not be read
 	serves         [families]int
 	use            poolUse
+	http           *HTTPPool // for if an http service uses it
 }
 
 func (d *decoder) pool(f namedField) *draftPool {
@@ -37,7 +38,14 @@ func (d *decoder) pool(f namedField) *draftPool {
 		PanicThreshold:  s.get("panic_threshold").percent(0, 0),
 		ResolveInterval: s.get("resolve_interval").duration(30*time.Second, MinTimeout, 24*time.Hour),
 	}}
-	p.readBackends(s.require("backends", "list at least one address").filledList("backend"))
+	p.http = d.httpPool(s, p.Passive)
+	backends := s.require("backends", "list at least one address").filledList("backend")
+	if d.anyHTTP && !d.packetPools[f.name] {
+		for i := range backends {
+			backends[i].reach = withLoopback
+		}
+	}
+	p.readBackends(backends)
 	p.TableSize = tableSize(s.get("table_size"), len(p.Backends))
 	if health := s.get("health"); health.given() {
 		p.healthKeys = health.section(healthKeys)
@@ -95,6 +103,7 @@ func backend(f field) (Backend, bool) {
 		Backup:         s.get("backup").boolean(false),
 		MaxConnections: s.get("max_connections").integer(0, 0, MaxFlows),
 	}
+	address.reach = f.reach
 	e, ok := address.endpoint(form, true)
 	if ok {
 		b.Name, b.Addr, b.Host, b.Port = strings.TrimSpace(address.node.text), e.addr, e.host, e.port

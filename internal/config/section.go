@@ -9,9 +9,10 @@ import (
 // themselves and return the default, so that decoding finds every fault.
 type field struct {
 	*report
-	key  string
-	line int
-	node *node // nil: not given
+	key   string
+	line  int
+	node  *node // nil: not given
+	reach reach // of an address
 }
 
 func (f field) given() bool { return f.node != nil }

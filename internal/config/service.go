@@ -18,17 +18,21 @@ type draftService struct {
 	listenLines []int // parallel to Listen
 	poolLine    int
 	quic        []draftQUIC
+	routed      []poolName // by an http service
 }
 
 func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	s := f.section(serviceKeys)
+	if isHTTP(f.field) {
+		return d.httpService(f, s)
+	}
 	pool := s.require("pool", "name one of the pools")
 	service := &draftService{poolLine: pool.line, Service: Service{
 		Name:     f.name,
 		At:       d.at(f.line),
 		Protocol: choose(s.get("protocol"), TCP, TCP, UDP),
-		Mode: choose(s.require("mode", "add mode: nat, fullnat, dsr, ipip, gre or gue"), "",
-			ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE),
+		Mode: choose(s.require("mode", "add mode: nat, fullnat, dsr, ipip, gre, gue or http"), "",
+			ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE, ModeHTTP),
 	}}
 	service.Pool, _ = pool.word("the name of a pool")
 
@@ -51,6 +55,9 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 
 // readModeKeys reads the keys that only some modes or protocols have.
 func (service *Service) readModeKeys(s section) {
+	if service.Mode != "" {
+		s.forbid("unless the mode is http", httpServiceKeys...)
+	}
 	if service.Mode == ModeGUE {
 		service.GUEPort = uint16(s.get("gue_port").integer(defaultGUEPort, 1, 65535))
 	} else if service.Mode != "" {

@@ -102,13 +102,16 @@ func (s *Successor) step(k kind, payload []byte) error {
 	return s.wire.send(k, payload)
 }
 
-// Transfer sends a paused engine's flows, and waits until they are restored.
+// Transfer sends a paused engine's flows, and waits until they are restored. A
+// process without a dataplane has no engine.
 func (s *Successor) Transfer(engine *dataplane.Engine) (count int, err error) {
 	var data []byte
-	err = engine.Walk(func(records []dataplane.Record) error {
-		data, count = state.Append(data[:0], records), count+len(records)
-		return s.step(flows, data)
-	})
+	if engine != nil {
+		err = engine.Walk(func(records []dataplane.Record) error {
+			data, count = state.Append(data[:0], records), count+len(records)
+			return s.step(flows, data)
+		})
+	}
 	if err == nil {
 		_ = s.step(end, nil) // as in introduce
 	}

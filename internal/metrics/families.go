@@ -43,6 +43,7 @@ func (s sheet) service(service *admin.Service) {
 	s.gauge("fwd_service_info", "A service's mode, protocol and pool.", l.with("mode", service.Mode).with("protocol", service.Protocol).with("pool", service.Pool), 1)
 	s.gauge("fwd_service_tracked_flows", "A service's flows in the table, closed ones included.", l, float64(service.Flows))
 	s.traffic("fwd_service", l, &service.Traffic)
+	s.httpService(l, service.HTTP)
 }
 
 func (s sheet) traffic(prefix string, l labels, t *admin.Traffic) {
@@ -68,6 +69,7 @@ func (s sheet) pool(pool *admin.Pool) {
 	s.gauge("fwd_pool_serving_backends", "A pool's backends that take new flows.", l, float64(pool.Serving()))
 	s.flag("fwd_pool_panic", "Whether so few backends are healthy that health is ignored.", l, pool.Panic)
 	s.gauge("fwd_pool_unresolved_names", "A pool's DNS names whose latest lookup failed.", l, float64(len(pool.Unresolved)))
+	s.httpPool(l, pool.HTTP)
 }
 
 func (s sheet) backend(pool labels, b *admin.Backend) {
@@ -77,6 +79,7 @@ func (s sheet) backend(pool labels, b *admin.Backend) {
 	s.gauge("fwd_backend_effective_weight", "The weight in force; 0 while a backend takes no new flows.", l, b.EffectiveWeight)
 	s.gauge("fwd_backend_open_flows", "A backend's flows that are not closed.", l, float64(b.Active))
 	s.traffic("fwd_backend", l, &b.Traffic)
+	s.httpBackend(l, b.HTTP)
 	if b.LastCheck != nil {
 		s.gauge("fwd_backend_check_duration_seconds", "How long the latest health check took.", l, b.LastCheck.LatencySeconds)
 	}

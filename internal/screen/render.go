@@ -94,11 +94,14 @@ func (f *frame) summary() (rows []row) {
 	if flows := s.Flows; flows.Capacity > 0 {
 		add("flows", normal, fmt.Sprintf("%d of %d (%s)", flows.Tracked, flows.Capacity, percent(float64(flows.Tracked)/float64(flows.Capacity))))
 	}
+	f.http(add)
 	dropTone := normal
 	if f.seconds > 0 && !maps.Equal(s.Drops, f.before.Drops) {
 		dropTone = yellow
 	}
-	add("drops", dropTone, f.counts(s.Drops, f.before.Drops)...)
+	if len(s.Workers) > 0 || len(s.Drops) > 0 {
+		add("drops", dropTone, f.counts(s.Drops, f.before.Drops)...)
+	}
 	if len(s.Events) > 0 {
 		add("events", normal, f.counts(s.Events, f.before.Events)...)
 	}

@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"example.com/fwd/bench/internal/report"
+	"example.com/fwd/bench/internal/web"
+)
+
+// httpTarget is the least share of HAProxy's requests per CPU-second.
+const httpTarget = 0.6
+
+// http measures what a request costs.
+func (b *bench) http(ctx context.Context, table *report.Table) (err error) {
+	rounds, length := b.longTurns()
+	seconds := max(int(length.Seconds()), 1)
+	table.Title = "HTTP requests per CPU-second"
+	table.Columns = []report.Column{
+		{Key: "requests_per_cpu_second", Heading: "requests per CPU-second"},
+		{Key: "of_haproxy", Heading: "of HAProxy", Decimals: 2},
+	}
+	table.Method = fmt.Sprintf("Each proxy has one CPU; wrk and an nginx that answers with 6 bytes share another. HTTP/1.1 in cleartext on\n"+
+		"loopback, %d kept connections, no logs. CPU time is the proxy's own, in the kernel and out of it.\n%d rounds of %d s.",
+		web.Connections, rounds, seconds)
+	stage, err := web.NewStage(b.cpus, b.fwd)
+	defer func() { err = errors.Join(noteUnavailable(table, err), stage.Close()) }()
+	if err != nil {
+		return err
+	}
+	backend, err := stage.StartBackend(ctx)
+	if err != nil {
+		return err
+	}
+	var proxies []*web.Server
+	for _, name := range []string{web.Fwd, web.HAProxy, web.Nginx, web.ReverseProxy} {
+		if proxy, err := stage.StartProxy(ctx, name, backend); err == nil {
+			proxies = append(proxies, proxy)
+		} else if err := noteUnavailable(table, err); err != nil {
+			return err
+		}
+	}
+	b.say("%s: %d rounds of %d contenders", table.Name, rounds, len(proxies))
+	rates, err := interleave(rounds, proxies, func(p *web.Server) (float64, error) { return stage.Load(ctx, p, seconds) })
+	if err != nil {
+		return err
+	}
+	haproxy := slices.IndexFunc(proxies, func(p *web.Server) bool { return p.Name == web.HAProxy })
+	for i, p := range proxies {
+		figures := table.Add("small GETs", p.Name)
+		if figures["requests_per_cpu_second"] = report.Of(rates[i]...); haproxy < 0 {
+			continue
+		}
+		ratio := report.Ratio(rates[i], rates[haproxy])
+		if figures["of_haproxy"] = ratio; p.Name == web.Fwd {
+			verdict := report.Met
+			if ratio.Median < httpTarget {
+				verdict = report.Missed
+			}
+			table.Note(fmt.Sprintf("The target of %.1f of HAProxy is %s.", httpTarget, verdict))
+		}
+	}
+	return nil
+}
+
+// hedging measures what a second copy of slow requests buys, and costs.
+func (b *bench) hedging(ctx context.Context, table *report.Table) (err error) {
+	const warmUp, each = 20, 120
+	rounds, _ := b.longTurns()
+	table.Title = "Hedging"
+	table.Columns = []report.Column{
+		{Key: "p50_ms", Heading: "p50, ms", Decimals: 1},
+		{Key: "p99_ms", Heading: "p99, ms", Decimals: 1},
+		{Key: "extra_percent", Heading: "extra requests, %", Decimals: 1},
+	}
+	table.Method = fmt.Sprintf("%d backends take %s to %s for a request, but %s for %d%% of them, at random. %d clients each send\n"+
+		"%d requests in turn. Extra requests are counted at the backends. %d rounds.",
+		web.Backends, web.Usual, 2*web.Usual, web.Stall, web.StallPercent, web.Clients, each, rounds)
+	stage, err := web.NewStage(b.cpus, b.fwd)
+	defer func() { err = errors.Join(noteUnavailable(table, err), stage.Close()) }()
+	if err != nil {
+		return err
+	}
+	var hedgers []*web.Hedger
+	for _, c := range []struct{ name, hedge string }{{"no hedging", ""}, {"hedge: p95", "p95"}, {"hedge: 25ms", "25ms"}} {
+		h, err := stage.StartHedger(ctx, c.name, c.hedge)
+		if err == nil {
+			_, err = h.Ask(ctx, warmUp)
+		}
+		if err != nil {
+			return err
+		}
+		hedgers = append(hedgers, h)
+	}
+	b.say("%s: %d rounds of %d contenders", table.Name, rounds, len(hedgers))
+	samples, err := interleave(rounds, hedgers, func(h *web.Hedger) (web.Sample, error) { return h.Ask(ctx, each) })
+	if err != nil {
+		return err
+	}
+	for i, h := range hedgers {
+		figures := table.Add("rare stalls", h.Name)
+		figures["p50_ms"] = figureOf(samples[i], func(s web.Sample) float64 { return report.Quantile(s.Milliseconds, 0.5) })
+		figures["p99_ms"] = figureOf(samples[i], func(s web.Sample) float64 { return report.Quantile(s.Milliseconds, 0.99) })
+		figures["extra_percent"] = figureOf(samples[i], func(s web.Sample) float64 { return 100 * s.Extra })
+	}
+	return nil
+}

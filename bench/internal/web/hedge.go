@@ -1,0 +1,102 @@
+package web
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// The pool that hedging is tried on. A request takes from Usual to twice that,
+// but StallPercent of them, at random, take Stall.
+const (
+	Backends     = 4
+	Clients      = 16
+	Usual        = 5 * time.Millisecond
+	Stall        = 200 * time.Millisecond
+	StallPercent = 2
+)
+
+// Hedger is a fwd in front of such a pool.
+type Hedger struct {
+	*Server
+	client  *http.Client
+	arrived atomic.Int64
+}
+
+// StartHedger takes the value of the hedge key, or "" for none.
+func (s *Stage) StartHedger(ctx context.Context, name, hedge string) (h *Hedger, err error) {
+	h = &Hedger{client: &http.Client{Timeout: 30 * time.Second, Transport: &http.Transport{DialContext: s.host.Dial, MaxIdleConnsPerHost: Clients}}}
+	var addresses []string
+	for range Backends {
+		listener, err := s.host.Listen("tcp", s.newAddress())
+		if err != nil {
+			return nil, err
+		}
+		server := &http.Server{Handler: http.HandlerFunc(h.work)}
+		s.OnClose(server.Close)
+		go func() { _ = server.Serve(listener) }() // until it is closed
+		addresses = append(addresses, listener.Addr().String())
+	}
+	if hedge != "" {
+		hedge = "http: {hedge: " + hedge + "}"
+	}
+	h.Server, err = s.startFwd(ctx, name, hedge, addresses...)
+	return h, err
+}
+
+func (h *Hedger) work(_ http.ResponseWriter, r *http.Request) {
+	h.arrived.Add(1)
+	takes := Usual + rand.N(Usual)
+	if rand.N(100) < StallPercent {
+		takes = Stall
+	}
+	select {
+	case <-time.After(takes):
+	case <-r.Context().Done():
+	}
+}
+
+// Sample is what clients and backends saw of some requests.
+type Sample struct {
+	Milliseconds []float64 // sorted
+	Extra        float64   // the share of requests that backends got beyond those
+}
+
+// Ask has each client send that many requests, one after the other.
+func (h *Hedger) Ask(ctx context.Context, each int) (Sample, error) {
+	times, failures, before := make([]float64, Clients*each), make([]error, Clients), h.arrived.Load()
+	var clients sync.WaitGroup
+	for c := range Clients {
+		clients.Go(func() {
+			for i := 0; i < each && failures[c] == nil; i++ {
+				began := time.Now()
+				failures[c] = h.get(ctx)
+				times[c*each+i] = time.Since(began).Seconds() * 1000
+			}
+		})
+	}
+	clients.Wait()
+	slices.Sort(times)
+	return Sample{times, float64(h.arrived.Load()-before)/float64(len(times)) - 1}, errors.Join(failures...)
+}
+
+func (h *Hedger) get(ctx context.Context) error {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+h.address, nil)
+	if err != nil {
+		return err
+	}
+	response, err := h.client.Do(request)
+	if err != nil {
+		return err
+	}
+	if response.Body.Close(); response.StatusCode != http.StatusOK {
+		return fmt.Errorf("%s answered %s", h.Name, response.Status)
+	}
+	return nil
+}

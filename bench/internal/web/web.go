@@ -1,0 +1,92 @@
+// Package web measures HTTP proxies on the loopback of a network namespace.
+package web
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/internal/lab"
+)
+
+// Stage is a host on which proxies, their backends and their clients run.
+type Stage struct {
+	*lab.Lab
+	host  *lab.Host
+	cpus  rig.CPUs
+	fwd   string
+	dir   string
+	ports int
+}
+
+// NewStage must be closed, also after an error.
+func NewStage(cpus rig.CPUs, fwd string) (s *Stage, err error) {
+	s = &Stage{Lab: lab.New(), cpus: cpus, fwd: fwd, ports: 8000}
+	if s.dir, err = os.MkdirTemp("", "fwd-bench-"); err != nil {
+		return s, err
+	}
+	s.OnClose(func() error { return os.RemoveAll(s.dir) })
+	s.host, err = s.AddHost("web")
+	return s, err
+}
+
+// Server is a process that listens on the stage.
+type Server struct {
+	Name    string
+	address string
+	process *lab.Process
+}
+
+func (s *Stage) newAddress() string {
+	s.ports++
+	return "127.0.0.1:" + strconv.Itoa(s.ports)
+}
+
+// pinned is a command for one CPU.
+func pinned(ctx context.Context, cpu int, words ...string) (*exec.Cmd, error) {
+	for _, program := range []string{"taskset", words[0]} {
+		if _, err := exec.LookPath(program); err != nil {
+			return nil, fmt.Errorf("%w: %s is not installed", rig.ErrUnavailable, program)
+		}
+	}
+	return exec.CommandContext(ctx, "taskset", append([]string{"-c", strconv.Itoa(cpu)}, words...)...), nil
+}
+
+// start runs a command, whose last argument is a file with that text, and waits for it to listen.
+func (s *Stage) start(ctx context.Context, name, address string, cpu int, text string, words ...string) (*Server, error) {
+	file := filepath.Join(s.dir, address+".conf")
+	if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
+		return nil, err
+	}
+	cmd, err := pinned(ctx, cpu, append(words, file)...)
+	if err != nil {
+		return nil, err
+	}
+	server := &Server{Name: name, address: address}
+	if server.process, err = s.host.Start(cmd); err != nil {
+		return nil, err
+	}
+	err = lab.Await(ctx, 20*time.Second, func() error {
+		conn, err := s.host.Dial(ctx, "tcp", address)
+		if err != nil {
+			return fmt.Errorf("%s: %w\n%s", name, err, server.process.Output())
+		}
+		return conn.Close()
+	})
+	return server, err
+}
+
+// cpuTime is what all of the process's threads have used, in the kernel too.
+func (s *Server) cpuTime() (time.Duration, error) {
+	const schedulerClock = 2 // as clock_getcpuclockid(3) makes the ID
+	var now unix.Timespec
+	err := unix.ClockGettime(int32(^s.process.PID()<<3|schedulerClock), &now)
+	return time.Duration(now.Nano()), err
+}

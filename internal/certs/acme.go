@@ -1,0 +1,122 @@
+package certs
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/certmagic"
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+)
+
+const (
+	challengeProtocol = "acme-tls/1"
+	// ChallengePath starts the path of an http-01 challenge (RFC 8555, section 8.3).
+	ChallengePath = "/.well-known/acme-challenge/"
+)
+
+// Enrolment is what ACME needs to know of the process.
+type Enrolment struct {
+	Storage string
+	// Secure is where the service listens. ClearPort is a port of that address
+	// on which a cleartext service calls Challenge, or 0.
+	Secure    netip.AddrPort
+	ClearPort uint16
+}
+
+type acme struct {
+	hosts  []string
+	cache  *certmagic.Cache
+	magic  *certmagic.Config
+	issuer *certmagic.ACMEIssuer
+	stop   context.CancelFunc
+}
+
+// Manage obtains and renews certificates in the background, until Close. The
+// listeners must be open: certmagic opens its own where it finds none.
+func (s *Store) Manage(settings *config.ACME, e Enrolment) {
+	a, log := &acme{hosts: settings.Hosts}, s.log.Named("acme")
+	built := make(chan struct{})
+	a.cache = certmagic.NewCache(certmagic.CacheOptions{Logger: log, GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) {
+		<-built
+		return a.magic, nil
+	}})
+	a.magic = certmagic.New(a.cache, certmagic.Config{Storage: &certmagic.FileStorage{Path: e.Storage}, Logger: log})
+	template := certmagic.ACMEIssuer{
+		// Without a TestCA, retries would go to a public staging server.
+		CA: settings.Directory, TestCA: settings.Directory, Email: settings.Email, Agreed: true, Logger: log,
+		ListenHost: e.Secure.Addr().String(), AltTLSALPNPort: int(e.Secure.Port()),
+		AltHTTPPort: int(e.ClearPort), DisableHTTPChallenge: e.ClearPort == 0,
+	}
+	if len(settings.CA) > 0 {
+		template.TrustedRoots = x509.NewCertPool()
+		template.TrustedRoots.AppendCertsFromPEM(settings.CA)
+	}
+	a.issuer = certmagic.NewACMEIssuer(a.magic, template)
+	a.magic.Issuers = []certmagic.Issuer{a.issuer}
+	close(built)
+	var ctx context.Context
+	ctx, a.stop = context.WithCancel(context.Background())
+	s.acme.Store(a)
+	// What is in storage is loaded before this returns, so a restart has no gap.
+	if err := a.magic.ManageAsync(ctx, a.hosts); err != nil {
+		log.Error("cannot manage certificates; mend the cause and restart", zap.Error(err))
+	}
+}
+
+// Close ends ACME's work. The certificates stay usable.
+func (s *Store) Close() {
+	if a := s.acme.Load(); a != nil {
+		a.stop()
+		go a.cache.Stop() // it waits for a renewal that is under way
+	}
+}
+
+// challengeConfig answers tls-alpn-01, whose client has no certificate to show.
+func (s *Store) challengeConfig(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+	a := s.acme.Load()
+	if a == nil || !slices.Equal(hello.SupportedProtos, []string{challengeProtocol}) {
+		return nil, nil
+	}
+	return &tls.Config{GetCertificate: a.magic.GetCertificate, NextProtos: hello.SupportedProtos, SessionTicketsDisabled: true}, nil
+}
+
+// Challenge returns the answer to an http-01 challenge, if one is open.
+func (s *Store) Challenge(host, path string) (string, bool) {
+	a := s.acme.Load()
+	if a == nil || !slices.Contains(a.hosts, host) {
+		return "", false
+	}
+	var answer answerWriter
+	ok := a.issuer.HandleHTTPChallenge(&answer, &http.Request{Method: http.MethodGet, Host: host, URL: &url.URL{Path: path}})
+	return answer.String(), ok
+}
+
+type answerWriter struct {
+	strings.Builder
+}
+
+func (*answerWriter) Header() http.Header { return http.Header{} }
+
+func (*answerWriter) WriteHeader(int) {}
+
+func (a *acme) status() (list []admin.Certificate) {
+	for _, host := range a.hosts {
+		entry := admin.Certificate{Names: []string{host}}
+		for _, c := range a.cache.AllMatchingCertificates(host) {
+			if c.Leaf.NotAfter.After(entry.NotAfter) {
+				entry.NotAfter = c.Leaf.NotAfter
+			}
+		}
+		list = append(list, entry)
+	}
+	return list
+}

@@ -1,0 +1,165 @@
+// Package certs finds the certificate for each TLS handshake: from files, which
+// it follows as they change, or from an ACME server.
+package certs
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+)
+
+// The suites of TLS 1.2 that HTTP/2 allows (RFC 9113, section 9.2.2).
+var suites = []uint16{
+	tls.TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256, tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
+	tls.TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384, tls.TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
+	tls.TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256, tls.TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
+}
+
+// Store is one service's certificates.
+type Store struct {
+	// Config is for the service's listeners.
+	Config *tls.Config
+
+	log   *zap.Logger
+	index atomic.Pointer[index]
+	acme  atomic.Pointer[acme]
+
+	mu    sync.Mutex
+	files []*keyFiles
+}
+
+type keyFiles struct {
+	config.KeyPair
+	seen        [2]os.FileInfo
+	certificate *tls.Certificate
+}
+
+type index struct {
+	all    []*tls.Certificate
+	byName map[string][]*tls.Certificate
+}
+
+// New reads the files. ACME waits for Manage.
+func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
+	s := &Store{log: log}
+	for _, pair := range settings.Certificates {
+		f := &keyFiles{KeyPair: pair}
+		if _, err := f.follow(); err != nil {
+			return nil, err
+		}
+		s.files = append(s.files, f)
+	}
+	s.publish()
+	s.Config = &tls.Config{
+		GetCertificate: s.certificate, MinVersion: settings.MinVersion, CipherSuites: suites, NextProtos: []string{"h2", "http/1.1"},
+		GetConfigForClient: s.challengeConfig,
+	}
+	if len(settings.ClientCA) > 0 {
+		s.Config.ClientAuth, s.Config.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
+		s.Config.ClientCAs.AppendCertsFromPEM(settings.ClientCA)
+		if settings.ClientCertOptional {
+			s.Config.ClientAuth = tls.VerifyClientCertIfGiven
+		}
+	}
+	return s, nil
+}
+
+// Refresh reads the files that have changed. A pair that is broken, as between
+// the writing of its two files, leaves the last good one in use.
+func (s *Store) Refresh() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	anyChanged := false
+	for _, f := range s.files {
+		if changed, err := f.follow(); err != nil {
+			s.log.Warn("a changed certificate is unusable; the previous one stays", zap.Error(err))
+		} else if changed {
+			anyChanged = true
+			s.log.Info("certificate reloaded", zap.String("file", f.CertFile), zap.Time("not_after", f.certificate.Leaf.NotAfter))
+		}
+	}
+	if anyChanged {
+		s.publish()
+	}
+}
+
+func (f *keyFiles) follow() (changed bool, err error) {
+	for i, path := range []string{f.CertFile, f.KeyFile} {
+		now, _ := os.Stat(path) // loading reports it
+		changed, f.seen[i] = changed || !sameFile(f.seen[i], now), now
+	}
+	if !changed && f.certificate != nil {
+		return false, nil
+	}
+	certificate, err := tls.LoadX509KeyPair(f.CertFile, f.KeyFile)
+	if err != nil {
+		return false, fmt.Errorf("%s with %s: %w; give a PEM certificate chain and its key", f.CertFile, f.KeyFile, err)
+	}
+	f.certificate = &certificate
+	return true, nil
+}
+
+func sameFile(a, b os.FileInfo) bool {
+	if a == nil || b == nil {
+		return a == b
+	}
+	return os.SameFile(a, b) && a.ModTime().Equal(b.ModTime()) && a.Size() == b.Size() && a.Mode() == b.Mode()
+}
+
+func (s *Store) publish() {
+	next := &index{byName: map[string][]*tls.Certificate{}}
+	for _, f := range s.files {
+		next.all = append(next.all, f.certificate)
+		for _, name := range f.certificate.Leaf.DNSNames {
+			name = strings.ToLower(name)
+			next.byName[name] = append(next.byName[name], f.certificate)
+		}
+	}
+	s.index.Store(next)
+}
+
+// certificate prefers the exact name to a wildcard, and falls back on the first.
+func (s *Store) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+	name, index, acme := strings.ToLower(hello.ServerName), s.index.Load(), s.acme.Load()
+	if acme != nil && slices.Contains(acme.hosts, name) {
+		if issued, err := acme.magic.GetCertificate(hello); err == nil {
+			return issued, nil
+		}
+	}
+	_, parent, _ := strings.Cut(name, ".")
+	for _, candidate := range slices.Concat(index.byName[name], index.byName["*."+parent]) {
+		if hello.SupportsCertificate(candidate) == nil {
+			return candidate, nil
+		}
+	}
+	if len(index.all) == 0 {
+		return nil, errors.New("no certificate has that name")
+	}
+	return index.all[0], nil
+}
+
+// Status lists the certificates.
+func (s *Store) Status() (list []admin.Certificate) {
+	for _, c := range s.index.Load().all {
+		names := slices.Clone(c.Leaf.DNSNames)
+		for _, ip := range c.Leaf.IPAddresses {
+			names = append(names, ip.String())
+		}
+		list = append(list, admin.Certificate{Names: names, NotAfter: c.Leaf.NotAfter})
+	}
+	if acme := s.acme.Load(); acme != nil {
+		list = append(list, acme.status()...)
+	}
+	return list
+}

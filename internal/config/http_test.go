@@ -1,0 +1,87 @@
+package config
+
+import (
+	"fmt"
+	"testing"
+	"time"
+)
+
+// httpFile has the pool's further keys on line 4, and the service's on line 9.
+func httpFile(pool, service string) string {
+	return fmt.Sprintf("pools:\n  app:\n    backends: [127.0.0.1:8081, \"[::1]:8082\"]\n    %s\nservices:\n  web:\n    mode: http\n    listen: 0.0.0.0:80\n    %s\n", pool, service)
+}
+
+func withHTTP(keys string) string { return httpFile("http: {"+keys+"}", "pool: app") }
+
+func withRoute(keys string) string { return httpFile("", "routes: [{"+keys+"}]") }
+
+func withKey(key string) string { return httpFile("", key+"\n    pool: app") }
+
+func TestHTTPNeedsNoDataplane(t *testing.T) {
+	cfg := mustParse(t, httpFile("health: {}", "pool: app"))
+	h, pool := cfg.Services[0].HTTP, cfg.Pools[0]
+	assertEqual(t, h.Routes, []Route{{Name: DefaultRoute, Pools: []Share{{"app", 1}}, ResponseTimeout: time.Minute}})
+	assertEqual(t, pool.Policy, PolicyRoundRobin)
+	assertEqual(t, pool.Health.ServicePort, 80)
+	assertEqual(t, pool.HTTP.Retries.BudgetPercent, 20)
+	assertEqual(t, len(cfg.Packets().Services), 0)
+	mustParse(t, `services: {a: {mode: http, listen: "[::]:80", routes: {redirect: {to: "https://{host}{path}"}}}}`)
+}
+
+func TestHTTPSharesAPoolWithPackets(t *testing.T) {
+	const web = "  http: {mode: http, listen: 192.0.2.10:8080, pool: web}\n"
+	cfg := mustParse(t, smallest+web)
+	assertEqual(t, cfg.Pools[0].Policy, PolicyMaglev)
+	assertEqual(t, *cfg.Pools[0].Tunnels, TunnelUse{WithIPv4: true})
+	assertFaults(t, []fault{
+		{withBackends("127.0.0.1:81") + web, 5, "loopback"},
+		{smallest + "  http: {mode: http, listen: 192.0.2.10:80, pool: web}", 11, "already listens"},
+		{withService("routes: [{respond: {}}]"), 11, "no effect unless the mode is http"},
+		{withPool("http: {hedge: p95}"), 6, "no http service uses"},
+	})
+}
+
+func TestHTTPFaults(t *testing.T) {
+	const acme = "tls: {acme: {agree_to_terms: true, "
+	assertFaults(t, []fault{
+		{httpFile("", ""), 6, "has no pool"},
+		{httpFile("", "rotes: []"), 9, `did you mean "routes"?`},
+		{httpFile("health: {type: path}", "pool: app"), 4, "only http services"},
+		{httpFile("passive: false\n    http: {success_rate: true}", "pool: app"), 5, "with passive: false"},
+		{httpFile("", "pool: app\n  other: {mode: http, listen: 127.0.0.1:80, pool: app}"), 10, "covers"},
+		{httpFile("", "pool: app\n  other: {mode: http, listen: 0.0.0.0:8081, pool: app}"), 3, "go round"},
+		{httpFile("", "pool: app\n  other: {mode: http, listen: 0.0.0.0:81-82, pool: app}"), 10, "range"},
+		{httpFile("", "routes: [{pool: app}, {respond: {}}]"), 9, "never reached"},
+		{withKey("routes: [{respond: {}}]"), 10, "matches every request"},
+		{withKey("http3: true"), 9, "needs a certificate"},
+		{withKey("protocol: udp"), 9, "http3: true"},
+		{withKey("proxy_protocol: true"), 9, "accept_proxy_protocol"},
+		{withKey("max_mss: 1400"), 9, "no effect on an http service"},
+		{withKey("trusted_proxies: 10.0.0.1/8"), 9, "write 10.0.0.0/8"},
+		{withKey("limits: {body_size: 10MB}"), 9, "not a size"},
+		{withKey("limits: {body_size: 9999999999999999GiB}"), 9, "out of range"},
+		{withKey("access_log: true"), 9, "write stdout"},
+		{withKey("tls: {}"), 9, "no certificates"},
+		{withKey("tls: {certificates: {cert_file: http.go, key_file: http.go}}"), 9, "not a pair"},
+		{withKey(acme + `directory: "https://ca.test", hosts: "*.a.test"}}`), 9, "wildcard"},
+		{withKey(acme + "hosts: a.test}}"), 9, "no directory"},
+		{withKey("request_headers: {set: {Content-Length: 1}}"), 9, "one connection"},
+		{withKey(`response_headers: {add: {X: "a\r\nb"}}`), 9, "line break"},
+		{withRoute("pool: ap"), 9, `did you mean "app"?`},
+		{withRoute("split: {app: 0}"), 9, "every weight"},
+		{withRoute("match: {path: /}"), 9, "does nothing"},
+		{withRoute("pool: app, respond: {}"), 9, "both set"},
+		{withRoute("pool: app, prefix: /a"), 9, "it belongs in a route's match"},
+		{withRoute("pool: app, match: {prefix: /a/*}"), 9, "not a path"},
+		{withRoute("pool: app, match: {host: a.test:80}"), 9, "without a port"},
+		{withRoute("pool: app, rewrite_prefix: /"), 9, "matches a prefix"},
+		{withRoute(`redirect: {to: "/{uri}"}`), 9, "unknown placeholder"},
+		{withRoute("respond: {status: 204, body: a}"), 9, "with status 204"},
+		{withHTTP("max_streams: 5"), 4, "unless the protocol is http2"},
+		{withHTTP("hedge: p99"), 4, "write p95"},
+		{withHTTP("retries: {when: 200}"), 4, "no cause"},
+		{withHTTP("retries: {attempts: 1, budget: 5}"), 4, "no hedge"},
+		{withHTTP("sticky: {cookie: a}"), 4, "no secret_file"},
+		{withHTTP("success_rate: {deviations: NaN}"), 4, "0.1 to 10"},
+	})
+}

@@ -1,0 +1,120 @@
+package config
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+)
+
+// packetPools names the pools of the packet services, before either is read. It
+// also reports whether there are services and all have mode http.
+func packetPools(services []namedField) (pools map[string]bool, httpOnly, anyHTTP bool) {
+	pools, httpOnly = map[string]bool{}, len(services) > 0
+	for _, f := range services {
+		if isHTTP(f.field) {
+			anyHTTP = true
+			continue
+		}
+		httpOnly = false
+		if pool := (section{field: f.field}).get("pool"); pool.is(kindScalar) {
+			name, _ := pool.word("the name of a pool")
+			pools[name] = true
+		}
+	}
+	return pools, httpOnly, anyHTTP
+}
+
+// checkHTTPServices records their use of pools.
+func (d *decoder) checkHTTPServices(services []*draftService, pools map[string]*draftPool) {
+	taken := map[netip.AddrPort]*draftService{}
+	for _, s := range services {
+		for _, l := range s.Listen {
+			taken[netip.AddrPortFrom(l.Addr, l.FirstPort)] = s
+		}
+	}
+	for _, s := range services {
+		d.checkWildcards(s, taken)
+		used := map[*draftPool]bool{}
+		for _, mention := range s.routed {
+			p := d.poolOf(&draftService{Service: Service{Name: s.Name, Pool: mention.name}, poolLine: mention.line}, pools)
+			if p == nil || used[p] {
+				continue
+			}
+			// Like a tunnel, a request can go to a backend of either family.
+			used[p], p.HTTP, p.use.tunnels = true, p.http, true
+			for _, l := range s.Listen {
+				p.use.listens = append(p.use.listens, l)
+				p.use.lowestPort = min(cmp.Or(p.use.lowestPort, l.FirstPort), l.FirstPort)
+			}
+			p.use.seesReply = true
+			d.checkLoop(s, p)
+		}
+	}
+}
+
+func wildcard(of netip.Addr) netip.Addr {
+	if of.Is4() {
+		return netip.IPv4Unspecified()
+	}
+	return netip.IPv6Unspecified()
+}
+
+func (d *decoder) checkWildcards(s *draftService, taken map[netip.AddrPort]*draftService) {
+	for i, l := range s.Listen {
+		all := netip.AddrPortFrom(wildcard(l.Addr), l.FirstPort)
+		if other := taken[all]; other != nil && !l.Addr.IsUnspecified() {
+			d.addf(s.listenLines[i], "service %s listens on %s, which covers %s; remove one, or change its port", quote(other.Name), all, l)
+		}
+	}
+}
+
+// checkLoop finds a backend that is the service itself.
+func (d *decoder) checkLoop(s *draftService, p *draftPool) {
+	for _, b := range p.Backends {
+		if slices.ContainsFunc(s.Listen, func(l Listen) bool {
+			local := l.Addr == b.Addr || b.Addr.IsLoopback() && l.Addr == wildcard(b.Addr)
+			return local && cmp.Or(b.Port, l.FirstPort) == l.FirstPort
+		}) {
+			d.addf(b.At.Line, "backend %s is where service %s listens, so requests would go round for ever; give the backend's own address and port", quote(b.Name), quote(s.Name))
+		}
+	}
+}
+
+// checkHTTPPools settles what depends on who uses each pool.
+func (d *decoder) checkHTTPPools(pools []*draftPool) {
+	cookies := map[string]*draftPool{}
+	for _, p := range pools {
+		if p.HTTP == nil {
+			if !d.servicesFaulty && p.use.lowestPort != 0 {
+				p.keys.forbid("in a pool that no http service uses", "http")
+			}
+			continue
+		}
+		if sticky := p.HTTP.Sticky; sticky != nil && sticky.Cookie != "" {
+			if other := cookies[sticky.Cookie]; other != nil {
+				d.addf(p.keys.get("http").line, "pool %s has a cookie named %s too, and each would overwrite the other's; give each its own", quote(other.Name), quote(sticky.Cookie))
+			}
+			cookies[sticky.Cookie] = p
+		}
+		if d.packetPools[p.Name] {
+			continue
+		}
+		// A request has no flow to hash, so maglev would only be a random choice.
+		if !p.keys.get("policy").given() {
+			p.Policy = PolicyRoundRobin
+		}
+		if p.Health != nil && p.Health.Type == HealthPath {
+			d.addf(p.healthKeys.line, "a path check probes the packet path, but only http services use pool %s; choose another type", quote(p.Name))
+		}
+	}
+}
+
+// HasDataplane is false for a file that leaves it out, as one of http services may.
+func (cfg *Config) HasDataplane() bool { return len(cfg.Dataplane.Interfaces) > 0 }
+
+// Packets is cfg without its http services, for the packet tier.
+func (cfg *Config) Packets() *Config {
+	packets := *cfg
+	packets.Services = slices.DeleteFunc(slices.Clone(cfg.Services), func(s Service) bool { return s.HTTP != nil })
+	return &packets
+}

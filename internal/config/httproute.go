@@ -1,0 +1,256 @@
+package config
+
+import (
+	"cmp"
+	"net/http"
+	"net/netip"
+	"reflect"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+
+	"example.com/fwd/internal/httpmsg"
+	"example.com/fwd/internal/urlpath"
+)
+
+// MaxRoutes bounds a service's routes, which are tried one by one.
+const MaxRoutes = 4096
+
+// DefaultRoute is the name of the route to a service's own pool.
+const DefaultRoute = "default"
+
+func (d *decoder) readRoutes(service *draftService, s section) {
+	h, items := service.HTTP, s.get("routes").filledList("route")
+	if len(items) > MaxRoutes {
+		d.addf(items[MaxRoutes].line, "there are %d routes; the limit is %d, so remove some", len(items), MaxRoutes)
+		return
+	}
+	catchAll := 0 // its line
+	for i, item := range items {
+		before := d.faults
+		item.key = "route " + strconv.Itoa(i+1)
+		r := d.route(service, item.section(routeKeys))
+		r.Name = cmp.Or(r.Name, strconv.Itoa(i+1))
+		if catchAll != 0 {
+			d.addf(item.line, "%s is never reached, since the one on line %d matches every request; move that to the end", item.key, catchAll)
+		} else if d.faults == before && reflect.ValueOf(r.Match).IsZero() {
+			catchAll = item.line
+		}
+		h.Routes = append(h.Routes, r)
+	}
+	pool := s.get("pool")
+	if !s.get("routes").given() && !slices.Contains(s.misspelt, "routes") {
+		s.require("pool", "name one of the pools, or add routes")
+	} else if catchAll != 0 {
+		s.forbid("after the route on line "+strconv.Itoa(catchAll)+", which matches every request", "pool")
+	}
+	if pool.given() {
+		service.Pool = service.mention(pool)
+		h.Routes = append(h.Routes, Route{Name: DefaultRoute, Pools: []Share{{service.Pool, 1}}, ResponseTimeout: h.Timeouts.Response})
+	}
+}
+
+// mention reads the name of a pool, for the cross checks to find.
+func (service *draftService) mention(f field) string {
+	name, _ := f.word("the name of a pool")
+	service.routed = append(service.routed, poolName{name, f.line})
+	return name
+}
+
+func (d *decoder) route(service *draftService, s section) Route {
+	r := Route{Match: d.match(s.get("match").section(matchKeys)), ResponseHeaders: headerChanges(s.get("response_headers"))}
+	r.Name, _ = s.get("name").word("a name for the access log")
+	switch action := s.exactlyOne("pool", "split", "redirect", "respond"); action.key {
+	case "pool":
+		r.Pools = []Share{{service.mention(action), 1}}
+	case "split":
+		r.Pools = service.split(action)
+	case "redirect":
+		r.Redirect = redirect(action.section(redirectKeys))
+		if !strings.Contains(r.Redirect.To, "{path}") {
+			s.forbid("unless the redirect's to has {path}", "rewrite_prefix")
+		}
+	case "respond":
+		r.Respond = respond(action.section(respondKeys))
+		s.forbid("with respond", "rewrite_prefix")
+	}
+	if r.Redirect != nil || r.Respond != nil {
+		s.forbid("on a route that reaches no backend", "rewrite_host", "request_headers", "response_timeout")
+	}
+	if !(section{field: s.get("match")}).get("prefix").given() {
+		s.forbid("unless the route matches a prefix", "rewrite_prefix")
+	}
+	r.RewritePrefix, r.RewriteHost = routePath(s.get("rewrite_prefix")), hostHeader(s.get("rewrite_host"))
+	r.RequestHeaders = headerChanges(s.get("request_headers"))
+	r.ResponseTimeout = s.get("response_timeout").duration(service.HTTP.Timeouts.Response, time.Millisecond, MaxTimeout)
+	return r
+}
+
+// atMostOne returns the one of the keys that is given, or a field without a key.
+func (s section) atMostOne(keys ...string) (chosen field) {
+	for _, key := range keys {
+		if f := s.get(key); f.given() && chosen.given() {
+			s.addf(f.line, "%s and %s are both set; keep one", chosen.key, key)
+		} else if f.given() {
+			chosen = f
+		}
+	}
+	return chosen
+}
+
+func (s section) exactlyOne(keys ...string) field {
+	chosen := s.atMostOne(keys...)
+	if s.given() && !chosen.given() && len(s.misspelt) == 0 {
+		s.addf(s.line, "%s does nothing; add %s", s.key, oneOf(keys))
+	}
+	return chosen
+}
+
+// pairs returns the entries of a mapping whose keys are the user's own.
+func (f field) pairs(form string) (pairs []field) {
+	if !f.expect(kindMapping, form) {
+		return nil
+	}
+	if len(f.node.entries) == 0 {
+		f.addf(f.line, "%s is empty; write %s", f.key, form)
+	}
+	for _, e := range f.node.entries {
+		pairs = append(pairs, field{report: f.report, key: e.key, line: e.line, node: e.value})
+	}
+	return pairs
+}
+
+func (service *draftService) split(f field) (shares []Share) {
+	for _, pair := range f.pairs("pools and their weights, as in {stable: 95, canary: 5}") {
+		service.routed = append(service.routed, poolName{pair.key, pair.line})
+		shares = append(shares, Share{pair.key, pair.number("%", 1, 0, MaxWeight)})
+	}
+	if shares != nil && !slices.ContainsFunc(shares, func(s Share) bool { return s.Weight > 0 }) {
+		f.addf(f.line, "every weight of split is 0; give one pool a share")
+	}
+	return shares
+}
+
+var placeholder = regexp.MustCompile(`\{(host|path|query)\}`)
+
+func redirect(s section) *Redirect {
+	const form = `a URL or a path in quotes, which may hold {host}, {path} and {query}`
+	to := s.require("to", "add "+form)
+	r := new(Redirect)
+	r.To, _ = to.word(form)
+	r.Status, _ = strconv.Atoi(choose(s.get("status"), "302", "301", "302", "303", "307", "308"))
+	if strings.ContainsAny(placeholder.ReplaceAllString(r.To, ""), "{} ") || strings.HasPrefix(r.To, "//") {
+		to.refuse("has a space, an unknown placeholder or no scheme", "write "+form)
+	}
+	return r
+}
+
+func respond(s section) *Respond {
+	r := &Respond{Status: s.get("status").integer(http.StatusOK, 200, 599)}
+	if httpmsg.Bodiless(http.MethodGet, r.Status) {
+		s.forbid("with status "+strconv.Itoa(r.Status), "body")
+	}
+	r.Body, _ = s.get("body").verbatim()
+	return r
+}
+
+func (d *decoder) match(s section) Match {
+	s.atMostOne("path", "prefix", "regex")
+	m := Match{Path: routePath(s.get("path")), Prefix: routePath(s.get("prefix")), Pattern: d.pattern(s.get("regex")), Sources: s.get("source").networks()}
+	for _, item := range s.get("host").filledList("name") {
+		m.Hosts = append(m.Hosts, hostPattern(item))
+	}
+	for _, item := range s.get("method").filledList("method") {
+		method, ok := item.word("a method such as GET")
+		if ok && !httpguts.ValidHeaderFieldName(method) {
+			item.refuse("is not a method", "write one such as GET, and several as a list")
+		}
+		m.Methods = append(m.Methods, strings.ToUpper(method))
+	}
+	m.Headers = headerPairs(s.get("headers"))
+	for _, pair := range s.get("query").pairs(`names and values, as in {debug: "1"}`) {
+		m.Query = append(m.Query, Pair{pair.key, pair.text()})
+	}
+	return m
+}
+
+// text is verbatim for a value that may be empty.
+func (f field) text() string {
+	if !f.expect(kindScalar, "text in quotes") {
+		return ""
+	}
+	return f.node.text
+}
+
+func hostPattern(f field) string {
+	const form = `a name such as example.com or "*.example.com", without a port`
+	text, ok := f.word(form)
+	if addr, err := netip.ParseAddr(strings.Trim(text, "[]")); err == nil && addr.Is6() {
+		return "[" + addr.String() + "]"
+	}
+	if ok && !isHostName(strings.TrimPrefix(text, "*.")) {
+		f.refuse("is not a host name", "write "+form)
+	}
+	return strings.ToLower(strings.TrimSuffix(text, "."))
+}
+
+// routePath gives a path the spelling that requests' paths get.
+func routePath(f field) string {
+	text, ok := f.word("a path such as /api")
+	if !ok {
+		return ""
+	}
+	if !strings.HasPrefix(text, "/") || strings.ContainsAny(text, "?#*") {
+		f.refuse("is not a path", "start it with a slash, and leave out ?, # and *: prefix, regex and query do their work")
+		return ""
+	}
+	path, err := urlpath.Normalize(text)
+	if err != nil {
+		f.refuse("could match no request", err.Error())
+	}
+	return path
+}
+
+func headerChanges(f field) HeaderChanges {
+	s := f.section(headerChangeKeys)
+	changes := HeaderChanges{Set: headerPairs(s.get("set")), Add: headerPairs(s.get("add"))}
+	for _, item := range s.get("remove").filledList("name") {
+		changes.Remove = append(changes.Remove, headerName(item))
+	}
+	return changes
+}
+
+func headerPairs(f field) (pairs []Pair) {
+	for _, pair := range f.pairs("names and values, as in {X-Stage: canary}") {
+		pair.checkHeaderName(pair.key)
+		value := pair.text()
+		if !httpguts.ValidHeaderFieldValue(value) {
+			pair.refuse("holds a line break or another control character", "write it on one line")
+		}
+		pairs = append(pairs, Pair{pair.key, httpmsg.TrimSpace(value)})
+	}
+	return pairs
+}
+
+func headerName(f field) string {
+	name, ok := f.word("the name of a header field")
+	if ok {
+		f.checkHeaderName(name)
+	}
+	return name
+}
+
+func (f field) checkHeaderName(name string) {
+	switch kind := httpmsg.KindOf(name); {
+	case !httpguts.ValidHeaderFieldName(name):
+		f.addf(f.line, "%s is not the name of a header field; use letters, digits and dashes", quote(name))
+	case kind == httpmsg.Host:
+		f.addf(f.line, "%s is not an ordinary field; use match.host or rewrite_host", quote(name))
+	case kind != httpmsg.EndToEnd:
+		f.addf(f.line, "%s belongs to one connection, so fwd reads and writes it itself; remove it", quote(name))
+	}
+}

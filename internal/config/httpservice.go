@@ -1,0 +1,144 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const maxHTTPCount = 10_000_000 // of connections or requests
+
+// poolName is a mention of a pool.
+type poolName struct {
+	name string
+	line int
+}
+
+// isHTTP looks ahead, for what is read before the services.
+func isHTTP(service field) bool {
+	mode := section{field: service}.get("mode")
+	return mode.is(kindScalar) && strings.EqualFold(strings.TrimSpace(mode.node.text), string(ModeHTTP))
+}
+
+func (d *decoder) httpService(f namedField, s section) *draftService {
+	s.forbid("on an http service", "gue_port", "max_mss", "syn_proxy", "quic")
+	if key := s.get("proxy_protocol"); key.given() {
+		d.addf(key.line, "proxy_protocol sends a header, which an http service does not; to read one, list its senders under accept_proxy_protocol")
+	}
+	if protocol := s.get("protocol"); choose(protocol, TCP, TCP, UDP) == UDP {
+		protocol.refuse("does not suit an http service", "remove it, and add http3: true for HTTP over QUIC")
+	}
+	timeouts, limits := s.get("timeouts").section(httpTimeoutKeys), s.get("limits").section(httpLimitKeys)
+	h := &HTTPService{
+		TLS:             d.serverTLS(s.get("tls")),
+		HTTP3:           d.http3(s.get("http3")),
+		ProxyFrom:       s.get("accept_proxy_protocol").networks(),
+		TrustedProxies:  s.get("trusted_proxies").networks(),
+		RequestHeaders:  headerChanges(s.get("request_headers")),
+		ResponseHeaders: headerChanges(s.get("response_headers")),
+		RequestRate:     requestRate(s.get("request_rate")),
+		AccessLog:       d.accessLog(s.get("access_log")),
+		Timeouts: HTTPTimeouts{
+			Header:   timeouts.get("header").duration(10*time.Second, MinTimeout, time.Hour),
+			Body:     timeouts.get("body").duration(time.Minute, MinTimeout, MaxTimeout),
+			Response: timeouts.get("response").duration(time.Minute, time.Millisecond, MaxTimeout),
+			Stream:   timeouts.get("stream").duration(15*time.Minute, MinTimeout, MaxTimeout),
+		},
+		Limits: HTTPLimits{
+			HeaderSize:  int(limits.get("header_size").size(64<<10, 1<<10, 1<<20)),
+			BodySize:    limits.get("body_size").size(0, 0, 1<<50),
+			Connections: limits.get("connections").integer(50_000, 1, maxHTTPCount),
+			Streams:     limits.get("streams").integer(128, 1, 10_000),
+		},
+	}
+	if h.HTTP3 != nil && !s.get("tls").given() {
+		d.addf(s.get("http3").line, "http3 needs a certificate; add tls to this service")
+	}
+	service := &draftService{Service: Service{
+		Name: f.name, At: d.at(f.line), Protocol: TCP, Mode: ModeHTTP, HTTP: h,
+		IdleTimeout: s.get("idle_timeout").duration(75*time.Second, MinTimeout, MaxTimeout),
+	}}
+	d.readRoutes(service, s)
+	for _, item := range s.require("listen", "add "+listenForm).filledList("address") {
+		item.reach = anyLocal
+		if listen, ok := item.listen(); ok && listen.FirstPort != listen.LastPort {
+			item.refuse("is a range of ports", "list each port of an http service")
+		} else if ok {
+			service.Listen, service.listenLines = append(service.Listen, listen), append(service.listenLines, item.line)
+		}
+	}
+	return service
+}
+
+func requestRate(f field) *RequestRate {
+	if !f.given() {
+		return nil
+	}
+	s := f.section(requestRateKeys)
+	rate := s.require("per_second", "add the requests that one client may make in a second").integer(1, 1, maxHTTPCount)
+	return &RequestRate{PerSecond: rate, Burst: s.get("burst").integer(rate, 1, maxHTTPCount)}
+}
+
+func (d *decoder) accessLog(f field) string {
+	if f.is(kindScalar) {
+		switch strings.ToLower(strings.TrimSpace(f.node.text)) {
+		case StandardOutput:
+			return StandardOutput
+		case "true", "false", "on", "off", "yes", "no", "stderr", "-":
+			f.refuse("is not a destination", "write stdout or the path of a file, or remove the key for no log")
+		}
+	}
+	return d.path(f, "")
+}
+
+// networks reads addresses and prefixes.
+func (f field) networks() (networks []netip.Prefix) {
+	const form = "an address or a network such as 10.0.0.0/8"
+	for _, item := range f.filledList("network") {
+		text, ok := item.addressText(form)
+		if !ok {
+			continue
+		}
+		network, err := netip.ParsePrefix(text)
+		if addr, notAddr := netip.ParseAddr(text); notAddr == nil && addr.Zone() == "" {
+			network, err = addr.Prefix(addr.BitLen())
+		}
+		switch {
+		case err != nil || network.Addr().Is4In6():
+			item.refuse("is not a network", "write "+form)
+		case network != network.Masked():
+			item.refuse("has bits set beyond its length", fmt.Sprintf("write %s for the network, or %s for the address", network.Masked(), network.Addr()))
+		}
+		networks = append(networks, network)
+	}
+	return networks
+}
+
+var (
+	sizeForm  = regexp.MustCompile(`^(\d{1,16}) ?(B|KiB|MiB|GiB)?$`)
+	sizeShift = map[string]int{"KiB": 10, "MiB": 20, "GiB": 30}
+)
+
+// size reads a number of bytes.
+func (f field) size(fallback, least, most int64) int64 {
+	const form = "a whole number of bytes, KiB, MiB or GiB, as in 64KiB"
+	text, ok := f.word(form)
+	if !ok {
+		return fallback
+	}
+	match := sizeForm.FindStringSubmatch(text)
+	if match == nil {
+		f.refuse("is not a size", "write "+form)
+		return fallback
+	}
+	n, _ := strconv.ParseInt(match[1], 10, 64) // the pattern admits only digits
+	shift := sizeShift[match[2]]
+	if n > most>>shift || n<<shift < least {
+		f.refuse("is out of range", fmt.Sprintf("write from %d to %d bytes", least, most))
+		return fallback
+	}
+	return n << shift
+}

@@ -1,0 +1,200 @@
+package front
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/quic-go/quic-go"
+	"github.com/quic-go/quic-go/http3"
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/httpmsg"
+	"example.com/fwd/internal/quiclb"
+)
+
+// Beyond this many unfinished handshakes a client must first prove its address.
+const unprovenHandshakes = 256
+
+// QUIC serves HTTP/3.
+type QUIC struct {
+	server
+	socket     *sharedSocket
+	transport  *quic.Transport
+	listener   *quic.EarlyListener
+	ids        rotatingIDs
+	handshakes atomic.Int64
+}
+
+// eraKey holds, in a connection's context, the era in which its handshake began.
+type eraKey struct{}
+
+// ListenQUIC opens the socket. Every later UseIDs must keep the length of ids.
+func ListenQUIC(o Options, ids quic.ConnectionIDGenerator) (*QUIC, error) {
+	socket, err := openShared(&o)
+	if err != nil {
+		return nil, o.explain("udp", err)
+	}
+	l := &QUIC{socket: socket}
+	l.init(o.Address, o.Log)
+	l.UseIDs(ids)
+	// No stateless resets: during an upgrade they would end the other process's connections.
+	l.transport = &quic.Transport{
+		Conn: socket, ConnectionIDGenerator: &l.ids,
+		VerifySourceAddress: func(net.Addr) bool { return l.handshakes.Load() >= unprovenHandshakes },
+		ConnContext: func(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+			return context.WithValue(ctx, eraKey{}, l.current.Load()), nil
+		},
+	}
+	return l, nil
+}
+
+// UseIDs changes how connection IDs are made from now on.
+func (l *QUIC) UseIDs(ids quic.ConnectionIDGenerator) { l.ids.Store(&ids) }
+
+// IDLength is the length of this listener's connection IDs.
+func (l *QUIC) IDLength() int { return l.ids.ConnectionIDLen() }
+
+// Serve implements Listener.
+func (l *QUIC) Serve(settings *Settings, service Service) {
+	if !l.update(settings, service) {
+		return
+	}
+	secure := &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		c := hello.Context().Value(eraKey{}).(*era).TLS.Clone()
+		c.NextProtos, c.GetConfigForClient = []string{http3.NextProtoH3}, nil
+		return c, nil
+	}}
+	var err error
+	// An early listener shows connections before their handshake ends. It takes no 0-RTT data.
+	l.listener, err = l.transport.ListenEarly(secure, &quic.Config{GetConfigForClient: func(*quic.ClientInfo) (*quic.Config, error) {
+		e := l.current.Load()
+		return &quic.Config{
+			HandshakeIdleTimeout: e.Timeouts.Header / 2, MaxIncomingStreams: int64(e.Limits.Streams),
+			InitialStreamReceiveWindow: streamWindow, MaxStreamReceiveWindow: streamWindow, MaxConnectionReceiveWindow: connectionWindow,
+			KeepAlivePeriod: 10 * time.Second, // quiet streams live on; http3 closes connections that have none
+		}, nil
+	}})
+	if err != nil {
+		l.log.Error("cannot serve HTTP/3", zap.Error(err))
+		return
+	}
+	go l.accept()
+}
+
+// File implements Listener.
+func (l *QUIC) File() (*os.File, error) { return duplicate(l.socket, "udp "+l.address.String()) }
+
+// Stop implements Listener.
+func (l *QUIC) Stop(handover bool) {
+	if handover {
+		if err := l.socket.yield(); err != nil {
+			l.log.Warn("some HTTP/3 connections will not survive the upgrade", zap.Error(err))
+		}
+	} else if l.listener != nil {
+		l.listener.Close()
+	}
+	l.running.Go(l.socket.awaitNoClients)
+	l.windDown(func() {
+		l.transport.Close()
+		l.socket.Close()
+	})
+}
+
+func (l *QUIC) accept() {
+	for {
+		conn, err := l.listener.Accept(context.Background())
+		if err != nil {
+			return
+		}
+		release := l.socket.keep(addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr()))
+		go func() {
+			defer release()
+			l.serve(conn)
+		}()
+	}
+}
+
+func (l *QUIC) serve(conn *quic.Conn) {
+	defer l.survive()
+	hangUp := func() { _ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "") }
+	defer hangUp()
+	e := conn.Context().Value(eraKey{}).(*era)
+	service := e.service()
+	if !service.Open() {
+		return
+	}
+	defer service.Closed()
+	defer context.AfterFunc(l.aborted, hangUp)()
+	if !l.awaitHandshake(conn) {
+		service.Failed(BadHandshake)
+		return
+	}
+	// The proven address stands, wherever the client claims to move.
+	peer := &httpmsg.Peer{
+		Remote: addressOf(conn.RemoteAddr()), Local: addressOf(conn.LocalAddr()), ListenPort: l.address.Port(),
+		TLS: new(conn.ConnectionState().TLS),
+	}
+	if !service.Admits(peer.Remote.Addr()) {
+		return
+	}
+	server := &http3.Server{
+		Handler: streamHandler{e, peer}, MaxHeaderBytes: e.Limits.HeaderSize, ReadHeaderTimeout: e.Timeouts.Header, IdleTimeout: e.Idle,
+	}
+	defer context.AfterFunc(e.over, func() {
+		time.Sleep(grace)
+		_ = server.Shutdown(conn.Context())
+	})()
+	_ = server.ServeQUICConn(conn) // how a client leaves is its own affair
+}
+
+func (l *QUIC) awaitHandshake(conn *quic.Conn) bool {
+	l.handshakes.Add(1)
+	defer l.handshakes.Add(-1)
+	select {
+	case <-conn.HandshakeComplete():
+		return true
+	case <-conn.Context().Done():
+		return false
+	}
+}
+
+// ConnectionIDs makes IDs that the packet tier routes to this node or, without
+// a server ID, ones that are marked as unroutable.
+func ConnectionIDs(settings *config.HTTP3) (quic.ConnectionIDGenerator, error) {
+	if len(settings.ServerID) == 0 {
+		return unroutableIDs{}, nil
+	}
+	id, idErr := quiclb.NewServerID(settings.ServerID)
+	ids, err := quiclb.NewGenerator(quiclb.Config{
+		ID: settings.ConfigID, ServerIDLength: id.Len(), NonceLength: settings.NonceLength, Key: settings.Key,
+	}, id)
+	return ids, errors.Join(idErr, err)
+}
+
+type unroutableIDs struct{}
+
+func (unroutableIDs) ConnectionIDLen() int { return 9 }
+
+func (u unroutableIDs) GenerateConnectionID() (quic.ConnectionID, error) {
+	id := make([]byte, u.ConnectionIDLen())
+	rand.Read(id)
+	id[0] = (quiclb.MaxConfigID+1)<<5 | byte(len(id)-1)
+	return quic.ConnectionIDFromBytes(id), nil
+}
+
+type rotatingIDs struct {
+	atomic.Pointer[quic.ConnectionIDGenerator]
+}
+
+func (r *rotatingIDs) ConnectionIDLen() int { return (*r.Load()).ConnectionIDLen() }
+
+func (r *rotatingIDs) GenerateConnectionID() (quic.ConnectionID, error) {
+	return (*r.Load()).GenerateConnectionID()
+}

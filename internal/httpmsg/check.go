@@ -1,0 +1,71 @@
+package httpmsg
+
+import (
+	"net/http"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+// Check refuses a request whose method, target or host could be read in two
+// ways once it is written as HTTP/1.1. Every version of HTTP passes through it.
+func (r *Request) Check() *Malformed {
+	switch {
+	case !httpguts.ValidHeaderFieldName(r.Method):
+		return Bad("the method is not a token")
+	case r.Method == http.MethodConnect:
+		return &Malformed{http.StatusNotImplemented, "CONNECT is not supported"}
+	case !strings.HasPrefix(r.Target, "/") && (r.Target != "*" || r.Method != http.MethodOptions):
+		return Bad("the target is not a path")
+	case !validHost(r.Host):
+		return Bad("the host is not a name or an address, with or without a port")
+	}
+	for i := range len(r.Target) {
+		if c := r.Target[i]; c <= ' ' || c == 0x7f || c == '#' {
+			return Bad("the target holds a space, a control character or a fragment")
+		}
+	}
+	return nil
+}
+
+// SplitHost parts a checked host from its port, which may be empty.
+func SplitHost(host string) (name, port string) {
+	if i := strings.LastIndexByte(host, ':'); i > strings.LastIndexByte(host, ']') {
+		return host[:i], host[i+1:]
+	}
+	return host, ""
+}
+
+func validHost(host string) bool {
+	name, port := SplitHost(host)
+	if port != "" {
+		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
+			return false
+		}
+	}
+	if inner, bracketed := strings.CutPrefix(name, "["); bracketed {
+		inner, closed := strings.CutSuffix(inner, "]")
+		addr, err := netip.ParseAddr(inner)
+		return closed && err == nil && addr.Is6() && addr.Zone() == ""
+	}
+	for i := range len(name) {
+		if c := name[i]; !Unreserved(c) || c == '.' && (i == 0 || name[i-1] == '.') {
+			return false
+		}
+	}
+	return name != "" || host == ""
+}
+
+// Unreserved reports whether a byte means the same in a URI escaped or not
+// (RFC 3986, section 2.3).
+func Unreserved(c byte) bool {
+	return 'a' <= c|0x20 && c|0x20 <= 'z' || '0' <= c && c <= '9' || c == '-' || c == '.' || c == '_' || c == '~'
+}
+
+// ParseLength reads a Content-Length: digits, and nothing else.
+func ParseLength(value string) (int64, bool) {
+	n, err := strconv.ParseUint(value, 10, 63)
+	return int64(n), err == nil
+}

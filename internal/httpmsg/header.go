@@ -1,0 +1,147 @@
+package httpmsg
+
+import (
+	"iter"
+	"net/http"
+	"slices"
+	"strings"
+)
+
+// Field is one line of a header.
+type Field struct {
+	Name, Value string
+}
+
+// Is compares the field's name, ignoring case.
+func (f Field) Is(name string) bool {
+	return len(f.Name) == len(name) && strings.EqualFold(f.Name, name)
+}
+
+// Header keeps fields in the order and spelling in which they came.
+type Header []Field
+
+// Get returns the first value of a name, or "".
+func (h Header) Get(name string) string {
+	for _, f := range h {
+		if f.Is(name) {
+			return f.Value
+		}
+	}
+	return ""
+}
+
+// Values yields each value of a name.
+func (h Header) Values(name string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, f := range h {
+			if f.Is(name) && !yield(f.Value) {
+				return
+			}
+		}
+	}
+}
+
+// List returns the comma-separated members of all values of a name.
+func (h Header) List(name string) (members []string) {
+	for value := range h.Values(name) {
+		for member := range strings.SplitSeq(value, ",") {
+			if member = TrimSpace(member); member != "" {
+				members = append(members, member)
+			}
+		}
+	}
+	return members
+}
+
+// Add appends a field.
+func (h *Header) Add(name, value string) { *h = append(*h, Field{name, value}) }
+
+// Remove takes out every field of a name.
+func (h *Header) Remove(name string) {
+	*h = slices.DeleteFunc(*h, func(f Field) bool { return f.Is(name) })
+}
+
+// Set replaces every field of a name with one.
+func (h *Header) Set(name, value string) {
+	h.Remove(name)
+	h.Add(name, value)
+}
+
+// CopyTo adds the fields to a header of net/http.
+func (h Header) CopyTo(to http.Header) {
+	for _, f := range h {
+		to.Add(f.Name, f.Value)
+	}
+}
+
+// FromMap converts a header of net/http, less what ends at this hop.
+func FromMap(from http.Header) Header {
+	h := make(Header, 0, len(from)+Spare)
+	for name, values := range from {
+		for _, value := range values {
+			if KindOf(name) == EndToEnd {
+				h.Add(name, TrimSpace(value))
+			}
+		}
+	}
+	return h
+}
+
+// Spare is the room that a new header leaves for the fields that a proxy adds.
+const Spare = 8
+
+// TrimSpace removes spaces and tabs, and nothing that Unicode adds to them.
+func TrimSpace(s string) string {
+	for s != "" && (s[0] == ' ' || s[0] == '\t') {
+		s = s[1:]
+	}
+	for s != "" && (s[len(s)-1] == ' ' || s[len(s)-1] == '\t') {
+		s = s[:len(s)-1]
+	}
+	return s
+}
+
+// Kind tells the fields that end at a hop from those that are passed on.
+type Kind uint8
+
+// The kinds of field.
+const (
+	EndToEnd Kind = iota
+	Host
+	ContentLength
+	TransferEncoding
+	Connection
+	Upgrade
+	Expect
+	TE
+	OtherHop
+)
+
+var hopFields = func() (byLength [20][]hopField) {
+	for name, kind := range map[string]Kind{
+		"host": Host, "content-length": ContentLength, "transfer-encoding": TransferEncoding,
+		"connection": Connection, "upgrade": Upgrade, "expect": Expect, "te": TE,
+		"keep-alive": OtherHop, "proxy-connection": OtherHop, "http2-settings": OtherHop,
+		"proxy-authenticate": OtherHop, "proxy-authorization": OtherHop,
+	} {
+		byLength[len(name)] = append(byLength[len(name)], hopField{name, kind})
+	}
+	return byLength
+}()
+
+type hopField struct {
+	name string
+	kind Kind
+}
+
+// KindOf classifies a field by its name.
+func KindOf(name string) Kind {
+	if len(name) < len(hopFields) {
+		for _, f := range hopFields[len(name)] {
+			if strings.EqualFold(name, f.name) {
+				return f.kind
+			}
+		}
+	}
+	return EndToEnd
+}

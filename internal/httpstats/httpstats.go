@@ -1,0 +1,80 @@
+// Package httpstats counts requests, for the status.
+package httpstats
+
+import (
+	"maps"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/admin"
+)
+
+const ms = time.Millisecond
+
+var bounds = [...]time.Duration{
+	ms / 4, ms / 2, ms, 5 * ms / 2, 5 * ms, 10 * ms, 25 * ms, 50 * ms, 100 * ms, 250 * ms, 500 * ms,
+	1000 * ms, 2500 * ms, 5000 * ms, 10_000 * ms, 30_000 * ms, time.Minute,
+}
+
+// Traffic is the counters of one service or backend.
+type Traffic struct {
+	Requests atomic.Uint64
+
+	classes [10]atomic.Uint64
+	buckets [len(bounds) + 1]atomic.Uint64
+	total   atomic.Int64 // microseconds: nanoseconds could overflow within days
+}
+
+// Responded counts a response, whose status has three digits.
+func (t *Traffic) Responded(status int, took time.Duration) {
+	t.classes[status/100].Add(1)
+	bucket, _ := slices.BinarySearch(bounds[:], took)
+	t.buckets[bucket].Add(1)
+	t.total.Add(took.Microseconds())
+}
+
+// Status reads the counters.
+func (t *Traffic) Status() admin.HTTPTraffic {
+	status := admin.HTTPTraffic{Requests: t.Requests.Load(), Responses: map[string]uint64{}}
+	for class := range t.classes {
+		if n := t.classes[class].Load(); n > 0 {
+			status.Responses[strconv.Itoa(class)+"xx"] = n
+		}
+	}
+	latency := &status.Latency
+	for i, bound := range bounds {
+		latency.Count += t.buckets[i].Load()
+		latency.Buckets = append(latency.Buckets, admin.Bucket{Seconds: bound.Seconds(), Count: latency.Count})
+	}
+	latency.Count += t.buckets[len(bounds)].Load()
+	latency.SumSeconds = float64(t.total.Load()) / 1e6
+	return status
+}
+
+// Causes counts events by a name from a fixed set.
+type Causes struct {
+	mu     sync.Mutex
+	counts map[string]uint64
+}
+
+// Count adds one.
+func (c *Causes) Count(cause string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.counts == nil {
+		c.counts = map[string]uint64{}
+	}
+	c.counts[cause]++
+}
+
+// Status reads the counters.
+func (c *Causes) Status() map[string]uint64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	counts := map[string]uint64{}
+	maps.Copy(counts, c.counts)
+	return counts
+}

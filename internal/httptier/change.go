@@ -1,0 +1,213 @@
+package httptier
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"path/filepath"
+	"slices"
+
+	"github.com/quic-go/quic-go"
+
+	"example.com/fwd/internal/accesslog"
+	"example.com/fwd/internal/certs"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/dispatch"
+	"example.com/fwd/internal/front"
+)
+
+// change is a configuration with everything acquired that could be refused.
+type change struct {
+	cfg       *config.Config
+	services  map[string]*service
+	pools     map[string]*dispatch.Settings
+	listeners map[socket]front.Listener
+	opened    []front.Listener
+	ids       map[*front.QUIC]quic.ConnectionIDGenerator
+}
+
+// Prepare opens what cfg needs, for the next Follow. After an error nothing has changed.
+func (t *Tier) Prepare(cfg *config.Config) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.prepared != nil {
+		t.prepared.discard()
+		t.prepared = nil
+	}
+	c := &change{
+		cfg: cfg, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
+		listeners: map[socket]front.Listener{}, ids: map[*front.QUIC]quic.ConnectionIDGenerator{},
+	}
+	if err := t.prepare(c); err != nil {
+		c.discard()
+		return err
+	}
+	t.prepared = c
+	return nil
+}
+
+func (t *Tier) prepare(c *change) (err error) {
+	for i := range c.cfg.Pools {
+		if p := &c.cfg.Pools[i]; p.HTTP != nil {
+			if c.pools[p.Name], err = dispatch.NewSettings(p); err != nil {
+				return err
+			}
+		}
+	}
+	for i := range c.cfg.Services {
+		if cfg := &c.cfg.Services[i]; cfg.HTTP != nil {
+			if err := t.prepareService(c, cfg); err != nil {
+				return fmt.Errorf("%s:%d: service %s: %w", cfg.At.File, cfg.At.Line, cfg.Name, err)
+			}
+		}
+	}
+	return nil
+}
+
+func (t *Tier) prepareService(c *change, cfg *config.Service) error {
+	s, err := newService(cfg, t.services[cfg.Name], &t.options)
+	if err != nil {
+		return err
+	}
+	c.services[cfg.Name] = s
+	var ids quic.ConnectionIDGenerator
+	if cfg.HTTP.HTTP3 != nil {
+		if ids, err = front.ConnectionIDs(cfg.HTTP.HTTP3); err != nil {
+			return err
+		}
+	}
+	for _, at := range s.sockets() {
+		l := t.listeners[at]
+		if kept, ok := l.(*front.QUIC); ok {
+			if kept.IDLength() != ids.ConnectionIDLen() {
+				return fmt.Errorf("connection IDs on %s cannot change their length in a reload; use fwd upgrade, or restart", at)
+			}
+			c.ids[kept] = ids
+		} else if l == nil {
+			if l, err = t.listen(c.cfg, at, ids); err != nil {
+				return err
+			}
+			c.opened = append(c.opened, l)
+		}
+		c.listeners[at] = l
+	}
+	return nil
+}
+
+func (t *Tier) listen(cfg *config.Config, at socket, ids quic.ConnectionIDGenerator) (front.Listener, error) {
+	options := front.Options{Address: at.address, Inherited: t.options.Inherit(at.String()), Log: t.options.Log}
+	if options.Inherited != nil {
+		defer options.Inherited.Close()
+	}
+	// A packet service's address comes to the host only once the file is in force.
+	options.Absent = slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
+		return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return l.Addr == at.address.Addr() })
+	})
+	if at.protocol == config.UDP {
+		return front.ListenQUIC(options, ids)
+	}
+	return front.ListenTCP(options)
+}
+
+func (c *change) discard() {
+	for _, l := range c.opened {
+		l.Stop(false)
+		<-l.Done()
+	}
+	for _, s := range c.services {
+		accesslog.Release(s.logFile)
+	}
+}
+
+func (t *Tier) commitPools(c *change) {
+	for _, p := range t.pools {
+		p.unused = true
+	}
+	for name, settings := range c.pools {
+		if t.pools[name] == nil {
+			t.pools[name] = &usedPool{Pool: dispatch.NewPool(t.options.Eject)}
+		}
+		t.pools[name].settings, t.pools[name].unused = settings, false
+	}
+}
+
+func (t *Tier) commitServices(c *change) {
+	pools := map[string]*dispatch.Pool{}
+	for name := range c.pools {
+		pools[name] = t.pools[name].Pool
+	}
+	for l, ids := range c.ids {
+		l.UseIDs(ids)
+	}
+	for name, last := range t.services {
+		next := c.services[name]
+		if next == nil {
+			t.departed = append(t.departed, last)
+		}
+		if next == nil || next.certificates != last.certificates {
+			last.stopACME()
+		} else if next.certificates != nil {
+			next.certificates.Refresh()
+		}
+	}
+	challenge := c.startACME()
+	for _, s := range c.services {
+		if s.handler.Pools = pools; s.certificates == nil {
+			s.handler.Challenge = challenge
+		}
+		if s.logFile != nil {
+			s.log.Use(s.logFile)
+		}
+		for _, at := range s.sockets() {
+			c.listeners[at].Serve(s.settings, s.handler)
+		}
+	}
+	for at, l := range t.listeners {
+		if c.listeners[at] == nil {
+			l.Stop(false)
+			t.stopping = append(t.stopping, l)
+		}
+	}
+	t.services, t.listeners = c.services, c.listeners
+}
+
+// startACME returns what answers http-01 challenges, or nil.
+func (c *change) startACME() func(host, path string) (string, bool) {
+	var stores []*certs.Store
+	for _, s := range c.services {
+		settings := s.acme()
+		if settings == nil {
+			continue
+		}
+		if stores = append(stores, s.certificates); !s.managed {
+			s.managed = true
+			secure := s.sockets()[0].address
+			s.certificates.Manage(settings, certs.Enrolment{
+				Storage: cmp.Or(settings.Storage, filepath.Join(c.cfg.StateDir, "acme")), Secure: secure, ClearPort: c.clearPort(secure.Addr()),
+			})
+		}
+	}
+	if stores == nil {
+		return nil
+	}
+	return func(host, path string) (string, bool) {
+		for _, store := range stores {
+			if answer, ok := store.Challenge(host, path); ok {
+				return answer, true
+			}
+		}
+		return "", false
+	}
+}
+
+// clearPort is the lowest port of an address on which a cleartext service listens, or 0.
+func (c *change) clearPort(addr netip.Addr) (port uint16) {
+	for _, s := range c.services {
+		for _, l := range s.config.Listen {
+			if s.certificates == nil && l.Addr == addr {
+				port = min(cmp.Or(port, l.FirstPort), l.FirstPort)
+			}
+		}
+	}
+	return port
+}

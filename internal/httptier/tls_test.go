@@ -1,0 +1,101 @@
+package httptier
+
+import (
+	"crypto/tls"
+	"fmt"
+	"io"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"testing"
+
+	"github.com/quic-go/quic-go/http3"
+
+	"example.com/fwd/internal/lab/pki"
+)
+
+func (r *rig) presents(name string) string {
+	conn, err := tls.Dial("tcp", r.address, &tls.Config{ServerName: name, InsecureSkipVerify: true})
+	check(r.t, err)
+	defer conn.Close()
+	return conn.ConnectionState().PeerCertificates[0].SerialNumber.String()
+}
+
+func serial(id pki.Identity) string { return id.Leaf.SerialNumber.String() }
+
+func TestCertificatesByNameAndInPlace(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	first, wild, exact := r.ca.Issue("first.test"), r.ca.Issue("*.example.com"), r.ca.Issue("www.example.com")
+	r.serve("", fmt.Sprintf("tls: {min_version: 1.3, certificates: [%s, %s, %s]}", first.YAML(), wild.YAML(), exact.YAML()), server(t, named("a")))
+	for name, want := range map[string]pki.Identity{"WWW.example.com": exact, "a.example.com": wild, "a.b.example.com": first, "example.com": first, "": first} {
+		expect(t, "the certificate for "+name, r.presents(name), serial(want))
+	}
+	if conn, err := tls.Dial("tcp", r.address, &tls.Config{InsecureSkipVerify: true, MaxVersion: tls.VersionTLS12}); err == nil {
+		conn.Close()
+		t.Error("TLS 1.2 was accepted below min_version")
+	}
+	expect(t, "the answer in cleartext", r.dial("GET / HTTP/1.1\r\nHost: a\r\n\r\n").response().status, http.StatusBadRequest)
+
+	check(t, os.WriteFile(exact.KeyFile, []byte("half"), 0o600))
+	renewed := r.ca.Issue("*.example.com")
+	eventually(t, "the new certificate is in use", func() bool { return r.presents("a.example.com") == serial(renewed) })
+	expect(t, "the certificate whose key broke", r.presents("www.example.com"), serial(exact))
+}
+
+func TestClientCertificates(t *testing.T) {
+	t.Parallel()
+	for auth, anonymous := range map[string]int{"required": 0, "optional": http.StatusOK} {
+		r := newRig(t)
+		r.serve("", fmt.Sprintf("http3: true, tls: {certificates: %s, client_ca_file: %s, client_auth: %s}", r.ca.Issue("127.0.0.1").YAML(), r.ca.CertFile, auth), server(t, mirror))
+		for version := 1; version <= 3; version++ {
+			as := func(id *tls.Certificate) result {
+				c := r.client(version)
+				secure := &tls.Config{RootCAs: r.ca.Roots, GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return id, nil }}
+				if over, ok := c.Transport.(*http3.Transport); ok {
+					over.TLSClientConfig = secure
+				} else {
+					c.Transport.(*http.Transport).TLSClientConfig = secure
+				}
+				return c.get("/", "X-Client-Cert-Subject", "forged")
+			}
+			expect(t, "the subject", as(new(r.ca.Issue("client").Certificate)).seen(t).Header.Get("X-Client-Cert-Subject"), `"CN=client"`)
+			expect(t, "the status for a stranger's certificate", as(new(pki.New(t).Issue("client").Certificate)).status, 0)
+			got := as(new(tls.Certificate))
+			if expect(t, "the status without one", got.status, anonymous); got.status == http.StatusOK {
+				expect(t, "the subject without one", got.seen(t).Header.Get("X-Client-Cert-Subject"), "")
+			}
+		}
+	}
+}
+
+func TestBackendsAreVerified(t *testing.T) {
+	t.Parallel()
+	ca := pki.New(t)
+	backend := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprint(w, r.Proto, " ", len(r.TLS.VerifiedChains), " ", r.RemoteAddr)
+	}))
+	backend.Config.ErrorLog = log.New(io.Discard, "", 0)
+	backend.TLS = &tls.Config{
+		Certificates: []tls.Certificate{ca.Issue("app.test", "127.0.0.1").Certificate}, NextProtos: []string{"h2", "http/1.1"},
+		ClientAuth: tls.VerifyClientCertIfGiven, ClientCAs: ca.Roots,
+	}
+	backend.StartTLS()
+	t.Cleanup(func() { backend.Config.Close() })
+	own, trust := ca.Issue("fwd"), "ca_file: "+ca.CertFile
+	for keys, want := range map[string]string{
+		"tls: {" + trust + "}":                                                                 "HTTP/1.1 0",
+		"protocol: http2, tls: {sni: app.test, " + trust + "}":                                 "HTTP/2.0 0",
+		"tls: {" + trust + ", cert_file: " + own.CertFile + ", key_file: " + own.KeyFile + "}": "HTTP/1.1 1",
+		"tls: {skip_verify: true}":                                                             "HTTP/1.1 0",
+		"tls: true":                                                                            "502 Bad Ga",
+		"protocol: http2, tls: true":                                                           "502 Bad Ga",
+		"tls: {sni: other.test, " + trust + "}":                                                "502 Bad Ga",
+	} {
+		c := newRig(t).serve("http: {"+keys+"}", "", backend.Listener.Addr().String()).client(1)
+		got := c.get("/").body
+		expect(t, "the answer with "+keys, fmt.Sprintf("%.10s", got), want)
+		expect(t, "the next, on the same connection", c.get("/").body, got)
+	}
+}

@@ -1,0 +1,138 @@
+package proxy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+
+	"example.com/fwd/internal/accesslog"
+	"example.com/fwd/internal/dispatch"
+	"example.com/fwd/internal/httpmsg"
+	"example.com/fwd/internal/route"
+)
+
+// complete makes the changes that every response gets, and counts it.
+func (r *request) complete(response *httpmsg.Response) {
+	s, header := r.service, &response.Header
+	if r.origin.ID != "" {
+		header.Set(route.RequestID, r.origin.ID)
+	}
+	if s.HTTP3 != nil {
+		// The port that the client used, which need not be the listener's.
+		_, port := httpmsg.SplitHost(r.host)
+		header.Set("Alt-Svc", `h3=":`+cmp.Or(port, "443")+`"; ma=86400`)
+	}
+	route.Change(header, &s.ResponseHeaders)
+	if r.route != nil {
+		route.Change(header, &r.route.ResponseHeaders)
+	}
+	r.status = response.Status
+	s.Counters.traffic.Responded(r.status, time.Since(r.began))
+}
+
+func (r *request) relay(answer *dispatch.Answer) error {
+	r.Begin(answer.Response)
+	readErr, writeErr := httpmsg.Relay(r, answer.Body)
+	if readErr != nil {
+		_ = r.Flush() // what did arrive is the client's
+		r.fault = answer.Fault()
+		return readErr
+	}
+	return r.sent(writeErr)
+}
+
+func (r *request) Write(p []byte) (int, error) {
+	if r.fault == nil && !r.allowed() {
+		r.fault = denied
+		return 0, denied
+	}
+	n, err := r.Responder.Write(p)
+	r.bytesOut += int64(n)
+	return n, err
+}
+
+// sent notes how writing to the client ended.
+func (r *request) sent(err error) error {
+	switch {
+	case err == nil || r.fault != nil:
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		r.fault = dispatch.SlowClient
+	default:
+		r.fault = dispatch.ClientGone
+	}
+	return err
+}
+
+// refuse answers in a backend's place.
+func (r *request) refuse(fault *dispatch.Fault) error {
+	r.fault = fault
+	if fault.Status == dispatch.StatusClientGone {
+		r.status = fault.Status
+		return fault
+	}
+	reason := strings.ReplaceAll(fault.Cause, "_", " ")
+	// What went wrong with a backend is not for its clients to know.
+	if why, ok := errors.AsType[*httpmsg.Malformed](fault.Err); ok && fault.Status == why.Status {
+		reason = why.Reason
+	}
+	var fields []httpmsg.Field
+	if fault == rateLimited {
+		fields = []httpmsg.Field{{Name: "Retry-After", Value: "1"}}
+	}
+	return r.answer(fault.Status, fmt.Sprintf("%d %s: %s\n", fault.Status, http.StatusText(fault.Status), reason), fields...)
+}
+
+// answer sends a response of fwd's own.
+func (r *request) answer(status int, text string, fields ...httpmsg.Field) error {
+	response := &httpmsg.Response{Status: status, Header: fields, Length: int64(len(text))}
+	response.Header.Add("Date", r.began.UTC().Format(http.TimeFormat))
+	if text != "" {
+		response.Header.Add("Content-Type", "text/plain; charset=utf-8")
+	}
+	r.complete(response)
+	r.Begin(response)
+	if text != "" && !httpmsg.Bodiless(r.message.Method, status) {
+		if _, err := r.Write([]byte(text)); err != nil {
+			return r.sent(err)
+		}
+	}
+	return r.sent(r.End(nil))
+}
+
+func (r *request) finish() {
+	s, in := r.service, r.bytesIn.Load()
+	s.Counters.bytesIn.Add(uint64(in))
+	s.Counters.bytesOut.Add(uint64(r.bytesOut))
+	if r.fault != nil {
+		s.Failed(r.fault.Cause)
+	}
+	s.Counters.active.Add(-1)
+	if s.Log == nil {
+		return
+	}
+	e := &accesslog.Entry{
+		Time: r.began, Service: s.Name, Client: r.origin.Client, ID: r.origin.ID,
+		Proto: r.message.Proto, Method: r.message.Method, Host: clip(r.host), Path: clip(r.subject.Path),
+		UserAgent: clip(r.message.Header.Get("User-Agent")), Pool: r.pool, Attempts: r.job.Attempts(),
+		Status: r.status, BytesIn: in, BytesOut: r.bytesOut, Seconds: time.Since(r.began).Round(time.Microsecond).Seconds(),
+	}
+	if r.route != nil {
+		e.Route = r.route.Name
+	}
+	if r.job.Backend.IsValid() {
+		e.Backend = r.job.Backend.String()
+	}
+	if r.fault != nil {
+		if e.Fault = r.fault.Cause; r.fault.Err != nil {
+			e.Detail = clip(r.fault.Err.Error())
+		}
+	}
+	s.Log.Write(e)
+}
+
+// clip bounds what a client can put into the log.
+func clip(text string) string { return text[:min(len(text), 1024)] }

@@ -1,0 +1,137 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"net"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/http1"
+)
+
+// plainConn is an HTTP/1.1 connection: one exchange at a time.
+type plainConn struct {
+	net.Conn
+	socket     *net.TCPConn
+	raw        syscall.RawConn
+	reader     *http1.Reader
+	writer     *http1.Writer
+	born, used time.Time // used is zero until it has served
+	abort      func()
+}
+
+// takePlain returns an idle connection that is still sound, or a new one.
+func (b *Backend) takePlain(ctx context.Context, call *Call) (*plainConn, error) {
+	p := place{limit: call.MaxPending}
+	defer b.leave(&p)
+	b.mu.Lock()
+	for {
+		full := b.open >= b.options.MaxConnections
+		if last := len(b.idle) - 1; last >= 0 && (!call.Fresh || full) {
+			c := b.idle[last]
+			b.idle = slices.Delete(b.idle, last, last+1)
+			b.mu.Unlock()
+			if !call.Fresh && !b.expired(c.born, c.used, time.Now()) && c.quiet() {
+				return c, nil
+			}
+			b.mu.Lock()
+			b.dropPlain(c)
+		} else if !full {
+			b.open++
+			b.mu.Unlock()
+			return b.dialPlain(ctx)
+		} else if !b.closeOneIdleShared() {
+			if err := b.wait(ctx, &p); err != nil {
+				b.mu.Unlock()
+				return nil, err
+			}
+		}
+	}
+}
+
+func (b *Backend) dialPlain(ctx context.Context) (*plainConn, error) {
+	socket, conn, err := b.dial(ctx, "http/1.1")
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if err != nil {
+		b.vacate()
+		return nil, err
+	}
+	c := &plainConn{
+		Conn: conn, socket: socket, born: time.Now(), abort: func() { socket.Close() },
+		reader: http1.NewReader(conn, maxResponseHeader), writer: http1.NewWriter(conn),
+	}
+	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
+	b.plain[c] = struct{}{}
+	return c, nil
+}
+
+// quiet reports whether the backend has neither closed the connection nor sent
+// anything since its last response. Stray bytes would pass for the next one.
+func (c *plainConn) quiet() (quiet bool) {
+	err := c.raw.Control(func(fd uintptr) {
+		events := [1]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
+		n, err := unix.Poll(events[:], 0)
+		quiet = n == 0 && err == nil
+	})
+	return quiet && err == nil
+}
+
+// drained reports whether nothing beyond the response has been taken from the socket.
+func (c *plainConn) drained() bool {
+	if c.Conn == net.Conn(c.socket) {
+		return c.reader.Buffered() == 0
+	}
+	// TLS has a buffer of its own, which only a read can see.
+	_ = c.SetReadDeadline(time.Unix(1, 0))
+	_, err := c.reader.Peek(1)
+	return errors.Is(err, os.ErrDeadlineExceeded) && c.SetReadDeadline(time.Time{}) == nil
+}
+
+func (b *Backend) releasePlain(c *plainConn, reusable bool) {
+	reusable = reusable && c.drained()
+	c.used = time.Now()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !reusable || b.retired {
+		b.dropPlain(c)
+		return
+	}
+	b.idle = append(b.idle, c)
+	b.wake()
+}
+
+// dropPlain closes a connection that is not in the idle list. b.mu is held.
+func (b *Backend) dropPlain(c *plainConn) {
+	c.abort()
+	delete(b.plain, c)
+	b.vacate()
+}
+
+func (b *Backend) closeIdlePlain(due func(born, used time.Time) bool) {
+	b.idle = slices.DeleteFunc(b.idle, func(c *plainConn) bool {
+		gone := due(c.born, c.used) || !c.quiet()
+		if gone {
+			b.dropPlain(c)
+		}
+		return gone
+	})
+}
+
+// tunnel is a connection after 101.
+type tunnel struct {
+	*plainConn
+}
+
+func (t tunnel) Read(p []byte) (int, error) { return t.reader.Read(p) }
+
+func (t tunnel) Close() error { return t.socket.Close() }
+
+func (t tunnel) CloseWrite() error {
+	return t.Conn.(interface{ CloseWrite() error }).CloseWrite()
+}
