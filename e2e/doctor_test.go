@@ -204,3 +204,13 @@ func TestDoctorFindsFaultsOfTheHost(t *testing.T) {
 		})
 	}
 }
+
+func TestDoctorConnectsToHTTPBackends(t *testing.T) {
+	withoutOffload(t)
+	d := diagnosis{rig: newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.IPv4), flags: []string{"--timeout", "10s"}}
+	d.config.Pools["pages"] = site.Keys{"backends": site.Addresses(d.Backends, site.IPv4)}
+	d.pool()["backends"] = site.Addresses(d.Backends[:1], site.IPv4)
+	d.config.Services["pages"] = site.Keys{"listen": d.at(d.Balancer.Addrs, backend.HTTPPort).String(), "mode": "http", "pool": "pages"}
+	d.Backends[1].Server.Kill()
+	expectText(t, d.expect("pool pages: 10.0.0.12 refuses connections on port 80"), "pool pages: 10.0.0.11 answers")
+}

@@ -70,6 +70,18 @@ func TestKeysAreNotShown(t *testing.T) {
 	}
 }
 
+func TestHTTPChanges(t *testing.T) {
+	file := strings.Replace(base, "mode: nat", `mode: http, request_headers: {set: {X-Token: first}}, routes: [{match: {prefix: /a}, pool: web}]`, 1)
+	file = strings.Replace(file, "services:\n", "services:\n  packets: {listen: 192.0.2.11:80, mode: nat, pool: web}\n", 1)
+	want := []admin.Change{
+		{Kind: admin.Changed, Key: "services.web.routes[1].match.prefix", Before: "/a", After: "/b"},
+		{Kind: admin.Changed, Key: "services.web.request_headers.set[1]"},
+	}
+	if diff := cmp.Diff(want, edited(t, file, "first", "second", "/a", "/b", "pools:", "\npools:").Changes); diff != "" {
+		t.Error(diff)
+	}
+}
+
 // sampled is the share of random hashes that two tables place differently.
 func sampled(t *testing.T, before, after string, sizeAfter int) float64 {
 	t.Helper()

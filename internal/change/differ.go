@@ -26,10 +26,9 @@ var derived = map[string]bool{
 	"Backend.Name": true, "Backend.Addr": true, "Backend.Host": true, "Backend.Port": true,
 }
 
-// irregular are the keys that are not their fields' names in snake case. The
-// keys of a field without one stand among its owner's.
+// irregular are the keys that are not their fields' names in snake case.
 var irregular = map[string]string{
-	"CPUs": "cpus", "IPv4Prefix": "ipv4_prefix", "IPv6Prefix": "ipv6_prefix", "CA": "ca_file", "HTTP": "", "Access": "",
+	"CPUs": "cpus", "IPv4Prefix": "ipv4_prefix", "IPv6Prefix": "ipv6_prefix", "CA": "ca_file",
 }
 
 var wordStart = regexp.MustCompile(`([a-z0-9])([A-Z])|([A-Z])([A-Z][a-z])`)
@@ -49,6 +48,9 @@ func (d *differ) fieldsOf(t reflect.Type) []field {
 		key, odd := irregular[f.Name]
 		if !odd && !f.Anonymous {
 			key = strings.ToLower(wordStart.ReplaceAllString(f.Name, "$1${3}_$2$4"))
+		}
+		if f.Type == reflect.TypeFor[*config.HTTPService]() { // its keys stand among the service's
+			key = ""
 		}
 		fields = append(fields, field{i, key})
 	}
@@ -71,6 +73,9 @@ func (d *differ) compare(key string, a, b reflect.Value) {
 		if before != after {
 			d.note(admin.Changed, key, before, after)
 		}
+	case a.Type() == reflect.TypeFor[*config.HTTPService]() && (a.IsNil() || b.IsNil()): // the change of mode says it
+	case a.Type() == reflect.TypeFor[config.Pair](): // a header may hold a credential
+		d.note(admin.Changed, key, "", "")
 	case a.Kind() == reflect.Pointer && a.IsNil():
 		d.note(admin.Added, key, "", "")
 	case a.Kind() == reflect.Pointer && b.IsNil():

@@ -42,6 +42,8 @@ type visit struct {
 	link    *fib.Link // with mac, nil unless it is a neighbour
 	mac     net.HardwareAddr
 	ways    []way
+	// httpPorts are those of the http services that use the pool.
+	httpPorts []uint16
 	// answering is a port that the backend's own address accepts or refuses connections on.
 	answering uint16
 }
@@ -65,10 +67,7 @@ func (v *visit) fault(check, message, remedy string) {
 
 func (e *exam) waysByPool() map[string][]way {
 	ways := map[string][]way{}
-	for _, s := range e.cfg.Services {
-		if !s.Mode.Translates() && !s.Mode.Tunnels() && s.Mode != config.ModeDSR {
-			continue
-		}
+	for _, s := range e.cfg.Packets().Services {
 		for _, listen := range s.Listen {
 			if len(ways[s.Pool]) == maxWays {
 				e.add(Note, "backend", fmt.Sprintf("pool %s: only its first %d listen addresses were tried", s.Pool, maxWays), "examine a file with only the others")
@@ -80,8 +79,25 @@ func (e *exam) waysByPool() map[string][]way {
 	return ways
 }
 
+// httpPortsByPool gives the ports that backends without one get from http services.
+func (e *exam) httpPortsByPool() map[string][]uint16 {
+	ports := map[string][]uint16{}
+	for _, s := range e.cfg.Services {
+		for i := 0; s.HTTP != nil && i < len(s.HTTP.Routes); i++ {
+			for _, share := range s.HTTP.Routes[i].Pools {
+				for _, listen := range s.Listen {
+					if known := ports[share.Pool]; len(known) < maxWays && !slices.Contains(known, listen.FirstPort) {
+						ports[share.Pool] = append(known, listen.FirstPort)
+					}
+				}
+			}
+		}
+	}
+	return ports
+}
+
 func (e *exam) checkBackends(ctx context.Context) {
-	ways := e.waysByPool()
+	ways, httpPorts := e.waysByPool(), e.httpPortsByPool()
 	var (
 		results []*findings
 		group   errgroup.Group
@@ -93,7 +109,7 @@ func (e *exam) checkBackends(ctx context.Context) {
 			result := new(findings)
 			results = append(results, result)
 			group.Go(func() error {
-				*result = visit{exam: e, pool: pool, backend: backend, ways: ways[pool.Name]}.eachAddress(ctx)
+				*result = visit{exam: e, pool: pool, backend: backend, ways: ways[pool.Name], httpPorts: httpPorts[pool.Name]}.eachAddress(ctx)
 				return nil
 			})
 		}
@@ -117,7 +133,9 @@ func (v visit) eachAddress(ctx context.Context) (all findings) {
 		one := v
 		one.addr = addr.Unmap()
 		one.ways = slices.DeleteFunc(slices.Clone(v.ways), func(w way) bool { return !w.mode.Tunnels() && w.vip.Addr().Is4() != one.addr.Is4() })
-		if unused := len(one.ways) == 0 && len(v.ways) > 0; !unused && ctx.Err() == nil {
+		if len(one.ways)+len(one.httpPorts) == 0 {
+			one.say(Note, "backend", "was not tried, since no listen address leads to it", "give it a service of its family, or remove it")
+		} else if ctx.Err() == nil {
 			one.examine(ctx)
 		}
 		all = append(all, one.findings...)
@@ -144,7 +162,7 @@ func (v *visit) examine(ctx context.Context) {
 	case tried || onWire:
 		v.say(OK, "backend", "answers", "")
 	default:
-		v.say(Note, "backend", "was not tried", "give it a port, or its pool a health check")
+		v.say(Note, "backend", "was not tried", "run fwd doctor as root, once the faults above are mended")
 	}
 }
 
@@ -156,8 +174,8 @@ func (v *visit) checkPorts(ctx context.Context) (tried bool) {
 		port := cmp.Or(v.backend.Port, w.vip.Port())
 		required[port] = required[port] || w.tcp && w.mode.Translates()
 	}
-	if len(v.ways) == 0 && v.backend.Port != 0 {
-		required[v.backend.Port] = true
+	for _, port := range v.httpPorts {
+		required[cmp.Or(v.backend.Port, port)] = true
 	}
 	ports := slices.Sorted(maps.Keys(required))
 	for i, err := range atOnce(ports, func(port uint16) error { return v.connect(ctx, port) }) {

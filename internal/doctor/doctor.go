@@ -83,7 +83,7 @@ type exam struct {
 func Examine(ctx context.Context, cfg *config.Config, options Options) (Report, error) {
 	e := &exam{Options: options, cfg: cfg}
 	e.checkInstance(ctx)
-	if len(cfg.Dataplane.Interfaces) > 0 {
+	if cfg.HasDataplane() {
 		e.checkKernel()
 		e.checkPrivileges()
 		e.readRoutes()

@@ -49,7 +49,7 @@ func (e *exam) readRoutes() {
 func (e *exam) checkPlan() {
 	var ephemeral plan.PortRange
 	ephemeral.First, ephemeral.Last = host.EphemeralPorts()
-	err := plan.New(nil).Check(e.cfg, e.routes, ephemeral)
+	err := plan.New(nil).Check(e.cfg.Packets(), e.routes, ephemeral)
 	if faults, inFile := errors.AsType[config.Errors](err); inFile {
 		for _, fault := range faults {
 			e.refusal(Fault, "routes", fault.Error())
@@ -60,7 +60,7 @@ func (e *exam) checkPlan() {
 }
 
 func (e *exam) checkListeners() {
-	for _, service := range e.cfg.Services {
+	for _, service := range e.cfg.Packets().Services {
 		for _, listen := range service.Listen {
 			client, family := anywhere4, "IPv4"
 			if listen.Addr.Is6() {
