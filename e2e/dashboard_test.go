@@ -25,10 +25,12 @@ func TestDashboardInChromium(t *testing.T) {
 	r.config.Pools["markup"]["health"].(site.Keys)["expect_body"] = markup
 	r.pool()["health"] = healthzCheck()
 	r.config.Services["tcp-echo"]["pool"] = "markup"
+	request := r.addProxy()
 	r.startMonitored()
 	b := r.openBrowser("http://" + monitorAddress + "/")
 
-	stop := r.repeat(echoInTurn(r.openMany("udp", 2)))
+	stop := r.repeat(echoInTurn(r.openMany("udp", 2)), request)
+	b.await(`parseFloat(all(".chart").find((c) => !c.hidden && c.innerText.startsWith("HTTP")).querySelector("b").innerText) > 0`, "true")
 	b.await(`parseFloat(one(".chart b").innerText) > 0`, "true")
 	b.await(`one(".chart .line").getBoundingClientRect().width > 0`, "true")
 	stop()

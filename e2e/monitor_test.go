@@ -17,6 +17,7 @@ import (
 	"testing"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
@@ -30,6 +31,17 @@ func (r *rig) writeMonitored(listen string) {
 	text, err := r.fwd.Render(r.config)
 	r.check(err)
 	r.check(r.fwd.WriteFile([]byte(strings.Replace(string(text), "admin:\n", fmt.Sprintf("admin:\n  listen: %q\n", listen), 1))))
+}
+
+// addProxy adds the HTTP service "proxy" on the balancer's loopback, and returns one request to it.
+func (r *rig) addProxy() (request func() error) {
+	const address = "127.0.0.1:8080"
+	r.config.Pools["origin"] = site.Keys{"backends": r.at(r.Backends[0].Addrs, backend.HTTPPort).String()}
+	r.config.Services["proxy"] = site.Keys{"listen": address, "mode": "http", "pool": "origin"}
+	return func() error {
+		_, err := r.askMonitor("GET", address, "/")
+		return err
+	}
 }
 
 func (r *rig) startMonitored() {
@@ -105,7 +117,9 @@ func promtool(t *testing.T, input string, args ...string) {
 func TestMetricsFollowTrafficAndNeverGoBackOnAReload(t *testing.T) {
 	r := newPoolRig(t, site.FullNAT, site.IPv6, 2)
 	r.pool()["health"] = healthzCheck()
+	request := r.addProxy()
 	r.startMonitored()
+	r.check(request())
 	of := func(metric string, b *site.Backend) string {
 		return fmt.Sprintf(`fwd_backend_%s{pool="web",backend=%q}`, metric, r.listed(b))
 	}
@@ -115,6 +129,7 @@ func TestMetricsFollowTrafficAndNeverGoBackOnAReload(t *testing.T) {
 	r.Backends[1].Server.SetHealthy(false)
 	r.awaitMetrics(map[string]float64{
 		`fwd_service_flows_total{service="udp-echo"}`: 4, `fwd_service_packets_total{service="udp-echo",direction="out"}`: 8,
+		`fwd_service_http_responses_total{service="proxy",class="2xx"}`: 1,
 		of("up", r.Backends[0]): 1, of("up", r.Backends[1]): 0, `fwd_pool_backends{pool="web",state="down"}`: 1,
 		`fwd_drops_total{reason="rx_ring_full"}`: 0, `fwd_drops_total{reason="table_full"}`: 0, "fwd_flow_table_capacity": float64(r.status().Flows.Capacity),
 	})
@@ -125,6 +140,9 @@ func TestMetricsFollowTrafficAndNeverGoBackOnAReload(t *testing.T) {
 		func() { r.pool()["policy"], r.pool()["health"] = "maglev", quickCheck("tcp", site.Keys{"port": 80}) },
 		func() { r.config.Services["udp-echo"]["listen"] = r.at(r.VIP, 9999).String() },
 		func() { r.config.Services["http"]["mode"] = "dsr" },
+		func() {
+			r.config.Services["proxy"]["listen"], r.config.Pools["origin"]["policy"] = "127.0.0.1:8081", "least_conn"
+		},
 	}
 	for i, change := range changes {
 		change()

@@ -14,13 +14,18 @@ import (
 // everything has one of each thing that gives rise to a metric.
 func everything() *admin.Status {
 	traffic := admin.Traffic{FlowsTotal: 1, PacketsIn: 2, BytesIn: 3, PacketsOut: 4, BytesOut: 5}
+	requests := admin.HTTPTraffic{
+		Requests: 21, Responses: map[string]uint64{"5xx": 22},
+		Latency: admin.Histogram{Count: 24, Buckets: []admin.Bucket{{Seconds: 0.1, Count: 23}, {Seconds: 1, Count: 24}}},
+	}
+	proxied := &admin.HTTPService{HTTPTraffic: requests, Faults: map[string]uint64{"timeout": 1}, Certificates: []admin.Certificate{{}}}
 	return &admin.Status{
 		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
 		Interfaces: []admin.Interface{{Name: "eth0"}}, Workers: []admin.Worker{{CPU: 3, Received: 11, Sent: 12}},
-		Services: []admin.Service{{Name: "shop", Traffic: traffic}},
-		Pools: []admin.Pool{{Name: "web", Backends: []admin.Backend{
+		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},
+		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
 			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.Check{LatencySeconds: 0.5}},
-			{Address: "b", State: "draining", DrainCause: "operator", Active: 6},
+			{Address: "b", State: "draining", DrainCause: "operator", Active: 6, HTTP: &admin.HTTPBackend{HTTPTraffic: requests}},
 		}}},
 	}
 }
@@ -45,6 +50,8 @@ func TestEachFigureIsWhereItBelongs(t *testing.T) {
 		`fwd_backend_bytes_total{pool="web",backend="a",direction="out"} 5`, `fwd_backend_open_flows{pool="web",backend="b"} 6`,
 		`fwd_backend_up{pool="web",backend="a"} 0`, `fwd_backend_up{pool="web",backend="b"} 1`, `fwd_backend_draining{pool="web",backend="b"} 1`,
 		`fwd_pool_backends{pool="web",state="ejected"} 1`, `fwd_pool_backends{pool="web",state="up"} 0`,
+		`fwd_service_http_responses_total{service="shop",class="5xx"} 22`, `fwd_backend_http_requests_total{pool="web",backend="b"} 21`,
+		`fwd_service_http_response_seconds_bucket{service="shop",le="0.1"} 23`,
 	} {
 		if strings.Count(text, "\n"+line+"\n") != 1 {
 			t.Errorf("not once: %s", line)

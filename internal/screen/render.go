@@ -23,6 +23,7 @@ type frame struct {
 	page
 	now, before *admin.Status
 	seconds     float64 // between the two; 0 when there are no rates
+	proxies     bool    // some service has mode http
 }
 
 // render shows a status, with the rates since an earlier one if that is of the same process.
@@ -31,6 +32,7 @@ func render(now, before *admin.Status, layout Layout) []string {
 	if before.PID == now.PID && before.StartedAt.Equal(now.StartedAt) {
 		f.seconds = max(now.At.Sub(before.At).Seconds(), 0)
 	}
+	f.proxies = slices.ContainsFunc(now.Services, func(s admin.Service) bool { return s.HTTP != nil })
 	f.table(f.summary()...)
 	const frames = 4 // two blank lines and two headings
 	services, pools := len(now.Services), len(now.Pools)

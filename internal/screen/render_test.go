@@ -78,6 +78,10 @@ func TestRatesAreOfOneProcess(t *testing.T) {
 		}
 	}
 	expect(`rates over 2s`, `service0 +pool0 +0 +2.5 +1.5k +1M`, `0.1:80 +up +25% +0 +15 +7.5 +1M`, `pool0 +4/4 up +0 +15 +7.5 +1M`, `no_route 6 \(3/s\)`)
+	before.Services[0].HTTP = &admin.HTTPService{HTTPTraffic: admin.HTTPTraffic{Requests: 10}}
+	now.Services[0].HTTP = &admin.HTTPService{HTTPTraffic: admin.HTTPTraffic{Requests: 50}}
+	now.Pools[0].Backends[1].HTTP = &admin.HTTPBackend{HTTPTraffic: admin.HTTPTraffic{Requests: 8}}
+	expect(`REQ/S +LISTEN`, `service0 .* 1M +20`, `0.1:80 .* 1M +4 `, `4/4 up .* 1M +4`)
 	now.PID++
 	expect(`service0 +pool0 +0 +- +- +-`, `no_route 6\n`)
 }

@@ -39,17 +39,17 @@ func (f *frame) services(room int) {
 	for _, s := range f.before.Services {
 		earlier[s.Name] = s
 	}
-	rows := []row{nil, headings("SERVICE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "LISTEN")}
+	rows := []row{nil, f.withRequests(headings("SERVICE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "LISTEN"), requestsHeading)}
 	for _, s := range choose(all, room, func(a, b *admin.Service) int { return cmp.Compare(b.Flows, a.Flows) }) {
 		name, before := s.Name, earlier[s.Name]
 		if s.Removed {
 			name += " (removed)"
 		}
-		rows = append(rows, row{
+		rows = append(rows, f.withRequests(row{
 			say(bold, name), say(normal, s.Mode), say(normal, s.Pool), figure(short(s.Flows)), figure(f.rate(s.FlowsTotal, before.FlowsTotal)),
 			figure(f.rate(s.PacketsIn+s.PacketsOut, before.PacketsIn+before.PacketsOut)), f.bitRate(&s.Traffic, &before.Traffic),
 			say(normal, s.Protocol+" "+strings.Join(s.Listen, " ")),
-		})
+		}, f.requestRate(serviceRequests(s), serviceRequests(&before))))
 	}
 	if len(all) > room {
 		rows = append(rows, row{say(faint, fmt.Sprintf("and %s; see --all", count(len(all)-room, "more service")))})
@@ -101,7 +101,7 @@ func (f *frame) pools(room int) {
 	chosen := choose(members, room-len(pools), func(a, b *member) int { return cmp.Or(worry(b.Backend)-worry(a.Backend), b.Active-a.Active) })
 
 	earlier := f.earlierBackends()
-	rows := []row{nil, headings("POOL", "STATE", ">SHARE", ">OPEN", ">TOTAL", ">NEW/S", ">BIT/S", "LAST CHECK; NEXT HOP")}
+	rows := []row{nil, f.withRequests(headings("POOL", "STATE", ">SHARE", ">OPEN", ">TOTAL", ">NEW/S", ">BIT/S", "LAST CHECK; NEXT HOP"), requestsHeading)}
 	for _, p := range pools {
 		rows = append(rows, f.poolRow(p, earlier))
 		for ; len(chosen) > 0 && chosen[0].pool == p; chosen = chosen[1:] {
@@ -147,12 +147,14 @@ func (f *frame) load(open int, now, before *admin.Traffic) row {
 
 func (f *frame) poolRow(p *admin.Pool, earlier map[memberKey]admin.Backend) row {
 	var now, before admin.Traffic
+	var requests, requestsBefore uint64
 	open, up := 0, 0
 	for _, b := range p.Backends {
 		was := earlier[memberKey{p.Name, b.Address}]
 		now.FlowsTotal, before.FlowsTotal = now.FlowsTotal+b.FlowsTotal, before.FlowsTotal+min(was.FlowsTotal, b.FlowsTotal)
 		now.BytesIn, before.BytesIn = now.BytesIn+b.BytesIn, before.BytesIn+min(was.BytesIn, b.BytesIn)
 		now.BytesOut, before.BytesOut = now.BytesOut+b.BytesOut, before.BytesOut+min(was.BytesOut, b.BytesOut)
+		requests, requestsBefore = requests+backendRequests(&b), requestsBefore+min(backendRequests(&was), backendRequests(&b))
 		if open += b.Active; b.State == "up" {
 			up++
 		}
@@ -161,7 +163,8 @@ func (f *frame) poolRow(p *admin.Pool, earlier map[memberKey]admin.Backend) row 
 	if up == 0 {
 		state.tone = red
 	}
-	return slices.Concat(row{say(bold, p.Name), state, {}}, f.load(open, &now, &before), row{poolNote(p)})
+	cells := slices.Concat(row{say(bold, p.Name), state, {}}, f.load(open, &now, &before), row{poolNote(p)})
+	return f.withRequests(cells, f.requestRate(requests, requestsBefore))
 }
 
 func poolNote(p *admin.Pool) cell {
@@ -199,6 +202,7 @@ func (f *frame) backendRow(b *admin.Backend, before admin.Backend) row {
 	if b.NextHop != "" {
 		note += "; " + b.NextHop
 	}
-	return slices.Concat(row{say(normal, "  "+name), say(stateTones[b.State], b.State), figure(percent(b.Share))},
+	cells := slices.Concat(row{say(normal, "  "+name), say(stateTones[b.State], b.State), figure(percent(b.Share))},
 		f.load(b.Active, &b.Traffic, &before.Traffic), row{say(noteTone, note)})
+	return f.withRequests(cells, f.requestRate(backendRequests(b), backendRequests(&before)))
 }

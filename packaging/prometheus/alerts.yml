@@ -69,3 +69,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "fwd on {{ $labels.instance }} loses over 0.1% of its frames to full rings."
+      - alert: FwdHTTPErrors
+        expr: |
+          sum by (job, instance, service) (rate(fwd_service_http_responses_total{class="5xx"}[5m]))
+            > 0.05 * sum by (job, instance, service) (rate(fwd_service_http_responses_total[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of the responses of {{ $labels.service }} are 5xx."
+      - alert: FwdCertificateExpiring
+        expr: fwd_service_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A certificate of {{ $labels.service }} expires within a week, or has not been issued."

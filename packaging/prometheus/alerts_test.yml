@@ -131,3 +131,26 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: fwd, instance: lb1}
             exp_annotations: {summary: "fwd on lb1 loses over 0.1% of its frames to full rings."}
+  - name: FwdHTTPErrors
+    interval: 1m
+    input_series:
+      - {series: 'fwd_service_http_responses_total{job="fwd", instance="lb1", service="shop", class="2xx"}', values: 0+1000x21}
+      - {series: 'fwd_service_http_responses_total{job="fwd", instance="lb1", service="shop", class="5xx"}', values: 0+10x10 1100+1000x10}
+    alert_rule_test:
+      - {alertname: FwdHTTPErrors, eval_time: 15m, exp_alerts: []}
+      - alertname: FwdHTTPErrors
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: fwd, instance: lb1, service: shop}
+            exp_annotations: {summary: "Over 5% of the responses of shop are 5xx."}
+  - name: FwdCertificateExpiring
+    interval: 1m
+    input_series:
+      - {series: 'fwd_service_certificate_expiry_timestamp_seconds{job="fwd", instance="lb1", service="shop"}', values: 605100x25}
+    alert_rule_test:
+      - {alertname: FwdCertificateExpiring, eval_time: 20m, exp_alerts: []}
+      - alertname: FwdCertificateExpiring
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, service: shop}
+            exp_annotations: {summary: "A certificate of shop expires within a week, or has not been issued."}
