@@ -16,6 +16,7 @@ import (
 
 	"example.com/fwd/internal/http1"
 	"example.com/fwd/internal/httpmsg"
+	"example.com/fwd/internal/rawtcp"
 	"example.com/fwd/internal/route"
 )
 
@@ -108,7 +109,7 @@ func (l *TCP) serve(socket *net.TCPConn, e *era) {
 	defer cancel()
 	context.AfterFunc(ctx, func() { socket.Close() })
 
-	c := &client{era: e, Conn: socket, socket: socket, peer: httpmsg.Peer{
+	c := &client{era: e, Conn: rawtcp.New(socket), socket: socket, peer: httpmsg.Peer{
 		Remote: addressOf(socket.RemoteAddr()), Local: addressOf(socket.LocalAddr()), ListenPort: l.address.Port(),
 	}}
 	_ = socket.SetDeadline(time.Now().Add(e.Timeouts.Header)) // the reads report a closed socket
@@ -141,7 +142,7 @@ func (c *client) readProxyHeader() bool {
 	if from, to, ok := header.TCPAddrs(); ok && header.Command.IsProxy() {
 		c.peer.Remote, c.peer.Local = addressOf(from), addressOf(to)
 	}
-	c.Conn = resume(c.socket, buffered)
+	c.Conn = resume(c.Conn, buffered)
 	return true
 }
 

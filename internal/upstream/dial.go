@@ -9,6 +9,7 @@ import (
 	"net/netip"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/rawtcp"
 )
 
 // TLSConfig prepares a pool's settings. Each backend takes a clone, with its
@@ -29,22 +30,26 @@ func TLSConfig(settings *config.ClientTLS) (*tls.Config, error) {
 	return c, nil
 }
 
-// dial returns the socket, and the connection to use, which may be the same.
-func (b *Backend) dial(ctx context.Context, protocol string) (*net.TCPConn, net.Conn, error) {
+// dial returns the socket, its wrapper, and the connection to use: that, or TLS over it.
+func (b *Backend) dial(ctx context.Context, protocol string) (*net.TCPConn, *rawtcp.Conn, net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, b.options.ConnectTimeout)
 	defer cancel()
 	socket, err := new(net.Dialer).DialTCP(ctx, "tcp", netip.AddrPort{}, b.options.Address)
-	if err != nil || b.options.TLS == nil {
-		return socket, socket, err
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	raw := rawtcp.New(socket)
+	if b.options.TLS == nil {
+		return socket, raw, raw, nil
 	}
 	settings := b.options.TLS.Clone()
 	settings.NextProtos = []string{protocol}
-	secured := tls.Client(socket, settings)
+	secured := tls.Client(raw, settings)
 	if err = secured.HandshakeContext(ctx); err == nil && protocol == "h2" && secured.ConnectionState().NegotiatedProtocol != protocol {
 		err = errors.New("the backend does not offer HTTP/2; set the pool's protocol to http1")
 	}
 	if err != nil {
 		socket.Close()
 	}
-	return socket, secured, err
+	return socket, raw, secured, err
 }

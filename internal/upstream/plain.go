@@ -36,23 +36,42 @@ type plainExchange struct {
 }
 
 func (b *Backend) doPlain(ctx context.Context, call Call) (Exchange, *Failure) {
-	c, err := b.takePlain(ctx, &call)
-	if err != nil {
-		return nil, &Failure{Err: err, Unsent: true}
+	for {
+		c, err := b.takePlain(ctx, &call)
+		if err != nil {
+			return nil, &Failure{Err: err, Unsent: true}
+		}
+		x := &plainExchange{backend: b, conn: c, detach: context.AfterFunc(ctx, c.abort)}
+		sent, err := x.sendIfSound(call.Request)
+		if !sent && ctx.Err() == nil {
+			x.Close()
+			continue
+		}
+		if err == nil {
+			_, err = c.reader.Peek(1)
+		}
+		stale := err != nil && !c.used.IsZero()
+		if err == nil {
+			err = x.receive(&call)
+		}
+		if err != nil {
+			x.Close()
+			return nil, &Failure{Err: err, Stale: stale}
+		}
+		return x, nil
 	}
-	x := &plainExchange{backend: b, conn: c, detach: context.AfterFunc(ctx, c.abort)}
-	if err = x.send(call.Request); err == nil {
-		_, err = c.reader.Peek(1)
+}
+
+// sendIfSound sends nothing if the backend has closed the connection since its
+// last response, or has sent stray bytes, which would pass for the next one.
+func (x *plainExchange) sendIfSound(r *httpmsg.Request) (sent bool, err error) {
+	if x.conn.used.IsZero() {
+		return true, x.send(r)
 	}
-	stale := err != nil && !c.used.IsZero()
-	if err == nil {
-		err = x.receive(&call)
+	if sent, err = x.conn.raw.Ask(func() error { return x.send(r) }); !sent {
+		err = errAborted
 	}
-	if err != nil {
-		x.Close()
-		return nil, &Failure{Err: err, Stale: stale}
-	}
-	return x, nil
+	return sent, err
 }
 
 func (x *plainExchange) send(r *httpmsg.Request) error {

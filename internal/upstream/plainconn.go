@@ -2,30 +2,29 @@ package upstream
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"net"
 	"os"
 	"slices"
-	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"example.com/fwd/internal/http1"
+	"example.com/fwd/internal/rawtcp"
 )
 
 // plainConn is an HTTP/1.1 connection: one exchange at a time.
 type plainConn struct {
 	net.Conn
 	socket     *net.TCPConn
-	raw        syscall.RawConn
+	raw        *rawtcp.Conn
 	reader     *http1.Reader
 	writer     *http1.Writer
 	born, used time.Time // used is zero until it has served
 	abort      func()
 }
 
-// takePlain returns an idle connection that is still sound, or a new one.
+// takePlain returns an idle connection, which may have been closed, or a new one.
 func (b *Backend) takePlain(ctx context.Context, call *Call) (*plainConn, error) {
 	p := place{limit: call.MaxPending}
 	defer b.leave(&p)
@@ -36,7 +35,7 @@ func (b *Backend) takePlain(ctx context.Context, call *Call) (*plainConn, error)
 			c := b.idle[last]
 			b.idle = slices.Delete(b.idle, last, last+1)
 			b.mu.Unlock()
-			if !call.Fresh && !b.expired(c.born, c.used, time.Now()) && c.quiet() {
+			if !call.Fresh && !b.expired(c.born, c.used, time.Now()) {
 				return c, nil
 			}
 			b.mu.Lock()
@@ -55,7 +54,7 @@ func (b *Backend) takePlain(ctx context.Context, call *Call) (*plainConn, error)
 }
 
 func (b *Backend) dialPlain(ctx context.Context) (*plainConn, error) {
-	socket, conn, err := b.dial(ctx, "http/1.1")
+	socket, raw, conn, err := b.dial(ctx, "http/1.1")
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if err != nil {
@@ -63,28 +62,16 @@ func (b *Backend) dialPlain(ctx context.Context) (*plainConn, error) {
 		return nil, err
 	}
 	c := &plainConn{
-		Conn: conn, socket: socket, born: time.Now(), abort: func() { socket.Close() },
+		Conn: conn, socket: socket, raw: raw, born: time.Now(), abort: func() { socket.Close() },
 		reader: http1.NewReader(conn, maxResponseHeader), writer: http1.NewWriter(conn),
 	}
-	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
 	b.plain[c] = struct{}{}
 	return c, nil
 }
 
-// quiet reports whether the backend has neither closed the connection nor sent
-// anything since its last response. Stray bytes would pass for the next one.
-func (c *plainConn) quiet() (quiet bool) {
-	err := c.raw.Control(func(fd uintptr) {
-		events := [1]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
-		n, err := unix.Poll(events[:], 0)
-		quiet = n == 0 && err == nil
-	})
-	return quiet && err == nil
-}
-
 // drained reports whether nothing beyond the response has been taken from the socket.
 func (c *plainConn) drained() bool {
-	if c.Conn == net.Conn(c.socket) {
+	if c.Conn == net.Conn(c.raw) {
 		return c.reader.Buffered() == 0
 	}
 	// TLS has a buffer of its own, which only a read can see.
@@ -115,7 +102,7 @@ func (b *Backend) dropPlain(c *plainConn) {
 
 func (b *Backend) closeIdlePlain(due func(born, used time.Time) bool) {
 	b.idle = slices.DeleteFunc(b.idle, func(c *plainConn) bool {
-		gone := due(c.born, c.used) || !c.quiet()
+		gone := due(c.born, c.used) || !c.raw.Quiet()
 		if gone {
 			b.dropPlain(c)
 		}
@@ -133,5 +120,10 @@ func (t tunnel) Read(p []byte) (int, error) { return t.reader.Read(p) }
 func (t tunnel) Close() error { return t.socket.Close() }
 
 func (t tunnel) CloseWrite() error {
-	return t.Conn.(interface{ CloseWrite() error }).CloseWrite()
+	if secured, ok := t.Conn.(*tls.Conn); ok {
+		if err := secured.CloseWrite(); err != nil {
+			return err
+		}
+	}
+	return t.socket.CloseWrite()
 }

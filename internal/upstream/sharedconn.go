@@ -90,7 +90,7 @@ func (b *Backend) dialShared(d *dialing) {
 	transport := &http.Transport{
 		// Hiding the connection's type keeps net/http out of TLS, which dial has done.
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			_, conn, err := b.dial(ctx, "h2")
+			_, _, conn, err := b.dial(ctx, "h2")
 			return struct{ net.Conn }{conn}, err
 		},
 		Protocols: new(http.Protocols), DisableCompression: true,

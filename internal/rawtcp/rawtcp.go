@@ -1,0 +1,112 @@
+// Package rawtcp reads and writes TCP sockets without telling Go's scheduler.
+// The sockets never block, but a write runs the whole network stack, which is
+// long enough for the scheduler to hand the processor to another thread. That
+// costs more than a small request's own work.
+package rawtcp
+
+import (
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// maxWrite keeps one call short, since nothing can preempt it.
+const maxWrite = 64 << 10
+
+// Conn takes one reader and one writer at a time. Deadlines and Close work as ever.
+type Conn struct {
+	net.Conn
+	raw         syscall.RawConn
+	read, write transfer
+}
+
+// transfer holds a call's arguments, so that none needs a closure of its own.
+type transfer struct {
+	trap   uintptr
+	flags  uintptr
+	buffer []byte
+	done   int
+	errno  syscall.Errno
+	try    func(fd uintptr) bool
+}
+
+// New wraps a socket, which stays usable.
+func New(socket *net.TCPConn) *Conn {
+	c := &Conn{Conn: socket, read: transfer{trap: unix.SYS_RECVFROM}, write: transfer{trap: unix.SYS_SENDTO, flags: unix.MSG_NOSIGNAL}}
+	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
+	c.read.try, c.write.try = c.read.call, c.write.call
+	return c
+}
+
+// call reports false if the socket is not ready.
+func (t *transfer) call(fd uintptr) bool {
+	n, _, errno := unix.RawSyscall6(t.trap, fd, uintptr(unsafe.Pointer(&t.buffer[0])), uintptr(len(t.buffer)), t.flags, 0, 0)
+	t.done, t.errno = int(n), errno
+	return errno != unix.EAGAIN
+}
+
+func (t *transfer) result(name string, err error) (int, error) {
+	t.buffer = nil
+	switch {
+	case err != nil:
+		return 0, err
+	case t.errno != 0:
+		return 0, os.NewSyscallError(name, t.errno)
+	}
+	return t.done, nil
+}
+
+func (c *Conn) Read(p []byte) (int, error) {
+	if len(p) == 0 {
+		return 0, nil
+	}
+	c.read.buffer = p
+	n, err := c.read.result("read", c.raw.Read(c.read.try))
+	if n == 0 && err == nil {
+		return 0, io.EOF
+	}
+	return n, err
+}
+
+func (c *Conn) Write(p []byte) (total int, err error) {
+	for total < len(p) && err == nil {
+		var n int
+		c.write.buffer = p[total:min(total+maxWrite, len(p))]
+		n, err = c.write.result("write", c.raw.Write(c.write.try))
+		total += n
+	}
+	return total, err
+}
+
+// Quiet reports whether the peer has neither sent anything unread nor closed.
+func (c *Conn) Quiet() (is bool) {
+	err := c.raw.Control(func(fd uintptr) { is = quiet(fd) })
+	return is && err == nil
+}
+
+func quiet(fd uintptr) bool {
+	var one [1]byte
+	_, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&one)), 1, unix.MSG_PEEK, 0, 0)
+	return errno == unix.EAGAIN
+}
+
+// Ask calls send if the connection is Quiet, and then waits until there may be
+// something to read. Finding it quiet stands in for the read that would
+// otherwise have to fail first.
+func (c *Conn) Ask(send func() error) (sent bool, err error) {
+	closed := c.raw.Read(func(fd uintptr) bool {
+		if sent || !quiet(fd) {
+			return true
+		}
+		sent, err = true, send()
+		return err != nil
+	})
+	if err == nil {
+		err = closed
+	}
+	return sent, err
+}

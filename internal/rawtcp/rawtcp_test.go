@@ -1,0 +1,52 @@
+package rawtcp
+
+import (
+	"bytes"
+	"io"
+	"net"
+	"os"
+	"testing"
+	"time"
+)
+
+func TestConn(t *testing.T) {
+	check := func(err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	listener, err := net.Listen("tcp4", "127.0.0.1:0")
+	check(err)
+	defer listener.Close()
+	socket, err := net.Dial("tcp", listener.Addr().String())
+	check(err)
+	peer, err := listener.Accept()
+	check(err)
+	defer peer.Close()
+	c := New(socket.(*net.TCPConn))
+	defer c.Close()
+
+	check(c.SetReadDeadline(time.Now().Add(10 * time.Millisecond)))
+	if _, err := c.Read(make([]byte, 1)); !os.IsTimeout(err) || !c.Quiet() {
+		t.Errorf("a silent peer gave %v, and quiet is %t", err, c.Quiet())
+	}
+	check(c.SetDeadline(time.Now().Add(20 * time.Second)))
+	large := bytes.Repeat([]byte("0123456789"), 1<<20) // more than the socket takes at once
+	go func() {
+		got := make([]byte, len(large))
+		_, _ = io.ReadFull(peer, got)
+		_, _ = peer.Write(got)
+		peer.Close()
+	}()
+	send := func() error { _, err := c.Write(large); return err }
+	if sent, err := c.Ask(send); !sent || err != nil {
+		t.Fatalf("sent is %t, with %v", sent, err)
+	}
+	if got, err := io.ReadAll(c); !bytes.Equal(got, large) || err != nil {
+		t.Errorf("%d of %d bytes came back, with %v", len(got), len(large), err)
+	}
+	if sent, _ := c.Ask(send); sent || c.Quiet() {
+		t.Error("a closed connection passes for quiet")
+	}
+}
