@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
 
 	"example.com/fwd/internal/httpmsg"
@@ -71,7 +70,7 @@ func (a *Answer) send() {
 		}
 	}
 	if failure != nil {
-		a.unsent, a.stale = failure.Unsent, failure.Stale
+		a.unsent, a.stale = failure.Unsent, failure.Stale && !call.Fresh
 		a.fail(failure)
 		return
 	}
@@ -160,7 +159,7 @@ func (b *responseBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
 	if err == nil {
 		b.answer.watch.progress()
-	} else if err != io.EOF {
+	} else if !httpmsg.Ended(err) {
 		b.answer.fail(&upstream.Failure{Err: err})
 	}
 	return n, err
@@ -178,7 +177,7 @@ func (b requestBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
 	w.progress()
 	w.reading.Add(-1)
-	if err != nil && err != io.EOF && !errors.Is(err, retry.ErrSuperseded) {
+	if err != nil && !httpmsg.Ended(err) && !errors.Is(err, retry.ErrSuperseded) {
 		b.answer.cancel(bodyFault(err))
 	}
 	return n, err

@@ -65,7 +65,7 @@ func (c *serial) serve(ctx context.Context) {
 		case err != nil || w.switched:
 			return
 		case !persists && !w.unread.Load():
-			c.Conn.Close()
+			c.Close()
 			return
 		case !w.persists:
 			c.closeGently()

@@ -87,7 +87,7 @@ func (b *serialBody) Read(p []byte) (int, error) {
 		b.reply.Inform(http.StatusContinue, nil)
 	}
 	n, err := b.Body.Read(p)
-	if err == io.EOF {
+	if httpmsg.Ended(err) {
 		b.reply.unread.Store(false)
 	}
 	return n, err

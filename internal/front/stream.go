@@ -88,7 +88,7 @@ func (h streamHandler) empty(b *streamBody) bool {
 	if err == nil {
 		_ = b.reply.control.SetReadDeadline(time.Time{})
 	}
-	return errors.Is(err, io.EOF)
+	return httpmsg.Ended(err)
 }
 
 type streamBody struct {

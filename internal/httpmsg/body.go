@@ -5,6 +5,11 @@ import (
 	"sync"
 )
 
+// Ended reports whether a read has reached the proper end of a body.
+func Ended(err error) bool {
+	return err == io.EOF //nolint:errorlint // a wrapped one is a connection that broke
+}
+
 // Whole is a body that is in memory.
 type Whole struct {
 	Rest []byte
@@ -62,7 +67,7 @@ func Relay(to Sink, from Body) (readErr, writeErr error) {
 				return nil, err
 			}
 		}
-		if err == io.EOF {
+		if Ended(err) {
 			return nil, to.End(from.Trailer())
 		} else if err != nil {
 			return err, nil

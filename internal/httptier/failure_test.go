@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -111,6 +112,21 @@ func TestAClosedIdleConnectionCostsNothing(t *testing.T) {
 		expect(t, "a POST", c.send(c.request(http.MethodPost, "/", nil)).body, "ok")
 		<-closed
 	}
+}
+
+func TestABackendsOwnLimitOnStreamsCostsNothing(t *testing.T) {
+	t.Parallel()
+	g := &gate{open: make(chan struct{})}
+	backend := httptest.NewUnstartedServer(http.HandlerFunc(g.serve))
+	backend.Config.Protocols, backend.Config.HTTP2 = new(http.Protocols), &http.HTTP2Config{MaxConcurrentStreams: 2}
+	backend.Config.Protocols.SetUnencryptedHTTP2(true)
+	backend.Start()
+	t.Cleanup(func() { backend.Config.Close() })
+	c, results := newRig(t).serve("http: {protocol: http2}", "", backend.Listener.Addr().String()).client(1), make(chan map[string]int, 1)
+	go func() { results <- c.tally(24, 24, http.MethodPost) }()
+	eventually(t, "all are at the backend", func() bool { return g.inside.Load() == 24 })
+	close(g.open)
+	expect(t, "the results", fmt.Sprint(<-results), "map[200 :24]")
 }
 
 func TestBadResponsesDoNotReachClients(t *testing.T) {

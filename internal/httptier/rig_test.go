@@ -403,7 +403,7 @@ type conversation struct {
 func (c client) converse() conversation {
 	body, to := io.Pipe()
 	c.t.Cleanup(func() { to.Close() })
-	response, err := c.Do(c.request(http.MethodPost, "/echo", body)) //nolint:bodyclose // the cleanup does
+	response, err := c.Do(c.request(http.MethodPost, "/echo", body))
 	check(c.t, err)
 	c.t.Cleanup(func() { to.Close(); response.Body.Close() })
 	return conversation{c.t, to, response.Body}

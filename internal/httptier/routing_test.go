@@ -131,7 +131,8 @@ func TestStickyCookiesHoldAcrossNodes(t *testing.T) {
 		expect(t, "the backend after a rotation", got.body, first.body)
 		expect(t, "a renewed cookie", cookieOf(got) != "" && cookieOf(got) != cookie, true)
 	}
-	expect(t, "two backends for a forged cookie", c.get("/", "Cookie", cookie+"x").body != c.get("/", "Cookie", cookie+"x").body, true)
+	forged := c.get("/", "Cookie", cookie+"x").body
+	expect(t, "two backends for a forged cookie", c.get("/", "Cookie", cookie+"x").body != forged, true)
 	check(t, other.pools.Drain("app", backends[first.body]))
 	eventually(t, "the session moves", func() bool {
 		got := c.get("/", "Cookie", cookie)

@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"context"
-	"io"
 
 	"example.com/fwd/internal/dispatch"
 	"example.com/fwd/internal/httpmsg"
@@ -49,7 +48,7 @@ func (r *request) carry(to, from httpmsg.Stream, answer *dispatch.Answer) (total
 			large.Release()
 			large = nil
 		}
-		if err == io.EOF && to.CloseWrite() == nil {
+		if httpmsg.Ended(err) && to.CloseWrite() == nil {
 			return total
 		} else if err != nil {
 			to.Close()

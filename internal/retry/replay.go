@@ -2,7 +2,6 @@ package retry
 
 import (
 	"errors"
-	"io"
 	"sync"
 
 	"example.com/fwd/internal/httpmsg"
@@ -53,7 +52,7 @@ func (r *Replay) Intact() bool {
 func (r *Replay) Complete() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.dropped == 0 && errors.Is(r.err, io.EOF)
+	return r.dropped == 0 && httpmsg.Ended(r.err)
 }
 
 type reader struct {

@@ -38,7 +38,7 @@ type Failure struct {
 	// Unsent is set if the backend cannot have acted on the request.
 	Unsent bool
 	// Stale is set if a connection that had served before ended without a word,
-	// as when the backend closes it for being idle.
+	// as when the backend closes it for being idle, or if it refused the stream.
 	Stale bool
 }
 

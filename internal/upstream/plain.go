@@ -3,7 +3,6 @@ package upstream
 import (
 	"context"
 	"errors"
-	"io"
 	"net/http"
 	"time"
 
@@ -151,7 +150,7 @@ func (x *plainExchange) Response() *httpmsg.Response { return x.response }
 
 func (x *plainExchange) Read(p []byte) (int, error) {
 	n, err := x.body.Read(p)
-	x.complete = err == io.EOF
+	x.complete = httpmsg.Ended(err)
 	return n, err
 }
 

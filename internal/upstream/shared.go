@@ -54,7 +54,7 @@ func (b *Backend) doShared(ctx context.Context, call Call) (Exchange, *Failure) 
 		unsent := !abandoned && (!x.wrote.Load() || unprocessed(err))
 		lost := !abandoned && !strings.Contains(err.Error(), "stream error")
 		b.releaseShared(c, false, lost)
-		return nil, &Failure{Err: err, Unsent: unsent, Stale: served && lost}
+		return nil, &Failure{Err: err, Unsent: unsent, Stale: served && lost || !abandoned && unprocessed(err)}
 	}
 	x.response = httpmsg.Response{Status: x.raw.StatusCode, Header: httpmsg.FromMap(x.raw.Header), Length: x.raw.ContentLength}
 	if x.raw.StatusCode < http.StatusOK || x.raw.StatusCode > 999 {

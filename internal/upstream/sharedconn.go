@@ -87,11 +87,13 @@ func (b *Backend) awaitDial(ctx context.Context, d *dialing) error {
 }
 
 func (b *Backend) dialShared(d *dialing) {
+	greeted := &greetedConn{heard: make(chan struct{})}
 	transport := &http.Transport{
 		// Hiding the connection's type keeps net/http out of TLS, which dial has done.
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			_, _, conn, err := b.dial(ctx, "h2")
-			return struct{ net.Conn }{conn}, err
+			greeted.Conn = conn
+			return greeted, err
 		},
 		Protocols: new(http.Protocols), DisableCompression: true,
 		ExpectContinueTimeout: continuePatience, MaxResponseHeaderBytes: maxResponseHeader,
@@ -99,6 +101,11 @@ func (b *Backend) dialShared(d *dialing) {
 	}
 	transport.Protocols.SetUnencryptedHTTP2(true)
 	conn, err := transport.NewClientConn(context.Background(), "http", b.options.Address.String())
+	if err == nil {
+		if err = greeted.await(b.options.ConnectTimeout); err != nil {
+			conn.Close()
+		}
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if d.err, b.dialing = err, nil; err != nil {

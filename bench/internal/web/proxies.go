@@ -24,7 +24,7 @@ const (
 // Connections is how many the client keeps open.
 const Connections = 64
 
-// ReverseProxyCommand, as this program's first argument, asks for ServeReverseProxy.
+// ReverseProxyCommand is the first argument with which this program is asked for ServeReverseProxy.
 const ReverseProxyCommand = "serve-reverse-proxy"
 
 // StartBackend starts a server that answers every request with a few bytes.
