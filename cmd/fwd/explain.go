@@ -84,7 +84,7 @@ func grounds(e admin.Explanation) string {
 		text = "its hash alone, for the flow table is full"
 	case text == string(config.PolicyTwoChoices):
 		text += ", in one random draw"
-	case text != admin.ByPersistence:
+	case text == string(config.PolicyRoundRobin) || text == string(config.PolicyLeastConn):
 		text += ", if no other flow comes first"
 	}
 	if e.Diverted {

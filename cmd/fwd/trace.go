@@ -89,10 +89,10 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 	if errors.Is(err, errEnough) || cmd.Context().Err() != nil {
 		err = nil
 	}
-	fmt.Fprintf(os.Stderr, "%s shown, %d lost for lack of room\n", plural(int(shown), "verdict"), lost)
 	if closeErr := sink.close(); err == nil {
 		err = closeErr
 	}
+	fmt.Fprintf(os.Stderr, "%s shown, %d lost for lack of room\n", plural(int(shown), "verdict"), lost)
 	return err
 }
 

@@ -67,7 +67,7 @@ func Explain(q admin.Question, x *dataplane.Explanation, names plan.Names, cfg *
 		if i := slices.IndexFunc(cfg.Pools, func(p config.Pool) bool { return p.Name == e.Pool }); i >= 0 {
 			e.ChosenBy = string(cfg.Pools[i].Policy)
 		}
-		if c.Slots != 0 {
+		if c.Slots > 1 { // a lone backend has no table to speak of
 			e.Slot, e.Diverted = &admin.Slot{Index: c.Slot, Of: c.Slots}, c.Diverted
 		}
 	}
