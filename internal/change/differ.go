@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 )
@@ -63,6 +64,10 @@ func (d *differ) note(kind, key, before, after string) {
 }
 
 func (d *differ) compare(key string, a, b reflect.Value) {
+	if rules, ok := a.Interface().(access.Config); ok {
+		d.compareAccess(rules, b.Interface().(access.Config))
+		return
+	}
 	if reflect.DeepEqual(a.Interface(), b.Interface()) {
 		return
 	}
