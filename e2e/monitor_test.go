@@ -137,6 +137,10 @@ func TestMetricsFollowTrafficAndNeverGoBackOnAReload(t *testing.T) {
 	promtool(t, text, "check", "metrics")
 
 	changes := []func(){
+		func() { // the address that had the traffic moves to another service
+			r.config.Services["moved"] = site.Keys{"listen": r.web().String(), "mode": "fullnat", "pool": site.Pool}
+			r.config.Services["http"]["listen"] = r.at(r.OnLinkVIP, 80).String()
+		},
 		func() { r.pool()["policy"], r.pool()["health"] = "maglev", quickCheck("tcp", site.Keys{"port": 80}) },
 		func() { r.config.Services["udp-echo"]["listen"] = r.at(r.VIP, 9999).String() },
 		func() { r.config.Services["http"]["mode"] = "dsr" },

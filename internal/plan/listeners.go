@@ -86,6 +86,9 @@ func (ls *listeners) configure(cfg *config.Config, now time.Time) {
 		service := &cfg.Services[i]
 		for _, listen := range service.Listen {
 			l := ls.obtain(bindingOf(service, listen))
+			if l.service != nil && l.service.Name != service.Name {
+				ls.carry(l)
+			}
 			l.service, l.drainTimeout = service, drainTimeouts[l.pool]
 			l.retired, l.closed, l.ended = false, false, false
 			configured[l] = true
@@ -117,6 +120,12 @@ func (ls *listeners) obtain(b binding) *listener {
 	return l
 }
 
+// carry leaves a listener's traffic so far with its service, whose counters must not go back.
+func (ls *listeners) carry(l *listener) {
+	total, _ := ls.tables.Listener(l.id)
+	ls.carried[l.service.Name], l.baseline = addTraffic(ls.carried[l.service.Name], total, l.baseline), total
+}
+
 func (ls *listeners) spent(l *listener) bool {
 	if !l.closed {
 		return false
@@ -141,8 +150,7 @@ func (ls *listeners) advance(now time.Time) (forgot bool) {
 			l.closed, l.ended = l.retired, l.overdue(now)
 			continue
 		}
-		total, _ := ls.tables.Listener(l.id)
-		ls.carried[l.service.Name] = addTraffic(ls.carried[l.service.Name], total, l.baseline)
+		ls.carry(l)
 		delete(ls.byBinding, l.binding)
 		ls.byID[l.id], ls.free, forgot = nil, append(ls.free, l.id), true
 	}
