@@ -1,6 +1,7 @@
 package conntrack
 
 import (
+	"math/bits"
 	"sync/atomic"
 	"time"
 
@@ -72,7 +73,7 @@ func (t *Table) lock(ref uint32) Flow {
 }
 
 // Unlock releases the flow.
-func (f *Flow) Unlock() { f.record.word.Store(f.word) }
+func (f *Flow) Unlock() { spin.Release(&f.record.word, f.word) }
 
 // Key is the key of the client's packets.
 func (f *Flow) Key() Key {
@@ -84,6 +85,26 @@ func (f *Flow) Key() Key {
 func (f *Flow) ReplyKey() Key {
 	n := f.nat
 	return Key{Src: n.src, Dst: n.dst, SrcPort: uint16(n.ports >> 16), DstPort: uint16(n.ports), Proto: f.record.protocol}
+}
+
+// Client is the source of the client's packets.
+func (f *Flow) Client() packet.Addr { return f.record.src }
+
+// Rewrite stores the tuple that a translated flow's packets leave with.
+func (f *Flow) Rewrite(from Direction, to *Key) {
+	src, dst, ports := &f.nat.dst, &f.nat.src, f.nat.ports
+	if from == FromBackend {
+		src, dst, ports = &f.record.dst, &f.record.src, f.record.ports
+	}
+	to.Src, to.Dst, to.SrcPort, to.DstPort, to.Proto = *src, *dst, uint16(ports), uint16(ports>>16), f.record.protocol
+}
+
+// Rewrite4 is Rewrite for IPv4, with the source above the destination in each number.
+func (f *Flow) Rewrite4(from Direction) (addresses uint64, ports uint32) {
+	if from == FromBackend {
+		return f.record.dst.Lo<<32 | f.record.src.Lo&0xffffffff, bits.RotateLeft32(f.record.ports, 16)
+	}
+	return f.nat.dst.Lo<<32 | f.nat.src.Lo&0xffffffff, bits.RotateLeft32(f.nat.ports, 16)
 }
 
 // Translated reports whether the flow has a reply key.
@@ -113,7 +134,7 @@ func (f *Flow) Expired(now time.Duration) bool { return due(f.word, stamp(now)) 
 
 // Refresh restarts the timeout of the flow's present state.
 func (f *Flow) Refresh(now time.Duration, timeouts *Timeouts) {
-	f.expireAt(now + timeouts.byState[f.State()])
+	f.expireAt(now + timeouts.byState[f.State()&stateMask])
 }
 
 func (f *Flow) expireAt(deadline time.Duration) { f.word = stamp(deadline)&^locked | inUse }

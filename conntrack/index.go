@@ -104,7 +104,7 @@ func (x *index) link(hash uint64, ref uint32, sameKey func(ref uint32) bool) Out
 	x.countOverflow(hash, at.steps, oneOverflow)
 	b := x.bucket(at)
 	slot := b.match(0).first()
-	b.refs[slot].Store(ref)
+	spin.Release(&b.refs[slot], ref)
 	b.flipTag(slot, tag)
 	return Inserted
 }
@@ -128,7 +128,8 @@ func (x *index) unlink(hash uint64, ref uint32) {
 // countOverflow adds change to the first few buckets on the hash's way.
 func (x *index) countOverflow(hash uint64, buckets uint32, change uint64) {
 	for at := x.start(hash); at.steps < buckets; x.advance(&at) {
-		x.bucket(at).tags[1].Add(change)
+		word := &x.bucket(at).tags[1]
+		spin.Release64(word, word.Load()+change)
 	}
 }
 
@@ -137,7 +138,7 @@ func (b *bucket) overflow() uint64 { return b.tags[1].Load() >> 32 }
 // flipTag gives an empty slot this tag, or empties a slot that has it.
 func (b *bucket) flipTag(slot int, tag uint8) {
 	word := &b.tags[slot/8]
-	word.Store(word.Load() ^ uint64(tag)<<(slot%8*8))
+	spin.Release64(word, word.Load()^uint64(tag)<<(slot%8*8))
 }
 
 // slotSet has bit 8n+7 set for slot n below 8, and bit 8n+3 for slot 8+n.

@@ -114,17 +114,18 @@ func (l *Lane) take() uint32 {
 	case ref != noRecord:
 		l.free = l.table.records.Items[ref].client.next
 	case l.fresh.Load() < l.end:
-		ref = l.fresh.Add(1) - 1
+		ref = l.fresh.Load()
+		spin.Release(&l.fresh, ref+1)
 	default:
 		return noRecord
 	}
-	l.used.Add(1)
+	spin.Release(&l.used, l.used.Load()+1)
 	return ref
 }
 
 func (l *Lane) put(ref uint32) {
 	l.mutex.Lock()
 	l.table.records.Items[ref].client.next, l.free = l.free, ref
-	l.used.Add(^uint32(0))
+	spin.Release(&l.used, l.used.Load()-1)
 	l.mutex.Unlock()
 }

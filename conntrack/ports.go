@@ -4,6 +4,8 @@ import (
 	"math/bits"
 	"math/rand/v2"
 	"sync/atomic"
+
+	"example.com/fwd/internal/spin"
 )
 
 const portWords = 1 << 16 / 64
@@ -48,7 +50,7 @@ func (p *Ports) Take(reserved *PortSet) (uint16, bool) {
 			}
 			if bit := free & -free; p.taken[word].Or(bit)&bit == 0 {
 				port := word*64 + uint16(bits.TrailingZeros64(bit))
-				p.next.Store(uint32(port) + 1)
+				spin.Release(&p.next, uint32(port)+1)
 				p.used.Add(1)
 				return port, true
 			}
@@ -79,7 +81,7 @@ func (p *Ports) Oldest(reserved *PortSet) uint16 {
 		}
 		port = port | 63 + 1
 	}
-	p.next.Store(uint32(port) + 1)
+	spin.Release(&p.next, uint32(port)+1)
 	return port
 }
 

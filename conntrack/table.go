@@ -17,11 +17,9 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
-	"unsafe"
 
 	"example.com/fwd/internal/offheap"
 	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/prefetch"
 )
 
 // Key names one direction of a flow.
@@ -113,27 +111,6 @@ func (t *Table) Len() int {
 		total += int(t.lanes[i].used.Load())
 	}
 	return total
-}
-
-// PrefetchIndex starts loading the part of the index that Find will read.
-// With PrefetchFlow it lets a batch of lookups wait for memory together.
-func (t *Table) PrefetchIndex(from Direction, hash uint64) {
-	x := &t.indexes[from]
-	prefetch.Line(unsafe.Pointer(x.bucket(x.start(hash))))
-}
-
-// PrefetchFlow starts loading the flow that Find will most likely return.
-func (t *Table) PrefetchFlow(from Direction, hash uint64) {
-	x := &t.indexes[from]
-	b := x.bucket(x.start(hash))
-	slots := b.match(tagOf(hash))
-	if slots == 0 {
-		return
-	}
-	ref := b.refs[slots.first()].Load()
-	r := &t.records.Items[ref]
-	prefetch.Line(unsafe.Pointer(r))
-	prefetch.Line(unsafe.Pointer(&r.client.ack)) // a record may span two lines
 }
 
 // Find returns the flow, locked, whose packets in one direction have this key.

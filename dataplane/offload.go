@@ -25,8 +25,9 @@ const (
 	// reviewPeriod is how far counters and timers may lag behind cached flows.
 	reviewPeriod = time.Second
 	reviewStep   = 64 // entries between two batches
-	// A flow that has been quiet for this long gives up its entries.
-	coldAfter = 2 * reviewPeriod
+	// A flow that has been quiet for this long gives up its entries, and much
+	// sooner when others wait for room.
+	coldAfter, crowdedColdAfter = time.Minute, 2 * reviewPeriod
 )
 
 // review is a pipeline's progress through its share of the cache.
@@ -169,26 +170,22 @@ func (p *Pipeline) Review() (more bool) {
 		}
 		p.BeginReview()
 	}
-	var batch [reviewStep]struct {
-		key  packet.Tuple
-		hash uint64
-		from conntrack.Direction
-	}
-	n := 0
-	for r.at = p.cache.NextUsed(r.at, r.end); r.at < r.end && n < len(batch); r.at = p.cache.NextUsed(r.at+1, r.end) {
-		item := &batch[n]
-		key, tag := p.cache.KeyAt(r.at)
-		item.key, item.from, item.hash = key, conntrack.Direction(tag&1), p.flows.Hash(&key)
-		p.flows.PrefetchIndex(item.from, item.hash)
-		n++
-	}
-	for i := range n {
-		p.flows.PrefetchFlow(batch[i].from, batch[i].hash)
-	}
-	for i := range n {
-		if flow, found := p.flows.Find(batch[i].from, &batch[i].key, batch[i].hash); found {
-			p.reviewEntry(&flow, batch[i].from, batch[i].hash)
-			flow.Unlock()
+	var keys [conntrack.BatchSize]packet.Tuple
+	var lookups [conntrack.BatchSize]conntrack.Lookup
+	for range reviewStep / len(keys) {
+		n := 0
+		for r.at = p.cache.NextUsed(r.at, r.end); r.at < r.end && n < len(keys); r.at = p.cache.NextUsed(r.at+1, r.end) {
+			key, tag := p.cache.KeyAt(r.at)
+			keys[n], lookups[n] = key, conntrack.Lookup{Hash: p.flows.Hash(&key), From: conntrack.Direction(tag & 1)}
+			n++
+		}
+		p.flows.PrefetchIndex(lookups[:n])
+		p.flows.PrefetchFlows(lookups[:n])
+		for i, l := range lookups[:n] {
+			if flow, found := p.flows.Find(l.From, &keys[i], l.Hash); found {
+				p.reviewEntry(&flow, l.From, l.Hash)
+				flow.Unlock()
+			}
 		}
 	}
 	return r.at < r.end
@@ -202,7 +199,11 @@ func (p *Pipeline) reviewEntry(flow *conntrack.Flow, from conntrack.Direction, h
 	usage := entry.Collect()
 	p.account(flow, from, usage)
 	rewrite, ok := p.cacheable(flow, from, hash)
-	if !ok || usage.Packets == 0 && flow.IdleFor(coldAfter, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
+	patience := coldAfter
+	if p.cache.Len() > p.cache.Slots()/4 {
+		patience = crowdedColdAfter
+	}
+	if !ok || usage.Packets == 0 && flow.IdleFor(patience, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
 		p.withdraw(flow, cachedBit(from))
 		return
 	}

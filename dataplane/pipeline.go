@@ -24,6 +24,7 @@ type Frame struct {
 	listener *snapshot.Listener // nil unless the packet is to a service
 	from     conntrack.Direction
 	ordinary bool // a whole TCP or UDP packet
+	plain    bool // see packet.ParsePlain
 	fault    packet.Fault
 	inRing   bool // desc is a ring's frame, and still ours
 	hash     uint64
@@ -66,7 +67,8 @@ type Pipeline struct {
 	snap *snapshot.Snapshot
 	now  time.Duration
 
-	tracer tracer
+	tracer  tracer
+	lookups [4][conntrack.BatchSize]conntrack.Lookup
 
 	resets, errors, cookies  limiter
 	evictedAt, seizeFailedAt time.Duration
@@ -78,33 +80,66 @@ type Pipeline struct {
 // Begin sets the snapshot and the monotonic time for the calls that follow.
 func (p *Pipeline) Begin(snap *snapshot.Snapshot, now time.Duration) { p.snap, p.now = snap, now }
 
-// Process forwards a batch of frames that arrived on one port. It goes over
-// the batch three times, so that the lookups wait for memory together.
+// Process forwards a batch of frames that arrived on one port. It takes them
+// through three steps a few at a time, so that while some wait for memory,
+// others are worked on.
 func (p *Pipeline) Process(frames []Frame, port uint8) {
 	if p.tracer.takesBatch() {
 		p.tracer.process(frames, port)
 		return
 	}
-	mtu := p.snap.Routes.PortMTU(port)
+	const few = conntrack.BatchSize
+	mtu, groups := p.snap.Routes.PortMTU(port), (len(frames)+few-1)/few
+	group := func(n int) ([]Frame, []conntrack.Lookup) {
+		some := frames[n*few : min(n*few+few, len(frames))]
+		return some, p.lookups[n%len(p.lookups)][:len(some)]
+	}
+	for n := range groups + 2 {
+		if n < groups {
+			some, lookups := group(n)
+			p.parse(some, lookups, mtu)
+			p.flows.PrefetchIndex(lookups)
+		}
+		if n >= 1 && n <= groups {
+			_, lookups := group(n - 1)
+			p.flows.PrefetchFlows(lookups)
+		}
+		if n >= 2 {
+			p.forwardAll(group(n - 2))
+		}
+	}
+}
+
+// parse reads frames, and hashes those that are ordinary.
+func (p *Pipeline) parse(frames []Frame, lookups []conntrack.Lookup, mtu int) {
+	var previous *Frame
 	for i := range frames {
-		f := &frames[i]
-		f.fault = f.ParseFrame(f.Start, f.End)
-		if f.ordinary = f.fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; f.ordinary {
+		f, lookup := &frames[i], &lookups[i]
+		if f.plain, f.fault = f.ParsePlain(f.Start, f.End), packet.OK; !f.plain {
+			f.fault = f.ParseFrame(f.Start, f.End)
+		}
+		if f.ordinary = f.fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; !f.ordinary {
+			continue
+		} else if !f.plain {
 			f.FinishChecksum()
-			p.classify(f)
-			p.flows.PrefetchIndex(f.from, f.hash)
 		}
-	}
-	for i := range frames {
-		if f := &frames[i]; f.ordinary {
-			p.flows.PrefetchFlow(f.from, f.hash)
-		}
-	}
-	for i := range frames {
-		if f := &frames[i]; f.ordinary {
-			p.count(p.forward(f))
+		if previous != nil && f.Dst == previous.Dst && f.DstPort == previous.DstPort && f.Proto == previous.Proto {
+			f.listener, f.from, f.hash = previous.listener, previous.from, p.flows.Hash(&f.Tuple)
 		} else {
+			p.classify(f)
+		}
+		previous = f
+		lookup.Hash, lookup.From, lookup.Translated = f.hash, f.from, f.listener == nil || f.listener.Mode.Translates()
+	}
+}
+
+func (p *Pipeline) forwardAll(frames []Frame, lookups []conntrack.Lookup) {
+	for i := range frames {
+		switch f := &frames[i]; {
+		case !f.ordinary:
 			p.count(p.unusual(f))
+		case !f.plain || !p.express(f, &lookups[i]):
+			p.count(p.forward(f))
 		}
 	}
 }
@@ -155,17 +190,14 @@ func (p *Pipeline) follow(flow *conntrack.Flow, f *Frame) drop {
 		flow.Unlock()
 		return p.toBackend(f, l, id)
 	}
-	to := rewriteOf(flow, f.from)
+	var to packet.Tuple // filled in place: a copy would wait for each narrow store
+	flow.Rewrite(f.from, &to)
 	flow.Unlock()
 	return p.translate(f, l, &to, p.hopOf(f.from, f.hash, id, to.Dst))
 }
 
 // rewriteOf is the tuple that a translated flow's packets leave with.
-func rewriteOf(flow *conntrack.Flow, from conntrack.Direction) packet.Tuple {
-	if from == conntrack.FromClient {
-		key := flow.ReplyKey()
-		return key.Reverse()
-	}
-	key := flow.Key()
-	return key.Reverse()
+func rewriteOf(flow *conntrack.Flow, from conntrack.Direction) (to packet.Tuple) {
+	flow.Rewrite(from, &to)
+	return to
 }

@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"math/bits"
+	"slices"
 	"time"
 
 	"example.com/fwd/conntrack"
@@ -118,19 +119,18 @@ func (e *Engine) Restore(records []Record, age time.Duration, count *Restored) e
 
 // Restore is Engine.Restore for a pipeline on its own.
 func (p *Pipeline) Restore(records []Record, age time.Duration, count *Restored) {
-	const ahead = 16
-	var hashes [ahead]uint64
-	for i := -ahead; i < len(records); i++ {
-		if i >= 0 {
-			p.restore(&records[i], hashes[i%ahead], age, count)
-		}
-		if next := i + ahead; next < len(records) {
-			r := &records[next]
-			hashes[next%ahead] = p.flows.Hash(&r.Key)
-			p.flows.PrefetchIndex(conntrack.FromClient, hashes[next%ahead])
-			if r.Translated {
-				p.flows.PrefetchIndex(conntrack.FromBackend, p.flows.Hash(&r.Reply))
+	var keys, replies [conntrack.BatchSize]conntrack.Lookup
+	for some := range slices.Chunk(records, len(keys)) {
+		for i := range some {
+			keys[i] = conntrack.Lookup{Hash: p.flows.Hash(&some[i].Key)}
+			if replies[i] = keys[i]; some[i].Translated {
+				replies[i] = conntrack.Lookup{Hash: p.flows.Hash(&some[i].Reply), From: conntrack.FromBackend}
 			}
+		}
+		p.flows.PrefetchIndex(keys[:len(some)])
+		p.flows.PrefetchIndex(replies[:len(some)])
+		for i := range some {
+			p.restore(&some[i], keys[i].Hash, age, count)
 		}
 	}
 }

@@ -5,6 +5,7 @@ package offheap
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -19,8 +20,7 @@ type Array[T any] struct {
 
 // New maps an array of n items.
 func New[T any](n int) (Array[T], error) {
-	var item T
-	size := n * int(unsafe.Sizeof(item))
+	size := n * int(reflect.TypeFor[T]().Size())
 	mapping, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return Array[T]{}, fmt.Errorf("map %d MiB: %w", size>>20, err)
@@ -39,8 +39,7 @@ func NewChecked[T any](n int) (Array[T], error) {
 
 // Size is the array's size in bytes.
 func (a Array[T]) Size() int {
-	var item T
-	return len(a.Items) * int(unsafe.Sizeof(item))
+	return len(a.Items) * int(reflect.TypeFor[T]().Size())
 }
 
 // Commit backs the whole array with memory now, on huge pages where the kernel

@@ -3,6 +3,7 @@ package packet_test
 import (
 	"bytes"
 	"net/netip"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -44,6 +45,23 @@ func parsed(t interface{ Fatalf(string, ...any) }, ip []byte) *packet.Packet {
 
 // FuzzParse holds the parser to gopacket's reading, wherever both accept a
 // packet. Each refuses some that the other does not.
+// comparePlain holds the quick parser to the general one, tagged or not.
+func comparePlain(t *testing.T, ip []byte) {
+	for vlan := range uint16(2) {
+		frame := append(frames.Ethernet([6]byte{}, [6]byte{}, vlan, append([]byte{0x45}, ip[min(1, len(ip)):]...)), 0, 0, 0, 0)
+		quick, general := packet.Packet{Buf: bytes.Clone(frame)}, packet.Packet{Buf: frame}
+		if !quick.ParsePlain(0, len(frame)) {
+			continue
+		}
+		if fault := general.ParseFrame(0, len(frame)); fault != packet.OK || general.Class != packet.Segment {
+			t.Fatalf("%x passed as plain", frame)
+		}
+		if general.FinishChecksum(); !reflect.DeepEqual(quick, general) {
+			t.Fatalf("read as %+v, not as %+v", quick, general)
+		}
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	for _, s := range samples() {
 		f.Add(s.IP())
@@ -54,6 +72,7 @@ func FuzzParse(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, ip []byte) {
 		ip = frames.Seal(bytes.Clone(ip))
+		comparePlain(t, ip)
 		p, fault := load(ip)
 		if fault != packet.OK {
 			if isPlain(ip) {

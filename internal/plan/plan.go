@@ -96,6 +96,11 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	origin := p.addBackends(snap, addresses, plan)
 	p.addSources(snap, addresses, plan, origin)
 	snap.Addresses = addresses.Build()
+	for _, l := range snap.Listeners {
+		if l != nil {
+			l.Express = !l.Proxy && !l.Ended && l.QUIC == nil && l.Tunnel <= packet.IPIP
+		}
+	}
 
 	if p.stale || !slices.Equal(p.locals, routes.Locals()) || !slices.Equal(p.origin, origin) {
 		p.locals, p.origin, p.stale = routes.Locals(), origin, false

@@ -9,3 +9,8 @@ import "unsafe"
 //
 //go:noescape
 func Line(p unsafe.Pointer)
+
+// Lines is Line for many, at the price of one call.
+//
+//go:noescape
+func Lines(lines []unsafe.Pointer)

@@ -72,6 +72,8 @@ type Listener struct {
 	MaxMSS   uint16 // 0: leave it
 	Proxy    bool   // send a PROXY protocol header
 	SYNProxy SYNProxy
+	// Express is set if its flows' packets need no look but at their headers.
+	Express bool
 	// Ended has the listener's flows reset.
 	Ended bool
 	// Picker is nil once the listener has left the configuration.

@@ -20,7 +20,7 @@ func (m *Mutex) Lock() {
 }
 
 // Unlock releases the lock.
-func (m *Mutex) Unlock() { m.held.Store(0) }
+func (m *Mutex) Unlock() { Release(&m.held, 0) }
 
 // BackOff yields once a wait is so long that the holder must have been preempted.
 func BackOff(spins int) {

@@ -52,6 +52,9 @@ func (p *Pipelines) simulate(mode wire.Rewrite, capacity int, cpus []int) error 
 	if p.balancer, err = simulate.New(simulate.Options{Config: string(text), Workers: len(cpus)}); err != nil {
 		return err
 	}
+	if err := p.balancer.Flows.Commit(mode.Translates()); err != nil { // as fwd does at its start
+		return err
+	}
 	for n, cpu := range cpus {
 		p.workers = append(p.workers, newWorker(p.balancer, mode, n, cpu))
 	}
