@@ -31,6 +31,7 @@ type section struct {
 var sections = []section{
 	{"loop", (*bench).closedLoop},
 	{"offload", (*bench).offload},
+	{"access", (*bench).access},
 	{"pipeline", (*bench).pipeline},
 	{"open", (*bench).openLoop},
 	{"tcp", (*bench).tcp},

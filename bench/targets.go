@@ -38,15 +38,17 @@ var targets = []struct {
 	{"pipeline", 1_000_000, columnXDPTime, 1.5},
 	{"pipeline", 10_000_000, columnXDPTime, 2.0},
 	{"pipeline", 1_000_000, columnTwoWorkers, 1.7},
+	{"access", 200_000, columnOfNoRules, 0.90},
+	{"access", rig.NewFlows, columnOfNoRules, 0.90},
 	{"offload", 1_000, columnOfXDP, 0.62},
 	{"offload", 200_000, columnOfXDP, 0.33},
 }
 
 var (
-	subjects  = map[string]string{"loop": "over veth", "pipeline": "pipeline", "offload": "offload"}
+	subjects  = map[string]string{"loop": "over veth", "pipeline": "pipeline", "offload": "offload", "access": "100,000 prefixes"}
 	yardstick = map[string]string{
 		columnOfBare: rig.BareLoop, columnOfNftables: rig.Nftables, columnOfXDP: rig.XDPLoop,
-		columnXDPTime: "XDP loop's time", columnTwoWorkers: "one worker, with two",
+		columnXDPTime: "XDP loop's time", columnTwoWorkers: "one worker, with two", columnOfNoRules: "fwd without rules",
 	}
 )
 

@@ -78,7 +78,7 @@ func (c commands) Backends(pool, backend string) (members []admin.Backend, err e
 }
 
 func (b *balancer) status() admin.Status {
-	status := admin.Status{Version: b.Version, PID: os.Getpid(), StartedAt: b.startedAt, Config: b.applied}
+	status := admin.Status{Version: b.Version, PID: os.Getpid(), StartedAt: b.startedAt, Config: b.applied, Access: b.accessStatus()}
 	if b.httpOnly() {
 		status.Pools, status.Drops, status.Events = b.pools.Status(nil), map[string]uint64{}, map[string]uint64{}
 	} else {

@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/handover"
@@ -57,6 +58,7 @@ type balancer struct {
 	tables    *dataplane.Tables
 	engine    *dataplane.Engine
 	pools     *pool.Manager
+	access    *access.Keeper
 	planner   *plan.Planner
 	prober    *pathprobe.Prober
 	http      *httptier.Tier
@@ -129,6 +131,7 @@ func (b *balancer) loop(ctx context.Context) error {
 			if b.trouble != nil || !b.httpOnly() && b.planner.Due(now) {
 				b.update()
 			}
+			b.expireBlocks(now)
 			b.feedWatchdog(now)
 		}
 	}
@@ -154,6 +157,7 @@ func (b *balancer) reconcile() error {
 		return nil
 	}
 	routes := b.network.Table()
+	b.planner.Guard(b.access.Policy())
 	next := b.planner.Build(view, routes, time.Now())
 	var err error
 	if next.Footprint != b.installed {

@@ -22,7 +22,7 @@ const httpPatience = 10 * time.Second
 func (b *balancer) httpOnly() bool { return b.engine == nil }
 
 func (b *balancer) prepareHTTP(*config.Config) error {
-	b.http = httptier.New(httptier.Options{Log: b.Log, Eject: b.pools.Eject, Inherit: b.predecessor.Take})
+	b.http = httptier.New(httptier.Options{Log: b.Log, Eject: b.pools.Eject, Inherit: b.predecessor.Take, Policy: b.access.Policy})
 	return nil
 }
 

@@ -108,6 +108,7 @@ func (b *balancer) adopt(cfg *config.Config) error {
 		return err
 	}
 	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.File, time.Now()
+	b.access.Configure(cfg.Access)
 	b.pools.Apply(cfg.Pools)
 	if !b.httpOnly() {
 		b.planner.Configure(cfg.Packets(), ephemeralPorts(), time.Now())

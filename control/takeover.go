@@ -89,6 +89,7 @@ func (b *balancer) takeOver() error {
 	if b.httpOnly() {
 		return b.takeOverHTTP()
 	}
+	b.planner.Guard(b.access.Policy())
 	first := b.planner.Build(b.pools.View(), b.network.Table(), time.Now())
 	b.network.Keep(first.Footprint.Backends)
 	b.engine.Publish(first.Snapshot)

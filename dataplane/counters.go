@@ -32,6 +32,14 @@ const (
 	dropTXFull
 	dropTXFailed
 	dropKernelRefused
+	dropBlocked
+	dropDeniedPrefix
+	dropDeniedCountry
+	dropUnlisted
+	dropSourceFlowLimit
+	dropServiceFlowLimit
+	dropSourcePacketLimit
+	dropServicePacketLimit
 	dropReasons
 )
 
@@ -56,6 +64,15 @@ var dropNames = [dropReasons]string{
 	dropTXFull:             "tx_ring_full",
 	dropTXFailed:           "tx_failed",
 	dropKernelRefused:      "kernel_refused",
+
+	dropBlocked:            "blocked",
+	dropDeniedPrefix:       "denied_prefix",
+	dropDeniedCountry:      "denied_country",
+	dropUnlisted:           "denied_unlisted",
+	dropSourceFlowLimit:    "source_flow_limit",
+	dropServiceFlowLimit:   "service_flow_limit",
+	dropSourcePacketLimit:  "source_packet_limit",
+	dropServicePacketLimit: "service_packet_limit",
 }
 
 // event is something notable that is not a drop.

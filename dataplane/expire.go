@@ -38,6 +38,9 @@ func (p *Pipeline) Expire() (more bool) {
 			p.counters.drops[dropFragmentIncomplete] += uint64(p.fragments.Expire(p.now))
 		}
 	}
+	if p.recheckFlows() {
+		return true
+	}
 	if s.owed < time.Second {
 		return false
 	}

@@ -24,6 +24,8 @@ func (p *Pipeline) icmp(f *Frame) drop {
 	f.from, f.hash = conntrack.FromClient, p.flows.Hash(&key)
 	if l == nil {
 		f.from = conntrack.FromBackend
+	} else if reason := p.admitError(f, l, key.Src); reason != none {
+		return reason
 	}
 	if flow, found := p.flows.Find(f.from, &key, f.hash); found {
 		return p.followError(&flow, f)

@@ -73,7 +73,7 @@ func (p *Pipeline) warm(flow *conntrack.Flow, f *Frame) {
 func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, hash uint64) (r offload.Rewrite, ok bool) {
 	l, id, key := p.snap.Listeners[flow.Service()], flow.Backend(), keyOf(flow, from)
 	switch state := flow.State(); {
-	case state != conntrack.Established && state != conntrack.Confirmed || p.hasEnded(flow):
+	case state != conntrack.Established && state != conntrack.Confirmed || p.hasEnded(flow) || l.Gate.LimitsPackets():
 		return r, false
 	case key.Proto == packet.TCP && (l.Proxy && flow.Edits().PrefacePending || *flow.Notes()&spliced != 0):
 		return r, false

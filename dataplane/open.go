@@ -19,6 +19,11 @@ func (p *Pipeline) open(f *Frame) drop {
 		return dropMartian
 	}
 	l := f.listener
+	if l.Gate != nil {
+		if reason := p.admit(f); reason != none {
+			return reason
+		}
+	}
 	midstream := f.Proto == packet.TCP && !f.TCP().Opens()
 	switch {
 	case midstream && l.Mode.Translates():
@@ -35,7 +40,7 @@ func (p *Pipeline) open(f *Frame) drop {
 		return p.forward(f)
 	case reason == dropNoBackend || reason == dropBackendsFull:
 		return p.refuse(f, reason)
-	case l.Mode.Translates():
+	case l.Mode.Translates() || reason.limitsFlows() && !midstream:
 		return reason
 	}
 	p.counters.events[eventStateless]++
@@ -45,6 +50,11 @@ func (p *Pipeline) open(f *Frame) drop {
 // create chooses a backend, and returns the new flow locked. If there is none,
 // it says why.
 func (p *Pipeline) create(f *Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, drop) {
+	if f.listener.Gate != nil {
+		if reason := p.admitFlow(f); reason != none {
+			return conntrack.Flow{}, conntrack.Full, reason
+		}
+	}
 	id, reason := p.pick(f, midstream)
 	if reason != none {
 		return conntrack.Flow{}, conntrack.Full, reason

@@ -74,6 +74,7 @@ type Pipeline struct {
 	evictedAt, seizeFailedAt time.Duration
 	sweep                    sweep
 	review                   review
+	recheck                  recheck
 	scratch                  scratch
 }
 
@@ -168,6 +169,8 @@ func (p *Pipeline) forward(f *Frame) drop {
 		}
 	}
 	switch {
+	case found && p.snap.Listeners[flow.Service()].Gate != nil:
+		return p.followGated(&flow, f)
 	case found:
 		return p.follow(&flow, f)
 	case f.from == conntrack.FromClient:

@@ -40,7 +40,7 @@ func (p *Pipeline) challenges(l *snapshot.Listener) bool {
 		return l.SYNProxy == snapshot.Always
 	}
 	room := p.census.capacity - p.census.lasting.Load()
-	return room > 0 && (p.census.opening.Load() >= min((room+1)/2, maxOpening) || p.now < p.evictedAt+pressureTime)
+	return room > 0 && (p.census.opening.Load() >= min((room+1)/2, maxOpening) || p.now < p.evictedAt+pressureTime || l.Gate.Strained(p.now))
 }
 
 // challenge answers a SYN with a cookie.

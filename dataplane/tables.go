@@ -77,6 +77,7 @@ func (t *Tables) Pipeline(worker int, out Output) *Pipeline {
 		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond), cookies: newLimiter(cookiesPerSecond),
 		evictedAt: -pressureTime,
 	}
+	p.recheck.workers = int32(len(t.counters.Items))
 	if p.cache = t.Cache; p.cache != nil {
 		slots, workers := p.cache.Slots(), len(t.counters.Items)
 		p.review.first, p.review.end = slots*worker/workers, slots*(worker+1)/workers

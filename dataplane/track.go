@@ -90,7 +90,7 @@ func (p *Pipeline) outlived(flow *conntrack.Flow, f *Frame) bool {
 
 // hasEnded reports whether the control plane has called time on the flow.
 func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
-	return p.snap.Backends[flow.Backend()].Fate == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended
+	return p.snap.Backends[flow.Backend()].Fate == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended || p.denial(flow) != none
 }
 
 // end removes a locked flow. If the control plane cut an open connection

@@ -45,6 +45,8 @@ func (p *Pipeline) dispatch(f *Frame) drop {
 func (p *Pipeline) reassemble(f *Frame) drop {
 	if !p.isRemote(f.Src) {
 		return dropMartian
+	} else if p.blocksFragment(f) {
+		return dropBlocked
 	}
 	whole := &p.scratch.whole
 	result := p.fragments.Add(&f.Packet, &whole.Packet, p.now)

@@ -42,6 +42,7 @@ func execute(ctx context.Context) int {
 		upgradeCommand(), cleanupCommand(), backendCommand(), demoCommand(), versionCommand())
 	root.AddCommand(rollbackCommand(), doctorCommand(), importCommand(), manualCommand())
 	root.AddCommand(flowsCommand(), explainCommand(), traceCommand())
+	root.AddCommand(blockCommand(), unblockCommand(), blocksCommand())
 	// Whatever fails before a command's own work begins is a usage error.
 	began := false
 	watchBeginning(root, &began)

@@ -14,6 +14,8 @@ import (
 	"path/filepath"
 	"syscall"
 	"time"
+
+	"example.com/fwd/internal/access"
 )
 
 // The routes.
@@ -28,6 +30,7 @@ const (
 
 // Balancer is what the socket gives access to.
 type Balancer interface {
+	Blocker
 	Changer
 	Inspector
 	Status() (Status, error)
@@ -50,7 +53,8 @@ type refusal struct {
 }
 
 type reply interface {
-	changeReply | Status | ConfigState | Upgrade | []Backend | Explanation
+	access.Block | []access.Block |
+		changeReply | Status | ConfigState | Upgrade | []Backend | Explanation
 }
 
 // Server is the admin socket.
@@ -133,6 +137,7 @@ func (s *Server) Serve(b Balancer) {
 	if s.Rest != nil {
 		mux.Handle("GET /", s.Rest)
 	}
+	serveBlocks(mux, b)
 	s.http.Handler, s.http.ReadHeaderTimeout = mux, 10*time.Second
 	go func() { _ = s.http.Serve(s.listener) }() // it ends when Close closes the listener
 }

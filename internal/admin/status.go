@@ -14,6 +14,7 @@ type Status struct {
 	Interfaces []Interface `json:"interfaces"`
 	Workers    []Worker    `json:"workers"`
 	Flows      Flows       `json:"flows"`
+	Access     Access      `json:"access"`
 	Services   []Service   `json:"services"`
 	Pools      []Pool      `json:"pools"`
 	// Drops counts dropped frames by reason. Reasons at zero are left out.

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"time"
 
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/quiclb"
 )
 
@@ -20,6 +21,7 @@ type Position struct {
 type Config struct {
 	Dataplane Dataplane
 	Admin     Admin
+	Access    access.Config
 	StateDir  string
 	Pools     []Pool    // sorted by name
 	Services  []Service // sorted by name

@@ -69,6 +69,7 @@ func (d *decoder) config(root *node) *Config {
 	d.servicesFaulty = d.faults > before || len(services) == 0
 	d.crossCheck(cfg.Dataplane.SNAT, pools, services)
 
+	cfg.Access = d.accessOf(top, serviceFields, services)
 	for _, p := range pools {
 		cfg.Pools = append(cfg.Pools, p.Pool)
 	}

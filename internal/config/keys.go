@@ -4,7 +4,7 @@ import "slices"
 
 // The keys that each mapping accepts.
 var (
-	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version"}
+	topKeys       = slices.Concat([]string{"dataplane", "pools", "services", "admin", "state_dir", "version", "geoip_database"}, ruleKeys)
 	adminKeys     = []string{"socket", "listen"}
 	dataplaneKeys = []string{
 		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
@@ -12,7 +12,7 @@ var (
 	}
 	timeoutKeys       = []string{"half_open", "established", "closing", "udp"}
 	serviceKeys       = slices.Concat(sharedServiceKeys, httpServiceKeys)
-	sharedServiceKeys = []string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol", "syn_proxy", "quic"}
+	sharedServiceKeys = slices.Concat([]string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol", "syn_proxy", "quic", "rate_limits"}, ruleKeys)
 	poolKeys          = []string{
 		"backends", "policy", "table_size", "drain_timeout", "slow_start", "panic_threshold",
 		"resolve_interval", "persistence", "passive", "health", "http",
@@ -47,6 +47,8 @@ var sections = []keyedSection{
 	{"dataplane.timeouts", timeoutKeys},
 	{"a service", sharedServiceKeys},
 	{"a service's quic", quicKeys},
+	{"a service's rate_limits", rateLimitKeys},
+	{"a rate limit", bucketKeys},
 	{"a pool", poolKeys},
 	{"a backend", backendKeys},
 	{"a pool's persistence", persistenceKeys},

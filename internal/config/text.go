@@ -24,17 +24,11 @@ func readSource(r *report, data []byte) (source, bool) {
 		r.addf(0, "%v", errTooLarge)
 		return source{}, false
 	}
-	if enc := wideEncoding(data); enc != nil {
-		decoded, err := enc.NewDecoder().Bytes(data)
-		if err != nil || bytes.ContainsRune(decoded, utf8.RuneError) {
-			r.addf(1, "the file is damaged UTF-16 or UTF-32, or is cut off; save it again as UTF-8")
-			return source{}, false
-		}
-		data = decoded
+	text, ok := plainText(data)
+	if !ok {
+		r.addf(1, "the file is damaged UTF-16 or UTF-32, or is cut off; save it again as UTF-8")
+		return source{}, false
 	}
-	text := strings.TrimLeft(string(data), "\uFEFF")
-	text = strings.TrimSuffix(text, "\x1a") // the end-of-file mark of DOS tools
-	text = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(text)
 
 	src := source{respaced: map[int]bool{}}
 	isJSON := strings.HasPrefix(strings.TrimSpace(text), "{")
@@ -57,6 +51,20 @@ func readSource(r *report, data []byte) (source, bool) {
 	// The YAML scanner loses a last token that no line break follows.
 	src.text = strings.TrimSuffix(out.String(), "\n") + "\n"
 	return src, r.faults == 0
+}
+
+// plainText gives UTF-8 without a byte-order mark, with one kind of line break.
+func plainText(data []byte) (string, bool) {
+	if enc := wideEncoding(data); enc != nil {
+		decoded, err := enc.NewDecoder().Bytes(data)
+		if err != nil || bytes.ContainsRune(decoded, utf8.RuneError) {
+			return "", false
+		}
+		data = decoded
+	}
+	text := strings.TrimLeft(string(data), "\uFEFF")
+	text = strings.TrimSuffix(text, "\x1a") // the end-of-file mark of DOS tools
+	return strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(text), true
 }
 
 // wideEncoding detects UTF-16 and UTF-32 as YAML 1.2 section 5.2 does: by a

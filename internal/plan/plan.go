@@ -10,6 +10,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
@@ -50,6 +51,8 @@ type Planner struct {
 	tables    *dataplane.Tables
 	cfg       *config.Config
 	ephemeral PortRange
+	policy    *access.Policy
+	rules     *snapshot.Rules
 
 	listeners listeners
 	members   []member // by ID
@@ -90,6 +93,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 		a.Own, a.Local = true, true
 	}
 	p.addListeners(snap, addresses, view)
+	p.addGates(snap)
 	p.addQUIC(snap, plan)
 	plan.crossing = findCrossingSources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
 	p.followMembers(view)

@@ -104,6 +104,9 @@ func (f *frame) summary() (rows []row) {
 	if len(s.Workers) > 0 || len(s.Drops) > 0 {
 		add("drops", dropTone, f.counts(s.Drops, f.before.Drops)...)
 	}
+	if a := s.Access; a != (admin.Access{}) {
+		add("access", normal, fmt.Sprint("prefixes ", a.Prefixes), fmt.Sprint("country networks ", a.CountryNetworks), fmt.Sprint("blocks ", a.Blocks))
+	}
 	if len(s.Events) > 0 {
 		add("events", normal, f.counts(s.Events, f.before.Events)...)
 	}

@@ -5,10 +5,12 @@ package simulate
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"time"
 
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/plan"
@@ -43,6 +45,8 @@ type Balancer struct {
 	network  Network
 	known    []config.Pool // of every configuration so far
 	stateDir string
+	access   *access.Keeper
+	cfg      *config.Config
 	pools    *pool.Manager
 	planner  *plan.Planner
 }
@@ -60,6 +64,7 @@ func New(options Options) (*Balancer, error) {
 	}
 	b.Cache, b.planner = options.Cache, plan.New(b.Tables)
 	if b.stateDir, err = os.MkdirTemp("", "fwd-simulate-"); err == nil {
+		b.access = access.NewKeeper(b.stateDir)
 		b.pools, err = pool.New(pool.Options{StateDir: b.stateDir})
 	}
 	if err == nil {
@@ -92,6 +97,14 @@ func (b *Balancer) Reload(text string) error {
 	return b.adopt(cfg)
 }
 
+// Block is `fwd block`.
+func (b *Balancer) Block(prefix netip.Prefix) error {
+	if _, err := b.access.Block(prefix, 0, time.Now()); err != nil {
+		return err
+	}
+	return b.adopt(b.cfg)
+}
+
 var errRealNetwork = errors.New("health checks and DNS names would use the real network; leave them out")
 
 func parse(text string) (*config.Config, error) {
@@ -118,6 +131,9 @@ func (b *Balancer) adopt(cfg *config.Config) error {
 		return err
 	}
 	b.planner.Configure(cfg, ephemeralPorts, time.Now())
+	b.cfg = cfg
+	b.access.Configure(cfg.Access)
+	b.planner.Guard(b.access.Policy())
 	b.pools.Apply(cfg.Pools)
 	view := b.pools.View()
 	b.Snapshot = b.planner.Build(view, routes, time.Now()).Snapshot

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
@@ -37,6 +38,8 @@ type Snapshot struct {
 	// Ending is set if any listener or backend has ended, so that a sweep must
 	// look at every flow.
 	Ending bool
+	// Rules is nil unless some listener has a Gate.
+	Rules *Rules
 }
 
 // Mode is how a packet reaches its backend.
@@ -78,6 +81,7 @@ type Listener struct {
 	Ended bool
 	// Picker is nil once the listener has left the configuration.
 	Picker   *balance.Picker
+	Gate     *access.Gate // nil unless it has rules or limits
 	Timeouts conntrack.Timeouts
 	QUIC     *QUIC // nil unless it routes by connection ID
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"os/exec"
 	"strings"
@@ -34,6 +35,8 @@ type FwdOptions struct {
 	Capacity int
 	// Wrapper is a command that execs `fwd run`.
 	Wrapper []string
+	// ServiceKeys are added to the service.
+	ServiceKeys site.Keys
 }
 
 // Name is the contender's name.
@@ -93,6 +96,7 @@ func NewFwd(ctx context.Context, setup Setup, o FwdOptions) (*Fwd, error) {
 	if o.Offload {
 		f.Config.Dataplane["offload"] = true
 	}
+	maps.Copy(f.Config.Services["bench"], o.ServiceKeys)
 	_, err := build(o.Name(), setup, o.Mode, func(r *Rig) error {
 		f.Rig = r
 		if err := f.start(ctx, o); err != nil || setup.Pktgen {

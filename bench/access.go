@@ -1,0 +1,104 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"example.com/fwd/bench/internal/report"
+	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/internal/lab/site"
+)
+
+const (
+	listedPrefixes  = 100_000
+	columnOfNoRules = "of_no_rules"
+)
+
+// access measures what a long list costs.
+func (b *bench) access(ctx context.Context, table *report.Table) error {
+	table.Title = "Closed loop with access rules"
+	table.Columns = []report.Column{
+		{Key: columnMpps, Heading: "Mpps", Decimals: 2}, {Key: columnOfNoRules, Heading: "of fwd without rules", Decimals: 3},
+	}
+	table.Method = fmt.Sprintf("The closed loop, with %d random IPv4 prefixes in the service's lists. Half are denied, and lie anywhere.\n"+
+		"Half are allowed, and lie among the clients, so that a lookup goes to the bottom of the tree.", listedPrefixes)
+	dir, err := os.MkdirTemp("", "fwd-bench-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	allow, deny := filepath.Join(dir, "allow"), filepath.Join(dir, "deny")
+	if err := errors.Join(writeList(allow, amongClients), writeList(deny, awayFromClients)); err != nil {
+		return err
+	}
+	rules := site.Keys{"allow_file": allow, "deny_file": deny, "unlisted": "allow"}
+	for _, flows := range b.flowsOr(200_000, rig.NewFlows) {
+		for _, mode := range b.modes {
+			b.say("%s, %s: %s", table.Name, caseName(flows), mode)
+			if err := noteUnavailable(table, b.compareRules(ctx, table, flows, mode, rules)); err != nil {
+				return fmt.Errorf("%s: %w", caseName(flows), err)
+			}
+		}
+	}
+	return nil
+}
+
+func amongClients(random *rand.Rand) netip.Prefix {
+	return netip.PrefixFrom(wire.Client(random.Uint32()), 28+random.IntN(5)).Masked()
+}
+
+func awayFromClients(random *rand.Rand) netip.Prefix {
+	for {
+		n := random.Uint32()
+		if first := byte(n >> 24); first != wire.Client(0).As4()[0] {
+			return netip.PrefixFrom(netip.AddrFrom4([4]byte{first, byte(n >> 16), byte(n >> 8), byte(n)}), 20+random.IntN(13)).Masked()
+		}
+	}
+}
+
+func writeList(path string, draw func(*rand.Rand) netip.Prefix) error {
+	var text strings.Builder
+	for random, seen := rand.New(rand.NewPCG(1, 1)), map[netip.Prefix]bool{}; len(seen) < listedPrefixes/2; {
+		if prefix := draw(random); !seen[prefix] {
+			seen[prefix] = true
+			fmt.Fprintln(&text, prefix)
+		}
+	}
+	return os.WriteFile(path, []byte(text.String()), 0o600)
+}
+
+func (b *bench) compareRules(ctx context.Context, table *report.Table, flows int, mode wire.Rewrite, rules site.Keys) (err error) {
+	var fwds []*rig.Fwd
+	for _, keys := range []site.Keys{nil, rules} {
+		fwd, startErr := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows}, rig.FwdOptions{Binary: b.fwd, Mode: mode, ServiceKeys: keys})
+		if startErr != nil {
+			return startErr
+		}
+		defer func() { err = errors.Join(err, fwd.Close()) }()
+		fwds = append(fwds, fwd)
+	}
+	if status, err := fwds[1].Status(ctx); err != nil {
+		return err
+	} else if status.Access.Prefixes != listedPrefixes {
+		return fmt.Errorf("fwd holds %d prefixes", status.Access.Prefixes)
+	}
+	rates, err := interleave(b.rounds, fwds, func(f *rig.Fwd) (float64, error) { return f.Measure(ctx, b.slice) })
+	if err != nil {
+		return err
+	}
+	for _, fwd := range fwds {
+		if _, err := fwd.Audit(ctx); err != nil {
+			return err
+		}
+	}
+	figures := table.Add(caseName(flows), fwds[1].Name)
+	figures[columnMpps], figures[columnOfNoRules] = figureOf(rates[1], millions), report.Ratio(rates[1], rates[0])
+	return nil
+}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/admin"
+)
+
+func onePrefix(cmd *cobra.Command, args []string) error {
+	if err := cobra.ExactArgs(1)(cmd, args); err != nil {
+		return err
+	}
+	args[0] = strings.TrimSpace(args[0])
+	if _, err := access.ParsePrefix(args[0]); err != nil {
+		return fmt.Errorf("%.120q %w", args[0], err)
+	}
+	return nil
+}
+
+func blockCommand() *cobra.Command {
+	var (
+		client  admin.Client
+		lasting time.Duration
+		asJSON  bool
+	)
+	cmd := &cobra.Command{
+		Use:   "block PREFIX",
+		Short: "Refuse an address or prefix on every service, and end its flows",
+		Args:  onePrefix,
+		PreRunE: func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flags().Changed("for") && lasting <= 0 {
+				return errors.New("--for must be above zero; leave it out to block until `fwd unblock`")
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			block, err := client.Block(cmd.Context(), args[0], lasting)
+			return present(block, err, asJSON, func(block access.Block) { fmt.Println(block.Prefix, "is blocked until", endOf(block)) })
+		},
+	}
+	socketFlag(cmd, &client)
+	jsonFlag(cmd, &asJSON)
+	cmd.Flags().DurationVar(&lasting, "for", 0, "how long, such as 90s or 1h (default: until unblocked)")
+	return cmd
+}
+
+func endOf(block access.Block) string {
+	if block.Until.IsZero() {
+		return "unblocked"
+	}
+	return fmt.Sprintf("%s (%s left)", block.Until.Local().Format(time.RFC3339), max(time.Until(block.Until), 0).Round(time.Second))
+}
+
+func unblockCommand() *cobra.Command {
+	var (
+		client admin.Client
+		asJSON bool
+	)
+	cmd := &cobra.Command{
+		Use:   "unblock PREFIX",
+		Short: "Undo a block",
+		Args:  onePrefix,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			block, err := client.Unblock(cmd.Context(), args[0])
+			return present(block, err, asJSON, func(block access.Block) { fmt.Println("lifted the block of", block.Prefix) })
+		},
+	}
+	socketFlag(cmd, &client)
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func blocksCommand() *cobra.Command {
+	var (
+		client admin.Client
+		asJSON bool
+	)
+	cmd := &cobra.Command{
+		Use:   "blocks",
+		Short: "List the blocks",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			blocks, err := client.Blocks(cmd.Context())
+			return present(blocks, err, asJSON, printBlocks)
+		},
+	}
+	socketFlag(cmd, &client)
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func printBlocks(blocks []access.Block) {
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "PREFIX\tSINCE\tUNTIL")
+	for _, block := range blocks {
+		fmt.Fprintf(table, "%s\t%s\t%s\n", block.Prefix, block.Since.Local().Format(time.RFC3339), endOf(block))
+	}
+	_ = table.Flush() // it fails only if nobody reads
+}

@@ -1,0 +1,146 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"example.com/fwd/internal/access/accesstest"
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// clientAt gives the client's host one more address in its subnet.
+func (r *rig) clientAt(n byte) backend.Client {
+	r.t.Helper()
+	addr := site.ClientNet.Host(n)[r.family]
+	r.check(r.Client.AddAddress(site.FirstLink, netip.PrefixFrom(addr, site.ClientNet[r.family].Bits())))
+	return backend.Client{Host: r.Client.Host, Source: netip.AddrPortFrom(addr, 0)}
+}
+
+// expectUnanswered fails unless a new flow gets no answer, for this reason.
+func (r *rig) expectUnanswered(client backend.Client, protocol, reason string) {
+	r.t.Helper()
+	before := r.status().Drops[reason]
+	client.Timeout = r.impatientClient().Timeout
+	if _, err := client.Open(r.t.Context(), protocol, r.echo()); !os.IsTimeout(err) {
+		r.t.Fatalf("%s from %s: %v, want no answer", protocol, client.Source.Addr(), err)
+	}
+	r.awaitStatus("a drop as "+reason, func(s admin.Status) bool { return s.Drops[reason] > before })
+}
+
+func (r *rig) expectCutOff(flow *backend.Flow) {
+	r.t.Helper()
+	if err := flow.Echo(); !errors.Is(err, syscall.ECONNRESET) {
+		r.t.Fatalf("a connection of a refused client: %v, want a reset", err)
+	}
+}
+
+// intoCache makes flows busy until the XDP program forwards them.
+func (r *rig) intoCache(flows ...*backend.Flow) {
+	r.t.Helper()
+	entries := len(flows)
+	if r.Mode == site.NAT {
+		entries *= 2
+	}
+	r.awaitStatus("cached flows", func(s admin.Status) bool {
+		for range 8 {
+			r.expectAlive(flows...)
+		}
+		return s.Flows.Offloaded >= entries
+	})
+}
+
+func (r *rig) say(args ...string) string {
+	r.t.Helper()
+	said, err := r.fwd.Command(r.t.Context(), args...)
+	r.check(err)
+	return said
+}
+
+func TestRulesAdmitByLongestPrefixAndByCountry(t *testing.T) {
+	each(t, []site.Mode{site.FullNAT}, site.Options{}, func(t *testing.T, r *rig) {
+		stranger, friend, subnet := r.clientAt(30), r.clientAt(31), site.ClientNet[r.family].String()
+		r.start()
+		early, kept := r.openFrom(stranger, "tcp", r.echo()), r.openFrom(friend, "tcp", r.echo())
+
+		var list strings.Builder
+		for n := range 100_000 {
+			fmt.Fprintf(&list, "11.%d.%d.%d\n", n>>16, n>>8&255, n&255)
+		}
+		r.config.More = site.Keys{"deny_file": accesstest.File(t, list.String()+subnet), "allow": friend.Source.Addr().String(), "unlisted": "allow"}
+		r.reload()
+		r.expectCutOff(early)
+		r.expectUnanswered(stranger, "tcp", "denied_prefix")
+		r.expectAlive(kept, r.openFrom(friend, "udp", r.echo()))
+		if got := r.status().Access.Prefixes; got != 100_002 {
+			t.Errorf("the status shows %d prefixes", got)
+		}
+
+		r.config.More["deny_file"] = accesstest.File(t, "10.0.0.0/8\nnonsense\n")
+		r.check(r.fwd.WriteConfig(r.config))
+		r.expectRefusedReload("line 2", "nonsense")
+		r.expectUnanswered(stranger, "udp", "denied_prefix")
+
+		r.config.More = site.Keys{"geoip_database": accesstest.Countries(t, map[string]string{subnet: "DE"})}
+		r.config.Services["udp-echo"]["deny_countries"] = "DE"
+		r.config.Services["tcp-echo"]["allow"] = friend.Source.Addr().String()
+		r.reload()
+		r.expectUnanswered(friend, "udp", "denied_country")
+		r.expectUnanswered(stranger, "tcp", "denied_unlisted")
+		r.expectAlive(kept)
+		_, err := stranger.Who(t.Context(), r.web())
+		r.check(err)
+	})
+}
+
+func TestABlockEndsFlowsInTheCacheToo(t *testing.T) {
+	each(t, []site.Mode{site.NAT, site.DSR}, site.Options{Offload: true}, func(t *testing.T, r *rig) {
+		bad, good := r.clientAt(30), r.clientAt(31)
+		r.start()
+		stream, datagrams, kept := r.openFrom(bad, "tcp", r.echo()), r.openFrom(bad, "udp", r.echo()), r.openFrom(good, "udp", r.echo())
+		r.intoCache(stream, datagrams, kept)
+
+		expectText(t, r.say("block", bad.Source.Addr().String(), "--for", "1h"), "is blocked until", "left")
+		_, err := datagrams.Conn.Write([]byte("too late"))
+		r.check(err)
+		r.awaitStatus("one flow and a drop", func(s admin.Status) bool { return s.Flows.Tracked == 1 && s.Drops["blocked"] > 0 })
+		r.expectCutOff(stream)
+		r.expectAlive(kept)
+
+		r.say("unblock", bad.Source.Addr().String())
+		r.expectAlive(r.openFrom(bad, "tcp", r.echo()))
+	})
+}
+
+func TestBlocksOutliveTheProcessAndRunOut(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
+	client, subnet := r.clientAt(30), site.ClientNet[r.family].String()
+	r.start()
+	r.say("block", subnet, "--for", "1h")
+	r.upgrade()
+	r.expectUnanswered(client, "tcp", "blocked")
+	r.kill()
+	r.start()
+	r.expectUnanswered(client, "tcp", "blocked")
+	expectText(t, r.say("blocks"), subnet, "left")
+	expectText(t, r.say("status"), "blocks 1")
+
+	for command, want := range map[string]int{"block 10.0.0.1/8": 2, "block 10.0.0.1 --for 0": 2, "block 10.0.0.1 --for 1": 2, "block": 2, "unblock 10.0.0.1": 1} {
+		if _, err := r.fwd.Command(t.Context(), strings.Fields(command)...); exitCode(t, err) != want {
+			t.Errorf("fwd %s: %v, want exit %d", command, err, want)
+		}
+	}
+
+	r.say("block", subnet, "--for", "300ms")
+	labtest.Eventually(t, r.probe)
+	if listed := r.say("blocks", "--json"); strings.TrimSpace(listed) != "[]" {
+		t.Errorf("still listed: %s", listed)
+	}
+}

@@ -1,0 +1,60 @@
+package e2e
+
+import (
+	"net/netip"
+	"testing"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/site"
+)
+
+// hourly earns no token while a test runs.
+func hourly(burst int) site.Keys { return site.Keys{"rate": "1/h", "burst": burst} }
+
+func TestNewFlowsAreLimitedPerSourceAndPerService(t *testing.T) {
+	each(t, []site.Mode{site.DSR}, site.Options{}, func(_ *testing.T, r *rig) {
+		r.config.Services["tcp-echo"]["rate_limits"] = site.Keys{"flows_per_source": hourly(2)}
+		r.config.Services["udp-echo"]["rate_limits"] = site.Keys{"flows": hourly(2)}
+		heavy, neighbour := r.clientAt(30), r.clientAt(31)
+		r.start()
+		for protocol, reason := range map[string]string{"tcp": "source_flow_limit", "udp": "service_flow_limit"} {
+			first, second := r.openFrom(heavy, protocol, r.echo()), r.openFrom(heavy, protocol, r.echo())
+			r.reload() // which refills nothing
+			r.expectUnanswered(heavy, protocol, reason)
+			r.expectAlive(first, second)
+		}
+		if r.family == site.IPv4 {
+			r.openFrom(neighbour, "tcp", r.echo())
+		} else {
+			r.expectUnanswered(neighbour, "tcp", "source_flow_limit") // it shares the /64
+		}
+	})
+}
+
+func TestAPacketLimitHoldsForACachedFlowAndThroughForgedSources(t *testing.T) {
+	const burst, forged = 20, 500
+	r := newRig(t, site.Options{Mode: site.NAT, Offload: true}, site.IPv4)
+	heavy, newcomer := r.clientAt(30), r.clientAt(31)
+	r.start()
+	flow := r.openFrom(heavy, "udp", r.echo())
+	r.intoCache(flow)
+	r.config.Services["udp-echo"]["rate_limits"] = site.Keys{"packets_per_source": hourly(burst), "max_sources": 64}
+	r.reload()
+	for range burst {
+		r.expectAlive(flow)
+	}
+	exceed := func() {
+		_, err := flow.Conn.Write([]byte("one too many"))
+		r.check(err)
+	}
+	r.expectDropped("source_packet_limit", 1, exceed)
+
+	w := r.wire()
+	for n := range forged {
+		source := netip.AddrFrom4([4]byte{198, 18, byte(n >> 8), byte(n)})
+		w.inject(r.udpPacket(crafted{from: netip.AddrPortFrom(source, 4000), to: r.echo()}, nil))
+	}
+	r.awaitStatus("the forged flows", func(s admin.Status) bool { return s.Flows.Tracked == 1+forged })
+	r.expectDropped("source_packet_limit", 1, exceed)
+	r.expectAlive(r.openFrom(newcomer, "udp", r.echo()))
+}

@@ -1,0 +1,220 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+
+	"example.com/fwd/internal/access"
+)
+
+// Limits on access rules.
+const (
+	MaxPrefixes     = 2_000_000 // in all lists; a file counts once
+	MaxListFiles    = 16        // for one key
+	MaxDatabaseSize = 512 << 20
+)
+
+// ruleKeys stand at the top level and in a service.
+var ruleKeys = []string{"allow", "deny", "allow_file", "deny_file", "allow_countries", "deny_countries", "unlisted"}
+
+// accessDecoder reads the rules and limits of all scopes.
+type accessDecoder struct {
+	*decoder
+	files     map[string]*access.List // nil for a faulty one
+	countries map[access.Country]field
+	prefixes  int
+	sources   int
+}
+
+// accessOf takes the services as they are written and as they were decoded, in one order.
+func (d *decoder) accessOf(top section, fields []namedField, services []*draftService) (cfg access.Config) {
+	a := accessDecoder{decoder: d, files: map[string]*access.List{}, countries: map[access.Country]field{}}
+	cfg.Global = a.rules(top)
+	for i, f := range fields {
+		s := section{field: f.field}
+		service := access.Service{Rules: a.rules(s), Limits: a.rateLimits(s.get("rate_limits"), services[i].Mode)}
+		if service == (access.Service{}) {
+			continue
+		} else if cfg.Services == nil {
+			cfg.Services = map[string]access.Service{}
+		}
+		cfg.Services[f.name] = service
+	}
+	cfg.Atlas, cfg.Prefixes = a.atlas(top.get("geoip_database")), a.prefixes
+	return cfg
+}
+
+// rules returns nil for a scope that has none.
+func (a *accessDecoder) rules(s section) *access.Rules {
+	before := a.faults
+	deny := a.inline(s.get("deny"), nil)
+	allow := a.inline(s.get("allow"), deny)
+	r := &access.Rules{Deny: append(deny, a.listFiles(s.get("deny_file"))...), Allow: append(allow, a.listFiles(s.get("allow_file"))...)}
+	r.DenyCountries = a.countryList(s.get("deny_countries"), nil)
+	r.AllowCountries = a.countryList(s.get("allow_countries"), r.DenyCountries)
+
+	unlisted := s.get("unlisted")
+	r.DenyUnlisted = choose(unlisted, "allow", "allow", "deny") == "deny"
+	allows, denies := len(r.Allow)+len(r.AllowCountries), len(r.Deny)+len(r.DenyCountries)
+	switch {
+	case a.faults > before:
+	case unlisted.given() && r.DenyUnlisted:
+	case unlisted.given() && denies == 0:
+		unlisted.refuse("has no effect where nothing is denied", "add a deny rule, or remove it")
+	case unlisted.given():
+	case allows+denies == 0:
+		return nil
+	case allows == 0 || denies == 0:
+		r.DenyUnlisted = denies == 0
+	case allows == len(allow) && denies == len(deny):
+		r.DenyUnlisted = !deny[0].Covers(allow[0])
+	default: // a new edition of a file must not turn a list of exceptions into the only way in
+		a.addf(s.line, "%s both allows and denies, with a list file or by country, so the fate of other clients is open; add unlisted: allow or unlisted: deny", s.key)
+	}
+	return r
+}
+
+// inline returns no list, or one.
+func (a *accessDecoder) inline(f field, denied []*access.List) []*access.List {
+	items := f.list()
+	if f.key == "allow" { // an empty one could mean everybody or nobody
+		items = f.filledList("prefix")
+	}
+	if len(items) == 0 {
+		return nil
+	}
+	list := access.NewList(a.file)
+	for _, item := range items {
+		text, ok := item.word("a prefix such as 203.0.113.0/24")
+		if !ok {
+			continue
+		}
+		if prefix, err := access.ParsePrefix(text); err != nil {
+			a.addf(item.line, "%s %s %v", f.key, quote(text), err)
+		} else if denied != nil && denied[0].Has(prefix) {
+			item.refuse("is denied too", "remove one of the two")
+		} else {
+			list.Add(prefix, item.line)
+		}
+	}
+	a.count(f, list)
+	return []*access.List{list}
+}
+
+func (a *accessDecoder) count(f field, list *access.List) {
+	if a.prefixes += list.Len(); a.prefixes > MaxPrefixes && a.prefixes-list.Len() <= MaxPrefixes {
+		a.addf(f.line, "the lists have more than %d prefixes in all; merge or remove some", MaxPrefixes)
+	}
+}
+
+func (a *accessDecoder) listFiles(f field) (lists []*access.List) {
+	items := f.filledList("file")
+	if len(items) > MaxListFiles {
+		a.addf(f.line, "%s names %d files; the limit is %d, so join some", f.key, len(items), MaxListFiles)
+		return nil
+	}
+	for _, item := range items {
+		path := a.path(item, "")
+		list, known := a.files[path]
+		if !known && path != "" && a.prefixes <= MaxPrefixes {
+			list = a.listFile(item, path)
+			a.files[path] = list
+		}
+		if list == nil {
+			a.faults++ // it was reported where it was first named
+		} else if lists = append(lists, list); list.Len() == 0 && f.key == "allow_file" {
+			item.refuse("has no prefix", "check that it is not cut off")
+		}
+	}
+	return lists
+}
+
+func (a *accessDecoder) listFile(f field, path string) *access.List {
+	data, err := readFile(path, pipeTimeout)
+	if err != nil {
+		a.addf(f.line, "%s %s: %v", f.key, quote(path), err)
+		return nil
+	}
+	text, ok := plainText(data)
+	if !ok {
+		a.addf(f.line, "%s %s is damaged UTF-16 or UTF-32, or is cut off; save it again as UTF-8", f.key, quote(path))
+		return nil
+	}
+	list, fault := access.ReadList(path, text)
+	if fault != nil {
+		a.addf(f.line, "%s %s, line %d: %s %v", f.key, quote(path), fault.Line, quote(fault.Text), fault.Err)
+		return nil
+	}
+	a.count(f, list)
+	return list
+}
+
+func (a *accessDecoder) countryList(f field, denied []access.Country) (countries []access.Country) {
+	const form = "a two-letter ISO 3166 code such as DE"
+	for _, item := range f.filledList("country") {
+		text, given := item.word(form)
+		country, ok := access.ParseCountry(text)
+		switch {
+		case !given || slices.Contains(countries, country):
+		case !ok:
+			item.refuse("is not a country code", "write "+form)
+		case slices.Contains(denied, country):
+			item.refuse("is denied too", "remove one of the two")
+		default:
+			countries, a.countries[country] = append(countries, country), item
+		}
+	}
+	return countries
+}
+
+func (a *accessDecoder) atlas(f field) *access.Atlas {
+	wanted, path := map[access.Country]bool{}, a.path(f, "")
+	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y access.Country) int { return a.countries[x].line - a.countries[y].line })
+	for _, country := range byLine {
+		wanted[country] = true
+	}
+	switch {
+	case !f.given() && len(wanted) > 0:
+		first := a.countries[byLine[0]]
+		a.addf(first.line, "%s needs a database; add geoip_database at the top level, with the path of an .mmdb file", first.key)
+	case path != "" && len(wanted) == 0 && a.faults == 0:
+		a.addf(f.line, "geoip_database has no effect without allow_countries or deny_countries; add one, or remove it")
+	}
+	if path == "" || len(wanted) == 0 {
+		return nil
+	}
+	atlas, err := readAtlas(path, wanted)
+	if err != nil {
+		a.addf(f.line, "geoip_database %s: %v", quote(path), err)
+		return nil
+	}
+	for _, country := range byLine {
+		if !atlas.Has(country) {
+			a.countries[country].refuse("has no network in the database", "check the code (the United Kingdom is GB), and that the database is one of countries")
+		}
+	}
+	return atlas
+}
+
+func readAtlas(path string, wanted map[access.Country]bool) (*access.Atlas, error) {
+	switch info, err := os.Stat(path); {
+	case err != nil:
+		return nil, readError(err)
+	case !info.Mode().IsRegular():
+		return nil, errors.New("this is not a regular file; name an .mmdb file")
+	case info.Size() > MaxDatabaseSize:
+		return nil, fmt.Errorf("the file is larger than the limit of %d MiB; use a database of countries alone", MaxDatabaseSize>>20)
+	}
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, readError(err)
+	}
+	atlas, err := access.ReadAtlas(data, wanted)
+	if err != nil {
+		return nil, fmt.Errorf("%s; name a whole, unpacked database in MaxMind's format", quote(err.Error()))
+	}
+	return atlas, nil
+}

@@ -1,0 +1,93 @@
+package config
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"example.com/fwd/internal/access"
+)
+
+// Limits on rate limits.
+const (
+	MaxRate        = 10_000_000 // for one unit of time, and for a burst
+	MaxRefillTime  = 24 * time.Hour
+	MaxSources     = 1 << 24 // of all limits per source
+	defaultSources = 1 << 16
+	leastSources   = 64
+	rateForm       = "a rate such as 100/s, 600/m or 50/h"
+)
+
+var (
+	rateLimitKeys = []string{"flows_per_source", "packets_per_source", "flows", "packets", "max_sources"}
+	bucketKeys    = []string{"rate", "burst"}
+	rateUnits     = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}
+)
+
+func (a *accessDecoder) rateLimits(f field, mode Mode) access.Limits {
+	before, s := a.faults, f.section(rateLimitKeys)
+	limits := access.Limits{
+		Flows:   access.Limit{PerSource: s.get("flows_per_source").tokenBucket(), InAll: s.get("flows").tokenBucket()},
+		Packets: access.Limit{PerSource: s.get("packets_per_source").tokenBucket(), InAll: s.get("packets").tokenBucket()},
+	}
+	if mode == ModeHTTP {
+		s.forbid("when the mode is http", "packets", "packets_per_source")
+	}
+	tables := 0
+	for _, limit := range []access.Limit{limits.Flows, limits.Packets} {
+		if limit.PerSource != (access.Rate{}) {
+			tables++
+		}
+	}
+	switch {
+	case !s.given() || a.faults > before:
+	case len(s.node.entries) == 0:
+		a.addf(f.line, "rate_limits is empty; add a limit such as flows_per_source: 100/s, or remove it")
+	case tables == 0:
+		s.forbid("without flows_per_source or packets_per_source", "max_sources")
+	default:
+		limits.MaxSources = s.get("max_sources").integer(defaultSources, leastSources, MaxSources)
+		earlier := a.sources
+		if a.sources += tables * limits.MaxSources; a.sources > MaxSources && earlier <= MaxSources {
+			a.addf(f.line, "the limits per source track more than %d sources in all; lower max_sources", MaxSources)
+		}
+	}
+	return limits
+}
+
+// tokenBucket reads a rate, or a mapping of a rate and a burst.
+func (f field) tokenBucket() access.Rate {
+	if !f.is(kindMapping) {
+		return f.tokenRate()
+	}
+	s := f.section(bucketKeys)
+	rate, burst := s.require("rate", "add "+rateForm).tokenRate(), s.get("burst")
+	if rate.Burst = burst.integer(rate.Burst, 1, MaxRate); rate.Every > 0 && rate.Burst > int(MaxRefillTime/rate.Every) {
+		burst.refuse("takes more than "+shortDuration(MaxRefillTime)+" to earn at this rate", "lower it, or raise the rate")
+	}
+	return rate
+}
+
+// tokenRate reads COUNT/UNIT, or a count for a second. The count is the burst too.
+func (f field) tokenRate() access.Rate {
+	text, ok := f.word(rateForm)
+	if !ok {
+		return access.Rate{}
+	}
+	digits, name, hasUnit := strings.Cut(strings.ReplaceAll(text, " ", ""), "/")
+	if !hasUnit {
+		name = "s"
+	}
+	unit, known := rateUnits[strings.ToLower(name)]
+	count, err := strconv.Atoi(strings.ReplaceAll(digits, "_", ""))
+	switch {
+	case !known || !wholeNumber.MatchString(digits):
+		f.refuse("is not a rate", "write a whole number and a unit, as in 100/s, 600/m or 50/h")
+	case err != nil || count < 1 || count > MaxRate:
+		f.refuse("is out of range", fmt.Sprintf("write a number from 1 to %d, or remove the key for no limit", MaxRate))
+	default:
+		return access.Rate{Every: unit / time.Duration(count), Burst: count}
+	}
+	return access.Rate{}
+}
