@@ -25,10 +25,13 @@ func (t *Tables) standIn() (*Tables, error) {
 // standIn copies the snapshot for one tuple, and notes the policy's choice.
 func (s *scene) standIn(x *Explanation, r balance.Request) *snapshot.Snapshot {
 	snap := *s.snap
+	if snap.Rules != nil {
+		snap.Rules = &snapshot.Rules{Common: snap.Rules.Common}
+	}
 	snap.Listeners = make([]*snapshot.Listener, len(s.snap.Listeners))
 	copyListener := func(id uint16) *snapshot.Listener {
 		l := *s.snap.Listeners[id]
-		l.Picker, snap.Listeners[id] = nil, &l
+		l.Picker, l.Gate, snap.Listeners[id] = nil, l.Gate.Rehearse(r.Source), &l
 		return &l
 	}
 	snap.Backends = slices.Clone(snap.Backends)

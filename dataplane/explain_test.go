@@ -156,3 +156,18 @@ func TestExplainLooksPastTheSYNProxy(t *testing.T) {
 		t.Errorf("while it connects: %+v", x)
 	}
 }
+
+func TestExplainSpendsNoToken(t *testing.T) {
+	for limit, reason := range map[string]string{
+		"flows_per_source: 2/m": "source_flow_limit", "flows: 2/m": "service_flow_limit",
+		"packets_per_source: 2/m": "source_packet_limit", "packets: 4/m": "service_packet_limit",
+	} {
+		s := setups("dsr")[0]
+		s.serviceKeys = ", rate_limits: {" + limit + "}"
+		r := s.start(t)
+		for i, want := range []string{"", "", reason} {
+			f := r.flow(packet.UDP, uint16(4000+i))
+			f.expectForetold(f.request(0, ""), want)
+		}
+	}
+}

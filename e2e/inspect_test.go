@@ -114,8 +114,10 @@ func TestExplainForetellsAndChangesNothing(t *testing.T) {
 		"tcp-echo (fullnat, pool "+site.Pool+")", "established", "the existing flow", "next hop", "forwarded")
 	expectText(t, r.tell("explain", "tcp", client.Source.String(), r.at(r.VIP, 1).String()), "ignored")
 
-	r.pool()["policy"] = "maglev"
+	r.pool()["policy"], r.config.Services["tcp-echo"]["deny"] = "maglev", []string{"2001:db8:bad::/48"}
 	r.reload()
+	expectText(t, r.tell("explain", "tcp", "[2001:db8:bad::1]:1", r.echo().String()),
+		"deny 2001:db8:bad::/48 for service tcp-echo ("+r.fwd.ConfigFile+":", "dropped: denied_prefix")
 	e := r.explain("udp", client.Source, r.echo())
 	if flow := r.openFrom(client, "udp", r.echo()); e.Slot == nil || e.Slot.Of != 65537 || e.Backend != flow.Server {
 		t.Errorf("foretold %+v, but %s", e, flow.Identity)

@@ -43,6 +43,7 @@ func Explain(q admin.Question, x *dataplane.Explanation, names plan.Names, cfg *
 	}
 	listener, _ := names.Listener(id, &key)
 	e.Service, e.Mode, e.Pool = listener.Service, string(listener.Mode), listener.Pool
+	_, e.Rule = x.Snapshot.Listeners[id].Gate.Explain(q.Client.Addr())
 	if !x.Placed {
 		return e
 	}
