@@ -36,7 +36,7 @@ func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
 		flooder, err := r.NewFlooder()
 		r.check(err)
 		r.start()
-		idle := r.openBoth(10)
+		idle := r.openBoth()
 		r.expectAlive(idle...)
 		memory, logged := r.residentKiB(), len(r.fwd.Output())
 

@@ -19,8 +19,8 @@ import (
 // byTurns makes a flow's backend something that only its state can tell.
 func (r *rig) byTurns() { r.pool()["policy"] = "round_robin" }
 
-func (r *rig) openBoth(n int) []*backend.Flow {
-	return append(r.openMany("tcp", n), r.openMany("udp", n)...)
+func (r *rig) openBoth() []*backend.Flow {
+	return append(r.openMany("tcp", 6), r.openMany("udp", 6)...)
 }
 
 func (r *rig) beside(name string) string { return filepath.Join(filepath.Dir(r.fwd.Socket), name) }
@@ -59,7 +59,7 @@ func TestConnectionsSurviveAKill(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
 		r.byTurns()
 		r.start()
-		flows, download := r.openBoth(6), r.startDownload()
+		flows, download := r.openBoth(), r.startDownload()
 		r.expectAlive(flows...)
 		r.awaitRecorded(len(flows) + 1)
 		r.kill()
@@ -88,7 +88,7 @@ func TestACleanStopSavesTheFlows(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
 		r.byTurns()
 		r.start()
-		flows := r.openBoth(6)
+		flows := r.openBoth()
 		r.expectAlive(flows...)
 		r.check(r.fwd.Stop())
 		for path, want := range map[string]os.FileMode{"state": 0o700, "state/flows": 0o600, "state/catalog.json": 0o600} {

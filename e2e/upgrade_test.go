@@ -23,7 +23,7 @@ func TestUpgradesBreakNoConnection(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
 		r.byTurns()
 		r.start()
-		idle, busy, download := r.openBoth(6), r.open("tcp", r.echo()), r.startDownload()
+		idle, busy, download := r.openBoth(), r.open("tcp", r.echo()), r.startDownload()
 		descriptors := r.openDescriptors()
 		stop := r.repeat(busy.Echo, func() error { _, err := r.client.Who(t.Context(), r.web()); return err })
 
@@ -51,7 +51,7 @@ func TestUpgradesBreakNoConnection(t *testing.T) {
 func TestAnUpgradeCanChangeTheWorkers(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, TwoArmed: true}, site.IPv4)
 	r.start()
-	flows, download := r.openBoth(6), r.startDownload()
+	flows, download := r.openBoth(), r.startDownload()
 	r.config.Dataplane["cpus"] = r.status().Workers[0].CPU
 	r.config.Dataplane["busy_poll"] = true
 	r.check(r.fwd.WriteConfig(r.config))

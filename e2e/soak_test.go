@@ -1,0 +1,205 @@
+package e2e
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/site"
+)
+
+var (
+	soakTime = flag.Duration("soak", 8*time.Second, "how long TestSoak disturbs each mode")
+	soakSeed = flag.Uint64("seed", 1, "what TestSoak draws its disturbances from")
+)
+
+const soakCapacity = 4000
+
+// soak keeps checked traffic running through one balancer while things happen to it.
+type soak struct {
+	*rig
+	random  *rand.Rand
+	flooder *site.Flooder
+	// opening is held by a client that connects, and by a disturbance that
+	// promises nothing to connections that young.
+	opening sync.RWMutex
+	deaths  map[string]*atomic.Int64 // by backend; odd while it is dead
+	moved   atomic.Int64
+	excused atomic.Int64
+}
+
+func TestSoak(t *testing.T) {
+	t.Parallel()
+	for i, mode := range site.Modes {
+		t.Run(string(mode), func(t *testing.T) {
+			family := site.Families[(uint64(i)+*soakSeed)%2]
+			s := &soak{rig: newRig(t, site.Options{Mode: mode}, family), random: rand.New(rand.NewPCG(*soakSeed, uint64(i)))}
+			s.run()
+		})
+	}
+}
+
+func (s *soak) run() {
+	var err error
+	s.flooder, err = s.NewFlooder()
+	s.check(err)
+	s.deaths = map[string]*atomic.Int64{}
+	for _, b := range s.Backends {
+		s.deaths[b.Name] = new(atomic.Int64)
+	}
+	s.byTurns()
+	s.config.Dataplane["max_flows"] = soakCapacity
+	s.pool()["health"] = site.Keys{"type": "tcp", "port": backend.HTTPPort, "interval": "1s", "timeout": "1s", "fall": 20, "rise": 1}
+	s.pool()["drain_timeout"], s.pool()["passive"] = "1h", false
+	s.client.Timeout = stallLimit
+	s.start()
+	idle := s.openMany("tcp", 6)
+	descriptors := s.openDescriptors()
+
+	ctx, cancel := context.WithCancel(s.t.Context())
+	var clients sync.WaitGroup
+	defer clients.Wait()
+	defer cancel()
+	for n := range uint64(4) {
+		clients.Go(func() { s.keepBusy(ctx, n) })
+	}
+	// A new process starts afresh, so growth shows only in a stretch without one.
+	counts := map[string]int{}
+	s.disturb(*soakTime/2, counts, "reload", "death", "flap", "flood", "upgrade", "kill")
+	s.flood()
+	memory := s.residentKiB()
+	s.disturb(*soakTime/2, counts, "reload", "death", "flap", "flood")
+	cancel()
+	clients.Wait()
+
+	for _, flow := range idle {
+		if s.deaths[flow.Name].Load() == 0 {
+			s.expectAlive(flow)
+		}
+	}
+	s.awaitDescriptors(descriptors)
+	grown := s.residentKiB() - memory
+	if grown > 16<<10 || s.moved.Load() == 0 { // the heap's garbage comes and goes by a few MiB
+		s.t.Errorf("memory grew by %d KiB, and %d bytes were checked", grown, s.moved.Load())
+	}
+	s.t.Logf("seed %d: %v; %d MB checked, %d connections died with their backend, memory changed by %d KiB",
+		*soakSeed, counts, s.moved.Load()/megabyte, s.excused.Load(), grown)
+}
+
+// disturb does each thing once in every round, in a random order.
+func (s *soak) disturb(length time.Duration, counts map[string]int, kinds ...string) {
+	do := map[string]func(){"reload": s.reweigh, "death": s.bury, "flap": s.flap, "flood": s.flood, "upgrade": s.upgrade, "kill": s.crash}
+	for end := time.Now().Add(length); time.Now().Before(end) && !s.t.Failed(); {
+		for _, i := range s.random.Perm(len(kinds)) {
+			do[kinds[i]]()
+			counts[kinds[i]]++
+			time.Sleep(time.Duration(s.random.Int64N(int64(min(length/20, time.Second)))))
+		}
+	}
+}
+
+func (s *soak) reweigh() {
+	var backends []site.Keys
+	for i, address := range site.Addresses(s.Backends, s.family) {
+		if i == 0 || s.random.IntN(4) != 0 {
+			backends = append(backends, site.Keys{"address": address, "weight": 1 + s.random.IntN(3)})
+		}
+	}
+	s.pool()["backends"] = backends
+	s.reload()
+}
+
+// bury spares the first backend, so that some connections must last throughout.
+func (s *soak) bury() {
+	victim := s.Backends[1+s.random.IntN(len(s.Backends)-1)]
+	s.opening.Lock()
+	defer s.opening.Unlock()
+	s.deaths[victim.Name].Add(1)
+	victim.Server.Kill()
+	s.check(victim.Server.Start())
+	s.deaths[victim.Name].Add(1)
+}
+
+func (s *soak) flap() {
+	port := s.Balancer.Port
+	s.opening.Lock()
+	defer s.opening.Unlock()
+	s.check(port.Host.SetDown(port.Name))
+	time.Sleep(time.Duration(s.random.IntN(200)) * time.Millisecond)
+	s.check(port.Host.SetUp(port.Name))
+}
+
+func (s *soak) flood() {
+	s.check(s.flooder.Send(s.t.Context(), protocols[s.random.IntN(2)], s.echo(), 2*soakCapacity))
+}
+
+func (s *soak) crash() {
+	s.opening.Lock()
+	defer s.opening.Unlock()
+	time.Sleep(time.Second) // the age from which a connection survives
+	s.kill()
+	s.start()
+}
+
+// keepBusy has one connection after another: downloads whose hash is checked,
+// and echoes whose every byte is.
+func (s *soak) keepBusy(ctx context.Context, number uint64) {
+	random := rand.New(rand.NewPCG(*soakSeed, 100+number))
+	for ctx.Err() == nil {
+		s.opening.RLock()
+		name, finish, err := s.connect(ctx, random, number%2 == 0)
+		var deaths int64
+		if err == nil {
+			deaths = s.deaths[name].Load()
+		}
+		s.opening.RUnlock()
+		if err == nil {
+			err = finish()
+		}
+		switch {
+		case err == nil || ctx.Err() != nil:
+		case name != "" && s.deaths[name].Load() != deaths:
+			s.excused.Add(1)
+		default:
+			s.t.Errorf("a connection to %q broke: %v", name, err)
+			return
+		}
+	}
+}
+
+func (s *soak) connect(ctx context.Context, random *rand.Rand, downloads bool) (name string, finish func() error, err error) {
+	const piece = 50_000
+	pieces := 1 + random.IntN(200)
+	step := func(move func() error) error {
+		for i := 0; i < pieces && ctx.Err() == nil; i++ {
+			if err := move(); err != nil {
+				return err
+			}
+			s.moved.Add(piece)
+			time.Sleep(20 * time.Millisecond)
+		}
+		return nil
+	}
+	if downloads {
+		d, err := s.client.StartDownload(ctx, s.web(), random.Uint64(), int64(pieces*piece))
+		if err != nil {
+			return "", nil, err
+		}
+		return d.Name, func() error { return errors.Join(step(func() error { return d.Advance(piece) }), d.Finish()) }, nil
+	}
+	flow, err := s.client.Open(ctx, "tcp", s.echo())
+	if err != nil {
+		return "", nil, fmt.Errorf("connect: %w", err)
+	}
+	return flow.Name, func() error {
+		defer flow.Close()
+		return step(func() error { return flow.Exchange(patterned(random.Int(), piece)) })
+	}, nil
+}
