@@ -3,12 +3,14 @@
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 FUZZTIME ?= 30s
 OFFLOAD  ?= 0 1
+SOAK     ?= 10m
+SEED     ?= 1
 PREFIX   ?= /usr/local
 
 LINTER_VERSION := v2.15.0
 LINTER         := bin/golangci-lint-$(LINTER_VERSION)
 
-.PHONY: build demo test test-unit test-e2e test-vm lint generate check-generated fuzz bench clean need-go
+.PHONY: build demo test test-unit test-e2e test-vm soak lint generate check-generated fuzz bench clean need-go
 .NOTPARALLEL:
 
 build: need-go
@@ -35,6 +37,11 @@ test-e2e: build
 		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
 			-count=1 -parallel 4 -timeout 12m ./e2e $(ARGS) || exit; \
 	done
+
+# make soak SOAK=1h SEED=7. The e2e tests include a short one.
+soak: build
+	FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
+		-count=1 -parallel 4 -timeout 0 -v -run '^TestSoak$$' ./e2e -soak $(SOAK) -seed $(SEED)
 
 # make test-vm ARGS='-run VMVLAN -v'
 test-vm: need-go

@@ -38,6 +38,7 @@ var sections = []section{
 	{"http", (*bench).http},
 	{"hedging", (*bench).hedging},
 	{"scale", (*bench).scale},
+	{"upgrade", (*bench).upgrade},
 	{"maglev", (*bench).maglev},
 }
 

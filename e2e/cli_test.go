@@ -115,7 +115,7 @@ func TestExitCodes(t *testing.T) {
 		{"check --no-such-flag", 2, "--no-such-flag"},
 		{"check -c", 2, "-c"},
 		{"check -c fwd.yaml surplus", 2, "surplus"},
-		{"demo --mode magic", 2, "nat, fullnat or dsr"},
+		{"demo --mode magic", 2, "nat, fullnat, dsr"},
 	} {
 		got := command(t, smallFile, strings.Fields(c.args)...)
 		if got.code != c.code || got.stdout != "" || !strings.Contains(got.stderr, c.cause) {

@@ -1,0 +1,55 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"example.com/fwd/bench/internal/report"
+	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/internal/admin"
+)
+
+const upgradeRounds = 3
+
+// upgrade measures how long nothing is forwarded while the flows change hands.
+func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
+	table.Title = "Upgrades"
+	table.Columns = []report.Column{{Key: "gap_ms", Heading: "gap, ms", Decimals: 1}}
+	table.Method = fmt.Sprintf("`fwd upgrade`, %d times, with a filled table. The gap runs from the old workers' pause to the new process's\n"+
+		"word that its own are running. Every flow must carry over.", upgradeRounds)
+	for _, flows := range b.flowsOr(1_000_000) {
+		for _, mode := range b.modes {
+			o := rig.FwdOptions{Binary: b.fwd, Mode: mode}
+			b.say("%s, %s: %s", table.Name, caseName(flows), o.Name())
+			if err := noteUnavailable(table, b.timeUpgrades(ctx, table, max(flows, 1), o)); err != nil {
+				return fmt.Errorf("%s: %w", caseName(flows), err)
+			}
+		}
+	}
+	return nil
+}
+
+func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int, o rig.FwdOptions) (err error) {
+	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows}, o)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, fwd.Close()) }()
+	var gaps []float64
+	for range upgradeRounds {
+		result, err := admin.Client{Socket: fwd.Instance.Socket}.Upgrade(ctx, "")
+		if err == nil {
+			err = fwd.Instance.FollowSuccessor(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		if status, err := fwd.Status(ctx); err != nil || status.Flows.Tracked != flows {
+			return errors.Join(err, fmt.Errorf("%d of %d flows carried over", status.Flows.Tracked, flows))
+		}
+		gaps = append(gaps, result.GapSeconds*1000)
+	}
+	table.Add(caseName(flows), fwd.Name)["gap_ms"] = report.Of(gaps...)
+	return nil
+}
