@@ -16,7 +16,7 @@ const upgradeRounds = 3
 func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
 	table.Title = "Upgrades"
 	table.Columns = []report.Column{{Key: "gap_ms", Heading: "gap, ms", Decimals: 1}}
-	table.Method = fmt.Sprintf("`fwd upgrade`, %d times, with a filled table. The gap runs from the old workers' pause to the new process's\n"+
+	table.Method = fmt.Sprintf("`fwd upgrade`, %d times, with a filled table and the closed loop running. The gap runs from the old workers' pause to the new process's\n"+
 		"word that its own are running. Every flow must carry over.", upgradeRounds)
 	for _, flows := range b.flowsOr(1_000_000) {
 		for _, mode := range b.modes {
@@ -38,7 +38,11 @@ func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int
 	defer func() { err = errors.Join(err, fwd.Close()) }()
 	var gaps []float64
 	for range upgradeRounds {
-		result, err := admin.Client{Socket: fwd.Instance.Socket}.Upgrade(ctx, "")
+		var result admin.Upgrade
+		err := fwd.Keep(ctx, func() (err error) {
+			result, err = admin.Client{Socket: fwd.Instance.Socket}.Upgrade(ctx, "")
+			return err
+		})
 		if err == nil {
 			err = fwd.Instance.FollowSuccessor(ctx)
 		}

@@ -67,7 +67,7 @@ func (b *balancer) handOverHTTP(result *admin.Upgrade) error {
 	if err != nil {
 		return err
 	}
-	if _, err = successor.Transfer(nil); err == nil {
+	if err = successor.Transfer(); err == nil {
 		err = successor.Commit()
 	}
 	if err != nil {

@@ -78,6 +78,10 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	}
 	b.mirror.Stop()
 	b.engine.ReviewCache()
+	if err := successor.Precopy(b.engine); err != nil {
+		b.mirror.Start()
+		return errors.Join(successor.Abort(err), b.nics.Reattach())
+	}
 
 	paused := time.Now()
 	b.engine.Pause()
@@ -88,7 +92,8 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	} else {
 		b.nics.Yield()
 	}
-	if result.Flows, err = successor.Transfer(b.engine); err == nil {
+	result.Flows = b.tables.Flows.Len()
+	if err = successor.Transfer(); err == nil {
 		err = successor.Commit()
 	}
 	releasing.Wait()

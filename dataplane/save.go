@@ -33,7 +33,10 @@ func (p *Pipeline) save(r *Record, slot uint32) bool {
 
 // Walk shows every flow to visit, a few at a time, until that fails. A flow
 // that lives throughout is seen once. Forwarding goes on meanwhile.
-func (e *Engine) Walk(visit func([]Record) error) error {
+func (e *Engine) Walk(visit func([]Record) error) error { return e.walk(nil, visit) }
+
+// walk leaves out the slots that wanted, unless it is nil, refuses.
+func (e *Engine) walk(wanted func(*Pipeline, uint32) bool, visit func([]Record) error) error {
 	const slotsAtOnce = 8 * errandFlows
 	var batch [errandFlows]Record
 	for slot, end := uint32(0), uint32(e.tables.Flows.Cap()); slot < end; {
@@ -41,7 +44,7 @@ func (e *Engine) Walk(visit func([]Record) error) error {
 		err := e.ask(func(p *Pipeline) {
 			slot = p.flows.NextSlot(slot)
 			for last := min(slot+slotsAtOnce, end); slot < last && n < len(batch); slot++ {
-				if p.save(&batch[n], slot) {
+				if (wanted == nil || wanted(p, slot)) && p.save(&batch[n], slot) {
 					n++
 				}
 			}

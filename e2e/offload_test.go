@@ -70,7 +70,7 @@ func TestCachedFlowIsCountedExactly(t *testing.T) {
 		length := uint64([...]int{20, 40}[r.family] + 8 + size)
 		want.PacketsIn, want.BytesIn = want.PacketsIn+exchanges, want.BytesIn+exchanges*length
 		if !r.Mode.Direct() {
-			greeting := uint64(len(flow.Identity.String()) + 1)
+			greeting := uint64(len(flow.String()) + 1)
 			want.PacketsOut, want.BytesOut = want.PacketsOut+exchanges, want.BytesOut+exchanges*(length+greeting)
 		}
 		labtest.Eventually(t, func() error {
@@ -151,7 +151,7 @@ func TestCachedFlowLeavesABackendThatIsDown(t *testing.T) {
 }
 
 func TestCachedFlowFollowsItsNextHopsNewMAC(t *testing.T) {
-	eachCached(t, []site.Mode{site.GRE, site.NAT}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
+	eachCached(t, []site.Mode{site.GRE, site.NAT}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		r.config.Dataplane["neighbor_refresh"] = "1s"
 		r.start()
 		flow := r.open("udp", r.echo())

@@ -132,5 +132,5 @@ func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
 // readyThenDies is a script that tells the old process to pause, with or without
 // closing its sockets, and exits.
 func readyThenDies(newSockets string) string {
-	return `printf '\002\000\000\000\00` + string(rune('0'+len(newSockets))) + newSockets + `' >&3`
+	return `printf '\002\000\000\000\00` + string(rune('0'+len(newSockets))) + newSockets + `' >&3; sleep 0.3`
 }

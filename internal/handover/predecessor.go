@@ -85,12 +85,17 @@ func (p *Predecessor) Receive(engine *dataplane.Engine, newSockets string, count
 	}
 	var records []dataplane.Record
 	for {
-		k, data, err := p.wire.receive(flows, end)
+		k, data, err := p.wire.receive(flows, news, end)
 		if err != nil || k == end {
 			return err
 		}
 		records, _ = state.Decode(records[:0], data) // a socket damages nothing
-		if err := engine.Restore(records, 0, count); err != nil {
+		if k == news {
+			err = engine.Supersede(records, count)
+		} else {
+			err = engine.Restore(records, 0, count)
+		}
+		if err != nil {
 			return err
 		}
 	}

@@ -20,7 +20,7 @@ import (
 const (
 	// A successor has this long to prepare, while the predecessor forwards.
 	preparePatience = 45 * time.Second
-	// It has this long for each later step, while nobody does.
+	// It has this long for each later step, in some of which nobody does.
 	stepPatience = 5 * time.Second
 )
 
@@ -32,6 +32,7 @@ type Successor struct {
 
 	wire    *wire
 	process *os.Process
+	rest    func() error
 }
 
 // Start runs a command line as the successor, and waits until it is ready. It
@@ -102,21 +103,28 @@ func (s *Successor) step(k kind, payload []byte) error {
 	return s.wire.send(k, payload)
 }
 
-// Transfer sends a paused engine's flows, and waits until they are restored. A
-// process without a dataplane has no engine.
-func (s *Successor) Transfer(engine *dataplane.Engine) (count int, err error) {
+// Precopy sends an engine's flows while it still forwards.
+func (s *Successor) Precopy(engine *dataplane.Engine) (err error) {
 	var data []byte
-	if engine != nil {
-		err = engine.Walk(func(records []dataplane.Record) error {
-			data, count = state.Append(data[:0], records), count+len(records)
-			return s.step(flows, data)
-		})
+	k := flows
+	s.rest, err = engine.Precopy(func(records []dataplane.Record) error {
+		data = state.Append(data[:0], records)
+		return s.step(k, data)
+	})
+	if k = news; err != nil {
+		_, _, err = s.wire.receive() // it may have said why
 	}
-	if err == nil {
+	return err
+}
+
+// Transfer sends what is new since any Precopy, whose engine must have paused,
+// and waits until it is restored.
+func (s *Successor) Transfer() error {
+	if s.rest == nil || s.rest() == nil {
 		_ = s.step(end, nil) // as in introduce
 	}
-	_, _, err = s.wire.receive(loaded)
-	return count, err
+	_, _, err := s.wire.receive(loaded)
+	return err
 }
 
 // Commit lets the successor start. There is no way back unless it fails.

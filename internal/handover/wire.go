@@ -5,8 +5,9 @@
 //	manifest                     --->
 //	                                    prepares all that it can
 //	                             <---   ready
+//	flows, flows, ...            --->   restores them
 //	pauses its workers
-//	flows, flows, ..., end       --->   restores them
+//	what is new since, end       --->   restores that
 //	                             <---   loaded
 //	go                           --->   starts its workers
 //	                             <---   forwarding
@@ -63,6 +64,7 @@ const (
 	manifestMessage kind = iota + 1
 	ready                // its payload, if any, says why the sockets must be closed
 	flows
+	news
 	end
 	loaded
 	proceed

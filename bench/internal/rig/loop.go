@@ -174,3 +174,11 @@ func sleep(ctx context.Context, length time.Duration) error {
 		return nil
 	}
 }
+
+// Keep is During for an f that replaces the worker's thread.
+func (r *Rig) Keep(ctx context.Context, f func() error) error {
+	return r.During(ctx, func() error {
+		r.worker = 0 // the next one stays on the measured CPU
+		return f()
+	})
+}
