@@ -19,7 +19,8 @@ func (p *Pipeline) express(f *Frame, lookup *conntrack.Lookup) bool {
 	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[id]
 	steady := flow.State() == conntrack.Confirmed ||
 		flow.State() == conntrack.Established && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) == 0
-	if !steady || !l.Express || b.Fate > snapshot.Draining || *flow.Notes()&(cached|spliced) != 0 || flow.Expired(p.now) {
+	if !steady || !l.Express || b.Fate > snapshot.Draining || *flow.Notes()&(cached|spliced) != 0 || flow.Expired(p.now) ||
+		l.Gate != nil && p.denial(&flow) != none {
 		flow.Unlock()
 		return false
 	}

@@ -102,7 +102,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	snap.Addresses = addresses.Build()
 	for _, l := range snap.Listeners {
 		if l != nil {
-			l.Express = !l.Proxy && !l.Ended && l.QUIC == nil && l.Tunnel <= packet.IPIP
+			l.Express = !l.Proxy && !l.Ended && l.QUIC == nil && l.Tunnel <= packet.IPIP && !l.Gate.LimitsPackets()
 		}
 	}
 
