@@ -38,7 +38,7 @@ func numbered(n int) Key {
 func find(t *Table, from Direction, key Key) (Flow, bool) { return t.Find(from, &key, t.Hash(&key)) }
 
 // add inserts a translated flow of so many datagrams.
-func add(t *Table, n, datagrams int, now time.Duration) Outcome {
+func add(t *Table, n, datagrams int) Outcome {
 	key := numbered(n)
 	reply := key.Reverse()
 	flow, outcome := t.Lane(0).Insert(&key, t.Hash(&key), &reply, 0, uint32(n))
@@ -46,7 +46,7 @@ func add(t *Table, n, datagrams int, now time.Duration) Outcome {
 		for range datagrams {
 			flow.TrackUDP()
 		}
-		flow.Refresh(now, &timeouts)
+		flow.Refresh(0, &timeouts)
 		flow.Unlock()
 	}
 	return outcome
@@ -102,11 +102,11 @@ func TestItHoldsExactlyItsCapacity(t *testing.T) {
 		for round := range 2 {
 			first := round * capacity
 			for n := first; n < first+capacity; n++ {
-				if outcome := add(table, n, 1, 0); outcome != Inserted {
+				if outcome := add(table, n, 1); outcome != Inserted {
 					t.Fatalf("flow %d of %d: outcome %d", n-first, capacity, outcome)
 				}
 			}
-			if outcome := add(table, first+capacity, 1, 0); outcome != Full || table.Len() != capacity {
+			if outcome := add(table, first+capacity, 1); outcome != Full || table.Len() != capacity {
 				t.Fatalf("one more than %d: outcome %d, with %d flows", capacity, outcome, table.Len())
 			}
 			for n := first; n < first+capacity; n++ {
@@ -142,9 +142,9 @@ func TestVictimsAreNeverEstablished(t *testing.T) {
 	table := newTable(t, 16, 1)
 	defer table.Close()
 	for n := range 15 {
-		add(table, n, 2, 0)
+		add(table, n, 2)
 	}
-	add(table, 15, 1, 0)
+	add(table, 15, 1)
 	victim, found := table.Lane(0).Victim(time.Second)
 	if !found || victim.Key() != numbered(15) {
 		t.Fatal("the single datagram was not chosen")
@@ -162,7 +162,7 @@ func TestDeadlinesSurviveTheClockWrapping(t *testing.T) {
 	const wrap, month, slack = time.Duration(1 << 53), 30 * 24 * time.Hour, 20 * time.Millisecond
 	table := newTable(t, 1, 1)
 	defer table.Close()
-	add(table, 0, 1, 0)
+	add(table, 0, 1)
 	flow, _ := find(table, FromClient, numbered(0))
 	for _, now := range []time.Duration{0, wrap/2 - time.Second, wrap - time.Second, 5 * wrap} {
 		for _, timeout := range []time.Duration{100 * time.Millisecond, time.Minute, month} {

@@ -14,7 +14,7 @@ import (
 
 // state is all of a rig that shows without sending a packet.
 func (r *rig) state() string {
-	state := fmt.Sprint(r.Drops(), r.Events(), r.Worker.Pipeline.Records(), r.Lasting())
+	state := fmt.Sprint(r.Drops(), r.Events(), r.Pipeline.Records(), r.Lasting())
 	for id, b := range r.Snapshot.Backends {
 		if b.Load != nil {
 			state += fmt.Sprint(r.Backend(uint32(id)), b.Load.Active.Load(), b.Load.Tracked.Load(), b.Load.Failures.Load())
@@ -30,7 +30,7 @@ func (f *flow) explain() dataplane.Explanation {
 	f.t.Helper()
 	f.Feed(front) // for the snapshot and the time
 	before := f.state()
-	x, err := f.ExplainOn(f.Worker.Pipeline, packet.NewTuple(f.proto, f.from, f.service()))
+	x, err := f.ExplainOn(f.Pipeline, packet.NewTuple(f.proto, f.from, f.service()))
 	if after := f.state(); err != nil || after != before {
 		f.t.Fatalf("error %v; the state was\n%s\nand is\n%s", err, before, after)
 	}

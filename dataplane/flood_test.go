@@ -9,9 +9,12 @@ import (
 	"example.com/fwd/internal/simulate/frames"
 )
 
-// forge feeds what so many forged sources send, and lets the backend answer them.
-func (r *rig) forge(proto uint8, sources int, flags ...uint8) {
-	for n := range sources {
+// forgedSources is ten times what the table holds.
+const forgedSources = 640
+
+// forge feeds what those sources send, and lets the backend answer them.
+func (r *rig) forge(proto uint8, flags ...uint8) {
+	for n := range forgedSources {
 		f := r.flow(proto, 0)
 		f.from = netip.AddrPortFrom(r.client.Next(), uint16(1024+n))
 		for _, flag := range flags {
@@ -29,11 +32,11 @@ func (r *rig) forge(proto uint8, sources int, flags ...uint8) {
 
 func TestAFloodLeavesRoomAndEvictsNobody(t *testing.T) {
 	floods := map[string]func(*rig){
-		"SYNs":              func(r *rig) { r.forge(packet.TCP, 640, syn) },
-		"SYNs and ACKs":     func(r *rig) { r.forge(packet.TCP, 640, syn, ack) },
-		"answered UDP":      func(r *rig) { r.forge(packet.UDP, 640, 0) },
-		"two-datagram UDP":  func(r *rig) { r.forge(packet.UDP, 640, 0, 0) },
-		"midstream packets": func(r *rig) { r.forge(packet.TCP, 640, ack, ack) },
+		"SYNs":              func(r *rig) { r.forge(packet.TCP, syn) },
+		"SYNs and ACKs":     func(r *rig) { r.forge(packet.TCP, syn, ack) },
+		"answered UDP":      func(r *rig) { r.forge(packet.UDP, 0) },
+		"two-datagram UDP":  func(r *rig) { r.forge(packet.UDP, 0, 0) },
+		"midstream packets": func(r *rig) { r.forge(packet.TCP, ack, ack) },
 	}
 	for name, flood := range floods {
 		t.Run(name, func(t *testing.T) {

@@ -207,8 +207,8 @@ func TestOnlyAFreshCookieOfItsOwnOpensAFlow(t *testing.T) {
 func TestAutoEngagesOnlyUnderPressure(t *testing.T) {
 	r := setups("nat")[0].start(t)
 	r.open(packet.TCP, 80)
-	r.forge(packet.TCP, 640, syn)
-	if r.expectFlows(1 + 32); r.seen["syn_cookies_sent"] != 640-32 {
+	r.forge(packet.TCP, syn)
+	if r.expectFlows(1 + 32); r.seen["syn_cookies_sent"] != forgedSources-32 {
 		t.Errorf("counted %v", r.seen)
 	}
 	r.Idle(time.Minute)

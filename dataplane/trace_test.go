@@ -19,7 +19,7 @@ func (r *rig) trace(filter string) *trace.Tap {
 		r.t.Fatal(err)
 	}
 	tap := trace.NewTap(trace.Options{Filter: parsed, SnapLength: 2048}, 1)
-	r.Worker.Pipeline.Watch(tap.Lanes)
+	r.Pipeline.Watch(tap.Lanes)
 	return tap
 }
 
@@ -61,7 +61,7 @@ func TestATraceShowsEachFrameWithAllThatItCaused(t *testing.T) {
 			t.Errorf("with a full ring: %+v", passages)
 		}
 		f.Congested = false
-		f.Worker.Pipeline.Watch(nil)
+		f.Pipeline.Watch(nil)
 		f.only(f.feed(front, plain))
 		if passages, _ = tap.Take(); len(passages) != 0 {
 			t.Errorf("after the end: %+v", passages)
@@ -93,7 +93,7 @@ func TestATraceNeverAllocates(t *testing.T) {
 func TestAKilledFlowIsResetAtBothEnds(t *testing.T) {
 	each(t, setups(), func(t *testing.T, s setup) {
 		r := s.start(t)
-		f, p := r.open(packet.TCP, 4000), r.Worker.Pipeline
+		f, p := r.open(packet.TCP, 4000), r.Pipeline
 		record, tap := p.Records()[0], r.trace("rst")
 		if !p.Kill(&record) {
 			t.Fatal("the flow was not found")

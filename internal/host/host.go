@@ -2,6 +2,7 @@
 package host
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -42,7 +43,7 @@ func BeingWritten(path string) bool {
 		return false
 	}
 	_, err = unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_RDLCK)
-	return err == unix.EAGAIN //nolint:errorlint // a system call's error is never wrapped
+	return errors.Is(err, unix.EAGAIN)
 }
 
 func remote(fsType uint32) bool {

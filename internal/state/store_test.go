@@ -98,7 +98,7 @@ func TestAnUnusableStoreIsSetAside(t *testing.T) {
 		edit edit
 		age  time.Duration
 	}{
-		{"truncated", func(f, c []byte) ([]byte, []byte) { return nil, c }, 0},
+		{"truncated", func(_, c []byte) ([]byte, []byte) { return nil, c }, 0},
 		{"truncated", func(f, c []byte) ([]byte, []byte) { return f[:2*RecordSize], c }, 0},
 		{"not a file of fwd's", func(_, c []byte) ([]byte, []byte) { return c, c }, 0},
 		{"header is damaged", func(f, c []byte) ([]byte, []byte) { f[20]++; return f, c }, 0},
