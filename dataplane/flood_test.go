@@ -2,6 +2,7 @@ package dataplane_test
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -101,4 +102,31 @@ func TestBlindSegmentsEndNoFlow(t *testing.T) {
 		r.Idle(5 * time.Second)
 		r.expectFlows(0)
 	})
+}
+
+func TestAFloodEvictsNoClientThatHasProvedItself(t *testing.T) {
+	f := challenging("nat")[0].start(t).flow(packet.TCP, 4000)
+	f.halfway()
+	f.forge(packet.UDP, 0)
+	if sent := f.feed(back, f.reply(syn|ack, "").IP()); len(sent) != 2 {
+		t.Errorf("sent %x, want the ends of both handshakes", sent)
+	}
+}
+
+func TestDSRNeedsNoStateInAFlood(t *testing.T) {
+	s := setups("dsr")[0]
+	s.poolKeys = ", policy: round_robin"
+	r := s.start(t)
+	if err := r.Reload(strings.Replace(s.config(), `"], table_size`, `", "`+s.spare.String()+`"], table_size`, 1)); err != nil {
+		t.Fatal(err)
+	}
+	r.forge(packet.TCP, syn)
+	for port := range uint16(8) {
+		f := r.flow(packet.TCP, 100+port)
+		first := r.feed(front, f.request(syn, "").IP())[0].Bytes
+		r.forge(packet.TCP, syn)
+		if then := r.feed(front, f.request(ack, "").IP())[0].Bytes; [6]byte(then) != [6]byte(first) {
+			t.Fatalf("the SYN went to %x and the ACK to %x", first[:6], then[:6])
+		}
+	}
 }

@@ -27,7 +27,7 @@ const (
 	reviewStep   = 64 // entries between two batches
 	// A flow that has been quiet for this long gives up its entries, and much
 	// sooner when others wait for room.
-	coldAfter, crowdedColdAfter = time.Minute, 2 * reviewPeriod
+	coldAfter, crowdedColdAfter = 30 * time.Second, 2 * reviewPeriod
 )
 
 // review is a pipeline's progress through its share of the cache.

@@ -55,7 +55,8 @@ func (p *Pipeline) create(f *Frame, midstream bool) (conntrack.Flow, conntrack.O
 			return conntrack.Flow{}, conntrack.Full, reason
 		}
 	}
-	id, reason := p.pick(f, midstream)
+	// A flow that may lose its state had better be where its hash leads.
+	id, reason := p.pick(f, midstream || !f.listener.Mode.Translates() && p.crowded())
 	if reason != none {
 		return conntrack.Flow{}, conntrack.Full, reason
 	}

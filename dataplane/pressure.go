@@ -89,13 +89,16 @@ func (p *Pipeline) mayEstablish(flow *conntrack.Flow, f *Frame) bool {
 	return flow.Translated() || f.TCP().Flags()&(packet.SYN|packet.RST) != 0 || p.census.hasRoom()
 }
 
+// crowded reports whether a new flow might not last until it is established.
+func (p *Pipeline) crowded() bool { return p.now < p.evictedAt+pressureTime || !p.census.hasRoom() }
+
 // makeRoom evicts a flow, and reports whether trying again may help.
 func (p *Pipeline) makeRoom() bool {
 	victim, ok := p.lane.Victim(p.now)
 	switch {
 	case !ok:
-	case *victim.Notes()&cached != 0 && !p.expired(&victim):
-		victim.Unlock() // it only looked expired
+	case (*victim.Notes()&cached != 0 || isConnecting(&victim)) && !p.expired(&victim):
+		victim.Unlock() // it only looked expired, or its client has proved itself
 	default:
 		if victim.State().Open() && !victim.Expired(p.now) {
 			p.evictedAt = p.now
@@ -124,7 +127,7 @@ func (p *Pipeline) seizePort(b *snapshot.Backend, reply *packet.Tuple) *snapshot
 		}
 		reply.Dst, reply.DstPort = s.Addr, s.Ports.Oldest(s.Reserved)
 		holder, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
-		if found && holder.State().Lasting() {
+		if found && (holder.State().Lasting() || isConnecting(&holder)) {
 			holder.Unlock()
 			s.Ports.Scatter() // lasting flows lie in runs
 			continue

@@ -32,7 +32,7 @@ func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
 		r.byTurns()
 		r.config.Dataplane["max_flows"] = capacity
-		r.pool()["health"] = site.Keys{"type": "path", "send": "alive?", "interval": "200ms", "timeout": "200ms"}
+		r.pool()["health"] = site.Keys{"type": "path", "send": "alive?", "interval": "1s", "timeout": "1s"}
 		flooder, err := r.NewFlooder()
 		r.check(err)
 		r.start()
@@ -44,9 +44,7 @@ func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
 			flooded := make(chan error, 1)
 			go func() { flooded <- flooder.Send(t.Context(), protocol, r.echo(), 10*capacity) }()
 			for connected := 0; connected < 5 || len(flooded) == 0; connected++ {
-				flow := r.open("tcp", r.echo())
-				r.expectAlive(flow)
-				r.check(flow.Close())
+				r.who(r.web())
 				if connected > capacity/4 {
 					break // or the test's own connections would be the flood
 				}

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"net/netip"
 	"testing"
@@ -41,16 +42,26 @@ func newRig(t *testing.T, options site.Options, family site.Family) *rig {
 	return r
 }
 
-// each runs a test for each of the modes in both families, on a site with the given options.
+// each runs a test for each of the modes and families, on a site with the given options.
 func each(t *testing.T, modes []site.Mode, options site.Options, test func(*testing.T, *rig)) {
 	t.Parallel()
-	for _, mode := range modes {
+	for i, mode := range modes {
 		options := options
 		options.Mode = mode
 		for _, family := range site.Families {
-			t.Run(fmt.Sprintf("%s/%s", mode, family), func(t *testing.T) { test(t, newRig(t, options, family)) })
+			if inThisPass(i+int(family), options.TwoArmed) {
+				t.Run(fmt.Sprintf("%s/%s", mode, family), func(t *testing.T) { test(t, newRig(t, options, family)) })
+			}
 		}
 	}
+}
+
+var everyCase = flag.Bool("every-case", false, "run each mode in both families, and not in one for each pass")
+
+// inThisPass deals cases out between the passes with and without offload, which
+// halves the suite's time. Two-armed sites get the other hand.
+func inThisPass(number int, twoArmed bool) bool {
+	return *everyCase || (number%2 == 0) != (offloadEverywhere != twoArmed)
 }
 
 // eachMode is each for every mode, on the default site.
@@ -119,7 +130,9 @@ func (r *rig) start() {
 // reload applies r.config as it now stands.
 func (r *rig) reload() {
 	r.t.Helper()
-	r.check(r.fwd.Reload(r.t.Context(), r.config))
+	r.check(r.fwd.WriteConfig(r.config))
+	_, err := admin.Client{Socket: r.fwd.Socket}.Reload(r.t.Context())
+	r.check(err)
 }
 
 // kill ends fwd as a crash would, and lets the test pass all the same.

@@ -15,10 +15,10 @@ func eachTunnelPairing(t *testing.T, options site.Options, test func(*testing.T,
 
 func eachTunnelPairingIf(t *testing.T, options site.Options, applies func(mode site.Mode, outer site.Family) bool, test func(*testing.T, *rig)) {
 	t.Parallel()
-	for _, mode := range site.TunnelModes {
+	for i, mode := range site.TunnelModes {
 		for _, inner := range site.Families {
 			for _, outer := range site.Families {
-				if !applies(mode, outer) {
+				if !applies(mode, outer) || !inThisPass(i+int(inner), false) {
 					continue
 				}
 				options := options

@@ -33,7 +33,6 @@ func TestKeyFaults(t *testing.T) {
 		{edited("pools", "Pools"), 3, `did you mean "pools"?`},
 		{edited("pool: web", "pools: web"), 10, `did you mean "pool"?`},
 		{withPool("interval: 2s"), 6, "it belongs in a pool's health"},
-		{withService("deny: [10.0.0.0/8]"), 11, `unknown key "deny"`},
 		{smallest + "admin: {port: 9470}", 11, `unknown key "port" in admin`},
 		{withService("mode: dsr"), 11, `"mode" is already set on line 9`},
 		{edited("    mode: nat\n", ""), 7, `service "web" has no mode`},

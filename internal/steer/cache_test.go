@@ -140,7 +140,7 @@ func TestCachedPacketsAreCountedAndKeepTheirFlowAlive(t *testing.T) {
 	if got := b.Backend(0); got != want || b.Flows.Len() != 2 {
 		t.Errorf("%d flows with %+v, want %+v", b.Flows.Len(), got, want)
 	}
-	if b.Idle(5 * time.Second); b.cache.Len() != 0 || b.Flows.Len() != 2 {
+	if b.Idle(35 * time.Second); b.cache.Len() != 0 || b.Flows.Len() != 2 {
 		t.Errorf("%d quiet flows have %d entries", b.Flows.Len(), b.cache.Len())
 	}
 }
