@@ -44,6 +44,8 @@ func (w *worker) run() {
 	patience := spinTime
 	if w.engine.busyPoll {
 		patience = busyPollTime
+	} else if w.engine.cache != nil {
+		patience = 0 // frames are the exception, and the XDP program may want this CPU
 	}
 	var lastFrame, lastInventory time.Duration
 	for !w.engine.paused.Load() {

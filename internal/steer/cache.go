@@ -17,7 +17,7 @@ import (
 // cache has fewer collisions, but every hit then waits longer for memory.
 const (
 	minCacheBits = 10
-	maxCacheBits = 19
+	maxCacheBits = 20
 )
 
 // cache is the flow cache's maps, and our mappings of them.

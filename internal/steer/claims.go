@@ -109,6 +109,9 @@ func (s *Steering) Extend(claims Claims) error {
 // Set takes the traffic of claims and no other. What both the old and the new
 // claims cover is never let go in between.
 func (s *Steering) Set(claims Claims) error {
+	if err := s.shortcuts.set(claims); err != nil {
+		return err
+	}
 	for key := range s.installed {
 		if _, keep := claims[key]; keep {
 			continue

@@ -59,6 +59,17 @@ struct {
 	__type(value, struct claim);
 } claims6 SEC(".maps");
 
+// Some IPv4 listeners again, each in the one place that its number leads to.
+// That spares most packets the hash map. shortcuts.go fills it.
+#define SHORTCUT_BITS 8
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1 << SHORTCUT_BITS);
+	__type(key, __u32);
+	__type(value, __u64);
+} shortcuts SEC(".maps");
+
 // The rest is per port.
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
@@ -207,6 +218,17 @@ static __always_inline bool is_our_error(bool v6, const __u8 *icmp, const void *
 	return is_ours(v6, &answer);
 }
 
+static __always_inline bool has_shortcut(const struct iphdr *ip, const void *end)
+{
+	const __u16 *ports = (void *)(ip + 1);
+	if ((void *)(ports + 2) > end || ip->ihl != 5 || ip->frag_off & bpf_htons(0x3fff))
+		return false;
+	__u64 number = 1ULL << 56 | (__u64)ip->protocol << 48 | (__u64)ports[1] << 32 | ip->daddr;
+	__u32 place = number * 0x9e3779b97f4a7c15ULL >> (64 - SHORTCUT_BITS);
+	const __u64 *found = bpf_map_lookup_elem(&shortcuts, &place);
+	return found && *found == number;
+}
+
 static __always_inline bool wanted(bool v6, const void *ip, const void *end)
 {
 	struct flow f;
@@ -250,7 +272,7 @@ static __always_inline int sort(struct xdp_md *ctx)
 
 	bool ours = false;
 	if (eth->h_proto == bpf_htons(ETH_P_IP))
-		ours = is_for(eth, mac) && wanted(false, eth + 1, end);
+		ours = is_for(eth, mac) && (has_shortcut((void *)(eth + 1), end) || wanted(false, eth + 1, end));
 	else if (eth->h_proto == bpf_htons(ETH_P_IPV6))
 		ours = is_for(eth, mac) && wanted(true, eth + 1, end);
 	else if (eth->h_proto == bpf_htons(ETH_P_8021Q))

@@ -20,6 +20,7 @@ type Steering struct {
 	spec             *ebpf.CollectionSpec
 	claims4, claims6 *ebpf.Map
 	installed        Claims
+	shortcuts        shortcuts
 	cache            *cache // nil without one
 }
 
@@ -34,6 +35,9 @@ func New() (*Steering, error) {
 	if s.claims4, err = ebpf.NewMap(spec.Maps["claims4"]); err == nil {
 		s.claims6, err = ebpf.NewMap(spec.Maps["claims6"])
 	}
+	if err == nil {
+		s.shortcuts.array, err = ebpf.NewMap(spec.Maps["shortcuts"])
+	}
 	if err != nil {
 		s.Close()
 		return nil, fmt.Errorf("create the steering maps: %w", err)
@@ -45,6 +49,7 @@ func New() (*Steering, error) {
 func (s *Steering) Close() {
 	_ = s.claims4.Close()
 	_ = s.claims6.Close()
+	_ = s.shortcuts.array.Close()
 	if s.cache != nil {
 		s.cache.close()
 	}
@@ -68,7 +73,7 @@ type objects struct {
 // be a multiBuffer one if a frame of the interface's MTU may span pages.
 func (s *Steering) Load(ifindex, queues int, multiBuffer bool) (*Program, error) {
 	spec := s.spec.Copy()
-	shared := map[string]*ebpf.Map{"claims4": s.claims4, "claims6": s.claims6}
+	shared := map[string]*ebpf.Map{"claims4": s.claims4, "claims6": s.claims6, "shortcuts": s.shortcuts.array}
 	if s.cache != nil {
 		if err := s.cache.addTo(spec, shared, ifindex); err != nil {
 			return nil, fmt.Errorf("set up the flow cache: %w", err)

@@ -47,6 +47,7 @@ const (
 	steerMapClaims4      = "claims4"
 	steerMapClaims6      = "claims6"
 	steerMapExits        = "exits"
+	steerMapShortcuts    = "shortcuts"
 	steerMapSockets      = "sockets"
 	steerMapTagged       = "tagged"
 	steerProgSteer       = "steer"
@@ -108,13 +109,14 @@ type steerProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerMapSpecs struct {
-	Cache4  *ebpf.MapSpec `ebpf:"cache4"`
-	Cache6  *ebpf.MapSpec `ebpf:"cache6"`
-	Claims4 *ebpf.MapSpec `ebpf:"claims4"`
-	Claims6 *ebpf.MapSpec `ebpf:"claims6"`
-	Exits   *ebpf.MapSpec `ebpf:"exits"`
-	Sockets *ebpf.MapSpec `ebpf:"sockets"`
-	Tagged  *ebpf.MapSpec `ebpf:"tagged"`
+	Cache4    *ebpf.MapSpec `ebpf:"cache4"`
+	Cache6    *ebpf.MapSpec `ebpf:"cache6"`
+	Claims4   *ebpf.MapSpec `ebpf:"claims4"`
+	Claims6   *ebpf.MapSpec `ebpf:"claims6"`
+	Exits     *ebpf.MapSpec `ebpf:"exits"`
+	Shortcuts *ebpf.MapSpec `ebpf:"shortcuts"`
+	Sockets   *ebpf.MapSpec `ebpf:"sockets"`
+	Tagged    *ebpf.MapSpec `ebpf:"tagged"`
 }
 
 // steerVariableSpecs contains global variables before they are loaded into the kernel.
@@ -148,13 +150,14 @@ func (o *steerObjects) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerMaps struct {
-	Cache4  *ebpf.Map `ebpf:"cache4"`
-	Cache6  *ebpf.Map `ebpf:"cache6"`
-	Claims4 *ebpf.Map `ebpf:"claims4"`
-	Claims6 *ebpf.Map `ebpf:"claims6"`
-	Exits   *ebpf.Map `ebpf:"exits"`
-	Sockets *ebpf.Map `ebpf:"sockets"`
-	Tagged  *ebpf.Map `ebpf:"tagged"`
+	Cache4    *ebpf.Map `ebpf:"cache4"`
+	Cache6    *ebpf.Map `ebpf:"cache6"`
+	Claims4   *ebpf.Map `ebpf:"claims4"`
+	Claims6   *ebpf.Map `ebpf:"claims6"`
+	Exits     *ebpf.Map `ebpf:"exits"`
+	Shortcuts *ebpf.Map `ebpf:"shortcuts"`
+	Sockets   *ebpf.Map `ebpf:"sockets"`
+	Tagged    *ebpf.Map `ebpf:"tagged"`
 }
 
 func (m *steerMaps) Close() error {
@@ -164,6 +167,7 @@ func (m *steerMaps) Close() error {
 		m.Claims4,
 		m.Claims6,
 		m.Exits,
+		m.Shortcuts,
 		m.Sockets,
 		m.Tagged,
 	)
