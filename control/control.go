@@ -72,6 +72,8 @@ type balancer struct {
 	mirror      *state.Mirror
 	fatal       error
 
+	holds holds
+
 	watchdog time.Duration
 	fedAt    time.Time
 
