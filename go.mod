@@ -18,6 +18,7 @@ require (
 	github.com/mdlayher/socket v0.6.0 // indirect
 	github.com/miekg/dns v1.1.74 // indirect
 	github.com/oschwald/maxminddb-golang/v2 v2.9.1 // indirect
+	github.com/osrg/gobgp/v4 v4.12.0 // indirect
 	github.com/pires/go-proxyproto v0.15.0 // indirect
 	github.com/quic-go/quic-go v0.66.0 // indirect
 	github.com/safchain/ethtool v0.7.0 // indirect
