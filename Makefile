@@ -28,6 +28,7 @@ test-unit: need-go
 test-e2e: build
 	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps
 	@scripts/need haproxy nft=nftables tshark
+	@scripts/need bird=bird2 keepalived
 	@scripts/need chromium promtool=prometheus
 	for offload in $(OFFLOAD); do \
 		echo "FWD_OFFLOAD=$$offload"; \

@@ -73,7 +73,8 @@ type balancer struct {
 	mirror      *state.Mirror
 	fatal       error
 
-	holds holds
+	holds    holds
+	standing standing
 
 	watchdog time.Duration
 	fedAt    time.Time
@@ -92,8 +93,9 @@ func Run(ctx context.Context, options Options) error {
 	b.bequests = map[string]syscall.Conn{}
 	err := b.start(ctx)
 	if err == nil {
-		err = b.loop(ctx)
+		err = b.loop(b.afterWithdrawal(ctx))
 	}
+	b.stopAnnouncing()
 	return b.stop(err)
 }
 
@@ -122,6 +124,7 @@ func (b *balancer) loop(ctx context.Context) error {
 			if b.trouble != nil || b.planner.Due(now) {
 				b.update()
 			}
+			b.announce()
 			b.feedWatchdog(now)
 		}
 	}
@@ -135,6 +138,7 @@ func (b *balancer) update() {
 		b.Log.Error("the host is not as the configuration needs it; retrying", zap.Error(err))
 	}
 	b.trouble = err
+	b.announce()
 }
 
 // reconcile brings the workers and the host up to date. Traffic is steered to

@@ -44,5 +44,6 @@ func (b *balancer) complete(status *admin.Status) {
 	if err := cmp.Or(b.trouble, status.CanServe()); err != nil {
 		status.NotReady = err.Error()
 	}
+	b.describeStanding(status)
 	status.DivideShares()
 }

@@ -63,6 +63,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 	}
 	b.startRecording()
 	b.openHistory(source)
+	b.startAnnouncing()
 	b.admin.Serve(commands{b})
 	b.monitor.Serve()
 	b.Log.Info("forwarding", zap.Int("services", len(cfg.Services)), zap.Int("workers", len(b.nics.Workers)),

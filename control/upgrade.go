@@ -49,7 +49,10 @@ func (b *balancer) upgrade(binary string) (admin.Upgrade, error) {
 	}
 	result := admin.Upgrade{Binary: cmp.Or(binary, b.Command[0])}
 	b.Log.Info("upgrading", zap.String("binary", result.Binary))
-	err := b.handOver(&result)
+	err := b.checkStanding()
+	if err == nil {
+		err = b.handOver(&result)
+	}
 	if err != nil && !b.guest {
 		b.Log.Error("upgrade failed; this process carries on", zap.Error(err))
 		return result, fmt.Errorf("the upgrade failed, and the running fwd carries on: %w", err)

@@ -39,6 +39,7 @@ func drainCommand() *cobra.Command {
 	socketFlag(cmd, &client)
 	jsonFlag(cmd, &asJSON)
 	cmd.Flags().BoolVar(&wait, "wait", false, "show progress, and return when no open flow is left")
+	nodeFlag(cmd, "take this whole node out instead: withdraw its routes, and fail \"fwd ready\"", &asJSON, func(ctx context.Context) (admin.Node, error) { return client.DrainNode(ctx) })
 	return cmd
 }
 
@@ -131,5 +132,6 @@ func enableCommand() *cobra.Command {
 	}
 	socketFlag(cmd, &client)
 	jsonFlag(cmd, &asJSON)
+	nodeFlag(cmd, "put this whole node back instead", &asJSON, func(ctx context.Context) (admin.Node, error) { return client.EnableNode(ctx) })
 	return cmd
 }

@@ -41,6 +41,7 @@ func execute(ctx context.Context) int {
 	root.AddCommand(runCommand(), checkCommand(), statusCommand(), reloadCommand(), drainCommand(), enableCommand(),
 		upgradeCommand(), cleanupCommand(), backendCommand(), demoCommand(), versionCommand())
 	root.AddCommand(rollbackCommand(), doctorCommand(), importCommand(), manualCommand())
+	root.AddCommand(readyCommand())
 	// Whatever fails before a command's own work begins is a usage error.
 	began := false
 	watchBeginning(root, &began)

@@ -29,6 +29,7 @@ const (
 // Balancer is what the socket gives access to.
 type Balancer interface {
 	Changer
+	NodeCommands
 	Status() (Status, error)
 	// Reload returns once the file is in force, or with why it was refused.
 	Reload() (ConfigState, error)
@@ -49,7 +50,7 @@ type refusal struct {
 }
 
 type reply interface {
-	changeReply | Status | ConfigState | Upgrade | []Backend
+	changeReply | Status | ConfigState | Upgrade | []Backend | Node
 }
 
 // Server is the admin socket.
@@ -125,6 +126,7 @@ func (s *Server) Serve(b Balancer) {
 	mux.Handle("GET "+statusPath, answer(func(*http.Request) (Status, error) { return b.Status() }))
 	mux.Handle("POST "+reloadPath, answer(func(*http.Request) (ConfigState, error) { return b.Reload() }))
 	mux.Handle("POST "+upgradePath, answer(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
+	serveNode(mux, b)
 	mux.Handle("POST "+drainPath, aboutBackend(b.Drain))
 	mux.Handle("POST "+enablePath, aboutBackend(b.Enable))
 	mux.Handle("GET "+backendsPath, aboutBackend(b.Backends))

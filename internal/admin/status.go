@@ -16,6 +16,8 @@ type Status struct {
 	Flows      Flows       `json:"flows"`
 	Services   []Service   `json:"services"`
 	Pools      []Pool      `json:"pools"`
+	Node       Node        `json:"node"`
+	BGP        *BGP        `json:"bgp,omitempty"`
 	// Drops counts dropped frames by reason. Reasons at zero are left out.
 	Drops map[string]uint64 `json:"drops"`
 	// Events counts what is notable but loses no frame. Those at zero are left out.

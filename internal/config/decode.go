@@ -45,6 +45,7 @@ func (d *decoder) config(root *node) *Config {
 		Dataplane: d.dataplane(top.require("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)),
 		Admin:     d.admin(top.get("admin")),
 		StateDir:  d.path(top.get("state_dir"), DefaultStateDir),
+		BGP:       d.bgp(top.get("bgp")),
 	}
 	var pools []*draftPool
 	for _, f := range poolFields {

@@ -4,7 +4,7 @@ import "slices"
 
 // The keys that each mapping accepts.
 var (
-	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version"}
+	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version", "bgp"}
 	adminKeys     = []string{"socket", "listen"}
 	dataplaneKeys = []string{
 		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
@@ -49,6 +49,8 @@ var sections = []struct {
 	{"a pool's persistence", persistenceKeys},
 	{"a pool's passive", passiveKeys},
 	{"a pool's health", healthKeys},
+	{"bgp", bgpKeys},
+	{"a BGP peer", bgpPeerKeys},
 }
 
 // homeOf names the mapping that accepts key, or returns "".

@@ -92,10 +92,16 @@ func (h *Host) AddAddress(name string, prefixes ...netip.Prefix) error {
 	})
 }
 
-// SetRoute adds or replaces the route to a prefix.
-func (h *Host) SetRoute(to netip.Prefix, via netip.Addr) error {
-	err := h.Do(func() error { return netlink.RouteReplace(&netlink.Route{Dst: IPNet(to.Masked()), Gw: via.AsSlice()}) })
-	if err != nil {
+// SetRoute adds or replaces the route to a prefix. Several gateways share its flows.
+func (h *Host) SetRoute(to netip.Prefix, via ...netip.Addr) error {
+	route := &netlink.Route{Dst: IPNet(to.Masked())}
+	for _, gateway := range via {
+		route.MultiPath = append(route.MultiPath, &netlink.NexthopInfo{Gw: gateway.AsSlice()})
+	}
+	if len(via) == 1 {
+		route.Gw, route.MultiPath = via[0].AsSlice(), nil
+	}
+	if err := h.Do(func() error { return netlink.RouteReplace(route) }); err != nil {
 		return fmt.Errorf("host %s: route %s via %s: %w", h.Name, to, via, err)
 	}
 	return nil

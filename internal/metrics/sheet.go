@@ -39,6 +39,7 @@ func (w *Writer) Write(out io.Writer, status *admin.Status) error {
 	s.counts("fwd_drops_total", "Frames dropped, by reason.", nil, "reason", w.drops, status.Drops)
 	s.counts("fwd_events_total", "Notable events that lose no frame.", nil, "event", w.events, status.Events)
 	s.workers(status.Workers)
+	s.anycast(status)
 	for i := range status.Services {
 		s.service(&status.Services[i])
 	}

@@ -91,6 +91,7 @@ func (f *frame) summary() (rows []row) {
 	}
 	add("interface", normal, f.interfaces()...)
 	add("workers", normal, f.workers()...)
+	rows = append(rows, f.bgp()...)
 	if flows := s.Flows; flows.Capacity > 0 {
 		add("flows", normal, fmt.Sprintf("%d of %d (%s)", flows.Tracked, flows.Capacity, percent(float64(flows.Tracked)/float64(flows.Capacity))))
 	}

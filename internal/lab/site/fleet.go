@@ -100,15 +100,18 @@ func (f *Fleet) Spread(members ...*Member) error {
 		return errors.New("a route needs a member")
 	}
 	for _, family := range Families {
-		route := &netlink.Route{Dst: lab.IPNet(VIPNet[family])}
-		for _, m := range members {
-			route.MultiPath = append(route.MultiPath, &netlink.NexthopInfo{Gw: m.Addrs[family].AsSlice()})
-		}
-		if err := f.Router.Do(func() error { return netlink.RouteReplace(route) }); err != nil {
-			return fmt.Errorf("spread %s over %d members: %w", VIPNet[family], len(members), err)
+		if err := f.Router.SetRoute(VIPNet[family], addressesOf(members, family)...); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+func addressesOf(members []*Member, family Family) (addrs []netip.Addr) {
+	for _, m := range members {
+		addrs = append(addrs, m.Addrs[family])
+	}
+	return addrs
 }
 
 // ReturnVia sends the replies of nat backends to an address on ServerNet.

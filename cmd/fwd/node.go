@@ -1,0 +1,61 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/admin"
+)
+
+func readyCommand() *cobra.Command {
+	var client admin.Client
+	cmd := &cobra.Command{
+		Use:   "ready",
+		Short: "Exit 0 if this node should be sent traffic; the check for keepalived",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			node, err := client.Node(cmd.Context())
+			if err != nil {
+				return err
+			}
+			if !node.Ready {
+				return errors.New(readiness(node))
+			}
+			fmt.Println(readiness(node))
+			return nil
+		},
+	}
+	socketFlag(cmd, &client)
+	return cmd
+}
+
+// nodeFlag adds --node to a command that otherwise takes POOL BACKEND.
+func nodeFlag(cmd *cobra.Command, usage string, asJSON *bool, change func(context.Context) (admin.Node, error)) {
+	whole, checkArgs, run := cmd.Flags().Bool("node", false, usage), cmd.Args, cmd.RunE
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		switch {
+		case !*whole:
+			return checkArgs(cmd, args)
+		case len(args) > 0 || cmd.Flags().Changed("wait"):
+			return errors.New("--node takes no pool, no backend and no --wait")
+		}
+		return nil
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if !*whole {
+			return run(cmd, args)
+		}
+		node, err := change(cmd.Context())
+		return present(node, err, *asJSON, func(node admin.Node) { fmt.Println(readiness(node)) })
+	}
+}
+
+func readiness(node admin.Node) string {
+	if node.Ready {
+		return "this node is ready"
+	}
+	return "this node is not ready: " + node.Reason
+}

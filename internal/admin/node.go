@@ -1,0 +1,75 @@
+package admin
+
+import (
+	"context"
+	"net/http"
+	"net/netip"
+	"time"
+)
+
+const (
+	nodePath       = "/v1/node"
+	drainNodePath  = "/v1/node/drain"
+	enableNodePath = "/v1/node/enable"
+)
+
+// Node says whether this node should be sent traffic.
+type Node struct {
+	Ready bool `json:"ready"`
+	// Reason is why it is not ready.
+	Reason  string `json:"reason,omitempty"`
+	Drained bool   `json:"drained,omitempty"`
+}
+
+// BGP describes the announcements.
+type BGP struct {
+	// Announced is offered to every session that carries its family.
+	Announced []netip.Addr `json:"announced"`
+	Withheld  []netip.Addr `json:"withheld"`
+	Sessions  []BGPSession `json:"sessions"`
+}
+
+// BGPSession is the session with one router.
+type BGPSession struct {
+	Peer netip.Addr `json:"peer"`
+	ASN  uint32     `json:"asn"`
+	// State is idle, connect, active, opensent, openconfirm or established.
+	State         string    `json:"state"`
+	EstablishedAt time.Time `json:"established_at,omitzero"`
+	// Routes is how many the router has been sent.
+	Routes int `json:"routes"`
+	// Graceful is set if the router keeps them while fwd is upgraded.
+	Graceful bool `json:"graceful"`
+	// Problem is why it is not established, if that is known.
+	Problem string `json:"problem,omitempty"`
+}
+
+// Established reports whether the session carries routes.
+func (s BGPSession) Established() bool { return s.State == "established" }
+
+// NodeCommands is the part of Balancer that concerns the node as a whole.
+type NodeCommands interface {
+	Node() (Node, error)
+	SetNodeDrained(drained bool) (Node, error)
+}
+
+func serveNode(mux *http.ServeMux, b NodeCommands) {
+	mux.Handle("GET "+nodePath, answer(func(*http.Request) (Node, error) { return b.Node() }))
+	mux.Handle("POST "+drainNodePath, answer(func(*http.Request) (Node, error) { return b.SetNodeDrained(true) }))
+	mux.Handle("POST "+enableNodePath, answer(func(*http.Request) (Node, error) { return b.SetNodeDrained(false) }))
+}
+
+// Node asks whether the node should be sent traffic.
+func (c Client) Node(ctx context.Context) (Node, error) {
+	return call[Node](ctx, c, http.MethodGet, nodePath)
+}
+
+// DrainNode has the node draw no traffic. It forwards what still comes.
+func (c Client) DrainNode(ctx context.Context) (Node, error) {
+	return call[Node](ctx, c, http.MethodPost, drainNodePath)
+}
+
+// EnableNode undoes DrainNode.
+func (c Client) EnableNode(ctx context.Context) (Node, error) {
+	return call[Node](ctx, c, http.MethodPost, enableNodePath)
+}

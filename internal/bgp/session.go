@@ -1,0 +1,197 @@
+package bgp
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/osrg/gobgp/v4/api"
+	"github.com/osrg/gobgp/v4/pkg/apiutil"
+	wire "github.com/osrg/gobgp/v4/pkg/packet/bgp"
+	"github.com/osrg/gobgp/v4/pkg/server"
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+)
+
+// session is a GoBGP server with one peer. In a shared server, a router that is
+// down would hold up the others' routes for the whole of a graceful restart.
+type session struct {
+	settings
+	log *zap.Logger
+
+	server     *server.BgpServer // nil until it could be started
+	stopEvents context.CancelFunc
+	failure    string // of the latest sync
+	ending     atomic.Pointer[string]
+
+	offered []netip.Addr
+	with    *config.BGP // whose attributes they have
+}
+
+func (s *session) sync(cfg *config.BGP, addrs []netip.Addr) {
+	var err error
+	if s.server == nil {
+		err = s.start(cfg, addrs)
+	} else {
+		err = s.offer(cfg, addrs)
+	}
+	if err == nil {
+		s.failure = ""
+	} else if err.Error() != s.failure {
+		s.failure = err.Error()
+		s.log.Error("cannot announce to a BGP peer; retrying", zap.Error(err))
+	}
+}
+
+// start has the routes in place before it dials. A router that kept the routes
+// of an earlier process drops those that the first update lacks.
+func (s *session) start(cfg *config.BGP, addrs []netip.Addr) (err error) {
+	id, err := s.identifier()
+	if err != nil {
+		return err
+	}
+	var ctx context.Context
+	ctx, s.stopEvents = context.WithCancel(context.Background())
+	s.server = server.NewBgpServer()
+	go s.server.Serve()
+	const noListener = -1
+	err = s.server.StartBgp(ctx, &api.StartBgpRequest{Global: &api.Global{Asn: s.localASN, RouterId: id.String(), ListenPort: noListener}})
+	if err == nil {
+		err = refuseLearntRoutes(ctx, s.server)
+	}
+	if err == nil {
+		err = s.server.WatchEvent(ctx, server.WatchEventMessageCallbacks{OnPeerUpdate: s.noteChanges()}, server.WatchPeer())
+	}
+	if err == nil {
+		err = s.offer(cfg, addrs)
+	}
+	if err == nil {
+		err = s.server.AddPeer(ctx, &api.AddPeerRequest{Peer: s.peer()})
+	}
+	if err != nil {
+		s.stop(false)
+	}
+	return err
+}
+
+// identifier also finds out whether the router can be dialled at all.
+func (s *session) identifier() (netip.Addr, error) {
+	// Connecting a UDP socket sends nothing.
+	conn, err := net.DialUDP("udp", &net.UDPAddr{IP: s.Source.AsSlice()}, &net.UDPAddr{IP: s.Address.AsSlice(), Port: wire.BGP_PORT})
+	if err != nil {
+		return netip.Addr{}, fmt.Errorf("%w; check the peer's address and source, and this host's routes", err)
+	}
+	defer conn.Close()
+	switch own := conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap(); {
+	case s.routerID.IsValid():
+		return s.routerID, nil
+	case own.Is4():
+		return own, nil
+	default:
+		// RFC 6286 allows any number but 0. Older routers want it to look like a unicast address.
+		id := [4]byte(binary.BigEndian.AppendUint32(nil, uint32(xxhash.Sum64(own.AsSlice()))))
+		id[0] = 1 + id[0]%126
+		return netip.AddrFrom4(id), nil
+	}
+}
+
+func (s *session) offer(cfg *config.BGP, addrs []netip.Addr) error {
+	if cfg == s.with && slices.Equal(addrs, s.offered) {
+		return nil
+	}
+	var added, removed []*apiutil.Path
+	for _, addr := range addrs {
+		if s.carries(addr) && (cfg != s.with || !has(s.offered, addr)) {
+			added = append(added, s.path(cfg, addr))
+		}
+	}
+	for _, addr := range s.offered {
+		if s.carries(addr) && !has(addrs, addr) {
+			removed = append(removed, s.path(cfg, addr))
+		}
+	}
+	if len(removed) > 0 {
+		if err := s.server.DeletePath(apiutil.DeletePathRequest{Paths: removed}); err != nil {
+			return fmt.Errorf("withdraw: %w", err)
+		}
+	}
+	if len(added) > 0 {
+		if _, err := s.server.AddPath(apiutil.AddPathRequest{Paths: added}); err != nil {
+			return fmt.Errorf("announce: %w", err)
+		}
+	}
+	s.offered, s.with = addrs, cfg
+	return nil
+}
+
+func has(sorted []netip.Addr, addr netip.Addr) bool {
+	_, found := slices.BinarySearchFunc(sorted, addr, netip.Addr.Compare)
+	return found
+}
+
+func (s *session) noteChanges() func(*apiutil.WatchEventMessage_PeerEvent, time.Time) {
+	up := false
+	return func(event *apiutil.WatchEventMessage_PeerEvent, _ time.Time) {
+		switch state := event.Peer.State; {
+		case event.Type != apiutil.PEER_EVENT_STATE:
+		case state.SessionState == wire.BGP_FSM_ESTABLISHED:
+			up = true
+			s.ending.Store(nil)
+			s.log.Info("BGP session established")
+		case state.SessionState == wire.BGP_FSM_IDLE && (up || state.DisconnectMessage != ""):
+			if was := s.ending.Swap(&state.DisconnectMessage); was == nil || *was != state.DisconnectMessage {
+				s.log.Warn("BGP session ended", zap.String("reason", state.DisconnectMessage))
+			}
+			up = false
+		}
+	}
+}
+
+func (s *session) status() admin.BGPSession {
+	status := admin.BGPSession{Peer: s.Address, ASN: s.ASN, State: "idle", Problem: s.failure}
+	if s.server == nil {
+		return status
+	}
+	err := s.server.ListPeer(context.Background(), &api.ListPeerRequest{EnableAdvertised: true}, func(p *api.Peer) {
+		status.State = strings.ToLower(strings.TrimPrefix(p.GetState().GetSessionState().String(), "SESSION_STATE_"))
+		if !status.Established() {
+			return
+		}
+		status.EstablishedAt = p.GetTimers().GetState().GetUptime().AsTime()
+		status.Graceful = s.restartTime > 0 && slices.ContainsFunc(p.GetState().GetRemoteCap(), func(c *api.Capability) bool { return c.GetGracefulRestart() != nil })
+		for _, family := range p.GetAfiSafis() {
+			status.Routes += int(family.GetState().GetAdvertised())
+		}
+	})
+	switch ending := s.ending.Load(); {
+	case err != nil:
+		status.Problem = err.Error()
+	case status.Established() || status.Problem != "":
+	case ending != nil:
+		status.Problem = *ending
+	default:
+		status.Problem = "no answer yet; check that the router expects this node, with the same password"
+	}
+	return status
+}
+
+func (s *session) stop(keepRoutes bool) {
+	if s.server == nil {
+		return
+	}
+	s.stopEvents()
+	if err := s.server.StopBgp(context.Background(), &api.StopBgpRequest{AllowGracefulRestart: keepRoutes}); err != nil {
+		s.log.Warn("cannot end a BGP session", zap.Error(err))
+	}
+	s.server.Stop() // its other goroutines
+	s.server, s.offered, s.with = nil, nil, nil
+}

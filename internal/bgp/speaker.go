@@ -1,0 +1,180 @@
+// Package bgp announces addresses to routers, with GoBGP. It only dials out,
+// and uses no route that it is sent.
+package bgp
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+)
+
+// settleTime covers a first attempt to connect, and a second.
+const settleTime = 4 * time.Second
+
+// Speaker keeps a session with each router. Any goroutine may use it.
+type Speaker struct {
+	log       *zap.Logger
+	startedAt time.Time
+
+	mu       sync.Mutex
+	cfg      *config.BGP
+	sessions []*session
+	wanted   []netip.Addr
+	// stalled is set while the forwarding check does not return.
+	stalled bool
+	// drawingUntil is when routers may be taken to have acted on the last withdrawal.
+	drawingUntil time.Time
+	closed       chan struct{}
+}
+
+// New returns a speaker without sessions. It calls check once a second, and
+// withdraws all while a call has been taking longer than the hold time: the
+// sessions of a node whose workers hang would otherwise stay up.
+func New(log *zap.Logger, check func()) *Speaker {
+	s := &Speaker{log: log, startedAt: time.Now(), cfg: &config.BGP{}, closed: make(chan struct{})}
+	go s.watch(check)
+	return s
+}
+
+// Announce makes these addresses, which are sorted, the announced ones. What
+// fails is logged, shown by Sessions, and tried again at the next call.
+func (s *Speaker) Announce(cfg *config.BGP, addrs []netip.Addr) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if cfg != s.cfg {
+		s.configure(cfg)
+	}
+	if !slices.Equal(addrs, s.wanted) {
+		s.log.Info("BGP announcements changed", zap.Int("addresses", len(addrs)), zap.Int("before", len(s.wanted)))
+	}
+	s.wanted = addrs
+	s.sync()
+}
+
+// configure keeps the sessions whose settings have not changed.
+func (s *Speaker) configure(cfg *config.BGP) {
+	next := make([]*session, len(cfg.Peers))
+	for _, old := range s.sessions {
+		i := slices.IndexFunc(cfg.Peers, func(p config.BGPPeer) bool { return p.Address == old.Address })
+		if i >= 0 && old.settings == settingsOf(cfg, cfg.Peers[i]) {
+			next[i] = old
+		} else {
+			old.stop(i >= 0 && cfg.RestartTime > 0)
+		}
+	}
+	for i, peer := range cfg.Peers {
+		if next[i] == nil {
+			next[i] = &session{settings: settingsOf(cfg, peer), log: s.log.With(zap.Stringer("peer", peer.Address))}
+		}
+	}
+	s.cfg, s.sessions = cfg, next
+}
+
+func (s *Speaker) sync() {
+	for _, session := range s.sessions {
+		if len(session.offered) > 0 {
+			s.drawingUntil = time.Now().Add(s.cfg.WithdrawWait)
+		}
+		session.sync(s.cfg, s.announced())
+	}
+}
+
+func (s *Speaker) announced() []netip.Addr {
+	if s.stalled {
+		return nil
+	}
+	return s.wanted
+}
+
+// Announced lists the addresses on offer.
+func (s *Speaker) Announced() []netip.Addr {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.announced()
+}
+
+// Lingering is how much longer traffic may come for what has been withdrawn.
+func (s *Speaker) Lingering() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return max(0, time.Until(s.drawingUntil))
+}
+
+// Sessions describes the sessions, in the order of the file.
+func (s *Speaker) Sessions() (sessions []admin.BGPSession) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, session := range s.sessions {
+		sessions = append(sessions, session.status())
+	}
+	return sessions
+}
+
+// CheckHandover fails if a router would drop routes when its session passes to
+// another process.
+func (s *Speaker) CheckHandover() error {
+	// Routers drop what they keep for an earlier process if this one, too, goes
+	// before it has spoken (RFC 4724 section 4.2).
+	silent := func(session admin.BGPSession) bool { return session.Routes == 0 }
+	for time.Since(s.startedAt) < settleTime && len(s.Announced()) > 0 && slices.ContainsFunc(s.Sessions(), silent) {
+		time.Sleep(20 * time.Millisecond)
+	}
+	for _, session := range s.Sessions() {
+		if session.Routes > 0 && !session.Graceful {
+			return fmt.Errorf("the BGP session with %s has no graceful restart, so the router would drop this node's routes; "+
+				"turn that on at both ends, or run `fwd drain --node` first", session.Peer)
+		}
+	}
+	return nil
+}
+
+// Close ends the sessions. With keepRoutes it does so as a crash would, and
+// routers keep the routes for the restart time.
+func (s *Speaker) Close(keepRoutes bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	close(s.closed)
+	var stopping sync.WaitGroup
+	for _, session := range s.sessions {
+		stopping.Go(func() { session.stop(keepRoutes) })
+	}
+	stopping.Wait()
+	s.sessions = nil
+}
+
+func (s *Speaker) watch(check func()) {
+	for {
+		select {
+		case <-s.closed:
+			return
+		case <-time.After(time.Second):
+		}
+		s.mu.Lock()
+		patience := s.cfg.HoldTime
+		s.mu.Unlock()
+		withdrawn := make(chan struct{})
+		alarm := time.AfterFunc(patience, func() {
+			s.log.Error("a worker hangs; withdrawing all routes until it goes on")
+			s.setStalled(true)
+			close(withdrawn)
+		})
+		if check(); !alarm.Stop() {
+			<-withdrawn
+			s.setStalled(false)
+		}
+	}
+}
+
+func (s *Speaker) setStalled(stalled bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stalled = stalled
+	s.sync()
+}

@@ -1,0 +1,67 @@
+package site
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/lab"
+)
+
+// The AS numbers of a fleet that speaks BGP.
+const (
+	RouterASN = 65000
+	FleetASN  = 65001
+)
+
+// LeaveRoutingToBGP has the router drop traffic for a VIP that nobody announces.
+func (f *Fleet) LeaveRoutingToBGP() error {
+	return f.Router.Do(func() (err error) {
+		for _, prefix := range VIPNet {
+			err = errors.Join(err, netlink.RouteReplace(&netlink.Route{Dst: lab.IPNet(prefix), Type: unix.RTN_BLACKHOLE}))
+		}
+		return err
+	})
+}
+
+// BGP returns the bgp section for sessions with the router in the given families.
+func (f *Fleet) BGP(families ...Family) Keys {
+	var peers []Keys
+	for _, address := range f.Router.Addrs.Strings(families...) {
+		peers = append(peers, Keys{"address": address, "asn": RouterASN})
+	}
+	return Keys{"asn": FleetASN, "peers": peers}
+}
+
+// NextHops reads the router's kernel route to the routed VIP.
+func (f *Fleet) NextHops(family Family) (hops []netip.Addr, err error) {
+	var routes []netlink.Route
+	err = f.Router.Do(func() (err error) {
+		filter := &netlink.Route{Dst: lab.IPNet(f.VIP.Alone()[family])}
+		routes, err = netlink.RouteListFiltered([...]int{netlink.FAMILY_V4, netlink.FAMILY_V6}[family], filter, netlink.RT_FILTER_DST)
+		return err
+	})
+	for _, route := range routes {
+		for _, hop := range append(route.MultiPath, &netlink.NexthopInfo{Gw: route.Gw}) {
+			if addr, ok := netip.AddrFromSlice(hop.Gw); ok {
+				hops = append(hops, addr.Unmap())
+			}
+		}
+	}
+	slices.SortFunc(hops, netip.Addr.Compare)
+	return hops, err
+}
+
+// CheckRoute fails unless that route leads to exactly these members.
+func (f *Fleet) CheckRoute(family Family, members ...*Member) error {
+	want := slices.SortedFunc(slices.Values(addressesOf(members, family)), netip.Addr.Compare)
+	hops, err := f.NextHops(family)
+	if err == nil && !slices.Equal(hops, want) {
+		return fmt.Errorf("the router sends %s to %v, not to %v", f.VIP[family], hops, want)
+	}
+	return err
+}

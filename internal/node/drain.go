@@ -1,0 +1,58 @@
+// Package node decides for which addresses a node should draw traffic.
+package node
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"example.com/fwd/internal/durable"
+)
+
+// The file's presence is what counts, so no damage to it can undo a drain.
+const (
+	drainFile    = "node-drained.json"
+	drainContent = `{"version": 1}` + "\n"
+)
+
+// Drain is the operator's order that a node draw no traffic.
+type Drain struct {
+	path       string
+	on, stored bool
+}
+
+// LoadDrain returns the order that a state folder holds.
+func LoadDrain(stateDir string) Drain {
+	path := filepath.Join(stateDir, drainFile)
+	_, err := os.Lstat(path)
+	return Drain{path: path, on: err == nil, stored: err == nil}
+}
+
+// On reports whether the node is drained.
+func (d *Drain) On() bool { return d.on }
+
+// Set gives or lifts the order. That holds even if it cannot be stored.
+func (d *Drain) Set(on bool) error {
+	d.on = on
+	return d.Store()
+}
+
+// Store makes sure that the next process knows of the order as it stands.
+func (d *Drain) Store() (err error) {
+	switch {
+	case d.on == d.stored:
+	case d.on:
+		err = durable.WriteFile(d.path, []byte(drainContent))
+	default:
+		if err = os.Remove(d.path); errors.Is(err, fs.ErrNotExist) {
+			err = nil
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("the last `fwd drain --node` or `fwd enable --node` is in force, but the next process would not know of it: %w; mend state_dir and repeat it", err)
+	}
+	d.stored = d.on
+	return nil
+}
