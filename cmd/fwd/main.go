@@ -42,6 +42,7 @@ func execute(ctx context.Context) int {
 		upgradeCommand(), cleanupCommand(), backendCommand(), demoCommand(), versionCommand())
 	root.AddCommand(rollbackCommand(), doctorCommand(), importCommand(), manualCommand())
 	root.AddCommand(readyCommand())
+	root.AddCommand(flowsCommand(), explainCommand(), traceCommand())
 	// Whatever fails before a command's own work begins is a usage error.
 	began := false
 	watchBeginning(root, &began)
