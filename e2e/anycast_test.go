@@ -241,3 +241,19 @@ func TestAnycastIgnoresLearntRoutes(t *testing.T) {
 	r.check(m.Fwd.Kill())
 	r.awaitRoutes()
 }
+
+func TestAnycastWithoutADataplane(t *testing.T) {
+	r := newNodesRig(t, site.Options{Mode: site.FullNAT, Backends: 1}, 1, site.IPv4)
+	r.startBIRD("")
+	m, web := r.Members[0], r.VIP.Port(site.IPv4, backend.HTTPPort)
+	config := r.configs[m]
+	config.Dataplane, config.Services = nil, map[string]site.Keys{"web": {"listen": web.String(), "mode": "http", "pool": site.Pool}}
+	r.configs[m] = config
+	r.check(m.HoldVIP(r.VIP))
+	r.start(m)
+	r.awaitRoutes(m)
+	_, err := r.client.Who(t.Context(), web)
+	r.check(err)
+	r.command(m, "drain", site.Pool, r.Backends[0].Addrs[site.IPv4].String())
+	r.awaitRoutes()
+}

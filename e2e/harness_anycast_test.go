@@ -22,18 +22,19 @@ import (
 // nodesRig is a fleet for one test, with a configuration for each member.
 type nodesRig struct {
 	*site.Fleet
-	t        *testing.T
-	families []site.Family
-	configs  map[*site.Member]site.Config
-	client   backend.Client
-	birdCtl  string
+	t          *testing.T
+	families   []site.Family
+	configs    map[*site.Member]site.Config
+	client     backend.Client
+	birdCtl    string
 	keepalived map[*site.Member]*lab.Process
 }
 
 func newNodesRig(t *testing.T, options site.Options, members int, families ...site.Family) *nodesRig {
 	t.Helper()
+	withoutOffload(t)
 	t.Parallel()
-	options.Offload, options.Queues = offloadEverywhere, 1
+	options.Queues = 1
 	f, err := site.BuildFleet(labtest.New(t), options, members, binary)
 	labtest.Check(t, err)
 	r := &nodesRig{Fleet: f, t: t, families: families, configs: map[*site.Member]site.Config{}, client: backend.Client{Host: f.Client.Host}}

@@ -20,16 +20,21 @@ type Pools interface {
 // are awaited, an address stays as before says it was.
 func Sort(services []config.Service, pools Pools, before func(netip.Addr) bool) (served, unserved []netip.Addr) {
 	pools = remembered{pools, map[question]pool.Fitness{}}
-	fitness := map[netip.Addr]pool.Fitness{}
+	fitness, pooled := map[netip.Addr]pool.Fitness{}, map[netip.Addr]bool{}
 	for i := range services {
-		for _, listen := range services[i].Listen {
-			if best := fitness[listen.Addr]; best != pool.Fit {
-				fitness[listen.Addr] = max(best, judge(&services[i], listen.Addr, pools))
+		s := &services[i]
+		names, eitherFamily := poolsOf(s), s.Mode.Tunnels() || s.HTTP != nil
+		for _, listen := range s.Listen {
+			best := fitness[listen.Addr]
+			for _, name := range names {
+				best = max(best, pools.Fitness(name, listen.Addr.Is4() || eitherFamily, listen.Addr.Is6() || eitherFamily))
+				pooled[listen.Addr] = true
 			}
+			fitness[listen.Addr] = best
 		}
 	}
 	for _, addr := range slices.SortedFunc(maps.Keys(fitness), netip.Addr.Compare) {
-		if fitness[addr] == pool.Fit || fitness[addr] == pool.Unchecked && before(addr) {
+		if !pooled[addr] || fitness[addr] == pool.Fit || fitness[addr] == pool.Unchecked && before(addr) {
 			served = append(served, addr)
 		} else {
 			unserved = append(unserved, addr)
@@ -38,8 +43,19 @@ func Sort(services []config.Service, pools Pools, before func(netip.Addr) bool) 
 	return served, unserved
 }
 
-func judge(s *config.Service, addr netip.Addr, pools Pools) pool.Fitness {
-	return pools.Fitness(s.Pool, addr.Is4() || s.Mode.Tunnels(), addr.Is6() || s.Mode.Tunnels())
+// poolsOf is empty for an HTTP service that only redirects or answers by itself.
+func poolsOf(s *config.Service) (names []string) {
+	if s.HTTP == nil {
+		return []string{s.Pool}
+	}
+	for _, route := range s.HTTP.Routes {
+		for _, share := range route.Pools {
+			if share.Weight > 0 {
+				names = append(names, share.Pool)
+			}
+		}
+	}
+	return names
 }
 
 // remembered asks once, since thousands of listeners may share a large pool.

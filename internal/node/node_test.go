@@ -25,13 +25,19 @@ func TestSort(t *testing.T) {
 	service := func(addr, pool string, mode config.Mode) config.Service {
 		return config.Service{Listen: []config.Listen{{Addr: netip.MustParseAddr(addr)}}, Pool: pool, Mode: mode}
 	}
+	web := func(addr string, shares ...config.Share) config.Service {
+		s := service(addr, "", config.ModeHTTP)
+		s.HTTP = &config.HTTPService{Routes: []config.Route{{Pools: shares}}}
+		return s
+	}
 	served, unserved := Sort([]config.Service{
+		web("192.0.2.2"), web("192.0.2.5"), web("2001:db8::3", config.Share{Pool: "up", Weight: 1}),
 		service("192.0.2.1", "up", config.ModeDSR), service("192.0.2.1", "down", config.ModeDSR),
 		service("192.0.2.2", "down", config.ModeDSR),
 		service("192.0.2.3", "new", config.ModeDSR), service("192.0.2.4", "new", config.ModeDSR),
 		service("2001:db8::1", "up", config.ModeIPIP), service("2001:db8::2", "up", config.ModeDSR),
 	}, ipv4Pools{"up": pool.Fit, "new": pool.Unchecked}, func(addr netip.Addr) bool { return addr.String() != "192.0.2.4" })
-	const want = "[192.0.2.1 192.0.2.3 2001:db8::1] [192.0.2.2 192.0.2.4 2001:db8::2]"
+	const want = "[192.0.2.1 192.0.2.3 192.0.2.5 2001:db8::1 2001:db8::3] [192.0.2.2 192.0.2.4 2001:db8::2]"
 	if got := fmt.Sprint(served, unserved); got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}

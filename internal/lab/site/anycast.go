@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -64,4 +65,13 @@ func (f *Fleet) CheckRoute(family Family, members ...*Member) error {
 		return fmt.Errorf("the router sends %s to %v, not to %v", f.VIP[family], hops, want)
 	}
 	return err
+}
+
+// Sharing returns the top-level keys with which a member joins the others.
+func (f *Fleet) Sharing(m *Member) Keys {
+	var peers []string
+	for _, peer := range f.Members {
+		peers = append(peers, peer.Addrs[IPv4].String())
+	}
+	return Keys{"fleet": Keys{"listen": m.Addrs[IPv4].String(), "peers": peers, "key": strings.Repeat("5a", 32)}}
 }

@@ -13,7 +13,7 @@ type Keys map[string]any
 
 // Config is a configuration file, less the paths, which Fwd supplies.
 type Config struct {
-	Dataplane Keys            `yaml:"dataplane"`
+	Dataplane Keys            `yaml:"dataplane,omitempty"`
 	Pools     map[string]Keys `yaml:"pools"`
 	Services  map[string]Keys `yaml:"services"`
 	// More holds any other top-level keys.
