@@ -84,18 +84,24 @@ func (l *Lane) Restore(s *Saved, hash uint64, now time.Duration) (Flow, Outcome)
 	if outcome != Inserted {
 		return flow, outcome
 	}
+	flow.Overwrite(s, now)
+	return flow, Inserted
+}
+
+// Overwrite gives the flow the state and the deadline of a saved one with the same keys.
+func (f *Flow) Overwrite(s *Saved, now time.Duration) {
 	client, backend := s.Sides[FromClient], s.Sides[FromBackend]
-	flow.setState(s.State & stateMask)
-	flow.expireAt(now + s.Remaining)
-	flow.record.client = sequence{client.Next, client.Ack}
+	f.record.status &^= clientFIN | backendFIN
+	f.setState(s.State & stateMask)
+	f.expireAt(now + s.Remaining)
+	f.record.client = sequence{client.Next, client.Ack}
 	if client.FIN {
-		flow.record.status |= clientFIN
+		f.record.status |= clientFIN
 	}
 	if s.Translated {
-		flow.nat.backend, flow.nat.edits = sequence{backend.Next, backend.Ack}, s.Edits
+		f.nat.backend, f.nat.edits = sequence{backend.Next, backend.Ack}, s.Edits
 		if backend.FIN {
-			flow.record.status |= backendFIN
+			f.record.status |= backendFIN
 		}
 	}
-	return flow, Inserted
 }

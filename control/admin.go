@@ -85,6 +85,7 @@ func (b *balancer) status() admin.Status {
 		b.describeDataplane(&status)
 	}
 	b.http.Describe(&status)
+	status.Fleet = b.fleetStatus()
 	return status
 }
 

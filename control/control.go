@@ -15,6 +15,7 @@ import (
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/fleet"
 	"example.com/fwd/internal/handover"
 	"example.com/fwd/internal/history"
 	"example.com/fwd/internal/hostaddr"
@@ -60,6 +61,9 @@ type balancer struct {
 	planner   *plan.Planner
 	prober    *pathprobe.Prober
 	http      *httptier.Tier
+
+	fleet        *fleet.Node // nil: the node is alone
+	fleetOptions fleet.Options
 
 	plan      atomic.Pointer[plan.Plan] // probes read it
 	installed *plan.Footprint

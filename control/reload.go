@@ -109,6 +109,7 @@ func (b *balancer) adopt(cfg *config.Config) error {
 	}
 	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.File, time.Now()
 	b.pools.Apply(cfg.Pools)
+	b.fleet.Configure(cfg)
 	if !b.httpOnly() {
 		b.planner.Configure(cfg.Packets(), ephemeralPorts(), time.Now())
 		b.network.SetRefresh(cfg.Dataplane.NeighborRefresh)

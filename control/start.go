@@ -42,7 +42,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareHTTP, b.adopt} {
+	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareFleet, b.prepareHTTP, b.adopt} {
 		if err := step(cfg); err != nil {
 			return err
 		}
@@ -67,6 +67,9 @@ func (b *balancer) start(ctx context.Context) (err error) {
 		b.startRecording()
 	}
 	b.openHistory(source)
+	if err := b.joinFleet(); err != nil {
+		return err
+	}
 	b.startAnnouncing()
 	b.admin.Serve(commands{b})
 	b.monitor.Serve()

@@ -77,6 +77,7 @@ const (
 	eventFragmented
 	eventOffloaded
 	eventOffloadedPackets
+	eventAdopted
 	eventKinds
 )
 
@@ -96,6 +97,7 @@ var eventNames = [eventKinds]string{
 	eventFragmented:       "fragmented",
 	eventOffloaded:        "flows_offloaded",
 	eventOffloadedPackets: "packets_offloaded",
+	eventAdopted:          "flows_adopted",
 }
 
 // counters are one worker's. It alone writes them, with plain stores: an

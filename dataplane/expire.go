@@ -56,7 +56,7 @@ func (p *Pipeline) inspect(flow conntrack.Flow) {
 	if flow.State() == conntrack.SynSent {
 		p.noteSilence(&flow)
 	}
-	if p.expired(&flow) || p.hasEnded(&flow) {
+	if p.expired(&flow) || p.hasEnded(&flow) && !p.awaitsOwner(&flow) {
 		p.end(&flow)
 		return
 	}

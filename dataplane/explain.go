@@ -44,9 +44,7 @@ type scene struct {
 func (p *Pipeline) look(s *scene) {
 	s.snap, s.now, s.evictedAt = p.snap, p.now, p.evictedAt
 	if flow, found := p.flows.Find(conntrack.FromClient, &s.key, p.flows.Hash(&s.key)); found {
-		flow.Save(&s.flow.Saved, p.now)
-		flow.Unlock()
-		s.flow.Server = p.snap.Backends[s.flow.Backend].Addr
+		p.record(&s.flow, &flow)
 	}
 }
 

@@ -18,7 +18,9 @@ const (
 
 	cached   = cachedFromClient | cachedFromBackend
 	heatMask = 7 * oneHeat
-	spliced  = 8 * oneHeat // the SYN proxy opened it
+	spliced  = 8 * oneHeat  // the SYN proxy opened it
+	copied   = 16 * oneHeat // it is another node's
+	borrowed = 32 * oneHeat // its SNAT address is another node's, so it holds no port here
 )
 
 const (
@@ -94,10 +96,12 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && p.cache.CanLeave(w.hop.Link) && r.Supports(&key) && !p.tracer.follows(&key, &r.To)
 }
 
-// catchUp brings a cached flow up to date before the pipeline looks at it. A
-// packet that changes a connection's state takes it out of the cache.
+// catchUp brings a cached or copied flow up to date before the pipeline looks at
+// it. A packet that changes a connection's state takes it out of the cache.
 func (p *Pipeline) catchUp(flow *conntrack.Flow, f *Frame) {
-	if f.Proto == packet.TCP && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) != 0 {
+	if isCopy(flow) {
+		p.adopt(flow)
+	} else if f.Proto == packet.TCP && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) != 0 {
 		p.withdraw(flow, cached)
 	} else if flow.Expired(p.now) {
 		p.collect(flow)

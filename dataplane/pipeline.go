@@ -122,7 +122,7 @@ func (p *Pipeline) classify(f *Frame) {
 // rewrite it and send it.
 func (p *Pipeline) forward(f *Frame) drop {
 	flow, found := p.flows.Find(f.from, &f.Tuple, f.hash)
-	if found && *flow.Notes()&cached != 0 {
+	if found && *flow.Notes()&(cached|copied) != 0 {
 		p.catchUp(&flow, f)
 	}
 	if found && p.outlived(&flow, f) {

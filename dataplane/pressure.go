@@ -19,13 +19,16 @@ const snatPorts = snapshot.FirstProbePort - snapshot.FirstSNATPort
 
 // census is what all workers know of the table's contents.
 type census struct {
-	capacity int32
-	changes  []atomic.Uint64 // a bit for each slot whose flow began or ceased to last
-	_        [64]byte
-	lasting  atomic.Int32
-	_        [64]byte
-	opening  atomic.Int32 // of translated flows
-	_        [64]byte
+	capacity  int32
+	changes   []atomic.Uint64 // a bit for each slot whose flow began or ceased to last
+	news      []atomic.Uint64 // the same for peers; nil unless flows are shared
+	restarted bool
+	_         [64]byte
+	lasting   atomic.Int32
+	_         [64]byte
+	opening   atomic.Int32 // of translated flows
+	copies    atomic.Int32
+	_         [64]byte
 }
 
 func newCensus(capacity int) *census {
@@ -35,7 +38,12 @@ func newCensus(capacity int) *census {
 // Lasting is how many flows the table would never evict.
 func (t *Tables) Lasting() int { return int(t.census.lasting.Load()) }
 
-func (c *census) noteChange(slot uint32) { c.changes[slot/64].Or(1 << (slot % 64)) }
+func mark(slots []atomic.Uint64, slot uint32) { slots[slot/64].Or(1 << (slot % 64)) }
+
+func (c *census) noteChange(slot uint32) {
+	mark(c.changes, slot)
+	c.noteNews(slot)
+}
 
 func (c *census) hasRoom() bool { return c.lasting.Load() < c.capacity-c.capacity/spareShare }
 
@@ -62,7 +70,7 @@ func (p *Pipeline) recount(flow *conntrack.Flow, before, after conntrack.State) 
 
 // datagramPorts returns where a UDP flow's SNAT port came from, or nil.
 func (p *Pipeline) datagramPorts(flow *conntrack.Flow) *conntrack.Ports {
-	if p.snap.Listeners[flow.Service()].Mode == snapshot.FullNAT {
+	if p.snap.Listeners[flow.Service()].Mode == snapshot.FullNAT && *flow.Notes()&borrowed == 0 {
 		if reply := flow.ReplyKey(); reply.Proto == packet.UDP {
 			return sourceOf(&p.snap.Backends[flow.Backend()], &reply).Ports
 		}

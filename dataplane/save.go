@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"math/bits"
+	"sync/atomic"
 	"time"
 
 	"example.com/fwd/conntrack"
@@ -18,16 +19,28 @@ type Record struct {
 	// Server is the backend's address, which shows that its ID has not passed to another.
 	Server packet.Addr
 	Slot   uint32
+	// ServerPort and Way stand in for the IDs on another node. Files have neither.
+	ServerPort uint16
+	Way        snapshot.Way
+	// Copied marks another node's flow, and Borrowed one with another node's SNAT address.
+	Copied, Borrowed bool
 }
 
 func (p *Pipeline) save(r *Record, slot uint32) bool {
 	flow, found := p.flows.At(slot)
 	if r.Slot, r.State = slot, 0; found {
-		flow.Save(&r.Saved, p.now)
-		flow.Unlock()
-		r.Server = p.snap.Backends[r.Backend].Addr
+		p.record(r, &flow)
 	}
 	return found
+}
+
+// record copies a flow, and unlocks it.
+func (p *Pipeline) record(r *Record, flow *conntrack.Flow) {
+	flow.Save(&r.Saved, p.now)
+	r.Copied, r.Borrowed = isCopy(flow), *flow.Notes()&borrowed != 0
+	flow.Unlock()
+	b := &p.snap.Backends[r.Backend]
+	r.Server, r.ServerPort, r.Way = b.Addr, b.Port, p.snap.Listeners[r.Service].Way()
 }
 
 // Walk shows every flow to visit, a few at a time, until that fails. A flow
@@ -59,14 +72,17 @@ func (e *Engine) Walk(visit func([]Record) error) error {
 // last since the previous call. If visit fails, those slots come again next
 // time. Only one goroutine may call it.
 func (e *Engine) Changes(visit func([]Record) error) error {
-	census := e.tables.census
+	return e.changed(e.tables.census.changes, visit)
+}
+
+func (e *Engine) changed(slots []atomic.Uint64, visit func([]Record) error) error {
 	batch := make([]Record, 0, errandFlows)
-	for word := 0; word < len(census.changes); batch = batch[:0] {
-		for ; word < len(census.changes) && len(batch)+64 <= errandFlows; word++ {
-			if census.changes[word].Load() == 0 {
+	for word := 0; word < len(slots); batch = batch[:0] {
+		for ; word < len(slots) && len(batch)+64 <= errandFlows; word++ {
+			if slots[word].Load() == 0 {
 				continue
 			}
-			for set := census.changes[word].Swap(0); set != 0; set &= set - 1 {
+			for set := slots[word].Swap(0); set != 0; set &= set - 1 {
 				batch = append(batch, Record{Slot: uint32(word*64 + bits.TrailingZeros64(set))})
 			}
 		}
@@ -79,7 +95,7 @@ func (e *Engine) Changes(visit func([]Record) error) error {
 		}
 		if err != nil {
 			for i := range batch {
-				census.noteChange(batch[i].Slot)
+				mark(slots, batch[i].Slot)
 			}
 			return err
 		}
@@ -150,15 +166,30 @@ func (p *Pipeline) restore(r *Record, hash uint64, age time.Duration, count *Res
 		count.Unfit++
 		return
 	}
-	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
-	var source *snapshot.Source
-	if l.Mode == snapshot.FullNAT {
-		source = sourceOf(b, &r.Reply)
-	}
-	r.Remaining = min(r.Remaining, l.Timeouts.Of(r.State)) - age
-	if r.Remaining <= 0 || l.Mode == snapshot.FullNAT && (source == nil || !source.Ports.Claim(r.Reply.DstPort)) {
+	r.Remaining = min(r.Remaining, p.snap.Listeners[r.Service].Timeouts.Of(r.State)) - age
+	r.Copied = (r.Copied || p.census.restarted) && r.State.Lasting()
+	if r.Remaining <= 0 {
 		count.Unfit++
 		return
+	}
+	switch outcome := p.put(r, hash); {
+	case outcome == conntrack.Inserted:
+		count.Flows++
+	case outcome == conntrack.Full && r.State.Lasting():
+		count.NoRoom++
+	default:
+		count.Unfit++
+	}
+}
+
+// put adds a record that fits to the table, with all that its flow holds.
+func (p *Pipeline) put(r *Record, hash uint64) conntrack.Outcome {
+	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
+	var source *snapshot.Source
+	if l.Mode == snapshot.FullNAT && !r.Borrowed {
+		if source = sourceOf(b, &r.Reply); source == nil || !source.Ports.Claim(r.Reply.DstPort) {
+			return conntrack.ReplyTaken
+		}
 	}
 	flow, outcome := p.lane.Restore(&r.Saved, hash, p.now)
 	for outcome == conntrack.Full && r.State.Lasting() && p.makeRoom() {
@@ -168,22 +199,26 @@ func (p *Pipeline) restore(r *Record, hash uint64, age time.Duration, count *Res
 		if source != nil {
 			source.Ports.Release(r.Reply.DstPort)
 		}
-		if outcome == conntrack.Full && r.State.Lasting() {
-			count.NoRoom++
-		} else {
-			count.Unfit++
-		}
-		return
+		return outcome
 	}
 	if r.Edits.Flags&isSpliced != 0 {
 		*flow.Notes() |= spliced
 	}
-	p.recount(&flow, conntrack.Fresh, r.State)
-	flow.Unlock()
-	if b.Load.Tracked.Add(1); r.State.Open() {
-		b.Load.Active.Add(1)
+	if r.Borrowed {
+		*flow.Notes() |= borrowed
 	}
-	p.counters.listeners[l.ID].opened++
-	p.counters.backends[r.Backend].opened++
-	count.Flows++
+	p.recount(&flow, conntrack.Fresh, r.State)
+	if b.Load.Tracked.Add(1); r.Copied {
+		*flow.Notes() |= copied
+		p.census.copies.Add(1)
+		p.counters.listeners[l.ID].closed-- // it is in the table, but was opened elsewhere
+	} else {
+		if r.State.Open() {
+			b.Load.Active.Add(1)
+		}
+		p.counters.listeners[l.ID].opened++
+		p.counters.backends[r.Backend].opened++
+	}
+	flow.Unlock()
+	return outcome
 }

@@ -105,7 +105,7 @@ func (p *Pipeline) finish(flow *conntrack.Flow, killed bool) {
 	}
 	p.withdraw(flow, cached) // for the latest sequence numbers
 	key := flow.Key()
-	if key.Proto != packet.TCP || !flow.State().Open() || !killed && !p.hasEnded(flow) {
+	if key.Proto != packet.TCP || !flow.State().Open() || !killed && (!p.hasEnded(flow) || isCopy(flow)) {
 		p.remove(flow)
 		return
 	}
@@ -135,16 +135,18 @@ func (p *Pipeline) remove(flow *conntrack.Flow) {
 	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[flow.Backend()]
 	p.withdraw(flow, cached)
 	p.recount(flow, flow.State(), conntrack.Fresh)
-	open := flow.State().Open()
+	open, wasCopy, hasPort := flow.State().Open(), isCopy(flow), l.Mode == snapshot.FullNAT && *flow.Notes()&borrowed == 0
 	var reply packet.Tuple
-	if l.Mode == snapshot.FullNAT {
+	if hasPort {
 		reply = flow.ReplyKey()
 	}
 	p.flows.Remove(flow)
-	if l.Mode == snapshot.FullNAT {
+	if hasPort {
 		sourceOf(b, &reply).Ports.Release(reply.DstPort)
 	}
-	if open {
+	if wasCopy {
+		p.census.copies.Add(-1)
+	} else if open {
 		b.Load.Active.Add(-1)
 	}
 	b.Load.Tracked.Add(-1)

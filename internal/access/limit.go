@@ -2,6 +2,7 @@ package access
 
 import (
 	"net/netip"
+	"sync/atomic"
 	"time"
 )
 
@@ -21,10 +22,12 @@ type Limits struct {
 type meter struct {
 	Limit
 	maxSources int
-	sources    *sources // nil without a limit per source
-	_          [64]byte // every worker writes what follows
+	sources    *sources             // nil without a limit per source
+	share      atomic.Pointer[Rate] // this node's part of InAll; nil: the whole
+	_          [64]byte             // every worker writes what follows
 	all        bucket
-	_          [56]byte
+	asked      atomic.Uint64 // counted only while there is a share
+	_          [48]byte
 }
 
 // renewed keeps the buckets unless the limit has changed. No limit is a nil meter.
@@ -44,11 +47,11 @@ func (m *meter) renewed(limit Limit, maxSources int) *meter {
 
 // take asks the source's bucket first, so that a heavy sender's excess costs
 // the others nothing.
-func (m *meter) take(client netip.Addr, spare int, now time.Duration, bySource, inAll Verdict) Verdict {
+func (m *meter) take(client netip.Addr, sparing bool, now time.Duration, bySource, inAll Verdict) Verdict {
 	switch {
 	case m.sources != nil && !m.sources.take(plain(client), m.PerSource, now):
 		return bySource
-	case m.InAll != Rate{} && !m.all.take(m.InAll, spare, now):
+	case m.InAll != Rate{} && !m.takeInAll(sparing, now):
 		return inAll
 	}
 	return Admitted
@@ -59,7 +62,7 @@ func (g *Gate) TakeFlow(client netip.Addr, now time.Duration) Verdict {
 	if g == nil || g.flows == nil {
 		return Admitted
 	}
-	return g.flows.take(client, 0, now, SourceFlows, ServiceFlows)
+	return g.flows.take(client, false, now, SourceFlows, ServiceFlows)
 }
 
 // TakePacket counts a packet, unless a limit refuses it. Half of the service's
@@ -68,11 +71,7 @@ func (g *Gate) TakePacket(client netip.Addr, ofFlow bool, now time.Duration) Ver
 	if !g.LimitsPackets() {
 		return Admitted
 	}
-	spare := 0
-	if !ofFlow {
-		spare = g.packets.InAll.Burst / 2
-	}
-	return g.packets.take(client, spare, now, SourcePackets, ServicePackets)
+	return g.packets.take(client, !ofFlow, now, SourcePackets, ServicePackets)
 }
 
 // LimitsPackets reports whether TakePacket must see every packet.
@@ -84,5 +83,6 @@ func (g *Gate) Strained(now time.Duration) bool {
 	if g == nil || g.flows == nil || g.flows.InAll == (Rate{}) {
 		return false
 	}
-	return !g.flows.InAll.holds(g.flows.all.word.Load(), g.flows.InAll.Burst/2, now)
+	rate := g.flows.rate()
+	return !rate.holds(g.flows.all.word.Load(), rate.Burst/2, now)
 }

@@ -23,6 +23,8 @@ type Flow struct {
 	SNAT           netip.AddrPort `json:"snat,omitzero"`
 	State          string         `json:"state"`
 	ExpiresSeconds float64        `json:"expires_seconds"`
+	// Copy is set if another node carries the flow.
+	Copy bool `json:"copy,omitempty"`
 }
 
 // FlowFilter selects the flows that meet all its conditions. Empty ones always hold.

@@ -18,6 +18,7 @@ type Status struct {
 	Pools      []Pool      `json:"pools"`
 	Node       Node        `json:"node"`
 	BGP        *BGP        `json:"bgp,omitempty"`
+	Fleet      *Fleet      `json:"fleet,omitempty"`
 	// Drops counts dropped frames by reason. Reasons at zero are left out.
 	Drops map[string]uint64 `json:"drops"`
 	// Events counts what is notable but loses no frame. Those at zero are left out.
@@ -134,7 +135,9 @@ type Backend struct {
 	Active          int        `json:"active"` // flows that are not closed
 	NextHop         string     `json:"next_hop,omitempty"`
 	Traffic
-	HTTP        *HTTPBackend `json:"http,omitempty"`
+	HTTP *HTTPBackend `json:"http,omitempty"`
+	// Overruled says how the fleet voted, if this node's own checks say otherwise.
+	Overruled   string       `json:"overruled,omitempty"`
 	LastCheck   *Check       `json:"last_check,omitempty"`
 	Transitions []Transition `json:"transitions,omitempty"` // oldest first
 }

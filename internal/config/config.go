@@ -21,6 +21,7 @@ type Config struct {
 	Dataplane Dataplane
 	Admin     Admin
 	StateDir  string
+	Fleet     *Fleet    // nil: the node is alone
 	BGP       *BGP      // nil: nothing is announced
 	Pools     []Pool    // sorted by name
 	Services  []Service // sorted by name

@@ -100,6 +100,7 @@ func RestartKeys(old, next *Config) []string {
 	note("dataplane.max_flows", a.MaxFlows != b.MaxFlows)
 	note("admin.socket", old.Admin.Socket != next.Admin.Socket)
 	note("admin.listen", old.Admin.Listen != next.Admin.Listen)
+	note("fleet", !old.Fleet.sameSettings(next.Fleet))
 	note("state_dir", old.StateDir != next.StateDir)
 	return keys
 }

@@ -58,6 +58,7 @@ func (d *decoder) config(root *node) *Config {
 		StateDir:  d.path(top.get("state_dir"), DefaultStateDir),
 		BGP:       d.bgp(top.get("bgp")),
 	}
+	cfg.Fleet = d.fleet(top)
 	var pools []*draftPool
 	for _, f := range poolFields {
 		pools = append(pools, d.pool(f))

@@ -4,7 +4,7 @@ import "slices"
 
 // The keys that each mapping accepts.
 var (
-	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version", "bgp"}
+	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "fleet", "version", "bgp"}
 	adminKeys     = []string{"socket", "listen"}
 	dataplaneKeys = []string{
 		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
@@ -52,6 +52,7 @@ var sections = []keyedSection{
 	{"a pool's persistence", persistenceKeys},
 	{"a pool's passive", passiveKeys},
 	{"a pool's health", healthKeys},
+	{"fleet", fleetKeys},
 	{"bgp", bgpKeys},
 	{"a BGP peer", bgpPeerKeys},
 }

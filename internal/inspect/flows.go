@@ -113,7 +113,7 @@ func flowOf(names plan.Names, r *dataplane.Record) admin.Flow {
 	flow := admin.Flow{
 		Protocol: protocolName(r.Key.Proto), Client: r.Key.Source(), VIP: r.Key.Destination(),
 		Service: listener.Service, Pool: listener.Pool, Backend: netip.AddrPortFrom(r.Server.IP(), r.Key.DstPort),
-		State: r.State.String(), ExpiresSeconds: float64(r.Remaining.Milliseconds()) / 1000,
+		State: r.State.String(), ExpiresSeconds: float64(r.Remaining.Milliseconds()) / 1000, Copy: r.Copied,
 	}
 	if r.Translated {
 		if flow.Backend = r.Reply.Source(); r.Reply.Destination() != flow.Client {

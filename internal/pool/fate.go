@@ -37,16 +37,20 @@ func (m *Manager) evaluate(p *pool, now time.Time) {
 		if mem.entry.Backup {
 			ranks = &backups
 		}
-		if m.drainCause(mem) != "" {
-			p.leaving = true
-			m.withdraw(mem, now)
-		} else {
+		if m.drainCause(mem) == "" {
 			ranks[mem.family()], ranks[bothFamilies] = append(ranks[mem.family()], mem), append(ranks[bothFamilies], mem)
 		}
 	}
 	for g := range bothFamilies {
 		limitEjections(primaries[g], p.config.Passive, now)
 		limitEjections(backups[g], p.config.Passive, now)
+	}
+	m.holdVotes(p)
+	for _, mem := range p.members {
+		if m.drainCause(mem) != "" {
+			p.leaving = true
+			m.withdraw(mem, now)
+		}
 	}
 	var relieved [groupCount]bool
 	for g := range p.groups {
@@ -81,7 +85,7 @@ func (m *Manager) choose(p *pool, g int, primaries, backups []*member) (relieved
 		presumeUp(backups)
 	}
 	healthy := count(primaries, (*member).healthy)
-	judged := count(primaries, func(mem *member) bool { return mem.checks.verdict != awaited })
+	judged := count(primaries, (*member).judged)
 	onBackups := healthy == 0 && count(backups, (*member).healthy) > 0
 	panicking := !onBackups && healthy*100 < judged*p.config.PanicThreshold
 	m.notePanic(p, g, panicking, healthy, judged)
@@ -91,7 +95,7 @@ func (m *Manager) choose(p *pool, g int, primaries, backups []*member) (relieved
 		candidates = backups
 	}
 	for _, mem := range candidates {
-		mem.chosenBy[g] = mem.healthy() || panicking && mem.checks.verdict != awaited
+		mem.chosenBy[g] = mem.healthy() || panicking && mem.judged()
 		relieved = relieved || mem.chosenBy[g] && mem.fate == Serving
 	}
 	return relieved
@@ -138,12 +142,12 @@ func (m *Manager) withdraw(mem *member, now time.Time) {
 	}
 	mem.percent, mem.rampStart = 0, time.Time{}
 	switch {
-	case mem.checks.dead || !now.Before(mem.deadline):
+	case mem.dead() || !now.Before(mem.deadline):
 		if mem.fate != Ended {
 			m.noteReset(mem)
 		}
 		mem.fate = Ended
-	case mem.checks.verdict == down || mem.ejection.active():
+	case mem.judged() && !mem.healthy():
 		mem.fate = Failing
 	default:
 		mem.fate = Draining

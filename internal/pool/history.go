@@ -62,8 +62,8 @@ func (m *Manager) noteReset(mem *member) {
 		return
 	}
 	reason := reasonDeadline
-	if mem.checks.dead {
-		reason = mem.checks.reason
+	if mem.dead() {
+		reason = cmp.Or(mem.vote.overruling(), mem.checks.reason)
 	}
 	m.journal.write(zap.WarnLevel, "resetting a backend's flows", zap.String("pool", mem.pool.config.Name),
 		zap.String("backend", mem.address), zap.Int32("flows", flows), zap.String("reason", reason))
@@ -76,10 +76,10 @@ func (m *Manager) stateOf(mem *member) string {
 			return stateDrained
 		}
 		return stateDraining
-	case !mem.checks.passing():
-		return stateDown
-	case mem.ejection.active():
+	case !mem.healthy() && mem.checks.passing() && mem.ejection.active():
 		return stateEjected
+	case !mem.healthy():
+		return stateDown
 	case mem.standby:
 		return stateStandby
 	}
@@ -103,6 +103,8 @@ func (m *Manager) reasonFor(mem *member, state string, now time.Time) string {
 		return reasonDeadline
 	case state == stateDrained:
 		return "no open flow is left"
+	case mem.vote.overruling() != "":
+		return mem.vote.overruling()
 	case mem.checks.verdict == awaited:
 		return "waiting for its first check"
 	case state == stateDown:

@@ -58,6 +58,7 @@ type Manager struct {
 	names      names
 	drains     drains
 	journal    journal
+	tallies    map[uint64]tally // the peers' findings, by subject
 }
 
 // New returns a manager without pools, having read the saved drains.

@@ -63,6 +63,7 @@ type member struct {
 
 	checks   checks
 	ejection ejection
+	vote     vote
 
 	fate      Fate
 	chosenBy  [groupCount]bool
@@ -89,6 +90,9 @@ func (mem *member) family() int {
 }
 
 func (mem *member) healthy() bool {
+	if mem.vote.held() {
+		return !mem.vote.fails()
+	}
 	return mem.checks.passing() && !mem.ejection.active()
 }
 

@@ -81,7 +81,7 @@ func (m *Manager) findSuspects(p *pool, now time.Time) {
 }
 
 func (mem *member) ejectable() bool {
-	return mem.pool.config.Passive != nil && mem.fate == Serving && mem.healthy()
+	return mem.pool.config.Passive != nil && mem.fate == Serving && mem.checks.passing() && !mem.ejection.active()
 }
 
 func (m *Manager) confirmSuspects() {

@@ -17,6 +17,8 @@ import (
 type Saved struct {
 	Pools  []savedPool `json:"pools"`
 	Drains []drain     `json:"drains,omitempty"`
+	// Tallies stand until the peers have been heard again.
+	Tallies map[uint64]tally `json:"tallies,omitempty"`
 }
 
 type savedPool struct {
@@ -76,6 +78,9 @@ func (m *Manager) Save(withCondition bool) (saved Saved) {
 		}
 		saved.Pools = append(saved.Pools, out)
 	}
+	if withCondition {
+		saved.Tallies = m.tallies
+	}
 	for _, order := range m.drains.byKey {
 		if withCondition {
 			saved.Drains = append(saved.Drains, *order)
@@ -111,6 +116,7 @@ func (m *Manager) Inherit(saved Saved) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	taken := map[uint32]bool{}
+	m.tallies = saved.Tallies
 	m.names.inherited = map[string][2][]netip.Addr{}
 	for _, sp := range saved.Pools {
 		if m.pools[sp.Name] != nil {

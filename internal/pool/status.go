@@ -65,6 +65,7 @@ func (m *Manager) describeMember(mem *member) admin.Backend {
 		DrainCause:      m.drainCause(mem),
 		Weight:          mem.entry.Weight,
 		EffectiveWeight: float64(mem.entry.Weight*mem.percent) / 100,
+		Overruled:       mem.vote.overruling(),
 		Backup:          mem.entry.Backup,
 		Active:          int(mem.load.Active.Load()),
 		Transitions:     slices.Clone(mem.transitions),

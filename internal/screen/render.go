@@ -96,6 +96,10 @@ func (f *frame) summary() (rows []row) {
 		add("flows", normal, fmt.Sprintf("%d of %d (%s)", flows.Tracked, flows.Capacity, percent(float64(flows.Tracked)/float64(flows.Capacity))))
 	}
 	f.http(add)
+	if s.Fleet != nil {
+		add("fleet", normal, f.fleet()...)
+		add("", yellow, s.Fleet.Warnings[:f.few(len(s.Fleet.Warnings))]...)
+	}
 	dropTone := normal
 	if f.seconds > 0 && !maps.Equal(s.Drops, f.before.Drops) {
 		dropTone = yellow

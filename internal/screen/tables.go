@@ -196,6 +196,9 @@ func (f *frame) backendRow(b *admin.Backend, before admin.Backend) row {
 			note = b.Transitions[last].Reason + "; " + note
 		}
 	}
+	if b.Overruled != "" {
+		note = b.Overruled + "; here: " + note
+	}
 	if b.NextHop != "" {
 		note += "; " + b.NextHop
 	}

@@ -121,3 +121,16 @@ func (x *Addresses) Listener(t *packet.Tuple) *Listener {
 	}
 	return nil
 }
+
+// ListenerBy is Listener among those of one way.
+func (x *Addresses) ListenerBy(t *packet.Tuple, way Way) *Listener {
+	if l := x.Listener(t); l == nil || l.Way() == way {
+		return l
+	}
+	for _, s := range x.Find(t.Dst).retired {
+		if s.listener.Covers(t) && s.listener.Way() == way {
+			return s.listener
+		}
+	}
+	return nil
+}

@@ -89,6 +89,19 @@ type QUIC struct {
 	Servers quiclb.Directory
 }
 
+// Way is what two nodes' listeners must have in common to carry the same flow.
+// It is a wire format.
+type Way uint8
+
+// Way is how the listener's packets reach a backend.
+func (l *Listener) Way() Way {
+	way := Way(l.Mode) | Way(l.Tunnel)<<4
+	if l.Proxy {
+		way |= 1 << 7
+	}
+	return way
+}
+
 // Covers reports whether a tuple is to the listener's address and ports.
 func (l *Listener) Covers(t *packet.Tuple) bool {
 	port := portKey(t.Proto, t.DstPort)

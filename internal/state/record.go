@@ -34,6 +34,8 @@ const (
 	clientFIN
 	backendFIN
 	prefacePending
+	copied
+	borrowed
 )
 
 var (
@@ -80,6 +82,7 @@ func encode(b *encoded, r *dataplane.Record) {
 	client, backend := &r.Sides[conntrack.FromClient], &r.Sides[conntrack.FromBackend]
 	b[72], b[73] = r.Key.Proto, uint8(r.State)
 	b[74] = flag(translated, r.Translated) | flag(clientFIN, client.FIN) | flag(backendFIN, backend.FIN) | flag(prefacePending, r.Edits.PrefacePending)
+	b[74] |= flag(copied, r.Copied) | flag(borrowed, r.Borrowed)
 	be.PutUint16(b[76:], r.Service)
 	be.PutUint32(b[80:], r.Backend)
 	be.PutUint32(b[84:], uint32(min(r.Remaining.Milliseconds(), math.MaxUint32)))
@@ -109,6 +112,7 @@ func decode(r *dataplane.Record, b *encoded) bool {
 	flags := b[74]
 	r.Key = packet.Tuple{Src: addrAt(b[0:]), Dst: addrAt(b[16:]), SrcPort: be.Uint16(b[64:]), DstPort: be.Uint16(b[66:]), Proto: b[72]}
 	r.Server, r.State, r.Translated = addrAt(b[32:]), conntrack.State(b[73]), flags&translated != 0
+	r.Copied, r.Borrowed = flags&copied != 0, flags&borrowed != 0
 	if r.Translated {
 		r.Reply = packet.Tuple{Src: r.Server, Dst: addrAt(b[48:]), SrcPort: be.Uint16(b[68:]), DstPort: be.Uint16(b[70:]), Proto: b[72]}
 	}

@@ -1,0 +1,222 @@
+package dataplane
+
+import (
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/snapshot"
+)
+
+// A copy is another node's flow. It is no load on its backend, and nobody is
+// told of its end. Its first packet makes it this node's own.
+
+const (
+	// RenewalPeriod is how often an owner repeats each flow to its peers.
+	RenewalPeriod = time.Minute
+	// A copy lives this much longer than its timeout, since the owner may have
+	// carried packets for a period after it last spoke, and may speak late.
+	copyGrace = 2 * RenewalPeriod
+	// A flow has moved if a peer's latest packet is newer than ours by more than
+	// the cache and the network can explain.
+	movedAfter = 3 * reviewPeriod
+)
+
+// Verb is what a peer says of a flow. The values are a wire format.
+type Verb uint8
+
+// The verbs.
+const (
+	Claimed Verb = iota + 1 // it has begun to carry the flow
+	Renewed                 // it still carries it
+	Relayed                 // it has a copy
+	Closed                  // it saw the connection end
+	Dropped                 // it no longer has the flow, which may live on elsewhere
+)
+
+// Ends reports whether only the flow's key comes with the verb.
+func (v Verb) Ends() bool { return v >= Closed }
+
+// Notice is a peer's word on one flow.
+type Notice struct {
+	Record
+	Verb Verb
+}
+
+// Refusals counts the flows of peers that were not copied.
+type Refusals struct {
+	Unplaced uint64 // the snapshot has no listener or backend for them
+	NoRoom   uint64
+	Clashed  uint64 // one of the node's own has the key or the SNAT port
+}
+
+// Share has the tables keep a second list of changes, for News. Call it before
+// there are flows. After a restart the saved flows may have moved to other
+// nodes, so they are then restored as copies.
+func (t *Tables) Share(restarted bool) {
+	t.census.news, t.census.restarted = make([]atomic.Uint64, len(t.census.changes)), restarted
+}
+
+// Copies is how many of the table's flows are other nodes'.
+func (t *Tables) Copies() int { return int(t.census.copies.Load()) }
+
+// News is Changes for a second goroutine. It also shows the flows that have
+// become copies, or have ceased to be.
+func (e *Engine) News(visit func([]Record) error) error {
+	return e.changed(e.tables.census.news, visit)
+}
+
+// Remind has News show a slot again.
+func (e *Engine) Remind(slot uint32) { e.tables.census.noteNews(slot) }
+
+func (c *census) noteNews(slot uint32) {
+	if c.news != nil {
+		mark(c.news, slot)
+	}
+}
+
+// Learn acts on notices whose IDs are those of the snapshot in force. Only the
+// goroutine that publishes may call it.
+func (e *Engine) Learn(notices []Notice, refused *Refusals) error {
+	const atOnce = errandFlows / 4
+	for ; len(notices) > 0; notices = notices[min(len(notices), atOnce):] {
+		if err := e.ask(func(p *Pipeline) { p.Learn(notices[:min(len(notices), atOnce)], refused) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Learn is Engine.Learn for a pipeline on its own.
+func (p *Pipeline) Learn(notices []Notice, refused *Refusals) {
+	for i := range notices {
+		p.flows.PrefetchIndex(conntrack.FromClient, p.flows.Hash(&notices[i].Key))
+	}
+	for i := range notices {
+		switch n := &notices[i]; {
+		case n.Verb.Ends():
+			p.forget(n)
+		case !p.fits(&n.Record) || p.snap.Listeners[n.Service].Ended:
+			refused.Unplaced++
+		default:
+			p.learn(n, refused)
+		}
+	}
+}
+
+func isCopy(flow *conntrack.Flow) bool { return *flow.Notes()&copied != 0 }
+
+// awaitsOwner reports whether a flow is a copy that stays although this node has
+// given up its backend. The owner may know better, and says when the flow ends.
+func (p *Pipeline) awaitsOwner(flow *conntrack.Flow) bool {
+	return isCopy(flow) && !p.snap.Listeners[flow.Service()].Ended
+}
+
+func (p *Pipeline) forget(n *Notice) {
+	flow, found := p.flows.Find(conntrack.FromClient, &n.Key, p.flows.Hash(&n.Key))
+	switch {
+	case !found:
+	case isCopy(&flow) || n.Verb == Closed && flow.State().Lasting():
+		p.remove(&flow)
+	default:
+		p.census.noteNews(flow.Slot()) // the other nodes have just lost their copies
+		flow.Unlock()
+	}
+}
+
+func (p *Pipeline) learn(n *Notice, refused *Refusals) {
+	r, hash := n.Record, p.flows.Hash(&n.Key)
+	l := p.snap.Listeners[r.Service]
+	if lifetime := l.Timeouts.Of(r.State) + copyGrace; n.Verb != Relayed || r.Remaining > lifetime {
+		r.Remaining = lifetime
+	}
+	if flow, found := p.flows.Find(conntrack.FromClient, &r.Key, hash); found {
+		switch same := leadsAlike(&flow, &r); {
+		case !p.yields(&flow, n, same):
+			if !same && n.Verb != Relayed {
+				refused.Clashed++
+			}
+			flow.Unlock()
+			return
+		case same && flow.State().Lasting():
+			p.disown(&flow)
+			flow.Overwrite(&r.Saved, p.now)
+			flow.Unlock()
+			return
+		}
+		p.remove(&flow)
+	}
+	if p.census.lasting.Load() >= p.census.capacity-2*(p.census.capacity/spareShare) {
+		refused.NoRoom++ // the rest is for the node's own clients
+		return
+	}
+	if r.Translated && n.Verb != Relayed {
+		p.vacate(&r)
+	}
+	r.Copied, r.Borrowed = true, false
+	if l.Mode == snapshot.FullNAT {
+		source := sourceOf(&p.snap.Backends[r.Backend], &r.Reply)
+		r.Borrowed = source == nil || source.Reserved == nil
+	}
+	switch p.put(&r, hash) {
+	case conntrack.Inserted:
+	case conntrack.Full:
+		refused.NoRoom++
+	default:
+		refused.Clashed++
+	}
+}
+
+// leadsAlike reports whether a flow treats its packets as the record's would.
+func leadsAlike(flow *conntrack.Flow, r *Record) bool {
+	return flow.Service() == r.Service && flow.Backend() == r.Backend &&
+		(!r.Translated || flow.ReplyKey() == r.Reply && flow.Edits().Flags&isSpliced == r.Edits.Flags&isSpliced)
+}
+
+// yields reports whether a peer's flow takes the place of the one with its key.
+func (p *Pipeline) yields(flow *conntrack.Flow, n *Notice, same bool) bool {
+	switch state := flow.State(); {
+	case p.expired(flow):
+		return true
+	case n.Verb == Relayed:
+		return false
+	case isCopy(flow):
+		return true
+	case n.Verb == Claimed && (!state.Open() || same && state.Lasting()):
+		return true
+	}
+	timeouts := &p.snap.Listeners[flow.Service()].Timeouts
+	idleThere := max(timeouts.Of(n.State)-n.Remaining, 0)
+	return flow.IdleFor(idleThere+movedAfter, p.now, timeouts)
+}
+
+// vacate frees a record's reply key, unless a live flow of this node has it.
+func (p *Pipeline) vacate(r *Record) {
+	if holder, found := p.flows.Find(conntrack.FromBackend, &r.Reply, p.flows.Hash(&r.Reply)); found {
+		if isCopy(&holder) || !holder.State().Open() || p.expired(&holder) {
+			p.remove(&holder)
+		} else {
+			holder.Unlock()
+		}
+	}
+}
+
+// disown makes a lasting flow a copy.
+func (p *Pipeline) disown(flow *conntrack.Flow) {
+	if !isCopy(flow) {
+		p.withdraw(flow, cached)
+		*flow.Notes() |= copied
+		p.census.copies.Add(1)
+		p.census.noteNews(flow.Slot())
+		p.snap.Backends[flow.Backend()].Load.Active.Add(-1)
+	}
+}
+
+// adopt makes a copy this node's own.
+func (p *Pipeline) adopt(flow *conntrack.Flow) {
+	*flow.Notes() &^= copied
+	p.census.copies.Add(-1)
+	p.census.noteNews(flow.Slot())
+	p.snap.Backends[flow.Backend()].Load.Active.Add(1)
+	p.counters.events[eventAdopted]++
+}

@@ -1,0 +1,188 @@
+package dataplane_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/packet"
+)
+
+// tell passes on all flows between two nodes that have the same IDs.
+func (r *rig) tell(peer *rig, verb dataplane.Verb) (refused dataplane.Refusals) {
+	peer.Idle(0)
+	peer.Worker.Pipeline.Learn(r.Worker.Pipeline.Notices(verb), &refused)
+	return refused
+}
+
+func (r *rig) expectLoad(own, copies int) {
+	r.t.Helper()
+	if active := int(r.Snapshot.Backends[0].Load.Active.Load()); active != own || r.Copies() != copies {
+		r.t.Fatalf("%d active flows and %d copies, want %d and %d", active, r.Copies(), own, copies)
+	}
+}
+
+func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
+	each(t, setups("nat", "fullnat", "dsr", "gue"), func(t *testing.T, s setup) {
+		for _, proto := range protocols {
+			a, b := s.start(t), s.start(t)
+			f := a.open(proto, 4000)
+			a.tell(b, dataplane.Claimed)
+			b.expectLoad(0, 1)
+			b.expectFlows(1)
+
+			f.rig = b
+			request := f.request(ack|psh, "moved")
+			sent := b.feed(front, request.IP())
+			b.expect(sent, counts{"flows_adopted": 1}, b.delivered(f.atBackend(request).IP(), 0, sent))
+			f.answer(f.reply(ack|psh, "here"))
+			b.expectLoad(1, 0)
+
+			b.tell(a, dataplane.Claimed)
+			a.expectLoad(0, 1)
+			b.tell(a, dataplane.Dropped)
+			a.expectFlows(0)
+			if traffic, tracked := b.Listener(b.Worker.Pipeline.Notices(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
+				t.Errorf("the adopter counts %d flows as opened and %d as tracked", traffic.Flows, tracked)
+			}
+		}
+	})
+}
+
+func TestACopyOutlivesAnyFlowThatIsRenewed(t *testing.T) {
+	s := setups("nat")[0]
+	s.serviceKeys = ", idle_timeout: 10s"
+	a, b := s.start(t), s.start(t)
+	a.open(packet.TCP, 4000)
+	for range 3 {
+		a.tell(b, dataplane.Renewed)
+		b.Idle(dataplane.RenewalPeriod + 10*time.Second)
+		b.expectFlows(1)
+	}
+	b.expect(b.Idle(dataplane.RenewalPeriod+time.Second), nil)
+	b.expectFlows(0)
+	b.expectLoad(0, 0)
+}
+
+func TestAStandbyResetsNobody(t *testing.T) {
+	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
+		s.poolKeys = ", drain_timeout: 0s"
+		a, b := s.start(t), s.start(t)
+		a.open(packet.TCP, 4000)
+		a.tell(b, dataplane.Claimed)
+		if err := b.Reload(drained(s)); err != nil {
+			t.Fatal(err)
+		}
+		b.expect(b.Idle(2*time.Second), nil)
+		a.open(packet.TCP, 4001)
+		a.tell(b, dataplane.Claimed)
+		b.expectLoad(0, 2)
+		b.expect(b.Idle(time.Hour), nil)
+		b.expectFlows(0)
+	})
+}
+
+func TestANodeKeepsItsOwnFlowUntilItHasMoved(t *testing.T) {
+	s := setups("dsr")[0]
+	a, b := s.start(t), s.start(t)
+	a.open(packet.TCP, 4000)
+	b.open(packet.TCP, 4000)
+	for _, verb := range []dataplane.Verb{dataplane.Renewed, dataplane.Relayed, dataplane.Dropped} {
+		a.tell(b, verb)
+		b.expectLoad(1, 0)
+	}
+	b.Idle(10 * time.Second)
+	a.tell(b, dataplane.Renewed)
+	b.expectLoad(0, 1)
+	b.expect(b.Idle(0), nil)
+	b.tell(a, dataplane.Closed)
+	a.expectFlows(0)
+}
+
+func TestAnotherNodesSNATAddressIsBorrowed(t *testing.T) {
+	s := setups("fullnat")[0]
+	other := s
+	other.snat = s.snat.Next()
+	for _, proto := range protocols {
+		a, b := s.start(t), other.start(t)
+		f := a.open(proto, 4000)
+		a.tell(b, dataplane.Claimed)
+		request := f.request(ack|psh, "moved")
+		sent := b.feed(front, request.IP())
+		b.expect(sent, counts{"flows_adopted": 1}, b.toBackend(f.atBackend(request).IP()))
+		// The address arrives, and the flow must not give back a port that it never took.
+		if err := b.Reload(strings.Replace(other.config(), "snat: [", "snat: ["+s.snat.String()+", ", 1)); err != nil {
+			t.Fatal(err)
+		}
+		b.Idle(time.Hour)
+		b.expectFlows(0)
+	}
+}
+
+func TestCopiesLeaveAQuarterOfTheTable(t *testing.T) {
+	s := setups("nat")[0]
+	a, b := s.start(t), s.start(t)
+	for port := range uint16(60) {
+		a.open(packet.TCP, 4000+port)
+	}
+	if refused := a.tell(b, dataplane.Claimed); refused != (dataplane.Refusals{NoRoom: 12}) {
+		t.Errorf("refused %+v", refused)
+	}
+	for port := range uint16(16) {
+		b.open(packet.TCP, 5000+port)
+	}
+	b.expectLoad(16, 48)
+}
+
+func TestFlowsRestoredAfterARestartAreCopies(t *testing.T) {
+	s := setups("fullnat")[0]
+	for restarted, copies := range map[bool]int{true: 1, false: 0} {
+		a, b := s.start(t), s.start(t)
+		a.open(packet.TCP, 4000)
+		b.Share(restarted)
+		b.Idle(0)
+		b.Worker.Pipeline.Restore([]dataplane.Record{a.Worker.Pipeline.Notices(0)[0].Record}, 0, new(dataplane.Restored))
+		b.expectLoad(1-copies, copies)
+		b.expectFlows(1)
+	}
+}
+
+// scoped frees and fails with one run of a property.
+type scoped struct {
+	testing.TB
+	run *rapid.T
+}
+
+func (s scoped) Cleanup(f func())                  { s.run.Cleanup(f) }
+func (s scoped) Fatalf(format string, args ...any) { s.run.Fatalf(format, args...) }
+
+func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
+	rapid.Check(t, func(rt *rapid.T) {
+		s := rapid.SampledFrom(setups("nat", "fullnat", "dsr")).Draw(rt, "setup")
+		nodes := [2]*rig{s.start(scoped{t, rt}), s.start(scoped{t, rt})}
+		var heard []dataplane.Notice
+		for range 40 {
+			r := nodes[rapid.IntRange(0, 1).Draw(rt, "node")]
+			r.Idle(rapid.SampledFrom([]time.Duration{0, 0, 5 * time.Second, 2 * time.Minute}).Draw(rt, "pause"))
+			datagram := r.flow(packet.UDP, rapid.Uint16Range(4000, 4003).Draw(rt, "port")).request(0, "x").IP()
+			if len(heard) == 0 || rapid.Bool().Draw(rt, "traffic") {
+				r.feed(front, datagram, datagram)
+				heard = append(heard, r.Worker.Pipeline.Notices(0)...)
+			} else {
+				n := rapid.SampledFrom(heard).Draw(rt, "notice")
+				n.Verb = dataplane.Verb(rapid.IntRange(int(dataplane.Claimed), int(dataplane.Dropped)).Draw(rt, "verb"))
+				r.Worker.Pipeline.Learn([]dataplane.Notice{n}, new(dataplane.Refusals))
+			}
+			r.expectFlows(r.Flows.Len())
+			r.expectLoad(r.Flows.Len()-r.Copies(), r.Copies())
+		}
+		for _, r := range nodes {
+			r.Idle(time.Hour)
+			r.expectFlows(0)
+			r.expectLoad(0, 0)
+		}
+	})
+}

@@ -1,0 +1,237 @@
+package e2e
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// sharingRig is nodes that share flows and health, behind a router that the test points by hand.
+type sharingRig struct {
+	*rig
+	fleet *site.Fleet
+	nodes []*sharingNode
+}
+
+// sharingNode is one of them, with a rig for its own fwd and configuration.
+type sharingNode struct {
+	*rig
+	member *site.Member
+}
+
+func newSharingRig(t *testing.T, mode site.Mode, family site.Family, nodes int) *sharingRig {
+	withoutOffload(t) // the nat tests turn it on themselves
+	t.Parallel()
+	f, err := site.BuildFleet(labtest.New(t), site.Options{Mode: mode, Queues: 1, Offload: mode == site.NAT}, nodes, binary)
+	labtest.Check(t, err)
+	s := &sharingRig{fleet: f}
+	for _, m := range f.Members {
+		r := &rig{Site: f.Site, t: t, family: family, config: f.MemberConfig(m, family), fwd: m.Fwd, client: backend.Client{Host: f.Client.Host}}
+		r.config.Dataplane["max_flows"] = 1000
+		r.config.More = site.Keys{"fleet": site.Keys{
+			"listen": m.Addrs[family].String(), "peers": f.Members[0].Addrs.Strings(family), "key": strings.Repeat("5a", 32),
+		}}
+		t.Cleanup(r.finish)
+		s.nodes = append(s.nodes, &sharingNode{r, m})
+	}
+	s.rig = s.nodes[0].rig
+	return s
+}
+
+func (s *sharingRig) routeTo(n *sharingNode) {
+	s.check(s.fleet.Spread(n.member))
+	if s.Mode == site.NAT {
+		s.check(s.fleet.ReturnVia(n.member.Addrs))
+	}
+}
+
+func (n *sharingNode) join() admin.Status {
+	n.t.Helper()
+	n.start()
+	return n.awaitStatus("that it has caught up", func(s admin.Status) bool { return s.Fleet.CaughtUp })
+}
+
+func (n *sharingNode) crash() { n.check(n.member.Crash()) }
+
+// awaitFlows waits until the node carries so many flows, and has copies of so many others.
+func (n *sharingNode) awaitFlows(own, copies int) {
+	n.t.Helper()
+	labtest.Eventually(n.t, func() error {
+		status, active := n.status(), 0
+		for _, b := range status.Pools[0].Backends {
+			active += b.Active
+		}
+		if active != own || status.Fleet.Copies != copies {
+			return fmt.Errorf("%s carries %d flows and has %d copies, want %d and %d", n.member.Name, active, status.Fleet.Copies, own, copies)
+		}
+		return nil
+	})
+}
+
+func (n *sharingNode) useBackends(backends ...*site.Backend) {
+	n.pool()["backends"] = site.Addresses(backends, n.family)
+}
+
+func TestSharedFlowsMoveAfterTheBackendsChanged(t *testing.T) {
+	t.Parallel()
+	for mode, family := range map[site.Mode]site.Family{site.DSR: site.IPv4, site.IPIP: site.IPv6, site.FullNAT: site.IPv4} {
+		t.Run(string(mode), func(t *testing.T) {
+			s := newSharingRig(t, mode, family, 2)
+			a, b := s.nodes[0], s.nodes[1]
+			a.useBackends(s.Backends[:2]...)
+			a.join()
+			flows := append(s.openMany("tcp", 20), s.openMany("udp", 4)...)
+			s.expectAlive(flows...)
+
+			// The second node never had the first backend, and its IDs are others.
+			a.useBackends(s.Backends[1:]...)
+			a.reload()
+			b.useBackends(s.Backends[1:]...)
+			if copies := b.join().Fleet.Copies; copies != len(flows) {
+				t.Fatalf("it caught up with %d of %d flows", copies, len(flows))
+			}
+			b.awaitFlows(0, len(flows))
+			s.routeTo(b)
+			s.expectAlive(flows...)
+			if mode == site.FullNAT { // replies still go to the first node's SNAT address
+				a.awaitFlows(len(flows), 0)
+				b.awaitFlows(len(flows), 0)
+				return
+			}
+			a.awaitFlows(0, len(flows))
+			for _, flow := range flows[:20] {
+				s.check(flow.Close())
+			}
+			a.awaitFlows(0, 4)
+			b.awaitFlows(4, 0)
+		})
+	}
+}
+
+func TestSharedNATSurvivesTheLossOfItsNode(t *testing.T) {
+	s := newSharingRig(t, site.NAT, site.IPv4, 3)
+	a, b, c := s.nodes[0], s.nodes[1], s.nodes[2]
+	for _, n := range s.nodes {
+		n.config.Services["tcp-echo"]["syn_proxy"] = "on"
+		n.pool()["policy"] = "least_conn"
+	}
+	c.config.More["fleet"].(site.Keys)["peers"] = b.member.Addrs.Strings(s.family)
+	a.join()
+	b.join()
+	flows := s.openMany("tcp", 10)
+	b.awaitFlows(0, 10)
+
+	for _, n := range []*sharingNode{a, b} {
+		_, err := n.fwd.Upgrade(t.Context())
+		s.check(err)
+	}
+	flows = append(flows, s.openMany("udp", 5)...)
+	s.expectAlive(flows...)
+	s.check(flows[0].Close())
+	flows = flows[1:]
+	a.awaitFlows(14, 0)
+	b.awaitFlows(0, 14)
+
+	a.crash()
+	s.routeTo(b)
+	s.expectAlive(flows[:7]...)
+	// The third node also gets the quiet flows, which only the lost node ever carried.
+	c.start()
+	c.awaitFlows(0, 14)
+	b.crash()
+	s.routeTo(c)
+	s.expectAlive(flows...)
+	c.awaitFlows(14, 0)
+}
+
+func TestSharedFlowsFollowARestartAndALateService(t *testing.T) {
+	s := newSharingRig(t, site.NAT, site.IPv6, 2)
+	a, b := s.nodes[0], s.nodes[1]
+	service := b.config.Services["tcp-echo"]
+	delete(b.config.Services, "tcp-echo")
+	a.join()
+	flows := s.openMany("tcp", 5)
+	b.join()
+	b.awaitStatus("flows without a place, and the reason", func(s admin.Status) bool {
+		return s.Fleet.Refused["unplaced"] >= 5 && s.Fleet.Peers[0].ConfigDiffers
+	})
+	said, err := b.fwd.Command(t.Context(), "status")
+	if s.check(err); !strings.Contains(said, a.at(a.member.Addrs, 7946).String()+" has another configuration") {
+		t.Errorf("the status says:\n%s", said)
+	}
+	b.config.Services["tcp-echo"] = service
+	b.reload()
+	b.awaitFlows(0, 5)
+
+	s.routeTo(b)
+	s.check(a.fwd.Stop())
+	s.expectAlive(flows...)
+	a.start()
+	a.awaitFlows(0, 5)
+	flows = append(flows, s.openMany("tcp", 2)...)
+	a.awaitFlows(0, 7)
+	s.routeTo(a)
+	s.expectAlive(flows...)
+	b.awaitFlows(0, 7)
+}
+
+func TestSharedHealthAcrossAPartition(t *testing.T) {
+	s := newSharingRig(t, site.DSR, site.IPv4, 3)
+	a, b, c := s.nodes[0], s.nodes[1], s.nodes[2]
+	doubted := s.Backends[0]
+	for _, n := range s.nodes {
+		n.pool()["health"] = site.Keys{"type": "tcp", "port": backend.HTTPPort, "interval": "1s", "timeout": "900ms", "rise": 1, "fall": 1}
+		n.start()
+	}
+	s.check(s.fleet.Partition(c.member, &site.Member{Node: doubted.Node}))
+	await := func(n *sharingNode, state, overruled string) {
+		t.Helper()
+		n.awaitStatus(fmt.Sprintf("the backend %s, with %q", state, overruled), func(status admin.Status) bool {
+			found, _ := site.FindBackend(status, site.Pool, doubted.Addrs[s.family].String())
+			return found.State == state && found.Overruled == overruled && found.LastCheck != nil
+		})
+	}
+	await(c, "up", "2 of 3 nodes find it up")
+
+	for _, peer := range []*sharingNode{a, b} {
+		s.check(s.fleet.Partition(c.member, peer.member))
+	}
+	flows := s.openMany("tcp", 6)
+	await(c, "down", "")
+	await(a, "up", "")
+	s.expectAlive(flows...)
+	c.awaitStatus("both peers gone", func(s admin.Status) bool {
+		return !slices.ContainsFunc(s.Fleet.Peers, func(p admin.Peer) bool { return p.State != admin.PeerGone })
+	})
+	c.awaitFlows(0, 0)
+
+	for _, peer := range []*sharingNode{a, b} {
+		s.check(s.fleet.Heal(c.member, peer.member))
+	}
+	await(c, "up", "2 of 3 nodes find it up")
+	c.awaitFlows(0, len(flows))
+}
+
+func TestSharedStatusWarnsOfOtherTables(t *testing.T) {
+	s := newSharingRig(t, site.DSR, site.IPv4, 2)
+	a, b := s.nodes[0], s.nodes[1]
+	a.join()
+	b.join()
+	for _, step := range []struct {
+		command string
+		differ  bool
+	}{{"drain", true}, {"enable", false}} {
+		_, err := a.fwd.Command(t.Context(), step.command, site.Pool, s.Backends[0].Addrs[s.family].String())
+		s.check(err)
+		b.awaitStatus(fmt.Sprint("tables that differ: ", step.differ), func(s admin.Status) bool {
+			peer := s.Fleet.Peers[0]
+			return peer.State == admin.PeerAlive && peer.TablesDiffer == step.differ && !peer.ConfigDiffers && len(s.Fleet.Warnings) > 0 == step.differ
+		})
+	}
+}

@@ -1,0 +1,47 @@
+package admin
+
+// Fleet is a node's view of the others.
+type Fleet struct {
+	Address string `json:"address"`
+	// CaughtUp is set once the node has its peers' flows, or has waited long enough.
+	CaughtUp bool `json:"caught_up"`
+	// Copies counts the flows in the table that other nodes carry.
+	Copies int    `json:"copies"`
+	Peers  []Peer `json:"peers"`
+	// Sent and Received count notices of flows.
+	Sent     uint64 `json:"notices_sent"`
+	Received uint64 `json:"notices_received"`
+	// Refused counts the peers' flows that were not copied, by reason.
+	Refused map[string]uint64 `json:"refused"`
+	// Overruns counts the times that a peer fell too far behind, and had to start over.
+	Overruns uint64 `json:"overruns"`
+	// Rejected counts connections and reports that were unauthentic, stale or of another version.
+	Rejected uint64   `json:"rejected"`
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// The states of a peer. A silent one is a member whose reports do not arrive.
+const (
+	PeerAlive  = "alive"
+	PeerSilent = "silent"
+	PeerGone   = "gone"
+)
+
+// The states of the copies of a peer's flows.
+const (
+	FlowsOff        = "off"
+	FlowsCatchingUp = "catching_up"
+	FlowsCurrent    = "current"
+	FlowsBroken     = "broken"
+)
+
+// Peer is another node.
+type Peer struct {
+	Address string `json:"address"`
+	State   string `json:"state"`
+	Version string `json:"version"`
+	Flows   string `json:"flows"`
+	// These are set once a difference has lasted a few seconds.
+	ConfigDiffers bool `json:"config_differs"`
+	TablesDiffer  bool `json:"tables_differ"`
+}

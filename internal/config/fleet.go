@@ -1,0 +1,124 @@
+package config
+
+import (
+	"cmp"
+	"net"
+	"net/netip"
+	"reflect"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// The fleet's port, and its limits.
+const (
+	DefaultFleetPort = 7946
+	FleetKeyLength   = 32
+	MaxFleetKeys     = 4
+	MaxPeers         = 256
+)
+
+var fleetKeys = []string{"listen", "peers", "key", "key_file", "share_flows", "share_health", "share_rate_limits", "catch_up_timeout"}
+
+// Fleet joins a node to others.
+type Fleet struct {
+	Listen netip.AddrPort
+	Peers  []string // each a host and a port
+	// Keys are all accepted, and the first is used.
+	Keys                                     [][]byte
+	ShareFlows, ShareHealth, ShareRateLimits bool
+	CatchUpTimeout                           time.Duration
+	// Digest stands for the pools and services, whatever the file's layout.
+	Digest uint64
+}
+
+func (d *decoder) fleet(top section) *Fleet {
+	s := top.get("fleet").section(fleetKeys)
+	if !s.given() {
+		return nil
+	}
+	if !top.get("dataplane").given() {
+		s.forbid("without a dataplane", "share_flows")
+	}
+	listen, _ := s.require("listen", "add the address at which the other nodes reach this one").endpoint("an address of this host, such as 10.0.0.2", false)
+	port := cmp.Or(listen.port, DefaultFleetPort)
+	peer := func(f field) (string, bool) {
+		e, ok := f.endpoint("a node's address or DNS name, such as 10.0.0.3", true)
+		if e.addr.IsValid() && listen.addr.IsValid() && e.addr.Is4() != listen.addr.Is4() {
+			f.refuse("is not of the family of fleet.listen", "join all nodes over "+familyOf(listen.addr).String())
+		}
+		return net.JoinHostPort(cmp.Or(e.host, e.addr.String()), strconv.Itoa(int(cmp.Or(e.port, port)))), ok
+	}
+	return &Fleet{
+		Listen:          netip.AddrPortFrom(listen.addr, port),
+		Peers:           distinct(s.require("peers", "list the nodes, or some of them").filledList("node"), MaxPeers, peer),
+		Keys:            d.fleetSecrets(s),
+		ShareFlows:      s.get("share_flows").boolean(true),
+		ShareHealth:     s.get("share_health").boolean(true),
+		ShareRateLimits: s.get("share_rate_limits").boolean(false),
+		CatchUpTimeout:  s.get("catch_up_timeout").duration(30*time.Second, time.Second, time.Hour),
+		Digest:          digestOf(&node{kind: kindList, items: []*node{top.get("pools").node, top.get("services").node}}),
+	}
+}
+
+// fleetSecrets never quotes a key, since errors end up in logs.
+func (d *decoder) fleetSecrets(s section) (keys [][]byte) {
+	const remedy = "make a key with: openssl rand -hex 32"
+	from, file := s.get("key"), s.get("key_file")
+	text, ok := from.verbatim()
+	switch {
+	case from.given() && file.given():
+		d.addf(file.line, "key and key_file are both set; keep one")
+		return nil
+	case !file.given():
+		s.require("key", "add key_file, with the same content on every node; "+remedy)
+	}
+	if path := d.path(file, ""); path != "" {
+		data, err := readFile(path, pipeTimeout)
+		if err != nil {
+			d.addf(file.line, "key_file %s: %v", quote(path), err)
+		}
+		from, text, ok = file, strings.TrimPrefix(string(data), "\uFEFF"), err == nil
+	}
+	words := strings.Fields(text)
+	for _, word := range words {
+		if key, err := hexBytes(word); err == nil && len(key) == FleetKeyLength {
+			keys = append(keys, key)
+		}
+	}
+	if ok && (len(keys) == 0 || len(keys) > MaxFleetKeys || len(keys) < len(words)) {
+		d.addf(from.line, "%s does not hold 1 to %d keys of %d hexadecimal digits; %s", from.key, MaxFleetKeys, 2*FleetKeyLength, remedy)
+	}
+	return keys
+}
+
+// digestOf ignores order, but for that of routes, and takes a lone value for a list of one.
+func digestOf(n *node) (digest uint64) {
+	if n == nil {
+		return 0
+	}
+	for _, item := range n.items {
+		digest += digestOf(item)
+	}
+	for _, e := range n.entries {
+		digest += xxhash.Sum64String(e.key + " " + strconv.FormatUint(digestOf(e.value), 16))
+		for i := 0; e.key == "routes" && i < len(e.value.items); i++ {
+			digest += uint64(i) * digestOf(e.value.items[i]) // the first that matches wins
+		}
+	}
+	if n.kind == kindScalar {
+		digest = xxhash.Sum64String(n.text)
+	}
+	return digest
+}
+
+func (f *Fleet) sameSettings(other *Fleet) bool {
+	if f == nil || other == nil {
+		return f == other
+	}
+	a, b := *f, *other
+	a.Digest, a.Peers = b.Digest, b.Peers
+	return reflect.DeepEqual(a, b)
+}

@@ -1,0 +1,200 @@
+package fleet
+
+import (
+	"context"
+	"crypto/hkdf"
+	"crypto/sha256"
+	"encoding/json"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+)
+
+const (
+	seekPeriod = time.Second
+	// A peer that has gone is shown, and sought, for this long.
+	remembered = 10 * time.Minute
+)
+
+// identity is what memberlist says of a node. It is a wire format.
+type identity struct {
+	Run     uint64 `json:"run"` // another for each process
+	Started int64  `json:"started"`
+	Flows   bool   `json:"flows"`
+	Version string `json:"version"`
+}
+
+// peer is another node. The node's lock guards it.
+type peer struct {
+	identity
+	node   memberlist.Node
+	goneAt time.Time // zero while it is a member
+	stop   context.CancelFunc
+	wake   chan struct{} // for a report out of turn
+
+	report      report // the latest, with the latest opinion
+	heardAt     time.Time
+	agreedAt    struct{ config, tables time.Time }
+	flows       string
+	flowsFault  string
+	missed      bool // some of its flows had no place here
+	resubscribe context.CancelFunc
+}
+
+func (p *peer) member() bool { return p.goneAt.IsZero() }
+
+func (n *Node) newList(t *transport) (*memberlist.Memberlist, error) {
+	var keys [][]byte
+	for _, key := range n.settings.Load().Keys {
+		derived, err := hkdf.Key(sha256.New, key, nil, "fwd members", len(key))
+		if err != nil {
+			return nil, err
+		}
+		keys = append(keys, derived)
+	}
+	c := memberlist.DefaultLANConfig()
+	var err error
+	if c.Keyring, err = memberlist.NewKeyring(keys, keys[0]); err != nil {
+		return nil, err
+	}
+	// Its log has a line for each stray packet. What matters shows in the status.
+	if c.Logger, err = zap.NewStdLogAt(n.Log, zap.DebugLevel); err != nil {
+		return nil, err
+	}
+	c.Name, c.Transport, c.TCPTimeout, c.EnableCompression = n.name, t, streamTimeout, false
+	c.Delegate, c.Events = delegate{n}, delegate{n}
+	return memberlist.Create(c)
+}
+
+// delegate is the node as memberlist sees it.
+type delegate struct{ *Node }
+
+func (d delegate) NodeMeta(int) []byte {
+	meta, _ := json.Marshal(d.self) // plain data
+	return meta
+}
+
+func (d delegate) NotifyMsg(data []byte)              { d.hear(data, time.Now()) }
+func (d delegate) GetBroadcasts(int, int) [][]byte    { return nil }
+func (d delegate) LocalState(bool) []byte             { return nil }
+func (d delegate) MergeRemoteState([]byte, bool)      {}
+func (d delegate) NotifyUpdate(node *memberlist.Node) { d.NotifyJoin(node) }
+
+// NotifyJoin also notices that another process has taken a peer's place. The
+// old one's opinion stands until the new one's comes.
+func (d delegate) NotifyJoin(node *memberlist.Node) {
+	var id identity
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if node.Name == d.name || json.Unmarshal(node.Meta, &id) != nil || d.ctx.Err() != nil {
+		return
+	}
+	p := &peer{identity: id, node: memberlist.Node{Name: node.Name, Addr: node.Addr, Port: node.Port}, wake: make(chan struct{}, 1), flows: admin.FlowsOff}
+	p.agreedAt.config, p.agreedAt.tables = time.Now(), time.Now()
+	old := d.peers[node.Name]
+	if old != nil && old.member() && old.Run == id.Run {
+		return
+	} else if old != nil {
+		old.stop()
+		p.report, p.heardAt = old.report, old.heardAt
+	}
+	var ctx context.Context
+	ctx, p.stop = context.WithCancel(d.ctx)
+	d.peers[node.Name] = p
+	d.running.Go(func() { d.tell(ctx, p) })
+	if d.Feed != nil && id.Flows {
+		p.flows = admin.FlowsCatchingUp
+		d.running.Go(func() { d.followFlows(ctx, p) })
+	}
+	d.Log.Info("peer joined", zap.String("peer", node.Name), zap.String("version", id.Version))
+}
+
+func (d delegate) NotifyLeave(node *memberlist.Node) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if p := d.peers[node.Name]; p != nil && p.member() {
+		p.stop()
+		p.goneAt = time.Now()
+		d.Log.Warn("peer gone", zap.String("peer", node.Name))
+	}
+}
+
+// seek keeps trying the peers that are not members, which also heals a partition.
+func (n *Node) seek() {
+	for again := true; again; again = pause(n.ctx, seekPeriod, nil) {
+		wanted, unreached := slices.Clone(n.settings.Load().Peers), map[string]string{}
+		configured := len(wanted)
+		n.mu.Lock()
+		maps.DeleteFunc(n.peers, func(_ string, p *peer) bool { return !p.member() && time.Since(p.goneAt) > remembered })
+		for name, p := range n.peers {
+			if !p.member() && !slices.Contains(wanted, name) {
+				wanted = append(wanted, name)
+			}
+		}
+		n.mu.Unlock()
+		faults := make([]string, len(wanted))
+		var trying sync.WaitGroup
+		for i, name := range wanted {
+			trying.Go(func() { faults[i] = n.join(name) })
+		}
+		trying.Wait()
+		for i, fault := range faults[:configured] {
+			if fault != "" {
+				unreached[wanted[i]] = fault
+			}
+		}
+		n.mu.Lock()
+		n.sought, n.unreached = true, unreached
+		n.mu.Unlock()
+	}
+}
+
+// join tries each address of a peer, and says what is wrong if none is a member then.
+func (n *Node) join(name string) string {
+	host, port, _ := net.SplitHostPort(name) // the configuration has checked it
+	ctx, cancel := context.WithTimeout(n.ctx, dialTimeout)
+	defer cancel()
+	network := "ip6"
+	if n.Port.address().Addr().Is4() {
+		network = "ip4"
+	}
+	addrs, err := net.DefaultResolver.LookupNetIP(ctx, network, host)
+	if err != nil {
+		return err.Error()
+	}
+	faults := make([]string, len(addrs))
+	var trying sync.WaitGroup
+	for i, addr := range addrs {
+		trying.Go(func() { faults[i] = n.joinAt(addr.Unmap(), port) })
+	}
+	trying.Wait()
+	return slices.Min(faults)
+}
+
+func (n *Node) joinAt(addr netip.Addr, port string) string {
+	name := net.JoinHostPort(addr.String(), port)
+	n.mu.Lock()
+	known := name == n.name || n.peers[name] != nil && n.peers[name].member()
+	n.mu.Unlock()
+	if known {
+		return ""
+	}
+	_, err := n.list.Join([]string{name})
+	if err == nil {
+		return ""
+	}
+	_, cause, _ := strings.Cut(strings.Join(strings.Fields(err.Error()), " "), name+": ")
+	if strings.Contains(cause, "decrypt") {
+		return "it has another fleet.key; give every node the same"
+	}
+	return cause
+}

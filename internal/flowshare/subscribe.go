@@ -1,0 +1,105 @@
+package flowshare
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+	"net/netip"
+	"time"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/plan"
+	"example.com/fwd/internal/pool"
+)
+
+// Subscription is a request for one peer's flows.
+type Subscription struct {
+	Secure *tls.Config
+	// WithCopies also asks for the peer's copies, whose owners may be gone.
+	WithCopies bool
+	// Learn must be done with the notices when it returns.
+	Learn func([]dataplane.Notice) error
+	// CaughtUp is called once Learn has had all that the peer held at the start.
+	CaughtUp func()
+}
+
+// Follow receives until ctx ends or the connection fails, and closes it.
+func (s Subscription) Follow(ctx context.Context, conn net.Conn) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	peer, wish := tls.Client(conn, s.Secure), []byte{wantOwn}
+	if s.WithCopies {
+		wish[0] = wantCopiesToo
+	}
+	_ = conn.SetDeadline(time.Now().Add(patience)) // if that fails, so does what follows
+	if _, err := peer.Write(wish); err != nil {
+		return err
+	}
+	for frames := (frameReader{from: peer}); ; {
+		_ = conn.SetDeadline(time.Now().Add(patience))
+		kind, notices, err := frames.next()
+		if err == nil && len(notices) > 0 {
+			err = s.Learn(notices)
+		}
+		if err != nil {
+			return err
+		}
+		if kind == kindCaughtUp {
+			s.CaughtUp()
+		}
+	}
+}
+
+// Placement is notices with this node's IDs. No plan but the one that it asks
+// for may be published between Place and Release.
+type Placement struct {
+	Notices  []dataplane.Notice
+	Unplaced int
+	// NeedsPlan is set if the workers have yet to hear of some backend.
+	NeedsPlan bool
+
+	holds map[backendKey]pool.Hold
+}
+
+type backendKey struct {
+	pool    string
+	address netip.AddrPort
+}
+
+// Place finds each flow's listener and backend by their addresses. It reuses notices.
+func Place(notices []dataplane.Notice, current *plan.Plan, pools *pool.Manager) *Placement {
+	p := &Placement{Notices: notices[:0], holds: map[backendKey]pool.Hold{}}
+	for i := range notices {
+		if n := &notices[i]; n.Verb.Ends() || p.place(n, current, pools) {
+			p.Notices = append(p.Notices, *n)
+		} else {
+			p.Unplaced++
+		}
+	}
+	return p
+}
+
+func (p *Placement) place(n *dataplane.Notice, current *plan.Plan, pools *pool.Manager) bool {
+	listener, name, ok := current.ListenerOf(&n.Key, n.Way)
+	if !ok {
+		return false
+	}
+	key := backendKey{name, netip.AddrPortFrom(n.Server.IP(), n.ServerPort)}
+	hold, ok := p.holds[key]
+	if !ok {
+		if hold, ok = pools.Hold(name, key.address); !ok {
+			return false
+		}
+		p.holds[key], p.NeedsPlan = hold, p.NeedsPlan || !hold.Placed
+	}
+	n.Service, n.Backend = listener, hold.ID
+	return true
+}
+
+// Release lets the pools forget the backends that got no flow.
+func (p *Placement) Release() {
+	for _, hold := range p.holds {
+		hold.Release()
+	}
+}

@@ -1,0 +1,139 @@
+package pool
+
+import (
+	"encoding/json"
+	"net/netip"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"pgregory.net/rapid"
+)
+
+// nodesSeeing starts a node for each condition of backend a.
+func nodesSeeing(t *testing.T, conditions ...condition) (nodes []*rig) {
+	for _, now := range conditions {
+		r := newRig(t, Options{})
+		r.set(now, a)
+		go r.control()
+		r.apply(checked(a, b, c))
+		nodes = append(nodes, r)
+	}
+	nodes[0].pass(5 * time.Second)
+	confer(nodes...)
+	return nodes
+}
+
+func confer(nodes ...*rig) {
+	for _, r := range nodes {
+		var opinions []Opinion
+		for _, peer := range nodes {
+			if peer != r {
+				opinions = append(opinions, peer.Opinion())
+			}
+		}
+		r.Heed(opinions)
+	}
+	synctest.Wait()
+}
+
+func TestTheMajorityDecides(t *testing.T) {
+	for _, c := range []struct {
+		seen  []condition
+		fate  Fate
+		state string
+	}{
+		{[]condition{silent, answering, answering}, Serving, "up"},
+		{[]condition{silent, answering}, Failing, "down"},
+		{[]condition{silent, refusing, answering}, Failing, "down"},
+		{[]condition{silent, silent, answering}, Ended, "down"},
+		{[]condition{refusing, unsent, unsent}, Failing, "down"},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			for _, r := range nodesSeeing(t, c.seen...) {
+				r.wantFate(a, c.fate, c.state)
+			}
+		})
+	}
+}
+
+func TestNodesThatConferHaveTheSameTables(t *testing.T) {
+	rapid.Check(t, func(rt *rapid.T) {
+		seen := rapid.SliceOfN(rapid.SampledFrom([]condition{answering, refusing, silent, unsent}), 2, 5).Draw(rt, "conditions")
+		digests := map[uint64]bool{}
+		synctest.Test(t, func(t *testing.T) {
+			for _, r := range nodesSeeing(t, seen...) {
+				digests[r.TableDigest()] = true
+			}
+		})
+		if len(digests) != 1 {
+			rt.Fatalf("%d different tables", len(digests))
+		}
+	})
+}
+
+func TestANodeAloneFallsBackToItsOwnChecks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		nodes := nodesSeeing(t, refusing, answering, answering)
+		if got := nodes[0].backend(a).Overruled; got != "2 of 3 nodes find it up" || nodes[1].backend(a).Overruled != "" {
+			t.Errorf("overruled: %q", got)
+		}
+		confer(nodes[0])
+		nodes[0].wantServing(b, c)
+		if nodes[0].TableDigest() == nodes[1].TableDigest() {
+			t.Error("different tables have one digest")
+		}
+	})
+}
+
+func TestANodeThatReachesNoBackendHasNoSay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		nodes := nodesSeeing(t, answering, answering)
+		nodes[0].set(silent, a, b, c)
+		nodes[0].pass(5 * time.Second)
+		confer(nodes...)
+		nodes[0].wantServing()
+		nodes[1].wantServing(a, b, c)
+	})
+}
+
+func TestAnUpgradeKeepsTheVotes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		text, err := json.Marshal(nodesSeeing(t, silent, answering, answering)[0].Save(true))
+		var saved Saved
+		if err != nil || json.Unmarshal(text, &saved) != nil {
+			t.Fatal(err, string(text))
+		}
+		r := newRig(t, Options{})
+		r.set(silent, a)
+		r.Inherit(saved)
+		go r.control()
+		r.apply(checked(a, b, c))
+		r.wantFate(a, Serving, "up")
+	})
+}
+
+func TestAPeersBackendIsHeldAsIfRemoved(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t, web(a))
+		key := netip.AddrPortFrom(netip.MustParseAddr(b), 0)
+		if _, ok := r.Hold("other", key); ok {
+			t.Error("held a member of no pool")
+		}
+		hold, ok := r.Hold("web", key)
+		if r.pass(time.Second); !ok || hold.Placed || r.member(b).ID != hold.ID || r.member(b).Fate != Draining {
+			t.Fatalf("hold %+v of %+v", hold, r.member(b))
+		}
+		r.wantServing(a)
+		r.apply(web(a, b))
+		r.wantServing(a, b)
+		r.apply(web(a))
+		if r.member(b).ID != hold.ID {
+			t.Error("the ID changed")
+		}
+		hold.Release()
+		if r.pass(time.Second); r.member(b) != nil {
+			t.Error("a member without flows stays")
+		}
+	})
+}

@@ -1,0 +1,37 @@
+package screen
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"example.com/fwd/internal/admin"
+)
+
+// fleet puts the peers that are alike on one line.
+func (f *frame) fleet() []string {
+	fleet := f.now.Fleet
+	lines := []string{fmt.Sprintf("%s, %s, %s copied", fleet.Address, count(len(fleet.Peers), "peer"), count(fleet.Copies, "flow"))}
+	if !fleet.CaughtUp {
+		lines[0] += ", catching up"
+	}
+	alike := map[string][]string{}
+	for _, peer := range fleet.Peers {
+		text := peer.State
+		if peer.State != admin.PeerGone {
+			text += ", flows " + strings.ReplaceAll(peer.Flows, "_", " ")
+		}
+		alike[text] = append(alike[text], peer.Address)
+	}
+	for _, text := range slices.Sorted(maps.Keys(alike)) {
+		peers := alike[text]
+		shown := f.few(len(peers))
+		line := text + ": " + strings.Join(peers[:shown], " ")
+		if shown < len(peers) {
+			line += fmt.Sprintf(" and %d more", len(peers)-shown)
+		}
+		lines = append(lines, line)
+	}
+	return lines
+}
