@@ -31,11 +31,15 @@ func newSharingRig(t *testing.T, mode site.Mode, family site.Family, nodes int) 
 	f, err := site.BuildFleet(labtest.New(t), site.Options{Mode: mode, Queues: 1, Offload: mode == site.NAT}, nodes, binary)
 	labtest.Check(t, err)
 	s := &sharingRig{fleet: f}
+	var peers []string
+	for _, m := range f.Members {
+		peers = append(peers, m.Addrs[family].String())
+	}
 	for _, m := range f.Members {
 		r := &rig{Site: f.Site, t: t, family: family, config: f.MemberConfig(m, family), fwd: m.Fwd, client: backend.Client{Host: f.Client.Host}}
 		r.config.Dataplane["max_flows"] = 1000
 		r.config.More = site.Keys{"fleet": site.Keys{
-			"listen": m.Addrs[family].String(), "peers": f.Members[0].Addrs.Strings(family), "key": strings.Repeat("5a", 32),
+			"listen": m.Addrs[family].String(), "peers": peers, "key": strings.Repeat("5a", 32),
 		}}
 		t.Cleanup(r.finish)
 		s.nodes = append(s.nodes, &sharingNode{r, m})
@@ -55,6 +59,14 @@ func (n *sharingNode) join() admin.Status {
 	n.t.Helper()
 	n.start()
 	return n.awaitStatus("that it has caught up", func(s admin.Status) bool { return s.Fleet.CaughtUp })
+}
+
+// awaitPeer waits until the node follows the flows of its first peer.
+func (n *sharingNode) awaitPeer() {
+	n.t.Helper()
+	n.awaitStatus("a peer's flows", func(s admin.Status) bool {
+		return len(s.Fleet.Peers) > 0 && s.Fleet.Peers[0].Flows == admin.FlowsCurrent
+	})
 }
 
 func (n *sharingNode) crash() { n.check(n.member.Crash()) }
@@ -97,6 +109,7 @@ func TestSharedFlowsMoveAfterTheBackendsChanged(t *testing.T) {
 				t.Fatalf("it caught up with %d of %d flows", copies, len(flows))
 			}
 			b.awaitFlows(0, len(flows))
+			a.awaitPeer()
 			s.routeTo(b)
 			s.expectAlive(flows...)
 			if mode == site.FullNAT { // replies still go to the first node's SNAT address
@@ -121,7 +134,6 @@ func TestSharedNATSurvivesTheLossOfItsNode(t *testing.T) {
 		n.config.Services["tcp-echo"]["syn_proxy"] = "on"
 		n.pool()["policy"] = "least_conn"
 	}
-	c.config.More["fleet"].(site.Keys)["peers"] = b.member.Addrs.Strings(s.family)
 	a.join()
 	b.join()
 	flows := s.openMany("tcp", 10)
@@ -133,6 +145,7 @@ func TestSharedNATSurvivesTheLossOfItsNode(t *testing.T) {
 	}
 	flows = append(flows, s.openMany("udp", 5)...)
 	s.expectAlive(flows...)
+	b.awaitFlows(0, 15)
 	s.check(flows[0].Close())
 	flows = flows[1:]
 	a.awaitFlows(14, 0)
@@ -171,11 +184,13 @@ func TestSharedFlowsFollowARestartAndALateService(t *testing.T) {
 
 	s.routeTo(b)
 	s.check(a.fwd.Stop())
+	b.awaitStatus("that its peer has left", func(s admin.Status) bool { return s.Fleet.Peers[0].State == admin.PeerGone })
 	s.expectAlive(flows...)
 	a.start()
 	a.awaitFlows(0, 5)
 	flows = append(flows, s.openMany("tcp", 2)...)
 	a.awaitFlows(0, 7)
+	b.awaitPeer()
 	s.routeTo(a)
 	s.expectAlive(flows...)
 	b.awaitFlows(0, 7)
@@ -223,6 +238,7 @@ func TestSharedStatusWarnsOfOtherTables(t *testing.T) {
 	a, b := s.nodes[0], s.nodes[1]
 	a.join()
 	b.join()
+	b.awaitPeer()
 	for _, step := range []struct {
 		command string
 		differ  bool
