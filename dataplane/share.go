@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -89,9 +90,17 @@ func (e *Engine) Learn(notices []Notice, refused *Refusals) error {
 
 // Learn is Engine.Learn for a pipeline on its own.
 func (p *Pipeline) Learn(notices []Notice, refused *Refusals) {
-	for i := range notices {
-		p.flows.PrefetchIndex(conntrack.FromClient, p.flows.Hash(&notices[i].Key))
+	var keys [conntrack.BatchSize]conntrack.Lookup
+	for some := range slices.Chunk(notices, len(keys)) {
+		for i := range some {
+			keys[i] = conntrack.Lookup{Hash: p.flows.Hash(&some[i].Key)}
+		}
+		p.flows.PrefetchIndex(keys[:len(some)])
+		p.heed(some, refused)
 	}
+}
+
+func (p *Pipeline) heed(notices []Notice, refused *Refusals) {
 	for i := range notices {
 		switch n := &notices[i]; {
 		case n.Verb.Ends():

@@ -251,3 +251,15 @@ func TestSharedStatusWarnsOfOtherTables(t *testing.T) {
 		})
 	}
 }
+
+func TestSharedRateLimitIsDivided(t *testing.T) {
+	s := newSharingRig(t, site.DSR, site.IPv4, 2)
+	for _, n := range s.nodes {
+		n.config.More["fleet"].(site.Keys)["share_rate_limits"] = true
+		n.config.Services["udp-echo"]["rate_limits"] = site.Keys{"flows": hourly(4)}
+		n.start()
+	}
+	s.awaitStatus("half of the limit", func(s admin.Status) bool { return s.Fleet.LimitShares["udp-echo/flows"] == 0.5 })
+	s.openMany("udp", 2)
+	s.expectUnanswered(s.client, "udp", "service_flow_limit")
+}

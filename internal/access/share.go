@@ -59,3 +59,12 @@ func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 	}
 	return own
 }
+
+// Shares is the part of each divided limit that this node has now.
+func (p *Policy) Shares() map[string]float64 {
+	shares := map[string]float64{}
+	for name, m := range p.serviceWide {
+		shares[name] = float64(m.InAll.Every) / float64(m.rate().Every)
+	}
+	return shares
+}

@@ -16,8 +16,10 @@ type Fleet struct {
 	// Overruns counts the times that a peer fell too far behind, and had to start over.
 	Overruns uint64 `json:"overruns"`
 	// Rejected counts connections and reports that were unauthentic, stale or of another version.
-	Rejected uint64   `json:"rejected"`
-	Warnings []string `json:"warnings,omitempty"`
+	Rejected uint64 `json:"rejected"`
+	// LimitShares is this node's part of each shared limit, named as in "web/flows".
+	LimitShares map[string]float64 `json:"limit_shares,omitempty"`
+	Warnings    []string           `json:"warnings,omitempty"`
 }
 
 // The states of a peer. A silent one is a member whose reports do not arrive.

@@ -27,6 +27,9 @@ func (n *Node) Status() *admin.Fleet {
 	if n.Feed != nil {
 		s.Sent, s.Overruns, s.Rejected = n.Feed.Sent.Load(), n.Feed.Overruns.Load(), s.Rejected+n.Feed.Rejected.Load()
 	}
+	if n.own.Demand != nil {
+		s.LimitShares = n.Limits().Shares()
+	}
 	now := time.Now()
 	if now.Sub(n.crampedAt) < dataplane.RenewalPeriod {
 		s.Warnings = append(s.Warnings, "the table has no room for all the peers' flows; raise dataplane.max_flows")

@@ -22,6 +22,7 @@ func everything() *admin.Status {
 	return &admin.Status{
 		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
 		Interfaces: []admin.Interface{{Name: "eth0"}}, Workers: []admin.Worker{{CPU: 3, Received: 11, Sent: 12}},
+		Fleet:    &admin.Fleet{Copies: 31, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}}},
 		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
 			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.Check{LatencySeconds: 0.5}},
@@ -52,6 +53,7 @@ func TestEachFigureIsWhereItBelongs(t *testing.T) {
 		`fwd_pool_backends{pool="web",state="ejected"} 1`, `fwd_pool_backends{pool="web",state="up"} 0`,
 		`fwd_service_http_responses_total{service="shop",class="5xx"} 22`, `fwd_backend_http_requests_total{pool="web",backend="b"} 21`,
 		`fwd_service_http_response_seconds_bucket{service="shop",le="0.1"} 23`,
+		`fwd_fleet_copied_flows 31`, `fwd_fleet_peer_up{peer="p"} 1`, `fwd_fleet_peer_tables_differ{peer="p"} 1`, `fwd_fleet_peer_config_differs{peer="p"} 0`,
 	} {
 		if strings.Count(text, "\n"+line+"\n") != 1 {
 			t.Errorf("not once: %s", line)
