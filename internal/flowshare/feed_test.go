@@ -101,6 +101,7 @@ func start(t *testing.T) *rig {
 	go r.Run(t.Context())
 	t.Cleanup(func() {
 		time.Sleep(2 * patience) // for every session to end
+		synctest.Wait()
 		r.Close()
 	})
 	return r
