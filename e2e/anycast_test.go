@@ -257,3 +257,19 @@ func TestAnycastWithoutADataplane(t *testing.T) {
 	r.command(m, "drain", site.Pool, r.Backends[0].Addrs[site.IPv4].String())
 	r.awaitRoutes()
 }
+
+func TestAnycastWaitsUntilANewcomerHasCaughtUp(t *testing.T) {
+	r := newNodesRig(t, site.Options{Mode: site.DSR, Backends: 1}, 2, site.IPv4)
+	r.startBIRD("")
+	r.share()
+	peer, newcomer := r.Members[0], r.Members[1]
+	delete(r.configs[peer].More, "bgp")
+	r.start(peer)
+	r.check(peer.Fwd.Signal(syscall.SIGSTOP)) // it can be dialled, and is slow to answer
+	r.start(newcomer)
+	if s := r.status(newcomer); len(s.BGP.Announced) > 0 || s.Node.Ready || !strings.Contains(s.NotReady, "catching up") {
+		t.Fatalf("it draws traffic already: %+v, %+v", s.BGP, s.Node)
+	}
+	r.check(peer.Fwd.Signal(syscall.SIGCONT))
+	r.awaitRoutes(newcomer)
+}

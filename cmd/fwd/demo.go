@@ -25,7 +25,14 @@ func demoCommand() *cobra.Command {
 		Long: `Builds a client, a router, a balancer and three backends in network namespaces,
 sends real HTTP requests through fwd, and cleans up. It needs root, and does not
 touch this machine's own network.`,
-		Args: cobra.NoArgs,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if options.Fleet && !cmd.Flags().Changed("mode") {
+				options.Mode = site.DSR
+			} else if options.Fleet && !options.Mode.Direct() {
+				return errors.New("--fleet shows anycast, in the mode dsr, ipip, gre or gue")
+			}
+			return cobra.NoArgs(cmd, args)
+		},
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if options.Binary, err = os.Executable(); err != nil {
 				return fmt.Errorf("find the fwd executable: %w", err)
@@ -37,6 +44,7 @@ touch this machine's own network.`,
 		},
 	}
 	cmd.Flags().BoolVar(&options.Keep, "keep", false, "stay up afterwards, until Ctrl-C, and print commands to try")
+	cmd.Flags().BoolVar(&options.Fleet, "fleet", false, "show three balancers behind a BGP router instead, in the mode dsr unless --mode is given")
 	cmd.Flags().Var((*demoMode)(&options.Mode), "mode", demoModes)
 	return cmd
 }

@@ -17,23 +17,29 @@ import (
 type Options struct {
 	Binary string // the fwd executable
 	Mode   site.Mode
+	Fleet  bool // three balancers behind a BGP router; it needs a direct mode
 	Keep   bool // stay up afterwards, until the context ends
 }
 
 var errInterrupted = errors.New("interrupted before the end of the demo")
 
 type demo struct {
-	out    io.Writer
-	site   *site.Site
-	fwd    *site.Fwd
-	client backend.Client
+	out     io.Writer
+	site    *site.Site
+	fwd     *site.Fwd
+	client  backend.Client
+	inFleet bool // fwd is then the first of several
 }
 
 // Run plays the demo. However it ends, the machine is left as it was.
 func Run(ctx context.Context, out io.Writer, options Options) error {
 	network := lab.New()
 	d := &demo{out: out}
-	err := d.play(ctx, network, options)
+	play := d.play
+	if options.Fleet {
+		play = d.playFleet
+	}
+	err := play(ctx, network, options)
 	if err != nil && ctx.Err() != nil {
 		err = errInterrupted
 	} else if err != nil && d.fwd != nil && d.fwd.Process != nil {

@@ -24,7 +24,11 @@ func (d *demo) keep(ctx context.Context) error {
 
 	d.say("\nThe network stays up. Try these in another terminal:\n")
 	d.suggest("ip netns exec %s curl -s http://%s/", client, d.site.VIP[site.IPv4])
-	d.suggest("ip netns exec %s curl -s 'http://[%s]/'", client, d.site.VIP[site.IPv6])
+	if d.inFleet {
+		d.suggest("%s drain --node --socket %s", fwd, socket)
+	} else {
+		d.suggest("ip netns exec %s curl -s 'http://[%s]/'", client, d.site.VIP[site.IPv6])
+	}
 	d.suggest("ip netns exec %s ip -brief address", balancer)
 	d.suggest("%s status --socket %s", fwd, socket)
 	d.suggest("%s drain %s %s --socket %s", fwd, site.Pool, first, socket)
