@@ -28,6 +28,7 @@ test-unit: need-go
 test-e2e: build
 	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps
 	@scripts/need bird=bird2 keepalived
+	@scripts/need etcd=etcd-server etcdctl=etcd-client
 	@scripts/need chromium promtool=prometheus
 	@scripts/need haproxy nft=nftables tshark pebble
 	CGO_ENABLED=0 go build -o bin/h2spec github.com/summerwind/h2spec/cmd/h2spec

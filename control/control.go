@@ -49,6 +49,7 @@ type balancer struct {
 	cfg       *config.Config
 	applied   admin.ConfigState
 	history   *history.History
+	etcd      *subscription // nil: the file has the pools and services
 	startedAt time.Time
 
 	network   *netwatch.Watcher
@@ -123,6 +124,8 @@ func (b *balancer) loop(ctx context.Context) error {
 			_ = b.reload() // it logs its own refusal
 		case <-b.Upgrade:
 			_, _ = b.upgrade("") // it logs its own failure
+		case version := <-b.etcd.versions():
+			b.receive(version)
 		case request := <-b.requests:
 			request()
 		case <-b.pools.Changed():

@@ -67,6 +67,9 @@ func (c commands) Rollback(number int) (admin.Rollback, error) {
 	result := admin.Rollback{File: c.File}
 	var before, after change.State
 	err := c.do(func() error {
+		if c.etcd != nil && number == 0 {
+			return errRollbackOfOneNode
+		}
 		source, number, err := c.history.Find(number)
 		if err != nil {
 			return err

@@ -45,5 +45,6 @@ func (b *balancer) complete(status *admin.Status) {
 		status.NotReady = err.Error()
 	}
 	b.describeStanding(status)
+	status.Etcd = b.etcd.status()
 	status.DivideShares()
 }

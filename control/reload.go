@@ -36,6 +36,7 @@ func (b *balancer) reload() error {
 	b.applied.LastError = ""
 	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(began)))
 	b.remember(source)
+	b.retryRefused()
 	if b.trouble != nil {
 		return fmt.Errorf("the file is in force, but: %w", b.trouble)
 	}
@@ -71,10 +72,19 @@ func (b *balancer) parseNext(source config.Source) (*config.Config, error) {
 	if keys := config.RestartKeys(b.cfg, cfg); len(keys) > 0 {
 		return nil, fmt.Errorf("%s: a change of %s needs a restart; restart fwd, or undo that change and reload", source.File, strings.Join(keys, ", "))
 	}
-	if b.httpOnly() {
-		return cfg, nil
+	if b.etcd != nil {
+		if cfg, err = b.etcd.inForce.For(cfg); err != nil {
+			return nil, err
+		}
 	}
-	return cfg, b.network.Sync()
+	return cfg, b.syncNetwork()
+}
+
+func (b *balancer) syncNetwork() error {
+	if b.httpOnly() {
+		return nil
+	}
+	return b.network.Sync()
 }
 
 func ephemeralPorts() (ports plan.PortRange) {
@@ -109,6 +119,7 @@ func (b *balancer) adopt(cfg *config.Config) error {
 	}
 	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.File, time.Now()
 	b.pools.Apply(cfg.Pools)
+	b.etcd.configure(cfg.Etcd)
 	if !b.httpOnly() {
 		b.planner.Configure(cfg.Packets(), ephemeralPorts(), time.Now())
 		b.network.SetRefresh(cfg.Dataplane.NeighborRefresh)

@@ -39,10 +39,13 @@ func (b *balancer) start(ctx context.Context) (err error) {
 		return err
 	}
 	cfg, err := source.Parse()
+	if err == nil {
+		cfg, err = b.subscribe(ctx, cfg)
+	}
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareHTTP, b.adopt} {
+	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareHTTP, b.adoptFirst} {
 		if err := step(cfg); err != nil {
 			return err
 		}
@@ -67,10 +70,11 @@ func (b *balancer) start(ctx context.Context) (err error) {
 		b.startRecording()
 	}
 	b.openHistory(source)
+	b.follow()
 	b.startAnnouncing()
 	b.admin.Serve(commands{b})
 	b.monitor.Serve()
-	b.Log.Info("forwarding", zap.Int("services", len(cfg.Services)), zap.Int("workers", workers),
+	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", workers),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.Version))
 	b.notifyReady()
 	return nil

@@ -63,7 +63,7 @@ func (b *balancer) upgrade(binary string) (admin.Upgrade, error) {
 }
 
 func (b *balancer) handOver(result *admin.Upgrade) error {
-	if err := checkComplete(b.File); err != nil {
+	if err := errors.Join(checkComplete(b.File), b.keepCopy()); err != nil {
 		return err
 	}
 	if b.httpOnly() {

@@ -17,6 +17,8 @@ type checkResult struct {
 	File   string       `json:"file"`
 	Valid  bool         `json:"valid"`
 	Errors []checkError `json:"errors"`
+	// Etcd is set for a file whose pools and services come from there.
+	Etcd bool `json:"etcd,omitempty"`
 	*change.Size
 	*admin.Changes
 }
@@ -59,6 +61,7 @@ func checkFile(file, against string) (checkResult, error) {
 	cfg, err := config.Load(file)
 	if err == nil {
 		size := change.SizeOf(cfg)
+		result.Etcd = cfg.Etcd != nil
 		if result.Valid, result.Size = true, &size; against != "" {
 			old, err = config.Load(against)
 		}
@@ -75,7 +78,9 @@ func checkFile(file, against string) (checkResult, error) {
 }
 
 func printCheck(result checkResult) {
-	if result.Valid {
+	if result.Etcd {
+		fmt.Printf("%s is valid; its pools and services come from etcd, and `fwd push --dry-run` checks those\n", result.File)
+	} else if result.Valid {
 		fmt.Printf("%s is valid: %s\n", result.File, result.Size)
 	}
 	if result.Changes != nil {

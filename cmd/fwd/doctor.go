@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/doctor"
+	"example.com/fwd/internal/etcd"
 )
 
 func doctorCommand() *cobra.Command {
@@ -43,7 +43,7 @@ root. It exits 1 if it finds a fault.`,
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := config.Load(file)
+			cfg, err := etcd.Load(cmd.Context(), file)
 			if err != nil {
 				return err
 			}

@@ -41,7 +41,7 @@ func execute(ctx context.Context) int {
 	root.AddCommand(runCommand(), checkCommand(), statusCommand(), reloadCommand(), drainCommand(), enableCommand(),
 		upgradeCommand(), cleanupCommand(), backendCommand(), demoCommand(), versionCommand())
 	root.AddCommand(rollbackCommand(), doctorCommand(), importCommand(), manualCommand())
-	root.AddCommand(readyCommand())
+	root.AddCommand(readyCommand(), pushCommand())
 	root.AddCommand(flowsCommand(), explainCommand(), traceCommand())
 	// Whatever fails before a command's own work begins is a usage error.
 	began := false

@@ -18,6 +18,7 @@ import (
 func rollbackCommand() *cobra.Command {
 	var (
 		client       admin.Client
+		fleet        fleetFlags
 		number       int
 		list, asJSON bool
 	)
@@ -26,9 +27,14 @@ func rollbackCommand() *cobra.Command {
 		Short: "Return to one of the last five configurations",
 		Long: `Applies the configuration that the current one replaced, or a revision from
 --list. The file on disk is left as it is, so the next reload, upgrade or
-restart applies that file again.`,
+restart applies that file again.
+
+With --fleet, all nodes that follow etcd return to an earlier version there.`,
 		Args: cobra.MaximumNArgs(1),
-		PreRunE: func(_ *cobra.Command, args []string) (err error) {
+		PreRunE: func(cmd *cobra.Command, args []string) (err error) {
+			if err := fleet.checkRollback(cmd, list); err != nil {
+				return err
+			}
 			if len(args) == 0 {
 				return nil
 			}
@@ -41,6 +47,9 @@ restart applies that file again.`,
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if fleet.file != "" {
+				return fleet.rollback(cmd.Context(), number, list, asJSON)
+			}
 			if list {
 				revisions, err := client.History(cmd.Context())
 				return present(revisions, err, asJSON, printRevisions)
@@ -50,6 +59,7 @@ restart applies that file again.`,
 		},
 	}
 	socketFlag(cmd, &client)
+	fleet.addToRollback(cmd)
 	cmd.Flags().BoolVar(&list, "list", false, "list the kept configurations, and change nothing")
 	jsonFlag(cmd, &asJSON)
 	return cmd

@@ -18,6 +18,7 @@ type Status struct {
 	Pools      []Pool      `json:"pools"`
 	Node       Node        `json:"node"`
 	BGP        *BGP        `json:"bgp,omitempty"`
+	Etcd       *Etcd       `json:"etcd,omitempty"`
 	// Drops counts dropped frames by reason. Reasons at zero are left out.
 	Drops map[string]uint64 `json:"drops"`
 	// Events counts what is notable but loses no frame. Those at zero are left out.

@@ -22,6 +22,7 @@ type Config struct {
 	Admin     Admin
 	StateDir  string
 	BGP       *BGP      // nil: nothing is announced
+	Etcd      *Etcd     // nil: the file has the pools and services
 	Pools     []Pool    // sorted by name
 	Services  []Service // sorted by name
 }

@@ -101,5 +101,6 @@ func RestartKeys(old, next *Config) []string {
 	note("admin.socket", old.Admin.Socket != next.Admin.Socket)
 	note("admin.listen", old.Admin.Listen != next.Admin.Listen)
 	note("state_dir", old.StateDir != next.StateDir)
+	note("etcd", (old.Etcd == nil) != (next.Etcd == nil))
 	return keys
 }

@@ -31,14 +31,44 @@ func newDecoder(r *report, dir string) *decoder {
 	return &decoder{report: r, dir: dir, authorities: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
 }
 
-func (d *decoder) config(root *node) *Config {
+const cutOff = ", and check that the file is not cut off"
+
+func (d *decoder) top(root *node) (top section, ok bool) {
 	file := field{report: d.report, key: "the file", line: root.line, node: root}
 	// The keys of another version would only give misleading errors.
 	if !knownVersion(section{field: file}.get("version")) {
+		return top, false
+	}
+	return file.section(topKeys), true
+}
+
+func (d *decoder) config(root *node) *Config {
+	top, ok := d.top(root)
+	if !ok {
 		return nil
 	}
-	top := file.section(topKeys)
-	const cutOff = ", and check that the file is not cut off"
+	cfg := d.node(top)
+	if top.get("etcd").given() {
+		refuseSharedKeys(top)
+	} else if d.shared(top, cfg) && !d.httpOnly {
+		top.require("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)
+	}
+	return cfg
+}
+
+// node reads nodeKeys.
+func (d *decoder) node(top section) *Config {
+	return &Config{
+		Dataplane: d.dataplane(top.get("dataplane")),
+		Admin:     d.admin(top.get("admin")),
+		StateDir:  d.path(top.get("state_dir"), DefaultStateDir),
+		BGP:       d.bgp(top.get("bgp")),
+		Etcd:      d.etcd(top.get("etcd")),
+	}
+}
+
+// shared reads all other keys into cfg. It gives up if there are too many to check.
+func (d *decoder) shared(top section, cfg *Config) (read bool) {
 	poolFields := named(top.get("pools"), "pool")
 	serviceFields := named(top.get("services"), "service")
 	// An http service may only redirect or respond.
@@ -47,16 +77,7 @@ func (d *decoder) config(root *node) *Config {
 	}
 	top.require("services", "add a service"+cutOff)
 	if !d.withinTotal(poolFields, "backends", MaxBackends) || !d.withinTotal(serviceFields, "listen", MaxListeners) {
-		return nil
-	}
-	if !d.httpOnly {
-		top.require("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)
-	}
-	cfg := &Config{
-		Dataplane: d.dataplane(top.get("dataplane")),
-		Admin:     d.admin(top.get("admin")),
-		StateDir:  d.path(top.get("state_dir"), DefaultStateDir),
-		BGP:       d.bgp(top.get("bgp")),
+		return false
 	}
 	var pools []*draftPool
 	for _, f := range poolFields {
@@ -78,7 +99,7 @@ func (d *decoder) config(root *node) *Config {
 	}
 	slices.SortFunc(cfg.Pools, func(a, b Pool) int { return cmp.Compare(a.Name, b.Name) })
 	slices.SortFunc(cfg.Services, func(a, b Service) int { return cmp.Compare(a.Name, b.Name) })
-	return cfg
+	return true
 }
 
 func knownVersion(f field) bool {

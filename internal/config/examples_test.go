@@ -38,6 +38,7 @@ func TestExamplesLoad(t *testing.T) {
 
 func TestManualHasARowForEveryKey(t *testing.T) {
 	expectRows(t, manual, sections)
+	expectRows(t, manual, etcdSections)
 	expectRows(t, httpManual, httpSections)
 }
 

@@ -4,7 +4,7 @@ import "slices"
 
 // The keys that each mapping accepts.
 var (
-	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version", "bgp"}
+	topKeys       = []string{"dataplane", "pools", "services", "admin", "state_dir", "version", "bgp", "etcd"}
 	adminKeys     = []string{"socket", "listen"}
 	dataplaneKeys = []string{
 		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
@@ -58,7 +58,7 @@ var sections = []keyedSection{
 
 // homeOf names the mapping that accepts key, or returns "".
 func homeOf(key string) string {
-	for _, s := range slices.Concat(sections, httpSections) {
+	for _, s := range slices.Concat(sections, httpSections, etcdSections) {
 		if slices.Contains(s.keys, key) {
 			return s.name
 		}

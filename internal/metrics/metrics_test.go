@@ -21,6 +21,7 @@ func everything() *admin.Status {
 	proxied := &admin.HTTPService{HTTPTraffic: requests, Faults: map[string]uint64{"timeout": 1}, Certificates: []admin.Certificate{{}}}
 	return &admin.Status{
 		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
+		Etcd:       &admin.Etcd{Version: 25, Newest: 26, Refusal: "no"},
 		Interfaces: []admin.Interface{{Name: "eth0"}}, Workers: []admin.Worker{{CPU: 3, Received: 11, Sent: 12}},
 		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
@@ -49,6 +50,7 @@ func TestEachFigureIsWhereItBelongs(t *testing.T) {
 		`fwd_service_bytes_total{service="shop",direction="in"} 3`, `fwd_backend_packets_total{pool="web",backend="a",direction="out"} 4`,
 		`fwd_backend_bytes_total{pool="web",backend="a",direction="out"} 5`, `fwd_backend_open_flows{pool="web",backend="b"} 6`,
 		`fwd_backend_up{pool="web",backend="a"} 0`, `fwd_backend_up{pool="web",backend="b"} 1`, `fwd_backend_draining{pool="web",backend="b"} 1`,
+		`fwd_etcd_connected 0`, `fwd_etcd_version 25`, `fwd_etcd_version_refused 1`,
 		`fwd_pool_backends{pool="web",state="ejected"} 1`, `fwd_pool_backends{pool="web",state="up"} 0`,
 		`fwd_service_http_responses_total{service="shop",class="5xx"} 22`, `fwd_backend_http_requests_total{pool="web",backend="b"} 21`,
 		`fwd_service_http_response_seconds_bucket{service="shop",le="0.1"} 23`,

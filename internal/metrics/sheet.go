@@ -40,6 +40,7 @@ func (w *Writer) Write(out io.Writer, status *admin.Status) error {
 	s.counts("fwd_events_total", "Notable events that lose no frame.", nil, "event", w.events, status.Events)
 	s.workers(status.Workers)
 	s.anycast(status)
+	s.etcd(status.Etcd)
 	for i := range status.Services {
 		s.service(&status.Services[i])
 	}

@@ -91,6 +91,7 @@ func (f *frame) summary() (rows []row) {
 		lines := strings.Split("the last reload was refused: "+s.Config.LastError, "\n")
 		add("", red, lines[:f.few(len(lines))]...)
 	}
+	f.etcd(add)
 	add("interface", normal, f.interfaces()...)
 	add("workers", normal, f.workers()...)
 	rows = append(rows, f.bgp()...)

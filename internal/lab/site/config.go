@@ -14,8 +14,8 @@ type Keys map[string]any
 // Config is a configuration file, less the paths, which Fwd supplies.
 type Config struct {
 	Dataplane Keys            `yaml:"dataplane,omitempty"`
-	Pools     map[string]Keys `yaml:"pools"`
-	Services  map[string]Keys `yaml:"services"`
+	Pools     map[string]Keys `yaml:"pools,omitempty"`
+	Services  map[string]Keys `yaml:"services,omitempty"`
 	// More holds any other top-level keys.
 	More Keys `yaml:"-"`
 }

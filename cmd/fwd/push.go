@@ -1,0 +1,156 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"example.com/fwd/internal/etcd"
+	"example.com/fwd/internal/screen"
+)
+
+// fleetFlags are those of the commands that talk to etcd.
+type fleetFlags struct {
+	file string
+	wait time.Duration
+}
+
+func (f *fleetFlags) addWait(cmd *cobra.Command) {
+	cmd.Flags().DurationVar(&f.wait, "timeout", 15*time.Second, "how long to wait for the nodes' answers")
+}
+
+func (f *fleetFlags) checkWait() error {
+	if f.wait <= 0 {
+		return errors.New("--timeout must be above zero")
+	}
+	return nil
+}
+
+func pushCommand() *cobra.Command {
+	var (
+		fleet          fleetFlags
+		dryRun, asJSON bool
+	)
+	cmd := &cobra.Command{
+		Use:   "push -c FILE SHARED",
+		Short: "Validate pools and services, store them in etcd, and wait for the nodes",
+		Long: `SHARED has the pools and services. FILE says how to reach etcd: it is a node's
+own file, or one with only the etcd key. The exit code is 1 unless every node
+that is connected applies the version.`,
+		Args:    cobra.ExactArgs(1),
+		PreRunE: func(*cobra.Command, []string) error { return fleet.checkWait() },
+		RunE: func(cmd *cobra.Command, args []string) error {
+			operator, err := etcd.NewOperator(fleet.file, fleet.wait)
+			if err != nil {
+				return err
+			}
+			if dryRun {
+				v, err := operator.Check(args[0])
+				return present(map[string]string{"summary": v.Summary, "sha256": v.SHA256}, err, asJSON, func(map[string]string) {
+					fmt.Printf("%s is valid: %s\ndry run: nothing was stored\n", args[0], v.Summary)
+				})
+			}
+			outcome, err := operator.Push(cmd.Context(), args[0])
+			return presentOutcome(outcome, err, asJSON)
+		},
+	}
+	fileFlag(cmd, &fleet.file)
+	fleet.addWait(cmd)
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only validate; etcd is not asked")
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func (f *fleetFlags) addToRollback(cmd *cobra.Command) {
+	cmd.Flags().Bool("fleet", false, "act on the versions in etcd, and so on every node")
+	cmd.Flags().StringVarP(&f.file, "config", "c", "", "with --fleet, the `FILE` that says how to reach etcd")
+	f.addWait(cmd)
+	cmd.MarkFlagsMutuallyExclusive("fleet", "socket")
+}
+
+func (f *fleetFlags) checkRollback(cmd *cobra.Command, list bool) error {
+	fleet, _ := cmd.Flags().GetBool("fleet") // the flag exists
+	if fleet != (f.file != "") {
+		return errors.New("--fleet and -c FILE go together: the file says how to reach etcd")
+	}
+	if cmd.Flag("timeout").Changed && (list || !fleet) {
+		return errors.New("--timeout is only for a rollback with --fleet")
+	}
+	return f.checkWait()
+}
+
+func (f *fleetFlags) rollback(ctx context.Context, number int, list, asJSON bool) error {
+	operator, err := etcd.NewOperator(f.file, f.wait)
+	if err != nil {
+		return err
+	}
+	if list {
+		listing, err := operator.List(ctx)
+		return present(listing, err, asJSON, printListing)
+	}
+	outcome, err := operator.Rollback(ctx, number)
+	return presentOutcome(outcome, err, asJSON)
+}
+
+func presentOutcome(outcome *etcd.Outcome, err error, asJSON bool) error {
+	if outcome == nil {
+		return err
+	}
+	return errors.Join(err, present(outcome, nil, asJSON, func(o *etcd.Outcome) {
+		if o.Stored {
+			fmt.Printf("stored version %d: %s\n", o.Version.Number, describeVersion(o.Version))
+		} else {
+			fmt.Printf("version %d has this text already\n", o.Version.Number)
+		}
+		printReports(o.Nodes, o.Version)
+	}))
+}
+
+func describeVersion(v etcd.Version) string {
+	if v.Restores != 0 {
+		return fmt.Sprintf("%s, as in version %d", screen.Plain(v.Summary), v.Restores)
+	}
+	return screen.Plain(v.Summary)
+}
+
+func printReports(reports []etcd.Report, v etcd.Version) {
+	if len(reports) == 0 {
+		fmt.Println("no node is connected")
+	}
+	for _, r := range reports {
+		verdict := r.On(v)
+		fmt.Printf("%s: %s, runs version %d\n", screen.Plain(r.Node), verdict, r.InForce)
+		if verdict == etcd.Refused {
+			for line := range strings.SplitSeq(r.Refusal, "\n") {
+				fmt.Println("   ", screen.Plain(line))
+			}
+		}
+	}
+}
+
+func printListing(l etcd.Listing) {
+	if len(l.Versions) == 0 {
+		fmt.Println("no version is stored")
+		return
+	}
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "VERSION\tPUSHED\tHAS")
+	for _, v := range l.Versions {
+		switch pushed := v.PushedAt.Local().Format(time.DateTime); {
+		case v.PushedAt.IsZero():
+			fmt.Fprintf(table, "%d\t\tcannot be read\n", v.Number)
+		case v.Number == l.Versions[0].Previous:
+			fmt.Fprintf(table, "%d (previous)\t%s\t%s\n", v.Number, pushed, describeVersion(v))
+		default:
+			fmt.Fprintf(table, "%d\t%s\t%s\n", v.Number, pushed, describeVersion(v))
+		}
+	}
+	_ = table.Flush() // like the other prints
+	printReports(l.Nodes, l.Versions[0])
+}

@@ -1,0 +1,195 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/etcd"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/pki"
+	"example.com/fwd/internal/lab/site"
+)
+
+// expectServedBy sends new connections through each node in turn.
+func (r *etcdRig) expectServedBy(want *site.Backend, members ...*site.Member) {
+	r.t.Helper()
+	for _, m := range members {
+		r.check(r.Spread(m))
+		served, err := r.client.Spread(r.t.Context(), r.VIP.Port(site.IPv4, backend.HTTPPort), 8)
+		if r.check(err); served[want.Name] != 8 {
+			r.t.Fatalf("through %s, want only %s, got %v", m.Name, want.Name, served)
+		}
+	}
+}
+
+// secure starts etcd with TLS, client certificates and the roles of docs/etcd.md.
+func (r *etcdRig) secure() {
+	ca := pki.New(r.t)
+	server, client := ca.Issue(r.store.Addrs[site.IPv4].String()), ca.Issue("fwd")
+	r.flags = append(r.flags, "--cert-file", server.CertFile, "--key-file", server.KeyFile, "--client-cert-auth", "--trusted-ca-file", ca.CertFile)
+	r.ctlFlags = []string{"--cacert", ca.CertFile, "--cert", client.CertFile, "--key", client.KeyFile}
+	r.startEtcd()
+	manual, err := os.ReadFile("../docs/etcd.md")
+	r.check(err)
+	for line := range strings.Lines(string(manual) + `
+    etcdctl user add node:n0de
+    etcdctl user grant-role node fwd-node
+    etcdctl user add operator:0perator
+    etcdctl user grant-role operator fwd-operator
+    etcdctl user add root:r00t
+    etcdctl auth enable`) {
+		if command, ok := strings.CutPrefix(line, "    etcdctl "); ok {
+			r.etcdctl(strings.Fields(command)...)
+		}
+	}
+	r.ctlFlags = append(r.ctlFlags, "--user", "root:r00t")
+	keys := site.Keys{"ca_file": ca.CertFile, "cert_file": client.CertFile, "key_file": client.KeyFile, "user": "node", "password": "n0de"}
+	for _, m := range r.Members {
+		maps.Copy(r.settings(m), keys)
+	}
+	maps.Copy(r.operator, keys)
+}
+
+func TestEtcdPushRefusalAndRollback(t *testing.T) {
+	r := newEtcdRig(t, 2, 1, "https")
+	a, b := r.Members[0], r.Members[1]
+	r.secure()
+	r.expectRefusedStart(a, "no last good copy", "store one with `fwd push`")
+
+	r.useBackends(r.Backends[0])
+	r.push(1, "permission denied", "role's rights under /fwd/")
+	r.operator["user"] = "operator"
+	r.push(1, "check etcd.user and its password")
+	trusted := r.operator["ca_file"]
+	r.operator["password"], r.operator["ca_file"] = "0perator", pki.New(t).CertFile
+	r.push(1, "unknown authority", "etcd.ca_file")
+	r.operator["ca_file"] = trusted
+	r.operate([]string{"push", r.write("wrong.yaml", site.Keys{"state_dir": "/x"})}, 1, "wrong.yaml:1: state_dir is each node's own")
+	r.push(0, "stored version 1: 3 services, 1 pool, 2 backends", "no node is connected")
+
+	r.configs[a].Dataplane["snat"] = a.SNAT.Strings(site.Families...)
+	r.start(a, b)
+	r.awaitWatching(1, a, b)
+	r.expectServedBy(r.Backends[0], a, b)
+	r.useBackends(r.Backends[1])
+	r.push(0, "lb1: applied, runs version 2", "lb2: applied, runs version 2")
+	r.expectServedBy(r.Backends[1], a, b)
+	r.push(0, "version 2 has this text already", "lb2: applied")
+
+	// A version that is no version, and then one that suits only the node with snat.
+	r.etcdctl("put", "/fwd/versions/0000000003", "pools: {}")
+	for _, m := range r.Members {
+		r.awaitEtcd(m, "a refusal", func(e admin.Etcd) bool {
+			return e.Version == 2 && strings.Contains(e.Refusal, "version 3: it is damaged")
+		})
+	}
+	r.operate([]string{"rollback", "--fleet", "--list"}, 0, "cannot be read")
+	r.shared.Services["udp-echo"]["mode"] = "fullnat"
+	r.push(1, "lb1: applied, runs version 4", "lb2: refused, runs version 2", "add one to dataplane.snat", "1 of 2 nodes refused version 4")
+	expectText(t, r.command(b, "status"), "version 4 was refused", "add one to dataplane.snat")
+	r.expectServedBy(r.Backends[1], b)
+
+	// Without its copy, the node finds the version that it had. A reload then lets it catch up.
+	r.check(b.Fwd.Stop())
+	r.operate([]string{"rollback", "--fleet", "4"}, 0, "lb1: applied")
+	r.check(os.RemoveAll(filepath.Join(filepath.Dir(b.Fwd.Socket), "state")))
+	r.start(b)
+	r.awaitEtcd(b, "version 2, and 4 refused", func(e admin.Etcd) bool { return e.Version == 2 && e.Newest == 4 })
+	r.configs[b].Dataplane["snat"] = b.SNAT.Strings(site.Families...)
+	r.reload(b)
+	r.awaitWatching(4, b)
+
+	r.operate([]string{"rollback", "--fleet"}, 0, "stored version 5", "as in version 2", "lb1: applied", "lb2: applied")
+	r.operate([]string{"rollback", "--fleet"}, 0, "stored version 6", "as in version 1")
+	r.expectServedBy(r.Backends[0], a, b)
+	if _, err := a.Fwd.Command(t.Context(), "rollback"); err == nil || !strings.Contains(err.Error(), "--fleet") {
+		t.Errorf("a rollback of one node: %v", err)
+	}
+
+	r.settings(b)["password"] = "outdated"
+	r.reload(b)
+	r.awaitEtcd(b, "the wrong password", func(e admin.Etcd) bool { return e.Endpoint == "" && strings.Contains(e.Problem, "its password") })
+	r.expectServedBy(r.Backends[0], b)
+}
+
+func TestEtcdOutage(t *testing.T) {
+	r := newEtcdRig(t, 2, 1, "http")
+	a, b := r.Members[0], r.Members[1]
+	r.startEtcd()
+	r.useBackends(r.Backends[0])
+	r.push(0)
+	// The first node comes from a file of its own.
+	own := r.configs[a]
+	r.configs[a] = site.Config{Dataplane: own.Dataplane, Pools: r.shared.Pools, Services: r.shared.Services}
+	r.start(a, b)
+	r.check(r.Spread(a, b))
+	crowd := r.gather(r.VIP)
+	upgrade := func() {
+		_, err := a.Fwd.Upgrade(t.Context())
+		r.check(err)
+	}
+	r.check(a.Fwd.WriteConfig(own))
+	r.survive(crowd, "the move to etcd", upgrade)
+	r.awaitWatching(1, a, b)
+	r.useBackends(r.Backends[1])
+	r.survive(crowd, "a push", func() { r.push(0, "lb1: applied, runs version 2", "lb2: applied, runs version 2") })
+
+	r.survive(crowd, "the loss of etcd", func() {
+		r.check(r.servers[0].Kill())
+		r.awaitEtcd(a, "the outage", func(e admin.Etcd) bool { return e.Endpoint == "" && strings.Contains(e.Problem, "connection refused") })
+	})
+	r.survive(crowd, "an upgrade without etcd", upgrade)
+	crowd.Close()
+	r.push(1, "connection refused")
+	r.check(b.Fwd.Kill())
+	r.start(b)
+	r.expectServedBy(r.Backends[1], a, b)
+
+	// The second node stays cut off until all that it knows of is deleted and compacted.
+	r.check(r.Partition(b, r.store))
+	r.startEtcd()
+	r.useBackends(r.Backends[0])
+	const last = 2 + etcd.Kept
+	r.etcdctl("put", fmt.Sprintf("/fwd/versions/%010d", last-1), "stands in for many pushes")
+	r.operate([]string{"push", "--timeout=1ms", r.writeShared()}, 1, fmt.Sprint("stored version ", last), "lb2: no answer, runs version 2")
+	var stored struct {
+		Header struct{ Revision int }
+		Count  int
+	}
+	r.check(json.Unmarshal([]byte(r.etcdctl("get", "--prefix", "--keys-only", "-w", "json", "/fwd/versions/")), &stored))
+	if stored.Count != 2 {
+		t.Errorf("etcd has %d versions, want only the last two", stored.Count)
+	}
+	r.etcdctl("compact", fmt.Sprint(stored.Header.Revision))
+	r.awaitStatus(b, "readiness with its copy", func(s admin.Status) bool { return s.NotReady == "" && s.Etcd.Version == 2 })
+	r.check(r.Heal(b, r.store))
+	r.awaitWatching(last, a, b)
+	r.expectServedBy(r.Backends[0], a, b)
+}
+
+func TestEtcdMemberFallsSilent(t *testing.T) {
+	r := newEtcdRig(t, 1, 3, "http")
+	m := r.Members[0]
+	r.startEtcd()
+	r.useBackends(r.Backends[0])
+	r.push(0)
+	r.start(m)
+	r.awaitWatching(1, m)
+
+	watched := r.status(m).Etcd.Endpoint
+	silent := slices.Index(r.urls, "http://"+watched)
+	r.check(r.servers[silent].Signal(syscall.SIGSTOP))
+	r.awaitEtcd(m, "another member", func(e admin.Etcd) bool { return e.Endpoint != "" && e.Endpoint != watched })
+	r.operator["endpoints"] = slices.Delete(slices.Clone(r.urls), silent, silent+1)
+	r.useBackends(r.Backends[1])
+	r.push(0, "lb1: applied, runs version 2")
+	r.expectServedBy(r.Backends[1], m)
+}

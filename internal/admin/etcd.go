@@ -1,0 +1,14 @@
+package admin
+
+// Etcd describes a node that takes its pools and services from etcd.
+type Etcd struct {
+	Node string `json:"node"`
+	// Endpoint is the member that the node is watching; empty while there is none.
+	Endpoint string `json:"endpoint,omitempty"`
+	// Problem is what keeps the node from following etcd, or from keeping a copy.
+	Problem string `json:"problem,omitempty"`
+	Version int    `json:"version"` // in force
+	Newest  int    `json:"newest"`  // the last that the node has seen
+	// Refusal is why Newest is not in force.
+	Refusal string `json:"refusal,omitempty"`
+}

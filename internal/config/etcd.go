@@ -1,0 +1,156 @@
+package config
+
+import (
+	"net"
+	"net/url"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+const (
+	maxEtcdEndpoints = 16
+	maxEtcdName      = 253
+)
+
+var (
+	// nodeKeys are the top-level keys that stay in each node's own file.
+	nodeKeys = []string{"dataplane", "admin", "state_dir", "bgp", "fleet", "etcd"}
+
+	etcdTLSKeys = []string{"ca_file", "cert_file", "key_file", "user", "password", "password_file"}
+	etcdKeys    = slices.Concat([]string{"endpoints", "prefix", "node"}, etcdTLSKeys)
+
+	etcdSections = []keyedSection{{"etcd", etcdKeys}}
+)
+
+// Etcd says where a node finds the keys that its fleet shares.
+type Etcd struct {
+	Endpoints []string // HOST:PORT
+	TLS       bool
+	Prefix    string // without a closing slash
+	Node      string // empty: the host's name
+	CA        []byte // PEM; empty: the system's roots
+	Cert, Key []byte // PEM; empty: no client certificate
+	User      string
+	Password  []byte
+
+	dir string // where relative paths start
+}
+
+var etcdPrefix = regexp.MustCompile(`^/?[\w.-]+(/[\w.-]+)*/?$`)
+
+func (d *decoder) etcd(f field) *Etcd {
+	s := f.section(etcdKeys)
+	if !s.given() {
+		return nil
+	}
+	e := &Etcd{Prefix: "/fwd", dir: d.dir}
+	scheme := ""
+	endpoints := s.require("endpoints", "list etcd's members, as in [https://10.0.0.5:2379]").filledList("member")
+	e.Endpoints = distinct(endpoints, maxEtcdEndpoints, func(item field) (string, bool) { return etcdEndpoint(item, &scheme) })
+	if prefix, ok := s.get("prefix").word("a prefix such as /fwd"); ok {
+		if e.Prefix = strings.TrimSuffix(prefix, "/"); !etcdPrefix.MatchString(prefix) || len(prefix) > maxEtcdName {
+			s.get("prefix").refuse("is not a prefix", "write up to 253 of A-Z a-z 0-9 _ . - with single slashes, as in /fwd/edge")
+		}
+	}
+	var named bool
+	if e.Node, named = s.get("node").word("a name"); named && (!safeName.MatchString(e.Node) || len(e.Node) > maxEtcdName) {
+		s.get("node").refuse("is not a name", "use up to 253 of A-Z a-z 0-9 _ . - and start with a letter or digit")
+	}
+	if e.TLS = scheme != "http"; e.TLS {
+		d.etcdCredentials(s, e)
+		return e
+	}
+	for _, key := range etcdTLSKeys {
+		if given := s.get(key); given.given() {
+			d.addf(given.line, "%s needs TLS, and the endpoints start with http://; write https://, or remove it", key)
+		}
+	}
+	return e
+}
+
+// etcdEndpoint holds all endpoints to the scheme of the first.
+func etcdEndpoint(f field, scheme *string) (hostPort string, ok bool) {
+	const form = "a URL such as https://10.0.0.5:2379"
+	text, ok := f.word(form)
+	if !ok {
+		return "", false
+	}
+	if strings.Contains(text, "@") {
+		f.addf(f.line, "an endpoint holds credentials; move them to user and password_file")
+		return "", false
+	}
+	u, err := url.Parse(text)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment != "" {
+		f.refuse("is not the URL of an etcd member", "write "+form)
+		return "", false
+	}
+	if port, err := strconv.ParseUint(u.Port(), 10, 16); err != nil || port == 0 {
+		f.refuse("has no port from 1 to 65535", "write "+form)
+		return "", false
+	}
+	if *scheme != "" && *scheme != u.Scheme {
+		f.refuse("mixes http and https", "use one of the two for all endpoints")
+		return "", false
+	}
+	*scheme = u.Scheme
+	return net.JoinHostPort(u.Hostname(), u.Port()), true
+}
+
+func (d *decoder) etcdCredentials(s section, e *Etcd) {
+	e.CA = d.authority(s.get("ca_file"))
+	if s.get("cert_file").given() || s.get("key_file").given() {
+		_, e.Cert, e.Key = d.keyPair(s)
+	}
+	if !s.get("user").given() {
+		s.forbid("without user", "password", "password_file")
+		return
+	}
+	e.User, _ = s.get("user").word("the name of an etcd user")
+	if !s.get("password").given() {
+		s.require("password_file", "add the path of a file with the user's password")
+	}
+	password, from, ok := d.password(s)
+	if e.Password = []byte(password); ok && password == "" {
+		d.addf(from.line, "%s is empty; put the user's password in it", from.key)
+	}
+}
+
+func refuseSharedKeys(top section) {
+	for _, key := range topKeys {
+		if f := top.get(key); f.given() && key != "version" && !slices.Contains(nodeKeys, key) {
+			f.addf(f.line, "%s comes from etcd, since this file has etcd; move it to the file for `fwd push`, or remove etcd", key)
+		}
+	}
+}
+
+// Join returns a node's configuration with the shared keys of text, which errors
+// call name. Of cfg, which must have Etcd, only the node's own keys count.
+// Without a dataplane there, what depends on one is not checked. Any error is
+// of type Errors.
+func (cfg *Config) Join(name string, text []byte) (*Config, error) {
+	faults := &report{file: name}
+	joined := *cfg
+	joined.Pools, joined.Services = nil, nil
+	if root := parseTree(faults, text); root != nil {
+		d := newDecoder(faults, cfg.Etcd.dir)
+		d.snatFaulty = !cfg.HasDataplane()
+		if top, ok := d.top(root); ok {
+			refuseNodeKeys(top)
+			d.shared(top, &joined)
+		}
+	}
+	if err := faults.err(); err != nil {
+		return nil, err
+	}
+	return &joined, nil
+}
+
+func refuseNodeKeys(top section) {
+	for _, key := range nodeKeys {
+		if f := top.get(key); f.given() {
+			f.addf(f.line, "%s is each node's own and cannot be pushed; move it to the file that `fwd run` reads", key)
+		}
+	}
+}

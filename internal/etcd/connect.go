@@ -1,0 +1,106 @@
+package etcd
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.uber.org/zap"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/status"
+
+	"example.com/fwd/internal/config"
+)
+
+// patience is how long a member may take over a request.
+const patience = 5 * time.Second
+
+// dial talks to one member only, so that one that fails is named, and left for the next.
+func dial(ctx context.Context, settings *config.Etcd, endpoint string) (*store, error) {
+	options := clientv3.Config{
+		Context: ctx, Endpoints: []string{endpoint}, Username: settings.User, Password: string(settings.Password),
+		DialTimeout: patience, Logger: zap.NewNop(),
+		MaxUnaryRetries: 2, // the second has a fresh token
+		DialOptions:     []grpc.DialOption{grpc.WithNoProxy(), grpc.WithChainUnaryInterceptor(failFast)},
+	}
+	var err error
+	if settings.TLS {
+		if options.TLS, err = tlsConfig(settings); err != nil {
+			return nil, err
+		}
+	}
+	client, err := clientv3.New(options)
+	if err != nil {
+		return nil, err
+	}
+	return &store{client: client, settings: settings, endpoint: endpoint}, nil
+}
+
+// failFast bounds each request. The client would otherwise wait for a connection,
+// and report a refused certificate as a timeout.
+func failFast(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
+	ctx, cancel := context.WithTimeout(clientv3.WithRequireLeader(ctx), patience)
+	defer cancel()
+	if err := invoke(ctx, method, request, reply, conn, append(options, grpc.WaitForReady(false))...); err == nil || ctx.Err() == nil {
+		return err
+	}
+	return errSilent // the client repeats a request after an error of the context
+}
+
+var errSilent = fmt.Errorf("no answer within %s", patience)
+
+func tlsConfig(settings *config.Etcd) (*tls.Config, error) {
+	c := &tls.Config{MinVersion: tls.VersionTLS12}
+	if len(settings.CA) > 0 {
+		c.RootCAs = x509.NewCertPool()
+		c.RootCAs.AppendCertsFromPEM(settings.CA)
+	}
+	if len(settings.Cert) == 0 {
+		return c, nil
+	}
+	pair, err := tls.X509KeyPair(settings.Cert, settings.Key)
+	c.Certificates = []tls.Certificate{pair}
+	return c, err
+}
+
+// connect returns the first member with which read succeeds.
+func connect(ctx context.Context, settings *config.Etcd, read func(*store) error) (*store, error) {
+	var failures []error
+	for _, endpoint := range settings.Endpoints {
+		s, err := dial(ctx, settings, endpoint)
+		if err == nil {
+			if err = read(s); err == nil {
+				return s, nil
+			}
+			s.close()
+		}
+		failures = append(failures, explain(settings, endpoint, err))
+	}
+	return nil, errors.Join(failures...)
+}
+
+// explain adds the member and a remedy to an error of the client.
+func explain(settings *config.Etcd, endpoint string, err error) error {
+	cause, remedy := status.Convert(err).Message(), "check that it runs, and etcd.endpoints"
+	switch known := rpctypes.Error(err); {
+	case errors.Is(err, errForeignKey):
+		remedy = "delete it, or choose another etcd.prefix"
+	case errors.Is(known, rpctypes.ErrAuthFailed), errors.Is(known, rpctypes.ErrUserEmpty):
+		remedy = "check etcd.user and its password"
+	case errors.Is(known, rpctypes.ErrPermissionDenied):
+		remedy = "check etcd.user, and its role's rights under " + settings.Prefix + "/"
+	case errors.Is(known, rpctypes.ErrNoLeader):
+		remedy = "bring back a majority of its members"
+	case errors.Is(known, rpctypes.ErrNoSpace):
+		remedy = "compact and defragment it, and disarm its alarm"
+	case strings.Contains(cause, "tls:"): // gRPC passes on only the text
+		remedy = "check https:// in etcd.endpoints, and etcd.ca_file, cert_file and key_file"
+	}
+	return fmt.Errorf("etcd at %s: %s; %s", endpoint, cause, remedy)
+}

@@ -1,0 +1,145 @@
+package etcd
+
+import (
+	"cmp"
+	"context"
+	"math/rand/v2"
+	"os"
+	"reflect"
+	"strings"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/config"
+)
+
+const (
+	firstRetry, lastRetry = 200 * time.Millisecond, 3 * time.Second
+	maxRefusal            = 4096 // bytes of a report
+)
+
+// Follower passes on each new version, and keeps the node's report in etcd.
+// None of its methods waits for etcd, except Stop.
+type Follower struct {
+	log      *zap.Logger
+	versions chan Version
+	reported chan struct{}
+	cancel   context.CancelFunc
+	running  sync.WaitGroup
+
+	mu       sync.Mutex
+	settings *config.Etcd
+	hangUp   context.CancelFunc // ends the current session
+	report   Report
+	endpoint string
+	problem  string
+	stay     bool // the report is to outlive the follower
+}
+
+// Follow starts a follower for a node that runs inForce.
+func Follow(settings *config.Etcd, inForce Version, log *zap.Logger) *Follower {
+	ctx, cancel := context.WithCancel(context.Background())
+	f := &Follower{log: log, versions: make(chan Version, 1), reported: make(chan struct{}, 1), cancel: cancel, settings: settings, hangUp: func() {}}
+	f.Report(inForce, inForce, "")
+	f.running.Go(func() { f.run(ctx) })
+	return f
+}
+
+// Versions gives the newest version at each change, and at each new connection.
+func (f *Follower) Versions() <-chan Version { return f.versions }
+
+func (f *Follower) offer(v Version) {
+	select {
+	case <-f.versions:
+	default:
+	}
+	f.versions <- v
+}
+
+// Report tells those who push what has become of the version last seen.
+func (f *Follower) Report(inForce, seen Version, refusal string) {
+	if len(refusal) > maxRefusal {
+		refusal = strings.ToValidUTF8(refusal[:maxRefusal], "") + "..."
+	}
+	f.mu.Lock()
+	f.report = Report{InForce: inForce.Number, Seen: seen.Number, SHA256: seen.SHA256, Refusal: refusal}
+	f.mu.Unlock()
+	select {
+	case f.reported <- struct{}{}:
+	default:
+	}
+}
+
+// Configure connects anew if the settings have changed.
+func (f *Follower) Configure(settings *config.Etcd) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !reflect.DeepEqual(settings, f.settings) {
+		f.settings, f.endpoint = settings, ""
+		f.hangUp()
+	}
+}
+
+// State returns the node's name, the member that it watches if any, and what is amiss if anything.
+func (f *Follower) State() (node, endpoint, problem string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return nodeName(f.settings), f.endpoint, f.problem
+}
+
+// Stop withdraws the node's report, unless a successor is to take it over.
+func (f *Follower) Stop(succeeded bool) {
+	f.mu.Lock()
+	f.stay = succeeded
+	f.mu.Unlock()
+	f.cancel()
+	f.running.Wait()
+}
+
+func nodeName(settings *config.Etcd) string {
+	host, _ := os.Hostname() // it does not fail on Linux
+	return cmp.Or(settings.Node, host)
+}
+
+// run goes round the members, from a random one so that a fleet spreads over them.
+func (f *Follower) run(ctx context.Context) {
+	pause := firstRetry
+	for turn := rand.IntN(1 << 16); ctx.Err() == nil; turn++ {
+		call, hangUp := context.WithCancel(ctx)
+		f.mu.Lock()
+		settings := f.settings
+		f.hangUp = hangUp
+		f.mu.Unlock()
+
+		began, endpoint := time.Now(), settings.Endpoints[turn%len(settings.Endpoints)]
+		err := f.attend(call, settings, endpoint)
+		if call.Err() != nil || time.Since(began) > leaseTime {
+			pause = firstRetry
+		}
+		if call.Err() == nil {
+			f.setState("", explain(settings, endpoint, err).Error())
+		}
+		select {
+		case <-call.Done():
+		case <-time.After(pause/2 + rand.N(pause/2)):
+			pause = min(2*pause, lastRetry)
+		}
+		hangUp()
+	}
+}
+
+// setState logs an outage once, however many members fail in whatever way.
+func (f *Follower) setState(endpoint, problem string) {
+	f.mu.Lock()
+	wasAt, was := f.endpoint, f.problem
+	f.endpoint, f.problem = endpoint, problem
+	f.mu.Unlock()
+	if endpoint != "" && endpoint != wasAt {
+		f.log.Info("watching etcd", zap.String("endpoint", endpoint))
+	}
+	if problem != "" && (was == "" || endpoint != wasAt) {
+		f.log.Warn("trouble with etcd; the configuration in force stays", zap.String("problem", problem))
+	}
+}

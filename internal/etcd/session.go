@@ -1,0 +1,152 @@
+package etcd
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"example.com/fwd/internal/config"
+)
+
+const (
+	// leaseTime is how long a report outlives its node.
+	leaseTime = 10 * time.Second
+	// heartbeat is how often a node renews its lease, and so finds a silent member.
+	heartbeat = 2 * time.Second
+	farewell  = time.Second
+)
+
+// session is a follower's time with one member.
+type session struct {
+	*Follower
+	*store
+	name    string
+	lease   clientv3.LeaseID
+	empty   bool
+	usurped int // heartbeats in a row at which the report was another process's
+}
+
+// attend follows one member until something fails. It starts from what is newest
+// and never from where it left off, so a compaction or a restore loses nothing.
+func (f *Follower) attend(ctx context.Context, settings *config.Etcd, endpoint string) error {
+	// The client outlives ctx for the farewell, but a stop must not wait for a login.
+	life, end := context.WithCancel(context.WithoutCancel(ctx))
+	defer end()
+	detach := context.AfterFunc(ctx, end)
+	store, err := dial(life, settings, endpoint)
+	if detach(); err != nil {
+		return err
+	}
+	defer store.close()
+	s := &session{Follower: f, store: store, name: nodeName(settings)}
+	if err := s.fetch(ctx); err != nil {
+		return err
+	}
+	lease, err := s.client.Grant(ctx, int64(leaseTime.Seconds()))
+	if err != nil {
+		return err
+	}
+	s.lease = lease.ID
+	if err = s.watch(ctx); ctx.Err() != nil {
+		s.leave(life)
+	}
+	return err
+}
+
+func (s *session) watch(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
+	defer cancel()
+	// Watch itself waits for the member, which the heartbeat must be free to give up on.
+	opened, from := make(chan clientv3.WatchChan, 1), s.revision+1
+	go func() { opened <- s.client.Watch(ctx, s.versionKeys(), clientv3.WithPrefix(), clientv3.WithRev(from)) }()
+	var changes clientv3.WatchChan
+	ticker := time.NewTicker(heartbeat)
+	defer ticker.Stop()
+	err := s.publish(ctx)
+	for err == nil {
+		s.describe()
+		select {
+		case <-ctx.Done():
+			err = ctx.Err()
+		case changes = <-opened:
+		case change, open := <-changes:
+			if err = change.Err(); err == nil && open {
+				err = s.fetch(ctx)
+			} else {
+				err = cmp.Or(err, errors.New("it ended the watch"))
+			}
+		case <-s.reported:
+			err = s.publish(ctx)
+		case <-ticker.C:
+			err = s.renew(ctx)
+		}
+	}
+	return err
+}
+
+func (s *session) fetch(ctx context.Context) error {
+	v, err := s.newest(ctx)
+	if s.empty = v.Number == 0; !s.empty {
+		s.offer(v)
+	}
+	return err
+}
+
+func (s *session) publish(ctx context.Context) error {
+	s.mu.Lock()
+	report := s.report
+	s.mu.Unlock()
+	report.Node = s.name
+	value, err := json.Marshal(storedReport{format, report})
+	if err == nil {
+		_, err = s.client.Put(ctx, s.nodeKeys()+s.name, string(value), clientv3.WithLease(s.lease))
+	}
+	return err
+}
+
+// renew writes only if the report is gone or another's, so an idle fleet adds nothing to etcd's history.
+func (s *session) renew(ctx context.Context) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, patience, errSilent)
+	defer cancel()
+	found, err := s.client.Get(ctx, s.nodeKeys()+s.name)
+	if err == nil {
+		_, err = s.client.KeepAliveOnce(ctx, s.lease)
+	}
+	switch {
+	case err != nil:
+		return cmp.Or(context.Cause(ctx), err)
+	case len(found.Kvs) == 0:
+	case found.Kvs[0].Lease == int64(s.lease):
+		s.usurped = 0
+		return nil
+	default:
+		s.usurped++
+	}
+	return s.publish(ctx)
+}
+
+func (s *session) describe() {
+	problem := ""
+	if s.empty {
+		problem = errEmpty(s.store.settings).Error()
+	} else if s.usurped > 1 { // once may be a predecessor's last word
+		problem = fmt.Sprintf("another node also reports as %q; give each its own etcd.node", s.name)
+	}
+	s.setState(s.store.endpoint, problem)
+}
+
+func (s *session) leave(ctx context.Context) {
+	s.mu.Lock()
+	stay := s.stay
+	s.mu.Unlock()
+	if !stay {
+		ctx, cancel := context.WithTimeout(ctx, farewell)
+		defer cancel()
+		_, _ = s.client.Revoke(ctx, s.lease) // or else it runs out
+	}
+}

@@ -1,0 +1,22 @@
+package screen
+
+import "fmt"
+
+// etcd leaves the reason for a refusal to the config row above it.
+func (f *frame) etcd(add func(string, tone, ...string)) {
+	etcd := f.now.Etcd
+	if etcd == nil {
+		return
+	}
+	text, t := fmt.Sprintf("version %d, watching %s", etcd.Version, etcd.Endpoint), normal
+	if etcd.Endpoint == "" {
+		text, t = fmt.Sprintf("version %d, not connected", etcd.Version), yellow
+	}
+	if etcd.Refusal != "" {
+		text, t = fmt.Sprintf("%s; version %d was refused", text, etcd.Newest), red
+	}
+	add("etcd", t, text)
+	if etcd.Problem != "" {
+		add("", red, etcd.Problem)
+	}
+}
