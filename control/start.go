@@ -45,7 +45,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareHTTP, b.adoptFirst} {
+	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareFleet, b.prepareHTTP, b.adoptFirst} {
 		if err := step(cfg); err != nil {
 			return err
 		}
@@ -70,6 +70,9 @@ func (b *balancer) start(ctx context.Context) (err error) {
 		b.startRecording()
 	}
 	b.openHistory(source)
+	if err := b.joinFleet(); err != nil {
+		return err
+	}
 	b.follow()
 	b.startAnnouncing()
 	b.admin.Serve(commands{b})

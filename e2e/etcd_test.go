@@ -82,6 +82,8 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	r.useBackends(r.Backends[1])
 	r.push(0, "lb1: applied, runs version 2", "lb2: applied, runs version 2")
 	r.expectServedBy(r.Backends[1], a, b)
+	expectText(t, r.command(a, "check", "-c", a.Fwd.ConfigFile), "come from etcd")
+	expectText(t, r.command(a, "reload", "--dry-run"), "no setting changes")
 	r.push(0, "version 2 has this text already", "lb2: applied")
 
 	// A version that is no version, and then one that suits only the node with snat.
@@ -175,15 +177,16 @@ func TestEtcdOutage(t *testing.T) {
 	r.expectServedBy(r.Backends[0], a, b)
 }
 
-func TestEtcdMemberFallsSilent(t *testing.T) {
-	r := newEtcdRig(t, 1, 3, "http")
-	m := r.Members[0]
+func TestEtcdCluster(t *testing.T) {
+	r := newEtcdRig(t, 2, 3, "http")
+	m, namesake := r.Members[0], r.Members[1]
 	r.startEtcd()
 	r.useBackends(r.Backends[0])
 	r.push(0)
 	r.start(m)
 	r.awaitWatching(1, m)
 
+	// The member that the node watches falls silent.
 	watched := r.status(m).Etcd.Endpoint
 	silent := slices.Index(r.urls, "http://"+watched)
 	r.check(r.servers[silent].Signal(syscall.SIGSTOP))
@@ -192,4 +195,8 @@ func TestEtcdMemberFallsSilent(t *testing.T) {
 	r.useBackends(r.Backends[1])
 	r.push(0, "lb1: applied, runs version 2")
 	r.expectServedBy(r.Backends[1], m)
+
+	r.settings(namesake)["endpoints"], r.settings(namesake)["node"] = r.operator["endpoints"], "lb1"
+	r.start(namesake)
+	r.awaitEtcd(m, "its namesake", func(e admin.Etcd) bool { return strings.Contains(e.Problem, `also reports as "lb1"`) })
 }

@@ -63,6 +63,7 @@ func (d *decoder) node(top section) *Config {
 		Admin:     d.admin(top.get("admin")),
 		StateDir:  d.path(top.get("state_dir"), DefaultStateDir),
 		BGP:       d.bgp(top.get("bgp")),
+		Fleet:     d.fleet(top),
 		Etcd:      d.etcd(top.get("etcd")),
 	}
 }
@@ -79,6 +80,7 @@ func (d *decoder) shared(top section, cfg *Config) (read bool) {
 	if !d.withinTotal(poolFields, "backends", MaxBackends) || !d.withinTotal(serviceFields, "listen", MaxListeners) {
 		return false
 	}
+	cfg.Fleet = cfg.Fleet.withDigest(top)
 	var pools []*draftPool
 	for _, f := range poolFields {
 		pools = append(pools, d.pool(f))

@@ -55,7 +55,8 @@ func TestEtcdErrors(t *testing.T) {
 }
 
 func TestJoinedFilesEqualOneFile(t *testing.T) {
-	earlier, err := mustParse(t, ownKeys+etcdOnly).Join("earlier", []byte(strings.ReplaceAll(sharedKeys, "web", "old")))
+	own := ownKeys + "fleet: {listen: 10.0.0.2, peers: 10.0.0.3, key: " + strings.Repeat("ab", FleetKeyLength) + "}\n"
+	earlier, err := mustParse(t, own+etcdOnly).Join("earlier", []byte(strings.ReplaceAll(sharedKeys, "web", "old")))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -64,7 +65,8 @@ func TestJoinedFilesEqualOneFile(t *testing.T) {
 		t.Fatal(err)
 	}
 	joined.Etcd = nil
-	assertEqual(t, withoutPositions(joined), withoutPositions(mustParse(t, ownKeys+sharedKeys)))
+	assertEqual(t, withoutPositions(joined), withoutPositions(mustParse(t, own+sharedKeys)))
+	assertEqual(t, earlier.Fleet.Digest == joined.Fleet.Digest, false)
 	assertEqual(t, earlier.Pools[0].Name, "old")
 }
 

@@ -33,7 +33,7 @@ func assertSound(t *testing.T, data []byte) {
 			t.Fatalf("incomplete service %+v for %q", s, data)
 		}
 	}
-	if len(cfg.Services) == 0 || !cfg.HasDataplane() && len(cfg.Packets().Services) > 0 {
+	if (len(cfg.Services) == 0) != (cfg.Etcd != nil) || !cfg.HasDataplane() && len(cfg.Packets().Services) > 0 {
 		t.Fatalf("incomplete configuration for %q", data)
 	}
 }
