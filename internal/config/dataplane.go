@@ -102,5 +102,6 @@ func RestartKeys(old, next *Config) []string {
 	note("admin.listen", old.Admin.Listen != next.Admin.Listen)
 	note("fleet", !old.Fleet.sameSettings(next.Fleet))
 	note("state_dir", old.StateDir != next.StateDir)
+	note("etcd", (old.Etcd == nil) != (next.Etcd == nil))
 	return keys
 }
