@@ -19,6 +19,7 @@ type Status struct {
 	Node       Node        `json:"node"`
 	BGP        *BGP        `json:"bgp,omitempty"`
 	Fleet      *Fleet      `json:"fleet,omitempty"`
+	Etcd       *Etcd       `json:"etcd,omitempty"`
 	// Drops counts dropped frames by reason. Reasons at zero are left out.
 	Drops map[string]uint64 `json:"drops"`
 	// Events counts what is notable but loses no frame. Those at zero are left out.

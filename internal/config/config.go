@@ -23,6 +23,7 @@ type Config struct {
 	StateDir  string
 	Fleet     *Fleet    // nil: the node is alone
 	BGP       *BGP      // nil: nothing is announced
+	Etcd      *Etcd     // nil: the file has the pools and services
 	Pools     []Pool    // sorted by name
 	Services  []Service // sorted by name
 }

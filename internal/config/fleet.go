@@ -59,8 +59,17 @@ func (d *decoder) fleet(top section) *Fleet {
 		ShareHealth:     s.get("share_health").boolean(true),
 		ShareRateLimits: s.get("share_rate_limits").boolean(false),
 		CatchUpTimeout:  s.get("catch_up_timeout").duration(30*time.Second, time.Second, time.Hour),
-		Digest:          digestOf(&node{kind: kindList, items: []*node{top.get("pools").node, top.get("services").node}}),
 	}
+}
+
+// withDigest returns a copy, since f may be in force.
+func (f *Fleet) withDigest(top section) *Fleet {
+	if f == nil {
+		return nil
+	}
+	next := *f
+	next.Digest = digestOf(&node{kind: kindList, items: []*node{top.get("pools").node, top.get("services").node}})
+	return &next
 }
 
 // fleetSecrets never quotes a key, since errors end up in logs.

@@ -41,6 +41,7 @@ func (w *Writer) Write(out io.Writer, status *admin.Status) error {
 	s.workers(status.Workers)
 	s.anycast(status)
 	s.fleet(status.Fleet)
+	s.etcd(status.Etcd)
 	for i := range status.Services {
 		s.service(&status.Services[i])
 	}
