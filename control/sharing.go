@@ -42,7 +42,7 @@ func (b *balancer) joinFleet() (err error) {
 		return nil
 	}
 	o := b.fleetOptions
-	o.Version, o.Log, o.Pools, o.Limits, o.Learn = b.Version, b.Log, b.pools, nil, commands{b}.learn
+	o.Version, o.Log, o.Pools, o.Limits, o.Learn = b.Version, b.Log, b.pools, b.access.Policy, commands{b}.learn
 	if o.Upgraded, o.CaughtUp = b.predecessor != nil, func() {}; !o.Upgraded {
 		o.CaughtUp = b.holds.add("catching up with the fleet")
 	}

@@ -45,7 +45,7 @@ func (b *balancer) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareFleet, b.prepareHTTP, b.adoptFirst} {
+	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareAccess, b.prepareFleet, b.prepareHTTP, b.adoptFirst} {
 		if err := step(cfg); err != nil {
 			return err
 		}

@@ -93,6 +93,7 @@ func (d *decoder) shared(top section, cfg *Config) (read bool) {
 	d.servicesFaulty = d.faults > before || len(services) == 0
 	d.crossCheck(cfg.Dataplane.SNAT, pools, services)
 
+	cfg.Access = d.accessOf(top, serviceFields, services)
 	for _, p := range pools {
 		cfg.Pools = append(cfg.Pools, p.Pool)
 	}
