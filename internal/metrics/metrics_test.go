@@ -24,6 +24,7 @@ func everything() *admin.Status {
 		Etcd:       &admin.Etcd{Version: 25, Newest: 26, Refusal: "no"},
 		Interfaces: []admin.Interface{{Name: "eth0"}}, Workers: []admin.Worker{{CPU: 3, Received: 11, Sent: 12}},
 		Fleet:    &admin.Fleet{Copies: 31, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}}},
+		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established"}}},
 		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
 			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.Check{LatencySeconds: 0.5}},
