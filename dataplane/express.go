@@ -19,7 +19,7 @@ func (p *Pipeline) express(f *Frame, lookup *conntrack.Lookup) bool {
 	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[id]
 	steady := flow.State() == conntrack.Confirmed ||
 		flow.State() == conntrack.Established && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) == 0
-	if !steady || !l.Express || b.Fate > snapshot.Draining || *flow.Notes()&(cached|spliced) != 0 || flow.Expired(p.now) {
+	if !steady || !l.Express || b.Fate > snapshot.Draining || *flow.Notes()&(cached|spliced|copied) != 0 || flow.Expired(p.now) {
 		flow.Unlock()
 		return false
 	}
