@@ -14,7 +14,7 @@ import (
 
 // state is all of a rig that shows without sending a packet.
 func (r *rig) state() string {
-	state := fmt.Sprint(r.Drops(), r.Events(), r.Worker.Pipeline.Records(), r.Lasting())
+	state := fmt.Sprint(r.Drops(), r.Events(), r.Pipeline.Records(), r.Lasting())
 	for id, b := range r.Snapshot.Backends {
 		if b.Load != nil {
 			state += fmt.Sprint(r.Backend(uint32(id)), b.Load.Active.Load(), b.Load.Tracked.Load(), b.Load.Failures.Load())
@@ -30,7 +30,7 @@ func (f *flow) explain() dataplane.Explanation {
 	f.t.Helper()
 	f.Feed(front) // for the snapshot and the time
 	before := f.state()
-	x, err := f.ExplainOn(f.Worker.Pipeline, packet.NewTuple(f.proto, f.from, f.service()))
+	x, err := f.ExplainOn(f.Pipeline, packet.NewTuple(f.proto, f.from, f.service()))
 	if after := f.state(); err != nil || after != before {
 		f.t.Fatalf("error %v; the state was\n%s\nand is\n%s", err, before, after)
 	}
@@ -154,5 +154,20 @@ func TestExplainLooksPastTheSYNProxy(t *testing.T) {
 	}
 	if x = f.explain(); !x.Follows || x.Challenged {
 		t.Errorf("while it connects: %+v", x)
+	}
+}
+
+func TestExplainSpendsNoToken(t *testing.T) {
+	for limit, reason := range map[string]string{
+		"flows_per_source: 2/m": "source_flow_limit", "flows: 2/m": "service_flow_limit",
+		"packets_per_source: 2/m": "source_packet_limit", "packets: 4/m": "service_packet_limit",
+	} {
+		s := setups("dsr")[0]
+		s.serviceKeys = ", rate_limits: {" + limit + "}"
+		r := s.start(t)
+		for i, want := range []string{"", "", reason} {
+			f := r.flow(packet.UDP, uint16(4000+i))
+			f.expectForetold(f.request(0, ""), want)
+		}
 	}
 }

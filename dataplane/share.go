@@ -104,7 +104,7 @@ func (p *Pipeline) heed(notices []Notice, refused *Refusals) {
 	for i := range notices {
 		switch n := &notices[i]; {
 		case n.Verb.Ends():
-			p.forget(n)
+			p.endShared(n)
 		case !p.fits(&n.Record) || p.snap.Listeners[n.Service].Ended:
 			refused.Unplaced++
 		default:
@@ -121,7 +121,7 @@ func (p *Pipeline) awaitsOwner(flow *conntrack.Flow) bool {
 	return isCopy(flow) && !p.snap.Listeners[flow.Service()].Ended
 }
 
-func (p *Pipeline) forget(n *Notice) {
+func (p *Pipeline) endShared(n *Notice) {
 	flow, found := p.flows.Find(conntrack.FromClient, &n.Key, p.flows.Hash(&n.Key))
 	switch {
 	case !found:
