@@ -99,3 +99,18 @@ func TestEtcdManualSamplesJoin(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestAccessRulesAreShared(t *testing.T) {
+	const rule = "deny: 203.0.113.0/24\n"
+	if faults := mustFail(t, etcdOnly+rule); !strings.HasPrefix(faults[0].Message, "deny comes from etcd") {
+		t.Error(faults)
+	}
+	cfg := mustParse(t, ownKeys+etcdOnly)
+	for _, text := range []string{sharedKeys + rule, sharedKeys} {
+		var err error
+		if cfg, err = cfg.Join("shared", []byte(text)); err != nil {
+			t.Fatal(err)
+		}
+		assertEqual(t, cfg.Access.Global != nil, text != sharedKeys)
+	}
+}
