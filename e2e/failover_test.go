@@ -160,6 +160,7 @@ func (r *nodesRig) startKeepalived(m *site.Member) {
 	text := strings.NewReplacer(
 		"@BINDIR@/fwd", binary, "/run/fwd/fwd.sock", m.Fwd.Socket,
 		"script_user fwd", "script_user root", "enable_script_security", "", // the binary may be the developer's
+		"timeout 5", "timeout 60", // a starved check is not what is tested
 		"eth0", site.FirstLink, "eth1", site.SecondLink,
 		"192.0.2.10", r.OnLinkVIP[site.IPv4].String(), "2001:db8:100::10", r.OnLinkVIP[site.IPv6].String(),
 		"198.51.100.200", r.SNAT[site.IPv4].String(), "2001:db8::200", r.SNAT[site.IPv6].String(),
