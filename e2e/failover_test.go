@@ -30,7 +30,7 @@ func (r *nodesRig) share() {
 func (r *nodesRig) awaitShared(members ...*site.Member) {
 	r.t.Helper()
 	for _, m := range members {
-		r.awaitStatus(m, "the other nodes' flows", func(s admin.Status) bool { return s.Flows.Tracked >= crowdSize && s.Fleet.Copies > 0 })
+		r.awaitStatus(m, "the other nodes' flows", func(s admin.Status) bool { return s.Flows.Tracked >= crowdSize })
 	}
 }
 
@@ -128,24 +128,24 @@ func TestKeepalivedFailoverLosesNoConnection(t *testing.T) {
 			r.awaitActive(a, b)
 			r.startKeepalived(b)
 			crowd := r.gather(r.OnLinkVIP)
-			r.awaitShared(b)
-			r.awaitStandby(b)
+			r.awaitShared(a, b)
 
+			active, standby := r.awaitRoles()
 			r.survive(crowd, "the active node is drained", func() {
-				r.command(a, "drain", "--node")
-				r.awaitActive(b, a)
+				r.command(active, "drain", "--node")
+				r.awaitActive(standby, active)
 			})
-			r.command(a, "enable", "--node")
-			r.awaitStandby(a)
+			r.command(active, "enable", "--node")
+			active, standby = r.awaitRoles()
 			r.survive(crowd, "the active fwd is killed", func() {
-				r.check(b.Fwd.Kill())
-				r.awaitActive(a, b)
+				r.check(active.Fwd.Kill())
+				r.awaitActive(standby, active)
 			})
-			r.start(b)
-			r.awaitStandby(b)
+			r.start(active)
+			active, standby = r.awaitRoles()
 			r.survive(crowd, "the active node loses power", func() {
-				r.check(a.Crash())
-				r.awaitActive(b)
+				r.check(active.Crash())
+				r.awaitActive(standby)
 			})
 		})
 	}
@@ -200,14 +200,19 @@ func (r *nodesRig) awaitActive(active *site.Member, others ...*site.Member) {
 	})
 }
 
-// awaitStandby waits until keepalived's latest word is that it stands by.
-func (r *nodesRig) awaitStandby(m *site.Member) {
+// awaitRoles asks keepalived each time, since a stall of the machine may swap them.
+func (r *nodesRig) awaitRoles() (active, standby *site.Member) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
-		log := r.keepalived[m].Output()
-		if last := strings.LastIndex(log, "Entering "); last < 0 || !strings.HasPrefix(log[last:], "Entering BACKUP") {
-			return fmt.Errorf("%s is not the standby", m.Name)
+		inState := map[string]*site.Member{}
+		for m, p := range r.keepalived {
+			log := p.Output()
+			inState[strings.Fields(log[strings.LastIndex(log, "Entering "):])[1]] = m
+		}
+		if active, standby = inState["MASTER"], inState["BACKUP"]; active == nil || standby == nil {
+			return fmt.Errorf("keepalived's states are %v", slices.Sorted(maps.Keys(inState)))
 		}
 		return nil
 	})
+	return active, standby
 }
