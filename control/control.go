@@ -16,6 +16,7 @@ import (
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/fleet"
 	"example.com/fwd/internal/handover"
 	"example.com/fwd/internal/history"
 	"example.com/fwd/internal/hostaddr"
@@ -50,6 +51,7 @@ type balancer struct {
 	cfg       *config.Config
 	applied   admin.ConfigState
 	history   *history.History
+	etcd      *subscription // nil: the file has the pools and services
 	startedAt time.Time
 
 	network   *netwatch.Watcher
@@ -62,6 +64,9 @@ type balancer struct {
 	planner   *plan.Planner
 	prober    *pathprobe.Prober
 	http      *httptier.Tier
+
+	fleet        *fleet.Node // nil: the node is alone
+	fleetOptions fleet.Options
 
 	plan      atomic.Pointer[plan.Plan] // probes read it
 	installed *plan.Footprint
@@ -76,6 +81,9 @@ type balancer struct {
 	traceFiles  state.TraceFiles
 	mirror      *state.Mirror
 	fatal       error
+
+	holds    holds
+	standing standing
 
 	watchdog time.Duration
 	fedAt    time.Time
@@ -94,8 +102,9 @@ func Run(ctx context.Context, options Options) error {
 	b.bequests = map[string]syscall.Conn{}
 	err := b.start(ctx)
 	if err == nil {
-		err = b.loop(ctx)
+		err = b.loop(b.afterWithdrawal(ctx))
 	}
+	b.stopAnnouncing()
 	linger := b.stopHTTP(ctx)
 	defer linger()
 	return b.stop(err)
@@ -121,6 +130,8 @@ func (b *balancer) loop(ctx context.Context) error {
 			_ = b.reload() // it logs its own refusal
 		case <-b.Upgrade:
 			_, _ = b.upgrade("") // it logs its own failure
+		case version := <-b.etcd.versions():
+			b.receive(version)
 		case request := <-b.requests:
 			request()
 		case <-b.pools.Changed():
@@ -132,6 +143,7 @@ func (b *balancer) loop(ctx context.Context) error {
 				b.update()
 			}
 			b.expireBlocks(now)
+			b.announce()
 			b.feedWatchdog(now)
 		}
 	}
@@ -145,6 +157,7 @@ func (b *balancer) update() {
 		b.Log.Error("the host is not as the configuration needs it; retrying", zap.Error(err))
 	}
 	b.trouble = err
+	b.announce()
 }
 
 // reconcile brings the workers and the host up to date. Traffic is steered to

@@ -44,5 +44,7 @@ func (b *balancer) complete(status *admin.Status) {
 	if err := cmp.Or(b.trouble, status.CanServe()); err != nil {
 		status.NotReady = err.Error()
 	}
+	b.describeStanding(status)
+	status.Etcd = b.etcd.status()
 	status.DivideShares()
 }

@@ -32,6 +32,7 @@ const (
 type Balancer interface {
 	Blocker
 	Changer
+	NodeCommands
 	Inspector
 	Status() (Status, error)
 	// Reload returns once the file is in force, or with why it was refused.
@@ -54,7 +55,7 @@ type refusal struct {
 
 type reply interface {
 	access.Block | []access.Block |
-		changeReply | Status | ConfigState | Upgrade | []Backend | Explanation
+		changeReply | Status | ConfigState | Upgrade | []Backend | Explanation | Node
 }
 
 // Server is the admin socket.
@@ -131,6 +132,7 @@ func (s *Server) Serve(b Balancer) {
 	mux.Handle("GET "+statusPath, answer(func(*http.Request) (Status, error) { return b.Status() }))
 	mux.Handle("POST "+reloadPath, answer(func(*http.Request) (ConfigState, error) { return b.Reload() }))
 	mux.Handle("POST "+upgradePath, answer(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
+	serveNode(mux, b)
 	mux.Handle("POST "+drainPath, aboutBackend(b.Drain))
 	mux.Handle("POST "+enablePath, aboutBackend(b.Enable))
 	mux.Handle("GET "+backendsPath, aboutBackend(b.Backends))

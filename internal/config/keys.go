@@ -4,7 +4,7 @@ import "slices"
 
 // The keys that each mapping accepts.
 var (
-	topKeys       = slices.Concat([]string{"dataplane", "pools", "services", "admin", "state_dir", "version", "geoip_database"}, ruleKeys)
+	topKeys       = slices.Concat([]string{"dataplane", "pools", "services", "admin", "state_dir", "version", "geoip_database", "bgp", "fleet", "etcd"}, ruleKeys)
 	adminKeys     = []string{"socket", "listen"}
 	dataplaneKeys = []string{
 		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
@@ -54,11 +54,14 @@ var sections = []keyedSection{
 	{"a pool's persistence", persistenceKeys},
 	{"a pool's passive", passiveKeys},
 	{"a pool's health", healthKeys},
+	{"fleet", fleetKeys},
+	{"bgp", bgpKeys},
+	{"a BGP peer", bgpPeerKeys},
 }
 
 // homeOf names the mapping that accepts key, or returns "".
 func homeOf(key string) string {
-	for _, s := range slices.Concat(sections, httpSections) {
+	for _, s := range slices.Concat(sections, httpSections, etcdSections) {
 		if slices.Contains(s.keys, key) {
 			return s.name
 		}

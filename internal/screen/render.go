@@ -91,12 +91,18 @@ func (f *frame) summary() (rows []row) {
 		lines := strings.Split("the last reload was refused: "+s.Config.LastError, "\n")
 		add("", red, lines[:f.few(len(lines))]...)
 	}
+	f.etcd(add)
 	add("interface", normal, f.interfaces()...)
 	add("workers", normal, f.workers()...)
+	rows = append(rows, f.bgp()...)
 	if flows := s.Flows; flows.Capacity > 0 {
 		add("flows", normal, fmt.Sprintf("%d of %d (%s)", flows.Tracked, flows.Capacity, percent(float64(flows.Tracked)/float64(flows.Capacity))))
 	}
 	f.http(add)
+	if s.Fleet != nil {
+		add("fleet", normal, f.fleet()...)
+		add("", yellow, s.Fleet.Warnings[:f.few(len(s.Fleet.Warnings))]...)
+	}
 	dropTone := normal
 	if f.seconds > 0 && !maps.Equal(s.Drops, f.before.Drops) {
 		dropTone = yellow
