@@ -191,7 +191,9 @@ func (p *Pipeline) yields(flow *conntrack.Flow, n *Notice, same bool) bool {
 		return false
 	case isCopy(flow):
 		return true
-	case n.Verb == Claimed && (!state.Open() || same && state.Lasting()):
+	case n.Verb == Claimed && (!state.Open() || same):
+		return true
+	case same && state.Open() && !state.Lasting(): // this node saw too little of it to keep it
 		return true
 	}
 	timeouts := &p.snap.Listeners[flow.Service()].Timeouts

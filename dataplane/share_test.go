@@ -186,3 +186,15 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 		}
 	})
 }
+
+func TestAPeersFlowReplacesOneThatWasOnlyGlimpsed(t *testing.T) {
+	for _, flags := range []uint8{syn, ack} {
+		s := setups("dsr")[0]
+		a, b := s.start(t), s.start(t)
+		b.feed(front, b.flow(packet.TCP, 4000).request(flags, "").IP()) // then the route changes
+		a.open(packet.TCP, 4000)
+		a.tell(b, dataplane.Claimed)
+		b.Idle(30 * time.Second)
+		b.expectLoad(0, 1)
+	}
+}
