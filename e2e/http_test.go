@@ -137,6 +137,13 @@ func TestHTTPWithRealClients(t *testing.T) {
 	expectText(t, n.command("status"), "requests", "2xx", "drained")
 	expectText(t, n.curl("http://127.0.0.1:9470/{readyz,metrics}", "--fail"), `fwd_service_http_response_seconds_count{service="clear"} 5`)
 	awaitOutput(t, n.Process, `"path":"/2"`)
+
+	n.command("block", "127.0.0.1/32")
+	if body, err := fetch(t.Context(), client, "https://127.0.0.1:8443/"); err == nil && strings.HasPrefix(body, "b ") {
+		t.Error("a blocked client's open connection still reaches a backend")
+	}
+	n.command("unblock", "127.0.0.1/32")
+	expectText(t, n.curl("http://127.0.0.1:8080/"), "b 127.0.0.1 0\n")
 }
 
 func TestHTTPStreamsOutliveReloadsAndUpgrades(t *testing.T) {
