@@ -14,7 +14,7 @@ import (
 // tell passes on all flows between two nodes that have the same IDs.
 func (r *rig) tell(peer *rig, verb dataplane.Verb) (refused dataplane.Refusals) {
 	peer.Idle(0)
-	peer.Worker.Pipeline.Learn(r.Worker.Pipeline.Notices(verb), &refused)
+	peer.Pipeline.Learn(r.Pipeline.Notices(verb), &refused)
 	return refused
 }
 
@@ -45,7 +45,7 @@ func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
 			a.expectLoad(0, 1)
 			b.tell(a, dataplane.Dropped)
 			a.expectFlows(0)
-			if traffic, tracked := b.Listener(b.Worker.Pipeline.Notices(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
+			if traffic, tracked := b.Listener(b.Pipeline.Notices(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
 				t.Errorf("the adopter counts %d flows as opened and %d as tracked", traffic.Flows, tracked)
 			}
 		}
@@ -144,7 +144,7 @@ func TestFlowsRestoredAfterARestartAreCopies(t *testing.T) {
 		a.open(packet.TCP, 4000)
 		b.Share(restarted)
 		b.Idle(0)
-		b.Worker.Pipeline.Restore([]dataplane.Record{a.Worker.Pipeline.Notices(0)[0].Record}, 0, new(dataplane.Restored))
+		b.Pipeline.Restore([]dataplane.Record{a.Pipeline.Notices(0)[0].Record}, 0, new(dataplane.Restored))
 		b.expectLoad(1-copies, copies)
 		b.expectFlows(1)
 	}
@@ -170,11 +170,11 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 			datagram := r.flow(packet.UDP, rapid.Uint16Range(4000, 4003).Draw(rt, "port")).request(0, "x").IP()
 			if len(heard) == 0 || rapid.Bool().Draw(rt, "traffic") {
 				r.feed(front, datagram, datagram)
-				heard = append(heard, r.Worker.Pipeline.Notices(0)...)
+				heard = append(heard, r.Pipeline.Notices(0)...)
 			} else {
 				n := rapid.SampledFrom(heard).Draw(rt, "notice")
 				n.Verb = dataplane.Verb(rapid.IntRange(int(dataplane.Claimed), int(dataplane.Dropped)).Draw(rt, "verb"))
-				r.Worker.Pipeline.Learn([]dataplane.Notice{n}, new(dataplane.Refusals))
+				r.Pipeline.Learn([]dataplane.Notice{n}, new(dataplane.Refusals))
 			}
 			r.expectFlows(r.Flows.Len())
 			r.expectLoad(r.Flows.Len()-r.Copies(), r.Copies())

@@ -130,7 +130,7 @@ func (r *rig) follow(ctx context.Context, conn net.Conn, config *tls.Config, wit
 
 func (r *rig) subscribe(withCopies bool) {
 	config := secure(r.t, 1)
-	go r.follow(r.t.Context(), r.dial(config), config, withCopies)
+	go func() { _ = r.follow(r.t.Context(), r.dial(config), config, withCopies) }() // it ends with the test
 }
 
 func (r *rig) take(wait time.Duration) (heard []dataplane.Notice) {
