@@ -9,6 +9,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/host"
 )
 
 const (
@@ -43,7 +45,13 @@ func (a *address) apply() error {
 	if a.Addr.Is6() {
 		addr = &netlink.Addr{IPNet: a.ipNet(), Flags: unix.IFA_F_NODAD, ValidLft: forever, PreferedLft: 0}
 	}
-	err := withLink(a.Interface, func(link netlink.Link) error { return netlink.AddrAdd(link, addr) })
+	err := withLink(a.Interface, func(link netlink.Link) error {
+		err := netlink.AddrAdd(link, addr)
+		if err == nil {
+			host.AwaitLocal(link, a.Addr)
+		}
+		return err
+	})
 	if a.Addr.Is6() && errors.Is(err, unix.EACCES) {
 		return fmt.Errorf("IPv6 is disabled: set net.ipv6.conf.%s.disable_ipv6=0", a.Interface)
 	}

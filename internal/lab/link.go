@@ -10,6 +10,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/host"
 )
 
 // Connect joins two hosts by a veth pair that has the given number of queues
@@ -86,6 +88,9 @@ func (h *Host) AddAddress(name string, prefixes ...netip.Prefix) error {
 		for _, prefix := range prefixes {
 			if err := netlink.AddrAdd(link, &netlink.Addr{IPNet: IPNet(prefix), Flags: unix.IFA_F_NODAD}); err != nil {
 				return fmt.Errorf("add address %s: %w", prefix, err)
+			}
+			if prefix.Addr().IsGlobalUnicast() {
+				host.AwaitLocal(link, prefix.Addr())
 			}
 		}
 		return nil
