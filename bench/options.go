@@ -40,7 +40,7 @@ func parseOptions(flags *flag.FlagSet, args []string) (options, error) {
 	flags.Func("sections", "a `list` from "+strings.Join(o.sections, ",")+" (default all)", listOf(&o.sections, oneOf[string](o.sections)))
 	flags.Func("modes", "a `list` from "+strings.Join(report.Modes, ",")+" (default all)", listOf(&o.modes, oneOf[wire.Rewrite](report.Modes)))
 	flags.Func("flows", "a `list` such as 1k,200k,10m,new, where new makes every packet a new flow (default: each section's own)", listOf(&o.flows, parseFlows))
-	flags.IntVar(&o.rounds, "rounds", 40, "turns of each contender; open and tcp take an eighth as many")
+	flags.IntVar(&o.rounds, "rounds", 24, "turns of each contender; open and tcp take an eighth as many")
 	flags.DurationVar(&o.slice, "slice", 30*time.Millisecond, "length of a turn; ten times this in open and tcp")
 	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile of the pipeline section, or of a held pipeline, to this `file`")
 	flags.BoolVar(&o.needPktgen, "pktgen", false, "fail the open section if the kernel has no pktgen, rather than use our own sender")

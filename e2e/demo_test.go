@@ -68,6 +68,7 @@ func (d *demoRun) expectEnd(want int) {
 }
 
 func TestDemo(t *testing.T) {
+	withoutOffload(t)
 	t.Parallel()
 	for _, mode := range site.Modes {
 		t.Run(string(mode), func(t *testing.T) {
@@ -98,6 +99,7 @@ func TestDemoFailsWhenTheBalancerDoes(t *testing.T) {
 }
 
 func TestKeptDemoSuggestsCommandsThatWork(t *testing.T) {
+	withoutOffload(t)
 	labtest.RequireProgram(t, "ip")
 	labtest.RequireProgram(t, "curl")
 	d := startDemo(t, "--keep")

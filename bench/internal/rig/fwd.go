@@ -7,9 +7,12 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"os"
 	"os/exec"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/admin"
@@ -157,6 +160,9 @@ func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
 	if f.since.tracked != flows {
 		return fmt.Errorf("the table holds %d flows after %d were sent; drops: %v", f.since.tracked, flows, f.since.drops)
 	}
+	if err := f.awaitRecorded(ctx); err != nil {
+		return err
+	}
 	for deadline := time.Now().Add(offloadPatience); f.offload && time.Now().Before(deadline); {
 		before := f.since
 		if _, err := f.Run(ctx, warmSlice); err != nil {
@@ -167,6 +173,26 @@ func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
 		}
 	}
 	return nil
+}
+
+// awaitRecorded waits until fwd has written its flows against a crash, and the
+// disk has taken them, so that neither falls into another contender's turn.
+func (f *Fwd) awaitRecorded(ctx context.Context) error {
+	if f.Flows < DefaultCapacity {
+		return nil
+	}
+	file, err := os.Open(strings.TrimSuffix(f.Instance.Socket, ".sock") + ".flows")
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	for blocks := int64(-1); ; {
+		var info unix.Stat_t
+		if err := errors.Join(sleep(ctx, 2*warmSlice), unix.Fstat(int(file.Fd()), &info)); err != nil || info.Blocks == blocks {
+			return errors.Join(err, file.Sync())
+		}
+		blocks = info.Blocks
+	}
 }
 
 // tally is the reflector's count beside fwd's own.
