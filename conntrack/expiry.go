@@ -38,6 +38,7 @@ func (l *Lane) Sweep(records int, before time.Duration, visit func(Flow)) {
 const (
 	victimRuns      = 64
 	victimRunLength = 8
+	sparingRuns     = 2 // in which a NAT handshake is passed over
 	// A table full of established flows must not cost every packet a search.
 	failedSearchesPerStamp = 4
 )
@@ -53,14 +54,14 @@ func (l *Lane) Victim(now time.Duration) (Flow, bool) {
 		return Flow{}, false
 	}
 	capacity := uint32(l.table.Cap())
-	for range victimRuns {
+	for run := range victimRuns {
 		// Going on from the last victim spares the newest flows the longest.
 		for range victimRunLength {
 			if l.hand++; l.hand >= capacity {
 				l.hand = 0
 			}
 			flow := l.table.lock(l.hand)
-			if flow.word&inUse != 0 && (!flow.State().Lasting() || flow.Expired(now)) {
+			if flow.word&inUse != 0 && (flow.givesWay(run >= sparingRuns) || flow.Expired(now)) {
 				l.failedSearch = 0
 				return flow, true
 			}
@@ -70,4 +71,10 @@ func (l *Lane) Victim(now time.Duration) (Flow, bool) {
 	}
 	l.failedSearch++
 	return Flow{}, false
+}
+
+// givesWay spares a NAT handshake unless there is little else: without its
+// flow, the client's ACK would be answered with a reset.
+func (f *Flow) givesWay(littleElse bool) bool {
+	return !f.State().Lasting() && (littleElse || !f.State().Opening() || !f.Translated())
 }

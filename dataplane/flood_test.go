@@ -130,3 +130,11 @@ func TestDSRNeedsNoStateInAFlood(t *testing.T) {
 		}
 	}
 }
+
+func TestAHandshakeUnderWayOutlastsTheStartOfAFlood(t *testing.T) {
+	f := setups("fullnat")[0].start(t).flow(packet.TCP, 4000)
+	f.send(f.request(syn, ""))
+	f.answer(f.reply(syn|ack, ""))
+	f.forge(packet.UDP, 0)
+	f.send(f.request(ack, ""))
+}

@@ -18,8 +18,19 @@ const (
 
 // Precopy is Walk for a table that is to change hands. It returns the walk that,
 // once the engine has paused, shows what is new since. Nobody may call Changes
-// in between.
+// in between, and unless there is an error, rest must be called.
 func (e *Engine) Precopy(visit func([]Record) error) (rest func() error, err error) {
+	// Changes that were waiting are no news after the walk, but are still owed to Changes.
+	changes := e.tables.census.changes
+	waiting := make([]uint64, len(changes))
+	for i := range changes {
+		waiting[i] = changes[i].Swap(0)
+	}
+	giveBack := func() {
+		for i, slots := range waiting {
+			changes[i].Or(slots)
+		}
+	}
 	began := e.Now()
 	err = e.Walk(func(records []Record) error {
 		for i := range records {
@@ -27,10 +38,15 @@ func (e *Engine) Precopy(visit func([]Record) error) (rest func() error, err err
 		}
 		return visit(records)
 	})
+	if err != nil {
+		giveBack()
+		return nil, err
+	}
 	return func() error {
+		defer giveBack()
 		budget := precopyBudget
 		return e.walk(func(p *Pipeline, slot uint32) bool { return p.isNews(slot, began, &budget) }, visit)
-	}, err
+	}, nil
 }
 
 func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {

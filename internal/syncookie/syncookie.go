@@ -62,9 +62,6 @@ func (s Saved) Jar() *Jar {
 
 // Save also vouches for the cookies of the next minute, in which this jar may still be in use.
 func (j *Jar) Save(now time.Duration) Saved {
-	if j.goodTill.Load() <= int64(now/period) {
-		return Saved{Secret: j.secret}
-	}
 	return Saved{j.secret, int64(now/period) + 4}
 }
 
