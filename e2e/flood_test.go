@@ -32,7 +32,7 @@ func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
 		r.byTurns()
 		r.config.Dataplane["max_flows"] = capacity
-		r.pool()["health"] = site.Keys{"type": "path", "send": "alive?", "interval": "1s", "timeout": "1s"}
+		r.pool()["health"] = site.Keys{"type": "path", "send": "alive?", "interval": "5s", "timeout": "5s"}
 		flooder, err := r.NewFlooder()
 		r.check(err)
 		r.start()

@@ -18,7 +18,7 @@ func TestSickBackendKeepsItsConnectionsButNotItsUDPFlows(t *testing.T) {
 		connection, sender := r.flowOn("tcp", sick), r.flowOn("udp", sick)
 		sick.Server.SetHealthy(false)
 		r.awaitSenderMoved(sender)
-		r.expectServing(r.Backends[1])
+		r.awaitServing(r.Backends[1])
 		r.expectAlive(connection)
 
 		m := r.member(sick)

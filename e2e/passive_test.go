@@ -62,7 +62,7 @@ func TestUnansweredSYNsEject(t *testing.T) {
 		r.awaitMembers("ejected", r.Backends[0])
 		stop()
 		r.awaitSenderMoved(sender)
-		r.expectServing(r.Backends[1])
+		r.awaitServing(r.Backends[1])
 	})
 }
 

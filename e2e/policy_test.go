@@ -84,7 +84,7 @@ func TestLoadPoliciesFavourTheIdleBackend(t *testing.T) {
 	for _, policy := range []string{"least_conn", "two_choices"} {
 		r.pool()["policy"] = policy
 		r.reload()
-		r.expectServing(r.Backends[1])
+		r.awaitServing(r.Backends[1]) // two_choices may draw the busy one twice
 	}
 }
 

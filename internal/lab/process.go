@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// stopLimit is how long a process may take to obey SIGTERM.
-const stopLimit = 15 * time.Second
+// stopLimit is how long a process may take to obey SIGTERM. fwd syncs its flows to a disk that may be busy.
+const stopLimit = time.Minute
 
 // Process is a program running on a host.
 type Process struct {
