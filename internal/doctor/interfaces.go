@@ -28,7 +28,7 @@ func (e *exam) checkInterfaces() {
 			e.refusal(level, "interface", err.Error())
 			continue
 		}
-		queues = append(queues, facts.Queues)
+		queues = append(queues, facts.TwoWayQueues)
 		e.checkDriver(&link, facts)
 		e.checkOffloads(&link, facts)
 		e.checkAttachment(&link, facts)

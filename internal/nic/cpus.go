@@ -23,17 +23,17 @@ func (s *Set) shareQueues(chosen []int) error {
 			return fmt.Errorf("dataplane.cpus has CPU %d, which this process may not use; choose among %v", cpu, allowed)
 		}
 	}
-	byQueues := func(a, b *Port) int { return a.Queues - b.Queues }
-	narrowest, widest := slices.MinFunc(s.Ports, byQueues), slices.MaxFunc(s.Ports, byQueues)
+	narrowest := slices.MinFunc(s.Ports, func(a, b *Port) int { return a.TwoWayQueues - b.TwoWayQueues })
+	widest := slices.MaxFunc(s.Ports, func(a, b *Port) int { return a.Queues - b.Queues })
 	cpus := chosen
 	if len(cpus) == 0 {
 		// The last ones, because the system's own work gathers on the first.
 		cpus = allowed[max(len(allowed)-widest.Queues, 0):]
 	}
-	if len(cpus) > narrowest.Queues {
+	if len(cpus) > narrowest.TwoWayQueues {
 		s.log.Warn("an interface has too few queues to use every CPU; `ethtool -L` adds queues",
-			zap.String("interface", narrowest.Name), zap.Int("queues", narrowest.Queues), zap.Int("cpus", len(cpus)))
-		cpus = cpus[:narrowest.Queues]
+			zap.String("interface", narrowest.Name), zap.Int("queues", narrowest.TwoWayQueues), zap.Int("cpus", len(cpus)))
+		cpus = cpus[:narrowest.TwoWayQueues]
 	}
 	s.Workers = make([]Worker, len(cpus))
 	for queue := range widest.Queues {

@@ -16,11 +16,11 @@ const (
 
 // Facts is what can be learned of a device without attaching to it.
 type Facts struct {
-	Driver      string
-	Queues      int
-	Veth        bool
-	MultiBuffer bool // its MTU needs that
-	Ours        bool // a fwd's program is attached
+	Driver               string
+	Queues, TwoWayQueues int // as in Port
+	Veth                 bool
+	MultiBuffer          bool // its MTU needs that
+	Ours                 bool // a fwd's program is attached
 	// The next three are known only if Advertised, which takes Linux 6.3.
 	Advertised                       bool
 	Native, ZeroCopy, TakesXDPFrames bool
@@ -34,7 +34,7 @@ func Survey(device fib.Device, earlier Traces) (Facts, error) {
 	if err != nil {
 		return Facts{}, err
 	}
-	facts := Facts{Driver: "unknown", Queues: port.Queues, Veth: port.veth, MultiBuffer: port.jumbo, Ours: port.predecessor != 0}
+	facts := Facts{Driver: "unknown", Queues: port.Queues, TwoWayQueues: port.TwoWayQueues, Veth: port.veth, MultiBuffer: port.jumbo, Ours: port.predecessor != 0}
 	if tool, err := ethtool.NewEthtool(); err == nil {
 		defer tool.Close()
 		if driver, err := tool.DriverName(device.Name); err == nil {
@@ -54,11 +54,11 @@ func Survey(device fib.Device, earlier Traces) (Facts, error) {
 }
 
 // CountWorkers returns how many workers Open would make for devices with so
-// many queues, or why it would refuse the CPUs.
+// many two-way queues, or why it would refuse the CPUs.
 func CountWorkers(queues, cpus []int) (int, error) {
 	s := &Set{log: zap.NewNop()}
 	for _, n := range queues {
-		s.Ports = append(s.Ports, &Port{Queues: n})
+		s.Ports = append(s.Ports, &Port{Queues: n, TwoWayQueues: n})
 	}
 	err := s.shareQueues(cpus)
 	return len(s.Workers), err

@@ -7,7 +7,7 @@ func (g *Group) Receive(socket int, batch *[BatchSize]Desc) []Desc {
 	s := &g.sockets[socket]
 	waiting := s.rx.waiting()
 	if waiting == 0 {
-		if g.busyPoll || s.fill.needsWakeup() {
+		if g.options.BusyPoll || s.fill.needsWakeup() {
 			s.kick(unix.SYS_RECVFROM)
 		}
 		return nil
@@ -42,10 +42,11 @@ func (g *Group) Send(socket int, d Desc, start, end int) bool {
 }
 
 // SendCopy queues a copy of a packet for the next Flush, or returns false for
-// lack of room. Only a MultiBuffer group can send more than FrameSize bytes.
+// lack of room, or because the kernel would take it for invalid.
 func (g *Group) SendCopy(socket int, packet []byte) bool {
 	s := &g.sockets[socket]
-	if pieces := (len(packet) + FrameSize - 1) / FrameSize; pieces > min(s.sendRoom(), len(g.free)) {
+	pieces := (len(packet) + FrameSize - 1) / FrameSize
+	if len(packet) > g.options.longestPacket() || pieces > min(s.sendRoom(), len(g.free)) {
 		return false
 	}
 	for len(packet) > 0 {

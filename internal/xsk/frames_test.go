@@ -25,7 +25,7 @@ func wrappingGroup(t *testing.T, frames int) (*Group, *socket) {
 		t.Fatal(err)
 	}
 	t.Cleanup(buffers.close)
-	g := &Group{umem: buffers, free: make([]uint64, 0, frames), sockets: []socket{{
+	g := &Group{umem: buffers, options: Options{MultiBuffer: true}, free: make([]uint64, 0, frames), sockets: []socket{{
 		rx: aboutToWrap[Desc](), tx: aboutToWrap[Desc](), fill: aboutToWrap[uint64](), completion: aboutToWrap[uint64](),
 	}}}
 	for frame := range frames {
@@ -93,5 +93,16 @@ func TestALongPacketIsQueuedWholeOrNotAtAll(t *testing.T) {
 	})
 	if !bytes.Equal(got, long) {
 		t.Error("the pieces do not make the packet")
+	}
+}
+
+func TestNothingIsQueuedThatTheKernelWouldKeep(t *testing.T) {
+	for multiBuffer, frames := range map[bool]int{false: 1, true: 17} {
+		g, _ := wrappingGroup(t, 64)
+		g.options.MultiBuffer = multiBuffer
+		packet := make([]byte, frames*FrameSize+1)
+		if g.SendCopy(0, packet) || !g.SendCopy(0, packet[1:]) || g.Inventory().Sending != frames {
+			t.Errorf("a packet may have %d frames, but: %+v", frames, g.Inventory())
+		}
 	}
 }

@@ -17,6 +17,9 @@ const (
 	FrameSize = 2048
 	// FramePayload is how much of a received packet one buffer holds.
 	FramePayload = FrameSize - unix.XDP_PACKET_HEADROOM
+	// MaxPacket is the most that every kernel sends as one packet, whatever its
+	// CONFIG_MAX_SKB_FRAGS. The frames of a longer one would never complete.
+	MaxPacket = 17 * FrameSize
 	// BatchSize is the most frames that one Receive returns.
 	BatchSize = 256
 )
@@ -33,6 +36,13 @@ type Options struct {
 	BusyPoll    bool
 }
 
+func (o Options) longestPacket() int {
+	if o.MultiBuffer {
+		return MaxPacket
+	}
+	return FrameSize
+}
+
 // Desc locates a packet, or one piece of it, in the group's buffers.
 type Desc = unix.XDPDesc
 
@@ -43,11 +53,11 @@ func Continues(d Desc) bool { return d.Options&unix.XDP_PKT_CONTD != 0 }
 // leave by another socket than it came in by. Only Wake and KernelDrops may be
 // called from other threads.
 type Group struct {
-	umem     umem
-	free     []uint64
-	sockets  []socket
-	polls    []unix.PollFd // the sockets, then the eventfd that Wake writes to
-	busyPoll bool
+	umem    umem
+	free    []uint64
+	sockets []socket
+	polls   []unix.PollFd // the sockets, then the eventfd that Wake writes to
+	options Options
 }
 
 // QueueError is a failure to open a socket.
@@ -75,7 +85,7 @@ func Open(queues []Queue, o Options) (*Group, error) {
 func newGroup(sockets int, o Options) *Group {
 	// Full fill rings must leave enough over to fill a TX ring.
 	frames := (sockets + 1) * RingSize
-	return &Group{umem: umem{fd: -1}, free: make([]uint64, 0, frames), sockets: make([]socket, 0, sockets), busyPoll: o.BusyPoll}
+	return &Group{umem: umem{fd: -1}, free: make([]uint64, 0, frames), sockets: make([]socket, 0, sockets), options: o}
 }
 
 func (g *Group) open(queues []Queue, o Options) error {
