@@ -6,7 +6,8 @@ import (
 	"example.com/fwd/internal/snapshot"
 )
 
-// minMTU4 is the least that a router's report is believed for (RFC 791).
+// minMTU4 is the least that a router's report is believed for. RFC 791 allows
+// links of 68 bytes, but one forged report would then cripple a whole tunnel.
 const minMTU4 = 576
 
 // icmp takes an ICMP error to whoever sent the packet that it quotes. The
@@ -80,8 +81,8 @@ func (p *Pipeline) followError(flow *conntrack.Flow, f *Frame) drop {
 }
 
 // tunnelError learns a tunnel's MTU from an error about one of its packets, and
-// tells the client if enough is quoted (RFC 2003, section 5). The kernel gets
-// the error too, in case it is about the host's own traffic.
+// tells the client if enough is quoted (RFC 2003, sections 4.1 and 5.1). The kernel
+// gets the error too, in case it is about the host's own traffic.
 func (p *Pipeline) tunnelError(f *Frame) drop {
 	outer, inner := &p.scratch.quote, &p.scratch.inner
 	endpoint := p.snap.Addresses.Find(outer.Dst).Endpoint

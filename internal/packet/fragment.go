@@ -35,6 +35,9 @@ func (p *Packet) Part() Part {
 // Congested reports whether a router marked the packet (RFC 3168).
 func (p *Packet) Congested() bool { return p.trafficClass()&ecnMask == ecnCongestion }
 
+// Markable reports whether the packet's transport understands such a mark.
+func (p *Packet) Markable() bool { return p.trafficClass()&ecnMask != 0 }
+
 // Join makes p the datagram with this data whose first fragment had these
 // headers, that is all in front of its data.
 func (p *Packet) Join(headers, data []byte, congested bool) Fault {

@@ -54,7 +54,7 @@ func (p *Packet) parse4() Fault {
 }
 
 // checkOptions refuses source routes: such a packet's destination is not its
-// last, and translating it would break its checksum (RFC 7126, section 4.3).
+// last, and translating it would break its checksum (RFC 7126, sections 4.3 and 4.4).
 func checkOptions(options []byte) Fault {
 	for len(options) > 0 && options[0] != optionEnd {
 		size := optionSize(options)

@@ -32,17 +32,18 @@ type key struct {
 }
 
 type datagram struct {
-	key       key
-	started   time.Duration
-	inUse     bool
-	spoiled   bool // an overlap was seen, so later parts are refused too
-	congested bool
-	parts     int
-	received  int // bytes
-	furthest  int
-	size      int // 0 until the last part has come
-	largest   int
-	headers   int // 0 until the first part has come
+	key        key
+	started    time.Duration
+	inUse      bool
+	spoiled    bool // an overlap was seen, so later parts are refused too
+	congested  bool
+	unmarkable bool
+	parts      int
+	received   int // bytes
+	furthest   int
+	size       int // 0 until the last part has come
+	largest    int
+	headers    int // 0 until the first part has come
 }
 
 type contents struct {
@@ -105,7 +106,10 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 	if len(data) == 0 || part.More && len(data)%unit != 0 || part.Offset+len(data) > packet.MaxSize || len(headers) > maxHeaders {
 		return Result{Outcome: Invalid, Parts: 1}
 	}
-	k := key{fragment.Src, fragment.Dst, part.ID, uint32(fragment.Proto)}
+	k := key{src: fragment.Src, dst: fragment.Dst, id: part.ID}
+	if fragment.Is4() { // in IPv6 only the first part's counts (RFC 8200, section 4.5)
+		k.proto = uint32(fragment.Proto)
+	}
 	number := maphash.Comparable(t.seed, k) % sets
 	s := &t.sets[number]
 	s.Lock()
@@ -131,10 +135,11 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 	if part.Offset == 0 {
 		d.headers = copy(c.headers[:], headers)
 	}
-	d.largest, d.congested = max(d.largest, fragment.Len()), d.congested || fragment.Congested()
+	d.largest = max(d.largest, fragment.Len())
+	d.congested, d.unmarkable = d.congested || fragment.Congested(), d.unmarkable || !fragment.Markable()
 	if d.received == d.size {
 		result.Outcome, result.Largest = Complete, d.largest
-		if whole.Join(c.headers[:d.headers], c.data[:d.size], d.congested) != packet.OK || whole.Class == packet.Fragment {
+		if !d.join(c, whole) {
 			result.Outcome = Invalid
 		}
 		result.Parts = t.release(d)
@@ -186,6 +191,13 @@ func (d *datagram) place(c *contents, part packet.Part, data []byte) Outcome {
 		d.size = end
 	}
 	return Held
+}
+
+func (d *datagram) join(c *contents, whole *packet.Packet) bool {
+	if d.congested && d.unmarkable {
+		return false // the mark may be neither lost nor passed on (RFC 3168, section 5.3)
+	}
+	return whole.Join(c.headers[:d.headers], c.data[:d.size], d.congested) == packet.OK && whole.Class != packet.Fragment
 }
 
 // release frees a place and returns how many fragments it held.

@@ -164,6 +164,38 @@ func TestCongestionInAnyPartMarksTheWhole(t *testing.T) {
 	}
 }
 
+func TestCongestionDropsAWholeThatCannotBeMarked(t *testing.T) {
+	table, whole := newTable(t), newWhole()
+	for _, src := range []string{"203.0.113.1", "2001:db8::1"} {
+		for _, classes := range [][2]uint8{{0, 3}, {3, 0}} {
+			first, last := datagramFrom(src, 32), datagramFrom(src, 32)
+			first.Class, last.Class = classes[0], classes[1]
+			add(table, frames.Fragment(first.IP(), 1, 0, 16), whole, 0)
+			if got := add(table, frames.Fragment(last.IP(), 1, 16, 32), whole, 0); got.Outcome != Invalid || got.Parts != 2 {
+				t.Errorf("%s, ECN %v: %+v", src, classes, got)
+			}
+		}
+	}
+}
+
+func TestTheProtocolTellsDatagramsApartInIPv4Only(t *testing.T) {
+	const protocol4, fragmentNext6, noNextHeader = 9, 40, 59
+	table, whole := newTable(t), newWhole()
+	ip := datagramFrom("2001:db8::1", 32).IP()
+	parts := frames.Fragments(ip, 1, 16)
+	parts[1][fragmentNext6] = noNextHeader
+	add(table, parts[0], whole, 0)
+	if got := add(table, parts[1], whole, 0); got.Outcome != Complete || !isSame(whole, ip) {
+		t.Errorf("IPv6: %+v", got)
+	}
+	ip = datagramFrom("203.0.113.1", 32).IP()
+	add(table, frames.Fragment(ip, 1, 0, 16), whole, 0)
+	ip[protocol4] = noNextHeader
+	if got := add(table, frames.Fragment(ip, 1, 16, 32), whole, 0); got.Outcome != Held {
+		t.Errorf("IPv4: %+v", got)
+	}
+}
+
 func TestAFloodDisplacesOnlyItself(t *testing.T) {
 	table, whole := newTable(t), newWhole()
 	honest, stray := frames.Fragments(datagramFrom("203.0.113.1", 32).IP(), 1, 16), datagramFrom("203.0.113.66", 32).IP()
