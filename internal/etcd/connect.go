@@ -99,6 +99,8 @@ func explain(settings *config.Etcd, endpoint string, err error) error {
 		remedy = "bring back a majority of its members"
 	case errors.Is(known, rpctypes.ErrNoSpace):
 		remedy = "compact and defragment it, and disarm its alarm"
+	case errors.Is(known, rpctypes.ErrRequestTooLarge), strings.Contains(cause, "larger than max"): // etcd's check, or gRPC's before it
+		remedy = "raise its --max-request-bytes, or make the file smaller"
 	case strings.Contains(cause, "tls:"): // gRPC passes on only the text
 		remedy = "check https:// in etcd.endpoints, and etcd.ca_file, cert_file and key_file"
 	}

@@ -16,7 +16,7 @@ import (
 const (
 	// leaseTime is how long a report outlives its node.
 	leaseTime = 10 * time.Second
-	// heartbeat is how often a node renews its lease, and so finds a silent member.
+	// heartbeat is how often a node looks at its report, and so finds a silent member.
 	heartbeat = 2 * time.Second
 	farewell  = time.Second
 )
@@ -59,6 +59,12 @@ func (f *Follower) attend(ctx context.Context, settings *config.Etcd, endpoint s
 }
 
 func (s *session) watch(ctx context.Context) error {
+	// Not KeepAliveOnce: the client logs in for each stream that it opens, and
+	// each login costs etcd a bcrypt hash and a write to its log.
+	renewals, err := s.client.KeepAlive(ctx, s.lease)
+	if err != nil {
+		return err
+	}
 	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
 	defer cancel()
 	// Watch itself waits for the member, which the heartbeat must be free to give up on.
@@ -67,7 +73,7 @@ func (s *session) watch(ctx context.Context) error {
 	var changes clientv3.WatchChan
 	ticker := time.NewTicker(heartbeat)
 	defer ticker.Stop()
-	err := s.publish(ctx)
+	err = s.publish(ctx)
 	for err == nil {
 		s.describe()
 		select {
@@ -80,10 +86,14 @@ func (s *session) watch(ctx context.Context) error {
 			} else {
 				err = cmp.Or(err, errors.New("it ended the watch"))
 			}
+		case _, held := <-renewals:
+			if !held {
+				err = errors.New("it did not renew this node's lease")
+			}
 		case <-s.reported:
 			err = s.publish(ctx)
 		case <-ticker.C:
-			err = s.renew(ctx)
+			err = s.restoreReport(ctx)
 		}
 	}
 	return err
@@ -109,17 +119,12 @@ func (s *session) publish(ctx context.Context) error {
 	return err
 }
 
-// renew writes only if the report is gone or another's, so an idle fleet adds nothing to etcd's history.
-func (s *session) renew(ctx context.Context) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, errSilent)
-	defer cancel()
+// restoreReport writes only if the report is gone or another's, so an idle fleet adds nothing to etcd's history.
+func (s *session) restoreReport(ctx context.Context) error {
 	found, err := s.client.Get(ctx, s.nodeKeys()+s.name)
-	if err == nil {
-		_, err = s.client.KeepAliveOnce(ctx, s.lease)
-	}
 	switch {
 	case err != nil:
-		return cmp.Or(context.Cause(ctx), err)
+		return err
 	case len(found.Kvs) == 0:
 	case found.Kvs[0].Lease == int64(s.lease):
 		s.usurped = 0

@@ -1,0 +1,105 @@
+package etcd
+
+import (
+	"context"
+	"net"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"go.uber.org/zap"
+	"google.golang.org/grpc"
+
+	"example.com/fwd/internal/config"
+)
+
+// member is an empty etcd that renews a lease once, and then has lost it.
+type member struct {
+	pb.UnimplementedAuthServer
+	pb.UnimplementedKVServer
+	pb.UnimplementedLeaseServer
+	pb.UnimplementedWatchServer
+	logins, renewals atomic.Int32
+}
+
+func startMember(t *testing.T, options ...grpc.ServerOption) (*member, *config.Etcd) {
+	listener, err := net.Listen("tcp4", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	m, server := new(member), grpc.NewServer(options...)
+	pb.RegisterAuthServer(server, m)
+	pb.RegisterKVServer(server, m)
+	pb.RegisterLeaseServer(server, m)
+	pb.RegisterWatchServer(server, m)
+	go func() { _ = server.Serve(listener) }()
+	t.Cleanup(server.Stop)
+	return m, &config.Etcd{Endpoints: []string{listener.Addr().String()}, Prefix: "/fwd", User: "node", Password: []byte("n0de")}
+}
+
+func (m *member) Authenticate(context.Context, *pb.AuthenticateRequest) (*pb.AuthenticateResponse, error) {
+	m.logins.Add(1)
+	return &pb.AuthenticateResponse{Token: "token"}, nil
+}
+
+func (*member) Range(context.Context, *pb.RangeRequest) (*pb.RangeResponse, error) {
+	return &pb.RangeResponse{Header: new(pb.ResponseHeader)}, nil
+}
+
+func (*member) Put(context.Context, *pb.PutRequest) (*pb.PutResponse, error) {
+	return new(pb.PutResponse), nil
+}
+
+func (*member) Txn(context.Context, *pb.TxnRequest) (*pb.TxnResponse, error) {
+	return nil, rpctypes.ErrGRPCRequestTooLarge
+}
+
+func (*member) Watch(stream pb.Watch_WatchServer) error {
+	<-stream.Context().Done()
+	return nil
+}
+
+func (*member) LeaseGrant(_ context.Context, r *pb.LeaseGrantRequest) (*pb.LeaseGrantResponse, error) {
+	return &pb.LeaseGrantResponse{ID: 1, TTL: r.TTL}, nil
+}
+
+func (m *member) LeaseKeepAlive(stream pb.Lease_LeaseKeepAliveServer) (err error) {
+	for err == nil {
+		if _, err = stream.Recv(); err == nil {
+			answer := &pb.LeaseKeepAliveResponse{ID: 1}
+			if m.renewals.Add(1) == 1 {
+				answer.TTL = int64(leaseTime.Seconds())
+			}
+			err = stream.Send(answer)
+		}
+	}
+	return err
+}
+
+func TestRenewingTheLeaseTakesNoFurtherLogin(t *testing.T) {
+	m, settings := startMember(t)
+	f := &Follower{log: zap.NewNop()}
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	if err := f.attend(ctx, settings, settings.Endpoints[0]); !strings.Contains(err.Error(), "lease") {
+		t.Errorf("the lost lease should end the session, but: %v", err)
+	}
+	const streams = 2 // the watch and the lease
+	if logins, renewals := m.logins.Load(), m.renewals.Load(); logins != 1+streams || renewals < 2 {
+		t.Errorf("%d logins for %d renewals", logins, renewals)
+	}
+}
+
+func TestAVersionBeyondTheServersLimitNamesThatLimit(t *testing.T) {
+	for _, transportLimit := range []int{1 << 10, 1 << 20} {
+		_, settings := startMember(t, grpc.MaxRecvMsgSize(transportLimit))
+		o := &Operator{node: &config.Config{Etcd: settings}}
+		_, err := o.publish(t.Context(), func(Listing) (Version, error) { return Version{SHA256: "new", text: make([]byte, 2<<10)}, nil })
+		if err == nil || !strings.Contains(err.Error(), "--max-request-bytes") {
+			t.Errorf("got %v", err)
+		}
+	}
+}
