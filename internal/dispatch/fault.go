@@ -44,7 +44,7 @@ var (
 func Malformed(why *httpmsg.Malformed) *Fault {
 	cause := "malformed"
 	switch why.Status {
-	case http.StatusRequestEntityTooLarge, http.StatusRequestHeaderFieldsTooLarge:
+	case http.StatusRequestEntityTooLarge, http.StatusRequestURITooLong, http.StatusRequestHeaderFieldsTooLarge:
 		cause = "too_large"
 	case http.StatusRequestTimeout:
 		cause = SlowClient.Cause

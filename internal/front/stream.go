@@ -22,7 +22,7 @@ type streamHandler struct {
 }
 
 func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
-	w := &streamReply{to: to, control: http.NewResponseController(to), patience: h.Timeouts.Body}
+	w := &streamReply{to: to, control: http.NewResponseController(to), patience: h.Timeouts.Body, head: from.Method == http.MethodHead}
 	defer w.close()
 	var err error
 	if request, why := h.convert(from, w); why != nil {
@@ -114,6 +114,7 @@ type streamReply struct {
 	to       http.ResponseWriter
 	control  *http.ResponseController
 	patience time.Duration
+	head     bool
 
 	mu    sync.Mutex // interim responses come from other goroutines
 	final bool
@@ -146,6 +147,8 @@ func (w *streamReply) Begin(r *httpmsg.Response) {
 	r.Header.CopyTo(header)
 	if r.Length != httpmsg.Unknown && r.Status != http.StatusNoContent {
 		header.Set("Content-Length", strconv.FormatInt(r.Length, 10))
+	} else if w.head {
+		header["Content-Length"] = nil // or quic-go says 0
 	}
 	w.to.WriteHeader(r.Status)
 }

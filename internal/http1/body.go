@@ -84,9 +84,12 @@ func (b *chunkedBody) nextChunk() error {
 	if err != nil {
 		return err
 	}
-	digits, extension, _ := strings.Cut(line, ";")
+	digits, extension, extended := strings.Cut(line, ";")
+	if extended { // RFC 9112, section 7.1.1
+		digits = strings.TrimRight(digits, " \t")
+	}
 	size, err := strconv.ParseUint(digits, 16, 62)
-	b.excess = max(0, b.excess+int64(len(extension))-int64(size))
+	b.excess = max(0, b.excess+int64(len(line)-len(digits))-int64(size))
 	if err != nil || len(digits) > 16 || b.excess > maxExtensionBytes || !httpguts.ValidHeaderFieldValue(extension) {
 		return errChunk
 	}

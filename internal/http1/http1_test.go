@@ -52,6 +52,7 @@ var refused = map[string]int{
 	"GET  / HTTP/1.1\r\nHost: a\r\n\r\n":                    400,
 	"GET /a\tb HTTP/1.1\r\nHost: a\r\n\r\n":                 400,
 	"GET /#a HTTP/1.1\r\nHost: a\r\n\r\n":                   400,
+	"GET /" + strings.Repeat("x", 20_000):                   414,
 	"GET /\r\n\r\n":                                         400,
 	"GET / HTTP/2.0\r\nHost: a\r\n\r\n":                     505,
 	"CONNECT a:1 HTTP/1.1\r\nHost: a:1\r\n\r\n":             501,
@@ -73,6 +74,7 @@ var accepted = map[string]string{
 
 	post + "Content-Length: 003\r\n\r\nabc":                           post + "Content-Length: 3\r\n\r\nabc",
 	post + "Content-Length: 0\r\n\r\n":                                post + "Content-Length: 0\r\n\r\n",
+	chunked + "1 \t; x\r\na\r\n0\r\n\r\n":                             chunked + "1\r\na\r\n0\r\n\r\n",
 	chunked + "01;x=y\r\na\r\n0\r\nSum: 1\r\nHost: b\r\n\r\n":         chunked + "1\r\na\r\n0\r\nSum: 1\r\n\r\n",
 	post + "X: " + strings.Repeat("x", 9000) + "\r\n\r\n":             post + "X: " + strings.Repeat("x", 9000) + "\r\n\r\n",
 	post + "Connection: content-length\r\nContent-Length: 1\r\n\r\na": post + "Content-Length: 1\r\n\r\na",

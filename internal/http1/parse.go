@@ -1,6 +1,7 @@
 package http1
 
 import (
+	"errors"
 	"net/http"
 	"strings"
 
@@ -22,6 +23,9 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, persists bool, err error) 
 	text, lines, err := r.block()
 	if err == nil && lines == 0 { // RFC 9112, section 2.2: one empty line may lead
 		text, lines, err = r.block()
+	}
+	if lines == 0 && errors.Is(err, errTooLarge) { // RFC 9112, section 3
+		err = errLongTarget
 	}
 	if err != nil {
 		return nil, false, err

@@ -23,8 +23,9 @@ const (
 )
 
 var (
-	errTooLarge = &httpmsg.Malformed{Status: http.StatusRequestHeaderFieldsTooLarge, Reason: "the header is too large"}
-	errBareLF   = httpmsg.Bad("a line ends without CR LF")
+	errTooLarge   = &httpmsg.Malformed{Status: http.StatusRequestHeaderFieldsTooLarge, Reason: "the header is too large"}
+	errLongTarget = &httpmsg.Malformed{Status: http.StatusRequestURITooLong, Reason: "the target is too long"}
+	errBareLF     = httpmsg.Bad("a line ends without CR LF")
 )
 
 // Reader reads the messages of one connection.
@@ -40,13 +41,14 @@ func NewReader(from io.Reader, limit int) *Reader {
 }
 
 // block reads up to an empty line. It returns the lines before that, each with
-// its CR LF, as one string that all fields then share.
+// its CR LF, as one string that all fields then share. With errTooLarge,
+// lines is how many did fit.
 func (r *Reader) block() (text string, lines int, err error) {
 	block, lineStart := r.scratch[:0], 0
 	for {
 		piece, err := r.ReadSlice('\n')
 		if len(block)+len(piece) > r.limit || lines > MaxFields+1 {
-			return "", 0, errTooLarge
+			return "", lines, errTooLarge
 		}
 		block = append(block, piece...)
 		switch line := block[lineStart:]; {

@@ -49,6 +49,33 @@ func TestBodilessResponses(t *testing.T) {
 	})
 }
 
+// The length in these is that of another response, so nobody on the way knows it.
+func TestNoLengthIsMadeUpForHeadOrNotModified(t *testing.T) {
+	const routes = "routes: [{match: {path: /own}, respond: {status: 304}}]"
+	eachPair(t, routes, func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodGet {
+			w.WriteHeader(http.StatusNotModified)
+		}
+	}, func(t *testing.T, _ *rig, c client, _ int) {
+		for _, got := range []result{c.get("/"), c.get("/own"), c.send(c.request(http.MethodHead, "/", nil))} {
+			if length := got.header["Content-Length"]; got.status == 0 || length != nil {
+				t.Errorf("status %d %s, Content-Length %q", got.status, got.body, length)
+			}
+		}
+	})
+}
+
+func TestAResponseWithoutADateGetsOne(t *testing.T) {
+	const stated = "Sun, 06 Nov 1994 08:49:37 GMT"
+	eachPair(t, "", func(w http.ResponseWriter, r *http.Request) {
+		w.Header()["Date"] = r.Header["Date"]
+	}, func(t *testing.T, _ *rig, c client, _ int) {
+		_, err := http.ParseTime(c.get("/").header.Get("Date"))
+		check(t, err)
+		expect(t, "the backend's own", fmt.Sprint(c.get("/", "Date", stated).header["Date"]), "["+stated+"]")
+	})
+}
+
 func TestTrailersPassBothWays(t *testing.T) {
 	eachPair(t, "", func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Trailer", "Announced")

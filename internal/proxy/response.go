@@ -18,6 +18,9 @@ import (
 // complete makes the changes that every response gets, and counts it.
 func (r *request) complete(response *httpmsg.Response) {
 	s, header := r.service, &response.Header
+	if header.Get("Date") == "" { // RFC 9110, section 6.6.1
+		header.Set("Date", time.Now().UTC().Format(http.TimeFormat))
+	}
 	if r.origin.ID != "" {
 		header.Set(route.RequestID, r.origin.ID)
 	}
@@ -89,7 +92,9 @@ func (r *request) refuse(fault *dispatch.Fault) error {
 // answer sends a response of fwd's own.
 func (r *request) answer(status int, text string, fields ...httpmsg.Field) error {
 	response := &httpmsg.Response{Status: status, Header: fields, Length: int64(len(text))}
-	response.Header.Add("Date", r.began.UTC().Format(http.TimeFormat))
+	if status == http.StatusNotModified {
+		response.Length = httpmsg.Unknown // only the stored body's may be stated (RFC 9110, section 8.6)
+	}
 	if text != "" {
 		response.Header.Add("Content-Type", "text/plain; charset=utf-8")
 	}

@@ -61,6 +61,9 @@ func (b *Backend) doShared(ctx context.Context, call Call) (Exchange, *Failure) 
 		x.Close()
 		return nil, &Failure{Err: httpmsg.Bad("the status is not a final one")}
 	}
+	if x.raw.StatusCode == http.StatusNotModified && x.raw.Header["Content-Length"] == nil {
+		x.response.Length = httpmsg.Unknown // net/http says 0, which a cache would take for the stored body's
+	}
 	for name := range x.raw.Trailer {
 		x.response.Header.Add("Trailer", name)
 		x.response.Length = httpmsg.Unknown // HTTP/1.1 has trailers only after chunks
