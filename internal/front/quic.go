@@ -19,8 +19,13 @@ import (
 	"example.com/fwd/internal/quiclb"
 )
 
-// Beyond this many unfinished handshakes a client must first prove its address.
-const unprovenHandshakes = 256
+const (
+	// Beyond this many unfinished handshakes a client must first prove its address.
+	unprovenHandshakes = 256
+	// firstDatagramSize fits every path that QUIC may use (RFC 9000, section 14).
+	// quic-go's default does not fit an MTU of 1280, and a handshake never tries less.
+	firstDatagramSize = 1200
+)
 
 // QUIC serves HTTP/3.
 type QUIC struct {
@@ -78,7 +83,8 @@ func (l *QUIC) Serve(settings *Settings, service Service) {
 		return &quic.Config{
 			HandshakeIdleTimeout: e.Timeouts.Header / 2, MaxIncomingStreams: int64(e.Limits.Streams),
 			InitialStreamReceiveWindow: streamWindow, MaxStreamReceiveWindow: streamWindow, MaxConnectionReceiveWindow: connectionWindow,
-			KeepAlivePeriod: 10 * time.Second, // quiet streams live on; http3 closes connections that have none
+			InitialPacketSize: firstDatagramSize,
+			KeepAlivePeriod:   10 * time.Second, // quiet streams live on; http3 closes connections that have none
 		}, nil
 	}})
 	if err != nil {
