@@ -10,7 +10,8 @@ import (
 // A client is judged when it has no flow, so the packets of a flow pay nothing
 // for the rules. When the rules change, the workers pass over the whole table
 // and end the flows that are now denied. Until all are through, every packet is
-// judged. Only a listener with a Gate comes here at all.
+// judged. A copy of a peer's flow is judged at its first packet, before it is
+// adopted. Only a listener with a Gate comes here at all.
 
 // recheckStep is how many flows are judged between two batches.
 const recheckStep = 128
@@ -43,7 +44,7 @@ func (reason drop) limitsFlows() bool {
 // followGated is follow for a listener that has a gate.
 func (p *Pipeline) followGated(flow *conntrack.Flow, f *Frame) drop {
 	if reason := p.denial(flow); reason != none {
-		p.end(flow)
+		p.finish(flow, true) // with resets for a copy too, now that it has come here
 		return reason
 	}
 	if gate := p.snap.Listeners[flow.Service()].Gate; f.from == conntrack.FromClient && gate.LimitsPackets() {
@@ -55,10 +56,10 @@ func (p *Pipeline) followGated(flow *conntrack.Flow, f *Frame) drop {
 	return p.follow(flow, f)
 }
 
-// denial says why rules that are newer than a flow refuse it, if they do.
+// denial says why rules that have yet to judge a flow refuse it, if they do.
 func (p *Pipeline) denial(flow *conntrack.Flow) drop {
 	gate := p.snap.Listeners[flow.Service()].Gate
-	if change := p.snap.Rules; gate == nil || change == nil || change.Enforced.Load() == p.recheck.workers {
+	if change := p.snap.Rules; gate == nil || change == nil || change.Enforced.Load() == p.recheck.workers && !isCopy(flow) {
 		return none
 	}
 	return verdictDrops[gate.Judge(flow.Key().Src.IP())]

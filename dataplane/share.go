@@ -223,8 +223,11 @@ func (p *Pipeline) disown(flow *conntrack.Flow) {
 	}
 }
 
-// adopt makes a copy this node's own.
+// adopt makes a copy this node's own, unless this node's rules refuse its client.
 func (p *Pipeline) adopt(flow *conntrack.Flow) {
+	if p.denial(flow) != none {
+		return
+	}
 	*flow.Notes() &^= copied
 	p.census.copies.Add(-1)
 	p.census.noteNews(flow.Slot())
