@@ -12,6 +12,16 @@ import (
 // the header fills the gap. From then on both ends count alike, so no later
 // sequence number or SACK block needs translating.
 func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
+	if f.Proto == packet.TCP && f.from == conntrack.FromClient && f.TCP().Flags()&packet.SYN != 0 {
+		switch state := flow.State(); {
+		case state > conntrack.SynReceived || !f.TCP().Opens():
+			return p.askAfter(flow, f)
+		case state != conntrack.Fresh && f.TCP().Seq()+1 != flow.Edits().PrefaceEnd:
+			// The backend may have either SYN, so this one needs a port of its own.
+			p.remove(flow)
+			return p.open(f)
+		}
+	}
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
 	to := rewriteOf(flow, f.from)
 	hop := p.hopOf(f.from, f.hash, id, to.Dst)
@@ -29,10 +39,12 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 	}
 
 	edits, size, state := flow.Edits(), uint32(f.ProxySize()), flow.State()
-	opens := f.TCP().Opens() && state <= conntrack.SynReceived
+	opens := f.TCP().Opens()
 	if opens {
 		f.DropPayload() // Fast Open's data would come before the header; the client repeats it
 		edits.PrefaceEnd, edits.PrefacePending = f.TCP().Next(), true
+	} else if edits.PrefacePending && edits.PrefaceEnd-1-f.TCP().Seq() < size+packet.MaxSize {
+		f.DropPayload() // the backend could take it for the header
 	}
 	_, sentBefore := flow.Sequences()
 	p.track(flow, f, l)
@@ -63,6 +75,24 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 	return p.translate(f, l, &to, hop)
 }
 
+// askAfter takes a SYN that came for an open connection whose handshake fwd
+// alters, and unlocks the flow. A backend that has lost the connection would
+// accept the SYN as it is, without a PROXY header or with the old offsets. So it
+// gets an outdated segment instead, which it answers as it should the SYN: with
+// an ACK if it has the connection, and else with a reset. That ends the flow, and
+// the client's next SYN opens a new one.
+func (p *Pipeline) askAfter(flow *conntrack.Flow, f *Frame) drop {
+	l, id, to := p.snap.Listeners[flow.Service()], flow.Backend(), rewriteOf(flow, conntrack.FromClient)
+	var seen conntrack.Saved
+	flow.Save(&seen, p.now)
+	flow.Unlock()
+	p.counters.packet(l.ID, id, f.from, f.Len())
+	outdated := seen.Sides[conntrack.FromBackend].Ack - 1 - packet.MaxProxySize
+	p.scratch.own.BuildTCP(to, packet.ACK, outdated, seen.Sides[conntrack.FromClient].Ack)
+	p.originateTo(&p.scratch.own, l, id)
+	return none
+}
+
 // acknowledgePreface keeps the header out of the client's sight.
 func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *Frame) {
 	const plausible = 1 << 24
@@ -70,11 +100,20 @@ func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *Frame) {
 	if !edits.PrefacePending || h.Flags()&packet.ACK == 0 {
 		return
 	}
-	if h.Ack()-edits.PrefaceEnd < plausible && h.Flags()&packet.SYN == 0 {
+	if h.Ack()-edits.PrefaceEnd < plausible && h.Flags()&packet.SYN == 0 && !flow.State().Opening() {
 		edits.PrefacePending = false
 		p.census.noteChange(flow.Slot())
 	} else if edits.PrefaceEnd-h.Ack() <= uint32(f.ProxySize()) {
 		h.SetAck(edits.PrefaceEnd)
+	}
+}
+
+// agreeOnPreface takes a peer's word that the backend has the header. This node
+// may never see the replies that show it.
+func (p *Pipeline) agreeOnPreface(flow *conntrack.Flow, theirs *conntrack.Edits) {
+	if edits := flow.Edits(); edits.PrefacePending && !theirs.PrefacePending && edits.PrefaceEnd == theirs.PrefaceEnd {
+		edits.PrefacePending = false
+		p.census.noteChange(flow.Slot())
 	}
 }
 

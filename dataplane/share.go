@@ -140,7 +140,11 @@ func (p *Pipeline) learn(n *Notice, refused *Refusals) {
 		r.Remaining = lifetime
 	}
 	if flow, found := p.flows.Find(conntrack.FromClient, &r.Key, hash); found {
-		switch same := leadsAlike(&flow, &r); {
+		same := leadsAlike(&flow, &r)
+		if same && r.Translated {
+			p.agreeOnPreface(&flow, &r.Edits)
+		}
+		switch {
 		case !p.yields(&flow, n, same):
 			if !same && n.Verb != Relayed {
 				refused.Clashed++

@@ -68,6 +68,9 @@ func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *Frame) drop {
 	}
 	l, id, h := p.snap.Listeners[flow.Service()], flow.Backend(), f.TCP()
 	if f.from == conntrack.FromClient {
+		if h.Flags()&packet.SYN != 0 {
+			return p.askAfter(flow, f)
+		}
 		e := flow.Edits()
 		if h.Flags()&packet.ACK != 0 {
 			h.SetAck(h.Ack() - e.Offset)
