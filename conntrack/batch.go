@@ -3,11 +3,12 @@ package conntrack
 import (
 	"unsafe"
 
+	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/prefetch"
 	"example.com/fwd/internal/spin"
 )
 
-// BatchSize is the most lookups that wait for memory together.
+// BatchSize is a good number of lookups to let wait for memory together.
 const BatchSize = 16
 
 // Lookup is a search for a key that is made in three steps, with other work in
@@ -15,68 +16,69 @@ const BatchSize = 16
 type Lookup struct {
 	Hash uint64
 	From Direction
-	// Translated is set if the flow is expected to be.
-	Translated bool
+	// WideNAT is set if the flow is expected to be IPv6 and translated.
+	WideNAT bool
 
-	guessed bool
-	at      uint32 // the bucket, and then the slot
+	at uint32 // the bucket, and then the record or noRecord
+}
+
+// layout is where a table lies, for the two steps that may be in assembly.
+type layout struct {
+	buckets      [2]*bucket // by Direction
+	bucketCount  uint64
+	records      *record
+	translations *translation
 }
 
 // PrefetchIndex starts loading the parts of the index that lookups will read.
-func (t *Table) PrefetchIndex(lookups []Lookup) {
-	var lines [BatchSize]unsafe.Pointer
-	for i := range lookups {
-		l := &lookups[i]
-		x := &t.indexes[l.From&1]
-		home := x.start(l.Hash)
-		l.at = home.base + home.offset
-		lines[i] = unsafe.Pointer(&x.buckets.Items[l.at])
-	}
-	prefetch.Lines(lines[:len(lookups)])
-}
+func (t *Table) PrefetchIndex(lookups []Lookup) { t.findBuckets(lookups) }
 
 // PrefetchFlows starts loading the flows that lookups will most likely find.
-func (t *Table) PrefetchFlows(lookups []Lookup) {
-	var lines [4 * BatchSize]unsafe.Pointer // a record may span two lines
-	n := 0
+func (t *Table) PrefetchFlows(lookups []Lookup) { t.guessRecords(lookups) }
+
+func (t *Table) findBucketsPortably(lookups []Lookup) {
 	for i := range lookups {
 		l := &lookups[i]
 		x := &t.indexes[l.From&1]
-		b := &x.buckets.Items[l.at]
-		slots := b.match(tagOf(l.Hash))
-		if l.guessed = slots != 0; !l.guessed {
-			if b.overflow() != 0 && int(l.at)+2 < len(x.buckets.Items) {
-				lines[n], lines[n+1] = unsafe.Pointer(&x.buckets.Items[l.at+1]), unsafe.Pointer(&x.buckets.Items[l.at+2])
-				n += 2
-			}
-			continue
-		}
-		l.at = b.refs[slots.first()].Load()
-		r, some := &t.records.Items[l.at], (*[4]unsafe.Pointer)(lines[n:])
-		some[0], some[1] = unsafe.Pointer(r), unsafe.Pointer(&r.client.ack)
-		if n += 2; l.Translated {
-			nat := &t.translations.Items[l.at]
-			some[2], some[3] = unsafe.Pointer(nat), unsafe.Pointer(&nat.edits.Offset)
-			n += 2
-		}
+		l.at = x.home(l.Hash)
+		prefetch.Line(unsafe.Pointer(&x.buckets.Items[l.at]))
 	}
-	prefetch.Lines(lines[:n])
 }
 
-// Likely is Find for the flow that PrefetchFlows expected, if that has the key
-// and nobody holds it. Otherwise only Find can tell.
-func (t *Table) Likely(l *Lookup, key *Key) (Flow, bool) {
-	if !l.guessed {
+func (t *Table) guessRecordsPortably(lookups []Lookup) {
+	for i := range lookups {
+		l := &lookups[i]
+		b := &t.indexes[l.From&1].buckets.Items[l.at]
+		l.at = noRecord
+		for slots := b.match(tagOf(l.Hash)); slots != 0; slots = slots.rest() {
+			l.at = b.refs[slots.first()].Load()
+			prefetchWhole(&t.records.Items[l.at])
+			if l.WideNAT {
+				prefetchWhole(&t.translations.Items[l.at])
+			}
+		}
+	}
+}
+
+// prefetchWhole loads both cache lines in which an item may lie.
+func prefetchWhole[T record | translation](item *T) {
+	prefetch.Line(unsafe.Pointer(item))
+	prefetch.Line(unsafe.Add(unsafe.Pointer(item), unsafe.Sizeof(*item)-1))
+}
+
+// Likely is Find for the IPv4 flow that PrefetchFlows expected, if that has the
+// packet's key and nobody holds it. Otherwise only Find can tell.
+func (t *Table) Likely(l *Lookup, h *packet.Plain) (Flow, bool) {
+	if uint(l.at) >= uint(len(t.records.Items)) {
 		return Flow{}, false
 	}
 	r := &t.records.Items[l.at]
-	word := r.word.Load()
-	if word&(inUse|locked) != inUse || !r.word.CompareAndSwap(word, word|locked) {
+	word, ok := r.tryLock()
+	if !ok {
 		return Flow{}, false
 	}
-	nat := &t.translations.Items[l.at]
-	if l.From == FromClient && r.is(key) || l.From == FromBackend && r.status&translated != 0 && r.protocol == key.Proto && nat.is(key) {
-		return Flow{r, nat, l.at, word}, true
+	if r.narrowKey(l.From) == h.Tuple() && (l.From == FromClient || r.status&translated != 0) {
+		return Flow{r, t, l.at, word}, true
 	}
 	spin.Release(&r.word, word)
 	return Flow{}, false

@@ -1,49 +1,10 @@
 package conntrack
 
 import (
-	"math/bits"
-	"sync/atomic"
 	"time"
 
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/spin"
-)
-
-// record is what every flow needs: 56 bytes.
-type record struct {
-	src, dst packet.Addr
-	ports    uint32
-	protocol uint8
-	status   uint8 // a State and the flags below; 0 when the record is free
-	service  uint16
-	backend  [3]byte
-	notes    uint8
-	word     atomic.Uint32 // the deadline, inUse and locked
-	client   sequence      // in a free record, next is the next free one
-}
-
-// translation is what a NAT flow needs besides.
-type translation struct {
-	src, dst packet.Addr // of the backend's replies
-	ports    uint32
-	backend  sequence
-	edits    Edits
-}
-
-// The bits of record.status.
-const (
-	stateMask  = 0x0f
-	translated = 0x10
-	clientFIN  = 0x20
-	backendFIN = 0x40
-	marked     = 0x80
-)
-
-// The low bits of record.word. The deadline shares the lock's word so that a
-// sweep can skip a flow with one load, and unlocking stores both at once.
-const (
-	locked = 1
-	inUse  = 2
 )
 
 const stampShift = 21
@@ -57,54 +18,66 @@ func due(word, stamp uint32) bool { return int32(stamp-(word|inUse|locked)) > 0 
 // Flow is a locked flow. Unlock or Table.Remove ends its use.
 type Flow struct {
 	record *record
-	nat    *translation
+	table  *Table
 	ref    uint32
 	word   uint32
 }
 
 func (t *Table) lock(ref uint32) Flow {
 	r := &t.records.Items[ref]
+	return Flow{r, t, ref, r.lock()}
+}
+
+// lock returns the record's word as it was.
+func (r *record) lock() uint32 {
 	for spins := 0; ; spins++ {
 		if word := r.word.Load(); word&locked == 0 && r.word.CompareAndSwap(word, word|locked) {
-			return Flow{r, &t.translations.Items[ref], ref, word}
+			return word
 		}
 		spin.BackOff(spins)
 	}
+}
+
+// tryLock is lock for a record that is in use and that nobody holds.
+func (r *record) tryLock() (word uint32, ok bool) {
+	word = r.word.Load()
+	return word, word&(inUse|locked) == inUse && r.word.CompareAndSwap(word, word|locked)
 }
 
 // Unlock releases the flow.
 func (f *Flow) Unlock() { spin.Release(&f.record.word, f.word) }
 
 // Key is the key of the client's packets.
-func (f *Flow) Key() Key {
-	r := f.record
-	return Key{Src: r.src, Dst: r.dst, SrcPort: uint16(r.ports >> 16), DstPort: uint16(r.ports), Proto: r.protocol}
+func (f *Flow) Key() (key Key) {
+	f.key(FromClient, &key)
+	return key
 }
 
 // ReplyKey is the key of the backend's packets. The flow must be translated.
-func (f *Flow) ReplyKey() Key {
-	n := f.nat
-	return Key{Src: n.src, Dst: n.dst, SrcPort: uint16(n.ports >> 16), DstPort: uint16(n.ports), Proto: f.record.protocol}
+func (f *Flow) ReplyKey() (key Key) {
+	f.key(FromBackend, &key)
+	return key
 }
-
-// Client is the source of the client's packets.
-func (f *Flow) Client() packet.Addr { return f.record.src }
 
 // Rewrite stores the tuple that a translated flow's packets leave with.
 func (f *Flow) Rewrite(from Direction, to *Key) {
-	src, dst, ports := &f.nat.dst, &f.nat.src, f.nat.ports
-	if from == FromBackend {
-		src, dst, ports = &f.record.dst, &f.record.src, f.record.ports
+	if !f.record.wide() {
+		to.Widen(f.Rewrite4(from))
+		return
 	}
-	to.Src, to.Dst, to.SrcPort, to.DstPort, to.Proto = *src, *dst, uint16(ports), uint16(ports>>16), f.record.protocol
+	f.key(from^1, to)
+	to.Src, to.Dst, to.SrcPort, to.DstPort = to.Dst, to.Src, to.DstPort, to.SrcPort
 }
 
-// Rewrite4 is Rewrite for IPv4, with the source above the destination in each number.
-func (f *Flow) Rewrite4(from Direction) (addresses uint64, ports uint32) {
-	if from == FromBackend {
-		return f.record.dst.Lo<<32 | f.record.src.Lo&0xffffffff, bits.RotateLeft32(f.record.ports, 16)
+// Rewrite4 is Rewrite for an IPv4 flow.
+func (f *Flow) Rewrite4(from Direction) packet.Tuple4 { return f.record.narrowKey(from ^ 1).Reverse() }
+
+// Client is the source of the client's packets.
+func (f *Flow) Client() packet.Addr {
+	if f.record.wide() {
+		return f.record.src
 	}
-	return f.nat.dst.Lo<<32 | f.nat.src.Lo&0xffffffff, bits.RotateLeft32(f.nat.ports, 16)
+	return packet.Addr4(uint32(f.record.narrow().addresses >> 32))
 }
 
 // Translated reports whether the flow has a reply key.
@@ -143,21 +116,4 @@ func (f *Flow) expireAt(deadline time.Duration) { f.word = stamp(deadline)&^lock
 // more than idle ago.
 func (f *Flow) IdleFor(idle, now time.Duration, timeouts *Timeouts) bool {
 	return f.Expired(now - idle + timeouts.byState[f.State()])
-}
-
-func portsOf(key *Key) uint32 { return uint32(key.SrcPort)<<16 | uint32(key.DstPort) }
-
-func (f *Flow) hasKey(from Direction, key *Key) bool {
-	if from == FromClient {
-		return f.record.status != 0 && f.record.is(key)
-	}
-	return f.Translated() && f.record.protocol == key.Proto && f.nat.is(key)
-}
-
-func (r *record) is(key *Key) bool {
-	return r.ports == portsOf(key) && r.src == key.Src && r.dst == key.Dst && r.protocol == key.Proto
-}
-
-func (n *translation) is(key *Key) bool {
-	return n.ports == portsOf(key) && n.src == key.Src && n.dst == key.Dst
 }

@@ -1,48 +1,44 @@
 package conntrack
 
-import "math/bits"
+import (
+	"math/bits"
 
-// The xxHash64 primes.
-const (
-	prime1 uint64 = 0x9E3779B185EBCA87
-	prime2 uint64 = 0xC2B2AE3D27D4EB4F
-	prime3 uint64 = 0x165667B19E3779F9
-	prime4 uint64 = 0x85EBCA77C2B2AE63
-	prime5 uint64 = 0x27D4EB2F165667C5
+	"example.com/fwd/internal/packet"
 )
 
-// Hash is the key's xxHash64 under the table's secret seed, so that nobody
-// outside can aim flows at one bucket. It is spelled out for the two key sizes
-// because the library takes a seed only through its much slower streaming API.
+// seed is secret, so that nobody outside can aim flows at one bucket.
+type seed [6]uint64
+
+// mix is the step of wyhash, and of Go's own maps on CPUs without AES.
+func mix(a, b uint64) uint64 {
+	high, low := bits.Mul64(a, b)
+	return high ^ low
+}
+
+func (s *seed) finish(addresses uint64, ports uint32, protocol uint8) uint64 {
+	const goldenRatio = 0x9e3779b97f4a7c15
+	return mix(mix(addresses^s[0], (uint64(ports)<<8|uint64(protocol))^s[1]), goldenRatio)
+}
+
+// Hash is the key's hash in this table. It differs from table to table.
 func (t *Table) Hash(key *Key) uint64 {
-	var h uint64
+	s := &t.seed
 	if key.Src.Is4() {
-		h = absorb(t.seed+prime5+16, key.Src.Lo<<32|key.Dst.Lo&0xffffffff)
-	} else {
-		h = stripe(t.seed, key) + 40
+		return t.Hash4(key.Narrow())
 	}
-	h = absorb(h, uint64(key.SrcPort)<<24|uint64(key.DstPort)<<8|uint64(key.Proto))
-	h = (h ^ h>>33) * prime2
-	h = (h ^ h>>29) * prime3
-	return h ^ h>>32
+	return s.finish(mix(key.Src.Hi^s[2], key.Src.Lo^s[3])^mix(key.Dst.Hi^s[4], key.Dst.Lo^s[5]), portsOf(key), key.Proto)
 }
 
-func round(accumulator, word uint64) uint64 {
-	return bits.RotateLeft64(accumulator+word*prime2, 31) * prime1
+// Hash4 is Hash for a key in its IPv4 form.
+func (t *Table) Hash4(key packet.Tuple4) uint64 {
+	return t.seed.finish(key.Addresses, key.Ports, key.Proto)
 }
 
-func absorb(h, word uint64) uint64 {
-	return bits.RotateLeft64(h^round(0, word), 27)*prime1 + prime4
-}
-
-func merge(h, accumulator uint64) uint64 {
-	return (h^round(0, accumulator))*prime1 + prime4
-}
-
-// stripe consumes the 32 bytes of two IPv6 addresses.
-func stripe(seed uint64, key *Key) uint64 {
-	a, b := round(seed+prime1+prime2, key.Src.Hi), round(seed+prime2, key.Src.Lo)
-	c, d := round(seed, key.Dst.Hi), round(seed-prime1, key.Dst.Lo)
-	h := bits.RotateLeft64(a, 1) + bits.RotateLeft64(b, 7) + bits.RotateLeft64(c, 12) + bits.RotateLeft64(d, 18)
-	return merge(merge(merge(merge(h, a), b), c), d)
+func (f *Flow) hash(from Direction) uint64 {
+	if !f.record.wide() {
+		return f.table.Hash4(f.record.narrowKey(from))
+	}
+	var key Key
+	f.key(from, &key)
+	return f.table.Hash(&key)
 }

@@ -3,8 +3,10 @@ package conntrack
 import (
 	"math/bits"
 	"sync/atomic"
+	"unsafe"
 
 	"example.com/fwd/internal/offheap"
+	"example.com/fwd/internal/prefetch"
 	"example.com/fwd/internal/spin"
 )
 
@@ -32,12 +34,11 @@ type shard struct {
 // bucket is one cache line.
 type bucket struct {
 	// The first twelve bytes are each slot's tag, 0 when it is empty. The last
-	// four count the entries that found this bucket full and went further.
+	// four count the entries that found this bucket full and went further, each
+	// for a quarter of the hashes, so that a miss seldom has to go on.
 	tags [2]atomic.Uint64
 	refs [slotsPerBucket]atomic.Uint32
 }
-
-const oneOverflow = 1 << 32
 
 func newIndex(capacity int) (index, error) {
 	buckets := capacity*2/17 + 1 // 8.5 flows a bucket keeps the index under 8 bytes a flow
@@ -53,92 +54,109 @@ func newIndex(capacity int) (index, error) {
 
 func (x *index) size() int { return x.buckets.Size() + len(x.shards)*cacheLine }
 
-// position is a step on a hash's way through its shard.
-type position struct {
-	base, offset, steps uint32
-}
-
-// The tag, the shard and the bucket each take their own bits of the hash.
+// The tag takes the hash's low bits, and the bucket its high ones.
 func tagOf(hash uint64) uint8 { return max(uint8(hash), 1) }
 
-func (x *index) shardOf(hash uint64) uint32 { return uint32(hash>>8) & uint32(len(x.shards)-1) }
-
-func (x *index) start(hash uint64) position {
-	return position{base: x.shardOf(hash) * x.shardBuckets, offset: uint32(hash >> 32 * uint64(x.shardBuckets) >> 32)}
+// home is the first bucket on a hash's way.
+func (x *index) home(hash uint64) uint32 {
+	return uint32(hash >> 32 * uint64(len(x.buckets.Items)) >> 32)
 }
 
-func (x *index) bucket(at position) *bucket { return &x.buckets.Items[at.base+at.offset] }
+func (x *index) prefetch(hash uint64) { prefetch.Line(unsafe.Pointer(&x.buckets.Items[x.home(hash)])) }
 
-// advance moves to the next bucket, or reports that all have been visited.
-func (x *index) advance(at *position) bool {
-	if at.offset++; at.offset == x.shardBuckets {
-		at.offset = 0
+// shardOf is the shard in which home lies.
+func (x *index) shardOf(hash uint64) uint32 { return uint32(hash >> 32 * uint64(len(x.shards)) >> 32) }
+
+// after is the next bucket on a hash's way, which goes round its shard.
+func (x *index) after(at uint32, hash uint64) uint32 {
+	if end := (x.shardOf(hash) + 1) * x.shardBuckets; at+1 == end {
+		return end - x.shardBuckets
 	}
-	at.steps++
-	return at.steps < x.shardBuckets
+	return at + 1
 }
 
-// link adds ref under hash, unless an entry there is the same key. A linked
-// record's key does not change, so sameKey may read it under the shard's lock.
-func (x *index) link(hash uint64, ref uint32, sameKey func(ref uint32) bool) Outcome {
-	lock, tag := &x.shards[x.shardOf(hash)], tagOf(hash)
+// link adds a record to an index, unless another there has its key.
+func (t *Table) link(from Direction, key *Key, hash uint64, ref uint32) Outcome {
+	x := &t.indexes[from]
+	lock, tag, home := &x.shards[x.shardOf(hash)], tagOf(hash), x.home(hash)
 	lock.Lock()
-	defer lock.Unlock()
-	for at := x.start(hash); ; {
-		b := x.bucket(at)
+	for at := home; ; {
+		b := &x.buckets.Items[at]
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
-			if sameKey(b.refs[slots.first()].Load()) {
+			if t.hasKey(b.refs[slots.first()].Load(), from, key) {
+				lock.Unlock()
 				return Exists
 			}
 		}
-		if b.overflow() == 0 || !x.advance(&at) {
+		if b.overflow(hash) == 0 {
+			break
+		} else if at = x.after(at, hash); at == home {
 			break
 		}
 	}
-	at := x.start(hash)
-	for x.bucket(at).match(0) == 0 {
-		if !x.advance(&at) {
+	outcome := x.place(hash, home, ref)
+	lock.Unlock()
+	return outcome
+}
+
+// place takes the first empty slot on a hash's way.
+func (x *index) place(hash uint64, home, ref uint32) Outcome {
+	for at := home; ; {
+		b := &x.buckets.Items[at]
+		if empty := b.match(0); empty != 0 {
+			if at != home {
+				x.countOverflow(hash, home, at, 1)
+			}
+			slot := empty.first()
+			spin.Release(&b.refs[slot], ref)
+			b.flipTag(slot, tagOf(hash))
+			return Inserted
+		}
+		if at = x.after(at, hash); at == home {
 			return Full
 		}
 	}
-	x.countOverflow(hash, at.steps, oneOverflow)
-	b := x.bucket(at)
-	slot := b.match(0).first()
-	spin.Release(&b.refs[slot], ref)
-	b.flipTag(slot, tag)
-	return Inserted
 }
 
+// unlink takes out a record that is in the index.
 func (x *index) unlink(hash uint64, ref uint32) {
-	lock, tag := &x.shards[x.shardOf(hash)], tagOf(hash)
+	lock, tag, home := &x.shards[x.shardOf(hash)], tagOf(hash), x.home(hash)
 	lock.Lock()
-	defer lock.Unlock()
-	for at, more := x.start(hash), true; more; more = x.advance(&at) {
-		b := x.bucket(at)
+	for at := home; ; {
+		b := &x.buckets.Items[at]
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
-			if b.refs[slots.first()].Load() == ref {
-				b.flipTag(slots.first(), tag)
-				x.countOverflow(hash, at.steps, ^uint64(oneOverflow-1))
+			if slot := slots.first(); b.refs[slot].Load() == ref {
+				if b.flipTag(slot, tag); at != home {
+					x.countOverflow(hash, home, at, -1)
+				}
+				lock.Unlock()
 				return
 			}
+		}
+		if at = x.after(at, hash); at == home {
+			panic("conntrack: a flow was inserted with a hash that is not its key's")
 		}
 	}
 }
 
-// countOverflow adds change to the first few buckets on the hash's way.
-func (x *index) countOverflow(hash uint64, buckets uint32, change uint64) {
-	for at := x.start(hash); at.steps < buckets; x.advance(&at) {
-		word := &x.bucket(at).tags[1]
-		spin.Release64(word, word.Load()+change)
+// countOverflow adds change to the buckets of a hash's way from home up to
+// end. A count that has reached its limit stays there, which only costs time.
+func (x *index) countOverflow(hash uint64, home, end uint32, change int64) {
+	for at := home; at != end; at = x.after(at, hash) {
+		if b := &x.buckets.Items[at]; b.overflow(hash) != 0xff {
+			spin.Release64(&b.tags[1], b.tags[1].Load()+uint64(change<<overflowShift(hash)))
+		}
 	}
 }
 
-func (b *bucket) overflow() uint64 { return b.tags[1].Load() >> 32 }
+func overflowShift(hash uint64) uint64 { return 32 + hash>>5&24 }
+
+func (b *bucket) overflow(hash uint64) uint8 { return uint8(b.tags[1].Load() >> overflowShift(hash)) }
 
 // flipTag gives an empty slot this tag, or empties a slot that has it.
 func (b *bucket) flipTag(slot int, tag uint8) {
-	word := &b.tags[slot/8]
-	spin.Release64(word, word.Load()^uint64(tag)<<(slot%8*8))
+	word := &b.tags[slot>>3&1]
+	spin.Release64(word, word.Load()^uint64(tag)<<(slot&7*8))
 }
 
 // slotSet has bit 8n+7 set for slot n below 8, and bit 8n+3 for slot 8+n.

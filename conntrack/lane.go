@@ -56,6 +56,9 @@ const (
 	ReplyTaken
 	// Full means that there is no room; see Victim.
 	Full
+	// Invalid means that the two keys differ in family or protocol, or that the
+	// protocol's number is above 127.
+	Invalid
 )
 
 // Insert adds a flow and returns it locked, in state Fresh. The caller must
@@ -63,23 +66,34 @@ const (
 // flow is translated. The two numbers are stored for the caller; backend
 // must be below 1<<24.
 func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend uint32) (Flow, Outcome) {
-	t := l.table
-	ref := l.take()
+	if key.Proto&isWide != 0 || reply != nil && (reply.Proto != key.Proto || reply.Src.Is4() != key.Src.Is4()) {
+		return Flow{}, Invalid
+	}
+	t, ref, replyHash := l.table, noRecord, uint64(0)
+	if reply != nil {
+		replyHash = t.Hash(reply)
+		t.indexes[FromBackend].prefetch(replyHash) // also for the try that follows an eviction
+	}
+	if l.hasRoom() {
+		ref = l.take()
+	}
 	for i := 0; ref == noRecord && i < len(t.lanes); i++ {
-		ref = t.lanes[i].take()
+		if other := &t.lanes[i]; other.hasRoom() {
+			ref = other.take()
+		}
 	}
 	if ref == noRecord {
 		return Flow{}, Full
 	}
 	flow := t.lock(ref)
 	r := flow.record
-	r.src, r.dst, r.ports, r.protocol = key.Src, key.Dst, portsOf(key), key.Proto
+	r.setKey(key)
 	r.service, r.backend = service, [3]byte{byte(backend), byte(backend >> 8), byte(backend >> 16)}
 	r.notes, r.client = 0, sequence{}
 	r.status, flow.word = uint8(Fresh), inUse
-	outcome := t.indexes[FromClient].link(hash, ref, func(other uint32) bool { return t.records.Items[other].is(key) })
+	outcome := t.link(FromClient, key, hash, ref)
 	if outcome == Inserted && reply != nil {
-		if outcome = t.linkReply(&flow, reply); outcome != Inserted {
+		if outcome = t.linkReply(&flow, reply, replyHash); outcome != Inserted {
 			t.indexes[FromClient].unlink(hash, ref)
 		}
 	}
@@ -90,25 +104,20 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	return flow, Inserted
 }
 
-func (t *Table) linkReply(flow *Flow, reply *Key) Outcome {
-	flow.record.status |= translated
-	*flow.nat = translation{src: reply.Src, dst: reply.Dst, ports: portsOf(reply)}
-	outcome := t.indexes[FromBackend].link(t.Hash(reply), flow.ref, func(other uint32) bool {
-		return t.translations.Items[other].is(reply) && t.records.Items[other].protocol == reply.Proto
-	})
+func (t *Table) linkReply(flow *Flow, reply *Key, hash uint64) Outcome {
+	flow.setReplyKey(reply)
+	outcome := t.link(FromBackend, reply, hash, flow.ref)
 	if outcome == Exists {
 		return ReplyTaken
 	}
 	return outcome
 }
 
+func (l *Lane) hasRoom() bool { return l.used.Load() != l.end-l.first }
+
 // take hands out a record of the lane, or noRecord.
 func (l *Lane) take() uint32 {
-	if l.used.Load() == l.end-l.first {
-		return noRecord
-	}
 	l.mutex.Lock()
-	defer l.mutex.Unlock()
 	ref := l.free
 	switch {
 	case ref != noRecord:
@@ -117,9 +126,11 @@ func (l *Lane) take() uint32 {
 		ref = l.fresh.Load()
 		spin.Release(&l.fresh, ref+1)
 	default:
+		l.mutex.Unlock()
 		return noRecord
 	}
 	spin.Release(&l.used, l.used.Load()+1)
+	l.mutex.Unlock()
 	return ref
 }
 

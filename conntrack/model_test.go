@@ -113,7 +113,7 @@ func TestItAgreesWithPlainMaps(t *testing.T) {
 		capacity, lanes := rapid.IntRange(1, 50).Draw(t, "capacity"), rapid.IntRange(1, 3).Draw(t, "lanes")
 		m, now := newModel(newTable(t, capacity, lanes)), time.Duration(0)
 		defer m.table.Close()
-		m.table.seed = rapid.Uint64().Draw(t, "seed")
+		m.table.seed = rapid.Make[seed]().Draw(t, "seed")
 		numbers := rapid.IntRange(0, 2*capacity)
 		must := func(err error) {
 			if err != nil {
@@ -126,7 +126,7 @@ func TestItAgreesWithPlainMaps(t *testing.T) {
 				flow := modelFlow{service: rapid.Uint16().Draw(t, "service"), backend: rapid.Uint32Max(1<<24-1).Draw(t, "backend")}
 				for n := range rapid.IntRange(1, capacity).Draw(t, "count") {
 					if shift >= 0 {
-						flow.reply = numbered(first + n + 4*shift) // of the same protocol
+						flow.reply = numbered(first + n + 8*shift) // of the same family and protocol
 					}
 					must(m.insert(n%lanes, numbered(first+n), flow, now))
 				}
@@ -165,7 +165,7 @@ func TestConcurrentWorkersAgreeWithTheirModels(t *testing.T) {
 			for round := 0; round < rounds && err == nil; round++ {
 				n := worker*keysEach + random.IntN(keysEach)
 				if action := random.IntN(8); action < 4 {
-					err = m.insert(worker, numbered(n), modelFlow{reply: numbered(n ^ action&1*4), backend: uint32(round)}, 0)
+					err = m.insert(worker, numbered(n), modelFlow{reply: numbered(n ^ action&1*8), backend: uint32(round)}, 0)
 				} else {
 					err = m.lookUp(Direction(action&1), numbered(n), action == 7)
 				}
@@ -210,7 +210,7 @@ func TestWorkersThatRaceForAKeyNeverBothHaveIt(t *testing.T) {
 					flow.Refresh(0, &timeouts)
 					flow.Unlock()
 				case Full:
-					if victim, found := lane.Victim(0); found {
+					if victim, found := lane.Victim(0, false); found {
 						remove(victim)
 					}
 					lane.Sweep(1, time.Hour, remove)

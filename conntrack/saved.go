@@ -66,8 +66,8 @@ func (f *Flow) Save(s *Saved, now time.Duration) {
 	s.Sides[FromClient] = Side{r.client.next, r.client.ack, r.status&clientFIN != 0}
 	s.Remaining = time.Duration(max(int32(f.word&^(inUse|locked)-stamp(now)&^(inUse|locked)), 0)) << stampShift
 	if s.Translated {
-		s.Reply, s.Edits = f.ReplyKey(), f.nat.edits
-		s.Sides[FromBackend] = Side{f.nat.backend.next, f.nat.backend.ack, r.status&backendFIN != 0}
+		s.Reply, s.Edits = f.ReplyKey(), f.translation().edits
+		s.Sides[FromBackend] = Side{f.backendSide().next, f.backendSide().ack, r.status&backendFIN != 0}
 	} else {
 		s.Reply, s.Edits, s.Sides[FromBackend] = Key{}, Edits{}, Side{}
 	}
@@ -99,7 +99,7 @@ func (f *Flow) Overwrite(s *Saved, now time.Duration) {
 		f.record.status |= clientFIN
 	}
 	if s.Translated {
-		f.nat.backend, f.nat.edits = sequence{backend.Next, backend.Ack}, s.Edits
+		*f.backendSide(), f.translation().edits = sequence{backend.Next, backend.Ack}, s.Edits
 		if backend.FIN {
 			f.record.status |= backendFIN
 		}

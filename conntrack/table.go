@@ -45,7 +45,8 @@ const maxCapacity = 1 << 30
 // Table holds the flows. Its methods are safe for concurrent use, but a
 // goroutine may hold only one Flow at a time.
 type Table struct {
-	seed         uint64
+	seed         seed
+	layout       layout
 	indexes      [2]index // by Direction
 	records      offheap.Array[record]
 	translations offheap.Array[translation] // parallel to records
@@ -59,7 +60,10 @@ func New(capacity, workers int) (*Table, error) {
 	if capacity < 1 || capacity > maxCapacity || workers < 1 {
 		return nil, fmt.Errorf("conntrack: need 1 to %d flows and a worker, not %d and %d", maxCapacity, capacity, workers)
 	}
-	t := &Table{seed: rand.Uint64()} // rand's own seed comes from the operating system
+	t := new(Table)
+	for i := range t.seed {
+		t.seed[i] = rand.Uint64() // rand's own seed comes from the operating system
+	}
 	var errs [4]error
 	t.records, errs[0] = offheap.NewChecked[record](capacity)
 	t.translations, errs[1] = offheap.NewChecked[translation](capacity)
@@ -69,6 +73,8 @@ func New(capacity, workers int) (*Table, error) {
 		t.Close()
 		return nil, fmt.Errorf("conntrack: %w", err)
 	}
+	client, backend := t.indexes[FromClient].buckets.Items, t.indexes[FromBackend].buckets.Items
+	t.layout = layout{[2]*bucket{&client[0], &backend[0]}, uint64(len(client)), &t.records.Items[0], &t.translations.Items[0]}
 	t.divide(workers)
 	return t, nil
 }
@@ -117,18 +123,20 @@ func (t *Table) Len() int {
 // The hash is that of the key. The flow may have expired.
 func (t *Table) Find(from Direction, key *Key, hash uint64) (Flow, bool) {
 	x := &t.indexes[from]
-	tag := tagOf(hash)
-	for at := x.start(hash); ; {
-		b := x.bucket(at)
+	tag, home := tagOf(hash), x.home(hash)
+	for at := home; ; {
+		b := &x.buckets.Items[at]
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
 			// The slot may have been reused since; only the locked record can tell.
 			flow := t.lock(b.refs[slots.first()].Load())
-			if flow.hasKey(from, key) {
+			if flow.record.status != 0 && (from == FromClient || flow.Translated()) && t.hasKey(flow.ref, from, key) {
 				return flow, true
 			}
 			flow.Unlock()
 		}
-		if b.overflow() == 0 || !x.advance(&at) {
+		if b.overflow(hash) == 0 {
+			return Flow{}, false
+		} else if at = x.after(at, hash); at == home {
 			return Flow{}, false
 		}
 	}
@@ -136,11 +144,9 @@ func (t *Table) Find(from Direction, key *Key, hash uint64) (Flow, bool) {
 
 // Remove deletes a locked flow and unlocks it.
 func (t *Table) Remove(flow *Flow) {
-	key := flow.Key()
-	t.indexes[FromClient].unlink(t.Hash(&key), flow.ref)
+	t.indexes[FromClient].unlink(flow.hash(FromClient), flow.ref)
 	if flow.Translated() {
-		key = flow.ReplyKey()
-		t.indexes[FromBackend].unlink(t.Hash(&key), flow.ref)
+		t.indexes[FromBackend].unlink(flow.hash(FromBackend), flow.ref)
 	}
 	t.discard(flow)
 }

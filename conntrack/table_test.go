@@ -1,12 +1,10 @@
 package conntrack
 
 import (
-	"encoding/binary"
+	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
-
-	"github.com/cespare/xxhash/v2"
-	"pgregory.net/rapid"
 
 	"example.com/fwd/internal/packet"
 )
@@ -52,21 +50,71 @@ func add(t *Table, n, datagrams int) Outcome {
 	return outcome
 }
 
-func TestHashIsSeededXXHash(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		table, key := Table{seed: rapid.Uint64().Draw(t, "seed")}, rapid.Make[Key]().Draw(t, "key")
-		key.Src.Hi |= 1
-		words := []uint64{key.Src.Hi, key.Src.Lo, key.Dst.Hi, key.Dst.Lo}
-		if rapid.Bool().Draw(t, "IPv4") {
-			key.Src, key.Dst = packet.Addr4(uint32(key.Src.Lo)), packet.Addr4(uint32(key.Dst.Lo))
-			words = []uint64{key.Src.Lo<<32 | uint64(uint32(key.Dst.Lo))}
+// Keys that differ in one field, by steps of a power of two, are what weak hashes pile up.
+func TestRegularKeysSpreadEvenly(t *testing.T) {
+	const keys, bins = 1 << 14, 64
+	fields := map[string]func(*Key, uint64){
+		"IPv4 source":         func(k *Key, n uint64) { k.Src, k.Dst = packet.Addr4(uint32(n)), packet.Addr4(1) },
+		"IPv4 destination":    func(k *Key, n uint64) { k.Src, k.Dst = packet.Addr4(1), packet.Addr4(uint32(n)) },
+		"ports":               func(k *Key, n uint64) { k.SrcPort, k.DstPort = uint16(n>>16), uint16(n) },
+		"source network":      func(k *Key, n uint64) { k.Src.Hi += n },
+		"source host":         func(k *Key, n uint64) { k.Src.Lo = n << 32 },
+		"destination network": func(k *Key, n uint64) { k.Dst.Hi += n },
+		"destination host":    func(k *Key, n uint64) { k.Dst.Lo = n },
+	}
+	random := rand.New(rand.NewPCG(1, 1))
+	for name, set := range fields {
+		for shift := range 19 {
+			var table Table
+			for i := range table.seed {
+				table.seed[i] = random.Uint64()
+			}
+			var tags, buckets [bins]int
+			for n := range uint64(keys) {
+				key := numbered(4)
+				set(&key, n<<shift)
+				hash := table.Hash(&key)
+				tags[hash%bins]++
+				buckets[hash/(1<<64/bins)]++
+			}
+			if most := max(slices.Max(tags[:]), slices.Max(buckets[:])); most > keys/bins*3/2 {
+				t.Errorf("%s, by steps of 2^%d: %d of %d keys fell in one of %d bins", name, shift, most, keys, bins)
+			}
 		}
-		digest := xxhash.NewWithSeed(table.seed)
-		words = append(words, uint64(key.SrcPort)<<24|uint64(key.DstPort)<<8|uint64(key.Proto))
-		if err := binary.Write(digest, binary.LittleEndian, words); err != nil || table.Hash(&key) != digest.Sum64() {
-			t.Fatalf("got %x, want %x; %v", table.Hash(&key), digest.Sum64(), err)
+	}
+}
+
+func TestGuessesAreThoseOfThePortableCode(t *testing.T) {
+	const flows = 9001
+	table := newTable(t, flows, 1)
+	defer table.Close()
+	for n := range flows {
+		add(table, n, 1)
+	}
+	var quick []Lookup
+	for n := range 2 * flows {
+		key := numbered(n)
+		quick = append(quick, Lookup{Hash: table.Hash(&key)}, Lookup{Hash: table.Hash(new(key.Reverse())), From: FromBackend, WideNAT: true})
+	}
+	portable := slices.Clone(quick)
+	table.PrefetchIndex(quick)
+	table.PrefetchFlows(quick)
+	table.findBucketsPortably(portable)
+	table.guessRecordsPortably(portable)
+	right := 0
+	for i, l := range quick {
+		// Of several slots with one tag, each may prefer another.
+		b := &table.indexes[l.From].buckets.Items[table.indexes[l.From].home(l.Hash)]
+		if b.match(tagOf(l.Hash)).rest() == 0 && l != portable[i] {
+			t.Fatalf("lookup %d is %+v, and not %+v", i, l, portable[i])
 		}
-	})
+		if l.at == uint32(i/2) {
+			right++
+		}
+	}
+	if right < 2*flows*9/10 {
+		t.Errorf("only %d of %d guesses are right", right, 2*flows)
+	}
 }
 
 func TestEachTableHasItsOwnSeed(t *testing.T) {
@@ -94,6 +142,19 @@ func TestImpossibleSizesAreRefused(t *testing.T) {
 			t.Errorf("%d flows and %d workers were accepted", size[0], size[1])
 		}
 	}
+}
+
+func TestKeysThatNoRecordCanHoldAreRefused(t *testing.T) {
+	table := newTable(t, 4, 1)
+	defer table.Close()
+	sctp := numbered(0)
+	sctp.Proto = 132
+	for _, keys := range [][2]Key{{numbered(0), numbered(4)}, {numbered(4), numbered(0)}, {numbered(0), numbered(2)}, {sctp, sctp}} {
+		if _, outcome := table.Lane(0).Insert(&keys[0], table.Hash(&keys[0]), &keys[1], 0, 0); outcome != Invalid {
+			t.Errorf("%v: outcome %d", keys, outcome)
+		}
+	}
+	expectEmpty(t, table)
 }
 
 func TestItHoldsExactlyItsCapacity(t *testing.T) {
@@ -145,15 +206,15 @@ func TestVictimsAreNeverEstablished(t *testing.T) {
 		add(table, n, 2)
 	}
 	add(table, 15, 1)
-	victim, found := table.Lane(0).Victim(time.Second)
+	victim, found := table.Lane(0).Victim(time.Second, true)
 	if !found || victim.Key() != numbered(15) {
 		t.Fatal("the single datagram was not chosen")
 	}
 	table.Remove(&victim)
-	if _, found := table.Lane(0).Victim(time.Second); found {
+	if _, found := table.Lane(0).Victim(time.Second, true); found {
 		t.Fatal("a live flow was chosen")
 	}
-	if _, found := table.Lane(0).Victim(time.Minute); !found {
+	if _, found := table.Lane(0).Victim(time.Minute, true); !found {
 		t.Fatal("no expired flow was chosen")
 	}
 }
@@ -171,6 +232,41 @@ func TestDeadlinesSurviveTheClockWrapping(t *testing.T) {
 			if flow.Expired(now) || flow.Expired(now+timeout) || !flow.Expired(now+timeout+slack) {
 				t.Errorf("a timeout of %v from %v is not kept", timeout, now)
 			}
+		}
+	}
+}
+
+func TestAHandshakeIsTheLastToGiveWay(t *testing.T) {
+	const capacity, lasting = 128, 64
+	table := newTable(t, capacity, 1)
+	defer table.Close()
+	for n := range capacity {
+		if n < lasting {
+			add(table, n, 2)
+		} else if add(table, n, 0); n == lasting {
+			flow, _ := find(table, FromClient, numbered(n))
+			flow.TrackTCP(FromClient, Segment{Flags: packet.SYN})
+			flow.Unlock()
+		}
+	}
+	// Each search starts in the run of lasting flows, and so has to jump.
+	for range 1000 {
+		table.Lane(0).hand = 0
+		victim, found := table.Lane(0).Victim(0, true)
+		if !found || victim.State() != Fresh {
+			t.Fatal("a handshake or nothing was chosen, among many others")
+		}
+		victim.Unlock()
+	}
+	for n := lasting + 1; n < capacity; n++ {
+		flow, _ := find(table, FromClient, numbered(n))
+		table.Remove(&flow)
+	}
+	for tries := 0; ; tries++ {
+		if victim, found := table.Lane(0).Victim(time.Duration(tries)*10*time.Millisecond, true); found && victim.State() == SynSent {
+			break
+		} else if found || tries == 100 {
+			t.Fatal("the handshake did not give way when nothing else could")
 		}
 	}
 }

@@ -59,9 +59,9 @@ func (f *Flow) TrackTCP(from Direction, s Segment) {
 
 func (f *Flow) sides(from Direction) (own, other *sequence) {
 	if from == FromBackend {
-		return &f.nat.backend, &f.record.client
+		return f.backendSide(), &f.record.client
 	}
-	return &f.record.client, &f.nat.backend
+	return &f.record.client, f.backendSide()
 }
 
 // believesReset is as strict as the receiver will be (RFC 5961, section 3.2).
@@ -95,7 +95,7 @@ func (f *Flow) trackHandshake(from Direction, s Segment) {
 	client, kind := &f.record.client, s.Flags&(packet.SYN|packet.ACK)
 	if from == FromBackend {
 		if kind == packet.SYN|packet.ACK && near(s.Ack, client.next) {
-			f.nat.backend = sequence{s.Next, s.Ack}
+			*f.backendSide() = sequence{s.Next, s.Ack}
 			f.setState(SynReceived)
 		}
 		return
@@ -105,7 +105,7 @@ func (f *Flow) trackHandshake(from Direction, s Segment) {
 		return
 	}
 	// Behind NAT the client must prove that it heard the backend.
-	heard := !f.Translated() || f.State() == SynReceived && near(s.Ack, f.nat.backend.next)
+	heard := !f.Translated() || f.State() == SynReceived && near(s.Ack, f.backendSide().next)
 	if kind == packet.ACK && heard && near(s.Seq, client.next) {
 		f.begin(s)
 		f.setState(Established)
@@ -117,7 +117,7 @@ func (f *Flow) trackData(from Direction, s Segment) {
 	r := f.record
 	side, fin := &r.client, uint8(clientFIN)
 	if from == FromBackend {
-		side, fin = &f.nat.backend, backendFIN
+		side, fin = f.backendSide(), backendFIN
 	}
 	ackBefore := side.ack
 	side.next, side.ack = furthest(side.next, s.Next), furthest(side.ack, s.Ack)
@@ -129,7 +129,7 @@ func (f *Flow) trackData(from Direction, s Segment) {
 	case r.status&(clientFIN|backendFIN) == 0 || state == Closed:
 	case f.Translated():
 		f.setState(HalfClosed)
-		backend := f.nat.backend
+		backend := *f.backendSide()
 		if r.status&(clientFIN|backendFIN) == clientFIN|backendFIN && r.client.ack == backend.next && backend.ack == r.client.next {
 			f.setState(Closed)
 		}
@@ -149,7 +149,7 @@ func (f *Flow) Finished() bool {
 // as the flow shows them: those with which a reset is accepted.
 func (f *Flow) Sequences() (atClient, atBackend uint32) {
 	if f.Translated() {
-		return f.nat.backend.next, f.record.client.next
+		return f.backendSide().next, f.record.client.next
 	}
 	return f.record.client.ack, f.record.client.next
 }
@@ -166,10 +166,13 @@ type Edits struct {
 }
 
 // Edits starts out zero. The flow must be translated.
-func (f *Flow) Edits() *Edits { return &f.nat.edits }
+func (f *Flow) Edits() *Edits { return &f.translation().edits }
 
 // Hold keeps a number in a translated flow until its backend answers the SYN.
-func (f *Flow) Hold(n uint64) { f.nat.backend = sequence{uint32(n >> 32), uint32(n)} }
+func (f *Flow) Hold(n uint64) { *f.backendSide() = sequence{uint32(n >> 32), uint32(n)} }
 
 // Held is what Hold was given.
-func (f *Flow) Held() uint64 { return uint64(f.nat.backend.next)<<32 | uint64(f.nat.backend.ack) }
+func (f *Flow) Held() uint64 {
+	side := f.backendSide()
+	return uint64(side.next)<<32 | uint64(side.ack)
+}

@@ -53,17 +53,18 @@ func keyOf(flow *conntrack.Flow, from conntrack.Direction) packet.Tuple {
 
 // warm counts a packet towards the eight that make a flow busy, and then
 // publishes the rewrite of that packet's direction.
-func (p *Pipeline) warm(flow *conntrack.Flow, f *Frame) {
+func (p *Pipeline) warm(flow *conntrack.Flow, from conntrack.Direction, hash uint64) {
 	notes := flow.Notes()
 	if *notes&heatMask != heatMask {
 		*notes += oneHeat
 		return
 	}
-	if *notes&cachedBit(f.from) != 0 {
+	if *notes&cachedBit(from) != 0 {
 		return
 	}
-	if rewrite, ok := p.cacheable(flow, f.from, f.hash); ok && p.cache.Publish(&f.Tuple, uint8(f.from), &rewrite) {
-		*notes |= cachedBit(f.from)
+	key := keyOf(flow, from)
+	if rewrite, ok := p.cacheable(flow, from, hash); ok && p.cache.Publish(&key, uint8(from), &rewrite) {
+		*notes |= cachedBit(from)
 		p.counters.events[eventOffloaded]++
 	} else {
 		*notes &^= heatMask

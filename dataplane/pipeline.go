@@ -21,10 +21,10 @@ type Frame struct {
 	// Start is where the Ethernet frame begins in Buf. It ends at End.
 	Start int
 
+	plain    *packet.Plain      // if set, the packet is parsed no further unless express leaves it
 	listener *snapshot.Listener // nil unless the packet is to a service
 	from     conntrack.Direction
 	ordinary bool // a whole TCP or UDP packet
-	plain    bool // see packet.ParsePlain
 	fault    packet.Fault
 	inRing   bool // desc is a ring's frame, and still ours
 	hash     uint64
@@ -67,6 +67,11 @@ type Pipeline struct {
 	snap *snapshot.Snapshot
 	now  time.Duration
 
+	// latest is the destination of the latest plain packet of this batch.
+	latest struct {
+		target uint64
+		from   conntrack.Direction
+	}
 	tracer  tracer
 	lookups [4][conntrack.BatchSize]conntrack.Lookup
 
@@ -89,6 +94,7 @@ func (p *Pipeline) Process(frames []Frame, port uint8) {
 		p.tracer.process(frames, port)
 		return
 	}
+	p.latest.target = 0
 	const few = conntrack.BatchSize
 	mtu, groups := p.snap.Routes.PortMTU(port), (len(frames)+few-1)/few
 	group := func(n int) ([]Frame, []conntrack.Lookup) {
@@ -113,44 +119,60 @@ func (p *Pipeline) Process(frames []Frame, port uint8) {
 
 // parse reads frames, and hashes those that are ordinary.
 func (p *Pipeline) parse(frames []Frame, lookups []conntrack.Lookup, mtu int) {
-	var previous *Frame
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
-		if f.plain, f.fault = f.ParsePlain(f.Start, f.End), packet.OK; !f.plain {
-			f.fault = f.ParseFrame(f.Start, f.End)
-		}
-		if f.ordinary = f.fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; !f.ordinary {
+		h := f.ParsePlain(f.Start, mtu)
+		if f.plain = h; h == nil {
+			p.parseAny(f, lookup, mtu)
 			continue
-		} else if !f.plain {
-			f.FinishChecksum()
 		}
-		if previous != nil && f.Dst == previous.Dst && f.DstPort == previous.DstPort && f.Proto == previous.Proto {
-			f.listener, f.from, f.hash = previous.listener, previous.from, p.flows.Hash(&f.Tuple)
-		} else {
-			p.classify(f)
+		key := h.Tuple()
+		*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key), From: p.latest.from}
+		if key.Target() != p.latest.target {
+			f.TakePlain(h)
+			_, lookup.From = p.listenerOf(f)
+			p.latest.target, p.latest.from = key.Target(), lookup.From
 		}
-		previous = f
-		lookup.Hash, lookup.From, lookup.Translated = f.hash, f.from, f.listener == nil || f.listener.Mode.Translates()
+	}
+}
+
+func (p *Pipeline) parseAny(f *Frame, lookup *conntrack.Lookup, mtu int) {
+	f.fault = f.ParseFrame(f.Start, f.End)
+	if f.ordinary = f.fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; f.ordinary {
+		f.FinishChecksum()
+		p.classify(f)
+		*lookup = conntrack.Lookup{Hash: f.hash, From: f.from, WideNAT: f.listener == nil || f.listener.Mode.Translates()}
 	}
 }
 
 func (p *Pipeline) forwardAll(frames []Frame, lookups []conntrack.Lookup) {
 	for i := range frames {
-		switch f := &frames[i]; {
-		case !f.ordinary:
-			p.count(p.unusual(f))
-		case !f.plain || !p.express(f, &lookups[i]):
+		switch f, lookup := &frames[i], &lookups[i]; {
+		case f.plain != nil:
+			if !p.express(f, lookup) {
+				f.TakePlain(f.plain)
+				f.listener, f.from = p.listenerOf(f)
+				f.hash = lookup.Hash
+				p.count(p.forward(f))
+			}
+		case f.ordinary:
 			p.count(p.forward(f))
+		default:
+			p.count(p.unusual(f))
 		}
 	}
 }
 
-// classify finds out whether a packet is a client's, and hashes it.
-func (p *Pipeline) classify(f *Frame) {
-	f.listener, f.from = p.snap.Addresses.Listener(&f.Tuple), conntrack.FromClient
-	if f.listener == nil {
-		f.from = conntrack.FromBackend
+// listenerOf finds out whether a packet is a client's.
+func (p *Pipeline) listenerOf(f *Frame) (*snapshot.Listener, conntrack.Direction) {
+	if l := p.snap.Addresses.Listener(&f.Tuple); l != nil {
+		return l, conntrack.FromClient
 	}
+	return nil, conntrack.FromBackend
+}
+
+func (p *Pipeline) classify(f *Frame) {
+	f.listener, f.from = p.listenerOf(f)
 	f.hash = p.flows.Hash(&f.Tuple)
 }
 

@@ -47,6 +47,11 @@ func (c *census) noteChange(slot uint32) {
 
 func (c *census) hasRoom() bool { return c.lasting.Load() < c.capacity-c.capacity/spareShare }
 
+// hasFewHandshakes reports whether a search for a victim will soon find another kind.
+func (c *census) hasFewHandshakes() bool {
+	return c.opening.Load() <= (c.capacity-c.lasting.Load())/4*3
+}
+
 func step(before, after bool) int32 {
 	if after && !before {
 		return 1
@@ -102,7 +107,7 @@ func (p *Pipeline) crowded() bool { return p.now < p.evictedAt+pressureTime || !
 
 // makeRoom evicts a flow, and reports whether trying again may help.
 func (p *Pipeline) makeRoom() bool {
-	victim, ok := p.lane.Victim(p.now)
+	victim, ok := p.lane.Victim(p.now, p.census.hasFewHandshakes())
 	switch {
 	case !ok:
 	case (*victim.Notes()&cached != 0 || isConnecting(&victim)) && !p.expired(&victim):

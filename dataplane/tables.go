@@ -4,7 +4,6 @@ import (
 	"fmt"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/offheap"
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
@@ -61,7 +60,7 @@ type scratch struct {
 	whole   Frame // a reassembled datagram, or a segment of a coalesced frame
 	own     Frame // a reset, an ICMP error or a PROXY header
 	piece   Frame // a fragment on its way out
-	hop     fib.Hop
+	exit    snapshot.Exit
 	quote   packet.Packet
 	inner   packet.Packet
 	preface [packet.MaxProxySize]byte

@@ -37,7 +37,7 @@ func (p *Pipeline) track(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) {
 	}
 	flow.Refresh(p.now, &l.Timeouts)
 	if p.cache != nil {
-		p.warm(flow, f)
+		p.warm(flow, f.from, f.hash)
 	}
 }
 

@@ -43,17 +43,18 @@ func parsed(t interface{ Fatalf(string, ...any) }, ip []byte) *packet.Packet {
 	return p
 }
 
-// FuzzParse holds the parser to gopacket's reading, wherever both accept a
-// packet. Each refuses some that the other does not.
 // comparePlain holds the quick parser to the general one, tagged or not.
 func comparePlain(t *testing.T, ip []byte) {
 	for vlan := range uint16(2) {
 		frame := append(frames.Ethernet([6]byte{}, [6]byte{}, vlan, append([]byte{0x45}, ip[min(1, len(ip)):]...)), 0, 0, 0, 0)
-		quick, general := packet.Packet{Buf: bytes.Clone(frame)}, packet.Packet{Buf: frame}
-		if !quick.ParsePlain(0, len(frame)) {
+		buffer, end := slices.Concat(make([]byte, packet.Headroom), frame, bytes.Repeat([]byte{0x55}, 64)), packet.Headroom+len(frame)
+		quick, general := packet.Packet{Buf: bytes.Clone(buffer), End: end}, packet.Packet{Buf: buffer}
+		plain := quick.ParsePlain(packet.Headroom, packet.MaxSize)
+		if plain == nil {
 			continue
 		}
-		if fault := general.ParseFrame(0, len(frame)); fault != packet.OK || general.Class != packet.Segment {
+		quick.TakePlain(plain)
+		if fault := general.ParseFrame(packet.Headroom, end); fault != packet.OK || general.Class != packet.Segment {
 			t.Fatalf("%x passed as plain", frame)
 		}
 		if general.FinishChecksum(); !reflect.DeepEqual(quick, general) {
@@ -62,6 +63,8 @@ func comparePlain(t *testing.T, ip []byte) {
 	}
 }
 
+// FuzzParse holds the parser to gopacket's reading, wherever both accept a
+// packet. Each refuses some that the other does not.
 func FuzzParse(f *testing.F) {
 	for _, s := range samples() {
 		f.Add(s.IP())

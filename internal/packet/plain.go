@@ -8,104 +8,184 @@ import (
 )
 
 // This file does again, in one go and without bounds checks, what the rest of
-// the package does for the packet that most traffic is made of: whole TCP or UDP
-// over IPv4 without options. Sums are of words as they lie in memory, which
-// comes to the same (RFC 1071, section 2).
+// the package does for the packet that most traffic is made of. Sums are of
+// words as they lie in memory, which comes to the same (RFC 1071, section 2).
 
 var le = binary.LittleEndian
 
-// plainHeaders is an IPv4 header and the start of what follows it.
-type plainHeaders = [ip4Size + udpSize]byte
+// Plain is the headers of a whole TCP or UDP packet over IPv4 without options,
+// in their buffer, with the room in front of them.
+type Plain [plainTransport + tcpSize]byte
 
-// ParsePlain is ParseFrame and FinishChecksum for a plain packet. For any other
-// it returns false.
-func (p *Packet) ParsePlain(start, end int) bool {
-	const ipAt, tagged = EthernetSize, EthernetSize + VLANTagSize
-	frame := p.Buf[start:end]
-	if len(frame) < tagged+len(plainHeaders{}) {
-		return false
-	}
-	if be.Uint16(frame[ipAt-2:]) == etherVLAN {
-		frame, start = frame[VLANTagSize:], start+VLANTagSize
-	}
-	h := (*plainHeaders)(frame[ipAt:])
-	first, middle, addresses := le.Uint64(h[:]), le.Uint32(h[ip4TTL:]), le.Uint64(h[ip4Src:])
-	length, proto := int(be.Uint16(h[ip4Length:])), h[ip4Protocol]
-	const shape, plainShape = 0xff3f<<48 | 0xff, 0x45 // version, header length, MF and offset
-	if be.Uint16(frame[ipAt-2:]) != etherIPv4 || first&shape != plainShape || length > len(frame)-ipAt ||
-		checksum.Sum(addresses).Add(first).Add(uint64(middle)).Fold() != 0xffff {
-		return false
-	}
-	size, check := length-ip4Size, le.Uint16(h[ip4Size+udpChecksum:])
-	switch {
-	case proto == UDP && size >= udpSize && int(be.Uint16(h[ip4Size+udpLength:])) == size:
-	case proto == TCP && size >= tcpSize:
-		tcp := (*[tcpSize]byte)(frame[ipAt+ip4Size:])
-		if offset := int(tcp[tcpOffset]>>4) * 4; offset < tcpSize || offset > size {
-			return false
-		}
-		check = le.Uint16(tcp[tcpChecksum:])
-	default:
-		return false
-	}
-	pair, ports := bits.ReverseBytes64(addresses), be.Uint32(h[ip4Size:])
-	p.Src, p.Dst, p.SrcPort, p.DstPort, p.Proto = Addr4(uint32(pair>>32)), Addr4(uint32(pair)), uint16(ports>>16), uint16(ports), proto
-	p.Net, p.Trans, p.End, p.Class = start+ipAt, start+ipAt+ip4Size, start+ipAt+length, Segment
-	if check == checksum.Sum(addresses).Add(uint64(int(proto)+size)<<8).Fold() {
-		p.sealTransport()
-	}
-	return true
+const (
+	taggedSize     = EthernetSize + VLANTagSize
+	plainIP        = taggedSize + ip4Size
+	plainTransport = plainIP + ip4Size
+)
+
+// Tuple4 is an IPv4 Tuple that fits in registers. In each number the source is
+// above the destination.
+type Tuple4 struct {
+	Addresses uint64
+	Ports     uint32
+	Proto     uint8
 }
 
-// PlainTTL is TTL for a plain packet.
-func (p *Packet) PlainTTL() uint8 { return p.Buf[p.Net+ip4TTL] }
+// Reverse is the tuple of the opposite direction.
+func (t Tuple4) Reverse() Tuple4 {
+	return Tuple4{bits.RotateLeft64(t.Addresses, 32), bits.RotateLeft32(t.Ports, 16), t.Proto}
+}
+
+// Target is a number for the destination: its address, port and protocol.
+func (t Tuple4) Target() uint64 { return t.Addresses<<32 | uint64(t.Ports<<16) | uint64(t.Proto) }
+
+// Narrow converts an IPv4 tuple.
+func (t *Tuple) Narrow() Tuple4 {
+	return Tuple4{t.Src.Lo<<32 | t.Dst.Lo&0xffffffff, t.ports(), t.Proto}
+}
+
+// Widen undoes Narrow.
+func (t *Tuple) Widen(n Tuple4) {
+	t.Src, t.Dst = Addr4(uint32(n.Addresses>>32)), Addr4(uint32(n.Addresses))
+	t.SrcPort, t.DstPort, t.Proto = uint16(n.Ports>>16), uint16(n.Ports), n.Proto
+}
+
+// ParsePlain is ParseFrame and FinishChecksum for a plain packet of up to mtu
+// bytes, but for what it leaves to TakePlain. For any other it returns nil.
+func (p *Packet) ParsePlain(start, mtu int) *Plain {
+	const reach = len(Plain{}) + VLANTagSize
+	net, at := start+EthernetSize, start+EthernetSize-plainIP
+	if at < 0 || at > cap(p.Buf)-reach {
+		return nil
+	}
+	window := (*[reach]byte)(p.Buf[at : at+reach])
+	h := (*Plain)(window[:])
+	if etherType := be.Uint16(h[plainIP-2:]); etherType != etherIPv4 {
+		net, h = net+VLANTagSize, (*Plain)(window[VLANTagSize:])
+		if etherType != etherVLAN || be.Uint16(h[plainIP-2:]) != etherIPv4 {
+			return nil
+		}
+	}
+	const shape, plainShape = 0xff3f<<48 | 0xff, 0x45 // version, header length, MF and offset
+	first, middle, addresses := le.Uint64(h[plainIP:]), le.Uint32(h[plainIP+ip4TTL:]), le.Uint64(h[plainIP+ip4Src:])
+	size, proto := h.Len()-ip4Size, h[plainIP+ip4Protocol]
+	if first&shape != plainShape || net+h.Len() > p.End || h.Len() > mtu ||
+		!isZero(checksum.Sum(addresses).Add(first).Add(uint64(middle))) {
+		return nil
+	}
+	var check uint16
+	switch offset := int(h[plainTransport+tcpOffset]>>4) * 4; {
+	case proto == UDP && size >= udpSize && int(be.Uint16(h[plainTransport+udpLength:])) == size:
+		check = le.Uint16(h[plainTransport+udpChecksum:])
+	case proto == TCP && offset >= tcpSize && offset <= size:
+		check = le.Uint16(h[plainTransport+tcpChecksum:])
+	default:
+		return nil
+	}
+	p.Net, p.End = net, net+h.Len()
+	if isZero(checksum.Sum(addresses).Add(uint64(int(proto)+size)<<8+uint64(^check))) && check != 0 {
+		p.TakePlain(h)
+		p.sealTransport()
+	}
+	return h
+}
+
+// isZero reports whether a sum folds to zero, by one multiplication.
+func isZero(s checksum.Sum) bool { return s%0xffff == 0 }
+
+// TakePlain finishes the parse that returned h.
+func (p *Packet) TakePlain(h *Plain) {
+	p.Widen(h.Tuple())
+	p.Trans, p.Class = p.Net+ip4Size, Segment
+}
+
+// Tuple is the packet's addresses, ports and protocol.
+func (h *Plain) Tuple() Tuple4 {
+	return Tuple4{be.Uint64(h[plainIP+ip4Src:]), be.Uint32(h[plainTransport:]), h[plainIP+ip4Protocol]}
+}
+
+// Len is the size of the IP packet.
+func (h *Plain) Len() int { return int(be.Uint16(h[plainIP+ip4Length:])) }
+
+// TTL is the packet's time to live.
+func (h *Plain) TTL() uint8 { return h[plainIP+ip4TTL] }
+
+// Flags are those of a TCP packet.
+func (h *Plain) Flags() uint8 { return h[plainTransport+tcpFlags] }
+
+// TCP is the fixed part of a TCP packet's header.
+func (h *Plain) TCP() TCPHeader { return h[plainTransport:] }
+
+// Next is the sequence number that follows a TCP segment without SYN or FIN.
+func (h *Plain) Next() uint32 { return h.TCP().Seq() + uint32(h.Len()-ip4Size-h.TCP().size()) }
 
 // Adding this to a sum takes one from the TTL.
 const oneHopLess = 0xfffe
 
-// TranslatePlain is DecrementTTL and Translate for a plain packet, given the new
-// source and destination address in one number, and likewise the ports. It
-// changes only the bytes, not Tuple.
-func (p *Packet) TranslatePlain(pair uint64, ports uint32) {
-	ip := p.Buf[p.Net:p.End]
-	h, addresses, newPorts := (*plainHeaders)(ip), bits.ReverseBytes64(pair), bits.ReverseBytes32(ports)
-	changes := checksum.Sum(^le.Uint64(h[ip4Src:])).Add(addresses)
-	h[ip4TTL]--
-	le.PutUint16(h[ip4Checksum:], ^changes.Add(uint64(^le.Uint16(h[ip4Checksum:]))+oneHopLess).Fold())
-	changes = changes.Add(uint64(^le.Uint32(h[ip4Size:])) + uint64(newPorts))
-	le.PutUint64(h[ip4Src:], addresses)
-	le.PutUint32(h[ip4Size:], newPorts)
-	if p.Proto == TCP {
-		field := ip[ip4Size+tcpChecksum:]
-		le.PutUint16(field, checksum.Update(le.Uint16(field), changes))
-	} else if check := le.Uint16(h[ip4Size+udpChecksum:]); check != 0 {
-		if check = checksum.Update(check, changes); check == 0 {
+// Translate is Packet's DecrementTTL and Translate.
+func (h *Plain) Translate(to Tuple4) {
+	ip, segment := h[plainIP:], h[plainTransport:]
+	addresses, ports := bits.ReverseBytes64(to.Addresses), bits.ReverseBytes32(to.Ports)
+	changes := checksum.Sum(^le.Uint64(ip[ip4Src:])).Add(addresses)
+	ip[ip4TTL]--
+	le.PutUint16(ip[ip4Checksum:], ^changes.Add(uint64(^le.Uint16(ip[ip4Checksum:]))+oneHopLess).Fold())
+	replaced := uint64(^le.Uint32(segment)) + uint64(ports)
+	le.PutUint64(ip[ip4Src:], addresses)
+	le.PutUint32(segment, ports)
+	if to.Proto == TCP {
+		le.PutUint16(segment[tcpChecksum:], ^changes.Add(replaced+uint64(^le.Uint16(segment[tcpChecksum:]))).Fold())
+	} else if check := le.Uint16(segment[udpChecksum:]); check != 0 {
+		if check = ^changes.Add(replaced + uint64(^check)).Fold(); check == 0 {
 			check = 0xffff
 		}
-		le.PutUint16(h[ip4Size+udpChecksum:], check)
+		le.PutUint16(segment[udpChecksum:], check)
 	}
 }
 
-// WrapPlain is DecrementTTL and Encapsulate for a plain packet in IPIP over
-// IPv4. It moves Net, but does not change Tuple.
-func (p *Packet) WrapPlain(src, dst Addr) {
-	p.Net -= ip4Size
-	h := (*[2 * ip4Size]byte)(p.Buf[p.Net:])
-	inner := h[ip4Size:]
+// Wrap is Packet's DecrementTTL, Encapsulate and Frame, for IPIP over IPv4. It
+// returns how many bytes it put in front.
+func (h *Plain) Wrap(src, dst Addr, e *Ethernet4) int {
+	outer, inner := h[plainIP-ip4Size:], h[plainIP:]
 	inner[ip4TTL]--
-	le.PutUint16(inner[ip4Checksum:], checksum.Update(le.Uint16(inner[ip4Checksum:]), oneHopLess))
-	first := uint64(0x45)<<56 | uint64(inner[ip4TOS])<<48 | uint64(p.Len())<<32 | ip4DontFragment
+	check := uint32(^le.Uint16(inner[ip4Checksum:])) + oneHopLess
+	le.PutUint16(inner[ip4Checksum:], ^uint16(check+check>>16))
+	first := uint64(0x45)<<56 | uint64(inner[ip4TOS])<<48 | uint64(h.Len()+ip4Size)<<32 | ip4DontFragment
 	const middle = defaultTTL<<24 | protoIPv4<<16
 	pair := src.Lo<<32 | dst.Lo&0xffffffff
-	be.PutUint64(h[:], first)
-	be.PutUint32(h[ip4TTL:], middle|uint32(^checksum.Sum(pair).Add(first+middle).Fold()))
-	be.PutUint64(h[ip4Src:], pair)
+	be.PutUint64(outer, first)
+	be.PutUint32(outer[ip4TTL:], middle|uint32(^checksum.Sum(pair).Add(first+middle).Fold()))
+	be.PutUint64(outer[ip4Src:], pair)
+	return ip4Size + e.put((*[taggedSize]byte)(h[:]))
 }
 
-// FramePlain is Frame for an untagged IPv4 packet.
-func (p *Packet) FramePlain(dst, src *[6]byte) int {
-	start := p.Net - EthernetSize
-	h := (*[EthernetSize]byte)(p.Buf[start:])
-	*(*[6]byte)(h[:]), *(*[6]byte)(h[6:]), h[12], h[13] = *dst, *src, etherIPv4>>8, etherIPv4&0xff
-	return start
+// Ethernet4 is an Ethernet header for IPv4, as words that overlap.
+type Ethernet4 struct {
+	first, last uint64 // its bytes from 0 and from 6
+	tag         uint32 // the four after those, or 0
 }
+
+// NewEthernet4 makes a header that is tagged unless vlan is 0.
+func NewEthernet4(dst, src *[6]byte, vlan uint16) Ethernet4 {
+	word := func(mac *[6]byte) uint64 { return uint64(le.Uint32(mac[:])) | uint64(le.Uint16(mac[4:]))<<32 }
+	etherType, tag := uint16(etherIPv4), uint32(0)
+	if vlan != 0 {
+		etherType, tag = etherVLAN, bits.ReverseBytes32(uint32(vlan)<<16|etherIPv4)
+	}
+	return Ethernet4{word(dst) | word(src)<<48, word(src) | uint64(bits.ReverseBytes16(etherType))<<48, tag}
+}
+
+// put fills the end of room, and returns how many bytes that took.
+func (e *Ethernet4) put(room *[taggedSize]byte) int {
+	if e.tag == 0 {
+		le.PutUint64(room[VLANTagSize:], e.first)
+		le.PutUint64(room[VLANTagSize+6:], e.last)
+		return EthernetSize
+	}
+	le.PutUint64(room[:], e.first)
+	le.PutUint64(room[6:], e.last)
+	le.PutUint32(room[EthernetSize:], e.tag)
+	return taggedSize
+}
+
+// Frame writes an Ethernet header in front of the packet, and returns its size.
+func (h *Plain) Frame(e *Ethernet4) int { return e.put((*[taggedSize]byte)(h[ip4Size:])) }

@@ -9,8 +9,3 @@ import "unsafe"
 //
 //go:noescape
 func Line(p unsafe.Pointer)
-
-// Lines is Line for many, at the price of one call.
-//
-//go:noescape
-func Lines(lines []unsafe.Pointer)

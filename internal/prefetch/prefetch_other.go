@@ -7,6 +7,3 @@ import "unsafe"
 
 // Line does nothing on this architecture.
 func Line(unsafe.Pointer) {}
-
-// Lines does nothing either.
-func Lines([]unsafe.Pointer) {}

@@ -50,14 +50,15 @@ func (w *Worker) begin() {
 // Feed processes copies of Ethernet frames as one batch. The result is valid
 // until the worker's next call.
 func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
+	const tailroom = 64 // as in a ring, without which a short packet is never plain
 	w.begin()
 	for i, frame := range frames {
 		if i == len(w.frames) {
 			w.frames = append(w.frames, dataplane.Frame{})
 		}
 		f, end := &w.frames[i], packet.Headroom+len(frame)
-		if cap(f.Buf) < end {
-			f.Buf = make([]byte, end)
+		if cap(f.Buf) < end+tailroom {
+			f.Buf = make([]byte, end+tailroom)
 		}
 		f.Load(f.Buf[:end], packet.Headroom, end)
 		copy(f.Buf[f.Start:], frame)

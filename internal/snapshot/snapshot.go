@@ -132,6 +132,7 @@ const (
 type Backend struct {
 	Addr   packet.Addr
 	Hop    fib.Hop
+	Exit   Exit   // the same
 	Port   uint16 // 0: the port that the client asked for
 	Fate   Fate
 	OnLink bool

@@ -14,6 +14,12 @@ type Mutex struct {
 
 // Lock waits for the lock.
 func (m *Mutex) Lock() {
+	if !m.held.CompareAndSwap(0, 1) {
+		m.wait()
+	}
+}
+
+func (m *Mutex) wait() {
 	for spins := 0; m.held.Load() != 0 || !m.held.CompareAndSwap(0, 1); spins++ {
 		BackOff(spins)
 	}

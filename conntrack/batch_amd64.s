@@ -1,0 +1,90 @@
+// Go has neither a prefetch nor a 16-byte compare. A test holds these two to
+// the same results as their portable forms in batch.go.
+
+#include "go_asm.h"
+#include "textflag.h"
+
+TEXT ·findBuckets(SB), NOSPLIT, $0-32
+	MOVQ table+0(FP), DI
+	MOVQ lookups_base+8(FP), SI
+	MOVQ lookups_len+16(FP), CX
+	JMP  test
+
+next:
+	MOVL       Lookup_Hash+4(SI), AX
+	IMULQ      layout_bucketCount(DI), AX
+	SHRQ       $32, AX
+	MOVL       AX, Lookup_at(SI)
+	MOVBLZX    Lookup_From(SI), DX
+	ANDL       $1, DX
+	SHLQ       $6, AX
+	ADDQ       layout_buckets(DI)(DX*8), AX
+	PREFETCHT0 (AX)
+	ADDQ       $Lookup__size, SI
+
+test:
+	DECQ CX
+	JGE  next
+	RET
+
+TEXT ·guessRecords(SB), NOSPLIT, $0-32
+	MOVQ table+0(FP), DI
+	MOVQ lookups_base+8(FP), SI
+	MOVQ lookups_len+16(FP), CX
+	MOVQ layout_records(DI), R8
+	JMP  test
+
+next:
+	MOVBLZX Lookup_From(SI), DX
+	ANDL    $1, DX
+	MOVL    Lookup_at(SI), BX
+	SHLQ    $6, BX
+	ADDQ    layout_buckets(DI)(DX*8), BX
+
+	// DX gets a bit for each slot that has the hash's tag.
+	MOVBLZX  Lookup_Hash(SI), AX
+	CMPL     AX, $1
+	ADCL     $0, AX
+	IMUL3L   $0x01010101, AX, AX
+	MOVL     AX, X0
+	PSHUFD   $0, X0, X0
+	PCMPEQB  bucket_tags(BX), X0
+	PMOVMSKB X0, DX
+	ANDL     $(1<<const_slotsPerBucket-1), DX
+	JZ       none
+
+slot:
+	TZCNTL     DX, AX
+	MOVL       bucket_refs(BX)(AX*4), AX
+	MOVL       AX, Lookup_at(SI)
+	IMUL3Q     $record__size, AX, R9
+	PREFETCHT0 (R8)(R9*1)
+	PREFETCHT0 record__size-1(R8)(R9*1)
+	CMPB       Lookup_WideNAT(SI), $0
+	JNE        wide
+
+more:
+	LEAL -1(DX), AX
+	ANDL AX, DX
+	JNZ  slot
+
+done:
+	ADDQ $Lookup__size, SI
+
+test:
+	DECQ CX
+	JGE  next
+	RET
+
+wide:
+	IMUL3Q     $translation__size, AX, R9
+	ADDQ       layout_translations(DI), R9
+	PREFETCHT0 (R9)
+	PREFETCHT0 translation__size-1(R9)
+	JMP        more
+
+none:
+	// The search will go on in the next bucket, if any does.
+	MOVL       $-1, Lookup_at(SI)
+	PREFETCHT0 bucket__size(BX)
+	JMP        done

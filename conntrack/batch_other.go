@@ -1,0 +1,6 @@
+//go:build !amd64
+
+package conntrack
+
+func (t *Table) findBuckets(lookups []Lookup)  { t.findBucketsPortably(lookups) }
+func (t *Table) guessRecords(lookups []Lookup) { t.guessRecordsPortably(lookups) }

@@ -1,0 +1,78 @@
+package conntrack
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+const (
+	victimRuns      = 64
+	victimRunLength = 8
+	// victimLead is how far ahead of the search the index is prefetched.
+	victimLead = 4
+	// A table full of established flows must not cost every packet a search.
+	failedSearchesPerStamp = 4
+)
+
+// Victim looks, for a bounded time, for a flow that may make room for a new
+// one: one that is expired, half-open, closed or a single datagram, and never
+// an established one. It returns the flow locked, for the caller to remove.
+//
+// With spareHandshakes, a translated flow in its handshake is the last resort:
+// without it, its client's ACK is answered with a reset.
+func (l *Lane) Victim(now time.Duration, spareHandshakes bool) (Flow, bool) {
+	if l.failedAt != stamp(now) {
+		l.failedAt, l.failedSearch = stamp(now), 0
+	}
+	if l.failedSearch == failedSearchesPerStamp {
+		return Flow{}, false
+	}
+	flow, found := l.search(now, spareHandshakes)
+	if !found && spareHandshakes {
+		flow, found = l.search(now, false)
+	}
+	if l.failedSearch++; found {
+		l.failedSearch = 0
+		l.table.prefetchRemoval(l.hand + victimLead)
+	}
+	return flow, found
+}
+
+func (l *Lane) search(now time.Duration, spareHandshakes bool) (Flow, bool) {
+	capacity := uint32(l.table.Cap())
+	for range victimRuns {
+		// Going on from the last victim spares the newest flows the longest.
+		for range victimRunLength {
+			if l.hand++; l.hand >= capacity {
+				l.hand = 0
+			}
+			flow := l.table.lock(l.hand)
+			spared := flow.State().Lasting() || spareHandshakes && flow.State().Opening() && flow.Translated()
+			if flow.word&inUse != 0 && (!spared || flow.Expired(now)) {
+				return flow, true
+			}
+			flow.Unlock()
+		}
+		l.hand = rand.Uint32N(capacity)
+	}
+	return Flow{}, false
+}
+
+// prefetchRemoval starts loading what Remove would change for a record. It
+// never waits, so the caller may hold a flow.
+func (t *Table) prefetchRemoval(ref uint32) {
+	if int(ref) >= t.Cap() {
+		return
+	}
+	r := &t.records.Items[ref]
+	word, ok := r.tryLock()
+	if !ok {
+		return
+	}
+	flow := Flow{r, t, ref, word}
+	t.indexes[FromClient].prefetch(flow.hash(FromClient))
+	if flow.Translated() {
+		t.indexes[FromBackend].prefetch(flow.hash(FromBackend))
+	}
+	flow.Unlock()
+}
