@@ -1,15 +1,10 @@
 package control
 
 import (
-	"errors"
-	"fmt"
-	"net"
-	"slices"
-
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/hostaddr"
 	"example.com/fwd/internal/nic"
+	"example.com/fwd/internal/packettier"
 	"example.com/fwd/internal/state"
 )
 
@@ -33,49 +28,5 @@ func Cleanup(file string) (removed []string, err error) {
 		return nil, err
 	}
 	defer lock.Close()
-
-	files := state.TracesOf(cfg.StateDir, cfg.Admin.Socket)
-	traces := files.Read()
-	// Addresses go first, or the kernel would answer for them.
-	addresses, err := releaseAddresses(traces.Interfaces)
-	for _, addr := range addresses {
-		removed = append(removed, "the address "+addr)
-	}
-	detached, failed := traces.Devices.Remove()
-	for _, name := range detached {
-		removed = append(removed, "the XDP program on "+name)
-	}
-	if state.Live(cfg.Admin.Socket).Remove() {
-		removed = append(removed, "the recorded flows")
-	}
-	if err = errors.Join(err, failed); err == nil {
-		files.Remove()
-	}
-	return removed, err
-}
-
-// releaseAddresses removes those that a fwd held for these interfaces.
-func releaseAddresses(interfaces []string) (removed []string, err error) {
-	interfaces = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(interfaces))), func(name string) bool {
-		_, err := net.InterfaceByName(name)
-		return err != nil
-	})
-	if len(interfaces) == 0 {
-		return nil, nil
-	}
-	holder, err := hostaddr.New(hostaddr.Options{Interfaces: interfaces})
-	if err != nil {
-		return nil, err
-	}
-	before, _ := net.InterfaceAddrs() // only for the report
-	if err := errors.Join(holder.Set(nil), holder.Close()); err != nil {
-		return nil, fmt.Errorf("remove the addresses of an earlier run: %w", err)
-	}
-	after, _ := net.InterfaceAddrs()
-	for _, addr := range before {
-		if !slices.ContainsFunc(after, func(a net.Addr) bool { return a.String() == addr.String() }) {
-			removed = append(removed, addr.String())
-		}
-	}
-	return removed, nil
+	return packettier.Cleanup(cfg)
 }

@@ -3,31 +3,19 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"os"
-	"sync/atomic"
-	"syscall"
 	"time"
 
-	"github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
-	"example.com/fwd/dataplane"
-	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/command"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/fleet"
 	"example.com/fwd/internal/handover"
-	"example.com/fwd/internal/history"
-	"example.com/fwd/internal/hostaddr"
-	"example.com/fwd/internal/httptier"
 	"example.com/fwd/internal/monitor"
-	"example.com/fwd/internal/netwatch"
-	"example.com/fwd/internal/nic"
-	"example.com/fwd/internal/pathprobe"
-	"example.com/fwd/internal/plan"
-	"example.com/fwd/internal/pool"
-	"example.com/fwd/internal/state"
+	"example.com/fwd/internal/systemd"
 )
 
 // tick is how often deadlines are looked at, and failed steps tried again.
@@ -37,7 +25,8 @@ const tick = 250 * time.Millisecond
 type Options struct {
 	File    string
 	Version string
-	Log     *zap.Logger
+	// Log may be nil.
+	Log *zap.Logger
 	// Reload has the file read again at each signal.
 	Reload <-chan os.Signal
 	// Upgrade has Command started as the successor at each signal. Command's
@@ -46,157 +35,95 @@ type Options struct {
 	Command []string
 }
 
+// balancer is a command.Loop.
 type balancer struct {
-	Options
-	cfg       *config.Config
-	applied   admin.ConfigState
-	history   *history.History
-	etcd      *subscription // nil: the file has the pools and services
-	startedAt time.Time
+	command.Parts
+	options Options
+	tenure  *handover.Tenure
 
-	network   *netwatch.Watcher
-	addresses *hostaddr.Holder
-	nics      *nic.Set
-	tables    *dataplane.Tables
-	engine    *dataplane.Engine
-	pools     *pool.Manager
-	access    *access.Keeper
-	planner   *plan.Planner
-	prober    *pathprobe.Prober
-	http      *httptier.Tier
-
-	fleet        *fleet.Node // nil: the node is alone
-	fleetOptions fleet.Options
-
-	plan      atomic.Pointer[plan.Plan] // probes read it
-	installed *plan.Footprint
-	trouble   error // why the latest reconcile failed
-
-	// guest is set while the host's programs, addresses and files are another
-	// process's: before an upgrade has passed them to this one, or on from it.
-	guest       bool
-	predecessor *handover.Predecessor   // nil unless an upgrade started this process
-	bequests    map[string]syscall.Conn // the files that a successor gets
-	saved       *state.Found            // what an ordinary start restores
-	traceFiles  state.TraceFiles
-	mirror      *state.Mirror
-	fatal       error
-
-	holds    holds
-	standing standing
-
-	watchdog time.Duration
-	fedAt    time.Time
+	cfg     *config.Config
+	applied admin.ConfigState
+	trouble error // why the latest reconcile failed
 
 	admin    *admin.Server
 	monitor  *monitor.Server
-	requests chan func()
-	stopped  chan struct{}
+	commands *command.Handler
 	cleanups []func() error
 }
 
 // Run forwards traffic until ctx ends, and then leaves the host as it found it,
 // or until an upgrade has handed over to another process.
 func Run(ctx context.Context, options Options) error {
-	b := &balancer{Options: options, startedAt: time.Now(), requests: make(chan func()), stopped: make(chan struct{})}
-	b.bequests = map[string]syscall.Conn{}
-	err := b.start(ctx)
-	if err == nil {
+	tenure, err := handover.Begin()
+	if err != nil {
+		return err
+	}
+	b := &balancer{options: options, tenure: tenure}
+	b.Log, b.Queue = cmp.Or(options.Log, zap.NewNop()), command.NewQueue()
+	if err = b.start(ctx); err == nil {
 		err = b.loop(b.afterWithdrawal(ctx))
 	}
-	b.stopAnnouncing()
-	linger := b.stopHTTP(ctx)
-	defer linger()
-	return b.stop(err)
+	return b.stop(ctx, err)
 }
 
 func (b *balancer) loop(ctx context.Context) error {
-	ticker := time.NewTicker(tick)
+	ticker, watchdog := time.NewTicker(tick), systemd.NewWatchdog()
 	defer ticker.Stop()
-	var gone <-chan error
-	var rerouted <-chan struct{}
-	if !b.httpOnly() {
-		gone, rerouted = b.network.Gone(), b.network.Changed()
-	}
-	for !b.guest {
+	for !b.tenure.Guest() {
 		select {
 		case <-ctx.Done():
 			b.Log.Info("stopping")
-			notify(daemon.SdNotifyStopping)
 			return nil
-		case err := <-gone:
+		case err := <-b.Packets.Gone():
 			return err
-		case <-b.Reload:
-			_ = b.reload() // it logs its own refusal
-		case <-b.Upgrade:
-			_, _ = b.upgrade("") // it logs its own failure
-		case version := <-b.etcd.versions():
-			b.receive(version)
-		case request := <-b.requests:
+		case <-b.options.Reload:
+			_ = b.Reload() // it logs its own refusal
+		case <-b.options.Upgrade:
+			_, _ = b.Upgrade("") // it logs its own failure
+		case version := <-b.Etcd.Versions():
+			b.Etcd.Receive(version)
+		case request := <-b.Queue.Requests():
 			request()
-		case <-b.pools.Changed():
-			b.update()
-		case <-rerouted:
-			b.update()
+		case <-b.Pools.Changed():
+			b.Update()
+		case <-b.Packets.Rerouted():
+			b.Update()
 		case now := <-ticker.C:
-			if b.trouble != nil || !b.httpOnly() && b.planner.Due(now) {
-				b.update()
+			if b.expireBlocks(now) || b.trouble != nil || b.Packets.Due(now) {
+				b.Update()
 			}
-			b.expireBlocks(now)
-			b.announce()
-			b.feedWatchdog(now)
+			b.Standing.Announce()
+			watchdog.Feed(now, b.Packets.CheckWorkers)
 		}
 	}
-	return b.fatal
+	return b.tenure.Err()
 }
 
-// update reconciles, and logs a failure once however often it is retried.
-func (b *balancer) update() {
+// Update reconciles, and logs a failure once however often it is retried.
+func (b *balancer) Update() {
 	err := b.reconcile()
 	if err != nil && (b.trouble == nil || err.Error() != b.trouble.Error()) {
 		b.Log.Error("the host is not as the configuration needs it; retrying", zap.Error(err))
 	}
 	b.trouble = err
-	b.announce()
+	b.Standing.Announce()
 }
 
-// reconcile brings the workers and the host up to date. Traffic is steered to
-// the workers before a flow or an address can draw it, and released only after,
-// so that the kernel never answers in their place.
+// reconcile has both tiers serve the adopted configuration, with the pools as they now are.
 func (b *balancer) reconcile() error {
-	view := b.pools.View()
-	if b.http.Follow(view); b.httpOnly() {
-		b.pools.Adopted(view)
-		return nil
+	view := b.Pools.View()
+	b.HTTP.Follow(view)
+	return b.Packets.Reconcile(view, b.Access.Policy())
+}
+
+func (b *balancer) expireBlocks(now time.Time) (some bool) {
+	lifted := b.Access.Tick(now)
+	for _, block := range lifted {
+		b.Log.Info("a block ran out", zap.Stringer("prefix", block.Prefix))
 	}
-	routes := b.network.Table()
-	b.planner.Guard(b.access.Policy())
-	next := b.planner.Build(view, routes, time.Now())
-	var err error
-	if next.Footprint != b.installed {
-		b.network.Keep(next.Footprint.Backends)
-		err = b.nics.Steering.Extend(next.Footprint.Claims)
-	}
-	b.engine.Publish(next.Snapshot)
-	if previous := b.plan.Swap(next); b.mirror != nil && previous.Footprint != next.Footprint {
-		b.mirror.Renew(b.catalog)
-	}
-	b.pools.Adopted(view)
-	if err != nil {
-		return err
-	}
-	if err := b.nics.Follow(routes.Links); err != nil {
-		return err
-	}
-	if next.Footprint == b.installed {
-		return b.addresses.Restore()
-	}
-	if err := b.addresses.Set(next.Footprint.Hold); err != nil {
-		return err
-	}
-	if err := b.nics.Steering.Set(next.Footprint.Claims); err != nil {
-		return err
-	}
-	b.installed = next.Footprint
-	return nil
+	return lifted != nil
+}
+
+func (b *balancer) InForce() (*config.Config, admin.ConfigState, error) {
+	return b.cfg, b.applied, b.trouble
 }

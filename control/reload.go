@@ -1,46 +1,65 @@
 package control
 
 import (
+	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/change"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/etcd"
 	"example.com/fwd/internal/host"
-	"example.com/fwd/internal/plan"
+	"example.com/fwd/internal/systemd"
 )
+
+// A configuration comes from the file, from the history or from etcd. Each is
+// parsed, then adopted whole or not at all, and then put in force by Update.
 
 // writerPatience outlasts a writer's child, which holds the descriptor of a
 // finished file from its fork to its exec.
 const writerPatience = time.Second
 
-// reload applies the file whole, or changes nothing and says why.
-func (b *balancer) reload() error {
-	defer notifyReloading()()
+var errRollbackOfOneNode = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
+
+func (b *balancer) Reload() error {
+	defer systemd.Reloading()()
 	began := time.Now()
 	source, cfg, err := b.readAgain()
 	if err == nil {
-		err = b.adopt(cfg)
+		err = b.apply(cfg)
 	}
-	if err != nil {
-		b.applied.Refused++
-		b.applied.LastError = err.Error()
+	if b.count(err); err != nil {
 		b.Log.Error("reload refused; the previous configuration stays", zap.Error(err))
 		return err
 	}
-	b.update()
-	b.applied.Reloads++
-	b.applied.LastError = ""
 	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(began)))
 	b.remember(source)
-	b.retryRefused()
+	b.Etcd.RetryRefused()
 	if b.trouble != nil {
 		return fmt.Errorf("the file is in force, but: %w", b.trouble)
 	}
 	return nil
+}
+
+func (b *balancer) Rehearse() (*config.Config, error) {
+	_, cfg, err := b.readAgain()
+	if err == nil {
+		err = b.Packets.Vet(cfg)
+	}
+	return cfg, err
+}
+
+func (b *balancer) readAgain() (source config.Source, cfg *config.Config, err error) {
+	if err = checkComplete(b.options.File); err == nil {
+		source, err = config.Read(b.options.File)
+	}
+	if err == nil {
+		cfg, err = b.parseNext(source)
+	}
+	return source, cfg, err
 }
 
 // checkComplete exists because a file cut off between two lines may well be valid.
@@ -53,16 +72,6 @@ func checkComplete(file string) error {
 	return nil
 }
 
-func (b *balancer) readAgain() (source config.Source, cfg *config.Config, err error) {
-	if err = checkComplete(b.File); err == nil {
-		source, err = config.Read(b.File)
-	}
-	if err == nil {
-		cfg, err = b.parseNext(source)
-	}
-	return source, cfg, err
-}
-
 // parseNext returns a configuration that can follow the one in force.
 func (b *balancer) parseNext(source config.Source) (*config.Config, error) {
 	cfg, err := source.Parse()
@@ -72,77 +81,88 @@ func (b *balancer) parseNext(source config.Source) (*config.Config, error) {
 	if keys := config.RestartKeys(b.cfg, cfg); len(keys) > 0 {
 		return nil, fmt.Errorf("%s: a change of %s needs a restart; restart fwd, or undo that change and reload", source.File, strings.Join(keys, ", "))
 	}
-	if b.etcd != nil {
-		if cfg, err = b.etcd.inForce.For(cfg); err != nil {
-			return nil, err
-		}
-	}
-	return cfg, b.syncNetwork()
+	return b.Etcd.Join(cfg)
 }
 
-func (b *balancer) syncNetwork() error {
-	if b.httpOnly() {
-		return nil
+func (b *balancer) apply(cfg *config.Config) error {
+	err := b.adopt(cfg)
+	if err == nil {
+		b.Update()
 	}
-	return b.network.Sync()
-}
-
-func ephemeralPorts() (ports plan.PortRange) {
-	ports.First, ports.Last = host.EphemeralPorts()
-	return ports
-}
-
-// vet finds why cfg does not suit the host. It changes nothing: a dry run ends with it.
-func (b *balancer) vet(cfg *config.Config) error {
-	if b.httpOnly() {
-		return nil
-	}
-	if err := b.planner.Check(cfg.Packets(), b.network.Table(), ephemeralPorts()); err != nil {
-		return err
-	}
-	if size, memory := b.tables.Flows.Size(translates(cfg)), host.Memory(); size > memory {
-		return fmt.Errorf("%d flows take %d MiB and the host has %d; lower dataplane.max_flows", cfg.Dataplane.MaxFlows, size>>20, memory>>20)
-	}
-	return nil
+	return err
 }
 
 // adopt makes cfg the configuration of the next reconcile, if it suits the host.
 func (b *balancer) adopt(cfg *config.Config) error {
-	if err := b.vet(cfg); err != nil {
+	if err := b.Packets.Prepare(cfg); err != nil {
 		return err
 	}
-	if err := b.commitFlows(cfg); err != nil {
+	if err := b.HTTP.Prepare(cfg); err != nil { // the last step that may fail
 		return err
 	}
-	if err := b.http.Prepare(cfg); err != nil { // the last step that may fail
+	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.options.File, time.Now()
+	b.Access.Configure(cfg.Access)
+	b.Pools.Apply(cfg.Pools)
+	b.Packets.Configure(cfg)
+	b.Standing.Configure(cfg)
+	b.Fleet.Configure(cfg)
+	b.Etcd.Configure(cfg)
+	return nil
+}
+
+func (b *balancer) count(refusal error) {
+	if refusal != nil {
+		b.applied.Refused++
+		b.applied.LastError = refusal.Error()
+	} else {
+		b.applied.Reloads++
+		b.applied.LastError = ""
+	}
+}
+
+// applyVersion leaves the node's own keys as they are, whatever its file now says.
+func (b *balancer) applyVersion(v etcd.Version) error {
+	cfg, err := v.For(b.cfg)
+	if err == nil {
+		err = b.apply(cfg)
+	}
+	b.count(err)
+	return err
+}
+
+func (b *balancer) Recall(number int) (*config.Config, int, error) {
+	if b.Etcd != nil && number == 0 {
+		return nil, 0, errRollbackOfOneNode
+	}
+	source, number, err := b.History.Find(number)
+	if err != nil {
+		return nil, 0, err
+	}
+	cfg, err := b.parseNext(source)
+	return cfg, number, err
+}
+
+func (b *balancer) Rollback(number int, cfg *config.Config) error {
+	defer systemd.Reloading()()
+	if err := b.apply(cfg); err != nil {
 		return err
 	}
-	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.File, time.Now()
-	b.access.Configure(cfg.Access)
-	b.pools.Apply(cfg.Pools)
-	b.fleet.Configure(cfg)
-	b.etcd.configure(cfg.Etcd)
-	if !b.httpOnly() {
-		b.planner.Configure(cfg.Packets(), ephemeralPorts(), time.Now())
-		b.network.SetRefresh(cfg.Dataplane.NeighborRefresh)
+	b.applied.RolledBackTo = number
+	b.warnUnsaved(b.History.Returned(number))
+	b.Log.Warn("rolled back; the next reload, upgrade or restart applies the file again", zap.Int("revision", number), zap.String("file", b.options.File))
+	if b.trouble != nil {
+		return fmt.Errorf("revision %d is in force, but: %w", number, b.trouble)
 	}
 	return nil
 }
 
-// commitFlows takes the flow table's memory now, not in the middle of a flood.
-func (b *balancer) commitFlows(cfg *config.Config) error {
-	translated := translates(cfg)
-	if b.httpOnly() || b.cfg != nil && (!translated || translates(b.cfg)) {
-		return nil
-	}
-	if err := b.tables.Flows.Commit(translated); err != nil {
-		return fmt.Errorf("flow table: %w; lower dataplane.max_flows", err)
-	}
-	return nil
+func (b *balancer) remember(source config.Source) {
+	b.applied.RolledBackTo = 0
+	b.warnUnsaved(b.History.Add(source, change.SizeOf(b.cfg).String()))
 }
 
-func translates(cfg *config.Config) bool {
-	return slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
-		return s.Mode == config.ModeNAT || s.Mode == config.ModeFullNAT
-	})
+func (b *balancer) warnUnsaved(err error) {
+	if err != nil {
+		b.Log.Warn("cannot save the history in state_dir; it lasts only as long as this process", zap.Error(err))
+	}
 }

@@ -3,192 +3,229 @@ package control
 import (
 	"context"
 	"errors"
-	"fmt"
-	"slices"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/command"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/handover"
-	"example.com/fwd/internal/health"
-	"example.com/fwd/internal/hostaddr"
-	"example.com/fwd/internal/netwatch"
+	"example.com/fwd/internal/etcd"
+	"example.com/fwd/internal/fleet"
+	"example.com/fwd/internal/history"
+	"example.com/fwd/internal/httptier"
+	"example.com/fwd/internal/metrics"
+	"example.com/fwd/internal/monitor"
 	"example.com/fwd/internal/nic"
-	"example.com/fwd/internal/pathprobe"
-	"example.com/fwd/internal/plan"
+	"example.com/fwd/internal/node"
+	"example.com/fwd/internal/packettier"
 	"example.com/fwd/internal/pool"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/state"
+	"example.com/fwd/internal/systemd"
 )
 
 // dnsPatience is how long the start waits for backends' names, rather than
 // refuse their first clients.
 const dnsPatience = 3 * time.Second
 
+// The names by which a successor gets these files.
+const (
+	adminFile    = "admin"
+	lockFile     = "state_dir"
+	monitorFile  = "monitor"
+	fleetTCPFile = "fleet_tcp"
+	fleetUDPFile = "fleet_udp"
+)
+
 // start brings everything up. What it has done, stop undoes in reverse. All
 // that may fail comes before takeOver, and leaves the traffic as it was.
-func (b *balancer) start(ctx context.Context) (err error) {
-	if b.predecessor, err = handover.FindPredecessor(); err != nil {
-		return err
-	}
-	b.guest = b.predecessor != nil
-	source, err := config.Read(b.File)
+func (b *balancer) start(ctx context.Context) error {
+	began := time.Now()
+	source, cfg, err := b.readFirst(ctx)
 	if err != nil {
 		return err
 	}
-	cfg, err := source.Parse()
-	if err == nil {
-		cfg, err = b.subscribe(ctx, cfg)
-	}
-	if err != nil {
-		return err
-	}
-	for _, step := range []func(*config.Config) error{b.claimInstance, b.openMonitor, b.prepareDataplane, b.preparePools, b.prepareAccess, b.prepareFleet, b.prepareHTTP, b.adoptFirst} {
+	for _, step := range []func(*config.Config) error{b.claimInstance, b.lockState, b.openMonitor, b.openParts} {
 		if err := step(cfg); err != nil {
 			return err
 		}
 	}
-	select {
-	case <-b.pools.Settled():
-	case <-time.After(dnsPatience):
-	case <-ctx.Done():
-	}
-	if err := b.takeOver(); err != nil {
+	joinFleet, err := b.prepareFleet(cfg)
+	if err != nil {
 		return err
 	}
-	if b.predecessor != nil {
-		b.predecessor.CloseUnused()
-		b.update() // there is no way back, so a failure is retried
-	} else if err := b.reconcile(); err != nil {
+	if err = b.adopt(cfg); err != nil && b.Etcd != nil && !b.tenure.Upgraded() {
+		err = b.Etcd.FallBack(ctx, cfg, b.adopt)
+	}
+	if err != nil {
 		return err
 	}
-	workers := 0
-	if !b.httpOnly() {
-		workers = len(b.nics.Workers)
-		b.startRecording()
+	if err := b.takeOver(ctx); err != nil {
+		return err
 	}
 	b.openHistory(source)
-	if err := b.joinFleet(); err != nil {
+	if err := joinFleet(); err != nil {
 		return err
 	}
-	b.follow()
-	b.startAnnouncing()
-	b.admin.Serve(commands{b})
+	if b.Etcd != nil {
+		b.Etcd.Start(b.applyVersion, b.holdNewcomer("asking etcd for the newest version"))
+		b.onStop(func() { b.Etcd.Stop(b.tenure.Relieved()) })
+	}
+	b.Standing.Start()
+	b.commands = command.New(b.Parts, b, b.options.Version, began)
+	b.admin.Serve(b.commands)
 	b.monitor.Serve()
-	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", workers),
-		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.Version))
-	b.notifyReady()
+	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", b.Packets.Workers()),
+		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.options.Version))
+	systemd.Ready()
 	return nil
 }
 
-// claimInstance takes the state folder and the admin socket.
+func (b *balancer) readFirst(ctx context.Context) (source config.Source, cfg *config.Config, err error) {
+	if source, err = config.Read(b.options.File); err == nil {
+		cfg, err = source.Parse()
+	}
+	if err == nil {
+		b.Etcd, cfg, err = etcd.Subscribe(ctx, cfg, b.Log)
+	}
+	return source, cfg, err
+}
+
+// claimInstance takes the admin socket.
 func (b *balancer) claimInstance(cfg *config.Config) (err error) {
 	if err := nic.CheckPrivileges(); err != nil && cfg.HasDataplane() {
 		return err
 	}
-	if err := b.checkFixed(cfg); err != nil {
+	if err := b.tenure.Fix(b.options.File, cfg); err != nil {
 		return err
 	}
-	if b.admin, err = admin.Listen(cfg.Admin.Socket, b.predecessor.Take(adminFile)); err != nil {
+	if b.admin, err = admin.Listen(cfg.Admin.Socket, b.tenure.Inherit(adminFile)); err != nil {
 		return err
 	}
-	b.bequests[adminFile] = b.admin
-	b.onStop(func() { b.admin.Close(!b.guest) })
-	return b.lockState(cfg.StateDir)
-}
-
-// prepareDataplane leaves the engine paused, and the programs loaded but not attached.
-func (b *balancer) prepareDataplane(whole *config.Config) (err error) {
-	if !whole.HasDataplane() {
-		return nil
-	}
-	cfg := &whole.Dataplane
-	if b.network, err = netwatch.Start(netwatch.Options{Interfaces: cfg.Interfaces, Refresh: cfg.NeighborRefresh, Log: b.Log}); err != nil {
-		return err
-	}
-	b.onStop(b.network.Close)
-	routes := b.network.Table()
-	if err := b.openInterfaces(whole, routes.Links); err != nil {
-		return err
-	}
-	if b.addresses, err = hostaddr.New(hostaddr.Options{Interfaces: cfg.Interfaces, Log: b.Log}); err != nil {
-		return err
-	}
-	b.cleanups = append(b.cleanups, func() error {
-		if b.guest {
-			b.addresses.Abandon()
-		}
-		return b.addresses.Close()
-	})
-	if b.tables, err = dataplane.NewTables(cfg.MaxFlows, len(b.nics.Workers)); err != nil {
-		return fmt.Errorf("%w; lower dataplane.max_flows", err)
-	}
-	b.onStop(b.tables.Close)
-	if b.tables.Cache = b.nics.Cache; b.predecessor != nil {
-		b.tables.Cookies = b.predecessor.Cookies.Jar()
-	}
-	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
-	if b.engine, err = dataplane.NewEngine(b.tables, empty, cfg.BusyPoll); err != nil {
-		return err
-	}
-	b.onStop(b.engine.Stop)
-	b.prober, err = pathprobe.Start(b.engine)
-	return err
-}
-
-func (b *balancer) preparePools(cfg *config.Config) (err error) {
-	if b.pools, err = pool.New(pool.Options{StateDir: cfg.StateDir, Log: b.Log, PathProbe: b.probe}); err != nil {
-		return err
-	}
-	b.onStop(b.pools.Close)
-	if b.predecessor != nil {
-		b.pools.Inherit(b.predecessor.Catalog.Pools)
-	}
-	if !b.httpOnly() {
-		b.planner = plan.New(b.tables)
-		b.inheritIDs(cfg.Packets())
-	}
+	b.tenure.Bequeath(adminFile, b.admin)
+	b.onStop(func() { b.admin.Close(!b.tenure.Guest()) })
 	return nil
 }
 
-// bindWorkers gives the workers the sockets as they now are.
-func (b *balancer) bindWorkers() {
-	var bindings []dataplane.Binding
-	for _, w := range b.nics.Workers {
-		bindings = append(bindings, dataplane.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports})
+// lockState keeps a second instance from the same folder.
+func (b *balancer) lockState(cfg *config.Config) (err error) {
+	lock := b.tenure.Inherit(lockFile)
+	if lock == nil {
+		lock, err = state.Lock(cfg.StateDir)
 	}
-	b.engine.Bind(bindings)
+	if errors.Is(err, syscall.ENOSPC) {
+		b.Log.Warn("going on without a state folder", zap.Error(err))
+		return nil
+	} else if err != nil {
+		return err
+	}
+	b.tenure.Bequeath(lockFile, lock)
+	b.cleanups = append(b.cleanups, lock.Close)
+	return nil
 }
 
-func (b *balancer) probe(ctx context.Context, member uint32, check *config.Health) error {
-	current := b.plan.Load()
-	if current == nil {
-		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)
+// openMonitor binds admin.listen. It hands the monitor two functions that only
+// read, so that no request there can reach anything else.
+func (b *balancer) openMonitor(cfg *config.Config) (err error) {
+	b.monitor, err = monitor.Open(monitor.Options{
+		Listen: cfg.Admin.Listen, Inherited: b.tenure.Inherit(monitorFile), Log: b.Log, Metrics: metrics.New(packettier.CounterNames()),
+		Status: func() (admin.Status, error) { return b.commands.Status() }, Ping: b.Queue.Ping,
+	})
+	if err != nil {
+		return err
 	}
-	overruns := b.engine.Overruns()
-	err := b.prober.Probe(ctx, member, current.ProbePaths(member), check)
-	if err != nil && ctx.Err() != nil && b.engine.Overruns() != overruns {
-		return fmt.Errorf("%w: the workers are overloaded, and may have lost the answer", health.ErrInconclusive)
+	if cfg.Admin.Listen.IsValid() {
+		b.tenure.Bequeath(monitorFile, b.monitor)
 	}
-	return err
+	b.admin.Rest = b.monitor.Private()
+	b.onStop(b.monitor.Close)
+	return nil
 }
 
-func (b *balancer) onStop(cleanup func()) {
-	b.cleanups = append(b.cleanups, func() error { cleanup(); return nil })
+// openParts makes what adopt configures.
+func (b *balancer) openParts(cfg *config.Config) (err error) {
+	if b.Packets, err = packettier.Open(cfg, packettier.Options{Log: b.Log, Tenure: b.tenure, Do: b.Queue.Do, Update: b.Update}); err != nil {
+		return err
+	}
+	b.cleanups = append(b.cleanups, b.Packets.Close)
+	if b.Pools, err = pool.New(pool.Options{StateDir: cfg.StateDir, Log: b.Log, PathProbe: b.Packets.Probe}); err != nil {
+		return err
+	}
+	b.onStop(b.Pools.Close)
+	b.Packets.Use(b.Pools)
+	// A balancer that does not start is worse than a prefix that must be blocked again.
+	b.Access = access.NewKeeper(cfg.StateDir)
+	if err := b.Access.Restore(time.Now()); err != nil {
+		b.Log.Warn("the saved blocks are unusable, so nothing is blocked: block it again", zap.Error(err))
+	}
+	b.HTTP = httptier.New(httptier.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.tenure.Inherit, Policy: b.Access.Policy})
+	b.Standing = node.NewStanding(node.Options{
+		Log: b.Log, Pools: b.Pools, Upgraded: b.tenure.Upgraded(), Connected: b.Packets.Connected, CheckWorkers: b.Packets.CheckWorkers,
+	})
+	return nil
 }
 
-// stop returns cause, and whatever else goes wrong.
-func (b *balancer) stop(cause error) error {
-	close(b.stopped)
-	if b.predecessor != nil && cause != nil {
-		b.predecessor.Refuse(cause)
+// prepareFleet does what may fail, and what must come before flows are restored.
+func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err error) {
+	if cfg.Fleet == nil || !cfg.Fleet.ShareHealth {
+		b.Pools.Heed(nil) // a predecessor may have left its peers' votes
 	}
-	for _, cleanup := range slices.Backward(b.cleanups) {
-		if err := cleanup(); err != nil {
-			cause = errors.Join(cause, err)
+	if cfg.Fleet == nil {
+		return func() error { return nil }, nil
+	}
+	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Limits: b.Access.Policy, Learn: b.Packets.Learn, Upgraded: b.tenure.Upgraded()}
+	if o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.tenure.Inherit(fleetTCPFile), b.tenure.Inherit(fleetUDPFile)); err != nil {
+		return nil, err
+	}
+	b.onStop(o.Port.Close)
+	b.tenure.Bequeath(fleetTCPFile, o.Port.TCP)
+	b.tenure.Bequeath(fleetUDPFile, o.Port.UDP)
+	if cfg.Fleet.ShareFlows {
+		o.Feed, err = b.Packets.Share()
+	}
+	return func() (err error) {
+		o.CaughtUp = b.holdNewcomer("catching up with the fleet")
+		if b.Fleet, err = fleet.Start(b.cfg, o); err == nil {
+			b.onStop(func() { b.Fleet.Close(!b.tenure.Guest()) })
 		}
+		return err
+	}, err
+}
+
+func (b *balancer) takeOver(ctx context.Context) error {
+	select {
+	case <-b.Pools.Settled():
+	case <-time.After(dnsPatience):
+	case <-ctx.Done():
 	}
-	return cause
+	if err := b.Packets.TakeOver(b.Access.Policy()); err != nil {
+		return err
+	}
+	if b.tenure.Upgraded() {
+		b.Update() // there is no way back, so a failure is retried
+	} else if err := b.reconcile(); err != nil {
+		return err
+	}
+	b.onStop(b.Packets.Record())
+	return nil
+}
+
+// openHistory comes after the take-over: until then the folder may be a predecessor's.
+func (b *balancer) openHistory(source config.Source) {
+	var err error
+	if b.History, err = history.Open(b.cfg.StateDir); err != nil {
+		b.Log.Warn("starting without the earlier configurations", zap.Error(err))
+	}
+	b.remember(source)
+}
+
+// holdNewcomer keeps the node from drawing traffic until release is called,
+// unless its predecessor was drawing it already.
+func (b *balancer) holdNewcomer(reason string) (release func()) {
+	if b.tenure.Upgraded() {
+		return func() {}
+	}
+	return b.Standing.Hold(reason)
 }

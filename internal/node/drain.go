@@ -1,4 +1,3 @@
-// Package node decides for which addresses a node should draw traffic.
 package node
 
 import (

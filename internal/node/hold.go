@@ -1,4 +1,4 @@
-package control
+package node
 
 import (
 	"slices"
@@ -12,8 +12,6 @@ type holds struct {
 	reasons []string
 }
 
-// add keeps the node from being announced until release is called, once or more.
-// The reason is shown to the operator.
 func (h *holds) add(reason string) (release func()) {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -1,4 +1,4 @@
-package control
+package packettier
 
 import (
 	"os"
@@ -6,18 +6,16 @@ import (
 	"slices"
 	"strings"
 	"testing"
-
-	"example.com/fwd/dataplane"
 )
 
 func TestTroubleshootingExplainsEveryCounter(t *testing.T) {
-	page, err := os.ReadFile("../docs/troubleshooting.md")
+	page, err := os.ReadFile("../../docs/troubleshooting.md")
 	if err != nil {
 		t.Fatal(err)
 	}
-	drops, events := dataplane.CounterNames()
+	drops, events := CounterNames()
 	row := regexp.MustCompile("(?m)^\\| `(\\w+)` \\| [^|]+ \\| [^|]+ \\|$")
-	for heading, counted := range map[string][]string{"Drops": append(drops, kernelDrops...), "Events": events} {
+	for heading, counted := range map[string][]string{"Drops": drops, "Events": events} {
 		_, section, _ := strings.Cut(string(page), "\n## "+heading+"\n")
 		section, _, _ = strings.Cut(section, "\n## ")
 		var listed []string

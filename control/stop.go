@@ -1,0 +1,71 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/systemd"
+)
+
+// httpPatience is how long a stop waits for open requests.
+const httpPatience = 10 * time.Second
+
+// afterWithdrawal returns a context that ends later than ctx: once the routes
+// are withdrawn, and the routers have had their time.
+func (b *balancer) afterWithdrawal(ctx context.Context) context.Context {
+	later, end := context.WithCancel(context.WithoutCancel(ctx))
+	context.AfterFunc(ctx, func() {
+		var wait time.Duration
+		_ = b.Queue.Do(func() error { // it fails only if the loop has ended
+			wait = b.Standing.Withdraw()
+			systemd.Stopping()
+			return nil
+		})
+		time.AfterFunc(wait, end)
+	})
+	return later
+}
+
+func (b *balancer) onStop(cleanup func()) {
+	b.cleanups = append(b.cleanups, func() error { cleanup(); return nil })
+}
+
+// stop returns cause, and whatever else goes wrong. The start may have got only so far.
+func (b *balancer) stop(ctx context.Context, cause error) error {
+	if b.Standing != nil {
+		b.Standing.Close(b.tenure.Relieved())
+	}
+	if b.HTTP != nil {
+		linger := b.stopHTTP(ctx)
+		defer linger()
+	}
+	b.Queue.Stop()
+	if cause != nil {
+		b.tenure.Refuse(cause)
+	}
+	for _, cleanup := range slices.Backward(b.cleanups) {
+		if err := cleanup(); err != nil {
+			cause = errors.Join(cause, err)
+		}
+	}
+	return cause
+}
+
+// stopHTTP lets open requests finish. After an upgrade they may take as long as
+// they like, so that wait is left to linger, which follows all other cleanups.
+func (b *balancer) stopHTTP(ctx context.Context) (linger func()) {
+	if !b.tenure.Relieved() {
+		b.HTTP.Close(httpPatience)
+		return func() {}
+	}
+	done := b.HTTP.Stop(true)
+	return func() {
+		select {
+		case <-done:
+		case <-ctx.Done():
+		}
+		b.HTTP.Close(httpPatience)
+	}
+}

@@ -1,0 +1,56 @@
+package command
+
+import (
+	"errors"
+	"time"
+
+	"example.com/fwd/internal/admin"
+)
+
+var errBusy = errors.New("the control goroutine is busy")
+
+// Queue carries requests from any goroutine to the control goroutine.
+type Queue struct {
+	requests chan func()
+	stopped  chan struct{}
+}
+
+// NewQueue returns a queue whose requests wait until Requests is read.
+func NewQueue() *Queue { return &Queue{make(chan func()), make(chan struct{})} }
+
+// Requests gives the control goroutine the functions to call.
+func (q *Queue) Requests() <-chan func() { return q.requests }
+
+// Stop has all further requests fail with admin.ErrStopping.
+func (q *Queue) Stop() { close(q.stopped) }
+
+// Stopped is closed by Stop.
+func (q *Queue) Stopped() <-chan struct{} { return q.stopped }
+
+// Do runs a request on the control goroutine, and waits for it.
+func (q *Queue) Do(request func() error) error { return q.doBefore(nil, request) }
+
+// Ping returns once the control goroutine has shown that it runs.
+func (q *Queue) Ping() error { return q.Do(func() error { return nil }) }
+
+// doBefore returns errBusy if the request has not begun by the deadline.
+func (q *Queue) doBefore(deadline <-chan time.Time, request func() error) error {
+	result := make(chan error, 1)
+	select {
+	case q.requests <- func() { result <- request() }:
+		return <-result
+	case <-q.stopped:
+		return admin.ErrStopping
+	case <-deadline:
+		return errBusy
+	}
+}
+
+// ask is Do for a request with an answer.
+func ask[T any](q *Queue, request func() (T, error)) (answer T, err error) {
+	err = q.Do(func() (err error) {
+		answer, err = request()
+		return err
+	})
+	return answer, err
+}

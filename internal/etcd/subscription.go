@@ -1,0 +1,140 @@
+package etcd
+
+import (
+	"context"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+)
+
+// stalePatience is how long a node that started from its copy waits for etcd
+// before it draws traffic all the same.
+const stalePatience = 3 * time.Second
+
+// Subscription is a running node's part in a configuration from etcd. It is for
+// one goroutine. A nil one is that of a node whose file has the pools and services.
+type Subscription struct {
+	log      *zap.Logger
+	cfg      *config.Config
+	follower *Follower // nil until Start
+	apply    func(Version) error
+	heard    func()
+	inForce  Version
+	newest   Version
+	refusal  string // why newest is not in force
+	unkept   error  // why inForce has no copy
+}
+
+// Subscribe adds the shared keys to a node's file, if that has etcd.
+func Subscribe(ctx context.Context, node *config.Config, log *zap.Logger) (s *Subscription, cfg *config.Config, err error) {
+	if node.Etcd == nil {
+		return nil, node, nil
+	}
+	err = First(ctx, node, func(v Version, joined *config.Config) error {
+		s, cfg = &Subscription{log: log, inForce: v}, joined
+		return nil
+	})
+	return s, cfg, err
+}
+
+// FallBack looks for a version that adopt takes, when the first did not suit the host.
+func (s *Subscription) FallBack(ctx context.Context, node *config.Config, adopt func(*config.Config) error) error {
+	return First(ctx, node, func(v Version, joined *config.Config) error {
+		s.inForce = v
+		return adopt(joined)
+	})
+}
+
+// Join adds the shared keys in force to another edition of the node's file.
+func (s *Subscription) Join(node *config.Config) (*config.Config, error) {
+	if s == nil {
+		return node, nil
+	}
+	return s.inForce.For(node)
+}
+
+// Configure is told of each configuration that the node adopts.
+func (s *Subscription) Configure(cfg *config.Config) {
+	if s == nil {
+		return
+	}
+	if s.cfg = cfg; s.follower != nil {
+		s.follower.Configure(cfg.Etcd)
+	}
+}
+
+// Start comes after the take-over: until then the copy and the report may be a
+// predecessor's. apply puts a version in force whole, or changes nothing. heard
+// is called, from any goroutine and maybe often, once etcd has answered or had its time.
+func (s *Subscription) Start(apply func(Version) error, heard func()) {
+	s.apply, s.heard, s.newest = apply, heard, s.inForce
+	time.AfterFunc(stalePatience, heard)
+	s.follower = Follow(s.cfg.Etcd, s.inForce, s.log)
+	_ = s.KeepCopy() // it is logged, and in the status
+}
+
+// Stop withdraws the node's report, unless a successor is to take it over.
+func (s *Subscription) Stop(succeeded bool) { s.follower.Stop(succeeded) }
+
+// Versions gives what Receive takes.
+func (s *Subscription) Versions() <-chan Version {
+	if s == nil {
+		return nil
+	}
+	return s.follower.Versions()
+}
+
+// Receive applies a version that is new to the node.
+func (s *Subscription) Receive(v Version) {
+	defer s.heard()
+	if !v.Same(s.newest) {
+		s.try(v)
+	}
+}
+
+// RetryRefused follows a reload, which may have supplied what the newest version lacked.
+func (s *Subscription) RetryRefused() {
+	if s != nil && s.refusal != "" {
+		s.try(s.newest)
+	}
+}
+
+func (s *Subscription) try(v Version) {
+	began := time.Now()
+	s.newest, s.refusal = v, ""
+	if err := s.apply(v); err != nil {
+		s.refusal = err.Error()
+		s.log.Error("version refused; the previous configuration stays", zap.Int("version", v.Number), zap.Error(err))
+	} else {
+		s.inForce = v
+		s.log.Info("applied a version from etcd", zap.Int("version", v.Number), zap.Duration("took", time.Since(began)))
+		_ = s.KeepCopy() // it is logged, and in the status
+	}
+	s.follower.Report(s.inForce, v, s.refusal)
+}
+
+// KeepCopy stores the version in force, which the next process starts from.
+func (s *Subscription) KeepCopy() error {
+	if s == nil {
+		return nil
+	}
+	if s.unkept = Keep(s.cfg, s.inForce); s.unkept != nil {
+		s.log.Warn("a restart would begin with an older version, or need etcd", zap.Error(s.unkept))
+	}
+	return s.unkept
+}
+
+// Status is nil for a nil subscription.
+func (s *Subscription) Status() *admin.Etcd {
+	if s == nil {
+		return nil
+	}
+	status := &admin.Etcd{Version: s.inForce.Number, Newest: s.newest.Number, Refusal: s.refusal}
+	if status.Node, status.Endpoint, status.Problem = s.follower.State(); status.Problem == "" && s.unkept != nil {
+		status.Problem = s.unkept.Error()
+	}
+	return status
+}

@@ -1,0 +1,105 @@
+package handover
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+
+	"example.com/fwd/internal/config"
+)
+
+// Tenure is one process's turn at the host's programs, addresses and files. It
+// is for one goroutine.
+type Tenure struct {
+	// Predecessor is nil unless an upgrade started this process.
+	Predecessor *Predecessor
+
+	guest    bool
+	failure  error
+	fixed    map[string]string
+	bequests map[string]syscall.Conn
+}
+
+// Begin finds out whether an upgrade started this process.
+func Begin() (*Tenure, error) {
+	p, err := FindPredecessor()
+	return &Tenure{Predecessor: p, guest: p != nil, bequests: map[string]syscall.Conn{}}, err
+}
+
+// Upgraded reports whether there is a predecessor.
+func (t *Tenure) Upgraded() bool { return t.Predecessor != nil }
+
+// Guest reports whether what is on the host must be left as it is: before an
+// upgrade has passed it to this process, or on from it.
+func (t *Tenure) Guest() bool { return t.guest }
+
+// Relieved reports whether another process is serving.
+func (t *Tenure) Relieved() bool { return t.guest && t.failure == nil }
+
+// Err is the error that Abandon was given.
+func (t *Tenure) Err() error { return t.failure }
+
+// Fix notes the settings that only a restart can change, and refuses any that
+// differ from the predecessor's.
+func (t *Tenure) Fix(file string, cfg *config.Config) error {
+	t.fixed = map[string]string{
+		"dataplane.interfaces": strings.Join(cfg.Dataplane.Interfaces, " "), "dataplane.xdp_mode": string(cfg.Dataplane.XDPMode),
+		"admin.socket": cfg.Admin.Socket, "state_dir": cfg.StateDir,
+	}
+	for _, key := range slices.Sorted(maps.Keys(t.fixed)) {
+		if t.Upgraded() && t.Predecessor.Fixed[key] != t.fixed[key] {
+			return fmt.Errorf("%s: a change of %s needs a restart; restart fwd, or undo that change and upgrade", file, key)
+		}
+	}
+	return nil
+}
+
+// Inherit returns the predecessor's file of that name, for the caller to close, or nil.
+func (t *Tenure) Inherit(name string) *os.File { return t.Predecessor.Take(name) }
+
+// Bequeath has any successor get a file that stays open until this process stops.
+func (t *Tenure) Bequeath(name string, file syscall.Conn) { t.bequests[name] = file }
+
+// Assume makes the host this process's, once it forwards.
+func (t *Tenure) Assume() {
+	if t.guest = false; t.Upgraded() {
+		t.Predecessor.Forwarding()
+		t.Predecessor.CloseUnused()
+	}
+}
+
+// StartSuccessor is Start, with the fixed settings, the bequests and further files.
+func (t *Tenure) StartSuccessor(command []string, manifest Manifest, further map[string]*os.File) (*Successor, error) {
+	files := maps.Clone(t.bequests)
+	for name, file := range further {
+		files[name] = file
+	}
+	manifest.Fixed = t.fixed
+	return Start(command, manifest, files)
+}
+
+// Yield follows a successor's Commit, and waits until it forwards.
+func (t *Tenure) Yield(successor *Successor) error {
+	t.guest = true
+	if err := successor.Forwarding(); err != nil {
+		return t.Abandon(fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err))
+	}
+	return nil
+}
+
+// Abandon ends the tenure with nobody serving, and returns the cause. As after
+// a crash, the programs and the recorded flows wait for the next start.
+func (t *Tenure) Abandon(cause error) error {
+	t.guest, t.failure = true, cause
+	return cause
+}
+
+// Refuse tells a predecessor that still serves why it must carry on.
+func (t *Tenure) Refuse(cause error) {
+	if t.Upgraded() {
+		t.Predecessor.Refuse(cause)
+	}
+}

@@ -1,0 +1,52 @@
+package packettier
+
+import (
+	"context"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/inspect"
+)
+
+// Inspector is the tier's part of admin.Inspector. Flows and Trace run on their
+// caller's goroutine, so that however slow their reader is, it holds up nothing else.
+type Inspector interface {
+	Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error
+	Explain(admin.Question) (admin.Explanation, error)
+	Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.Passage]) error) error
+}
+
+func (t *tier) Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error {
+	listing := inspect.Listing{
+		Table: t.engine, Filter: filter, Kill: kill, Plan: t.plan.Load,
+		Settle: func() error { return t.Do(func() error { return nil }) },
+	}
+	return listing.Run(ctx, send)
+}
+
+func (t *tier) Explain(q admin.Question) (e admin.Explanation, err error) {
+	err = t.Do(func() (err error) { // no snapshot is published meanwhile
+		var found dataplane.Explanation
+		if found, err = t.engine.Explain(inspect.Key(q)); err == nil {
+			e = inspect.Explain(q, &found, t.plan.Load().Names(), t.cfg)
+		}
+		return err
+	})
+	return e, err
+}
+
+func (t *tier) Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.Passage]) error) error {
+	options, err := inspect.TraceOptions(request)
+	if err != nil {
+		return err
+	}
+	tap, stop, err := t.engine.Trace(options)
+	if err != nil {
+		return err
+	}
+	defer stop()
+	if err := t.Do(func() error { t.engine.ReviewCache(); return nil }); err != nil {
+		return err
+	}
+	return inspect.Relay(ctx, tap, t.plan.Load().Snapshot.Routes, t.engine.Time, send)
+}
