@@ -193,6 +193,9 @@ func TestOverrunsAreSurvived(t *testing.T) {
 		fmt.Fprintf(&flood, "neigh add fd00::1:%x lladdr %s dev eth0; route add 10.9.%d.%d via 10.0.0.1;", n, mac0, n>>8, n&255)
 	}
 	r.locked(func() { r.ip(r.box, flood.String()+"neigh del 10.0.0.7 dev eth0") }) // stalls the reader
+	// A job that waited for the lock would now rest for several times as long as the flood took.
+	r.resync.hurried.send()
+	r.republish.hurried.send()
 	r.expect("10.0.0.7", "unresolved on eth0")
 	r.expect("fd00::1:2edf", mac0+" on eth0")
 	r.expect("10.9.46.223", viaPeer0)
