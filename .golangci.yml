@@ -3,6 +3,8 @@ run:
   build-tags: [vm]
 linters:
   default: standard
+  disable:
+    - govet # `make lint` runs go vet itself
   enable:
     - bodyclose
     - copyloopvar

@@ -10,58 +10,70 @@ PREFIX   ?= /usr/local
 LINTER_VERSION := v2.15.0
 LINTER         := bin/golangci-lint-$(LINTER_VERSION)
 
-.PHONY: build demo test test-unit test-e2e test-vm soak lint generate check-generated fuzz bench clean need-go
+# What scripts/need installs for each target.
+UNIT_TOOLS := gcc /usr/include/stdlib.h=libc6-dev ip=iproute2 nft=nftables
+E2E_TOOLS  := curl ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps bird=bird2 keepalived \
+	etcd=etcd-server etcdctl=etcd-client chromium promtool=prometheus haproxy nft=nftables tshark pebble
+VM_TOOLS   := qemu-system-x86_64=qemu-system-x86 cpio depmod=kmod xz=xz-utils
+BPF_TOOLS  := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev
+
+# fwd is static. With one setting everywhere, the targets share what they compile.
+override CGO_ENABLED := 0
+export CGO_ENABLED
+
+.PHONY: build demo prepare test test-unit test-e2e test-vm soak lint generate check-generated check-builds fuzz bench clean need-go
 .NOTPARALLEL:
 
 build: need-go
-	CGO_ENABLED=0 go build -ldflags '-X main.version=$(VERSION)' -o bin/fwd ./cmd/fwd
+	go build -ldflags '-X main.version=$(VERSION)' -o bin/fwd ./cmd/fwd
 
 # make demo ARGS='--mode dsr --keep'
 demo: build
 	@scripts/as-root bin/fwd demo $(ARGS)
 
+# Fetches in one go what the tests and checks would each fetch for themselves.
+prepare:
+	@scripts/need $(UNIT_TOOLS) $(E2E_TOOLS) $(VM_TOOLS) $(BPF_TOOLS)
+	scripts/vm/fetch bin/vm
+
 test: test-unit test-e2e
 
 test-unit: need-go
-	@scripts/need gcc /usr/include/stdlib.h=libc6-dev nft=nftables
+	@scripts/need $(UNIT_TOOLS)
 	scripts/unit-tests $(ARGS)
 
 # Runs without and then with dataplane.offload. make test-e2e OFFLOAD=1 ARGS='-run Reload -v'
 test-e2e: build
-	@scripts/need curl ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps
-	@scripts/need bird=bird2 keepalived
-	@scripts/need etcd=etcd-server etcdctl=etcd-client
-	@scripts/need chromium promtool=prometheus
-	@scripts/need haproxy nft=nftables tshark pebble
-	CGO_ENABLED=0 go build -o bin/h2spec github.com/summerwind/h2spec/cmd/h2spec
+	@scripts/need $(E2E_TOOLS)
+	go build -o bin/h2spec github.com/summerwind/h2spec/cmd/h2spec
 	for offload in $(OFFLOAD); do \
 		echo "FWD_OFFLOAD=$$offload"; \
-		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
-			-count=1 -parallel 4 -timeout 12m ./e2e $(ARGS) || exit; \
+		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' go test -exec "'$(CURDIR)/scripts/as-root'" \
+			-vet=off -count=1 -parallel 4 -timeout 12m ./e2e $(ARGS) || exit; \
 	done
 
 # make soak SOAK=1h SEED=7. The e2e tests include a short one.
 soak: build
-	FWD_BINARY='$(CURDIR)/bin/fwd' CGO_ENABLED=0 go test -exec "'$(CURDIR)/scripts/as-root'" \
-		-count=1 -parallel 4 -timeout 0 -v -run '^TestSoak$$' ./e2e -soak $(SOAK) -seed $(SEED)
+	FWD_BINARY='$(CURDIR)/bin/fwd' go test -exec "'$(CURDIR)/scripts/as-root'" \
+		-vet=off -count=1 -parallel 4 -timeout 0 -v -run '^TestSoak$$' ./e2e -soak $(SOAK) -seed $(SEED)
 
 # make test-vm ARGS='-run VMVLAN -v'
 test-vm: need-go
-	@scripts/need qemu-system-x86_64=qemu-system-x86 cpio depmod=kmod xz=xz-utils
+	@scripts/need $(VM_TOOLS)
 	scripts/vm/fetch bin/vm
-	GOARCH=amd64 CGO_ENABLED=0 go build -o bin/vm/programs/ ./cmd/fwd ./bench
-	GOARCH=amd64 CGO_ENABLED=0 go test -tags vm -exec "'$(CURDIR)/scripts/vm/boot' '$(CURDIR)/bin/vm'" \
-		-count=1 -parallel 2 -timeout 8m -run '^TestVM' ./e2e $(ARGS)
+	GOARCH=amd64 go build -o bin/vm/programs/ ./cmd/fwd ./bench
+	GOARCH=amd64 go test -tags vm -exec "'$(CURDIR)/scripts/vm/boot' '$(CURDIR)/bin/vm'" \
+		-vet=off -count=1 -parallel 2 -timeout 8m -run '^TestVM' ./e2e $(ARGS)
 
 lint: $(LINTER)
-	go vet ./...
-	$(LINTER) run ./...
+	go vet -tags vm ./...
+	GOGC=200 $(LINTER) run ./...
 
+# Most of its code is linters that are off, so that is not worth optimising.
 $(LINTER): | need-go
-	GOBIN='$(CURDIR)/bin' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+	GOBIN='$(CURDIR)/bin' go install -gcflags='github.com/...=-N -l -dwarf=false' -ldflags=-s \
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
 	mv bin/golangci-lint $@
-
-BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev
 
 generate: need-go
 	@scripts/need $(BPF_TOOLS)
@@ -72,13 +84,18 @@ check-generated: need-go
 	@scripts/need $(BPF_TOOLS)
 	scripts/bpf-objects check
 
+# Nothing runs the arm64 code, so it is compiled the quickest way.
+check-builds: need-go
+	GOARCH=amd64 go build ./...
+	GOARCH=arm64 go build -gcflags='all=-N -l -dwarf=false' ./...
+
 fuzz: need-go
 	scripts/fuzz $(FUZZTIME)
 
 # make bench ARGS='-sections loop,pipeline -modes nat'; ARGS=-h lists the flags
 bench: build
 	@scripts/need nft=nftables haproxy iperf3 nginx=nginx-light wrk taskset=util-linux
-	CGO_ENABLED=0 go build -o bin/bench ./bench
+	go build -o bin/bench ./bench
 	scripts/as-root bin/bench -fwd '$(CURDIR)/bin/fwd' $(ARGS)
 
 .PHONY: install dist test-dist
