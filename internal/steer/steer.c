@@ -21,6 +21,7 @@ enum role { LISTENER, NAT_BACKEND, FULLNAT_BACKEND, SNAT, PROBE, LOCAL, ENDPOINT
 
 #define MAX_CLAIMS (1 << 20)
 #define MAX_EXTENSIONS 8
+#define MAX_EXTENSION_BYTES (MAX_EXTENSIONS * 2048)
 #define VLANS 4096
 // The port of a packet that shows none, such as a fragment.
 #define NO_PORT 0x10000
@@ -99,6 +100,7 @@ struct flow {
 	const void *src, *dst;
 	__u32 src_port, dst_port;
 	__u8 proto;
+	__u32 transport_offset; // in the frame; only for IPv6
 };
 
 static __always_inline struct claim *find(bool v6, const void *addr, __u8 proto, __u32 port)
@@ -165,42 +167,67 @@ static __always_inline const void *parse4(struct flow *f, const struct iphdr *ip
 	return (void *)ip + ip->ihl * 4;
 }
 
-static __always_inline const void *parse6(struct flow *f, const struct ipv6hdr *ip, const void *end)
+static __always_inline bool is_extension(__u8 next)
+{
+	return next == IPPROTO_HOPOPTS || next == IPPROTO_ROUTING || next == IPPROTO_FRAGMENT || next == IPPROTO_DSTOPTS;
+}
+
+// skip_extensions follows IPv6 extension headers from an offset in the frame. It
+// returns the protocol behind them, and above that byte their length, which is 0
+// for a fragment. It is global so that the verifier goes its many ways only once.
+__attribute__((noinline)) int skip_extensions(struct xdp_md *ctx, __u64 offset, __u32 next)
+{
+	if (offset > 2 * MAX_EXTENSION_BYTES)
+		return 0;
+	const void *end = (void *)(long)ctx->data_end;
+	const __u8 *at = (void *)(long)ctx->data + offset;
+	__u32 length = 0;
+#pragma unroll
+	for (int i = 0; i < MAX_EXTENSIONS; i++) {
+		if (!is_extension(next))
+			break;
+		if ((void *)(at + 8) > end)
+			return 0;
+		if (next == IPPROTO_FRAGMENT && *(__be16 *)(at + 2) & bpf_htons(0xfff9))
+			return at[0];
+		__u32 size = next == IPPROTO_FRAGMENT ? 8 : 8 + at[1] * 8;
+		next = at[0];
+		at += size;
+		length += size;
+	}
+	return length << 8 | next;
+}
+
+static __always_inline const void *parse6(struct xdp_md *ctx, struct flow *f, const struct ipv6hdr *ip, __u32 offset, const void *end)
 {
 	if ((void *)(ip + 1) > end)
 		return NULL;
 	f->src = &ip->saddr;
 	f->dst = &ip->daddr;
-	const __u8 *at = (void *)(ip + 1);
-	__u8 next = ip->nexthdr;
-#pragma unroll
-	for (int i = 0; i < MAX_EXTENSIONS; i++) {
-		if (next != IPPROTO_HOPOPTS && next != IPPROTO_ROUTING && next != IPPROTO_FRAGMENT && next != IPPROTO_DSTOPTS)
-			break;
-		if ((void *)(at + 8) > end)
-			return NULL;
-		if (next == IPPROTO_FRAGMENT && *(__be16 *)(at + 2) & bpf_htons(0xfff9)) {
-			f->proto = at[0];
-			return NULL;
-		}
-		__u32 size = next == IPPROTO_FRAGMENT ? 8 : 8 + at[1] * 8;
-		next = at[0];
-		at += size;
-	}
-	f->proto = next;
-	return at;
+	f->proto = ip->nexthdr;
+	f->transport_offset = offset + sizeof(*ip);
+	if (!is_extension(f->proto))
+		return ip + 1;
+	__u32 found = skip_extensions(ctx, f->transport_offset, f->proto);
+	__u64 length = found >> 8;
+	f->proto = found;
+	barrier_var(length); // or the compiler bounds a copy of it
+	if (length == 0 || length > MAX_EXTENSION_BYTES)
+		return NULL;
+	f->transport_offset += length;
+	return (void *)(ip + 1) + length;
 }
 
-static __always_inline const void *parse(bool v6, struct flow *f, const void *ip, const void *end)
+static __always_inline const void *parse(struct xdp_md *ctx, bool v6, struct flow *f, const void *ip, __u32 offset, const void *end)
 {
 	*f = (struct flow){.src_port = NO_PORT, .dst_port = NO_PORT};
-	const void *transport = v6 ? parse6(f, ip, end) : parse4(f, ip, end);
+	const void *transport = v6 ? parse6(ctx, f, ip, offset, end) : parse4(f, ip, end);
 	read_ports(f, transport, end);
 	return transport;
 }
 
 // An ICMP error is ours if an answer to the packet that it quotes would be.
-static __always_inline bool is_our_error(bool v6, const __u8 *icmp, const void *end)
+static __always_inline bool is_our_error(struct xdp_md *ctx, bool v6, const __u8 *icmp, __u32 offset, const void *end)
 {
 	if (!icmp || (void *)(icmp + 8) > end)
 		return false;
@@ -209,7 +236,7 @@ static __always_inline bool is_our_error(bool v6, const __u8 *icmp, const void *
 		return false;
 	bool too_big = v6 ? type == 2 : type == 3 && icmp[1] == 4;
 	struct flow quoted;
-	parse(v6, &quoted, icmp + 8, end);
+	parse(ctx, v6, &quoted, icmp + 8, offset + 8, end);
 	if (!quoted.proto)
 		return false;
 	if (too_big && is_host(v6, quoted.dst, ENDPOINT) && is_host(v6, quoted.src, LOCAL))
@@ -229,12 +256,12 @@ static __always_inline bool has_shortcut(const struct iphdr *ip, const void *end
 	return found && *found == number;
 }
 
-static __always_inline bool wanted(bool v6, const void *ip, const void *end)
+static __always_inline bool wanted(struct xdp_md *ctx, bool v6, const void *ip, __u32 offset, const void *end)
 {
 	struct flow f;
-	const void *transport = parse(v6, &f, ip, end);
+	const void *transport = parse(ctx, v6, &f, ip, offset, end);
 	if (f.proto == (v6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP))
-		return is_our_error(v6, transport, end);
+		return is_our_error(ctx, v6, transport, f.transport_offset, end);
 	return is_ours(v6, &f);
 }
 
@@ -253,14 +280,14 @@ static __always_inline bool is_for_vlan(const struct ethhdr *eth)
 	return station && is_for(eth, ~*station);
 }
 
-static __always_inline bool wanted_tagged(const struct ethhdr *eth, const void *end)
+static __always_inline bool wanted_tagged(struct xdp_md *ctx, const struct ethhdr *eth, const void *end)
 {
 	const struct tag *tag = (void *)(eth + 1);
 	if ((void *)(tag + 1) > end || !is_for_vlan(eth))
 		return false;
 	if (tag->proto == bpf_htons(ETH_P_IP))
-		return wanted(false, tag + 1, end);
-	return tag->proto == bpf_htons(ETH_P_IPV6) && wanted(true, tag + 1, end);
+		return wanted(ctx, false, tag + 1, sizeof(*eth) + sizeof(*tag), end);
+	return tag->proto == bpf_htons(ETH_P_IPV6) && wanted(ctx, true, tag + 1, sizeof(*eth) + sizeof(*tag), end);
 }
 
 static __always_inline int sort(struct xdp_md *ctx)
@@ -272,11 +299,11 @@ static __always_inline int sort(struct xdp_md *ctx)
 
 	bool ours = false;
 	if (eth->h_proto == bpf_htons(ETH_P_IP))
-		ours = is_for(eth, mac) && (has_shortcut((void *)(eth + 1), end) || wanted(false, eth + 1, end));
+		ours = is_for(eth, mac) && (has_shortcut((void *)(eth + 1), end) || wanted(ctx, false, eth + 1, sizeof(*eth), end));
 	else if (eth->h_proto == bpf_htons(ETH_P_IPV6))
-		ours = is_for(eth, mac) && wanted(true, eth + 1, end);
+		ours = is_for(eth, mac) && wanted(ctx, true, eth + 1, sizeof(*eth), end);
 	else if (eth->h_proto == bpf_htons(ETH_P_8021Q))
-		ours = wanted_tagged(eth, end);
+		ours = wanted_tagged(ctx, eth, end);
 	if (!ours)
 		return XDP_PASS;
 
