@@ -65,7 +65,7 @@ func TestARefusedClientGetsNothingThroughAndNoAnswer(t *testing.T) {
 		r.reload(s.withKeys("allow: %q", s.client.Next()))
 		expectRefused("denied_unlisted")
 		database := accesstest.Countries(t, map[string]string{"203.0.113.0/24": "DE", "2001:db8:c::/48": "DE"})
-		if err := r.Reload(s.withKeys("deny_countries: DE").config() + "geoip_database: " + database); err != nil {
+		if err := r.Reload(s.withKeys("deny_countries: DE").config() + "geoip_file: " + database); err != nil {
 			t.Fatal(err)
 		}
 		expectRefused("denied_country")

@@ -88,7 +88,7 @@ func TestRulesAdmitByLongestPrefixAndByCountry(t *testing.T) {
 		r.expectRefusedReload("line 2", "nonsense")
 		r.expectUnanswered(stranger, "udp", "denied_prefix")
 
-		r.config.More = site.Keys{"geoip_database": accesstest.Countries(t, map[string]string{subnet: "DE"})}
+		r.config.More = site.Keys{"geoip_file": accesstest.Countries(t, map[string]string{subnet: "DE"})}
 		r.config.Services["udp-echo"]["deny_countries"] = "DE"
 		r.config.Services["tcp-echo"]["allow"] = friend.Source.Addr().String()
 		r.reload()

@@ -90,16 +90,16 @@ func TestBackendCommandPrintsAppliesAndUndoes(t *testing.T) {
 		r.start()
 		found, flags := n.state(), n.usualFlags(r.VIP)
 
-		expectText(t, n.fwdBackend(append(flags, "--print")...), "ip address add "+r.VIP[r.family].String())
-		n.expectState(found, "--print")
+		expectText(t, n.fwdBackend(append(flags, "--dry-run")...), "ip address add "+r.VIP[r.family].String())
+		n.expectState(found, "--dry-run")
 		n.expectUnreachable("before it is prepared")
 
 		expectText(t, n.fwdBackend(flags...), "add address "+r.VIP[r.family].String())
 		r.transfer(r.web(), megabyte)
 		prepared := n.state()
 		expectOneLine(t, n.fwdBackend(flags...), "Nothing to change")
-		expectText(t, n.fwdBackend("--undo", "--print"), "ip address del")
-		n.expectState(prepared, "a repeat and --undo --print")
+		expectText(t, n.fwdBackend("--undo", "--dry-run"), "ip address del")
+		n.expectState(prepared, "a repeat and --undo --dry-run")
 
 		// What two VIPs share stays for the one that is left.
 		n.fwdBackend(n.usualFlags(r.OnLinkVIP)...)
@@ -119,9 +119,9 @@ func TestBackendCommandPrintsAScriptThatDoesTheSame(t *testing.T) {
 		n := r.addNewcomer()
 		r.start()
 		found, flags := n.state(), n.usualFlags(r.VIP)
-		script := n.fwdBackend(append(flags, "--print")...)
+		script := n.fwdBackend(append(flags, "--dry-run")...)
 		n.fwdBackend(flags...)
-		r.run(n.Host, "sh", "-ec", n.fwdBackend("--undo", "--print"))
+		r.run(n.Host, "sh", "-ec", n.fwdBackend("--undo", "--dry-run"))
 		n.fwdBackend("--undo") // only its record is left
 		n.expectState(found, "the printed undo")
 
@@ -159,7 +159,7 @@ func TestBackendCommandRefusesWhatCannotWork(t *testing.T) {
 		"--mode dsr --vip 192.0.2.10 --interface lab9":       `--interface "lab9"`,
 		"--mode gre --vip 192.0.2.10 --decap bpf":            "add --balancer",
 		"--mode gre --vip 192.0.2.10 --balancer 10.0.0.2/24": "10.0.0.0/24 for the network",
-		"--mode gre --vip 192.0.2.10 --gue-port 7 --print":   "only for mode gue",
+		"--mode gre --vip 192.0.2.10 --gue-port 7 --dry-run": "only for mode gue",
 		"--undo --vip=":                                      "--vip is empty",
 		// This one fails at its last step, and must take the others back.
 		"--mode gue --vip 192.0.2.10,2001:db8:100::a --decap bpf --balancer 10.0.0.2": "nothing was changed",

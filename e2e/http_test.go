@@ -135,7 +135,7 @@ func TestHTTPWithRealClients(t *testing.T) {
 	n.command("drain", "app", "127.0.0.1:9001", "--wait")
 	expectText(t, n.curl("http://127.0.0.1:8080/[1-2]"), "b 127.0.0.1 0\nb 127.0.0.1 0\n")
 	expectText(t, n.command("status"), "requests", "2xx", "drained")
-	expectText(t, n.curl("http://127.0.0.1:9470/{readyz,metrics}", "--fail"), `fwd_service_http_response_seconds_count{service="clear"} 5`)
+	expectText(t, n.curl("http://127.0.0.1:9470/{readyz,metrics}", "--fail"), `fwd_service_http_latency_seconds_count{service="clear"} 5`)
 	awaitOutput(t, n.Process, `"path":"/2"`)
 
 	n.command("block", "127.0.0.1/32")
@@ -186,7 +186,7 @@ func TestHTTPStreamsOutliveReloadsAndUpgrades(t *testing.T) {
 		}
 	}
 
-	n.write(everyProtocol+"    limits: {streams: 9}\n", n.ca.Issue("127.0.0.1").YAML())
+	n.write(everyProtocol+"    max_streams: 9\n", n.ca.Issue("127.0.0.1").YAML())
 	expectText(t, n.command("reload", "--dry-run"), "streams")
 	n.command("reload")
 	expectAlive("reloaded")

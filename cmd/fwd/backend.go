@@ -42,7 +42,7 @@ strict rp_filter and sets up the tunnel. It can be repeated, and lasts until
 	flags.StringSliceVar(&f.request.Interfaces, "interface", nil, "the `NAME` of an interface that packets arrive by (default: each Ethernet one with an address)")
 	flags.Uint16Var(&f.request.GUEPort, "gue-port", 0, fmt.Sprintf("the service's gue_port, `N` (default %d)", backendhost.DefaultGUEPort))
 	flags.StringVar((*string)(&f.request.Decap), "decap", "", "`WHAT` ends the tunnel: kernel, bpf, or auto for the kernel if it can (default auto)")
-	flags.BoolVar(&f.host.DryRun, "print", false, "print the equivalent commands and change nothing")
+	flags.BoolVar(&f.host.DryRun, "dry-run", false, "print the equivalent commands and change nothing")
 	flags.BoolVar(&f.undo, "undo", false, "take back all earlier changes, or those for --mode and --vip")
 	flags.StringVar(&f.host.StateDir, "state-dir", backendhost.DefaultStateDir, "the `DIR` that records the changes")
 	return cmd

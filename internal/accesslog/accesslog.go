@@ -40,7 +40,7 @@ type Entry struct {
 	Status    int        `json:"status"`
 	BytesIn   int64      `json:"bytes_in"`
 	BytesOut  int64      `json:"bytes_out"`
-	Seconds   float64    `json:"seconds"`
+	Seconds   float64    `json:"duration_seconds"`
 	Fault     string     `json:"fault,omitempty"`
 	Detail    string     `json:"detail,omitempty"`
 }

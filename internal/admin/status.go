@@ -63,9 +63,9 @@ type Worker struct {
 	CPU      int    `json:"cpu"`
 	ThreadID int    `json:"thread_id"`
 	Queues   []int  `json:"queues"`
-	Received uint64 `json:"received"`
-	Sent     uint64 `json:"sent"`
-	Frames   Frames `json:"frames"`
+	Received uint64 `json:"received_frames"`
+	Sent     uint64 `json:"sent_frames"`
+	Frames   Frames `json:"buffers"`
 }
 
 // Frames accounts for a worker's packet buffers. Each count is taken from its
@@ -82,7 +82,7 @@ type Flows struct {
 	Tracked  int `json:"tracked"`
 	Capacity int `json:"capacity"`
 	// Offloaded counts the entries of the cache: one for each direction of a flow.
-	Offloaded int `json:"offloaded"`
+	Offloaded int `json:"offload_entries"`
 }
 
 // Traffic counts IP packets and their bytes. In is from clients; Out is to
@@ -103,7 +103,7 @@ type Service struct {
 	Mode     string   `json:"mode"`
 	Pool     string   `json:"pool"`
 	Removed  bool     `json:"removed,omitempty"`
-	Flows    int      `json:"flows"` // in the table, closed ones included
+	Flows    int      `json:"tracked_flows"` // in the table, closed ones included
 	Traffic
 	HTTP *HTTPService `json:"http,omitempty"`
 }
@@ -127,14 +127,14 @@ type Backend struct {
 	// State is up, down, ejected, standby (an unused backup), draining or drained.
 	State string `json:"state"`
 	// DrainCause is operator, weight or removed while draining or drained.
-	DrainCause      string     `json:"drain_cause,omitempty"`
+	DrainCause      string     `json:"drain_reason,omitempty"`
 	DrainDeadline   *time.Time `json:"drain_deadline,omitempty"`
 	EjectedUntil    *time.Time `json:"ejected_until,omitempty"`
 	Weight          int        `json:"weight"`
 	EffectiveWeight float64    `json:"effective_weight"` // lower in slow start, 0 when it takes no new flows
 	Share           float64    `json:"share,omitempty"`  // of new flows, by effective weight; only in a Status
 	Backup          bool       `json:"backup,omitempty"`
-	Active          int        `json:"active"` // flows that are not closed
+	Active          int        `json:"open_flows"` // flows that are not closed
 	NextHop         string     `json:"next_hop,omitempty"`
 	Traffic
 	HTTP *HTTPBackend `json:"http,omitempty"`
@@ -149,7 +149,7 @@ type Check struct {
 	At             time.Time `json:"at"`
 	OK             bool      `json:"ok"`
 	Reason         string    `json:"reason"`
-	LatencySeconds float64   `json:"latency_seconds"`
+	LatencySeconds float64   `json:"duration_seconds"`
 }
 
 // Transition is one change of a backend's state.

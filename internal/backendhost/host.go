@@ -58,7 +58,7 @@ func without(setups []setup, mode Mode, vips []netip.Addr) []setup {
 func (h Host) revise(self command, edit func([]setup) []setup) (report Report, err error) {
 	defer func() {
 		if errors.Is(err, os.ErrPermission) && !h.DryRun {
-			err = fmt.Errorf("%w: run it as root, or see the commands with --print", err)
+			err = fmt.Errorf("%w: run it as root, or see the commands with --dry-run", err)
 		}
 	}()
 	if !h.DryRun {

@@ -81,7 +81,7 @@ func (r *record) parse(data []byte) error {
 	return nil
 }
 
-// save replaces the file in one step. Anybody may read it, for --print.
+// save replaces the file in one step. Anybody may read it, for --dry-run.
 func (r *record) save() error {
 	if len(r.Setups)+len(r.Made) == 0 {
 		if err := os.Remove(r.path); !errors.Is(err, fs.ErrNotExist) {

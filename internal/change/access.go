@@ -27,7 +27,7 @@ func (d *differ) compareAccess(a, b access.Config) {
 			d.note(admin.Changed, key+".rate_limits", "", "")
 		}
 	}
-	d.compare("geoip_database", reflect.ValueOf(a.Atlas), reflect.ValueOf(b.Atlas))
+	d.compare("geoip_file", reflect.ValueOf(a.Atlas), reflect.ValueOf(b.Atlas))
 }
 
 func (d *differ) compareRules(key string, a, b *access.Rules) {

@@ -35,7 +35,7 @@ func (d *decoder) accessOf(top section, fields []namedField, services []*draftSe
 	cfg.Global = a.rules(top)
 	for i, f := range fields {
 		s := section{field: f.field}
-		service := access.Service{Rules: a.rules(s), Limits: a.rateLimits(s.get("rate_limits"), services[i].Mode)}
+		service := access.Service{Rules: a.rules(s), Limits: a.rateLimits(s.get("rate_limits"), &services[i].Service)}
 		if service == (access.Service{}) {
 			continue
 		} else if cfg.Services == nil {
@@ -43,7 +43,7 @@ func (d *decoder) accessOf(top section, fields []namedField, services []*draftSe
 		}
 		cfg.Services[f.name] = service
 	}
-	cfg.Atlas, cfg.Prefixes = a.atlas(top.get("geoip_database")), a.prefixes
+	cfg.Atlas, cfg.Prefixes = a.atlas(top.get("geoip_file")), a.prefixes
 	return cfg
 }
 
@@ -179,16 +179,16 @@ func (a *accessDecoder) atlas(f field) *access.Atlas {
 	switch {
 	case !f.given() && len(wanted) > 0:
 		first := a.countries[byLine[0]]
-		a.addf(first.line, "%s needs a database; add geoip_database at the top level, with the path of an .mmdb file", first.key)
+		a.addf(first.line, "%s needs a database; add geoip_file at the top level, with the path of an .mmdb file", first.key)
 	case path != "" && len(wanted) == 0 && a.faults == 0:
-		a.addf(f.line, "geoip_database has no effect without allow_countries or deny_countries; add one, or remove it")
+		a.addf(f.line, "geoip_file has no effect without allow_countries or deny_countries; add one, or remove it")
 	}
 	if path == "" || len(wanted) == 0 {
 		return nil
 	}
 	atlas, err := readAtlas(path, wanted)
 	if err != nil {
-		a.addf(f.line, "geoip_database %s: %v", quote(path), err)
+		a.addf(f.line, "geoip_file %s: %v", quote(path), err)
 		return nil
 	}
 	for _, country := range byLine {

@@ -23,7 +23,7 @@ dataplane: {interfaces: [eth0]}
 func TestWhoIsAdmitted(t *testing.T) {
 	list := accesstest.File(t, "\uFEFF# a list\r\n10.1.0.0/16 ; SBL1\r\n")
 	wide := accesstest.File(t, "\xff\xfe"+strings.Join(strings.Split("10.1.0.0/16", ""), "\x00")+"\x00")
-	database := "geoip_database: " + accesstest.Countries(t, map[string]string{"10.1.0.0/16": "NO", "10.2.0.0/16": "SE"})
+	database := "geoip_file: " + accesstest.Countries(t, map[string]string{"10.1.0.0/16": "NO", "10.2.0.0/16": "SE"})
 	clients := []string{"10.1.1.1", "10.1.2.1", "10.2.0.1", "2001:db8::1"}
 	for _, c := range []struct{ top, service, want string }{
 		{"", "deny: []", "++++"},
@@ -69,7 +69,7 @@ func TestRatesAndBursts(t *testing.T) {
 }
 
 func TestFaultyAccessKeys(t *testing.T) {
-	list, database := accesstest.File(t, "10.0.0.0/8\n"), "geoip_database: "+accesstest.Countries(t, map[string]string{"10.1.0.0/16": "GB"})
+	list, database := accesstest.File(t, "10.0.0.0/8\n"), "geoip_file: "+accesstest.Countries(t, map[string]string{"10.1.0.0/16": "GB"})
 	for _, c := range []struct{ top, service, want string }{
 		{"deny: 10.1.2.3/8", "", `:1: deny "10.1.2.3/8" has bits set beyond its length; write 10.0.0.0/8`},
 		{"", "deny: 10.0.0.0/33", `:2: deny "10.0.0.0/33" has no valid length after the slash; write a number from 0 to 32`},
@@ -84,13 +84,14 @@ func TestFaultyAccessKeys(t *testing.T) {
 		{"", "allow_file: " + accesstest.File(t, "# nobody\n"), "has no prefix"},
 		{"", "deny_file: [" + strings.Repeat("a, ", MaxListFiles) + "a]", "the limit is 16"},
 		{"", "deny_countries: GB", ":2: deny_countries needs a database"},
-		{database, "", ":1: geoip_database has no effect"},
+		{database, "", ":1: geoip_file has no effect"},
 		{database, "deny_countries: UK", `:2: deny_countries "UK" has no network in the database`},
 		{database, "deny_countries: Britain", "is not a country code"},
 		{database, "deny_countries: GB, allow_countries: gb", "is denied too"},
-		{"geoip_database: " + list, "deny_countries: GB", "in MaxMind's format"},
-		{"geoip_database: " + t.TempDir(), "deny_countries: GB", "not a regular file"},
+		{"geoip_file: " + list, "deny_countries: GB", "in MaxMind's format"},
+		{"geoip_file: " + t.TempDir(), "deny_countries: GB", "not a regular file"},
 		{"", "rate_limits: {}", "rate_limits is empty"},
+		{"", "rate_limits: {requests_per_source: 5}", "no effect unless the mode is http"},
 		{"", "rate_limits: {flows: 0}", "is out of range"},
 		{"", "rate_limits: {flows: 1.5/s}", "is not a rate"},
 		{"", "rate_limits: {flows: 5/d}", "is not a rate"},

@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"regexp"
 	"time"
+
+	"example.com/fwd/internal/access"
 )
 
 // ModeHTTP terminates connections and chooses a backend for each request.
@@ -20,8 +22,8 @@ type HTTPService struct {
 	ResponseHeaders HeaderChanges
 	Timeouts        HTTPTimeouts
 	Limits          HTTPLimits
-	RequestRate     *RequestRate // nil: no limit
-	AccessLog       string       // a path, StandardOutput, or empty for none
+	RequestLimit    RequestLimit
+	AccessLog       string // a path, StandardOutput, or empty for none
 }
 
 // StandardOutput is the access log that is no file.
@@ -43,9 +45,10 @@ type HTTPLimits struct {
 	Streams     int // at once on one connection
 }
 
-// RequestRate limits each client.
-type RequestRate struct {
-	PerSecond, Burst int
+// RequestLimit is the part of rate_limits that only the HTTP tier can count.
+type RequestLimit struct {
+	PerSource  access.Rate // zero: no limit
+	MaxSources int
 }
 
 // ServerTLS is how a service terminates TLS.
@@ -64,11 +67,11 @@ type KeyPair struct {
 
 // ACME says which certificates to obtain, and where.
 type ACME struct {
-	Hosts     []string
-	Directory string
-	Email     string
-	CA        []byte // PEM, for the directory's own certificate; empty: the system's roots
-	Storage   string // empty: under state_dir
+	Hosts      []string
+	Directory  string
+	Email      string
+	CA         []byte // PEM, for the directory's own certificate; empty: the system's roots
+	StorageDir string // empty: under state_dir
 }
 
 // HTTP3 configures a service's QUIC listener.

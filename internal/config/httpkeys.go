@@ -4,14 +4,12 @@ package config
 var (
 	httpServiceKeys = []string{
 		"routes", "tls", "http3", "accept_proxy_protocol", "trusted_proxies", "request_headers", "response_headers",
-		"timeouts", "limits", "request_rate", "access_log",
+		"timeouts", "max_header_size", "max_body_size", "max_connections", "max_streams", "access_log",
 	}
 	httpTimeoutKeys = []string{"header", "body", "response", "stream"}
-	httpLimitKeys   = []string{"header_size", "body_size", "connections", "streams"}
-	requestRateKeys = []string{"per_second", "burst"}
 	serverTLSKeys   = []string{"certificates", "acme", "min_version", "client_ca_file", "client_auth"}
 	keyPairKeys     = []string{"cert_file", "key_file"}
-	acmeKeys        = []string{"hosts", "directory", "agree_to_terms", "email", "ca_file", "storage"}
+	acmeKeys        = []string{"hosts", "directory", "agree_to_terms", "email", "ca_file", "storage_dir"}
 	http3Keys       = []string{"server_id", "config_id", "nonce_length", "key", "key_file"}
 	routeKeys       = []string{
 		"match", "pool", "split", "redirect", "respond", "name", "rewrite_prefix", "rewrite_host",
@@ -39,8 +37,6 @@ var (
 var httpSections = []keyedSection{
 	{"an http service", httpServiceKeys},
 	{"an http service's timeouts", httpTimeoutKeys},
-	{"an http service's limits", httpLimitKeys},
-	{"an http service's request_rate", requestRateKeys},
 	{"an http service's tls", serverTLSKeys},
 	{"an entry of certificates", keyPairKeys},
 	{"tls.acme", acmeKeys},

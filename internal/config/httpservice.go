@@ -31,7 +31,7 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 	if protocol := s.get("protocol"); choose(protocol, TCP, TCP, UDP) == UDP {
 		protocol.refuse("does not suit an http service", "remove it, and add http3: true for HTTP over QUIC")
 	}
-	timeouts, limits := s.get("timeouts").section(httpTimeoutKeys), s.get("limits").section(httpLimitKeys)
+	timeouts := s.get("timeouts").section(httpTimeoutKeys)
 	h := &HTTPService{
 		TLS:             d.serverTLS(s.get("tls")),
 		HTTP3:           d.http3(s.get("http3")),
@@ -39,7 +39,6 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 		TrustedProxies:  s.get("trusted_proxies").networks(),
 		RequestHeaders:  headerChanges(s.get("request_headers")),
 		ResponseHeaders: headerChanges(s.get("response_headers")),
-		RequestRate:     requestRate(s.get("request_rate")),
 		AccessLog:       d.accessLog(s.get("access_log")),
 		Timeouts: HTTPTimeouts{
 			Header:   timeouts.get("header").duration(10*time.Second, MinTimeout, time.Hour),
@@ -48,10 +47,10 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 			Stream:   timeouts.get("stream").duration(15*time.Minute, MinTimeout, MaxTimeout),
 		},
 		Limits: HTTPLimits{
-			HeaderSize:  int(limits.get("header_size").size(64<<10, 1<<10, 1<<20)),
-			BodySize:    limits.get("body_size").size(0, 0, 1<<50),
-			Connections: limits.get("connections").integer(50_000, 1, maxHTTPCount),
-			Streams:     limits.get("streams").integer(128, 1, 10_000),
+			HeaderSize:  int(s.get("max_header_size").size(64<<10, 1<<10, 1<<20)),
+			BodySize:    s.get("max_body_size").size(0, 0, 1<<50),
+			Connections: s.get("max_connections").integer(50_000, 1, maxHTTPCount),
+			Streams:     s.get("max_streams").integer(128, 1, 10_000),
 		},
 	}
 	if h.HTTP3 != nil && !s.get("tls").given() {
@@ -71,15 +70,6 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 		}
 	}
 	return service
-}
-
-func requestRate(f field) *RequestRate {
-	if !f.given() {
-		return nil
-	}
-	s := f.section(requestRateKeys)
-	rate := s.require("per_second", "add the requests that one client may make in a second").integer(1, 1, maxHTTPCount)
-	return &RequestRate{PerSecond: rate, Burst: s.get("burst").integer(rate, 1, maxHTTPCount)}
 }
 
 func (d *decoder) accessLog(f field) string {

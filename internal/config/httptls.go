@@ -63,7 +63,7 @@ func (d *decoder) acme(f field) *ACME {
 		return nil
 	}
 	s := f.section(acmeKeys)
-	a := &ACME{CA: d.authority(s.get("ca_file")), Storage: d.path(s.get("storage"), "")}
+	a := &ACME{CA: d.authority(s.get("ca_file")), StorageDir: d.path(s.get("storage_dir"), "")}
 	for _, item := range s.require("hosts", "list the names to obtain certificates for").filledList("name") {
 		if host := hostPattern(item); strings.HasPrefix(host, "*") {
 			item.refuse("is a wildcard, which takes a DNS challenge", "list each name, or obtain that certificate elsewhere and add it to certificates")

@@ -4,7 +4,7 @@ import "slices"
 
 // The keys that each mapping accepts.
 var (
-	topKeys       = slices.Concat([]string{"dataplane", "pools", "services", "admin", "state_dir", "version", "geoip_database", "bgp", "fleet", "etcd"}, ruleKeys)
+	topKeys       = slices.Concat([]string{"dataplane", "pools", "services", "admin", "state_dir", "version", "geoip_file", "bgp", "fleet", "etcd"}, ruleKeys)
 	adminKeys     = []string{"socket", "listen"}
 	dataplaneKeys = []string{
 		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",

@@ -20,23 +20,26 @@ const (
 )
 
 var (
-	rateLimitKeys = []string{"flows_per_source", "packets_per_source", "flows", "packets", "max_sources"}
+	rateLimitKeys = []string{"flows_per_source", "packets_per_source", "requests_per_source", "flows", "packets", "max_sources"}
 	bucketKeys    = []string{"rate", "burst"}
 	rateUnits     = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}
 )
 
-func (a *accessDecoder) rateLimits(f field, mode Mode) access.Limits {
+func (a *accessDecoder) rateLimits(f field, service *Service) access.Limits {
 	before, s := a.faults, f.section(rateLimitKeys)
 	limits := access.Limits{
 		Flows:   access.Limit{PerSource: s.get("flows_per_source").tokenBucket(), InAll: s.get("flows").tokenBucket()},
 		Packets: access.Limit{PerSource: s.get("packets_per_source").tokenBucket(), InAll: s.get("packets").tokenBucket()},
 	}
-	if mode == ModeHTTP {
+	requests := s.get("requests_per_source").tokenBucket()
+	if service.Mode == ModeHTTP {
 		s.forbid("when the mode is http", "packets", "packets_per_source")
+	} else if service.Mode != "" {
+		s.forbid("unless the mode is http", "requests_per_source")
 	}
 	tables := 0
-	for _, limit := range []access.Limit{limits.Flows, limits.Packets} {
-		if limit.PerSource != (access.Rate{}) {
+	for _, rate := range []access.Rate{limits.Flows.PerSource, limits.Packets.PerSource, requests} {
+		if rate != (access.Rate{}) {
 			tables++
 		}
 	}
@@ -45,12 +48,15 @@ func (a *accessDecoder) rateLimits(f field, mode Mode) access.Limits {
 	case len(s.node.entries) == 0:
 		a.addf(f.line, "rate_limits is empty; add a limit such as flows_per_source: 100/s, or remove it")
 	case tables == 0:
-		s.forbid("without flows_per_source or packets_per_source", "max_sources")
+		s.forbid("without a limit per source", "max_sources")
 	default:
 		limits.MaxSources = s.get("max_sources").integer(defaultSources, leastSources, MaxSources)
 		earlier := a.sources
 		if a.sources += tables * limits.MaxSources; a.sources > MaxSources && earlier <= MaxSources {
 			a.addf(f.line, "the limits per source track more than %d sources in all; lower max_sources", MaxSources)
+		}
+		if service.HTTP != nil && requests != (access.Rate{}) {
+			service.HTTP.RequestLimit = RequestLimit{requests, limits.MaxSources}
 		}
 	}
 	return limits

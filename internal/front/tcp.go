@@ -74,7 +74,7 @@ func (l *TCP) accept() {
 			return
 		case err != nil:
 			if !failing {
-				l.log.Error("cannot accept connections; if descriptors ran out, raise the limit or lower limits.connections", zap.Error(err))
+				l.log.Error("cannot accept connections; if descriptors ran out, raise the limit or lower max_connections", zap.Error(err))
 			}
 			failing = true
 			time.Sleep(acceptPause)

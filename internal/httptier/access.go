@@ -2,14 +2,10 @@ package httptier
 
 import (
 	"net/netip"
-	"time"
 
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/config"
 )
-
-// ratedClients is how many clients a service's request_rate keeps track of.
-const ratedClients = 1 << 16
 
 // rules is a service's proxy.Access. It asks for the policy each time, so that
 // a block reaches open connections.
@@ -19,12 +15,8 @@ type rules struct {
 	requests access.Requests
 }
 
-func (r rules) renewed(rate *config.RequestRate) rules {
-	var perClient access.Rate
-	if rate != nil {
-		perClient = access.Rate{Every: time.Second / time.Duration(rate.PerSecond), Burst: rate.Burst}
-	}
-	r.requests = r.requests.Renewed(perClient, ratedClients)
+func (r rules) renewed(limit config.RequestLimit) rules {
+	r.requests = r.requests.Renewed(limit.PerSource, limit.MaxSources)
 	return r
 }
 

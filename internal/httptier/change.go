@@ -183,7 +183,7 @@ func (c *change) startACME() func(host, path string) (string, bool) {
 			s.managed = true
 			secure := s.sockets()[0].address
 			s.certificates.Manage(settings, certs.Enrolment{
-				Storage: cmp.Or(settings.Storage, filepath.Join(c.cfg.StateDir, "acme")), Secure: secure, ClearPort: c.clearPort(secure.Addr()),
+				Storage: cmp.Or(settings.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), Secure: secure, ClearPort: c.clearPort(secure.Addr()),
 			})
 		}
 	}

@@ -45,7 +45,7 @@ func TestAReloadBreaksNothing(t *testing.T) {
 	stop1, stop2 := hammer(r.client(1)), hammer(r.client(2))
 	eventually(t, "all have connected", func() bool { return r.status().Services[0].FlowsTotal == 5 })
 	// Another pool, and settings that every connection has to make way for.
-	check(t, r.apply("next: {backends: ["+server(t, named("next"))+"]}", "pool: next, limits: {streams: 7}"))
+	check(t, r.apply("next: {backends: ["+server(t, named("next"))+"]}", "pool: next, max_streams: 7"))
 	eventually(t, "both busy clients have reconnected", func() bool { return r.status().Services[0].FlowsTotal >= 7 })
 	stop1()
 	stop2()

@@ -258,7 +258,7 @@ func TestAmbiguousRequestsReachNoBackend(t *testing.T) {
 
 func TestSlowAndLargeClients(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "idle_timeout: 300ms, timeouts: {header: 500ms, body: 300ms}, limits: {header_size: 1KiB, body_size: 10}", server(t, mirror))
+	r := newRig(t).serve("", "idle_timeout: 300ms, timeouts: {header: 500ms, body: 300ms}, max_header_size: 1KiB, max_body_size: 10", server(t, mirror))
 	const post = "POST / HTTP/1.1\r\nHost: a\r\n"
 	cases := map[wire]int{
 		r.dial(""):   0,
@@ -278,7 +278,7 @@ func TestSlowAndLargeClients(t *testing.T) {
 
 func TestConnectionsAreLimited(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "limits: {connections: 1}", server(t, named("a")))
+	r := newRig(t).serve("", "max_connections: 1", server(t, named("a")))
 	const get = "GET / HTTP/1.1\r\nHost: a\r\n\r\n"
 	first := r.dial(get)
 	expect(t, "the first", first.response().body, "a")

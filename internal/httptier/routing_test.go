@@ -189,7 +189,7 @@ func TestProxyProtocolOnlyFromItsSenders(t *testing.T) {
 
 func TestRequestsAreRatedByTheRealClient(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "trusted_proxies: 127.0.0.1, request_rate: {per_second: 1, burst: 5}", server(t, named("a")))
+	r := newRig(t).serve("", "trusted_proxies: 127.0.0.1, rate_limits: {requests_per_source: {rate: 1/s, burst: 5}}", server(t, named("a")))
 	c, began, passed := r.client(2), time.Now(), 0
 	for got := c.get("/"); got.status != http.StatusTooManyRequests && passed < 100; got = c.get("/") {
 		passed++

@@ -36,7 +36,7 @@ func newService(cfg *config.Service, last *service, options *Options) (s *servic
 		last = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{Counters: new(proxy.Counters)}, log: accesslog.New()}
 	}
 	s.handler.Counters, s.log = last.handler.Counters, last.log
-	s.rules = rules{cfg.Name, options.Policy, last.rules.requests}.renewed(h.RequestRate)
+	s.rules = rules{cfg.Name, options.Policy, last.rules.requests}.renewed(h.RequestLimit)
 	s.handler.Access = s.rules
 
 	sameTLS := reflect.DeepEqual(h.TLS, last.config.HTTP.TLS)

@@ -13,8 +13,8 @@ func (s sheet) httpService(l labels, h *admin.HTTPService) {
 		return
 	}
 	s.httpTraffic("fwd_service", l, &h.HTTPTraffic)
-	s.gauge("fwd_service_http_open_requests", "Requests under way.", l, float64(h.Active))
-	s.counts("fwd_service_http_faults_total", "Requests and connections that fwd itself refused or cut short, by cause.", l, "cause", nil, h.Faults)
+	s.gauge("fwd_service_http_active_requests", "Requests under way.", l, float64(h.Active))
+	s.counts("fwd_service_http_faults_total", "Requests and connections that fwd itself refused or cut short, by reason.", l, "reason", nil, h.Faults)
 	s.counter("fwd_service_access_log_lost_total", "Entries that the access log could not take.", l, h.LogLost)
 	var first float64
 	for i, c := range h.Certificates {
@@ -54,5 +54,5 @@ func (s sheet) httpTraffic(prefix string, l labels, t *admin.HTTPTraffic) {
 	for _, b := range t.Latency.Buckets {
 		latency.Bucket = append(latency.Bucket, &dto.Bucket{UpperBound: &b.Seconds, CumulativeCount: &b.Count})
 	}
-	s.add(prefix+"_http_response_seconds", "Time to the head of the response.", dto.MetricType_HISTOGRAM, &dto.Metric{Label: l, Histogram: latency})
+	s.add(prefix+"_http_latency_seconds", "Time to the head of the response.", dto.MetricType_HISTOGRAM, &dto.Metric{Label: l, Histogram: latency})
 }

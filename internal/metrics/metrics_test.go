@@ -55,7 +55,7 @@ func TestEachFigureIsWhereItBelongs(t *testing.T) {
 		`fwd_etcd_connected 0`, `fwd_etcd_version 25`, `fwd_etcd_version_refused 1`,
 		`fwd_pool_backends{pool="web",state="ejected"} 1`, `fwd_pool_backends{pool="web",state="up"} 0`,
 		`fwd_service_http_responses_total{service="shop",class="5xx"} 22`, `fwd_backend_http_requests_total{pool="web",backend="b"} 21`,
-		`fwd_service_http_response_seconds_bucket{service="shop",le="0.1"} 23`,
+		`fwd_service_http_latency_seconds_bucket{service="shop",le="0.1"} 23`,
 		`fwd_fleet_copied_flows 31`, `fwd_fleet_peer_up{peer="p"} 1`, `fwd_fleet_peer_tables_differ{peer="p"} 1`, `fwd_fleet_peer_config_differs{peer="p"} 0`,
 	} {
 		if strings.Count(text, "\n"+line+"\n") != 1 {

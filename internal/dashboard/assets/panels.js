@@ -36,13 +36,13 @@ function drawHeader(status) {
 }
 
 function drawServices({ services }) {
-  const busiest = new Set(services.toSorted((a, b) => b.flows - a.flows).slice(0, mostServices));
+  const busiest = new Set(services.toSorted((a, b) => b.tracked_flows - a.tracked_flows).slice(0, mostServices));
   const rest = services.length - busiest.size;
   update(byId("services"), table([
     { title: "Service", text: (s) => s.name + (s.removed ? " (removed)" : "") },
     { title: "Mode", text: (s) => s.mode },
     { title: "Pool", text: (s) => s.pool },
-    figure("Flows", (s) => s.flows),
+    figure("Flows", (s) => s.tracked_flows),
     figure("New/s", (s) => s.rate.flows),
     ...(services.some((s) => s.http) ? [figure("Requests/s", (s) => (s.http ? s.rate.requests : NaN))] : []),
     figure("Packets/s", (s) => (s.http ? NaN : s.rate.packetsIn + s.rate.packetsOut)),

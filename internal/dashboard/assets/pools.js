@@ -10,7 +10,7 @@ const worry = (backend) => states.length - 1 - states.indexOf(backend.state);
 function reason(backend) {
   const change = backend.transitions?.at(-1)?.reason;
   const check = backend.last_check;
-  const checked = check && `${check.reason} (${(1000 * check.latency_seconds).toFixed(1)} ms)`;
+  const checked = check && `${check.reason} (${(1000 * check.duration_seconds).toFixed(1)} ms)`;
   if (backend.state === "up" || (backend.state === "down" && check)) return checked ?? "unchecked";
   return [change, checked].filter(Boolean).join("; ");
 }
@@ -19,7 +19,7 @@ const columns = (pool) => [
   { title: "Backend", text: (b) => (b.name === b.address ? b.name : `${b.name} (${b.address})`) },
   { title: "State", text: (b) => stateLabel(b.state) },
   { title: "Share", kind: "number", text: (b) => percent(b.share ?? 0) },
-  figure("Open", (b) => b.active),
+  figure("Open", (b) => b.open_flows),
   figure("New/s", (b) => b.rate.flows),
   pool.http ? figure("Requests/s", (b) => b.rate.requests) : figure("Packets/s", (b) => b.rate.packetsIn + b.rate.packetsOut),
   figure("Bits/s", (b) => b.rate.bitsIn + b.rate.bitsOut),

@@ -31,7 +31,7 @@ export class Rates {
     for (const pool of status.pools) {
       for (const backend of pool.backends) backend.rate = rate(`backend ${pool.name} ${backend.address}`, trafficOf(backend));
     }
-    status.workers.forEach((worker, i) => (worker.rate = rate(`worker ${i}`, { received: worker.received, sent: worker.sent })));
+    status.workers.forEach((worker, i) => (worker.rate = rate(`worker ${i}`, { received: worker.received_frames, sent: worker.sent_frames })));
     status.dropRates = rate("drops", status.drops);
     [this.#counters, this.#process, this.#at] = [counters, process, at];
     return !Number.isNaN(seconds);
