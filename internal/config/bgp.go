@@ -82,6 +82,9 @@ func (d *decoder) bgp(f field) *BGP {
 		if peer.ASN != 0 && peer.ASN == b.ASN && b.Prepend > 0 {
 			d.addf(item.line, "peer %s is in this node's AS and would take prepend for a loop; use med instead", peer.Address)
 		}
+		if peer.ASN != 0 && peer.ASN == b.ASN && peer.Multihop > 0 {
+			d.addf(item.line, "peer %s is in this node's AS and is reached at any distance; remove multihop", peer.Address)
+		}
 		b.Peers = append(b.Peers, peer)
 		return 0, false
 	})

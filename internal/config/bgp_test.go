@@ -50,6 +50,7 @@ func TestBGPErrors(t *testing.T) {
 		"asn: 1, peers: []": "peers is empty",
 		"asn: 23456, peers: [{address: 10.0.0.1, asn: 2}]":         "stands in",
 		"asn: 2, prepend: 1, peers: [{address: 10.0.0.1, asn: 2}]": "use med",
+		"asn: 2, peers: {address: 10.0.0.1, asn: 2, multihop: 3}":  "remove multihop",
 		`asn: 1, peers: [{address: "10.0.0.1:179", asn: 2}]`:       "has a port",
 		peer + "}, {address: 10.0.0.1, asn: 3}]":                   "listed twice",
 		peer + `, source: "2001:db8::2"}]`:                         "router's family",
