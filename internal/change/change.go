@@ -26,7 +26,7 @@ func Between(before, after State) admin.Changes {
 	d := differ{changes: []admin.Change{}, fields: map[reflect.Type][]field{}}
 	d.compare("", reflect.ValueOf(*before.Config), reflect.ValueOf(*after.Config))
 	report := admin.Changes{
-		Changes: d.changes,
+		Changes: slices.Compact(d.changes), // some keys are several fields
 		Tables:  []admin.TableChange{},
 		Restart: append([]string{}, config.RestartKeys(before.Config, after.Config)...),
 	}

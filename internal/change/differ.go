@@ -24,19 +24,37 @@ type differ struct {
 // derived are the fields that follow from others, or name their owner.
 var derived = map[string]bool{
 	"Pool.Name": true, "Pool.Tunnels": true, "Service.Name": true, "Health.ServicePort": true,
-	"Backend.Name": true, "Backend.Addr": true, "Backend.Host": true, "Backend.Port": true,
+	"Backend.Name": true, "Backend.Addr": true, "Backend.Host": true, "Backend.Port": true, "Fleet.Digest": true,
 }
 
-// irregular are the keys that are not their fields' names in snake case.
+// irregular are the keys that are not their fields' names in snake case. Here
+// and in unshown, a field may stand with its type. An empty key adds no level.
 var irregular = map[string]string{
-	"CPUs": "cpus", "IPv4Prefix": "ipv4_prefix", "IPv6Prefix": "ipv6_prefix", "CA": "ca_file",
+	"CPUs": "cpus", "IPv4Prefix": "ipv4_prefix", "IPv6Prefix": "ipv6_prefix",
+	"CA": "ca_file", "ClientCA": "client_ca_file", "Cert": "cert_file", "ClientTLS.Key": "key_file", "Etcd.Key": "key_file",
+	"Etcd.TLS": "endpoints", "Fleet.Keys": "key", "RestartTime": "graceful_restart", "NextHop4": "next_hop", "NextHop6": "next_hop",
+
+	"Service.HTTP": "", "ProxyFrom": "accept_proxy_protocol", "ClientCertOptional": "client_auth",
+	"Limits": "", "HeaderSize": "max_header_size", "BodySize": "max_body_size", "Connections": "max_connections", "Streams": "max_streams",
+	"RequestLimit": "rate_limits", "PerSource": "requests_per_source", "Route.Pools": "pool",
+	"Match.Hosts": "host", "Pattern": "regex", "Methods": "method", "Sources": "source",
+
+	"Upstream": "", "HTTP2": "protocol", "Hedge.Delay": "", "Secrets": "secret_file",
+	"OnError": "when", "OnTimeout": "when", "OnStatus": "when", "BudgetPercent": "budget",
+}
+
+// unshown are the fields whose values are secret, or not in the file's terms.
+var unshown = map[string]bool{
+	"Password": true, "Communities": true, "ExpectStatus": true, "PerSource": true, "Route.Pools": true, "Etcd.TLS": true,
+	"MinVersion": true, "ClientCertOptional": true, "HTTP2": true, "OnError": true, "OnTimeout": true, "OnStatus": true,
 }
 
 var wordStart = regexp.MustCompile(`([a-z0-9])([A-Z])|([A-Z])([A-Z][a-z])`)
 
 type field struct {
-	index int
-	key   string
+	index   int
+	key     string
+	unshown bool
 }
 
 func (d *differ) fieldsOf(t reflect.Type) []field {
@@ -46,14 +64,15 @@ func (d *differ) fieldsOf(t reflect.Type) []field {
 		if !f.IsExported() || f.Type == reflect.TypeFor[config.Position]() || derived[t.Name()+"."+f.Name] {
 			continue
 		}
-		key, odd := irregular[f.Name]
+		qualified := t.Name() + "." + f.Name
+		key, odd := irregular[qualified]
+		if !odd {
+			key, odd = irregular[f.Name]
+		}
 		if !odd && !f.Anonymous {
 			key = strings.ToLower(wordStart.ReplaceAllString(f.Name, "$1${3}_$2$4"))
 		}
-		if f.Type == reflect.TypeFor[*config.HTTPService]() { // its keys stand among the service's
-			key = ""
-		}
-		fields = append(fields, field{i, key})
+		fields = append(fields, field{i, key, unshown[qualified] || unshown[f.Name]})
 	}
 	d.fields[t] = fields
 	return fields
@@ -91,7 +110,11 @@ func (d *differ) compare(key string, a, b reflect.Value) {
 		d.compareLists(key, a, b)
 	case a.Kind() == reflect.Struct && a.Type().Field(0).IsExported():
 		for _, f := range d.fieldsOf(a.Type()) {
-			d.compare(join(key, f.key), a.Field(f.index), b.Field(f.index))
+			if was, is := a.Field(f.index), b.Field(f.index); !f.unshown {
+				d.compare(join(key, f.key), was, is)
+			} else if !reflect.DeepEqual(was.Interface(), is.Interface()) {
+				d.note(admin.Changed, join(key, f.key), "", "")
+			}
 		}
 	default:
 		d.note(admin.Changed, key, "", "")
