@@ -15,7 +15,9 @@ func (s sheet) fleet(f *admin.Fleet) {
 	for _, peer := range f.Peers {
 		l := labels{}.with("peer", peer.Address)
 		s.flag("fwd_fleet_peer_up", "Whether a peer's reports arrive.", l, peer.State == admin.PeerAlive)
-		s.flag("fwd_fleet_peer_flows_current", "Whether this node has a peer's flows and follows them.", l, peer.Flows == admin.FlowsCurrent)
+		if peer.Flows != admin.FlowsOff {
+			s.flag("fwd_fleet_peer_flows_current", "Whether this node has a peer's flows and follows them; absent unless they are shared.", l, peer.Flows == admin.FlowsCurrent)
+		}
 		s.flag("fwd_fleet_peer_config_differs", "Whether a peer has other pools or services.", l, peer.ConfigDiffers)
 		s.flag("fwd_fleet_peer_tables_differ", "Whether a peer has other Maglev tables.", l, peer.TablesDiffer)
 	}

@@ -83,3 +83,52 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A certificate of {{ $labels.service }} expires within a week, or has not been issued."
+  - name: fwd-fleet
+    rules:
+      - alert: FwdBGPSessionDown
+        expr: fwd_bgp_session_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no BGP session with {{ $labels.peer }}. fwd status says why."
+      - alert: FwdPeerDown
+        expr: fwd_fleet_peer_up == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not hear from {{ $labels.peer }}."
+      - alert: FwdPeerFlowsStale
+        expr: fwd_fleet_peer_flows_current == 0 and fwd_fleet_peer_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} lacks the flows of {{ $labels.peer }}, which would break if that node failed."
+      - alert: FwdFlowCopiesLost
+        expr: rate(fwd_fleet_refused_flows_total{reason="no_room"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no room for its peers' flows. Raise dataplane.max_flows."
+      - alert: FwdPeerFallsBehind
+        expr: increase(fwd_fleet_overruns_total[15m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "Peers keep falling behind the flows of {{ $labels.instance }}, and start over."
+      - alert: FwdConfigsDiffer
+        expr: fwd_fleet_peer_config_differs == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} and {{ $labels.peer }} have different pools or services."
+      - alert: FwdTablesDiffer
+        expr: fwd_fleet_peer_tables_differ == 1 and fwd_fleet_peer_config_differs == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} and {{ $labels.peer }} choose different backends. Compare their drains, health and DNS answers."
+      - alert: FwdEtcdUnreachable
+        expr: fwd_etcd_connected == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach etcd, and would miss a push."

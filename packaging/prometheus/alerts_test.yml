@@ -154,3 +154,94 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: fwd, instance: lb1, service: shop}
             exp_annotations: {summary: "A certificate of shop expires within a week, or has not been issued."}
+  - name: FwdBGPSessionDown
+    interval: 1m
+    input_series:
+      - {series: 'fwd_bgp_session_up{job="fwd", instance="lb1", peer="10.0.0.3", asn="65000"}', values: 1 0 1 0x9}
+    alert_rule_test:
+      - {alertname: FwdBGPSessionDown, eval_time: 4m, exp_alerts: []}
+      - alertname: FwdBGPSessionDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, peer: 10.0.0.3, asn: "65000"}
+            exp_annotations: {summary: "lb1 has no BGP session with 10.0.0.3. fwd status says why."}
+  - name: FwdPeerDown
+    interval: 1m
+    input_series:
+      - {series: 'fwd_fleet_peer_up{job="fwd", instance="lb1", peer="10.0.0.3:7946"}', values: 1 0x9}
+    alert_rule_test:
+      - {alertname: FwdPeerDown, eval_time: 3m, exp_alerts: []}
+      - alertname: FwdPeerDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, peer: "10.0.0.3:7946"}
+            exp_annotations: {summary: "lb1 does not hear from 10.0.0.3:7946."}
+  - name: FwdPeerFlowsStale
+    interval: 1m
+    input_series:
+      - {series: 'fwd_fleet_peer_flows_current{job="fwd", instance="lb1", peer="10.0.0.3:7946"}', values: 0x20}
+      - {series: 'fwd_fleet_peer_up{job="fwd", instance="lb1", peer="10.0.0.3:7946"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: FwdPeerFlowsStale, eval_time: 14m, exp_alerts: []}
+      - alertname: FwdPeerFlowsStale
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, peer: "10.0.0.3:7946"}
+            exp_annotations: {summary: "lb1 lacks the flows of 10.0.0.3:7946, which would break if that node failed."}
+  - name: FwdFlowCopiesLost
+    interval: 1m
+    input_series:
+      - {series: 'fwd_fleet_refused_flows_total{job="fwd", instance="lb1", reason="no_room"}', values: 0x9 10+10x10}
+      - {series: 'fwd_fleet_refused_flows_total{job="fwd", instance="lb1", reason="clashed"}', values: 0+1x20}
+    alert_rule_test:
+      - {alertname: FwdFlowCopiesLost, eval_time: 14m, exp_alerts: []}
+      - alertname: FwdFlowCopiesLost
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, reason: no_room}
+            exp_annotations: {summary: "lb1 has no room for its peers' flows. Raise dataplane.max_flows."}
+  - name: FwdPeerFallsBehind
+    interval: 1m
+    input_series:
+      - {series: 'fwd_fleet_overruns_total{job="fwd", instance="lb1"}', values: 0x15 1x4 2 3 4}
+    alert_rule_test:
+      - {alertname: FwdPeerFallsBehind, eval_time: 20m, exp_alerts: []}
+      - alertname: FwdPeerFallsBehind
+        eval_time: 23m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1}
+            exp_annotations: {summary: "Peers keep falling behind the flows of lb1, and start over."}
+  - name: FwdConfigsDiffer
+    interval: 1m
+    input_series:
+      - {series: 'fwd_fleet_peer_config_differs{job="fwd", instance="lb1", peer="10.0.0.3:7946"}', values: 0 1x20}
+    alert_rule_test:
+      - {alertname: FwdConfigsDiffer, eval_time: 10m, exp_alerts: []}
+      - alertname: FwdConfigsDiffer
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, peer: "10.0.0.3:7946"}
+            exp_annotations: {summary: "lb1 and 10.0.0.3:7946 have different pools or services."}
+  - name: FwdTablesDiffer
+    interval: 1m
+    input_series:
+      - {series: 'fwd_fleet_peer_tables_differ{job="fwd", instance="lb1", peer="10.0.0.3:7946"}', values: 1x30}
+      - {series: 'fwd_fleet_peer_config_differs{job="fwd", instance="lb1", peer="10.0.0.3:7946"}', values: 1x4 0x25}
+    alert_rule_test:
+      - {alertname: FwdTablesDiffer, eval_time: 19m, exp_alerts: []}
+      - alertname: FwdTablesDiffer
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, peer: "10.0.0.3:7946"}
+            exp_annotations: {summary: "lb1 and 10.0.0.3:7946 choose different backends. Compare their drains, health and DNS answers."}
+  - name: FwdEtcdUnreachable
+    interval: 1m
+    input_series:
+      - {series: 'fwd_etcd_connected{job="fwd", instance="lb1"}', values: 1 0x9}
+    alert_rule_test:
+      - {alertname: FwdEtcdUnreachable, eval_time: 5m, exp_alerts: []}
+      - alertname: FwdEtcdUnreachable
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1}
+            exp_annotations: {summary: "lb1 cannot reach etcd, and would miss a push."}
