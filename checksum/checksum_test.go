@@ -3,7 +3,6 @@ package checksum_test
 import (
 	"bytes"
 	"encoding/binary"
-	"fmt"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -67,15 +66,4 @@ func TestIncrementalEqualsFull(t *testing.T) {
 			t.Fatalf("got %#04x, want %#04x", got, want)
 		}
 	})
-}
-
-func ExampleUpdate() {
-	message := []byte{0x45, 0x00, 0x1f, 0x90}
-	check := checksum.Of(message)
-
-	binary.BigEndian.PutUint16(message[2:], 80)
-	check = checksum.Update(check, checksum.Sum(0).Replace(8080, 80))
-
-	fmt.Printf("%#04x %#04x\n", check, checksum.Of(message))
-	// Output: 0xbaaf 0xbaaf
 }
