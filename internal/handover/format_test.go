@@ -1,0 +1,33 @@
+package handover
+
+import (
+	"io"
+	"net"
+	"testing"
+
+	"example.com/fwd/internal/lab/formattest"
+)
+
+// An upgrade puts two releases at the two ends.
+func TestTheFirstManifestIsReadAsEver(t *testing.T) {
+	if e := formattest.JSON[envelope](t, "testdata/v1/manifest.json"); e.Version != version || variable != "FWD_HANDOVER" || firstFD != 3 {
+		t.Errorf("format %d is no longer taken over", e.Version)
+	}
+}
+
+func TestMessagesAreFramedAsEver(t *testing.T) {
+	ours, theirs := net.Pipe()
+	go func() {
+		defer ours.Close()
+		for _, k := range []kind{manifestMessage, ready, flows, news, end, loaded, proceed, forwarding, failure} {
+			_ = (&wire{Conn: ours}).send(k, []byte("x")) // what is missing shows below
+		}
+	}()
+	var want []byte
+	for number := range byte(9) {
+		want = append(want, number+1, 0, 0, 0, 1, 'x')
+	}
+	if got, err := io.ReadAll(theirs); err != nil || string(got) != string(want) {
+		t.Errorf("%v; the messages are now %x", err, got)
+	}
+}

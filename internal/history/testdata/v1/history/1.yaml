@@ -1,0 +1,3 @@
+dataplane: {interfaces: [eth0]}
+pools: {web: {backends: [10.0.0.11]}}
+services: {web: {listen: 192.0.2.10:80, mode: dsr, pool: web}}

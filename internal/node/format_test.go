@@ -1,0 +1,11 @@
+package node
+
+import (
+	"testing"
+)
+
+func TestTheFirstDrainFileIsHeeded(t *testing.T) {
+	if drain := LoadDrain("testdata/v1"); !drain.On() {
+		t.Error("a node that was drained before an upgrade would draw traffic again")
+	}
+}
