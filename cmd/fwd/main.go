@@ -31,7 +31,7 @@ func main() {
 	os.Exit(code)
 }
 
-func execute(ctx context.Context) int {
+func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "fwd",
 		Short:         "A load balancer that forwards packets over AF_XDP",
@@ -44,6 +44,11 @@ func execute(ctx context.Context) int {
 	root.AddCommand(readyCommand(), pushCommand())
 	root.AddCommand(flowsCommand(), explainCommand(), traceCommand())
 	root.AddCommand(blockCommand(), unblockCommand(), blocksCommand())
+	return root
+}
+
+func execute(ctx context.Context) int {
+	root := rootCommand()
 	// Whatever fails before a command's own work begins is a usage error.
 	began := false
 	watchBeginning(root, &began)
@@ -75,6 +80,12 @@ func watchBeginning(cmd *cobra.Command, began *bool) {
 	}
 }
 
+type buildInfo struct {
+	Version string `json:"version"`
+	Go      string `json:"go"`
+	Arch    string `json:"arch"`
+}
+
 func versionCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
@@ -82,8 +93,8 @@ func versionCommand() *cobra.Command {
 		Short: "Print the version",
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
-			build := map[string]string{"version": version, "go": runtime.Version(), "arch": runtime.GOARCH}
-			return present(build, nil, asJSON, func(map[string]string) { fmt.Printf("fwd %s (%s, %s)\n", version, runtime.Version(), runtime.GOARCH) })
+			build := buildInfo{version, runtime.Version(), runtime.GOARCH}
+			return present(build, nil, asJSON, func(b buildInfo) { fmt.Printf("fwd %s (%s, %s)\n", b.Version, b.Go, b.Arch) })
 		},
 	}
 	jsonFlag(cmd, &asJSON)

@@ -32,6 +32,11 @@ func (f *fleetFlags) checkWait() error {
 	return nil
 }
 
+type pushCheck struct {
+	Summary string `json:"summary"`
+	SHA256  string `json:"sha256"`
+}
+
 func pushCommand() *cobra.Command {
 	var (
 		fleet          fleetFlags
@@ -52,7 +57,7 @@ that is connected applies the version.`,
 			}
 			if dryRun {
 				v, err := operator.Check(args[0])
-				return present(map[string]string{"summary": v.Summary, "sha256": v.SHA256}, err, asJSON, func(map[string]string) {
+				return present(pushCheck{v.Summary, v.SHA256}, err, asJSON, func(pushCheck) {
 					fmt.Printf("%s is valid: %s\ndry run: nothing was stored\n", args[0], v.Summary)
 				})
 			}

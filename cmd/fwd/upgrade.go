@@ -40,6 +40,10 @@ func upgradeCommand() *cobra.Command {
 	return cmd
 }
 
+type cleanupResult struct {
+	Removed []string `json:"removed"`
+}
+
 func cleanupCommand() *cobra.Command {
 	var (
 		file   string
@@ -54,8 +58,8 @@ func cleanupCommand() *cobra.Command {
 			if err != nil && len(removed) == 0 {
 				return err
 			}
-			result := map[string][]string{"removed": append([]string{}, removed...)}
-			return errors.Join(err, present(result, nil, asJSON, func(map[string][]string) {
+			result := cleanupResult{append([]string{}, removed...)}
+			return errors.Join(err, present(result, nil, asJSON, func(cleanupResult) {
 				for _, thing := range removed {
 					fmt.Println("removed", thing)
 				}

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/spf13/pflag"
+
+	"example.com/fwd/internal/config/schematest"
+)
+
+const repository = "../.."
+
+var (
+	record  = flag.Bool("record", false, "add new names to the lists in api/")
+	rewrite = flag.Bool("rewrite", false, "write the lists in api/ from scratch, and so forget what was released")
+)
+
+// TestReleasedNames holds the code to the lists in api/.
+func TestReleasedNames(t *testing.T) {
+	for _, list := range []struct {
+		name    string
+		collect func(*testing.T) []string
+		users   string
+	}{
+		{"go", goNames, "programs that import the package"},
+		{"commands", commandNames, "scripts and service units"},
+		{"config", configNames, "configuration files"},
+		{"json", jsonNames, "programs that read the JSON"},
+		{"metrics", metricNames, "alerts and dashboards"},
+		{"routes", routeNames, "probes, scripts, and commands of another release"},
+	} {
+		t.Run(list.name, func(t *testing.T) {
+			file, now := "api/"+list.name+".txt", list.collect(t)
+			var released []string
+			if !*rewrite {
+				text, err := os.ReadFile(repository + "/" + file)
+				check(t, err)
+				released = strings.Split(strings.TrimSpace(string(text)), "\n")
+			}
+			if gone := without(released, now); len(gone) > 0 {
+				t.Errorf("%s promises these, and they are gone or changed. That breaks %s; keep them beside what is new:\n%s", file, list.users, strings.Join(gone, "\n"))
+			}
+			if added := without(now, released); *record || *rewrite {
+				all := slices.Compact(slices.Sorted(slices.Values(append(released, added...))))
+				check(t, os.WriteFile(repository+"/"+file, []byte(strings.Join(all, "\n")+"\n"), 0o644))
+			} else if len(added) > 0 {
+				t.Errorf("%s lacks these. To promise them, run: go test ./cmd/fwd -run Released -record\n%s", file, strings.Join(added, "\n"))
+			}
+		})
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func without(names, others []string) []string {
+	return slices.DeleteFunc(slices.Sorted(slices.Values(names)), func(name string) bool { return slices.Contains(others, name) })
+}
+
+func commandNames(t *testing.T) []string {
+	t.Setenv("FWD_SOCKET", "")
+	var names []string
+	for _, cmd := range rootCommand().Commands() {
+		names = append(names, cmd.CommandPath())
+		cmd.Flags().VisitAll(func(f *pflag.Flag) {
+			names = append(names, fmt.Sprintf("%s --%s %s, default %q", cmd.CommandPath(), f.Name, f.Value.Type(), f.DefValue))
+			if f.Shorthand != "" {
+				names = append(names, fmt.Sprintf("%s -%s is --%s", cmd.CommandPath(), f.Shorthand, f.Name))
+			}
+		})
+	}
+	return names
+}
+
+// configNames goes by the schema, which the tests of internal/config hold to the reader.
+func configNames(t *testing.T) (names []string) {
+	for key, schema := range schematest.Read(t, repository+"/packaging/fwd.schema.json").Keys() {
+		names = append(names, key)
+		for _, choice := range schema.Choices() {
+			names = append(names, key+" may be "+choice)
+		}
+		if schema.Default != nil {
+			names = append(names, fmt.Sprintf("%s defaults to %s", key, schema.Default))
+		}
+	}
+	return names
+}
