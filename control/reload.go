@@ -49,6 +49,9 @@ func (b *balancer) Rehearse() (*config.Config, error) {
 	if err == nil {
 		err = b.Packets.Vet(cfg)
 	}
+	if err == nil {
+		err = b.HTTP.Vet(cfg)
+	}
 	return cfg, err
 }
 

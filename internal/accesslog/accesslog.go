@@ -5,13 +5,17 @@ package accesslog
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"io"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/config"
 )
@@ -52,6 +56,23 @@ func Open(path string) (*os.File, error) {
 	}
 	// Without O_NONBLOCK, opening a FIFO waits for a reader.
 	return os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o640)
+}
+
+// Check finds why Open would fail. It creates no file, and does not end a FIFO for its reader.
+func Check(path string) error {
+	if path == config.StandardOutput {
+		return nil
+	}
+	err := unix.Faccessat(unix.AT_FDCWD, path, unix.W_OK, unix.AT_EACCESS)
+	if errors.Is(err, unix.ENOENT) {
+		err = unix.Faccessat(unix.AT_FDCWD, filepath.Dir(path), unix.W_OK|unix.X_OK, unix.AT_EACCESS)
+	} else if info, _ := os.Stat(path); info != nil && info.IsDir() {
+		err = unix.EISDIR
+	}
+	if err != nil {
+		return &os.PathError{Op: "open", Path: path, Err: err}
+	}
+	return nil
 }
 
 // Release closes what Open returned.

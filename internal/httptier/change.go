@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"slices"
 
@@ -19,11 +20,19 @@ import (
 // change is a configuration with everything acquired that could be refused.
 type change struct {
 	cfg       *config.Config
+	openLog   func(path string) (*os.File, error)
 	services  map[string]*service
 	pools     map[string]*dispatch.Settings
 	listeners map[socket]front.Listener
 	opened    []front.Listener
 	ids       map[*front.QUIC]quic.ConnectionIDGenerator
+}
+
+func newChange(cfg *config.Config, openLog func(string) (*os.File, error)) *change {
+	return &change{
+		cfg: cfg, openLog: openLog, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
+		listeners: map[socket]front.Listener{}, ids: map[*front.QUIC]quic.ConnectionIDGenerator{},
+	}
 }
 
 // Prepare opens what cfg needs, for the next Follow. After an error nothing has changed.
@@ -34,16 +43,22 @@ func (t *Tier) Prepare(cfg *config.Config) error {
 		t.prepared.discard()
 		t.prepared = nil
 	}
-	c := &change{
-		cfg: cfg, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
-		listeners: map[socket]front.Listener{}, ids: map[*front.QUIC]quic.ConnectionIDGenerator{},
-	}
+	c := newChange(cfg, accesslog.Open)
 	if err := t.prepare(c); err != nil {
 		c.discard()
 		return err
 	}
 	t.prepared = c
 	return nil
+}
+
+// Vet finds why Prepare would fail. It binds new ports for a moment, and creates no file.
+func (t *Tier) Vet(cfg *config.Config) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	c := newChange(cfg, func(path string) (*os.File, error) { return nil, accesslog.Check(path) })
+	defer c.discard()
+	return t.prepare(c)
 }
 
 func (t *Tier) prepare(c *change) (err error) {
@@ -69,7 +84,11 @@ func (t *Tier) prepareService(c *change, cfg *config.Service) error {
 	if err != nil {
 		return err
 	}
-	c.services[cfg.Name] = s
+	if c.services[cfg.Name] = s; cfg.HTTP.AccessLog != "" {
+		if s.logFile, err = c.openLog(cfg.HTTP.AccessLog); err != nil {
+			return err
+		}
+	}
 	var ids quic.ConnectionIDGenerator
 	if cfg.HTTP.HTTP3 != nil {
 		if ids, err = front.ConnectionIDs(cfg.HTTP.HTTP3); err != nil {

@@ -58,9 +58,8 @@ func newService(cfg *config.Service, last *service, options *Options) (s *servic
 	}
 	if h.AccessLog != "" {
 		s.handler.Log = s.log
-		s.logFile, err = accesslog.Open(h.AccessLog)
 	}
-	return s, err
+	return s, nil
 }
 
 func (s *service) sockets() (sockets []socket) {
