@@ -17,9 +17,9 @@ import (
 	"example.com/fwd/internal/netwatch/rtnl"
 )
 
-// MaxAddresses is the most that Set accepts. The kernel's cost of adding an
+// maxAddresses is the most that Set accepts. The kernel's cost of adding an
 // address grows with the number that an interface has.
-const MaxAddresses = 16384
+const maxAddresses = 16384
 
 // Options configure a Holder.
 type Options struct {
@@ -41,7 +41,6 @@ type Holder struct {
 	settled  bool                // the last reconcile succeeded
 	wanted   []netip.Addr        // sorted
 	borrowed map[netip.Addr]bool // wanted, but the host's own
-	held     map[netip.Addr]bool
 	closed   bool
 }
 
@@ -80,8 +79,8 @@ func (h *Holder) open(interfaces []string) (err error) {
 // previous set is held again.
 func (h *Holder) Set(addrs []netip.Addr) error {
 	wanted := slices.Compact(slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare))
-	if len(wanted) > MaxAddresses {
-		return fmt.Errorf("%d addresses are too many to hold, the limit is %d; %s", len(wanted), MaxAddresses, doItYourself)
+	if len(wanted) > maxAddresses {
+		return fmt.Errorf("%d addresses are too many to hold, the limit is %d; %s", len(wanted), maxAddresses, doItYourself)
 	}
 	for _, addr := range wanted {
 		if !isHoldable(addr) {
@@ -119,13 +118,6 @@ func (h *Holder) Restore() error {
 		return nil
 	}
 	return h.reconcile(false)
-}
-
-// Owns reports whether the host has addr only because it is held.
-func (h *Holder) Owns(addr netip.Addr) bool {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return h.held[addr]
 }
 
 // Abandon has Close leave the addresses to another process.

@@ -126,16 +126,10 @@ func TestHeldAddressesAnswerAndLeaveNoTrace(t *testing.T) {
 		conn, err := r.peer.Dial(ctx, "tcp", net.JoinHostPort(addr.String(), "80"))
 		labtest.Check(t, err)
 		conn.Close()
-		if !h.Owns(addr) {
-			t.Errorf("%s is not owned", addr)
-		}
 	}
 
 	r.set(h, "10.0.1.200 fd00::200 10.0.0.2")
 	r.expect("198.51.100.1@lo 10.0.1.200@eth1 fd00::200@eth0")
-	if slices.ContainsFunc(addrs("10.0.0.2 192.0.2.1"), h.Owns) {
-		t.Error("owns an address that is the host's, or released")
-	}
 	labtest.Check(t, h.Close())
 	if after := r.state(); after != before {
 		t.Errorf("the host went from\n%s\nto\n%s", before, after)
@@ -238,7 +232,7 @@ func TestRefusedSetChangesNothing(t *testing.T) {
 	for want, set := range map[string][]netip.Addr{
 		"disable_ipv6":        addrs("10.0.0.201 fd00::200"),
 		"not a plain unicast": addrs("10.0.0.201 224.0.0.1"),
-		"the limit is 16384":  sequence("10.8.0.0", MaxAddresses+1),
+		"the limit is 16384":  sequence("10.8.0.0", maxAddresses+1),
 	} {
 		if err := h.Set(set); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("Set: %v, want %q", err, want)

@@ -32,7 +32,7 @@ func (h *Holder) reconcile(takeOver bool) error {
 	}
 	var failure error
 	var onLink []placement
-	borrowed, held := map[netip.Addr]bool{}, map[netip.Addr]bool{}
+	borrowed := map[netip.Addr]bool{}
 	keep := map[placement]bool{}
 	for _, addr := range h.wanted {
 		if !host.holds[addr] && (host.owns[addr] || h.borrowed[addr]) {
@@ -48,7 +48,6 @@ func (h *Holder) reconcile(takeOver bool) error {
 		for _, p := range places {
 			keep[p] = true
 		}
-		held[addr] = !host.owns[addr]
 		if inSubnet {
 			onLink = append(onLink, places...)
 		}
@@ -62,7 +61,7 @@ func (h *Holder) reconcile(takeOver bool) error {
 	if err := h.announcer.announce(onLink, host); err != nil {
 		h.log.Warn("cannot announce addresses; neighbours will learn of them when they next ask", zap.Error(err))
 	}
-	h.borrowed, h.held, h.settled = borrowed, held, failure == nil
+	h.borrowed, h.settled = borrowed, failure == nil
 	return failure
 }
 

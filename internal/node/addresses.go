@@ -9,16 +9,16 @@ import (
 	"example.com/fwd/internal/pool"
 )
 
-// Pools is the part of pool.Manager that Sort needs.
+// Pools is the part of pool.Manager that a Standing needs.
 type Pools interface {
 	Fitness(name string, use4, use6 bool) pool.Fitness
 }
 
-// Sort divides the listen addresses into those at which some service has a
+// sortAddresses divides the listen addresses into those at which some service has a
 // healthy backend, and the rest. A route is for a whole address, so one service
 // that is down everywhere must not take the others with it. While first checks
 // are awaited, an address stays as before says it was.
-func Sort(services []config.Service, pools Pools, before func(netip.Addr) bool) (served, unserved []netip.Addr) {
+func sortAddresses(services []config.Service, pools Pools, before func(netip.Addr) bool) (served, unserved []netip.Addr) {
 	pools = remembered{pools, map[question]pool.Fitness{}}
 	fitness, pooled := map[netip.Addr]pool.Fitness{}, map[netip.Addr]bool{}
 	for i := range services {
@@ -77,7 +77,7 @@ func (r remembered) Fitness(name string, use4, use6 bool) pool.Fitness {
 	return r.answers[q]
 }
 
-// Routable leaves out wildcard, loopback and link-local addresses.
-func Routable(addrs []netip.Addr) []netip.Addr {
+// routable leaves out wildcard, loopback and link-local addresses.
+func routable(addrs []netip.Addr) []netip.Addr {
 	return slices.DeleteFunc(append([]netip.Addr{}, addrs...), func(addr netip.Addr) bool { return !addr.IsGlobalUnicast() })
 }

@@ -16,30 +16,30 @@ const (
 	drainContent = `{"version": 1}` + "\n"
 )
 
-// Drain is the operator's order that a node draw no traffic.
-type Drain struct {
+// drainOrder is the operator's order that a node draw no traffic.
+type drainOrder struct {
 	path       string
 	on, stored bool
 }
 
-// LoadDrain returns the order that a state folder holds.
-func LoadDrain(stateDir string) Drain {
+// loadDrain returns the order that a state folder holds.
+func loadDrain(stateDir string) drainOrder {
 	path := filepath.Join(stateDir, drainFile)
 	_, err := os.Lstat(path)
-	return Drain{path: path, on: err == nil, stored: err == nil}
+	return drainOrder{path: path, on: err == nil, stored: err == nil}
 }
 
 // On reports whether the node is drained.
-func (d *Drain) On() bool { return d.on }
+func (d *drainOrder) On() bool { return d.on }
 
 // Set gives or lifts the order. That holds even if it cannot be stored.
-func (d *Drain) Set(on bool) error {
+func (d *drainOrder) Set(on bool) error {
 	d.on = on
 	return d.Store()
 }
 
 // Store makes sure that the next process knows of the order as it stands.
-func (d *Drain) Store() (err error) {
+func (d *drainOrder) Store() (err error) {
 	switch {
 	case d.on == d.stored:
 	case d.on:

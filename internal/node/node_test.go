@@ -30,7 +30,7 @@ func TestSort(t *testing.T) {
 		s.HTTP = &config.HTTPService{Routes: []config.Route{{Pools: shares}}}
 		return s
 	}
-	served, unserved := Sort([]config.Service{
+	served, unserved := sortAddresses([]config.Service{
 		web("192.0.2.2"), web("192.0.2.5"), web("2001:db8::3", config.Share{Pool: "up", Weight: 1}),
 		service("192.0.2.1", "up", config.ModeDSR), service("192.0.2.1", "down", config.ModeDSR),
 		service("192.0.2.2", "down", config.ModeDSR),
@@ -48,7 +48,7 @@ func TestDrainHoldsWhenItCannotBeStored(t *testing.T) {
 	if err := os.WriteFile(dir, nil, 0o600); err != nil {
 		t.Fatal(err)
 	}
-	drain := LoadDrain(dir)
+	drain := loadDrain(dir)
 	if drain.Set(true) == nil || !drain.On() || drain.Store() == nil {
 		t.Fatal("the failure was hidden, or undid the drain")
 	}
@@ -57,7 +57,7 @@ func TestDrainHoldsWhenItCannotBeStored(t *testing.T) {
 	}
 	for _, on := range []bool{true, false} {
 		err := drain.Set(on)
-		if next := LoadDrain(dir); err != nil || next.On() != on {
+		if next := loadDrain(dir); err != nil || next.On() != on {
 			t.Errorf("set to %t, the next process finds %t: %v", on, next.On(), err)
 		}
 	}

@@ -37,7 +37,7 @@ type Options struct {
 type Standing struct {
 	options  Options
 	cfg      *config.Config
-	drain    Drain
+	drain    drainOrder
 	holds    holds
 	stopping bool
 	// The listen addresses with and without a healthy backend, when last judged.
@@ -63,7 +63,7 @@ func (s *Standing) Hold(reason string) (release func()) { return s.holds.add(rea
 
 // Start is called once the node forwards.
 func (s *Standing) Start() {
-	if s.drain = LoadDrain(s.cfg.StateDir); s.drain.On() {
+	if s.drain = loadDrain(s.cfg.StateDir); s.drain.On() {
 		s.options.Log.Warn("this node is drained; `fwd enable --node` puts it back")
 	}
 	s.Judge()
@@ -75,7 +75,7 @@ func (s *Standing) started() bool { return s.last.Load() != nil }
 // Judge says whether the node should draw traffic now.
 func (s *Standing) Judge() admin.Node {
 	inherited := s.options.Upgraded && !s.started()
-	s.served, s.unserved = Sort(s.cfg.Services, s.options.Pools, func(addr netip.Addr) bool { return inherited || has(s.served, addr) })
+	s.served, s.unserved = sortAddresses(s.cfg.Services, s.options.Pools, func(addr netip.Addr) bool { return inherited || has(s.served, addr) })
 	state := admin.Node{Drained: s.drain.On(), Reason: s.restraint()}
 	switch {
 	case state.Reason != "":
@@ -124,7 +124,7 @@ func (s *Standing) Announce() {
 	}
 	var addrs []netip.Addr
 	if s.Judge().Ready {
-		addrs = Routable(s.served)
+		addrs = routable(s.served)
 	}
 	s.speaker.Announce(s.cfg.BGP, addrs)
 }
@@ -174,6 +174,6 @@ func (s *Standing) Describe(status *admin.Status) {
 		return
 	}
 	announced := s.speaker.Announced()
-	withheld := slices.DeleteFunc(Routable(slices.Concat(s.served, s.unserved)), func(addr netip.Addr) bool { return has(announced, addr) })
+	withheld := slices.DeleteFunc(routable(slices.Concat(s.served, s.unserved)), func(addr netip.Addr) bool { return has(announced, addr) })
 	status.BGP = &admin.BGP{Announced: append([]netip.Addr{}, announced...), Withheld: withheld, Sessions: s.speaker.Sessions()}
 }
