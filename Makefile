@@ -49,7 +49,7 @@ test-e2e: build
 	for offload in $(OFFLOAD); do \
 		echo "FWD_OFFLOAD=$$offload"; \
 		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' go test -exec "'$(CURDIR)/scripts/as-root'" \
-			-vet=off -count=1 -parallel 4 -timeout 12m ./e2e $(ARGS) || exit; \
+			-vet=off -count=1 -parallel 6 -timeout 12m ./e2e $(ARGS) || exit; \
 	done
 
 # make soak SOAK=1h SEED=7. The e2e tests include a short one.

@@ -27,6 +27,18 @@ func (r *rig) residentKiB() int {
 	return kib
 }
 
+// awaitEmptyRings waits until the workers have caught up with a flood, since a datagram
+// that meets a full ring is not sent again. Each probe takes a queue at random.
+func (r *rig) awaitEmptyRings() {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() (err error) {
+		for i := 0; i < 16 && err == nil; i++ {
+			err = r.probe()
+		}
+		return err
+	})
+}
+
 func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
 	const capacity = 2000
 	eachMode(t, func(t *testing.T, r *rig) {
@@ -50,6 +62,7 @@ func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
 				}
 			}
 			r.check(<-flooded)
+			r.awaitEmptyRings()
 			r.expectAlive(r.open("udp", r.echo()))
 		}
 

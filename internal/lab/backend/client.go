@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -40,7 +41,13 @@ func (c Client) Dial(ctx context.Context, network string, to netip.AddrPort) (ne
 			return lab.EnableSocketOption(raw, syscall.SO_REUSEADDR)
 		}
 	}
-	return c.Host.DialWith(ctx, dialer, network, to.String())
+	for deadline := time.Now().Add(c.timeout()); ; time.Sleep(time.Millisecond) {
+		conn, err := c.Host.DialWith(ctx, dialer, network, to.String())
+		// A fixed port is taken until its last connection has finished closing.
+		if c.Source.Port() == 0 || !errors.Is(err, syscall.EADDRNOTAVAIL) || time.Now().After(deadline) {
+			return conn, err
+		}
+	}
 }
 
 // request returns the body of a successful answer, which the caller closes.
