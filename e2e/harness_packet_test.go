@@ -81,7 +81,11 @@ func (r *rig) ipPacket(c crafted, protocol layers.IPProtocol, data []byte, offse
 func (r *rig) udpBytes(c crafted, payload []byte) []byte {
 	udp := &layers.UDP{SrcPort: layers.UDPPort(c.from.Port()), DstPort: layers.UDPPort(c.to.Port())}
 	r.check(udp.SetNetworkLayerForChecksum(c.pseudoHeader()))
-	return r.encode(udp, gopacket.Payload(payload))
+	datagram := r.encode(udp, gopacket.Payload(payload))
+	if udp.Checksum == 0 { // gopacket leaves it so, which means "none" and is refused over IPv6
+		endian.BigEndian.PutUint16(datagram[6:], 0xffff)
+	}
+	return datagram
 }
 
 func (r *rig) udpPacket(c crafted, payload []byte) []byte {
