@@ -48,7 +48,7 @@ func (p *Pipeline) icmp(f *Frame) drop {
 }
 
 // followError sends an error the way of its flow, and unlocks the flow. An
-// error neither ends nor prolongs a flow (RFC 5508, section 4.3).
+// error neither prolongs nor ends a flow (RFC 5382, REQ-10; RFC 4787, REQ-12).
 func (p *Pipeline) followError(flow *conntrack.Flow, f *Frame) drop {
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
 	p.counters.events[eventErrorRelayed]++
