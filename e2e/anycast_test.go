@@ -160,7 +160,7 @@ func TestAnycastUpgradeLeavesTheRoutesAlone(t *testing.T) {
 func TestAnycastAttributes(t *testing.T) {
 	r := newNodesRig(t, site.Options{Mode: site.DSR, Backends: 1}, 1, site.Families...)
 	m := r.Members[0]
-	r.runBIRD(fmt.Sprintf(`protocol bgp { local as %d; neighbor %s as 4200000001; passive; graceful restart off; password "right";
+	r.runBIRD(fmt.Sprintf(`protocol bgp { local as %d; neighbor %s as 4200000001; passive; graceful restart off; error wait time 1, 1; password "right";
 		ipv4 { import all; export none; }; ipv6 { import all; export none; }; }`, site.RouterASN, m.Addrs[site.IPv4]))
 	peer := site.Keys{"address": "10.0.0.1", "asn": site.RouterASN, "next_hop": m.Addrs[site.IPv6].String(), "password": "wrong"}
 	r.configs[m].More["bgp"] = site.Keys{
@@ -177,7 +177,11 @@ func TestAnycastAttributes(t *testing.T) {
 	r.check(r.checkRoutes())
 	expectText(t, r.command(m, "status"), "same password")
 
-	peer["password"] = "right"
+	peer["password"], peer["asn"] = "right", site.RouterASN+1
+	r.reload(m)
+	r.awaitStatus(m, "a hint at the AS number", func(s admin.Status) bool { return strings.Contains(s.BGP.Sessions[0].Problem, "AS numbers") })
+
+	peer["asn"] = site.RouterASN
 	r.reload(m)
 	r.awaitRoutes(m)
 	routes := r.birdc("show route all")

@@ -161,9 +161,11 @@ func (s *session) status() admin.BGPSession {
 	if s.server == nil {
 		return status
 	}
+	answered := false
 	err := s.server.ListPeer(context.Background(), &api.ListPeerRequest{EnableAdvertised: true}, func(p *api.Peer) {
 		status.State = strings.ToLower(strings.TrimPrefix(p.GetState().GetSessionState().String(), "SESSION_STATE_"))
 		if !status.Established() {
+			answered = p.GetState().GetMessages().GetReceived().GetTotal() > 0
 			return
 		}
 		status.EstablishedAt = p.GetTimers().GetState().GetUptime().AsTime()
@@ -178,6 +180,8 @@ func (s *session) status() admin.BGPSession {
 	case status.Established() || status.Problem != "":
 	case ending != nil:
 		status.Problem = *ending
+	case answered: // GoBGP has no event for a refusal on a connection that it dialled
+		status.Problem = "the router answers, but has not agreed to a session; check both ends' AS numbers and router IDs"
 	default:
 		status.Problem = "no answer yet; check that the router expects this node, with the same password"
 	}
