@@ -1,6 +1,8 @@
 package dataplane
 
 import (
+	"math/bits"
+	"slices"
 	"time"
 
 	"example.com/fwd/conntrack"
@@ -10,50 +12,94 @@ const (
 	// precopySlack is added to the life of a flow that is copied while packets
 	// may still prolong it.
 	precopySlack = 10 * time.Second
-	// precopyBudget bounds the flows that are copied again just because they
+	// precopyBudget bounds the flows that a round copies again just because they
 	// have had packets. The rest keep sequence numbers that are a moment old,
 	// which their next packets put right.
 	precopyBudget = 50_000
+	// While more than precopyRest flows have begun or ceased to last, they are
+	// sent in another round rather than in the pause. Flows may change faster
+	// than they can be sent, so the rounds are limited, and end within the slack.
+	precopyRest      = 10_000
+	precopyRounds    = 8
+	precopyRoundTime = precopySlack / 2
 )
 
-// Precopy is Walk for a table that is to change hands. It returns the walk that,
-// once the engine has paused, shows what is new since. Nobody may call Changes
-// in between, and unless there is an error, rest must be called.
-func (e *Engine) Precopy(visit func([]Record) error) (rest func() error, err error) {
-	// Changes that were waiting are no news after the walk, but are still owed to Changes.
-	changes := e.tables.census.changes
-	waiting := make([]uint64, len(changes))
-	for i := range changes {
-		waiting[i] = changes[i].Swap(0)
+// precopy is a table on its way to another process.
+type precopy struct {
+	engine *Engine
+	visit  func([]Record) error
+	// since is when the latest round began.
+	since time.Duration
+	// due has the changes that the round must show. owed has all that were taken
+	// from the census, which Changes must still get if the table stays.
+	due, owed []uint64
+}
+
+// Precopy is Walk for a table that is to change hands. It then shows news the
+// flows that have changed meanwhile, until few are left. It returns the walk that
+// shows news those, once the engine has paused. Nobody may call Changes in
+// between, and unless there is an error, rest must be called.
+func (e *Engine) Precopy(visit, news func([]Record) error) (rest func() error, err error) {
+	words := len(e.tables.census.changes)
+	c := &precopy{engine: e, visit: withSlack(news), due: make([]uint64, words), owed: make([]uint64, words)}
+	c.beginRound()
+	err = e.Walk(withSlack(visit))
+	deadline := e.Now() + precopyRoundTime
+	for n := 0; err == nil && n < precopyRounds && e.Now() < deadline && c.waiting() > precopyRest; n++ {
+		err = c.round()
 	}
-	giveBack := func() {
-		for i, slots := range waiting {
-			changes[i].Or(slots)
-		}
+	if err != nil {
+		c.giveBack()
+		return nil, err
 	}
-	began := e.Now()
-	err = e.Walk(func(records []Record) error {
+	return func() error {
+		defer c.giveBack()
+		c.visit = news
+		return c.round()
+	}, nil
+}
+
+func withSlack(visit func([]Record) error) func([]Record) error {
+	return func(records []Record) error {
 		for i := range records {
 			records[i].Remaining += precopySlack
 		}
 		return visit(records)
-	})
-	if err != nil {
-		giveBack()
-		return nil, err
 	}
-	return func() error {
-		defer giveBack()
-		budget := precopyBudget
-		return e.walk(func(p *Pipeline, slot uint32) bool { return p.isNews(slot, began, &budget) }, visit)
-	}, nil
+}
+
+func (c *precopy) waiting() (flows int) {
+	for i := range c.due {
+		flows += bits.OnesCount64(c.engine.tables.census.changes[i].Load())
+	}
+	return flows
+}
+
+func (c *precopy) beginRound() {
+	c.since = c.engine.Now()
+	for i := range c.due {
+		c.due[i] = c.engine.tables.census.changes[i].Swap(0)
+		c.owed[i] |= c.due[i]
+	}
+}
+
+// round shows what is new since the previous one began.
+func (c *precopy) round() error {
+	since, budget := c.since, precopyBudget
+	c.beginRound()
+	return c.engine.walk(func(p *Pipeline, slot uint32) bool {
+		return c.due[slot/64]>>(slot%64)&1 != 0 || p.isNews(slot, since, &budget)
+	}, c.visit)
+}
+
+func (c *precopy) giveBack() {
+	for i, slots := range c.owed {
+		c.engine.tables.census.changes[i].Or(slots)
+	}
 }
 
 func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
 	const clockError = 20 * time.Millisecond
-	if p.census.changes[slot/64].Load()>>(slot%64)&1 != 0 {
-		return true
-	}
 	flow, found := p.flows.At(slot)
 	if !found {
 		return false
@@ -74,17 +120,29 @@ func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
 // Supersede is Restore for records that take the place of any flows with their keys.
 func (e *Engine) Supersede(records []Record, count *Restored) error {
 	return e.ask(func(p *Pipeline) {
-		for i := range records {
-			r := &records[i]
-			if p.forget(conntrack.FromClient, &r.Key); r.Translated {
-				p.forget(conntrack.FromBackend, &r.Reply)
+		for some := range slices.Chunk(records, conntrack.BatchSize) {
+			p.prefetchFlowsOf(some)
+			for i := range some {
+				p.supersede(&some[i], count)
 			}
-			if p.flows.Len() == p.flows.Cap() {
-				p.makeRoom()
-			}
-			p.Restore(records[i:i+1], 0, count)
 		}
 	})
+}
+
+func (p *Pipeline) prefetchFlowsOf(records []Record) {
+	var keys, replies [conntrack.BatchSize]conntrack.Lookup
+	p.prefetchIndexOf(records, &keys, &replies)
+	p.flows.PrefetchFlows(keys[:len(records)])
+}
+
+func (p *Pipeline) supersede(r *Record, count *Restored) {
+	if p.forget(conntrack.FromClient, &r.Key); r.Translated {
+		p.forget(conntrack.FromBackend, &r.Reply)
+	}
+	if p.flows.Len() == p.flows.Cap() {
+		p.makeRoom()
+	}
+	p.restore(r, p.flows.Hash(&r.Key), 0, count)
 }
 
 func (p *Pipeline) forget(from conntrack.Direction, key *conntrack.Key) {

@@ -140,18 +140,23 @@ func (e *Engine) Restore(records []Record, age time.Duration, count *Restored) e
 func (p *Pipeline) Restore(records []Record, age time.Duration, count *Restored) {
 	var keys, replies [conntrack.BatchSize]conntrack.Lookup
 	for some := range slices.Chunk(records, len(keys)) {
-		for i := range some {
-			keys[i] = conntrack.Lookup{Hash: p.flows.Hash(&some[i].Key)}
-			if replies[i] = keys[i]; some[i].Translated {
-				replies[i] = conntrack.Lookup{Hash: p.flows.Hash(&some[i].Reply), From: conntrack.FromBackend}
-			}
-		}
-		p.flows.PrefetchIndex(keys[:len(some)])
-		p.flows.PrefetchIndex(replies[:len(some)])
+		p.prefetchIndexOf(some, &keys, &replies)
 		for i := range some {
 			p.restore(&some[i], keys[i].Hash, age, count)
 		}
 	}
+}
+
+func (p *Pipeline) prefetchIndexOf(records []Record, keys, replies *[conntrack.BatchSize]conntrack.Lookup) {
+	for i := range records {
+		r := &records[i]
+		keys[i] = conntrack.Lookup{Hash: p.flows.Hash(&r.Key), WideNAT: r.Translated && !r.Key.Src.Is4()}
+		if replies[i] = keys[i]; r.Translated {
+			replies[i] = conntrack.Lookup{Hash: p.flows.Hash(&r.Reply), From: conntrack.FromBackend}
+		}
+	}
+	p.flows.PrefetchIndex(keys[:len(records)])
+	p.flows.PrefetchIndex(replies[:len(records)])
 }
 
 // fits reports whether the snapshot has the listener and backend of a record.

@@ -106,12 +106,13 @@ func (s *Successor) step(k kind, payload []byte) error {
 // Precopy sends an engine's flows while it still forwards.
 func (s *Successor) Precopy(engine *dataplane.Engine) (err error) {
 	var data []byte
-	k := flows
-	s.rest, err = engine.Precopy(func(records []dataplane.Record) error {
-		data = state.Append(data[:0], records)
-		return s.step(k, data)
-	})
-	if k = news; err != nil {
+	sendAs := func(k kind) func([]dataplane.Record) error {
+		return func(records []dataplane.Record) error {
+			data = state.Append(data[:0], records)
+			return s.step(k, data)
+		}
+	}
+	if s.rest, err = engine.Precopy(sendAs(flows), sendAs(news)); err != nil {
 		_, _, err = s.wire.receive() // it may have said why
 	}
 	return err

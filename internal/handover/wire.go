@@ -6,6 +6,7 @@
 //	                                    prepares all that it can
 //	                             <---   ready
 //	flows, flows, ...            --->   restores them
+//	what is new since, in rounds --->   restores that
 //	pauses its workers
 //	what is new since, end       --->   restores that
 //	                             <---   loaded

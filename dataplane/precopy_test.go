@@ -1,0 +1,51 @@
+package dataplane_test
+
+import (
+	"testing"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/packet"
+)
+
+func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
+	const many, few = dataplane.PrecopyRest + 1, 7
+	s := setup{mode: "nat", family: ipv4, outer: ipv4, dataplaneKeys: ", max_flows: 20000, timeouts: {udp: 1h}"}
+	old, heir := s.start(t), s.start(t)
+	send := func(first, flows int) {
+		for n := range flows {
+			old.Feed(front, old.frame(front, old.flow(packet.UDP, uint16(1024+first+n)).request(0, "").IP()))
+		}
+	}
+	send(0, many+few)
+	heir.Idle(0)
+	from, to := old.PausedEngine(old.Worker.Pipeline), heir.PausedEngine(heir.Worker.Pipeline)
+
+	var count dataplane.Restored
+	var copied, news int
+	rest, err := from.Precopy(func(records []dataplane.Record) error {
+		if copied += len(records); copied == many+few {
+			send(0, many) // a second datagram makes a flow last
+		}
+		return to.Restore(records, 0, &count)
+	}, func(records []dataplane.Record) error {
+		if news == 0 {
+			send(many, few)
+		}
+		news += len(records)
+		return to.Supersede(records, &count)
+	})
+	if err != nil || news != many {
+		t.Fatalf("%d flows were sent again before the pause, want %d; %v", news, many, err)
+	}
+	if err := rest(); err != nil || news-many != few {
+		t.Errorf("%d flows were sent in the pause, want %d; %v", news-many, few, err)
+	}
+	if heir.expectFlows(many + few); heir.Lasting() != many+few {
+		t.Errorf("%d of %d flows arrived as lasting ones", heir.Lasting(), many+few)
+	}
+
+	owed := 0
+	if err := from.Changes(func(records []dataplane.Record) error { owed += len(records); return nil }); err != nil || owed != many+few {
+		t.Errorf("were the upgrade to fail, %d of %d flows would be recorded against a crash; %v", owed, many+few, err)
+	}
+}
