@@ -1,12 +1,9 @@
 package main
 
 import (
-	"bufio"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -35,7 +32,7 @@ func flowsCommand() *cobra.Command {
 			return filter.Check(kill)
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			list.out = bufio.NewWriterSize(os.Stdout, 64<<10)
+			list.out = os.Stdout
 			err := client.Flows(cmd.Context(), filter, kill, list.add)
 			switch {
 			case cmd.Context().Err() != nil:
@@ -59,58 +56,3 @@ func flowsCommand() *cobra.Command {
 	flags.BoolVar(&kill, "kill", false, "end the flows that match, and reset both ends of TCP connections")
 	return cmd
 }
-
-// flowList prints flows as they come, so its columns have fixed widths.
-type flowList struct {
-	out    *bufio.Writer
-	asJSON bool
-	count  int
-}
-
-const flowColumns = "%-5s %-21s %-21s %-21s %-21s %-12s %8s  %s\n"
-
-func (l *flowList) begin() {
-	if l.asJSON {
-		_ = l.out.WriteByte('[') // Flush reports a failed write
-	} else {
-		fmt.Fprintf(l.out, flowColumns, "PROTO", "CLIENT", "VIP", "BACKEND", "SNAT", "STATE", "EXPIRES", "SERVICE")
-	}
-}
-
-func (l *flowList) add(flows []admin.Flow) error {
-	for i := range flows {
-		if l.count++; l.count == 1 {
-			l.begin()
-		} else if l.asJSON {
-			_ = l.out.WriteByte(',')
-		}
-		f := &flows[i]
-		if !l.asJSON {
-			snat := "-"
-			if f.SNAT.IsValid() {
-				snat = f.SNAT.String()
-			}
-			fmt.Fprintf(l.out, flowColumns, f.Protocol, f.Client, f.VIP, f.Backend, snat, f.State, expiry(f), f.Service)
-			continue
-		}
-		line, err := json.Marshal(f)
-		if err != nil {
-			return err
-		}
-		fmt.Fprintf(l.out, "\n%s", line)
-	}
-	return l.out.Flush()
-}
-
-// end is left out after a failure, so that a part of the JSON cannot pass for the whole.
-func (l *flowList) end() error {
-	if l.count == 0 {
-		l.begin()
-	}
-	if l.asJSON {
-		fmt.Fprintln(l.out, "\n]")
-	}
-	return l.out.Flush()
-}
-
-func expiry(f *admin.Flow) time.Duration { return time.Duration(f.ExpiresSeconds+0.5) * time.Second }

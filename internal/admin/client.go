@@ -19,6 +19,7 @@ const patience = 2 * time.Minute
 // Client talks to the balancer behind a socket.
 type Client struct {
 	Socket string
+	accept string // a media type that is better than JSON
 }
 
 // Status asks for the balancer's state.
@@ -70,6 +71,9 @@ func (c Client) open(ctx context.Context, method, target string, timeout time.Du
 	request, err := http.NewRequestWithContext(ctx, method, "http://fwd"+target, nil)
 	if err != nil {
 		return nil, err
+	}
+	if c.accept != "" {
+		request.Header.Set("Accept", c.accept)
 	}
 	client := http.Client{Timeout: timeout, Transport: &http.Transport{DisableKeepAlives: true, DialContext: c.dial}}
 	response, err := client.Do(request)

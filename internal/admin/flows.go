@@ -84,18 +84,20 @@ func checkProtocol(name string) error {
 	return nil
 }
 
-// Flows shows visit the flows that match, a few at a time. With kill they are ended.
+// Flows shows visit the flows that match, a few at a time and only for the
+// length of the call. With kill they are ended.
 func (c Client) Flows(ctx context.Context, f FlowFilter, kill bool, visit func([]Flow) error) error {
 	method := http.MethodGet
 	if kill {
 		method = http.MethodDelete
 	}
 	query := url.Values{"service": {f.Service}, "backend": {f.Backend}, "client": {f.Client}, "protocol": {f.Protocol}}
-	return follow(ctx, c, method, flowsPath+"?"+query.Encode(), func(b Batch[Flow]) error { return visit(b.Items) })
+	c.accept = packedFlows
+	return follow(ctx, c, method, flowsPath+"?"+query.Encode(), new(unpacker).read, func(b Batch[Flow]) error { return visit(b.Items) })
 }
 
 func serveFlows(b Inspector, kill bool) http.Handler {
-	return stream(b, func(ctx context.Context, r *http.Request, send func(Batch[Flow]) error) error {
+	return stream(b, flowsEncoding, func(ctx context.Context, r *http.Request, send func(Batch[Flow]) error) error {
 		// A condition that went unheeded would widen a kill.
 		query, err := url.ParseQuery(r.URL.RawQuery)
 		if err != nil {

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
@@ -42,9 +43,32 @@ func serveInspection(mux *http.ServeMux, b Inspector) {
 	mux.Handle("GET "+tracePath, serveTrace(b))
 }
 
+const jsonLines = "application/x-ndjson"
+
+// encoding is how a stream's batches are written. The last is always a line of JSON.
+type encoding[T streamed] struct {
+	mediaType   string
+	appendBatch func([]byte, Batch[T]) ([]byte, error)
+}
+
+func inLines[T streamed](*http.Request) encoding[T] { return encoding[T]{jsonLines, appendLine[T]} }
+
+func appendLine[T streamed](b []byte, batch Batch[T]) ([]byte, error) {
+	line, err := json.Marshal(batch)
+	return append(append(b, line...), '\n'), err
+}
+
+func readLine[T streamed](in *bufio.Reader) (batch Batch[T], err error) {
+	line, err := in.ReadBytes('\n')
+	if err == nil {
+		err = json.Unmarshal(line, &batch)
+	}
+	return batch, err
+}
+
 // stream answers with a line for each batch. A client that does not read holds
 // up only its own answer, and not a stop.
-func stream[T streamed](b Inspector, produce func(context.Context, *http.Request, func(Batch[T]) error) error) http.Handler {
+func stream[T streamed](b Inspector, choose func(*http.Request) encoding[T], produce func(context.Context, *http.Request, func(Batch[T]) error) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithCancelCause(r.Context())
 		control, encoder, watched := http.NewResponseController(w), json.NewEncoder(w), make(chan struct{})
@@ -57,13 +81,16 @@ func stream[T streamed](b Inspector, produce func(context.Context, *http.Request
 			case <-ctx.Done():
 			}
 		}()
-		began := false
-		err := produce(ctx, r, func(batch Batch[T]) error {
+		began, chosen, data := false, choose(r), []byte(nil)
+		err := produce(ctx, r, func(batch Batch[T]) (err error) {
 			if !began {
 				began = true
-				w.Header().Set("Content-Type", "application/x-ndjson")
+				w.Header().Set("Content-Type", chosen.mediaType)
 			}
-			return errors.Join(encoder.Encode(batch), control.Flush())
+			if data, err = chosen.appendBatch(data[:0], batch); err == nil {
+				_, err = w.Write(data)
+			}
+			return errors.Join(err, control.Flush())
 		})
 		if ctx.Err() != nil {
 			err = context.Cause(ctx)
@@ -83,15 +110,15 @@ func stream[T streamed](b Inspector, produce func(context.Context, *http.Request
 }
 
 // follow shows visit each batch of a streamed answer, for however long it takes.
-func follow[T streamed](ctx context.Context, c Client, method, target string, visit func(Batch[T]) error) error {
+func follow[T streamed](ctx context.Context, c Client, method, target string, read func(*bufio.Reader) (Batch[T], error), visit func(Batch[T]) error) error {
 	body, err := c.open(ctx, method, target, 0)
 	if err != nil {
 		return err
 	}
 	defer body.Close()
-	for decoder := json.NewDecoder(body); ; {
-		var batch Batch[T]
-		switch err := decoder.Decode(&batch); {
+	for in := bufio.NewReader(body); ; {
+		batch, err := read(in)
+		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case err != nil:

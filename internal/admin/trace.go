@@ -62,11 +62,11 @@ type Packet struct {
 // empty, and says that the trace has begun.
 func (c Client) Trace(ctx context.Context, r TraceRequest, visit func(Batch[Passage]) error) error {
 	query := url.Values{"filter": {r.Filter}, "drops": {strconv.FormatBool(r.DropsOnly)}, "snaplen": {strconv.Itoa(r.SnapLength)}}
-	return follow(ctx, c, http.MethodGet, tracePath+"?"+query.Encode(), visit)
+	return follow(ctx, c, http.MethodGet, tracePath+"?"+query.Encode(), readLine[Passage], visit)
 }
 
 func serveTrace(b Inspector) http.Handler {
-	return stream(b, func(ctx context.Context, r *http.Request, send func(Batch[Passage]) error) (err error) {
+	return stream(b, inLines[Passage], func(ctx context.Context, r *http.Request, send func(Batch[Passage]) error) (err error) {
 		query := r.URL.Query()
 		request := TraceRequest{Filter: query.Get("filter")}
 		if request.DropsOnly, err = strconv.ParseBool(cmp.Or(query.Get("drops"), "false")); err != nil {

@@ -35,7 +35,8 @@ func Explain(q admin.Question, x *dataplane.Explanation, names plan.Names, cfg *
 		e.Sent[i].Detail = withoutNumbers(&x.Passage.Packets[i+1].Header)
 	}
 	if x.Flow.State != 0 {
-		flow := flowOf(names, &x.Flow)
+		owner, _ := names.Listener(x.Flow.Service, &x.Flow.Key)
+		flow := flowOf(owner, &x.Flow)
 		e.Flow = &flow
 	}
 	if x.Follows {

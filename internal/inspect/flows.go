@@ -6,10 +6,12 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/plan"
+	"example.com/fwd/internal/pool"
 )
 
 // Table is the flows of a dataplane.Engine.
@@ -30,6 +32,7 @@ type Listing struct {
 	names             plan.Names
 	clients, backends admin.Endpoints
 	backendIsAddress  bool
+	flows             []admin.Flow
 }
 
 // Run sends the flows that match, a few at a time.
@@ -37,22 +40,24 @@ func (l *Listing) Run(ctx context.Context, send func(admin.Batch[admin.Flow]) er
 	if err := l.prepare(); err != nil {
 		return err
 	}
-	var flows []admin.Flow
 	return l.Table.Walk(func(records []dataplane.Record) (err error) {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if records, err = l.matching(records); err == nil && l.Kill {
+		if records, err = l.matching(records); err != nil {
+			return err
+		}
+		if l.Kill {
 			records, err = l.Table.Kill(records)
+			l.flows = l.flows[:len(records)]
+			for i := range records {
+				l.describe(&l.flows[i], &records[i])
+			}
 		}
 		if len(records) == 0 {
 			return err
 		}
-		flows = flows[:0]
-		for i := range records {
-			flows = append(flows, flowOf(l.names, &records[i]))
-		}
-		if err := send(admin.Batch[admin.Flow]{Items: flows}); err != nil {
+		if err := send(admin.Batch[admin.Flow]{Items: l.flows}); err != nil {
 			return err
 		}
 		return err
@@ -77,39 +82,46 @@ func (l *Listing) prepare() error {
 	return fmt.Errorf("no pool has a backend %q; give its address, or its name as `fwd status` shows it", f.Backend)
 }
 
-// matching filters records in place.
+// matching filters records in place, and describes those that it keeps in l.flows.
 func (l *Listing) matching(records []dataplane.Record) ([]dataplane.Record, error) {
-	kept, settled := records[:0], false
+	l.flows = slices.Grow(l.flows[:0], len(records))[:len(records)]
+	kept, settled := 0, false
 	for i := range records {
-		r := &records[i]
+		r, flow := &records[i], &l.flows[kept]
+		member := l.describe(flow, r)
 		// Workers have a plan a moment before anyone else does.
-		if !settled && !l.knows(r) {
+		if member == nil && !settled {
 			if err := l.Settle(); err != nil {
 				return nil, err
 			}
 			l.names, settled = l.Plan().Names(), true
+			member = l.describe(flow, r)
 		}
-		if l.knows(r) && l.matches(r) { // what is still unknown has ended since
-			kept = append(kept, *r)
+		if member != nil && l.matches(flow, member) { // what is still unknown has ended since
+			records[kept] = *r
+			kept++
 		}
 	}
-	return kept, nil
+	l.flows = l.flows[:kept]
+	return records[:kept], nil
 }
 
-func (l *Listing) knows(r *dataplane.Record) bool {
-	_, known := l.names.Listener(r.Service, &r.Key)
-	return known && l.names.Member(r.Backend, r.Server) != nil
+// describe returns the flow's backend, or nil if the plan lacks that or its listener.
+func (l *Listing) describe(flow *admin.Flow, r *dataplane.Record) *pool.Member {
+	listener, known := l.names.Listener(r.Service, &r.Key)
+	if *flow = flowOf(listener, r); !known {
+		return nil
+	}
+	return l.names.Member(r.Backend, r.Server)
 }
 
-func (l *Listing) matches(r *dataplane.Record) bool {
-	f, flow := l.Filter, flowOf(l.names, r)
+func (l *Listing) matches(flow *admin.Flow, member *pool.Member) bool {
+	f := &l.Filter
 	return (f.Service == "" || f.Service == flow.Service) && (f.Protocol == "" || f.Protocol == flow.Protocol) &&
-		l.clients.Contain(flow.Client) &&
-		(l.backendIsAddress && l.backends.Contain(flow.Backend) || l.names.Member(r.Backend, r.Server).Name == f.Backend)
+		l.clients.Contain(flow.Client) && (l.backendIsAddress && l.backends.Contain(flow.Backend) || member.Name == f.Backend)
 }
 
-func flowOf(names plan.Names, r *dataplane.Record) admin.Flow {
-	listener, _ := names.Listener(r.Service, &r.Key)
+func flowOf(listener plan.ListenerName, r *dataplane.Record) admin.Flow {
 	flow := admin.Flow{
 		Protocol: protocolName(r.Key.Proto), Client: r.Key.Source(), VIP: r.Key.Destination(),
 		Service: listener.Service, Pool: listener.Pool, Backend: netip.AddrPortFrom(r.Server.IP(), r.Key.DstPort),
