@@ -74,7 +74,8 @@ func (s *soak) run() {
 	counts := map[string]int{}
 	s.disturb(*soakTime/2, counts, "reload", "death", "flap", "flood", "upgrade", "kill")
 	s.flood()
-	memory := s.residentKiB()
+	s.restorePool()
+	before := s.usage()
 	s.disturb(*soakTime/2, counts, "reload", "death", "flap", "flood")
 	cancel()
 	clients.Wait()
@@ -84,12 +85,13 @@ func (s *soak) run() {
 			s.expectAlive(flow)
 		}
 	}
+	s.restorePool()
 	s.awaitDescriptors(descriptors)
-	grown := s.residentKiB() - memory
-	if grown > 16<<10 || s.moved.Load() == 0 { // the heap's garbage comes and goes by a few MiB
-		s.t.Errorf("memory grew by %d KiB, and %d bytes were checked", grown, s.moved.Load())
+	grown := s.awaitUsage(before)
+	if s.moved.Load() == 0 {
+		s.t.Error("no bytes were checked")
 	}
-	s.t.Logf("seed %d: %v; %d MB checked, %d connections died with their backend, memory changed by %d KiB",
+	s.t.Logf("seed %d: %v; %d MB checked, %d connections died with their backend, growth %+v",
 		*soakSeed, counts, s.moved.Load()/megabyte, s.excused.Load(), grown)
 }
 
@@ -113,6 +115,12 @@ func (s *soak) reweigh() {
 		}
 	}
 	s.pool()["backends"] = backends
+	s.reload()
+}
+
+// restorePool makes two measurements comparable: each backend has its checks and its ports.
+func (s *soak) restorePool() {
+	s.pool()["backends"] = site.Addresses(s.Backends, s.family)
 	s.reload()
 }
 

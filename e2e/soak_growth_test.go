@@ -1,0 +1,80 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"regexp"
+	"strconv"
+
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/labtest"
+)
+
+// usage is what fwd holds on to. Resident memory alone would not tell: garbage
+// moves it by 12 MiB, which hides a slow leak.
+type usage struct {
+	heapKiB, objects, goroutines int
+	// otherKiB is resident, and not the Go runtime's. Only its changes mean anything.
+	otherKiB int
+}
+
+// allowedGrowth is a few times what a process that leaks nothing varies by.
+var allowedGrowth = usage{heapKiB: 512, objects: 1000, goroutines: 0, otherKiB: 8 << 10}
+
+func (r *rig) usage() usage {
+	r.t.Helper()
+	r.profile("heap?gc=1") // a sync.Pool is emptied by the second collection
+	heap := r.profile("heap?gc=1&debug=1")
+	stat := func(name string) int { return r.numberAfter("# "+name+" = ", heap) }
+	return usage{
+		heapKiB: stat("HeapAlloc") >> 10, objects: stat("HeapObjects"),
+		otherKiB:   r.residentKiB() - (stat("Sys")-stat("HeapReleased"))>>10,
+		goroutines: r.numberAfter("profile: total ", r.profile("goroutine?debug=1")),
+	}
+}
+
+// awaitUsage waits for what is under way, such as a health check, to end.
+func (r *rig) awaitUsage(before usage) (grown usage) {
+	r.t.Helper()
+	err := lab.Await(r.t.Context(), labtest.Patience, func() error {
+		now := r.usage()
+		grown = usage{now.heapKiB - before.heapKiB, now.objects - before.objects, now.goroutines - before.goroutines, now.otherKiB - before.otherKiB}
+		if most := allowedGrowth; grown.heapKiB > most.heapKiB || grown.objects > most.objects || grown.goroutines > most.goroutines || grown.otherKiB > most.otherKiB {
+			return fmt.Errorf("fwd has grown by %+v, and may by %+v", grown, most)
+		}
+		return nil
+	})
+	if err != nil {
+		r.t.Errorf("%v\n%s", err, r.profile("goroutine?debug=1"))
+	}
+	return grown
+}
+
+func (r *rig) profile(name string) string {
+	r.t.Helper()
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", r.fwd.Socket)
+	}}}
+	request, err := http.NewRequestWithContext(r.t.Context(), http.MethodGet, "http://fwd/debug/pprof/"+name, nil)
+	r.check(err)
+	response, err := client.Do(request)
+	r.check(err)
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	r.check(err)
+	return string(text)
+}
+
+func (r *rig) numberAfter(label, text string) int {
+	r.t.Helper()
+	found := regexp.MustCompile(label + `(\d+)`).FindStringSubmatch(text)
+	if found == nil {
+		r.t.Fatalf("no %q in %s", label, text)
+	}
+	n, err := strconv.Atoi(found[1])
+	r.check(err)
+	return n
+}
