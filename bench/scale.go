@@ -36,6 +36,7 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 		"so it includes the fifth of the table that is free. Then, with the closed loop running, reloads add and remove\n"+
 		"a backend in turn, each timed from the request to the answer: %d of them, or more until their garbage has caused\n"+
 		"%d collections. The pauses, two a collection, come from GODEBUG=gctrace=1.", b.rounds, leastCollections)
+	inspected := b.addInspectionTable()
 	for _, flows := range b.flowsOr(10_000_000) {
 		if flows == rig.NewFlows {
 			table.Note("This needs a number of standing flows, so the case of new ones is left out.")
@@ -44,7 +45,7 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 		for _, mode := range b.modes {
 			o := rig.FwdOptions{Binary: b.fwd, Mode: mode, Capacity: max(flows+flows/4, smallCapacity), Wrapper: []string{"env", "GODEBUG=gctrace=1"}}
 			b.say("%s, %s: %s", table.Name, caseName(flows), o.Name())
-			if err := noteUnavailable(table, b.weigh(ctx, table, flows, o)); err != nil {
+			if err := noteUnavailable(table, b.weigh(ctx, table, inspected, flows, o)); err != nil {
 				return fmt.Errorf("%s: %w", caseName(flows), err)
 			}
 		}
@@ -52,7 +53,7 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 	return nil
 }
 
-func (b *bench) weigh(ctx context.Context, table *report.Table, flows int, o rig.FwdOptions) (err error) {
+func (b *bench) weigh(ctx context.Context, table, inspected *report.Table, flows int, o rig.FwdOptions) (err error) {
 	base, err := b.residentWhenSmall(ctx, o)
 	if err != nil {
 		return err
@@ -65,6 +66,11 @@ func (b *bench) weigh(ctx context.Context, table *report.Table, flows int, o rig
 	resident, err := fwd.Resident()
 	if err != nil {
 		return err
+	}
+	if o.Mode == b.inspectedMode() {
+		if err := b.inspect(ctx, inspected, fwd); err != nil {
+			return err
+		}
 	}
 	var reloads, pauses []float64
 	lost, earlier := fwd.Lost, len(gcPauses(fwd.Instance.Output()))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
@@ -15,9 +16,9 @@ const upgradeRounds = 3
 // upgrade measures how long nothing is forwarded while the flows change hands.
 func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
 	table.Title = "Upgrades"
-	table.Columns = []report.Column{{Key: "gap_ms", Heading: "gap, ms", Decimals: 1}}
+	table.Columns = []report.Column{{Key: "gap_ms", Heading: "gap, ms", Decimals: 1}, {Key: "slowest_gap_ms", Heading: "slowest", Decimals: 1}}
 	table.Method = fmt.Sprintf("`fwd upgrade`, %d times, with a filled table and the closed loop running. The gap runs from the old workers' pause to the new process's\n"+
-		"word that its own are running. Every flow must carry over.", upgradeRounds)
+		"word that its own are running. Every flow must carry over. All but 250,000 of the flows become established during the first upgrade.", upgradeRounds)
 	for _, flows := range b.flowsOr(1_000_000) {
 		for _, mode := range b.modes {
 			o := rig.FwdOptions{Binary: b.fwd, Mode: mode}
@@ -54,6 +55,7 @@ func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int
 		}
 		gaps = append(gaps, result.GapSeconds*1000)
 	}
-	table.Add(caseName(flows), fwd.Name)["gap_ms"] = report.Of(gaps...)
+	figures := table.Add(caseName(flows), fwd.Name)
+	figures["gap_ms"], figures["slowest_gap_ms"] = report.Of(gaps...), report.Of(slices.Max(gaps))
 	return nil
 }
