@@ -9,8 +9,22 @@ var ErrStopped = errors.New("fwd is stopping")
 // workers may lock flows: a goroutine of the control plane could be
 // descheduled while it held one. The errand must be short, and must not allocate.
 func (e *Engine) ask(errand func(*Pipeline)) error {
-	return e.askWorker(e.workers[e.asked.Add(1)%uint64(len(e.workers))], errand)
+	return e.askWorker(e.nextWorker(), errand)
 }
+
+// askInSteps is ask for a longer errand. The worker forwards a batch after each step.
+func (e *Engine) askInSteps(step func(*Pipeline) (more bool)) error {
+	w := e.nextWorker()
+	var errand func(*Pipeline)
+	errand = func(p *Pipeline) {
+		if step(p) {
+			w.errand.Store(&errand)
+		}
+	}
+	return e.askWorker(w, errand)
+}
+
+func (e *Engine) nextWorker() *worker { return e.workers[e.asked.Add(1)%uint64(len(e.workers))] }
 
 func (e *Engine) askWorker(w *worker, errand func(*Pipeline)) error {
 	e.errands.Lock()
@@ -20,7 +34,9 @@ func (e *Engine) askWorker(w *worker, errand func(*Pipeline)) error {
 		return ErrStopped
 	case e.paused.Load():
 		w.pipeline.Begin(e.current.Load(), e.Now())
-		errand(w.pipeline)
+		for next := &errand; next != nil; next = w.errand.Swap(nil) {
+			(*next)(w.pipeline)
+		}
 	default:
 		w.errand.Store(&errand)
 		w.Sockets.Wake()
@@ -41,8 +57,11 @@ func (e *Engine) whileRunning(use func()) {
 func (w *worker) runErrand() {
 	if errand := w.errand.Load(); errand != nil {
 		w.errand.Store(nil)
-		(*errand)(w.pipeline)
-		w.errandDone <- struct{}{} // it has room
+		if (*errand)(w.pipeline); w.errand.Load() != nil {
+			w.Sockets.Wake() // it has another step
+		} else {
+			w.errandDone <- struct{}{} // it has room
+		}
 	}
 }
 

@@ -43,7 +43,7 @@ func (e *Engine) Precopy(visit, news func([]Record) error) (rest func() error, e
 	words := len(e.tables.census.changes)
 	c := &precopy{engine: e, visit: withSlack(news), due: make([]uint64, words), owed: make([]uint64, words)}
 	c.beginRound()
-	err = e.Walk(withSlack(visit))
+	err = e.WalkAhead(withSlack(visit))
 	deadline := e.Now() + precopyRoundTime
 	for n := 0; err == nil && n < precopyRounds && e.Now() < deadline && c.waiting() > precopyRest; n++ {
 		err = c.round()
@@ -87,7 +87,7 @@ func (c *precopy) beginRound() {
 func (c *precopy) round() error {
 	since, budget := c.since, precopyBudget
 	c.beginRound()
-	return c.engine.walk(func(p *Pipeline, slot uint32) bool {
+	return c.engine.walk(stepsAhead, func(p *Pipeline, slot uint32) bool {
 		return c.due[slot/64]>>(slot%64)&1 != 0 || p.isNews(slot, since, &budget)
 	}, c.visit)
 }

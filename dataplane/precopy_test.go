@@ -28,10 +28,9 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 		}
 		return to.Restore(records, 0, &count)
 	}, func(records []dataplane.Record) error {
-		if news == 0 {
+		if news += len(records); news == many {
 			send(many, few)
 		}
-		news += len(records)
 		return to.Supersede(records, &count)
 	})
 	if err != nil || news != many {

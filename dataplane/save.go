@@ -11,8 +11,11 @@ import (
 	"example.com/fwd/internal/snapshot"
 )
 
-// errandFlows is how many flows a worker copies between two batches.
-const errandFlows = 512
+const (
+	// errandFlows is how many flows a worker copies between two batches.
+	errandFlows = 512
+	stepsAhead  = 16
+)
 
 // Record is a flow outside the table.
 type Record struct {
@@ -46,24 +49,31 @@ func (p *Pipeline) record(r *Record, flow *conntrack.Flow) {
 
 // Walk shows every flow to visit, a few at a time, until that fails. A flow
 // that lives throughout is seen once. Forwarding goes on meanwhile.
-func (e *Engine) Walk(visit func([]Record) error) error { return e.walk(nil, visit) }
+func (e *Engine) Walk(visit func([]Record) error) error { return e.walk(1, nil, visit) }
 
-// walk leaves out the slots that wanted, unless it is nil, refuses.
-func (e *Engine) walk(wanted func(*Pipeline, uint32) bool, visit func([]Record) error) error {
+// WalkAhead is Walk for a visit that can do with records a little older. It
+// waits for a worker less often, which is what takes the time on a busy host.
+func (e *Engine) WalkAhead(visit func([]Record) error) error { return e.walk(stepsAhead, nil, visit) }
+
+// walk has a worker take so many steps before visit sees their flows. It leaves
+// out the slots that wanted, unless it is nil, refuses.
+func (e *Engine) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func([]Record) error) error {
 	const slotsAtOnce = 8 * errandFlows
-	var batch [errandFlows]Record
+	records := make([]Record, steps*errandFlows)
 	for slot, end := uint32(0), uint32(e.tables.Flows.Cap()); slot < end; {
-		n := 0
-		err := e.ask(func(p *Pipeline) {
+		n, taken := 0, 0
+		err := e.askInSteps(func(p *Pipeline) bool {
 			slot = p.flows.NextSlot(slot)
-			for last := min(slot+slotsAtOnce, end); slot < last && n < len(batch); slot++ {
-				if (wanted == nil || wanted(p, slot)) && p.save(&batch[n], slot) {
+			for last, full := min(slot+slotsAtOnce, end), n+errandFlows; slot < last && n < full; slot++ {
+				if (wanted == nil || wanted(p, slot)) && p.save(&records[n], slot) {
 					n++
 				}
 			}
+			taken++
+			return taken < steps && slot < end
 		})
-		if err == nil && n > 0 {
-			err = visit(batch[:n])
+		for at := 0; at < n && err == nil; at += errandFlows {
+			err = visit(records[at:min(at+errandFlows, n)])
 		}
 		if err != nil {
 			return err

@@ -16,7 +16,7 @@ import (
 
 // Table is the flows of a dataplane.Engine.
 type Table interface {
-	Walk(visit func([]dataplane.Record) error) error
+	WalkAhead(visit func([]dataplane.Record) error) error
 	Kill([]dataplane.Record) ([]dataplane.Record, error)
 }
 
@@ -40,7 +40,7 @@ func (l *Listing) Run(ctx context.Context, send func(admin.Batch[admin.Flow]) er
 	if err := l.prepare(); err != nil {
 		return err
 	}
-	return l.Table.Walk(func(records []dataplane.Record) (err error) {
+	return l.Table.WalkAhead(func(records []dataplane.Record) (err error) {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
