@@ -1,0 +1,132 @@
+package e2e
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/pires/go-proxyproto"
+
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// newPairRig is a site with offload, in the pass that has it nowhere else.
+func newPairRig(t *testing.T, mode site.Mode, family site.Family, backends int) *rig {
+	t.Helper()
+	withoutOffload(t)
+	return newRig(t, site.Options{Mode: mode, Backends: backends, Offload: true}, family)
+}
+
+// serveProxiedEcho starts an echo server that greets with the addresses in the
+// PROXY header. The channel has its end of each connection.
+func (r *rig) serveProxiedEcho(b *site.Backend) <-chan net.Conn {
+	listener, err := b.Listen("tcp", r.at(b.Addrs, proxiedEchoPort).String())
+	r.check(err)
+	r.t.Cleanup(func() { listener.Close() })
+	accepted := make(chan net.Conn, 8)
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			accepted <- conn
+			go func() {
+				defer conn.Close()
+				stream := bufio.NewReader(conn)
+				if header, err := proxyproto.Read(stream); err == nil {
+					client, vip, _ := header.TCPAddrs()
+					fmt.Fprintln(conn, backend.Identity{Name: b.Name, Client: client.AddrPort(), Server: vip.AddrPort()})
+					_, _ = io.Copy(conn, stream) // the client notices what is missing
+				}
+			}()
+		}
+	}()
+	return accepted
+}
+
+func (r *rig) abort(conn net.Conn) {
+	r.t.Helper()
+	r.check(errors.Join(conn.(*net.TCPConn).SetLinger(0), conn.Close()))
+}
+
+// awaitReset sends nothing, so only a reset with the exact sequence number ends it.
+func (r *rig) awaitReset(flow *backend.Flow) {
+	r.t.Helper()
+	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Patience)))
+	if _, err := flow.Conn.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {
+		r.t.Errorf("the silent client got %v, want a reset", err)
+	}
+}
+
+func TestPairsOfOffloadInNAT(t *testing.T) {
+	r := newPairRig(t, site.FullNAT, site.IPv4, 1)
+	server, challenging := r.Backends[0], r.at(r.OnLinkVIP, backend.EchoPort)
+	accepted, address := r.serveProxiedEcho(server), r.at(server.Addrs, proxiedEchoPort).String()
+	r.config.Pools["proxied"] = site.Keys{"backends": address, "drain_timeout": "0s"}
+	r.config.Services = map[string]site.Keys{
+		"proxied":     {"listen": r.echo().String(), "mode": "fullnat", "pool": "proxied", "proxy_protocol": true},
+		"challenging": {"listen": challenging.String(), "mode": "fullnat", "pool": site.Pool, "syn_proxy": "on"},
+	}
+	r.start()
+	openProxied := func(client backend.Client) *backend.Flow {
+		t.Helper()
+		flow := r.openFrom(client, "tcp", r.echo())
+		if flow.Client != flow.Local() {
+			t.Fatalf("the header names %s, want %s", flow.Client, flow.Local())
+		}
+		return flow
+	}
+
+	// The XDP program could not shift the SYN proxy's numbers.
+	spliced := r.open("tcp", challenging)
+	r.keepBusy(spliced)
+	if s := r.status(); s.Flows.Offloaded != 0 || s.Events["syn_cookies_accepted"] != 1 {
+		t.Errorf("the table has %+v after %v", s.Flows, s.Events)
+	}
+	lost, lostAtServer := openProxied(r.client), <-accepted
+	proxied := openProxied(r.client)
+	r.awaitCached(proxied)
+
+	stop := r.repeat(proxied.Echo, spliced.Echo)
+	r.upgrade()
+	stop()
+	r.awaitCached(proxied)
+	r.keepBusy(proxied)
+
+	// Only the cache forwards now, and nothing records the end of a connection.
+	r.awaitRecorded(3)
+	r.kill()
+	r.keepBusy(proxied)
+	r.abort(lostAtServer)
+	r.abort(lost.Conn)
+	r.start()
+	r.expectAlive(spliced, openProxied(backend.Client{Host: r.Client.Host, Source: lost.Local()}))
+
+	r.awaitCached(proxied)
+	r.tell("drain", "proxied", address)
+	r.awaitReset(proxied)
+	r.expectAlive(spliced)
+}
+
+func TestPairsOfOffloadInATunnel(t *testing.T) {
+	r := newPairRig(t, site.GRE, site.IPv6, 2)
+	r.byTurns()
+	r.start()
+	flow := r.open("tcp", r.echo())
+	r.awaitCached(flow)
+	r.tell("drain", site.Pool, r.Backend(flow.Name).Addrs[r.family].String())
+	r.transfer(r.web(), megabyte) // its full segments do not fit the tunnel
+
+	stop := r.repeat(flow.Echo)
+	r.upgrade()
+	stop()
+	r.awaitCached(flow)
+
+	r.pool()["drain_timeout"] = "0s"
+	r.reload()
+	r.awaitReset(flow)
+}
