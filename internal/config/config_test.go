@@ -244,3 +244,8 @@ func TestListenString(t *testing.T) {
 	assertEqual(t, Listen{ip("192.0.2.1"), 80, 80}.String(), "192.0.2.1:80")
 	assertEqual(t, Listen{ip("2001:db8::1"), 80, 90}.String(), "[2001:db8::1]:80-90")
 }
+
+// Programs that write JSON may add .0 to every number.
+func TestTheVersionMayHaveAPoint(t *testing.T) {
+	assertEqual(t, withoutPositions(mustParse(t, smallest+"version: 1.0")), withoutPositions(mustParse(t, smallest)))
+}

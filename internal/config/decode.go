@@ -107,7 +107,7 @@ func (d *decoder) shared(top section, cfg *Config) (read bool) {
 
 func knownVersion(f field) bool {
 	text, ok := f.word("1")
-	if ok && text != "1" {
+	if ok && text != "1" && text != "1.0" {
 		f.refuse("is not a format that this fwd reads", "write version: 1, or upgrade fwd")
 		return false
 	}
