@@ -13,7 +13,6 @@ import (
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/accesslog"
 	"example.com/fwd/internal/admin"
@@ -21,6 +20,7 @@ import (
 	"example.com/fwd/internal/etcd"
 	"example.com/fwd/internal/ipvs"
 	"example.com/fwd/internal/metrics"
+	"example.com/fwd/internal/packettier"
 )
 
 // outputs are the types that routes, --json and the access log write.
@@ -112,7 +112,7 @@ func metricNames(t *testing.T) (names []string) {
 		text   bytes.Buffer
 	)
 	fill(reflect.ValueOf(&status).Elem())
-	check(t, metrics.New(dataplane.CounterNames()).Write(&text, &status))
+	check(t, metrics.New(packettier.CounterNames()).Write(&text, &status))
 	parser := expfmt.NewTextParser(model.UTF8Validation)
 	families, err := parser.TextToMetricFamilies(&text)
 	check(t, err)

@@ -92,20 +92,26 @@ func typeText(t types.Type) string {
 // routeNames reads the source, since a ServeMux does not list its patterns.
 func routeNames(t *testing.T) (names []string) {
 	for _, pkg := range []string{"admin", "monitor", "dashboard"} {
-		calls, constants := callsIn(t, repository+"/internal/"+pkg)
-		for _, call := range calls {
-			switch callee := types.ExprString(call.Fun); {
-			case callee == "mux.Handle" || callee == "mux.HandleFunc":
-				names = append(names, textOf(t, call.Args[0], constants))
-			case callee == "query.Get" || strings.HasSuffix(callee, ".Query().Get"):
-				names = append(names, "parameter "+textOf(t, call.Args[0], constants))
+		nodes, constants := syntaxOf(t, repository+"/internal/"+pkg)
+		for _, node := range nodes {
+			switch node := node.(type) {
+			case *ast.CallExpr:
+				if callee := types.ExprString(node.Fun); callee == "mux.Handle" || callee == "mux.HandleFunc" {
+					names = append(names, textOf(t, node.Args[0], constants))
+				} else if callee == "query.Get" || strings.HasSuffix(callee, ".Query().Get") {
+					names = append(names, "parameter read: "+textOf(t, node.Args[0], constants))
+				}
+			case *ast.CompositeLit:
+				for i := 0; i < len(node.Elts) && node.Type != nil && types.ExprString(node.Type) == "url.Values"; i++ {
+					names = append(names, "parameter sent: "+textOf(t, node.Elts[i].(*ast.KeyValueExpr).Key, constants))
+				}
 			}
 		}
 	}
 	return names
 }
 
-func callsIn(t *testing.T, dir string) (calls []*ast.CallExpr, constants map[string]ast.Expr) {
+func syntaxOf(t *testing.T, dir string) (nodes []ast.Node, constants map[string]ast.Expr) {
 	paths, err := filepath.Glob(dir + "/*.go")
 	check(t, err)
 	constants = map[string]ast.Expr{}
@@ -116,14 +122,13 @@ func callsIn(t *testing.T, dir string) (calls []*ast.CallExpr, constants map[str
 		file, err := parser.ParseFile(token.NewFileSet(), path, nil, parser.SkipObjectResolution)
 		check(t, err)
 		for node := range ast.Preorder(file) {
-			if call, ok := node.(*ast.CallExpr); ok {
-				calls = append(calls, call)
-			} else if spec, ok := node.(*ast.ValueSpec); ok && len(spec.Values) == 1 {
+			nodes = append(nodes, node)
+			if spec, ok := node.(*ast.ValueSpec); ok && len(spec.Values) == 1 {
 				constants[spec.Names[0].Name] = spec.Values[0]
 			}
 		}
 	}
-	return calls, constants
+	return nodes, constants
 }
 
 func textOf(t *testing.T, expr ast.Expr, constants map[string]ast.Expr) string {
