@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/screen"
 )
 
@@ -82,9 +82,9 @@ func grounds(e admin.Explanation) string {
 		text = "the existing flow"
 	case text == admin.ByHashAlone:
 		text = "its hash alone, for the flow table is full"
-	case text == string(config.PolicyTwoChoices):
+	case text == string(balance.PolicyTwoChoices):
 		text += ", in one random draw"
-	case text == string(config.PolicyRoundRobin) || text == string(config.PolicyLeastConn):
+	case text == string(balance.PolicyRoundRobin) || text == string(balance.PolicyLeastConn):
 		text += ", if no other flow comes first"
 	}
 	if e.Diverted {

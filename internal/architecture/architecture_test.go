@@ -67,8 +67,6 @@ func (g graph) chain(from string, forbidden *regexp.Regexp, seen map[string]bool
 
 func TestImportsPointOneWay(t *testing.T) {
 	g := readGraph(t)
-	// balance takes the names of its policies, and the settings of persistence, from config.
-	g["internal/balance"] = slices.DeleteFunc(g["internal/balance"], func(name string) bool { return name == "internal/config" })
 	const controlPlane = `yaml|netlink|^net/http|zap|^internal/(config|health|pool|admin)$`
 	for _, rule := range []struct{ packages, forbidden string }{
 		{`^(internal/|dataplane|conntrack|maglev|checksum)`, `^(control|cmd/|bench)`},

@@ -7,8 +7,6 @@ import (
 	"runtime"
 	"sync/atomic"
 	"time"
-
-	"example.com/fwd/internal/config"
 )
 
 const (
@@ -32,7 +30,7 @@ type Affinity struct {
 // NewAffinity makes room for MaxEntries clients, rounded up to a multiple of
 // ten, at 25.6 bytes each. A client can only be in one set of ten entries, and
 // a full set loses the one that has been silent longest.
-func NewAffinity(c config.Persistence) *Affinity {
+func NewAffinity(c Persistence) *Affinity {
 	return &Affinity{
 		sets:       make([]affinitySet, max(1, (c.MaxEntries+ways-1)/ways)),
 		seed:       maphash.MakeSeed(),

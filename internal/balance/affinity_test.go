@@ -9,19 +9,17 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
-
-	"example.com/fwd/internal/config"
 )
 
 const testTTL = time.Minute
 
 func newTestAffinity(entries int) *Affinity {
-	return NewAffinity(config.Persistence{TTL: testTTL, IPv4Prefix: 32, IPv6Prefix: 128, MaxEntries: entries})
+	return NewAffinity(Persistence{TTL: testTTL, IPv4Prefix: 32, IPv6Prefix: 128, MaxEntries: entries})
 }
 
 // persistent uses round robin, so a client that was forgotten shows by moving.
 func persistent(a *Affinity, choices []Choice, previous *Picker) *Picker {
-	return NewPicker(Spec{Policy: config.PolicyRoundRobin, TableSize: 251, Choices: choices, Affinity: a}, previous)
+	return NewPicker(Spec{Policy: PolicyRoundRobin, TableSize: 251, Choices: choices, Affinity: a}, previous)
 }
 
 func requestAt(client int, now time.Duration) Request {
@@ -35,7 +33,7 @@ func remembers(p *Picker, r Request) bool {
 }
 
 func TestPersistenceGroupsByPrefix(t *testing.T) {
-	a := NewAffinity(config.Persistence{TTL: math.MaxInt64, IPv4Prefix: 24, IPv6Prefix: 56, MaxEntries: 100})
+	a := NewAffinity(Persistence{TTL: math.MaxInt64, IPv4Prefix: 24, IPv6Prefix: 56, MaxEntries: 100})
 	p := persistent(a, equalChoices(20, 0), nil)
 	var homes []uint32
 	for _, group := range [][]string{
@@ -201,7 +199,7 @@ func TestFirstFlowsOnSeveralWorkersAgree(t *testing.T) {
 
 func TestHashedNeverSeesAnotherClientsEntry(t *testing.T) {
 	// Under maglev a client's entry equals its hash, so any other answer is torn.
-	spec := Spec{Policy: config.PolicyMaglev, Choices: equalChoices(50, 0)}
+	spec := Spec{Policy: PolicyMaglev, Choices: equalChoices(50, 0)}
 	plain := NewPicker(spec, nil)
 	spec.Affinity = newTestAffinity(ways)
 	p := NewPicker(spec, plain)

@@ -12,7 +12,6 @@ import (
 
 	"pgregory.net/rapid"
 
-	"example.com/fwd/internal/config"
 	"example.com/fwd/maglev"
 )
 
@@ -48,12 +47,12 @@ func mustPick(t rapid.TB, p *Picker, r Request) uint32 {
 	return id
 }
 
-var policies = []config.Policy{
-	config.PolicyMaglev, config.PolicySourceHash, config.PolicyRoundRobin,
-	config.PolicyLeastConn, config.PolicyTwoChoices,
+var policies = []Policy{
+	PolicyMaglev, PolicySourceHash, PolicyRoundRobin,
+	PolicyLeastConn, PolicyTwoChoices,
 }
 
-func eachPolicy(t *testing.T, test func(*testing.T, config.Policy)) {
+func eachPolicy(t *testing.T, test func(*testing.T, Policy)) {
 	for _, policy := range policies {
 		t.Run(string(policy), func(t *testing.T) { test(t, policy) })
 	}
@@ -94,7 +93,7 @@ func TestNoBackend(t *testing.T) {
 }
 
 func TestEveryPolicyFollowsWeights(t *testing.T) {
-	eachPolicy(t, func(t *testing.T, policy config.Policy) {
+	eachPolicy(t, func(t *testing.T, policy Policy) {
 		for _, weights := range [][]uint32{
 			{1, 2, 0, 5},
 			{6553500, 3276701, 655357},
@@ -123,7 +122,7 @@ func TestEveryPolicyFollowsWeights(t *testing.T) {
 }
 
 func TestFlowsOfFullBackendsAreSharedByWeight(t *testing.T) {
-	eachPolicy(t, func(t *testing.T, policy config.Policy) {
+	eachPolicy(t, func(t *testing.T, policy Policy) {
 		for _, fullWeight := range []uint32{4, 1000} {
 			choices := choicesOf(1, fullWeight, 3)
 			choices[1].MaxConnections = 1
@@ -135,7 +134,7 @@ func TestFlowsOfFullBackendsAreSharedByWeight(t *testing.T) {
 }
 
 func TestAllFullOnlyWhenAllAre(t *testing.T) {
-	eachPolicy(t, func(t *testing.T, policy config.Policy) {
+	eachPolicy(t, func(t *testing.T, policy Policy) {
 		for _, n := range []int{1, 5, 2000} {
 			choices := equalChoices(n, 2)
 			p := NewPicker(Spec{Policy: policy, Choices: choices}, nil)
@@ -157,7 +156,7 @@ func TestAllFullOnlyWhenAllAre(t *testing.T) {
 
 func TestLimitsHoldAcrossWorkers(t *testing.T) {
 	const backends, limit, workers = 4, 2, 8
-	eachPolicy(t, func(t *testing.T, policy config.Policy) {
+	eachPolicy(t, func(t *testing.T, policy Policy) {
 		choices := equalChoices(backends, limit)
 		p := NewPicker(Spec{Policy: policy, Choices: choices}, nil)
 		var admitted atomic.Int32
@@ -186,7 +185,7 @@ func TestLimitsHoldAcrossWorkers(t *testing.T) {
 }
 
 func TestHashedIsTheMaglevTable(t *testing.T) {
-	eachPolicy(t, func(t *testing.T, policy config.Policy) {
+	eachPolicy(t, func(t *testing.T, policy Policy) {
 		choices := choicesOf(3, 1, 2)
 		table, err := maglev.New([]maglev.Backend{
 			{Name: "b00000", Weight: 3}, {Name: "b00001", Weight: 1}, {Name: "b00002", Weight: 2},
@@ -195,13 +194,13 @@ func TestHashedIsTheMaglevTable(t *testing.T) {
 			t.Fatal(err)
 		}
 		p := NewPicker(Spec{Policy: policy, TableSize: 251, Choices: choices}, nil)
-		if want := policy == config.PolicyMaglev || policy == config.PolicySourceHash; p.Stateless() != want {
+		if want := policy == PolicyMaglev || policy == PolicySourceHash; p.Stateless() != want {
 			t.Fatalf("Stateless() = %v", !want)
 		}
 		for i := range 500 {
 			r := request(i)
 			hash := r.FlowHash
-			if policy == config.PolicySourceHash {
+			if policy == PolicySourceHash {
 				hash = maglev.SourceHash(r.Source)
 			}
 			if i%2 == 0 {
@@ -237,7 +236,7 @@ func TestBalancersAgreeAroundFullBackends(t *testing.T) {
 }
 
 func TestSuccessorReusesTables(t *testing.T) {
-	spec := Spec{Policy: config.PolicyRoundRobin, Choices: choicesOf(1, 2)}
+	spec := Spec{Policy: PolicyRoundRobin, Choices: choicesOf(1, 2)}
 	first := NewPicker(spec, nil)
 
 	spec.Choices = choicesOf(1, 2)
@@ -270,13 +269,13 @@ func TestNoBackendIsLostToAnOddSpec(t *testing.T) {
 		choices := choicesOf(1, 1, 1)
 		choices[1].Name = choices[0].Name
 		choices[2].MaxConnections = math.MaxInt
-		p := NewPicker(Spec{Policy: config.PolicyMaglev, TableSize: size, Choices: choices}, nil)
+		p := NewPicker(Spec{Policy: PolicyMaglev, TableSize: size, Choices: choices}, nil)
 		checkShares(t, briefFlows(t, p, choices, 3000), 1, 1, 1)
 	}
 }
 
 func TestPickDoesNotAllocate(t *testing.T) {
-	eachPolicy(t, func(t *testing.T, policy config.Policy) {
+	eachPolicy(t, func(t *testing.T, policy Policy) {
 		for _, affinity := range []*Affinity{nil, newTestAffinity(100)} {
 			for _, n := range []int{3, 200} {
 				choices := equalChoices(n, 2)
@@ -324,7 +323,7 @@ func BenchmarkPick(b *testing.B) {
 	for _, policy := range policies {
 		run(string(policy), Spec{Policy: policy, Choices: equalChoices(100, 0)})
 	}
-	run("least_conn exact", Spec{Policy: config.PolicyLeastConn, Choices: equalChoices(exactPoolSize, 0)})
+	run("least_conn exact", Spec{Policy: PolicyLeastConn, Choices: equalChoices(exactPoolSize, 0)})
 	run("persistent", Spec{Choices: equalChoices(100, 0), Affinity: newTestAffinity(1 << 17)})
 	run("5000 full", Spec{Choices: equalChoices(5000, 1)})
 }

@@ -3,11 +3,9 @@ package balance
 import (
 	"math/bits"
 	"math/rand/v2"
-
-	"example.com/fwd/internal/config"
 )
 
-// policy is a config.Policy that takes no string comparison to dispatch on.
+// policy is a Policy that takes no string comparison to dispatch on.
 type policy uint8
 
 const (
@@ -32,15 +30,15 @@ const (
 	redraws = 4
 )
 
-func policyOf(name config.Policy) policy {
+func policyOf(name Policy) policy {
 	switch name {
-	case config.PolicySourceHash:
+	case PolicySourceHash:
 		return bySource
-	case config.PolicyRoundRobin:
+	case PolicyRoundRobin:
 		return roundRobin
-	case config.PolicyLeastConn:
+	case PolicyLeastConn:
 		return leastConn
-	case config.PolicyTwoChoices:
+	case PolicyTwoChoices:
 		return twoChoices
 	default:
 		return byFlow

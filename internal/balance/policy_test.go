@@ -7,8 +7,6 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
-
-	"example.com/fwd/internal/config"
 )
 
 func TestRoundRobinIsExactAndSmooth(t *testing.T) {
@@ -20,7 +18,7 @@ func TestRoundRobinIsExactAndSmooth(t *testing.T) {
 			choices[i].Weight *= factor
 			total += int(weights[i])
 		}
-		p := NewPicker(Spec{Policy: config.PolicyRoundRobin, TableSize: 31, Choices: choices}, nil)
+		p := NewPicker(Spec{Policy: PolicyRoundRobin, TableSize: 31, Choices: choices}, nil)
 		for picks := 1; picks <= total; picks++ {
 			mustPick(t, p, Request{})
 			for i, c := range choices {
@@ -34,7 +32,7 @@ func TestRoundRobinIsExactAndSmooth(t *testing.T) {
 }
 
 func TestRoundRobinSpreadsLightBackendsBetweenAHeavyOne(t *testing.T) {
-	p := NewPicker(Spec{Policy: config.PolicyRoundRobin, Choices: choicesOf(5, 1, 1, 1, 1, 1)}, nil)
+	p := NewPicker(Spec{Policy: PolicyRoundRobin, Choices: choicesOf(5, 1, 1, 1, 1, 1)}, nil)
 	last := mustPick(t, p, Request{})
 	for range 30 {
 		id := mustPick(t, p, Request{})
@@ -57,7 +55,7 @@ func TestRoundRobinKeepsItsPlaceAcrossPickers(t *testing.T) {
 	choices := equalChoices(5, 0)
 	var p *Picker
 	for range 10 {
-		p = NewPicker(Spec{Policy: config.PolicyRoundRobin, Choices: choices}, p)
+		p = NewPicker(Spec{Policy: PolicyRoundRobin, Choices: choices}, p)
 		mustPick(t, p, Request{})
 	}
 	checkActive(t, choices, 2, 2, 2, 2, 2)
@@ -65,7 +63,7 @@ func TestRoundRobinKeepsItsPlaceAcrossPickers(t *testing.T) {
 
 func TestRoundRobinIsExactAcrossWorkers(t *testing.T) {
 	choices := choicesOf(1, 2, 3)
-	p := NewPicker(Spec{Policy: config.PolicyRoundRobin, Choices: choices}, nil)
+	p := NewPicker(Spec{Policy: PolicyRoundRobin, Choices: choices}, nil)
 	var wg sync.WaitGroup
 	for range 6 {
 		wg.Go(func() {
@@ -93,7 +91,7 @@ func TestLeastConnIsExactInSmallPools(t *testing.T) {
 		for _, c := range choices {
 			c.Load.Active.Store(rapid.Int32Range(0, 10_000_000).Draw(t, "active"))
 		}
-		p := NewPicker(Spec{Policy: config.PolicyLeastConn, TableSize: 251, Choices: choices}, nil)
+		p := NewPicker(Spec{Policy: PolicyLeastConn, TableSize: 251, Choices: choices}, nil)
 		for range 20 {
 			chosen := choices[mustPick(t, p, Request{})]
 			had := int64(chosen.Load.Active.Load() - 1)
@@ -109,14 +107,14 @@ func TestLeastConnIsExactInSmallPools(t *testing.T) {
 func TestLeastConnSharesTiesBesideABusyBackend(t *testing.T) {
 	choices := choicesOf(1, 20, 1, 2)
 	choices[1].Load.Active.Store(1)
-	p := NewPicker(Spec{Policy: config.PolicyLeastConn, Choices: choices}, nil)
+	p := NewPicker(Spec{Policy: PolicyLeastConn, Choices: choices}, nil)
 	checkShares(t, briefFlows(t, p, choices, 20000), 1, 0, 1, 2)
 }
 
 // Chance alone would leave the fullest of these backends about 35 above the mean.
 func TestSamplingPoliciesKeepLargePoolsLevel(t *testing.T) {
 	const backends, mean = 2000, 100
-	for policy, slack := range map[config.Policy]int32{config.PolicyLeastConn: 2, config.PolicyTwoChoices: 5} {
+	for policy, slack := range map[Policy]int32{PolicyLeastConn: 2, PolicyTwoChoices: 5} {
 		choices := equalChoices(backends, 0)
 		p := NewPicker(Spec{Policy: policy, Choices: choices}, nil)
 		for range backends * mean {
@@ -136,7 +134,7 @@ func TestSamplingPoliciesKeepLargePoolsLevel(t *testing.T) {
 func TestTwoChoicesAvoidsABusyBackend(t *testing.T) {
 	choices := equalChoices(4, 0)
 	choices[2].Load.Active.Store(50)
-	p := NewPicker(Spec{Policy: config.PolicyTwoChoices, Choices: choices}, nil)
+	p := NewPicker(Spec{Policy: PolicyTwoChoices, Choices: choices}, nil)
 	if counts := briefFlows(t, p, choices, 10000); counts[2] > 20 {
 		t.Errorf("picks %v, want almost none for backend 2", counts)
 	}

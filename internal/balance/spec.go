@@ -7,7 +7,6 @@ import (
 	"strconv"
 	"strings"
 
-	"example.com/fwd/internal/config"
 	"example.com/fwd/maglev"
 )
 
@@ -24,7 +23,7 @@ type Choice struct {
 
 // Spec describes a Picker.
 type Spec struct {
-	Policy config.Policy
+	Policy Policy
 	// TableSize should not follow the backends' health, because a change of
 	// size moves every hash. When it is 0, or maglev refuses it for these
 	// choices, maglev.SizeFor decides.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/quiclb"
 )
 
@@ -132,28 +133,16 @@ type Listen struct {
 	LastPort  uint16
 }
 
-// Policy is how a pool chooses a backend for a new flow.
-type Policy string
-
-// The values of a pool's policy.
-const (
-	PolicyMaglev     Policy = "maglev"
-	PolicySourceHash Policy = "source_hash"
-	PolicyRoundRobin Policy = "round_robin"
-	PolicyLeastConn  Policy = "least_conn"
-	PolicyTwoChoices Policy = "two_choices"
-)
-
 // Pool is a set of backends and the rules for choosing among them.
 type Pool struct {
 	Name            string
 	At              Position
-	Policy          Policy
+	Policy          balance.Policy
 	TableSize       int // Maglev slots; 0 derives it from the number of backends
 	Backends        []Backend
-	Health          *Health      // nil: no active checks
-	Passive         *Passive     // nil: switched off
-	Persistence     *Persistence // nil: none
+	Health          *Health              // nil: no active checks
+	Passive         *Passive             // nil: switched off
+	Persistence     *balance.Persistence // nil: none
 	DrainTimeout    time.Duration
 	SlowStart       time.Duration // 0: none
 	PanicThreshold  int           // percent; 0: never fail open
@@ -242,12 +231,4 @@ type Passive struct {
 	EjectionTime      time.Duration
 	MaxEjectionTime   time.Duration
 	MaxEjectedPercent int
-}
-
-// Persistence keeps a client's flows on one backend.
-type Persistence struct {
-	TTL        time.Duration
-	IPv4Prefix int
-	IPv6Prefix int
-	MaxEntries int
 }

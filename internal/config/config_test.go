@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"example.com/fwd/internal/balance"
 )
 
 const smallest = `dataplane:
@@ -85,7 +87,7 @@ func TestDefaults(t *testing.T) {
 		Admin:    Admin{Socket: "/run/fwd/fwd.sock"},
 		StateDir: "/var/lib/fwd",
 		Pools: []Pool{{
-			Name: "web", At: at(4), Policy: PolicyMaglev,
+			Name: "web", At: at(4), Policy: balance.PolicyMaglev,
 			Backends: []Backend{
 				{Name: "10.0.0.11", At: at(5), Addr: ip("10.0.0.11"), Weight: 1},
 				{Name: "10.0.0.12", At: at(5), Addr: ip("10.0.0.12"), Weight: 1},
@@ -142,12 +144,12 @@ services:
 		Admin:    Admin{Socket: "/etc/fwd/run/fwd.sock"},
 		StateDir: "/etc/state",
 		Pools: []Pool{{
-			Name: "web", Policy: PolicyTwoChoices, TableSize: 251,
+			Name: "web", Policy: balance.PolicyTwoChoices, TableSize: 251,
 			Backends: []Backend{
 				{Name: "[2001:db8::1]:8080", Addr: ip("2001:db8::1"), Port: 8080, Backup: true, MaxConnections: 9},
 				{Name: "App.example.com:81", Host: "app.example.com", Port: 81, Weight: 1},
 			},
-			Passive: &Passive{2, 9 * s, 11 * s, 100}, Persistence: &Persistence{8 * s, 24, 48, 10},
+			Passive: &Passive{2, 9 * s, 11 * s, 100}, Persistence: &balance.Persistence{TTL: 8 * s, IPv4Prefix: 24, IPv6Prefix: 48, MaxEntries: 10},
 			SlowStart: 5 * s, PanicThreshold: 30, ResolveInterval: 6 * s,
 		}},
 		Services: []Service{
@@ -202,7 +204,7 @@ func TestOptionalFeatures(t *testing.T) {
 	assertEqual(t, pool("passive: {ejection_time: 1h}").Passive, &Passive{5, time.Hour, time.Hour, 50})
 	assertEqual(t, pool("passive: {max_ejection_time: 1s}").Passive, &Passive{5, time.Second, time.Second, 50})
 	assertEqual(t, pool("persistence: false").Persistence, nil)
-	assertEqual(t, pool("persistence: {}").Persistence, &Persistence{10 * time.Minute, 32, 64, 65536})
+	assertEqual(t, pool("persistence: {}").Persistence, &balance.Persistence{TTL: 10 * time.Minute, IPv4Prefix: 32, IPv6Prefix: 64, MaxEntries: 65536})
 }
 
 func TestMergeKeysPreferOwnThenEarlier(t *testing.T) {
@@ -213,7 +215,7 @@ func TestMergeKeysPreferOwnThenEarlier(t *testing.T) {
     <<: [*a, *b]
 services:`))
 	c := cfg.Pools[2]
-	if c.Policy != PolicyLeastConn || c.SlowStart != 3*time.Second || c.DrainTimeout != 2*time.Second || c.Backends[0].Name != "10.0.0.1" {
+	if c.Policy != balance.PolicyLeastConn || c.SlowStart != 3*time.Second || c.DrainTimeout != 2*time.Second || c.Backends[0].Name != "10.0.0.1" {
 		t.Errorf("merged pool is %+v", c)
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"testing"
 	"time"
+
+	"example.com/fwd/internal/balance"
 )
 
 // httpFile has the pool's further keys on line 4, and the service's on line 9.
@@ -21,7 +23,7 @@ func TestHTTPNeedsNoDataplane(t *testing.T) {
 	cfg := mustParse(t, httpFile("health: {}", "pool: app"))
 	h, pool := cfg.Services[0].HTTP, cfg.Pools[0]
 	assertEqual(t, h.Routes, []Route{{Name: DefaultRoute, Pools: []Share{{"app", 1}}, ResponseTimeout: time.Minute}})
-	assertEqual(t, pool.Policy, PolicyRoundRobin)
+	assertEqual(t, pool.Policy, balance.PolicyRoundRobin)
 	assertEqual(t, pool.Health.ServicePort, 80)
 	assertEqual(t, pool.HTTP.Retries.BudgetPercent, 20)
 	assertEqual(t, len(cfg.Packets().Services), 0)
@@ -31,7 +33,7 @@ func TestHTTPNeedsNoDataplane(t *testing.T) {
 func TestHTTPSharesAPoolWithPackets(t *testing.T) {
 	const web = "  http: {mode: http, listen: 192.0.2.10:8080, pool: web}\n"
 	cfg := mustParse(t, smallest+web)
-	assertEqual(t, cfg.Pools[0].Policy, PolicyMaglev)
+	assertEqual(t, cfg.Pools[0].Policy, balance.PolicyMaglev)
 	assertEqual(t, *cfg.Pools[0].Tunnels, TunnelUse{WithIPv4: true})
 	assertFaults(t, []fault{
 		{withBackends("127.0.0.1:81") + web, 5, "loopback"},

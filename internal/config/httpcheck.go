@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+
+	"example.com/fwd/internal/balance"
 )
 
 // packetPools names the pools of the packet services, before either is read. It
@@ -101,7 +103,7 @@ func (d *decoder) checkHTTPPools(pools []*draftPool) {
 		}
 		// A request has no flow to hash, so maglev would only be a random choice.
 		if !p.keys.get("policy").given() {
-			p.Policy = PolicyRoundRobin
+			p.Policy = balance.PolicyRoundRobin
 		}
 		if p.Health != nil && p.Health.Type == HealthPath {
 			d.addf(p.healthKeys.line, "a path check probes the packet path, but only http services use pool %s; choose another type", quote(p.Name))

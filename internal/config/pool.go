@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"example.com/fwd/internal/balance"
 )
 
 const (
@@ -29,8 +31,8 @@ func (d *decoder) pool(f namedField) *draftPool {
 	p := &draftPool{keys: s, Pool: Pool{
 		Name: f.name,
 		At:   d.at(f.line),
-		Policy: choose(s.get("policy"), PolicyMaglev,
-			PolicyMaglev, PolicySourceHash, PolicyRoundRobin, PolicyLeastConn, PolicyTwoChoices),
+		Policy: choose(s.get("policy"), balance.PolicyMaglev,
+			balance.PolicyMaglev, balance.PolicySourceHash, balance.PolicyRoundRobin, balance.PolicyLeastConn, balance.PolicyTwoChoices),
 		Passive:         passive(s.get("passive")),
 		Persistence:     persistence(s.get("persistence")),
 		DrainTimeout:    s.get("drain_timeout").duration(5*time.Minute, 0, MaxTimeout),
@@ -163,12 +165,12 @@ func passive(f field) *Passive {
 	return p
 }
 
-func persistence(f field) *Persistence {
+func persistence(f field) *balance.Persistence {
 	s, on := f.optionalSection(persistenceKeys, false)
 	if !on {
 		return nil
 	}
-	return &Persistence{
+	return &balance.Persistence{
 		TTL:        s.get("ttl").duration(10*time.Minute, MinTimeout, MaxTimeout),
 		IPv4Prefix: s.get("ipv4_prefix").integer(32, 1, 32),
 		IPv6Prefix: s.get("ipv6_prefix").integer(64, 1, 128),

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
 )
 
@@ -19,7 +20,7 @@ type service struct {
 	listen      netip.AddrPort // port 0: all
 	protocol    string
 	way         way
-	policy      config.Policy
+	policy      balance.Policy
 	persistence string // as YAML
 	backends    []*backend
 	dropped     bool
@@ -141,22 +142,22 @@ func (im *importer) schedule(s *service, r rule) {
 	exact := true
 	switch scheduler {
 	case "rr", "wrr":
-		s.policy = config.PolicyRoundRobin
+		s.policy = balance.PolicyRoundRobin
 	case "lc", "wlc":
-		s.policy = config.PolicyLeastConn
+		s.policy = balance.PolicyLeastConn
 	case "sed", "nq", "ovf":
-		s.policy, exact = config.PolicyLeastConn, false
+		s.policy, exact = balance.PolicyLeastConn, false
 	case "sh", "mh":
-		s.policy = config.PolicySourceHash
+		s.policy = balance.PolicySourceHash
 	case "twos":
-		s.policy = config.PolicyTwoChoices
+		s.policy = balance.PolicyTwoChoices
 	default:
-		s.policy, exact = config.PolicyMaglev, false
+		s.policy, exact = balance.PolicyMaglev, false
 	}
 	for flag := range strings.SplitSeq(r.options["sched-flags"], ",") {
 		switch hashes := scheduler == "sh" || scheduler == "mh"; {
 		case hashes && (flag == scheduler+"-port" || flag == "flag-2"):
-			s.policy = config.PolicyMaglev
+			s.policy = balance.PolicyMaglev
 		case hashes && (flag == scheduler+"-fallback" || flag == "flag-1"), flag == "": // fwd always falls back
 		default:
 			im.note(r.line, "scheduler flag %+q has no equivalent", flag)

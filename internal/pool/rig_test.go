@@ -228,7 +228,7 @@ func wantError(t *testing.T, err error, text string) {
 
 func web(backends ...string) config.Pool {
 	p := config.Pool{
-		Name: "web", Policy: config.PolicyMaglev, TableSize: 1009,
+		Name: "web", Policy: balance.PolicyMaglev, TableSize: 1009,
 		DrainTimeout: time.Minute, ResolveInterval: 20 * time.Millisecond,
 	}
 	for _, name := range backends {

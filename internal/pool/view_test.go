@@ -122,8 +122,8 @@ func TestPersistenceSurvivesReloads(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		file := func(backends ...string) config.Pool {
 			p := web(backends...)
-			p.Policy = config.PolicyRoundRobin
-			p.Persistence = &config.Persistence{TTL: time.Hour, IPv4Prefix: 32, IPv6Prefix: 64, MaxEntries: 100}
+			p.Policy = balance.PolicyRoundRobin
+			p.Persistence = &balance.Persistence{TTL: time.Hour, IPv4Prefix: 32, IPv6Prefix: 64, MaxEntries: 100}
 			return p
 		}
 		r := start(t, file(a, b))
