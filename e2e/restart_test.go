@@ -56,7 +56,7 @@ func (r *rig) swapBackend() {
 }
 
 func TestConnectionsSurviveAKill(t *testing.T) {
-	eachMode(t, func(t *testing.T, r *rig) {
+	each(t, site.AllModes, site.Options{}, func(t *testing.T, r *rig) {
 		r.byTurns()
 		r.start()
 		flows, download := r.openBoth(), r.startDownload()

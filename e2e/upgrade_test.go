@@ -20,7 +20,7 @@ func (r *rig) upgrade() {
 }
 
 func TestUpgradesBreakNoConnection(t *testing.T) {
-	eachMode(t, func(t *testing.T, r *rig) {
+	each(t, site.AllModes, site.Options{}, func(t *testing.T, r *rig) {
 		r.byTurns()
 		r.start()
 		idle, busy, download := r.openBoth(), r.open("tcp", r.echo()), r.startDownload()
