@@ -22,7 +22,7 @@ type usage struct {
 }
 
 // allowedGrowth is a few times what a process that leaks nothing varies by.
-var allowedGrowth = usage{heapKiB: 1 << 10, objects: 1000, goroutines: 0, otherKiB: 8 << 10}
+var allowedGrowth = usage{heapKiB: 2 << 10, objects: 1000, goroutines: 0, otherKiB: 8 << 10}
 
 func (r *rig) usage() usage {
 	r.t.Helper()

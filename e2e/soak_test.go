@@ -158,35 +158,47 @@ func (s *soak) crash() {
 
 // keepBusy has one connection after another: downloads whose hash is checked,
 // and echoes whose every byte is.
-func (s *soak) keepBusy(ctx context.Context, number uint64) {
+func (s *soak) keepBusy(running context.Context, number uint64) {
 	random := rand.New(rand.NewPCG(*soakSeed, 100+number))
-	for ctx.Err() == nil {
-		s.opening.RLock()
-		name, finish, err := s.connect(ctx, random, number%2 == 0)
-		var deaths int64
-		if err == nil {
-			deaths = s.deaths[name].Load()
-		}
-		s.opening.RUnlock()
-		if err == nil {
-			err = finish()
-		}
-		switch {
-		case err == nil || ctx.Err() != nil:
-		case name != "" && s.deaths[name].Load() != deaths:
-			s.excused.Add(1)
-		default:
-			s.t.Errorf("a connection to %q broke: %v", name, err)
+	for running.Err() == nil {
+		if err := s.use(running, random, number%2 == 0); err != nil {
+			s.t.Error(err)
 			return
 		}
 	}
 }
 
-func (s *soak) connect(ctx context.Context, random *rand.Rand, downloads bool) (name string, finish func() error, err error) {
+// use sees one connection to its end, also when the soak has ended first.
+func (s *soak) use(running context.Context, random *rand.Rand, downloads bool) error {
+	ctx, abandon := context.WithCancel(s.t.Context())
+	defer abandon()
+	s.opening.RLock()
+	name, finish, err := s.connect(ctx, running, random, downloads)
+	if err != nil {
+		s.opening.RUnlock()
+		return fmt.Errorf("connect: %w", err)
+	}
+	deaths := s.deaths[name].Load()
+	s.opening.RUnlock()
+	died := func() bool { return s.deaths[name].Load() != deaths }
+	defer context.AfterFunc(running, func() {
+		if died() { // its reset may have been lost, and then only a timeout would come
+			abandon()
+		}
+	})()
+	if err := finish(); err != nil && died() {
+		s.excused.Add(1)
+	} else if err != nil {
+		return fmt.Errorf("a connection to %q broke: %w", name, err)
+	}
+	return nil
+}
+
+func (s *soak) connect(ctx, running context.Context, random *rand.Rand, downloads bool) (name string, finish func() error, err error) {
 	const piece = 50_000
 	pieces := 1 + random.IntN(200)
 	step := func(move func() error) error {
-		for i := 0; i < pieces && ctx.Err() == nil; i++ {
+		for i := 0; i < pieces && running.Err() == nil; i++ {
 			if err := move(); err != nil {
 				return err
 			}
@@ -204,10 +216,11 @@ func (s *soak) connect(ctx context.Context, random *rand.Rand, downloads bool) (
 	}
 	flow, err := s.client.Open(ctx, "tcp", s.echo())
 	if err != nil {
-		return "", nil, fmt.Errorf("connect: %w", err)
+		return "", nil, err
 	}
 	return flow.Name, func() error {
 		defer flow.Close()
+		defer context.AfterFunc(ctx, func() { flow.Close() })()
 		return step(func() error { return flow.Exchange(patterned(random.Int(), piece)) })
 	}, nil
 }
