@@ -5,6 +5,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/trace"
@@ -17,7 +18,7 @@ type Explanation struct {
 	// Listener is nil if nobody listens there, and nothing more is then known.
 	Listener *snapshot.Listener
 	// Flow is the one in the table. Its State is 0 if there is none.
-	Flow Record
+	Flow flowcopy.Record
 	// Follows is set if the packet would go the way of that flow.
 	Follows bool
 	// Choice is the policy's, for a new flow.
@@ -38,7 +39,7 @@ type scene struct {
 	key            packet.Tuple
 	snap           *snapshot.Snapshot
 	now, evictedAt time.Duration
-	flow           Record
+	flow           flowcopy.Record
 }
 
 func (p *Pipeline) look(s *scene) {

@@ -6,6 +6,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 )
@@ -71,8 +72,8 @@ func cloneSources(sources []snapshot.Source) []snapshot.Source {
 
 // stage makes a stand-in's table as full as the real one, and reports whether
 // the flow, if there is one, went into it.
-func (p *Pipeline) stage(flow Record, actual *census) bool {
-	var count Restored
+func (p *Pipeline) stage(flow flowcopy.Record, actual *census) bool {
+	var count flowcopy.Restored
 	if flow.State != 0 {
 		if source := sourceOf(&p.snap.Backends[flow.Backend], &flow.Reply); source != nil {
 			source.Ports.Release(flow.Reply.DstPort) // for restore to claim

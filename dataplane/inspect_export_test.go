@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/trace"
 )
@@ -9,11 +10,11 @@ import (
 
 func (p *Pipeline) Watch(lanes []*trace.Lane) { p.watch(lanes) }
 
-func (p *Pipeline) Kill(r *Record) bool { return p.kill(r) }
+func (p *Pipeline) Kill(r *flowcopy.Record) bool { return p.kill(r) }
 
-func (p *Pipeline) Records() (all []Record) {
+func (p *Pipeline) Records() (all []flowcopy.Record) {
 	for slot := range uint32(p.flows.Cap()) {
-		if r := new(Record); p.save(r, slot) {
+		if r := new(flowcopy.Record); p.save(r, slot) {
 			all = append(all, *r)
 		}
 	}

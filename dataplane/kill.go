@@ -3,6 +3,8 @@ package dataplane
 import (
 	"errors"
 	"time"
+
+	"example.com/fwd/internal/flowcopy"
 )
 
 // killStep is how many flows a worker ends between two batches.
@@ -13,7 +15,7 @@ var errPaused = errors.New("fwd is stopping or being upgraded; try again in a mo
 // Kill ends flows that Walk has shown, and resets both ends of those that are
 // open connections. It returns the ones that were still there, in the memory of
 // records. It waits for the ration of resets, rather than leave an end untold.
-func (e *Engine) Kill(records []Record) (killed []Record, err error) {
+func (e *Engine) Kill(records []flowcopy.Record) (killed []flowcopy.Record, err error) {
 	killed = records[:0]
 	for len(records) > 0 {
 		var paused, rationed bool
@@ -40,7 +42,7 @@ func (e *Engine) Kill(records []Record) (killed []Record, err error) {
 	return killed, nil
 }
 
-func (p *Pipeline) kill(r *Record) bool {
+func (p *Pipeline) kill(r *flowcopy.Record) bool {
 	flow, found := p.flows.At(r.Slot)
 	if !found {
 		return false

@@ -147,7 +147,7 @@ func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcom
 			return flow, outcome, dropTableFull
 		case source != nil: // the same server is also a backend under another spelling
 			source.Ports.Scatter()
-		case !p.removeFinished(&reply):
+		case !p.freeReplyKey(&reply, false):
 			// The client uses one port for two services with this backend, so
 			// the backend must see another port to tell them apart.
 			reply.DstPort = snapshot.FirstSNATPort + uint16(rand.N(snapshot.FirstProbePort-snapshot.FirstSNATPort))
@@ -165,13 +165,14 @@ func (p *Pipeline) insertEvicting(f *Frame, reply *packet.Tuple, id uint32) (con
 	}
 }
 
-// removeFinished frees a reply key, unless a live flow has it.
-func (p *Pipeline) removeFinished(reply *packet.Tuple) bool {
+// freeReplyKey removes the flow that has a reply key, unless it is live. Another
+// node's may be made to go even so.
+func (p *Pipeline) freeReplyKey(reply *packet.Tuple, fromCopies bool) bool {
 	flow, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
 	if !found {
 		return true
 	}
-	if flow.State().Open() && !p.expired(&flow) {
+	if flow.State().Open() && !(fromCopies && isCopy(&flow)) && !p.expired(&flow) {
 		flow.Unlock()
 		return false
 	}

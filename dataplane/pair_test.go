@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/simulate"
 	"example.com/fwd/internal/simulate/frames"
@@ -20,11 +20,11 @@ import (
 // successor is a new process with another setup and all of this one's flows.
 func (r *rig) successor(s setup, prepare func(*rig)) *rig {
 	r.t.Helper()
-	var records []dataplane.Record
+	var records []flowcopy.Record
 	for _, n := range r.Pipeline.Notices(0) {
 		records = append(records, n.Record)
 	}
-	heir, count := s.start(r.t), dataplane.Restored{}
+	heir, count := s.start(r.t), flowcopy.Restored{}
 	prepare(heir)
 	if heir.Restore(records, &count); count.Flows != len(records) {
 		r.t.Fatalf("of %d flows: %+v", len(records), count)
@@ -73,11 +73,11 @@ func TestRulesHoldForAFlowThatComesFromAPeer(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
 		earlier := a.open(packet.TCP, 4000)
-		a.tell(b, dataplane.Claimed)
+		a.tell(b, flowcopy.Claimed)
 		b.block(s.client)
 		b.Idle(time.Second)
 		later := a.open(packet.UDP, 4001)
-		a.tell(b, dataplane.Renewed)
+		a.tell(b, flowcopy.Renewed)
 		b.expectLoad(0, 2)
 
 		earlier.rig, later.rig = b, b
@@ -194,10 +194,10 @@ func TestAPeerSaysThatThePROXYHeaderHasArrived(t *testing.T) {
 	elsewhere.snat = s.snat.Next()
 	a, b := s.start(t), elsewhere.start(t)
 	f := a.openProxied(4000)
-	a.tell(b, dataplane.Claimed)
+	a.tell(b, flowcopy.Claimed)
 	b.feed(front, f.request(ack, "").IP())
 	f.answer(f.reply(ack, "hello"))
-	a.tell(b, dataplane.Renewed)
+	a.tell(b, flowcopy.Renewed)
 	f.rig = b
 	f.settle()
 	f.send(f.request(ack, ""))
@@ -241,7 +241,7 @@ func TestAFlowOfTheSYNProxyMovesAndIsReset(t *testing.T) {
 	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
 		f, atClient := a.openSpliced(4000)
-		a.tell(b, dataplane.Claimed)
+		a.tell(b, flowcopy.Claimed)
 		f.rig = b
 		if got := f.one(back, f.reply(ack, "hello").IP(), front); got.Seq != atClient {
 			t.Errorf("the client got %+v, want sequence number %d", got.TCP, atClient)

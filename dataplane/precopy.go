@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/flowcopy"
 )
 
 const (
@@ -27,7 +28,7 @@ const (
 // precopy is a table on its way to another process.
 type precopy struct {
 	engine *Engine
-	visit  func([]Record) error
+	visit  func([]flowcopy.Record) error
 	// since is when the latest round began.
 	since time.Duration
 	// due has the changes that the round must show. owed has all that were taken
@@ -39,7 +40,7 @@ type precopy struct {
 // flows that have changed meanwhile, until few are left. It returns the walk that
 // shows news those, once the engine has paused. Nobody may call Changes in
 // between, and unless there is an error, rest must be called.
-func (e *Engine) Precopy(visit, news func([]Record) error) (rest func() error, err error) {
+func (e *Engine) Precopy(visit, news func([]flowcopy.Record) error) (rest func() error, err error) {
 	words := len(e.tables.census.changes)
 	c := &precopy{engine: e, visit: withSlack(news), due: make([]uint64, words), owed: make([]uint64, words)}
 	c.beginRound()
@@ -59,8 +60,8 @@ func (e *Engine) Precopy(visit, news func([]Record) error) (rest func() error, e
 	}, nil
 }
 
-func withSlack(visit func([]Record) error) func([]Record) error {
-	return func(records []Record) error {
+func withSlack(visit func([]flowcopy.Record) error) func([]flowcopy.Record) error {
+	return func(records []flowcopy.Record) error {
 		for i := range records {
 			records[i].Remaining += precopySlack
 		}
@@ -118,7 +119,7 @@ func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
 }
 
 // Supersede is Restore for records that take the place of any flows with their keys.
-func (e *Engine) Supersede(records []Record, count *Restored) error {
+func (e *Engine) Supersede(records []flowcopy.Record, count *flowcopy.Restored) error {
 	return e.ask(func(p *Pipeline) {
 		for some := range slices.Chunk(records, conntrack.BatchSize) {
 			p.prefetchFlowsOf(some)
@@ -129,13 +130,13 @@ func (e *Engine) Supersede(records []Record, count *Restored) error {
 	})
 }
 
-func (p *Pipeline) prefetchFlowsOf(records []Record) {
+func (p *Pipeline) prefetchFlowsOf(records []flowcopy.Record) {
 	var keys, replies [conntrack.BatchSize]conntrack.Lookup
 	p.prefetchIndexOf(records, &keys, &replies)
 	p.flows.PrefetchFlows(keys[:len(records)])
 }
 
-func (p *Pipeline) supersede(r *Record, count *Restored) {
+func (p *Pipeline) supersede(r *flowcopy.Record, count *flowcopy.Restored) {
 	if p.forget(conntrack.FromClient, &r.Key); r.Translated {
 		p.forget(conntrack.FromBackend, &r.Reply)
 	}

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 )
 
@@ -20,14 +21,14 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	heir.Idle(0)
 	from, to := old.PausedEngine(old.Worker.Pipeline), heir.PausedEngine(heir.Worker.Pipeline)
 
-	var count dataplane.Restored
+	var count flowcopy.Restored
 	var copied, news int
-	rest, err := from.Precopy(func(records []dataplane.Record) error {
+	rest, err := from.Precopy(func(records []flowcopy.Record) error {
 		if copied += len(records); copied == many+few {
 			send(0, many) // a second datagram makes a flow last
 		}
 		return to.Restore(records, 0, &count)
-	}, func(records []dataplane.Record) error {
+	}, func(records []flowcopy.Record) error {
 		if news += len(records); news == many {
 			send(many, few)
 		}
@@ -44,7 +45,7 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	}
 
 	owed := 0
-	if err := from.Changes(func(records []dataplane.Record) error { owed += len(records); return nil }); err != nil || owed != many+few {
+	if err := from.Changes(func(records []flowcopy.Record) error { owed += len(records); return nil }); err != nil || owed != many+few {
 		t.Errorf("were the upgrade to fail, %d of %d flows would be recorded against a crash; %v", owed, many+few, err)
 	}
 }

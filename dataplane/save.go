@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 )
@@ -17,20 +18,7 @@ const (
 	stepsAhead  = 16
 )
 
-// Record is a flow outside the table.
-type Record struct {
-	conntrack.Saved // its State is 0 if the slot is empty
-	// Server is the backend's address, which shows that its ID has not passed to another.
-	Server packet.Addr
-	Slot   uint32
-	// ServerPort and Way stand in for the IDs on another node. Files have neither.
-	ServerPort uint16
-	Way        snapshot.Way
-	// Copied marks another node's flow, and Borrowed one with another node's SNAT address.
-	Copied, Borrowed bool
-}
-
-func (p *Pipeline) save(r *Record, slot uint32) bool {
+func (p *Pipeline) save(r *flowcopy.Record, slot uint32) bool {
 	flow, found := p.flows.At(slot)
 	if r.Slot, r.State = slot, 0; found {
 		p.record(r, &flow)
@@ -39,7 +27,7 @@ func (p *Pipeline) save(r *Record, slot uint32) bool {
 }
 
 // record copies a flow, and unlocks it.
-func (p *Pipeline) record(r *Record, flow *conntrack.Flow) {
+func (p *Pipeline) record(r *flowcopy.Record, flow *conntrack.Flow) {
 	flow.Save(&r.Saved, p.now)
 	r.Copied, r.Borrowed = isCopy(flow), *flow.Notes()&borrowed != 0
 	flow.Unlock()
@@ -49,17 +37,19 @@ func (p *Pipeline) record(r *Record, flow *conntrack.Flow) {
 
 // Walk shows every flow to visit, a few at a time, until that fails. A flow
 // that lives throughout is seen once. Forwarding goes on meanwhile.
-func (e *Engine) Walk(visit func([]Record) error) error { return e.walk(1, nil, visit) }
+func (e *Engine) Walk(visit func([]flowcopy.Record) error) error { return e.walk(1, nil, visit) }
 
 // WalkAhead is Walk for a visit that can do with records a little older. It
 // waits for a worker less often, which is what takes the time on a busy host.
-func (e *Engine) WalkAhead(visit func([]Record) error) error { return e.walk(stepsAhead, nil, visit) }
+func (e *Engine) WalkAhead(visit func([]flowcopy.Record) error) error {
+	return e.walk(stepsAhead, nil, visit)
+}
 
 // walk has a worker take so many steps before visit sees their flows. It leaves
 // out the slots that wanted, unless it is nil, refuses.
-func (e *Engine) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func([]Record) error) error {
+func (e *Engine) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func([]flowcopy.Record) error) error {
 	const slotsAtOnce = 8 * errandFlows
-	records := make([]Record, steps*errandFlows)
+	records := make([]flowcopy.Record, steps*errandFlows)
 	for slot, end := uint32(0), uint32(e.tables.Flows.Cap()); slot < end; {
 		n, taken := 0, 0
 		err := e.askInSteps(func(p *Pipeline) bool {
@@ -85,19 +75,19 @@ func (e *Engine) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func
 // Changes shows visit, in order, each slot whose flow has begun or ceased to
 // last since the previous call. If visit fails, those slots come again next
 // time. Only one goroutine may call it.
-func (e *Engine) Changes(visit func([]Record) error) error {
+func (e *Engine) Changes(visit func([]flowcopy.Record) error) error {
 	return e.changed(e.tables.census.changes, visit)
 }
 
-func (e *Engine) changed(slots []atomic.Uint64, visit func([]Record) error) error {
-	batch := make([]Record, 0, errandFlows)
+func (e *Engine) changed(slots []atomic.Uint64, visit func([]flowcopy.Record) error) error {
+	batch := make([]flowcopy.Record, 0, errandFlows)
 	for word := 0; word < len(slots); batch = batch[:0] {
 		for ; word < len(slots) && len(batch)+64 <= errandFlows; word++ {
 			if slots[word].Load() == 0 {
 				continue
 			}
 			for set := slots[word].Swap(0); set != 0; set &= set - 1 {
-				batch = append(batch, Record{Slot: uint32(word*64 + bits.TrailingZeros64(set))})
+				batch = append(batch, flowcopy.Record{Slot: uint32(word*64 + bits.TrailingZeros64(set))})
 			}
 		}
 		if len(batch) == 0 {
@@ -117,7 +107,7 @@ func (e *Engine) changed(slots []atomic.Uint64, visit func([]Record) error) erro
 	return nil
 }
 
-func (p *Pipeline) fill(records []Record) {
+func (p *Pipeline) fill(records []flowcopy.Record) {
 	for i := range records {
 		p.flows.PrefetchSlot(records[i].Slot)
 	}
@@ -126,18 +116,9 @@ func (p *Pipeline) fill(records []Record) {
 	}
 }
 
-// Restored counts what became of the flows given to Restore.
-type Restored struct {
-	Flows int
-	// Unfit flows had expired, were there already, or have no place in the snapshot.
-	Unfit int
-	// NoRoom counts lasting flows that the table was too small for.
-	NoRoom int
-}
-
 // Restore puts flows back that were saved some time ago, and adds to the count.
 // A record's Remaining may be too long; it is cut to the timeout in force.
-func (e *Engine) Restore(records []Record, age time.Duration, count *Restored) error {
+func (e *Engine) Restore(records []flowcopy.Record, age time.Duration, count *flowcopy.Restored) error {
 	for ; len(records) > 0; records = records[min(len(records), errandFlows):] {
 		if err := e.ask(func(p *Pipeline) { p.Restore(records[:min(len(records), errandFlows)], age, count) }); err != nil {
 			return err
@@ -147,7 +128,7 @@ func (e *Engine) Restore(records []Record, age time.Duration, count *Restored) e
 }
 
 // Restore is Engine.Restore for a pipeline on its own.
-func (p *Pipeline) Restore(records []Record, age time.Duration, count *Restored) {
+func (p *Pipeline) Restore(records []flowcopy.Record, age time.Duration, count *flowcopy.Restored) {
 	var keys, replies [conntrack.BatchSize]conntrack.Lookup
 	for some := range slices.Chunk(records, len(keys)) {
 		p.prefetchIndexOf(some, &keys, &replies)
@@ -157,7 +138,7 @@ func (p *Pipeline) Restore(records []Record, age time.Duration, count *Restored)
 	}
 }
 
-func (p *Pipeline) prefetchIndexOf(records []Record, keys, replies *[conntrack.BatchSize]conntrack.Lookup) {
+func (p *Pipeline) prefetchIndexOf(records []flowcopy.Record, keys, replies *[conntrack.BatchSize]conntrack.Lookup) {
 	for i := range records {
 		r := &records[i]
 		keys[i] = conntrack.Lookup{Hash: p.flows.Hash(&r.Key), WideNAT: r.Translated && !r.Key.Src.Is4()}
@@ -170,7 +151,7 @@ func (p *Pipeline) prefetchIndexOf(records []Record, keys, replies *[conntrack.B
 }
 
 // fits reports whether the snapshot has the listener and backend of a record.
-func (p *Pipeline) fits(r *Record) bool {
+func (p *Pipeline) fits(r *flowcopy.Record) bool {
 	if int(r.Service) >= len(p.snap.Listeners) || int(r.Backend) >= len(p.snap.Backends) {
 		return false
 	}
@@ -179,7 +160,7 @@ func (p *Pipeline) fits(r *Record) bool {
 		(r.Edits == conntrack.Edits{} || r.Translated && r.Key.Proto == packet.TCP)
 }
 
-func (p *Pipeline) restore(r *Record, hash uint64, age time.Duration, count *Restored) {
+func (p *Pipeline) restore(r *flowcopy.Record, hash uint64, age time.Duration, count *flowcopy.Restored) {
 	if !p.fits(r) {
 		count.Unfit++
 		return
@@ -201,7 +182,7 @@ func (p *Pipeline) restore(r *Record, hash uint64, age time.Duration, count *Res
 }
 
 // put adds a record that fits to the table, with all that its flow holds.
-func (p *Pipeline) put(r *Record, hash uint64) conntrack.Outcome {
+func (p *Pipeline) put(r *flowcopy.Record, hash uint64) conntrack.Outcome {
 	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
 	var source *snapshot.Source
 	if l.Mode == snapshot.FullNAT && !r.Borrowed {

@@ -3,9 +3,9 @@ package dataplane
 import (
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/snapshot"
 )
 
@@ -13,43 +13,13 @@ import (
 // told of its end. Its first packet makes it this node's own.
 
 const (
-	// RenewalPeriod is how often an owner repeats each flow to its peers.
-	RenewalPeriod = time.Minute
 	// A copy lives this much longer than its timeout, since the owner may have
 	// carried packets for a period after it last spoke, and may speak late.
-	copyGrace = 2 * RenewalPeriod
+	copyGrace = 2 * flowcopy.RenewalPeriod
 	// A flow has moved if a peer's latest packet is newer than ours by more than
 	// the cache and the network can explain.
 	movedAfter = 3 * reviewPeriod
 )
-
-// Verb is what a peer says of a flow. The values are a wire format.
-type Verb uint8
-
-// The verbs.
-const (
-	Claimed Verb = iota + 1 // it has begun to carry the flow
-	Renewed                 // it still carries it
-	Relayed                 // it has a copy
-	Closed                  // it saw the connection end
-	Dropped                 // it no longer has the flow, which may live on elsewhere
-)
-
-// Ends reports whether only the flow's key comes with the verb.
-func (v Verb) Ends() bool { return v >= Closed }
-
-// Notice is a peer's word on one flow.
-type Notice struct {
-	Record
-	Verb Verb
-}
-
-// Refusals counts the flows of peers that were not copied.
-type Refusals struct {
-	Unplaced uint64 // the snapshot has no listener or backend for them
-	NoRoom   uint64
-	Clashed  uint64 // one of the node's own has the key or the SNAT port
-}
 
 // Share has the tables keep a second list of changes, for News. Call it before
 // there are flows. After a restart the saved flows may have moved to other
@@ -63,7 +33,7 @@ func (t *Tables) Copies() int { return int(t.census.copies.Load()) }
 
 // News is Changes for a second goroutine. It also shows the flows that have
 // become copies, or have ceased to be.
-func (e *Engine) News(visit func([]Record) error) error {
+func (e *Engine) News(visit func([]flowcopy.Record) error) error {
 	return e.changed(e.tables.census.news, visit)
 }
 
@@ -78,7 +48,7 @@ func (c *census) noteNews(slot uint32) {
 
 // Learn acts on notices whose IDs are those of the snapshot in force. Only the
 // goroutine that publishes may call it.
-func (e *Engine) Learn(notices []Notice, refused *Refusals) error {
+func (e *Engine) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) error {
 	const atOnce = errandFlows / 4
 	for ; len(notices) > 0; notices = notices[min(len(notices), atOnce):] {
 		if err := e.ask(func(p *Pipeline) { p.Learn(notices[:min(len(notices), atOnce)], refused) }); err != nil {
@@ -89,7 +59,7 @@ func (e *Engine) Learn(notices []Notice, refused *Refusals) error {
 }
 
 // Learn is Engine.Learn for a pipeline on its own.
-func (p *Pipeline) Learn(notices []Notice, refused *Refusals) {
+func (p *Pipeline) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
 	var keys [conntrack.BatchSize]conntrack.Lookup
 	for some := range slices.Chunk(notices, len(keys)) {
 		for i := range some {
@@ -100,7 +70,7 @@ func (p *Pipeline) Learn(notices []Notice, refused *Refusals) {
 	}
 }
 
-func (p *Pipeline) heed(notices []Notice, refused *Refusals) {
+func (p *Pipeline) heed(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
 	for i := range notices {
 		switch n := &notices[i]; {
 		case n.Verb.Ends():
@@ -121,11 +91,11 @@ func (p *Pipeline) awaitsOwner(flow *conntrack.Flow) bool {
 	return isCopy(flow) && !p.snap.Listeners[flow.Service()].Ended
 }
 
-func (p *Pipeline) endShared(n *Notice) {
+func (p *Pipeline) endShared(n *flowcopy.Notice) {
 	flow, found := p.flows.Find(conntrack.FromClient, &n.Key, p.flows.Hash(&n.Key))
 	switch {
 	case !found:
-	case isCopy(&flow) || n.Verb == Closed && flow.State().Lasting():
+	case isCopy(&flow) || n.Verb == flowcopy.Closed && flow.State().Lasting():
 		p.remove(&flow)
 	default:
 		p.census.noteNews(flow.Slot()) // the other nodes have just lost their copies
@@ -133,10 +103,10 @@ func (p *Pipeline) endShared(n *Notice) {
 	}
 }
 
-func (p *Pipeline) learn(n *Notice, refused *Refusals) {
+func (p *Pipeline) learn(n *flowcopy.Notice, refused *flowcopy.Refusals) {
 	r, hash := n.Record, p.flows.Hash(&n.Key)
 	l := p.snap.Listeners[r.Service]
-	if lifetime := l.Timeouts.Of(r.State) + copyGrace; n.Verb != Relayed || r.Remaining > lifetime {
+	if lifetime := l.Timeouts.Of(r.State) + copyGrace; n.Verb != flowcopy.Relayed || r.Remaining > lifetime {
 		r.Remaining = lifetime
 	}
 	if flow, found := p.flows.Find(conntrack.FromClient, &r.Key, hash); found {
@@ -146,7 +116,7 @@ func (p *Pipeline) learn(n *Notice, refused *Refusals) {
 		}
 		switch {
 		case !p.yields(&flow, n, same):
-			if !same && n.Verb != Relayed {
+			if !same && n.Verb != flowcopy.Relayed {
 				refused.Clashed++
 			}
 			flow.Unlock()
@@ -163,8 +133,8 @@ func (p *Pipeline) learn(n *Notice, refused *Refusals) {
 		refused.NoRoom++ // the rest is for the node's own clients
 		return
 	}
-	if r.Translated && n.Verb != Relayed {
-		p.vacate(&r)
+	if r.Translated && n.Verb != flowcopy.Relayed {
+		p.freeReplyKey(&r.Reply, true)
 	}
 	r.Copied, r.Borrowed = true, false
 	if l.Mode == snapshot.FullNAT {
@@ -181,21 +151,21 @@ func (p *Pipeline) learn(n *Notice, refused *Refusals) {
 }
 
 // leadsAlike reports whether a flow treats its packets as the record's would.
-func leadsAlike(flow *conntrack.Flow, r *Record) bool {
+func leadsAlike(flow *conntrack.Flow, r *flowcopy.Record) bool {
 	return flow.Service() == r.Service && flow.Backend() == r.Backend &&
 		(!r.Translated || flow.ReplyKey() == r.Reply && flow.Edits().Flags&isSpliced == r.Edits.Flags&isSpliced)
 }
 
 // yields reports whether a peer's flow takes the place of the one with its key.
-func (p *Pipeline) yields(flow *conntrack.Flow, n *Notice, same bool) bool {
+func (p *Pipeline) yields(flow *conntrack.Flow, n *flowcopy.Notice, same bool) bool {
 	switch state := flow.State(); {
 	case p.expired(flow):
 		return true
-	case n.Verb == Relayed:
+	case n.Verb == flowcopy.Relayed:
 		return false
 	case isCopy(flow):
 		return true
-	case n.Verb == Claimed && (!state.Open() || same):
+	case n.Verb == flowcopy.Claimed && (!state.Open() || same):
 		return true
 	case same && state.Open() && !state.Lasting(): // this node saw too little of it to keep it
 		return true
@@ -203,17 +173,6 @@ func (p *Pipeline) yields(flow *conntrack.Flow, n *Notice, same bool) bool {
 	timeouts := &p.snap.Listeners[flow.Service()].Timeouts
 	idleThere := max(timeouts.Of(n.State)-n.Remaining, 0)
 	return flow.IdleFor(idleThere+movedAfter, p.now, timeouts)
-}
-
-// vacate frees a record's reply key, unless a live flow of this node has it.
-func (p *Pipeline) vacate(r *Record) {
-	if holder, found := p.flows.Find(conntrack.FromBackend, &r.Reply, p.flows.Hash(&r.Reply)); found {
-		if isCopy(&holder) || !holder.State().Open() || p.expired(&holder) {
-			p.remove(&holder)
-		} else {
-			holder.Unlock()
-		}
-	}
 }
 
 // disown makes a lasting flow a copy.

@@ -7,12 +7,12 @@ import (
 
 	"pgregory.net/rapid"
 
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 )
 
 // tell passes on all flows between two nodes that have the same IDs.
-func (r *rig) tell(peer *rig, verb dataplane.Verb) (refused dataplane.Refusals) {
+func (r *rig) tell(peer *rig, verb flowcopy.Verb) (refused flowcopy.Refusals) {
 	peer.Idle(0)
 	peer.Pipeline.Learn(r.Pipeline.Notices(verb), &refused)
 	return refused
@@ -30,7 +30,7 @@ func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
 		for _, proto := range protocols {
 			a, b := s.start(t), s.start(t)
 			f := a.open(proto, 4000)
-			a.tell(b, dataplane.Claimed)
+			a.tell(b, flowcopy.Claimed)
 			b.expectLoad(0, 1)
 			b.expectFlows(1)
 
@@ -41,9 +41,9 @@ func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
 			f.answer(f.reply(ack|psh, "here"))
 			b.expectLoad(1, 0)
 
-			b.tell(a, dataplane.Claimed)
+			b.tell(a, flowcopy.Claimed)
 			a.expectLoad(0, 1)
-			b.tell(a, dataplane.Dropped)
+			b.tell(a, flowcopy.Dropped)
 			a.expectFlows(0)
 			if traffic, tracked := b.Listener(b.Pipeline.Notices(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
 				t.Errorf("the adopter counts %d flows as opened and %d as tracked", traffic.Flows, tracked)
@@ -58,11 +58,11 @@ func TestACopyOutlivesAnyFlowThatIsRenewed(t *testing.T) {
 	a, b := s.start(t), s.start(t)
 	a.open(packet.TCP, 4000)
 	for range 3 {
-		a.tell(b, dataplane.Renewed)
-		b.Idle(dataplane.RenewalPeriod + 10*time.Second)
+		a.tell(b, flowcopy.Renewed)
+		b.Idle(flowcopy.RenewalPeriod + 10*time.Second)
 		b.expectFlows(1)
 	}
-	b.expect(b.Idle(dataplane.RenewalPeriod+time.Second), nil)
+	b.expect(b.Idle(flowcopy.RenewalPeriod+time.Second), nil)
 	b.expectFlows(0)
 	b.expectLoad(0, 0)
 }
@@ -72,13 +72,13 @@ func TestAStandbyResetsNobody(t *testing.T) {
 		s.poolKeys = ", drain_timeout: 0s"
 		a, b := s.start(t), s.start(t)
 		a.open(packet.TCP, 4000)
-		a.tell(b, dataplane.Claimed)
+		a.tell(b, flowcopy.Claimed)
 		if err := b.Reload(drained(s)); err != nil {
 			t.Fatal(err)
 		}
 		b.expect(b.Idle(2*time.Second), nil)
 		a.open(packet.TCP, 4001)
-		a.tell(b, dataplane.Claimed)
+		a.tell(b, flowcopy.Claimed)
 		b.expectLoad(0, 2)
 		b.expect(b.Idle(time.Hour), nil)
 		b.expectFlows(0)
@@ -90,15 +90,15 @@ func TestANodeKeepsItsOwnFlowUntilItHasMoved(t *testing.T) {
 	a, b := s.start(t), s.start(t)
 	a.open(packet.TCP, 4000)
 	b.open(packet.TCP, 4000)
-	for _, verb := range []dataplane.Verb{dataplane.Renewed, dataplane.Relayed, dataplane.Dropped} {
+	for _, verb := range []flowcopy.Verb{flowcopy.Renewed, flowcopy.Relayed, flowcopy.Dropped} {
 		a.tell(b, verb)
 		b.expectLoad(1, 0)
 	}
 	b.Idle(10 * time.Second)
-	a.tell(b, dataplane.Renewed)
+	a.tell(b, flowcopy.Renewed)
 	b.expectLoad(0, 1)
 	b.expect(b.Idle(0), nil)
-	b.tell(a, dataplane.Closed)
+	b.tell(a, flowcopy.Closed)
 	a.expectFlows(0)
 }
 
@@ -109,7 +109,7 @@ func TestAnotherNodesSNATAddressIsBorrowed(t *testing.T) {
 	for _, proto := range protocols {
 		a, b := s.start(t), other.start(t)
 		f := a.open(proto, 4000)
-		a.tell(b, dataplane.Claimed)
+		a.tell(b, flowcopy.Claimed)
 		request := f.request(ack|psh, "moved")
 		sent := b.feed(front, request.IP())
 		b.expect(sent, counts{"flows_adopted": 1}, b.toBackend(f.atBackend(request).IP()))
@@ -128,7 +128,7 @@ func TestCopiesLeaveAQuarterOfTheTable(t *testing.T) {
 	for port := range uint16(60) {
 		a.open(packet.TCP, 4000+port)
 	}
-	if refused := a.tell(b, dataplane.Claimed); refused != (dataplane.Refusals{NoRoom: 12}) {
+	if refused := a.tell(b, flowcopy.Claimed); refused != (flowcopy.Refusals{NoRoom: 12}) {
 		t.Errorf("refused %+v", refused)
 	}
 	for port := range uint16(16) {
@@ -144,7 +144,7 @@ func TestFlowsRestoredAfterARestartAreCopies(t *testing.T) {
 		a.open(packet.TCP, 4000)
 		b.Share(restarted)
 		b.Idle(0)
-		b.Pipeline.Restore([]dataplane.Record{a.Pipeline.Notices(0)[0].Record}, 0, new(dataplane.Restored))
+		b.Pipeline.Restore([]flowcopy.Record{a.Pipeline.Notices(0)[0].Record}, 0, new(flowcopy.Restored))
 		b.expectLoad(1-copies, copies)
 		b.expectFlows(1)
 	}
@@ -163,7 +163,7 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		s := rapid.SampledFrom(setups("nat", "fullnat", "dsr")).Draw(rt, "setup")
 		nodes := [2]*rig{s.start(scoped{t, rt}), s.start(scoped{t, rt})}
-		var heard []dataplane.Notice
+		var heard []flowcopy.Notice
 		for range 40 {
 			r := nodes[rapid.IntRange(0, 1).Draw(rt, "node")]
 			r.Idle(rapid.SampledFrom([]time.Duration{0, 0, 5 * time.Second, 2 * time.Minute}).Draw(rt, "pause"))
@@ -173,8 +173,8 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 				heard = append(heard, r.Pipeline.Notices(0)...)
 			} else {
 				n := rapid.SampledFrom(heard).Draw(rt, "notice")
-				n.Verb = dataplane.Verb(rapid.IntRange(int(dataplane.Claimed), int(dataplane.Dropped)).Draw(rt, "verb"))
-				r.Pipeline.Learn([]dataplane.Notice{n}, new(dataplane.Refusals))
+				n.Verb = flowcopy.Verb(rapid.IntRange(int(flowcopy.Claimed), int(flowcopy.Dropped)).Draw(rt, "verb"))
+				r.Pipeline.Learn([]flowcopy.Notice{n}, new(flowcopy.Refusals))
 			}
 			r.expectFlows(r.Flows.Len())
 			r.expectLoad(r.Flows.Len()-r.Copies(), r.Copies())
@@ -193,7 +193,7 @@ func TestAPeersFlowReplacesOneThatWasOnlyGlimpsed(t *testing.T) {
 		a, b := s.start(t), s.start(t)
 		b.feed(front, b.flow(packet.TCP, 4000).request(flags, "").IP()) // then the route changes
 		a.open(packet.TCP, 4000)
-		a.tell(b, dataplane.Claimed)
+		a.tell(b, flowcopy.Claimed)
 		b.Idle(30 * time.Second)
 		b.expectLoad(0, 1)
 	}

@@ -7,8 +7,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/flowshare"
 )
 
@@ -36,7 +36,7 @@ func (n *Node) followFlows(ctx context.Context, p *peer) {
 		n.mu.Lock()
 		s := flowshare.Subscription{
 			Secure: n.secure, WithCopies: (!n.caughtUp || p.missed) && n.isElder(p),
-			Learn:    func(notices []dataplane.Notice) error { return n.learn(p, notices) },
+			Learn:    func(notices []flowcopy.Notice) error { return n.learn(p, notices) },
 			CaughtUp: func() { n.noteFlows(p, admin.FlowsCurrent, "") },
 		}
 		p.resubscribe, p.missed = cancel, false
@@ -64,7 +64,7 @@ func (n *Node) isElder(p *peer) bool {
 	return older < elders
 }
 
-func (n *Node) learn(p *peer, notices []dataplane.Notice) error {
+func (n *Node) learn(p *peer, notices []flowcopy.Notice) error {
 	before := n.settings.Load()
 	refused, err := n.Learn(notices)
 	n.mu.Lock()

@@ -16,9 +16,9 @@ import (
 	"github.com/hashicorp/memberlist"
 	"go.uber.org/zap"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/flowshare"
 	"example.com/fwd/internal/pool"
 )
@@ -42,7 +42,7 @@ type Options struct {
 	Limits  func() *access.Policy
 	// Feed is nil unless flows are shared. Then Learn copies a peer's.
 	Feed  *flowshare.Feed
-	Learn func([]dataplane.Notice) (dataplane.Refusals, error)
+	Learn func([]flowcopy.Notice) (flowcopy.Refusals, error)
 	// Upgraded is set if the pools still have the votes that a predecessor heard.
 	Upgraded bool
 	// CaughtUp is called once.
@@ -66,7 +66,7 @@ type Node struct {
 	own       report // but for what differs from peer to peer
 	sought    bool   // each configured peer was tried once
 	caughtUp  bool
-	refused   dataplane.Refusals
+	refused   flowcopy.Refusals
 	crampedAt time.Time // when a copy last found no room
 	received  uint64
 	rejected  uint64

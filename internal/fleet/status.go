@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/flowcopy"
 )
 
 // settling is how long nodes may differ while a change reaches them all.
@@ -31,7 +31,7 @@ func (n *Node) Status() *admin.Fleet {
 		s.LimitShares = n.Limits().Shares()
 	}
 	now := time.Now()
-	if now.Sub(n.crampedAt) < dataplane.RenewalPeriod {
+	if now.Sub(n.crampedAt) < flowcopy.RenewalPeriod {
 		s.Warnings = append(s.Warnings, "the table has no room for all the peers' flows; raise dataplane.max_flows")
 	}
 	for _, name := range slices.Sorted(maps.Keys(n.peers)) {

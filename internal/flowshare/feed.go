@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/offheap"
 	"example.com/fwd/internal/packet"
 )
@@ -24,8 +24,8 @@ const (
 
 // Table is the flows of a node, as a dataplane.Engine has them.
 type Table interface {
-	Walk(visit func([]dataplane.Record) error) error
-	News(visit func([]dataplane.Record) error) error
+	Walk(visit func([]flowcopy.Record) error) error
+	News(visit func([]flowcopy.Record) error) error
 	Remind(slot uint32)
 }
 
@@ -34,7 +34,7 @@ type Feed struct {
 	Sent, Overruns, Rejected atomic.Uint64
 
 	table       Table
-	notices     []dataplane.Notice
+	notices     []flowcopy.Notice
 	renewAt     int // the next slot to be renewed
 	renewalsDue float64
 
@@ -73,7 +73,7 @@ func (f *Feed) Run(ctx context.Context) {
 			f.renew(now.Sub(last))
 			last = now
 			f.beginRound()
-			_ = f.table.News(func(records []dataplane.Record) error { // it fails only at a stop
+			_ = f.table.News(func(records []flowcopy.Record) error { // it fails only at a stop
 				f.publish(records)
 				time.Sleep(batchPause)
 				return ctx.Err()
@@ -85,7 +85,7 @@ func (f *Feed) Run(ctx context.Context) {
 // renew has the flows repeated whose turn it is, each once in a RenewalPeriod.
 func (f *Feed) renew(elapsed time.Duration) {
 	slots := f.ledger.Items // only this goroutine writes them
-	for f.renewalsDue += float64(len(slots)) * min(elapsed.Seconds()/dataplane.RenewalPeriod.Seconds(), 1); f.renewalsDue >= 1; f.renewalsDue-- {
+	for f.renewalsDue += float64(len(slots)) * min(elapsed.Seconds()/flowcopy.RenewalPeriod.Seconds(), 1); f.renewalsDue >= 1; f.renewalsDue-- {
 		if slots[f.renewAt].role >= owned {
 			f.table.Remind(uint32(f.renewAt))
 		}
@@ -93,7 +93,7 @@ func (f *Feed) renew(elapsed time.Duration) {
 	}
 }
 
-func (f *Feed) publish(records []dataplane.Record) {
+func (f *Feed) publish(records []flowcopy.Record) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.notices = f.notices[:0]
@@ -107,7 +107,7 @@ func (f *Feed) publish(records []dataplane.Record) {
 			f.announced[0][e.key] = r.Slot
 		}
 	}
-	f.notices = slices.DeleteFunc(f.notices, func(n dataplane.Notice) bool { return n.Verb.Ends() && f.livesOn(&n.Key) })
+	f.notices = slices.DeleteFunc(f.notices, func(n flowcopy.Notice) bool { return n.Verb.Ends() && f.livesOn(&n.Key) })
 	for rest := f.notices; len(rest) > 0 && len(f.subscribers) > 0; rest = rest[min(len(rest), maxNotices):] {
 		frame := appendFrame(nil, kindNotices, rest[:min(len(rest), maxNotices)])
 		for s := range f.subscribers {

@@ -17,7 +17,7 @@ import (
 	"pgregory.net/rapid"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 )
 
@@ -26,11 +26,11 @@ const slots = 8
 // table is a Table whose slots the test writes.
 type table struct {
 	mu      sync.Mutex
-	records [slots]dataplane.Record
+	records [slots]flowcopy.Record
 	news    [slots]bool
 }
 
-func (t *table) set(slot uint32, r dataplane.Record) {
+func (t *table) set(slot uint32, r flowcopy.Record) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	r.Slot = slot
@@ -43,8 +43,8 @@ func (t *table) Remind(slot uint32) {
 	t.news[slot] = true
 }
 
-func (t *table) News(visit func([]dataplane.Record) error) error {
-	var batch []dataplane.Record
+func (t *table) News(visit func([]flowcopy.Record) error) error {
+	var batch []flowcopy.Record
 	t.mu.Lock()
 	for slot, r := range t.records {
 		if t.news[slot] {
@@ -56,13 +56,13 @@ func (t *table) News(visit func([]dataplane.Record) error) error {
 }
 
 // Walk is slow, so that changes overtake it.
-func (t *table) Walk(visit func([]dataplane.Record) error) error {
+func (t *table) Walk(visit func([]flowcopy.Record) error) error {
 	for slot := range slots {
 		t.mu.Lock()
 		r := t.records[slot]
 		t.mu.Unlock()
 		if time.Sleep(batchPeriod / 2); r.State != 0 {
-			if err := visit([]dataplane.Record{r}); err != nil {
+			if err := visit([]flowcopy.Record{r}); err != nil {
 				return err
 			}
 		}
@@ -89,7 +89,7 @@ type rig struct {
 	t *testing.T
 
 	heardMu sync.Mutex
-	heard   []dataplane.Notice
+	heard   []flowcopy.Notice
 }
 
 func start(t *testing.T) *rig {
@@ -120,7 +120,7 @@ func (r *rig) dial(config *tls.Config) net.Conn {
 }
 
 func (r *rig) follow(ctx context.Context, conn net.Conn, config *tls.Config, withCopies bool) error {
-	return Subscription{config, withCopies, func(notices []dataplane.Notice) error {
+	return Subscription{config, withCopies, func(notices []flowcopy.Notice) error {
 		r.heardMu.Lock()
 		defer r.heardMu.Unlock()
 		r.heard = append(r.heard, notices...)
@@ -133,7 +133,7 @@ func (r *rig) subscribe(withCopies bool) {
 	go func() { _ = r.follow(r.t.Context(), r.dial(config), config, withCopies) }() // it ends with the test
 }
 
-func (r *rig) take(wait time.Duration) (heard []dataplane.Notice) {
+func (r *rig) take(wait time.Duration) (heard []flowcopy.Notice) {
 	time.Sleep(wait)
 	r.heardMu.Lock()
 	defer r.heardMu.Unlock()
@@ -141,9 +141,9 @@ func (r *rig) take(wait time.Duration) (heard []dataplane.Notice) {
 	return heard
 }
 
-func (r *rig) expect(wait time.Duration, want ...dataplane.Verb) {
+func (r *rig) expect(wait time.Duration, want ...flowcopy.Verb) {
 	r.t.Helper()
-	var got []dataplane.Verb
+	var got []flowcopy.Verb
 	for _, n := range r.take(wait) {
 		got = append(got, n.Verb)
 	}
@@ -156,7 +156,7 @@ func TestWhatPeersHearOfAFlow(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, flow := start(t), flowOf(4000)
 		r.subscribe(false)
-		step := func(state conntrack.State, isCopy, pending bool, want ...dataplane.Verb) {
+		step := func(state conntrack.State, isCopy, pending bool, want ...flowcopy.Verb) {
 			t.Helper()
 			flow.State, flow.Copied, flow.Edits.PrefacePending = state, isCopy, pending
 			r.set(0, flow)
@@ -164,19 +164,19 @@ func TestWhatPeersHearOfAFlow(t *testing.T) {
 		}
 		r.expect(10 * time.Second)
 		step(conntrack.SynSent, false, false)
-		step(conntrack.Established, false, true, dataplane.Claimed)
+		step(conntrack.Established, false, true, flowcopy.Claimed)
 		r.table.mu.Lock()
 		r.records[0].Edits.PrefacePending = false // which the table does not report
 		r.table.mu.Unlock()
-		r.expect(time.Second, dataplane.Renewed)
-		r.expect(2*dataplane.RenewalPeriod, dataplane.Renewed, dataplane.Renewed)
-		step(0, false, false, dataplane.Dropped)
+		r.expect(time.Second, flowcopy.Renewed)
+		r.expect(2*flowcopy.RenewalPeriod, flowcopy.Renewed, flowcopy.Renewed)
+		step(0, false, false, flowcopy.Dropped)
 
 		step(conntrack.Established, true, false)
-		r.expect(2 * dataplane.RenewalPeriod)
+		r.expect(2 * flowcopy.RenewalPeriod)
 		step(0, false, false)
 		step(conntrack.Established, true, false)
-		step(conntrack.Closed, false, false, dataplane.Closed)
+		step(conntrack.Closed, false, false, flowcopy.Closed)
 	})
 }
 
@@ -188,7 +188,7 @@ func TestCopiesAreRelayedOnRequest(t *testing.T) {
 		r.subscribe(false)
 		r.expect(time.Second)
 		r.subscribe(true)
-		r.expect(time.Second, dataplane.Relayed)
+		r.expect(time.Second, flowcopy.Relayed)
 	})
 }
 
@@ -245,8 +245,8 @@ func TestAFlowThatChangesItsSlotIsKept(t *testing.T) {
 		r.subscribe(false)
 		r.expect(time.Second)
 		r.set(5, flowOf(4000))
-		r.expect(time.Second+batchPeriod/2, dataplane.Claimed)
-		r.set(5, dataplane.Record{})
+		r.expect(time.Second+batchPeriod/2, flowcopy.Claimed)
+		r.set(5, flowcopy.Record{})
 		r.set(2, flowOf(4000))
 		if heard := r.take(time.Second); heard[len(heard)-1].Verb.Ends() {
 			t.Errorf("the last word on a live flow is its end: %+v", heard)
@@ -263,7 +263,7 @@ func TestASlowPeerIsCutOff(t *testing.T) {
 		}
 		r.subscribe(false)
 		time.Sleep(time.Second)
-		burst := make([]dataplane.Record, maxNotices/2)
+		burst := make([]flowcopy.Record, maxNotices/2)
 		for i := range burst {
 			burst[i] = flowOf(uint16(i))
 		}

@@ -1,7 +1,7 @@
 package flowshare
 
 import (
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 )
 
@@ -25,7 +25,7 @@ type entry struct {
 
 func (e *entry) owns(key *packet.Tuple) bool { return e.role >= owned && e.key == *key }
 
-func roleOf(r *dataplane.Record) role {
+func roleOf(r *flowcopy.Record) role {
 	switch {
 	case !r.State.Lasting():
 		return vacant
@@ -39,15 +39,15 @@ func roleOf(r *dataplane.Record) role {
 
 // follow appends what peers must be told now that the slot holds r. Of a copy
 // they are told nothing, so no notice comes back to its sender.
-func (e *entry) follow(notices []dataplane.Notice, r *dataplane.Record) []dataplane.Notice {
+func (e *entry) follow(notices []flowcopy.Notice, r *flowcopy.Record) []flowcopy.Notice {
 	was, is := *e, roleOf(r)
 	*e = entry{r.Key, is}
 	same := was.role != vacant && r.State != 0 && was.key == r.Key
 	switch {
 	case same && !r.State.Open():
-		return append(notices, ending(dataplane.Closed, was.key))
+		return append(notices, ending(flowcopy.Closed, was.key))
 	case was.role >= owned && (!same || is == vacant):
-		notices = append(notices, ending(dataplane.Dropped, was.key))
+		notices = append(notices, ending(flowcopy.Dropped, was.key))
 	}
 	switch {
 	case is < owned || same && is == prefaced && was.role == prefaced:
@@ -55,7 +55,7 @@ func (e *entry) follow(notices []dataplane.Notice, r *dataplane.Record) []datapl
 	case same && was.role >= owned || r.Borrowed:
 		// The replies of a borrowed flow still pass the node with its SNAT
 		// address, so the two carry it together.
-		return append(notices, dataplane.Notice{Record: *r, Verb: dataplane.Renewed})
+		return append(notices, flowcopy.Notice{Record: *r, Verb: flowcopy.Renewed})
 	}
-	return append(notices, dataplane.Notice{Record: *r, Verb: dataplane.Claimed})
+	return append(notices, flowcopy.Notice{Record: *r, Verb: flowcopy.Claimed})
 }

@@ -8,7 +8,7 @@ import (
 	"net"
 	"time"
 
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 )
 
 const (
@@ -74,17 +74,17 @@ func (f *Feed) serve(ctx context.Context, conn *tls.Conn, withCopies bool) error
 // out a flow that the ledger lacks: the feed will either announce it, or would
 // never report its end.
 func (s session) catchUp(withCopies bool) error {
-	var notices []dataplane.Notice
+	var notices []flowcopy.Notice
 	var frame []byte
-	err := s.table.Walk(func(records []dataplane.Record) error {
+	err := s.table.Walk(func(records []flowcopy.Record) error {
 		notices = notices[:0]
 		s.mu.Lock()
 		for i := range records {
 			switch r := &records[i]; {
 			case r.Copied && withCopies:
-				notices = append(notices, dataplane.Notice{Record: *r, Verb: dataplane.Relayed})
+				notices = append(notices, flowcopy.Notice{Record: *r, Verb: flowcopy.Relayed})
 			case roleOf(r) >= owned && s.ledger.Items[r.Slot].owns(&r.Key):
-				notices = append(notices, dataplane.Notice{Record: *r, Verb: dataplane.Renewed})
+				notices = append(notices, flowcopy.Notice{Record: *r, Verb: flowcopy.Renewed})
 			}
 		}
 		s.mu.Unlock()

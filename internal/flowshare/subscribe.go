@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"time"
 
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/plan"
 	"example.com/fwd/internal/pool"
 )
@@ -18,7 +18,7 @@ type Subscription struct {
 	// WithCopies also asks for the peer's copies, whose owners may be gone.
 	WithCopies bool
 	// Learn must be done with the notices when it returns.
-	Learn func([]dataplane.Notice) error
+	Learn func([]flowcopy.Notice) error
 	// CaughtUp is called once Learn has had all that the peer held at the start.
 	CaughtUp func()
 }
@@ -54,7 +54,7 @@ func (s Subscription) Follow(ctx context.Context, conn net.Conn) error {
 // Placement is notices with this node's IDs. No plan but the one that it asks
 // for may be published between Place and Release.
 type Placement struct {
-	Notices  []dataplane.Notice
+	Notices  []flowcopy.Notice
 	Unplaced int
 	// NeedsPlan is set if the workers have yet to hear of some backend.
 	NeedsPlan bool
@@ -68,7 +68,7 @@ type backendKey struct {
 }
 
 // Place finds each flow's listener and backend by their addresses. It reuses notices.
-func Place(notices []dataplane.Notice, current *plan.Plan, pools *pool.Manager) *Placement {
+func Place(notices []flowcopy.Notice, current *plan.Plan, pools *pool.Manager) *Placement {
 	p := &Placement{Notices: notices[:0], holds: map[backendKey]pool.Hold{}}
 	for i := range notices {
 		if n := &notices[i]; n.Verb.Ends() || p.place(n, current, pools) {
@@ -80,7 +80,7 @@ func Place(notices []dataplane.Notice, current *plan.Plan, pools *pool.Manager) 
 	return p
 }
 
-func (p *Placement) place(n *dataplane.Notice, current *plan.Plan, pools *pool.Manager) bool {
+func (p *Placement) place(n *flowcopy.Notice, current *plan.Plan, pools *pool.Manager) bool {
 	listener, name, ok := current.ListenerOf(&n.Key, n.Way)
 	if !ok {
 		return false

@@ -10,7 +10,7 @@ import (
 	"slices"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/state"
@@ -45,10 +45,10 @@ const (
 
 var be = binary.BigEndian
 
-func appendFrame(data []byte, kind uint8, notices []dataplane.Notice) []byte {
+func appendFrame(data []byte, kind uint8, notices []flowcopy.Notice) []byte {
 	data = be.AppendUint16(append(slices.Grow(data, headerSize+len(notices)*noticeSize), kind, 0), uint16(len(notices)))
 	for i := range notices {
-		record := [1]dataplane.Record{notices[i].Record}
+		record := [1]flowcopy.Record{notices[i].Record}
 		record[0].Service, record[0].Backend = 0, 0
 		data = be.AppendUint16(append(data, uint8(notices[i].Verb), uint8(record[0].Way)), record[0].ServerPort)
 		data = state.Append(data, record[:])
@@ -57,8 +57,8 @@ func appendFrame(data []byte, kind uint8, notices []dataplane.Notice) []byte {
 }
 
 // ending is the notice of a flow of which only the key is left.
-func ending(verb dataplane.Verb, key packet.Tuple) dataplane.Notice {
-	n := dataplane.Notice{Verb: verb}
+func ending(verb flowcopy.Verb, key packet.Tuple) flowcopy.Notice {
+	n := flowcopy.Notice{Verb: verb}
 	if n.Key, n.State = key, conntrack.Established; key.Proto == packet.UDP {
 		n.State = conntrack.Confirmed
 	}
@@ -71,11 +71,11 @@ var errMalformed = errors.New("the peer sent a malformed frame")
 type frameReader struct {
 	from    io.Reader
 	data    []byte
-	notices []dataplane.Notice
+	notices []flowcopy.Notice
 }
 
 // next returns notices that are valid until it is called again.
-func (r *frameReader) next() (kind uint8, _ []dataplane.Notice, err error) {
+func (r *frameReader) next() (kind uint8, _ []flowcopy.Notice, err error) {
 	var header [headerSize]byte
 	if _, err := io.ReadFull(r.from, header[:]); err != nil {
 		return 0, nil, err
@@ -99,14 +99,14 @@ func (r *frameReader) next() (kind uint8, _ []dataplane.Notice, err error) {
 	return kind, r.notices, nil
 }
 
-func decodeNotice(data []byte) (n dataplane.Notice, ok bool) {
-	var room [1]dataplane.Record
+func decodeNotice(data []byte) (n flowcopy.Notice, ok bool) {
+	var room [1]flowcopy.Record
 	records, _ := state.Decode(room[:0], data[4:])
 	if len(records) == 0 {
 		return n, false
 	}
-	n = dataplane.Notice{Record: records[0], Verb: dataplane.Verb(data[0])}
+	n = flowcopy.Notice{Record: records[0], Verb: flowcopy.Verb(data[0])}
 	n.Way, n.ServerPort = snapshot.Way(data[1]), be.Uint16(data[2:])
-	return n, n.Verb >= dataplane.Claimed && n.Verb <= dataplane.Dropped && n.State.Lasting() &&
+	return n, n.Verb >= flowcopy.Claimed && n.Verb <= flowcopy.Dropped && n.State.Lasting() &&
 		n.Service == 0 && n.Backend == 0 && (n.Verb.Ends() || n.Server.IsUnicast())
 }

@@ -11,26 +11,26 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 )
 
-func flowOf(port uint16) dataplane.Record {
+func flowOf(port uint16) flowcopy.Record {
 	at := netip.MustParseAddrPort
-	r := dataplane.Record{ServerPort: 8080, Way: 1}
+	r := flowcopy.Record{ServerPort: 8080, Way: 1}
 	r.Key = packet.NewTuple(packet.TCP, netip.AddrPortFrom(netip.MustParseAddr("203.0.113.5"), port), at("192.0.2.10:80"))
 	r.Reply = packet.NewTuple(packet.TCP, at("10.0.0.11:8080"), at("10.0.0.200:2000"))
 	r.Server, r.Translated, r.State, r.Remaining = r.Reply.Src, true, conntrack.Established, time.Minute
 	return r
 }
 
-func sample() []dataplane.Notice {
+func sample() []flowcopy.Notice {
 	r := flowOf(4000)
 	r.Sides, r.Edits = [2]conntrack.Side{{Next: 1, Ack: 2}, {Next: 3, Ack: 4, FIN: true}}, conntrack.Edits{Offset: 5, Flags: 1}
-	return []dataplane.Notice{{Record: r, Verb: dataplane.Claimed}, ending(dataplane.Closed, r.Key)}
+	return []flowcopy.Notice{{Record: r, Verb: flowcopy.Claimed}, ending(flowcopy.Closed, r.Key)}
 }
 
-func read(data []byte) (uint8, []dataplane.Notice, error) {
+func read(data []byte) (uint8, []flowcopy.Notice, error) {
 	return (&frameReader{from: bytes.NewReader(data)}).next()
 }
 
@@ -54,7 +54,7 @@ func TestNoticesArriveWithoutLocalIDs(t *testing.T) {
 }
 
 func TestMalformedFramesAreRefused(t *testing.T) {
-	changed := func(change func(*dataplane.Notice)) []byte {
+	changed := func(change func(*flowcopy.Notice)) []byte {
 		notices := sample()
 		change(&notices[0])
 		return appendFrame(nil, kindNotices, notices)
@@ -65,10 +65,10 @@ func TestMalformedFramesAreRefused(t *testing.T) {
 		"kind":       {9, 0, 0, 0},
 		"size":       {kindNotices, 0, 0xff, 0xff},
 		"damage":     flipped,
-		"verb":       changed(func(n *dataplane.Notice) { n.Verb = 6 }),
-		"half-open":  changed(func(n *dataplane.Notice) { n.State = conntrack.SynSent }),
-		"empty":      changed(func(n *dataplane.Notice) { n.State = 0 }),
-		"no backend": changed(func(n *dataplane.Notice) { n.Server = packet.Addr4(0) }),
+		"verb":       changed(func(n *flowcopy.Notice) { n.Verb = 6 }),
+		"half-open":  changed(func(n *flowcopy.Notice) { n.State = conntrack.SynSent }),
+		"empty":      changed(func(n *flowcopy.Notice) { n.State = 0 }),
+		"no backend": changed(func(n *flowcopy.Notice) { n.Server = packet.Addr4(0) }),
 	} {
 		if _, _, err := read(data); !errors.Is(err, errMalformed) {
 			t.Errorf("%s: %v", name, err)

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/state"
 )
 
@@ -79,11 +80,11 @@ func (p *Predecessor) Take(name string) *os.File {
 
 // Receive has the predecessor pause, and restores its flows to an engine. If
 // newSockets says why, the predecessor also closes its sockets.
-func (p *Predecessor) Receive(engine *dataplane.Engine, newSockets string, count *dataplane.Restored) error {
+func (p *Predecessor) Receive(engine *dataplane.Engine, newSockets string, count *flowcopy.Restored) error {
 	if err := p.wire.send(ready, []byte(newSockets)); err != nil {
 		return err
 	}
-	var records []dataplane.Record
+	var records []flowcopy.Record
 	for {
 		k, data, err := p.wire.receive(flows, news, end)
 		if err != nil || k == end {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/state"
 )
 
@@ -106,8 +107,8 @@ func (s *Successor) step(k kind, payload []byte) error {
 // Precopy sends an engine's flows while it still forwards.
 func (s *Successor) Precopy(engine *dataplane.Engine) (err error) {
 	var data []byte
-	sendAs := func(k kind) func([]dataplane.Record) error {
-		return func(records []dataplane.Record) error {
+	sendAs := func(k kind) func([]flowcopy.Record) error {
+		return func(records []flowcopy.Record) error {
 			data = state.Append(data[:0], records)
 			return s.step(k, data)
 		}

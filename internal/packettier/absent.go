@@ -7,10 +7,10 @@ import (
 	"os"
 	"time"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/flowshare"
 	"example.com/fwd/internal/handover"
 	"example.com/fwd/internal/health"
@@ -87,8 +87,8 @@ func (*absent) Probe(context.Context, uint32, *config.Health) error {
 	return fmt.Errorf("%w: %w", health.ErrInconclusive, errAbsent)
 }
 
-func (*absent) Learn([]dataplane.Notice) (dataplane.Refusals, error) {
-	return dataplane.Refusals{}, errAbsent
+func (*absent) Learn([]flowcopy.Notice) (flowcopy.Refusals, error) {
+	return flowcopy.Refusals{}, errAbsent
 }
 
 func (*absent) Flows(context.Context, admin.FlowFilter, bool, func(admin.Batch[admin.Flow]) error) error {

@@ -1,7 +1,7 @@
 package packettier
 
 import (
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/flowshare"
 )
 
@@ -16,7 +16,7 @@ func (t *tier) Share() (*flowshare.Feed, error) {
 
 // Learn copies a peer's flows on the control goroutine, so that no plan drops a
 // listener, a backend or an SNAT address while a copy is on its way to it.
-func (t *tier) Learn(notices []dataplane.Notice) (refused dataplane.Refusals, err error) {
+func (t *tier) Learn(notices []flowcopy.Notice) (refused flowcopy.Refusals, err error) {
 	err = t.Do(func() error {
 		placed := flowshare.Place(notices, t.plan.Load(), t.pools)
 		defer placed.Release()

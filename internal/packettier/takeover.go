@@ -9,6 +9,7 @@ import (
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/state"
 )
@@ -73,7 +74,7 @@ func (t *tier) takeOverFromFiles() error {
 	if err := t.attachAndBind(); err != nil || t.saved == nil {
 		return err
 	}
-	var count dataplane.Restored
+	var count flowcopy.Restored
 	damaged, err := t.saved.Restore(t.engine, &count)
 	fields := []zap.Field{zap.String("file", t.saved.File), zap.Int("flows", count.Flows), zap.Int("outdated", count.Unfit)}
 	if err != nil || damaged+count.NoRoom > 0 {
@@ -104,7 +105,7 @@ func (t *tier) takeOverFromPredecessor() error {
 	} else if err := t.nics.Attach(); err != nil {
 		return err
 	}
-	var count dataplane.Restored
+	var count flowcopy.Restored
 	if err := p.Receive(t.engine, newSockets, &count); err != nil {
 		return fmt.Errorf("receive the flows: %w", err)
 	} else if count.NoRoom > 0 {

@@ -16,6 +16,7 @@ import (
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/flowshare"
 	"example.com/fwd/internal/handover"
 	"example.com/fwd/internal/hostaddr"
@@ -66,7 +67,7 @@ type Tier interface {
 	Inspector
 	CheckWorkers() error
 	Probe(ctx context.Context, member uint32, check *config.Health) error
-	Learn([]dataplane.Notice) (dataplane.Refusals, error)
+	Learn([]flowcopy.Notice) (flowcopy.Refusals, error)
 
 	// HandOver takes a successor as far as its Commit. After an error the tier
 	// forwards again, or has abandoned the tenure.

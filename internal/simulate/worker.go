@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 )
 
@@ -80,7 +81,7 @@ func (w *Worker) Idle(d time.Duration) []Sent {
 }
 
 // Restore puts saved flows into the table.
-func (w *Worker) Restore(records []dataplane.Record, count *dataplane.Restored) {
+func (w *Worker) Restore(records []flowcopy.Record, count *flowcopy.Restored) {
 	w.begin()
 	w.Pipeline.Restore(records, 0, count)
 }

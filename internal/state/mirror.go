@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 )
 
 const (
@@ -33,7 +34,7 @@ type Mirror struct {
 	current bool     // the file has taken the place of any earlier one
 	filled  []uint64 // a bit for each slot that has a record
 	slots   int
-	due     []dataplane.Record
+	due     []flowcopy.Record
 	data    []byte
 	failing bool
 }
@@ -132,7 +133,7 @@ func (m *Mirror) create() error {
 
 // put writes each run of neighbouring slots at once. A flow that came and went
 // since the last time costs no write.
-func (m *Mirror) put(records []dataplane.Record) error {
+func (m *Mirror) put(records []flowcopy.Record) error {
 	due := m.due[:0]
 	for _, r := range records {
 		if !r.State.Lasting() {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 )
 
@@ -63,7 +63,7 @@ func putAddr(b []byte, a packet.Addr) {
 func addrAt(b []byte) packet.Addr { return packet.Addr{Hi: be.Uint64(b), Lo: be.Uint64(b[8:])} }
 
 // Append encodes flows at the end of data.
-func Append(data []byte, records []dataplane.Record) []byte {
+func Append(data []byte, records []flowcopy.Record) []byte {
 	for i := range records {
 		data = append(data, make([]byte, RecordSize)...)
 		if r := &records[i]; r.State != 0 {
@@ -73,7 +73,7 @@ func Append(data []byte, records []dataplane.Record) []byte {
 	return data
 }
 
-func encode(b *encoded, r *dataplane.Record) {
+func encode(b *encoded, r *flowcopy.Record) {
 	putAddr(b[0:], r.Key.Src)
 	putAddr(b[16:], r.Key.Dst)
 	putAddr(b[32:], r.Server)
@@ -95,20 +95,20 @@ func encode(b *encoded, r *dataplane.Record) {
 }
 
 // Decode appends the flows in data to records, and counts those that are damaged.
-func Decode(records []dataplane.Record, data []byte) (_ []dataplane.Record, damaged int) {
+func Decode(records []flowcopy.Record, data []byte) (_ []flowcopy.Record, damaged int) {
 	for ; len(data) >= RecordSize; data = data[RecordSize:] {
 		b := (*encoded)(data)
 		if *b == (encoded{}) {
 			continue
 		}
-		if records = append(records, dataplane.Record{}); !decode(&records[len(records)-1], b) {
+		if records = append(records, flowcopy.Record{}); !decode(&records[len(records)-1], b) {
 			records, damaged = records[:len(records)-1], damaged+1
 		}
 	}
 	return records, damaged
 }
 
-func decode(r *dataplane.Record, b *encoded) bool {
+func decode(r *flowcopy.Record, b *encoded) bool {
 	flags := b[74]
 	r.Key = packet.Tuple{Src: addrAt(b[0:]), Dst: addrAt(b[16:]), SrcPort: be.Uint16(b[64:]), DstPort: be.Uint16(b[66:]), Proto: b[72]}
 	r.Server, r.State, r.Translated = addrAt(b[32:]), conntrack.State(b[73]), flags&translated != 0
@@ -127,7 +127,7 @@ func decode(r *dataplane.Record, b *encoded) bool {
 }
 
 // coherent rules out what the pipeline could not have made, and trusts not to meet.
-func coherent(r *dataplane.Record) bool {
+func coherent(r *flowcopy.Record) bool {
 	is4, datagrams := r.Key.Src.Is4(), r.State == conntrack.Unconfirmed || r.State == conntrack.Confirmed
 	return r.State > conntrack.Fresh && r.State <= conntrack.Confirmed && datagrams == (r.Key.Proto == packet.UDP) &&
 		r.Key.Dst.Is4() == is4 && (!r.Translated || r.Reply.Src.Is4() == is4 && r.Reply.Dst.Is4() == is4)

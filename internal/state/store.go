@@ -23,6 +23,7 @@ import (
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/durable"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/plan"
 	"example.com/fwd/internal/pool"
 )
@@ -86,7 +87,7 @@ func (s Store) Save(c Catalog, engine *dataplane.Engine) (count int, err error) 
 	err = durable.Replace(s.flows, func(file *os.File) error {
 		out := bufio.NewWriterSize(file, 1<<20)
 		_, _ = out.Write(header(0)) // an error comes again from Flush
-		err := engine.Walk(func(records []dataplane.Record) error {
+		err := engine.Walk(func(records []flowcopy.Record) error {
 			count += len(records)
 			_, err := out.Write(Append(out.AvailableBuffer(), records))
 			return err
@@ -176,9 +177,9 @@ func (f *Found) check(catalog string, macs []string) error {
 }
 
 // Restore puts the flows into an engine, and counts those that were damaged.
-func (f *Found) Restore(engine *dataplane.Engine, count *dataplane.Restored) (damaged int, err error) {
+func (f *Found) Restore(engine *dataplane.Engine, count *flowcopy.Restored) (damaged int, err error) {
 	data := make([]byte, 1024*RecordSize)
-	var records []dataplane.Record
+	var records []flowcopy.Record
 	for {
 		f.skipHole()
 		n, err := io.ReadFull(f.file, data)

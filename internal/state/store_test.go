@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/simulate"
 )
@@ -24,7 +24,7 @@ func tuple(proto uint8, src, dst string) packet.Tuple {
 }
 
 // sampleFlows is what testdata/v1/flows holds. That folder never changes.
-var sampleFlows = []dataplane.Record{
+var sampleFlows = []flowcopy.Record{
 	{Server: packet.AddrFrom(netip.MustParseAddr("10.1.0.11")), Saved: conntrack.Saved{
 		Key: tuple(packet.TCP, "203.0.113.5:4000", "198.51.100.10:80"), Reply: tuple(packet.TCP, "10.1.0.11:8080", "10.1.0.200:1234"),
 		Service: 3, Backend: 5, State: conntrack.HalfClosed, Translated: true, Remaining: time.Minute,
@@ -84,9 +84,9 @@ services: {web: {listen: "198.51.100.10:80", mode: fullnat, pool: web}}`})
 		t.Fatal(err)
 	}
 	defer b.Close()
-	var count dataplane.Restored
+	var count flowcopy.Restored
 	b.Worker(0).Restore(append(sampleFlows, sampleFlows[0]), &count)
-	if count != (dataplane.Restored{Flows: 2, Unfit: 1}) || b.Lasting() != 2 {
+	if count != (flowcopy.Restored{Flows: 2, Unfit: 1}) || b.Lasting() != 2 {
 		t.Errorf("restored %+v", count)
 	}
 }
