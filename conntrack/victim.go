@@ -8,8 +8,6 @@ import (
 const (
 	victimRuns      = 64
 	victimRunLength = 8
-	// victimLead is how far ahead of the search the index is prefetched.
-	victimLead = 4
 	// A table full of established flows must not cost every packet a search.
 	failedSearchesPerStamp = 4
 )
@@ -33,7 +31,9 @@ func (l *Lane) Victim(now time.Duration, spareHandshakes bool) (Flow, bool) {
 	}
 	if l.failedSearch++; found {
 		l.failedSearch = 0
-		l.table.prefetchRemoval(l.hand + victimLead)
+		if l.hand%victimRunLength == 0 {
+			l.table.prefetchRemovals(l.hand + 1)
+		}
 	}
 	return flow, found
 }
@@ -58,21 +58,20 @@ func (l *Lane) search(now time.Duration, spareHandshakes bool) (Flow, bool) {
 	return Flow{}, false
 }
 
-// prefetchRemoval starts loading what Remove would change for a record. It
-// never waits, so the caller may hold a flow.
-func (t *Table) prefetchRemoval(ref uint32) {
-	if int(ref) >= t.Cap() {
-		return
+// prefetchRemovals starts loading what Remove would change for a run of records.
+// It never waits, so the caller may hold a flow.
+func (t *Table) prefetchRemovals(first uint32) {
+	var space [2 * victimRunLength]Lookup
+	lookups := space[:0]
+	for ref := first; ref < min(first+victimRunLength, uint32(t.Cap())); ref++ {
+		r := &t.records.Items[ref]
+		if word, ok := r.tryLock(); ok {
+			flow := Flow{r, t, ref, word}
+			if lookups = append(lookups, Lookup{Hash: flow.hash(FromClient)}); flow.Translated() {
+				lookups = append(lookups, Lookup{Hash: flow.hash(FromBackend), From: FromBackend})
+			}
+			flow.Unlock()
+		}
 	}
-	r := &t.records.Items[ref]
-	word, ok := r.tryLock()
-	if !ok {
-		return
-	}
-	flow := Flow{r, t, ref, word}
-	t.indexes[FromClient].prefetch(flow.hash(FromClient))
-	if flow.Translated() {
-		t.indexes[FromBackend].prefetch(flow.hash(FromBackend))
-	}
-	flow.Unlock()
+	t.PrefetchIndex(lookups)
 }

@@ -1,6 +1,12 @@
 package xsk
 
-import "golang.org/x/sys/unix"
+import (
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/prefetch"
+)
 
 // Receive takes the frames that wait on a socket, as many as fit into batch.
 func (g *Group) Receive(socket int, batch *[BatchSize]Desc) []Desc {
@@ -15,6 +21,7 @@ func (g *Group) Receive(socket int, batch *[BatchSize]Desc) []Desc {
 	descs := batch[:min(waiting, BatchSize)]
 	for i := range descs {
 		descs[i] = *s.rx.next()
+		prefetch.Line(unsafe.Pointer(&g.umem.frames[descs[i].Addr]))
 	}
 	s.rx.consumer.Store(s.rx.head)
 	return descs

@@ -27,6 +27,8 @@ const (
 	// A frame that has not come back after lossTime is lost.
 	lossTime  = 500 * time.Millisecond
 	warmSlice = 250 * time.Millisecond
+	// mostVisited is about how many flows of a larger table the rounds get to.
+	mostVisited = 2_000_000
 )
 
 // openSeeds opens the socket that starts the loop. It sends segmented bursts,
@@ -146,24 +148,26 @@ func awaitCount(ctx context.Context, counter func() uint64, from, want uint64) u
 
 // fill sends so many flows in turn, and leaves the reflector set for measuring.
 func (r *Rig) fill(ctx context.Context, flows int) error {
-	order := wire.InTurn(flows)
 	if r.Flows == NewFlows {
-		order = wire.Endless()
+		return r.send(ctx, wire.Endless(), flows)
 	}
-	if err := r.programs.SetOrder(order); err != nil {
+	// A flow's second packet confirms it, and has it recorded against a crash.
+	if err := r.send(ctx, wire.InTurn(flows), flows); err != nil {
 		return err
 	}
-	// Twice over if that is quick: a flow's second packet confirms it.
-	want := r.programs.Right() + uint64(flows+min(flows, 250_000)) + InFlight
-	for length := rampTime; r.programs.Right() < want; length = min(2*length, warmSlice) {
-		if _, err := r.Run(ctx, length); err != nil {
-			return err
-		}
-	}
-	if r.Flows == NewFlows {
-		return nil
+	if err := r.send(ctx, wire.Scattered(flows), min(flows, mostVisited)); err != nil {
+		return err
 	}
 	return r.programs.SetOrder(wire.Scattered(flows))
+}
+
+func (r *Rig) send(ctx context.Context, order wire.Order, packets int) error {
+	err := r.programs.SetOrder(order)
+	want := r.programs.Right() + uint64(packets) + InFlight
+	for length := rampTime; err == nil && r.programs.Right() < want; length = min(2*length, warmSlice) {
+		_, err = r.Run(ctx, length)
+	}
+	return err
 }
 
 func sleep(ctx context.Context, length time.Duration) error {
