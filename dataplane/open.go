@@ -172,7 +172,7 @@ func (p *Pipeline) freeReplyKey(reply *packet.Tuple, fromCopies bool) bool {
 	if !found {
 		return true
 	}
-	if flow.State().Open() && !(fromCopies && isCopy(&flow)) && !p.expired(&flow) {
+	if flow.State().Open() && (!fromCopies || !isCopy(&flow)) && !p.expired(&flow) {
 		flow.Unlock()
 		return false
 	}

@@ -48,9 +48,9 @@ func (f *flow) offer() {
 }
 
 // openProxied returns a connection whose header is sent, but not acknowledged.
-func (r *rig) openProxied(port uint16) *flow {
+func (r *rig) openProxied() *flow {
 	r.t.Helper()
-	f := r.flow(packet.TCP, port)
+	f := r.flow(packet.TCP, 4000)
 	f.offer()
 	f.one(front, f.request(ack, "").IP(), back)
 	return f
@@ -117,7 +117,7 @@ func TestAReusedPortGetsItsOwnHandshakeAfterARestart(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			var f *flow
 			if s == proxy {
-				f = s.start(t).openProxied(4000)
+				f = s.start(t).openProxied()
 			} else {
 				f, _ = s.start(t).openSpliced(4000)
 			}
@@ -161,7 +161,7 @@ func TestNoDataOfTheClientTakesThePlaceOfThePROXYHeader(t *testing.T) {
 				}
 			}
 		}
-		expectPlaceKept(r.openProxied(4000))
+		expectPlaceKept(r.openProxied())
 
 		// A second SYN with another number must not move the place.
 		f := r.flow(packet.TCP, 4001)
@@ -176,7 +176,7 @@ func TestNoDataOfTheClientTakesThePlaceOfThePROXYHeader(t *testing.T) {
 
 func TestThePROXYHeaderOutlastsARestart(t *testing.T) {
 	each(t, proxied(), func(t *testing.T, s setup) {
-		f := s.start(t).openProxied(4000)
+		f := s.start(t).openProxied()
 		f.rig = f.successor(s, alone)
 		if again := f.one(front, f.request(ack, "").IP(), back); !bytes.Equal(again.Payload, f.proxyHeader()) {
 			t.Fatalf("the backend got %+v, want the header", again.TCP)
@@ -193,7 +193,7 @@ func TestAPeerSaysThatThePROXYHeaderHasArrived(t *testing.T) {
 	elsewhere := s
 	elsewhere.snat = s.snat.Next()
 	a, b := s.start(t), elsewhere.start(t)
-	f := a.openProxied(4000)
+	f := a.openProxied()
 	a.tell(b, flowcopy.Claimed)
 	b.feed(front, f.request(ack, "").IP())
 	f.answer(f.reply(ack, "hello"))

@@ -19,7 +19,7 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	}
 	send(0, many+few)
 	heir.Idle(0)
-	from, to := old.PausedEngine(old.Worker.Pipeline), heir.PausedEngine(heir.Worker.Pipeline)
+	from, to := old.PausedEngine(old.Pipeline), heir.PausedEngine(heir.Pipeline)
 
 	var count flowcopy.Restored
 	var copied, news int

@@ -122,11 +122,3 @@ func (p *Programs) Err() error {
 	}
 	return fmt.Errorf("%d frames came back wrong, the first in its %s: %x", wrong, faults[fault], frame)
 }
-
-// Judge shows the reflector one frame from memory, and returns Err.
-func (p *Programs) Judge(frame []byte) error {
-	if _, err := p.Reflect.Run(&ebpf.RunOptions{Data: frame}); err != nil {
-		return fmt.Errorf("run the reflector: %w", err)
-	}
-	return p.Err()
-}
