@@ -5,6 +5,7 @@ import (
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // A client is judged when it has no flow, so the packets of a flow pay nothing
@@ -24,8 +25,8 @@ var verdictDrops = [...]drop{
 }
 
 // admit judges a client's packet that has no flow. A refusal gets no answer.
-func (p *Pipeline) admit(f *Frame) drop {
-	gate, client := f.listener.Gate, f.Src.IP()
+func (p *Pipeline) admit(f *transit.Frame) drop {
+	gate, client := f.Listener.Gate, f.Src.IP()
 	if verdict := gate.Judge(client); verdict != access.Admitted {
 		return verdictDrops[verdict]
 	}
@@ -33,8 +34,8 @@ func (p *Pipeline) admit(f *Frame) drop {
 }
 
 // admitFlow counts a flow that is about to be opened.
-func (p *Pipeline) admitFlow(f *Frame) drop {
-	return verdictDrops[f.listener.Gate.TakeFlow(f.Src.IP(), p.now)]
+func (p *Pipeline) admitFlow(f *transit.Frame) drop {
+	return verdictDrops[f.Listener.Gate.TakeFlow(f.Src.IP(), p.now)]
 }
 
 func (reason drop) limitsFlows() bool {
@@ -42,12 +43,12 @@ func (reason drop) limitsFlows() bool {
 }
 
 // followGated is follow for a listener that has a gate.
-func (p *Pipeline) followGated(flow *conntrack.Flow, f *Frame) drop {
+func (p *Pipeline) followGated(flow *conntrack.Flow, f *transit.Frame) drop {
 	if reason := p.denial(flow); reason != none {
 		p.finish(flow, true) // with resets for a copy too, now that it has come here
 		return reason
 	}
-	if gate := p.snap.Listeners[flow.Service()].Gate; f.from == conntrack.FromClient && gate.LimitsPackets() {
+	if gate := p.snap.Listeners[flow.Service()].Gate; f.From == conntrack.FromClient && gate.LimitsPackets() {
 		if verdict := gate.TakePacket(f.Src.IP(), true, p.now); verdict != access.Admitted {
 			flow.Unlock()
 			return verdictDrops[verdict]
@@ -67,7 +68,7 @@ func (p *Pipeline) denial(flow *conntrack.Flow) drop {
 
 // admitError judges an ICMP error about a packet to a client. Its sender is
 // some router, which no list could know of, so the rules look at the client.
-func (p *Pipeline) admitError(f *Frame, l *snapshot.Listener, client packet.Addr) drop {
+func (p *Pipeline) admitError(f *transit.Frame, l *snapshot.Listener, client packet.Addr) drop {
 	if verdict := l.Gate.Judge(client.IP()); verdict != access.Admitted {
 		return verdictDrops[verdict]
 	} else if l.Gate.Blocks(f.Src.IP()) {
@@ -78,7 +79,7 @@ func (p *Pipeline) admitError(f *Frame, l *snapshot.Listener, client packet.Addr
 
 // blocksFragment keeps a blocked source out of the reassembly table. A fragment
 // names no service, so all else waits for the whole datagram.
-func (p *Pipeline) blocksFragment(f *Frame) bool {
+func (p *Pipeline) blocksFragment(f *transit.Frame) bool {
 	if p.snap.Rules == nil || !p.snap.Rules.Common.Blocks(f.Src.IP()) {
 		return false
 	}

@@ -9,6 +9,7 @@ import (
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/trace"
+	"example.com/fwd/internal/transit"
 )
 
 // Explanation is what would become of a client's next packet: one of its flow,
@@ -85,7 +86,7 @@ func (t *Tables) rehearse(s *scene, x *Explanation) error {
 
 	tap := trace.NewTap(trace.Options{}, 1)
 	p.watch(tap.Lanes)
-	p.Process([]Frame{s.nextFrame()}, 0)
+	p.Process([]transit.Frame{s.nextFrame()}, 0)
 	passages, _ := tap.Take()
 	x.Passage = passages[0]
 
@@ -100,7 +101,7 @@ func (t *Tables) rehearse(s *scene, x *Explanation) error {
 }
 
 // nextFrame goes on with an open connection, or else opens one.
-func (s *scene) nextFrame() (f Frame) {
+func (s *scene) nextFrame() (f transit.Frame) {
 	f.Buf = make([]byte, packet.BufferSize)
 	client := s.flow.Sides[conntrack.FromClient]
 	switch state := s.flow.State; {
@@ -119,6 +120,6 @@ func (s *scene) nextFrame() (f Frame) {
 // nowhere is an Output that takes everything.
 type nowhere struct{}
 
-func (nowhere) Link(uint8, *Frame) bool         { return true }
+func (nowhere) Link(uint8, *transit.Frame) bool { return true }
 func (nowhere) Kernel([]byte, packet.Addr) bool { return true }
 func (nowhere) Probe([]byte) bool               { return true }

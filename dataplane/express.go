@@ -4,17 +4,18 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // express is the common packet's whole way: a plain one, in the middle of a flow
 // about which there is nothing to decide. For any other it changes nothing and
 // returns false. A test holds it to the same bytes and counters as forward.
-func (p *Pipeline) express(f *Frame, lookup *conntrack.Lookup) bool {
-	flow, found := p.flows.Likely(lookup, f.plain)
+func (p *Pipeline) express(f *transit.Frame, lookup *conntrack.Lookup) bool {
+	flow, found := p.flows.Likely(lookup, f.Plain)
 	if !found {
 		return false
 	}
-	h, from, id := f.plain, lookup.From, flow.Backend()
+	h, from, id := f.Plain, lookup.From, flow.Backend()
 	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[id]
 	exit := &b.Exit
 	if from == conntrack.FromBackend {

@@ -4,6 +4,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // minMTU4 is the least that a router's report is believed for. RFC 791 allows
@@ -12,7 +13,7 @@ const minMTU4 = 576
 
 // icmp takes an ICMP error to whoever sent the packet that it quotes. The
 // error travels like a packet of the quoted one's opposite direction.
-func (p *Pipeline) icmp(f *Frame) drop {
+func (p *Pipeline) icmp(f *transit.Frame) drop {
 	quote := &p.scratch.quote
 	if !f.IsError() || !quote.ParseQuote(&f.Packet) || quote.Src != f.Dst {
 		return p.passOn(f)
@@ -22,13 +23,13 @@ func (p *Pipeline) icmp(f *Frame) drop {
 	}
 	key := quote.Reverse()
 	l := p.snap.Addresses.Listener(&key)
-	f.from, f.hash = conntrack.FromClient, p.flows.Hash(&key)
+	f.From, f.Hash = conntrack.FromClient, p.flows.Hash(&key)
 	if l == nil {
-		f.from = conntrack.FromBackend
+		f.From = conntrack.FromBackend
 	} else if reason := p.admitError(f, l, key.Src); reason != none {
 		return reason
 	}
-	if flow, found := p.flows.Find(f.from, &key, f.hash); found {
+	if flow, found := p.flows.Find(f.From, &key, f.Hash); found {
 		return p.followError(&flow, f)
 	}
 	switch {
@@ -49,31 +50,31 @@ func (p *Pipeline) icmp(f *Frame) drop {
 
 // followError sends an error the way of its flow, and unlocks the flow. An
 // error neither prolongs nor ends a flow (RFC 5382, REQ-10; RFC 4787, REQ-12).
-func (p *Pipeline) followError(flow *conntrack.Flow, f *Frame) drop {
+func (p *Pipeline) followError(flow *conntrack.Flow, f *transit.Frame) drop {
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
 	p.counters.events[eventErrorRelayed]++
 	if !flow.Translated() {
 		flow.Unlock()
 		return p.toBackend(f, l, id)
 	}
-	to, edits := rewriteOf(flow, f.from), *flow.Edits()
+	to, edits := rewriteOf(flow, f.From), *flow.Edits()
 	flow.Unlock()
 
-	w := p.wayBy(p.hopOf(f.from, f.hash, id, to.Dst), to.Dst)
+	w := p.wayBy(p.hopOf(f.From, f.Hash, id, to.Dst), to.Dst)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
 	}
 	quoted := to.Reverse()
 	p.scratch.quote.Translate(&quoted)
-	if l.Proxy && f.from == conntrack.FromBackend {
+	if l.Proxy && f.From == conntrack.FromBackend {
 		p.hidePreface(f, &edits)
 	}
-	if quote := &p.scratch.quote; edits.Flags&isSpliced != 0 && f.from == conntrack.FromClient {
+	if quote := &p.scratch.quote; edits.Flags&isSpliced != 0 && f.From == conntrack.FromClient {
 		quote.TCP().SetSeq(quote.TCP().Seq() - edits.Offset) // the backend checks it
 	}
 	// Only under nat can the backend make sense of a router's own address.
 	sender := to.Src
-	if l.Mode == snapshot.NAT && f.from == conntrack.FromClient {
+	if l.Mode == snapshot.NAT && f.From == conntrack.FromClient {
 		sender = f.Src
 	}
 	f.Readdress(sender, to.Dst)
@@ -83,7 +84,7 @@ func (p *Pipeline) followError(flow *conntrack.Flow, f *Frame) drop {
 // tunnelError learns a tunnel's MTU from an error about one of its packets, and
 // tells the client if enough is quoted (RFC 2003, sections 4.1 and 5.1). The kernel
 // gets the error too, in case it is about the host's own traffic.
-func (p *Pipeline) tunnelError(f *Frame) drop {
+func (p *Pipeline) tunnelError(f *transit.Frame) drop {
 	outer, inner := &p.scratch.quote, &p.scratch.inner
 	endpoint := p.snap.Addresses.Find(outer.Dst).Endpoint
 	mtu, tooBig := f.ReportedMTU()

@@ -8,6 +8,7 @@ import (
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // What a flow's notes say: mostly about the cache.
@@ -100,7 +101,7 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 
 // catchUp brings a cached or copied flow up to date before the pipeline looks at
 // it. A packet that changes a connection's state takes it out of the cache.
-func (p *Pipeline) catchUp(flow *conntrack.Flow, f *Frame) {
+func (p *Pipeline) catchUp(flow *conntrack.Flow, f *transit.Frame) {
 	if isCopy(flow) {
 		p.adopt(flow)
 	} else if f.Proto == packet.TCP && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) != 0 {

@@ -7,6 +7,7 @@ import (
 	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 	"example.com/fwd/maglev"
 )
 
@@ -14,11 +15,11 @@ import (
 const insertAttempts = 8
 
 // open handles a client's packet that belongs to no flow.
-func (p *Pipeline) open(f *Frame) drop {
+func (p *Pipeline) open(f *transit.Frame) drop {
 	if !p.isRemote(f.Src) {
 		return dropMartian
 	}
-	l := f.listener
+	l := f.Listener
 	if l.Gate != nil {
 		if reason := p.admit(f); reason != none {
 			return reason
@@ -49,14 +50,14 @@ func (p *Pipeline) open(f *Frame) drop {
 
 // create chooses a backend, and returns the new flow locked. If there is none,
 // it says why.
-func (p *Pipeline) create(f *Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, drop) {
-	if f.listener.Gate != nil {
+func (p *Pipeline) create(f *transit.Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, drop) {
+	if f.Listener.Gate != nil {
 		if reason := p.admitFlow(f); reason != none {
 			return conntrack.Flow{}, conntrack.Full, reason
 		}
 	}
 	// A flow that may lose its state had better be where its hash leads.
-	id, reason := p.pick(f, midstream || !f.listener.Mode.Translates() && p.crowded())
+	id, reason := p.pick(f, midstream || !f.Listener.Mode.Translates() && p.crowded())
 	if reason != none {
 		return conntrack.Flow{}, conntrack.Full, reason
 	}
@@ -66,7 +67,7 @@ func (p *Pipeline) create(f *Frame, midstream bool) (conntrack.Flow, conntrack.O
 		return flow, outcome, reason
 	}
 	p.snap.Backends[id].Load.Tracked.Add(1)
-	p.counters.listeners[f.listener.ID].opened++
+	p.counters.listeners[f.Listener.ID].opened++
 	p.counters.backends[id].opened++
 	return flow, outcome, none
 }
@@ -84,20 +85,20 @@ func (p *Pipeline) request(t *packet.Tuple) balance.Request {
 
 // pick chooses a new flow's backend and counts the flow as active on it. A
 // connection met in midstream goes where every other balancer would send it.
-func (p *Pipeline) pick(f *Frame, midstream bool) (uint32, drop) {
+func (p *Pipeline) pick(f *transit.Frame, midstream bool) (uint32, drop) {
 	if id, ok := p.namedBackend(f); ok {
 		p.snap.Backends[id].Load.Active.Add(1)
 		return id, none
 	}
 	if midstream {
-		id, ok := f.listener.Picker.Hashed(p.request(&f.Tuple))
+		id, ok := f.Listener.Picker.Hashed(p.request(&f.Tuple))
 		if !ok {
 			return 0, dropNoBackend
 		}
 		p.snap.Backends[id].Load.Active.Add(1)
 		return id, none
 	}
-	switch id, outcome := f.listener.Picker.Pick(p.request(&f.Tuple)); outcome {
+	switch id, outcome := f.Listener.Picker.Pick(p.request(&f.Tuple)); outcome {
 	case balance.Picked:
 		return id, none
 	case balance.AllFull:
@@ -107,22 +108,22 @@ func (p *Pipeline) pick(f *Frame, midstream bool) (uint32, drop) {
 }
 
 // stateless forwards a packet by its hash alone.
-func (p *Pipeline) stateless(f *Frame) drop {
+func (p *Pipeline) stateless(f *transit.Frame) drop {
 	id, ok := p.namedBackend(f)
 	if !ok {
-		id, ok = f.listener.Picker.Hashed(p.request(&f.Tuple))
+		id, ok = f.Listener.Picker.Hashed(p.request(&f.Tuple))
 	}
 	if !ok {
 		return p.refuse(f, dropNoBackend)
 	}
-	p.counters.packet(f.listener.ID, id, f.from, f.Len())
-	return p.toBackend(f, f.listener, id)
+	p.counters.packet(f.Listener.ID, id, f.From, f.Len())
+	return p.toBackend(f, f.Listener, id)
 }
 
 // insert stores a flow to the backend and returns it locked. If that fails, it
 // says why.
-func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcome, drop) {
-	l, b := f.listener, &p.snap.Backends[id]
+func (p *Pipeline) insert(f *transit.Frame, id uint32) (conntrack.Flow, conntrack.Outcome, drop) {
+	l, b := f.Listener, &p.snap.Backends[id]
 	if !l.Mode.Translates() {
 		flow, outcome := p.insertEvicting(f, nil, id)
 		return flow, outcome, dropTableFull
@@ -132,7 +133,7 @@ func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcom
 	for range insertAttempts {
 		var source *snapshot.Source
 		if l.Mode == snapshot.FullNAT {
-			if source = takePort(b, &reply, f.hash); source == nil {
+			if source = takePort(b, &reply, f.Hash); source == nil {
 				if source = p.seizePort(b, &reply); source == nil {
 					break
 				}
@@ -156,9 +157,9 @@ func (p *Pipeline) insert(f *Frame, id uint32) (conntrack.Flow, conntrack.Outcom
 	return conntrack.Flow{}, conntrack.ReplyTaken, dropSNATExhausted
 }
 
-func (p *Pipeline) insertEvicting(f *Frame, reply *packet.Tuple, id uint32) (conntrack.Flow, conntrack.Outcome) {
+func (p *Pipeline) insertEvicting(f *transit.Frame, reply *packet.Tuple, id uint32) (conntrack.Flow, conntrack.Outcome) {
 	for attempt := 0; ; attempt++ {
-		flow, outcome := p.lane.Insert(&f.Tuple, f.hash, reply, f.listener.ID, id)
+		flow, outcome := p.lane.Insert(&f.Tuple, f.Hash, reply, f.Listener.ID, id)
 		if outcome != conntrack.Full || attempt == insertAttempts || !p.makeRoom() {
 			return flow, outcome
 		}

@@ -1,6 +1,7 @@
 // Package dataplane forwards packets. A Pipeline takes a batch of frames from
 // parsing to their rewritten form, and an Engine runs one Pipeline on each
-// pinned worker, between AF_XDP rings.
+// pinned worker, between AF_XDP rings. Both work from snapshots that only this
+// module can build: another program runs a balancer through package control.
 package dataplane
 
 import (
@@ -12,44 +13,8 @@ import (
 	"example.com/fwd/internal/reassembly"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/syncookie"
-	"example.com/fwd/internal/xsk"
+	"example.com/fwd/internal/transit"
 )
-
-// Frame is a packet on its way through a Pipeline.
-type Frame struct {
-	packet.Packet
-	// Start is where the Ethernet frame begins in Buf. It ends at End.
-	Start int
-
-	plain    *packet.Plain      // if set, the packet is parsed no further unless express leaves it
-	listener *snapshot.Listener // nil unless the packet is to a service
-	from     conntrack.Direction
-	ordinary bool // a whole TCP or UDP packet
-	fault    packet.Fault
-	inRing   bool // desc is a ring's frame, and still ours
-	hash     uint64
-	desc     xsk.Desc
-
-	// A reassembled datagram leaves in fragments like those it came in.
-	fragmentSize int
-	fragmentID   uint32
-}
-
-// Load makes f the Ethernet frame in buf[start:end]. The pipeline may write to
-// the packet.Headroom bytes in front of it.
-func (f *Frame) Load(buf []byte, start, end int) { f.Buf, f.Start, f.End = buf, start, end }
-
-// Output takes what a Pipeline sends, and reports whether there was room. It
-// must be done with a packet's bytes when it returns, unless they are in a
-// frame given to Process.
-type Output interface {
-	// Link sends the Ethernet frame f.Buf[f.Start:f.End] on a port, tagged already.
-	Link(port uint8, f *Frame) bool
-	// Kernel has the kernel route an IP packet towards an address.
-	Kernel(ip []byte, towards packet.Addr) bool
-	// Probe passes on an IP packet that may answer a probe.
-	Probe(ip []byte) bool
-}
 
 // Pipeline is one worker's forwarding logic. It does no I/O of its own and
 // never allocates. Pipelines share their Tables; each is for one goroutine.
@@ -58,7 +23,7 @@ type Pipeline struct {
 	lane      *conntrack.Lane
 	fragments *reassembly.Table
 	cache     *offload.Cache // nil unless offload is on
-	out       Output
+	out       transit.Output
 	counters  *counters
 	census    *census
 	jar       *syncookie.Jar
@@ -89,7 +54,7 @@ func (p *Pipeline) Begin(snap *snapshot.Snapshot, now time.Duration) { p.snap, p
 // Process forwards a batch of frames that arrived on one port. It takes them
 // through three steps a few at a time, so that while some wait for memory,
 // others are worked on.
-func (p *Pipeline) Process(frames []Frame, port uint8) {
+func (p *Pipeline) Process(frames []transit.Frame, port uint8) {
 	if p.tracer.takesBatch() {
 		p.tracer.process(frames, port)
 		return
@@ -97,7 +62,7 @@ func (p *Pipeline) Process(frames []Frame, port uint8) {
 	p.latest.target = 0
 	const few = conntrack.BatchSize
 	mtu, groups := p.snap.Routes.PortMTU(port), (len(frames)+few-1)/few
-	group := func(n int) ([]Frame, []conntrack.Lookup) {
+	group := func(n int) ([]transit.Frame, []conntrack.Lookup) {
 		some := frames[n*few : min(n*few+few, len(frames))]
 		return some, p.lookups[n%len(p.lookups)][:len(some)]
 	}
@@ -118,11 +83,11 @@ func (p *Pipeline) Process(frames []Frame, port uint8) {
 }
 
 // parse reads frames, and hashes those that are ordinary.
-func (p *Pipeline) parse(frames []Frame, lookups []conntrack.Lookup, mtu int) {
+func (p *Pipeline) parse(frames []transit.Frame, lookups []conntrack.Lookup, mtu int) {
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
 		h := f.ParsePlain(f.Start, mtu)
-		if f.plain = h; h == nil {
+		if f.Plain = h; h == nil {
 			p.parseAny(f, lookup, mtu)
 			continue
 		}
@@ -136,26 +101,26 @@ func (p *Pipeline) parse(frames []Frame, lookups []conntrack.Lookup, mtu int) {
 	}
 }
 
-func (p *Pipeline) parseAny(f *Frame, lookup *conntrack.Lookup, mtu int) {
-	f.fault = f.ParseFrame(f.Start, f.End)
-	if f.ordinary = f.fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; f.ordinary {
+func (p *Pipeline) parseAny(f *transit.Frame, lookup *conntrack.Lookup, mtu int) {
+	f.Fault = f.ParseFrame(f.Start, f.End)
+	if f.Ordinary = f.Fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; f.Ordinary {
 		f.FinishChecksum()
 		p.classify(f)
-		*lookup = conntrack.Lookup{Hash: f.hash, From: f.from, WideNAT: f.listener == nil || f.listener.Mode.Translates()}
+		*lookup = conntrack.Lookup{Hash: f.Hash, From: f.From, WideNAT: f.Listener == nil || f.Listener.Mode.Translates()}
 	}
 }
 
-func (p *Pipeline) forwardAll(frames []Frame, lookups []conntrack.Lookup) {
+func (p *Pipeline) forwardAll(frames []transit.Frame, lookups []conntrack.Lookup) {
 	for i := range frames {
 		switch f, lookup := &frames[i], &lookups[i]; {
-		case f.plain != nil:
+		case f.Plain != nil:
 			if !p.express(f, lookup) {
-				f.TakePlain(f.plain)
-				f.listener, f.from = p.listenerOf(f)
-				f.hash = lookup.Hash
+				f.TakePlain(f.Plain)
+				f.Listener, f.From = p.listenerOf(f)
+				f.Hash = lookup.Hash
 				p.count(p.forward(f))
 			}
-		case f.ordinary:
+		case f.Ordinary:
 			p.count(p.forward(f))
 		default:
 			p.count(p.unusual(f))
@@ -164,22 +129,22 @@ func (p *Pipeline) forwardAll(frames []Frame, lookups []conntrack.Lookup) {
 }
 
 // listenerOf finds out whether a packet is a client's.
-func (p *Pipeline) listenerOf(f *Frame) (*snapshot.Listener, conntrack.Direction) {
+func (p *Pipeline) listenerOf(f *transit.Frame) (*snapshot.Listener, conntrack.Direction) {
 	if l := p.snap.Addresses.Listener(&f.Tuple); l != nil {
 		return l, conntrack.FromClient
 	}
 	return nil, conntrack.FromBackend
 }
 
-func (p *Pipeline) classify(f *Frame) {
-	f.listener, f.from = p.listenerOf(f)
-	f.hash = p.flows.Hash(&f.Tuple)
+func (p *Pipeline) classify(f *transit.Frame) {
+	f.Listener, f.From = p.listenerOf(f)
+	f.Hash = p.flows.Hash(&f.Tuple)
 }
 
 // forward is a TCP or UDP packet's way: find or open its flow, track it,
 // rewrite it and send it.
-func (p *Pipeline) forward(f *Frame) drop {
-	flow, found := p.flows.Find(f.from, &f.Tuple, f.hash)
+func (p *Pipeline) forward(f *transit.Frame) drop {
+	flow, found := p.flows.Find(f.From, &f.Tuple, f.Hash)
 	if found && *flow.Notes()&(cached|copied) != 0 {
 		p.catchUp(&flow, f)
 	}
@@ -195,14 +160,14 @@ func (p *Pipeline) forward(f *Frame) drop {
 		return p.followGated(&flow, f)
 	case found:
 		return p.follow(&flow, f)
-	case f.from == conntrack.FromClient:
+	case f.From == conntrack.FromClient:
 		return p.open(f)
 	}
 	return p.stray(f)
 }
 
 // follow sends a packet the way of its flow, and unlocks the flow.
-func (p *Pipeline) follow(flow *conntrack.Flow, f *Frame) drop {
+func (p *Pipeline) follow(flow *conntrack.Flow, f *transit.Frame) drop {
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
 	if *flow.Notes()&spliced != 0 {
 		return p.followSpliced(flow, f)
@@ -210,15 +175,15 @@ func (p *Pipeline) follow(flow *conntrack.Flow, f *Frame) drop {
 		return p.followProxied(flow, f)
 	}
 	p.track(flow, f, l)
-	p.counters.packet(l.ID, id, f.from, f.Len())
+	p.counters.packet(l.ID, id, f.From, f.Len())
 	if !flow.Translated() {
 		flow.Unlock()
 		return p.toBackend(f, l, id)
 	}
 	var to packet.Tuple // filled in place: a copy would wait for each narrow store
-	flow.Rewrite(f.from, &to)
+	flow.Rewrite(f.From, &to)
 	flow.Unlock()
-	return p.translate(f, l, &to, p.hopOf(f.from, f.hash, id, to.Dst))
+	return p.translate(f, l, &to, p.hopOf(f.From, f.Hash, id, to.Dst))
 }
 
 // rewriteOf is the tuple that a translated flow's packets leave with.

@@ -8,6 +8,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // A flow that a forged source could have made may become lasting only while
@@ -85,12 +86,12 @@ func (p *Pipeline) datagramPorts(flow *conntrack.Flow) *conntrack.Ports {
 
 // mayConfirm reports whether a second datagram makes its flow last. A backend
 // answers forged ones too, so its word counts only while there is ample room.
-func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *Frame) bool {
+func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *transit.Frame) bool {
 	var lastingPorts int32
 	if ports := p.datagramPorts(flow); ports != nil {
 		lastingPorts = ports.Lasting.Load()
 	}
-	if f.from == conntrack.FromBackend {
+	if f.From == conntrack.FromBackend {
 		return p.census.lasting.Load() < p.census.capacity/2 && lastingPorts < snatPorts/2
 	}
 	return p.census.hasRoom() && lastingPorts < snatPorts-snatPorts/spareShare
@@ -98,7 +99,7 @@ func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *Frame) bool {
 
 // mayEstablish reports whether a segment that follows a SYN is to be tracked.
 // Without replies in sight, nothing proves that the client is real.
-func (p *Pipeline) mayEstablish(flow *conntrack.Flow, f *Frame) bool {
+func (p *Pipeline) mayEstablish(flow *conntrack.Flow, f *transit.Frame) bool {
 	return flow.Translated() || f.TCP().Flags()&(packet.SYN|packet.RST) != 0 || p.census.hasRoom()
 }
 

@@ -4,6 +4,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/transit"
 )
 
 // followProxied is follow for a flow whose backend expects a PROXY header.
@@ -11,8 +12,8 @@ import (
 // For TCP, the SYN's sequence number is moved back by the header's size, and
 // the header fills the gap. From then on both ends count alike, so no later
 // sequence number or SACK block needs translating.
-func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
-	if f.Proto == packet.TCP && f.from == conntrack.FromClient && f.TCP().Flags()&packet.SYN != 0 {
+func (p *Pipeline) followProxied(flow *conntrack.Flow, f *transit.Frame) drop {
+	if f.Proto == packet.TCP && f.From == conntrack.FromClient && f.TCP().Flags()&packet.SYN != 0 {
 		switch state := flow.State(); {
 		case state > conntrack.SynReceived || !f.TCP().Opens():
 			return p.askAfter(flow, f)
@@ -23,22 +24,22 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 		}
 	}
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
-	to := rewriteOf(flow, f.from)
-	hop := p.hopOf(f.from, f.hash, id, to.Dst)
-	p.counters.packet(l.ID, id, f.from, f.Len())
-	if f.Proto == packet.UDP || f.from == conntrack.FromBackend {
+	to := rewriteOf(flow, f.From)
+	hop := p.hopOf(f.From, f.Hash, id, to.Dst)
+	p.counters.packet(l.ID, id, f.From, f.Len())
+	if f.Proto == packet.UDP || f.From == conntrack.FromBackend {
 		if f.Proto == packet.TCP {
 			p.acknowledgePreface(flow, f)
 		}
 		p.track(flow, f, l)
 		flow.Unlock()
-		if f.from == conntrack.FromClient {
+		if f.From == conntrack.FromClient {
 			return p.translateProxied(f, &to, hop)
 		}
 		return p.translate(f, l, &to, hop)
 	}
 
-	edits, size, state := flow.Edits(), uint32(f.ProxySize()), flow.State()
+	edits, size, state := flow.Edits(), uint32(packet.ProxySize(&f.Tuple)), flow.State()
 	opens := f.TCP().Opens()
 	if opens {
 		f.DropPayload() // Fast Open's data would come before the header; the client repeats it
@@ -60,7 +61,7 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 		// The header goes with the handshake's end and with whatever the client
 		// repeats, so the two ends' own timers make up for its loss.
 		header := &p.scratch.own
-		header.BuildLike(&f.Packet, packet.ACK|packet.PSH, end-size, f.ProxyHeader(&p.scratch.preface))
+		header.BuildLike(&f.Packet, packet.ACK|packet.PSH, end-size, packet.ProxyHeader(&f.Tuple, &p.scratch.preface))
 		header.Translate(&to)
 		if header.TTL() > 1 {
 			header.DecrementTTL()
@@ -81,12 +82,12 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *Frame) drop {
 // gets an outdated segment instead, which it answers as it should the SYN: with
 // an ACK if it has the connection, and else with a reset. That ends the flow, and
 // the client's next SYN opens a new one.
-func (p *Pipeline) askAfter(flow *conntrack.Flow, f *Frame) drop {
+func (p *Pipeline) askAfter(flow *conntrack.Flow, f *transit.Frame) drop {
 	l, id, to := p.snap.Listeners[flow.Service()], flow.Backend(), rewriteOf(flow, conntrack.FromClient)
 	var seen conntrack.Saved
 	flow.Save(&seen, p.now)
 	flow.Unlock()
-	p.counters.packet(l.ID, id, f.from, f.Len())
+	p.counters.packet(l.ID, id, f.From, f.Len())
 	outdated := seen.Sides[conntrack.FromBackend].Ack - 1 - packet.MaxProxySize
 	p.scratch.own.BuildTCP(to, packet.ACK, outdated, seen.Sides[conntrack.FromClient].Ack)
 	p.originateTo(&p.scratch.own, l, id)
@@ -94,7 +95,7 @@ func (p *Pipeline) askAfter(flow *conntrack.Flow, f *Frame) drop {
 }
 
 // acknowledgePreface keeps the header out of the client's sight.
-func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *Frame) {
+func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *transit.Frame) {
 	const plausible = 1 << 24
 	h, edits := f.TCP(), flow.Edits()
 	if !edits.PrefacePending || h.Flags()&packet.ACK == 0 {
@@ -103,7 +104,7 @@ func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *Frame) {
 	if h.Ack()-edits.PrefaceEnd < plausible && h.Flags()&packet.SYN == 0 && !flow.State().Opening() {
 		edits.PrefacePending = false
 		p.census.noteChange(flow.Slot())
-	} else if edits.PrefaceEnd-h.Ack() <= uint32(f.ProxySize()) {
+	} else if edits.PrefaceEnd-h.Ack() <= uint32(packet.ProxySize(&f.Tuple)) {
 		h.SetAck(edits.PrefaceEnd)
 	}
 }
@@ -118,8 +119,8 @@ func (p *Pipeline) agreeOnPreface(flow *conntrack.Flow, theirs *conntrack.Edits)
 }
 
 // translateProxied is translate for a client's datagram. Each one gets the header.
-func (p *Pipeline) translateProxied(f *Frame, to *packet.Tuple, hop fib.Hop) drop {
-	w, header := p.wayBy(hop, to.Dst), f.ProxyHeader(&p.scratch.preface)
+func (p *Pipeline) translateProxied(f *transit.Frame, to *packet.Tuple, hop fib.Hop) drop {
+	w, header := p.wayBy(hop, to.Dst), packet.ProxyHeader(&f.Tuple, &p.scratch.preface)
 	if f.Len()+len(header) > packet.MaxSize {
 		return dropTooBig
 	}
@@ -128,14 +129,14 @@ func (p *Pipeline) translateProxied(f *Frame, to *packet.Tuple, hop fib.Hop) dro
 	}
 	f.Translate(to)
 	f.PrependPayload(header)
-	f.fragmentID = 0
+	f.FragmentID = 0
 	return p.send(f, &w)
 }
 
 // hidePreface makes an error from the backend's side fit what the client sent.
-func (p *Pipeline) hidePreface(f *Frame, edits *conntrack.Edits) {
+func (p *Pipeline) hidePreface(f *transit.Frame, edits *conntrack.Edits) {
 	quote := &p.scratch.quote
-	size := quote.ProxySize()
+	size := packet.ProxySize(&quote.Tuple)
 	if quote.Proto == packet.TCP {
 		if h := quote.TCP(); edits.PrefacePending && h.Seq() == edits.PrefaceEnd-uint32(size)-1 {
 			h.SetSeq(edits.PrefaceEnd - 1)

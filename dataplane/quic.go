@@ -4,6 +4,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/quiclb"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // A connection ID steers through the flow table: it chooses the backend of a
@@ -12,21 +13,21 @@ import (
 
 // serversNamed returns the backends that a client's datagram names. opening is
 // set if the datagram may begin a connection, so that the name may be chance.
-func (p *Pipeline) serversNamed(f *Frame) (servers []quiclb.Server, opening bool) {
+func (p *Pipeline) serversNamed(f *transit.Frame) (servers []quiclb.Server, opening bool) {
 	cid, opening := quiclb.Destination(f.Payload())
-	if id, ok := f.listener.QUIC.Decoder.Decode(cid, &p.scratch.quic); ok {
-		servers = f.listener.QUIC.Servers.Find(id)
+	if id, ok := f.Listener.QUIC.Decoder.Decode(cid, &p.scratch.quic); ok {
+		servers = f.Listener.QUIC.Servers.Find(id)
 	}
 	return servers, opening
 }
 
 // bestOf chooses among a server's addresses: one of each family, and those that
 // it has given up.
-func (p *Pipeline) bestOf(servers []quiclb.Server, f *Frame) (id uint32, ok bool) {
+func (p *Pipeline) bestOf(servers []quiclb.Server, f *transit.Frame) (id uint32, ok bool) {
 	best := snapshot.Ended
 	for _, s := range servers {
 		b := &p.snap.Backends[s.Backend]
-		if b.Fate < best && (f.listener.Mode == snapshot.Tunnel || b.Addr.Is4() == f.Is4()) {
+		if b.Fate < best && (f.Listener.Mode == snapshot.Tunnel || b.Addr.Is4() == f.Is4()) {
 			id, best = s.Backend, b.Fate
 		}
 	}
@@ -36,8 +37,8 @@ func (p *Pipeline) bestOf(servers []quiclb.Server, f *Frame) (id uint32, ok bool
 // namedBackend is the backend for a packet without a flow, if its listener
 // routes by connection ID and the packet has one. A backend that is draining or
 // failing keeps its connections, but gets no new one.
-func (p *Pipeline) namedBackend(f *Frame) (uint32, bool) {
-	if f.listener.QUIC == nil {
+func (p *Pipeline) namedBackend(f *transit.Frame) (uint32, bool) {
+	if f.Listener.QUIC == nil {
 		return 0, false
 	}
 	servers, opening := p.serversNamed(f)
@@ -48,7 +49,7 @@ func (p *Pipeline) namedBackend(f *Frame) (uint32, bool) {
 // outlivedQUIC is outlived for a client's datagram on a listener that routes by
 // connection ID. A connection that opens joins the flow of its port: were it to
 // go elsewhere, the two would take the flow from each other with every packet.
-func (p *Pipeline) outlivedQUIC(flow *conntrack.Flow, f *Frame) bool {
+func (p *Pipeline) outlivedQUIC(flow *conntrack.Flow, f *transit.Frame) bool {
 	failing := p.snap.Backends[flow.Backend()].Fate == snapshot.Failing
 	servers, opening := p.serversNamed(f)
 	if opening {

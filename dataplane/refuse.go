@@ -5,6 +5,7 @@ import (
 
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // What one worker may send of its own accord. A burst is a tenth of that.
@@ -35,7 +36,7 @@ func (l *limiter) allow(now time.Duration) bool {
 }
 
 // refuse answers a packet as a closed port would, and returns the reason.
-func (p *Pipeline) refuse(f *Frame, reason drop) drop {
+func (p *Pipeline) refuse(f *transit.Frame, reason drop) drop {
 	switch {
 	case f.Proto != packet.TCP:
 		p.complain(f, packet.PortUnreachable, 0)
@@ -51,7 +52,7 @@ func (p *Pipeline) refuse(f *Frame, reason drop) drop {
 }
 
 // complain sends an ICMP error about a packet, though never about an error.
-func (p *Pipeline) complain(f *Frame, problem packet.Problem, mtu int) {
+func (p *Pipeline) complain(f *transit.Frame, problem packet.Problem, mtu int) {
 	if f.Class != packet.Control {
 		p.complainOf(&f.Packet, problem, mtu)
 	}
@@ -79,15 +80,15 @@ func (p *Pipeline) complainOf(about *packet.Packet, problem packet.Problem, mtu 
 
 // originate routes a packet that the pipeline made. It is no received frame,
 // so its loss is not a drop.
-func (p *Pipeline) originate(f *Frame) {
+func (p *Pipeline) originate(f *transit.Frame) {
 	w := p.wayBy(p.snap.Routes.Lookup(f.Dst.IP(), uint32(f.DstPort)), f.Dst)
 	p.send(f, &w)
 }
 
 // originateTo sends a packet that the pipeline made to a listener's backend.
-func (p *Pipeline) originateTo(f *Frame, l *snapshot.Listener, backend uint32) {
+func (p *Pipeline) originateTo(f *transit.Frame, l *snapshot.Listener, backend uint32) {
 	if w, ok := p.wayTo(l, backend); ok {
-		f.hash = p.flows.Hash(&f.Tuple)
+		f.Hash = p.flows.Hash(&f.Tuple)
 		p.send(f, &w)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // way is how a rewritten packet leaves.
@@ -32,19 +33,19 @@ func (p *Pipeline) hopOf(from conntrack.Direction, hash uint64, backend uint32, 
 }
 
 // translate routes a packet of a NAT flow on, with a new tuple.
-func (p *Pipeline) translate(f *Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) drop {
+func (p *Pipeline) translate(f *transit.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) drop {
 	w := p.wayBy(hop, to.Dst)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
 	}
 	clampMSS(f, l)
 	f.Translate(to)
-	f.fragmentID = 0 // another sender's might now clash with it
+	f.FragmentID = 0 // another sender's might now clash with it
 	return p.send(f, &w)
 }
 
 // toBackend sends a packet, unchanged, to a backend that holds the VIP.
-func (p *Pipeline) toBackend(f *Frame, l *snapshot.Listener, id uint32) drop {
+func (p *Pipeline) toBackend(f *transit.Frame, l *snapshot.Listener, id uint32) drop {
 	w, ok := p.wayTo(l, id)
 	var reason drop
 	switch {
@@ -78,7 +79,7 @@ func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32) (way, bool) {
 	return w, true
 }
 
-func clampMSS(f *Frame, l *snapshot.Listener) {
+func clampMSS(f *transit.Frame, l *snapshot.Listener) {
 	if l.MaxMSS != 0 && f.Proto == packet.TCP && f.TCP().Flags()&packet.SYN != 0 {
 		f.TCP().ClampMSS(l.MaxMSS)
 	}
@@ -86,7 +87,7 @@ func clampMSS(f *Frame, l *snapshot.Listener) {
 
 // passHop does a router's checks, and counts the hop. It comes before any
 // rewriting, so that an error quotes the packet as its sender knows it.
-func (p *Pipeline) passHop(f *Frame, mtu int) drop {
+func (p *Pipeline) passHop(f *transit.Frame, mtu int) drop {
 	if f.TTL() <= 1 {
 		p.complain(f, packet.TimeExceeded, 0)
 		return dropTTL
@@ -102,10 +103,10 @@ func (p *Pipeline) passHop(f *Frame, mtu int) drop {
 
 // checkSize answers a packet that is longer than the MTU with "too big",
 // unless it may go in fragments.
-func (p *Pipeline) checkSize(f *Frame, mtu int) drop {
+func (p *Pipeline) checkSize(f *transit.Frame, mtu int) drop {
 	size := f.Len()
-	if f.fragmentSize != 0 {
-		size = f.fragmentSize
+	if f.FragmentSize != 0 {
+		size = f.FragmentSize
 	}
 	if !f.Is4() {
 		// No sender goes below this, so a tunnel must carry it somehow.
@@ -119,13 +120,13 @@ func (p *Pipeline) checkSize(f *Frame, mtu int) drop {
 }
 
 // send transmits a finished packet, in fragments if need be.
-func (p *Pipeline) send(f *Frame, w *way) drop {
-	if f.Len() <= w.mtu && f.fragmentSize == 0 {
+func (p *Pipeline) send(f *transit.Frame, w *way) drop {
+	if f.Len() <= w.mtu && f.FragmentSize == 0 {
 		return p.transmit(f, w)
 	}
-	limit, id := w.mtu, f.fragmentID
-	if f.fragmentSize != 0 {
-		limit = min(limit, f.fragmentSize)
+	limit, id := w.mtu, f.FragmentID
+	if f.FragmentSize != 0 {
+		limit = min(limit, f.FragmentSize)
 	}
 	if id == 0 {
 		id = rand.Uint32() | 1 // the kernel would renumber each fragment of ID 0
@@ -137,7 +138,7 @@ func (p *Pipeline) send(f *Frame, w *way) drop {
 		if !ok {
 			return dropTooBig
 		}
-		piece.hash = f.hash
+		piece.Hash = f.Hash
 		if reason := p.transmit(piece, w); reason != none || next == 0 {
 			return reason
 		}
@@ -148,9 +149,9 @@ func (p *Pipeline) send(f *Frame, w *way) drop {
 func entropyOf(hash uint64) uint32 { return uint32(hash >> 16) }
 
 // transmit adds the outer headers and hands the packet to the output.
-func (p *Pipeline) transmit(f *Frame, w *way) drop {
+func (p *Pipeline) transmit(f *transit.Frame, w *way) drop {
 	if w.tunnel != nil {
-		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.towards, w.tunnel.GUEPort, entropyOf(f.hash))
+		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.towards, w.tunnel.GUEPort, entropyOf(f.Hash))
 	}
 	switch w.hop.Reach {
 	case fib.Direct:
@@ -166,7 +167,7 @@ func (p *Pipeline) transmit(f *Frame, w *way) drop {
 	return dropNoRoute
 }
 
-func (p *Pipeline) toKernel(f *Frame, towards packet.Addr) drop {
+func (p *Pipeline) toKernel(f *transit.Frame, towards packet.Addr) drop {
 	if !p.out.Kernel(f.IP(), towards) {
 		return dropKernelRefused
 	}

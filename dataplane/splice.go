@@ -6,6 +6,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/transit"
 )
 
 // A spliced flow was opened by the SYN proxy, so its client knows other sequence
@@ -62,12 +63,12 @@ func scaled(window uint16, from, to uint8) uint16 {
 func windowToBackend(window uint16, e *conntrack.Edits) uint16 { return scaled(window, e.Scales>>4, 0) }
 
 // followSpliced is follow for a spliced flow.
-func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *Frame) drop {
+func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *transit.Frame) drop {
 	if isConnecting(flow) {
 		return p.whileConnecting(flow, f)
 	}
 	l, id, h := p.snap.Listeners[flow.Service()], flow.Backend(), f.TCP()
-	if f.from == conntrack.FromClient {
+	if f.From == conntrack.FromClient {
 		if h.Flags()&packet.SYN != 0 {
 			return p.askAfter(flow, f)
 		}
@@ -84,21 +85,21 @@ func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *Frame) drop {
 		p.acknowledgePreface(flow, f)
 	}
 	p.track(flow, f, l)
-	p.counters.packet(l.ID, id, f.from, f.Len())
-	e, to := *flow.Edits(), rewriteOf(flow, f.from)
+	p.counters.packet(l.ID, id, f.From, f.Len())
+	e, to := *flow.Edits(), rewriteOf(flow, f.From)
 	flow.Unlock()
 
-	w := p.wayBy(p.hopOf(f.from, f.hash, id, to.Dst), to.Dst)
+	w := p.wayBy(p.hopOf(f.From, f.Hash, id, to.Dst), to.Dst)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
 	}
-	if f.from == conntrack.FromBackend {
+	if f.From == conntrack.FromBackend {
 		h.SetSeq(h.Seq() + e.Offset)
 		h.SetWindow(scaled(h.Window(), e.Scales&15, scaleAtClient(&e)))
 		h.ShiftOptions(packet.Shift{Stamp: clockOf(&e)})
 	}
 	f.Translate(&to)
-	f.fragmentID = 0
+	f.FragmentID = 0
 	return p.send(f, &w)
 }
 

@@ -4,21 +4,22 @@ import (
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // stray handles a packet that is neither to a service nor part of a flow.
-func (p *Pipeline) stray(f *Frame) drop {
+func (p *Pipeline) stray(f *transit.Frame) drop {
 	dst := p.snap.Addresses.Find(f.Dst)
 	switch {
 	case dst.Own && f.DstPort >= snapshot.FirstProbePort:
 		return p.toProber(f)
-	case dst.SNAT && f.fragmentSize == 0: // fragments are steered whatever their ports
+	case dst.SNAT && f.FragmentSize == 0: // fragments are steered whatever their ports
 		return p.refuse(f, dropNoFlow)
 	}
 	return p.passOn(f)
 }
 
-func (p *Pipeline) toProber(f *Frame) drop {
+func (p *Pipeline) toProber(f *transit.Frame) drop {
 	if !p.out.Probe(f.IP()) {
 		return dropKernelRefused
 	}
@@ -28,7 +29,7 @@ func (p *Pipeline) toProber(f *Frame) drop {
 // passOn returns a packet that is not ours to the kernel: one for this host,
 // or a backend's answer to a client that addressed it directly. Going by the
 // kernel lets its firewall see both halves of that conversation.
-func (p *Pipeline) passOn(f *Frame) drop {
+func (p *Pipeline) passOn(f *transit.Frame) drop {
 	switch dst := p.snap.Addresses.Find(f.Dst); {
 	case !p.isRemote(f.Src) || !f.Dst.IsUnicast():
 		return dropMartian
@@ -49,12 +50,12 @@ func (p *Pipeline) passOn(f *Frame) drop {
 
 // probe sends a packet that the control plane addressed to a VIP on to one
 // backend, as the first packet of a flow would go, but without a flow.
-func (p *Pipeline) probe(f *Frame, backend uint32) {
+func (p *Pipeline) probe(f *transit.Frame, backend uint32) {
 	p.classify(f)
-	if f.listener == nil || int(backend) >= len(p.snap.Backends) || p.snap.Backends[backend].Load == nil {
+	if f.Listener == nil || int(backend) >= len(p.snap.Backends) || p.snap.Backends[backend].Load == nil {
 		return
 	}
-	l, b := f.listener, &p.snap.Backends[backend]
+	l, b := f.Listener, &p.snap.Backends[backend]
 	if !l.Mode.Translates() {
 		p.toBackend(f, l, backend)
 		return

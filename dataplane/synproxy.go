@@ -7,6 +7,7 @@ import (
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/syncookie"
+	"example.com/fwd/internal/transit"
 )
 
 // The SYN proxy shakes hands with the client first, and keeps no state until
@@ -44,8 +45,8 @@ func (p *Pipeline) challenges(l *snapshot.Listener) bool {
 }
 
 // challenge answers a SYN with a cookie.
-func (p *Pipeline) challenge(f *Frame) drop {
-	l, syn := f.listener, f.TCP()
+func (p *Pipeline) challenge(f *transit.Frame) drop {
+	l, syn := f.Listener, f.TCP()
 	id, ok := l.Picker.Hashed(p.request(&f.Tuple))
 	if !ok {
 		return p.refuse(f, dropNoBackend)
@@ -79,9 +80,9 @@ func mssFor(mtu int, is4 bool) uint16 {
 func leastMSS(a, b, c uint16) uint16 { return min(a-1, b-1, c-1) + 1 }
 
 // redeem opens a flow if a segment without one answers a cookie.
-func (p *Pipeline) redeem(f *Frame) drop {
+func (p *Pipeline) redeem(f *transit.Frame) drop {
 	h := f.TCP()
-	if f.listener.SYNProxy == snapshot.Never || h.Flags()&(packet.SYN|packet.RST|packet.ACK) != packet.ACK {
+	if f.Listener.SYNProxy == snapshot.Never || h.Flags()&(packet.SYN|packet.RST|packet.ACK) != packet.ACK {
 		return p.refuse(f, dropNoFlow)
 	}
 	isn, ok := p.jar.Check(&p.scratch.cookie, &f.Tuple, h.Seq(), h.Ack(), p.now)
@@ -95,10 +96,10 @@ func (p *Pipeline) redeem(f *Frame) drop {
 		return p.refuse(f, reason)
 	}
 	p.counters.events[eventCookieRedeemed]++
-	p.counters.packet(f.listener.ID, flow.Backend(), f.from, f.Len())
+	p.counters.packet(f.Listener.ID, flow.Backend(), f.From, f.Len())
 	flow.TrackTCP(conntrack.FromClient, conntrack.Segment{Flags: packet.SYN, Seq: isn, Next: isn + 1})
 	p.recount(&flow, conntrack.Fresh, conntrack.SynSent)
-	flow.Refresh(p.now, &f.listener.Timeouts)
+	flow.Refresh(p.now, &f.Listener.Timeouts)
 	*flow.Notes() |= spliced
 
 	c, sent := client{cookie: h.Ack() - 1, window: h.Window()}, h.Options()
@@ -142,7 +143,7 @@ func (p *Pipeline) prefaceOf(l *snapshot.Listener, key *packet.Tuple) []byte {
 	if !l.Proxy {
 		return nil
 	}
-	return key.ProxyHeader(&p.scratch.preface)
+	return packet.ProxyHeader(key, &p.scratch.preface)
 }
 
 // callBackend sends the client's SYN, for the first time or again, and unlocks the flow.
@@ -166,23 +167,23 @@ func (p *Pipeline) callBackend(flow *conntrack.Flow) {
 
 // whileConnecting takes a segment of a flow whose backend has yet to answer,
 // and unlocks the flow.
-func (p *Pipeline) whileConnecting(flow *conntrack.Flow, f *Frame) drop {
+func (p *Pipeline) whileConnecting(flow *conntrack.Flow, f *transit.Frame) drop {
 	h, l := f.TCP(), p.snap.Listeners[flow.Service()]
 	key := flow.Key()
 	_, first := flow.Sequences()
 	answersSYN := h.Flags()&packet.ACK != 0 && h.Ack() == first-uint32(len(p.prefaceOf(l, &key)))
-	p.counters.packet(l.ID, flow.Backend(), f.from, f.Len())
+	p.counters.packet(l.ID, flow.Backend(), f.From, f.Len())
 	switch reset := h.Flags()&packet.RST != 0; {
-	case f.from == conntrack.FromClient && reset && h.Seq() == first:
+	case f.From == conntrack.FromClient && reset && h.Seq() == first:
 		p.remove(flow)
-	case f.from == conntrack.FromClient && !reset: // it is tired of waiting
+	case f.From == conntrack.FromClient && !reset: // it is tired of waiting
 		p.callBackend(flow)
-	case f.from == conntrack.FromBackend && answersSYN && reset:
+	case f.From == conntrack.FromBackend && answersSYN && reset:
 		if flow.Mark() {
 			p.snap.Backends[flow.Backend()].Load.Failures.Add(1)
 		}
 		p.giveUp(flow)
-	case f.from == conntrack.FromBackend && answersSYN && h.Flags()&packet.SYN != 0:
+	case f.From == conntrack.FromBackend && answersSYN && h.Flags()&packet.SYN != 0:
 		p.join(flow, f)
 	default: // of an earlier connection, which a reset ends
 		flow.Unlock()
@@ -204,7 +205,7 @@ func (p *Pipeline) giveUp(flow *conntrack.Flow) {
 }
 
 // join takes the backend's SYN-ACK, finishes both handshakes and unlocks the flow.
-func (p *Pipeline) join(flow *conntrack.Flow, f *Frame) {
+func (p *Pipeline) join(flow *conntrack.Flow, f *transit.Frame) {
 	l, id, key, to := p.snap.Listeners[flow.Service()], flow.Backend(), flow.Key(), rewriteOf(flow, conntrack.FromClient)
 	c, h := clientOf(flow), f.TCP()
 	backend, isn := h.Options(), h.Seq()

@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/reassembly"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/syncookie"
+	"example.com/fwd/internal/transit"
 )
 
 // Tables is the state that a set of pipelines keeps from packet to packet.
@@ -57,9 +58,9 @@ func (t *Tables) Close() {
 // scratch is where a pipeline builds packets. Each use has its own frame,
 // because they nest: a segment may be answered by an error that is sent in pieces.
 type scratch struct {
-	whole   Frame // a reassembled datagram, or a segment of a coalesced frame
-	own     Frame // a reset, an ICMP error or a PROXY header
-	piece   Frame // a fragment on its way out
+	whole   transit.Frame // a reassembled datagram, or a segment of a coalesced frame
+	own     transit.Frame // a reset, an ICMP error or a PROXY header
+	piece   transit.Frame // a fragment on its way out
 	exit    snapshot.Exit
 	quote   packet.Packet
 	inner   packet.Packet
@@ -69,7 +70,7 @@ type scratch struct {
 }
 
 // Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.
-func (t *Tables) Pipeline(worker int, out Output) *Pipeline {
+func (t *Tables) Pipeline(worker int, out transit.Output) *Pipeline {
 	p := &Pipeline{
 		flows: t.Flows, lane: t.Flows.Lane(worker), fragments: t.fragments,
 		out: out, counters: &t.counters.Items[worker], census: t.census, jar: t.Cookies, traits: &t.traits,
@@ -82,7 +83,7 @@ func (t *Tables) Pipeline(worker int, out Output) *Pipeline {
 		p.review.first, p.review.end = slots*worker/workers, slots*(worker+1)/workers
 		p.review.at = p.review.end
 	}
-	for _, f := range []*Frame{&p.scratch.whole, &p.scratch.own, &p.scratch.piece} {
+	for _, f := range []*transit.Frame{&p.scratch.whole, &p.scratch.own, &p.scratch.piece} {
 		f.Buf = make([]byte, packet.BufferSize)
 	}
 	return p

@@ -8,6 +8,7 @@ import (
 
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/trace"
+	"example.com/fwd/internal/transit"
 )
 
 // maxTraces bounds what traces can cost the workers.
@@ -17,7 +18,7 @@ const maxTraces = 4
 type tracer struct {
 	lanes    []*trace.Lane // nil while none does
 	pipeline *Pipeline
-	out      Output
+	out      transit.Output
 	inFrame  bool
 }
 
@@ -36,7 +37,7 @@ func (t *tracer) takesBatch() bool { return t.lanes != nil && !t.inFrame }
 
 // process makes a batch of each frame. All that is then sent and counted is
 // that frame's doing, so the packet path needs to know nothing of traces.
-func (t *tracer) process(frames []Frame, port uint8) {
+func (t *tracer) process(frames []transit.Frame, port uint8) {
 	c := t.pipeline.counters
 	t.inFrame = true
 	for i := range frames {
@@ -87,19 +88,19 @@ func (t *tracer) settle(sent bool) bool {
 	return sent
 }
 
-// Link implements Output.
-func (t *tracer) Link(port uint8, f *Frame) bool {
+// Link implements transit.Output.
+func (t *tracer) Link(port uint8, f *transit.Frame) bool {
 	t.add(trace.Sent, port, f.Buf[f.Start:f.End])
 	return t.settle(t.out.Link(port, f))
 }
 
-// Kernel implements Output.
+// Kernel implements transit.Output.
 func (t *tracer) Kernel(ip []byte, towards packet.Addr) bool {
 	t.add(trace.ToKernel, 0, ip)
 	return t.settle(t.out.Kernel(ip, towards))
 }
 
-// Probe implements Output.
+// Probe implements transit.Output.
 func (t *tracer) Probe(ip []byte) bool {
 	t.add(trace.ToProber, 0, ip)
 	return t.settle(t.out.Probe(ip))

@@ -6,18 +6,19 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // synPatience is just under the second after which a client repeats its SYN.
 const synPatience = 900 * time.Millisecond
 
-func segmentOf(f *Frame) conntrack.Segment {
+func segmentOf(f *transit.Frame) conntrack.Segment {
 	h := f.TCP()
 	return conntrack.Segment{Flags: h.Flags(), Seq: h.Seq(), Next: h.Next(), Ack: h.Ack()}
 }
 
 // track moves a flow's state and timeout on by one packet.
-func (p *Pipeline) track(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) {
+func (p *Pipeline) track(flow *conntrack.Flow, f *transit.Frame, l *snapshot.Listener) {
 	before := flow.State()
 	switch {
 	case before == conntrack.Confirmed:
@@ -27,22 +28,22 @@ func (p *Pipeline) track(flow *conntrack.Flow, f *Frame, l *snapshot.Listener) {
 		}
 	case before == conntrack.SynSent:
 		if p.noteSilence(flow); p.mayEstablish(flow, f) {
-			flow.TrackTCP(f.from, segmentOf(f))
+			flow.TrackTCP(f.From, segmentOf(f))
 		}
 	default:
-		flow.TrackTCP(f.from, segmentOf(f))
+		flow.TrackTCP(f.From, segmentOf(f))
 	}
 	if flow.State() != before {
 		p.noteTransition(flow, f, before)
 	}
 	flow.Refresh(p.now, &l.Timeouts)
 	if p.cache != nil {
-		p.warm(flow, f.from, f.hash)
+		p.warm(flow, f.From, f.Hash)
 	}
 }
 
 // noteTransition keeps the backend's load and its run of failures up to date.
-func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *Frame, before conntrack.State) {
+func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *transit.Frame, before conntrack.State) {
 	load, state := p.snap.Backends[flow.Backend()].Load, flow.State()
 	p.recount(flow, before, state)
 	switch {
@@ -51,7 +52,7 @@ func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *Frame, before conntra
 	case !state.Open() && before.Open():
 		load.Active.Add(-1)
 	}
-	if before != conntrack.SynSent || f.from != conntrack.FromBackend {
+	if before != conntrack.SynSent || f.From != conntrack.FromBackend {
 		return
 	}
 	if state == conntrack.Closed && flow.Mark() {
@@ -69,12 +70,12 @@ func (p *Pipeline) noteSilence(flow *conntrack.Flow) {
 }
 
 // outlived reports whether a packet must not follow the flow that has its key.
-func (p *Pipeline) outlived(flow *conntrack.Flow, f *Frame) bool {
+func (p *Pipeline) outlived(flow *conntrack.Flow, f *transit.Frame) bool {
 	l, fate := p.snap.Listeners[flow.Service()], p.snap.Backends[flow.Backend()].Fate
 	switch {
 	case flow.Expired(p.now) || fate == snapshot.Ended || l.Ended:
 		return true
-	case f.from == conntrack.FromBackend:
+	case f.From == conntrack.FromBackend:
 		return false
 	case f.Proto == packet.UDP && l.QUIC != nil:
 		return p.outlivedQUIC(flow, f)
@@ -85,7 +86,7 @@ func (p *Pipeline) outlived(flow *conntrack.Flow, f *Frame) bool {
 	}
 	// Without replies in sight, a flow that the backend reset looks established.
 	mayBeOver := !flow.Translated() || flow.State() == conntrack.SynSent
-	return flow.Finished() || mayBeOver && (fate != snapshot.Serving || l.ID != f.listener.ID)
+	return flow.Finished() || mayBeOver && (fate != snapshot.Serving || l.ID != f.Listener.ID)
 }
 
 // hasEnded reports whether the control plane has called time on the flow.

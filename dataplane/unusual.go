@@ -3,6 +3,7 @@ package dataplane
 import (
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/reassembly"
+	"example.com/fwd/internal/transit"
 )
 
 // resegmentSize fits every IPv6 path, tunnel included. The size that the
@@ -15,10 +16,10 @@ var faultDrops = [...]drop{
 }
 
 // unusual handles every frame that is not one plain TCP or UDP packet.
-func (p *Pipeline) unusual(f *Frame) drop {
+func (p *Pipeline) unusual(f *transit.Frame) drop {
 	switch {
-	case f.fault != packet.OK:
-		return faultDrops[f.fault]
+	case f.Fault != packet.OK:
+		return faultDrops[f.Fault]
 	case f.Class == packet.Fragment:
 		return p.reassemble(f)
 	case f.Class == packet.Segment && f.Proto == packet.TCP:
@@ -30,7 +31,7 @@ func (p *Pipeline) unusual(f *Frame) drop {
 }
 
 // dispatch forwards a whole packet on its own.
-func (p *Pipeline) dispatch(f *Frame) drop {
+func (p *Pipeline) dispatch(f *transit.Frame) drop {
 	switch f.Class {
 	case packet.Segment:
 		p.classify(f)
@@ -42,7 +43,7 @@ func (p *Pipeline) dispatch(f *Frame) drop {
 }
 
 // reassemble holds a fragment, and forwards its datagram once that is whole.
-func (p *Pipeline) reassemble(f *Frame) drop {
+func (p *Pipeline) reassemble(f *transit.Frame) drop {
 	if !p.isRemote(f.Src) {
 		return dropMartian
 	} else if p.blocksFragment(f) {
@@ -55,7 +56,7 @@ func (p *Pipeline) reassemble(f *Frame) drop {
 	switch result.Outcome {
 	case reassembly.Complete:
 		p.counters.events[eventReassembled]++
-		whole.fragmentSize, whole.fragmentID = result.Largest, f.Part().ID
+		whole.FragmentSize, whole.FragmentID = result.Largest, f.Part().ID
 		reason = p.dispatch(whole)
 	case reassembly.Duplicate:
 		reason = dropFragmentDuplicate
@@ -71,14 +72,14 @@ func (p *Pipeline) reassemble(f *Frame) drop {
 // resegment cuts up a TCP packet that is longer than its link allows. Generic
 // XDP on a virtual device meets these, as the sender's segmentation offload
 // left them.
-func (p *Pipeline) resegment(f *Frame) drop {
+func (p *Pipeline) resegment(f *transit.Frame) drop {
 	header, payload := f.TCP(), f.Payload()
 	room := resegmentSize - f.HeaderLen()
 	if room <= 0 || header.Flags()&(packet.SYN|packet.RST) != 0 {
 		return dropTooBig
 	}
 	piece, reason := &p.scratch.whole, none
-	piece.fragmentSize, piece.fragmentID = 0, 0
+	piece.FragmentSize, piece.FragmentID = 0, 0
 	for offset := 0; offset < len(payload) && reason == none; offset += room {
 		flags, end := header.Flags(), min(offset+room, len(payload))
 		if offset > 0 {

@@ -6,6 +6,7 @@ import (
 
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 	"example.com/fwd/internal/xsk"
 )
 
@@ -25,9 +26,9 @@ type worker struct {
 	threadID int
 
 	descs  [xsk.BatchSize]xsk.Desc
-	frames [xsk.BatchSize]Frame
+	frames [xsk.BatchSize]transit.Frame
 	// long collects a packet that spans frames, or holds a probe.
-	long       [1]Frame
+	long       [1]transit.Frame
 	collecting bool
 
 	errand     atomic.Pointer[func(*Pipeline)]
@@ -103,7 +104,7 @@ func (w *worker) receive(socket int) bool {
 		f := &w.frames[n]
 		buf, start := w.Sockets.Buffer(d)
 		f.Load(buf, start, start+int(d.Len))
-		f.desc, f.inRing = d, true
+		f.Desc, f.InRing = d, true
 		n++
 	}
 	w.process(w.frames[:n], port)
@@ -113,15 +114,15 @@ func (w *worker) receive(socket int) bool {
 	return len(descs) > 0
 }
 
-func (w *worker) process(frames []Frame, port uint8) {
+func (w *worker) process(frames []transit.Frame, port uint8) {
 	if len(frames) == 0 {
 		return
 	}
 	w.pipeline.counters.received += uint64(len(frames))
 	w.pipeline.Process(frames, port)
 	for i := range frames {
-		if f := &frames[i]; f.inRing {
-			w.Sockets.Release(f.desc)
+		if f := &frames[i]; f.InRing {
+			w.Sockets.Release(f.Desc)
 		}
 	}
 }
@@ -141,11 +142,11 @@ func (w *worker) collect(socket int, d xsk.Desc) {
 	}
 }
 
-// Link implements Output. A ring's frame leaves as it is; all else is copied.
-func (w *worker) Link(port uint8, f *Frame) (sent bool) {
-	if f.inRing {
-		f.inRing = false
-		sent = w.Sockets.Send(int(port), f.desc, f.Start, f.End)
+// Link implements transit.Output. A ring's frame leaves as it is; all else is copied.
+func (w *worker) Link(port uint8, f *transit.Frame) (sent bool) {
+	if f.InRing {
+		f.InRing = false
+		sent = w.Sockets.Send(int(port), f.Desc, f.Start, f.End)
 	} else {
 		sent = w.Sockets.SendCopy(int(port), f.Buf[f.Start:f.End])
 	}
@@ -155,12 +156,12 @@ func (w *worker) Link(port uint8, f *Frame) (sent bool) {
 	return sent
 }
 
-// Kernel implements Output.
+// Kernel implements transit.Output.
 func (w *worker) Kernel(ip []byte, towards packet.Addr) bool {
 	return w.engine.kernel.Send(ip, towards.IP())
 }
 
-// Probe implements Output.
+// Probe implements transit.Output.
 func (w *worker) Probe(ip []byte) bool { return w.engine.probes.answer(ip) }
 
 // sendProbes sends a few of the probes that wait. Any worker may take them.

@@ -11,17 +11,17 @@ const (
 )
 
 // ProxySize is the size of the tuple's PROXY header.
-func (t *Tuple) ProxySize() int {
+func ProxySize(t *Tuple) int {
 	if t.Src.Is4() {
 		return proxySize4
 	}
 	return MaxProxySize
 }
 
-// ProxyHeader writes the header that names the tuple to a backend.
-func (t *Tuple) ProxyHeader(space *[MaxProxySize]byte) []byte {
+// ProxyHeader writes the header that names a tuple to a backend.
+func ProxyHeader(t *Tuple, space *[MaxProxySize]byte) []byte {
 	const inet, inet6, stream, datagram = 0x10, 0x20, 1, 2
-	header := space[:t.ProxySize()]
+	header := space[:ProxySize(t)]
 	kind := &header[copy(header, proxySignature)]
 	be.PutUint16(header[proxyFixedSize-2:], uint16(len(header)-proxyFixedSize))
 	if t.Src.Is4() {

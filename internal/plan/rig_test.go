@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // The host is 10.0.0.2/24, with a default route and no IPv6.
@@ -55,8 +56,8 @@ func newRig(t *testing.T) *rig {
 }
 
 // No neighbour is resolved, so every packet leaves by way of the kernel.
-func (r *rig) Link(uint8, *dataplane.Frame) bool { return false }
-func (r *rig) Probe([]byte) bool                 { return false }
+func (r *rig) Link(uint8, *transit.Frame) bool { return false }
+func (r *rig) Probe([]byte) bool               { return false }
 
 func (r *rig) Kernel(ip []byte, towards packet.Addr) bool {
 	r.sent.Buf, r.towards = append(r.sent.Buf[:0], ip...), towards
@@ -113,7 +114,7 @@ func datagramTo(port, from uint16) packet.Tuple {
 
 // send passes a client's datagram to 192.0.2.10:443, and says where it went.
 func (r *rig) send(from uint16, payload []byte) string {
-	frames := make([]dataplane.Frame, 1)
+	frames := make([]transit.Frame, 1)
 	f := &frames[0]
 	f.Buf, r.towards = make([]byte, packet.BufferSize), packet.Addr{}
 	f.BuildUDP(datagramTo(443, from), payload)

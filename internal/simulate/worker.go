@@ -6,6 +6,7 @@ import (
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/transit"
 )
 
 // Exit is where a packet went: a port, or one of these.
@@ -31,7 +32,7 @@ type Worker struct {
 	Congested bool
 
 	balancer *Balancer
-	frames   []dataplane.Frame
+	frames   []transit.Frame
 	sent     []Sent
 	arena    []byte
 }
@@ -55,7 +56,7 @@ func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
 	w.begin()
 	for i, frame := range frames {
 		if i == len(w.frames) {
-			w.frames = append(w.frames, dataplane.Frame{})
+			w.frames = append(w.frames, transit.Frame{})
 		}
 		f, end := &w.frames[i], packet.Headroom+len(frame)
 		if cap(f.Buf) < end+tailroom {
@@ -88,7 +89,7 @@ func (w *Worker) Restore(records []flowcopy.Record, count *flowcopy.Restored) {
 
 type output struct{ *Worker }
 
-func (o output) Link(port uint8, f *dataplane.Frame) bool {
+func (o output) Link(port uint8, f *transit.Frame) bool {
 	return o.keep(Exit(port), f.Buf[f.Start:f.End])
 }
 

@@ -9,6 +9,7 @@ import (
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/transit"
 	"example.com/fwd/internal/xsk"
 )
 
@@ -40,16 +41,16 @@ type worker struct {
 	right uint64
 
 	buffers [BatchSize][xsk.FrameSize]byte
-	frames  [BatchSize]dataplane.Frame
+	frames  [BatchSize]transit.Frame
 	flows   []uint32
-	sent    []*dataplane.Frame
+	sent    []*transit.Frame
 }
 
 func newWorker(b *simulate.Balancer, mode wire.Rewrite, number, cpu int) *worker {
 	w := &worker{
 		number: number, cpu: cpu, balancer: b, now: b.Now,
 		template: wire.NewTemplate(wire.FrameSize), judge: newJudge(mode),
-		flows: make([]uint32, BatchSize), sent: make([]*dataplane.Frame, BatchSize),
+		flows: make([]uint32, BatchSize), sent: make([]*transit.Frame, BatchSize),
 	}
 	w.pipeline = b.Pipeline(number, w)
 	return w
@@ -95,16 +96,16 @@ func (w *worker) process() {
 	w.pipeline.Process(frames, simulate.Front)
 }
 
-// Link implements dataplane.Output.
-func (w *worker) Link(port uint8, f *dataplane.Frame) bool {
+// Link implements transit.Output.
+func (w *worker) Link(port uint8, f *transit.Frame) bool {
 	if port == simulate.Back {
 		w.sent = append(w.sent, f)
 	}
 	return port == simulate.Back
 }
 
-// Kernel implements dataplane.Output.
+// Kernel implements transit.Output.
 func (w *worker) Kernel([]byte, packet.Addr) bool { return false }
 
-// Probe implements dataplane.Output.
+// Probe implements transit.Output.
 func (w *worker) Probe([]byte) bool { return false }
