@@ -18,6 +18,7 @@ import (
 func goList(t *testing.T, args ...string) []string {
 	cmd := exec.CommandContext(t.Context(), "go", append([]string{"list"}, args...)...)
 	cmd.Dir, cmd.Stderr = repository, os.Stderr
+	cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0") // as fwd is built, so that nothing is compiled again
 	out, err := cmd.Output()
 	check(t, err)
 	return strings.Fields(string(out))
