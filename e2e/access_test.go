@@ -55,6 +55,9 @@ func (r *rig) intoCache(flows ...*backend.Flow) {
 		}
 		return s.Flows.Offloaded >= entries
 	})
+	for _, flow := range flows {
+		r.check(flow.Acknowledge())
+	}
 }
 
 func (r *rig) say(args ...string) string {

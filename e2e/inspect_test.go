@@ -71,13 +71,7 @@ func TestFlowsAreListedAndKilled(t *testing.T) {
 			return nil
 		})
 		r.expectAlive(streams[0], datagrams[0])
-		r.expectListed(streams[:1], "--protocol", "tcp", "--client", streams[0].Local().String())
-		// In dsr, a delayed ACK that crossed the reset leaves a half-open flow behind.
-		for _, left := range r.flows("--protocol", "tcp", "--client", victim.Local().String()) {
-			if r.Mode != site.DSR || left.State == "established" {
-				t.Errorf("the killed flow is still listed: %+v", left)
-			}
-		}
+		r.expectListed(streams[:1], "--protocol", "tcp")
 	})
 }
 

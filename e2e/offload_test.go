@@ -43,6 +43,7 @@ func (r *rig) awaitCached(flow *backend.Flow) {
 		r.keepBusy(flow)
 		return s.Events[packetsOffloaded] > before && s.Flows.Offloaded > 0
 	})
+	r.check(flow.Acknowledge())
 }
 
 // awaitMove keeps a UDP flow too busy to leave the cache by itself, until

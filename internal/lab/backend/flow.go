@@ -4,11 +4,14 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/netip"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // Flow is an open TCP connection or UDP socket to the echo service.
@@ -90,6 +93,21 @@ func (f *Flow) read(size int) ([]byte, error) {
 	line, answer, _ := bytes.Cut(datagram[:n], []byte("\n"))
 	f.Identity, err = parseIdentity(string(line))
 	return answer, err
+}
+
+// Acknowledge sends the ACK that a TCP client may be delaying. Until a balancer
+// that sees no replies has had it, its reset would bear a stale number.
+func (f *Flow) Acknowledge() error {
+	conn, isTCP := f.Conn.(*net.TCPConn)
+	if !isTCP {
+		return nil
+	}
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1) })
+	return errors.Join(closed, err)
 }
 
 // Local returns the client's end of the flow.
