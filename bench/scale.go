@@ -67,7 +67,7 @@ func (b *bench) weigh(ctx context.Context, table, inspected *report.Table, flows
 	if err != nil {
 		return err
 	}
-	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows}, o)
+	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Young: true}, o)
 	if err != nil {
 		return err
 	}

@@ -32,7 +32,7 @@ func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
 }
 
 func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int, o rig.FwdOptions) (err error) {
-	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows}, o)
+	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Young: true}, o)
 	if err != nil {
 		return err
 	}

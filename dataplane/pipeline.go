@@ -6,10 +6,12 @@ package dataplane
 
 import (
 	"time"
+	"unsafe"
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/prefetch"
 	"example.com/fwd/internal/reassembly"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/syncookie"
@@ -36,6 +38,7 @@ type Pipeline struct {
 	latest struct {
 		target uint64
 		from   conntrack.Direction
+		wraps  bool
 	}
 	tracer  tracer
 	lookups [4][conntrack.BatchSize]conntrack.Lookup
@@ -95,8 +98,12 @@ func (p *Pipeline) parse(frames []transit.Frame, lookups []conntrack.Lookup, mtu
 		*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key), From: p.latest.from}
 		if key.Target() != p.latest.target {
 			f.TakePlain(h)
-			_, lookup.From = p.listenerOf(f)
+			f.Listener, lookup.From = p.listenerOf(f)
 			p.latest.target, p.latest.from = key.Target(), lookup.From
+			p.latest.wraps = f.Listener != nil && f.Listener.Mode == snapshot.Tunnel
+		}
+		if p.latest.wraps {
+			prefetch.Line(unsafe.Pointer(h)) // the outer header begins in the line before the frame
 		}
 	}
 }

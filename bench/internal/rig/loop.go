@@ -155,7 +155,11 @@ func (r *Rig) fill(ctx context.Context, flows int) error {
 	if err := r.send(ctx, wire.InTurn(flows), flows); err != nil {
 		return err
 	}
-	if err := r.send(ctx, wire.Scattered(flows), min(flows, mostVisited)); err != nil {
+	again, packets := wire.Scattered(flows), min(flows, mostVisited)
+	if r.Young {
+		again, packets = wire.InTurn(flows), min(flows, confirmedFlows)
+	}
+	if err := r.send(ctx, again, packets); err != nil {
 		return err
 	}
 	return r.programs.SetOrder(wire.Scattered(flows))

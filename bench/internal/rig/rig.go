@@ -31,6 +31,8 @@ type Setup struct {
 	CPUs CPUs
 	// Flows is how many flows take turns; with NewFlows, every packet opens one.
 	Flows int
+	// Young leaves all but the first confirmedFlows with one packet each.
+	Young bool
 	// Pktgen makes a rig that is fed by the kernel's generator alone.
 	Pktgen bool
 }
