@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"sync"
 
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
@@ -56,13 +57,14 @@ type field struct {
 // must be closed, also after an error.
 func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, peers ...string) (*field, error) {
 	f := &field{fwds: map[*rig.Rig]*rig.Fwd{}}
-	for _, mode := range b.modes {
-		fwd, err := rig.NewFwd(ctx, setup, rig.FwdOptions{Binary: b.fwd, Mode: mode, Offload: offload})
-		if err == nil {
+	fwds, errs := b.fillInPairs(ctx, setup, offload)
+	for i, fwd := range fwds {
+		if errs[i] = noteUnavailable(table, errs[i]); fwd != nil {
 			f.rigs, f.fwds[fwd.Rig] = append(f.rigs, fwd.Rig), fwd
-		} else if err := noteUnavailable(table, err); err != nil {
-			return f, err
 		}
+	}
+	if err := errors.Join(errs...); err != nil {
+		return f, err
 	}
 	for _, name := range peers {
 		peer, err := newPeer(ctx, name, setup)
@@ -73,6 +75,26 @@ func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup
 		}
 	}
 	return f, nil
+}
+
+// fillInPairs starts fwd in each mode, on both CPUs at once: filling large
+// tables is most of a run's time.
+func (b *bench) fillInPairs(ctx context.Context, setup rig.Setup, offload bool) ([]*rig.Fwd, []error) {
+	fwds, errs := make([]*rig.Fwd, len(b.modes)), make([]error, len(b.modes))
+	var filling sync.WaitGroup
+	for first, cpu := range []int{setup.CPUs.Measured, setup.CPUs.Spare} {
+		filling.Go(func() {
+			own := setup
+			own.CPUs = rig.CPUs{Measured: cpu, Spare: cpu}
+			for i := first; i < len(b.modes); i += 2 {
+				if fwds[i], errs[i] = rig.NewFwd(ctx, own, rig.FwdOptions{Binary: b.fwd, Mode: b.modes[i], Offload: offload}); errs[i] == nil {
+					errs[i] = fwds[i].MoveTo(setup.CPUs)
+				}
+			}
+		})
+	}
+	filling.Wait()
+	return fwds, errs
 }
 
 func newPeer(ctx context.Context, name string, setup rig.Setup) (*rig.Rig, error) {

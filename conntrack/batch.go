@@ -8,12 +8,9 @@ import (
 	"example.com/fwd/internal/spin"
 )
 
-// BatchSize is how many lookups should wait for memory together. With twice as
-// many, a Zen 3 leaves some of their prefetches undone.
-const BatchSize = 8
-
 // Lookup is a search for a key that is made in three steps, with other work in
-// between: PrefetchIndex, PrefetchFlows, and then Likely or Find.
+// between: PrefetchIndex, PrefetchFlows, and then Likely or Find. About eight
+// should take each step together.
 type Lookup struct {
 	Hash uint64
 	From Direction

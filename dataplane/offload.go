@@ -7,6 +7,7 @@ import (
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/prefetch"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/transit"
 )
@@ -176,8 +177,8 @@ func (p *Pipeline) Review() (more bool) {
 		}
 		p.BeginReview()
 	}
-	var keys [conntrack.BatchSize]packet.Tuple
-	var lookups [conntrack.BatchSize]conntrack.Lookup
+	var keys [prefetch.Batch]packet.Tuple
+	var lookups [prefetch.Batch]conntrack.Lookup
 	for range reviewStep / len(keys) {
 		n := 0
 		for r.at = p.cache.NextUsed(r.at, r.end); r.at < r.end && n < len(keys); r.at = p.cache.NextUsed(r.at+1, r.end) {

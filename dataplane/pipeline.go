@@ -41,7 +41,7 @@ type Pipeline struct {
 		wraps  bool
 	}
 	tracer  tracer
-	lookups [4][conntrack.BatchSize]conntrack.Lookup
+	lookups [4][prefetch.Batch]conntrack.Lookup
 
 	resets, errors, cookies  limiter
 	evictedAt, seizeFailedAt time.Duration
@@ -63,7 +63,7 @@ func (p *Pipeline) Process(frames []transit.Frame, port uint8) {
 		return
 	}
 	p.latest.target = 0
-	const few = conntrack.BatchSize
+	const few = prefetch.Batch
 	mtu, groups := p.snap.Routes.PortMTU(port), (len(frames)+few-1)/few
 	group := func(n int) ([]transit.Frame, []conntrack.Lookup) {
 		some := frames[n*few : min(n*few+few, len(frames))]

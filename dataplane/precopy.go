@@ -7,6 +7,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/prefetch"
 )
 
 const (
@@ -121,7 +122,7 @@ func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
 // Supersede is Restore for records that take the place of any flows with their keys.
 func (e *Engine) Supersede(records []flowcopy.Record, count *flowcopy.Restored) error {
 	return e.ask(func(p *Pipeline) {
-		for some := range slices.Chunk(records, conntrack.BatchSize) {
+		for some := range slices.Chunk(records, prefetch.Batch) {
 			p.prefetchFlowsOf(some)
 			for i := range some {
 				p.supersede(&some[i], count)
@@ -131,7 +132,7 @@ func (e *Engine) Supersede(records []flowcopy.Record, count *flowcopy.Restored) 
 }
 
 func (p *Pipeline) prefetchFlowsOf(records []flowcopy.Record) {
-	var keys, replies [conntrack.BatchSize]conntrack.Lookup
+	var keys, replies [prefetch.Batch]conntrack.Lookup
 	p.prefetchIndexOf(records, &keys, &replies)
 	p.flows.PrefetchFlows(keys[:len(records)])
 }

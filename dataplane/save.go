@@ -9,6 +9,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/prefetch"
 	"example.com/fwd/internal/snapshot"
 )
 
@@ -129,7 +130,7 @@ func (e *Engine) Restore(records []flowcopy.Record, age time.Duration, count *fl
 
 // Restore is Engine.Restore for a pipeline on its own.
 func (p *Pipeline) Restore(records []flowcopy.Record, age time.Duration, count *flowcopy.Restored) {
-	var keys, replies [conntrack.BatchSize]conntrack.Lookup
+	var keys, replies [prefetch.Batch]conntrack.Lookup
 	for some := range slices.Chunk(records, len(keys)) {
 		p.prefetchIndexOf(some, &keys, &replies)
 		for i := range some {
@@ -138,7 +139,7 @@ func (p *Pipeline) Restore(records []flowcopy.Record, age time.Duration, count *
 	}
 }
 
-func (p *Pipeline) prefetchIndexOf(records []flowcopy.Record, keys, replies *[conntrack.BatchSize]conntrack.Lookup) {
+func (p *Pipeline) prefetchIndexOf(records []flowcopy.Record, keys, replies *[prefetch.Batch]conntrack.Lookup) {
 	for i := range records {
 		r := &records[i]
 		keys[i] = conntrack.Lookup{Hash: p.flows.Hash(&r.Key), WideNAT: r.Translated && !r.Key.Src.Is4()}

@@ -6,6 +6,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/prefetch"
 	"example.com/fwd/internal/snapshot"
 )
 
@@ -60,7 +61,7 @@ func (e *Engine) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) er
 
 // Learn is Engine.Learn for a pipeline on its own.
 func (p *Pipeline) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
-	var keys [conntrack.BatchSize]conntrack.Lookup
+	var keys [prefetch.Batch]conntrack.Lookup
 	for some := range slices.Chunk(notices, len(keys)) {
 		for i := range some {
 			keys[i] = conntrack.Lookup{Hash: p.flows.Hash(&some[i].Key)}

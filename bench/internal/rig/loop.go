@@ -106,6 +106,12 @@ func (r *Rig) turn(f func() error) error {
 	return nil
 }
 
+// MoveTo gives a quiet rig other CPUs.
+func (r *Rig) MoveTo(cpus CPUs) error {
+	r.CPUs = cpus
+	return r.moveWorker(cpus.Spare)
+}
+
 func (r *Rig) moveWorker(cpu int) error {
 	if r.worker == 0 {
 		return nil
