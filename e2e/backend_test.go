@@ -66,7 +66,7 @@ func (n newcomer) state() string {
 	n.r.t.Helper()
 	records, err := os.ReadDir(n.stateDir)
 	n.r.check(err)
-	return fmt.Sprintln(records) + n.r.run(n.Host, "sh", "-ec", `ip -brief address; tc qdisc; tc filter show dev "$0" ingress
+	return fmt.Sprintln(records) + n.r.list(n.Host, "sh", "-ec", `ip -brief address; tc qdisc; tc filter show dev "$0" ingress
 		cd /proc/sys/net/ipv4/conf; grep . */rp_filter */arp_ignore */arp_announce`, site.FirstLink)
 }
 

@@ -2,8 +2,10 @@ package e2e
 
 import (
 	"context"
+	"errors"
 	"net/netip"
 	"os/exec"
+	"strings"
 	"sync"
 	"time"
 
@@ -11,6 +13,7 @@ import (
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
 
@@ -137,6 +140,18 @@ func (r *rig) repeat(steps ...func() error) (stop func()) {
 	}
 	r.t.Cleanup(stop)
 	return stop
+}
+
+// list is run for a listing by ip, which a change on the host may interrupt.
+func (r *rig) list(host *lab.Host, name string, args ...string) (output string) {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() error {
+		if output = r.run(host, name, args...); strings.Contains(output, "Dump was interrupted") {
+			return errors.New(output)
+		}
+		return nil
+	})
+	return output
 }
 
 // run runs a program on a host and returns its output.

@@ -145,7 +145,7 @@ func TestAnotherXDPProgramIsNamedAndKept(t *testing.T) {
 // hostState lists what fwd could leave behind on the balancer's host.
 func (r *rig) hostState() (state []string) {
 	r.t.Helper()
-	ip := func(args string) string { return r.run(r.Balancer.Host, "ip", strings.Fields("-oneline "+args)...) }
+	ip := func(args string) string { return r.list(r.Balancer.Host, "ip", strings.Fields("-oneline "+args)...) }
 	labtest.Eventually(r.t, func() error { // the kernel adds link-local addresses in its own time
 		if strings.Count(ip("-6 route show table local type local"), "fe80::") < len(r.Interfaces()) {
 			return errors.New("a link-local address is missing")

@@ -132,7 +132,7 @@ func TestUnusableStateIsSetAside(t *testing.T) {
 func TestCleanupRemovesWhatACrashLeft(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, TwoArmed: true}, site.IPv6)
 	host := func() string {
-		return r.run(r.Balancer.Host, "ip", "-brief", "address") + fmt.Sprint(strings.Contains(r.run(r.Balancer.Host, "ip", "link"), "xdp"))
+		return r.list(r.Balancer.Host, "ip", "-brief", "address") + fmt.Sprint(strings.Contains(r.run(r.Balancer.Host, "ip", "link"), "xdp"))
 	}
 	before := host()
 	r.start()

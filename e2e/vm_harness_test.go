@@ -7,10 +7,12 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
@@ -65,9 +67,18 @@ func (r *rig) lay(kind cables, far *lab.Host) {
 	r.awaitUp(far, farEnd)
 }
 
+// allLinks repeats a listing that a change on the host has interrupted.
+func allLinks(ctx context.Context) (links []netlink.Link, err error) {
+	err = lab.Await(ctx, time.Minute, func() (err error) {
+		links, err = netlink.LinkList()
+		return err
+	})
+	return links, err
+}
+
 func (r *rig) lendCard(mac net.HardwareAddr, to *lab.Host, name string) {
 	r.t.Helper()
-	links, err := netlink.LinkList()
+	links, err := allLinks(r.t.Context())
 	r.check(err)
 	at := slices.IndexFunc(links, func(l netlink.Link) bool { return bytes.Equal(l.Attrs().HardwareAddr, mac) })
 	if at < 0 {

@@ -25,7 +25,7 @@ var catchAll = regexp.MustCompile(`(?m)^(tunl|sit|ip6tnl|gre|gretap|erspan|ip6gr
 // backendState is all that `fwd backend` may change.
 func (r *rig) backendState(b *site.Backend) string {
 	r.t.Helper()
-	return catchAll.ReplaceAllString(r.run(b.Host, "sh", "-c", `ip -br address; ip fou show 2>/dev/null
+	return catchAll.ReplaceAllString(r.list(b.Host, "sh", "-c", `ip -br address; ip fou show 2>/dev/null
 		cd /proc/sys/net/ipv4/conf && cat all/arp_* all/rp_filter lab0/rp_filter`), "")
 }
 
@@ -139,7 +139,7 @@ func (r *rig) expectReceivedBy(b *site.Backend, drivers []string) {
 	r.t.Helper()
 	var links []netlink.Link
 	r.check(b.Do(func() (err error) {
-		links, err = netlink.LinkList()
+		links, err = allLinks(r.t.Context())
 		return err
 	}))
 	var busy []string
