@@ -18,7 +18,8 @@ import (
 )
 
 const (
-	challengeProtocol = "acme-tls/1"
+	// ChallengeProtocol is the ALPN name of a tls-alpn-01 challenge.
+	ChallengeProtocol = "acme-tls/1"
 	// ChallengePath starts the path of an http-01 challenge (RFC 8555, section 8.3).
 	ChallengePath = "/.well-known/acme-challenge/"
 )
@@ -83,7 +84,7 @@ func (s *Store) Close() {
 // challengeConfig answers tls-alpn-01, whose client has no certificate to show.
 func (s *Store) challengeConfig(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 	a := s.acme.Load()
-	if a == nil || !slices.Equal(hello.SupportedProtos, []string{challengeProtocol}) {
+	if a == nil || !slices.Equal(hello.SupportedProtos, []string{ChallengeProtocol}) {
 		return nil, nil
 	}
 	return &tls.Config{GetCertificate: a.magic.GetCertificate, NextProtos: hello.SupportedProtos, SessionTicketsDisabled: true}, nil

@@ -48,8 +48,8 @@ type Service interface {
 
 // The causes that Service.Failed is given.
 const (
-	BadProxyHeader = "bad_proxy_header"
-	BadHandshake   = "tls_handshake"
+	badProxyHeader = "bad_proxy_header"
+	badHandshake   = "tls_handshake"
 )
 
 // Listener is one socket and the connections that came by it.

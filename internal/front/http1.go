@@ -3,7 +3,6 @@ package front
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"errors"
 	"io"
 	"net/http"
@@ -18,14 +17,9 @@ import (
 	"example.com/fwd/internal/httpmsg"
 )
 
-const (
-	// lookEvery is how often a request that is still under way has its socket
-	// looked at. Most end sooner, and so need no goroutine to watch for a hangup.
-	lookEvery = 250 * time.Millisecond
-	// linger is how long input is discarded before a close, which would
-	// otherwise reset the connection and lose the response.
-	linger = time.Second
-)
+// lookEvery is how often a request that is still under way has its socket
+// looked at. Most end sooner, and so need no goroutine to watch for a hangup.
+const lookEvery = 250 * time.Millisecond
 
 // serial is an HTTP/1.1 connection: one request at a time.
 type serial struct {
@@ -145,23 +139,6 @@ func (c *serial) lookForHangup() {
 	} else {
 		c.look.Reset(lookEvery)
 	}
-}
-
-func (c *client) closeGently() {
-	_ = c.socket.SetDeadline(time.Now().Add(linger))
-	if c.CloseWrite() == nil {
-		_, _ = io.Copy(io.Discard, c.socket)
-	}
-}
-
-// CloseWrite tells the client that nothing more will come.
-func (c *client) CloseWrite() error {
-	if secured, ok := c.Conn.(*tls.Conn); ok {
-		if err := secured.CloseWrite(); err != nil {
-			return err
-		}
-	}
-	return c.socket.CloseWrite()
 }
 
 // patientWriter gives up on a client that does not read.

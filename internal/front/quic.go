@@ -2,9 +2,7 @@ package front
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/tls"
-	"errors"
 	"net"
 	"os"
 	"sync/atomic"
@@ -14,9 +12,7 @@ import (
 	"github.com/quic-go/quic-go/http3"
 	"go.uber.org/zap"
 
-	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/httpmsg"
-	"example.com/fwd/internal/quiclb"
 )
 
 const (
@@ -139,7 +135,7 @@ func (l *QUIC) serve(conn *quic.Conn) {
 	defer service.Closed()
 	defer context.AfterFunc(l.aborted, hangUp)()
 	if !l.awaitHandshake(conn) {
-		service.Failed(BadHandshake)
+		service.Failed(badHandshake)
 		return
 	}
 	// The proven address stands, wherever the client claims to move.
@@ -169,38 +165,4 @@ func (l *QUIC) awaitHandshake(conn *quic.Conn) bool {
 	case <-conn.Context().Done():
 		return false
 	}
-}
-
-// ConnectionIDs makes IDs that the packet tier routes to this node or, without
-// a server ID, ones that are marked as unroutable.
-func ConnectionIDs(settings *config.HTTP3) (quic.ConnectionIDGenerator, error) {
-	if len(settings.ServerID) == 0 {
-		return unroutableIDs{}, nil
-	}
-	id, idErr := quiclb.NewServerID(settings.ServerID)
-	ids, err := quiclb.NewGenerator(quiclb.Config{
-		ID: settings.ConfigID, ServerIDLength: id.Len(), NonceLength: settings.NonceLength, Key: settings.Key,
-	}, id)
-	return ids, errors.Join(idErr, err)
-}
-
-type unroutableIDs struct{}
-
-func (unroutableIDs) ConnectionIDLen() int { return 9 }
-
-func (u unroutableIDs) GenerateConnectionID() (quic.ConnectionID, error) {
-	id := make([]byte, u.ConnectionIDLen())
-	rand.Read(id)
-	id[0] = (quiclb.MaxConfigID+1)<<5 | byte(len(id)-1)
-	return quic.ConnectionIDFromBytes(id), nil
-}
-
-type rotatingIDs struct {
-	atomic.Pointer[quic.ConnectionIDGenerator]
-}
-
-func (r *rotatingIDs) ConnectionIDLen() int { return (*r.Load()).ConnectionIDLen() }
-
-func (r *rotatingIDs) GenerateConnectionID() (quic.ConnectionID, error) {
-	return (*r.Load()).GenerateConnectionID()
 }

@@ -64,11 +64,8 @@ func (h streamHandler) convert(from *http.Request, w *streamReply) (*httpmsg.Req
 		}
 		return r, nil
 	}
-	for name := range from.Trailer {
-		if httpguts.ValidHeaderFieldName(name) {
-			r.Header.Add("Trailer", name)
-			r.Length = httpmsg.Unknown // HTTP/1.1 has trailers only after chunks
-		}
+	if r.Header.Announce(from.Trailer) {
+		r.Length = httpmsg.Unknown
 	}
 	r.Continue = strings.EqualFold(from.Header.Get("Expect"), "100-continue")
 	body := &streamBody{from: from.Body, request: from, reply: w, expected: r.Continue}

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"golang.org/x/net/http/httpguts"
 )
 
 // Field is one line of a header.
@@ -85,6 +87,18 @@ func FromMap(from http.Header) Header {
 		}
 	}
 	return h
+}
+
+// Announce names a trailer of net/http in the header, and reports whether there
+// is one. Its message must then state no length: HTTP/1.1 has trailers only after chunks.
+func (h *Header) Announce(trailer http.Header) (announced bool) {
+	for name := range trailer {
+		if httpguts.ValidHeaderFieldName(name) {
+			h.Add("Trailer", name)
+			announced = true
+		}
+	}
+	return announced
 }
 
 // Spare is the room that a new header leaves for the fields that a proxy adds.

@@ -4,7 +4,6 @@ import (
 	"net/netip"
 
 	"example.com/fwd/internal/access"
-	"example.com/fwd/internal/config"
 )
 
 // rules is a service's proxy.Access. It asks for the policy each time, so that
@@ -13,11 +12,6 @@ type rules struct {
 	service  string
 	policy   func() *access.Policy // nil: there are no rules
 	requests access.Requests
-}
-
-func (r rules) renewed(limit config.RequestLimit) rules {
-	r.requests = r.requests.Renewed(limit.PerSource, limit.MaxSources)
-	return r
 }
 
 func (r rules) gate() *access.Gate {

@@ -36,7 +36,7 @@ func newService(cfg *config.Service, last *service, options *Options) (s *servic
 		last = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{Counters: new(proxy.Counters)}, log: accesslog.New()}
 	}
 	s.handler.Counters, s.log = last.handler.Counters, last.log
-	s.rules = rules{cfg.Name, options.Policy, last.rules.requests}.renewed(h.RequestLimit)
+	s.rules = rules{cfg.Name, options.Policy, last.rules.requests.Renewed(h.RequestLimit.PerSource, h.RequestLimit.MaxSources)}
 	s.handler.Access = s.rules
 
 	sameTLS := reflect.DeepEqual(h.TLS, last.config.HTTP.TLS)
@@ -70,20 +70,6 @@ func (s *service) sockets() (sockets []socket) {
 		}
 	}
 	return sockets
-}
-
-func (s *service) acme() *config.ACME {
-	if tls := s.config.HTTP.TLS; tls != nil {
-		return tls.ACME
-	}
-	return nil
-}
-
-func (s *service) stopACME() {
-	if s.managed {
-		s.managed = false
-		s.certificates.Close()
-	}
 }
 
 func (s *service) status() admin.Service {

@@ -13,6 +13,7 @@ import (
 	"example.com/fwd/internal/certs"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/dispatch"
+	"example.com/fwd/internal/forwarded"
 	"example.com/fwd/internal/httpmsg"
 	"example.com/fwd/internal/route"
 )
@@ -33,7 +34,7 @@ type request struct {
 	message *httpmsg.Request
 	began   time.Time
 
-	origin  route.Origin
+	origin  forwarded.Origin
 	host    string // as the client gave it
 	subject route.Subject
 	route   *config.Route
@@ -50,7 +51,7 @@ type request struct {
 func (s *Service) Serve(ctx context.Context, peer *httpmsg.Peer, message *httpmsg.Request, w httpmsg.Responder) error {
 	r := s.begin(peer, message, w)
 	defer r.finish()
-	r.origin = route.Forward(message, peer, s.TrustedProxies)
+	r.origin = forwarded.Stamp(message, peer, s.TrustedProxies)
 	var err error
 	r.subject, err = route.Describe(message, r.origin.Client)
 	switch {
@@ -167,4 +168,4 @@ func (b meteredBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (b meteredBody) Trailer() httpmsg.Header { return route.DropClaims(b.Body.Trailer()) }
+func (b meteredBody) Trailer() httpmsg.Header { return forwarded.DropClaims(b.Body.Trailer()) }

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"example.com/fwd/internal/accesslog"
 	"example.com/fwd/internal/dispatch"
+	"example.com/fwd/internal/forwarded"
 	"example.com/fwd/internal/httpmsg"
 	"example.com/fwd/internal/route"
 )
@@ -22,7 +22,7 @@ func (r *request) complete(response *httpmsg.Response) {
 		header.Set("Date", time.Now().UTC().Format(http.TimeFormat))
 	}
 	if r.origin.ID != "" {
-		header.Set(route.RequestID, r.origin.ID)
+		header.Set(forwarded.RequestID, r.origin.ID)
 	}
 	if s.HTTP3 != nil {
 		// The port that the client used, which need not be the listener's.
@@ -107,37 +107,3 @@ func (r *request) answer(status int, text string, fields ...httpmsg.Field) error
 	}
 	return r.sent(r.End(nil))
 }
-
-func (r *request) finish() {
-	s, in := r.service, r.bytesIn.Load()
-	s.Counters.bytesIn.Add(uint64(in))
-	s.Counters.bytesOut.Add(uint64(r.bytesOut))
-	if r.fault != nil {
-		s.Failed(r.fault.Cause)
-	}
-	s.Counters.active.Add(-1)
-	if s.Log == nil {
-		return
-	}
-	e := &accesslog.Entry{
-		Time: r.began, Service: s.Name, Client: r.origin.Client, ID: r.origin.ID,
-		Proto: r.message.Proto, Method: r.message.Method, Host: clip(r.host), Path: clip(r.subject.Path),
-		UserAgent: clip(r.message.Header.Get("User-Agent")), Pool: r.pool, Attempts: r.job.Attempts(),
-		Status: r.status, BytesIn: in, BytesOut: r.bytesOut, Seconds: time.Since(r.began).Round(time.Microsecond).Seconds(),
-	}
-	if r.route != nil {
-		e.Route = r.route.Name
-	}
-	if r.job.Backend.IsValid() {
-		e.Backend = r.job.Backend.String()
-	}
-	if r.fault != nil {
-		if e.Fault = r.fault.Cause; r.fault.Err != nil {
-			e.Detail = clip(r.fault.Err.Error())
-		}
-	}
-	s.Log.Write(e)
-}
-
-// clip bounds what a client can put into the log.
-func clip(text string) string { return text[:min(len(text), 1024)] }

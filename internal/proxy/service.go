@@ -11,8 +11,8 @@ import (
 	"example.com/fwd/internal/breaker"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/dispatch"
+	"example.com/fwd/internal/forwarded"
 	"example.com/fwd/internal/httpstats"
-	"example.com/fwd/internal/route"
 )
 
 // Access applies a service's rules to its clients. It is called from many goroutines.
@@ -65,7 +65,7 @@ func (s *Service) Failed(cause string) { s.Counters.faults.Count(cause) }
 
 // Admits implements front.Service. A trusted proxy's clients are judged by their requests.
 func (s *Service) Admits(client netip.Addr) bool {
-	if route.Within(s.TrustedProxies, client) || s.Access.Connect(client) {
+	if forwarded.Within(s.TrustedProxies, client) || s.Access.Connect(client) {
 		return true
 	}
 	s.Failed("connection_refused")

@@ -8,14 +8,14 @@ import (
 	"time"
 )
 
-// Window is how many seconds of traffic count as recent.
-const Window = 10
+// window is how many seconds of traffic count as recent.
+const window = 10
 
 // Budget keeps retries to a share of recent requests, so that a failing pool
 // does not get a multiple of its load. Times are monotonic and not negative.
 type Budget struct {
 	mu      sync.Mutex
-	seconds [Window]tally
+	seconds [window]tally
 }
 
 type tally struct {
@@ -25,7 +25,7 @@ type tally struct {
 
 func (b *Budget) at(now time.Duration) *tally {
 	second := now / time.Second
-	t := &b.seconds[second%Window]
+	t := &b.seconds[second%window]
 	if t.second < second {
 		*t = tally{second: second}
 	}
@@ -47,7 +47,7 @@ func (b *Budget) Spend(now time.Duration, percent, floor int) bool {
 	current := b.at(now)
 	requests, retries := 0, 0
 	for _, t := range b.seconds {
-		if current.second-t.second < Window {
+		if current.second-t.second < window {
 			requests, retries = requests+t.requests, retries+t.retries
 		}
 	}

@@ -53,7 +53,7 @@ func (s *Subject) meets(m *config.Match) bool {
 		m.Path != "" && s.Path != m.Path,
 		m.Prefix != "" && !under(s.Path, m.Prefix),
 		m.Methods != nil && !slices.Contains(m.Methods, s.Method),
-		m.Sources != nil && !Within(m.Sources, s.Client),
+		m.Sources != nil && !slices.ContainsFunc(m.Sources, s.isFrom),
 		m.Pattern != nil && !m.Pattern.MatchString(s.Path):
 		return false
 	}
@@ -77,6 +77,8 @@ func accepts(want config.Pair, value string) bool {
 	return want.Value == config.AnyValue || want.Value == value
 }
 
+func (s *Subject) isFrom(network netip.Prefix) bool { return network.Contains(s.Client) }
+
 func (s *Subject) isHost(pattern string) bool {
 	if parent, wild := strings.CutPrefix(pattern, "*."); wild {
 		_, rest, _ := strings.Cut(s.Host, ".")
@@ -89,9 +91,4 @@ func (s *Subject) isHost(pattern string) bool {
 func under(path, prefix string) bool {
 	rest, found := strings.CutPrefix(path, prefix)
 	return found && (rest == "" || rest[0] == '/' || rest[0] == ';' || strings.HasSuffix(prefix, "/"))
-}
-
-// Within reports whether one of the networks holds addr.
-func Within(networks []netip.Prefix, addr netip.Addr) bool {
-	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(addr) })
 }

@@ -72,8 +72,8 @@ type Backend struct {
 
 	mu      sync.Mutex
 	open    int // connections, with those being made
-	plain   map[*plainConn]struct{}
-	idle    []*plainConn // the most recently used last
+	serial  map[*serialConn]struct{}
+	idle    []*serialConn // the most recently used last
 	shared  []*sharedConn
 	dialing *dialing // of the next shared connection
 	waiters list.List
@@ -82,7 +82,7 @@ type Backend struct {
 
 // New makes no connection yet.
 func New(options Options) *Backend {
-	return &Backend{options: options, plain: map[*plainConn]struct{}{}}
+	return &Backend{options: options, serial: map[*serialConn]struct{}{}}
 }
 
 // Do sends a request and waits for the head of its response. The end of ctx
@@ -92,7 +92,7 @@ func (b *Backend) Do(ctx context.Context, call Call) (Exchange, *Failure) {
 	if b.options.HTTP2 && !call.Request.WebSocket {
 		return b.doShared(ctx, call)
 	}
-	return b.doPlain(ctx, call)
+	return b.doSerial(ctx, call)
 }
 
 // Connections counts those that are open or being made.
@@ -120,7 +120,7 @@ func (b *Backend) Abort() {
 	b.closeIdle(func(_, _ time.Time) bool { return true })
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	for c := range b.plain {
+	for c := range b.serial {
 		c.abort()
 	}
 	for _, c := range b.shared {
@@ -135,6 +135,6 @@ func (b *Backend) expired(born, used, now time.Time) bool {
 func (b *Backend) closeIdle(due func(born, used time.Time) bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.closeIdlePlain(due)
+	b.closeIdleSerial(due)
 	b.closeIdleShared(due)
 }

@@ -64,9 +64,8 @@ func (b *Backend) doShared(ctx context.Context, call Call) (Exchange, *Failure) 
 	if x.raw.StatusCode == http.StatusNotModified && x.raw.Header["Content-Length"] == nil {
 		x.response.Length = httpmsg.Unknown // net/http says 0, which a cache would take for the stored body's
 	}
-	for name := range x.raw.Trailer {
-		x.response.Header.Add("Trailer", name)
-		x.response.Length = httpmsg.Unknown // HTTP/1.1 has trailers only after chunks
+	if x.response.Header.Announce(x.raw.Trailer) {
+		x.response.Length = httpmsg.Unknown
 	}
 	if x.response.Length != 0 && !httpmsg.Bodiless(call.Request.Method, x.raw.StatusCode) {
 		x.response.Body = x

@@ -51,7 +51,7 @@ func (b *Backend) takeShared(ctx context.Context, call *Call) (c *sharedConn, se
 		}
 		if b.dialing == nil && b.open >= b.options.MaxConnections {
 			// An idle connection that would not take a stream is of no use.
-			b.closeIdlePlain(func(_, _ time.Time) bool { return true })
+			b.closeIdleSerial(func(_, _ time.Time) bool { return true })
 			b.closeOneIdleShared()
 		}
 		// A backend that accepts and hangs up must not be dialled without end.

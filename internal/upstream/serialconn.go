@@ -13,8 +13,8 @@ import (
 	"example.com/fwd/internal/rawtcp"
 )
 
-// plainConn is an HTTP/1.1 connection: one exchange at a time.
-type plainConn struct {
+// serialConn is an HTTP/1.1 connection: one exchange at a time.
+type serialConn struct {
 	net.Conn
 	socket     *net.TCPConn
 	raw        *rawtcp.Conn
@@ -24,8 +24,8 @@ type plainConn struct {
 	abort      func()
 }
 
-// takePlain returns an idle connection, which may have been closed, or a new one.
-func (b *Backend) takePlain(ctx context.Context, call *Call) (*plainConn, error) {
+// takeSerial returns an idle connection, which may have been closed, or a new one.
+func (b *Backend) takeSerial(ctx context.Context, call *Call) (*serialConn, error) {
 	p := place{limit: call.MaxPending}
 	defer b.leave(&p)
 	b.mu.Lock()
@@ -39,11 +39,11 @@ func (b *Backend) takePlain(ctx context.Context, call *Call) (*plainConn, error)
 				return c, nil
 			}
 			b.mu.Lock()
-			b.dropPlain(c)
+			b.dropSerial(c)
 		} else if !full {
 			b.open++
 			b.mu.Unlock()
-			return b.dialPlain(ctx)
+			return b.dialSerial(ctx)
 		} else if !b.closeOneIdleShared() {
 			if err := b.wait(ctx, &p); err != nil {
 				b.mu.Unlock()
@@ -53,7 +53,7 @@ func (b *Backend) takePlain(ctx context.Context, call *Call) (*plainConn, error)
 	}
 }
 
-func (b *Backend) dialPlain(ctx context.Context) (*plainConn, error) {
+func (b *Backend) dialSerial(ctx context.Context) (*serialConn, error) {
 	socket, raw, conn, err := b.dial(ctx, "http/1.1")
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -61,16 +61,16 @@ func (b *Backend) dialPlain(ctx context.Context) (*plainConn, error) {
 		b.vacate()
 		return nil, err
 	}
-	c := &plainConn{
+	c := &serialConn{
 		Conn: conn, socket: socket, raw: raw, born: time.Now(), abort: func() { socket.Close() },
 		reader: http1.NewReader(conn, maxResponseHeader), writer: http1.NewWriter(conn),
 	}
-	b.plain[c] = struct{}{}
+	b.serial[c] = struct{}{}
 	return c, nil
 }
 
 // drained reports whether nothing beyond the response has been taken from the socket.
-func (c *plainConn) drained() bool {
+func (c *serialConn) drained() bool {
 	if c.Conn == net.Conn(c.raw) {
 		return c.reader.Buffered() == 0
 	}
@@ -80,31 +80,31 @@ func (c *plainConn) drained() bool {
 	return errors.Is(err, os.ErrDeadlineExceeded) && c.SetReadDeadline(time.Time{}) == nil
 }
 
-func (b *Backend) releasePlain(c *plainConn, reusable bool) {
+func (b *Backend) releaseSerial(c *serialConn, reusable bool) {
 	reusable = reusable && c.drained()
 	c.used = time.Now()
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !reusable || b.retired {
-		b.dropPlain(c)
+		b.dropSerial(c)
 		return
 	}
 	b.idle = append(b.idle, c)
 	b.wake()
 }
 
-// dropPlain closes a connection that is not in the idle list. b.mu is held.
-func (b *Backend) dropPlain(c *plainConn) {
+// dropSerial closes a connection that is not in the idle list. b.mu is held.
+func (b *Backend) dropSerial(c *serialConn) {
 	c.abort()
-	delete(b.plain, c)
+	delete(b.serial, c)
 	b.vacate()
 }
 
-func (b *Backend) closeIdlePlain(due func(born, used time.Time) bool) {
-	b.idle = slices.DeleteFunc(b.idle, func(c *plainConn) bool {
+func (b *Backend) closeIdleSerial(due func(born, used time.Time) bool) {
+	b.idle = slices.DeleteFunc(b.idle, func(c *serialConn) bool {
 		gone := due(c.born, c.used) || !c.raw.Quiet()
 		if gone {
-			b.dropPlain(c)
+			b.dropSerial(c)
 		}
 		return gone
 	})
@@ -112,7 +112,7 @@ func (b *Backend) closeIdlePlain(due func(born, used time.Time) bool) {
 
 // tunnel is a connection after 101.
 type tunnel struct {
-	*plainConn
+	*serialConn
 }
 
 func (t tunnel) Read(p []byte) (int, error) { return t.reader.Read(p) }

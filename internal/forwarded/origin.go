@@ -1,4 +1,6 @@
-package route
+// Package forwarded keeps the fields in which proxies tell of a request's way:
+// where it came from, and by which hops.
+package forwarded
 
 import (
 	"crypto/sha256"
@@ -35,9 +37,9 @@ type Origin struct {
 	ID     string
 }
 
-// Forward replaces what a request says of its origin with what is known. The
+// Stamp replaces what a request says of its origin with what is known. The
 // peer's word counts only if it is one of the trusted proxies.
-func Forward(r *httpmsg.Request, peer *httpmsg.Peer, trusted []netip.Prefix) Origin {
+func Stamp(r *httpmsg.Request, peer *httpmsg.Peer, trusted []netip.Prefix) Origin {
 	origin := Origin{Client: peer.Remote.Addr()}
 	address := origin.Client.String()
 	chain, host, port, proto := address, r.Host, strconv.Itoa(int(peer.Local.Port())), "http"
@@ -73,6 +75,11 @@ func Forward(r *httpmsg.Request, peer *httpmsg.Peer, trusted []netip.Prefix) Ori
 		r.Header.Set(certHash, hex.EncodeToString(hash[:]))
 	}
 	return origin
+}
+
+// Within reports whether one of the networks holds addr.
+func Within(networks []netip.Prefix, addr netip.Addr) bool {
+	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 // firstStranger reads from the right: all that stands left of an untrusted hop

@@ -20,10 +20,10 @@ const (
 
 var errTooManyInterim = errors.New("too many interim responses")
 
-// plainExchange is a request and its response on an HTTP/1.1 connection.
-type plainExchange struct {
+// serialExchange is a request and its response on an HTTP/1.1 connection.
+type serialExchange struct {
 	backend  *Backend
-	conn     *plainConn
+	conn     *serialConn
 	detach   func() bool // from the context
 	response *httpmsg.Response
 	body     httpmsg.Body
@@ -34,13 +34,13 @@ type plainExchange struct {
 	proceed chan bool  // nil unless the body waits for 100 Continue
 }
 
-func (b *Backend) doPlain(ctx context.Context, call Call) (Exchange, *Failure) {
+func (b *Backend) doSerial(ctx context.Context, call Call) (Exchange, *Failure) {
 	for {
-		c, err := b.takePlain(ctx, &call)
+		c, err := b.takeSerial(ctx, &call)
 		if err != nil {
 			return nil, &Failure{Err: err, Unsent: true}
 		}
-		x := &plainExchange{backend: b, conn: c, detach: context.AfterFunc(ctx, c.abort)}
+		x := &serialExchange{backend: b, conn: c, detach: context.AfterFunc(ctx, c.abort)}
 		sent, err := x.sendIfSound(call.Request)
 		if !sent && ctx.Err() == nil {
 			x.Close()
@@ -63,7 +63,7 @@ func (b *Backend) doPlain(ctx context.Context, call Call) (Exchange, *Failure) {
 
 // sendIfSound sends nothing if the backend has closed the connection since its
 // last response, or has sent stray bytes, which would pass for the next one.
-func (x *plainExchange) sendIfSound(r *httpmsg.Request) (sent bool, err error) {
+func (x *serialExchange) sendIfSound(r *httpmsg.Request) (sent bool, err error) {
 	if x.conn.used.IsZero() {
 		return true, x.send(r)
 	}
@@ -73,7 +73,7 @@ func (x *plainExchange) sendIfSound(r *httpmsg.Request) (sent bool, err error) {
 	return sent, err
 }
 
-func (x *plainExchange) send(r *httpmsg.Request) error {
+func (x *serialExchange) send(r *httpmsg.Request) error {
 	w := x.conn.writer
 	w.Request(r)
 	if r.Body == nil {
@@ -91,7 +91,7 @@ func (x *plainExchange) send(r *httpmsg.Request) error {
 }
 
 // sendBody runs beside the reading of the response, so both can stream at once.
-func (x *plainExchange) sendBody(body httpmsg.Body) error {
+func (x *serialExchange) sendBody(body httpmsg.Body) error {
 	if x.proceed != nil {
 		if err := x.conn.writer.Flush(); err != nil {
 			return err
@@ -114,14 +114,14 @@ func (x *plainExchange) sendBody(body httpmsg.Body) error {
 	return writeErr
 }
 
-func (x *plainExchange) decide(wanted bool) {
+func (x *serialExchange) decide(wanted bool) {
 	select {
 	case x.proceed <- wanted:
 	default:
 	}
 }
 
-func (x *plainExchange) receive(call *Call) error {
+func (x *serialExchange) receive(call *Call) error {
 	for range maxInterim {
 		res, persists, err := x.conn.reader.ReadResponse(call.Request)
 		switch {
@@ -146,25 +146,25 @@ func (x *plainExchange) receive(call *Call) error {
 	return errTooManyInterim
 }
 
-func (x *plainExchange) Response() *httpmsg.Response { return x.response }
+func (x *serialExchange) Response() *httpmsg.Response { return x.response }
 
-func (x *plainExchange) Read(p []byte) (int, error) {
+func (x *serialExchange) Read(p []byte) (int, error) {
 	n, err := x.body.Read(p)
 	x.complete = httpmsg.Ended(err)
 	return n, err
 }
 
-func (x *plainExchange) Ready() bool { return x.body.Ready() }
+func (x *serialExchange) Ready() bool { return x.body.Ready() }
 
-func (x *plainExchange) Trailer() httpmsg.Header { return x.body.Trailer() }
+func (x *serialExchange) Trailer() httpmsg.Header { return x.body.Trailer() }
 
-func (x *plainExchange) Close() {
+func (x *serialExchange) Close() {
 	x.decide(false)
 	reusable := x.persists && x.complete && x.wasSent()
-	x.backend.releasePlain(x.conn, x.detach() && reusable)
+	x.backend.releaseSerial(x.conn, x.detach() && reusable)
 }
 
-func (x *plainExchange) wasSent() bool {
+func (x *serialExchange) wasSent() bool {
 	if x.sent == nil {
 		return true
 	}
