@@ -37,6 +37,29 @@ func (p *Packet) prependIP(trafficClass uint8, flowLabel uint32) {
 	p.Dst.put16(ip[ip6Dst:])
 }
 
+// Outline is a TCP header to be built.
+type Outline struct {
+	Flags    uint8
+	Seq, Ack uint32
+	Window   uint16
+	Options
+}
+
+// BuildSegment makes the packet a TCP segment.
+func (p *Packet) BuildSegment(t Tuple, o *Outline, payload []byte) {
+	var space [24]byte
+	options := o.appendTo(space[:0])
+	header := p.begin(t, tcpSize+len(options)+len(payload))
+	clear(header[:tcpSize])
+	be.PutUint32(header, t.ports())
+	be.PutUint32(header[tcpSeq:], o.Seq)
+	be.PutUint32(header[tcpAck:], o.Ack)
+	header[tcpOffset], header[tcpFlags] = uint8(tcpSize+len(options))/4<<4, o.Flags
+	be.PutUint16(header[tcpWindow:], o.Window)
+	copy(header[tcpSize+copy(header[tcpSize:], options):], payload)
+	p.sealTransport()
+}
+
 // BuildTCP makes the packet a TCP segment without options or payload.
 func (p *Packet) BuildTCP(t Tuple, flags uint8, seq, ack uint32) {
 	outline := Outline{Flags: flags, Seq: seq, Ack: ack}
@@ -44,6 +67,18 @@ func (p *Packet) BuildTCP(t Tuple, flags uint8, seq, ack uint32) {
 		outline.Window = 0xffff
 	}
 	p.BuildSegment(t, &outline, nil)
+}
+
+// BuildLike makes p a TCP segment with the headers and options of model, and
+// these flags, sequence number and payload.
+func (p *Packet) BuildLike(model *Packet, flags uint8, seq uint32, payload []byte) {
+	headers := model.IP()[:model.HeaderLen()]
+	p.Tuple, p.Class, p.Net = model.Tuple, Segment, Headroom+EthernetSize
+	p.Trans, p.End = p.Net+model.Trans-model.Net, p.Net+len(headers)+len(payload)
+	copy(p.IP()[copy(p.IP(), headers):], payload)
+	p.TCP()[tcpFlags] = flags
+	be.PutUint32(p.TCP()[tcpSeq:], seq)
+	p.reseal()
 }
 
 // BuildReset makes the packet the answer of a closed port to a TCP segment

@@ -1,18 +1,5 @@
 package packet
 
-const (
-	// MaxSize is the size of the largest IPv4 packet, and the largest that fwd
-	// puts together or makes in either family.
-	MaxSize = 0xffff
-	// MinMTU6 is the size that every IPv6 path must carry.
-	MinMTU6 = 1280
-	// BufferSize holds any packet, with room for headers in front.
-	BufferSize = 2*Headroom + MaxSize
-
-	ecnMask       = 3
-	ecnCongestion = 3
-)
-
 // Part places a Fragment in its datagram.
 type Part struct {
 	ID     uint32
@@ -31,12 +18,6 @@ func (p *Packet) Part() Part {
 	field := be.Uint16(header[2:])
 	return Part{be.Uint32(header[4:]), int(field & ip6OffsetMask), field&ip6MoreFragments != 0}
 }
-
-// Congested reports whether a router marked the packet (RFC 3168).
-func (p *Packet) Congested() bool { return p.trafficClass()&ecnMask == ecnCongestion }
-
-// Markable reports whether the packet's transport understands such a mark.
-func (p *Packet) Markable() bool { return p.trafficClass()&ecnMask != 0 }
 
 // Join makes p the datagram with this data whose first fragment had these
 // headers, that is all in front of its data.
@@ -65,17 +46,6 @@ func (p *Packet) Join(headers, data []byte, congested bool) Fault {
 	}
 	setLength(ip, size)
 	return p.ParseIP(start, start+len(ip))
-}
-
-// setLength makes the IP header agree with len(ip). The size of the header
-// matters for IPv4 only.
-func setLength(ip []byte, headerSize int) {
-	if ip[0]>>4 == 6 {
-		be.PutUint16(ip[ip6Length:], uint16(len(ip)-ip6Size))
-		return
-	}
-	be.PutUint16(ip[ip4Length:], uint16(len(ip)))
-	sealHeader4(ip[:headerSize])
 }
 
 // MayFragment reports whether a router may cut the packet up.

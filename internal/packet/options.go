@@ -115,35 +115,3 @@ func (o *Options) appendTo(b []byte) []byte {
 	}
 	return b
 }
-
-// Window is the window field, unscaled.
-func (h TCPHeader) Window() uint16 { return be.Uint16(h[tcpWindow:]) }
-
-// SetWindow changes the window field.
-func (h TCPHeader) SetWindow(window uint16) {
-	updateChecksum(h[tcpChecksum:], checksum.Sum(0).Replace(uint64(h.Window()), uint64(window)))
-	be.PutUint16(h[tcpWindow:], window)
-}
-
-// Outline is a TCP header to be built.
-type Outline struct {
-	Flags    uint8
-	Seq, Ack uint32
-	Window   uint16
-	Options
-}
-
-// BuildSegment makes the packet a TCP segment.
-func (p *Packet) BuildSegment(t Tuple, o *Outline, payload []byte) {
-	var space [24]byte
-	options := o.appendTo(space[:0])
-	header := p.begin(t, tcpSize+len(options)+len(payload))
-	clear(header[:tcpSize])
-	be.PutUint32(header, t.ports())
-	be.PutUint32(header[tcpSeq:], o.Seq)
-	be.PutUint32(header[tcpAck:], o.Ack)
-	header[tcpOffset], header[tcpFlags] = uint8(tcpSize+len(options))/4<<4, o.Flags
-	be.PutUint16(header[tcpWindow:], o.Window)
-	copy(header[tcpSize+copy(header[tcpSize:], options):], payload)
-	p.sealTransport()
-}

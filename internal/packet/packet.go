@@ -1,4 +1,20 @@
+// Package packet parses, rewrites and builds IP packets in place. Nothing in
+// it allocates.
 package packet
+
+import "encoding/binary"
+
+var be = binary.BigEndian
+
+const (
+	// MaxSize is the size of the largest IPv4 packet, and the largest that fwd
+	// puts together or makes in either family.
+	MaxSize = 0xffff
+	// MinMTU6 is the size that every IPv6 path must carry.
+	MinMTU6 = 1280
+	// BufferSize holds any packet, with room for headers in front.
+	BufferSize = 2*Headroom + MaxSize
+)
 
 // Class says what follows a packet's IP headers.
 type Class uint8
@@ -48,6 +64,14 @@ func (p *Packet) Transport() []byte { return p.Buf[p.Trans:p.End] }
 
 // Is4 reports whether the packet is IPv4.
 func (p *Packet) Is4() bool { return p.Src.Is4() }
+
+// HeaderLen is the size of a Segment's IP and transport headers.
+func (p *Packet) HeaderLen() int {
+	if p.Proto == UDP {
+		return p.Trans - p.Net + udpSize
+	}
+	return p.Trans - p.Net + p.TCP().size()
+}
 
 // Payload is what a Segment carries after its TCP or UDP header.
 func (p *Packet) Payload() []byte {

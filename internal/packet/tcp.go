@@ -1,5 +1,7 @@
 package packet
 
+import "example.com/fwd/checksum"
+
 // TCP flags.
 const (
 	FIN = 0x01
@@ -36,6 +38,9 @@ func (h TCPHeader) Seq() uint32 { return be.Uint32(h[tcpSeq:]) }
 // Ack is the acknowledgement number.
 func (h TCPHeader) Ack() uint32 { return be.Uint32(h[tcpAck:]) }
 
+// Window is the window field, unscaled.
+func (h TCPHeader) Window() uint16 { return be.Uint16(h[tcpWindow:]) }
+
 // Next is the sequence number that follows this segment.
 func (h TCPHeader) Next() uint32 {
 	flags := uint32(h.Flags())
@@ -44,5 +49,24 @@ func (h TCPHeader) Next() uint32 {
 
 // Opens reports whether the segment asks for a new connection.
 func (h TCPHeader) Opens() bool { return h.Flags()&(SYN|ACK|RST|FIN) == SYN }
+
+// SetSeq changes the sequence number.
+func (h TCPHeader) SetSeq(seq uint32) { h.setWord(tcpSeq, seq) }
+
+// SetAck changes the acknowledgement number.
+func (h TCPHeader) SetAck(ack uint32) { h.setWord(tcpAck, ack) }
+
+// SetWindow changes the window field.
+func (h TCPHeader) SetWindow(window uint16) {
+	updateChecksum(h[tcpChecksum:], checksum.Sum(0).Replace(uint64(h.Window()), uint64(window)))
+	be.PutUint16(h[tcpWindow:], window)
+}
+
+func (h TCPHeader) setWord(at int, value uint32) {
+	if len(h) >= tcpChecksum+2 { // an ICMP error may quote less
+		updateChecksum(h[tcpChecksum:], checksum.Sum(0).Replace(uint64(be.Uint32(h[at:])), uint64(value)))
+	}
+	be.PutUint32(h[at:], value)
+}
 
 func (h TCPHeader) size() int { return int(h[tcpOffset]>>4) * 4 }

@@ -70,27 +70,3 @@ func (p *Packet) Encapsulate(t Tunnel, src, dst Addr, port uint16, entropy uint3
 	}
 	p.prependIP(class, flowLabel)
 }
-
-// ParseInner makes p the packet inside a quoted tunnel packet, as ParseQuote
-// would. It also says which kind of tunnel that would be.
-func (p *Packet) ParseInner(outer *Packet) (Tunnel, bool) {
-	var t Tunnel
-	switch outer.Proto {
-	case protoIPv4, protoIPv6:
-		t = IPIP
-	case protoGRE:
-		t = GRE
-	case UDP:
-		t = GUE
-	default:
-		return NoTunnel, false
-	}
-	return t, p.parseCut(outer, outer.Trans+tunnelShims[t])
-}
-
-func (p *Packet) trafficClass() uint8 {
-	if p.Is4() {
-		return p.Buf[p.Net+ip4TOS]
-	}
-	return uint8(be.Uint16(p.IP()) >> 4)
-}
