@@ -61,3 +61,14 @@ func allowedCPUs() ([]int, error) {
 	}
 	return cpus, nil
 }
+
+// CountWorkers returns how many workers Open would make for devices with so
+// many two-way queues, or why it would refuse the CPUs.
+func CountWorkers(queues, cpus []int) (int, error) {
+	s := &Set{log: zap.NewNop()}
+	for _, n := range queues {
+		s.Ports = append(s.Ports, &Port{Queues: n, TwoWayQueues: n})
+	}
+	err := s.shareQueues(cpus)
+	return len(s.Workers), err
+}

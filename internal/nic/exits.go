@@ -2,24 +2,13 @@ package nic
 
 import (
 	"errors"
-	"slices"
 	"sync"
 
-	"github.com/mdlayher/genetlink"
-	"github.com/mdlayher/netlink"
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/offload"
-)
-
-// The kernel's netdev family of generic netlink, from Linux 6.3.
-const (
-	netdevGet         = 1
-	netdevIfindex     = 1
-	netdevXDPFeatures = 3
-	takesXDPFrames    = 1 << 2 // NETDEV_XDP_ACT_NDO_XMIT
 )
 
 // exits keeps the XDP program from sending where its frames would vanish. That
@@ -30,8 +19,7 @@ type exits struct {
 	ports []*Port
 	log   *zap.Logger
 
-	family          genetlink.Family
-	queries, events *genetlink.Conn // nil if the kernel cannot be asked
+	queries, events *netdev // nil if the kernel cannot be asked
 	listening       sync.WaitGroup
 
 	mutex sync.Mutex
@@ -52,20 +40,13 @@ func watchExits(cache *offload.Cache, ports []*Port, log *zap.Logger) *exits {
 }
 
 func (e *exits) subscribe() (err error) {
-	if e.queries, err = genetlink.Dial(nil); err != nil {
+	if e.queries, err = dialNetdev(); err != nil {
 		return err
 	}
-	if e.family, err = e.queries.GetFamily("netdev"); err != nil {
+	if e.events, err = dialNetdev(); err != nil {
 		return err
 	}
-	if e.events, err = genetlink.Dial(nil); err != nil {
-		return err
-	}
-	at := slices.IndexFunc(e.family.Groups, func(g genetlink.MulticastGroup) bool { return g.Name == "mgmt" })
-	if at < 0 {
-		return errors.ErrUnsupported
-	}
-	return e.events.JoinGroup(e.family.Groups[at].ID)
+	return e.events.subscribe()
 }
 
 func (e *exits) listen() {
@@ -83,25 +64,8 @@ func (e *exits) takesFrames(ifindex int) bool {
 	if e.queries == nil {
 		return false
 	}
-	features, _ := xdpFeatures(e.queries, e.family, ifindex)
+	features, _ := e.queries.xdpFeatures(ifindex)
 	return features&takesXDPFrames != 0
-}
-
-func xdpFeatures(conn *genetlink.Conn, family genetlink.Family, ifindex int) (features uint64, known bool) {
-	query := netlink.NewAttributeEncoder()
-	query.Uint32(netdevIfindex, uint32(ifindex))
-	data, _ := query.Encode() // a number always encodes
-	replies, err := conn.Execute(genetlink.Message{Header: genetlink.Header{Command: netdevGet, Version: family.Version}, Data: data}, family.ID, netlink.Request)
-	if err != nil || len(replies) == 0 {
-		return 0, false
-	}
-	attributes, err := netlink.NewAttributeDecoder(replies[0].Data)
-	for err == nil && attributes.Next() {
-		if attributes.Type() == netdevXDPFeatures {
-			return attributes.Uint64(), true
-		}
-	}
-	return 0, false
 }
 
 // judge says what the program can send out of a port, and why not more.

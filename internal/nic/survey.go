@@ -1,17 +1,9 @@
 package nic
 
 import (
-	"github.com/mdlayher/genetlink"
 	"github.com/safchain/ethtool"
-	"go.uber.org/zap"
 
 	"example.com/fwd/internal/fib"
-)
-
-// The bits of netdevXDPFeatures that sockets depend on.
-const (
-	redirects = 1 << 1 // NETDEV_XDP_ACT_REDIRECT
-	zeroCopy  = 1 << 3 // NETDEV_XDP_ACT_XSK_ZEROCOPY
 )
 
 // Facts is what can be learned of a device without attaching to it.
@@ -42,24 +34,11 @@ func Survey(device fib.Device, earlier Traces) (Facts, error) {
 		}
 		facts.Offloads, _ = tool.FeaturesWithState(device.Name) // none, if the driver will not say
 	}
-	if conn, err := genetlink.Dial(nil); err == nil {
-		defer conn.Close()
-		if family, err := conn.GetFamily("netdev"); err == nil {
-			var features uint64
-			features, facts.Advertised = xdpFeatures(conn, family, device.Index)
-			facts.Native, facts.ZeroCopy, facts.TakesXDPFrames = features&redirects != 0, features&zeroCopy != 0, features&takesXDPFrames != 0
-		}
+	if kernel, err := dialNetdev(); err == nil {
+		defer kernel.Close()
+		var features uint64
+		features, facts.Advertised = kernel.xdpFeatures(device.Index)
+		facts.Native, facts.ZeroCopy, facts.TakesXDPFrames = features&redirects != 0, features&zeroCopy != 0, features&takesXDPFrames != 0
 	}
 	return facts, nil
-}
-
-// CountWorkers returns how many workers Open would make for devices with so
-// many two-way queues, or why it would refuse the CPUs.
-func CountWorkers(queues, cpus []int) (int, error) {
-	s := &Set{log: zap.NewNop()}
-	for _, n := range queues {
-		s.Ports = append(s.Ports, &Port{Queues: n, TwoWayQueues: n})
-	}
-	err := s.shareQueues(cpus)
-	return len(s.Workers), err
 }

@@ -58,12 +58,9 @@ func (p *Port) stopTagStripping() (err error) {
 	return err
 }
 
-func (p *Port) restoreTagStripping() error {
-	if !p.strippedTags {
-		return nil
-	}
-	if _, err := setFeature(p.ifindex, stripsTags, true); err != nil && !errors.Is(err, unix.ENODEV) {
-		return fmt.Errorf("interface %s: %w; run `ethtool -K %[1]s rxvlan on`", p.Name, err)
+func restoreTagStripping(ifindex int, name string) error {
+	if _, err := setFeature(ifindex, stripsTags, true); err != nil && !errors.Is(err, unix.ENODEV) {
+		return fmt.Errorf("interface %s: %w; run `ethtool -K %[1]s rxvlan on`", name, err)
 	}
 	return nil
 }

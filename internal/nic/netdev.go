@@ -1,0 +1,65 @@
+package nic
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/mdlayher/genetlink"
+	"github.com/mdlayher/netlink"
+)
+
+// A command of the netdev family, its attributes, and the bits of netdevXDPFeatures.
+const (
+	netdevGet         = 1
+	netdevIfindex     = 1
+	netdevXDPFeatures = 3
+
+	redirects      = 1 << 1 // NETDEV_XDP_ACT_REDIRECT
+	takesXDPFrames = 1 << 2 // NETDEV_XDP_ACT_NDO_XMIT
+	zeroCopy       = 1 << 3 // NETDEV_XDP_ACT_XSK_ZEROCOPY
+)
+
+// netdev is a connection to the kernel's netdev family of generic netlink,
+// which came with Linux 6.3.
+type netdev struct {
+	*genetlink.Conn
+	family genetlink.Family
+}
+
+func dialNetdev() (*netdev, error) {
+	conn, err := genetlink.Dial(nil)
+	if err != nil {
+		return nil, err
+	}
+	family, err := conn.GetFamily("netdev")
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return &netdev{conn, family}, nil
+}
+
+// subscribe has the connection receive a message whenever features change.
+func (n *netdev) subscribe() error {
+	at := slices.IndexFunc(n.family.Groups, func(g genetlink.MulticastGroup) bool { return g.Name == "mgmt" })
+	if at < 0 {
+		return errors.ErrUnsupported
+	}
+	return n.JoinGroup(n.family.Groups[at].ID)
+}
+
+func (n *netdev) xdpFeatures(ifindex int) (features uint64, known bool) {
+	query := netlink.NewAttributeEncoder()
+	query.Uint32(netdevIfindex, uint32(ifindex))
+	data, _ := query.Encode() // a number always encodes
+	replies, err := n.Execute(genetlink.Message{Header: genetlink.Header{Command: netdevGet, Version: n.family.Version}, Data: data}, n.family.ID, netlink.Request)
+	if err != nil || len(replies) == 0 {
+		return 0, false
+	}
+	attributes, err := netlink.NewAttributeDecoder(replies[0].Data)
+	for err == nil && attributes.Next() {
+		if attributes.Type() == netdevXDPFeatures {
+			return attributes.Uint64(), true
+		}
+	}
+	return 0, false
+}
