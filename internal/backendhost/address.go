@@ -89,14 +89,3 @@ func addressesOf(link netlink.Link, without int) (addrs []netip.Addr, err error)
 	}
 	return addrs, nil
 }
-
-// dump repeats a listing that a change on the host has interrupted.
-func dump[T any](list func() ([]T, error)) (items []T, err error) {
-	const tries = 10
-	for range tries {
-		if items, err = list(); !errors.Is(err, netlink.ErrDumpInterrupted) {
-			break
-		}
-	}
-	return items, err
-}

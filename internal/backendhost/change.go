@@ -1,11 +1,8 @@
 package backendhost
 
 import (
-	"errors"
 	"fmt"
 	"strings"
-
-	"github.com/vishvananda/netlink"
 
 	"example.com/fwd/internal/shell"
 )
@@ -64,16 +61,4 @@ func (c command) String() string {
 		words[i] = shell.Quote(word)
 	}
 	return strings.Join(words, " ")
-}
-
-// withLink calls f unless the interface has gone, and its settings with it.
-func withLink(name string, f func(netlink.Link) error) error {
-	link, err := netlink.LinkByName(name)
-	if _, gone := errors.AsType[netlink.LinkNotFoundError](err); gone {
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	return f(link)
 }

@@ -48,12 +48,6 @@ func (h Host) Undo(mode Mode, vips []netip.Addr) (Report, error) {
 	return h.revise(self, func(setups []setup) []setup { return without(setups, mode, vips) })
 }
 
-func without(setups []setup, mode Mode, vips []netip.Addr) []setup {
-	return slices.DeleteFunc(slices.Clone(setups), func(s setup) bool {
-		return (mode == "" || s.Mode == mode) && (len(vips) == 0 || slices.Contains(vips, s.VIP))
-	})
-}
-
 // revise edits the setups and makes the host match. Self is the command line that would do so.
 func (h Host) revise(self command, edit func([]setup) []setup) (report Report, err error) {
 	defer func() {

@@ -70,7 +70,7 @@ func (g *Group) SendCopy(socket int, packet []byte) bool {
 
 // sendRoom counts frames until they complete, so that the completion ring
 // cannot overflow either.
-func (s *socket) sendRoom() int { return RingSize - int(s.tx.head-s.completion.head) }
+func (s *socket) sendRoom() int { return ringSize - int(s.tx.head-s.completion.head) }
 
 func (g *Group) take() uint64 {
 	last := len(g.free) - 1
@@ -106,10 +106,10 @@ func (g *Group) reclaim(s *socket) {
 	s.completion.consumer.Store(s.completion.head)
 }
 
-// refill keeps RingSize frames on the receive side, so that neither of its
+// refill keeps ringSize frames on the receive side, so that neither of its
 // rings can overflow.
 func (g *Group) refill(s *socket) {
-	missing := min(RingSize-int(s.fill.head-s.rx.head), len(g.free))
+	missing := min(ringSize-int(s.fill.head-s.rx.head), len(g.free))
 	if missing == 0 {
 		return
 	}

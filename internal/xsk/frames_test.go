@@ -13,7 +13,7 @@ import (
 // aboutToWrap is a ring as it is after four billion frames, which no test
 // against the kernel gets to.
 func aboutToWrap[T uint64 | unix.XDPDesc]() ring[T] {
-	r := ring[T]{producer: new(atomic.Uint32), consumer: new(atomic.Uint32), flags: new(atomic.Uint32), entries: new([RingSize]T), head: 1<<32 - 1000}
+	r := ring[T]{producer: new(atomic.Uint32), consumer: new(atomic.Uint32), flags: new(atomic.Uint32), entries: new([ringSize]T), head: 1<<32 - 1000}
 	r.producer.Store(r.head)
 	r.consumer.Store(r.head)
 	return r
@@ -37,12 +37,12 @@ func wrappingGroup(t *testing.T, frames int) (*Group, *socket) {
 // move is the kernel's part: it takes entries from one ring and answers on another.
 func move[From, To uint64 | unix.XDPDesc](from *ring[From], to *ring[To], most int, answer func(From) To) {
 	for range min(most, int(from.producer.Load()-from.consumer.Load())) {
-		to.entries[(to.producer.Add(1)-1)%RingSize] = answer(from.entries[(from.consumer.Add(1)-1)%RingSize])
+		to.entries[(to.producer.Add(1)-1)%ringSize] = answer(from.entries[(from.consumer.Add(1)-1)%ringSize])
 	}
 }
 
 func TestNoFrameIsLostOrDoubledAsTheIndicesWrap(t *testing.T) {
-	const frames = 2*RingSize + BatchSize
+	const frames = 2*ringSize + BatchSize
 	g, s := wrappingGroup(t, frames)
 	random, refused := rand.New(rand.NewPCG(1, 1)), 0
 	receive := func(addr uint64) Desc { return Desc{Addr: addr + unix.XDP_PACKET_HEADROOM, Len: 64} }
@@ -63,13 +63,13 @@ func TestNoFrameIsLostOrDoubledAsTheIndicesWrap(t *testing.T) {
 			}
 		}
 		complete(random.IntN(BatchSize / 2)) // slower than frames arrive
-		if n := g.Inventory(); n.Free+n.Receiving+n.Sending != frames || n.Receiving > RingSize || n.Sending > RingSize {
+		if n := g.Inventory(); n.Free+n.Receiving+n.Sending != frames || n.Receiving > ringSize || n.Sending > ringSize {
 			t.Fatalf("%+v", n)
 		}
 	}
-	complete(RingSize)
+	complete(ringSize)
 	all := slices.Clone(g.free)
-	move(&s.fill, &s.rx, RingSize, func(addr uint64) Desc { all = append(all, addr); return Desc{} })
+	move(&s.fill, &s.rx, ringSize, func(addr uint64) Desc { all = append(all, addr); return Desc{} })
 	slices.Sort(all)
 	if total, distinct := len(all), len(slices.Compact(all)); total != frames || distinct != frames || refused == 0 {
 		t.Errorf("%d frames of %d are left, %d of them different, after %d refusals", total, frames, distinct, refused)
@@ -84,7 +84,7 @@ func TestALongPacketIsQueuedWholeOrNotAtAll(t *testing.T) {
 	}
 	var got []byte
 	s.tx.producer.Store(s.tx.head)
-	move(&s.tx, &s.completion, RingSize, func(d Desc) uint64 {
+	move(&s.tx, &s.completion, ringSize, func(d Desc) uint64 {
 		frame, start := g.Buffer(d)
 		if got = append(got, frame[start:][:d.Len]...); Continues(d) != (len(got) < len(long)) {
 			t.Errorf("continues = %t after %d bytes", Continues(d), len(got))

@@ -84,7 +84,7 @@ func Open(queues []Queue, o Options) (*Group, error) {
 
 func newGroup(sockets int, o Options) *Group {
 	// Full fill rings must leave enough over to fill a TX ring.
-	frames := (sockets + 1) * RingSize
+	frames := (sockets + 1) * ringSize
 	return &Group{umem: umem{fd: -1}, free: make([]uint64, 0, frames), sockets: make([]socket, 0, sockets), options: o}
 }
 

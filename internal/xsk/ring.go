@@ -8,15 +8,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// RingSize is the number of entries in every ring.
-const RingSize = 4096
+// ringSize is the number of entries in every ring.
+const ringSize = 4096
 
 // ring is a single-producer, single-consumer queue shared with the kernel. We
 // are one end of it. Go's atomics give the acquire and release ordering that
 // the two indices need.
 type ring[T uint64 | unix.XDPDesc] struct {
 	producer, consumer, flags *atomic.Uint32
-	entries                   *[RingSize]T
+	entries                   *[ringSize]T
 	// head is our end's index. The kernel sees it only once it is published.
 	head    uint32
 	mapping []byte
@@ -30,7 +30,7 @@ func (r *ring[T]) mmap(fd int, page int64, at unix.XDPRingOffset) error {
 	}
 	word := func(offset uint64) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&mapping[offset])) }
 	r.producer, r.consumer, r.flags = word(at.Producer), word(at.Consumer), word(at.Flags)
-	r.entries, r.mapping = (*[RingSize]T)(unsafe.Pointer(&mapping[at.Desc])), mapping
+	r.entries, r.mapping = (*[ringSize]T)(unsafe.Pointer(&mapping[at.Desc])), mapping
 	return nil
 }
 
@@ -44,7 +44,7 @@ func (r *ring[T]) unmap() {
 // next returns the entry at our end and moves past it.
 func (r *ring[T]) next() *T {
 	r.head++
-	return &r.entries[(r.head-1)%RingSize]
+	return &r.entries[(r.head-1)%ringSize]
 }
 
 // waiting is how many entries the kernel has produced for us.

@@ -44,7 +44,7 @@ func (s *socket) open(at Queue, umem []byte, owner *socket, o Options) error {
 		}
 	}
 	for _, option := range []int{unix.XDP_RX_RING, unix.XDP_TX_RING, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_COMPLETION_RING} {
-		if err := unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, RingSize); err != nil {
+		if err := unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, ringSize); err != nil {
 			return fmt.Errorf("size a ring: %w", err)
 		}
 	}
@@ -60,8 +60,8 @@ func (s *socket) open(at Queue, umem []byte, owner *socket, o Options) error {
 		return fmt.Errorf("bind to queue %d: %w", at.ID, err)
 	}
 	// In copy mode these two only raise what one system call may send.
-	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, optMaxTxBudget, RingSize)
-	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, RingSize*FrameSize)
+	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, optMaxTxBudget, ringSize)
+	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, ringSize*FrameSize)
 	if o.BusyPoll {
 		return s.preferBusyPoll()
 	}

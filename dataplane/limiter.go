@@ -1,0 +1,30 @@
+package dataplane
+
+import "time"
+
+// What one worker may send of its own accord. A burst is a tenth of that.
+const (
+	resetsPerSecond  = 100_000
+	errorsPerSecond  = 10_000
+	cookiesPerSecond = 2_000_000 // with the SYNs that they lead to
+	burstTime        = 100 * time.Millisecond
+)
+
+// limiter is a token bucket, kept as the time at which it will be full again.
+type limiter struct {
+	cost, fullAt time.Duration
+}
+
+func newLimiter(perSecond int) limiter { return limiter{cost: time.Second / time.Duration(perSecond)} }
+
+func (l *limiter) has(tokens int, now time.Duration) bool {
+	return l.fullAt+time.Duration(tokens)*l.cost <= now+burstTime
+}
+
+func (l *limiter) allow(now time.Duration) bool {
+	if !l.has(1, now) {
+		return false
+	}
+	l.fullAt = max(l.fullAt, now) + l.cost
+	return true
+}

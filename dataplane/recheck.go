@@ -1,0 +1,36 @@
+package dataplane
+
+import "example.com/fwd/internal/snapshot"
+
+// recheckStep is how many flows are judged between two batches.
+const recheckStep = 128
+
+// recheck is a pipeline's pass over its flows after a change of the rules.
+type recheck struct {
+	workers int32
+	change  *snapshot.Rules
+	passed  int
+	done    bool
+}
+
+// recheckFlows does a step of that pass, and reports whether there was one to do.
+func (p *Pipeline) recheckFlows() bool {
+	r, change := &p.recheck, p.snap.Rules
+	if change == nil {
+		return false
+	}
+	if r.change != change {
+		r.change, r.passed, r.done = change, 0, false
+		change.Adopted.Add(1)
+	}
+	// A worker with older rules could still open a flow behind the pass.
+	if r.done || change.Adopted.Load() < r.workers {
+		return false
+	}
+	p.lane.Sweep(recheckStep, p.now+beyondTimeouts, p.inspect)
+	if r.passed += recheckStep; r.passed >= p.lane.Extent() {
+		r.done = true
+		change.Enforced.Add(1)
+	}
+	return true
+}
