@@ -62,7 +62,7 @@ func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
 	}
 	s.publish()
 	s.Config = &tls.Config{
-		GetCertificate: s.certificate, MinVersion: settings.MinVersion, CipherSuites: suites, NextProtos: []string{"h2", "http/1.1"},
+		GetCertificate: s.certificate, MinVersion: settings.MinVersion, CipherSuites: suites, NextProtos: []string{"h2", "http/1.1", "http/1.0"},
 		GetConfigForClient: s.challengeConfig,
 	}
 	if len(settings.ClientCA) > 0 {

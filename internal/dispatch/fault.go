@@ -69,6 +69,8 @@ func backendFault(f *upstream.Failure) *Fault {
 		return tooManyPending
 	case errors.Is(f.Err, upstream.ErrNoConnection):
 		return noConnection
+	case errors.Is(f.Err, upstream.ErrHeaderTooLarge):
+		return Malformed(upstream.ErrHeaderTooLarge)
 	case f.Unsent:
 		return &Fault{Status: http.StatusBadGateway, Cause: connectFailed, Err: f.Err}
 	}
@@ -87,5 +89,5 @@ func failed(r *httpmsg.Response) bool {
 	case http.StatusInternalServerError, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
 		return true
 	}
-	return r.Body == nil && r.Header.Get("Grpc-Status") == grpcUnavailable
+	return (r.Body == nil || r.Length == 0) && r.Header.Get("Grpc-Status") == grpcUnavailable
 }

@@ -40,9 +40,10 @@ func (c *serial) serve(ctx context.Context) {
 	defer c.look.Stop()
 	defer context.AfterFunc(c.over, c.windDown)()
 	for wait := time.Duration(0); c.await(wait); wait = c.Idle {
+		head := bytes.HasPrefix(c.reader.Waiting(), []byte(http.MethodHead+" "))
 		request, persists, err := c.reader.ReadRequest()
 		if err != nil {
-			c.refuse(err)
+			c.refuse(err, head)
 			return
 		}
 		w := &reply{conn: c, method: request.Method, version: request.Proto, persists: persists}
@@ -66,6 +67,7 @@ func (c *serial) serve(ctx context.Context) {
 			return
 		}
 	}
+	c.Close() // with TLS's closure alert (RFC 9112, section 9.8)
 }
 
 // await waits for a request to begin, and leaves a deadline for its head. The
@@ -83,7 +85,7 @@ func (c *serial) await(limit time.Duration) bool {
 	c.mu.Lock()
 	c.idle = false
 	c.mu.Unlock()
-	if begun, _ := c.reader.Peek(c.reader.Buffered()); limit > 0 && !bytes.HasSuffix(begun, []byte("\r\n\r\n")) {
+	if limit > 0 && !bytes.HasSuffix(c.reader.Waiting(), []byte("\r\n\r\n")) {
 		_ = c.socket.SetReadDeadline(time.Now().Add(c.Timeouts.Header))
 	}
 	return err == nil
@@ -97,14 +99,19 @@ func (c *serial) windDown() {
 	}
 }
 
-func (c *serial) refuse(err error) {
+// refuse answers what could not be read. Even so, the answer to HEAD has no body.
+func (c *serial) refuse(err error, head bool) {
 	why, malformed := errors.AsType[*httpmsg.Malformed](err)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		why = &httpmsg.Malformed{Status: http.StatusRequestTimeout, Reason: "the header took too long"}
 	} else if !malformed {
 		return
 	}
-	if c.service().Refuse(&c.peer, why, &reply{conn: c, version: http1.Version11}) == nil {
+	w := &reply{conn: c, version: http1.Version11}
+	if head {
+		w.method = http.MethodHead
+	}
+	if c.service().Refuse(&c.peer, w.method, why, w) == nil {
 		c.closeGently()
 	}
 }

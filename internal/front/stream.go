@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -26,7 +27,7 @@ func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
 	defer w.close()
 	var err error
 	if request, why := h.convert(from, w); why != nil {
-		err = h.service().Refuse(h.peer, why, w)
+		err = h.service().Refuse(h.peer, from.Method, why, w)
 	} else {
 		err = h.service().Serve(from.Context(), h.peer, request, w)
 	}
@@ -48,7 +49,7 @@ func (h streamHandler) convert(from *http.Request, w *streamReply) (*httpmsg.Req
 		}
 	}
 	for _, host := range from.Header["Host"] {
-		if host != r.Host {
+		if !httpmsg.SameHost(host, r.Host, h.peer.TLS != nil) {
 			return nil, httpmsg.Bad(":authority and Host name different hosts")
 		}
 	}
@@ -142,6 +143,10 @@ func (w *streamReply) Begin(r *httpmsg.Response) {
 	header := w.to.Header()
 	header["Content-Type"] = nil // or the server guesses one
 	r.Header.CopyTo(header)
+	if announced := r.Header.List("Trailer"); announced != nil {
+		// Either server would take such a field of the header for the trailer's.
+		header["Trailer"] = slices.DeleteFunc(announced, func(name string) bool { return header.Values(name) != nil })
+	}
 	if r.Length != httpmsg.Unknown && r.Status != http.StatusNoContent {
 		header.Set("Content-Length", strconv.FormatInt(r.Length, 10))
 	} else if w.head {
@@ -165,7 +170,6 @@ func (w *streamReply) Flush() error {
 func (w *streamReply) End(trailer httpmsg.Header) error {
 	header := w.to.Header()
 	for _, f := range trailer {
-		delete(header, http.CanonicalHeaderKey(f.Name))
 		header.Add(http.TrailerPrefix+http.CanonicalHeaderKey(f.Name), f.Value)
 	}
 	return nil

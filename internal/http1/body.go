@@ -20,7 +20,7 @@ var errChunk = httpmsg.Bad("a chunk is malformed")
 
 func (r *Reader) body(h hop) httpmsg.Body {
 	if h.chunked {
-		return &chunkedBody{from: r}
+		return &chunkedBody{from: r, named: h.named}
 	}
 	return &plainBody{from: r, left: h.length}
 }
@@ -54,6 +54,7 @@ type chunkedBody struct {
 	left    int64 // of this chunk
 	begun   bool  // a chunk has been read, so its CR LF is due
 	excess  int64
+	named   []string // by the header's Connection
 	trailer httpmsg.Header
 	err     error
 }
@@ -99,6 +100,7 @@ func (b *chunkedBody) nextChunk() error {
 	text, lines, err := b.from.block()
 	if err == nil && lines > 0 {
 		b.trailer, _, err = parseFields(text, lines)
+		b.trailer = dropNamed(b.trailer, b.named)
 	}
 	if err != nil {
 		return err
@@ -124,7 +126,7 @@ func (b *chunkedBody) Ready() bool {
 	if b.err != nil {
 		return true
 	}
-	waiting, _ := b.from.Peek(b.from.Buffered())
+	waiting := b.from.Waiting()
 	if b.left > 0 {
 		return len(waiting) > 0
 	}

@@ -42,10 +42,15 @@ func parseFields(text string, lines int) (httpmsg.Header, hop, error) {
 	if h.chunked && h.length != httpmsg.Unknown {
 		return nil, h, httpmsg.Bad("both Content-Length and Transfer-Encoding are present")
 	}
-	if h.named != nil {
-		header = slices.DeleteFunc(header, func(f httpmsg.Field) bool { return slices.ContainsFunc(h.named, f.Is) })
+	return dropNamed(header, h.named), h, nil
+}
+
+// dropNamed takes what Connection lists out of a header or its trailer (RFC 9110, section 7.6.1).
+func dropNamed(fields httpmsg.Header, named []string) httpmsg.Header {
+	if named == nil {
+		return fields
 	}
-	return header, h, nil
+	return slices.DeleteFunc(fields, func(f httpmsg.Field) bool { return slices.ContainsFunc(named, f.Is) })
 }
 
 func (h *hop) note(kind httpmsg.Kind, value string) error {

@@ -47,6 +47,8 @@ var refused = map[string]int{
 	"GET / HTTP/1.1\r\nHost: a:b\r\n\r\n":                   400,
 	"GET / HTTP/1.1\r\nHost: a..\r\n\r\n":                   400,
 	"GET http://b/ HTTP/1.1\r\nHost: a\r\n\r\n":             400,
+	"GET http://a/ HTTP/1.1\r\nHost: a:443\r\n\r\n":         400,
+	"GET / HTTP/1.10\r\nHost: a\r\n\r\n":                    400,
 	"GET a HTTP/1.1\r\nHost: a\r\n\r\n":                     400,
 	"GET * HTTP/1.1\r\nHost: a\r\n\r\n":                     400,
 	"GET  / HTTP/1.1\r\nHost: a\r\n\r\n":                    400,
@@ -71,6 +73,13 @@ var refused = map[string]int{
 
 var accepted = map[string]string{
 	"\r\nGET http://A?q HTTP/1.1\r\nHost: a\r\nx-b: \t1 \r\nConnection: x-c\r\nX-C: 2\r\n\r\n": "GET /?q HTTP/1.1\r\nHost: A\r\nx-b: 1\r\n\r\n",
+
+	"OPTIONS http://a HTTP/1.1\r\nHost: a\r\n\r\n":      "OPTIONS * HTTP/1.1\r\nHost: a\r\n\r\n",
+	"GET https://a/ HTTP/1.1\r\nHost: a:443\r\n\r\n":    "GET / HTTP/1.1\r\nHost: a\r\n\r\n",
+	"GET / HTTP/1.2\r\nHost: a\r\n\r\n":                 "GET / HTTP/1.1\r\nHost: a\r\n\r\n",
+	"GET / HTTP/1.0\r\nHost: a\r\nTE: trailers\r\n\r\n": "GET / HTTP/1.1\r\nHost: a\r\n\r\n",
+
+	post + "Connection: hop\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nHop: 1\r\nSum: 1\r\n\r\n": chunked + "0\r\nSum: 1\r\n\r\n",
 
 	post + "Content-Length: 003\r\n\r\nabc":                           post + "Content-Length: 3\r\n\r\nabc",
 	post + "Content-Length: 0\r\n\r\n":                                post + "Content-Length: 0\r\n\r\n",
@@ -113,6 +122,25 @@ func TestRequestsAreWrittenInOneForm(t *testing.T) {
 			if _, _, err := pass(strings.NewReader(text[:cut])); !errors.Is(err, io.ErrUnexpectedEOF) {
 				t.Errorf("%q, which is cut short, gave %v", text[:cut], err)
 			}
+		}
+	}
+}
+
+func TestResponsesAreWrittenInOneForm(t *testing.T) {
+	const upgrade, end = "Connection: Upgrade\r\nUpgrade: websocket\r\n", "Content-Length: 0\r\n\r\n"
+	for text, want := range map[string]string{
+		"HTTP/1.2 200 Fine\r\n" + upgrade: "HTTP/1.1 200 OK\r\n",
+		"HTTP/1.1 426 No\r\n" + upgrade:   "HTTP/1.1 426 Upgrade Required\r\n" + upgrade,
+	} {
+		res, _, err := NewReader(strings.NewReader(text+end), 1024).ReadResponse(&httpmsg.Request{Method: http.MethodGet})
+		if err != nil {
+			t.Fatalf("%q gave %v", text, err)
+		}
+		var out strings.Builder
+		w := NewWriter(&out)
+		w.Response(res, http.MethodGet, Version11, true)
+		if err := w.End(nil); err != nil || out.String() != want+end {
+			t.Errorf("%q became %q, %v", text, out.String(), err)
 		}
 	}
 }

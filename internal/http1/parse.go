@@ -36,7 +36,8 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, persists bool, err error) 
 	line, text := cutLine(text)
 	req = new(httpmsg.Request)
 	req.Method, line, _ = strings.Cut(line, " ")
-	req.Target, req.Proto, _ = strings.Cut(line, " ")
+	req.Target, line, _ = strings.Cut(line, " ")
+	req.Proto = readAs(line)
 	old := req.Proto == Version10
 	if !old && req.Proto != Version11 {
 		if _, _, ok := http.ParseHTTPVersion(req.Proto); ok {
@@ -56,7 +57,7 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, persists bool, err error) 
 	case h.expect != "" && !is(h.expect, "100-continue"):
 		return nil, false, &httpmsg.Malformed{Status: http.StatusExpectationFailed, Reason: "only 100-continue can be expected"}
 	}
-	req.Host, req.Length, req.Trailers = h.host, h.length, h.trailers
+	req.Host, req.Length, req.Trailers = h.host, h.length, h.trailers && !old
 	if why := takeAuthority(req); why != nil {
 		return nil, false, why
 	}
@@ -68,6 +69,14 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, persists bool, err error) 
 	}
 	req.WebSocket = h.webSocket() && !old && req.Method == http.MethodGet && req.Body == nil
 	return req, h.persists(old), nil
+}
+
+// readAs takes a later minor version for 1.1 (RFC 9110, section 6.2).
+func readAs(version string) string {
+	if len(version) == len(Version11) && Version11 < version && version <= "HTTP/1.9" {
+		return Version11
+	}
+	return version
 }
 
 // takeAuthority turns a target in absolute form into a path.
@@ -83,10 +92,13 @@ func takeAuthority(req *httpmsg.Request) *httpmsg.Malformed {
 	if end < 0 {
 		end = len(rest)
 	}
-	if end == 0 || req.Host != "" && !is(rest[:end], req.Host) {
+	if end == 0 || req.Host != "" && !httpmsg.SameHost(rest[:end], req.Host, is(scheme, "https")) {
 		return httpmsg.Bad("the target and Host name different hosts")
 	}
 	req.Host, req.Target = rest[:end], "/"+strings.TrimPrefix(rest[end:], "/")
+	if end == len(rest) && req.Method == http.MethodOptions { // RFC 9112, section 3.2.4
+		req.Target = "*"
+	}
 	return nil
 }
 
@@ -104,7 +116,7 @@ func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, pers
 	code, reason, _ := strings.Cut(line, " ")
 	status, ok := httpmsg.ParseLength(code)
 	old := version == Version10
-	if !old && version != Version11 || !ok || len(code) != 3 || status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
+	if !old && readAs(version) != Version11 || !ok || len(code) != 3 || status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
 		return nil, false, httpmsg.Bad("the status line is not a version and a status")
 	}
 	res = &httpmsg.Response{Status: int(status)}
@@ -113,6 +125,7 @@ func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, pers
 		return nil, false, err
 	}
 	res.Length, persists = h.length, h.persists(old)
+	res.WebSocket = res.Status == http.StatusUpgradeRequired && is(h.upgrade, "websocket")
 	switch {
 	case h.chunked && old:
 		return nil, false, httpmsg.Bad("HTTP/1.0 has no Transfer-Encoding")

@@ -37,6 +37,12 @@ func NewReader(from io.Reader, limit int) *Reader {
 	return &Reader{Reader: bufio.NewReaderSize(from, bufferSize), limit: limit}
 }
 
+// Waiting is what has arrived and not been read. It is valid until the next read.
+func (r *Reader) Waiting() []byte {
+	waiting, _ := r.Peek(r.Buffered())
+	return waiting
+}
+
 // block reads up to an empty line. It returns the lines before that, each with
 // its CR LF, as one string that all fields then share. With errTooLarge,
 // lines is how many did fit.

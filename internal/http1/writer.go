@@ -69,6 +69,9 @@ func (w *Writer) Response(r *httpmsg.Response, method, version string, persist b
 	default:
 		w.chunked = true
 	}
+	if r.WebSocket { // RFC 9110, section 7.8
+		b = append(b, webSocketFields...)
+	}
 	if !persist {
 		b = append(b, "Connection: close\r\n"...)
 	} else if version == Version10 {

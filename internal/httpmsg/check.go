@@ -1,6 +1,7 @@
 package httpmsg
 
 import (
+	"cmp"
 	"net/http"
 	"net/netip"
 	"strconv"
@@ -30,12 +31,24 @@ func (r *Request) Check() *Malformed {
 	return nil
 }
 
-// SplitHost parts a checked host from its port, which may be empty.
+// SplitHost parts a host from its port, which may be empty.
 func SplitHost(host string) (name, port string) {
 	if i := strings.LastIndexByte(host, ':'); i > strings.LastIndexByte(host, ']') {
 		return host[:i], host[i+1:]
 	}
 	return host, ""
+}
+
+// SameHost compares hosts without regard to case, or to whether the scheme's
+// own port is spelled out (RFC 9113, section 8.3.1).
+func SameHost(a, b string, secure bool) bool {
+	usual := "80"
+	if secure {
+		usual = "443"
+	}
+	nameA, portA := SplitHost(a)
+	nameB, portB := SplitHost(b)
+	return len(nameA) == len(nameB) && strings.EqualFold(nameA, nameB) && cmp.Or(portA, usual) == cmp.Or(portB, usual)
 }
 
 func validHost(host string) bool {

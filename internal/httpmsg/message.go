@@ -46,6 +46,8 @@ type Response struct {
 	Length int64
 	Body   Body   // nil: none
 	Tunnel Stream // set with status 101
+
+	WebSocket bool // its status is 426, and it asks for that upgrade
 }
 
 // Bodiless reports whether a response has no body, whatever length it states.
@@ -92,8 +94,8 @@ type Handler interface {
 	// Serve may change the request. ctx ends if the client goes away. An error
 	// aborts the response, so that the client cannot take it for complete.
 	Serve(ctx context.Context, peer *Peer, r *Request, w Responder) error
-	// Refuse answers what could not be read as a request.
-	Refuse(peer *Peer, why *Malformed, w Responder) error
+	// Refuse answers what could not be read as a request. The method may be "".
+	Refuse(peer *Peer, method string, why *Malformed, w Responder) error
 }
 
 // Malformed is a message that breaks the protocol or a limit.

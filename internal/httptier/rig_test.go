@@ -38,7 +38,8 @@ type rig struct {
 	ca      *pki.Authority
 	secure  bool
 	pools   *pool.Manager
-	control sync.Mutex // stands for the control goroutine
+	retune  func(serviceKeys string) // repeats the last serve with other keys
+	control sync.Mutex               // stands for the control goroutine
 }
 
 func check(t *testing.T, err error) {
@@ -63,6 +64,20 @@ func eventually(t *testing.T, what string, met func() bool) {
 		}
 		return nil
 	}))
+}
+
+// withRoom is for a test that must be quicker than a timeout which it also waits
+// for. A busy machine can only make the limit too short, so it doubles until the
+// test passes; a fault fails at every length.
+func withRoom(t *testing.T, test func(limit time.Duration) error) {
+	t.Helper()
+	for limit := 100 * time.Millisecond; ; limit *= 2 {
+		if err := test(limit); err == nil {
+			return
+		} else if limit > patience/4 {
+			t.Fatalf("with a limit of %s: %v", limit, err)
+		}
+	}
 }
 
 // newRig has the tier inherit its sockets, which no other test can then take.
@@ -162,6 +177,7 @@ func (r *rig) apply(pools, service string) error {
 func (r *rig) serve(poolKeys, serviceKeys string, backends ...string) *rig {
 	r.t.Helper()
 	check(r.t, r.apply(fmt.Sprintf("app: {backends: [%s], %s}", strings.Join(backends, ", "), poolKeys), "pool: app, "+serviceKeys))
+	r.retune = func(keys string) { r.serve(poolKeys, keys, backends...) }
 	return r
 }
 
@@ -233,8 +249,9 @@ func (c client) request(method, path string, body io.Reader, fields ...string) *
 	return request
 }
 
-func (c client) send(request *http.Request) result {
-	response, err := c.Do(request)
+func (c client) send(request *http.Request) result { return read(c.Do(request)) } //nolint:bodyclose // read does
+
+func read(response *http.Response, err error) result {
 	if err != nil {
 		return result{body: err.Error()}
 	}
@@ -294,18 +311,7 @@ func (w wire) say(text string) wire {
 	return w
 }
 
-func (w wire) response() result {
-	response, err := http.ReadResponse(w.reader, nil)
-	if err != nil {
-		return result{body: err.Error()}
-	}
-	defer response.Body.Close()
-	body, err := io.ReadAll(response.Body)
-	if err != nil {
-		return result{body: err.Error()}
-	}
-	return result{response.StatusCode, string(body), response.Header, response.Trailer}
-}
+func (w wire) response() result { return read(http.ReadResponse(w.reader, nil)) } //nolint:bodyclose // read does
 
 // rest reads until the other side closes.
 func (w wire) rest() string {
@@ -319,7 +325,12 @@ func (w wire) rest() string {
 
 // server starts a backend of HTTP/1.1 and cleartext HTTP/2, and returns its address.
 func server(t *testing.T, handler http.HandlerFunc) string {
+	return tunedServer(t, handler, func(*http.Server) {})
+}
+
+func tunedServer(t *testing.T, handler http.HandlerFunc, tune func(*http.Server)) string {
 	s := httptest.NewUnstartedServer(handler)
+	tune(s.Config)
 	s.Config.Protocols = new(http.Protocols)
 	s.Config.Protocols.SetHTTP1(true)
 	s.Config.Protocols.SetUnencryptedHTTP2(true)

@@ -1,13 +1,17 @@
 package httptier
 
 import (
+	"bufio"
 	"crypto/tls"
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/quic-go/quic-go/http3"
@@ -98,4 +102,55 @@ func TestBackendsAreVerified(t *testing.T) {
 		expect(t, "the answer with "+keys, fmt.Sprintf("%.10s", got), want)
 		expect(t, "the next, on the same connection", c.get("/").body, got)
 	}
+}
+
+// bareEnd notes whether TLS read on to the end of its socket, as it does not after a closure alert.
+type bareEnd struct {
+	net.Conn
+	reached bool
+}
+
+func (c *bareEnd) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	c.reached = c.reached || err != nil
+	return n, err
+}
+
+func TestAnIdleClientGetsAClosureAlert(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.serve("", "idle_timeout: 100ms, "+r.tlsKeys(), server(t, named("a")))
+	socket := &bareEnd{Conn: r.dial("")}
+	conn := tls.Client(socket, &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"http/1.0"}})
+	_, err := io.WriteString(conn, "GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n")
+	check(t, err)
+	got, err := io.ReadAll(conn)
+	check(t, err)
+	expect(t, "the response's arrival", strings.HasSuffix(string(got), "\r\n\r\na"), true)
+	expect(t, "an end without the alert", socket.reached, false)
+}
+
+func TestClosureAlertsWithBackends(t *testing.T) {
+	t.Parallel()
+	secure, alerted := &tls.Config{Certificates: []tls.Certificate{pki.New(t).Issue("app.test").Certificate}}, atomic.Bool{}
+	c := newRig(t).serve("http: {idle_timeout: 1ms, tls: {skip_verify: true}}", "", bareServer(t, func(w wire) {
+		socket := &bareEnd{Conn: w}
+		conn := tls.Server(socket, secure)
+		request, err := http.ReadRequest(bufio.NewReader(conn))
+		switch {
+		case err != nil:
+		case request.URL.Path == "/idle":
+			fmt.Fprint(conn, okResponse)
+			_, _ = io.Copy(io.Discard, conn)
+			alerted.Store(!socket.reached)
+		default:
+			if fmt.Fprint(conn, "HTTP/1.1 200 OK\r\n\r\nunframed"); request.URL.Path == "/whole" {
+				conn.Close()
+			}
+		}
+	})).client(1)
+	expect(t, "a body that ends with the alert", c.get("/whole").body, "unframed")
+	expect(t, "the status of one that is cut", c.get("/cut").status, 0)
+	expect(t, "a framed body", c.get("/idle").body, "ok")
+	eventually(t, "the idle connection ends with the alert", alerted.Load)
 }

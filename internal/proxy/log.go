@@ -20,7 +20,7 @@ func (r *request) finish() {
 	}
 	e := &accesslog.Entry{
 		Time: r.began, Service: s.Name, Client: r.origin.Client, ID: r.origin.ID,
-		Proto: r.message.Proto, Method: r.message.Method, Host: clip(r.host), Path: clip(r.subject.Path),
+		Proto: r.message.Proto, Method: clip(r.message.Method), Host: clip(r.host), Path: clip(r.subject.Path),
 		UserAgent: clip(r.message.Header.Get("User-Agent")), Pool: r.pool, Attempts: r.job.Attempts(),
 		Status: r.status, BytesIn: in, BytesOut: r.bytesOut, Seconds: time.Since(r.began).Round(time.Microsecond).Seconds(),
 	}

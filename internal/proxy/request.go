@@ -80,8 +80,8 @@ func (s *Service) Serve(ctx context.Context, peer *httpmsg.Peer, message *httpms
 }
 
 // Refuse implements httpmsg.Handler.
-func (s *Service) Refuse(peer *httpmsg.Peer, why *httpmsg.Malformed, w httpmsg.Responder) error {
-	r := s.begin(peer, new(httpmsg.Request), w)
+func (s *Service) Refuse(peer *httpmsg.Peer, method string, why *httpmsg.Malformed, w httpmsg.Responder) error {
+	r := s.begin(peer, &httpmsg.Request{Method: method}, w)
 	defer r.finish()
 	r.origin.Client = peer.Remote.Addr()
 	return r.refuse(dispatch.Malformed(why))
@@ -96,6 +96,14 @@ func (s *Service) begin(peer *httpmsg.Peer, message *httpmsg.Request, w httpmsg.
 func (r *request) allowed() bool { return r.service.Access.Allows(r.origin.Client) }
 
 func (r *request) forward(ctx context.Context) error {
+	switch further, why := forwarded.Hop(r.message); {
+	case why != nil:
+		return r.refuse(dispatch.Malformed(why))
+	case !further && r.message.Method == http.MethodTrace:
+		return r.answer(http.StatusNotImplemented, "") // a reflection would show scripts the client's credentials
+	case !further:
+		return r.answer(http.StatusOK, "")
+	}
 	r.pool = r.choosePool()
 	r.rewrite()
 	r.job = dispatch.Job{

@@ -8,6 +8,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"net/http"
 	"net/netip"
 	"sync"
 	"time"
@@ -29,6 +30,9 @@ var (
 	ErrTooManyPending = errors.New("too many requests wait for a connection")
 	ErrNoConnection   = errors.New("no connection came free within connect_timeout")
 )
+
+// ErrHeaderTooLarge is a request beyond the limit that an HTTP/2 backend has announced.
+var ErrHeaderTooLarge = &httpmsg.Malformed{Status: http.StatusRequestHeaderFieldsTooLarge, Reason: "the header is too large"}
 
 var errAborted = errors.New("the backend's connections were ended")
 

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/httpmsg"
 	"example.com/fwd/internal/rawtcp"
 )
 
@@ -30,26 +31,51 @@ func TLSConfig(settings *config.ClientTLS) (*tls.Config, error) {
 	return c, nil
 }
 
-// dial returns the socket, its wrapper, and the connection to use: that, or TLS over it.
-func (b *Backend) dial(ctx context.Context, protocol string) (*net.TCPConn, *rawtcp.Conn, net.Conn, error) {
+// wire is a connection to a backend.
+type wire struct {
+	net.Conn // raw, or TLS over it
+	raw      *rawtcp.Conn
+	socket   *net.TCPConn
+}
+
+func (w *wire) secured() bool { return w.Conn != net.Conn(w.raw) }
+
+func (b *Backend) dial(ctx context.Context, protocol string) (wire, error) {
 	ctx, cancel := context.WithTimeout(ctx, b.options.ConnectTimeout)
 	defer cancel()
 	socket, err := new(net.Dialer).DialTCP(ctx, "tcp", netip.AddrPort{}, b.options.Address)
 	if err != nil {
-		return nil, nil, nil, err
+		return wire{}, err
 	}
 	raw := rawtcp.New(socket)
 	if b.options.TLS == nil {
-		return socket, raw, raw, nil
+		return wire{raw, raw, socket}, nil
 	}
 	settings := b.options.TLS.Clone()
 	settings.NextProtos = []string{protocol}
-	secured := tls.Client(raw, settings)
+	secured := tls.Client(underTLS{raw}, settings)
 	if err = secured.HandshakeContext(ctx); err == nil && protocol == "h2" && secured.ConnectionState().NegotiatedProtocol != protocol {
 		err = errors.New("the backend does not offer HTTP/2; set the pool's protocol to http1")
 	}
 	if err != nil {
 		socket.Close()
+		return wire{}, err
 	}
-	return socket, raw, secured, err
+	return wire{secured, raw, socket}, nil
+}
+
+var errNoAlert = errors.New("the backend closed the connection without TLS's closure alert")
+
+// underTLS keeps crypto/tls from taking a bare FIN for the closure alert, which
+// alone completes a body that has no framing (RFC 9112, section 9.8).
+type underTLS struct {
+	net.Conn
+}
+
+func (c underTLS) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if httpmsg.Ended(err) {
+		err = errNoAlert
+	}
+	return n, err
 }

@@ -4,20 +4,17 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"net"
+	"io"
 	"os"
 	"slices"
 	"time"
 
 	"example.com/fwd/internal/http1"
-	"example.com/fwd/internal/rawtcp"
 )
 
 // serialConn is an HTTP/1.1 connection: one exchange at a time.
 type serialConn struct {
-	net.Conn
-	socket     *net.TCPConn
-	raw        *rawtcp.Conn
+	wire
 	reader     *http1.Reader
 	writer     *http1.Writer
 	born, used time.Time // used is zero until it has served
@@ -54,7 +51,7 @@ func (b *Backend) takeSerial(ctx context.Context, call *Call) (*serialConn, erro
 }
 
 func (b *Backend) dialSerial(ctx context.Context) (*serialConn, error) {
-	socket, raw, conn, err := b.dial(ctx, "http/1.1")
+	w, err := b.dial(ctx, "http/1.1")
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if err != nil {
@@ -62,8 +59,8 @@ func (b *Backend) dialSerial(ctx context.Context) (*serialConn, error) {
 		return nil, err
 	}
 	c := &serialConn{
-		Conn: conn, socket: socket, raw: raw, born: time.Now(), abort: func() { socket.Close() },
-		reader: http1.NewReader(conn, maxResponseHeader), writer: http1.NewWriter(conn),
+		wire: w, born: time.Now(), abort: func() { w.socket.Close() },
+		reader: http1.NewReader(w.Conn, maxResponseHeader), writer: http1.NewWriter(w.Conn),
 	}
 	b.serial[c] = struct{}{}
 	return c, nil
@@ -71,7 +68,7 @@ func (b *Backend) dialSerial(ctx context.Context) (*serialConn, error) {
 
 // drained reports whether nothing beyond the response has been taken from the socket.
 func (c *serialConn) drained() bool {
-	if c.Conn == net.Conn(c.raw) {
+	if !c.secured() {
 		return c.reader.Buffered() == 0
 	}
 	// TLS has a buffer of its own, which only a read can see.
@@ -95,7 +92,11 @@ func (b *Backend) releaseSerial(c *serialConn, reusable bool) {
 
 // dropSerial closes a connection that is not in the idle list. b.mu is held.
 func (b *Backend) dropSerial(c *serialConn) {
-	c.abort()
+	if c.secured() {
+		go c.Close() // the closure alert may have to wait
+	} else {
+		c.abort()
+	}
 	delete(b.serial, c)
 	b.vacate()
 }
@@ -115,7 +116,13 @@ type tunnel struct {
 	*serialConn
 }
 
-func (t tunnel) Read(p []byte) (int, error) { return t.reader.Read(p) }
+func (t tunnel) Read(p []byte) (int, error) {
+	n, err := t.reader.Read(p)
+	if errors.Is(err, errNoAlert) { // WebSocket has its own way to say that it is complete
+		err = io.EOF
+	}
+	return n, err
+}
 
 func (t tunnel) Close() error { return t.socket.Close() }
 

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/net/http2"
+
 	"example.com/fwd/internal/httpmsg"
 )
 
@@ -49,35 +51,65 @@ func (b *Backend) doShared(ctx context.Context, call Call) (Exchange, *Failure) 
 		<-x.told
 	}
 	if err != nil {
-		abandoned := ctx.Err() != nil
+		failure, lost := &Failure{Err: err}, false
+		if ctx.Err() == nil {
+			failure, lost = explain(err, x.wrote.Load(), served)
+		}
 		x.cancel()
-		unsent := !abandoned && (!x.wrote.Load() || unprocessed(err))
-		lost := !abandoned && !strings.Contains(err.Error(), "stream error")
 		b.releaseShared(c, false, lost)
-		return nil, &Failure{Err: err, Unsent: unsent, Stale: served && lost || !abandoned && unprocessed(err)}
+		return nil, failure
 	}
-	x.response = httpmsg.Response{Status: x.raw.StatusCode, Header: httpmsg.FromMap(x.raw.Header), Length: x.raw.ContentLength}
-	if x.raw.StatusCode < http.StatusOK || x.raw.StatusCode > 999 {
+	if why := x.receive(call.Request.Method); why != nil {
 		x.Close()
-		return nil, &Failure{Err: httpmsg.Bad("the status is not a final one")}
-	}
-	if x.raw.StatusCode == http.StatusNotModified && x.raw.Header["Content-Length"] == nil {
-		x.response.Length = httpmsg.Unknown // net/http says 0, which a cache would take for the stored body's
-	}
-	if x.response.Header.Announce(x.raw.Trailer) {
-		x.response.Length = httpmsg.Unknown
-	}
-	if x.response.Length != 0 && !httpmsg.Bodiless(call.Request.Method, x.raw.StatusCode) {
-		x.response.Body = x
+		return nil, &Failure{Err: why}
 	}
 	return x, nil
 }
 
-// unprocessed recognises a backend's promise that it has not acted on a request
-// (RFC 9113, section 8.7). net/http exports neither error.
-func unprocessed(err error) bool {
-	text := err.Error()
-	return strings.Contains(text, "REFUSED_STREAM") || strings.Contains(text, "graceful shutdown GOAWAY")
+// Errors that net/http does not export.
+const (
+	beyondGoAway = "Transport received Server's graceful shutdown GOAWAY"
+	beyondLimit  = "request header list larger than peer's advertised limit"
+)
+
+// explain reads an error of net/http, and reports whether its connection is lost.
+// It compares whole texts, because others quote the backend.
+func explain(err error, wrote, served bool) (failure *Failure, lost bool) {
+	text := strings.TrimPrefix(err.Error(), "http2: ")
+	if text == beyondLimit {
+		return &Failure{Err: ErrHeaderTooLarge}, false
+	}
+	reset, wasReset := errors.AsType[http2.StreamError](err)
+	// The two ways to promise that a request was not acted on (RFC 9113, section 8.7).
+	unprocessed := wasReset && reset.Code == http2.ErrCodeRefusedStream || text == beyondGoAway
+	return &Failure{Err: err, Unsent: unprocessed || !wrote, Stale: unprocessed || served && !wasReset}, !wasReset
+}
+
+// receive also refuses what net/http lets pass, though it is malformed (RFC 9113, sections 8.1.1 and 8.2.2).
+func (x *sharedExchange) receive(method string) *httpmsg.Malformed {
+	raw := x.raw
+	if raw.StatusCode < http.StatusOK || raw.StatusCode > 999 {
+		return httpmsg.Bad("the status is not a final one")
+	}
+	for _, name := range [...]string{"Connection", "Keep-Alive", "Proxy-Connection", "Transfer-Encoding", "Upgrade"} {
+		if raw.Header[name] != nil {
+			return httpmsg.Bad("HTTP/2 has no " + name)
+		}
+	}
+	stated := raw.Header["Content-Length"] != nil
+	if stated && raw.ContentLength < 0 {
+		return httpmsg.Bad("Content-Length is not one number")
+	}
+	x.response = httpmsg.Response{Status: raw.StatusCode, Header: httpmsg.FromMap(raw.Header), Length: raw.ContentLength}
+	// For a 304 net/http says 0, which a cache would take for the stored body's length.
+	if x.response.Header.Announce(raw.Trailer) || raw.StatusCode == http.StatusNotModified && !stated {
+		x.response.Length = httpmsg.Unknown
+	}
+	// A trailer may follow a stated length of 0.
+	if (stated || x.response.Length != 0) && !httpmsg.Bodiless(method, raw.StatusCode) {
+		x.response.Body = x
+	}
+	return nil
 }
 
 func (b *Backend) convert(ctx context.Context, r *httpmsg.Request) *http.Request {
@@ -100,7 +132,7 @@ func (b *Backend) convert(ctx context.Context, r *httpmsg.Request) *http.Request
 	if r.Body != nil {
 		out.Trailer = http.Header{}
 		for _, name := range r.Header.List("Trailer") {
-			if httpmsg.KindOf(name) == httpmsg.EndToEnd && !strings.EqualFold(name, "Trailer") {
+			if mayTrail(name) {
 				out.Trailer[http.CanonicalHeaderKey(name)] = nil
 			}
 		}
@@ -134,7 +166,9 @@ func (x *sharedExchange) Response() *httpmsg.Response { return &x.response }
 
 func (x *sharedExchange) Read(p []byte) (int, error) { return x.raw.Body.Read(p) }
 
-func (*sharedExchange) Ready() bool { return false }
+// Ready spares an empty body the flush: gRPC tells a response that is all head
+// by its ending the stream.
+func (x *sharedExchange) Ready() bool { return x.response.Length == 0 }
 
 func (x *sharedExchange) Trailer() httpmsg.Header { return httpmsg.FromMap(x.raw.Trailer) }
 

@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"sync"
 
+	"golang.org/x/net/http/httpguts"
+
 	"example.com/fwd/internal/httpmsg"
 )
 
@@ -45,6 +47,16 @@ type pipeSink struct {
 func (pipeSink) Flush() error { return nil }
 
 func (s pipeSink) End(trailer httpmsg.Header) error {
-	trailer.CopyTo(s.trailer)
+	for _, f := range trailer {
+		if mayTrail(f.Name) {
+			s.trailer.Add(f.Name, f.Value)
+		}
+	}
 	return s.Close()
+}
+
+// mayTrail leaves out the names for which net/http or the backend would fail
+// the request, as if the backend were broken (RFC 9110, section 6.5.1).
+func mayTrail(name string) bool {
+	return httpguts.ValidHeaderFieldName(name) && httpguts.ValidTrailerHeader(name) && httpmsg.KindOf(name) == httpmsg.EndToEnd
 }

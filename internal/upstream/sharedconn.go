@@ -26,8 +26,9 @@ type sharedConn struct {
 
 // dialing is a connection that all who need one wait for.
 type dialing struct {
-	done chan struct{}
-	err  error
+	done    chan struct{}
+	err     error
+	waiting int
 }
 
 // takeShared reserves a stream on the first connection that has room, and
@@ -75,15 +76,19 @@ func (b *Backend) takeShared(ctx context.Context, call *Call) (c *sharedConn, se
 	}
 }
 
+// awaitDial lets go of b.mu while it waits.
 func (b *Backend) awaitDial(ctx context.Context, d *dialing) error {
+	d.waiting++
 	b.mu.Unlock()
-	defer b.mu.Lock()
 	select {
 	case <-d.done:
-		return d.err
 	case <-ctx.Done():
+	}
+	b.mu.Lock()
+	if d.waiting--; b.dialing == d {
 		return context.Cause(ctx)
 	}
+	return d.err
 }
 
 func (b *Backend) dialShared(d *dialing) {
@@ -91,8 +96,8 @@ func (b *Backend) dialShared(d *dialing) {
 	transport := &http.Transport{
 		// Hiding the connection's type keeps net/http out of TLS, which dial has done.
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			_, _, conn, err := b.dial(ctx, "h2")
-			greeted.Conn = conn
+			w, err := b.dial(ctx, "h2")
+			greeted.Conn = w.Conn
 			return greeted, err
 		},
 		Protocols: new(http.Protocols), DisableCompression: true,
@@ -112,7 +117,10 @@ func (b *Backend) dialShared(d *dialing) {
 		b.vacate()
 	} else {
 		now := time.Now()
-		b.shared = append(b.shared, &sharedConn{ClientConn: conn, born: now, used: now})
+		b.shared = append(b.shared, &sharedConn{ClientConn: conn, born: now, used: now, spent: b.retired && d.waiting == 0})
+		// Those who asked for it may all have left.
+		b.closeSpent()
+		b.wake()
 	}
 	close(d.done)
 }
@@ -122,9 +130,11 @@ func (b *Backend) releaseShared(c *sharedConn, served, spent bool) {
 	defer b.mu.Unlock()
 	c.streams--
 	c.used, c.served, c.spent = time.Now(), c.served || served, c.spent || spent || b.retired
-	b.closeIdleShared(func(_, _ time.Time) bool { return false })
+	b.closeSpent()
 	b.wake()
 }
+
+func (b *Backend) closeSpent() { b.closeIdleShared(func(_, _ time.Time) bool { return false }) }
 
 func (b *Backend) closeIdleShared(due func(born, used time.Time) bool) {
 	b.shared = slices.DeleteFunc(b.shared, func(c *sharedConn) bool {
