@@ -1,10 +1,10 @@
 package httptier
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
-	"net/http/httptest"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -83,8 +83,13 @@ func TestTimeoutsAreRetriedOnlyIfAsked(t *testing.T) {
 		"":                                 "map[200 a:1 504 504 Gateway Timeout: response timeout\n:1]",
 		"http: {retries: {when: timeout}}": "map[200 a:2]",
 	} {
-		r := newRig(t).serve(keys, "routes: [{match: {path: /}, pool: app, response_timeout: 700ms}]", stuck, server(t, named("a")))
-		expect(t, "the results", fmt.Sprint(r.client(1).tally(2, 1, http.MethodGet)), want)
+		withRoom(t, func(limit time.Duration) error {
+			r := newRig(t).serve(keys, "routes: [{match: {path: /}, pool: app, response_timeout: "+limit.String()+"}]", stuck, server(t, named("a")))
+			if got := fmt.Sprint(r.client(1).tally(2, 1, http.MethodGet)); got != want {
+				return fmt.Errorf("the results are %s, want %s", got, want)
+			}
+			return nil
+		})
 	}
 }
 
@@ -117,12 +122,8 @@ func TestAClosedIdleConnectionCostsNothing(t *testing.T) {
 func TestABackendsOwnLimitOnStreamsCostsNothing(t *testing.T) {
 	t.Parallel()
 	g := &gate{open: make(chan struct{})}
-	backend := httptest.NewUnstartedServer(http.HandlerFunc(g.serve))
-	backend.Config.Protocols, backend.Config.HTTP2 = new(http.Protocols), &http.HTTP2Config{MaxConcurrentStreams: 2}
-	backend.Config.Protocols.SetUnencryptedHTTP2(true)
-	backend.Start()
-	t.Cleanup(func() { backend.Config.Close() })
-	c, results := newRig(t).serve("http: {protocol: http2}", "", backend.Listener.Addr().String()).client(1), make(chan map[string]int, 1)
+	backend := tunedServer(t, g.serve, func(s *http.Server) { s.HTTP2 = &http.HTTP2Config{MaxConcurrentStreams: 2} })
+	c, results := newRig(t).serve("http: {protocol: http2}", "", backend).client(1), make(chan map[string]int, 1)
 	go func() { results <- c.tally(24, 24, http.MethodPost) }()
 	eventually(t, "all are at the backend", func() bool { return g.inside.Load() == 24 })
 	close(g.open)
@@ -146,33 +147,65 @@ func TestBadResponsesDoNotReachClients(t *testing.T) {
 	}
 }
 
-func TestHedging(t *testing.T) {
+// favoured is a backend that gets a test's first attempts.
+func favoured(address string) string { return `{address: "` + address + `", weight: 1000}` }
+
+func TestAHedgeWinsAndTheLoserIsCancelled(t *testing.T) {
 	t.Parallel()
 	var cancelled atomic.Int64
-	stuck := func(_ http.ResponseWriter, r *http.Request) {
+	arrived := make(chan struct{}, 1)
+	stuck := server(t, func(_ http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body)
-		select {
-		case <-r.Context().Done():
-			cancelled.Add(1)
-		case <-time.After(time.Second):
-		}
-	}
-	r := newRig(t).serve("http: {hedge: 200ms, retries: {budget: 0, floor: 2}}", "", server(t, stuck), server(t, mirror))
-	c := r.client(2)
-	for range 4 {
-		expect(t, "the body", c.send(c.request(http.MethodPut, "/", strings.NewReader("body"))).seen(t).Body, "body")
+		arrived <- struct{}{}
+		<-r.Context().Done()
+		cancelled.Add(1)
+	})
+	r := newRig(t).serve("http: {hedge: 1ms}", "", favoured(stuck), server(t, func(w http.ResponseWriter, r *http.Request) {
+		<-arrived
+		mirror(w, r)
+	}))
+	for range 2 {
+		expect(t, "the body", r.dial("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nbody").response().seen(t).Body, "body")
 	}
 	eventually(t, "the losers are cancelled", func() bool { return cancelled.Load() == 2 })
-	expect(t, "slow answers beyond the budget", c.tally(2, 1, http.MethodGet)["200 "], 1)
 	status := r.status().Pools[0]
-	expect(t, "hedges, won and refused", fmt.Sprint(status.HTTP.Hedges, status.HTTP.HedgesWon, status.HTTP.OverBudget > 0), "2 2 true")
+	expect(t, "hedges, and those that won", fmt.Sprint(status.HTTP.Hedges, status.HTTP.HedgesWon), "2 2")
 	expect(t, "the failures", status.Backends[0].HTTP.Failures+status.Backends[1].HTTP.Failures, 0)
+}
 
-	r = newRig(t).serve("http: {hedge: 1ms}", "", server(t, stuck), server(t, stuck), server(t, stuck))
-	r.client(1).tally(1, 1, http.MethodPost)
-	expect(t, "the hedges of a POST", r.status().Pools[0].HTTP.Hedges, 0)
-	r.client(1).tally(1, 1, http.MethodGet)
-	expect(t, "the hedges of a GET", r.status().Pools[0].HTTP.Hedges, 1)
+// A body that streams must have arrived by the time of the hedge.
+func TestAStreamedBodyIsHedged(t *testing.T) {
+	t.Parallel()
+	stuck, good := server(t, new(gate).serve), server(t, mirror)
+	withRoom(t, func(limit time.Duration) error {
+		c := newRig(t).serve("http: {hedge: "+limit.String()+"}", "", favoured(stuck), good).client(2)
+		c.Timeout = 3 * limit
+		got := c.send(c.request(http.MethodPut, "/", strings.NewReader("body")))
+		if got.status == 0 {
+			return errors.New(got.body)
+		}
+		expect(t, "the body", got.seen(t).Body, "body")
+		return nil
+	})
+}
+
+func TestWhatIsHedged(t *testing.T) {
+	t.Parallel()
+	for _, test := range []struct{ floor, hedges, refused uint64 }{{20, 1, 0}, {0, 0, 1}} {
+		g := &gate{open: make(chan struct{})}
+		r := newRig(t).serve(fmt.Sprintf("http: {hedge: 1ms, retries: {budget: 0, floor: %d}}", test.floor), "", server(t, g.serve), server(t, g.serve), server(t, g.serve))
+		// The POST's delay is over before the GET's.
+		post := r.dial("POST / HTTP/1.1\r\nHost: a\r\n\r\n")
+		eventually(t, "the POST is at a backend", func() bool { return g.inside.Load() > 0 })
+		get := r.dial("GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+		eventually(t, "the GET's delay is over", func() bool {
+			return g.inside.Load() >= int64(2+test.hedges) && r.status().Pools[0].HTTP.OverBudget >= test.refused
+		})
+		close(g.open)
+		expect(t, "the statuses", fmt.Sprint(post.response().status, get.response().status), "200 200")
+		counts := r.status().Pools[0].HTTP
+		expect(t, "hedges, and those refused", fmt.Sprint(counts.Hedges, counts.OverBudget), fmt.Sprint(test.hedges, test.refused))
+	}
 }
 
 func TestHedgingLearnsItsDelay(t *testing.T) {
@@ -202,7 +235,7 @@ func TestConsecutiveFailuresEjectUpToTheCap(t *testing.T) {
 		})
 	}
 
-	r = newRig(t).serve("", "", bad, refusing(t), refusing(t), refusing(t))
+	r = newRig(t).serve("passive: {ejection_time: 5m}", "", bad, refusing(t), refusing(t), refusing(t))
 	r.client(1).tally(100, 1, http.MethodPost)
 	states := map[string]int{}
 	for _, b := range r.status().Pools[0].Backends {
@@ -219,13 +252,16 @@ func TestALowSuccessRateEjects(t *testing.T) {
 			w.WriteHeader(http.StatusInternalServerError)
 		}
 	})
-	r := newRig(t).serve("http: {success_rate: {interval: 1s, min_requests: 4, min_backends: 3, deviations: 1}}", "", flaky, server(t, named("a")), server(t, named("b")))
+	r := newRig(t).serve("passive: {ejection_time: 5m}, http: {success_rate: {interval: 1s, min_requests: 4, min_backends: 3, deviations: 1}}", "", flaky, server(t, named("a")), server(t, named("b")))
 	c := r.client(1)
 	eventually(t, "it is ejected", func() bool {
 		c.tally(9, 1, http.MethodGet)
 		return r.backend(flaky).State == "ejected"
 	})
-	expect(t, "the failures since", c.tally(20, 1, http.MethodGet)["500 "] <= 1, true)
+	r.control.Lock()
+	r.follow()
+	r.control.Unlock()
+	expect(t, "the failures since", c.tally(20, 1, http.MethodGet)["500 "], 0)
 }
 
 // gate is a backend that holds requests until it is opened.
@@ -279,7 +315,7 @@ func TestLimitsAndBreakers(t *testing.T) {
 func TestTheRetryBreaker(t *testing.T) {
 	t.Parallel()
 	g := &gate{open: make(chan struct{})}
-	c := newRig(t).serve("http: {breakers: {retries: 1}}", "", `{address: "`+refusing(t)+`", weight: 1000}`, server(t, g.serve)).client(1)
+	c := newRig(t).serve("http: {breakers: {retries: 1}}", "", favoured(refusing(t)), server(t, g.serve)).client(1)
 	go c.get("/")
 	eventually(t, "one retry is under way", func() bool { return g.inside.Load() == 1 })
 	expect(t, "the refusal", c.get("/").body, "503 Service Unavailable: too many retries\n")
@@ -291,8 +327,12 @@ func TestConnectionsAreReusedUntilIdleOrOld(t *testing.T) {
 		backend := server(t, mirror)
 		r := newRig(t).serve("http: {protocol: "+protocol+"}", "", backend)
 		c := r.client(1)
-		first := c.get("/").seen(t).From
-		expect(t, "the connection after a body", c.send(c.request(http.MethodPost, "/", unsized("a"))).seen(t).From, first)
+		var first string
+		// A connection is given up if the sender of its body is slow to report.
+		eventually(t, "a connection is reused after a body", func() bool {
+			first = c.send(c.request(http.MethodPost, "/", unsized("a"))).seen(t).From
+			return c.get("/").seen(t).From == first
+		})
 		r.serve("http: {protocol: "+protocol+"}", "request_headers: {remove: X}", backend)
 		expect(t, "the connection after a reload", c.get("/").seen(t).From, first)
 

@@ -80,12 +80,15 @@ func TestADrainEndsStreamsAtItsDeadline(t *testing.T) {
 	t.Parallel()
 	for _, protocol := range []string{"http1", "http2"} {
 		backend := server(t, webSocket)
-		r := newRig(t).serve("drain_timeout: 1s, http: {protocol: "+protocol+"}", "", backend)
+		keys := "http: {protocol: " + protocol + "}, drain_timeout: "
+		r := newRig(t).serve(keys+"1h", "", backend)
 		w, _ := r.webSocket()
 		talk := r.client(2).converse()
 		check(t, r.pools.Drain("app", backend))
+		r.serve(keys+"1h", "", backend) // the tier has now heard of it
 		expect(t, "the open requests", r.backend(backend).Active, 2)
 		talk.exchange("draining")
+		r.serve(keys+"50ms", "", backend)
 		if _, err := io.ReadAll(talk.from); err == nil {
 			t.Error("the stream ended as if it were complete")
 		}

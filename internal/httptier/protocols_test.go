@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"net/textproto"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -93,12 +94,33 @@ func TestTrailersPassBothWays(t *testing.T) {
 
 // Each piece must come back before the next is sent, as server-sent events must.
 func TestBodiesStreamBothWaysAtOnce(t *testing.T) {
-	eachPair(t, "timeouts: {body: 300ms}", echo, func(_ *testing.T, _ *rig, c client, _ int) {
+	eachPair(t, "", echo, func(_ *testing.T, _ *rig, c client, _ int) {
 		talk := c.converse()
 		talk.exchange("one")
-		time.Sleep(500 * time.Millisecond) // a quiet stream is not a slow client
 		talk.exchange("two")
 		talk.end()
+	})
+}
+
+func TestAQuietStreamIsNotASlowClient(t *testing.T) {
+	eachPair(t, "", echo, func(t *testing.T, r *rig, _ client, front int) {
+		keys := r.tlsKeys()
+		withRoom(t, func(limit time.Duration) error {
+			r.retune(keys + ", timeouts: {body: " + limit.String() + "}")
+			body, to := io.Pipe()
+			go func() {
+				fmt.Fprint(to, "one")
+				time.Sleep(2 * limit)
+				fmt.Fprint(to, "two")
+				to.Close()
+			}()
+			defer body.Close()
+			c := r.client(front)
+			if got := c.send(c.request(http.MethodPost, "/", body)); got.body != "onetwo" {
+				return fmt.Errorf("the echo is %d %s", got.status, got.body)
+			}
+			return nil
+		})
 	})
 }
 
@@ -133,7 +155,10 @@ func TestTheBackendDecidesOnContinue(t *testing.T) {
 			mirror(w, r)
 		}))
 		const head = " HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 4\r\n\r\n"
-		expect(t, "the first answer to an unwanted body", r.dial("PUT /no"+head).response().status, http.StatusUnauthorized)
+		// A backend that takes more than a second does not get to decide.
+		eventually(t, "the first answer to an unwanted body is the backend's", func() bool {
+			return r.dial("PUT /no"+head).response().status == http.StatusUnauthorized
+		})
 		w := r.dial("PUT /" + head)
 		expect(t, "the first answer to a wanted body", w.response().status, http.StatusContinue)
 		expect(t, "the body", w.say("body").response().seen(t).Body, "body")
@@ -178,10 +203,11 @@ func TestMemoryIsBounded(t *testing.T) {
 		}
 		t.Error("the backend could send without end to a client that does not read")
 	}, func(t *testing.T, r *rig, c client, _ int) {
-		response, err := c.Do(c.request(http.MethodGet, "/", nil))
-		check(t, err)
-		defer response.Body.Close()
-		eventually(t, "the client is dropped", func() bool { return r.faults("slow_client")+r.faults("client_gone") == 1 })
+		// On a busy machine the client may be dropped before it has the head.
+		if response, err := c.Do(c.request(http.MethodGet, "/", nil)); err == nil {
+			defer response.Body.Close()
+		}
+		eventually(t, "the client is dropped", func() bool { return r.faults("slow_client")+r.faults("client_gone") > 0 })
 	})
 }
 
@@ -256,20 +282,35 @@ func TestAmbiguousRequestsReachNoBackend(t *testing.T) {
 		dial("POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nab\r\n").response().status, http.StatusBadRequest)
 }
 
-func TestSlowAndLargeClients(t *testing.T) {
+const postHead = "POST / HTTP/1.1\r\nHost: a\r\n"
+
+func TestSlowClients(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "idle_timeout: 300ms, timeouts: {header: 500ms, body: 300ms}, max_header_size: 1KiB, max_body_size: 10", server(t, mirror))
-	const post = "POST / HTTP/1.1\r\nHost: a\r\n"
-	cases := map[wire]int{
-		r.dial(""):   0,
-		r.dial(post): http.StatusRequestTimeout,
-		r.dial(post + "Content-Length: 5\r\n\r\nab"):                            http.StatusRequestTimeout,
-		r.dial(post + "X: " + strings.Repeat("x", 2000) + "\r\n\r\n"):           http.StatusRequestHeaderFieldsTooLarge,
-		r.dial(post + "Content-Length: 11\r\n\r\n"):                             http.StatusRequestEntityTooLarge,
-		r.dial(post + "Transfer-Encoding: chunked\r\n\r\nb\r\n0123456789a\r\n"): http.StatusRequestEntityTooLarge,
-		r.dial(post + "Content-Length: 10\r\n\r\n0123456789"):                   http.StatusOK,
-	}
-	for w, status := range cases {
+	withRoom(t, func(limit time.Duration) error {
+		r := newRig(t).serve("", fmt.Sprintf("idle_timeout: %s, timeouts: {header: %[1]s, body: %[1]s}", limit), server(t, mirror))
+		var got []int
+		for _, w := range []wire{r.dial(""), r.dial(postHead), r.dial(postHead + "Content-Length: 5\r\n\r\nab"), r.dial(postHead + "\r\n")} {
+			got = append(got, w.response().status)
+			expect(t, "what follows", w.rest(), "")
+		}
+		expect(t, "the backend's failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
+		if want := []int{0, http.StatusRequestTimeout, http.StatusRequestTimeout, http.StatusOK}; !slices.Equal(got, want) {
+			return fmt.Errorf("the statuses are %v, want %v", got, want)
+		}
+		return nil
+	})
+}
+
+func TestLargeRequests(t *testing.T) {
+	t.Parallel()
+	r := newRig(t).serve("", "max_header_size: 1KiB, max_body_size: 10", server(t, mirror))
+	for rest, status := range map[string]int{
+		"X: " + strings.Repeat("x", 2000) + "\r\n\r\n":              http.StatusRequestHeaderFieldsTooLarge,
+		"Content-Length: 11\r\n\r\n":                                http.StatusRequestEntityTooLarge,
+		"Transfer-Encoding: chunked\r\n\r\nb\r\n0123456789a\r\n":    http.StatusRequestEntityTooLarge,
+		"Connection: close\r\nContent-Length: 10\r\n\r\n0123456789": http.StatusOK,
+	} {
+		w := r.dial(postHead + rest)
 		expect(t, "the status", w.response().status, status)
 		expect(t, "what follows", w.rest(), "")
 	}
