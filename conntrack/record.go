@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 )
 
@@ -35,7 +36,7 @@ type translation struct {
 	src, dst packet.Addr // of the backend's replies
 	ports    uint32
 	backend  sequence
-	edits    Edits
+	edits    flowstate.Edits
 }
 
 // isWide marks an IPv6 record. Neither TCP's nor UDP's number has this bit.
@@ -98,7 +99,7 @@ func (f *Flow) setReplyKey(key *Key) {
 		*nat = translation{src: key.Src, dst: key.Dst, ports: portsOf(key)}
 	} else {
 		n := f.record.narrow()
-		n.replyAddresses, n.replyPorts, n.backend, nat.edits = key.Narrow().Addresses, portsOf(key), sequence{}, Edits{}
+		n.replyAddresses, n.replyPorts, n.backend, nat.edits = key.Narrow().Addresses, portsOf(key), sequence{}, flowstate.Edits{}
 	}
 }
 

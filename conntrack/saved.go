@@ -4,28 +4,9 @@ import (
 	"time"
 	"unsafe"
 
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/prefetch"
 )
-
-// Saved is a flow outside any table.
-type Saved struct {
-	Key, Reply Key // Reply is zero unless Translated
-	Service    uint16
-	Backend    uint32
-	State      State
-	Translated bool
-	// Sides is indexed by Direction.
-	Sides [2]Side
-	Edits Edits
-	// Remaining is the time until the flow expires.
-	Remaining time.Duration
-}
-
-// Side is how far one end of a TCP flow has sent and acknowledged.
-type Side struct {
-	Next, Ack uint32
-	FIN       bool
-}
 
 // Slot is the flow's place in the table, below Cap, for as long as it lives.
 func (f *Flow) Slot() uint32 { return f.ref }
@@ -60,22 +41,22 @@ func (t *Table) NextSlot(slot uint32) uint32 {
 }
 
 // Save copies the flow to s.
-func (f *Flow) Save(s *Saved, now time.Duration) {
+func (f *Flow) Save(s *flowstate.Saved, now time.Duration) {
 	r := f.record
 	s.Key, s.Service, s.Backend, s.State, s.Translated = f.Key(), r.service, f.Backend(), f.State(), f.Translated()
-	s.Sides[FromClient] = Side{r.client.next, r.client.ack, r.status&clientFIN != 0}
+	s.Sides[FromClient] = flowstate.Side{r.client.next, r.client.ack, r.status&clientFIN != 0}
 	s.Remaining = time.Duration(max(int32(f.word&^(inUse|locked)-stamp(now)&^(inUse|locked)), 0)) << stampShift
 	if s.Translated {
 		s.Reply, s.Edits = f.ReplyKey(), f.translation().edits
-		s.Sides[FromBackend] = Side{f.backendSide().next, f.backendSide().ack, r.status&backendFIN != 0}
+		s.Sides[FromBackend] = flowstate.Side{f.backendSide().next, f.backendSide().ack, r.status&backendFIN != 0}
 	} else {
-		s.Reply, s.Edits, s.Sides[FromBackend] = Key{}, Edits{}, Side{}
+		s.Reply, s.Edits, s.Sides[FromBackend] = Key{}, flowstate.Edits{}, flowstate.Side{}
 	}
 }
 
 // Restore is Insert for a saved flow, whose key has this hash. The flow is
 // returned locked, and needs nothing more.
-func (l *Lane) Restore(s *Saved, hash uint64, now time.Duration) (Flow, Outcome) {
+func (l *Lane) Restore(s *flowstate.Saved, hash uint64, now time.Duration) (Flow, Outcome) {
 	var reply *Key
 	if s.Translated {
 		reply = &s.Reply
@@ -89,7 +70,7 @@ func (l *Lane) Restore(s *Saved, hash uint64, now time.Duration) (Flow, Outcome)
 }
 
 // Overwrite gives the flow the state and the deadline of a saved one with the same keys.
-func (f *Flow) Overwrite(s *Saved, now time.Duration) {
+func (f *Flow) Overwrite(s *flowstate.Saved, now time.Duration) {
 	client, backend := s.Sides[FromClient], s.Sides[FromBackend]
 	f.record.status &^= clientFIN | backendFIN
 	f.setState(s.State & stateMask)

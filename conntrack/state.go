@@ -1,52 +1,37 @@
 package conntrack
 
-import "time"
+import (
+	"time"
 
-// State is how far a flow has come.
-type State uint8
+	"example.com/fwd/internal/flowstate"
+)
+
+// State is how far a flow has come. Besides String, it has the methods Open (the
+// flow is load on its backend), Opening (it is in a TCP handshake) and Lasting
+// (it is never evicted).
+type State = flowstate.State
 
 const (
 	// Fresh is a flow whose first packet has yet to be tracked.
-	Fresh State = iota + 1
+	Fresh State = flowstate.Fresh
 	// SynSent is a TCP flow of which only the client's first segment was seen.
-	SynSent
+	SynSent State = flowstate.SynSent
 	// SynReceived is a TCP flow whose backend has answered the SYN.
-	SynReceived
+	SynReceived State = flowstate.SynReceived
 	// Established is a TCP flow whose handshake is complete.
-	Established
+	Established State = flowstate.Established
 	// HalfClosed is a TCP flow with a FIN, on which data may still move.
-	HalfClosed
+	HalfClosed State = flowstate.HalfClosed
 	// Closing is an untranslated TCP flow whose client has sent a FIN. The
 	// backend's half cannot be seen, and nothing suggests that it is open.
-	Closing
+	Closing State = flowstate.Closing
 	// Closed is a TCP flow that both sides have closed, or one has reset.
-	Closed
+	Closed State = flowstate.Closed
 	// Unconfirmed is a UDP flow of one datagram.
-	Unconfirmed
+	Unconfirmed State = flowstate.Unconfirmed
 	// Confirmed is a UDP flow of more than one datagram.
-	Confirmed
+	Confirmed State = flowstate.Confirmed
 )
-
-// Open reports whether a flow in this state is load on its backend.
-func (s State) Open() bool { return s != Closing && s != Closed }
-
-// Lasting reports whether a flow in this state is never evicted.
-func (s State) Lasting() bool { return s == Established || s == HalfClosed || s == Confirmed }
-
-// Opening reports whether a TCP flow in this state is in its handshake.
-func (s State) Opening() bool { return s == SynSent || s == SynReceived }
-
-var stateNames = [...]string{
-	Fresh: "fresh", SynSent: "syn_sent", SynReceived: "syn_received", Established: "established",
-	HalfClosed: "half_closed", Closing: "closing", Closed: "closed", Unconfirmed: "unconfirmed", Confirmed: "confirmed",
-}
-
-func (s State) String() string {
-	if s == 0 || int(s) >= len(stateNames) {
-		return "invalid"
-	}
-	return stateNames[s]
-}
 
 // State is the flow's state.
 func (f *Flow) State() State { return State(f.record.status & stateMask) }

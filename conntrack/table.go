@@ -10,6 +10,9 @@
 // it. A lookup takes no shard's lock, only that of the flow that it finds.
 //
 // Times are readings of one monotonic clock. Timeouts may be up to 50 days.
+//
+// A method or field whose type mentions one of fwd's internal packages is for
+// fwd's pipeline alone, and may change in any release. All else is promised.
 package conntrack
 
 import (
@@ -22,7 +25,8 @@ import (
 	"example.com/fwd/internal/packet"
 )
 
-// Key names one direction of a flow.
+// Key names one direction of a flow. Keys are comparable; the methods Source and
+// Destination and the field Proto give back what NewKey took.
 type Key = packet.Tuple
 
 // NewKey builds a key from an IP protocol number, 6 or 17, and two endpoints
@@ -77,6 +81,15 @@ func New(capacity, workers int) (*Table, error) {
 	t.layout = layout{[2]*bucket{&client[0], &backend[0]}, uint64(len(client)), &t.records.Items[0], &t.translations.Items[0]}
 	t.divide(workers)
 	return t, nil
+}
+
+// NewTwin makes an empty table for one worker that hashes keys as t does.
+func (t *Table) NewTwin(capacity int) (*Table, error) {
+	twin, err := New(capacity, 1)
+	if err == nil {
+		twin.seed = t.seed
+	}
+	return twin, err
 }
 
 // Close frees the table's memory. Nothing may use the table afterwards.

@@ -1,6 +1,9 @@
 package conntrack
 
-import "example.com/fwd/internal/packet"
+import (
+	"example.com/fwd/internal/flowstate"
+	"example.com/fwd/internal/packet"
+)
 
 // Segment is what the state machine needs of a TCP segment.
 type Segment struct {
@@ -154,25 +157,14 @@ func (f *Flow) Sequences() (atClient, atBackend uint32) {
 	return f.record.client.ack, f.record.client.next
 }
 
-// Edits is what the caller keeps about the changes that it makes to a translated
-// TCP flow's segments, beyond their addresses. The table gives it no meaning.
-type Edits struct {
-	// For bytes that go to the backend ahead of the client's first.
-	PrefaceEnd     uint32
-	PrefacePending bool
-	// For ends that have each shaken hands with the balancer.
-	Flags, Scales, Clock uint8
-	Offset               uint32
-}
-
 // Edits starts out zero. The flow must be translated.
-func (f *Flow) Edits() *Edits { return &f.translation().edits }
+func (f *Flow) Edits() *flowstate.Edits { return &f.translation().edits }
 
 // Hold keeps a number in a translated flow until its backend answers the SYN.
-func (f *Flow) Hold(n uint64) { *f.backendSide() = sequence{uint32(n >> 32), uint32(n)} }
+func (f *Flow) Hold(n flowstate.Held) { *f.backendSide() = sequence{uint32(n >> 32), uint32(n)} }
 
 // Held is what Hold was given.
-func (f *Flow) Held() uint64 {
+func (f *Flow) Held() flowstate.Held {
 	side := f.backendSide()
-	return uint64(side.next)<<32 | uint64(side.ack)
+	return flowstate.Held(side.next)<<32 | flowstate.Held(side.ack)
 }

@@ -1,8 +1,6 @@
 package dataplane
 
 import (
-	"sync/atomic"
-
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/snapshot"
 )
@@ -145,63 +143,4 @@ func (c *counters) packets(listener uint16, backend uint32, from conntrack.Direc
 	l, b := &c.listeners[listener].flow[from&1], &c.backends[backend%snapshot.MaxBackends].flow[from&1]
 	l.packets, l.bytes = l.packets+packets, l.bytes+bytes
 	b.packets, b.bytes = b.packets+packets, b.bytes+bytes
-}
-
-// Traffic counts the flows, IP packets and bytes of one ID since the start.
-// In is from clients.
-type Traffic struct {
-	Flows, PacketsIn, BytesIn, PacketsOut, BytesOut uint64
-}
-
-func (t *Traffic) add(c *traffic) {
-	in, out := &c.flow[conntrack.FromClient], &c.flow[conntrack.FromBackend]
-	t.Flows += atomic.LoadUint64(&c.opened)
-	t.PacketsIn += atomic.LoadUint64(&in.packets)
-	t.BytesIn += atomic.LoadUint64(&in.bytes)
-	t.PacketsOut += atomic.LoadUint64(&out.packets)
-	t.BytesOut += atomic.LoadUint64(&out.bytes)
-}
-
-// Listener sums a listener's traffic, and says how many of its flows the table
-// holds. While flows come and go that may be too many, but never too few.
-func (t *Tables) Listener(id uint16) (sum Traffic, tracked int) {
-	var closed uint64
-	for i := range t.counters.Items {
-		closed += atomic.LoadUint64(&t.counters.Items[i].listeners[id].closed)
-	}
-	for i := range t.counters.Items {
-		sum.add(&t.counters.Items[i].listeners[id])
-	}
-	return sum, int(sum.Flows - closed)
-}
-
-// Backend sums a backend's traffic.
-func (t *Tables) Backend(id uint32) (sum Traffic) {
-	for i := range t.counters.Items {
-		sum.add(&t.counters.Items[i].backends[id])
-	}
-	return sum
-}
-
-// Drops counts the dropped frames by reason. Reasons at zero are left out.
-func (t *Tables) Drops() map[string]uint64 {
-	return t.named(dropNames[:], func(c *counters) []uint64 { return c.drops[:] })
-}
-
-// Events counts what is notable but is no drop. Those at zero are left out.
-func (t *Tables) Events() map[string]uint64 {
-	return t.named(eventNames[:], func(c *counters) []uint64 { return c.events[:] })
-}
-
-func (t *Tables) named(names []string, of func(*counters) []uint64) map[string]uint64 {
-	sums := map[string]uint64{}
-	for i := range t.counters.Items {
-		counts := of(&t.counters.Items[i])
-		for kind, name := range names {
-			if n := atomic.LoadUint64(&counts[kind]); n > 0 && name != "" {
-				sums[name] += n
-			}
-		}
-	}
-	return sums
 }

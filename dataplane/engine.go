@@ -14,20 +14,13 @@ import (
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/rawip"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/tally"
+	"example.com/fwd/internal/transit"
 	"example.com/fwd/internal/xsk"
 )
 
 // spareProcs keeps Ps for the control plane while every worker spins.
 const spareProcs = 2
-
-// Binding is one worker's CPU and sockets.
-type Binding struct {
-	CPU     int
-	Sockets *xsk.Group
-	// Ports has the port that each socket receives from. The first sockets are
-	// one for each port, in order, and also send.
-	Ports []uint8
-}
 
 // Engine is the running workers.
 type Engine struct {
@@ -84,7 +77,7 @@ func bootTime() time.Time {
 func (e *Engine) Now() time.Duration { return time.Since(e.epoch) }
 
 // Bind gives each worker its CPU and sockets. The engine must be paused.
-func (e *Engine) Bind(bindings []Binding) {
+func (e *Engine) Bind(bindings []transit.Binding) {
 	for i, w := range e.workers {
 		w.Binding = bindings[i]
 	}
@@ -196,19 +189,12 @@ func (e *Engine) Stop() {
 	e.kernel.Close()
 }
 
-// WorkerStatus describes one worker.
-type WorkerStatus struct {
-	ThreadID       int
-	Received, Sent uint64
-	Frames         xsk.Inventory
-}
-
 // Workers describes the workers, in the order of their bindings.
-func (e *Engine) Workers() []WorkerStatus {
-	all := make([]WorkerStatus, len(e.workers))
+func (e *Engine) Workers() []tally.Worker {
+	all := make([]tally.Worker, len(e.workers))
 	for i, w := range e.workers {
 		c, frames := w.pipeline.counters, &w.inventory
-		all[i] = WorkerStatus{w.threadID, atomic.LoadUint64(&c.received), atomic.LoadUint64(&c.sent), xsk.Inventory{
+		all[i] = tally.Worker{ThreadID: w.threadID, Received: atomic.LoadUint64(&c.received), Sent: atomic.LoadUint64(&c.sent), Frames: xsk.Inventory{
 			Total: int(frames.total.Load()), Free: int(frames.free.Load()),
 			Receiving: int(frames.receiving.Load()), Sending: int(frames.sending.Load()),
 		}}

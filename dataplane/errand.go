@@ -2,8 +2,7 @@ package dataplane
 
 import "errors"
 
-// ErrStopped is the answer of an engine that has stopped.
-var ErrStopped = errors.New("fwd is stopping")
+var errStopped = errors.New("fwd is stopping")
 
 // ask has a worker do something between two batches, and waits for it. Only
 // workers may lock flows: a goroutine of the control plane could be
@@ -31,7 +30,7 @@ func (e *Engine) askWorker(w *worker, errand func(*Pipeline)) error {
 	defer e.errands.Unlock()
 	switch {
 	case e.stopped:
-		return ErrStopped
+		return errStopped
 	case e.paused.Load():
 		w.pipeline.Begin(e.current.Load(), e.Now())
 		for next := &errand; next != nil; next = w.errand.Swap(nil) {

@@ -4,36 +4,12 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/trace"
 	"example.com/fwd/internal/transit"
 )
-
-// Explanation is what would become of a client's next packet: one of its flow,
-// if that is open, or else a flow's first.
-type Explanation struct {
-	Snapshot *snapshot.Snapshot
-	// Listener is nil if nobody listens there, and nothing more is then known.
-	Listener *snapshot.Listener
-	// Flow is the one in the table. Its State is 0 if there is none.
-	Flow flowcopy.Record
-	// Follows is set if the packet would go the way of that flow.
-	Follows bool
-	// Choice is the policy's, for a new flow.
-	Choice balance.Preview
-	// Challenged is set if the SYN proxy would answer first. The rest is then
-	// about what follows.
-	Challenged bool
-	// Placed is set if the packet got as far as Backend.
-	Placed  bool
-	Backend uint32
-	// Stateless is set if it would go there without a flow, for lack of room.
-	Stateless bool
-	Passage   trace.Passage
-}
 
 // scene is what a worker knows that bears on one tuple.
 type scene struct {
@@ -52,20 +28,20 @@ func (p *Pipeline) look(s *scene) {
 
 // Explain changes nothing: the packet goes through a pipeline of its own, which
 // has copies of whatever it could change.
-func (e *Engine) Explain(key packet.Tuple) (Explanation, error) {
+func (e *Engine) Explain(key packet.Tuple) (transit.Explanation, error) {
 	s := scene{key: key}
 	if err := e.ask(func(p *Pipeline) { p.look(&s) }); err != nil {
-		return Explanation{}, err
+		return transit.Explanation{}, err
 	}
 	return e.tables.explain(&s)
 }
 
-func (t *Tables) explain(s *scene) (x Explanation, err error) {
-	x = Explanation{Snapshot: s.snap, Listener: s.snap.Addresses.Listener(&s.key), Flow: s.flow}
+func (t *Tables) explain(s *scene) (x transit.Explanation, err error) {
+	x = transit.Explanation{Snapshot: s.snap, Listener: s.snap.Addresses.Listener(&s.key), Flow: s.flow}
 	if x.Listener == nil {
 		return x, nil
 	}
-	if err = t.rehearse(s, &x); err == nil && Answered(x.Passage.Outcome) {
+	if err = t.rehearse(s, &x); err == nil && x.Passage.Answered {
 		x.Challenged = true
 		err = t.rehearse(s, &x)
 	}
@@ -73,7 +49,7 @@ func (t *Tables) explain(s *scene) (x Explanation, err error) {
 }
 
 // rehearse fills in what a stand-in pipeline does with the packet.
-func (t *Tables) rehearse(s *scene, x *Explanation) error {
+func (t *Tables) rehearse(s *scene, x *transit.Explanation) error {
 	own, err := t.standIn()
 	if err != nil {
 		return err
@@ -91,7 +67,7 @@ func (t *Tables) rehearse(s *scene, x *Explanation) error {
 	x.Passage = passages[0]
 
 	for id := range p.snap.Backends {
-		if own.Backend(uint32(id)).PacketsIn > 0 {
+		if own.Counts().Backend(uint32(id)).PacketsIn > 0 {
 			x.Placed, x.Backend = true, uint32(id)
 		}
 	}

@@ -7,8 +7,10 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 // What the packet path writes to, an explanation must copy here.
@@ -24,7 +26,7 @@ func (t *Tables) standIn() (*Tables, error) {
 }
 
 // standIn copies the snapshot for one tuple, and notes the policy's choice.
-func (s *scene) standIn(x *Explanation, r balance.Request) *snapshot.Snapshot {
+func (s *scene) standIn(x *transit.Explanation, r balance.Request) *snapshot.Snapshot {
 	snap := *s.snap
 	if snap.Rules != nil {
 		snap.Rules = &snapshot.Rules{Common: snap.Rules.Common}
@@ -80,7 +82,7 @@ func (p *Pipeline) stage(flow flowcopy.Record, actual *census) bool {
 		}
 		p.restore(&flow, p.flows.Hash(&flow.Key), 0, &count)
 	} else if actual.lasting.Load() >= actual.capacity {
-		filler := conntrack.Saved{State: conntrack.Established, Remaining: time.Hour}
+		filler := flowstate.Saved{State: conntrack.Established, Remaining: time.Hour}
 		held, _ := p.lane.Restore(&filler, p.flows.Hash(&filler.Key), p.now)
 		held.Unlock()
 	}

@@ -6,10 +6,10 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/simulate/frames"
 	"example.com/fwd/internal/trace"
+	"example.com/fwd/internal/transit"
 )
 
 // state is all of a rig that shows without sending a packet.
@@ -26,7 +26,7 @@ func (r *rig) state() string {
 	return state
 }
 
-func (f *flow) explain() dataplane.Explanation {
+func (f *flow) explain() transit.Explanation {
 	f.t.Helper()
 	f.Feed(front) // for the snapshot and the time
 	before := f.state()
@@ -39,7 +39,7 @@ func (f *flow) explain() dataplane.Explanation {
 
 // expectForetold explains a flow twice, so that whatever the first time used up
 // would show, and then sends its packet.
-func (f *flow) expectForetold(request frames.Segment, reason string) dataplane.Explanation {
+func (f *flow) expectForetold(request frames.Segment, reason string) transit.Explanation {
 	f.t.Helper()
 	x := f.explain()
 	f.explain()

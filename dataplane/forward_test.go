@@ -4,10 +4,10 @@ import (
 	"net/netip"
 	"testing"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/simulate"
 	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/tally"
 )
 
 func TestEveryModeRewritesEveryShapeOfPacket(t *testing.T) {
@@ -53,7 +53,7 @@ func TestTrafficIsCountedWithoutPadding(t *testing.T) {
 		f.expect(sent, nil, f.delivered(f.atBackend(request).IP(), 0, sent))
 
 		empty := uint64(s.headerSize + 8)
-		want := dataplane.Traffic{Flows: 1, PacketsIn: 3, BytesIn: 3*empty + 1}
+		want := tally.Traffic{Flows: 1, PacketsIn: 3, BytesIn: 3*empty + 1}
 		if s.translates() {
 			want.PacketsOut, want.BytesOut = 1, empty
 		}

@@ -12,10 +12,7 @@ const killStep = 64
 
 var errPaused = errors.New("fwd is stopping or being upgraded; try again in a moment")
 
-// Kill ends flows that Walk has shown, and resets both ends of those that are
-// open connections. It returns the ones that were still there, in the memory of
-// records. It waits for the ration of resets, rather than leave an end untold.
-func (e *Engine) Kill(records []flowcopy.Record) (killed []flowcopy.Record, err error) {
+func (e engineFlows) Kill(records []flowcopy.Record) (killed []flowcopy.Record, err error) {
 	killed = records[:0]
 	for len(records) > 0 {
 		var paused, rationed bool

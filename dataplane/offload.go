@@ -163,9 +163,9 @@ func (p *Pipeline) account(flow *conntrack.Flow, from conntrack.Direction, usage
 	p.counters.events[eventOffloadedPackets] += usage.Packets
 }
 
-// BeginReview starts a pass over the pipeline's share of the cache at once.
+// beginReview starts a pass over the pipeline's share of the cache at once.
 // When Review has finished it, those entries follow the present snapshot.
-func (p *Pipeline) BeginReview() { p.review.at, p.review.began = p.review.first, p.now }
+func (p *Pipeline) beginReview() { p.review.at, p.review.began = p.review.first, p.now }
 
 // Review does a small step of the pass that collects the cache's counts and
 // corrects its entries. It reports whether the pass is unfinished.
@@ -175,7 +175,7 @@ func (p *Pipeline) Review() (more bool) {
 		if p.cache == nil || p.now-r.began < reviewPeriod || p.cache.Len() == 0 {
 			return false
 		}
-		p.BeginReview()
+		p.beginReview()
 	}
 	var keys [prefetch.Batch]packet.Tuple
 	var lookups [prefetch.Batch]conntrack.Lookup

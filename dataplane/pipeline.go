@@ -1,7 +1,10 @@
 // Package dataplane forwards packets. A Pipeline takes a batch of frames from
 // parsing to their rewritten form, and an Engine runs one Pipeline on each
-// pinned worker, between AF_XDP rings. Both work from snapshots that only this
-// module can build: another program runs a balancer through package control.
+// pinned worker, between AF_XDP rings.
+//
+// Both work from snapshots that only this module can build, so another program
+// runs an engine through package control. A function, method or field whose
+// type mentions one of fwd's internal packages may change in any release.
 package dataplane
 
 import (

@@ -28,7 +28,7 @@ const (
 
 // precopy is a table on its way to another process.
 type precopy struct {
-	engine *Engine
+	engine engineFlows
 	visit  func([]flowcopy.Record) error
 	// since is when the latest round began.
 	since time.Duration
@@ -37,11 +37,7 @@ type precopy struct {
 	due, owed []uint64
 }
 
-// Precopy is Walk for a table that is to change hands. It then shows news the
-// flows that have changed meanwhile, until few are left. It returns the walk that
-// shows news those, once the engine has paused. Nobody may call Changes in
-// between, and unless there is an error, rest must be called.
-func (e *Engine) Precopy(visit, news func([]flowcopy.Record) error) (rest func() error, err error) {
+func (e engineFlows) Precopy(visit, news func([]flowcopy.Record) error) (rest func() error, err error) {
 	words := len(e.tables.census.changes)
 	c := &precopy{engine: e, visit: withSlack(news), due: make([]uint64, words), owed: make([]uint64, words)}
 	c.beginRound()
@@ -119,8 +115,7 @@ func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
 	return *budget >= 0
 }
 
-// Supersede is Restore for records that take the place of any flows with their keys.
-func (e *Engine) Supersede(records []flowcopy.Record, count *flowcopy.Restored) error {
+func (e engineFlows) Supersede(records []flowcopy.Record, count *flowcopy.Restored) error {
 	return e.ask(func(p *Pipeline) {
 		for some := range slices.Chunk(records, prefetch.Batch) {
 			p.prefetchFlowsOf(some)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/natport"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/transit"
@@ -35,9 +36,6 @@ type census struct {
 func newCensus(capacity int) *census {
 	return &census{capacity: int32(capacity), changes: make([]atomic.Uint64, (capacity+63)/64)}
 }
-
-// Lasting is how many flows the table would never evict.
-func (t *Tables) Lasting() int { return int(t.census.lasting.Load()) }
 
 func mark(slots []atomic.Uint64, slot uint32) { slots[slot/64].Or(1 << (slot % 64)) }
 
@@ -75,7 +73,7 @@ func (p *Pipeline) recount(flow *conntrack.Flow, before, after conntrack.State) 
 }
 
 // datagramPorts returns where a UDP flow's SNAT port came from, or nil.
-func (p *Pipeline) datagramPorts(flow *conntrack.Flow) *conntrack.Ports {
+func (p *Pipeline) datagramPorts(flow *conntrack.Flow) *natport.Allocator {
 	if p.snap.Listeners[flow.Service()].Mode == snapshot.FullNAT && *flow.Notes()&borrowed == 0 {
 		if reply := flow.ReplyKey(); reply.Proto == packet.UDP {
 			return sourceOf(&p.snap.Backends[flow.Backend()], &reply).Ports

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/transit"
 )
 
 const (
@@ -68,9 +69,13 @@ func transfer(trap uintptr, fd int, data []byte) (int, bool) {
 	return int(n), errno == 0
 }
 
-// SendProbe has a worker forward an IP packet, which is addressed to a VIP, to
-// the given backend.
-func (e *Engine) SendProbe(backend uint32, ip []byte) error {
+// engineProbes implements transit.Probes.
+type engineProbes struct{ *Engine }
+
+// Probes is the way of health probes through the workers.
+func (e *Engine) Probes() transit.Probes { return engineProbes{e} }
+
+func (e engineProbes) Send(backend uint32, ip []byte) error {
 	if _, err := e.probes.control.Write(append(binary.NativeEndian.AppendUint32(nil, backend), ip...)); err != nil {
 		return err
 	}
@@ -79,8 +84,7 @@ func (e *Engine) SendProbe(backend uint32, ip []byte) error {
 	return nil
 }
 
-// Overruns is how many frames the workers have had no room for.
-func (e *Engine) Overruns() (frames uint64) {
+func (e engineProbes) Overruns() (frames uint64) {
 	e.whileRunning(func() {
 		for _, w := range e.workers {
 			ringFull, _ := w.Sockets.KernelDrops()
@@ -90,6 +94,4 @@ func (e *Engine) Overruns() (frames uint64) {
 	return frames
 }
 
-// ReceiveProbe waits for an IP packet that came for a probe port of this host.
-// It fails once the engine has stopped.
-func (e *Engine) ReceiveProbe(buf []byte) (int, error) { return e.probes.control.Read(buf) }
+func (e engineProbes) Receive(buf []byte) (int, error) { return e.probes.control.Read(buf) }

@@ -3,6 +3,7 @@ package dataplane
 import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/transit"
 )
@@ -84,7 +85,7 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *transit.Frame) drop {
 // the client's next SYN opens a new one.
 func (p *Pipeline) askAfter(flow *conntrack.Flow, f *transit.Frame) drop {
 	l, id, to := p.snap.Listeners[flow.Service()], flow.Backend(), rewriteOf(flow, conntrack.FromClient)
-	var seen conntrack.Saved
+	var seen flowstate.Saved
 	flow.Save(&seen, p.now)
 	flow.Unlock()
 	p.counters.packet(l.ID, id, f.From, f.Len())
@@ -111,7 +112,7 @@ func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *transit.Frame) {
 
 // agreeOnPreface takes a peer's word that the backend has the header. This node
 // may never see the replies that show it.
-func (p *Pipeline) agreeOnPreface(flow *conntrack.Flow, theirs *conntrack.Edits) {
+func (p *Pipeline) agreeOnPreface(flow *conntrack.Flow, theirs *flowstate.Edits) {
 	if edits := flow.Edits(); edits.PrefacePending && !theirs.PrefacePending && edits.PrefaceEnd == theirs.PrefaceEnd {
 		edits.PrefacePending = false
 		p.census.noteChange(flow.Slot())
@@ -134,7 +135,7 @@ func (p *Pipeline) translateProxied(f *transit.Frame, to *packet.Tuple, hop fib.
 }
 
 // hidePreface makes an error from the backend's side fit what the client sent.
-func (p *Pipeline) hidePreface(f *transit.Frame, edits *conntrack.Edits) {
+func (p *Pipeline) hidePreface(f *transit.Frame, edits *flowstate.Edits) {
 	quote := &p.scratch.quote
 	size := packet.ProxySize(&quote.Tuple)
 	if quote.Proto == packet.TCP {

@@ -8,6 +8,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/prefetch"
 	"example.com/fwd/internal/snapshot"
@@ -18,6 +19,12 @@ const (
 	errandFlows = 512
 	stepsAhead  = 16
 )
+
+// engineFlows implements flowcopy.Table, here and in precopy.go, share.go and kill.go.
+type engineFlows struct{ *Engine }
+
+// Flows is the control plane's way to the flow table.
+func (e *Engine) Flows() flowcopy.Table { return engineFlows{e} }
 
 func (p *Pipeline) save(r *flowcopy.Record, slot uint32) bool {
 	flow, found := p.flows.At(slot)
@@ -36,19 +43,15 @@ func (p *Pipeline) record(r *flowcopy.Record, flow *conntrack.Flow) {
 	r.Server, r.ServerPort, r.Way = b.Addr, b.Port, p.snap.Listeners[r.Service].Way()
 }
 
-// Walk shows every flow to visit, a few at a time, until that fails. A flow
-// that lives throughout is seen once. Forwarding goes on meanwhile.
-func (e *Engine) Walk(visit func([]flowcopy.Record) error) error { return e.walk(1, nil, visit) }
+func (e engineFlows) Walk(visit func([]flowcopy.Record) error) error { return e.walk(1, nil, visit) }
 
-// WalkAhead is Walk for a visit that can do with records a little older. It
-// waits for a worker less often, which is what takes the time on a busy host.
-func (e *Engine) WalkAhead(visit func([]flowcopy.Record) error) error {
+func (e engineFlows) WalkAhead(visit func([]flowcopy.Record) error) error {
 	return e.walk(stepsAhead, nil, visit)
 }
 
 // walk has a worker take so many steps before visit sees their flows. It leaves
 // out the slots that wanted, unless it is nil, refuses.
-func (e *Engine) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func([]flowcopy.Record) error) error {
+func (e engineFlows) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func([]flowcopy.Record) error) error {
 	const slotsAtOnce = 8 * errandFlows
 	records := make([]flowcopy.Record, steps*errandFlows)
 	for slot, end := uint32(0), uint32(e.tables.Flows.Cap()); slot < end; {
@@ -73,14 +76,11 @@ func (e *Engine) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func
 	return nil
 }
 
-// Changes shows visit, in order, each slot whose flow has begun or ceased to
-// last since the previous call. If visit fails, those slots come again next
-// time. Only one goroutine may call it.
-func (e *Engine) Changes(visit func([]flowcopy.Record) error) error {
+func (e engineFlows) Changes(visit func([]flowcopy.Record) error) error {
 	return e.changed(e.tables.census.changes, visit)
 }
 
-func (e *Engine) changed(slots []atomic.Uint64, visit func([]flowcopy.Record) error) error {
+func (e engineFlows) changed(slots []atomic.Uint64, visit func([]flowcopy.Record) error) error {
 	batch := make([]flowcopy.Record, 0, errandFlows)
 	for word := 0; word < len(slots); batch = batch[:0] {
 		for ; word < len(slots) && len(batch)+64 <= errandFlows; word++ {
@@ -117,9 +117,7 @@ func (p *Pipeline) fill(records []flowcopy.Record) {
 	}
 }
 
-// Restore puts flows back that were saved some time ago, and adds to the count.
-// A record's Remaining may be too long; it is cut to the timeout in force.
-func (e *Engine) Restore(records []flowcopy.Record, age time.Duration, count *flowcopy.Restored) error {
+func (e engineFlows) Restore(records []flowcopy.Record, age time.Duration, count *flowcopy.Restored) error {
 	for ; len(records) > 0; records = records[min(len(records), errandFlows):] {
 		if err := e.ask(func(p *Pipeline) { p.Restore(records[:min(len(records), errandFlows)], age, count) }); err != nil {
 			return err
@@ -128,7 +126,7 @@ func (e *Engine) Restore(records []flowcopy.Record, age time.Duration, count *fl
 	return nil
 }
 
-// Restore is Engine.Restore for a pipeline on its own.
+// Restore is flowcopy.Table.Restore for a pipeline on its own.
 func (p *Pipeline) Restore(records []flowcopy.Record, age time.Duration, count *flowcopy.Restored) {
 	var keys, replies [prefetch.Batch]conntrack.Lookup
 	for some := range slices.Chunk(records, len(keys)) {
@@ -158,7 +156,7 @@ func (p *Pipeline) fits(r *flowcopy.Record) bool {
 	}
 	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
 	return l != nil && l.Covers(&r.Key) && l.Mode.Translates() == r.Translated && b.Load != nil && b.Addr == r.Server &&
-		(r.Edits == conntrack.Edits{} || r.Translated && r.Key.Proto == packet.TCP)
+		(r.Edits == flowstate.Edits{} || r.Translated && r.Key.Proto == packet.TCP)
 }
 
 func (p *Pipeline) restore(r *flowcopy.Record, hash uint64, age time.Duration, count *flowcopy.Restored) {

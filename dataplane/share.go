@@ -29,17 +29,11 @@ func (t *Tables) Share(restarted bool) {
 	t.census.news, t.census.restarted = make([]atomic.Uint64, len(t.census.changes)), restarted
 }
 
-// Copies is how many of the table's flows are other nodes'.
-func (t *Tables) Copies() int { return int(t.census.copies.Load()) }
-
-// News is Changes for a second goroutine. It also shows the flows that have
-// become copies, or have ceased to be.
-func (e *Engine) News(visit func([]flowcopy.Record) error) error {
+func (e engineFlows) News(visit func([]flowcopy.Record) error) error {
 	return e.changed(e.tables.census.news, visit)
 }
 
-// Remind has News show a slot again.
-func (e *Engine) Remind(slot uint32) { e.tables.census.noteNews(slot) }
+func (e engineFlows) Remind(slot uint32) { e.tables.census.noteNews(slot) }
 
 func (c *census) noteNews(slot uint32) {
 	if c.news != nil {
@@ -47,20 +41,17 @@ func (c *census) noteNews(slot uint32) {
 	}
 }
 
-// Learn acts on notices whose IDs are those of the snapshot in force. Only the
-// goroutine that publishes may call it.
-func (e *Engine) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) error {
+func (e engineFlows) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) error {
 	const atOnce = errandFlows / 4
 	for ; len(notices) > 0; notices = notices[min(len(notices), atOnce):] {
-		if err := e.ask(func(p *Pipeline) { p.Learn(notices[:min(len(notices), atOnce)], refused) }); err != nil {
+		if err := e.ask(func(p *Pipeline) { p.learnAll(notices[:min(len(notices), atOnce)], refused) }); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// Learn is Engine.Learn for a pipeline on its own.
-func (p *Pipeline) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
+func (p *Pipeline) learnAll(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
 	var keys [prefetch.Batch]conntrack.Lookup
 	for some := range slices.Chunk(notices, len(keys)) {
 		for i := range some {

@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/transit"
 )
@@ -10,7 +11,7 @@ import (
 // numbers, timestamps and window scale than its backend chose. The flow is
 // tracked in the backend's.
 
-// The flags of conntrack.Edits.
+// The flags of flowstate.Edits.
 const (
 	isSpliced    = 1 << iota
 	connecting   // the backend has not answered, and Offset is the cookie
@@ -25,8 +26,8 @@ const (
 	clockShift = 24
 )
 
-func spliceOf(c *client, backend *packet.Options, isn uint32) conntrack.Edits {
-	e := conntrack.Edits{Offset: c.cookie - isn, Flags: isSpliced, Clock: uint8((lastOwnStamp - backend.Stamp + (1<<clockShift - 1)) >> clockShift)}
+func spliceOf(c *client, backend *packet.Options, isn uint32) flowstate.Edits {
+	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced, Clock: uint8((lastOwnStamp - backend.Stamp + (1<<clockShift - 1)) >> clockShift)}
 	if c.Scaled {
 		// The low half is the backend's scale, and the high half is the client's
 		// if the backend will not apply it.
@@ -43,9 +44,9 @@ func spliceOf(c *client, backend *packet.Options, isn uint32) conntrack.Edits {
 	return e
 }
 
-func clockOf(e *conntrack.Edits) uint32 { return uint32(e.Clock) << clockShift }
+func clockOf(e *flowstate.Edits) uint32 { return uint32(e.Clock) << clockShift }
 
-func scaleAtClient(e *conntrack.Edits) uint8 {
+func scaleAtClient(e *flowstate.Edits) uint8 {
 	if e.Flags&clientScales != 0 {
 		return ownScale
 	}
@@ -57,7 +58,7 @@ func scaled(window uint16, from, to uint8) uint16 {
 	return uint16(min(uint32(window)<<from>>to, 0xffff))
 }
 
-func windowToBackend(window uint16, e *conntrack.Edits) uint16 { return scaled(window, e.Scales>>4, 0) }
+func windowToBackend(window uint16, e *flowstate.Edits) uint16 { return scaled(window, e.Scales>>4, 0) }
 
 // followSpliced is follow for a spliced flow.
 func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *transit.Frame) drop {

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/syncookie"
@@ -120,11 +121,11 @@ type client struct {
 }
 
 func (c *client) store(flow *conntrack.Flow) {
-	*flow.Edits() = conntrack.Edits{Offset: c.cookie, Flags: isSpliced | connecting}
+	*flow.Edits() = flowstate.Edits{Offset: c.cookie, Flags: isSpliced | connecting}
 	if !c.Stamped {
 		flow.Edits().Flags |= unstamped
 	}
-	flow.Hold(uint64(c.Stamp)<<32 | uint64(c.MSS)<<16 | uint64(c.window))
+	flow.Hold(flowstate.Held(c.Stamp)<<32 | flowstate.Held(c.MSS)<<16 | flowstate.Held(c.window))
 }
 
 func clientOf(flow *conntrack.Flow) client {

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"time"
 
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/trace"
@@ -56,6 +55,7 @@ func (t *tracer) process(frames []transit.Frame, port uint8) {
 				outcome.Events |= 1 << kind
 			}
 		}
+		outcome.Answered = c.events[eventCookieSent] != events[eventCookieSent]
 		t.end(outcome)
 	}
 	t.inFrame = false
@@ -117,19 +117,6 @@ func (t *tracer) follows(in, out *packet.Tuple) bool {
 	return false
 }
 
-// Named returns the names of an outcome's drop reason, which may be empty, and events.
-func Named(outcome trace.Outcome) (reason string, events []string) {
-	for kind, name := range eventNames {
-		if outcome.Events&(1<<kind) != 0 {
-			events = append(events, name)
-		}
-	}
-	return dropNames[outcome.Drop], events
-}
-
-// Answered reports whether what was sent is fwd's own answer to the frame.
-func Answered(outcome trace.Outcome) bool { return outcome.Events&(1<<eventCookieSent) != 0 }
-
 // traces are the taps of an engine.
 type traces struct {
 	sync.Mutex
@@ -165,6 +152,3 @@ func (e *Engine) setTaps(taps []*trace.Tap) error {
 	}
 	return nil
 }
-
-// Time converts a reading of the workers' clock to the wall clock's.
-func (e *Engine) Time(at time.Duration) time.Time { return time.Now().Add(at - e.Now()) }

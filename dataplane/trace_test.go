@@ -24,7 +24,7 @@ func (r *rig) trace(filter string) *trace.Tap {
 }
 
 func reasonOf(p trace.Passage) string {
-	reason, _ := dataplane.Named(p.Outcome)
+	reason, _ := dataplane.CounterNames().Of(p.Drop, p.Events)
 	return reason
 }
 
@@ -51,7 +51,7 @@ func TestATraceShowsEachFrameWithAllThatItCaused(t *testing.T) {
 				sent = sent[1:]
 			}
 		}
-		if _, events := dataplane.Named(passages[3].Outcome); !slices.Equal(events, []string{"reassembled", "fragmented"}) {
+		if _, events := dataplane.CounterNames().Of(passages[3].Drop, passages[3].Events); !slices.Equal(events, []string{"reassembled", "fragmented"}) {
 			t.Errorf("the last fragment's events are %v", events)
 		}
 

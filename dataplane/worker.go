@@ -20,7 +20,7 @@ const (
 
 // worker moves frames between one thread's sockets and its pipeline.
 type worker struct {
-	Binding
+	transit.Binding
 	engine   *Engine
 	pipeline *Pipeline
 	threadID int
@@ -81,7 +81,7 @@ func (w *worker) run() {
 func (w *worker) reviewCache() bool {
 	if wanted := w.engine.reviews.Load(); wanted != w.reviewing {
 		w.reviewing = wanted
-		w.pipeline.BeginReview()
+		w.pipeline.beginReview()
 	}
 	more := w.pipeline.Review()
 	if !more && w.reviewed.Load() != w.reviewing {

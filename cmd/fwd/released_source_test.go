@@ -24,7 +24,11 @@ func goList(t *testing.T, args ...string) []string {
 	return strings.Fields(string(out))
 }
 
+// internalMark stands for an internal package in the text of a type.
+const internalMark = "<internal>"
+
 // goNames reads the compiler's export data, which is in the build cache already.
+// It leaves out what mentions an internal type, which no other program can name.
 func goNames(t *testing.T) (names []string) {
 	var public []string
 	for _, path := range goList(t, "-find", "-f", `{{if and .GoFiles (ne .Name "main")}}{{.ImportPath}}{{end}}`, "./...") {
@@ -38,7 +42,9 @@ func goNames(t *testing.T) (names []string) {
 		for _, name := range pkg.Scope().Names() {
 			if token.IsExported(name) {
 				for _, part := range describe(pkg.Scope().Lookup(name)) {
-					names = append(names, pkg.Name()+"."+name+part)
+					if !strings.Contains(part, internalMark) {
+						names = append(names, pkg.Name()+"."+name+part)
+					}
 				}
 			}
 		}
@@ -87,7 +93,12 @@ func typeText(t types.Type) string {
 	if f, ok := t.(*types.Signature); ok && f.TypeParams() == nil {
 		t = types.NewSignatureType(nil, nil, nil, unnamed(f.Params()), unnamed(f.Results()), f.Variadic())
 	}
-	return types.TypeString(t, (*types.Package).Name)
+	return types.TypeString(t, func(pkg *types.Package) string {
+		if strings.Contains(pkg.Path(), "/internal/") {
+			return internalMark
+		}
+		return pkg.Name()
+	})
 }
 
 // routeNames reads the source, since a ServeMux does not list its patterns.

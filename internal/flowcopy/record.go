@@ -3,14 +3,14 @@
 package flowcopy
 
 import (
-	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 )
 
 // Record is one flow.
 type Record struct {
-	conntrack.Saved // its State is 0 if the slot is empty
+	flowstate.Saved // its State is 0 if the slot is empty
 	// Server is the backend's address, which shows that its ID has not passed to another.
 	Server packet.Addr
 	Slot   uint32

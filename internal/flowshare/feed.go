@@ -22,7 +22,7 @@ const (
 	maxBacklog = 16 << 20
 )
 
-// Table is the flows of a node, as a dataplane.Engine has them.
+// Table is the part of a flowcopy.Table that a feed needs.
 type Table interface {
 	Walk(visit func([]flowcopy.Record) error) error
 	News(visit func([]flowcopy.Record) error) error

@@ -12,6 +12,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 )
 
@@ -26,7 +27,7 @@ func flowOf(port uint16) flowcopy.Record {
 
 func sample() []flowcopy.Notice {
 	r := flowOf(4000)
-	r.Sides, r.Edits = [2]conntrack.Side{{Next: 1, Ack: 2}, {Next: 3, Ack: 4, FIN: true}}, conntrack.Edits{Offset: 5, Flags: 1}
+	r.Sides, r.Edits = [2]flowstate.Side{{Next: 1, Ack: 2}, {Next: 3, Ack: 4, FIN: true}}, flowstate.Edits{Offset: 5, Flags: 1}
 	return []flowcopy.Notice{{Record: r, Verb: flowcopy.Claimed}, ending(flowcopy.Closed, r.Key)}
 }
 

@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/state"
 )
@@ -80,7 +79,7 @@ func (p *Predecessor) Take(name string) *os.File {
 
 // Receive has the predecessor pause, and restores its flows to an engine. If
 // newSockets says why, the predecessor also closes its sockets.
-func (p *Predecessor) Receive(engine *dataplane.Engine, newSockets string, count *flowcopy.Restored) error {
+func (p *Predecessor) Receive(table flowcopy.Table, newSockets string, count *flowcopy.Restored) error {
 	if err := p.wire.send(ready, []byte(newSockets)); err != nil {
 		return err
 	}
@@ -92,9 +91,9 @@ func (p *Predecessor) Receive(engine *dataplane.Engine, newSockets string, count
 		}
 		records, _ = state.Decode(records[:0], data) // a socket damages nothing
 		if k == news {
-			err = engine.Supersede(records, count)
+			err = table.Supersede(records, count)
 		} else {
-			err = engine.Restore(records, 0, count)
+			err = table.Restore(records, 0, count)
 		}
 		if err != nil {
 			return err

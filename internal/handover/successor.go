@@ -13,7 +13,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/state"
 )
@@ -105,7 +104,7 @@ func (s *Successor) step(k kind, payload []byte) error {
 }
 
 // Precopy sends an engine's flows while it still forwards.
-func (s *Successor) Precopy(engine *dataplane.Engine) (err error) {
+func (s *Successor) Precopy(table flowcopy.Table) (err error) {
 	var data []byte
 	sendAs := func(k kind) func([]flowcopy.Record) error {
 		return func(records []flowcopy.Record) error {
@@ -113,7 +112,7 @@ func (s *Successor) Precopy(engine *dataplane.Engine) (err error) {
 			return s.step(k, data)
 		}
 	}
-	if s.rest, err = engine.Precopy(sendAs(flows), sendAs(news)); err != nil {
+	if s.rest, err = table.Precopy(sendAs(flows), sendAs(news)); err != nil {
 		_, _, err = s.wire.receive() // it may have said why
 	}
 	return err

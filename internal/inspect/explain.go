@@ -5,11 +5,11 @@ import (
 	"net/netip"
 	"slices"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/plan"
+	"example.com/fwd/internal/transit"
 )
 
 // Key is the tuple that a question is about.
@@ -21,7 +21,7 @@ func Key(q admin.Question) packet.Tuple {
 }
 
 // Explain words what the data plane found. The names are those of its snapshot.
-func Explain(q admin.Question, x *dataplane.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
+func Explain(q admin.Question, x *transit.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
 	e, key := admin.Explanation{Question: q, Verdict: admin.Ignored}, Key(q)
 	if x.Listener == nil {
 		return e

@@ -14,7 +14,7 @@ import (
 	"example.com/fwd/internal/pool"
 )
 
-// Table is the flows of a dataplane.Engine.
+// Table is the part of a flowcopy.Table that a listing needs.
 type Table interface {
 	WalkAhead(visit func([]flowcopy.Record) error) error
 	Kill([]flowcopy.Record) ([]flowcopy.Record, error)

@@ -17,6 +17,8 @@ import (
 	"example.com/fwd/internal/trace"
 )
 
+var counterNames = dataplane.CounterNames()
+
 // takePeriod, with the size of a tap, bounds the rate of a trace.
 const takePeriod = 20 * time.Millisecond
 
@@ -58,7 +60,7 @@ func Relay(ctx context.Context, tap *trace.Tap, routes *fib.Table, clock func(ti
 
 func passageOf(from *trace.Passage, routes *fib.Table) admin.Passage {
 	p := admin.Passage{Worker: from.Worker, Verdict: admin.Forwarded}
-	p.Reason, p.Events = dataplane.Named(from.Outcome)
+	p.Reason, p.Events = counterNames.Of(from.Drop, from.Events)
 	for i := range from.Packets {
 		if described := packetOf(&from.Packets[i], routes); from.Packets[i].Way == trace.Received {
 			p.Received = &described
@@ -71,7 +73,7 @@ func passageOf(from *trace.Passage, routes *fib.Table) admin.Passage {
 		p.Verdict = admin.Originated
 	case p.Reason != "":
 		p.Verdict = admin.Dropped
-	case dataplane.Answered(from.Outcome):
+	case from.Answered:
 		p.Verdict = admin.Answered
 	case len(p.Sent) == 0:
 		p.Verdict = admin.Absorbed

@@ -24,7 +24,7 @@ func (t *tier) HandOver(command []string, listeners map[string]*os.File) (Handed
 	catalog := t.catalog()
 	catalog.Pools = t.pools.Save(true)
 	successor, err := t.Tenure.StartSuccessor(command, handover.Manifest{
-		Catalog: catalog, Traces: t.traces(), Sockets: t.nics.Layout(), Flows: t.tables.Lasting(),
+		Catalog: catalog, Traces: t.traces(), Sockets: t.nics.Layout(), Flows: t.tables.Counts().Lasting(),
 		Cookies: t.tables.Cookies.Save(t.engine.Now()),
 	}, listeners)
 	if err != nil {
@@ -32,7 +32,7 @@ func (t *tier) HandOver(command []string, listeners map[string]*os.File) (Handed
 	}
 	t.mirror.Stop()
 	t.engine.ReviewCache()
-	if err := successor.Precopy(t.engine); err != nil {
+	if err := successor.Precopy(t.engine.Flows()); err != nil {
 		t.mirror.Start()
 		return Handed{}, errors.Join(successor.Abort(err), t.nics.Reattach())
 	}

@@ -2,10 +2,11 @@ package packettier
 
 import (
 	"context"
+	"time"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/inspect"
+	"example.com/fwd/internal/transit"
 )
 
 // Inspector is the tier's part of admin.Inspector. Flows and Trace run on their
@@ -18,7 +19,7 @@ type Inspector interface {
 
 func (t *tier) Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error {
 	listing := inspect.Listing{
-		Table: t.engine, Filter: filter, Kill: kill, Plan: t.plan.Load,
+		Table: t.engine.Flows(), Filter: filter, Kill: kill, Plan: t.plan.Load,
 		Settle: func() error { return t.Do(func() error { return nil }) },
 	}
 	return listing.Run(ctx, send)
@@ -26,7 +27,7 @@ func (t *tier) Flows(ctx context.Context, filter admin.FlowFilter, kill bool, se
 
 func (t *tier) Explain(q admin.Question) (e admin.Explanation, err error) {
 	err = t.Do(func() (err error) { // no snapshot is published meanwhile
-		var found dataplane.Explanation
+		var found transit.Explanation
 		if found, err = t.engine.Explain(inspect.Key(q)); err == nil {
 			e = inspect.Explain(q, &found, t.plan.Load().Names(), t.cfg)
 		}
@@ -48,5 +49,8 @@ func (t *tier) Trace(ctx context.Context, request admin.TraceRequest, send func(
 	if err := t.Do(func() error { t.engine.ReviewCache(); return nil }); err != nil {
 		return err
 	}
-	return inspect.Relay(ctx, tap, t.plan.Load().Snapshot.Routes, t.engine.Time, send)
+	return inspect.Relay(ctx, tap, t.plan.Load().Snapshot.Routes, t.wallClock, send)
 }
+
+// wallClock converts a reading of the workers' clock.
+func (t *tier) wallClock(at time.Duration) time.Time { return time.Now().Add(at - t.engine.Now()) }

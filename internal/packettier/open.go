@@ -36,13 +36,13 @@ func (t *tier) open() (err error) {
 	if t.tables.Cache = t.nics.Cache; t.Tenure.Upgraded() {
 		t.tables.Cookies = t.Tenure.Predecessor.Cookies.Jar()
 	}
-	t.planner = plan.New(t.tables)
+	t.planner = plan.New(t.tables.Counts())
 	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
 	if t.engine, err = dataplane.NewEngine(t.tables, empty, cfg.BusyPoll); err != nil {
 		return err
 	}
 	t.onClose(t.engine.Stop)
-	t.prober, err = pathprobe.Start(t.engine)
+	t.prober, err = pathprobe.Start(t.engine.Probes())
 	return err
 }
 

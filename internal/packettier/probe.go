@@ -14,9 +14,9 @@ func (t *tier) Probe(ctx context.Context, member uint32, check *config.Health) e
 	if current == nil {
 		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)
 	}
-	overruns := t.engine.Overruns()
+	overruns := t.engine.Probes().Overruns()
 	err := t.prober.Probe(ctx, member, current.ProbePaths(member), check)
-	if err != nil && ctx.Err() != nil && t.engine.Overruns() != overruns {
+	if err != nil && ctx.Err() != nil && t.engine.Probes().Overruns() != overruns {
 		return fmt.Errorf("%w: the workers are overloaded, and may have lost the answer", health.ErrInconclusive)
 	}
 	return err

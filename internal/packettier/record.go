@@ -35,7 +35,7 @@ func (t *tier) traces() state.Traces {
 
 func (t *tier) Record() (save func()) {
 	live, kept := state.Live(t.cfg.Admin.Socket), state.Kept(t.cfg.StateDir)
-	t.mirror = state.NewMirror(live, kept, t.engine, t.tables.Flows.Cap(), t.Log)
+	t.mirror = state.NewMirror(live, kept, t.engine.Flows(), t.tables.Flows.Cap(), t.Log)
 	t.mirror.Renew(t.catalog)
 	t.mirror.Start()
 	return func() {
@@ -55,7 +55,7 @@ func (t *tier) saveFlows(store state.Store) bool {
 		store.Remove()
 		return true
 	}
-	count, err := store.Save(t.catalog(), t.engine)
+	count, err := store.Save(t.catalog(), t.engine.Flows())
 	if err != nil {
 		t.Log.Warn("cannot save the flows in state_dir; the copy beside the socket stays", zap.Error(err))
 		return false

@@ -7,7 +7,7 @@ import (
 
 func (t *tier) Share() (*flowshare.Feed, error) {
 	t.tables.Share(!t.Tenure.Upgraded())
-	feed, err := flowshare.NewFeed(t.engine, t.tables.Flows.Cap())
+	feed, err := flowshare.NewFeed(t.engine.Flows(), t.tables.Flows.Cap())
 	if err == nil {
 		t.onClose(feed.Close)
 	}
@@ -24,7 +24,7 @@ func (t *tier) Learn(notices []flowcopy.Notice) (refused flowcopy.Refusals, err 
 			t.Update()
 		}
 		refused.Unplaced = uint64(placed.Unplaced)
-		return t.engine.Learn(placed.Notices, &refused)
+		return t.engine.Flows().Learn(placed.Notices, &refused)
 	})
 	return refused, err
 }

@@ -11,8 +11,8 @@ import (
 // CounterNames lists the keys that a status's Drops and Events can have: the
 // workers' own, and the reasons that the interfaces add.
 func CounterNames() (drops, events []string) {
-	drops, events = dataplane.CounterNames()
-	return append(drops, "rx_ring_full", "rx_failed", "queue_unserved"), events
+	names := dataplane.CounterNames()
+	return append(names.Drops, "rx_ring_full", "rx_failed", "queue_unserved"), names.Events
 }
 
 func (t *tier) Workers() int        { return len(t.nics.Workers) }
@@ -27,13 +27,13 @@ func (t *tier) Describe(status *admin.Status) {
 	status.Flows = admin.Flows{Tracked: t.tables.Flows.Len(), Capacity: t.tables.Flows.Cap()}
 	status.Services = t.planner.Services()
 	status.Pools = t.pools.Status(func(id uint32, backend *admin.Backend) { t.planner.Describe(current, id, backend) })
-	status.Drops, status.Events = t.tables.Drops(), t.tables.Events()
+	status.Drops, status.Events = t.tables.Counts().Drops(), t.tables.Counts().Events()
 	t.nics.Drops(status.Drops)
 	if t.nics.Cache != nil {
 		status.Flows.Offloaded = t.nics.Cache.Len()
 	}
 	if status.Fleet != nil {
-		status.Fleet.Copies = t.tables.Copies()
+		status.Fleet.Copies = t.tables.Counts().Copies()
 	}
 	for _, link := range current.Snapshot.Routes.Links {
 		port := t.nics.Ports[link.Port]

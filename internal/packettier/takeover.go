@@ -7,11 +7,11 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/state"
+	"example.com/fwd/internal/transit"
 )
 
 // Use gives listeners and backends the IDs that the flows to come know them by.
@@ -75,7 +75,7 @@ func (t *tier) takeOverFromFiles() error {
 		return err
 	}
 	var count flowcopy.Restored
-	damaged, err := t.saved.Restore(t.engine, &count)
+	damaged, err := t.saved.Restore(t.engine.Flows(), &count)
 	fields := []zap.Field{zap.String("file", t.saved.File), zap.Int("flows", count.Flows), zap.Int("outdated", count.Unfit)}
 	if err != nil || damaged+count.NoRoom > 0 {
 		t.Log.Warn("restored only some flows", append(fields, zap.Int("damaged", damaged), zap.Int("beyond_max_flows", count.NoRoom), zap.Error(err))...)
@@ -106,7 +106,7 @@ func (t *tier) takeOverFromPredecessor() error {
 		return err
 	}
 	var count flowcopy.Restored
-	if err := p.Receive(t.engine, newSockets, &count); err != nil {
+	if err := p.Receive(t.engine.Flows(), newSockets, &count); err != nil {
 		return fmt.Errorf("receive the flows: %w", err)
 	} else if count.NoRoom > 0 {
 		return tooSmall
@@ -131,9 +131,9 @@ func notHandedOver(cause error) error {
 
 // bindWorkers gives the workers the sockets as they now are.
 func (t *tier) bindWorkers() {
-	var bindings []dataplane.Binding
+	var bindings []transit.Binding
 	for _, w := range t.nics.Workers {
-		bindings = append(bindings, dataplane.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports})
+		bindings = append(bindings, transit.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports})
 	}
 	t.engine.Bind(bindings)
 }

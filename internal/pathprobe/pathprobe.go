@@ -12,13 +12,13 @@ import (
 	"net/netip"
 	"sync"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/health"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/plan"
 	"example.com/fwd/internal/rawip"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
 )
 
 const probePorts = 1<<16 - snapshot.FirstProbePort
@@ -36,7 +36,7 @@ type answer struct {
 
 // Prober sends probes through an engine. It is safe for concurrent use.
 type Prober struct {
-	engine *dataplane.Engine
+	probes transit.Probes
 	kernel *rawip.Sender
 
 	mutex    sync.Mutex
@@ -44,13 +44,13 @@ type Prober struct {
 	nextPort uint16
 }
 
-// Start takes the engine's probe answers until the engine stops.
-func Start(engine *dataplane.Engine) (*Prober, error) {
+// Start takes the probes' answers until their engine stops.
+func Start(probes transit.Probes) (*Prober, error) {
 	kernel, err := rawip.Open()
 	if err != nil {
 		return nil, err
 	}
-	p := &Prober{engine: engine, kernel: kernel, waiting: map[expectation]chan answer{}}
+	p := &Prober{probes: probes, kernel: kernel, waiting: map[expectation]chan answer{}}
 	go p.receive()
 	return p, nil
 }
@@ -113,7 +113,7 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 		probe.Buf = append(probe.Buf, check.Send...)
 		probe.BuildUDP(out, check.Send)
 	}
-	if err := p.engine.SendProbe(member, probe.IP()); err != nil {
+	if err := p.probes.Send(member, probe.IP()); err != nil {
 		return fmt.Errorf("%w: %w", health.ErrInconclusive, err)
 	}
 	select {
@@ -125,7 +125,7 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 			return health.Refusal("nothing listens for %s", path.VIP)
 		case path.Proto == packet.TCP:
 			probe.BuildTCP(out, packet.RST, expected.ack, 0)
-			_ = p.engine.SendProbe(member, probe.IP()) // the backend's own timer would do it too
+			_ = p.probes.Send(member, probe.IP()) // the backend's own timer would do it too
 		case !bytes.Contains(got.payload, check.Expect):
 			return health.Refusal("the reply for %s lacks the expected bytes", path.VIP)
 		}
@@ -161,7 +161,7 @@ func (p *Prober) receive() {
 	defer p.kernel.Close()
 	in := packet.Packet{Buf: make([]byte, packet.BufferSize)}
 	for {
-		n, err := p.engine.ReceiveProbe(in.Buf)
+		n, err := p.probes.Receive(in.Buf)
 		if err != nil {
 			return
 		}

@@ -4,11 +4,11 @@ import (
 	"slices"
 	"time"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/tally"
 )
 
 // binding is all about a listener that its flows depend on. A service that
@@ -46,7 +46,7 @@ type listener struct {
 	id           uint16
 	service      *config.Service
 	drainTimeout time.Duration
-	baseline     dataplane.Traffic // the ID's counters when it became ours
+	baseline     tally.Traffic // the ID's counters when it became ours
 
 	retired  bool
 	deadline time.Time
@@ -56,7 +56,7 @@ type listener struct {
 
 // listeners gives each binding an ID for as long as it is configured or has flows.
 type listeners struct {
-	tables    *dataplane.Tables
+	counts    tally.Counts
 	byID      []*listener
 	byBinding map[binding]*listener
 	free      []uint16
@@ -64,8 +64,8 @@ type listeners struct {
 	carried map[string]admin.Traffic
 }
 
-func newListeners(tables *dataplane.Tables) listeners {
-	return listeners{tables: tables, byBinding: map[binding]*listener{}, carried: map[string]admin.Traffic{}}
+func newListeners(counts tally.Counts) listeners {
+	return listeners{counts: counts, byBinding: map[binding]*listener{}, carried: map[string]admin.Traffic{}}
 }
 
 func (ls *listeners) all(yield func(*listener) bool) {
@@ -115,14 +115,14 @@ func (ls *listeners) obtain(b binding) *listener {
 	} else {
 		ls.byID = append(ls.byID, nil)
 	}
-	l.baseline, _ = ls.tables.Listener(l.id)
+	l.baseline, _ = ls.counts.Listener(l.id)
 	ls.byID[l.id], ls.byBinding[b] = l, l
 	return l
 }
 
 // carry leaves a listener's traffic so far with its service, whose counters must not go back.
 func (ls *listeners) carry(l *listener) {
-	total, _ := ls.tables.Listener(l.id)
+	total, _ := ls.counts.Listener(l.id)
 	ls.carried[l.service.Name], l.baseline = addTraffic(ls.carried[l.service.Name], total, l.baseline), total
 }
 
@@ -130,7 +130,7 @@ func (ls *listeners) spent(l *listener) bool {
 	if !l.closed {
 		return false
 	}
-	_, flows := ls.tables.Listener(l.id)
+	_, flows := ls.counts.Listener(l.id)
 	return flows == 0
 }
 

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/fib"
@@ -17,6 +16,7 @@ import (
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/steer"
+	"example.com/fwd/internal/tally"
 	"example.com/fwd/maglev"
 )
 
@@ -48,7 +48,7 @@ type PortRange struct {
 // Planner makes plans. Each must be published before the next is built. It is
 // for one goroutine.
 type Planner struct {
-	tables    *dataplane.Tables
+	counts    tally.Counts
 	cfg       *config.Config
 	ephemeral PortRange
 	policy    *access.Policy
@@ -68,8 +68,8 @@ type Planner struct {
 }
 
 // New returns a planner that has no services yet.
-func New(tables *dataplane.Tables) *Planner {
-	return &Planner{tables: tables, listeners: newListeners(tables), snat: map[netip.Addr]*snatAddress{}}
+func New(counts tally.Counts) *Planner {
+	return &Planner{counts: counts, listeners: newListeners(counts), snat: map[netip.Addr]*snatAddress{}}
 }
 
 // Configure adopts a configuration that Check has passed. The kernel takes its

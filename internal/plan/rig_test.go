@@ -46,7 +46,7 @@ func newRig(t *testing.T) *rig {
 		t.Fatal(err)
 	}
 	t.Cleanup(tables.Close)
-	r := &rig{Planner: New(tables), t: t, routes: hostRoutes(), now: time.Now()}
+	r := &rig{Planner: New(tables.Counts()), t: t, routes: hostRoutes(), now: time.Now()}
 	if r.pools, err = pool.New(pool.Options{StateDir: t.TempDir()}); err != nil {
 		t.Fatal(err)
 	}

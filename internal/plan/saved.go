@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/natport"
 	"example.com/fwd/internal/snapshot"
 )
 
@@ -109,7 +109,7 @@ func (p *Planner) inheritSources(sources []snapshot.Source, u *use, backend neti
 			}
 			sources, _ = withSource(sources, addr, path.proto)
 			if p.snat[addr] == nil {
-				p.snat[addr] = &snatAddress{reserved: new(conntrack.PortSet), shared: slices.Contains(origin, addr)}
+				p.snat[addr] = &snatAddress{reserved: new(natport.Set), shared: slices.Contains(origin, addr)}
 			}
 		}
 	}

@@ -4,24 +4,24 @@ import (
 	"net/netip"
 	"slices"
 
-	"example.com/fwd/conntrack"
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/natport"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/tally"
 )
 
 // member is what the planner keeps for a pool's member.
 type member struct {
 	load     *balance.Load // tells a member from an earlier holder of its ID
-	baseline dataplane.Traffic
+	baseline tally.Traffic
 	sources  []snapshot.Source
 }
 
 // snatAddress is an SNAT address that is configured or still has flows.
 type snatAddress struct {
-	reserved *conntrack.PortSet
+	reserved *natport.Set
 	shared   bool // the host opens its own connections from it
 }
 
@@ -35,7 +35,7 @@ func (p *Planner) followMembers(view *pool.View) {
 			load = view.Members[id].Load
 		}
 		if p.members[id].load != load {
-			p.members[id], p.stale = member{load: load, baseline: p.tables.Backend(uint32(id))}, true
+			p.members[id], p.stale = member{load: load, baseline: p.counts.Backend(uint32(id))}, true
 		}
 	}
 }
@@ -81,7 +81,7 @@ func (p *Planner) addSources(snap *snapshot.Snapshot, addresses snapshot.Builder
 // reservePorts keeps fullnat off the ports that others use on its addresses.
 func (p *Planner) reservePorts(origin []netip.Addr) {
 	for _, addr := range p.cfg.Dataplane.SNAT {
-		s := &snatAddress{reserved: new(conntrack.PortSet), shared: slices.Contains(origin, addr)}
+		s := &snatAddress{reserved: new(natport.Set), shared: slices.Contains(origin, addr)}
 		s.reserved.Add(0, snapshot.FirstSNATPort-1)
 		s.reserved.Add(snapshot.FirstProbePort, 0xffff)
 		if s.shared {
@@ -122,5 +122,5 @@ func withSource(sources []snapshot.Source, addr netip.Addr, proto uint8) (_ []sn
 	if at := slices.IndexFunc(sources, func(s snapshot.Source) bool { return s.Addr == from && s.Proto == proto }); at >= 0 {
 		return sources, at
 	}
-	return append(sources, snapshot.Source{Addr: from, Proto: proto, Ports: conntrack.NewPorts()}), len(sources)
+	return append(sources, snapshot.Source{Addr: from, Proto: proto, Ports: natport.New()}), len(sources)
 }

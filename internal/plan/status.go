@@ -4,11 +4,11 @@ import (
 	"maps"
 	"slices"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/tally"
 )
 
-func addTraffic(sum admin.Traffic, total, baseline dataplane.Traffic) admin.Traffic {
+func addTraffic(sum admin.Traffic, total, baseline tally.Traffic) admin.Traffic {
 	sum.FlowsTotal += total.Flows - baseline.Flows
 	sum.PacketsIn += total.PacketsIn - baseline.PacketsIn
 	sum.BytesIn += total.BytesIn - baseline.BytesIn
@@ -32,7 +32,7 @@ func (p *Planner) Services() []admin.Service {
 				s.Listen = append(s.Listen, listen.String())
 			}
 		}
-		total, flows := p.tables.Listener(l.id)
+		total, flows := p.counts.Listener(l.id)
 		s.Traffic, s.Flows = addTraffic(s.Traffic, total, l.baseline), s.Flows+flows
 	}
 	services := make([]admin.Service, 0, len(byName))
@@ -45,7 +45,7 @@ func (p *Planner) Services() []admin.Service {
 // Describe adds a member's traffic and next hop to its status.
 func (p *Planner) Describe(plan *Plan, id uint32, b *admin.Backend) {
 	if int(id) < len(plan.view.Members) && plan.view.Members[id] != nil {
-		b.Traffic = addTraffic(admin.Traffic{}, p.tables.Backend(id), p.members[id].baseline)
+		b.Traffic = addTraffic(admin.Traffic{}, p.counts.Backend(id), p.members[id].baseline)
 		b.NextHop = plan.Snapshot.Routes.Describe(plan.view.Members[id].Addr)
 	}
 }

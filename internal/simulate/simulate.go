@@ -16,6 +16,7 @@ import (
 	"example.com/fwd/internal/plan"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/tally"
 )
 
 // ephemeralPorts is Linux's default range.
@@ -38,6 +39,7 @@ type Options struct {
 // goroutine, and Reload must not run beside a worker.
 type Balancer struct {
 	*dataplane.Tables
+	tally.Counts
 	Snapshot *snapshot.Snapshot
 	// Now is the time that workers see.
 	Now time.Duration
@@ -62,7 +64,8 @@ func New(options Options) (*Balancer, error) {
 	if b.Tables, err = dataplane.NewTables(cfg.Dataplane.MaxFlows, max(options.Workers, 1)); err != nil {
 		return nil, err
 	}
-	b.Cache, b.planner = options.Cache, plan.New(b.Tables)
+	b.Cache, b.Counts = options.Cache, b.Tables.Counts()
+	b.planner = plan.New(b.Counts)
 	if b.stateDir, err = os.MkdirTemp("", "fwd-simulate-"); err == nil {
 		b.access = access.NewKeeper(b.stateDir)
 		b.pools, err = pool.New(pool.Options{StateDir: b.stateDir})

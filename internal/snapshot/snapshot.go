@@ -9,6 +9,7 @@ import (
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/natport"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/quiclb"
 )
@@ -147,8 +148,8 @@ type Backend struct {
 type Source struct {
 	Addr  packet.Addr
 	Proto uint8
-	Ports *conntrack.Ports
+	Ports *natport.Allocator
 	// Reserved is nil once the address has left the configuration; its ports
 	// are then only given back.
-	Reserved *conntrack.PortSet
+	Reserved *natport.Set
 }

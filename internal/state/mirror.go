@@ -8,7 +8,6 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/flowcopy"
 )
 
@@ -25,7 +24,7 @@ const (
 type Mirror struct {
 	store      Store
 	supersedes Store
-	engine     *dataplane.Engine
+	table      flowcopy.Table
 	log        *zap.Logger
 	catalog    atomic.Pointer[func() Catalog] // set while the stored one is out of date
 	stop, done chan struct{}
@@ -41,8 +40,8 @@ type Mirror struct {
 
 // NewMirror returns a mirror for an engine with so many slots. Once it is
 // complete, it removes the store that it supersedes.
-func NewMirror(store, supersedes Store, engine *dataplane.Engine, slots int, log *zap.Logger) *Mirror {
-	return &Mirror{store: store, supersedes: supersedes, engine: engine, slots: slots, filled: make([]uint64, (slots+63)/64), log: log}
+func NewMirror(store, supersedes Store, table flowcopy.Table, slots int, log *zap.Logger) *Mirror {
+	return &Mirror{store: store, supersedes: supersedes, table: table, slots: slots, filled: make([]uint64, (slots+63)/64), log: log}
 }
 
 // Renew says that IDs have changed. It never waits for the disk.
@@ -101,7 +100,7 @@ func (m *Mirror) write() error {
 			return err
 		}
 	}
-	if err := m.engine.Changes(m.put); err != nil {
+	if err := m.table.Changes(m.put); err != nil {
 		return err
 	}
 	// Writing the header again dates the file, and so the crash.

@@ -8,6 +8,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 )
 
@@ -117,9 +118,9 @@ func decode(r *flowcopy.Record, b *encoded) bool {
 		r.Reply = packet.Tuple{Src: r.Server, Dst: addrAt(b[48:]), SrcPort: be.Uint16(b[68:]), DstPort: be.Uint16(b[70:]), Proto: b[72]}
 	}
 	r.Service, r.Backend, r.Remaining = be.Uint16(b[76:]), be.Uint32(b[80:]), time.Duration(be.Uint32(b[84:]))*time.Millisecond
-	r.Sides[conntrack.FromClient] = conntrack.Side{Next: be.Uint32(b[88:]), Ack: be.Uint32(b[92:]), FIN: flags&clientFIN != 0}
-	r.Sides[conntrack.FromBackend] = conntrack.Side{Next: be.Uint32(b[96:]), Ack: be.Uint32(b[100:]), FIN: flags&backendFIN != 0}
-	r.Edits = conntrack.Edits{
+	r.Sides[conntrack.FromClient] = flowstate.Side{Next: be.Uint32(b[88:]), Ack: be.Uint32(b[92:]), FIN: flags&clientFIN != 0}
+	r.Sides[conntrack.FromBackend] = flowstate.Side{Next: be.Uint32(b[96:]), Ack: be.Uint32(b[100:]), FIN: flags&backendFIN != 0}
+	r.Edits = flowstate.Edits{
 		PrefaceEnd: be.Uint32(b[104:]), PrefacePending: flags&prefacePending != 0,
 		Offset: be.Uint32(b[108:]), Flags: b[112], Scales: b[113], Clock: b[114],
 	}

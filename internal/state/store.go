@@ -21,7 +21,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/durable"
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/plan"
@@ -80,14 +79,14 @@ func (s Store) writeCatalog(c Catalog) error {
 }
 
 // Save replaces the store with all of an engine's flows, and counts them.
-func (s Store) Save(c Catalog, engine *dataplane.Engine) (count int, err error) {
+func (s Store) Save(c Catalog, table flowcopy.Table) (count int, err error) {
 	if err := s.writeCatalog(c); err != nil {
 		return 0, err
 	}
 	err = durable.Replace(s.flows, func(file *os.File) error {
 		out := bufio.NewWriterSize(file, 1<<20)
 		_, _ = out.Write(header(0)) // an error comes again from Flush
-		err := engine.Walk(func(records []flowcopy.Record) error {
+		err := table.Walk(func(records []flowcopy.Record) error {
 			count += len(records)
 			_, err := out.Write(Append(out.AvailableBuffer(), records))
 			return err
@@ -177,7 +176,7 @@ func (f *Found) check(catalog string, macs []string) error {
 }
 
 // Restore puts the flows into an engine, and counts those that were damaged.
-func (f *Found) Restore(engine *dataplane.Engine, count *flowcopy.Restored) (damaged int, err error) {
+func (f *Found) Restore(table flowcopy.Table, count *flowcopy.Restored) (damaged int, err error) {
 	data := make([]byte, 1024*RecordSize)
 	var records []flowcopy.Record
 	for {
@@ -186,7 +185,7 @@ func (f *Found) Restore(engine *dataplane.Engine, count *flowcopy.Restored) (dam
 		var bad int
 		records, bad = Decode(records[:0], data[:n])
 		damaged += bad
-		if failed := engine.Restore(records, f.Age, count); failed != nil {
+		if failed := table.Restore(records, f.Age, count); failed != nil {
 			return damaged, failed
 		}
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {

@@ -82,6 +82,8 @@ type Outcome struct {
 	At     time.Duration
 	Drop   uint8  // 0: none
 	Events uint64 // a bit for each
+	// Answered is set if what was sent is fwd's own answer to the frame.
+	Answered bool
 }
 
 // Passage is a received frame followed by all that was sent because of it, or

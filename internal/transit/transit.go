@@ -1,4 +1,4 @@
-// Package transit is what passes into and out of a pipeline.
+// Package transit is what passes into and out of a pipeline and its worker.
 package transit
 
 import (

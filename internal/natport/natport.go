@@ -1,4 +1,5 @@
-package conntrack
+// Package natport hands out the source ports of translated flows.
+package natport
 
 import (
 	"math/bits"
@@ -10,20 +11,20 @@ import (
 
 const portWords = 1 << 16 / 64
 
-// PortSet is a set of port numbers. The zero value is empty.
-type PortSet [portWords]uint64
+// Set is a set of port numbers. The zero value is empty.
+type Set [portWords]uint64
 
 // Add puts the ports from first to last in the set.
-func (s *PortSet) Add(first, last uint16) {
+func (s *Set) Add(first, last uint16) {
 	for port := int(first); port <= int(last); port++ {
 		s[port/64] |= 1 << (port % 64)
 	}
 }
 
-// Ports hands out the source ports of one address towards one backend. It goes
+// Allocator hands out the source ports of one address towards one backend. It goes
 // round the range, so that a port rests as long as it can before its next use.
 // It is safe for concurrent use and takes no lock.
-type Ports struct {
+type Allocator struct {
 	taken *[portWords]atomic.Uint64
 	next  atomic.Uint32
 	used  atomic.Int32
@@ -31,15 +32,15 @@ type Ports struct {
 	Lasting atomic.Int32
 }
 
-// NewPorts returns an allocator with every port free.
-func NewPorts() *Ports {
-	p := &Ports{taken: new([portWords]atomic.Uint64)}
+// New returns an allocator with every port free.
+func New() *Allocator {
+	p := &Allocator{taken: new([portWords]atomic.Uint64)}
 	p.Scatter()
 	return p
 }
 
 // Take allocates a port that is not reserved. It fails only if there is none.
-func (p *Ports) Take(reserved *PortSet) (uint16, bool) {
+func (p *Allocator) Take(reserved *Set) (uint16, bool) {
 	start := uint16(p.next.Load())
 	word, passed := start/64, uint64(1)<<(start%64)-1
 	for range portWords + 1 {
@@ -61,7 +62,7 @@ func (p *Ports) Take(reserved *PortSet) (uint16, bool) {
 }
 
 // Claim takes one particular port, and reports whether it was free.
-func (p *Ports) Claim(port uint16) bool {
+func (p *Allocator) Claim(port uint16) bool {
 	bit := uint64(1) << (port % 64)
 	free := p.taken[port/64].Or(bit)&bit == 0
 	if free {
@@ -72,7 +73,7 @@ func (p *Ports) Claim(port uint16) bool {
 
 // Oldest names, call after call, the ports in the order in which Take goes
 // round them, for one who must free a port when none is left.
-func (p *Ports) Oldest(reserved *PortSet) uint16 {
+func (p *Allocator) Oldest(reserved *Set) uint16 {
 	port := uint16(p.next.Load())
 	for range portWords {
 		if usable := ^reserved[port/64] >> (port % 64); usable != 0 {
@@ -86,13 +87,25 @@ func (p *Ports) Oldest(reserved *PortSet) uint16 {
 }
 
 // Release gives back a port that Take or Claim took.
-func (p *Ports) Release(port uint16) {
+func (p *Allocator) Release(port uint16) {
 	p.taken[port/64].And(^(1 << (port % 64)))
 	p.used.Add(-1)
 }
 
 // Scatter makes Take go on from a random port.
-func (p *Ports) Scatter() { p.next.Store(rand.Uint32()) }
+func (p *Allocator) Scatter() { p.next.Store(rand.Uint32()) }
 
 // Used is how many ports are taken.
-func (p *Ports) Used() int { return int(p.used.Load()) }
+func (p *Allocator) Used() int { return int(p.used.Load()) }
+
+// Clone returns an allocator of its own that would next hand out the same port.
+func (p *Allocator) Clone() *Allocator {
+	c := New()
+	for i := range p.taken {
+		c.taken[i].Store(p.taken[i].Load())
+	}
+	c.next.Store(p.next.Load())
+	c.used.Store(p.used.Load())
+	c.Lasting.Store(p.Lasting.Load())
+	return c
+}

@@ -1,4 +1,4 @@
-package conntrack
+package natport
 
 import (
 	"slices"
@@ -8,8 +8,10 @@ import (
 	"pgregory.net/rapid"
 )
 
-func allBut(first, last uint16) *PortSet {
-	var reserved PortSet
+const workers = 4
+
+func allBut(first, last uint16) *Set {
+	var reserved Set
 	for i := range reserved {
 		reserved[i] = ^uint64(0)
 	}
@@ -20,7 +22,7 @@ func allBut(first, last uint16) *PortSet {
 }
 
 func TestPortSetAddIncludesBothEnds(t *testing.T) {
-	var set PortSet
+	var set Set
 	set.Add(0, 1023)
 	set.Add(65000, 65535)
 	if set != *allBut(1024, 64999) {
@@ -32,7 +34,7 @@ func TestPortsAgreeWithASet(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		first := rapid.SampledFrom([]uint16{0, 60, 1024, 65528}).Draw(t, "first")
 		last := first + rapid.Uint16Max(7).Draw(t, "more")
-		ports, reserved := NewPorts(), allBut(first, last)
+		ports, reserved := New(), allBut(first, last)
 		ports.next.Store(uint32(first + rapid.Uint16Max(9).Draw(t, "start")))
 		var taken []uint16
 		t.Repeat(map[string]func(*rapid.T){
@@ -63,7 +65,7 @@ func TestPortsAgreeWithASet(t *testing.T) {
 }
 
 func TestAPortRestsUntilAllOthersHadTheirTurn(t *testing.T) {
-	ports, reserved, seen := NewPorts(), allBut(1000, 1199), map[uint16]bool{}
+	ports, reserved, seen := New(), allBut(1000, 1199), map[uint16]bool{}
 	for range 200 {
 		port, _ := ports.Take(reserved)
 		ports.Release(port)
@@ -75,11 +77,11 @@ func TestAPortRestsUntilAllOthersHadTheirTurn(t *testing.T) {
 }
 
 func TestConcurrentTakersShareOutEveryPortOnce(t *testing.T) {
-	ports := NewPorts()
+	ports := New()
 	var (
 		got     [workers][]uint16
 		running sync.WaitGroup
-		none    PortSet
+		none    Set
 	)
 	for worker := range workers {
 		running.Go(func() {

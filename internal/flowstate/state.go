@@ -1,0 +1,40 @@
+// Package flowstate is the plain data that the flow table shares with fwd's other
+// packages, and with no other program.
+package flowstate
+
+// State is how far a flow has come.
+type State uint8
+
+// The states, which package conntrack describes. The values are a stored format.
+const (
+	Fresh State = iota + 1
+	SynSent
+	SynReceived
+	Established
+	HalfClosed
+	Closing
+	Closed
+	Unconfirmed
+	Confirmed
+)
+
+// Open reports whether a flow in this state is load on its backend.
+func (s State) Open() bool { return s != Closing && s != Closed }
+
+// Lasting reports whether a flow in this state is never evicted.
+func (s State) Lasting() bool { return s == Established || s == HalfClosed || s == Confirmed }
+
+// Opening reports whether a TCP flow in this state is in its handshake.
+func (s State) Opening() bool { return s == SynSent || s == SynReceived }
+
+var stateNames = [...]string{
+	Fresh: "fresh", SynSent: "syn_sent", SynReceived: "syn_received", Established: "established",
+	HalfClosed: "half_closed", Closing: "closing", Closed: "closed", Unconfirmed: "unconfirmed", Confirmed: "confirmed",
+}
+
+func (s State) String() string {
+	if s == 0 || int(s) >= len(stateNames) {
+		return "invalid"
+	}
+	return stateNames[s]
+}
