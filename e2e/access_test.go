@@ -53,7 +53,7 @@ func (r *rig) intoCache(flows ...*backend.Flow) {
 		for range 8 {
 			r.expectAlive(flows...)
 		}
-		return s.Flows.Offloaded >= entries
+		return s.Flows.OffloadEntries >= entries
 	})
 	for _, flow := range flows {
 		r.check(flow.Acknowledge())

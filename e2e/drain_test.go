@@ -77,7 +77,7 @@ func TestDrainWaitsForOpenFlows(t *testing.T) {
 	r.expectRefusedOrder("drain", site.Pool, "2001:db8::99", "has no backend", name)
 
 	flow := r.flowOn("tcp", b)
-	r.awaitMember(b, "left with one flow", func(m admin.Backend) bool { return m.Active == 1 })
+	r.awaitMember(b, "left with one flow", func(m admin.Backend) bool { return m.OpenFlows == 1 })
 	wait := r.startDrainWait(name)
 	expectText(t, wait.Output(), "1 open flow, reset in ")
 	r.expectServing(r.Backends[1])
@@ -94,7 +94,7 @@ func TestDrainWaitsForOpenFlows(t *testing.T) {
 	r.expectAlive(flow)
 	r.check(flow.Close())
 	r.expectDrainWaitEnds(wait, 0, name+" is drained")
-	if m := r.member(b); m.State != "drained" || m.DrainCause != "operator" {
+	if m := r.member(b); m.State != "drained" || m.DrainReason != "operator" {
 		t.Errorf("the status shows %+v", m)
 	}
 }
@@ -128,7 +128,7 @@ func TestFlowsRunUntilTheDrainTimeout(t *testing.T) {
 		r.expectServing(r.Backends[3])
 		r.expectAlive(append(senders, connections...)...)
 		for i, cause := range []string{"operator", "weight", "removed"} {
-			if m := r.member(r.Backends[i]); m.State != "draining" || m.DrainCause != cause {
+			if m := r.member(r.Backends[i]); m.State != "draining" || m.DrainReason != cause {
 				t.Errorf("the status shows %+v, want it draining for the cause %s", m, cause)
 			}
 		}
@@ -180,7 +180,7 @@ func TestDrainSurvivesReloadsAndRestarts(t *testing.T) {
 	for _, change := range []func(){r.reload, r.stopAndStart, crash} {
 		change()
 		r.expectServing(r.Backends[1])
-		if m := r.member(b); m.DrainCause != "operator" || m.DrainDeadline.Sub(deadline).Abs() > time.Millisecond {
+		if m := r.member(b); m.DrainReason != "operator" || m.DrainDeadline.Sub(deadline).Abs() > time.Millisecond {
 			t.Fatalf("the status shows %+v, want the deadline %s", m, deadline)
 		}
 	}

@@ -90,7 +90,7 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	r.etcdctl("put", "/fwd/versions/0000000003", "pools: {}")
 	for _, m := range r.Members {
 		r.awaitEtcd(m, "a refusal", func(e admin.Etcd) bool {
-			return e.Version == 2 && strings.Contains(e.Refusal, "version 3: it is damaged")
+			return e.InForce == 2 && strings.Contains(e.Refusal, "version 3: it is damaged")
 		})
 	}
 	r.operate([]string{"rollback", "--fleet", "--list"}, 0, "cannot be read")
@@ -104,7 +104,7 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	r.operate([]string{"rollback", "--fleet", "4"}, 0, "lb1: applied")
 	r.check(os.RemoveAll(filepath.Join(filepath.Dir(b.Fwd.Socket), "state")))
 	r.start(b)
-	r.awaitEtcd(b, "version 2, and 4 refused", func(e admin.Etcd) bool { return e.Version == 2 && e.Newest == 4 })
+	r.awaitEtcd(b, "version 2, and 4 refused", func(e admin.Etcd) bool { return e.InForce == 2 && e.Seen == 4 })
 	r.configs[b].Dataplane["snat"] = b.SNAT.Strings(site.Families...)
 	r.reload(b)
 	r.awaitWatching(4, b)
@@ -171,7 +171,7 @@ func TestEtcdOutage(t *testing.T) {
 		t.Errorf("etcd has %d versions, want only the last two", stored.Count)
 	}
 	r.etcdctl("compact", fmt.Sprint(stored.Header.Revision))
-	r.awaitStatus(b, "readiness with its copy", func(s admin.Status) bool { return s.NotReady == "" && s.Etcd.Version == 2 })
+	r.awaitStatus(b, "readiness with its copy", func(s admin.Status) bool { return s.NotReady == "" && s.Etcd.InForce == 2 })
 	r.check(r.Heal(b, r.store))
 	r.awaitWatching(last, a, b)
 	r.expectServedBy(r.Backends[0], a, b)

@@ -138,7 +138,7 @@ func (r *etcdRig) awaitEtcd(m *site.Member, what string, met func(admin.Etcd) bo
 func (r *etcdRig) awaitWatching(version int, members ...*site.Member) {
 	r.t.Helper()
 	for _, m := range members {
-		r.awaitEtcd(m, fmt.Sprint("a watch, and version ", version), func(e admin.Etcd) bool { return e.Endpoint != "" && e.Version == version })
+		r.awaitEtcd(m, fmt.Sprint("a watch, and version ", version), func(e admin.Etcd) bool { return e.Endpoint != "" && e.InForce == version })
 	}
 }
 

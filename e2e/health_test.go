@@ -22,7 +22,7 @@ func TestSickBackendKeepsItsConnectionsButNotItsUDPFlows(t *testing.T) {
 		r.expectAlive(connection)
 
 		m := r.member(sick)
-		if last := m.LastCheck; m.State != "down" || last.OK || last.LatencySeconds <= 0 || len(m.Transitions) != 2 {
+		if last := m.LastCheck; m.State != "down" || last.OK || last.DurationSeconds <= 0 || len(m.Transitions) != 2 {
 			t.Fatalf("the status shows %+v after %+v", m, last)
 		}
 		expectText(t, m.Transitions[1].Reason, "http check failed", "503")

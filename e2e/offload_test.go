@@ -41,7 +41,7 @@ func (r *rig) awaitCached(flow *backend.Flow) {
 	before := r.status().Events[packetsOffloaded]
 	r.awaitStatus("packets from the cache", func(s admin.Status) bool {
 		r.keepBusy(flow)
-		return s.Events[packetsOffloaded] > before && s.Flows.Offloaded > 0
+		return s.Events[packetsOffloaded] > before && s.Flows.OffloadEntries > 0
 	})
 	r.check(flow.Acknowledge())
 }
@@ -84,7 +84,7 @@ func TestCachedFlowIsCountedExactly(t *testing.T) {
 		status := r.status()
 		all, byWorkers := want.PacketsIn+want.PacketsOut, uint64(0)
 		for _, worker := range status.Workers {
-			byWorkers += worker.Received
+			byWorkers += worker.ReceivedFrames
 		}
 		if cached := status.Events[packetsOffloaded]; cached < all/2 || cached+byWorkers != all {
 			t.Errorf("of %d packets the cache took %d and the workers %d", all, cached, byWorkers)
@@ -103,10 +103,10 @@ func TestCachedFlowLivesWhileBusyAndExpiresWhenIdle(t *testing.T) {
 			r.expectAlive(flows...)
 		}
 		status := r.status()
-		if made := status.Pools[0].Backends[0].FlowsTotal; made != 2 || status.Flows.Tracked != 2 || status.Flows.Offloaded < 2 {
+		if made := status.Pools[0].Backends[0].FlowsTotal; made != 2 || status.Flows.Tracked != 2 || status.Flows.OffloadEntries < 2 {
 			t.Errorf("two busy flows were set up %d times, and the table has %+v", made, status.Flows)
 		}
-		r.awaitStatus("an empty table and cache", func(s admin.Status) bool { return tableEmpty(s) && s.Flows.Offloaded == 0 })
+		r.awaitStatus("an empty table and cache", func(s admin.Status) bool { return tableEmpty(s) && s.Flows.OffloadEntries == 0 })
 	})
 }
 
@@ -193,7 +193,7 @@ func TestOffloadFollowsWhatTheVethPeerTakes(t *testing.T) {
 		expectText(t, r.fwd.Output(), "turn its GRO on")
 		stream := r.open("tcp", r.echo())
 		r.transfer(r.web(), megabyte)
-		if s := r.status(); s.Flows.Offloaded != 0 || s.Events[packetsOffloaded] != 0 {
+		if s := r.status(); s.Flows.OffloadEntries != 0 || s.Events[packetsOffloaded] != 0 {
 			t.Errorf("the cache is in use: %+v, %v", s.Flows, s.Events)
 		}
 

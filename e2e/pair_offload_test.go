@@ -84,7 +84,7 @@ func TestPairsOfOffloadInNAT(t *testing.T) {
 	// The XDP program could not shift the SYN proxy's numbers.
 	spliced := r.open("tcp", challenging)
 	r.keepBusy(spliced)
-	if s := r.status(); s.Flows.Offloaded != 0 || s.Events["syn_cookies_accepted"] != 1 {
+	if s := r.status(); s.Flows.OffloadEntries != 0 || s.Events["syn_cookies_accepted"] != 1 {
 		t.Errorf("the table has %+v after %v", s.Flows, s.Events)
 	}
 	lost, lostAtServer := openProxied(r.client), <-accepted

@@ -130,7 +130,7 @@ func TestMaxConnections(t *testing.T) {
 
 		freed := r.Backend(flows[0].Name)
 		r.check(flows[0].Close())
-		r.awaitMember(freed, "below its limit", func(m admin.Backend) bool { return m.Active < counts[freed.Name] })
+		r.awaitMember(freed, "below its limit", func(m admin.Backend) bool { return m.OpenFlows < counts[freed.Name] })
 		if next := r.open("tcp", r.echo()); next.Name != freed.Name {
 			t.Errorf("%s had room, but %s got the flow", freed.Name, next.Name)
 		}

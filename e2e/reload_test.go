@@ -87,7 +87,7 @@ func TestRemovedBackendKeepsItsFlows(t *testing.T) {
 		r.expectAlive(flows...)
 		shown, err := site.FindBackend(r.status(), site.Pool, name)
 		r.check(err)
-		if shown.State != "draining" || shown.DrainCause != "removed" || shown.Active == 0 {
+		if shown.State != "draining" || shown.DrainReason != "removed" || shown.OpenFlows == 0 {
 			t.Errorf("the status shows %+v", shown)
 		}
 	})
@@ -111,7 +111,7 @@ func TestRemovedServiceKeepsItsFlows(t *testing.T) {
 
 		r.forgetOnLinkVIP()
 		r.expectAlive(flow)
-		if service := r.serviceStatus("old"); !service.Removed || service.Flows != 1 {
+		if service := r.serviceStatus("old"); !service.Removed || service.TrackedFlows != 1 {
 			t.Errorf("the status shows %+v", service)
 		}
 		if late, err := r.impatientClient().Open(t.Context(), "tcp", vip); err == nil {

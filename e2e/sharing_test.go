@@ -77,10 +77,10 @@ func (n *sharingNode) awaitFlows(own, copies int) {
 	labtest.Eventually(n.t, func() error {
 		status, active := n.status(), 0
 		for _, b := range status.Pools[0].Backends {
-			active += b.Active
+			active += b.OpenFlows
 		}
-		if active != own || status.Fleet.Copies != copies {
-			return fmt.Errorf("%s carries %d flows and has %d copies, want %d and %d", n.member.Name, active, status.Fleet.Copies, own, copies)
+		if active != own || status.Fleet.CopiedFlows != copies {
+			return fmt.Errorf("%s carries %d flows and has %d copies, want %d and %d", n.member.Name, active, status.Fleet.CopiedFlows, own, copies)
 		}
 		return nil
 	})
@@ -105,7 +105,7 @@ func TestSharedFlowsMoveAfterTheBackendsChanged(t *testing.T) {
 			a.useBackends(s.Backends[1:]...)
 			a.reload()
 			b.useBackends(s.Backends[1:]...)
-			if copies := b.join().Fleet.Copies; copies != len(flows) {
+			if copies := b.join().Fleet.CopiedFlows; copies != len(flows) {
 				t.Fatalf("it caught up with %d of %d flows", copies, len(flows))
 			}
 			b.awaitFlows(0, len(flows))
@@ -172,7 +172,7 @@ func TestSharedFlowsFollowARestartAndALateService(t *testing.T) {
 	flows := s.openMany("tcp", 5)
 	b.join()
 	b.awaitStatus("flows without a place, and the reason", func(s admin.Status) bool {
-		return s.Fleet.Refused["unplaced"] >= 5 && s.Fleet.Peers[0].ConfigDiffers
+		return s.Fleet.RefusedFlows["unplaced"] >= 5 && s.Fleet.Peers[0].ConfigDiffers
 	})
 	said, err := b.fwd.Command(t.Context(), "status")
 	if s.check(err); !strings.Contains(said, a.at(a.member.Addrs, 7946).String()+" has another configuration") {

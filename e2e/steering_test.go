@@ -16,8 +16,8 @@ func TestBalancersOwnServicesKeepWorking(t *testing.T) {
 		r.expectServedByBalancer(r.VIP, backend.OtherEchoPort)       // a service's address, but not its port
 		r.transfer(r.at(r.Balancer.Addrs, backend.HTTPPort), 2*megabyte)
 		for _, worker := range r.status().Workers {
-			if worker.Received > 0 {
-				t.Errorf("a worker took %d frames that were the kernel's", worker.Received)
+			if worker.ReceivedFrames > 0 {
+				t.Errorf("a worker took %d frames that were the kernel's", worker.ReceivedFrames)
 			}
 		}
 	})

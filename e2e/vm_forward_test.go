@@ -63,7 +63,7 @@ func (r *rig) expectOffload() {
 		for range 30 {
 			r.expectAlive(flows...)
 		}
-		if got := r.status().Flows.Offloaded; got < want {
+		if got := r.status().Flows.OffloadEntries; got < want {
 			return fmt.Errorf("the cache has %d entries, want %d", got, want)
 		}
 		return nil

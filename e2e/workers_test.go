@@ -52,7 +52,7 @@ func TestEveryQueueHasAPinnedWorker(t *testing.T) {
 				if cpus := r.allowedCPUs(worker.ThreadID); !slices.Equal(cpus, []int{worker.CPU}) {
 					t.Errorf("the worker for CPU %d may run on %v", worker.CPU, cpus)
 				}
-				if worker.Received == 0 || worker.Sent == 0 {
+				if worker.ReceivedFrames == 0 || worker.SentFrames == 0 {
 					t.Errorf("a worker had nothing to do: %+v", worker)
 				}
 			}

@@ -46,7 +46,7 @@ func drainCommand() *cobra.Command {
 func awaitDrain(ctx context.Context, client admin.Client, asJSON bool, pool, backend string, members []admin.Backend) (_ []admin.Backend, err error) {
 	shown, shownAt := -1, time.Time{}
 	for !drained(members) {
-		if slices.ContainsFunc(members, func(m admin.Backend) bool { return m.DrainCause == "" }) {
+		if slices.ContainsFunc(members, func(m admin.Backend) bool { return m.DrainReason == "" }) {
 			return nil, fmt.Errorf("%s was enabled again before it had drained", backend)
 		}
 		if open := openFlows(members); !asJSON && open != shown && time.Since(shownAt) >= progressPause {
@@ -93,7 +93,7 @@ func drained(members []admin.Backend) bool {
 
 func openFlows(members []admin.Backend) (open int) {
 	for _, m := range members {
-		open += m.Active
+		open += m.OpenFlows
 	}
 	return open
 }

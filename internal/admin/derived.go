@@ -12,8 +12,8 @@ var States = []string{"down", "ejected", "draining", "drained", "standby", "up"}
 
 // Condition is the state, with the cause of a drain.
 func (b *Backend) Condition() string {
-	if b.DrainCause != "" {
-		return b.State + " (" + b.DrainCause + ")"
+	if b.DrainReason != "" {
+		return b.State + " (" + b.DrainReason + ")"
 	}
 	return b.State
 }

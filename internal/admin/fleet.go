@@ -5,14 +5,14 @@ type Fleet struct {
 	Address string `json:"address"`
 	// CaughtUp is set once the node has its peers' flows, or has waited long enough.
 	CaughtUp bool `json:"caught_up"`
-	// Copies counts the flows in the table that other nodes carry.
-	Copies int    `json:"copied_flows"`
-	Peers  []Peer `json:"peers"`
-	// Sent and Received count notices of flows.
-	Sent     uint64 `json:"notices_out"`
-	Received uint64 `json:"notices_in"`
-	// Refused counts the peers' flows that were not copied, by reason.
-	Refused map[string]uint64 `json:"refused_flows"`
+	// CopiedFlows counts the flows in the table that other nodes carry.
+	CopiedFlows int    `json:"copied_flows"`
+	Peers       []Peer `json:"peers"`
+	// These count notices of flows.
+	NoticesOut uint64 `json:"notices_out"`
+	NoticesIn  uint64 `json:"notices_in"`
+	// RefusedFlows counts the peers' flows that were not copied, by reason.
+	RefusedFlows map[string]uint64 `json:"refused_flows"`
 	// Overruns counts the times that a peer fell too far behind, and had to start over.
 	Overruns uint64 `json:"overruns"`
 	// Rejected counts connections and reports that were unauthentic, stale or of another version.

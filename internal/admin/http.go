@@ -9,9 +9,9 @@ type HTTPService struct {
 	Active int `json:"active"` // requests under way
 	// Faults counts by cause the requests that fwd itself refused or cut short,
 	// and the connections that it closed before their first request.
-	Faults       map[string]uint64 `json:"faults"`
-	LogLost      uint64            `json:"access_log_lost"`
-	Certificates []Certificate     `json:"certificates,omitempty"`
+	Faults        map[string]uint64 `json:"faults"`
+	AccessLogLost uint64            `json:"access_log_lost"`
+	Certificates  []Certificate     `json:"certificates,omitempty"`
 }
 
 // Certificate is one that a service presents.

@@ -60,17 +60,17 @@ type Interface struct {
 
 // Worker is one pinned packet worker.
 type Worker struct {
-	CPU      int    `json:"cpu"`
-	ThreadID int    `json:"thread_id"`
-	Queues   []int  `json:"queues"`
-	Received uint64 `json:"received_frames"`
-	Sent     uint64 `json:"sent_frames"`
-	Frames   Frames `json:"buffers"`
+	CPU            int     `json:"cpu"`
+	ThreadID       int     `json:"thread_id"`
+	Queues         []int   `json:"queues"`
+	ReceivedFrames uint64  `json:"received_frames"`
+	SentFrames     uint64  `json:"sent_frames"`
+	Buffers        Buffers `json:"buffers"`
 }
 
-// Frames accounts for a worker's packet buffers. Each count is taken from its
+// Buffers accounts for a worker's packet buffers. Each count is taken from its
 // own ring or list, so at rest a leak shows as Free+Receiving+Sending < Total.
-type Frames struct {
+type Buffers struct {
 	Total     int `json:"total"`
 	Free      int `json:"free"`
 	Receiving int `json:"receiving"`
@@ -81,8 +81,8 @@ type Frames struct {
 type Flows struct {
 	Tracked  int `json:"tracked"`
 	Capacity int `json:"capacity"`
-	// Offloaded counts the entries of the cache: one for each direction of a flow.
-	Offloaded int `json:"offload_entries"`
+	// OffloadEntries counts the entries of the cache: one for each direction of a flow.
+	OffloadEntries int `json:"offload_entries"`
 }
 
 // Traffic counts IP packets and their bytes. In is from clients; Out is to
@@ -97,13 +97,13 @@ type Traffic struct {
 
 // Service is one service of the file, or one that left it and still has flows.
 type Service struct {
-	Name     string   `json:"name"`
-	Listen   []string `json:"listen"`
-	Protocol string   `json:"protocol"`
-	Mode     string   `json:"mode"`
-	Pool     string   `json:"pool"`
-	Removed  bool     `json:"removed,omitempty"`
-	Flows    int      `json:"tracked_flows"` // in the table, closed ones included
+	Name         string   `json:"name"`
+	Listen       []string `json:"listen"`
+	Protocol     string   `json:"protocol"`
+	Mode         string   `json:"mode"`
+	Pool         string   `json:"pool"`
+	Removed      bool     `json:"removed,omitempty"`
+	TrackedFlows int      `json:"tracked_flows"` // in the table, closed ones included
 	Traffic
 	HTTP *HTTPService `json:"http,omitempty"`
 }
@@ -126,15 +126,15 @@ type Backend struct {
 	Address string `json:"address"` // differs from Name for a DNS name
 	// State is up, down, ejected, standby (an unused backup), draining or drained.
 	State string `json:"state"`
-	// DrainCause is operator, weight or removed while draining or drained.
-	DrainCause      string     `json:"drain_reason,omitempty"`
+	// DrainReason is operator, weight or removed while draining or drained.
+	DrainReason     string     `json:"drain_reason,omitempty"`
 	DrainDeadline   *time.Time `json:"drain_deadline,omitempty"`
 	EjectedUntil    *time.Time `json:"ejected_until,omitempty"`
 	Weight          int        `json:"weight"`
 	EffectiveWeight float64    `json:"effective_weight"` // lower in slow start, 0 when it takes no new flows
 	Share           float64    `json:"share,omitempty"`  // of new flows, by effective weight; only in a Status
 	Backup          bool       `json:"backup,omitempty"`
-	Active          int        `json:"open_flows"` // flows that are not closed
+	OpenFlows       int        `json:"open_flows"` // flows that are not closed
 	NextHop         string     `json:"next_hop,omitempty"`
 	Traffic
 	HTTP *HTTPBackend `json:"http,omitempty"`
@@ -146,10 +146,10 @@ type Backend struct {
 
 // Check is the result of one active health check.
 type Check struct {
-	At             time.Time `json:"at"`
-	OK             bool      `json:"ok"`
-	Reason         string    `json:"reason"`
-	LatencySeconds float64   `json:"duration_seconds"`
+	At              time.Time `json:"at"`
+	OK              bool      `json:"ok"`
+	Reason          string    `json:"reason"`
+	DurationSeconds float64   `json:"duration_seconds"`
 }
 
 // Transition is one change of a backend's state.

@@ -132,7 +132,7 @@ func (s *Subscription) Status() *admin.Etcd {
 	if s == nil {
 		return nil
 	}
-	status := &admin.Etcd{Version: s.inForce.Number, Newest: s.newest.Number, Refusal: s.refusal}
+	status := &admin.Etcd{InForce: s.inForce.Number, Seen: s.newest.Number, Refusal: s.refusal}
 	if status.Node, status.Endpoint, status.Problem = s.follower.State(); status.Problem == "" && s.unkept != nil {
 		status.Problem = s.unkept.Error()
 	}

@@ -21,11 +21,11 @@ func (n *Node) Status() *admin.Fleet {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	s := &admin.Fleet{
-		Address: n.name, CaughtUp: n.caughtUp, Peers: []admin.Peer{}, Received: n.received, Rejected: n.rejected,
-		Refused: map[string]uint64{"unplaced": n.refused.Unplaced, "no_room": n.refused.NoRoom, "clashed": n.refused.Clashed},
+		Address: n.name, CaughtUp: n.caughtUp, Peers: []admin.Peer{}, NoticesIn: n.received, Rejected: n.rejected,
+		RefusedFlows: map[string]uint64{"unplaced": n.refused.Unplaced, "no_room": n.refused.NoRoom, "clashed": n.refused.Clashed},
 	}
 	if n.Feed != nil {
-		s.Sent, s.Overruns, s.Rejected = n.Feed.Sent.Load(), n.Feed.Overruns.Load(), s.Rejected+n.Feed.Rejected.Load()
+		s.NoticesOut, s.Overruns, s.Rejected = n.Feed.Sent.Load(), n.Feed.Overruns.Load(), s.Rejected+n.Feed.Rejected.Load()
 	}
 	if n.own.Demand != nil {
 		s.LimitShares = n.Limits().Shares()

@@ -86,7 +86,7 @@ func TestADrainEndsStreamsAtItsDeadline(t *testing.T) {
 		talk := r.client(2).converse()
 		check(t, r.pools.Drain("app", backend))
 		r.serve(keys+"1h", "", backend) // the tier has now heard of it
-		expect(t, "the open requests", r.backend(backend).Active, 2)
+		expect(t, "the open requests", r.backend(backend).OpenFlows, 2)
 		talk.exchange("draining")
 		r.serve(keys+"50ms", "", backend)
 		if _, err := io.ReadAll(talk.from); err == nil {

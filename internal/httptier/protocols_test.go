@@ -184,7 +184,7 @@ func TestAClientThatLeavesFreesTheBackendAndBlamesNobody(t *testing.T) {
 		for range 6 {
 			go c.send(c.request(http.MethodGet, "/", nil).WithContext(ctx))
 		}
-		eventually(t, "all are at the backend", func() bool { return r.status().Pools[0].Backends[0].Active == 6 })
+		eventually(t, "all are at the backend", func() bool { return r.status().Pools[0].Backends[0].OpenFlows == 6 })
 		leave()
 		eventually(t, "all have ended", func() bool { return r.faults("client_gone") == 6 })
 		expect(t, "the failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)

@@ -140,8 +140,8 @@ func inherit(t *testing.T, address string, ca *pki.Authority, files map[string]*
 func (r *rig) atRest() error {
 	for _, p := range r.status().Pools {
 		for _, b := range p.Backends {
-			if b.Active != 0 || p.HTTP != nil && p.HTTP.Active+p.HTTP.Pending != 0 || b.HTTP != nil && b.HTTP.Connections != 0 {
-				return fmt.Errorf("left over: %+v, backend %s: %d active, %+v", p.HTTP, b.Name, b.Active, b.HTTP)
+			if b.OpenFlows != 0 || p.HTTP != nil && p.HTTP.Active+p.HTTP.Pending != 0 || b.HTTP != nil && b.HTTP.Connections != 0 {
+				return fmt.Errorf("left over: %+v, backend %s: %d active, %+v", p.HTTP, b.Name, b.OpenFlows, b.HTTP)
 			}
 		}
 	}

@@ -7,6 +7,6 @@ func (s sheet) etcd(etcd *admin.Etcd) {
 		return
 	}
 	s.flag("fwd_etcd_connected", "Whether the node is watching etcd.", nil, etcd.Endpoint != "")
-	s.gauge("fwd_etcd_version", "The version from etcd that is in force.", nil, float64(etcd.Version))
+	s.gauge("fwd_etcd_version", "The version from etcd that is in force.", nil, float64(etcd.InForce))
 	s.flag("fwd_etcd_version_refused", "Whether the node has refused the newest version.", nil, etcd.Refusal != "")
 }

@@ -18,7 +18,7 @@ func (s sheet) balancer(status *admin.Status) {
 
 	s.gauge("fwd_flow_table_entries", "Flows in the table.", nil, float64(status.Flows.Tracked))
 	s.gauge("fwd_flow_table_capacity", "Flows that the table can hold.", nil, float64(status.Flows.Capacity))
-	s.gauge("fwd_offload_entries", "Entries in the XDP cache, one for each direction of a flow.", nil, float64(status.Flows.Offloaded))
+	s.gauge("fwd_offload_entries", "Entries in the XDP cache, one for each direction of a flow.", nil, float64(status.Flows.OffloadEntries))
 	for _, link := range status.Interfaces {
 		l := labels{}.with("interface", link.Name)
 		s.flag("fwd_interface_up", "Whether the link is up.", l, link.Up)
@@ -29,19 +29,19 @@ func (s sheet) balancer(status *admin.Status) {
 func (s sheet) workers(workers []admin.Worker) {
 	for i, w := range workers {
 		l := labels{}.with("worker", strconv.Itoa(i)).with("cpu", strconv.Itoa(w.CPU))
-		s.counter("fwd_worker_received_frames_total", "Frames that a worker took from its rings.", l, w.Received)
-		s.counter("fwd_worker_sent_frames_total", "Frames that a worker sent.", l, w.Sent)
+		s.counter("fwd_worker_received_frames_total", "Frames that a worker took from its rings.", l, w.ReceivedFrames)
+		s.counter("fwd_worker_sent_frames_total", "Frames that a worker sent.", l, w.SentFrames)
 		const buffers, help = "fwd_worker_buffers", "A worker's packet buffers, by where they are."
-		s.gauge(buffers, help, l.with("state", "free"), float64(w.Frames.Free))
-		s.gauge(buffers, help, l.with("state", "receiving"), float64(w.Frames.Receiving))
-		s.gauge(buffers, help, l.with("state", "sending"), float64(w.Frames.Sending))
+		s.gauge(buffers, help, l.with("state", "free"), float64(w.Buffers.Free))
+		s.gauge(buffers, help, l.with("state", "receiving"), float64(w.Buffers.Receiving))
+		s.gauge(buffers, help, l.with("state", "sending"), float64(w.Buffers.Sending))
 	}
 }
 
 func (s sheet) service(service *admin.Service) {
 	l := labels{}.with("service", service.Name)
 	s.gauge("fwd_service_info", "A service's mode, protocol and pool.", l.with("mode", service.Mode).with("protocol", service.Protocol).with("pool", service.Pool), 1)
-	s.gauge("fwd_service_tracked_flows", "A service's flows in the table, closed ones included.", l, float64(service.Flows))
+	s.gauge("fwd_service_tracked_flows", "A service's flows in the table, closed ones included.", l, float64(service.TrackedFlows))
 	s.traffic("fwd_service", l, &service.Traffic)
 	s.httpService(l, service.HTTP)
 }
@@ -75,12 +75,12 @@ func (s sheet) pool(pool *admin.Pool) {
 func (s sheet) backend(pool labels, b *admin.Backend) {
 	l := pool.with("backend", b.Address)
 	s.flag("fwd_backend_up", "0 while a backend is down or ejected, else 1.", l, b.State != "down" && b.State != "ejected")
-	s.flag("fwd_backend_draining", "Whether a backend is draining or drained.", l, b.DrainCause != "")
+	s.flag("fwd_backend_draining", "Whether a backend is draining or drained.", l, b.DrainReason != "")
 	s.gauge("fwd_backend_effective_weight", "The weight in force; 0 while a backend takes no new flows.", l, b.EffectiveWeight)
-	s.gauge("fwd_backend_open_flows", "A backend's flows that are not closed.", l, float64(b.Active))
+	s.gauge("fwd_backend_open_flows", "A backend's flows that are not closed.", l, float64(b.OpenFlows))
 	s.traffic("fwd_backend", l, &b.Traffic)
 	s.httpBackend(l, b.HTTP)
 	if b.LastCheck != nil {
-		s.gauge("fwd_backend_check_duration_seconds", "How long the latest health check took.", l, b.LastCheck.LatencySeconds)
+		s.gauge("fwd_backend_check_duration_seconds", "How long the latest health check took.", l, b.LastCheck.DurationSeconds)
 	}
 }

@@ -7,9 +7,9 @@ func (s sheet) fleet(f *admin.Fleet) {
 		return
 	}
 	s.flag("fwd_fleet_caught_up", "Whether the node has caught up with its peers, or has waited long enough.", nil, f.CaughtUp)
-	s.gauge("fwd_fleet_copied_flows", "Flows in the table that other nodes carry.", nil, float64(f.Copies))
-	s.counts("fwd_fleet_notices_total", "Notices of flows from peers (in) and to them (out).", nil, "direction", nil, map[string]uint64{"in": f.Received, "out": f.Sent})
-	s.counts("fwd_fleet_refused_flows_total", "Peers' flows that were not copied, by reason.", nil, "reason", nil, f.Refused)
+	s.gauge("fwd_fleet_copied_flows", "Flows in the table that other nodes carry.", nil, float64(f.CopiedFlows))
+	s.counts("fwd_fleet_notices_total", "Notices of flows from peers (in) and to them (out).", nil, "direction", nil, map[string]uint64{"in": f.NoticesIn, "out": f.NoticesOut})
+	s.counts("fwd_fleet_refused_flows_total", "Peers' flows that were not copied, by reason.", nil, "reason", nil, f.RefusedFlows)
 	s.counter("fwd_fleet_overruns_total", "Times that a peer fell too far behind and had to start over.", nil, f.Overruns)
 	s.counter("fwd_fleet_rejected_total", "Connections and reports that were unauthentic, stale or of another version.", nil, f.Rejected)
 	for _, peer := range f.Peers {

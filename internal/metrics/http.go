@@ -15,7 +15,7 @@ func (s sheet) httpService(l labels, h *admin.HTTPService) {
 	s.httpTraffic("fwd_service", l, &h.HTTPTraffic)
 	s.gauge("fwd_service_http_active_requests", "Requests under way.", l, float64(h.Active))
 	s.counts("fwd_service_http_faults_total", "Requests and connections that fwd itself refused or cut short, by reason.", l, "reason", nil, h.Faults)
-	s.counter("fwd_service_access_log_lost_total", "Entries that the access log could not take.", l, h.LogLost)
+	s.counter("fwd_service_access_log_lost_total", "Entries that the access log could not take.", l, h.AccessLogLost)
 	var first float64
 	for i, c := range h.Certificates {
 		if end := float64(max(c.NotAfter.Unix(), 0)); i == 0 || end < first {

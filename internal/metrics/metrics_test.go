@@ -21,14 +21,14 @@ func everything() *admin.Status {
 	proxied := &admin.HTTPService{HTTPTraffic: requests, Faults: map[string]uint64{"timeout": 1}, Certificates: []admin.Certificate{{}}}
 	return &admin.Status{
 		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
-		Etcd:       &admin.Etcd{Version: 25, Newest: 26, Refusal: "no"},
-		Interfaces: []admin.Interface{{Name: "eth0"}}, Workers: []admin.Worker{{CPU: 3, Received: 11, Sent: 12}},
-		Fleet:    &admin.Fleet{Copies: 31, Refused: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowsOff}}},
+		Etcd:       &admin.Etcd{InForce: 25, Seen: 26, Refusal: "no"},
+		Interfaces: []admin.Interface{{Name: "eth0"}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
+		Fleet:    &admin.Fleet{CopiedFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowsOff}}},
 		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established"}}},
 		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
-			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.Check{LatencySeconds: 0.5}},
-			{Address: "b", State: "draining", DrainCause: "operator", Active: 6, HTTP: &admin.HTTPBackend{HTTPTraffic: requests}},
+			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.Check{DurationSeconds: 0.5}},
+			{Address: "b", State: "draining", DrainReason: "operator", OpenFlows: 6, HTTP: &admin.HTTPBackend{HTTPTraffic: requests}},
 		}}},
 	}
 }

@@ -46,7 +46,7 @@ func (t *tier) Record() (save func()) {
 }
 
 func (t *tier) saveFlows(store state.Store) bool {
-	if slices.ContainsFunc(t.planner.Services(), func(s admin.Service) bool { return s.Mode == string(config.ModeNAT) && s.Flows > 0 }) {
+	if slices.ContainsFunc(t.planner.Services(), func(s admin.Service) bool { return s.Mode == string(config.ModeNAT) && s.TrackedFlows > 0 }) {
 		time.Sleep(lastAcks)
 	}
 	t.engine.ReviewCache()

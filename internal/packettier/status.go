@@ -30,10 +30,10 @@ func (t *tier) Describe(status *admin.Status) {
 	status.Drops, status.Events = t.tables.Counts().Drops(), t.tables.Counts().Events()
 	t.nics.Drops(status.Drops)
 	if t.nics.Cache != nil {
-		status.Flows.Offloaded = t.nics.Cache.Len()
+		status.Flows.OffloadEntries = t.nics.Cache.Len()
 	}
 	if status.Fleet != nil {
-		status.Fleet.Copies = t.tables.Counts().Copies()
+		status.Fleet.CopiedFlows = t.tables.Counts().Copies()
 	}
 	for _, link := range current.Snapshot.Routes.Links {
 		port := t.nics.Ports[link.Port]
@@ -42,7 +42,7 @@ func (t *tier) Describe(status *admin.Status) {
 	for i, w := range t.engine.Workers() {
 		status.Workers = append(status.Workers, admin.Worker{
 			CPU: t.nics.Workers[i].CPU, Queues: t.nics.Workers[i].Queues,
-			ThreadID: w.ThreadID, Received: w.Received, Sent: w.Sent, Frames: admin.Frames(w.Frames),
+			ThreadID: w.ThreadID, ReceivedFrames: w.Received, SentFrames: w.Sent, Buffers: admin.Buffers(w.Frames),
 		})
 	}
 }

@@ -33,7 +33,7 @@ func (p *Planner) Services() []admin.Service {
 			}
 		}
 		total, flows := p.counts.Listener(l.id)
-		s.Traffic, s.Flows = addTraffic(s.Traffic, total, l.baseline), s.Flows+flows
+		s.Traffic, s.TrackedFlows = addTraffic(s.Traffic, total, l.baseline), s.TrackedFlows+flows
 	}
 	services := make([]admin.Service, 0, len(byName))
 	for _, name := range slices.Sorted(maps.Keys(byName)) {

@@ -50,7 +50,7 @@ func TestStartServesAtOnceAndDropsAtTheFirstFailure(t *testing.T) {
 		r.pass(3 * time.Second)
 		r.wantFate(b, Ended, "down")
 		r.wantServing(a, c)
-		if last := r.backend(b).LastCheck; last.OK || last.Reason != "no answer within 100ms" || last.LatencySeconds != 0.1 {
+		if last := r.backend(b).LastCheck; last.OK || last.Reason != "no answer within 100ms" || last.DurationSeconds != 0.1 {
 			t.Errorf("last check %+v", last)
 		}
 	})

@@ -29,7 +29,7 @@ func TestEveryKindOfDrainEndsOnTime(t *testing.T) {
 				r.wantFate(b, Draining, "draining")
 			}
 			r.wantServing(a)
-			if got := r.backend(b); got.DrainCause != cause || !got.DrainDeadline.Equal(deadline) {
+			if got := r.backend(b); got.DrainReason != cause || !got.DrainDeadline.Equal(deadline) {
 				t.Errorf("%s: %+v", cause, got)
 			}
 			r.pass(time.Second)

@@ -62,15 +62,15 @@ func (m *Manager) describeMember(mem *member) admin.Backend {
 		Name:            mem.entry.Name,
 		Address:         mem.address,
 		State:           mem.state,
-		DrainCause:      m.drainCause(mem),
+		DrainReason:     m.drainCause(mem),
 		Weight:          mem.entry.Weight,
 		EffectiveWeight: float64(mem.entry.Weight*mem.percent) / 100,
 		Overruled:       mem.vote.overruling(),
 		Backup:          mem.entry.Backup,
-		Active:          int(mem.load.Active.Load()),
+		OpenFlows:       int(mem.load.Active.Load()),
 		Transitions:     slices.Clone(mem.transitions),
 	}
-	if b.DrainCause != "" || b.Active > 0 && mem.fate != Serving {
+	if b.DrainReason != "" || b.OpenFlows > 0 && mem.fate != Serving {
 		b.DrainDeadline = new(mem.deadline)
 	}
 	if mem.state == stateEjected {
@@ -78,7 +78,7 @@ func (m *Manager) describeMember(mem *member) admin.Backend {
 	}
 	if last := mem.checks.last; last != nil {
 		b.LastCheck = &admin.Check{
-			At: last.At, OK: last.Outcome == health.Passed, Reason: last.Reason, LatencySeconds: last.Latency.Seconds(),
+			At: last.At, OK: last.Outcome == health.Passed, Reason: last.Reason, DurationSeconds: last.Latency.Seconds(),
 		}
 	}
 	return b

@@ -75,10 +75,10 @@ func (s *Service) Admits(client netip.Addr) bool {
 // Describe adds to a service's status.
 func (s *Service) Describe(status *admin.Service) {
 	c := s.Counters
-	status.Flows, status.FlowsTotal = c.connections.Count(), c.accepted.Load()
+	status.TrackedFlows, status.FlowsTotal = c.connections.Count(), c.accepted.Load()
 	status.BytesIn, status.BytesOut = c.bytesIn.Load(), c.bytesOut.Load()
 	status.HTTP = &admin.HTTPService{HTTPTraffic: c.traffic.Status(), Active: int(c.active.Load()), Faults: c.faults.Status()}
 	if s.Log != nil {
-		status.HTTP.LogLost = s.Log.Lost()
+		status.HTTP.AccessLogLost = s.Log.Lost()
 	}
 }

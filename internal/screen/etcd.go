@@ -8,12 +8,12 @@ func (f *frame) etcd(add func(string, tone, ...string)) {
 	if etcd == nil {
 		return
 	}
-	text, t := fmt.Sprintf("version %d, watching %s", etcd.Version, etcd.Endpoint), normal
+	text, t := fmt.Sprintf("version %d, watching %s", etcd.InForce, etcd.Endpoint), normal
 	if etcd.Endpoint == "" {
-		text, t = fmt.Sprintf("version %d, not connected", etcd.Version), yellow
+		text, t = fmt.Sprintf("version %d, not connected", etcd.InForce), yellow
 	}
 	if etcd.Refusal != "" {
-		text, t = fmt.Sprintf("%s; version %d was refused", text, etcd.Newest), red
+		text, t = fmt.Sprintf("%s; version %d was refused", text, etcd.Seen), red
 	}
 	add("etcd", t, text)
 	if etcd.Problem != "" {

@@ -140,7 +140,7 @@ func (f *frame) interfaces() (lines []string) {
 
 func (f *frame) workers() (lines []string) {
 	describe := func(now, before admin.Worker) string {
-		return fmt.Sprintf("%s received (%s/s), %s sent (%s/s)", short(now.Received), f.rate(now.Received, before.Received), short(now.Sent), f.rate(now.Sent, before.Sent))
+		return fmt.Sprintf("%s received (%s/s), %s sent (%s/s)", short(now.ReceivedFrames), f.rate(now.ReceivedFrames, before.ReceivedFrames), short(now.SentFrames), f.rate(now.SentFrames, before.SentFrames))
 	}
 	var sum, sumBefore admin.Worker
 	for i, w := range f.now.Workers {
@@ -149,8 +149,8 @@ func (f *frame) workers() (lines []string) {
 			before = f.before.Workers[i]
 		}
 		lines = append(lines, fmt.Sprintf("CPU %d, queues %v, %s", w.CPU, w.Queues, describe(w, before)))
-		sum.Received, sumBefore.Received = sum.Received+w.Received, sumBefore.Received+before.Received
-		sum.Sent, sumBefore.Sent = sum.Sent+w.Sent, sumBefore.Sent+before.Sent
+		sum.ReceivedFrames, sumBefore.ReceivedFrames = sum.ReceivedFrames+w.ReceivedFrames, sumBefore.ReceivedFrames+before.ReceivedFrames
+		sum.SentFrames, sumBefore.SentFrames = sum.SentFrames+w.SentFrames, sumBefore.SentFrames+before.SentFrames
 	}
 	if f.few(len(lines)) < len(lines) {
 		return []string{fmt.Sprintf("%d together: %s", len(lines), describe(sum, sumBefore))}

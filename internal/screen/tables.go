@@ -40,13 +40,13 @@ func (f *frame) services(room int) {
 		earlier[s.Name] = s
 	}
 	rows := []row{nil, f.withRequests(headings("SERVICE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "LISTEN"), requestsHeading)}
-	for _, s := range choose(all, room, func(a, b *admin.Service) int { return cmp.Compare(b.Flows, a.Flows) }) {
+	for _, s := range choose(all, room, func(a, b *admin.Service) int { return cmp.Compare(b.TrackedFlows, a.TrackedFlows) }) {
 		name, before := s.Name, earlier[s.Name]
 		if s.Removed {
 			name += " (removed)"
 		}
 		rows = append(rows, f.withRequests(row{
-			say(bold, name), say(normal, s.Mode), say(normal, s.Pool), figure(short(s.Flows)), figure(f.rate(s.FlowsTotal, before.FlowsTotal)),
+			say(bold, name), say(normal, s.Mode), say(normal, s.Pool), figure(short(s.TrackedFlows)), figure(f.rate(s.FlowsTotal, before.FlowsTotal)),
 			figure(f.rate(s.PacketsIn+s.PacketsOut, before.PacketsIn+before.PacketsOut)), f.bitRate(&s.Traffic, &before.Traffic),
 			say(normal, s.Protocol+" "+strings.Join(s.Listen, " ")),
 		}, f.requestRate(serviceRequests(s), serviceRequests(&before))))
@@ -98,7 +98,7 @@ func (f *frame) pools(room int) {
 			members = append(members, member{p, &p.Backends[i]})
 		}
 	}
-	chosen := choose(members, room-len(pools), func(a, b *member) int { return cmp.Or(worry(b.Backend)-worry(a.Backend), b.Active-a.Active) })
+	chosen := choose(members, room-len(pools), func(a, b *member) int { return cmp.Or(worry(b.Backend)-worry(a.Backend), b.OpenFlows-a.OpenFlows) })
 
 	earlier := f.earlierBackends()
 	rows := []row{nil, f.withRequests(headings("POOL", "STATE", ">SHARE", ">OPEN", ">TOTAL", ">NEW/S", ">BIT/S", "LAST CHECK; NEXT HOP"), requestsHeading)}
@@ -155,7 +155,7 @@ func (f *frame) poolRow(p *admin.Pool, earlier map[memberKey]admin.Backend) row 
 		now.BytesIn, before.BytesIn = now.BytesIn+b.BytesIn, before.BytesIn+min(was.BytesIn, b.BytesIn)
 		now.BytesOut, before.BytesOut = now.BytesOut+b.BytesOut, before.BytesOut+min(was.BytesOut, b.BytesOut)
 		requests, requestsBefore = requests+backendRequests(&b), requestsBefore+min(backendRequests(&was), backendRequests(&b))
-		if open += b.Active; b.State == "up" {
+		if open += b.OpenFlows; b.State == "up" {
 			up++
 		}
 	}
@@ -192,7 +192,7 @@ func (f *frame) backendRow(b *admin.Backend, before admin.Backend) row {
 		}
 	}
 	// Checks do not explain these states.
-	if last := len(b.Transitions) - 1; last >= 0 && (b.State == "ejected" || b.DrainCause != "" || b.State == "down" && b.LastCheck == nil) {
+	if last := len(b.Transitions) - 1; last >= 0 && (b.State == "ejected" || b.DrainReason != "" || b.State == "down" && b.LastCheck == nil) {
 		if b.LastCheck == nil {
 			note = b.Transitions[last].Reason
 		} else {
@@ -206,6 +206,6 @@ func (f *frame) backendRow(b *admin.Backend, before admin.Backend) row {
 		note += "; " + b.NextHop
 	}
 	cells := slices.Concat(row{say(normal, "  "+name), say(stateTones[b.State], b.State), figure(percent(b.Share))},
-		f.load(b.Active, &b.Traffic, &before.Traffic), row{say(noteTone, note)})
+		f.load(b.OpenFlows, &b.Traffic, &before.Traffic), row{say(noteTone, note)})
 	return f.withRequests(cells, f.requestRate(backendRequests(b), backendRequests(&before)))
 }

@@ -62,7 +62,7 @@ func (v Viewer) Show(ctx context.Context) error {
 		return err
 	}
 	now, interval := before, glance
-	if before.Flows.Offloaded > 0 {
+	if before.Flows.OffloadEntries > 0 {
 		interval = time.Second // their counters are collected that often
 	}
 	used := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })

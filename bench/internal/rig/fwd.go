@@ -207,7 +207,7 @@ func (f *Fwd) tally(ctx context.Context) (tally, error) {
 	if err != nil {
 		return tally{}, err
 	}
-	return tally{f.programs.Right(), status.Workers[0].Received, status.Services[0].FlowsTotal, status.Flows.Tracked, status.Drops}, nil
+	return tally{f.programs.Right(), status.Workers[0].ReceivedFrames, status.Services[0].FlowsTotal, status.Flows.Tracked, status.Drops}, nil
 }
 
 func (t tally) bypassedSince(before tally) float64 {
