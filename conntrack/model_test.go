@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
 
 type modelFlow struct {

@@ -9,6 +9,7 @@ import (
 
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
 
 // tell passes on all flows between two nodes that have the same IDs.

@@ -10,6 +10,8 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 	"pgregory.net/rapid"
+
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
 
 func pool(n int) []Backend {

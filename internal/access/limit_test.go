@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
 
 func limited(limits Limits) Config {

@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
 
 const eth0, eth1, foreign = 2, 3, 9

@@ -19,6 +19,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
 
 const slots = 8

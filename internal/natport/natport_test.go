@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
 
 const workers = 4

@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"example.com/fwd/internal/packet"
+	_ "example.com/fwd/internal/simulate/fixedseed"
 	"example.com/fwd/internal/simulate/frames"
 )
 

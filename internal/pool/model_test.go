@@ -1,9 +1,7 @@
 package pool
 
 import (
-	"flag"
 	"maps"
-	"os"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -12,12 +10,8 @@ import (
 	"pgregory.net/rapid"
 
 	"example.com/fwd/internal/config"
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
-
-func TestMain(m *testing.M) {
-	_ = flag.Set("rapid.seed", "1") // the command line can still choose another
-	os.Exit(m.Run())
-}
 
 var modelAddrs = []string{a, b, c, d}
 

@@ -12,6 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"example.com/fwd/internal/admin"
+	_ "example.com/fwd/internal/simulate/fixedseed"
 )
 
 func fleet(services, pools, backends, workers int) *admin.Status {

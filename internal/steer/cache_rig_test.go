@@ -2,10 +2,8 @@ package steer_test
 
 import (
 	"bytes"
-	"flag"
 	"fmt"
 	"net/netip"
-	"os"
 	"slices"
 	"testing"
 	"time"
@@ -17,11 +15,6 @@ import (
 	"example.com/fwd/internal/simulate/frames"
 	"example.com/fwd/internal/steer"
 )
-
-func TestMain(m *testing.M) {
-	_ = flag.Set("rapid.seed", "1") // the command line can still choose another
-	os.Exit(m.Run())
-}
 
 const (
 	front, back = simulate.Front, simulate.Back

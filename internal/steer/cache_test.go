@@ -16,6 +16,7 @@ import (
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/simulate"
+	_ "example.com/fwd/internal/simulate/fixedseed"
 	"example.com/fwd/internal/simulate/frames"
 )
 

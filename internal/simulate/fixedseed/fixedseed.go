@@ -1,0 +1,11 @@
+// Package fixedseed, once a test imports it, has that package's property tests
+// start from the same seed in every run. The flag -rapid.seed still chooses another.
+package fixedseed
+
+import (
+	"flag"
+
+	_ "pgregory.net/rapid" // it defines the flag
+)
+
+func init() { _ = flag.Set("rapid.seed", "1") }
