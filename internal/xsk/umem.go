@@ -16,6 +16,8 @@ type umem struct {
 	list    []uint64
 }
 
+const hugePage = 2 << 20
+
 func umemSize(frames int) int { return frames*FrameSize + 8*(frames+1) }
 
 func (u *umem) create(frames int) (err error) {
@@ -36,11 +38,18 @@ func (u *umem) mmap(frames int) (err error) {
 	if file.Size != int64(umemSize(frames)) {
 		return errors.New("they are not of the size that this version uses")
 	}
-	if u.mapping, err = unix.Mmap(u.fd, 0, umemSize(frames), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE); err != nil {
+	// The file goes at the first huge page's boundary within a larger reservation.
+	if u.mapping, err = unix.Mmap(-1, 0, umemSize(frames)+hugePage, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS); err != nil {
 		return err
 	}
-	u.frames = u.mapping[:frames*FrameSize]
-	u.list = unsafe.Slice((*uint64)(unsafe.Pointer(&u.mapping[len(u.frames)])), frames+1)
+	aligned := u.mapping[-uintptr(unsafe.Pointer(&u.mapping[0]))%hugePage:]
+	const flags = unix.MAP_SHARED | unix.MAP_FIXED | unix.MAP_POPULATE
+	if _, err := unix.MmapPtr(u.fd, 0, unsafe.Pointer(&aligned[0]), uintptr(umemSize(frames)), unix.PROT_READ|unix.PROT_WRITE, flags); err != nil {
+		return err
+	}
+	u.frames = aligned[:frames*FrameSize]
+	u.list = unsafe.Slice((*uint64)(unsafe.Pointer(&aligned[len(u.frames)])), frames+1)
+	_ = unix.Madvise(u.frames, unix.MADV_COLLAPSE) // needs Linux 6.1; small pages are only slower
 	return nil
 }
 
