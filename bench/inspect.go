@@ -16,14 +16,11 @@ const traceTime = 1500 * time.Millisecond
 
 var inspections = []struct {
 	command string
-	// A listing ends by itself, and has so many lines that are no flow.
-	otherLines int
-	limit      time.Duration
+	limit   time.Duration // 0: a listing, which ends by itself
 }{
-	{"flows", 1, 0},
-	{"flows --json", 2, 0},
-	{"trace", 0, traceTime},
-	{"trace tcp", 0, traceTime},
+	{"flows", 0},
+	{"trace", traceTime},
+	{"trace tcp", traceTime},
 }
 
 // inspectedMode is the one mode that there is time for: that with the longest rows.
@@ -64,7 +61,7 @@ func (b *bench) inspect(ctx context.Context, table *report.Table, fwd *rig.Fwd) 
 		if i.limit > 0 {
 			continue
 		}
-		rows := cost.Lines - i.otherLines
+		rows := cost.Lines - 1 // the heading
 		figures["rows"], figures["command_growth_mib"] = report.Of(float64(rows)), report.Of(float64(cost.CommandGrowth)/(1<<20))
 		if rows != fwd.Flows {
 			return fmt.Errorf("fwd %s listed %d of %d flows", i.command, rows, fwd.Flows)

@@ -26,8 +26,9 @@ func (b *bench) closedLoop(ctx context.Context, table *report.Table) error {
 	table.Title, table.Columns = "Closed loop over veth", loopColumns
 	table.Method = fmt.Sprintf("%d UDP frames of %d bytes go round one veth pair on one CPU, which also runs the reflector.\n"+
 		"It checks every frame's MACs, addresses, ports, checksums and tunnel header, and turns it into a packet of the\n"+
-		"next flow, in scattered order. There are %d backends. fwd's table is filled first, and has room for a million\n"+
-		"flows or a quarter more than it holds. When every packet is a new flow the table is full, so each also evicts one.\n"+
+		"next flow, in scattered order. There are %d backends. fwd's table is filled first, a large one from saved\n"+
+		"flows as after a restart. It has room for a million flows or a quarter more than it holds.\n"+
+		"When every packet is a new flow the table is full, so each also evicts one.\n"+
 		"%d rounds of %s.", rig.InFlight, wire.FrameSize, wire.Backends, b.rounds, b.slice)
 	for _, flows := range b.flowsOr(1_000, 200_000, 1_000_000, 10_000_000, rig.NewFlows) {
 		if err := b.race(ctx, table, flows, false, rig.BareLoop, rig.Nftables, rig.XDPLoop); err != nil {

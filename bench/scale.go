@@ -27,6 +27,7 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 	table.Columns = []report.Column{
 		{Key: "resident_mib", Heading: "resident MiB"},
 		{Key: "bytes_per_flow", Heading: "bytes a flow", Decimals: 1},
+		{Key: "start_seconds", Heading: "start, seconds", Decimals: 1},
 		{Key: "reload_ms", Heading: "reload, ms", Decimals: 2},
 		{Key: "collections", Heading: "GCs"},
 		{Key: "gc_pause_ms", Heading: "GC pause, ms", Decimals: 3},
@@ -34,7 +35,8 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 		{Key: "lost_frames", Heading: "frames lost"},
 	}
 	table.Method = fmt.Sprintf("Bytes a flow is the resident memory of `fwd run` above that of one with a tiny table, divided by the flows,\n"+
-		"so it includes the fifth of the table that is free. Then, with the closed loop running, reloads add and remove\n"+
+		"so it includes the fifth of the table that is free. A start includes restoring the flows, if they are many.\n"+
+		"Then, with the closed loop running, reloads add and remove\n"+
 		"a backend in turn, each timed from the request to the answer: %d of them, or more until their garbage has caused\n"+
 		"%d collections. The pauses, two a collection, come from GODEBUG=gctrace=1.", b.rounds, leastCollections)
 	inspected := b.addInspectionTable()
@@ -101,6 +103,7 @@ func (b *bench) weigh(ctx context.Context, table, inspected *report.Table, flows
 	}
 	figures := table.Add(caseName(flows), fwd.Name)
 	figures["resident_mib"], figures["bytes_per_flow"] = report.Of(float64(resident>>20)), report.Of(float64(resident-base)/float64(flows))
+	figures["start_seconds"] = report.Of(fwd.StartTime.Seconds())
 	figures["reload_ms"], figures["lost_frames"] = report.Of(reloads...), report.Of(float64(fwd.Lost-lost))
 	if figures["collections"] = report.Of(float64(len(pauses) / 2)); len(pauses) > 0 {
 		figures["gc_pause_ms"], figures["longest_gc_pause_ms"] = report.Of(pauses...), report.Of(slices.Max(pauses))

@@ -55,7 +55,7 @@ func (t *tier) saveFlows(store state.Store) bool {
 		store.Remove()
 		return true
 	}
-	count, err := store.Save(t.catalog(), t.engine.Flows())
+	count, err := store.Save(t.catalog(), t.engine.Flows().Walk)
 	if err != nil {
 		t.Log.Warn("cannot save the flows in state_dir; the copy beside the socket stays", zap.Error(err))
 		return false

@@ -78,15 +78,15 @@ func (s Store) writeCatalog(c Catalog) error {
 	return durable.WriteFile(s.catalog, append(data, '\n'))
 }
 
-// Save replaces the store with all of an engine's flows, and counts them.
-func (s Store) Save(c Catalog, table flowcopy.Table) (count int, err error) {
+// Save replaces the store with the flows that walk shows, and counts them.
+func (s Store) Save(c Catalog, walk func(visit func([]flowcopy.Record) error) error) (count int, err error) {
 	if err := s.writeCatalog(c); err != nil {
 		return 0, err
 	}
 	err = durable.Replace(s.flows, func(file *os.File) error {
 		out := bufio.NewWriterSize(file, 1<<20)
 		_, _ = out.Write(header(0)) // an error comes again from Flush
-		err := table.Walk(func(records []flowcopy.Record) error {
+		err := walk(func(records []flowcopy.Record) error {
 			count += len(records)
 			_, err := out.Write(Append(out.AvailableBuffer(), records))
 			return err

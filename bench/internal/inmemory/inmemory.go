@@ -15,6 +15,7 @@ import (
 
 	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/simulate"
 )
 
@@ -37,7 +38,7 @@ func New(ctx context.Context, mode wire.Rewrite, flows int, cpus ...int) (*Pipel
 	if err := p.simulate(mode, capacity, cpus); err != nil {
 		return nil, fmt.Errorf("%s: %w", p.name, err)
 	}
-	if err := p.fill(ctx, cmp.Or(flows, capacity)); err != nil {
+	if err := p.fill(ctx, mode, cmp.Or(flows, capacity)); err != nil {
 		p.Close()
 		return nil, err
 	}
@@ -70,27 +71,30 @@ func onBackLink(addr netip.Addr) netip.Addr {
 // Close frees the table.
 func (p *Pipelines) Close() { p.balancer.Close() }
 
-func (p *Pipelines) fill(ctx context.Context, flows int) error {
-	n := len(p.workers)
+func (p *Pipelines) fill(ctx context.Context, mode wire.Rewrite, flows int) error {
+	snap, setup, n := p.balancer.Snapshot, rig.Setup{Flows: p.flows}, len(p.workers)
+	ids := map[netip.Addr]uint32{}
+	for id := range snap.Backends {
+		ids[snap.Backends[id].Addr.IP()] = uint32(id)
+	}
+	standing := rig.NewStanding(mode, onBackLink, snap.Addresses.Listener(&serviceTuple).ID, ids)
 	err := p.each(ctx, "fill", func(w *worker) error {
 		share := (flows + n - 1 - w.number) / n
-		w.stride, w.order = uint32(n), wire.InTurn(share)
-		packets, then := 2*share, wire.Scattered(share) // a flow's second packet confirms it
-		if p.flows == rig.NewFlows {
-			w.order, packets, then = wire.Endless(), share, wire.Endless()
-			then.At = uint32(share)
-		}
-		for ; packets > 0 && ctx.Err() == nil; packets -= BatchSize {
-			w.prepare(min(packets, BatchSize))
-			if err := w.forward(); err != nil {
-				return err
+		w.stride, w.order = uint32(n), setup.Order(share)
+		w.pipeline.Begin(snap, w.now)
+		var records [BatchSize]flowcopy.Record
+		for first := 0; first < share && ctx.Err() == nil; first += len(records) {
+			some := records[:min(len(records), share-first)]
+			for i := range some {
+				flow := (first+i)*n + w.number
+				standing.Fill(&some[i], uint32(flow), setup.StateOf(flow))
 			}
+			w.pipeline.Restore(some, 0, new(flowcopy.Restored))
 		}
-		w.order = then
 		return ctx.Err()
 	})
 	if p.opened = p.openedSoFar(); err == nil && p.opened != uint64(flows) {
-		err = fmt.Errorf("%s: %d flows were opened after %d were sent", p.name, p.opened, flows)
+		err = fmt.Errorf("%s: the table took %d of %d flows", p.name, p.opened, flows)
 	}
 	return err
 }

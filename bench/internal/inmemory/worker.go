@@ -2,7 +2,6 @@ package inmemory
 
 import (
 	"fmt"
-	"net/netip"
 	"time"
 
 	"example.com/fwd/bench/internal/wire"
@@ -20,8 +19,7 @@ const (
 	headroom = xsk.FrameSize - xsk.FramePayload
 )
 
-var serviceTuple = packet.NewTuple(packet.UDP,
-	netip.AddrPortFrom(wire.Client(0), wire.FirstPort), netip.AddrPortFrom(wire.VIP, wire.ServicePort))
+var serviceTuple = wire.Tuple(0)
 
 // worker stands where dataplane's worker and its rings do.
 type worker struct {

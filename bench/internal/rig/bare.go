@@ -37,7 +37,7 @@ func NewBareLoop(setup Setup) (*Rig, error) {
 			sockets.Wake()
 			return <-done
 		})
-		return errors.Join(r.programs.Serve(sockets.FD(0)), r.programs.SetOrder(r.order()))
+		return errors.Join(r.programs.Serve(sockets.FD(0)), r.programs.SetOrder(r.Order(r.Flows)))
 	})
 }
 

@@ -12,10 +12,9 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/site"
 )
 
@@ -81,11 +80,15 @@ func Config(mode wire.Rewrite, capacity int, place func(netip.Addr) netip.Addr) 
 	return config
 }
 
+func inPlace(addr netip.Addr) netip.Addr { return addr }
+
 // Fwd is the rig of the real `fwd run`.
 type Fwd struct {
 	*Rig
 	Instance *site.Fwd
 	Config   site.Config
+	// StartTime is how long it took to answer, which includes restoring a large table.
+	StartTime time.Duration
 
 	offload bool
 	since   tally // at the end of the warm-up
@@ -94,18 +97,19 @@ type Fwd struct {
 // NewFwd starts fwd on a rig and fills its table.
 func NewFwd(ctx context.Context, setup Setup, o FwdOptions) (*Fwd, error) {
 	o.Capacity = cmp.Or(o.Capacity, CapacityFor(setup.Flows))
-	f := &Fwd{Config: Config(o.Mode, o.Capacity, func(a netip.Addr) netip.Addr { return a }), offload: o.Offload}
+	f := &Fwd{Config: Config(o.Mode, o.Capacity, inPlace), offload: o.Offload}
 	f.Config.Dataplane["cpus"], f.Config.Dataplane["xdp_mode"] = setup.CPUs.Measured, "native"
 	if o.Offload {
 		f.Config.Dataplane["offload"] = true
 	}
 	maps.Copy(f.Config.Services["bench"], o.ServiceKeys)
+	flows := cmp.Or(setup.Flows, o.Capacity)
 	_, err := build(o.Name(), setup, o.Mode, func(r *Rig) error {
 		f.Rig = r
-		if err := f.start(ctx, o); err != nil || setup.Pktgen {
+		if err := f.start(ctx, o, flows); err != nil || setup.Pktgen {
 			return err
 		}
-		return f.warm(ctx, cmp.Or(setup.Flows, o.Capacity))
+		return f.warm(ctx, flows)
 	})
 	if err != nil {
 		return nil, err
@@ -113,7 +117,7 @@ func NewFwd(ctx context.Context, setup Setup, o FwdOptions) (*Fwd, error) {
 	return f, nil
 }
 
-func (f *Fwd) start(ctx context.Context, o FwdOptions) (err error) {
+func (f *Fwd) start(ctx context.Context, o FwdOptions, flows int) (err error) {
 	if err := CheckMemory(o.Mode, o.Capacity); err != nil {
 		return err
 	}
@@ -135,9 +139,16 @@ func (f *Fwd) start(ctx context.Context, o FwdOptions) (err error) {
 			return err
 		}
 	}
+	if flows >= leastSaved && !f.Pktgen {
+		if err := f.saveFlows(ctx, o.Mode, flows); err != nil {
+			return err
+		}
+	}
+	began := time.Now()
 	if err := f.Instance.Start(ctx); err != nil {
 		return err
 	}
+	f.StartTime = time.Since(began)
 	status, err := f.Status(ctx)
 	if err == nil {
 		f.worker = status.Workers[0].ThreadID
@@ -151,14 +162,19 @@ func (f *Fwd) Status(ctx context.Context) (admin.Status, error) {
 }
 
 func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
-	if err := f.fill(ctx, flows); err != nil {
+	if flows < leastSaved {
+		err = f.fill(ctx, flows)
+	} else {
+		err = f.programs.SetOrder(f.Order(flows))
+	}
+	if err != nil {
 		return err
 	}
 	if f.since, err = f.tally(ctx); err != nil {
 		return err
 	}
 	if f.since.tracked != flows {
-		return fmt.Errorf("the table holds %d flows after %d were sent; drops: %v", f.since.tracked, flows, f.since.drops)
+		return fmt.Errorf("the table holds %d flows of the %d that it was given; drops: %v", f.since.tracked, flows, f.since.drops)
 	}
 	if err := f.awaitRecorded(ctx); err != nil {
 		return err
@@ -178,21 +194,17 @@ func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
 // awaitRecorded waits until fwd has written its flows against a crash, and the
 // disk has taken them, so that neither falls into another contender's turn.
 func (f *Fwd) awaitRecorded(ctx context.Context) error {
-	if f.Flows < DefaultCapacity {
+	if f.Flows < leastSaved {
 		return nil
 	}
-	file, err := os.Open(strings.TrimSuffix(f.Instance.Socket, ".sock") + ".flows")
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	for blocks := int64(-1); ; {
-		var info unix.Stat_t
-		if err := errors.Join(sleep(ctx, 2*warmSlice), unix.Fstat(int(file.Fd()), &info)); err != nil || info.Blocks == blocks {
-			return errors.Join(err, file.Sync())
+	// The file gets its name once it is complete.
+	return lab.Await(ctx, time.Minute, func() error {
+		file, err := os.Open(strings.TrimSuffix(f.Instance.Socket, ".sock") + ".flows")
+		if err != nil {
+			return err
 		}
-		blocks = info.Blocks
-	}
+		return errors.Join(file.Sync(), file.Close())
+	})
 }
 
 // tally is the reflector's count beside fwd's own.

@@ -27,8 +27,6 @@ const (
 	// A frame that has not come back after lossTime is lost.
 	lossTime  = 500 * time.Millisecond
 	warmSlice = 250 * time.Millisecond
-	// mostVisited is about how many flows of a larger table the rounds get to.
-	mostVisited = 2_000_000
 )
 
 // openSeeds opens the socket that starts the loop. It sends segmented bursts,
@@ -152,23 +150,10 @@ func awaitCount(ctx context.Context, counter func() uint64, from, want uint64) u
 	return min(counter()-from, want)
 }
 
-// fill sends so many flows in turn, and leaves the reflector set for measuring.
+// fill sends each of so many flows twice, and leaves the reflector set for measuring.
 func (r *Rig) fill(ctx context.Context, flows int) error {
-	if r.Flows == NewFlows {
-		return r.send(ctx, wire.Endless(), flows)
-	}
 	// A flow's second packet confirms it, and has it recorded against a crash.
-	if err := r.send(ctx, wire.InTurn(flows), flows); err != nil {
-		return err
-	}
-	again, packets := wire.Scattered(flows), min(flows, mostVisited)
-	if r.Young {
-		again, packets = wire.InTurn(flows), min(flows, confirmedFlows)
-	}
-	if err := r.send(ctx, again, packets); err != nil {
-		return err
-	}
-	return r.programs.SetOrder(wire.Scattered(flows))
+	return errors.Join(r.send(ctx, wire.InTurn(flows), 2*flows), r.programs.SetOrder(r.Order(flows)))
 }
 
 func (r *Rig) send(ctx context.Context, order wire.Order, packets int) error {

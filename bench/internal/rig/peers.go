@@ -26,15 +26,8 @@ var ErrUnavailable = errors.New("not measured")
 // NewXDPLoop builds the rig of an XDP program that swaps the MACs.
 func NewXDPLoop(setup Setup) (*Rig, error) {
 	return build(XDPLoop, setup, wire.Swap, func(r *Rig) error {
-		return errors.Join(r.attach(r.balancer, r.programs.Bounce), r.programs.SetOrder(r.order()))
+		return errors.Join(r.attach(r.balancer, r.programs.Bounce), r.programs.SetOrder(r.Order(r.Flows)))
 	})
-}
-
-func (s Setup) order() wire.Order {
-	if s.Flows == NewFlows {
-		return wire.Endless()
-	}
-	return wire.Scattered(s.Flows)
 }
 
 // NewNftables builds the rig of a kernel that forwards by a DNAT rule, and

@@ -37,6 +37,16 @@ type Setup struct {
 	Pktgen bool
 }
 
+// Order is how the flows are visited once a table holds so many.
+func (s Setup) Order(held int) wire.Order {
+	if s.Flows != NewFlows {
+		return wire.Scattered(held)
+	}
+	order := wire.Endless()
+	order.At = uint32(held)
+	return order
+}
+
 // NewFlows is the value of Setup.Flows at which no flow is seen twice.
 const NewFlows = 0
 

@@ -6,6 +6,8 @@ import (
 	"encoding/binary"
 	"net"
 	"net/netip"
+
+	"example.com/fwd/internal/packet"
 )
 
 // The numbers of the network. wire.c has the same.
@@ -44,6 +46,13 @@ func Client(flow uint32) netip.Addr {
 	binary.BigEndian.PutUint32(addr[:], clientOf(flow))
 	return netip.AddrFrom4(addr)
 }
+
+// Tuple is what a flow's client sends.
+func Tuple(flow uint32) packet.Tuple {
+	return packet.Tuple{Src: packet.Addr4(clientOf(flow)), Dst: vip, SrcPort: portOf(flow), DstPort: ServicePort, Proto: packet.UDP}
+}
+
+var vip = packet.AddrFrom(VIP)
 
 func clientOf(flow uint32) uint32 { return 100<<24 | 64<<16 | flow&(1<<clientBits-1) }
 

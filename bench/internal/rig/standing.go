@@ -1,0 +1,123 @@
+package rig
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"path/filepath"
+	"time"
+
+	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/state"
+)
+
+const (
+	// A table of leastSaved flows is filled from a file, as after a restart:
+	// through the kernel, ten million take up to a minute.
+	leastSaved = 500_000
+	// tinyCapacity is max_flows while fwd only runs to give out its IDs.
+	tinyCapacity = 1000
+)
+
+// Standing makes the records of flows that have been running for a while.
+type Standing struct {
+	mode     wire.Rewrite
+	listener uint16
+	backends [wire.Backends]struct {
+		id   uint32
+		addr packet.Addr
+	}
+	snat [wire.SNATAddresses]packet.Addr
+}
+
+// NewStanding takes what Config took, and the IDs that the balancer has given out.
+func NewStanding(mode wire.Rewrite, place func(netip.Addr) netip.Addr, listener uint16, backends map[netip.Addr]uint32) *Standing {
+	s := &Standing{mode: mode, listener: listener}
+	for n := range s.backends {
+		addr := place(wire.Backend(n))
+		s.backends[n].id, s.backends[n].addr = backends[addr], packet.AddrFrom(addr)
+	}
+	for n := range s.snat {
+		s.snat[n] = packet.AddrFrom(place(wire.SNAT(n)))
+	}
+	return s
+}
+
+// Fill makes r a flow's record.
+func (s *Standing) Fill(r *flowcopy.Record, flow uint32, state conntrack.State) {
+	// Each round of flows takes one port of every pair, in an order of its own.
+	const pairs, coprime = wire.Backends * wire.SNATAddresses, 173
+	round := flow / pairs
+	pair := (flow%pairs*coprime + round*2654435761>>8) % pairs
+	backend := &s.backends[pair%wire.Backends]
+	r.Key = wire.Tuple(flow)
+	r.Service, r.Backend, r.Server = s.listener, backend.id, backend.addr
+	r.State, r.Remaining, r.Translated = state, time.Hour, s.mode.Translates()
+	if r.Translated {
+		r.Reply = packet.Tuple{Src: backend.addr, SrcPort: wire.BackendPort, Dst: r.Key.Src, DstPort: r.Key.SrcPort, Proto: packet.UDP}
+	}
+	if s.mode == wire.FullNAT {
+		r.Reply.Dst, r.Reply.DstPort = s.snat[pair/wire.Backends], wire.FirstPort+uint16(round)
+	}
+}
+
+// saveFlows leaves so many flows for the next start, as a stop would.
+func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error {
+	catalog, err := f.learnCatalog(ctx)
+	if err != nil {
+		return err
+	}
+	ids := map[netip.Addr]uint32{}
+	for _, member := range catalog.Pools.Pools[0].Members {
+		ids[member.Addr] = member.ID
+	}
+	standing := NewStanding(mode, inPlace, catalog.Services.Listeners[0].ID, ids)
+	_, err = state.Kept(filepath.Join(filepath.Dir(f.Instance.Socket), "state")).Save(catalog, func(visit func([]flowcopy.Record) error) (err error) {
+		var records [1024]flowcopy.Record
+		for first := 0; first < flows && err == nil; first += len(records) {
+			some := records[:min(len(records), flows-first)]
+			for i := range some {
+				standing.Fill(&some[i], uint32(first+i), f.StateOf(first+i))
+			}
+			err = errors.Join(visit(some), ctx.Err())
+		}
+		return err
+	})
+	return err
+}
+
+// StateOf is the state in which a flow begins the measurement.
+func (s Setup) StateOf(flow int) conntrack.State {
+	if s.Flows == NewFlows || s.Young && flow >= confirmedFlows {
+		return conntrack.Unconfirmed
+	}
+	return conntrack.Confirmed
+}
+
+// learnCatalog runs fwd for a moment.
+func (f *Fwd) learnCatalog(ctx context.Context) (catalog state.Catalog, err error) {
+	capacity := f.Config.Dataplane["max_flows"]
+	f.Config.Dataplane["max_flows"] = tinyCapacity
+	err = f.Instance.WriteConfig(f.Config)
+	if f.Config.Dataplane["max_flows"] = capacity; err == nil {
+		err = f.Instance.Start(ctx)
+	}
+	if err != nil {
+		return catalog, err
+	}
+	err = lab.Await(ctx, time.Minute, func() error {
+		found, err := state.Live(f.Instance.Socket).Open([]string{wire.BalancerMAC.String()})
+		if found == nil {
+			return errors.Join(err, fmt.Errorf("%s has not recorded its IDs", f.Name))
+		}
+		defer found.Close()
+		catalog = found.Catalog
+		return nil
+	})
+	return catalog, errors.Join(err, f.Instance.Stop(), f.Instance.WriteConfig(f.Config))
+}
