@@ -16,9 +16,14 @@ type Lookup struct {
 	From Direction
 	// WideNAT is set if the flow is expected to be IPv6 and translated.
 	WideNAT bool
+	// Changing is set if the flow is about to be added or removed.
+	Changing bool
 
 	at uint32 // the bucket, and then the record or noRecord
 }
+
+// Missed reports whether PrefetchFlows found no flow that might have the key.
+func (l *Lookup) Missed() bool { return l.at == noRecord }
 
 // layout is where a table lies, for the two steps that may be in assembly.
 type layout struct {
@@ -31,8 +36,9 @@ type layout struct {
 // PrefetchIndex starts loading the parts of the index that lookups will read.
 func (t *Table) PrefetchIndex(lookups []Lookup) { t.findBuckets(lookups) }
 
-// PrefetchFlows starts loading the flows that lookups will most likely find.
-func (t *Table) PrefetchFlows(lookups []Lookup) { t.guessRecords(lookups) }
+// PrefetchFlows starts loading the flows that lookups will most likely find. It
+// counts those that Missed.
+func (t *Table) PrefetchFlows(lookups []Lookup) (missed int) { return t.guessRecords(lookups) }
 
 func (t *Table) findBucketsPortably(lookups []Lookup) {
 	for i := range lookups {
@@ -40,10 +46,13 @@ func (t *Table) findBucketsPortably(lookups []Lookup) {
 		x := &t.indexes[l.From&1]
 		l.at = x.home(l.Hash)
 		prefetch.Line(unsafe.Pointer(&x.buckets.Items[l.at]))
+		if l.Changing {
+			prefetch.Line(unsafe.Pointer(&x.buckets.Items[x.after(l.at, l.Hash)]))
+		}
 	}
 }
 
-func (t *Table) guessRecordsPortably(lookups []Lookup) {
+func (t *Table) guessRecordsPortably(lookups []Lookup) (missed int) {
 	for i := range lookups {
 		l := &lookups[i]
 		b := &t.indexes[l.From&1].buckets.Items[l.at]
@@ -55,7 +64,11 @@ func (t *Table) guessRecordsPortably(lookups []Lookup) {
 				prefetchWhole(&t.translations.Items[l.at])
 			}
 		}
+		if l.Missed() {
+			missed++
+		}
 	}
+	return missed
 }
 
 // prefetchWhole loads both cache lines in which an item may lie.

@@ -20,18 +20,24 @@ next:
 	SHLQ       $6, AX
 	ADDQ       layout_buckets(DI)(DX*8), AX
 	PREFETCHT0 (AX)
-	ADDQ       $Lookup__size, SI
+	CMPB       Lookup_Changing(SI), $0
+	JEQ        done
+	PREFETCHT0 bucket__size(AX)
+
+done:
+	ADDQ $Lookup__size, SI
 
 test:
 	DECQ CX
 	JGE  next
 	RET
 
-TEXT ·guessRecords(SB), NOSPLIT, $0-32
+TEXT ·guessRecords(SB), NOSPLIT, $0-40
 	MOVQ table+0(FP), DI
 	MOVQ lookups_base+8(FP), SI
 	MOVQ lookups_len+16(FP), CX
 	MOVQ layout_records(DI), R8
+	MOVQ $0, missed+32(FP)
 	JMP  test
 
 next:
@@ -86,5 +92,6 @@ wide:
 none:
 	// The search will go on in the next bucket, if any does.
 	MOVL       $-1, Lookup_at(SI)
+	INCQ       missed+32(FP)
 	PREFETCHT0 bucket__size(BX)
 	JMP        done

@@ -2,5 +2,5 @@
 
 package conntrack
 
-func (t *Table) findBuckets(lookups []Lookup)  { t.findBucketsPortably(lookups) }
-func (t *Table) guessRecords(lookups []Lookup) { t.guessRecordsPortably(lookups) }
+func (t *Table) findBuckets(lookups []Lookup)      { t.findBucketsPortably(lookups) }
+func (t *Table) guessRecords(lookups []Lookup) int { return t.guessRecordsPortably(lookups) }

@@ -80,6 +80,18 @@ func (f *Flow) Client() packet.Addr {
 	return packet.Addr4(uint32(f.record.narrow().addresses >> 32))
 }
 
+// ReplyDestination is that of ReplyKey.
+func (f *Flow) ReplyDestination() (packet.Addr, uint16) {
+	if r := f.record; !r.wide() {
+		return packet.Addr4(uint32(r.narrow().replyAddresses)), uint16(r.narrow().replyPorts)
+	}
+	nat := f.translation()
+	return nat.dst, uint16(nat.ports)
+}
+
+// Protocol is that of Key.
+func (f *Flow) Protocol() uint8 { return f.record.kind &^ isWide }
+
 // Translated reports whether the flow has a reply key.
 func (f *Flow) Translated() bool { return f.record.status&translated != 0 }
 

@@ -3,17 +3,16 @@ package conntrack
 import (
 	"math/bits"
 	"sync/atomic"
-	"unsafe"
 
 	"example.com/fwd/internal/offheap"
-	"example.com/fwd/internal/prefetch"
 	"example.com/fwd/internal/spin"
 )
 
 const (
 	cacheLine      = 64
 	slotsPerBucket = 12
-	maxShards      = 256
+	// Workers seldom meet in so many shards, and the locks of more leave the cache.
+	shardsPerWorker, maxShards = 8, 256
 	// A shard this large overflows only 13 standard deviations above its mean load.
 	minShardBuckets = 128
 )
@@ -40,10 +39,10 @@ type bucket struct {
 	refs [slotsPerBucket]atomic.Uint32
 }
 
-func newIndex(capacity int) (index, error) {
+func newIndex(capacity, workers int) (index, error) {
 	buckets := capacity*2/17 + 1 // 8.5 flows a bucket keeps the index under 8 bytes a flow
 	shards := 1
-	for shards < maxShards && buckets/(shards*2) >= minShardBuckets {
+	for shards < min(workers*shardsPerWorker, maxShards) && buckets/(shards*2) >= minShardBuckets {
 		shards *= 2
 	}
 	x := index{shards: make([]shard, shards), shardBuckets: uint32((buckets + shards - 1) / shards)}
@@ -61,8 +60,6 @@ func tagOf(hash uint64) uint8 { return max(uint8(hash), 1) }
 func (x *index) home(hash uint64) uint32 {
 	return uint32(hash >> 32 * uint64(len(x.buckets.Items)) >> 32)
 }
-
-func (x *index) prefetch(hash uint64) { prefetch.Line(unsafe.Pointer(&x.buckets.Items[x.home(hash)])) }
 
 // shardOf is the shard in which home lies.
 func (x *index) shardOf(hash uint64) uint32 { return uint32(hash >> 32 * uint64(len(x.shards)) >> 32) }

@@ -69,21 +69,13 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	if key.Proto&isWide != 0 || reply != nil && (reply.Proto != key.Proto || reply.Src.Is4() != key.Src.Is4()) {
 		return Flow{}, Invalid
 	}
-	t, ref, replyHash := l.table, noRecord, uint64(0)
-	if reply != nil {
-		replyHash = t.Hash(reply)
-		t.indexes[FromBackend].prefetch(replyHash) // also for the try that follows an eviction
-	}
-	if l.hasRoom() {
-		ref = l.take()
-	}
-	for i := 0; ref == noRecord && i < len(t.lanes); i++ {
-		if other := &t.lanes[i]; other.hasRoom() {
-			ref = other.take()
+	t, ref := l.table, noRecord
+	for ref == noRecord {
+		lane := l.withRoom()
+		if lane == nil {
+			return Flow{}, Full
 		}
-	}
-	if ref == noRecord {
-		return Flow{}, Full
+		ref = lane.take()
 	}
 	flow := t.lock(ref)
 	r := flow.record
@@ -93,7 +85,7 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	r.status, flow.word = uint8(Fresh), inUse
 	outcome := t.link(FromClient, key, hash, ref)
 	if outcome == Inserted && reply != nil {
-		if outcome = t.linkReply(&flow, reply, replyHash); outcome != Inserted {
+		if outcome = t.linkReply(&flow, reply); outcome != Inserted {
 			t.indexes[FromClient].unlink(hash, ref)
 		}
 	}
@@ -104,13 +96,28 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	return flow, Inserted
 }
 
-func (t *Table) linkReply(flow *Flow, reply *Key, hash uint64) Outcome {
+func (t *Table) linkReply(flow *Flow, reply *Key) Outcome {
 	flow.setReplyKey(reply)
-	outcome := t.link(FromBackend, reply, hash, flow.ref)
+	outcome := t.link(FromBackend, reply, t.Hash(reply), flow.ref)
 	if outcome == Exists {
 		return ReplyTaken
 	}
 	return outcome
+}
+
+// HasRoom reports whether Insert is likely to find a free record, in any lane.
+func (l *Lane) HasRoom() bool { return l.withRoom() != nil }
+
+func (l *Lane) withRoom() *Lane {
+	if l.hasRoom() {
+		return l
+	}
+	for i := range l.table.lanes {
+		if other := &l.table.lanes[i]; other.hasRoom() {
+			return other
+		}
+	}
+	return nil
 }
 
 func (l *Lane) hasRoom() bool { return l.used.Load() != l.end-l.first }

@@ -71,8 +71,8 @@ func New(capacity, workers int) (*Table, error) {
 	var errs [4]error
 	t.records, errs[0] = offheap.NewChecked[record](capacity)
 	t.translations, errs[1] = offheap.NewChecked[translation](capacity)
-	t.indexes[FromClient], errs[2] = newIndex(capacity)
-	t.indexes[FromBackend], errs[3] = newIndex(capacity)
+	t.indexes[FromClient], errs[2] = newIndex(capacity, workers)
+	t.indexes[FromBackend], errs[3] = newIndex(capacity, workers)
 	if err := errors.Join(errs[:]...); err != nil {
 		t.Close()
 		return nil, fmt.Errorf("conntrack: %w", err)

@@ -98,9 +98,11 @@ func TestGuessesAreThoseOfThePortableCode(t *testing.T) {
 	}
 	portable := slices.Clone(quick)
 	table.PrefetchIndex(quick)
-	table.PrefetchFlows(quick)
+	missed := table.PrefetchFlows(quick)
 	table.findBucketsPortably(portable)
-	table.guessRecordsPortably(portable)
+	if want := table.guessRecordsPortably(portable); missed != want || missed < 2*flows*9/10 {
+		t.Errorf("%d lookups missed, and %d of the portable ones", missed, want)
+	}
 	right := 0
 	for i, l := range quick {
 		// Of several slots with one tag, each may prefer another.

@@ -31,9 +31,6 @@ func (l *Lane) Victim(now time.Duration, spareHandshakes bool) (Flow, bool) {
 	}
 	if l.failedSearch++; found {
 		l.failedSearch = 0
-		if l.hand%victimRunLength == 0 {
-			l.table.prefetchRemovals(l.hand + 1)
-		}
 	}
 	return flow, found
 }
@@ -58,18 +55,26 @@ func (l *Lane) search(now time.Duration, spareHandshakes bool) (Flow, bool) {
 	return Flow{}, false
 }
 
-// prefetchRemovals starts loading what Remove would change for a run of records.
-// It never waits, so the caller may hold a flow.
-func (t *Table) prefetchRemovals(first uint32) {
+// PrefetchVictims starts loading what Remove would change for the flows that
+// Victim will look at next, and shows each to also, which must leave it locked.
+// It does so for several at a time, and so nothing on most calls.
+func (l *Lane) PrefetchVictims(also func(Flow)) {
+	if l.hand%victimRunLength == 0 {
+		l.table.prefetchRemovals(l.hand+1, also)
+	}
+}
+
+func (t *Table) prefetchRemovals(first uint32, also func(Flow)) {
 	var space [2 * victimRunLength]Lookup
 	lookups := space[:0]
 	for ref := first; ref < min(first+victimRunLength, uint32(t.Cap())); ref++ {
 		r := &t.records.Items[ref]
 		if word, ok := r.tryLock(); ok {
 			flow := Flow{r, t, ref, word}
-			if lookups = append(lookups, Lookup{Hash: flow.hash(FromClient)}); flow.Translated() {
-				lookups = append(lookups, Lookup{Hash: flow.hash(FromBackend), From: FromBackend})
+			if lookups = append(lookups, Lookup{Hash: flow.hash(FromClient), Changing: true}); flow.Translated() {
+				lookups = append(lookups, Lookup{Hash: flow.hash(FromBackend), From: FromBackend, Changing: true})
 			}
+			also(flow)
 			flow.Unlock()
 		}
 	}

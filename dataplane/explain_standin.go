@@ -77,7 +77,7 @@ func cloneSources(sources []snapshot.Source) []snapshot.Source {
 func (p *Pipeline) stage(flow flowcopy.Record, actual *census) bool {
 	var count flowcopy.Restored
 	if flow.State != 0 {
-		if source := sourceOf(&p.snap.Backends[flow.Backend], &flow.Reply); source != nil {
+		if source := sourceOf(&p.snap.Backends[flow.Backend], flow.Reply.Dst, flow.Reply.Proto); source != nil {
 			source.Ports.Release(flow.Reply.DstPort) // for restore to claim
 		}
 		p.restore(&flow, p.flows.Hash(&flow.Key), 0, &count)

@@ -15,42 +15,49 @@ func (p *Pipeline) express(f *transit.Frame, lookup *conntrack.Lookup) bool {
 	if !found {
 		return false
 	}
-	h, from, id := f.Plain, lookup.From, flow.Backend()
-	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[id]
-	exit := &b.Exit
-	if from == conntrack.FromBackend {
-		exit = p.exitTo(flow.Client(), lookup.Hash)
-	}
-	if !isSteady(&flow, h) || flow.Expired(p.now) || *flow.Notes()&(cached|spliced|copied) != 0 ||
-		!l.Express || b.Fate > snapshot.Draining || l.Gate != nil && p.denial(&flow) != none {
+	h, l := f.Plain, p.snap.Listeners[flow.Service()]
+	if !isSteady(&flow, h) || flow.Expired(p.now) || *flow.Notes()&(cached|spliced|copied) != 0 || !l.Express ||
+		p.snap.Backends[flow.Backend()].Fate > snapshot.Draining || l.Gate != nil && p.denial(&flow) != none {
 		flow.Unlock()
 		return false
 	}
+	if f.From, f.Hash = lookup.From, lookup.Hash; flow.State() == conntrack.Established {
+		tcp := h.TCP()
+		flow.TrackTCP(f.From, conntrack.Segment{Flags: tcp.Flags(), Seq: tcp.Seq(), Next: h.Next(), Ack: tcp.Ack()})
+	}
+	flow.Refresh(p.now, &l.Timeouts)
+	if p.cache != nil {
+		p.warm(&flow, f.From, f.Hash)
+	}
+	if !p.deliverPlain(&flow, f, l) {
+		f.TakePlain(h)
+		p.count(p.deliver(&flow, f, l))
+	}
+	return true
+}
 
-	size := h.Len()
+// deliverPlain is deliver for a plain packet that needs only new headers. For
+// any other it changes nothing and returns false.
+func (p *Pipeline) deliverPlain(flow *conntrack.Flow, f *transit.Frame, l *snapshot.Listener) bool {
+	h, id := f.Plain, flow.Backend()
+	b, size := &p.snap.Backends[id], h.Len()
+	exit := &b.Exit
+	if f.From == conntrack.FromBackend {
+		exit = p.exitTo(flow.Client(), f.Hash)
+	}
 	switch mtu := int(exit.MTU); {
 	case l.Mode == snapshot.DSR && b.OnLink && size <= mtu:
 		f.Start = f.Net - h.Frame(&exit.Header)
 	case l.Mode.Translates() && h.TTL() > 1 && size <= mtu:
-		h.Translate(flow.Rewrite4(from))
+		h.Translate(flow.Rewrite4(f.From))
 		f.Start = f.Net - h.Frame(&exit.Header)
 	case l.Mode == snapshot.Tunnel && h.TTL() > 1 && b.Endpoint != nil && b.Addr.Is4() && size+packet.IPIPOverhead <= b.Endpoint.MTU(mtu, p.now):
 		f.Start = f.Net - h.Wrap(b.Endpoint.Source, b.Addr, &exit.Header)
 	default:
-		flow.Unlock()
 		return false
 	}
-
-	if flow.State() == conntrack.Established {
-		tcp := h.TCP()
-		flow.TrackTCP(from, conntrack.Segment{Flags: tcp.Flags(), Seq: tcp.Seq(), Next: h.Next(), Ack: tcp.Ack()})
-	}
-	flow.Refresh(p.now, &l.Timeouts)
-	if p.cache != nil {
-		p.warm(&flow, from, lookup.Hash)
-	}
 	flow.Unlock()
-	p.counters.packet(l.ID, id, from, size)
+	p.counters.packet(l.ID, id, f.From, size)
 	if !p.out.Link(exit.Port, f) {
 		p.count(dropTXFull)
 	}

@@ -140,7 +140,11 @@ func TestExpressChangesNothing(t *testing.T) {
 			var b [stepSize]byte
 			_, _ = random.Read(b[:]) // never fails
 			// Mostly in the middle of the flow, whole, and with a field or two spoilt.
-			port, packets := p.packets(step{kind: b[0]&1 | 6, flags: ack | b[1]&psh, size: b[2], shape: b[3]})
+			flags := ack | b[1]&psh
+			if b[7] < 32 {
+				flags = []uint8{syn, syn | ack, fin | ack, rst | ack}[b[7]%4]
+			}
+			port, packets := p.packets(step{kind: b[0]&1 | 6, flags: flags, size: b[2], shape: b[3]})
 			if ip := packets[0]; b[0]&2 != 0 {
 				ip[[]int{1, 2, 3, 6, 7, 8, 8, 25, 26, 27}[b[4]%10]] = b[5] >> (b[6] % 8)
 				if b[0]&4 != 0 {

@@ -78,9 +78,22 @@ func (p *Pipeline) isRemote(addr packet.Addr) bool {
 	return addr.IsUnicast() && !p.snap.Addresses.Find(addr).Own
 }
 
+func flowHash(t *packet.Tuple) uint64 {
+	if t.Src.Is4() {
+		return maglev.FlowHash4(t.Narrow())
+	}
+	return maglev.FlowHash(t.Proto, t.Source(), t.Destination())
+}
+
 func (p *Pipeline) request(t *packet.Tuple) balance.Request {
-	src := t.Source()
-	return balance.Request{FlowHash: maglev.FlowHash(t.Proto, src, t.Destination()), Source: src.Addr(), Now: p.now}
+	return balance.Request{FlowHash: flowHash(t), Source: t.Src.IP(), Now: p.now}
+}
+
+func (p *Pipeline) requestOf(f *transit.Frame) balance.Request {
+	if f.FlowHash == 0 {
+		return p.request(&f.Tuple)
+	}
+	return balance.Request{FlowHash: f.FlowHash, Source: f.Src.IP(), Now: p.now}
 }
 
 // pick chooses a new flow's backend and counts the flow as active on it. A
@@ -91,14 +104,14 @@ func (p *Pipeline) pick(f *transit.Frame, midstream bool) (uint32, drop) {
 		return id, none
 	}
 	if midstream {
-		id, ok := f.Listener.Picker.Hashed(p.request(&f.Tuple))
+		id, ok := f.Listener.Picker.Hashed(p.requestOf(f))
 		if !ok {
 			return 0, dropNoBackend
 		}
 		p.snap.Backends[id].Load.Active.Add(1)
 		return id, none
 	}
-	switch id, outcome := f.Listener.Picker.Pick(p.request(&f.Tuple)); outcome {
+	switch id, outcome := f.Listener.Picker.Pick(p.requestOf(f)); outcome {
 	case balance.Picked:
 		return id, none
 	case balance.AllFull:
@@ -111,7 +124,7 @@ func (p *Pipeline) pick(f *transit.Frame, midstream bool) (uint32, drop) {
 func (p *Pipeline) stateless(f *transit.Frame) drop {
 	id, ok := p.namedBackend(f)
 	if !ok {
-		id, ok = f.Listener.Picker.Hashed(p.request(&f.Tuple))
+		id, ok = f.Listener.Picker.Hashed(p.requestOf(f))
 	}
 	if !ok {
 		return p.refuse(f, dropNoBackend)
@@ -128,8 +141,8 @@ func (p *Pipeline) insert(f *transit.Frame, id uint32) (conntrack.Flow, conntrac
 		flow, outcome := p.insertEvicting(f, nil, id)
 		return flow, outcome, dropTableFull
 	}
-	to := towards(b, &f.Tuple)
-	reply := to.Reverse()
+	var reply packet.Tuple
+	replyFrom(b, &f.Tuple, &reply)
 	for range insertAttempts {
 		var source *snapshot.Source
 		if l.Mode == snapshot.FullNAT {
@@ -158,6 +171,9 @@ func (p *Pipeline) insert(f *transit.Frame, id uint32) (conntrack.Flow, conntrac
 }
 
 func (p *Pipeline) insertEvicting(f *transit.Frame, reply *packet.Tuple, id uint32) (conntrack.Flow, conntrack.Outcome) {
+	if !p.lane.HasRoom() {
+		p.makeRoom() // spares a try that would fail
+	}
 	for attempt := 0; ; attempt++ {
 		flow, outcome := p.lane.Insert(&f.Tuple, f.Hash, reply, f.Listener.ID, id)
 		if outcome != conntrack.Full || attempt == insertAttempts || !p.makeRoom() {
@@ -181,42 +197,11 @@ func (p *Pipeline) freeReplyKey(reply *packet.Tuple, fromCopies bool) bool {
 	return true
 }
 
-// towards is a client's tuple with the backend as its destination.
-func towards(b *snapshot.Backend, client *packet.Tuple) packet.Tuple {
-	to := *client
-	to.Dst = b.Addr
-	if b.Port != 0 {
-		to.DstPort = b.Port
+// replyFrom stores the tuple with which a backend would answer a client's. It is
+// filled in place: a copy would wait for each narrow store.
+func replyFrom(b *snapshot.Backend, client, reply *packet.Tuple) {
+	reply.Src, reply.SrcPort, reply.Dst, reply.DstPort, reply.Proto = b.Addr, b.Port, client.Src, client.SrcPort, client.Proto
+	if b.Port == 0 {
+		reply.SrcPort = client.DstPort
 	}
-	return to
-}
-
-// takePort makes a free SNAT address and port the destination of reply. The
-// hash spreads flows over the addresses.
-func takePort(b *snapshot.Backend, reply *packet.Tuple, hash uint64) *snapshot.Source {
-	n := len(b.Sources)
-	at := int(uint64(uint16(hash>>16)) * uint64(n) >> 16)
-	for range n {
-		if s := &b.Sources[at]; s.Proto == reply.Proto && s.Reserved != nil {
-			if port, ok := s.Ports.Take(s.Reserved); ok {
-				reply.Dst, reply.DstPort = s.Addr, port
-				return s
-			}
-		}
-		if at++; at == n {
-			at = 0
-		}
-	}
-	return nil
-}
-
-// sourceOf finds where a fullnat flow's port came from. A snapshot keeps every
-// Source that has ports out.
-func sourceOf(b *snapshot.Backend, reply *packet.Tuple) *snapshot.Source {
-	for i := range b.Sources {
-		if s := &b.Sources[i]; s.Addr == reply.Dst && s.Proto == reply.Proto {
-			return s
-		}
-	}
-	return nil
 }

@@ -58,7 +58,7 @@ type Pipeline struct {
 func (p *Pipeline) Begin(snap *snapshot.Snapshot, now time.Duration) { p.snap, p.now = snap, now }
 
 // Process forwards a batch of frames that arrived on one port. It takes them
-// through three steps a few at a time, so that while some wait for memory,
+// through four steps a few at a time, so that while some wait for memory,
 // others are worked on.
 func (p *Pipeline) Process(frames []transit.Frame, port uint8) {
 	if p.tracer.takesBatch() {
@@ -72,18 +72,24 @@ func (p *Pipeline) Process(frames []transit.Frame, port uint8) {
 		some := frames[n*few : min(n*few+few, len(frames))]
 		return some, p.lookups[n%len(p.lookups)][:len(some)]
 	}
-	for n := range groups + 2 {
+	var spotted newcomers
+	for n := range groups + 3 {
 		if n < groups {
 			some, lookups := group(n)
 			p.parse(some, lookups, mtu)
 			p.flows.PrefetchIndex(lookups)
 		}
-		if n >= 1 && n <= groups {
-			_, lookups := group(n - 1)
-			p.flows.PrefetchFlows(lookups)
+		if spotted != 0 {
+			some, _ := group(n - 2)
+			p.prefetchReplies(some, spotted)
 		}
-		if n >= 2 {
-			p.forwardAll(group(n - 2))
+		if spotted = 0; n >= 1 && n <= groups {
+			if some, lookups := group(n - 1); p.flows.PrefetchFlows(lookups) > 0 {
+				spotted = p.spotNewcomers(some, lookups)
+			}
+		}
+		if n >= 3 {
+			p.forwardAll(group(n - 3))
 		}
 	}
 }
@@ -93,7 +99,7 @@ func (p *Pipeline) parse(frames []transit.Frame, lookups []conntrack.Lookup, mtu
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
 		h := f.ParsePlain(f.Start, mtu)
-		if f.Plain = h; h == nil {
+		if f.Plain, f.Ordinary = h, false; h == nil {
 			p.parseAny(f, lookup, mtu)
 			continue
 		}
@@ -122,20 +128,27 @@ func (p *Pipeline) parseAny(f *transit.Frame, lookup *conntrack.Lookup, mtu int)
 
 func (p *Pipeline) forwardAll(frames []transit.Frame, lookups []conntrack.Lookup) {
 	for i := range frames {
-		switch f, lookup := &frames[i], &lookups[i]; {
-		case f.Plain != nil:
-			if !p.express(f, lookup) {
-				f.TakePlain(f.Plain)
-				f.Listener, f.From = p.listenerOf(f)
-				f.Hash = lookup.Hash
-				p.count(p.forward(f))
+		f, lookup := &frames[i], &lookups[i]
+		if !f.Ordinary && f.Plain != nil {
+			if p.express(f, lookup) {
+				continue
 			}
-		case f.Ordinary:
+			p.makeOrdinary(f, lookup)
+		}
+		if f.Ordinary {
 			p.count(p.forward(f))
-		default:
+			f.FlowHash = 0
+		} else {
 			p.count(p.unusual(f))
 		}
 	}
+}
+
+// makeOrdinary finishes parsing a plain packet that cannot take the short cut.
+func (p *Pipeline) makeOrdinary(f *transit.Frame, lookup *conntrack.Lookup) {
+	f.TakePlain(f.Plain)
+	f.Listener, f.From = p.listenerOf(f)
+	f.Ordinary, f.Hash = true, lookup.Hash
 }
 
 // listenerOf finds out whether a packet is a client's.
@@ -178,13 +191,23 @@ func (p *Pipeline) forward(f *transit.Frame) drop {
 
 // follow sends a packet the way of its flow, and unlocks the flow.
 func (p *Pipeline) follow(flow *conntrack.Flow, f *transit.Frame) drop {
-	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
+	l := p.snap.Listeners[flow.Service()]
 	if *flow.Notes()&spliced != 0 {
 		return p.followSpliced(flow, f)
 	} else if l.Proxy {
 		return p.followProxied(flow, f)
 	}
 	p.track(flow, f, l)
+	if f.Plain != nil && l.Express && !offersMSS(f, l) && p.deliverPlain(flow, f, l) {
+		return none
+	}
+	return p.deliver(flow, f, l)
+}
+
+// deliver counts, rewrites and sends a packet that its flow has tracked, and
+// unlocks the flow.
+func (p *Pipeline) deliver(flow *conntrack.Flow, f *transit.Frame, l *snapshot.Listener) drop {
+	id := flow.Backend()
 	p.counters.packet(l.ID, id, f.From, f.Len())
 	if !flow.Translated() {
 		flow.Unlock()

@@ -1,12 +1,9 @@
 package dataplane
 
 import (
-	"math/rand/v2"
 	"sync/atomic"
-	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/natport"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/transit"
@@ -72,16 +69,6 @@ func (p *Pipeline) recount(flow *conntrack.Flow, before, after conntrack.State) 
 	}
 }
 
-// datagramPorts returns where a UDP flow's SNAT port came from, or nil.
-func (p *Pipeline) datagramPorts(flow *conntrack.Flow) *natport.Allocator {
-	if p.snap.Listeners[flow.Service()].Mode == snapshot.FullNAT && *flow.Notes()&borrowed == 0 {
-		if reply := flow.ReplyKey(); reply.Proto == packet.UDP {
-			return sourceOf(&p.snap.Backends[flow.Backend()], &reply).Ports
-		}
-	}
-	return nil
-}
-
 // mayConfirm reports whether a second datagram makes its flow last. A backend
 // answers forged ones too, so its word counts only while there is ample room.
 func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *transit.Frame) bool {
@@ -116,6 +103,7 @@ func (p *Pipeline) makeRoom() bool {
 			p.evictedAt = p.now
 		}
 		p.evict(&victim)
+		p.prefetchVictims()
 	}
 	return ok
 }
@@ -126,33 +114,4 @@ func (p *Pipeline) evict(victim *conntrack.Flow) {
 		p.counters.events[eventEvicted]++
 	}
 	p.remove(victim)
-}
-
-// seizePort is takePort for when every port is taken. It evicts the holder of
-// one that is not lasting, and as far as it can the oldest.
-func (p *Pipeline) seizePort(b *snapshot.Backend, reply *packet.Tuple) *snapshot.Source {
-	const tries, rest = 16 * spareShare, time.Millisecond
-	for try := 0; try < tries && len(b.Sources) > 0 && p.now >= p.seizeFailedAt+rest; try++ {
-		s := &b.Sources[rand.N(len(b.Sources))]
-		if s.Proto != reply.Proto || s.Reserved == nil {
-			continue
-		}
-		reply.Dst, reply.DstPort = s.Addr, s.Ports.Oldest(s.Reserved)
-		holder, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
-		if found && (holder.State().Lasting() || isConnecting(&holder)) {
-			holder.Unlock()
-			s.Ports.Scatter() // lasting flows lie in runs
-			continue
-		} else if found {
-			p.evict(&holder)
-		}
-		if s.Ports.Claim(reply.DstPort) {
-			p.counters.events[eventPortSeized]++
-			return s
-		}
-	}
-	if p.now >= p.seizeFailedAt+rest {
-		p.seizeFailedAt = p.now // a search must not be every packet's price
-	}
-	return nil
 }

@@ -185,7 +185,7 @@ func (p *Pipeline) put(r *flowcopy.Record, hash uint64) conntrack.Outcome {
 	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
 	var source *snapshot.Source
 	if l.Mode == snapshot.FullNAT && !r.Borrowed {
-		if source = sourceOf(b, &r.Reply); source == nil || !source.Ports.Claim(r.Reply.DstPort) {
+		if source = sourceOf(b, r.Reply.Dst, r.Reply.Proto); source == nil || !source.Ports.Claim(r.Reply.DstPort) {
 			return conntrack.ReplyTaken
 		}
 	}

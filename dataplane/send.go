@@ -79,8 +79,13 @@ func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32) (way, bool) {
 	return w, true
 }
 
+// offersMSS reports whether a packet may name a segment size that the listener limits.
+func offersMSS(f *transit.Frame, l *snapshot.Listener) bool {
+	return l.MaxMSS != 0 && f.Proto == packet.TCP && f.TCP().Flags()&packet.SYN != 0
+}
+
 func clampMSS(f *transit.Frame, l *snapshot.Listener) {
-	if l.MaxMSS != 0 && f.Proto == packet.TCP && f.TCP().Flags()&packet.SYN != 0 {
+	if offersMSS(f, l) {
 		f.TCP().ClampMSS(l.MaxMSS)
 	}
 }

@@ -130,7 +130,7 @@ func (p *Pipeline) learn(n *flowcopy.Notice, refused *flowcopy.Refusals) {
 	}
 	r.Copied, r.Borrowed = true, false
 	if l.Mode == snapshot.FullNAT {
-		source := sourceOf(&p.snap.Backends[r.Backend], &r.Reply)
+		source := sourceOf(&p.snap.Backends[r.Backend], r.Reply.Dst, r.Reply.Proto)
 		r.Borrowed = source == nil || source.Reserved == nil
 	}
 	switch p.put(&r, hash) {

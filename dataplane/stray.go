@@ -63,7 +63,9 @@ func (p *Pipeline) probe(f *transit.Frame, backend uint32) {
 	if b.Addr.Is4() != f.Is4() {
 		return
 	}
-	to := towards(b, &f.Tuple)
+	var reply packet.Tuple
+	replyFrom(b, &f.Tuple, &reply)
+	to := reply.Reverse()
 	if l.Proxy && f.Proto == packet.UDP {
 		p.translateProxied(f, &to, b.Hop)
 		return

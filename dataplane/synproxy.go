@@ -48,7 +48,7 @@ func (p *Pipeline) challenges(l *snapshot.Listener) bool {
 // challenge answers a SYN with a cookie.
 func (p *Pipeline) challenge(f *transit.Frame) drop {
 	l, syn := f.Listener, f.TCP()
-	id, ok := l.Picker.Hashed(p.request(&f.Tuple))
+	id, ok := l.Picker.Hashed(p.requestOf(f))
 	if !ok {
 		return p.refuse(f, dropNoBackend)
 	}

@@ -62,6 +62,7 @@ type scratch struct {
 	own     transit.Frame // a reset, an ICMP error or a PROXY header
 	piece   transit.Frame // a fragment on its way out
 	exit    snapshot.Exit
+	reply   packet.Tuple
 	quote   packet.Packet
 	inner   packet.Packet
 	preface [packet.MaxProxySize]byte

@@ -136,14 +136,10 @@ func (p *Pipeline) remove(flow *conntrack.Flow) {
 	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[flow.Backend()]
 	p.withdraw(flow, cached)
 	p.recount(flow, flow.State(), conntrack.Fresh)
-	open, wasCopy, hasPort := flow.State().Open(), isCopy(flow), l.Mode == snapshot.FullNAT && *flow.Notes()&borrowed == 0
-	var reply packet.Tuple
-	if hasPort {
-		reply = flow.ReplyKey()
-	}
-	p.flows.Remove(flow)
-	if hasPort {
-		sourceOf(b, &reply).Ports.Release(reply.DstPort)
+	open, wasCopy := flow.State().Open(), isCopy(flow)
+	source, port := p.portOf(flow)
+	if p.flows.Remove(flow); source != nil {
+		source.Release(port)
 	}
 	if wasCopy {
 		p.census.copies.Add(-1)

@@ -7,6 +7,9 @@ import (
 	"math/bits"
 	"slices"
 	"strings"
+	"unsafe"
+
+	"example.com/fwd/internal/prefetch"
 )
 
 // MaxBackends is the most backends that New accepts.
@@ -81,6 +84,13 @@ func New(backends []Backend, size int) (*Table, error) {
 func (t *Table) Lookup(hash uint64) int {
 	slot, _ := t.Slot(hash)
 	return int(t.slots[slot])
+}
+
+// Prefetch starts loading what Lookup will read, so that several lookups can
+// wait for memory together.
+func (t *Table) Prefetch(hash uint64) {
+	slot, _ := t.Slot(hash)
+	prefetch.Line(unsafe.Pointer(&t.slots[slot]))
 }
 
 // Slot returns the slot that Lookup reads for a hash, and how many there are.

@@ -81,6 +81,23 @@ func (p *Picker) Hashed(r Request) (id uint32, ok bool) {
 	return p.members[p.table.Lookup(p.hash(&r))].id, true
 }
 
+// Prefetch starts loading what Likely and Pick will read for a flow's hash.
+func (p *Picker) Prefetch(flowHash uint64) {
+	if p.followsFlowHash() {
+		p.table.Prefetch(flowHash)
+	}
+}
+
+// Likely guesses what Pick will return, if that takes no more than a flow's hash.
+func (p *Picker) Likely(flowHash uint64) (id uint32, ok bool) {
+	if !p.followsFlowHash() {
+		return 0, false
+	}
+	return p.members[p.table.Lookup(flowHash)].id, true
+}
+
+func (p *Picker) followsFlowHash() bool { return p != nil && p.policy == byFlow && len(p.members) > 0 }
+
 // Stateless reports whether Pick agrees with Hashed while no backend is full.
 func (p *Picker) Stateless() bool {
 	return p != nil && (p.policy == byFlow || p.policy == bySource)

@@ -25,7 +25,7 @@ func (s *Set) Add(first, last uint16) {
 // round the range, so that a port rests as long as it can before its next use.
 // It is safe for concurrent use and takes no lock.
 type Allocator struct {
-	taken *[portWords]atomic.Uint64
+	taken []atomic.Uint64 // the nil check of an array's pointer would load a cold line
 	next  atomic.Uint32
 	used  atomic.Int32
 	// Lasting is for the caller to count ports with.
@@ -34,14 +34,14 @@ type Allocator struct {
 
 // New returns an allocator with every port free.
 func New() *Allocator {
-	p := &Allocator{taken: new([portWords]atomic.Uint64)}
+	p := &Allocator{taken: make([]atomic.Uint64, portWords)}
 	p.Scatter()
 	return p
 }
 
 // Take allocates a port that is not reserved. It fails only if there is none.
 func (p *Allocator) Take(reserved *Set) (uint16, bool) {
-	start := uint16(p.next.Load())
+	start := p.Next()
 	word, passed := start/64, uint64(1)<<(start%64)-1
 	for range portWords + 1 {
 		for {
@@ -61,6 +61,9 @@ func (p *Allocator) Take(reserved *Set) (uint16, bool) {
 	return 0, false
 }
 
+// Next is the port that Take will try first.
+func (p *Allocator) Next() uint16 { return uint16(p.next.Load()) }
+
 // Claim takes one particular port, and reports whether it was free.
 func (p *Allocator) Claim(port uint16) bool {
 	bit := uint64(1) << (port % 64)
@@ -74,7 +77,7 @@ func (p *Allocator) Claim(port uint16) bool {
 // Oldest names, call after call, the ports in the order in which Take goes
 // round them, for one who must free a port when none is left.
 func (p *Allocator) Oldest(reserved *Set) uint16 {
-	port := uint16(p.next.Load())
+	port := p.Next()
 	for range portWords {
 		if usable := ^reserved[port/64] >> (port % 64); usable != 0 {
 			port += uint16(bits.TrailingZeros64(usable))

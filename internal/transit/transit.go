@@ -20,7 +20,8 @@ type Frame struct {
 	From     conntrack.Direction
 	Ordinary bool // a whole TCP or UDP packet
 	Fault    packet.Fault
-	Hash     uint64
+	Hash     uint64 // in the flow table
+	FlowHash uint64 // Maglev's, or 0 if that is not known yet
 
 	InRing bool // Desc is a ring's frame, and still the worker's
 	Desc   xsk.Desc

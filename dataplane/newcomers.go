@@ -1,0 +1,80 @@
+package dataplane
+
+import (
+	"math/bits"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/natport"
+	"example.com/fwd/internal/prefetch"
+	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
+)
+
+// Opening a flow reads half a dozen places that no cache holds. This file
+// guesses them for a few packets at once, so that those wait for memory
+// together. A wrong guess costs only time.
+
+// newcomers has a bit for each client's packet of a group that seems to have no flow.
+type newcomers uint16
+
+func (s newcomers) first() int      { return bits.TrailingZeros16(uint16(s)) }
+func (s newcomers) rest() newcomers { return s & (s - 1) }
+
+// spotNewcomers starts loading their Maglev slots.
+func (p *Pipeline) spotNewcomers(frames []transit.Frame, lookups []conntrack.Lookup) (spotted newcomers) {
+	for i := range lookups {
+		if lookup := &lookups[i]; lookup.Missed() && lookup.From == conntrack.FromClient {
+			f := &frames[i]
+			if f.Plain != nil {
+				p.makeOrdinary(f, lookup)
+			}
+			if f.Ordinary {
+				f.FlowHash, spotted = flowHash(&f.Tuple), spotted|1<<i
+			}
+		}
+	}
+	for s := spotted; s != 0; s = s.rest() {
+		f := &frames[s.first()]
+		f.Listener.Picker.Prefetch(f.FlowHash)
+	}
+	return spotted
+}
+
+// prefetchReplies starts loading where newcomers' replies will go in the index,
+// and the SNAT ports that they will take.
+func (p *Pipeline) prefetchReplies(frames []transit.Frame, spotted newcomers) {
+	var replies [prefetch.Batch]conntrack.Lookup
+	var ports natport.Wanted
+	n := 0
+	for s := spotted; s != 0; s = s.rest() {
+		f := &frames[s.first()]
+		if !f.Listener.Mode.Translates() {
+			continue
+		}
+		id, ok := f.Listener.Picker.Likely(f.FlowHash)
+		if !ok {
+			continue
+		}
+		b, reply := &p.snap.Backends[id], &p.scratch.reply
+		replyFrom(b, &f.Tuple, reply)
+		if f.Listener.Mode == snapshot.FullNAT && len(b.Sources) > 0 {
+			source := &b.Sources[firstSource(b, f.Hash)]
+			reply.Dst, reply.DstPort = source.Addr, source.Ports.Next()
+			ports.Add(source.Ports, reply.DstPort)
+		}
+		replies[n], n = conntrack.Lookup{Hash: p.flows.Hash(reply), From: conntrack.FromBackend, Changing: true}, n+1
+	}
+	p.flows.PrefetchIndex(replies[:n])
+	ports.Prefetch()
+}
+
+// prefetchVictims starts loading what the next evictions will change.
+func (p *Pipeline) prefetchVictims() {
+	var ports natport.Wanted
+	p.lane.PrefetchVictims(func(flow conntrack.Flow) {
+		if source, port := p.portOf(&flow); source != nil {
+			ports.Add(source, port)
+		}
+	})
+	ports.Prefetch()
+}
