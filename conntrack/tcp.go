@@ -74,10 +74,10 @@ func (f *Flow) believesReset(from Direction, s Segment) bool {
 	switch state := f.State(); {
 	case state == Fresh:
 		return true
-	case state == SynSent && from == FromBackend:
-		return s.Flags&packet.ACK != 0 && near(s.Ack, other.next)
-	case state.Opening():
-		return near(s.Seq, own.next)
+	case state == SynSent && from == FromBackend: // it need not acknowledge a SYN's data
+		return s.Flags&packet.ACK != 0 && other.next-s.Ack < handshakeSlack
+	case state == SynSent:
+		return s.Seq == own.next
 	}
 	return s.Seq == own.next || s.Seq == other.ack
 }
