@@ -5,14 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
+	"time"
 
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
 	"golang.org/x/sys/unix"
-
-	"example.com/fwd/internal/fib"
 )
+
+// announceInterval parts the two announcements of an address (RFC 5227, section 2.3).
+const announceInterval = 2 * time.Second
 
 // sendTimeout keeps a stalled interface from stalling the caller.
 var sendTimeout = unix.Timeval{Usec: 200_000}
@@ -21,7 +22,13 @@ var sendTimeout = unix.Timeval{Usec: 200_000}
 // remember it elsewhere.
 type announcer struct {
 	socket    int
-	announced map[placement][6]byte // with the MAC that was announced
+	announced map[placement]claim
+}
+
+// claim is what an announcement says of an address.
+type claim struct {
+	mac    [6]byte
+	router bool // IPv6 only
 }
 
 func newAnnouncer() (*announcer, error) {
@@ -42,51 +49,64 @@ func newAnnouncer() (*announcer, error) {
 
 func (a *announcer) close() { unix.Close(a.socket) }
 
-// announce is given all on-link placements. It announces those that are new,
-// and those whose link has come back or changed its MAC. After a failure, the
+// announce is given all on-link placements. It announces and returns those that
+// are new, and those whose link has come back or changed. After a failure, the
 // rest wait for the next call.
-func (a *announcer) announce(places []placement, host *survey) (err error) {
-	announced := make(map[placement][6]byte, len(places))
+func (a *announcer) announce(places []placement, host *survey) (sent []placement, err error) {
+	announced := make(map[placement]claim, len(places))
 	for _, p := range places {
 		link, _ := findLink(host.links, p.ifindex)
 		if !link.Up {
 			continue
 		}
-		if !host.marked[p] || a.announced[p] != link.MAC {
+		c := claim{link.MAC, p.addr.Is6() && host.forwardsIPv6[p.ifindex]}
+		if !host.marked[p] || a.announced[p] != c {
 			if err != nil {
 				continue
 			}
-			if err = a.send(link, p.addr); err != nil {
+			if err = a.send(p, c); err != nil {
 				continue
 			}
+			sent = append(sent, p)
 		}
-		announced[p] = link.MAC
+		announced[p] = c
 	}
 	a.announced = announced
-	return err
+	return sent, err
 }
 
-func (a *announcer) send(link fib.Link, addr netip.Addr) error {
+// repeat makes up for lost announcements, of the placements that still stand.
+// It gives up at a failure.
+func (a *announcer) repeat(places []placement) {
+	for _, p := range places {
+		if c, stands := a.announced[p]; stands && a.send(p, c) != nil {
+			return
+		}
+	}
+}
+
+func (a *announcer) send(p placement, c claim) error {
 	build := unsolicitedAdvertisement
-	if addr.Is4() {
+	if p.addr.Is4() {
 		build = gratuitousARP
 	}
-	frame, err := build(link.MAC[:], addr.AsSlice())
+	frame, err := build(c, p.addr.AsSlice())
 	if err != nil {
 		return err
 	}
 	const etherTypeOffset = 12
 	etherType := binary.NativeEndian.Uint16(frame[etherTypeOffset:]) // stays in network order
 	for {
-		err := unix.Sendto(a.socket, frame, 0, &unix.SockaddrLinklayer{Ifindex: link.Index, Protocol: etherType})
+		err := unix.Sendto(a.socket, frame, 0, &unix.SockaddrLinklayer{Ifindex: p.ifindex, Protocol: etherType})
 		if !errors.Is(err, unix.EINTR) {
 			return err
 		}
 	}
 }
 
-// gratuitousARP is the announcement of RFC 5227 section 2.3.
-func gratuitousARP(mac net.HardwareAddr, ip net.IP) ([]byte, error) {
+// gratuitousARP is the announcement of RFC 5227, section 2.3.
+func gratuitousARP(c claim, ip net.IP) ([]byte, error) {
+	mac := c.mac[:]
 	return serialize(
 		&layers.Ethernet{SrcMAC: mac, DstMAC: layers.EthernetBroadcast, EthernetType: layers.EthernetTypeARP},
 		&layers.ARP{
@@ -96,9 +116,13 @@ func gratuitousARP(mac net.HardwareAddr, ip net.IP) ([]byte, error) {
 		})
 }
 
-// unsolicitedAdvertisement is that of RFC 4861 section 7.2.6.
-func unsolicitedAdvertisement(mac net.HardwareAddr, ip net.IP) ([]byte, error) {
-	const overrideFlag = 0x20
+// unsolicitedAdvertisement is that of RFC 4861, section 7.2.6.
+func unsolicitedAdvertisement(c claim, ip net.IP) ([]byte, error) {
+	const routerFlag, overrideFlag = 0x80, 0x20
+	mac, flags := c.mac[:], uint8(overrideFlag)
+	if c.router {
+		flags |= routerFlag
+	}
 	allNodes := net.HardwareAddr{0x33, 0x33, 0, 0, 0, 1}
 	header := &layers.IPv6{
 		Version: 6, HopLimit: 255, NextHeader: layers.IPProtocolICMPv6,
@@ -112,7 +136,7 @@ func unsolicitedAdvertisement(mac net.HardwareAddr, ip net.IP) ([]byte, error) {
 		&layers.Ethernet{SrcMAC: mac, DstMAC: allNodes, EthernetType: layers.EthernetTypeIPv6},
 		header, icmp,
 		&layers.ICMPv6NeighborAdvertisement{
-			Flags: overrideFlag, TargetAddress: ip,
+			Flags: flags, TargetAddress: ip,
 			Options: layers.ICMPv6Options{{Type: layers.ICMPv6OptTargetAddress, Data: mac}},
 		})
 }

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
@@ -34,6 +35,7 @@ type Holder struct {
 	conn      *rtnl.Conn
 	events    *rtnl.Events // tell Restore whether there can be anything to do
 	announcer *announcer
+	after     func(time.Duration, func()) *time.Timer
 
 	mu       sync.Mutex
 	links    []fib.Link
@@ -49,7 +51,7 @@ func New(options Options) (*Holder, error) {
 	if len(options.Interfaces) == 0 {
 		return nil, errors.New("holding addresses needs an interface; set dataplane.interfaces")
 	}
-	h := &Holder{log: cmp.Or(options.Log, zap.NewNop())}
+	h := &Holder{log: cmp.Or(options.Log, zap.NewNop()), after: time.AfterFunc}
 	if err := h.open(options.Interfaces); err != nil {
 		h.Close()
 		return nil, err

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/labtest"
@@ -222,6 +223,35 @@ func TestNewAddressesAreAnnounced(t *testing.T) {
 	r.ip(r.box, "link set eth0 address 02:00:00:00:bb:00")
 	labtest.Check(t, h.Restore())
 	r.eventually(r.peer, "neigh show fd00::200", "02:00:00:00:bb:00")
+}
+
+func TestALostAnnouncementIsMadeUpFor(t *testing.T) {
+	r := newRig(t)
+	h := r.holder("eth0")
+	var repeat func()
+	h.after = func(_ time.Duration, f func()) *time.Timer { repeat = f; return nil }
+	const held = "10.0.0.200 fd00::200"
+	expectCorrection := func(announce func()) {
+		for _, addr := range addrs(held) {
+			r.ip(r.peer, fmt.Sprintf("neigh replace %s lladdr 02:00:00:00:de:ad dev eth0 nud stale", addr))
+		}
+		announce()
+		for _, addr := range addrs(held) {
+			r.eventually(r.peer, "neigh show "+addr.String(), boxMAC)
+		}
+	}
+	expectCorrection(func() { r.set(h, held) })
+	expectCorrection(repeat)
+}
+
+func TestAnAdvertisementSaysWhetherTheHostIsARouter(t *testing.T) {
+	r := newRig(t)
+	labtest.Check(t, r.box.Sysctl("net.ipv6.conf.eth0.forwarding=1", "net.ipv6.conf.eth1.forwarding=0"))
+	r.ip(r.box, "link set eth1 address "+boxMAC)
+	r.ip(r.peer, "neigh add fd00::200 lladdr 02:00:00:00:de:ad dev eth0 nud stale; neigh add fd01::200 lladdr 02:00:00:00:de:ad dev eth1 nud stale router")
+	r.set(r.holder("eth0", "eth1"), "fd00::200 fd01::200")
+	r.eventually(r.peer, "neigh show fd00::200", boxMAC+" router")
+	r.eventually(r.peer, "neigh show fd01::200", boxMAC+" STALE")
 }
 
 func TestRefusedSetChangesNothing(t *testing.T) {

@@ -54,7 +54,7 @@ func isMarked(a rtnl.Address) bool {
 }
 
 // add adds the address so that the kernel does not choose it as a source. For
-// IPv6 that is deprecation (RFC 6724 section 5, rule 3). IPv4 ignores that and
+// IPv6 that is deprecation (RFC 6724, section 5, rule 3). IPv4 ignores that and
 // takes the oldest address, but never one of host scope.
 func (p placement) add(conn *rtnl.Conn) error {
 	const scopeOffset = 3 // in struct ifaddrmsg

@@ -58,11 +58,26 @@ func (h *Holder) reconcile(takeOver bool) error {
 			failure = cmp.Or(failure, h.release(p))
 		}
 	}
-	if err := h.announcer.announce(onLink, host); err != nil {
-		h.log.Warn("cannot announce addresses; neighbours will learn of them when they next ask", zap.Error(err))
-	}
+	h.announce(onLink, host)
 	h.borrowed, h.settled = borrowed, failure == nil
 	return failure
+}
+
+func (h *Holder) announce(onLink []placement, host *survey) {
+	sent, err := h.announcer.announce(onLink, host)
+	if err != nil {
+		h.log.Warn("cannot announce addresses; neighbours will learn of them when they next ask", zap.Error(err))
+	}
+	if len(sent) == 0 {
+		return
+	}
+	h.after(announceInterval, func() {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		if h.active {
+			h.announcer.repeat(sent)
+		}
+	})
 }
 
 // hold adds the placements that are missing, and returns those now in force.

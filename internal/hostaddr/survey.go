@@ -5,8 +5,10 @@ import (
 	"slices"
 
 	"github.com/gaissmai/bart"
+	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/netwatch/rtnl"
 )
 
 // loopbackIndex is the ifindex of lo in every network namespace.
@@ -14,12 +16,13 @@ const loopbackIndex = 1
 
 // survey is the host's addresses at one moment.
 type survey struct {
-	links   []fib.Link          // the dataplane interfaces
-	marked  map[placement]bool  // added by us, or by a run that crashed
-	holds   map[netip.Addr]bool // the addresses in marked
-	owns    map[netip.Addr]bool // everyone else's, on any interface
-	subnets bart.Table[int]     // ifindex by subnet, on dataplane interfaces
-	hasIPv4 map[int]bool        // by ifindex, not counting ours
+	links        []fib.Link          // the dataplane interfaces
+	marked       map[placement]bool  // added by us, or by a run that crashed
+	holds        map[netip.Addr]bool // the addresses in marked
+	owns         map[netip.Addr]bool // everyone else's, on any interface
+	subnets      bart.Table[int]     // ifindex by subnet, on dataplane interfaces
+	hasIPv4      map[int]bool        // by ifindex, not counting ours
+	forwardsIPv6 map[int]bool        // by ifindex, on dataplane interfaces
 }
 
 func (h *Holder) survey() (*survey, error) {
@@ -32,11 +35,15 @@ func (h *Holder) survey() (*survey, error) {
 		return nil, err
 	}
 	s := &survey{
-		links:   links,
-		marked:  map[placement]bool{},
-		holds:   map[netip.Addr]bool{},
-		owns:    map[netip.Addr]bool{},
-		hasIPv4: map[int]bool{},
+		links:        links,
+		marked:       map[placement]bool{},
+		holds:        map[netip.Addr]bool{},
+		owns:         map[netip.Addr]bool{},
+		hasIPv4:      map[int]bool{},
+		forwardsIPv6: map[int]bool{},
+	}
+	for _, link := range links {
+		s.forwardsIPv6[link.Index] = forwardsIPv6(h.conn, link.Index)
 	}
 	for _, a := range slices.Backward(addresses) { // the first of two equal subnets wins
 		addr := a.Prefix.Addr()
@@ -55,6 +62,15 @@ func (h *Holder) survey() (*survey, error) {
 		}
 	}
 	return s, nil
+}
+
+// forwardsIPv6 reports whether the kernel calls itself a router on an interface.
+func forwardsIPv6(conn *rtnl.Conn, ifindex int) bool {
+	const attrIfindex, attrForwarding = 1, 2 // NETCONFA_IFINDEX and NETCONFA_FORWARDING
+	query := rtnl.Message{Header: []byte{unix.AF_INET6, 0, 0, 0}}
+	query.Add(attrIfindex, words(uint32(ifindex)))
+	settings, err := conn.Get(unix.RTM_GETNETCONF, query) // fails for an interface without IPv6
+	return err == nil && settings.Uint32(attrForwarding) != 0
 }
 
 // place says where an address belongs, and whether it is in a subnet there.
