@@ -51,3 +51,30 @@ func TestBadFragmentsAreDroppedByName(t *testing.T) {
 		f.expectFlows(0)
 	})
 }
+
+func TestFragmentsKeepTheSendersIDUnlessTranslated(t *testing.T) {
+	each(t, setups("fullnat", "dsr", "gue"), func(t *testing.T, s setup) {
+		s.network[back].MTU = 1400
+		f, ids := s.start(t).open(packet.UDP, 4000), map[uint16]bool{}
+		note := func(packets ...[]byte) {
+			parts, at := f.inner(f.feed(front, packets...)), map[family]int{ipv4: 4, ipv6: 46}[s.family]
+			if len(parts) < 2 {
+				t.Fatalf("the backend got %x", parts)
+			}
+			ids[be.Uint16(parts[0][at:])] = true
+		}
+		for range 8 {
+			note(frames.Fragments(large(f.request(0, "")).IP(), 7, 1200)...)
+			if s.family == ipv4 {
+				request := f.request(0, "")
+				request.MayFragment = true
+				ip := request.Sized(1500).IP()
+				be.PutUint16(ip[4:], 7)
+				note(frames.Seal(ip))
+			}
+		}
+		if kept := len(ids) == 1 && ids[7]; kept == s.translates() {
+			t.Errorf("the backend got the IDs %v", ids)
+		}
+	})
+}

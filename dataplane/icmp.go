@@ -60,7 +60,7 @@ func (p *Pipeline) followError(flow *conntrack.Flow, f *transit.Frame) drop {
 	to, edits := rewriteOf(flow, f.From), *flow.Edits()
 	flow.Unlock()
 
-	w := p.wayBy(p.hopOf(f.From, f.Hash, id, to.Dst), to.Dst)
+	w := translatedWay(p.hopOf(f.From, f.Hash, id, to.Dst), &to)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
 	}

@@ -83,6 +83,9 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *transit.Frame) drop {
 // gets an outdated segment instead, which it answers as it should the SYN: with
 // an ACK if it has the connection, and else with a reset. That ends the flow, and
 // the client's next SYN opens a new one.
+//
+// The segment has no timestamp, against RFC 7323, section 3.2: the flow keeps
+// none, and the SYN's may be of another clock.
 func (p *Pipeline) askAfter(flow *conntrack.Flow, f *transit.Frame) drop {
 	l, id, to := p.snap.Listeners[flow.Service()], flow.Backend(), rewriteOf(flow, conntrack.FromClient)
 	var seen flowstate.Saved
@@ -121,7 +124,7 @@ func (p *Pipeline) agreeOnPreface(flow *conntrack.Flow, theirs *flowstate.Edits)
 
 // translateProxied is translate for a client's datagram. Each one gets the header.
 func (p *Pipeline) translateProxied(f *transit.Frame, to *packet.Tuple, hop fib.Hop) drop {
-	w, header := p.wayBy(hop, to.Dst), packet.ProxyHeader(&f.Tuple, &p.scratch.preface)
+	w, header := translatedWay(hop, to), packet.ProxyHeader(&f.Tuple, &p.scratch.preface)
 	if f.Len()+len(header) > packet.MaxSize {
 		return dropTooBig
 	}
@@ -130,7 +133,6 @@ func (p *Pipeline) translateProxied(f *transit.Frame, to *packet.Tuple, hop fib.
 	}
 	f.Translate(to)
 	f.PrependPayload(header)
-	f.FragmentID = 0
 	return p.send(f, &w)
 }
 

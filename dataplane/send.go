@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"math"
 	"math/rand/v2"
 
 	"example.com/fwd/conntrack"
@@ -12,9 +13,10 @@ import (
 
 // way is how a rewritten packet leaves.
 type way struct {
-	hop     fib.Hop
-	towards packet.Addr
-	mtu     int // for the packet as it is, before any tunnel
+	hop        fib.Hop
+	towards    packet.Addr
+	mtu        int // for the packet as it is, before any tunnel
+	translated bool
 	// For a tunnel: which kind, and from where.
 	tunnel   *snapshot.Listener
 	endpoint *snapshot.Endpoint
@@ -22,6 +24,11 @@ type way struct {
 
 func (p *Pipeline) wayBy(hop fib.Hop, towards packet.Addr) way {
 	return way{hop: hop, towards: towards, mtu: int(hop.MTU)}
+}
+
+// translatedWay is wayBy for a packet that gets a new tuple.
+func translatedWay(hop fib.Hop, to *packet.Tuple) way {
+	return way{hop: hop, towards: to.Dst, mtu: int(hop.MTU), translated: true}
 }
 
 // hopOf is the next hop of a translated flow's packet.
@@ -34,13 +41,12 @@ func (p *Pipeline) hopOf(from conntrack.Direction, hash uint64, backend uint32, 
 
 // translate routes a packet of a NAT flow on, with a new tuple.
 func (p *Pipeline) translate(f *transit.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) drop {
-	w := p.wayBy(hop, to.Dst)
+	w := translatedWay(hop, to)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
 	}
 	clampMSS(f, l)
 	f.Translate(to)
-	f.FragmentID = 0 // another sender's might now clash with it
 	return p.send(f, &w)
 }
 
@@ -129,12 +135,9 @@ func (p *Pipeline) send(f *transit.Frame, w *way) drop {
 	if f.Len() <= w.mtu && f.FragmentSize == 0 {
 		return p.transmit(f, w)
 	}
-	limit, id := w.mtu, f.FragmentID
+	limit, id := w.mtu, fragmentID(f, w)
 	if f.FragmentSize != 0 {
 		limit = min(limit, f.FragmentSize)
-	}
-	if id == 0 {
-		id = rand.Uint32() | 1 // the kernel would renumber each fragment of ID 0
 	}
 	p.counters.events[eventFragmented]++
 	piece := &p.scratch.piece
@@ -149,6 +152,22 @@ func (p *Pipeline) send(f *transit.Frame, w *way) drop {
 		}
 		offset = next
 	}
+}
+
+// fragmentID is the sender's own where it chose one (RFC 791, section 3.2),
+// unless another sender's could clash with that after translation.
+func fragmentID(f *transit.Frame, w *way) uint32 {
+	id, mask := f.FragmentID, uint32(math.MaxUint32)
+	if f.Is4() {
+		id, mask = uint32(f.ID4()), math.MaxUint16
+	}
+	if w.translated {
+		id = 0
+	}
+	for id == 0 { // the kernel would renumber each fragment of ID 0
+		id = rand.Uint32() & mask
+	}
+	return id
 }
 
 func entropyOf(hash uint64) uint32 { return uint32(hash >> 16) }

@@ -87,16 +87,17 @@ func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *transit.Frame) drop {
 	e, to := *flow.Edits(), rewriteOf(flow, f.From)
 	flow.Unlock()
 
-	w := p.wayBy(p.hopOf(f.From, f.Hash, id, to.Dst), to.Dst)
+	w := translatedWay(p.hopOf(f.From, f.Hash, id, to.Dst), &to)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
 	}
 	if f.From == conntrack.FromBackend {
 		h.SetSeq(h.Seq() + e.Offset)
-		h.SetWindow(scaled(h.Window(), e.Scales&15, scaleAtClient(&e)))
+		if h.Flags()&packet.SYN == 0 { // a SYN's window is never scaled (RFC 7323, section 2.2)
+			h.SetWindow(scaled(h.Window(), e.Scales&15, scaleAtClient(&e)))
+		}
 		h.ShiftOptions(packet.Shift{Stamp: clockOf(&e)})
 	}
 	f.Translate(&to)
-	f.FragmentID = 0
 	return p.send(f, &w)
 }

@@ -101,7 +101,8 @@ func TestTheSYNProxyKeepsEveryOptionRight(t *testing.T) {
 		}
 
 		const backendStamp = 0xabcdef01
-		sent := f.feed(back, with(f.reply(syn|ack, ""), mssOption(1400), allowSACK, pairOption(8, backendStamp, 701), scaleOption(2)))
+		answer := with(f.reply(syn|ack, ""), mssOption(1400), allowSACK, pairOption(8, backendStamp, 701), scaleOption(2))
+		sent := f.feed(back, answer)
 		f.backendSeq++
 		done, opened := headerOf(t, sent[0], back), headerOf(t, sent[1], front)
 		first, _ := cookie.pair(8)
@@ -114,6 +115,9 @@ func TestTheSYNProxyKeepsEveryOptionRight(t *testing.T) {
 		window := be.Uint16(f.reply(ack, "").IP()[s.headerSize+14:])
 		if stamp, echo := data.pair(8); data.Seq != cookie.Seq+1 || stamp != seen+5 || echo != 701 || data.Window != uint16(uint32(window)<<2>>ownScale[0]) {
 			t.Errorf("the client got %+v", data.TCP)
+		}
+		if repeated := f.one(back, answer, front); repeated.Seq != cookie.Seq || repeated.Window != window {
+			t.Errorf("of a repeated SYN-ACK the client got %+v", repeated.TCP)
 		}
 		request := f.request(ack, "")
 		request.Ack = cookie.Seq + 2

@@ -21,7 +21,7 @@ func (p *Packet) prependIP(trafficClass uint8, flowLabel uint32) {
 		p.Net = p.Trans - ip4Size
 		ip := p.IP()[:ip4Size]
 		be.PutUint32(ip, 0x45<<24|uint32(trafficClass)<<16|uint32(p.Len()))
-		be.PutUint32(ip[ip4ID:], ip4DontFragment) // an atomic datagram needs no ID (RFC 6864)
+		be.PutUint32(ip[ip4ID:], ip4DontFragment) // an atomic datagram needs no ID (RFC 6864, section 4.1)
 		ip[ip4TTL], ip[ip4Protocol] = defaultTTL, p.Proto
 		p.Src.put4(ip[ip4Src:])
 		p.Dst.put4(ip[ip4Dst:])
@@ -78,6 +78,9 @@ func (p *Packet) BuildLike(model *Packet, flags uint8, seq uint32, payload []byt
 	copy(p.IP()[copy(p.IP(), headers):], payload)
 	p.TCP()[tcpFlags] = flags
 	be.PutUint32(p.TCP()[tcpSeq:], seq)
+	if p.MayFragment() { // then each segment needs an ID of its own (RFC 6864, section 4.3)
+		be.PutUint16(p.IP()[ip4ID:], model.ID4()+uint16(seq-model.TCP().Seq()))
+	}
 	p.reseal()
 }
 

@@ -12,7 +12,7 @@ func (p *Packet) Part() Part {
 	if p.Is4() {
 		ip := p.IP()
 		field := be.Uint16(ip[ip4Fragment:])
-		return Part{uint32(be.Uint16(ip[ip4ID:])), int(field&ip4OffsetMask) * 8, field&ip4MoreFragments != 0}
+		return Part{uint32(p.ID4()), int(field&ip4OffsetMask) * 8, field&ip4MoreFragments != 0}
 	}
 	header := p.Buf[p.Trans-fragmentHeaderSize:]
 	field := be.Uint16(header[2:])
@@ -48,6 +48,9 @@ func (p *Packet) Join(headers, data []byte, congested bool) Fault {
 	return p.ParseIP(start, start+len(ip))
 }
 
+// ID4 is an IPv4 packet's identification.
+func (p *Packet) ID4() uint16 { return be.Uint16(p.IP()[ip4ID:]) }
+
 // MayFragment reports whether a router may cut the packet up.
 func (p *Packet) MayFragment() bool {
 	return p.Is4() && be.Uint16(p.IP()[ip4Fragment:])&ip4DontFragment == 0
@@ -58,14 +61,12 @@ func (p *Packet) MayFragment() bool {
 // fragment. It fails if the headers leave no room for data.
 func (p *Packet) CutFragment(whole *Packet, offset, limit int, id uint32) (next int, ok bool) {
 	from := whole.IP()
-	repeated, added, nextField := whole.Trans-whole.Net, 0, ip6Next
+	at, added := seam{repeated: whole.Trans - whole.Net, data: whole.Trans - whole.Net}, 0
 	if !whole.Is4() {
-		repeated, added = ip6Size, fragmentHeaderSize
-		if from[ip6Next] == extHopByHop {
-			repeated, nextField = ip6Size+8+8*int(from[ip6Size+1]), ip6Size
-		}
+		at, added = seam6(from), fragmentHeaderSize
 	}
-	data, room := from[repeated+offset:], limit-repeated-added
+	repeated := at.repeated
+	data, room := from[at.data+offset:], limit-repeated-added
 	if room < 8 {
 		return 0, false
 	}
@@ -86,11 +87,35 @@ func (p *Packet) CutFragment(whole *Packet, offset, limit int, id uint32) (next 
 			blankUncopied(ip[ip4Size:repeated])
 		}
 	} else {
-		be.PutUint64(ip[repeated:], uint64(ip[nextField])<<56|uint64(uint16(offset)|more)<<32|uint64(id))
-		ip[nextField] = extFragment
+		be.PutUint64(ip[repeated:], uint64(at.next)<<56|uint64(uint16(offset)|more)<<32|uint64(id))
+		ip[at.nextField] = extFragment
 	}
 	setLength(ip, repeated)
 	return next, true
+}
+
+// seam is where the headers that every fragment repeats end, and the data begins.
+type seam struct {
+	repeated, data int
+	nextField      int   // the Next Header field of the last header that is repeated
+	next           uint8 // what the data begins with
+}
+
+// seam6 repeats the headers that nodes on the way read (RFC 8200, section 4.5).
+// An atomic fragment's header is left out, as Linux refuses a packet with two.
+func seam6(ip []byte) seam {
+	found := seam{ip6Size, ip6Size, ip6Next, ip[ip6Next]}
+	for field, start := ip6Next, ip6Size; isExtension(ip[field]); {
+		end := start + extensionSize(ip[field], ip[start:])
+		switch ip[field] {
+		case extFragment:
+			return seam{start, end, field, ip[start]}
+		case extHopByHop, extRouting:
+			found = seam{end, end, start, ip[start]}
+		}
+		field, start = start, end
+	}
+	return found
 }
 
 // blankUncopied removes the options that belong in the first fragment only.

@@ -60,18 +60,18 @@ func walkExtensions(ip []byte) (extensionChain, Fault) {
 	chain := extensionChain{end: ip6Size, lastNext: ip6Next}
 	for count := 0; !chain.fragment; count++ {
 		kind := ip[chain.lastNext]
-		if kind != extHopByHop && kind != extRouting && kind != extFragment && kind != extDestination {
+		if !isExtension(kind) {
 			break
 		}
 		header := ip[chain.end:]
 		if len(header) < 8 || count == maxExtensions || kind == extHopByHop && count > 0 {
 			return chain, Malformed
 		}
-		size := 8 + 8*int(header[1])
+		size := extensionSize(kind, header)
 		switch {
 		case kind == extFragment:
 			// An atomic fragment is a whole packet (RFC 6946).
-			size, chain.fragment = fragmentHeaderSize, be.Uint16(header[2:])&(ip6OffsetMask|ip6MoreFragments) != 0
+			chain.fragment = be.Uint16(header[2:])&(ip6OffsetMask|ip6MoreFragments) != 0
 		case kind == extRouting && header[3] != 0:
 			return chain, SourceRouted
 		}
@@ -81,4 +81,15 @@ func walkExtensions(ip []byte) (extensionChain, Fault) {
 		chain.previousNext, chain.lastNext, chain.end = chain.lastNext, chain.end, chain.end+size
 	}
 	return chain, OK
+}
+
+func isExtension(kind uint8) bool {
+	return kind == extHopByHop || kind == extRouting || kind == extFragment || kind == extDestination
+}
+
+func extensionSize(kind uint8, header []byte) int {
+	if kind == extFragment {
+		return fragmentHeaderSize
+	}
+	return 8 + 8*int(header[1])
 }

@@ -149,3 +149,48 @@ func TestFragmentsFitAndAddUp(t *testing.T) {
 		}
 	})
 }
+
+func TestFragmentsRepeatTheHeadersThatRoutersRead(t *testing.T) {
+	const hop, routing, atomic, options, none = 0, 43, 44, 60, 59
+	chain := func(kinds ...byte) (headers []byte) {
+		for _, next := range kinds[1:] {
+			headers = append(headers, next, 0, 0, 0, 0, 0, 0, 0)
+		}
+		return headers
+	}
+	src, dst, payload := netip.MustParseAddr("2001:db8::1"), netip.MustParseAddr("2001:db8::2"), bytes.Repeat([]byte{7}, 200)
+	for _, c := range []struct{ whole, repeated, cut []byte }{
+		{[]byte{options}, nil, []byte{options}},
+		{[]byte{hop, options}, []byte{hop}, []byte{options}},
+		{[]byte{hop, options, routing, options}, []byte{hop, options, routing}, []byte{options}},
+		{[]byte{hop, atomic, options}, []byte{hop}, []byte{options}},
+		{[]byte{atomic}, nil, nil},
+	} {
+		whole := parsed(t, frames.Header{}.Wrap(src, dst, c.whole[0], append(chain(append(c.whole, none)...), payload...)))
+		front, rest := append(c.repeated, atomic), append(c.cut, none)
+		data, piece := append(chain(rest...), payload...), packet.Packet{Buf: make([]byte, 1000)}
+		for offset, next := 0, -1; next != 0; offset = next {
+			next, _ = piece.CutFragment(whole, offset, 160, 9)
+			field, end := offset, len(data)
+			if next != 0 {
+				field, end = offset|1, next
+			}
+			header := be.AppendUint32(be.AppendUint16([]byte{rest[0], 0}, uint16(field)), 9)
+			if want := (frames.Header{}).Wrap(src, dst, front[0], slices.Concat(chain(front...), header, data[offset:end])); !bytes.Equal(piece.IP(), want) {
+				t.Fatalf("with headers %d, at %d:\n got %x\nwant %x", c.whole, offset, piece.IP(), want)
+			}
+		}
+	}
+}
+
+func TestSegmentsThatMayBeFragmentedShareNoID(t *testing.T) {
+	s := frames.Segment{Proto: packet.TCP, Src: netip.MustParseAddrPort("192.0.2.1:1"), Dst: netip.MustParseAddrPort("192.0.2.2:2"), Seq: 10}
+	s.MayFragment = true
+	model, piece, ids := parsed(t, s.IP()), packet.Packet{Buf: make([]byte, 1000)}, map[uint16]bool{}
+	for offset := uint32(0); offset < packet.MaxSize; offset += 1160 {
+		if piece.BuildLike(model, packet.ACK, s.Seq+offset, nil); ids[piece.ID4()] || frames.Check(piece.IP()) != nil {
+			t.Fatalf("after the IDs %v comes %x", ids, piece.IP())
+		}
+		ids[piece.ID4()] = true
+	}
+}
