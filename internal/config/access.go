@@ -12,9 +12,9 @@ import (
 
 // Limits on access rules.
 const (
-	MaxPrefixes     = 2_000_000 // in all lists; a file counts once
-	MaxListFiles    = 16        // for one key
-	MaxDatabaseSize = 512 << 20
+	maxPrefixes     = 2_000_000 // in all lists; a file counts once
+	maxListFiles    = 16        // for one key
+	maxDatabaseSize = 512 << 20
 )
 
 // ruleKeys stand at the top level and in a service.
@@ -105,22 +105,22 @@ func (a *accessDecoder) inline(f field, denied []*access.List) []*access.List {
 }
 
 func (a *accessDecoder) count(f field, list *access.List) {
-	if a.prefixes += list.Len(); a.prefixes > MaxPrefixes && a.prefixes-list.Len() <= MaxPrefixes {
-		a.addf(f.line, "the lists have more than %d prefixes in all; merge or remove some", MaxPrefixes)
+	if a.prefixes += list.Len(); a.prefixes > maxPrefixes && a.prefixes-list.Len() <= maxPrefixes {
+		a.addf(f.line, "the lists have more than %d prefixes in all; merge or remove some", maxPrefixes)
 	}
 }
 
 func (a *accessDecoder) listFiles(f field) (lists []*access.List) {
 	items := f.filledList("file")
-	if len(items) > MaxListFiles {
-		a.addf(f.line, "%s names %d files; the limit is %d, so join some", f.key, len(items), MaxListFiles)
+	if len(items) > maxListFiles {
+		a.addf(f.line, "%s names %d files; the limit is %d, so join some", f.key, len(items), maxListFiles)
 		return nil
 	}
 	for _, item := range items {
 		path := a.path(item, "")
 		list, known := a.files[path]
-		if !known && path != "" && a.prefixes <= MaxPrefixes {
-			list = a.listFile(item, path)
+		if !known && path != "" && a.prefixes <= maxPrefixes {
+			list = a.listFile(item)
 			a.files[path] = list
 		}
 		if list == nil {
@@ -132,15 +132,9 @@ func (a *accessDecoder) listFiles(f field) (lists []*access.List) {
 	return lists
 }
 
-func (a *accessDecoder) listFile(f field, path string) *access.List {
-	data, err := readFile(path, pipeTimeout)
-	if err != nil {
-		a.addf(f.line, "%s %s: %v", f.key, quote(path), err)
-		return nil
-	}
-	text, ok := plainText(data)
+func (a *accessDecoder) listFile(f field) *access.List {
+	path, text, ok := a.textFile(f)
 	if !ok {
-		a.addf(f.line, "%s %s is damaged UTF-16 or UTF-32, or is cut off; save it again as UTF-8", f.key, quote(path))
 		return nil
 	}
 	list, fault := access.ReadList(path, text)
@@ -205,8 +199,8 @@ func readAtlas(path string, wanted map[access.Country]bool) (*access.Atlas, erro
 		return nil, readError(err)
 	case !info.Mode().IsRegular():
 		return nil, errors.New("this is not a regular file; name an .mmdb file")
-	case info.Size() > MaxDatabaseSize:
-		return nil, fmt.Errorf("the file is larger than the limit of %d MiB; use a database of countries alone", MaxDatabaseSize>>20)
+	case info.Size() > maxDatabaseSize:
+		return nil, fmt.Errorf("the file is larger than the limit of %d MiB; use a database of countries alone", maxDatabaseSize>>20)
 	}
 	data, err := os.ReadFile(path)
 	if err != nil {

@@ -82,7 +82,7 @@ func TestFaultyAccessKeys(t *testing.T) {
 		{"", "deny_file: absent.txt", "cannot read the file"},
 		{"", "deny_file: " + accesstest.File(t, "10.0.0.1\n\n10.0.0.\n"), `line 3: "10.0.0." is not an address`},
 		{"", "allow_file: " + accesstest.File(t, "# nobody\n"), "has no prefix"},
-		{"", "deny_file: [" + strings.Repeat("a, ", MaxListFiles) + "a]", "the limit is 16"},
+		{"", "deny_file: [" + strings.Repeat("a, ", maxListFiles) + "a]", "the limit is 16"},
 		{"", "deny_countries: GB", ":2: deny_countries needs a database"},
 		{database, "", ":1: geoip_file has no effect"},
 		{database, "deny_countries: UK", `:2: deny_countries "UK" has no network in the database`},

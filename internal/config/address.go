@@ -172,3 +172,26 @@ func isHostName(name string) bool {
 	}
 	return len(strings.TrimSuffix(name, ".")) <= 253 && hostLabels.MatchString(name)
 }
+
+// networks reads addresses and prefixes.
+func (f field) networks() (networks []netip.Prefix) {
+	const form = "an address or a network such as 10.0.0.0/8"
+	for _, item := range f.filledList("network") {
+		text, ok := item.addressText(form)
+		if !ok {
+			continue
+		}
+		network, err := netip.ParsePrefix(text)
+		if addr, notAddr := netip.ParseAddr(text); notAddr == nil && addr.Zone() == "" {
+			network, err = addr.Prefix(addr.BitLen())
+		}
+		switch {
+		case err != nil || network.Addr().Is4In6():
+			item.refuse("is not a network", "write "+form)
+		case network != network.Masked():
+			item.refuse("has bits set beyond its length", fmt.Sprintf("write %s for the network, or %s for the address", network.Masked(), network.Addr()))
+		}
+		networks = append(networks, network)
+	}
+	return networks
+}

@@ -118,25 +118,11 @@ func (d *decoder) bgpPeer(f field) BGPPeer {
 }
 
 func (d *decoder) bgpPassword(s section) string {
-	text, from, ok := d.password(s)
+	text, from, ok := d.secret(s, "password")
 	if ok && (text == "" || len(text) > maxBGPPassword) {
 		d.addf(from.line, "%s holds %d bytes; TCP MD5 takes 1 to %d, so choose another password", from.key, len(text), maxBGPPassword)
 	}
 	return text
-}
-
-// password reads password or password_file. It never quotes the password, since errors end up in logs.
-func (d *decoder) password(s section) (text string, from field, ok bool) {
-	from, file := s.get("password"), s.get("password_file")
-	text, ok = from.verbatim()
-	if from.given() && file.given() {
-		d.addf(file.line, "password and password_file are both set; keep one")
-		return "", file, false
-	}
-	if _, data := d.content(file); data != nil {
-		return strings.TrimRight(strings.TrimPrefix(string(data), "\uFEFF"), "\r\n"), file, true
-	}
-	return text, from, ok
 }
 
 func asNumber(f field) uint32 {

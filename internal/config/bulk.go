@@ -7,7 +7,7 @@ import "strings"
 const (
 	maxPunctuation = 1_000_000          // each mark makes a token or two
 	maxKeysInAll   = 300_000            // three for each backend, and twelve for each service
-	maxStretch     = 8 * MaxValueLength // of a line without a mark: a value, escapes and all
+	maxStretch     = 8 * maxValueLength // of a line without a mark: a value, escapes and all
 	maxLines       = 1_000_000
 	// Backends and listen addresses at their limits, and room for other lists.
 	maxEntries    = 2 * MaxBackends
@@ -44,11 +44,11 @@ func checkText(r *report, text string) bool {
 		case b.marks+b.quotes/2 > maxPunctuation:
 			r.addf(number, "the file has more than %d punctuation marks; leave out defaults, or share them with anchors", maxPunctuation)
 		case b.entries > maxEntries:
-			r.addf(number, "the file has more than %d list entries; keep to %d backends and %d listen addresses", maxEntries, MaxBackends, MaxListeners)
+			r.addf(number, "the file has more than %d list entries; keep to %d backends and %d listen addresses", maxEntries, MaxBackends, maxListeners)
 		case b.keys > maxKeysInAll:
 			r.addf(number, "the file has more than %d keys; leave out defaults, or share them with anchors", maxKeysInAll)
 		case b.stretch > maxStretch:
-			r.addf(number, "a value is longer than %d bytes; shorten it", MaxValueLength)
+			r.addf(number, "a value is longer than %d bytes; shorten it", maxValueLength)
 		case number > maxLines:
 			r.addf(number, "the file has more than %d lines; leave out defaults, or share them with anchors", maxLines)
 		default:

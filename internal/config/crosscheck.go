@@ -177,9 +177,9 @@ func (d *decoder) checkSNATPairs(pools []*draftPool, snatCount [families]int) {
 				pairs += p.serves[f] * snatCount[f]
 			}
 		}
-		if pairs > MaxSNATPairs {
+		if pairs > maxSNATPairs {
 			d.addf(p.At.Line, "with pool %s, fullnat backends times the snat addresses of their family come to more than %d; use fewer of either",
-				quote(p.Name), MaxSNATPairs)
+				quote(p.Name), maxSNATPairs)
 			return
 		}
 	}

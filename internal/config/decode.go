@@ -2,15 +2,9 @@ package config
 
 import (
 	"cmp"
-	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
-	"strings"
 )
-
-// maxSocketPath is the size of sun_path, less its closing zero.
-const maxSocketPath = 107
 
 // decoder turns the tree of one file into a Config.
 type decoder struct {
@@ -77,7 +71,7 @@ func (d *decoder) shared(top section, cfg *Config) (read bool) {
 		top.require("pools", "add a pool of backends"+cutOff)
 	}
 	top.require("services", "add a service"+cutOff)
-	if !d.withinTotal(poolFields, "backends", MaxBackends) || !d.withinTotal(serviceFields, "listen", MaxListeners) {
+	if !d.withinTotal(poolFields, "backends", MaxBackends) || !d.withinTotal(serviceFields, "listen", maxListeners) {
 		return false
 	}
 	cfg.Fleet = cfg.Fleet.withDigest(top)
@@ -138,8 +132,8 @@ func named(f field, noun string) []namedField {
 	fields := make([]namedField, len(entries))
 	for i, e := range entries {
 		label := noun + " " + quote(e.key)
-		if !safeName.MatchString(e.key) || len(e.key) > MaxNameLength {
-			f.addf(e.line, "%s has an invalid name; use up to %d of A-Z a-z 0-9 _ . - and start with a letter or digit", label, MaxNameLength)
+		if !safeName.MatchString(e.key) || len(e.key) > maxNameLength {
+			f.addf(e.line, "%s has an invalid name; use up to %d of A-Z a-z 0-9 _ . - and start with a letter or digit", label, maxNameLength)
 		}
 		fields[i] = namedField{field{report: f.report, key: label, line: e.line, node: e.value}, e.key}
 	}
@@ -158,34 +152,4 @@ func (d *decoder) withinTotal(fields []namedField, key string, limit int) bool {
 		total += len(list)
 	}
 	return true
-}
-
-func (d *decoder) admin(f field) Admin {
-	keys := f.section(adminKeys)
-	socket := keys.get("socket")
-	path := d.path(socket, DefaultSocket)
-	if len(path) > maxSocketPath {
-		d.addf(socket.line, "socket path %s has %d bytes; Linux allows %d, so choose a shorter one", quote(path), len(path), maxSocketPath)
-	}
-	return Admin{Socket: path, Listen: keys.get("listen").adminListen()}
-}
-
-// path reads a file name and makes it absolute.
-func (d *decoder) path(f field, fallback string) string {
-	path, ok := f.word("a path")
-	switch {
-	case !ok:
-		return fallback
-	case strings.HasPrefix(path, "~"), strings.HasPrefix(path, "$"):
-		f.refuse("starts with "+strconv.Quote(path[:1])+", which only a shell expands", "write the full path")
-		return fallback
-	case !filepath.IsAbs(path):
-		path = filepath.Join(d.dir, path)
-	}
-	path, err := filepath.Abs(path)
-	if err != nil {
-		f.refuse("is relative, and the working directory is gone", "write the full path")
-		return fallback
-	}
-	return path
 }

@@ -111,7 +111,7 @@ func (d *decoder) etcdCredentials(s section, e *Etcd) {
 	if !s.get("password").given() {
 		s.require("password_file", "add the path of a file with the user's password")
 	}
-	password, from, ok := d.password(s)
+	password, from, ok := d.secret(s, "password")
 	if e.Password = []byte(password); ok && password == "" {
 		d.addf(from.line, "%s is empty; put the user's password in it", from.key)
 	}

@@ -55,7 +55,7 @@ func TestEtcdErrors(t *testing.T) {
 }
 
 func TestJoinedFilesEqualOneFile(t *testing.T) {
-	own := ownKeys + "fleet: {listen: 10.0.0.2, peers: 10.0.0.3, key: " + strings.Repeat("ab", FleetKeyLength) + "}\n"
+	own := ownKeys + "fleet: {listen: 10.0.0.2, peers: 10.0.0.3, key: " + strings.Repeat("ab", fleetKeyLength) + "}\n"
 	earlier, err := mustParse(t, own+etcdOnly).Join("earlier", []byte(strings.ReplaceAll(sharedKeys, "web", "old")))
 	if err != nil {
 		t.Fatal(err)

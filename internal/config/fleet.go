@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"net"
 	"net/netip"
-	"reflect"
 	"strconv"
 	"strings"
 	"time"
@@ -14,10 +13,10 @@ import (
 
 // The fleet's port, and its limits.
 const (
-	DefaultFleetPort = 7946
-	FleetKeyLength   = 32
-	MaxFleetKeys     = 4
-	MaxPeers         = 256
+	defaultFleetPort = 7946
+	fleetKeyLength   = 32
+	maxFleetKeys     = 4
+	maxPeers         = 256
 )
 
 var fleetKeys = []string{"listen", "peers", "key", "key_file", "share_flows", "share_health", "share_rate_limits", "catch_up_timeout"}
@@ -43,7 +42,7 @@ func (d *decoder) fleet(top section) *Fleet {
 		s.forbid("without a dataplane", "share_flows")
 	}
 	listen, _ := s.require("listen", "add the address at which the other nodes reach this one").endpoint("an address of this host, such as 10.0.0.2", false)
-	port := cmp.Or(listen.port, DefaultFleetPort)
+	port := cmp.Or(listen.port, defaultFleetPort)
 	peer := func(f field) (string, bool) {
 		e, ok := f.endpoint("a node's address or DNS name, such as 10.0.0.3", true)
 		if e.addr.IsValid() && listen.addr.IsValid() && e.addr.Is4() != listen.addr.Is4() {
@@ -53,7 +52,7 @@ func (d *decoder) fleet(top section) *Fleet {
 	}
 	return &Fleet{
 		Listen:          netip.AddrPortFrom(listen.addr, port),
-		Peers:           distinct(s.require("peers", "list the nodes, or some of them").filledList("node"), MaxPeers, peer),
+		Peers:           distinct(s.require("peers", "list the nodes, or some of them").filledList("node"), maxPeers, peer),
 		Keys:            d.fleetSecrets(s),
 		ShareFlows:      s.get("share_flows").boolean(true),
 		ShareHealth:     s.get("share_health").boolean(true),
@@ -72,33 +71,20 @@ func (f *Fleet) withDigest(top section) *Fleet {
 	return &next
 }
 
-// fleetSecrets never quotes a key, since errors end up in logs.
 func (d *decoder) fleetSecrets(s section) (keys [][]byte) {
 	const remedy = "make a key with: openssl rand -hex 32"
-	from, file := s.get("key"), s.get("key_file")
-	text, ok := from.verbatim()
-	switch {
-	case from.given() && file.given():
-		d.addf(file.line, "key and key_file are both set; keep one")
-		return nil
-	case !file.given():
+	if !s.get("key_file").given() {
 		s.require("key", "add key_file, with the same content on every node; "+remedy)
 	}
-	if path := d.path(file, ""); path != "" {
-		data, err := readFile(path, pipeTimeout)
-		if err != nil {
-			d.addf(file.line, "key_file %s: %v", quote(path), err)
-		}
-		from, text, ok = file, strings.TrimPrefix(string(data), "\uFEFF"), err == nil
-	}
+	text, from, ok := d.secret(s, "key")
 	words := strings.Fields(text)
 	for _, word := range words {
-		if key, err := hexBytes(word); err == nil && len(key) == FleetKeyLength {
+		if key, err := hexBytes(word); err == nil && len(key) == fleetKeyLength {
 			keys = append(keys, key)
 		}
 	}
-	if ok && (len(keys) == 0 || len(keys) > MaxFleetKeys || len(keys) < len(words)) {
-		d.addf(from.line, "%s does not hold 1 to %d keys of %d hexadecimal digits; %s", from.key, MaxFleetKeys, 2*FleetKeyLength, remedy)
+	if ok && (len(keys) == 0 || len(keys) > maxFleetKeys || len(keys) < len(words)) {
+		d.addf(from.line, "%s does not hold 1 to %d keys of %d hexadecimal digits; %s", from.key, maxFleetKeys, 2*fleetKeyLength, remedy)
 	}
 	return keys
 }
@@ -121,13 +107,4 @@ func digestOf(n *node) (digest uint64) {
 		digest = xxhash.Sum64String(n.text)
 	}
 	return digest
-}
-
-func (f *Fleet) sameSettings(other *Fleet) bool {
-	if f == nil || other == nil {
-		return f == other
-	}
-	a, b := *f, *other
-	a.Digest, a.Peers = b.Digest, b.Peers
-	return reflect.DeepEqual(a, b)
 }

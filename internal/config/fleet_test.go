@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-var fleetKey = strings.Repeat("5a", FleetKeyLength)
+var fleetKey = strings.Repeat("5a", fleetKeyLength)
 
 // withFleet has the fleet on line 11.
 func withFleet(keys string) string { return smallest + "fleet: {" + keys + "}\n" }
@@ -20,14 +20,14 @@ func inFleet(text string) string {
 
 func TestFleetKeys(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "key")
-	if err := os.WriteFile(file, []byte(fleetKey+"\r\n"+strings.Repeat("00", FleetKeyLength)+"\n"), 0o600); err != nil {
+	if err := os.WriteFile(file, []byte(fleetKey+"\r\n"+strings.Repeat("00", fleetKeyLength)+"\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	first, usual := []byte(strings.Repeat("Z", FleetKeyLength)), mustParse(t, inFleet(smallest)).Fleet
+	first, usual := []byte(strings.Repeat("Z", fleetKeyLength)), mustParse(t, inFleet(smallest)).Fleet
 	assertEqual(t, *usual, Fleet{netip.MustParseAddrPort("10.0.0.2:7946"), []string{"10.0.0.3:7946"}, [][]byte{first}, true, true, false, 30 * time.Second, usual.Digest})
 	assertEqual(t, *mustParse(t, withFleet(`listen: "[2001:db8::2]:7000", peers: ["2001:db8::3", "lb.test:7001"], key_file: `+file+
 		", share_flows: false, share_health: false, share_rate_limits: true, catch_up_timeout: 2s")).Fleet,
-		Fleet{netip.MustParseAddrPort("[2001:db8::2]:7000"), []string{"[2001:db8::3]:7000", "lb.test:7001"}, [][]byte{first, make([]byte, FleetKeyLength)}, false, false, true, 2 * time.Second, usual.Digest})
+		Fleet{netip.MustParseAddrPort("[2001:db8::2]:7000"), []string{"[2001:db8::3]:7000", "lb.test:7001"}, [][]byte{first, make([]byte, fleetKeyLength)}, false, false, true, 2 * time.Second, usual.Digest})
 }
 
 func TestFleetFaults(t *testing.T) {

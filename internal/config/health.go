@@ -1,7 +1,6 @@
 package config
 
 import (
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -195,20 +194,4 @@ func payload(s section, key string) []byte {
 		f.refuse(fmt.Sprintf("has %d bytes", len(data)), fmt.Sprintf("shorten it to %d, so that it fits one packet", maxPayload))
 	}
 	return data
-}
-
-// authority reads a file of PEM certificates.
-func (d *decoder) authority(f field) []byte {
-	path := d.path(f, "")
-	if pem, seen := d.authorities[path]; seen || path == "" {
-		return pem
-	}
-	pem, err := readFile(path, 0)
-	if err != nil {
-		d.addf(f.line, "%s %s: %v", f.key, quote(path), err)
-	} else if !x509.NewCertPool().AppendCertsFromPEM(pem) {
-		d.addf(f.line, "%s %s holds no certificate; give a PEM file, with a BEGIN CERTIFICATE line", f.key, quote(path))
-	}
-	d.authorities[path] = pem
-	return pem
 }

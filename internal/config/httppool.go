@@ -20,7 +20,7 @@ func (d *decoder) httpPool(pool section, passive *Passive) *HTTPPool {
 			TLS:            d.clientTLS(s.get("tls")),
 			ConnectTimeout: s.get("connect_timeout").duration(5*time.Second, time.Millisecond, time.Hour),
 			IdleTimeout:    s.get("idle_timeout").duration(30*time.Second, time.Millisecond, MaxTimeout),
-			MaxAge:         s.get("max_age").duration(time.Hour, MinTimeout, MaxTimeout),
+			MaxAge:         s.get("max_age").duration(time.Hour, minTimeout, MaxTimeout),
 			MaxConnections: s.get("max_connections").integer(10_000, 1, maxHTTPCount),
 			MaxStreams:     s.get("max_streams").integer(100, 1, 10_000),
 		},

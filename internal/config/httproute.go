@@ -17,16 +17,16 @@ import (
 	"example.com/fwd/internal/urlpath"
 )
 
-// MaxRoutes bounds a service's routes, which are tried one by one.
-const MaxRoutes = 4096
+// maxRoutes bounds a service's routes, which are tried one by one.
+const maxRoutes = 4096
 
-// DefaultRoute is the name of the route to a service's own pool.
-const DefaultRoute = "default"
+// defaultRoute is the name of the route to a service's own pool.
+const defaultRoute = "default"
 
 func (d *decoder) readRoutes(service *draftService, s section) {
 	h, items := service.HTTP, s.get("routes").filledList("route")
-	if len(items) > MaxRoutes {
-		d.addf(items[MaxRoutes].line, "there are %d routes; the limit is %d, so remove some", len(items), MaxRoutes)
+	if len(items) > maxRoutes {
+		d.addf(items[maxRoutes].line, "there are %d routes; the limit is %d, so remove some", len(items), maxRoutes)
 		return
 	}
 	catchAll := 0 // its line
@@ -50,7 +50,7 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 	}
 	if pool.given() {
 		service.Pool = service.mention(pool)
-		h.Routes = append(h.Routes, Route{Name: DefaultRoute, Pools: []Share{{service.Pool, 1}}, ResponseTimeout: h.Timeouts.Response})
+		h.Routes = append(h.Routes, Route{Name: defaultRoute, Pools: []Share{{service.Pool, 1}}, ResponseTimeout: h.Timeouts.Response})
 	}
 }
 
@@ -88,40 +88,6 @@ func (d *decoder) route(service *draftService, s section) Route {
 	r.RequestHeaders = headerChanges(s.get("request_headers"))
 	r.ResponseTimeout = s.get("response_timeout").duration(service.HTTP.Timeouts.Response, time.Millisecond, MaxTimeout)
 	return r
-}
-
-// atMostOne returns the one of the keys that is given, or a field without a key.
-func (s section) atMostOne(keys ...string) (chosen field) {
-	for _, key := range keys {
-		if f := s.get(key); f.given() && chosen.given() {
-			s.addf(f.line, "%s and %s are both set; keep one", chosen.key, key)
-		} else if f.given() {
-			chosen = f
-		}
-	}
-	return chosen
-}
-
-func (s section) exactlyOne(keys ...string) field {
-	chosen := s.atMostOne(keys...)
-	if s.given() && !chosen.given() && len(s.misspelt) == 0 {
-		s.addf(s.line, "%s does nothing; add %s", s.key, oneOf(keys))
-	}
-	return chosen
-}
-
-// pairs returns the entries of a mapping whose keys are the user's own.
-func (f field) pairs(form string) (pairs []field) {
-	if !f.expect(kindMapping, form) {
-		return nil
-	}
-	if len(f.node.entries) == 0 {
-		f.addf(f.line, "%s is empty; write %s", f.key, form)
-	}
-	for _, e := range f.node.entries {
-		pairs = append(pairs, field{report: f.report, key: e.key, line: e.line, node: e.value})
-	}
-	return pairs
 }
 
 func (service *draftService) split(f field) (shares []Share) {
@@ -176,14 +142,6 @@ func (d *decoder) match(s section) Match {
 		m.Query = append(m.Query, Pair{pair.key, pair.text()})
 	}
 	return m
-}
-
-// text is verbatim for a value that may be empty.
-func (f field) text() string {
-	if !f.expect(kindScalar, "text in quotes") {
-		return ""
-	}
-	return f.node.text
 }
 
 func hostPattern(f field) string {

@@ -1,10 +1,6 @@
 package config
 
 import (
-	"fmt"
-	"net/netip"
-	"regexp"
-	"strconv"
 	"strings"
 	"time"
 )
@@ -41,10 +37,10 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 		ResponseHeaders: headerChanges(s.get("response_headers")),
 		AccessLog:       d.accessLog(s.get("access_log")),
 		Timeouts: HTTPTimeouts{
-			Header:   timeouts.get("header").duration(10*time.Second, MinTimeout, time.Hour),
-			Body:     timeouts.get("body").duration(time.Minute, MinTimeout, MaxTimeout),
+			Header:   timeouts.get("header").duration(10*time.Second, minTimeout, time.Hour),
+			Body:     timeouts.get("body").duration(time.Minute, minTimeout, MaxTimeout),
 			Response: timeouts.get("response").duration(time.Minute, time.Millisecond, MaxTimeout),
-			Stream:   timeouts.get("stream").duration(15*time.Minute, MinTimeout, MaxTimeout),
+			Stream:   timeouts.get("stream").duration(15*time.Minute, minTimeout, MaxTimeout),
 		},
 		Limits: HTTPLimits{
 			HeaderSize:  int(s.get("max_header_size").size(64<<10, 1<<10, 1<<20)),
@@ -58,7 +54,7 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 	}
 	service := &draftService{Service: Service{
 		Name: f.name, At: d.at(f.line), Protocol: TCP, Mode: ModeHTTP, HTTP: h,
-		IdleTimeout: s.get("idle_timeout").duration(75*time.Second, MinTimeout, MaxTimeout),
+		IdleTimeout: s.get("idle_timeout").duration(75*time.Second, minTimeout, MaxTimeout),
 	}}
 	d.readRoutes(service, s)
 	for _, item := range s.require("listen", "add "+listenForm).filledList("address") {
@@ -82,53 +78,4 @@ func (d *decoder) accessLog(f field) string {
 		}
 	}
 	return d.path(f, "")
-}
-
-// networks reads addresses and prefixes.
-func (f field) networks() (networks []netip.Prefix) {
-	const form = "an address or a network such as 10.0.0.0/8"
-	for _, item := range f.filledList("network") {
-		text, ok := item.addressText(form)
-		if !ok {
-			continue
-		}
-		network, err := netip.ParsePrefix(text)
-		if addr, notAddr := netip.ParseAddr(text); notAddr == nil && addr.Zone() == "" {
-			network, err = addr.Prefix(addr.BitLen())
-		}
-		switch {
-		case err != nil || network.Addr().Is4In6():
-			item.refuse("is not a network", "write "+form)
-		case network != network.Masked():
-			item.refuse("has bits set beyond its length", fmt.Sprintf("write %s for the network, or %s for the address", network.Masked(), network.Addr()))
-		}
-		networks = append(networks, network)
-	}
-	return networks
-}
-
-var (
-	sizeForm  = regexp.MustCompile(`^(\d{1,16}) ?(B|KiB|MiB|GiB)?$`)
-	sizeShift = map[string]int{"KiB": 10, "MiB": 20, "GiB": 30}
-)
-
-// size reads a number of bytes.
-func (f field) size(fallback, least, most int64) int64 {
-	const form = "a whole number of bytes, KiB, MiB or GiB, as in 64KiB"
-	text, ok := f.word(form)
-	if !ok {
-		return fallback
-	}
-	match := sizeForm.FindStringSubmatch(text)
-	if match == nil {
-		f.refuse("is not a size", "write "+form)
-		return fallback
-	}
-	n, _ := strconv.ParseInt(match[1], 10, 64) // the pattern admits only digits
-	shift := sizeShift[match[2]]
-	if n > most>>shift || n<<shift < least {
-		f.refuse("is out of range", fmt.Sprintf("write from %d to %d bytes", least, most))
-		return fallback
-	}
-	return n << shift
 }

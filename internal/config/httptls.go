@@ -34,30 +34,6 @@ func (d *decoder) serverTLS(f field) *ServerTLS {
 	return t
 }
 
-func (d *decoder) keyPair(s section) (pair KeyPair, cert, key []byte) {
-	certField, keyField := s.require("cert_file", "add the path of a PEM certificate chain"), s.require("key_file", "add the path of its PEM key")
-	pair.CertFile, cert = d.content(certField)
-	pair.KeyFile, key = d.content(keyField)
-	if cert != nil && key != nil {
-		if _, err := tls.X509KeyPair(cert, key); err != nil {
-			d.addf(certField.line, "cert_file and key_file are not a pair: %v; give a PEM certificate chain, leaf first, and its unencrypted key", err)
-		}
-	}
-	return pair, cert, key
-}
-
-// content reads the file that f names. data is nil if that fails.
-func (d *decoder) content(f field) (path string, data []byte) {
-	if path = d.path(f, ""); path == "" {
-		return "", nil
-	}
-	data, err := readFile(path, pipeTimeout)
-	if err != nil {
-		d.addf(f.line, "%s %s: %v", f.key, quote(path), err)
-	}
-	return path, data
-}
-
 func (d *decoder) acme(f field) *ACME {
 	if !f.given() {
 		return nil

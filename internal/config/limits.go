@@ -5,27 +5,27 @@ import "time"
 // Limits on the file itself.
 const (
 	MaxFileSize    = 16 << 20
-	MaxNesting     = 16
-	MaxValues      = 2_000_000 // keys and values, with aliases expanded
-	MaxValueLength = 8192      // bytes
+	maxNesting     = 16
+	maxValues      = 2_000_000 // keys and values, with aliases expanded
+	maxValueLength = 8192      // bytes
 	MaxErrors      = 100
 )
 
 // Limits on what a file describes.
 const (
-	MaxServices   = 8192
-	MaxPools      = 8192
-	MaxListeners  = 16384 // listen addresses of all services
+	maxServices   = 8192
+	maxPools      = 8192
+	maxListeners  = 16384 // listen addresses of all services
 	MaxBackends   = 65536 // entries of all pools
-	MaxInterfaces = 16
-	MaxSNAT       = 64
-	MaxSNATPairs  = 262144 // fullnat backends times the snat addresses of their family
-	MaxNameLength = 63
+	maxInterfaces = 16
+	maxSNAT       = 64
+	maxSNATPairs  = 262144 // fullnat backends times the snat addresses of their family
+	maxNameLength = 63
 	MaxWeight     = 65535
-	MaxTableSize  = 16_777_213
-	MinFlows      = 16
+	maxTableSize  = 16_777_213
+	minFlows      = 16
 	MaxFlows      = 100_000_000
-	MinTimeout    = 100 * time.Millisecond
+	minTimeout    = 100 * time.Millisecond
 	MaxTimeout    = 30 * 24 * time.Hour
 )
 

@@ -23,18 +23,18 @@ func addresses(network, count int, port string) string {
 }
 
 func TestFileAtTheLimitsLoads(t *testing.T) {
-	const backends, listeners = MaxBackends / MaxPools, MaxListeners / MaxServices
-	text := "dataplane:\n  interfaces: [eth0]\n  snat: [" + addresses(12, MaxSNATPairs/MaxBackends, "") + "]\npools:\n" +
-		repeat(MaxPools, "", func(i int) string {
+	const backends, listeners = MaxBackends / maxPools, maxListeners / maxServices
+	text := "dataplane:\n  interfaces: [eth0]\n  snat: [" + addresses(12, maxSNATPairs/MaxBackends, "") + "]\npools:\n" +
+		repeat(maxPools, "", func(i int) string {
 			return fmt.Sprintf("  p%d:\n    backends:\n", i) +
 				repeat(backends, "", func(j int) string { return "    - " + nthAddress(10, i*backends+j) + "\n" })
 		}) + "services:\n" +
-		repeat(MaxServices, "", func(i int) string {
+		repeat(maxServices, "", func(i int) string {
 			listen := repeat(listeners, ", ", func(j int) string { return nthAddress(11, i*listeners+j) + ":80" })
 			return fmt.Sprintf("  s%d:\n    listen: [%s]\n    mode: fullnat\n    pool: p%d\n", i, listen, i)
 		})
 	cfg := mustParse(t, text)
-	assertEqual(t, [3]int{len(cfg.Pools), len(cfg.Services), len(cfg.Pools[MaxPools-1].Backends)}, [3]int{MaxPools, MaxServices, backends})
+	assertEqual(t, [3]int{len(cfg.Pools), len(cfg.Services), len(cfg.Pools[maxPools-1].Backends)}, [3]int{maxPools, maxServices, backends})
 }
 
 func TestLimitsAreRefused(t *testing.T) {
@@ -44,8 +44,8 @@ func TestLimitsAreRefused(t *testing.T) {
 	laughs := "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + repeat(9, "", func(i int) string {
 		return fmt.Sprintf("a%d: &a%d [%s]\n", i+1, i+1, strings.Repeat(fmt.Sprintf("*a%d, ", i), 9))
 	})
-	manyPairs := edited("nat", "fullnat", "10.0.0.11, 10.0.0.12", addresses(10, MaxSNATPairs/MaxSNAT+1, ""),
-		"pools:", "  snat: ["+addresses(12, MaxSNAT, "")+"]\npools:")
+	manyPairs := edited("nat", "fullnat", "10.0.0.11, 10.0.0.12", addresses(10, maxSNATPairs/maxSNAT+1, ""),
+		"pools:", "  snat: ["+addresses(12, maxSNAT, "")+"]\npools:")
 	assertFaults(t, []fault{
 		{strings.Repeat(" ", MaxFileSize+1), 0, "limit of 16 MiB"},
 		{laughs, 7, "aliases are expanded"},
@@ -69,14 +69,14 @@ func TestLimitsAreRefused(t *testing.T) {
 		{strings.Repeat("\n", 500), 101, "blank lines"},
 		{strings.Repeat("<", 500), 1, "signs in a row"},
 		{strings.Repeat("k", 500) + ": 1", 1, "longer than 256"},
-		{smallest + "state_dir: " + strings.Repeat("a", MaxValueLength+1), 11, "longer than 8192"},
-		{smallest + keys(MaxServices, "  ", " {}"), 10 + MaxServices, "8192 services"},
+		{smallest + "state_dir: " + strings.Repeat("a", maxValueLength+1), 11, "longer than 8192"},
+		{smallest + keys(maxServices, "  ", " {}"), 10 + maxServices, "8192 services"},
 		{withBackends(addresses(10, MaxBackends+1, "")), 5, "more than 65536"},
 		{smallest + "extra:\n" + strings.Repeat("- a\n", MaxBackends+1), 12 + MaxBackends, "a list has more"},
 		{edited("services:", "  b: {backends: ["+addresses(10, MaxBackends-1, "")+"]}\nservices:"), 6, "more than 65536 entries in all"},
-		{withListen("[" + addresses(11, MaxListeners+1, ":80") + "]"), 8, "more than 16384"},
-		{withDataplane("snat: [" + addresses(12, MaxSNAT+1, "") + "]"), 3, "the limit is 64"},
-		{edited("eth0", addresses(1, MaxInterfaces+1, "")), 2, "the limit is 16"},
+		{withListen("[" + addresses(11, maxListeners+1, ":80") + "]"), 8, "more than 16384"},
+		{withDataplane("snat: [" + addresses(12, maxSNAT+1, "") + "]"), 3, "the limit is 64"},
+		{edited("eth0", addresses(1, maxInterfaces+1, "")), 2, "the limit is 16"},
 		{manyPairs, 5, "more than 262144"},
 	})
 }

@@ -47,6 +47,15 @@ func Read(path string) (Source, error) {
 // Parse is the second half of Load.
 func (s Source) Parse() (*Config, error) { return parse(s.File, s.Dir, s.Text) }
 
+// PlainText is the text as UTF-8 without a byte-order mark, with one kind of line break.
+func (s Source) PlainText() (string, error) {
+	text, ok := plainText(s.Text)
+	if !ok {
+		return "", Errors{{At: Position{File: s.File, Line: 1}, Message: "the file " + damagedText}}
+	}
+	return text, nil
+}
+
 // Parse validates data as the content of the file called name, against whose
 // directory relative paths resolve. Any error is of type Errors.
 func Parse(name string, data []byte) (*Config, error) {

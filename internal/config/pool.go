@@ -38,7 +38,7 @@ func (d *decoder) pool(f namedField) *draftPool {
 		DrainTimeout:    s.get("drain_timeout").duration(5*time.Minute, 0, MaxTimeout),
 		SlowStart:       s.get("slow_start").duration(0, 0, 24*time.Hour),
 		PanicThreshold:  s.get("panic_threshold").percent(0, 0),
-		ResolveInterval: s.get("resolve_interval").duration(30*time.Second, MinTimeout, 24*time.Hour),
+		ResolveInterval: s.get("resolve_interval").duration(30*time.Second, minTimeout, 24*time.Hour),
 	}}
 	p.http = d.httpPool(s, p.Passive)
 	backends := s.require("backends", "list at least one address").filledList("backend")
@@ -123,7 +123,7 @@ func (b Backend) endpoint() endpoint {
 func (b Backend) canServe(f family) bool { return b.Host != "" || familyOf(b.Addr) == f }
 
 func tableSize(f field, backends int) int {
-	size := f.integer(0, 2, MaxTableSize)
+	size := f.integer(0, 2, maxTableSize)
 	switch {
 	case size == 0:
 	case size < backends:
@@ -154,8 +154,8 @@ func passive(f field) *Passive {
 	}
 	// A default gives way to the other key; two given values must agree.
 	first, longest := s.get("ejection_time"), s.get("max_ejection_time")
-	p.MaxEjectionTime = longest.duration(MaxTimeout, MinTimeout, MaxTimeout)
-	p.EjectionTime = first.duration(min(10*time.Second, p.MaxEjectionTime), MinTimeout, MaxTimeout)
+	p.MaxEjectionTime = longest.duration(MaxTimeout, minTimeout, MaxTimeout)
+	p.EjectionTime = first.duration(min(10*time.Second, p.MaxEjectionTime), minTimeout, MaxTimeout)
 	if !longest.given() {
 		p.MaxEjectionTime = max(5*time.Minute, p.EjectionTime)
 	}
@@ -171,7 +171,7 @@ func persistence(f field) *balance.Persistence {
 		return nil
 	}
 	return &balance.Persistence{
-		TTL:        s.get("ttl").duration(10*time.Minute, MinTimeout, MaxTimeout),
+		TTL:        s.get("ttl").duration(10*time.Minute, minTimeout, MaxTimeout),
 		IPv4Prefix: s.get("ipv4_prefix").integer(32, 1, 32),
 		IPv6Prefix: s.get("ipv6_prefix").integer(64, 1, 128),
 		MaxEntries: s.get("max_entries").integer(65536, 1, maxPersistenceEntries),

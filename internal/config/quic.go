@@ -1,9 +1,7 @@
 package config
 
 import (
-	"encoding/hex"
 	"fmt"
-	"strings"
 
 	"example.com/fwd/internal/quiclb"
 )
@@ -40,31 +38,13 @@ func (d *decoder) quic(service section, protocol Protocol) (configs []draftQUIC)
 	return configs
 }
 
-// quicKey never quotes the key, since errors end up in logs.
 func (d *decoder) quicKey(s section) []byte {
-	from, file := s.get("key"), s.get("key_file")
-	text, ok := from.verbatim()
-	if from.given() && file.given() {
-		d.addf(file.line, "key and key_file are both set; keep one")
-		return nil
-	}
-	if path := d.path(file, ""); path != "" {
-		data, err := readFile(path, pipeTimeout)
-		if err != nil {
-			d.addf(file.line, "key_file %s: %v", quote(path), err)
-		}
-		from, text, ok = file, strings.TrimPrefix(string(data), "\uFEFF"), err == nil
-	}
+	text, from, ok := d.secret(s, "key")
 	key, err := hexBytes(text)
 	if ok && (err != nil || len(key) != quiclb.KeyLength) {
 		d.addf(from.line, "%s does not hold %d hexadecimal digits; make a key with: openssl rand -hex %d", from.key, 2*quiclb.KeyLength, quiclb.KeyLength)
 	}
 	return key
-}
-
-// hexBytes allows white space between the digits, and 0x before them.
-func hexBytes(text string) ([]byte, error) {
-	return hex.DecodeString(strings.TrimPrefix(strings.Join(strings.Fields(text), ""), "0x"))
 }
 
 func serverID(f field) (id quiclb.ServerID, ok bool) {

@@ -11,9 +11,9 @@ import (
 
 // Limits on rate limits.
 const (
-	MaxRate        = 10_000_000 // for one unit of time, and for a burst
-	MaxRefillTime  = 24 * time.Hour
-	MaxSources     = 1 << 24 // of all limits per source
+	maxRate        = 10_000_000 // for one unit of time, and for a burst
+	maxRefillTime  = 24 * time.Hour
+	maxSources     = 1 << 24 // of all limits per source
 	defaultSources = 1 << 16
 	leastSources   = 64
 	rateForm       = "a rate such as 100/s, 600/m or 50/h"
@@ -50,10 +50,10 @@ func (a *accessDecoder) rateLimits(f field, service *Service) access.Limits {
 	case tables == 0:
 		s.forbid("without a limit per source", "max_sources")
 	default:
-		limits.MaxSources = s.get("max_sources").integer(defaultSources, leastSources, MaxSources)
+		limits.MaxSources = s.get("max_sources").integer(defaultSources, leastSources, maxSources)
 		earlier := a.sources
-		if a.sources += tables * limits.MaxSources; a.sources > MaxSources && earlier <= MaxSources {
-			a.addf(f.line, "the limits per source track more than %d sources in all; lower max_sources", MaxSources)
+		if a.sources += tables * limits.MaxSources; a.sources > maxSources && earlier <= maxSources {
+			a.addf(f.line, "the limits per source track more than %d sources in all; lower max_sources", maxSources)
 		}
 		if service.HTTP != nil && requests != (access.Rate{}) {
 			service.HTTP.RequestLimit = RequestLimit{requests, limits.MaxSources}
@@ -69,8 +69,8 @@ func (f field) tokenBucket() access.Rate {
 	}
 	s := f.section(bucketKeys)
 	rate, burst := s.require("rate", "add "+rateForm).tokenRate(), s.get("burst")
-	if rate.Burst = burst.integer(rate.Burst, 1, MaxRate); rate.Every > 0 && rate.Burst > int(MaxRefillTime/rate.Every) {
-		burst.refuse("takes more than "+shortDuration(MaxRefillTime)+" to earn at this rate", "lower it, or raise the rate")
+	if rate.Burst = burst.integer(rate.Burst, 1, maxRate); rate.Every > 0 && rate.Burst > int(maxRefillTime/rate.Every) {
+		burst.refuse("takes more than "+shortDuration(maxRefillTime)+" to earn at this rate", "lower it, or raise the rate")
 	}
 	return rate
 }
@@ -90,8 +90,8 @@ func (f field) tokenRate() access.Rate {
 	switch {
 	case !known || !wholeNumber.MatchString(digits):
 		f.refuse("is not a rate", "write a whole number and a unit, as in 100/s, 600/m or 50/h")
-	case err != nil || count < 1 || count > MaxRate:
-		f.refuse("is out of range", fmt.Sprintf("write a number from 1 to %d, or remove the key for no limit", MaxRate))
+	case err != nil || count < 1 || count > maxRate:
+		f.refuse("is out of range", fmt.Sprintf("write a number from 1 to %d, or remove the key for no limit", maxRate))
 	default:
 		return access.Rate{Every: unit / time.Duration(count), Burst: count}
 	}

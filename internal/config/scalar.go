@@ -1,6 +1,7 @@
 package config
 
 import (
+	"encoding/hex"
 	"fmt"
 	"regexp"
 	"slices"
@@ -133,4 +134,43 @@ func choose[T ~string](f field, fallback T, choices ...T) T {
 	}
 	f.refuse("is unknown", remedy)
 	return ""
+}
+
+// text is verbatim for a value that may be empty.
+func (f field) text() string {
+	if !f.expect(kindScalar, "text in quotes") {
+		return ""
+	}
+	return f.node.text
+}
+
+var (
+	sizeForm  = regexp.MustCompile(`^(\d{1,16}) ?(B|KiB|MiB|GiB)?$`)
+	sizeShift = map[string]int{"KiB": 10, "MiB": 20, "GiB": 30}
+)
+
+// size reads a number of bytes.
+func (f field) size(fallback, least, most int64) int64 {
+	const form = "a whole number of bytes, KiB, MiB or GiB, as in 64KiB"
+	text, ok := f.word(form)
+	if !ok {
+		return fallback
+	}
+	match := sizeForm.FindStringSubmatch(text)
+	if match == nil {
+		f.refuse("is not a size", "write "+form)
+		return fallback
+	}
+	n, _ := strconv.ParseInt(match[1], 10, 64) // the pattern admits only digits
+	shift := sizeShift[match[2]]
+	if n > most>>shift || n<<shift < least {
+		f.refuse("is out of range", fmt.Sprintf("write from %d to %d bytes", least, most))
+		return fallback
+	}
+	return n << shift
+}
+
+// hexBytes allows white space between the digits, and 0x before them.
+func hexBytes(text string) ([]byte, error) {
+	return hex.DecodeString(strings.TrimPrefix(strings.Join(strings.Fields(text), ""), "0x"))
 }

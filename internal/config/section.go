@@ -137,3 +137,58 @@ func (s section) forbid(context string, keys ...string) {
 		}
 	}
 }
+
+// atMostOne returns the one of the keys that is given, or a field without a key.
+func (s section) atMostOne(keys ...string) (chosen field) {
+	for _, key := range keys {
+		if f := s.get(key); f.given() && chosen.given() {
+			s.addf(f.line, "%s and %s are both set; keep one", chosen.key, key)
+		} else if f.given() {
+			chosen = f
+		}
+	}
+	return chosen
+}
+
+func (s section) exactlyOne(keys ...string) field {
+	chosen := s.atMostOne(keys...)
+	if s.given() && !chosen.given() && len(s.misspelt) == 0 {
+		s.addf(s.line, "%s does nothing; add %s", s.key, oneOf(keys))
+	}
+	return chosen
+}
+
+// pairs returns the entries of a mapping whose keys are the user's own.
+func (f field) pairs(form string) (pairs []field) {
+	if !f.expect(kindMapping, form) {
+		return nil
+	}
+	if len(f.node.entries) == 0 {
+		f.addf(f.line, "%s is empty; write %s", f.key, form)
+	}
+	for _, e := range f.node.entries {
+		pairs = append(pairs, field{report: f.report, key: e.key, line: e.line, node: e.value})
+	}
+	return pairs
+}
+
+// distinct reads a short list in which nothing may stand twice.
+func distinct[T comparable](items []field, limit int, read func(field) (T, bool)) []T {
+	if len(items) > limit {
+		f := items[limit]
+		f.addf(f.line, "%s has %d entries; the limit is %d, so remove some", f.key, len(items), limit)
+		return nil
+	}
+	var values []T
+	for _, f := range items {
+		value, ok := read(f)
+		switch {
+		case !ok:
+		case slices.Contains(values, value):
+			f.refuse("is listed twice", "remove one")
+		default:
+			values = append(values, value)
+		}
+	}
+	return values
+}

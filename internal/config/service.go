@@ -40,7 +40,7 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	if service.Protocol == UDP {
 		idle = timeouts.UDP
 	}
-	service.IdleTimeout = s.get("idle_timeout").duration(idle, MinTimeout, MaxTimeout)
+	service.IdleTimeout = s.get("idle_timeout").duration(idle, minTimeout, MaxTimeout)
 	service.readModeKeys(s)
 	service.quic = d.quic(s, service.Protocol)
 

@@ -7,7 +7,7 @@ import "github.com/goccy/go-yaml/token"
 const (
 	maxPathLength  = 256 // every value keeps a copy of the keys above it
 	maxEmptyValues = 100 // each shifts all later tokens
-	maxKeys        = max(MaxPools, MaxServices)
+	maxKeys        = max(maxPools, maxServices)
 	// Each key of an indented mapping copies those after it. This allows the
 	// largest pools and services, and as much again.
 	maxKeyCopies = 2 * maxKeys * maxKeys
@@ -44,8 +44,8 @@ func checkShape(r *report, tokens token.Tokens) bool {
 			properties = 0
 		}
 		switch line := t.Position.Line; {
-		case len(s.open) > MaxNesting, properties > MaxNesting:
-			r.addf(line, "values are nested more than %d deep; check the indentation and brackets", MaxNesting)
+		case len(s.open) > maxNesting, properties > maxNesting:
+			r.addf(line, "values are nested more than %d deep; check the indentation and brackets", maxNesting)
 		case len(s.open) > 0 && s.top().path > maxPathLength:
 			r.addf(line, "a key and those above it are longer than %d bytes; shorten them", maxPathLength)
 		case len(s.open) > 0 && s.top().items > MaxBackends:
@@ -53,7 +53,7 @@ func checkShape(r *report, tokens token.Tokens) bool {
 		case s.empty > maxEmptyValues:
 			r.addf(line, "more than %d keys or list entries up to here have no value; fill them in or remove them", maxEmptyValues)
 		case len(s.open) > 0 && s.top().keys > maxKeys:
-			r.addf(line, "too many entries: the limits are %d pools and %d services; remove some", MaxPools, MaxServices)
+			r.addf(line, "too many entries: the limits are %d pools and %d services; remove some", maxPools, maxServices)
 		case s.keyCopies > maxKeyCopies:
 			r.addf(line, "too many mappings have thousands of keys; only pools and services may")
 		default:

@@ -11,6 +11,11 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
+const (
+	byteOrderMark = "\uFEFF"
+	damagedText   = "is damaged UTF-16 or UTF-32, or is cut off; save it again as UTF-8"
+)
+
 // source is a file as UTF-8 lines, in which all white space that separates
 // values is plain spaces.
 type source struct {
@@ -26,7 +31,7 @@ func readSource(r *report, data []byte) (source, bool) {
 	}
 	text, ok := plainText(data)
 	if !ok {
-		r.addf(1, "the file is damaged UTF-16 or UTF-32, or is cut off; save it again as UTF-8")
+		r.addf(1, "the file %s", damagedText)
 		return source{}, false
 	}
 
@@ -62,7 +67,7 @@ func plainText(data []byte) (string, bool) {
 		}
 		data = decoded
 	}
-	text := strings.TrimLeft(string(data), "\uFEFF")
+	text := strings.TrimLeft(string(data), byteOrderMark)
 	text = strings.TrimSuffix(text, "\x1a") // the end-of-file mark of DOS tools
 	return strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(text), true
 }

@@ -60,7 +60,7 @@ func parseTree(r *report, data []byte) *node {
 	}
 	b := treeBuilder{report: r, src: src, anchors: map[string]anchored{}}
 	root := b.build(body)
-	if b.values > MaxValues {
+	if b.values > maxValues {
 		return nil
 	}
 	return root
@@ -73,13 +73,13 @@ func (b *treeBuilder) faulty(line int, format string, args ...any) *node {
 
 // count adds to the number of values, and says whether they are within the limit.
 func (b *treeBuilder) count(line, values int) bool {
-	if b.values > MaxValues {
+	if b.values > maxValues {
 		return false
 	}
-	if b.values += values; b.values > MaxValues {
-		b.addf(line, "the file holds more than %d values once its aliases are expanded; use fewer or smaller aliases", MaxValues)
+	if b.values += values; b.values > maxValues {
+		b.addf(line, "the file holds more than %d values once its aliases are expanded; use fewer or smaller aliases", maxValues)
 	}
-	return b.values <= MaxValues
+	return b.values <= maxValues
 }
 
 func (b *treeBuilder) build(n ast.Node) *node {
@@ -132,8 +132,8 @@ func (b *treeBuilder) build(n ast.Node) *node {
 func tokenText(n ast.Node) string { return restoreColons(n.GetToken().Value) }
 
 func (b *treeBuilder) scalar(line int, text string) *node {
-	if len(text) > MaxValueLength {
-		return b.faulty(line, "a value is longer than %d bytes; shorten it", MaxValueLength)
+	if len(text) > maxValueLength {
+		return b.faulty(line, "a value is longer than %d bytes; shorten it", maxValueLength)
 	}
 	return &node{kind: kindScalar, line: line, text: text}
 }

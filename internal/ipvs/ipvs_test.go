@@ -26,7 +26,8 @@ func run(rules string) (Result, error) {
 
 func TestEveryKindOfRule(t *testing.T) {
 	rules := sample(t, "rules")
-	for _, text := range []string{rules, "\ufeff" + strings.ReplaceAll(rules, "\n", " # saved\r\n")} {
+	wide := "\xff\xfe" + strings.Join(strings.Split(rules, ""), "\x00") + "\x00"
+	for _, text := range []string{rules, wide, "\ufeff" + strings.ReplaceAll(rules, "\n", " # saved\r\n")} {
 		result, err := run(text)
 		if err != nil {
 			t.Fatal(err)

@@ -121,8 +121,12 @@ func (s *ruleSet) add(r rule) error {
 }
 
 func parseRules(source config.Source) ([]*virtual, error) {
+	rules, err := source.PlainText()
+	if err != nil {
+		return nil, err
+	}
 	set, line := ruleSet{byKey: map[string]*virtual{}}, 0
-	for text := range strings.Lines(strings.TrimPrefix(string(source.Text), "\ufeff")) {
+	for text := range strings.Lines(rules) {
 		line++
 		text, _, _ = strings.Cut(text, "#")
 		if text = strings.TrimSpace(text); text == "" {

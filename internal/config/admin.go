@@ -5,6 +5,19 @@ import (
 	"strings"
 )
 
+// maxSocketPath is the size of sun_path, less its closing zero.
+const maxSocketPath = 107
+
+func (d *decoder) admin(f field) Admin {
+	keys := f.section(adminKeys)
+	socket := keys.get("socket")
+	path := d.path(socket, DefaultSocket)
+	if len(path) > maxSocketPath {
+		d.addf(socket.line, "socket path %s has %d bytes; Linux allows %d, so choose a shorter one", quote(path), len(path), maxSocketPath)
+	}
+	return Admin{Socket: path, Listen: keys.get("listen").adminListen()}
+}
+
 // adminListen differs from a service's address: loopback and wildcards are its usual values.
 func (f field) adminListen() netip.AddrPort {
 	const form = "ADDRESS:PORT, such as 127.0.0.1:9470"

@@ -1,0 +1,97 @@
+package config
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"path/filepath"
+	"strconv"
+	"strings"
+)
+
+// path reads a file name and makes it absolute.
+func (d *decoder) path(f field, fallback string) string {
+	path, ok := f.word("a path")
+	switch {
+	case !ok:
+		return fallback
+	case strings.HasPrefix(path, "~"), strings.HasPrefix(path, "$"):
+		f.refuse("starts with "+strconv.Quote(path[:1])+", which only a shell expands", "write the full path")
+		return fallback
+	case !filepath.IsAbs(path):
+		path = filepath.Join(d.dir, path)
+	}
+	path, err := filepath.Abs(path)
+	if err != nil {
+		f.refuse("is relative, and the working directory is gone", "write the full path")
+		return fallback
+	}
+	return path
+}
+
+// content reads the file that f names. data is nil if that fails.
+func (d *decoder) content(f field) (path string, data []byte) {
+	if path = d.path(f, ""); path == "" {
+		return "", nil
+	}
+	data, err := readFile(path, pipeTimeout)
+	if err != nil {
+		d.addf(f.line, "%s %s: %v", f.key, quote(path), err)
+	}
+	return path, data
+}
+
+// textFile is content for a file of text, in any encoding that the configuration may have.
+func (d *decoder) textFile(f field) (path, text string, ok bool) {
+	path, data := d.content(f)
+	if data == nil {
+		return path, "", false
+	}
+	if text, ok = plainText(data); !ok {
+		d.addf(f.line, "%s %s %s", f.key, quote(path), damagedText)
+	}
+	return path, text, ok
+}
+
+// secret reads key, or the file that its _file twin names. Its callers never
+// quote the text, since errors end up in logs.
+func (d *decoder) secret(s section, key string) (text string, from field, ok bool) {
+	from, file := s.get(key), s.get(key+"_file")
+	switch {
+	case !file.given():
+		text, ok = from.verbatim()
+		return text, from, ok
+	case from.given():
+		d.addf(file.line, "%s and %s are both set; keep one", from.key, file.key)
+		return "", file, false
+	}
+	_, text, ok = d.textFile(file)
+	return strings.TrimRight(text, "\n"), file, ok
+}
+
+// authority reads a file of PEM certificates.
+func (d *decoder) authority(f field) []byte {
+	path := d.path(f, "")
+	if pem, seen := d.authorities[path]; seen || path == "" {
+		return pem
+	}
+	_, text, ok := d.textFile(f)
+	// Files that were joined may each have had a mark, and PEM would skip what follows one.
+	pem := []byte(strings.ReplaceAll(text, byteOrderMark, ""))
+	if ok && !x509.NewCertPool().AppendCertsFromPEM(pem) {
+		d.addf(f.line, "%s %s holds no certificate; give a PEM file, with a BEGIN CERTIFICATE line", f.key, quote(path))
+	}
+	d.authorities[path] = pem
+	return pem
+}
+
+func (d *decoder) keyPair(s section) (pair KeyPair, cert, key []byte) {
+	certField, keyField := s.require("cert_file", "add the path of a PEM certificate chain"), s.require("key_file", "add the path of its PEM key")
+	pair.CertFile, cert = d.content(certField)
+	pair.KeyFile, key = d.content(keyField)
+	if cert != nil && key != nil {
+		if _, err := tls.X509KeyPair(cert, key); err != nil {
+			d.addf(certField.line, "cert_file and key_file are not a pair: %v; give a PEM certificate chain, leaf first, and its unencrypted key", err)
+		}
+	}
+	return pair, cert, key
+}
