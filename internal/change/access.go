@@ -23,11 +23,32 @@ func (d *differ) compareAccess(a, b access.Config) {
 	for _, name := range slices.Compact(names) {
 		was, is, key := a.Services[name], b.Services[name], "services."+name
 		d.compareRules(key, was.Rules, is.Rules)
-		if was.Limits != is.Limits {
-			d.note(admin.Changed, key+".rate_limits", "", "")
-		}
+		d.compareLimits(key+".rate_limits.", was.Limits, is.Limits)
 	}
 	d.compare("geoip_file", reflect.ValueOf(a.Atlas), reflect.ValueOf(b.Atlas))
+}
+
+func (d *differ) compareLimits(prefix string, a, b access.Limits) {
+	d.compareRates(prefix+"flows_per_source", a.Flows.PerSource, b.Flows.PerSource)
+	d.compareRates(prefix+"packets_per_source", a.Packets.PerSource, b.Packets.PerSource)
+	d.compareRates(prefix+"flows", a.Flows.InAll, b.Flows.InAll)
+	d.compareRates(prefix+"packets", a.Packets.InAll, b.Packets.InAll)
+	if a.MaxSources != 0 && b.MaxSources != 0 { // else it comes or goes with a limit per source
+		d.compare(prefix+"max_sources", reflect.ValueOf(a.MaxSources), reflect.ValueOf(b.MaxSources))
+	}
+}
+
+// compareRates shows no values, since a rate does not keep the file's unit.
+func (d *differ) compareRates(key string, a, b access.Rate) {
+	switch {
+	case a == b:
+	case a == access.Rate{}:
+		d.note(admin.Added, key, "", "")
+	case b == access.Rate{}:
+		d.note(admin.Removed, key, "", "")
+	default:
+		d.note(admin.Changed, key, "", "")
+	}
 }
 
 func (d *differ) compareRules(key string, a, b *access.Rules) {

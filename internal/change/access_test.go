@@ -26,7 +26,7 @@ func TestListsDifferByTheirPrefixes(t *testing.T) {
 	before := access.Config{Global: &access.Rules{Deny: list("old", "10.0.0.0/8\n192.0.2.0/24")}}
 	after := access.Config{
 		Global:   &access.Rules{Deny: list("new", "# moved\n10.0.0.0/8")},
-		Services: map[string]access.Service{"web": {Rules: &access.Rules{Allow: list("new", many), DenyUnlisted: true}, Limits: access.Limits{MaxSources: 1}}},
+		Services: map[string]access.Service{"web": {Rules: &access.Rules{Allow: list("new", many), DenyUnlisted: true}, Limits: access.Limits{Packets: access.Limit{InAll: access.Rate{Every: 1, Burst: 1}}}}},
 	}
 	want := []admin.Change{{Kind: admin.Removed, Key: "deny[192.0.2.0/24]"}}
 	for i := range maxPrefixes {
@@ -35,7 +35,7 @@ func TestListsDifferByTheirPrefixes(t *testing.T) {
 	want = append(want,
 		admin.Change{Kind: admin.Added, Key: "services.web.allow[2 more]"},
 		admin.Change{Kind: admin.Changed, Key: "services.web.unlisted", Before: "allow", After: "deny"},
-		admin.Change{Kind: admin.Changed, Key: "services.web.rate_limits"})
+		admin.Change{Kind: admin.Added, Key: "services.web.rate_limits.packets"})
 
 	var d differ
 	d.compare("access", reflect.ValueOf(before), reflect.ValueOf(after))

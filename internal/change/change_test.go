@@ -82,6 +82,30 @@ func TestHTTPChanges(t *testing.T) {
 	}
 }
 
+func TestRateLimitsAreNamedOnce(t *testing.T) {
+	const key = "services.web.rate_limits."
+	for _, c := range []struct {
+		from, to string
+		want     admin.Change
+	}{
+		{"", "requests_per_source: 5/s", admin.Change{Kind: admin.Added, Key: key + "requests_per_source"}},
+		{"flows_per_source: 5/s", "", admin.Change{Kind: admin.Removed, Key: key + "flows_per_source"}},
+		{"flows: 5/s", "flows: {rate: 5/s, burst: 9}", admin.Change{Kind: admin.Changed, Key: key + "flows"}},
+		{"requests_per_source: 5/s", "requests_per_source: 5/s, max_sources: 100", admin.Change{Kind: admin.Changed, Key: key + "max_sources", Before: "65536", After: "100"}},
+	} {
+		mode := func(limits string) string {
+			if limits == "" {
+				return "mode: http"
+			}
+			return "mode: http, rate_limits: {" + limits + "}"
+		}
+		got := edited(t, strings.Replace(base, "mode: nat", mode(c.from), 1), mode(c.from), mode(c.to)).Changes
+		if diff := cmp.Diff([]admin.Change{c.want}, got); diff != "" {
+			t.Errorf("%q to %q: %s", c.from, c.to, diff)
+		}
+	}
+}
+
 // sampled is the share of random hashes that two tables place differently.
 func sampled(t *testing.T, before, after string, sizeAfter int) float64 {
 	t.Helper()

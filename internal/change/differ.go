@@ -25,6 +25,7 @@ type differ struct {
 var derived = map[string]bool{
 	"Pool.Name": true, "Pool.Tunnels": true, "Service.Name": true, "Health.ServicePort": true,
 	"Backend.Name": true, "Backend.Addr": true, "Backend.Host": true, "Backend.Port": true, "Fleet.Digest": true,
+	"RequestLimit.MaxSources": true,
 }
 
 // irregular are the keys that are not their fields' names in snake case. Here
@@ -45,7 +46,7 @@ var irregular = map[string]string{
 
 // unshown are the fields whose values are secret, or not in the file's terms.
 var unshown = map[string]bool{
-	"Password": true, "Communities": true, "ExpectStatus": true, "PerSource": true, "Route.Pools": true, "Etcd.TLS": true,
+	"Password": true, "Communities": true, "ExpectStatus": true, "Route.Pools": true, "Etcd.TLS": true,
 	"MinVersion": true, "ClientCertOptional": true, "HTTP2": true, "OnError": true, "OnTimeout": true, "OnStatus": true,
 }
 
@@ -83,8 +84,12 @@ func (d *differ) note(kind, key, before, after string) {
 }
 
 func (d *differ) compare(key string, a, b reflect.Value) {
-	if rules, ok := a.Interface().(access.Config); ok {
-		d.compareAccess(rules, b.Interface().(access.Config))
+	switch was := a.Interface().(type) {
+	case access.Config:
+		d.compareAccess(was, b.Interface().(access.Config))
+		return
+	case access.Rate:
+		d.compareRates(key, was, b.Interface().(access.Rate))
 		return
 	}
 	if reflect.DeepEqual(a.Interface(), b.Interface()) {

@@ -24,7 +24,7 @@ func TestEveryFieldIsNamedByAKeyOfTheFile(t *testing.T) {
 		if key == "pools" || key == "services" {
 			key += ".*"
 		}
-		if _, plain := show(reflect.Zero(of)); plain || of == reflect.TypeFor[config.Pair]() {
+		if _, plain := show(reflect.Zero(of)); plain || of == reflect.TypeFor[config.Pair]() || of == reflect.TypeFor[access.Rate]() {
 			return
 		}
 		for _, f := range d.fieldsOf(of) {
