@@ -93,7 +93,8 @@ func TestWaitingClientsAreSentToASuccessorOnly(t *testing.T) {
 
 func TestTheFileIsNotQuotedToStrangers(t *testing.T) {
 	s := open(t, Options{Status: func() (admin.Status, error) {
-		return admin.Status{Config: admin.ConfigState{LastError: `key "hunter2" is too short`}}, nil
+		const reason = `key "hunter2" is too short`
+		return admin.Status{Config: admin.ConfigState{LastError: reason}, Etcd: &admin.Etcd{Refusal: reason}}, nil
 	}})
 	if text := get(s, "/v1/status").Body.String(); strings.Contains(text, "hunter2") || !strings.Contains(text, withheld) {
 		t.Error(text)

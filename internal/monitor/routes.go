@@ -23,7 +23,7 @@ import (
 // patience is how long a request waits for the control goroutine.
 const patience = 10 * time.Second
 
-// withheld stands for the reason of a refused reload, which may quote a secret in the file.
+// withheld stands for the reason of a refused reload or version, which may quote a secret in the file.
 const withheld = "fwd status has the reason"
 
 const plainText = "text/plain; charset=utf-8"
@@ -69,6 +69,9 @@ func (s *Server) Private() http.Handler {
 func writePublicStatus(w io.Writer, status *admin.Status) error {
 	if status.Config.LastError != "" {
 		status.Config.LastError = withheld
+	}
+	if status.Etcd != nil && status.Etcd.Refusal != "" {
+		status.Etcd.Refusal = withheld
 	}
 	return json.NewEncoder(w).Encode(status)
 }
