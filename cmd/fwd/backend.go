@@ -66,12 +66,6 @@ func (f *backendFlags) parse(cmd *cobra.Command) error {
 		}
 		f.request.Balancers = append(f.request.Balancers, prefix)
 	}
-	// An unset shell variable must not widen --undo, or open a tunnel to everybody.
-	for _, name := range []string{"mode", "vip", "balancer", "interface", "decap", "state-dir"} {
-		if flag := cmd.Flag(name); flag.Changed && strings.Trim(flag.Value.String(), "[]") == "" {
-			return fmt.Errorf("--%s is empty: give it a value", name)
-		}
-	}
 	switch {
 	case cmd.Flag("gue-port").Changed && f.request.GUEPort == 0:
 		return errors.New("--gue-port must be from 1 to 65535")

@@ -38,12 +38,6 @@ func checkCommand() *cobra.Command {
 		Use:   "check -c FILE",
 		Short: "Validate a configuration file, without privileges",
 		Args:  cobra.NoArgs,
-		PreRunE: func(cmd *cobra.Command, _ []string) error {
-			if cmd.Flag("against").Changed && against == "" {
-				return errors.New("--against is empty: name the older file")
-			}
-			return nil
-		},
 		RunE: func(*cobra.Command, []string) error {
 			result, err := checkFile(file, against)
 			return errors.Join(err, present(result, nil, asJSON, printCheck))

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/screen"
 )
 
 // completionPatience is how long a shell may hang on a busy balancer.
@@ -35,7 +36,7 @@ func completeNames(client *admin.Client, arguments int) cobra.CompletionFunc {
 		status, _ := client.Status(ctx) // without a balancer there is nothing to offer
 		for _, pool := range status.Pools {
 			if len(args) == 0 {
-				offer(pool.Name, plural(len(pool.Backends), "backend"))
+				offer(pool.Name, screen.Count(len(pool.Backends), "backend"))
 			} else if pool.Name == args[0] {
 				offerBackends(pool.Backends, offer)
 			}

@@ -10,6 +10,7 @@ import (
 
 	"example.com/fwd/internal/doctor"
 	"example.com/fwd/internal/etcd"
+	"example.com/fwd/internal/screen"
 )
 
 func doctorCommand() *cobra.Command {
@@ -49,7 +50,7 @@ root. It exits 1 if it finds a fault.`,
 			}
 			report, err := doctor.Examine(cmd.Context(), cfg, options)
 			if err = present(report, err, asJSON, printFindings); err == nil && report.Faults > 0 {
-				return errors.New("found " + plural(report.Faults, "fault"))
+				return errors.New("found " + screen.Count(report.Faults, "fault"))
 			}
 			return err
 		},
@@ -63,12 +64,12 @@ root. It exits 1 if it finds a fault.`,
 
 func printFindings(report doctor.Report) {
 	for _, f := range report.Findings {
-		fmt.Printf("%-7s  %-12s  %s\n", f.Level, f.Check, f.Message)
+		fmt.Printf("%-7s  %-12s  %s\n", f.Level, f.Check, screen.Plain(f.Message))
 		if f.Remedy != "" {
-			fmt.Printf("%23s-> %s\n", "", f.Remedy)
+			fmt.Printf("%23s-> %s\n", "", screen.Plain(f.Remedy))
 		}
 	}
 	if report.Faults == 0 {
-		fmt.Println("no faults,", plural(report.Warnings, "warning"))
+		fmt.Println("no faults,", screen.Count(report.Warnings, "warning"))
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/screen"
 )
 
 const (
@@ -108,7 +109,7 @@ func drainProgress(backend string, members []admin.Backend) string {
 			left = max(left, time.Until(*m.DrainDeadline))
 		}
 	}
-	return fmt.Sprintf("%s is draining: %s, reset in %s", backend, plural(openFlows(members), "open flow"), left.Round(time.Second))
+	return fmt.Sprintf("%s is draining: %s, reset in %s", backend, screen.Count(openFlows(members), "open flow"), left.Round(time.Second))
 }
 
 func enableCommand() *cobra.Command {

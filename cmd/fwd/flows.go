@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/screen"
 )
 
 func flowsCommand() *cobra.Command {
@@ -22,15 +23,7 @@ func flowsCommand() *cobra.Command {
 		Short:   "List the flow table, or kill flows",
 		Example: "  fwd flows --service web --client 203.0.113.0/24\n  fwd flows --kill --client 203.0.113.5:51234",
 		Args:    cobra.NoArgs,
-		PreRunE: func(cmd *cobra.Command, _ []string) error {
-			// An unset shell variable must not widen a kill.
-			for _, name := range []string{"service", "backend", "client", "protocol"} {
-				if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
-					return fmt.Errorf("--%s is empty; give it a value, or leave it out", name)
-				}
-			}
-			return filter.Check(kill)
-		},
+		PreRunE: func(*cobra.Command, []string) error { return filter.Check(kill) },
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			list.out = os.Stdout
 			err := client.Flows(cmd.Context(), filter, kill, list.add)
@@ -41,7 +34,7 @@ func flowsCommand() *cobra.Command {
 				err = list.end()
 			}
 			if kill && (err == nil || list.count > 0) {
-				fmt.Fprintln(os.Stderr, "killed", plural(list.count, "flow"))
+				fmt.Fprintln(os.Stderr, "killed", screen.Count(list.count, "flow"))
 			}
 			return err
 		},

@@ -24,12 +24,6 @@ func importCommand() *cobra.Command {
 has no equivalent is named on standard error.`,
 		Example: "  ipvsadm-save -n | fwd import --interface eth0 >fwd.yaml",
 		Args:    cobra.MaximumNArgs(1),
-		PreRunE: func(*cobra.Command, []string) error {
-			if len(interfaces) == 0 {
-				return errors.New("--interface is empty: give it a name")
-			}
-			return nil
-		},
 		RunE: func(_ *cobra.Command, args []string) error {
 			source, err := readRules(args)
 			if err != nil {

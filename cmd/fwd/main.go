@@ -7,12 +7,10 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"runtime"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 )
 
@@ -37,13 +35,15 @@ func rootCommand() *cobra.Command {
 		Short:         "A load balancer that forwards packets over AF_XDP",
 		SilenceErrors: true,
 		SilenceUsage:  true,
+
+		PersistentPreRunE: refuseEmptyFlags,
 	}
-	root.AddCommand(runCommand(), checkCommand(), statusCommand(), reloadCommand(), drainCommand(), enableCommand(),
-		upgradeCommand(), cleanupCommand(), backendCommand(), demoCommand(), versionCommand())
-	root.AddCommand(rollbackCommand(), doctorCommand(), importCommand(), manualCommand())
-	root.AddCommand(readyCommand(), pushCommand())
-	root.AddCommand(flowsCommand(), explainCommand(), traceCommand())
-	root.AddCommand(blockCommand(), unblockCommand(), blocksCommand())
+	root.AddCommand(
+		runCommand(), checkCommand(), reloadCommand(), rollbackCommand(), pushCommand(), upgradeCommand(), cleanupCommand(),
+		statusCommand(), readyCommand(), flowsCommand(), explainCommand(), traceCommand(), doctorCommand(),
+		drainCommand(), enableCommand(), blockCommand(), unblockCommand(), blocksCommand(),
+		backendCommand(), importCommand(), demoCommand(), manualCommand(), versionCommand(),
+	)
 	return root
 }
 
@@ -78,47 +78,4 @@ func watchBeginning(cmd *cobra.Command, began *bool) {
 	for _, child := range cmd.Commands() {
 		watchBeginning(child, began)
 	}
-}
-
-type buildInfo struct {
-	Version string `json:"version"`
-	Go      string `json:"go"`
-	Arch    string `json:"arch"`
-}
-
-func versionCommand() *cobra.Command {
-	var asJSON bool
-	cmd := &cobra.Command{
-		Use:   "version",
-		Short: "Print the version",
-		Args:  cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error {
-			build := buildInfo{version, runtime.Version(), runtime.GOARCH}
-			return present(build, nil, asJSON, func(b buildInfo) { fmt.Printf("fwd %s (%s, %s)\n", b.Version, b.Go, b.Arch) })
-		},
-	}
-	jsonFlag(cmd, &asJSON)
-	return cmd
-}
-
-// fileFlag adds the required -c.
-func fileFlag(cmd *cobra.Command, file *string) {
-	cmd.Flags().StringVarP(file, "config", "c", "", "the configuration `FILE`")
-	_ = cmd.MarkFlagRequired("config") // fails only for a flag that does not exist
-}
-
-// socketFlag adds --socket, for a command that talks to a running balancer.
-func socketFlag(cmd *cobra.Command, client *admin.Client) {
-	socket := os.Getenv("FWD_SOCKET")
-	if socket == "" {
-		socket = config.DefaultSocket
-	}
-	cmd.Flags().StringVar(&client.Socket, "socket", socket, "the balancer's admin socket `PATH`, also read from FWD_SOCKET")
-}
-
-func plural(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	return fmt.Sprintf("%d %ss", n, noun)
 }

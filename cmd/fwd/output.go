@@ -3,13 +3,7 @@ package main
 import (
 	"encoding/json"
 	"os"
-
-	"github.com/spf13/cobra"
 )
-
-func jsonFlag(cmd *cobra.Command, asJSON *bool) {
-	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
-}
 
 // present prints a result as JSON or as text, unless there is an error instead.
 func present[T any](result T, err error, asJSON bool, asText func(T)) error {

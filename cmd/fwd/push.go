@@ -48,8 +48,13 @@ func pushCommand() *cobra.Command {
 		Long: `SHARED has the pools and services. FILE says how to reach etcd: it is a node's
 own file, or one with only the etcd key. The exit code is 1 unless every node
 that is connected applies the version.`,
-		Args:    cobra.ExactArgs(1),
-		PreRunE: func(*cobra.Command, []string) error { return fleet.checkWait() },
+		Args: cobra.ExactArgs(1),
+		PreRunE: func(cmd *cobra.Command, _ []string) error {
+			if dryRun && cmd.Flag("timeout").Changed {
+				return errors.New("--dry-run waits for no node; leave out --timeout")
+			}
+			return fleet.checkWait()
+		},
 		RunE: func(cmd *cobra.Command, args []string) error {
 			operator, err := etcd.NewOperator(fleet.file, fleet.wait)
 			if err != nil {

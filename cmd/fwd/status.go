@@ -27,6 +27,8 @@ func statusCommand() *cobra.Command {
 		ValidArgsFunction: completePool(&client),
 		PreRunE: func(cmd *cobra.Command, _ []string) error {
 			switch {
+			case asJSON && viewer.All:
+				return errors.New("--json lists everything already; leave out --all")
 			case !cmd.Flags().Changed("interval"):
 			case viewer.Interval < leastInterval:
 				return errors.New("--interval must be at least " + leastInterval.String())

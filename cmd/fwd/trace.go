@@ -14,6 +14,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/inspect"
 	"example.com/fwd/internal/pcapng"
+	"example.com/fwd/internal/screen"
 )
 
 // defaultSnapLength takes in a whole frame of an ordinary link, tunnel included.
@@ -92,7 +93,7 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 	if closeErr := sink.close(); err == nil {
 		err = closeErr
 	}
-	fmt.Fprintf(os.Stderr, "%s shown, %d lost for lack of room\n", plural(int(shown), "verdict"), lost)
+	fmt.Fprintf(os.Stderr, "%s shown, %d lost for lack of room\n", screen.Count(int(shown), "verdict"), lost)
 	return err
 }
 

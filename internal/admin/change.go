@@ -80,10 +80,6 @@ type Changer interface {
 	Rollback(number int) (Rollback, error)
 }
 
-type changeReply interface {
-	Changes | []Revision | Rollback
-}
-
 func serveChanges(mux *http.ServeMux, b Changer) {
 	mux.Handle("GET "+dryRunPath, answer(func(*http.Request) (Changes, error) { return b.DryRun() }))
 	mux.Handle("GET "+historyPath, answer(func(*http.Request) ([]Revision, error) { return b.History() }))

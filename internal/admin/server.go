@@ -54,8 +54,7 @@ type refusal struct {
 }
 
 type reply interface {
-	access.Block | []access.Block |
-		changeReply | Status | ConfigState | Upgrade | []Backend | Explanation | Node
+	Status | ConfigState | Upgrade | []Backend | Explanation | Node | Changes | []Revision | Rollback | access.Block | []access.Block
 }
 
 // Server is the admin socket.
@@ -129,17 +128,17 @@ func (s *Server) Serve(b Balancer) {
 	mux := http.NewServeMux()
 	serveChanges(mux, b)
 	serveInspection(mux, b)
+	serveNode(mux, b)
+	serveBlocks(mux, b)
 	mux.Handle("GET "+statusPath, answer(func(*http.Request) (Status, error) { return b.Status() }))
 	mux.Handle("POST "+reloadPath, answer(func(*http.Request) (ConfigState, error) { return b.Reload() }))
 	mux.Handle("POST "+upgradePath, answer(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
-	serveNode(mux, b)
 	mux.Handle("POST "+drainPath, aboutBackend(b.Drain))
 	mux.Handle("POST "+enablePath, aboutBackend(b.Enable))
 	mux.Handle("GET "+backendsPath, aboutBackend(b.Backends))
 	if s.Rest != nil {
 		mux.Handle("GET /", s.Rest)
 	}
-	serveBlocks(mux, b)
 	s.http.Handler, s.http.ReadHeaderTimeout = mux, 10*time.Second
 	go func() { _ = s.http.Serve(s.listener) }() // it ends when Close closes the listener
 }

@@ -3,10 +3,9 @@ package demo
 import (
 	"context"
 	"os"
-	"regexp"
-	"strings"
 
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/shell"
 )
 
 // keep prints commands to try and leaves the network up until ctx ends.
@@ -19,7 +18,7 @@ func (d *demo) keep(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	fwd, socket := shellQuote(d.fwd.Binary), shellQuote(d.fwd.Socket)
+	fwd, socket := shell.Quote(d.fwd.Binary), shell.Quote(d.fwd.Socket)
 	first := d.site.Backends[0].Addrs[site.IPv4]
 
 	d.say("\nThe network stays up. Try these in another terminal:\n")
@@ -52,13 +51,4 @@ func (d *demo) suggest(format string, args ...any) {
 		format = "sudo " + format
 	}
 	d.say("   "+format, args...)
-}
-
-var plainWord = regexp.MustCompile(`^[\w./-]+$`)
-
-func shellQuote(word string) string {
-	if plainWord.MatchString(word) {
-		return word
-	}
-	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }

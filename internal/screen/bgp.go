@@ -15,7 +15,7 @@ func (f *frame) bgp() (rows []row) {
 	for _, s := range bgp.Sessions {
 		text, t := fmt.Sprintf("%s AS%d %s", s.Peer, s.ASN, s.State), red
 		if s.Established() {
-			text, t = fmt.Sprintf("%s for %s, %s", text, age(f.now.At.Sub(s.EstablishedAt)), count(s.Routes, "route")), normal
+			text, t = fmt.Sprintf("%s for %s, %s", text, age(f.now.At.Sub(s.EstablishedAt)), Count(s.Routes, "route")), normal
 			if !s.Graceful {
 				text += ", no graceful restart"
 			}

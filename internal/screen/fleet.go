@@ -12,7 +12,7 @@ import (
 // fleet puts the peers that are alike on one line.
 func (f *frame) fleet() []string {
 	fleet := f.now.Fleet
-	lines := []string{fmt.Sprintf("%s, %s, %s copied", fleet.Address, count(len(fleet.Peers), "peer"), count(fleet.CopiedFlows, "flow"))}
+	lines := []string{fmt.Sprintf("%s, %s, %s copied", fleet.Address, Count(len(fleet.Peers), "peer"), Count(fleet.CopiedFlows, "flow"))}
 	if !fleet.CaughtUp {
 		lines[0] += ", catching up"
 	}

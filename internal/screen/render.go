@@ -85,7 +85,7 @@ func (f *frame) summary() (rows []row) {
 	if s.Config.RolledBackTo != 0 {
 		add("config", yellow, fmt.Sprintf("rolled back to revision %d, in place of %s", s.Config.RolledBackTo, s.Config.File))
 	} else {
-		add("config", normal, s.Config.File+", "+count(int(s.Config.Reloads), "reload"))
+		add("config", normal, s.Config.File+", "+Count(int(s.Config.Reloads), "reload"))
 	}
 	if s.Config.LastError != "" {
 		lines := strings.Split("the last reload was refused: "+s.Config.LastError, "\n")
@@ -127,7 +127,7 @@ func (f *frame) interfaces() (lines []string) {
 		if !link.Up {
 			text = "DOWN"
 		}
-		if text += fmt.Sprintf(", %s mode, %s", link.Mode, count(link.Queues, "queue")); link.Offload {
+		if text += fmt.Sprintf(", %s mode, %s", link.Mode, Count(link.Queues, "queue")); link.Offload {
 			text += ", offload"
 		}
 		alike[text] = append(alike[text], link.Name)

@@ -52,7 +52,7 @@ func (f *frame) services(room int) {
 		}, f.requestRate(serviceRequests(s), serviceRequests(&before))))
 	}
 	if len(all) > room {
-		rows = append(rows, row{say(faint, fmt.Sprintf("and %s; see --all", count(len(all)-room, "more service")))})
+		rows = append(rows, row{say(faint, fmt.Sprintf("and %s; see --all", Count(len(all)-room, "more service")))})
 	}
 	f.table(rows...)
 }
@@ -119,7 +119,7 @@ func (f *frame) pools(room int) {
 func leftOut(pools int, inState map[string]int) string {
 	var parts []string
 	if pools > 0 {
-		parts = append(parts, count(pools, "pool"))
+		parts = append(parts, Count(pools, "pool"))
 	}
 	for _, state := range admin.States {
 		if inState[state] > 0 {

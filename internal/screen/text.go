@@ -131,7 +131,8 @@ func percent(share float64) string {
 	return short(100*share) + "%"
 }
 
-func count(n int, noun string) string {
+// Count writes a number and its noun, in the plural if need be.
+func Count(n int, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}

@@ -1,0 +1,43 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+)
+
+func jsonFlag(cmd *cobra.Command, asJSON *bool) {
+	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
+}
+
+// fileFlag adds the required -c.
+func fileFlag(cmd *cobra.Command, file *string) {
+	cmd.Flags().StringVarP(file, "config", "c", "", "the configuration `FILE`")
+	_ = cmd.MarkFlagRequired("config") // fails only for a flag that does not exist
+}
+
+// socketFlag adds --socket, for a command that talks to a running balancer.
+func socketFlag(cmd *cobra.Command, client *admin.Client) {
+	socket := os.Getenv("FWD_SOCKET")
+	if socket == "" {
+		socket = config.DefaultSocket
+	}
+	cmd.Flags().StringVar(&client.Socket, "socket", socket, "the balancer's admin socket `PATH`, also read from FWD_SOCKET")
+}
+
+// refuseEmptyFlags keeps an unset shell variable from standing for a flag's
+// default, which could widen a kill or an undo, or open a tunnel to everybody.
+func refuseEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
+	cmd.Flags().Visit(func(flag *pflag.Flag) {
+		list, isList := flag.Value.(pflag.SliceValue)
+		if err == nil && (flag.Value.String() == "" || isList && len(list.GetSlice()) == 0) {
+			err = fmt.Errorf("--%s is empty; give it a value, or leave it out", flag.Name)
+		}
+	})
+	return err
+}
