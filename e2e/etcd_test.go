@@ -30,7 +30,7 @@ func (r *etcdRig) expectServedBy(want *site.Backend, members ...*site.Member) {
 	}
 }
 
-// secure starts etcd with TLS, client certificates and the roles of docs/etcd.md.
+// secure starts etcd with TLS, client certificates and the users of docs/etcd.md.
 func (r *etcdRig) secure() {
 	ca := pki.New(r.t)
 	server, client := ca.Issue(r.store.Addrs[site.IPv4].String()), ca.Issue("fwd")
@@ -39,13 +39,8 @@ func (r *etcdRig) secure() {
 	r.startEtcd()
 	manual, err := os.ReadFile("../docs/etcd.md")
 	r.check(err)
-	for line := range strings.Lines(string(manual) + `
-    etcdctl user add node:n0de
-    etcdctl user grant-role node fwd-node
-    etcdctl user add operator:0perator
-    etcdctl user grant-role operator fwd-operator
-    etcdctl user add root:r00t
-    etcdctl auth enable`) {
+	passwords := strings.NewReplacer("user add root", "user add root:r00t", "user add node", "user add node:n0de", "user add operator", "user add operator:0perator")
+	for line := range strings.Lines(passwords.Replace(string(manual))) {
 		if command, ok := strings.CutPrefix(line, "    etcdctl "); ok {
 			r.etcdctl(strings.Fields(command)...)
 		}
@@ -86,15 +81,17 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	expectText(t, r.command(a, "reload", "--dry-run"), "no setting changes")
 	r.push(0, "version 2 has this text already", "lb2: applied")
 
-	// A version that is no version, and then one that suits only the node with snat.
-	r.etcdctl("put", "/fwd/versions/0000000003", "pools: {}")
+	// A file that suits only the node with snat: first put there bare, and then pushed.
+	r.shared.Services["udp-echo"]["mode"] = "fullnat"
+	bare, err := os.ReadFile(r.writeShared())
+	r.check(err)
+	r.etcdctl("put", "/fwd/versions/0000000003", string(bare))
 	for _, m := range r.Members {
 		r.awaitEtcd(m, "a refusal", func(e admin.Etcd) bool {
 			return e.InForce == 2 && strings.Contains(e.Refusal, "version 3: it is damaged")
 		})
 	}
 	r.operate([]string{"rollback", "--fleet", "--list"}, 0, "cannot be read")
-	r.shared.Services["udp-echo"]["mode"] = "fullnat"
 	r.push(1, "lb1: applied, runs version 4", "lb2: refused, runs version 2", "add one to dataplane.snat", "1 of 2 nodes refused version 4")
 	expectText(t, r.command(b, "status"), "version 4 was refused", "add one to dataplane.snat")
 	r.expectServedBy(r.Backends[1], b)

@@ -91,10 +91,12 @@ func explain(settings *config.Etcd, endpoint string, err error) error {
 	switch known := rpctypes.Error(err); {
 	case errors.Is(err, errForeignKey):
 		remedy = "delete it, or choose another etcd.prefix"
+	case errors.Is(err, errRestored):
+		remedy = "if it was restored from a backup, see that its newest version is the one you want"
 	case errors.Is(known, rpctypes.ErrAuthFailed), errors.Is(known, rpctypes.ErrUserEmpty):
 		remedy = "check etcd.user and its password"
 	case errors.Is(known, rpctypes.ErrPermissionDenied):
-		remedy = "check etcd.user, and its role's rights under " + settings.Prefix + "/"
+		remedy = "check etcd.user or the certificate's common name, and its role's rights under " + settings.Prefix + "/"
 	case errors.Is(known, rpctypes.ErrNoLeader):
 		remedy = "bring back a majority of its members"
 	case errors.Is(known, rpctypes.ErrNoSpace):
@@ -103,6 +105,9 @@ func explain(settings *config.Etcd, endpoint string, err error) error {
 		remedy = "raise its --max-request-bytes, or make the file smaller"
 	case strings.Contains(cause, "tls:"): // gRPC passes on only the text
 		remedy = "check https:// in etcd.endpoints, and etcd.ca_file, cert_file and key_file"
+	case settings.TLS && (strings.Contains(cause, "broken pipe") || strings.Contains(cause, "connection reset")):
+		// TLS 1.3 refuses a client after the handshake, so a write may fail before the alert is read.
+		remedy = "check that it runs, and that it trusts etcd.cert_file if it asks for a certificate"
 	}
 	return fmt.Errorf("etcd at %s: %s; %s", endpoint, cause, remedy)
 }

@@ -139,7 +139,8 @@ func (o *Operator) publish(ctx context.Context, choose func(Listing) (Version, e
 		outcome.Version = l.Versions[0]
 		v.Number = outcome.Version.Number + 1
 	}
-	if outcome.Stored = outcome.Version.SHA256 != v.SHA256; outcome.Stored {
+	// A file that was put into etcd as it is has the same digest, and is no version.
+	if outcome.Stored = outcome.Version.SHA256 != v.SHA256 || outcome.Version.fault != nil; outcome.Stored {
 		if added, err := s.add(ctx, v); err != nil {
 			return nil, fmt.Errorf("%w. `fwd rollback --fleet --list` shows whether version %d was stored", explain(s.settings, s.endpoint, err), v.Number)
 		} else if !added {

@@ -27,6 +27,7 @@ type session struct {
 	*store
 	name    string
 	lease   clientv3.LeaseID
+	wroteAt int64 // etcd's revision, when the report was last written
 	empty   bool
 	usurped int // heartbeats in a row at which the report was another process's
 }
@@ -113,11 +114,19 @@ func (s *session) publish(ctx context.Context) error {
 	s.mu.Unlock()
 	report.Node = s.name
 	value, err := json.Marshal(storedReport{format, report})
+	if err != nil {
+		return err
+	}
+	written, err := s.client.Put(ctx, s.nodeKeys()+s.name, string(value), clientv3.WithLease(s.lease))
 	if err == nil {
-		_, err = s.client.Put(ctx, s.nodeKeys()+s.name, string(value), clientv3.WithLease(s.lease))
+		s.wroteAt = written.Header.Revision
 	}
 	return err
 }
+
+// errRestored ends a session that has outlived a restore. Its lease is in the
+// backup, and the client resumes the watch at a revision that has yet to come.
+var errRestored = errors.New("it has gone back to an earlier revision")
 
 // restoreReport writes only if the report is gone or another's, so an idle fleet adds nothing to etcd's history.
 func (s *session) restoreReport(ctx context.Context) error {
@@ -125,12 +134,16 @@ func (s *session) restoreReport(ctx context.Context) error {
 	switch {
 	case err != nil:
 		return err
+	case found.Header.Revision < s.revision:
+		return errRestored
 	case len(found.Kvs) == 0:
-	case found.Kvs[0].Lease == int64(s.lease):
+	case found.Kvs[0].Lease != int64(s.lease):
+		s.usurped++
+	case found.Kvs[0].ModRevision < s.wroteAt: // other clients' writes may have raised the revision again
+		return errRestored
+	default:
 		s.usurped = 0
 		return nil
-	default:
-		s.usurped++
 	}
 	return s.publish(ctx)
 }

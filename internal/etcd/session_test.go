@@ -2,6 +2,7 @@ package etcd
 
 import (
 	"context"
+	"errors"
 	"net"
 	"strings"
 	"sync/atomic"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
@@ -16,13 +18,14 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// member is an empty etcd that renews a lease once, and then has lost it.
+// member is an etcd, empty at first, that renews a lease once, and then has lost it.
 type member struct {
 	pb.UnimplementedAuthServer
 	pb.UnimplementedKVServer
 	pb.UnimplementedLeaseServer
 	pb.UnimplementedWatchServer
 	logins, renewals atomic.Int32
+	found            atomic.Pointer[pb.RangeResponse] // by any read
 }
 
 func startMember(t *testing.T, options ...grpc.ServerOption) (*member, *config.Etcd) {
@@ -31,6 +34,7 @@ func startMember(t *testing.T, options ...grpc.ServerOption) (*member, *config.E
 		t.Fatal(err)
 	}
 	m, server := new(member), grpc.NewServer(options...)
+	m.hold(0)
 	pb.RegisterAuthServer(server, m)
 	pb.RegisterKVServer(server, m)
 	pb.RegisterLeaseServer(server, m)
@@ -45,12 +49,16 @@ func (m *member) Authenticate(context.Context, *pb.AuthenticateRequest) (*pb.Aut
 	return &pb.AuthenticateResponse{Token: "token"}, nil
 }
 
-func (*member) Range(context.Context, *pb.RangeRequest) (*pb.RangeResponse, error) {
-	return &pb.RangeResponse{Header: new(pb.ResponseHeader)}, nil
+func (m *member) hold(revision int64, keys ...*mvccpb.KeyValue) {
+	m.found.Store(&pb.RangeResponse{Header: &pb.ResponseHeader{Revision: revision}, Kvs: keys})
 }
 
-func (*member) Put(context.Context, *pb.PutRequest) (*pb.PutResponse, error) {
-	return new(pb.PutResponse), nil
+func (m *member) Range(context.Context, *pb.RangeRequest) (*pb.RangeResponse, error) {
+	return m.found.Load(), nil
+}
+
+func (m *member) Put(context.Context, *pb.PutRequest) (*pb.PutResponse, error) {
+	return &pb.PutResponse{Header: m.found.Load().Header}, nil
 }
 
 func (*member) Txn(context.Context, *pb.TxnRequest) (*pb.TxnResponse, error) {
@@ -99,6 +107,37 @@ func TestAVersionBeyondTheServersLimitNamesThatLimit(t *testing.T) {
 		o := &Operator{node: &config.Config{Etcd: settings}}
 		_, err := o.publish(t.Context(), func(Listing) (Version, error) { return Version{SHA256: "new", text: make([]byte, 2<<10)}, nil })
 		if err == nil || !strings.Contains(err.Error(), "--max-request-bytes") {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
+func TestTheHeartbeatNoticesARestore(t *testing.T) {
+	m, settings := startMember(t)
+	connected, err := dial(t.Context(), settings, settings.Endpoints[0])
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer connected.close()
+	s := &session{Follower: new(Follower), store: connected, lease: 1}
+	m.hold(50)
+	if err := errors.Join(s.fetch(t.Context()), s.publish(t.Context())); err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		revision, report int64
+		want             error
+	}{{50, 50, nil}, {90, 50, nil}, {20, 10, errRestored}, {90, 10, errRestored}} {
+		m.hold(c.revision, &mvccpb.KeyValue{Lease: 1, ModRevision: c.report})
+		if err := s.restoreReport(t.Context()); !errors.Is(err, c.want) {
+			t.Errorf("at revision %d, with the report of %d: %v, want %v", c.revision, c.report, err, c.want)
+		}
+	}
+}
+
+func TestARefusedCertificateIsSuspectedWithoutItsAlert(t *testing.T) {
+	for _, cause := range []string{"remote error: tls: bad certificate", "write: broken pipe", "read: connection reset by peer"} {
+		if err := explain(&config.Etcd{TLS: true}, "member", errors.New(cause)); !strings.Contains(err.Error(), "cert_file") {
 			t.Errorf("got %v", err)
 		}
 	}
