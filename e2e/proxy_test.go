@@ -59,8 +59,15 @@ func TestProxyProtocol(t *testing.T) {
 			r.config.Pools[name] = site.Keys{"backends": []string{r.at(r.Backends[0].Addrs, port).String()}}
 			r.config.Services[name]["pool"], r.config.Services[name]["proxy_protocol"] = name, true
 		}
+		r.config.Pools["http"]["health"] = site.Keys{"type": "http", "proxy_protocol": true, "interval": "1h", "timeout": "1m"}
 		delete(r.config.Pools, site.Pool)
 		w := r.startCaptured()
+		labtest.Eventually(r.t, func() error {
+			if last := w.status().Pools[0].Backends[0].LastCheck; last == nil || !last.OK {
+				return fmt.Errorf("the check of HAProxy's port: %+v", last)
+			}
+			return nil
+		})
 		expectLogged := func(w wired, conn net.Conn) {
 			w.t.Helper()
 			client := netip.MustParseAddrPort(conn.LocalAddr().String())

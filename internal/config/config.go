@@ -196,6 +196,9 @@ type Health struct {
 	Rise        int
 	Fall        int
 
+	// all but path
+	ProxyProtocol bool
+
 	// http and https
 	Path         string
 	Host         string

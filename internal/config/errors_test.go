@@ -131,6 +131,7 @@ func TestHealthFaults(t *testing.T) {
 		"{type: dns}":                                  "has no query",
 		"{type: dns, query: a, query_type: AAA}":       `did you mean "AAAA"?`,
 		"{type: path, port: 80}":                       "port has no effect",
+		"{type: path, proxy_protocol: true}":           "proxy_protocol has no effect",
 		"{type: path, send: a}":                        "unless a UDP service",
 		"{jitter: 3s}":                                 "from 0s to 2s",
 	} {

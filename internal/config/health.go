@@ -46,6 +46,9 @@ func (d *decoder) health(s section) *Health {
 	}
 	if h.Type == HealthPath {
 		s.forbid("on a path check, which probes the service's own port", "port")
+		s.forbid("on a path check, which follows the service's own setting", "proxy_protocol")
+	} else {
+		h.ProxyProtocol = s.get("proxy_protocol").boolean(false)
 	}
 	if uses(h.Type == HealthHTTP || h.Type == HealthHTTPS, httpKeys) {
 		h.Path = requestPath(s.get("path"))

@@ -22,7 +22,7 @@ var (
 	persistenceKeys = []string{"ttl", "ipv4_prefix", "ipv6_prefix", "max_entries"}
 	passiveKeys     = []string{"failures", "ejection_time", "max_ejection_time", "max_ejected_percent"}
 	healthKeys      = slices.Concat(
-		[]string{"type", "port", "interval", "jitter", "timeout", "rise", "fall"},
+		[]string{"type", "port", "interval", "jitter", "timeout", "rise", "fall", "proxy_protocol"},
 		httpKeys, tlsKeys, grpcKeys, payloadKeys, dnsKeys)
 )
 

@@ -16,7 +16,10 @@ const maxDatagram = 1 << 16
 var datagrams = sync.Pool{New: func() any { return new([maxDatagram]byte) }}
 
 // exchange sends one datagram and has judge look at the first reply.
-func exchange(conn net.Conn, request []byte, judge func(reply []byte) error) error {
+func (p *Prober) exchange(conn net.Conn, request []byte, judge func(reply []byte) error) error {
+	if p.check.ProxyProtocol {
+		request = append([]byte(localHeader), request...)
+	}
 	if _, err := conn.Write(request); err != nil {
 		return beforeContact(err)
 	}
@@ -30,7 +33,7 @@ func exchange(conn net.Conn, request []byte, judge func(reply []byte) error) err
 }
 
 func (p *Prober) askUDP(conn net.Conn) error {
-	return exchange(conn, p.check.Send, func(reply []byte) error {
+	return p.exchange(conn, p.check.Send, func(reply []byte) error {
 		if !bytes.Contains(reply, p.check.Expect) {
 			return Refusal("reply %s does not contain %s", quote(string(reply)), quote(string(p.check.Expect)))
 		}
@@ -44,7 +47,7 @@ func (p *Prober) askDNS(conn net.Conn) error {
 	if err != nil {
 		return failure{fmt.Sprintf("health.query is unusable: %v", err), ErrInconclusive}
 	}
-	return exchange(conn, request, func(packed []byte) error {
+	return p.exchange(conn, request, func(packed []byte) error {
 		var reply dns.Msg
 		// A truncated reply may end in the middle of a record.
 		if err := reply.Unpack(packed); err != nil && !reply.Truncated || !reply.Response || reply.Id != query.Id {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"io"
 	"net"
 	"net/netip"
 	"strings"
@@ -12,6 +13,10 @@ import (
 
 	"example.com/fwd/internal/config"
 )
+
+// localHeader is the PROXY protocol's version 2 header with the command LOCAL
+// and no addresses, which section 2.2 of its specification provides for checks.
+const localHeader = "\r\n\r\n\x00\r\nQUIT\n" + "\x20\x00\x00\x00"
 
 // Target is where a probe goes.
 type Target struct {
@@ -55,6 +60,11 @@ func (p *Prober) For(target Target) Probe {
 		}
 		defer conn.Close()
 		defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
+		if network == "tcp" && p.check.ProxyProtocol {
+			if _, err := io.WriteString(conn, localHeader); err != nil {
+				return afterContact("PROXY header", err)
+			}
+		}
 		listening := &listeningConn{Conn: conn}
 		return listening.classify(p.converse(ctx, listening, target))
 	}

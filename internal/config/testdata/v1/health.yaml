@@ -6,4 +6,5 @@ pools:
   text: {backends: "10.0.0.11:80", health: {type: udp, send: ping, expect: pong}}
   bytes: {backends: "10.0.0.11:80", health: {type: udp, send_hex: 00ff, expect_hex: ff}}
   dns: {backends: "10.0.0.11:53", health: {type: dns, query: example.com, query_type: SOA}}
+  proxied: {backends: "10.0.0.11:80", health: {type: http, proxy_protocol: true}}
 services: {web: {listen: "127.0.0.1:80", mode: http, pool: https}}
