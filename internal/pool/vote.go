@@ -85,41 +85,58 @@ func (mem *member) finding() (finding uint64, known bool) {
 	}
 }
 
-// cutOff reports whether this node finds no member of p up. The fault may then
-// be its own, so it neither sways the others nor trusts them: it must not draw
-// traffic that it cannot deliver.
-func (p *pool) cutOff() bool {
-	return !slices.ContainsFunc(p.members, func(mem *member) bool {
-		finding, _ := mem.finding()
-		return finding == foundUp && !mem.removed
-	})
-}
-
-func (m *Manager) holdVotes(p *pool) {
-	alone := len(m.tallies) == 0 || p.cutOff()
+// reached reports in which families this node finds some member of p up. In
+// another the fault may be its own, so there it neither sways the others nor
+// trusts them: it must not draw traffic that it cannot deliver.
+func (p *pool) reached() (families [2]bool) {
 	for _, mem := range p.members {
-		if mem.vote = (vote{}); alone {
-			continue
-		}
-		mem.vote.tally = m.tallies[mem.subject()]
-		if finding, known := mem.finding(); known && mem.vote.held() {
-			mem.vote.tally = mem.vote.with(finding)
-			mem.vote.outvoted = mem.vote.fails() != (finding != foundUp)
-		} else if mem.vote.held() {
-			mem.vote.outvoted = true
+		if finding, _ := mem.finding(); finding == foundUp && !mem.removed {
+			families[mem.family()] = true
 		}
 	}
+	return families
+}
+
+// holdVotes sets a family's votes aside if they leave it nobody to serve while
+// this node finds somebody up: two nodes that each reach a half would refuse all.
+func (m *Manager) holdVotes(p *pool) {
+	reached := p.reached()
+	var ownLeft, votedLeft [2]bool
+	for _, mem := range p.members {
+		f := mem.family()
+		if mem.vote = (vote{}); len(m.tallies) == 0 || !reached[f] {
+			continue
+		}
+		undrained := m.drainCause(mem) == ""
+		ownLeft[f] = ownLeft[f] || undrained && mem.healthy()
+		mem.vote = mem.voteWith(m.tallies[mem.subject()])
+		votedLeft[f] = votedLeft[f] || undrained && mem.healthy()
+	}
+	for _, mem := range p.members {
+		if f := mem.family(); ownLeft[f] && !votedLeft[f] {
+			mem.vote = vote{}
+		}
+	}
+}
+
+// voteWith adds this node's finding to those of its peers.
+func (mem *member) voteWith(peers tally) vote {
+	finding, known := mem.finding()
+	if peers.Voters == 0 || !known {
+		return vote{peers, peers.Voters > 0}
+	}
+	v := vote{tally: peers.with(finding)}
+	v.outvoted = v.fails() != (finding != foundUp)
+	return v
 }
 
 // Opinion returns this node's, which no peer's has coloured.
 func (m *Manager) Opinion() (opinion Opinion) {
 	m.mu.Lock()
 	for _, p := range m.pools {
-		if p.cutOff() {
-			continue
-		}
+		reached := p.reached()
 		for _, mem := range p.members {
-			if finding, known := mem.finding(); known {
+			if finding, known := mem.finding(); known && reached[mem.family()] {
 				opinion = append(opinion, mem.subject()|finding)
 			}
 		}

@@ -97,6 +97,30 @@ func TestANodeThatReachesNoBackendHasNoSay(t *testing.T) {
 	})
 }
 
+func TestANodeThatLosesOneFamilyHasNoSayInIt(t *testing.T) {
+	const x, y = "2001:db8::1", "2001:db8::2"
+	synctest.Test(t, func(t *testing.T) {
+		nodes := []*rig{start(t, checked(a, b, x, y)), start(t, checked(a, b, x, y))}
+		nodes[0].set(silent, a, x, y)
+		nodes[0].pass(5 * time.Second)
+		confer(nodes...)
+		nodes[1].wantFate(a, Failing, "down")
+		nodes[1].wantFate(x, Serving, "up")
+		nodes[0].wantFate(x, Ended, "down")
+	})
+}
+
+func TestVotesNeverTakeTheLastBackend(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		nodes := nodesSeeing(t, silent, answering)
+		nodes[1].set(silent, b, c)
+		nodes[0].pass(5 * time.Second)
+		confer(nodes...)
+		nodes[0].wantServing(b, c)
+		nodes[1].wantServing(a)
+	})
+}
+
 func TestAnUpgradeKeepsTheVotes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		text, err := json.Marshal(nodesSeeing(t, silent, answering, answering)[0].Save(true))
