@@ -18,6 +18,7 @@ func (m *meter) rehearse(client netip.Addr) *meter {
 		return nil
 	}
 	standIn := &meter{Limit: m.Limit}
+	standIn.share.Store(m.share.Load())
 	standIn.all.word.Store(m.all.word.Load())
 	if m.sources != nil {
 		standIn.sources = newSources(ways)

@@ -39,3 +39,15 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 		}
 	}
 }
+
+func TestARehearsalHasOnlyTheNodesPart(t *testing.T) {
+	k, client := NewKeeper(t.TempDir()), netip.IPv6Loopback()
+	k.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second, 4}}}}}})
+	k.Policy().Divide([]Demand{{"web/flows": 0}}, time.Second)
+	gate := k.Policy().Gate("web")
+	for now := time.Second; now < 6*time.Second; now += time.Second / 4 {
+		if rehearsed, actual := gate.Rehearse(client).TakeFlow(client, now), gate.TakeFlow(client, now); rehearsed != actual {
+			t.Errorf("at %s the rehearsal gives %d, and the gate %d", now, rehearsed, actual)
+		}
+	}
+}
