@@ -1,13 +1,15 @@
 package fib
 
 import (
+	"math/bits"
 	"net/netip"
 	"slices"
 )
 
-// How well an address suits as a source, worst first.
+// How well an address suits as a source, worst first. An IPv6 address adds its
+// matching bits, for which the steps leave room.
 const (
-	unsuitable = iota
+	unsuitable = iota << 8
 	onOtherLink
 	onSameLink
 	inNextHopSubnet
@@ -15,8 +17,10 @@ const (
 )
 
 // Source returns the host's own address for talking to dst: the route's
-// preferred source, else an address in the next hop's subnet, else one on that
-// link, else any. An address of last resort comes after all others.
+// preferred source, else an IPv4 address in the next hop's subnet, else one on
+// that link, else any. Among IPv6 addresses the longest match wins (RFC 6724
+// section 5, rules 5 and 8), which also keeps unique local and global ones to
+// their kind. An address of last resort comes after all others.
 func (t *Table) Source(dst netip.Addr) (netip.Addr, bool) {
 	if t.routes.isLocal(dst) {
 		return dst, true
@@ -47,11 +51,24 @@ func (a action) fitness(address Address, dst netip.Addr) int {
 		addr.IsLinkLocalUnicast() != dst.IsLinkLocalUnicast():
 		return unsuitable
 	case len(a.paths) == 0 || a.paths[0].Ifindex != address.Ifindex:
-		return onOtherLink
-	case address.Prefix.Contains(a.paths[0].nextHop(dst).Addr):
+		return onOtherLink + matchingBits(address.Prefix, dst)
+	case dst.Is4() && address.Prefix.Contains(a.paths[0].nextHop(dst).Addr):
 		return inNextHopSubnet
 	}
-	return onSameLink
+	return onSameLink + matchingBits(address.Prefix, dst)
+}
+
+// matchingBits counts no further than the source's prefix, and is 0 for IPv4.
+func matchingBits(source netip.Prefix, dst netip.Addr) int {
+	if dst.Is4() {
+		return 0
+	}
+	a, b := keyOf(source.Addr()), keyOf(dst)
+	matching := bits.LeadingZeros64(a.high ^ b.high)
+	if matching == 64 {
+		matching += bits.LeadingZeros64(a.low ^ b.low)
+	}
+	return min(matching, source.Bits())
 }
 
 func (r *Routes) isLocal(addr netip.Addr) bool {

@@ -241,3 +241,20 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestSourcesAreTheKernels(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.ip(r.box, "addr add 2001:db8:1::2/64 dev eth0; addr add 2001:db8:8000::2/64 dev eth0; addr add 10.0.5.2/24 dev eth0;"+
+		"route add ::/0 via fd00::1; route add 2001:db8:7::/48 via fe80::1 dev eth1; route add default via 10.0.5.1")
+	r.start(time.Hour)
+	for _, dst := range []string{"fd00::9", "fd07::9", "2001:db8:1::9", "2001:db8:2::9", "2001:db8:8001::9", "2001:db8:7::9", "10.0.0.9", "192.0.2.9"} {
+		labtest.Eventually(t, func() error { // a new address is tentative for a moment
+			source, _ := r.Table().Source(addr(dst))
+			if route := r.ip(r.box, "route get "+dst); !strings.Contains(route, fmt.Sprintf(" src %s ", source)) {
+				return fmt.Errorf("the source is %s, but the kernel says %s", source, route)
+			}
+			return nil
+		})
+	}
+}
