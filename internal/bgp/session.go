@@ -2,16 +2,13 @@ package bgp
 
 import (
 	"context"
-	"encoding/binary"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
 
-	"github.com/cespare/xxhash/v2"
 	"github.com/osrg/gobgp/v4/api"
 	"github.com/osrg/gobgp/v4/pkg/apiutil"
 	wire "github.com/osrg/gobgp/v4/pkg/packet/bgp"
@@ -37,10 +34,10 @@ type session struct {
 	with    *config.BGP // whose attributes they have
 }
 
-func (s *session) sync(cfg *config.BGP, addrs []netip.Addr) {
+func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
 	var err error
 	if s.server == nil {
-		err = s.start(cfg, addrs)
+		err = s.start(cfg, id, addrs)
 	} else {
 		err = s.offer(cfg, addrs)
 	}
@@ -54,9 +51,8 @@ func (s *session) sync(cfg *config.BGP, addrs []netip.Addr) {
 
 // start has the routes in place before it dials. A router that kept the routes
 // of an earlier process drops those that the first update lacks.
-func (s *session) start(cfg *config.BGP, addrs []netip.Addr) (err error) {
-	id, err := s.identifier()
-	if err != nil {
+func (s *session) start(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) (err error) {
+	if _, err := localAddress(s.BGPPeer); err != nil {
 		return err
 	}
 	var ctx context.Context
@@ -81,27 +77,6 @@ func (s *session) start(cfg *config.BGP, addrs []netip.Addr) (err error) {
 		s.stop(false)
 	}
 	return err
-}
-
-// identifier also finds out whether the router can be dialled at all.
-func (s *session) identifier() (netip.Addr, error) {
-	// Connecting a UDP socket sends nothing.
-	conn, err := net.DialUDP("udp", &net.UDPAddr{IP: s.Source.AsSlice()}, &net.UDPAddr{IP: s.Address.AsSlice(), Port: wire.BGP_PORT})
-	if err != nil {
-		return netip.Addr{}, fmt.Errorf("%w; check the peer's address and source, and this host's routes", err)
-	}
-	defer conn.Close()
-	switch own := conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap(); {
-	case s.routerID.IsValid():
-		return s.routerID, nil
-	case own.Is4():
-		return own, nil
-	default:
-		// RFC 6286 allows any number but 0. Older routers want it to look like a unicast address.
-		id := [4]byte(binary.BigEndian.AppendUint32(nil, uint32(xxhash.Sum64(own.AsSlice()))))
-		id[0] = 1 + id[0]%126
-		return netip.AddrFrom4(id), nil
-	}
 }
 
 func (s *session) offer(cfg *config.BGP, addrs []netip.Addr) error {

@@ -3,6 +3,7 @@
 package bgp
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -27,6 +28,8 @@ type Speaker struct {
 	cfg      *config.BGP
 	sessions []*session
 	wanted   []netip.Addr
+	// derivedID serves without a router_id. Once it is valid, no reload changes it.
+	derivedID netip.Addr
 	// stalled is set while the forwarding check does not return.
 	stalled bool
 	// drawingUntil is when routers may be taken to have acted on the last withdrawal.
@@ -78,11 +81,14 @@ func (s *Speaker) configure(cfg *config.BGP) {
 }
 
 func (s *Speaker) sync() {
+	if !s.derivedID.IsValid() {
+		s.derivedID = deriveID(s.cfg.Peers, localAddress)
+	}
 	for _, session := range s.sessions {
 		if len(session.offered) > 0 {
 			s.drawingUntil = time.Now().Add(s.cfg.WithdrawWait)
 		}
-		session.sync(s.cfg, s.announced())
+		session.sync(s.cfg, cmp.Or(s.cfg.RouterID, s.derivedID), s.announced())
 	}
 }
 

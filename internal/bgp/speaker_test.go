@@ -2,6 +2,7 @@ package bgp
 
 import (
 	"net/netip"
+	"os"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -34,4 +35,26 @@ func TestAHungCheckWithdrawsUntilItReturns(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestOneIdentifierServesAllRouters(t *testing.T) {
+	derive := func(sources ...string) string {
+		peers := make([]config.BGPPeer, len(sources))
+		for i, source := range sources {
+			peers[i].Source, _ = netip.ParseAddr(source)
+		}
+		return deriveID(peers, func(p config.BGPPeer) (netip.Addr, error) {
+			if !p.Source.IsValid() {
+				return p.Source, os.ErrNotExist
+			}
+			return p.Source, nil
+		}).String()
+	}
+	if got := derive("no route", "2001:db8::2", "192.0.2.2", "198.51.100.2"); got != "192.0.2.2" {
+		t.Errorf("with IPv4 routers it is %s", got)
+	}
+	hashed := derive("2001:db8::2")
+	if id, _ := netip.ParseAddr(hashed); !id.Is4() || !id.IsGlobalUnicast() || hashed != derive("2001:db8::2", "2001:db8:1::2") || hashed == derive("2001:db8::3") {
+		t.Errorf("with only IPv6 routers it is %s", hashed)
+	}
 }
