@@ -33,8 +33,8 @@ func (k *Keeper) Restore(now time.Time) error {
 		blocks, err = parseBlocks(data)
 	}
 	if err != nil {
-		aside := k.file + ".unreadable-" + now.UTC().Format("20060102T150405.000")
-		if moveErr := os.Rename(k.file, aside); moveErr != nil {
+		aside, moveErr := durable.SetAside(k.file, now)
+		if moveErr != nil {
 			return errors.Join(fmt.Errorf("%s: %w", k.file, err), moveErr)
 		}
 		return fmt.Errorf("%s: %w; it is kept as %s", k.file, err, aside)
@@ -57,8 +57,8 @@ func parseBlocks(data []byte) ([]Block, error) {
 		return nil, err
 	case file.Version != blockFileVersion:
 		return nil, errors.New("it is not a file of blocks")
-	case len(file.Blocks) > MaxBlocks:
-		return nil, fmt.Errorf("it has more than %d blocks", MaxBlocks)
+	case len(file.Blocks) > maxBlocks:
+		return nil, fmt.Errorf("it has more than %d blocks", maxBlocks)
 	}
 	for i, block := range file.Blocks {
 		if _, err := ParsePrefix(block.Prefix.String()); err != nil {

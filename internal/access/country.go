@@ -9,9 +9,9 @@ import (
 	"github.com/oschwald/maxminddb-golang/v2"
 )
 
-// MaxNetworks bounds the walk through a database, gaps included. A damaged
+// maxNetworks bounds the walk through a database, gaps included. A damaged
 // tree can have a path for every address.
-const MaxNetworks = 1 << 25
+const maxNetworks = 1 << 25
 
 // Country is an ISO 3166-1 code in upper case.
 type Country [2]byte
@@ -42,8 +42,8 @@ func ReadAtlas(database []byte, wanted map[Country]bool) (*Atlas, error) {
 	}
 	atlas, records, seen := &Atlas{found: map[Country]bool{}}, map[uintptr]Country{}, 0
 	for network := range reader.Networks(maxminddb.IncludeNetworksWithoutData()) {
-		if seen++; seen > MaxNetworks {
-			return nil, fmt.Errorf("it has more than %d networks", MaxNetworks)
+		if seen++; seen > maxNetworks {
+			return nil, fmt.Errorf("it has more than %d networks", maxNetworks)
 		} else if err := network.Err(); err != nil {
 			return nil, err
 		} else if !network.Found() {

@@ -12,8 +12,8 @@ import (
 	"github.com/gaissmai/bart"
 )
 
-// MaxBlocks keeps the file small that each change rewrites.
-const MaxBlocks = 10_000
+// maxBlocks keeps the file small that each change rewrites.
+const maxBlocks = 10_000
 
 // saveRetry is how often blocks that could not be saved are tried again.
 const saveRetry = 5 * time.Second
@@ -86,8 +86,8 @@ func (k *Keeper) Blocks() []Block {
 // Block blocks a prefix for a time from now, or without end if that is 0. It
 // replaces a block of the same prefix.
 func (k *Keeper) Block(prefix netip.Prefix, lasting time.Duration, now time.Time) (Block, error) {
-	if _, known := k.blocks[prefix]; !known && len(k.blocks) >= MaxBlocks {
-		return Block{}, fmt.Errorf("there are %d blocks, which is the limit; unblock some, or move them to a deny_file", MaxBlocks)
+	if _, known := k.blocks[prefix]; !known && len(k.blocks) >= maxBlocks {
+		return Block{}, fmt.Errorf("there are %d blocks, which is the limit; unblock some, or move them to a deny_file", maxBlocks)
 	}
 	block := Block{Prefix: prefix, Since: now}
 	if lasting != 0 {

@@ -90,7 +90,7 @@ func TestABlockThatCannotBeSavedHoldsAndIsSavedLater(t *testing.T) {
 
 func TestAtTheLimitABlockCanOnlyBeRenewed(t *testing.T) {
 	k := NewKeeper(t.TempDir())
-	for n := range MaxBlocks {
+	for n := range maxBlocks {
 		p := netip.PrefixFrom(forged(n), 32)
 		k.blocks[p] = Block{Prefix: p}
 	}

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"os"
 	"path/filepath"
+	"time"
 )
 
 // WriteFile replaces a file with data.
@@ -38,4 +39,10 @@ func Replace(path string, write func(*os.File) error) error {
 		return err
 	}
 	return cmp.Or(folder.Sync(), folder.Close())
+}
+
+// SetAside renames a file that is unusable, so that nothing replaces it, and returns its new path.
+func SetAside(path string, now time.Time) (string, error) {
+	aside := path + ".unreadable-" + now.UTC().Format("20060102T150405.000")
+	return aside, os.Rename(path, aside)
 }

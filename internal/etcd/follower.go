@@ -20,9 +20,9 @@ const (
 	maxRefusal            = 4096 // bytes of a report
 )
 
-// Follower passes on each new version, and keeps the node's report in etcd.
+// follower passes on each new version, and keeps the node's report in etcd.
 // None of its methods waits for etcd, except Stop.
-type Follower struct {
+type follower struct {
 	log      *zap.Logger
 	versions chan Version
 	reported chan struct{}
@@ -38,19 +38,19 @@ type Follower struct {
 	stay     bool // the report is to outlive the follower
 }
 
-// Follow starts a follower for a node that runs inForce.
-func Follow(settings *config.Etcd, inForce Version, log *zap.Logger) *Follower {
+// follow starts a follower for a node that runs inForce.
+func follow(settings *config.Etcd, inForce Version, log *zap.Logger) *follower {
 	ctx, cancel := context.WithCancel(context.Background())
-	f := &Follower{log: log, versions: make(chan Version, 1), reported: make(chan struct{}, 1), cancel: cancel, settings: settings, hangUp: func() {}}
+	f := &follower{log: log, versions: make(chan Version, 1), reported: make(chan struct{}, 1), cancel: cancel, settings: settings, hangUp: func() {}}
 	f.Report(inForce, inForce, "")
 	f.running.Go(func() { f.run(ctx) })
 	return f
 }
 
 // Versions gives the newest version at each change, and at each new connection.
-func (f *Follower) Versions() <-chan Version { return f.versions }
+func (f *follower) Versions() <-chan Version { return f.versions }
 
-func (f *Follower) offer(v Version) {
+func (f *follower) offer(v Version) {
 	select {
 	case <-f.versions:
 	default:
@@ -59,7 +59,7 @@ func (f *Follower) offer(v Version) {
 }
 
 // Report tells those who push what has become of the version last seen.
-func (f *Follower) Report(inForce, seen Version, refusal string) {
+func (f *follower) Report(inForce, seen Version, refusal string) {
 	if len(refusal) > maxRefusal {
 		refusal = strings.ToValidUTF8(refusal[:maxRefusal], "") + "..."
 	}
@@ -73,7 +73,7 @@ func (f *Follower) Report(inForce, seen Version, refusal string) {
 }
 
 // Configure connects anew if the settings have changed.
-func (f *Follower) Configure(settings *config.Etcd) {
+func (f *follower) Configure(settings *config.Etcd) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !reflect.DeepEqual(settings, f.settings) {
@@ -83,14 +83,14 @@ func (f *Follower) Configure(settings *config.Etcd) {
 }
 
 // State returns the node's name, the member that it watches if any, and what is amiss if anything.
-func (f *Follower) State() (node, endpoint, problem string) {
+func (f *follower) State() (node, endpoint, problem string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return nodeName(f.settings), f.endpoint, f.problem
 }
 
 // Stop withdraws the node's report, unless a successor is to take it over.
-func (f *Follower) Stop(succeeded bool) {
+func (f *follower) Stop(succeeded bool) {
 	f.mu.Lock()
 	f.stay = succeeded
 	f.mu.Unlock()
@@ -104,7 +104,7 @@ func nodeName(settings *config.Etcd) string {
 }
 
 // run goes round the members, from a random one so that a fleet spreads over them.
-func (f *Follower) run(ctx context.Context) {
+func (f *follower) run(ctx context.Context) {
 	pause := firstRetry
 	for turn := rand.IntN(1 << 16); ctx.Err() == nil; turn++ {
 		call, hangUp := context.WithCancel(ctx)
@@ -131,7 +131,7 @@ func (f *Follower) run(ctx context.Context) {
 }
 
 // setState logs an outage once, however many members fail in whatever way.
-func (f *Follower) setState(endpoint, problem string) {
+func (f *follower) setState(endpoint, problem string) {
 	f.mu.Lock()
 	wasAt, was := f.endpoint, f.problem
 	f.endpoint, f.problem = endpoint, problem

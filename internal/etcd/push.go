@@ -35,8 +35,8 @@ func (o *Operator) Check(file string) (Version, error) {
 	if err != nil {
 		return Version{}, err
 	}
-	if len(source.Text) > MaxSize {
-		return Version{}, fmt.Errorf("%s is larger than the limit of %d KiB for etcd; leave out defaults, or share them with anchors", file, MaxSize>>10)
+	if len(source.Text) > maxSize {
+		return Version{}, fmt.Errorf("%s is larger than the limit of %d KiB for etcd; leave out defaults, or share them with anchors", file, maxSize>>10)
 	}
 	cfg, err := o.node.Join(file, source.Text)
 	if err != nil {

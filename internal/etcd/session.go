@@ -23,7 +23,7 @@ const (
 
 // session is a follower's time with one member.
 type session struct {
-	*Follower
+	*follower
 	*store
 	name    string
 	lease   clientv3.LeaseID
@@ -34,7 +34,7 @@ type session struct {
 
 // attend follows one member until something fails. It starts from what is newest
 // and never from where it left off, so a compaction or a restore loses nothing.
-func (f *Follower) attend(ctx context.Context, settings *config.Etcd, endpoint string) error {
+func (f *follower) attend(ctx context.Context, settings *config.Etcd, endpoint string) error {
 	// The client outlives ctx for the farewell, but a stop must not wait for a login.
 	life, end := context.WithCancel(context.WithoutCancel(ctx))
 	defer end()
@@ -44,7 +44,7 @@ func (f *Follower) attend(ctx context.Context, settings *config.Etcd, endpoint s
 		return err
 	}
 	defer store.close()
-	s := &session{Follower: f, store: store, name: nodeName(settings)}
+	s := &session{follower: f, store: store, name: nodeName(settings)}
 	if err := s.fetch(ctx); err != nil {
 		return err
 	}

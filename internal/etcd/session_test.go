@@ -89,7 +89,7 @@ func (m *member) LeaseKeepAlive(stream pb.Lease_LeaseKeepAliveServer) (err error
 
 func TestRenewingTheLeaseTakesNoFurtherLogin(t *testing.T) {
 	m, settings := startMember(t)
-	f := &Follower{log: zap.NewNop()}
+	f := &follower{log: zap.NewNop()}
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	if err := f.attend(ctx, settings, settings.Endpoints[0]); !strings.Contains(err.Error(), "lease") {
@@ -119,7 +119,7 @@ func TestTheHeartbeatNoticesARestore(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer connected.close()
-	s := &session{Follower: new(Follower), store: connected, lease: 1}
+	s := &session{follower: new(follower), store: connected, lease: 1}
 	m.hold(50)
 	if err := errors.Join(s.fetch(t.Context()), s.publish(t.Context())); err != nil {
 		t.Fatal(err)

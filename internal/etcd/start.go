@@ -14,8 +14,8 @@ import (
 
 func copyFile(node *config.Config) string { return filepath.Join(node.StateDir, "etcd-version") }
 
-// Keep makes v the node's last good copy.
-func Keep(node *config.Config, v Version) error {
+// keep makes v the node's last good copy.
+func keep(node *config.Config, v Version) error {
 	value, err := v.encode()
 	if err == nil {
 		err = durable.WriteFile(copyFile(node), value)
@@ -38,9 +38,9 @@ func readCopy(node *config.Config) (Version, error) {
 	return v, v.fault
 }
 
-// First finds the version that a node starts with: its last good copy, for which
+// first finds the version that a node starts with: its last good copy, for which
 // etcd is not asked, or else the newest in etcd that suits it. accept may refuse one.
-func First(ctx context.Context, node *config.Config, accept func(Version, *config.Config) error) error {
+func first(ctx context.Context, node *config.Config, accept func(Version, *config.Config) error) error {
 	try := func(v Version) error {
 		cfg, err := v.For(node)
 		if err != nil {
@@ -85,7 +85,7 @@ func Load(ctx context.Context, file string) (*config.Config, error) {
 	if err != nil || cfg.Etcd == nil {
 		return cfg, err
 	}
-	err = First(ctx, cfg, func(_ Version, joined *config.Config) error {
+	err = first(ctx, cfg, func(_ Version, joined *config.Config) error {
 		cfg = joined
 		return nil
 	})

@@ -19,7 +19,7 @@ const stalePatience = 3 * time.Second
 type Subscription struct {
 	log      *zap.Logger
 	cfg      *config.Config
-	follower *Follower // nil until Start
+	follower *follower // nil until Start
 	apply    func(Version) error
 	heard    func()
 	inForce  Version
@@ -33,7 +33,7 @@ func Subscribe(ctx context.Context, node *config.Config, log *zap.Logger) (s *Su
 	if node.Etcd == nil {
 		return nil, node, nil
 	}
-	err = First(ctx, node, func(v Version, joined *config.Config) error {
+	err = first(ctx, node, func(v Version, joined *config.Config) error {
 		s, cfg = &Subscription{log: log, inForce: v}, joined
 		return nil
 	})
@@ -42,7 +42,7 @@ func Subscribe(ctx context.Context, node *config.Config, log *zap.Logger) (s *Su
 
 // FallBack looks for a version that adopt takes, when the first did not suit the host.
 func (s *Subscription) FallBack(ctx context.Context, node *config.Config, adopt func(*config.Config) error) error {
-	return First(ctx, node, func(v Version, joined *config.Config) error {
+	return first(ctx, node, func(v Version, joined *config.Config) error {
 		s.inForce = v
 		return adopt(joined)
 	})
@@ -72,7 +72,7 @@ func (s *Subscription) Configure(cfg *config.Config) {
 func (s *Subscription) Start(apply func(Version) error, heard func()) {
 	s.apply, s.heard, s.newest = apply, heard, s.inForce
 	time.AfterFunc(stalePatience, heard)
-	s.follower = Follow(s.cfg.Etcd, s.inForce, s.log)
+	s.follower = follow(s.cfg.Etcd, s.inForce, s.log)
 	_ = s.KeepCopy() // it is logged, and in the status
 }
 
@@ -90,7 +90,7 @@ func (s *Subscription) Versions() <-chan Version {
 // Receive applies a version that is new to the node.
 func (s *Subscription) Receive(v Version) {
 	defer s.heard()
-	if !v.Same(s.newest) {
+	if !v.same(s.newest) {
 		s.try(v)
 	}
 }
@@ -121,7 +121,7 @@ func (s *Subscription) KeepCopy() error {
 	if s == nil {
 		return nil
 	}
-	if s.unkept = Keep(s.cfg, s.inForce); s.unkept != nil {
+	if s.unkept = keep(s.cfg, s.inForce); s.unkept != nil {
 		s.log.Warn("a restart would begin with an older version, or need etcd", zap.Error(s.unkept))
 	}
 	return s.unkept

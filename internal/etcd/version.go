@@ -18,8 +18,8 @@ import (
 
 const (
 	format = 1
-	// MaxSize leaves room in the 1.5 MiB that etcd takes in a request by default.
-	MaxSize = 1400 << 10
+	// maxSize leaves room in the 1.5 MiB that etcd takes in a request by default.
+	maxSize = 1400 << 10
 	// Kept is how many versions stay in etcd.
 	Kept = 20
 )
@@ -68,8 +68,8 @@ func decode(value []byte) Version {
 
 var errDamaged = errors.New("it is damaged, or `fwd push` did not write it; push a new version")
 
-// Same does not go by numbers alone: they repeat once etcd is restored from a backup.
-func (v Version) Same(other Version) bool {
+// same does not go by numbers alone: they repeat once etcd is restored from a backup.
+func (v Version) same(other Version) bool {
 	return v.Number == other.Number && v.SHA256 == other.SHA256 && v.Prefix == other.Prefix
 }
 

@@ -34,7 +34,7 @@ func expectError(t *testing.T, err error, part string) {
 
 func TestTheStoredFormatStaysReadable(t *testing.T) {
 	value := `{"format":1,"number":7,"prefix":"/fwd","sha256":"` + digest([]byte(shared)) + "\"}\n" + shared
-	if v := decode([]byte(value)); v.fault != nil || !v.Same(version(7, 0)) || string(v.text) != shared {
+	if v := decode([]byte(value)); v.fault != nil || !v.same(version(7, 0)) || string(v.text) != shared {
 		t.Errorf("%+v", v)
 	}
 	for end := range value {
@@ -57,10 +57,10 @@ func FuzzDecode(f *testing.F) {
 
 func TestACopyServesOnlyItsOwnPrefix(t *testing.T) {
 	cfg := node(t, "dataplane: {interfaces: [eth0]}")
-	if err := Keep(cfg, version(7, 6)); err != nil {
+	if err := keep(cfg, version(7, 6)); err != nil {
 		t.Fatal(err)
 	}
-	if v, err := readCopy(cfg); err != nil || !v.Same(version(7, 6)) {
+	if v, err := readCopy(cfg); err != nil || !v.same(version(7, 6)) {
 		t.Errorf("%+v, %v", v, err)
 	}
 	cfg.Etcd.Prefix = "/other"
@@ -75,7 +75,7 @@ func TestANodeWithoutADataplaneRefusesPacketServices(t *testing.T) {
 
 func TestTheSizeLimit(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "shared.yaml")
-	if err := os.WriteFile(file, make([]byte, MaxSize+1), 0o600); err != nil {
+	if err := os.WriteFile(file, make([]byte, maxSize+1), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	_, err := (&Operator{node: node(t, "")}).Check(file)

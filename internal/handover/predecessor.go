@@ -18,8 +18,8 @@ type Predecessor struct {
 	files map[string]*os.File
 }
 
-// FindPredecessor returns nil unless an upgrade started this process.
-func FindPredecessor() (*Predecessor, error) {
+// findPredecessor returns nil unless an upgrade started this process.
+func findPredecessor() (*Predecessor, error) {
 	if os.Getenv(variable) == "" {
 		return nil, nil //nolint:nilnil // an ordinary start
 	}
@@ -30,7 +30,7 @@ func FindPredecessor() (*Predecessor, error) {
 	}
 	p := &Predecessor{wire: w, files: map[string]*os.File{}}
 	if err := p.readManifest(); err != nil {
-		p.Refuse(err)
+		p.refuse(err)
 		return nil, err
 	}
 	return p, nil
@@ -67,9 +67,9 @@ func (p *Predecessor) readManifest() error {
 	return nil
 }
 
-// Take returns a file that was passed on, for the caller to close. It is nil if
+// take returns a file that was passed on, for the caller to close. It is nil if
 // there is no such file, or no predecessor.
-func (p *Predecessor) Take(name string) *os.File {
+func (p *Predecessor) take(name string) *os.File {
 	if p == nil {
 		return nil
 	}
@@ -110,19 +110,19 @@ func (p *Predecessor) Relieve() error {
 	return err
 }
 
-// Forwarding ends the handover.
-func (p *Predecessor) Forwarding() {
+// forwarding ends the handover.
+func (p *Predecessor) forwarding() {
 	_ = p.wire.send(forwarding, nil) // it is not needed any more
 	_ = p.wire.Close()
 }
 
-// CloseUnused closes the files that nobody has taken.
-func (p *Predecessor) CloseUnused() {
+// closeUnused closes the files that nobody has taken.
+func (p *Predecessor) closeUnused() {
 	for name, file := range p.files {
 		_ = file.Close()
 		delete(p.files, name)
 	}
 }
 
-// Refuse tells the predecessor why it must carry on.
-func (p *Predecessor) Refuse(cause error) { _ = p.wire.send(failure, []byte(cause.Error())) }
+// refuse tells the predecessor why it must carry on.
+func (p *Predecessor) refuse(cause error) { _ = p.wire.send(failure, []byte(cause.Error())) }

@@ -35,9 +35,9 @@ type Successor struct {
 	rest    func() error
 }
 
-// Start runs a command line as the successor, and waits until it is ready. It
+// start runs a command line as the successor, and waits until it is ready. It
 // gets copies of the files, by name.
-func Start(command []string, manifest Manifest, files map[string]syscall.Conn) (*Successor, error) {
+func start(command []string, manifest Manifest, files map[string]syscall.Conn) (*Successor, error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("fwd is process 1, whose exit would end its container; restart it instead")
 	}
@@ -131,8 +131,8 @@ func (s *Successor) Transfer() error {
 // Commit lets the successor start. There is no way back unless it fails.
 func (s *Successor) Commit() error { return s.step(proceed, nil) }
 
-// Forwarding waits until the successor's workers run, and then lets go of it.
-func (s *Successor) Forwarding() error {
+// forwarding waits until the successor's workers run, and then lets go of it.
+func (s *Successor) forwarding() error {
 	defer s.wire.Close()
 	_, _, err := s.wire.receive(forwarding)
 	return err

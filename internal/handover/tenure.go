@@ -25,7 +25,7 @@ type Tenure struct {
 
 // Begin finds out whether an upgrade started this process.
 func Begin() (*Tenure, error) {
-	p, err := FindPredecessor()
+	p, err := findPredecessor()
 	return &Tenure{Predecessor: p, guest: p != nil, bequests: map[string]syscall.Conn{}}, err
 }
 
@@ -58,7 +58,7 @@ func (t *Tenure) Fix(file string, cfg *config.Config) error {
 }
 
 // Inherit returns the predecessor's file of that name, for the caller to close, or nil.
-func (t *Tenure) Inherit(name string) *os.File { return t.Predecessor.Take(name) }
+func (t *Tenure) Inherit(name string) *os.File { return t.Predecessor.take(name) }
 
 // Bequeath has any successor get a file that stays open until this process stops.
 func (t *Tenure) Bequeath(name string, file syscall.Conn) { t.bequests[name] = file }
@@ -66,25 +66,25 @@ func (t *Tenure) Bequeath(name string, file syscall.Conn) { t.bequests[name] = f
 // Assume makes the host this process's, once it forwards.
 func (t *Tenure) Assume() {
 	if t.guest = false; t.Upgraded() {
-		t.Predecessor.Forwarding()
-		t.Predecessor.CloseUnused()
+		t.Predecessor.forwarding()
+		t.Predecessor.closeUnused()
 	}
 }
 
-// StartSuccessor is Start, with the fixed settings, the bequests and further files.
+// StartSuccessor is start, with the fixed settings, the bequests and further files.
 func (t *Tenure) StartSuccessor(command []string, manifest Manifest, further map[string]*os.File) (*Successor, error) {
 	files := maps.Clone(t.bequests)
 	for name, file := range further {
 		files[name] = file
 	}
 	manifest.Fixed = t.fixed
-	return Start(command, manifest, files)
+	return start(command, manifest, files)
 }
 
 // Yield follows a successor's Commit, and waits until it forwards.
 func (t *Tenure) Yield(successor *Successor) error {
 	t.guest = true
-	if err := successor.Forwarding(); err != nil {
+	if err := successor.forwarding(); err != nil {
 		return t.Abandon(fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err))
 	}
 	return nil
@@ -100,6 +100,6 @@ func (t *Tenure) Abandon(cause error) error {
 // Refuse tells a predecessor that still serves why it must carry on.
 func (t *Tenure) Refuse(cause error) {
 	if t.Upgraded() {
-		t.Predecessor.Refuse(cause)
+		t.Predecessor.refuse(cause)
 	}
 }

@@ -22,8 +22,8 @@ import (
 )
 
 const (
-	// Depth is how many revisions are kept besides the one in force.
-	Depth   = 5
+	// depth is how many revisions are kept besides the one in force.
+	depth   = 5
 	version = 1
 )
 
@@ -107,7 +107,7 @@ func (h *History) Add(source config.Source, summary string) error {
 		e.Replaced = current.Number
 	}
 	all := append([]*entry{e}, h.entries...)
-	kept := min(len(all), Depth+1)
+	kept := min(len(all), depth+1)
 	h.entries, h.highest = all[:kept], e.Number
 	return h.save(all[kept:])
 }

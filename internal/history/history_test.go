@@ -54,7 +54,7 @@ func TestFiveStepsBackOutliveARestart(t *testing.T) {
 	expectRefused(t, h, 0, "no configuration from before revision 3")
 	expectRefused(t, h, 2, "not kept")
 	expectRefused(t, h, 3, "in force already")
-	if copies, _ := filepath.Glob(filepath.Join(dir, "history", "*.yaml")); len(copies) != Depth+1 {
+	if copies, _ := filepath.Glob(filepath.Join(dir, "history", "*.yaml")); len(copies) != depth+1 {
 		t.Errorf("the copies are %v", copies)
 	}
 }

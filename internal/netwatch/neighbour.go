@@ -114,8 +114,6 @@ func (w *Watcher) setNeighbour(hop fib.NextHop, now neighbour) {
 	if oldMAC != newMAC || wasUsable != isUsable {
 		w.outdated = true
 		w.republish.ask()
-	} else if now.resolved() && !before.resolved() { // on a link without MACs
-		w.wakeWaiters()
 	}
 	if !w.schedule.matters(hop) {
 		return

@@ -31,7 +31,6 @@ func (w *Watcher) chooseNextHops() {
 		return !slices.ContainsFunc(w.links, func(l fib.Link) bool { return l.Index == hop.Ifindex && l.Up })
 	}
 	w.schedule.want(slices.DeleteFunc(w.routes.Gateways(), outOfReach), slices.DeleteFunc(kept, outOfReach), time.Now())
-	w.wakeWaiters()
 }
 
 // unresolved lists the wanted next hops that have no valid entry. The caller

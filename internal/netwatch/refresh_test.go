@@ -1,7 +1,6 @@
 package netwatch
 
 import (
-	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -40,7 +39,7 @@ func TestSilentMACChangeIsFound(t *testing.T) {
 		return all
 	}
 	if !allAt(mac0) {
-		t.Fatal("not all next hops are known after WaitResolved")
+		t.Fatal("not all next hops are in the table once resolved")
 	}
 
 	r.ip(r.peers[0], "link set eth0 address "+newMAC)
@@ -98,9 +97,7 @@ func TestKeptNextHopsAreRetried(t *testing.T) {
 	labtest.Check(t, r.box.Sysctl("net.ipv4.neigh.eth0.retrans_time_ms=20"))
 	r.start(time.Hour).Keep([]netip.Addr{addr("10.0.0.3")})
 	r.await("resolution to fail", func() bool { return strings.Contains(r.ip(r.box, "neigh show 10.0.0.3"), "FAILED") })
-	ctx, cancel := context.WithCancel(t.Context())
-	cancel()
-	if missing := r.WaitResolved(ctx); len(missing) != 1 || missing[0].Addr != addr("10.0.0.3") {
+	if missing := r.missing(); len(missing) != 1 || missing[0].Addr != addr("10.0.0.3") {
 		t.Errorf("missing = %v", missing)
 	}
 	r.ip(r.peers[0], "addr add 10.0.0.3/24 dev eth0")

@@ -1,7 +1,6 @@
 package netwatch
 
 import (
-	"context"
 	"fmt"
 	"net"
 	"net/netip"
@@ -13,6 +12,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
+	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/labtest"
 )
@@ -72,11 +72,16 @@ func (r *rig) ip(host *lab.Host, commands string) string {
 func (r *rig) keep(backends ...netip.Addr) {
 	r.t.Helper()
 	r.Keep(backends)
-	ctx, cancel := context.WithTimeout(r.t.Context(), labtest.Patience)
-	defer cancel()
-	if missing := r.WaitResolved(ctx); len(missing) > 0 {
-		r.t.Fatalf("%d next hops are unresolved, first %v", len(missing), missing[0])
-	}
+	r.await("every next hop", func() bool { return len(r.missing()) == 0 })
+}
+
+// missing lists the kept next hops and gateways that the table lacks.
+func (r *rig) missing() (hops []fib.NextHop) {
+	r.locked(func() {
+		r.publish()
+		hops = r.unresolved()
+	})
+	return hops
 }
 
 func (r *rig) expect(dst, description string) {

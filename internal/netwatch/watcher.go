@@ -54,8 +54,7 @@ type Watcher struct {
 	links      []fib.Link
 	routes     *fib.Routes
 	neighbours map[fib.NextHop]neighbour
-	outdated   bool          // the table does not show the three above
-	progress   chan struct{} // closed and replaced when WaitResolved should look again
+	outdated   bool // the table does not show the three above
 	schedule   *schedule
 }
 
@@ -75,7 +74,6 @@ func Start(options Options) (*Watcher, error) {
 		republish:  newDebouncer(),
 		routes:     fib.NewRoutes(nil, nil),
 		neighbours: map[fib.NextHop]neighbour{},
-		progress:   make(chan struct{}),
 		schedule:   newSchedule(options.Refresh, time.Now()),
 	}
 	w.ctx, w.cancel = context.WithCancel(context.Background())
@@ -163,26 +161,6 @@ func (w *Watcher) SetRefresh(interval time.Duration) {
 	}
 }
 
-// WaitResolved returns when Table has every kept next hop and every gateway on
-// the links that are up, or when ctx ends. It returns those still missing.
-func (w *Watcher) WaitResolved(ctx context.Context) (missing []fib.NextHop) {
-	for {
-		var progress <-chan struct{}
-		w.locked(func() {
-			w.publish()
-			missing, progress = w.unresolved(), w.progress
-		})
-		if len(missing) == 0 || ctx.Err() != nil || w.ctx.Err() != nil {
-			return missing
-		}
-		select {
-		case <-progress:
-		case <-ctx.Done():
-		case <-w.ctx.Done():
-		}
-	}
-}
-
 // publish brings the table up to date. The caller holds mu.
 func (w *Watcher) publish() {
 	if !w.outdated {
@@ -198,12 +176,6 @@ func (w *Watcher) publish() {
 	previous := w.table.Swap(fib.New(w.links, w.routes, neighbours))
 	w.schedule.noteUsed(previous.TakeUsed())
 	w.changed.send()
-	w.wakeWaiters()
-}
-
-func (w *Watcher) wakeWaiters() {
-	close(w.progress)
-	w.progress = make(chan struct{})
 }
 
 func (w *Watcher) locked(f func()) {

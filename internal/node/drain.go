@@ -29,17 +29,14 @@ func loadDrain(stateDir string) drainOrder {
 	return drainOrder{path: path, on: err == nil, stored: err == nil}
 }
 
-// On reports whether the node is drained.
-func (d *drainOrder) On() bool { return d.on }
-
-// Set gives or lifts the order. That holds even if it cannot be stored.
-func (d *drainOrder) Set(on bool) error {
+// set gives or lifts the order. That holds even if it cannot be stored.
+func (d *drainOrder) set(on bool) error {
 	d.on = on
-	return d.Store()
+	return d.store()
 }
 
-// Store makes sure that the next process knows of the order as it stands.
-func (d *drainOrder) Store() (err error) {
+// store makes sure that the next process knows of the order as it stands.
+func (d *drainOrder) store() (err error) {
 	switch {
 	case d.on == d.stored:
 	case d.on:

@@ -49,16 +49,16 @@ func TestDrainHoldsWhenItCannotBeStored(t *testing.T) {
 		t.Fatal(err)
 	}
 	drain := loadDrain(dir)
-	if drain.Set(true) == nil || !drain.On() || drain.Store() == nil {
+	if drain.set(true) == nil || !drain.on || drain.store() == nil {
 		t.Fatal("the failure was hidden, or undid the drain")
 	}
 	if err := os.Remove(dir); err != nil {
 		t.Fatal(err)
 	}
 	for _, on := range []bool{true, false} {
-		err := drain.Set(on)
-		if next := loadDrain(dir); err != nil || next.On() != on {
-			t.Errorf("set to %t, the next process finds %t: %v", on, next.On(), err)
+		err := drain.set(on)
+		if next := loadDrain(dir); err != nil || next.on != on {
+			t.Errorf("set to %t, the next process finds %t: %v", on, next.on, err)
 		}
 	}
 }

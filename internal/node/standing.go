@@ -63,7 +63,7 @@ func (s *Standing) Hold(reason string) (release func()) { return s.holds.add(rea
 
 // Start is called once the node forwards.
 func (s *Standing) Start() {
-	if s.drain = loadDrain(s.cfg.StateDir); s.drain.On() {
+	if s.drain = loadDrain(s.cfg.StateDir); s.drain.on {
 		s.options.Log.Warn("this node is drained; `fwd enable --node` puts it back")
 	}
 	s.Judge()
@@ -76,7 +76,7 @@ func (s *Standing) started() bool { return s.last.Load() != nil }
 func (s *Standing) Judge() admin.Node {
 	inherited := s.options.Upgraded && !s.started()
 	s.served, s.unserved = sortAddresses(s.cfg.Services, s.options.Pools, func(addr netip.Addr) bool { return inherited || has(s.served, addr) })
-	state := admin.Node{Drained: s.drain.On(), Reason: s.restraint()}
+	state := admin.Node{Drained: s.drain.on, Reason: s.restraint()}
 	switch {
 	case state.Reason != "":
 	case !s.options.Connected():
@@ -107,7 +107,7 @@ func (s *Standing) restraint() string {
 	switch {
 	case s.stopping:
 		return "stopping"
-	case s.drain.On():
+	case s.drain.on:
 		return "drained; `fwd enable --node` puts it back"
 	}
 	return s.holds.oldest()
@@ -131,7 +131,7 @@ func (s *Standing) Announce() {
 
 // SetDrained gives or lifts the operator's order. That holds even after an error.
 func (s *Standing) SetDrained(drained bool) (admin.Node, error) {
-	err := s.drain.Set(drained)
+	err := s.drain.set(drained)
 	s.options.Log.Info("the operator changed the node's state", zap.Bool("drained", drained))
 	s.Announce()
 	return s.Judge(), err
@@ -153,7 +153,7 @@ func (s *Standing) CheckHandover() error {
 	if s.Judge(); s.stopping {
 		return errors.New("fwd is stopping")
 	}
-	if err := s.drain.Store(); err != nil || s.speaker == nil {
+	if err := s.drain.store(); err != nil || s.speaker == nil {
 		return err
 	}
 	return s.speaker.CheckHandover()

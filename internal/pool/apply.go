@@ -15,7 +15,7 @@ import (
 )
 
 // One ID in this many is kept from DNS: as many as a file can list.
-const reservedShare = MaxMembers / config.MaxBackends
+const reservedShare = maxMembers / config.MaxBackends
 
 // Apply makes these the configured pools. It never waits on the network.
 func (m *Manager) Apply(pools []config.Pool) {

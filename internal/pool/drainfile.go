@@ -41,10 +41,10 @@ func loadDrains(stateDir string, log *zap.Logger) drains {
 	}
 	orders, err := parseDrains(data)
 	if err != nil {
-		aside := d.path + ".unreadable-" + time.Now().UTC().Format("20060102T150405.000")
+		aside, moveErr := durable.SetAside(d.path, time.Now())
 		fate := zap.String("moved_to", aside)
-		if err := os.Rename(d.path, aside); err != nil {
-			fate = zap.NamedError("not_moved", err)
+		if moveErr != nil {
+			fate = zap.NamedError("not_moved", moveErr)
 		}
 		log.Warn("the saved drains are unusable, so no backend is drained: drain them again",
 			zap.String("file", d.path), zap.Error(err), fate)

@@ -15,8 +15,8 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// MaxMembers bounds member IDs.
-const MaxMembers = 1 << 18
+// maxMembers bounds member IDs.
+const maxMembers = 1 << 18
 
 // pollInterval is how often the workers' counters are read.
 const pollInterval = 200 * time.Millisecond
@@ -78,7 +78,7 @@ func New(options Options) (*Manager, error) {
 		changed: make(chan struct{}, 1),
 		settled: make(chan struct{}),
 		pools:   map[string]*pool{},
-		ids:     idSpace{limit: MaxMembers},
+		ids:     idSpace{limit: maxMembers},
 		view:    &View{Pools: map[string]*Pickers{}},
 		names:   names{byHost: map[string]*name{}, slots: make(chan struct{}, maxLookups)},
 		drains:  loadDrains(options.StateDir, options.Log),

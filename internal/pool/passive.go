@@ -118,6 +118,22 @@ func (m *Manager) confirm(ctx context.Context, mem *member, probe health.Probe) 
 	})
 }
 
+// Eject takes a member out on the evidence of its own answers to requests,
+// which need no probe to confirm them. The pool's passive settings decide for
+// how long, and whether enough others are left. Any goroutine may call it.
+func (m *Manager) Eject(target *Member, evidence string) {
+	m.background(func(now time.Time) {
+		p := m.pools[target.Pool]
+		if p == nil {
+			return
+		}
+		i := slices.IndexFunc(p.members, func(mem *member) bool { return mem.load == target.Load })
+		if i >= 0 && p.members[i].ejectable() {
+			m.eject(p.members[i], evidence, now)
+		}
+	})
+}
+
 func (m *Manager) eject(mem *member, evidence string, now time.Time) {
 	p, e := mem.pool, &mem.ejection
 	peers := slices.DeleteFunc(slices.Clone(p.members), func(peer *member) bool {

@@ -80,9 +80,7 @@ func (m *Manager) Save(withCondition bool) (saved Saved) {
 	}
 	if withCondition {
 		saved.Tallies = m.tallies
-	}
-	for _, order := range m.drains.byKey {
-		if withCondition {
+		for _, order := range m.drains.byKey {
 			saved.Drains = append(saved.Drains, *order)
 		}
 	}

@@ -8,9 +8,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrInUse says that a running fwd has the folder.
-var ErrInUse = errors.New("is in use by a running fwd")
-
 // Lock claims a state folder, which it makes if need be, for as long as the
 // file or a copy of its descriptor is open.
 func Lock(stateDir string) (*os.File, error) {
@@ -24,7 +21,7 @@ func Lock(stateDir string) (*os.File, error) {
 	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
 		_ = dir.Close()
 		if errors.Is(err, unix.EWOULDBLOCK) {
-			return nil, fmt.Errorf("state_dir %s %w; stop that, or give each instance its own folder", stateDir, ErrInUse)
+			return nil, fmt.Errorf("state_dir %s is in use by a running fwd; stop that, or give each instance its own folder", stateDir)
 		}
 		return nil, fmt.Errorf("lock state_dir %s: %w; use a local file system", stateDir, err)
 	}

@@ -62,7 +62,7 @@ func (c *Conn) Get(kind uint16, m Message) (Message, error) {
 		return Message{}, err
 	}
 	if len(replies) != 1 {
-		return Message{}, ErrMalformed
+		return Message{}, errMalformed
 	}
 	return Parse(replies[0].Data, len(m.Header))
 }

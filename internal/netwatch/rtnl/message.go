@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrMalformed means that a message does not have the shape of its kind.
-var ErrMalformed = errors.New("malformed netlink message")
+// errMalformed means that a message does not have the shape of its kind.
+var errMalformed = errors.New("malformed netlink message")
 
 // Message is a fixed header, such as struct rtmsg, and attributes. An attribute
 // that is absent or has the wrong size reads as the zero value.
@@ -23,11 +23,11 @@ type Message struct {
 // Parse splits data after a header of the given size.
 func Parse(data []byte, headerSize int) (Message, error) {
 	if len(data) < headerSize {
-		return Message{}, ErrMalformed
+		return Message{}, errMalformed
 	}
 	attributes, err := netlink.UnmarshalAttributes(data[headerSize:])
 	if err != nil {
-		return Message{}, ErrMalformed
+		return Message{}, errMalformed
 	}
 	return Message{data[:headerSize], attributes}, nil
 }
