@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
@@ -24,8 +25,7 @@ const patience = 5 * time.Second
 // dial talks to one member only, so that one that fails is named, and left for the next.
 func dial(ctx context.Context, settings *config.Etcd, endpoint string) (*store, error) {
 	options := clientv3.Config{
-		Context: ctx, Endpoints: []string{endpoint}, Username: settings.User, Password: string(settings.Password),
-		DialTimeout: patience, Logger: zap.NewNop(),
+		Context: ctx, Endpoints: []string{endpoint}, DialTimeout: patience, Logger: zap.NewNop(),
 		MaxUnaryRetries: 2, // the second has a fresh token
 		DialOptions:     []grpc.DialOption{grpc.WithNoProxy(), grpc.WithChainUnaryInterceptor(failFast)},
 	}
@@ -35,6 +35,9 @@ func dial(ctx context.Context, settings *config.Etcd, endpoint string) (*store, 
 			return nil, err
 		}
 	}
+	anonymous := options
+	options.Username, options.Password = settings.User, string(settings.Password)
+	options.DialOptions = append(options.DialOptions, grpc.WithChainUnaryInterceptor(logInAfresh(anonymous)))
 	client, err := clientv3.New(options)
 	if err != nil {
 		return nil, err
@@ -54,6 +57,24 @@ func failFast(ctx context.Context, method string, request, reply any, conn *grpc
 }
 
 var errSilent = fmt.Errorf("no answer within %s", patience)
+
+// logInAfresh repeats a login on a connection that has no token. The client sends
+// its expired one with the login, etcd 3.4 refuses the login for that, and the
+// client would answer with another login, nested ever deeper.
+func logInAfresh(anonymous clientv3.Config) grpc.UnaryClientInterceptor {
+	return func(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
+		err := invoke(ctx, method, request, reply, conn, options...)
+		if method != etcdserverpb.Auth_Authenticate_FullMethodName || !errors.Is(rpctypes.Error(err), rpctypes.ErrInvalidAuthToken) {
+			return err
+		}
+		client, err := clientv3.New(anonymous)
+		if err != nil {
+			return err
+		}
+		defer client.Close()
+		return client.ActiveConnection().Invoke(ctx, method, request, reply)
+	}
+}
 
 func tlsConfig(settings *config.Etcd) (*tls.Config, error) {
 	c := &tls.Config{MinVersion: tls.VersionTLS12}

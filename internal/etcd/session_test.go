@@ -3,7 +3,9 @@ package etcd
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -14,6 +16,7 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/metadata"
 
 	"example.com/fwd/internal/config"
 )
@@ -45,8 +48,7 @@ func startMember(t *testing.T, options ...grpc.ServerOption) (*member, *config.E
 }
 
 func (m *member) Authenticate(context.Context, *pb.AuthenticateRequest) (*pb.AuthenticateResponse, error) {
-	m.logins.Add(1)
-	return &pb.AuthenticateResponse{Token: "token"}, nil
+	return &pb.AuthenticateResponse{Token: fmt.Sprint(m.logins.Add(1))}, nil
 }
 
 func (m *member) hold(revision int64, keys ...*mvccpb.KeyValue) {
@@ -98,6 +100,23 @@ func TestRenewingTheLeaseTakesNoFurtherLogin(t *testing.T) {
 	const streams = 2 // the watch and the lease
 	if logins, renewals := m.logins.Load(), m.renewals.Load(); logins != 1+streams || renewals < 2 {
 		t.Errorf("%d logins for %d renewals", logins, renewals)
+	}
+}
+
+func TestAnExpiredTokenIsReplaced(t *testing.T) {
+	// As in etcd 3.4, a login is refused too if it carries the token.
+	refuseFirstToken := func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+		if slices.Contains(metadata.ValueFromIncomingContext(ctx, rpctypes.TokenFieldNameGRPC), "1") {
+			return nil, rpctypes.ErrGRPCInvalidAuthToken
+		}
+		return handle(ctx, request)
+	}
+	m, settings := startMember(t, grpc.UnaryInterceptor(refuseFirstToken))
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	o := &Operator{node: &config.Config{Etcd: settings}}
+	if _, err := o.List(ctx); err != nil || m.logins.Load() != 2 {
+		t.Errorf("after %d logins: %v", m.logins.Load(), err)
 	}
 }
 
