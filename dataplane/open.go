@@ -1,7 +1,10 @@
 package dataplane
 
 import (
+	"encoding/binary"
 	"math/rand/v2"
+
+	"github.com/cespare/xxhash/v2"
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/balance"
@@ -78,11 +81,19 @@ func (p *Pipeline) isRemote(addr packet.Addr) bool {
 	return addr.IsUnicast() && !p.snap.Addresses.Find(addr).Own
 }
 
+// flowHash is maglev.FlowHash, for IPv4 without the way through netip.
 func flowHash(t *packet.Tuple) uint64 {
-	if t.Src.Is4() {
-		return maglev.FlowHash4(t.Narrow())
+	if !t.Src.Is4() {
+		return maglev.FlowHash(t.Proto, t.Source(), t.Destination())
 	}
-	return maglev.FlowHash(t.Proto, t.Source(), t.Destination())
+	// Bytes are stored in the words that xxHash loads: a load that spans two
+	// recent stores stalls.
+	var b [8 + 4 + 1]byte
+	narrow := t.Narrow()
+	binary.BigEndian.PutUint64(b[:], narrow.Addresses)
+	binary.BigEndian.PutUint32(b[8:], narrow.Ports)
+	b[12] = t.Proto
+	return xxhash.Sum64(b[:])
 }
 
 func (p *Pipeline) request(t *packet.Tuple) balance.Request {

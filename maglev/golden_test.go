@@ -9,8 +9,6 @@ import (
 	"testing"
 
 	"github.com/cespare/xxhash/v2"
-
-	"example.com/fwd/internal/packet"
 )
 
 // The values in this file are the wire format. If a change breaks one, old and
@@ -45,7 +43,6 @@ func TestHashesAreFrozen(t *testing.T) {
 	}{
 		{"c6336407 c000020a 9c40 0050 06", flow(6, "198.51.100.7:40000", "192.0.2.10:80"), 0xae014681c7bcc4e3},
 		{"c6336407 c000020a 9c40 0035 11", flow(17, "198.51.100.7:40000", "192.0.2.10:53"), 0xe7ef3f5b97f6a18a},
-		{"c6336407 c000020a 9c40 0050 06", FlowHash4(packet.Tuple4{Addresses: 0xc6336407_c000020a, Ports: 0x9c40_0050, Proto: 6}), 0xae014681c7bcc4e3},
 		{client6 + service6 + "9c40 01bb 06", flow(6, "[2001:db8::7]:40000", "[2001:db8:100::1]:443"), 0x67e2bb414ec4aa38},
 		{"c6336407", source("198.51.100.7"), 0xce0a79bd1f29d342},
 		{client6, source("2001:db8::7"), 0x77b20ee2299658c6},

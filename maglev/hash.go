@@ -5,8 +5,6 @@ import (
 	"net/netip"
 
 	"github.com/cespare/xxhash/v2"
-
-	"example.com/fwd/internal/packet"
 )
 
 // FlowHash hashes one direction of a flow; proto is the IP protocol number.
@@ -16,17 +14,6 @@ func FlowHash(proto uint8, src, dst netip.AddrPort) uint64 {
 	b := appendAddr(appendAddr(buf[:0], src.Addr()), dst.Addr())
 	b = binary.BigEndian.AppendUint32(b, uint32(src.Port())<<16|uint32(dst.Port()))
 	return xxhash.Sum64(append(b, proto))
-}
-
-// FlowHash4 is FlowHash for an IPv4 packet's own words.
-func FlowHash4(t packet.Tuple4) uint64 {
-	// Bytes are stored in the words that xxHash loads: a load that spans two
-	// recent stores stalls.
-	var b [8 + 4 + 1]byte
-	binary.BigEndian.PutUint64(b[:], t.Addresses)
-	binary.BigEndian.PutUint32(b[8:], t.Ports)
-	b[12] = t.Proto
-	return xxhash.Sum64(b[:])
 }
 
 // SourceHash hashes a client's address alone, so that all its flows agree.
