@@ -24,7 +24,9 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 	services = slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.HTTP != nil })
 	for _, s := range services {
 		for _, l := range s.Listen {
-			own[l.Addr] = "the listen address of service " + quote(s.Name)
+			if s.Mode != "" { // else it may be an http service, whose backends can share its host
+				own[l.Addr] = "the listen address of service " + quote(s.Name)
+			}
 		}
 		d.checkService(s, d.poolOf(s, byName), snatCount)
 	}

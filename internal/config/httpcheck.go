@@ -9,11 +9,12 @@ import (
 )
 
 // packetPools names the pools of the packet services, before either is read. It
-// also reports whether there are services and all have mode http.
+// also reports whether there are services and all have mode http. A service
+// whose mode is missing or misspelt may be one, so that only that fault is reported.
 func packetPools(services []namedField) (pools map[string]bool, httpOnly, anyHTTP bool) {
 	pools, httpOnly = map[string]bool{}, len(services) > 0
 	for _, f := range services {
-		if isHTTP(f.field) {
+		if !slices.Contains(packetModes, modeOf(f.field)) {
 			anyHTTP = true
 			continue
 		}

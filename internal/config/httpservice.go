@@ -13,12 +13,6 @@ type poolName struct {
 	line int
 }
 
-// isHTTP looks ahead, for what is read before the services.
-func isHTTP(service field) bool {
-	mode := section{field: service}.get("mode")
-	return mode.is(kindScalar) && strings.EqualFold(strings.TrimSpace(mode.node.text), string(ModeHTTP))
-}
-
 func (d *decoder) httpService(f namedField, s section) *draftService {
 	s.forbid("on an http service", "gue_port", "max_mss", "syn_proxy", "quic")
 	if key := s.get("proxy_protocol"); key.given() {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -21,9 +22,19 @@ type draftService struct {
 	routed      []poolName // by an http service
 }
 
+var packetModes = []Mode{ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE}
+
+// modeOf looks ahead, for what is read before the services. It reports nothing.
+func modeOf(service field) Mode {
+	if mode := (section{field: service}).get("mode"); mode.is(kindScalar) {
+		return Mode(strings.ToLower(strings.TrimSpace(mode.node.text)))
+	}
+	return ""
+}
+
 func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	s := f.section(serviceKeys)
-	if isHTTP(f.field) {
+	if modeOf(f.field) == ModeHTTP {
 		return d.httpService(f, s)
 	}
 	pool := s.require("pool", "name one of the pools")
@@ -31,8 +42,7 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 		Name:     f.name,
 		At:       d.at(f.line),
 		Protocol: choose(s.get("protocol"), TCP, TCP, UDP),
-		Mode: choose(s.require("mode", "add mode: nat, fullnat, dsr, ipip, gre, gue or http"), "",
-			ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE, ModeHTTP),
+		Mode:     choose(s.require("mode", "add mode: nat, fullnat, dsr, ipip, gre, gue or http"), "", append(slices.Clip(packetModes), ModeHTTP)...),
 	}}
 	service.Pool, _ = pool.word("the name of a pool")
 
@@ -45,6 +55,9 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	service.quic = d.quic(s, service.Protocol)
 
 	for _, item := range s.require("listen", "add "+listenForm).filledList("address") {
+		if service.Mode == "" {
+			item.reach = anyLocal // it may be meant as an http service
+		}
 		if listen, ok := item.listen(); ok {
 			service.Listen = append(service.Listen, listen)
 			service.listenLines = append(service.listenLines, item.line)

@@ -86,3 +86,8 @@ func TestPortRangesMayTouchButNotOverlap(t *testing.T) {
 	// The wide range must not be forgotten behind the first one inside it.
 	assertEqual(t, len(mustFail(t, beside("[192.0.2.10:110,\n    192.0.2.10:190]"))), 2)
 }
+
+func TestAWrongModeIsTheOnlyFaultOfAnHTTPService(t *testing.T) {
+	const file = "pools: {app: {backends: [127.0.0.1:9001]}}\nservices: {web: {listen: 127.0.0.1:8080, pool: app"
+	assertFaults(t, []fault{{file + "}}", 2, "has no mode"}, {file + ", mode: htp}}", 2, `did you mean "http"`}})
+}
