@@ -4,6 +4,16 @@
 #include "go_asm.h"
 #include "textflag.h"
 
+// Prefetches the bucket after this one on the way of the lookup at SI, as
+// strideOf has it. At the end of a shard it is the wrong one.
+#define PREFETCH_NEXT(bucket) \
+	MOVBLZX    Lookup_Hash+1(SI), R9; \
+	ANDL       $3, R9;                \
+	XORL       DX, DX;                \
+	BTSL       R9, DX;                \
+	SHLL       $6, DX;                \
+	PREFETCHT0 (bucket)(DX*1)
+
 TEXT ·findBuckets(SB), NOSPLIT, $0-32
 	MOVQ table+0(FP), DI
 	MOVQ lookups_base+8(FP), SI
@@ -22,7 +32,7 @@ next:
 	PREFETCHT0 (AX)
 	CMPB       Lookup_Changing(SI), $0
 	JEQ        done
-	PREFETCHT0 bucket__size(AX)
+	PREFETCH_NEXT(AX)
 
 done:
 	ADDQ $Lookup__size, SI
@@ -93,5 +103,5 @@ none:
 	// The search will go on in the next bucket, if any does.
 	MOVL       $-1, Lookup_at(SI)
 	INCQ       missed+32(FP)
-	PREFETCHT0 bucket__size(BX)
+	PREFETCH_NEXT(BX)
 	JMP        done

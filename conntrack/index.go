@@ -11,6 +11,7 @@ import (
 const (
 	cacheLine      = 64
 	slotsPerBucket = 12
+	overflowLimit  = 0xf
 	// Workers seldom meet in so many shards, and the locks of more leave the cache.
 	shardsPerWorker, maxShards = 8, 256
 	// A shard this large overflows only 13 standard deviations above its mean load.
@@ -22,7 +23,7 @@ const (
 type index struct {
 	buckets      offheap.Array[bucket]
 	shards       []shard
-	shardBuckets uint32
+	shardBuckets uint32 // odd, so that every stride reaches each
 }
 
 type shard struct {
@@ -34,7 +35,7 @@ type shard struct {
 type bucket struct {
 	// The first twelve bytes are each slot's tag, 0 when it is empty. The last
 	// four count the entries that found this bucket full and went further, each
-	// for a quarter of the hashes, so that a miss seldom has to go on.
+	// half a byte for an eighth of the hashes, so that a miss seldom has to go on.
 	tags [2]atomic.Uint64
 	refs [slotsPerBucket]atomic.Uint32
 }
@@ -45,7 +46,7 @@ func newIndex(capacity, workers int) (index, error) {
 	for shards < min(workers*shardsPerWorker, maxShards) && buckets/(shards*2) >= minShardBuckets {
 		shards *= 2
 	}
-	x := index{shards: make([]shard, shards), shardBuckets: uint32((buckets + shards - 1) / shards)}
+	x := index{shards: make([]shard, shards), shardBuckets: uint32((buckets+shards-1)/shards) | 1}
 	var err error
 	x.buckets, err = offheap.NewChecked[bucket](shards * int(x.shardBuckets))
 	return x, err
@@ -64,13 +65,18 @@ func (x *index) home(hash uint64) uint32 {
 // shardOf is the shard in which home lies.
 func (x *index) shardOf(hash uint64) uint32 { return uint32(hash >> 32 * uint64(len(x.shards)) >> 32) }
 
-// after is the next bucket on a hash's way, which goes round its shard.
+// after is the next bucket on a hash's way, which goes round all of its shard.
+// Ways have strides of their own, or what a full bucket passes on would fill the
+// next, and long runs would form as flows come and go.
 func (x *index) after(at uint32, hash uint64) uint32 {
-	if end := (x.shardOf(hash) + 1) * x.shardBuckets; at+1 == end {
-		return end - x.shardBuckets
+	end := (x.shardOf(hash) + 1) * x.shardBuckets
+	for at += strideOf(hash); at >= end; {
+		at -= x.shardBuckets
 	}
-	return at + 1
+	return at
 }
+
+func strideOf(hash uint64) uint32 { return 1 << (hash >> 8 & 3) }
 
 // link adds a record to an index, unless another there has its key.
 func (t *Table) link(from Direction, key *Key, hash uint64, ref uint32) Outcome {
@@ -140,15 +146,17 @@ func (x *index) unlink(hash uint64, ref uint32) {
 // end. A count that has reached its limit stays there, which only costs time.
 func (x *index) countOverflow(hash uint64, home, end uint32, change int64) {
 	for at := home; at != end; at = x.after(at, hash) {
-		if b := &x.buckets.Items[at]; b.overflow(hash) != 0xff {
+		if b := &x.buckets.Items[at]; b.overflow(hash) != overflowLimit {
 			spin.Release64(&b.tags[1], b.tags[1].Load()+uint64(change<<overflowShift(hash)))
 		}
 	}
 }
 
-func overflowShift(hash uint64) uint64 { return 32 + hash>>5&24 }
+func overflowShift(hash uint64) uint64 { return 32 + hash>>8&28 }
 
-func (b *bucket) overflow(hash uint64) uint8 { return uint8(b.tags[1].Load() >> overflowShift(hash)) }
+func (b *bucket) overflow(hash uint64) uint8 {
+	return uint8(b.tags[1].Load()>>overflowShift(hash)) & overflowLimit
+}
 
 // flipTag gives an empty slot this tag, or empties a slot that has it.
 func (b *bucket) flipTag(slot int, tag uint8) {

@@ -186,6 +186,33 @@ func TestItHoldsExactlyItsCapacity(t *testing.T) {
 	}
 }
 
+// With a stride of one for all, a miss reads about 1.24 buckets here, and not 1.12.
+func TestMissesStayShortAsFlowsComeAndGo(t *testing.T) {
+	const flows = 20_000
+	table := newTable(t, flows, 1)
+	defer table.Close()
+	for n := range 5 * flows {
+		if old, found := find(table, FromClient, numbered(n-flows)); found {
+			table.Remove(&old)
+		}
+		if outcome := add(table, n, 1); outcome != Inserted {
+			t.Fatalf("flow %d: outcome %d", n, outcome)
+		}
+	}
+	x, read := &table.indexes[FromClient], 0
+	for n := range flows {
+		hash := table.Hash(new(numbered(5*flows + n)))
+		for at := x.home(hash); ; at = x.after(at, hash) {
+			if read++; x.buckets.Items[at].overflow(hash) == 0 {
+				break
+			}
+		}
+	}
+	if mean := float64(read) / flows; mean > 1.17 {
+		t.Errorf("a miss reads %.2f buckets", mean)
+	}
+}
+
 // expectEmpty also looks for overflow counts, which would slow every later miss.
 func expectEmpty(t *testing.T, table *Table) {
 	t.Helper()

@@ -8,6 +8,7 @@ import (
 const (
 	victimRuns      = 64
 	victimRunLength = 8
+	victimsAhead    = 4 // each has up to five cache lines to load
 	// A table full of established flows must not cost every packet a search.
 	failedSearchesPerStamp = 4
 )
@@ -59,15 +60,15 @@ func (l *Lane) search(now time.Duration, spareHandshakes bool) (Flow, bool) {
 // Victim will look at next, and shows each to also, which must leave it locked.
 // It does so for several at a time, and so nothing on most calls.
 func (l *Lane) PrefetchVictims(also func(Flow)) {
-	if l.hand%victimRunLength == 0 {
+	if l.hand%victimsAhead == 0 {
 		l.table.prefetchRemovals(l.hand+1, also)
 	}
 }
 
 func (t *Table) prefetchRemovals(first uint32, also func(Flow)) {
-	var space [2 * victimRunLength]Lookup
+	var space [2 * victimsAhead]Lookup
 	lookups := space[:0]
-	for ref := first; ref < min(first+victimRunLength, uint32(t.Cap())); ref++ {
+	for ref := first; ref < min(first+victimsAhead, uint32(t.Cap())); ref++ {
 		r := &t.records.Items[ref]
 		if word, ok := r.tryLock(); ok {
 			flow := Flow{r, t, ref, word}
