@@ -3,10 +3,12 @@
 package simulate
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"time"
 
 	"example.com/fwd/dataplane"
@@ -66,11 +68,10 @@ func New(options Options) (*Balancer, error) {
 	}
 	b.Cache, b.Counts = options.Cache, b.Tables.Counts()
 	b.planner = plan.New(b.Counts)
-	if b.stateDir, err = os.MkdirTemp("", "fwd-simulate-"); err == nil {
-		b.access = access.NewKeeper(b.stateDir)
-		b.pools, err = pool.New(pool.Options{StateDir: b.stateDir})
-	}
-	if err == nil {
+	// The folder exists only during Block, so a run that is killed leaves none.
+	b.stateDir = filepath.Join(os.TempDir(), "fwd-simulate-"+rand.Text())
+	b.access = access.NewKeeper(b.stateDir)
+	if b.pools, err = pool.New(pool.Options{StateDir: b.stateDir}); err == nil {
 		b.pools.Inherit(options.Pools)
 		b.planner.Inherit(options.Services)
 		err = b.adopt(cfg)
@@ -88,7 +89,6 @@ func (b *Balancer) Close() {
 		b.pools.Close()
 	}
 	b.Tables.Close()
-	_ = os.RemoveAll(b.stateDir) // empty, and in the temporary folder
 }
 
 // Reload applies another configuration.
@@ -102,7 +102,8 @@ func (b *Balancer) Reload(text string) error {
 
 // Block is `fwd block`.
 func (b *Balancer) Block(prefix netip.Prefix) error {
-	if _, err := b.access.Block(prefix, 0, time.Now()); err != nil {
+	_, err := b.access.Block(prefix, 0, time.Now())
+	if err = errors.Join(err, os.RemoveAll(b.stateDir)); err != nil {
 		return err
 	}
 	return b.adopt(b.cfg)

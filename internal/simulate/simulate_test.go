@@ -3,6 +3,7 @@ package simulate
 import (
 	"errors"
 	"net/netip"
+	"os"
 	"strings"
 	"testing"
 
@@ -26,6 +27,22 @@ func TestAFrameReachesTheBackendsMAC(t *testing.T) {
 	sent := b.Worker(0).Feed(Front, p.Buf[p.Frame(&mac, &[6]byte{2}, 0):p.End])
 	if len(sent) != 1 || sent[0].Exit != Back || [6]byte(sent[0].Bytes) != NeighbourMAC(netip.MustParseAddr("10.1.0.11")) {
 		t.Errorf("sent %x, dropped %v", sent, b.Drops())
+	}
+}
+
+func TestARunThatIsNeverClosedLeavesNoFile(t *testing.T) {
+	temp := t.TempDir()
+	t.Setenv("TMPDIR", temp)
+	b, err := New(Options{Config: oneService})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer b.Close()
+	if err := errors.Join(b.Block(netip.MustParsePrefix("203.0.113.0/24")), b.Reload(oneService)); err != nil {
+		t.Fatal(err)
+	}
+	if left, err := os.ReadDir(temp); err != nil || len(left) > 0 {
+		t.Errorf("left %v, %v", left, err)
 	}
 }
 
