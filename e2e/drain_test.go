@@ -26,14 +26,6 @@ func (r *rig) startDrainWait(name string) *lab.Process {
 	return p
 }
 
-func (r *rig) expectDrainWaitEnds(p *lab.Process, code int, text string) {
-	r.t.Helper()
-	if got := awaitExit(r.t, p); got != code {
-		r.t.Fatalf("fwd drain --wait exited %d, want %d:\n%s", got, code, p.Output())
-	}
-	expectText(r.t, p.Output(), text)
-}
-
 func (r *rig) expectRefusedOrder(verb, pool, name string, parts ...string) {
 	r.t.Helper()
 	_, err := r.fwd.Command(r.t.Context(), verb, pool, name)
@@ -83,17 +75,17 @@ func TestDrainWaitsForOpenFlows(t *testing.T) {
 	r.expectServing(r.Backends[1])
 	r.expectAlive(flow)
 	r.check(wait.Signal(os.Interrupt))
-	r.expectDrainWaitEnds(wait, 1, "the drain goes on")
+	expectExit(r.t, wait, 1, "the drain goes on")
 
 	wait = r.startDrainWait(name)
 	expectText(t, r.order("enable", b.Addrs[r.family].StringExpanded()), name+" is up")
-	r.expectDrainWaitEnds(wait, 1, "enabled again")
+	expectExit(r.t, wait, 1, "enabled again")
 	r.expectServing(r.Backends...)
 
 	wait = r.startDrainWait(name)
 	r.expectAlive(flow)
 	r.check(flow.Close())
-	r.expectDrainWaitEnds(wait, 0, name+" is drained")
+	expectExit(r.t, wait, 0, name+" is drained")
 	if m := r.member(b); m.State != "drained" || m.DrainReason != "operator" {
 		t.Errorf("the status shows %+v", m)
 	}
@@ -110,7 +102,7 @@ func TestDrainWaitEndsWhenTheBackendIsForgotten(t *testing.T) {
 	r.reload()
 	r.awaitMembers("", b)
 	r.check(wait.Signal(syscall.SIGCONT))
-	r.expectDrainWaitEnds(wait, 0, "is drained")
+	expectExit(r.t, wait, 0, "is drained")
 }
 
 func TestFlowsRunUntilTheDrainTimeout(t *testing.T) {

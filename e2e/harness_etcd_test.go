@@ -144,10 +144,5 @@ func (r *etcdRig) awaitWatching(version int, members ...*site.Member) {
 
 func (r *etcdRig) expectRefusedStart(m *site.Member, parts ...string) {
 	r.t.Helper()
-	r.check(m.Fwd.WriteConfig(r.configs[m]))
-	r.check(m.Fwd.Launch())
-	if code := awaitExit(r.t, m.Fwd.Process); code != 1 {
-		r.t.Fatalf("fwd run exited %d, want 1", code)
-	}
-	expectText(r.t, m.Fwd.Output(), parts...)
+	expectText(r.t, refusedStart(r.t, m.Fwd, r.configs[m]), parts...)
 }

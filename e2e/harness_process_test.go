@@ -12,6 +12,7 @@ import (
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
 )
 
 // exitCode reads the error of a finished command. Death by a signal is -1.
@@ -33,6 +34,15 @@ func awaitExit(t *testing.T, p *lab.Process) int {
 		t.Fatalf("the process is still running:\n%s", p.Output())
 	}
 	return exitCode(t, p.Wait())
+}
+
+// expectExit waits for a process to end with a code, having printed all the parts.
+func expectExit(t *testing.T, p *lab.Process, code int, parts ...string) {
+	t.Helper()
+	if got := awaitExit(t, p); got != code {
+		t.Fatalf("the process exited %d, want %d:\n%s", got, code, p.Output())
+	}
+	expectText(t, p.Output(), parts...)
 }
 
 // awaitOutput waits until a process has printed a text.
@@ -61,16 +71,19 @@ func expectText(t *testing.T, text string, parts ...string) {
 }
 
 // refusedStart runs fwd, which must exit 1, and returns what it printed.
+func refusedStart(t *testing.T, fwd *site.Fwd, config site.Config) string {
+	t.Helper()
+	labtest.Check(t, fwd.WriteConfig(config))
+	labtest.Check(t, fwd.Launch())
+	expectExit(t, fwd.Process, 1)
+	output := fwd.Output()
+	fwd.Process = nil // its end is no death to report
+	return output
+}
+
 func (r *rig) refusedStart() string {
 	r.t.Helper()
-	r.check(r.fwd.WriteConfig(r.config))
-	r.check(r.fwd.Launch())
-	code, output := awaitExit(r.t, r.fwd.Process), r.fwd.Output()
-	r.fwd.Process = nil
-	if code != 1 {
-		r.t.Errorf("fwd run exited %d, want 1:\n%s", code, output)
-	}
-	return output
+	return refusedStart(r.t, r.fwd, r.config)
 }
 
 func expectOneLine(t *testing.T, text string, parts ...string) {

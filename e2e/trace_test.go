@@ -25,14 +25,6 @@ func (r *rig) startTrace(args ...string) *lab.Process {
 	return p
 }
 
-func (r *rig) expectTraceEnds(p *lab.Process, code int, parts ...string) {
-	r.t.Helper()
-	if got := awaitExit(r.t, p); got != code {
-		r.t.Fatalf("fwd trace exited %d, want %d:\n%s", got, code, p.Output())
-	}
-	expectText(r.t, p.Output(), parts...)
-}
-
 func TestTraceSeesCachedFlowsAndGivesThemBack(t *testing.T) {
 	eachCached(t, []site.Mode{site.FullNAT, site.GRE}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		r.start()
@@ -52,7 +44,7 @@ func TestTraceSeesCachedFlowsAndGivesThemBack(t *testing.T) {
 			return nil
 		})
 		r.check(p.Signal(os.Interrupt))
-		r.expectTraceEnds(p, 0, fmt.Sprintf("udp %s > %s length", flow.Local(), r.echo()), r.Backends[0].Addrs[r.family].String(),
+		expectExit(r.t, p, 0, fmt.Sprintf("udp %s > %s length", flow.Local(), r.echo()), r.Backends[0].Addrs[r.family].String(),
 			fmt.Sprintf("%d verdicts shown, 0 lost", each*busyEchoes))
 		r.flows("--kill", "--protocol", "tcp")
 		r.awaitCached(flow)
@@ -71,13 +63,13 @@ func TestTraceOfDropsAndIntoAFile(t *testing.T) {
 		t.Fatal("a drained backend answered")
 	}
 
-	r.expectTraceEnds(drops, 0)
+	expectExit(r.t, drops, 0)
 	p := fromJSON[admin.Passage](t, strings.Split(drops.Output(), "\n")[1])
 	if p.Verdict != admin.Dropped || p.Reason != "no_backend" || p.Received.Destination != r.echo().String() || p.Sent[0].Protocol != "icmp" {
 		t.Errorf("the drop is shown as %s", drops.Output())
 	}
 
-	r.expectTraceEnds(capture, 0, "3 verdicts shown")
+	expectExit(r.t, capture, 0, "3 verdicts shown")
 	args := []string{"-n", "-r", file, "-T", "fields", "-E", "occurrence=f"}
 	for _, field := range []string{"frame.interface_name", "frame.packet_flags_direction", "ip.src", "ip.dst", "frame.comment"} {
 		args = append(args, "-e", field)
@@ -116,10 +108,10 @@ func TestAStalledTraceHoldsNothingUp(t *testing.T) {
 
 	r.upgrade()
 	r.expectAlive(flow)
-	r.expectTraceEnds(last, 1, "fwd is stopping")
-	if r.expectTraceEnds(traces[1], 1, "lost for lack of room"); strings.Contains(traces[1].Output(), " 0 lost") {
+	expectExit(r.t, last, 1, "fwd is stopping")
+	if expectExit(r.t, traces[1], 1, "lost for lack of room"); strings.Contains(traces[1].Output(), " 0 lost") {
 		t.Errorf("the reader that had stalled was told of no loss:\n%s", traces[1].Output())
 	}
 	r.check(traces[0].Signal(syscall.SIGCONT))
-	r.expectTraceEnds(traces[0], 1, "broke off")
+	expectExit(r.t, traces[0], 1, "broke off")
 }

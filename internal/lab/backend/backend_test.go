@@ -51,22 +51,6 @@ func TestHashesTellContentsApart(t *testing.T) {
 	}
 }
 
-func TestStopLetsADownloadFinish(t *testing.T) {
-	server, client := start(t)
-	download, err := client.StartDownload(t.Context(), web, 1, 20<<20)
-	labtest.Check(t, err)
-	stopped := make(chan error)
-	go func() { stopped <- server.Stop(t.Context()) }()
-	labtest.Eventually(t, func() error {
-		if _, err := client.Who(t.Context(), web); err == nil {
-			return errors.New("still accepting")
-		}
-		return nil
-	})
-	labtest.Check(t, download.Finish())
-	labtest.Check(t, <-stopped)
-}
-
 func TestKillResetsAndStartResumes(t *testing.T) {
 	server, client := start(t)
 	flow, err := client.Open(t.Context(), "tcp", echo)

@@ -1,7 +1,6 @@
 package backend
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -15,7 +14,7 @@ import (
 	"example.com/fwd/internal/lab"
 )
 
-// Server is one backend's services. It can be stopped and started again.
+// Server is one backend's services. It can be killed and started again.
 type Server struct {
 	host      *lab.Host
 	unhealthy atomic.Bool
@@ -23,7 +22,7 @@ type Server struct {
 	checks    atomic.Int64
 
 	mu      sync.Mutex
-	web     *http.Server // nil while stopped
+	running bool
 	sockets []io.Closer
 	conns   map[*net.TCPConn]struct{}
 }
@@ -53,11 +52,11 @@ func (s *Server) Connections() int {
 func (s *Server) Start() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.web != nil {
+	if s.running {
 		return fmt.Errorf("the server on %s is running already", s.host.Name)
 	}
+	s.running = true
 	web := &http.Server{Handler: s.routes(), ConnState: s.trackHTTP, ReadHeaderTimeout: time.Minute}
-	s.web = web
 	// Serve returns an error only to say that its listener was closed.
 	serveHTTP := func(listener net.Listener) { _ = web.Serve(listener) }
 
@@ -81,30 +80,18 @@ func (s *Server) listenTCP(family string, port int, serve func(net.Listener)) er
 	return nil
 }
 
-// Stop closes the ports, lets HTTP requests finish, and then resets what is left.
-func (s *Server) Stop(ctx context.Context) error {
-	defer s.Kill()
-	s.mu.Lock()
-	web := s.web
-	s.mu.Unlock()
-	if web == nil {
-		return nil
-	}
-	return web.Shutdown(ctx)
-}
-
 // Kill closes the ports and resets every connection, as a crash does.
 func (s *Server) Kill() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, socket := range s.sockets {
-		_ = socket.Close() // Stop has closed some already
+		_ = socket.Close()
 	}
 	for conn := range s.conns {
 		reset(conn)
 	}
 	clear(s.conns)
-	s.web, s.sockets = nil, nil
+	s.running, s.sockets = false, nil
 }
 
 func reset(conn *net.TCPConn) {
@@ -124,7 +111,7 @@ func (s *Server) trackHTTP(conn net.Conn, state http.ConnState) {
 func (s *Server) track(conn *net.TCPConn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.web == nil { // accepted just before Kill
+	if !s.running { // accepted just before Kill
 		reset(conn)
 		return
 	}

@@ -1,14 +1,12 @@
 package site
 
 import (
-	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/lab"
 )
@@ -20,14 +18,7 @@ const (
 )
 
 // LeaveRoutingToBGP has the router drop traffic for a VIP that nobody announces.
-func (f *Fleet) LeaveRoutingToBGP() error {
-	return f.Router.Do(func() (err error) {
-		for _, prefix := range VIPNet {
-			err = errors.Join(err, netlink.RouteReplace(&netlink.Route{Dst: lab.IPNet(prefix), Type: unix.RTN_BLACKHOLE}))
-		}
-		return err
-	})
-}
+func (f *Fleet) LeaveRoutingToBGP() error { return f.Router.discard(VIPNet) }
 
 // BGP returns the bgp section for sessions with the router in the given families.
 func (f *Fleet) BGP(families ...Family) Keys {

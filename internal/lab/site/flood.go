@@ -6,10 +6,6 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
-
-	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/rawip"
 )
@@ -27,15 +23,11 @@ type Flooder struct {
 // NewFlooder prepares the site for floods.
 func (s *Site) NewFlooder() (*Flooder, error) {
 	f := &Flooder{}
-	err := s.Router.Do(func() (err error) {
-		for _, prefix := range ForgedNet {
-			err = errors.Join(err, netlink.RouteReplace(&netlink.Route{Dst: lab.IPNet(prefix), Type: unix.RTN_BLACKHOLE}))
-		}
-		return err
-	})
+	err := errors.Join(
+		s.Router.discard(ForgedNet),
+		s.Router.Sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf."+ClientLink+".rp_filter=0"))
 	if err == nil {
-		err = errors.Join(s.Router.Sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf."+ClientLink+".rp_filter=0"),
-			s.Client.Do(func() (err error) { f.sender, err = rawip.Open(); return err }))
+		err = s.Client.Do(func() (err error) { f.sender, err = rawip.Open(); return err })
 	}
 	if err != nil {
 		return nil, err

@@ -32,6 +32,9 @@ import (
 	"fmt"
 	"net/netip"
 
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 )
@@ -259,6 +262,16 @@ func assign(host *lab.Host, link string, subnet Subnet, n byte) error {
 // Route adds or replaces a route in both families.
 func (n Node) Route(to Subnet, via Addrs) error {
 	return errors.Join(n.SetRoute(to[IPv4], via[IPv4]), n.SetRoute(to[IPv6], via[IPv6]))
+}
+
+// discard has the node drop all that is for a subnet.
+func (n Node) discard(to Subnet) error {
+	return n.Do(func() (err error) {
+		for _, prefix := range to {
+			err = errors.Join(err, netlink.RouteReplace(&netlink.Route{Dst: lab.IPNet(prefix), Type: unix.RTN_BLACKHOLE}))
+		}
+		return err
+	})
 }
 
 // HoldVIP prepares a DSR backend: it accepts the VIP but never claims it by
