@@ -3,15 +3,11 @@ package doctor
 import (
 	"errors"
 	"fmt"
-	"io"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/vishvananda/netlink"
-	"go.uber.org/zap"
-	"go.uber.org/zap/zapcore"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/fib"
@@ -26,22 +22,15 @@ var anywhere4, anywhere6 = netip.MustParseAddr("240.0.0.1"), netip.MustParseAddr
 
 // readRoutes takes the copy of the routes that a start would.
 func (e *exam) readRoutes() {
-	policy := make(chan string, 1)
-	silent := zapcore.NewCore(zapcore.NewJSONEncoder(zapcore.EncoderConfig{}), zapcore.AddSync(io.Discard), zap.WarnLevel)
-	log := zap.New(silent, zap.Hooks(func(entry zapcore.Entry) error {
-		if strings.Contains(entry.Message, "policy routing") { // it is logged once
-			policy <- entry.Message
-		}
-		return nil
-	}))
-	watcher, err := netwatch.Start(netwatch.Options{Interfaces: e.cfg.Dataplane.Interfaces, Refresh: time.Hour, Log: log})
+	watcher, err := netwatch.Start(netwatch.Options{Interfaces: e.cfg.Dataplane.Interfaces, Refresh: time.Hour})
 	if err != nil {
 		e.refusal(Fault, "interface", err.Error())
 		return
 	}
 	watcher.Close()
-	if e.routes = watcher.Table(); len(policy) > 0 {
-		e.refusal(Warning, "routes", <-policy)
+	e.routes = watcher.Table()
+	if err := watcher.PolicyRouting(); err != nil {
+		e.refusal(Warning, "routes", err.Error())
 	}
 }
 

@@ -50,16 +50,19 @@ func TestRoutesAreMirrored(t *testing.T) {
 		r.ip(r.box, step.commands)
 		r.expect(step.dst, step.want)
 	}
-	if n := r.logged("policy routing"); n != 0 {
-		t.Errorf("%d warnings of the standard rules", n)
+	if n := r.logged("policy routing"); n != 0 || r.PolicyRouting() != nil {
+		t.Errorf("%d warnings of the standard rules, and PolicyRouting says %v", n, r.PolicyRouting())
 	}
 	for _, rule := range []string{"rule add from 10.0.1.2 table 7", "rule add fwmark 1 table 1000"} {
 		r.ip(r.box, rule)
 		labtest.Check(t, r.Sync())
-		if n := r.logged("policy routing"); n != 1 {
-			t.Errorf("%d warnings after %q, want 1", n, rule)
+		if n := r.logged("policy routing"); n != 1 || r.PolicyRouting() == nil {
+			t.Errorf("%d warnings after %q, want 1, and PolicyRouting says %v", n, rule, r.PolicyRouting())
 		}
 	}
+	r.ip(r.box, "rule del table 7; rule del table 1000")
+	labtest.Check(t, r.Sync())
+	labtest.Check(t, r.PolicyRouting())
 }
 
 func TestMultipathFollowsWeightsAndCarrier(t *testing.T) {

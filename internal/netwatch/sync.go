@@ -160,9 +160,20 @@ func (w *Watcher) checkRules() error {
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // a kernel without policy routing
 		return fmt.Errorf("list routing rules: %w", err)
 	}
-	if len(priorities) > 0 {
-		w.warnOnce("this host has policy routing rules or a VRF, and fwd follows only the main table; "+
-			"put the routes to clients and backends there", zap.Uint32("first_rule_priority", priorities[0]))
+	if w.hasRules.Store(len(priorities) > 0); len(priorities) > 0 {
+		w.warnOnce(errPolicyRouting.Error(), zap.Uint32("first_rule_priority", priorities[0]))
+	}
+	return nil
+}
+
+var errPolicyRouting = errors.New("this host has policy routing rules or a VRF, and fwd follows only the main table; " +
+	"put the routes to clients and backends there")
+
+// PolicyRouting says why the kernel may route otherwise than Table does, or
+// returns nil. It stays readable after Close.
+func (w *Watcher) PolicyRouting() error {
+	if w.hasRules.Load() {
+		return errPolicyRouting
 	}
 	return nil
 }

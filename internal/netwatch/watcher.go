@@ -31,11 +31,12 @@ type Options struct {
 // Watcher follows the network namespace in which it was started. Its methods
 // are safe for concurrent use.
 type Watcher struct {
-	log     *zap.Logger
-	table   atomic.Pointer[fib.Table]
-	changed signal
-	gone    chan error
-	warned  sync.Map // the messages that warnOnce has logged
+	log      *zap.Logger
+	table    atomic.Pointer[fib.Table]
+	changed  signal
+	gone     chan error
+	warned   sync.Map    // the messages that warnOnce has logged
+	hasRules atomic.Bool // see PolicyRouting
 
 	// Neighbours have sockets of their own, so that a million routes neither
 	// delay nor crowd out their messages.
