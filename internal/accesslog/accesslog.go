@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"io"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -86,22 +85,40 @@ func Release(file *os.File) {
 type Log struct {
 	entries chan *Entry
 	lost    atomic.Uint64
+	changed chan struct{} // next or paused has
 	closing chan struct{}
 	closed  chan struct{}
 
 	next        atomic.Pointer[os.File]
+	paused      atomic.Bool
 	start, stop sync.Once
 }
 
 // New returns a log that takes entries once it has a file.
 func New() *Log {
-	return &Log{entries: make(chan *Entry, backlog), closing: make(chan struct{}), closed: make(chan struct{})}
+	return &Log{entries: make(chan *Entry, backlog), changed: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{})}
 }
 
 // Use takes over a file from Open, in place of the last.
 func (l *Log) Use(file *os.File) {
+	l.paused.Store(false) // first, or run could close the new file
 	Release(l.next.Swap(file))
 	l.start.Do(func() { go l.run() })
+	l.wake()
+}
+
+// Pause has the file closed once what is waiting is written. Later entries are
+// unwanted rather than lost, until the next Use.
+func (l *Log) Pause() {
+	l.paused.Store(true)
+	l.wake()
+}
+
+func (l *Log) wake() {
+	select {
+	case l.changed <- struct{}{}:
+	default:
+	}
 }
 
 // Write never waits.
@@ -132,29 +149,37 @@ func (l *Log) run() {
 	var batch bytes.Buffer
 	encoder := json.NewEncoder(&batch)
 	for last := false; !last || len(l.entries) > 0; {
+		whole := batch.Len()
 		select {
 		case e := <-l.entries:
-			whole := batch.Len()
 			_ = encoder.Encode(e) // an Entry has nothing that cannot be encoded
-			if next := l.next.Swap(nil); next != nil {
-				Release(file)
-				file = next
-			}
-			if batch.Len() > batchBytes {
-				l.send(file, batch.Next(whole))
-			}
-			if len(l.entries) == 0 {
-				l.send(file, batch.Next(batch.Len()))
-			}
+		case <-l.changed:
 		case <-l.closing:
 			last = true
+		}
+		if next := l.next.Swap(nil); next != nil {
+			Release(file)
+			file = next
+		}
+		if batch.Len() > batchBytes {
+			l.send(file, batch.Next(whole))
+		}
+		paused := l.paused.Load() // first, so that all entries from before are seen
+		if len(l.entries) == 0 {
+			if l.send(file, batch.Next(batch.Len())); paused {
+				Release(file)
+				file = nil
+			}
 		}
 	}
 	Release(file)
 	Release(l.next.Swap(nil))
 }
 
-func (l *Log) send(to io.Writer, lines []byte) {
+func (l *Log) send(to *os.File, lines []byte) {
+	if to == nil || len(lines) == 0 {
+		return
+	}
 	if n, err := to.Write(lines); err != nil {
 		l.lost.Add(uint64(bytes.Count(lines[n:], []byte("\n"))))
 	}

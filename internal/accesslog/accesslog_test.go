@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"testing"
+	"time"
 )
 
 func TestAStuckReaderCostsEntriesAndEachIsCounted(t *testing.T) {
@@ -23,5 +24,37 @@ func TestAStuckReaderCostsEntriesAndEachIsCounted(t *testing.T) {
 	text, err := io.ReadAll(from)
 	if lines := bytes.Count(text, []byte("\n")); err != nil || log.Lost() == 0 || lines+int(log.Lost()) != entries {
 		t.Errorf("of %d entries %d were written and %d lost, %v", entries, lines, log.Lost(), err)
+	}
+}
+
+func TestAFileIsClosedWithoutWaitingForAnEntry(t *testing.T) {
+	log := New()
+	defer log.Close()
+	use := func() *os.File {
+		from, to, err := os.Pipe()
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { from.Close() })
+		log.Use(to)
+		return from
+	}
+	expectLines := func(from *os.File, want int) {
+		t.Helper()
+		_ = from.SetReadDeadline(time.Now().Add(time.Minute))
+		if text, err := io.ReadAll(from); err != nil || bytes.Count(text, []byte("\n")) != want {
+			t.Fatalf("read %q, %v; want %d lines", text, err, want)
+		}
+	}
+	for range 2 { // the second follows a pause
+		rotated, current := use(), use()
+		expectLines(rotated, 0)
+		log.Write(new(Entry))
+		log.Pause()
+		expectLines(current, 1)
+	}
+	log.Write(new(Entry))
+	if log.Close(); log.Lost() != 0 {
+		t.Error("an entry that nobody wants counts as lost")
 	}
 }

@@ -172,6 +172,8 @@ func (t *Tier) commitServices(c *change) {
 		}
 		if s.logFile != nil {
 			s.log.Use(s.logFile)
+		} else {
+			s.log.Pause()
 		}
 		for _, at := range s.sockets() {
 			c.listeners[at].Serve(s.settings, s.handler)

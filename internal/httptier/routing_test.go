@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -242,4 +243,16 @@ func TestAccessLog(t *testing.T) {
 	if e = entry(); e.Fault != "connect_failed" || e.Status != http.StatusBadGateway || !strings.Contains(e.Detail, "refused") {
 		t.Errorf("after a rotation, a failure is logged as %+v", e)
 	}
+	file, err := os.Stat(path)
+	check(t, err)
+	isOpen := func() bool {
+		descriptors, _ := filepath.Glob("/proc/self/fd/*")
+		return slices.ContainsFunc(descriptors, func(fd string) bool {
+			open, _ := os.Stat(fd)
+			return os.SameFile(open, file)
+		})
+	}
+	expect(t, "whether the log is open", isOpen(), true)
+	r.serve("", "", backend)
+	eventually(t, "a log that is no longer wanted is closed", func() bool { return !isOpen() })
 }
