@@ -23,12 +23,14 @@ func Replace(path string, write func(*os.File) error) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	file, err := os.CreateTemp(dir, "."+filepath.Base(path)+"-*")
+	Sweep(dir)
+	file, err := newDraft(dir)
 	if err != nil {
 		return err
 	}
+	defer file.Close() // it stays locked while it is a draft, and Sync tells of any failure
 	defer os.Remove(file.Name())
-	if err := cmp.Or(write(file), file.Sync(), file.Close()); err != nil {
+	if err := cmp.Or(write(file), file.Sync()); err != nil {
 		return err
 	}
 	if err := os.Rename(file.Name(), path); err != nil {

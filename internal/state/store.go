@@ -118,6 +118,7 @@ type Found struct {
 // Open reads the catalog and checks the flow file. It returns nil if there is
 // none, and with an error that says where the files went if they are of no use.
 func (s Store) Open(macs []string) (*Found, error) {
+	durable.Sweep(filepath.Dir(s.flows)) // half a save is large, and the next may be months away
 	file, err := os.Open(s.flows)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil //nolint:nilnil // nothing was saved
