@@ -5,6 +5,7 @@ import (
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/transit"
 )
 
@@ -56,7 +57,7 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *transit.Frame) drop {
 
 	switch h := f.TCP(); {
 	case opens || pending && h.Flags()&packet.RST != 0 && h.Seq() == end && state == conntrack.SynReceived:
-		h.SetSeq(h.Seq() - size)
+		return p.translateMovedBack(f, l, &to, hop, size)
 	case !pending || !connected || h.Flags()&(packet.SYN|packet.RST) != 0:
 	case state == conntrack.SynReceived || sent == sentBefore:
 		// The header goes with the handshake's end and with whatever the client
@@ -75,6 +76,19 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *transit.Frame) drop {
 		}
 	}
 	return p.translate(f, l, &to, hop)
+}
+
+// translateMovedBack is translate for a segment that goes before the header. An
+// error about it must quote the client's own number, or the client ignores it.
+func (p *Pipeline) translateMovedBack(f *transit.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop, by uint32) drop {
+	w := translatedWay(hop, to)
+	if reason := p.passHop(f, w.mtu); reason != none {
+		return reason
+	}
+	f.TCP().SetSeq(f.TCP().Seq() - by)
+	clampMSS(f, l)
+	f.Translate(to)
+	return p.send(f, &w)
 }
 
 // askAfter takes a SYN that came for an open connection whose handshake fwd

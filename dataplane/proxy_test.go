@@ -7,6 +7,7 @@ import (
 	proxyproto "github.com/pires/go-proxyproto"
 
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/simulate/frames"
 )
 
 func proxied() []setup {
@@ -69,5 +70,14 @@ func TestThePROXYHeaderIsRepeatedUntilAcknowledged(t *testing.T) {
 		f.expect(f.feed(front, request.IP()), nil, preface, f.toBackend(f.atBackend(request).IP()))
 		f.answer(f.reply(ack, "tell"))
 		f.send(request)
+	})
+}
+
+func TestASYNOnItsLastHopIsQuotedAsItCame(t *testing.T) {
+	each(t, proxied(), func(t *testing.T, s setup) {
+		f := s.start(t).flow(packet.TCP, 4000)
+		opening := f.request(syn, "")
+		opening.TTL = 1
+		f.expect(f.feed(front, opening.IP()), counts{"ttl_exceeded": 1, "icmp_sent": 1}, f.toClient(fresh.Error(frames.TimeExceeded, 0, s.vip, opening.IP())))
 	})
 }
