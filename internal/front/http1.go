@@ -81,7 +81,7 @@ func (c *serial) await(limit time.Duration) bool {
 		_ = c.socket.SetReadDeadline(time.Now().Add(limit))
 	}
 	c.mu.Unlock()
-	_, err := c.reader.Peek(1)
+	err := c.reader.AwaitRequest()
 	c.mu.Lock()
 	c.idle = false
 	c.mu.Unlock()

@@ -91,7 +91,9 @@ var accepted = map[string]string{
 
 // pass reads a request and writes it again.
 func pass(from io.Reader) (*httpmsg.Request, string, error) {
-	r, _, err := NewReader(from, 16<<10).ReadRequest()
+	reader := NewReader(from, 16<<10)
+	_ = reader.AwaitRequest() // an end comes again
+	r, _, err := reader.ReadRequest()
 	if err != nil {
 		return nil, "", err
 	}
@@ -100,6 +102,14 @@ func pass(from io.Reader) (*httpmsg.Request, string, error) {
 	w.Request(r)
 	err = errors.Join(httpmsg.Relay(w, r.Body))
 	return r, out.String(), err
+}
+
+func TestAFewEmptyLinesBeginNoRequest(t *testing.T) {
+	for text, want := range map[string]error{"\r\n": io.EOF, "\r\n\r\n\r": io.EOF, "\r\nG": nil, "\rG": nil, strings.Repeat("\r\n", 5): nil} {
+		if err := NewReader(iotest.OneByteReader(strings.NewReader(text)), 1024).AwaitRequest(); !errors.Is(err, want) {
+			t.Errorf("%q gave %v, want %v", text, err, want)
+		}
+	}
 }
 
 func TestAmbiguityIsRefused(t *testing.T) {

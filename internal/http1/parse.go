@@ -16,14 +16,26 @@ const (
 	Version10 = "HTTP/1.0"
 )
 
-// ReadRequest reads a head, and reports whether the connection may carry
-// another request after this one's body. A fault of the client's is a
-// *httpmsg.Malformed.
+// AwaitRequest waits for a request's first byte. A few empty lines may come
+// before it, and begin no request (RFC 9112, section 2.2).
+func (r *Reader) AwaitRequest() error {
+	const maxEmptyLines = 4
+	for skipped := 0; ; skipped++ {
+		if next, err := r.Peek(1); err != nil || next[0] != '\r' || skipped == maxEmptyLines {
+			return err
+		}
+		if next, err := r.Peek(2); err != nil || next[1] != '\n' {
+			return err
+		}
+		_, _ = r.Discard(2) // they are in the buffer
+	}
+}
+
+// ReadRequest reads the head that AwaitRequest found, and reports whether the
+// connection may carry another request after this one's body. A fault of the
+// client's is a *httpmsg.Malformed.
 func (r *Reader) ReadRequest() (req *httpmsg.Request, persists bool, err error) {
 	text, lines, err := r.block()
-	if err == nil && lines == 0 { // RFC 9112, section 2.2: one empty line may lead
-		text, lines, err = r.block()
-	}
 	if lines == 0 && errors.Is(err, errTooLarge) { // RFC 9112, section 3
 		err = errLongTarget
 	}

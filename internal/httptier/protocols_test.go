@@ -289,12 +289,15 @@ func TestSlowClients(t *testing.T) {
 	withRoom(t, func(limit time.Duration) error {
 		r := newRig(t).serve("", fmt.Sprintf("idle_timeout: %s, timeouts: {header: %[1]s, body: %[1]s}", limit), server(t, mirror))
 		var got []int
-		for _, w := range []wire{r.dial(""), r.dial(postHead), r.dial(postHead + "Content-Length: 5\r\n\r\nab"), r.dial(postHead + "\r\n")} {
+		for _, w := range []wire{
+			r.dial(""), r.dial("\r\n"), r.dial(postHead), r.dial(postHead + "Content-Length: 5\r\n\r\nab"),
+			r.dial(postHead + "\r\n"), r.dial(postHead + "\r\n" + "\r\n"), // an empty line begins no request
+		} {
 			got = append(got, w.response().status)
 			expect(t, "what follows", w.rest(), "")
 		}
 		expect(t, "the backend's failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
-		if want := []int{0, http.StatusRequestTimeout, http.StatusRequestTimeout, http.StatusOK}; !slices.Equal(got, want) {
+		if want := []int{0, 0, http.StatusRequestTimeout, http.StatusRequestTimeout, http.StatusOK, http.StatusOK}; !slices.Equal(got, want) {
 			return fmt.Errorf("the statuses are %v, want %v", got, want)
 		}
 		return nil
