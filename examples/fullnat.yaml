@@ -24,7 +24,8 @@ services:
     listen: [192.0.2.10:80, "[2001:db8:100::10]:80"]
     mode: fullnat
     pool: web
-    # proxy_protocol: true # tells backends that read it the client's address
+    # Tells the backends the client's address. If they insist on it, set it in health too.
+    # proxy_protocol: true
   dns:
     listen: 192.0.2.53:53
     protocol: udp
