@@ -249,7 +249,7 @@ func (c client) request(method, path string, body io.Reader, fields ...string) *
 	return request
 }
 
-func (c client) send(request *http.Request) result { return read(c.Do(request)) } //nolint:bodyclose // read does
+func (c client) send(request *http.Request) result { return read(c.Do(request)) }
 
 func read(response *http.Response, err error) result {
 	if err != nil {
@@ -311,7 +311,7 @@ func (w wire) say(text string) wire {
 	return w
 }
 
-func (w wire) response() result { return read(http.ReadResponse(w.reader, nil)) } //nolint:bodyclose // read does
+func (w wire) response() result { return read(http.ReadResponse(w.reader, nil)) }
 
 // rest reads until the other side closes.
 func (w wire) rest() string {

@@ -1,5 +1,5 @@
-// Package fixedseed, once a test imports it, has that package's property tests
-// start from the same seed in every run. The flag -rapid.seed still chooses another.
+// Package fixedseed has the property tests of a package that imports it start
+// from the same seed in every run. The flag -rapid.seed still chooses another.
 package fixedseed
 
 import (
