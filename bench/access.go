@@ -75,14 +75,15 @@ func writeList(path string, draw func(*rand.Rand) netip.Prefix) error {
 }
 
 func (b *bench) compareRules(ctx context.Context, table *report.Table, flows int, mode wire.Rewrite, rules site.Keys) (err error) {
-	var fwds []*rig.Fwd
-	for _, keys := range []site.Keys{nil, rules} {
-		fwd, startErr := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows}, rig.FwdOptions{Binary: b.fwd, Mode: mode, ServiceKeys: keys})
-		if startErr != nil {
-			return startErr
+	fwds, errs := startInPairs(ctx, rig.Setup{CPUs: b.cpus, Flows: flows},
+		[]rig.FwdOptions{{Binary: b.fwd, Mode: mode}, {Binary: b.fwd, Mode: mode, ServiceKeys: rules}})
+	for _, fwd := range fwds {
+		if fwd != nil {
+			defer func() { err = errors.Join(err, fwd.Close()) }()
 		}
-		defer func() { err = errors.Join(err, fwd.Close()) }()
-		fwds = append(fwds, fwd)
+	}
+	if err := errors.Join(errs...); err != nil {
+		return err
 	}
 	if status, err := fwds[1].Status(ctx); err != nil {
 		return err

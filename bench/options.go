@@ -135,6 +135,15 @@ func parseFlows(word string) (int, error) {
 	return n, nil
 }
 
+// extremeModes are those with the least and the most state, unless the modes
+// were chosen. The others would take time and show nothing new.
+func (o *options) extremeModes() []wire.Rewrite {
+	if len(o.modes) == len(report.Modes) {
+		return []wire.Rewrite{wire.DSR, wire.FullNAT}
+	}
+	return o.modes
+}
+
 // flowsOr returns the flow counts that were asked for, or else these.
 func (o *options) flowsOr(defaults ...int) []int {
 	if len(o.flows) > 0 {

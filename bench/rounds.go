@@ -57,7 +57,11 @@ type field struct {
 // must be closed, also after an error.
 func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, peers ...string) (*field, error) {
 	f := &field{fwds: map[*rig.Rig]*rig.Fwd{}}
-	fwds, errs := b.fillInPairs(ctx, setup, offload)
+	var all []rig.FwdOptions
+	for _, mode := range b.modes {
+		all = append(all, rig.FwdOptions{Binary: b.fwd, Mode: mode, Offload: offload})
+	}
+	fwds, errs := startInPairs(ctx, setup, all)
 	for i, fwd := range fwds {
 		if errs[i] = noteUnavailable(table, errs[i]); fwd != nil {
 			f.rigs, f.fwds[fwd.Rig] = append(f.rigs, fwd.Rig), fwd
@@ -77,17 +81,16 @@ func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup
 	return f, nil
 }
 
-// fillInPairs starts fwd in each mode, on both CPUs at once: filling large
-// tables is most of a run's time.
-func (b *bench) fillInPairs(ctx context.Context, setup rig.Setup, offload bool) ([]*rig.Fwd, []error) {
-	fwds, errs := make([]*rig.Fwd, len(b.modes)), make([]error, len(b.modes))
+// startInPairs starts and fills several fwds, on both CPUs at once.
+func startInPairs(ctx context.Context, setup rig.Setup, all []rig.FwdOptions) ([]*rig.Fwd, []error) {
+	fwds, errs := make([]*rig.Fwd, len(all)), make([]error, len(all))
 	var filling sync.WaitGroup
 	for first, cpu := range []int{setup.CPUs.Measured, setup.CPUs.Spare} {
 		filling.Go(func() {
 			own := setup
 			own.CPUs = rig.CPUs{Measured: cpu, Spare: cpu}
-			for i := first; i < len(b.modes); i += 2 {
-				if fwds[i], errs[i] = rig.NewFwd(ctx, own, rig.FwdOptions{Binary: b.fwd, Mode: b.modes[i], Offload: offload}); errs[i] == nil {
+			for i := first; i < len(all); i += 2 {
+				if fwds[i], errs[i] = rig.NewFwd(ctx, own, all[i]); errs[i] == nil {
 					errs[i] = fwds[i].MoveTo(setup.CPUs)
 				}
 			}

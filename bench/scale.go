@@ -11,7 +11,6 @@ import (
 
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
-	"example.com/fwd/bench/internal/wire"
 )
 
 const (
@@ -45,7 +44,7 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 			table.Note("This needs a number of standing flows, so the case of new ones is left out.")
 			continue
 		}
-		for _, mode := range b.weighedModes() {
+		for _, mode := range b.extremeModes() {
 			o := rig.FwdOptions{Binary: b.fwd, Mode: mode, Capacity: max(flows+flows/4, smallCapacity), Wrapper: []string{"env", "GODEBUG=gctrace=1"}}
 			b.say("%s, %s: %s", table.Name, caseName(flows), o.Name())
 			if err := noteUnavailable(table, b.weigh(ctx, table, inspected, flows, o)); err != nil {
@@ -54,14 +53,6 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 		}
 	}
 	return nil
-}
-
-// weighedModes spares the time to fill two tables like those of other modes.
-func (b *bench) weighedModes() []wire.Rewrite {
-	if len(b.modes) == len(report.Modes) {
-		return []wire.Rewrite{wire.DSR, wire.FullNAT}
-	}
-	return b.modes
 }
 
 func (b *bench) weigh(ctx context.Context, table, inspected *report.Table, flows int, o rig.FwdOptions) (err error) {

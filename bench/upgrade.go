@@ -20,7 +20,7 @@ func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
 	table.Method = fmt.Sprintf("`fwd upgrade`, %d times, with a filled table and the closed loop running. The gap runs from the old workers' pause to the new process's\n"+
 		"word that its own are running. Every flow must carry over. All but 250,000 of the flows become established during the first upgrade.", upgradeRounds)
 	for _, flows := range b.flowsOr(1_000_000) {
-		for _, mode := range b.modes {
+		for _, mode := range b.extremeModes() {
 			o := rig.FwdOptions{Binary: b.fwd, Mode: mode}
 			b.say("%s, %s: %s", table.Name, caseName(flows), o.Name())
 			if err := noteUnavailable(table, b.timeUpgrades(ctx, table, max(flows, 1), o)); err != nil {

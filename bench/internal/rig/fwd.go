@@ -191,20 +191,14 @@ func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
 	return nil
 }
 
-// awaitRecorded waits until fwd has written its flows against a crash, and the
-// disk has taken them, so that neither falls into another contender's turn.
+// awaitRecorded waits until fwd has written its flows against a crash, and then
+// empties the file. Neither that nor the disk's work may fall into a turn.
 func (f *Fwd) awaitRecorded(ctx context.Context) error {
 	if f.Flows < leastSaved {
 		return nil
 	}
-	// The file gets its name once it is complete.
-	return lab.Await(ctx, time.Minute, func() error {
-		file, err := os.Open(strings.TrimSuffix(f.Instance.Socket, ".sock") + ".flows")
-		if err != nil {
-			return err
-		}
-		return errors.Join(file.Sync(), file.Close())
-	})
+	file := strings.TrimSuffix(f.Instance.Socket, ".sock") + ".flows" // it gets this name once it is complete
+	return lab.Await(ctx, time.Minute, func() error { return os.Truncate(file, 0) })
 }
 
 // tally is the reflector's count beside fwd's own.

@@ -19,7 +19,7 @@ import (
 const (
 	// A table of leastSaved flows is filled from a file, as after a restart:
 	// through the kernel, ten million take up to a minute.
-	leastSaved = 500_000
+	leastSaved = 100_000
 	// tinyCapacity is max_flows while fwd only runs to give out its IDs.
 	tinyCapacity = 1000
 )
