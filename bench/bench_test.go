@@ -28,7 +28,7 @@ func TestAFloodsFigures(t *testing.T) {
 func TestAnImpossibleGainMeetsNoTarget(t *testing.T) {
 	for gain, kept := range map[float64]bool{1.9: true, 4: false} {
 		table, figures := &report.Table{}, map[string]report.Figure{}
-		addTwoWorkers(table, figures, []float64{gain}, []float64{1})
+		addTwoWorkers(table, figures, []float64{gain}, []float64{0.5}, []float64{1.5})
 		if (figures[columnTwoWorkers].Median == gain) != kept || (table.Notes == nil) != kept {
 			t.Errorf("a gain of %v: %v, notes %q", gain, figures, table.Notes)
 		}

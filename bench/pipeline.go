@@ -17,6 +17,13 @@ import (
 // mostFlowsForTwo spares the memory and time of a second large table.
 const mostFlowsForTwo = 1_000_000
 
+// The teams of workers that take turns.
+const (
+	oneWorker   = iota
+	otherWorker // alone on the second CPU
+	twoWorkers
+)
+
 // runner gives a contender a turn of some length, and returns its packets a second.
 type runner func(context.Context, time.Duration) (float64, error)
 
@@ -34,7 +41,8 @@ func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
 		"Timed: parsing, lookup, tracking, counters, rewriting and the expiry sweep. Not timed: writing the frames before\n"+
 		"a batch, which leaves them in the CPU's cache, and checking every byte of each after it. One wrong frame fails\n"+
 		"the run. The XDP loop's time is a whole trip round its veth, reflector included. Two workers share a table, have\n"+
-		"half the flows each, and start every batch together. %d rounds of %s.",
+		"half the flows each, and start every batch together; they are set beside the mean of one worker on each of\n"+
+		"their CPUs. %d rounds of %s.",
 		inmemory.BatchSize, wire.FrameSize, wire.Backends, b.rounds, b.slice)
 	return b.profiled(func() error {
 		for _, flows := range b.flowsOr(1_000, 1_000_000, 10_000_000) {
@@ -54,23 +62,23 @@ func (b *bench) racePipelines(ctx context.Context, table *report.Table, flows in
 	}
 	defer func() { err = errors.Join(err, xdp.Close()) }()
 
-	teams := [][]int{{b.cpus.Measured}}
+	teams := [][]int{oneWorker: {b.cpus.Measured}}
 	if b.cpus.Spare == b.cpus.Measured {
 		table.Note("Two workers need two CPUs.")
 	} else if flows <= mostFlowsForTwo {
-		teams = append(teams, []int{b.cpus.Measured, b.cpus.Spare})
+		teams = [][]int{oneWorker: {b.cpus.Measured}, otherWorker: {b.cpus.Spare}, twoWorkers: {b.cpus.Measured, b.cpus.Spare}}
 	}
 	type entry struct {
-		mode    wire.Rewrite
-		workers int
+		mode wire.Rewrite
+		team int
 	}
 	runners, place := []runner{xdp.Measure}, map[entry]int{}
 	for _, mode := range b.modes {
-		for _, cpus := range teams {
+		for team, cpus := range teams {
 			p, err := inmemory.New(ctx, mode, flows, cpus...)
 			if err == nil {
 				defer p.Close()
-				place[entry{mode, len(cpus)}], runners = len(runners), append(runners, p.Run)
+				place[entry{mode, team}], runners = len(runners), append(runners, p.Run)
 			} else if err := noteUnavailable(table, err); err != nil {
 				return err
 			}
@@ -87,25 +95,32 @@ func (b *bench) racePipelines(ctx context.Context, table *report.Table, flows in
 		return figures
 	}
 	for _, mode := range b.modes {
-		one, ok := place[entry{mode, 1}]
+		one, ok := place[entry{mode, oneWorker}]
 		if !ok {
 			continue
 		}
 		figures := addRow(rig.FwdOptions{Mode: mode}.Name(), rates[one])
 		figures[columnXDPTime] = report.Ratio(rates[0], rates[one])
-		if two, ok := place[entry{mode, 2}]; ok {
-			addTwoWorkers(table, figures, rates[two], rates[one])
+		if other, two := place[entry{mode, otherWorker}], place[entry{mode, twoWorkers}]; other != 0 && two != 0 {
+			addTwoWorkers(table, figures, rates[two], rates[one], rates[other])
 		}
 	}
 	addRow(xdp.Name, rates[0])
 	return nil
 }
 
-// addTwoWorkers withholds a gain that only a busy machine explains: two workers
-// are mostly preempted while they wait for each other, which is not timed.
-func addTwoWorkers(table *report.Table, figures map[string]report.Figure, two, one []float64) {
+// addTwoWorkers compares with the mean of a worker on each CPU, because one of
+// two virtual CPUs can be half as fast again as the other for minutes.
+//
+// It withholds a gain that only a busy machine explains: two workers are mostly
+// preempted while they wait for each other, which is not timed.
+func addTwoWorkers(table *report.Table, figures map[string]report.Figure, two, one, other []float64) {
 	const mostGain = 2.3 // above 2, because two cores have twice the cache
-	if gain := report.Ratio(two, one); gain.Median <= mostGain {
+	alone := make([]float64, len(one))
+	for round := range alone {
+		alone[round] = (one[round] + other[round]) / 2
+	}
+	if gain := report.Ratio(two, alone); gain.Median <= mostGain {
 		figures["two_workers_mpps"], figures[columnTwoWorkers] = figureOf(two, millions), gain
 	} else {
 		table.Note(fmt.Sprintf("Gains above %.1f from a second worker are left out: other work took the CPUs. Run this on idle ones.", mostGain))
