@@ -44,11 +44,11 @@ func (t *Table) NextSlot(slot uint32) uint32 {
 func (f *Flow) Save(s *flowstate.Saved, now time.Duration) {
 	r := f.record
 	s.Key, s.Service, s.Backend, s.State, s.Translated = f.Key(), r.service, f.Backend(), f.State(), f.Translated()
-	s.Sides[FromClient] = flowstate.Side{r.client.next, r.client.ack, r.status&clientFIN != 0}
+	s.Sides[FromClient] = flowstate.Side{Next: r.client.next, Ack: r.client.ack, FIN: r.status&clientFIN != 0}
 	s.Remaining = time.Duration(max(int32(f.word&^(inUse|locked)-stamp(now)&^(inUse|locked)), 0)) << stampShift
 	if s.Translated {
 		s.Reply, s.Edits = f.ReplyKey(), f.translation().edits
-		s.Sides[FromBackend] = flowstate.Side{f.backendSide().next, f.backendSide().ack, r.status&backendFIN != 0}
+		s.Sides[FromBackend] = flowstate.Side{Next: f.backendSide().next, Ack: f.backendSide().ack, FIN: r.status&backendFIN != 0}
 	} else {
 		s.Reply, s.Edits, s.Sides[FromBackend] = Key{}, flowstate.Edits{}, flowstate.Side{}
 	}
