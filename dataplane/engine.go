@@ -141,11 +141,7 @@ func (e *Engine) Publish(next *snapshot.Snapshot) {
 		e.current.Store(next)
 		return
 	}
-	// Workers change over one by one. All must know the new IDs before any of
-	// them puts one into the table that they share.
-	known := *e.current.Load()
-	known.Routes, known.Listeners, known.Backends = next.Routes, next.Listeners, next.Backends
-	e.swap(&known)
+	e.swap(e.current.Load().Introducing(next))
 	e.swap(next)
 	e.ReviewCache()
 }

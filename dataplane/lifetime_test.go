@@ -208,3 +208,27 @@ func TestOneClientPortReachesABackendThroughTwoVIPs(t *testing.T) {
 	second.handshake()
 	first.answer(first.reply(ack, "first"))
 }
+
+func TestAWorkerThatLagsKnowsTheSNATAddressOfEveryFlow(t *testing.T) {
+	each(t, setups("fullnat"), func(t *testing.T, s setup) {
+		r, moved := s.start(t), s
+		moved.snat = s.snat.Next()
+		before := r.Snapshot
+		r.reload(moved)
+		after := r.Snapshot
+		sourceUnder := func(snap *snapshot.Snapshot, port uint16) netip.Addr {
+			r.Snapshot = snap
+			src, _ := frames.Addresses(r.only(r.feed(front, r.flow(packet.UDP, port).request(0, "").IP())))
+			return src
+		}
+		if got := sourceUnder(before.Introducing(after), 4000); got != s.snat {
+			t.Fatalf("a flow left from %s while some workers knew only %s", got, s.snat)
+		}
+		r.Snapshot = before
+		r.Idle(time.Hour)
+		r.expectFlows(0)
+		if got := sourceUnder(after, 4001); got != moved.snat {
+			t.Errorf("after the change a flow left from %s", got)
+		}
+	})
+}

@@ -1,0 +1,35 @@
+package snapshot
+
+import "slices"
+
+// Introducing returns the snapshot to go between s and the next. It knows all
+// that the next one's flows will name, but opens only flows that s knows too:
+// workers change over one by one, and any of them may meet any flow.
+func (s *Snapshot) Introducing(next *Snapshot) *Snapshot {
+	between := *s
+	between.Routes, between.Listeners, between.Backends = next.Routes, next.Listeners, next.Backends
+	cloned := false
+	for id := range min(len(s.Backends), len(next.Backends)) {
+		before, after := s.Backends[id].Sources, next.Backends[id].Sources
+		if slices.Equal(before, after) {
+			continue
+		}
+		if !cloned {
+			between.Backends, cloned = slices.Clone(next.Backends), true
+		}
+		between.Backends[id].Sources = usableAsBefore(after, before)
+	}
+	return &between
+}
+
+func usableAsBefore(sources, before []Source) []Source {
+	sources = slices.Clone(sources)
+	for i := range sources {
+		s := &sources[i]
+		s.Reserved = nil
+		if at := slices.IndexFunc(before, func(b Source) bool { return b.Ports == s.Ports }); at >= 0 {
+			s.Reserved = before[at].Reserved
+		}
+	}
+	return sources
+}
