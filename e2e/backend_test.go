@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
@@ -113,6 +114,20 @@ func TestBackendCommandPrintsAppliesAndUndoes(t *testing.T) {
 	})
 }
 
+// runPreparation runs a script that adds the VIP. Unlike `fwd backend`, ip returns
+// before an IPv6 address takes packets.
+func (r *rig) runPreparation(host *lab.Host, script string) {
+	r.t.Helper()
+	r.run(host, "sh", "-ec", script)
+	labtest.Eventually(r.t, func() error {
+		route, err := host.Run(exec.CommandContext(r.boundedContext(), "ip", "route", "get", r.VIP[r.family].String()))
+		if err == nil && !strings.HasPrefix(route, "local") {
+			err = fmt.Errorf("the VIP is not local yet: %s", route)
+		}
+		return err
+	})
+}
+
 func TestBackendCommandPrintsAScriptThatDoesTheSame(t *testing.T) {
 	labtest.RequireProgram(t, "sysctl")
 	each(t, []site.Mode{site.DSR}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
@@ -125,7 +140,7 @@ func TestBackendCommandPrintsAScriptThatDoesTheSame(t *testing.T) {
 		n.fwdBackend("--undo") // only its record is left
 		n.expectState(found, "the printed undo")
 
-		r.run(n.Host, "sh", "-ec", script)
+		r.runPreparation(n.Host, script)
 		r.who(r.web())
 		expectOneLine(r.t, n.fwdBackend(flags...), "Nothing to change")
 	})

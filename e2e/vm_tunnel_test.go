@@ -58,7 +58,7 @@ func TestVMKernelTunnels(t *testing.T) {
 			fwdBackend(listed, balancers)
 			expectText(t, fwdBackend(listed, balancers), "Nothing to change")
 			expectText(t, fwdBackend(open), "from any sender")
-			r.run(scripted.Host, "sh", "-ec", fwdBackend(scripted, balancers, "--dry-run"))
+			r.runPreparation(scripted.Host, fwdBackend(scripted, balancers, "--dry-run"))
 
 			r.config = r.Config(site.Families...)
 			r.config.Services["udp-echo"] = r.Service("udp", boundEchoPort, site.Families...)
