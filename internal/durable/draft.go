@@ -20,10 +20,10 @@ func newDraft(dir string) (*os.File, error) {
 		}
 		_ = unix.Flock(int(file.Fd()), unix.LOCK_EX) // where there are no locks, Sweep gets none either
 		var info unix.Stat_t
-		if unix.Fstat(int(file.Fd()), &info) != nil || info.Nlink > 0 {
+		if swept := unix.Fstat(int(file.Fd()), &info) == nil && info.Nlink == 0; !swept {
 			return file, nil
 		}
-		_ = file.Close() // it was swept before it had its lock
+		_ = file.Close() // it did not have its lock yet
 	}
 }
 
