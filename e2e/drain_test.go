@@ -192,7 +192,7 @@ func TestDrainSurvivesReloadsAndRestarts(t *testing.T) {
 
 func TestDrainFileFaultsAreNamed(t *testing.T) {
 	r := newPoolRig(t, site.DSR, site.IPv4, 2)
-	state := filepath.Join(filepath.Dir(r.fwd.Socket), "state")
+	state := r.fwd.StateDir()
 	r.check(os.MkdirAll(state, 0o700))
 	r.check(os.WriteFile(filepath.Join(state, "drains.json"), []byte(`{"version": 1, "dra`), 0o600))
 	r.start()

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -99,7 +98,7 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	// Without its copy, the node finds the version that it had. A reload then lets it catch up.
 	r.check(b.Fwd.Stop())
 	r.operate([]string{"rollback", "--fleet", "4"}, 0, "lb1: applied")
-	r.check(os.RemoveAll(filepath.Join(filepath.Dir(b.Fwd.Socket), "state")))
+	r.check(os.RemoveAll(b.Fwd.StateDir()))
 	r.start(b)
 	r.awaitEtcd(b, "version 2, and 4 refused", func(e admin.Etcd) bool { return e.InForce == 2 && e.Seen == 4 })
 	r.configs[b].Dataplane["snat"] = b.SNAT.Strings(site.Families...)

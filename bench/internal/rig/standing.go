@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"path/filepath"
 	"time"
 
 	"example.com/fwd/bench/internal/wire"
@@ -77,7 +76,7 @@ func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error
 		ids[member.Addr] = member.ID
 	}
 	standing := NewStanding(mode, inPlace, catalog.Services.Listeners[0].ID, ids)
-	_, err = state.Kept(filepath.Join(filepath.Dir(f.Instance.Socket), "state")).Save(catalog, func(visit func([]flowcopy.Record) error) (err error) {
+	_, err = state.Kept(f.Instance.StateDir()).Save(catalog, func(visit func([]flowcopy.Record) error) (err error) {
 		var records [1024]flowcopy.Record
 		for first := 0; first < flows && err == nil; first += len(records) {
 			some := records[:min(len(records), flows-first)]

@@ -46,13 +46,16 @@ func NewFwd(l *lab.Lab, host *lab.Host, binary string) (*Fwd, error) {
 	return &Fwd{Binary: binary, ConfigFile: filepath.Join(dir, "fwd.yaml"), Socket: filepath.Join(dir, "fwd.sock"), host: host}, nil
 }
 
+// StateDir is the instance's state_dir.
+func (f *Fwd) StateDir() string { return filepath.Join(filepath.Dir(f.Socket), "state") }
+
 // Render returns a configuration as a file, with the instance's own paths.
 func (f *Fwd) Render(config Config) ([]byte, error) {
 	text, err := yaml.MarshalWithOptions(struct {
 		Admin    Keys   `yaml:"admin"`
 		StateDir string `yaml:"state_dir"`
 		Config   `yaml:",inline"`
-	}{Keys{"socket": f.Socket}, filepath.Join(filepath.Dir(f.Socket), "state"), config}, yaml.IndentSequence(true))
+	}{Keys{"socket": f.Socket}, f.StateDir(), config}, yaml.IndentSequence(true))
 	if err != nil || len(config.More) == 0 {
 		return text, err
 	}
