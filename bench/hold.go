@@ -38,7 +38,7 @@ func (b *bench) holdOne(ctx context.Context, results io.Writer) error {
 		if second != "" {
 			cpus = append(cpus, b.cpus.Spare)
 		}
-		p, err := inmemory.New(ctx, wire.Rewrite(mode), flows, cpus...)
+		p, err := inmemory.New(ctx, inmemory.Case{Mode: wire.Rewrite(mode), Flows: flows}, cpus...)
 		if err != nil {
 			return err
 		}

@@ -33,6 +33,7 @@ var sections = []section{
 	{"offload", (*bench).offload},
 	{"access", (*bench).access},
 	{"pipeline", (*bench).pipeline},
+	{"cores", (*bench).cores},
 	{"open", (*bench).openLoop},
 	{"tcp", (*bench).tcp},
 	{"http", (*bench).http},

@@ -42,7 +42,7 @@ func parseOptions(flags *flag.FlagSet, args []string) (options, error) {
 	flags.Func("flows", "a `list` such as 1k,200k,10m,new, where new makes every packet a new flow (default: each section's own)", listOf(&o.flows, parseFlows))
 	flags.IntVar(&o.rounds, "rounds", 24, "turns of each contender; open and tcp take an eighth as many")
 	flags.DurationVar(&o.slice, "slice", 30*time.Millisecond, "length of a turn; ten times this in open and tcp")
-	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile of the pipeline section, or of a held pipeline, to this `file`")
+	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile of the pipeline section, else of the cores section, or of a held pipeline, to this `file`")
 	flags.BoolVar(&o.needPktgen, "pktgen", false, "fail the open section if the kernel has no pktgen, rather than use our own sender")
 	flags.StringVar(&o.hold, "hold", "", "run only this `contender`, for a profiler: "+strings.Join(holdable(), ", "))
 	flags.DurationVar(&o.holdFor, "for", 10*time.Second, "how long -hold runs, up to an hour")
@@ -66,8 +66,8 @@ func (o *options) check(flags *flag.FlagSet) error {
 		return errors.New("-rounds must be from 1 to 10000")
 	case o.slice < time.Millisecond || o.slice > 10*time.Second:
 		return errors.New("-slice must be from 1ms to 10s")
-	case o.cpuProfile != "" && !slices.Contains(o.sections, "pipeline"):
-		return errors.New("-cpuprofile needs the pipeline section")
+	case o.cpuProfile != "" && !slices.Contains(o.sections, "pipeline") && !slices.Contains(o.sections, "cores"):
+		return errors.New("-cpuprofile needs the pipeline section, or the cores section")
 	case o.cpuProfile != "" && o.hold != "" && !strings.Contains(o.hold, pipelineSuffix):
 		return errors.New("-cpuprofile sees only this process: hold a pipeline, such as nat+pipeline, or use perf")
 	case o.needPktgen && !slices.Contains(o.sections, "open"):

@@ -27,16 +27,20 @@ const (
 // runner gives a contender a turn of some length, and returns its packets a second.
 type runner func(context.Context, time.Duration) (float64, error)
 
-// pipeline measures the forwarding logic alone, which the kernel's copy path hides on a veth.
-func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
-	table.Title = "The pipeline alone, in memory"
-	table.Columns = []report.Column{
+func pipelineColumns() []report.Column {
+	return []report.Column{
 		{Key: columnNanoseconds, Heading: "ns a packet", Decimals: 1},
 		{Key: columnMpps, Heading: "Mpps", Decimals: 1},
 		{Key: columnXDPTime, Heading: "of the XDP loop's time", Decimals: 3},
 		{Key: "two_workers_mpps", Heading: "Mpps, two workers", Decimals: 1},
 		{Key: columnTwoWorkers, Heading: "two workers of one", Decimals: 2},
 	}
+}
+
+// pipeline measures the forwarding logic alone, which the kernel's copy path hides on a veth.
+func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
+	table.Title = "The pipeline alone, in memory"
+	table.Columns = pipelineColumns()
 	table.Method = fmt.Sprintf("fwd's own pipeline takes batches of %d UDP frames of %d bytes, of flows in scattered order, to %d backends.\n"+
 		"Timed: parsing, lookup, tracking, counters, rewriting and the expiry sweep. Not timed: writing the frames before\n"+
 		"a batch, which leaves them in the CPU's cache, and checking every byte of each after it. One wrong frame fails\n"+
@@ -55,58 +59,70 @@ func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
 }
 
 func (b *bench) racePipelines(ctx context.Context, table *report.Table, flows int) (err error) {
-	b.say("%s, %s: filling the tables", table.Name, caseName(flows))
 	xdp, err := rig.NewXDPLoop(rig.Setup{CPUs: b.cpus, Flows: flows})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, xdp.Close()) }()
+	rates, err := b.raceTeams(ctx, table, caseName(flows), inmemory.Case{Flows: flows}, xdp.Measure)
+	if err == nil {
+		addRates(table.Add(caseName(flows), xdp.Name), rates[0])
+	}
+	return err
+}
 
+// raceTeams adds a row for each mode of a case. The XDP loop may take turns
+// with them; its rates are then the first that are returned.
+func (b *bench) raceTeams(ctx context.Context, table *report.Table, name string, c inmemory.Case, xdp ...runner) ([][]float64, error) {
+	b.say("%s, %s: filling the tables", table.Name, name)
 	teams := [][]int{oneWorker: {b.cpus.Measured}}
 	if b.cpus.Spare == b.cpus.Measured {
 		table.Note("Two workers need two CPUs.")
-	} else if flows <= mostFlowsForTwo {
+	} else if c.Flows <= mostFlowsForTwo {
 		teams = [][]int{oneWorker: {b.cpus.Measured}, otherWorker: {b.cpus.Spare}, twoWorkers: {b.cpus.Measured, b.cpus.Spare}}
 	}
 	type entry struct {
 		mode wire.Rewrite
 		team int
 	}
-	runners, place := []runner{xdp.Measure}, map[entry]int{}
+	runners, place := xdp, map[entry]int{}
 	for _, mode := range b.modes {
+		if c.Mode = mode; !c.Possible() {
+			continue
+		}
 		for team, cpus := range teams {
-			p, err := inmemory.New(ctx, mode, flows, cpus...)
+			p, err := inmemory.New(ctx, c, cpus...)
 			if err == nil {
 				defer p.Close()
 				place[entry{mode, team}], runners = len(runners), append(runners, p.Run)
 			} else if err := noteUnavailable(table, err); err != nil {
-				return err
+				return nil, err
 			}
 		}
 	}
-	b.say("%s, %s: %d rounds of %d contenders", table.Name, caseName(flows), b.rounds, len(runners))
+	b.say("%s, %s: %d rounds of %d contenders", table.Name, name, b.rounds, len(runners))
 	rates, err := interleave(b.rounds, runners, func(run runner) (float64, error) { return run(ctx, b.slice) })
 	if err != nil {
-		return err
-	}
-	addRow := func(name string, rates []float64) map[string]report.Figure {
-		figures := table.Add(caseName(flows), name)
-		figures[columnNanoseconds], figures[columnMpps] = figureOf(rates, nanosecondsEach), figureOf(rates, millions)
-		return figures
+		return nil, err
 	}
 	for _, mode := range b.modes {
 		one, ok := place[entry{mode, oneWorker}]
 		if !ok {
 			continue
 		}
-		figures := addRow(rig.FwdOptions{Mode: mode}.Name(), rates[one])
-		figures[columnXDPTime] = report.Ratio(rates[0], rates[one])
+		figures := table.Add(name, rig.FwdOptions{Mode: mode}.Name())
+		if addRates(figures, rates[one]); xdp != nil {
+			figures[columnXDPTime] = report.Ratio(rates[0], rates[one])
+		}
 		if other, two := place[entry{mode, otherWorker}], place[entry{mode, twoWorkers}]; other != 0 && two != 0 {
 			addTwoWorkers(table, figures, rates[two], rates[one], rates[other])
 		}
 	}
-	addRow(xdp.Name, rates[0])
-	return nil
+	return rates, nil
+}
+
+func addRates(figures map[string]report.Figure, rates []float64) {
+	figures[columnNanoseconds], figures[columnMpps] = figureOf(rates, nanosecondsEach), figureOf(rates, millions)
 }
 
 // addTwoWorkers compares with the mean of a worker on each CPU, because one of
@@ -134,6 +150,7 @@ func (b *bench) profiled(f func() error) error {
 	if b.cpuProfile == "" {
 		return f()
 	}
+	defer func() { b.cpuProfile = "" }() // a later section must not overwrite it
 	file, err := os.Create(b.cpuProfile)
 	if err != nil {
 		return fmt.Errorf("%w; name another file with -cpuprofile", err)

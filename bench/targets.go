@@ -58,17 +58,24 @@ func (b *bench) judgeTargets() {
 		if !slices.Contains(b.sections, t.section) || !slices.Contains(b.flowsOr(t.flows), t.flows) {
 			continue
 		}
-		target := report.Target{
-			What: subjects[t.section] + ", " + caseName(t.flows), Beside: yardstick[t.column],
-			Bound: t.bound, AtMost: t.column == columnXDPTime, Modes: map[string]report.Figure{},
-		}
-		for _, mode := range report.Modes {
-			name := rig.FwdOptions{Mode: wire.Rewrite(mode), Offload: t.section == "offload"}.Name()
-			if figure, ok := b.report.Find(t.section, caseName(t.flows), name, t.column); ok {
-				target.Modes[mode] = figure
-			}
-		}
-		target.Judge()
-		b.report.Targets = append(b.report.Targets, target)
+		b.judge(report.Target{
+			What: subjects[t.section] + ", " + caseName(t.flows), Beside: yardstick[t.column], Bound: t.bound, AtMost: t.column == columnXDPTime,
+		}, t.section, caseName(t.flows), t.column)
 	}
+	if slices.Contains(b.sections, "cores") {
+		b.judgeSharedTargets()
+	}
+}
+
+// judge adds a target to the report, with each mode's figure.
+func (b *bench) judge(target report.Target, section, caseName, column string) {
+	target.Modes = map[string]report.Figure{}
+	for _, mode := range report.Modes {
+		name := rig.FwdOptions{Mode: wire.Rewrite(mode), Offload: section == "offload"}.Name()
+		if figure, ok := b.report.Find(section, caseName, name, column); ok {
+			target.Modes[mode] = figure
+		}
+	}
+	target.Judge()
+	b.report.Targets = append(b.report.Targets, target)
 }

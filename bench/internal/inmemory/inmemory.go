@@ -19,45 +19,81 @@ import (
 	"example.com/fwd/internal/simulate"
 )
 
+// Traffic is what the workers are given.
+type Traffic uint8
+
+const (
+	// Requests are clients' packets. As under RSS, each worker has flows of its own.
+	Requests Traffic = iota
+	// BothWays has each batch of requests answered, and the answers reach the next worker.
+	BothWays
+	// Limited is Requests to a service that has a limit on packets.
+	Limited
+)
+
+// packetLimit is the highest that fwd takes, for a second.
+const packetLimit = 10_000_000
+
+// Case is what is measured.
+type Case struct {
+	Mode    wire.Rewrite
+	Flows   int
+	Traffic Traffic
+}
+
+// Possible reports whether the mode sees such traffic.
+func (c Case) Possible() bool { return c.Traffic != BothWays || c.Mode.Translates() }
+
 // Pipelines is one flow table, and a worker on it for each of some CPUs.
 type Pipelines struct {
+	Case
 	name     string
-	flows    int
 	balancer *simulate.Balancer
 	workers  []*worker
 	opened   uint64 // flows, by the end of the fill
 }
 
-// New fills a table. As under RSS, each worker gets flows of its own.
-func New(ctx context.Context, mode wire.Rewrite, flows int, cpus ...int) (*Pipelines, error) {
-	p := &Pipelines{name: rig.FwdOptions{Mode: mode}.Name(), flows: flows}
-	capacity := rig.CapacityFor(flows)
-	if err := rig.CheckMemory(mode, capacity); err != nil {
+// New fills a table.
+func New(ctx context.Context, c Case, cpus ...int) (*Pipelines, error) {
+	p := &Pipelines{Case: c, name: rig.FwdOptions{Mode: c.Mode}.Name()}
+	capacity := rig.CapacityFor(c.Flows)
+	if err := rig.CheckMemory(c.Mode, capacity); err != nil {
 		return nil, fmt.Errorf("%s: %w", p.name, err)
 	}
-	if err := p.simulate(mode, capacity, cpus); err != nil {
+	if err := p.simulate(capacity, cpus); err != nil {
 		return nil, fmt.Errorf("%s: %w", p.name, err)
 	}
-	if err := p.fill(ctx, mode, cmp.Or(flows, capacity)); err != nil {
+	if err := p.fill(ctx, cmp.Or(c.Flows, capacity)); err != nil {
 		p.Close()
 		return nil, err
 	}
 	return p, nil
 }
 
-func (p *Pipelines) simulate(mode wire.Rewrite, capacity int, cpus []int) error {
-	text, err := yaml.Marshal(rig.Config(mode, capacity, onBackLink))
+func (p *Pipelines) simulate(capacity int, cpus []int) error {
+	config := rig.Config(p.Mode, capacity, onBackLink)
+	if p.Traffic == Limited {
+		config.Services["bench"]["rate_limits"] = map[string]int{"packets": packetLimit}
+	}
+	text, err := yaml.Marshal(config)
 	if err != nil {
 		return err
 	}
 	if p.balancer, err = simulate.New(simulate.Options{Config: string(text), Workers: len(cpus)}); err != nil {
 		return err
 	}
-	if err := p.balancer.Flows.Commit(mode.Translates()); err != nil { // as fwd does at its start
+	if err := p.balancer.Flows.Commit(p.Mode.Translates()); err != nil { // as fwd does at its start
 		return err
 	}
+	snap, ids := p.balancer.Snapshot, map[netip.Addr]uint32{}
+	for id := range snap.Backends {
+		ids[snap.Backends[id].Addr.IP()] = uint32(id)
+	}
+	standing := rig.NewStanding(p.Mode, onBackLink, snap.Addresses.Listener(&serviceTuple).ID, ids)
 	for n, cpu := range cpus {
-		p.workers = append(p.workers, newWorker(p.balancer, mode, n, cpu))
+		w := newWorker(p.balancer, p.Case, n, cpu)
+		w.standing, w.stride = standing, uint32(len(cpus))
+		p.workers = append(p.workers, w)
 	}
 	return nil
 }
@@ -71,23 +107,19 @@ func onBackLink(addr netip.Addr) netip.Addr {
 // Close frees the table.
 func (p *Pipelines) Close() { p.balancer.Close() }
 
-func (p *Pipelines) fill(ctx context.Context, mode wire.Rewrite, flows int) error {
-	snap, setup, n := p.balancer.Snapshot, rig.Setup{Flows: p.flows}, len(p.workers)
-	ids := map[netip.Addr]uint32{}
-	for id := range snap.Backends {
-		ids[snap.Backends[id].Addr.IP()] = uint32(id)
-	}
-	standing := rig.NewStanding(mode, onBackLink, snap.Addresses.Listener(&serviceTuple).ID, ids)
+func (p *Pipelines) fill(ctx context.Context, flows int) error {
+	snap, setup, n := p.balancer.Snapshot, rig.Setup{Flows: p.Flows}, len(p.workers)
 	err := p.each(ctx, "fill", func(w *worker) error {
 		share := (flows + n - 1 - w.number) / n
-		w.stride, w.order = uint32(n), setup.Order(share)
+		w.order = setup.Order(share)
+		w.prepare(BatchSize)
 		w.pipeline.Begin(snap, w.now)
 		var records [BatchSize]flowcopy.Record
 		for first := 0; first < share && ctx.Err() == nil; first += len(records) {
 			some := records[:min(len(records), share-first)]
 			for i := range some {
 				flow := (first+i)*n + w.number
-				standing.Fill(&some[i], uint32(flow), setup.StateOf(flow))
+				w.standing.Fill(&some[i], uint32(flow), setup.StateOf(flow))
 			}
 			w.pipeline.Restore(some, 0, new(flowcopy.Restored))
 		}
@@ -114,7 +146,6 @@ func (p *Pipelines) Run(ctx context.Context, length time.Duration) (rate float64
 		w.right, w.spent = 0, 0
 		var deadline time.Time
 		for batch := int64(1); ; batch++ {
-			w.prepare(BatchSize)
 			// Workers enter the pipeline together, or they would seldom meet in the table.
 			for arrivals.Add(1); arrivals.Load() < batch*int64(len(p.workers)); {
 				if stop.Load() && arrivals.Load() < batch*int64(len(p.workers)) {
@@ -124,7 +155,9 @@ func (p *Pipelines) Run(ctx context.Context, length time.Duration) (rate float64
 			if batch == 1 {
 				deadline = time.Now().Add(length)
 			}
-			if err := cmp.Or(w.forward(), ctx.Err()); err != nil || time.Now().After(deadline) {
+			err := cmp.Or(w.forward(), ctx.Err())
+			w.prepare(BatchSize) // also after the last batch, so that the workers stay in step from run to run
+			if err != nil || time.Now().After(deadline) {
 				return err
 			}
 		}
@@ -142,7 +175,7 @@ func (p *Pipelines) Run(ctx context.Context, length time.Duration) (rate float64
 // audit confirms that a run was what the case says.
 func (p *Pipelines) audit(packets uint64) error {
 	before, want := p.opened, uint64(0)
-	if p.opened = p.openedSoFar(); p.flows == rig.NewFlows {
+	if p.opened = p.openedSoFar(); p.Flows == rig.NewFlows {
 		want = packets
 	}
 	if p.opened-before != want {
@@ -153,7 +186,7 @@ func (p *Pipelines) audit(packets uint64) error {
 
 // each runs f on every worker's CPU at once, labelled for the profiler.
 func (p *Pipelines) each(ctx context.Context, phase string, f func(*worker) error) (err error) {
-	labels := pprof.Labels("phase", phase, "contender", p.name, "flows", fmt.Sprint(p.flows), "workers", fmt.Sprint(len(p.workers)))
+	labels := pprof.Labels("phase", phase, "contender", p.name, "flows", fmt.Sprint(p.Flows), "workers", fmt.Sprint(len(p.workers)))
 	done := make(chan error)
 	for _, w := range p.workers {
 		go pprof.Do(ctx, labels, func(context.Context) { done <- rig.OnCPU(w.cpu, func() error { return f(w) }) })

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"testing"
 
+	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
 )
 
@@ -11,14 +12,14 @@ func TestTheJudgeAcceptsOnlyTheRightRewrite(t *testing.T) {
 	modes := []wire.Rewrite{wire.DSR, wire.NAT, wire.FullNAT, wire.IPIP}
 	for _, mode := range modes {
 		t.Run(string(mode), func(t *testing.T) {
-			p := &Pipelines{flows: 16}
-			if err := p.simulate(mode, 1024, []int{0}); err != nil {
+			p := &Pipelines{Case: Case{Mode: mode, Flows: 16}}
+			if err := p.simulate(1024, []int{0}); err != nil {
 				t.Fatal(err)
 			}
 			defer p.Close()
 			w := p.workers[0]
-			w.order, w.stride = wire.InTurn(p.flows), 1
-			w.prepare(p.flows)
+			w.order = wire.InTurn(p.Flows)
+			w.prepare(p.Flows)
 			if err := w.forward(); err != nil {
 				t.Fatal(err)
 			}
@@ -39,5 +40,28 @@ func TestTheJudgeAcceptsOnlyTheRightRewrite(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestRepliesAreToTheOtherWorkersRequests(t *testing.T) {
+	p := &Pipelines{Case: Case{Mode: wire.FullNAT, Flows: 4 * BatchSize, Traffic: BothWays}}
+	cpus, err := rig.ChooseCPUs()
+	if err == nil {
+		err = p.simulate(1024, []int{cpus.Measured, cpus.Measured})
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer p.Close()
+	if err := p.fill(t.Context(), p.Flows); err != nil {
+		t.Fatal(err)
+	}
+	w, asked := p.workers[1], slices.Clone(p.workers[0].flows)
+	w.prepare(BatchSize)
+	if err := w.forward(); err != nil || !slices.Equal(w.flows, asked) {
+		t.Fatalf("replies to %v, of %v: %v", w.flows, asked, err)
+	}
+	if f := w.sent[0]; w.acceptsReply(f.Buf[f.Start:f.End], w.flows[1]) {
+		t.Error("accepted another flow's reply")
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/packet"
@@ -28,6 +29,8 @@ type worker struct {
 	pipeline    *dataplane.Pipeline
 	template    *wire.Template
 	judge       *judge
+	standing    *rig.Standing
+	traffic     Traffic
 
 	// The worker's nth flow has the number n*stride + number.
 	order  wire.Order
@@ -38,25 +41,36 @@ type worker struct {
 	spent time.Duration
 	right uint64
 
+	port    uint8 // by which the prepared batch arrives
 	buffers [BatchSize][xsk.FrameSize]byte
 	frames  [BatchSize]transit.Frame
 	flows   []uint32
 	sent    []*transit.Frame
 }
 
-func newWorker(b *simulate.Balancer, mode wire.Rewrite, number, cpu int) *worker {
+func newWorker(b *simulate.Balancer, c Case, number, cpu int) *worker {
 	w := &worker{
-		number: number, cpu: cpu, balancer: b, now: b.Now,
-		template: wire.NewTemplate(wire.FrameSize), judge: newJudge(mode),
+		number: number, cpu: cpu, balancer: b, now: b.Now, traffic: c.Traffic, port: simulate.Back,
+		template: wire.NewTemplate(wire.FrameSize), judge: newJudge(c.Mode),
 		flows: make([]uint32, BatchSize), sent: make([]*transit.Frame, BatchSize),
 	}
 	w.pipeline = b.Pipeline(number, w)
 	return w
 }
 
-// prepare writes the frames of the next flows.
+// prepare writes the frames of the next flows, or the replies that are due.
 func (w *worker) prepare(count int) {
 	w.flows, w.sent = w.flows[:count], w.sent[:0]
+	if w.traffic == BothWays && w.port == simulate.Front {
+		w.port = simulate.Back
+		for i := range w.flows {
+			// Workers go through their flows in one order, so the next has just had this one.
+			w.flows[i] += (uint32(w.number)+1)%w.stride - uint32(w.number)
+			w.writeReply(w.buffers[i][headroom:], w.flows[i])
+		}
+		return
+	}
+	w.port = simulate.Front
 	for i := range w.flows {
 		w.flows[i] = w.order.Next()*w.stride + uint32(w.number)
 		w.template.Write(w.buffers[i][headroom:], w.flows[i])
@@ -68,13 +82,20 @@ func (w *worker) forward() error {
 	began := time.Now()
 	w.process()
 	took := time.Since(began)
-	w.now, w.spent = w.now+took, w.spent+took
+	if w.spent += took; w.traffic == Limited {
+		took = time.Duration(len(w.flows)) * time.Duration(w.stride) * time.Second / (packetLimit / 2)
+	}
+	w.now += took
 
 	if len(w.sent) != len(w.flows) {
-		return fmt.Errorf("%d of %d frames left by the backends' link", len(w.sent), len(w.flows))
+		return fmt.Errorf("%d of %d frames left by the other link", len(w.sent), len(w.flows))
+	}
+	accepts := w.judge.accepts
+	if w.port == simulate.Back {
+		accepts = w.acceptsReply
 	}
 	for i, f := range w.sent {
-		if frame := f.Buf[f.Start:f.End]; !w.judge.accepts(frame, w.flows[i]) {
+		if frame := f.Buf[f.Start:f.End]; !accepts(frame, w.flows[i]) {
 			return fmt.Errorf("a frame of flow %d left wrongly rewritten: %x", w.flows[i], frame)
 		}
 		w.right++
@@ -91,15 +112,15 @@ func (w *worker) process() {
 	for i := range frames {
 		frames[i].Load(w.buffers[i][:], headroom, headroom+wire.FrameSize)
 	}
-	w.pipeline.Process(frames, simulate.Front)
+	w.pipeline.Process(frames, w.port)
 }
 
 // Link implements transit.Output.
 func (w *worker) Link(port uint8, f *transit.Frame) bool {
-	if port == simulate.Back {
+	if port != w.port {
 		w.sent = append(w.sent, f)
 	}
-	return port == simulate.Back
+	return port != w.port
 }
 
 // Kernel implements transit.Output.

@@ -131,12 +131,14 @@ const (
 
 // Target is a ratio that fwd should reach in every mode.
 type Target struct {
-	What    string            `json:"what"`
-	Beside  string            `json:"beside"`
-	Bound   float64           `json:"bound"`
-	AtMost  bool              `json:"at_most"`
-	Modes   map[string]Figure `json:"modes"`
-	Verdict Verdict           `json:"verdict"`
+	What   string            `json:"what"`
+	Beside string            `json:"beside"`
+	Bound  float64           `json:"bound"`
+	AtMost bool              `json:"at_most"`
+	Modes  map[string]Figure `json:"modes"`
+	// Exempt are the modes that cannot have the case.
+	Exempt  []string `json:"exempt,omitempty"`
+	Verdict Verdict  `json:"verdict"`
 }
 
 // Holds reports whether a figure is on the right side of the bound.
@@ -154,6 +156,9 @@ var Modes = []string{"dsr", "nat", "fullnat", "ipip"}
 func (t *Target) Judge() {
 	t.Verdict = Met
 	for _, mode := range Modes {
+		if slices.Contains(t.Exempt, mode) {
+			continue
+		}
 		if f, ok := t.Modes[mode]; !ok {
 			t.Verdict = NotMeasured
 		} else if !t.Holds(f) {

@@ -1,0 +1,50 @@
+package inmemory
+
+import (
+	"bytes"
+
+	"example.com/fwd/bench/internal/wire"
+	"example.com/fwd/checksum"
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/simulate"
+)
+
+const replyTTL = 64
+
+// writeReply makes frame what a flow's backend answers.
+func (w *worker) writeReply(frame []byte, flow uint32) {
+	var r flowcopy.Record
+	w.standing.Fill(&r, flow, conntrack.Confirmed)
+	w.writeDatagram(frame, flow, r.Reply, replyTTL)
+}
+
+// acceptsReply reports whether a frame is a flow's reply, rewritten for its client.
+func (w *worker) acceptsReply(frame []byte, flow uint32) bool {
+	var want [wire.FrameSize]byte
+	request := wire.Tuple(flow)
+	w.writeDatagram(want[:], flow, request.Reverse(), replyTTL-1)
+	to, from := simulate.NeighbourMAC(simulate.Router(simulate.Front, wire.VIP)), simulate.PortMAC(simulate.Front)
+	copy(want[:], to[:])
+	copy(want[len(to):], from[:])
+	return bytes.Equal(frame, want[:])
+}
+
+// writeDatagram makes frame a flow's, with another tuple and TTL than its client's.
+func (w *worker) writeDatagram(frame []byte, flow uint32, t packet.Tuple, ttl uint8) {
+	w.template.Write(frame, flow)
+	ip := frame[ethernetSize:wire.FrameSize]
+	be.PutUint64(ip[atSource:], t.Narrow().Addresses)
+	be.PutUint32(ip[atSourcePort:], t.Narrow().Ports)
+	ip[atTTL] = ttl
+	clear(ip[atIPSum:][:2])
+	clear(ip[atUDPSum:][:2])
+	var sum checksum.Sum
+	be.PutUint16(ip[atIPSum:], ^sum.AddBytes(ip[:ipSize]).Fold())
+	udpSum := ^sum.AddBytes(ip[atSource:]).Add(protoUDP + datagramSize - ipSize).Fold()
+	if udpSum == 0 {
+		udpSum = 0xffff
+	}
+	be.PutUint16(ip[atUDPSum:], udpSum)
+}
