@@ -13,21 +13,21 @@ import (
 
 // serversNamed returns the backends that a client's datagram names. opening is
 // set if the datagram may begin a connection, so that the name may be chance.
-func (p *Pipeline) serversNamed(f *transit.Frame) (servers []quiclb.Server, opening bool) {
+func (p *Pipeline) serversNamed(l *snapshot.Listener, f *transit.Frame) (servers []quiclb.Server, opening bool) {
 	cid, opening := quiclb.Destination(f.Payload())
-	if id, ok := f.Listener.QUIC.Decoder.Decode(cid, &p.scratch.quic); ok {
-		servers = f.Listener.QUIC.Servers.Find(id)
+	if id, ok := l.QUIC.Decoder.Decode(cid, &p.scratch.quic); ok {
+		servers = l.QUIC.Servers.Find(id)
 	}
 	return servers, opening
 }
 
 // bestOf chooses among a server's addresses: one of each family, and those that
 // it has given up.
-func (p *Pipeline) bestOf(servers []quiclb.Server, f *transit.Frame) (id uint32, ok bool) {
+func (p *Pipeline) bestOf(servers []quiclb.Server, l *snapshot.Listener, f *transit.Frame) (id uint32, ok bool) {
 	best := snapshot.Ended
 	for _, s := range servers {
 		b := &p.snap.Backends[s.Backend]
-		if b.Fate < best && (f.Listener.Mode == snapshot.Tunnel || b.Addr.Is4() == f.Is4()) {
+		if b.Fate < best && (l.Mode == snapshot.Tunnel || b.Addr.Is4() == f.Is4()) {
 			id, best = s.Backend, b.Fate
 		}
 	}
@@ -41,17 +41,17 @@ func (p *Pipeline) namedBackend(f *transit.Frame) (uint32, bool) {
 	if f.Listener.QUIC == nil {
 		return 0, false
 	}
-	servers, opening := p.serversNamed(f)
-	id, ok := p.bestOf(servers, f)
+	servers, opening := p.serversNamed(f.Listener, f)
+	id, ok := p.bestOf(servers, f.Listener, f)
 	return id, ok && (!opening || p.snap.Backends[id].Fate == snapshot.Serving)
 }
 
-// outlivedQUIC is outlived for a client's datagram on a listener that routes by
-// connection ID. A connection that opens joins the flow of its port: were it to
+// outlivedQUIC is outlived for a client's datagram if its flow's listener routes
+// by connection ID. A connection that opens joins the flow of its port: were it to
 // go elsewhere, the two would take the flow from each other with every packet.
-func (p *Pipeline) outlivedQUIC(flow *conntrack.Flow, f *transit.Frame) bool {
+func (p *Pipeline) outlivedQUIC(flow *conntrack.Flow, l *snapshot.Listener, f *transit.Frame) bool {
 	failing := p.snap.Backends[flow.Backend()].Fate == snapshot.Failing
-	servers, opening := p.serversNamed(f)
+	servers, opening := p.serversNamed(l, f)
 	if opening {
 		return failing
 	}
@@ -60,6 +60,6 @@ func (p *Pipeline) outlivedQUIC(flow *conntrack.Flow, f *transit.Frame) bool {
 			return false
 		}
 	}
-	_, elsewhere := p.bestOf(servers, f)
+	_, elsewhere := p.bestOf(servers, l, f)
 	return elsewhere || failing
 }

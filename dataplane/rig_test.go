@@ -2,6 +2,7 @@ package dataplane_test
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -117,12 +118,22 @@ type rig struct {
 
 func (s setup) start(t testing.TB) *rig {
 	t.Helper()
-	b, err := simulate.New(simulate.Options{Config: s.config(), Network: s.network})
+	return s.startWith(t, simulate.Options{})[0]
+}
+
+// startWith returns a rig for each worker of one balancer.
+func (s setup) startWith(t testing.TB, options simulate.Options) (rigs []*rig) {
+	t.Helper()
+	options.Config, options.Network = cmp.Or(options.Config, s.config()), s.network
+	b, err := simulate.New(options)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(b.Close)
-	return &rig{s, b, b.Worker(0), t, counts{}}
+	for worker := range max(options.Workers, 1) {
+		rigs = append(rigs, &rig{s, b, b.Worker(worker), t, counts{}})
+	}
+	return rigs
 }
 
 func (r *rig) reload(s setup) {

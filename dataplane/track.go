@@ -78,7 +78,7 @@ func (p *Pipeline) outlived(flow *conntrack.Flow, f *transit.Frame) bool {
 	case f.From == conntrack.FromBackend:
 		return false
 	case f.Proto == packet.UDP && l.QUIC != nil:
-		return p.outlivedQUIC(flow, f)
+		return p.outlivedQUIC(flow, l, f)
 	case f.Proto == packet.UDP:
 		return fate == snapshot.Failing
 	case !f.TCP().Opens():

@@ -38,13 +38,18 @@ type Options struct {
 }
 
 // Balancer is a control plane and its tables. Its methods are for one
-// goroutine, and Reload must not run beside a worker.
+// goroutine, and Reload must not run beside a Worker.
 type Balancer struct {
 	*dataplane.Tables
 	tally.Counts
 	Snapshot *snapshot.Snapshot
 	// Now is the time that workers see.
 	Now time.Duration
+	// Swapped, if set, is called after each step of a change, for as long as an
+	// engine's workers could be on either Snapshot or the older one.
+	Swapped func(older *snapshot.Snapshot)
+	// Engine, if set, is given each change as well.
+	Engine *dataplane.Engine
 
 	network  Network
 	known    []config.Pool // of every configuration so far
@@ -140,7 +145,24 @@ func (b *Balancer) adopt(cfg *config.Config) error {
 	b.planner.Guard(b.access.Policy())
 	b.pools.Apply(cfg.Pools)
 	view := b.pools.View()
-	b.Snapshot = b.planner.Build(view, routes, time.Now()).Snapshot
+	b.publish(b.planner.Build(view, routes, time.Now()).Snapshot)
 	b.pools.Adopted(view)
 	return nil
+}
+
+// publish goes through the same snapshots as Engine.Publish.
+func (b *Balancer) publish(next *snapshot.Snapshot) {
+	if b.Snapshot == nil {
+		b.Snapshot = next
+		return
+	}
+	if b.Engine != nil {
+		b.Engine.Publish(next)
+	}
+	for _, step := range []*snapshot.Snapshot{b.Snapshot.Introducing(next), next} {
+		older := b.Snapshot
+		if b.Snapshot = step; b.Swapped != nil {
+			b.Swapped(older)
+		}
+	}
 }

@@ -7,7 +7,13 @@ import "slices"
 // workers change over one by one, and any of them may meet any flow.
 func (s *Snapshot) Introducing(next *Snapshot) *Snapshot {
 	between := *s
-	between.Routes, between.Listeners, between.Backends = next.Routes, next.Listeners, next.Backends
+	between.Routes, between.Listeners, between.Backends = next.Routes, slices.Clone(next.Listeners), next.Backends
+	// A packet must get the same listener by its flow's ID as by its address.
+	for id, l := range s.Listeners {
+		if l != nil {
+			between.Listeners[id] = l
+		}
+	}
 	cloned := false
 	for id := range min(len(s.Backends), len(next.Backends)) {
 		before, after := s.Backends[id].Sources, next.Backends[id].Sources
