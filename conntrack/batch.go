@@ -89,7 +89,7 @@ func (t *Table) Likely(l *Lookup, h *packet.Plain) (Flow, bool) {
 		return Flow{}, false
 	}
 	if r.narrowKey(l.From) == h.Tuple() && (l.From == FromClient || r.status&translated != 0) {
-		return Flow{r, t, l.at, word}, true
+		return t.locked(r, l.at, word), true
 	}
 	spin.Release(&r.word, word)
 	return Flow{}, false

@@ -25,7 +25,7 @@ type Flow struct {
 
 func (t *Table) lock(ref uint32) Flow {
 	r := &t.records.Items[ref]
-	return Flow{r, t, ref, r.lock()}
+	return t.locked(r, ref, r.lock())
 }
 
 // lock returns the record's word as it was.
@@ -45,7 +45,10 @@ func (r *record) tryLock() (word uint32, ok bool) {
 }
 
 // Unlock releases the flow.
-func (f *Flow) Unlock() { spin.Release(&f.record.word, f.word) }
+func (f *Flow) Unlock() {
+	f.table.note(noRecord)
+	spin.Release(&f.record.word, f.word)
+}
 
 // Key is the key of the client's packets.
 func (f *Flow) Key() (key Key) {

@@ -137,6 +137,7 @@ func (x *index) unlink(hash uint64, ref uint32) {
 			}
 		}
 		if at = x.after(at, hash); at == home {
+			lock.Unlock()
 			panic("conntrack: a flow was inserted with a hash that is not its key's")
 		}
 	}

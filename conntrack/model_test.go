@@ -113,9 +113,12 @@ func (m *model) sweep(now time.Duration) error {
 func TestItAgreesWithPlainMaps(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		capacity, lanes := rapid.IntRange(1, 50).Draw(t, "capacity"), rapid.IntRange(1, 3).Draw(t, "lanes")
-		m, now := newModel(newTable(t, capacity, lanes)), time.Duration(0)
-		defer m.table.Close()
-		m.table.seed = rapid.Make[seed]().Draw(t, "seed")
+		table, err := newSeeded(capacity, lanes, rapid.Make[seed]().Draw(t, "seed"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer table.Close()
+		m, now := newModel(table), time.Duration(0)
 		numbers := rapid.IntRange(0, 2*capacity)
 		must := func(err error) {
 			if err != nil {

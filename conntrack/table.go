@@ -56,18 +56,24 @@ type Table struct {
 	translations offheap.Array[translation] // parallel to records
 	lanes        []Lane
 	laneSize     uint32
+	holding      *holding // nil unless this is a lane's view
 }
 
 // New makes a table that holds exactly capacity flows, with a Lane for each of
 // the workers that will add to it.
 func New(capacity, workers int) (*Table, error) {
+	var secret seed
+	for i := range secret {
+		secret[i] = rand.Uint64() // rand's own seed comes from the operating system
+	}
+	return newSeeded(capacity, workers, secret)
+}
+
+func newSeeded(capacity, workers int, secret seed) (*Table, error) {
 	if capacity < 1 || capacity > maxCapacity || workers < 1 {
 		return nil, fmt.Errorf("conntrack: need 1 to %d flows and a worker, not %d and %d", maxCapacity, capacity, workers)
 	}
-	t := new(Table)
-	for i := range t.seed {
-		t.seed[i] = rand.Uint64() // rand's own seed comes from the operating system
-	}
+	t := &Table{seed: secret}
 	var errs [4]error
 	t.records, errs[0] = offheap.NewChecked[record](capacity)
 	t.translations, errs[1] = offheap.NewChecked[translation](capacity)
@@ -80,17 +86,14 @@ func New(capacity, workers int) (*Table, error) {
 	client, backend := t.indexes[FromClient].buckets.Items, t.indexes[FromBackend].buckets.Items
 	t.layout = layout{[2]*bucket{&client[0], &backend[0]}, uint64(len(client)), &t.records.Items[0], &t.translations.Items[0]}
 	t.divide(workers)
+	for i := range t.lanes {
+		t.lanes[i].table = t.newView()
+	}
 	return t, nil
 }
 
 // NewTwin makes an empty table for one worker that hashes keys as t does.
-func (t *Table) NewTwin(capacity int) (*Table, error) {
-	twin, err := New(capacity, 1)
-	if err == nil {
-		twin.seed = t.seed
-	}
-	return twin, err
-}
+func (t *Table) NewTwin(capacity int) (*Table, error) { return newSeeded(capacity, 1, t.seed) }
 
 // Close frees the table's memory. Nothing may use the table afterwards.
 func (t *Table) Close() {

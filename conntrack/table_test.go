@@ -299,3 +299,25 @@ func TestAHandshakeIsTheLastToGiveWay(t *testing.T) {
 		}
 	}
 }
+
+func TestAbandonFreesOnlyWhatTheLaneHolds(t *testing.T) {
+	table, key := newTable(t, 4, 2), numbered(0)
+	defer table.Close()
+	lane, other, hash := table.Lane(0), table.Lane(1), table.Hash(&key)
+	isLocked := func(flow Flow) bool { return flow.record.word.Load()&locked != 0 }
+
+	flow, _ := lane.Insert(&key, hash, nil, 0, 0)
+	if lane.Abandon(time.Hour); isLocked(flow) {
+		t.Fatal("a new flow stayed locked")
+	}
+	flow, found := other.Table().Find(FromClient, &key, hash)
+	if !found || flow.word&inUse == 0 || !flow.Expired(time.Hour+time.Second) {
+		t.Fatalf("found %t, with the word %#x: no sweep would remove it", found, flow.word)
+	}
+	if lane.Abandon(time.Hour); !isLocked(flow) {
+		t.Fatal("a lane freed another's flow")
+	}
+	if other.Abandon(time.Hour); isLocked(flow) {
+		t.Fatal("a flow that was found stayed locked")
+	}
+}

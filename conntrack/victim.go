@@ -71,7 +71,7 @@ func (t *Table) prefetchRemovals(first uint32, also func(Flow)) {
 	for ref := first; ref < min(first+victimsAhead, uint32(t.Cap())); ref++ {
 		r := &t.records.Items[ref]
 		if word, ok := r.tryLock(); ok {
-			flow := Flow{r, t, ref, word}
+			flow := t.locked(r, ref, word)
 			if lookups = append(lookups, Lookup{Hash: flow.hash(FromClient), Changing: true}); flow.Translated() {
 				lookups = append(lookups, Lookup{Hash: flow.hash(FromBackend), From: FromBackend, Changing: true})
 			}

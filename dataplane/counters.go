@@ -38,6 +38,7 @@ const (
 	dropServiceFlowLimit
 	dropSourcePacketLimit
 	dropServicePacketLimit
+	dropPanic
 	dropReasons
 )
 
@@ -62,6 +63,7 @@ var dropNames = [dropReasons]string{
 	dropTXFull:             "tx_ring_full",
 	dropTXFailed:           "tx_failed",
 	dropKernelRefused:      "kernel_refused",
+	dropPanic:              "panic",
 
 	dropBlocked:            "blocked",
 	dropDeniedPrefix:       "denied_prefix",
@@ -93,6 +95,7 @@ const (
 	eventOffloaded
 	eventOffloadedPackets
 	eventAdopted
+	eventPanic
 	eventKinds
 )
 
@@ -113,6 +116,7 @@ var eventNames = [eventKinds]string{
 	eventOffloaded:        "flows_offloaded",
 	eventOffloadedPackets: "packets_offloaded",
 	eventAdopted:          "flows_adopted",
+	eventPanic:            "worker_panics",
 }
 
 // counters are one worker's. It alone writes them, with plain stores: an

@@ -32,6 +32,7 @@ type Pipeline struct {
 	counters  *counters
 	census    *census
 	jar       *syncookie.Jar
+	panics    chan<- transit.Panic
 	traits    *[snapshot.MaxListeners]learnedTraits
 
 	snap *snapshot.Snapshot
@@ -43,6 +44,7 @@ type Pipeline struct {
 		from   conntrack.Direction
 		wraps  bool
 	}
+	arrival arrival
 	tracer  tracer
 	lookups [4][prefetch.Batch]conntrack.Lookup
 
@@ -52,6 +54,13 @@ type Pipeline struct {
 	review                   review
 	recheck                  recheck
 	scratch                  scratch
+}
+
+// arrival is the received frame that the pipeline took up last.
+type arrival struct {
+	frame *transit.Frame
+	port  uint8
+	done  bool // nothing more is to happen to it
 }
 
 // Begin sets the snapshot and the monotonic time for the calls that follow.
@@ -65,7 +74,7 @@ func (p *Pipeline) Process(frames []transit.Frame, port uint8) {
 		p.tracer.process(frames, port)
 		return
 	}
-	p.latest.target = 0
+	p.latest.target, p.arrival.port = 0, port
 	const few = prefetch.Batch
 	mtu, groups := p.snap.Routes.PortMTU(port), (len(frames)+few-1)/few
 	group := func(n int) ([]transit.Frame, []conntrack.Lookup) {
@@ -127,8 +136,10 @@ func (p *Pipeline) parseAny(f *transit.Frame, lookup *conntrack.Lookup, mtu int)
 }
 
 func (p *Pipeline) forwardAll(frames []transit.Frame, lookups []conntrack.Lookup) {
+	p.arrival.done = false
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
+		p.arrival.frame = f
 		if !f.Ordinary && f.Plain != nil {
 			if p.express(f, lookup) {
 				continue
@@ -142,6 +153,7 @@ func (p *Pipeline) forwardAll(frames []transit.Frame, lookups []conntrack.Lookup
 			p.count(p.unusual(f))
 		}
 	}
+	p.arrival.done = true
 }
 
 // makeOrdinary finishes parsing a plain packet that cannot take the short cut.

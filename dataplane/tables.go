@@ -25,6 +25,7 @@ type Tables struct {
 	fragments *reassembly.Table
 	counters  offheap.Array[counters] // one for each worker
 	census    *census
+	panics    chan transit.Panic
 }
 
 // NewTables makes room for so many flows and workers.
@@ -37,7 +38,7 @@ func NewTables(maxFlows, workers int) (*Tables, error) {
 }
 
 func newTables(flows *conntrack.Table, workers int) (t *Tables, err error) {
-	t = &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(flows.Cap())}
+	t = &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(flows.Cap()), panics: make(chan transit.Panic, 1)}
 	if t.fragments, err = reassembly.New(); err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}
@@ -73,7 +74,7 @@ type scratch struct {
 // Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.
 func (t *Tables) Pipeline(worker int, out transit.Output) *Pipeline {
 	p := &Pipeline{
-		flows: t.Flows, lane: t.Flows.Lane(worker), fragments: t.fragments,
+		flows: t.Flows.Lane(worker).Table(), lane: t.Flows.Lane(worker), fragments: t.fragments, panics: t.panics,
 		out: out, counters: &t.counters.Items[worker], census: t.census, jar: t.Cookies, traits: &t.traits,
 		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond), cookies: newLimiter(cookiesPerSecond),
 		evictedAt: -pressureTime,

@@ -1,0 +1,89 @@
+package dataplane
+
+import (
+	"example.com/fwd/internal/trace"
+	"example.com/fwd/internal/transit"
+)
+
+// A panic on a worker costs the frame or the step of work that caused it, and
+// nothing else. Were the process to die, the same packet could kill the next one.
+// A Pipeline on its own does not recover, so that tests and fuzzers see the panic.
+
+// Panics delivers what the workers have recovered from. They never wait for the
+// reader: while one report is unread, further panics are only counted.
+func (e *Engine) Panics() <-chan transit.Panic { return e.tables.panics }
+
+// processGuarded is Process for a worker.
+func (p *Pipeline) processGuarded(frames []transit.Frame, port uint8) {
+	// The first steps work on several frames at once, so after a panic the rest go singly.
+	rest := p.processUntilPanic(frames, port)
+	for i := range rest {
+		p.processUntilPanic(rest[i:i+1], port)
+	}
+}
+
+// processUntilPanic returns the frames that a panic has left to be forwarded.
+func (p *Pipeline) processUntilPanic(frames []transit.Frame, port uint8) (rest []transit.Frame) {
+	p.arrival = arrival{done: true}
+	defer func() {
+		if cause := recover(); cause != nil {
+			rest = p.dropCulprit(frames, cause)
+		}
+	}()
+	p.Process(frames, port)
+	return nil
+}
+
+// dropCulprit gives up the frame that caused a panic, if that is known, and
+// returns those that are yet to be forwarded.
+func (p *Pipeline) dropCulprit(frames []transit.Frame, cause any) (rest []transit.Frame) {
+	p.resume()
+	rest = frames
+	for i := range frames {
+		frames[i].FlowHash = 0 // or the next packet in this place would go by it
+		if &frames[i] == p.arrival.frame {
+			rest = frames[i+1:]
+		}
+	}
+	culprit := p.arrival.frame
+	if p.arrival.done {
+		if alone := len(rest) == 1 || len(rest) > 1 && p.tracer.inFrame; !alone {
+			return rest
+		}
+		culprit, rest = &rest[0], rest[1:]
+	}
+	if p.tracer.inFrame {
+		p.tracer.inFrame = false
+		p.tracer.end(trace.Outcome{Drop: uint8(dropPanic)})
+	}
+	p.count(dropPanic)
+	p.report(cause, culprit)
+	return rest
+}
+
+// survives runs a step of work other than forwarding, and reports whether it
+// came to its end.
+func (p *Pipeline) survives(step func()) (finished bool) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			p.resume()
+			p.report(cause, nil)
+		}
+	}()
+	step()
+	return true
+}
+
+// resume counts a panic and frees the flow that it left locked. Every other lock
+// is freed by a deferred call, or is held where nothing can panic.
+func (p *Pipeline) resume() {
+	p.lane.Abandon(p.now)
+	p.counters.events[eventPanic]++
+}
+
+func (p *Pipeline) report(cause any, f *transit.Frame) {
+	select {
+	case p.panics <- transit.NewPanic(cause, f):
+	default:
+	}
+}
