@@ -11,8 +11,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/offload"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/rawip"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/tally"
 	"example.com/fwd/internal/transit"
@@ -31,7 +29,6 @@ type Engine struct {
 	reviews  atomic.Uint64 // how many passes over the cache were asked for
 	epoch    time.Time
 	busyPoll bool
-	kernel   *rawip.Sender
 	probes   probeQueue
 	traces   traces
 	workers  []*worker
@@ -46,19 +43,17 @@ type Engine struct {
 // that the tables were made for.
 func NewEngine(tables *Tables, first *snapshot.Snapshot, busyPoll bool) (*Engine, error) {
 	e := &Engine{tables: tables, cache: tables.Cache, epoch: bootTime(), busyPoll: busyPoll}
-	var err error
-	if e.kernel, err = rawip.Open(); err != nil {
-		return nil, err
-	}
 	if err := e.probes.open(); err != nil {
-		e.kernel.Close()
 		return nil, err
 	}
 	e.current.Store(first)
 	e.paused.Store(true)
 	for i := range tables.counters.Items {
-		w := &worker{engine: e, errandDone: make(chan struct{}, 1)}
-		w.pipeline, w.long[0].Buf = tables.Pipeline(i, w), make([]byte, packet.BufferSize)
+		w, err := newWorker(e, i)
+		if err != nil {
+			e.Stop()
+			return nil, err
+		}
 		e.workers = append(e.workers, w)
 	}
 	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), len(e.workers)+spareProcs))
@@ -76,10 +71,14 @@ func bootTime() time.Time {
 // Now is the time by the workers' clock.
 func (e *Engine) Now() time.Duration { return time.Since(e.epoch) }
 
-// Bind gives each worker its CPU and sockets. The engine must be paused.
+// Bind gives each worker its sockets between two batches, and the CPU to which
+// the next Resume pins it. On return no worker uses its earlier sockets.
 func (e *Engine) Bind(bindings []transit.Binding) {
 	for i, w := range e.workers {
-		w.Binding = bindings[i]
+		_ = e.askWorker(w, func(*Pipeline) { // a stopped engine uses no sockets
+			w.Binding = bindings[i]
+			w.takeInventory()
+		})
 	}
 }
 
@@ -171,7 +170,7 @@ func (e *Engine) await(done func(*worker) bool) {
 
 func (e *Engine) wake() {
 	for _, w := range e.workers {
-		w.Sockets.Wake()
+		w.bell.Ring()
 	}
 }
 
@@ -182,7 +181,9 @@ func (e *Engine) Stop() {
 	e.stopped = true
 	e.errands.Unlock()
 	e.probes.close()
-	e.kernel.Close()
+	for _, w := range e.workers {
+		w.close()
+	}
 }
 
 // Workers describes the workers, in the order of their bindings.

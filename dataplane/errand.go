@@ -38,26 +38,17 @@ func (e *Engine) askWorker(w *worker, errand func(*Pipeline)) error {
 		}
 	default:
 		w.errand.Store(&errand)
-		w.Sockets.Wake()
+		w.bell.Ring()
 		<-w.errandDone
 	}
 	return nil
-}
-
-// whileRunning does nothing in a pause, when the sockets may be closed.
-func (e *Engine) whileRunning(use func()) {
-	e.errands.Lock()
-	defer e.errands.Unlock()
-	if !e.paused.Load() {
-		use()
-	}
 }
 
 func (w *worker) runErrand() {
 	if errand := w.errand.Load(); errand != nil {
 		w.errand.Store(nil)
 		if (*errand)(w.pipeline); w.errand.Load() != nil {
-			w.Sockets.Wake() // it has another step
+			w.bell.Ring() // it has another step
 		} else {
 			w.errandDone <- struct{}{} // it has room
 		}

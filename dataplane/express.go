@@ -44,6 +44,8 @@ func (p *Pipeline) deliverPlain(flow *conntrack.Flow, f *transit.Frame, l *snaps
 	exit := &b.Exit
 	if f.From == conntrack.FromBackend {
 		exit = p.exitTo(flow.Client(), f.Hash)
+	} else if b.Multipath {
+		exit = p.exitTo(b.Addr, f.Hash)
 	}
 	switch mtu := int(exit.MTU); {
 	case l.Mode == snapshot.DSR && b.OnLink && size <= mtu:
@@ -70,8 +72,8 @@ func isSteady(flow *conntrack.Flow, h *packet.Plain) bool {
 	return state == conntrack.Confirmed || state == conntrack.Established && h.Flags()&(packet.SYN|packet.FIN|packet.RST) == 0
 }
 
-func (p *Pipeline) exitTo(client packet.Addr, hash uint64) *snapshot.Exit {
-	hop := p.snap.Routes.Lookup(client.IP(), uint32(hash))
+func (p *Pipeline) exitTo(dst packet.Addr, hash uint64) *snapshot.Exit {
+	hop := p.snap.Routes.Lookup(dst.IP(), uint32(hash))
 	p.scratch.exit.Set(p.snap.Routes, &hop)
 	return &p.scratch.exit
 }

@@ -89,15 +89,15 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 	if r.Translate = flow.Translated(); r.Translate {
 		r.To = rewriteOf(flow, from)
 		w = p.wayBy(p.hopOf(from, hash, id, r.To.Dst), r.To.Dst)
-	} else if w, ok = p.wayTo(l, id); !ok {
+	} else if w, ok = p.wayTo(l, id, hash); !ok {
 		return r, false
 	}
 	if w.tunnel != nil {
 		r.Tunnel = l.Tunnel
 		r.To, r.FlowLabel = l.Tunnel.Outer(w.endpoint.Source, w.towards, l.GUEPort, entropyOf(hash))
 	}
-	r.Hop, r.MTU = w.hop, w.mtu
-	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && p.cache.CanLeave(w.hop.Link) && r.Supports(&key) && !p.tracer.follows(&key, &r.To)
+	r.Hop, r.Bucket, r.MTU = w.hop, fib.BucketOf(hash), w.mtu
+	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && p.cache.CanLeave(w.hop.Link, r.Bucket) && r.Supports(&key) && !p.tracer.follows(&key, &r.To)
 }
 
 // catchUp brings a cached or copied flow up to date before the pipeline looks at

@@ -80,18 +80,8 @@ func (e engineProbes) Send(backend uint32, ip []byte) error {
 		return err
 	}
 	e.probes.waiting.Add(1)
-	e.whileRunning(func() { e.workers[int(backend)%len(e.workers)].Sockets.Wake() })
+	e.workers[int(backend)%len(e.workers)].bell.Ring()
 	return nil
-}
-
-func (e engineProbes) Overruns() (frames uint64) {
-	e.whileRunning(func() {
-		for _, w := range e.workers {
-			ringFull, _ := w.Sockets.KernelDrops()
-			frames += ringFull
-		}
-	})
-	return frames
 }
 
 func (e engineProbes) Receive(buf []byte) (int, error) { return e.probes.control.Read(buf) }

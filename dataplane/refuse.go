@@ -58,8 +58,8 @@ func (p *Pipeline) originate(f *transit.Frame) {
 
 // originateTo sends a packet that the pipeline made to a listener's backend.
 func (p *Pipeline) originateTo(f *transit.Frame, l *snapshot.Listener, backend uint32) {
-	if w, ok := p.wayTo(l, backend); ok {
-		f.Hash = p.flows.Hash(&f.Tuple)
+	f.Hash = p.flows.Hash(&f.Tuple)
+	if w, ok := p.wayTo(l, backend, f.Hash); ok {
 		p.send(f, &w)
 	}
 }

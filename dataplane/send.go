@@ -34,9 +34,17 @@ func translatedWay(hop fib.Hop, to *packet.Tuple) way {
 // hopOf is the next hop of a translated flow's packet.
 func (p *Pipeline) hopOf(from conntrack.Direction, hash uint64, backend uint32, dst packet.Addr) fib.Hop {
 	if from == conntrack.FromClient {
-		return p.snap.Backends[backend].Hop
+		return p.backendHop(&p.snap.Backends[backend], hash)
 	}
 	return p.snap.Routes.Lookup(dst.IP(), uint32(hash))
+}
+
+// backendHop spreads a backend's flows over the equal next hops of its route.
+func (p *Pipeline) backendHop(b *snapshot.Backend, hash uint64) fib.Hop {
+	if b.Multipath {
+		return p.snap.Routes.Lookup(b.Addr.IP(), uint32(hash))
+	}
+	return b.Hop
 }
 
 // translate routes a packet of a NAT flow on, with a new tuple.
@@ -52,7 +60,7 @@ func (p *Pipeline) translate(f *transit.Frame, l *snapshot.Listener, to *packet.
 
 // toBackend sends a packet, unchanged, to a backend that holds the VIP.
 func (p *Pipeline) toBackend(f *transit.Frame, l *snapshot.Listener, id uint32) drop {
-	w, ok := p.wayTo(l, id)
+	w, ok := p.wayTo(l, id, f.Hash)
 	var reason drop
 	switch {
 	case !ok:
@@ -69,10 +77,10 @@ func (p *Pipeline) toBackend(f *transit.Frame, l *snapshot.Listener, id uint32) 
 	return p.send(f, &w)
 }
 
-// wayTo is how a listener's packets reach a backend, if they can.
-func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32) (way, bool) {
+// wayTo is how the packets of a listener's flow reach a backend, if they can.
+func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32, hash uint64) (way, bool) {
 	b := &p.snap.Backends[id]
-	w := p.wayBy(b.Hop, b.Addr)
+	w := p.wayBy(p.backendHop(b, hash), b.Addr)
 	if l.Mode != snapshot.Tunnel {
 		// A router would send a packet for the VIP straight back.
 		return w, l.Mode != snapshot.DSR || b.OnLink

@@ -4,7 +4,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/rawip"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/transit"
 	"example.com/fwd/internal/xsk"
@@ -24,6 +26,8 @@ type worker struct {
 	engine   *Engine
 	pipeline *Pipeline
 	threadID int
+	bell     xsk.Bell
+	kernel   *rawip.Sender
 
 	descs  [xsk.BatchSize]xsk.Desc
 	frames [xsk.BatchSize]transit.Frame
@@ -39,6 +43,25 @@ type worker struct {
 	reviewing uint64
 	reviewed  atomic.Uint64
 	inventory struct{ total, free, receiving, sending atomic.Int32 }
+}
+
+func newWorker(e *Engine, number int) (w *worker, err error) {
+	w = &worker{engine: e, errandDone: make(chan struct{}, 1)}
+	w.Sockets, w.long[0].Buf = xsk.Empty(), make([]byte, packet.BufferSize)
+	if w.kernel, err = rawip.Open(); err != nil {
+		return nil, err
+	}
+	if w.bell, err = xsk.NewBell(); err != nil {
+		w.kernel.Close()
+		return nil, err
+	}
+	w.pipeline = e.tables.Pipeline(number, w)
+	return w, nil
+}
+
+func (w *worker) close() {
+	w.kernel.Close()
+	w.bell.Close()
 }
 
 func (w *worker) run() {
@@ -59,11 +82,8 @@ func (w *worker) run() {
 		busy = w.reviewCache() || busy
 		w.sendProbes()
 		w.runErrand()
-		for socket := range w.Ports {
-			if w.receive(socket) {
-				lastFrame = now
-			}
-			w.pipeline.counters.drops[dropTXFailed] += uint64(w.Sockets.Flush())
+		if w.serveSockets() {
+			lastFrame = now
 		}
 		idle := !busy && now-lastFrame > patience
 		if idle || now-lastInventory > sleepTime {
@@ -71,7 +91,7 @@ func (w *worker) run() {
 			w.takeInventory()
 		}
 		if idle {
-			w.Sockets.Wait(sleepTime)
+			w.Sockets.Wait(w.bell, sleepTime)
 		}
 	}
 }
@@ -90,8 +110,26 @@ func (w *worker) reviewCache() bool {
 	return more
 }
 
-// receive forwards one batch from a socket, and reports whether there was one.
-func (w *worker) receive(socket int) bool {
+// serveSockets forwards a batch from each socket, and reports whether any had one.
+// Sending takes a system call for each socket, so small batches leave together.
+func (w *worker) serveSockets() (some bool) {
+	unsent := 0
+	for socket := range w.Ports {
+		if unsent >= xsk.BatchSize {
+			w.flush()
+			unsent = 0
+		}
+		received := w.receive(socket)
+		unsent, some = unsent+received, some || received > 0
+	}
+	w.flush()
+	return some
+}
+
+func (w *worker) flush() { w.pipeline.counters.drops[dropTXFailed] += uint64(w.Sockets.Flush()) }
+
+// receive forwards one batch from a socket, and returns its size.
+func (w *worker) receive(socket int) int {
 	descs, port := w.Sockets.Receive(socket, &w.descs), w.Ports[socket]
 	n := 0
 	for _, d := range descs {
@@ -111,7 +149,7 @@ func (w *worker) receive(socket int) bool {
 	if w.collecting {
 		w.receive(socket) // the kernel publishes a packet's frames together
 	}
-	return len(descs) > 0
+	return len(descs)
 }
 
 func (w *worker) process(frames []transit.Frame, port uint8) {
@@ -144,11 +182,15 @@ func (w *worker) collect(socket int, d xsk.Desc) {
 
 // Link implements transit.Output. A ring's frame leaves as it is; all else is copied.
 func (w *worker) Link(port uint8, f *transit.Frame) (sent bool) {
-	if f.InRing {
+	egress := &w.Egress[port]
+	switch socket := int(egress.Sockets[fib.BucketOf(f.Hash)]); {
+	case socket == transit.NoSocket:
+		sent = w.kernel.SendFrame(f.Buf[f.Start:f.End], egress.Ifindex)
+	case f.InRing:
 		f.InRing = false
-		sent = w.Sockets.Send(int(port), f.Desc, f.Start, f.End)
-	} else {
-		sent = w.Sockets.SendCopy(int(port), f.Buf[f.Start:f.End])
+		sent = w.Sockets.Send(socket, f.Desc, f.Start, f.End)
+	default:
+		sent = w.Sockets.SendCopy(socket, f.Buf[f.Start:f.End])
 	}
 	if sent {
 		w.pipeline.counters.sent++
@@ -158,7 +200,7 @@ func (w *worker) Link(port uint8, f *transit.Frame) (sent bool) {
 
 // Kernel implements transit.Output.
 func (w *worker) Kernel(ip []byte, towards packet.Addr) bool {
-	return w.engine.kernel.Send(ip, towards.IP())
+	return w.kernel.Send(ip, towards.IP())
 }
 
 // Probe implements transit.Output.
@@ -174,7 +216,7 @@ func (w *worker) sendProbes() {
 		}
 		w.pipeline.probe(&w.long[0], backend)
 	}
-	w.Sockets.Wake() // there may be more
+	w.bell.Ring() // there may be more
 }
 
 func (w *worker) takeInventory() {

@@ -71,3 +71,13 @@ func lowestMTU(limits ...int) uint16 {
 	}
 	return uint16(max(lowest, MinMTU))
 }
+
+// Buckets is how many groups the flows are hashed into. All flows of a bucket
+// leave a bond by the same member, from the workers and from the XDP cache alike.
+const Buckets = 1 << bucketBits
+
+const bucketBits = 6
+
+// BucketOf takes other bits of a flow's hash than Lookup does, so that the
+// choices of next hop and of member are independent.
+func BucketOf(hash uint64) uint8 { return uint8(hash >> (64 - bucketBits)) }

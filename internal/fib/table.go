@@ -149,3 +149,9 @@ func (c *choice) pick(hash uint32) *exit {
 	}
 	return &c.several[i]
 }
+
+// Multipath reports whether Lookup's answer for dst depends on the hash.
+func (t *Table) Multipath(dst netip.Addr) bool {
+	index, ok := t.routes.trie.Lookup(dst)
+	return ok && t.choices[index].several != nil
+}

@@ -110,7 +110,9 @@ func (e *exits) follow(links []fib.Link) {
 func (e *exits) publish() {
 	for i := range e.links {
 		port := e.ports[e.links[i].Port]
-		e.cache.SetExit(i, &e.links[i], port.ifindex, offload.Ability(port.can.Load()))
+		e.cache.SetExits(i, &e.links[i], func(int) offload.Exit {
+			return offload.Exit{Ifindex: port.ifindex, Can: offload.Ability(port.can.Load())}
+		})
 	}
 }
 

@@ -104,7 +104,13 @@ func (s *Set) Follow(links []fib.Link) error {
 				zap.String("interface", port.Name), zap.Int("mtu", mtu))
 		}
 		port.mtu = mtu
-		if err := port.program.SetMAC(link.VLAN, link.MAC); err != nil {
+		macs := map[uint16][6]byte{}
+		for _, other := range links {
+			if other.Port == link.Port {
+				macs[other.VLAN] = other.MAC
+			}
+		}
+		if err := port.program.SetMACs(macs); err != nil {
 			return err
 		}
 	}
@@ -119,13 +125,11 @@ func (s *Set) Drops(drops map[string]uint64) {
 		}
 	}
 	for _, w := range s.Workers {
-		ringFull, other := w.Sockets.KernelDrops()
-		add("rx_ring_full", ringFull)
-		add("rx_failed", other)
+		lost := w.Sockets.Losses()
+		add("rx_ring_full", lost.RingFull)
+		add("rx_failed", lost.Failed)
 	}
-	for _, port := range s.Ports {
-		add("queue_unserved", port.program.Unserved())
-	}
+	add("queue_unserved", s.Steering.Lost(steer.Unserved))
 }
 
 // Close lets go of the sockets and programs. No worker may be running. The

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -14,7 +15,7 @@ import (
 // Bind opens the sockets in the fastest mode that works. The programs must be attached.
 func (s *Set) Bind() (err error) {
 	jumbo, busyPoll := slices.ContainsFunc(s.Ports, func(p *Port) bool { return p.jumbo }), s.options.BusyPoll
-	choices := []xsk.Options{{ZeroCopy: true, MultiBuffer: jumbo}, {MultiBuffer: jumbo}}
+	choices := []xsk.Options{{ZeroCopy: true, LargeFrames: true, MultiBuffer: jumbo}, {MultiBuffer: jumbo}}
 	if slices.ContainsFunc(s.Ports, func(p *Port) bool { return p.generic }) {
 		// The generic hook can be handed frames that were never segmented.
 		choices[0] = xsk.Options{MultiBuffer: true}
@@ -35,7 +36,7 @@ func (s *Set) Bind() (err error) {
 func (s *Set) bind() (err error) {
 	for i := range s.Workers {
 		w := &s.Workers[i]
-		if w.Sockets, err = xsk.Open(w.places, s.options); err != nil {
+		if w.Sockets, err = xsk.Open(w.places, s.options, 5*time.Second); err != nil {
 			return err
 		}
 	}

@@ -109,7 +109,7 @@ func (c *Cache) Find(key *packet.Tuple) (Entry, bool) {
 }
 
 // Publish has the program apply a rewrite to packets with this key, unless
-// their few places are taken. The tag comes back from KeyAt.
+// their few places are taken. The tag, 0 or 1, comes back from KeyAt.
 func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 	p := c.placeOf(key)
 	for probe := range probes {
@@ -155,5 +155,5 @@ func (c *Cache) KeyAt(slot int) (key packet.Tuple, tag uint8) {
 	id := words[t.pair].Load()
 	ports := bits.ReverseBytes32(uint32(id))
 	key.SrcPort, key.DstPort, key.Proto = uint16(ports>>16), uint16(ports), uint8(id>>32)
-	return key, uint8(id >> tagShift)
+	return key, uint8(id >> tagShift & 1)
 }

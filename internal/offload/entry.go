@@ -16,6 +16,7 @@ const (
 	actionShift = 40
 	linkShift   = 48
 	tagShift    = 56
+	bucketShift = 57
 )
 
 // The actions of offload.h. A tunnel's is translate plus its packet.Tunnel.
@@ -31,7 +32,8 @@ const packetBits = 26 // of the counter word
 // Translate and Tunnel.
 type Rewrite struct {
 	Hop       fib.Hop
-	MTU       int // longer packets go to the workers
+	Bucket    uint8 // chooses among the members of a bond
+	MTU       int   // longer packets go to the workers
 	Translate bool
 	Tunnel    packet.Tunnel
 	// To is the packet's new tuple, or that of the tunnel's outer packet.
@@ -105,7 +107,7 @@ func (e Entry) Update(key *packet.Tuple, r *Rewrite) {
 			action |= outer6
 		}
 	}
-	words[0] = e.words[e.pair].Load()&(keyMask|0xff<<tagShift) | action<<actionShift | uint64(r.Hop.Link)<<linkShift
+	words[0] = e.words[e.pair].Load()&(keyMask|1<<tagShift) | action<<actionShift | uint64(r.Hop.Link)<<linkShift | uint64(r.Bucket)<<bucketShift
 	copy(words[1:], to[:e.pair])
 	words[e.pair+1], words[e.pair+2] = rest, macWord(r.Hop.MAC, uint16(min(r.MTU, packet.MaxSize)))
 

@@ -14,10 +14,16 @@ func (t *tier) Probe(ctx context.Context, member uint32, check *config.Health) e
 	if current == nil {
 		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)
 	}
-	overruns := t.engine.Probes().Overruns()
+	overruns := t.overruns()
 	err := t.prober.Probe(ctx, member, current.ProbePaths(member), check)
-	if err != nil && ctx.Err() != nil && t.engine.Probes().Overruns() != overruns {
+	if err != nil && ctx.Err() != nil && t.overruns() != overruns {
 		return fmt.Errorf("%w: the workers are overloaded, and may have lost the answer", health.ErrInconclusive)
 	}
 	return err
+}
+
+func (t *tier) overruns() uint64 {
+	drops := map[string]uint64{}
+	_ = t.Do(func() error { t.nics.Drops(drops); return nil }) // fails only after the stop
+	return drops["rx_ring_full"]
 }

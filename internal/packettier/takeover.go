@@ -133,7 +133,13 @@ func notHandedOver(cause error) error {
 func (t *tier) bindWorkers() {
 	var bindings []transit.Binding
 	for _, w := range t.nics.Workers {
-		bindings = append(bindings, transit.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports})
+		egress := make([]transit.Egress, len(t.nics.Ports))
+		for port := range egress {
+			for bucket := range egress[port].Sockets {
+				egress[port].Sockets[bucket] = int16(port)
+			}
+		}
+		bindings = append(bindings, transit.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports, Egress: egress})
 	}
 	t.engine.Bind(bindings)
 }

@@ -154,6 +154,7 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, Fate: fates[m.Fate], Load: m.Load}
 		b.Hop = snap.Routes.Lookup(m.Addr, uint32(maglev.SourceHash(m.Addr)))
 		b.Exit.Set(snap.Routes, &b.Hop)
+		b.Multipath = snap.Routes.Multipath(m.Addr)
 		_, b.OnLink = snap.Routes.OnLink(m.Addr)
 		snap.Ending = snap.Ending || b.Fate == snapshot.Ended
 

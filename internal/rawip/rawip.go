@@ -1,8 +1,10 @@
 // Package rawip hands finished IP packets to the kernel, which routes them and
-// holds them while it resolves a neighbour.
+// holds them while it resolves a neighbour. It also sends whole frames, for a
+// worker that has no AF_XDP socket to send by.
 package rawip
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -15,30 +17,30 @@ import (
 // use it all up.
 const sendBuffer = 16 << 20
 
-// Sender is a pair of raw sockets. It is safe for concurrent use.
+// Sender is one worker's raw sockets.
 type Sender struct {
-	fd4, fd6 int
+	fd4, fd6, frames int
 }
 
 // Open opens the sockets. A host without IPv6 is no error.
 func Open() (*Sender, error) {
-	s := &Sender{-1, -1}
-	var err error
-	if s.fd4, err = open(unix.AF_INET); err == nil {
-		if s.fd6, err = open(unix.AF_INET6); errors.Is(err, unix.EAFNOSUPPORT) {
-			err = nil
-		}
+	// Under these protocols a socket sends the caller's headers, and receives nothing.
+	fd4, err4 := open(unix.AF_INET, unix.IPPROTO_RAW)
+	fd6, err6 := open(unix.AF_INET6, unix.IPPROTO_RAW)
+	frames, errFrames := open(unix.AF_PACKET, 0)
+	if errors.Is(err6, unix.EAFNOSUPPORT) {
+		err6 = nil
 	}
-	if err != nil {
+	s := &Sender{fd4, fd6, frames}
+	if err := cmp.Or(err4, err6, errFrames); err != nil {
 		s.Close()
 		return nil, fmt.Errorf("open a raw socket: %w", err)
 	}
 	return s, nil
 }
 
-func open(family int) (int, error) {
-	// IPPROTO_RAW sends with the caller's IP header, and receives nothing.
-	fd, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_RAW)
+func open(family, protocol int) (int, error) {
+	fd, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
 	if err != nil {
 		return -1, err
 	}
@@ -57,6 +59,12 @@ func (s *Sender) Send(packet []byte, towards netip.Addr) bool {
 	return sendTo(s.fd6, packet, unsafe.Pointer(&to), unsafe.Sizeof(to))
 }
 
+// SendFrame sends an Ethernet frame as it is. It neither blocks nor allocates.
+func (s *Sender) SendFrame(frame []byte, ifindex int) bool {
+	to := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: int32(ifindex)}
+	return sendTo(s.frames, frame, unsafe.Pointer(&to), unsafe.Sizeof(to))
+}
+
 func sendTo(fd int, packet []byte, to unsafe.Pointer, size uintptr) bool {
 	_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(&packet[0])), uintptr(len(packet)), 0, uintptr(to), size)
 	return errno == 0
@@ -64,7 +72,7 @@ func sendTo(fd int, packet []byte, to unsafe.Pointer, size uintptr) bool {
 
 // Close closes the sockets.
 func (s *Sender) Close() {
-	for _, fd := range []int{s.fd4, s.fd6} {
+	for _, fd := range []int{s.fd4, s.fd6, s.frames} {
 		if fd >= 0 {
 			_ = unix.Close(fd)
 		}

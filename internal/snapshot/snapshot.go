@@ -137,7 +137,9 @@ type Backend struct {
 	Port   uint16 // 0: the port that the client asked for
 	Fate   Fate
 	OnLink bool
-	Load   *balance.Load
+	// Multipath is set if Hop is one of several, among which each flow chooses.
+	Multipath bool
+	Load      *balance.Load
 	// Sources are fullnat's, for both protocols.
 	Sources []Source
 	// Endpoint is set if a tunnel leads to the backend.

@@ -20,10 +20,9 @@ const (
 	maxCacheBits = 20
 )
 
-// cache is the flow cache's maps, and our mappings of them.
+// cache is our mappings of the flow cache's maps.
 type cache struct {
 	offload.Memory
-	maps     map[string]*ebpf.Map
 	mappings [][]byte
 }
 
@@ -31,51 +30,36 @@ type cache struct {
 // about this many entries. It is usable until Close.
 func (s *Steering) AddCache(entries int) (*offload.Cache, error) {
 	size := min(max(bits.Len(uint(entries-1)), minCacheBits), maxCacheBits)
-	c := &cache{Memory: offload.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}, maps: map[string]*ebpf.Map{}}
+	c := &cache{Memory: offload.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}}
 	s.cache = c
 	s.spec.Maps["cache4"].MaxEntries, s.spec.Maps["cache6"].MaxEntries = 1<<size, 1<<size
 	for name, memory := range map[string]*[]byte{"cache4": &c.Narrow, "cache6": &c.Wide, "exits": &c.Exits} {
 		var err error
-		if *memory, err = c.create(name, s.spec.Maps[name]); err != nil {
+		if *memory, err = s.createMapped(name); err != nil {
 			return nil, fmt.Errorf("create the flow cache: %w; set dataplane.offload to false", err)
 		}
 	}
-	return offload.New(c.Memory), nil
+	return offload.New(c.Memory), errors.Join(s.spec.Variables["cache_seed"].Set(c.Seed), s.spec.Variables["cache_shift"].Set(c.Shift))
 }
 
-func (c *cache) create(name string, spec *ebpf.MapSpec) ([]byte, error) {
+func (s *Steering) createMapped(name string) ([]byte, error) {
+	spec := s.spec.Maps[name]
 	m, err := ebpf.NewMap(spec)
 	if err != nil {
 		return nil, err
 	}
-	c.maps[name] = m
+	s.shared[name] = m
 	page := os.Getpagesize()
 	size := (int(spec.MaxEntries*spec.ValueSize) + page - 1) / page * page
 	memory, err := unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err == nil {
-		c.mappings = append(c.mappings, memory)
+		s.cache.mappings = append(s.cache.mappings, memory)
 	}
 	return memory, err
 }
 
-// addTo makes spec's program the one with the cache in front.
-func (c *cache) addTo(spec *ebpf.CollectionSpec, shared map[string]*ebpf.Map, ifindex int) error {
-	spec.Programs["steer"] = spec.Programs["steer_cached"]
-	for name, m := range c.maps {
-		shared[name] = m
-	}
-	return errors.Join(
-		spec.Variables["cache_seed"].Set(c.Seed),
-		spec.Variables["cache_shift"].Set(c.Shift),
-		spec.Variables["own_ifindex"].Set(uint32(ifindex)),
-	)
-}
-
-func (c *cache) close() {
+func (c *cache) unmap() {
 	for _, memory := range c.mappings {
 		_ = unix.Munmap(memory) // fails only for a range that is not a mapping
-	}
-	for _, m := range c.maps {
-		_ = m.Close()
 	}
 }

@@ -95,9 +95,8 @@ func loadCached(t *testing.T) *cached {
 	c.program, err = steering.Load(frontIndex, 1, false)
 	labtest.Check(t, err)
 	t.Cleanup(func() { labtest.Check(t, c.program.Close()) })
-	for _, vlan := range []uint16{0, 7, 4094} {
-		labtest.Check(t, c.program.SetMAC(vlan, simulate.PortMAC(front)))
-	}
+	mac := simulate.PortMAC(front)
+	labtest.Check(t, c.program.SetMACs(map[uint16][6]byte{0: mac, 7: mac, 4094: mac}))
 	return c
 }
 
@@ -147,7 +146,7 @@ func (c *cached) start(t *testing.T, s service, network simulate.Network) *busy 
 		balancer.Close()
 	})
 	for i := range b.Snapshot.Routes.Links {
-		c.cache.SetExit(i, &b.Snapshot.Routes.Links[i], frontIndex+i, offload.Bounce|offload.Redirect)
+		c.cache.SetExits(i, &b.Snapshot.Routes.Links[i], always(frontIndex+i))
 	}
 	for _, proto := range []uint8{packet.TCP, packet.UDP} {
 		ways := []direction{{front, frames.Segment{Proto: proto, Src: endpoint(s.inner.client, 4000), Dst: endpoint(s.inner.vip, 80), Flags: packet.SYN, Seq: 99}}}
@@ -202,4 +201,9 @@ func (c *cached) each(t *testing.T, networks []simulate.Network, test func(*test
 			t.Run(name, func(t *testing.T) { test(t, s, c.start(t, s, network)) })
 		}
 	}
+}
+
+// always has all flows leave by one device, which takes any frame.
+func always(ifindex int) func(int) offload.Exit {
+	return func(int) offload.Exit { return offload.Exit{Ifindex: ifindex, Can: offload.Bounce | offload.Redirect} }
 }

@@ -173,7 +173,7 @@ func (c *cached) contest(f family) *contested {
 	s.TTL = 63
 	for i, to := range [2][2]string{{f.snat, f.backend}, {f.vip, f.client}} {
 		link, hop := fib.Link{MAC: simulate.PortMAC(uint8(i))}, fib.Hop{MAC: [6]byte{2, 5: byte(i)}, Link: uint8(i)}
-		c.cache.SetExit(i, &link, frontIndex+i, offload.Bounce|offload.Redirect)
+		c.cache.SetExits(i, &link, always(frontIndex+i))
 		s.Src, s.Dst = endpoint(to[0], uint16(2000+i)), endpoint(to[1], uint16(8080+i))
 		x.rewrites[i] = offload.Rewrite{Hop: hop, MTU: 1500, Translate: true, To: packet.NewTuple(s.Proto, s.Src, s.Dst)}
 		x.results[i] = frames.Ethernet(hop.MAC, link.MAC, 0, s.IP())

@@ -143,9 +143,9 @@ func (s *Steering) put(key claimKey, claim steerClaim) error {
 // write stores a claim, or deletes the entry if it is nil.
 func (s *Steering) write(key claimKey, claim *steerClaim) error {
 	if key.addr.Is4() {
-		return write(s.claims4, &steerKey4{Addr: key.addr.As4(), Block: key.block, Proto: key.proto}, claim)
+		return write(s.shared["claims4"], &steerKey4{Addr: key.addr.As4(), Block: key.block, Proto: key.proto}, claim)
 	}
-	return write(s.claims6, &steerKey6{Addr: key.addr.As16(), Block: key.block, Proto: key.proto}, claim)
+	return write(s.shared["claims6"], &steerKey6{Addr: key.addr.As16(), Block: key.block, Proto: key.proto}, claim)
 }
 
 func write[K steerKey4 | steerKey6](m *ebpf.Map, key *K, claim *steerClaim) error {

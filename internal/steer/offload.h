@@ -15,7 +15,7 @@ enum action { KEEP, TRANSLATE, IPIP, GRE, GUE, OUTER6 = 8 };
 // narrow cache and four in the wide one.
 //
 //	addresses
-//	id:       ports:32 protocol:8 action:8 link:8
+//	id:       ports:32 protocol:8 action:8 link:8 (one bit of the workers') bucket:6
 //	new addresses, or the tunnel's
 //	rest:     new ports:32, then the transport and IP checksum changes:16:16
 //	          or the outer flow label:32
@@ -49,25 +49,25 @@ struct {
 	__type(value, __u64[16]);
 } cache6 SEC(".maps");
 
-// A way out. Each word is written whole.
+// The way out for one bucket of a link's flows. Each word is written whole.
 struct exit {
 	__u64 mac_vlan;
 	__u64 device; // ifindex:32, and the bits below
 };
+#define BUCKETS 64
 #define CAN_BOUNCE (1ULL << 32)
 #define CAN_REDIRECT (1ULL << 33)
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 256);
+	__uint(max_entries, 256 * BUCKETS);
 	__type(key, __u32);
 	__type(value, struct exit);
 } exits SEC(".maps");
 
 const volatile __u64 cache_seed;
 const volatile __u32 cache_shift;
-const volatile __u32 own_ifindex;
 
 static __always_inline __u64 mix(__u64 h, __u64 word)
 {
@@ -262,8 +262,8 @@ static __always_inline int from_cache(struct xdp_md *ctx, bool v6, int l2, __u8 
 	if (!entry)
 		return MISS;
 	__u8 action = e[ID(n)] >> 40;
-	__u32 link = e[ID(n)] >> 48 & 0xff;
-	const volatile struct exit *exit = bpf_map_lookup_elem(&exits, &link);
+	__u32 way_out = (e[ID(n)] >> 48 & 0xff) * BUCKETS + (e[ID(n)] >> 57) % BUCKETS;
+	const volatile struct exit *exit = bpf_map_lookup_elem(&exits, &way_out);
 	if (!exit || length > e[HOP(n)] >> 48 || (action != KEEP && *ttl <= 1))
 		return MISS;
 	__u64 device = exit->device;

@@ -71,7 +71,7 @@ struct {
 	__type(value, __u64);
 } shortcuts SEC(".maps");
 
-// The rest is per port.
+// The rest is per device.
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
 	__uint(max_entries, 1); // set to the number of queues
@@ -90,7 +90,32 @@ struct {
 // The MAC of untagged frames, in memory order in the low six bytes. It matches
 // none until it is set.
 volatile __u64 mac = ~0ULL;
-__u64 unserved; // frames of ours on a queue without a socket
+// Set on the backup member of an active-backup bond, whose frames the bond would drop.
+volatile bool standby;
+const volatile __u32 own_ifindex;
+
+// Why frames were dropped. losses.go has the same list.
+enum loss { UNSERVED, STANDBY, BYPASSED, XDP_TX_FAILED, LOSSES };
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, LOSSES);
+	__type(key, __u32);
+	__type(value, __u64);
+} losses SEC(".maps");
+
+static __always_inline void count(__u32 reason, __u64 frames)
+{
+	__u64 *counter = bpf_map_lookup_elem(&losses, &reason);
+	if (counter)
+		*counter += frames;
+}
+
+// The context of either hook. Which it is, is known when the program is compiled.
+struct context {
+	void *hook;
+	bool is_tc;
+};
 
 struct tag {
 	__be16 control, proto;
@@ -174,13 +199,12 @@ static __always_inline bool is_extension(__u8 next)
 
 // skip_extensions follows IPv6 extension headers from an offset in the frame. It
 // returns the protocol behind them, and above that byte their length, which is 0
-// for a fragment. It is global so that the verifier goes its many ways only once.
-__attribute__((noinline)) int skip_extensions(struct xdp_md *ctx, __u64 offset, __u32 next)
+// for a fragment.
+static __always_inline int skip_extensions(const __u8 *frame, const void *end, __u64 offset, __u32 next)
 {
 	if (offset > 2 * MAX_EXTENSION_BYTES)
 		return 0;
-	const void *end = (void *)(long)ctx->data_end;
-	const __u8 *at = (void *)(long)ctx->data + offset;
+	const __u8 *at = frame + offset;
 	__u32 length = 0;
 #pragma unroll
 	for (int i = 0; i < MAX_EXTENSIONS; i++) {
@@ -198,7 +222,18 @@ __attribute__((noinline)) int skip_extensions(struct xdp_md *ctx, __u64 offset, 
 	return length << 8 | next;
 }
 
-static __always_inline const void *parse6(struct xdp_md *ctx, struct flow *f, const struct ipv6hdr *ip, __u32 offset, const void *end)
+// These two are global so that the verifier goes their many ways only once.
+__attribute__((noinline)) int skip_extensions_xdp(struct xdp_md *ctx, __u64 offset, __u32 next)
+{
+	return skip_extensions((void *)(long)ctx->data, (void *)(long)ctx->data_end, offset, next);
+}
+
+__attribute__((noinline)) int skip_extensions_tc(struct __sk_buff *ctx, __u64 offset, __u32 next)
+{
+	return skip_extensions((void *)(long)ctx->data, (void *)(long)ctx->data_end, offset, next);
+}
+
+static __always_inline const void *parse6(struct context ctx, struct flow *f, const struct ipv6hdr *ip, __u32 offset, const void *end)
 {
 	if ((void *)(ip + 1) > end)
 		return NULL;
@@ -208,7 +243,8 @@ static __always_inline const void *parse6(struct xdp_md *ctx, struct flow *f, co
 	f->transport_offset = offset + sizeof(*ip);
 	if (!is_extension(f->proto))
 		return ip + 1;
-	__u32 found = skip_extensions(ctx, f->transport_offset, f->proto);
+	__u32 found = ctx.is_tc ? skip_extensions_tc(ctx.hook, f->transport_offset, f->proto) :
+				  skip_extensions_xdp(ctx.hook, f->transport_offset, f->proto);
 	__u64 length = found >> 8;
 	f->proto = found;
 	barrier_var(length); // or the compiler bounds a copy of it
@@ -218,7 +254,7 @@ static __always_inline const void *parse6(struct xdp_md *ctx, struct flow *f, co
 	return (void *)(ip + 1) + length;
 }
 
-static __always_inline const void *parse(struct xdp_md *ctx, bool v6, struct flow *f, const void *ip, __u32 offset, const void *end)
+static __always_inline const void *parse(struct context ctx, bool v6, struct flow *f, const void *ip, __u32 offset, const void *end)
 {
 	*f = (struct flow){.src_port = NO_PORT, .dst_port = NO_PORT};
 	const void *transport = v6 ? parse6(ctx, f, ip, offset, end) : parse4(f, ip, end);
@@ -227,7 +263,7 @@ static __always_inline const void *parse(struct xdp_md *ctx, bool v6, struct flo
 }
 
 // An ICMP error is ours if an answer to the packet that it quotes would be.
-static __always_inline bool is_our_error(struct xdp_md *ctx, bool v6, const __u8 *icmp, __u32 offset, const void *end)
+static __always_inline bool is_our_error(struct context ctx, bool v6, const __u8 *icmp, __u32 offset, const void *end)
 {
 	if (!icmp || (void *)(icmp + 8) > end)
 		return false;
@@ -256,7 +292,7 @@ static __always_inline bool has_shortcut(const struct iphdr *ip, const void *end
 	return found && *found == number;
 }
 
-static __always_inline bool wanted(struct xdp_md *ctx, bool v6, const void *ip, __u32 offset, const void *end)
+static __always_inline bool wanted(struct context ctx, bool v6, const void *ip, __u32 offset, const void *end)
 {
 	struct flow f;
 	const void *transport = parse(ctx, v6, &f, ip, offset, end);
@@ -280,7 +316,7 @@ static __always_inline bool is_for_vlan(const struct ethhdr *eth)
 	return station && is_for(eth, ~*station);
 }
 
-static __always_inline bool wanted_tagged(struct xdp_md *ctx, const struct ethhdr *eth, const void *end)
+static __always_inline bool wanted_tagged(struct context ctx, const struct ethhdr *eth, const void *end)
 {
 	const struct tag *tag = (void *)(eth + 1);
 	if ((void *)(tag + 1) > end || !is_for_vlan(eth))
@@ -290,10 +326,11 @@ static __always_inline bool wanted_tagged(struct xdp_md *ctx, const struct ethhd
 	return tag->proto == bpf_htons(ETH_P_IPV6) && wanted(ctx, true, tag + 1, sizeof(*eth) + sizeof(*tag), end);
 }
 
-static __always_inline int sort(struct xdp_md *ctx)
+static __always_inline int sort(struct xdp_md *xdp)
 {
-	const void *end = (void *)(long)ctx->data_end;
-	const struct ethhdr *eth = (void *)(long)ctx->data;
+	struct context ctx = {xdp, false};
+	const void *end = (void *)(long)xdp->data_end;
+	const struct ethhdr *eth = (void *)(long)xdp->data;
 	if ((void *)(eth + 1) > end)
 		return XDP_PASS;
 
@@ -308,9 +345,13 @@ static __always_inline int sort(struct xdp_md *ctx)
 		return XDP_PASS;
 
 	// Without a socket, drop: the kernel would reset the connection.
-	int verdict = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
+	// A socket would silently refuse the frames of another device, to which a
+	// driver may have passed this program on.
+	int verdict = XDP_DROP;
+	if (!standby && xdp->ingress_ifindex == own_ifindex)
+		verdict = bpf_redirect_map(&sockets, xdp->rx_queue_index, XDP_DROP);
 	if (verdict == XDP_DROP)
-		__sync_fetch_and_add(&unserved, 1);
+		count(standby ? STANDBY : UNSERVED, 1);
 	return verdict;
 }
 
@@ -345,6 +386,8 @@ int steer_cached(struct xdp_md *ctx)
 	const struct ethhdr *eth = (void *)(long)ctx->data;
 	if ((void *)(eth + 1) + sizeof(struct tag) > end)
 		return XDP_PASS;
+	if (standby)
+		return sort_missed(ctx);
 	int verdict = MISS;
 	if (eth->h_proto != bpf_htons(ETH_P_8021Q)) {
 		if (is_for(eth, mac))
@@ -354,5 +397,8 @@ int steer_cached(struct xdp_md *ctx)
 	}
 	return verdict == MISS ? sort_missed(ctx) : verdict;
 }
+
+#include "guard.h"
+#include "tracepoints.h"
 
 char __license[] SEC("license") = "Dual BSD/GPL";

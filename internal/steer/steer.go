@@ -6,22 +6,28 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"maps"
+	"math"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 )
 
 //go:generate go tool bpf2go -target bpfel -cflags "-O2 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" steer steer.c
 
-// Steering holds the claims, which all interfaces share. It is not safe for
-// concurrent use.
+// Steering holds the claims, which all devices share. One goroutine may change
+// the claims while another loads programs.
 type Steering struct {
-	spec             *ebpf.CollectionSpec
-	claims4, claims6 *ebpf.Map
-	installed        Claims
-	shortcuts        shortcuts
-	cache            *cache // nil without one
+	spec      *ebpf.CollectionSpec
+	shared    map[string]*ebpf.Map
+	installed Claims
+	shortcuts shortcuts
+	cache     *cache // nil without one
+
+	guard       *ebpf.Program // nil until it is needed
+	tracepoints []link.Link
 }
 
 // New creates the maps, with nothing claimed.
@@ -31,65 +37,77 @@ func New() (*Steering, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the steering program: %w", err)
 	}
-	s := &Steering{spec: spec, installed: Claims{}}
-	if s.claims4, err = ebpf.NewMap(spec.Maps["claims4"]); err == nil {
-		s.claims6, err = ebpf.NewMap(spec.Maps["claims6"])
+	s := &Steering{spec: spec, shared: map[string]*ebpf.Map{}, installed: Claims{}}
+	for _, name := range []string{"claims4", "claims6", "shortcuts", "losses", "devices"} {
+		if s.shared[name], err = ebpf.NewMap(spec.Maps[name]); err != nil {
+			s.Close()
+			return nil, fmt.Errorf("create the steering maps: %w", err)
+		}
 	}
-	if err == nil {
-		s.shortcuts.array, err = ebpf.NewMap(spec.Maps["shortcuts"])
-	}
-	if err != nil {
-		s.Close()
-		return nil, fmt.Errorf("create the steering maps: %w", err)
-	}
+	s.shortcuts.array = s.shared["shortcuts"]
 	return s, nil
+}
+
+func (s *Steering) options() *ebpf.CollectionOptions {
+	return &ebpf.CollectionOptions{MapReplacements: s.shared}
 }
 
 // Close releases the maps.
 func (s *Steering) Close() {
-	_ = s.claims4.Close()
-	_ = s.claims6.Close()
-	_ = s.shortcuts.array.Close()
+	for _, tracepoint := range s.tracepoints {
+		_ = tracepoint.Close()
+	}
+	_ = s.guard.Close()
 	if s.cache != nil {
-		s.cache.close()
+		s.cache.unmap()
+	}
+	for _, m := range s.shared {
+		_ = m.Close()
 	}
 }
 
-// Program is the steering program of one port.
+// Program is the steering program of one device.
 type Program struct {
-	objects objects
-	id      uint32
+	objects     objects
+	id, ifindex uint32
+	devices     *ebpf.Map
+	macs        map[uint16][6]byte
 }
 
 type objects struct {
-	Steer    *ebpf.Program  `ebpf:"steer"`
-	Sockets  *ebpf.Map      `ebpf:"sockets"`
-	Tagged   *ebpf.Map      `ebpf:"tagged"`
-	Mac      *ebpf.Variable `ebpf:"mac"`
-	Unserved *ebpf.Variable `ebpf:"unserved"`
+	Steer   *ebpf.Program  `ebpf:"steer"`
+	Sockets *ebpf.Map      `ebpf:"sockets"`
+	Tagged  *ebpf.Map      `ebpf:"tagged"`
+	Mac     *ebpf.Variable `ebpf:"mac"`
+	Standby *ebpf.Variable `ebpf:"standby"`
 }
 
-// Load makes a program for a device with this many receive queues. It must
-// be a multiBuffer one if a frame of the interface's MTU may span pages.
+// Load makes a program for a device that can have up to so many receive queues.
+// Drivers accept a large MTU only under a multiBuffer one, which may hand the
+// sockets a packet in pieces.
 func (s *Steering) Load(ifindex, queues int, multiBuffer bool) (*Program, error) {
 	spec := s.spec.Copy()
-	shared := map[string]*ebpf.Map{"claims4": s.claims4, "claims6": s.claims6, "shortcuts": s.shortcuts.array}
 	if s.cache != nil {
-		if err := s.cache.addTo(spec, shared, ifindex); err != nil {
-			return nil, fmt.Errorf("set up the flow cache: %w", err)
-		}
+		spec.Programs["steer"] = spec.Programs["steer_cached"]
 	}
 	spec.Maps["sockets"].MaxEntries = uint32(queues)
 	if multiBuffer {
 		spec.Programs["steer"].Flags |= unix.BPF_F_XDP_HAS_FRAGS
 	}
-	p := &Program{}
-	if err := spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: shared}); err != nil {
-		return nil, fmt.Errorf("load the steering program: %w", err)
+	p := &Program{ifindex: uint32(ifindex), devices: s.shared["devices"]}
+	err := spec.Variables["own_ifindex"].Set(p.ifindex)
+	if err == nil {
+		err = spec.LoadAndAssign(&p.objects, s.options())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("load the steering program: %w; fwd needs Linux 6.1 or later", err)
 	}
 	info, err := p.objects.Steer.Info()
+	if err == nil {
+		err = p.devices.Put(p.ifindex, uint8(1))
+	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("identify the steering program: %w", err), p.Close())
+		return nil, errors.Join(fmt.Errorf("register the steering program: %w", err), p.Close())
 	}
 	id, _ := info.ID() // known since Linux 4.13
 	p.id = uint32(id)
@@ -110,30 +128,40 @@ func (p *Program) Serve(queue, socket int) error {
 	return nil
 }
 
-// SetMAC has the program look at a VLAN's frames to this address, and at no
-// others of that VLAN. VLAN 0 is frames with no tag, or only a priority in it.
-func (p *Program) SetMAC(vlan uint16, mac [6]byte) error {
-	var word [8]byte
-	copy(word[:], mac[:])
-	station := binary.LittleEndian.Uint64(word[:])
-	err := p.objects.Tagged.Put(uint32(vlan), ^station)
-	if err == nil && vlan == 0 {
-		err = p.objects.Mac.Set(station)
+// SetMACs has the program look at each VLAN's frames to its address, and at no
+// others. VLAN 0 is frames with no tag, or only a priority in it.
+func (p *Program) SetMACs(macs map[uint16][6]byte) (err error) {
+	if maps.Equal(macs, p.macs) {
+		return nil
+	}
+	for vlan := range p.macs {
+		if _, kept := macs[vlan]; !kept {
+			err = errors.Join(err, p.setStation(vlan, math.MaxUint64))
+		}
+	}
+	for vlan, mac := range macs {
+		err = errors.Join(err, p.setStation(vlan, binary.LittleEndian.Uint64(append(mac[:], 0, 0))))
 	}
 	if err != nil {
 		return fmt.Errorf("set the steering program's MAC: %w", err)
 	}
+	p.macs = macs
 	return nil
 }
 
-// Unserved is how many of our frames arrived on a queue that has no socket.
-func (p *Program) Unserved() uint64 {
-	var count uint64
-	_ = p.objects.Unserved.Get(&count) // reads our own open map
-	return count
+// setStation takes a MAC in the low six bytes. A number with more matches no frame.
+func (p *Program) setStation(vlan uint16, station uint64) error {
+	if err := p.objects.Tagged.Put(uint32(vlan), ^station); err != nil || vlan != 0 {
+		return err
+	}
+	return p.objects.Mac.Set(station)
 }
+
+// SetStandby has the program drop our frames, as a bond does those of its backup member.
+func (p *Program) SetStandby(standby bool) error { return p.objects.Standby.Set(standby) }
 
 // Close lets go of the program, which lives on while it is attached.
 func (p *Program) Close() error {
+	_ = p.devices.Delete(p.ifindex) // absent if Load failed
 	return errors.Join(p.objects.Steer.Close(), p.objects.Sockets.Close(), p.objects.Tagged.Close())
 }

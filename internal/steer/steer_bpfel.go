@@ -42,21 +42,29 @@ type steerKey6 struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	steerMapCache4       = "cache4"
-	steerMapCache6       = "cache6"
-	steerMapClaims4      = "claims4"
-	steerMapClaims6      = "claims6"
-	steerMapExits        = "exits"
-	steerMapShortcuts    = "shortcuts"
-	steerMapSockets      = "sockets"
-	steerMapTagged       = "tagged"
-	steerProgSteer       = "steer"
-	steerProgSteerCached = "steer_cached"
-	steerVarCacheSeed    = "cache_seed"
-	steerVarCacheShift   = "cache_shift"
-	steerVarMac          = "mac"
-	steerVarOwnIfindex   = "own_ifindex"
-	steerVarUnserved     = "unserved"
+	steerMapCache4         = "cache4"
+	steerMapCache6         = "cache6"
+	steerMapClaims4        = "claims4"
+	steerMapClaims6        = "claims6"
+	steerMapDevices        = "devices"
+	steerMapExits          = "exits"
+	steerMapLosses         = "losses"
+	steerMapShortcuts      = "shortcuts"
+	steerMapSockets        = "sockets"
+	steerMapTagged         = "tagged"
+	steerProgGuard         = "guard"
+	steerProgOnBulkTx      = "on_bulk_tx"
+	steerProgOnDevmapXmit  = "on_devmap_xmit"
+	steerProgOnException   = "on_exception"
+	steerProgOnRedirectErr = "on_redirect_err"
+	steerProgSteer         = "steer"
+	steerProgSteerCached   = "steer_cached"
+	steerVarCacheSeed      = "cache_seed"
+	steerVarCacheShift     = "cache_shift"
+	steerVarMac            = "mac"
+	steerVarOwnIfindex     = "own_ifindex"
+	steerVarOwnNamespace   = "own_namespace"
+	steerVarStandby        = "standby"
 )
 
 // loadSteer returns the embedded CollectionSpec for steer.
@@ -101,8 +109,13 @@ type steerSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerProgramSpecs struct {
-	Steer       *ebpf.ProgramSpec `ebpf:"steer"`
-	SteerCached *ebpf.ProgramSpec `ebpf:"steer_cached"`
+	Guard         *ebpf.ProgramSpec `ebpf:"guard"`
+	OnBulkTx      *ebpf.ProgramSpec `ebpf:"on_bulk_tx"`
+	OnDevmapXmit  *ebpf.ProgramSpec `ebpf:"on_devmap_xmit"`
+	OnException   *ebpf.ProgramSpec `ebpf:"on_exception"`
+	OnRedirectErr *ebpf.ProgramSpec `ebpf:"on_redirect_err"`
+	Steer         *ebpf.ProgramSpec `ebpf:"steer"`
+	SteerCached   *ebpf.ProgramSpec `ebpf:"steer_cached"`
 }
 
 // steerMapSpecs contains maps before they are loaded into the kernel.
@@ -113,7 +126,9 @@ type steerMapSpecs struct {
 	Cache6    *ebpf.MapSpec `ebpf:"cache6"`
 	Claims4   *ebpf.MapSpec `ebpf:"claims4"`
 	Claims6   *ebpf.MapSpec `ebpf:"claims6"`
+	Devices   *ebpf.MapSpec `ebpf:"devices"`
 	Exits     *ebpf.MapSpec `ebpf:"exits"`
+	Losses    *ebpf.MapSpec `ebpf:"losses"`
 	Shortcuts *ebpf.MapSpec `ebpf:"shortcuts"`
 	Sockets   *ebpf.MapSpec `ebpf:"sockets"`
 	Tagged    *ebpf.MapSpec `ebpf:"tagged"`
@@ -123,11 +138,12 @@ type steerMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerVariableSpecs struct {
-	CacheSeed  *ebpf.VariableSpec `ebpf:"cache_seed"`
-	CacheShift *ebpf.VariableSpec `ebpf:"cache_shift"`
-	Mac        *ebpf.VariableSpec `ebpf:"mac"`
-	OwnIfindex *ebpf.VariableSpec `ebpf:"own_ifindex"`
-	Unserved   *ebpf.VariableSpec `ebpf:"unserved"`
+	CacheSeed    *ebpf.VariableSpec `ebpf:"cache_seed"`
+	CacheShift   *ebpf.VariableSpec `ebpf:"cache_shift"`
+	Mac          *ebpf.VariableSpec `ebpf:"mac"`
+	OwnIfindex   *ebpf.VariableSpec `ebpf:"own_ifindex"`
+	OwnNamespace *ebpf.VariableSpec `ebpf:"own_namespace"`
+	Standby      *ebpf.VariableSpec `ebpf:"standby"`
 }
 
 // steerObjects contains all objects after they have been loaded into the kernel.
@@ -154,7 +170,9 @@ type steerMaps struct {
 	Cache6    *ebpf.Map `ebpf:"cache6"`
 	Claims4   *ebpf.Map `ebpf:"claims4"`
 	Claims6   *ebpf.Map `ebpf:"claims6"`
+	Devices   *ebpf.Map `ebpf:"devices"`
 	Exits     *ebpf.Map `ebpf:"exits"`
+	Losses    *ebpf.Map `ebpf:"losses"`
 	Shortcuts *ebpf.Map `ebpf:"shortcuts"`
 	Sockets   *ebpf.Map `ebpf:"sockets"`
 	Tagged    *ebpf.Map `ebpf:"tagged"`
@@ -166,7 +184,9 @@ func (m *steerMaps) Close() error {
 		m.Cache6,
 		m.Claims4,
 		m.Claims6,
+		m.Devices,
 		m.Exits,
+		m.Losses,
 		m.Shortcuts,
 		m.Sockets,
 		m.Tagged,
@@ -177,23 +197,34 @@ func (m *steerMaps) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerVariables struct {
-	CacheSeed  *ebpf.Variable `ebpf:"cache_seed"`
-	CacheShift *ebpf.Variable `ebpf:"cache_shift"`
-	Mac        *ebpf.Variable `ebpf:"mac"`
-	OwnIfindex *ebpf.Variable `ebpf:"own_ifindex"`
-	Unserved   *ebpf.Variable `ebpf:"unserved"`
+	CacheSeed    *ebpf.Variable `ebpf:"cache_seed"`
+	CacheShift   *ebpf.Variable `ebpf:"cache_shift"`
+	Mac          *ebpf.Variable `ebpf:"mac"`
+	OwnIfindex   *ebpf.Variable `ebpf:"own_ifindex"`
+	OwnNamespace *ebpf.Variable `ebpf:"own_namespace"`
+	Standby      *ebpf.Variable `ebpf:"standby"`
 }
 
 // steerPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerPrograms struct {
-	Steer       *ebpf.Program `ebpf:"steer"`
-	SteerCached *ebpf.Program `ebpf:"steer_cached"`
+	Guard         *ebpf.Program `ebpf:"guard"`
+	OnBulkTx      *ebpf.Program `ebpf:"on_bulk_tx"`
+	OnDevmapXmit  *ebpf.Program `ebpf:"on_devmap_xmit"`
+	OnException   *ebpf.Program `ebpf:"on_exception"`
+	OnRedirectErr *ebpf.Program `ebpf:"on_redirect_err"`
+	Steer         *ebpf.Program `ebpf:"steer"`
+	SteerCached   *ebpf.Program `ebpf:"steer_cached"`
 }
 
 func (p *steerPrograms) Close() error {
 	return _SteerClose(
+		p.Guard,
+		p.OnBulkTx,
+		p.OnDevmapXmit,
+		p.OnException,
+		p.OnRedirectErr,
 		p.Steer,
 		p.SteerCached,
 	)

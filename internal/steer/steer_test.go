@@ -2,6 +2,7 @@ package steer
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"testing"
 
@@ -21,6 +22,7 @@ type rig struct {
 	t       *testing.T
 	program *Program
 	prefix  string
+	macs    map[uint16][6]byte
 }
 
 // inBothFamilies gives the test a program that knows no MAC and no claims.
@@ -34,9 +36,14 @@ func inBothFamilies(t *testing.T, test func(*rig)) {
 			program, err := steering.Load(0, 1, false)
 			labtest.Check(t, err)
 			defer program.Close()
-			test(&rig{steering, t, program, prefix})
+			test(&rig{steering, t, program, prefix, map[uint16][6]byte{}})
 		})
 	}
+}
+
+func (r *rig) setMAC(vlan uint16, mac [6]byte) {
+	r.macs[vlan] = mac
+	labtest.Check(r.t, r.program.SetMACs(maps.Clone(r.macs)))
 }
 
 func (r *rig) host(n int) netip.Addr { return netip.MustParseAddr(fmt.Sprint(r.prefix, n)) }
@@ -44,14 +51,14 @@ func (r *rig) host(n int) netip.Addr { return netip.MustParseAddr(fmt.Sprint(r.p
 // expect runs a frame. With no socket, one of ours is dropped and counted.
 func (r *rig) expect(name string, frame []byte, ours bool) {
 	r.t.Helper()
-	before := r.program.Unserved()
+	before := r.Lost(Unserved)
 	verdict, err := r.program.objects.Steer.Run(&ebpf.RunOptions{Data: frame})
 	labtest.Check(r.t, err)
 	wantVerdict, wantCounted := uint32(verdictPass), uint64(0)
 	if ours {
 		wantVerdict, wantCounted = verdictDrop, 1
 	}
-	if counted := r.program.Unserved() - before; verdict != wantVerdict || counted != wantCounted {
+	if counted := r.Lost(Unserved) - before; verdict != wantVerdict || counted != wantCounted {
 		r.t.Errorf("%s: verdict %d, counted %d times; want ours = %t", name, verdict, counted, ours)
 	}
 }
@@ -77,7 +84,7 @@ func TestOnlyClaimedTrafficIsTaken(t *testing.T) {
 		claims.AddLocal(self)
 		claims.AddEndpoint(tunnelEnd)
 		labtest.Check(r.t, r.Set(claims))
-		labtest.Check(r.t, r.program.SetMAC(0, ownMAC))
+		r.setMAC(0, ownMAC)
 
 		request, reply := tcp(client, 4000, vip, 80), tcp(vip, 80, client, 4000)
 		tunnelled := tcp(self, 0, tunnelEnd, 0).withProto(unix.IPPROTO_GRE)
@@ -142,7 +149,7 @@ func TestOnlyClaimedTrafficIsTaken(t *testing.T) {
 
 func TestPortRangesAreExact(t *testing.T) {
 	inBothFamilies(t, func(r *rig) {
-		labtest.Check(r.t, r.program.SetMAC(0, ownMAC))
+		r.setMAC(0, ownMAC)
 		for _, span := range [][2]int{{250, 520}, {256, 511}, {7, 8}, {1, 65535}, {65535, 65535}} {
 			labtest.Check(r.t, r.Set(r.listeners(uint16(span[0]), uint16(span[1]), 1)))
 			for _, port := range []int{0, 1, 6, 7, 8, 9, 249, 250, 255, 256, 511, 512, 520, 521, 65534, 65535} {
@@ -158,11 +165,11 @@ func TestOnlyListedVLANsAreTaken(t *testing.T) {
 		const priority = 5 << 13
 		request := tcp(r.host(2), 4000, r.host(1), 80)
 		labtest.Check(r.t, r.Set(r.listeners(80, 80, 1)))
-		labtest.Check(r.t, r.program.SetMAC(100, ownMAC))
-		labtest.Check(r.t, r.program.SetMAC(4094, vlanMAC))
+		r.setMAC(100, ownMAC)
+		r.setMAC(4094, vlanMAC)
 		for _, parentListed := range []bool{false, true} {
 			if parentListed {
-				labtest.Check(r.t, r.program.SetMAC(0, ownMAC))
+				r.setMAC(0, ownMAC)
 			}
 			r.expect("untagged", request.frame(ownMAC), parentListed)
 			r.expect("priority alone", request.frame(ownMAC, dot1Q(priority)), parentListed)
@@ -180,15 +187,18 @@ func TestOnlyListedVLANsAreTaken(t *testing.T) {
 				r.expect("untagged, by MAC", request.frame(mac), parentListed && mac == ownMAC)
 			}
 		}
-		labtest.Check(r.t, r.program.SetMAC(100, otherMAC))
+		r.setMAC(100, otherMAC)
 		r.expect("the old MAC", request.frame(ownMAC, dot1Q(100)), false)
 		r.expect("the new MAC", request.frame(otherMAC, dot1Q(100)), true)
+		labtest.Check(r.t, r.program.SetMACs(map[uint16][6]byte{4094: vlanMAC}))
+		r.expect("a VLAN that has gone", request.frame(otherMAC, dot1Q(100)), false)
+		r.expect("untagged, once that has gone", request.frame(ownMAC), false)
 	})
 }
 
 func TestClaimsAreExtendedAndReplaced(t *testing.T) {
 	inBothFamilies(t, func(r *rig) {
-		labtest.Check(r.t, r.program.SetMAC(0, ownMAC))
+		r.setMAC(0, ownMAC)
 		targets := []struct {
 			host int
 			port uint16

@@ -1,15 +1,28 @@
 package transit
 
-import "example.com/fwd/internal/xsk"
+import (
+	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/xsk"
+)
 
-// Binding is one worker's CPU and sockets.
+// Binding is one worker's CPU and sockets, of which it may have none.
 type Binding struct {
 	CPU     int
 	Sockets *xsk.Group
-	// Ports has the port that each socket receives from. The first sockets are
-	// one for each port, in order, and also send.
-	Ports []uint8
+	Ports   []uint8  // the port that each socket receives from
+	Egress  []Egress // by port
 }
+
+// Egress is how a worker sends on a port.
+type Egress struct {
+	// Sockets has the socket for each bucket of flows: on a bond, that of a
+	// member in use. Where it is NoSocket, the kernel sends on Ifindex.
+	Sockets [fib.Buckets]int16
+	Ifindex int
+}
+
+// NoSocket stands for the socket that a worker lacks.
+const NoSocket = -1
 
 // Probes is the way of health probes through the workers. It is safe for concurrent use.
 type Probes interface {
@@ -19,6 +32,4 @@ type Probes interface {
 	// Receive waits for an IP packet that came for a probe port of this host.
 	// It fails once the engine has stopped.
 	Receive(buf []byte) (int, error)
-	// Overruns is how many frames the workers have had no room for.
-	Overruns() uint64
 }

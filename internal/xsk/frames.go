@@ -29,12 +29,13 @@ func (g *Group) Receive(socket int, batch *[BatchSize]Desc) []Desc {
 
 // Buffer returns the whole frame that d points into, and where d starts in it.
 func (g *Group) Buffer(d Desc) (frame []byte, start int) {
-	base := d.Addr &^ (FrameSize - 1)
-	return g.umem.frames[base : base+FrameSize : base+FrameSize], int(d.Addr - base)
+	base := g.umem.frameOf(d)
+	end := base + g.umem.frameSize
+	return g.umem.frames[base:end:end], int(d.Addr - base)
 }
 
 // Release gives a frame back unsent.
-func (g *Group) Release(d Desc) { g.free = append(g.free, d.Addr&^(FrameSize-1)) }
+func (g *Group) Release(d Desc) { g.free = append(g.free, g.umem.frameOf(d)) }
 
 // Send queues bytes start to end of d's frame for the next Flush. If the ring
 // is full, it releases the frame and returns false.
@@ -44,7 +45,7 @@ func (g *Group) Send(socket int, d Desc, start, end int) bool {
 		g.Release(d)
 		return false
 	}
-	*s.tx.next() = Desc{Addr: d.Addr&^(FrameSize-1) + uint64(start), Len: uint32(end - start)}
+	*s.tx.next() = Desc{Addr: g.umem.frameOf(d) + uint64(start), Len: uint32(end - start)}
 	return true
 }
 
@@ -52,7 +53,7 @@ func (g *Group) Send(socket int, d Desc, start, end int) bool {
 // lack of room, or because the kernel would take it for invalid.
 func (g *Group) SendCopy(socket int, packet []byte) bool {
 	s := &g.sockets[socket]
-	pieces := (len(packet) + FrameSize - 1) / FrameSize
+	pieces := (len(packet)-1)/int(g.umem.frameSize) + 1
 	if len(packet) > g.options.longestPacket() || pieces > min(s.sendRoom(), len(g.free)) {
 		return false
 	}
@@ -86,6 +87,9 @@ func (g *Group) Flush() (dropped int) {
 		s := &g.sockets[i]
 		if s.tx.head != s.completion.head {
 			dropped += s.transmit()
+			if g.options.BusyPoll && g.options.ZeroCopy && s.tx.unread() > 0 {
+				s.wakeDriver()
+			}
 			g.reclaim(s)
 		}
 	}

@@ -20,7 +20,7 @@ func aboutToWrap[T uint64 | unix.XDPDesc]() ring[T] {
 }
 
 func wrappingGroup(t *testing.T, frames int) (*Group, *socket) {
-	var buffers umem
+	buffers := umem{frameSize: FrameSize}
 	if err := buffers.create(frames); err != nil {
 		t.Fatal(err)
 	}

@@ -12,35 +12,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const (
-	// FrameSize is the size of a packet buffer.
-	FrameSize = 2048
-	// FramePayload is how much of a received packet one buffer holds.
-	FramePayload = FrameSize - unix.XDP_PACKET_HEADROOM
-	// MaxPacket is the most that every kernel sends as one packet, whatever its
-	// CONFIG_MAX_SKB_FRAGS. The frames of a longer one would never complete.
-	MaxPacket = 17 * FrameSize
-	// BatchSize is the most frames that one Receive returns.
-	BatchSize = 256
-)
+// BatchSize is the most frames that one Receive returns.
+const BatchSize = 256
 
 // Queue is one queue of one interface.
 type Queue struct {
 	Ifindex, ID int
-}
-
-// Options say how a group's sockets work. Sockets that share buffers share a mode.
-type Options struct {
-	ZeroCopy    bool
-	MultiBuffer bool // a packet may span frames; needs Linux 6.6
-	BusyPoll    bool
-}
-
-func (o Options) longestPacket() int {
-	if o.MultiBuffer {
-		return MaxPacket
-	}
-	return FrameSize
 }
 
 // Desc locates a packet, or one piece of it, in the group's buffers.
@@ -50,13 +27,12 @@ type Desc = unix.XDPDesc
 func Continues(d Desc) bool { return d.Options&unix.XDP_PKT_CONTD != 0 }
 
 // Group is one thread's sockets. They share their buffers, so a frame can
-// leave by another socket than it came in by. Only Wake and KernelDrops may be
-// called from other threads.
+// leave by another socket than it came in by.
 type Group struct {
 	umem    umem
 	free    []uint64
 	sockets []socket
-	polls   []unix.PollFd // the sockets, then the eventfd that Wake writes to
+	polls   []unix.PollFd // a Bell, then the sockets
 	options Options
 }
 
@@ -69,59 +45,77 @@ type QueueError struct {
 func (e *QueueError) Error() string { return e.Err.Error() }
 func (e *QueueError) Unwrap() error { return e.Err }
 
-// Open binds a socket to each queue. Sockets are numbered as the queues are.
-func Open(queues []Queue, o Options) (*Group, error) {
+// Open binds a socket to each queue. Sockets are numbered as the queues are. The
+// kernel releases a closed socket's queue in the background, so a queue that is
+// taken is tried again for as long as patience lasts.
+func Open(queues []Queue, o Options, patience time.Duration) (*Group, error) {
 	g := newGroup(len(queues), o)
-	for frame := cap(g.free) - 1; frame >= 0; frame-- {
-		g.free = append(g.free, uint64(frame)*FrameSize)
-	}
-	if err := g.open(queues, o); err != nil {
+	if err := g.open(queues, patience); err != nil {
 		g.Close()
 		return nil, err
 	}
 	return g, nil
 }
 
+// Empty returns a group without sockets, for a thread that has no queue.
+func Empty() *Group { return &Group{umem: umem{fd: -1}, polls: []unix.PollFd{{Events: unix.POLLIN}}} }
+
 func newGroup(sockets int, o Options) *Group {
 	// Full fill rings must leave enough over to fill a TX ring.
 	frames := (sockets + 1) * ringSize
-	return &Group{umem: umem{fd: -1}, free: make([]uint64, 0, frames), sockets: make([]socket, 0, sockets), options: o}
+	g := Empty()
+	g.umem.frameSize, g.options = uint64(o.frameSize()), o
+	g.free, g.sockets = make([]uint64, 0, frames), make([]socket, 0, sockets)
+	return g
 }
 
-func (g *Group) open(queues []Queue, o Options) error {
+func (g *Group) add(fd int) *socket {
+	g.sockets = append(g.sockets, socket{fd: fd})
+	g.polls = append(g.polls, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
+	return &g.sockets[len(g.sockets)-1]
+}
+
+func (g *Group) open(queues []Queue, patience time.Duration) error {
 	if err := g.umem.create(cap(g.free)); err != nil {
 		return fmt.Errorf("packet buffers: %w", err)
 	}
-	var owner *socket
-	for i, queue := range queues {
-		g.sockets = append(g.sockets, socket{})
-		s := &g.sockets[i]
-		if err := s.open(queue, g.umem.frames, owner, o); err != nil {
+	for frame := cap(g.free) - 1; frame >= 0; frame-- {
+		g.free = append(g.free, uint64(frame)*g.umem.frameSize)
+	}
+	for _, queue := range queues {
+		if err := g.openSocket(queue, patience); err != nil {
 			return &QueueError{queue, err}
 		}
-		owner = &g.sockets[0]
-		g.refill(s)
 	}
-	return g.preparePolls()
+	return nil
 }
 
-func (g *Group) preparePolls() error {
-	for i := range g.sockets {
-		g.polls = append(g.polls, unix.PollFd{Fd: int32(g.sockets[i].fd), Events: unix.POLLIN})
-	}
-	wake, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+// openSocket adds a socket. The first registers the buffers and settles the
+// mode, and the others share both.
+func (g *Group) openSocket(queue Queue, patience time.Duration) error {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return fmt.Errorf("eventfd: %w", err)
+		return fmt.Errorf("open an AF_XDP socket: %w", err)
 	}
-	g.polls = append(g.polls, unix.PollFd{Fd: int32(wake), Events: unix.POLLIN})
-	return nil
+	s := g.add(fd)
+	address := unix.SockaddrXDP{Ifindex: uint32(queue.Ifindex), QueueID: uint32(queue.ID), Flags: g.options.bindFlags()}
+	if len(g.sockets) > 1 {
+		address.Flags, address.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(g.sockets[0].fd)
+	} else if err := g.umem.register(fd); err != nil {
+		return err
+	}
+	if err := s.createRings(); err != nil {
+		return err
+	}
+	g.refill(s) // a card takes its buffers during the bind
+	if err := s.bind(&address, patience); err != nil || !g.options.BusyPoll {
+		return err
+	}
+	return s.preferBusyPoll()
 }
 
 // Close releases the sockets and their buffers.
 func (g *Group) Close() {
-	if len(g.polls) > len(g.sockets) {
-		_ = unix.Close(g.wakeFD())
-	}
 	for i := range g.sockets {
 		g.sockets[i].close()
 	}
@@ -131,27 +125,19 @@ func (g *Group) Close() {
 // FD is a socket's descriptor, for the XDP program's map.
 func (g *Group) FD(socket int) int { return g.sockets[socket].fd }
 
-func (g *Group) wakeFD() int { return int(g.polls[len(g.sockets)].Fd) }
-
-// Wait sleeps until a frame arrives, Wake is called or the timeout ends. It
+// Wait sleeps until a frame arrives, the bell rings or the timeout ends. It
 // returns early while there are frames to send.
-func (g *Group) Wait(timeout time.Duration) {
+func (g *Group) Wait(bell Bell, timeout time.Duration) {
 	for i := range g.sockets {
 		if s := &g.sockets[i]; s.tx.unread() > 0 && !s.stalled {
 			timeout = min(timeout, time.Millisecond)
 		}
 	}
+	g.polls[0].Fd = int32(bell.fd)
 	// An error, such as EINTR, is just an early return.
-	if n, _ := unix.Poll(g.polls, int(timeout.Milliseconds())); n > 0 && g.polls[len(g.sockets)].Revents != 0 {
-		var count [8]byte
-		_, _ = unix.Read(g.wakeFD(), count[:])
+	if n, _ := unix.Poll(g.polls, int(timeout.Milliseconds())); n > 0 && g.polls[0].Revents != 0 {
+		bell.silence()
 	}
-}
-
-// Wake ends the present or the next Wait.
-func (g *Group) Wake() {
-	one := [8]byte{0: 1}
-	_, _ = unix.Write(g.wakeFD(), one[:]) // fails only if a wake-up is pending already
 }
 
 // Inventory says where the frames are.
@@ -169,20 +155,4 @@ func (g *Group) Inventory() Inventory {
 		count.Sending += int(s.tx.head - s.completion.head)
 	}
 	return count
-}
-
-// KernelDrops is how many frames the kernel could not deliver to the sockets:
-// because we did not keep up, or for another reason such as their size.
-func (g *Group) KernelDrops() (ringFull, other uint64) {
-	for i := range g.sockets {
-		var stats unix.XDPStatistics
-		if getOption(g.sockets[i].fd, unix.XDP_STATISTICS, &stats) != nil {
-			continue
-		}
-		// Copy mode counts an empty fill ring under both of these.
-		starved := min(stats.Rx_dropped, stats.Rx_fill_ring_empty_descs)
-		ringFull += stats.Rx_ring_full + starved
-		other += stats.Rx_dropped - starved + stats.Tx_invalid_descs
-	}
-	return ringFull, other
 }

@@ -18,14 +18,11 @@ func Inherit(fds []int, o Options) (*Group, error) {
 	g := newGroup(len(fds)-1, o)
 	g.umem.fd = fds[0]
 	for _, fd := range fds[1:] {
-		g.sockets = append(g.sockets, socket{fd: fd})
+		g.add(fd)
 	}
 	err := g.umem.mmap(cap(g.free))
 	for i := 0; i < len(g.sockets) && err == nil; i++ {
 		err = g.sockets[i].mapRings()
-	}
-	if err == nil {
-		err = g.preparePolls()
 	}
 	if err != nil {
 		g.Close()

@@ -12,8 +12,6 @@ import (
 const (
 	// optMaxTxBudget is XDP_MAX_TX_SKB_BUDGET, from Linux 6.17.
 	optMaxTxBudget = 9
-	// The kernel releases a closed socket's queue in the background.
-	bindPatience = 5 * time.Second
 
 	busyPollMicros = 20
 )
@@ -26,57 +24,28 @@ type socket struct {
 	stalled          bool // the link refuses to send, so waking it again soon is pointless
 }
 
-// open binds the socket. The first of a group registers the UMEM and settles
-// the mode; the others pass it as owner and share both.
-func (s *socket) open(at Queue, umem []byte, owner *socket, o Options) error {
-	var err error
-	if s.fd, err = unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
-		return fmt.Errorf("open an AF_XDP socket: %w", err)
-	}
-	address := unix.SockaddrXDP{Ifindex: uint32(at.Ifindex), QueueID: uint32(at.ID)}
-	if owner != nil {
-		address.Flags, address.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(owner.fd)
-	} else {
-		address.Flags = o.bindFlags()
-		registration := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&umem[0]))), Len: uint64(len(umem)), Size: FrameSize}
-		if err := setOption(s.fd, unix.XDP_UMEM_REG, &registration); err != nil {
-			return fmt.Errorf("lock %d MiB of packet buffers: %w", len(umem)>>20, err)
-		}
-	}
+func (s *socket) createRings() error {
 	for _, option := range []int{unix.XDP_RX_RING, unix.XDP_TX_RING, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_COMPLETION_RING} {
 		if err := unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, ringSize); err != nil {
 			return fmt.Errorf("size a ring: %w", err)
 		}
 	}
-	if err := s.mapRings(); err != nil {
-		return err
-	}
-	for deadline := time.Now().Add(bindPatience); ; time.Sleep(5 * time.Millisecond) {
-		if err = unix.Bind(s.fd, &address); !errors.Is(err, unix.EBUSY) || time.Now().After(deadline) {
+	return s.mapRings()
+}
+
+func (s *socket) bind(address *unix.SockaddrXDP, patience time.Duration) (err error) {
+	for deadline := time.Now().Add(patience); ; time.Sleep(5 * time.Millisecond) {
+		if err = unix.Bind(s.fd, address); !errors.Is(err, unix.EBUSY) || time.Now().After(deadline) {
 			break
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("bind to queue %d: %w", at.ID, err)
+		return fmt.Errorf("bind to queue %d: %w", address.QueueID, err)
 	}
 	// In copy mode these two only raise what one system call may send.
 	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, optMaxTxBudget, ringSize)
 	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, ringSize*FrameSize)
-	if o.BusyPoll {
-		return s.preferBusyPoll()
-	}
 	return nil
-}
-
-func (o Options) bindFlags() uint16 {
-	flags := uint16(unix.XDP_USE_NEED_WAKEUP | unix.XDP_COPY)
-	if o.ZeroCopy {
-		flags = unix.XDP_USE_NEED_WAKEUP | unix.XDP_ZEROCOPY
-	}
-	if o.MultiBuffer {
-		flags |= unix.XDP_USE_SG
-	}
-	return flags
 }
 
 func (s *socket) mapRings() error {
@@ -120,6 +89,13 @@ func (s *socket) close() {
 func (s *socket) kick(trap uintptr) unix.Errno {
 	_, _, errno := unix.RawSyscall6(trap, uintptr(s.fd), 0, 0, unix.MSG_DONTWAIT, 0, 0)
 	return errno
+}
+
+// wakeDriver does what sendto leaves out under busy polling in zero-copy mode.
+// There sendto only runs the receive queue's NAPI, and virtio sends from another.
+func (s *socket) wakeDriver() {
+	fd, noWait := unix.PollFd{Fd: int32(s.fd)}, unix.Timespec{}
+	_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&fd)), 1, uintptr(unsafe.Pointer(&noWait)), 0, 0, 0)
 }
 
 // transmit publishes the queued frames and has the kernel send them. It

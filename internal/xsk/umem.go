@@ -2,6 +2,7 @@ package xsk
 
 import (
 	"errors"
+	"fmt"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -10,21 +11,25 @@ import (
 // umem is the packet buffers, in a file of memory that another process can map.
 // Behind them is room for the length and the entries of a list of frames.
 type umem struct {
-	fd      int
-	mapping []byte
-	frames  []byte
-	list    []uint64
+	fd        int
+	frameSize uint64
+	mapping   []byte
+	frames    []byte
+	list      []uint64
 }
 
 const hugePage = 2 << 20
 
-func umemSize(frames int) int { return frames*FrameSize + 8*(frames+1) }
+func (u *umem) size(frames int) int { return frames*int(u.frameSize) + 8*(frames+1) }
+
+// frameOf is the address of the frame that d points into.
+func (u *umem) frameOf(d Desc) uint64 { return d.Addr &^ (u.frameSize - 1) }
 
 func (u *umem) create(frames int) (err error) {
 	if u.fd, err = unix.MemfdCreate("fwd-packets", unix.MFD_CLOEXEC); err != nil {
 		return err
 	}
-	if err := unix.Ftruncate(u.fd, int64(umemSize(frames))); err != nil {
+	if err := unix.Ftruncate(u.fd, int64(u.size(frames))); err != nil {
 		return err
 	}
 	return u.mmap(frames)
@@ -35,21 +40,30 @@ func (u *umem) mmap(frames int) (err error) {
 	if err := unix.Fstat(u.fd, &file); err != nil {
 		return err
 	}
-	if file.Size != int64(umemSize(frames)) {
+	if file.Size != int64(u.size(frames)) {
 		return errors.New("they are not of the size that this version uses")
 	}
 	// The file goes at the first huge page's boundary within a larger reservation.
-	if u.mapping, err = unix.Mmap(-1, 0, umemSize(frames)+hugePage, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS); err != nil {
+	if u.mapping, err = unix.Mmap(-1, 0, u.size(frames)+hugePage, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS); err != nil {
 		return err
 	}
 	aligned := u.mapping[-uintptr(unsafe.Pointer(&u.mapping[0]))%hugePage:]
 	const flags = unix.MAP_SHARED | unix.MAP_FIXED | unix.MAP_POPULATE
-	if _, err := unix.MmapPtr(u.fd, 0, unsafe.Pointer(&aligned[0]), uintptr(umemSize(frames)), unix.PROT_READ|unix.PROT_WRITE, flags); err != nil {
+	if _, err := unix.MmapPtr(u.fd, 0, unsafe.Pointer(&aligned[0]), uintptr(u.size(frames)), unix.PROT_READ|unix.PROT_WRITE, flags); err != nil {
 		return err
 	}
-	u.frames = aligned[:frames*FrameSize]
+	u.frames = aligned[:frames*int(u.frameSize)]
 	u.list = unsafe.Slice((*uint64)(unsafe.Pointer(&aligned[len(u.frames)])), frames+1)
 	_ = unix.Madvise(u.frames, unix.MADV_COLLAPSE) // needs Linux 6.1; small pages are only slower
+	return nil
+}
+
+// register lends the buffers to a socket, and to those that will share them.
+func (u *umem) register(socket int) error {
+	registration := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&u.frames[0]))), Len: uint64(len(u.frames)), Size: uint32(u.frameSize)}
+	if err := setOption(socket, unix.XDP_UMEM_REG, &registration); err != nil {
+		return fmt.Errorf("lock %d MiB of packet buffers: %w", len(u.frames)>>20, err)
+	}
 	return nil
 }
 

@@ -29,12 +29,17 @@ func NewBareLoop(setup Setup) (*Rig, error) {
 		if err != nil {
 			return err
 		}
+		bell, err := xsk.NewBell()
+		if err != nil {
+			return err
+		}
 		var stop atomic.Bool
 		done := make(chan error, 1)
-		go func() { done <- OnCPU(r.CPUs.Measured, func() error { swapMACs(sockets, &stop); return nil }) }()
+		go func() { done <- OnCPU(r.CPUs.Measured, func() error { swapMACs(sockets, bell, &stop); return nil }) }()
 		r.lab.OnClose(func() error {
 			stop.Store(true)
-			sockets.Wake()
+			defer bell.Close()
+			bell.Ring()
 			return <-done
 		})
 		return errors.Join(r.programs.Serve(sockets.FD(0)), r.programs.SetOrder(r.Order(r.Flows)))
@@ -43,7 +48,7 @@ func NewBareLoop(setup Setup) (*Rig, error) {
 
 func (r *Rig) openSockets(host *lab.Host) (sockets *xsk.Group, err error) {
 	err = host.WithLink(device, func(l netlink.Link) (err error) {
-		sockets, err = xsk.Open([]xsk.Queue{{Ifindex: l.Attrs().Index}}, xsk.Options{})
+		sockets, err = xsk.Open([]xsk.Queue{{Ifindex: l.Attrs().Index}}, xsk.Options{}, 0)
 		return err
 	})
 	if err == nil {
@@ -52,7 +57,7 @@ func (r *Rig) openSockets(host *lab.Host) (sockets *xsk.Group, err error) {
 	return sockets, err
 }
 
-func swapMACs(sockets *xsk.Group, stop *atomic.Bool) {
+func swapMACs(sockets *xsk.Group, bell xsk.Bell, stop *atomic.Bool) {
 	var batch [xsk.BatchSize]xsk.Desc
 	var lastFrame time.Duration
 	for epoch := time.Now(); !stop.Load(); {
@@ -66,7 +71,7 @@ func swapMACs(sockets *xsk.Group, stop *atomic.Bool) {
 		}
 		sockets.Flush()
 		if now-lastFrame > spinTime {
-			sockets.Wait(sleepTime)
+			sockets.Wait(bell, sleepTime)
 		}
 	}
 }

@@ -1,0 +1,83 @@
+package steer
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+)
+
+// Loss is a reason for which frames end in the kernel. steer.c has the same list.
+type Loss uint32
+
+const (
+	// Unserved frames came on a queue that has no socket.
+	Unserved Loss = iota
+	// Standby frames came by the backup member of a bond.
+	Standby
+	// Bypassed frames got past XDP, and the guard dropped them.
+	Bypassed
+	// TXFailed frames were sent by the cache, but did not leave.
+	TXFailed
+)
+
+// Lost counts the frames of all devices. Any goroutine may call it.
+func (s *Steering) Lost(reason Loss) (frames uint64) {
+	var perCPU []uint64
+	_ = s.shared["losses"].Lookup(reason, &perCPU) // reads our own open map
+	for _, n := range perCPU {
+		frames += n
+	}
+	return frames
+}
+
+// Guard keeps our traffic from the kernel's stack on an interface, whatever
+// becomes of the XDP programs, until it is closed or the process ends. Before
+// Linux 6.6 the error is ebpf.ErrNotSupported.
+func (s *Steering) Guard(ifindex int) (io.Closer, error) {
+	if s.guard == nil {
+		var loaded struct {
+			Guard *ebpf.Program `ebpf:"guard"`
+		}
+		if err := s.spec.LoadAndAssign(&loaded, s.options()); err != nil {
+			return nil, fmt.Errorf("load the guard: %w", err)
+		}
+		s.guard = loaded.Guard
+	}
+	return link.AttachTCX(link.TCXOptions{Interface: ifindex, Program: s.guard, Attach: ebpf.AttachTCXIngress})
+}
+
+// WatchTransmits has TXFailed counted from now on. It needs a kernel with BTF.
+func (s *Steering) WatchTransmits() error {
+	var namespace unix.Stat_t
+	if err := unix.Stat("/proc/thread-self/ns/net", &namespace); err != nil {
+		return fmt.Errorf("identify the network namespace: %w", err)
+	}
+	var loaded struct {
+		Exception   *ebpf.Program `ebpf:"on_exception"`
+		RedirectErr *ebpf.Program `ebpf:"on_redirect_err"`
+		DevmapXmit  *ebpf.Program `ebpf:"on_devmap_xmit"`
+		BulkTX      *ebpf.Program `ebpf:"on_bulk_tx"`
+	}
+	spec := s.spec.Copy()
+	err := spec.Variables["own_namespace"].Set(uint32(namespace.Ino))
+	if err == nil {
+		err = spec.LoadAndAssign(&loaded, s.options())
+	}
+	if err != nil {
+		return err
+	}
+	for name, program := range map[string]*ebpf.Program{
+		"xdp_exception": loaded.Exception, "xdp_redirect_err": loaded.RedirectErr,
+		"xdp_devmap_xmit": loaded.DevmapXmit, "xdp_bulk_tx": loaded.BulkTX,
+	} {
+		tracepoint, failed := link.AttachRawTracepoint(link.RawTracepointOptions{Name: name, Program: program})
+		if err = errors.Join(err, failed, program.Close()); failed == nil {
+			s.tracepoints = append(s.tracepoints, tracepoint)
+		}
+	}
+	return err
+}
