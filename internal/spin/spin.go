@@ -28,9 +28,11 @@ func (m *Mutex) wait() {
 // Unlock releases the lock.
 func (m *Mutex) Unlock() { Release(&m.held, 0) }
 
-// BackOff yields once a wait is so long that the holder must have been preempted.
+// BackOff is one turn of a wait. It yields once the wait is so long that the
+// holder must have been preempted.
 func BackOff(spins int) {
-	if spins%4096 == 4095 {
+	pause()
+	if spins%1024 == 1023 {
 		runtime.Gosched()
 	}
 }
