@@ -52,8 +52,8 @@ func TestPacketNodesBeforeHTTPNodes(t *testing.T) {
 	}
 }
 
-// Behind fullnat, TCP brings the client's address in a PROXY header, and QUIC
-// is routed by the IDs that the HTTP nodes issue.
+// Behind fullnat, TCP and QUIC bring the client's address in a PROXY header, and
+// QUIC is routed by the IDs that the HTTP nodes issue.
 func TestFullNATBeforeHTTPNodes(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.Families[1])
 	ca, vip := pki.New(t), r.at(r.VIP, 443)
@@ -70,7 +70,7 @@ services: {web: {listen: "[::]:443", mode: http, pool: app, accept_proxy_protoco
 	}
 	r.pool()["backends"], r.pool()["policy"] = backends, "round_robin"
 	r.config.Services = map[string]site.Keys{"tcp": r.Service("tcp", 443, r.family), "quic": r.Service("udp", 443, r.family)}
-	r.config.Services["tcp"]["proxy_protocol"] = true
+	r.config.Services["tcp"]["proxy_protocol"], r.config.Services["quic"]["proxy_protocol"] = true, true
 	r.config.Services["quic"]["quic"] = site.Keys{"nonce_length": 7, "key": key}
 	r.start()
 
@@ -87,6 +87,7 @@ services: {web: {listen: "[::]:443", mode: http, pool: app, accept_proxy_protoco
 	client := new(http3.Transport).NewClientConn(conn)
 	home, err := fetch(t.Context(), client, url)
 	r.check(err)
+	expectText(t, home, " "+r.Client.Addrs[r.family].String()+" ")
 	for range 2 {
 		path, err := conn.AddPath(r.quicTransport(r.Client.Host, r.at(r.Client.Addrs, 0)))
 		r.check(err)

@@ -48,6 +48,28 @@ type Gate struct {
 	atlas          *Atlas
 	flows, packets *meter
 	service        string
+	former         *Gate // nil: none
+}
+
+// RulesOnly is the gate without its blocks and limits, to be kept beyond its policy.
+func (g *Gate) RulesOnly() *Gate {
+	if g == nil || g.global == nil && g.own == nil {
+		return nil
+	}
+	return &Gate{global: g.global, own: g.own, atlas: g.atlas, service: g.service}
+}
+
+// Keeping returns a gate that also refuses whom a former gate's rules refused.
+func (g *Gate) Keeping(former *Gate) *Gate {
+	if former == nil {
+		return g
+	}
+	var both Gate
+	if g != nil {
+		both = *g
+	}
+	both.former = former
+	return &both
 }
 
 // plain undoes what a socket may have added to a peer's address.
@@ -70,7 +92,10 @@ func (g *Gate) Judge(client netip.Addr) Verdict {
 	if verdict := g.global.find(client, g.atlas).verdict; verdict != Admitted {
 		return verdict
 	}
-	return g.own.find(client, g.atlas).verdict
+	if verdict := g.own.find(client, g.atlas).verdict; verdict != Admitted || g.former == nil {
+		return verdict
+	}
+	return g.former.Judge(client)
 }
 
 // Explain is Judge with the rules that decided, in words. It allocates.
@@ -93,6 +118,8 @@ func (g *Gate) Explain(client netip.Addr) (verdict Verdict, rule string) {
 		return global.verdict, rules[0]
 	case own.verdict != Admitted:
 		return own.verdict, rules[1]
+	case g.former.Judge(client) != Admitted:
+		return g.former.Explain(client)
 	}
 	if rules = slices.DeleteFunc(rules, func(rule string) bool { return rule == "" }); len(rules) == 0 {
 		return Admitted, noRule

@@ -41,12 +41,16 @@ func (c *client) readProxyHeader() bool {
 		return false // a health check
 	}
 	header, err := proxyproto.Read(buffered)
-	if err != nil {
+	p, ok := path{}, false
+	if err == nil {
+		p, ok = proxiedPath(header)
+	}
+	if !ok {
 		c.service().Failed(badProxyHeader)
 		return false
 	}
-	if from, to, ok := header.TCPAddrs(); ok && header.Command.IsProxy() {
-		c.peer.Remote, c.peer.Local = addressOf(from), addressOf(to)
+	if p != (path{}) {
+		c.peer.Remote, c.peer.Local = p.remote, p.local
 	}
 	c.Conn = resume(c.Conn, buffered)
 	return true

@@ -12,6 +12,7 @@ import (
 	"github.com/quic-go/quic-go/http3"
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/forwarded"
 	"example.com/fwd/internal/httpmsg"
 )
 
@@ -36,6 +37,9 @@ type QUIC struct {
 // eraKey holds, in a connection's context, the era in which its handshake began.
 type eraKey struct{}
 
+// senderKey holds there the *net.UDPAddr of its first datagram.
+type senderKey struct{}
+
 // ListenQUIC opens the socket. Every later UseIDs must keep the length of ids.
 func ListenQUIC(o Options, ids quic.ConnectionIDGenerator) (*QUIC, error) {
 	socket, err := openShared(&o)
@@ -45,12 +49,13 @@ func ListenQUIC(o Options, ids quic.ConnectionIDGenerator) (*QUIC, error) {
 	l := &QUIC{socket: socket}
 	l.init(o.Address, o.Log)
 	l.UseIDs(ids)
+	socket.unwrap = func(datagram []byte, from *net.UDPAddr) []byte { return l.current.Load().unwrap(datagram, from) }
 	// No stateless resets: during an upgrade they would end the other process's connections.
 	l.transport = &quic.Transport{
 		Conn: socket, ConnectionIDGenerator: &l.ids,
 		VerifySourceAddress: func(net.Addr) bool { return l.handshakes.Load() >= unprovenHandshakes },
-		ConnContext: func(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
-			return context.WithValue(ctx, eraKey{}, l.current.Load()), nil
+		ConnContext: func(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
+			return context.WithValue(context.WithValue(ctx, senderKey{}, client.RemoteAddr), eraKey{}, l.current.Load()), nil
 		},
 	}
 	return l, nil
@@ -139,9 +144,16 @@ func (l *QUIC) serve(conn *quic.Conn) {
 		return
 	}
 	// The proven address stands, wherever the client claims to move.
+	sender := conn.Context().Value(senderKey{}).(*net.UDPAddr)
 	peer := &httpmsg.Peer{
-		Remote: addressOf(conn.RemoteAddr()), Local: addressOf(conn.LocalAddr()), ListenPort: l.address.Port(),
+		Remote: addressOf(sender), Local: addressOf(conn.LocalAddr()), ListenPort: l.address.Port(),
 		TLS: new(conn.ConnectionState().TLS),
+	}
+	if p, proxied := annotation(sender); p != (path{}) {
+		peer.Remote, peer.Local = p.remote, p.local
+	} else if !proxied && forwarded.Within(e.ProxyFrom, peer.Remote.Addr()) {
+		service.Failed(badProxyHeader) // the datagram was read just before a reload
+		return
 	}
 	if !service.Admits(peer.Remote.Addr()) {
 		return

@@ -25,7 +25,10 @@ const (
 // of its clients, which the kernel prefers, and then reads only those.
 type sharedSocket struct {
 	*net.UDPConn
-	batches  *ipv4.PacketConn
+	batches *ipv4.PacketConn
+	// unwrap returns the part of a datagram that is QUIC's, or nil.
+	unwrap   func(datagram []byte, from *net.UDPAddr) []byte
+	wrapped  []ipv4.Message // the reader's, with room for a header
 	yielded  atomic.Bool
 	arrivals chan ipv4.Message
 	closing  chan struct{}
@@ -156,7 +159,27 @@ func (s *sharedSocket) collect(from *net.UDPConn) {
 }
 
 // ReadBatch is how quic-go reads.
-func (s *sharedSocket) ReadBatch(into []ipv4.Message, flags int) (int, error) {
+func (s *sharedSocket) ReadBatch(into []ipv4.Message, flags int) (kept int, err error) {
+	for len(s.wrapped) < len(into) {
+		s.wrapped = append(s.wrapped, ipv4.Message{Buffers: [][]byte{make([]byte, datagramSize)}, OOB: make([]byte, controlSize)})
+	}
+	for kept == 0 {
+		n, err := s.receive(s.wrapped[:len(into)], flags)
+		if err != nil {
+			return 0, err
+		}
+		for _, got := range s.wrapped[:n] {
+			if datagram := s.unwrap(got.Buffers[0][:got.N], got.Addr.(*net.UDPAddr)); datagram != nil {
+				m := &into[kept]
+				m.N, m.NN, m.Addr = copy(m.Buffers[0], datagram), copy(m.OOB, got.OOB[:got.NN]), got.Addr
+				kept++
+			}
+		}
+	}
+	return kept, nil
+}
+
+func (s *sharedSocket) receive(into []ipv4.Message, flags int) (int, error) {
 	if !s.yielded.Load() {
 		if n, err := s.batches.ReadBatch(into, flags); err == nil || !s.yielded.Load() {
 			return n, err

@@ -7,6 +7,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/accesslog"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/dispatch"
@@ -19,7 +20,7 @@ type change struct {
 	openLog   func(path string) (*os.File, error)
 	services  map[string]*service
 	pools     map[string]*dispatch.Settings
-	listeners map[socket]front.Listener
+	listeners map[socket]*listener
 	opened    []front.Listener
 	ids       map[*front.QUIC]quic.ConnectionIDGenerator
 }
@@ -27,7 +28,7 @@ type change struct {
 func newChange(cfg *config.Config, openLog func(string) (*os.File, error)) *change {
 	return &change{
 		cfg: cfg, openLog: openLog, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
-		listeners: map[socket]front.Listener{}, ids: map[*front.QUIC]quic.ConnectionIDGenerator{},
+		listeners: map[socket]*listener{}, ids: map[*front.QUIC]quic.ConnectionIDGenerator{},
 	}
 }
 
@@ -93,16 +94,17 @@ func (t *Tier) prepareService(c *change, cfg *config.Service) error {
 	}
 	for _, at := range s.sockets() {
 		l := t.listeners[at]
-		if kept, ok := l.(*front.QUIC); ok {
+		if l == nil {
+			l = new(listener)
+			if l.Listener, err = t.listen(c.cfg, at, ids); err != nil {
+				return err
+			}
+			c.opened = append(c.opened, l)
+		} else if kept, ok := l.Listener.(*front.QUIC); ok {
 			if kept.IDLength() != ids.ConnectionIDLen() {
 				return fmt.Errorf("connection IDs on %s cannot change their length in a reload; use fwd upgrade, or restart", at)
 			}
 			c.ids[kept] = ids
-		} else if l == nil {
-			if l, err = t.listen(c.cfg, at, ids); err != nil {
-				return err
-			}
-			c.opened = append(c.opened, l)
 		}
 		c.listeners[at] = l
 	}
@@ -146,7 +148,7 @@ func (t *Tier) commitPools(c *change) {
 	}
 }
 
-func (t *Tier) commitServices(c *change) {
+func (t *Tier) commitServices(c *change, policy *access.Policy) {
 	pools := map[string]*dispatch.Pool{}
 	for name := range c.pools {
 		pools[name] = t.pools[name].Pool
@@ -176,7 +178,7 @@ func (t *Tier) commitServices(c *change) {
 			s.log.Pause()
 		}
 		for _, at := range s.sockets() {
-			c.listeners[at].Serve(s.settings, s.handler)
+			c.listeners[at].serve(s, policy)
 		}
 	}
 	for at, l := range t.listeners {

@@ -21,6 +21,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/lab"
@@ -38,6 +39,7 @@ type rig struct {
 	ca      *pki.Authority
 	secure  bool
 	pools   *pool.Manager
+	keeper  *access.Keeper
 	retune  func(serviceKeys string) // repeats the last serve with other keys
 	control sync.Mutex               // stands for the control goroutine
 }
@@ -105,8 +107,8 @@ func inherit(t *testing.T, address string, ca *pki.Authority, files map[string]*
 	pools, err := pool.New(pool.Options{StateDir: t.TempDir()})
 	check(t, err)
 	errors, logged := observer.New(zap.ErrorLevel)
-	r := &rig{t: t, address: address, ca: ca, pools: pools}
-	r.Tier = New(Options{Log: zap.New(errors), Eject: pools.Eject, Inherit: func(name string) *os.File { return files[name] }})
+	r := &rig{t: t, address: address, ca: ca, pools: pools, keeper: access.NewKeeper(t.TempDir())}
+	r.Tier = New(Options{Log: zap.New(errors), Eject: pools.Eject, Policy: r.keeper.Policy, Inherit: func(name string) *os.File { return files[name] }})
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
@@ -160,6 +162,11 @@ func (r *rig) apply(pools, service string) error {
 	if pools != "" {
 		text += "pools: {" + pools + "}"
 	}
+	return r.adopt(text, func() {})
+}
+
+// adopt takes the steps of a reload, and calls meanwhile when it is half done, and at its end.
+func (r *rig) adopt(text string, meanwhile func()) error {
 	cfg, err := config.Parse("test.yaml", []byte(text))
 	check(r.t, err)
 	r.control.Lock()
@@ -168,8 +175,11 @@ func (r *rig) apply(pools, service string) error {
 		return err
 	}
 	r.secure = cfg.Services[0].HTTP.TLS != nil
+	r.keeper.Configure(cfg.Access)
 	r.pools.Apply(cfg.Pools)
+	meanwhile()
 	r.follow()
+	meanwhile()
 	return nil
 }
 

@@ -14,7 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/accesslog"
 )
 
@@ -182,6 +181,7 @@ func TestProxyProtocolOnlyFromItsSenders(t *testing.T) {
 		h := r.dial(header + get).response().seen(t).Header
 		expect(t, "the client and port", h.Get("X-Real-Ip")+" "+h.Get("X-Forwarded-Port"), "192.0.2.7 443")
 	}
+	expect(t, "the answer to a header that names no client", r.dial("\r\n\r\n\x00\r\nQUIT\n\x21\x31\x00\xd8"+strings.Repeat("a", 216)+get).rest(), "")
 	expect(t, "the answer without a header", r.dial(get).rest(), "")
 	r.serve("", "accept_proxy_protocol: 10.0.0.0/8", server(t, mirror))
 	expect(t, "the answer to a stranger's header", r.dial(v1+get).response().status, http.StatusBadRequest)
@@ -203,12 +203,14 @@ func TestRequestsAreRatedByTheRealClient(t *testing.T) {
 
 func TestABlockReachesOpenConnections(t *testing.T) {
 	t.Parallel()
-	r, keeper := newRig(t), access.NewKeeper(t.TempDir())
-	r.options.Policy = keeper.Policy
+	r := newRig(t)
 	c := r.serve("", "", server(t, webSocket)).client(2)
 	talk := c.converse()
 	w, _ := r.webSocket()
-	_, err := keeper.Block(netip.MustParsePrefix("127.0.0.0/8"), 0, time.Now())
+	r.control.Lock()
+	_, err := r.keeper.Block(netip.MustParsePrefix("127.0.0.0/8"), 0, time.Now())
+	r.follow()
+	r.control.Unlock()
 	check(t, err)
 	expect(t, "the status on an open connection", c.get("/").status, http.StatusForbidden)
 	expect(t, "the answer on a new one", r.dial("GET / HTTP/1.0\r\n\r\n").rest(), "")

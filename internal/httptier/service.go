@@ -8,6 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/accesslog"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/certs"
@@ -19,8 +20,8 @@ import (
 // service is one service under one configuration, with what it has kept from the last.
 type service struct {
 	config       *config.Service
-	handler      *proxy.Service
-	rules        rules
+	handler      *proxy.Service // each listener has a copy, with an Access of its own
+	requests     access.Requests
 	settings     *front.Settings
 	certificates *certs.Store // nil: cleartext
 	managed      bool         // ACME is at work on certificates
@@ -36,8 +37,7 @@ func newService(cfg *config.Service, last *service, options *Options) (s *servic
 		last = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{Counters: new(proxy.Counters)}, log: accesslog.New()}
 	}
 	s.handler.Counters, s.log = last.handler.Counters, last.log
-	s.rules = rules{cfg.Name, options.Policy, last.rules.requests.Renewed(h.RequestLimit.PerSource, h.RequestLimit.MaxSources)}
-	s.handler.Access = s.rules
+	s.requests = last.requests.Renewed(h.RequestLimit.PerSource, h.RequestLimit.MaxSources)
 
 	sameTLS := reflect.DeepEqual(h.TLS, last.config.HTTP.TLS)
 	if sameTLS {

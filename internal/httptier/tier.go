@@ -17,7 +17,6 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/dispatch"
-	"example.com/fwd/internal/front"
 	"example.com/fwd/internal/pool"
 )
 
@@ -28,7 +27,7 @@ const upkeep = 500 * time.Millisecond
 type Options struct {
 	Log   *zap.Logger
 	Eject dispatch.Ejector
-	// Policy returns the access rules as they are now, to any goroutine. It may be nil.
+	// Policy returns the access rules and blocks. Follow puts them in force.
 	Policy func() *access.Policy
 	// Inherit hands over one of a predecessor's Files, or returns nil.
 	Inherit func(name string) *os.File
@@ -42,10 +41,11 @@ type Tier struct {
 	mu        sync.Mutex
 	prepared  *change
 	view      *pool.View
+	policy    *access.Policy
 	services  map[string]*service
 	pools     map[string]*usedPool
-	listeners map[socket]front.Listener
-	stopping  []front.Listener
+	listeners map[socket]*listener
+	stopping  []*listener
 	departed  []*service // their logs close when nothing is stopping any more
 }
 
@@ -77,11 +77,11 @@ func New(options Options) *Tier {
 func (t *Tier) Follow(view *pool.View) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	c := t.prepared
-	if c == nil && view == t.view {
+	c, policy := t.prepared, t.options.Policy()
+	if c == nil && view == t.view && policy == t.policy {
 		return
 	}
-	t.prepared, t.view = nil, view
+	t.prepared, t.view, t.policy = nil, view, policy
 	if c != nil {
 		t.commitPools(c)
 	}
@@ -99,7 +99,13 @@ func (t *Tier) Follow(view *pool.View) {
 		}
 	}
 	if c != nil {
-		t.commitServices(c)
+		t.commitServices(c, policy)
+	}
+	for _, l := range t.listeners {
+		l.follow(policy, false)
+	}
+	for _, l := range t.stopping {
+		l.follow(policy, true)
 	}
 }
 
@@ -124,7 +130,7 @@ func (t *Tier) keepUp(ctx context.Context) {
 func (t *Tier) tidy(now time.Time) []*service {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.stopping = slices.DeleteFunc(t.stopping, func(l front.Listener) bool {
+	t.stopping = slices.DeleteFunc(t.stopping, func(l *listener) bool {
 		select {
 		case <-l.Done():
 			return true

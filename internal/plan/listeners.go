@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/packet"
@@ -52,6 +53,8 @@ type listener struct {
 	deadline time.Time
 	closed   bool // the workers know that it is retired, so its flows only get fewer
 	ended    bool
+	heir     string       // the service that has its address since it retired, if any
+	rules    *access.Gate // the last that it had in the configuration
 }
 
 // listeners gives each binding an ID for as long as it is configured or has flows.
@@ -103,6 +106,7 @@ func (ls *listeners) configure(cfg *config.Config, now time.Time) {
 		}
 		l.retired, l.deadline = true, now.Add(l.drainTimeout)
 	}
+	ls.findHeirs()
 }
 
 func (ls *listeners) obtain(b binding) *listener {
