@@ -1,13 +1,18 @@
 package e2e
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"math/rand/v2"
 	"net/netip"
 	"os"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"example.com/fwd/internal/access/accesstest"
 	"example.com/fwd/internal/admin"
@@ -146,4 +151,56 @@ func TestBlocksOutliveTheProcessAndRunOut(t *testing.T) {
 	if listed := r.say("blocks", "--json"); strings.TrimSpace(listed) != "[]" {
 		t.Errorf("still listed: %s", listed)
 	}
+}
+
+// One address passes between names and between the tiers. Each configuration denies
+// the stranger in one of several ways, and the stranger never stops trying.
+func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
+	each(t, []site.Mode{site.FullNAT}, site.Options{}, func(t *testing.T, r *rig) {
+		stranger, front := r.clientAt(30), r.at(r.OnLinkVIP, backend.OtherHTTPPort)
+		stranger.Timeout = 20 * time.Millisecond
+		random, standard := rand.New(rand.NewPCG(1, uint64(r.family))), r.config.Services
+		r.pool()["drain_timeout"] = "0s" // a packet service holds its port until it has drained
+		for n := range 50 {              // they widen the time between a reload's steps
+			r.config.Pools[fmt.Sprint("spare", n)] = site.Keys{"backends": r.pool()["backends"]}
+		}
+		draw := func() {
+			service := site.Keys{"listen": front.String(), "pool": site.Pool, "mode": []string{"http", "http", "fullnat"}[random.IntN(3)]}
+			r.config.Services, r.config.More = maps.Clone(standard), nil
+			r.config.Services[fmt.Sprint("front", random.IntN(3))] = service
+			switch random.IntN(3) {
+			case 0:
+				service["deny"] = stranger.Source.Addr().String()
+			case 1:
+				service["allow"] = r.Client.Addrs[r.family].String()
+			default:
+				r.config.More = site.Keys{"deny": stranger.Source.Addr().String()}
+			}
+		}
+		draw()
+		r.start()
+		reloading, done := context.WithCancel(t.Context())
+		var trying sync.WaitGroup
+		defer trying.Wait()
+		defer done()
+		for range 2 {
+			trying.Go(func() {
+				for reloading.Err() == nil {
+					if _, err := stranger.Who(reloading, front); err == nil {
+						t.Error("the denied client got the page")
+						return
+					}
+				}
+			})
+		}
+		friend := backend.Client{Host: r.Client.Host, Source: r.at(r.Client.Addrs, 0)}
+		for range 20 {
+			draw()
+			r.reload()
+			labtest.Eventually(t, func() error {
+				_, err := friend.Who(t.Context(), front)
+				return err
+			})
+		}
+	})
 }
