@@ -96,24 +96,33 @@ func (f *Flow) begin(s Segment) { f.record.client = sequence{s.Next, s.Ack} }
 
 func (f *Flow) trackHandshake(from Direction, s Segment) {
 	client, kind := &f.record.client, s.Flags&(packet.SYN|packet.ACK)
-	if from == FromBackend {
-		if kind == packet.SYN|packet.ACK && near(s.Ack, client.next) {
-			*f.backendSide() = sequence{s.Next, s.Ack}
-			f.setState(SynReceived)
+	switch {
+	case from == FromBackend && kind&packet.ACK != 0:
+		// Of several SYNs, only the backend knows which one began the connection.
+		if !near(s.Ack, client.next) {
+			client.next = s.Ack
 		}
-		return
-	}
-	if kind == packet.SYN {
+		*f.backendSide() = sequence{s.Next, s.Ack}
+		f.setState(SynReceived)
+	case from == FromBackend:
+	case kind == packet.SYN && f.State() == SynSent:
 		f.begin(s)
-		return
-	}
-	// Behind NAT the client must prove that it heard the backend.
-	heard := !f.Translated() || f.State() == SynReceived && near(s.Ack, f.backendSide().next)
-	if kind == packet.ACK && heard && near(s.Seq, client.next) {
+	case kind == packet.ACK && f.endsHandshake(s):
 		f.begin(s)
 		f.setState(Established)
 		f.trackData(from, s)
+	case kind == packet.ACK && !f.Translated():
+		f.begin(s) // a stretch went by unseen, so the next segment must follow on from this one
 	}
+}
+
+// endsHandshake reports whether a client's segment shows that it is connected.
+// Behind NAT it must prove that it heard the backend.
+func (f *Flow) endsHandshake(s Segment) bool {
+	if !f.Translated() {
+		return near(s.Seq, f.record.client.next) || s.Flags&packet.FIN != 0
+	}
+	return f.State() == SynReceived && near(s.Seq, f.record.client.next) && near(s.Ack, f.backendSide().next)
 }
 
 func (f *Flow) trackData(from Direction, s Segment) {
@@ -144,17 +153,41 @@ func (f *Flow) trackData(from Direction, s Segment) {
 }
 
 // Finished reports whether a SYN with the flow's key starts another connection.
+// Without replies in sight, the client's FIN must count as the end.
 func (f *Flow) Finished() bool {
-	return f.State() == Closed || f.record.status&(clientFIN|backendFIN) != 0
+	return f.State() == Closed || !f.Translated() && f.record.status&clientFIN != 0
 }
+
+// Repeats reports whether a SYN or SYN-ACK could be a late copy of the one with
+// which the flow's connection began.
+func (f *Flow) Repeats(from Direction, s Segment) bool {
+	own, other := f.sides(from)
+	return own.next-(s.Seq+1) < dataSlack && (from == FromClient || other.next-s.Ack < dataSlack)
+}
+
+// Acknowledges reports whether a backend's number could be meant for the flow's client.
+func (f *Flow) Acknowledges(ack uint32) bool { return within(dataSlack, ack, f.record.client.next) }
 
 // Sequences returns the sequence numbers that each side expects next, as far
 // as the flow shows them: those with which a reset is accepted.
 func (f *Flow) Sequences() (atClient, atBackend uint32) {
-	if f.Translated() {
-		return f.backendSide().next, f.record.client.next
+	client := &f.record.client
+	switch {
+	case !f.Translated():
+		return client.ack, client.next
+	case f.State() <= SynReceived:
+		return f.backendSide().next, client.next
 	}
-	return f.record.client.ack, f.record.client.next
+	// What one side has acknowledged, the other has sent, if perhaps unseen.
+	backend := f.backendSide()
+	return later(backend.next, client.ack), later(client.next, backend.ack)
+}
+
+func later(a, b uint32) uint32 {
+	if int32(b-a) > 0 {
+		return b
+	}
+	return a
 }
 
 // Edits starts out zero. The flow must be translated.

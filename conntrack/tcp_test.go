@@ -72,23 +72,25 @@ func TestTCPStates(t *testing.T) {
 		moves      []move
 		finished   bool
 	}{
-		"repeated SYNs":             {true, then(asked, client(syn, 0, 0, 0, SynSent), backend(syn|ack, 0, 1, 0, SynReceived), client(syn, 0, 0, 0, SynReceived)), false},
-		"a late SYN-ACK":            {true, then(twoWay, backend(syn|ack, 0, 1, 0, Established)), false},
-		"a SYN in midstream":        {true, then(twoWay, client(syn, far, 0, 0, Established)), false},
-		"the first ACK is lost":     {true, then(answered, client(ack, 1461, 1, 1460, Established)), false},
-		"Fast Open data declined":   {true, []move{client(syn, 0, 0, 500, SynSent), backend(syn|ack, 0, 1, 0, SynReceived), client(ack, 1, 1, 500, Established)}, false},
-		"an ACK before an answer":   {true, then(asked, client(ack, 1, 1, 0, SynSent)), false},
-		"a guessed ACK":             {true, then(answered, client(ack, 1, far, 0, SynReceived)), false},
-		"another SYN's answer":      {true, then(asked, backend(syn|ack, 0, far, 0, SynSent)), false},
-		"refused":                   {true, then(asked, backend(rst|ack, 0, 1, 0, Closed)), true},
-		"Fast Open refused":         {true, []move{client(syn, 0, 0, 500, SynSent), backend(rst|ack, 0, 1, 0, Closed)}, true},
-		"a refusal of unsent bytes": {true, then(asked, backend(rst|ack, 0, 2, 0, SynSent)), false},
-		"reset before an answer":    {true, then(asked, client(rst, 2, 0, 0, SynSent), client(rst, 1, 0, 0, Closed)), true},
-		"reset after an answer":     {true, then(answered, client(rst, 2, 0, 0, SynReceived), backend(rst, 2, 0, 0, SynReceived), client(rst, 1, 0, 0, Closed)), true},
-		"Fast Open reset":           {true, []move{client(syn, 0, 0, 500, SynSent), backend(syn|ack, 0, 1, 0, SynReceived), client(rst, 1, 0, 0, Closed)}, true},
-		"reset by the client":       {true, then(twoWay, client(rst, 1, 0, 0, Closed), backend(ack, 1, 1, 10, Closed)), true},
-		"reset by the backend":      {true, then(twoWay, backend(rst|ack, 1, 1, 0, Closed)), true},
-		"FIN ends the handshake":    {true, then(answered, client(fin|ack, 1, 1, 0, HalfClosed)), true},
+		"repeated SYNs":                     {true, then(asked, client(syn, 0, 0, 0, SynSent), backend(syn|ack, 0, 1, 0, SynReceived), client(syn, 0, 0, 0, SynReceived)), false},
+		"a late SYN-ACK":                    {true, then(twoWay, backend(syn|ack, 0, 1, 0, Established)), false},
+		"a SYN in midstream":                {true, then(twoWay, client(syn, far, 0, 0, Established)), false},
+		"the first ACK is lost":             {true, then(answered, client(ack, 1461, 1, 1460, Established)), false},
+		"Fast Open data declined":           {true, []move{client(syn, 0, 0, 500, SynSent), backend(syn|ack, 0, 1, 0, SynReceived), client(ack, 1, 1, 500, Established)}, false},
+		"an ACK before an answer":           {true, then(asked, client(ack, 1, 1, 0, SynSent)), false},
+		"a guessed ACK":                     {true, then(answered, client(ack, 1, far, 0, SynReceived)), false},
+		"an earlier SYN's answer":           {true, then(asked, client(syn, far, 0, 0, SynSent), backend(syn|ack, 0, 1, 0, SynReceived), client(ack, 1, 1, 0, Established)), false},
+		"another SYN after an answer":       {true, then(answered, client(syn, far, 0, 0, SynReceived), client(ack, 1, 1, 0, Established)), false},
+		"an old answer after the right one": {true, then(answered, backend(syn|ack, far, far, 0, SynReceived), client(ack, 1, 1, 10, SynReceived), backend(ack, 1, 11, 0, SynReceived), client(ack, 11, 1, 0, Established)), false},
+		"refused":                           {true, then(asked, backend(rst|ack, 0, 1, 0, Closed)), true},
+		"Fast Open refused":                 {true, []move{client(syn, 0, 0, 500, SynSent), backend(rst|ack, 0, 1, 0, Closed)}, true},
+		"a refusal of unsent bytes":         {true, then(asked, backend(rst|ack, 0, 2, 0, SynSent)), false},
+		"reset before an answer":            {true, then(asked, client(rst, 2, 0, 0, SynSent), client(rst, 1, 0, 0, Closed)), true},
+		"reset after an answer":             {true, then(answered, client(rst, 2, 0, 0, SynReceived), backend(rst, 2, 0, 0, SynReceived), client(rst, 1, 0, 0, Closed)), true},
+		"Fast Open reset":                   {true, []move{client(syn, 0, 0, 500, SynSent), backend(syn|ack, 0, 1, 0, SynReceived), client(rst, 1, 0, 0, Closed)}, true},
+		"reset by the client":               {true, then(twoWay, client(rst, 1, 0, 0, Closed), backend(ack, 1, 1, 10, Closed)), true},
+		"reset by the backend":              {true, then(twoWay, backend(rst|ack, 1, 1, 0, Closed)), true},
+		"FIN ends the handshake":            {true, then(answered, client(fin|ack, 1, 1, 0, HalfClosed)), false},
 		"the client closes first": {true, then(twoWay,
 			client(fin|ack, 1, 1, 10, HalfClosed), backend(ack, 1, 12, 100, HalfClosed), backend(fin|ack, 101, 12, 0, HalfClosed),
 			client(ack, 12, 101, 0, HalfClosed), client(ack, 12, 102, 0, Closed)), true},
@@ -99,6 +101,8 @@ func TestTCPStates(t *testing.T) {
 
 		"one way: a stray ACK":        {false, then(asked, client(ack, far, 1, 0, SynSent)), false},
 		"one way: met in midstream":   {false, []move{client(ack, 500, 900, 10, SynSent), client(ack, 510, 900, 0, Established)}, false},
+		"one way: after a gap":        {false, then(asked, client(ack, 100_000, 1, 10, SynSent), client(ack, 100_010, 1, 0, Established)), false},
+		"one way: a FIN after a gap":  {false, then(asked, client(fin|ack, 100_000, 1, 0, Closing)), true},
 		"one way: reset":              {false, then(oneWay, client(rst, 1, 0, 0, Closed)), true},
 		"one way: closed":             {false, then(oneWay, client(fin|ack, 1, 1, 0, Closing), client(ack, 2, 2, 0, Closing)), true},
 		"one way: download after FIN": {false, then(oneWay, client(fin|ack, 1, 1, 0, Closing), client(ack, 2, 3001, 0, HalfClosed), client(ack, 2, 3002, 0, Closing)), true},
@@ -125,4 +129,13 @@ func TestRetransmissionsDoNotMoveTheSequencesBack(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAnAcknowledgementMakesUpForUnseenData(t *testing.T) {
+	const unseen = 8 << 20
+	play(t, true, then(twoWay, backend(ack, 1, 1+unseen, 0, Established)), func(flow *Flow, first [2]uint32) {
+		if _, atBackend := flow.Sequences(); atBackend != first[FromClient]+1+unseen {
+			t.Errorf("from %v, the backend expects %d", first, atBackend)
+		}
+	})
 }

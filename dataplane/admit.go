@@ -43,7 +43,7 @@ func (reason drop) limitsFlows() bool {
 func (p *Pipeline) followGated(flow *conntrack.Flow, f *transit.Frame) drop {
 	if reason := p.denial(flow); reason != none {
 		p.finish(flow, true) // with resets for a copy too, now that it has come here
-		return reason
+		return p.deny(f, reason)
 	}
 	if gate := p.snap.Listeners[flow.Service()].Gate; f.From == conntrack.FromClient && gate.LimitsPackets() {
 		if verdict := gate.TakePacket(f.Src.IP(), true, p.now); verdict != access.Admitted {

@@ -110,13 +110,16 @@ func TestBothEndsOfABlockedConnectionAreReset(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
 		r := s.start(t)
 		busy := r.open(packet.TCP, 4000)
-		r.open(packet.TCP, 4001)
+		idle := r.open(packet.TCP, 4001)
 		r.block(s.client)
-		atOnce, idle := r.feed(front, busy.request(ack, "more").IP()), r.Idle(0)
-		if len(atOnce) != 2 || len(idle) != 2 {
-			t.Errorf("%d resets for the busy connection and %d for the idle one", len(atOnce), len(idle))
-		}
-		r.expectCounted(counts{"blocked": 1, "flows_reset": 2})
+		more := busy.request(ack, "more")
+		r.expect(r.feed(front, more.IP()), counts{"blocked": 1, "flows_reset": 1, "resets_sent": 1}, append(busy.resets(), busy.refusal(more))...)
+		r.expect(r.Idle(0), counts{"flows_reset": 1}, idle.resets()...)
+
+		// A client that missed its reset gets another, and a new connection gets nothing.
+		idle.expectRefused(idle.request(ack, "more"), counts{"blocked": 1})
+		idle.expectSilence(idle.request(syn, ""), "blocked")
+		idle.expectSilence(idle.request(ack, ""), "blocked")
 		r.expectFlows(0)
 	})
 }

@@ -46,9 +46,10 @@ func (p *Pipeline) Expire() (more bool) {
 	}
 	records, horizon := int(min(s.owed/time.Second, sweepStep)), p.snap.HalfOpenTimeout
 	if p.snap.Ending {
-		if horizon = beyondTimeouts; !p.resets.has(2*records, p.now) {
-			horizon = 0 // ended flows wait for the next round
-		}
+		horizon = beyondTimeouts
+	}
+	if !p.cuts.has(2*records, p.now) {
+		return false // each flow may need two resets
 	}
 	s.owed -= time.Duration(records) * time.Second
 	p.lane.Sweep(records, p.now+horizon, p.inspect)

@@ -189,16 +189,28 @@ func reset(src, dst netip.AddrPort, flags uint8, seq, acknowledged uint32) []byt
 	return frames.Seal(ip)
 }
 
-// expectRefused expects the answer of a closed port.
+// resets are what both ends get when fwd gives their connection up.
+func (f *flow) resets() []simulate.Sent {
+	onward := f.atBackend(f.request(0, ""))
+	return []simulate.Sent{
+		f.toClient(reset(f.service(), f.from, rst|ack, f.backendSeq, f.clientSeq)),
+		f.toBackend(reset(onward.Src, onward.Dst, rst, f.clientSeq, 0)),
+	}
+}
+
+// refusal is the answer of a closed port to a client.
+func (f *flow) refusal(s frames.Segment) simulate.Sent {
+	switch {
+	case s.Proto != packet.TCP:
+		return f.toClient(frames.Header{}.Error(frames.PortUnreachable, 0, f.vip, s.IP()))
+	case s.Flags&ack == 0:
+		return f.toClient(reset(s.Dst, s.Src, rst|ack, 0, next(s)))
+	}
+	return f.toClient(reset(s.Dst, s.Src, rst, s.Ack, 0))
+}
+
 func (f *flow) expectRefused(s frames.Segment, counted counts) {
 	f.t.Helper()
-	answer, event := frames.Header{}.Error(frames.PortUnreachable, 0, f.vip, s.IP()), "icmp_sent"
-	if s.Proto == packet.TCP {
-		answer, event = reset(s.Dst, s.Src, rst, s.Ack, 0), "resets_sent"
-		if s.Flags&ack == 0 {
-			answer = reset(s.Dst, s.Src, rst|ack, 0, next(s))
-		}
-	}
-	counted[event]++
-	f.expect(f.feed(front, s.IP()), counted, f.toClient(answer))
+	counted[map[uint8]string{packet.TCP: "resets_sent", packet.UDP: "icmp_sent"}[s.Proto]]++
+	f.expect(f.feed(front, s.IP()), counted, f.refusal(s))
 }

@@ -18,7 +18,7 @@ func (e engineFlows) Kill(records []flowcopy.Record) (killed []flowcopy.Record, 
 		var paused, rationed bool
 		err = e.ask(func(p *Pipeline) {
 			// In a pause the sockets may be another process's.
-			if paused, rationed = e.paused.Load(), !p.resets.has(2*killStep, p.now); paused || rationed {
+			if paused, rationed = e.paused.Load(), !p.cuts.has(2*killStep, p.now); paused || rationed {
 				return
 			}
 			for n := 0; n < killStep && len(records) > 0; n, records = n+1, records[1:] {

@@ -35,10 +35,15 @@ func TestEachStateHasItsTimeout(t *testing.T) {
 			if c.unseen != 0 && !s.translates() {
 				c.timeout = c.unseen
 			}
-			c.play(r.flow(c.proto, 4000))
+			f := r.flow(c.proto, 4000)
+			c.play(f)
 			r.Idle(c.timeout*time.Second - 100*time.Millisecond)
 			r.expectFlows(1)
-			r.expect(r.Idle(time.Second), nil)
+			if s.translates() && c.proto == packet.TCP && r.Lasting() == 1 {
+				r.expect(r.Idle(time.Second), counts{"flows_reset": 1}, f.resets()...)
+			} else {
+				r.expect(r.Idle(time.Second), nil)
+			}
 			r.expectFlows(0)
 		}
 	})
@@ -49,7 +54,8 @@ func TestAPacketOfAnExpiredFlow(t *testing.T) {
 		f := s.start(t).open(packet.TCP, 4000)
 		f.Now += time.Hour // no sweep has come by
 		if s.translates() {
-			f.expectRefused(f.request(ack, "late"), counts{"no_flow": 1})
+			late := f.request(ack, "late")
+			f.expect(f.feed(front, late.IP()), counts{"no_flow": 1, "flows_reset": 1, "resets_sent": 1}, append(f.resets(), f.refusal(late))...)
 			f.expectFlows(0)
 		} else {
 			f.send(f.request(ack, "late"))
@@ -102,10 +108,7 @@ func TestBothEndsOfAnEndedFlowAreReset(t *testing.T) {
 		if err := f.Reload(drained(s)); err != nil {
 			t.Fatal(err)
 		}
-		onward := f.atBackend(f.request(0, ""))
-		f.expect(f.Idle(time.Second), counts{"flows_reset": 1},
-			f.toClient(reset(f.service(), f.from, rst|ack, f.backendSeq, f.clientSeq)),
-			f.toBackend(reset(onward.Src, onward.Dst, rst, f.clientSeq, 0)))
+		f.expect(f.Idle(time.Second), counts{"flows_reset": 1}, f.resets()...)
 		f.expectFlows(0)
 	})
 }
@@ -188,6 +191,7 @@ func TestSNATPortsRunOutAndComeBack(t *testing.T) {
 	r.expectFlows(ports + 1)
 
 	r.Idle(time.Hour)
+	r.expectCounted(counts{"flows_reset": 1})
 	r.expectFlows(0)
 	r.open(packet.UDP, 65535)
 }

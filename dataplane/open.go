@@ -25,7 +25,7 @@ func (p *Pipeline) open(f *transit.Frame) drop {
 	l := f.Listener
 	if l.Gate != nil {
 		if reason := p.admit(f); reason != none {
-			return reason
+			return p.deny(f, reason)
 		}
 	}
 	midstream := f.Proto == packet.TCP && !f.TCP().Opens()

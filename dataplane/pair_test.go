@@ -82,11 +82,8 @@ func TestRulesHoldForAFlowThatComesFromAPeer(t *testing.T) {
 
 		earlier.rig, later.rig = b, b
 		later.expectSilence(later.request(0, "moved"), "blocked")
-		resets := b.feed(front, earlier.request(ack, "moved").IP())
-		if len(resets) != 2 || !headerOf(t, resets[0], front).RST || !headerOf(t, resets[1], back).RST {
-			t.Errorf("sent %x, want a reset each way", resets)
-		}
-		b.expectCounted(counts{"blocked": 1, "flows_reset": 1})
+		moved := earlier.request(ack, "moved")
+		b.expect(b.feed(front, moved.IP()), counts{"blocked": 1, "flows_reset": 1, "resets_sent": 1}, append(earlier.resets(), earlier.refusal(moved))...)
 		b.expectFlows(0)
 		b.expectLoad(0, 0)
 	})
@@ -127,14 +124,14 @@ func TestAReusedPortGetsItsOwnHandshakeAfterARestart(t *testing.T) {
 			again.Seq += 1 << 30
 
 			// A backend that still has the connection acknowledges, and it goes on.
-			question := f.one(front, again.IP(), back)
+			question := headerOf(t, f.feed(front, again.IP())[0], back)
 			if question.SYN || len(question.Payload) != 0 || question.Ack != f.backendSeq || int32(question.Seq-f.clientSeq) >= 0 {
 				t.Fatalf("the backend got %+v, want an old and empty segment", question.TCP)
 			}
 			f.one(back, f.reply(ack, "").IP(), front)
 			f.expectLoad(1, 0)
 
-			f.one(front, again.IP(), back)
+			f.feed(front, again.IP())
 			gone := f.reply(rst, "")
 			gone.Seq = question.Ack
 			f.one(back, gone.IP(), front)

@@ -24,16 +24,17 @@ import (
 // Pipeline is one worker's forwarding logic. It does no I/O of its own and
 // never allocates. Pipelines share their Tables; each is for one goroutine.
 type Pipeline struct {
-	flows     *conntrack.Table
-	lane      *conntrack.Lane
-	fragments *reassembly.Table
-	cache     *offload.Cache // nil unless offload is on
-	out       transit.Output
-	counters  *counters
-	census    *census
-	jar       *syncookie.Jar
-	panics    chan<- transit.Panic
-	traits    *[snapshot.MaxListeners]learnedTraits
+	flows      *conntrack.Table
+	lane       *conntrack.Lane
+	fragments  *reassembly.Table
+	cache      *offload.Cache // nil unless offload is on
+	out        transit.Output
+	counters   *counters
+	census     *census
+	jar        *syncookie.Jar
+	tombstones *tombstones
+	panics     chan<- transit.Panic
+	traits     *[snapshot.MaxListeners]learnedTraits
 
 	snap *snapshot.Snapshot
 	now  time.Duration
@@ -48,12 +49,12 @@ type Pipeline struct {
 	tracer  tracer
 	lookups [4][prefetch.Batch]conntrack.Lookup
 
-	resets, errors, cookies  limiter
-	evictedAt, seizeFailedAt time.Duration
-	sweep                    sweep
-	review                   review
-	recheck                  recheck
-	scratch                  scratch
+	resets, cuts, errors, cookies limiter
+	evictedAt, seizeFailedAt      time.Duration
+	sweep                         sweep
+	review                        review
+	recheck                       recheck
+	scratch                       scratch
 }
 
 // arrival is the received frame that the pipeline took up last.
@@ -204,9 +205,12 @@ func (p *Pipeline) forward(f *transit.Frame) drop {
 // follow sends a packet the way of its flow, and unlocks the flow.
 func (p *Pipeline) follow(flow *conntrack.Flow, f *transit.Frame) drop {
 	l := p.snap.Listeners[flow.Service()]
-	if *flow.Notes()&spliced != 0 {
+	switch {
+	case doubts(f, flow):
+		return p.askAfter(flow, f)
+	case *flow.Notes()&spliced != 0:
 		return p.followSpliced(flow, f)
-	} else if l.Proxy {
+	case l.Proxy:
 		return p.followProxied(flow, f)
 	}
 	p.track(flow, f, l)

@@ -68,7 +68,7 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *transit.Frame) drop {
 		if header.TTL() > 1 {
 			header.DecrementTTL()
 		}
-		p.originateTo(header, l, id)
+		p.originateTo(header, l, id, &f.Tuple)
 		if h.Next() == h.Seq() {
 			// Were this bare ACK to arrive without the header, the backend would
 			// stop repeating its SYN-ACK and wait for ever.
@@ -89,27 +89,6 @@ func (p *Pipeline) translateMovedBack(f *transit.Frame, l *snapshot.Listener, to
 	clampMSS(f, l)
 	f.Translate(to)
 	return p.send(f, &w)
-}
-
-// askAfter takes a SYN that came for an open connection whose handshake fwd
-// alters, and unlocks the flow. A backend that has lost the connection would
-// accept the SYN as it is, without a PROXY header or with the old offsets. So it
-// gets an outdated segment instead, which it answers as it should the SYN: with
-// an ACK if it has the connection, and else with a reset. That ends the flow, and
-// the client's next SYN opens a new one.
-//
-// The segment has no timestamp, against RFC 7323, section 3.2: the flow keeps
-// none, and the SYN's may be of another clock.
-func (p *Pipeline) askAfter(flow *conntrack.Flow, f *transit.Frame) drop {
-	l, id, to := p.snap.Listeners[flow.Service()], flow.Backend(), rewriteOf(flow, conntrack.FromClient)
-	var seen flowstate.Saved
-	flow.Save(&seen, p.now)
-	flow.Unlock()
-	p.counters.packet(l.ID, id, f.From, f.Len())
-	outdated := seen.Sides[conntrack.FromBackend].Ack - 1 - packet.MaxProxySize
-	p.scratch.own.BuildTCP(to, packet.ACK, outdated, seen.Sides[conntrack.FromClient].Ack)
-	p.originateTo(&p.scratch.own, l, id)
-	return none
 }
 
 // acknowledgePreface keeps the header out of the client's sight.

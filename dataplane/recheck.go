@@ -23,8 +23,9 @@ func (p *Pipeline) recheckFlows() bool {
 		r.change, r.passed, r.done = change, 0, false
 		change.Adopted.Add(1)
 	}
-	// A worker with older rules could still open a flow behind the pass.
-	if r.done || change.Adopted.Load() < r.workers {
+	// A worker with older rules could still open a flow behind the pass, and each
+	// flow may need two resets.
+	if r.done || change.Adopted.Load() < r.workers || !p.cuts.has(2*recheckStep, p.now) {
 		return false
 	}
 	p.lane.Sweep(recheckStep, p.now+beyondTimeouts, p.inspect)

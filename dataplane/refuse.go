@@ -15,7 +15,7 @@ func (p *Pipeline) refuse(f *transit.Frame, reason drop) drop {
 	case p.resets.allow(p.now):
 		p.scratch.own.BuildReset(&f.Packet)
 		p.counters.events[eventResetSent]++
-		p.originate(&p.scratch.own)
+		p.originate(&p.scratch.own, f.Hash)
 	default:
 		p.counters.events[eventRateLimited]++
 	}
@@ -46,19 +46,28 @@ func (p *Pipeline) complainOf(about *packet.Packet, problem packet.Problem, mtu 
 	}
 	p.scratch.own.BuildError(problem, mtu, from, about)
 	p.counters.events[eventErrorSent]++
-	p.originate(&p.scratch.own)
+	p.originate(&p.scratch.own, p.flows.Hash(&about.Tuple))
 }
 
 // originate routes a packet that the pipeline made. It is no received frame,
-// so its loss is not a drop.
-func (p *Pipeline) originate(f *transit.Frame) {
-	w := p.wayBy(p.snap.Routes.Lookup(f.Dst.IP(), uint32(f.DstPort)), f.Dst)
+// so its loss is not a drop. The hash chooses among equal ways.
+func (p *Pipeline) originate(f *transit.Frame, hash uint64) {
+	w := p.wayBy(p.snap.Routes.Lookup(f.Dst.IP(), uint32(hash)), f.Dst)
+	f.Hash = hash
 	p.send(f, &w)
 }
 
-// originateTo sends a packet that the pipeline made to a listener's backend.
-func (p *Pipeline) originateTo(f *transit.Frame, l *snapshot.Listener, backend uint32) {
-	f.Hash = p.flows.Hash(&f.Tuple)
+// originateBack sends such a packet to a flow's client, by the way that the
+// backend's take. The flow's packets to the backend have the tuple onward.
+func (p *Pipeline) originateBack(f *transit.Frame, onward *packet.Tuple) {
+	reply := onward.Reverse()
+	p.originate(f, p.flows.Hash(&reply))
+}
+
+// originateTo sends such a packet to a listener's backend, by the way of the flow
+// with this key.
+func (p *Pipeline) originateTo(f *transit.Frame, l *snapshot.Listener, backend uint32, key *packet.Tuple) {
+	f.Hash = p.flows.Hash(key)
 	if w, ok := p.wayTo(l, backend, f.Hash); ok {
 		p.send(f, &w)
 	}

@@ -138,7 +138,12 @@ func (s setup) startWith(t testing.TB, options simulate.Options) (rigs []*rig) {
 
 func (r *rig) reload(s setup) {
 	r.t.Helper()
-	if err := r.Reload(s.config()); err != nil {
+	r.reloadText(s.config())
+}
+
+func (r *rig) reloadText(config string) {
+	r.t.Helper()
+	if err := r.Reload(config); err != nil {
 		r.t.Fatal(err)
 	}
 }

@@ -190,7 +190,10 @@ func (p *Pipeline) put(r *flowcopy.Record, hash uint64) conntrack.Outcome {
 		}
 	}
 	flow, outcome := p.lane.Restore(&r.Saved, hash, p.now)
-	for outcome == conntrack.Full && r.State.Lasting() && p.makeRoom() {
+	for try := 0; outcome == conntrack.Full && r.State.Lasting() && try < insertAttempts; try++ {
+		if !p.makeRoom() {
+			break
+		}
 		flow, outcome = p.lane.Restore(&r.Saved, hash, p.now)
 	}
 	if outcome != conntrack.Inserted {

@@ -17,17 +17,20 @@ const (
 	connecting   // the backend has not answered, and Offset is the cookie
 	clientScales // the client agreed to window scaling
 	unstamped    // one end has not agreed to timestamps
-	noSACK       // the backend has not agreed to SACK
+	noSACK       // one end has not agreed to SACK
+	keepsStamp   // there is no preface, and PrefaceEnd is the timestamp of the backend's SYN-ACK
 )
 
+func isOwnStamp(stamp uint32) bool { return stamp&^0xffff == ownStamp }
+
 const (
-	lastOwnStamp = ownStamp | 0xffff
+	afterOwnStamps = ownStamp + 1<<16
 	// A timestamp may leap forward, so its offset needs only its top byte.
 	clockShift = 24
 )
 
 func spliceOf(c *client, backend *packet.Options, isn uint32) flowstate.Edits {
-	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced, Clock: uint8((lastOwnStamp - backend.Stamp + (1<<clockShift - 1)) >> clockShift)}
+	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced, Clock: uint8((afterOwnStamps - backend.Stamp + (1<<clockShift - 1)) >> clockShift)}
 	if c.Scaled {
 		// The low half is the backend's scale, and the high half is the client's
 		// if the backend will not apply it.
@@ -38,13 +41,32 @@ func spliceOf(c *client, backend *packet.Options, isn uint32) flowstate.Edits {
 	if !c.Stamped || !backend.Stamped {
 		e.Flags |= unstamped
 	}
-	if !backend.SACK {
+	if !c.SACK || !backend.SACK {
 		e.Flags |= noSACK
 	}
 	return e
 }
 
 func clockOf(e *flowstate.Edits) uint32 { return uint32(e.Clock) << clockShift }
+
+// echoShift is what turns the timestamp that a client echoes into the backend's.
+// Until it hears of the backend, a client echoes fwd's own. That stands for the
+// backend's first, or where there was no room to keep that, for zero, which
+// stacks take as no echo at all.
+func echoShift(echo uint32, e *flowstate.Edits) uint32 {
+	switch {
+	case !isOwnStamp(echo):
+		return -clockOf(e)
+	case e.Flags&keepsStamp != 0:
+		return e.PrefaceEnd - echo
+	}
+	return -echo
+}
+
+// agreedOptions is the shift that blanks the options that only one end knows of.
+func agreedOptions(e *flowstate.Edits) packet.Shift {
+	return packet.Shift{DropStamps: e.Flags&unstamped != 0, DropSACK: e.Flags&noSACK != 0}
+}
 
 func scaleAtClient(e *flowstate.Edits) uint8 {
 	if e.Flags&clientScales != 0 {
@@ -71,11 +93,13 @@ func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *transit.Frame) drop {
 			return p.askAfter(flow, f)
 		}
 		e := flow.Edits()
+		shift := agreedOptions(e)
 		if h.Flags()&packet.ACK != 0 {
 			h.SetAck(h.Ack() - e.Offset)
 			h.SetWindow(windowToBackend(h.Window(), e))
-			h.ShiftOptions(packet.Shift{Echo: -clockOf(e), SACK: -e.Offset, DropStamps: e.Flags&unstamped != 0, DropSACK: e.Flags&noSACK != 0})
+			shift.Echo, shift.SACK = echoShift(h.Options().Echo, e), -e.Offset
 		}
+		h.ShiftOptions(shift)
 		if l.Proxy {
 			return p.followProxied(flow, f)
 		}
@@ -93,10 +117,15 @@ func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *transit.Frame) drop {
 	}
 	if f.From == conntrack.FromBackend {
 		h.SetSeq(h.Seq() + e.Offset)
+		shift := agreedOptions(&e)
+		shift.Stamp = clockOf(&e)
 		if h.Flags()&packet.SYN == 0 { // a SYN's window is never scaled (RFC 7323, section 2.2)
 			h.SetWindow(scaled(h.Window(), e.Scales&15, scaleAtClient(&e)))
+		} else {
+			shift.Scale = ownScale - e.Scales&15 // as in the SYN-ACK that this one repeats
+			clampMSS(f, l)
 		}
-		h.ShiftOptions(packet.Shift{Stamp: clockOf(&e)})
+		h.ShiftOptions(shift)
 	}
 	f.Translate(&to)
 	return p.send(f, &w)

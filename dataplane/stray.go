@@ -15,6 +15,8 @@ func (p *Pipeline) stray(f *transit.Frame) drop {
 		return p.toProber(f)
 	case dst.SNAT && f.FragmentSize == 0: // fragments are steered whatever their ports
 		return p.refuse(f, dropNoFlow)
+	case p.outlivesFlow(f):
+		return p.refuse(f, dropNoFlow)
 	}
 	return p.passOn(f)
 }

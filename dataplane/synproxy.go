@@ -66,7 +66,7 @@ func (p *Pipeline) challenge(f *transit.Frame) drop {
 	}
 	p.scratch.own.BuildSegment(f.Reverse(), &answer, nil)
 	p.counters.events[eventCookieSent]++
-	p.originate(&p.scratch.own)
+	p.originate(&p.scratch.own, f.Hash)
 	return none
 }
 
@@ -83,7 +83,9 @@ func leastMSS(a, b, c uint16) uint16 { return min(a-1, b-1, c-1) + 1 }
 // redeem opens a flow if a segment without one answers a cookie.
 func (p *Pipeline) redeem(f *transit.Frame) drop {
 	h := f.TCP()
-	if f.Listener.SYNProxy == snapshot.Never || h.Flags()&(packet.SYN|packet.RST|packet.ACK) != packet.ACK {
+	// The cookie's window is zero. More than the byte of a window probe comes from
+	// a connection that has had a backend, and must not be played to another.
+	if f.Listener.SYNProxy == snapshot.Never || h.Flags()&(packet.SYN|packet.RST|packet.ACK) != packet.ACK || len(f.Payload()) > 1 {
 		return p.refuse(f, dropNoFlow)
 	}
 	isn, ok := p.jar.Check(&p.scratch.cookie, &f.Tuple, h.Seq(), h.Ack(), p.now)
@@ -105,7 +107,7 @@ func (p *Pipeline) redeem(f *transit.Frame) drop {
 
 	c, sent := client{cookie: h.Ack() - 1, window: h.Window()}, h.Options()
 	c.Options = syncookie.Options(c.cookie)
-	if c.Stamped, c.Stamp = sent.Stamped, sent.Stamp; c.Stamped && sent.Echo&^0xffff == ownStamp {
+	if c.Stamped, c.Stamp = sent.Stamped, sent.Stamp; c.Stamped && isOwnStamp(sent.Echo) {
 		c.MSS = uint16(sent.Echo)
 	}
 	c.store(&flow)
@@ -162,7 +164,7 @@ func (p *Pipeline) callBackend(flow *conntrack.Flow) {
 	}
 	if p.cookies.allow(p.now) {
 		p.scratch.own.BuildSegment(to, &syn, nil)
-		p.originateTo(&p.scratch.own, l, id)
+		p.originateTo(&p.scratch.own, l, id, &key)
 	}
 }
 
@@ -198,10 +200,10 @@ func (p *Pipeline) giveUp(flow *conntrack.Flow) {
 	key, cookie := flow.Key(), flow.Edits().Offset
 	_, first := flow.Sequences()
 	p.remove(flow)
-	if p.resets.allow(p.now) {
+	if p.cuts.allow(p.now) {
 		p.counters.events[eventResetSent]++
 		p.scratch.own.BuildTCP(key.Reverse(), packet.RST|packet.ACK, cookie+1, first)
-		p.originate(&p.scratch.own)
+		p.originate(&p.scratch.own, p.flows.Hash(&key))
 	}
 }
 
@@ -214,7 +216,11 @@ func (p *Pipeline) join(flow *conntrack.Flow, f *transit.Frame) {
 	p.traits[l.ID].learn(traits{backend.MSS, c.Stamped && !backend.Stamped}, p.now)
 
 	edits := spliceOf(&c, &backend, isn)
-	edits.PrefaceEnd, edits.PrefacePending = first, l.Proxy
+	if l.Proxy {
+		edits.PrefaceEnd, edits.PrefacePending = first, true
+	} else {
+		edits.PrefaceEnd, edits.Flags = backend.Stamp, edits.Flags|keepsStamp
+	}
 	*flow.Edits() = edits
 	flow.TrackTCP(conntrack.FromBackend, conntrack.Segment{Flags: packet.SYN | packet.ACK, Seq: isn, Next: isn + 1, Ack: first})
 	p.noteTransition(flow, f, conntrack.SynSent)
@@ -228,7 +234,7 @@ func (p *Pipeline) join(flow *conntrack.Flow, f *transit.Frame) {
 		Flags: packet.ACK, Seq: first - uint32(len(preface)), Ack: isn + 1, Window: windowToBackend(c.window, &edits),
 		Options: packet.Options{Stamped: edits.Flags&unstamped == 0, Stamp: c.Stamp, Echo: backend.Stamp},
 	}, preface)
-	p.originateTo(own, l, id)
+	p.originateTo(own, l, id, &key)
 
 	// A SYN's window is never scaled.
 	window := max(scaled(h.Window(), 0, scaleAtClient(&edits)), 1)
@@ -236,5 +242,5 @@ func (p *Pipeline) join(flow *conntrack.Flow, f *transit.Frame) {
 		Flags: packet.ACK, Seq: c.cookie + 1, Ack: first, Window: window,
 		Options: packet.Options{Stamped: c.Stamped, Stamp: backend.Stamp + clockOf(&edits), Echo: c.Stamp},
 	}, nil)
-	p.originate(own)
+	p.originateBack(own, &to)
 }

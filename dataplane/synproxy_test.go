@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/gopacket/layers"
 
+	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/simulate"
 	"example.com/fwd/internal/simulate/frames"
@@ -116,7 +117,8 @@ func TestTheSYNProxyKeepsEveryOptionRight(t *testing.T) {
 		if stamp, echo := data.pair(8); data.Seq != cookie.Seq+1 || stamp != seen+5 || echo != 701 || data.Window != uint16(uint32(window)<<2>>ownScale[0]) {
 			t.Errorf("the client got %+v", data.TCP)
 		}
-		if repeated := f.one(back, answer, front); repeated.Seq != cookie.Seq || repeated.Window != window {
+		repeated := f.one(back, answer, front)
+		if scale, _ := repeated.option(3); repeated.Seq != cookie.Seq || repeated.Window != window || scale[0] != ownScale[0] {
 			t.Errorf("of a repeated SYN-ACK the client got %+v", repeated.TCP)
 		}
 		request := f.request(ack, "")
@@ -217,4 +219,70 @@ func TestAutoEngagesOnlyUnderPressure(t *testing.T) {
 	}
 	r.Idle(time.Minute)
 	r.open(packet.TCP, 81)
+}
+
+func TestNoSegmentInMidstreamPassesForACookie(t *testing.T) {
+	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
+		f, atClient := s.withKeys("idle_timeout: 1s").start(t).openSpliced(4000)
+		f.Idle(2 * time.Second)
+		repeated, echoed := f.request(ack, "the first request again"), f.request(ack, "")
+		repeated.Ack, echoed.Seq, echoed.Ack = atClient, echoed.Seq+5, atClient+5
+		for _, late := range []frames.Segment{repeated, echoed} {
+			if got := f.one(front, late.IP(), front); !got.RST || got.Seq != late.Ack {
+				t.Errorf("%+v was answered by %+v", late, got.TCP)
+			}
+		}
+		f.expectFlows(0)
+	})
+}
+
+func TestAClientThatMissedItsWindowEchoesNothingForeign(t *testing.T) {
+	const backendStamp = 0xabcdef01
+	for keys, want := range map[string]uint32{"": backendStamp, ", proxy_protocol: true": 0} {
+		s := challenging("fullnat")[0]
+		s.serviceKeys = keys
+		f := s.start(t).flow(packet.TCP, 4000)
+		cookie, call := f.halfway()
+		answer, probe := f.reply(syn|ack, ""), f.request(ack, "")
+		answer.Ack, probe.Seq, probe.Ack = call.Seq+1, probe.Seq-1, cookie.Seq+1
+		f.feed(back, with(answer, pairOption(8, backendStamp, 701)))
+		own, _ := cookie.pair(8)
+		if stamp, echo := f.one(front, with(probe, pairOption(8, 900, own)), back).pair(8); stamp != 900 || echo != want {
+			t.Errorf("with %q the backend got the timestamps %d and %#x, want 900 and %#x", keys, stamp, echo, want)
+		}
+	}
+}
+
+func TestNeitherEndGetsAnOptionThatItDidNotOffer(t *testing.T) {
+	f := challenging("nat")[0].start(t).flow(packet.TCP, 4000)
+	cookie := f.one(front, f.request(syn, "").IP(), front)
+	f.clientSeq++
+	answer := f.request(ack, "")
+	answer.Ack = cookie.Seq + 1
+	call := f.one(front, answer.IP(), back)
+	opened := headerOf(t, f.feed(back, with(f.reply(syn|ack, ""), allowSACK, pairOption(8, 5, 0)))[1], front)
+	f.backendSeq++
+	data := f.one(back, with(f.reply(ack, ""), pairOption(8, 6, 0), pairOption(5, 1, 2)), front)
+	aborted := f.one(front, with(f.request(rst, ""), pairOption(8, 7, 0)), back)
+	for _, h := range []header{cookie, call, opened, data, aborted} {
+		if slices.ContainsFunc(h.Options, func(o layers.TCPOption) bool { return o.OptionType > layers.TCPOptionKindMSS }) {
+			t.Errorf("%+v", h.TCP)
+		}
+	}
+}
+
+func TestAPeersFlowDoesNotWaitForConnectingOnes(t *testing.T) {
+	r, peer := challenging("nat")[0].start(t), setups("nat")[0].start(t)
+	peer.open(packet.TCP, 9999)
+	for port := range uint16(64) {
+		f := r.flow(packet.TCP, 1000+port)
+		answer := f.request(ack, "")
+		answer.Seq, answer.Ack = answer.Seq+1, f.one(front, f.request(syn, "").IP(), front).Seq+1
+		f.one(front, answer.IP(), back)
+	}
+	var refused flowcopy.Refusals
+	if r.Pipeline.Learn(peer.Pipeline.Notices(flowcopy.Claimed), &refused); refused.NoRoom != 1 {
+		t.Errorf("refused %+v", refused)
+	}
+	r.expectFlows(64)
 }

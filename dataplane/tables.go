@@ -20,12 +20,13 @@ type Tables struct {
 	// Cache, if set before the pipelines are made, gets their busy flows.
 	Cache *offload.Cache
 	// Cookies may be replaced before the pipelines are made.
-	Cookies   *syncookie.Jar
-	traits    [snapshot.MaxListeners]learnedTraits
-	fragments *reassembly.Table
-	counters  offheap.Array[counters] // one for each worker
-	census    *census
-	panics    chan transit.Panic
+	Cookies    *syncookie.Jar
+	traits     [snapshot.MaxListeners]learnedTraits
+	fragments  *reassembly.Table
+	counters   offheap.Array[counters] // one for each worker
+	census     *census
+	tombstones tombstones
+	panics     chan transit.Panic
 }
 
 // NewTables makes room for so many flows and workers.
@@ -74,10 +75,10 @@ type scratch struct {
 // Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.
 func (t *Tables) Pipeline(worker int, out transit.Output) *Pipeline {
 	p := &Pipeline{
-		flows: t.Flows.Lane(worker).Table(), lane: t.Flows.Lane(worker), fragments: t.fragments, panics: t.panics,
+		flows: t.Flows.Lane(worker).Table(), lane: t.Flows.Lane(worker), fragments: t.fragments, panics: t.panics, tombstones: &t.tombstones,
 		out: out, counters: &t.counters.Items[worker], census: t.census, jar: t.Cookies, traits: &t.traits,
 		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond), cookies: newLimiter(cookiesPerSecond),
-		evictedAt: -pressureTime,
+		cuts: newLimiter(resetsPerSecond), evictedAt: -pressureTime,
 	}
 	p.recheck.workers = int32(len(t.counters.Items))
 	if p.cache = t.Cache; p.cache != nil {

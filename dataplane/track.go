@@ -76,17 +76,13 @@ func (p *Pipeline) outlived(flow *conntrack.Flow, f *transit.Frame) bool {
 	case flow.Expired(p.now) || fate == snapshot.Ended || l.Ended:
 		return true
 	case f.From == conntrack.FromBackend:
-		return false
+		return isDirect(f, flow, l)
 	case f.Proto == packet.UDP && l.QUIC != nil:
 		return p.outlivedQUIC(flow, l, f)
 	case f.Proto == packet.UDP:
 		return fate == snapshot.Failing
-	case !f.TCP().Opens():
-		return false
 	}
-	// Without replies in sight, a flow that the backend reset looks established.
-	mayBeOver := !flow.Translated() || flow.State() == conntrack.SynSent
-	return flow.Finished() || mayBeOver && (fate != snapshot.Serving || l.ID != f.Listener.ID)
+	return f.TCP().Opens() && p.supersedes(f, flow)
 }
 
 // hasEnded reports whether the control plane has called time on the flow.
@@ -94,48 +90,14 @@ func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
 	return p.snap.Backends[flow.Backend()].Fate == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended || p.denial(flow) != none
 }
 
-// end removes a locked flow. If the control plane cut an open connection
-// short, both its ends are told.
-func (p *Pipeline) end(flow *conntrack.Flow) { p.finish(flow, false) }
-
-// finish is end, for a flow that an operator may have killed.
-func (p *Pipeline) finish(flow *conntrack.Flow, killed bool) {
-	if isConnecting(flow) {
-		p.giveUp(flow)
-		return
-	}
-	p.withdraw(flow, cached) // for the latest sequence numbers
-	key := flow.Key()
-	if key.Proto != packet.TCP || !flow.State().Open() || !killed && (!p.hasEnded(flow) || isCopy(flow)) {
-		p.remove(flow)
-		return
-	}
-	l, id, state := p.snap.Listeners[flow.Service()], flow.Backend(), flow.State()
-	atClient, atBackend := flow.Sequences()
-	towardsBackend := key
-	if flow.Translated() {
-		towardsBackend, atClient = rewriteOf(flow, conntrack.FromClient), atClient+flow.Edits().Offset
-	}
-	p.remove(flow)
-	p.counters.events[eventFlowReset]++
-
-	reset := &p.scratch.own
-	// A client that is still connecting is better served by its next SYN.
-	if state != conntrack.SynSent && p.resets.allow(p.now) {
-		reset.BuildTCP(key.Reverse(), packet.RST|packet.ACK, atClient, atBackend)
-		p.originate(reset)
-	}
-	if p.resets.allow(p.now) {
-		reset.BuildTCP(towardsBackend, packet.RST, atBackend, 0)
-		p.originateTo(reset, l, id)
-	}
-}
-
 // remove deletes a locked flow and gives back all that it holds.
 func (p *Pipeline) remove(flow *conntrack.Flow) {
 	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[flow.Backend()]
 	p.withdraw(flow, cached)
 	p.recount(flow, flow.State(), conntrack.Fresh)
+	if flow.State().Lasting() && flow.Protocol() == packet.TCP {
+		p.bury(flow)
+	}
 	open, wasCopy := flow.State().Open(), isCopy(flow)
 	source, port := p.portOf(flow)
 	if p.flows.Remove(flow); source != nil {

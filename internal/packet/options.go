@@ -75,6 +75,7 @@ func (h TCPHeader) ClampMSS(most uint16) {
 // Shift is what to add to the numbers in a segment's options.
 type Shift struct {
 	Stamp, Echo, SACK uint32
+	Scale             uint8
 	// These blank an option that the receiver did not agree to.
 	DropStamps, DropSACK bool
 }
@@ -91,6 +92,8 @@ func (h TCPHeader) ShiftOptions(by Shift) {
 		case kind == optionStamps && len(option) == 10:
 			add(option[2:], by.Stamp)
 			add(option[6:], by.Echo)
+		case kind == optionScale && len(option) == 3:
+			option[2] += by.Scale
 		case kind == optionSACK:
 			for edges := option[2:]; len(edges) >= 4; edges = edges[4:] {
 				add(edges, by.SACK)
