@@ -9,9 +9,9 @@ type holding struct {
 	_   [cacheLine - 4]byte
 }
 
-func (t *Table) newView() *Table {
+func (t *Table) newView(l *Lane) *Table {
 	view := *t
-	view.holding = &holding{ref: noRecord}
+	view.holding, view.viewer = &holding{ref: noRecord}, l
 	return &view
 }
 

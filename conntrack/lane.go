@@ -17,6 +17,13 @@ type Lane struct {
 	free  uint32        // the latest record given back, or noRecord
 	fresh atomic.Uint32 // the first record never handed out
 	used  atomic.Uint32
+	_     [cacheLine]byte
+
+	// A victim's record goes straight to the flow that it made room for. On the
+	// way it is spare, and stays used in the lane that it belongs to.
+	victim uint32
+	spare  atomic.Uint32
+	lender int // the lane that last had room when this one had none
 
 	sweepAt      uint32
 	hand         uint32 // where the search for a victim goes on
@@ -27,17 +34,28 @@ type Lane struct {
 
 const noRecord = ^uint32(0)
 
+// commons is what the lanes write together, which is seldom.
+type commons struct {
+	withRoom  atomic.Int32 // how many lanes have a free record
+	_         [cacheLine - 4]byte
+	stretches atomic.Uint64 // how many were handed out to look for victims in
+	_         [cacheLine - 8]byte
+}
+
 func (t *Table) divide(lanes int) {
 	capacity := uint32(t.Cap())
 	t.laneSize = (capacity + uint32(lanes) - 1) / uint32(lanes)
-	t.lanes = make([]Lane, lanes)
+	t.lanes, t.commons = make([]Lane, lanes), new(commons)
 	for i := range t.lanes {
 		l := &t.lanes[i]
-		l.table, l.free = t, noRecord
+		l.table, l.free, l.victim, l.lender = t, noRecord, noRecord, i
+		l.spare.Store(noRecord)
 		l.first = min(uint32(i)*t.laneSize, capacity)
 		l.end = min(l.first+t.laneSize, capacity)
 		l.sweepAt, l.hand = l.first, l.first
-		l.fresh.Store(l.first)
+		if l.fresh.Store(l.first); l.hasRoom() {
+			t.commons.withRoom.Add(1)
+		}
 	}
 }
 
@@ -69,7 +87,9 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	if key.Proto&isWide != 0 || reply != nil && (reply.Proto != key.Proto || reply.Src.Is4() != key.Src.Is4()) {
 		return Flow{}, Invalid
 	}
-	t, ref := l.table, noRecord
+	t, ref := l.table, l.spare.Load()
+	l.victim = noRecord
+	spin.Release(&l.spare, noRecord)
 	for ref == noRecord {
 		lane := l.withRoom()
 		if lane == nil {
@@ -106,16 +126,20 @@ func (t *Table) linkReply(flow *Flow, reply *Key) Outcome {
 }
 
 // HasRoom reports whether Insert is likely to find a free record, in any lane.
-func (l *Lane) HasRoom() bool { return l.withRoom() != nil }
+func (l *Lane) HasRoom() bool { return l.spare.Load() != noRecord || l.withRoom() != nil }
 
 func (l *Lane) withRoom() *Lane {
 	if l.hasRoom() {
 		return l
 	}
-	for i := range l.table.lanes {
-		if other := &l.table.lanes[i]; other.hasRoom() {
+	if l.table.commons.withRoom.Load() == 0 {
+		return nil
+	}
+	for range l.table.lanes {
+		if other := &l.table.lanes[l.lender]; other.hasRoom() {
 			return other
 		}
+		l.lender = (l.lender + 1) % len(l.table.lanes)
 	}
 	return nil
 }
@@ -136,13 +160,18 @@ func (l *Lane) take() uint32 {
 		l.mutex.Unlock()
 		return noRecord
 	}
-	spin.Release(&l.used, l.used.Load()+1)
+	if spin.Release(&l.used, l.used.Load()+1); !l.hasRoom() {
+		l.table.commons.withRoom.Add(-1)
+	}
 	l.mutex.Unlock()
 	return ref
 }
 
 func (l *Lane) put(ref uint32) {
 	l.mutex.Lock()
+	if !l.hasRoom() {
+		l.table.commons.withRoom.Add(1)
+	}
 	l.table.records.Items[ref].client.next, l.free = l.free, ref
 	spin.Release(&l.used, l.used.Load()-1)
 	l.mutex.Unlock()

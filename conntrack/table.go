@@ -23,6 +23,7 @@ import (
 
 	"example.com/fwd/internal/offheap"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/spin"
 )
 
 // Key names one direction of a flow. Keys are comparable; the methods Source and
@@ -55,8 +56,10 @@ type Table struct {
 	records      offheap.Array[record]
 	translations offheap.Array[translation] // parallel to records
 	lanes        []Lane
+	commons      *commons
 	laneSize     uint32
 	holding      *holding // nil unless this is a lane's view
+	viewer       *Lane    // the same
 }
 
 // New makes a table that holds exactly capacity flows, with a Lane for each of
@@ -87,7 +90,7 @@ func newSeeded(capacity, workers int, secret seed) (*Table, error) {
 	t.layout = layout{[2]*bucket{&client[0], &backend[0]}, uint64(len(client)), &t.records.Items[0], &t.translations.Items[0]}
 	t.divide(workers)
 	for i := range t.lanes {
-		t.lanes[i].table = t.newView()
+		t.lanes[i].table = t.newView(&t.lanes[i])
 	}
 	return t, nil
 }
@@ -130,9 +133,11 @@ func (t *Table) Cap() int { return len(t.records.Items) }
 func (t *Table) Len() int {
 	total := 0
 	for i := range t.lanes {
-		total += int(t.lanes[i].used.Load())
+		if total += int(t.lanes[i].used.Load()); t.lanes[i].spare.Load() != noRecord {
+			total--
+		}
 	}
-	return total
+	return max(total, 0)
 }
 
 // Find returns the flow, locked, whose packets in one direction have this key.
@@ -171,5 +176,9 @@ func (t *Table) Remove(flow *Flow) {
 func (t *Table) discard(flow *Flow) {
 	flow.record.status, flow.word = 0, 0
 	flow.Unlock()
-	t.lanes[flow.ref/t.laneSize].put(flow.ref)
+	if l := t.viewer; l != nil && l.victim == flow.ref && l.spare.Load() == noRecord {
+		spin.Release(&l.spare, flow.ref)
+	} else {
+		t.lanes[flow.ref/t.laneSize].put(flow.ref)
+	}
 }

@@ -8,7 +8,10 @@ import (
 const (
 	victimRuns      = 64
 	victimRunLength = 8
-	victimsAhead    = 4 // each has up to five cache lines to load
+	// Lanes go round the table together, each through a stretch at a time, so
+	// that they seldom meet and none evicts what another has just added.
+	victimStretch = 512
+	victimsAhead  = 4 // each has up to five cache lines to load
 	// A table full of established flows must not cost every packet a search.
 	failedSearchesPerStamp = 4
 )
@@ -16,6 +19,7 @@ const (
 // Victim looks, for a bounded time, for a flow that may make room for a new
 // one: one that is expired, half-open, closed or a single datagram, and never
 // an established one. It returns the flow locked, for the caller to remove.
+// Removed through the lane's Table, its record is kept for the lane's next Insert.
 //
 // With spareHandshakes, a translated flow in its handshake is the last resort:
 // without it, its client's ACK is answered with a reset.
@@ -31,7 +35,7 @@ func (l *Lane) Victim(now time.Duration, spareHandshakes bool) (Flow, bool) {
 		flow, found = l.search(now, false)
 	}
 	if l.failedSearch++; found {
-		l.failedSearch = 0
+		l.failedSearch, l.victim = 0, flow.ref
 	}
 	return flow, found
 }
@@ -41,8 +45,8 @@ func (l *Lane) search(now time.Duration, spareHandshakes bool) (Flow, bool) {
 	for range victimRuns {
 		// Going on from the last victim spares the newest flows the longest.
 		for range victimRunLength {
-			if l.hand++; l.hand >= capacity {
-				l.hand = 0
+			if l.hand++; l.hand >= capacity || l.hand%victimStretch == 0 {
+				l.hand = l.table.nextStretch()
 			}
 			flow := l.table.lock(l.hand)
 			spared := flow.State().Lasting() || spareHandshakes && flow.State().Opening() && flow.Translated()
@@ -54,6 +58,11 @@ func (l *Lane) search(now time.Duration, spareHandshakes bool) (Flow, bool) {
 		l.hand = rand.Uint32N(capacity)
 	}
 	return Flow{}, false
+}
+
+func (t *Table) nextStretch() (first uint32) {
+	stretches := uint64(t.Cap()+victimStretch-1) / victimStretch
+	return uint32(t.commons.stretches.Add(1) % stretches * victimStretch)
 }
 
 // PrefetchVictims starts loading what Remove would change for the flows that
