@@ -27,12 +27,12 @@ func (p *Pipeline) admit(f *transit.Frame) drop {
 	if verdict := gate.Judge(client); verdict != access.Admitted {
 		return verdictDrops[verdict]
 	}
-	return verdictDrops[gate.TakePacket(client, false, p.now)]
+	return verdictDrops[p.tokens.TakePacket(gate, client, false, p.now)]
 }
 
 // admitFlow counts a flow that is about to be opened.
 func (p *Pipeline) admitFlow(f *transit.Frame) drop {
-	return verdictDrops[f.Listener.Gate.TakeFlow(f.Src.IP(), p.now)]
+	return verdictDrops[p.tokens.TakeFlow(f.Listener.Gate, f.Src.IP(), p.now)]
 }
 
 func (reason drop) limitsFlows() bool {
@@ -46,7 +46,7 @@ func (p *Pipeline) followGated(flow *conntrack.Flow, f *transit.Frame) drop {
 		return p.deny(f, reason)
 	}
 	if gate := p.snap.Listeners[flow.Service()].Gate; f.From == conntrack.FromClient && gate.LimitsPackets() {
-		if verdict := gate.TakePacket(f.Src.IP(), true, p.now); verdict != access.Admitted {
+		if verdict := p.tokens.TakePacket(gate, f.Src.IP(), true, p.now); verdict != access.Admitted {
 			flow.Unlock()
 			return verdictDrops[verdict]
 		}
@@ -71,7 +71,7 @@ func (p *Pipeline) admitError(f *transit.Frame, l *snapshot.Listener, client pac
 	} else if l.Gate.Blocks(f.Src.IP()) {
 		return dropBlocked
 	}
-	return verdictDrops[l.Gate.TakePacket(f.Src.IP(), false, p.now)]
+	return verdictDrops[p.tokens.TakePacket(l.Gate, f.Src.IP(), false, p.now)]
 }
 
 // blocksFragment keeps a blocked source out of the reassembly table. A fragment

@@ -128,13 +128,41 @@ type counters struct {
 	drops          [dropReasons]uint64 // the slot of none takes the rest
 	events         [eventKinds]uint64
 	received, sent uint64
+	drift          drift
 	_              [64]byte
 }
 
 type traffic struct {
 	flow           [2]struct{ packets, bytes uint64 } // by conntrack.Direction
 	opened, closed uint64
-	_              [16]byte
+	// Only for a backend: this worker's part of its balance.Load.
+	active, tracked gauge
+}
+
+// gauge is kept as two counts that only rise, so that one who reads all workers'
+// falls before their rises never gets too low a sum.
+type gauge struct{ rises, falls uint32 }
+
+func (g *gauge) add(change int32) {
+	if change > 0 {
+		g.rises++
+	} else {
+		g.falls++
+	}
+}
+
+// countActive notes that a backend has one open flow more (1) or fewer (-1).
+func (p *Pipeline) countActive(backend uint32, change int32) {
+	if load := p.snap.Backends[backend].Load; load.Watched() {
+		load.Active.Add(change)
+	} else {
+		p.counters.backends[backend].active.add(change)
+	}
+}
+
+// countTracked is the same for the flows that name the backend, open or not.
+func (p *Pipeline) countTracked(backend uint32, change int32) {
+	p.counters.backends[backend].tracked.add(change)
 }
 
 func (p *Pipeline) count(reason drop) { p.counters.drops[reason]++ }

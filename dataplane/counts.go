@@ -19,8 +19,15 @@ type counts struct{ *Tables }
 // Counts reads what the tables' pipelines have counted.
 func (t *Tables) Counts() tally.Counts { return counts{t} }
 
-func (t counts) Lasting() int { return int(t.census.lasting.Load()) }
-func (t counts) Copies() int  { return int(t.census.copies.Load()) }
+func (t counts) Lasting() int {
+	lasting := t.census.lasting.Load()
+	for i := range t.counters.Items {
+		lasting += atomic.LoadInt32(&t.counters.Items[i].drift.lasting)
+	}
+	return int(max(lasting, 0))
+}
+
+func (t counts) Copies() int { return int(t.census.copies.Load()) }
 
 func (c *traffic) addTo(t *tally.Traffic) {
 	in, out := &c.flow[conntrack.FromClient], &c.flow[conntrack.FromBackend]
@@ -47,6 +54,18 @@ func (t counts) Backend(id uint32) (sum tally.Traffic) {
 		t.counters.Items[i].backends[id].addTo(&sum)
 	}
 	return sum
+}
+
+func (t counts) Load(id uint32) (active, tracked int32) {
+	for i := range t.counters.Items {
+		b := &t.counters.Items[i].backends[id]
+		active, tracked = active-int32(atomic.LoadUint32(&b.active.falls)), tracked-int32(atomic.LoadUint32(&b.tracked.falls))
+	}
+	for i := range t.counters.Items {
+		b := &t.counters.Items[i].backends[id]
+		active, tracked = active+int32(atomic.LoadUint32(&b.active.rises)), tracked+int32(atomic.LoadUint32(&b.tracked.rises))
+	}
+	return active, tracked
 }
 
 func (t counts) Drops() map[string]uint64 {

@@ -33,6 +33,8 @@ func (p *Pipeline) Expire() (more bool) {
 	if elapsed := p.now - s.measuredAt; elapsed >= sweepTick {
 		perSecond := time.Duration(min(p.lane.Extent(), sweepRate))
 		s.measuredAt, s.owed = p.now, min(s.owed+min(elapsed, time.Second)*perSecond, perSecond*time.Second)
+		p.census.take(&p.counters.drift)
+		p.ports.Expire(p.now)
 		if p.now-s.fragmentsAt >= reassembly.Timeout/8 {
 			s.fragmentsAt = p.now
 			p.counters.drops[dropFragmentIncomplete] += uint64(p.fragments.Expire(p.now))

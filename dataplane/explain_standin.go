@@ -86,7 +86,7 @@ func (p *Pipeline) stage(flow flowcopy.Record, actual *census) bool {
 		held, _ := p.lane.Restore(&filler, p.flows.Hash(&filler.Key), p.now)
 		held.Unlock()
 	}
-	p.census.capacity = actual.capacity
+	p.census.capacity, p.counters.drift = actual.capacity, drift{}
 	p.census.lasting.Store(actual.lasting.Load())
 	p.census.opening.Store(actual.opening.Load())
 	return count.Flows == 1

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"example.com/fwd/internal/natport"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/simulate/frames"
 	"example.com/fwd/internal/trace"
@@ -17,10 +18,10 @@ func (r *rig) state() string {
 	state := fmt.Sprint(r.Drops(), r.Events(), r.Pipeline.Records(), r.Lasting())
 	for id, b := range r.Snapshot.Backends {
 		if b.Load != nil {
-			state += fmt.Sprint(r.Backend(uint32(id)), b.Load.Active.Load(), b.Load.Tracked.Load(), b.Load.Failures.Load())
+			state += fmt.Sprint(r.Backend(uint32(id)), fmt.Sprint(b.Load.Flows()), b.Load.Failures.Load())
 		}
 		for _, source := range b.Sources {
-			state += fmt.Sprint(source.Ports.Used(), source.Ports.Lasting.Load())
+			state += fmt.Sprint(source.Ports.Used(), new(natport.Leases).Lasting(source.Ports))
 		}
 	}
 	return state

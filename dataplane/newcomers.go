@@ -57,9 +57,12 @@ func (p *Pipeline) prefetchReplies(frames []transit.Frame, spotted newcomers) {
 		}
 		b, reply := &p.snap.Backends[id], &p.scratch.reply
 		replyFrom(b, &f.Tuple, reply)
-		if f.Listener.Mode == snapshot.FullNAT && len(b.Sources) > 0 {
-			source := &b.Sources[firstSource(b, f.Hash)]
-			reply.Dst, reply.DstPort = source.Addr, source.Ports.Next()
+		if f.Listener.Mode == snapshot.FullNAT {
+			source, _ := pairedSource(b, &f.Tuple, anyScore)
+			if source == nil {
+				continue
+			}
+			reply.Dst, reply.DstPort = source.Addr, p.ports.Next(source.Ports)
 			ports.Add(source.Ports, reply.DstPort)
 		}
 		replies[n], n = conntrack.Lookup{Hash: p.flows.Hash(reply), From: conntrack.FromBackend, Changing: true}, n+1
@@ -73,7 +76,7 @@ func (p *Pipeline) prefetchVictims() {
 	var ports natport.Wanted
 	p.lane.PrefetchVictims(func(flow conntrack.Flow) {
 		if source, port := p.portOf(&flow); source != nil {
-			ports.Add(source, port)
+			ports.Add(source.Ports, port)
 		}
 	})
 	ports.Prefetch()

@@ -66,10 +66,10 @@ func (p *Pipeline) create(f *transit.Frame, midstream bool) (conntrack.Flow, con
 	}
 	flow, outcome, reason := p.insert(f, id)
 	if outcome != conntrack.Inserted {
-		p.snap.Backends[id].Load.Active.Add(-1)
+		p.countActive(id, -1)
 		return flow, outcome, reason
 	}
-	p.snap.Backends[id].Load.Tracked.Add(1)
+	p.countTracked(id, 1)
 	p.counters.listeners[f.Listener.ID].opened++
 	p.counters.backends[id].opened++
 	return flow, outcome, none
@@ -97,21 +97,21 @@ func flowHash(t *packet.Tuple) uint64 {
 }
 
 func (p *Pipeline) request(t *packet.Tuple) balance.Request {
-	return balance.Request{FlowHash: flowHash(t), Source: t.Src.IP(), Now: p.now}
+	return balance.Request{FlowHash: flowHash(t), Source: t.Src.IP(), Now: p.now, Apart: true}
 }
 
 func (p *Pipeline) requestOf(f *transit.Frame) balance.Request {
 	if f.FlowHash == 0 {
 		return p.request(&f.Tuple)
 	}
-	return balance.Request{FlowHash: f.FlowHash, Source: f.Src.IP(), Now: p.now}
+	return balance.Request{FlowHash: f.FlowHash, Source: f.Src.IP(), Now: p.now, Apart: true}
 }
 
 // pick chooses a new flow's backend and counts the flow as active on it. A
 // connection met in midstream goes where every other balancer would send it.
 func (p *Pipeline) pick(f *transit.Frame, midstream bool) (uint32, drop) {
 	if id, ok := p.namedBackend(f); ok {
-		p.snap.Backends[id].Load.Active.Add(1)
+		p.countActive(id, 1)
 		return id, none
 	}
 	if midstream {
@@ -119,11 +119,14 @@ func (p *Pipeline) pick(f *transit.Frame, midstream bool) (uint32, drop) {
 		if !ok {
 			return 0, dropNoBackend
 		}
-		p.snap.Backends[id].Load.Active.Add(1)
+		p.countActive(id, 1)
 		return id, none
 	}
 	switch id, outcome := f.Listener.Picker.Pick(p.requestOf(f)); outcome {
 	case balance.Picked:
+		if !f.Listener.Picker.Watches() {
+			p.countActive(id, 1)
+		}
 		return id, none
 	case balance.AllFull:
 		return 0, dropBackendsFull
@@ -157,10 +160,8 @@ func (p *Pipeline) insert(f *transit.Frame, id uint32) (conntrack.Flow, conntrac
 	for range insertAttempts {
 		var source *snapshot.Source
 		if l.Mode == snapshot.FullNAT {
-			if source = takePort(b, &reply, f.Hash); source == nil {
-				if source = p.seizePort(b, &reply); source == nil {
-					break
-				}
+			if source = p.takePort(b, &f.Tuple, &reply); source == nil {
+				break
 			}
 		}
 		flow, outcome := p.insertEvicting(f, &reply, id)
@@ -171,7 +172,7 @@ func (p *Pipeline) insert(f *transit.Frame, id uint32) (conntrack.Flow, conntrac
 		case outcome != conntrack.ReplyTaken:
 			return flow, outcome, dropTableFull
 		case source != nil: // the same server is also a backend under another spelling
-			source.Ports.Scatter()
+			p.ports.Scatter(source.Ports)
 		case !p.freeReplyKey(&reply, false):
 			// The client uses one port for two services with this backend, so
 			// the backend must see another port to tell them apart.

@@ -12,6 +12,8 @@ import (
 	"unsafe"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/natport"
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/prefetch"
@@ -55,6 +57,8 @@ type Pipeline struct {
 	review                        review
 	recheck                       recheck
 	scratch                       scratch
+	tokens                        access.Leases
+	ports                         natport.Leases
 }
 
 // arrival is the received frame that the pipeline took up last.

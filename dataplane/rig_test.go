@@ -217,9 +217,9 @@ func (r *rig) expectFlows(want int) {
 		if b.Load == nil {
 			continue
 		}
-		tracked += int(b.Load.Tracked.Load())
-		if active := int(b.Load.Active.Load()); active < 0 || active > want {
-			r.t.Fatalf("%d flows are active, of %d", active, want)
+		active, its := b.Load.Flows()
+		if tracked += int(its); active < 0 || active > its {
+			r.t.Fatalf("%d flows are active, of %d", active, its)
 		}
 		for _, source := range b.Sources {
 			ports += source.Ports.Used()

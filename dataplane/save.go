@@ -209,13 +209,13 @@ func (p *Pipeline) put(r *flowcopy.Record, hash uint64) conntrack.Outcome {
 		*flow.Notes() |= borrowed
 	}
 	p.recount(&flow, conntrack.Fresh, r.State)
-	if b.Load.Tracked.Add(1); r.Copied {
+	if p.countTracked(r.Backend, 1); r.Copied {
 		*flow.Notes() |= copied
 		p.census.copies.Add(1)
 		p.counters.listeners[l.ID].closed-- // it is in the table, but was opened elsewhere
 	} else {
 		if r.State.Open() {
-			b.Load.Active.Add(1)
+			p.countActive(r.Backend, 1)
 		}
 		p.counters.listeners[l.ID].opened++
 		p.counters.backends[r.Backend].opened++

@@ -121,7 +121,7 @@ func (p *Pipeline) learn(n *flowcopy.Notice, refused *flowcopy.Refusals) {
 		}
 		p.remove(&flow)
 	}
-	if p.census.lasting.Load() >= p.census.capacity-2*(p.census.capacity/spareShare) {
+	if p.lastingFlows() >= p.census.capacity-2*(p.census.capacity/spareShare) {
 		refused.NoRoom++ // the rest is for the node's own clients
 		return
 	}
@@ -174,7 +174,7 @@ func (p *Pipeline) disown(flow *conntrack.Flow) {
 		*flow.Notes() |= copied
 		p.census.copies.Add(1)
 		p.census.noteNews(flow.Slot())
-		p.snap.Backends[flow.Backend()].Load.Active.Add(-1)
+		p.countActive(flow.Backend(), -1)
 	}
 }
 
@@ -186,6 +186,6 @@ func (p *Pipeline) adopt(flow *conntrack.Flow) {
 	*flow.Notes() &^= copied
 	p.census.copies.Add(-1)
 	p.census.noteNews(flow.Slot())
-	p.snap.Backends[flow.Backend()].Load.Active.Add(1)
+	p.countActive(flow.Backend(), 1)
 	p.counters.events[eventAdopted]++
 }

@@ -21,7 +21,7 @@ func (r *rig) tell(peer *rig, verb flowcopy.Verb) (refused flowcopy.Refusals) {
 
 func (r *rig) expectLoad(own, copies int) {
 	r.t.Helper()
-	if active := int(r.Snapshot.Backends[0].Load.Active.Load()); active != own || r.Copies() != copies {
+	if active, _ := r.Snapshot.Backends[0].Load.Flows(); int(active) != own || r.Copies() != copies {
 		r.t.Fatalf("%d active flows and %d copies, want %d and %d", active, r.Copies(), own, copies)
 	}
 }

@@ -1,48 +1,70 @@
 package dataplane
 
 import (
+	"math"
+	"math/bits"
 	"math/rand/v2"
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/natport"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/snapshot"
 )
 
-// firstSource is where a flow tries first to get a port. Its hash spreads flows
-// over the addresses.
-func firstSource(b *snapshot.Backend, hash uint64) int {
-	return int(uint64(uint16(hash>>16)) * uint64(len(b.Sources)) >> 16)
+// pairedSource is the SNAT address that a client likes best, of those that score
+// less than a bound. It goes by the two addresses alone, so a client has the
+// same for all its flows (RFC 4787, section 4.1), whatever their backend and
+// protocol, and an address that is added or removed moves no other's clients.
+func pairedSource(b *snapshot.Backend, client *packet.Tuple, below uint64) (best *snapshot.Source, score uint64) {
+	name := mix(mix(client.Src.Hi) ^ client.Src.Lo)
+	for i := range b.Sources {
+		if s := &b.Sources[i]; s.Proto == client.Proto && s.Reserved != nil {
+			if its := mix(name^s.Addr.Lo^bits.RotateLeft64(s.Addr.Hi, 32)) >> 1; its < below && its >= score {
+				best, score = s, its
+			}
+		}
+	}
+	return best, score
+}
+
+// anyScore is above every score.
+const anyScore = math.MaxUint64
+
+// mix scatters numbers that are close to each other.
+func mix(x uint64) uint64 {
+	high, low := bits.Mul64(x^0x2d358dccaa6c78a5, bits.RotateLeft64(x, 32)^0x8bb84b93962eacc9)
+	return high ^ low
 }
 
 // takePort makes a free SNAT address and port the destination of reply.
-func takePort(b *snapshot.Backend, reply *packet.Tuple, hash uint64) *snapshot.Source {
-	at := firstSource(b, hash)
-	for range b.Sources {
-		if s := &b.Sources[at]; s.Proto == reply.Proto && s.Reserved != nil {
-			if port, ok := s.Ports.Take(s.Reserved); ok {
-				reply.Dst, reply.DstPort = s.Addr, port
-				return s
-			}
-		}
-		if at++; at == len(b.Sources) {
-			at = 0
+func (p *Pipeline) takePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.Source {
+	for s, score := pairedSource(b, client, anyScore); s != nil; s, score = pairedSource(b, client, score) {
+		if port, ok := p.ports.Take(s.Ports, s.Reserved); ok {
+			reply.Dst, reply.DstPort = s.Addr, port
+			return s
 		}
 	}
-	return nil
+	return p.seizePort(b, client, reply)
 }
 
 // seizePort is takePort for when every port is taken. It evicts the holder of
-// one that is not lasting, and as far as it can the oldest.
-func (p *Pipeline) seizePort(b *snapshot.Backend, reply *packet.Tuple) *snapshot.Source {
+// one that is not lasting, and as far as it can the oldest, on the client's
+// own address.
+func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.Source {
 	const tries, rest = 16 * spareShare, time.Millisecond
-	for try := 0; try < tries && len(b.Sources) > 0 && p.now >= p.seizeFailedAt+rest; try++ {
-		s := &b.Sources[rand.N(len(b.Sources))]
+	s, _ := pairedSource(b, client, anyScore)
+	for try := 0; try < tries && s != nil && p.now >= p.seizeFailedAt+rest; try++ {
+		if try >= tries/2 {
+			s = &b.Sources[rand.N(len(b.Sources))]
+		}
 		if s.Proto != reply.Proto || s.Reserved == nil {
 			continue
 		}
-		reply.Dst, reply.DstPort = s.Addr, s.Ports.Oldest(s.Reserved)
+		port, ok := s.Ports.Oldest(s.Reserved)
+		if !ok {
+			continue
+		}
+		reply.Dst, reply.DstPort = s.Addr, port
 		holder, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
 		if found && (holder.State().Lasting() || isConnecting(&holder)) {
 			holder.Unlock()
@@ -74,19 +96,19 @@ func sourceOf(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapshot.Sour
 }
 
 // portOf returns the SNAT port that a flow holds and where it came from, or nil.
-func (p *Pipeline) portOf(flow *conntrack.Flow) (*natport.Allocator, uint16) {
+func (p *Pipeline) portOf(flow *conntrack.Flow) (*snapshot.Source, uint16) {
 	if p.snap.Listeners[flow.Service()].Mode != snapshot.FullNAT || *flow.Notes()&borrowed != 0 {
 		return nil, 0
 	}
 	snat, port := flow.ReplyDestination()
-	return sourceOf(&p.snap.Backends[flow.Backend()], snat, flow.Protocol()).Ports, port
+	return sourceOf(&p.snap.Backends[flow.Backend()], snat, flow.Protocol()), port
 }
 
-// datagramPorts returns where a UDP flow's SNAT port came from, or nil.
-func (p *Pipeline) datagramPorts(flow *conntrack.Flow) *natport.Allocator {
+// datagramSource returns where a UDP flow's SNAT port came from, or nil.
+func (p *Pipeline) datagramSource(flow *conntrack.Flow) *snapshot.Source {
 	if flow.Protocol() != packet.UDP {
 		return nil
 	}
-	ports, _ := p.portOf(flow)
-	return ports
+	source, _ := p.portOf(flow)
+	return source
 }

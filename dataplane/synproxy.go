@@ -41,8 +41,8 @@ func (p *Pipeline) challenges(l *snapshot.Listener) bool {
 	if l.SYNProxy != snapshot.Auto {
 		return l.SYNProxy == snapshot.Always
 	}
-	room := p.census.capacity - p.census.lasting.Load()
-	return room > 0 && (p.census.opening.Load() >= min((room+1)/2, maxOpening) || p.now < p.evictedAt+pressureTime || l.Gate.Strained(p.now))
+	room := p.census.capacity - p.lastingFlows()
+	return room > 0 && (p.openingFlows() >= min((room+1)/2, maxOpening) || p.now < p.evictedAt+pressureTime || l.Gate.Strained(p.now))
 }
 
 // challenge answers a SYN with a cookie.

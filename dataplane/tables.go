@@ -39,7 +39,7 @@ func NewTables(maxFlows, workers int) (*Tables, error) {
 }
 
 func newTables(flows *conntrack.Table, workers int) (t *Tables, err error) {
-	t = &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(flows.Cap()), panics: make(chan transit.Panic, 1)}
+	t = &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(flows.Cap(), workers), panics: make(chan transit.Panic, 1)}
 	if t.fragments, err = reassembly.New(); err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}

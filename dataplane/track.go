@@ -48,9 +48,9 @@ func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *transit.Frame, before
 	p.recount(flow, before, state)
 	switch {
 	case state.Open() && !before.Open():
-		load.Active.Add(1)
+		p.countActive(flow.Backend(), 1)
 	case !state.Open() && before.Open():
-		load.Active.Add(-1)
+		p.countActive(flow.Backend(), -1)
 	}
 	if before != conntrack.SynSent || f.From != conntrack.FromBackend {
 		return
@@ -92,7 +92,7 @@ func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
 
 // remove deletes a locked flow and gives back all that it holds.
 func (p *Pipeline) remove(flow *conntrack.Flow) {
-	l, b := p.snap.Listeners[flow.Service()], &p.snap.Backends[flow.Backend()]
+	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
 	p.withdraw(flow, cached)
 	p.recount(flow, flow.State(), conntrack.Fresh)
 	if flow.State().Lasting() && flow.Protocol() == packet.TCP {
@@ -101,13 +101,13 @@ func (p *Pipeline) remove(flow *conntrack.Flow) {
 	open, wasCopy := flow.State().Open(), isCopy(flow)
 	source, port := p.portOf(flow)
 	if p.flows.Remove(flow); source != nil {
-		source.Release(port)
+		source.Ports.Release(port)
 	}
 	if wasCopy {
 		p.census.copies.Add(-1)
 	} else if open {
-		b.Load.Active.Add(-1)
+		p.countActive(id, -1)
 	}
-	b.Load.Tracked.Add(-1)
+	p.countTracked(id, -1)
 	p.counters.listeners[l.ID].closed++
 }

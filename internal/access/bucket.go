@@ -33,10 +33,10 @@ func (r Rate) holds(word int64, spare int, now time.Duration) bool {
 	return fullAt(word)-now <= time.Duration(r.Burst-spare-1)*r.Every
 }
 
-func (b *bucket) take(r Rate, spare int, now time.Duration) bool {
+func (b *bucket) take(r Rate, now time.Duration) bool {
 	for {
 		word := b.word.Load()
-		next, ok := word|hasRefused, r.holds(word, spare, now)
+		next, ok := word|hasRefused, r.holds(word, 0, now)
 		if fullAt(word) <= now {
 			next = int64(now+r.Every) << 1
 		} else if ok {
@@ -44,6 +44,23 @@ func (b *bucket) take(r Rate, spare int, now time.Duration) bool {
 		}
 		if next == word || b.word.CompareAndSwap(word, next) {
 			return ok
+		}
+	}
+}
+
+// draw takes as many tokens as there are, up to wanted, to be spent until some
+// time. They count as spent only then: otherwise the bucket could fill up
+// meanwhile, and they would come on top of its burst.
+func (b *bucket) draw(r Rate, wanted int, now, until time.Duration) int {
+	for {
+		word := b.word.Load()
+		from := max(fullAt(word), until)
+		got := min(time.Duration(wanted), (now+time.Duration(r.Burst)*r.Every-from)/r.Every)
+		if got <= 0 {
+			return 0
+		}
+		if b.word.CompareAndSwap(word, int64(from+got*r.Every)<<1) {
+			return int(got)
 		}
 	}
 }
@@ -90,7 +107,7 @@ func (s *sources) take(client netip.Addr, r Rate, now time.Duration) bool {
 	set := s.setOf(name)
 	for way := range ways {
 		if set.names[way].Load() == name {
-			return set.buckets[way].take(r, 0, now)
+			return set.buckets[way].take(r, now)
 		}
 	}
 	// Callers that race for a place may lose a token between them.

@@ -24,11 +24,15 @@ type meter struct {
 	maxSources int
 	sources    *sources             // nil without a limit per source
 	share      atomic.Pointer[Rate] // this node's part of InAll; nil: the whole
+	place      uint8                // among a worker's leases
 	_          [64]byte             // every worker writes what follows
 	all        bucket
-	asked      atomic.Uint64 // counted only while there is a share
+	asked      atomic.Uint64
 	_          [48]byte
 }
+
+// meters counts those that were made, to give each the next place.
+var meters atomic.Uint32
 
 // renewed keeps the buckets unless the limit has changed. No limit is a nil meter.
 func (m *meter) renewed(limit Limit, maxSources int) *meter {
@@ -38,7 +42,7 @@ func (m *meter) renewed(limit Limit, maxSources int) *meter {
 	case m != nil && m.Limit == limit && m.maxSources == maxSources:
 		return m
 	}
-	m = &meter{Limit: limit, maxSources: maxSources}
+	m = &meter{Limit: limit, maxSources: maxSources, place: uint8(meters.Add(1))}
 	if limit.PerSource != (Rate{}) {
 		m.sources = newSources(maxSources)
 	}
@@ -47,11 +51,11 @@ func (m *meter) renewed(limit Limit, maxSources int) *meter {
 
 // take asks the source's bucket first, so that a heavy sender's excess costs
 // the others nothing.
-func (m *meter) take(client netip.Addr, sparing bool, now time.Duration, bySource, inAll Verdict) Verdict {
+func (m *meter) take(leases *Leases, client netip.Addr, sparing bool, now time.Duration, bySource, inAll Verdict) Verdict {
 	switch {
 	case m.sources != nil && !m.sources.take(plain(client), m.PerSource, now):
 		return bySource
-	case m.InAll != Rate{} && !m.takeInAll(sparing, now):
+	case m.InAll != Rate{} && !leases.take(m, sparing, now):
 		return inAll
 	}
 	return Admitted
@@ -62,16 +66,7 @@ func (g *Gate) TakeFlow(client netip.Addr, now time.Duration) Verdict {
 	if g == nil || g.flows == nil {
 		return Admitted
 	}
-	return g.flows.take(client, false, now, SourceFlows, ServiceFlows)
-}
-
-// TakePacket counts a packet, unless a limit refuses it. Half of the service's
-// burst is kept for packets that belong to a flow.
-func (g *Gate) TakePacket(client netip.Addr, ofFlow bool, now time.Duration) Verdict {
-	if !g.LimitsPackets() {
-		return Admitted
-	}
-	return g.packets.take(client, !ofFlow, now, SourcePackets, ServicePackets)
+	return g.flows.take(nil, client, false, now, SourceFlows, ServiceFlows)
 }
 
 // LimitsPackets reports whether TakePacket must see every packet.

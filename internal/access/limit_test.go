@@ -113,12 +113,14 @@ func TestConcurrentCallersShareOneBurst(t *testing.T) {
 	rate := Rate{time.Second, 5000}
 	for _, limit := range []Limit{{PerSource: rate}, {InAll: rate}} {
 		gate := gateOf(limited(Limits{Packets: limit}))
-		take := func() Verdict { return gate.TakePacket(forged(0), true, time.Hour) }
+		taker := func(leases *Leases) func() Verdict {
+			return func() Verdict { return leases.TakePacket(gate, forged(0), true, time.Hour) }
+		}
 		var passed atomic.Int64
 		var callers sync.WaitGroup
-		take()
+		taker(nil)()
 		for range 4 {
-			callers.Go(func() { passed.Add(int64(admitted(rate.Burst, take))) })
+			callers.Go(func() { passed.Add(int64(admitted(rate.Burst, taker(new(Leases))))) })
 		}
 		if callers.Wait(); passed.Load() != 4999 {
 			t.Errorf("%+v: %d passed", limit, passed.Load())

@@ -125,7 +125,7 @@ func TestAClientMustPassEveryScope(t *testing.T) {
 
 func TestAServiceWithoutRulesHasNoGate(t *testing.T) {
 	gate, client := gateOf(Config{Services: map[string]Service{"other": {Rules: &Rules{DenyUnlisted: true}}}}), addr("192.0.2.1")
-	if gate != nil || gate.Judge(client)|gate.TakeFlow(client, Now())|gate.TakePacket(client, true, Now()) != Admitted {
+	if gate != nil || gate.Judge(client)|gate.TakeFlow(client, Now())|new(Leases).TakePacket(gate, client, true, Now()) != Admitted {
 		t.Errorf("gate %+v", gate)
 	}
 }

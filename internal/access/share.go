@@ -16,19 +16,6 @@ func (m *meter) rate() Rate {
 	return m.InAll
 }
 
-// takeInAll leaves half of the burst if sparing.
-func (m *meter) takeInAll(sparing bool, now time.Duration) bool {
-	rate, spare := m.InAll, 0
-	if share := m.share.Load(); share != nil {
-		rate = *share
-		m.asked.Add(1)
-	}
-	if sparing {
-		spare = rate.Burst / 2
-	}
-	return m.all.take(rate, spare, now)
-}
-
 // serviceWide yields the meters of whole services, by names that nodes agree on.
 func (p *Policy) serviceWide(yield func(string, *meter) bool) {
 	for service, gate := range p.gates {
@@ -46,7 +33,9 @@ func (p *Policy) serviceWide(yield func(string, *meter) bool) {
 func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 	own := Demand{}
 	for name, m := range p.serviceWide {
-		own[name] = float64(m.asked.Swap(0)) / elapsed.Seconds()
+		if own[name] = float64(m.asked.Swap(0)) / elapsed.Seconds(); m.share.Load() == nil {
+			own[name] = 0 // what was asked before the first call has no known span
+		}
 		total, nodes := own[name], 1.0
 		for _, other := range others {
 			if demand, shares := other[name]; shares {

@@ -1,11 +1,17 @@
 package balance
 
-import "sync/atomic"
+import (
+	"sync"
+	"sync/atomic"
+)
 
 const cacheLine = 64
 
-// Load is one backend's live counters, shared by every worker. It fills a
-// cache line, so that traffic to one backend does not slow another's.
+// Load is one backend's live counters. It fills a cache line, so that traffic
+// to one backend does not slow another's.
+//
+// Workers would all write to that line for each flow, so they count flows apart,
+// each in its own memory. Only while the load is Watched do they use Active.
 type Load struct {
 	// Active counts flows that are not closed. Pick adds to it and the caller
 	// subtracts.
@@ -16,8 +22,40 @@ type Load struct {
 	// Failures counts connection attempts in a row that were refused or
 	// unanswered. The caller maintains it.
 	Failures atomic.Uint32
+	watched  atomic.Bool
 
-	_ [cacheLine - 3*4]byte
+	mu        sync.Mutex
+	apart     func() (active, tracked int32)
+	collected int32 // the part of Active that came from apart
+
+	_ [cacheLine - 36]byte
+}
+
+// Watched reports whether a policy or a limit goes by Active.
+func (l *Load) Watched() bool { return l.watched.Load() }
+
+// CountApart says how to sum the flows that workers count apart, before there
+// are any. While flows come and go the sums may be too high, but never too low.
+func (l *Load) CountApart(sum func() (active, tracked int32)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.apart = sum
+	l.collected, _ = sum() // what an earlier holder of the backend's ID has left
+}
+
+// Flows adds the flows that are counted apart to those counted here, and brings
+// Active up to date with them. It is not for workers.
+func (l *Load) Flows() (active, tracked int32) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	// This is read first, because a hold ends only after its flows were counted apart.
+	held := l.Tracked.Load()
+	if l.apart != nil {
+		active, tracked = l.apart()
+	}
+	news := active - l.collected
+	l.collected = active
+	return l.Active.Add(news), held + tracked
 }
 
 // member is what a pick needs to know of a backend.

@@ -15,6 +15,8 @@ type Request struct {
 	FlowHash uint64 // maglev.FlowHash of the client's direction
 	Source   netip.Addr
 	Now      time.Duration // monotonic and not negative
+	// Apart is set by a caller who counts the flow itself, unless the picker Watches.
+	Apart bool
 }
 
 // Outcome says whether Pick found a backend, or why not.
@@ -33,6 +35,7 @@ const none = -1
 // Picker applies one policy to one set of backends. A nil Picker has none.
 type Picker struct {
 	policy   policy
+	watches  bool
 	members  []member // sorted by name
 	table    *maglev.Table
 	schedule []uint16 // one cycle of members, for the policies that take turns
@@ -46,7 +49,8 @@ type Picker struct {
 }
 
 // Pick chooses the backend of a new flow. On Picked it has added 1 to that
-// backend's Load.Active, and the caller subtracts it when the flow closes.
+// backend's Load.Active, and the caller subtracts it when the flow closes;
+// but see Request.Apart.
 //
 // A backend at its limit is passed over. AllFull is never a guess, so it costs
 // a read of every backend's counter.
@@ -98,6 +102,12 @@ func (p *Picker) Likely(flowHash uint64) (id uint32, ok bool) {
 
 func (p *Picker) followsFlowHash() bool { return p != nil && p.policy == byFlow && len(p.members) > 0 }
 
+// Watches reports whether the choice goes by the backends' loads.
+func (p *Picker) Watches() bool { return p.watches }
+
+// take counts a flow on a member, unless that is full.
+func (p *Picker) take(i int, r *Request) bool { return r.Apart && !p.watches || p.members[i].admit() }
+
 // Stateless reports whether Pick agrees with Hashed while no backend is full.
 func (p *Picker) Stateless() bool {
 	return p != nil && (p.policy == byFlow || p.policy == bySource)
@@ -124,7 +134,7 @@ func (p *Picker) admitPersistent(r *Request) int {
 
 	home := p.tenures.member(set.find(client, r.Now))
 	chosen := home
-	if home == none || !p.members[home].admit() {
+	if home == none || !p.take(home, r) {
 		chosen = p.admit(r)
 	}
 	// A full backend keeps its clients: their sessions are still there.

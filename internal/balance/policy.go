@@ -55,7 +55,7 @@ func (p *Picker) admit(r *Request) int {
 		if i == none {
 			break
 		}
-		if p.members[i].admit() {
+		if p.take(i, r) {
 			return i
 		}
 		hash = remix(hash)

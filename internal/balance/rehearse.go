@@ -29,6 +29,7 @@ func (p *Picker) Rehearse(r Request) (Preview, *Picker) {
 	}
 	c.ID, c.Outcome = standIn.detached(&r).Pick(r)
 	c.Diverted = c.Outcome == Picked && c.ID != named && (c.Remembered || p.Stateless())
+	standIn.watches = true
 	for i := range standIn.members {
 		if m := &standIn.members[i]; c.Outcome != Picked || m.id != c.ID {
 			m.limit = 1

@@ -50,6 +50,12 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 		return p
 	}
 
+	p.watches = p.policy == leastConn || p.policy == twoChoices || slices.ContainsFunc(p.members, func(m member) bool { return m.limit > 0 })
+	for _, m := range p.members {
+		if was := m.load.watched.Swap(p.watches); p.watches && !was {
+			m.load.Flows()
+		}
+	}
 	p.tableSize = cmp.Or(spec.TableSize, maglev.SizeFor(len(p.members)))
 	if slices.Equal(p.backends, previous.backends) {
 		p.schedule = previous.schedule

@@ -9,97 +9,115 @@ import (
 	"example.com/fwd/internal/spin"
 )
 
-const portWords = 1 << 16 / 64
-
-// Set is a set of port numbers. The zero value is empty.
-type Set [portWords]uint64
-
-// Add puts the ports from first to last in the set.
-func (s *Set) Add(first, last uint16) {
-	for port := int(first); port <= int(last); port++ {
-		s[port/64] |= 1 << (port % 64)
-	}
-}
-
 // Allocator hands out the source ports of one address towards one backend. It goes
 // round the range, so that a port rests as long as it can before its next use.
 // It is safe for concurrent use and takes no lock.
 type Allocator struct {
-	taken []atomic.Uint64 // the nil check of an array's pointer would load a cold line
-	next  atomic.Uint32
-	used  atomic.Int32
-	// Lasting is for the caller to count ports with.
-	Lasting atomic.Int32
+	taken   []atomic.Uint64 // the nil check of an array's pointer would load a cold line
+	next    atomic.Uint32
+	lasting atomic.Int32
+	place   uint32        // among a worker's Leases
+	seenAt  atomic.Uint32 // the word in which Idle last found a port
+	_       [24]byte      // to a cache line
 }
+
+// allocators counts those that were made, to give each the next place.
+var allocators atomic.Uint32
 
 // New returns an allocator with every port free.
 func New() *Allocator {
-	p := &Allocator{taken: make([]atomic.Uint64, portWords)}
+	p := &Allocator{taken: make([]atomic.Uint64, portWords), place: allocators.Add(1) % leasePlaces}
 	p.Scatter()
 	return p
 }
 
+// word holds the bit of a port. Words that follow each other go to different
+// workers, so they lie in different cache lines.
+func (p *Allocator) word(port uint16) *atomic.Uint64 {
+	const perLine, lines = 8, portWords / 8
+	return &p.taken[port/64%lines*perLine+port/64/lines]
+}
+
 // Take allocates a port that is not reserved. It fails only if there is none.
 func (p *Allocator) Take(reserved *Set) (uint16, bool) {
-	start := p.Next()
-	word, passed := start/64, uint64(1)<<(start%64)-1
+	from := p.cursor()
 	for range portWords + 1 {
-		for {
-			free := ^(p.taken[word].Load() | reserved[word] | passed)
-			if free == 0 {
-				break
-			}
-			if bit := free & -free; p.taken[word].Or(bit)&bit == 0 {
-				port := word*64 + uint16(bits.TrailingZeros64(bit))
-				spin.Release(&p.next, uint32(port)+1)
-				p.used.Add(1)
-				return port, true
-			}
+		if port, ok := p.takeInWord(from, reserved); ok {
+			p.goOnFrom(port + 1)
+			return port, true
 		}
-		word, passed = (word+1)%portWords, 0
+		from = nextWord(from)
 	}
 	return 0, false
 }
 
-// Next is the port that Take will try first.
-func (p *Allocator) Next() uint16 { return uint16(p.next.Load()) }
+func nextWord(port uint16) uint16 { return port | 63 + 1 }
+
+// takeInWord allocates this port, or a later one of the same word.
+func (p *Allocator) takeInWord(from uint16, reserved *Set) (uint16, bool) {
+	word, passed := p.word(from), uint64(1)<<(from%64)-1
+	for {
+		free := ^(word.Load() | reserved.words[from/64] | passed)
+		if free == 0 {
+			return 0, false
+		}
+		if bit := free & -free; word.Or(bit)&bit == 0 {
+			return from&^63 + uint16(bits.TrailingZeros64(bit)), true
+		}
+	}
+}
+
+func (p *Allocator) cursor() uint16       { return uint16(p.next.Load()) }
+func (p *Allocator) goOnFrom(port uint16) { spin.Release(&p.next, uint32(port)) }
 
 // Claim takes one particular port, and reports whether it was free.
 func (p *Allocator) Claim(port uint16) bool {
 	bit := uint64(1) << (port % 64)
-	free := p.taken[port/64].Or(bit)&bit == 0
-	if free {
-		p.used.Add(1)
-	}
-	return free
+	return p.word(port).Or(bit)&bit == 0
 }
 
 // Oldest names, call after call, the ports in the order in which Take goes
-// round them, for one who must free a port when none is left.
-func (p *Allocator) Oldest(reserved *Set) uint16 {
-	port := p.Next()
-	for range portWords {
-		if usable := ^reserved[port/64] >> (port % 64); usable != 0 {
+// round them, for one who must free a port when none is left. It fails if all
+// are reserved.
+func (p *Allocator) Oldest(reserved *Set) (uint16, bool) {
+	port := p.cursor()
+	for range portWords + 1 {
+		if usable := ^reserved.words[port/64] >> (port % 64); usable != 0 {
 			port += uint16(bits.TrailingZeros64(usable))
-			break
+			p.goOnFrom(port + 1)
+			return port, true
 		}
-		port = port | 63 + 1
+		port = nextWord(port)
 	}
-	spin.Release(&p.next, uint32(port)+1)
-	return port
+	return 0, false
 }
 
 // Release gives back a port that Take or Claim took.
-func (p *Allocator) Release(port uint16) {
-	p.taken[port/64].And(^(1 << (port % 64)))
-	p.used.Add(-1)
-}
+func (p *Allocator) Release(port uint16) { p.word(port).And(^(1 << (port % 64))) }
 
 // Scatter makes Take go on from a random port.
 func (p *Allocator) Scatter() { p.next.Store(rand.Uint32()) }
 
-// Used is how many ports are taken.
-func (p *Allocator) Used() int { return int(p.used.Load()) }
+// Used counts the ports that are taken.
+func (p *Allocator) Used() (used int) {
+	for i := range p.taken {
+		used += bits.OnesCount64(p.taken[i].Load())
+	}
+	return used
+}
+
+// Idle reports whether no port is taken. It is quick for one who asks again and
+// again while the last ports come back.
+func (p *Allocator) Idle() bool {
+	first := p.seenAt.Load()
+	for i := range uint32(portWords) {
+		if at := (first + i) % portWords; p.taken[at].Load() != 0 {
+			p.seenAt.Store(at)
+			return false
+		}
+	}
+	return true
+}
 
 // Clone returns an allocator of its own that would next hand out the same port.
 func (p *Allocator) Clone() *Allocator {
@@ -108,7 +126,6 @@ func (p *Allocator) Clone() *Allocator {
 		c.taken[i].Store(p.taken[i].Load())
 	}
 	c.next.Store(p.next.Load())
-	c.used.Store(p.used.Load())
-	c.Lasting.Store(p.Lasting.Load())
+	c.lasting.Store(p.lasting.Load())
 	return c
 }

@@ -1,6 +1,7 @@
 package natport
 
 import (
+	"math/bits"
 	"slices"
 	"sync"
 	"testing"
@@ -14,21 +15,36 @@ const workers = 4
 
 func allBut(first, last uint16) *Set {
 	var reserved Set
-	for i := range reserved {
-		reserved[i] = ^uint64(0)
+	if first > 0 {
+		reserved.Add(0, first-1)
 	}
-	for port := int(first); port <= int(last); port++ {
-		reserved[port/64] &^= 1 << (port % 64)
+	if last < 65535 {
+		reserved.Add(last+1, 65535)
 	}
 	return &reserved
 }
 
-func TestPortSetAddIncludesBothEnds(t *testing.T) {
+func TestASetCountsEachPortOnce(t *testing.T) {
 	var set Set
 	set.Add(0, 1023)
-	set.Add(65000, 65535)
-	if set != *allBut(1024, 64999) {
-		t.Error("the set has other ports")
+	set.Add(1000, 1024)
+	if set.Add(65000, 65535); set.Others() != 65000-1025 {
+		t.Errorf("%d ports are left", set.Others())
+	}
+}
+
+func TestAReservedPortIsNeverNamed(t *testing.T) {
+	for _, start := range []uint16{0, 99, 100, 101, 65535} {
+		ports, reserved := New(), allBut(100, 100)
+		ports.goOnFrom(start)
+		if port, ok := ports.Oldest(reserved); port != 100 || !ok {
+			t.Errorf("from %d, the oldest of the only port is %d, %t", start, port, ok)
+		}
+		reserved.Add(100, 100)
+		_, taken := ports.Take(reserved)
+		if _, named := ports.Oldest(reserved); taken || named {
+			t.Errorf("of no ports, one was taken: %t, or named: %t", taken, named)
+		}
 	}
 }
 
@@ -39,9 +55,11 @@ func TestPortsAgreeWithASet(t *testing.T) {
 		ports, reserved := New(), allBut(first, last)
 		ports.next.Store(uint32(first + rapid.Uint16Max(9).Draw(t, "start")))
 		var taken []uint16
+		leases := make([]Leases, 2)
+		leases[1].find(ports).taken = busyAfter
 		t.Repeat(map[string]func(*rapid.T){
 			"take": func(t *rapid.T) {
-				port, ok := ports.Take(reserved)
+				port, ok := leases[rapid.IntRange(0, 1).Draw(t, "worker")].Take(ports, reserved)
 				if ok != (len(taken) <= int(last-first)) || ok && (port < first || port > last || slices.Contains(taken, port)) {
 					t.Fatalf("got %d, %t, with %v taken", port, ok, taken)
 				}
@@ -58,7 +76,7 @@ func TestPortsAgreeWithASet(t *testing.T) {
 				taken = slices.Delete(taken, at, at+1)
 			},
 			"": func(t *rapid.T) {
-				if ports.Used() != len(taken) {
+				if ports.Used() != len(taken) || ports.Idle() != (len(taken) == 0) {
 					t.Fatalf("%d used, want %d", ports.Used(), len(taken))
 				}
 			},
@@ -78,6 +96,40 @@ func TestAPortRestsUntilAllOthersHadTheirTurn(t *testing.T) {
 	}
 }
 
+func TestBusyWorkersGoRoundTogetherAndSeldomMoveTheCursor(t *testing.T) {
+	const flows = 60_000
+	ports, leases, seen, moves := New(), make([]Leases, workers), map[uint16]bool{}, 0
+	for n := range flows {
+		worker, before := bits.TrailingZeros(uint(n))%workers, ports.cursor() // at uneven rates
+		port, _ := leases[worker].Take(ports, new(Set))
+		ports.Release(port)
+		if seen[port] = true; ports.cursor() != before {
+			moves++
+		}
+	}
+	if len(seen) != flows || moves > flows/32 {
+		t.Errorf("%d flows in a row used %d ports, and moved the cursor %d times", flows, len(seen), moves)
+	}
+}
+
+func TestLastingPortsAreCountedAcrossWorkers(t *testing.T) {
+	ports, rival, leases := New(), New(), make([]Leases, workers)
+	rival.place = ports.place
+	leases[0].CountLasting(rival, 1) // so that this worker has no place for ports
+	for n := range 103 * workers {
+		leases[n%workers].CountLasting(ports, 1)
+	}
+	if got := leases[1].Lasting(ports); got > 103*workers || got <= (103-mostDrift)*workers {
+		t.Errorf("a worker sees %d of %d", got, 103*workers)
+	}
+	for i := range leases {
+		leases[i].Expire(leaseTime)
+	}
+	if got, others := leases[1].Lasting(ports), leases[1].Lasting(rival); got != 103*workers || others != 1 {
+		t.Errorf("in the end it sees %d, and %d of the other allocator", got, others)
+	}
+}
+
 func TestConcurrentTakersShareOutEveryPortOnce(t *testing.T) {
 	ports := New()
 	var (
@@ -87,7 +139,8 @@ func TestConcurrentTakersShareOutEveryPortOnce(t *testing.T) {
 	)
 	for worker := range workers {
 		running.Go(func() {
-			for port, ok := ports.Take(&none); ok; port, ok = ports.Take(&none) {
+			leases := new(Leases)
+			for port, ok := leases.Take(ports, &none); ok; port, ok = leases.Take(ports, &none) {
 				got[worker] = append(got[worker], port)
 			}
 		})

@@ -15,7 +15,7 @@ type Wanted struct {
 // Add notes a port, if there is room.
 func (w *Wanted) Add(of *Allocator, port uint16) {
 	if w.count < len(w.words) {
-		w.words[w.count] = unsafe.Pointer(&of.taken[port/64])
+		w.words[w.count] = unsafe.Pointer(of.word(port))
 		w.count++
 	}
 }

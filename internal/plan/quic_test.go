@@ -39,7 +39,9 @@ func TestConnectionIDOutranksTheFlow(t *testing.T) {
 			}
 		}
 		backends := r.plan.Snapshot.Backends
-		expect(t, "flows", [2]int32{backends[0].Load.Active.Load(), backends[1].Load.Active.Load()}, [2]int32{0, 8})
+		first, _ := backends[0].Load.Flows()
+		second, _ := backends[1].Load.Flows()
+		expect(t, "flows", [2]int32{first, second}, [2]int32{0, 8})
 	})
 }
 

@@ -36,13 +36,16 @@ func (p *Planner) followMembers(view *pool.View) {
 		}
 		if p.members[id].load != load {
 			p.members[id], p.stale = member{load: load, baseline: p.counts.Backend(uint32(id))}, true
+			if load != nil {
+				load.CountApart(func() (active, tracked int32) { return p.counts.Load(uint32(id)) })
+			}
 		}
 	}
 }
 
 // spent reports whether the workers have stopped taking a source's ports and
 // have given them all back.
-func spent(s snapshot.Source) bool { return s.Reserved == nil && s.Ports.Used() == 0 }
+func spent(s snapshot.Source) bool { return s.Reserved == nil && s.Ports.Idle() }
 
 func (p *Planner) snatDue() bool {
 	return slices.ContainsFunc(p.members, func(m member) bool { return slices.ContainsFunc(m.sources, spent) })

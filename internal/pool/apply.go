@@ -161,7 +161,10 @@ func (m *Manager) reap(p *pool, now time.Time) {
 		if mem.state == stateDraining {
 			m.noteState(mem, now)
 		}
-		if !mem.removed || !m.outOfReach(mem) || mem.load.Tracked.Load() > 0 {
+		if !mem.removed || !m.outOfReach(mem) {
+			return false
+		}
+		if _, tracked := mem.load.Flows(); tracked > 0 {
 			return false
 		}
 		if mem.published.ServerID.Len() != 0 {

@@ -67,7 +67,7 @@ func (m *Manager) describeMember(mem *member) admin.Backend {
 		EffectiveWeight: float64(mem.entry.Weight*mem.percent) / 100,
 		Overruled:       mem.vote.overruling(),
 		Backup:          mem.entry.Backup,
-		OpenFlows:       int(mem.load.Active.Load()),
+		OpenFlows:       int(mem.openFlows()),
 		Transitions:     slices.Clone(mem.transitions),
 	}
 	if b.DrainReason != "" || b.OpenFlows > 0 && mem.fate != Serving {

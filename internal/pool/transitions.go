@@ -56,8 +56,13 @@ func (m *Manager) noteState(mem *member, now time.Time) {
 		zap.String("pool", mem.pool.config.Name), zap.String("backend", mem.address), zap.String("reason", reason))
 }
 
+func (mem *member) openFlows() int32 {
+	active, _ := mem.load.Flows()
+	return active
+}
+
 func (m *Manager) noteReset(mem *member) {
-	flows := mem.load.Active.Load()
+	flows := mem.openFlows()
 	if flows <= 0 {
 		return
 	}
@@ -72,7 +77,7 @@ func (m *Manager) noteReset(mem *member) {
 func (m *Manager) stateOf(mem *member) string {
 	switch {
 	case m.drainCause(mem) != "":
-		if m.outOfReach(mem) && mem.load.Active.Load() <= 0 {
+		if m.outOfReach(mem) && mem.openFlows() <= 0 {
 			return stateDrained
 		}
 		return stateDraining

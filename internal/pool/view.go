@@ -86,6 +86,11 @@ func (m *Manager) Adopted(view *View) {
 		return
 	}
 	m.adopted = view.generation
+	for _, mem := range view.Members {
+		if mem != nil && mem.Load.Watched() {
+			mem.Load.Flows() // with older views, workers may have counted flows apart
+		}
+	}
 	m.startPathChecks()
 	roomMade := m.ids.recycle(m.adopted)
 	now := time.Now()

@@ -10,6 +10,9 @@ type Counts interface {
 	Listener(id uint16) (sum Traffic, tracked int)
 	// Backend sums a backend's traffic.
 	Backend(id uint32) Traffic
+	// Load sums the flows of a backend that the workers count apart from its
+	// balance.Load. That too may be too many, but never too few.
+	Load(id uint32) (active, tracked int32)
 	// Drops counts the dropped frames by reason. Reasons at zero are left out.
 	Drops() map[string]uint64
 	// Events counts what is notable but is no drop. Those at zero are left out.
