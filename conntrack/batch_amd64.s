@@ -5,7 +5,7 @@
 #include "textflag.h"
 
 // Prefetches the bucket after this one on the way of the lookup at SI, as
-// strideOf has it. At the end of a shard it is the wrong one.
+// strideOf has it. At the end of the index it is the wrong one.
 #define PREFETCH_NEXT(bucket) \
 	MOVBLZX    Lookup_Hash+1(SI), R9; \
 	ANDL       $3, R9;                \

@@ -12,47 +12,41 @@ const (
 	cacheLine      = 64
 	slotsPerBucket = 12
 	overflowLimit  = 0xf
-	// Workers seldom meet in so many shards, and the locks of more leave the cache.
-	shardsPerWorker, maxShards = 8, 256
-	// A shard this large overflows only 13 standard deviations above its mean load.
-	minShardBuckets = 128
 )
 
 // index maps a key's hash to records, by open addressing over buckets. An
 // entry never moves, which is what lets readers go without a lock.
+//
+// Those who change it lock one bucket at a time, by a bit in the bucket itself,
+// so workers write to no common word unless they meet in the same bucket.
 type index struct {
-	buckets      offheap.Array[bucket]
-	shards       []shard
-	shardBuckets uint32 // odd, so that every stride reaches each
-}
-
-type shard struct {
-	spin.Mutex
-	_ [cacheLine - 4]byte
+	buckets offheap.Array[bucket] // an odd number, so that every stride reaches each
 }
 
 // bucket is one cache line.
 type bucket struct {
 	// The first twelve bytes are each slot's tag, 0 when it is empty. The last
 	// four count the entries that found this bucket full and went further, each
-	// half a byte for an eighth of the hashes, so that a miss seldom has to go on.
+	// half a byte for a seventh of the hashes, so that a miss seldom has to go on.
+	// The half byte that is left has the two flags below.
 	tags [2]atomic.Uint64
 	refs [slotsPerBucket]atomic.Uint32
 }
 
-func newIndex(capacity, workers int) (index, error) {
+// The flags in a bucket's second word.
+const (
+	// bucketLocked guards the bucket. Its holder waits for nothing.
+	bucketLocked = 1 << 63
+	// homeClaimed keeps others from adding a key whose home this is, while a writer
+	// is further along the way. So no key is added twice.
+	homeClaimed = 1 << 62
+)
+
+func newIndex(capacity int) (x index, err error) {
 	buckets := capacity*2/17 + 1 // 8.5 flows a bucket keeps the index under 8 bytes a flow
-	shards := 1
-	for shards < min(workers*shardsPerWorker, maxShards) && buckets/(shards*2) >= minShardBuckets {
-		shards *= 2
-	}
-	x := index{shards: make([]shard, shards), shardBuckets: uint32((buckets+shards-1)/shards) | 1}
-	var err error
-	x.buckets, err = offheap.NewChecked[bucket](shards * int(x.shardBuckets))
+	x.buckets, err = offheap.NewChecked[bucket](buckets | 1)
 	return x, err
 }
-
-func (x *index) size() int { return x.buckets.Size() + len(x.shards)*cacheLine }
 
 // The tag takes the hash's low bits, and the bucket its high ones.
 func tagOf(hash uint64) uint8 { return max(uint8(hash), 1) }
@@ -62,16 +56,13 @@ func (x *index) home(hash uint64) uint32 {
 	return uint32(hash >> 32 * uint64(len(x.buckets.Items)) >> 32)
 }
 
-// shardOf is the shard in which home lies.
-func (x *index) shardOf(hash uint64) uint32 { return uint32(hash >> 32 * uint64(len(x.shards)) >> 32) }
-
-// after is the next bucket on a hash's way, which goes round all of its shard.
+// after is the next bucket on a hash's way, which goes round the whole index.
 // Ways have strides of their own, or what a full bucket passes on would fill the
 // next, and long runs would form as flows come and go.
 func (x *index) after(at uint32, hash uint64) uint32 {
-	end := (x.shardOf(hash) + 1) * x.shardBuckets
+	end := uint32(len(x.buckets.Items))
 	for at += strideOf(hash); at >= end; {
-		at -= x.shardBuckets
+		at -= end
 	}
 	return at
 }
@@ -81,41 +72,64 @@ func strideOf(hash uint64) uint32 { return 1 << (hash >> 8 & 3) }
 // link adds a record to an index, unless another there has its key.
 func (t *Table) link(from Direction, key *Key, hash uint64, ref uint32) Outcome {
 	x := &t.indexes[from]
-	lock, tag, home := &x.shards[x.shardOf(hash)], tagOf(hash), x.home(hash)
-	lock.Lock()
-	for at := home; ; {
-		b := &x.buckets.Items[at]
-		for slots := b.match(tag); slots != 0; slots = slots.rest() {
-			if t.hasKey(b.refs[slots.first()].Load(), from, key) {
-				lock.Unlock()
-				return Exists
-			}
+	home := x.home(hash)
+	b := &x.buckets.Items[home]
+	b.lock(homeClaimed)
+	outcome := Inserted
+	if t.holds(b, from, key, hash) {
+		outcome = Exists
+	} else if b.overflow(hash) != 0 || !b.add(hash, ref) {
+		b.flip(homeClaimed | bucketLocked)
+		if outcome = Exists; !t.holdsBeyond(home, from, key, hash) {
+			outcome = x.place(hash, home, ref)
 		}
-		if b.overflow(hash) == 0 {
-			break
-		} else if at = x.after(at, hash); at == home {
-			break
+		b.lock(0)
+		b.flip(homeClaimed)
+	}
+	b.unlock()
+	return outcome
+}
+
+// holds reports whether a locked bucket has the key.
+func (t *Table) holds(b *bucket, from Direction, key *Key, hash uint64) bool {
+	for slots := b.match(tagOf(hash)); slots != 0; slots = slots.rest() {
+		if t.hasKey(b.refs[slots.first()].Load(), from, key) {
+			return true
 		}
 	}
-	outcome := x.place(hash, home, ref)
-	lock.Unlock()
-	return outcome
+	return false
+}
+
+// holdsBeyond looks for a key on its way past a home that is claimed.
+func (t *Table) holdsBeyond(home uint32, from Direction, key *Key, hash uint64) (found bool) {
+	x := &t.indexes[from]
+	for at := home; !found && x.buckets.Items[at].overflow(hash) != 0; {
+		if at = x.after(at, hash); at == home {
+			break
+		}
+		// Without the tag there is no record to read, and so no need of the lock.
+		if b := &x.buckets.Items[at]; b.match(tagOf(hash)) != 0 {
+			b.lock(0)
+			found = t.holds(b, from, key, hash)
+			b.unlock()
+		}
+	}
+	return found
 }
 
 // place takes the first empty slot on a hash's way.
 func (x *index) place(hash uint64, home, ref uint32) Outcome {
 	for at := home; ; {
 		b := &x.buckets.Items[at]
-		if empty := b.match(0); empty != 0 {
-			if at != home {
-				x.countOverflow(hash, home, at, 1)
-			}
-			slot := empty.first()
-			spin.Release(&b.refs[slot], ref)
-			b.flipTag(slot, tagOf(hash))
+		b.lock(0)
+		if b.add(hash, ref) {
+			b.unlock()
 			return Inserted
 		}
+		b.countOverflow(hash, 1)
+		b.unlock()
 		if at = x.after(at, hash); at == home {
+			x.uncountOverflow(hash, home, home)
 			return Full
 		}
 	}
@@ -123,37 +137,74 @@ func (x *index) place(hash uint64, home, ref uint32) Outcome {
 
 // unlink takes out a record that is in the index.
 func (x *index) unlink(hash uint64, ref uint32) {
-	lock, tag, home := &x.shards[x.shardOf(hash)], tagOf(hash), x.home(hash)
-	lock.Lock()
+	tag, home := tagOf(hash), x.home(hash)
 	for at := home; ; {
 		b := &x.buckets.Items[at]
+		b.lock(0)
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
 			if slot := slots.first(); b.refs[slot].Load() == ref {
-				if b.flipTag(slot, tag); at != home {
-					x.countOverflow(hash, home, at, -1)
+				b.flipTag(slot, tag)
+				if b.unlock(); at != home {
+					x.uncountOverflow(hash, home, at)
 				}
-				lock.Unlock()
 				return
 			}
 		}
+		b.unlock()
 		if at = x.after(at, hash); at == home {
-			lock.Unlock()
 			panic("conntrack: a flow was inserted with a hash that is not its key's")
 		}
 	}
 }
 
-// countOverflow adds change to the buckets of a hash's way from home up to
-// end. A count that has reached its limit stays there, which only costs time.
-func (x *index) countOverflow(hash uint64, home, end uint32, change int64) {
-	for at := home; at != end; at = x.after(at, hash) {
-		if b := &x.buckets.Items[at]; b.overflow(hash) != overflowLimit {
-			spin.Release64(&b.tags[1], b.tags[1].Load()+uint64(change<<overflowShift(hash)))
+// uncountOverflow takes an entry off the counts of a hash's way, from home up to
+// end, or all the way round if those are the same.
+func (x *index) uncountOverflow(hash uint64, home, end uint32) {
+	for at := home; ; {
+		b := &x.buckets.Items[at]
+		b.lock(0)
+		b.countOverflow(hash, -1)
+		b.unlock()
+		if at = x.after(at, hash); at == end {
+			return
 		}
 	}
 }
 
-func overflowShift(hash uint64) uint64 { return 32 + hash>>8&28 }
+// lock also waits for some flags to be clear.
+func (b *bucket) lock(awaited uint64) {
+	for spins := 0; ; spins++ {
+		if word := b.tags[1].Load(); word&(bucketLocked|awaited) == 0 && b.tags[1].CompareAndSwap(word, word|bucketLocked) {
+			return
+		}
+		spin.BackOff(spins)
+	}
+}
+
+func (b *bucket) unlock() { b.flip(bucketLocked) }
+
+// flip changes flags of a locked bucket.
+func (b *bucket) flip(flags uint64) { spin.Release64(&b.tags[1], b.tags[1].Load()^flags) }
+
+// add gives a record a slot of a locked bucket, if one is empty.
+func (b *bucket) add(hash uint64, ref uint32) bool {
+	empty := b.match(0)
+	if empty != 0 {
+		spin.Release(&b.refs[empty.first()], ref)
+		b.flipTag(empty.first(), tagOf(hash))
+	}
+	return empty != 0
+}
+
+// countOverflow changes a count of a locked bucket. One that has reached its
+// limit stays there, which only costs time.
+func (b *bucket) countOverflow(hash uint64, change int64) {
+	if b.overflow(hash) != overflowLimit {
+		spin.Release64(&b.tags[1], b.tags[1].Load()+uint64(change<<overflowShift(hash)))
+	}
+}
+
+func overflowShift(hash uint64) uint64 { return 32 + hash>>10&0xff*7>>8*4 }
 
 func (b *bucket) overflow(hash uint64) uint8 {
 	return uint8(b.tags[1].Load()>>overflowShift(hash)) & overflowLimit

@@ -190,13 +190,19 @@ func TestConcurrentWorkersAgreeWithTheirModels(t *testing.T) {
 }
 
 func TestWorkersThatRaceForAKeyNeverBothHaveIt(t *testing.T) {
-	const keys = 24
+	const keys = 48
 	table := newTable(t, keys/2, workers)
 	defer table.Close()
+	var crowd []Key // of one home, so that most lie beyond it
+	for n := 0; len(crowd) < keys; n++ {
+		if key := numbered(n); table.indexes[FromClient].home(table.Hash(&key)) == 0 {
+			crowd = append(crowd, key)
+		}
+	}
 	var copies [keys]atomic.Int32
 	remove := func(flow Flow) {
 		copies[flow.Backend()].Add(-1)
-		table.Remove(&flow)
+		flow.table.Remove(&flow)
 	}
 	var running sync.WaitGroup
 	for worker := range workers {
@@ -204,7 +210,7 @@ func TestWorkersThatRaceForAKeyNeverBothHaveIt(t *testing.T) {
 			lane, random := table.Lane(worker), rand.New(rand.NewPCG(2, uint64(worker)))
 			for range rounds {
 				n := random.IntN(keys)
-				key := numbered(n)
+				key := crowd[n]
 				reply := key.Reverse()
 				switch flow, outcome := lane.Insert(&key, table.Hash(&key), &reply, 0, uint32(n)); outcome {
 				case Inserted:

@@ -6,8 +6,8 @@
 // also by the key of its backend's replies. A flow takes 64 bytes of capacity,
 // index included, and as much again once the table holds translated flows.
 //
-// Each index is split into shards, with a lock per shard for those who change
-// it. A lookup takes no shard's lock, only that of the flow that it finds.
+// Those who change an index lock one of its buckets at a time. A lookup takes no
+// such lock, only that of the flow that it finds.
 //
 // Times are readings of one monotonic clock. Timeouts may be up to 50 days.
 //
@@ -80,8 +80,8 @@ func newSeeded(capacity, workers int, secret seed) (*Table, error) {
 	var errs [4]error
 	t.records, errs[0] = offheap.NewChecked[record](capacity)
 	t.translations, errs[1] = offheap.NewChecked[translation](capacity)
-	t.indexes[FromClient], errs[2] = newIndex(capacity, workers)
-	t.indexes[FromBackend], errs[3] = newIndex(capacity, workers)
+	t.indexes[FromClient], errs[2] = newIndex(capacity)
+	t.indexes[FromBackend], errs[3] = newIndex(capacity)
 	if err := errors.Join(errs[:]...); err != nil {
 		t.Close()
 		return nil, fmt.Errorf("conntrack: %w", err)
@@ -109,9 +109,9 @@ func (t *Table) Close() {
 // Size is the memory, in bytes, that a full table takes, without or with
 // translated flows.
 func (t *Table) Size(translated bool) int {
-	size := t.records.Size() + t.indexes[FromClient].size()
+	size := t.records.Size() + t.indexes[FromClient].buckets.Size()
 	if translated {
-		size += t.translations.Size() + t.indexes[FromBackend].size()
+		size += t.translations.Size() + t.indexes[FromBackend].buckets.Size()
 	}
 	return size
 }

@@ -153,8 +153,8 @@ func (g *gauge) add(change int32) {
 
 // countActive notes that a backend has one open flow more (1) or fewer (-1).
 func (p *Pipeline) countActive(backend uint32, change int32) {
-	if load := p.snap.Backends[backend].Load; load.Watched() {
-		load.Active.Add(change)
+	if b := &p.snap.Backends[backend]; b.Watched {
+		b.Load.Active.Add(change)
 	} else {
 		p.counters.backends[backend].active.add(change)
 	}

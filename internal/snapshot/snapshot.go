@@ -137,6 +137,8 @@ type Backend struct {
 	Port   uint16 // 0: the port that the client asked for
 	Fate   Fate
 	OnLink bool
+	// Watched is the Load's, here so that a worker need not fetch that.
+	Watched bool
 	// Multipath is set if Hop is one of several, among which each flow chooses.
 	Multipath bool
 	Load      *balance.Load
