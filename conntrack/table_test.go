@@ -321,3 +321,30 @@ func TestAbandonFreesOnlyWhatTheLaneHolds(t *testing.T) {
 		t.Fatal("a flow that was found stayed locked")
 	}
 }
+
+// The lane's own stretch alone would hold a handshake for too short a time.
+func TestOneBusyLaneEvictsFromTheWholeTableInTurn(t *testing.T) {
+	const capacity = 8 * victimStretch
+	table := newTable(t, capacity, 4)
+	defer table.Close()
+	lane := table.Lane(1)
+	for n := range 4 * capacity {
+		if !lane.HasRoom() {
+			victim, _ := lane.Victim(0, false)
+			if age := n - int(victim.Backend()); n >= 2*capacity+victimStretch && age < capacity {
+				t.Fatalf("flow %d took the place of one that was %d flows old", n, age)
+			}
+			if lane.Table().Remove(&victim); table.Len() != capacity-1 || table.Lane(0).HasRoom() {
+				t.Fatalf("after an eviction there are %d flows; room for another lane: %t", table.Len(), table.Lane(0).HasRoom())
+			}
+		}
+		key := numbered(n)
+		flow, outcome := lane.Insert(&key, table.Hash(&key), nil, 0, uint32(n))
+		if outcome != Inserted {
+			t.Fatalf("flow %d: outcome %d", n, outcome)
+		}
+		flow.TrackUDP()
+		flow.Refresh(0, &timeouts)
+		flow.Unlock()
+	}
+}

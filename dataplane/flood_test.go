@@ -62,6 +62,12 @@ func TestAFloodLeavesRoomAndEvictsNobody(t *testing.T) {
 
 func TestAUDPFloodLeavesSNATPorts(t *testing.T) {
 	s := setups("fullnat")[0]
+	t.Run("of an address of fwd's", func(t *testing.T) { floodSNATPorts(t, s) })
+	s.snat = s.ownBehind // so that the kernel's ports are reserved
+	t.Run("of the host's own address", func(t *testing.T) { floodSNATPorts(t, s) })
+}
+
+func floodSNATPorts(t *testing.T, s setup) {
 	s.dataplaneKeys = ", max_flows: 200000"
 	r := s.start(t)
 	idle := r.open(packet.UDP, 80)
