@@ -4,6 +4,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/transit"
 )
 
@@ -18,7 +19,7 @@ const (
 	clientScales // the client agreed to window scaling
 	unstamped    // one end has not agreed to timestamps
 	noSACK       // one end has not agreed to SACK
-	keepsStamp   // there is no preface, and PrefaceEnd is the timestamp of the backend's SYN-ACK
+	unaccepted   // neither end has acknowledged any data, so the backend may still be in its handshake
 )
 
 func isOwnStamp(stamp uint32) bool { return stamp&^0xffff == ownStamp }
@@ -30,7 +31,7 @@ const (
 )
 
 func spliceOf(c *client, backend *packet.Options, isn uint32) flowstate.Edits {
-	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced, Clock: uint8((afterOwnStamps - backend.Stamp + (1<<clockShift - 1)) >> clockShift)}
+	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced | unaccepted, Clock: uint8((afterOwnStamps - backend.Stamp + (1<<clockShift - 1)) >> clockShift)}
 	if c.Scaled {
 		// The low half is the backend's scale, and the high half is the client's
 		// if the backend will not apply it.
@@ -50,17 +51,29 @@ func spliceOf(c *client, backend *packet.Options, isn uint32) flowstate.Edits {
 func clockOf(e *flowstate.Edits) uint32 { return uint32(e.Clock) << clockShift }
 
 // echoShift is what turns the timestamp that a client echoes into the backend's.
-// Until it hears of the backend, a client echoes fwd's own. That stands for the
-// backend's first, or where there was no room to keep that, for zero, which
-// stacks take as no echo at all.
-func echoShift(echo uint32, e *flowstate.Edits) uint32 {
+//
+// A client that missed its window update echoes fwd's own timestamp, and then that
+// of the answer to its window probe. Linux ends a handshake only on an echo of its
+// SYN-ACK, so both are replaced by that. A flow without a PROXY header keeps it in
+// PrefaceEnd. One with a header has no room, and echoes zero, which stands for none.
+func echoShift(echo uint32, e *flowstate.Edits, l *snapshot.Listener) uint32 {
 	switch {
-	case !isOwnStamp(echo):
+	case e.Flags&unaccepted == 0 && !isOwnStamp(echo):
 		return -clockOf(e)
-	case e.Flags&keepsStamp != 0:
-		return e.PrefaceEnd - echo
+	case l.Proxy:
+		return -echo
 	}
-	return -echo
+	return e.PrefaceEnd - echo
+}
+
+// noteAcceptance takes a segment in the backend's numbers, before it is tracked.
+func (p *Pipeline) noteAcceptance(flow *conntrack.Flow, f *transit.Frame) {
+	if e, h := flow.Edits(), f.TCP(); e.Flags&unaccepted != 0 && h.Flags()&packet.ACK != 0 {
+		var seen flowstate.Saved
+		if flow.Save(&seen, p.now); int32(h.Ack()-seen.Sides[f.From].Ack) > 0 {
+			e.Flags &^= unaccepted
+		}
+	}
 }
 
 // agreedOptions is the shift that blanks the options that only one end knows of.
@@ -97,7 +110,8 @@ func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *transit.Frame) drop {
 		if h.Flags()&packet.ACK != 0 {
 			h.SetAck(h.Ack() - e.Offset)
 			h.SetWindow(windowToBackend(h.Window(), e))
-			shift.Echo, shift.SACK = echoShift(h.Options().Echo, e), -e.Offset
+			p.noteAcceptance(flow, f)
+			shift.Echo, shift.SACK = echoShift(h.Options().Echo, e, l), -e.Offset
 		}
 		h.ShiftOptions(shift)
 		if l.Proxy {
@@ -105,6 +119,7 @@ func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *transit.Frame) drop {
 		}
 	} else {
 		p.acknowledgePreface(flow, f)
+		p.noteAcceptance(flow, f)
 	}
 	p.track(flow, f, l)
 	p.counters.packet(l.ID, id, f.From, f.Len())

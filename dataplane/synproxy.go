@@ -216,10 +216,8 @@ func (p *Pipeline) join(flow *conntrack.Flow, f *transit.Frame) {
 	p.traits[l.ID].learn(traits{backend.MSS, c.Stamped && !backend.Stamped}, p.now)
 
 	edits := spliceOf(&c, &backend, isn)
-	if l.Proxy {
+	if edits.PrefaceEnd = backend.Stamp; l.Proxy { // see echoShift
 		edits.PrefaceEnd, edits.PrefacePending = first, true
-	} else {
-		edits.PrefaceEnd, edits.Flags = backend.Stamp, edits.Flags|keepsStamp
 	}
 	*flow.Edits() = edits
 	flow.TrackTCP(conntrack.FromBackend, conntrack.Segment{Flags: packet.SYN | packet.ACK, Seq: isn, Next: isn + 1, Ack: first})

@@ -246,10 +246,25 @@ func TestAClientThatMissedItsWindowEchoesNothingForeign(t *testing.T) {
 		answer, probe := f.reply(syn|ack, ""), f.request(ack, "")
 		answer.Ack, probe.Seq, probe.Ack = call.Seq+1, probe.Seq-1, cookie.Seq+1
 		f.feed(back, with(answer, pairOption(8, backendStamp, 701)))
-		own, _ := cookie.pair(8)
-		if stamp, echo := f.one(front, with(probe, pairOption(8, 900, own)), back).pair(8); stamp != 900 || echo != want {
-			t.Errorf("with %q the backend got the timestamps %d and %#x, want 900 and %#x", keys, stamp, echo, want)
+		f.backendSeq++
+		expectEcho := func(s frames.Segment, seen, want uint32) {
+			t.Helper()
+			sent := f.feed(front, with(s, pairOption(8, 900, seen)))
+			if stamp, echo := headerOf(t, sent[0], back).pair(8); stamp != 900 || echo != want {
+				t.Errorf("with %q the backend got the timestamps %d and %#x, want 900 and %#x", keys, stamp, echo, want)
+			}
 		}
+		own, _ := cookie.pair(8)
+		expectEcho(probe, own, want)
+
+		// A backend that waits for data answers the probe, and is still in its handshake.
+		request := f.request(ack, "request")
+		request.Ack = probe.Ack
+		seen, _ := f.one(back, with(f.reply(ack, ""), pairOption(8, backendStamp+200, 900)), front).pair(8)
+		expectEcho(request, seen, want)
+		f.clientSeq, request.Seq = next(request), next(request)
+		seen, _ = f.one(back, with(f.reply(ack, ""), pairOption(8, backendStamp+300, 900)), front).pair(8)
+		expectEcho(request, seen, backendStamp+300)
 	}
 }
 
