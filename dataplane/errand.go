@@ -2,7 +2,10 @@ package dataplane
 
 import "errors"
 
-var errStopped = errors.New("fwd is stopping")
+var (
+	errStopped  = errors.New("fwd is stopping")
+	errPanicked = errors.New("a worker met a bug in fwd; the log has the details")
+)
 
 // ask has a worker do something between two batches, and waits for it. Only
 // workers may lock flows: a goroutine of the control plane could be
@@ -39,19 +42,24 @@ func (e *Engine) askWorker(w *worker, errand func(*Pipeline)) error {
 	default:
 		w.errand.Store(&errand)
 		w.bell.Ring()
-		<-w.errandDone
+		return <-w.errandDone
 	}
 	return nil
 }
 
 func (w *worker) runErrand() {
-	if errand := w.errand.Load(); errand != nil {
-		w.errand.Store(nil)
-		if (*errand)(w.pipeline); w.errand.Load() != nil {
-			w.bell.Ring() // it has another step
-		} else {
-			w.errandDone <- struct{}{} // it has room
-		}
+	errand := w.errand.Load()
+	if errand == nil {
+		return
+	}
+	w.errand.Store(nil)
+	switch finished := w.pipeline.survives(func() { (*errand)(w.pipeline) }); {
+	case !finished:
+		w.errandDone <- errPanicked // the channel has room
+	case w.errand.Load() != nil:
+		w.bell.Ring() // it has another step
+	default:
+		w.errandDone <- nil
 	}
 }
 

@@ -98,4 +98,5 @@ type nowhere struct{}
 
 func (nowhere) Link(uint8, *transit.Frame) bool { return true }
 func (nowhere) Kernel([]byte, packet.Addr) bool { return true }
+func (nowhere) Return(int, *transit.Frame) bool { return true }
 func (nowhere) Probe([]byte) bool               { return true }

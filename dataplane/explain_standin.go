@@ -57,7 +57,7 @@ func (s *scene) standIn(x *transit.Explanation, r balance.Request) *snapshot.Sna
 	addresses := snapshot.Builder{}
 	for _, addr := range []packet.Addr{s.key.Src, s.key.Dst} {
 		from, to := s.snap.Addresses.Find(addr), addresses.At(addr.IP())
-		to.Own, to.Local, to.SNAT = from.Own, from.Local, from.SNAT
+		to.Own, to.SNAT = from.Own, from.SNAT
 	}
 	addresses.At(s.key.Dst.IP()).Listen(s.key.Proto, s.key.DstPort, s.key.DstPort, l)
 	snap.Addresses = addresses.Build()

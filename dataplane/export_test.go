@@ -1,12 +1,17 @@
 package dataplane
 
 import (
+	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/trace"
 	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/xsk"
 )
 
 // What an Engine has its workers do, for tests without one.
@@ -53,4 +58,40 @@ func (p *Pipeline) Notices(verb flowcopy.Verb) (notices []flowcopy.Notice) {
 
 func (p *Pipeline) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
 	p.learnAll(notices, refused)
+}
+
+func (p *Pipeline) ProcessGuarded(frames []transit.Frame, port uint8) { p.processGuarded(frames, port) }
+
+func (e *Engine) AskWorker(n int, errand func(*Pipeline)) error {
+	return e.askWorker(e.workers[n], errand)
+}
+
+// RunEngine starts an engine that needs no privileges: its workers have no sockets,
+// and send to what output makes of one that takes everything.
+func (t *Tables) RunEngine(test *testing.T, first *snapshot.Snapshot, output func(transit.Output) transit.Output) *Engine {
+	e := &Engine{tables: t, cache: t.Cache, epoch: bootTime()}
+	e.current.Store(first)
+	var allowed unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
+		test.Fatal(err)
+	}
+	for cpu := 0; len(e.workers) < len(t.counters.Items); cpu = (cpu + 1) % 1024 {
+		if !allowed.IsSet(cpu) {
+			continue
+		}
+		bell, err := xsk.NewBell()
+		if err != nil {
+			test.Fatal(err)
+		}
+		test.Cleanup(bell.Close)
+		e.workers = append(e.workers, &worker{
+			Binding: transit.Binding{CPU: cpu, Sockets: xsk.Empty()}, engine: e, bell: bell,
+			pipeline: t.Pipeline(len(e.workers), output(nowhere{})), errandDone: make(chan error, 1),
+		})
+	}
+	if err := e.Resume(); err != nil {
+		test.Fatal(err)
+	}
+	test.Cleanup(e.Pause)
+	return e
 }

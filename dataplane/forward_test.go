@@ -129,9 +129,9 @@ func TestRepliesOutsideAnyFlow(t *testing.T) {
 		f := s.start(t).flow(packet.TCP, 4000)
 		f.seenAs = f.from
 		direct := f.reply(ack, "to a client that asked the backend itself")
-		f.expect(f.feed(back, direct.IP()), counts{"sent_via_kernel": 1}, simulate.Sent{Exit: simulate.Kernel, Bytes: routed(direct).IP()})
+		f.expectHandedBack(back, direct.IP())
 		direct.Dst = netip.AddrPortFrom(s.ownBehind, 40000)
-		f.expect(f.feed(back, direct.IP()), counts{"sent_via_kernel": 1}, simulate.Sent{Exit: simulate.Kernel, Bytes: direct.IP()})
+		f.expectHandedBack(back, direct.IP())
 		direct.Dst = netip.AddrPortFrom(s.ownBehind, 0xff00)
 		f.expect(f.feed(back, direct.IP()), nil, simulate.Sent{Exit: simulate.Prober, Bytes: direct.IP()})
 	})

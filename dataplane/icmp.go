@@ -16,7 +16,7 @@ const minMTU4 = 576
 func (p *Pipeline) icmp(f *transit.Frame) drop {
 	quote := &p.scratch.quote
 	if !f.IsError() || !quote.ParseQuote(&f.Packet) || quote.Src != f.Dst {
-		return p.passOn(f)
+		return p.handBack(f)
 	}
 	if quote.Class != packet.Segment {
 		return p.tunnelError(f)
@@ -89,7 +89,7 @@ func (p *Pipeline) tunnelError(f *transit.Frame) drop {
 	endpoint := p.snap.Addresses.Find(outer.Dst).Endpoint
 	mtu, tooBig := f.ReportedMTU()
 	if !tooBig || endpoint == nil || endpoint.Source != outer.Src {
-		return p.passOn(f)
+		return p.handBack(f)
 	}
 	if mtu = max(mtu, minMTU4); !f.Is4() {
 		mtu = max(mtu, packet.MinMTU6)
@@ -103,5 +103,5 @@ func (p *Pipeline) tunnelError(f *transit.Frame) drop {
 			p.complainOf(inner, packet.TooBig, mtu)
 		}
 	}
-	return p.passOn(f)
+	return p.handBack(f)
 }

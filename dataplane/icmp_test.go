@@ -116,7 +116,7 @@ func TestATunnelLearnsItsPathMTUForAWhile(t *testing.T) {
 		report := fresh.Error(frames.TooBig, 1400, simulate.Router(back, s.outer.vip), outer)
 		quoted := report[s.outer.headerSize+8+s.overhead():]
 		f.expect(f.feed(back, report), counts{"icmp_sent": 1, "sent_via_kernel": 1},
-			f.toClient(fresh.Error(frames.TooBig, 1400-s.overhead(), s.vip, quoted)), simulate.Sent{Exit: simulate.Kernel, Bytes: report})
+			f.toClient(fresh.Error(frames.TooBig, 1400-s.overhead(), s.vip, quoted)), simulate.Sent{Exit: simulate.Returned(back), Bytes: report})
 		f.expectLimit(1400 - s.overhead())
 		f.Idle(11 * time.Minute)
 		f.expectLimit(1500 - s.overhead())

@@ -17,6 +17,7 @@ type way struct {
 	towards    packet.Addr
 	mtu        int // for the packet as it is, before any tunnel
 	translated bool
+	back       bool // into the kernel, as if it had never been taken
 	// For a tunnel: which kind, and from where.
 	tunnel   *snapshot.Listener
 	endpoint *snapshot.Endpoint
@@ -182,7 +183,9 @@ func entropyOf(hash uint64) uint32 { return uint32(hash >> 16) }
 
 // transmit adds the outer headers and hands the packet to the output.
 func (p *Pipeline) transmit(f *transit.Frame, w *way) drop {
-	if w.tunnel != nil {
+	if w.back {
+		return p.reinject(f)
+	} else if w.tunnel != nil {
 		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.towards, w.tunnel.GUEPort, entropyOf(f.Hash))
 	}
 	switch w.hop.Reach {
@@ -199,8 +202,17 @@ func (p *Pipeline) transmit(f *transit.Frame, w *way) drop {
 	return dropNoRoute
 }
 
+// toKernel has the kernel send a finished packet. What it would deliver to this
+// host instead would arrive on lo, which firewalls trust.
 func (p *Pipeline) toKernel(f *transit.Frame, towards packet.Addr) drop {
-	if !p.out.Kernel(f.IP(), towards) {
+	if p.snap.Routes.Delivers(towards.IP()) {
+		return dropMartian
+	}
+	return p.countKernel(p.out.Kernel(f.IP(), towards))
+}
+
+func (p *Pipeline) countKernel(taken bool) drop {
+	if !taken {
 		return dropKernelRefused
 	}
 	p.counters.events[eventViaKernel]++

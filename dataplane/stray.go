@@ -1,8 +1,8 @@
 package dataplane
 
 import (
-	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/reinject"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/transit"
 )
@@ -13,12 +13,11 @@ func (p *Pipeline) stray(f *transit.Frame) drop {
 	switch {
 	case dst.Own && f.DstPort >= snapshot.FirstProbePort:
 		return p.toProber(f)
-	case dst.SNAT && f.FragmentSize == 0: // fragments are steered whatever their ports
-		return p.refuse(f, dropNoFlow)
-	case p.outlivesFlow(f):
+	case dst.SNAT && f.FragmentSize == 0, // fragments are steered whatever their ports
+		p.outlivesFlow(f):
 		return p.refuse(f, dropNoFlow)
 	}
-	return p.passOn(f)
+	return p.handBack(f)
 }
 
 func (p *Pipeline) toProber(f *transit.Frame) drop {
@@ -28,26 +27,30 @@ func (p *Pipeline) toProber(f *transit.Frame) drop {
 	return none
 }
 
-// passOn returns a packet that is not ours to the kernel: one for this host,
-// or a backend's answer to a client that addressed it directly. Going by the
-// kernel lets its firewall see both halves of that conversation.
-func (p *Pipeline) passOn(f *transit.Frame) drop {
-	switch dst := p.snap.Addresses.Find(f.Dst); {
+// handBack returns a packet that is not ours to the kernel, on the link by which
+// it came: one for this host, or a backend's answer to a client that addressed it
+// directly. The host's firewall and routing then decide, as they would without fwd.
+func (p *Pipeline) handBack(f *transit.Frame) drop {
+	switch {
 	case !p.isRemote(f.Src) || !f.Dst.IsUnicast():
 		return dropMartian
-	case dst.Local:
-		return p.toKernel(f, f.Dst)
-	case dst.Own:
-		return dropNoFlow
+	case f.Len() > reinject.MaxPacket && f.FragmentSize == 0 && f.Proto == packet.TCP:
+		return p.resegment(f)
 	}
-	w := p.wayBy(p.snap.Routes.Lookup(f.Dst.IP(), 0), f.Dst)
-	if w.hop.Reach == fib.Direct {
-		w.hop.Reach = fib.ViaKernel
+	return p.send(f, &way{mtu: reinject.MaxPacket, back: true})
+}
+
+// reinject is transmit for a packet that is handed back.
+func (p *Pipeline) reinject(f *transit.Frame) drop {
+	came := p.arrival.frame
+	sender, vlan := packet.Origin(came.Buf[came.Start:])
+	for i := range p.snap.Routes.Links {
+		if link := &p.snap.Routes.Links[i]; link.Port == p.arrival.port && link.VLAN == vlan {
+			f.Start = f.FrameUnsteered(&link.MAC, &sender)
+			return p.countKernel(p.out.Return(link.Index, f))
+		}
 	}
-	if reason := p.passHop(f, w.mtu); reason != none {
-		return reason
-	}
-	return p.send(f, &w)
+	return dropNoRoute
 }
 
 // probe sends a packet that the control plane addressed to a VIP on to one

@@ -100,6 +100,12 @@ func (t *tracer) Kernel(ip []byte, towards packet.Addr) bool {
 	return t.settle(t.out.Kernel(ip, towards))
 }
 
+// Return implements transit.Output.
+func (t *tracer) Return(ifindex int, f *transit.Frame) bool {
+	t.add(trace.ToKernel, 0, f.IP())
+	return t.settle(t.out.Return(ifindex, f))
+}
+
 // Probe implements transit.Output.
 func (t *tracer) Probe(ip []byte) bool {
 	t.add(trace.ToProber, 0, ip)

@@ -39,7 +39,7 @@ func (p *Pipeline) dispatch(f *transit.Frame) drop {
 	case packet.Control:
 		return p.icmp(f)
 	}
-	return p.passOn(f)
+	return p.handBack(f)
 }
 
 // reassemble holds a fragment, and forwards its datagram once that is whole.

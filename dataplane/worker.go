@@ -7,6 +7,7 @@ import (
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/packet"
 	"example.com/fwd/internal/rawip"
+	"example.com/fwd/internal/reinject"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/transit"
 	"example.com/fwd/internal/xsk"
@@ -28,6 +29,7 @@ type worker struct {
 	threadID int
 	bell     xsk.Bell
 	kernel   *rawip.Sender
+	injector *reinject.Injector
 
 	descs  [xsk.BatchSize]xsk.Desc
 	frames [xsk.BatchSize]transit.Frame
@@ -36,7 +38,7 @@ type worker struct {
 	collecting bool
 
 	errand     atomic.Pointer[func(*Pipeline)]
-	errandDone chan struct{}
+	errandDone chan error
 
 	adopted atomic.Pointer[snapshot.Snapshot]
 	// The latest of the engine's reviews that was begun, and finished.
@@ -46,13 +48,17 @@ type worker struct {
 }
 
 func newWorker(e *Engine, number int) (w *worker, err error) {
-	w = &worker{engine: e, errandDone: make(chan struct{}, 1)}
+	w = &worker{engine: e, errandDone: make(chan error, 1)}
 	w.Sockets, w.long[0].Buf = xsk.Empty(), make([]byte, packet.BufferSize)
 	if w.kernel, err = rawip.Open(); err != nil {
 		return nil, err
 	}
 	if w.bell, err = xsk.NewBell(); err != nil {
 		w.kernel.Close()
+		return nil, err
+	}
+	if w.injector, err = reinject.Open(); err != nil {
+		w.close()
 		return nil, err
 	}
 	w.pipeline = e.tables.Pipeline(number, w)
@@ -62,6 +68,7 @@ func newWorker(e *Engine, number int) (w *worker, err error) {
 func (w *worker) close() {
 	w.kernel.Close()
 	w.bell.Close()
+	w.injector.Close()
 }
 
 func (w *worker) run() {
@@ -78,14 +85,15 @@ func (w *worker) run() {
 		if w.adopted.Load() != snap {
 			w.adopted.Store(snap)
 		}
-		busy := w.pipeline.Expire()
-		busy = w.reviewCache() || busy
-		w.sendProbes()
+		var expiring, reviewing bool
+		w.pipeline.survives(func() { expiring = w.pipeline.Expire() })
+		w.pipeline.survives(func() { reviewing = w.reviewCache() })
+		w.pipeline.survives(w.sendProbes)
 		w.runErrand()
 		if w.serveSockets() {
 			lastFrame = now
 		}
-		idle := !busy && now-lastFrame > patience
+		idle := !expiring && !reviewing && now-lastFrame > patience
 		if idle || now-lastInventory > sleepTime {
 			lastInventory = now
 			w.takeInventory()
@@ -157,7 +165,7 @@ func (w *worker) process(frames []transit.Frame, port uint8) {
 		return
 	}
 	w.pipeline.counters.received += uint64(len(frames))
-	w.pipeline.Process(frames, port)
+	w.pipeline.processGuarded(frames, port)
 	for i := range frames {
 		if f := &frames[i]; f.InRing {
 			w.Sockets.Release(f.Desc)
@@ -201,6 +209,11 @@ func (w *worker) Link(port uint8, f *transit.Frame) (sent bool) {
 // Kernel implements transit.Output.
 func (w *worker) Kernel(ip []byte, towards packet.Addr) bool {
 	return w.kernel.Send(ip, towards.IP())
+}
+
+// Return implements transit.Output.
+func (w *worker) Return(ifindex int, f *transit.Frame) bool {
+	return w.injector.Inject(ifindex, f.Buf[f.Start:f.End])
 }
 
 // Probe implements transit.Output.

@@ -84,7 +84,7 @@ func TestDoctorFindsAHealthySiteClean(t *testing.T) {
 			d := bothFamilies(t, options)
 			d.config, d.flags = d.Config(site.Families...), []string{"--timeout", "10s"}
 			d.pool()["health"] = site.Keys{"type": "http", "port": backend.HTTPPort, "timeout": "10s"}
-			expectText(t, d.expect(), "not running", "10.0.", "2001:db8:")
+			expectText(t, d.expect(), "not running", "netfilter does not see", "10.0.", "2001:db8:")
 			d.start()
 			flow := d.open("tcp", d.echo())
 			if all := d.expect(); strings.Contains(all, "untested") || strings.Count(all, "ok backend") != 2 {

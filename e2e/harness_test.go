@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"net/netip"
+	"strings"
 	"testing"
 
 	"example.com/fwd/internal/admin"
@@ -74,7 +75,7 @@ func eachLayout(t *testing.T, modes []site.Mode, test func(*testing.T, *rig)) {
 	t.Run("two-armed", func(t *testing.T) { each(t, modes, site.Options{TwoArmed: true}, test) })
 }
 
-// finish holds every test to the same end: no frame leaked, and a clean stop.
+// finish holds every test to the same end: no frame leaked, no panic, and a clean stop.
 func (r *rig) finish() {
 	if r.fwd.Process == nil {
 		return
@@ -95,6 +96,9 @@ func (r *rig) finish() {
 		if err := r.fwd.Stop(); err != nil {
 			r.t.Errorf("stop fwd: %v", err)
 		}
+	}
+	if _, report, found := strings.Cut(r.fwd.Output(), "recovered from a panic"); found {
+		r.t.Errorf("a worker panicked%.3000s", report)
 	}
 	if r.t.Failed() {
 		const tail = 6000

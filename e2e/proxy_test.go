@@ -161,7 +161,7 @@ func (r *rig) speakFirst() net.Conn {
 func (r *rig) filtered(host *lab.Host, test func(), rules ...string) {
 	r.t.Helper()
 	script := "add table inet loss"
-	for _, hook := range []string{"input", "output"} {
+	for _, hook := range []string{"input", "forward", "output"} {
 		script += fmt.Sprintf("; add chain inet loss %[1]s { type filter hook %[1]s priority 0; }", hook)
 	}
 	for _, rule := range rules {
@@ -170,9 +170,12 @@ func (r *rig) filtered(host *lab.Host, test func(), rules ...string) {
 	r.run(host, "nft", script)
 	defer r.run(host, "nft", "delete table inet loss")
 	test()
-	if table := r.run(host, "nft", "list table inet loss"); strings.Contains(table, "packets 0 ") {
-		r.t.Errorf("a rule met no packet:\n%s", table)
-	}
+	labtest.Eventually(r.t, func() error {
+		if table := r.run(host, "nft", "list table inet loss"); strings.Contains(table, "packets 0 ") {
+			return fmt.Errorf("a rule met no packet:\n%s", table)
+		}
+		return nil
+	})
 }
 
 // A kernel heeds an error only if it quotes the sequence number that was sent.

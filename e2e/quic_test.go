@@ -186,3 +186,27 @@ func TestQUICSurvivesAddressChanges(t *testing.T) {
 		}
 	})
 }
+
+func TestQUICIsTurnedOnAndOffUnderTraffic(t *testing.T) {
+	each(t, []site.Mode{site.FullNAT}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
+		plain, address := r.pool()["backends"], r.Backends[0].Addrs[r.family].String()
+		r.start()
+		flow := r.open("udp", r.echo())
+		stop := r.repeat(func() (err error) {
+			for i := 0; i < 20 && err == nil; i++ {
+				_, err = flow.Conn.Write([]byte("nobody reads the answer"))
+			}
+			return err
+		})
+		for range 10 {
+			r.pool()["backends"] = []site.Keys{{"address": address, "server_id": "01"}}
+			r.config.Services["udp-echo"]["quic"] = site.Keys{"nonce_length": 4}
+			r.reload()
+			r.pool()["backends"] = plain
+			delete(r.config.Services["udp-echo"], "quic")
+			r.reload()
+		}
+		stop()
+		r.expectAlive(r.open("udp", r.echo()))
+	})
+}

@@ -86,6 +86,7 @@ func Examine(ctx context.Context, cfg *config.Config, options Options) (Report, 
 	if cfg.HasDataplane() {
 		e.checkKernel()
 		e.checkPrivileges()
+		e.noteFirewall()
 		e.readRoutes()
 	}
 	if e.routes != nil {

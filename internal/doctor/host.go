@@ -89,3 +89,8 @@ func (e *exam) checkPrivileges() {
 	}
 	e.ok("capabilities", "this process has all that fwd needs")
 }
+
+func (e *exam) noteFirewall() {
+	e.add(Note, "firewall", "netfilter does not see the services' traffic, except in mode http, so no nftables or iptables rule restricts it",
+		"restrict clients with allow and deny in the file")
+}

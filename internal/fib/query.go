@@ -61,3 +61,9 @@ func (t *Table) describePath(p Path, dst netip.Addr) string {
 // Locals returns every address of the host, on any interface, sorted. The
 // caller must not change the slice.
 func (t *Table) Locals() []netip.Addr { return t.routes.locals }
+
+// Delivers reports whether the kernel may deliver a packet for dst to this host.
+func (t *Table) Delivers(dst netip.Addr) bool {
+	index, ok := t.routes.trie.Lookup(dst)
+	return ok && t.routes.actions[index].local
+}

@@ -22,6 +22,7 @@ const (
 type Route struct {
 	Prefix netip.Prefix
 	Kind   Kind
+	Local  bool       // the kernel delivers to this host, as for an anycast or broadcast address
 	Metric uint64     // among routes to one prefix the lowest wins, then the first
 	Source netip.Addr // the preferred source address, if any
 	MTU    int        // 0: the route sets no limit of its own

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+	"strconv"
 
 	"github.com/gaissmai/bart"
 )
@@ -24,12 +25,13 @@ var neverForwarded = []netip.Prefix{
 // and only these are bound to neighbours.
 type action struct {
 	kind   Kind
+	local  bool
 	source netip.Addr
 	mtu    int
 	paths  []Path
 }
 
-// kernelAction indexes the action of every destination that is the kernel's.
+// kernelAction indexes the action of the host's addresses, and of those never forwarded.
 const kernelAction = 0
 
 // Routes is the part of a Table that is costly to build and does not depend on
@@ -45,7 +47,7 @@ type Routes struct {
 // NewRoutes compiles a routing table and the host's addresses. Remembered are
 // subnets of links that are down: OnLink and Source count them, Lookup does not.
 func NewRoutes(routes []Route, addresses []Address, remembered ...Subnet) *Routes {
-	r := &Routes{actions: []action{kernelAction: {kind: Kernel}}}
+	r := &Routes{actions: []action{kernelAction: {kind: Kernel, local: true}}}
 	r.insert(routes)
 	for _, prefix := range neverForwarded {
 		r.trie.Insert(prefix, kernelAction)
@@ -108,7 +110,7 @@ func isNeverForwarded(prefix netip.Prefix) bool {
 }
 
 func newAction(route *Route) action {
-	a := action{kind: route.Kind, source: route.Source, mtu: route.MTU, paths: slices.Clone(route.Paths)}
+	a := action{kind: route.Kind, local: route.Local, source: route.Source, mtu: route.MTU, paths: slices.Clone(route.Paths)}
 	if route.hasCarrier() {
 		a.paths = slices.DeleteFunc(a.paths, func(p Path) bool { return p.LinkDown })
 	}
@@ -118,7 +120,7 @@ func newAction(route *Route) action {
 // appendActionKey encodes all of a route that newAction reads.
 func appendActionKey(key []byte, route *Route) []byte {
 	key = append(route.Source.AppendTo(append(key, byte(route.Kind))), 0)
-	key = binary.AppendVarint(key, int64(route.MTU))
+	key = strconv.AppendBool(binary.AppendVarint(key, int64(route.MTU)), route.Local)
 	for _, p := range route.Paths {
 		key = append(p.Gateway.AppendTo(key), 0)
 		key = binary.AppendVarint(key, int64(p.Ifindex))
@@ -135,7 +137,7 @@ func appendActionKey(key []byte, route *Route) []byte {
 // addresses, given in the same order.
 func (r *Routes) Equal(other *Routes) bool {
 	sameAction := func(a, b action) bool {
-		return a.kind == b.kind && a.source == b.source && a.mtu == b.mtu && slices.Equal(a.paths, b.paths)
+		return a.kind == b.kind && a.local == b.local && a.source == b.source && a.mtu == b.mtu && slices.Equal(a.paths, b.paths)
 	}
 	return slices.EqualFunc(r.actions, other.actions, sameAction) &&
 		slices.Equal(r.addresses, other.addresses) &&

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -70,6 +71,7 @@ func (objects nexthopObjects) decodeRoute(m rtnl.Message) (fib.Route, bool) {
 	route := fib.Route{
 		Prefix: netip.PrefixFrom(cmp.Or(m.Addr(unix.RTA_DST), everything), int(m.Header[routeDstLen])),
 		Kind:   fib.Kernel,
+		Local:  slices.Contains([]uint8{unix.RTN_LOCAL, unix.RTN_ANYCAST, unix.RTN_BROADCAST}, m.Header[routeType]),
 		Source: m.Addr(unix.RTA_PREFSRC),
 		MTU:    int(m.Nested(unix.RTA_METRICS).Uint32(unix.RTAX_MTU)),
 	}

@@ -9,6 +9,7 @@ const (
 	etherIPv4 = 0x0800
 	etherIPv6 = 0x86dd
 	etherVLAN = 0x8100
+	etherQinQ = 0x88a8
 )
 
 // ParseFrame parses the Ethernet frame in Buf[start:end].
@@ -49,4 +50,20 @@ func (p *Packet) Frame(dst, src *[6]byte, vlan uint16) int {
 	*(*[6]byte)(header[6:]) = *src
 	be.PutUint16(header[12:], etherType)
 	return start
+}
+
+// FrameUnsteered is Frame with an 802.1ad tag of VLAN 0. The kernel takes that as
+// no tag at all, and the steering program does not look behind it.
+func (p *Packet) FrameUnsteered(dst, src *[6]byte) int {
+	start := p.Frame(dst, src, 1)
+	be.PutUint32(p.Buf[start+12:], etherQinQ<<16)
+	return start
+}
+
+// Origin returns the source and the VLAN, or 0, of a frame that has been parsed.
+func Origin(frame []byte) (src [6]byte, vlan uint16) {
+	if be.Uint16(frame[12:]) == etherVLAN {
+		vlan = be.Uint16(frame[14:]) & 0xfff
+	}
+	return [6]byte(frame[6:]), vlan
 }

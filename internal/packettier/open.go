@@ -41,6 +41,7 @@ func (t *tier) open() (err error) {
 	if t.engine, err = dataplane.NewEngine(t.tables, empty, cfg.BusyPoll); err != nil {
 		return err
 	}
+	t.onClose(logPanics(t.Log, t.engine.Panics()))
 	t.onClose(t.engine.Stop)
 	t.prober, err = pathprobe.Start(t.engine.Probes())
 	return err

@@ -89,8 +89,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	snap := &snapshot.Snapshot{Routes: routes, HalfOpenTimeout: p.cfg.Dataplane.Timeouts.HalfOpen}
 	addresses := snapshot.Builder{}
 	for _, local := range routes.Locals() {
-		a := addresses.At(local)
-		a.Own, a.Local = true, true
+		addresses.At(local).Own = true
 	}
 	p.addListeners(snap, addresses, view)
 	p.addGates(snap)

@@ -57,6 +57,7 @@ func newRig(t *testing.T) *rig {
 
 // No neighbour is resolved, so every packet leaves by way of the kernel.
 func (r *rig) Link(uint8, *transit.Frame) bool { return false }
+func (r *rig) Return(int, *transit.Frame) bool { return false }
 func (r *rig) Probe([]byte) bool               { return false }
 
 func (r *rig) Kernel(ip []byte, towards packet.Addr) bool {

@@ -14,6 +14,8 @@ const (
 	Back
 )
 
+const firstIfindex = 2
+
 // Link is what may vary about one side of the host.
 type Link struct {
 	MTU  int // 0: 1500
@@ -72,7 +74,7 @@ func (n Network) routes(pools []config.Pool) *fib.Table {
 	)
 	for port, side := range sides {
 		link := fib.Link{
-			Name: side.name, Index: 2 + port, MAC: PortMAC(uint8(port)), Up: true,
+			Name: side.name, Index: firstIfindex + port, MAC: PortMAC(uint8(port)), Up: true,
 			MTU: cmp.Or(n[port].MTU, 1500), Port: uint8(port), VLAN: n[port].VLAN,
 		}
 		if link.VLAN != 0 {
@@ -83,6 +85,7 @@ func (n Network) routes(pools []config.Pool) *fib.Table {
 			addresses = append(addresses, fib.Address{Prefix: w.own, Ifindex: link.Index})
 			routes = append(routes,
 				fib.Route{Prefix: w.own.Masked(), Paths: []fib.Path{{Ifindex: link.Index}}},
+				fib.Route{Prefix: netip.PrefixFrom(w.own.Masked().Addr(), w.router.BitLen()), Kind: fib.Kernel, Local: true}, // a router's anycast address
 				fib.Route{Prefix: w.beyond, Paths: []fib.Path{{Ifindex: link.Index, Gateway: w.router}}})
 			for _, addr := range append(backendsIn(pools, w.own), w.router) {
 				neighbours = append(neighbours, fib.Neighbour{NextHop: fib.NextHop{Addr: addr, Ifindex: link.Index}, MAC: NeighbourMAC(addr)})

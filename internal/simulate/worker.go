@@ -16,7 +16,11 @@ type Exit int
 const (
 	Kernel Exit = -1 - iota
 	Prober
+	returned
 )
+
+// Returned is the exit of what the kernel is to receive on a port's link.
+func Returned(port uint8) Exit { return returned - Exit(port) }
 
 // Sent is a packet that left a pipeline.
 type Sent struct {
@@ -94,6 +98,10 @@ func (o output) Link(port uint8, f *transit.Frame) bool {
 }
 
 func (o output) Kernel(ip []byte, _ packet.Addr) bool { return o.keep(Kernel, ip) }
+
+func (o output) Return(ifindex int, f *transit.Frame) bool {
+	return o.keep(Returned(uint8(ifindex-firstIfindex)), f.IP())
+}
 
 func (o output) Probe(ip []byte) bool { return o.keep(Prober, ip) }
 

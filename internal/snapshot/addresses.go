@@ -13,8 +13,6 @@ import (
 type Address struct {
 	// Own is set for the host's addresses, VIPs and SNAT addresses.
 	Own bool
-	// Local is set if the kernel takes packets for it.
-	Local bool
 	// SNAT is set if only fullnat opens connections from it.
 	SNAT     bool
 	Endpoint *Endpoint

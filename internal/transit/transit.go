@@ -43,6 +43,8 @@ type Output interface {
 	Link(port uint8, f *Frame) bool
 	// Kernel has the kernel route an IP packet towards an address.
 	Kernel(ip []byte, towards packet.Addr) bool
+	// Return has the kernel receive the Ethernet frame f.Buf[f.Start:f.End] on an interface.
+	Return(ifindex int, f *Frame) bool
 	// Probe passes on an IP packet that may answer a probe.
 	Probe(ip []byte) bool
 }

@@ -126,5 +126,8 @@ func (w *worker) Link(port uint8, f *transit.Frame) bool {
 // Kernel implements transit.Output.
 func (w *worker) Kernel([]byte, packet.Addr) bool { return false }
 
+// Return implements transit.Output.
+func (w *worker) Return(int, *transit.Frame) bool { return false }
+
 // Probe implements transit.Output.
 func (w *worker) Probe([]byte) bool { return false }

@@ -1,0 +1,227 @@
+package dataplane_test
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/transit"
+)
+
+// running is an engine whose workers go round their loops, but have no queues.
+type running struct {
+	*simulate.Balancer
+	t       *testing.T
+	outputs []*recorder
+}
+
+// recorder keeps what one worker sends on a link.
+type recorder struct {
+	transit.Output
+	sent []simulate.Sent
+}
+
+func (r *recorder) Link(port uint8, f *transit.Frame) bool {
+	r.sent = append(r.sent, simulate.Sent{Exit: simulate.Exit(port), Bytes: bytes.Clone(f.Buf[f.Start:f.End])})
+	return true
+}
+
+func startEngine(t *testing.T, config string, workers int) running {
+	b, err := simulate.New(simulate.Options{Config: config, Workers: workers})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(b.Close)
+	e := running{Balancer: b, t: t}
+	b.Engine = b.RunEngine(t, b.Snapshot, func(discard transit.Output) transit.Output {
+		e.outputs = append(e.outputs, &recorder{Output: discard})
+		return e.outputs[len(e.outputs)-1]
+	})
+	return e
+}
+
+// feed has a worker forward IP packets as one batch.
+func (e running) feed(worker int, port uint8, packets ...[]byte) (sent []simulate.Sent) {
+	batch := make([]transit.Frame, len(packets))
+	for i, ip := range packets {
+		frame := frames.Ethernet(simulate.PortMAC(port), [6]byte{2}, 0, ip)
+		batch[i].Load(slices.Concat(make([]byte, packet.Headroom), frame, make([]byte, 64)), packet.Headroom, packet.Headroom+len(frame))
+	}
+	out := e.outputs[worker]
+	if err := e.Engine.AskWorker(worker, func(p *dataplane.Pipeline) {
+		out.sent = nil
+		p.ProcessGuarded(batch, port)
+		sent, out.sent = out.sent, nil
+	}); err != nil {
+		e.t.Error(err)
+	}
+	return sent
+}
+
+func TestAnEngineForwardsThroughRandomChanges(t *testing.T) {
+	const workers = 2
+	random := rand.New(rand.NewPCG(2, 1))
+	e := startEngine(t, randomConfig(random, ipv4), workers)
+	var talking sync.WaitGroup
+	var done atomic.Bool
+	var answered atomic.Int64
+	for worker := range workers {
+		c := chatter{ipv4, rand.New(rand.NewPCG(3, uint64(worker))), func(port uint8, ip []byte) []simulate.Sent { return e.feed(worker, port, ip) }}
+		talking.Go(func() {
+			for !done.Load() {
+				answered.Add(int64(c.talk(1)))
+			}
+		})
+	}
+	for changes := 0; (changes < 40 || answered.Load() < 200) && !t.Failed(); changes++ {
+		if err := e.Reload(randomConfig(random, ipv4)); err != nil {
+			t.Error(err)
+		}
+	}
+	done.Store(true)
+	talking.Wait()
+	select {
+	case p := <-e.Engine.Panics():
+		t.Errorf("a worker panicked: %v, with %x\n%s", p.Cause, p.Frame(), p.Stack())
+	default:
+	}
+}
+
+// A listener that routes by connection ID without a decoder stands for a bug. It
+// strikes while a datagram's flow is locked.
+func plantBug(snap *snapshot.Snapshot, s setup) *snapshot.Snapshot {
+	broken := *snap
+	l := *snap.Addresses.Listener(&packet.Tuple{Dst: packet.AddrFrom(s.vip), DstPort: 80, Proto: packet.UDP})
+	l.QUIC, l.Express = &snapshot.QUIC{}, false
+	broken.Listeners = slices.Clone(snap.Listeners)
+	broken.Listeners[l.ID] = &l
+	return &broken
+}
+
+func TestAPanicCostsOnlyItsPacket(t *testing.T) {
+	each(t, setups("nat", "dsr"), func(t *testing.T, s setup) {
+		e, r := startEngine(t, s.config(), 2), &rig{setup: s}
+		stream, datagrams := r.flow(packet.TCP, 4000), r.flow(packet.UDP, 4000)
+		good, bad := stream.request(ack, "good").IP(), datagrams.request(0, "\x40a short QUIC header").IP()
+		e.feed(0, front, stream.request(syn, "").IP(), bad)
+		e.Engine.Publish(plantBug(e.Snapshot, s))
+
+		batch := slices.Repeat([][]byte{good}, 30)
+		batch[3], batch[20] = bad, bad
+		if sent := e.feed(0, front, batch...); len(sent) != 28 || e.Drops()["panic"] != 2 || e.Events()["worker_panics"] != 2 {
+			t.Fatalf("%d of 28 good packets left; counted %v and %v", len(sent), e.Drops(), e.Events())
+		}
+		report := <-e.Engine.Panics()
+		if !bytes.Equal(frames.Unframe(report.Frame()), bad) || !strings.Contains(report.Stack(), "outlivedQUIC") {
+			t.Errorf("the report has %x, and\n%s", report.Frame(), report.Stack())
+		}
+		e.Engine.Publish(e.Snapshot)
+		if sent := e.feed(1, front, bad, good); len(sent) != 2 || e.Backend(0).Flows != 2 {
+			t.Errorf("afterwards another worker sent %d of 2 packets, in %d flows", len(sent), e.Backend(0).Flows)
+		}
+	})
+}
+
+func TestAPanicAheadOfForwardingCostsOnlyItsFrame(t *testing.T) {
+	f := setups("dsr")[0].start(t).open(packet.UDP, 4000)
+	frame := f.frame(front, f.request(0, "").IP())
+	for _, traced := range []bool{false, true} {
+		if traced {
+			f.trace("")
+		}
+		batch := make([]transit.Frame, 40)
+		for i := range batch {
+			batch[i].Load(slices.Concat(make([]byte, packet.Headroom), frame), packet.Headroom, packet.Headroom+len(frame))
+		}
+		batch[37].Buf = nil
+		before := f.Backend(0).PacketsIn
+		f.Pipeline.ProcessGuarded(batch, front)
+		if sent := f.Backend(0).PacketsIn - before; sent != 39 || f.Drops()["panic"] != f.seen["panic"]+1 {
+			t.Errorf("traced %t: %d of 39 good packets left; dropped %v", traced, sent, f.Drops())
+		}
+		f.seen = f.counted()
+	}
+}
+
+func TestAWorkerOutlivesAPanicInOtherWork(t *testing.T) {
+	s := setups("nat")[0]
+	e, f := startEngine(t, s.config(), 1), (&rig{setup: s}).flow(packet.UDP, 4000)
+	datagram := f.request(0, "").IP()
+	e.feed(0, front, datagram)
+
+	broken := *e.Snapshot
+	broken.Backends, broken.Ending = nil, true // the sweep looks at every flow, and misses its backend
+	e.Engine.Publish(&broken)
+	select {
+	case report := <-e.Engine.Panics():
+		if len(report.Frame()) != 0 || !strings.Contains(report.Stack(), "Sweep") {
+			t.Errorf("the report has %x, and\n%s", report.Frame(), report.Stack())
+		}
+	case <-time.After(time.Minute):
+		t.Fatal("no panic was reported")
+	}
+	e.Engine.Publish(e.Snapshot)
+
+	if err := e.Engine.AskWorker(0, func(*dataplane.Pipeline) { panic("in an errand") }); err == nil {
+		t.Error("an errand that panicked passed for done")
+	}
+	if sent := e.feed(0, front, datagram); len(sent) != 1 || e.Backend(0).Flows != 1 {
+		t.Errorf("afterwards %d packets left, in %d flows", len(sent), e.Backend(0).Flows)
+	}
+}
+
+// Four pipelines share a small table and the same few tuples, with damaged packets,
+// fragments and errors, while the table's clock wraps.
+func TestPipelinesSideBySideLeaveNothingBehind(t *testing.T) {
+	all := slices.Concat(setups("nat", "dsr"), challenging("fullnat"), proxied()[:1])
+	each(t, all, func(t *testing.T, s setup) {
+		rigs := s.startWith(t, simulate.Options{Workers: 4})
+		rigs[0].Now = 1<<53 - 20*time.Second
+		for round := range uint64(4) {
+			var talking sync.WaitGroup
+			for i, r := range rigs {
+				random := rand.New(rand.NewPCG(round, uint64(i)))
+				c := chatter{s.family, random, func(port uint8, ip []byte) []simulate.Sent {
+					defer r.Pipeline.Expire()
+					return r.feed(port, spoil(random, ip)...)
+				}}
+				talking.Go(func() {
+					for range 5 {
+						c.talk(30)
+						c.client = c.client.Next()
+					}
+				})
+			}
+			talking.Wait()
+			rigs[0].Now += 10 * time.Second
+		}
+		if opened := rigs[0].Backend(0).Flows; opened < 64 {
+			t.Errorf("only %d flows were opened", opened)
+		}
+		expectNothingLeft(rigs...)
+	})
+}
+
+// spoil now and then turns a packet into fragments, an error about it, or a damaged copy.
+func spoil(random *rand.Rand, ip []byte) [][]byte {
+	switch _, dst := frames.Addresses(ip); random.IntN(16) {
+	case 0:
+		return frames.Fragments(ip, uint32(random.IntN(4)), 8)
+	case 1:
+		return [][]byte{fresh.Error(frames.TooBig, random.IntN(1500), dst, ip)}
+	case 2:
+		ip[1+random.IntN(len(ip)-1)] = byte(random.Uint32())
+		frames.Seal(ip)
+	}
+	return [][]byte{ip}
+}

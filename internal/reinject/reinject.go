@@ -1,0 +1,76 @@
+// Package reinject gives the kernel a frame as if an interface had just received
+// it. Unlike one sent by a raw socket, it then meets all that it would have met
+// without fwd: the reverse path filter, the forwarding switch, and netfilter's
+// prerouting, input and forward hooks under the interface's own name.
+//
+// Linux has no system call for that. So a tiny tc program, which is attached
+// nowhere, is run on the frame and redirects it to the interface's ingress.
+package reinject
+
+import (
+	"fmt"
+	"unsafe"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"golang.org/x/sys/unix"
+)
+
+// MaxPacket is the longest IP packet that every kernel takes this way: a page,
+// less what a socket buffer needs of it.
+const MaxPacket = 3000
+
+// Injector is safe for concurrent use.
+type Injector struct{ program *ebpf.Program }
+
+// skBuff is struct __sk_buff, as far as the interface's number.
+type skBuff struct {
+	_       [40]byte
+	ifindex uint32
+}
+
+// testRun is the argument of BPF_PROG_TEST_RUN.
+type testRun struct {
+	program, result        uint32
+	frameSize, _           uint32
+	frame, _               *byte
+	repeat, duration       uint32
+	contextSize, _         uint32
+	context, contextResult *skBuff
+}
+
+// Open loads the program.
+func Open() (*Injector, error) {
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+		Name: "fwd_reinject", Type: ebpf.SchedCLS, License: "Dual BSD/GPL",
+		Instructions: asm.Instructions{
+			asm.LoadMem(asm.R2, asm.R1, int16(unsafe.Offsetof(skBuff{}.ifindex)), asm.Word),
+			asm.Mov.Imm(asm.R3, unix.BPF_F_INGRESS),
+			asm.FnCloneRedirect.Call(),
+			asm.Return(),
+		},
+	})
+	if err != nil {
+		return nil, fmt.Errorf("load the program that returns frames to the kernel: %w", err)
+	}
+	return &Injector{program}, nil
+}
+
+// Inject has an interface receive an Ethernet frame. Generic XDP sees the frame
+// again, so the caller must mark it. Inject neither blocks nor allocates.
+func (i *Injector) Inject(ifindex int, frame []byte) bool {
+	context := skBuff{ifindex: uint32(ifindex)}
+	run := testRun{
+		program: uint32(i.program.FD()), frame: &frame[0], frameSize: uint32(len(frame)),
+		context: &context, contextSize: uint32(unsafe.Sizeof(context)),
+	}
+	_, _, errno := unix.RawSyscall(unix.SYS_BPF, unix.BPF_PROG_TEST_RUN, uintptr(unsafe.Pointer(&run)), unsafe.Sizeof(run))
+	return errno == 0 && run.result == 0
+}
+
+// Close unloads the program. The injector may be nil.
+func (i *Injector) Close() {
+	if i != nil {
+		_ = i.program.Close()
+	}
+}
