@@ -3,6 +3,7 @@ package e2e
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/netip"
 	"os/exec"
 	"strings"
@@ -142,16 +143,22 @@ func (r *rig) repeat(steps ...func() error) (stop func()) {
 	return stop
 }
 
-// list is run for a listing by ip, which a change on the host may interrupt.
-func (r *rig) list(host *lab.Host, name string, args ...string) (output string) {
+// list returns a listing by ip, which a change on the host may interrupt. Warnings
+// are left out: ip looks at every named namespace of the machine, and complains
+// of one that somebody is just making or removing.
+func (r *rig) list(host *lab.Host, name string, args ...string) string {
 	r.t.Helper()
+	var listing strings.Builder
 	labtest.Eventually(r.t, func() error {
-		if output = r.run(host, name, args...); strings.Contains(output, "Dump was interrupted") {
-			return errors.New(output)
+		listing.Reset()
+		cmd := exec.CommandContext(r.boundedContext(), name, args...)
+		cmd.Stdout = &listing
+		if warnings, err := host.Run(cmd); err != nil || strings.Contains(warnings, "Dump was interrupted") {
+			return errors.Join(err, fmt.Errorf("%s on %s: %s", cmd, host.Name, warnings))
 		}
 		return nil
 	})
-	return output
+	return listing.String()
 }
 
 // run runs a program on a host and returns its output.
