@@ -3,6 +3,7 @@ package dataplane_test
 import (
 	"bytes"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -37,7 +38,8 @@ func (r *recorder) Link(port uint8, f *transit.Frame) bool {
 }
 
 func startEngine(t *testing.T, config string, workers int) running {
-	b, err := simulate.New(simulate.Options{Config: config, Workers: workers})
+	cache, _ := newCache()
+	b, err := simulate.New(simulate.Options{Config: config, Workers: workers, Cache: cache})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -94,6 +96,18 @@ func TestAnEngineForwardsThroughRandomChanges(t *testing.T) {
 	case p := <-e.Engine.Panics():
 		t.Errorf("a worker panicked: %v, with %x\n%s", p.Cause, p.Frame(), p.Stack())
 	default:
+	}
+}
+
+func TestNothingOfABlockedFlowIsCachedOncePublished(t *testing.T) {
+	s := setups("dsr")[0]
+	e := startEngine(t, s.config(), 2)
+	datagram := (&rig{setup: s}).flow(packet.UDP, 4000).request(0, "").IP()
+	if e.feed(0, front, slices.Repeat([][]byte{datagram}, 10)...); e.Cache.Len() != 1 {
+		t.Fatalf("the cache has %d entries", e.Cache.Len())
+	}
+	if err := e.Block(netip.PrefixFrom(s.client, 32)); err != nil || e.Cache.Len() != 0 || len(e.feed(1, front, datagram)) != 0 {
+		t.Errorf("the cache has %d entries; dropped %v; %v", e.Cache.Len(), e.Drops(), err)
 	}
 }
 
@@ -185,7 +199,8 @@ func TestAWorkerOutlivesAPanicInOtherWork(t *testing.T) {
 func TestPipelinesSideBySideLeaveNothingBehind(t *testing.T) {
 	all := slices.Concat(setups("nat", "dsr"), challenging("fullnat"), proxied()[:1])
 	each(t, all, func(t *testing.T, s setup) {
-		rigs := s.startWith(t, simulate.Options{Workers: 4})
+		cache, _ := newCache()
+		rigs := s.startWith(t, simulate.Options{Workers: 4, Cache: cache})
 		rigs[0].Now = 1<<53 - 20*time.Second
 		for round := range uint64(4) {
 			var talking sync.WaitGroup

@@ -108,14 +108,14 @@ func (p *Pipeline) catchUp(flow *conntrack.Flow, f *transit.Frame) {
 	} else if f.Proto == packet.TCP && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) != 0 {
 		p.withdraw(flow, cached)
 	} else if flow.Expired(p.now) {
-		p.collect(flow)
+		p.collect(flow, cached)
 	}
 }
 
 // expired reports whether a flow has timed out, in the cache too.
 func (p *Pipeline) expired(flow *conntrack.Flow) bool {
 	if flow.Expired(p.now) && *flow.Notes()&cached != 0 {
-		p.collect(flow)
+		p.collect(flow, cached)
 	}
 	return flow.Expired(p.now)
 }
@@ -128,9 +128,9 @@ func (p *Pipeline) entryOf(flow *conntrack.Flow, from conntrack.Direction, among
 	return p.cache.Find(&key)
 }
 
-func (p *Pipeline) collect(flow *conntrack.Flow) {
+func (p *Pipeline) collect(flow *conntrack.Flow, directions uint8) {
 	for _, from := range backendFirst {
-		if entry, ok := p.entryOf(flow, from, cached); ok {
+		if entry, ok := p.entryOf(flow, from, directions); ok {
 			p.account(flow, from, entry.Collect())
 		}
 	}
@@ -204,6 +204,9 @@ func (p *Pipeline) reviewEntry(flow *conntrack.Flow, from conntrack.Direction, h
 		return
 	}
 	usage := entry.Collect()
+	if from == conntrack.FromClient && usage.Packets > 0 && flow.Protocol() == packet.TCP {
+		p.collect(flow, cachedFromBackend) // see backendFirst
+	}
 	p.account(flow, from, usage)
 	rewrite, ok := p.cacheable(flow, from, hash)
 	patience := coldAfter

@@ -120,6 +120,7 @@ func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 		for i, word := range p.addresses[:e.pair] {
 			e.words[i].Store(word)
 		}
+		e.counter().Store(0) // the program may have counted a packet after the last Withdraw
 		e.Update(key, r)
 		c.used[e.slot/64].Or(1 << (e.slot % 64))
 		c.count.Add(1)

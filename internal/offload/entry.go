@@ -76,13 +76,16 @@ func (e Entry) check() *atomic.Uint64    { return &e.words[2*e.pair+3] }
 func (e Entry) counter() *atomic.Uint64  { return &e.words[2*e.pair+4] }
 func (e Entry) progress() *atomic.Uint64 { return &e.words[2*e.pair+5] }
 
+// holds may meet an entry that another worker is filling or emptying. The check
+// word is set last and cleared first, so the key is whole if that stays the same.
 func (e Entry) holds(p *place) bool {
+	check := e.check().Load()
 	for i, word := range p.addresses[:e.pair] {
 		if e.words[i].Load() != word {
 			return false
 		}
 	}
-	return e.words[e.pair].Load()&keyMask == p.id && e.check().Load() != 0
+	return e.words[e.pair].Load()&keyMask == p.id && check != 0 && e.check().Load() == check
 }
 
 // Update changes the rewrite. While it does, packets go to the workers.

@@ -1,0 +1,176 @@
+package dataplane_test
+
+import (
+	"encoding/binary"
+	"slices"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/offload"
+	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/snapshot"
+)
+
+// cached is a rig with a flow cache, whose XDP program the test plays.
+type cached struct {
+	*rig
+	memory []byte // of the setup's family
+}
+
+const cacheBits = 10
+
+func newCache() (*offload.Cache, offload.Memory) {
+	memory := offload.Memory{Narrow: make([]byte, 64<<cacheBits), Wide: make([]byte, 128<<cacheBits), Exits: make([]byte, 2*16*fib.Buckets), Seed: 1, Shift: 64 - cacheBits}
+	cache := offload.New(memory)
+	for _, link := range []int{front, back} {
+		cache.SetExits(link, &fib.Link{}, func(int) offload.Exit { return offload.Exit{Ifindex: 2 + link, Can: offload.Bounce | offload.Redirect} })
+	}
+	return cache, memory
+}
+
+func (s setup) startCached(t *testing.T) cached {
+	cache, memory := newCache()
+	return cached{s.startWith(t, simulate.Options{Cache: cache})[0], map[family][]byte{ipv4: memory.Narrow, ipv6: memory.Wide}[s.family]}
+}
+
+func (c cached) directions() int {
+	if c.translates() {
+		return 2
+	}
+	return 1
+}
+
+// busy opens a flow, and keeps it busy until it is in the cache.
+func (c cached) busy(proto uint8, port uint16) *flow {
+	c.t.Helper()
+	f, before := c.open(proto, port), c.Cache.Len()
+	f.exchange(8)
+	c.expectEntries(before + c.directions())
+	return f
+}
+
+func (f *flow) exchange(times int) {
+	for range times {
+		if f.feed(front, f.request(ack, "").IP()); f.translates() {
+			f.feed(back, f.reply(ack, "").IP())
+		}
+	}
+	f.settle()
+}
+
+func (c cached) expectEntries(want int) {
+	c.t.Helper()
+	if got := c.Cache.Len(); got != want {
+		c.t.Fatalf("the cache has %d entries, want %d", got, want)
+	}
+}
+
+// carry counts packets on each entry, the last of which had the flow's present numbers.
+func (c cached) carry(f *flow, packets uint64) {
+	size, half := len(c.memory)>>cacheBits, c.Cache.Slots()/2
+	for slot := c.Cache.NextUsed(0, 2*half); slot < 2*half; slot = c.Cache.NextUsed(slot+1, 2*half) {
+		next, acknowledged := f.clientSeq, f.backendSeq
+		if key, _ := c.Cache.KeyAt(slot); key.Source() != f.from {
+			next, acknowledged = acknowledged, next
+		}
+		usage := c.memory[slot%half*size+map[int]int{64: 48, 128: 96}[size]:] // see offload.h
+		binary.LittleEndian.PutUint64(usage, packets|100*packets<<26)
+		binary.LittleEndian.PutUint64(usage[8:], uint64(next)|uint64(acknowledged)<<32)
+	}
+}
+
+func TestResetsHaveTheNumbersThatTheCacheSaw(t *testing.T) {
+	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
+		c := s.startCached(t)
+		for port := range uint16(16) { // either direction may come first in the cache
+			f := c.busy(packet.TCP, 4000+port)
+			f.clientSeq += 8 << 20
+			f.backendSeq += 4 << 20
+			c.carry(f, 6000)
+			c.expect(c.Idle(2*time.Second), counts{"packets_offloaded": uint64(6000 * c.directions())})
+			record := c.Pipeline.Records()[0]
+			if client := record.Sides[0]; client.Next != f.clientSeq || client.Ack != f.backendSeq {
+				t.Fatalf("the client is at %+v, want %d and %d", client, f.clientSeq, f.backendSeq)
+			}
+			c.Now += time.Hour
+			if !s.translates() {
+				c.Idle(0)
+				continue
+			}
+			c.expect(c.Idle(0), counts{"flows_reset": 1}, f.resets()...)
+		}
+	})
+}
+
+func TestCachedPacketsKeepAFlowAlive(t *testing.T) {
+	each(t, setups("fullnat", "dsr"), func(t *testing.T, s setup) {
+		c := s.startCached(t)
+		f := c.busy(packet.UDP, 4000)
+		before := c.Backend(0).PacketsIn
+		c.carry(f, 5)
+		c.Idle(time.Hour) // the sweep comes before the review
+		if c.expectFlows(1); c.Backend(0).PacketsIn != before+5 {
+			t.Errorf("%d packets were counted, want 5", c.Backend(0).PacketsIn-before)
+		}
+	})
+}
+
+func TestNoEntryOutlivesItsFlow(t *testing.T) {
+	for name, end := range map[string]func(*flow){
+		"timed out": func(f *flow) { f.Idle(time.Hour) },
+		"killed":    func(f *flow) { f.Pipeline.Kill(&f.Pipeline.Records()[0]) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			each(t, setups("fullnat", "dsr"), func(t *testing.T, s setup) {
+				for _, proto := range protocols {
+					c := s.startCached(t)
+					end(c.busy(proto, 4000))
+					c.expectFlows(0)
+					c.expectEntries(0)
+				}
+			})
+		})
+	}
+}
+
+func TestAFlowLeavesTheCacheWhenItNeedsAWorker(t *testing.T) {
+	s := setups("nat")[0]
+	for name, c := range map[string]struct {
+		proto  uint8
+		change func(*flow)
+		left   int
+	}{
+		"a FIN":             {packet.TCP, func(f *flow) { f.feed(front, f.request(fin|ack, "").IP()) }, 0},
+		"a packet limit":    {packet.TCP, func(f *flow) { f.reload(s.withKeys("rate_limits: {packets: 100}")) }, 0},
+		"a failing backend": {packet.UDP, func(f *flow) { f.Snapshot.Backends[0].Fate = snapshot.Failing }, 1},
+		"a quiet spell":     {packet.TCP, func(f *flow) { f.Idle(time.Minute) }, 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := s.startCached(t)
+			c.change(r.busy(c.proto, 4000))
+			r.Idle(time.Second)
+			r.expectEntries(c.left)
+			r.expectFlows(1)
+		})
+	}
+}
+
+func TestFlowsWhoseSegmentsAreEditedStayOutOfTheCache(t *testing.T) {
+	each(t, slices.Concat(challenging("nat", "fullnat"), proxied()), func(t *testing.T, s setup) {
+		c := s.startCached(t)
+		if s.tcpKeys == "" {
+			f := c.openProxied() // its header is never acknowledged
+			for range 16 {
+				f.feed(front, f.request(ack, "").IP())
+			}
+		} else {
+			f, _ := c.openSpliced(4000)
+			f.exchange(16)
+		}
+		if c.expectEntries(0); c.Lasting() != 1 {
+			t.Error("the flow is not established")
+		}
+	})
+}
