@@ -36,7 +36,6 @@ type Pipeline struct {
 	jar        *syncookie.Jar
 	tombstones *tombstones
 	panics     chan<- transit.Panic
-	traits     *[snapshot.MaxListeners]learnedTraits
 
 	snap *snapshot.Snapshot
 	now  time.Duration

@@ -55,13 +55,13 @@ func (p *Pipeline) challenge(f *transit.Frame) drop {
 	if !p.cookies.allow(p.now) {
 		return dropCookieLimit
 	}
-	asked, backends := syn.Options(), p.traits[l.ID].load()
+	asked := syn.Options()
 	answer := packet.Outline{
 		Flags: packet.SYN | packet.ACK, Seq: p.jar.Make(&p.scratch.cookie, &f.Tuple, syn.Seq(), &asked, p.now), Ack: syn.Seq() + 1,
 		Options: packet.Options{
-			MSS: leastMSS(mssFor(int(p.snap.Backends[id].Hop.MTU), f.Is4()), backends.mss, l.MaxMSS), SACK: asked.SACK,
+			MSS: leastMSS(mssFor(int(p.snap.Backends[id].Hop.MTU), f.Is4()), l.Traits.MSS(), l.MaxMSS), SACK: asked.SACK,
 			Scaled: asked.Scaled, Scale: ownScale,
-			Stamped: asked.Stamped && !backends.unstamped, Stamp: ownStamp | uint32(asked.MSS), Echo: asked.Stamp,
+			Stamped: asked.Stamped && !l.Traits.Unstamped(), Stamp: ownStamp | uint32(asked.MSS), Echo: asked.Stamp,
 		},
 	}
 	p.scratch.own.BuildSegment(f.Reverse(), &answer, nil)
@@ -213,7 +213,10 @@ func (p *Pipeline) join(flow *conntrack.Flow, f *transit.Frame) {
 	c, h := clientOf(flow), f.TCP()
 	backend, isn := h.Options(), h.Seq()
 	_, first := flow.Sequences()
-	p.traits[l.ID].learn(traits{backend.MSS, c.Stamped && !backend.Stamped}, p.now)
+	l.Traits.LearnMSS(id, backend.MSS)
+	if c.Stamped {
+		l.Traits.LearnStamps(id, backend.Stamped)
+	}
 
 	edits := spliceOf(&c, &backend, isn)
 	if edits.PrefaceEnd = backend.Stamp; l.Proxy { // see echoShift

@@ -301,3 +301,66 @@ func TestAPeersFlowDoesNotWaitForConnectingOnes(t *testing.T) {
 	}
 	r.expectFlows(64)
 }
+
+// answerWith has a proxied connection's backend answer with these options, and
+// returns what that client was promised.
+func (r *rig) answerWith(port uint16, options ...[]byte) (mss uint16, stamped bool) {
+	r.t.Helper()
+	f := r.flow(packet.TCP, port)
+	cookie := f.one(front, with(f.request(syn, ""), mssOption(1460), pairOption(8, 700, 0)), front)
+	f.clientSeq++
+	answer := f.request(ack, "")
+	answer.Ack = cookie.Seq + 1
+	data, _ := cookie.option(2)
+	own, _ := cookie.pair(8)
+	var stamps []byte
+	if own != 0 {
+		stamps = pairOption(8, 701, own)
+	}
+	accepting := f.reply(syn|ack, "")
+	accepting.Dst, accepting.Src = frames.Endpoints(r.only(r.feed(front, with(answer, stamps))))
+	r.feed(back, with(accepting, options...))
+	return be.Uint16(data), own != 0
+}
+
+func TestTheWeakestBackendCountsForAsLongAsItIsThere(t *testing.T) {
+	s := challenging("nat")[0]
+	r, able := s.startInTurn(t), [][]byte{mssOption(1460), pairOption(8, 1, 701)}
+	expectPromise := func(port, want uint16, wantStamps bool, options ...[]byte) {
+		t.Helper()
+		if mss, stamped := r.answerWith(port, options...); mss != want || stamped != wantStamps {
+			t.Fatalf("client %d was promised an MSS of %d, and timestamps: %t", port, mss, stamped)
+		}
+	}
+	expectPromise(1, 1460, true, mssOption(1000))
+	r.Idle(24 * time.Hour)
+	expectPromise(2, 1000, false, able...)
+	expectPromise(3, 1000, false, mssOption(1100)) // the first backend again
+	expectPromise(4, 1100, false, able...)
+
+	r.Idle(24 * time.Hour)
+	for range 2 { // it drains, and is forgotten
+		r.reload(withSpareBackend(s))
+	}
+	expectPromise(5, 1460, true, able...)
+}
+
+func TestANewServiceInheritsNothingWithItsID(t *testing.T) {
+	s := challenging("nat")[0]
+	r := s.start(t)
+	idOf := func() uint16 {
+		return r.Snapshot.Addresses.Listener(&packet.Tuple{Dst: packet.AddrFrom(r.vip), DstPort: 80, Proto: packet.TCP}).ID
+	}
+	used := map[uint16]bool{}
+	for reused := false; !reused; {
+		if mss, stamped := r.answerWith(4000, mssOption(536)); mss != 1460 || !stamped {
+			t.Fatalf("listener %d promised an MSS of %d, and timestamps: %t", idOf(), mss, stamped)
+		}
+		reused, used[idOf()] = used[idOf()], true
+		r.Idle(time.Hour)
+		r.vip = r.vip.Next()
+		for range 2 {
+			r.reload(r.setup)
+		}
+	}
+}

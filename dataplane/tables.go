@@ -21,7 +21,6 @@ type Tables struct {
 	Cache *offload.Cache
 	// Cookies may be replaced before the pipelines are made.
 	Cookies    *syncookie.Jar
-	traits     [snapshot.MaxListeners]learnedTraits
 	fragments  *reassembly.Table
 	counters   offheap.Array[counters] // one for each worker
 	census     *census
@@ -76,7 +75,7 @@ type scratch struct {
 func (t *Tables) Pipeline(worker int, out transit.Output) *Pipeline {
 	p := &Pipeline{
 		flows: t.Flows.Lane(worker).Table(), lane: t.Flows.Lane(worker), fragments: t.fragments, panics: t.panics, tombstones: &t.tombstones,
-		out: out, counters: &t.counters.Items[worker], census: t.census, jar: t.Cookies, traits: &t.traits,
+		out: out, counters: &t.counters.Items[worker], census: t.census, jar: t.Cookies,
 		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond), cookies: newLimiter(cookiesPerSecond),
 		cuts: newLimiter(resetsPerSecond), evictedAt: -pressureTime,
 	}

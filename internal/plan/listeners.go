@@ -48,6 +48,7 @@ type listener struct {
 	service      *config.Service
 	drainTimeout time.Duration
 	baseline     tally.Traffic // the ID's counters when it became ours
+	traits       snapshot.Traits
 
 	retired  bool
 	deadline time.Time

@@ -118,7 +118,7 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 	defaults := p.cfg.Dataplane.Timeouts
 	for l := range p.listeners.all {
 		out := &snapshot.Listener{
-			ID: l.id, Mode: l.mode, Ended: l.ended,
+			ID: l.id, Mode: l.mode, Ended: l.ended, Traits: &l.traits,
 			Tunnel: l.tunnel, GUEPort: l.guePort, Proxy: l.proxy, MaxMSS: l.service.MaxMSS, SYNProxy: synProxies[l.service.SYNProxy],
 			Timeouts: conntrack.NewTimeouts(defaults.HalfOpen, l.service.IdleTimeout, defaults.Closing, l.service.IdleTimeout),
 		}

@@ -29,17 +29,22 @@ func (p *Planner) followMembers(view *pool.View) {
 	if missing := len(view.Members) - len(p.members); missing > 0 {
 		p.members = append(p.members, make([]member, missing)...)
 	}
+	gone := map[uint32]bool{}
 	for id := range p.members {
 		var load *balance.Load
 		if id < len(view.Members) && view.Members[id] != nil {
 			load = view.Members[id].Load
 		}
 		if p.members[id].load != load {
+			gone[uint32(id)] = true
 			p.members[id], p.stale = member{load: load, baseline: p.counts.Backend(uint32(id))}, true
 			if load != nil {
 				load.CountApart(func() (active, tracked int32) { return p.counts.Load(uint32(id)) })
 			}
 		}
+	}
+	for l := range p.listeners.all {
+		l.traits.Forget(gone)
 	}
 }
 

@@ -84,6 +84,7 @@ type Listener struct {
 	Picker   *balance.Picker
 	Gate     *access.Gate // nil unless it has rules or limits
 	Timeouts conntrack.Timeouts
+	Traits   *Traits
 	QUIC     *QUIC // nil unless it routes by connection ID
 
 	addr  packet.Addr

@@ -1,0 +1,56 @@
+package snapshot
+
+import "sync/atomic"
+
+// Traits is what a listener's backends have shown that they cannot do, so that
+// the SYN proxy does not promise it. It lives as long as its listener.
+type Traits struct {
+	mss, stamps least
+}
+
+// The values of Traits.stamps.
+const (
+	unstamped = iota + 1
+	stamped
+)
+
+// MSS is the least that a backend has announced, or 0 if none has.
+func (t *Traits) MSS() uint16 { return uint16(t.mss.word.Load()) }
+
+// Unstamped reports whether some backend has declined timestamps.
+func (t *Traits) Unstamped() bool { return uint16(t.stamps.word.Load()) == unstamped }
+
+// LearnMSS notes what a backend announced.
+func (t *Traits) LearnMSS(backend uint32, mss uint16) { t.mss.learn(backend, mss) }
+
+// LearnStamps notes how a backend answered an offer of timestamps.
+func (t *Traits) LearnStamps(backend uint32, accepted bool) {
+	if accepted {
+		t.stamps.learn(backend, stamped)
+	} else {
+		t.stamps.learn(backend, unstamped)
+	}
+}
+
+// Forget drops what was learned from backends that are gone.
+func (t *Traits) Forget(gone map[uint32]bool) {
+	for _, l := range []*least{&t.mss, &t.stamps} {
+		if word := l.word.Load(); gone[uint32(word>>16)] {
+			l.word.CompareAndSwap(word, 0)
+		}
+	}
+}
+
+// least is the lowest number that any backend has shown, with that backend's ID
+// above it. Only the same backend can raise it.
+type least struct{ word atomic.Uint64 }
+
+func (l *least) learn(backend uint32, shown uint16) {
+	for next := uint64(backend)<<16 | uint64(shown); shown != 0; {
+		word := l.word.Load()
+		replaces := word == 0 || shown < uint16(word) || uint32(word>>16) == backend
+		if !replaces || word == next || l.word.CompareAndSwap(word, next) {
+			return
+		}
+	}
+}
