@@ -43,11 +43,11 @@ func furthest(held, seen uint32) uint32 {
 
 // TrackTCP moves the state machine on by one segment. Only a translated flow
 // sees segments from the backend, and only such a flow can tell, and ignores,
-// a segment that is far outside the window.
+// data that is far outside the window.
 func (f *Flow) TrackTCP(from Direction, s Segment) {
 	switch state := f.State(); {
 	case s.Flags&packet.RST != 0:
-		if !f.Translated() || f.believesReset(from, s) {
+		if f.believesReset(from, s) {
 			f.setState(Closed)
 		}
 	case state == Fresh:
@@ -74,6 +74,8 @@ func (f *Flow) believesReset(from Direction, s Segment) bool {
 	switch state := f.State(); {
 	case state == Fresh:
 		return true
+	case !f.Translated() && state != SynSent: // what the backend has acknowledged is not known
+		return near(s.Seq, own.next)
 	case state == SynSent && from == FromBackend: // it need not acknowledge a SYN's data
 		return s.Flags&packet.ACK != 0 && other.next-s.Ack < handshakeSlack
 	case state == SynSent:
@@ -87,6 +89,9 @@ func (f *Flow) believesReset(from Direction, s Segment) bool {
 // after a stretch of the connection went by unseen.
 func (f *Flow) believes(from Direction, s Segment) bool {
 	own, other := f.sides(from)
+	if from == FromClient && other.ack-s.Next-1 < dataSlack {
+		return false // the backend is past all of it, and will ignore it too
+	}
 	return within(dataSlack, s.Seq, own.next) && within(dataSlack, s.Ack, own.ack) ||
 		within(dataSlack, s.Seq, other.ack) && within(dataSlack, s.Ack, other.next) ||
 		from == FromBackend && s.Flags&packet.FIN == 0
@@ -133,7 +138,7 @@ func (f *Flow) trackData(from Direction, s Segment) {
 	}
 	ackBefore := side.ack
 	side.next, side.ack = furthest(side.next, s.Next), furthest(side.ack, s.Ack)
-	if s.Flags&packet.FIN != 0 {
+	if s.Flags&packet.FIN != 0 && s.Next == side.next { // or else it is an earlier connection's
 		r.status |= fin
 	}
 	state := f.State()
@@ -162,7 +167,11 @@ func (f *Flow) Finished() bool {
 // which the flow's connection began.
 func (f *Flow) Repeats(from Direction, s Segment) bool {
 	own, other := f.sides(from)
-	return own.next-(s.Seq+1) < dataSlack && (from == FromClient || other.next-s.Ack < dataSlack)
+	slack := uint32(retransmitSlack)
+	if f.Finished() {
+		slack = handshakeSlack // another connection is now the likelier cause
+	}
+	return own.next-(s.Seq+1) < slack && (from == FromClient || other.next-s.Ack < slack)
 }
 
 // Acknowledges reports whether a backend's number could be meant for the flow's client.
@@ -178,16 +187,17 @@ func (f *Flow) Sequences() (atClient, atBackend uint32) {
 	case f.State() <= SynReceived:
 		return f.backendSide().next, client.next
 	}
-	// What one side has acknowledged, the other has sent, if perhaps unseen.
 	backend := f.backendSide()
-	return later(backend.next, client.ack), later(client.next, backend.ack)
+	return sentUpTo(backend.next, client.ack), sentUpTo(client.next, backend.ack)
 }
 
-func later(a, b uint32) uint32 {
-	if int32(b-a) > 0 {
-		return b
+// sentUpTo is how far a side has sent. Its numbers are not believed after a long
+// stretch that went by unseen, but the other side's acknowledgement shows that.
+func sentUpTo(next, acknowledged uint32) uint32 {
+	if int32(acknowledged-next) >= dataSlack {
+		return acknowledged
 	}
-	return a
+	return next
 }
 
 // Edits starts out zero. The flow must be translated.

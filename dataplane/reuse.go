@@ -18,7 +18,7 @@ func (p *Pipeline) supersedes(f *transit.Frame, flow *conntrack.Flow) bool {
 	moved := fate != snapshot.Serving || flow.Service() != f.Listener.ID
 	repeated := flow.Repeats(conntrack.FromClient, segmentOf(f))
 	switch {
-	case flow.Finished() || fate == snapshot.Failing:
+	case state == conntrack.Closed || fate == snapshot.Failing:
 		return true
 	case !flow.Translated(): // without replies in sight, a flow that the backend reset looks established
 		return moved || !repeated
@@ -28,10 +28,11 @@ func (p *Pipeline) supersedes(f *transit.Frame, flow *conntrack.Flow) bool {
 	return false // the ends are asked
 }
 
-// isDirect reports whether a backend's segment has the reply key of a closed nat
-// flow, but answers a client that has since addressed the backend itself.
-func isDirect(f *transit.Frame, flow *conntrack.Flow, l *snapshot.Listener) bool {
-	if flow.State() != conntrack.Closed || l.Mode != snapshot.NAT {
+// followsClosed reports whether a backend's segment has the reply key of a closed
+// flow, but is of a later connection. Under nat the client may have addressed the
+// backend itself. Or a reset of an earlier connection has overtaken the answer to a SYN.
+func followsClosed(f *transit.Frame, flow *conntrack.Flow) bool {
+	if flow.State() != conntrack.Closed {
 		return false
 	}
 	h := f.TCP()

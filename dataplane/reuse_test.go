@@ -64,6 +64,7 @@ func TestANewConnectionOnALostOnesPortGetsANewChoice(t *testing.T) {
 		opening := f.request(syn, "")
 		f.handshake()
 		f.send(opening) // a late copy changes nothing
+		f.send(f.request(ack, ""))
 		f.successorOn(s).handshake()
 		f.expectFlows(1)
 	})

@@ -76,7 +76,7 @@ func (p *Pipeline) outlived(flow *conntrack.Flow, f *transit.Frame) bool {
 	case flow.Expired(p.now) || fate == snapshot.Ended || l.Ended:
 		return true
 	case f.From == conntrack.FromBackend:
-		return isDirect(f, flow, l)
+		return followsClosed(f, flow)
 	case f.Proto == packet.UDP && l.QUIC != nil:
 		return p.outlivedQUIC(flow, l, f)
 	case f.Proto == packet.UDP:
