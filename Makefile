@@ -5,16 +5,20 @@ FUZZTIME ?= 30s
 OFFLOAD  ?= 0 1
 SOAK     ?= 10m
 SEED     ?= 1
+MACHINES ?= oldest newest
 PREFIX   ?= /usr/local
+
+# The latest release, from which an upgrade must keep its connections.
+RELEASE := 54da556
 
 LINTER_VERSION := v2.15.0
 LINTER         := bin/golangci-lint-$(LINTER_VERSION)
 
 # What scripts/need installs for each target.
 UNIT_TOOLS := gcc /usr/include/stdlib.h=libc6-dev ip=iproute2 nft=nftables
-E2E_TOOLS  := curl ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps bird=bird2 keepalived \
+E2E_TOOLS  := curl ethtool ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps bird=bird2 keepalived \
 	etcd=etcd-server etcdctl=etcd-client chromium promtool=prometheus haproxy nft=nftables tshark pebble
-VM_TOOLS   := qemu-system-x86_64=qemu-system-x86 cpio depmod=kmod xz=xz-utils
+VM_TOOLS   := cpio depmod=kmod xz=xz-utils ip=iproute2 unshare=util-linux
 BPF_TOOLS  := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev
 
 # fwd is static. With one setting everywhere, the targets share what they compile.
@@ -43,13 +47,13 @@ test-unit: need-go
 	scripts/unit-tests $(ARGS)
 
 # Runs without and then with dataplane.offload. make test-e2e OFFLOAD=1 ARGS='-run Reload -v'
-test-e2e: build
+test-e2e: build bin/fwd-$(RELEASE)
 	@scripts/need $(E2E_TOOLS)
 	go build -o bin/h2spec github.com/summerwind/h2spec/cmd/h2spec
 	for offload in $(OFFLOAD); do \
 		echo "FWD_OFFLOAD=$$offload"; \
-		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' go test -exec "'$(CURDIR)/scripts/as-root'" \
-			-vet=off -count=1 -parallel 6 -timeout 12m ./e2e $(ARGS) || exit; \
+		FWD_OFFLOAD=$$offload FWD_BINARY='$(CURDIR)/bin/fwd' FWD_RELEASED='$(CURDIR)/bin/fwd-$(RELEASE)' \
+			go test -exec "'$(CURDIR)/scripts/as-root'" -vet=off -count=1 -parallel 6 -timeout 12m ./e2e $(ARGS) || exit; \
 	done
 
 # make soak SOAK=1h SEED=7. The e2e tests include a short one.
@@ -57,13 +61,22 @@ soak: build
 	FWD_BINARY='$(CURDIR)/bin/fwd' go test -exec "'$(CURDIR)/scripts/as-root'" \
 		-vet=off -count=1 -parallel 4 -timeout 0 -v -run '^TestSoak$$' ./e2e -soak $(SOAK) -seed $(SEED)
 
-# make test-vm ARGS='-run VMVLAN -v'
-test-vm: need-go
+# make test-vm MACHINES=newest ARGS='-run CardsBond -v'
+test-vm: need-go bin/vm/programs/fwd-released
 	@scripts/need $(VM_TOOLS)
 	scripts/vm/fetch bin/vm
 	GOARCH=amd64 go build -o bin/vm/programs/ ./cmd/fwd ./bench
-	GOARCH=amd64 go test -tags vm -exec "'$(CURDIR)/scripts/vm/boot' '$(CURDIR)/bin/vm'" \
-		-vet=off -count=1 -parallel 2 -timeout 8m -run '^TestVM' ./e2e $(ARGS)
+	for machine in $(MACHINES); do \
+		case $$machine in oldest) tests=^TestVM ;; *) tests=^TestCards ;; esac; \
+		GOARCH=amd64 go test -tags vm -exec "'$(CURDIR)/scripts/vm/boot' '$(CURDIR)/bin/vm' $$machine" \
+			-vet=off -count=1 -parallel 2 -timeout 18m -run $$tests ./e2e $(ARGS) || exit; \
+	done
+
+bin/fwd-$(RELEASE): | need-go
+	scripts/build-release $(RELEASE) $@
+
+bin/vm/programs/fwd-released: Makefile | need-go
+	GOARCH=amd64 scripts/build-release $(RELEASE) $@
 
 lint: $(LINTER)
 	go vet -tags vm ./...
