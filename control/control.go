@@ -74,8 +74,6 @@ func (b *balancer) loop(ctx context.Context) error {
 		case <-ctx.Done():
 			b.Log.Info("stopping")
 			return nil
-		case err := <-b.Packets.Gone():
-			return err
 		case <-b.options.Reload:
 			_ = b.Reload() // it logs its own refusal
 		case <-b.options.Upgrade:

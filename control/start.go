@@ -162,7 +162,7 @@ func (b *balancer) openParts(cfg *config.Config) (err error) {
 	}
 	b.HTTP = httptier.New(httptier.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.tenure.Inherit, Policy: b.Access.Policy})
 	b.Standing = node.NewStanding(node.Options{
-		Log: b.Log, Pools: b.Pools, Upgraded: b.tenure.Upgraded(), Connected: b.Packets.Connected, CheckWorkers: b.Packets.CheckWorkers,
+		Log: b.Log, Pools: b.Pools, Upgraded: b.tenure.Upgraded(), CheckInterfaces: b.Packets.CheckInterfaces, CheckWorkers: b.Packets.CheckWorkers,
 	})
 	return nil
 }

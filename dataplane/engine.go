@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -184,6 +185,12 @@ func (e *Engine) Stop() {
 	for _, w := range e.workers {
 		w.close()
 	}
+}
+
+// stalled reports whether a worker is paused, or has been kept from its CPU.
+func (e *Engine) stalled() bool {
+	late := int64(e.Now() - 3*sleepTime)
+	return e.paused.Load() || slices.ContainsFunc(e.workers, func(w *worker) bool { return w.seenAt.Load() < late })
 }
 
 // Workers describes the workers, in the order of their bindings.

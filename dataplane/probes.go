@@ -84,4 +84,6 @@ func (e engineProbes) Send(backend uint32, ip []byte) error {
 	return nil
 }
 
+func (e engineProbes) Stalled() bool { return e.stalled() }
+
 func (e engineProbes) Receive(buf []byte) (int, error) { return e.probes.control.Read(buf) }

@@ -44,6 +44,7 @@ type worker struct {
 	// The latest of the engine's reviews that was begun, and finished.
 	reviewing uint64
 	reviewed  atomic.Uint64
+	seenAt    atomic.Int64 // when it last took inventory, by the engine's clock
 	inventory struct{ total, free, receiving, sending atomic.Int32 }
 }
 
@@ -96,6 +97,7 @@ func (w *worker) run() {
 		idle := !expiring && !reviewing && now-lastFrame > patience
 		if idle || now-lastInventory > sleepTime {
 			lastInventory = now
+			w.seenAt.Store(int64(now))
 			w.takeInventory()
 		}
 		if idle {

@@ -188,14 +188,18 @@ func TestDoctorFindsFaultsOfTheHost(t *testing.T) {
 		"narrow link":  {func(d *diagnosis) { d.resizeLink(d.Balancer.Host, site.SecondLink, 1400) }, []string{"warning mtu"}},
 		"policy rule":  {func(d *diagnosis) { d.ip(d.Balancer.Host, "rule add fwmark 7 table 7") }, []string{"policy routing"}},
 		"crashed":      {func(d *diagnosis) { d.start(); d.kill() }, []string{"a fwd that died", "a fwd that died"}},
-		"detached":     {func(d *diagnosis) { d.start(); d.ip(d.Balancer.Host, "link set lab1 xdp off") }, []string{"has been removed from lab1"}},
+		"replaced": {func(d *diagnosis) {
+			d.start()
+			d.check(lab.Port{Host: d.Balancer.Host, Name: site.SecondLink}.TakeXDPFrames(true))
+			d.awaitNotReady("lab1 already has an XDP program")
+		}, []string{"lab1 already has an XDP program"}},
 		"other program": {func(d *diagnosis) {
 			d.check(lab.Port{Host: d.Balancer.Host, Name: site.FirstLink}.TakeXDPFrames(true))
 		}, []string{"already has an XDP program"}},
 		"generic driver": {func(d *diagnosis) {
 			d.check(d.Balancer.Do(func() error { return netlink.LinkAdd(&netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "lab3"}}) }))
 			d.config.Dataplane["interfaces"], d.config.Dataplane["xdp_mode"] = append(d.Interfaces(), "lab3"), "native"
-		}, []string{"lab3 is down", "fault driver: lab3 (driver bridge"}},
+		}, []string{"lab3 is down", "fault interface: interface lab3: a bridge has only generic XDP"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := diagnosis{rig: newRig(t, site.Options{Mode: site.FullNAT, TwoArmed: true, Backends: 1}, site.IPv4), flags: []string{"--timeout", "10s"}}

@@ -113,7 +113,7 @@ func (r *rig) framesAccountedFor(ctx context.Context) error {
 		return fmt.Errorf("the status lists no worker: %+v", status)
 	}
 	for _, worker := range status.Workers {
-		if f := worker.Buffers; f.Total == 0 || f.Free+f.Receiving+f.Sending != f.Total {
+		if f := worker.Buffers; f.Total == 0 && len(worker.Queues) > 0 || f.Free+f.Receiving+f.Sending != f.Total {
 			return fmt.Errorf("the worker on CPU %d leaked frames: %+v", worker.CPU, f)
 		}
 	}

@@ -21,8 +21,7 @@ func newVirtioRig(t *testing.T, mode site.Mode) *rig {
 	far := r.unplugBalancer()
 	r.lay(virtioCables, far)
 	r.bridge(far, farEnd)
-	r.addressBalancer(site.FirstLink, site.ServerNet)
-	r.check(r.Balancer.Route(site.Everywhere, r.Router.Addrs))
+	r.configureBalancer(site.FirstLink)
 	r.config.Dataplane["xdp_mode"] = "native"
 	return r
 }

@@ -1,7 +1,8 @@
 //go:build vm
 
-// The tests named TestVM run in the machine that `make test-vm` boots. Starting
-// a program there is slow, so each site serves both families.
+// These tests run in the machines that `make test-vm` boots: those named TestVM
+// on the oldest kernel, and those named TestCards on the newest. Starting a
+// program there is slow, so each site serves both families.
 
 package e2e
 
@@ -10,12 +11,11 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netns"
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
@@ -27,7 +27,11 @@ import (
 // is two emulated cards wired to each other.
 type cables chan byte
 
-var virtioCables, e1000Cables = newCables(0, 1), newCables(2)
+var (
+	virtioCables, e1000Cables = newCables(0, 1), newCables(2)
+	// The newest machine's. Its first virtio cards have one queue, and refuse zero-copy.
+	plainVirtioCables, zeroCopyVirtioCables, vmxnet3Cables, igbCables = newCables(0), newCables(1), newCables(2), newCables(3, 4, 5)
+)
 
 func newCables(numbers ...byte) cables {
 	free := make(cables, len(numbers))
@@ -59,12 +63,31 @@ func (r *rig) unplugBalancer() *lab.Host {
 // other as farEnd. Both are up, and go back when the test ends.
 func (r *rig) lay(kind cables, far *lab.Host) {
 	r.t.Helper()
-	cable := <-kind
-	r.t.Cleanup(func() { kind <- cable })
-	r.lendCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 0}, r.Balancer.Host, site.FirstLink)
-	r.lendCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 1}, far, farEnd)
-	r.awaitUp(r.Balancer.Host, site.FirstLink)
-	r.awaitUp(far, farEnd)
+	r.layCable(r.take(kind, 1)[0], site.FirstLink, far, farEnd)
+}
+
+// takingSeveral keeps two tests from each holding a part of what both wait for.
+var takingSeveral sync.Mutex
+
+func (r *rig) take(kind cables, n int) (taken []byte) {
+	if n > 1 {
+		takingSeveral.Lock()
+		defer takingSeveral.Unlock()
+	}
+	for range n {
+		cable := <-kind
+		r.t.Cleanup(func() { kind <- cable })
+		taken = append(taken, cable)
+	}
+	return taken
+}
+
+func (r *rig) layCable(cable byte, near string, farHost *lab.Host, far string) {
+	r.t.Helper()
+	r.lendCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 0}, r.Balancer.Host, near)
+	r.lendCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 1}, farHost, far)
+	r.awaitUp(r.Balancer.Host, near)
+	r.awaitUp(farHost, far)
 }
 
 // allLinks repeats a listing that a change on the host has interrupted.
@@ -94,21 +117,13 @@ func (r *rig) lendCard(mac net.HardwareAddr, to *lab.Host, name string) {
 	r.t.Cleanup(func() {
 		r.finish() // while fwd still has its card
 		r.fwd.Process = nil
+		r.check(to.WithLink(name, netlink.LinkSetNoMaster))
 		r.check(to.SetDown(name))
+		r.resizeLink(to, name, card.Attrs().MTU)
+		r.check(to.SetMAC(name, mac))
 		r.check(to.WithLink(name, rename(card.Attrs().Name)))
 		r.check(to.WithLink(card.Attrs().Name, func(link netlink.Link) error { return netlink.LinkSetNsPid(link, 1) }))
 	})
-}
-
-func (r *rig) namespaceOf(host *lab.Host) int {
-	r.t.Helper()
-	var handle netns.NsHandle
-	r.check(host.Do(func() (err error) {
-		handle, err = netns.Get()
-		return err
-	}))
-	r.t.Cleanup(func() { handle.Close() })
-	return int(handle)
 }
 
 func (r *rig) awaitUp(host *lab.Host, name string) {
@@ -128,14 +143,6 @@ func (r *rig) bridge(host *lab.Host, name string) {
 	r.t.Helper()
 	r.run(host, "ip", "link", "set", "dev", name, "master", "bridge", "up")
 	r.awaitUp(host, name)
-}
-
-// addressBalancer gives an interface the balancer's addresses in a subnet.
-func (r *rig) addressBalancer(name string, subnet site.Subnet) {
-	r.t.Helper()
-	for family, addr := range subnet.Host(site.BalancerNumber) {
-		r.check(r.Balancer.AddAddress(name, netip.PrefixFrom(addr, subnet[family].Bits())))
-	}
 }
 
 // expectService uses TCP and UDP in each family, with frames of the full size.

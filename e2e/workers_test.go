@@ -13,7 +13,7 @@ import (
 
 func TestXDPModes(t *testing.T) {
 	t.Parallel()
-	for setting, inForce := range map[string]string{"native": "copy", "generic": "generic"} {
+	for setting, inForce := range map[string]string{"native": "copy", "copy": "copy", "generic": "generic"} {
 		t.Run(setting, func(t *testing.T) {
 			eachMode(t, func(t *testing.T, r *rig) {
 				r.config.Dataplane["xdp_mode"] = setting

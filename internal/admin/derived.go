@@ -55,6 +55,9 @@ func (s *Status) DivideShares() {
 // pool is no reason: every node has the same, and the other services would go with it.
 func (s *Status) CanServe() error {
 	for _, link := range s.Interfaces {
+		if link.Fault != "" {
+			return errors.New(link.Fault)
+		}
 		if !link.Up {
 			return fmt.Errorf("interface %s is down", link.Name)
 		}

@@ -53,9 +53,21 @@ type Interface struct {
 	Name   string `json:"name"`
 	Up     bool   `json:"up"`
 	Queues int    `json:"queues"`
-	Mode   string `json:"mode"` // zero-copy, copy or generic
+	Mode   string `json:"mode"` // zero-copy, copy or generic; none while it has no sockets
+	// Fallback is why a faster mode is not used, and after a semicolon the cure.
+	Fallback string `json:"fallback,omitempty"`
+	// Fault is why some of its traffic is not forwarded, in the same form.
+	Fault string `json:"fault,omitempty"`
 	// Offload is set while the XDP program can send cached flows out of it.
-	Offload bool `json:"offload"`
+	Offload bool         `json:"offload"`
+	Members []BondMember `json:"members,omitempty"`
+}
+
+// BondMember is one of the cards beneath a bond.
+type BondMember struct {
+	Name  string `json:"name"`
+	Up    bool   `json:"up"`
+	InUse bool   `json:"in_use"` // for sending
 }
 
 // Worker is one pinned packet worker.

@@ -44,6 +44,7 @@ type XDPMode string
 const (
 	XDPAuto    XDPMode = "auto"
 	XDPNative  XDPMode = "native"
+	XDPCopy    XDPMode = "copy" // native, without zero-copy
 	XDPGeneric XDPMode = "generic"
 )
 

@@ -22,7 +22,7 @@ func (d *decoder) dataplane(f field) Dataplane {
 	return Dataplane{
 		Interfaces:      distinct(interfaces.filledList("interface"), maxInterfaces, interfaceName),
 		CPUs:            distinct(s.get("cpus").list(), maxCPUs, cpuNumber),
-		XDPMode:         choose(s.get("xdp_mode"), XDPAuto, XDPAuto, XDPNative, XDPGeneric),
+		XDPMode:         choose(s.get("xdp_mode"), XDPAuto, XDPAuto, XDPNative, XDPCopy, XDPGeneric),
 		Offload:         s.get("offload").boolean(false),
 		BusyPoll:        s.get("busy_poll").boolean(false),
 		MaxFlows:        s.get("max_flows").integer(1_000_000, minFlows, MaxFlows),

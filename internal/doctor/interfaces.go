@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"strings"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/nic"
 	"example.com/fwd/internal/state"
@@ -14,54 +14,87 @@ import (
 
 func (e *exam) checkInterfaces() {
 	earlier := state.TracesOf(e.cfg.StateDir, e.cfg.Admin.Socket).Read().Devices
-	var queues []int
-	for _, link := range e.routes.Links {
+	forecast, err := nic.Foresee(&e.cfg.Dataplane, e.routes.Links, earlier)
+	if err != nil {
+		e.refusal(Fault, "interface", err.Error())
+		return
+	}
+	for i, expected := range forecast.Links {
+		link := &e.routes.Links[i]
 		if !link.Up {
 			e.add(Fault, "interface", link.Name+" is down", fmt.Sprintf("run `ip link set %s up`, and check its cable", link.Name))
 		}
-		facts, err := nic.Survey(link.Device(), earlier)
-		if err != nil {
+		if expected.Fault != nil {
 			level := Fault
 			if !e.stopped && e.running == nil { // the program may be that of the fwd that cannot be asked
 				level = Warning
 			}
-			e.refusal(level, "interface", err.Error())
+			e.refusal(level, "interface", expected.Fault.Error())
 			continue
 		}
-		queues = append(queues, facts.TwoWayQueues)
-		e.checkDriver(&link, facts)
-		e.checkOffloads(&link, facts)
-		e.checkAttachment(&link, facts)
+		e.checkRunning(link, &expected)
+		e.checkMode(link, &expected)
+		for _, device := range expected.Devices {
+			e.checkOffloads(link, expected.Mode, device)
+			if device.Ours && e.stopped {
+				e.add(Fault, "interface", device.Name+" has the XDP program of a fwd that died, and drops the services' traffic", "start fwd, or run `fwd cleanup -c FILE`")
+			}
+		}
 	}
-	if len(queues) > 0 {
-		e.checkQueues(queues)
+	e.checkQueues(forecast)
+}
+
+// checkRunning puts what a running fwd knows in the place of what was expected.
+func (e *exam) checkRunning(link *fib.Link, expected *nic.LinkForecast) {
+	if e.running == nil {
+		return
+	}
+	at := slices.IndexFunc(e.running.Interfaces, func(i admin.Interface) bool { return i.Name == link.Name })
+	if at < 0 {
+		e.add(Fault, "interface", "the running fwd does not use "+link.Name, "restart fwd")
+		return
+	}
+	served := e.running.Interfaces[at]
+	expected.Mode, expected.Fallback, expected.Certain = served.Mode, served.Fallback, true
+	if served.Fault != "" {
+		e.refusal(Fault, "interface", served.Fault)
+	}
+	for _, member := range served.Members {
+		if !member.Up {
+			e.add(Warning, "interface", fmt.Sprintf("%s, a member of %s, is down", member.Name, link.Device().Name), "check its cable and its switch port")
+		}
 	}
 }
 
-func (e *exam) checkDriver(link *fib.Link, facts nic.Facts) {
-	device, mode := link.Device(), e.cfg.Dataplane.XDPMode
-	about := fmt.Sprintf("%s (driver %s, queues %d, MTU %d)", link.Name, facts.Driver, facts.Queues, link.MTU)
-	switch {
-	case !facts.Advertised:
-		e.add(Note, "driver", about+": this kernel does not say whether it has native XDP", "see the mode in `fwd status`")
-	case !facts.Native && mode == config.XDPNative:
-		e.add(Fault, "driver", about+" has no native XDP", "set dataplane.xdp_mode to auto")
-	case !facts.Native:
-		e.add(Warning, "driver", about+" has only the slower generic XDP", "list a device whose driver has native XDP, such as the one beneath a bridge")
-	case mode == config.XDPGeneric:
-		e.add(Note, "driver", about+" has native XDP, which the file does not use", "set dataplane.xdp_mode to auto for speed")
-	case facts.ZeroCopy:
-		e.ok("driver", "%s has native XDP with zero-copy", about)
+func (e *exam) checkMode(link *fib.Link, expected *nic.LinkForecast) {
+	if len(expected.Devices) == 0 {
+		return // an empty bond, which is down
+	}
+	var details []string
+	for _, device := range expected.Devices {
+		details = append(details, fmt.Sprintf("driver %s, queues %d", device.Driver, device.Queues))
+		if device.Name != link.Device().Name {
+			details[len(details)-1] = device.Name + ": " + details[len(details)-1]
+		}
+	}
+	about := fmt.Sprintf("%s (%s, MTU %d) runs in %s mode", link.Name, strings.Join(details, ", "), link.MTU, expected.Mode)
+	cause, cure, _ := strings.Cut(expected.Fallback, "; ")
+	switch generic := expected.Mode == "generic"; {
+	case !expected.Certain:
+		e.add(Note, "driver", about+" at best, which only a start can confirm here", "see the mode in `fwd status`")
+	case generic && cause != "":
+		e.add(Warning, "driver", about+": "+cause, cure)
+	case generic:
+		e.add(Note, "driver", about+", as the file asks", "set dataplane.xdp_mode to auto for speed")
+	case cause != "":
+		e.add(Note, "driver", about+": "+cause, cure)
 	default:
-		e.ok("driver", "%s has native XDP in copy mode", about)
-	}
-	if facts.MultiBuffer && e.kernel.before(6, 6) {
-		e.add(Fault, "mtu", fmt.Sprintf("the MTU of %s, %d, needs multi-buffer AF_XDP", device.Name, device.MTU), "use Linux 6.6 or later, or lower the MTU to 1500")
+		e.ok("driver", "%s", about)
 	}
 }
 
-func (e *exam) checkOffloads(link *fib.Link, facts nic.Facts) {
-	name, before := link.Device().Name, len(e.findings)
+func (e *exam) checkOffloads(link *fib.Link, mode string, facts nic.Facts) {
+	name, before := facts.Name, len(e.findings)
 	for _, merging := range []string{"rx-lro", "rx-gro-hw"} {
 		if facts.Offloads[merging].Active {
 			e.add(Warning, "offloads", fmt.Sprintf("%s merges packets (%s), and many drivers refuse XDP while they do", name, merging),
@@ -75,9 +108,9 @@ func (e *exam) checkOffloads(link *fib.Link, facts nic.Facts) {
 	}
 	switch {
 	case !e.cfg.Dataplane.Offload:
-	case e.cfg.Dataplane.XDPMode == config.XDPGeneric || facts.Advertised && !facts.Native:
+	case mode == "generic":
 		e.add(Warning, "offloads", "dataplane.offload has no effect on "+name+" under generic XDP", "use native XDP, or turn dataplane.offload off")
-	case facts.Veth && facts.Advertised && !facts.TakesXDPFrames:
+	case facts.LosesXDPFrames:
 		e.add(Warning, "offloads", "dataplane.offload has no effect on "+name+", whose veth peer would lose XDP frames", "run `ethtool -K PEER gro on` at the other end")
 	}
 	if len(e.findings) == before {
@@ -85,33 +118,27 @@ func (e *exam) checkOffloads(link *fib.Link, facts nic.Facts) {
 	}
 }
 
-func (e *exam) checkAttachment(link *fib.Link, facts nic.Facts) {
-	name := link.Device().Name
-	if facts.Ours && e.stopped {
-		e.add(Fault, "interface", name+" has the XDP program of a fwd that died, and drops the services' traffic", "start fwd, or run `fwd cleanup -c FILE`")
-	}
-	if e.running == nil {
-		return
-	}
-	switch at := slices.IndexFunc(e.running.Interfaces, func(i admin.Interface) bool { return i.Name == link.Name }); {
-	case at < 0:
-		e.add(Fault, "interface", "the running fwd does not use "+link.Name, "restart fwd")
-	case !facts.Ours:
-		e.add(Fault, "interface", "the running fwd's XDP program has been removed from "+name, "restart fwd")
-	case facts.Queues > e.running.Interfaces[at].Queues:
-		e.add(Fault, "queues", fmt.Sprintf("%s has %d queues, and the running fwd serves %d", name, facts.Queues, e.running.Interfaces[at].Queues), "restart fwd")
-	}
-}
-
-func (e *exam) checkQueues(queues []int) {
+func (e *exam) checkQueues(forecast nic.Forecast) {
 	const addQueues = "add queues with `ethtool -L`"
-	cpus := e.cfg.Dataplane.CPUs
-	switch workers, err := nic.CountWorkers(queues, cpus); {
-	case err != nil:
-		e.refusal(Fault, "queues", err.Error())
+	cpus, workers, widest := e.cfg.Dataplane.CPUs, forecast.Workers, nic.Facts{}
+	for _, link := range forecast.Links {
+		for _, device := range link.Devices {
+			if device.Queues > widest.Queues {
+				widest = device
+			}
+		}
+	}
+	switch {
+	case forecast.CPUFault != nil:
+		e.refusal(Fault, "queues", forecast.CPUFault.Error())
 	case workers < len(cpus):
 		e.add(Warning, "queues", fmt.Sprintf("only %d of the %d in dataplane.cpus can have a queue on every interface", workers, len(cpus)), addQueues+", or list fewer CPUs")
-	case len(cpus) == 0 && workers == 1 && runtime.NumCPU() > 1:
+	case e.running != nil && len(e.running.Workers) < workers:
+		e.add(Note, "queues", fmt.Sprintf("the running fwd has %d workers, and there are now queues for %d", len(e.running.Workers), workers), "run `fwd upgrade` to start the others")
+	case widest.Queues%workers != 0:
+		e.add(Note, "queues", fmt.Sprintf("%d workers share the %d queues of %s unevenly", workers, widest.Queues, widest.Name),
+			fmt.Sprintf("run `ethtool -L %s combined %d` while fwd is stopped", widest.Name, workers))
+	case len(cpus) == 0 && widest.Queues == 1 && runtime.NumCPU() > 1:
 		e.add(Note, "queues", "an interface has one queue, so one CPU forwards everything", addQueues)
 	default:
 		e.ok("queues", "every queue has a worker; workers: %d", workers)

@@ -14,7 +14,7 @@ import (
 // The e2e tests cover all that a veth can be made to do.
 func TestFaultsOfOtherDevices(t *testing.T) {
 	with := func(name string, switchable bool) nic.Facts {
-		return nic.Facts{Advertised: true, Native: true, Offloads: map[string]ethtool.FeatureState{name: {Active: true, Available: switchable}}}
+		return nic.Facts{Name: "eth0", Offloads: map[string]ethtool.FeatureState{name: {Active: true, Available: switchable}}}
 	}
 	for _, c := range []struct {
 		facts            nic.Facts
@@ -24,12 +24,10 @@ func TestFaultsOfOtherDevices(t *testing.T) {
 		{with("rx-vlan-hw-parse", true), 0, 0, ""},
 		{with("rx-vlan-hw-parse", false), 1, 0, "untagged"},
 		{with("rx-lro", true), 0, 1, "ethtool -K eth0 rx-lro off"},
-		{nic.Facts{MultiBuffer: true}, 1, 0, "Linux 6.6"},
 	} {
-		e := &exam{cfg: &config.Config{}, kernel: release{6, 1}}
+		e := &exam{cfg: &config.Config{}}
 		link := &fib.Link{Name: "eth0.7", VLAN: 7, Parent: fib.Device{Name: "eth0"}}
-		e.checkDriver(link, c.facts)
-		e.checkOffloads(link, c.facts)
+		e.checkOffloads(link, "copy", c.facts)
 		report, remedies := e.report(), ""
 		for _, finding := range report.Findings {
 			remedies += finding.Remedy

@@ -39,14 +39,16 @@ type Link struct {
 	MAC   [6]byte
 	MTU   int
 	Up    bool
-	// Port numbers the device whose queues carry the link: the link itself, or
-	// the parent of a VLAN. Ports count from 0 in the order of their first link.
+	// Missing is set while no such interface exists. The rest is as it last was.
+	Missing bool
+	// Port stands for the untagged interface that carries the link: the link
+	// itself, or the parent of a VLAN. It is the number of that one's first link.
 	Port   uint8
 	VLAN   uint16 // 0: untagged
 	Parent Device // set for a VLAN only
 }
 
-// Device is a network device with queues of its own.
+// Device is an untagged interface.
 type Device struct {
 	Name  string
 	Index int

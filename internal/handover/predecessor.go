@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -100,6 +101,9 @@ func (p *Predecessor) Receive(table flowcopy.Table, newSockets string, count *fl
 		}
 	}
 }
+
+// BindPatience is how long binding may take between Receive and Relieve.
+func (p *Predecessor) BindPatience() time.Duration { return max(p.RebindTime, stepPatience) / 2 }
 
 // Relieve waits for leave to start forwarding.
 func (p *Predecessor) Relieve() error {

@@ -30,9 +30,10 @@ type Successor struct {
 	// if it has taken over the sockets.
 	NewSockets string
 
-	wire    *wire
-	process *os.Process
-	rest    func() error
+	wire       *wire
+	process    *os.Process
+	rest       func() error
+	rebindTime time.Duration
 }
 
 // start runs a command line as the successor, and waits until it is ready. It
@@ -45,7 +46,8 @@ func start(command []string, manifest Manifest, files map[string]syscall.Conn) (
 	if err != nil {
 		return nil, err
 	}
-	s, contents := &Successor{}, envelope{version, slices.Sorted(maps.Keys(files)), manifest}
+	manifest.RebindTime = manifest.Sockets.RebindTime()
+	s, contents := &Successor{rebindTime: manifest.RebindTime}, envelope{version, slices.Sorted(maps.Keys(files)), manifest}
 	if s.wire, err = newWire(pair[0]); err == nil {
 		err = s.spawn(command, pair[1], &contents, files)
 	}
@@ -123,6 +125,9 @@ func (s *Successor) Precopy(table flowcopy.Table) (err error) {
 func (s *Successor) Transfer() error {
 	if s.rest == nil || s.rest() == nil {
 		_ = s.step(end, nil) // as in introduce
+	}
+	if s.NewSockets != "" {
+		_ = s.wire.SetDeadline(time.Now().Add(s.rebindTime))
 	}
 	_, _, err := s.wire.receive(loaded)
 	return err

@@ -24,6 +24,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"time"
 
 	"example.com/fwd/internal/nic"
 	"example.com/fwd/internal/state"
@@ -49,6 +50,9 @@ type Manifest struct {
 	Fixed map[string]string
 	// Flows is how many flows are never evicted.
 	Flows int
+	// RebindTime is how long the predecessor waits for a successor that binds its own
+	// sockets. If it is 0, that is as long as for any other step.
+	RebindTime time.Duration `json:",omitempty"`
 }
 
 // envelope is a manifest with the names of the descriptors after firstFD. The

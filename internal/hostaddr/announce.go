@@ -22,7 +22,26 @@ var sendTimeout = unix.Timeval{Usec: 200_000}
 // remember it elsewhere.
 type announcer struct {
 	socket    int
-	announced map[placement]claim
+	announced map[announcement]claim
+}
+
+// announcement is of one placement, on one link.
+type announcement struct {
+	placement
+	link int // its ifindex
+}
+
+// announcementsOf says where to announce an address that has these places. One in
+// no subnet of ours may still be on-link for a neighbour, so every link hears of it.
+func (s *survey) announcementsOf(places []placement, inSubnet bool) (all []announcement) {
+	for _, p := range places {
+		for _, link := range s.links {
+			if link.Index == p.ifindex || !inSubnet && p.addr.Is4() { // IPv6 has a place on each
+				all = append(all, announcement{p, link.Index})
+			}
+		}
+	}
+	return all
 }
 
 // claim is what an announcement says of an address.
@@ -49,18 +68,18 @@ func newAnnouncer() (*announcer, error) {
 
 func (a *announcer) close() { unix.Close(a.socket) }
 
-// announce is given all on-link placements. It announces and returns those that
+// announce is given all that stand. It sends and returns those that
 // are new, and those whose link has come back or changed. After a failure, the
 // rest wait for the next call.
-func (a *announcer) announce(places []placement, host *survey) (sent []placement, err error) {
-	announced := make(map[placement]claim, len(places))
-	for _, p := range places {
-		link, _ := findLink(host.links, p.ifindex)
+func (a *announcer) announce(all []announcement, host *survey) (sent []announcement, err error) {
+	announced := make(map[announcement]claim, len(all))
+	for _, p := range all {
+		link, _ := findLink(host.links, p.link)
 		if !link.Up {
 			continue
 		}
-		c := claim{link.MAC, p.addr.Is6() && host.forwardsIPv6[p.ifindex]}
-		if !host.marked[p] || a.announced[p] != c {
+		c := claim{link.MAC, p.addr.Is6() && host.forwardsIPv6[p.link]}
+		if !host.marked[p.placement] || a.announced[p] != c {
 			if err != nil {
 				continue
 			}
@@ -77,15 +96,15 @@ func (a *announcer) announce(places []placement, host *survey) (sent []placement
 
 // repeat makes up for lost announcements, of the placements that still stand.
 // It gives up at a failure.
-func (a *announcer) repeat(places []placement) {
-	for _, p := range places {
+func (a *announcer) repeat(sent []announcement) {
+	for _, p := range sent {
 		if c, stands := a.announced[p]; stands && a.send(p, c) != nil {
 			return
 		}
 	}
 }
 
-func (a *announcer) send(p placement, c claim) error {
+func (a *announcer) send(p announcement, c claim) error {
 	build := unsolicitedAdvertisement
 	if p.addr.Is4() {
 		build = gratuitousARP
@@ -97,7 +116,7 @@ func (a *announcer) send(p placement, c claim) error {
 	const etherTypeOffset = 12
 	etherType := binary.NativeEndian.Uint16(frame[etherTypeOffset:]) // stays in network order
 	for {
-		err := unix.Sendto(a.socket, frame, 0, &unix.SockaddrLinklayer{Ifindex: p.ifindex, Protocol: etherType})
+		err := unix.Sendto(a.socket, frame, 0, &unix.SockaddrLinklayer{Ifindex: p.link, Protocol: etherType})
 		if !errors.Is(err, unix.EINTR) {
 			return err
 		}

@@ -225,6 +225,25 @@ func TestNewAddressesAreAnnounced(t *testing.T) {
 	r.eventually(r.peer, "neigh show fd00::200", "02:00:00:00:bb:00")
 }
 
+func TestAnAddressOutsideOurSubnetsIsAnnouncedOnEveryLink(t *testing.T) {
+	r := newRig(t)
+	r.ip(r.box, "link set eth1 address "+boxMAC)
+	const held = "203.0.113.7 2001:db8:7::7"
+	each := func(visit func(addr netip.Addr, link string)) {
+		for _, addr := range addrs(held) {
+			visit(addr, "eth0")
+			visit(addr, "eth1")
+		}
+	}
+	each(func(addr netip.Addr, link string) {
+		r.ip(r.peer, fmt.Sprintf("neigh add %s lladdr 02:00:00:00:de:ad dev %s nud stale", addr, link))
+	})
+	r.set(r.holder("eth0", "eth1"), held)
+	each(func(addr netip.Addr, link string) {
+		r.eventually(r.peer, fmt.Sprintf("neigh show %s dev %s", addr, link), boxMAC)
+	})
+}
+
 func TestALostAnnouncementIsMadeUpFor(t *testing.T) {
 	r := newRig(t)
 	h := r.holder("eth0")

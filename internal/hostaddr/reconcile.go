@@ -31,7 +31,7 @@ func (h *Holder) reconcile(takeOver bool) error {
 		h.borrowed = nil
 	}
 	var failure error
-	var onLink []placement
+	var news []announcement
 	borrowed := map[netip.Addr]bool{}
 	keep := map[placement]bool{}
 	for _, addr := range h.wanted {
@@ -48,9 +48,7 @@ func (h *Holder) reconcile(takeOver bool) error {
 		for _, p := range places {
 			keep[p] = true
 		}
-		if inSubnet {
-			onLink = append(onLink, places...)
-		}
+		news = append(news, host.announcementsOf(places, inSubnet)...)
 	}
 	// Removal comes last, so that an address that moves is never absent.
 	for p := range host.marked {
@@ -58,13 +56,13 @@ func (h *Holder) reconcile(takeOver bool) error {
 			failure = cmp.Or(failure, h.release(p))
 		}
 	}
-	h.announce(onLink, host)
+	h.announce(news, host)
 	h.borrowed, h.settled = borrowed, failure == nil
 	return failure
 }
 
-func (h *Holder) announce(onLink []placement, host *survey) {
-	sent, err := h.announcer.announce(onLink, host)
+func (h *Holder) announce(news []announcement, host *survey) {
+	sent, err := h.announcer.announce(news, host)
 	if err != nil {
 		h.log.Warn("cannot announce addresses; neighbours will learn of them when they next ask", zap.Error(err))
 	}

@@ -26,10 +26,11 @@ type survey struct {
 }
 
 func (h *Holder) survey() (*survey, error) {
-	links, _, err := h.conn.CurrentLinks(h.links)
+	links, err := h.conn.CurrentLinks(h.links)
 	if err != nil {
 		return nil, err
 	}
+	h.links = links
 	addresses, err := h.conn.Addresses()
 	if err != nil {
 		return nil, err
@@ -81,7 +82,9 @@ func (s *survey) place(addr netip.Addr) (places []placement, inSubnet bool) {
 	}
 	if addr.Is6() { // NDP is answered only on the interface that has the address
 		for _, link := range s.links {
-			places = append(places, placeOn(link, addr))
+			if !link.Missing {
+				places = append(places, placeOn(link, addr))
+			}
 		}
 		return places, false
 	}
@@ -91,6 +94,10 @@ func (s *survey) place(addr netip.Addr) (places []placement, inSubnet bool) {
 		if s.hasIPv4[link.Index] {
 			return []placement{placeOn(link, addr)}, false
 		}
+	}
+	if slices.ContainsFunc(s.links, func(l fib.Link) bool { return l.Missing }) {
+		// On lo it would draw resets from the moment that the link is back.
+		return nil, false
 	}
 	return []placement{{addr, loopbackIndex, labelFor(s.links[0])}}, false
 }

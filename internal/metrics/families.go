@@ -23,6 +23,10 @@ func (s sheet) balancer(status *admin.Status) {
 		l := labels{}.with("interface", link.Name)
 		s.flag("fwd_interface_up", "Whether the link is up.", l, link.Up)
 		s.gauge("fwd_interface_queues", "Receive queues served, and the mode of their sockets.", l.with("mode", link.Mode), float64(link.Queues))
+		s.flag("fwd_interface_forwarding", "Whether the link is up, with a program and sockets on all its queues.", l, link.Up && link.Fault == "")
+		for _, member := range link.Members {
+			s.flag("fwd_bond_member_in_use", "Whether a bond sends by this member.", l.with("member", member.Name), member.InUse)
+		}
 	}
 }
 

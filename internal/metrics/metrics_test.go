@@ -22,7 +22,7 @@ func everything() *admin.Status {
 	return &admin.Status{
 		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
 		Etcd:       &admin.Etcd{InForce: 25, Seen: 26, Refusal: "no"},
-		Interfaces: []admin.Interface{{Name: "eth0"}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
+		Interfaces: []admin.Interface{{Name: "eth0", Members: []admin.BondMember{{Name: "eth1"}}}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
 		Fleet:    &admin.Fleet{CopiedFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowsOff}}},
 		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established"}}},
 		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},

@@ -176,13 +176,14 @@ func TestLinksAndAddresses(t *testing.T) {
 		t.Errorf("locals = %v", locals)
 	}
 	r.ip(r.box, "link del eth1")
-	select {
-	case err := <-r.Gone():
-		if !strings.Contains(err.Error(), "eth1 was deleted") {
-			t.Errorf("Gone: %v", err)
-		}
-	case <-time.After(labtest.Patience):
-		t.Error("the deleted interface was not reported")
+	labtest.Check(t, r.Sync())
+	if link := r.Table().Links[1]; !link.Missing || link.Up {
+		t.Errorf("a deleted link is %+v", link)
+	}
+	r.ip(r.box, "link add eth1 index 77 mtu 1300 type veth peer name eth9")
+	labtest.Check(t, r.Sync())
+	if link := r.Table().Links[1]; link.Missing || link.Index != 77 || link.MTU != 1300 {
+		t.Errorf("a link that was made anew is %+v", link)
 	}
 }
 

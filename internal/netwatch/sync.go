@@ -29,7 +29,7 @@ func (w *Watcher) followRoutes() {
 	w.follow(w.routeEvents, w.resync.ask, func(event netlink.Message) {
 		switch event.Header.Type {
 		case unix.RTM_NEWLINK, unix.RTM_DELLINK:
-			if m, err := rtnl.Parse(event.Data, unix.SizeofIfInfomsg); err == nil && w.isOurs(m.Ifindex()) {
+			if m, err := rtnl.Parse(event.Data, unix.SizeofIfInfomsg); err == nil && w.concernsUs(m) {
 				w.resync.hurry()
 			}
 		case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
@@ -96,29 +96,26 @@ func (w *Watcher) Sync() error {
 // seconds to read.
 func (w *Watcher) syncLinks() ([]fib.Link, error) {
 	known := w.Table().Links
-	links, gone, err := w.routeConn.CurrentLinks(known)
+	links, err := w.routeConn.CurrentLinks(known)
 	if err != nil {
 		return nil, err
-	}
-	if len(gone) > 0 {
-		select {
-		case w.gone <- fmt.Errorf("interface %s was deleted; start fwd again once it is back", gone[0]):
-		default:
-		}
 	}
 	if slices.Equal(links, known) {
 		return links, nil
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
 	for i, link := range links {
 		if link.Up != known[i].Up {
 			w.logLinkState(link)
 		}
 	}
-	w.links, w.outdated = links, true
-	w.chooseNextHops()
-	w.publish()
+	w.locked(func() {
+		w.links, w.outdated = links, true
+		w.chooseNextHops()
+		w.publish()
+	})
+	if !slices.EqualFunc(links, known, func(a, b fib.Link) bool { return a.Index == b.Index }) {
+		return links, w.readNeighbours() // those of a new interface were ignored until now
+	}
 	return links, nil
 }
 
@@ -143,6 +140,12 @@ func (w *Watcher) setRoutes(links []fib.Link, routes []fib.Route, addresses []rt
 		}
 		w.publish()
 	})
+}
+
+// concernsUs also knows a link of ours that has been made anew.
+func (w *Watcher) concernsUs(link rtnl.Message) bool {
+	name := link.Text(unix.IFLA_IFNAME)
+	return w.isOurs(link.Ifindex()) || slices.ContainsFunc(w.Table().Links, func(l fib.Link) bool { return l.Name == name })
 }
 
 func (w *Watcher) isOurs(ifindex int) bool {

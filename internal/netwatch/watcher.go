@@ -34,7 +34,6 @@ type Watcher struct {
 	log      *zap.Logger
 	table    atomic.Pointer[fib.Table]
 	changed  signal
-	gone     chan error
 	warned   sync.Map    // the messages that warnOnce has logged
 	hasRules atomic.Bool // see PolicyRouting
 
@@ -70,7 +69,6 @@ func Start(options Options) (*Watcher, error) {
 	w := &Watcher{
 		log:        cmp.Or(options.Log, zap.NewNop()),
 		changed:    newSignal(),
-		gone:       make(chan error, 1),
 		resync:     newDebouncer(),
 		republish:  newDebouncer(),
 		routes:     fib.NewRoutes(nil, nil),
@@ -142,8 +140,8 @@ func (w *Watcher) Table() *fib.Table { return w.table.Load() }
 // Changed receives after Table has changed, once for any number of changes.
 func (w *Watcher) Changed() <-chan struct{} { return w.changed }
 
-// Gone receives when one of the interfaces has been deleted.
-func (w *Watcher) Gone() <-chan error { return w.gone }
+// Nudge has Changed receive, for a reader that has other reasons to look at the network again.
+func (w *Watcher) Nudge() { w.changed.send() }
 
 // Keep replaces the set of destinations whose next hops are resolved at once
 // and kept fresh even without traffic.

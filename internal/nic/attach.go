@@ -1,124 +1,220 @@
 package nic
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
-	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
+	"github.com/cilium/ebpf"
 	"go.uber.org/zap"
-	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/netwatch/rtnl"
+	"example.com/fwd/internal/steer"
+	"example.com/fwd/internal/xsk"
 )
 
-// attached returns the ID of a device's XDP program, or 0.
-func attached(attrs *netlink.LinkAttrs) (id uint32, generic bool) {
-	if attrs.Xdp == nil || !attrs.Xdp.Attached {
-		return 0, false
-	}
-	return attrs.Xdp.ProgId, attrs.Xdp.AttachMode == nl.XDP_ATTACHED_SKB
+// attachment is what we have done to a device.
+type attachment struct {
+	program     *steer.Program
+	predecessor uint32 // the ID of an earlier fwd's program that was found attached
+	attached    bool
+	fault       error // why not
+	generic     bool
+	// refusal is why the driver would not take the program. It is asked again when
+	// its conditions are no longer refusedUnder.
+	refusal, refusedUnder string
+
+	tagsExposed, strippedTags bool // the second until we turned that off
+	offloadLack               *string
+	counted                   linkCounters
 }
 
-const noProgram = -1
-
-func setProgram(ifindex, fd int, generic bool, flags int) error {
-	hook := unix.XDP_FLAGS_DRV_MODE
-	if generic {
-		hook = unix.XDP_FLAGS_SKB_MODE
+// attachmentOf loads a device's program, if it has none yet.
+func (s *Set) attachmentOf(d *device) (*attachment, error) {
+	if a := s.attachments[d.Index]; a != nil {
+		return a, nil
 	}
-	return netlink.LinkSetXdpFdWithFlags(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}, fd, hook|flags)
+	program, err := s.Steering.Load(d.Index, d.RxQueues, xsk.HasMultiBuffer())
+	if err != nil {
+		return nil, fmt.Errorf("interface %s: %w", d.Name, err)
+	}
+	earlier := s.earlier.of(d.Index)
+	a := &attachment{program: program, strippedTags: earlier.StrippedTags, counted: s.kernel.linkCounters(d, linkCounters{})}
+	if slices.Contains(earlier.Programs, d.XDP.ID) {
+		a.predecessor = d.XDP.ID
+		// Asking the driver again would leave the device without a program for a moment.
+		if d.XDP.Generic && s.earlier.Mode == s.cfg.XDPMode && !s.wantsGeneric(d) {
+			a.refusal = cmp.Or(earlier.Refusal, s.kernel.explainRefusal(d, errors.New("the previous fwd tried it")))
+			a.refusedUnder = s.kernel.conditions(d)
+		}
+	}
+	s.attachments[d.Index] = a
+	return a, nil
 }
 
-// Attach starts the programs. An earlier fwd's are replaced in one step.
-func (s *Set) Attach() error {
-	for _, t := range s.earlier.Ports {
-		if !slices.ContainsFunc(s.Ports, func(p *Port) bool { return p.ifindex == t.Ifindex }) {
-			if _, err := t.remove(); err != nil {
-				return err
-			}
-		}
+func (d *device) checkProgram(ours []uint32) error {
+	if d.XDP.ID == 0 || slices.Contains(ours, d.XDP.ID) {
+		return nil
 	}
-	for _, p := range s.Ports {
-		if err := s.attach(p); err != nil {
-			return err
-		}
-	}
-	if s.Cache != nil {
-		s.exits = watchExits(s.Cache, s.Ports, s.log)
-	}
-	return s.Follow(s.links)
+	return fmt.Errorf("interface %[1]s already has an XDP program (id %[2]d); stop its owner, which may be another fwd, or remove it with `ip link set dev %[1]s xdp off`", d.Name, d.XDP.ID)
 }
 
-func (s *Set) attach(p *Port) error {
-	if p.predecessor != 0 && s.mode == s.earlier.Mode {
-		return p.replace()
-	}
-	if p.predecessor != 0 {
-		if err := setProgram(p.ifindex, noProgram, p.generic, 0); err != nil {
-			return fmt.Errorf("interface %s: detach the earlier XDP program: %w", p.Name, err)
-		}
-	}
-	if p.generic = s.mode == config.XDPGeneric; !p.generic {
-		err := setProgram(p.ifindex, p.program.FD(), false, unix.XDP_FLAGS_UPDATE_IF_NOEXIST)
+func (s *Set) wantsGeneric(d *device) bool { return s.cfg.XDPMode == config.XDPGeneric || d.Stacked }
+
+// attachAll reports whether it put a program on a hook that had none.
+func (s *Set) attachAll() (some bool) {
+	for _, d := range s.topology.devices {
+		a, err := s.attachmentOf(d)
 		if err == nil {
+			var fresh bool
+			fresh, a.fault = s.attach(d, a)
+			a.attached, some = a.fault == nil, some || fresh
+		}
+		s.topology.blame(d.port, err)
+	}
+	return some
+}
+
+// attach leaves the program on the best hook that takes it. An earlier fwd's is
+// replaced in one step.
+func (s *Set) attach(d *device, a *attachment) (fresh bool, err error) {
+	if err := d.checkProgram([]uint32{a.program.ID(), a.predecessor}); err != nil {
+		return false, err
+	}
+	if d.Stacked && needsNative(s.cfg.XDPMode) {
+		return false, nativeRequired(d, d.explainStacked())
+	}
+	if err := errors.Join(a.program.SetMACs(s.topology.macsOf(d.port)), s.exposeTags(d, a)); err != nil {
+		return false, err
+	}
+	generic := s.wantsGeneric(d) || a.refusal != "" && a.refusedUnder == s.kernel.conditions(d)
+	stays := d.XDP.ID != 0 && d.XDP.Generic == generic
+	if a.generic = generic; stays && d.XDP.ID == a.program.ID() {
+		return false, nil
+	}
+	s.hooks.Note(s.traces())
+	if stays {
+		return false, s.setProgram(d, a.program.FD(), generic, true)
+	}
+	if d.XDP.ID != 0 {
+		if err := s.setProgram(d, rtnl.NoProgram, d.XDP.Generic, true); err != nil {
+			return false, err
+		}
+	} else if a.attached {
+		s.log.Warn("the XDP program was taken off; attaching it again", zap.String("interface", d.Name))
+	}
+	err = s.attachToFreeHook(d, a)
+	if err == nil && s.sockets != nil && s.sockets.options.ZeroCopy {
+		s.sockets.stale = true // the driver has rebuilt its queues
+	}
+	return err == nil, err
+}
+
+func (s *Set) attachToFreeHook(d *device, a *attachment) error {
+	if !a.generic {
+		refused := s.kernel.SetXDP(d.Index, a.program.FD(), false, false)
+		if a.refusal = ""; refused == nil {
 			return nil
 		}
-		if s.mode == config.XDPNative {
-			return fmt.Errorf("interface %s: its driver refuses native XDP (%w); set dataplane.xdp_mode to auto", p.Name, err)
+		refusal := s.kernel.explainRefusal(d, refused)
+		if needsNative(s.cfg.XDPMode) {
+			return nativeRequired(d, refusal)
 		}
-		s.log.Warn("the driver refuses native XDP, so the slower generic hook is used", zap.String("interface", p.Name), zap.Error(err))
-		p.generic = true
+		a.generic, a.refusal, a.refusedUnder = true, refusal, s.kernel.conditions(d)
+		s.hooks.Note(s.traces())
 	}
-	if err := setProgram(p.ifindex, p.program.FD(), true, unix.XDP_FLAGS_UPDATE_IF_NOEXIST); err != nil {
-		return fmt.Errorf("interface %s: attach the XDP program: %w; fwd needs Linux 6.1 or later and no other XDP program there", p.Name, err)
+	return s.setProgram(d, a.program.FD(), true, false)
+}
+
+func needsNative(mode config.XDPMode) bool { return mode == config.XDPNative || mode == config.XDPCopy }
+
+func nativeRequired(d *device, refusal string) error {
+	return fmt.Errorf("interface %s: %s, or set dataplane.xdp_mode to auto", d.Name, refusal)
+}
+
+func (s *Set) setProgram(d *device, program int, generic, replace bool) error {
+	if err := s.kernel.SetXDP(d.Index, program, generic, replace); err != nil {
+		return fmt.Errorf("interface %s: set its XDP program: %w; check that neither it nor an interface above it has another", d.Name, err)
 	}
 	return nil
 }
 
-func (p *Port) replace() error {
-	if err := setProgram(p.ifindex, p.program.FD(), p.generic, 0); err != nil {
-		return fmt.Errorf("interface %s: replace the XDP program: %w", p.Name, err)
+// macsOf has the address of each of a port's links, by VLAN.
+func (t *topology) macsOf(port uint8) map[uint16][6]byte {
+	macs := map[uint16][6]byte{}
+	for _, link := range t.links {
+		if link.Port == port && !link.Missing {
+			macs[link.VLAN] = link.MAC
+		}
 	}
-	return nil
+	return macs
 }
 
-// Reattach takes the interfaces back from a successor that failed.
-func (s *Set) Reattach() (err error) {
-	for _, p := range s.Ports {
-		err = errors.Join(err, p.replace())
-	}
-	return err
-}
-
-// Report logs how each interface is served.
-func (s *Set) Report() {
-	for _, p := range s.Ports {
-		s.log.Info("attached", zap.String("interface", p.Name), zap.String("mode", s.Mode(p)), zap.Int("queues", p.Queues))
-	}
-}
-
-// Own says that the start has succeeded. Until then, Release leaves a program
-// wherever one was found: the connections may yet be taken up by another start.
-func (s *Set) Own() {
-	for _, p := range s.Ports {
-		p.predecessor = 0
-	}
-}
-
-// Owned reports whether Release leaves no program behind.
-func (s *Set) Owned() bool {
-	return !slices.ContainsFunc(s.Ports, func(p *Port) bool { return p.predecessor != 0 })
-}
-
-// Release gives the interfaces back to the kernel.
-func (s *Set) Release() (err error) {
-	for _, p := range s.Ports {
-		if p.predecessor == 0 {
-			_, failed := p.trace().remove()
+// removeUnused takes an earlier fwd's programs off the devices that this one does
+// not use. One on a bond would keep ours off its members.
+func (s *Set) removeUnused() (err error) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.guard()
+	for _, t := range s.earlier.Ports {
+		if s.attachments[t.Ifindex] == nil {
+			_, failed := t.remove(s.kernel)
 			err = errors.Join(err, failed)
 		}
 	}
 	return err
+}
+
+// forgetDeparted gives back the devices that no longer carry a link.
+func (s *Set) forgetDeparted() {
+	for ifindex, a := range s.attachments {
+		if slices.ContainsFunc(s.topology.devices, func(d *device) bool { return d.Index == ifindex }) {
+			continue
+		}
+		_, err := a.trace(ifindex).remove(s.kernel)
+		if err = errors.Join(err, a.program.Close()); err != nil {
+			s.log.Warn("cannot give back an interface that is no longer used", zap.Error(err))
+		}
+		delete(s.attachments, ifindex)
+		s.hooks.Note(s.traces())
+	}
+}
+
+// guard keeps a guard on each link. It comes before all else, because a new
+// device has no program yet.
+func (s *Set) guard() {
+	maps.DeleteFunc(s.guards, func(ifindex int, guard *steer.Guard) bool {
+		used := slices.ContainsFunc(s.topology.links, func(l fib.Link) bool { return l.Index == ifindex && !l.Missing })
+		if used && !guard.Fallen() {
+			return false
+		}
+		guard.Close()
+		return true
+	})
+	for _, link := range s.topology.links {
+		if _, tried := s.guards[link.Index]; tried || link.Missing {
+			continue
+		}
+		guard, err := s.Steering.Guard(link.Index)
+		if s.guards[link.Index] = guard; err != nil && !errors.Is(err, ebpf.ErrNotSupported) {
+			s.log.Warn("cannot guard an interface, so the kernel may reset connections while it has no XDP program", zap.String("interface", link.Name), zap.Error(err))
+		}
+	}
+}
+
+// explainGeneric is empty if the configuration asks for the generic hook.
+func (s *Set) explainGeneric(d *device, refusal string) string {
+	switch {
+	case s.cfg.XDPMode == config.XDPGeneric:
+		return ""
+	case d.Stacked:
+		return d.explainStacked()
+	case d.Index != d.trunk.Index:
+		return "on " + d.Name + ", " + refusal
+	}
+	return refusal
 }

@@ -2,7 +2,7 @@ package nic
 
 import (
 	"errors"
-	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -13,29 +13,47 @@ import (
 type Layout struct {
 	Options xsk.Options
 	Queues  [][]xsk.Queue // by worker
+	Refusal string        `json:",omitempty"` // of zero-copy, if that was tried
 	FDs     [][]int       `json:"-"`
 }
 
-// Layout describes the sockets for a process that is to Inherit them.
-func (s *Set) Layout() Layout {
-	layout := Layout{Options: s.options}
-	for _, w := range s.Workers {
-		layout.Queues, layout.FDs = append(layout.Queues, w.places), append(layout.FDs, w.Sockets.FDs())
-	}
-	return layout
+// RebindTime bounds how long it takes to close these sockets and bind as many.
+func (l *Layout) RebindTime() time.Duration {
+	return 4 * releasePatience((&socketPlan{queues: l.Queues}).size())
 }
 
-// Inherit takes the place of Bind, with another process's sockets. It owns the
-// descriptors, also if it cannot use them and says why.
+// Bequest describes the programs and the sockets, for a process that is to
+// Inherit them. The set must be suspended.
+func (s *Set) Bequest() (Traces, Layout) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.sockets == nil {
+		return s.traces(), Layout{}
+	}
+	layout := Layout{Options: s.sockets.options, Queues: s.sockets.queues, Refusal: s.sockets.refusal}
+	for _, group := range s.sockets.groups {
+		layout.FDs = append(layout.FDs, group.FDs())
+	}
+	return s.traces(), layout
+}
+
+// Inherit gives Start another process's sockets. It owns the descriptors, also if
+// it cannot use them and says why.
 func (s *Set) Inherit(layout Layout) (err error) {
-	if layout.Options.BusyPoll != s.options.BusyPoll ||
-		!layout.Options.MultiBuffer && slices.ContainsFunc(s.Ports, func(p *Port) bool { return p.jumbo }) ||
-		!slices.EqualFunc(layout.Queues, s.Workers, func(q []xsk.Queue, w Worker) bool { return slices.Equal(q, w.places) }) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	plan := s.planSockets(func(*device) bool { return true }, func(d *device) bool { return d.XDP.Generic })
+	best := plan.modes.zeroCopy
+	if !best.ZeroCopy || layout.Refusal != "" {
+		best = plan.modes.copying
+	}
+	if layout.Options != best || !plan.hasQueues(layout.Queues) {
 		err = errors.New("the queues, the workers or the sockets' settings have changed")
 	}
+	bound := &sockets{socketPlan: plan, options: layout.Options, groups: make([]*xsk.Group, len(layout.FDs))}
 	for i, fds := range layout.FDs {
 		if err == nil {
-			s.Workers[i].Sockets, err = xsk.Inherit(fds, layout.Options)
+			bound.groups[i], err = xsk.Inherit(fds, layout.Options)
 			continue
 		}
 		for _, fd := range fds {
@@ -45,25 +63,39 @@ func (s *Set) Inherit(layout Layout) (err error) {
 	if errors.Is(err, unix.EBUSY) {
 		err = errors.New("before Linux 6.4, a bound socket cannot change hands")
 	} else if err == nil {
-		s.options, err = layout.Options, s.serve()
+		err = s.serve(bound)
 	}
 	if err != nil {
-		s.Unbind()
+		bound.close()
+		return err
 	}
-	return err
+	if plan.modes.zeroCopy.ZeroCopy {
+		bound.refusal = layout.Refusal
+	}
+	s.sockets, bound.counted = bound, bound.losses()
+	return nil
 }
 
 // Yield readies the sockets, which no worker may be using, for a process that
 // has inherited them. This one may still go on with them instead.
-func (s *Set) Yield() {
-	for _, w := range s.Workers {
-		w.Sockets.Yield()
+func (s *Set) Yield() { s.withGroups((*xsk.Group).Yield) }
+
+// TakeOver readies inherited sockets, once the other process has yielded.
+func (s *Set) TakeOver() { s.withGroups((*xsk.Group).TakeOver) }
+
+func (s *Set) withGroups(use func(*xsk.Group)) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.sockets != nil {
+		for _, group := range s.sockets.groups {
+			use(group)
+		}
 	}
 }
 
-// TakeOver readies inherited sockets, once the other process has yielded.
-func (s *Set) TakeOver() {
-	for _, w := range s.Workers {
-		w.Sockets.TakeOver()
-	}
+// Unbind closes the sockets of a suspended set, for a successor that binds its own.
+func (s *Set) Unbind() {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.unbind()
 }

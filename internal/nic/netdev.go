@@ -17,6 +17,7 @@ const (
 	redirects      = 1 << 1 // NETDEV_XDP_ACT_REDIRECT
 	takesXDPFrames = 1 << 2 // NETDEV_XDP_ACT_NDO_XMIT
 	zeroCopy       = 1 << 3 // NETDEV_XDP_ACT_XSK_ZEROCOPY
+	receivesPieces = 1 << 5 // NETDEV_XDP_ACT_RX_SG
 )
 
 // netdev is a connection to the kernel's netdev family of generic netlink,
@@ -38,13 +39,20 @@ func dialNetdev() (*netdev, error) {
 	return &netdev{conn, family}, nil
 }
 
-// subscribe has the connection receive a message whenever features change.
-func (n *netdev) subscribe() error {
-	at := slices.IndexFunc(n.family.Groups, func(g genetlink.MulticastGroup) bool { return g.Name == "mgmt" })
-	if at < 0 {
-		return errors.ErrUnsupported
+// subscribeNetdev returns a connection that receives a message whenever features change.
+func subscribeNetdev() (*netdev, error) {
+	n, err := dialNetdev()
+	if err != nil {
+		return nil, err
 	}
-	return n.JoinGroup(n.family.Groups[at].ID)
+	err = errors.ErrUnsupported
+	if at := slices.IndexFunc(n.family.Groups, func(g genetlink.MulticastGroup) bool { return g.Name == "mgmt" }); at >= 0 {
+		err = n.JoinGroup(n.family.Groups[at].ID)
+	}
+	if err != nil {
+		return nil, errors.Join(err, n.Close())
+	}
+	return n, nil
 }
 
 func (n *netdev) xdpFeatures(ifindex int) (features uint64, known bool) {

@@ -1,149 +1,160 @@
-// Package nic takes over the receive queues of network interfaces: it attaches
-// the steering program, binds the sockets and shares them out among CPUs.
+// Package nic keeps the workers attached to the network interfaces. It puts the
+// steering program on the devices that carry each interface, binds a socket to
+// every queue, and does so again whenever a device changes.
+//
+// A link is an interface that the configuration lists. Its port is the untagged
+// interface beneath it: the link itself, or a VLAN's parent. A device has the
+// queues: it is the port itself, or one member of a bond.
+//
+// Start reading at reconcile, in reconcile.go.
 package nic
 
 import (
 	"errors"
+	"sync"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/fib"
+	"example.com/fwd/internal/host"
 	"example.com/fwd/internal/offload"
 	"example.com/fwd/internal/steer"
-	"example.com/fwd/internal/xsk"
+	"example.com/fwd/internal/transit"
 )
 
-// Worker is the share of the queues that one CPU serves.
-type Worker struct {
-	CPU     int
-	Sockets *xsk.Group
-	Queues  []int   // the queue numbers, on whichever interfaces have them
-	Ports   []uint8 // the port of each socket; the first sockets are one for each
-	places  []xsk.Queue
-}
-
-// Set is the interfaces in use.
+// Set is the interfaces in use. A goroutine of its own follows them, because
+// binding can take seconds.
 type Set struct {
 	Steering *steer.Steering
-	Ports    []*Port // by fib.Link.Port
-	Workers  []Worker
 	Cache    *offload.Cache // nil unless offload is on
+	CPUs     []int          // one for each worker
 
-	mode    config.XDPMode
-	earlier Traces
-	links   []fib.Link
-	exits   *exits
-	options xsk.Options
+	cfg     config.Dataplane
 	log     *zap.Logger
+	hooks   Hooks
+	kernel  *kernel
+	earlier Traces
+
+	report    atomic.Pointer[Report]
+	owned     atomic.Bool
+	losses    losses
+	following sync.WaitGroup
+	stop      chan struct{}
+
+	mutex       sync.Mutex // guards all below, and is held for a whole reconcile
+	topology    topology
+	attachments map[int]*attachment  // by ifindex
+	guards      map[int]*steer.Guard // by a link's ifindex
+	sockets     *sockets             // nil while there are none
+	bindFailure bindFailure
+	bindings    []transit.Binding // as the workers have them
+	suspended   bool
 }
 
-// Open loads the programs for the links, which an earlier fwd may have left
-// its traces on. Traffic is untouched until Attach.
-func Open(cfg *config.Dataplane, links []fib.Link, earlier Traces, log *zap.Logger) (*Set, error) {
-	s := &Set{log: log, mode: cfg.XDPMode, earlier: earlier, options: xsk.Options{BusyPoll: cfg.BusyPoll}}
-	if err := s.open(cfg, links); err != nil {
-		return nil, errors.Join(err, s.Release(), s.Close())
+// Hooks are what a Set calls, from any goroutine.
+type Hooks struct {
+	// Bind gives the workers their sockets, and returns once they use no others.
+	Bind func([]transit.Binding)
+	// Note stores the traces, before a program is attached.
+	Note func(Traces)
+	// Changed tells that Report has another verdict.
+	Changed func()
+}
+
+// Open loads the programs for the links, which an earlier fwd may have left its
+// traces on. Traffic is untouched until Start.
+func Open(cfg *config.Dataplane, links []fib.Link, earlier Traces, hooks Hooks, log *zap.Logger) (*Set, error) {
+	s := &Set{
+		cfg: *cfg, log: log, hooks: hooks, earlier: earlier, stop: make(chan struct{}),
+		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]*steer.Guard{},
+	}
+	if err := s.open(); err != nil {
+		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
 }
 
-func (s *Set) open(cfg *config.Dataplane, links []fib.Link) (err error) {
-	for _, link := range links {
-		if int(link.Port) < len(s.Ports) {
-			continue
-		}
-		port, err := inspect(link.Device(), s.earlier.of(link.Device().Index))
-		if err != nil {
-			return err
-		}
-		s.Ports = append(s.Ports, port)
-	}
-	if err := s.shareQueues(cfg.CPUs); err != nil {
+func (s *Set) open() (err error) {
+	if s.kernel, err = openKernel(); err != nil {
 		return err
 	}
-	if s.Steering, err = steer.New(); err != nil {
+	if s.topology, err = s.kernel.survey(s.topology.links); err != nil {
 		return err
 	}
-	if err := s.exposeTags(links); err != nil {
+	for _, d := range s.topology.devices {
+		s.topology.blame(d.port, d.checkProgram(s.earlier.of(d.Index).Programs))
+	}
+	if err := s.topology.fault(); err != nil {
 		return err
 	}
-	if cfg.Offload {
-		if s.Cache, err = s.Steering.AddCache(2 * cfg.MaxFlows); err != nil {
-			return err
-		}
+	if s.CPUs, err = s.topology.chooseCPUs(s.cfg.CPUs); err != nil {
+		return err
 	}
-	for _, port := range s.Ports {
-		if err := port.load(s.Steering); err != nil {
+	if err := host.OnCPUs(s.CPUs, s.createMaps); err != nil {
+		return err
+	}
+	for _, d := range s.topology.devices {
+		if _, err := s.attachmentOf(d); err != nil {
 			return err
 		}
 	}
-	return s.Follow(links)
+	s.report.Store(&Report{Queues: make([][]int, len(s.CPUs))})
+	return nil
 }
 
-// Mode names how a port's frames reach the workers.
-func (s *Set) Mode(port *Port) string {
-	switch {
-	case port.generic:
-		return "generic"
-	case s.options.ZeroCopy:
-		return "zero-copy"
+func (s *Set) createMaps() (err error) {
+	if s.Steering, err = steer.New(); err != nil || !s.cfg.Offload {
+		return err
 	}
-	return "copy"
-}
-
-// Follow keeps up with changes to the links that Open was given.
-func (s *Set) Follow(links []fib.Link) error {
-	if s.links = links; s.exits != nil {
-		s.exits.follow(links)
+	if s.Cache, err = s.Steering.AddCache(2 * s.cfg.MaxFlows); err != nil {
+		return err
 	}
-	for _, link := range links {
-		port, mtu := s.Ports[link.Port], link.Device().MTU
-		if needsMultiBuffer(mtu) && !port.jumbo && !s.options.MultiBuffer && mtu != port.mtu {
-			s.log.Warn("the MTU has outgrown the packet buffers; restart fwd to forward the larger frames",
-				zap.String("interface", port.Name), zap.Int("mtu", mtu))
-		}
-		port.mtu = mtu
-		macs := map[uint16][6]byte{}
-		for _, other := range links {
-			if other.Port == link.Port {
-				macs[other.VLAN] = other.MAC
-			}
-		}
-		if err := port.program.SetMACs(macs); err != nil {
-			return err
-		}
+	if err := s.Steering.WatchTransmits(); err != nil {
+		s.log.Warn("cannot trace XDP, so an offloaded frame that fails to leave is counted only if its driver counts it", zap.Error(err))
 	}
 	return nil
 }
 
-// Drops adds the frames that were lost before a worker saw them.
-func (s *Set) Drops(drops map[string]uint64) {
-	add := func(reason string, n uint64) {
-		if n > 0 {
-			drops[reason] += n
+// Own says that the start has succeeded. Until then, Release leaves a program
+// wherever one was found: the connections may yet be taken up by another start.
+func (s *Set) Own() { s.owned.Store(true) }
+
+// Release gives the interfaces back to the kernel, and reports whether no
+// program is left.
+func (s *Set) Release() (all bool, err error) {
+	s.Suspend()
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	all = true
+	for ifindex, a := range s.attachments {
+		if a.predecessor != 0 && !s.owned.Load() {
+			all = false
+			continue
 		}
+		_, failed := a.trace(ifindex).remove(s.kernel)
+		err = errors.Join(err, failed)
 	}
-	for _, w := range s.Workers {
-		lost := w.Sockets.Losses()
-		add("rx_ring_full", lost.RingFull)
-		add("rx_failed", lost.Failed)
-	}
-	add("queue_unserved", s.Steering.Lost(steer.Unserved))
+	return all, err
 }
 
 // Close lets go of the sockets and programs. No worker may be running. The
 // programs stay attached unless Release came first.
 func (s *Set) Close() (err error) {
-	if s.exits != nil {
-		s.exits.close()
+	close(s.stop)
+	if s.kernel != nil {
+		s.kernel.unsubscribe()
+		s.following.Wait()
+		defer s.kernel.close()
 	}
-	for _, port := range s.Ports {
-		if port.program != nil {
-			err = errors.Join(err, port.program.Close())
-		}
+	for _, guard := range s.guards {
+		guard.Close()
 	}
-	s.Unbind()
+	for _, a := range s.attachments {
+		err = errors.Join(err, a.program.Close())
+	}
+	s.sockets.close()
 	if s.Steering != nil {
 		s.Steering.Close()
 	}

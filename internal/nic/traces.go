@@ -1,13 +1,18 @@
 package nic
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"time"
 
-	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/netwatch/rtnl"
+	"example.com/fwd/internal/xsk"
 )
 
 // Traces is what a fwd does to interfaces that outlasts its process. That is
@@ -23,6 +28,8 @@ type Trace struct {
 	Ifindex      int      `json:"ifindex"`
 	Programs     []uint32 `json:"programs"` // the IDs that may be attached
 	StrippedTags bool     `json:"stripped_tags,omitempty"`
+	// Refusal is why the program is on the generic hook, if the driver refused it.
+	Refusal string `json:"refusal,omitempty"`
 }
 
 // With joins two accounts, either of which may be out of date.
@@ -33,36 +40,73 @@ func (t Traces) With(other Traces) Traces {
 func (t Traces) of(ifindex int) (all Trace) {
 	for _, p := range t.Ports {
 		if p.Ifindex == ifindex {
-			all = Trace{ifindex, slices.Concat(all.Programs, p.Programs), all.StrippedTags || p.StrippedTags}
+			all = Trace{ifindex, slices.Concat(all.Programs, p.Programs), all.StrippedTags || p.StrippedTags, cmp.Or(p.Refusal, all.Refusal)}
 		}
 	}
 	return all
 }
 
-// Traces is to be stored before Attach.
-func (s *Set) Traces() Traces {
-	t := Traces{Mode: s.mode}
-	for _, p := range s.Ports {
-		t.Ports = append(t.Ports, p.trace())
+func (s *Set) traces() Traces {
+	t := Traces{Mode: s.cfg.XDPMode}
+	for _, ifindex := range slices.Sorted(maps.Keys(s.attachments)) {
+		t.Ports = append(t.Ports, s.attachments[ifindex].trace(ifindex))
 	}
 	return t
 }
 
-func (p *Port) trace() Trace {
-	t := Trace{Ifindex: p.ifindex, StrippedTags: p.strippedTags}
-	if p.predecessor != 0 {
-		t.Programs = append(t.Programs, p.predecessor)
+func (a *attachment) trace(ifindex int) Trace {
+	t := Trace{Ifindex: ifindex, StrippedTags: a.strippedTags, Refusal: a.refusal}
+	if a.predecessor != 0 {
+		t.Programs = append(t.Programs, a.predecessor)
 	}
-	if p.program != nil {
-		t.Programs = append(t.Programs, p.program.ID())
-	}
+	t.Programs = append(t.Programs, a.program.ID())
 	return t
+}
+
+// CheckAbandoned fails if the traces are those of a fwd that still runs, as they
+// are in a copy of its state folder. It changes nothing. What tells a live fwd
+// from a dead one is that it holds its queues.
+func (t Traces) CheckAbandoned() error {
+	if len(t.Ports) == 0 {
+		return nil
+	}
+	k, err := openKernel()
+	if err != nil {
+		return err
+	}
+	defer k.close()
+	all, err := k.Links()
+	all = slices.DeleteFunc(all, func(i rtnl.Interface) bool { return !slices.Contains(t.of(i.Index).Programs, i.XDP.ID) })
+	for _, found := range all {
+		device := k.inspect(&device{Interface: found})
+		if errors.Is(tryBind(device.Index, xsk.Options{}, releasePatience(len(all)*device.queues)), unix.EBUSY) {
+			return fmt.Errorf("interface %s is in use by another fwd, which is still running; stop that one, or replace it with `fwd upgrade`", device.Name)
+		}
+	}
+	return err
+}
+
+// tryBind binds a socket to a device's first queue, and closes it again.
+func tryBind(ifindex int, options xsk.Options, patience time.Duration) error {
+	group, err := xsk.Open([]xsk.Queue{{Ifindex: ifindex}}, options, patience)
+	if err == nil {
+		group.Close()
+	}
+	return err
 }
 
 // Remove undoes the traces, and names the interfaces that had a program.
 func (t Traces) Remove() (detached []string, err error) {
+	if len(t.Ports) == 0 {
+		return nil, nil
+	}
+	k, err := openKernel()
+	if err != nil {
+		return nil, err
+	}
+	defer k.close()
 	for _, port := range t.Ports {
-		name, failed := port.remove()
+		name, failed := port.remove(k)
 		if err = errors.Join(err, failed); name != "" {
 			detached = append(detached, name)
 		}
@@ -70,22 +114,22 @@ func (t Traces) Remove() (detached []string, err error) {
 	return detached, err
 }
 
-func (t Trace) remove() (detached string, err error) {
-	device, err := netlink.LinkByIndex(t.Ifindex)
-	if errors.As(err, &netlink.LinkNotFoundError{}) {
-		return "", nil
-	} else if err != nil {
-		return "", fmt.Errorf("interface %d: %w", t.Ifindex, err)
+func (t Trace) remove(k *kernel) (detached string, err error) {
+	all, err := k.Links()
+	device, exists := rtnl.ByIndex(all, t.Ifindex)
+	if !exists {
+		return "", err
 	}
-	name := device.Attrs().Name
-	if id, generic := attached(device.Attrs()); slices.Contains(t.Programs, id) {
-		if err := setProgram(t.Ifindex, noProgram, generic, 0); err != nil {
-			return "", fmt.Errorf("interface %s: detach the XDP program: %w; run `ip link set dev %[1]s xdp off`", name, err)
+	if slices.Contains(t.Programs, device.XDP.ID) {
+		if err := k.SetXDP(t.Ifindex, rtnl.NoProgram, device.XDP.Generic, true); err != nil {
+			return "", fmt.Errorf("interface %s: detach the XDP program: %w; run `ip link set dev %[1]s xdp off`", device.Name, err)
 		}
-		detached = name
+		detached = device.Name
 	}
 	if t.StrippedTags {
-		err = restoreTagStripping(t.Ifindex, name)
+		if _, err := k.setOffload(device.Name, stripsTags, true); err != nil {
+			return detached, fmt.Errorf("interface %s: %w; run `ethtool -K %[1]s rxvlan on`", device.Name, err)
+		}
 	}
-	return detached, err
+	return detached, nil
 }

@@ -26,8 +26,8 @@ type Options struct {
 	Pools Pools
 	// Upgraded is set if a predecessor's routes stand while first checks are awaited.
 	Upgraded bool
-	// Connected reports whether some interface is up.
-	Connected func() bool
+	// CheckInterfaces says why the interfaces cannot carry the node's traffic, or returns nil.
+	CheckInterfaces func() error
 	// CheckWorkers returns once every worker has shown that it runs.
 	CheckWorkers func() error
 }
@@ -77,10 +77,10 @@ func (s *Standing) Judge() admin.Node {
 	inherited := s.options.Upgraded && !s.started()
 	s.served, s.unserved = sortAddresses(s.cfg.Services, s.options.Pools, func(addr netip.Addr) bool { return inherited || has(s.served, addr) })
 	state := admin.Node{Drained: s.drain.on, Reason: s.restraint()}
-	switch {
+	switch fault := s.options.CheckInterfaces(); {
 	case state.Reason != "":
-	case !s.options.Connected():
-		state.Reason = "every interface is down"
+	case fault != nil:
+		state.Reason = fault.Error()
 	case len(s.served) == 0:
 		state.Reason = "no service has a healthy backend"
 	}

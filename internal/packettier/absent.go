@@ -77,9 +77,8 @@ func (*absent) Prepare(*config.Config) error    { return nil }
 func (*absent) Configure(*config.Config)        {}
 func (*absent) Rerouted() <-chan struct{}       { return nil }
 func (*absent) Due(time.Time) bool              { return false }
-func (*absent) Gone() <-chan error              { return nil }
 func (*absent) Workers() int                    { return 0 }
-func (*absent) Connected() bool                 { return true }
+func (*absent) CheckInterfaces() error          { return nil }
 func (*absent) CheckWorkers() error             { return nil }
 func (*absent) Close() error                    { return nil }
 

@@ -16,6 +16,9 @@ import (
 func Cleanup(cfg *config.Config) (removed []string, err error) {
 	files := state.TracesOf(cfg.StateDir, cfg.Admin.Socket)
 	traces := files.Read()
+	if err := traces.Devices.CheckAbandoned(); err != nil {
+		return nil, err
+	}
 	// Addresses go first, or the kernel would answer for them.
 	addresses, err := releaseAddresses(traces.Interfaces)
 	for _, addr := range addresses {

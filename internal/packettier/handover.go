@@ -1,7 +1,6 @@
 package packettier
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"sync"
@@ -20,21 +19,37 @@ type Handed struct {
 }
 
 func (t *tier) HandOver(command []string, listeners map[string]*os.File) (Handed, error) {
+	t.nics.Suspend()
+	handed, err := t.handOver(command, listeners)
+	if err != nil {
+		_ = t.nics.Reclaim() // what fails is tried again, and keeps the node from being ready
+	}
+	if err != nil && !handed.PausedAt.IsZero() {
+		if failed := t.engine.Resume(); failed != nil {
+			return Handed{}, t.Tenure.Abandon(fmt.Errorf("the upgrade failed (%w), and so did going back: %w; start fwd again", err, failed))
+		}
+		t.mirror.Start()
+	}
+	return handed, err
+}
+
+func (t *tier) handOver(command []string, listeners map[string]*os.File) (Handed, error) {
+	devices, sockets := t.nics.Bequest()
 	t.Update() // so that the catalog has the IDs that the workers use
 	catalog := t.catalog()
 	catalog.Pools = t.pools.Save(true)
 	successor, err := t.Tenure.StartSuccessor(command, handover.Manifest{
-		Catalog: catalog, Traces: t.traces(), Sockets: t.nics.Layout(), Flows: t.tables.Counts().Lasting(),
+		Catalog: catalog, Traces: t.traces(devices), Sockets: sockets, Flows: t.tables.Counts().Lasting(),
 		Cookies: t.tables.Cookies.Save(t.engine.Now()),
 	}, listeners)
 	if err != nil {
-		return Handed{}, errors.Join(err, t.nics.Reattach())
+		return Handed{}, err
 	}
 	t.mirror.Stop()
 	t.engine.ReviewCache()
 	if err := successor.Precopy(t.engine.Flows()); err != nil {
 		t.mirror.Start()
-		return Handed{}, errors.Join(successor.Abort(err), t.nics.Reattach())
+		return Handed{}, successor.Abort(err)
 	}
 
 	handed := Handed{Successor: successor, PausedAt: time.Now()}
@@ -52,25 +67,7 @@ func (t *tier) HandOver(command []string, listeners map[string]*os.File) (Handed
 	}
 	releasing.Wait()
 	if err != nil {
-		return Handed{}, t.carryOn(successor.Abort(err), successor.NewSockets != "")
+		return handed, successor.Abort(err)
 	}
 	return handed, nil
-}
-
-// carryOn forwards again after a handover has failed, and returns the cause.
-func (t *tier) carryOn(cause error, rebind bool) error {
-	err := t.nics.Reattach()
-	if err == nil && rebind {
-		if err = t.nics.Bind(); err == nil {
-			t.bindWorkers()
-		}
-	}
-	if err == nil {
-		err = t.engine.Resume()
-	}
-	if err != nil {
-		return t.Tenure.Abandon(fmt.Errorf("the upgrade failed (%w), and so did going back: %w; start fwd again", cause, err))
-	}
-	t.mirror.Start()
-	return cause
 }

@@ -14,6 +14,7 @@ import (
 	"example.com/fwd/internal/plan"
 	"example.com/fwd/internal/snapshot"
 	"example.com/fwd/internal/state"
+	"example.com/fwd/internal/transit"
 )
 
 func (t *tier) open() (err error) {
@@ -29,7 +30,7 @@ func (t *tier) open() (err error) {
 	if err := t.openAddresses(); err != nil {
 		return err
 	}
-	if t.tables, err = dataplane.NewTables(cfg.MaxFlows, len(t.nics.Workers)); err != nil {
+	if t.tables, err = dataplane.NewTables(cfg.MaxFlows, len(t.nics.CPUs)); err != nil {
 		return fmt.Errorf("%w; lower dataplane.max_flows", err)
 	}
 	t.onClose(t.tables.Close)
@@ -52,13 +53,17 @@ func (t *tier) openInterfaces(links []fib.Link) (err error) {
 	earlier := t.traceFiles.Read()
 	if t.Tenure.Upgraded() {
 		earlier = t.Tenure.Predecessor.Traces
+	} else if err := earlier.Devices.CheckAbandoned(); err != nil {
+		return err
 	}
-	if t.nics, err = nic.Open(&t.cfg.Dataplane, links, earlier.Devices, t.Log); err != nil {
+	hooks := nic.Hooks{Bind: func(b []transit.Binding) { t.engine.Bind(b) }, Note: t.noteTraces, Changed: t.network.Nudge}
+	if t.nics, err = nic.Open(&t.cfg.Dataplane, links, earlier.Devices, hooks, t.Log); err != nil {
 		return err
 	}
 	t.cleanups = append(t.cleanups, func() (err error) {
 		if !t.Tenure.Guest() {
-			if err = t.nics.Release(); err == nil && t.nics.Owned() {
+			var all bool
+			if all, err = t.nics.Release(); err == nil && all {
 				t.traceFiles.Remove()
 			}
 		}

@@ -6,6 +6,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/nic"
 )
 
 // Probe checks a backend by the way that its clients' packets take.
@@ -14,16 +15,17 @@ func (t *tier) Probe(ctx context.Context, member uint32, check *config.Health) e
 	if current == nil {
 		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)
 	}
-	overruns := t.overruns()
+	before := nic.Overloads(t.drops())
 	err := t.prober.Probe(ctx, member, current.ProbePaths(member), check)
-	if err != nil && ctx.Err() != nil && t.overruns() != overruns {
+	if err == nil || ctx.Err() == nil {
+		return err
+	}
+	// Silence says nothing of the backend if the probe or its answer may have been lost here.
+	if fault := t.nics.Report().Fault(); fault != nil {
+		return fmt.Errorf("%w: %w", health.ErrInconclusive, fault)
+	}
+	if nic.Overloads(t.drops()) != before || t.engine.Probes().Stalled() {
 		return fmt.Errorf("%w: the workers are overloaded, and may have lost the answer", health.ErrInconclusive)
 	}
 	return err
-}
-
-func (t *tier) overruns() uint64 {
-	drops := map[string]uint64{}
-	_ = t.Do(func() error { t.nics.Drops(drops); return nil }) // fails only after the stop
-	return drops["rx_ring_full"]
 }

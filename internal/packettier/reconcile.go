@@ -33,7 +33,8 @@ func (t *tier) Prepare(cfg *config.Config) error {
 		return err
 	}
 	if translated := translates(cfg); !t.hasFlows || translated && !t.hasTranslations {
-		if err := t.tables.Flows.Commit(translated); err != nil {
+		// The pages lie on the NUMA node of the CPU that takes them.
+		if err := host.OnCPUs(t.nics.CPUs, func() error { return t.tables.Flows.Commit(translated) }); err != nil {
 			return fmt.Errorf("flow table: %w; lower dataplane.max_flows", err)
 		}
 		t.hasFlows, t.hasTranslations = true, translated
@@ -66,8 +67,8 @@ func (t *tier) Reconcile(view *pool.View, policy *access.Policy) error {
 	if err != nil {
 		return err
 	}
-	if err := t.nics.Follow(routes.Links); err != nil {
-		return err
+	if !t.nics.Report().Steers(routes.Links) {
+		return nil // a link has only just been made; the interfaces tell when it is steered
 	}
 	return t.install(next.Footprint)
 }
@@ -88,7 +89,6 @@ func (t *tier) install(footprint *plan.Footprint) error {
 
 func (t *tier) Rerouted() <-chan struct{} { return t.network.Changed() }
 func (t *tier) Due(now time.Time) bool    { return t.planner.Due(now) }
-func (t *tier) Gone() <-chan error        { return t.network.Gone() }
 
 func ephemeralPorts() (ports plan.PortRange) {
 	ports.First, ports.Last = host.EphemeralPorts()

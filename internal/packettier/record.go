@@ -9,6 +9,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/nic"
 	"example.com/fwd/internal/state"
 )
 
@@ -29,8 +30,15 @@ func (t *tier) catalog() state.Catalog {
 	return state.Catalog{MACs: t.macs(), Services: t.plan.Load().Footprint.Saved, Pools: t.pools.Save(false)}
 }
 
-func (t *tier) traces() state.Traces {
-	return state.Traces{Interfaces: t.cfg.Dataplane.Interfaces, Devices: t.nics.Traces()}
+func (t *tier) traces(devices nic.Traces) state.Traces {
+	return state.Traces{Interfaces: t.interfaces, Devices: devices}
+}
+
+// noteTraces may be called from any goroutine.
+func (t *tier) noteTraces(devices nic.Traces) {
+	if err := t.traceFiles.Write(t.traces(devices)); err != nil {
+		t.Log.Warn("cannot note the XDP programs; after a crash, remove them with `ip link set dev NAME xdp off`", zap.Error(err))
+	}
 }
 
 func (t *tier) Record() (save func()) {

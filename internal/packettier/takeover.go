@@ -1,6 +1,7 @@
 package packettier
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"time"
@@ -11,7 +12,6 @@ import (
 	"example.com/fwd/internal/flowcopy"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/state"
-	"example.com/fwd/internal/transit"
 )
 
 // Use gives listeners and backends the IDs that the flows to come know them by.
@@ -50,9 +50,6 @@ func (t *tier) TakeOver(policy *access.Policy) error {
 	if err := t.nics.Steering.Extend(first.Footprint.Claims); err != nil {
 		return err
 	}
-	if err := t.traceFiles.Write(t.traces()); err != nil {
-		t.Log.Warn("cannot note the XDP programs; after a crash, remove them with `ip link set dev NAME xdp off`", zap.Error(err))
-	}
 	takeOver := t.takeOverFromFiles
 	if t.Tenure.Upgraded() {
 		takeOver = t.takeOverFromPredecessor
@@ -60,18 +57,16 @@ func (t *tier) TakeOver(policy *access.Policy) error {
 	if err := takeOver(); err != nil {
 		return err
 	}
-	t.bindWorkers()
 	if err := t.engine.Resume(); err != nil {
 		return err
 	}
 	t.Tenure.Assume()
 	t.nics.Own()
-	t.nics.Report()
 	return nil
 }
 
 func (t *tier) takeOverFromFiles() error {
-	if err := t.attachAndBind(); err != nil || t.saved == nil {
+	if err := t.nics.Start(0); err != nil || t.saved == nil {
 		return err
 	}
 	var count flowcopy.Restored
@@ -86,13 +81,6 @@ func (t *tier) takeOverFromFiles() error {
 	return nil
 }
 
-func (t *tier) attachAndBind() error {
-	if err := t.nics.Attach(); err != nil {
-		return err
-	}
-	return t.nics.Bind()
-}
-
 func (t *tier) takeOverFromPredecessor() error {
 	p := t.Tenure.Predecessor
 	tooSmall := fmt.Errorf("dataplane.max_flows is too low for the %d established flows; raise it", p.Flows)
@@ -102,7 +90,7 @@ func (t *tier) takeOverFromPredecessor() error {
 	var newSockets string
 	if err := t.nics.Inherit(p.Sockets); err != nil {
 		newSockets = err.Error()
-	} else if err := t.nics.Attach(); err != nil {
+	} else if err := t.nics.Start(0); err != nil {
 		return err
 	}
 	var count flowcopy.Restored
@@ -112,8 +100,10 @@ func (t *tier) takeOverFromPredecessor() error {
 		return tooSmall
 	}
 	if newSockets != "" {
-		if err := t.attachAndBind(); err != nil {
-			return err
+		// If binding takes longer than the predecessor waits, it goes on after the handover.
+		if err := t.nics.Start(p.BindPatience()); err != nil {
+			_, failed := t.nics.Release() // the devices that the predecessor does not know
+			return errors.Join(err, failed)
 		}
 	}
 	if err := p.Relieve(); err != nil {
@@ -127,19 +117,4 @@ func (t *tier) takeOverFromPredecessor() error {
 
 func notHandedOver(cause error) error {
 	return fmt.Errorf("process %d did not hand over: %w", os.Getppid(), cause)
-}
-
-// bindWorkers gives the workers the sockets as they now are.
-func (t *tier) bindWorkers() {
-	var bindings []transit.Binding
-	for _, w := range t.nics.Workers {
-		egress := make([]transit.Egress, len(t.nics.Ports))
-		for port := range egress {
-			for bucket := range egress[port].Sockets {
-				egress[port].Sockets[bucket] = int16(port)
-			}
-		}
-		bindings = append(bindings, transit.Binding{CPU: w.CPU, Sockets: w.Sockets, Ports: w.Ports, Egress: egress})
-	}
-	t.engine.Bind(bindings)
 }

@@ -53,13 +53,11 @@ type Tier interface {
 	// Rerouted and Due say when Reconcile is needed for reasons of the tier's own.
 	Rerouted() <-chan struct{}
 	Due(now time.Time) bool
-	// Gone says why the tier cannot go on.
-	Gone() <-chan error
 
 	// Workers is how many there are.
 	Workers() int
-	// Connected reports whether some interface is up.
-	Connected() bool
+	// CheckInterfaces says why they cannot carry the node's traffic, or returns nil.
+	CheckInterfaces() error
 	// Describe adds the pools, and all that concerns packets, to a status that has its fleet.
 	Describe(*admin.Status)
 
@@ -70,7 +68,7 @@ type Tier interface {
 	Learn([]flowcopy.Notice) (flowcopy.Refusals, error)
 
 	// HandOver takes a successor as far as its Commit. After an error the tier
-	// forwards again, or has abandoned the tenure.
+	// carries on, or has abandoned the tenure.
 	HandOver(command []string, listeners map[string]*os.File) (Handed, error)
 	// Close leaves the host as it was found, unless the process is a guest.
 	Close() error
@@ -91,7 +89,7 @@ func Open(cfg *config.Config, options Options) (Tier, error) {
 	if !cfg.HasDataplane() {
 		return &absent{tenure: options.Tenure}, nil
 	}
-	t := &tier{Options: options, cfg: cfg}
+	t := &tier{Options: options, cfg: cfg, interfaces: cfg.Dataplane.Interfaces}
 	if err := t.open(); err != nil {
 		return nil, errors.Join(err, t.Close())
 	}
@@ -100,8 +98,9 @@ func Open(cfg *config.Config, options Options) (Tier, error) {
 
 type tier struct {
 	Options
-	cfg   *config.Config
-	pools *pool.Manager
+	cfg        *config.Config
+	pools      *pool.Manager
+	interfaces []string // those of cfg, which no reload changes
 
 	network   *netwatch.Watcher
 	nics      *nic.Set

@@ -93,6 +93,7 @@ func (f *frame) summary() (rows []row) {
 	}
 	f.etcd(add)
 	add("interface", normal, f.interfaces()...)
+	add("fallback", normal, f.fallbacks()...)
 	add("workers", normal, f.workers()...)
 	rows = append(rows, f.bgp()...)
 	if flows := s.Flows; flows.Capacity > 0 {
@@ -127,8 +128,23 @@ func (f *frame) interfaces() (lines []string) {
 		if !link.Up {
 			text = "DOWN"
 		}
-		if text += fmt.Sprintf(", %s mode, %s", link.Mode, Count(link.Queues, "queue")); link.Offload {
+		if link.Queues > 0 {
+			text += fmt.Sprintf(", %s mode, %s", link.Mode, Count(link.Queues, "queue"))
+		}
+		if link.Fault != "" {
+			text += ", NOT FORWARDING"
+		}
+		if link.Offload {
 			text += ", offload"
+		}
+		for _, member := range link.Members {
+			state := "standby"
+			if member.InUse {
+				state = "in use"
+			} else if !member.Up {
+				state = "DOWN"
+			}
+			text += ", " + member.Name + " " + state
 		}
 		alike[text] = append(alike[text], link.Name)
 	}
@@ -136,6 +152,19 @@ func (f *frame) interfaces() (lines []string) {
 		lines = append(lines, strings.Join(alike[text], " ")+" "+text)
 	}
 	return lines
+}
+
+// fallbacks says each reason once, with its cure on a line of its own.
+func (f *frame) fallbacks() (lines []string) {
+	said := map[string]bool{"": true}
+	for _, link := range f.now.Interfaces {
+		if !said[link.Fallback] {
+			said[link.Fallback] = true
+			cause, cure, _ := strings.Cut(link.Fallback, "; ")
+			lines = append(lines, link.Name+": "+cause+";", cure)
+		}
+	}
+	return lines[:f.few(len(lines))]
 }
 
 func (f *frame) workers() (lines []string) {

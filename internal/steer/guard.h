@@ -14,7 +14,9 @@ int guard(struct __sk_buff *skb)
 {
 	bool v6 = skb->protocol == bpf_htons(ETH_P_IPV6);
 	// A tagged frame meets the guard of its VLAN later, if that is one of ours.
-	if (skb->pkt_type != PACKET_HOST || (skb->vlan_present && skb->vlan_tci % VLANS) || (!v6 && skb->protocol != bpf_htons(ETH_P_IP)))
+	// An 802.1ad tag also marks what the workers have handed back to the kernel.
+	bool tagged = skb->vlan_present && (skb->vlan_tci % VLANS || skb->vlan_proto != bpf_htons(ETH_P_8021Q));
+	if (skb->pkt_type != PACKET_HOST || tagged || (!v6 && skb->protocol != bpf_htons(ETH_P_IP)))
 		return TCX_NEXT;
 	// Some drivers leave all but the Ethernet header in pages that BPF cannot read.
 	if ((void *)(long)skb->data + ETH_HLEN + sizeof(struct iphdr) > (void *)(long)skb->data_end)

@@ -3,7 +3,6 @@ package steer
 import (
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
@@ -32,22 +31,6 @@ func (s *Steering) Lost(reason Loss) (frames uint64) {
 		frames += n
 	}
 	return frames
-}
-
-// Guard keeps our traffic from the kernel's stack on an interface, whatever
-// becomes of the XDP programs, until it is closed or the process ends. Before
-// Linux 6.6 the error is ebpf.ErrNotSupported.
-func (s *Steering) Guard(ifindex int) (io.Closer, error) {
-	if s.guard == nil {
-		var loaded struct {
-			Guard *ebpf.Program `ebpf:"guard"`
-		}
-		if err := s.spec.LoadAndAssign(&loaded, s.options()); err != nil {
-			return nil, fmt.Errorf("load the guard: %w", err)
-		}
-		s.guard = loaded.Guard
-	}
-	return link.AttachTCX(link.TCXOptions{Interface: ifindex, Program: s.guard, Attach: ebpf.AttachTCXIngress})
 }
 
 // WatchTransmits has TXFailed counted from now on. It needs a kernel with BTF.

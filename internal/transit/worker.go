@@ -32,4 +32,6 @@ type Probes interface {
 	// Receive waits for an IP packet that came for a probe port of this host.
 	// It fails once the engine has stopped.
 	Receive(buf []byte) (int, error)
+	// Stalled reports whether a probe or its answer may be waiting for a worker.
+	Stalled() bool
 }

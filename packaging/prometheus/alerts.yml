@@ -56,14 +56,14 @@ groups:
         annotations:
           summary: "The flow table is {{ $value | humanizePercentage }} full. Raise dataplane.max_flows."
       - alert: FwdRefusingFlows
-        expr: rate(fwd_drops_total{reason=~"table_full|snat_exhausted|backends_full|no_route|queue_unserved"}[2m]) > 0
+        expr: rate(fwd_drops_total{reason=~"table_full|snat_exhausted|backends_full|no_route|queue_unserved|bypassed_xdp"}[2m]) > 0
         for: 3m
         labels: {severity: critical}
         annotations:
           summary: "fwd on {{ $labels.instance }} turns clients away: {{ $labels.reason }}."
       - alert: FwdOverloaded
         expr: |
-          sum by (job, instance) (rate(fwd_drops_total{reason=~"rx_ring_full|tx_ring_full"}[5m]))
+          sum by (job, instance) (rate(fwd_drops_total{reason=~"rx_ring_full|tx_ring_full|nic_rx_missed|rx_no_buffer|offload_tx_failed"}[5m]))
             > 0.001 * sum by (job, instance) (rate(fwd_worker_received_frames_total[5m]))
         for: 5m
         labels: {severity: warning}

@@ -89,8 +89,8 @@ function drawDataplane({ flows, interfaces, workers }) {
   const use = flows.tracked / flows.capacity || 0;
   byId("table-meter").value = use;
   update(byId("table-use"), `${short(flows.tracked)} of ${short(flows.capacity)} (${percent(use)})`);
-  update(byId("interfaces"), ...interfaces.map((link) => element("p", "", element("span", "", link.name), element("span", link.up ? "" : "bad",
-    `${link.up ? "up" : "down"}, ${link.mode} mode, ${count(link.queues, "queue")}${link.offload ? ", offload" : ""}`))));
+  update(byId("interfaces"), ...interfaces.map((link) => element("p", "", element("span", "", link.name), element("span", link.up && !link.fault ? "" : "bad",
+    link.fault ?? `${link.up ? "up" : "down"}, ${link.mode} mode, ${count(link.queues, "queue")}${link.offload ? ", offload" : ""}`))));
   update(byId("workers"), table([
     { title: "Worker", text: (worker) => `CPU ${worker.cpu}` },
     figure("Received/s", (worker) => worker.rate.received),

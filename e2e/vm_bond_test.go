@@ -1,0 +1,181 @@
+//go:build vm
+
+package e2e
+
+import (
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/site"
+)
+
+func TestCardsInABondComeAndGo(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		mode          string
+		vlan, offload bool
+	}{
+		{"active-backup", false, false}, {"active-backup", true, true},
+		{"802.3ad", true, false}, {"balance-xor", false, false}, {"balance-xor", true, true},
+	} {
+		name, mode, inUse := c.mode, "zero-copy", 2
+		if c.mode == "active-backup" {
+			inUse = 1
+		}
+		if c.vlan {
+			name += "/vlan"
+		}
+		if c.offload {
+			name, mode = name+"/offload", "copy"
+		}
+		t.Run(name, func(t *testing.T) {
+			r := newCardRig(t, site.NAT, site.DSR)
+			r.bond(c.mode)
+			if c.vlan {
+				r.moveToVLAN(c.mode != "active-backup")
+			}
+			r.config.Dataplane["offload"] = c.offload
+			r.launch()
+			lost := r.awaitMembers(2, inUse)[0]
+			r.awaitService(mode)
+			r.expectTransfers()
+			if inUse > 1 {
+				r.expectFlowsSpread()
+			}
+			expectUnbroken := r.gather(12, r.each(backend.EchoPort)...)
+			cut := func() { r.check(r.far.SetDown(lost + "-far")) } // an emulated cable has no carrier to lose
+			mend := func() { r.check(r.far.SetUp(lost + "-far")) }
+
+			cut()
+			r.check(r.Balancer.SetDown(lost))
+			r.awaitMembers(2, 1)
+			expectUnbroken()
+			r.check(r.Balancer.SetUp(lost))
+			mend()
+			r.awaitMembers(2, inUse)
+			expectUnbroken()
+
+			cut()
+			r.ip(r.Balancer.Host, "link set dev "+lost+" nomaster")
+			r.awaitMembers(1, 1)
+			expectUnbroken()
+			r.check(r.Balancer.WithLink(lost, func(link netlink.Link) error {
+				if xdp := link.Attrs().Xdp; xdp != nil && xdp.Attached {
+					t.Error("a card that has left the bond still has the program")
+				}
+				return nil
+			}))
+
+			// The member is at work before fwd can know of it.
+			r.whileFrozen(func() {
+				r.enslave(r.Balancer.Host, lost, site.FirstLink)
+				mend()
+				r.awaitUp(r.Balancer.Host, lost)
+			})
+			r.awaitMembers(2, inUse)
+			r.awaitService(mode)
+			expectUnbroken()
+			r.expectTransfers()
+		})
+	}
+}
+
+// moveToVLAN has the bond carry the site's network with a tag.
+func (r *cardRig) moveToVLAN(farIsBond bool) {
+	r.t.Helper()
+	farEnds := []string{"card0-far", "card1-far"}
+	if farIsBond {
+		farEnds = []string{farEnd}
+	}
+	for _, end := range farEnds {
+		r.ip(r.far, "link set dev "+end+" nomaster")
+		r.bridge(r.far, r.addVLAN(r.far, end, 10))
+	}
+	r.ip(r.Balancer.Host, "address flush dev "+r.link)
+	r.link = r.addVLAN(r.Balancer.Host, r.link, 10)
+	r.configureBalancer(r.link)
+	r.config.Dataplane["interfaces"] = r.link
+}
+
+// expectFlowsSpread uses the first VIP, whose one backend answers past the
+// balancer. Each flow must keep to one member, also as it enters the cache.
+func (r *cardRig) expectFlowsSpread() {
+	r.t.Helper()
+	const echoes = 40
+	received := func(member int) int { return int(r.linkStatistics(r.far, r.cards[member]+"-far").RxPackets) }
+	var flows [2]int
+	for min(flows[0], flows[1]) < 2 {
+		flow, before := r.open("udp", r.each(backend.EchoPort)[0]), [2]int{received(0), received(1)}
+		for range echoes {
+			r.expectAlive(flow)
+		}
+		sent := []int{received(0) - before[0], received(1) - before[1]}
+		if slices.Max(sent) < echoes || slices.Min(sent) >= echoes {
+			r.t.Fatalf("of a flow's %d datagrams, the members sent %v", echoes, sent)
+		}
+		if flows[slices.Index(sent, slices.Max(sent))]++; flows[0]+flows[1] > 40 {
+			r.t.Fatalf("the members carry %v flows", flows)
+		}
+	}
+}
+
+func TestCardsInOtherBondsWorkOrAreRefused(t *testing.T) {
+	r := newCardRig(t, site.FullNAT)
+	r.ip(r.Balancer.Host, "link add lab7 type bond mode balance-alb")
+	r.config.Dataplane["interfaces"] = "lab7"
+	expectOneLine(t, r.refusedStart(), "balance-alb", "use active-backup")
+
+	r.bond("balance-rr")
+	r.config.Dataplane["interfaces"] = "card0"
+	expectOneLine(t, r.refusedStart(), "card0 belongs to lab0", "list lab0")
+
+	r.moveToVLAN(true)
+	r.launch()
+	r.awaitService("generic")
+	r.expectTransfers()
+}
+
+// With generic XDP the release served a bond itself, and not its members.
+func TestCardsInABondOutliveAnUpgradeFromTheRelease(t *testing.T) {
+	r := newCardRig(t, site.FullNAT)
+	r.bond("active-backup")
+	r.config.Dataplane["xdp_mode"], r.fwd.Binary = "generic", releasedBinary(t)
+	r.launch()
+	r.awaitService("generic")
+	expectUnbroken := r.gather(4, r.each(backend.EchoPort)...)
+	r.upgradeFromRelease()
+	r.awaitMembers(2, 1)
+	expectUnbroken()
+	r.expectTransfers()
+}
+
+func TestCardsRunTheREADMEsExampleInZeroCopyOnABond(t *testing.T) {
+	readme, err := os.ReadFile("/README.md")
+	r := &cardRig{rig: newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.IPv4), link: "bond0"}
+	r.check(err)
+	r.far = r.unplugBalancer()
+	r.bond("802.3ad")
+
+	_, example, _ := strings.Cut(string(readme), "```yaml\n")
+	example, _, _ = strings.Cut(example, "```")
+	r.check(r.fwd.WriteFile([]byte(strings.Replace(example, "[eth0]", "[bond0]", 1))))
+	r.fwd.Socket = config.DefaultSocket
+	expectText(t, r.tell("doctor", "-c", r.fwd.ConfigFile), "bond0 (card0: driver igb", "runs in zero-copy mode")
+	r.check(r.fwd.Start(t.Context()))
+	r.awaitMembers(2, 2)
+	r.awaitMode("zero-copy")
+
+	web := r.at(r.OnLinkVIP, backend.HTTPPort)
+	r.transfer(web, megabyte)
+	served, err := r.client.Spread(t.Context(), web, 30)
+	if r.check(err); len(served) != 2 {
+		t.Errorf("the backends served %v", served)
+	}
+	expectText(t, r.tell("status"), "bond0 up, zero-copy mode, 4 queues, card0 in use, card1 in use")
+}

@@ -1,0 +1,94 @@
+package host
+
+import (
+	"fmt"
+	"io/fs"
+	"path"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// coresToSpareOne is the smallest machine on which a core is left to the control
+// plane and the kernel. On a smaller one that would cost a quarter of the rate.
+const coresToSpareOne = 5
+
+// ChooseCPUs picks up to so many of the allowed CPUs for the workers: one on each
+// physical core of the NUMA nodes that hold the cards, which go by their PCI
+// addresses. sys is the tree of /sys.
+func ChooseCPUs(sys fs.FS, allowed []int, cards []string, most int) []int {
+	var nodes []string
+	for _, card := range cards {
+		nodes = append(nodes, "node"+readLine(sys, path.Join("bus/pci/devices", card, "numa_node")))
+	}
+	var all, near []int
+	seen := map[string]bool{}
+	for _, cpu := range allowed {
+		folder := "devices/system/cpu/cpu" + strconv.Itoa(cpu)
+		core := readLine(sys, folder+"/topology/thread_siblings_list")
+		if core != "" && seen[core] {
+			continue
+		}
+		seen[core], all = true, append(all, cpu)
+		if slices.ContainsFunc(nodes, func(node string) bool { return exists(sys, folder+"/"+node) }) {
+			near = append(near, cpu)
+		}
+	}
+	if len(near) == 0 { // the cards' node is unknown, or has no allowed CPU
+		near = all
+	}
+	if len(all) >= coresToSpareOne {
+		most = min(most, len(all)-1)
+	}
+	// The last ones, because the system's own work gathers on the first.
+	return near[max(len(near)-most, 0):]
+}
+
+func readLine(sys fs.FS, file string) string {
+	text, _ := fs.ReadFile(sys, file) // a container may hide it
+	return strings.TrimSpace(string(text))
+}
+
+func exists(sys fs.FS, file string) bool {
+	_, err := fs.Stat(sys, file)
+	return err == nil
+}
+
+// AllowedCPUs lists those on which the process runs. It may still pin a thread
+// to others, such as isolated ones.
+func AllowedCPUs() ([]int, error) {
+	var set unix.CPUSet
+	if err := unix.SchedGetaffinity(unix.Getpid(), &set); err != nil {
+		return nil, fmt.Errorf("list the CPUs: %w", err)
+	}
+	var cpus []int
+	for cpu := 0; len(cpus) < set.Count(); cpu++ {
+		if set.IsSet(cpu) {
+			cpus = append(cpus, cpu)
+		}
+	}
+	return cpus, nil
+}
+
+// OnCPUs runs f on one of the CPUs. The kernel puts the memory that f touches
+// first on that CPU's NUMA node.
+func OnCPUs(cpus []int, f func() error) error {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var before, set unix.CPUSet
+	for _, cpu := range cpus {
+		set.Set(cpu)
+	}
+	err := unix.SchedGetaffinity(0, &before)
+	if err == nil {
+		err = unix.SchedSetaffinity(0, &set)
+	}
+	if err != nil {
+		return fmt.Errorf("run on CPUs %v: %w", cpus, err)
+	}
+	defer unix.SchedSetaffinity(0, &before) //nolint:errcheck // it was in force a moment ago
+	return f()
+}

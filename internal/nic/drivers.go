@@ -1,0 +1,137 @@
+package nic
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path"
+	"strings"
+
+	"github.com/safchain/ethtool"
+)
+
+// driver is what a driver's source says about it and the kernel does not.
+type driver struct {
+	// Its conditions for native XDP:
+	largestMTU       int
+	halfTheChannels  bool     // XDP takes the other half to send by
+	combinedChannels bool     // none may only receive or only send
+	refusedOffloads  []string // by the kernel's names
+	refusesVFs       bool
+	// unseenCure is for a refusal that none of those explains.
+	unseenCure string
+
+	zeroCopyCure string
+	// overruns names its count, in `ethtool -S`, of the frames that found no buffer.
+	overruns string
+}
+
+const (
+	lro, hardwareGRO = "rx-lro", "rx-gro-hw"
+	// onePageMTU is the limit of a driver that cannot hand XDP a packet in pieces.
+	onePageMTU = 3498
+)
+
+var drivers = map[string]driver{
+	"bnxt_en":   {combinedChannels: true, unseenCure: "turn header split off with `ethtool -G NAME tcp-data-split off`, and check that there are spare TX rings"},
+	"ena":       {largestMTU: onePageMTU, halfTheChannels: true},
+	"gve":       {largestMTU: 2032, halfTheChannels: true, refusedOffloads: []string{lro, hardwareGRO}, unseenCure: "run `ethtool -G NAME tcp-data-split off rx-buf-len 2048`", overruns: "rx_dropped"},
+	"hv_netvsc": {refusedOffloads: []string{lro}},
+	"i40e":      {overruns: "rx_dropped"},
+	"ice":       {overruns: "rx_dropped"},
+	"igb":       {largestMTU: 3046},
+	"igc":       {largestMTU: 1500},
+	"ixgbe":     {largestMTU: 3050, refusedOffloads: []string{lro}, refusesVFs: true, unseenCure: "turn DCB off with `dcbtool sc NAME dcb off`, or lower the MTU to 1500", overruns: "rx_no_dma_resources"},
+	"mlx5_core": {refusedOffloads: []string{lro, hardwareGRO}, overruns: "rx_out_of_buffer"},
+	"virtio_net": {
+		unseenCure:   "have the hypervisor let the guest switch its offloads (ctrl_guest_offloads=on), or turn them off",
+		zeroCopyCure: "have the hypervisor give the card iommu_platform=on",
+	},
+	"vmxnet3": {largestMTU: 3492, overruns: "  pkts rx OOB"},
+}
+
+// obstacle is a setting under which a driver refuses native XDP.
+type obstacle struct{ cause, command string }
+
+func (d *device) obstacles(offloads map[string]ethtool.FeatureState, vfs string) (found []obstacle) {
+	add := func(cause, format string, limit uint32) {
+		found = append(found, obstacle{cause, strings.NewReplacer("NAME", d.Name, "LIMIT", fmt.Sprint(limit)).Replace(format)})
+	}
+	rules, c := drivers[d.driver.Driver], d.channels
+	if d.lacks(receivesPieces) && !d.lacks(redirects) {
+		rules.largestMTU = cmp.Or(rules.largestMTU, onePageMTU)
+	}
+	if rules.largestMTU != 0 && d.MTU > rules.largestMTU {
+		found = append(found, obstacle{fmt.Sprint("an MTU of ", d.MTU), fmt.Sprintf("ip link set dev %s mtu %d", d.trunk.Name, rules.largestMTU)})
+	}
+	for _, offload := range rules.refusedOffloads {
+		if offloads[offload].Active {
+			add(offload, "ethtool -K NAME "+offload+" off", 0)
+		}
+	}
+	switch {
+	case rules.halfTheChannels && 2*c.CombinedCount > c.MaxCombined:
+		add("more than half of its channels in use", "ethtool -L NAME combined LIMIT", max(c.MaxCombined/2, 1))
+	case rules.halfTheChannels && (2*c.TxCount > c.MaxTx || c.RxCount != c.TxCount):
+		add("more than half of its queues in use, or unequal numbers", "ethtool -L NAME rx LIMIT tx LIMIT", max(c.MaxTx/2, 1))
+	case rules.combinedChannels && c.RxCount+c.TxCount > 0:
+		add("separate RX and TX channels", "ethtool -L NAME rx 0 tx 0 combined LIMIT", max(c.RxCount, 1))
+	}
+	if rules.refusesVFs && vfs != "" && vfs != "0" {
+		add("SR-IOV", "echo 0 > "+d.vfsFile(), 0)
+	}
+	return found
+}
+
+func (d *device) vfsFile() string {
+	return path.Join("/sys/bus/pci/devices", d.driver.BusInfo, "sriov_numvfs")
+}
+
+func (k *kernel) obstacles(d *device) []obstacle {
+	vfs, _ := os.ReadFile(d.vfsFile()) // absent for most devices
+	return d.obstacles(k.offloads(d.Name), strings.TrimSpace(string(vfs)))
+}
+
+// conditions changes when asking the driver again may give another answer.
+func (k *kernel) conditions(d *device) string {
+	if d.lacks(redirects) && drivers[d.driver.Driver].largestMTU == 0 {
+		return "no native XDP"
+	}
+	return fmt.Sprint(d.MTU, k.obstacles(d))
+}
+
+// explainRefusal joins the kernel's reason for refusing native XDP with the cure.
+// Many drivers give their reason only to the kernel's log.
+func (k *kernel) explainRefusal(d *device, reason error) string {
+	return d.explainRefusal(reason, k.obstacles(d))
+}
+
+func (d *device) explainRefusal(reason error, obstacles []obstacle) string {
+	refusal := fmt.Sprintf("the driver %s refuses native XDP: %v", cmp.Or(d.driver.Driver, d.Kind), reason)
+	if len(obstacles) == 0 {
+		cure := "see `dmesg` for more"
+		if d.lacks(redirects) {
+			cure = "use a card whose driver has it"
+		}
+		return refusal + "; " + cmp.Or(strings.ReplaceAll(drivers[d.driver.Driver].unseenCure, "NAME", d.Name), cure)
+	}
+	var causes, commands []string
+	for _, o := range obstacles {
+		causes, commands = append(causes, o.cause), append(commands, o.command)
+	}
+	cure := "run `" + strings.Join(commands, "` and `") + "`"
+	if strings.Contains(cure, "ethtool -L") {
+		cure += " while fwd is stopped" // the kernel keeps queues that have sockets
+	}
+	return fmt.Sprintf("%s, as it has %s; %s", refusal, strings.Join(causes, " and "), cure)
+}
+
+func (d *device) explainStacked() string {
+	switch d.Kind {
+	case "bond":
+		return "fwd sends by a bond's members only where each flow keeps to one; use mode active-backup, 802.3ad or balance-xor"
+	case "":
+		return "its frames come from another interface, such as a VF, and only generic XDP sees them all; turn accelerated networking off"
+	}
+	return fmt.Sprintf("a %s has only generic XDP; move its addresses to the card, bond or VLAN beneath it, and list that", d.Kind)
+}

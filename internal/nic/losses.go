@@ -1,0 +1,147 @@
+package nic
+
+import (
+	"sync"
+	"time"
+
+	"example.com/fwd/internal/steer"
+	"example.com/fwd/internal/xsk"
+)
+
+// The reasons for which frames are lost outside the workers.
+const (
+	dropRingFull    = "rx_ring_full"
+	dropRXFailed    = "rx_failed"
+	dropStarved     = "rx_no_buffer"
+	dropUnserved    = "queue_unserved"
+	dropStandby     = "standby_member"
+	dropBypassed    = "bypassed_xdp"
+	dropXDPTXFailed = "offload_tx_failed"
+	dropNICMissed   = "nic_rx_missed"
+	dropNICErrors   = "nic_rx_errors"
+	dropNICTX       = "nic_tx_failed"
+)
+
+// DropNames lists the reasons that Drops adds.
+func DropNames() []string {
+	return []string{dropRingFull, dropRXFailed, dropStarved, dropUnserved, dropStandby, dropBypassed, dropXDPTXFailed, dropNICMissed, dropNICErrors, dropNICTX}
+}
+
+var programLosses = map[string]steer.Loss{
+	dropUnserved: steer.Unserved, dropStandby: steer.Standby, dropBypassed: steer.Bypassed, dropXDPTXFailed: steer.TXFailed,
+}
+
+// losses sums up counters that come and go with sockets and devices. It has a
+// lock of its own, so that reading it never waits for a bind.
+type losses struct {
+	mutex  sync.Mutex
+	frames map[string]uint64
+	// unexplainedTX is what the devices failed to send, beyond what is counted by other names.
+	unexplainedTX uint64
+}
+
+func (l *losses) add(reason string, frames uint64) {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	if l.frames == nil {
+		l.frames = map[string]uint64{}
+	}
+	l.frames[reason] += frames
+}
+
+// growth allows for a counter that a reset of the device has cleared.
+func growth(now, before uint64) uint64 {
+	if now < before {
+		return now
+	}
+	return now - before
+}
+
+// linkCounters is a device's own counts, which take in the host's traffic too.
+type linkCounters struct {
+	missed, errors, txFailed uint64
+	// `ethtool -S` is slow on a card with many queues, so it is asked less often.
+	overruns   uint64
+	overrunsAt time.Time
+}
+
+func (k *kernel) linkCounters(d *device, before linkCounters) linkCounters {
+	now := linkCounters{errors: d.Stats.RxErrors, txFailed: d.Stats.TxFailed, overruns: before.overruns, overrunsAt: before.overrunsAt}
+	if name := drivers[d.driver.Driver].overruns; name != "" && time.Since(now.overrunsAt) > time.Second {
+		if all, err := k.ethtool.Stats(d.Name); err == nil {
+			now.overruns, now.overrunsAt = all[name], time.Now()
+		}
+	} else if d.driver.Driver == "ena" {
+		// It has no other count. Elsewhere this one is mostly frames of unknown protocols.
+		now.overruns = d.Stats.RxDropped
+	}
+	now.missed = max(d.Stats.RxMissed, now.overruns) // some drivers give one count under both names
+	return now
+}
+
+func (s *Set) countLosses() {
+	s.countSocketLosses()
+	for _, d := range s.topology.devices {
+		if a := s.attachments[d.Index]; a != nil {
+			now := s.kernel.linkCounters(d, a.counted)
+			s.losses.add(dropNICMissed, growth(now.missed, a.counted.missed))
+			s.losses.add(dropNICErrors, growth(now.errors, a.counted.errors))
+			s.losses.add(dropNICTX, growth(now.txFailed, a.counted.txFailed))
+			a.counted = now
+		}
+	}
+}
+
+func (b *sockets) losses() (sum xsk.Losses) {
+	for _, group := range b.groups {
+		l := group.Losses()
+		sum.RingFull, sum.Starved, sum.Failed = sum.RingFull+l.RingFull, sum.Starved+l.Starved, sum.Failed+l.Failed
+	}
+	return sum
+}
+
+func (s *Set) countSocketLosses() {
+	if s.sockets == nil {
+		return
+	}
+	now, counted := s.sockets.losses(), &s.sockets.counted
+	count := func(reason string, now uint64, counted *uint64) {
+		s.losses.add(reason, max(now, *counted)-*counted)
+		*counted = max(now, *counted)
+	}
+	count(dropRingFull, now.RingFull, &counted.RingFull)
+	count(dropStarved, now.Starved, &counted.Starved)
+	count(dropRXFailed, now.Failed, &counted.Failed)
+}
+
+// Drops adds, to the workers' own, the frames that were lost before or after a
+// worker had them. It never waits, so the devices' counts may be a second old.
+func (s *Set) Drops(drops map[string]uint64) {
+	if s.mutex.TryLock() {
+		s.countSocketLosses()
+		s.mutex.Unlock()
+	}
+	l := &s.losses
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	for _, reason := range DropNames() {
+		drops[reason] = l.frames[reason]
+		if loss, ok := programLosses[reason]; ok {
+			drops[reason] += s.Steering.Lost(loss)
+		}
+	}
+	if explained := drops["tx_failed"] + drops[dropXDPTXFailed]; drops[dropNICTX] > explained {
+		l.unexplainedTX = max(l.unexplainedTX, drops[dropNICTX]-explained)
+	}
+	drops[dropNICTX] = l.unexplainedTX
+	for _, reason := range DropNames() {
+		if drops[reason] == 0 {
+			delete(drops, reason)
+		}
+	}
+}
+
+// Overloads sums the drops that come of a lack of room or of sockets.
+func Overloads(drops map[string]uint64) uint64 {
+	return drops[dropRingFull] + drops[dropStarved] + drops[dropNICMissed] + drops[dropUnserved] + drops["tx_ring_full"]
+}
