@@ -16,15 +16,21 @@ import (
 // same for all its flows (RFC 4787, section 4.1), whatever their backend and
 // protocol, and an address that is added or removed moves no other's clients.
 func pairedSource(b *snapshot.Backend, client *packet.Tuple, below uint64) (best *snapshot.Source, score uint64) {
-	name := mix(mix(client.Src.Hi) ^ client.Src.Lo)
+	// A score ends in its source's place, from 1, so that finding the best takes
+	// no branch: one that goes by a hash is guessed wrong half of the time.
+	const place = 1<<16 - 1
+	name := mix(client.Src.Hi*0x9e3779b97f4a7c15 ^ client.Src.Lo)
 	for i := range b.Sources {
-		if s := &b.Sources[i]; s.Proto == client.Proto && s.Reserved != nil {
-			if its := mix(name^s.Addr.Lo^bits.RotateLeft64(s.Addr.Hi, 32)) >> 1; its < below && its >= score {
-				best, score = s, its
-			}
+		s := &b.Sources[i]
+		its := mix(name^bits.RotateLeft64(s.Addr.Hi, 32)^s.Addr.Lo)&^place | uint64(i+1)
+		if s.Proto == client.Proto && s.Reserved != nil && its < below {
+			score = max(score, its)
 		}
 	}
-	return best, score
+	if score == 0 {
+		return nil, 0
+	}
+	return &b.Sources[score&place-1], score
 }
 
 // anyScore is above every score.
