@@ -85,8 +85,10 @@ func (s *scene) nextFrame() (f transit.Frame) {
 		f.BuildUDP(s.key, nil)
 	case state.Lasting():
 		f.BuildTCP(s.key, packet.ACK, client.Next, client.Ack)
-	default:
+	case state.Opening():
 		f.BuildTCP(s.key, packet.SYN, client.Next-1, 0)
+	default:
+		f.BuildTCP(s.key, packet.SYN, client.Next+1<<30, 0) // no copy of the last SYN
 	}
 	var noMAC [6]byte
 	f.Start = f.Frame(&noMAC, &noMAC, 0)
