@@ -348,3 +348,28 @@ func TestOneBusyLaneEvictsFromTheWholeTableInTurn(t *testing.T) {
 		flow.Unlock()
 	}
 }
+
+// A reader takes no lock on the index, so a record may be freed or reused between
+// its look at the index and its look at the record.
+func TestAReaderIsNotMisledByAStaleIndex(t *testing.T) {
+	table, key, other := newTable(t, 1, 1), numbered(0), numbered(8)
+	defer table.Close()
+	lane, reply := table.Lane(0), key.Reverse()
+	flow, _ := lane.Insert(&key, table.Hash(&key), &reply, 0, 0)
+	table.discard(&flow)
+	if _, found := table.Find(FromClient, &key, table.Hash(&key)); found {
+		t.Fatal("a freed record was found")
+	}
+
+	flow, _ = lane.Insert(&other, table.Hash(&other), nil, 0, 0) // the old reply key is still in the record
+	flow.Unlock()
+	p := packet.Packet{Buf: make([]byte, 512)}
+	p.BuildTCP(reply, packet.ACK, 0, 0)
+	plain := p.ParsePlain(p.Frame(&[6]byte{}, &[6]byte{}, 0), 1500)
+	if _, found := table.Likely(&Lookup{From: FromBackend, at: flow.ref}, plain); found {
+		t.Fatal("a flow without a reply key was guessed by one")
+	}
+	if _, found := table.Find(FromBackend, &reply, table.Hash(&reply)); found {
+		t.Fatal("a flow without a reply key was found by one")
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"testing"
 
+	"example.com/fwd/internal/flowstate"
 	"example.com/fwd/internal/packet"
 )
 
@@ -141,4 +142,21 @@ func TestAnAcknowledgementMakesUpForUnseenData(t *testing.T) {
 			t.Errorf("from %v, the backend expects %d", first, atBackend)
 		}
 	})
+}
+
+func TestASavedFlowGoesOnClosing(t *testing.T) {
+	for _, first := range []Direction{FromClient, FromBackend} {
+		second := first ^ 1
+		play(t, true, then(twoWay, move{first, fin | ack, 1, 1, 0, HalfClosed}), func(flow *Flow, numbers [2]uint32) {
+			var saved flowstate.Saved
+			flow.Save(&saved, 0)
+			table := newTable(t, 1, 1)
+			defer table.Close()
+			restored, _ := table.Lane(0).Restore(&saved, table.Hash(&saved.Key), 0)
+			restored.TrackTCP(second, move{second, fin | ack, 1, 2, 0, 0}.segment(numbers))
+			if restored.TrackTCP(first, move{first, ack, 2, 2, 0, 0}.segment(numbers)); restored.State() != Closed {
+				t.Errorf("after the FIN of side %d, the flow is %s", first, restored.State())
+			}
+		})
+	}
 }

@@ -179,6 +179,7 @@ func TestAProxiedClientLearnsThatItsBackendFailed(t *testing.T) {
 		t.Errorf("a refused client got %+v", got.TCP)
 	}
 	refused.expectFlows(0)
+	refused.expectFailures(1)
 
 	ignored := s.start(t).flow(packet.TCP, 4000)
 	cookie, call := ignored.halfway()
@@ -362,5 +363,13 @@ func TestANewServiceInheritsNothingWithItsID(t *testing.T) {
 		for range 2 {
 			r.reload(r.setup)
 		}
+	}
+}
+
+func TestAProxiedClientIsResetInItsOwnNumbers(t *testing.T) {
+	f, atClient := challenging("fullnat")[0].start(t).openSpliced(4000)
+	sent := f.Idle(time.Hour)
+	if client, backend := headerOf(t, sent[0], front), headerOf(t, sent[1], back); !client.RST || client.Seq != atClient || !backend.RST || backend.Seq != f.clientSeq {
+		t.Errorf("the client got %+v, and the backend %+v", client.TCP, backend.TCP)
 	}
 }
