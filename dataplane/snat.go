@@ -3,7 +3,6 @@ package dataplane
 import (
 	"math"
 	"math/bits"
-	"math/rand/v2"
 	"time"
 
 	"example.com/fwd/conntrack"
@@ -58,13 +57,12 @@ func (p *Pipeline) takePort(b *snapshot.Backend, client, reply *packet.Tuple) *s
 // own address.
 func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.Source {
 	const tries, rest = 16 * spareShare, time.Millisecond
-	s, _ := pairedSource(b, client, anyScore)
+	s, score := pairedSource(b, client, anyScore)
 	for try := 0; try < tries && s != nil && p.now >= p.seizeFailedAt+rest; try++ {
 		if try >= tries/2 {
-			s = &b.Sources[rand.N(len(b.Sources))]
-		}
-		if s.Proto != reply.Proto || s.Reserved == nil {
-			continue
+			if s, score = pairedSource(b, client, score); s == nil {
+				s, score = pairedSource(b, client, anyScore)
+			}
 		}
 		port, ok := s.Ports.Oldest(s.Reserved)
 		if !ok {
@@ -74,7 +72,7 @@ func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *
 		holder, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
 		if found && (holder.State().Lasting() || isConnecting(&holder)) {
 			holder.Unlock()
-			s.Ports.Scatter() // lasting flows lie in runs
+			s.Ports.ScatterAmong(s.Reserved) // lasting flows lie in runs
 			continue
 		} else if found {
 			p.evict(&holder)

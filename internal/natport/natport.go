@@ -98,6 +98,17 @@ func (p *Allocator) Release(port uint16) { p.word(port).And(^(1 << (port % 64)))
 // Scatter makes Take go on from a random port.
 func (p *Allocator) Scatter() { p.next.Store(rand.Uint32()) }
 
+// ScatterAmong is Scatter for one who samples the ports. From anywhere in a
+// reserved range the way leads to the same port, so it avoids these.
+func (p *Allocator) ScatterAmong(reserved *Set) {
+	const tries = 16
+	for range tries {
+		if p.Scatter(); !reserved.has(p.cursor()) {
+			return
+		}
+	}
+}
+
 // Used counts the ports that are taken.
 func (p *Allocator) Used() (used int) {
 	for i := range p.taken {

@@ -48,6 +48,19 @@ func TestAReservedPortIsNeverNamed(t *testing.T) {
 	}
 }
 
+func TestSamplesDoNotGatherAfterAReservedRange(t *testing.T) {
+	ports, reserved, first := New(), allBut(30_000, 65535), 0
+	for range 100 {
+		ports.ScatterAmong(reserved)
+		if port, _ := ports.Oldest(reserved); port == 30_000 {
+			first++
+		}
+	}
+	if first > 10 {
+		t.Errorf("%d of 100 samples were the same port", first)
+	}
+}
+
 func TestPortsAgreeWithASet(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		first := rapid.SampledFrom([]uint16{0, 60, 1024, 65528}).Draw(t, "first")
