@@ -48,6 +48,9 @@ func expectBlocks(t *testing.T, k *Keeper, want ...string) {
 func TestTheFirstFormatIsReadAndBlocksRunOut(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, blockFileName), sample(t), 0o600))
+	late := NewKeeper(dir)
+	must(t, late.Restore(noon.Add(time.Hour)))
+	expectBlocks(t, late, "2001:db8:bad::/48")
 	k := restored(t, dir)
 	k.Tick(noon.Add(time.Hour - 1))
 	expectBlocks(t, k, "203.0.113.0/24", "2001:db8:bad::/48")

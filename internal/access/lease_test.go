@@ -56,3 +56,29 @@ func TestWorkersGetTheWholeRateWithFewSharedWrites(t *testing.T) {
 		}
 	}
 }
+
+// A worker that is busy, but well below the limit, holds tokens while the bucket is full.
+func TestLeasedTokensDoNotComeOnTopOfTheBurst(t *testing.T) {
+	rate := Rate{time.Microsecond, 64_000}
+	gate, leases, now := gateOf(limited(Limits{Packets: Limit{InAll: rate}})), new(Leases), time.Hour
+	take := func() Verdict { return leases.TakePacket(gate, forged(0), true, now) }
+	for held := &leases.byMeter[gate.packets.place][0].tokens; *held < 32; now += 2 * rate.Every {
+		take()
+	}
+	now += longestLease / 2
+	if passed := admitted(2*rate.Burst, take); passed > rate.Burst || passed < rate.Burst*98/100 {
+		t.Errorf("%d passed at once, of a burst of %d", passed, rate.Burst)
+	}
+}
+
+func TestDemandCountsWhatWorkersAskedFor(t *testing.T) {
+	k, leases := NewKeeper(""), new(Leases)
+	k.Configure(limited(Limits{Packets: Limit{InAll: Rate{100 * time.Microsecond, 1000}}}))
+	k.Policy().Divide(nil, time.Second)
+	for now := time.Duration(0); now <= time.Second; now += 20 * time.Microsecond {
+		leases.TakePacket(k.Policy().Gate("web"), forged(0), true, now)
+	}
+	if demand := k.Policy().Divide(nil, time.Second)["web/packets"]; demand != 50_001 {
+		t.Errorf("a demand of %v", demand)
+	}
+}

@@ -1,6 +1,7 @@
 package durable
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -20,5 +21,20 @@ func TestOnlyTheDraftsOfTheDeadAreSwept(t *testing.T) {
 	left, _ := filepath.Glob(filepath.Join(dir, "*"))
 	if want := []string{filepath.Join(dir, "quick"), filepath.Join(dir, "slow")}; err != nil || !slices.Equal(left, want) {
 		t.Errorf("the folder has %v, want %v: %v", left, want, err)
+	}
+}
+
+func TestAFailedWriteLeavesTheOldFile(t *testing.T) {
+	path, failure := filepath.Join(t.TempDir(), "state"), errors.New("no room")
+	if err := WriteFile(path, []byte("old")); err != nil {
+		t.Fatal(err)
+	}
+	err := Replace(path, func(file *os.File) error {
+		_, _ = file.WriteString("half")
+		return failure
+	})
+	left, _ := os.ReadDir(filepath.Dir(path))
+	if text, _ := os.ReadFile(path); !errors.Is(err, failure) || string(text) != "old" || len(left) != 1 {
+		t.Errorf("error %v; the file has %q, and the folder %v", err, text, left)
 	}
 }

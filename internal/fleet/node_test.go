@@ -104,6 +104,17 @@ func TestAReportCountsOnce(t *testing.T) {
 	}
 }
 
+func TestASilentPeerLosesItsVote(t *testing.T) {
+	n, p := listener()
+	n.settings.Store(start(t, 1, 0).settings.Load())
+	p.report.Ballot, p.heardAt = &ballot{1, pool.Opinion{4}}, time.Now()
+	for quiet, counts := range map[time.Duration]bool{silence - 1: true, silence: false} {
+		if ballots, _, _ := n.gather(nil, 0, p.heardAt.Add(quiet)); (ballots["a"] != nil) != counts {
+			t.Errorf("after %s of silence, the ballots are %v", quiet, ballots)
+		}
+	}
+}
+
 func FuzzReports(f *testing.F) {
 	f.Add([]byte(`{"format":1,"from":"a","run":7,"to_run":9,"number":1,"snat":["10.0.0.200"],"demand":{"web/flows":2},"ballot":{"edition":1,"opinion":[5]}}`))
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -152,7 +152,7 @@ func TestHTTP(t *testing.T) {
 	addr := server.Listener.Addr()
 	withHost, allowMove := get("/echo", "host=www.example.com "), get("/moved", "")
 	withHost.Host = "www.example.com"
-	allowMove.ExpectStatus = []config.StatusRange{{First: 200, Last: 200}, {First: 302, Last: 302}}
+	allowMove.ExpectStatus = []config.StatusRange{{First: 200, Last: 200}, {First: 300, Last: 302}}
 	runCases(t, []probeCase{
 		{name: "address as host", check: get("/echo?a=%20b", "host="+addr.String()+" query=a=%20b$"), addr: addr},
 		{name: "name as host", check: get("/echo", "host=app.test "), addr: addr, host: "app.test."},

@@ -142,3 +142,40 @@ func TestHTTP3BehindAProxyGoesByTheHeader(t *testing.T) {
 	giveUp()
 	expect(t, "the status without a header", (<-answer).status, 0)
 }
+
+// A change of TLS leaves open connections with the old routes until they close.
+func TestOldRoutesKeepTheirRules(t *testing.T) {
+	t.Parallel()
+	r := newRig(t).serve("", "trusted_proxies: 127.0.0.1, deny: 192.0.2.1", server(t, named("private")))
+	const get = "GET / HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 192.0.2.1\r\n\r\n"
+	w := r.dial(get)
+	expect(t, "the status", w.response().status, http.StatusForbidden)
+	r.retune(r.tlsKeys())
+	expect(t, "whether the old service answers a client that it denies", w.say(get).response().body == "private", false)
+}
+
+func TestAnUploadEndsWhenItsClientIsDenied(t *testing.T) {
+	t.Parallel()
+	pieces := make(chan string, 2)
+	r := newRig(t).serve("", "", server(t, func(_ http.ResponseWriter, req *http.Request) {
+		first, _ := io.ReadAll(io.LimitReader(req.Body, 1))
+		pieces <- string(first)
+		rest, _ := io.ReadAll(req.Body)
+		pieces <- string(rest)
+	}))
+	w := r.dial("POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n")
+	expect(t, "the first piece", <-pieces, "a")
+	r.retune("deny: 127.0.0.1")
+	w.say("1\r\nb\r\n0\r\n\r\n")
+	expect(t, "the rest", <-pieces, "")
+}
+
+func TestLimitsHoldAcrossAReload(t *testing.T) {
+	t.Parallel()
+	const limits, get = "rate_limits: {flows_per_source: 2/h, requests_per_source: 1/h}", "GET / HTTP/1.0\r\n\r\n"
+	r := newRig(t).serve("", limits, server(t, named("a")))
+	for i, want := range []int{http.StatusOK, http.StatusTooManyRequests, 0} {
+		expect(t, fmt.Sprint("the status on connection ", i), r.dial(get).response().status, want)
+		r.retune(limits)
+	}
+}

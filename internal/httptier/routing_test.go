@@ -122,6 +122,9 @@ func TestStickyCookiesHoldAcrossNodes(t *testing.T) {
 	first := node(secret).client(1).get("/")
 	cookie := cookieOf(first)
 	expect(t, "the attributes", strings.TrimPrefix(first.header.Get("Set-Cookie"), cookie), "; Path=/; Max-Age=3600; HttpOnly; SameSite=Lax")
+	secure := node(secret)
+	secure.retune(secure.tlsKeys())
+	expect(t, "whether it is Secure over TLS", strings.Contains(secure.client(1).get("/").header.Get("Set-Cookie"), "; Secure"), true)
 	other := node(secret)
 	c, rotated := other.client(2), node(next+", "+secret).client(1)
 	for range 6 {
@@ -170,6 +173,8 @@ func TestOriginIsBelievedOnlyFromTrustedProxies(t *testing.T) {
 	expect(t, "the length of a new ID", len(id), 32)
 	got, id = origin("trusted_proxies: [127.0.0.1, 10.0.0.0/8]")
 	expect(t, "the origin through proxies", got+id, "[10.9.9.9, 192.0.2.7, 10.0.0.1, 127.0.0.1] [192.0.2.7] [https] [outer] [] [for=x]mine")
+	got, _ = origin("trusted_proxies: [127.0.0.1, 10.0.0.1]")
+	expect(t, "whether the client's own claim is passed over", strings.Contains(got, "] [192.0.2.7] ["), true)
 }
 
 func TestProxyProtocolOnlyFromItsSenders(t *testing.T) {

@@ -138,6 +138,17 @@ func TestReplacingEveryBackendCausesNoOutage(t *testing.T) {
 	})
 }
 
+func TestAPoolOnItsBackupsDoesNotPanic(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := checked(a, b, c)
+		p.PanicThreshold, p.Backends[1].Backup, p.Backends[2].Backup = 50, true, true
+		r := start(t, p)
+		r.set(silent, a, b)
+		r.pass(5 * time.Second)
+		r.wantServing(c)
+	})
+}
+
 func TestPanicAndBackups(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const spare, other = "192.0.2.9", "2001:db8::1"

@@ -46,6 +46,18 @@ func TestClientsAloneEjectNobody(t *testing.T) {
 	})
 }
 
+func TestABackendReturnsWithoutItsOldFailures(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t, watched(50, a, b))
+		r.set(refusing, b)
+		r.clientsFail(b)
+		r.wantServing(a)
+		r.clientsFail(b) // connections that were under way
+		r.pass(15 * time.Second)
+		r.wantServing(a, b)
+	})
+}
+
 func TestAForgottenSuspectIsProbedNoMore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := start(t, watched(50, a, b))
