@@ -167,6 +167,20 @@ func TestAPanicAheadOfForwardingCostsOnlyItsFrame(t *testing.T) {
 	}
 }
 
+// A worker's frames are used again, and the hash would choose the next packet's backend.
+func TestAPanicLeavesNoHashInItsFrame(t *testing.T) {
+	f := setups("dsr")[0].start(t).flow(packet.UDP, 4000)
+	for _, l := range f.Snapshot.Listeners {
+		l.QUIC = &snapshot.QUIC{} // see plantBug
+	}
+	f.Idle(0)
+	frame, batch := f.frame(front, f.request(0, "\x40a short QUIC header").IP()), make([]transit.Frame, 1)
+	batch[0].Load(slices.Concat(make([]byte, packet.Headroom), frame), packet.Headroom, packet.Headroom+len(frame))
+	if f.Pipeline.ProcessGuarded(batch, front); f.Drops()["panic"] != 1 || batch[0].FlowHash != 0 {
+		t.Errorf("the hash is %#x; dropped %v", batch[0].FlowHash, f.Drops())
+	}
+}
+
 func TestAWorkerOutlivesAPanicInOtherWork(t *testing.T) {
 	s := setups("nat")[0]
 	e, f := startEngine(t, s.config(), 1), (&rig{setup: s}).flow(packet.UDP, 4000)

@@ -136,3 +136,25 @@ func TestErrorsAreRateLimited(t *testing.T) {
 		f.Idle(time.Second)
 	}
 }
+
+func TestAForgedReportCannotCrippleATunnel(t *testing.T) {
+	f := setups("ipip")[0].start(t).open(packet.TCP, 4000)
+	outer, router := f.only(f.feed(front, f.request(ack, "").IP())), simulate.Router(back, f.vip)
+	others := fresh.Wrap(f.own, f.backend, uint8(f.protoInside), outer[f.overhead():]) // not from the tunnel's source
+	f.feed(back, fresh.Error(frames.TooBig, 1000, router, others))
+	f.settle()
+	f.expectLimit(1500 - f.overhead())
+
+	f.feed(back, fresh.Error(frames.TooBig, 68, router, outer))
+	f.settle()
+	f.expectLimit(576 - f.overhead())
+}
+
+func TestResetsAreRateLimited(t *testing.T) {
+	f := setups("nat")[0].start(t).flow(packet.TCP, 4000)
+	frame := f.frame(front, f.request(ack, "").IP())
+	for range 10_500 {
+		f.Feed(front, frame)
+	}
+	f.expectCounted(counts{"no_flow": 10_500, "resets_sent": 10_000, "answers_suppressed": 500})
+}

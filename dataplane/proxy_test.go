@@ -81,3 +81,13 @@ func TestASYNOnItsLastHopIsQuotedAsItCame(t *testing.T) {
 		f.expect(f.feed(front, opening.IP()), counts{"ttl_exceeded": 1, "icmp_sent": 1}, f.toClient(fresh.Error(frames.TimeExceeded, 0, s.vip, opening.IP())))
 	})
 }
+
+// The backend would take such data for the header, and believe any address in it.
+func TestDataInASYNNeverComesBeforeTheHeader(t *testing.T) {
+	each(t, proxied(), func(t *testing.T, s setup) {
+		f := s.start(t).flow(packet.TCP, 4000)
+		if got := f.one(front, f.request(syn, "PROXY TCP4 10.0.0.1").IP(), back); len(got.Payload) != 0 || got.Seq != f.clientSeq-uint32(s.proxySize) {
+			t.Errorf("the backend got %+v", got.TCP)
+		}
+	})
+}

@@ -84,3 +84,14 @@ func TestNoAnswerEntersTheHostByTheRawSocket(t *testing.T) {
 		f.expect(f.feed(back, f.reply(0, "echo this").IP()), counts{"martian": 1})
 	})
 }
+
+func TestAPriorityDoesNotHideAFramesLink(t *testing.T) {
+	s := setups("nat")[0]
+	s.network[back].VLAN = 100
+	f := s.start(t).flow(packet.UDP, 4000)
+	f.seenAs = f.from
+	direct := f.reply(0, "").IP()
+	frame := f.frame(back, direct)
+	frame[packet.EthernetSize] |= 5 << 5
+	f.expect(f.Feed(back, frame), counts{"sent_via_kernel": 1}, simulate.Sent{Exit: simulate.Returned(back), Bytes: direct})
+}
