@@ -36,7 +36,7 @@ func TestCardsInABondComeAndGo(t *testing.T) {
 		}
 		t.Run(name, func(t *testing.T) {
 			r := newCardRig(t, site.NAT, site.DSR)
-			r.bond(c.mode)
+			r.bond(c.mode, igbCables)
 			if c.vlan {
 				r.moveToVLAN(c.mode != "active-backup")
 			}
@@ -129,22 +129,22 @@ func TestCardsInOtherBondsWorkOrAreRefused(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
 	r.ip(r.Balancer.Host, "link add lab7 type bond mode balance-alb")
 	r.config.Dataplane["interfaces"] = "lab7"
-	expectOneLine(t, r.refusedStart(), "balance-alb", "use active-backup")
+	expectText(t, r.refusedStart(), "balance-alb", "use active-backup")
 
-	r.bond("balance-rr")
+	r.bond("balance-rr", igbCables)
 	r.config.Dataplane["interfaces"] = "card0"
 	expectOneLine(t, r.refusedStart(), "card0 belongs to lab0", "list lab0")
 
 	r.moveToVLAN(true)
 	r.launch()
-	r.awaitService("generic")
+	expectText(t, r.awaitService("generic").Fallback, "use mode active-backup, 802.3ad or balance-xor")
 	r.expectTransfers()
 }
 
 // With generic XDP the release served a bond itself, and not its members.
 func TestCardsInABondOutliveAnUpgradeFromTheRelease(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
-	r.bond("active-backup")
+	r.bond("active-backup", igbCables)
 	r.config.Dataplane["xdp_mode"], r.fwd.Binary = "generic", releasedBinary(t)
 	r.launch()
 	r.awaitService("generic")
@@ -160,7 +160,7 @@ func TestCardsRunTheREADMEsExampleInZeroCopyOnABond(t *testing.T) {
 	r := &cardRig{rig: newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.IPv4), link: "bond0"}
 	r.check(err)
 	r.far = r.unplugBalancer()
-	r.bond("802.3ad")
+	r.bond("802.3ad", igbCables)
 
 	_, example, _ := strings.Cut(string(readme), "```yaml\n")
 	example, _, _ = strings.Cut(example, "```")

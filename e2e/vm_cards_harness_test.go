@@ -61,14 +61,14 @@ func (r *cardRig) plugIn(kind cables) {
 	r.configureBalancer(r.link)
 }
 
-// bond gives the balancer a bond of two igb cards.
+// bond gives the balancer a bond of two cards.
 //
 //	            +-- card0 ===== card0-far --+
 //	bond: lab0 -+                           +- far0: a bond, or under active-backup the switch itself
 //	            +-- card1 ===== card1-far --+
-func (r *cardRig) bond(mode string) {
+func (r *cardRig) bond(mode string, kind cables) {
 	r.t.Helper()
-	cables, options := r.take(igbCables, 2), " type bond miimon 100 mode "+mode
+	cables, options := r.take(kind, 2), " type bond miimon 100 mode "+mode
 	if mode != "active-backup" {
 		options += " xmit_hash_policy layer3+4"
 	}

@@ -29,7 +29,7 @@ func TestCardsCarryEveryModeThroughEveryChange(t *testing.T) {
 		{"igb", "zero-copy", func(r *cardRig) { r.plugIn(igbCables) }},
 		{"virtio", "zero-copy", func(r *cardRig) { r.plugIn(zeroCopyVirtioCables) }},
 		{"vmxnet3", "copy", func(r *cardRig) { r.plugIn(vmxnet3Cables) }},
-		{"bond", "zero-copy", func(r *cardRig) { r.bond("802.3ad") }},
+		{"bond", "zero-copy", func(r *cardRig) { r.bond("802.3ad", igbCables) }},
 	} {
 		for _, setting := range []string{"default", "offload", "busy_poll"} {
 			t.Run(card.name+"/"+setting, func(t *testing.T) {
@@ -109,13 +109,28 @@ func TestCardsAreFollowedWhenTheyChange(t *testing.T) {
 	r.ip(r.Balancer.Host, "link set dev lab0 xdp off")
 	awaitOutput(t, r.fwd.Process, "was taken off")
 	expectUnbroken()
-
-	r.resizeWay(3000)
 	r.awaitService("zero-copy")
 	r.expectTransfers()
-	expectUnbroken()
 	r.check(r.fwd.Stop())
 	r.ethtool(r.Balancer.Host, "-L lab0 combined 4")
+}
+
+// An igb refuses a larger MTU while it has a program. A virtio card takes it.
+func TestCardsAreFollowedToALargerMTU(t *testing.T) {
+	r := newCardRig(t, site.FullNAT)
+	r.plugIn(zeroCopyVirtioCables)
+	r.launch()
+	r.awaitService("zero-copy")
+	expectUnbroken := r.gather(4, r.each(backend.EchoPort)...)
+	for _, step := range []struct {
+		mtu  int
+		mode string
+	}{{3046, "zero-copy"}, {8000, "copy"}, {1500, "zero-copy"}} {
+		r.resizeWay(step.mtu)
+		r.awaitService(step.mode)
+		r.expectTransfers()
+		expectUnbroken()
+	}
 }
 
 func TestCardsSayWhyTheyFallBack(t *testing.T) {

@@ -9,6 +9,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
@@ -81,6 +83,54 @@ func TestVMOffloadStandsAsideOnVeth(t *testing.T) {
 	r.launch()
 	r.expectService()
 	expectText(t, r.fwd.Output(), "forwarding without offload", "before Linux 6.3")
+}
+
+// Before Linux 6.6 the guard is a tc filter, which outlives its process.
+func TestVMGuardKeepsTheKernelFromResetting(t *testing.T) {
+	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 1}, site.IPv4)
+	tc := func() string { return r.run(r.Balancer.Host, "tc", "qdisc", "show", "dev", site.FirstLink) }
+	before := tc()
+	r.launch()
+	expectUnbroken := r.gather(4, r.echo())
+	r.upgrade()
+	own := lab.Port{Host: r.Balancer.Host, Name: site.FirstLink}
+	r.check(own.TakeXDPFrames(true))
+	r.awaitStatus("frames that got past XDP", func(s admin.Status) bool { return s.Drops["bypassed_xdp"] > 0 })
+	r.check(own.TakeXDPFrames(false))
+	expectUnbroken()
+
+	r.check(r.fwd.Stop())
+	afterStop := tc()
+	r.launch()
+	r.kill()
+	expectText(t, tc(), "clsact")
+	r.tell("cleanup", "-c", r.fwd.ConfigFile)
+	if afterCleanup := tc(); afterStop != before || afterCleanup != before {
+		t.Errorf("the qdiscs were\n%safter a stop\n%sand after a cleanup\n%s", before, afterStop, afterCleanup)
+	}
+}
+
+// Before Linux 6.6 the sockets cannot take what GRO has merged.
+func TestVMBridgeWorksAsItsRefusalAdvises(t *testing.T) {
+	r := newVirtioRig(t, site.FullNAT)
+	r.config.Dataplane["interfaces"], r.config.Dataplane["xdp_mode"] = r.stack("bridge"), "auto"
+	refusal := r.refusedStart()
+	expectOneLine(t, refusal, "ethtool -K lab0 gro off")
+	r.obey(refusal)
+	defer r.ethtool(r.Balancer.Host, "-K lab0 gro on")
+	r.launch()
+	r.expectService()
+}
+
+func TestVMBondLosesAMember(t *testing.T) {
+	r := newCardRig(t, site.NAT, site.DSR)
+	r.bond("active-backup", virtioCables)
+	r.launch()
+	r.awaitService("copy")
+	expectUnbroken := r.gather(8, r.each(backend.EchoPort)...)
+	r.check(r.Balancer.SetDown(r.awaitMembers(2, 1)[0]))
+	expectUnbroken()
+	r.expectTransfers()
 }
 
 func TestVMJumboMTUIsRefused(t *testing.T) {

@@ -7,7 +7,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/cilium/ebpf"
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
@@ -108,9 +107,6 @@ func (s *Set) attach(d *device, a *attachment) (fresh bool, err error) {
 		s.log.Warn("the XDP program was taken off; attaching it again", zap.String("interface", d.Name))
 	}
 	err = s.attachToFreeHook(d, a)
-	if err == nil && s.sockets != nil && s.sockets.options.ZeroCopy {
-		s.sockets.stale = true // the driver has rebuilt its queues
-	}
 	return err == nil, err
 }
 
@@ -187,12 +183,12 @@ func (s *Set) forgetDeparted() {
 // guard keeps a guard on each link. It comes before all else, because a new
 // device has no program yet.
 func (s *Set) guard() {
-	maps.DeleteFunc(s.guards, func(ifindex int, guard *steer.Guard) bool {
+	maps.DeleteFunc(s.guards, func(ifindex int, guard steer.Guard) bool {
 		used := slices.ContainsFunc(s.topology.links, func(l fib.Link) bool { return l.Index == ifindex && !l.Missing })
-		if used && !guard.Fallen() {
-			return false
+		if guard == nil || used && !guard.Fallen() {
+			return !used
 		}
-		guard.Close()
+		_ = guard.Close() // its interface has gone, or has another guard
 		return true
 	})
 	for _, link := range s.topology.links {
@@ -200,7 +196,7 @@ func (s *Set) guard() {
 			continue
 		}
 		guard, err := s.Steering.Guard(link.Index)
-		if s.guards[link.Index] = guard; err != nil && !errors.Is(err, ebpf.ErrNotSupported) {
+		if s.guards[link.Index] = guard; err != nil {
 			s.log.Warn("cannot guard an interface, so the kernel may reset connections while it has no XDP program", zap.String("interface", link.Name), zap.Error(err))
 		}
 	}

@@ -127,11 +127,11 @@ func (d *device) explainRefusal(reason error, obstacles []obstacle) string {
 }
 
 func (d *device) explainStacked() string {
-	switch d.Kind {
+	switch d.stackKind {
 	case "bond":
 		return "fwd sends by a bond's members only where each flow keeps to one; use mode active-backup, 802.3ad or balance-xor"
 	case "":
 		return "its frames come from another interface, such as a VF, and only generic XDP sees them all; turn accelerated networking off"
 	}
-	return fmt.Sprintf("a %s has only generic XDP; move its addresses to the card, bond or VLAN beneath it, and list that", d.Kind)
+	return fmt.Sprintf("a %s has only generic XDP; move its addresses to the card, bond or VLAN beneath it, and list that", d.stackKind)
 }

@@ -45,9 +45,9 @@ type Set struct {
 
 	mutex       sync.Mutex // guards all below, and is held for a whole reconcile
 	topology    topology
-	attachments map[int]*attachment  // by ifindex
-	guards      map[int]*steer.Guard // by a link's ifindex
-	sockets     *sockets             // nil while there are none
+	attachments map[int]*attachment // by ifindex
+	guards      map[int]steer.Guard // by a link's ifindex; nil if it could not be attached
+	sockets     *sockets            // nil while there are none
 	bindFailure bindFailure
 	bindings    []transit.Binding // as the workers have them
 	suspended   bool
@@ -68,7 +68,7 @@ type Hooks struct {
 func Open(cfg *config.Dataplane, links []fib.Link, earlier Traces, hooks Hooks, log *zap.Logger) (*Set, error) {
 	s := &Set{
 		cfg: *cfg, log: log, hooks: hooks, earlier: earlier, stop: make(chan struct{}),
-		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]*steer.Guard{},
+		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]steer.Guard{},
 	}
 	if err := s.open(); err != nil {
 		return nil, errors.Join(err, s.Close())
@@ -149,7 +149,9 @@ func (s *Set) Close() (err error) {
 		defer s.kernel.close()
 	}
 	for _, guard := range s.guards {
-		guard.Close()
+		if guard != nil {
+			err = errors.Join(err, guard.Close())
+		}
 	}
 	for _, a := range s.attachments {
 		err = errors.Join(err, a.program.Close())

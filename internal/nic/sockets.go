@@ -27,7 +27,6 @@ type sockets struct {
 	groups  []*xsk.Group // by worker
 	options xsk.Options
 	refusal string // of zero-copy, if that was tried
-	stale   bool
 	counted xsk.Losses
 }
 
@@ -80,7 +79,7 @@ func (p *socketPlan) mayBindOtherwise(earlier *socketPlan) bool {
 
 // fit reports whether the sockets are as good as binding the plan would make them.
 func (b *sockets) fit(p *socketPlan) bool {
-	if b == nil || b.stale || slices.ContainsFunc(b.groups, (*xsk.Group).Unbound) {
+	if b == nil || slices.ContainsFunc(b.groups, (*xsk.Group).Unbound) {
 		return false
 	}
 	return p.hasQueues(b.queues) && b.options.ZeroCopy && b.options == p.modes.zeroCopy || !p.mayBindOtherwise(&b.socketPlan)

@@ -28,6 +28,8 @@ type device struct {
 	trunk  rtnl.Interface // the port's own interface: its bond, or itself
 	inUse  bool           // for sending
 	driver ethtool.DrvInfo
+	// stackKind is the kind of interface that makes it Stacked: its own, or its parent's.
+	stackKind string
 
 	channels ethtool.Channels
 	queues   int // that receive
@@ -57,7 +59,11 @@ func (k *kernel) survey(known []fib.Link) (topology, error) {
 			continue // another link has the same devices
 		}
 		if !trunk.IsHashingBond() {
-			t.devices = append(t.devices, k.inspect(&device{Interface: trunk, port: link.Port, trunk: trunk, inUse: true}))
+			d := &device{Interface: trunk, port: link.Port, trunk: trunk, inUse: true, stackKind: trunk.Kind}
+			if parent, visible := rtnl.ByIndex(all, trunk.Lower); visible && trunk.Kind == "vlan" {
+				d.stackKind = parent.Kind
+			}
+			t.devices = append(t.devices, k.inspect(d))
 			continue
 		}
 		for _, member := range all {

@@ -9,6 +9,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostaddr"
 	"example.com/fwd/internal/state"
+	"example.com/fwd/internal/steer"
 )
 
 // Cleanup removes what a tier left on the host when its process crashed, and
@@ -20,7 +21,7 @@ func Cleanup(cfg *config.Config) (removed []string, err error) {
 		return nil, err
 	}
 	// Addresses go first, or the kernel would answer for them.
-	addresses, err := releaseAddresses(traces.Interfaces)
+	addresses, err := releaseLinks(traces.Interfaces)
 	for _, addr := range addresses {
 		removed = append(removed, "the address "+addr)
 	}
@@ -37,15 +38,27 @@ func Cleanup(cfg *config.Config) (removed []string, err error) {
 	return removed, err
 }
 
-// releaseAddresses removes those that a fwd held for these interfaces.
-func releaseAddresses(interfaces []string) (removed []string, err error) {
-	interfaces = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(interfaces))), func(name string) bool {
-		_, err := net.InterfaceByName(name)
-		return err != nil
-	})
-	if len(interfaces) == 0 {
+// releaseLinks removes the addresses that a fwd held for these interfaces, which
+// it returns, and then their guards.
+func releaseLinks(interfaces []string) (removed []string, err error) {
+	var names []string
+	var ifindexes []int
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(interfaces))) {
+		if link, err := net.InterfaceByName(name); err == nil {
+			names, ifindexes = append(names, name), append(ifindexes, link.Index)
+		}
+	}
+	if len(names) == 0 {
 		return nil, nil
 	}
+	removed, err = releaseAddresses(names)
+	for _, ifindex := range ifindexes {
+		err = errors.Join(err, steer.RemoveGuard(ifindex))
+	}
+	return removed, err
+}
+
+func releaseAddresses(interfaces []string) (removed []string, err error) {
 	holder, err := hostaddr.New(hostaddr.Options{Interfaces: interfaces})
 	if err != nil {
 		return nil, err

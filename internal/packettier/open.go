@@ -70,7 +70,7 @@ func (t *tier) openInterfaces(links []fib.Link) (err error) {
 		return errors.Join(err, t.nics.Close())
 	})
 	unlisted := slices.DeleteFunc(earlier.Interfaces, func(name string) bool { return slices.Contains(t.cfg.Dataplane.Interfaces, name) })
-	_, err = releaseAddresses(unlisted)
+	_, err = releaseLinks(unlisted)
 	return err
 }
 

@@ -1,6 +1,7 @@
 package steer
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/cilium/ebpf"
@@ -8,12 +9,17 @@ import (
 )
 
 // Guard keeps our traffic from the kernel's stack on one interface, whatever
-// becomes of the XDP programs, until it is closed or the process ends. The
-// methods of a nil Guard do nothing.
-type Guard struct{ link link.Link }
+// becomes of the XDP programs.
+type Guard interface {
+	// Fallen reports whether it must be attached again. Its interface may have been
+	// deleted, and another may have the same index by now.
+	Fallen() bool
+	Close() error
+}
 
-// Guard attaches one. Before Linux 6.6 the error is ebpf.ErrNotSupported.
-func (s *Steering) Guard(ifindex int) (*Guard, error) {
+// Guard attaches one. From Linux 6.6 it ends with the process. Before that it is
+// a filter, which stays after a crash until it is replaced or RemoveGuard is called.
+func (s *Steering) Guard(ifindex int) (Guard, error) {
 	if s.guard == nil {
 		var loaded struct {
 			Guard *ebpf.Program `ebpf:"guard"`
@@ -24,24 +30,17 @@ func (s *Steering) Guard(ifindex int) (*Guard, error) {
 		s.guard = loaded.Guard
 	}
 	attached, err := link.AttachTCX(link.TCXOptions{Interface: ifindex, Program: s.guard, Attach: ebpf.AttachTCXIngress})
-	if err != nil {
+	if errors.Is(err, ebpf.ErrNotSupported) {
+		return attachFilter(ifindex, s.guard)
+	} else if err != nil {
 		return nil, err
 	}
-	return &Guard{attached}, nil
+	return tcxGuard{attached}, nil
 }
 
-// Fallen reports whether its interface was deleted. Another may have the same index by now.
-func (g *Guard) Fallen() bool {
-	if g == nil {
-		return false
-	}
-	info, err := g.link.Info()
+type tcxGuard struct{ link.Link }
+
+func (g tcxGuard) Fallen() bool {
+	info, err := g.Info()
 	return err == nil && info.TCX().Ifindex == 0
-}
-
-// Close detaches it.
-func (g *Guard) Close() {
-	if g != nil {
-		_ = g.link.Close() // fails only for a closed descriptor
-	}
 }

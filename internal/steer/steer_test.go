@@ -222,3 +222,16 @@ func TestClaimsAreExtendedAndReplaced(t *testing.T) {
 		}
 	})
 }
+
+func TestAMemberOnStandbyDropsOnlyOurFrames(t *testing.T) {
+	inBothFamilies(t, func(r *rig) {
+		r.setMAC(0, ownMAC)
+		labtest.Check(r.t, r.Set(r.listeners(80, 80, 1)))
+		labtest.Check(r.t, r.program.SetStandby(true))
+		r.expect("another port", tcp(r.host(2), 4000, r.host(1), 22).frame(ownMAC), false)
+		verdict, _, err := r.program.Run(tcp(r.host(2), 4000, r.host(1), 80).frame(ownMAC))
+		if labtest.Check(r.t, err); verdict != verdictDrop || r.Lost(Standby) != 1 || r.Lost(Unserved) != 0 {
+			r.t.Errorf("verdict %d, with %d counted as on standby", verdict, r.Lost(Standby))
+		}
+	})
+}
