@@ -117,6 +117,11 @@ func TestAnInterfaceThatIsMadeAnewIsTakenUp(t *testing.T) {
 		r.awaitInterface("one queue", func(link admin.Interface) bool { return link.Queues == 1 })
 		expectUnbroken()
 		r.transfer(r.web(), megabyte)
+
+		r.awaitRecorded(8)
+		r.kill()
+		r.start()
+		expectUnbroken()
 	})
 }
 

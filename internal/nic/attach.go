@@ -27,6 +27,8 @@ type attachment struct {
 	// its conditions are no longer refusedUnder.
 	refusal, refusedUnder string
 
+	carrierLosses *int // when the program was set; nil until the survey after that
+
 	tagsExposed, strippedTags bool // the second until we turned that off
 	offloadLack               *string
 	counted                   linkCounters
@@ -64,14 +66,14 @@ func (d *device) checkProgram(ours []uint32) error {
 
 func (s *Set) wantsGeneric(d *device) bool { return s.cfg.XDPMode == config.XDPGeneric || d.Stacked }
 
-// attachAll reports whether it put a program on a hook that had none.
+// attachAll reports whether it has set a program.
 func (s *Set) attachAll() (some bool) {
 	for _, d := range s.topology.devices {
 		a, err := s.attachmentOf(d)
 		if err == nil {
-			var fresh bool
-			fresh, a.fault = s.attach(d, a)
-			a.attached, some = a.fault == nil, some || fresh
+			var tried bool
+			tried, a.fault = s.attach(d, a)
+			a.attached, some = a.fault == nil, some || tried && a.fault == nil
 		}
 		s.topology.blame(d.port, err)
 	}
@@ -80,7 +82,7 @@ func (s *Set) attachAll() (some bool) {
 
 // attach leaves the program on the best hook that takes it. An earlier fwd's is
 // replaced in one step.
-func (s *Set) attach(d *device, a *attachment) (fresh bool, err error) {
+func (s *Set) attach(d *device, a *attachment) (tried bool, err error) {
 	if err := d.checkProgram([]uint32{a.program.ID(), a.predecessor}); err != nil {
 		return false, err
 	}
@@ -91,13 +93,15 @@ func (s *Set) attach(d *device, a *attachment) (fresh bool, err error) {
 		return false, err
 	}
 	generic := s.wantsGeneric(d) || a.refusal != "" && a.refusedUnder == s.kernel.conditions(d)
-	stays := d.XDP.ID != 0 && d.XDP.Generic == generic
+	a.carrierLosses = cmp.Or(a.carrierLosses, &d.CarrierLosses)
+	forgotten := !generic && drivers[d.driver.Driver].forgetsProgram && *a.carrierLosses != d.CarrierLosses
+	stays := d.XDP.ID != 0 && d.XDP.Generic == generic && !forgotten
 	if a.generic = generic; stays && d.XDP.ID == a.program.ID() {
 		return false, nil
 	}
 	s.hooks.Note(s.traces())
-	if stays {
-		return false, s.setProgram(d, a.program.FD(), generic, true)
+	if a.carrierLosses = nil; stays {
+		return true, s.setProgram(d, a.program.FD(), generic, true)
 	}
 	if d.XDP.ID != 0 {
 		if err := s.setProgram(d, rtnl.NoProgram, d.XDP.Generic, true); err != nil {
@@ -106,8 +110,7 @@ func (s *Set) attach(d *device, a *attachment) (fresh bool, err error) {
 	} else if a.attached {
 		s.log.Warn("the XDP program was taken off; attaching it again", zap.String("interface", d.Name))
 	}
-	err = s.attachToFreeHook(d, a)
-	return err == nil, err
+	return true, s.attachToFreeHook(d, a)
 }
 
 func (s *Set) attachToFreeHook(d *device, a *attachment) error {

@@ -21,7 +21,10 @@ type driver struct {
 	// unseenCure is for a refusal that none of those explains.
 	unseenCure string
 
-	zeroCopyCure string
+	// forgetsProgram is set if a reset of the card stops the XDP program, which the
+	// kernel goes on listing. A reset shows only as a loss of carrier.
+	forgetsProgram bool
+	zeroCopyCure   string
 	// overruns names its count, in `ethtool -S`, of the frames that found no buffer.
 	overruns string
 }
@@ -47,7 +50,7 @@ var drivers = map[string]driver{
 		unseenCure:   "have the hypervisor let the guest switch its offloads (ctrl_guest_offloads=on), or turn them off",
 		zeroCopyCure: "have the hypervisor give the card iommu_platform=on",
 	},
-	"vmxnet3": {largestMTU: 3492, overruns: "  pkts rx OOB"},
+	"vmxnet3": {largestMTU: 3492, forgetsProgram: true, overruns: "  pkts rx OOB"},
 }
 
 // obstacle is a setting under which a driver refuses native XDP.

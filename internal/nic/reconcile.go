@@ -7,9 +7,13 @@ import (
 	"go.uber.org/zap"
 )
 
-// pollInterval is how soon a change is seen of which the kernel tells nobody,
-// such as another number of queues.
-const pollInterval = 500 * time.Millisecond
+const (
+	// pollInterval is how soon a change is seen of which the kernel tells nobody,
+	// such as another number of queues.
+	pollInterval = 500 * time.Millisecond
+	// restTime bounds the work on a host whose other interfaces keep changing.
+	restTime = 10 * time.Millisecond
+)
 
 // Start attaches and binds, and then follows the interfaces until Close. If that
 // takes longer than a patience other than 0, it returns without an error, and the
@@ -57,6 +61,7 @@ func (s *Set) follow() {
 		case <-ticker.C:
 		}
 		_ = s.reconcile() // the report has its faults
+		time.Sleep(restTime)
 	}
 }
 

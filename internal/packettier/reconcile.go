@@ -7,6 +7,7 @@ import (
 
 	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/fib"
 	"example.com/fwd/internal/host"
 	"example.com/fwd/internal/plan"
 	"example.com/fwd/internal/pool"
@@ -60,7 +61,7 @@ func (t *tier) Reconcile(view *pool.View, policy *access.Policy) error {
 		err = t.nics.Steering.Extend(next.Footprint.Claims)
 	}
 	t.engine.Publish(next.Snapshot)
-	if previous := t.plan.Swap(next); t.mirror != nil && previous.Footprint != next.Footprint {
+	if previous := t.plan.Swap(next); t.mirror != nil && outdatesCatalog(previous, next) {
 		t.mirror.Renew(t.catalog)
 	}
 	t.pools.Adopted(view)
@@ -71,6 +72,12 @@ func (t *tier) Reconcile(view *pool.View, policy *access.Policy) error {
 		return nil // a link has only just been made; the interfaces tell when it is steered
 	}
 	return t.install(next.Footprint)
+}
+
+// outdatesCatalog also looks at the MACs, by which a start knows the flows for this host's.
+func outdatesCatalog(previous, next *plan.Plan) bool {
+	sameMAC := func(a, b fib.Link) bool { return a.MAC == b.MAC }
+	return previous.Footprint != next.Footprint || !slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)
 }
 
 func (t *tier) install(footprint *plan.Footprint) error {

@@ -13,11 +13,12 @@ import (
 // Interface is any interface of the host.
 type Interface struct {
 	fib.Link
-	Kind     string // such as bond or veth; empty for a card
-	Ethernet bool
-	AdminUp  bool
-	Master   int // the ifindex of its bond or bridge, or 0
-	Lower    int // that of the interface beneath a VLAN or macvlan, if it is in this namespace
+	Kind          string // such as bond or veth; empty for a card
+	Ethernet      bool
+	AdminUp       bool
+	CarrierLosses int // how often it has lost its carrier
+	Master        int // the ifindex of its bond or bridge, or 0
+	Lower         int // that of the interface beneath a VLAN or macvlan, if it is in this namespace
 	// Stacked is set if its frames come from other interfaces by way of the
 	// kernel's stack, so that only the generic XDP hook sees them.
 	Stacked bool
@@ -125,14 +126,15 @@ func decodeLink(m Message) (Interface, bool) {
 			MTU:   int(m.Uint32(unix.IFLA_MTU)),
 			Up:    m.HeaderWord(flagsOffset)&(working|unix.IFF_DORMANT) == working,
 		},
-		Kind:     info.Text(unix.IFLA_INFO_KIND),
-		Ethernet: binary.NativeEndian.Uint16(m.Header[typeOffset:]) == unix.ARPHRD_ETHER,
-		AdminUp:  m.HeaderWord(flagsOffset)&unix.IFF_UP != 0,
-		Master:   int(m.Uint32(unix.IFLA_MASTER)),
-		RxQueues: max(int(m.Uint32(unix.IFLA_NUM_RX_QUEUES)), 1),
-		TxQueues: max(int(m.Uint32(unix.IFLA_NUM_TX_QUEUES)), 1),
-		XDP:      XDP{xdp.Uint32(unix.IFLA_XDP_PROG_ID), xdp.Uint8(unix.IFLA_XDP_ATTACHED) == attachedGeneric},
-		Stats:    decodeStats(m.Bytes(unix.IFLA_STATS64)),
+		Kind:          info.Text(unix.IFLA_INFO_KIND),
+		Ethernet:      binary.NativeEndian.Uint16(m.Header[typeOffset:]) == unix.ARPHRD_ETHER,
+		AdminUp:       m.HeaderWord(flagsOffset)&unix.IFF_UP != 0,
+		CarrierLosses: int(m.Uint32(unix.IFLA_CARRIER_DOWN_COUNT)),
+		Master:        int(m.Uint32(unix.IFLA_MASTER)),
+		RxQueues:      max(int(m.Uint32(unix.IFLA_NUM_RX_QUEUES)), 1),
+		TxQueues:      max(int(m.Uint32(unix.IFLA_NUM_TX_QUEUES)), 1),
+		XDP:           XDP{xdp.Uint32(unix.IFLA_XDP_PROG_ID), xdp.Uint8(unix.IFLA_XDP_ATTACHED) == attachedGeneric},
+		Stats:         decodeStats(m.Bytes(unix.IFLA_STATS64)),
 	}
 	if !m.Has(unix.IFLA_LINK_NETNSID) && link.Kind != "veth" { // a veth names its peer there
 		link.Lower = int(m.Uint32(unix.IFLA_LINK))
