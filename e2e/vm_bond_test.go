@@ -10,6 +10,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/site"
@@ -171,6 +172,7 @@ func TestCardsRunTheREADMEsExampleInZeroCopyOnABond(t *testing.T) {
 	r.awaitMembers(2, 2)
 	r.awaitMode("zero-copy")
 
+	r.awaitStatus("healthy backends", func(s admin.Status) bool { return s.Pools[0].Serving() == 2 })
 	web := r.at(r.OnLinkVIP, backend.HTTPPort)
 	r.transfer(web, megabyte)
 	served, err := r.client.Spread(t.Context(), web, 30)
@@ -178,4 +180,5 @@ func TestCardsRunTheREADMEsExampleInZeroCopyOnABond(t *testing.T) {
 		t.Errorf("the backends served %v", served)
 	}
 	expectText(t, r.tell("status"), "bond0 up, zero-copy mode, 4 queues, card0 in use, card1 in use")
+	r.expectNoDrops()
 }

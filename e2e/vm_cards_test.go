@@ -92,6 +92,20 @@ func (r *cardRig) passThroughEveryChange(mode string) {
 	finish()
 }
 
+// A worker that falls idle wakes the driver as it goes to sleep, so this one is kept busy.
+func TestCardsSendUnderBusyPollWhileTrafficGoesOn(t *testing.T) {
+	r := newCardRig(t, site.DSR)
+	r.plugIn(zeroCopyVirtioCables)
+	r.config.Dataplane["busy_poll"], r.config.Dataplane["cpus"] = true, 3
+	r.launch()
+	r.awaitService("zero-copy")
+	noise, flow := r.open("udp", r.echo()), r.open("udp", r.echo())
+	defer r.repeat(func() error { _, err := noise.Conn.Write([]byte("noise")); return err })()
+	for range 200 {
+		r.expectAlive(flow)
+	}
+}
+
 func TestCardsAreFollowedWhenTheyChange(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
 	r.plugIn(igbCables)
@@ -180,7 +194,7 @@ func TestCardsSayWhyTheyFallBack(t *testing.T) {
 func (r *cardRig) flood(flow *backend.Flow, datagrams int) {
 	r.t.Helper()
 	for i := range datagrams {
-		_, err := flow.Conn.Write([]byte("flood"))
+		_, err := flow.Conn.Write(patterned(i, 64))
 		if r.check(err); i%16 == 0 {
 			time.Sleep(time.Millisecond)
 		}
@@ -194,13 +208,12 @@ func TestCardsCountWhatOverloadLoses(t *testing.T) {
 			r := newCardRig(t, site.DSR)
 			r.plugIn(kind)
 			r.config.Dataplane["cpus"] = 3
-			r.config.Pools["dsr"]["health"] = site.Keys{"type": "path", "interval": "300ms", "timeout": "300ms", "fall": 2}
+			r.config.Pools["dsr"]["health"] = site.Keys{"type": "path", "send": "x", "interval": "300ms", "timeout": "300ms", "fall": 2}
 			r.launch()
 			r.awaitService("zero-copy")
 			flow, before := r.open("udp", r.echo()), r.status()
 			r.whileHalted(before.Workers[0].ThreadID, func() { r.flood(flow, 7000) })
 			status := r.awaitStatus("the loss", func(s admin.Status) bool { return s.Drops["rx_no_buffer"] > before.Drops["rx_no_buffer"] })
-			t.Log(status.Drops, status.Workers[0].ReceivedFrames-before.Workers[0].ReceivedFrames)
 			if b := status.Pools[0].Backends[0]; len(b.Transitions) != len(before.Pools[0].Backends[0].Transitions) {
 				t.Errorf("the overload changed a backend's state: %+v", b)
 			}

@@ -27,6 +27,9 @@ type driver struct {
 	zeroCopyCure   string
 	// overruns names its count, in `ethtool -S`, of the frames that found no buffer.
 	overruns string
+	// runts names its count of frames under 60 bytes. They are no loss of a service,
+	// and an emulated card counts them as errors though it delivers them.
+	runts string
 }
 
 const (
@@ -42,7 +45,7 @@ var drivers = map[string]driver{
 	"hv_netvsc": {refusedOffloads: []string{lro}},
 	"i40e":      {overruns: "rx_dropped"},
 	"ice":       {overruns: "rx_dropped"},
-	"igb":       {largestMTU: 3046},
+	"igb":       {largestMTU: 3046, runts: "rx_short_length_errors"},
 	"igc":       {largestMTU: 1500},
 	"ixgbe":     {largestMTU: 3050, refusedOffloads: []string{lro}, refusesVFs: true, unseenCure: "turn DCB off with `dcbtool sc NAME dcb off`, or lower the MTU to 1500", overruns: "rx_no_dma_resources"},
 	"mlx5_core": {refusedOffloads: []string{lro, hardwareGRO}, overruns: "rx_out_of_buffer"},

@@ -60,34 +60,46 @@ func growth(now, before uint64) uint64 {
 // linkCounters is a device's own counts, which take in the host's traffic too.
 type linkCounters struct {
 	missed, errors, txFailed uint64
+	up                       bool
+	carrierLosses            int
 	// `ethtool -S` is slow on a card with many queues, so it is asked less often.
-	overruns   uint64
-	overrunsAt time.Time
+	private   map[string]uint64
+	privateAt time.Time
 }
 
 func (k *kernel) linkCounters(d *device, before linkCounters) linkCounters {
-	now := linkCounters{errors: d.Stats.RxErrors, txFailed: d.Stats.TxFailed, overruns: before.overruns, overrunsAt: before.overrunsAt}
-	if name := drivers[d.driver.Driver].overruns; name != "" && time.Since(now.overrunsAt) > time.Second {
-		if all, err := k.ethtool.Stats(d.Name); err == nil {
-			now.overruns, now.overrunsAt = all[name], time.Now()
+	now, rules := before, drivers[d.driver.Driver]
+	if (rules.overruns != "" || rules.runts != "") && time.Since(now.privateAt) > time.Second {
+		if private, err := k.ethtool.Stats(d.Name); err == nil {
+			now.private, now.privateAt = private, time.Now()
 		}
-	} else if d.driver.Driver == "ena" {
-		// It has no other count. Elsewhere this one is mostly frames of unknown protocols.
-		now.overruns = d.Stats.RxDropped
 	}
-	now.missed = max(d.Stats.RxMissed, now.overruns) // some drivers give one count under both names
+	now.errors, now.txFailed, now.up, now.carrierLosses = d.Stats.RxErrors, d.Stats.TxFailed, d.Up, d.CarrierLosses
+	now.missed = max(d.Stats.RxMissed, now.private[rules.overruns]) // some drivers give one count under both names
+	if d.driver.Driver == "ena" {
+		// It has no other count. Elsewhere this one is mostly frames of unknown protocols.
+		now.missed = d.Stats.RxDropped
+	}
+	if rules.runts != "" {
+		now.errors = growth(now.private["rx_errors"], now.private[rules.runts])
+	}
 	return now
 }
 
 func (s *Set) countLosses() {
 	s.countSocketLosses()
 	for _, d := range s.topology.devices {
-		if a := s.attachments[d.Index]; a != nil {
-			now := s.kernel.linkCounters(d, a.counted)
-			s.losses.add(dropNICMissed, growth(now.missed, a.counted.missed))
-			s.losses.add(dropNICErrors, growth(now.errors, a.counted.errors))
-			s.losses.add(dropNICTX, growth(now.txFailed, a.counted.txFailed))
-			a.counted = now
+		a := s.attachments[d.Index]
+		if a == nil {
+			continue
+		}
+		before := a.counted
+		a.counted = s.kernel.linkCounters(d, before)
+		s.losses.add(dropNICMissed, growth(a.counted.missed, before.missed))
+		s.losses.add(dropNICErrors, growth(a.counted.errors, before.errors))
+		// Without a carrier it is the host's frames that fail: the workers count their own.
+		if before.up && before.carrierLosses == d.CarrierLosses {
+			s.losses.add(dropNICTX, growth(a.counted.txFailed, before.txFailed))
 		}
 	}
 }
