@@ -88,7 +88,16 @@ func TestVMOffloadStandsAsideOnVeth(t *testing.T) {
 // Before Linux 6.6 the guard is a tc filter, which outlives its process.
 func TestVMGuardKeepsTheKernelFromResetting(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 1}, site.IPv4)
-	tc := func() string { return r.run(r.Balancer.Host, "tc", "qdisc", "show", "dev", site.FirstLink) }
+	tc := func() (kinds string) {
+		r.check(r.Balancer.WithLink(site.FirstLink, func(link netlink.Link) error {
+			qdiscs, err := netlink.QdiscList(link)
+			for _, qdisc := range qdiscs {
+				kinds += qdisc.Type() + "\n"
+			}
+			return err
+		}))
+		return kinds
+	}
 	before := tc()
 	r.launch()
 	expectUnbroken := r.gather(4, r.echo())
