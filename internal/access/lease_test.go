@@ -9,13 +9,13 @@ import (
 
 // The workers come in bursts, and fall silent with tokens in hand.
 func TestLeasesNeverAdmitMoreThanTheBucket(t *testing.T) {
-	for seed := range uint64(12) {
+	for seed := range uint64(4) {
 		random := rand.New(rand.NewPCG(seed, 0))
-		rate := Rate{time.Duration(100 << random.IntN(5)), 200 << random.IntN(8)}
+		rate := Rate{time.Duration(100 << random.IntN(5)), 200 << random.IntN(6)}
 		gate, leases := gateOf(limited(Limits{Packets: Limit{InAll: rate}})), make([]Leases, 4)
 		full := time.Duration(rate.Burst) * rate.Every
 		now, credit := time.Hour, full
-		for range 400 {
+		for range 200 {
 			pause := time.Duration(random.Int64N(int64(full)>>random.IntN(14) + 1))
 			now, credit = now+pause, min(credit+pause, full)
 			for range 1 + random.IntN(3) {

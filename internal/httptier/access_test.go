@@ -92,7 +92,7 @@ func TestAnOpenStreamObeysTheRulesOfItsRenamedService(t *testing.T) {
 	check(t, r.adopt(file("shop", "deny: 127.0.0.1"), func() {}))
 	check(t, r.adopt(strings.Replace(file("shop", ""), r.address, elsewhere, 1), func() {}))
 	fmt.Fprint(talk.to, "b")
-	if echoed, err := io.ReadAll(talk.from); len(echoed) > 0 || err == nil {
+	if echoed, err := io.ReadAll(io.LimitReader(talk.from, 1)); len(echoed) > 0 || err == nil {
 		t.Errorf("a denied stream gave %q, %v", echoed, err)
 	}
 }
