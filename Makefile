@@ -69,7 +69,7 @@ test-vm: need-go bin/vm/programs/fwd-released
 	for machine in $(MACHINES); do \
 		case $$machine in oldest) tests=^TestVM ;; *) tests=^TestCards ;; esac; \
 		GOARCH=amd64 go test -tags vm -exec "'$(CURDIR)/scripts/vm/boot' '$(CURDIR)/bin/vm' $$machine" \
-			-vet=off -count=1 -parallel 2 -timeout 18m -run $$tests ./e2e $(ARGS) || exit; \
+			-vet=off -count=1 -parallel 2 -timeout 25m -run $$tests ./e2e $(ARGS) || exit; \
 	done
 
 bin/fwd-$(RELEASE): | need-go

@@ -46,6 +46,9 @@ func TestCardsInABondComeAndGo(t *testing.T) {
 			lost := r.awaitMembers(2, inUse)[0]
 			r.awaitService(mode)
 			r.expectTransfers()
+			for _, r.family = range site.Families { // the nat backend's answers go back to the kernel
+				r.who(r.at(r.Backends[1].Addrs, backend.HTTPPort))
+			}
 			if inUse > 1 {
 				r.expectFlowsSpread()
 			}

@@ -30,7 +30,7 @@ type cables chan byte
 var (
 	virtioCables, e1000Cables = newCables(0, 1), newCables(2)
 	// The newest machine's. Its first virtio cards have one queue, and refuse zero-copy.
-	plainVirtioCables, zeroCopyVirtioCables, vmxnet3Cables, igbCables = newCables(0), newCables(1), newCables(2), newCables(3, 4, 5)
+	plainVirtioCables, zeroCopyVirtioCables, vmxnet3Cables, igbCables = newCables(0), newCables(1), newCables(2), newCables(3, 4, 5, 6)
 )
 
 func newCables(numbers ...byte) cables {
