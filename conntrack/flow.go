@@ -23,15 +23,14 @@ type Flow struct {
 	word   uint32
 }
 
-func (t *Table) lock(ref uint32) Flow {
-	r := &t.records.Items[ref]
-	return t.locked(r, ref, r.lock())
-}
+func (t *Table) lock(ref uint32) Flow { return Flow{&t.records.Items[ref], t, ref, t.acquire(ref)} }
 
-// lock returns the record's word as it was.
-func (r *record) lock() uint32 {
+// acquire locks a record, and returns its word as it was.
+func (t *Table) acquire(ref uint32) uint32 {
+	r := &t.records.Items[ref]
 	for spins := 0; ; spins++ {
 		if word := r.word.Load(); word&locked == 0 && r.word.CompareAndSwap(word, word|locked) {
+			t.note(ref)
 			return word
 		}
 		spin.BackOff(spins)

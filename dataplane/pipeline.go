@@ -209,7 +209,7 @@ func (p *Pipeline) forward(f *transit.Frame) drop {
 func (p *Pipeline) follow(flow *conntrack.Flow, f *transit.Frame) drop {
 	l := p.snap.Listeners[flow.Service()]
 	switch {
-	case doubts(f, flow):
+	case carriesSYN(f) && doubts(f, flow):
 		return p.askAfter(flow, f)
 	case *flow.Notes()&spliced != 0:
 		return p.followSpliced(flow, f)

@@ -39,10 +39,14 @@ func followsClosed(f *transit.Frame, flow *conntrack.Flow) bool {
 	return h.Flags()&packet.SYN != 0 || h.Flags()&packet.ACK != 0 && !flow.Acknowledges(h.Ack())
 }
 
-// doubts reports whether a packet is part of another handshake than that of its
-// flow, which is translated and seems open.
+func carriesSYN(f *transit.Frame) bool {
+	return f.Proto == packet.TCP && f.TCP().Flags()&packet.SYN != 0
+}
+
+// doubts reports whether a SYN or SYN-ACK is part of another handshake
+// than that of its flow, which is translated and seems open.
 func doubts(f *transit.Frame, flow *conntrack.Flow) bool {
-	if f.Proto != packet.TCP || f.TCP().Flags()&packet.SYN == 0 || !flow.State().Lasting() || !flow.Translated() {
+	if !flow.State().Lasting() || !flow.Translated() {
 		return false
 	}
 	return f.From == conntrack.FromClient || !flow.Repeats(f.From, segmentOf(f))

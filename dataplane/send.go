@@ -96,7 +96,7 @@ func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32, hash uint64) (way, boo
 
 // offersMSS reports whether a packet may name a segment size that the listener limits.
 func offersMSS(f *transit.Frame, l *snapshot.Listener) bool {
-	return l.MaxMSS != 0 && f.Proto == packet.TCP && f.TCP().Flags()&packet.SYN != 0
+	return l.MaxMSS != 0 && carriesSYN(f)
 }
 
 func clampMSS(f *transit.Frame, l *snapshot.Listener) {

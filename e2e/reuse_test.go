@@ -43,10 +43,10 @@ func TestAClientThatReturnsFromItsPortGetsANewChoice(t *testing.T) {
 		r.start()
 		first := r.openFrom(r.clientFrom(700), "tcp", r.echo())
 		r.expectAlive(first)
-		r.lose(first)
 		r.filtered(r.Backend(first.Name).Host, func() {
+			r.lose(first)
 			r.expectAlive(r.openFrom(r.clientFrom(700), "tcp", r.echo()))
-		}, "input meta l4proto tcp drop")
+		}, "input meta l4proto tcp drop", "output meta l4proto tcp drop")
 	})
 }
 
