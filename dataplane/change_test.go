@@ -138,6 +138,42 @@ func expectNothingLeft(rigs ...*rig) {
 	}
 }
 
+func TestFlowsMeetEveryStepOfRandomChanges(t *testing.T) {
+	for seed, fam := range []family{ipv4, ipv6} {
+		random := rand.New(rand.NewPCG(uint64(seed), 1))
+		text := randomConfig(random, fam)
+		cache, _ := newCache()
+		r := setup{family: fam, outer: fam}.startWith(t, simulate.Options{Config: text, Cache: cache})[0]
+		defer func() {
+			if cause := recover(); cause != nil {
+				t.Logf("on the way to\n%s", text)
+				panic(cause)
+			}
+		}()
+		c, answered := chatter{fam, random, func(port uint8, ip []byte) []simulate.Sent { return r.feed(port, ip) }}, 0
+		r.Swapped = func(older *snapshot.Snapshot) {
+			newer := r.Snapshot
+			for _, r.Snapshot = range []*snapshot.Snapshot{newer, older, newer} { // one worker leads, and another lags
+				answered += c.talk(12)
+				r.Idle(oneOf(random, 0, 0, time.Second))
+			}
+			expectOneListenerForEachID(t, newer, fam)
+		}
+		for range 150 {
+			if random.IntN(3) > 0 { // or else the same file again, which lets drained parts be forgotten
+				text = randomConfig(random, fam)
+			}
+			if err := r.Reload(text); err != nil {
+				t.Fatalf("%v\n%s", err, text)
+			}
+		}
+		if counted := r.counted(); answered < 1000 || counted["flows_reset"] == 0 || counted["flows_offloaded"] == 0 || counted["syn_cookies_accepted"] == 0 || counted["denied_prefix"] == 0 {
+			t.Errorf("too little happened: %d answers, and %v", answered, counted)
+		}
+		expectNothingLeft(r)
+	}
+}
+
 func expectOneListenerForEachID(t *testing.T, snap *snapshot.Snapshot, fam family) {
 	for i := range 4 {
 		to := packet.Tuple{Dst: packet.AddrFrom(vipNumber(fam, i/2)), DstPort: 80, Proto: protocols[i%2]}

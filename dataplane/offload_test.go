@@ -166,7 +166,7 @@ func TestFlowsWhoseSegmentsAreEditedStayOutOfTheCache(t *testing.T) {
 				f.feed(front, f.request(ack, "").IP())
 			}
 		} else {
-			f, _ := c.openSpliced(4000)
+			f, _ := c.openSpliced()
 			f.exchange(16)
 		}
 		if c.expectEntries(0); c.Lasting() != 1 {

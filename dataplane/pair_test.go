@@ -57,9 +57,9 @@ func (r *rig) openProxied() *flow {
 }
 
 // openSpliced returns a connection of the SYN proxy, and the client's idea of the backend's sequence number.
-func (r *rig) openSpliced(port uint16) (*flow, uint32) {
+func (r *rig) openSpliced() (*flow, uint32) {
 	r.t.Helper()
-	f := r.flow(packet.TCP, port)
+	f := r.flow(packet.TCP, 4000)
 	cookie, call := f.halfway()
 	answer := f.reply(syn|ack, "")
 	answer.Ack = call.Seq + 1
@@ -116,7 +116,7 @@ func TestAReusedPortGetsItsOwnHandshakeAfterARestart(t *testing.T) {
 			if s == proxy {
 				f = s.start(t).openProxied()
 			} else {
-				f, _ = s.start(t).openSpliced(4000)
+				f, _ = s.start(t).openSpliced()
 			}
 			f.one(back, f.reply(ack, "").IP(), front)
 			f.rig = f.successor(s, alone)
@@ -237,7 +237,7 @@ func TestASYNProxyHandshakeOutlastsAnUpgrade(t *testing.T) {
 func TestAFlowOfTheSYNProxyMovesAndIsReset(t *testing.T) {
 	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
-		f, atClient := a.openSpliced(4000)
+		f, atClient := a.openSpliced()
 		a.tell(b, flowcopy.Claimed)
 		f.rig = b
 		if got := f.one(back, f.reply(ack, "hello").IP(), front); got.Seq != atClient {

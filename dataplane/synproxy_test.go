@@ -224,7 +224,7 @@ func TestAutoEngagesOnlyUnderPressure(t *testing.T) {
 
 func TestNoSegmentInMidstreamPassesForACookie(t *testing.T) {
 	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
-		f, atClient := s.withKeys("idle_timeout: 1s").start(t).openSpliced(4000)
+		f, atClient := s.withKeys("idle_timeout: 1s").start(t).openSpliced()
 		f.Idle(2 * time.Second)
 		repeated, echoed := f.request(ack, "the first request again"), f.request(ack, "")
 		repeated.Ack, echoed.Seq, echoed.Ack = atClient, echoed.Seq+5, atClient+5
@@ -367,7 +367,7 @@ func TestANewServiceInheritsNothingWithItsID(t *testing.T) {
 }
 
 func TestAProxiedClientIsResetInItsOwnNumbers(t *testing.T) {
-	f, atClient := challenging("fullnat")[0].start(t).openSpliced(4000)
+	f, atClient := challenging("fullnat")[0].start(t).openSpliced()
 	sent := f.Idle(time.Hour)
 	if client, backend := headerOf(t, sent[0], front), headerOf(t, sent[1], back); !client.RST || client.Seq != atClient || !backend.RST || backend.Seq != f.clientSeq {
 		t.Errorf("the client got %+v, and the backend %+v", client.TCP, backend.TCP)
