@@ -38,7 +38,7 @@ func (r *rig) clientFrom(port uint16) backend.Client {
 
 func TestAClientThatReturnsFromItsPortGetsANewChoice(t *testing.T) {
 	labtest.RequireProgram(t, "nft")
-	each(t, []site.Mode{site.NAT, site.FullNAT, site.DSR}, site.Options{Backends: 2}, func(t *testing.T, r *rig) {
+	each(t, []site.Mode{site.NAT, site.FullNAT, site.DSR}, site.Options{Backends: 2}, func(_ *testing.T, r *rig) {
 		r.pool()["policy"] = "round_robin"
 		r.start()
 		first := r.openFrom(r.clientFrom(700), "tcp", r.echo())
