@@ -140,6 +140,7 @@ func TestVMBondLosesAMember(t *testing.T) {
 	r.check(r.Balancer.SetDown(r.awaitMembers(2, 1)[0]))
 	expectUnbroken()
 	r.expectTransfers()
+	r.who(r.at(r.Backends[1].Addrs, backend.HTTPPort)) // the nat backend's answers go back to the kernel
 }
 
 func TestVMJumboMTUIsRefused(t *testing.T) {
