@@ -47,6 +47,7 @@ func (k *kernel) survey(known []fib.Link) (topology, error) {
 	if err != nil {
 		return topology{}, err
 	}
+	slices.SortFunc(all, func(a, b rtnl.Interface) int { return cmp.Compare(a.Name, b.Name) })
 	t := topology{links: rtnl.Follow(known, all), all: all, faults: map[uint8]error{}}
 	for number, link := range t.links {
 		if link.Missing {
