@@ -96,11 +96,13 @@ func (s *Set) attach(d *device, a *attachment) (tried bool, err error) {
 	a.carrierLosses = cmp.Or(a.carrierLosses, &d.CarrierLosses)
 	forgotten := !generic && drivers[d.driver.Driver].forgetsProgram && *a.carrierLosses != d.CarrierLosses
 	stays := d.XDP.ID != 0 && d.XDP.Generic == generic && !forgotten
-	if a.generic = generic; stays && d.XDP.ID == a.program.ID() {
+	a.generic = generic
+	if stays && d.XDP.ID == a.program.ID() {
 		return false, nil
 	}
 	s.hooks.Note(s.traces())
-	if a.carrierLosses = nil; stays {
+	a.carrierLosses = nil
+	if stays {
 		return true, s.setProgram(d, a.program.FD(), generic, true)
 	}
 	if d.XDP.ID != 0 {
@@ -116,7 +118,8 @@ func (s *Set) attach(d *device, a *attachment) (tried bool, err error) {
 func (s *Set) attachToFreeHook(d *device, a *attachment) error {
 	if !a.generic {
 		refused := s.kernel.SetXDP(d.Index, a.program.FD(), false, false)
-		if a.refusal = ""; refused == nil {
+		a.refusal = ""
+		if refused == nil {
 			return nil
 		}
 		refusal := s.kernel.explainRefusal(d, refused)
@@ -199,7 +202,8 @@ func (s *Set) guard() {
 			continue
 		}
 		guard, err := s.Steering.Guard(link.Index)
-		if s.guards[link.Index] = guard; err != nil {
+		s.guards[link.Index] = guard
+		if err != nil {
 			s.log.Warn("cannot guard an interface, so the kernel may reset connections while it has no XDP program", zap.String("interface", link.Name), zap.Error(err))
 		}
 	}

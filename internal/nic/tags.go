@@ -22,7 +22,8 @@ func (s *Set) exposeTags(d *device, a *attachment) error {
 		return nil
 	}
 	first := !a.tagsExposed
-	if a.tagsExposed = true; d.Kind == "veth" {
+	a.tagsExposed = true
+	if d.Kind == "veth" {
 		if first {
 			s.log.Warn("a veth hides the VLAN tags that its peer adds by offload, and such frames count as untagged; "+
 				"unless that is done, run `ethtool -K PEER txvlan off` on the other end", zap.String("interface", d.Name))

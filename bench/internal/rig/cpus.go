@@ -2,9 +2,10 @@ package rig
 
 import (
 	"fmt"
-	"runtime"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/host"
 )
 
 // CPUs are the two that a benchmark uses. On a machine with one they are the same.
@@ -16,15 +17,9 @@ type CPUs struct {
 // ChooseCPUs takes the last CPU that this process may use, and one short of halfway
 // there, which is unlikely to be another thread of the same core.
 func ChooseCPUs() (CPUs, error) {
-	var set unix.CPUSet
-	if err := unix.SchedGetaffinity(0, &set); err != nil {
-		return CPUs{}, fmt.Errorf("list the CPUs: %w", err)
-	}
-	var allowed []int
-	for cpu := 0; len(allowed) < set.Count(); cpu++ {
-		if set.IsSet(cpu) {
-			allowed = append(allowed, cpu)
-		}
+	allowed, err := host.AllowedCPUs()
+	if err != nil {
+		return CPUs{}, err
 	}
 	return CPUs{Measured: allowed[len(allowed)-1], Spare: allowed[max(len(allowed)/2-2, 0)]}, nil
 }
@@ -32,21 +27,7 @@ func ChooseCPUs() (CPUs, error) {
 // OnCPU runs f on a thread of its own that is pinned to a CPU.
 func OnCPU(cpu int, f func() error) error {
 	done := make(chan error)
-	go func() {
-		runtime.LockOSThread()
-		var before unix.CPUSet
-		err := unix.SchedGetaffinity(0, &before)
-		if err == nil {
-			err = pin(0, cpu)
-		}
-		if err == nil {
-			err = f()
-		}
-		if unix.SchedSetaffinity(0, &before) == nil {
-			runtime.UnlockOSThread() // else the thread ends with the goroutine
-		}
-		done <- err
-	}()
+	go func() { done <- host.OnCPUs([]int{cpu}, f) }()
 	return <-done
 }
 
