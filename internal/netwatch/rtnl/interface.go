@@ -78,6 +78,12 @@ func (c *Conn) Links() ([]Interface, error) {
 	if err != nil {
 		return nil, fmt.Errorf("list interfaces: %w", err)
 	}
+	relate(all)
+	return all, nil
+}
+
+// relate fills in what only the other interfaces tell of each.
+func relate(all []Interface) {
 	masters := map[int]bool{}
 	for _, link := range all {
 		masters[link.Master] = true
@@ -96,7 +102,6 @@ func (c *Conn) Links() ([]Interface, error) {
 			link.VLAN = 0
 		}
 	}
-	return all, nil
 }
 
 var stackedKinds = []string{"bond", "bridge", "ipvlan", "macvlan", "team", "vlan"}
