@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/bench/internal/report"
-	"example.com/fwd/internal/host"
+	"example.com/fwd/internal/sys/host"
 )
 
 // write prints the report and saves it in all its forms.

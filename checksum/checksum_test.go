@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"example.com/fwd/checksum"
-	_ "example.com/fwd/internal/simulate/fixedseed"
+	_ "example.com/fwd/internal/lab/fixedseed"
 )
 
 // reference is RFC 1071 one word at a time.

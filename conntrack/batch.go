@@ -3,9 +3,9 @@ package conntrack
 import (
 	"unsafe"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/prefetch"
-	"example.com/fwd/internal/spin"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/sys/spin"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // Lookup is a search for a key that is made in three steps, with other work in

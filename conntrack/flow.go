@@ -3,8 +3,8 @@ package conntrack
 import (
 	"time"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/spin"
+	"example.com/fwd/internal/sys/spin"
+	"example.com/fwd/internal/wire/packet"
 )
 
 const stampShift = 21

@@ -3,7 +3,7 @@ package conntrack
 import (
 	"math/bits"
 
-	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // seed is secret, so that nobody outside can aim flows at one bucket.

@@ -4,8 +4,8 @@ import (
 	"math/bits"
 	"sync/atomic"
 
-	"example.com/fwd/internal/offheap"
-	"example.com/fwd/internal/spin"
+	"example.com/fwd/internal/sys/offheap"
+	"example.com/fwd/internal/sys/spin"
 )
 
 const (

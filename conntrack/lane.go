@@ -3,7 +3,7 @@ package conntrack
 import (
 	"sync/atomic"
 
-	"example.com/fwd/internal/spin"
+	"example.com/fwd/internal/sys/spin"
 )
 
 // Lane is one worker's way to add and expire flows; no other goroutine may

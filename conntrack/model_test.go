@@ -10,7 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	_ "example.com/fwd/internal/simulate/fixedseed"
+	_ "example.com/fwd/internal/lab/fixedseed"
 )
 
 type modelFlow struct {

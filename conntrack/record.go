@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"example.com/fwd/internal/flowstate"
-	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // record is what every flow needs: 56 bytes.

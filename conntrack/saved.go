@@ -4,8 +4,8 @@ import (
 	"time"
 	"unsafe"
 
-	"example.com/fwd/internal/flowstate"
-	"example.com/fwd/internal/prefetch"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/wire/flowstate"
 )
 
 // Slot is the flow's place in the table, below Cap, for as long as it lives.

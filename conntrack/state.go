@@ -3,7 +3,7 @@ package conntrack
 import (
 	"time"
 
-	"example.com/fwd/internal/flowstate"
+	"example.com/fwd/internal/wire/flowstate"
 )
 
 // State is how far a flow has come. Besides String, it has the methods Open (the

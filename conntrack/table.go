@@ -21,9 +21,9 @@ import (
 	"math/rand/v2"
 	"net/netip"
 
-	"example.com/fwd/internal/offheap"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/spin"
+	"example.com/fwd/internal/sys/offheap"
+	"example.com/fwd/internal/sys/spin"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // Key names one direction of a flow. Keys are comparable; the methods Source and

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/wire/packet"
 )
 
 var timeouts = NewTimeouts(5*time.Second, 100*time.Second, 30*time.Second, 50*time.Second)

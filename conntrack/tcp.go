@@ -1,8 +1,8 @@
 package conntrack
 
 import (
-	"example.com/fwd/internal/flowstate"
-	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // Segment is what the state machine needs of a TCP segment.

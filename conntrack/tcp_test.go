@@ -4,8 +4,8 @@ import (
 	"slices"
 	"testing"
 
-	"example.com/fwd/internal/flowstate"
-	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 const syn, ack, fin, rst = packet.SYN, packet.ACK, packet.FIN, packet.RST

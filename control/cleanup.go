@@ -3,9 +3,9 @@ package control
 import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/nic"
-	"example.com/fwd/internal/packettier"
-	"example.com/fwd/internal/state"
+	"example.com/fwd/internal/l4/packettier"
+	"example.com/fwd/internal/l4/state"
+	"example.com/fwd/internal/xdp/nic"
 )
 
 // Cleanup removes what a fwd that ran with this file left when it crashed, and

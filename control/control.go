@@ -11,11 +11,11 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/command"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/handover"
-	"example.com/fwd/internal/monitor"
-	"example.com/fwd/internal/systemd"
+	"example.com/fwd/internal/l4/handover"
+	"example.com/fwd/internal/ops/command"
+	"example.com/fwd/internal/ops/monitor"
+	"example.com/fwd/internal/sys/systemd"
 )
 
 // tick is how often deadlines are looked at, and failed steps tried again.

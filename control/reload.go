@@ -8,11 +8,11 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/internal/change"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/etcd"
-	"example.com/fwd/internal/host"
-	"example.com/fwd/internal/systemd"
+	"example.com/fwd/internal/ops/change"
+	"example.com/fwd/internal/ops/etcd"
+	"example.com/fwd/internal/sys/host"
+	"example.com/fwd/internal/sys/systemd"
 )
 
 // A configuration comes from the file, from the history or from etcd. Each is

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"example.com/fwd/internal/systemd"
+	"example.com/fwd/internal/sys/systemd"
 )
 
 // httpPatience is how long a stop waits for open requests.

@@ -9,7 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/systemd"
+	"example.com/fwd/internal/sys/systemd"
 )
 
 // Upgrade hands over to a new process, which runs binary or else the one that

@@ -6,10 +6,10 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/access/accesstest"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/policy/access/accesstest"
+	"example.com/fwd/internal/wire/packet"
 )
 
 func (s setup) withKeys(format string, args ...any) setup {

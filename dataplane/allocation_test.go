@@ -4,9 +4,9 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // expectNoAllocation fails on a single allocation in a second run, and unless

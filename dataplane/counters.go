@@ -2,7 +2,7 @@ package dataplane
 
 import (
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 // drop is why a frame was dropped.

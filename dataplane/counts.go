@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/tally"
+	"example.com/fwd/internal/worker/tally"
 )
 
 // CounterNames names all that the workers count.

@@ -8,10 +8,10 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 // denying has a file refuse a client: by a global rule, or by one of each service.

@@ -3,8 +3,8 @@ package dataplane_test
 import (
 	"net/netip"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // endpoint is a small TCP after RFC 9293 and RFC 5961. It counts bytes and keeps

@@ -11,11 +11,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/offload"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/tally"
-	"example.com/fwd/internal/transit"
-	"example.com/fwd/internal/xsk"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/xdp/xsk"
 )
 
 // spareProcs keeps Ps for the control plane while every worker spins.

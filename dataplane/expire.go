@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/reassembly"
+	"example.com/fwd/internal/wire/reassembly"
 )
 
 const (

@@ -4,11 +4,11 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/trace"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/trace"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // scene is what a worker knows that bears on one tuple.

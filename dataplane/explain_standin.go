@@ -5,12 +5,12 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/balance"
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/flowstate"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // What the packet path writes to, an explanation must copy here.

@@ -6,11 +6,11 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/natport"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate/frames"
-	"example.com/fwd/internal/trace"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/natport"
+	"example.com/fwd/internal/worker/trace"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // state is all of a rig that shows without sending a packet.

@@ -6,12 +6,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/trace"
-	"example.com/fwd/internal/transit"
-	"example.com/fwd/internal/xsk"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/trace"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/xsk"
 )
 
 // What an Engine has its workers do, for tests without one.

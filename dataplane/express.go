@@ -2,9 +2,9 @@ package dataplane
 
 import (
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // express is the common packet's whole way: a plain one, in the middle of a flow

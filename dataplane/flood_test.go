@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // forgedSources is ten times what the table holds.

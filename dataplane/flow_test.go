@@ -6,9 +6,9 @@ import (
 	"net/netip"
 	"slices"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 var be = binary.BigEndian

@@ -4,10 +4,10 @@ import (
 	"net/netip"
 	"testing"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
-	"example.com/fwd/internal/tally"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/tally"
 )
 
 func TestEveryModeRewritesEveryShapeOfPacket(t *testing.T) {

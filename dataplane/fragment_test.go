@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"testing"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/reassembly"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/wire/reassembly"
 )
 
 func large(s frames.Segment) frames.Segment {

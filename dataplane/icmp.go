@@ -2,9 +2,9 @@ package dataplane
 
 import (
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // minMTU4 is the least that a router's report is believed for. RFC 791 allows

@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 var fresh, oneHop = frames.Header{}, frames.Header{TTL: 63}

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 // killStep is how many flows a worker ends between two batches.

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate/frames"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 func TestEachStateHasItsTimeout(t *testing.T) {

@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 func TestANewLimitOnABackendCountsTheFlowsThatWorkersCountedApart(t *testing.T) {

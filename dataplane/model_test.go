@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 var modelSeeds = flag.Uint64("model-seeds", 4, "how many seeds the TCP model tries in each mode")

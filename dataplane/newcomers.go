@@ -4,10 +4,10 @@ import (
 	"math/bits"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/natport"
-	"example.com/fwd/internal/prefetch"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/worker/natport"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // Opening a flow reads half a dozen places that no cache holds. This file

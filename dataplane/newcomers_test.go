@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/balance"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/maglev"
 )
 

@@ -4,12 +4,12 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/fib"
-	"example.com/fwd/internal/offload"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/prefetch"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/offload"
 )
 
 // What a flow's notes say: mostly about the cache.

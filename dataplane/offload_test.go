@@ -6,11 +6,11 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/fib"
-	"example.com/fwd/internal/offload"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/xdp/offload"
 )
 
 // cached is a rig with a flow cache, whose XDP program the test plays.

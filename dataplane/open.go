@@ -7,10 +7,10 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/balance"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 	"example.com/fwd/maglev"
 )
 

@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 // Each test here is about two features where they meet.

@@ -1,8 +1,8 @@
 package dataplane
 
 import (
-	"example.com/fwd/internal/trace"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/worker/trace"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // A panic on a worker costs the frame or the step of work that caused it, and

@@ -12,15 +12,15 @@ import (
 	"unsafe"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/access"
-	"example.com/fwd/internal/natport"
-	"example.com/fwd/internal/offload"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/prefetch"
-	"example.com/fwd/internal/reassembly"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/syncookie"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/wire/reassembly"
+	"example.com/fwd/internal/wire/syncookie"
+	"example.com/fwd/internal/worker/natport"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/offload"
 )
 
 // Pipeline is one worker's forwarding logic. It does no I/O of its own and

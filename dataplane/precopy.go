@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/prefetch"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"testing"
 
 	"example.com/fwd/dataplane"
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {

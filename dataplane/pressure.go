@@ -5,8 +5,8 @@ import (
 	"sync/atomic"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // A flow that a forged source could have made may become lasting only while

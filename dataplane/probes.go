@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/transit"
 )
 
 const (

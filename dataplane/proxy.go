@@ -2,11 +2,11 @@ package dataplane
 
 import (
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/fib"
-	"example.com/fwd/internal/flowstate"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // followProxied is follow for a flow whose backend expects a PROXY header.

@@ -6,8 +6,8 @@ import (
 
 	proxyproto "github.com/pires/go-proxyproto"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/wire/packet"
 )
 
 func proxied() []setup {

@@ -1,6 +1,6 @@
 package dataplane
 
-import "example.com/fwd/internal/snapshot"
+import "example.com/fwd/internal/worker/snapshot"
 
 // recheckStep is how many flows are judged between two batches.
 const recheckStep = 128

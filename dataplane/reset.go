@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // A connection that cannot go on without its flow is reset when the flow ends.

@@ -2,10 +2,10 @@ package dataplane
 
 import (
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/flowstate"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // A new connection may have the addresses and ports of a flow that is still in

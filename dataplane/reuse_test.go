@@ -6,9 +6,9 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 // startInTurn has new flows go to the backend and the spare in turn.

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 const (

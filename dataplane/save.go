@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/flowstate"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/prefetch"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 const (

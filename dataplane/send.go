@@ -5,10 +5,10 @@ import (
 	"math/rand/v2"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/fib"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // way is how a rewritten packet leaves.

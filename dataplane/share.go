@@ -5,9 +5,9 @@ import (
 	"sync/atomic"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/prefetch"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 // A copy is another node's flow. It is no load on its backend, and nobody is

@@ -7,9 +7,9 @@ import (
 
 	"pgregory.net/rapid"
 
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/packet"
-	_ "example.com/fwd/internal/simulate/fixedseed"
+	_ "example.com/fwd/internal/lab/fixedseed"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 // tell passes on all flows between two nodes that have the same IDs.

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 // pairedSource is the SNAT address that a client likes best, of those that score

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // useSNAT gives the rig's file other SNAT addresses, and two backends.

@@ -1,10 +1,10 @@
 package dataplane
 
 import (
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/reinject"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/hostnet/reinject"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // stray handles a packet that is neither to a service nor part of a flow.

@@ -5,10 +5,10 @@ import (
 	"net/netip"
 	"testing"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/reinject"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/hostnet/reinject"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
 )
 
 func (r *rig) expectHandedBack(port uint8, ip []byte) {

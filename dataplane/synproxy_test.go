@@ -8,10 +8,10 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/simulate/frames"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 func mssOption(mss uint16) []byte { return be.AppendUint16([]byte{2, 4}, mss) }

@@ -4,14 +4,14 @@ import (
 	"fmt"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/offheap"
-	"example.com/fwd/internal/offload"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/quiclb"
-	"example.com/fwd/internal/reassembly"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/syncookie"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/sys/offheap"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/wire/quiclb"
+	"example.com/fwd/internal/wire/reassembly"
+	"example.com/fwd/internal/wire/syncookie"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/offload"
 )
 
 // Tables is the state that a set of pipelines keeps from packet to packet.

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"sync"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/trace"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/trace"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // maxTraces bounds what traces can cost the workers.

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"example.com/fwd/dataplane"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate/frames"
-	"example.com/fwd/internal/trace"
+	"example.com/fwd/internal/lab/frames"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/trace"
 )
 
 func (r *rig) trace(filter string) *trace.Tap {

@@ -1,9 +1,9 @@
 package dataplane
 
 import (
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/reassembly"
-	"example.com/fwd/internal/transit"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/wire/reassembly"
+	"example.com/fwd/internal/worker/transit"
 )
 
 // resegmentSize fits every IPv6 path, tunnel included. The size that the

@@ -4,13 +4,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"example.com/fwd/internal/fib"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/rawip"
-	"example.com/fwd/internal/reinject"
-	"example.com/fwd/internal/snapshot"
-	"example.com/fwd/internal/transit"
-	"example.com/fwd/internal/xsk"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rawip"
+	"example.com/fwd/internal/hostnet/reinject"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/xsk"
 )
 
 const (

@@ -14,11 +14,11 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/access/accesstest"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/policy/access/accesstest"
 )
 
 // clientAt gives the client's host one more address in its subnet.

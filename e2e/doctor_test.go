@@ -8,11 +8,11 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"example.com/fwd/internal/doctor"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/ops/doctor"
 )
 
 // diagnosis is a doctor's visit to a rig.

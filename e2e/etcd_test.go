@@ -11,10 +11,10 @@ import (
 	"testing"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/etcd"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/pki"
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/ops/etcd"
 )
 
 // expectServedBy sends new connections through each node in turn.

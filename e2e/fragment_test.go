@@ -5,7 +5,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab/backend"
-	"example.com/fwd/internal/reassembly"
+	"example.com/fwd/internal/wire/reassembly"
 )
 
 func (r *rig) threeFragments(c crafted, payload []byte) [][]byte {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/ipvs"
+	"example.com/fwd/internal/config/ipvs"
 	"example.com/fwd/internal/lab/site"
 )
 

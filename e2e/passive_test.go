@@ -10,11 +10,11 @@ import (
 	"testing"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/hostnet/rawip"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/rawip"
-	"example.com/fwd/internal/snapshot"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
 // keepConnecting makes requests whose failures are for fwd to notice.

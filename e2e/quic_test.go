@@ -21,7 +21,7 @@ import (
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/site"
-	"example.com/fwd/internal/quiclb"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 const (

@@ -10,10 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/l4/state"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
-	"example.com/fwd/internal/state"
 )
 
 // byTurns makes a flow's backend something that only its state can tell.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"example.com/fwd/internal/backendhost"
+	"example.com/fwd/internal/hostnet/backendhost"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/site"
 )

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"unsafe"
 
-	"example.com/fwd/internal/prefetch"
+	"example.com/fwd/internal/sys/prefetch"
 )
 
 // MaxBackends is the most backends that New accepts.

@@ -11,7 +11,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"pgregory.net/rapid"
 
-	_ "example.com/fwd/internal/simulate/fixedseed"
+	_ "example.com/fwd/internal/lab/fixedseed"
 )
 
 func pool(n int) []Backend {

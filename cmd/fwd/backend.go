@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/backendhost"
+	"example.com/fwd/internal/hostnet/backendhost"
 )
 
 // backendFlags is the command line of `fwd backend`.

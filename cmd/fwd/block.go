@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/access"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/policy/access"
 )
 
 func onePrefix(cmd *cobra.Command, args []string) error {

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/change"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/ops/change"
 )
 
 // checkResult is what `fwd check --json` prints.

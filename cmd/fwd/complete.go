@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/screen"
+	"example.com/fwd/internal/ops/screen"
 )
 
 // completionPatience is how long a shell may hang on a busy balancer.

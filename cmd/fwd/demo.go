@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/demo"
+	"example.com/fwd/internal/lab/demo"
 	"example.com/fwd/internal/lab/site"
 )
 

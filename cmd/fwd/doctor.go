@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/doctor"
-	"example.com/fwd/internal/etcd"
-	"example.com/fwd/internal/screen"
+	"example.com/fwd/internal/ops/doctor"
+	"example.com/fwd/internal/ops/etcd"
+	"example.com/fwd/internal/ops/screen"
 )
 
 func doctorCommand() *cobra.Command {

@@ -6,8 +6,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/balance"
-	"example.com/fwd/internal/screen"
+	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/policy/balance"
 )
 
 func explainCommand() *cobra.Command {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/ipvs"
+	"example.com/fwd/internal/config/ipvs"
 )
 
 func importCommand() *cobra.Command {

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/manpage"
+	"example.com/fwd/internal/ops/manpage"
 )
 
 func manualCommand() *cobra.Command {

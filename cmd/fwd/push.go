@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/etcd"
-	"example.com/fwd/internal/screen"
+	"example.com/fwd/internal/ops/etcd"
+	"example.com/fwd/internal/ops/screen"
 )
 
 // fleetFlags are those of the commands that talk to etcd.

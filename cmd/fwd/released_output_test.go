@@ -13,14 +13,14 @@ import (
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
 
-	"example.com/fwd/internal/access"
-	"example.com/fwd/internal/accesslog"
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/doctor"
-	"example.com/fwd/internal/etcd"
-	"example.com/fwd/internal/ipvs"
-	"example.com/fwd/internal/metrics"
-	"example.com/fwd/internal/packettier"
+	"example.com/fwd/internal/config/ipvs"
+	"example.com/fwd/internal/l4/packettier"
+	"example.com/fwd/internal/l7/accesslog"
+	"example.com/fwd/internal/ops/doctor"
+	"example.com/fwd/internal/ops/etcd"
+	"example.com/fwd/internal/ops/metrics"
+	"example.com/fwd/internal/policy/access"
 )
 
 // outputs are the types that routes, --json and the access log write.

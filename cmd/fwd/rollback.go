@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/shell"
+	"example.com/fwd/internal/sys/shell"
 )
 
 func rollbackCommand() *cobra.Command {

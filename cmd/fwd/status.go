@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/screen"
+	"example.com/fwd/internal/ops/screen"
 )
 
 const leastInterval = 100 * time.Millisecond

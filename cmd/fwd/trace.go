@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/inspect"
-	"example.com/fwd/internal/pcapng"
-	"example.com/fwd/internal/screen"
+	"example.com/fwd/internal/l4/inspect"
+	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/wire/pcapng"
 )
 
 // defaultSnapLength takes in a whole frame of an ordinary link, tunnel included.

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/screen"
+	"example.com/fwd/internal/ops/screen"
 )
 
 func upgradeCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 	"net/url"
 	"time"
 
-	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/policy/access"
 )
 
 const (

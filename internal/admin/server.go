@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/policy/access"
 )
 
 // The routes.

@@ -7,7 +7,7 @@ import (
 	"os"
 	"slices"
 
-	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/policy/access"
 )
 
 // Limits on access rules.

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/access"
-	"example.com/fwd/internal/access/accesstest"
+	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/access/accesstest"
 )
 
 // withAccess has the top-level keys on line 1 and the service's on line 2.

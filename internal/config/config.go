@@ -7,9 +7,9 @@ import (
 	"regexp"
 	"time"
 
-	"example.com/fwd/internal/access"
-	"example.com/fwd/internal/balance"
-	"example.com/fwd/internal/quiclb"
+	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 // Position is where a value stands in the file.

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/policy/balance"
 )
 
 const smallest = `dataplane:

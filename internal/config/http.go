@@ -5,7 +5,7 @@ import (
 	"regexp"
 	"time"
 
-	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/policy/access"
 )
 
 // ModeHTTP terminates connections and chooses a backend for each request.

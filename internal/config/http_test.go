@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/policy/balance"
 )
 
 // httpFile has the pool's further keys on line 4, and the service's on line 9.

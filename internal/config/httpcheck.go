@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/policy/balance"
 )
 
 // packetPools names the pools of the packet services, before either is read. It

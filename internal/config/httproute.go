@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"example.com/fwd/internal/httpmsg"
-	"example.com/fwd/internal/urlpath"
+	"example.com/fwd/internal/wire/httpmsg"
+	"example.com/fwd/internal/wire/urlpath"
 )
 
 // maxRoutes bounds a service's routes, which are tried one by one.

@@ -7,7 +7,7 @@ import (
 	"net/url"
 	"strings"
 
-	"example.com/fwd/internal/quiclb"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 func (d *decoder) serverTLS(f field) *ServerTLS {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/policy/balance"
 )
 
 const (

@@ -3,7 +3,7 @@ package config
 import (
 	"fmt"
 
-	"example.com/fwd/internal/quiclb"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 // draftQUIC is a QUIC-LB config that has yet to learn the length of its pool's server IDs.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/quiclb"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 const (

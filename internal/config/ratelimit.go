@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"example.com/fwd/internal/access"
+	"example.com/fwd/internal/policy/access"
 )
 
 // Limits on rate limits.

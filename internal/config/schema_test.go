@@ -15,9 +15,9 @@ import (
 	"github.com/goccy/go-yaml"
 	"github.com/santhosh-tekuri/jsonschema/v6"
 
-	"example.com/fwd/internal/access/accesstest"
 	"example.com/fwd/internal/config/schematest"
 	"example.com/fwd/internal/lab/pki"
+	"example.com/fwd/internal/policy/access/accesstest"
 )
 
 const schemaFile = "../../packaging/fwd.schema.json"

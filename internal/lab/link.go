@@ -11,7 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/host"
+	"example.com/fwd/internal/sys/host"
 )
 
 // Connect joins two hosts by a veth pair that has the given number of queues

@@ -8,10 +8,10 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/health"
-	"example.com/fwd/internal/quiclb"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/pool/health"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 // One ID in this many is kept from DNS: as many as a file can list.

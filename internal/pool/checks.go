@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/pool/health"
 )
 
 // launchGap spaces first checks, so that 5,000 start over one second.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/pool/health"
 )
 
 func TestRiseAndFall(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/internal/durable"
+	"example.com/fwd/internal/sys/durable"
 )
 
 const (

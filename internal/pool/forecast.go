@@ -7,8 +7,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/balance"
 )
 
 // Specs are what a pool's Pickers are built from.

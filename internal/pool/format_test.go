@@ -7,7 +7,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/pool/health"
 )
 
 // These numbers pass to the next release in an upgrade, and to peers in a vote.

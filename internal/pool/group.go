@@ -6,7 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"example.com/fwd/internal/balance"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/maglev"
 )
 

@@ -4,8 +4,8 @@ import (
 	"net/netip"
 	"time"
 
-	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/balance"
 )
 
 // Hold keeps a member's ID from passing to another until it is released.

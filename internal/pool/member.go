@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/pool/health"
 )
 
 // pool is one pool's state, which outlives reloads.

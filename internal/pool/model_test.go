@@ -10,7 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"example.com/fwd/internal/config"
-	_ "example.com/fwd/internal/simulate/fixedseed"
+	_ "example.com/fwd/internal/lab/fixedseed"
 )
 
 var modelAddrs = []string{a, b, c, d}

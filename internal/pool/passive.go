@@ -9,7 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/pool/health"
 )
 
 // Clients' failures only raise suspicion, since anybody can cause them. Probes

@@ -16,9 +16,9 @@ import (
 	"go.uber.org/zap/zaptest/observer"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/pool/health"
 )
 
 // Backends of the tests that run on synctest's clock. Their checks are of type

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/health"
-	"example.com/fwd/internal/quiclb"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/pool/health"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 // Saved is the members with their IDs, for a later process. It is a stored format.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/health"
+	"example.com/fwd/internal/pool/health"
 )
 
 // Status describes every pool. It lets fill, if not nil, complete each backend;

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"example.com/fwd/internal/balance"
-	"example.com/fwd/internal/quiclb"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 // View is an immutable picture of all pools.

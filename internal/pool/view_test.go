@@ -8,8 +8,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"example.com/fwd/internal/balance"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/balance"
 )
 
 func TestIDsOutliveTheViewsThatUseThem(t *testing.T) {

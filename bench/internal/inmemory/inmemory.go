@@ -15,8 +15,8 @@ import (
 
 	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 // Traffic is what the workers are given.

@@ -6,7 +6,7 @@ import (
 
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/checksum"
-	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/lab/simulate"
 )
 
 // Sizes, and offsets in an IPv4 packet.

@@ -6,9 +6,9 @@ import (
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/checksum"
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/flowcopy"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 const replyTTL = 64

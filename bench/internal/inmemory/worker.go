@@ -7,10 +7,10 @@ import (
 	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/dataplane"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/simulate"
-	"example.com/fwd/internal/transit"
-	"example.com/fwd/internal/xsk"
+	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/xsk"
 )
 
 const (

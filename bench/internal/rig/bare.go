@@ -9,7 +9,7 @@ import (
 
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab"
-	"example.com/fwd/internal/xsk"
+	"example.com/fwd/internal/xdp/xsk"
 )
 
 // These, and the shape of swapMACs, follow dataplane/worker.go: whatever makes

@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/host"
+	"example.com/fwd/internal/sys/host"
 )
 
 // CPUs are the two that a benchmark uses. On a machine with one they are the same.

@@ -18,7 +18,7 @@ import (
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/site"
-	"example.com/fwd/internal/xsk"
+	"example.com/fwd/internal/xdp/xsk"
 )
 
 // MTU leaves room for a tunnel around the largest frames.

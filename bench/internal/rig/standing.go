@@ -9,10 +9,10 @@ import (
 
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/flowcopy"
+	"example.com/fwd/internal/l4/state"
 	"example.com/fwd/internal/lab"
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/state"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"net"
 	"net/netip"
 
-	"example.com/fwd/internal/packet"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // The numbers of the network. wire.c has the same.

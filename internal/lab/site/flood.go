@@ -6,8 +6,8 @@ import (
 	"net/netip"
 	"time"
 
-	"example.com/fwd/internal/packet"
-	"example.com/fwd/internal/rawip"
+	"example.com/fwd/internal/hostnet/rawip"
+	"example.com/fwd/internal/wire/packet"
 )
 
 // ForgedNet is where a flood claims to come from. The router discards what is

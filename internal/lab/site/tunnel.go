@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"os"
 
-	"example.com/fwd/internal/backendhost"
+	"example.com/fwd/internal/hostnet/backendhost"
 )
 
 // addGateway puts a router between the balancer and a tunnel's backends.

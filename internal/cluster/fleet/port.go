@@ -1,0 +1,188 @@
+package fleet
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+
+	"example.com/fwd/internal/l4/flowshare"
+)
+
+const (
+	dialTimeout = 2 * time.Second
+	// streamTimeout bounds one of memberlist's exchanges.
+	streamTimeout = 10 * time.Second
+	// maxStrangers bounds the connections that have yet to say what they are.
+	maxStrangers = 256
+	errorPause   = 50 * time.Millisecond
+)
+
+// Port is the TCP and UDP sockets of fleet.listen. They pass to a successor, so
+// an upgrade never closes them.
+type Port struct {
+	TCP *net.TCPListener
+	UDP *net.UDPConn
+}
+
+// Listen opens the port, or takes over an earlier process's files if they are
+// bound to it. It closes those files, which may be nil.
+func Listen(address netip.AddrPort, tcp, udp *os.File) (port Port, err error) {
+	if tcp != nil && udp != nil {
+		defer tcp.Close()
+		defer udp.Close()
+		stream, _ := net.FileListener(tcp) // without it, binding says what is wrong
+		packets, _ := net.FilePacketConn(udp)
+		port.TCP, _ = stream.(*net.TCPListener)
+		port.UDP, _ = packets.(*net.UDPConn)
+		if port.TCP != nil && port.UDP != nil && port.address() == address {
+			return port, nil
+		}
+		port.Close()
+		port = Port{}
+	}
+	if port.TCP, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address)); err == nil {
+		port.UDP, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(port.address()))
+	}
+	if err != nil {
+		port.Close()
+		return Port{}, fmt.Errorf("fleet.listen: %w; name an address of this host, and a port that is free", err)
+	}
+	return port, nil
+}
+
+func (p Port) address() netip.AddrPort {
+	address, _ := netip.ParseAddrPort(p.TCP.Addr().String()) // it is one
+	return address
+}
+
+// Close closes this process's descriptors.
+func (p Port) Close() {
+	if p.TCP != nil {
+		_ = p.TCP.Close()
+	}
+	if p.UDP != nil {
+		_ = p.UDP.Close()
+	}
+}
+
+func (p Port) dial(ctx context.Context, address string) (net.Conn, error) {
+	dialer := net.Dialer{Timeout: dialTimeout, LocalAddr: &net.TCPAddr{IP: p.address().Addr().AsSlice()}}
+	return dialer.DialContext(ctx, "tcp", address)
+}
+
+// transport is memberlist's part of a port. Flows have the connections that
+// begin as TLS does.
+type transport struct {
+	Port
+	ctx     context.Context
+	packets chan *memberlist.Packet
+	streams chan net.Conn
+}
+
+func (t *transport) PacketCh() <-chan *memberlist.Packet { return t.packets }
+func (t *transport) StreamCh() <-chan net.Conn           { return t.streams }
+func (t *transport) Shutdown() error                     { return nil }
+
+func (t *transport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
+	return t.address().Addr().AsSlice(), int(t.address().Port()), nil
+}
+
+func (t *transport) WriteTo(data []byte, address string) (time.Time, error) {
+	to, err := netip.ParseAddrPort(address)
+	if err == nil {
+		_, err = t.UDP.WriteToUDPAddrPort(data, to)
+	}
+	return time.Now(), err
+}
+
+func (t *transport) DialTimeout(address string, timeout time.Duration) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(t.ctx, timeout)
+	defer cancel()
+	conn, err := t.dial(ctx, address)
+	if err != nil {
+		return nil, err
+	}
+	_ = conn.SetDeadline(time.Now().Add(streamTimeout)) // if that fails, so does its use
+	return &dialled{conn, context.AfterFunc(t.ctx, func() { _ = conn.Close() })}, nil
+}
+
+// dialled is a connection that a stop does not wait for.
+type dialled struct {
+	net.Conn
+	forget func() bool
+}
+
+func (d *dialled) Close() error {
+	d.forget()
+	return d.Conn.Close()
+}
+
+func (t *transport) receive() {
+	for buffer := make([]byte, 1<<16); ; {
+		size, from, err := t.UDP.ReadFrom(buffer)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil || size == 0 {
+			continue
+		}
+		select {
+		case t.packets <- &memberlist.Packet{Buf: slices.Clone(buffer[:size]), From: from, Timestamp: time.Now()}:
+		case <-t.ctx.Done():
+		}
+	}
+}
+
+// accept returns once every call of flows has. That calls known when the peer
+// has proved itself.
+func (t *transport) accept(flows func(conn net.Conn, known func())) {
+	var running sync.WaitGroup
+	defer running.Wait()
+	for strangers := make(chan struct{}, maxStrangers); ; {
+		conn, err := t.TCP.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil {
+			time.Sleep(errorPause)
+			continue
+		}
+		select {
+		case strangers <- struct{}{}:
+			running.Go(func() { t.sort(conn, flows, sync.OnceFunc(func() { <-strangers })) })
+		default:
+			_ = conn.Close()
+		}
+	}
+}
+
+func (t *transport) sort(conn net.Conn, flows func(net.Conn, func()), known func()) {
+	defer known()
+	defer context.AfterFunc(t.ctx, func() { _ = conn.Close() })()
+	_ = conn.SetDeadline(time.Now().Add(streamTimeout))
+	stream := peeked{conn, bufio.NewReader(conn)}
+	if first, err := stream.reader.Peek(1); err == nil && first[0] == flowshare.FirstByte {
+		flows(stream, known)
+	} else if err == nil {
+		select {
+		case t.streams <- stream:
+			return
+		case <-t.ctx.Done():
+		}
+	}
+	_ = conn.Close()
+}
+
+type peeked struct {
+	net.Conn
+	reader *bufio.Reader
+}
+
+func (p peeked) Read(data []byte) (int, error) { return p.reader.Read(data) }

@@ -1,0 +1,91 @@
+package backendhost
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/sys/host"
+)
+
+const (
+	loopback = "lo"
+	forever  = -1 // as a lifetime
+)
+
+// address is a host address that is never chosen as the source of the host's
+// own connections, whose replies would go to the balancer.
+type address struct {
+	Interface string     `json:"interface"`
+	Addr      netip.Addr `json:"addr"`
+}
+
+func (a *address) String() string { return fmt.Sprintf("address %s on %s", a.Addr, a.Interface) }
+
+func (a *address) holds() (held bool, err error) {
+	err = withLink(a.Interface, func(link netlink.Link) error {
+		addrs, err := addressesOf(link, 0)
+		held = slices.Contains(addrs, a.Addr)
+		return err
+	})
+	return held, err
+}
+
+func (a *address) ipNet() *net.IPNet {
+	return &net.IPNet{IP: a.Addr.AsSlice(), Mask: net.CIDRMask(a.Addr.BitLen(), a.Addr.BitLen())}
+}
+
+func (a *address) apply() error {
+	addr := &netlink.Addr{IPNet: a.ipNet(), Scope: unix.RT_SCOPE_HOST}
+	if a.Addr.Is6() {
+		addr = &netlink.Addr{IPNet: a.ipNet(), Flags: unix.IFA_F_NODAD, ValidLft: forever, PreferedLft: 0}
+	}
+	err := withLink(a.Interface, func(link netlink.Link) error {
+		err := netlink.AddrAdd(link, addr)
+		if err == nil {
+			host.AwaitLocal(link, a.Addr)
+		}
+		return err
+	})
+	if a.Addr.Is6() && errors.Is(err, unix.EACCES) {
+		return fmt.Errorf("IPv6 is disabled: set net.ipv6.conf.%s.disable_ipv6=0", a.Interface)
+	}
+	return err
+}
+
+func (a *address) revert() error {
+	if held, err := a.holds(); !held {
+		return err
+	}
+	return withLink(a.Interface, func(link netlink.Link) error { return netlink.AddrDel(link, &netlink.Addr{IPNet: a.ipNet()}) })
+}
+
+func (a *address) commands() (apply, revert []command) {
+	where := command{netip.PrefixFrom(a.Addr, a.Addr.BitLen()).String(), "dev", a.Interface}
+	how := command{"scope", "host"}
+	if a.Addr.Is6() {
+		how = command{"nodad", "preferred_lft", "0"}
+	}
+	return []command{slices.Concat(command{"ip", "address", "add"}, where, how)},
+		[]command{slices.Concat(command{"ip", "address", "del"}, where)}
+}
+
+// addressesOf lists an interface's routable addresses, less those with any of the flags.
+func addressesOf(link netlink.Link, without int) (addrs []netip.Addr, err error) {
+	all, err := dump(func() ([]netlink.Addr, error) { return netlink.AddrList(link, netlink.FAMILY_ALL) })
+	if err != nil {
+		return nil, fmt.Errorf("list the addresses of %s: %w", link.Attrs().Name, err)
+	}
+	for _, entry := range all {
+		addr, _ := netip.AddrFromSlice(entry.IP)
+		if addr = addr.Unmap(); addr.IsGlobalUnicast() && (addr.Is4() || entry.Flags&without == 0) {
+			addrs = append(addrs, addr)
+		}
+	}
+	return addrs, nil
+}

@@ -1,0 +1,64 @@
+package backendhost
+
+import (
+	"fmt"
+	"strings"
+
+	"example.com/fwd/internal/sys/shell"
+)
+
+// setting is one thing that a backend needs.
+type setting interface {
+	// String names the thing. Two settings of one name replace each other.
+	fmt.Stringer
+	// holds reports whether the host has no need of apply. It takes no privileges.
+	holds() (bool, error)
+	apply() error
+	// revert succeeds also when apply failed or never ran.
+	revert() error
+	// commands are apply and revert for a shell.
+	commands() (apply, revert []command)
+}
+
+// change is a setting as it is recorded. Exactly one field is set.
+type change struct {
+	Sysctl  *sysctl  `json:"sysctl,omitempty"`
+	Address *address `json:"address,omitempty"`
+	Device  *device  `json:"device,omitempty"`
+	GUEPort *guePort `json:"gue_port,omitempty"`
+	Qdisc   *qdisc   `json:"qdisc,omitempty"`
+	Filter  *filter  `json:"filter,omitempty"`
+}
+
+func (c change) setting() setting {
+	switch {
+	case c.Sysctl != nil:
+		return c.Sysctl
+	case c.Address != nil:
+		return c.Address
+	case c.Device != nil:
+		return c.Device
+	case c.GUEPort != nil:
+		return c.GUEPort
+	case c.Qdisc != nil:
+		return c.Qdisc
+	case c.Filter != nil:
+		return c.Filter
+	}
+	return nil
+}
+
+func (c change) String() string { return c.setting().String() }
+
+func (c change) sameThing(other change) bool { return c.String() == other.String() }
+
+// command is a program and its arguments.
+type command []string
+
+func (c command) String() string {
+	words := make([]string, len(c))
+	for i, word := range c {
+		words[i] = shell.Quote(word)
+	}
+	return strings.Join(words, " ")
+}

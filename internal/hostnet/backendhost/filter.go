@@ -1,0 +1,97 @@
+package backendhost
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/hostnet/decap"
+)
+
+// qdisc is what an interface needs to have ingress filters.
+type qdisc struct {
+	Interface string `json:"interface"`
+}
+
+func (q *qdisc) String() string { return "clsact qdisc on " + q.Interface }
+
+func clsact(link netlink.Link) netlink.Qdisc {
+	return &netlink.GenericQdisc{QdiscType: "clsact", QdiscAttrs: netlink.QdiscAttrs{
+		LinkIndex: link.Attrs().Index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT,
+	}}
+}
+
+// ingressQdisc returns the kind of an interface's ingress qdisc, if it has one.
+func ingressQdisc(link netlink.Link) (string, error) {
+	all, err := dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(link) })
+	if i := slices.IndexFunc(all, func(q netlink.Qdisc) bool { return q.Attrs().Parent == netlink.HANDLE_CLSACT }); i >= 0 {
+		return all[i].Type(), nil
+	}
+	return "", err
+}
+
+func (q *qdisc) holds() (bool, error) {
+	missing := false
+	err := withLink(q.Interface, func(link netlink.Link) error {
+		kind, err := ingressQdisc(link)
+		missing = kind == ""
+		return err
+	})
+	return !missing, err
+}
+
+func (q *qdisc) apply() error {
+	err := withLink(q.Interface, func(link netlink.Link) error { return netlink.QdiscAdd(clsact(link)) })
+	if errors.Is(err, unix.ENOENT) {
+		return errors.New("the kernel has no such qdisc: load the module sch_ingress")
+	}
+	return err
+}
+
+// revert leaves a qdisc on which somebody else has put filters since.
+func (q *qdisc) revert() error {
+	return withLink(q.Interface, func(link netlink.Link) error {
+		if kind, err := ingressQdisc(link); kind != "clsact" {
+			return err
+		}
+		for _, hook := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
+			if filters, err := netlink.FilterList(link, hook); err != nil || len(filters) > 0 {
+				return err
+			}
+		}
+		return netlink.QdiscDel(clsact(link))
+	})
+}
+
+func (q *qdisc) commands() (apply, revert []command) {
+	return []command{{"tc", "qdisc", "add", "dev", q.Interface, "clsact"}}, []command{{"tc", "qdisc", "del", "dev", q.Interface, "clsact"}}
+}
+
+// filter is an interface's decapsulator. One serves all the setups.
+type filter struct {
+	Interface string       `json:"interface"`
+	Rules     []decap.Rule `json:"rules"`
+}
+
+func (f *filter) String() string { return fmt.Sprintf("BPF decapsulator on %s", f.Interface) }
+
+func (f *filter) holds() (bool, error) {
+	current := true
+	err := withLink(f.Interface, func(link netlink.Link) (err error) {
+		current, err = decap.Attached(link, f.Rules)
+		return err
+	})
+	return current, err
+}
+
+func (f *filter) apply() error {
+	return withLink(f.Interface, func(link netlink.Link) error { return decap.Attach(link, f.Rules) })
+}
+
+func (f *filter) revert() error { return withLink(f.Interface, decap.Detach) }
+
+// commands has none to give: the program is inside fwd.
+func (f *filter) commands() (apply, revert []command) { return nil, nil }

@@ -1,0 +1,155 @@
+// Package hostaddr holds VIPs and SNAT addresses on the host, so that the
+// kernel answers ARP, NDP and ping for them.
+package hostaddr
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rtnl"
+)
+
+// maxAddresses is the most that Set accepts. The kernel's cost of adding an
+// address grows with the number that an interface has.
+const maxAddresses = 16384
+
+// Options configure a Holder.
+type Options struct {
+	Interfaces []string
+	Log        *zap.Logger // optional
+}
+
+// Holder holds addresses in the network namespace in which it was made. Its
+// methods are safe for concurrent use.
+type Holder struct {
+	log       *zap.Logger
+	conn      *rtnl.Conn
+	events    *rtnl.Events // tell Restore whether there can be anything to do
+	announcer *announcer
+	after     func(time.Duration, func()) *time.Timer
+
+	mu       sync.Mutex
+	links    []fib.Link
+	active   bool                // Set has been called
+	settled  bool                // the last reconcile succeeded
+	wanted   []netip.Addr        // sorted
+	borrowed map[netip.Addr]bool // wanted, but the host's own
+	closed   bool
+}
+
+// New returns a holder that changes nothing until Set.
+func New(options Options) (*Holder, error) {
+	if len(options.Interfaces) == 0 {
+		return nil, errors.New("holding addresses needs an interface; set dataplane.interfaces")
+	}
+	h := &Holder{log: cmp.Or(options.Log, zap.NewNop()), after: time.AfterFunc}
+	if err := h.open(options.Interfaces); err != nil {
+		h.Close()
+		return nil, err
+	}
+	return h, nil
+}
+
+func (h *Holder) open(interfaces []string) (err error) {
+	if h.conn, err = rtnl.Dial(); err != nil {
+		return err
+	}
+	if h.links, err = h.conn.NamedLinks(interfaces); err != nil {
+		return err
+	}
+	const smallestBuffer = 0 // an overrun tells as much as an announcement
+	h.events, err = rtnl.Subscribe(smallestBuffer, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR)
+	if err != nil {
+		return err
+	}
+	h.announcer, err = newAnnouncer()
+	return err
+}
+
+// Set makes the host have these addresses, and no others of ours. The first
+// call adopts or removes what a crashed run left on the same interfaces. An
+// address that the host already has is left alone. After an error, the
+// previous set is held again.
+func (h *Holder) Set(addrs []netip.Addr) error {
+	wanted := slices.Compact(slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare))
+	if len(wanted) > maxAddresses {
+		return fmt.Errorf("%d addresses are too many to hold, the limit is %d; %s", len(wanted), maxAddresses, doItYourself)
+	}
+	for _, addr := range wanted {
+		if !isHoldable(addr) {
+			return fmt.Errorf("cannot hold %s: it is not a plain unicast address", addr)
+		}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	previous, borrowed := h.wanted, h.borrowed
+	h.active, h.wanted = true, wanted
+	err := h.reconcile(true)
+	if err != nil {
+		h.wanted, h.borrowed = previous, borrowed
+		if err := h.reconcile(false); err != nil {
+			h.log.Warn("cannot go back to the addresses held before", zap.Error(err))
+		}
+	}
+	return err
+}
+
+func isHoldable(addr netip.Addr) bool {
+	return addr.Zone() == "" && !addr.Is4In6() && (addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast())
+}
+
+// Restore puts back addresses that have been lost, as IPv6 ones are when their
+// link goes down. Unless a link or address has changed, it costs one system call.
+func (h *Holder) Restore() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.active {
+		return nil
+	}
+	changed, err := h.events.Discard()
+	if err == nil && !changed && h.settled {
+		return nil
+	}
+	return h.reconcile(false)
+}
+
+// Abandon has Close leave the addresses to another process.
+func (h *Holder) Abandon() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.active = false
+}
+
+// Close removes the held addresses. If Set was never called it removes nothing,
+// because addresses with our mark may then belong to a running instance.
+func (h *Holder) Close() (err error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.closed {
+		return nil
+	}
+	if h.active {
+		h.wanted = nil
+		err = h.reconcile(false)
+	}
+	h.active, h.closed = false, true
+	if h.announcer != nil {
+		h.announcer.close()
+	}
+	if h.events != nil {
+		h.events.Close()
+	}
+	if h.conn != nil {
+		h.conn.Close()
+	}
+	return err
+}

@@ -1,0 +1,34 @@
+package netwatch
+
+import (
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rtnl"
+)
+
+// interfaceMTUs are by ifindex. Foreign leaves out the table's own links, whose
+// changes must show without waiting for the routes to be read again.
+type interfaceMTUs struct {
+	all, foreign map[int]int
+}
+
+func newInterfaceMTUs(all []rtnl.Interface, ours []fib.Link) interfaceMTUs {
+	m := interfaceMTUs{map[int]int{}, map[int]int{}}
+	for _, link := range all {
+		m.all[link.Index], m.foreign[link.Index] = link.MTU, link.MTU
+	}
+	for _, link := range ours {
+		delete(m.foreign, link.Index)
+	}
+	return m
+}
+
+// limit gives a route the MTUs that the table cannot know. A route that is left
+// to the kernel has no paths, but may name the interface that it leaves by.
+func (m interfaceMTUs) limit(route *fib.Route, leavesBy int) {
+	for i := range route.Paths {
+		route.Paths[i].MTU = m.foreign[route.Paths[i].Ifindex]
+	}
+	if mtu := m.all[leavesBy]; route.Kind == fib.Kernel && mtu != 0 && (route.MTU == 0 || mtu < route.MTU) {
+		route.MTU = mtu
+	}
+}

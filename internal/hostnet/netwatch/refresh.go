@@ -1,0 +1,112 @@
+package netwatch
+
+import (
+	"encoding/binary"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rtnl"
+)
+
+// The pace is 5,000 next hops a second.
+const (
+	batchSize     = 50
+	batchInterval = 10 * time.Millisecond
+)
+
+// chooseNextHops works out which next hops to look after, whenever backends,
+// routes or links have changed. The caller holds mu.
+func (w *Watcher) chooseNextHops() {
+	var kept []fib.NextHop
+	for _, backend := range w.schedule.backends {
+		kept = w.routes.AppendNextHops(kept, backend)
+	}
+	outOfReach := func(hop fib.NextHop) bool {
+		return !slices.ContainsFunc(w.links, func(l fib.Link) bool { return l.Index == hop.Ifindex && l.Up })
+	}
+	w.schedule.want(slices.DeleteFunc(w.routes.Gateways(), outOfReach), slices.DeleteFunc(kept, outOfReach), time.Now())
+}
+
+// unresolved lists the wanted next hops that have no valid entry. The caller
+// holds mu.
+func (w *Watcher) unresolved() []fib.NextHop {
+	var missing []fib.NextHop
+	for _, hop := range w.schedule.wanted {
+		if !w.neighbours[hop].resolved() {
+			missing = append(missing, hop)
+		}
+	}
+	return missing
+}
+
+// refreshNeighbours does for our traffic what the kernel does for its own.
+func (w *Watcher) refreshNeighbours() {
+	for w.ctx.Err() == nil {
+		start := time.Now()
+		var batch []fib.NextHop
+		var due time.Time
+		w.locked(func() {
+			w.schedule.advance(start, w.Table().TakeUsed, w.unresolved)
+			batch, due = w.schedule.take(batchSize), w.schedule.due()
+		})
+		if len(batch) == 0 {
+			sleep(w.ctx, time.Until(due), w.schedule.woken)
+			continue
+		}
+		for _, hop := range batch {
+			w.reportRefresh(hop, refresh(w.neighbourConn, hop))
+		}
+		sleep(w.ctx, batchInterval-time.Since(start), nil)
+	}
+}
+
+// refresh has the kernel probe a known neighbour by unicast, or look for an
+// unknown one by broadcast.
+func refresh(conn *rtnl.Conn, hop fib.NextHop) error {
+	request := rtnl.Message{Header: rtnl.IndexedHeader(unix.SizeofNdMsg, hop.Addr, hop.Ifindex)}
+	request.Add(unix.NDA_DST, hop.Addr.AsSlice())
+
+	// The mirror may lag, and either request would make a static entry dynamic.
+	var entry neighbourEntry
+	if reply, err := conn.Get(unix.RTM_GETNEIGH, request); err == nil {
+		entry, _ = decodeNeighbour(reply)
+	} else if !errors.Is(err, unix.ENOENT) {
+		return err
+	}
+	switch {
+	case entry.static || entry.state&(unix.NUD_PROBE|unix.NUD_INCOMPLETE) != 0:
+		return nil
+	case entry.resolved():
+		// Without NLM_F_REPLACE, the entry keeps its MAC and its router flag.
+		binary.NativeEndian.PutUint16(request.Header[neighbourState:], unix.NUD_PROBE)
+		err := conn.Change(unix.RTM_NEWNEIGH, 0, request)
+		if !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EINVAL) { // else it has just gone or failed
+			return err
+		}
+	}
+	request.Header[neighbourFlags] = unix.NTF_USE
+	return conn.Change(unix.RTM_NEWNEIGH, netlink.Create, request)
+}
+
+func (w *Watcher) reportRefresh(hop fib.NextHop, err error) {
+	switch {
+	case err == nil || w.ctx.Err() != nil || errors.Is(err, unix.ENODEV):
+	case errors.Is(err, unix.ENOBUFS):
+		family := "ipv6"
+		if hop.Addr.Is4() {
+			family = "ipv4"
+		}
+		w.warnOnce("the kernel's neighbour table is full, so next hops stay unresolved; raise the sysctls net." +
+			family + ".neigh.default.gc_thresh2 and gc_thresh3 above the number of backends and on-link clients")
+	case errors.Is(err, unix.EPERM):
+		w.warnOnce("cannot refresh next hops, so a changed MAC may go unnoticed; give fwd CAP_NET_ADMIN")
+	default:
+		w.warnOnce("cannot refresh a next hop", zap.Stringer("address", hop.Addr), zap.Error(err))
+	}
+}

@@ -1,0 +1,182 @@
+package netwatch
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mdlayher/netlink"
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rtnl"
+)
+
+// syncAttempts bounds how often Sync starts again because a link changed.
+const syncAttempts = 5
+
+var routeGroups = []uint32{
+	unix.RTNLGRP_LINK, unix.RTNLGRP_NEXTHOP,
+	unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV4_RULE,
+	unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE,
+}
+
+// followRoutes takes announcements only as a cue to read everything again. They
+// could not be applied one by one: the kernel says nothing of the IPv4 routes
+// that vanish with a link, an address or a nexthop object.
+func (w *Watcher) followRoutes() {
+	w.follow(w.routeEvents, w.resync.ask, func(event netlink.Message) {
+		switch event.Header.Type {
+		case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+			if m, err := rtnl.Parse(event.Data, unix.SizeofIfInfomsg); err == nil && w.concernsUs(m) {
+				w.resync.hurry()
+			}
+		case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
+			if len(event.Data) >= unix.SizeofRtMsg && !isMirrored(rtnl.Message{Header: event.Data}) {
+				return
+			}
+		}
+		w.resync.ask()
+	})
+}
+
+// follow passes on announcements until Close, and calls lost after a gap.
+func (w *Watcher) follow(events *rtnl.Events, lost func(), handle func(netlink.Message)) {
+	for w.ctx.Err() == nil {
+		w.persist(func() error {
+			messages, err := events.Receive()
+			for _, m := range messages {
+				handle(m)
+			}
+			if err != nil {
+				lost()
+			}
+			if errors.Is(err, rtnl.ErrOverrun) {
+				w.log.Debug("netlink overrun; reading again")
+				return nil
+			}
+			return err
+		})
+	}
+}
+
+// Sync reads links, addresses and routes now. Table shows them on return.
+func (w *Watcher) Sync() error {
+	w.syncing.Lock()
+	defer w.syncing.Unlock()
+	before, err := w.syncLinks()
+	if err != nil {
+		return err
+	}
+	for range syncAttempts {
+		addresses, err := w.routeConn.Addresses()
+		if err != nil {
+			return err
+		}
+		routes, err := readRoutes(w.routeConn, before)
+		if err != nil {
+			return err
+		}
+		after, err := w.syncLinks()
+		if err != nil {
+			return err
+		}
+		// Otherwise a link that just went down would seem to be up without subnets.
+		if slices.Equal(before, after) {
+			w.setRoutes(after, routes, addresses)
+			return w.checkRules()
+		}
+		before = after
+	}
+	return rtnl.ErrUnsteady
+}
+
+// syncLinks publishes the links without waiting for the routes, which may take
+// seconds to read.
+func (w *Watcher) syncLinks() ([]fib.Link, error) {
+	known := w.Table().Links
+	links, err := w.routeConn.CurrentLinks(known)
+	if err != nil {
+		return nil, err
+	}
+	if slices.Equal(links, known) {
+		return links, nil
+	}
+	for i, link := range links {
+		if link.Up != known[i].Up {
+			w.logLinkState(link)
+		}
+	}
+	w.locked(func() {
+		w.links, w.outdated = links, true
+		w.chooseNextHops()
+		w.publish()
+	})
+	if !slices.EqualFunc(links, known, func(a, b fib.Link) bool { return a.Index == b.Index }) {
+		return links, w.readNeighbours() // those of a new interface were ignored until now
+	}
+	return links, nil
+}
+
+func (w *Watcher) logLinkState(link fib.Link) {
+	if link.Up {
+		w.log.Info("link is up", zap.String("interface", link.Name))
+	} else {
+		w.log.Warn("link is down", zap.String("interface", link.Name))
+	}
+}
+
+func (w *Watcher) setRoutes(links []fib.Link, routes []fib.Route, addresses []rtnl.Address) {
+	var remembered []fib.Subnet
+	w.subnets, remembered = trackSubnets(w.subnets, links, routes, addresses)
+	compiled := fib.NewRoutes(routes, sourceAddresses(addresses), remembered...)
+	// Only Sync writes w.routes, so the slow comparison needs no lock.
+	same := compiled.Equal(w.routes)
+	w.locked(func() {
+		if !same {
+			w.routes, w.outdated = compiled, true
+			w.chooseNextHops()
+		}
+		w.publish()
+	})
+}
+
+// concernsUs also knows a link of ours that has been made anew.
+func (w *Watcher) concernsUs(link rtnl.Message) bool {
+	name := link.Text(unix.IFLA_IFNAME)
+	return w.isOurs(link.Ifindex()) || slices.ContainsFunc(w.Table().Links, func(l fib.Link) bool { return l.Name == name })
+}
+
+func (w *Watcher) isOurs(ifindex int) bool {
+	return slices.ContainsFunc(w.Table().Links, func(l fib.Link) bool { return l.Index == ifindex || l.Parent.Index == ifindex })
+}
+
+// checkRules warns of policy rules that can choose another route than the main
+// table does. A VRF always comes with one.
+func (w *Watcher) checkRules() error {
+	const sizeofRuleHeader, tableOffset, actionOffset = 12, 4, 7 // struct fib_rule_hdr
+	priorities, err := rtnl.Dump(w.routeConn, unix.RTM_GETRULE, sizeofRuleHeader, func(m rtnl.Message) (uint32, bool) {
+		standard := m.Header[actionOffset] == unix.FR_ACT_TO_TBL && m.Header[tableOffset] >= unix.RT_TABLE_DEFAULT
+		return m.Uint32(unix.FRA_PRIORITY), m.IsIP() && !standard
+	})
+	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // a kernel without policy routing
+		return fmt.Errorf("list routing rules: %w", err)
+	}
+	if w.hasRules.Store(len(priorities) > 0); len(priorities) > 0 {
+		w.warnOnce(errPolicyRouting.Error(), zap.Uint32("first_rule_priority", priorities[0]))
+	}
+	return nil
+}
+
+var errPolicyRouting = errors.New("this host has policy routing rules or a VRF, and fwd follows only the main table; " +
+	"put the routes to clients and backends there")
+
+// PolicyRouting says why the kernel may route otherwise than Table does, or
+// returns nil. It stays readable after Close.
+func (w *Watcher) PolicyRouting() error {
+	if w.hasRules.Load() {
+		return errPolicyRouting
+	}
+	return nil
+}

@@ -1,0 +1,204 @@
+// Package netwatch mirrors the kernel's links, addresses, routes and neighbours
+// into a fib.Table, and keeps the next hops in it fresh.
+package netwatch
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rtnl"
+)
+
+// eventBuffer holds some thousands of announcements. More cost a fresh dump.
+const eventBuffer = 2 << 20
+
+// Options configure a Watcher.
+type Options struct {
+	Interfaces []string
+	Refresh    time.Duration // how often next hops are probed; positive
+	Log        *zap.Logger   // optional
+}
+
+// Watcher follows the network namespace in which it was started. Its methods
+// are safe for concurrent use.
+type Watcher struct {
+	log      *zap.Logger
+	table    atomic.Pointer[fib.Table]
+	changed  signal
+	warned   sync.Map    // the messages that warnOnce has logged
+	hasRules atomic.Bool // see PolicyRouting
+
+	// Neighbours have sockets of their own, so that a million routes neither
+	// delay nor crowd out their messages.
+	routeConn, neighbourConn     *rtnl.Conn
+	routeEvents, neighbourEvents *rtnl.Events
+
+	resync, republish *debouncer
+	ctx               context.Context
+	cancel            context.CancelFunc
+	running           sync.WaitGroup
+
+	syncing sync.Mutex   // serialises Sync, and guards subnets
+	subnets []fib.Subnet // on our links, as last known
+
+	mu         sync.Mutex // guards all below
+	links      []fib.Link
+	routes     *fib.Routes
+	neighbours map[fib.NextHop]neighbour
+	outdated   bool // the table does not show the three above
+	schedule   *schedule
+}
+
+// Start reads the host's network and follows it until Close.
+func Start(options Options) (*Watcher, error) {
+	if len(options.Interfaces) > fib.MaxLinks {
+		return nil, fmt.Errorf("%d interfaces are too many; the limit is %d", len(options.Interfaces), fib.MaxLinks)
+	}
+	if options.Refresh <= 0 {
+		return nil, fmt.Errorf("the neighbour refresh interval must be positive, not %s", options.Refresh)
+	}
+	w := &Watcher{
+		log:        cmp.Or(options.Log, zap.NewNop()),
+		changed:    newSignal(),
+		resync:     newDebouncer(),
+		republish:  newDebouncer(),
+		routes:     fib.NewRoutes(nil, nil),
+		neighbours: map[fib.NextHop]neighbour{},
+		schedule:   newSchedule(options.Refresh, time.Now()),
+	}
+	w.ctx, w.cancel = context.WithCancel(context.Background())
+	if err := w.open(options.Interfaces); err != nil {
+		w.Close()
+		return nil, err
+	}
+	w.changed.clear()
+	w.running.Go(w.followRoutes)
+	w.running.Go(w.followNeighbours)
+	w.running.Go(w.refreshNeighbours)
+	w.running.Go(func() { w.resync.run(w.ctx, func() { w.persist(w.Sync) }) })
+	w.running.Go(func() { w.republish.run(w.ctx, func() { w.locked(w.publish) }) })
+	return w, nil
+}
+
+// open subscribes before it reads, so that no change falls in between.
+func (w *Watcher) open(interfaces []string) (err error) {
+	if w.routeConn, err = rtnl.Dial(); err != nil {
+		return err
+	}
+	if w.neighbourConn, err = rtnl.Dial(); err != nil {
+		return err
+	}
+	if w.routeEvents, err = rtnl.Subscribe(eventBuffer, routeGroups...); err != nil {
+		return err
+	}
+	if w.neighbourEvents, err = rtnl.Subscribe(eventBuffer, unix.RTNLGRP_NEIGH); err != nil {
+		return err
+	}
+	if w.links, err = w.routeConn.NamedLinks(interfaces); err != nil {
+		return err
+	}
+	for _, link := range w.links {
+		if !link.Up {
+			w.logLinkState(link)
+		}
+	}
+	w.table.Store(fib.New(w.links, w.routes, nil))
+	if err := w.readNeighbours(); err != nil {
+		return err
+	}
+	return w.Sync()
+}
+
+// Close stops the watcher. The last table stays readable.
+func (w *Watcher) Close() {
+	w.cancel()
+	for _, conn := range []*rtnl.Conn{w.routeConn, w.neighbourConn} {
+		if conn != nil {
+			conn.Close()
+		}
+	}
+	for _, events := range []*rtnl.Events{w.routeEvents, w.neighbourEvents} {
+		if events != nil {
+			events.Close()
+		}
+	}
+	w.running.Wait()
+}
+
+// Table returns the current table.
+func (w *Watcher) Table() *fib.Table { return w.table.Load() }
+
+// Changed receives after Table has changed, once for any number of changes.
+func (w *Watcher) Changed() <-chan struct{} { return w.changed }
+
+// Nudge has Changed receive, for a reader that has other reasons to look at the network again.
+func (w *Watcher) Nudge() { w.changed.send() }
+
+// Keep replaces the set of destinations whose next hops are resolved at once
+// and kept fresh even without traffic.
+func (w *Watcher) Keep(backends []netip.Addr) {
+	w.locked(func() {
+		w.schedule.setBackends(backends)
+		w.chooseNextHops()
+	})
+}
+
+// SetRefresh changes how often next hops are probed. Only a positive interval
+// has an effect.
+func (w *Watcher) SetRefresh(interval time.Duration) {
+	if interval > 0 {
+		w.locked(func() { w.schedule.setInterval(interval) })
+	}
+}
+
+// publish brings the table up to date. The caller holds mu.
+func (w *Watcher) publish() {
+	if !w.outdated {
+		return
+	}
+	w.outdated = false
+	neighbours := make([]fib.Neighbour, 0, len(w.neighbours))
+	for hop, n := range w.neighbours {
+		if mac, ok := n.usableMAC(); ok {
+			neighbours = append(neighbours, fib.Neighbour{NextHop: hop, MAC: mac})
+		}
+	}
+	previous := w.table.Swap(fib.New(w.links, w.routes, neighbours))
+	w.schedule.noteUsed(previous.TakeUsed())
+	w.changed.send()
+}
+
+func (w *Watcher) locked(f func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	f()
+}
+
+// persist calls read until it succeeds or the watcher closes.
+func (w *Watcher) persist(read func() error) {
+	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 5*time.Second) {
+		err := read()
+		if err == nil || w.ctx.Err() != nil {
+			return
+		}
+		w.log.Warn("cannot read the host's network; forwarding by what was last known", zap.Error(err))
+		if !sleep(w.ctx, pause, nil) {
+			return
+		}
+	}
+}
+
+func (w *Watcher) warnOnce(message string, fields ...zap.Field) {
+	if _, repeated := w.warned.LoadOrStore(message, true); !repeated {
+		w.log.Warn(message, fields...)
+	}
+}

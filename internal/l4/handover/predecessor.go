@@ -1,0 +1,132 @@
+package handover
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/l4/state"
+	"example.com/fwd/internal/worker/flowcopy"
+)
+
+// Predecessor is the old process, as the new one sees it.
+type Predecessor struct {
+	Manifest
+	wire  *wire
+	files map[string]*os.File
+}
+
+// findPredecessor returns nil unless an upgrade started this process.
+func findPredecessor() (*Predecessor, error) {
+	if os.Getenv(variable) == "" {
+		return nil, nil //nolint:nilnil // an ordinary start
+	}
+	_ = os.Unsetenv(variable) // fails only for a bad name
+	w, err := newWire(firstFD)
+	if err != nil {
+		return nil, err
+	}
+	p := &Predecessor{wire: w, files: map[string]*os.File{}}
+	if err := p.readManifest(); err != nil {
+		p.refuse(err)
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *Predecessor) readManifest() error {
+	_, data, err := p.wire.receive(manifestMessage)
+	if err != nil {
+		return fmt.Errorf("hear from the running fwd: %w", err)
+	}
+	var contents envelope
+	if err := json.Unmarshal(data, &contents); contents.Version != version {
+		return fmt.Errorf("the running fwd hands over in format %d and the new one takes %d; restart instead", contents.Version, version)
+	} else if err != nil {
+		return fmt.Errorf("read the running fwd's state: %w", err)
+	}
+	p.Manifest = contents.Manifest
+	fd := firstFD
+	next := func() int {
+		fd++
+		unix.CloseOnExec(fd)
+		return fd
+	}
+	for _, name := range contents.Files {
+		p.files[name] = os.NewFile(uintptr(next()), name)
+	}
+	for _, queues := range p.Sockets.Queues {
+		var fds []int
+		for range len(queues) + 1 {
+			fds = append(fds, next())
+		}
+		p.Sockets.FDs = append(p.Sockets.FDs, fds)
+	}
+	return nil
+}
+
+// take returns a file that was passed on, for the caller to close. It is nil if
+// there is no such file, or no predecessor.
+func (p *Predecessor) take(name string) *os.File {
+	if p == nil {
+		return nil
+	}
+	defer delete(p.files, name)
+	return p.files[name]
+}
+
+// Receive has the predecessor pause, and restores its flows to an engine. If
+// newSockets says why, the predecessor also closes its sockets.
+func (p *Predecessor) Receive(table flowcopy.Table, newSockets string, count *flowcopy.Restored) error {
+	if err := p.wire.send(ready, []byte(newSockets)); err != nil {
+		return err
+	}
+	var records []flowcopy.Record
+	for {
+		k, data, err := p.wire.receive(flows, news, end)
+		if err != nil || k == end {
+			return err
+		}
+		records, _ = state.Decode(records[:0], data) // a socket damages nothing
+		if k == news {
+			err = table.Supersede(records, count)
+		} else {
+			err = table.Restore(records, 0, count)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// BindPatience is how long binding may take between Receive and Relieve.
+func (p *Predecessor) BindPatience() time.Duration { return max(p.RebindTime, stepPatience) / 2 }
+
+// Relieve waits for leave to start forwarding.
+func (p *Predecessor) Relieve() error {
+	if err := p.wire.send(loaded, nil); err != nil {
+		return err
+	}
+	_, _, err := p.wire.receive(proceed)
+	return err
+}
+
+// forwarding ends the handover.
+func (p *Predecessor) forwarding() {
+	_ = p.wire.send(forwarding, nil) // it is not needed any more
+	_ = p.wire.Close()
+}
+
+// closeUnused closes the files that nobody has taken.
+func (p *Predecessor) closeUnused() {
+	for name, file := range p.files {
+		_ = file.Close()
+		delete(p.files, name)
+	}
+}
+
+// refuse tells the predecessor why it must carry on.
+func (p *Predecessor) refuse(cause error) { _ = p.wire.send(failure, []byte(cause.Error())) }

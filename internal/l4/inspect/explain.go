@@ -1,0 +1,77 @@
+package inspect
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/transit"
+)
+
+// Key is the tuple that a question is about.
+func Key(q admin.Question) packet.Tuple {
+	if q.Protocol == string(config.UDP) {
+		return packet.NewTuple(packet.UDP, q.Client, q.VIP)
+	}
+	return packet.NewTuple(packet.TCP, q.Client, q.VIP)
+}
+
+// Explain words what the data plane found. The names are those of its snapshot.
+func Explain(q admin.Question, x *transit.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
+	e, key := admin.Explanation{Question: q, Verdict: admin.Ignored}, Key(q)
+	if x.Listener == nil {
+		return e
+	}
+	passage, id := passageOf(&x.Passage, x.Snapshot.Routes), x.Listener.ID
+	e.Verdict, e.Reason, e.Sent, e.SYNProxy = admin.Forwarded, passage.Reason, passage.Sent, x.Challenged
+	if e.Reason != "" {
+		e.Verdict = admin.Dropped
+	}
+	for i := range e.Sent {
+		e.Sent[i].Detail = withoutNumbers(&x.Passage.Packets[i+1].Header)
+	}
+	if x.Flow.State != 0 {
+		owner, _ := names.Listener(x.Flow.Service, &x.Flow.Key)
+		flow := flowOf(owner, &x.Flow)
+		e.Flow = &flow
+	}
+	if x.Follows {
+		id = x.Flow.Service
+	}
+	listener, _ := names.Listener(id, &key)
+	e.Service, e.Mode, e.Pool = listener.Service, string(listener.Mode), listener.Pool
+	_, e.Rule = x.Snapshot.Listeners[id].Gate.Explain(q.Client.Addr())
+	if !x.Placed {
+		return e
+	}
+
+	b := &x.Snapshot.Backends[x.Backend]
+	e.Backend, e.NextHop = netip.AddrPortFrom(b.Addr.IP(), q.VIP.Port()), x.Snapshot.Routes.Describe(b.Addr.IP())
+	if x.Snapshot.Listeners[id].Mode.Translates() {
+		e.Backend = netip.AddrPortFrom(b.Addr.IP(), cmp.Or(b.Port, q.VIP.Port()))
+	}
+	if member := names.Member(x.Backend, b.Addr); member != nil {
+		e.BackendName = member.Name
+	}
+	e.QUIC = x.Listener.QUIC != nil
+	switch c := x.Choice; {
+	case x.Follows:
+		e.ChosenBy = admin.ByFlow
+	case x.Stateless:
+		e.ChosenBy = admin.ByHashAlone
+	case c.Remembered:
+		e.ChosenBy, e.Diverted = admin.ByPersistence, c.Diverted
+	default:
+		if i := slices.IndexFunc(cfg.Pools, func(p config.Pool) bool { return p.Name == e.Pool }); i >= 0 {
+			e.ChosenBy = string(cfg.Pools[i].Policy)
+		}
+		if c.Slots > 1 { // a lone backend has no table to speak of
+			e.Slot, e.Diverted = &admin.Slot{Index: c.Slot, Of: c.Slots}, c.Diverted
+		}
+	}
+	return e
+}

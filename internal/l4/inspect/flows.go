@@ -1,0 +1,136 @@
+// Package inspect puts what the data plane shows of its flows and packets in an
+// operator's terms.
+package inspect
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/worker/flowcopy"
+)
+
+// Table is the part of a flowcopy.Table that a listing needs.
+type Table interface {
+	WalkAhead(visit func([]flowcopy.Record) error) error
+	Kill([]flowcopy.Record) ([]flowcopy.Record, error)
+}
+
+// Listing is one pass over the flow table. Its memory does not grow with the table.
+type Listing struct {
+	Table  Table
+	Filter admin.FlowFilter
+	Kill   bool
+	// Plan returns the latest plan. Settle returns once that is the workers' own.
+	Plan   func() *plan.Plan
+	Settle func() error
+
+	names             plan.Names
+	clients, backends admin.Endpoints
+	backendIsAddress  bool
+	flows             []admin.Flow
+}
+
+// Run sends the flows that match, a few at a time.
+func (l *Listing) Run(ctx context.Context, send func(admin.Batch[admin.Flow]) error) error {
+	if err := l.prepare(); err != nil {
+		return err
+	}
+	return l.Table.WalkAhead(func(records []flowcopy.Record) (err error) {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if records, err = l.matching(records); err != nil {
+			return err
+		}
+		if l.Kill {
+			records, err = l.Table.Kill(records)
+			l.flows = l.flows[:len(records)]
+			for i := range records {
+				l.describe(&l.flows[i], &records[i])
+			}
+		}
+		if len(records) == 0 {
+			return err
+		}
+		if err := send(admin.Batch[admin.Flow]{Items: l.flows}); err != nil {
+			return err
+		}
+		return err
+	})
+}
+
+func (l *Listing) prepare() error {
+	f := l.Filter
+	l.names = l.Plan().Names()
+	if f.Service != "" && !l.names.HasService(f.Service) {
+		return fmt.Errorf("no service %q has flows in the table or could have; `fwd status` lists the services", f.Service)
+	}
+	l.clients, _ = admin.ParseEndpoints(f.Client) // Check has passed it
+	if l.backends, l.backendIsAddress = admin.ParseEndpoints(f.Backend); l.backendIsAddress {
+		return nil
+	}
+	for member := range l.names.Members {
+		if member.Name == f.Backend {
+			return nil
+		}
+	}
+	return fmt.Errorf("no pool has a backend %q; give its address, or its name as `fwd status` shows it", f.Backend)
+}
+
+// matching filters records in place, and describes those that it keeps in l.flows.
+func (l *Listing) matching(records []flowcopy.Record) ([]flowcopy.Record, error) {
+	l.flows = slices.Grow(l.flows[:0], len(records))[:len(records)]
+	kept, settled := 0, false
+	for i := range records {
+		r, flow := &records[i], &l.flows[kept]
+		member := l.describe(flow, r)
+		// Workers have a plan a moment before anyone else does.
+		if member == nil && !settled {
+			if err := l.Settle(); err != nil {
+				return nil, err
+			}
+			l.names, settled = l.Plan().Names(), true
+			member = l.describe(flow, r)
+		}
+		if member != nil && l.matches(flow, member) { // what is still unknown has ended since
+			records[kept] = *r
+			kept++
+		}
+	}
+	l.flows = l.flows[:kept]
+	return records[:kept], nil
+}
+
+// describe returns the flow's backend, or nil if the plan lacks that or its listener.
+func (l *Listing) describe(flow *admin.Flow, r *flowcopy.Record) *pool.Member {
+	listener, known := l.names.Listener(r.Service, &r.Key)
+	if *flow = flowOf(listener, r); !known {
+		return nil
+	}
+	return l.names.Member(r.Backend, r.Server)
+}
+
+func (l *Listing) matches(flow *admin.Flow, member *pool.Member) bool {
+	f := &l.Filter
+	return (f.Service == "" || f.Service == flow.Service) && (f.Protocol == "" || f.Protocol == flow.Protocol) &&
+		l.clients.Contain(flow.Client) && (l.backendIsAddress && l.backends.Contain(flow.Backend) || member.Name == f.Backend)
+}
+
+func flowOf(listener plan.ListenerName, r *flowcopy.Record) admin.Flow {
+	flow := admin.Flow{
+		Protocol: protocolName(r.Key.Proto), Client: r.Key.Source(), VIP: r.Key.Destination(),
+		Service: listener.Service, Pool: listener.Pool, Backend: netip.AddrPortFrom(r.Server.IP(), r.Key.DstPort),
+		State: r.State.String(), ExpiresSeconds: float64(r.Remaining.Milliseconds()) / 1000, Copy: r.Copied,
+	}
+	if r.Translated {
+		if flow.Backend = r.Reply.Source(); r.Reply.Destination() != flow.Client {
+			flow.SNAT = r.Reply.Destination()
+		}
+	}
+	return flow
+}

@@ -1,0 +1,104 @@
+package plan
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/xdp/steer"
+)
+
+const (
+	// leastSNATPorts is what an address that fullnat shares with the host must have left.
+	leastSNATPorts = 1024
+	// maxErrors keeps the report readable when a whole pool is off-link.
+	maxErrors = 20
+)
+
+// Check finds what keeps a valid configuration from working on this host.
+func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRange) error {
+	all, listeners, blocks := uses{}, len(p.listeners.byBinding), 0
+	vips := map[netip.Addr]bool{}
+	for i := range cfg.Services {
+		for _, listen := range cfg.Services[i].Listen {
+			b := bindingOf(&cfg.Services[i], listen)
+			addUse(all, b, true)
+			vips[listen.Addr] = true
+			blocks += int(listen.LastPort>>8-listen.FirstPort>>8) + 1
+			if p.listeners.byBinding[b] == nil {
+				listeners++
+			}
+		}
+	}
+	if listeners > snapshot.MaxListeners {
+		return fmt.Errorf("with those still draining there would be %d listen addresses, and the limit is %d; reload once they have drained", listeners, snapshot.MaxListeners)
+	}
+	var errs config.Errors
+	crossing := findCrossingSources(routes, func(a netip.Addr) bool { return vips[a] })
+	for _, pool := range cfg.Pools {
+		for _, backend := range pool.Backends {
+			for path := range all[pool.Name].pathsTo(backend.Addr) {
+				if path.mode.Translates() && backend.Port == 0 {
+					blocks += len(path.ports)
+				}
+				problem := pathProblem(path.mode, backend, cfg, routes, ephemeral)
+				if probed := pool.Health != nil && pool.Health.Type == config.HealthPath; probed && problem == "" {
+					problem = crossingProblem(path, backend, crossing, routes)
+				}
+				if e := (config.Error{At: backend.At, Message: problem}); problem != "" && len(errs) < maxErrors && !slices.Contains(errs, e) {
+					errs = append(errs, e)
+				}
+			}
+		}
+	}
+	if errs != nil {
+		return errs
+	}
+	// The other half is for single ports, and for the claims that are being replaced.
+	if limit := steer.MaxClaims / 4; blocks > limit {
+		return fmt.Errorf("listeners and their backends cover %d blocks of 256 ports, and the limit is %d; narrow the ports, or give the backends a port", blocks, limit)
+	}
+	return nil
+}
+
+func pathProblem(mode snapshot.Mode, backend config.Backend, cfg *config.Config, routes *fib.Table, ephemeral PortRange) string {
+	if !backend.Addr.IsValid() {
+		return ""
+	}
+	if _, own := slices.BinarySearchFunc(routes.Locals(), backend.Addr, netip.Addr.Compare); own {
+		return fmt.Sprintf("backend %s is an address of this host, and fwd forwards to other hosts only; run the server elsewhere", backend.Name)
+	}
+	if _, onLink := routes.OnLink(backend.Addr); mode == snapshot.DSR && !onLink {
+		return fmt.Sprintf("backend %s is not on-link (%s), and dsr only rewrites MACs; put it on a subnet of dataplane.interfaces, or use another mode",
+			backend.Name, routes.Describe(backend.Addr))
+	}
+	own, sourced := routes.Source(backend.Addr)
+	if mode == snapshot.Tunnel && !sourced {
+		return fmt.Sprintf("a tunnel to backend %s needs a source address, and this host has no %s address with a route there (%s); add one, or remove the backend",
+			backend.Name, familyName(backend.Addr.Is4()), routes.Describe(backend.Addr))
+	}
+	left := max(int(ephemeral.First)-snapshot.FirstSNATPort, 0) + max(snapshot.FirstProbePort-1-int(ephemeral.Last), 0)
+	if mode == snapshot.FullNAT && left < leastSNATPorts && slices.Contains(cfg.Dataplane.SNAT, own) {
+		return fmt.Sprintf("the host itself reaches backend %s from the snat address %s, and its ports %d-%d leave fullnat only %d; use a spare address, or narrow net.ipv4.ip_local_port_range",
+			backend.Name, own, ephemeral.First, ephemeral.Last, left)
+	}
+	return ""
+}
+
+func crossingProblem(path *path, backend config.Backend, sources crossingSources, routes *fib.Table) string {
+	if !backend.Addr.IsValid() || path.is4 == backend.Addr.Is4() || sources.towards(backend.Addr, routes).IsValid() {
+		return ""
+	}
+	return fmt.Sprintf("a path check of backend %s is answered over %s, and dataplane.interfaces have no such address of their own; add one, or choose another type of check",
+		backend.Name, familyName(path.is4))
+}
+
+func familyName(is4 bool) string {
+	if is4 {
+		return "IPv4"
+	}
+	return "IPv6"
+}

@@ -1,0 +1,170 @@
+package plan
+
+import (
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/tally"
+)
+
+// binding is all about a listener that its flows depend on. A service that
+// changes any of it gets a new listener, and the old one drains.
+type binding struct {
+	config.Listen
+	proto   uint8
+	mode    snapshot.Mode
+	pool    string
+	tunnel  packet.Tunnel
+	guePort uint16
+	proxy   bool
+}
+
+var modes = map[config.Mode]snapshot.Mode{
+	config.ModeNAT: snapshot.NAT, config.ModeFullNAT: snapshot.FullNAT, config.ModeDSR: snapshot.DSR,
+	config.ModeIPIP: snapshot.Tunnel, config.ModeGRE: snapshot.Tunnel, config.ModeGUE: snapshot.Tunnel,
+}
+
+var tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
+
+func bindingOf(s *config.Service, listen config.Listen) binding {
+	b := binding{
+		Listen: listen, proto: packet.TCP, mode: modes[s.Mode], pool: s.Pool,
+		tunnel: tunnels[s.Mode], guePort: s.GUEPort, proxy: s.ProxyProtocol,
+	}
+	if s.Protocol == config.UDP {
+		b.proto = packet.UDP
+	}
+	return b
+}
+
+type listener struct {
+	binding
+	id           uint16
+	service      *config.Service
+	drainTimeout time.Duration
+	baseline     tally.Traffic // the ID's counters when it became ours
+	traits       snapshot.Traits
+
+	retired  bool
+	deadline time.Time
+	closed   bool // the workers know that it is retired, so its flows only get fewer
+	ended    bool
+	heir     string       // the service that has its address since it retired, if any
+	rules    *access.Gate // the last that it had in the configuration
+}
+
+// listeners gives each binding an ID for as long as it is configured or has flows.
+type listeners struct {
+	counts    tally.Counts
+	byID      []*listener
+	byBinding map[binding]*listener
+	free      []uint16
+	// carried is the traffic of each service's forgotten listeners.
+	carried map[string]admin.Traffic
+}
+
+func newListeners(counts tally.Counts) listeners {
+	return listeners{counts: counts, byBinding: map[binding]*listener{}, carried: map[string]admin.Traffic{}}
+}
+
+func (ls *listeners) all(yield func(*listener) bool) {
+	for _, l := range ls.byID {
+		if l != nil && !yield(l) {
+			return
+		}
+	}
+}
+
+func (ls *listeners) configure(cfg *config.Config, now time.Time) {
+	drainTimeouts := map[string]time.Duration{}
+	for _, pool := range cfg.Pools {
+		drainTimeouts[pool.Name] = pool.DrainTimeout
+	}
+	configured := map[*listener]bool{}
+	for i := range cfg.Services {
+		service := &cfg.Services[i]
+		for _, listen := range service.Listen {
+			l := ls.obtain(bindingOf(service, listen))
+			if l.service != nil && l.service.Name != service.Name {
+				ls.carry(l)
+			}
+			l.service, l.drainTimeout = service, drainTimeouts[l.pool]
+			l.retired, l.closed, l.ended = false, false, false
+			configured[l] = true
+		}
+	}
+	for l := range ls.all {
+		if configured[l] || l.retired {
+			continue
+		}
+		if timeout, ok := drainTimeouts[l.pool]; ok {
+			l.drainTimeout = timeout
+		}
+		l.retired, l.deadline = true, now.Add(l.drainTimeout)
+	}
+	ls.findHeirs()
+}
+
+func (ls *listeners) obtain(b binding) *listener {
+	if l := ls.byBinding[b]; l != nil {
+		return l
+	}
+	l := &listener{binding: b, id: uint16(len(ls.byID))}
+	if last := len(ls.free) - 1; last >= 0 {
+		l.id, ls.free = ls.free[last], ls.free[:last]
+	} else {
+		ls.byID = append(ls.byID, nil)
+	}
+	l.baseline, _ = ls.counts.Listener(l.id)
+	ls.byID[l.id], ls.byBinding[b] = l, l
+	return l
+}
+
+// carry leaves a listener's traffic so far with its service, whose counters must not go back.
+func (ls *listeners) carry(l *listener) {
+	total, _ := ls.counts.Listener(l.id)
+	ls.carried[l.service.Name], l.baseline = addTraffic(ls.carried[l.service.Name], total, l.baseline), total
+}
+
+func (ls *listeners) spent(l *listener) bool {
+	if !l.closed {
+		return false
+	}
+	_, flows := ls.counts.Listener(l.id)
+	return flows == 0
+}
+
+func (l *listener) overdue(now time.Time) bool { return l.retired && !now.Before(l.deadline) }
+
+func (ls *listeners) due(now time.Time) bool {
+	return slices.ContainsFunc(ls.byID, func(l *listener) bool {
+		return l != nil && (ls.spent(l) || l.overdue(now) != l.ended)
+	})
+}
+
+// advance moves retired listeners towards their end, for a plan that is about
+// to be published. It reports whether any was forgotten.
+func (ls *listeners) advance(now time.Time) (forgot bool) {
+	for l := range ls.all {
+		if !ls.spent(l) {
+			l.closed, l.ended = l.retired, l.overdue(now)
+			continue
+		}
+		ls.carry(l)
+		delete(ls.byBinding, l.binding)
+		ls.byID[l.id], ls.free, forgot = nil, append(ls.free, l.id), true
+	}
+	if forgot {
+		kept := map[string]admin.Traffic{}
+		for l := range ls.all {
+			kept[l.service.Name] = ls.carried[l.service.Name]
+		}
+		ls.carried = kept
+	}
+	return forgot
+}

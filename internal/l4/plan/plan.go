@@ -1,0 +1,192 @@
+// Package plan turns the configuration, the pools and the routes into what the
+// data plane and the host must be told. It keeps what flows still depend on
+// after it has left the configuration.
+package plan
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/xdp/steer"
+	"example.com/fwd/maglev"
+)
+
+// Plan is one consistent state.
+type Plan struct {
+	Snapshot *snapshot.Snapshot
+	// Footprint is the previous Plan's own if it has not changed.
+	Footprint *Footprint
+
+	view     *pool.View
+	uses     map[string]*use
+	snat     []netip.Addr
+	crossing crossingSources
+}
+
+// Footprint is what a plan asks of the host.
+type Footprint struct {
+	Claims   steer.Claims
+	Hold     []netip.Addr // VIPs and SNAT addresses
+	Backends []netip.Addr // whose next hops must be kept fresh
+	Saved    Saved        // what must be stored beside the flows
+}
+
+// PortRange is an inclusive range of ports.
+type PortRange struct {
+	First, Last uint16
+}
+
+// Planner makes plans. Each must be published before the next is built. It is
+// for one goroutine.
+type Planner struct {
+	counts    tally.Counts
+	cfg       *config.Config
+	ephemeral PortRange
+	policy    *access.Policy
+	rules     *snapshot.Rules
+
+	listeners listeners
+	members   []member // by ID
+	snat      map[netip.Addr]*snatAddress
+	endpoints map[netip.Addr]*snapshot.Endpoint
+	// inheritedSNAT is an earlier process's addresses, until the first plan.
+	inheritedSNAT []netip.Addr
+
+	// What the latest footprint was made from; it is costly, and seldom changes.
+	footprint      *Footprint
+	stale          bool
+	locals, origin []netip.Addr
+}
+
+// New returns a planner that has no services yet.
+func New(counts tally.Counts) *Planner {
+	return &Planner{counts: counts, listeners: newListeners(counts), snat: map[netip.Addr]*snatAddress{}}
+}
+
+// Configure adopts a configuration that Check has passed. The kernel takes its
+// own source ports from the ephemeral range.
+func (p *Planner) Configure(cfg *config.Config, ephemeral PortRange, now time.Time) {
+	p.listeners.configure(cfg, now)
+	p.cfg, p.ephemeral, p.stale = cfg, ephemeral, true
+}
+
+// Due reports whether a new plan would end or forget something.
+func (p *Planner) Due(now time.Time) bool { return p.listeners.due(now) || p.snatDue() }
+
+// Build makes the next plan.
+func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan {
+	p.stale = p.listeners.advance(now) || p.stale
+	plan := &Plan{view: view, uses: p.listeners.uses(), snat: p.cfg.Dataplane.SNAT}
+	snap := &snapshot.Snapshot{Routes: routes, HalfOpenTimeout: p.cfg.Dataplane.Timeouts.HalfOpen}
+	addresses := snapshot.Builder{}
+	for _, local := range routes.Locals() {
+		addresses.At(local).Own = true
+	}
+	p.addListeners(snap, addresses, view)
+	p.addGates(snap)
+	p.addQUIC(snap, plan)
+	plan.crossing = findCrossingSources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
+	p.followMembers(view)
+	origin := p.addBackends(snap, addresses, plan)
+	p.addSources(snap, addresses, plan, origin)
+	snap.Addresses = addresses.Build()
+	for _, l := range snap.Listeners {
+		if l != nil {
+			l.Express = !l.Proxy && !l.Ended && l.QUIC == nil && l.Tunnel <= packet.IPIP && !l.Gate.LimitsPackets()
+		}
+	}
+
+	if p.stale || !slices.Equal(p.locals, routes.Locals()) || !slices.Equal(p.origin, origin) {
+		p.locals, p.origin, p.stale = routes.Locals(), origin, false
+		p.footprint = p.makeFootprint(plan, snap)
+	}
+	plan.Snapshot, plan.Footprint = snap, p.footprint
+	return plan
+}
+
+func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Builder, view *pool.View) {
+	snap.Listeners = make([]*snapshot.Listener, len(p.listeners.byID))
+	defaults := p.cfg.Dataplane.Timeouts
+	for l := range p.listeners.all {
+		out := &snapshot.Listener{
+			ID: l.id, Mode: l.mode, Ended: l.ended, Traits: &l.traits,
+			Tunnel: l.tunnel, GUEPort: l.guePort, Proxy: l.proxy, MaxMSS: l.service.MaxMSS, SYNProxy: synProxies[l.service.SYNProxy],
+			Timeouts: conntrack.NewTimeouts(defaults.HalfOpen, l.service.IdleTimeout, defaults.Closing, l.service.IdleTimeout),
+		}
+		switch pickers := view.Pools[l.pool]; {
+		case l.retired:
+		case l.mode == snapshot.Tunnel:
+			out.Picker = pickers.Tunnel
+		case l.Addr.Is4():
+			out.Picker = pickers.IPv4
+		default:
+			out.Picker = pickers.IPv6
+		}
+		snap.Listeners[l.id], snap.Ending = out, snap.Ending || l.ended
+		addresses.At(l.Addr).Listen(l.proto, l.FirstPort, l.LastPort, out)
+	}
+}
+
+var synProxies = map[config.SYNProxy]snapshot.SYNProxy{config.SYNProxyAuto: snapshot.Auto, config.SYNProxyOn: snapshot.Always}
+
+var fates = [...]snapshot.Fate{
+	pool.Serving: snapshot.Serving, pool.Draining: snapshot.Draining,
+	pool.Failing: snapshot.Failing, pool.Ended: snapshot.Ended,
+}
+
+// addBackends also returns, sorted, the addresses from which the host itself
+// talks to backends.
+func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builder, plan *Plan) (origin []netip.Addr) {
+	snap.Backends = make([]snapshot.Backend, len(plan.view.Members))
+	endpoints := map[netip.Addr]*snapshot.Endpoint{}
+	for m := range plan.members {
+		b := &snap.Backends[m.ID]
+		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, Fate: fates[m.Fate], Load: m.Load, Watched: m.Load.Watched()}
+		b.Hop = snap.Routes.Lookup(m.Addr, uint32(maglev.SourceHash(m.Addr)))
+		b.Exit.Set(snap.Routes, &b.Hop)
+		b.Multipath = snap.Routes.Multipath(m.Addr)
+		_, b.OnLink = snap.Routes.OnLink(m.Addr)
+		snap.Ending = snap.Ending || b.Fate == snapshot.Ended
+
+		own, ok := snap.Routes.Source(m.Addr)
+		if !ok {
+			continue
+		}
+		if !slices.Contains(origin, own) {
+			origin = append(origin, own)
+		}
+		if plan.uses[m.Pool].tunnels() {
+			if b.Endpoint = p.endpoints[m.Addr]; b.Endpoint == nil || b.Endpoint.Source != packet.AddrFrom(own) {
+				b.Endpoint = &snapshot.Endpoint{Source: packet.AddrFrom(own)}
+			}
+			if shared := endpoints[m.Addr]; shared != nil {
+				b.Endpoint = shared
+			}
+			if from := plan.crossing.towards(m.Addr, snap.Routes); from.IsValid() && plan.uses[m.Pool].crosses(m.Addr) && !slices.Contains(origin, from) {
+				origin = append(origin, from)
+			}
+			endpoints[m.Addr], addresses.At(m.Addr).Endpoint = b.Endpoint, b.Endpoint
+		}
+	}
+	p.endpoints = endpoints
+	slices.SortFunc(origin, netip.Addr.Compare)
+	return origin
+}
+
+// members yields the members of the plan's pools.
+func (p *Plan) members(yield func(*pool.Member) bool) {
+	for _, m := range p.view.Members {
+		if m != nil && !yield(m) {
+			return
+		}
+	}
+}

@@ -1,0 +1,117 @@
+package plan
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/worker/natport"
+	"example.com/fwd/internal/worker/snapshot"
+)
+
+// Saved is the listeners with their IDs, for a later process. It is a stored format.
+type Saved struct {
+	Listeners []savedListener `json:"listeners"`
+	SNAT      []netip.Addr    `json:"snat,omitempty"`
+}
+
+type savedListener struct {
+	ID            uint16          `json:"id"`
+	Service       string          `json:"service"`
+	Addr          netip.Addr      `json:"address"`
+	FirstPort     uint16          `json:"first_port"`
+	LastPort      uint16          `json:"last_port"`
+	Protocol      config.Protocol `json:"protocol"`
+	Mode          config.Mode     `json:"mode"`
+	Pool          string          `json:"pool"`
+	GUEPort       uint16          `json:"gue_port,omitempty"`
+	ProxyProtocol bool            `json:"proxy_protocol,omitempty"`
+	IdleTimeout   time.Duration   `json:"idle_timeout_ns"`
+	DrainTimeout  time.Duration   `json:"drain_timeout_ns"`
+	Deadline      time.Time       `json:"deadline,omitzero"` // set once it has left the configuration
+}
+
+func (p *Planner) save() (saved Saved) {
+	for l := range p.listeners.all {
+		s := l.service
+		out := savedListener{
+			l.id, s.Name, l.Addr, l.FirstPort, l.LastPort, s.Protocol, s.Mode, l.pool,
+			s.GUEPort, s.ProxyProtocol, s.IdleTimeout, l.drainTimeout, time.Time{},
+		}
+		if l.retired {
+			out.Deadline = l.deadline
+		}
+		saved.Listeners = append(saved.Listeners, out)
+	}
+	saved.SNAT = slices.SortedFunc(maps.Keys(p.snat), netip.Addr.Compare)
+	return saved
+}
+
+// LongestTimeout is the time after which none of the listeners' flows is left.
+func (s Saved) LongestTimeout() (longest time.Duration) {
+	for _, l := range s.Listeners {
+		longest = max(longest, l.IdleTimeout)
+	}
+	return longest
+}
+
+// Within leaves out the addresses that a configuration no longer has. After a
+// stop of unknown length they may belong to another machine.
+func (s Saved) Within(cfg *config.Config) Saved {
+	listening := map[netip.Addr]bool{}
+	for i := range cfg.Services {
+		for _, listen := range cfg.Services[i].Listen {
+			listening[listen.Addr] = true
+		}
+	}
+	return Saved{
+		slices.DeleteFunc(slices.Clone(s.Listeners), func(l savedListener) bool { return !listening[l.Addr] }),
+		slices.DeleteFunc(slices.Clone(s.SNAT), func(a netip.Addr) bool { return !slices.Contains(cfg.Dataplane.SNAT, a) }),
+	}
+}
+
+// Inherit gives the planner an earlier process's listeners, before the first
+// Configure, which then treats them as a reload would. The first plan has room
+// for all their flows, which must be restored before the second is built.
+func (p *Planner) Inherit(saved Saved) {
+	ls := &p.listeners
+	for _, s := range saved.Listeners {
+		service := &config.Service{
+			Name: s.Service, Listen: []config.Listen{{Addr: s.Addr, FirstPort: s.FirstPort, LastPort: s.LastPort}},
+			Protocol: s.Protocol, Mode: s.Mode, Pool: s.Pool, GUEPort: s.GUEPort, ProxyProtocol: s.ProxyProtocol,
+			IdleTimeout: min(s.IdleTimeout, config.MaxTimeout),
+		}
+		if missing := int(s.ID) + 1 - len(ls.byID); missing > 0 {
+			ls.byID = append(ls.byID, make([]*listener, missing)...)
+		}
+		b := bindingOf(service, service.Listen[0])
+		if _, known := modes[s.Mode]; known && s.Addr.IsValid() && s.FirstPort <= s.LastPort && ls.byID[s.ID] == nil && ls.byBinding[b] == nil {
+			l := &listener{binding: b, id: s.ID, service: service, drainTimeout: s.DrainTimeout, retired: !s.Deadline.IsZero(), deadline: s.Deadline}
+			ls.byID[s.ID], ls.byBinding[b] = l, l
+		}
+	}
+	for id, l := range ls.byID {
+		if l == nil {
+			ls.free = append(ls.free, uint16(id))
+		}
+	}
+	p.inheritedSNAT = slices.DeleteFunc(slices.Clone(saved.SNAT), func(a netip.Addr) bool { return !a.IsValid() })
+}
+
+// inheritSources adds, as retired, the sources that inherited flows may use.
+func (p *Planner) inheritSources(sources []snapshot.Source, u *use, backend netip.Addr, origin []netip.Addr) []snapshot.Source {
+	for path := range u.pathsTo(backend) {
+		for _, addr := range p.inheritedSNAT {
+			if path.mode != snapshot.FullNAT || addr.Is4() != backend.Is4() {
+				continue
+			}
+			sources, _ = withSource(sources, addr, path.proto)
+			if p.snat[addr] == nil {
+				p.snat[addr] = &snatAddress{reserved: new(natport.Set), shared: slices.Contains(origin, addr)}
+			}
+		}
+	}
+	return sources
+}

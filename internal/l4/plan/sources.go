@@ -1,0 +1,134 @@
+package plan
+
+import (
+	"net/netip"
+	"slices"
+
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/natport"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/tally"
+)
+
+// member is what the planner keeps for a pool's member.
+type member struct {
+	load     *balance.Load // tells a member from an earlier holder of its ID
+	baseline tally.Traffic
+	sources  []snapshot.Source
+}
+
+// snatAddress is an SNAT address that is configured or still has flows.
+type snatAddress struct {
+	reserved *natport.Set
+	shared   bool // the host opens its own connections from it
+}
+
+func (p *Planner) followMembers(view *pool.View) {
+	if missing := len(view.Members) - len(p.members); missing > 0 {
+		p.members = append(p.members, make([]member, missing)...)
+	}
+	gone := map[uint32]bool{}
+	for id := range p.members {
+		var load *balance.Load
+		if id < len(view.Members) && view.Members[id] != nil {
+			load = view.Members[id].Load
+		}
+		if p.members[id].load != load {
+			gone[uint32(id)] = true
+			p.members[id], p.stale = member{load: load, baseline: p.counts.Backend(uint32(id))}, true
+			if load != nil {
+				load.CountApart(func() (active, tracked int32) { return p.counts.Load(uint32(id)) })
+			}
+		}
+	}
+	for l := range p.listeners.all {
+		l.traits.Forget(gone)
+	}
+}
+
+// spent reports whether the workers have stopped taking a source's ports and
+// have given them all back.
+func spent(s snapshot.Source) bool { return s.Reserved == nil && s.Ports.Idle() }
+
+func (p *Planner) snatDue() bool {
+	return slices.ContainsFunc(p.members, func(m member) bool { return slices.ContainsFunc(m.sources, spent) })
+}
+
+// addSources gives each fullnat backend its ports on every SNAT address.
+func (p *Planner) addSources(snap *snapshot.Snapshot, addresses snapshot.Builder, plan *Plan, origin []netip.Addr) {
+	if p.stale || !slices.Equal(p.origin, origin) || p.snatDue() {
+		p.stale = true
+		p.reservePorts(origin)
+		inUse := map[netip.Addr]bool{}
+		for m := range plan.members {
+			state := &p.members[m.ID]
+			state.sources = p.nextSources(state.sources, plan.uses[m.Pool], m.Addr)
+			state.sources = p.inheritSources(state.sources, plan.uses[m.Pool], m.Addr, origin)
+			for _, s := range state.sources {
+				inUse[s.Addr.IP()] = true
+			}
+		}
+		p.inheritedSNAT = nil
+		for addr := range p.snat {
+			if !inUse[addr] && !slices.Contains(plan.snat, addr) {
+				delete(p.snat, addr)
+			}
+		}
+	}
+	for m := range plan.members {
+		snap.Backends[m.ID].Sources = p.members[m.ID].sources
+	}
+	for addr, s := range p.snat {
+		a := addresses.At(addr)
+		a.Own, a.SNAT = true, !s.shared
+	}
+}
+
+// reservePorts keeps fullnat off the ports that others use on its addresses.
+func (p *Planner) reservePorts(origin []netip.Addr) {
+	for _, addr := range p.cfg.Dataplane.SNAT {
+		s := &snatAddress{reserved: new(natport.Set), shared: slices.Contains(origin, addr)}
+		s.reserved.Add(0, snapshot.FirstSNATPort-1)
+		s.reserved.Add(snapshot.FirstProbePort, 0xffff)
+		if s.shared {
+			s.reserved.Add(p.ephemeral.First, p.ephemeral.Last)
+		}
+		p.snat[addr] = s
+	}
+	for l := range p.listeners.all {
+		if slices.Contains(p.cfg.Dataplane.SNAT, l.Addr) {
+			p.snat[l.Addr].reserved.Add(l.FirstPort, l.LastPort)
+		}
+	}
+}
+
+func (p *Planner) nextSources(previous []snapshot.Source, u *use, backend netip.Addr) (next []snapshot.Source) {
+	for _, s := range previous {
+		if !spent(s) {
+			s.Reserved = nil
+			next = append(next, s)
+		}
+	}
+	for path := range u.pathsTo(backend) {
+		for _, addr := range p.cfg.Dataplane.SNAT {
+			if path.mode != snapshot.FullNAT || !path.current || addr.Is4() != backend.Is4() {
+				continue
+			}
+			var at int
+			next, at = withSource(next, addr, path.proto)
+			next[at].Reserved = p.snat[addr].reserved
+		}
+	}
+	return next
+}
+
+// withSource finds a source, which it adds if it is missing.
+func withSource(sources []snapshot.Source, addr netip.Addr, proto uint8) (_ []snapshot.Source, at int) {
+	from := packet.AddrFrom(addr)
+	if at := slices.IndexFunc(sources, func(s snapshot.Source) bool { return s.Addr == from && s.Proto == proto }); at >= 0 {
+		return sources, at
+	}
+	return append(sources, snapshot.Source{Addr: from, Proto: proto, Ports: natport.New()}), len(sources)
+}

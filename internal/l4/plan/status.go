@@ -1,0 +1,51 @@
+package plan
+
+import (
+	"maps"
+	"slices"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/worker/tally"
+)
+
+func addTraffic(sum admin.Traffic, total, baseline tally.Traffic) admin.Traffic {
+	sum.FlowsTotal += total.Flows - baseline.Flows
+	sum.PacketsIn += total.PacketsIn - baseline.PacketsIn
+	sum.BytesIn += total.BytesIn - baseline.BytesIn
+	sum.PacketsOut += total.PacketsOut - baseline.PacketsOut
+	sum.BytesOut += total.BytesOut - baseline.BytesOut
+	return sum
+}
+
+// Services describes the configured services and those that still drain.
+func (p *Planner) Services() []admin.Service {
+	byName := map[string]*admin.Service{}
+	for l := range p.listeners.all {
+		s := byName[l.service.Name]
+		if s == nil {
+			s = &admin.Service{Name: l.service.Name, Removed: true, Traffic: p.listeners.carried[l.service.Name]}
+			byName[s.Name] = s
+		}
+		if s.Removed {
+			s.Protocol, s.Mode, s.Pool, s.Removed, s.Listen = string(l.service.Protocol), string(l.service.Mode), l.pool, l.retired, nil
+			for _, listen := range l.service.Listen {
+				s.Listen = append(s.Listen, listen.String())
+			}
+		}
+		total, flows := p.counts.Listener(l.id)
+		s.Traffic, s.TrackedFlows = addTraffic(s.Traffic, total, l.baseline), s.TrackedFlows+flows
+	}
+	services := make([]admin.Service, 0, len(byName))
+	for _, name := range slices.Sorted(maps.Keys(byName)) {
+		services = append(services, *byName[name])
+	}
+	return services
+}
+
+// Describe adds a member's traffic and next hop to its status.
+func (p *Planner) Describe(plan *Plan, id uint32, b *admin.Backend) {
+	if int(id) < len(plan.view.Members) && plan.view.Members[id] != nil {
+		b.Traffic = addTraffic(admin.Traffic{}, p.counts.Backend(id), p.members[id].baseline)
+		b.NextHop = plan.Snapshot.Routes.Describe(plan.view.Members[id].Addr)
+	}
+}

@@ -1,0 +1,185 @@
+// Package dispatch gets a request answered by a pool: it chooses the backend,
+// retries, hedges, and holds each backend to account for its answers.
+package dispatch
+
+import (
+	"crypto/tls"
+	"fmt"
+	"reflect"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l7/breaker"
+	"example.com/fwd/internal/l7/outlier"
+	"example.com/fwd/internal/l7/retry"
+	"example.com/fwd/internal/l7/sticky"
+	"example.com/fwd/internal/l7/upstream"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/pool"
+)
+
+var started = time.Now()
+
+// clock is monotonic and not negative.
+func clock() time.Duration { return time.Since(started) }
+
+// Ejector takes a backend out of service, if enough others are left.
+type Ejector func(member *pool.Member, evidence string)
+
+// Pool outlives reloads.
+type Pool struct {
+	eject Ejector
+	state atomic.Pointer[state]
+
+	budget                    retry.Budget
+	tail                      retry.Tail
+	active, pending, retrying breaker.Breaker
+
+	retries, hedges, hedgesWon, overBudget atomic.Uint64
+
+	mu       sync.Mutex
+	judgedAt time.Time
+}
+
+// Settings are a pool's configuration, ready for use.
+type Settings struct {
+	*config.HTTPPool
+	name    string
+	passive *config.Passive
+	tls     *tls.Config
+}
+
+// NewSettings takes a pool that HTTP services use.
+func NewSettings(p *config.Pool) (s *Settings, err error) {
+	s = &Settings{HTTPPool: p.HTTP, name: p.Name, passive: p.Passive}
+	if p.HTTP.Upstream.TLS != nil {
+		if s.tls, err = upstream.TLSConfig(p.HTTP.Upstream.TLS); err != nil {
+			return nil, fmt.Errorf("pool %s: %w", p.Name, err)
+		}
+	}
+	return s, nil
+}
+
+// state is what one request sees of its pool throughout.
+type state struct {
+	*Settings
+	picker   *balance.Picker
+	backends map[uint32]*backend
+	seats    map[string]seat   // by a cookie's value
+	tokens   map[uint32]string // the value to set
+}
+
+type seat struct {
+	index int // in the picker
+	id    uint32
+}
+
+// NewPool takes requests once it has been updated.
+func NewPool(eject Ejector) *Pool {
+	p := &Pool{eject: eject, judgedAt: time.Now()}
+	p.state.Store(&state{})
+	return p
+}
+
+// Update follows a view. members are all of the pool's, and picker has those that serve.
+func (p *Pool) Update(settings *Settings, picker *balance.Picker, members []*pool.Member) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	last := p.state.Load()
+	next := &state{Settings: settings, picker: picker, backends: make(map[uint32]*backend, len(members))}
+	reconnect := last.Settings != nil && last.Settings != settings && !reflect.DeepEqual(last.Upstream, settings.Upstream)
+	for _, m := range members {
+		b := last.backends[m.ID]
+		if b == nil || b.load != m.Load {
+			b = &backend{id: m.ID, load: m.Load, pending: &p.pending}
+		}
+		b.follow(m, settings, reconnect)
+		next.backends[m.ID] = b
+	}
+	if last.Settings == settings && last.picker == picker {
+		next.seats, next.tokens = last.seats, last.tokens
+	} else if settings.Sticky != nil && settings.Sticky.Cookie != "" {
+		next.seat()
+	}
+	p.state.Store(next)
+	for id, b := range last.backends {
+		if next.backends[id] != b {
+			b.retire()
+		}
+	}
+}
+
+// Wane is Update for a pool that no service names any more. Its backends drain,
+// but a request that was routed a moment ago can still choose one.
+func (p *Pool) Wane(members []*pool.Member) {
+	s := p.state.Load()
+	for _, m := range members {
+		if b := s.backends[m.ID]; b != nil && b.load == m.Load {
+			b.follow(m, s.Settings, false)
+		}
+	}
+}
+
+func (s *state) seat() {
+	s.seats, s.tokens = map[string]seat{}, map[uint32]string{}
+	for index, id := range s.picker.IDs() {
+		for i, secret := range s.Sticky.Secrets {
+			token := sticky.Token(secret, s.name, s.backends[id].address())
+			if s.seats[token] = (seat{index, id}); i == 0 {
+				s.tokens[id] = token
+			}
+		}
+	}
+}
+
+// Tick closes idle connections, and judges success rates when that is due.
+func (p *Pool) Tick(now time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s := p.state.Load()
+	for _, b := range s.backends {
+		b.sweep(now)
+	}
+	if s.SuccessRate == nil || now.Sub(p.judgedAt) < s.SuccessRate.Interval {
+		return
+	}
+	p.judgedAt = now
+	var judged []*backend
+	var records []*outlier.Record
+	for _, b := range s.backends {
+		judged, records = append(judged, b), append(records, &b.record)
+	}
+	for _, f := range outlier.Judge(records, s.SuccessRate) {
+		p.eject(judged[f.Index].member.Load(), fmt.Sprintf("%.1f%% of its requests succeeded, and its peers set the bar at %.1f%%", 100*f.Rate, 100*f.Threshold))
+	}
+}
+
+// Busy reports whether any request is under way.
+func (p *Pool) Busy() bool { return p.active.Count() > 0 }
+
+// Close closes each connection once it is idle.
+func (p *Pool) Close() {
+	for _, b := range p.state.Load().backends {
+		b.retire()
+	}
+}
+
+// Describe adds to a pool's status.
+func (p *Pool) Describe(status *admin.Pool) {
+	status.HTTP = &admin.HTTPPool{
+		Active: p.active.Count(), Pending: p.pending.Count(), Retries: p.retries.Load(),
+		Hedges: p.hedges.Load(), HedgesWon: p.hedgesWon.Load(), OverBudget: p.overBudget.Load(),
+	}
+	byAddress := map[string]*backend{}
+	for _, b := range p.state.Load().backends {
+		byAddress[b.address()] = b
+	}
+	for i := range status.Backends {
+		if b := byAddress[status.Backends[i].Address]; b != nil {
+			b.describe(&status.Backends[i])
+		}
+	}
+}

@@ -1,0 +1,46 @@
+// Package sticky names backends in cookies. A cookie's value is a signature of
+// its backend's address: it reveals nothing, cannot be made up, and means the
+// same on every node that has the secret.
+package sticky
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/base64"
+	"net/http"
+	"strings"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/wire/httpmsg"
+)
+
+const tokenBytes = 18
+
+// Token is the value that stands for a backend. Nodes and releases agree on it
+// only while this stays as it is.
+func Token(secret []byte, pool, address string) string {
+	mac := hmac.New(sha256.New, secret)
+	mac.Write([]byte("fwd sticky 1\x00" + pool + "\x00" + address))
+	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:tokenBytes])
+}
+
+// Presented returns the value of a request's cookie, or "".
+func Presented(header httpmsg.Header, name string) string {
+	for line := range header.Values("Cookie") {
+		for cookie := range strings.SplitSeq(line, ";") {
+			if key, value, _ := strings.Cut(httpmsg.TrimSpace(cookie), "="); key == name {
+				return value
+			}
+		}
+	}
+	return ""
+}
+
+// SetCookie is the field's value that gives a client its token.
+func SetCookie(settings *config.Sticky, token string, secure bool) string {
+	cookie := http.Cookie{
+		Name: settings.Cookie, Value: token, Path: "/", MaxAge: int(settings.TTL.Seconds()),
+		HttpOnly: true, Secure: secure, SameSite: http.SameSiteLaxMode,
+	}
+	return cookie.String()
+}

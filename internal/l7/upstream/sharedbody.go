@@ -1,0 +1,62 @@
+package upstream
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"sync"
+
+	"golang.org/x/net/http/httpguts"
+
+	"example.com/fwd/internal/wire/httpmsg"
+)
+
+// requestBody is a body whose Read can be interrupted. While net/http waits for
+// a silent client it would notice neither a reset nor the end of its context.
+type requestBody struct {
+	*io.PipeReader
+	start func()
+}
+
+func newRequestBody(ctx context.Context, body httpmsg.Body, trailer http.Header) io.ReadCloser {
+	if _, whole := body.(*httpmsg.Whole); whole {
+		return io.NopCloser(body)
+	}
+	from, to := io.Pipe()
+	context.AfterFunc(ctx, func() { to.CloseWithError(context.Cause(ctx)) })
+	// Not before the first Read: that is what tells a waiting client to continue.
+	return requestBody{from, sync.OnceFunc(func() {
+		go func() {
+			if readErr, _ := httpmsg.Relay(pipeSink{to, trailer}, body); readErr != nil {
+				to.CloseWithError(readErr)
+			}
+		}()
+	})}
+}
+
+func (b requestBody) Read(p []byte) (int, error) {
+	b.start()
+	return b.PipeReader.Read(p)
+}
+
+type pipeSink struct {
+	*io.PipeWriter
+	trailer http.Header
+}
+
+func (pipeSink) Flush() error { return nil }
+
+func (s pipeSink) End(trailer httpmsg.Header) error {
+	for _, f := range trailer {
+		if mayTrail(f.Name) {
+			s.trailer.Add(f.Name, f.Value)
+		}
+	}
+	return s.Close()
+}
+
+// mayTrail leaves out the names for which net/http or the backend would fail
+// the request, as if the backend were broken (RFC 9110, section 6.5.1).
+func mayTrail(name string) bool {
+	return httpguts.ValidHeaderFieldName(name) && httpguts.ValidTrailerHeader(name) && httpmsg.KindOf(name) == httpmsg.EndToEnd
+}

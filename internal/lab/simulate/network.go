@@ -1,0 +1,107 @@
+package simulate
+
+import (
+	"cmp"
+	"net/netip"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+)
+
+// The ports of the made-up host. Each has the link of the same number.
+const (
+	Front = iota
+	Back
+)
+
+const firstIfindex = 2
+
+// Link is what may vary about one side of the host.
+type Link struct {
+	MTU  int // 0: 1500
+	VLAN uint16
+}
+
+// Network is the host's two links, by port:
+//
+//	anywhere -- router -- Front         Back -- router -- 10.2.0.0/16
+//	                 192.0.2.1/24     10.1.0.1/16         fd00:2::/64
+//	             2001:db8:a::1/64     fd00:1::1/64
+//
+// The routers and every on-link backend that was ever configured are resolved.
+type Network [2]Link
+
+var sides = [...]struct {
+	name string
+	ways [2]way // IPv4, IPv6
+}{
+	Front: {"front", [2]way{newWay("192.0.2.1/24", "192.0.2.254", "0.0.0.0/0"), newWay("2001:db8:a::1/64", "2001:db8:a::fffe", "::/0")}},
+	Back:  {"back", [2]way{newWay("10.1.0.1/16", "10.1.255.254", "10.2.0.0/16"), newWay("fd00:1::1/64", "fd00:1::fffe", "fd00:2::/64")}},
+}
+
+type way struct {
+	own, beyond netip.Prefix
+	router      netip.Addr
+}
+
+func newWay(own, router, beyond string) way {
+	return way{netip.MustParsePrefix(own), netip.MustParsePrefix(beyond), netip.MustParseAddr(router)}
+}
+
+// PortMAC is the host's own address on a port.
+func PortMAC(port uint8) [6]byte { return [6]byte{6, 0, 0, 0, 0, 1 + port} }
+
+// NeighbourMAC is the address of an on-link host.
+func NeighbourMAC(addr netip.Addr) [6]byte {
+	b := addr.As16()
+	return [6]byte{2, b[0], b[12], b[13], b[14], b[15]}
+}
+
+// Router is the next hop, on a port, towards addresses of the family of addr.
+func Router(port uint8, addr netip.Addr) netip.Addr {
+	if addr.Is4() {
+		return sides[port].ways[0].router
+	}
+	return sides[port].ways[1].router
+}
+
+func (n Network) routes(pools []config.Pool) *fib.Table {
+	var (
+		links      []fib.Link
+		routes     []fib.Route
+		addresses  []fib.Address
+		neighbours []fib.Neighbour
+	)
+	for port, side := range sides {
+		link := fib.Link{
+			Name: side.name, Index: firstIfindex + port, MAC: PortMAC(uint8(port)), Up: true,
+			MTU: cmp.Or(n[port].MTU, 1500), Port: uint8(port), VLAN: n[port].VLAN,
+		}
+		if link.VLAN != 0 {
+			link.Parent = fib.Device{Name: side.name + "-trunk", Index: 12 + port, MTU: link.MTU}
+		}
+		links = append(links, link)
+		for _, w := range side.ways {
+			addresses = append(addresses, fib.Address{Prefix: w.own, Ifindex: link.Index})
+			routes = append(routes,
+				fib.Route{Prefix: w.own.Masked(), Paths: []fib.Path{{Ifindex: link.Index}}},
+				fib.Route{Prefix: netip.PrefixFrom(w.own.Masked().Addr(), w.router.BitLen()), Kind: fib.Kernel, Local: true}, // a router's anycast address
+				fib.Route{Prefix: w.beyond, Paths: []fib.Path{{Ifindex: link.Index, Gateway: w.router}}})
+			for _, addr := range append(backendsIn(pools, w.own), w.router) {
+				neighbours = append(neighbours, fib.Neighbour{NextHop: fib.NextHop{Addr: addr, Ifindex: link.Index}, MAC: NeighbourMAC(addr)})
+			}
+		}
+	}
+	return fib.New(links, fib.NewRoutes(routes, addresses), neighbours)
+}
+
+func backendsIn(pools []config.Pool, subnet netip.Prefix) (found []netip.Addr) {
+	for _, pool := range pools {
+		for _, backend := range pool.Backends {
+			if subnet.Contains(backend.Addr) {
+				found = append(found, backend.Addr)
+			}
+		}
+	}
+	return found
+}

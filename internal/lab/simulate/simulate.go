@@ -1,0 +1,168 @@
+// Package simulate runs the real configuration, planner and pipelines on a
+// made-up host, with a clock that the caller moves. It needs no privileges.
+package simulate
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"time"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/xdp/offload"
+)
+
+// ephemeralPorts is Linux's default range.
+var ephemeralPorts = plan.PortRange{First: 32768, Last: 60999}
+
+// Options say what to simulate.
+type Options struct {
+	// Config is the text of a file. Its interfaces are not looked at. It must
+	// have no health checks or DNS names, for those would use the real network.
+	Config  string
+	Network Network
+	Workers int // 0: one
+	Cache   *offload.Cache
+	// Pools and Services are inherited from an earlier process.
+	Pools    pool.Saved
+	Services plan.Saved
+}
+
+// Balancer is a control plane and its tables. Its methods are for one
+// goroutine, and Reload must not run beside a Worker.
+type Balancer struct {
+	*dataplane.Tables
+	tally.Counts
+	Snapshot *snapshot.Snapshot
+	// Now is the time that workers see.
+	Now time.Duration
+	// Swapped, if set, is called after each step of a change, for as long as an
+	// engine's workers could be on either Snapshot or the older one.
+	Swapped func(older *snapshot.Snapshot)
+	// Engine, if set, is given each change as well.
+	Engine *dataplane.Engine
+
+	network  Network
+	known    []config.Pool // of every configuration so far
+	stateDir string
+	access   *access.Keeper
+	cfg      *config.Config
+	pools    *pool.Manager
+	planner  *plan.Planner
+}
+
+// New returns a balancer whose workers are yet to be made: with Worker, or
+// with Pipeline and then Begin(Snapshot, Now).
+func New(options Options) (*Balancer, error) {
+	cfg, err := parse(options.Config)
+	if err != nil {
+		return nil, err
+	}
+	b := &Balancer{network: options.Network, Now: time.Hour}
+	if b.Tables, err = dataplane.NewTables(cfg.Dataplane.MaxFlows, max(options.Workers, 1)); err != nil {
+		return nil, err
+	}
+	b.Cache, b.Counts = options.Cache, b.Tables.Counts()
+	b.planner = plan.New(b.Counts)
+	// The folder exists only during Block, so a run that is killed leaves none.
+	b.stateDir = filepath.Join(os.TempDir(), "fwd-simulate-"+rand.Text())
+	b.access = access.NewKeeper(b.stateDir)
+	if b.pools, err = pool.New(pool.Options{StateDir: b.stateDir}); err == nil {
+		b.pools.Inherit(options.Pools)
+		b.planner.Inherit(options.Services)
+		err = b.adopt(cfg)
+	}
+	if err != nil {
+		b.Close()
+		return nil, err
+	}
+	return b, nil
+}
+
+// Close frees everything. No worker may run afterwards.
+func (b *Balancer) Close() {
+	if b.pools != nil {
+		b.pools.Close()
+	}
+	b.Tables.Close()
+}
+
+// Reload applies another configuration.
+func (b *Balancer) Reload(text string) error {
+	cfg, err := parse(text)
+	if err != nil {
+		return err
+	}
+	return b.adopt(cfg)
+}
+
+// Block is `fwd block`.
+func (b *Balancer) Block(prefix netip.Prefix) error {
+	_, err := b.access.Block(prefix, 0, time.Now())
+	if err = errors.Join(err, os.RemoveAll(b.stateDir)); err != nil {
+		return err
+	}
+	return b.adopt(b.cfg)
+}
+
+var errRealNetwork = errors.New("health checks and DNS names would use the real network; leave them out")
+
+func parse(text string) (*config.Config, error) {
+	cfg, err := config.Parse("simulated.yaml", []byte(text))
+	if err != nil {
+		return nil, err
+	}
+	for _, p := range cfg.Pools {
+		reachesOut := p.Health != nil
+		for _, backend := range p.Backends {
+			reachesOut = reachesOut || !backend.Addr.IsValid()
+		}
+		if reachesOut {
+			return nil, fmt.Errorf("pool %s: %w", p.Name, errRealNetwork)
+		}
+	}
+	return cfg, nil
+}
+
+func (b *Balancer) adopt(cfg *config.Config) error {
+	b.known = append(b.known, cfg.Pools...)
+	routes := b.network.routes(b.known)
+	if err := b.planner.Check(cfg, routes, ephemeralPorts); err != nil {
+		return err
+	}
+	b.planner.Configure(cfg, ephemeralPorts, time.Now())
+	b.cfg = cfg
+	b.access.Configure(cfg.Access)
+	b.planner.Guard(b.access.Policy())
+	b.pools.Apply(cfg.Pools)
+	view := b.pools.View()
+	b.publish(b.planner.Build(view, routes, time.Now()).Snapshot)
+	b.pools.Adopted(view)
+	return nil
+}
+
+// publish goes through the same snapshots as Engine.Publish.
+func (b *Balancer) publish(next *snapshot.Snapshot) {
+	if b.Snapshot == nil {
+		b.Snapshot = next
+		return
+	}
+	if b.Engine != nil {
+		b.Engine.Publish(next)
+	}
+	for _, step := range []*snapshot.Snapshot{b.Snapshot.Introducing(next), next} {
+		older := b.Snapshot
+		if b.Snapshot = step; b.Swapped != nil {
+			b.Swapped(older)
+		}
+	}
+}

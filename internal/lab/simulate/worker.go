@@ -1,0 +1,116 @@
+package simulate
+
+import (
+	"time"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/transit"
+)
+
+// Exit is where a packet went: a port, or one of these.
+type Exit int
+
+// The exits that are not ports. Their packets have no Ethernet header.
+const (
+	Kernel Exit = -1 - iota
+	Prober
+	returned
+)
+
+// Returned is the exit of what the kernel is to receive on a port's link.
+func Returned(port uint8) Exit { return returned - Exit(port) }
+
+// Sent is a packet that left a pipeline.
+type Sent struct {
+	Exit  Exit
+	Bytes []byte
+}
+
+// Worker feeds a pipeline and collects what it sends. It allocates only while
+// its buffers grow.
+type Worker struct {
+	Pipeline *dataplane.Pipeline
+	// Congested has every exit refuse packets.
+	Congested bool
+
+	balancer *Balancer
+	frames   []transit.Frame
+	sent     []Sent
+	arena    []byte
+}
+
+// Worker makes a worker, counted from 0. Call it once for each.
+func (b *Balancer) Worker(number int) *Worker {
+	w := &Worker{balancer: b}
+	w.Pipeline = b.Pipeline(number, output{w})
+	return w
+}
+
+func (w *Worker) begin() {
+	w.sent, w.arena = w.sent[:0], w.arena[:0]
+	w.Pipeline.Begin(w.balancer.Snapshot, w.balancer.Now)
+}
+
+// Feed processes copies of Ethernet frames as one batch. The result is valid
+// until the worker's next call.
+func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
+	const tailroom = 64 // as in a ring, without which a short packet is never plain
+	w.begin()
+	for i, frame := range frames {
+		if i == len(w.frames) {
+			w.frames = append(w.frames, transit.Frame{})
+		}
+		f, end := &w.frames[i], packet.Headroom+len(frame)
+		if cap(f.Buf) < end+tailroom {
+			f.Buf = make([]byte, end+tailroom)
+		}
+		f.Load(f.Buf[:end], packet.Headroom, end)
+		copy(f.Buf[f.Start:], frame)
+	}
+	w.Pipeline.Process(w.frames[:len(frames)], port)
+	return w.sent
+}
+
+// Idle moves the balancer's clock on, and does the housekeeping that is then
+// due. After a second or more, that is a whole pass over the worker's flows.
+func (w *Worker) Idle(d time.Duration) []Sent {
+	w.balancer.Now += d
+	w.begin()
+	for more := true; more; {
+		more = w.Pipeline.Expire()
+		more = w.Pipeline.Review() || more
+	}
+	return w.sent
+}
+
+// Restore puts saved flows into the table.
+func (w *Worker) Restore(records []flowcopy.Record, count *flowcopy.Restored) {
+	w.begin()
+	w.Pipeline.Restore(records, 0, count)
+}
+
+type output struct{ *Worker }
+
+func (o output) Link(port uint8, f *transit.Frame) bool {
+	return o.keep(Exit(port), f.Buf[f.Start:f.End])
+}
+
+func (o output) Kernel(ip []byte, _ packet.Addr) bool { return o.keep(Kernel, ip) }
+
+func (o output) Return(ifindex int, f *transit.Frame) bool {
+	return o.keep(Returned(uint8(ifindex-firstIfindex)), f.IP())
+}
+
+func (o output) Probe(ip []byte) bool { return o.keep(Prober, ip) }
+
+func (o output) keep(exit Exit, bytes []byte) bool {
+	if o.Congested {
+		return false
+	}
+	start := len(o.arena)
+	o.arena = append(o.arena, bytes...)
+	o.sent = append(o.sent, Sent{exit, o.arena[start:len(o.arena):len(o.arena)]})
+	return true
+}

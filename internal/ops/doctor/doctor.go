@@ -1,0 +1,124 @@
+// Package doctor finds what keeps a configuration from working on this host.
+// It changes nothing, needs no running balancer, and sends packets only to the
+// configured backends.
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+)
+
+// Level is how much a finding matters.
+type Level string
+
+// The levels.
+const (
+	OK      Level = "ok"
+	Note    Level = "note"    // worth knowing, or not tested
+	Warning Level = "warning" // traffic flows, but slowly or not all of it
+	Fault   Level = "fault"   // fwd will not start, or traffic is lost
+)
+
+// Finding is the result of one check. All but the OK ones have a remedy.
+type Finding struct {
+	Level   Level  `json:"level"`
+	Check   string `json:"check"`
+	Message string `json:"message"`
+	Remedy  string `json:"remedy,omitempty"`
+}
+
+// Report is what `fwd doctor --json` prints.
+type Report struct {
+	Findings []Finding `json:"findings"`
+	Faults   int       `json:"faults"`
+	Warnings int       `json:"warnings"`
+}
+
+// Options say how to probe.
+type Options struct {
+	Timeout time.Duration // for each answer
+	// Clients are addresses from which nat backends seem to be asked, each
+	// within its family. Without one, an address of the balancer stands in.
+	Clients []netip.Addr
+}
+
+type findings []Finding
+
+func (f *findings) add(level Level, check, message, remedy string) {
+	*f = append(*f, Finding{level, check, message, remedy})
+}
+
+func (f *findings) ok(check, format string, args ...any) {
+	f.add(OK, check, fmt.Sprintf(format, args...), "")
+}
+
+// refusal adds an error of fwd's own, which reads "cause; remedy".
+func (f *findings) refusal(level Level, check, text string) {
+	cause, remedy, _ := strings.Cut(text, "; ")
+	f.add(level, check, cause, cmp.Or(remedy, "correct that, and run fwd doctor again"))
+}
+
+type exam struct {
+	Options
+	findings
+	cfg    *config.Config
+	kernel release
+	// running is the balancer's status, if one answers. It may be running unseen unless stopped is set.
+	running *admin.Status
+	stopped bool
+	routes  *fib.Table // nil without a usable dataplane
+	wire    *wire      // nil if packets cannot be sent
+}
+
+// Examine runs every check. It fails only when ctx ends.
+func Examine(ctx context.Context, cfg *config.Config, options Options) (Report, error) {
+	e := &exam{Options: options, cfg: cfg}
+	e.checkInstance(ctx)
+	if cfg.HasDataplane() {
+		e.checkKernel()
+		e.checkPrivileges()
+		e.noteFirewall()
+		e.readRoutes()
+	}
+	if e.routes != nil {
+		e.checkInterfaces()
+		e.checkPlan()
+		e.checkListeners()
+		var err error
+		if e.wire, err = openWire(options.Timeout); err != nil {
+			e.add(Warning, "backend", fmt.Sprintf("VIPs, ARP, reply paths and frame sizes were not tested: %v", err), "run fwd doctor as root")
+		} else {
+			defer e.wire.close()
+		}
+	}
+	e.checkBackends(ctx)
+	return e.report(), context.Cause(ctx)
+}
+
+// report leaves out repeats, such as one cause that many backends share.
+func (f findings) report() (r Report) {
+	seen := map[Finding]bool{}
+	r.Findings = slices.DeleteFunc(f, func(finding Finding) bool {
+		repeated := seen[finding]
+		seen[finding] = true
+		return repeated
+	})
+	for _, finding := range r.Findings {
+		switch finding.Level {
+		case Fault:
+			r.Faults++
+		case Warning:
+			r.Warnings++
+		}
+	}
+	return r
+}

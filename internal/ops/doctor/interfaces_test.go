@@ -1,0 +1,39 @@
+package doctor
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/safchain/ethtool"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/xdp/nic"
+)
+
+// The e2e tests cover all that a veth can be made to do.
+func TestFaultsOfOtherDevices(t *testing.T) {
+	with := func(name string, switchable bool) nic.Facts {
+		return nic.Facts{Name: "eth0", Offloads: map[string]ethtool.FeatureState{name: {Active: true, Available: switchable}}}
+	}
+	for _, c := range []struct {
+		facts            nic.Facts
+		faults, warnings int
+		remedy           string
+	}{
+		{with("rx-vlan-hw-parse", true), 0, 0, ""},
+		{with("rx-vlan-hw-parse", false), 1, 0, "untagged"},
+		{with("rx-lro", true), 0, 1, "ethtool -K eth0 rx-lro off"},
+	} {
+		e := &exam{cfg: &config.Config{}}
+		link := &fib.Link{Name: "eth0.7", VLAN: 7, Parent: fib.Device{Name: "eth0"}}
+		e.checkOffloads(link, "copy", c.facts)
+		report, remedies := e.report(), ""
+		for _, finding := range report.Findings {
+			remedies += finding.Remedy
+		}
+		if report.Faults != c.faults || report.Warnings != c.warnings || !strings.Contains(remedies, c.remedy) {
+			t.Errorf("%+v: got %+v", c.facts, report)
+		}
+	}
+}

@@ -1,0 +1,110 @@
+package doctor
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/wire/packet"
+)
+
+// maxKnock keeps the acknowledgement of a knock's padding from carrying into the tag.
+const maxKnock = 16384
+
+// knock is a SYN. A SYN-ACK and a reset both show that it arrived, and which way replies go.
+type knock struct {
+	from    netip.AddrPort // port 0: a free one of this host
+	to      netip.AddrPort
+	towards netip.Addr       // the backend
+	size    int              // of the IP packet; 0: no padding
+	replier net.HardwareAddr // if set, only a reply straight from this MAC counts
+
+	tunnel      packet.Tunnel
+	outerSource netip.Addr
+	guePort     uint16
+}
+
+// knock returns the reply, or nil if none came.
+func (w *wire) knock(ctx context.Context, k knock) (*arrival, error) {
+	if k.from.Port() == 0 {
+		fd, port, err := reservePort(k.from.Addr())
+		if err != nil {
+			return nil, err
+		}
+		defer unix.Close(fd)
+		k.from = netip.AddrPortFrom(k.from.Addr(), port)
+	}
+	seq := uint32(w.tag) << 16
+	reply, err := w.await(ctx, func() error { return w.sendSegment(k, layers.TCP{SYN: true, Seq: seq, Window: 0xffff}) },
+		func(a *arrival) bool {
+			return a.from == k.to && a.to == k.from && (k.replier == nil || bytes.Equal(a.mac, k.replier))
+		})
+	if reply != nil && !reply.refused {
+		k.size = 0
+		_ = w.sendSegment(k, layers.TCP{RST: true, Seq: seq + 1}) // the backend's own timer would do it too
+	}
+	return reply, err
+}
+
+// reservePort keeps a knock from being taken for one of the host's own connections.
+func reservePort(addr netip.Addr) (fd int, port uint16, err error) {
+	family, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{})
+	if addr.Is4() {
+		family, local = unix.AF_INET, &unix.SockaddrInet4{}
+	}
+	if fd, err = unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0); err != nil {
+		return 0, 0, err
+	}
+	if err = unix.Bind(fd, local); err == nil {
+		local, err = unix.Getsockname(fd)
+	}
+	if err != nil {
+		return 0, 0, errors.Join(err, unix.Close(fd))
+	}
+	if bound, is4 := local.(*unix.SockaddrInet4); is4 {
+		return fd, uint16(bound.Port), nil
+	}
+	return fd, uint16(local.(*unix.SockaddrInet6).Port), nil
+}
+
+func (w *wire) sendSegment(k knock, tcp layers.TCP) error {
+	var ip interface {
+		gopacket.NetworkLayer
+		gopacket.SerializableLayer
+	}
+	from, to, headers := k.from.Addr().AsSlice(), k.to.Addr().AsSlice(), 40
+	if k.to.Addr().Is4() {
+		ip = &layers.IPv4{Version: 4, TTL: 64, Flags: layers.IPv4DontFragment, Protocol: layers.IPProtocolTCP, SrcIP: from, DstIP: to}
+	} else {
+		ip, headers = &layers.IPv6{Version: 6, HopLimit: 64, NextHeader: layers.IPProtocolTCP, SrcIP: from, DstIP: to}, 60
+	}
+	tcp.SrcPort, tcp.DstPort = layers.TCPPort(k.from.Port()), layers.TCPPort(k.to.Port())
+	_ = tcp.SetNetworkLayerForChecksum(ip) // fails only for a layer that is not IP
+	// A server hands on no data of a SYN before the handshake ends, and this one never does.
+	data, err := serialize(ip, &tcp, make(gopacket.Payload, max(k.size-headers, 0)))
+	if err != nil {
+		return err
+	}
+	if k.tunnel != packet.NoTunnel {
+		p := packet.Packet{Buf: append(make([]byte, packet.Headroom), data...)}
+		p.ParseIP(packet.Headroom, len(p.Buf))
+		p.Encapsulate(k.tunnel, packet.AddrFrom(k.outerSource), packet.AddrFrom(k.towards), k.guePort, uint32(k.from.Port()))
+		data = p.IP()
+	}
+	if !w.kernel.Send(data, k.towards) {
+		return errors.New("the kernel would not send the packet")
+	}
+	return nil
+}
+
+func serialize(parts ...gopacket.SerializableLayer) ([]byte, error) {
+	buffer := gopacket.NewSerializeBuffer()
+	err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, parts...)
+	return buffer.Bytes(), err
+}

@@ -1,0 +1,152 @@
+package etcd
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/ops/change"
+)
+
+// Operator changes what a fleet runs.
+type Operator struct {
+	node *config.Config
+	// Wait is how long the nodes may take to answer.
+	Wait time.Duration
+}
+
+// NewOperator takes a node's file, or one that has only etcd.
+func NewOperator(file string, wait time.Duration) (*Operator, error) {
+	node, err := config.Load(file)
+	if err != nil {
+		return nil, err
+	}
+	if node.Etcd == nil {
+		return nil, fmt.Errorf("%s has no etcd key; give -c a node's own file, which says how to reach etcd", file)
+	}
+	return &Operator{node, wait}, nil
+}
+
+// Check validates a file of shared keys, without asking etcd.
+func (o *Operator) Check(file string) (Version, error) {
+	source, err := config.Read(file)
+	if err != nil {
+		return Version{}, err
+	}
+	if len(source.Text) > maxSize {
+		return Version{}, fmt.Errorf("%s is larger than the limit of %d KiB for etcd; leave out defaults, or share them with anchors", file, maxSize>>10)
+	}
+	cfg, err := o.node.Join(file, source.Text)
+	if err != nil {
+		return Version{}, err
+	}
+	return Version{Summary: change.SizeOf(cfg).String(), SHA256: digest(source.Text), text: source.Text}, nil
+}
+
+// Listing is what etcd holds.
+type Listing struct {
+	Versions []Version `json:"versions"` // the newest first
+	Nodes    []Report  `json:"nodes"`
+}
+
+func (l *Listing) read(ctx context.Context, s *store) (err error) {
+	if l.Versions, err = s.versions(ctx); err == nil {
+		l.Nodes, err = s.reports(ctx)
+	}
+	return err
+}
+
+// List returns the versions that are kept, and the nodes that are connected.
+func (o *Operator) List(ctx context.Context) (l Listing, err error) {
+	s, err := connect(ctx, o.node.Etcd, func(s *store) error { return l.read(ctx, s) })
+	if err == nil {
+		s.close()
+	}
+	return l, err
+}
+
+// Push makes a file the newest version, unless it is that already. The outcome
+// is nil if nothing is known to be stored.
+func (o *Operator) Push(ctx context.Context, file string) (*Outcome, error) {
+	v, err := o.Check(file)
+	if err != nil {
+		return nil, err
+	}
+	return o.publish(ctx, func(l Listing) (Version, error) {
+		v.Previous = l.lastTaken()
+		return v, nil
+	})
+}
+
+// lastTaken passes over a newest version that no node runs, so that no rollback leads to it.
+func (l Listing) lastTaken() int {
+	if len(l.Versions) == 0 {
+		return 0
+	}
+	newest := l.Versions[0]
+	if len(l.Nodes) == 0 || slices.ContainsFunc(l.Nodes, func(r Report) bool { return !r.answers(newest) || r.Refusal == "" }) {
+		return newest.Number
+	}
+	return slices.MaxFunc(l.Nodes, func(a, b Report) int { return a.InForce - b.InForce }).InForce
+}
+
+// Rollback stores an earlier version's text as the newest. Number 0 stands for
+// the one that the newest replaced.
+func (o *Operator) Rollback(ctx context.Context, number int) (*Outcome, error) {
+	return o.publish(ctx, func(l Listing) (Version, error) {
+		if len(l.Versions) == 0 {
+			return Version{}, errEmpty(o.node.Etcd)
+		}
+		return l.restore(number)
+	})
+}
+
+func (l Listing) restore(number int) (Version, error) {
+	const remedy = "choose one from `fwd rollback --fleet --list`"
+	if newest := l.Versions[0]; number == 0 {
+		if number = newest.Previous; number == 0 {
+			return Version{}, fmt.Errorf("version %d names no version from before it; %s", newest.Number, remedy)
+		}
+	}
+	at := slices.IndexFunc(l.Versions, func(v Version) bool { return v.Number == number })
+	if at < 0 {
+		return Version{}, fmt.Errorf("version %d is not kept; %s", number, remedy)
+	}
+	v := l.Versions[at]
+	if v.fault != nil {
+		return Version{}, fmt.Errorf("version %d: %w", number, v.fault)
+	}
+	v.Restores = number
+	return v, nil
+}
+
+func (o *Operator) publish(ctx context.Context, choose func(Listing) (Version, error)) (*Outcome, error) {
+	var l Listing
+	s, err := connect(ctx, o.node.Etcd, func(s *store) error { return l.read(ctx, s) })
+	if err != nil {
+		return nil, err
+	}
+	defer s.close()
+	v, err := choose(l)
+	if err != nil {
+		return nil, err
+	}
+	v.Number, v.Prefix, v.PushedAt = 1, s.settings.Prefix, time.Now().UTC()
+	outcome := &Outcome{Nodes: l.Nodes}
+	if len(l.Versions) > 0 {
+		outcome.Version = l.Versions[0]
+		v.Number = outcome.Version.Number + 1
+	}
+	// A file that was put into etcd as it is has the same digest, and is no version.
+	if outcome.Stored = outcome.Version.SHA256 != v.SHA256 || outcome.Version.fault != nil; outcome.Stored {
+		if added, err := s.add(ctx, v); err != nil {
+			return nil, fmt.Errorf("%w. `fwd rollback --fleet --list` shows whether version %d was stored", explain(s.settings, s.endpoint, err), v.Number)
+		} else if !added {
+			return nil, fmt.Errorf("another push took version %d meanwhile, and nothing was stored; look at that one, and try again", v.Number)
+		}
+		outcome.Version = v
+	}
+	return outcome, outcome.await(ctx, s, o.Wait)
+}

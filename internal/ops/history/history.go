@@ -1,0 +1,194 @@
+// Package history keeps the configurations that were last applied. Each is a
+// copy of its file, beside a versioned index.
+package history
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/durable"
+)
+
+const (
+	// depth is how many revisions are kept besides the one in force.
+	depth   = 5
+	version = 1
+)
+
+type index struct {
+	Version   int      `json:"version"`
+	Revisions []*entry `json:"revisions"`
+}
+
+type entry struct {
+	Number    int       `json:"number"`
+	Replaced  int       `json:"replaced"`
+	AppliedAt time.Time `json:"applied_at"`
+	Summary   string    `json:"summary"`
+	Dir       string    `json:"dir"`
+	SHA256    string    `json:"sha256"`
+
+	unsaved []byte // the text, for as long as it has no copy
+}
+
+// History is for one goroutine. What it cannot store, it remembers until the
+// process ends.
+type History struct {
+	dir     string
+	entries []*entry // the most recently in force first
+	highest int
+	foreign bool // the folder is a newer fwd's, and is left alone
+}
+
+// Open reads the history in a state folder. It is usable even after an error.
+func Open(stateDir string) (*History, error) {
+	h := &History{dir: filepath.Join(stateDir, "history")}
+	files, _ := os.ReadDir(h.dir) // reading the index says what is wrong
+	for _, file := range files {
+		if number, err := strconv.Atoi(strings.TrimSuffix(file.Name(), ".yaml")); err == nil {
+			h.highest = max(h.highest, number)
+		}
+	}
+	data, err := os.ReadFile(h.indexFile())
+	if errors.Is(err, fs.ErrNotExist) {
+		return h, nil
+	} else if err != nil {
+		return h, err
+	}
+	var stored index
+	err = json.Unmarshal(data, &stored)
+	if h.foreign = stored.Version > version; h.foreign {
+		return h, fmt.Errorf("a newer fwd wrote %s in format %d, and this one reads %d", h.indexFile(), stored.Version, version)
+	}
+	if err != nil || stored.Version != version || slices.ContainsFunc(stored.Revisions, func(e *entry) bool { return e == nil || e.Number < 1 }) {
+		return h, fmt.Errorf("%s is damaged; the copies beside it stay", h.indexFile())
+	}
+	h.entries = stored.Revisions
+	for _, e := range h.entries {
+		h.highest = max(h.highest, e.Number)
+	}
+	return h, nil
+}
+
+func (h *History) indexFile() string { return filepath.Join(h.dir, "index.json") }
+
+func (h *History) copyOf(e *entry) string {
+	return filepath.Join(h.dir, strconv.Itoa(e.Number)+".yaml")
+}
+
+func digest(text []byte) string {
+	sum := sha256.Sum256(text)
+	return hex.EncodeToString(sum[:])
+}
+
+// Add notes that a file has been applied. One that was in force already is no new revision.
+func (h *History) Add(source config.Source, summary string) error {
+	e := &entry{Number: h.highest + 1, AppliedAt: time.Now(), Summary: summary, Dir: source.Dir, SHA256: digest(source.Text), unsaved: source.Text}
+	if len(h.entries) > 0 {
+		current := h.entries[0]
+		if current.SHA256 == e.SHA256 && current.Dir == e.Dir {
+			if current.unsaved == nil {
+				return nil
+			}
+			return h.save(nil)
+		}
+		e.Replaced = current.Number
+	}
+	all := append([]*entry{e}, h.entries...)
+	kept := min(len(all), depth+1)
+	h.entries, h.highest = all[:kept], e.Number
+	return h.save(all[kept:])
+}
+
+// Returned notes that a revision that Find gave is in force again.
+func (h *History) Returned(number int) error {
+	at := h.place(number)
+	e := h.entries[at]
+	e.AppliedAt = time.Now()
+	h.entries = slices.Insert(slices.Delete(h.entries, at, at+1), 0, e)
+	return h.save(nil)
+}
+
+// save writes copies before the index names them, and removes them after.
+func (h *History) save(dropped []*entry) error {
+	if h.foreign {
+		return nil
+	}
+	for _, e := range h.entries {
+		if e.unsaved != nil {
+			if err := durable.WriteFile(h.copyOf(e), e.unsaved); err != nil {
+				return err
+			}
+			e.unsaved = nil
+		}
+	}
+	data, err := json.MarshalIndent(index{version, h.entries}, "", "  ")
+	if err != nil {
+		return err
+	}
+	if err := durable.WriteFile(h.indexFile(), append(data, '\n')); err != nil {
+		return err
+	}
+	for _, e := range dropped {
+		_ = os.Remove(h.copyOf(e)) // one that stays does no harm
+	}
+	return nil
+}
+
+func (h *History) place(number int) int {
+	return slices.IndexFunc(h.entries, func(e *entry) bool { return e.Number == number })
+}
+
+// Find returns the text of a revision, and its number. Revision 0 stands for
+// the one that the current one replaced. Add must have been called.
+func (h *History) Find(number int) (config.Source, int, error) {
+	current := h.entries[0]
+	if number == 0 {
+		if number = current.Replaced; h.place(number) < 0 {
+			return config.Source{}, 0, fmt.Errorf("no configuration from before revision %d is kept; see `fwd rollback --list`", current.Number)
+		}
+	}
+	at := h.place(number)
+	if at < 0 {
+		return config.Source{}, 0, fmt.Errorf("revision %d is not kept; choose one from `fwd rollback --list`", number)
+	} else if at == 0 {
+		return config.Source{}, 0, fmt.Errorf("revision %d is in force already; choose another from `fwd rollback --list`", number)
+	}
+	e := h.entries[at]
+	source := config.Source{File: h.copyOf(e), Dir: e.Dir, Text: e.unsaved}
+	if e.unsaved == nil {
+		read, err := config.Read(source.File)
+		if err != nil {
+			return config.Source{}, 0, err
+		}
+		source.Text = read.Text
+	}
+	if digest(source.Text) != e.SHA256 {
+		return config.Source{}, 0, fmt.Errorf("%s has changed since it was applied; choose another revision, or copy it over the configuration file and reload", source.File)
+	}
+	return source, number, nil
+}
+
+// List starts with the revision in force.
+func (h *History) List() []admin.Revision {
+	list := make([]admin.Revision, len(h.entries))
+	for i, e := range h.entries {
+		list[i] = admin.Revision{Number: e.Number, AppliedAt: e.AppliedAt, InForce: i == 0, Replaced: e.Replaced, Summary: e.Summary}
+		if e.unsaved == nil {
+			list[i].Copy = h.copyOf(e)
+		}
+	}
+	return list
+}

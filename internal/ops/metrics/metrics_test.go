@@ -1,0 +1,87 @@
+package metrics
+
+import (
+	"os"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
+
+	"example.com/fwd/internal/admin"
+)
+
+// everything has one of each thing that gives rise to a metric.
+func everything() *admin.Status {
+	traffic := admin.Traffic{FlowsTotal: 1, PacketsIn: 2, BytesIn: 3, PacketsOut: 4, BytesOut: 5}
+	requests := admin.HTTPTraffic{
+		Requests: 21, Responses: map[string]uint64{"5xx": 22},
+		Latency: admin.Histogram{Count: 24, Buckets: []admin.Bucket{{Seconds: 0.1, Count: 23}, {Seconds: 1, Count: 24}}},
+	}
+	proxied := &admin.HTTPService{HTTPTraffic: requests, Faults: map[string]uint64{"timeout": 1}, Certificates: []admin.Certificate{{}}}
+	return &admin.Status{
+		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
+		Etcd:       &admin.Etcd{InForce: 25, Seen: 26, Refusal: "no"},
+		Interfaces: []admin.Interface{{Name: "eth0", Members: []admin.BondMember{{Name: "eth1"}}}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
+		Fleet:    &admin.Fleet{CopiedFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowsOff}}},
+		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established"}}},
+		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},
+		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
+			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.Check{DurationSeconds: 0.5}},
+			{Address: "b", State: "draining", DrainReason: "operator", OpenFlows: 6, HTTP: &admin.HTTPBackend{HTTPTraffic: requests}},
+		}}},
+	}
+}
+
+func written(t *testing.T) string {
+	t.Helper()
+	var text strings.Builder
+	if err := New([]string{"no_route", "martian"}, nil).Write(&text, everything()); err != nil {
+		t.Fatal(err)
+	}
+	return text.String()
+}
+
+func TestEachFigureIsWhereItBelongs(t *testing.T) {
+	text := written(t)
+	for _, line := range []string{
+		`fwd_build_info{version="v\"1\n` + "\ufffd" + `"} 1`,
+		`fwd_drops_total{reason="martian"} 0`, `fwd_drops_total{reason="no_route"} 7`, `fwd_drops_total{reason="novel"} 8`,
+		`fwd_worker_received_frames_total{worker="0",cpu="3"} 11`, `fwd_worker_sent_frames_total{worker="0",cpu="3"} 12`,
+		`fwd_service_flows_total{service="shop"} 1`, `fwd_service_packets_total{service="shop",direction="in"} 2`,
+		`fwd_service_bytes_total{service="shop",direction="in"} 3`, `fwd_backend_packets_total{pool="web",backend="a",direction="out"} 4`,
+		`fwd_backend_bytes_total{pool="web",backend="a",direction="out"} 5`, `fwd_backend_open_flows{pool="web",backend="b"} 6`,
+		`fwd_backend_up{pool="web",backend="a"} 0`, `fwd_backend_up{pool="web",backend="b"} 1`, `fwd_backend_draining{pool="web",backend="b"} 1`,
+		`fwd_etcd_connected 0`, `fwd_etcd_version 25`, `fwd_etcd_version_refused 1`,
+		`fwd_pool_backends{pool="web",state="ejected"} 1`, `fwd_pool_backends{pool="web",state="up"} 0`,
+		`fwd_service_http_responses_total{service="shop",class="5xx"} 22`, `fwd_backend_http_requests_total{pool="web",backend="b"} 21`,
+		`fwd_service_http_latency_seconds_bucket{service="shop",le="0.1"} 23`,
+		`fwd_fleet_copied_flows 31`, `fwd_fleet_peer_up{peer="p"} 1`, `fwd_fleet_peer_tables_differ{peer="p"} 1`, `fwd_fleet_peer_config_differs{peer="p"} 0`,
+	} {
+		if strings.Count(text, "\n"+line+"\n") != 1 {
+			t.Errorf("not once: %s", line)
+		}
+	}
+	if strings.Contains(text, `fwd_fleet_peer_flows_current{peer="q"}`) {
+		t.Error("a peer that is not meant to share flows would raise an alert")
+	}
+	if problems, err := promlint.New(strings.NewReader(text)).Lint(); err != nil || len(problems) > 0 {
+		t.Error(problems, err)
+	}
+}
+
+func TestAlertsGrafanaAndTheManualNameMetricsThatExist(t *testing.T) {
+	text := written(t)
+	for _, path := range []string{"packaging/prometheus/alerts.yml", "packaging/grafana/fwd.json", "docs/monitoring.md"} {
+		file, err := os.ReadFile("../../../" + path)
+		names := regexp.MustCompile(`\b(fwd|process)_\w*[a-z]\b`).FindAllString(string(file), -1)
+		if err != nil || len(names) == 0 {
+			t.Fatalf("%s names no metric: %v", path, err)
+		}
+		for _, name := range names {
+			if !regexp.MustCompile(`\n(# TYPE )?` + name + `[ {]`).MatchString(text) {
+				t.Errorf("%s: there is no metric %s", path, name)
+			}
+		}
+	}
+}

@@ -1,0 +1,149 @@
+package monitor
+
+import (
+	"bytes"
+	"compress/gzip"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"net/http/pprof"
+	"path"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/ops/dashboard"
+	"example.com/fwd/internal/ops/metrics"
+)
+
+// patience is how long a request waits for the control goroutine.
+const patience = 10 * time.Second
+
+// withheld stands for the reason of a refused reload or version, which may quote a secret in the file.
+const withheld = "fwd status has the reason"
+
+const plainText = "text/plain; charset=utf-8"
+
+func (s *Server) routes(o Options) http.Handler {
+	fromStatus := func(contentType string, write func(io.Writer, *admin.Status) error) http.Handler {
+		return s.page(contentType, func(w io.Writer) error {
+			status, err := o.Status()
+			if err != nil {
+				return err
+			}
+			return write(w, &status)
+		})
+	}
+	mux := http.NewServeMux()
+	dashboard.Mount(mux)
+	mux.Handle("GET /metrics", fromStatus(metrics.ContentType, o.Metrics.Write))
+	mux.Handle("GET /v1/status", fromStatus("application/json", writePublicStatus))
+	mux.Handle("GET /readyz", fromStatus(plainText, writeReadiness))
+	mux.Handle("GET /healthz", s.page(plainText, func(w io.Writer) error { return verdict(w, o.Ping()) }))
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("Cache-Control", "no-store")
+		if r.Method != http.MethodGet && r.Method != http.MethodHead {
+			w.Header().Set("Allow", "GET, HEAD")
+			http.Error(w, "admin.listen is read-only; commands go to the admin socket", http.StatusMethodNotAllowed)
+			return
+		}
+		mux.ServeHTTP(w, r)
+	})
+}
+
+// Private is for the admin socket: the same routes, and the profiler.
+func (s *Server) Private() http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("/", s.http.Handler)
+	mux.HandleFunc("/debug/pprof/", pprof.Index)
+	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
+	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
+	return mux
+}
+
+func writePublicStatus(w io.Writer, status *admin.Status) error {
+	if status.Config.LastError != "" {
+		status.Config.LastError = withheld
+	}
+	if status.Etcd != nil && status.Etcd.Refusal != "" {
+		status.Etcd.Refusal = withheld
+	}
+	return json.NewEncoder(w).Encode(status)
+}
+
+func writeReadiness(w io.Writer, status *admin.Status) error {
+	if status.NotReady != "" {
+		return errors.New(status.NotReady)
+	}
+	return verdict(w, nil)
+}
+
+func verdict(w io.Writer, err error) error {
+	if err == nil {
+		_, err = io.WriteString(w, "ok\n")
+	}
+	return err
+}
+
+// body is one answer, for any number of clients.
+type body struct {
+	plain   []byte
+	gzipped func() []byte
+}
+
+func newBody(write func(io.Writer) error) (body, error) {
+	var plain bytes.Buffer
+	err := write(&plain)
+	return body{plain.Bytes(), sync.OnceValue(func() []byte {
+		// Neither the level nor a buffer can fail.
+		var packed bytes.Buffer
+		packer, _ := gzip.NewWriterLevel(&packed, gzip.BestSpeed)
+		_, _ = packer.Write(plain.Bytes())
+		_ = packer.Close()
+		return packed.Bytes()
+	})}, err
+}
+
+// page serves what write writes, or 503 with its error.
+func (s *Server) page(contentType string, write func(io.Writer) error) http.Handler {
+	const worthPacking = 4096
+	bodies := &pacer{build: func() (body, error) { return newBody(write) }}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		ctx, cancel := context.WithTimeoutCause(r.Context(), patience, errors.New("the control loop has not answered for "+patience.String()))
+		defer cancel()
+		answer, err := bodies.next(ctx)
+		switch {
+		case errors.Is(err, admin.ErrStopping) && s.handedOver.Load():
+			// A new connection reaches the successor. Relative, for a proxy that adds a prefix.
+			w.Header().Set("Connection", "close")
+			w.Header().Set("Location", path.Base(r.URL.Path))
+			w.WriteHeader(http.StatusTemporaryRedirect)
+			return
+		case err != nil:
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		content := answer.plain
+		if len(content) > worthPacking && acceptsGzip(r) {
+			content = answer.gzipped()
+			w.Header().Set("Content-Encoding", "gzip")
+		}
+		w.Header().Set("Content-Type", contentType)
+		w.Header().Set("Content-Length", strconv.Itoa(len(content)))
+		_, _ = w.Write(content) // a failure means that the client has gone
+	})
+}
+
+func acceptsGzip(r *http.Request) bool {
+	for offer := range strings.SplitSeq(r.Header.Get("Accept-Encoding"), ",") {
+		if name, quality, _ := strings.Cut(strings.ReplaceAll(offer, " ", ""), ";q="); name == "gzip" {
+			return quality == "" || strings.Trim(quality, "0.") != ""
+		}
+	}
+	return false
+}

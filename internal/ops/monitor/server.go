@@ -1,0 +1,152 @@
+// Package monitor serves what only reads: the dashboard, the status, the metrics
+// and the probes, on admin.listen and on the admin socket.
+package monitor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/net/netutil"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/ops/metrics"
+)
+
+// These limits keep clients from using up the descriptors that health checks need.
+const (
+	maxConnections = 256
+	maxHeaderBytes = 16 << 10
+	readTimeout    = 5 * time.Second
+	writeTimeout   = 30 * time.Second
+	idleTimeout    = 30 * time.Second
+)
+
+// Options say what to serve, and where.
+type Options struct {
+	Listen    netip.AddrPort // invalid: only Private is of use
+	Inherited *os.File       // a predecessor's listener, or nil; Open closes it
+	Log       *zap.Logger
+	Status    func() (admin.Status, error)
+	Ping      func() error // returns once the control goroutine has had a turn
+	Metrics   *metrics.Writer
+}
+
+// Server is the read-only listener.
+type Server struct {
+	listener   *net.TCPListener // nil without an address
+	http       http.Server
+	handedOver atomic.Bool
+}
+
+// Open binds the address. Clients wait until Serve.
+func Open(o Options) (s *Server, err error) {
+	s = &Server{}
+	s.http = http.Server{
+		Handler: s.routes(o), ErrorLog: zap.NewStdLog(o.Log), MaxHeaderBytes: maxHeaderBytes,
+		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
+	}
+	if o.Inherited != nil {
+		defer o.Inherited.Close()
+	}
+	if !o.Listen.IsValid() {
+		return s, nil
+	}
+	listener, err := listen(o.Listen, o.Inherited)
+	if err != nil {
+		return nil, fmt.Errorf("admin.listen: %w; choose a free port on an address of this host", err)
+	}
+	s.listener = listener.(*net.TCPListener)
+	return s, nil
+}
+
+func listen(address netip.AddrPort, inherited *os.File) (net.Listener, error) {
+	network := "tcp"
+	if address.Addr().Is4() {
+		network = "tcp4" // or 0.0.0.0 would take IPv6 as well
+	}
+	if inherited == nil {
+		return net.Listen(network, address.String())
+	}
+	listener, err := net.FileListener(inherited)
+	if err != nil {
+		return nil, err
+	}
+	old := listener.Addr().(*net.TCPAddr).AddrPort()
+	if old == address {
+		return listener, nil
+	}
+	defer listener.Close()
+	if old.Port() != address.Port() {
+		return net.Listen(network, address.String())
+	}
+	return listenBeside(listener.(*net.TCPListener), network, address)
+}
+
+// listenBeside binds an address that may overlap the predecessor's, as 0.0.0.0
+// does 127.0.0.1. The port is open to sharing only for that moment.
+func listenBeside(old *net.TCPListener, network string, address netip.AddrPort) (net.Listener, error) {
+	var shared []syscall.RawConn
+	defer func() {
+		for _, conn := range shared {
+			_ = sharePort(conn, 0) // fails only if the socket is closed
+		}
+	}()
+	share := func(_, _ string, conn syscall.RawConn) error {
+		shared = append(shared, conn)
+		return sharePort(conn, 1)
+	}
+	conn, err := old.SyscallConn()
+	if err == nil {
+		err = share("", "", conn)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return (&net.ListenConfig{Control: share}).Listen(context.Background(), network, address.String())
+}
+
+func sharePort(conn syscall.RawConn, on int) (err error) {
+	closed := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, on) })
+	return errors.Join(closed, err)
+}
+
+// SyscallConn gives access to the listening socket, to pass it on.
+func (s *Server) SyscallConn() (syscall.RawConn, error) { return s.listener.SyscallConn() }
+
+// Serve answers requests in the background.
+func (s *Server) Serve() {
+	if s.listener != nil {
+		go func() { _ = s.http.Serve(netutil.LimitListener(s.listener, maxConnections)) }() // it ends with the listener
+	}
+}
+
+// HandOver leaves new clients to the successor, and sends the waiting ones there.
+func (s *Server) HandOver() {
+	s.handedOver.Store(true)
+	s.stopAccepting()
+}
+
+func (s *Server) stopAccepting() {
+	if s.listener != nil {
+		_ = s.listener.Close()
+	}
+}
+
+// Close lets the last answers out.
+func (s *Server) Close() {
+	s.stopAccepting()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = s.http.Shutdown(ctx)
+	_ = s.http.Close()
+}

@@ -1,0 +1,107 @@
+package screen
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"pgregory.net/rapid"
+
+	"example.com/fwd/internal/admin"
+	_ "example.com/fwd/internal/lab/fixedseed"
+)
+
+func fleet(services, pools, backends, workers int) *admin.Status {
+	s := &admin.Status{
+		PID: 1, At: time.Unix(100, 0), Flows: admin.Flows{Capacity: 10}, Drops: map[string]uint64{},
+		Interfaces: []admin.Interface{{Name: "eth0", Up: true}}, Workers: make([]admin.Worker, workers),
+	}
+	for i := range services {
+		s.Services = append(s.Services, admin.Service{Name: fmt.Sprint("service", i), Pool: "pool0"})
+	}
+	for i := range pools {
+		pool := admin.Pool{Name: fmt.Sprint("pool", i)}
+		for j := range backends {
+			name := fmt.Sprintf("10.%d.%d.%d:80", i, j/256, j%256)
+			pool.Backends = append(pool.Backends, admin.Backend{Name: name, Address: name, State: "up", EffectiveWeight: 1})
+		}
+		s.Pools = append(s.Pools, pool)
+	}
+	s.DivideShares()
+	return s
+}
+
+func TestAnyFleetFitsAndShowsItsDeadBackend(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		size := func(name string, least, most int) int { return rapid.IntRange(least, most).Draw(t, name) }
+		s := fleet(size("services", 1, 80), size("pools", 1, 40), size("backends", 1, 100), size("workers", 1, 64))
+		for i := range size("drops", 0, 25) {
+			s.Drops[fmt.Sprint("fragment_incomplete", i)] = 1
+		}
+		s.Events, s.Config.LastError = s.Drops, strings.Repeat("error\n", size("errors", 0, 100))
+		pool := s.Pools[size("pool", 0, len(s.Pools)-1)]
+		dead := &pool.Backends[size("backend", 0, len(pool.Backends)-1)]
+		dead.State = "down"
+		layout := Layout{Width: size("width", 40, 200), Height: size("height", 23, 80)}
+		lines := render(s, s, layout)
+		text := strings.Join(lines, "\n")
+		if len(lines) > layout.Height || !regexp.MustCompile(dead.Name+` +down`).MatchString(text) {
+			t.Fatalf("%d lines, and %s is down:\n%s", len(lines), dead.Name, text)
+		}
+		for _, line := range lines {
+			if utf8.RuneCountInString(line) > layout.Width {
+				t.Fatalf("too wide: %s", line)
+			}
+		}
+		if listed := strings.Count(text, "\n  10."); (listed < len(s.Pools)*len(pool.Backends)) != strings.Contains(text, "not shown") {
+			t.Fatalf("%d backends are listed:\n%s", listed, text)
+		}
+	})
+}
+
+func TestRatesAreOfOneProcess(t *testing.T) {
+	before, now := fleet(1, 1, 4, 1), fleet(1, 1, 4, 1)
+	now.At = before.At.Add(2 * time.Second)
+	before.Services[0].Traffic = admin.Traffic{FlowsTotal: 10, PacketsIn: 100}
+	now.Services[0].Traffic = admin.Traffic{FlowsTotal: 15, PacketsIn: 2100, PacketsOut: 1000, BytesIn: 250_000}
+	now.Pools[0].Backends[1].Traffic, now.Drops["no_route"] = now.Services[0].Traffic, 6
+	expect := func(patterns ...string) {
+		t.Helper()
+		text := strings.Join(render(now, before, Layout{}), "\n")
+		for _, pattern := range patterns {
+			if !regexp.MustCompile(pattern).MatchString(text) {
+				t.Errorf("no %s in:\n%s", pattern, text)
+			}
+		}
+	}
+	expect(`rates over 2s`, `service0 +pool0 +0 +2.5 +1.5k +1M`, `0.1:80 +up +25% +0 +15 +7.5 +1M`, `pool0 +4/4 up +0 +15 +7.5 +1M`, `no_route 6 \(3/s\)`)
+	before.Services[0].HTTP = &admin.HTTPService{HTTPTraffic: admin.HTTPTraffic{Requests: 10}}
+	now.Services[0].HTTP = &admin.HTTPService{HTTPTraffic: admin.HTTPTraffic{Requests: 50}}
+	now.Pools[0].Backends[1].HTTP = &admin.HTTPBackend{HTTPTraffic: admin.HTTPTraffic{Requests: 8}}
+	expect(`REQ/S +LISTEN`, `service0 .* 1M +20`, `0.1:80 .* 1M +4 `, `4/4 up .* 1M +4`)
+	now.PID++
+	expect(`service0 +pool0 +0 +- +- +-`, `no_route 6\n`)
+}
+
+func TestOutsideTextStaysText(t *testing.T) {
+	const hostile = "\x1b]0;title\a\r\u009b2J\u202e\xff\t"
+	s := fleet(1, 1, 1, 1)
+	s.Config.File, s.Config.LastError, s.NotReady, s.Pools[0].Unresolved = hostile, hostile, hostile, map[string]string{"a": hostile}
+	s.Pools[0].Backends[0].LastCheck = &admin.Check{Reason: hostile + "\n"}
+	text := strings.Join(render(s, s, Layout{}), " ")
+	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(c rune) bool { return !unicode.IsPrint(c) }) || strings.Count(text, `\x1b]0;title\a`) != 5 {
+		t.Errorf("%q", text)
+	}
+}
+
+func TestShortNumbers(t *testing.T) {
+	for n, want := range map[float64]string{0: "0", 0.25: "0.2", 12: "12", 99.96: "100", 999.4: "999", 999.5: "1k", 12_345: "12.3k", 1.8e19: "18E"} {
+		if got := short(n); got != want {
+			t.Errorf("%v: got %s, want %s", n, got, want)
+		}
+	}
+}

@@ -1,0 +1,42 @@
+package forwarded
+
+import (
+	"errors"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"example.com/fwd/internal/wire/httpmsg"
+)
+
+const maxForwards = "Max-Forwards"
+
+// Hop notes in a request that it passes this node: in Via, and in the
+// Max-Forwards of OPTIONS and TRACE (RFC 9110, sections 7.6.3 and 7.6.2). It
+// reports whether the request may go further.
+func Hop(r *httpmsg.Request) (further bool, why *httpmsg.Malformed) {
+	r.Header.Add("Via", via(r.Proto))
+	if r.Method != http.MethodOptions && r.Method != http.MethodTrace {
+		return true, nil
+	}
+	limits := r.Header.List(maxForwards)
+	if limits == nil {
+		return true, nil
+	}
+	// A number that is out of range counts as the largest.
+	left, err := strconv.ParseUint(limits[0], 10, 31)
+	if len(limits) > 1 || errors.Is(err, strconv.ErrSyntax) {
+		return false, httpmsg.Bad("Max-Forwards is not one number")
+	}
+	if left > 0 {
+		r.Header.Set(maxForwards, strconv.FormatUint(left-1, 10))
+	}
+	return left > 0, nil
+}
+
+func via(proto string) string {
+	if proto == "HTTP/1.1" { // spares most requests an allocation
+		return "1.1 fwd"
+	}
+	return strings.TrimPrefix(proto, "HTTP/") + " fwd"
+}

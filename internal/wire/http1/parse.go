@@ -1,0 +1,152 @@
+package http1
+
+import (
+	"errors"
+	"net/http"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"example.com/fwd/internal/wire/httpmsg"
+)
+
+// The versions that are read.
+const (
+	Version11 = "HTTP/1.1"
+	Version10 = "HTTP/1.0"
+)
+
+// AwaitRequest waits for a request's first byte. A few empty lines may come
+// before it, and begin no request (RFC 9112, section 2.2).
+func (r *Reader) AwaitRequest() error {
+	const maxEmptyLines = 4
+	for skipped := 0; ; skipped++ {
+		if next, err := r.Peek(1); err != nil || next[0] != '\r' || skipped == maxEmptyLines {
+			return err
+		}
+		if next, err := r.Peek(2); err != nil || next[1] != '\n' {
+			return err
+		}
+		_, _ = r.Discard(2) // they are in the buffer
+	}
+}
+
+// ReadRequest reads the head that AwaitRequest found, and reports whether the
+// connection may carry another request after this one's body. A fault of the
+// client's is a *httpmsg.Malformed.
+func (r *Reader) ReadRequest() (req *httpmsg.Request, persists bool, err error) {
+	text, lines, err := r.block()
+	if lines == 0 && errors.Is(err, errTooLarge) { // RFC 9112, section 3
+		err = errLongTarget
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	if lines == 0 {
+		return nil, false, httpmsg.Bad("there is no request line")
+	}
+	line, text := cutLine(text)
+	req = new(httpmsg.Request)
+	req.Method, line, _ = strings.Cut(line, " ")
+	req.Target, line, _ = strings.Cut(line, " ")
+	req.Proto = readAs(line)
+	old := req.Proto == Version10
+	if !old && req.Proto != Version11 {
+		if _, _, ok := http.ParseHTTPVersion(req.Proto); ok {
+			return nil, false, &httpmsg.Malformed{Status: http.StatusHTTPVersionNotSupported, Reason: "this version of HTTP is not supported"}
+		}
+		return nil, false, httpmsg.Bad("the request line is not a method, a target and a version")
+	}
+	var h hop
+	if req.Header, h, err = parseFields(text, lines); err != nil {
+		return nil, false, err
+	}
+	switch {
+	case h.hosts > 1 || h.host == "" && !old:
+		return nil, false, httpmsg.Bad("there must be one Host")
+	case h.chunked && old:
+		return nil, false, httpmsg.Bad("HTTP/1.0 has no Transfer-Encoding")
+	case h.expect != "" && !is(h.expect, "100-continue"):
+		return nil, false, &httpmsg.Malformed{Status: http.StatusExpectationFailed, Reason: "only 100-continue can be expected"}
+	}
+	req.Host, req.Length, req.Trailers = h.host, h.length, h.trailers && !old
+	if why := takeAuthority(req); why != nil {
+		return nil, false, why
+	}
+	if why := req.Check(); why != nil {
+		return nil, false, why
+	}
+	if h.chunked || h.length > 0 {
+		req.Body, req.Continue = r.body(h), h.expect != "" && !old
+	}
+	req.WebSocket = h.webSocket() && !old && req.Method == http.MethodGet && req.Body == nil
+	return req, h.persists(old), nil
+}
+
+// readAs takes a later minor version for 1.1 (RFC 9110, section 6.2).
+func readAs(version string) string {
+	if len(version) == len(Version11) && Version11 < version && version <= "HTTP/1.9" {
+		return Version11
+	}
+	return version
+}
+
+// takeAuthority turns a target in absolute form into a path.
+func takeAuthority(req *httpmsg.Request) *httpmsg.Malformed {
+	if strings.HasPrefix(req.Target, "/") {
+		return nil
+	}
+	scheme, rest, found := strings.Cut(req.Target, "://")
+	if !found || !is(scheme, "http") && !is(scheme, "https") {
+		return nil
+	}
+	end := strings.IndexAny(rest, "/?")
+	if end < 0 {
+		end = len(rest)
+	}
+	if end == 0 || req.Host != "" && !httpmsg.SameHost(rest[:end], req.Host, is(scheme, "https")) {
+		return httpmsg.Bad("the target and Host name different hosts")
+	}
+	req.Host, req.Target = rest[:end], "/"+strings.TrimPrefix(rest[end:], "/")
+	if end == len(rest) && req.Method == http.MethodOptions { // RFC 9112, section 3.2.4
+		req.Target = "*"
+	}
+	return nil
+}
+
+// ReadResponse reads the head of an interim or final response to req.
+func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, persists bool, err error) {
+	text, lines, err := r.block()
+	if err != nil {
+		return nil, false, err
+	}
+	if lines == 0 {
+		return nil, false, httpmsg.Bad("there is no status line")
+	}
+	line, text := cutLine(text)
+	version, line, _ := strings.Cut(line, " ")
+	code, reason, _ := strings.Cut(line, " ")
+	status, ok := httpmsg.ParseLength(code)
+	old := version == Version10
+	if !old && readAs(version) != Version11 || !ok || len(code) != 3 || status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
+		return nil, false, httpmsg.Bad("the status line is not a version and a status")
+	}
+	res = &httpmsg.Response{Status: int(status)}
+	var h hop
+	if res.Header, h, err = parseFields(text, lines); err != nil {
+		return nil, false, err
+	}
+	res.Length, persists = h.length, h.persists(old)
+	res.WebSocket = res.Status == http.StatusUpgradeRequired && is(h.upgrade, "websocket")
+	switch {
+	case h.chunked && old:
+		return nil, false, httpmsg.Bad("HTTP/1.0 has no Transfer-Encoding")
+	case res.Status == http.StatusSwitchingProtocols && (!req.WebSocket || !h.webSocket()):
+		return nil, false, httpmsg.Bad("the switch is to a protocol that was not asked for")
+	case httpmsg.Bodiless(req.Method, res.Status) || h.length == 0:
+	default:
+		res.Body = r.body(h)
+		persists = persists && (h.chunked || h.length > 0)
+	}
+	return res, persists, nil
+}

@@ -1,0 +1,84 @@
+// Package http1 reads and writes HTTP/1.1 (RFC 9112). Where the RFC lets a
+// recipient either repair or reject, it rejects: net/http repairs, and by the
+// time a handler runs the evidence is gone.
+package http1
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+
+	"example.com/fwd/internal/wire/httpmsg"
+)
+
+const (
+	bufferSize = 4096
+	// maxFields bounds the lines of a header or trailer.
+	maxFields = 256
+)
+
+var (
+	errTooLarge   = &httpmsg.Malformed{Status: http.StatusRequestHeaderFieldsTooLarge, Reason: "the header is too large"}
+	errLongTarget = &httpmsg.Malformed{Status: http.StatusRequestURITooLong, Reason: "the target is too long"}
+	errBareLF     = httpmsg.Bad("a line ends without CR LF")
+)
+
+// Reader reads the messages of one connection.
+type Reader struct {
+	*bufio.Reader
+	limit   int
+	scratch []byte
+}
+
+// NewReader refuses heads and trailers of more than limit bytes.
+func NewReader(from io.Reader, limit int) *Reader {
+	return &Reader{Reader: bufio.NewReaderSize(from, bufferSize), limit: limit}
+}
+
+// Waiting is what has arrived and not been read. It is valid until the next read.
+func (r *Reader) Waiting() []byte {
+	waiting, _ := r.Peek(r.Buffered())
+	return waiting
+}
+
+// block reads up to an empty line. It returns the lines before that, each with
+// its CR LF, as one string that all fields then share. With errTooLarge,
+// lines is how many did fit.
+func (r *Reader) block() (text string, lines int, err error) {
+	block, lineStart := r.scratch[:0], 0
+	for {
+		piece, err := r.ReadSlice('\n')
+		if len(block)+len(piece) > r.limit || lines > maxFields+1 {
+			return "", lines, errTooLarge
+		}
+		block = append(block, piece...)
+		switch line := block[lineStart:]; {
+		case errors.Is(err, bufio.ErrBufferFull):
+		case err != nil:
+			return "", 0, unexpected(err)
+		case len(line) < 2 || line[len(line)-2] != '\r':
+			return "", 0, errBareLF
+		case len(line) > 2:
+			lines, lineStart = lines+1, len(block)
+		default:
+			if cap(block) <= bufferSize {
+				r.scratch = block
+			}
+			return string(block[:lineStart]), lines, nil
+		}
+	}
+}
+
+func unexpected(err error) error {
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}
+
+func cutLine(text string) (line, rest string) {
+	end := strings.IndexByte(text, '\n')
+	return text[:end-1], text[end+1:]
+}

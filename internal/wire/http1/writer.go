@@ -1,0 +1,139 @@
+package http1
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+
+	"example.com/fwd/internal/wire/httpmsg"
+)
+
+var errLength = errors.New("the body is not as long as its header says")
+
+// Writer writes the messages of one connection: a head, then Write and Flush at
+// will, then End. It never lets a body differ from its stated length.
+type Writer struct {
+	to      *bufio.Writer
+	chunked bool
+	left    int64 // Unknown while chunked, or until the connection closes
+}
+
+// NewWriter buffers what it writes.
+func NewWriter(to io.Writer) *Writer { return &Writer{to: bufio.NewWriterSize(to, bufferSize)} }
+
+// Request writes the head of a checked request.
+func (w *Writer) Request(r *httpmsg.Request) {
+	b := append(w.to.AvailableBuffer(), r.Method...)
+	b = append(append(append(b, ' '), r.Target...), " HTTP/1.1\r\n"...)
+	b = appendFields(appendField(b, "Host", r.Host), r.Header)
+	switch {
+	case r.WebSocket:
+		b = append(b, webSocketFields...)
+	case r.Trailers:
+		b = append(b, "Connection: TE\r\nTE: trailers\r\n"...)
+	}
+	if r.Continue {
+		b = append(b, "Expect: 100-continue\r\n"...)
+	}
+	w.chunked, w.left = r.Body != nil && r.Length == httpmsg.Unknown, r.Length
+	w.endHead(b, r.Length)
+}
+
+const webSocketFields = "Connection: Upgrade\r\nUpgrade: websocket\r\n"
+
+// Interim writes the head of a response with a status below 200.
+func (w *Writer) Interim(status int, header httpmsg.Header) {
+	b := appendFields(appendStatus(w.to.AvailableBuffer(), status), header)
+	if status == http.StatusSwitchingProtocols {
+		b = append(b, webSocketFields...)
+	}
+	_, _ = w.to.Write(append(b, "\r\n"...)) // Flush reports it
+}
+
+// Response writes the head of a final response to a request of that method and
+// version. It reports whether the connection persists, which it does only if asked to.
+func (w *Writer) Response(r *httpmsg.Response, method, version string, persist bool) bool {
+	b := appendFields(appendStatus(w.to.AvailableBuffer(), r.Status), r.Header)
+	length := r.Length
+	w.chunked, w.left = false, length
+	switch {
+	case r.Status == http.StatusNoContent:
+		w.left, length = 0, httpmsg.Unknown
+	case httpmsg.Bodiless(method, r.Status):
+		w.left = 0
+	case length != httpmsg.Unknown:
+	case version == Version10:
+		persist = false
+	default:
+		w.chunked = true
+	}
+	if r.WebSocket { // RFC 9110, section 7.8
+		b = append(b, webSocketFields...)
+	}
+	if !persist {
+		b = append(b, "Connection: close\r\n"...)
+	} else if version == Version10 {
+		b = append(b, "Connection: keep-alive\r\n"...)
+	}
+	w.endHead(b, length)
+	return persist
+}
+
+func (w *Writer) endHead(b []byte, length int64) {
+	if w.chunked {
+		b = append(b, "Transfer-Encoding: chunked\r\n"...)
+	} else if length != httpmsg.Unknown {
+		b = append(strconv.AppendInt(append(b, "Content-Length: "...), length, 10), "\r\n"...)
+	}
+	_, _ = w.to.Write(append(b, "\r\n"...)) // Flush reports it
+}
+
+func (w *Writer) Write(p []byte) (int, error) {
+	switch {
+	case len(p) == 0:
+		return 0, nil
+	case w.chunked:
+		_, _ = w.to.Write(append(strconv.AppendInt(w.to.AvailableBuffer(), int64(len(p)), 16), "\r\n"...))
+		n, _ := w.to.Write(p)
+		_, err := w.to.WriteString("\r\n") // bufio keeps the first error
+		return n, err
+	case w.left == httpmsg.Unknown:
+	case int64(len(p)) > w.left:
+		return 0, errLength
+	default:
+		w.left -= int64(len(p))
+	}
+	return w.to.Write(p)
+}
+
+// Flush sends what has been written.
+func (w *Writer) Flush() error { return w.to.Flush() }
+
+// End completes and sends the message. Only a chunked one has room for a trailer.
+func (w *Writer) End(trailer httpmsg.Header) error {
+	if w.chunked {
+		b := appendFields(append(w.to.AvailableBuffer(), "0\r\n"...), trailer)
+		_, _ = w.to.Write(append(b, "\r\n"...))
+	} else if w.left > 0 {
+		return errLength
+	}
+	return w.to.Flush()
+}
+
+func appendStatus(b []byte, status int) []byte {
+	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(status), 10)
+	return append(append(append(b, ' '), http.StatusText(status)...), "\r\n"...)
+}
+
+func appendFields(b []byte, header httpmsg.Header) []byte {
+	for _, f := range header {
+		b = appendField(b, f.Name, f.Value)
+	}
+	return b
+}
+
+func appendField(b []byte, name, value string) []byte {
+	return append(append(append(append(b, name...), ": "...), value...), "\r\n"...)
+}

@@ -1,0 +1,150 @@
+// Package syncookie makes initial sequence numbers that remember a SYN, so that
+// a handshake costs no memory until the client has proved its address.
+//
+// A cookie is the client's options in 8 bits, and then in 24 a MAC of the tuple,
+// those options, the client's initial number and the time. A blind guess is right
+// once in four million tries.
+package syncookie
+
+import (
+	"cmp"
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/rand"
+	"encoding/binary"
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/wire/packet"
+)
+
+const (
+	// A cookie is good in the period in which it was made, and in the next.
+	period = 32 * time.Second
+
+	macBits = 24
+	macMask = 1<<macBits - 1
+	// The options: an index into segmentSizes, SACK, and the window scale.
+	sizeMask   = 7
+	sackBit    = 8
+	scaleShift = 4
+	unscaled   = 15
+
+	defaultMSS = 536 // of a client that names none (RFC 9293, section 3.7.1)
+)
+
+var segmentSizes = [sizeMask + 1]uint16{216, 536, 1200, 1360, 1400, 1440, 1460, 8940}
+
+// Jar makes and checks cookies. It is safe for concurrent use.
+type Jar struct {
+	secret   [aes.BlockSize]byte
+	block    cipher.Block
+	goodTill atomic.Int64 // the first period in which no cookie made so far is good
+	sumsTill int64        // the same for a predecessor's cookies of version 0
+}
+
+// Saved is a jar on its way to another process with the same clock.
+type Saved struct {
+	Secret   [aes.BlockSize]byte
+	GoodTill int64
+	// Version 0 added the client's initial number to a MAC without it.
+	Version int
+}
+
+const version = 1
+
+// New returns a jar with a random secret.
+func New() *Jar {
+	s := Saved{Version: version}
+	_, _ = rand.Read(s.Secret[:]) // it never fails
+	return s.Jar()
+}
+
+// Jar returns a jar that accepts the saved one's cookies.
+func (s Saved) Jar() *Jar {
+	j := &Jar{secret: s.Secret}
+	j.block, _ = aes.NewCipher(s.Secret[:]) // the size is right
+	j.goodTill.Store(s.GoodTill)
+	if s.Version == 0 {
+		j.sumsTill = s.GoodTill
+	}
+	return j
+}
+
+// Save also vouches for the cookies of the next minute, in which this jar may still be in use.
+func (j *Jar) Save(now time.Duration) Saved {
+	return Saved{j.secret, int64(now/period) + 4, version}
+}
+
+// Scratch keeps a caller's blocks off the heap.
+type Scratch struct{ addresses, whole [aes.BlockSize]byte }
+
+// The MAC is CBC-MAC, which is sound for messages of one fixed length. begin takes
+// in the first two of the three blocks, and mac may then try several last ones.
+func (j *Jar) begin(s *Scratch, t *packet.Tuple) {
+	clear(s.addresses[:])
+	j.absorb(&s.addresses, t.Src.Hi, t.Src.Lo)
+	j.absorb(&s.addresses, t.Dst.Hi, t.Dst.Lo)
+}
+
+func (j *Jar) mac(s *Scratch, t *packet.Tuple, options, isn uint32, at int64) uint32 {
+	s.whole = s.addresses
+	j.absorb(&s.whole, uint64(t.SrcPort)<<48|uint64(t.DstPort)<<32|uint64(options), uint64(isn)<<32|uint64(uint32(at)))
+	return binary.LittleEndian.Uint32(s.whole[:]) & macMask
+}
+
+func (j *Jar) absorb(state *[aes.BlockSize]byte, first, second uint64) {
+	binary.LittleEndian.PutUint64(state[:], binary.LittleEndian.Uint64(state[:])^first)
+	binary.LittleEndian.PutUint64(state[8:], binary.LittleEndian.Uint64(state[8:])^second)
+	j.block.Encrypt(state[:], state[:])
+}
+
+// Make returns the cookie for a SYN with this sequence number and these options.
+func (j *Jar) Make(s *Scratch, t *packet.Tuple, isn uint32, o *packet.Options, now time.Duration) uint32 {
+	at, options := int64(now/period), uint32(unscaled<<scaleShift)
+	if j.goodTill.Load() < at+2 {
+		j.goodTill.Store(at + 2)
+	}
+	if o.Scaled {
+		options = uint32(o.Scale) << scaleShift
+	}
+	if o.SACK {
+		options |= sackBit
+	}
+	for _, size := range segmentSizes[1:] {
+		if size <= cmp.Or(o.MSS, defaultMSS) {
+			options++
+		}
+	}
+	j.begin(s, t)
+	return options<<macBits | j.mac(s, t, options, isn, at)
+}
+
+// Check returns the client's initial sequence number, if a segment with these
+// numbers answers a cookie. A window probe's is one less than an ACK's.
+func (j *Jar) Check(s *Scratch, t *packet.Tuple, seq, ack uint32, now time.Duration) (isn uint32, ok bool) {
+	cookie, current := ack-1, int64(now/period)
+	if j.goodTill.Load() <= current {
+		return 0, false
+	}
+	j.begin(s, t)
+	for at := current; at >= current-1; at-- {
+		for _, isn := range [...]uint32{seq - 1, seq} {
+			if j.mac(s, t, cookie>>macBits, isn, at) == cookie&macMask ||
+				current < j.sumsTill && (j.mac(s, t, cookie>>macBits, 0, at)+isn-cookie)&macMask == 0 {
+				return isn, true
+			}
+		}
+	}
+	return 0, false
+}
+
+// Options are those that a cookie remembers. The MSS is rounded down.
+func Options(cookie uint32) packet.Options {
+	bits := cookie >> macBits
+	o := packet.Options{MSS: segmentSizes[bits&sizeMask], SACK: bits&sackBit != 0}
+	if scale := uint8(bits >> scaleShift); scale != unscaled {
+		o.Scaled, o.Scale = true, scale
+	}
+	return o
+}

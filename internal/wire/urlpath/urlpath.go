@@ -1,0 +1,100 @@
+// Package urlpath gives each request path one spelling, so that a route and a
+// backend cannot take it for two different resources.
+package urlpath
+
+import (
+	"errors"
+	"strconv"
+	"strings"
+
+	"example.com/fwd/internal/wire/httpmsg"
+)
+
+var (
+	errEscape = errors.New("the path holds a % that is no escape, or %00")
+	errHidden = errors.New("the path hides a dot segment behind an escaped slash, a backslash or a semicolon")
+)
+
+// Normalize takes a path that starts with a slash. It unescapes unreserved
+// characters, writes other escapes in upper case, escapes what may not stand in
+// a path, merges slashes and resolves dot segments.
+func Normalize(path string) (string, error) {
+	if plain(path) {
+		return path, nil
+	}
+	path, err := respell(path)
+	if err != nil {
+		return "", err
+	}
+	var kept []string
+	directory := false
+	for segment := range strings.SplitSeq(path, "/") {
+		directory = segment == "" || segment == "." || segment == ".."
+		switch {
+		case segment == "..":
+			kept = kept[:max(0, len(kept)-1)]
+		case directory:
+		case hidesDots(segment):
+			return "", errHidden
+		default:
+			kept = append(kept, segment)
+		}
+	}
+	if directory {
+		kept = append(kept, "")
+	}
+	return "/" + strings.Join(kept, "/"), nil
+}
+
+func plain(path string) bool {
+	for i := 1; i < len(path); i++ {
+		if c := path[i]; !literal(c) || path[i-1] == '/' && (c == '/' || c == '.') {
+			return false
+		}
+	}
+	return true
+}
+
+// literal is RFC 3986's pchar and the slash, and what browsers leave unescaped.
+func literal(c byte) bool {
+	return httpmsg.Unreserved(c) || strings.IndexByte("/!$&'()*+,;=:@[]|^", c) >= 0
+}
+
+func respell(path string) (string, error) {
+	const digits = "0123456789ABCDEF"
+	out := make([]byte, 0, len(path))
+	for i := 0; i < len(path); i++ {
+		c := path[i]
+		bare := literal(c)
+		if c == '%' {
+			if i+2 >= len(path) {
+				return "", errEscape
+			}
+			value, err := strconv.ParseUint(path[i+1:i+3], 16, 8)
+			if err != nil || value == 0 {
+				return "", errEscape
+			}
+			c, i = byte(value), i+2
+			bare = httpmsg.Unreserved(c)
+		}
+		if bare {
+			out = append(out, c)
+		} else {
+			out = append(out, '%', digits[c>>4], digits[c&15])
+		}
+	}
+	return string(out), nil
+}
+
+var separators = strings.NewReplacer("%2F", "/", "%5C", "/", "%3B", ";")
+
+// hidesDots reports whether some backend would find a dot segment in segment:
+// many unescape before they resolve, and servlet containers drop parameters.
+func hidesDots(segment string) bool {
+	for piece := range strings.SplitSeq(separators.Replace(segment), "/") {
+		if piece, _, _ = strings.Cut(piece, ";"); piece == "." || piece == ".." {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,160 @@
+// Package snapshot is what the control plane tells the packet workers: plain
+// data that nobody changes once it is published.
+package snapshot
+
+import (
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/wire/quiclb"
+	"example.com/fwd/internal/worker/natport"
+)
+
+// The bounds of the IDs that flows carry.
+const (
+	MaxListeners = 1 << 16
+	MaxBackends  = 1 << 18
+)
+
+// Source ports: fullnat allocates from the first range, and probes use the second.
+const (
+	FirstSNATPort  = 1024
+	FirstProbePort = 0xff00
+)
+
+// Snapshot is one consistent state of services, backends and routes.
+type Snapshot struct {
+	Routes    *fib.Table
+	Addresses *Addresses
+	// Listeners and Backends are indexed by ID. They have every ID that a flow
+	// in the table names, also when it has left the configuration.
+	Listeners []*Listener
+	Backends  []Backend
+	// HalfOpenTimeout bounds how far off the deadline of an unanswered SYN is.
+	HalfOpenTimeout time.Duration
+	// Ending is set if any listener or backend has ended, so that a sweep must
+	// look at every flow.
+	Ending bool
+	// Rules is nil unless some listener has a Gate.
+	Rules *Rules
+}
+
+// Mode is how a packet reaches its backend.
+type Mode uint8
+
+// The modes.
+const (
+	NAT Mode = iota
+	FullNAT
+	DSR
+	Tunnel
+)
+
+// Translates reports whether replies come back through the balancer.
+func (m Mode) Translates() bool { return m <= FullNAT }
+
+// SYNProxy is when a listener answers SYNs itself.
+type SYNProxy uint8
+
+// Only TCP listeners that translate have another than Never.
+const (
+	Never SYNProxy = iota
+	Auto
+	Always
+)
+
+// Listener is one address and port range of a service.
+type Listener struct {
+	ID       uint16
+	Mode     Mode
+	Tunnel   packet.Tunnel
+	GUEPort  uint16
+	MaxMSS   uint16 // 0: leave it
+	Proxy    bool   // send a PROXY protocol header
+	SYNProxy SYNProxy
+	// Express is set if its flows' packets need no look but at their headers.
+	Express bool
+	// Ended has the listener's flows reset.
+	Ended bool
+	// Picker is nil once the listener has left the configuration.
+	Picker   *balance.Picker
+	Gate     *access.Gate // nil unless it has rules or limits
+	Timeouts conntrack.Timeouts
+	Traits   *Traits
+	QUIC     *QUIC // nil unless it routes by connection ID
+
+	addr  packet.Addr
+	ports span
+}
+
+// QUIC finds the backends that a connection ID names. None of them has ended.
+type QUIC struct {
+	Decoder *quiclb.Decoder
+	Servers quiclb.Directory
+}
+
+// Way is what two nodes' listeners must have in common to carry the same flow.
+// It is a wire format.
+type Way uint8
+
+// Way is how the listener's packets reach a backend.
+func (l *Listener) Way() Way {
+	way := Way(l.Mode) | Way(l.Tunnel)<<4
+	if l.Proxy {
+		way |= 1 << 7
+	}
+	return way
+}
+
+// Covers reports whether a tuple is to the listener's address and ports.
+func (l *Listener) Covers(t *packet.Tuple) bool {
+	port := portKey(t.Proto, t.DstPort)
+	return t.Dst == l.addr && l.ports.first <= port && port <= l.ports.last
+}
+
+// Fate is what becomes of a backend's flows.
+type Fate uint8
+
+const (
+	// Serving backends get new flows.
+	Serving Fate = iota
+	// Draining backends keep their flows.
+	Draining
+	// Failing backends keep their TCP flows only.
+	Failing
+	// Ended backends have their flows reset.
+	Ended
+)
+
+// Backend is one member of a pool.
+type Backend struct {
+	Addr   packet.Addr
+	Hop    fib.Hop
+	Exit   Exit   // the same
+	Port   uint16 // 0: the port that the client asked for
+	Fate   Fate
+	OnLink bool
+	// Watched is the Load's, here so that a worker need not fetch that.
+	Watched bool
+	// Multipath is set if Hop is one of several, among which each flow chooses.
+	Multipath bool
+	Load      *balance.Load
+	// Sources are fullnat's, for both protocols.
+	Sources []Source
+	// Endpoint is set if a tunnel leads to the backend.
+	Endpoint *Endpoint
+}
+
+// Source is the ports of one SNAT address towards one backend.
+type Source struct {
+	Addr  packet.Addr
+	Proto uint8
+	Ports *natport.Allocator
+	// Reserved is nil once the address has left the configuration; its ports
+	// are then only given back.
+	Reserved *natport.Set
+}

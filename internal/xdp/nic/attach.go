@@ -1,0 +1,223 @@
+package nic
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/xdp/steer"
+	"example.com/fwd/internal/xdp/xsk"
+)
+
+// attachment is what we have done to a device.
+type attachment struct {
+	program     *steer.Program
+	predecessor uint32 // the ID of an earlier fwd's program that was found attached
+	attached    bool
+	fault       error // why not
+	generic     bool
+	// refusal is why the driver would not take the program. It is asked again when
+	// its conditions are no longer refusedUnder.
+	refusal, refusedUnder string
+
+	carrierLosses *int // when the program was set; nil until the survey after that
+
+	tagsExposed, strippedTags bool // the second until we turned that off
+	offloadLack               *string
+	counted                   linkCounters
+}
+
+// attachmentOf loads a device's program, if it has none yet.
+func (s *Set) attachmentOf(d *device) (*attachment, error) {
+	if a := s.attachments[d.Index]; a != nil {
+		return a, nil
+	}
+	program, err := s.Steering.Load(d.Index, d.RxQueues, xsk.HasMultiBuffer())
+	if err != nil {
+		return nil, fmt.Errorf("interface %s: %w", d.Name, err)
+	}
+	earlier := s.earlier.of(d.Index)
+	a := &attachment{program: program, strippedTags: earlier.StrippedTags, counted: s.kernel.linkCounters(d, linkCounters{})}
+	if slices.Contains(earlier.Programs, d.XDP.ID) {
+		a.predecessor = d.XDP.ID
+		// Asking the driver again would leave the device without a program for a moment.
+		if d.XDP.Generic && s.earlier.Mode == s.cfg.XDPMode && !s.wantsGeneric(d) {
+			a.refusal = cmp.Or(earlier.Refusal, s.kernel.explainRefusal(d, errors.New("the previous fwd tried it")))
+			a.refusedUnder = s.kernel.conditions(d)
+		}
+	}
+	s.attachments[d.Index] = a
+	return a, nil
+}
+
+func (d *device) checkProgram(ours []uint32) error {
+	if d.XDP.ID == 0 || slices.Contains(ours, d.XDP.ID) {
+		return nil
+	}
+	return fmt.Errorf("interface %[1]s already has an XDP program (id %[2]d); stop its owner, which may be another fwd, or remove it with `ip link set dev %[1]s xdp off`", d.Name, d.XDP.ID)
+}
+
+func (s *Set) wantsGeneric(d *device) bool { return s.cfg.XDPMode == config.XDPGeneric || d.Stacked }
+
+// attachAll reports whether it has set a program.
+func (s *Set) attachAll() (some bool) {
+	for _, d := range s.topology.devices {
+		a, err := s.attachmentOf(d)
+		if err == nil {
+			var tried bool
+			tried, a.fault = s.attach(d, a)
+			a.attached, some = a.fault == nil, some || tried && a.fault == nil
+		}
+		s.topology.blame(d.port, err)
+	}
+	return some
+}
+
+// attach leaves the program on the best hook that takes it. An earlier fwd's is
+// replaced in one step.
+func (s *Set) attach(d *device, a *attachment) (tried bool, err error) {
+	if err := d.checkProgram([]uint32{a.program.ID(), a.predecessor}); err != nil {
+		return false, err
+	}
+	if d.Stacked && needsNative(s.cfg.XDPMode) {
+		return false, nativeRequired(d, d.explainStacked())
+	}
+	if err := errors.Join(a.program.SetMACs(s.topology.macsOf(d.port)), s.exposeTags(d, a)); err != nil {
+		return false, err
+	}
+	generic := s.wantsGeneric(d) || a.refusal != "" && a.refusedUnder == s.kernel.conditions(d)
+	a.carrierLosses = cmp.Or(a.carrierLosses, &d.CarrierLosses)
+	forgotten := !generic && drivers[d.driver.Driver].forgetsProgram && *a.carrierLosses != d.CarrierLosses
+	stays := d.XDP.ID != 0 && d.XDP.Generic == generic && !forgotten
+	a.generic = generic
+	if stays && d.XDP.ID == a.program.ID() {
+		return false, nil
+	}
+	s.hooks.Note(s.traces())
+	a.carrierLosses = nil
+	if stays {
+		return true, s.setProgram(d, a.program.FD(), generic, true)
+	}
+	if d.XDP.ID != 0 {
+		if err := s.setProgram(d, rtnl.NoProgram, d.XDP.Generic, true); err != nil {
+			return false, err
+		}
+	} else if a.attached {
+		s.log.Warn("the XDP program was taken off; attaching it again", zap.String("interface", d.Name))
+	}
+	return true, s.attachToFreeHook(d, a)
+}
+
+func (s *Set) attachToFreeHook(d *device, a *attachment) error {
+	if !a.generic {
+		refused := s.kernel.SetXDP(d.Index, a.program.FD(), false, false)
+		a.refusal = ""
+		if refused == nil {
+			return nil
+		}
+		refusal := s.kernel.explainRefusal(d, refused)
+		if needsNative(s.cfg.XDPMode) {
+			return nativeRequired(d, refusal)
+		}
+		a.generic, a.refusal, a.refusedUnder = true, refusal, s.kernel.conditions(d)
+		s.hooks.Note(s.traces())
+	}
+	return s.setProgram(d, a.program.FD(), true, false)
+}
+
+func needsNative(mode config.XDPMode) bool { return mode == config.XDPNative || mode == config.XDPCopy }
+
+func nativeRequired(d *device, refusal string) error {
+	return fmt.Errorf("interface %s: %s, or set dataplane.xdp_mode to auto", d.Name, refusal)
+}
+
+func (s *Set) setProgram(d *device, program int, generic, replace bool) error {
+	if err := s.kernel.SetXDP(d.Index, program, generic, replace); err != nil {
+		return fmt.Errorf("interface %s: set its XDP program: %w; check that neither it nor an interface above it has another", d.Name, err)
+	}
+	return nil
+}
+
+// macsOf has the address of each of a port's links, by VLAN.
+func (t *topology) macsOf(port uint8) map[uint16][6]byte {
+	macs := map[uint16][6]byte{}
+	for _, link := range t.links {
+		if link.Port == port && !link.Missing {
+			macs[link.VLAN] = link.MAC
+		}
+	}
+	return macs
+}
+
+// removeUnused takes an earlier fwd's programs off the devices that this one does
+// not use. One on a bond would keep ours off its members.
+func (s *Set) removeUnused() (err error) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.guard()
+	for _, t := range s.earlier.Ports {
+		if s.attachments[t.Ifindex] == nil {
+			_, failed := t.remove(s.kernel)
+			err = errors.Join(err, failed)
+		}
+	}
+	return err
+}
+
+// forgetDeparted gives back the devices that no longer carry a link.
+func (s *Set) forgetDeparted() {
+	for ifindex, a := range s.attachments {
+		if slices.ContainsFunc(s.topology.devices, func(d *device) bool { return d.Index == ifindex }) {
+			continue
+		}
+		_, err := a.trace(ifindex).remove(s.kernel)
+		if err = errors.Join(err, a.program.Close()); err != nil {
+			s.log.Warn("cannot give back an interface that is no longer used", zap.Error(err))
+		}
+		delete(s.attachments, ifindex)
+		s.hooks.Note(s.traces())
+	}
+}
+
+// guard keeps a guard on each link. It comes before all else, because a new
+// device has no program yet.
+func (s *Set) guard() {
+	maps.DeleteFunc(s.guards, func(ifindex int, guard steer.Guard) bool {
+		used := slices.ContainsFunc(s.topology.links, func(l fib.Link) bool { return l.Index == ifindex && !l.Missing })
+		if guard == nil || used && !guard.Fallen() {
+			return !used
+		}
+		_ = guard.Close() // its interface has gone, or has another guard
+		return true
+	})
+	for _, link := range s.topology.links {
+		if _, tried := s.guards[link.Index]; tried || link.Missing {
+			continue
+		}
+		guard, err := s.Steering.Guard(link.Index)
+		s.guards[link.Index] = guard
+		if err != nil {
+			s.log.Warn("cannot guard an interface, so the kernel may reset connections while it has no XDP program", zap.String("interface", link.Name), zap.Error(err))
+		}
+	}
+}
+
+// explainGeneric is empty if the configuration asks for the generic hook.
+func (s *Set) explainGeneric(d *device, refusal string) string {
+	switch {
+	case s.cfg.XDPMode == config.XDPGeneric:
+		return ""
+	case d.Stacked:
+		return d.explainStacked()
+	case d.Index != d.trunk.Index:
+		return "on " + d.Name + ", " + refusal
+	}
+	return refusal
+}

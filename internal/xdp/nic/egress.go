@@ -1,0 +1,137 @@
+package nic
+
+import (
+	"slices"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/xdp/xsk"
+)
+
+// senders has the device by which each bucket of a port's flows leaves, or nil.
+type senders [fib.Buckets]*device
+
+// spread shares the buckets among the devices in use. A member that fails gives
+// up only its own buckets, so the flows of the others keep their order.
+func spread(devices []*device) (by senders) {
+	inUse := slices.DeleteFunc(slices.Clone(devices), func(d *device) bool { return !d.inUse })
+	if len(inUse) == 0 {
+		return by
+	}
+	orphans := 0
+	for bucket := range by {
+		if by[bucket] = devices[bucket%len(devices)]; !by[bucket].inUse {
+			by[bucket] = inUse[orphans%len(inUse)]
+			orphans++
+		}
+	}
+	return by
+}
+
+// route tells the workers and the cache where to send, and the programs which
+// devices are on standby.
+func (s *Set) route() {
+	ports := make([]senders, len(s.topology.links))
+	for port := range ports {
+		ports[port] = spread(s.topology.devicesOf(uint8(port)))
+	}
+	for _, d := range s.topology.devices {
+		if a := s.attachments[d.Index]; a != nil {
+			s.topology.blame(d.port, a.program.SetStandby(d.standby()))
+		}
+	}
+	bindings := make([]transit.Binding, len(s.CPUs))
+	for worker := range bindings {
+		bindings[worker] = s.bindingOf(worker, ports)
+	}
+	if !slices.EqualFunc(bindings, s.bindings, sameBinding) {
+		s.hooks.Bind(bindings)
+		s.bindings = bindings
+	}
+	if s.Cache != nil {
+		s.routeCache(ports)
+	}
+}
+
+func sameBinding(a, b transit.Binding) bool {
+	return (a.Sockets == b.Sockets || len(a.Ports) == 0) && slices.Equal(a.Ports, b.Ports) && slices.Equal(a.Egress, b.Egress)
+}
+
+func (s *Set) bindingOf(worker int, ports []senders) transit.Binding {
+	b := transit.Binding{CPU: s.CPUs[worker], Sockets: xsk.Empty(), Egress: make([]transit.Egress, len(ports))}
+	var queues []xsk.Queue
+	if s.sockets != nil && worker < len(s.sockets.groups) {
+		b.Sockets, queues = s.sockets.groups[worker], s.sockets.queues[worker]
+	}
+	for _, queue := range queues {
+		b.Ports = append(b.Ports, s.sockets.device(queue.Ifindex).port)
+	}
+	for port := range ports {
+		egress := &b.Egress[port]
+		egress.Ifindex = s.topology.links[port].Device().Index
+		for bucket, d := range ports[port] {
+			egress.Sockets[bucket] = transit.NoSocket
+			if d != nil {
+				// A worker's first queue on a device is one that also sends.
+				egress.Sockets[bucket] = int16(slices.Index(queues, xsk.Queue{Ifindex: d.Index, ID: worker}))
+			}
+		}
+	}
+	return b
+}
+
+// routeCache keeps the XDP program from sending where its frames would vanish.
+// That can change at any time: a veth takes them only while its peer has an XDP
+// program or GRO.
+func (s *Set) routeCache(ports []senders) {
+	for number := range s.topology.links {
+		link := &s.topology.links[number]
+		s.Cache.SetExits(number, link, func(bucket int) offload.Exit {
+			d := ports[link.Port][bucket]
+			if d == nil || link.Missing {
+				return offload.Exit{}
+			}
+			can, _ := s.offloadAbility(d)
+			return offload.Exit{Ifindex: d.Index, Can: can}
+		})
+	}
+	for _, d := range s.topology.devices {
+		if s.isAttached(d) {
+			s.logOffload(d, s.attachments[d.Index])
+		}
+	}
+}
+
+func (s *Set) logOffload(d *device, a *attachment) {
+	_, lack := s.offloadAbility(d)
+	switch {
+	case a.offloadLack != nil && *a.offloadLack == lack:
+	case lack != "":
+		s.log.Warn("forwarding without offload", zap.String("interface", d.Name), zap.String("reason", lack))
+	default:
+		s.log.Info("offload is on", zap.String("interface", d.Name))
+	}
+	a.offloadLack = &lack
+}
+
+// offloadAbility says what the program can send out of a device, and why not more.
+func (s *Set) offloadAbility(d *device) (can offload.Ability, lack string) {
+	switch {
+	case s.Cache == nil || !s.isAttached(d):
+		return 0, ""
+	case s.attachments[d.Index].generic:
+		return 0, "it has only generic XDP"
+	case d.features&takesXDPFrames != 0:
+		return offload.Bounce | offload.Redirect, ""
+	case d.Kind == "veth" && !d.featuresKnown:
+		return 0, "it is a veth, and before Linux 6.3 nothing tells whether its peer takes XDP frames"
+	case d.Kind == "veth":
+		return 0, "its veth peer would lose XDP frames; attach an XDP program to the peer, or turn its GRO on"
+	case len(s.topology.devices) > 1:
+		return offload.Bounce, "the kernel does not say that it takes XDP frames from other interfaces, so only flows that also arrive by it are cached"
+	}
+	return offload.Bounce, ""
+}

@@ -1,0 +1,122 @@
+package nic
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+
+	"github.com/safchain/ethtool"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+)
+
+// Forecast is what a start would make of the links.
+type Forecast struct {
+	Links []LinkForecast
+	// Workers is how many there would be, unless CPUFault is set.
+	Workers  int
+	CPUFault error
+}
+
+// LinkForecast is Forecast for one link.
+type LinkForecast struct {
+	Fault          error // why a start would be refused
+	Mode, Fallback string
+	// Certain is unset if the kernel is too old to tell, or the process may not ask.
+	Certain bool
+	Devices []Facts
+}
+
+// Facts describes one of the devices that carry a link.
+type Facts struct {
+	Name, Driver string
+	Queues       int
+	Veth         bool
+	Ours         bool // a fwd's program is attached
+	// LosesXDPFrames is set if the cache is known to be unable to send by it.
+	LosesXDPFrames bool
+	// Offloads go by the kernel's names.
+	Offloads map[string]ethtool.FeatureState
+}
+
+// Foresee changes no setting. Attaching would reset many a card, so native XDP is
+// judged by the drivers' rules. Zero-copy is tried, on one queue of each device,
+// unless a fwd's program is there.
+func Foresee(cfg *config.Dataplane, links []fib.Link, earlier Traces) (f Forecast, err error) {
+	s := &Set{cfg: *cfg}
+	if s.kernel, err = openKernel(); err != nil {
+		return f, err
+	}
+	defer s.kernel.close()
+	if s.topology, err = s.kernel.survey(links); err != nil {
+		return f, err
+	}
+	s.CPUs, f.CPUFault = s.topology.chooseCPUs(cfg.CPUs)
+	f.Workers = len(s.CPUs)
+
+	refusals := map[*device]string{} // of the devices that would get the generic hook
+	for _, d := range s.topology.devices {
+		s.topology.blame(d.port, d.checkProgram(earlier.of(d.Index).Programs))
+		if refusal := s.foreseeRefusal(d); refusal != "" || s.wantsGeneric(d) {
+			refusals[d] = refusal
+			if needsNative(cfg.XDPMode) {
+				s.topology.blame(d.port, nativeRequired(d, refusal))
+			}
+		}
+	}
+	isGeneric := func(d *device) bool { _, is := refusals[d]; return is }
+	modes := chooseModes(cfg, s.topology.devices, isGeneric)
+	refusal, tried := s.tryZeroCopy(&modes)
+	for _, link := range s.topology.links {
+		l := LinkForecast{Fault: s.topology.faults[link.Port], Mode: modeOf(false, modes.zeroCopy), Fallback: cmp.Or(refusal, modes.ruledOut), Certain: tried}
+		devices := s.topology.devicesOf(link.Port)
+		if at := slices.IndexFunc(devices, isGeneric); at >= 0 {
+			l.Mode, l.Fallback = modeOf(true, modes.copying), s.explainGeneric(devices[at], refusals[devices[at]])
+		}
+		for _, d := range devices {
+			l.Certain = l.Certain && (d.featuresKnown || isGeneric(d))
+			l.Devices = append(l.Devices, Facts{
+				Name: d.Name, Driver: cmp.Or(d.driver.Driver, "unknown"), Queues: d.queues, Veth: d.Kind == "veth", Offloads: s.kernel.offloads(d.Name),
+				Ours: slices.Contains(earlier.of(d.Index).Programs, d.XDP.ID), LosesXDPFrames: d.Kind == "veth" && d.lacks(takesXDPFrames),
+			})
+		}
+		f.Links = append(f.Links, l)
+	}
+	return f, nil
+}
+
+// foreseeRefusal is empty if nothing is known to keep native XDP from a device.
+func (s *Set) foreseeRefusal(d *device) string {
+	if d.Stacked {
+		return d.explainStacked()
+	}
+	if obstacles := s.kernel.obstacles(d); len(obstacles) > 0 {
+		return d.explainRefusal(errors.New("by its rules"), obstacles)
+	}
+	if d.lacks(redirects) {
+		return d.explainRefusal(unix.EOPNOTSUPP, nil)
+	}
+	return ""
+}
+
+// tryZeroCopy takes zero-copy out of the modes if a device refuses it.
+func (s *Set) tryZeroCopy(m *modes) (refusal string, certain bool) {
+	if !m.zeroCopy.ZeroCopy {
+		return "", true
+	}
+	for _, d := range s.topology.devices {
+		if d.XDP.ID != 0 {
+			return "", false
+		}
+		switch err := tryBind(d.Index, m.zeroCopy, 0); {
+		case errors.Is(err, unix.EPERM) || errors.Is(err, unix.EBUSY):
+			return "", false
+		case err != nil:
+			m.zeroCopy.ZeroCopy = false
+			return d.explainCopying(err, m.zeroCopy.MultiBuffer), true
+		}
+	}
+	return "", true
+}

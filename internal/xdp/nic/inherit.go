@@ -1,0 +1,101 @@
+package nic
+
+import (
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/xdp/xsk"
+)
+
+// Layout is how the sockets are bound, and which descriptors they are.
+type Layout struct {
+	Options xsk.Options
+	Queues  [][]xsk.Queue // by worker
+	Refusal string        `json:",omitempty"` // of zero-copy, if that was tried
+	FDs     [][]int       `json:"-"`
+}
+
+// RebindTime bounds how long it takes to close these sockets and bind as many.
+func (l *Layout) RebindTime() time.Duration {
+	return 4 * releasePatience((&socketPlan{queues: l.Queues}).size())
+}
+
+// Bequest describes the programs and the sockets, for a process that is to
+// Inherit them. The set must be suspended.
+func (s *Set) Bequest() (Traces, Layout) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.sockets == nil {
+		return s.traces(), Layout{}
+	}
+	layout := Layout{Options: s.sockets.options, Queues: s.sockets.queues, Refusal: s.sockets.refusal}
+	for _, group := range s.sockets.groups {
+		layout.FDs = append(layout.FDs, group.FDs())
+	}
+	return s.traces(), layout
+}
+
+// Inherit gives Start another process's sockets. It owns the descriptors, also if
+// it cannot use them and says why.
+func (s *Set) Inherit(layout Layout) (err error) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	plan := s.planSockets(func(*device) bool { return true }, func(d *device) bool { return d.XDP.Generic })
+	best := plan.modes.zeroCopy
+	if !best.ZeroCopy || layout.Refusal != "" {
+		best = plan.modes.copying
+	}
+	if layout.Options != best || !plan.hasQueues(layout.Queues) {
+		err = errors.New("the queues, the workers or the sockets' settings have changed")
+	}
+	bound := &sockets{socketPlan: plan, options: layout.Options, groups: make([]*xsk.Group, len(layout.FDs))}
+	for i, fds := range layout.FDs {
+		if err == nil {
+			bound.groups[i], err = xsk.Inherit(fds, layout.Options)
+			continue
+		}
+		for _, fd := range fds {
+			_ = unix.Close(fd)
+		}
+	}
+	if errors.Is(err, unix.EBUSY) {
+		err = errors.New("before Linux 6.4, a bound socket cannot change hands")
+	} else if err == nil {
+		err = s.serve(bound)
+	}
+	if err != nil {
+		bound.close()
+		return err
+	}
+	if plan.modes.zeroCopy.ZeroCopy {
+		bound.refusal = layout.Refusal
+	}
+	s.sockets, bound.counted = bound, bound.losses()
+	return nil
+}
+
+// Yield readies the sockets, which no worker may be using, for a process that
+// has inherited them. This one may still go on with them instead.
+func (s *Set) Yield() { s.withGroups((*xsk.Group).Yield) }
+
+// TakeOver readies inherited sockets, once the other process has yielded.
+func (s *Set) TakeOver() { s.withGroups((*xsk.Group).TakeOver) }
+
+func (s *Set) withGroups(use func(*xsk.Group)) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.sockets != nil {
+		for _, group := range s.sockets.groups {
+			use(group)
+		}
+	}
+}
+
+// Unbind closes the sockets of a suspended set, for a successor that binds its own.
+func (s *Set) Unbind() {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.unbind()
+}

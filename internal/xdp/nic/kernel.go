@@ -1,0 +1,104 @@
+package nic
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/safchain/ethtool"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/hostnet/rtnl"
+)
+
+// kernel is the connections by which devices are read and changed.
+type kernel struct {
+	*rtnl.Conn
+	ethtool *ethtool.Ethtool
+	netdev  *netdev // nil before Linux 6.3
+
+	linkEvents    *rtnl.Events
+	featureEvents *netdev // nil before Linux 6.3
+}
+
+// openKernel subscribes at once, so that no change is missed.
+func openKernel() (k *kernel, err error) {
+	k = &kernel{}
+	if k.ethtool, err = ethtool.NewEthtool(); err != nil {
+		return nil, fmt.Errorf("open a socket for ethtool: %w", err)
+	}
+	const smallestBuffer = 0 // an overrun tells as much as an announcement
+	if k.Conn, err = rtnl.Dial(); err == nil {
+		k.linkEvents, err = rtnl.Subscribe(smallestBuffer, unix.RTNLGRP_LINK)
+	}
+	if err != nil {
+		k.close()
+		return nil, err
+	}
+	if k.netdev, _ = dialNetdev(); k.netdev != nil {
+		k.featureEvents, _ = subscribeNetdev() // polling makes up for it
+	}
+	return k, nil
+}
+
+// subscribe returns a channel that receives when a link, or what XDP can do on
+// it, has changed. The goroutines that feed it end at unsubscribe.
+func (k *kernel) subscribe(running *sync.WaitGroup) <-chan struct{} {
+	changes := make(chan struct{}, 1)
+	listen := func(receive func() error) {
+		for err := error(nil); err == nil || errors.Is(err, rtnl.ErrOverrun) || errors.Is(err, unix.ENOBUFS); err = receive() {
+			select {
+			case changes <- struct{}{}:
+			default:
+			}
+		}
+	}
+	running.Go(func() { listen(func() error { _, err := k.linkEvents.Receive(); return err }) })
+	if k.featureEvents != nil {
+		running.Go(func() { listen(func() error { _, _, err := k.featureEvents.Receive(); return err }) })
+	}
+	return changes
+}
+
+func (k *kernel) unsubscribe() {
+	closeIfOpen(k.linkEvents)
+	closeIfOpen(k.featureEvents)
+}
+
+func (k *kernel) close() {
+	k.unsubscribe()
+	closeIfOpen(k.Conn)
+	closeIfOpen(k.netdev)
+	k.ethtool.Close()
+}
+
+func closeIfOpen[T interface {
+	comparable
+	io.Closer
+}](connection T) {
+	if connection != *new(T) {
+		_ = connection.Close()
+	}
+}
+
+// offloads lists a device's, by the kernel's names. There are none if its driver will not say.
+func (k *kernel) offloads(name string) map[string]ethtool.FeatureState {
+	offloads, _ := k.ethtool.FeaturesWithState(name)
+	return offloads
+}
+
+// setOffload switches one, and reports whether that was a change.
+func (k *kernel) setOffload(name, offload string, on bool) (changed bool, err error) {
+	if k.offloads(name)[offload].Active == on {
+		return false, nil
+	}
+	if err := k.ethtool.Change(name, map[string]bool{offload: on}); err != nil {
+		return false, err
+	}
+	// The kernel ignores a request that the driver cannot meet.
+	if k.offloads(name)[offload].Active != on {
+		return false, fmt.Errorf("%s is fixed", offload)
+	}
+	return true, nil
+}

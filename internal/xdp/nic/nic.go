@@ -1,0 +1,164 @@
+// Package nic keeps the workers attached to the network interfaces. It puts the
+// steering program on the devices that carry each interface, binds a socket to
+// every queue, and does so again whenever a device changes.
+//
+// A link is an interface that the configuration lists. Its port is the untagged
+// interface beneath it: the link itself, or a VLAN's parent. A device has the
+// queues: it is the port itself, or one member of a bond.
+//
+// Start reading at reconcile, in reconcile.go.
+package nic
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/sys/host"
+	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/xdp/steer"
+)
+
+// Set is the interfaces in use. A goroutine of its own follows them, because
+// binding can take seconds.
+type Set struct {
+	Steering *steer.Steering
+	Cache    *offload.Cache // nil unless offload is on
+	CPUs     []int          // one for each worker
+
+	cfg     config.Dataplane
+	log     *zap.Logger
+	hooks   Hooks
+	kernel  *kernel
+	earlier Traces
+
+	report    atomic.Pointer[Report]
+	owned     atomic.Bool
+	losses    losses
+	following sync.WaitGroup
+	stop      chan struct{}
+
+	mutex       sync.Mutex // guards all below, and is held for a whole reconcile
+	topology    topology
+	attachments map[int]*attachment // by ifindex
+	guards      map[int]steer.Guard // by a link's ifindex; nil if it could not be attached
+	sockets     *sockets            // nil while there are none
+	bindFailure bindFailure
+	bindings    []transit.Binding // as the workers have them
+	suspended   bool
+}
+
+// Hooks are what a Set calls, from any goroutine.
+type Hooks struct {
+	// Bind gives the workers their sockets, and returns once they use no others.
+	Bind func([]transit.Binding)
+	// Note stores the traces, before a program is attached.
+	Note func(Traces)
+	// Changed tells that Report has another verdict.
+	Changed func()
+}
+
+// Open loads the programs for the links, which an earlier fwd may have left its
+// traces on. Traffic is untouched until Start.
+func Open(cfg *config.Dataplane, links []fib.Link, earlier Traces, hooks Hooks, log *zap.Logger) (*Set, error) {
+	s := &Set{
+		cfg: *cfg, log: log, hooks: hooks, earlier: earlier, stop: make(chan struct{}),
+		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]steer.Guard{},
+	}
+	if err := s.open(); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+func (s *Set) open() (err error) {
+	if s.kernel, err = openKernel(); err != nil {
+		return err
+	}
+	if s.topology, err = s.kernel.survey(s.topology.links); err != nil {
+		return err
+	}
+	for _, d := range s.topology.devices {
+		s.topology.blame(d.port, d.checkProgram(s.earlier.of(d.Index).Programs))
+	}
+	if err := s.topology.fault(); err != nil {
+		return err
+	}
+	if s.CPUs, err = s.topology.chooseCPUs(s.cfg.CPUs); err != nil {
+		return err
+	}
+	if err := host.OnCPUs(s.CPUs, s.createMaps); err != nil {
+		return err
+	}
+	for _, d := range s.topology.devices {
+		if _, err := s.attachmentOf(d); err != nil {
+			return err
+		}
+	}
+	s.report.Store(&Report{Queues: make([][]int, len(s.CPUs))})
+	return nil
+}
+
+func (s *Set) createMaps() (err error) {
+	if s.Steering, err = steer.New(); err != nil || !s.cfg.Offload {
+		return err
+	}
+	if s.Cache, err = s.Steering.AddCache(2 * s.cfg.MaxFlows); err != nil {
+		return err
+	}
+	if err := s.Steering.WatchTransmits(); err != nil {
+		s.log.Warn("cannot trace XDP, so an offloaded frame that fails to leave is counted only if its driver counts it", zap.Error(err))
+	}
+	return nil
+}
+
+// Own says that the start has succeeded. Until then, Release leaves a program
+// wherever one was found: the connections may yet be taken up by another start.
+func (s *Set) Own() { s.owned.Store(true) }
+
+// Release gives the interfaces back to the kernel, and reports whether no
+// program is left.
+func (s *Set) Release() (all bool, err error) {
+	s.Suspend()
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	all = true
+	for ifindex, a := range s.attachments {
+		if a.predecessor != 0 && !s.owned.Load() {
+			all = false
+			continue
+		}
+		_, failed := a.trace(ifindex).remove(s.kernel)
+		err = errors.Join(err, failed)
+	}
+	return all, err
+}
+
+// Close lets go of the sockets and programs. No worker may be running. The
+// programs stay attached unless Release came first.
+func (s *Set) Close() (err error) {
+	close(s.stop)
+	if s.kernel != nil {
+		s.kernel.unsubscribe()
+		s.following.Wait()
+		defer s.kernel.close()
+	}
+	for _, guard := range s.guards {
+		if guard != nil {
+			err = errors.Join(err, guard.Close())
+		}
+	}
+	for _, a := range s.attachments {
+		err = errors.Join(err, a.program.Close())
+	}
+	s.sockets.close()
+	if s.Steering != nil {
+		s.Steering.Close()
+	}
+	return err
+}

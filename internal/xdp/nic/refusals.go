@@ -1,0 +1,105 @@
+package nic
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/xdp/xsk"
+)
+
+// checkLink says why a link, as the host has set it up, would lose traffic.
+func (k *kernel) checkLink(t *topology, link fib.Link, trunk *rtnl.Interface) error {
+	return cmp.Or(rtnl.CheckTag(link, t.all), t.checkMaster(link), checkTrunk(trunk), k.checkMerging(trunk, t.all), k.checkARPFlux(t, trunk))
+}
+
+// checkMaster refuses a link whose addresses, routes and neighbours are another interface's.
+func (t *topology) checkMaster(link fib.Link) error {
+	own, _ := rtnl.ByIndex(t.all, link.Index)
+	master, enslaved := rtnl.ByIndex(t.all, own.Master)
+	if !enslaved || master.Kind == "vrf" {
+		return nil
+	}
+	remedy := "list " + master.Name + " in dataplane.interfaces instead"
+	if master.Kind == "openvswitch" {
+		remedy = "list the switch's internal port in dataplane.interfaces instead"
+	}
+	return fmt.Errorf("interface %s belongs to %s, which gets its traffic; %s", link.Name, master.Name, remedy)
+}
+
+func checkTrunk(trunk *rtnl.Interface) error {
+	switch {
+	case !trunk.Ethernet:
+		return fmt.Errorf("interface %s is not of type ether; list only Ethernet interfaces in dataplane.interfaces", trunk.Name)
+	case trunk.Kind == "bond" && trunk.Bond.Mode == rtnl.BalanceALB:
+		return fmt.Errorf("bond %s is in mode balance-alb, which receives on addresses other than its own; use active-backup, 802.3ad or balance-xor", trunk.Name)
+	case trunk.MTU > largestMTU:
+		return fmt.Errorf("interface %s has an MTU of %d, which is more than AF_XDP can send; lower it to %d or less", trunk.Name, trunk.MTU, largestMTU)
+	case trunk.MTU > largeFrameMTU && !xsk.HasMultiBuffer():
+		return fmt.Errorf("interface %s has an MTU of %d, which needs multi-buffer AF_XDP; use Linux 6.6 or later, or lower the MTU to %d", trunk.Name, trunk.MTU, largeFrameMTU)
+	}
+	return nil
+}
+
+// checkMerging refuses a stacked interface that would be handed merged packets,
+// if the sockets are too old to take those.
+func (k *kernel) checkMerging(trunk *rtnl.Interface, all []rtnl.Interface) error {
+	if !trunk.Stacked || xsk.HasMultiBuffer() {
+		return nil
+	}
+	for _, card := range cardsBeneath(trunk, all) {
+		if k.offloads(card)["rx-gro"].Active {
+			return fmt.Errorf("interface %s gets packets that %s has merged, which are too long for AF_XDP before Linux 6.6; run `ethtool -K %[2]s gro off`", trunk.Name, card)
+		}
+	}
+	return nil
+}
+
+func cardsBeneath(upper *rtnl.Interface, all []rtnl.Interface) (names []string) {
+	for _, lower := range all {
+		switch {
+		case lower.Master != upper.Index && lower.Index != upper.Lower:
+		case lower.Stacked || lower.IsHashingBond():
+			names = append(names, cardsBeneath(&lower, all)...)
+		default:
+			names = append(names, lower.Name)
+		}
+	}
+	return names
+}
+
+// checkARPFlux refuses a macvlan whose parent answers ARP for its addresses too,
+// as Linux does by default. Clients would then be sent to the parent.
+func (k *kernel) checkARPFlux(t *topology, macvlan *rtnl.Interface) error {
+	parent, visible := rtnl.ByIndex(t.all, macvlan.Lower)
+	listed := slices.ContainsFunc(t.links, func(l fib.Link) bool { return l.Index == parent.Index })
+	if macvlan.Kind != "macvlan" || !visible || listed {
+		return nil
+	}
+	const strict, loose = 1, 2
+	pathFilter := ipv4Setting(parent.Name, "rp_filter")
+	if ipv4Setting(parent.Name, "arp_ignore") != 0 || ipv4Setting(parent.Name, "arp_filter") != 0 || pathFilter == strict {
+		return nil
+	}
+	// Even a loose filter silences an interface that has no address.
+	addresses, err := k.Addresses()
+	if err == nil && pathFilter == loose && !slices.ContainsFunc(addresses, func(a rtnl.Address) bool { return a.Ifindex == parent.Index && a.Prefix.Addr().Is4() }) {
+		return nil
+	}
+	return fmt.Errorf("interface %s answers ARP for the addresses of its macvlan %s, and would draw their traffic past fwd; run `sysctl -w net/ipv4/conf/%[1]s/arp_ignore=1`", parent.Name, macvlan.Name)
+}
+
+// ipv4Setting is the value in force: the higher of the interface's and that for all.
+func ipv4Setting(name, key string) (value int) {
+	for _, scope := range []string{name, "all"} {
+		text, _ := os.ReadFile("/proc/sys/net/ipv4/conf/" + scope + "/" + key)
+		number, _ := strconv.Atoi(strings.TrimSpace(string(text)))
+		value = max(value, number)
+	}
+	return value
+}

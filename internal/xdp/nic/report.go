@@ -1,0 +1,141 @@
+package nic
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/hostnet/fib"
+)
+
+// Report is how the links are served, as of the latest reconcile. It is immutable.
+type Report struct {
+	Interfaces []admin.Interface
+	Queues     [][]int // each worker's queue numbers, on whichever devices have them
+	ifindexes  []int   // of the links that have a guard or a program
+}
+
+// Report never waits.
+func (s *Set) Report() *Report { return s.report.Load() }
+
+// Fault says why some traffic cannot be forwarded, or is nil.
+func (r *Report) Fault() error {
+	if r.Interfaces == nil {
+		return errBinding
+	}
+	for _, link := range r.Interfaces {
+		if link.Fault != "" {
+			return errors.New(link.Fault)
+		}
+	}
+	return nil
+}
+
+// Steers reports whether the kernel is kept from our traffic on all the links,
+// so that it may be given our addresses.
+func (r *Report) Steers(links []fib.Link) bool {
+	return !slices.ContainsFunc(links, func(l fib.Link) bool { return !l.Missing && !slices.Contains(r.ifindexes, l.Index) })
+}
+
+// publish renews the report. A fault of the sockets is one of every link.
+func (s *Set) publish(socketFault error) {
+	r := &Report{Queues: make([][]int, len(s.CPUs))}
+	for _, link := range s.topology.links {
+		r.Interfaces = append(r.Interfaces, s.describe(link, socketFault))
+		unsteered := slices.ContainsFunc(s.topology.devicesOf(link.Port), func(d *device) bool { return !s.isAttached(d) })
+		if !link.Missing && (s.guards[link.Index] != nil || !unsteered || slices.Contains(s.Report().ifindexes, link.Index)) {
+			r.ifindexes = append(r.ifindexes, link.Index)
+		}
+	}
+	if s.sockets != nil {
+		for worker, queues := range s.sockets.queues {
+			for _, queue := range queues {
+				r.Queues[worker] = append(r.Queues[worker], queue.ID)
+			}
+			r.Queues[worker] = slices.Compact(r.Queues[worker])
+		}
+	}
+	before := s.report.Swap(r)
+	if s.logChanges(before.Interfaces, r.Interfaces) || !slices.Equal(before.ifindexes, r.ifindexes) {
+		s.hooks.Changed()
+	}
+}
+
+func (s *Set) describe(link fib.Link, socketFault error) admin.Interface {
+	described := admin.Interface{Name: link.Name, Up: link.Up, Mode: "none"}
+	devices := s.topology.devicesOf(link.Port)
+	if fault := cmp.Or(s.faultOf(link.Port), socketFault); fault != nil {
+		described.Fault = fault.Error()
+	} else if link.Up && !slices.ContainsFunc(devices, func(d *device) bool { return d.inUse }) {
+		described.Fault = fmt.Sprintf("bond %s has no member in use; see /proc/net/bonding/%[1]s", link.Device().Name)
+	}
+	var fallback string
+	generic := false
+	for _, d := range devices {
+		if d.Index != d.trunk.Index {
+			described.Members = append(described.Members, admin.BondMember{Name: d.Name, Up: d.Up, InUse: d.inUse})
+		}
+		if !s.isAttached(d) {
+			continue
+		}
+		a := s.attachments[d.Index]
+		can, _ := s.offloadAbility(d)
+		described.Queues, described.Offload = max(described.Queues, d.queues), described.Offload || can != 0
+		if a.generic {
+			generic, fallback = true, cmp.Or(fallback, s.explainGeneric(d, a.refusal))
+		}
+	}
+	if s.sockets != nil && described.Queues > 0 {
+		if !generic {
+			fallback = cmp.Or(s.sockets.refusal, s.sockets.modes.ruledOut)
+		}
+		described.Mode, described.Fallback = modeOf(generic, s.sockets.options), fallback
+	}
+	return described
+}
+
+func (s *Set) faultOf(port uint8) error {
+	fault := s.topology.faults[port]
+	for _, d := range s.topology.devicesOf(port) {
+		if a := s.attachments[d.Index]; a != nil {
+			fault = cmp.Or(fault, a.fault)
+		}
+	}
+	return fault
+}
+
+// logChanges reports whether a fault has come or gone.
+func (s *Set) logChanges(before, now []admin.Interface) (verdictChanged bool) {
+	for i, link := range now {
+		var was admin.Interface
+		if before != nil {
+			was = before[i]
+		}
+		name := zap.String("interface", link.Name)
+		verdictChanged = verdictChanged || link.Fault != was.Fault
+		switch {
+		case link.Fault == errBinding.Error():
+		case link.Fault != "":
+			// At the start, a fault is the error that ends the process.
+			if link.Fault != was.Fault && s.owned.Load() {
+				s.log.Error("cannot forward", name, zap.String("reason", link.Fault))
+			}
+		case was.Fault != "" || link.Mode != was.Mode || link.Queues != was.Queues || link.Fallback != was.Fallback:
+			fields := []zap.Field{name, zap.String("mode", link.Mode), zap.Int("queues", link.Queues)}
+			if link.Fallback != "" {
+				fields = append(fields, zap.String("reason", link.Fallback))
+			}
+			s.log.Info("attached", fields...)
+		}
+		for _, member := range link.Members {
+			if !slices.Contains(was.Members, member) {
+				s.log.Info("bond member", name, zap.String("member", member.Name), zap.Bool("up", member.Up), zap.Bool("in_use", member.InUse))
+			}
+		}
+	}
+	return verdictChanged
+}

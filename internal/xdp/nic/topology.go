@@ -1,0 +1,146 @@
+package nic
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/safchain/ethtool"
+
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/sys/host"
+)
+
+// topology is the links and the devices that carry them, at one moment.
+type topology struct {
+	links   []fib.Link
+	all     []rtnl.Interface
+	devices []*device
+	faults  map[uint8]error // by port: why some of its traffic is not served
+}
+
+// device is an interface whose queues carry a port.
+type device struct {
+	rtnl.Interface
+	port   uint8
+	trunk  rtnl.Interface // the port's own interface: its bond, or itself
+	inUse  bool           // for sending
+	driver ethtool.DrvInfo
+	// stackKind is the kind of interface that makes it Stacked: its own, or its parent's.
+	stackKind string
+
+	channels ethtool.Channels
+	queues   int // that receive
+	// twoWayQueues is how many of them also send. A socket on one of the others
+	// binds and receives, but silently sends nothing.
+	twoWayQueues int
+	// features are the bits of netdev.go. They are known from Linux 6.3.
+	features      uint64
+	featuresKnown bool
+}
+
+// survey changes nothing.
+func (k *kernel) survey(known []fib.Link) (topology, error) {
+	all, err := k.Links()
+	if err != nil {
+		return topology{}, err
+	}
+	slices.SortFunc(all, func(a, b rtnl.Interface) int { return cmp.Compare(a.Name, b.Name) })
+	t := topology{links: rtnl.Follow(known, all), all: all, faults: map[uint8]error{}}
+	for number, link := range t.links {
+		if link.Missing {
+			t.blame(link.Port, fmt.Errorf("interface %s does not exist; fwd takes it up again when it is back", link.Name))
+			continue
+		}
+		trunk, _ := rtnl.ByIndex(all, link.Device().Index)
+		t.blame(link.Port, k.checkLink(&t, link, &trunk))
+		if int(link.Port) != number {
+			continue // another link has the same devices
+		}
+		if !trunk.IsHashingBond() {
+			d := &device{Interface: trunk, port: link.Port, trunk: trunk, inUse: true, stackKind: trunk.Kind}
+			if parent, visible := rtnl.ByIndex(all, trunk.Lower); visible && trunk.Kind == "vlan" {
+				d.stackKind = parent.Kind
+			}
+			t.devices = append(t.devices, k.inspect(d))
+			continue
+		}
+		for _, member := range all {
+			if member.Master == trunk.Index {
+				t.devices = append(t.devices, k.inspect(&device{Interface: member, port: link.Port, trunk: trunk, inUse: trunk.Uses(&member)}))
+			}
+		}
+	}
+	return t, nil
+}
+
+func (k *kernel) inspect(d *device) *device {
+	d.driver, _ = k.ethtool.DriverInfo(d.Name) // a driver need not say
+	d.channels, _ = k.ethtool.GetChannels(d.Name)
+	d.queues, d.twoWayQueues = d.RxQueues, min(d.RxQueues, d.TxQueues)
+	if c := d.channels; c.RxCount+c.CombinedCount > 0 {
+		d.queues = int(c.RxCount + c.CombinedCount)
+		d.twoWayQueues = min(d.queues, max(int(c.TxCount+c.CombinedCount), 1))
+	}
+	if k.netdev != nil {
+		d.features, d.featuresKnown = k.netdev.xdpFeatures(d.Index)
+	}
+	return d
+}
+
+// lacks reports whether the driver is known not to have a feature.
+func (d *device) lacks(feature uint64) bool { return d.featuresKnown && d.features&feature == 0 }
+
+// standby reports whether the device's bond would drop what it receives.
+func (d *device) standby() bool {
+	return d.Index != d.trunk.Index && d.trunk.Bond.Mode == rtnl.ActiveBackup && !d.Member.Active
+}
+
+// blame keeps the first fault of a port.
+func (t *topology) blame(port uint8, fault error) {
+	if t.faults[port] == nil {
+		t.faults[port] = fault
+	}
+}
+
+func (t *topology) fault() (first error) {
+	for _, link := range t.links {
+		first = cmp.Or(first, t.faults[link.Port])
+	}
+	return first
+}
+
+func (t *topology) devicesOf(port uint8) []*device {
+	return slices.DeleteFunc(slices.Clone(t.devices), func(d *device) bool { return d.port != port })
+}
+
+// chooseCPUs returns one for each worker. A worker needs a queue on every device
+// to send by, so the device with the fewest sets the most that there can be.
+func (t *topology) chooseCPUs(listed []int) ([]int, error) {
+	for _, cpu := range listed {
+		if host.OnCPUs([]int{cpu}, func() error { return nil }) != nil {
+			return nil, fmt.Errorf("dataplane.cpus has CPU %d, which is absent, offline or outside this process's cpuset; list others, or none", cpu)
+		}
+	}
+	most := t.narrowest()
+	if len(listed) > 0 {
+		return listed[:min(len(listed), most)], nil
+	}
+	allowed, err := host.AllowedCPUs()
+	var cards []string
+	for _, d := range t.devices {
+		cards = append(cards, d.driver.BusInfo)
+	}
+	return host.ChooseCPUs(os.DirFS("/sys"), allowed, cards, most), err
+}
+
+// narrowest is the fewest two-way queues that a device has.
+func (t *topology) narrowest() int {
+	const ofAnEmptyBond = 16 // its own default, in place of the members to come
+	if len(t.devices) == 0 {
+		return ofAnEmptyBond
+	}
+	return slices.MinFunc(t.devices, func(a, b *device) int { return a.twoWayQueues - b.twoWayQueues }).twoWayQueues
+}

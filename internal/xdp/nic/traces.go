@@ -1,0 +1,135 @@
+package nic
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/xdp/xsk"
+)
+
+// Traces is what a fwd does to interfaces that outlasts its process. That is
+// on purpose: without sockets the program drops our traffic, which the kernel
+// would answer with resets. It is a stored format.
+type Traces struct {
+	Mode  config.XDPMode `json:"xdp_mode"`
+	Ports []Trace        `json:"ports"`
+}
+
+// Trace is Traces for one device.
+type Trace struct {
+	Ifindex      int      `json:"ifindex"`
+	Programs     []uint32 `json:"programs"` // the IDs that may be attached
+	StrippedTags bool     `json:"stripped_tags,omitempty"`
+	// Refusal is why the program is on the generic hook, if the driver refused it.
+	Refusal string `json:"refusal,omitempty"`
+}
+
+// With joins two accounts, either of which may be out of date.
+func (t Traces) With(other Traces) Traces {
+	return Traces{other.Mode, slices.Concat(t.Ports, other.Ports)}
+}
+
+func (t Traces) of(ifindex int) (all Trace) {
+	for _, p := range t.Ports {
+		if p.Ifindex == ifindex {
+			all = Trace{ifindex, slices.Concat(all.Programs, p.Programs), all.StrippedTags || p.StrippedTags, cmp.Or(p.Refusal, all.Refusal)}
+		}
+	}
+	return all
+}
+
+func (s *Set) traces() Traces {
+	t := Traces{Mode: s.cfg.XDPMode}
+	for _, ifindex := range slices.Sorted(maps.Keys(s.attachments)) {
+		t.Ports = append(t.Ports, s.attachments[ifindex].trace(ifindex))
+	}
+	return t
+}
+
+func (a *attachment) trace(ifindex int) Trace {
+	t := Trace{Ifindex: ifindex, StrippedTags: a.strippedTags, Refusal: a.refusal}
+	if a.predecessor != 0 {
+		t.Programs = append(t.Programs, a.predecessor)
+	}
+	t.Programs = append(t.Programs, a.program.ID())
+	return t
+}
+
+// CheckAbandoned fails if the traces are those of a fwd that still runs, as they
+// are in a copy of its state folder. It changes nothing. What tells a live fwd
+// from a dead one is that it holds its queues.
+func (t Traces) CheckAbandoned() error {
+	if len(t.Ports) == 0 {
+		return nil
+	}
+	k, err := openKernel()
+	if err != nil {
+		return err
+	}
+	defer k.close()
+	all, err := k.Links()
+	all = slices.DeleteFunc(all, func(i rtnl.Interface) bool { return !slices.Contains(t.of(i.Index).Programs, i.XDP.ID) })
+	for _, found := range all {
+		device := k.inspect(&device{Interface: found})
+		if errors.Is(tryBind(device.Index, xsk.Options{}, releasePatience(len(all)*device.queues)), unix.EBUSY) {
+			return fmt.Errorf("interface %s is in use by another fwd, which is still running; stop that one, or replace it with `fwd upgrade`", device.Name)
+		}
+	}
+	return err
+}
+
+// tryBind binds a socket to a device's first queue, and closes it again.
+func tryBind(ifindex int, options xsk.Options, patience time.Duration) error {
+	group, err := xsk.Open([]xsk.Queue{{Ifindex: ifindex}}, options, patience)
+	if err == nil {
+		group.Close()
+	}
+	return err
+}
+
+// Remove undoes the traces, and names the interfaces that had a program.
+func (t Traces) Remove() (detached []string, err error) {
+	if len(t.Ports) == 0 {
+		return nil, nil
+	}
+	k, err := openKernel()
+	if err != nil {
+		return nil, err
+	}
+	defer k.close()
+	for _, port := range t.Ports {
+		name, failed := port.remove(k)
+		if err = errors.Join(err, failed); name != "" {
+			detached = append(detached, name)
+		}
+	}
+	return detached, err
+}
+
+func (t Trace) remove(k *kernel) (detached string, err error) {
+	all, err := k.Links()
+	device, exists := rtnl.ByIndex(all, t.Ifindex)
+	if !exists {
+		return "", err
+	}
+	if slices.Contains(t.Programs, device.XDP.ID) {
+		if err := k.SetXDP(t.Ifindex, rtnl.NoProgram, device.XDP.Generic, true); err != nil {
+			return "", fmt.Errorf("interface %s: detach the XDP program: %w; run `ip link set dev %[1]s xdp off`", device.Name, err)
+		}
+		detached = device.Name
+	}
+	if t.StrippedTags {
+		if _, err := k.setOffload(device.Name, stripsTags, true); err != nil {
+			return detached, fmt.Errorf("interface %s: %w; run `ethtool -K %[1]s rxvlan on`", device.Name, err)
+		}
+	}
+	return detached, nil
+}

@@ -1,0 +1,65 @@
+package steer
+
+import (
+	"errors"
+	"fmt"
+	"math/bits"
+	"math/rand/v2"
+	"os"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/xdp/offload"
+)
+
+// The bounds on the cache's entries for each family, as logarithms. A larger
+// cache has fewer collisions, but every hit then waits longer for memory.
+const (
+	minCacheBits = 10
+	maxCacheBits = 20
+)
+
+// cache is our mappings of the flow cache's maps.
+type cache struct {
+	offload.Memory
+	mappings [][]byte
+}
+
+// AddCache gives the programs that are loaded from now on a flow cache of
+// about this many entries. It is usable until Close.
+func (s *Steering) AddCache(entries int) (*offload.Cache, error) {
+	size := min(max(bits.Len(uint(entries-1)), minCacheBits), maxCacheBits)
+	c := &cache{Memory: offload.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}}
+	s.cache = c
+	s.spec.Maps["cache4"].MaxEntries, s.spec.Maps["cache6"].MaxEntries = 1<<size, 1<<size
+	for name, memory := range map[string]*[]byte{"cache4": &c.Narrow, "cache6": &c.Wide, "exits": &c.Exits} {
+		var err error
+		if *memory, err = s.createMapped(name); err != nil {
+			return nil, fmt.Errorf("create the flow cache: %w; set dataplane.offload to false", err)
+		}
+	}
+	return offload.New(c.Memory), errors.Join(s.spec.Variables["cache_seed"].Set(c.Seed), s.spec.Variables["cache_shift"].Set(c.Shift))
+}
+
+func (s *Steering) createMapped(name string) ([]byte, error) {
+	spec := s.spec.Maps[name]
+	m, err := ebpf.NewMap(spec)
+	if err != nil {
+		return nil, err
+	}
+	s.shared[name] = m
+	page := os.Getpagesize()
+	size := (int(spec.MaxEntries*spec.ValueSize) + page - 1) / page * page
+	memory, err := unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err == nil {
+		s.cache.mappings = append(s.cache.mappings, memory)
+	}
+	return memory, err
+}
+
+func (c *cache) unmap() {
+	for _, memory := range c.mappings {
+		_ = unix.Munmap(memory) // fails only for a range that is not a mapping
+	}
+}
