@@ -3,8 +3,8 @@ package control
 import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l4/packettier"
-	"example.com/fwd/internal/l4/state"
+	"example.com/fwd/internal/l4"
+	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/xdp/nic"
 )
 
@@ -23,10 +23,10 @@ func Cleanup(file string) (removed []string, err error) {
 		return nil, err
 	}
 	defer socket.Close(true)
-	lock, err := state.Lock(cfg.StateDir)
+	lock, err := flowstore.Lock(cfg.StateDir)
 	if err != nil {
 		return nil, err
 	}
 	defer lock.Close()
-	return packettier.Cleanup(cfg)
+	return l4.Cleanup(cfg)
 }

@@ -9,7 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/ops/change"
+	"example.com/fwd/internal/ops/diff"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/sys/host"
 	"example.com/fwd/internal/sys/systemd"
@@ -161,7 +161,7 @@ func (b *balancer) Rollback(number int, cfg *config.Config) error {
 
 func (b *balancer) remember(source config.Source) {
 	b.applied.RolledBackTo = 0
-	b.warnUnsaved(b.History.Add(source, change.SizeOf(b.cfg).String()))
+	b.warnUnsaved(b.History.Add(source, diff.SizeOf(b.cfg).String()))
 }
 
 func (b *balancer) warnUnsaved(err error) {

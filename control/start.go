@@ -9,18 +9,18 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/cluster/anycast"
 	"example.com/fwd/internal/cluster/fleet"
-	"example.com/fwd/internal/cluster/node"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l4/packettier"
-	"example.com/fwd/internal/l4/state"
-	"example.com/fwd/internal/l7/httptier"
+	"example.com/fwd/internal/l4"
+	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/l7"
 	"example.com/fwd/internal/ops/command"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/ops/history"
 	"example.com/fwd/internal/ops/metrics"
 	"example.com/fwd/internal/ops/monitor"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/systemd"
 	"example.com/fwd/internal/xdp/nic"
@@ -113,7 +113,7 @@ func (b *balancer) claimInstance(cfg *config.Config) (err error) {
 func (b *balancer) lockState(cfg *config.Config) (err error) {
 	lock := b.tenure.Inherit(lockFile)
 	if lock == nil {
-		lock, err = state.Lock(cfg.StateDir)
+		lock, err = flowstore.Lock(cfg.StateDir)
 	}
 	if errors.Is(err, syscall.ENOSPC) {
 		b.Log.Warn("going on without a state folder", zap.Error(err))
@@ -130,7 +130,7 @@ func (b *balancer) lockState(cfg *config.Config) (err error) {
 // read, so that no request there can reach anything else.
 func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 	b.monitor, err = monitor.Open(monitor.Options{
-		Listen: cfg.Admin.Listen, Inherited: b.tenure.Inherit(monitorFile), Log: b.Log, Metrics: metrics.New(packettier.CounterNames()),
+		Listen: cfg.Admin.Listen, Inherited: b.tenure.Inherit(monitorFile), Log: b.Log, Metrics: metrics.New(l4.CounterNames()),
 		Status: func() (admin.Status, error) { return b.commands.Status() }, Ping: b.Queue.Ping,
 	})
 	if err != nil {
@@ -146,7 +146,7 @@ func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 
 // openParts makes what adopt configures.
 func (b *balancer) openParts(cfg *config.Config) (err error) {
-	if b.Packets, err = packettier.Open(cfg, packettier.Options{Log: b.Log, Tenure: b.tenure, Do: b.Queue.Do, Update: b.Update}); err != nil {
+	if b.Packets, err = l4.Open(cfg, l4.Options{Log: b.Log, Tenure: b.tenure, Do: b.Queue.Do, Update: b.Update}); err != nil {
 		return err
 	}
 	b.cleanups = append(b.cleanups, b.Packets.Close)
@@ -156,12 +156,12 @@ func (b *balancer) openParts(cfg *config.Config) (err error) {
 	b.onStop(b.Pools.Close)
 	b.Packets.Use(b.Pools)
 	// A balancer that does not start is worse than a prefix that must be blocked again.
-	b.Access = access.NewKeeper(cfg.StateDir)
+	b.Access = acl.NewKeeper(cfg.StateDir)
 	if err := b.Access.Restore(time.Now()); err != nil {
 		b.Log.Warn("the saved blocks are unusable, so nothing is blocked: block it again", zap.Error(err))
 	}
-	b.HTTP = httptier.New(httptier.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.tenure.Inherit, Policy: b.Access.Policy})
-	b.Standing = node.NewStanding(node.Options{
+	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.tenure.Inherit, Policy: b.Access.Policy})
+	b.Standing = anycast.NewStanding(anycast.Options{
 		Log: b.Log, Pools: b.Pools, Upgraded: b.tenure.Upgraded(), CheckInterfaces: b.Packets.CheckInterfaces, CheckWorkers: b.Packets.CheckWorkers,
 	})
 	return nil

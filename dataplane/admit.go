@@ -2,10 +2,10 @@ package dataplane
 
 import (
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // A client is judged when it has no flow, so the packets of a flow pay nothing
@@ -15,23 +15,23 @@ import (
 // adopted. Only a listener with a Gate comes here at all.
 
 var verdictDrops = [...]drop{
-	access.Admitted: none, access.Blocked: dropBlocked,
-	access.DeniedPrefix: dropDeniedPrefix, access.DeniedCountry: dropDeniedCountry, access.Unlisted: dropUnlisted,
-	access.SourceFlows: dropSourceFlowLimit, access.ServiceFlows: dropServiceFlowLimit,
-	access.SourcePackets: dropSourcePacketLimit, access.ServicePackets: dropServicePacketLimit,
+	acl.Admitted: none, acl.Blocked: dropBlocked,
+	acl.DeniedPrefix: dropDeniedPrefix, acl.DeniedCountry: dropDeniedCountry, acl.Unlisted: dropUnlisted,
+	acl.SourceFlows: dropSourceFlowLimit, acl.ServiceFlows: dropServiceFlowLimit,
+	acl.SourcePackets: dropSourcePacketLimit, acl.ServicePackets: dropServicePacketLimit,
 }
 
 // admit judges a client's packet that has no flow. A refusal gets no answer.
-func (p *Pipeline) admit(f *transit.Frame) drop {
+func (p *Pipeline) admit(f *workerio.Frame) drop {
 	gate, client := f.Listener.Gate, f.Src.IP()
-	if verdict := gate.Judge(client); verdict != access.Admitted {
+	if verdict := gate.Judge(client); verdict != acl.Admitted {
 		return verdictDrops[verdict]
 	}
 	return verdictDrops[p.tokens.TakePacket(gate, client, false, p.now)]
 }
 
 // admitFlow counts a flow that is about to be opened.
-func (p *Pipeline) admitFlow(f *transit.Frame) drop {
+func (p *Pipeline) admitFlow(f *workerio.Frame) drop {
 	return verdictDrops[p.tokens.TakeFlow(f.Listener.Gate, f.Src.IP(), p.now)]
 }
 
@@ -40,13 +40,13 @@ func (reason drop) limitsFlows() bool {
 }
 
 // followGated is follow for a listener that has a gate.
-func (p *Pipeline) followGated(flow *conntrack.Flow, f *transit.Frame) drop {
+func (p *Pipeline) followGated(flow *conntrack.Flow, f *workerio.Frame) drop {
 	if reason := p.denial(flow); reason != none {
 		p.finish(flow, true) // with resets for a copy too, now that it has come here
 		return p.deny(f, reason)
 	}
 	if gate := p.snap.Listeners[flow.Service()].Gate; f.From == conntrack.FromClient && gate.LimitsPackets() {
-		if verdict := p.tokens.TakePacket(gate, f.Src.IP(), true, p.now); verdict != access.Admitted {
+		if verdict := p.tokens.TakePacket(gate, f.Src.IP(), true, p.now); verdict != acl.Admitted {
 			flow.Unlock()
 			return verdictDrops[verdict]
 		}
@@ -65,8 +65,8 @@ func (p *Pipeline) denial(flow *conntrack.Flow) drop {
 
 // admitError judges an ICMP error about a packet to a client. Its sender is
 // some router, which no list could know of, so the rules look at the client.
-func (p *Pipeline) admitError(f *transit.Frame, l *snapshot.Listener, client packet.Addr) drop {
-	if verdict := l.Gate.Judge(client.IP()); verdict != access.Admitted {
+func (p *Pipeline) admitError(f *workerio.Frame, l *snapshot.Listener, client packet.Addr) drop {
+	if verdict := l.Gate.Judge(client.IP()); verdict != acl.Admitted {
 		return verdictDrops[verdict]
 	} else if l.Gate.Blocks(f.Src.IP()) {
 		return dropBlocked
@@ -76,7 +76,7 @@ func (p *Pipeline) admitError(f *transit.Frame, l *snapshot.Listener, client pac
 
 // blocksFragment keeps a blocked source out of the reassembly table. A fragment
 // names no service, so all else waits for the whole datagram.
-func (p *Pipeline) blocksFragment(f *transit.Frame) bool {
+func (p *Pipeline) blocksFragment(f *workerio.Frame) bool {
 	if p.snap.Rules == nil || !p.snap.Rules.Common.Blocks(f.Src.IP()) {
 		return false
 	}

@@ -8,7 +8,7 @@ import (
 
 	"example.com/fwd/internal/lab/frames"
 	"example.com/fwd/internal/lab/simulate"
-	"example.com/fwd/internal/policy/access/accesstest"
+	"example.com/fwd/internal/policy/acl/acltest"
 	"example.com/fwd/internal/wire/packet"
 )
 
@@ -64,7 +64,7 @@ func TestARefusedClientGetsNothingThroughAndNoAnswer(t *testing.T) {
 		expectRefused("denied_prefix")
 		r.reload(s.withKeys("allow: %q", s.client.Next()))
 		expectRefused("denied_unlisted")
-		database := accesstest.Countries(t, map[string]string{"203.0.113.0/24": "DE", "2001:db8:c::/48": "DE"})
+		database := acltest.Countries(t, map[string]string{"203.0.113.0/24": "DE", "2001:db8:c::/48": "DE"})
 		if err := r.Reload(s.withKeys("deny_countries: DE").config() + "geoip_file: " + database); err != nil {
 			t.Fatal(err)
 		}

@@ -10,7 +10,7 @@ import (
 
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
 )
 
@@ -72,6 +72,6 @@ func TestAServiceThatLeavesStillRefusesAPeersDeniedClient(t *testing.T) {
 	if err := r.Reload(strings.Replace(s.config(), "datagram: {protocol: udp, listen: \"198.51.100.10", "moved: {protocol: udp, listen: \"198.51.100.11", 1)); err != nil {
 		t.Fatal(err)
 	}
-	peer.tell(r, flowcopy.Claimed)
+	peer.tell(r, flowrecord.Claimed)
 	r.expect(r.feed(front, f.request(0, "").IP()), counts{"denied_prefix": 1})
 }

@@ -13,8 +13,8 @@ import (
 
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/tally"
-	"example.com/fwd/internal/worker/transit"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/worker/workerio"
+	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/xsk"
 )
 
@@ -26,7 +26,7 @@ type Engine struct {
 	current  atomic.Pointer[snapshot.Snapshot]
 	paused   atomic.Bool
 	tables   *Tables
-	cache    *offload.Cache
+	cache    *flowcache.Cache
 	reviews  atomic.Uint64 // how many passes over the cache were asked for
 	epoch    time.Time
 	busyPoll bool
@@ -74,7 +74,7 @@ func (e *Engine) Now() time.Duration { return time.Since(e.epoch) }
 
 // Bind gives each worker its sockets between two batches, and the CPU to which
 // the next Resume pins it. On return no worker uses its earlier sockets.
-func (e *Engine) Bind(bindings []transit.Binding) {
+func (e *Engine) Bind(bindings []workerio.Binding) {
 	for i, w := range e.workers {
 		_ = e.askWorker(w, func(*Pipeline) { // a stopped engine uses no sockets
 			w.Binding = bindings[i]

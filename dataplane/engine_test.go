@@ -16,7 +16,7 @@ import (
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // running is an engine whose workers go round their loops, but have no queues.
@@ -28,11 +28,11 @@ type running struct {
 
 // recorder keeps what one worker sends on a link.
 type recorder struct {
-	transit.Output
+	workerio.Output
 	sent []simulate.Sent
 }
 
-func (r *recorder) Link(port uint8, f *transit.Frame) bool {
+func (r *recorder) Link(port uint8, f *workerio.Frame) bool {
 	r.sent = append(r.sent, simulate.Sent{Exit: simulate.Exit(port), Bytes: bytes.Clone(f.Buf[f.Start:f.End])})
 	return true
 }
@@ -45,7 +45,7 @@ func startEngine(t *testing.T, config string, workers int) running {
 	}
 	t.Cleanup(b.Close)
 	e := running{Balancer: b, t: t}
-	b.Engine = b.RunEngine(t, b.Snapshot, func(discard transit.Output) transit.Output {
+	b.Engine = b.RunEngine(t, b.Snapshot, func(discard workerio.Output) workerio.Output {
 		e.outputs = append(e.outputs, &recorder{Output: discard})
 		return e.outputs[len(e.outputs)-1]
 	})
@@ -54,7 +54,7 @@ func startEngine(t *testing.T, config string, workers int) running {
 
 // feed has a worker forward IP packets as one batch.
 func (e running) feed(worker int, port uint8, packets ...[]byte) (sent []simulate.Sent) {
-	batch := make([]transit.Frame, len(packets))
+	batch := make([]workerio.Frame, len(packets))
 	for i, ip := range packets {
 		frame := frames.Ethernet(simulate.PortMAC(port), [6]byte{2}, 0, ip)
 		batch[i].Load(slices.Concat(make([]byte, packet.Headroom), frame, make([]byte, 64)), packet.Headroom, packet.Headroom+len(frame))
@@ -153,7 +153,7 @@ func TestAPanicAheadOfForwardingCostsOnlyItsFrame(t *testing.T) {
 		if traced {
 			f.trace("")
 		}
-		batch := make([]transit.Frame, 40)
+		batch := make([]workerio.Frame, 40)
 		for i := range batch {
 			batch[i].Load(slices.Concat(make([]byte, packet.Headroom), frame), packet.Headroom, packet.Headroom+len(frame))
 		}
@@ -174,7 +174,7 @@ func TestAPanicLeavesNoHashInItsFrame(t *testing.T) {
 		l.QUIC = &snapshot.QUIC{} // see plantBug
 	}
 	f.Idle(0)
-	frame, batch := f.frame(front, f.request(0, "\x40a short QUIC header").IP()), make([]transit.Frame, 1)
+	frame, batch := f.frame(front, f.request(0, "\x40a short QUIC header").IP()), make([]workerio.Frame, 1)
 	batch[0].Load(slices.Concat(make([]byte, packet.Headroom), frame), packet.Headroom, packet.Headroom+len(frame))
 	if f.Pipeline.ProcessGuarded(batch, front); f.Drops()["panic"] != 1 || batch[0].FlowHash != 0 {
 		t.Errorf("the hash is %#x; dropped %v", batch[0].FlowHash, f.Drops())

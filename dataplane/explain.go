@@ -5,10 +5,10 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/trace"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // scene is what a worker knows that bears on one tuple.
@@ -16,7 +16,7 @@ type scene struct {
 	key            packet.Tuple
 	snap           *snapshot.Snapshot
 	now, evictedAt time.Duration
-	flow           flowcopy.Record
+	flow           flowrecord.Record
 }
 
 func (p *Pipeline) look(s *scene) {
@@ -28,16 +28,16 @@ func (p *Pipeline) look(s *scene) {
 
 // Explain changes nothing: the packet goes through a pipeline of its own, which
 // has copies of whatever it could change.
-func (e *Engine) Explain(key packet.Tuple) (transit.Explanation, error) {
+func (e *Engine) Explain(key packet.Tuple) (workerio.Explanation, error) {
 	s := scene{key: key}
 	if err := e.ask(func(p *Pipeline) { p.look(&s) }); err != nil {
-		return transit.Explanation{}, err
+		return workerio.Explanation{}, err
 	}
 	return e.tables.explain(&s)
 }
 
-func (t *Tables) explain(s *scene) (x transit.Explanation, err error) {
-	x = transit.Explanation{Snapshot: s.snap, Listener: s.snap.Addresses.Listener(&s.key), Flow: s.flow}
+func (t *Tables) explain(s *scene) (x workerio.Explanation, err error) {
+	x = workerio.Explanation{Snapshot: s.snap, Listener: s.snap.Addresses.Listener(&s.key), Flow: s.flow}
 	if x.Listener == nil {
 		return x, nil
 	}
@@ -49,7 +49,7 @@ func (t *Tables) explain(s *scene) (x transit.Explanation, err error) {
 }
 
 // rehearse fills in what a stand-in pipeline does with the packet.
-func (t *Tables) rehearse(s *scene, x *transit.Explanation) error {
+func (t *Tables) rehearse(s *scene, x *workerio.Explanation) error {
 	own, err := t.standIn()
 	if err != nil {
 		return err
@@ -62,7 +62,7 @@ func (t *Tables) rehearse(s *scene, x *transit.Explanation) error {
 
 	tap := trace.NewTap(trace.Options{}, 1)
 	p.watch(tap.Lanes)
-	p.Process([]transit.Frame{s.nextFrame()}, 0)
+	p.Process([]workerio.Frame{s.nextFrame()}, 0)
 	passages, _ := tap.Take()
 	x.Passage = passages[0]
 
@@ -77,7 +77,7 @@ func (t *Tables) rehearse(s *scene, x *transit.Explanation) error {
 }
 
 // nextFrame goes on with an open connection, or else opens one.
-func (s *scene) nextFrame() (f transit.Frame) {
+func (s *scene) nextFrame() (f workerio.Frame) {
 	f.Buf = make([]byte, packet.BufferSize)
 	client := s.flow.Sides[conntrack.FromClient]
 	switch state := s.flow.State; {
@@ -98,7 +98,7 @@ func (s *scene) nextFrame() (f transit.Frame) {
 // nowhere is an Output that takes everything.
 type nowhere struct{}
 
-func (nowhere) Link(uint8, *transit.Frame) bool { return true }
-func (nowhere) Kernel([]byte, packet.Addr) bool { return true }
-func (nowhere) Return(int, *transit.Frame) bool { return true }
-func (nowhere) Probe([]byte) bool               { return true }
+func (nowhere) Link(uint8, *workerio.Frame) bool { return true }
+func (nowhere) Kernel([]byte, packet.Addr) bool  { return true }
+func (nowhere) Return(int, *workerio.Frame) bool { return true }
+func (nowhere) Probe([]byte) bool                { return true }

@@ -8,9 +8,9 @@ import (
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/flowstate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // What the packet path writes to, an explanation must copy here.
@@ -26,7 +26,7 @@ func (t *Tables) standIn() (*Tables, error) {
 }
 
 // standIn copies the snapshot for one tuple, and notes the policy's choice.
-func (s *scene) standIn(x *transit.Explanation, r balance.Request) *snapshot.Snapshot {
+func (s *scene) standIn(x *workerio.Explanation, r balance.Request) *snapshot.Snapshot {
 	snap := *s.snap
 	if snap.Rules != nil {
 		snap.Rules = &snapshot.Rules{Common: snap.Rules.Common}
@@ -74,8 +74,8 @@ func cloneSources(sources []snapshot.Source) []snapshot.Source {
 
 // stage makes a stand-in's table as full as the real one, and reports whether
 // the flow, if there is one, went into it.
-func (p *Pipeline) stage(flow flowcopy.Record, actual *census) bool {
-	var count flowcopy.Restored
+func (p *Pipeline) stage(flow flowrecord.Record, actual *census) bool {
+	var count flowrecord.Restored
 	if flow.State != 0 {
 		if source := sourceOf(&p.snap.Backends[flow.Backend], flow.Reply.Dst, flow.Reply.Proto); source != nil {
 			source.Ports.Release(flow.Reply.DstPort) // for restore to claim

@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/natport"
 	"example.com/fwd/internal/worker/trace"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // state is all of a rig that shows without sending a packet.
@@ -27,7 +27,7 @@ func (r *rig) state() string {
 	return state
 }
 
-func (f *flow) explain() transit.Explanation {
+func (f *flow) explain() workerio.Explanation {
 	f.t.Helper()
 	f.Feed(front) // for the snapshot and the time
 	before := f.state()
@@ -40,7 +40,7 @@ func (f *flow) explain() transit.Explanation {
 
 // expectForetold explains a flow twice, so that whatever the first time used up
 // would show, and then sends its packet.
-func (f *flow) expectForetold(request frames.Segment, reason string) transit.Explanation {
+func (f *flow) expectForetold(request frames.Segment, reason string) workerio.Explanation {
 	f.t.Helper()
 	x := f.explain()
 	f.explain()

@@ -7,10 +7,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/trace"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/xsk"
 )
 
@@ -18,18 +18,18 @@ import (
 
 func (p *Pipeline) Watch(lanes []*trace.Lane) { p.watch(lanes) }
 
-func (p *Pipeline) Kill(r *flowcopy.Record) bool { return p.kill(r) }
+func (p *Pipeline) Kill(r *flowrecord.Record) bool { return p.kill(r) }
 
-func (p *Pipeline) Records() (all []flowcopy.Record) {
+func (p *Pipeline) Records() (all []flowrecord.Record) {
 	for slot := range uint32(p.flows.Cap()) {
-		if r := new(flowcopy.Record); p.save(r, slot) {
+		if r := new(flowrecord.Record); p.save(r, slot) {
 			all = append(all, *r)
 		}
 	}
 	return all
 }
 
-func (t *Tables) ExplainOn(p *Pipeline, key packet.Tuple) (transit.Explanation, error) {
+func (t *Tables) ExplainOn(p *Pipeline, key packet.Tuple) (workerio.Explanation, error) {
 	s := scene{key: key}
 	p.look(&s)
 	return t.explain(&s)
@@ -39,7 +39,7 @@ const PrecopyRest = precopyRest
 
 // PausedEngine runs errands on a pipeline that has begun a batch. Its clock
 // starts a second after that one's, so no flow has had a packet of late.
-func (t *Tables) PausedEngine(p *Pipeline) flowcopy.Table {
+func (t *Tables) PausedEngine(p *Pipeline) flowrecord.Table {
 	e := &Engine{tables: t, epoch: time.Now().Add(-p.now - time.Second), workers: []*worker{{pipeline: p}}}
 	e.current.Store(p.snap)
 	e.paused.Store(true)
@@ -47,20 +47,22 @@ func (t *Tables) PausedEngine(p *Pipeline) flowcopy.Table {
 }
 
 // Notices is what a peer would be told of every flow in the table.
-func (p *Pipeline) Notices(verb flowcopy.Verb) (notices []flowcopy.Notice) {
+func (p *Pipeline) Notices(verb flowrecord.Verb) (notices []flowrecord.Notice) {
 	for slot := range uint32(p.flows.Cap()) {
-		if n := (flowcopy.Notice{Verb: verb}); p.save(&n.Record, slot) {
+		if n := (flowrecord.Notice{Verb: verb}); p.save(&n.Record, slot) {
 			notices = append(notices, n)
 		}
 	}
 	return notices
 }
 
-func (p *Pipeline) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
+func (p *Pipeline) Learn(notices []flowrecord.Notice, refused *flowrecord.Refusals) {
 	p.learnAll(notices, refused)
 }
 
-func (p *Pipeline) ProcessGuarded(frames []transit.Frame, port uint8) { p.processGuarded(frames, port) }
+func (p *Pipeline) ProcessGuarded(frames []workerio.Frame, port uint8) {
+	p.processGuarded(frames, port)
+}
 
 func (e *Engine) AskWorker(n int, errand func(*Pipeline)) error {
 	return e.askWorker(e.workers[n], errand)
@@ -68,7 +70,7 @@ func (e *Engine) AskWorker(n int, errand func(*Pipeline)) error {
 
 // RunEngine starts an engine that needs no privileges: its workers have no sockets,
 // and send to what output makes of one that takes everything.
-func (t *Tables) RunEngine(test *testing.T, first *snapshot.Snapshot, output func(transit.Output) transit.Output) *Engine {
+func (t *Tables) RunEngine(test *testing.T, first *snapshot.Snapshot, output func(workerio.Output) workerio.Output) *Engine {
 	e := &Engine{tables: t, cache: t.Cache, epoch: bootTime()}
 	e.current.Store(first)
 	var allowed unix.CPUSet
@@ -85,7 +87,7 @@ func (t *Tables) RunEngine(test *testing.T, first *snapshot.Snapshot, output fun
 		}
 		test.Cleanup(bell.Close)
 		e.workers = append(e.workers, &worker{
-			Binding: transit.Binding{CPU: cpu, Sockets: xsk.Empty()}, engine: e, bell: bell,
+			Binding: workerio.Binding{CPU: cpu, Sockets: xsk.Empty()}, engine: e, bell: bell,
 			pipeline: t.Pipeline(len(e.workers), output(nowhere{})), errandDone: make(chan error, 1),
 		})
 	}

@@ -4,13 +4,13 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // express is the common packet's whole way: a plain one, in the middle of a flow
 // about which there is nothing to decide. For any other it changes nothing and
 // returns false. A test holds it to the same bytes and counters as forward.
-func (p *Pipeline) express(f *transit.Frame, lookup *conntrack.Lookup) bool {
+func (p *Pipeline) express(f *workerio.Frame, lookup *conntrack.Lookup) bool {
 	flow, found := p.flows.Likely(lookup, f.Plain)
 	if !found {
 		return false
@@ -38,7 +38,7 @@ func (p *Pipeline) express(f *transit.Frame, lookup *conntrack.Lookup) bool {
 
 // deliverPlain is deliver for a plain packet that needs only new headers. For
 // any other it changes nothing and returns false.
-func (p *Pipeline) deliverPlain(flow *conntrack.Flow, f *transit.Frame, l *snapshot.Listener) bool {
+func (p *Pipeline) deliverPlain(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) bool {
 	h, id := f.Plain, flow.Backend()
 	b, size := &p.snap.Backends[id], h.Len()
 	exit := &b.Exit

@@ -4,7 +4,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // minMTU4 is the least that a router's report is believed for. RFC 791 allows
@@ -13,7 +13,7 @@ const minMTU4 = 576
 
 // icmp takes an ICMP error to whoever sent the packet that it quotes. The
 // error travels like a packet of the quoted one's opposite direction.
-func (p *Pipeline) icmp(f *transit.Frame) drop {
+func (p *Pipeline) icmp(f *workerio.Frame) drop {
 	quote := &p.scratch.quote
 	if !f.IsError() || !quote.ParseQuote(&f.Packet) || quote.Src != f.Dst {
 		return p.handBack(f)
@@ -50,7 +50,7 @@ func (p *Pipeline) icmp(f *transit.Frame) drop {
 
 // followError sends an error the way of its flow, and unlocks the flow. An
 // error neither prolongs nor ends a flow (RFC 5382, REQ-10; RFC 4787, REQ-12).
-func (p *Pipeline) followError(flow *conntrack.Flow, f *transit.Frame) drop {
+func (p *Pipeline) followError(flow *conntrack.Flow, f *workerio.Frame) drop {
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
 	p.counters.events[eventErrorRelayed]++
 	if !flow.Translated() {
@@ -84,7 +84,7 @@ func (p *Pipeline) followError(flow *conntrack.Flow, f *transit.Frame) drop {
 // tunnelError learns a tunnel's MTU from an error about one of its packets, and
 // tells the client if enough is quoted (RFC 2003, sections 4.1 and 5.1). The kernel
 // gets the error too, in case it is about the host's own traffic.
-func (p *Pipeline) tunnelError(f *transit.Frame) drop {
+func (p *Pipeline) tunnelError(f *workerio.Frame) drop {
 	outer, inner := &p.scratch.quote, &p.scratch.inner
 	endpoint := p.snap.Addresses.Find(outer.Dst).Endpoint
 	mtu, tooBig := f.ReportedMTU()

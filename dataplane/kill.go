@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 // killStep is how many flows a worker ends between two batches.
@@ -12,7 +12,7 @@ const killStep = 64
 
 var errPaused = errors.New("fwd is stopping or being upgraded; try again in a moment")
 
-func (e engineFlows) Kill(records []flowcopy.Record) (killed []flowcopy.Record, err error) {
+func (e engineFlows) Kill(records []flowrecord.Record) (killed []flowrecord.Record, err error) {
 	killed = records[:0]
 	for len(records) > 0 {
 		var paused, rationed bool
@@ -39,7 +39,7 @@ func (e engineFlows) Kill(records []flowcopy.Record) (killed []flowcopy.Record, 
 	return killed, nil
 }
 
-func (p *Pipeline) kill(r *flowcopy.Record) bool {
+func (p *Pipeline) kill(r *flowrecord.Record) bool {
 	flow, found := p.flows.At(r.Slot)
 	if !found {
 		return false

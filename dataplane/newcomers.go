@@ -7,7 +7,7 @@ import (
 	"example.com/fwd/internal/sys/prefetch"
 	"example.com/fwd/internal/worker/natport"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // Opening a flow reads half a dozen places that no cache holds. This file
@@ -21,7 +21,7 @@ func (s newcomers) first() int      { return bits.TrailingZeros16(uint16(s)) }
 func (s newcomers) rest() newcomers { return s & (s - 1) }
 
 // spotNewcomers starts loading their Maglev slots.
-func (p *Pipeline) spotNewcomers(frames []transit.Frame, lookups []conntrack.Lookup) (spotted newcomers) {
+func (p *Pipeline) spotNewcomers(frames []workerio.Frame, lookups []conntrack.Lookup) (spotted newcomers) {
 	for i := range lookups {
 		if lookup := &lookups[i]; lookup.Missed() && lookup.From == conntrack.FromClient {
 			f := &frames[i]
@@ -42,7 +42,7 @@ func (p *Pipeline) spotNewcomers(frames []transit.Frame, lookups []conntrack.Loo
 
 // prefetchReplies starts loading where newcomers' replies will go in the index,
 // and the SNAT ports that they will take.
-func (p *Pipeline) prefetchReplies(frames []transit.Frame, spotted newcomers) {
+func (p *Pipeline) prefetchReplies(frames []workerio.Frame, spotted newcomers) {
 	var replies [prefetch.Batch]conntrack.Lookup
 	var ports natport.Wanted
 	n := 0

@@ -8,8 +8,8 @@ import (
 	"example.com/fwd/internal/sys/prefetch"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/worker/workerio"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 // What a flow's notes say: mostly about the cache.
@@ -75,7 +75,7 @@ func (p *Pipeline) warm(flow *conntrack.Flow, from conntrack.Direction, hash uin
 
 // cacheable returns what the pipeline would do to a plain packet of a flow, if
 // that is the same for all of them and the XDP program can do it.
-func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, hash uint64) (r offload.Rewrite, ok bool) {
+func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, hash uint64) (r flowcache.Rewrite, ok bool) {
 	l, id, key := p.snap.Listeners[flow.Service()], flow.Backend(), keyOf(flow, from)
 	switch state := flow.State(); {
 	case state != conntrack.Established && state != conntrack.Confirmed || p.hasEnded(flow) || l.Gate.LimitsPackets():
@@ -102,7 +102,7 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 
 // catchUp brings a cached or copied flow up to date before the pipeline looks at
 // it. A packet that changes a connection's state takes it out of the cache.
-func (p *Pipeline) catchUp(flow *conntrack.Flow, f *transit.Frame) {
+func (p *Pipeline) catchUp(flow *conntrack.Flow, f *workerio.Frame) {
 	if isCopy(flow) {
 		p.adopt(flow)
 	} else if f.Proto == packet.TCP && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) != 0 {
@@ -120,9 +120,9 @@ func (p *Pipeline) expired(flow *conntrack.Flow) bool {
 	return flow.Expired(p.now)
 }
 
-func (p *Pipeline) entryOf(flow *conntrack.Flow, from conntrack.Direction, among uint8) (offload.Entry, bool) {
+func (p *Pipeline) entryOf(flow *conntrack.Flow, from conntrack.Direction, among uint8) (flowcache.Entry, bool) {
 	if *flow.Notes()&among&cachedBit(from) == 0 {
-		return offload.Entry{}, false
+		return flowcache.Entry{}, false
 	}
 	key := keyOf(flow, from)
 	return p.cache.Find(&key)
@@ -150,7 +150,7 @@ func (p *Pipeline) withdraw(flow *conntrack.Flow, directions uint8) {
 }
 
 // account tracks and counts the packets that the XDP program forwarded.
-func (p *Pipeline) account(flow *conntrack.Flow, from conntrack.Direction, usage offload.Usage) {
+func (p *Pipeline) account(flow *conntrack.Flow, from conntrack.Direction, usage flowcache.Usage) {
 	if usage.Packets == 0 {
 		return
 	}

@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 // cached is a rig with a flow cache, whose XDP program the test plays.
@@ -21,11 +21,13 @@ type cached struct {
 
 const cacheBits = 10
 
-func newCache() (*offload.Cache, offload.Memory) {
-	memory := offload.Memory{Narrow: make([]byte, 64<<cacheBits), Wide: make([]byte, 128<<cacheBits), Exits: make([]byte, 2*16*fib.Buckets), Seed: 1, Shift: 64 - cacheBits}
-	cache := offload.New(memory)
+func newCache() (*flowcache.Cache, flowcache.Memory) {
+	memory := flowcache.Memory{Narrow: make([]byte, 64<<cacheBits), Wide: make([]byte, 128<<cacheBits), Exits: make([]byte, 2*16*fib.Buckets), Seed: 1, Shift: 64 - cacheBits}
+	cache := flowcache.New(memory)
 	for _, link := range []int{front, back} {
-		cache.SetExits(link, &fib.Link{}, func(int) offload.Exit { return offload.Exit{Ifindex: 2 + link, Can: offload.Bounce | offload.Redirect} })
+		cache.SetExits(link, &fib.Link{}, func(int) flowcache.Exit {
+			return flowcache.Exit{Ifindex: 2 + link, Can: flowcache.Bounce | flowcache.Redirect}
+		})
 	}
 	return cache, memory
 }

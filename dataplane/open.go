@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/maglev"
 )
 
@@ -18,7 +18,7 @@ import (
 const insertAttempts = 8
 
 // open handles a client's packet that belongs to no flow.
-func (p *Pipeline) open(f *transit.Frame) drop {
+func (p *Pipeline) open(f *workerio.Frame) drop {
 	if !p.isRemote(f.Src) {
 		return dropMartian
 	}
@@ -53,7 +53,7 @@ func (p *Pipeline) open(f *transit.Frame) drop {
 
 // create chooses a backend, and returns the new flow locked. If there is none,
 // it says why.
-func (p *Pipeline) create(f *transit.Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, drop) {
+func (p *Pipeline) create(f *workerio.Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, drop) {
 	if f.Listener.Gate != nil {
 		if reason := p.admitFlow(f); reason != none {
 			return conntrack.Flow{}, conntrack.Full, reason
@@ -100,7 +100,7 @@ func (p *Pipeline) request(t *packet.Tuple) balance.Request {
 	return balance.Request{FlowHash: flowHash(t), Source: t.Src.IP(), Now: p.now, Apart: true}
 }
 
-func (p *Pipeline) requestOf(f *transit.Frame) balance.Request {
+func (p *Pipeline) requestOf(f *workerio.Frame) balance.Request {
 	if f.FlowHash == 0 {
 		return p.request(&f.Tuple)
 	}
@@ -109,7 +109,7 @@ func (p *Pipeline) requestOf(f *transit.Frame) balance.Request {
 
 // pick chooses a new flow's backend and counts the flow as active on it. A
 // connection met in midstream goes where every other balancer would send it.
-func (p *Pipeline) pick(f *transit.Frame, midstream bool) (uint32, drop) {
+func (p *Pipeline) pick(f *workerio.Frame, midstream bool) (uint32, drop) {
 	if id, ok := p.namedBackend(f); ok {
 		p.countActive(id, 1)
 		return id, none
@@ -135,7 +135,7 @@ func (p *Pipeline) pick(f *transit.Frame, midstream bool) (uint32, drop) {
 }
 
 // stateless forwards a packet by its hash alone.
-func (p *Pipeline) stateless(f *transit.Frame) drop {
+func (p *Pipeline) stateless(f *workerio.Frame) drop {
 	id, ok := p.namedBackend(f)
 	if !ok {
 		id, ok = f.Listener.Picker.Hashed(p.requestOf(f))
@@ -149,7 +149,7 @@ func (p *Pipeline) stateless(f *transit.Frame) drop {
 
 // insert stores a flow to the backend and returns it locked. If that fails, it
 // says why.
-func (p *Pipeline) insert(f *transit.Frame, id uint32) (conntrack.Flow, conntrack.Outcome, drop) {
+func (p *Pipeline) insert(f *workerio.Frame, id uint32) (conntrack.Flow, conntrack.Outcome, drop) {
 	l, b := f.Listener, &p.snap.Backends[id]
 	if !l.Mode.Translates() {
 		flow, outcome := p.insertEvicting(f, nil, id)
@@ -182,7 +182,7 @@ func (p *Pipeline) insert(f *transit.Frame, id uint32) (conntrack.Flow, conntrac
 	return conntrack.Flow{}, conntrack.ReplyTaken, dropSNATExhausted
 }
 
-func (p *Pipeline) insertEvicting(f *transit.Frame, reply *packet.Tuple, id uint32) (conntrack.Flow, conntrack.Outcome) {
+func (p *Pipeline) insertEvicting(f *workerio.Frame, reply *packet.Tuple, id uint32) (conntrack.Flow, conntrack.Outcome) {
 	if !p.lane.HasRoom() {
 		p.makeRoom() // spares a try that would fail
 	}

@@ -12,7 +12,7 @@ import (
 	"example.com/fwd/internal/lab/frames"
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 // Each test here is about two features where they meet.
@@ -20,11 +20,11 @@ import (
 // successor is a new process with another setup and all of this one's flows.
 func (r *rig) successor(s setup, prepare func(*rig)) *rig {
 	r.t.Helper()
-	var records []flowcopy.Record
+	var records []flowrecord.Record
 	for _, n := range r.Pipeline.Notices(0) {
 		records = append(records, n.Record)
 	}
-	heir, count := s.start(r.t), flowcopy.Restored{}
+	heir, count := s.start(r.t), flowrecord.Restored{}
 	prepare(heir)
 	if heir.Restore(records, &count); count.Flows != len(records) {
 		r.t.Fatalf("of %d flows: %+v", len(records), count)
@@ -73,11 +73,11 @@ func TestRulesHoldForAFlowThatComesFromAPeer(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
 		earlier := a.open(packet.TCP, 4000)
-		a.tell(b, flowcopy.Claimed)
+		a.tell(b, flowrecord.Claimed)
 		b.block(s.client)
 		b.Idle(time.Second)
 		later := a.open(packet.UDP, 4001)
-		a.tell(b, flowcopy.Renewed)
+		a.tell(b, flowrecord.Renewed)
 		b.expectLoad(0, 2)
 
 		earlier.rig, later.rig = b, b
@@ -191,10 +191,10 @@ func TestAPeerSaysThatThePROXYHeaderHasArrived(t *testing.T) {
 	elsewhere.snat = s.snat.Next()
 	a, b := s.start(t), elsewhere.start(t)
 	f := a.openProxied()
-	a.tell(b, flowcopy.Claimed)
+	a.tell(b, flowrecord.Claimed)
 	b.feed(front, f.request(ack, "").IP())
 	f.answer(f.reply(ack, "hello"))
-	a.tell(b, flowcopy.Renewed)
+	a.tell(b, flowrecord.Renewed)
 	f.rig = b
 	f.settle()
 	f.send(f.request(ack, ""))
@@ -238,7 +238,7 @@ func TestAFlowOfTheSYNProxyMovesAndIsReset(t *testing.T) {
 	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
 		f, atClient := a.openSpliced()
-		a.tell(b, flowcopy.Claimed)
+		a.tell(b, flowrecord.Claimed)
 		f.rig = b
 		if got := f.one(back, f.reply(ack, "hello").IP(), front); got.Seq != atClient {
 			t.Errorf("the client got %+v, want sequence number %d", got.TCP, atClient)

@@ -2,7 +2,7 @@ package dataplane
 
 import (
 	"example.com/fwd/internal/worker/trace"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // A panic on a worker costs the frame or the step of work that caused it, and
@@ -11,10 +11,10 @@ import (
 
 // Panics delivers what the workers have recovered from. They never wait for the
 // reader: while one report is unread, further panics are only counted.
-func (e *Engine) Panics() <-chan transit.Panic { return e.tables.panics }
+func (e *Engine) Panics() <-chan workerio.Panic { return e.tables.panics }
 
 // processGuarded is Process for a worker.
-func (p *Pipeline) processGuarded(frames []transit.Frame, port uint8) {
+func (p *Pipeline) processGuarded(frames []workerio.Frame, port uint8) {
 	// The first steps work on several frames at once, so after a panic the rest go singly.
 	rest := p.processUntilPanic(frames, port)
 	for i := range rest {
@@ -23,7 +23,7 @@ func (p *Pipeline) processGuarded(frames []transit.Frame, port uint8) {
 }
 
 // processUntilPanic returns the frames that a panic has left to be forwarded.
-func (p *Pipeline) processUntilPanic(frames []transit.Frame, port uint8) (rest []transit.Frame) {
+func (p *Pipeline) processUntilPanic(frames []workerio.Frame, port uint8) (rest []workerio.Frame) {
 	p.arrival = arrival{done: true}
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -36,7 +36,7 @@ func (p *Pipeline) processUntilPanic(frames []transit.Frame, port uint8) (rest [
 
 // dropCulprit gives up the frame that caused a panic, if that is known, and
 // returns those that are yet to be forwarded.
-func (p *Pipeline) dropCulprit(frames []transit.Frame, cause any) (rest []transit.Frame) {
+func (p *Pipeline) dropCulprit(frames []workerio.Frame, cause any) (rest []workerio.Frame) {
 	p.resume()
 	rest = frames
 	for i := range frames {
@@ -81,9 +81,9 @@ func (p *Pipeline) resume() {
 	p.counters.events[eventPanic]++
 }
 
-func (p *Pipeline) report(cause any, f *transit.Frame) {
+func (p *Pipeline) report(cause any, f *workerio.Frame) {
 	select {
-	case p.panics <- transit.NewPanic(cause, f):
+	case p.panics <- workerio.NewPanic(cause, f):
 	default:
 	}
 }

@@ -12,15 +12,15 @@ import (
 	"unsafe"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/sys/prefetch"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/wire/reassembly"
 	"example.com/fwd/internal/wire/syncookie"
 	"example.com/fwd/internal/worker/natport"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/worker/workerio"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 // Pipeline is one worker's forwarding logic. It does no I/O of its own and
@@ -29,13 +29,13 @@ type Pipeline struct {
 	flows      *conntrack.Table
 	lane       *conntrack.Lane
 	fragments  *reassembly.Table
-	cache      *offload.Cache // nil unless offload is on
-	out        transit.Output
+	cache      *flowcache.Cache // nil unless offload is on
+	out        workerio.Output
 	counters   *counters
 	census     *census
 	jar        *syncookie.Jar
 	tombstones *tombstones
-	panics     chan<- transit.Panic
+	panics     chan<- workerio.Panic
 
 	snap *snapshot.Snapshot
 	now  time.Duration
@@ -56,13 +56,13 @@ type Pipeline struct {
 	review                        review
 	recheck                       recheck
 	scratch                       scratch
-	tokens                        access.Leases
+	tokens                        acl.Leases
 	ports                         natport.Leases
 }
 
 // arrival is the received frame that the pipeline took up last.
 type arrival struct {
-	frame *transit.Frame
+	frame *workerio.Frame
 	port  uint8
 	done  bool // nothing more is to happen to it
 }
@@ -73,7 +73,7 @@ func (p *Pipeline) Begin(snap *snapshot.Snapshot, now time.Duration) { p.snap, p
 // Process forwards a batch of frames that arrived on one port. It takes them
 // through four steps a few at a time, so that while some wait for memory,
 // others are worked on.
-func (p *Pipeline) Process(frames []transit.Frame, port uint8) {
+func (p *Pipeline) Process(frames []workerio.Frame, port uint8) {
 	if p.tracer.takesBatch() {
 		p.tracer.process(frames, port)
 		return
@@ -81,7 +81,7 @@ func (p *Pipeline) Process(frames []transit.Frame, port uint8) {
 	p.latest.target, p.arrival.port = 0, port
 	const few = prefetch.Batch
 	mtu, groups := p.snap.Routes.PortMTU(port), (len(frames)+few-1)/few
-	group := func(n int) ([]transit.Frame, []conntrack.Lookup) {
+	group := func(n int) ([]workerio.Frame, []conntrack.Lookup) {
 		some := frames[n*few : min(n*few+few, len(frames))]
 		return some, p.lookups[n%len(p.lookups)][:len(some)]
 	}
@@ -108,7 +108,7 @@ func (p *Pipeline) Process(frames []transit.Frame, port uint8) {
 }
 
 // parse reads frames, and hashes those that are ordinary.
-func (p *Pipeline) parse(frames []transit.Frame, lookups []conntrack.Lookup, mtu int) {
+func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mtu int) {
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
 		h := f.ParsePlain(f.Start, mtu)
@@ -130,7 +130,7 @@ func (p *Pipeline) parse(frames []transit.Frame, lookups []conntrack.Lookup, mtu
 	}
 }
 
-func (p *Pipeline) parseAny(f *transit.Frame, lookup *conntrack.Lookup, mtu int) {
+func (p *Pipeline) parseAny(f *workerio.Frame, lookup *conntrack.Lookup, mtu int) {
 	f.Fault = f.ParseFrame(f.Start, f.End)
 	if f.Ordinary = f.Fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; f.Ordinary {
 		f.FinishChecksum()
@@ -139,7 +139,7 @@ func (p *Pipeline) parseAny(f *transit.Frame, lookup *conntrack.Lookup, mtu int)
 	}
 }
 
-func (p *Pipeline) forwardAll(frames []transit.Frame, lookups []conntrack.Lookup) {
+func (p *Pipeline) forwardAll(frames []workerio.Frame, lookups []conntrack.Lookup) {
 	p.arrival.done = false
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
@@ -161,28 +161,28 @@ func (p *Pipeline) forwardAll(frames []transit.Frame, lookups []conntrack.Lookup
 }
 
 // makeOrdinary finishes parsing a plain packet that cannot take the short cut.
-func (p *Pipeline) makeOrdinary(f *transit.Frame, lookup *conntrack.Lookup) {
+func (p *Pipeline) makeOrdinary(f *workerio.Frame, lookup *conntrack.Lookup) {
 	f.TakePlain(f.Plain)
 	f.Listener, f.From = p.listenerOf(f)
 	f.Ordinary, f.Hash = true, lookup.Hash
 }
 
 // listenerOf finds out whether a packet is a client's.
-func (p *Pipeline) listenerOf(f *transit.Frame) (*snapshot.Listener, conntrack.Direction) {
+func (p *Pipeline) listenerOf(f *workerio.Frame) (*snapshot.Listener, conntrack.Direction) {
 	if l := p.snap.Addresses.Listener(&f.Tuple); l != nil {
 		return l, conntrack.FromClient
 	}
 	return nil, conntrack.FromBackend
 }
 
-func (p *Pipeline) classify(f *transit.Frame) {
+func (p *Pipeline) classify(f *workerio.Frame) {
 	f.Listener, f.From = p.listenerOf(f)
 	f.Hash = p.flows.Hash(&f.Tuple)
 }
 
 // forward is a TCP or UDP packet's way: find or open its flow, track it,
 // rewrite it and send it.
-func (p *Pipeline) forward(f *transit.Frame) drop {
+func (p *Pipeline) forward(f *workerio.Frame) drop {
 	flow, found := p.flows.Find(f.From, &f.Tuple, f.Hash)
 	if found && *flow.Notes()&(cached|copied) != 0 {
 		p.catchUp(&flow, f)
@@ -206,7 +206,7 @@ func (p *Pipeline) forward(f *transit.Frame) drop {
 }
 
 // follow sends a packet the way of its flow, and unlocks the flow.
-func (p *Pipeline) follow(flow *conntrack.Flow, f *transit.Frame) drop {
+func (p *Pipeline) follow(flow *conntrack.Flow, f *workerio.Frame) drop {
 	l := p.snap.Listeners[flow.Service()]
 	switch {
 	case carriesSYN(f) && doubts(f, flow):
@@ -225,7 +225,7 @@ func (p *Pipeline) follow(flow *conntrack.Flow, f *transit.Frame) drop {
 
 // deliver counts, rewrites and sends a packet that its flow has tracked, and
 // unlocks the flow.
-func (p *Pipeline) deliver(flow *conntrack.Flow, f *transit.Frame, l *snapshot.Listener) drop {
+func (p *Pipeline) deliver(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) drop {
 	id := flow.Backend()
 	p.counters.packet(l.ID, id, f.From, f.Len())
 	if !flow.Translated() {

@@ -7,7 +7,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/sys/prefetch"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 const (
@@ -29,7 +29,7 @@ const (
 // precopy is a table on its way to another process.
 type precopy struct {
 	engine engineFlows
-	visit  func([]flowcopy.Record) error
+	visit  func([]flowrecord.Record) error
 	// since is when the latest round began.
 	since time.Duration
 	// due has the changes that the round must show. owed has all that were taken
@@ -37,7 +37,7 @@ type precopy struct {
 	due, owed []uint64
 }
 
-func (e engineFlows) Precopy(visit, news func([]flowcopy.Record) error) (rest func() error, err error) {
+func (e engineFlows) Precopy(visit, news func([]flowrecord.Record) error) (rest func() error, err error) {
 	words := len(e.tables.census.changes)
 	c := &precopy{engine: e, visit: withSlack(news), due: make([]uint64, words), owed: make([]uint64, words)}
 	c.beginRound()
@@ -57,8 +57,8 @@ func (e engineFlows) Precopy(visit, news func([]flowcopy.Record) error) (rest fu
 	}, nil
 }
 
-func withSlack(visit func([]flowcopy.Record) error) func([]flowcopy.Record) error {
-	return func(records []flowcopy.Record) error {
+func withSlack(visit func([]flowrecord.Record) error) func([]flowrecord.Record) error {
+	return func(records []flowrecord.Record) error {
 		for i := range records {
 			records[i].Remaining += precopySlack
 		}
@@ -115,7 +115,7 @@ func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
 	return *budget >= 0
 }
 
-func (e engineFlows) Supersede(records []flowcopy.Record, count *flowcopy.Restored) error {
+func (e engineFlows) Supersede(records []flowrecord.Record, count *flowrecord.Restored) error {
 	return e.ask(func(p *Pipeline) {
 		for some := range slices.Chunk(records, prefetch.Batch) {
 			p.prefetchFlowsOf(some)
@@ -126,13 +126,13 @@ func (e engineFlows) Supersede(records []flowcopy.Record, count *flowcopy.Restor
 	})
 }
 
-func (p *Pipeline) prefetchFlowsOf(records []flowcopy.Record) {
+func (p *Pipeline) prefetchFlowsOf(records []flowrecord.Record) {
 	var keys, replies [prefetch.Batch]conntrack.Lookup
 	p.prefetchIndexOf(records, &keys, &replies)
 	p.flows.PrefetchFlows(keys[:len(records)])
 }
 
-func (p *Pipeline) supersede(r *flowcopy.Record, count *flowcopy.Restored) {
+func (p *Pipeline) supersede(r *flowrecord.Record, count *flowrecord.Restored) {
 	if p.forget(conntrack.FromClient, &r.Key); r.Translated {
 		p.forget(conntrack.FromBackend, &r.Reply)
 	}

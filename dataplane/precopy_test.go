@@ -5,7 +5,7 @@ import (
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
@@ -21,14 +21,14 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	heir.Idle(0)
 	from, to := old.PausedEngine(old.Pipeline), heir.PausedEngine(heir.Pipeline)
 
-	var count flowcopy.Restored
+	var count flowrecord.Restored
 	var copied, news int
-	rest, err := from.Precopy(func(records []flowcopy.Record) error {
+	rest, err := from.Precopy(func(records []flowrecord.Record) error {
 		if copied += len(records); copied == many+few {
 			send(0, many) // a second datagram makes a flow last
 		}
 		return to.Restore(records, 0, &count)
-	}, func(records []flowcopy.Record) error {
+	}, func(records []flowrecord.Record) error {
 		if news += len(records); news == many {
 			send(many, few)
 		}
@@ -45,7 +45,7 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	}
 
 	owed := 0
-	if err := from.Changes(func(records []flowcopy.Record) error { owed += len(records); return nil }); err != nil || owed != many+few {
+	if err := from.Changes(func(records []flowrecord.Record) error { owed += len(records); return nil }); err != nil || owed != many+few {
 		t.Errorf("were the upgrade to fail, %d of %d flows would be recorded against a crash; %v", owed, many+few, err)
 	}
 }

@@ -6,7 +6,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // A flow that a forged source could have made may become lasting only while
@@ -93,7 +93,7 @@ func (p *Pipeline) recount(flow *conntrack.Flow, before, after conntrack.State) 
 
 // mayConfirm reports whether a second datagram makes its flow last. A backend
 // answers forged ones too, so its word counts only while there is ample room.
-func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *transit.Frame) bool {
+func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *workerio.Frame) bool {
 	lastingPorts, ports := 0, math.MaxInt
 	if source := p.datagramSource(flow); source != nil && source.Reserved != nil {
 		lastingPorts, ports = p.ports.Lasting(source.Ports), source.Reserved.Others()
@@ -106,7 +106,7 @@ func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *transit.Frame) bool {
 
 // mayEstablish reports whether a segment that follows a SYN is to be tracked.
 // Without replies in sight, nothing proves that the client is real.
-func (p *Pipeline) mayEstablish(flow *conntrack.Flow, f *transit.Frame) bool {
+func (p *Pipeline) mayEstablish(flow *conntrack.Flow, f *workerio.Frame) bool {
 	return flow.Translated() || f.TCP().Flags()&(packet.SYN|packet.RST) != 0 || p.hasRoom()
 }
 

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 const (
@@ -73,7 +73,7 @@ func transfer(trap uintptr, fd int, data []byte) (int, bool) {
 type engineProbes struct{ *Engine }
 
 // Probes is the way of health probes through the workers.
-func (e *Engine) Probes() transit.Probes { return engineProbes{e} }
+func (e *Engine) Probes() workerio.Probes { return engineProbes{e} }
 
 func (e engineProbes) Send(backend uint32, ip []byte) error {
 	if _, err := e.probes.control.Write(append(binary.NativeEndian.AppendUint32(nil, backend), ip...)); err != nil {

@@ -6,7 +6,7 @@ import (
 	"example.com/fwd/internal/wire/flowstate"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // followProxied is follow for a flow whose backend expects a PROXY header.
@@ -14,7 +14,7 @@ import (
 // For TCP, the SYN's sequence number is moved back by the header's size, and
 // the header fills the gap. From then on both ends count alike, so no later
 // sequence number or SACK block needs translating.
-func (p *Pipeline) followProxied(flow *conntrack.Flow, f *transit.Frame) drop {
+func (p *Pipeline) followProxied(flow *conntrack.Flow, f *workerio.Frame) drop {
 	if f.Proto == packet.TCP && f.From == conntrack.FromClient && f.TCP().Flags()&packet.SYN != 0 {
 		switch state := flow.State(); {
 		case state > conntrack.SynReceived || !f.TCP().Opens():
@@ -80,7 +80,7 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *transit.Frame) drop {
 
 // translateMovedBack is translate for a segment that goes before the header. An
 // error about it must quote the client's own number, or the client ignores it.
-func (p *Pipeline) translateMovedBack(f *transit.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop, by uint32) drop {
+func (p *Pipeline) translateMovedBack(f *workerio.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop, by uint32) drop {
 	w := translatedWay(hop, to)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
@@ -92,7 +92,7 @@ func (p *Pipeline) translateMovedBack(f *transit.Frame, l *snapshot.Listener, to
 }
 
 // acknowledgePreface keeps the header out of the client's sight.
-func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *transit.Frame) {
+func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *workerio.Frame) {
 	const plausible = 1 << 24
 	h, edits := f.TCP(), flow.Edits()
 	if !edits.PrefacePending || h.Flags()&packet.ACK == 0 {
@@ -116,7 +116,7 @@ func (p *Pipeline) agreeOnPreface(flow *conntrack.Flow, theirs *flowstate.Edits)
 }
 
 // translateProxied is translate for a client's datagram. Each one gets the header.
-func (p *Pipeline) translateProxied(f *transit.Frame, to *packet.Tuple, hop fib.Hop) drop {
+func (p *Pipeline) translateProxied(f *workerio.Frame, to *packet.Tuple, hop fib.Hop) drop {
 	w, header := translatedWay(hop, to), packet.ProxyHeader(&f.Tuple, &p.scratch.preface)
 	if f.Len()+len(header) > packet.MaxSize {
 		return dropTooBig
@@ -130,7 +130,7 @@ func (p *Pipeline) translateProxied(f *transit.Frame, to *packet.Tuple, hop fib.
 }
 
 // hidePreface makes an error from the backend's side fit what the client sent.
-func (p *Pipeline) hidePreface(f *transit.Frame, edits *flowstate.Edits) {
+func (p *Pipeline) hidePreface(f *workerio.Frame, edits *flowstate.Edits) {
 	quote := &p.scratch.quote
 	size := packet.ProxySize(&quote.Tuple)
 	if quote.Proto == packet.TCP {

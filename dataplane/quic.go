@@ -4,7 +4,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/quiclb"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // A connection ID steers through the flow table: it chooses the backend of a
@@ -13,7 +13,7 @@ import (
 
 // serversNamed returns the backends that a client's datagram names. opening is
 // set if the datagram may begin a connection, so that the name may be chance.
-func (p *Pipeline) serversNamed(l *snapshot.Listener, f *transit.Frame) (servers []quiclb.Server, opening bool) {
+func (p *Pipeline) serversNamed(l *snapshot.Listener, f *workerio.Frame) (servers []quiclb.Server, opening bool) {
 	cid, opening := quiclb.Destination(f.Payload())
 	if id, ok := l.QUIC.Decoder.Decode(cid, &p.scratch.quic); ok {
 		servers = l.QUIC.Servers.Find(id)
@@ -23,7 +23,7 @@ func (p *Pipeline) serversNamed(l *snapshot.Listener, f *transit.Frame) (servers
 
 // bestOf chooses among a server's addresses: one of each family, and those that
 // it has given up.
-func (p *Pipeline) bestOf(servers []quiclb.Server, l *snapshot.Listener, f *transit.Frame) (id uint32, ok bool) {
+func (p *Pipeline) bestOf(servers []quiclb.Server, l *snapshot.Listener, f *workerio.Frame) (id uint32, ok bool) {
 	best := snapshot.Ended
 	for _, s := range servers {
 		b := &p.snap.Backends[s.Backend]
@@ -37,7 +37,7 @@ func (p *Pipeline) bestOf(servers []quiclb.Server, l *snapshot.Listener, f *tran
 // namedBackend is the backend for a packet without a flow, if its listener
 // routes by connection ID and the packet has one. A backend that is draining or
 // failing keeps its connections, but gets no new one.
-func (p *Pipeline) namedBackend(f *transit.Frame) (uint32, bool) {
+func (p *Pipeline) namedBackend(f *workerio.Frame) (uint32, bool) {
 	if f.Listener.QUIC == nil {
 		return 0, false
 	}
@@ -49,7 +49,7 @@ func (p *Pipeline) namedBackend(f *transit.Frame) (uint32, bool) {
 // outlivedQUIC is outlived for a client's datagram if its flow's listener routes
 // by connection ID. A connection that opens joins the flow of its port: were it to
 // go elsewhere, the two would take the flow from each other with every packet.
-func (p *Pipeline) outlivedQUIC(flow *conntrack.Flow, l *snapshot.Listener, f *transit.Frame) bool {
+func (p *Pipeline) outlivedQUIC(flow *conntrack.Flow, l *snapshot.Listener, f *workerio.Frame) bool {
 	failing := p.snap.Backends[flow.Backend()].Fate == snapshot.Failing
 	servers, opening := p.serversNamed(l, f)
 	if opening {

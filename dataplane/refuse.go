@@ -3,11 +3,11 @@ package dataplane
 import (
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // refuse answers a packet as a closed port would, and returns the reason.
-func (p *Pipeline) refuse(f *transit.Frame, reason drop) drop {
+func (p *Pipeline) refuse(f *workerio.Frame, reason drop) drop {
 	switch {
 	case f.Proto != packet.TCP:
 		p.complain(f, packet.PortUnreachable, 0)
@@ -23,7 +23,7 @@ func (p *Pipeline) refuse(f *transit.Frame, reason drop) drop {
 }
 
 // complain sends an ICMP error about a packet, though never about an error.
-func (p *Pipeline) complain(f *transit.Frame, problem packet.Problem, mtu int) {
+func (p *Pipeline) complain(f *workerio.Frame, problem packet.Problem, mtu int) {
 	if f.Class != packet.Control {
 		p.complainOf(&f.Packet, problem, mtu)
 	}
@@ -51,7 +51,7 @@ func (p *Pipeline) complainOf(about *packet.Packet, problem packet.Problem, mtu 
 
 // originate routes a packet that the pipeline made. It is no received frame,
 // so its loss is not a drop. The hash chooses among equal ways.
-func (p *Pipeline) originate(f *transit.Frame, hash uint64) {
+func (p *Pipeline) originate(f *workerio.Frame, hash uint64) {
 	w := p.wayBy(p.snap.Routes.Lookup(f.Dst.IP(), uint32(hash)), f.Dst)
 	f.Hash = hash
 	p.send(f, &w)
@@ -59,14 +59,14 @@ func (p *Pipeline) originate(f *transit.Frame, hash uint64) {
 
 // originateBack sends such a packet to a flow's client, by the way that the
 // backend's take. The flow's packets to the backend have the tuple onward.
-func (p *Pipeline) originateBack(f *transit.Frame, onward *packet.Tuple) {
+func (p *Pipeline) originateBack(f *workerio.Frame, onward *packet.Tuple) {
 	reply := onward.Reverse()
 	p.originate(f, p.flows.Hash(&reply))
 }
 
 // originateTo sends such a packet to a listener's backend, by the way of the flow
 // with this key.
-func (p *Pipeline) originateTo(f *transit.Frame, l *snapshot.Listener, backend uint32, key *packet.Tuple) {
+func (p *Pipeline) originateTo(f *workerio.Frame, l *snapshot.Listener, backend uint32, key *packet.Tuple) {
 	f.Hash = p.flows.Hash(key)
 	if w, ok := p.wayTo(l, backend, f.Hash); ok {
 		p.send(f, &w)

@@ -5,7 +5,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // A connection that cannot go on without its flow is reset when the flow ends.
@@ -75,7 +75,7 @@ func (p *Pipeline) bury(flow *conntrack.Flow) {
 
 // outlivesFlow reports whether a packet is of a connection that has a tombstone.
 // A new handshake takes that away.
-func (p *Pipeline) outlivesFlow(f *transit.Frame) bool {
+func (p *Pipeline) outlivesFlow(f *workerio.Frame) bool {
 	if f.Proto != packet.TCP || p.tombstones.of(f.Hash).Load() != f.Hash {
 		return false
 	}
@@ -87,7 +87,7 @@ func (p *Pipeline) outlivesFlow(f *transit.Frame) bool {
 }
 
 // deny drops a client's packet. It gets an answer only if its connection was open.
-func (p *Pipeline) deny(f *transit.Frame, reason drop) drop {
+func (p *Pipeline) deny(f *workerio.Frame, reason drop) drop {
 	if p.outlivesFlow(f) {
 		return p.refuse(f, reason)
 	}

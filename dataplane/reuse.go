@@ -5,7 +5,7 @@ import (
 	"example.com/fwd/internal/wire/flowstate"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // A new connection may have the addresses and ports of a flow that is still in
@@ -13,7 +13,7 @@ import (
 // must not end a connection that lives.
 
 // supersedes reports whether a client's SYN ends the flow that has its key.
-func (p *Pipeline) supersedes(f *transit.Frame, flow *conntrack.Flow) bool {
+func (p *Pipeline) supersedes(f *workerio.Frame, flow *conntrack.Flow) bool {
 	state, fate := flow.State(), p.snap.Backends[flow.Backend()].Fate
 	moved := fate != snapshot.Serving || flow.Service() != f.Listener.ID
 	repeated := flow.Repeats(conntrack.FromClient, segmentOf(f))
@@ -31,7 +31,7 @@ func (p *Pipeline) supersedes(f *transit.Frame, flow *conntrack.Flow) bool {
 // followsClosed reports whether a backend's segment has the reply key of a closed
 // flow, but is of a later connection. Under nat the client may have addressed the
 // backend itself. Or a reset of an earlier connection has overtaken the answer to a SYN.
-func followsClosed(f *transit.Frame, flow *conntrack.Flow) bool {
+func followsClosed(f *workerio.Frame, flow *conntrack.Flow) bool {
 	if flow.State() != conntrack.Closed {
 		return false
 	}
@@ -39,13 +39,13 @@ func followsClosed(f *transit.Frame, flow *conntrack.Flow) bool {
 	return h.Flags()&packet.SYN != 0 || h.Flags()&packet.ACK != 0 && !flow.Acknowledges(h.Ack())
 }
 
-func carriesSYN(f *transit.Frame) bool {
+func carriesSYN(f *workerio.Frame) bool {
 	return f.Proto == packet.TCP && f.TCP().Flags()&packet.SYN != 0
 }
 
 // doubts reports whether a SYN or SYN-ACK is part of another handshake
 // than that of its flow, which is translated and seems open.
-func doubts(f *transit.Frame, flow *conntrack.Flow) bool {
+func doubts(f *workerio.Frame, flow *conntrack.Flow) bool {
 	if !flow.State().Lasting() || !flow.Translated() {
 		return false
 	}
@@ -60,7 +60,7 @@ func doubts(f *transit.Frame, flow *conntrack.Flow) bool {
 //
 // The segments have no timestamp, against RFC 7323, section 3.2: the flow keeps
 // none, and the SYN's may be of another clock.
-func (p *Pipeline) askAfter(flow *conntrack.Flow, f *transit.Frame) drop {
+func (p *Pipeline) askAfter(flow *conntrack.Flow, f *workerio.Frame) drop {
 	l, id, to := p.snap.Listeners[flow.Service()], flow.Backend(), rewriteOf(flow, conntrack.FromClient)
 	var seen flowstate.Saved
 	flow.Save(&seen, p.now)

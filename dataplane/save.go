@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/sys/prefetch"
 	"example.com/fwd/internal/wire/flowstate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
 )
 
@@ -24,9 +24,9 @@ const (
 type engineFlows struct{ *Engine }
 
 // Flows is the control plane's way to the flow table.
-func (e *Engine) Flows() flowcopy.Table { return engineFlows{e} }
+func (e *Engine) Flows() flowrecord.Table { return engineFlows{e} }
 
-func (p *Pipeline) save(r *flowcopy.Record, slot uint32) bool {
+func (p *Pipeline) save(r *flowrecord.Record, slot uint32) bool {
 	flow, found := p.flows.At(slot)
 	if r.Slot, r.State = slot, 0; found {
 		p.record(r, &flow)
@@ -35,7 +35,7 @@ func (p *Pipeline) save(r *flowcopy.Record, slot uint32) bool {
 }
 
 // record copies a flow, and unlocks it.
-func (p *Pipeline) record(r *flowcopy.Record, flow *conntrack.Flow) {
+func (p *Pipeline) record(r *flowrecord.Record, flow *conntrack.Flow) {
 	flow.Save(&r.Saved, p.now)
 	r.Copied, r.Borrowed = isCopy(flow), *flow.Notes()&borrowed != 0
 	flow.Unlock()
@@ -43,17 +43,17 @@ func (p *Pipeline) record(r *flowcopy.Record, flow *conntrack.Flow) {
 	r.Server, r.ServerPort, r.Way = b.Addr, b.Port, p.snap.Listeners[r.Service].Way()
 }
 
-func (e engineFlows) Walk(visit func([]flowcopy.Record) error) error { return e.walk(1, nil, visit) }
+func (e engineFlows) Walk(visit func([]flowrecord.Record) error) error { return e.walk(1, nil, visit) }
 
-func (e engineFlows) WalkAhead(visit func([]flowcopy.Record) error) error {
+func (e engineFlows) WalkAhead(visit func([]flowrecord.Record) error) error {
 	return e.walk(stepsAhead, nil, visit)
 }
 
 // walk has a worker take so many steps before visit sees their flows. It leaves
 // out the slots that wanted, unless it is nil, refuses.
-func (e engineFlows) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func([]flowcopy.Record) error) error {
+func (e engineFlows) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func([]flowrecord.Record) error) error {
 	const slotsAtOnce = 8 * errandFlows
-	records := make([]flowcopy.Record, steps*errandFlows)
+	records := make([]flowrecord.Record, steps*errandFlows)
 	for slot, end := uint32(0), uint32(e.tables.Flows.Cap()); slot < end; {
 		n, taken := 0, 0
 		err := e.askInSteps(func(p *Pipeline) bool {
@@ -76,19 +76,19 @@ func (e engineFlows) walk(steps int, wanted func(*Pipeline, uint32) bool, visit 
 	return nil
 }
 
-func (e engineFlows) Changes(visit func([]flowcopy.Record) error) error {
+func (e engineFlows) Changes(visit func([]flowrecord.Record) error) error {
 	return e.changed(e.tables.census.changes, visit)
 }
 
-func (e engineFlows) changed(slots []atomic.Uint64, visit func([]flowcopy.Record) error) error {
-	batch := make([]flowcopy.Record, 0, errandFlows)
+func (e engineFlows) changed(slots []atomic.Uint64, visit func([]flowrecord.Record) error) error {
+	batch := make([]flowrecord.Record, 0, errandFlows)
 	for word := 0; word < len(slots); batch = batch[:0] {
 		for ; word < len(slots) && len(batch)+64 <= errandFlows; word++ {
 			if slots[word].Load() == 0 {
 				continue
 			}
 			for set := slots[word].Swap(0); set != 0; set &= set - 1 {
-				batch = append(batch, flowcopy.Record{Slot: uint32(word*64 + bits.TrailingZeros64(set))})
+				batch = append(batch, flowrecord.Record{Slot: uint32(word*64 + bits.TrailingZeros64(set))})
 			}
 		}
 		if len(batch) == 0 {
@@ -108,7 +108,7 @@ func (e engineFlows) changed(slots []atomic.Uint64, visit func([]flowcopy.Record
 	return nil
 }
 
-func (p *Pipeline) fill(records []flowcopy.Record) {
+func (p *Pipeline) fill(records []flowrecord.Record) {
 	for i := range records {
 		p.flows.PrefetchSlot(records[i].Slot)
 	}
@@ -117,7 +117,7 @@ func (p *Pipeline) fill(records []flowcopy.Record) {
 	}
 }
 
-func (e engineFlows) Restore(records []flowcopy.Record, age time.Duration, count *flowcopy.Restored) error {
+func (e engineFlows) Restore(records []flowrecord.Record, age time.Duration, count *flowrecord.Restored) error {
 	for ; len(records) > 0; records = records[min(len(records), errandFlows):] {
 		if err := e.ask(func(p *Pipeline) { p.Restore(records[:min(len(records), errandFlows)], age, count) }); err != nil {
 			return err
@@ -127,7 +127,7 @@ func (e engineFlows) Restore(records []flowcopy.Record, age time.Duration, count
 }
 
 // Restore is flowcopy.Table.Restore for a pipeline on its own.
-func (p *Pipeline) Restore(records []flowcopy.Record, age time.Duration, count *flowcopy.Restored) {
+func (p *Pipeline) Restore(records []flowrecord.Record, age time.Duration, count *flowrecord.Restored) {
 	var keys, replies [prefetch.Batch]conntrack.Lookup
 	for some := range slices.Chunk(records, len(keys)) {
 		p.prefetchIndexOf(some, &keys, &replies)
@@ -137,7 +137,7 @@ func (p *Pipeline) Restore(records []flowcopy.Record, age time.Duration, count *
 	}
 }
 
-func (p *Pipeline) prefetchIndexOf(records []flowcopy.Record, keys, replies *[prefetch.Batch]conntrack.Lookup) {
+func (p *Pipeline) prefetchIndexOf(records []flowrecord.Record, keys, replies *[prefetch.Batch]conntrack.Lookup) {
 	for i := range records {
 		r := &records[i]
 		keys[i] = conntrack.Lookup{Hash: p.flows.Hash(&r.Key), WideNAT: r.Translated && !r.Key.Src.Is4()}
@@ -150,7 +150,7 @@ func (p *Pipeline) prefetchIndexOf(records []flowcopy.Record, keys, replies *[pr
 }
 
 // fits reports whether the snapshot has the listener and backend of a record.
-func (p *Pipeline) fits(r *flowcopy.Record) bool {
+func (p *Pipeline) fits(r *flowrecord.Record) bool {
 	if int(r.Service) >= len(p.snap.Listeners) || int(r.Backend) >= len(p.snap.Backends) {
 		return false
 	}
@@ -159,7 +159,7 @@ func (p *Pipeline) fits(r *flowcopy.Record) bool {
 		(r.Edits == flowstate.Edits{} || r.Translated && r.Key.Proto == packet.TCP)
 }
 
-func (p *Pipeline) restore(r *flowcopy.Record, hash uint64, age time.Duration, count *flowcopy.Restored) {
+func (p *Pipeline) restore(r *flowrecord.Record, hash uint64, age time.Duration, count *flowrecord.Restored) {
 	if !p.fits(r) {
 		count.Unfit++
 		return
@@ -181,7 +181,7 @@ func (p *Pipeline) restore(r *flowcopy.Record, hash uint64, age time.Duration, c
 }
 
 // put adds a record that fits to the table, with all that its flow holds.
-func (p *Pipeline) put(r *flowcopy.Record, hash uint64) conntrack.Outcome {
+func (p *Pipeline) put(r *flowrecord.Record, hash uint64) conntrack.Outcome {
 	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
 	var source *snapshot.Source
 	if l.Mode == snapshot.FullNAT && !r.Borrowed {

@@ -8,7 +8,7 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // way is how a rewritten packet leaves.
@@ -49,7 +49,7 @@ func (p *Pipeline) backendHop(b *snapshot.Backend, hash uint64) fib.Hop {
 }
 
 // translate routes a packet of a NAT flow on, with a new tuple.
-func (p *Pipeline) translate(f *transit.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) drop {
+func (p *Pipeline) translate(f *workerio.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) drop {
 	w := translatedWay(hop, to)
 	if reason := p.passHop(f, w.mtu); reason != none {
 		return reason
@@ -60,7 +60,7 @@ func (p *Pipeline) translate(f *transit.Frame, l *snapshot.Listener, to *packet.
 }
 
 // toBackend sends a packet, unchanged, to a backend that holds the VIP.
-func (p *Pipeline) toBackend(f *transit.Frame, l *snapshot.Listener, id uint32) drop {
+func (p *Pipeline) toBackend(f *workerio.Frame, l *snapshot.Listener, id uint32) drop {
 	w, ok := p.wayTo(l, id, f.Hash)
 	var reason drop
 	switch {
@@ -95,11 +95,11 @@ func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32, hash uint64) (way, boo
 }
 
 // offersMSS reports whether a packet may name a segment size that the listener limits.
-func offersMSS(f *transit.Frame, l *snapshot.Listener) bool {
+func offersMSS(f *workerio.Frame, l *snapshot.Listener) bool {
 	return l.MaxMSS != 0 && carriesSYN(f)
 }
 
-func clampMSS(f *transit.Frame, l *snapshot.Listener) {
+func clampMSS(f *workerio.Frame, l *snapshot.Listener) {
 	if offersMSS(f, l) {
 		f.TCP().ClampMSS(l.MaxMSS)
 	}
@@ -107,7 +107,7 @@ func clampMSS(f *transit.Frame, l *snapshot.Listener) {
 
 // passHop does a router's checks, and counts the hop. It comes before any
 // rewriting, so that an error quotes the packet as its sender knows it.
-func (p *Pipeline) passHop(f *transit.Frame, mtu int) drop {
+func (p *Pipeline) passHop(f *workerio.Frame, mtu int) drop {
 	if f.TTL() <= 1 {
 		p.complain(f, packet.TimeExceeded, 0)
 		return dropTTL
@@ -123,7 +123,7 @@ func (p *Pipeline) passHop(f *transit.Frame, mtu int) drop {
 
 // checkSize answers a packet that is longer than the MTU with "too big",
 // unless it may go in fragments.
-func (p *Pipeline) checkSize(f *transit.Frame, mtu int) drop {
+func (p *Pipeline) checkSize(f *workerio.Frame, mtu int) drop {
 	size := f.Len()
 	if f.FragmentSize != 0 {
 		size = f.FragmentSize
@@ -140,7 +140,7 @@ func (p *Pipeline) checkSize(f *transit.Frame, mtu int) drop {
 }
 
 // send transmits a finished packet, in fragments if need be.
-func (p *Pipeline) send(f *transit.Frame, w *way) drop {
+func (p *Pipeline) send(f *workerio.Frame, w *way) drop {
 	if f.Len() <= w.mtu && f.FragmentSize == 0 {
 		return p.transmit(f, w)
 	}
@@ -165,7 +165,7 @@ func (p *Pipeline) send(f *transit.Frame, w *way) drop {
 
 // fragmentID is the sender's own where it chose one (RFC 791, section 3.2),
 // unless another sender's could clash with that after translation.
-func fragmentID(f *transit.Frame, w *way) uint32 {
+func fragmentID(f *workerio.Frame, w *way) uint32 {
 	id, mask := f.FragmentID, uint32(math.MaxUint32)
 	if f.Is4() {
 		id, mask = uint32(f.ID4()), math.MaxUint16
@@ -182,7 +182,7 @@ func fragmentID(f *transit.Frame, w *way) uint32 {
 func entropyOf(hash uint64) uint32 { return uint32(hash >> 16) }
 
 // transmit adds the outer headers and hands the packet to the output.
-func (p *Pipeline) transmit(f *transit.Frame, w *way) drop {
+func (p *Pipeline) transmit(f *workerio.Frame, w *way) drop {
 	if w.back {
 		return p.reinject(f)
 	} else if w.tunnel != nil {
@@ -204,7 +204,7 @@ func (p *Pipeline) transmit(f *transit.Frame, w *way) drop {
 
 // toKernel has the kernel send a finished packet. What it would deliver to this
 // host instead would arrive on lo, which firewalls trust.
-func (p *Pipeline) toKernel(f *transit.Frame, towards packet.Addr) drop {
+func (p *Pipeline) toKernel(f *workerio.Frame, towards packet.Addr) drop {
 	if p.snap.Routes.Delivers(towards.IP()) {
 		return dropMartian
 	}

@@ -6,7 +6,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/sys/prefetch"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
 )
 
@@ -16,7 +16,7 @@ import (
 const (
 	// A copy lives this much longer than its timeout, since the owner may have
 	// carried packets for a period after it last spoke, and may speak late.
-	copyGrace = 2 * flowcopy.RenewalPeriod
+	copyGrace = 2 * flowrecord.RenewalPeriod
 	// A flow has moved if a peer's latest packet is newer than ours by more than
 	// the cache and the network can explain.
 	movedAfter = 3 * reviewPeriod
@@ -29,7 +29,7 @@ func (t *Tables) Share(restarted bool) {
 	t.census.news, t.census.restarted = make([]atomic.Uint64, len(t.census.changes)), restarted
 }
 
-func (e engineFlows) News(visit func([]flowcopy.Record) error) error {
+func (e engineFlows) News(visit func([]flowrecord.Record) error) error {
 	return e.changed(e.tables.census.news, visit)
 }
 
@@ -41,7 +41,7 @@ func (c *census) noteNews(slot uint32) {
 	}
 }
 
-func (e engineFlows) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals) error {
+func (e engineFlows) Learn(notices []flowrecord.Notice, refused *flowrecord.Refusals) error {
 	const atOnce = errandFlows / 4
 	for ; len(notices) > 0; notices = notices[min(len(notices), atOnce):] {
 		if err := e.ask(func(p *Pipeline) { p.learnAll(notices[:min(len(notices), atOnce)], refused) }); err != nil {
@@ -51,7 +51,7 @@ func (e engineFlows) Learn(notices []flowcopy.Notice, refused *flowcopy.Refusals
 	return nil
 }
 
-func (p *Pipeline) learnAll(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
+func (p *Pipeline) learnAll(notices []flowrecord.Notice, refused *flowrecord.Refusals) {
 	var keys [prefetch.Batch]conntrack.Lookup
 	for some := range slices.Chunk(notices, len(keys)) {
 		for i := range some {
@@ -62,7 +62,7 @@ func (p *Pipeline) learnAll(notices []flowcopy.Notice, refused *flowcopy.Refusal
 	}
 }
 
-func (p *Pipeline) heed(notices []flowcopy.Notice, refused *flowcopy.Refusals) {
+func (p *Pipeline) heed(notices []flowrecord.Notice, refused *flowrecord.Refusals) {
 	for i := range notices {
 		switch n := &notices[i]; {
 		case n.Verb.Ends():
@@ -83,11 +83,11 @@ func (p *Pipeline) awaitsOwner(flow *conntrack.Flow) bool {
 	return isCopy(flow) && !p.snap.Listeners[flow.Service()].Ended
 }
 
-func (p *Pipeline) endShared(n *flowcopy.Notice) {
+func (p *Pipeline) endShared(n *flowrecord.Notice) {
 	flow, found := p.flows.Find(conntrack.FromClient, &n.Key, p.flows.Hash(&n.Key))
 	switch {
 	case !found:
-	case isCopy(&flow) || n.Verb == flowcopy.Closed && flow.State().Lasting():
+	case isCopy(&flow) || n.Verb == flowrecord.Closed && flow.State().Lasting():
 		p.remove(&flow)
 	default:
 		p.census.noteNews(flow.Slot()) // the other nodes have just lost their copies
@@ -95,10 +95,10 @@ func (p *Pipeline) endShared(n *flowcopy.Notice) {
 	}
 }
 
-func (p *Pipeline) learn(n *flowcopy.Notice, refused *flowcopy.Refusals) {
+func (p *Pipeline) learn(n *flowrecord.Notice, refused *flowrecord.Refusals) {
 	r, hash := n.Record, p.flows.Hash(&n.Key)
 	l := p.snap.Listeners[r.Service]
-	if lifetime := l.Timeouts.Of(r.State) + copyGrace; n.Verb != flowcopy.Relayed || r.Remaining > lifetime {
+	if lifetime := l.Timeouts.Of(r.State) + copyGrace; n.Verb != flowrecord.Relayed || r.Remaining > lifetime {
 		r.Remaining = lifetime
 	}
 	if flow, found := p.flows.Find(conntrack.FromClient, &r.Key, hash); found {
@@ -108,7 +108,7 @@ func (p *Pipeline) learn(n *flowcopy.Notice, refused *flowcopy.Refusals) {
 		}
 		switch {
 		case !p.yields(&flow, n, same):
-			if !same && n.Verb != flowcopy.Relayed {
+			if !same && n.Verb != flowrecord.Relayed {
 				refused.Clashed++
 			}
 			flow.Unlock()
@@ -125,7 +125,7 @@ func (p *Pipeline) learn(n *flowcopy.Notice, refused *flowcopy.Refusals) {
 		refused.NoRoom++ // the rest is for the node's own clients
 		return
 	}
-	if r.Translated && n.Verb != flowcopy.Relayed {
+	if r.Translated && n.Verb != flowrecord.Relayed {
 		p.freeReplyKey(&r.Reply, true)
 	}
 	r.Copied, r.Borrowed = true, false
@@ -143,21 +143,21 @@ func (p *Pipeline) learn(n *flowcopy.Notice, refused *flowcopy.Refusals) {
 }
 
 // leadsAlike reports whether a flow treats its packets as the record's would.
-func leadsAlike(flow *conntrack.Flow, r *flowcopy.Record) bool {
+func leadsAlike(flow *conntrack.Flow, r *flowrecord.Record) bool {
 	return flow.Service() == r.Service && flow.Backend() == r.Backend &&
 		(!r.Translated || flow.ReplyKey() == r.Reply && flow.Edits().Flags&isSpliced == r.Edits.Flags&isSpliced)
 }
 
 // yields reports whether a peer's flow takes the place of the one with its key.
-func (p *Pipeline) yields(flow *conntrack.Flow, n *flowcopy.Notice, same bool) bool {
+func (p *Pipeline) yields(flow *conntrack.Flow, n *flowrecord.Notice, same bool) bool {
 	switch state := flow.State(); {
 	case p.expired(flow):
 		return true
-	case n.Verb == flowcopy.Relayed:
+	case n.Verb == flowrecord.Relayed:
 		return false
 	case isCopy(flow):
 		return true
-	case n.Verb == flowcopy.Claimed && (!state.Open() || same):
+	case n.Verb == flowrecord.Claimed && (!state.Open() || same):
 		return true
 	case same && state.Open() && !state.Lasting(): // this node saw too little of it to keep it
 		return true

@@ -9,11 +9,11 @@ import (
 
 	_ "example.com/fwd/internal/lab/fixedseed"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 // tell passes on all flows between two nodes that have the same IDs.
-func (r *rig) tell(peer *rig, verb flowcopy.Verb) (refused flowcopy.Refusals) {
+func (r *rig) tell(peer *rig, verb flowrecord.Verb) (refused flowrecord.Refusals) {
 	peer.Idle(0)
 	peer.Pipeline.Learn(r.Pipeline.Notices(verb), &refused)
 	return refused
@@ -31,7 +31,7 @@ func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
 		for _, proto := range protocols {
 			a, b := s.start(t), s.start(t)
 			f := a.open(proto, 4000)
-			a.tell(b, flowcopy.Claimed)
+			a.tell(b, flowrecord.Claimed)
 			b.expectLoad(0, 1)
 			b.expectFlows(1)
 
@@ -42,9 +42,9 @@ func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
 			f.answer(f.reply(ack|psh, "here"))
 			b.expectLoad(1, 0)
 
-			b.tell(a, flowcopy.Claimed)
+			b.tell(a, flowrecord.Claimed)
 			a.expectLoad(0, 1)
-			b.tell(a, flowcopy.Dropped)
+			b.tell(a, flowrecord.Dropped)
 			a.expectFlows(0)
 			if traffic, tracked := b.Listener(b.Pipeline.Notices(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
 				t.Errorf("the adopter counts %d flows as opened and %d as tracked", traffic.Flows, tracked)
@@ -59,11 +59,11 @@ func TestACopyOutlivesAnyFlowThatIsRenewed(t *testing.T) {
 	a, b := s.start(t), s.start(t)
 	a.open(packet.TCP, 4000)
 	for range 3 {
-		a.tell(b, flowcopy.Renewed)
-		b.Idle(flowcopy.RenewalPeriod + 10*time.Second)
+		a.tell(b, flowrecord.Renewed)
+		b.Idle(flowrecord.RenewalPeriod + 10*time.Second)
 		b.expectFlows(1)
 	}
-	b.expect(b.Idle(flowcopy.RenewalPeriod+time.Second), nil)
+	b.expect(b.Idle(flowrecord.RenewalPeriod+time.Second), nil)
 	b.expectFlows(0)
 	b.expectLoad(0, 0)
 }
@@ -73,13 +73,13 @@ func TestAStandbyResetsNobody(t *testing.T) {
 		s.poolKeys = ", drain_timeout: 0s"
 		a, b := s.start(t), s.start(t)
 		a.open(packet.TCP, 4000)
-		a.tell(b, flowcopy.Claimed)
+		a.tell(b, flowrecord.Claimed)
 		if err := b.Reload(drained(s)); err != nil {
 			t.Fatal(err)
 		}
 		b.expect(b.Idle(2*time.Second), nil)
 		a.open(packet.TCP, 4001)
-		a.tell(b, flowcopy.Claimed)
+		a.tell(b, flowrecord.Claimed)
 		b.expectLoad(0, 2)
 		b.expect(b.Idle(time.Hour), nil)
 		b.expectFlows(0)
@@ -91,15 +91,15 @@ func TestANodeKeepsItsOwnFlowUntilItHasMoved(t *testing.T) {
 	a, b := s.start(t), s.start(t)
 	a.open(packet.TCP, 4000)
 	b.open(packet.TCP, 4000)
-	for _, verb := range []flowcopy.Verb{flowcopy.Renewed, flowcopy.Relayed, flowcopy.Dropped} {
+	for _, verb := range []flowrecord.Verb{flowrecord.Renewed, flowrecord.Relayed, flowrecord.Dropped} {
 		a.tell(b, verb)
 		b.expectLoad(1, 0)
 	}
 	b.Idle(10 * time.Second)
-	a.tell(b, flowcopy.Renewed)
+	a.tell(b, flowrecord.Renewed)
 	b.expectLoad(0, 1)
 	b.expect(b.Idle(0), nil)
-	b.tell(a, flowcopy.Closed)
+	b.tell(a, flowrecord.Closed)
 	a.expectFlows(0)
 }
 
@@ -110,7 +110,7 @@ func TestAnotherNodesSNATAddressIsBorrowed(t *testing.T) {
 	for _, proto := range protocols {
 		a, b := s.start(t), other.start(t)
 		f := a.open(proto, 4000)
-		a.tell(b, flowcopy.Claimed)
+		a.tell(b, flowrecord.Claimed)
 		request := f.request(ack|psh, "moved")
 		sent := b.feed(front, request.IP())
 		b.expect(sent, counts{"flows_adopted": 1}, b.toBackend(f.atBackend(request).IP()))
@@ -129,7 +129,7 @@ func TestCopiesLeaveAQuarterOfTheTable(t *testing.T) {
 	for port := range uint16(60) {
 		a.open(packet.TCP, 4000+port)
 	}
-	if refused := a.tell(b, flowcopy.Claimed); refused != (flowcopy.Refusals{NoRoom: 12}) {
+	if refused := a.tell(b, flowrecord.Claimed); refused != (flowrecord.Refusals{NoRoom: 12}) {
 		t.Errorf("refused %+v", refused)
 	}
 	for port := range uint16(16) {
@@ -145,7 +145,7 @@ func TestFlowsRestoredAfterARestartAreCopies(t *testing.T) {
 		a.open(packet.TCP, 4000)
 		b.Share(restarted)
 		b.Idle(0)
-		b.Pipeline.Restore([]flowcopy.Record{a.Pipeline.Notices(0)[0].Record}, 0, new(flowcopy.Restored))
+		b.Pipeline.Restore([]flowrecord.Record{a.Pipeline.Notices(0)[0].Record}, 0, new(flowrecord.Restored))
 		b.expectLoad(1-copies, copies)
 		b.expectFlows(1)
 	}
@@ -164,7 +164,7 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		s := rapid.SampledFrom(setups("nat", "fullnat", "dsr")).Draw(rt, "setup")
 		nodes := [2]*rig{s.start(scoped{t, rt}), s.start(scoped{t, rt})}
-		var heard []flowcopy.Notice
+		var heard []flowrecord.Notice
 		for range 40 {
 			r := nodes[rapid.IntRange(0, 1).Draw(rt, "node")]
 			r.Idle(rapid.SampledFrom([]time.Duration{0, 0, 5 * time.Second, 2 * time.Minute}).Draw(rt, "pause"))
@@ -174,8 +174,8 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 				heard = append(heard, r.Pipeline.Notices(0)...)
 			} else {
 				n := rapid.SampledFrom(heard).Draw(rt, "notice")
-				n.Verb = flowcopy.Verb(rapid.IntRange(int(flowcopy.Claimed), int(flowcopy.Dropped)).Draw(rt, "verb"))
-				r.Pipeline.Learn([]flowcopy.Notice{n}, new(flowcopy.Refusals))
+				n.Verb = flowrecord.Verb(rapid.IntRange(int(flowrecord.Claimed), int(flowrecord.Dropped)).Draw(rt, "verb"))
+				r.Pipeline.Learn([]flowrecord.Notice{n}, new(flowrecord.Refusals))
 			}
 			r.expectFlows(r.Flows.Len())
 			r.expectLoad(r.Flows.Len()-r.Copies(), r.Copies())
@@ -194,7 +194,7 @@ func TestAPeersFlowReplacesOneThatWasOnlyGlimpsed(t *testing.T) {
 		a, b := s.start(t), s.start(t)
 		b.feed(front, b.flow(packet.TCP, 4000).request(flags, "").IP()) // then the route changes
 		a.open(packet.TCP, 4000)
-		a.tell(b, flowcopy.Claimed)
+		a.tell(b, flowrecord.Claimed)
 		b.Idle(30 * time.Second)
 		b.expectLoad(0, 1)
 	}

@@ -5,7 +5,7 @@ import (
 	"example.com/fwd/internal/wire/flowstate"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // A spliced flow was opened by the SYN proxy, so its client knows other sequence
@@ -67,7 +67,7 @@ func echoShift(echo uint32, e *flowstate.Edits, l *snapshot.Listener) uint32 {
 }
 
 // noteAcceptance takes a segment in the backend's numbers, before it is tracked.
-func (p *Pipeline) noteAcceptance(flow *conntrack.Flow, f *transit.Frame) {
+func (p *Pipeline) noteAcceptance(flow *conntrack.Flow, f *workerio.Frame) {
 	if e, h := flow.Edits(), f.TCP(); e.Flags&unaccepted != 0 && h.Flags()&packet.ACK != 0 {
 		var seen flowstate.Saved
 		if flow.Save(&seen, p.now); int32(h.Ack()-seen.Sides[f.From].Ack) > 0 {
@@ -96,7 +96,7 @@ func scaled(window uint16, from, to uint8) uint16 {
 func windowToBackend(window uint16, e *flowstate.Edits) uint16 { return scaled(window, e.Scales>>4, 0) }
 
 // followSpliced is follow for a spliced flow.
-func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *transit.Frame) drop {
+func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *workerio.Frame) drop {
 	if isConnecting(flow) {
 		return p.whileConnecting(flow, f)
 	}

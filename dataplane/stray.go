@@ -4,11 +4,11 @@ import (
 	"example.com/fwd/internal/hostnet/reinject"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // stray handles a packet that is neither to a service nor part of a flow.
-func (p *Pipeline) stray(f *transit.Frame) drop {
+func (p *Pipeline) stray(f *workerio.Frame) drop {
 	dst := p.snap.Addresses.Find(f.Dst)
 	switch {
 	case dst.Own && f.DstPort >= snapshot.FirstProbePort:
@@ -20,7 +20,7 @@ func (p *Pipeline) stray(f *transit.Frame) drop {
 	return p.handBack(f)
 }
 
-func (p *Pipeline) toProber(f *transit.Frame) drop {
+func (p *Pipeline) toProber(f *workerio.Frame) drop {
 	if !p.out.Probe(f.IP()) {
 		return dropKernelRefused
 	}
@@ -30,7 +30,7 @@ func (p *Pipeline) toProber(f *transit.Frame) drop {
 // handBack returns a packet that is not ours to the kernel, on the link by which
 // it came: one for this host, or a backend's answer to a client that addressed it
 // directly. The host's firewall and routing then decide, as they would without fwd.
-func (p *Pipeline) handBack(f *transit.Frame) drop {
+func (p *Pipeline) handBack(f *workerio.Frame) drop {
 	switch {
 	case !p.isRemote(f.Src) || !f.Dst.IsUnicast():
 		return dropMartian
@@ -41,7 +41,7 @@ func (p *Pipeline) handBack(f *transit.Frame) drop {
 }
 
 // reinject is transmit for a packet that is handed back.
-func (p *Pipeline) reinject(f *transit.Frame) drop {
+func (p *Pipeline) reinject(f *workerio.Frame) drop {
 	came := p.arrival.frame
 	sender, vlan := packet.Origin(came.Buf[came.Start:])
 	for i := range p.snap.Routes.Links {
@@ -55,7 +55,7 @@ func (p *Pipeline) reinject(f *transit.Frame) drop {
 
 // probe sends a packet that the control plane addressed to a VIP on to one
 // backend, as the first packet of a flow would go, but without a flow.
-func (p *Pipeline) probe(f *transit.Frame, backend uint32) {
+func (p *Pipeline) probe(f *workerio.Frame, backend uint32) {
 	p.classify(f)
 	if f.Listener == nil || int(backend) >= len(p.snap.Backends) || p.snap.Backends[backend].Load == nil {
 		return

@@ -8,7 +8,7 @@ import (
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/wire/syncookie"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // The SYN proxy shakes hands with the client first, and keeps no state until
@@ -46,7 +46,7 @@ func (p *Pipeline) challenges(l *snapshot.Listener) bool {
 }
 
 // challenge answers a SYN with a cookie.
-func (p *Pipeline) challenge(f *transit.Frame) drop {
+func (p *Pipeline) challenge(f *workerio.Frame) drop {
 	l, syn := f.Listener, f.TCP()
 	id, ok := l.Picker.Hashed(p.requestOf(f))
 	if !ok {
@@ -81,7 +81,7 @@ func mssFor(mtu int, is4 bool) uint16 {
 func leastMSS(a, b, c uint16) uint16 { return min(a-1, b-1, c-1) + 1 }
 
 // redeem opens a flow if a segment without one answers a cookie.
-func (p *Pipeline) redeem(f *transit.Frame) drop {
+func (p *Pipeline) redeem(f *workerio.Frame) drop {
 	h := f.TCP()
 	// The cookie's window is zero. More than the byte of a window probe comes from
 	// a connection that has had a backend, and must not be played to another.
@@ -170,7 +170,7 @@ func (p *Pipeline) callBackend(flow *conntrack.Flow) {
 
 // whileConnecting takes a segment of a flow whose backend has yet to answer,
 // and unlocks the flow.
-func (p *Pipeline) whileConnecting(flow *conntrack.Flow, f *transit.Frame) drop {
+func (p *Pipeline) whileConnecting(flow *conntrack.Flow, f *workerio.Frame) drop {
 	h, l := f.TCP(), p.snap.Listeners[flow.Service()]
 	key := flow.Key()
 	_, first := flow.Sequences()
@@ -208,7 +208,7 @@ func (p *Pipeline) giveUp(flow *conntrack.Flow) {
 }
 
 // join takes the backend's SYN-ACK, finishes both handshakes and unlocks the flow.
-func (p *Pipeline) join(flow *conntrack.Flow, f *transit.Frame) {
+func (p *Pipeline) join(flow *conntrack.Flow, f *workerio.Frame) {
 	l, id, key, to := p.snap.Listeners[flow.Service()], flow.Backend(), flow.Key(), rewriteOf(flow, conntrack.FromClient)
 	c, h := clientOf(flow), f.TCP()
 	backend, isn := h.Options(), h.Seq()

@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/lab/frames"
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 func mssOption(mss uint16) []byte { return be.AppendUint16([]byte{2, 4}, mss) }
@@ -296,8 +296,8 @@ func TestAPeersFlowDoesNotWaitForConnectingOnes(t *testing.T) {
 		answer.Seq, answer.Ack = answer.Seq+1, f.one(front, f.request(syn, "").IP(), front).Seq+1
 		f.one(front, answer.IP(), back)
 	}
-	var refused flowcopy.Refusals
-	if r.Pipeline.Learn(peer.Pipeline.Notices(flowcopy.Claimed), &refused); refused.NoRoom != 1 {
+	var refused flowrecord.Refusals
+	if r.Pipeline.Learn(peer.Pipeline.Notices(flowrecord.Claimed), &refused); refused.NoRoom != 1 {
 		t.Errorf("refused %+v", refused)
 	}
 	r.expectFlows(64)

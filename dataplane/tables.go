@@ -10,22 +10,22 @@ import (
 	"example.com/fwd/internal/wire/reassembly"
 	"example.com/fwd/internal/wire/syncookie"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/worker/workerio"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 // Tables is the state that a set of pipelines keeps from packet to packet.
 type Tables struct {
 	Flows *conntrack.Table
 	// Cache, if set before the pipelines are made, gets their busy flows.
-	Cache *offload.Cache
+	Cache *flowcache.Cache
 	// Cookies may be replaced before the pipelines are made.
 	Cookies    *syncookie.Jar
 	fragments  *reassembly.Table
 	counters   offheap.Array[counters] // one for each worker
 	census     *census
 	tombstones tombstones
-	panics     chan transit.Panic
+	panics     chan workerio.Panic
 }
 
 // NewTables makes room for so many flows and workers.
@@ -38,7 +38,7 @@ func NewTables(maxFlows, workers int) (*Tables, error) {
 }
 
 func newTables(flows *conntrack.Table, workers int) (t *Tables, err error) {
-	t = &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(flows.Cap(), workers), panics: make(chan transit.Panic, 1)}
+	t = &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(flows.Cap(), workers), panics: make(chan workerio.Panic, 1)}
 	if t.fragments, err = reassembly.New(); err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}
@@ -59,9 +59,9 @@ func (t *Tables) Close() {
 // scratch is where a pipeline builds packets. Each use has its own frame,
 // because they nest: a segment may be answered by an error that is sent in pieces.
 type scratch struct {
-	whole   transit.Frame // a reassembled datagram, or a segment of a coalesced frame
-	own     transit.Frame // a reset, an ICMP error or a PROXY header
-	piece   transit.Frame // a fragment on its way out
+	whole   workerio.Frame // a reassembled datagram, or a segment of a coalesced frame
+	own     workerio.Frame // a reset, an ICMP error or a PROXY header
+	piece   workerio.Frame // a fragment on its way out
 	exit    snapshot.Exit
 	reply   packet.Tuple
 	quote   packet.Packet
@@ -72,7 +72,7 @@ type scratch struct {
 }
 
 // Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.
-func (t *Tables) Pipeline(worker int, out transit.Output) *Pipeline {
+func (t *Tables) Pipeline(worker int, out workerio.Output) *Pipeline {
 	p := &Pipeline{
 		flows: t.Flows.Lane(worker).Table(), lane: t.Flows.Lane(worker), fragments: t.fragments, panics: t.panics, tombstones: &t.tombstones,
 		out: out, counters: &t.counters.Items[worker], census: t.census, jar: t.Cookies,
@@ -85,7 +85,7 @@ func (t *Tables) Pipeline(worker int, out transit.Output) *Pipeline {
 		p.review.first, p.review.end = slots*worker/workers, slots*(worker+1)/workers
 		p.review.at = p.review.end
 	}
-	for _, f := range []*transit.Frame{&p.scratch.whole, &p.scratch.own, &p.scratch.piece} {
+	for _, f := range []*workerio.Frame{&p.scratch.whole, &p.scratch.own, &p.scratch.piece} {
 		f.Buf = make([]byte, packet.BufferSize)
 	}
 	return p

@@ -7,7 +7,7 @@ import (
 
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/trace"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // maxTraces bounds what traces can cost the workers.
@@ -17,7 +17,7 @@ const maxTraces = 4
 type tracer struct {
 	lanes    []*trace.Lane // nil while none does
 	pipeline *Pipeline
-	out      transit.Output
+	out      workerio.Output
 	inFrame  bool
 }
 
@@ -36,7 +36,7 @@ func (t *tracer) takesBatch() bool { return t.lanes != nil && !t.inFrame }
 
 // process makes a batch of each frame. All that is then sent and counted is
 // that frame's doing, so the packet path needs to know nothing of traces.
-func (t *tracer) process(frames []transit.Frame, port uint8) {
+func (t *tracer) process(frames []workerio.Frame, port uint8) {
 	c := t.pipeline.counters
 	t.inFrame = true
 	for i := range frames {
@@ -89,7 +89,7 @@ func (t *tracer) settle(sent bool) bool {
 }
 
 // Link implements transit.Output.
-func (t *tracer) Link(port uint8, f *transit.Frame) bool {
+func (t *tracer) Link(port uint8, f *workerio.Frame) bool {
 	t.add(trace.Sent, port, f.Buf[f.Start:f.End])
 	return t.settle(t.out.Link(port, f))
 }
@@ -101,7 +101,7 @@ func (t *tracer) Kernel(ip []byte, towards packet.Addr) bool {
 }
 
 // Return implements transit.Output.
-func (t *tracer) Return(ifindex int, f *transit.Frame) bool {
+func (t *tracer) Return(ifindex int, f *workerio.Frame) bool {
 	t.add(trace.ToKernel, 0, f.IP())
 	return t.settle(t.out.Return(ifindex, f))
 }

@@ -6,19 +6,19 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // synPatience is just under the second after which a client repeats its SYN.
 const synPatience = 900 * time.Millisecond
 
-func segmentOf(f *transit.Frame) conntrack.Segment {
+func segmentOf(f *workerio.Frame) conntrack.Segment {
 	h := f.TCP()
 	return conntrack.Segment{Flags: h.Flags(), Seq: h.Seq(), Next: h.Next(), Ack: h.Ack()}
 }
 
 // track moves a flow's state and timeout on by one packet.
-func (p *Pipeline) track(flow *conntrack.Flow, f *transit.Frame, l *snapshot.Listener) {
+func (p *Pipeline) track(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) {
 	before := flow.State()
 	switch {
 	case before == conntrack.Confirmed:
@@ -43,7 +43,7 @@ func (p *Pipeline) track(flow *conntrack.Flow, f *transit.Frame, l *snapshot.Lis
 }
 
 // noteTransition keeps the backend's load and its run of failures up to date.
-func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *transit.Frame, before conntrack.State) {
+func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *workerio.Frame, before conntrack.State) {
 	load, state := p.snap.Backends[flow.Backend()].Load, flow.State()
 	p.recount(flow, before, state)
 	switch {
@@ -70,7 +70,7 @@ func (p *Pipeline) noteSilence(flow *conntrack.Flow) {
 }
 
 // outlived reports whether a packet must not follow the flow that has its key.
-func (p *Pipeline) outlived(flow *conntrack.Flow, f *transit.Frame) bool {
+func (p *Pipeline) outlived(flow *conntrack.Flow, f *workerio.Frame) bool {
 	l, fate := p.snap.Listeners[flow.Service()], p.snap.Backends[flow.Backend()].Fate
 	switch {
 	case flow.Expired(p.now) || fate == snapshot.Ended || l.Ended:

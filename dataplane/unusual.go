@@ -3,7 +3,7 @@ package dataplane
 import (
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/wire/reassembly"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // resegmentSize fits every IPv6 path, tunnel included. The size that the
@@ -16,7 +16,7 @@ var faultDrops = [...]drop{
 }
 
 // unusual handles every frame that is not one plain TCP or UDP packet.
-func (p *Pipeline) unusual(f *transit.Frame) drop {
+func (p *Pipeline) unusual(f *workerio.Frame) drop {
 	switch {
 	case f.Fault != packet.OK:
 		return faultDrops[f.Fault]
@@ -31,7 +31,7 @@ func (p *Pipeline) unusual(f *transit.Frame) drop {
 }
 
 // dispatch forwards a whole packet on its own.
-func (p *Pipeline) dispatch(f *transit.Frame) drop {
+func (p *Pipeline) dispatch(f *workerio.Frame) drop {
 	switch f.Class {
 	case packet.Segment:
 		p.classify(f)
@@ -43,7 +43,7 @@ func (p *Pipeline) dispatch(f *transit.Frame) drop {
 }
 
 // reassemble holds a fragment, and forwards its datagram once that is whole.
-func (p *Pipeline) reassemble(f *transit.Frame) drop {
+func (p *Pipeline) reassemble(f *workerio.Frame) drop {
 	if !p.isRemote(f.Src) {
 		return dropMartian
 	} else if p.blocksFragment(f) {
@@ -72,7 +72,7 @@ func (p *Pipeline) reassemble(f *transit.Frame) drop {
 // resegment cuts up a TCP packet that is longer than its link allows. Generic
 // XDP on a virtual device meets these, as the sender's segmentation offload
 // left them.
-func (p *Pipeline) resegment(f *transit.Frame) drop {
+func (p *Pipeline) resegment(f *workerio.Frame) drop {
 	header, payload := f.TCP(), f.Payload()
 	room := resegmentSize - f.HeaderLen()
 	if room <= 0 || header.Flags()&(packet.SYN|packet.RST) != 0 {

@@ -9,7 +9,7 @@ import (
 	"example.com/fwd/internal/hostnet/reinject"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/xsk"
 )
 
@@ -23,7 +23,7 @@ const (
 
 // worker moves frames between one thread's sockets and its pipeline.
 type worker struct {
-	transit.Binding
+	workerio.Binding
 	engine   *Engine
 	pipeline *Pipeline
 	threadID int
@@ -32,9 +32,9 @@ type worker struct {
 	injector *reinject.Injector
 
 	descs  [xsk.BatchSize]xsk.Desc
-	frames [xsk.BatchSize]transit.Frame
+	frames [xsk.BatchSize]workerio.Frame
 	// long collects a packet that spans frames, or holds a probe.
-	long       [1]transit.Frame
+	long       [1]workerio.Frame
 	collecting bool
 
 	errand     atomic.Pointer[func(*Pipeline)]
@@ -162,7 +162,7 @@ func (w *worker) receive(socket int) int {
 	return len(descs)
 }
 
-func (w *worker) process(frames []transit.Frame, port uint8) {
+func (w *worker) process(frames []workerio.Frame, port uint8) {
 	if len(frames) == 0 {
 		return
 	}
@@ -191,10 +191,10 @@ func (w *worker) collect(socket int, d xsk.Desc) {
 }
 
 // Link implements transit.Output. A ring's frame leaves as it is; all else is copied.
-func (w *worker) Link(port uint8, f *transit.Frame) (sent bool) {
+func (w *worker) Link(port uint8, f *workerio.Frame) (sent bool) {
 	egress := &w.Egress[port]
 	switch socket := int(egress.Sockets[fib.BucketOf(f.Hash)]); {
-	case socket == transit.NoSocket:
+	case socket == workerio.NoSocket:
 		sent = w.kernel.SendFrame(f.Buf[f.Start:f.End], egress.Ifindex)
 	case f.InRing:
 		f.InRing = false
@@ -214,7 +214,7 @@ func (w *worker) Kernel(ip []byte, towards packet.Addr) bool {
 }
 
 // Return implements transit.Output.
-func (w *worker) Return(ifindex int, f *transit.Frame) bool {
+func (w *worker) Return(ifindex int, f *workerio.Frame) bool {
 	return w.injector.Inject(ifindex, f.Buf[f.Start:f.End])
 }
 

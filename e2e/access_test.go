@@ -18,7 +18,7 @@ import (
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
-	"example.com/fwd/internal/policy/access/accesstest"
+	"example.com/fwd/internal/policy/acl/acltest"
 )
 
 // clientAt gives the client's host one more address in its subnet.
@@ -82,7 +82,7 @@ func TestRulesAdmitByLongestPrefixAndByCountry(t *testing.T) {
 		for n := range 100_000 {
 			fmt.Fprintf(&list, "11.%d.%d.%d\n", n>>16, n>>8&255, n&255)
 		}
-		r.config.More = site.Keys{"deny_file": accesstest.File(t, list.String()+subnet), "allow": friend.Source.Addr().String(), "unlisted": "allow"}
+		r.config.More = site.Keys{"deny_file": acltest.File(t, list.String()+subnet), "allow": friend.Source.Addr().String(), "unlisted": "allow"}
 		r.reload()
 		r.expectCutOff(early)
 		r.expectUnanswered(stranger, "tcp", "denied_prefix")
@@ -91,12 +91,12 @@ func TestRulesAdmitByLongestPrefixAndByCountry(t *testing.T) {
 			t.Errorf("the status shows %d prefixes", got)
 		}
 
-		r.config.More["deny_file"] = accesstest.File(t, "10.0.0.0/8\nnonsense\n")
+		r.config.More["deny_file"] = acltest.File(t, "10.0.0.0/8\nnonsense\n")
 		r.check(r.fwd.WriteConfig(r.config))
 		r.expectRefusedReload("line 2", "nonsense")
 		r.expectUnanswered(stranger, "udp", "denied_prefix")
 
-		r.config.More = site.Keys{"geoip_file": accesstest.Countries(t, map[string]string{subnet: "DE"})}
+		r.config.More = site.Keys{"geoip_file": acltest.Countries(t, map[string]string{subnet: "DE"})}
 		r.config.Services["udp-echo"]["deny_countries"] = "DE"
 		r.config.Services["tcp-echo"]["allow"] = friend.Source.Addr().String()
 		r.reload()

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/fwd/internal/config/ipvs"
+	"example.com/fwd/internal/config/importer"
 	"example.com/fwd/internal/lab/site"
 )
 
@@ -23,7 +23,7 @@ func TestImportedRulesForwardTraffic(t *testing.T) {
 	file, err := cmd.Output()
 	r.check(err)
 	expectText(t, notes.String(), "stdin:1: the service is left out: firewall marks")
-	if got := fromJSON[ipvs.Result](t, command(t, rules, "import", "fwd.yaml", "--json", "--interface", site.FirstLink).stdout); got.Config != string(file) || got.Notes[0].Line != 1 {
+	if got := fromJSON[importer.Result](t, command(t, rules, "import", "fwd.yaml", "--json", "--interface", site.FirstLink).stdout); got.Config != string(file) || got.Notes[0].Line != 1 {
 		t.Errorf("as JSON: %+v", got)
 	}
 	if got := command(t, smallFile, "import", "fwd.yaml"); got.code != 1 || got.stdout != "" || !strings.HasPrefix(got.stderr, "fwd.yaml:1: ") {

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/l4/state"
+	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
@@ -33,7 +33,7 @@ func (r *rig) awaitRecorded(flows int) {
 		if err != nil {
 			return err
 		}
-		if records, _ := state.Decode(nil, data[state.RecordSize:]); len(records) < flows {
+		if records, _ := flowstore.Decode(nil, data[flowstore.RecordSize:]); len(records) < flows {
 			return fmt.Errorf("%d of %d flows are recorded", len(records), flows)
 		}
 		return nil

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 )
 
 func onePrefix(cmd *cobra.Command, args []string) error {
@@ -19,7 +19,7 @@ func onePrefix(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	args[0] = strings.TrimSpace(args[0])
-	if _, err := access.ParsePrefix(args[0]); err != nil {
+	if _, err := acl.ParsePrefix(args[0]); err != nil {
 		return fmt.Errorf("%.120q %w", args[0], err)
 	}
 	return nil
@@ -43,7 +43,7 @@ func blockCommand() *cobra.Command {
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
 			block, err := client.Block(cmd.Context(), args[0], lasting)
-			return present(block, err, asJSON, func(block access.Block) { fmt.Println(block.Prefix, "is blocked until", endOf(block)) })
+			return present(block, err, asJSON, func(block acl.Block) { fmt.Println(block.Prefix, "is blocked until", endOf(block)) })
 		},
 	}
 	socketFlag(cmd, &client)
@@ -52,7 +52,7 @@ func blockCommand() *cobra.Command {
 	return cmd
 }
 
-func endOf(block access.Block) string {
+func endOf(block acl.Block) string {
 	if block.Until.IsZero() {
 		return "unblocked"
 	}
@@ -70,7 +70,7 @@ func unblockCommand() *cobra.Command {
 		Args:  onePrefix,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			block, err := client.Unblock(cmd.Context(), args[0])
-			return present(block, err, asJSON, func(block access.Block) { fmt.Println("lifted the block of", block.Prefix) })
+			return present(block, err, asJSON, func(block acl.Block) { fmt.Println("lifted the block of", block.Prefix) })
 		},
 	}
 	socketFlag(cmd, &client)
@@ -97,7 +97,7 @@ func blocksCommand() *cobra.Command {
 	return cmd
 }
 
-func printBlocks(blocks []access.Block) {
+func printBlocks(blocks []acl.Block) {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "PREFIX\tSINCE\tUNTIL")
 	for _, block := range blocks {

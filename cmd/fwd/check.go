@@ -9,7 +9,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/ops/change"
+	"example.com/fwd/internal/ops/diff"
 )
 
 // checkResult is what `fwd check --json` prints.
@@ -19,7 +19,7 @@ type checkResult struct {
 	Errors []checkError `json:"errors"`
 	// Etcd is set for a file whose pools and services come from there.
 	Etcd bool `json:"etcd,omitempty"`
-	*change.Size
+	*diff.Size
 	*admin.Changes
 }
 
@@ -54,7 +54,7 @@ func checkFile(file, against string) (checkResult, error) {
 	var old *config.Config
 	cfg, err := config.Load(file)
 	if err == nil {
-		size := change.SizeOf(cfg)
+		size := diff.SizeOf(cfg)
 		result.Etcd = cfg.Etcd != nil
 		if result.Valid, result.Size = true, &size; against != "" {
 			old, err = config.Load(against)
@@ -65,7 +65,7 @@ func checkFile(file, against string) (checkResult, error) {
 		result.Errors = append(result.Errors, checkError{fault.At.File, fault.At.Line, fault.Message})
 	}
 	if old != nil {
-		changes := change.Between(change.AtRest(old), change.AtRest(cfg))
+		changes := diff.Between(diff.AtRest(old), diff.AtRest(cfg))
 		result.Changes = &changes
 	}
 	return result, err

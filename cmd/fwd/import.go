@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/config/ipvs"
+	"example.com/fwd/internal/config/importer"
 )
 
 func importCommand() *cobra.Command {
@@ -29,7 +29,7 @@ has no equivalent is named on standard error.`,
 			if err != nil {
 				return err
 			}
-			result, err := ipvs.Import(source, interfaces)
+			result, err := importer.Import(source, interfaces)
 			if !asJSON || err != nil {
 				for _, note := range result.Notes {
 					fmt.Fprintf(os.Stderr, "%s: %s\n", config.Position{File: source.File, Line: note.Line}, note.Message)

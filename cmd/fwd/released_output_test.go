@@ -14,20 +14,20 @@ import (
 	"github.com/prometheus/common/model"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/config/ipvs"
-	"example.com/fwd/internal/l4/packettier"
+	"example.com/fwd/internal/config/importer"
+	"example.com/fwd/internal/l4"
 	"example.com/fwd/internal/l7/accesslog"
 	"example.com/fwd/internal/ops/doctor"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/ops/metrics"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 )
 
 // outputs are the types that routes, --json and the access log write.
 var outputs = map[string]reflect.Type{
 	"access_log":   reflect.TypeFor[accesslog.Entry](),
 	"backends":     reflect.TypeFor[[]admin.Backend](),
-	"blocks":       reflect.TypeFor[[]access.Block](),
+	"blocks":       reflect.TypeFor[[]acl.Block](),
 	"check":        reflect.TypeFor[checkResult](),
 	"cleanup":      reflect.TypeFor[cleanupResult](),
 	"doctor":       reflect.TypeFor[doctor.Report](),
@@ -36,7 +36,7 @@ var outputs = map[string]reflect.Type{
 	"fleet_list":   reflect.TypeFor[etcd.Listing](),
 	"flows":        reflect.TypeFor[admin.Batch[admin.Flow]](),
 	"history":      reflect.TypeFor[[]admin.Revision](),
-	"import":       reflect.TypeFor[ipvs.Result](),
+	"import":       reflect.TypeFor[importer.Result](),
 	"push":         reflect.TypeFor[etcd.Outcome](),
 	"push_dry_run": reflect.TypeFor[pushCheck](),
 	"rollback":     reflect.TypeFor[admin.Rollback](),
@@ -112,7 +112,7 @@ func metricNames(t *testing.T) (names []string) {
 		text   bytes.Buffer
 	)
 	fill(reflect.ValueOf(&status).Elem())
-	check(t, metrics.New(packettier.CounterNames()).Write(&text, &status))
+	check(t, metrics.New(l4.CounterNames()).Write(&text, &status))
 	parser := expfmt.NewTextParser(model.UTF8Validation)
 	families, err := parser.TextToMetricFamilies(&text)
 	check(t, err)

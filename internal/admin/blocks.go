@@ -7,7 +7,7 @@ import (
 	"net/url"
 	"time"
 
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 )
 
 const (
@@ -26,35 +26,35 @@ type Access struct {
 // Blocker refuses prefixes at run time. A change returns once it is in force.
 type Blocker interface {
 	// Block lasts until Unblock if lasting is 0.
-	Block(prefix string, lasting time.Duration) (access.Block, error)
-	Unblock(prefix string) (access.Block, error)
-	Blocks() ([]access.Block, error)
+	Block(prefix string, lasting time.Duration) (acl.Block, error)
+	Unblock(prefix string) (acl.Block, error)
+	Blocks() ([]acl.Block, error)
 }
 
 func serveBlocks(mux *http.ServeMux, b Blocker) {
-	mux.Handle("POST "+blockPath, answer(func(r *http.Request) (access.Block, error) {
+	mux.Handle("POST "+blockPath, answer(func(r *http.Request) (acl.Block, error) {
 		text := r.URL.Query().Get("for")
 		lasting, err := time.ParseDuration(text)
 		if err != nil || lasting < 0 {
-			return access.Block{}, fmt.Errorf("%.120q is no time for a block; give one such as 1h, or 0 for no end", text)
+			return acl.Block{}, fmt.Errorf("%.120q is no time for a block; give one such as 1h, or 0 for no end", text)
 		}
 		return b.Block(r.URL.Query().Get("prefix"), lasting)
 	}))
-	mux.Handle("POST "+unblockPath, answer(func(r *http.Request) (access.Block, error) { return b.Unblock(r.URL.Query().Get("prefix")) }))
-	mux.Handle("GET "+blocksPath, answer(func(*http.Request) ([]access.Block, error) { return b.Blocks() }))
+	mux.Handle("POST "+unblockPath, answer(func(r *http.Request) (acl.Block, error) { return b.Unblock(r.URL.Query().Get("prefix")) }))
+	mux.Handle("GET "+blocksPath, answer(func(*http.Request) ([]acl.Block, error) { return b.Blocks() }))
 }
 
 // Block refuses a prefix for a time, or until Unblock if that is 0.
-func (c Client) Block(ctx context.Context, prefix string, lasting time.Duration) (access.Block, error) {
-	return call[access.Block](ctx, c, http.MethodPost, blockPath+"?"+url.Values{"prefix": {prefix}, "for": {lasting.String()}}.Encode())
+func (c Client) Block(ctx context.Context, prefix string, lasting time.Duration) (acl.Block, error) {
+	return call[acl.Block](ctx, c, http.MethodPost, blockPath+"?"+url.Values{"prefix": {prefix}, "for": {lasting.String()}}.Encode())
 }
 
 // Unblock undoes Block.
-func (c Client) Unblock(ctx context.Context, prefix string) (access.Block, error) {
-	return call[access.Block](ctx, c, http.MethodPost, unblockPath+"?"+url.Values{"prefix": {prefix}}.Encode())
+func (c Client) Unblock(ctx context.Context, prefix string) (acl.Block, error) {
+	return call[acl.Block](ctx, c, http.MethodPost, unblockPath+"?"+url.Values{"prefix": {prefix}}.Encode())
 }
 
 // Blocks asks for the blocks in force.
-func (c Client) Blocks(ctx context.Context) ([]access.Block, error) {
-	return call[[]access.Block](ctx, c, http.MethodGet, blocksPath)
+func (c Client) Blocks(ctx context.Context) ([]acl.Block, error) {
+	return call[[]acl.Block](ctx, c, http.MethodGet, blocksPath)
 }

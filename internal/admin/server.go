@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 )
 
 // The routes.
@@ -54,7 +54,7 @@ type refusal struct {
 }
 
 type reply interface {
-	Status | ConfigState | Upgrade | []Backend | Explanation | Node | Changes | []Revision | Rollback | access.Block | []access.Block
+	Status | ConfigState | Upgrade | []Backend | Explanation | Node | Changes | []Revision | Rollback | acl.Block | []acl.Block
 }
 
 // Server is the admin socket.

@@ -7,7 +7,7 @@ import (
 	"os"
 	"slices"
 
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 )
 
 // Limits on access rules.
@@ -23,23 +23,23 @@ var ruleKeys = []string{"allow", "deny", "allow_file", "deny_file", "allow_count
 // accessDecoder reads the rules and limits of all scopes.
 type accessDecoder struct {
 	*decoder
-	files     map[string]*access.List // nil for a faulty one
-	countries map[access.Country]field
+	files     map[string]*acl.List // nil for a faulty one
+	countries map[acl.Country]field
 	prefixes  int
 	sources   int
 }
 
 // accessOf takes the services as they are written and as they were decoded, in one order.
-func (d *decoder) accessOf(top section, fields []namedField, services []*draftService) (cfg access.Config) {
-	a := accessDecoder{decoder: d, files: map[string]*access.List{}, countries: map[access.Country]field{}}
+func (d *decoder) accessOf(top section, fields []namedField, services []*draftService) (cfg acl.Config) {
+	a := accessDecoder{decoder: d, files: map[string]*acl.List{}, countries: map[acl.Country]field{}}
 	cfg.Global = a.rules(top)
 	for i, f := range fields {
 		s := section{field: f.field}
-		service := access.Service{Rules: a.rules(s), Limits: a.rateLimits(s.get("rate_limits"), &services[i].Service)}
-		if service == (access.Service{}) {
+		service := acl.Service{Rules: a.rules(s), Limits: a.rateLimits(s.get("rate_limits"), &services[i].Service)}
+		if service == (acl.Service{}) {
 			continue
 		} else if cfg.Services == nil {
-			cfg.Services = map[string]access.Service{}
+			cfg.Services = map[string]acl.Service{}
 		}
 		cfg.Services[f.name] = service
 	}
@@ -48,11 +48,11 @@ func (d *decoder) accessOf(top section, fields []namedField, services []*draftSe
 }
 
 // rules returns nil for a scope that has none.
-func (a *accessDecoder) rules(s section) *access.Rules {
+func (a *accessDecoder) rules(s section) *acl.Rules {
 	before := a.faults
 	deny := a.inline(s.get("deny"), nil)
 	allow := a.inline(s.get("allow"), deny)
-	r := &access.Rules{Deny: append(deny, a.listFiles(s.get("deny_file"))...), Allow: append(allow, a.listFiles(s.get("allow_file"))...)}
+	r := &acl.Rules{Deny: append(deny, a.listFiles(s.get("deny_file"))...), Allow: append(allow, a.listFiles(s.get("allow_file"))...)}
 	r.DenyCountries = a.countryList(s.get("deny_countries"), nil)
 	r.AllowCountries = a.countryList(s.get("allow_countries"), r.DenyCountries)
 
@@ -78,7 +78,7 @@ func (a *accessDecoder) rules(s section) *access.Rules {
 }
 
 // inline returns no list, or one.
-func (a *accessDecoder) inline(f field, denied []*access.List) []*access.List {
+func (a *accessDecoder) inline(f field, denied []*acl.List) []*acl.List {
 	items := f.list()
 	if f.key == "allow" { // an empty one could mean everybody or nobody
 		items = f.filledList("prefix")
@@ -86,13 +86,13 @@ func (a *accessDecoder) inline(f field, denied []*access.List) []*access.List {
 	if len(items) == 0 {
 		return nil
 	}
-	list := access.NewList(a.file)
+	list := acl.NewList(a.file)
 	for _, item := range items {
 		text, ok := item.word("a prefix such as 203.0.113.0/24")
 		if !ok {
 			continue
 		}
-		if prefix, err := access.ParsePrefix(text); err != nil {
+		if prefix, err := acl.ParsePrefix(text); err != nil {
 			a.addf(item.line, "%s %s %v", f.key, quote(text), err)
 		} else if denied != nil && denied[0].Has(prefix) {
 			item.refuse("is denied too", "remove one of the two")
@@ -101,16 +101,16 @@ func (a *accessDecoder) inline(f field, denied []*access.List) []*access.List {
 		}
 	}
 	a.count(f, list)
-	return []*access.List{list}
+	return []*acl.List{list}
 }
 
-func (a *accessDecoder) count(f field, list *access.List) {
+func (a *accessDecoder) count(f field, list *acl.List) {
 	if a.prefixes += list.Len(); a.prefixes > maxPrefixes && a.prefixes-list.Len() <= maxPrefixes {
 		a.addf(f.line, "the lists have more than %d prefixes in all; merge or remove some", maxPrefixes)
 	}
 }
 
-func (a *accessDecoder) listFiles(f field) (lists []*access.List) {
+func (a *accessDecoder) listFiles(f field) (lists []*acl.List) {
 	items := f.filledList("file")
 	if len(items) > maxListFiles {
 		a.addf(f.line, "%s names %d files; the limit is %d, so join some", f.key, len(items), maxListFiles)
@@ -132,12 +132,12 @@ func (a *accessDecoder) listFiles(f field) (lists []*access.List) {
 	return lists
 }
 
-func (a *accessDecoder) listFile(f field) *access.List {
+func (a *accessDecoder) listFile(f field) *acl.List {
 	path, text, ok := a.textFile(f)
 	if !ok {
 		return nil
 	}
-	list, fault := access.ReadList(path, text)
+	list, fault := acl.ReadList(path, text)
 	if fault != nil {
 		a.addf(f.line, "%s %s, line %d: %s %v", f.key, quote(path), fault.Line, quote(fault.Text), fault.Err)
 		return nil
@@ -146,11 +146,11 @@ func (a *accessDecoder) listFile(f field) *access.List {
 	return list
 }
 
-func (a *accessDecoder) countryList(f field, denied []access.Country) (countries []access.Country) {
+func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []acl.Country) {
 	const form = "a two-letter ISO 3166 code such as DE"
 	for _, item := range f.filledList("country") {
 		text, given := item.word(form)
-		country, ok := access.ParseCountry(text)
+		country, ok := acl.ParseCountry(text)
 		switch {
 		case !given || slices.Contains(countries, country):
 		case !ok:
@@ -164,9 +164,9 @@ func (a *accessDecoder) countryList(f field, denied []access.Country) (countries
 	return countries
 }
 
-func (a *accessDecoder) atlas(f field) *access.Atlas {
-	wanted, path := map[access.Country]bool{}, a.path(f, "")
-	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y access.Country) int { return a.countries[x].line - a.countries[y].line })
+func (a *accessDecoder) atlas(f field) *acl.Atlas {
+	wanted, path := map[acl.Country]bool{}, a.path(f, "")
+	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int { return a.countries[x].line - a.countries[y].line })
 	for _, country := range byLine {
 		wanted[country] = true
 	}
@@ -193,7 +193,7 @@ func (a *accessDecoder) atlas(f field) *access.Atlas {
 	return atlas
 }
 
-func readAtlas(path string, wanted map[access.Country]bool) (*access.Atlas, error) {
+func readAtlas(path string, wanted map[acl.Country]bool) (*acl.Atlas, error) {
 	switch info, err := os.Stat(path); {
 	case err != nil:
 		return nil, readError(err)
@@ -206,7 +206,7 @@ func readAtlas(path string, wanted map[access.Country]bool) (*access.Atlas, erro
 	if err != nil {
 		return nil, readError(err)
 	}
-	atlas, err := access.ReadAtlas(data, wanted)
+	atlas, err := acl.ReadAtlas(data, wanted)
 	if err != nil {
 		return nil, fmt.Errorf("%s; name a whole, unpacked database in MaxMind's format", quote(err.Error()))
 	}

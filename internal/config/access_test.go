@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/policy/access"
-	"example.com/fwd/internal/policy/access/accesstest"
+	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/policy/acl/acltest"
 )
 
 // withAccess has the top-level keys on line 1 and the service's on line 2.
@@ -21,9 +21,9 @@ dataplane: {interfaces: [eth0]}
 }
 
 func TestWhoIsAdmitted(t *testing.T) {
-	list := accesstest.File(t, "\uFEFF# a list\r\n10.1.0.0/16 ; SBL1\r\n")
-	wide := accesstest.File(t, "\xff\xfe"+strings.Join(strings.Split("10.1.0.0/16", ""), "\x00")+"\x00")
-	database := "geoip_file: " + accesstest.Countries(t, map[string]string{"10.1.0.0/16": "NO", "10.2.0.0/16": "SE"})
+	list := acltest.File(t, "\uFEFF# a list\r\n10.1.0.0/16 ; SBL1\r\n")
+	wide := acltest.File(t, "\xff\xfe"+strings.Join(strings.Split("10.1.0.0/16", ""), "\x00")+"\x00")
+	database := "geoip_file: " + acltest.Countries(t, map[string]string{"10.1.0.0/16": "NO", "10.2.0.0/16": "SE"})
 	clients := []string{"10.1.1.1", "10.1.2.1", "10.2.0.1", "2001:db8::1"}
 	for _, c := range []struct{ top, service, want string }{
 		{"", "deny: []", "++++"},
@@ -36,7 +36,7 @@ func TestWhoIsAdmitted(t *testing.T) {
 		{"deny: ['::/0', 10.1.1.0/24]", "allow: [10.1.0.0/16, 10.1.1.1]", "-+--"},
 		{"deny_file: " + list, "", "--++"},
 		{"", "allow_file: " + wide, "++--"},
-		{"", "deny_file: " + accesstest.File(t, ""), "++++"},
+		{"", "deny_file: " + acltest.File(t, ""), "++++"},
 		{"", "deny_file: " + list + ", allow: [10.1.1.1, 10.9.9.9], unlisted: allow", "+-++"},
 		{database, "deny_countries: no", "--++"},
 		{database, "allow_countries: [NO, SE], deny: 10.1.1.1, unlisted: deny", "-++-"},
@@ -46,10 +46,10 @@ func TestWhoIsAdmitted(t *testing.T) {
 			t.Errorf("%+v: %v", c, err)
 			continue
 		}
-		keeper, got := access.NewKeeper(""), ""
+		keeper, got := acl.NewKeeper(""), ""
 		keeper.Configure(cfg.Access)
 		for _, client := range clients {
-			got += map[bool]string{true: "+", false: "-"}[keeper.Policy().Gate("web").Judge(netip.MustParseAddr(client)) == access.Admitted]
+			got += map[bool]string{true: "+", false: "-"}[keeper.Policy().Gate("web").Judge(netip.MustParseAddr(client)) == acl.Admitted]
 		}
 		if got != c.want {
 			t.Errorf("%+v: got %s", c, got)
@@ -59,9 +59,9 @@ func TestWhoIsAdmitted(t *testing.T) {
 
 func TestRatesAndBursts(t *testing.T) {
 	cfg, err := withAccess("", "rate_limits: {flows_per_source: 120 / m, flows: 1_000, packets: {rate: 2/h, burst: 7}}")
-	want := access.Limits{
-		Flows:   access.Limit{PerSource: access.Rate{Every: time.Second / 2, Burst: 120}, InAll: access.Rate{Every: time.Millisecond, Burst: 1000}},
-		Packets: access.Limit{InAll: access.Rate{Every: 30 * time.Minute, Burst: 7}}, MaxSources: 65536,
+	want := acl.Limits{
+		Flows:   acl.Limit{PerSource: acl.Rate{Every: time.Second / 2, Burst: 120}, InAll: acl.Rate{Every: time.Millisecond, Burst: 1000}},
+		Packets: acl.Limit{InAll: acl.Rate{Every: 30 * time.Minute, Burst: 7}}, MaxSources: 65536,
 	}
 	if err != nil || cfg.Access.Services["web"].Limits != want {
 		t.Errorf("got %+v, %v", cfg, err)
@@ -69,7 +69,7 @@ func TestRatesAndBursts(t *testing.T) {
 }
 
 func TestFaultyAccessKeys(t *testing.T) {
-	list, database := accesstest.File(t, "10.0.0.0/8\n"), "geoip_file: "+accesstest.Countries(t, map[string]string{"10.1.0.0/16": "GB"})
+	list, database := acltest.File(t, "10.0.0.0/8\n"), "geoip_file: "+acltest.Countries(t, map[string]string{"10.1.0.0/16": "GB"})
 	for _, c := range []struct{ top, service, want string }{
 		{"deny: 10.1.2.3/8", "", `:1: deny "10.1.2.3/8" has bits set beyond its length; write 10.0.0.0/8`},
 		{"", "deny: 10.0.0.0/33", `:2: deny "10.0.0.0/33" has no valid length after the slash; write a number from 0 to 32`},
@@ -80,8 +80,8 @@ func TestFaultyAccessKeys(t *testing.T) {
 		{"", "allow: 10.0.0.1, unlisted: allow", "no effect where nothing is denied"},
 		{"", "allow: 10.0.0.1, deny_file: " + list, "add unlisted: allow or unlisted: deny"},
 		{"", "deny_file: absent.txt", "cannot read the file"},
-		{"", "deny_file: " + accesstest.File(t, "10.0.0.1\n\n10.0.0.\n"), `line 3: "10.0.0." is not an address`},
-		{"", "allow_file: " + accesstest.File(t, "# nobody\n"), "has no prefix"},
+		{"", "deny_file: " + acltest.File(t, "10.0.0.1\n\n10.0.0.\n"), `line 3: "10.0.0." is not an address`},
+		{"", "allow_file: " + acltest.File(t, "# nobody\n"), "has no prefix"},
 		{"", "deny_file: [" + strings.Repeat("a, ", maxListFiles) + "a]", "the limit is 16"},
 		{"", "deny_countries: GB", ":2: deny_countries needs a database"},
 		{database, "", ":1: geoip_file has no effect"},

@@ -7,7 +7,7 @@ import (
 	"regexp"
 	"time"
 
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/quiclb"
 )
@@ -22,7 +22,7 @@ type Position struct {
 type Config struct {
 	Dataplane Dataplane
 	Admin     Admin
-	Access    access.Config
+	Access    acl.Config
 	StateDir  string
 	Fleet     *Fleet    // nil: the node is alone
 	BGP       *BGP      // nil: nothing is announced

@@ -5,7 +5,7 @@ import (
 	"regexp"
 	"time"
 
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 )
 
 // ModeHTTP terminates connections and chooses a backend for each request.
@@ -47,7 +47,7 @@ type HTTPLimits struct {
 
 // RequestLimit is the part of rate_limits that only the HTTP tier can count.
 type RequestLimit struct {
-	PerSource  access.Rate // zero: no limit
+	PerSource  acl.Rate // zero: no limit
 	MaxSources int
 }
 

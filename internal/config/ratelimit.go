@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 )
 
 // Limits on rate limits.
@@ -25,11 +25,11 @@ var (
 	rateUnits     = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}
 )
 
-func (a *accessDecoder) rateLimits(f field, service *Service) access.Limits {
+func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 	before, s := a.faults, f.section(rateLimitKeys)
-	limits := access.Limits{
-		Flows:   access.Limit{PerSource: s.get("flows_per_source").tokenBucket(), InAll: s.get("flows").tokenBucket()},
-		Packets: access.Limit{PerSource: s.get("packets_per_source").tokenBucket(), InAll: s.get("packets").tokenBucket()},
+	limits := acl.Limits{
+		Flows:   acl.Limit{PerSource: s.get("flows_per_source").tokenBucket(), InAll: s.get("flows").tokenBucket()},
+		Packets: acl.Limit{PerSource: s.get("packets_per_source").tokenBucket(), InAll: s.get("packets").tokenBucket()},
 	}
 	requests := s.get("requests_per_source").tokenBucket()
 	if service.Mode == ModeHTTP {
@@ -38,8 +38,8 @@ func (a *accessDecoder) rateLimits(f field, service *Service) access.Limits {
 		s.forbid("unless the mode is http", "requests_per_source")
 	}
 	tables := 0
-	for _, rate := range []access.Rate{limits.Flows.PerSource, limits.Packets.PerSource, requests} {
-		if rate != (access.Rate{}) {
+	for _, rate := range []acl.Rate{limits.Flows.PerSource, limits.Packets.PerSource, requests} {
+		if rate != (acl.Rate{}) {
 			tables++
 		}
 	}
@@ -55,7 +55,7 @@ func (a *accessDecoder) rateLimits(f field, service *Service) access.Limits {
 		if a.sources += tables * limits.MaxSources; a.sources > maxSources && earlier <= maxSources {
 			a.addf(f.line, "the limits per source track more than %d sources in all; lower max_sources", maxSources)
 		}
-		if service.HTTP != nil && requests != (access.Rate{}) {
+		if service.HTTP != nil && requests != (acl.Rate{}) {
 			service.HTTP.RequestLimit = RequestLimit{requests, limits.MaxSources}
 		}
 	}
@@ -63,7 +63,7 @@ func (a *accessDecoder) rateLimits(f field, service *Service) access.Limits {
 }
 
 // tokenBucket reads a rate, or a mapping of a rate and a burst.
-func (f field) tokenBucket() access.Rate {
+func (f field) tokenBucket() acl.Rate {
 	if !f.is(kindMapping) {
 		return f.tokenRate()
 	}
@@ -76,10 +76,10 @@ func (f field) tokenBucket() access.Rate {
 }
 
 // tokenRate reads COUNT/UNIT, or a count for a second. The count is the burst too.
-func (f field) tokenRate() access.Rate {
+func (f field) tokenRate() acl.Rate {
 	text, ok := f.word(rateForm)
 	if !ok {
-		return access.Rate{}
+		return acl.Rate{}
 	}
 	digits, name, hasUnit := strings.Cut(strings.ReplaceAll(text, " ", ""), "/")
 	if !hasUnit {
@@ -93,7 +93,7 @@ func (f field) tokenRate() access.Rate {
 	case err != nil || count < 1 || count > maxRate:
 		f.refuse("is out of range", fmt.Sprintf("write a number from 1 to %d, or remove the key for no limit", maxRate))
 	default:
-		return access.Rate{Every: unit / time.Duration(count), Burst: count}
+		return acl.Rate{Every: unit / time.Duration(count), Burst: count}
 	}
-	return access.Rate{}
+	return acl.Rate{}
 }

@@ -17,7 +17,7 @@ import (
 
 	"example.com/fwd/internal/config/schematest"
 	"example.com/fwd/internal/lab/pki"
-	"example.com/fwd/internal/policy/access/accesstest"
+	"example.com/fwd/internal/policy/acl/acltest"
 )
 
 const schemaFile = "../../packaging/fwd.schema.json"
@@ -111,7 +111,7 @@ func sampleFolder(t *testing.T) string {
 	for name, content := range map[string]string{
 		"cert.pem": readText(t, authority.CertFile), "key.pem": readText(t, authority.KeyFile),
 		"key16": strings.Repeat("5a", 16), "key32": strings.Repeat("5a", 32), "prefixes": "10.5.0.0/16",
-		"countries.mmdb": readText(t, accesstest.Countries(t, map[string]string{"10.1.0.0/16": "SE", "10.2.0.0/16": "DE"})),
+		"countries.mmdb": readText(t, acltest.Countries(t, map[string]string{"10.1.0.0/16": "SE", "10.2.0.0/16": "DE"})),
 	} {
 		must(t, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
 	}

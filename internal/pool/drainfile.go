@@ -15,7 +15,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/internal/sys/durable"
+	"example.com/fwd/internal/sys/atomicfile"
 )
 
 const (
@@ -41,7 +41,7 @@ func loadDrains(stateDir string, log *zap.Logger) drains {
 	}
 	orders, err := parseDrains(data)
 	if err != nil {
-		aside, moveErr := durable.SetAside(d.path, time.Now())
+		aside, moveErr := atomicfile.SetAside(d.path, time.Now())
 		fate := zap.String("moved_to", aside)
 		if moveErr != nil {
 			fate = zap.NamedError("not_moved", moveErr)
@@ -92,7 +92,7 @@ func (d *drains) save() error {
 	if data = append(data, '\n'); bytes.Equal(data, d.written) {
 		return nil
 	}
-	if err := durable.WriteFile(d.path, data); err != nil {
+	if err := atomicfile.WriteFile(d.path, data); err != nil {
 		return err
 	}
 	d.written = data

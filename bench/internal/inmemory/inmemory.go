@@ -16,7 +16,7 @@ import (
 	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab/simulate"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 // Traffic is what the workers are given.
@@ -114,14 +114,14 @@ func (p *Pipelines) fill(ctx context.Context, flows int) error {
 		w.order = setup.Order(share)
 		w.prepare(BatchSize)
 		w.pipeline.Begin(snap, w.now)
-		var records [BatchSize]flowcopy.Record
+		var records [BatchSize]flowrecord.Record
 		for first := 0; first < share && ctx.Err() == nil; first += len(records) {
 			some := records[:min(len(records), share-first)]
 			for i := range some {
 				flow := (first+i)*n + w.number
 				w.standing.Fill(&some[i], uint32(flow), setup.StateOf(flow))
 			}
-			w.pipeline.Restore(some, 0, new(flowcopy.Restored))
+			w.pipeline.Restore(some, 0, new(flowrecord.Restored))
 		}
 		return ctx.Err()
 	})

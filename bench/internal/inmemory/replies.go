@@ -8,14 +8,14 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 const replyTTL = 64
 
 // writeReply makes frame what a flow's backend answers.
 func (w *worker) writeReply(frame []byte, flow uint32) {
-	var r flowcopy.Record
+	var r flowrecord.Record
 	w.standing.Fill(&r, flow, conntrack.Confirmed)
 	w.writeDatagram(frame, flow, r.Reply, replyTTL)
 }

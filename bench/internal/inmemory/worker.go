@@ -9,7 +9,7 @@ import (
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/xsk"
 )
 
@@ -43,16 +43,16 @@ type worker struct {
 
 	port    uint8 // by which the prepared batch arrives
 	buffers [BatchSize][xsk.FrameSize]byte
-	frames  [BatchSize]transit.Frame
+	frames  [BatchSize]workerio.Frame
 	flows   []uint32
-	sent    []*transit.Frame
+	sent    []*workerio.Frame
 }
 
 func newWorker(b *simulate.Balancer, c Case, number, cpu int) *worker {
 	w := &worker{
 		number: number, cpu: cpu, balancer: b, now: b.Now, traffic: c.Traffic, port: simulate.Back,
 		template: wire.NewTemplate(wire.FrameSize), judge: newJudge(c.Mode),
-		flows: make([]uint32, BatchSize), sent: make([]*transit.Frame, BatchSize),
+		flows: make([]uint32, BatchSize), sent: make([]*workerio.Frame, BatchSize),
 	}
 	w.pipeline = b.Pipeline(number, w)
 	return w
@@ -116,7 +116,7 @@ func (w *worker) process() {
 }
 
 // Link implements transit.Output.
-func (w *worker) Link(port uint8, f *transit.Frame) bool {
+func (w *worker) Link(port uint8, f *workerio.Frame) bool {
 	if port != w.port {
 		w.sent = append(w.sent, f)
 	}
@@ -127,7 +127,7 @@ func (w *worker) Link(port uint8, f *transit.Frame) bool {
 func (w *worker) Kernel([]byte, packet.Addr) bool { return false }
 
 // Return implements transit.Output.
-func (w *worker) Return(int, *transit.Frame) bool { return false }
+func (w *worker) Return(int, *workerio.Frame) bool { return false }
 
 // Probe implements transit.Output.
 func (w *worker) Probe([]byte) bool { return false }

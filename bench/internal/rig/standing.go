@@ -9,10 +9,10 @@ import (
 
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/l4/state"
+	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 const (
@@ -48,7 +48,7 @@ func NewStanding(mode wire.Rewrite, place func(netip.Addr) netip.Addr, listener 
 }
 
 // Fill makes r a flow's record.
-func (s *Standing) Fill(r *flowcopy.Record, flow uint32, state conntrack.State) {
+func (s *Standing) Fill(r *flowrecord.Record, flow uint32, state conntrack.State) {
 	// Each round of flows takes one port of every pair, in an order of its own.
 	const pairs, coprime = wire.Backends * wire.SNATAddresses, 173
 	round := flow / pairs
@@ -76,8 +76,8 @@ func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error
 		ids[member.Addr] = member.ID
 	}
 	standing := NewStanding(mode, inPlace, catalog.Services.Listeners[0].ID, ids)
-	_, err = state.Kept(f.Instance.StateDir()).Save(catalog, func(visit func([]flowcopy.Record) error) (err error) {
-		var records [1024]flowcopy.Record
+	_, err = flowstore.Kept(f.Instance.StateDir()).Save(catalog, func(visit func([]flowrecord.Record) error) (err error) {
+		var records [1024]flowrecord.Record
 		for first := 0; first < flows && err == nil; first += len(records) {
 			some := records[:min(len(records), flows-first)]
 			for i := range some {
@@ -99,7 +99,7 @@ func (s Setup) StateOf(flow int) conntrack.State {
 }
 
 // learnCatalog runs fwd for a moment.
-func (f *Fwd) learnCatalog(ctx context.Context) (catalog state.Catalog, err error) {
+func (f *Fwd) learnCatalog(ctx context.Context) (catalog flowstore.Catalog, err error) {
 	capacity := f.Config.Dataplane["max_flows"]
 	f.Config.Dataplane["max_flows"] = tinyCapacity
 	err = f.Instance.WriteConfig(f.Config)
@@ -110,7 +110,7 @@ func (f *Fwd) learnCatalog(ctx context.Context) (catalog state.Catalog, err erro
 		return catalog, err
 	}
 	err = lab.Await(ctx, time.Minute, func() error {
-		found, err := state.Live(f.Instance.Socket).Open([]string{wire.BalancerMAC.String()})
+		found, err := flowstore.Live(f.Instance.Socket).Open([]string{wire.BalancerMAC.String()})
 		if found == nil {
 			return errors.Join(err, fmt.Errorf("%s has not recorded its IDs", f.Name))
 		}

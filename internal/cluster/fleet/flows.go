@@ -8,8 +8,8 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/l4/flowshare"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/l4/flowsync"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 const (
@@ -34,9 +34,9 @@ func (n *Node) followFlows(ctx context.Context, p *peer) {
 	for again := true; again; again = pause(ctx, resubscribePause, nil) {
 		session, cancel := context.WithCancel(ctx)
 		n.mu.Lock()
-		s := flowshare.Subscription{
+		s := flowsync.Subscription{
 			Secure: n.secure, WithCopies: (!n.caughtUp || p.missed) && n.isElder(p),
-			Learn:    func(notices []flowcopy.Notice) error { return n.learn(p, notices) },
+			Learn:    func(notices []flowrecord.Notice) error { return n.learn(p, notices) },
 			CaughtUp: func() { n.noteFlows(p, admin.FlowsCurrent, "") },
 		}
 		p.resubscribe, p.missed = cancel, false
@@ -64,7 +64,7 @@ func (n *Node) isElder(p *peer) bool {
 	return older < elders
 }
 
-func (n *Node) learn(p *peer, notices []flowcopy.Notice) error {
+func (n *Node) learn(p *peer, notices []flowrecord.Notice) error {
 	before := n.settings.Load()
 	refused, err := n.Learn(notices)
 	n.mu.Lock()

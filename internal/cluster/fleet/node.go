@@ -17,10 +17,10 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l4/flowshare"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/l4/flowsync"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 // leavePatience is how long a stop waits to have told some peer.
@@ -39,10 +39,10 @@ type Options struct {
 	Version string
 	Log     *zap.Logger
 	Pools   Pools
-	Limits  func() *access.Policy
+	Limits  func() *acl.Policy
 	// Feed is nil unless flows are shared. Then Learn copies a peer's.
-	Feed  *flowshare.Feed
-	Learn func([]flowcopy.Notice) (flowcopy.Refusals, error)
+	Feed  *flowsync.Feed
+	Learn func([]flowrecord.Notice) (flowrecord.Refusals, error)
 	// Upgraded is set if the pools still have the votes that a predecessor heard.
 	Upgraded bool
 	// CaughtUp is called once.
@@ -66,7 +66,7 @@ type Node struct {
 	own       report // but for what differs from peer to peer
 	sought    bool   // each configured peer was tried once
 	caughtUp  bool
-	refused   flowcopy.Refusals
+	refused   flowrecord.Refusals
 	crampedAt time.Time // when a copy last found no room
 	received  uint64
 	rejected  uint64
@@ -85,7 +85,7 @@ func Start(cfg *config.Config, options Options) (n *Node, err error) {
 	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, unreached: map[string]string{}}
 	n.self = identity{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Version: fmt.Sprintf("%.64s", options.Version)}
 	n.Configure(cfg)
-	if n.secure, err = flowshare.Secure(cfg.Fleet.Keys); err != nil {
+	if n.secure, err = flowsync.Secure(cfg.Fleet.Keys); err != nil {
 		return nil, err
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())

@@ -14,7 +14,7 @@ import (
 
 	"github.com/hashicorp/memberlist"
 
-	"example.com/fwd/internal/l4/flowshare"
+	"example.com/fwd/internal/l4/flowsync"
 )
 
 const (
@@ -168,7 +168,7 @@ func (t *transport) sort(conn net.Conn, flows func(net.Conn, func()), known func
 	defer context.AfterFunc(t.ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(streamTimeout))
 	stream := peeked{conn, bufio.NewReader(conn)}
-	if first, err := stream.reader.Peek(1); err == nil && first[0] == flowshare.FirstByte {
+	if first, err := stream.reader.Peek(1); err == nil && first[0] == flowsync.FirstByte {
 		flows(stream, known)
 	} else if err == nil {
 		select {

@@ -11,7 +11,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 )
 
@@ -35,10 +35,10 @@ type report struct {
 	ToRun  uint64 `json:"to_run"`
 	Number uint64 `json:"number"`
 
-	Config uint64        `json:"config"`
-	Tables uint64        `json:"tables"`
-	SNAT   []netip.Addr  `json:"snat,omitempty"` // those that it holds
-	Demand access.Demand `json:"demand,omitempty"`
+	Config uint64       `json:"config"`
+	Tables uint64       `json:"tables"`
+	SNAT   []netip.Addr `json:"snat,omitempty"` // those that it holds
+	Demand acl.Demand   `json:"demand,omitempty"`
 	// Ballot is left out once the receiver has named its edition in Heard.
 	Ballot *ballot `json:"ballot,omitempty"`
 	Heard  uint64  `json:"heard"`
@@ -135,7 +135,7 @@ func (n *Node) confer() {
 
 // gather returns the ballots that count, this node's too. They are complete if
 // every member has been heard.
-func (n *Node) gather(opinion pool.Opinion, tables uint64, now time.Time) (ballots map[string]*ballot, demands []access.Demand, complete bool) {
+func (n *Node) gather(opinion pool.Opinion, tables uint64, now time.Time) (ballots map[string]*ballot, demands []acl.Demand, complete bool) {
 	settings := n.settings.Load()
 	n.mu.Lock()
 	defer n.mu.Unlock()

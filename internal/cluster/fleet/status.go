@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 // settling is how long nodes may differ while a change reaches them all.
@@ -31,7 +31,7 @@ func (n *Node) Status() *admin.Fleet {
 		s.LimitShares = n.Limits().Shares()
 	}
 	now := time.Now()
-	if now.Sub(n.crampedAt) < flowcopy.RenewalPeriod {
+	if now.Sub(n.crampedAt) < flowrecord.RenewalPeriod {
 		s.Warnings = append(s.Warnings, "the table has no room for all the peers' flows; raise dataplane.max_flows")
 	}
 	for _, name := range slices.Sorted(maps.Keys(n.peers)) {

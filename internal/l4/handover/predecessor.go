@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/l4/state"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 // Predecessor is the old process, as the new one sees it.
@@ -80,17 +80,17 @@ func (p *Predecessor) take(name string) *os.File {
 
 // Receive has the predecessor pause, and restores its flows to an engine. If
 // newSockets says why, the predecessor also closes its sockets.
-func (p *Predecessor) Receive(table flowcopy.Table, newSockets string, count *flowcopy.Restored) error {
+func (p *Predecessor) Receive(table flowrecord.Table, newSockets string, count *flowrecord.Restored) error {
 	if err := p.wire.send(ready, []byte(newSockets)); err != nil {
 		return err
 	}
-	var records []flowcopy.Record
+	var records []flowrecord.Record
 	for {
 		k, data, err := p.wire.receive(flows, news, end)
 		if err != nil || k == end {
 			return err
 		}
-		records, _ = state.Decode(records[:0], data) // a socket damages nothing
+		records, _ = flowstore.Decode(records[:0], data) // a socket damages nothing
 		if k == news {
 			err = table.Supersede(records, count)
 		} else {

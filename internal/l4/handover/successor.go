@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/l4/state"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 const (
@@ -106,11 +106,11 @@ func (s *Successor) step(k kind, payload []byte) error {
 }
 
 // Precopy sends an engine's flows while it still forwards.
-func (s *Successor) Precopy(table flowcopy.Table) (err error) {
+func (s *Successor) Precopy(table flowrecord.Table) (err error) {
 	var data []byte
-	sendAs := func(k kind) func([]flowcopy.Record) error {
-		return func(records []flowcopy.Record) error {
-			data = state.Append(data[:0], records)
+	sendAs := func(k kind) func([]flowrecord.Record) error {
+		return func(records []flowrecord.Record) error {
+			data = flowstore.Append(data[:0], records)
 			return s.step(k, data)
 		}
 	}

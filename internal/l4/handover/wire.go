@@ -26,7 +26,7 @@ import (
 	"slices"
 	"time"
 
-	"example.com/fwd/internal/l4/state"
+	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/wire/syncookie"
 	"example.com/fwd/internal/xdp/nic"
 )
@@ -42,8 +42,8 @@ const (
 
 // Manifest is what a successor needs besides the flows.
 type Manifest struct {
-	Catalog state.Catalog
-	Traces  state.Traces
+	Catalog flowstore.Catalog
+	Traces  flowstore.Traces
 	Sockets nic.Layout
 	Cookies syncookie.Saved
 	// Fixed has the settings that an upgrade cannot change, by key.

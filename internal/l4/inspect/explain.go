@@ -9,7 +9,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // Key is the tuple that a question is about.
@@ -21,7 +21,7 @@ func Key(q admin.Question) packet.Tuple {
 }
 
 // Explain words what the data plane found. The names are those of its snapshot.
-func Explain(q admin.Question, x *transit.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
+func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
 	e, key := admin.Explanation{Question: q, Verdict: admin.Ignored}, Key(q)
 	if x.Listener == nil {
 		return e

@@ -11,13 +11,13 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/pool"
-	"example.com/fwd/internal/worker/flowcopy"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 // Table is the part of a flowcopy.Table that a listing needs.
 type Table interface {
-	WalkAhead(visit func([]flowcopy.Record) error) error
-	Kill([]flowcopy.Record) ([]flowcopy.Record, error)
+	WalkAhead(visit func([]flowrecord.Record) error) error
+	Kill([]flowrecord.Record) ([]flowrecord.Record, error)
 }
 
 // Listing is one pass over the flow table. Its memory does not grow with the table.
@@ -40,7 +40,7 @@ func (l *Listing) Run(ctx context.Context, send func(admin.Batch[admin.Flow]) er
 	if err := l.prepare(); err != nil {
 		return err
 	}
-	return l.Table.WalkAhead(func(records []flowcopy.Record) (err error) {
+	return l.Table.WalkAhead(func(records []flowrecord.Record) (err error) {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
@@ -83,7 +83,7 @@ func (l *Listing) prepare() error {
 }
 
 // matching filters records in place, and describes those that it keeps in l.flows.
-func (l *Listing) matching(records []flowcopy.Record) ([]flowcopy.Record, error) {
+func (l *Listing) matching(records []flowrecord.Record) ([]flowrecord.Record, error) {
 	l.flows = slices.Grow(l.flows[:0], len(records))[:len(records)]
 	kept, settled := 0, false
 	for i := range records {
@@ -107,7 +107,7 @@ func (l *Listing) matching(records []flowcopy.Record) ([]flowcopy.Record, error)
 }
 
 // describe returns the flow's backend, or nil if the plan lacks that or its listener.
-func (l *Listing) describe(flow *admin.Flow, r *flowcopy.Record) *pool.Member {
+func (l *Listing) describe(flow *admin.Flow, r *flowrecord.Record) *pool.Member {
 	listener, known := l.names.Listener(r.Service, &r.Key)
 	if *flow = flowOf(listener, r); !known {
 		return nil
@@ -121,7 +121,7 @@ func (l *Listing) matches(flow *admin.Flow, member *pool.Member) bool {
 		l.clients.Contain(flow.Client) && (l.backendIsAddress && l.backends.Contain(flow.Backend) || member.Name == f.Backend)
 }
 
-func flowOf(listener plan.ListenerName, r *flowcopy.Record) admin.Flow {
+func flowOf(listener plan.ListenerName, r *flowrecord.Record) admin.Flow {
 	flow := admin.Flow{
 		Protocol: protocolName(r.Key.Proto), Client: r.Key.Source(), VIP: r.Key.Destination(),
 		Service: listener.Service, Pool: listener.Pool, Backend: netip.AddrPortFrom(r.Server.IP(), r.Key.DstPort),

@@ -18,7 +18,7 @@ import (
 	"example.com/fwd/internal/pool/health"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 const probePorts = 1<<16 - snapshot.FirstProbePort
@@ -36,7 +36,7 @@ type answer struct {
 
 // Prober sends probes through an engine. It is safe for concurrent use.
 type Prober struct {
-	probes transit.Probes
+	probes workerio.Probes
 	kernel *rawip.Sender
 
 	mutex    sync.Mutex
@@ -45,7 +45,7 @@ type Prober struct {
 }
 
 // Start takes the probes' answers until their engine stops.
-func Start(probes transit.Probes) (*Prober, error) {
+func Start(probes workerio.Probes) (*Prober, error) {
 	kernel, err := rawip.Open()
 	if err != nil {
 		return nil, err

@@ -3,12 +3,12 @@ package plan
 import (
 	"net/netip"
 
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/worker/snapshot"
 )
 
 // Guard sets the policy of the plans to come.
-func (p *Planner) Guard(policy *access.Policy) {
+func (p *Planner) Guard(policy *acl.Policy) {
 	if policy != p.policy {
 		p.policy, p.rules = policy, &snapshot.Rules{Common: policy.Common()}
 	}

@@ -6,7 +6,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/tally"
@@ -54,8 +54,8 @@ type listener struct {
 	deadline time.Time
 	closed   bool // the workers know that it is retired, so its flows only get fewer
 	ended    bool
-	heir     string       // the service that has its address since it retired, if any
-	rules    *access.Gate // the last that it had in the configuration
+	heir     string    // the service that has its address since it retired, if any
+	rules    *acl.Gate // the last that it had in the configuration
 }
 
 // listeners gives each binding an ID for as long as it is configured or has flows.

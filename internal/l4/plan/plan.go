@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
@@ -51,7 +51,7 @@ type Planner struct {
 	counts    tally.Counts
 	cfg       *config.Config
 	ephemeral PortRange
-	policy    *access.Policy
+	policy    *acl.Policy
 	rules     *snapshot.Rules
 
 	listeners listeners

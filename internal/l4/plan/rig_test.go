@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // The host is 10.0.0.2/24, with a default route and no IPv6.
@@ -56,9 +56,9 @@ func newRig(t *testing.T) *rig {
 }
 
 // No neighbour is resolved, so every packet leaves by way of the kernel.
-func (r *rig) Link(uint8, *transit.Frame) bool { return false }
-func (r *rig) Return(int, *transit.Frame) bool { return false }
-func (r *rig) Probe([]byte) bool               { return false }
+func (r *rig) Link(uint8, *workerio.Frame) bool { return false }
+func (r *rig) Return(int, *workerio.Frame) bool { return false }
+func (r *rig) Probe([]byte) bool                { return false }
 
 func (r *rig) Kernel(ip []byte, towards packet.Addr) bool {
 	r.sent.Buf, r.towards = append(r.sent.Buf[:0], ip...), towards
@@ -115,7 +115,7 @@ func datagramTo(port, from uint16) packet.Tuple {
 
 // send passes a client's datagram to 192.0.2.10:443, and says where it went.
 func (r *rig) send(from uint16, payload []byte) string {
-	frames := make([]transit.Frame, 1)
+	frames := make([]workerio.Frame, 1)
 	f := &frames[0]
 	f.Buf, r.towards = make([]byte, packet.BufferSize), packet.Addr{}
 	f.BuildUDP(datagramTo(443, from), payload)

@@ -14,11 +14,11 @@ import (
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/plan"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/tally"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 // ephemeralPorts is Linux's default range.
@@ -31,7 +31,7 @@ type Options struct {
 	Config  string
 	Network Network
 	Workers int // 0: one
-	Cache   *offload.Cache
+	Cache   *flowcache.Cache
 	// Pools and Services are inherited from an earlier process.
 	Pools    pool.Saved
 	Services plan.Saved
@@ -54,7 +54,7 @@ type Balancer struct {
 	network  Network
 	known    []config.Pool // of every configuration so far
 	stateDir string
-	access   *access.Keeper
+	access   *acl.Keeper
 	cfg      *config.Config
 	pools    *pool.Manager
 	planner  *plan.Planner
@@ -75,7 +75,7 @@ func New(options Options) (*Balancer, error) {
 	b.planner = plan.New(b.Counts)
 	// The folder exists only during Block, so a run that is killed leaves none.
 	b.stateDir = filepath.Join(os.TempDir(), "fwd-simulate-"+rand.Text())
-	b.access = access.NewKeeper(b.stateDir)
+	b.access = acl.NewKeeper(b.stateDir)
 	if b.pools, err = pool.New(pool.Options{StateDir: b.stateDir}); err == nil {
 		b.pools.Inherit(options.Pools)
 		b.planner.Inherit(options.Services)

@@ -5,8 +5,8 @@ import (
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/flowcopy"
-	"example.com/fwd/internal/worker/transit"
+	"example.com/fwd/internal/worker/flowrecord"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // Exit is where a packet went: a port, or one of these.
@@ -36,7 +36,7 @@ type Worker struct {
 	Congested bool
 
 	balancer *Balancer
-	frames   []transit.Frame
+	frames   []workerio.Frame
 	sent     []Sent
 	arena    []byte
 }
@@ -60,7 +60,7 @@ func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
 	w.begin()
 	for i, frame := range frames {
 		if i == len(w.frames) {
-			w.frames = append(w.frames, transit.Frame{})
+			w.frames = append(w.frames, workerio.Frame{})
 		}
 		f, end := &w.frames[i], packet.Headroom+len(frame)
 		if cap(f.Buf) < end+tailroom {
@@ -86,20 +86,20 @@ func (w *Worker) Idle(d time.Duration) []Sent {
 }
 
 // Restore puts saved flows into the table.
-func (w *Worker) Restore(records []flowcopy.Record, count *flowcopy.Restored) {
+func (w *Worker) Restore(records []flowrecord.Record, count *flowrecord.Restored) {
 	w.begin()
 	w.Pipeline.Restore(records, 0, count)
 }
 
 type output struct{ *Worker }
 
-func (o output) Link(port uint8, f *transit.Frame) bool {
+func (o output) Link(port uint8, f *workerio.Frame) bool {
 	return o.keep(Exit(port), f.Buf[f.Start:f.End])
 }
 
 func (o output) Kernel(ip []byte, _ packet.Addr) bool { return o.keep(Kernel, ip) }
 
-func (o output) Return(ifindex int, f *transit.Frame) bool {
+func (o output) Return(ifindex int, f *workerio.Frame) bool {
 	return o.keep(Returned(uint8(ifindex-firstIfindex)), f.IP())
 }
 

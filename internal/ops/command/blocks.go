@@ -7,28 +7,28 @@ import (
 
 	"go.uber.org/zap"
 
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 )
 
 // Block refuses a prefix for a time, or until Unblock if that is 0.
-func (h *Handler) Block(prefix string, lasting time.Duration) (access.Block, error) {
-	return h.changeBlocks("blocked", prefix, func(p netip.Prefix, now time.Time) (access.Block, error) {
+func (h *Handler) Block(prefix string, lasting time.Duration) (acl.Block, error) {
+	return h.changeBlocks("blocked", prefix, func(p netip.Prefix, now time.Time) (acl.Block, error) {
 		return h.parts.Access.Block(p, lasting, now)
 	})
 }
 
 // Unblock undoes Block.
-func (h *Handler) Unblock(prefix string) (access.Block, error) {
+func (h *Handler) Unblock(prefix string) (acl.Block, error) {
 	return h.changeBlocks("unblocked", prefix, h.parts.Access.Unblock)
 }
 
 // changeBlocks enforces a change also if it could not be saved.
-func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix, time.Time) (access.Block, error)) (access.Block, error) {
-	prefix, err := access.ParsePrefix(text)
+func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix, time.Time) (acl.Block, error)) (acl.Block, error) {
+	prefix, err := acl.ParsePrefix(text)
 	if err != nil {
-		return access.Block{}, fmt.Errorf("%.120q %w", text, err)
+		return acl.Block{}, fmt.Errorf("%.120q %w", text, err)
 	}
-	return ask(h.parts.Queue, func() (access.Block, error) {
+	return ask(h.parts.Queue, func() (acl.Block, error) {
 		block, err := change(prefix, time.Now())
 		if block.Prefix.IsValid() {
 			h.loop.Update()
@@ -39,6 +39,6 @@ func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix, time
 }
 
 // Blocks lists the blocks in force.
-func (h *Handler) Blocks() ([]access.Block, error) {
-	return ask(h.parts.Queue, func() ([]access.Block, error) { return h.parts.Access.Blocks(), nil })
+func (h *Handler) Blocks() ([]acl.Block, error) {
+	return ask(h.parts.Queue, func() ([]acl.Block, error) { return h.parts.Access.Blocks(), nil })
 }

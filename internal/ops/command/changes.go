@@ -3,7 +3,7 @@ package command
 import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/ops/change"
+	"example.com/fwd/internal/ops/diff"
 )
 
 // Reload returns once the file is in force, or with why it was refused.
@@ -17,7 +17,7 @@ func (h *Handler) Reload() (admin.ConfigState, error) {
 
 // DryRun leaves the building of tables to its caller's goroutine, as does Rollback.
 func (h *Handler) DryRun() (admin.Changes, error) {
-	var before, after change.State
+	var before, after diff.State
 	err := h.parts.Queue.Do(func() error {
 		cfg, err := h.loop.Rehearse()
 		if err == nil {
@@ -28,7 +28,7 @@ func (h *Handler) DryRun() (admin.Changes, error) {
 	if err != nil {
 		return admin.Changes{}, err
 	}
-	return change.Between(before, after), nil
+	return diff.Between(before, after), nil
 }
 
 // History starts with the revision in force.
@@ -38,7 +38,7 @@ func (h *Handler) History() ([]admin.Revision, error) {
 
 // Rollback applies a revision, or for 0 the one that the current one replaced.
 func (h *Handler) Rollback(number int) (result admin.Rollback, err error) {
-	var before, after change.State
+	var before, after diff.State
 	err = h.parts.Queue.Do(func() error {
 		cfg, number, err := h.loop.Recall(number)
 		if err != nil {
@@ -51,13 +51,13 @@ func (h *Handler) Rollback(number int) (result admin.Rollback, err error) {
 		return err
 	})
 	if err == nil {
-		result.Changes = change.Between(before, after)
+		result.Changes = diff.Between(before, after)
 	}
 	return result, err
 }
 
 // foresee returns the state in force, and the one that next would lead to.
-func (h *Handler) foresee(next *config.Config) (before, after change.State) {
+func (h *Handler) foresee(next *config.Config) (before, after diff.State) {
 	cfg, _, _ := h.loop.InForce()
-	return change.State{Config: cfg, Specs: h.parts.Pools.Specs()}, change.State{Config: next, Specs: h.parts.Pools.Forecast(next.Pools)}
+	return diff.State{Config: cfg, Specs: h.parts.Pools.Specs()}, diff.State{Config: next, Specs: h.parts.Pools.Forecast(next.Pools)}
 }

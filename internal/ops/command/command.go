@@ -8,14 +8,14 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/cluster/anycast"
 	"example.com/fwd/internal/cluster/fleet"
-	"example.com/fwd/internal/cluster/node"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l4/packettier"
-	"example.com/fwd/internal/l7/httptier"
+	"example.com/fwd/internal/l4"
+	"example.com/fwd/internal/l7"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/ops/history"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 )
 
@@ -28,10 +28,10 @@ type Parts struct {
 	Log      *zap.Logger
 	Queue    *Queue
 	Pools    *pool.Manager
-	Access   *access.Keeper
-	Packets  packettier.Tier
-	HTTP     *httptier.Tier
-	Standing *node.Standing
+	Access   *acl.Keeper
+	Packets  l4.Tier
+	HTTP     *l7.Tier
+	Standing *anycast.Standing
 	History  *history.History
 	Fleet    *fleet.Node        // nil: the node is alone
 	Etcd     *etcd.Subscription // nil: the file has the pools and services
@@ -55,7 +55,7 @@ type Loop interface {
 
 // Handler is an admin.Balancer. Its methods are for any goroutine but the control goroutine.
 type Handler struct {
-	packettier.Inspector
+	l4.Inspector
 	parts     Parts
 	loop      Loop
 	version   string

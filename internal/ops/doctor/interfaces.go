@@ -8,12 +8,12 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/hostnet/fib"
-	"example.com/fwd/internal/l4/state"
+	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/xdp/nic"
 )
 
 func (e *exam) checkInterfaces() {
-	earlier := state.TracesOf(e.cfg.StateDir, e.cfg.Admin.Socket).Read().Devices
+	earlier := flowstore.TracesOf(e.cfg.StateDir, e.cfg.Admin.Socket).Read().Devices
 	forecast, err := nic.Foresee(&e.cfg.Dataplane, e.routes.Links, earlier)
 	if err != nil {
 		e.refusal(Fault, "interface", err.Error())

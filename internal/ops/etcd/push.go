@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/ops/change"
+	"example.com/fwd/internal/ops/diff"
 )
 
 // Operator changes what a fleet runs.
@@ -42,7 +42,7 @@ func (o *Operator) Check(file string) (Version, error) {
 	if err != nil {
 		return Version{}, err
 	}
-	return Version{Summary: change.SizeOf(cfg).String(), SHA256: digest(source.Text), text: source.Text}, nil
+	return Version{Summary: diff.SizeOf(cfg).String(), SHA256: digest(source.Text), text: source.Text}, nil
 }
 
 // Listing is what etcd holds.

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/sys/durable"
+	"example.com/fwd/internal/sys/atomicfile"
 )
 
 func copyFile(node *config.Config) string { return filepath.Join(node.StateDir, "etcd-version") }
@@ -18,7 +18,7 @@ func copyFile(node *config.Config) string { return filepath.Join(node.StateDir, 
 func keep(node *config.Config, v Version) error {
 	value, err := v.encode()
 	if err == nil {
-		err = durable.WriteFile(copyFile(node), value)
+		err = atomicfile.WriteFile(copyFile(node), value)
 	}
 	if err != nil {
 		return fmt.Errorf("cannot keep a copy of version %d: %w; make state_dir writable", v.Number, err)

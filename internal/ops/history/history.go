@@ -18,7 +18,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/sys/durable"
+	"example.com/fwd/internal/sys/atomicfile"
 )
 
 const (
@@ -128,7 +128,7 @@ func (h *History) save(dropped []*entry) error {
 	}
 	for _, e := range h.entries {
 		if e.unsaved != nil {
-			if err := durable.WriteFile(h.copyOf(e), e.unsaved); err != nil {
+			if err := atomicfile.WriteFile(h.copyOf(e), e.unsaved); err != nil {
 				return err
 			}
 			e.unsaved = nil
@@ -138,7 +138,7 @@ func (h *History) save(dropped []*entry) error {
 	if err != nil {
 		return err
 	}
-	if err := durable.WriteFile(h.indexFile(), append(data, '\n')); err != nil {
+	if err := atomicfile.WriteFile(h.indexFile(), append(data, '\n')); err != nil {
 		return err
 	}
 	for _, e := range dropped {

@@ -7,7 +7,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/hostnet/fib"
-	"example.com/fwd/internal/policy/access"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/wire/quiclb"
@@ -82,7 +82,7 @@ type Listener struct {
 	Ended bool
 	// Picker is nil once the listener has left the configuration.
 	Picker   *balance.Picker
-	Gate     *access.Gate // nil unless it has rules or limits
+	Gate     *acl.Gate // nil unless it has rules or limits
 	Timeouts conntrack.Timeouts
 	Traits   *Traits
 	QUIC     *QUIC // nil unless it routes by connection ID

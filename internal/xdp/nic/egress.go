@@ -6,8 +6,8 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/hostnet/fib"
-	"example.com/fwd/internal/worker/transit"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/worker/workerio"
+	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/xsk"
 )
 
@@ -43,7 +43,7 @@ func (s *Set) route() {
 			s.topology.blame(d.port, a.program.SetStandby(d.standby()))
 		}
 	}
-	bindings := make([]transit.Binding, len(s.CPUs))
+	bindings := make([]workerio.Binding, len(s.CPUs))
 	for worker := range bindings {
 		bindings[worker] = s.bindingOf(worker, ports)
 	}
@@ -56,12 +56,12 @@ func (s *Set) route() {
 	}
 }
 
-func sameBinding(a, b transit.Binding) bool {
+func sameBinding(a, b workerio.Binding) bool {
 	return (a.Sockets == b.Sockets || len(a.Ports) == 0) && slices.Equal(a.Ports, b.Ports) && slices.Equal(a.Egress, b.Egress)
 }
 
-func (s *Set) bindingOf(worker int, ports []senders) transit.Binding {
-	b := transit.Binding{CPU: s.CPUs[worker], Sockets: xsk.Empty(), Egress: make([]transit.Egress, len(ports))}
+func (s *Set) bindingOf(worker int, ports []senders) workerio.Binding {
+	b := workerio.Binding{CPU: s.CPUs[worker], Sockets: xsk.Empty(), Egress: make([]workerio.Egress, len(ports))}
 	var queues []xsk.Queue
 	if s.sockets != nil && worker < len(s.sockets.groups) {
 		b.Sockets, queues = s.sockets.groups[worker], s.sockets.queues[worker]
@@ -73,7 +73,7 @@ func (s *Set) bindingOf(worker int, ports []senders) transit.Binding {
 		egress := &b.Egress[port]
 		egress.Ifindex = s.topology.links[port].Device().Index
 		for bucket, d := range ports[port] {
-			egress.Sockets[bucket] = transit.NoSocket
+			egress.Sockets[bucket] = workerio.NoSocket
 			if d != nil {
 				// A worker's first queue on a device is one that also sends.
 				egress.Sockets[bucket] = int16(slices.Index(queues, xsk.Queue{Ifindex: d.Index, ID: worker}))
@@ -89,13 +89,13 @@ func (s *Set) bindingOf(worker int, ports []senders) transit.Binding {
 func (s *Set) routeCache(ports []senders) {
 	for number := range s.topology.links {
 		link := &s.topology.links[number]
-		s.Cache.SetExits(number, link, func(bucket int) offload.Exit {
+		s.Cache.SetExits(number, link, func(bucket int) flowcache.Exit {
 			d := ports[link.Port][bucket]
 			if d == nil || link.Missing {
-				return offload.Exit{}
+				return flowcache.Exit{}
 			}
 			can, _ := s.offloadAbility(d)
-			return offload.Exit{Ifindex: d.Index, Can: can}
+			return flowcache.Exit{Ifindex: d.Index, Can: can}
 		})
 	}
 	for _, d := range s.topology.devices {
@@ -118,20 +118,20 @@ func (s *Set) logOffload(d *device, a *attachment) {
 }
 
 // offloadAbility says what the program can send out of a device, and why not more.
-func (s *Set) offloadAbility(d *device) (can offload.Ability, lack string) {
+func (s *Set) offloadAbility(d *device) (can flowcache.Ability, lack string) {
 	switch {
 	case s.Cache == nil || !s.isAttached(d):
 		return 0, ""
 	case s.attachments[d.Index].generic:
 		return 0, "it has only generic XDP"
 	case d.features&takesXDPFrames != 0:
-		return offload.Bounce | offload.Redirect, ""
+		return flowcache.Bounce | flowcache.Redirect, ""
 	case d.Kind == "veth" && !d.featuresKnown:
 		return 0, "it is a veth, and before Linux 6.3 nothing tells whether its peer takes XDP frames"
 	case d.Kind == "veth":
 		return 0, "its veth peer would lose XDP frames; attach an XDP program to the peer, or turn its GRO on"
 	case len(s.topology.devices) > 1:
-		return offload.Bounce, "the kernel does not say that it takes XDP frames from other interfaces, so only flows that also arrive by it are cached"
+		return flowcache.Bounce, "the kernel does not say that it takes XDP frames from other interfaces, so only flows that also arrive by it are cached"
 	}
-	return offload.Bounce, ""
+	return flowcache.Bounce, ""
 }

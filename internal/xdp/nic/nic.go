@@ -19,8 +19,8 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/sys/host"
-	"example.com/fwd/internal/worker/transit"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/worker/workerio"
+	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/steer"
 )
 
@@ -28,8 +28,8 @@ import (
 // binding can take seconds.
 type Set struct {
 	Steering *steer.Steering
-	Cache    *offload.Cache // nil unless offload is on
-	CPUs     []int          // one for each worker
+	Cache    *flowcache.Cache // nil unless offload is on
+	CPUs     []int            // one for each worker
 
 	cfg     config.Dataplane
 	log     *zap.Logger
@@ -49,14 +49,14 @@ type Set struct {
 	guards      map[int]steer.Guard // by a link's ifindex; nil if it could not be attached
 	sockets     *sockets            // nil while there are none
 	bindFailure bindFailure
-	bindings    []transit.Binding // as the workers have them
+	bindings    []workerio.Binding // as the workers have them
 	suspended   bool
 }
 
 // Hooks are what a Set calls, from any goroutine.
 type Hooks struct {
 	// Bind gives the workers their sockets, and returns once they use no others.
-	Bind func([]transit.Binding)
+	Bind func([]workerio.Binding)
 	// Note stores the traces, before a program is attached.
 	Note func(Traces)
 	// Changed tells that Report has another verdict.

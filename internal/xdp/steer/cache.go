@@ -10,7 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 // The bounds on the cache's entries for each family, as logarithms. A larger
@@ -22,15 +22,15 @@ const (
 
 // cache is our mappings of the flow cache's maps.
 type cache struct {
-	offload.Memory
+	flowcache.Memory
 	mappings [][]byte
 }
 
 // AddCache gives the programs that are loaded from now on a flow cache of
 // about this many entries. It is usable until Close.
-func (s *Steering) AddCache(entries int) (*offload.Cache, error) {
+func (s *Steering) AddCache(entries int) (*flowcache.Cache, error) {
 	size := min(max(bits.Len(uint(entries-1)), minCacheBits), maxCacheBits)
-	c := &cache{Memory: offload.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}}
+	c := &cache{Memory: flowcache.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}}
 	s.cache = c
 	s.spec.Maps["cache4"].MaxEntries, s.spec.Maps["cache6"].MaxEntries = 1<<size, 1<<size
 	for name, memory := range map[string]*[]byte{"cache4": &c.Narrow, "cache6": &c.Wide, "exits": &c.Exits} {
@@ -39,7 +39,7 @@ func (s *Steering) AddCache(entries int) (*offload.Cache, error) {
 			return nil, fmt.Errorf("create the flow cache: %w; set dataplane.offload to false", err)
 		}
 	}
-	return offload.New(c.Memory), errors.Join(s.spec.Variables["cache_seed"].Set(c.Seed), s.spec.Variables["cache_shift"].Set(c.Shift))
+	return flowcache.New(c.Memory), errors.Join(s.spec.Variables["cache_seed"].Set(c.Seed), s.spec.Variables["cache_shift"].Set(c.Shift))
 }
 
 func (s *Steering) createMapped(name string) ([]byte, error) {

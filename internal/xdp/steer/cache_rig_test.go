@@ -12,7 +12,7 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/steer"
 )
 
@@ -80,7 +80,7 @@ func services() (all []service) {
 // frames of both links, so what leaves by the front bounces.
 type cached struct {
 	steering *steer.Steering
-	cache    *offload.Cache
+	cache    *flowcache.Cache
 	program  *steer.Program
 }
 
@@ -204,6 +204,8 @@ func (c *cached) each(t *testing.T, networks []simulate.Network, test func(*test
 }
 
 // always has all flows leave by one device, which takes any frame.
-func always(ifindex int) func(int) offload.Exit {
-	return func(int) offload.Exit { return offload.Exit{Ifindex: ifindex, Can: offload.Bounce | offload.Redirect} }
+func always(ifindex int) func(int) flowcache.Exit {
+	return func(int) flowcache.Exit {
+		return flowcache.Exit{Ifindex: ifindex, Can: flowcache.Bounce | flowcache.Redirect}
+	}
 }

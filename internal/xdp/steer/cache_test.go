@@ -17,7 +17,7 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/xdp/offload"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 var untagged = []simulate.Network{{}}
@@ -163,7 +163,7 @@ type contested struct {
 	*cached
 	key      packet.Tuple
 	frame    []byte
-	rewrites [2]offload.Rewrite
+	rewrites [2]flowcache.Rewrite
 	results  [2][]byte
 }
 
@@ -175,7 +175,7 @@ func (c *cached) contest(f family) *contested {
 		link, hop := fib.Link{MAC: simulate.PortMAC(uint8(i))}, fib.Hop{MAC: [6]byte{2, 5: byte(i)}, Link: uint8(i)}
 		c.cache.SetExits(i, &link, always(frontIndex+i))
 		s.Src, s.Dst = endpoint(to[0], uint16(2000+i)), endpoint(to[1], uint16(8080+i))
-		x.rewrites[i] = offload.Rewrite{Hop: hop, MTU: 1500, Translate: true, To: packet.NewTuple(s.Proto, s.Src, s.Dst)}
+		x.rewrites[i] = flowcache.Rewrite{Hop: hop, MTU: 1500, Translate: true, To: packet.NewTuple(s.Proto, s.Src, s.Dst)}
 		x.results[i] = frames.Ethernet(hop.MAC, link.MAC, 0, s.IP())
 	}
 	c.cache.Publish(&x.key, 0, &x.rewrites[0])

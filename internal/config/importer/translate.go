@@ -1,0 +1,211 @@
+package importer
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/balance"
+)
+
+// service is a virtual service in fwd's terms. It has a pool of its own.
+type service struct {
+	line        int
+	name        string
+	listen      netip.AddrPort // port 0: all
+	protocol    string
+	way         way
+	policy      balance.Policy
+	persistence string // as YAML
+	backends    []*backend
+	dropped     bool
+}
+
+type way struct {
+	mode    config.Mode
+	guePort int
+}
+
+type backend struct {
+	line          int
+	address       netip.AddrPort // port 0: the service's
+	weight, limit int
+	backup        bool
+	dropped       bool
+}
+
+// endpoint reads an address, with or without a port, which may be a name.
+func endpoint(protocol, text string) (netip.AddrPort, bool) {
+	host, port, err := net.SplitHostPort(text)
+	if err != nil {
+		host, port = strings.Trim(text, "[]"), "0"
+	}
+	addr, notAddr := netip.ParseAddr(host)
+	number, notPort := net.LookupPort(protocol, port)
+	return netip.AddrPortFrom(addr, uint16(number)), notAddr == nil && notPort == nil && addr.Zone() == ""
+}
+
+func (im *importer) service(v *virtual) *service {
+	switch v.kind {
+	case "fwmark":
+		im.note(v.line, "the service is left out: firewall marks have no equivalent; list the marked addresses and ports under one service's listen")
+		return nil
+	case "sctp":
+		im.note(v.line, "the service is left out: SCTP has no equivalent")
+		return nil
+	}
+	listen, ok := endpoint(v.kind, v.address)
+	if !ok {
+		im.note(v.line, "the service is left out: %+q is not an IP address and port; run `ipvsadm-save -n`", v.address)
+		return nil
+	}
+	s := &service{line: v.line, listen: listen, protocol: v.kind, way: commonestWay(v.servers)}
+	s.name = fmt.Sprintf("%s-%s-%d", v.kind, strings.ReplaceAll(listen.Addr().String(), ":", "_"), listen.Port())
+	for _, server := range v.servers {
+		if b := im.backend(s, server); b != nil {
+			s.backends = append(s.backends, b)
+		}
+	}
+	im.schedule(s, v.rule)
+	im.persist(s, v.rule)
+	if v.has("ops") {
+		im.note(v.line, "one-packet scheduling has no equivalent: a client's datagrams stay with one backend until idle_timeout")
+	}
+	return s
+}
+
+func wayOf(server rule) way {
+	switch {
+	case server.has("masquerading"):
+		return way{mode: config.ModeNAT}
+	case !server.has("ipip"):
+		return way{mode: config.ModeDSR}
+	}
+	switch server.options["tun-type"] {
+	case "gue":
+		return way{config.ModeGUE, server.number("tun-port", 0)}
+	case "gre":
+		return way{mode: config.ModeGRE}
+	case "", "ipip":
+		return way{mode: config.ModeIPIP}
+	}
+	return way{}
+}
+
+func commonestWay(servers []rule) (commonest way) {
+	counts := map[way]int{}
+	for _, server := range servers {
+		if w := wayOf(server); w.mode != "" {
+			if counts[w]++; counts[w] > counts[commonest] {
+				commonest = w
+			}
+		}
+	}
+	return commonest
+}
+
+func (im *importer) backend(s *service, server rule) *backend {
+	address, ok := endpoint(s.protocol, server.options["real-server"])
+	switch w := wayOf(server); {
+	case !ok:
+		im.note(server.line, "the server is left out: %+q is not an IP address and port; run `ipvsadm-save -n`", server.options["real-server"])
+		return nil
+	case w.mode == "":
+		im.note(server.line, "the server is left out: tunnel type %+q has no equivalent", server.options["tun-type"])
+		return nil
+	case w != s.way:
+		im.note(server.line, "the server is left out: a service has one mode and tunnel port, and this one's are those of its other %s servers", s.way.mode)
+		return nil
+	}
+	if s.way.mode != config.ModeNAT || address.Port() == s.listen.Port() { // IPVS too changes a port only when it masquerades
+		address = netip.AddrPortFrom(address.Addr(), 0)
+	}
+	if server.number("l-threshold", 0) > 0 {
+		im.note(server.line, "the lower threshold has no equivalent: a backend gets flows as soon as it is below max_connections")
+	}
+	if server.has("tun-csum") || server.has("tun-remcsum") {
+		im.note(server.line, "the tunnel's checksum option has no equivalent: the packets go without it")
+	}
+	return &backend{line: server.line, address: address, weight: server.number("weight", 1), limit: server.number("u-threshold", 0)}
+}
+
+func (im *importer) schedule(s *service, r rule) {
+	scheduler, heaviest := cmp.Or(r.options["scheduler"], "wlc"), 0
+	for _, b := range s.backends {
+		heaviest = max(heaviest, b.weight)
+	}
+	exact := true
+	switch scheduler {
+	case "rr", "wrr":
+		s.policy = balance.PolicyRoundRobin
+	case "lc", "wlc":
+		s.policy = balance.PolicyLeastConn
+	case "sed", "nq", "ovf":
+		s.policy, exact = balance.PolicyLeastConn, false
+	case "sh", "mh":
+		s.policy = balance.PolicySourceHash
+	case "twos":
+		s.policy = balance.PolicyTwoChoices
+	default:
+		s.policy, exact = balance.PolicyMaglev, false
+	}
+	for flag := range strings.SplitSeq(r.options["sched-flags"], ",") {
+		switch hashes := scheduler == "sh" || scheduler == "mh"; {
+		case hashes && (flag == scheduler+"-port" || flag == "flag-2"):
+			s.policy = balance.PolicyMaglev
+		case hashes && (flag == scheduler+"-fallback" || flag == "flag-1"), flag == "": // fwd always falls back
+		default:
+			im.note(r.line, "scheduler flag %+q has no equivalent", flag)
+		}
+	}
+	for _, b := range s.backends {
+		b.backup = scheduler == "fo" && b.weight > 0 && b.weight < heaviest
+		if scheduler == "rr" || scheduler == "lc" { // they heed only a weight of 0
+			b.weight = min(b.weight, 1)
+		} else if heaviest > config.MaxWeight && b.weight > 0 {
+			b.weight = max(b.weight*config.MaxWeight/heaviest, 1)
+		}
+	}
+	switch {
+	case scheduler == "fo":
+		im.note(r.line, "scheduler \"fo\" has no equivalent: the heaviest servers share the traffic, and all others are backups")
+	case !exact:
+		im.note(r.line, "scheduler %+q has no equivalent: policy %s takes its place", scheduler, s.policy)
+	case slices.Contains([]string{"sh", "mh"}, scheduler):
+		im.note(r.line, "fwd's hash is not that of %s, so clients change their backend once", scheduler)
+	}
+}
+
+func (im *importer) persist(s *service, r rule) {
+	if r.has("pe") {
+		im.note(r.line, "persistence engine %+q has no equivalent: clients are told apart by address", r.options["pe"])
+	}
+	if !r.has("persistent") {
+		return
+	}
+	key, bits := "ipv4_prefix", s.listen.Addr().BitLen()
+	if s.listen.Addr().Is6() {
+		key = "ipv6_prefix"
+	}
+	if mask, given := r.options["netmask"]; given {
+		ones, err := strconv.Atoi(mask)
+		if err != nil {
+			ones, _ = net.IPMask(net.ParseIP(mask).To4()).Size()
+		}
+		if ones >= 1 && ones <= bits {
+			bits = ones
+		} else {
+			im.note(r.line, "netmask %+q has no equivalent: each client address persists alone", mask)
+		}
+	}
+	ttl, longest := r.number("persistent", 300), int(config.MaxTimeout.Seconds())
+	if ttl > longest {
+		im.note(r.line, "persistence lasts at most %d seconds", longest)
+	}
+	s.persistence = fmt.Sprintf("{ttl: %ds, %s: %d}", min(max(ttl, 1), longest), key, bits)
+}

@@ -1,0 +1,77 @@
+package l4
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/hostaddr"
+	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/xdp/steer"
+)
+
+// Cleanup removes what a tier left on the host when its process crashed, and
+// says what that was. The caller has locked the state folder.
+func Cleanup(cfg *config.Config) (removed []string, err error) {
+	files := flowstore.TracesOf(cfg.StateDir, cfg.Admin.Socket)
+	traces := files.Read()
+	if err := traces.Devices.CheckAbandoned(); err != nil {
+		return nil, err
+	}
+	// Addresses go first, or the kernel would answer for them.
+	addresses, err := releaseLinks(traces.Interfaces)
+	for _, addr := range addresses {
+		removed = append(removed, "the address "+addr)
+	}
+	detached, failed := traces.Devices.Remove()
+	for _, name := range detached {
+		removed = append(removed, "the XDP program on "+name)
+	}
+	if flowstore.Live(cfg.Admin.Socket).Remove() {
+		removed = append(removed, "the recorded flows")
+	}
+	if err = errors.Join(err, failed); err == nil {
+		files.Remove()
+	}
+	return removed, err
+}
+
+// releaseLinks removes the addresses that a fwd held for these interfaces, which
+// it returns, and then their guards.
+func releaseLinks(interfaces []string) (removed []string, err error) {
+	var names []string
+	var ifindexes []int
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(interfaces))) {
+		if link, err := net.InterfaceByName(name); err == nil {
+			names, ifindexes = append(names, name), append(ifindexes, link.Index)
+		}
+	}
+	if len(names) == 0 {
+		return nil, nil
+	}
+	removed, err = releaseAddresses(names)
+	for _, ifindex := range ifindexes {
+		err = errors.Join(err, steer.RemoveGuard(ifindex))
+	}
+	return removed, err
+}
+
+func releaseAddresses(interfaces []string) (removed []string, err error) {
+	holder, err := hostaddr.New(hostaddr.Options{Interfaces: interfaces})
+	if err != nil {
+		return nil, err
+	}
+	before, _ := net.InterfaceAddrs() // only for the report
+	if err := errors.Join(holder.Set(nil), holder.Close()); err != nil {
+		return nil, fmt.Errorf("remove the addresses of an earlier run: %w", err)
+	}
+	after, _ := net.InterfaceAddrs()
+	for _, addr := range before {
+		if !slices.ContainsFunc(after, func(a net.Addr) bool { return a.String() == addr.String() }) {
+			removed = append(removed, addr.String())
+		}
+	}
+	return removed, nil
+}

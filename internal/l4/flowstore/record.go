@@ -1,0 +1,135 @@
+package flowstore
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+	"math"
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowrecord"
+)
+
+// RecordSize is the size of an encoded flow. Numbers are big-endian:
+//
+//	  0 client address       16 service address
+//	 32 backend address      48 destination of the backend's replies
+//	 64 the four ports, in that order
+//	 72 protocol  73 state  74 flags
+//	 76 listener ID          80 backend ID          84 milliseconds to live
+//	 88 the client's next and acknowledged sequence numbers, then the backend's
+//	104 the end of the PROXY header
+//	108 the SYN proxy's sequence offset, then its flags, scales and clock
+//	124 CRC-32C of the rest
+//
+// A record of zeros is no flow. Bytes that are not listed are zero.
+const RecordSize = 128
+
+const sumAt = RecordSize - 4
+
+// The flags.
+const (
+	translated = 1 << iota
+	clientFIN
+	backendFIN
+	prefacePending
+	copied
+	borrowed
+)
+
+var (
+	be         = binary.BigEndian
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+)
+
+type encoded = [RecordSize]byte
+
+func seal(b *encoded)        { be.PutUint32(b[sumAt:], crc32.Checksum(b[:sumAt], castagnoli)) }
+func sealed(b *encoded) bool { return be.Uint32(b[sumAt:]) == crc32.Checksum(b[:sumAt], castagnoli) }
+
+func flag(bit uint8, set bool) uint8 {
+	if set {
+		return bit
+	}
+	return 0
+}
+
+func putAddr(b []byte, a packet.Addr) {
+	be.PutUint64(b[8:], a.Lo)
+	be.PutUint64(b, a.Hi)
+}
+
+func addrAt(b []byte) packet.Addr { return packet.Addr{Hi: be.Uint64(b), Lo: be.Uint64(b[8:])} }
+
+// Append encodes flows at the end of data.
+func Append(data []byte, records []flowrecord.Record) []byte {
+	for i := range records {
+		data = append(data, make([]byte, RecordSize)...)
+		if r := &records[i]; r.State != 0 {
+			encode((*encoded)(data[len(data)-RecordSize:]), r)
+		}
+	}
+	return data
+}
+
+func encode(b *encoded, r *flowrecord.Record) {
+	putAddr(b[0:], r.Key.Src)
+	putAddr(b[16:], r.Key.Dst)
+	putAddr(b[32:], r.Server)
+	putAddr(b[48:], r.Reply.Dst)
+	be.PutUint64(b[64:], uint64(r.Key.SrcPort)<<48|uint64(r.Key.DstPort)<<32|uint64(r.Reply.SrcPort)<<16|uint64(r.Reply.DstPort))
+	client, backend := &r.Sides[conntrack.FromClient], &r.Sides[conntrack.FromBackend]
+	b[72], b[73] = r.Key.Proto, uint8(r.State)
+	b[74] = flag(translated, r.Translated) | flag(clientFIN, client.FIN) | flag(backendFIN, backend.FIN) | flag(prefacePending, r.Edits.PrefacePending)
+	b[74] |= flag(copied, r.Copied) | flag(borrowed, r.Borrowed)
+	be.PutUint16(b[76:], r.Service)
+	be.PutUint32(b[80:], r.Backend)
+	be.PutUint32(b[84:], uint32(min(r.Remaining.Milliseconds(), math.MaxUint32)))
+	be.PutUint64(b[88:], uint64(client.Next)<<32|uint64(client.Ack))
+	be.PutUint64(b[96:], uint64(backend.Next)<<32|uint64(backend.Ack))
+	be.PutUint32(b[104:], r.Edits.PrefaceEnd)
+	be.PutUint32(b[108:], r.Edits.Offset)
+	b[112], b[113], b[114] = r.Edits.Flags, r.Edits.Scales, r.Edits.Clock
+	seal(b)
+}
+
+// Decode appends the flows in data to records, and counts those that are damaged.
+func Decode(records []flowrecord.Record, data []byte) (_ []flowrecord.Record, damaged int) {
+	for ; len(data) >= RecordSize; data = data[RecordSize:] {
+		b := (*encoded)(data)
+		if *b == (encoded{}) {
+			continue
+		}
+		if records = append(records, flowrecord.Record{}); !decode(&records[len(records)-1], b) {
+			records, damaged = records[:len(records)-1], damaged+1
+		}
+	}
+	return records, damaged
+}
+
+func decode(r *flowrecord.Record, b *encoded) bool {
+	flags := b[74]
+	r.Key = packet.Tuple{Src: addrAt(b[0:]), Dst: addrAt(b[16:]), SrcPort: be.Uint16(b[64:]), DstPort: be.Uint16(b[66:]), Proto: b[72]}
+	r.Server, r.State, r.Translated = addrAt(b[32:]), conntrack.State(b[73]), flags&translated != 0
+	r.Copied, r.Borrowed = flags&copied != 0, flags&borrowed != 0
+	if r.Translated {
+		r.Reply = packet.Tuple{Src: r.Server, Dst: addrAt(b[48:]), SrcPort: be.Uint16(b[68:]), DstPort: be.Uint16(b[70:]), Proto: b[72]}
+	}
+	r.Service, r.Backend, r.Remaining = be.Uint16(b[76:]), be.Uint32(b[80:]), time.Duration(be.Uint32(b[84:]))*time.Millisecond
+	r.Sides[conntrack.FromClient] = flowstate.Side{Next: be.Uint32(b[88:]), Ack: be.Uint32(b[92:]), FIN: flags&clientFIN != 0}
+	r.Sides[conntrack.FromBackend] = flowstate.Side{Next: be.Uint32(b[96:]), Ack: be.Uint32(b[100:]), FIN: flags&backendFIN != 0}
+	r.Edits = flowstate.Edits{
+		PrefaceEnd: be.Uint32(b[104:]), PrefacePending: flags&prefacePending != 0,
+		Offset: be.Uint32(b[108:]), Flags: b[112], Scales: b[113], Clock: b[114],
+	}
+	return sealed(b) && coherent(r)
+}
+
+// coherent rules out what the pipeline could not have made, and trusts not to meet.
+func coherent(r *flowrecord.Record) bool {
+	is4, datagrams := r.Key.Src.Is4(), r.State == conntrack.Unconfirmed || r.State == conntrack.Confirmed
+	return r.State > conntrack.Fresh && r.State <= conntrack.Confirmed && datagrams == (r.Key.Proto == packet.UDP) &&
+		r.Key.Dst.Is4() == is4 && (!r.Translated || r.Reply.Src.Is4() == is4 && r.Reply.Dst.Is4() == is4)
+}

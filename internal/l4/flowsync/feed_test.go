@@ -1,0 +1,353 @@
+package flowsync
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"io"
+	"maps"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"example.com/fwd/conntrack"
+	_ "example.com/fwd/internal/lab/fixedseed"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowrecord"
+)
+
+const slots = 8
+
+// table is a Table whose slots the test writes.
+type table struct {
+	mu      sync.Mutex
+	records [slots]flowrecord.Record
+	news    [slots]bool
+}
+
+func (t *table) set(slot uint32, r flowrecord.Record) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r.Slot = slot
+	t.records[slot], t.news[slot] = r, true
+}
+
+func (t *table) Remind(slot uint32) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.news[slot] = true
+}
+
+func (t *table) News(visit func([]flowrecord.Record) error) error {
+	var batch []flowrecord.Record
+	t.mu.Lock()
+	for slot, r := range t.records {
+		if t.news[slot] {
+			batch, t.news[slot] = append(batch, r), false
+		}
+	}
+	t.mu.Unlock()
+	return visit(batch)
+}
+
+// Walk is slow, so that changes overtake it.
+func (t *table) Walk(visit func([]flowrecord.Record) error) error {
+	for slot := range slots {
+		t.mu.Lock()
+		r := t.records[slot]
+		t.mu.Unlock()
+		if time.Sleep(batchPeriod / 2); r.State != 0 {
+			if err := visit([]flowrecord.Record{r}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func secure(t *testing.T, keys ...byte) *tls.Config {
+	var whole [][]byte
+	for _, key := range keys {
+		whole = append(whole, bytes.Repeat([]byte{key}, 32))
+	}
+	config, err := Secure(whole)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return config
+}
+
+// rig is a running feed, and what one subscriber has heard from it.
+type rig struct {
+	table
+	*Feed
+	t *testing.T
+
+	heardMu sync.Mutex
+	heard   []flowrecord.Notice
+}
+
+func start(t *testing.T) *rig {
+	r := &rig{t: t}
+	var err error
+	if r.Feed, err = NewFeed(&r.table, slots); err != nil {
+		t.Fatal(err)
+	}
+	go r.Run(t.Context())
+	t.Cleanup(func() {
+		time.Sleep(2 * patience) // for every session to end
+		synctest.Wait()
+		r.Close()
+	})
+	return r
+}
+
+// dial returns a connection to the feed.
+func (r *rig) dial(config *tls.Config) net.Conn {
+	near, far := net.Pipe()
+	go func() {
+		defer far.Close()
+		if serve, err := r.Admit(r.t.Context(), far, config); err == nil {
+			_ = serve()
+		}
+	}()
+	return near
+}
+
+func (r *rig) follow(ctx context.Context, conn net.Conn, config *tls.Config, withCopies bool) error {
+	return Subscription{config, withCopies, func(notices []flowrecord.Notice) error {
+		r.heardMu.Lock()
+		defer r.heardMu.Unlock()
+		r.heard = append(r.heard, notices...)
+		return nil
+	}, func() {}}.Follow(ctx, conn)
+}
+
+func (r *rig) subscribe(withCopies bool) {
+	config := secure(r.t, 1)
+	go func() { _ = r.follow(r.t.Context(), r.dial(config), config, withCopies) }() // it ends with the test
+}
+
+func (r *rig) take(wait time.Duration) (heard []flowrecord.Notice) {
+	time.Sleep(wait)
+	r.heardMu.Lock()
+	defer r.heardMu.Unlock()
+	heard, r.heard = r.heard, nil
+	return heard
+}
+
+func (r *rig) expect(wait time.Duration, want ...flowrecord.Verb) {
+	r.t.Helper()
+	var got []flowrecord.Verb
+	for _, n := range r.take(wait) {
+		got = append(got, n.Verb)
+	}
+	if !slices.Equal(got, want) {
+		r.t.Fatalf("heard the verbs %v, want %v", got, want)
+	}
+}
+
+func TestWhatPeersHearOfAFlow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, flow := start(t), flowOf(4000)
+		r.subscribe(false)
+		step := func(state conntrack.State, isCopy, pending bool, want ...flowrecord.Verb) {
+			t.Helper()
+			flow.State, flow.Copied, flow.Edits.PrefacePending = state, isCopy, pending
+			r.set(0, flow)
+			r.expect(time.Second, want...)
+		}
+		r.expect(10 * time.Second)
+		step(conntrack.SynSent, false, false)
+		step(conntrack.Established, false, true, flowrecord.Claimed)
+		r.table.mu.Lock()
+		r.records[0].Edits.PrefacePending = false // which the table does not report
+		r.table.mu.Unlock()
+		r.expect(time.Second, flowrecord.Renewed)
+		r.expect(2*flowrecord.RenewalPeriod, flowrecord.Renewed, flowrecord.Renewed)
+		step(0, false, false, flowrecord.Dropped)
+
+		step(conntrack.Established, true, false)
+		r.expect(2 * flowrecord.RenewalPeriod)
+		step(0, false, false)
+		step(conntrack.Established, true, false)
+		step(conntrack.Closed, false, false, flowrecord.Closed)
+	})
+}
+
+func TestCopiesAreRelayedOnRequest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, flow := start(t), flowOf(4000)
+		flow.Copied = true
+		r.set(0, flow)
+		r.subscribe(false)
+		r.expect(time.Second)
+		r.subscribe(true)
+		r.expect(time.Second, flowrecord.Relayed)
+	})
+}
+
+func TestASubscriberEndsUpWithTheLastingFlows(t *testing.T) {
+	rapid.Check(t, func(rt *rapid.T) {
+		type change struct {
+			Slot  uint32
+			State conntrack.State
+			Fresh bool
+			Pause time.Duration
+		}
+		changes := rapid.SliceOfN(rapid.Custom(func(rt *rapid.T) change {
+			return change{
+				rapid.Uint32Range(0, slots-1).Draw(rt, "slot"),
+				rapid.SampledFrom([]conntrack.State{0, conntrack.SynSent, conntrack.Established, conntrack.Established, conntrack.Closed}).Draw(rt, "state"),
+				rapid.Bool().Draw(rt, "fresh"), time.Duration(rapid.IntRange(0, 40).Draw(rt, "pause")) * time.Millisecond,
+			}
+		}), 10, 60).Draw(rt, "changes")
+		joinAt := rapid.IntRange(0, len(changes)-1).Draw(rt, "join")
+		got, want := map[packet.Tuple]bool{}, map[packet.Tuple]bool{}
+		synctest.Test(t, func(t *testing.T) {
+			r := start(t)
+			var generations [slots]uint16
+			for i, c := range changes {
+				if i == joinAt {
+					r.subscribe(false)
+				}
+				delete(want, flowOf(generations[c.Slot]*slots+uint16(c.Slot)).Key)
+				if c.Fresh {
+					generations[c.Slot]++
+				}
+				flow := flowOf(generations[c.Slot]*slots + uint16(c.Slot))
+				if flow.State = c.State; c.State.Lasting() {
+					want[flow.Key] = true
+				}
+				r.set(c.Slot, flow)
+				time.Sleep(c.Pause)
+			}
+			for _, n := range r.take(time.Second) {
+				if got[n.Key] = true; n.Verb.Ends() {
+					delete(got, n.Key)
+				}
+			}
+		})
+		if !maps.Equal(got, want) {
+			rt.Fatalf("the subscriber has %v, want %v", got, want)
+		}
+	})
+}
+
+func TestAFlowThatChangesItsSlotIsKept(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t)
+		r.subscribe(false)
+		r.expect(time.Second)
+		r.set(5, flowOf(4000))
+		r.expect(time.Second+batchPeriod/2, flowrecord.Claimed)
+		r.set(5, flowrecord.Record{})
+		r.set(2, flowOf(4000))
+		if heard := r.take(time.Second); heard[len(heard)-1].Verb.Ends() {
+			t.Errorf("the last word on a live flow is its end: %+v", heard)
+		}
+	})
+}
+
+func TestASlowPeerIsCutOff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, config := start(t), secure(t, 1)
+		stalled := tls.Client(r.dial(config), config)
+		if _, err := stalled.Write([]byte{wantOwn}); err != nil {
+			t.Fatal(err)
+		}
+		r.subscribe(false)
+		time.Sleep(time.Second)
+		burst := make([]flowrecord.Record, maxNotices/2)
+		for i := range burst {
+			burst[i] = flowOf(uint16(i))
+		}
+		for sent := 0; sent <= maxBacklog; sent += len(r.take(time.Millisecond)) * noticeSize {
+			if r.Overruns.Load() != 0 {
+				t.Fatalf("cut off after %d bytes", sent)
+			}
+			r.publish(burst)
+		}
+		r.Feed.mu.Lock()
+		defer r.Feed.mu.Unlock()
+		if r.Overruns.Load() != 1 || len(r.subscribers) != 1 {
+			t.Errorf("%d overruns leave %d subscribers", r.Overruns.Load(), len(r.subscribers))
+		}
+	})
+}
+
+func TestOnlyHoldersOfAKeyAndTheVersionAreServed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		trusting, later := secure(t, 2), secure(t, 1)
+		trusting.VerifyConnection, later.NextProtos = nil, []string{"fwd-flows/2"}
+		for name, c := range map[string]struct {
+			feed, subscriber *tls.Config
+			served           bool
+		}{
+			"the same key":               {secure(t, 1), secure(t, 1), true},
+			"halfway through a rotation": {secure(t, 1, 2), secure(t, 2, 1), true},
+			"a feed with another key":    {secure(t, 2, 1), secure(t, 1), false},
+			"a subscriber with another":  {secure(t, 1), trusting, false},
+			"another version":            {secure(t, 1), later, false},
+		} {
+			r := start(t)
+			r.set(0, flowOf(4000))
+			ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
+			err := r.follow(ctx, r.dial(c.feed), c.subscriber, false)
+			cancel()
+			if heard := r.take(time.Second); len(heard) > 0 != c.served || r.Rejected.Load() == 0 != c.served {
+				t.Errorf("%s: %d notices, %d rejections, and then %v", name, len(heard), r.Rejected.Load(), err)
+			}
+		}
+	})
+}
+
+// tap records both directions of a connection.
+type tap struct {
+	net.Conn
+	read, written bytes.Buffer
+}
+
+func (t *tap) Read(data []byte) (int, error) { return io.TeeReader(t.Conn, &t.read).Read(data) }
+
+func (t *tap) Write(data []byte) (int, error) {
+	t.written.Write(data)
+	return t.Conn.Write(data)
+}
+
+// recording says what was once said, whatever it is told.
+type recording struct {
+	net.Conn
+	said io.Reader
+}
+
+func (r recording) Read(data []byte) (int, error)  { return r.said.Read(data) }
+func (r recording) Write(data []byte) (int, error) { return len(data), nil }
+
+func TestARecordingIsOfNoUse(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, config := start(t), secure(t, 1)
+		r.set(0, flowOf(4000))
+		wire := &tap{Conn: r.dial(config)}
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_ = r.follow(ctx, wire, config, false)
+		if len(r.take(0)) == 0 || bytes.Contains(wire.read.Bytes(), []byte{203, 0, 113, 5}) {
+			t.Fatal("the flow did not pass, or passed in the clear")
+		}
+		idle, _ := net.Pipe()
+		err := r.follow(t.Context(), recording{idle, &wire.read}, config, false)
+		if len(r.take(0)) > 0 || !strings.Contains(err.Error(), "tls:") {
+			t.Errorf("the subscriber took a recording, until %v", err)
+		}
+		if _, err := r.Admit(t.Context(), recording{idle, &wire.written}, config); err == nil || !strings.Contains(err.Error(), "tls:") {
+			t.Errorf("the feed took a recording: %v", err)
+		}
+	})
+}

@@ -1,0 +1,55 @@
+package flowsync
+
+import (
+	"crypto/ed25519"
+	"crypto/hkdf"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"slices"
+)
+
+// FirstByte begins every connection: it is that of a TLS handshake.
+const FirstByte = 0x16
+
+var errWrongKey = errors.New("the peer has another fleet.key")
+
+// Secure returns the TLS settings of both ends. Each proves that it has one of
+// the shared keys by signing the handshake with a key derived from it. No
+// certificate's date is read, so clocks need not agree, and no session is
+// resumed, so nothing that was recorded can be played again.
+func Secure(keys [][]byte) (*tls.Config, error) {
+	var signers []ed25519.PrivateKey
+	for _, key := range keys {
+		seed, err := hkdf.Key(sha256.New, key, nil, "fwd flows", ed25519.SeedSize)
+		if err != nil {
+			return nil, err
+		}
+		signers = append(signers, ed25519.NewKeyFromSeed(seed))
+	}
+	template := &x509.Certificate{}
+	certificate, err := x509.CreateCertificate(rand.Reader, template, template, signers[0].Public(), signers[0])
+	if err != nil {
+		return nil, err
+	}
+	return &tls.Config{
+		MinVersion:             tls.VersionTLS13,
+		NextProtos:             []string{protocol},
+		Certificates:           []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: signers[0]}},
+		ClientAuth:             tls.RequireAnyClientCert,
+		SessionTicketsDisabled: true,
+		InsecureSkipVerify:     true, // there is no authority; VerifyConnection knows the very keys
+		VerifyConnection: func(s tls.ConnectionState) error {
+			shown, _ := s.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
+			if !slices.ContainsFunc(signers, func(key ed25519.PrivateKey) bool { return shown.Equal(key.Public()) }) {
+				return errWrongKey
+			}
+			if s.NegotiatedProtocol != protocol {
+				return errors.New("the peer does not speak " + protocol)
+			}
+			return nil
+		},
+	}, nil
+}

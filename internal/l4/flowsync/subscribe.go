@@ -1,0 +1,49 @@
+package flowsync
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+	"time"
+
+	"example.com/fwd/internal/worker/flowrecord"
+)
+
+// Subscription is a request for one peer's flows.
+type Subscription struct {
+	Secure *tls.Config
+	// WithCopies also asks for the peer's copies, whose owners may be gone.
+	WithCopies bool
+	// Learn must be done with the notices when it returns.
+	Learn func([]flowrecord.Notice) error
+	// CaughtUp is called once Learn has had all that the peer held at the start.
+	CaughtUp func()
+}
+
+// Follow receives until ctx ends or the connection fails, and closes it.
+func (s Subscription) Follow(ctx context.Context, conn net.Conn) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	peer, wish := tls.Client(conn, s.Secure), []byte{wantOwn}
+	if s.WithCopies {
+		wish[0] = wantCopiesToo
+	}
+	_ = conn.SetDeadline(time.Now().Add(patience)) // if that fails, so does what follows
+	if _, err := peer.Write(wish); err != nil {
+		return err
+	}
+	for frames := (frameReader{from: peer}); ; {
+		_ = conn.SetDeadline(time.Now().Add(patience))
+		kind, notices, err := frames.next()
+		if err == nil && len(notices) > 0 {
+			err = s.Learn(notices)
+		}
+		if err != nil {
+			return err
+		}
+		if kind == kindCaughtUp {
+			s.CaughtUp()
+		}
+	}
+}

@@ -1,0 +1,103 @@
+package flowsync
+
+import (
+	"bytes"
+	"encoding/hex"
+	"errors"
+	"hash/crc32"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/wire/flowstate"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/flowrecord"
+)
+
+func flowOf(port uint16) flowrecord.Record {
+	at := netip.MustParseAddrPort
+	r := flowrecord.Record{ServerPort: 8080, Way: 1}
+	r.Key = packet.NewTuple(packet.TCP, netip.AddrPortFrom(netip.MustParseAddr("203.0.113.5"), port), at("192.0.2.10:80"))
+	r.Reply = packet.NewTuple(packet.TCP, at("10.0.0.11:8080"), at("10.0.0.200:2000"))
+	r.Server, r.Translated, r.State, r.Remaining = r.Reply.Src, true, conntrack.Established, time.Minute
+	return r
+}
+
+func sample() []flowrecord.Notice {
+	r := flowOf(4000)
+	r.Sides, r.Edits = [2]flowstate.Side{{Next: 1, Ack: 2}, {Next: 3, Ack: 4, FIN: true}}, flowstate.Edits{Offset: 5, Flags: 1}
+	return []flowrecord.Notice{{Record: r, Verb: flowrecord.Claimed}, ending(flowrecord.Closed, r.Key)}
+}
+
+func read(data []byte) (uint8, []flowrecord.Notice, error) {
+	return (&frameReader{from: bytes.NewReader(data)}).next()
+}
+
+// Nodes of different releases talk to each other. Another format needs another protocol name.
+func TestTheFormatStays(t *testing.T) {
+	const want = "01000001" + "01011f90" +
+		"00000000000000000000ffffcb007105" + "00000000000000000000ffffc000020a" + "00000000000000000000ffff0a00000b" + "00000000000000000000ffff0a0000c8" +
+		"0fa000501f9007d0" + "06040500" + "0000000000000000" + "0000ea60" + "00000001000000020000000300000004" +
+		"00000000" + "00000005" + "010000000000000000000000" + "7ab27025"
+	if got := hex.EncodeToString(appendFrame(nil, kindNotices, sample()[:1])); got != want || protocol != "fwd-flows/1" {
+		t.Errorf("%s encodes a flow as %s", protocol, got)
+	}
+}
+
+func TestNoticesArriveWithoutLocalIDs(t *testing.T) {
+	sent := sample()
+	sent[0].Service, sent[0].Backend, sent[0].Slot = 7, 8, 9
+	if _, got, err := read(appendFrame(nil, kindNotices, sent)); err != nil || !slices.Equal(got, sample()) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestMalformedFramesAreRefused(t *testing.T) {
+	changed := func(change func(*flowrecord.Notice)) []byte {
+		notices := sample()
+		change(&notices[0])
+		return appendFrame(nil, kindNotices, notices)
+	}
+	flipped := appendFrame(nil, kindNotices, sample())
+	flipped[20] ^= 1
+	for name, data := range map[string][]byte{
+		"kind":       {9, 0, 0, 0},
+		"size":       {kindNotices, 0, 0xff, 0xff},
+		"damage":     flipped,
+		"verb":       changed(func(n *flowrecord.Notice) { n.Verb = 6 }),
+		"half-open":  changed(func(n *flowrecord.Notice) { n.State = conntrack.SynSent }),
+		"empty":      changed(func(n *flowrecord.Notice) { n.State = 0 }),
+		"no backend": changed(func(n *flowrecord.Notice) { n.Server = packet.Addr4(0) }),
+	} {
+		if _, _, err := read(data); !errors.Is(err, errMalformed) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+func FuzzFrames(f *testing.F) {
+	f.Add(appendFrame(nil, kindNotices, sample()))
+	f.Add(appendFrame(nil, kindCaughtUp, nil))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		resealed := bytes.Clone(data) // or the checksum would stop nearly every input
+		for at := headerSize; at+noticeSize <= len(data); at += noticeSize {
+			reseal(resealed[at+4 : at+noticeSize])
+		}
+		for _, input := range [][]byte{data, resealed} {
+			kind, notices, err := read(input)
+			if err != nil {
+				continue
+			}
+			if _, again, err := read(appendFrame(nil, kind, notices)); err != nil || !slices.Equal(again, notices) {
+				t.Fatalf("%+v came back as %+v, %v", notices, again, err)
+			}
+		}
+	})
+}
+
+func reseal(record []byte) {
+	sum := len(record) - 4
+	be.PutUint32(record[sum:], crc32.Checksum(record[:sum], crc32.MakeTable(crc32.Castagnoli)))
+}

@@ -1,0 +1,56 @@
+package l4
+
+import (
+	"context"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/l4/inspect"
+	"example.com/fwd/internal/worker/workerio"
+)
+
+// Inspector is the tier's part of admin.Inspector. Flows and Trace run on their
+// caller's goroutine, so that however slow their reader is, it holds up nothing else.
+type Inspector interface {
+	Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error
+	Explain(admin.Question) (admin.Explanation, error)
+	Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.Passage]) error) error
+}
+
+func (t *tier) Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error {
+	listing := inspect.Listing{
+		Table: t.engine.Flows(), Filter: filter, Kill: kill, Plan: t.plan.Load,
+		Settle: func() error { return t.Do(func() error { return nil }) },
+	}
+	return listing.Run(ctx, send)
+}
+
+func (t *tier) Explain(q admin.Question) (e admin.Explanation, err error) {
+	err = t.Do(func() (err error) { // no snapshot is published meanwhile
+		var found workerio.Explanation
+		if found, err = t.engine.Explain(inspect.Key(q)); err == nil {
+			e = inspect.Explain(q, &found, t.plan.Load().Names(), t.cfg)
+		}
+		return err
+	})
+	return e, err
+}
+
+func (t *tier) Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.Passage]) error) error {
+	options, err := inspect.TraceOptions(request)
+	if err != nil {
+		return err
+	}
+	tap, stop, err := t.engine.Trace(options)
+	if err != nil {
+		return err
+	}
+	defer stop()
+	if err := t.Do(func() error { t.engine.ReviewCache(); return nil }); err != nil {
+		return err
+	}
+	return inspect.Relay(ctx, tap, t.plan.Load().Snapshot.Routes, t.wallClock, send)
+}
+
+// wallClock converts a reading of the workers' clock.
+func (t *tier) wallClock(at time.Duration) time.Time { return time.Now().Add(at - t.engine.Now()) }

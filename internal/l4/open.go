@@ -1,0 +1,99 @@
+package l4
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/hostaddr"
+	"example.com/fwd/internal/hostnet/netwatch"
+	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/l4/pathprobe"
+	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/workerio"
+	"example.com/fwd/internal/xdp/nic"
+)
+
+func (t *tier) open() (err error) {
+	cfg := &t.cfg.Dataplane
+	if t.network, err = netwatch.Start(netwatch.Options{Interfaces: cfg.Interfaces, Refresh: cfg.NeighborRefresh, Log: t.Log}); err != nil {
+		return err
+	}
+	t.onClose(t.network.Close)
+	routes := t.network.Table()
+	if err := t.openInterfaces(routes.Links); err != nil {
+		return err
+	}
+	if err := t.openAddresses(); err != nil {
+		return err
+	}
+	if t.tables, err = dataplane.NewTables(cfg.MaxFlows, len(t.nics.CPUs)); err != nil {
+		return fmt.Errorf("%w; lower dataplane.max_flows", err)
+	}
+	t.onClose(t.tables.Close)
+	if t.tables.Cache = t.nics.Cache; t.Tenure.Upgraded() {
+		t.tables.Cookies = t.Tenure.Predecessor.Cookies.Jar()
+	}
+	t.planner = plan.New(t.tables.Counts())
+	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
+	if t.engine, err = dataplane.NewEngine(t.tables, empty, cfg.BusyPoll); err != nil {
+		return err
+	}
+	t.onClose(logPanics(t.Log, t.engine.Panics()))
+	t.onClose(t.engine.Stop)
+	t.prober, err = pathprobe.Start(t.engine.Probes())
+	return err
+}
+
+func (t *tier) openInterfaces(links []fib.Link) (err error) {
+	t.traceFiles = flowstore.TracesOf(t.cfg.StateDir, t.cfg.Admin.Socket)
+	earlier := t.traceFiles.Read()
+	if t.Tenure.Upgraded() {
+		earlier = t.Tenure.Predecessor.Traces
+	} else if err := earlier.Devices.CheckAbandoned(); err != nil {
+		return err
+	}
+	hooks := nic.Hooks{Bind: func(b []workerio.Binding) { t.engine.Bind(b) }, Note: t.noteTraces, Changed: t.network.Nudge}
+	if t.nics, err = nic.Open(&t.cfg.Dataplane, links, earlier.Devices, hooks, t.Log); err != nil {
+		return err
+	}
+	t.cleanups = append(t.cleanups, func() (err error) {
+		if !t.Tenure.Guest() {
+			var all bool
+			if all, err = t.nics.Release(); err == nil && all {
+				t.traceFiles.Remove()
+			}
+		}
+		return errors.Join(err, t.nics.Close())
+	})
+	unlisted := slices.DeleteFunc(earlier.Interfaces, func(name string) bool { return slices.Contains(t.cfg.Dataplane.Interfaces, name) })
+	_, err = releaseLinks(unlisted)
+	return err
+}
+
+func (t *tier) openAddresses() (err error) {
+	if t.addresses, err = hostaddr.New(hostaddr.Options{Interfaces: t.cfg.Dataplane.Interfaces, Log: t.Log}); err != nil {
+		return err
+	}
+	t.cleanups = append(t.cleanups, func() error {
+		if t.Tenure.Guest() {
+			t.addresses.Abandon()
+		}
+		return t.addresses.Close()
+	})
+	return nil
+}
+
+func (t *tier) onClose(cleanup func()) {
+	t.cleanups = append(t.cleanups, func() error { cleanup(); return nil })
+}
+
+func (t *tier) Close() (err error) {
+	for _, cleanup := range slices.Backward(t.cleanups) {
+		err = errors.Join(err, cleanup())
+	}
+	return err
+}

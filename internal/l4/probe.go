@@ -1,0 +1,31 @@
+package l4
+
+import (
+	"context"
+	"fmt"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/pool/health"
+	"example.com/fwd/internal/xdp/nic"
+)
+
+// Probe checks a backend by the way that its clients' packets take.
+func (t *tier) Probe(ctx context.Context, member uint32, check *config.Health) error {
+	current := t.plan.Load()
+	if current == nil {
+		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)
+	}
+	before := nic.Overloads(t.drops())
+	err := t.prober.Probe(ctx, member, current.ProbePaths(member), check)
+	if err == nil || ctx.Err() == nil {
+		return err
+	}
+	// Silence says nothing of the backend if the probe or its answer may have been lost here.
+	if fault := t.nics.Report().Fault(); fault != nil {
+		return fmt.Errorf("%w: %w", health.ErrInconclusive, fault)
+	}
+	if nic.Overloads(t.drops()) != before || t.engine.Probes().Stalled() {
+		return fmt.Errorf("%w: the workers are overloaded, and may have lost the answer", health.ErrInconclusive)
+	}
+	return err
+}

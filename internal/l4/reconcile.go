@@ -1,0 +1,109 @@
+package l4
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/host"
+)
+
+func (t *tier) Vet(cfg *config.Config) error {
+	if t.plan.Load() != nil { // at the start, Open has only just read the routes
+		if err := t.network.Sync(); err != nil {
+			return err
+		}
+	}
+	if err := t.planner.Check(cfg.Packets(), t.network.Table(), ephemeralPorts()); err != nil {
+		return err
+	}
+	if size, memory := t.tables.Flows.Size(translates(cfg)), host.Memory(); size > memory {
+		return fmt.Errorf("%d flows take %d MiB and the host has %d; lower dataplane.max_flows", cfg.Dataplane.MaxFlows, size>>20, memory>>20)
+	}
+	return nil
+}
+
+// Prepare takes the flow table's memory now, not in the middle of a flood.
+func (t *tier) Prepare(cfg *config.Config) error {
+	if err := t.Vet(cfg); err != nil {
+		return err
+	}
+	if translated := translates(cfg); !t.hasFlows || translated && !t.hasTranslations {
+		// The pages lie on the NUMA node of the CPU that takes them.
+		if err := host.OnCPUs(t.nics.CPUs, func() error { return t.tables.Flows.Commit(translated) }); err != nil {
+			return fmt.Errorf("flow table: %w; lower dataplane.max_flows", err)
+		}
+		t.hasFlows, t.hasTranslations = true, translated
+	}
+	return nil
+}
+
+func (t *tier) Configure(cfg *config.Config) {
+	t.cfg = cfg
+	t.planner.Configure(cfg.Packets(), ephemeralPorts(), time.Now())
+	t.network.SetRefresh(cfg.Dataplane.NeighborRefresh)
+}
+
+// Reconcile steers traffic to the workers before a flow or an address can draw
+// it, and releases it only after, so that the kernel never answers in their place.
+func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
+	routes := t.network.Table()
+	t.planner.Guard(policy)
+	next := t.planner.Build(view, routes, time.Now())
+	var err error
+	if next.Footprint != t.installed {
+		t.network.Keep(next.Footprint.Backends)
+		err = t.nics.Steering.Extend(next.Footprint.Claims)
+	}
+	t.engine.Publish(next.Snapshot)
+	if previous := t.plan.Swap(next); t.mirror != nil && outdatesCatalog(previous, next) {
+		t.mirror.Renew(t.catalog)
+	}
+	t.pools.Adopted(view)
+	if err != nil {
+		return err
+	}
+	if !t.nics.Report().Steers(routes.Links) {
+		return nil // a link has only just been made; the interfaces tell when it is steered
+	}
+	return t.install(next.Footprint)
+}
+
+// outdatesCatalog also looks at the MACs, by which a start knows the flows for this host's.
+func outdatesCatalog(previous, next *plan.Plan) bool {
+	sameMAC := func(a, b fib.Link) bool { return a.MAC == b.MAC }
+	return previous.Footprint != next.Footprint || !slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)
+}
+
+func (t *tier) install(footprint *plan.Footprint) error {
+	if footprint == t.installed {
+		return t.addresses.Restore()
+	}
+	if err := t.addresses.Set(footprint.Hold); err != nil {
+		return err
+	}
+	if err := t.nics.Steering.Set(footprint.Claims); err != nil {
+		return err
+	}
+	t.installed = footprint
+	return nil
+}
+
+func (t *tier) Rerouted() <-chan struct{} { return t.network.Changed() }
+func (t *tier) Due(now time.Time) bool    { return t.planner.Due(now) }
+
+func ephemeralPorts() (ports plan.PortRange) {
+	ports.First, ports.Last = host.EphemeralPorts()
+	return ports
+}
+
+func translates(cfg *config.Config) bool {
+	return slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
+		return s.Mode == config.ModeNAT || s.Mode == config.ModeFullNAT
+	})
+}

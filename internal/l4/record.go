@@ -1,0 +1,73 @@
+package l4
+
+import (
+	"net"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/xdp/nic"
+)
+
+// lastAcks lets delayed acknowledgements through before a stop. Without one, a
+// nat backend repeats itself, the kernel routes that to the client untranslated,
+// and the client resets a connection that had fallen idle.
+const lastAcks = 250 * time.Millisecond
+
+func (t *tier) macs() (macs []string) {
+	for _, link := range t.network.Table().Links {
+		macs = append(macs, net.HardwareAddr(link.MAC[:]).String())
+	}
+	return macs
+}
+
+// catalog may be called from any goroutine.
+func (t *tier) catalog() flowstore.Catalog {
+	return flowstore.Catalog{MACs: t.macs(), Services: t.plan.Load().Footprint.Saved, Pools: t.pools.Save(false)}
+}
+
+func (t *tier) traces(devices nic.Traces) flowstore.Traces {
+	return flowstore.Traces{Interfaces: t.interfaces, Devices: devices}
+}
+
+// noteTraces may be called from any goroutine.
+func (t *tier) noteTraces(devices nic.Traces) {
+	if err := t.traceFiles.Write(t.traces(devices)); err != nil {
+		t.Log.Warn("cannot note the XDP programs; after a crash, remove them with `ip link set dev NAME xdp off`", zap.Error(err))
+	}
+}
+
+func (t *tier) Record() (save func()) {
+	live, kept := flowstore.Live(t.cfg.Admin.Socket), flowstore.Kept(t.cfg.StateDir)
+	t.mirror = flowstore.NewMirror(live, kept, t.engine.Flows(), t.tables.Flows.Cap(), t.Log)
+	t.mirror.Renew(t.catalog)
+	t.mirror.Start()
+	return func() {
+		if t.mirror.Close(); !t.Tenure.Guest() && t.saveFlows(kept) {
+			live.Remove()
+		}
+	}
+}
+
+func (t *tier) saveFlows(store flowstore.Store) bool {
+	if slices.ContainsFunc(t.planner.Services(), func(s admin.Service) bool { return s.Mode == string(config.ModeNAT) && s.TrackedFlows > 0 }) {
+		time.Sleep(lastAcks)
+	}
+	t.engine.ReviewCache()
+	t.engine.Pause()
+	if t.tables.Flows.Len() == 0 {
+		store.Remove()
+		return true
+	}
+	count, err := store.Save(t.catalog(), t.engine.Flows().Walk)
+	if err != nil {
+		t.Log.Warn("cannot save the flows in state_dir; the copy beside the socket stays", zap.Error(err))
+		return false
+	}
+	t.Log.Info("saved flows", zap.Int("flows", count))
+	return true
+}

@@ -1,0 +1,62 @@
+package l4
+
+import (
+	"errors"
+	"slices"
+
+	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/xdp/nic"
+)
+
+// CounterNames lists the keys that a status's Drops and Events can have: the
+// workers' own, and the reasons that the interfaces add.
+func CounterNames() (drops, events []string) {
+	names := dataplane.CounterNames()
+	return append(names.Drops, nic.DropNames()...), names.Events
+}
+
+func (t *tier) Workers() int        { return len(t.nics.CPUs) }
+func (t *tier) CheckWorkers() error { return t.engine.Check() }
+
+func (t *tier) CheckInterfaces() error {
+	if err := t.nics.Report().Fault(); err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(t.network.Table().Links, func(l fib.Link) bool { return l.Up }) {
+		return errors.New("every interface is down")
+	}
+	return nil
+}
+
+func (t *tier) drops() map[string]uint64 {
+	drops := t.tables.Counts().Drops()
+	t.nics.Drops(drops)
+	return drops
+}
+
+func (t *tier) Describe(status *admin.Status) {
+	current := t.plan.Load()
+	status.Flows = admin.Flows{Tracked: t.tables.Flows.Len(), Capacity: t.tables.Flows.Cap()}
+	status.Services = t.planner.Services()
+	status.Pools = t.pools.Status(func(id uint32, backend *admin.Backend) { t.planner.Describe(current, id, backend) })
+	status.Drops, status.Events = t.drops(), t.tables.Counts().Events()
+	if t.nics.Cache != nil {
+		status.Flows.OffloadEntries = t.nics.Cache.Len()
+	}
+	if status.Fleet != nil {
+		status.Fleet.CopiedFlows = t.tables.Counts().Copies()
+	}
+	report := t.nics.Report()
+	status.Interfaces = slices.Clone(report.Interfaces)
+	for i := range status.Interfaces {
+		status.Interfaces[i].Up = current.Snapshot.Routes.Links[i].Up // as the workers know it
+	}
+	for i, w := range t.engine.Workers() {
+		status.Workers = append(status.Workers, admin.Worker{
+			CPU: t.nics.CPUs[i], Queues: append([]int{}, report.Queues[i]...),
+			ThreadID: w.ThreadID, ReceivedFrames: w.Received, SentFrames: w.Sent, Buffers: admin.Buffers(w.Frames),
+		})
+	}
+}

@@ -1,0 +1,65 @@
+package l7
+
+import (
+	"cmp"
+	"net/netip"
+	"path/filepath"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l7/certs"
+)
+
+// startACME returns what answers http-01 challenges, or nil.
+func (c *change) startACME() func(host, path string) (string, bool) {
+	var stores []*certs.Store
+	for _, s := range c.services {
+		settings := s.acme()
+		if settings == nil {
+			continue
+		}
+		if stores = append(stores, s.certificates); !s.managed {
+			s.managed = true
+			secure := s.sockets()[0].address
+			s.certificates.Manage(settings, certs.Enrolment{
+				Storage: cmp.Or(settings.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), Secure: secure, ClearPort: c.clearPort(secure.Addr()),
+			})
+		}
+	}
+	if stores == nil {
+		return nil
+	}
+	return func(host, path string) (string, bool) {
+		for _, store := range stores {
+			if answer, ok := store.Challenge(host, path); ok {
+				return answer, true
+			}
+		}
+		return "", false
+	}
+}
+
+// clearPort is the lowest port of an address on which a cleartext service listens, or 0.
+func (c *change) clearPort(addr netip.Addr) (port uint16) {
+	for _, s := range c.services {
+		for _, l := range s.config.Listen {
+			if s.certificates == nil && l.Addr == addr {
+				port = min(cmp.Or(port, l.FirstPort), l.FirstPort)
+			}
+		}
+	}
+	return port
+}
+
+func (s *service) acme() *config.ACME {
+	if tls := s.config.HTTP.TLS; tls != nil {
+		return tls.ACME
+	}
+	return nil
+}
+
+func (s *service) stopACME() {
+	if s.managed {
+		s.managed = false
+		s.certificates.Close()
+	}
+}

@@ -1,0 +1,183 @@
+package l7
+
+import (
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/wire/quiclb"
+)
+
+// hammer sends POSTs, which no client retries, until stop is called.
+func hammer(c client) (stop func()) {
+	var stopped atomic.Bool
+	var sender sync.WaitGroup
+	sender.Go(func() {
+		for !stopped.Load() {
+			if got := c.send(c.request(http.MethodPost, "/", strings.NewReader("a"))); got.status != http.StatusOK {
+				c.t.Errorf("a request failed: %d %s", got.status, got.body)
+			}
+			pause()
+		}
+	})
+	stop = func() { stopped.Store(true); sender.Wait() }
+	c.t.Cleanup(stop)
+	return stop
+}
+
+func pause() { time.Sleep(5 * time.Millisecond) }
+
+func TestAReloadBreaksNothing(t *testing.T) {
+	t.Parallel()
+	r := newRig(t).serve("", "", server(t, webSocket))
+	w, socket := r.webSocket()
+	talks := []conversation{socket, r.client(1).converse(), r.client(2).converse()}
+	stop1, stop2 := hammer(r.client(1)), hammer(r.client(2))
+	eventually(t, "all have connected", func() bool { return r.status().Services[0].FlowsTotal == 5 })
+	// Another pool, and settings that every connection has to make way for.
+	check(t, r.apply("next: {backends: ["+server(t, named("next"))+"]}", "pool: next, max_streams: 7"))
+	eventually(t, "both busy clients have reconnected", func() bool { return r.status().Services[0].FlowsTotal >= 7 })
+	stop1()
+	stop2()
+	expect(t, "a new request's answer", r.client(1).get("/").body, "next")
+	for _, talk := range talks {
+		talk.exchange("still here")
+	}
+	talks[1].end()
+	talks[2].end()
+	w.Close()
+	eventually(t, "the old pool is forgotten", func() bool { return len(r.status().Pools) == 1 })
+}
+
+func TestARefusedReloadChangesNothing(t *testing.T) {
+	t.Parallel()
+	r := newRig(t).serve("", "", server(t, named("a")))
+	// The same port of another address is as good as reserved.
+	free, taken := strings.Replace(r.address, "127.0.0.1", "127.0.0.2", 1), server(t, named("b"))
+	cfg, err := config.Parse("f.yaml", fmt.Appendf(nil, "services: {web: {mode: http, listen: [%q, %q], routes: {respond: {}}}}", free, taken))
+	check(t, err)
+	if err := r.Prepare(cfg); err == nil || !strings.Contains(err.Error(), "f.yaml:1: service web: cannot listen on tcp "+taken+": address already in use; ") {
+		t.Errorf("listening on a port in use: %v", err)
+	}
+	if conn, err := net.Dial("tcp", free); err == nil {
+		conn.Close()
+		t.Error("a listener of the refused file is open")
+	}
+	expect(t, "the answer", r.client(1).get("/").body, "a")
+}
+
+func TestADrainEndsStreamsAtItsDeadline(t *testing.T) {
+	t.Parallel()
+	for _, protocol := range []string{"http1", "http2"} {
+		backend := server(t, webSocket)
+		keys := "http: {protocol: " + protocol + "}, drain_timeout: "
+		r := newRig(t).serve(keys+"1h", "", backend)
+		w, _ := r.webSocket()
+		talk := r.client(2).converse()
+		check(t, r.pools.Drain("app", backend))
+		r.serve(keys+"1h", "", backend) // the tier has now heard of it
+		expect(t, "the open requests", r.backend(backend).OpenFlows, 2)
+		talk.exchange("draining")
+		r.serve(keys+"50ms", "", backend)
+		if _, err := io.ReadAll(talk.from); err == nil {
+			t.Error("the stream ended as if it were complete")
+		}
+		expect(t, "the WebSocket's rest", w.rest(), "")
+		expect(t, "a new request's answer", r.client(1).get("/").body, "503 Service Unavailable: no backend\n")
+	}
+}
+
+func TestAHandoverBreaksNothing(t *testing.T) {
+	t.Parallel()
+	old := newRig(t)
+	keys := old.tlsKeys()
+	old.serve("", keys, server(t, echo))
+	talks := []conversation{old.client(1).converse(), old.client(2).converse(), old.client(3).converse()}
+	stop1, stop2 := hammer(old.client(1)), hammer(old.client(2))
+	eventually(t, "all have connected", func() bool { return old.status().Services[0].FlowsTotal == 5 })
+
+	files, err := old.Files()
+	check(t, err)
+	next := inherit(t, old.address, old.ca, files).serve("", keys, server(t, named("next")))
+	done := old.Stop(true)
+	eventually(t, "both busy clients have moved", func() bool { return next.status().Services[0].FlowsTotal == 2 })
+	stop1()
+	stop2()
+	for version := 1; version <= 3; version++ {
+		expect(t, "a new client's answer", next.client(version).get("/").body, "next")
+	}
+	for _, talk := range talks {
+		select {
+		case <-done:
+			t.Fatal("the old tier is done while it has streams")
+		default:
+		}
+		for range 20 {
+			talk.exchange("still here")
+		}
+		talk.end()
+	}
+	select {
+	case <-done:
+	case <-time.After(patience):
+		t.Error("the old tier outlives its streams")
+	}
+	old.Close(0)
+	expect(t, "the answer once the old tier has gone", next.client(3).get("/").body, "next")
+}
+
+// idSpy notes the source connection ID of a server's long-header packets.
+type idSpy struct {
+	net.PacketConn
+	id atomic.Pointer[[]byte]
+}
+
+func (*idSpy) SetReadBuffer(int) error { return nil }
+
+func (*idSpy) SetWriteBuffer(int) error { return nil }
+
+func (s *idSpy) ReadFrom(p []byte) (int, net.Addr, error) {
+	n, from, err := s.PacketConn.ReadFrom(p)
+	if n > 50 && p[0]&0x80 != 0 {
+		source := p[6+p[5]:]
+		s.id.Store(new(append([]byte(nil), source[1:1+source[0]]...)))
+	}
+	return n, from, err
+}
+
+func TestConnectionIDsNameTheNode(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	const key = "0123456789abcdef"
+	decoder, err := quiclb.NewDecoder(quiclb.Config{ID: 2, ServerIDLength: 2, NonceLength: 6, Key: []byte(key)})
+	check(t, err)
+	apply := func(http3 string) error {
+		return r.apply("", "routes: {respond: {}}, tls: {certificates: "+r.ca.Issue("127.0.0.1").YAML()+"}, http3: "+http3)
+	}
+	for http3, want := range map[string]string{fmt.Sprintf(`{server_id: "0a01", config_id: 2, nonce_length: 6, key: "%x"}`, key): "0a01 true", "true": " false"} {
+		check(t, apply(http3))
+		socket, err := net.ListenPacket("udp4", "127.0.0.1:0")
+		check(t, err)
+		defer socket.Close()
+		spy := &idSpy{PacketConn: socket}
+		to, err := net.ResolveUDPAddr("udp", r.address)
+		check(t, err)
+		conn, err := quic.Dial(t.Context(), spy, to, &tls.Config{RootCAs: r.ca.Roots, NextProtos: []string{"h3"}}, nil)
+		check(t, err)
+		check(t, conn.CloseWithError(0, ""))
+		expect(t, "the server ID", fmt.Sprint(decoder.Decode(*spy.id.Load(), new(quiclb.Scratch))), want)
+	}
+	if err := apply(`{server_id: "0a", nonce_length: 4}`); err == nil || !strings.Contains(err.Error(), "length") {
+		t.Errorf("a reload to another length of ID: %v", err)
+	}
+}

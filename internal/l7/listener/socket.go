@@ -1,0 +1,79 @@
+package listener
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"syscall"
+
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+)
+
+// Options say how to come by a socket.
+type Options struct {
+	Address netip.AddrPort
+	// Inherited, if not nil, is the socket already. It stays the caller's to close.
+	Inherited *os.File
+	// Absent allows an address that the host does not have yet.
+	Absent bool
+	Log    *zap.Logger
+}
+
+// network keeps the wildcard of each family to itself, so that a file can list both.
+func network(protocol string, addr netip.Addr) string {
+	if addr.Is4() {
+		return protocol + "4"
+	}
+	return protocol + "6"
+}
+
+func (o *Options) listenConfig() *net.ListenConfig {
+	c := &net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
+		if !o.Absent {
+			return nil
+		}
+		return setOption(raw, unix.SOL_IP, unix.IP_FREEBIND, 1)
+	}}
+	// A packet balancer in front would send a connection's subflows to different nodes.
+	c.SetMultipathTCP(false)
+	return c
+}
+
+func setOption(raw syscall.RawConn, level, option, value int) (err error) {
+	closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), level, option, value) })
+	return errors.Join(closed, err)
+}
+
+func (o *Options) explain(protocol string, err error) error {
+	remedy := "check the address"
+	switch {
+	case errors.Is(err, unix.EADDRINUSE):
+		remedy = "stop what listens there, or choose another port. If that is this fwd, on an overlapping address, remove that in one reload and add this in the next"
+	case errors.Is(err, unix.EADDRNOTAVAIL):
+		remedy = "give the host that address, or listen on 0.0.0.0 or [::]"
+	case errors.Is(err, unix.EACCES):
+		remedy = "grant CAP_NET_BIND_SERVICE, or choose a port above 1023"
+	}
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		err = errno
+	}
+	return fmt.Errorf("cannot listen on %s %s: %w; %s", protocol, o.Address, err, remedy)
+}
+
+// duplicate avoids the File methods of package net: handing their result to a
+// child makes the socket block, in this process too.
+func duplicate(socket syscall.Conn, name string) (*os.File, error) {
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	var copied int
+	closed := raw.Control(func(fd uintptr) { copied, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+	if err = errors.Join(closed, err); err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(copied), name), nil
+}

@@ -1,0 +1,467 @@
+package l7
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/quic-go/quic-go/http3"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zaptest/observer"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/pki"
+	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/pool"
+)
+
+const patience = 20 * time.Second
+
+// rig is a tier on loopback with one service, web, and real pools.
+type rig struct {
+	*Tier
+	t       *testing.T
+	address string
+	ca      *pki.Authority
+	secure  bool
+	pools   *pool.Manager
+	keeper  *acl.Keeper
+	retune  func(serviceKeys string) // repeats the last serve with other keys
+	control sync.Mutex               // stands for the control goroutine
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func expect[T comparable](t *testing.T, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Errorf("%s is %v, want %v", what, got, want)
+	}
+}
+
+func eventually(t *testing.T, what string, met func() bool) {
+	t.Helper()
+	check(t, lab.Await(t.Context(), patience, func() error {
+		if !met() {
+			return fmt.Errorf("still not so: %s", what)
+		}
+		return nil
+	}))
+}
+
+// withRoom is for a test that must be quicker than a timeout which it also waits
+// for. A busy machine can only make the limit too short, so it doubles until the
+// test passes; a fault fails at every length.
+func withRoom(t *testing.T, test func(limit time.Duration) error) {
+	t.Helper()
+	for limit := 100 * time.Millisecond; ; limit *= 2 {
+		if err := test(limit); err == nil {
+			return
+		} else if limit > patience/4 {
+			t.Fatalf("with a limit of %s: %v", limit, err)
+		}
+	}
+}
+
+// newRig has the tier inherit its sockets, which no other test can then take.
+func newRig(t *testing.T) *rig {
+	for {
+		stream, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+		check(t, err)
+		defer stream.Close()
+		address := stream.Addr().String()
+		datagrams, err := net.ListenPacket("udp4", address)
+		if err != nil {
+			continue
+		}
+		defer datagrams.Close()
+		files := map[string]*os.File{}
+		files["tcp "+address], err = stream.File()
+		check(t, err)
+		files["udp "+address], err = datagrams.(*net.UDPConn).File()
+		check(t, err)
+		return inherit(t, address, pki.New(t), files)
+	}
+}
+
+func inherit(t *testing.T, address string, ca *pki.Authority, files map[string]*os.File) *rig {
+	pools, err := pool.New(pool.Options{StateDir: t.TempDir()})
+	check(t, err)
+	errors, logged := observer.New(zap.ErrorLevel)
+	r := &rig{t: t, address: address, ca: ca, pools: pools, keeper: acl.NewKeeper(t.TempDir())}
+	r.Tier = New(Options{Log: zap.New(errors), Eject: pools.Eject, Policy: r.keeper.Policy, Inherit: func(name string) *os.File { return files[name] }})
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		for {
+			select {
+			case <-pools.Changed():
+				r.control.Lock()
+				r.follow()
+				r.control.Unlock()
+			case <-t.Context().Done():
+				return
+			}
+		}
+	}()
+	t.Cleanup(func() {
+		<-stopped
+		r.Close(0)
+		for _, file := range files {
+			file.Close()
+		}
+		// Every test ends with nothing counted that is not there.
+		check(t, lab.Await(context.Background(), patience, r.atRest))
+		pools.Close()
+		for _, entry := range logged.All() {
+			t.Errorf("logged: %s %v", entry.Message, entry.ContextMap())
+		}
+	})
+	return r
+}
+
+func (r *rig) atRest() error {
+	for _, p := range r.status().Pools {
+		for _, b := range p.Backends {
+			if b.OpenFlows != 0 || p.HTTP != nil && p.HTTP.Active+p.HTTP.Pending != 0 || b.HTTP != nil && b.HTTP.Connections != 0 {
+				return fmt.Errorf("left over: %+v, backend %s: %d active, %+v", p.HTTP, b.Name, b.OpenFlows, b.HTTP)
+			}
+		}
+	}
+	return nil
+}
+
+func (r *rig) follow() {
+	view := r.pools.View()
+	r.Follow(view)
+	r.pools.Adopted(view)
+}
+
+// apply takes the inside of two YAML flow mappings: pools, and the service.
+func (r *rig) apply(pools, service string) error {
+	text := fmt.Sprintf("services: {web: {listen: %q, mode: http, %s}}\n", r.address, service)
+	if pools != "" {
+		text += "pools: {" + pools + "}"
+	}
+	return r.adopt(text, func() {})
+}
+
+// adopt takes the steps of a reload, and calls meanwhile when it is half done, and at its end.
+func (r *rig) adopt(text string, meanwhile func()) error {
+	cfg, err := config.Parse("test.yaml", []byte(text))
+	check(r.t, err)
+	r.control.Lock()
+	defer r.control.Unlock()
+	if err := r.Prepare(cfg); err != nil {
+		return err
+	}
+	r.secure = cfg.Services[0].HTTP.TLS != nil
+	r.keeper.Configure(cfg.Access)
+	r.pools.Apply(cfg.Pools)
+	meanwhile()
+	r.follow()
+	meanwhile()
+	return nil
+}
+
+// serve applies one pool, app, with further keys for it and for the service.
+func (r *rig) serve(poolKeys, serviceKeys string, backends ...string) *rig {
+	r.t.Helper()
+	check(r.t, r.apply(fmt.Sprintf("app: {backends: [%s], %s}", strings.Join(backends, ", "), poolKeys), "pool: app, "+serviceKeys))
+	r.retune = func(keys string) { r.serve(poolKeys, keys, backends...) }
+	return r
+}
+
+func (r *rig) tlsKeys() string {
+	return "http3: true, tls: {certificates: " + r.ca.Issue("127.0.0.1").YAML() + "}"
+}
+
+func (r *rig) status() admin.Status {
+	status := admin.Status{Pools: r.pools.Status(nil)}
+	r.Describe(&status)
+	return status
+}
+
+func (r *rig) faults(cause string) uint64 { return r.status().Services[0].HTTP.Faults[cause] }
+
+func (r *rig) backend(address string) admin.Backend {
+	for _, b := range r.status().Pools[0].Backends {
+		if b.Address == address {
+			return b
+		}
+	}
+	return admin.Backend{}
+}
+
+// client speaks one version of HTTP to a rig.
+type client struct {
+	*http.Client
+	t    *testing.T
+	base string
+}
+
+func (r *rig) client(version int) client {
+	secure, protocols := &tls.Config{RootCAs: r.ca.Roots}, new(http.Protocols)
+	protocols.SetHTTP1(version == 1)
+	protocols.SetHTTP2(version == 2)
+	protocols.SetUnencryptedHTTP2(version == 2)
+	c := client{t: r.t, base: "http://" + r.address, Client: &http.Client{
+		Timeout: patience, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Transport: &http.Transport{Protocols: protocols, TLSClientConfig: secure, ExpectContinueTimeout: patience, MaxIdleConnsPerHost: 64, DisableCompression: true},
+	}}
+	if r.secure {
+		c.base = "https://" + r.address
+	}
+	if version == 3 {
+		transport := &http3.Transport{TLSClientConfig: secure, DisableCompression: true}
+		r.t.Cleanup(func() { transport.Close() })
+		c.Transport = transport
+	}
+	r.t.Cleanup(c.CloseIdleConnections)
+	return c
+}
+
+// result is a response that has been read. Status 0 is an error, which body then gives.
+type result struct {
+	status          int
+	body            string
+	header, trailer http.Header
+}
+
+// request takes header fields as names and values in turn.
+func (c client) request(method, path string, body io.Reader, fields ...string) *http.Request {
+	request, err := http.NewRequestWithContext(c.t.Context(), method, c.base+path, body)
+	check(c.t, err)
+	for i := 0; i < len(fields); i += 2 {
+		if request.Header.Add(fields[i], fields[i+1]); fields[i] == "Host" {
+			request.Host = fields[i+1]
+		}
+	}
+	return request
+}
+
+func (c client) send(request *http.Request) result { return read(c.Do(request)) }
+
+func read(response *http.Response, err error) result {
+	if err != nil {
+		return result{body: err.Error()}
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	if err != nil {
+		return result{body: err.Error()}
+	}
+	return result{response.StatusCode, string(body), response.Header, response.Trailer}
+}
+
+func (c client) get(path string, fields ...string) result {
+	return c.send(c.request(http.MethodGet, path, nil, fields...))
+}
+
+// tally sends n requests, several at once, and counts the results by status and body.
+func (c client) tally(n, atOnce int, method string) map[string]int {
+	counts, left := map[string]int{}, atomic.Int64{}
+	left.Store(int64(n))
+	var mu sync.Mutex
+	var senders sync.WaitGroup
+	for range atOnce {
+		senders.Go(func() {
+			for left.Add(-1) >= 0 {
+				got := c.send(c.request(method, "/", nil))
+				mu.Lock()
+				counts[fmt.Sprint(got.status, " ", got.body)]++
+				mu.Unlock()
+			}
+		})
+	}
+	senders.Wait()
+	return counts
+}
+
+// wire is a bare connection.
+type wire struct {
+	*net.TCPConn
+	t      *testing.T
+	reader *bufio.Reader
+}
+
+func newWire(t *testing.T, conn net.Conn) wire {
+	t.Cleanup(func() { conn.Close() })
+	_ = conn.SetDeadline(time.Now().Add(patience))
+	return wire{conn.(*net.TCPConn), t, bufio.NewReader(conn)}
+}
+
+func (r *rig) dial(text string) wire {
+	conn, err := net.Dial("tcp", r.address)
+	check(r.t, err)
+	return newWire(r.t, conn).say(text)
+}
+
+func (w wire) say(text string) wire {
+	_, _ = io.WriteString(w, text) // what is read next shows a failure
+	return w
+}
+
+func (w wire) response() result { return read(http.ReadResponse(w.reader, nil)) }
+
+// rest reads until the other side closes.
+func (w wire) rest() string {
+	w.t.Helper()
+	text, err := io.ReadAll(w.reader)
+	if os.IsTimeout(err) {
+		w.t.Errorf("the connection is still open, after %q", text)
+	}
+	return string(text)
+}
+
+// server starts a backend of HTTP/1.1 and cleartext HTTP/2, and returns its address.
+func server(t *testing.T, handler http.HandlerFunc) string {
+	return tunedServer(t, handler, func(*http.Server) {})
+}
+
+func tunedServer(t *testing.T, handler http.HandlerFunc, tune func(*http.Server)) string {
+	s := httptest.NewUnstartedServer(handler)
+	tune(s.Config)
+	s.Config.Protocols = new(http.Protocols)
+	s.Config.Protocols.SetHTTP1(true)
+	s.Config.Protocols.SetUnencryptedHTTP2(true)
+	s.Start()
+	t.Cleanup(func() { s.Config.Close() })
+	return s.Listener.Addr().String()
+}
+
+// bareServer starts a backend that does with each connection as it likes.
+func bareServer(t *testing.T, serve func(wire)) string {
+	listener, err := net.Listen("tcp4", "127.0.0.1:0")
+	check(t, err)
+	t.Cleanup(func() { listener.Close() })
+	go func() {
+		for {
+			conn, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			go func() {
+				defer conn.Close()
+				serve(wire{conn.(*net.TCPConn), t, bufio.NewReader(conn)})
+			}()
+		}
+	}()
+	return listener.Addr().String()
+}
+
+// refusing returns an address whose port is taken, and on which nobody listens.
+func refusing(t *testing.T) string {
+	conn, err := net.Dial("tcp", bareServer(t, func(wire) { <-t.Context().Done() }))
+	check(t, err)
+	t.Cleanup(func() { conn.Close() })
+	return conn.LocalAddr().String()
+}
+
+func named(name string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, name) }
+}
+
+// seen is a request as a backend got it.
+type seen struct {
+	Method, Target, Host, Body, From string
+	Version                          int
+	Header, Trailer                  http.Header
+	Length                           int64
+}
+
+func mirror(w http.ResponseWriter, r *http.Request) {
+	if body, err := io.ReadAll(r.Body); err == nil {
+		_ = json.NewEncoder(w).Encode(seen{r.Method, r.RequestURI, r.Host, string(body), r.RemoteAddr, r.ProtoMajor, r.Header, r.Trailer, r.ContentLength})
+	}
+}
+
+func (got result) seen(t *testing.T) (s seen) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(got.body), &s); err != nil {
+		t.Fatalf("no mirror's answer: %d %.200s", got.status, got.body)
+	}
+	return s
+}
+
+// echo returns each piece of the body as it comes.
+func echo(w http.ResponseWriter, r *http.Request) {
+	control, piece := http.NewResponseController(w), make([]byte, 4096)
+	_ = control.EnableFullDuplex()
+	for err := control.Flush(); err == nil; _ = control.Flush() {
+		var n int
+		n, err = r.Body.Read(piece)
+		_, _ = w.Write(piece[:n])
+	}
+}
+
+// conversation is an open request to echo.
+type conversation struct {
+	t    *testing.T
+	to   io.WriteCloser
+	from io.Reader
+}
+
+func (c client) converse() conversation {
+	body, to := io.Pipe()
+	c.t.Cleanup(func() { to.Close() })
+	response, err := c.Do(c.request(http.MethodPost, "/echo", body))
+	check(c.t, err)
+	c.t.Cleanup(func() { to.Close(); response.Body.Close() })
+	return conversation{c.t, to, response.Body}
+}
+
+func (c conversation) exchange(text string) {
+	c.t.Helper()
+	_, err := io.WriteString(c.to, text)
+	check(c.t, err)
+	back := make([]byte, len(text))
+	_, err = io.ReadFull(c.from, back)
+	check(c.t, err)
+	expect(c.t, "the echo", string(back), text)
+}
+
+func (c conversation) end() {
+	c.t.Helper()
+	c.to.Close()
+	rest, err := io.ReadAll(c.from)
+	check(c.t, err)
+	expect(c.t, "the rest", string(rest), "")
+}
+
+// eachPair runs a test for each version of HTTP in front with each behind.
+func eachPair(t *testing.T, serviceKeys string, handler http.HandlerFunc, test func(t *testing.T, r *rig, c client, front int)) {
+	t.Parallel()
+	for front := 1; front <= 3; front++ {
+		for back := 1; back <= 2; back++ {
+			t.Run(fmt.Sprintf("%d-to-%d", front, back), func(t *testing.T) {
+				t.Parallel()
+				r := newRig(t)
+				r.serve(fmt.Sprintf("http: {protocol: http%d}", back), r.tlsKeys()+", "+serviceKeys, server(t, func(w http.ResponseWriter, req *http.Request) {
+					expect(t, "the version behind", req.ProtoMajor, back)
+					handler(w, req)
+				}))
+				test(t, r, r.client(front), front)
+			})
+		}
+	}
+}

@@ -1,0 +1,237 @@
+// Package l7 runs the services of mode http: it turns a configuration and
+// the pools' views into listeners, services and dispatchers. One goroutine drives it.
+package l7
+
+import (
+	"context"
+	"maps"
+	"net/netip"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l7/dispatch"
+	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/pool"
+)
+
+// upkeep is how often idle connections, success rates and certificate files are looked at.
+const upkeep = 500 * time.Millisecond
+
+// Options are what the tier needs from its process.
+type Options struct {
+	Log   *zap.Logger
+	Eject dispatch.Ejector
+	// Policy returns the access rules and blocks. Follow puts them in force.
+	Policy func() *acl.Policy
+	// Inherit hands over one of a predecessor's Files, or returns nil.
+	Inherit func(name string) *os.File
+}
+
+// Tier is all the HTTP services of a process.
+type Tier struct {
+	options Options
+	stop    context.CancelFunc
+
+	mu        sync.Mutex
+	prepared  *change
+	view      *pool.View
+	policy    *acl.Policy
+	services  map[string]*service
+	pools     map[string]*usedPool
+	listeners map[socket]*serviceRules
+	stopping  []*serviceRules
+	departed  []*service // their logs close when nothing is stopping any more
+}
+
+// socket names a listener.
+type socket struct {
+	protocol config.Protocol
+	address  netip.AddrPort
+}
+
+func (s socket) String() string { return string(s.protocol) + " " + s.address.String() }
+
+type usedPool struct {
+	*dispatch.Pool
+	settings *dispatch.Settings
+	unused   bool // it only finishes its requests
+}
+
+// New returns a tier without services.
+func New(options Options) *Tier {
+	t := &Tier{options: options, pools: map[string]*usedPool{}}
+	ctx, stop := context.WithCancel(context.Background())
+	t.stop = stop
+	go t.keepUp(ctx)
+	return t
+}
+
+// Follow puts a prepared configuration in force, and has requests go by the
+// view, which must have that configuration's pools.
+func (t *Tier) Follow(view *pool.View) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	c, policy := t.prepared, t.options.Policy()
+	if c == nil && view == t.view && policy == t.policy {
+		return
+	}
+	t.prepared, t.view, t.policy = nil, view, policy
+	if c != nil {
+		t.commitPools(c)
+	}
+	members := map[string][]*pool.Member{}
+	for _, m := range view.Members {
+		if m != nil && t.pools[m.Pool] != nil {
+			members[m.Pool] = append(members[m.Pool], m)
+		}
+	}
+	for name, p := range t.pools {
+		if p.unused {
+			p.Wane(members[name])
+		} else {
+			p.Update(p.settings, view.Pools[name].Tunnel, members[name]) // a backend may be of either family
+		}
+	}
+	if c != nil {
+		t.commitServices(c, policy)
+	}
+	for _, l := range t.listeners {
+		l.follow(policy, false)
+	}
+	for _, l := range t.stopping {
+		l.follow(policy, true)
+	}
+}
+
+func (t *Tier) keepUp(ctx context.Context) {
+	ticker := time.NewTicker(upkeep)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case now := <-ticker.C:
+			// Reading files may hang, and must not take the control goroutine with it.
+			for _, s := range t.tidy(now) {
+				if s.certificates != nil {
+					s.certificates.Refresh()
+				}
+			}
+		}
+	}
+}
+
+func (t *Tier) tidy(now time.Time) []*service {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.stopping = slices.DeleteFunc(t.stopping, func(l *serviceRules) bool {
+		select {
+		case <-l.Done():
+			return true
+		default:
+			return false
+		}
+	})
+	if len(t.stopping) == 0 {
+		for _, s := range t.departed {
+			go s.log.Close()
+		}
+		t.departed = nil
+	}
+	for name, p := range t.pools {
+		if p.Tick(now); p.unused && !p.Busy() {
+			p.Close()
+			delete(t.pools, name)
+		}
+	}
+	return slices.Collect(maps.Values(t.services))
+}
+
+// Describe adds the services to a status, and the counts of requests to its pools.
+func (t *Tier) Describe(status *admin.Status) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(t.services)) {
+		status.Services = append(status.Services, t.services[name].status())
+	}
+	for i := range status.Pools {
+		if p := t.pools[status.Pools[i].Name]; p != nil {
+			p.Describe(&status.Pools[i])
+		}
+	}
+}
+
+// Files returns copies of the listeners' sockets, by name, for a successor's
+// Options.Inherit. The caller closes them. The tier goes on serving.
+func (t *Tier) Files() (map[string]*os.File, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	files := map[string]*os.File{}
+	for s, l := range t.listeners {
+		file, err := l.File()
+		if err != nil {
+			for _, made := range files {
+				made.Close()
+			}
+			return nil, err
+		}
+		files[s.String()] = file
+	}
+	return files, nil
+}
+
+// Stop stops accepting, and returns a channel that is closed when the last
+// client has gone. With handover, a successor is serving on the tier's Files.
+// Follow and Describe go on working, so that drains still end in time.
+func (t *Tier) Stop(handover bool) <-chan struct{} {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, l := range t.listeners {
+		l.Stop(handover)
+		t.stopping = append(t.stopping, l)
+	}
+	t.listeners = nil
+	for _, s := range t.services {
+		s.stopACME()
+	}
+	done, stopping := make(chan struct{}), slices.Clone(t.stopping)
+	go func() {
+		for _, l := range stopping {
+			<-l.Done()
+		}
+		close(done)
+	}()
+	return done
+}
+
+// Close gives open requests that long to finish, and then ends everything.
+func (t *Tier) Close(patience time.Duration) {
+	done := t.Stop(false)
+	select {
+	case <-done:
+	case <-time.After(patience):
+	}
+	t.stop()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, l := range t.stopping {
+		l.Abort()
+	}
+	<-done
+	if t.prepared != nil {
+		t.prepared.discard()
+	}
+	for _, p := range t.pools {
+		p.Close()
+	}
+	for _, s := range slices.AppendSeq(t.departed, maps.Values(t.services)) {
+		s.log.Close()
+	}
+	t.departed = nil
+}

@@ -1,0 +1,90 @@
+package acl
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"github.com/gaissmai/bart"
+	"github.com/oschwald/maxminddb-golang/v2"
+)
+
+// maxNetworks bounds the walk through a database, gaps included. A damaged
+// tree can have a path for every address.
+const maxNetworks = 1 << 25
+
+// Country is an ISO 3166-1 code in upper case.
+type Country [2]byte
+
+func (c Country) String() string { return string(c[:]) }
+
+// ParseCountry reads two letters in either case.
+func ParseCountry(text string) (Country, bool) {
+	isLetter := func(c byte) bool { return 'a' <= c|0x20 && c|0x20 <= 'z' }
+	if len(text) != 2 || !isLetter(text[0]) || !isLetter(text[1]) {
+		return Country{}, false
+	}
+	return Country([]byte(strings.ToUpper(text))), true
+}
+
+// Atlas is the networks of some countries, copied out of a database so that a
+// lookup decodes nothing and the file may be replaced.
+type Atlas struct {
+	networks bart.Table[Country]
+	found    map[Country]bool
+}
+
+// ReadAtlas takes the wanted countries from a database in MaxMind's format.
+func ReadAtlas(database []byte, wanted map[Country]bool) (*Atlas, error) {
+	reader, err := maxminddb.OpenBytes(database)
+	if err != nil {
+		return nil, err
+	}
+	atlas, records, seen := &Atlas{found: map[Country]bool{}}, map[uintptr]Country{}, 0
+	for network := range reader.Networks(maxminddb.IncludeNetworksWithoutData()) {
+		if seen++; seen > maxNetworks {
+			return nil, fmt.Errorf("it has more than %d networks", maxNetworks)
+		} else if err := network.Err(); err != nil {
+			return nil, err
+		} else if !network.Found() {
+			continue
+		}
+		country, known := records[network.Offset()]
+		if !known {
+			if country, err = countryOf(network); err != nil {
+				return nil, err
+			}
+			records[network.Offset()] = country
+		}
+		if wanted[country] {
+			atlas.networks.Insert(network.Prefix(), country)
+			atlas.found[country] = true
+		}
+	}
+	return atlas, nil
+}
+
+// countryOf goes by where a network is used, or else where it is registered.
+// Some vendors' records are flat, and have a country_code.
+func countryOf(network maxminddb.Result) (Country, error) {
+	var code string
+	err := network.DecodePath(&code, "country_code")
+	for _, key := range []string{"country", "registered_country"} {
+		if err == nil && code == "" {
+			err = network.DecodePath(&code, key, "iso_code")
+		}
+	}
+	country, _ := ParseCountry(code)
+	return country, err
+}
+
+// Has reports whether a wanted country has any network.
+func (a *Atlas) Has(country Country) bool { return a.found[country] }
+
+// Len counts the networks.
+func (a *Atlas) Len() int { return a.networks.Size() }
+
+func (a *Atlas) locate(client netip.Addr) Country {
+	country, _ := a.networks.Lookup(client)
+	return country
+}

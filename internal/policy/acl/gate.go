@@ -1,0 +1,128 @@
+package acl
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/gaissmai/bart"
+)
+
+// Config is what a configuration file says about access.
+type Config struct {
+	Global   *Rules             // nil: none
+	Services map[string]Service // only those with rules or limits
+	Atlas    *Atlas             // set if any rules name a country
+	Prefixes int                // in all the lists
+}
+
+// Service is one service's own rules and limits.
+type Service struct {
+	Rules  *Rules // nil: none
+	Limits Limits
+}
+
+// Policy is one state of the rules and blocks. Only its buckets ever change.
+type Policy struct {
+	common *Gate
+	gates  map[string]*Gate
+}
+
+// Gate returns nil for a service that admits everybody at any rate. A service
+// that the file does not have is subject to the blocks and the global rules.
+func (p *Policy) Gate(service string) *Gate {
+	if gate := p.gates[service]; gate != nil {
+		return gate
+	}
+	return p.common
+}
+
+// Common is the gate of the blocks and the global rules alone.
+func (p *Policy) Common() *Gate { return p.common }
+
+// Gate judges one service's clients. A nil Gate admits all.
+type Gate struct {
+	blocks         *bart.Table[Block] // nil: none
+	global, own    *Rules
+	atlas          *Atlas
+	flows, packets *meter
+	service        string
+	former         *Gate // nil: none
+}
+
+// RulesOnly is the gate without its blocks and limits, to be kept beyond its policy.
+func (g *Gate) RulesOnly() *Gate {
+	if g == nil || g.global == nil && g.own == nil {
+		return nil
+	}
+	return &Gate{global: g.global, own: g.own, atlas: g.atlas, service: g.service}
+}
+
+// Keeping returns a gate that also refuses whom a former gate's rules refused.
+func (g *Gate) Keeping(former *Gate) *Gate {
+	if former == nil {
+		return g
+	}
+	var both Gate
+	if g != nil {
+		both = *g
+	}
+	both.former = former
+	return &both
+}
+
+// plain undoes what a socket may have added to a peer's address.
+func plain(client netip.Addr) netip.Addr { return client.Unmap().WithZone("") }
+
+// Blocks reports whether a run-time block covers the address.
+func (g *Gate) Blocks(client netip.Addr) bool {
+	return g != nil && g.blocks != nil && g.blocks.Contains(plain(client))
+}
+
+// Judge applies the blocks, the global rules and the service's own. A client
+// must pass all three. It counts nothing.
+func (g *Gate) Judge(client netip.Addr) Verdict {
+	if g == nil {
+		return Admitted
+	}
+	if client = plain(client); g.Blocks(client) {
+		return Blocked
+	}
+	if verdict := g.global.find(client, g.atlas).verdict; verdict != Admitted {
+		return verdict
+	}
+	if verdict := g.own.find(client, g.atlas).verdict; verdict != Admitted || g.former == nil {
+		return verdict
+	}
+	return g.former.Judge(client)
+}
+
+// Explain is Judge with the rules that decided, in words. It allocates.
+func (g *Gate) Explain(client netip.Addr) (verdict Verdict, rule string) {
+	const noRule = "no rule applies"
+	if g == nil {
+		return Admitted, noRule
+	}
+	if client = plain(client); g.Blocks(client) {
+		block, _ := g.blocks.Lookup(client)
+		if block.Until.IsZero() {
+			return Blocked, "block " + block.Prefix.String()
+		}
+		return Blocked, "block " + block.Prefix.String() + " until " + block.Until.UTC().Format(time.RFC3339)
+	}
+	global, own := g.global.find(client, g.atlas), g.own.find(client, g.atlas)
+	rules := []string{global.describe(client, "for all services"), own.describe(client, "for service "+g.service)}
+	switch {
+	case global.verdict != Admitted:
+		return global.verdict, rules[0]
+	case own.verdict != Admitted:
+		return own.verdict, rules[1]
+	case g.former.Judge(client) != Admitted:
+		return g.former.Explain(client)
+	}
+	if rules = slices.DeleteFunc(rules, func(rule string) bool { return rule == "" }); len(rules) == 0 {
+		return Admitted, noRule
+	}
+	return Admitted, strings.Join(rules, ", and ")
+}

@@ -1,0 +1,83 @@
+package acl
+
+import (
+	"net/netip"
+	"sync/atomic"
+	"time"
+)
+
+// Limit is the rates for one thing that is counted.
+type Limit struct {
+	PerSource, InAll Rate
+}
+
+// Limits are those of one service.
+type Limits struct {
+	Flows, Packets Limit
+	// MaxSources is how many sources each limit per source keeps track of.
+	MaxSources int
+}
+
+// meter enforces a Limit.
+type meter struct {
+	Limit
+	maxSources int
+	sources    *sources             // nil without a limit per source
+	share      atomic.Pointer[Rate] // this node's part of InAll; nil: the whole
+	place      uint8                // among a worker's leases
+	_          [64]byte             // every worker writes what follows
+	all        bucket
+	asked      atomic.Uint64
+	_          [48]byte
+}
+
+// meters counts those that were made, to give each the next place.
+var meters atomic.Uint32
+
+// renewed keeps the buckets unless the limit has changed. No limit is a nil meter.
+func (m *meter) renewed(limit Limit, maxSources int) *meter {
+	switch {
+	case limit == Limit{}:
+		return nil
+	case m != nil && m.Limit == limit && m.maxSources == maxSources:
+		return m
+	}
+	m = &meter{Limit: limit, maxSources: maxSources, place: uint8(meters.Add(1))}
+	if limit.PerSource != (Rate{}) {
+		m.sources = newSources(maxSources)
+	}
+	return m
+}
+
+// take asks the source's bucket first, so that a heavy sender's excess costs
+// the others nothing.
+func (m *meter) take(leases *Leases, client netip.Addr, sparing bool, now time.Duration, bySource, inAll Verdict) Verdict {
+	switch {
+	case m.sources != nil && !m.sources.take(plain(client), m.PerSource, now):
+		return bySource
+	case m.InAll != Rate{} && !leases.take(m, sparing, now):
+		return inAll
+	}
+	return Admitted
+}
+
+// TakeFlow counts a new flow or connection, unless a limit refuses it.
+func (g *Gate) TakeFlow(client netip.Addr, now time.Duration) Verdict {
+	if g == nil || g.flows == nil {
+		return Admitted
+	}
+	return g.flows.take(nil, client, false, now, SourceFlows, ServiceFlows)
+}
+
+// LimitsPackets reports whether TakePacket must see every packet.
+func (g *Gate) LimitsPackets() bool { return g != nil && g.packets != nil }
+
+// Strained reports whether half of the service's burst of new flows is spent.
+// The rest is best kept for clients that have proved their address.
+func (g *Gate) Strained(now time.Duration) bool {
+	if g == nil || g.flows == nil || g.flows.InAll == (Rate{}) {
+		return false
+	}
+	rate := g.flows.rate()
+	return !rate.holds(g.flows.all.word.Load(), rate.Burst/2, now)
+}

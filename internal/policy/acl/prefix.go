@@ -1,0 +1,104 @@
+// Package acl decides which clients may use a service, and how fast. It
+// knows addresses and names, and nothing of packets or requests. Judging a
+// client neither allocates nor waits, and is safe from any goroutine.
+package acl
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"github.com/gaissmai/bart"
+)
+
+// ParsePrefix reads a prefix, or an address that stands for itself. Its error
+// reads "cause; remedy", to follow the quoted text.
+func ParsePrefix(text string) (netip.Prefix, error) {
+	host, _, hasLength := strings.Cut(text, "/")
+	addr, err := netip.ParseAddr(host)
+	switch {
+	case err != nil:
+		return netip.Prefix{}, errors.New("is not an address or a prefix; write one such as 203.0.113.7, 203.0.113.0/24 or 2001:db8::/32")
+	case addr.Zone() != "":
+		return netip.Prefix{}, errors.New("has a zone; remove the % and what follows it")
+	case addr.Is4In6():
+		return netip.Prefix{}, fmt.Errorf("is an IPv4-mapped address; write it as %s", addr.Unmap())
+	case !hasLength:
+		return netip.PrefixFrom(addr, addr.BitLen()), nil
+	}
+	prefix, err := netip.ParsePrefix(text)
+	if err != nil {
+		return netip.Prefix{}, fmt.Errorf("has no valid length after the slash; write a number from 0 to %d", addr.BitLen())
+	}
+	if network := prefix.Masked(); network != prefix {
+		return netip.Prefix{}, fmt.Errorf("has bits set beyond its length; write %s for the network, or %s for the one address", network, addr)
+	}
+	return prefix, nil
+}
+
+// List is prefixes from one file. Once rules hold it, it must not change.
+type List struct {
+	file    string
+	entries bart.Table[entry]
+}
+
+type entry struct {
+	line uint32
+	bits uint8
+}
+
+// NewList returns an empty list, whose lines are those of the file.
+func NewList(file string) *List { return &List{file: file} }
+
+// Add puts in a prefix.
+func (l *List) Add(prefix netip.Prefix, line int) {
+	l.entries.Insert(prefix, entry{uint32(line), uint8(prefix.Bits())})
+}
+
+// Len counts the distinct prefixes.
+func (l *List) Len() int { return l.entries.Size() }
+
+// Has reports whether the list has this very prefix.
+func (l *List) Has(prefix netip.Prefix) bool {
+	_, ok := l.entries.Get(prefix)
+	return ok
+}
+
+// Covers reports whether each prefix of inner lies within one of l's.
+func (l *List) Covers(inner *List) bool {
+	for prefix := range inner.entries.All() {
+		if _, ok := l.entries.LookupPrefix(prefix); !ok {
+			return false
+		}
+	}
+	return true
+}
+
+// LineError is a faulty line of a list file.
+type LineError struct {
+	Line int
+	Text string
+	Err  error
+}
+
+// ReadList reads a prefix from each line, up to any # or ;. It gives up on the
+// first faulty line.
+func ReadList(file, text string) (*List, *LineError) {
+	list, number := NewList(file), 0
+	for line := range strings.Lines(text) {
+		number++
+		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
+			line = line[:comment]
+		}
+		if line = strings.TrimSpace(line); line == "" {
+			continue
+		}
+		prefix, err := ParsePrefix(line)
+		if err != nil {
+			return nil, &LineError{number, line, err}
+		}
+		list.Add(prefix, number)
+	}
+	return list, nil
+}

@@ -1,0 +1,59 @@
+package acl
+
+import "time"
+
+// Demand is the tokens that a node's clients ask for in a second, by limit.
+type Demand map[string]float64
+
+// reserve is the part of a busy limit that is divided evenly, so that a node
+// whose clients have only just come is not shut out.
+const reserve = 0.1
+
+func (m *meter) rate() Rate {
+	if share := m.share.Load(); share != nil {
+		return *share
+	}
+	return m.InAll
+}
+
+// serviceWide yields the meters of whole services, by names that nodes agree on.
+func (p *Policy) serviceWide(yield func(string, *meter) bool) {
+	for service, gate := range p.gates {
+		for kind, m := range map[string]*meter{"flows": gate.flows, "packets": gate.packets} {
+			if m != nil && m.InAll != (Rate{}) && !yield(service+"/"+kind, m) {
+				return
+			}
+		}
+	}
+}
+
+// Divide gives this node its part of each service-wide limit, in proportion to
+// its demand and that of the others. It returns its demand in the time that has
+// elapsed since the last call. Only one goroutine may call it.
+func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
+	own := Demand{}
+	for name, m := range p.serviceWide {
+		if own[name] = float64(m.asked.Swap(0)) / elapsed.Seconds(); m.share.Load() == nil {
+			own[name] = 0 // what was asked before the first call has no known span
+		}
+		total, nodes := own[name], 1.0
+		for _, other := range others {
+			if demand, shares := other[name]; shares {
+				total, nodes = total+max(demand, 0), nodes+1
+			}
+		}
+		spare := max(float64(time.Second)/float64(m.InAll.Every)-total, reserve*total)
+		part := (own[name] + spare/nodes) / (total + spare)
+		m.share.Store(&Rate{Every: time.Duration(float64(m.InAll.Every) / part), Burst: max(int(float64(m.InAll.Burst)*part), 1)})
+	}
+	return own
+}
+
+// Shares is the part of each divided limit that this node has now.
+func (p *Policy) Shares() map[string]float64 {
+	shares := map[string]float64{}
+	for name, m := range p.serviceWide {
+		shares[name] = float64(m.InAll.Every) / float64(m.rate().Every)
+	}
+	return shares
+}

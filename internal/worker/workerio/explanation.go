@@ -1,0 +1,31 @@
+package workerio
+
+import (
+	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/worker/flowrecord"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/trace"
+)
+
+// Explanation is what would become of a client's next packet: one of its flow,
+// if that is open, or else a flow's first.
+type Explanation struct {
+	Snapshot *snapshot.Snapshot
+	// Listener is nil if nobody listens there, and nothing more is then known.
+	Listener *snapshot.Listener
+	// Flow is the one in the table. Its State is 0 if there is none.
+	Flow flowrecord.Record
+	// Follows is set if the packet would go the way of that flow.
+	Follows bool
+	// Choice is the policy's, for a new flow.
+	Choice balance.Preview
+	// Challenged is set if the SYN proxy would answer first. The rest is then
+	// about what follows.
+	Challenged bool
+	// Placed is set if the packet got as far as Backend.
+	Placed  bool
+	Backend uint32
+	// Stateless is set if it would go there without a flow, for lack of room.
+	Stateless bool
+	Passage   trace.Passage
+}

@@ -1,0 +1,160 @@
+// Package flowcache is the workers' side of the flow cache: memory shared with
+// the XDP program, in which they publish a busy flow's finished rewrite.
+// offload.h in package steer describes the layout and is its reader.
+//
+// Whoever holds a flow's lock owns that flow's entries. Nothing here allocates
+// or makes a system call.
+package flowcache
+
+import (
+	"math/bits"
+	"sync/atomic"
+	"unsafe"
+
+	"example.com/fwd/internal/wire/packet"
+)
+
+const (
+	probes      = 4
+	goldenRatio = 0x9e3779b97f4a7c15
+
+	// The sizes of an entry, in words.
+	narrowWords = 8
+	wideWords   = 16
+)
+
+// Memory is the mapped arrays of a loaded program.
+type Memory struct {
+	Narrow, Wide, Exits []byte
+	Seed                uint64
+	Shift               uint32 // 64 less the logarithm of the number of entries
+}
+
+// Cache is safe for concurrent use.
+type Cache struct {
+	seed   uint64
+	shift  uint32
+	tables [2]table // IPv4, IPv6
+	exits  []atomic.Uint64
+	used   []atomic.Uint64 // a bit for each slot of both tables, so that a scan need not touch them
+	count  atomic.Int64
+}
+
+type table struct {
+	words  []atomic.Uint64
+	stride int
+	pair   int // words in a pair of addresses
+	first  int // the number of its first slot
+}
+
+func wordsOf(memory []byte) []atomic.Uint64 {
+	return unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(&memory[0])), len(memory)/8)
+}
+
+// New takes over memory in which no entry is set.
+func New(m Memory) *Cache {
+	entries := 1 << (64 - m.Shift)
+	return &Cache{
+		seed: m.Seed, shift: m.Shift, exits: wordsOf(m.Exits), used: make([]atomic.Uint64, 2*entries/64),
+		tables: [2]table{{wordsOf(m.Narrow), narrowWords, 1, 0}, {wordsOf(m.Wide), wideWords, 4, entries}},
+	}
+}
+
+// Len is how many entries are set. A translated flow may have two.
+func (c *Cache) Len() int { return int(c.count.Load()) }
+
+// Slots is how many entries there is room for, half of them for each family.
+func (c *Cache) Slots() int { return len(c.used) * 64 }
+
+func mix(h, word uint64) uint64 {
+	h = (h ^ word) * goldenRatio
+	return h ^ h>>32
+}
+
+// place is a key as the program sees it.
+type place struct {
+	table     *table
+	addresses [4]uint64
+	id        uint64
+	hash      uint64 // of the addresses
+	home      int
+}
+
+func (c *Cache) placeOf(key *packet.Tuple) place {
+	p := place{table: &c.tables[1], addresses: addressWords(key.Src, key.Dst), id: portsWord(key) | uint64(key.Proto)<<32, hash: c.seed}
+	if key.Src.Is4() {
+		p.table = &c.tables[0]
+	}
+	for _, word := range p.addresses[:p.table.pair] {
+		p.hash = mix(p.hash, word)
+	}
+	p.home = int((p.hash ^ p.id) * goldenRatio >> c.shift)
+	return p
+}
+
+func (c *Cache) entry(p *place, probe int) Entry {
+	t, slot := p.table, p.home^probe
+	return Entry{c, t.words[slot*t.stride:][:t.stride], t.pair, t.first + slot, p.hash}
+}
+
+// Find returns the entry that Publish made for a key.
+func (c *Cache) Find(key *packet.Tuple) (Entry, bool) {
+	p := c.placeOf(key)
+	for probe := range probes {
+		if e := c.entry(&p, probe); e.holds(&p) {
+			return e, true
+		}
+	}
+	return Entry{}, false
+}
+
+// Publish has the program apply a rewrite to packets with this key, unless
+// their few places are taken. The tag, 0 or 1, comes back from KeyAt.
+func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
+	p := c.placeOf(key)
+	for probe := range probes {
+		e := c.entry(&p, probe)
+		if id := &e.words[e.pair]; id.Load() != 0 || !id.CompareAndSwap(0, p.id|uint64(tag)<<tagShift) {
+			continue
+		}
+		for i, word := range p.addresses[:e.pair] {
+			e.words[i].Store(word)
+		}
+		e.counter().Store(0) // the program may have counted a packet after the last Withdraw
+		e.Update(key, r)
+		c.used[e.slot/64].Or(1 << (e.slot % 64))
+		c.count.Add(1)
+		return true
+	}
+	return false
+}
+
+// NextUsed returns the first slot in use from this one on, or end if there is
+// none before that.
+func (c *Cache) NextUsed(slot, end int) int {
+	for slot < end {
+		if word := c.used[slot/64].Load() >> (slot % 64); word != 0 {
+			return min(slot+bits.TrailingZeros64(word), end)
+		}
+		slot = slot | 63 + 1
+	}
+	return end
+}
+
+// KeyAt returns the key and tag of a slot. Without the flow's lock they may be
+// out of date or torn, so they serve only to look the flow up.
+func (c *Cache) KeyAt(slot int) (key packet.Tuple, tag uint8) {
+	t := &c.tables[slot/c.tables[1].first]
+	words := t.words[(slot-t.first)*t.stride:]
+	word := func(i int) uint64 { return bits.ReverseBytes64(words[i].Load()) }
+	if t.pair == 1 {
+		pair := word(0)
+		key.Src, key.Dst = packet.Addr4(uint32(pair>>32)), packet.Addr4(uint32(pair))
+	} else {
+		key.Src, key.Dst = packet.Addr{Hi: word(0), Lo: word(1)}, packet.Addr{Hi: word(2), Lo: word(3)}
+	}
+	id := words[t.pair].Load()
+	ports := bits.ReverseBytes32(uint32(id))
+	key.SrcPort, key.DstPort, key.Proto = uint16(ports>>16), uint16(ports), uint8(id>>32)
+	return key, uint8(id >> tagShift & 1)
+}

@@ -1,0 +1,155 @@
+package flowcache
+
+import (
+	"encoding/binary"
+	"math/bits"
+	"sync/atomic"
+
+	"example.com/fwd/checksum"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/wire/packet"
+)
+
+// The id word.
+const (
+	keyMask     = 1<<40 - 1
+	actionShift = 40
+	linkShift   = 48
+	tagShift    = 56
+	bucketShift = 57
+)
+
+// The actions of offload.h. A tunnel's is translate plus its packet.Tunnel.
+const (
+	keep      = 0
+	translate = 1
+	outer6    = 8
+)
+
+const packetBits = 26 // of the counter word
+
+// Rewrite is what to do with a flow's packets: new MACs, and at most one of
+// Translate and Tunnel.
+type Rewrite struct {
+	Hop       fib.Hop
+	Bucket    uint8 // chooses among the members of a bond
+	MTU       int   // longer packets go to the workers
+	Translate bool
+	Tunnel    packet.Tunnel
+	// To is the packet's new tuple, or that of the tunnel's outer packet.
+	To        packet.Tuple
+	FlowLabel uint32 // of an outer IPv6 header
+}
+
+// Supports reports whether the program can apply the rewrite to such packets.
+// An IPv4 entry has no room for IPv6 addresses, and GUE over IPv6 needs a
+// checksum of the whole packet.
+func (r *Rewrite) Supports(key *packet.Tuple) bool {
+	return r.Tunnel == packet.NoTunnel || r.To.Dst.Is4() || !key.Src.Is4() && r.Tunnel != packet.GUE
+}
+
+func addressWords(src, dst packet.Addr) [4]uint64 {
+	if src.Is4() {
+		return [4]uint64{bits.ReverseBytes64(src.Lo<<32 | dst.Lo&0xffffffff)}
+	}
+	return [4]uint64{bits.ReverseBytes64(src.Hi), bits.ReverseBytes64(src.Lo), bits.ReverseBytes64(dst.Hi), bits.ReverseBytes64(dst.Lo)}
+}
+
+func portsWord(t *packet.Tuple) uint64 {
+	return uint64(bits.ReverseBytes32(uint32(t.SrcPort)<<16 | uint32(t.DstPort)))
+}
+
+func macWord(mac [6]byte, above uint16) uint64 {
+	return uint64(binary.LittleEndian.Uint32(mac[:])) | uint64(binary.LittleEndian.Uint16(mac[4:]))<<32 | uint64(above)<<48
+}
+
+// Entry is one direction of a cached flow.
+type Entry struct {
+	cache *Cache
+	words []atomic.Uint64
+	pair  int
+	slot  int
+	hash  uint64
+}
+
+func (e Entry) check() *atomic.Uint64    { return &e.words[2*e.pair+3] }
+func (e Entry) counter() *atomic.Uint64  { return &e.words[2*e.pair+4] }
+func (e Entry) progress() *atomic.Uint64 { return &e.words[2*e.pair+5] }
+
+// holds may meet an entry that another worker is filling or emptying. The check
+// word is set last and cleared first, so the key is whole if that stays the same.
+func (e Entry) holds(p *place) bool {
+	check := e.check().Load()
+	for i, word := range p.addresses[:e.pair] {
+		if e.words[i].Load() != word {
+			return false
+		}
+	}
+	return e.words[e.pair].Load()&keyMask == p.id && check != 0 && e.check().Load() == check
+}
+
+// Update changes the rewrite. While it does, packets go to the workers.
+func (e Entry) Update(key *packet.Tuple, r *Rewrite) {
+	// These are the words from the id up to the check.
+	var space [7]uint64
+	words := space[:e.pair+3]
+	to := addressWords(r.To.Src, r.To.Dst)
+	action, rest := uint64(keep), portsWord(&r.To)
+	switch {
+	case r.Translate:
+		action = translate
+		var changes checksum.Sum
+		for i, from := range addressWords(key.Src, key.Dst) {
+			changes = changes.Replace(from, to[i])
+		}
+		const lowerTTL = 0xfffe
+		rest |= uint64(changes.Replace(portsWord(key), rest).Fold())<<32 | uint64(changes.Add(lowerTTL).Fold())<<48
+	case r.Tunnel != packet.NoTunnel:
+		action, rest = translate+uint64(r.Tunnel), rest|uint64(r.FlowLabel)<<32
+		if !r.To.Dst.Is4() {
+			action |= outer6
+		}
+	}
+	words[0] = e.words[e.pair].Load()&(keyMask|1<<tagShift) | action<<actionShift | uint64(r.Hop.Link)<<linkShift | uint64(r.Bucket)<<bucketShift
+	copy(words[1:], to[:e.pair])
+	words[e.pair+1], words[e.pair+2] = rest, macWord(r.Hop.MAC, uint16(min(r.MTU, packet.MaxSize)))
+
+	check := mix(e.hash, words[0])
+	for i, word := range words[1:] {
+		check += mix(e.hash+uint64(e.pair+1+i), word)
+	}
+	if e.check().Load() == check {
+		return
+	}
+	for i, word := range words {
+		e.words[e.pair+i].Store(word)
+	}
+	e.check().Store(check)
+}
+
+// Usage is what the program forwarded.
+type Usage struct {
+	Packets, Bytes uint64
+	// Next and Ack are the end and the acknowledgement of the latest TCP segment.
+	Next, Ack uint32
+}
+
+// Collect returns the usage since the last call. That must be before the entry
+// has seen 2^26 packets or 2^38 bytes.
+func (e Entry) Collect() Usage {
+	if e.counter().Load() == 0 {
+		return Usage{}
+	}
+	count, progress := e.counter().Swap(0), e.progress().Load()
+	return Usage{count & (1<<packetBits - 1), count >> packetBits, uint32(progress), uint32(progress >> 32)}
+}
+
+// Withdraw sends the flow's packets to the workers again, and returns the last usage.
+func (e Entry) Withdraw() Usage {
+	e.check().Store(0)
+	usage := e.Collect()
+	e.cache.used[e.slot/64].And(^(1 << (e.slot % 64)))
+	e.cache.count.Add(-1)
+	e.words[e.pair].Store(0)
+	return usage
+}
