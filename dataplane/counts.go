@@ -5,19 +5,19 @@ import (
 	"sync/atomic"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // CounterNames names all that the workers count.
-func CounterNames() tally.Names {
-	return tally.Names{Drops: slices.Clone(dropNames[none+1:]), Events: slices.Clone(eventNames[:])}
+func CounterNames() workerio.CounterNames {
+	return workerio.CounterNames{Drops: slices.Clone(dropNames[none+1:]), Events: slices.Clone(eventNames[:])}
 }
 
-// counts implements tally.Counts.
+// counts implements workerio.Counters.
 type counts struct{ *Tables }
 
 // Counts reads what the tables' pipelines have counted.
-func (t *Tables) Counts() tally.Counts { return counts{t} }
+func (t *Tables) Counts() workerio.Counters { return counts{t} }
 
 func (t counts) Lasting() int {
 	lasting := t.census.lasting.Load()
@@ -29,7 +29,7 @@ func (t counts) Lasting() int {
 
 func (t counts) Copies() int { return int(t.census.copies.Load()) }
 
-func (c *traffic) addTo(t *tally.Traffic) {
+func (c *traffic) addTo(t *workerio.Traffic) {
 	in, out := &c.flow[conntrack.FromClient], &c.flow[conntrack.FromBackend]
 	t.Flows += atomic.LoadUint64(&c.opened)
 	t.PacketsIn += atomic.LoadUint64(&in.packets)
@@ -38,7 +38,7 @@ func (c *traffic) addTo(t *tally.Traffic) {
 	t.BytesOut += atomic.LoadUint64(&out.bytes)
 }
 
-func (t counts) Listener(id uint16) (sum tally.Traffic, tracked int) {
+func (t counts) Listener(id uint16) (sum workerio.Traffic, tracked int) {
 	var closed uint64
 	for i := range t.counters.Items {
 		closed += atomic.LoadUint64(&t.counters.Items[i].listeners[id].closed)
@@ -49,7 +49,7 @@ func (t counts) Listener(id uint16) (sum tally.Traffic, tracked int) {
 	return sum, int(sum.Flows - closed)
 }
 
-func (t counts) Backend(id uint32) (sum tally.Traffic) {
+func (t counts) Backend(id uint32) (sum workerio.Traffic) {
 	for i := range t.counters.Items {
 		t.counters.Items[i].backends[id].addTo(&sum)
 	}

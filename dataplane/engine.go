@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/tally"
 	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/xsk"
@@ -74,7 +73,7 @@ func (e *Engine) Now() time.Duration { return time.Since(e.epoch) }
 
 // Bind gives each worker its sockets between two batches, and the CPU to which
 // the next Resume pins it. On return no worker uses its earlier sockets.
-func (e *Engine) Bind(bindings []workerio.Binding) {
+func (e *Engine) Bind(bindings []xsk.Binding) {
 	for i, w := range e.workers {
 		_ = e.askWorker(w, func(*Pipeline) { // a stopped engine uses no sockets
 			w.Binding = bindings[i]
@@ -194,11 +193,11 @@ func (e *Engine) stalled() bool {
 }
 
 // Workers describes the workers, in the order of their bindings.
-func (e *Engine) Workers() []tally.Worker {
-	all := make([]tally.Worker, len(e.workers))
+func (e *Engine) Workers() []workerio.WorkerStats {
+	all := make([]workerio.WorkerStats, len(e.workers))
 	for i, w := range e.workers {
 		c, frames := w.pipeline.counters, &w.inventory
-		all[i] = tally.Worker{ThreadID: w.threadID, Received: atomic.LoadUint64(&c.received), Sent: atomic.LoadUint64(&c.sent), Frames: xsk.Inventory{
+		all[i] = workerio.WorkerStats{ThreadID: w.threadID, Received: atomic.LoadUint64(&c.received), Sent: atomic.LoadUint64(&c.sent), Frames: xsk.Inventory{
 			Total: int(frames.total.Load()), Free: int(frames.free.Load()),
 			Receiving: int(frames.receiving.Load()), Sending: int(frames.sending.Load()),
 		}}

@@ -87,7 +87,7 @@ func (t *Tables) RunEngine(test *testing.T, first *snapshot.Snapshot, output fun
 		}
 		test.Cleanup(bell.Close)
 		e.workers = append(e.workers, &worker{
-			Binding: workerio.Binding{CPU: cpu, Sockets: xsk.Empty()}, engine: e, bell: bell,
+			Binding: xsk.Binding{CPU: cpu, Sockets: xsk.Empty()}, engine: e, bell: bell,
 			pipeline: t.Pipeline(len(e.workers), output(nowhere{})), errandDone: make(chan error, 1),
 		})
 	}

@@ -7,7 +7,7 @@ import (
 	"example.com/fwd/internal/lab/frames"
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 func TestEveryModeRewritesEveryShapeOfPacket(t *testing.T) {
@@ -53,7 +53,7 @@ func TestTrafficIsCountedWithoutPadding(t *testing.T) {
 		f.expect(sent, nil, f.delivered(f.atBackend(request).IP(), 0, sent))
 
 		empty := uint64(s.headerSize + 8)
-		want := tally.Traffic{Flows: 1, PacketsIn: 3, BytesIn: 3*empty + 1}
+		want := workerio.Traffic{Flows: 1, PacketsIn: 3, BytesIn: 3*empty + 1}
 		if s.translates() {
 			want.PacketsOut, want.BytesOut = 1, empty
 		}

@@ -1,7 +1,7 @@
 package dataplane
 
 import (
-	"example.com/fwd/internal/hostnet/reinject"
+	"example.com/fwd/internal/hostnet/rawip"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
@@ -34,10 +34,10 @@ func (p *Pipeline) handBack(f *workerio.Frame) drop {
 	switch {
 	case !p.isRemote(f.Src) || !f.Dst.IsUnicast():
 		return dropMartian
-	case f.Len() > reinject.MaxPacket && f.FragmentSize == 0 && f.Proto == packet.TCP:
+	case f.Len() > rawip.MaxInjected && f.FragmentSize == 0 && f.Proto == packet.TCP:
 		return p.resegment(f)
 	}
-	return p.send(f, &way{mtu: reinject.MaxPacket, back: true})
+	return p.send(f, &way{mtu: rawip.MaxInjected, back: true})
 }
 
 // reinject is transmit for a packet that is handed back.

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"example.com/fwd/internal/hostnet/reinject"
+	"example.com/fwd/internal/hostnet/rawip"
 	"example.com/fwd/internal/lab/frames"
 	"example.com/fwd/internal/lab/simulate"
 	"example.com/fwd/internal/wire/packet"
@@ -20,7 +20,7 @@ func (r *rig) expectHandedBack(port uint8, ip []byte) {
 func (r *rig) handedBack(port uint8, packets ...[]byte) (parts [][]byte) {
 	r.t.Helper()
 	for _, sent := range r.feed(port, packets...) {
-		if sent.Exit != simulate.Returned(port) || len(sent.Bytes) > reinject.MaxPacket {
+		if sent.Exit != simulate.Returned(port) || len(sent.Bytes) > rawip.MaxInjected {
 			r.t.Fatalf("%d bytes left by %d", len(sent.Bytes), sent.Exit)
 		}
 		parts = append(parts, sent.Bytes)

@@ -6,7 +6,6 @@ import (
 
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/rawip"
-	"example.com/fwd/internal/hostnet/reinject"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
@@ -23,13 +22,13 @@ const (
 
 // worker moves frames between one thread's sockets and its pipeline.
 type worker struct {
-	workerio.Binding
+	xsk.Binding
 	engine   *Engine
 	pipeline *Pipeline
 	threadID int
 	bell     xsk.Bell
 	kernel   *rawip.Sender
-	injector *reinject.Injector
+	injector *rawip.Injector
 
 	descs  [xsk.BatchSize]xsk.Desc
 	frames [xsk.BatchSize]workerio.Frame
@@ -51,14 +50,14 @@ type worker struct {
 func newWorker(e *Engine, number int) (w *worker, err error) {
 	w = &worker{engine: e, errandDone: make(chan error, 1)}
 	w.Sockets, w.long[0].Buf = xsk.Empty(), make([]byte, packet.BufferSize)
-	if w.kernel, err = rawip.Open(); err != nil {
+	if w.kernel, err = rawip.OpenSender(); err != nil {
 		return nil, err
 	}
 	if w.bell, err = xsk.NewBell(); err != nil {
 		w.kernel.Close()
 		return nil, err
 	}
-	if w.injector, err = reinject.Open(); err != nil {
+	if w.injector, err = rawip.OpenInjector(); err != nil {
 		w.close()
 		return nil, err
 	}
@@ -194,7 +193,7 @@ func (w *worker) collect(socket int, d xsk.Desc) {
 func (w *worker) Link(port uint8, f *workerio.Frame) (sent bool) {
 	egress := &w.Egress[port]
 	switch socket := int(egress.Sockets[fib.BucketOf(f.Hash)]); {
-	case socket == workerio.NoSocket:
+	case socket == xsk.NoSocket:
 		sent = w.kernel.SendFrame(f.Buf[f.Start:f.End], egress.Ifindex)
 	case f.InRing:
 		f.InRing = false

@@ -129,7 +129,7 @@ func TestSpoofedAndAbandonedConnectionsEjectNobody(t *testing.T) {
 		r.start()
 		var sender *rawip.Sender
 		r.check(r.Client.Do(func() (err error) {
-			sender, err = rawip.Open()
+			sender, err = rawip.OpenSender()
 			return err
 		}))
 		t.Cleanup(sender.Close)

@@ -13,8 +13,8 @@ import (
 	"example.com/fwd/internal/l4/pathprobe"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/nic"
+	"example.com/fwd/internal/xdp/xsk"
 )
 
 func (t *tier) open() (err error) {
@@ -56,7 +56,7 @@ func (t *tier) openInterfaces(links []fib.Link) (err error) {
 	} else if err := earlier.Devices.CheckAbandoned(); err != nil {
 		return err
 	}
-	hooks := nic.Hooks{Bind: func(b []workerio.Binding) { t.engine.Bind(b) }, Note: t.noteTraces, Changed: t.network.Nudge}
+	hooks := nic.Hooks{Bind: func(b []xsk.Binding) { t.engine.Bind(b) }, Note: t.noteTraces, Changed: t.network.Nudge}
 	if t.nics, err = nic.Open(&t.cfg.Dataplane, links, earlier.Devices, hooks, t.Log); err != nil {
 		return err
 	}

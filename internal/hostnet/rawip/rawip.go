@@ -22,8 +22,8 @@ type Sender struct {
 	fd4, fd6, frames int
 }
 
-// Open opens the sockets. A host without IPv6 is no error.
-func Open() (*Sender, error) {
+// OpenSender opens the sockets. A host without IPv6 is no error.
+func OpenSender() (*Sender, error) {
 	// Under these protocols a socket sends the caller's headers, and receives nothing.
 	fd4, err4 := open(unix.AF_INET, unix.IPPROTO_RAW)
 	fd6, err6 := open(unix.AF_INET6, unix.IPPROTO_RAW)

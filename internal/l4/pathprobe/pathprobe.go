@@ -46,7 +46,7 @@ type Prober struct {
 
 // Start takes the probes' answers until their engine stops.
 func Start(probes workerio.Probes) (*Prober, error) {
-	kernel, err := rawip.Open()
+	kernel, err := rawip.OpenSender()
 	if err != nil {
 		return nil, err
 	}

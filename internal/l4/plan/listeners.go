@@ -9,7 +9,7 @@ import (
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // binding is all about a listener that its flows depend on. A service that
@@ -47,7 +47,7 @@ type listener struct {
 	id           uint16
 	service      *config.Service
 	drainTimeout time.Duration
-	baseline     tally.Traffic // the ID's counters when it became ours
+	baseline     workerio.Traffic // the ID's counters when it became ours
 	traits       snapshot.Traits
 
 	retired  bool
@@ -60,7 +60,7 @@ type listener struct {
 
 // listeners gives each binding an ID for as long as it is configured or has flows.
 type listeners struct {
-	counts    tally.Counts
+	counts    workerio.Counters
 	byID      []*listener
 	byBinding map[binding]*listener
 	free      []uint16
@@ -68,7 +68,7 @@ type listeners struct {
 	carried map[string]admin.Traffic
 }
 
-func newListeners(counts tally.Counts) listeners {
+func newListeners(counts workerio.Counters) listeners {
 	return listeners{counts: counts, byBinding: map[binding]*listener{}, carried: map[string]admin.Traffic{}}
 }
 

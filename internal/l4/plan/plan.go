@@ -15,7 +15,7 @@ import (
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/steer"
 	"example.com/fwd/maglev"
 )
@@ -48,7 +48,7 @@ type PortRange struct {
 // Planner makes plans. Each must be published before the next is built. It is
 // for one goroutine.
 type Planner struct {
-	counts    tally.Counts
+	counts    workerio.Counters
 	cfg       *config.Config
 	ephemeral PortRange
 	policy    *acl.Policy
@@ -68,7 +68,7 @@ type Planner struct {
 }
 
 // New returns a planner that has no services yet.
-func New(counts tally.Counts) *Planner {
+func New(counts workerio.Counters) *Planner {
 	return &Planner{counts: counts, listeners: newListeners(counts), snat: map[netip.Addr]*snatAddress{}}
 }
 

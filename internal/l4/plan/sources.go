@@ -9,13 +9,13 @@ import (
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/natport"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 // member is what the planner keeps for a pool's member.
 type member struct {
 	load     *balance.Load // tells a member from an earlier holder of its ID
-	baseline tally.Traffic
+	baseline workerio.Traffic
 	sources  []snapshot.Source
 }
 

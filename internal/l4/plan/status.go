@@ -5,10 +5,10 @@ import (
 	"slices"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/worker/workerio"
 )
 
-func addTraffic(sum admin.Traffic, total, baseline tally.Traffic) admin.Traffic {
+func addTraffic(sum admin.Traffic, total, baseline workerio.Traffic) admin.Traffic {
 	sum.FlowsTotal += total.Flows - baseline.Flows
 	sum.PacketsIn += total.PacketsIn - baseline.PacketsIn
 	sum.BytesIn += total.BytesIn - baseline.BytesIn

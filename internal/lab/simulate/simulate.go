@@ -17,7 +17,7 @@ import (
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/worker/snapshot"
-	"example.com/fwd/internal/worker/tally"
+	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/flowcache"
 )
 
@@ -41,7 +41,7 @@ type Options struct {
 // goroutine, and Reload must not run beside a Worker.
 type Balancer struct {
 	*dataplane.Tables
-	tally.Counts
+	workerio.Counters
 	Snapshot *snapshot.Snapshot
 	// Now is the time that workers see.
 	Now time.Duration
@@ -71,8 +71,8 @@ func New(options Options) (*Balancer, error) {
 	if b.Tables, err = dataplane.NewTables(cfg.Dataplane.MaxFlows, max(options.Workers, 1)); err != nil {
 		return nil, err
 	}
-	b.Cache, b.Counts = options.Cache, b.Tables.Counts()
-	b.planner = plan.New(b.Counts)
+	b.Cache, b.Counters = options.Cache, b.Tables.Counts()
+	b.planner = plan.New(b.Counters)
 	// The folder exists only during Block, so a run that is killed leaves none.
 	b.stateDir = filepath.Join(os.TempDir(), "fwd-simulate-"+rand.Text())
 	b.access = acl.NewKeeper(b.stateDir)

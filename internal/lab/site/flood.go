@@ -27,7 +27,7 @@ func (s *Site) NewFlooder() (*Flooder, error) {
 		s.Router.discard(ForgedNet),
 		s.Router.Sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf."+ClientLink+".rp_filter=0"))
 	if err == nil {
-		err = s.Client.Do(func() (err error) { f.sender, err = rawip.Open(); return err })
+		err = s.Client.Do(func() (err error) { f.sender, err = rawip.OpenSender(); return err })
 	}
 	if err != nil {
 		return nil, err

@@ -48,7 +48,7 @@ type wire struct {
 
 func openWire(timeout time.Duration) (w *wire, err error) {
 	w = &wire{timeout: timeout, tag: uint16(rand.Uint32()), watchers: map[chan *arrival]func(*arrival) bool{}}
-	if w.kernel, err = rawip.Open(); err != nil {
+	if w.kernel, err = rawip.OpenSender(); err != nil {
 		return nil, err
 	}
 	if w.frames, err = socket.Socket(unix.AF_PACKET, unix.SOCK_DGRAM, 0, "packet", nil); err != nil {

@@ -6,7 +6,6 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/hostnet/fib"
-	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/xsk"
 )
@@ -43,7 +42,7 @@ func (s *Set) route() {
 			s.topology.blame(d.port, a.program.SetStandby(d.standby()))
 		}
 	}
-	bindings := make([]workerio.Binding, len(s.CPUs))
+	bindings := make([]xsk.Binding, len(s.CPUs))
 	for worker := range bindings {
 		bindings[worker] = s.bindingOf(worker, ports)
 	}
@@ -56,12 +55,12 @@ func (s *Set) route() {
 	}
 }
 
-func sameBinding(a, b workerio.Binding) bool {
+func sameBinding(a, b xsk.Binding) bool {
 	return (a.Sockets == b.Sockets || len(a.Ports) == 0) && slices.Equal(a.Ports, b.Ports) && slices.Equal(a.Egress, b.Egress)
 }
 
-func (s *Set) bindingOf(worker int, ports []senders) workerio.Binding {
-	b := workerio.Binding{CPU: s.CPUs[worker], Sockets: xsk.Empty(), Egress: make([]workerio.Egress, len(ports))}
+func (s *Set) bindingOf(worker int, ports []senders) xsk.Binding {
+	b := xsk.Binding{CPU: s.CPUs[worker], Sockets: xsk.Empty(), Egress: make([]xsk.Egress, len(ports))}
 	var queues []xsk.Queue
 	if s.sockets != nil && worker < len(s.sockets.groups) {
 		b.Sockets, queues = s.sockets.groups[worker], s.sockets.queues[worker]
@@ -73,7 +72,7 @@ func (s *Set) bindingOf(worker int, ports []senders) workerio.Binding {
 		egress := &b.Egress[port]
 		egress.Ifindex = s.topology.links[port].Device().Index
 		for bucket, d := range ports[port] {
-			egress.Sockets[bucket] = workerio.NoSocket
+			egress.Sockets[bucket] = xsk.NoSocket
 			if d != nil {
 				// A worker's first queue on a device is one that also sends.
 				egress.Sockets[bucket] = int16(slices.Index(queues, xsk.Queue{Ifindex: d.Index, ID: worker}))

@@ -19,9 +19,9 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/sys/host"
-	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/steer"
+	"example.com/fwd/internal/xdp/xsk"
 )
 
 // Set is the interfaces in use. A goroutine of its own follows them, because
@@ -49,14 +49,14 @@ type Set struct {
 	guards      map[int]steer.Guard // by a link's ifindex; nil if it could not be attached
 	sockets     *sockets            // nil while there are none
 	bindFailure bindFailure
-	bindings    []workerio.Binding // as the workers have them
+	bindings    []xsk.Binding // as the workers have them
 	suspended   bool
 }
 
 // Hooks are what a Set calls, from any goroutine.
 type Hooks struct {
 	// Bind gives the workers their sockets, and returns once they use no others.
-	Bind func([]workerio.Binding)
+	Bind func([]xsk.Binding)
 	// Note stores the traces, before a program is attached.
 	Note func(Traces)
 	// Changed tells that Report has another verdict.

@@ -1,10 +1,9 @@
-// Package tally is what the workers count, as the control plane reads it.
-package tally
+package workerio
 
 import "example.com/fwd/internal/xdp/xsk"
 
-// Counts sums the counters of all workers. It is safe for concurrent use.
-type Counts interface {
+// Counters sums the counters of all workers. It is safe for concurrent use.
+type Counters interface {
 	// Listener sums a listener's traffic, and says how many of its flows the table
 	// holds. While flows come and go that may be too many, but never too few.
 	Listener(id uint16) (sum Traffic, tracked int)
@@ -29,20 +28,20 @@ type Traffic struct {
 	Flows, PacketsIn, BytesIn, PacketsOut, BytesOut uint64
 }
 
-// Worker describes one worker.
-type Worker struct {
+// WorkerStats describes one worker.
+type WorkerStats struct {
 	ThreadID       int
 	Received, Sent uint64
 	Frames         xsk.Inventory
 }
 
-// Names has every key that Drops and Events can have, in the workers' order.
-type Names struct {
+// CounterNames has every key that Drops and Events can have, in the workers' order.
+type CounterNames struct {
 	Drops, Events []string
 }
 
 // Of names the numbers of a trace.Outcome. The reason is empty if nothing was dropped.
-func (n Names) Of(drop uint8, eventBits uint64) (reason string, events []string) {
+func (n CounterNames) Of(drop uint8, eventBits uint64) (reason string, events []string) {
 	if drop != 0 {
 		reason = n.Drops[drop-1]
 	}

@@ -1,11 +1,4 @@
-// Package reinject gives the kernel a frame as if an interface had just received
-// it. Unlike one sent by a raw socket, it then meets all that it would have met
-// without fwd: the reverse path filter, the forwarding switch, and netfilter's
-// prerouting, input and forward hooks under the interface's own name.
-//
-// Linux has no system call for that. So a tiny tc program, which is attached
-// nowhere, is run on the frame and redirects it to the interface's ingress.
-package reinject
+package rawip
 
 import (
 	"fmt"
@@ -16,11 +9,19 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// MaxPacket is the longest IP packet that every kernel takes this way: a page,
+// MaxInjected is the longest IP packet that every kernel takes this way: a page,
 // less what a socket buffer needs of it.
-const MaxPacket = 3000
+const MaxInjected = 3000
 
-// Injector is safe for concurrent use.
+// Injector gives the kernel a frame as if an interface had just received
+// it. Unlike one sent by a raw socket, it then meets all that it would have met
+// without fwd: the reverse path filter, the forwarding switch, and netfilter's
+// prerouting, input and forward hooks under the interface's own name.
+//
+// Linux has no system call for that. So a tiny tc program, which is attached
+// nowhere, is run on the frame and redirects it to the interface's ingress.
+//
+// It is safe for concurrent use.
 type Injector struct{ program *ebpf.Program }
 
 // skBuff is struct __sk_buff, as far as the interface's number.
@@ -39,8 +40,8 @@ type testRun struct {
 	context, contextResult *skBuff
 }
 
-// Open loads the program.
-func Open() (*Injector, error) {
+// OpenInjector loads the program.
+func OpenInjector() (*Injector, error) {
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
 		Name: "fwd_reinject", Type: ebpf.SchedCLS, License: "Dual BSD/GPL",
 		Instructions: asm.Instructions{
