@@ -39,7 +39,7 @@ type Options struct {
 type balancer struct {
 	command.Parts
 	options Options
-	tenure  *handover.Tenure
+	tenure  *handover.Ownership
 
 	cfg     *config.Config
 	applied admin.ConfigState

@@ -156,7 +156,7 @@ func (b *balancer) openParts(cfg *config.Config) (err error) {
 	b.onStop(b.Pools.Close)
 	b.Packets.Use(b.Pools)
 	// A balancer that does not start is worse than a prefix that must be blocked again.
-	b.Access = acl.NewKeeper(cfg.StateDir)
+	b.Access = acl.NewManager(cfg.StateDir)
 	if err := b.Access.Restore(time.Now()); err != nil {
 		b.Log.Warn("the saved blocks are unusable, so nothing is blocked: block it again", zap.Error(err))
 	}

@@ -24,7 +24,7 @@ var verdictDrops = [...]drop{
 // admit judges a client's packet that has no flow. A refusal gets no answer.
 func (p *Pipeline) admit(f *workerio.Frame) drop {
 	gate, client := f.Listener.Gate, f.Src.IP()
-	if verdict := gate.Judge(client); verdict != acl.Admitted {
+	if verdict := gate.Check(client); verdict != acl.Admitted {
 		return verdictDrops[verdict]
 	}
 	return verdictDrops[p.tokens.TakePacket(gate, client, false, p.now)]
@@ -57,16 +57,16 @@ func (p *Pipeline) followGated(flow *conntrack.Flow, f *workerio.Frame) drop {
 // denial says why rules that have yet to judge a flow refuse it, if they do.
 func (p *Pipeline) denial(flow *conntrack.Flow) drop {
 	gate := p.snap.Listeners[flow.Service()].Gate
-	if change := p.snap.Rules; gate == nil || change == nil || change.Enforced.Load() == p.recheck.workers && !isCopy(flow) {
+	if change := p.snap.ACL; gate == nil || change == nil || change.Enforced.Load() == p.recheck.workers && !isCopy(flow) {
 		return none
 	}
-	return verdictDrops[gate.Judge(flow.Key().Src.IP())]
+	return verdictDrops[gate.Check(flow.Key().Src.IP())]
 }
 
 // admitError judges an ICMP error about a packet to a client. Its sender is
 // some router, which no list could know of, so the rules look at the client.
 func (p *Pipeline) admitError(f *workerio.Frame, l *snapshot.Listener, client packet.Addr) drop {
-	if verdict := l.Gate.Judge(client.IP()); verdict != acl.Admitted {
+	if verdict := l.Gate.Check(client.IP()); verdict != acl.Admitted {
 		return verdictDrops[verdict]
 	} else if l.Gate.Blocks(f.Src.IP()) {
 		return dropBlocked
@@ -77,7 +77,7 @@ func (p *Pipeline) admitError(f *workerio.Frame, l *snapshot.Listener, client pa
 // blocksFragment keeps a blocked source out of the reassembly table. A fragment
 // names no service, so all else waits for the whole datagram.
 func (p *Pipeline) blocksFragment(f *workerio.Frame) bool {
-	if p.snap.Rules == nil || !p.snap.Rules.Common.Blocks(f.Src.IP()) {
+	if p.snap.ACL == nil || !p.snap.ACL.Common.Blocks(f.Src.IP()) {
 		return false
 	}
 	dst := p.snap.Addresses.Find(f.Dst)

@@ -145,7 +145,7 @@ func TestFlowsAreJudgedUntilEveryWorkerHasPassedOverItsOwn(t *testing.T) {
 	f.expectSilence(f.request(0, ""), "blocked")
 	slow.Idle(0)
 	quick.Idle(0)
-	if quick.expectFlows(0); after.Rules.Enforced.Load() != 2 {
+	if quick.expectFlows(0); after.ACL.Enforced.Load() != 2 {
 		t.Error("every packet is still being judged")
 	}
 }

@@ -27,7 +27,7 @@ func (t counts) Lasting() int {
 	return int(max(lasting, 0))
 }
 
-func (t counts) Copies() int { return int(t.census.copies.Load()) }
+func (t counts) Replicas() int { return int(t.census.copies.Load()) }
 
 func (c *traffic) addTo(t *workerio.Traffic) {
 	in, out := &c.flow[conntrack.FromClient], &c.flow[conntrack.FromBackend]

@@ -140,7 +140,7 @@ func (e *Engine) Publish(next *snapshot.Snapshot) {
 		e.current.Store(next)
 		return
 	}
-	e.swap(e.current.Load().Introducing(next))
+	e.swap(e.current.Load().Transitional(next))
 	e.swap(next)
 	e.ReviewCache()
 }

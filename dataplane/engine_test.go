@@ -116,7 +116,7 @@ func TestNothingOfABlockedFlowIsCachedOncePublished(t *testing.T) {
 func plantBug(snap *snapshot.Snapshot, s setup) *snapshot.Snapshot {
 	broken := *snap
 	l := *snap.Addresses.Listener(&packet.Tuple{Dst: packet.AddrFrom(s.vip), DstPort: 80, Proto: packet.UDP})
-	l.QUIC, l.Express = &snapshot.QUIC{}, false
+	l.QUIC, l.FastPath = &snapshot.QUIC{}, false
 	broken.Listeners = slices.Clone(snap.Listeners)
 	broken.Listeners[l.ID] = &l
 	return &broken

@@ -41,8 +41,8 @@ func (t *Tables) explain(s *scene) (x workerio.Explanation, err error) {
 	if x.Listener == nil {
 		return x, nil
 	}
-	if err = t.rehearse(s, &x); err == nil && x.Passage.Answered {
-		x.Challenged = true
+	if err = t.rehearse(s, &x); err == nil && x.Trace.Answered {
+		x.SYNProxied = true
 		err = t.rehearse(s, &x)
 	}
 	return x, err
@@ -64,15 +64,15 @@ func (t *Tables) rehearse(s *scene, x *workerio.Explanation) error {
 	p.watch(tap.Lanes)
 	p.Process([]workerio.Frame{s.nextFrame()}, 0)
 	passages, _ := tap.Take()
-	x.Passage = passages[0]
+	x.Trace = passages[0]
 
 	for id := range p.snap.Backends {
 		if own.Counts().Backend(uint32(id)).PacketsIn > 0 {
-			x.Placed, x.Backend = true, uint32(id)
+			x.HasBackend, x.Backend = true, uint32(id)
 		}
 	}
 	x.Stateless = p.counters.events[eventStateless] > 0
-	x.Follows = staged && p.counters.listeners[s.flow.Service].closed == 0
+	x.Tracked = staged && p.counters.listeners[s.flow.Service].closed == 0
 	return nil
 }
 

@@ -28,30 +28,30 @@ func (t *Tables) standIn() (*Tables, error) {
 // standIn copies the snapshot for one tuple, and notes the policy's choice.
 func (s *scene) standIn(x *workerio.Explanation, r balance.Request) *snapshot.Snapshot {
 	snap := *s.snap
-	if snap.Rules != nil {
-		snap.Rules = &snapshot.Rules{Common: snap.Rules.Common}
+	if snap.ACL != nil {
+		snap.ACL = &snapshot.ACLGeneration{Common: snap.ACL.Common}
 	}
 	snap.Listeners = make([]*snapshot.Listener, len(s.snap.Listeners))
 	copyListener := func(id uint16) *snapshot.Listener {
 		l := *s.snap.Listeners[id]
-		l.Picker, l.Gate, snap.Listeners[id] = nil, l.Gate.Rehearse(r.Source), &l
+		l.Picker, l.Gate, snap.Listeners[id] = nil, l.Gate.DryRun(r.Source), &l
 		return &l
 	}
 	snap.Backends = slices.Clone(snap.Backends)
 	load := new(balance.Load)
 	for i := range snap.Backends {
-		snap.Backends[i].Load, snap.Backends[i].Sources = load, nil
+		snap.Backends[i].Load, snap.Backends[i].SNAT = load, nil
 	}
 	if s.flow.State != 0 {
 		copyListener(s.flow.Service)
-		snap.Backends[s.flow.Backend].Sources = cloneSources(s.snap.Backends[s.flow.Backend].Sources)
+		snap.Backends[s.flow.Backend].SNAT = cloneSources(s.snap.Backends[s.flow.Backend].SNAT)
 	}
 
 	l := copyListener(x.Listener.ID)
-	if x.Choice, l.Picker = x.Listener.Picker.Rehearse(r); x.Choice.Outcome == balance.Picked {
-		snap.Backends[x.Choice.ID].Sources = cloneSources(s.snap.Backends[x.Choice.ID].Sources)
+	if x.Choice, l.Picker = x.Listener.Picker.DryRun(r); x.Choice.Outcome == balance.Picked {
+		snap.Backends[x.Choice.ID].SNAT = cloneSources(s.snap.Backends[x.Choice.ID].SNAT)
 	}
-	if x.Challenged {
+	if x.SYNProxied {
 		l.SYNProxy = snapshot.Never
 	}
 	addresses := snapshot.Builder{}
@@ -64,7 +64,7 @@ func (s *scene) standIn(x *workerio.Explanation, r balance.Request) *snapshot.Sn
 	return &snap
 }
 
-func cloneSources(sources []snapshot.Source) []snapshot.Source {
+func cloneSources(sources []snapshot.SNATSource) []snapshot.SNATSource {
 	sources = slices.Clone(sources)
 	for i := range sources {
 		sources[i].Ports = sources[i].Ports.Clone()
@@ -75,7 +75,7 @@ func cloneSources(sources []snapshot.Source) []snapshot.Source {
 // stage makes a stand-in's table as full as the real one, and reports whether
 // the flow, if there is one, went into it.
 func (p *Pipeline) stage(flow flowrecord.Record, actual *census) bool {
-	var count flowrecord.Restored
+	var count flowrecord.RestoreStats
 	if flow.State != 0 {
 		if source := sourceOf(&p.snap.Backends[flow.Backend], flow.Reply.Dst, flow.Reply.Proto); source != nil {
 			source.Ports.Release(flow.Reply.DstPort) // for restore to claim

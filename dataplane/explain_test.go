@@ -20,7 +20,7 @@ func (r *rig) state() string {
 		if b.Load != nil {
 			state += fmt.Sprint(r.Backend(uint32(id)), fmt.Sprint(b.Load.Flows()), b.Load.Failures.Load())
 		}
-		for _, source := range b.Sources {
+		for _, source := range b.SNAT {
 			state += fmt.Sprint(source.Ports.Used(), new(natport.Leases).Lasting(source.Ports))
 		}
 	}
@@ -47,14 +47,14 @@ func (f *flow) expectForetold(request frames.Segment, reason string) workerio.Ex
 	tap := f.trace("")
 	f.feed(front, request.IP())
 	passages, _ := tap.Take()
-	ways := func(p trace.Passage) (text string) {
+	ways := func(p trace.Entry) (text string) {
 		for _, out := range p.Packets[1:] {
-			text += fmt.Sprintln(out.Way, out.Port, out.Peer, out.Tuple, out.Flags)
+			text += fmt.Sprintln(out.Direction, out.Port, out.Peer, out.Tuple, out.Flags)
 		}
 		return text + reasonOf(p)
 	}
-	if ways(x.Passage) != ways(passages[0]) || reasonOf(x.Passage) != reason {
-		f.t.Fatalf("foretold:\n%s\nhappened:\n%s\nwant reason %q", ways(x.Passage), ways(passages[0]), reason)
+	if ways(x.Trace) != ways(passages[0]) || reasonOf(x.Trace) != reason {
+		f.t.Fatalf("foretold:\n%s\nhappened:\n%s\nwant reason %q", ways(x.Trace), ways(passages[0]), reason)
 	}
 	return x
 }
@@ -73,17 +73,17 @@ func TestExplainForetellsNewAndOpenFlows(t *testing.T) {
 		r := s.start(t)
 		for _, proto := range protocols {
 			f := r.flow(proto, 4000)
-			if x := f.expectForetold(f.request(syn, ""), ""); x.Follows || !x.Placed {
+			if x := f.expectForetold(f.request(syn, ""), ""); x.Tracked || !x.HasBackend {
 				t.Errorf("a new flow: %+v", x)
 			}
 			f = r.open(proto, 4001)
-			if x := f.expectForetold(f.request(ack, ""), ""); !x.Follows || !x.Flow.State.Lasting() {
+			if x := f.expectForetold(f.request(ack, ""), ""); !x.Tracked || !x.Flow.State.Lasting() {
 				t.Errorf("an open flow: %+v", x)
 			}
 		}
 		f := r.open(packet.TCP, 4002)
 		f.close()
-		if x := f.explain(); x.Follows || x.Flow.State == 0 || !x.Placed {
+		if x := f.explain(); x.Tracked || x.Flow.State == 0 || !x.HasBackend {
 			t.Errorf("a closed flow: %+v", x)
 		}
 	})
@@ -141,7 +141,7 @@ func TestExplainForetellsRefusals(t *testing.T) {
 		t.Fatal(err)
 	}
 	late.expectForetold(late.request(syn, ""), "no_backend")
-	if x := open.expectForetold(open.request(ack, ""), ""); !x.Follows || x.Flow.Service == x.Listener.ID {
+	if x := open.expectForetold(open.request(ack, ""), ""); !x.Tracked || x.Flow.Service == x.Listener.ID {
 		t.Errorf("a flow of the service as it was: %+v", x)
 	}
 }
@@ -150,10 +150,10 @@ func TestExplainLooksPastTheSYNProxy(t *testing.T) {
 	f := challenging("fullnat")[0].start(t).flow(packet.TCP, 4000)
 	x := f.explain()
 	_, call := f.halfway()
-	if out := x.Passage.Packets[1]; !x.Challenged || out.Destination() != f.server() || out.SrcPort != uint16(call.SrcPort) {
+	if out := x.Trace.Packets[1]; !x.SYNProxied || out.Destination() != f.server() || out.SrcPort != uint16(call.SrcPort) {
 		t.Errorf("foretold %+v, but the backend was called from port %d", x, call.SrcPort)
 	}
-	if x = f.explain(); !x.Follows || x.Challenged {
+	if x = f.explain(); !x.Tracked || x.SYNProxied {
 		t.Errorf("while it connects: %+v", x)
 	}
 }

@@ -47,16 +47,16 @@ func (t *Tables) PausedEngine(p *Pipeline) flowrecord.Table {
 }
 
 // Notices is what a peer would be told of every flow in the table.
-func (p *Pipeline) Notices(verb flowrecord.Verb) (notices []flowrecord.Notice) {
+func (p *Pipeline) Notices(verb flowrecord.SyncOp) (notices []flowrecord.SyncMessage) {
 	for slot := range uint32(p.flows.Cap()) {
-		if n := (flowrecord.Notice{Verb: verb}); p.save(&n.Record, slot) {
+		if n := (flowrecord.SyncMessage{Op: verb}); p.save(&n.Record, slot) {
 			notices = append(notices, n)
 		}
 	}
 	return notices
 }
 
-func (p *Pipeline) Learn(notices []flowrecord.Notice, refused *flowrecord.Refusals) {
+func (p *Pipeline) Learn(notices []flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
 	p.learnAll(notices, refused)
 }
 

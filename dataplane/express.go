@@ -16,8 +16,8 @@ func (p *Pipeline) express(f *workerio.Frame, lookup *conntrack.Lookup) bool {
 		return false
 	}
 	h, l := f.Plain, p.snap.Listeners[flow.Service()]
-	if !isSteady(&flow, h) || flow.Expired(p.now) || *flow.Notes()&(cached|spliced|copied) != 0 || !l.Express ||
-		p.snap.Backends[flow.Backend()].Fate > snapshot.Draining || l.Gate != nil && p.denial(&flow) != none {
+	if !isSteady(&flow, h) || flow.Expired(p.now) || *flow.Notes()&(cached|spliced|copied) != 0 || !l.FastPath ||
+		p.snap.Backends[flow.Backend()].State > snapshot.Draining || l.Gate != nil && p.denial(&flow) != none {
 		flow.Unlock()
 		return false
 	}
@@ -41,7 +41,7 @@ func (p *Pipeline) express(f *workerio.Frame, lookup *conntrack.Lookup) bool {
 func (p *Pipeline) deliverPlain(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) bool {
 	h, id := f.Plain, flow.Backend()
 	b, size := &p.snap.Backends[id], h.Len()
-	exit := &b.Exit
+	exit := &b.Adjacency
 	if f.From == conntrack.FromBackend {
 		exit = p.exitTo(flow.Client(), f.Hash)
 	} else if b.Multipath {
@@ -72,7 +72,7 @@ func isSteady(flow *conntrack.Flow, h *packet.Plain) bool {
 	return state == conntrack.Confirmed || state == conntrack.Established && h.Flags()&(packet.SYN|packet.FIN|packet.RST) == 0
 }
 
-func (p *Pipeline) exitTo(dst packet.Addr, hash uint64) *snapshot.Exit {
+func (p *Pipeline) exitTo(dst packet.Addr, hash uint64) *snapshot.Adjacency {
 	hop := p.snap.Routes.Lookup(dst.IP(), uint32(hash))
 	p.scratch.exit.Set(p.snap.Routes, &hop)
 	return &p.scratch.exit

@@ -42,13 +42,13 @@ func TestNoPacketFollowsItsFlowToABackendThatIsGone(t *testing.T) {
 		r.feed(front, r.flow(packet.UDP, 4001).request(0, "the spare's turn").IP())
 		stream := r.open(packet.TCP, 4000)
 
-		r.Snapshot.Backends[0].Fate = snapshot.Failing
+		r.Snapshot.Backends[0].State = snapshot.Failing
 		stream.send(stream.request(ack, "stays"))
 		if sent := r.feed(front, datagrams.request(0, "moves").IP()); len(sent) != 1 || [6]byte(sent[0].Bytes) != simulate.NeighbourMAC(s.spare) {
 			t.Errorf("sent %x, want a datagram to the spare", sent)
 		}
 
-		r.Snapshot.Backends[0].Fate = snapshot.Ended // and no sweep has come by
+		r.Snapshot.Backends[0].State = snapshot.Ended // and no sweep has come by
 		late := stream.request(ack, "late")
 		r.expect(r.feed(front, late.IP()), counts{"flow_ended": 1, "flows_reset": 1, "resets_sent": 1}, append(stream.resets(), stream.refusal(late))...)
 	})

@@ -128,10 +128,10 @@ func TestExpressChangesNothing(t *testing.T) {
 		s.network[back].MTU = fuzzedMTU
 		random, short, long := rand.NewChaCha8([32]byte{1}), s.start(t), s.start(t)
 		for _, l := range long.Snapshot.Listeners {
-			if !l.Express {
+			if !l.FastPath {
 				t.Fatal("the listener has no shortcut to turn off")
 			}
-			l.Express = false
+			l.FastPath = false
 		}
 		p := player{rig: short, flows: [2]*flow{short.open(packet.TCP, 4000), short.open(packet.UDP, 4000)}}
 		long.open(packet.TCP, 4000)

@@ -66,7 +66,7 @@ func (p *Pipeline) followError(flow *conntrack.Flow, f *workerio.Frame) drop {
 	}
 	quoted := to.Reverse()
 	p.scratch.quote.Translate(&quoted)
-	if l.Proxy && f.From == conntrack.FromBackend {
+	if l.ProxyProtocol && f.From == conntrack.FromBackend {
 		p.hidePreface(f, &edits)
 	}
 	if quote := &p.scratch.quote; edits.Flags&isSpliced != 0 && f.From == conntrack.FromClient {

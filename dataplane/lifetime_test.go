@@ -225,7 +225,7 @@ func TestAWorkerThatLagsKnowsTheSNATAddressOfEveryFlow(t *testing.T) {
 			src, _ := frames.Addresses(r.only(r.feed(front, r.flow(packet.UDP, port).request(0, "").IP())))
 			return src
 		}
-		if got := sourceUnder(before.Introducing(after), 4000); got != s.snat {
+		if got := sourceUnder(before.Transitional(after), 4000); got != s.snat {
 			t.Fatalf("a flow left from %s while some workers knew only %s", got, s.snat)
 		}
 		r.Snapshot = before

@@ -80,9 +80,9 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 	switch state := flow.State(); {
 	case state != conntrack.Established && state != conntrack.Confirmed || p.hasEnded(flow) || l.Gate.LimitsPackets():
 		return r, false
-	case key.Proto == packet.TCP && (l.Proxy && flow.Edits().PrefacePending || *flow.Notes()&spliced != 0):
+	case key.Proto == packet.TCP && (l.ProxyProtocol && flow.Edits().ProxyHeaderPending || *flow.Notes()&spliced != 0):
 		return r, false
-	case key.Proto == packet.UDP && from == conntrack.FromClient && (l.Proxy || l.QUIC != nil || p.snap.Backends[id].Fate == snapshot.Failing):
+	case key.Proto == packet.UDP && from == conntrack.FromClient && (l.ProxyProtocol || l.QUIC != nil || p.snap.Backends[id].State == snapshot.Failing):
 		return r, false
 	}
 	var w way

@@ -146,7 +146,7 @@ func TestAFlowLeavesTheCacheWhenItNeedsAWorker(t *testing.T) {
 	}{
 		"a FIN":             {packet.TCP, func(f *flow) { f.feed(front, f.request(fin|ack, "").IP()) }, 0},
 		"a packet limit":    {packet.TCP, func(f *flow) { f.reload(s.withKeys("rate_limits: {packets: 100}")) }, 0},
-		"a failing backend": {packet.UDP, func(f *flow) { f.Snapshot.Backends[0].Fate = snapshot.Failing }, 1},
+		"a failing backend": {packet.UDP, func(f *flow) { f.Snapshot.Backends[0].State = snapshot.Failing }, 1},
 		"a quiet spell":     {packet.TCP, func(f *flow) { f.Idle(time.Minute) }, 0},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -158,7 +158,7 @@ func (p *Pipeline) insert(f *workerio.Frame, id uint32) (conntrack.Flow, conntra
 	var reply packet.Tuple
 	replyFrom(b, &f.Tuple, &reply)
 	for range insertAttempts {
-		var source *snapshot.Source
+		var source *snapshot.SNATSource
 		if l.Mode == snapshot.FullNAT {
 			if source = p.takePort(b, &f.Tuple, &reply); source == nil {
 				break

@@ -24,7 +24,7 @@ func (r *rig) successor(s setup, prepare func(*rig)) *rig {
 	for _, n := range r.Pipeline.Notices(0) {
 		records = append(records, n.Record)
 	}
-	heir, count := s.start(r.t), flowrecord.Restored{}
+	heir, count := s.start(r.t), flowrecord.RestoreStats{}
 	prepare(heir)
 	if heir.Restore(records, &count); count.Flows != len(records) {
 		r.t.Fatalf("of %d flows: %+v", len(records), count)

@@ -33,7 +33,7 @@ type Pipeline struct {
 	out        workerio.Output
 	counters   *counters
 	census     *census
-	jar        *syncookie.Jar
+	jar        *syncookie.Signer
 	tombstones *tombstones
 	panics     chan<- workerio.Panic
 
@@ -213,11 +213,11 @@ func (p *Pipeline) follow(flow *conntrack.Flow, f *workerio.Frame) drop {
 		return p.askAfter(flow, f)
 	case *flow.Notes()&spliced != 0:
 		return p.followSpliced(flow, f)
-	case l.Proxy:
+	case l.ProxyProtocol:
 		return p.followProxied(flow, f)
 	}
 	p.track(flow, f, l)
-	if f.Plain != nil && l.Express && !offersMSS(f, l) && p.deliverPlain(flow, f, l) {
+	if f.Plain != nil && l.FastPath && !offersMSS(f, l) && p.deliverPlain(flow, f, l) {
 		return none
 	}
 	return p.deliver(flow, f, l)

@@ -115,7 +115,7 @@ func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
 	return *budget >= 0
 }
 
-func (e engineFlows) Supersede(records []flowrecord.Record, count *flowrecord.Restored) error {
+func (e engineFlows) Replace(records []flowrecord.Record, count *flowrecord.RestoreStats) error {
 	return e.ask(func(p *Pipeline) {
 		for some := range slices.Chunk(records, prefetch.Batch) {
 			p.prefetchFlowsOf(some)
@@ -132,7 +132,7 @@ func (p *Pipeline) prefetchFlowsOf(records []flowrecord.Record) {
 	p.flows.PrefetchFlows(keys[:len(records)])
 }
 
-func (p *Pipeline) supersede(r *flowrecord.Record, count *flowrecord.Restored) {
+func (p *Pipeline) supersede(r *flowrecord.Record, count *flowrecord.RestoreStats) {
 	if p.forget(conntrack.FromClient, &r.Key); r.Translated {
 		p.forget(conntrack.FromBackend, &r.Reply)
 	}

@@ -21,7 +21,7 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	heir.Idle(0)
 	from, to := old.PausedEngine(old.Pipeline), heir.PausedEngine(heir.Pipeline)
 
-	var count flowrecord.Restored
+	var count flowrecord.RestoreStats
 	var copied, news int
 	rest, err := from.Precopy(func(records []flowrecord.Record) error {
 		if copied += len(records); copied == many+few {
@@ -32,7 +32,7 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 		if news += len(records); news == many {
 			send(many, few)
 		}
-		return to.Supersede(records, &count)
+		return to.Replace(records, &count)
 	})
 	if err != nil || news != many {
 		t.Fatalf("%d flows were sent again before the pause, want %d; %v", news, many, err)

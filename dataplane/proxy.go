@@ -19,7 +19,7 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *workerio.Frame) drop {
 		switch state := flow.State(); {
 		case state > conntrack.SynReceived || !f.TCP().Opens():
 			return p.askAfter(flow, f)
-		case state != conntrack.Fresh && f.TCP().Seq()+1 != flow.Edits().PrefaceEnd:
+		case state != conntrack.Fresh && f.TCP().Seq()+1 != flow.Edits().ProxyHeaderEnd:
 			// The backend may have either SYN, so this one needs a port of its own.
 			p.remove(flow)
 			return p.open(f)
@@ -45,14 +45,14 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *workerio.Frame) drop {
 	opens := f.TCP().Opens()
 	if opens {
 		f.DropPayload() // Fast Open's data would come before the header; the client repeats it
-		edits.PrefaceEnd, edits.PrefacePending = f.TCP().Next(), true
-	} else if edits.PrefacePending && edits.PrefaceEnd-1-f.TCP().Seq() < size+packet.MaxSize {
+		edits.ProxyHeaderEnd, edits.ProxyHeaderPending = f.TCP().Next(), true
+	} else if edits.ProxyHeaderPending && edits.ProxyHeaderEnd-1-f.TCP().Seq() < size+packet.MaxSize {
 		f.DropPayload() // the backend could take it for the header
 	}
 	_, sentBefore := flow.Sequences()
 	p.track(flow, f, l)
 	_, sent := flow.Sequences()
-	pending, end, connected := edits.PrefacePending, edits.PrefaceEnd, flow.State() > conntrack.SynReceived
+	pending, end, connected := edits.ProxyHeaderPending, edits.ProxyHeaderEnd, flow.State() > conntrack.SynReceived
 	flow.Unlock()
 
 	switch h := f.TCP(); {
@@ -95,22 +95,22 @@ func (p *Pipeline) translateMovedBack(f *workerio.Frame, l *snapshot.Listener, t
 func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *workerio.Frame) {
 	const plausible = 1 << 24
 	h, edits := f.TCP(), flow.Edits()
-	if !edits.PrefacePending || h.Flags()&packet.ACK == 0 {
+	if !edits.ProxyHeaderPending || h.Flags()&packet.ACK == 0 {
 		return
 	}
-	if h.Ack()-edits.PrefaceEnd < plausible && h.Flags()&packet.SYN == 0 && !flow.State().Opening() {
-		edits.PrefacePending = false
+	if h.Ack()-edits.ProxyHeaderEnd < plausible && h.Flags()&packet.SYN == 0 && !flow.State().Opening() {
+		edits.ProxyHeaderPending = false
 		p.census.noteChange(flow.Slot())
-	} else if edits.PrefaceEnd-h.Ack() <= uint32(packet.ProxySize(&f.Tuple)) {
-		h.SetAck(edits.PrefaceEnd)
+	} else if edits.ProxyHeaderEnd-h.Ack() <= uint32(packet.ProxySize(&f.Tuple)) {
+		h.SetAck(edits.ProxyHeaderEnd)
 	}
 }
 
 // agreeOnPreface takes a peer's word that the backend has the header. This node
 // may never see the replies that show it.
 func (p *Pipeline) agreeOnPreface(flow *conntrack.Flow, theirs *flowstate.Edits) {
-	if edits := flow.Edits(); edits.PrefacePending && !theirs.PrefacePending && edits.PrefaceEnd == theirs.PrefaceEnd {
-		edits.PrefacePending = false
+	if edits := flow.Edits(); edits.ProxyHeaderPending && !theirs.ProxyHeaderPending && edits.ProxyHeaderEnd == theirs.ProxyHeaderEnd {
+		edits.ProxyHeaderPending = false
 		p.census.noteChange(flow.Slot())
 	}
 }
@@ -134,8 +134,8 @@ func (p *Pipeline) hidePreface(f *workerio.Frame, edits *flowstate.Edits) {
 	quote := &p.scratch.quote
 	size := packet.ProxySize(&quote.Tuple)
 	if quote.Proto == packet.TCP {
-		if h := quote.TCP(); edits.PrefacePending && h.Seq() == edits.PrefaceEnd-uint32(size)-1 {
-			h.SetSeq(edits.PrefaceEnd - 1)
+		if h := quote.TCP(); edits.ProxyHeaderPending && h.Seq() == edits.ProxyHeaderEnd-uint32(size)-1 {
+			h.SetSeq(edits.ProxyHeaderEnd - 1)
 		}
 	} else if mtu, tooBig := f.ReportedMTU(); tooBig && mtu > minMTU4 {
 		f.SetReportedMTU(mtu - size)

@@ -27,8 +27,8 @@ func (p *Pipeline) bestOf(servers []quiclb.Server, l *snapshot.Listener, f *work
 	best := snapshot.Ended
 	for _, s := range servers {
 		b := &p.snap.Backends[s.Backend]
-		if b.Fate < best && (l.Mode == snapshot.Tunnel || b.Addr.Is4() == f.Is4()) {
-			id, best = s.Backend, b.Fate
+		if b.State < best && (l.Mode == snapshot.Tunnel || b.Addr.Is4() == f.Is4()) {
+			id, best = s.Backend, b.State
 		}
 	}
 	return id, best != snapshot.Ended
@@ -43,14 +43,14 @@ func (p *Pipeline) namedBackend(f *workerio.Frame) (uint32, bool) {
 	}
 	servers, opening := p.serversNamed(f.Listener, f)
 	id, ok := p.bestOf(servers, f.Listener, f)
-	return id, ok && (!opening || p.snap.Backends[id].Fate == snapshot.Serving)
+	return id, ok && (!opening || p.snap.Backends[id].State == snapshot.Serving)
 }
 
 // outlivedQUIC is outlived for a client's datagram if its flow's listener routes
 // by connection ID. A connection that opens joins the flow of its port: were it to
 // go elsewhere, the two would take the flow from each other with every packet.
 func (p *Pipeline) outlivedQUIC(flow *conntrack.Flow, l *snapshot.Listener, f *workerio.Frame) bool {
-	failing := p.snap.Backends[flow.Backend()].Fate == snapshot.Failing
+	failing := p.snap.Backends[flow.Backend()].State == snapshot.Failing
 	servers, opening := p.serversNamed(l, f)
 	if opening {
 		return failing

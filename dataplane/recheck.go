@@ -8,14 +8,14 @@ const recheckStep = 128
 // recheck is a pipeline's pass over its flows after a change of the rules.
 type recheck struct {
 	workers int32
-	change  *snapshot.Rules
+	change  *snapshot.ACLGeneration
 	passed  int
 	done    bool
 }
 
 // recheckFlows does a step of that pass, and reports whether there was one to do.
 func (p *Pipeline) recheckFlows() bool {
-	r, change := &p.recheck, p.snap.Rules
+	r, change := &p.recheck, p.snap.ACL
 	if change == nil {
 		return false
 	}

@@ -23,13 +23,13 @@ func (p *Pipeline) refuse(f *workerio.Frame, reason drop) drop {
 }
 
 // complain sends an ICMP error about a packet, though never about an error.
-func (p *Pipeline) complain(f *workerio.Frame, problem packet.Problem, mtu int) {
+func (p *Pipeline) complain(f *workerio.Frame, problem packet.ICMPError, mtu int) {
 	if f.Class != packet.Control {
 		p.complainOf(&f.Packet, problem, mtu)
 	}
 }
 
-func (p *Pipeline) complainOf(about *packet.Packet, problem packet.Problem, mtu int) {
+func (p *Pipeline) complainOf(about *packet.Packet, problem packet.ICMPError, mtu int) {
 	if !p.isRemote(about.Src) {
 		return
 	}

@@ -14,7 +14,7 @@ import (
 
 // supersedes reports whether a client's SYN ends the flow that has its key.
 func (p *Pipeline) supersedes(f *workerio.Frame, flow *conntrack.Flow) bool {
-	state, fate := flow.State(), p.snap.Backends[flow.Backend()].Fate
+	state, fate := flow.State(), p.snap.Backends[flow.Backend()].State
 	moved := fate != snapshot.Serving || flow.Service() != f.Listener.ID
 	repeated := flow.Repeats(conntrack.FromClient, segmentOf(f))
 	switch {

@@ -73,7 +73,7 @@ func TestANewConnectionOnALostOnesPortGetsANewChoice(t *testing.T) {
 func TestANewConnectionLeavesAFailingBackendAtOnce(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
 		old := s.startInTurn(t).open(packet.TCP, 4000)
-		old.Snapshot.Backends[0].Fate = snapshot.Failing
+		old.Snapshot.Backends[0].State = snapshot.Failing
 		old.send(old.request(ack, "an open connection stays"))
 		sent := old.feed(front, old.successorOn(s).request(syn, "").IP())
 		if last := sent[len(sent)-1]; !headerOf(t, last, back).SYN || [6]byte(last.Bytes) != simulate.NeighbourMAC(s.spare) {

@@ -221,7 +221,7 @@ func (r *rig) expectFlows(want int) {
 		if tracked += int(its); active < 0 || active > its {
 			r.t.Fatalf("%d flows are active, of %d", active, its)
 		}
-		for _, source := range b.Sources {
+		for _, source := range b.SNAT {
 			ports += source.Ports.Used()
 		}
 	}

@@ -37,10 +37,10 @@ func (p *Pipeline) save(r *flowrecord.Record, slot uint32) bool {
 // record copies a flow, and unlocks it.
 func (p *Pipeline) record(r *flowrecord.Record, flow *conntrack.Flow) {
 	flow.Save(&r.Saved, p.now)
-	r.Copied, r.Borrowed = isCopy(flow), *flow.Notes()&borrowed != 0
+	r.Replica, r.ForeignSNAT = isCopy(flow), *flow.Notes()&borrowed != 0
 	flow.Unlock()
 	b := &p.snap.Backends[r.Backend]
-	r.Server, r.ServerPort, r.Way = b.Addr, b.Port, p.snap.Listeners[r.Service].Way()
+	r.BackendAddr, r.BackendPort, r.Mode = b.Addr, b.Port, p.snap.Listeners[r.Service].ForwardingMode()
 }
 
 func (e engineFlows) Walk(visit func([]flowrecord.Record) error) error { return e.walk(1, nil, visit) }
@@ -117,7 +117,7 @@ func (p *Pipeline) fill(records []flowrecord.Record) {
 	}
 }
 
-func (e engineFlows) Restore(records []flowrecord.Record, age time.Duration, count *flowrecord.Restored) error {
+func (e engineFlows) Restore(records []flowrecord.Record, age time.Duration, count *flowrecord.RestoreStats) error {
 	for ; len(records) > 0; records = records[min(len(records), errandFlows):] {
 		if err := e.ask(func(p *Pipeline) { p.Restore(records[:min(len(records), errandFlows)], age, count) }); err != nil {
 			return err
@@ -127,7 +127,7 @@ func (e engineFlows) Restore(records []flowrecord.Record, age time.Duration, cou
 }
 
 // Restore is flowcopy.Table.Restore for a pipeline on its own.
-func (p *Pipeline) Restore(records []flowrecord.Record, age time.Duration, count *flowrecord.Restored) {
+func (p *Pipeline) Restore(records []flowrecord.Record, age time.Duration, count *flowrecord.RestoreStats) {
 	var keys, replies [prefetch.Batch]conntrack.Lookup
 	for some := range slices.Chunk(records, len(keys)) {
 		p.prefetchIndexOf(some, &keys, &replies)
@@ -155,36 +155,36 @@ func (p *Pipeline) fits(r *flowrecord.Record) bool {
 		return false
 	}
 	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
-	return l != nil && l.Covers(&r.Key) && l.Mode.Translates() == r.Translated && b.Load != nil && b.Addr == r.Server &&
+	return l != nil && l.Covers(&r.Key) && l.Mode.Translates() == r.Translated && b.Load != nil && b.Addr == r.BackendAddr &&
 		(r.Edits == flowstate.Edits{} || r.Translated && r.Key.Proto == packet.TCP)
 }
 
-func (p *Pipeline) restore(r *flowrecord.Record, hash uint64, age time.Duration, count *flowrecord.Restored) {
+func (p *Pipeline) restore(r *flowrecord.Record, hash uint64, age time.Duration, count *flowrecord.RestoreStats) {
 	if !p.fits(r) {
-		count.Unfit++
+		count.Skipped++
 		return
 	}
 	r.Remaining = min(r.Remaining, p.snap.Listeners[r.Service].Timeouts.Of(r.State)) - age
-	r.Copied = (r.Copied || p.census.restarted) && r.State.Lasting()
+	r.Replica = (r.Replica || p.census.restarted) && r.State.Lasting()
 	if r.Remaining <= 0 {
-		count.Unfit++
+		count.Skipped++
 		return
 	}
 	switch outcome := p.put(r, hash); {
 	case outcome == conntrack.Inserted:
 		count.Flows++
 	case outcome == conntrack.Full && r.State.Lasting():
-		count.NoRoom++
+		count.TableFull++
 	default:
-		count.Unfit++
+		count.Skipped++
 	}
 }
 
 // put adds a record that fits to the table, with all that its flow holds.
 func (p *Pipeline) put(r *flowrecord.Record, hash uint64) conntrack.Outcome {
 	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
-	var source *snapshot.Source
-	if l.Mode == snapshot.FullNAT && !r.Borrowed {
+	var source *snapshot.SNATSource
+	if l.Mode == snapshot.FullNAT && !r.ForeignSNAT {
 		if source = sourceOf(b, r.Reply.Dst, r.Reply.Proto); source == nil || !source.Ports.Claim(r.Reply.DstPort) {
 			return conntrack.ReplyTaken
 		}
@@ -205,11 +205,11 @@ func (p *Pipeline) put(r *flowrecord.Record, hash uint64) conntrack.Outcome {
 	if r.Edits.Flags&isSpliced != 0 {
 		*flow.Notes() |= spliced
 	}
-	if r.Borrowed {
+	if r.ForeignSNAT {
 		*flow.Notes() |= borrowed
 	}
 	p.recount(&flow, conntrack.Fresh, r.State)
-	if p.countTracked(r.Backend, 1); r.Copied {
+	if p.countTracked(r.Backend, 1); r.Replica {
 		*flow.Notes() |= copied
 		p.census.copies.Add(1)
 		p.counters.listeners[l.ID].closed-- // it is in the table, but was opened elsewhere

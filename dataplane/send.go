@@ -20,7 +20,7 @@ type way struct {
 	back       bool // into the kernel, as if it had never been taken
 	// For a tunnel: which kind, and from where.
 	tunnel   *snapshot.Listener
-	endpoint *snapshot.Endpoint
+	endpoint *snapshot.TunnelEndpoint
 }
 
 func (p *Pipeline) wayBy(hop fib.Hop, towards packet.Addr) way {

@@ -16,7 +16,7 @@ import (
 const (
 	// A copy lives this much longer than its timeout, since the owner may have
 	// carried packets for a period after it last spoke, and may speak late.
-	copyGrace = 2 * flowrecord.RenewalPeriod
+	copyGrace = 2 * flowrecord.RefreshInterval
 	// A flow has moved if a peer's latest packet is newer than ours by more than
 	// the cache and the network can explain.
 	movedAfter = 3 * reviewPeriod
@@ -29,11 +29,11 @@ func (t *Tables) Share(restarted bool) {
 	t.census.news, t.census.restarted = make([]atomic.Uint64, len(t.census.changes)), restarted
 }
 
-func (e engineFlows) News(visit func([]flowrecord.Record) error) error {
+func (e engineFlows) SyncChanges(visit func([]flowrecord.Record) error) error {
 	return e.changed(e.tables.census.news, visit)
 }
 
-func (e engineFlows) Remind(slot uint32) { e.tables.census.noteNews(slot) }
+func (e engineFlows) Resync(slot uint32) { e.tables.census.noteNews(slot) }
 
 func (c *census) noteNews(slot uint32) {
 	if c.news != nil {
@@ -41,7 +41,7 @@ func (c *census) noteNews(slot uint32) {
 	}
 }
 
-func (e engineFlows) Learn(notices []flowrecord.Notice, refused *flowrecord.Refusals) error {
+func (e engineFlows) ApplySync(notices []flowrecord.SyncMessage, refused *flowrecord.SyncFailures) error {
 	const atOnce = errandFlows / 4
 	for ; len(notices) > 0; notices = notices[min(len(notices), atOnce):] {
 		if err := e.ask(func(p *Pipeline) { p.learnAll(notices[:min(len(notices), atOnce)], refused) }); err != nil {
@@ -51,7 +51,7 @@ func (e engineFlows) Learn(notices []flowrecord.Notice, refused *flowrecord.Refu
 	return nil
 }
 
-func (p *Pipeline) learnAll(notices []flowrecord.Notice, refused *flowrecord.Refusals) {
+func (p *Pipeline) learnAll(notices []flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
 	var keys [prefetch.Batch]conntrack.Lookup
 	for some := range slices.Chunk(notices, len(keys)) {
 		for i := range some {
@@ -62,13 +62,13 @@ func (p *Pipeline) learnAll(notices []flowrecord.Notice, refused *flowrecord.Ref
 	}
 }
 
-func (p *Pipeline) heed(notices []flowrecord.Notice, refused *flowrecord.Refusals) {
+func (p *Pipeline) heed(notices []flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
 	for i := range notices {
 		switch n := &notices[i]; {
-		case n.Verb.Ends():
+		case n.Op.Ends():
 			p.endShared(n)
 		case !p.fits(&n.Record) || p.snap.Listeners[n.Service].Ended:
-			refused.Unplaced++
+			refused.NoBackend++
 		default:
 			p.learn(n, refused)
 		}
@@ -83,11 +83,11 @@ func (p *Pipeline) awaitsOwner(flow *conntrack.Flow) bool {
 	return isCopy(flow) && !p.snap.Listeners[flow.Service()].Ended
 }
 
-func (p *Pipeline) endShared(n *flowrecord.Notice) {
+func (p *Pipeline) endShared(n *flowrecord.SyncMessage) {
 	flow, found := p.flows.Find(conntrack.FromClient, &n.Key, p.flows.Hash(&n.Key))
 	switch {
 	case !found:
-	case isCopy(&flow) || n.Verb == flowrecord.Closed && flow.State().Lasting():
+	case isCopy(&flow) || n.Op == flowrecord.Closed && flow.State().Lasting():
 		p.remove(&flow)
 	default:
 		p.census.noteNews(flow.Slot()) // the other nodes have just lost their copies
@@ -95,10 +95,10 @@ func (p *Pipeline) endShared(n *flowrecord.Notice) {
 	}
 }
 
-func (p *Pipeline) learn(n *flowrecord.Notice, refused *flowrecord.Refusals) {
+func (p *Pipeline) learn(n *flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
 	r, hash := n.Record, p.flows.Hash(&n.Key)
 	l := p.snap.Listeners[r.Service]
-	if lifetime := l.Timeouts.Of(r.State) + copyGrace; n.Verb != flowrecord.Relayed || r.Remaining > lifetime {
+	if lifetime := l.Timeouts.Of(r.State) + copyGrace; n.Op != flowrecord.Relayed || r.Remaining > lifetime {
 		r.Remaining = lifetime
 	}
 	if flow, found := p.flows.Find(conntrack.FromClient, &r.Key, hash); found {
@@ -108,8 +108,8 @@ func (p *Pipeline) learn(n *flowrecord.Notice, refused *flowrecord.Refusals) {
 		}
 		switch {
 		case !p.yields(&flow, n, same):
-			if !same && n.Verb != flowrecord.Relayed {
-				refused.Clashed++
+			if !same && n.Op != flowrecord.Relayed {
+				refused.Conflict++
 			}
 			flow.Unlock()
 			return
@@ -122,23 +122,23 @@ func (p *Pipeline) learn(n *flowrecord.Notice, refused *flowrecord.Refusals) {
 		p.remove(&flow)
 	}
 	if p.lastingFlows() >= p.census.capacity-2*(p.census.capacity/spareShare) {
-		refused.NoRoom++ // the rest is for the node's own clients
+		refused.TableFull++ // the rest is for the node's own clients
 		return
 	}
-	if r.Translated && n.Verb != flowrecord.Relayed {
+	if r.Translated && n.Op != flowrecord.Relayed {
 		p.freeReplyKey(&r.Reply, true)
 	}
-	r.Copied, r.Borrowed = true, false
+	r.Replica, r.ForeignSNAT = true, false
 	if l.Mode == snapshot.FullNAT {
 		source := sourceOf(&p.snap.Backends[r.Backend], r.Reply.Dst, r.Reply.Proto)
-		r.Borrowed = source == nil || source.Reserved == nil
+		r.ForeignSNAT = source == nil || source.Reserved == nil
 	}
 	switch p.put(&r, hash) {
 	case conntrack.Inserted:
 	case conntrack.Full:
-		refused.NoRoom++
+		refused.TableFull++
 	default:
-		refused.Clashed++
+		refused.Conflict++
 	}
 }
 
@@ -149,15 +149,15 @@ func leadsAlike(flow *conntrack.Flow, r *flowrecord.Record) bool {
 }
 
 // yields reports whether a peer's flow takes the place of the one with its key.
-func (p *Pipeline) yields(flow *conntrack.Flow, n *flowrecord.Notice, same bool) bool {
+func (p *Pipeline) yields(flow *conntrack.Flow, n *flowrecord.SyncMessage, same bool) bool {
 	switch state := flow.State(); {
 	case p.expired(flow):
 		return true
-	case n.Verb == flowrecord.Relayed:
+	case n.Op == flowrecord.Relayed:
 		return false
 	case isCopy(flow):
 		return true
-	case n.Verb == flowrecord.Claimed && (!state.Open() || same):
+	case n.Op == flowrecord.Claimed && (!state.Open() || same):
 		return true
 	case same && state.Open() && !state.Lasting(): // this node saw too little of it to keep it
 		return true

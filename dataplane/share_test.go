@@ -13,7 +13,7 @@ import (
 )
 
 // tell passes on all flows between two nodes that have the same IDs.
-func (r *rig) tell(peer *rig, verb flowrecord.Verb) (refused flowrecord.Refusals) {
+func (r *rig) tell(peer *rig, verb flowrecord.SyncOp) (refused flowrecord.SyncFailures) {
 	peer.Idle(0)
 	peer.Pipeline.Learn(r.Pipeline.Notices(verb), &refused)
 	return refused
@@ -21,8 +21,8 @@ func (r *rig) tell(peer *rig, verb flowrecord.Verb) (refused flowrecord.Refusals
 
 func (r *rig) expectLoad(own, copies int) {
 	r.t.Helper()
-	if active, _ := r.Snapshot.Backends[0].Load.Flows(); int(active) != own || r.Copies() != copies {
-		r.t.Fatalf("%d active flows and %d copies, want %d and %d", active, r.Copies(), own, copies)
+	if active, _ := r.Snapshot.Backends[0].Load.Flows(); int(active) != own || r.Replicas() != copies {
+		r.t.Fatalf("%d active flows and %d copies, want %d and %d", active, r.Replicas(), own, copies)
 	}
 }
 
@@ -60,10 +60,10 @@ func TestACopyOutlivesAnyFlowThatIsRenewed(t *testing.T) {
 	a.open(packet.TCP, 4000)
 	for range 3 {
 		a.tell(b, flowrecord.Renewed)
-		b.Idle(flowrecord.RenewalPeriod + 10*time.Second)
+		b.Idle(flowrecord.RefreshInterval + 10*time.Second)
 		b.expectFlows(1)
 	}
-	b.expect(b.Idle(flowrecord.RenewalPeriod+time.Second), nil)
+	b.expect(b.Idle(flowrecord.RefreshInterval+time.Second), nil)
 	b.expectFlows(0)
 	b.expectLoad(0, 0)
 }
@@ -91,7 +91,7 @@ func TestANodeKeepsItsOwnFlowUntilItHasMoved(t *testing.T) {
 	a, b := s.start(t), s.start(t)
 	a.open(packet.TCP, 4000)
 	b.open(packet.TCP, 4000)
-	for _, verb := range []flowrecord.Verb{flowrecord.Renewed, flowrecord.Relayed, flowrecord.Dropped} {
+	for _, verb := range []flowrecord.SyncOp{flowrecord.Renewed, flowrecord.Relayed, flowrecord.Dropped} {
 		a.tell(b, verb)
 		b.expectLoad(1, 0)
 	}
@@ -129,7 +129,7 @@ func TestCopiesLeaveAQuarterOfTheTable(t *testing.T) {
 	for port := range uint16(60) {
 		a.open(packet.TCP, 4000+port)
 	}
-	if refused := a.tell(b, flowrecord.Claimed); refused != (flowrecord.Refusals{NoRoom: 12}) {
+	if refused := a.tell(b, flowrecord.Claimed); refused != (flowrecord.SyncFailures{TableFull: 12}) {
 		t.Errorf("refused %+v", refused)
 	}
 	for port := range uint16(16) {
@@ -145,7 +145,7 @@ func TestFlowsRestoredAfterARestartAreCopies(t *testing.T) {
 		a.open(packet.TCP, 4000)
 		b.Share(restarted)
 		b.Idle(0)
-		b.Pipeline.Restore([]flowrecord.Record{a.Pipeline.Notices(0)[0].Record}, 0, new(flowrecord.Restored))
+		b.Pipeline.Restore([]flowrecord.Record{a.Pipeline.Notices(0)[0].Record}, 0, new(flowrecord.RestoreStats))
 		b.expectLoad(1-copies, copies)
 		b.expectFlows(1)
 	}
@@ -164,7 +164,7 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		s := rapid.SampledFrom(setups("nat", "fullnat", "dsr")).Draw(rt, "setup")
 		nodes := [2]*rig{s.start(scoped{t, rt}), s.start(scoped{t, rt})}
-		var heard []flowrecord.Notice
+		var heard []flowrecord.SyncMessage
 		for range 40 {
 			r := nodes[rapid.IntRange(0, 1).Draw(rt, "node")]
 			r.Idle(rapid.SampledFrom([]time.Duration{0, 0, 5 * time.Second, 2 * time.Minute}).Draw(rt, "pause"))
@@ -174,11 +174,11 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 				heard = append(heard, r.Pipeline.Notices(0)...)
 			} else {
 				n := rapid.SampledFrom(heard).Draw(rt, "notice")
-				n.Verb = flowrecord.Verb(rapid.IntRange(int(flowrecord.Claimed), int(flowrecord.Dropped)).Draw(rt, "verb"))
-				r.Pipeline.Learn([]flowrecord.Notice{n}, new(flowrecord.Refusals))
+				n.Op = flowrecord.SyncOp(rapid.IntRange(int(flowrecord.Claimed), int(flowrecord.Dropped)).Draw(rt, "verb"))
+				r.Pipeline.Learn([]flowrecord.SyncMessage{n}, new(flowrecord.SyncFailures))
 			}
 			r.expectFlows(r.Flows.Len())
-			r.expectLoad(r.Flows.Len()-r.Copies(), r.Copies())
+			r.expectLoad(r.Flows.Len()-r.Replicas(), r.Replicas())
 		}
 		for _, r := range nodes {
 			r.Idle(time.Hour)

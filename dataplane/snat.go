@@ -14,13 +14,13 @@ import (
 // less than a bound. It goes by the two addresses alone, so a client has the
 // same for all its flows (RFC 4787, section 4.1), whatever their backend and
 // protocol, and an address that is added or removed moves no other's clients.
-func pairedSource(b *snapshot.Backend, client *packet.Tuple, below uint64) (best *snapshot.Source, score uint64) {
+func pairedSource(b *snapshot.Backend, client *packet.Tuple, below uint64) (best *snapshot.SNATSource, score uint64) {
 	// A score ends in its source's place, from 1, so that finding the best takes
 	// no branch: one that goes by a hash is guessed wrong half of the time.
 	const place = 1<<16 - 1
 	name := mix(client.Src.Hi*0x9e3779b97f4a7c15 ^ client.Src.Lo)
-	for i := range b.Sources {
-		s := &b.Sources[i]
+	for i := range b.SNAT {
+		s := &b.SNAT[i]
 		its := mix(name^bits.RotateLeft64(s.Addr.Hi, 32)^s.Addr.Lo)&^place | uint64(i+1)
 		if s.Proto == client.Proto && s.Reserved != nil && its < below {
 			score = max(score, its)
@@ -29,7 +29,7 @@ func pairedSource(b *snapshot.Backend, client *packet.Tuple, below uint64) (best
 	if score == 0 {
 		return nil, 0
 	}
-	return &b.Sources[score&place-1], score
+	return &b.SNAT[score&place-1], score
 }
 
 // anyScore is above every score.
@@ -42,7 +42,7 @@ func mix(x uint64) uint64 {
 }
 
 // takePort makes a free SNAT address and port the destination of reply.
-func (p *Pipeline) takePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.Source {
+func (p *Pipeline) takePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.SNATSource {
 	for s, score := pairedSource(b, client, anyScore); s != nil; s, score = pairedSource(b, client, score) {
 		if port, ok := p.ports.Take(s.Ports, s.Reserved); ok {
 			reply.Dst, reply.DstPort = s.Addr, port
@@ -55,7 +55,7 @@ func (p *Pipeline) takePort(b *snapshot.Backend, client, reply *packet.Tuple) *s
 // seizePort is takePort for when every port is taken. It evicts the holder of
 // one that is not lasting, and as far as it can the oldest, on the client's
 // own address.
-func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.Source {
+func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.SNATSource {
 	const tries, rest = 16 * spareShare, time.Millisecond
 	s, score := pairedSource(b, client, anyScore)
 	for try := 0; try < tries && s != nil && p.now >= p.seizeFailedAt+rest; try++ {
@@ -90,9 +90,9 @@ func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *
 
 // sourceOf finds where a fullnat flow's port came from. A snapshot keeps every
 // Source that has ports out.
-func sourceOf(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapshot.Source {
-	for i := range b.Sources {
-		if s := &b.Sources[i]; s.Addr == snat && s.Proto == proto {
+func sourceOf(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapshot.SNATSource {
+	for i := range b.SNAT {
+		if s := &b.SNAT[i]; s.Addr == snat && s.Proto == proto {
 			return s
 		}
 	}
@@ -100,7 +100,7 @@ func sourceOf(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapshot.Sour
 }
 
 // portOf returns the SNAT port that a flow holds and where it came from, or nil.
-func (p *Pipeline) portOf(flow *conntrack.Flow) (*snapshot.Source, uint16) {
+func (p *Pipeline) portOf(flow *conntrack.Flow) (*snapshot.SNATSource, uint16) {
 	if p.snap.Listeners[flow.Service()].Mode != snapshot.FullNAT || *flow.Notes()&borrowed != 0 {
 		return nil, 0
 	}
@@ -109,7 +109,7 @@ func (p *Pipeline) portOf(flow *conntrack.Flow) (*snapshot.Source, uint16) {
 }
 
 // datagramSource returns where a UDP flow's SNAT port came from, or nil.
-func (p *Pipeline) datagramSource(flow *conntrack.Flow) *snapshot.Source {
+func (p *Pipeline) datagramSource(flow *conntrack.Flow) *snapshot.SNATSource {
 	if flow.Protocol() != packet.UDP {
 		return nil
 	}

@@ -60,10 +60,10 @@ func echoShift(echo uint32, e *flowstate.Edits, l *snapshot.Listener) uint32 {
 	switch {
 	case e.Flags&unaccepted == 0 && !isOwnStamp(echo):
 		return -clockOf(e)
-	case l.Proxy:
+	case l.ProxyProtocol:
 		return -echo
 	}
-	return e.PrefaceEnd - echo
+	return e.ProxyHeaderEnd - echo
 }
 
 // noteAcceptance takes a segment in the backend's numbers, before it is tracked.
@@ -114,7 +114,7 @@ func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *workerio.Frame) drop {
 			shift.Echo, shift.SACK = echoShift(h.Options().Echo, e, l), -e.Offset
 		}
 		h.ShiftOptions(shift)
-		if l.Proxy {
+		if l.ProxyProtocol {
 			return p.followProxied(flow, f)
 		}
 	} else {

@@ -71,7 +71,7 @@ func (p *Pipeline) probe(f *workerio.Frame, backend uint32) {
 	var reply packet.Tuple
 	replyFrom(b, &f.Tuple, &reply)
 	to := reply.Reverse()
-	if l.Proxy && f.Proto == packet.UDP {
+	if l.ProxyProtocol && f.Proto == packet.UDP {
 		p.translateProxied(f, &to, b.Hop)
 		return
 	}

@@ -56,12 +56,12 @@ func (p *Pipeline) challenge(f *workerio.Frame) drop {
 		return dropCookieLimit
 	}
 	asked := syn.Options()
-	answer := packet.Outline{
+	answer := packet.SegmentSpec{
 		Flags: packet.SYN | packet.ACK, Seq: p.jar.Make(&p.scratch.cookie, &f.Tuple, syn.Seq(), &asked, p.now), Ack: syn.Seq() + 1,
 		Options: packet.Options{
-			MSS: leastMSS(mssFor(int(p.snap.Backends[id].Hop.MTU), f.Is4()), l.Traits.MSS(), l.MaxMSS), SACK: asked.SACK,
+			MSS: leastMSS(mssFor(int(p.snap.Backends[id].Hop.MTU), f.Is4()), l.TCPCaps.MSS(), l.MaxMSS), SACK: asked.SACK,
 			Scaled: asked.Scaled, Scale: ownScale,
-			Stamped: asked.Stamped && !l.Traits.Unstamped(), Stamp: ownStamp | uint32(asked.MSS), Echo: asked.Stamp,
+			Stamped: asked.Stamped && !l.TCPCaps.LacksTimestamps(), Stamp: ownStamp | uint32(asked.MSS), Echo: asked.Stamp,
 		},
 	}
 	p.scratch.own.BuildSegment(f.Reverse(), &answer, nil)
@@ -143,7 +143,7 @@ func isConnecting(flow *conntrack.Flow) bool {
 
 // prefaceOf is what a listener's backends get ahead of a client's first byte.
 func (p *Pipeline) prefaceOf(l *snapshot.Listener, key *packet.Tuple) []byte {
-	if !l.Proxy {
+	if !l.ProxyProtocol {
 		return nil
 	}
 	return packet.ProxyHeader(key, &p.scratch.preface)
@@ -155,7 +155,7 @@ func (p *Pipeline) callBackend(flow *conntrack.Flow) {
 	c := clientOf(flow)
 	_, first := flow.Sequences()
 	flow.Unlock()
-	syn := packet.Outline{
+	syn := packet.SegmentSpec{
 		Flags: packet.SYN, Seq: first - 1 - uint32(len(p.prefaceOf(l, &key))),
 		Window: scaled(c.window, c.Scale, 0), Options: c.Options,
 	}
@@ -213,14 +213,14 @@ func (p *Pipeline) join(flow *conntrack.Flow, f *workerio.Frame) {
 	c, h := clientOf(flow), f.TCP()
 	backend, isn := h.Options(), h.Seq()
 	_, first := flow.Sequences()
-	l.Traits.LearnMSS(id, backend.MSS)
+	l.TCPCaps.LearnMSS(id, backend.MSS)
 	if c.Stamped {
-		l.Traits.LearnStamps(id, backend.Stamped)
+		l.TCPCaps.LearnTimestamps(id, backend.Stamped)
 	}
 
 	edits := spliceOf(&c, &backend, isn)
-	if edits.PrefaceEnd = backend.Stamp; l.Proxy { // see echoShift
-		edits.PrefaceEnd, edits.PrefacePending = first, true
+	if edits.ProxyHeaderEnd = backend.Stamp; l.ProxyProtocol { // see echoShift
+		edits.ProxyHeaderEnd, edits.ProxyHeaderPending = first, true
 	}
 	*flow.Edits() = edits
 	flow.TrackTCP(conntrack.FromBackend, conntrack.Segment{Flags: packet.SYN | packet.ACK, Seq: isn, Next: isn + 1, Ack: first})
@@ -231,7 +231,7 @@ func (p *Pipeline) join(flow *conntrack.Flow, f *workerio.Frame) {
 	flow.Unlock()
 
 	own, preface := &p.scratch.own, p.prefaceOf(l, &key)
-	own.BuildSegment(to, &packet.Outline{
+	own.BuildSegment(to, &packet.SegmentSpec{
 		Flags: packet.ACK, Seq: first - uint32(len(preface)), Ack: isn + 1, Window: windowToBackend(c.window, &edits),
 		Options: packet.Options{Stamped: edits.Flags&unstamped == 0, Stamp: c.Stamp, Echo: backend.Stamp},
 	}, preface)
@@ -239,7 +239,7 @@ func (p *Pipeline) join(flow *conntrack.Flow, f *workerio.Frame) {
 
 	// A SYN's window is never scaled.
 	window := max(scaled(h.Window(), 0, scaleAtClient(&edits)), 1)
-	own.BuildSegment(key.Reverse(), &packet.Outline{
+	own.BuildSegment(key.Reverse(), &packet.SegmentSpec{
 		Flags: packet.ACK, Seq: c.cookie + 1, Ack: first, Window: window,
 		Options: packet.Options{Stamped: c.Stamped, Stamp: backend.Stamp + clockOf(&edits), Echo: c.Stamp},
 	}, nil)

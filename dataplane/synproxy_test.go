@@ -296,8 +296,8 @@ func TestAPeersFlowDoesNotWaitForConnectingOnes(t *testing.T) {
 		answer.Seq, answer.Ack = answer.Seq+1, f.one(front, f.request(syn, "").IP(), front).Seq+1
 		f.one(front, answer.IP(), back)
 	}
-	var refused flowrecord.Refusals
-	if r.Pipeline.Learn(peer.Pipeline.Notices(flowrecord.Claimed), &refused); refused.NoRoom != 1 {
+	var refused flowrecord.SyncFailures
+	if r.Pipeline.Learn(peer.Pipeline.Notices(flowrecord.Claimed), &refused); refused.TableFull != 1 {
 		t.Errorf("refused %+v", refused)
 	}
 	r.expectFlows(64)

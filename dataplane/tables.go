@@ -20,7 +20,7 @@ type Tables struct {
 	// Cache, if set before the pipelines are made, gets their busy flows.
 	Cache *flowcache.Cache
 	// Cookies may be replaced before the pipelines are made.
-	Cookies    *syncookie.Jar
+	Cookies    *syncookie.Signer
 	fragments  *reassembly.Table
 	counters   offheap.Array[counters] // one for each worker
 	census     *census
@@ -62,7 +62,7 @@ type scratch struct {
 	whole   workerio.Frame // a reassembled datagram, or a segment of a coalesced frame
 	own     workerio.Frame // a reset, an ICMP error or a PROXY header
 	piece   workerio.Frame // a fragment on its way out
-	exit    snapshot.Exit
+	exit    snapshot.Adjacency
 	reply   packet.Tuple
 	quote   packet.Packet
 	inner   packet.Packet

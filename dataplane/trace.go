@@ -61,7 +61,7 @@ func (t *tracer) process(frames []workerio.Frame, port uint8) {
 	t.inFrame = false
 }
 
-func (t *tracer) add(way trace.Way, port uint8, bytes []byte) {
+func (t *tracer) add(way trace.Direction, port uint8, bytes []byte) {
 	seen := trace.Observe(way, port, bytes)
 	for _, l := range t.lanes {
 		l.Add(&seen)

@@ -23,7 +23,7 @@ func (r *rig) trace(filter string) *trace.Tap {
 	return tap
 }
 
-func reasonOf(p trace.Passage) string {
+func reasonOf(p trace.Entry) string {
 	reason, _ := dataplane.CounterNames().Of(p.Drop, p.Events)
 	return reason
 }

@@ -71,7 +71,7 @@ func (p *Pipeline) noteSilence(flow *conntrack.Flow) {
 
 // outlived reports whether a packet must not follow the flow that has its key.
 func (p *Pipeline) outlived(flow *conntrack.Flow, f *workerio.Frame) bool {
-	l, fate := p.snap.Listeners[flow.Service()], p.snap.Backends[flow.Backend()].Fate
+	l, fate := p.snap.Listeners[flow.Service()], p.snap.Backends[flow.Backend()].State
 	switch {
 	case flow.Expired(p.now) || fate == snapshot.Ended || l.Ended:
 		return true
@@ -87,7 +87,7 @@ func (p *Pipeline) outlived(flow *conntrack.Flow, f *workerio.Frame) bool {
 
 // hasEnded reports whether the control plane has called time on the flow.
 func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
-	return p.snap.Backends[flow.Backend()].Fate == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended || p.denial(flow) != none
+	return p.snap.Backends[flow.Backend()].State == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended || p.denial(flow) != none
 }
 
 // remove deletes a locked flow and gives back all that it holds.

@@ -64,7 +64,7 @@ func TestTraceOfDropsAndIntoAFile(t *testing.T) {
 	}
 
 	expectExit(r.t, drops, 0)
-	p := fromJSON[admin.Passage](t, strings.Split(drops.Output(), "\n")[1])
+	p := fromJSON[admin.TraceEntry](t, strings.Split(drops.Output(), "\n")[1])
 	if p.Verdict != admin.Dropped || p.Reason != "no_backend" || p.Received.Destination != r.echo().String() || p.Sent[0].Protocol != "icmp" {
 		t.Errorf("the drop is shown as %s", drops.Output())
 	}

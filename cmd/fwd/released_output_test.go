@@ -41,7 +41,7 @@ var outputs = map[string]reflect.Type{
 	"push_dry_run": reflect.TypeFor[pushCheck](),
 	"rollback":     reflect.TypeFor[admin.Rollback](),
 	"status":       reflect.TypeFor[admin.Status](),
-	"trace":        reflect.TypeFor[admin.Batch[admin.Passage]](),
+	"trace":        reflect.TypeFor[admin.Batch[admin.TraceEntry]](),
 	"upgrade":      reflect.TypeFor[admin.Upgrade](),
 	"version":      reflect.TypeFor[buildInfo](),
 }

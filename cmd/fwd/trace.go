@@ -66,7 +66,7 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 		shown uint
 		lost  uint64
 	)
-	err := f.client.Trace(cmd.Context(), f.request, func(batch admin.Batch[admin.Passage]) (err error) {
+	err := f.client.Trace(cmd.Context(), f.request, func(batch admin.Batch[admin.TraceEntry]) (err error) {
 		if sink == nil { // only now, so that a refusal leaves an older file alone
 			if sink, err = f.openSink(); err != nil {
 				return err
@@ -100,7 +100,7 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 type traceSink struct {
 	file *os.File
 	out  *bufio.Writer
-	show func(admin.Passage) error
+	show func(admin.TraceEntry) error
 }
 
 func (f *traceFlags) openSink() (s *traceSink, err error) {
@@ -116,19 +116,19 @@ func (f *traceFlags) openSink() (s *traceSink, err error) {
 	case f.file != "":
 		var capture *pcapng.Writer
 		capture, err = pcapng.NewWriter(s.out)
-		s.show = func(p admin.Passage) error { return writePassage(capture, p) }
+		s.show = func(p admin.TraceEntry) error { return writePassage(capture, p) }
 	case f.asJSON:
 		encoder := json.NewEncoder(s.out)
-		s.show = func(p admin.Passage) error { return encoder.Encode(p) }
+		s.show = func(p admin.TraceEntry) error { return encoder.Encode(p) }
 	default:
-		s.show = func(p admin.Passage) error { return printPassage(s.out, p) }
+		s.show = func(p admin.TraceEntry) error { return printPassage(s.out, p) }
 	}
 	return s, err
 }
 
 func (s *traceSink) close() error { return errors.Join(s.out.Flush(), s.file.Close()) }
 
-func verdictOf(p admin.Passage) string {
+func verdictOf(p admin.TraceEntry) string {
 	text := p.Verdict
 	if p.Reason != "" {
 		text += ": " + p.Reason
@@ -148,7 +148,7 @@ func summary(p admin.Packet) string {
 	return strings.TrimSpace(p.Interface+" "+p.MAC) + "  " + what
 }
 
-func printPassage(out io.Writer, p admin.Passage) error {
+func printPassage(out io.Writer, p admin.TraceEntry) error {
 	text := p.At.Local().Format("15:04:05.000000 ") + verdictOf(p) + "\n"
 	if p.Received != nil {
 		text += "  in   " + summary(*p.Received) + "\n"
@@ -160,7 +160,7 @@ func printPassage(out io.Writer, p admin.Passage) error {
 	return err
 }
 
-func writePassage(capture *pcapng.Writer, passage admin.Passage) error {
+func writePassage(capture *pcapng.Writer, passage admin.TraceEntry) error {
 	packets, verdict := passage.Sent, verdictOf(passage)
 	if passage.Received != nil {
 		packets = append([]admin.Packet{*passage.Received}, packets...)

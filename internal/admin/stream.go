@@ -13,7 +13,7 @@ import (
 // lastWords is how long a client may take to read why its stream has ended.
 const lastWords = 100 * time.Millisecond
 
-type streamed interface{ Flow | Passage }
+type streamed interface{ Flow | TraceEntry }
 
 // Batch is one line of a streamed answer. The last has End set.
 type Batch[T streamed] struct {
@@ -31,7 +31,7 @@ type Inspector interface {
 	Flows(ctx context.Context, filter FlowFilter, kill bool, send func(Batch[Flow]) error) error
 	Explain(Question) (Explanation, error)
 	// Trace sends an empty batch once it sees all that it should, and runs until ctx ends.
-	Trace(ctx context.Context, request TraceRequest, send func(Batch[Passage]) error) error
+	Trace(ctx context.Context, request TraceRequest, send func(Batch[TraceEntry]) error) error
 	// Stopped is closed when the balancer stops or has handed over.
 	Stopped() <-chan struct{}
 }

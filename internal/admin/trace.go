@@ -30,8 +30,8 @@ type TraceRequest struct {
 	SnapLength int
 }
 
-// Passage is a received packet, and all that was sent because of it.
-type Passage struct {
+// TraceEntry is a received packet, and all that was sent because of it.
+type TraceEntry struct {
 	At      time.Time `json:"at"`
 	Worker  int       `json:"worker"`
 	Verdict string    `json:"verdict"`
@@ -60,13 +60,13 @@ type Packet struct {
 
 // Trace shows visit the packets that match until ctx ends. The first batch is
 // empty, and says that the trace has begun.
-func (c Client) Trace(ctx context.Context, r TraceRequest, visit func(Batch[Passage]) error) error {
+func (c Client) Trace(ctx context.Context, r TraceRequest, visit func(Batch[TraceEntry]) error) error {
 	query := url.Values{"filter": {r.Filter}, "drops": {strconv.FormatBool(r.DropsOnly)}, "snaplen": {strconv.Itoa(r.SnapLength)}}
-	return follow(ctx, c, http.MethodGet, tracePath+"?"+query.Encode(), readLine[Passage], visit)
+	return follow(ctx, c, http.MethodGet, tracePath+"?"+query.Encode(), readLine[TraceEntry], visit)
 }
 
 func serveTrace(b Inspector) http.Handler {
-	return stream(b, inLines[Passage], func(ctx context.Context, r *http.Request, send func(Batch[Passage]) error) (err error) {
+	return stream(b, inLines[TraceEntry], func(ctx context.Context, r *http.Request, send func(Batch[TraceEntry]) error) (err error) {
 		query := r.URL.Query()
 		request := TraceRequest{Filter: query.Get("filter")}
 		if request.DropsOnly, err = strconv.ParseBool(cmp.Or(query.Get("drops"), "false")); err != nil {

@@ -43,7 +43,7 @@ func (d *decoder) accessOf(top section, fields []namedField, services []*draftSe
 		}
 		cfg.Services[f.name] = service
 	}
-	cfg.Atlas, cfg.Prefixes = a.atlas(top.get("geoip_file")), a.prefixes
+	cfg.GeoIP, cfg.Prefixes = a.atlas(top.get("geoip_file")), a.prefixes
 	return cfg
 }
 
@@ -164,7 +164,7 @@ func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []
 	return countries
 }
 
-func (a *accessDecoder) atlas(f field) *acl.Atlas {
+func (a *accessDecoder) atlas(f field) *acl.GeoIP {
 	wanted, path := map[acl.Country]bool{}, a.path(f, "")
 	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int { return a.countries[x].line - a.countries[y].line })
 	for _, country := range byLine {
@@ -193,7 +193,7 @@ func (a *accessDecoder) atlas(f field) *acl.Atlas {
 	return atlas
 }
 
-func readAtlas(path string, wanted map[acl.Country]bool) (*acl.Atlas, error) {
+func readAtlas(path string, wanted map[acl.Country]bool) (*acl.GeoIP, error) {
 	switch info, err := os.Stat(path); {
 	case err != nil:
 		return nil, readError(err)
@@ -206,7 +206,7 @@ func readAtlas(path string, wanted map[acl.Country]bool) (*acl.Atlas, error) {
 	if err != nil {
 		return nil, readError(err)
 	}
-	atlas, err := acl.ReadAtlas(data, wanted)
+	atlas, err := acl.ReadGeoIP(data, wanted)
 	if err != nil {
 		return nil, fmt.Errorf("%s; name a whole, unpacked database in MaxMind's format", quote(err.Error()))
 	}

@@ -46,10 +46,10 @@ func TestWhoIsAdmitted(t *testing.T) {
 			t.Errorf("%+v: %v", c, err)
 			continue
 		}
-		keeper, got := acl.NewKeeper(""), ""
+		keeper, got := acl.NewManager(""), ""
 		keeper.Configure(cfg.Access)
 		for _, client := range clients {
-			got += map[bool]string{true: "+", false: "-"}[keeper.Policy().Gate("web").Judge(netip.MustParseAddr(client)) == acl.Admitted]
+			got += map[bool]string{true: "+", false: "-"}[keeper.Policy().Gate("web").Check(netip.MustParseAddr(client)) == acl.Admitted]
 		}
 		if got != c.want {
 			t.Errorf("%+v: got %s", c, got)

@@ -23,7 +23,7 @@ var errAbsent = errors.New("this fwd forwards no packets itself: all its service
 // absent is the tier of a process without a dataplane. It only keeps the pools
 // informed, and takes an upgrade through its steps.
 type absent struct {
-	tenure *handover.Tenure
+	tenure *handover.Ownership
 	pools  *pool.Manager
 }
 
@@ -86,8 +86,8 @@ func (*absent) Probe(context.Context, uint32, *config.Health) error {
 	return fmt.Errorf("%w: %w", health.ErrInconclusive, errAbsent)
 }
 
-func (*absent) Learn([]flowrecord.Notice) (flowrecord.Refusals, error) {
-	return flowrecord.Refusals{}, errAbsent
+func (*absent) Learn([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error) {
+	return flowrecord.SyncFailures{}, errAbsent
 }
 
 func (*absent) Flows(context.Context, admin.FlowFilter, bool, func(admin.Batch[admin.Flow]) error) error {
@@ -98,6 +98,6 @@ func (*absent) Explain(admin.Question) (admin.Explanation, error) {
 	return admin.Explanation{}, errAbsent
 }
 
-func (*absent) Trace(context.Context, admin.TraceRequest, func(admin.Batch[admin.Passage]) error) error {
+func (*absent) Trace(context.Context, admin.TraceRequest, func(admin.Batch[admin.TraceEntry]) error) error {
 	return errAbsent
 }

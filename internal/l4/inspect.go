@@ -14,7 +14,7 @@ import (
 type Inspector interface {
 	Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error
 	Explain(admin.Question) (admin.Explanation, error)
-	Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.Passage]) error) error
+	Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.TraceEntry]) error) error
 }
 
 func (t *tier) Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error {
@@ -36,7 +36,7 @@ func (t *tier) Explain(q admin.Question) (e admin.Explanation, err error) {
 	return e, err
 }
 
-func (t *tier) Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.Passage]) error) error {
+func (t *tier) Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.TraceEntry]) error) error {
 	options, err := inspect.TraceOptions(request)
 	if err != nil {
 		return err

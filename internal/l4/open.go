@@ -35,7 +35,7 @@ func (t *tier) open() (err error) {
 	}
 	t.onClose(t.tables.Close)
 	if t.tables.Cache = t.nics.Cache; t.Tenure.Upgraded() {
-		t.tables.Cookies = t.Tenure.Predecessor.Cookies.Jar()
+		t.tables.Cookies = t.Tenure.Predecessor.Cookies.Signer()
 	}
 	t.planner = plan.New(t.tables.Counts())
 	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}

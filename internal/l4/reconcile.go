@@ -80,7 +80,7 @@ func outdatesCatalog(previous, next *plan.Plan) bool {
 	return previous.Footprint != next.Footprint || !slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)
 }
 
-func (t *tier) install(footprint *plan.Footprint) error {
+func (t *tier) install(footprint *plan.HostState) error {
 	if footprint == t.installed {
 		return t.addresses.Restore()
 	}

@@ -46,7 +46,7 @@ func (t *tier) Describe(status *admin.Status) {
 		status.Flows.OffloadEntries = t.nics.Cache.Len()
 	}
 	if status.Fleet != nil {
-		status.Fleet.CopiedFlows = t.tables.Counts().Copies()
+		status.Fleet.CopiedFlows = t.tables.Counts().Replicas()
 	}
 	report := t.nics.Report()
 	status.Interfaces = slices.Clone(report.Interfaces)

@@ -69,11 +69,11 @@ func (t *tier) takeOverFromFiles() error {
 	if err := t.nics.Start(0); err != nil || t.saved == nil {
 		return err
 	}
-	var count flowrecord.Restored
+	var count flowrecord.RestoreStats
 	damaged, err := t.saved.Restore(t.engine.Flows(), &count)
-	fields := []zap.Field{zap.String("file", t.saved.File), zap.Int("flows", count.Flows), zap.Int("outdated", count.Unfit)}
-	if err != nil || damaged+count.NoRoom > 0 {
-		t.Log.Warn("restored only some flows", append(fields, zap.Int("damaged", damaged), zap.Int("beyond_max_flows", count.NoRoom), zap.Error(err))...)
+	fields := []zap.Field{zap.String("file", t.saved.File), zap.Int("flows", count.Flows), zap.Int("outdated", count.Skipped)}
+	if err != nil || damaged+count.TableFull > 0 {
+		t.Log.Warn("restored only some flows", append(fields, zap.Int("damaged", damaged), zap.Int("beyond_max_flows", count.TableFull), zap.Error(err))...)
 	} else {
 		t.Log.Info("restored flows", fields...)
 	}
@@ -93,10 +93,10 @@ func (t *tier) takeOverFromPredecessor() error {
 	} else if err := t.nics.Start(0); err != nil {
 		return err
 	}
-	var count flowrecord.Restored
+	var count flowrecord.RestoreStats
 	if err := p.Receive(t.engine.Flows(), newSockets, &count); err != nil {
 		return fmt.Errorf("receive the flows: %w", err)
-	} else if count.NoRoom > 0 {
+	} else if count.TableFull > 0 {
 		return tooSmall
 	}
 	if newSockets != "" {

@@ -65,7 +65,7 @@ type Tier interface {
 	Inspector
 	CheckWorkers() error
 	Probe(ctx context.Context, member uint32, check *config.Health) error
-	Learn([]flowrecord.Notice) (flowrecord.Refusals, error)
+	Learn([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
 
 	// HandOver takes a successor as far as its Commit. After an error the tier
 	// carries on, or has abandoned the tenure.
@@ -77,7 +77,7 @@ type Tier interface {
 // Options are what the tier needs from its process.
 type Options struct {
 	Log    *zap.Logger
-	Tenure *handover.Tenure
+	Tenure *handover.Ownership
 	// Do runs a function on the control goroutine, and Update reconciles there.
 	Do     func(func() error) error
 	Update func()
@@ -111,7 +111,7 @@ type tier struct {
 	planner   *plan.Planner
 
 	plan      atomic.Pointer[plan.Plan] // the one that the workers have
-	installed *plan.Footprint           // what the host has
+	installed *plan.HostState           // what the host has
 	// The parts of the flow table whose memory is taken.
 	hasFlows, hasTranslations bool
 

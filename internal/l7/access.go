@@ -51,7 +51,7 @@ type rules struct {
 
 func (r rules) Allows(client netip.Addr) bool {
 	latest := r.listener.latest.Load()
-	return latest.gate.Judge(client) == acl.Admitted && (latest.rules == r.own.rules || r.own.rules.Judge(client) == acl.Admitted)
+	return latest.gate.Check(client) == acl.Admitted && (latest.rules == r.own.rules || r.own.rules.Check(client) == acl.Admitted)
 }
 
 func (r rules) Connect(client netip.Addr) bool {

@@ -39,7 +39,7 @@ type rig struct {
 	ca      *pki.Authority
 	secure  bool
 	pools   *pool.Manager
-	keeper  *acl.Keeper
+	keeper  *acl.Manager
 	retune  func(serviceKeys string) // repeats the last serve with other keys
 	control sync.Mutex               // stands for the control goroutine
 }
@@ -107,7 +107,7 @@ func inherit(t *testing.T, address string, ca *pki.Authority, files map[string]*
 	pools, err := pool.New(pool.Options{StateDir: t.TempDir()})
 	check(t, err)
 	errors, logged := observer.New(zap.ErrorLevel)
-	r := &rig{t: t, address: address, ca: ca, pools: pools, keeper: acl.NewKeeper(t.TempDir())}
+	r := &rig{t: t, address: address, ca: ca, pools: pools, keeper: acl.NewManager(t.TempDir())}
 	r.Tier = New(Options{Log: zap.New(errors), Eject: pools.Eject, Policy: r.keeper.Policy, Inherit: func(name string) *os.File { return files[name] }})
 	stopped := make(chan struct{})
 	go func() {

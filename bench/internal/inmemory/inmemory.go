@@ -121,7 +121,7 @@ func (p *Pipelines) fill(ctx context.Context, flows int) error {
 				flow := (first+i)*n + w.number
 				w.standing.Fill(&some[i], uint32(flow), setup.StateOf(flow))
 			}
-			w.pipeline.Restore(some, 0, new(flowrecord.Restored))
+			w.pipeline.Restore(some, 0, new(flowrecord.RestoreStats))
 		}
 		return ctx.Err()
 	})

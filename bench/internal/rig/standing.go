@@ -55,7 +55,7 @@ func (s *Standing) Fill(r *flowrecord.Record, flow uint32, state conntrack.State
 	pair := (flow%pairs*coprime + round*2654435761>>8) % pairs
 	backend := &s.backends[pair%wire.Backends]
 	r.Key = wire.Tuple(flow)
-	r.Service, r.Backend, r.Server = s.listener, backend.id, backend.addr
+	r.Service, r.Backend, r.BackendAddr = s.listener, backend.id, backend.addr
 	r.State, r.Remaining, r.Translated = state, time.Hour, s.mode.Translates()
 	if r.Translated {
 		r.Reply = packet.Tuple{Src: backend.addr, SrcPort: wire.BackendPort, Dst: r.Key.Src, DstPort: r.Key.SrcPort, Proto: packet.UDP}

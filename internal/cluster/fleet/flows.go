@@ -36,8 +36,8 @@ func (n *Node) followFlows(ctx context.Context, p *peer) {
 		n.mu.Lock()
 		s := flowsync.Subscription{
 			Secure: n.secure, WithCopies: (!n.caughtUp || p.missed) && n.isElder(p),
-			Learn:    func(notices []flowrecord.Notice) error { return n.learn(p, notices) },
-			CaughtUp: func() { n.noteFlows(p, admin.FlowsCurrent, "") },
+			ApplySync: func(notices []flowrecord.SyncMessage) error { return n.learn(p, notices) },
+			CaughtUp:  func() { n.noteFlows(p, admin.FlowsCurrent, "") },
 		}
 		p.resubscribe, p.missed = cancel, false
 		n.mu.Unlock()
@@ -64,19 +64,19 @@ func (n *Node) isElder(p *peer) bool {
 	return older < elders
 }
 
-func (n *Node) learn(p *peer, notices []flowrecord.Notice) error {
+func (n *Node) learn(p *peer, notices []flowrecord.SyncMessage) error {
 	before := n.settings.Load()
 	refused, err := n.Learn(notices)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.received += uint64(len(notices))
-	n.refused.Unplaced += refused.Unplaced
-	n.refused.NoRoom += refused.NoRoom
-	n.refused.Clashed += refused.Clashed
-	if refused.NoRoom > 0 {
+	n.refused.NoBackend += refused.NoBackend
+	n.refused.TableFull += refused.TableFull
+	n.refused.Conflict += refused.Conflict
+	if refused.TableFull > 0 {
 		n.crampedAt = time.Now()
 	}
-	if p.missed = p.missed || refused.Unplaced > 0; p.missed && n.settings.Load() != before {
+	if p.missed = p.missed || refused.NoBackend > 0; p.missed && n.settings.Load() != before {
 		p.resubscribe() // Configure came too early to know
 	}
 	return err

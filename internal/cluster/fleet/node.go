@@ -42,7 +42,7 @@ type Options struct {
 	Limits  func() *acl.Policy
 	// Feed is nil unless flows are shared. Then Learn copies a peer's.
 	Feed  *flowsync.Feed
-	Learn func([]flowrecord.Notice) (flowrecord.Refusals, error)
+	Learn func([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
 	// Upgraded is set if the pools still have the votes that a predecessor heard.
 	Upgraded bool
 	// CaughtUp is called once.
@@ -66,7 +66,7 @@ type Node struct {
 	own       report // but for what differs from peer to peer
 	sought    bool   // each configured peer was tried once
 	caughtUp  bool
-	refused   flowrecord.Refusals
+	refused   flowrecord.SyncFailures
 	crampedAt time.Time // when a copy last found no room
 	received  uint64
 	rejected  uint64

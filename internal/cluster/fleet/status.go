@@ -22,7 +22,7 @@ func (n *Node) Status() *admin.Fleet {
 	defer n.mu.Unlock()
 	s := &admin.Fleet{
 		Address: n.name, CaughtUp: n.caughtUp, Peers: []admin.Peer{}, NoticesIn: n.received, Rejected: n.rejected,
-		RefusedFlows: map[string]uint64{"unplaced": n.refused.Unplaced, "no_room": n.refused.NoRoom, "clashed": n.refused.Clashed},
+		RefusedFlows: map[string]uint64{"unplaced": n.refused.NoBackend, "no_room": n.refused.TableFull, "clashed": n.refused.Conflict},
 	}
 	if n.Feed != nil {
 		s.NoticesOut, s.Overruns, s.Rejected = n.Feed.Sent.Load(), n.Feed.Overruns.Load(), s.Rejected+n.Feed.Rejected.Load()
@@ -31,7 +31,7 @@ func (n *Node) Status() *admin.Fleet {
 		s.LimitShares = n.Limits().Shares()
 	}
 	now := time.Now()
-	if now.Sub(n.crampedAt) < flowrecord.RenewalPeriod {
+	if now.Sub(n.crampedAt) < flowrecord.RefreshInterval {
 		s.Warnings = append(s.Warnings, "the table has no room for all the peers' flows; raise dataplane.max_flows")
 	}
 	for _, name := range slices.Sorted(maps.Keys(n.peers)) {

@@ -77,19 +77,19 @@ func Append(data []byte, records []flowrecord.Record) []byte {
 func encode(b *encoded, r *flowrecord.Record) {
 	putAddr(b[0:], r.Key.Src)
 	putAddr(b[16:], r.Key.Dst)
-	putAddr(b[32:], r.Server)
+	putAddr(b[32:], r.BackendAddr)
 	putAddr(b[48:], r.Reply.Dst)
 	be.PutUint64(b[64:], uint64(r.Key.SrcPort)<<48|uint64(r.Key.DstPort)<<32|uint64(r.Reply.SrcPort)<<16|uint64(r.Reply.DstPort))
 	client, backend := &r.Sides[conntrack.FromClient], &r.Sides[conntrack.FromBackend]
 	b[72], b[73] = r.Key.Proto, uint8(r.State)
-	b[74] = flag(translated, r.Translated) | flag(clientFIN, client.FIN) | flag(backendFIN, backend.FIN) | flag(prefacePending, r.Edits.PrefacePending)
-	b[74] |= flag(copied, r.Copied) | flag(borrowed, r.Borrowed)
+	b[74] = flag(translated, r.Translated) | flag(clientFIN, client.FIN) | flag(backendFIN, backend.FIN) | flag(prefacePending, r.Edits.ProxyHeaderPending)
+	b[74] |= flag(copied, r.Replica) | flag(borrowed, r.ForeignSNAT)
 	be.PutUint16(b[76:], r.Service)
 	be.PutUint32(b[80:], r.Backend)
 	be.PutUint32(b[84:], uint32(min(r.Remaining.Milliseconds(), math.MaxUint32)))
 	be.PutUint64(b[88:], uint64(client.Next)<<32|uint64(client.Ack))
 	be.PutUint64(b[96:], uint64(backend.Next)<<32|uint64(backend.Ack))
-	be.PutUint32(b[104:], r.Edits.PrefaceEnd)
+	be.PutUint32(b[104:], r.Edits.ProxyHeaderEnd)
 	be.PutUint32(b[108:], r.Edits.Offset)
 	b[112], b[113], b[114] = r.Edits.Flags, r.Edits.Scales, r.Edits.Clock
 	seal(b)
@@ -112,16 +112,16 @@ func Decode(records []flowrecord.Record, data []byte) (_ []flowrecord.Record, da
 func decode(r *flowrecord.Record, b *encoded) bool {
 	flags := b[74]
 	r.Key = packet.Tuple{Src: addrAt(b[0:]), Dst: addrAt(b[16:]), SrcPort: be.Uint16(b[64:]), DstPort: be.Uint16(b[66:]), Proto: b[72]}
-	r.Server, r.State, r.Translated = addrAt(b[32:]), conntrack.State(b[73]), flags&translated != 0
-	r.Copied, r.Borrowed = flags&copied != 0, flags&borrowed != 0
+	r.BackendAddr, r.State, r.Translated = addrAt(b[32:]), conntrack.State(b[73]), flags&translated != 0
+	r.Replica, r.ForeignSNAT = flags&copied != 0, flags&borrowed != 0
 	if r.Translated {
-		r.Reply = packet.Tuple{Src: r.Server, Dst: addrAt(b[48:]), SrcPort: be.Uint16(b[68:]), DstPort: be.Uint16(b[70:]), Proto: b[72]}
+		r.Reply = packet.Tuple{Src: r.BackendAddr, Dst: addrAt(b[48:]), SrcPort: be.Uint16(b[68:]), DstPort: be.Uint16(b[70:]), Proto: b[72]}
 	}
 	r.Service, r.Backend, r.Remaining = be.Uint16(b[76:]), be.Uint32(b[80:]), time.Duration(be.Uint32(b[84:]))*time.Millisecond
 	r.Sides[conntrack.FromClient] = flowstate.Side{Next: be.Uint32(b[88:]), Ack: be.Uint32(b[92:]), FIN: flags&clientFIN != 0}
 	r.Sides[conntrack.FromBackend] = flowstate.Side{Next: be.Uint32(b[96:]), Ack: be.Uint32(b[100:]), FIN: flags&backendFIN != 0}
 	r.Edits = flowstate.Edits{
-		PrefaceEnd: be.Uint32(b[104:]), PrefacePending: flags&prefacePending != 0,
+		ProxyHeaderEnd: be.Uint32(b[104:]), ProxyHeaderPending: flags&prefacePending != 0,
 		Offset: be.Uint32(b[108:]), Flags: b[112], Scales: b[113], Clock: b[114],
 	}
 	return sealed(b) && coherent(r)

@@ -177,7 +177,7 @@ func (f *Found) check(catalog string, macs []string) error {
 }
 
 // Restore puts the flows into an engine, and counts those that were damaged.
-func (f *Found) Restore(table flowrecord.Table, count *flowrecord.Restored) (damaged int, err error) {
+func (f *Found) Restore(table flowrecord.Table, count *flowrecord.RestoreStats) (damaged int, err error) {
 	data := make([]byte, 1024*RecordSize)
 	var records []flowrecord.Record
 	for {

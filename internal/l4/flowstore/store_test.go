@@ -26,13 +26,13 @@ func tuple(proto uint8, src, dst string) packet.Tuple {
 
 // sampleFlows is what testdata/v1/flows holds. That folder never changes.
 var sampleFlows = []flowrecord.Record{
-	{Server: packet.AddrFrom(netip.MustParseAddr("10.1.0.11")), Saved: flowstate.Saved{
+	{BackendAddr: packet.AddrFrom(netip.MustParseAddr("10.1.0.11")), Saved: flowstate.Saved{
 		Key: tuple(packet.TCP, "203.0.113.5:4000", "198.51.100.10:80"), Reply: tuple(packet.TCP, "10.1.0.11:8080", "10.1.0.200:1234"),
 		Service: 3, Backend: 5, State: conntrack.HalfClosed, Translated: true, Remaining: time.Minute,
 		Sides: [2]flowstate.Side{{Next: 1, Ack: 2, FIN: true}, {Next: 3, Ack: 4}},
-		Edits: flowstate.Edits{PrefaceEnd: 5, PrefacePending: true, Flags: 1, Scales: 7, Clock: 8, Offset: 9},
+		Edits: flowstate.Edits{ProxyHeaderEnd: 5, ProxyHeaderPending: true, Flags: 1, Scales: 7, Clock: 8, Offset: 9},
 	}},
-	{Server: packet.AddrFrom(netip.MustParseAddr("10.1.0.11")), Saved: flowstate.Saved{
+	{BackendAddr: packet.AddrFrom(netip.MustParseAddr("10.1.0.11")), Saved: flowstate.Saved{
 		Key:     tuple(packet.UDP, "[2001:db8:c::5]:4000", "[2001:db8:100::10]:53"),
 		Service: 1, Backend: 0, State: conntrack.Confirmed, Remaining: 30 * time.Second,
 	}},
@@ -85,9 +85,9 @@ services: {web: {listen: "198.51.100.10:80", mode: fullnat, pool: web}}`})
 		t.Fatal(err)
 	}
 	defer b.Close()
-	var count flowrecord.Restored
+	var count flowrecord.RestoreStats
 	b.Worker(0).Restore(append(sampleFlows, sampleFlows[0]), &count)
-	if count != (flowrecord.Restored{Flows: 2, Unfit: 1}) || b.Lasting() != 2 {
+	if count != (flowrecord.RestoreStats{Flows: 2, Skipped: 1}) || b.Lasting() != 2 {
 		t.Errorf("restored %+v", count)
 	}
 }

@@ -25,8 +25,8 @@ const (
 // Table is the part of a flowcopy.Table that a feed needs.
 type Table interface {
 	Walk(visit func([]flowrecord.Record) error) error
-	News(visit func([]flowrecord.Record) error) error
-	Remind(slot uint32)
+	SyncChanges(visit func([]flowrecord.Record) error) error
+	Resync(slot uint32)
 }
 
 // Feed sends a node's flows to those who subscribe.
@@ -34,7 +34,7 @@ type Feed struct {
 	Sent, Overruns, Rejected atomic.Uint64
 
 	table       Table
-	notices     []flowrecord.Notice
+	notices     []flowrecord.SyncMessage
 	renewAt     int // the next slot to be renewed
 	renewalsDue float64
 
@@ -73,7 +73,7 @@ func (f *Feed) Run(ctx context.Context) {
 			f.renew(now.Sub(last))
 			last = now
 			f.beginRound()
-			_ = f.table.News(func(records []flowrecord.Record) error { // it fails only at a stop
+			_ = f.table.SyncChanges(func(records []flowrecord.Record) error { // it fails only at a stop
 				f.publish(records)
 				time.Sleep(batchPause)
 				return ctx.Err()
@@ -85,9 +85,9 @@ func (f *Feed) Run(ctx context.Context) {
 // renew has the flows repeated whose turn it is, each once in a RenewalPeriod.
 func (f *Feed) renew(elapsed time.Duration) {
 	slots := f.ledger.Items // only this goroutine writes them
-	for f.renewalsDue += float64(len(slots)) * min(elapsed.Seconds()/flowrecord.RenewalPeriod.Seconds(), 1); f.renewalsDue >= 1; f.renewalsDue-- {
+	for f.renewalsDue += float64(len(slots)) * min(elapsed.Seconds()/flowrecord.RefreshInterval.Seconds(), 1); f.renewalsDue >= 1; f.renewalsDue-- {
 		if slots[f.renewAt].role >= owned {
-			f.table.Remind(uint32(f.renewAt))
+			f.table.Resync(uint32(f.renewAt))
 		}
 		f.renewAt = (f.renewAt + 1) % len(slots)
 	}
@@ -101,13 +101,13 @@ func (f *Feed) publish(records []flowrecord.Record) {
 		r := &records[i]
 		e := &f.ledger.Items[r.Slot]
 		if f.notices = e.follow(f.notices, r); e.role == prefaced {
-			f.table.Remind(r.Slot)
+			f.table.Resync(r.Slot)
 		}
 		if e.role >= owned {
 			f.announced[0][e.key] = r.Slot
 		}
 	}
-	f.notices = slices.DeleteFunc(f.notices, func(n flowrecord.Notice) bool { return n.Verb.Ends() && f.livesOn(&n.Key) })
+	f.notices = slices.DeleteFunc(f.notices, func(n flowrecord.SyncMessage) bool { return n.Op.Ends() && f.livesOn(&n.Key) })
 	for rest := f.notices; len(rest) > 0 && len(f.subscribers) > 0; rest = rest[min(len(rest), maxNotices):] {
 		frame := appendFrame(nil, kindNotices, rest[:min(len(rest), maxNotices)])
 		for s := range f.subscribers {

@@ -38,13 +38,13 @@ func (t *table) set(slot uint32, r flowrecord.Record) {
 	t.records[slot], t.news[slot] = r, true
 }
 
-func (t *table) Remind(slot uint32) {
+func (t *table) Resync(slot uint32) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.news[slot] = true
 }
 
-func (t *table) News(visit func([]flowrecord.Record) error) error {
+func (t *table) SyncChanges(visit func([]flowrecord.Record) error) error {
 	var batch []flowrecord.Record
 	t.mu.Lock()
 	for slot, r := range t.records {
@@ -90,7 +90,7 @@ type rig struct {
 	t *testing.T
 
 	heardMu sync.Mutex
-	heard   []flowrecord.Notice
+	heard   []flowrecord.SyncMessage
 }
 
 func start(t *testing.T) *rig {
@@ -121,7 +121,7 @@ func (r *rig) dial(config *tls.Config) net.Conn {
 }
 
 func (r *rig) follow(ctx context.Context, conn net.Conn, config *tls.Config, withCopies bool) error {
-	return Subscription{config, withCopies, func(notices []flowrecord.Notice) error {
+	return Subscription{config, withCopies, func(notices []flowrecord.SyncMessage) error {
 		r.heardMu.Lock()
 		defer r.heardMu.Unlock()
 		r.heard = append(r.heard, notices...)
@@ -134,7 +134,7 @@ func (r *rig) subscribe(withCopies bool) {
 	go func() { _ = r.follow(r.t.Context(), r.dial(config), config, withCopies) }() // it ends with the test
 }
 
-func (r *rig) take(wait time.Duration) (heard []flowrecord.Notice) {
+func (r *rig) take(wait time.Duration) (heard []flowrecord.SyncMessage) {
 	time.Sleep(wait)
 	r.heardMu.Lock()
 	defer r.heardMu.Unlock()
@@ -142,11 +142,11 @@ func (r *rig) take(wait time.Duration) (heard []flowrecord.Notice) {
 	return heard
 }
 
-func (r *rig) expect(wait time.Duration, want ...flowrecord.Verb) {
+func (r *rig) expect(wait time.Duration, want ...flowrecord.SyncOp) {
 	r.t.Helper()
-	var got []flowrecord.Verb
+	var got []flowrecord.SyncOp
 	for _, n := range r.take(wait) {
-		got = append(got, n.Verb)
+		got = append(got, n.Op)
 	}
 	if !slices.Equal(got, want) {
 		r.t.Fatalf("heard the verbs %v, want %v", got, want)
@@ -157,9 +157,9 @@ func TestWhatPeersHearOfAFlow(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, flow := start(t), flowOf(4000)
 		r.subscribe(false)
-		step := func(state conntrack.State, isCopy, pending bool, want ...flowrecord.Verb) {
+		step := func(state conntrack.State, isCopy, pending bool, want ...flowrecord.SyncOp) {
 			t.Helper()
-			flow.State, flow.Copied, flow.Edits.PrefacePending = state, isCopy, pending
+			flow.State, flow.Replica, flow.Edits.ProxyHeaderPending = state, isCopy, pending
 			r.set(0, flow)
 			r.expect(time.Second, want...)
 		}
@@ -167,14 +167,14 @@ func TestWhatPeersHearOfAFlow(t *testing.T) {
 		step(conntrack.SynSent, false, false)
 		step(conntrack.Established, false, true, flowrecord.Claimed)
 		r.table.mu.Lock()
-		r.records[0].Edits.PrefacePending = false // which the table does not report
+		r.records[0].Edits.ProxyHeaderPending = false // which the table does not report
 		r.table.mu.Unlock()
 		r.expect(time.Second, flowrecord.Renewed)
-		r.expect(2*flowrecord.RenewalPeriod, flowrecord.Renewed, flowrecord.Renewed)
+		r.expect(2*flowrecord.RefreshInterval, flowrecord.Renewed, flowrecord.Renewed)
 		step(0, false, false, flowrecord.Dropped)
 
 		step(conntrack.Established, true, false)
-		r.expect(2 * flowrecord.RenewalPeriod)
+		r.expect(2 * flowrecord.RefreshInterval)
 		step(0, false, false)
 		step(conntrack.Established, true, false)
 		step(conntrack.Closed, false, false, flowrecord.Closed)
@@ -184,7 +184,7 @@ func TestWhatPeersHearOfAFlow(t *testing.T) {
 func TestCopiesAreRelayedOnRequest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, flow := start(t), flowOf(4000)
-		flow.Copied = true
+		flow.Replica = true
 		r.set(0, flow)
 		r.subscribe(false)
 		r.expect(time.Second)
@@ -229,7 +229,7 @@ func TestASubscriberEndsUpWithTheLastingFlows(t *testing.T) {
 				time.Sleep(c.Pause)
 			}
 			for _, n := range r.take(time.Second) {
-				if got[n.Key] = true; n.Verb.Ends() {
+				if got[n.Key] = true; n.Op.Ends() {
 					delete(got, n.Key)
 				}
 			}
@@ -249,7 +249,7 @@ func TestAFlowThatChangesItsSlotIsKept(t *testing.T) {
 		r.expect(time.Second+batchPeriod/2, flowrecord.Claimed)
 		r.set(5, flowrecord.Record{})
 		r.set(2, flowOf(4000))
-		if heard := r.take(time.Second); heard[len(heard)-1].Verb.Ends() {
+		if heard := r.take(time.Second); heard[len(heard)-1].Op.Ends() {
 			t.Errorf("the last word on a live flow is its end: %+v", heard)
 		}
 	})

@@ -29,9 +29,9 @@ func roleOf(r *flowrecord.Record) role {
 	switch {
 	case !r.State.Lasting():
 		return vacant
-	case r.Copied:
+	case r.Replica:
 		return copied
-	case r.Edits.PrefacePending:
+	case r.Edits.ProxyHeaderPending:
 		return prefaced
 	}
 	return owned
@@ -39,7 +39,7 @@ func roleOf(r *flowrecord.Record) role {
 
 // follow appends what peers must be told now that the slot holds r. Of a copy
 // they are told nothing, so no notice comes back to its sender.
-func (e *entry) follow(notices []flowrecord.Notice, r *flowrecord.Record) []flowrecord.Notice {
+func (e *entry) follow(notices []flowrecord.SyncMessage, r *flowrecord.Record) []flowrecord.SyncMessage {
 	was, is := *e, roleOf(r)
 	*e = entry{r.Key, is}
 	same := was.role != vacant && r.State != 0 && was.key == r.Key
@@ -52,10 +52,10 @@ func (e *entry) follow(notices []flowrecord.Notice, r *flowrecord.Record) []flow
 	switch {
 	case is < owned || same && is == prefaced && was.role == prefaced:
 		return notices
-	case same && was.role >= owned || r.Borrowed:
+	case same && was.role >= owned || r.ForeignSNAT:
 		// The replies of a borrowed flow still pass the node with its SNAT
 		// address, so the two carry it together.
-		return append(notices, flowrecord.Notice{Record: *r, Verb: flowrecord.Renewed})
+		return append(notices, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Renewed})
 	}
-	return append(notices, flowrecord.Notice{Record: *r, Verb: flowrecord.Claimed})
+	return append(notices, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Claimed})
 }

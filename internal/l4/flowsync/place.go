@@ -11,7 +11,7 @@ import (
 // Placement is notices with this node's IDs. No plan but the one that it asks
 // for may be published between Place and Release.
 type Placement struct {
-	Notices  []flowrecord.Notice
+	Notices  []flowrecord.SyncMessage
 	Unplaced int
 	// NeedsPlan is set if the workers have yet to hear of some backend.
 	NeedsPlan bool
@@ -25,10 +25,10 @@ type backendKey struct {
 }
 
 // Place finds each flow's listener and backend by their addresses. It reuses notices.
-func Place(notices []flowrecord.Notice, current *plan.Plan, pools *pool.Manager) *Placement {
+func Place(notices []flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) *Placement {
 	p := &Placement{Notices: notices[:0], holds: map[backendKey]pool.Hold{}}
 	for i := range notices {
-		if n := &notices[i]; n.Verb.Ends() || p.place(n, current, pools) {
+		if n := &notices[i]; n.Op.Ends() || p.place(n, current, pools) {
 			p.Notices = append(p.Notices, *n)
 		} else {
 			p.Unplaced++
@@ -37,12 +37,12 @@ func Place(notices []flowrecord.Notice, current *plan.Plan, pools *pool.Manager)
 	return p
 }
 
-func (p *Placement) place(n *flowrecord.Notice, current *plan.Plan, pools *pool.Manager) bool {
-	listener, name, ok := current.ListenerOf(&n.Key, n.Way)
+func (p *Placement) place(n *flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) bool {
+	listener, name, ok := current.ListenerOf(&n.Key, n.Mode)
 	if !ok {
 		return false
 	}
-	key := backendKey{name, netip.AddrPortFrom(n.Server.IP(), n.ServerPort)}
+	key := backendKey{name, netip.AddrPortFrom(n.BackendAddr.IP(), n.BackendPort)}
 	hold, ok := p.holds[key]
 	if !ok {
 		if hold, ok = pools.Hold(name, key.address); !ok {

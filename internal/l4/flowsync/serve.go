@@ -74,17 +74,17 @@ func (f *Feed) serve(ctx context.Context, conn *tls.Conn, withCopies bool) error
 // out a flow that the ledger lacks: the feed will either announce it, or would
 // never report its end.
 func (s session) catchUp(withCopies bool) error {
-	var notices []flowrecord.Notice
+	var notices []flowrecord.SyncMessage
 	var frame []byte
 	err := s.table.Walk(func(records []flowrecord.Record) error {
 		notices = notices[:0]
 		s.mu.Lock()
 		for i := range records {
 			switch r := &records[i]; {
-			case r.Copied && withCopies:
-				notices = append(notices, flowrecord.Notice{Record: *r, Verb: flowrecord.Relayed})
+			case r.Replica && withCopies:
+				notices = append(notices, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Relayed})
 			case roleOf(r) >= owned && s.ledger.Items[r.Slot].owns(&r.Key):
-				notices = append(notices, flowrecord.Notice{Record: *r, Verb: flowrecord.Renewed})
+				notices = append(notices, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Renewed})
 			}
 		}
 		s.mu.Unlock()

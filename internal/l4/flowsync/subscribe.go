@@ -14,8 +14,8 @@ type Subscription struct {
 	Secure *tls.Config
 	// WithCopies also asks for the peer's copies, whose owners may be gone.
 	WithCopies bool
-	// Learn must be done with the notices when it returns.
-	Learn func([]flowrecord.Notice) error
+	// ApplySync must be done with the notices when it returns.
+	ApplySync func([]flowrecord.SyncMessage) error
 	// CaughtUp is called once Learn has had all that the peer held at the start.
 	CaughtUp func()
 }
@@ -37,7 +37,7 @@ func (s Subscription) Follow(ctx context.Context, conn net.Conn) error {
 		_ = conn.SetDeadline(time.Now().Add(patience))
 		kind, notices, err := frames.next()
 		if err == nil && len(notices) > 0 {
-			err = s.Learn(notices)
+			err = s.ApplySync(notices)
 		}
 		if err != nil {
 			return err

@@ -45,20 +45,20 @@ const (
 
 var be = binary.BigEndian
 
-func appendFrame(data []byte, kind uint8, notices []flowrecord.Notice) []byte {
+func appendFrame(data []byte, kind uint8, notices []flowrecord.SyncMessage) []byte {
 	data = be.AppendUint16(append(slices.Grow(data, headerSize+len(notices)*noticeSize), kind, 0), uint16(len(notices)))
 	for i := range notices {
 		record := [1]flowrecord.Record{notices[i].Record}
 		record[0].Service, record[0].Backend = 0, 0
-		data = be.AppendUint16(append(data, uint8(notices[i].Verb), uint8(record[0].Way)), record[0].ServerPort)
+		data = be.AppendUint16(append(data, uint8(notices[i].Op), uint8(record[0].Mode)), record[0].BackendPort)
 		data = flowstore.Append(data, record[:])
 	}
 	return data
 }
 
 // ending is the notice of a flow of which only the key is left.
-func ending(verb flowrecord.Verb, key packet.Tuple) flowrecord.Notice {
-	n := flowrecord.Notice{Verb: verb}
+func ending(verb flowrecord.SyncOp, key packet.Tuple) flowrecord.SyncMessage {
+	n := flowrecord.SyncMessage{Op: verb}
 	if n.Key, n.State = key, conntrack.Established; key.Proto == packet.UDP {
 		n.State = conntrack.Confirmed
 	}
@@ -71,11 +71,11 @@ var errMalformed = errors.New("the peer sent a malformed frame")
 type frameReader struct {
 	from    io.Reader
 	data    []byte
-	notices []flowrecord.Notice
+	notices []flowrecord.SyncMessage
 }
 
 // next returns notices that are valid until it is called again.
-func (r *frameReader) next() (kind uint8, _ []flowrecord.Notice, err error) {
+func (r *frameReader) next() (kind uint8, _ []flowrecord.SyncMessage, err error) {
 	var header [headerSize]byte
 	if _, err := io.ReadFull(r.from, header[:]); err != nil {
 		return 0, nil, err
@@ -99,14 +99,14 @@ func (r *frameReader) next() (kind uint8, _ []flowrecord.Notice, err error) {
 	return kind, r.notices, nil
 }
 
-func decodeNotice(data []byte) (n flowrecord.Notice, ok bool) {
+func decodeNotice(data []byte) (n flowrecord.SyncMessage, ok bool) {
 	var room [1]flowrecord.Record
 	records, _ := flowstore.Decode(room[:0], data[4:])
 	if len(records) == 0 {
 		return n, false
 	}
-	n = flowrecord.Notice{Record: records[0], Verb: flowrecord.Verb(data[0])}
-	n.Way, n.ServerPort = snapshot.Way(data[1]), be.Uint16(data[2:])
-	return n, n.Verb >= flowrecord.Claimed && n.Verb <= flowrecord.Dropped && n.State.Lasting() &&
-		n.Service == 0 && n.Backend == 0 && (n.Verb.Ends() || n.Server.IsUnicast())
+	n = flowrecord.SyncMessage{Record: records[0], Op: flowrecord.SyncOp(data[0])}
+	n.Mode, n.BackendPort = snapshot.ForwardingMode(data[1]), be.Uint16(data[2:])
+	return n, n.Op >= flowrecord.Claimed && n.Op <= flowrecord.Dropped && n.State.Lasting() &&
+		n.Service == 0 && n.Backend == 0 && (n.Op.Ends() || n.BackendAddr.IsUnicast())
 }

@@ -18,20 +18,20 @@ import (
 
 func flowOf(port uint16) flowrecord.Record {
 	at := netip.MustParseAddrPort
-	r := flowrecord.Record{ServerPort: 8080, Way: 1}
+	r := flowrecord.Record{BackendPort: 8080, Mode: 1}
 	r.Key = packet.NewTuple(packet.TCP, netip.AddrPortFrom(netip.MustParseAddr("203.0.113.5"), port), at("192.0.2.10:80"))
 	r.Reply = packet.NewTuple(packet.TCP, at("10.0.0.11:8080"), at("10.0.0.200:2000"))
-	r.Server, r.Translated, r.State, r.Remaining = r.Reply.Src, true, conntrack.Established, time.Minute
+	r.BackendAddr, r.Translated, r.State, r.Remaining = r.Reply.Src, true, conntrack.Established, time.Minute
 	return r
 }
 
-func sample() []flowrecord.Notice {
+func sample() []flowrecord.SyncMessage {
 	r := flowOf(4000)
 	r.Sides, r.Edits = [2]flowstate.Side{{Next: 1, Ack: 2}, {Next: 3, Ack: 4, FIN: true}}, flowstate.Edits{Offset: 5, Flags: 1}
-	return []flowrecord.Notice{{Record: r, Verb: flowrecord.Claimed}, ending(flowrecord.Closed, r.Key)}
+	return []flowrecord.SyncMessage{{Record: r, Op: flowrecord.Claimed}, ending(flowrecord.Closed, r.Key)}
 }
 
-func read(data []byte) (uint8, []flowrecord.Notice, error) {
+func read(data []byte) (uint8, []flowrecord.SyncMessage, error) {
 	return (&frameReader{from: bytes.NewReader(data)}).next()
 }
 
@@ -55,7 +55,7 @@ func TestNoticesArriveWithoutLocalIDs(t *testing.T) {
 }
 
 func TestMalformedFramesAreRefused(t *testing.T) {
-	changed := func(change func(*flowrecord.Notice)) []byte {
+	changed := func(change func(*flowrecord.SyncMessage)) []byte {
 		notices := sample()
 		change(&notices[0])
 		return appendFrame(nil, kindNotices, notices)
@@ -66,10 +66,10 @@ func TestMalformedFramesAreRefused(t *testing.T) {
 		"kind":       {9, 0, 0, 0},
 		"size":       {kindNotices, 0, 0xff, 0xff},
 		"damage":     flipped,
-		"verb":       changed(func(n *flowrecord.Notice) { n.Verb = 6 }),
-		"half-open":  changed(func(n *flowrecord.Notice) { n.State = conntrack.SynSent }),
-		"empty":      changed(func(n *flowrecord.Notice) { n.State = 0 }),
-		"no backend": changed(func(n *flowrecord.Notice) { n.Server = packet.Addr4(0) }),
+		"verb":       changed(func(n *flowrecord.SyncMessage) { n.Op = 6 }),
+		"half-open":  changed(func(n *flowrecord.SyncMessage) { n.State = conntrack.SynSent }),
+		"empty":      changed(func(n *flowrecord.SyncMessage) { n.State = 0 }),
+		"no backend": changed(func(n *flowrecord.SyncMessage) { n.BackendAddr = packet.Addr4(0) }),
 	} {
 		if _, _, err := read(data); !errors.Is(err, errMalformed) {
 			t.Errorf("%s: %v", name, err)

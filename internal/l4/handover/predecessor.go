@@ -80,7 +80,7 @@ func (p *Predecessor) take(name string) *os.File {
 
 // Receive has the predecessor pause, and restores its flows to an engine. If
 // newSockets says why, the predecessor also closes its sockets.
-func (p *Predecessor) Receive(table flowrecord.Table, newSockets string, count *flowrecord.Restored) error {
+func (p *Predecessor) Receive(table flowrecord.Table, newSockets string, count *flowrecord.RestoreStats) error {
 	if err := p.wire.send(ready, []byte(newSockets)); err != nil {
 		return err
 	}
@@ -92,7 +92,7 @@ func (p *Predecessor) Receive(table flowrecord.Table, newSockets string, count *
 		}
 		records, _ = flowstore.Decode(records[:0], data) // a socket damages nothing
 		if k == news {
-			err = table.Supersede(records, count)
+			err = table.Replace(records, count)
 		} else {
 			err = table.Restore(records, 0, count)
 		}

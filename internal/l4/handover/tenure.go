@@ -11,9 +11,9 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// Tenure is one process's turn at the host's programs, addresses and files. It
+// Ownership is one process's turn at the host's programs, addresses and files. It
 // is for one goroutine.
-type Tenure struct {
+type Ownership struct {
 	// Predecessor is nil unless an upgrade started this process.
 	Predecessor *Predecessor
 
@@ -24,27 +24,27 @@ type Tenure struct {
 }
 
 // Begin finds out whether an upgrade started this process.
-func Begin() (*Tenure, error) {
+func Begin() (*Ownership, error) {
 	p, err := findPredecessor()
-	return &Tenure{Predecessor: p, guest: p != nil, bequests: map[string]syscall.Conn{}}, err
+	return &Ownership{Predecessor: p, guest: p != nil, bequests: map[string]syscall.Conn{}}, err
 }
 
 // Upgraded reports whether there is a predecessor.
-func (t *Tenure) Upgraded() bool { return t.Predecessor != nil }
+func (t *Ownership) Upgraded() bool { return t.Predecessor != nil }
 
 // Guest reports whether what is on the host must be left as it is: before an
 // upgrade has passed it to this process, or on from it.
-func (t *Tenure) Guest() bool { return t.guest }
+func (t *Ownership) Guest() bool { return t.guest }
 
 // Relieved reports whether another process is serving.
-func (t *Tenure) Relieved() bool { return t.guest && t.failure == nil }
+func (t *Ownership) Relieved() bool { return t.guest && t.failure == nil }
 
 // Err is the error that Abandon was given.
-func (t *Tenure) Err() error { return t.failure }
+func (t *Ownership) Err() error { return t.failure }
 
 // Fix notes the settings that only a restart can change, and refuses any that
 // differ from the predecessor's.
-func (t *Tenure) Fix(file string, cfg *config.Config) error {
+func (t *Ownership) Fix(file string, cfg *config.Config) error {
 	t.fixed = map[string]string{
 		"dataplane.interfaces": strings.Join(cfg.Dataplane.Interfaces, " "), "dataplane.xdp_mode": string(cfg.Dataplane.XDPMode),
 		"admin.socket": cfg.Admin.Socket, "state_dir": cfg.StateDir,
@@ -58,13 +58,13 @@ func (t *Tenure) Fix(file string, cfg *config.Config) error {
 }
 
 // Inherit returns the predecessor's file of that name, for the caller to close, or nil.
-func (t *Tenure) Inherit(name string) *os.File { return t.Predecessor.take(name) }
+func (t *Ownership) Inherit(name string) *os.File { return t.Predecessor.take(name) }
 
 // Bequeath has any successor get a file that stays open until this process stops.
-func (t *Tenure) Bequeath(name string, file syscall.Conn) { t.bequests[name] = file }
+func (t *Ownership) Bequeath(name string, file syscall.Conn) { t.bequests[name] = file }
 
 // Assume makes the host this process's, once it forwards.
-func (t *Tenure) Assume() {
+func (t *Ownership) Assume() {
 	if t.guest = false; t.Upgraded() {
 		t.Predecessor.forwarding()
 		t.Predecessor.closeUnused()
@@ -72,7 +72,7 @@ func (t *Tenure) Assume() {
 }
 
 // StartSuccessor is start, with the fixed settings, the bequests and further files.
-func (t *Tenure) StartSuccessor(command []string, manifest Manifest, further map[string]*os.File) (*Successor, error) {
+func (t *Ownership) StartSuccessor(command []string, manifest Manifest, further map[string]*os.File) (*Successor, error) {
 	files := maps.Clone(t.bequests)
 	for name, file := range further {
 		files[name] = file
@@ -82,7 +82,7 @@ func (t *Tenure) StartSuccessor(command []string, manifest Manifest, further map
 }
 
 // Yield follows a successor's Commit, and waits until it forwards.
-func (t *Tenure) Yield(successor *Successor) error {
+func (t *Ownership) Yield(successor *Successor) error {
 	t.guest = true
 	if err := successor.forwarding(); err != nil {
 		return t.Abandon(fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err))
@@ -92,13 +92,13 @@ func (t *Tenure) Yield(successor *Successor) error {
 
 // Abandon ends the tenure with nobody serving, and returns the cause. As after
 // a crash, the programs and the recorded flows wait for the next start.
-func (t *Tenure) Abandon(cause error) error {
+func (t *Ownership) Abandon(cause error) error {
 	t.guest, t.failure = true, cause
 	return cause
 }
 
 // Refuse tells a predecessor that still serves why it must carry on.
-func (t *Tenure) Refuse(cause error) {
+func (t *Ownership) Refuse(cause error) {
 	if t.Upgraded() {
 		t.Predecessor.refuse(cause)
 	}

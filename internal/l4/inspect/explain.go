@@ -26,26 +26,26 @@ func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *c
 	if x.Listener == nil {
 		return e
 	}
-	passage, id := passageOf(&x.Passage, x.Snapshot.Routes), x.Listener.ID
-	e.Verdict, e.Reason, e.Sent, e.SYNProxy = admin.Forwarded, passage.Reason, passage.Sent, x.Challenged
+	passage, id := passageOf(&x.Trace, x.Snapshot.Routes), x.Listener.ID
+	e.Verdict, e.Reason, e.Sent, e.SYNProxy = admin.Forwarded, passage.Reason, passage.Sent, x.SYNProxied
 	if e.Reason != "" {
 		e.Verdict = admin.Dropped
 	}
 	for i := range e.Sent {
-		e.Sent[i].Detail = withoutNumbers(&x.Passage.Packets[i+1].Header)
+		e.Sent[i].Detail = withoutNumbers(&x.Trace.Packets[i+1].Header)
 	}
 	if x.Flow.State != 0 {
 		owner, _ := names.Listener(x.Flow.Service, &x.Flow.Key)
 		flow := flowOf(owner, &x.Flow)
 		e.Flow = &flow
 	}
-	if x.Follows {
+	if x.Tracked {
 		id = x.Flow.Service
 	}
 	listener, _ := names.Listener(id, &key)
 	e.Service, e.Mode, e.Pool = listener.Service, string(listener.Mode), listener.Pool
 	_, e.Rule = x.Snapshot.Listeners[id].Gate.Explain(q.Client.Addr())
-	if !x.Placed {
+	if !x.HasBackend {
 		return e
 	}
 
@@ -59,7 +59,7 @@ func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *c
 	}
 	e.QUIC = x.Listener.QUIC != nil
 	switch c := x.Choice; {
-	case x.Follows:
+	case x.Tracked:
 		e.ChosenBy = admin.ByFlow
 	case x.Stateless:
 		e.ChosenBy = admin.ByHashAlone

@@ -112,7 +112,7 @@ func (l *Listing) describe(flow *admin.Flow, r *flowrecord.Record) *pool.Member 
 	if *flow = flowOf(listener, r); !known {
 		return nil
 	}
-	return l.names.Member(r.Backend, r.Server)
+	return l.names.Member(r.Backend, r.BackendAddr)
 }
 
 func (l *Listing) matches(flow *admin.Flow, member *pool.Member) bool {
@@ -124,8 +124,8 @@ func (l *Listing) matches(flow *admin.Flow, member *pool.Member) bool {
 func flowOf(listener plan.ListenerName, r *flowrecord.Record) admin.Flow {
 	flow := admin.Flow{
 		Protocol: protocolName(r.Key.Proto), Client: r.Key.Source(), VIP: r.Key.Destination(),
-		Service: listener.Service, Pool: listener.Pool, Backend: netip.AddrPortFrom(r.Server.IP(), r.Key.DstPort),
-		State: r.State.String(), ExpiresSeconds: float64(r.Remaining.Milliseconds()) / 1000, Copy: r.Copied,
+		Service: listener.Service, Pool: listener.Pool, Backend: netip.AddrPortFrom(r.BackendAddr.IP(), r.Key.DstPort),
+		State: r.State.String(), ExpiresSeconds: float64(r.Remaining.Milliseconds()) / 1000, Copy: r.Replica,
 	}
 	if r.Translated {
 		if flow.Backend = r.Reply.Source(); r.Reply.Destination() != flow.Client {

@@ -33,8 +33,8 @@ func TraceOptions(r admin.TraceRequest) (trace.Options, error) {
 
 // Relay sends an empty batch, and then what a tap catches until ctx ends. The
 // ports of routes are fixed for as long as fwd runs.
-func Relay(ctx context.Context, tap *trace.Tap, routes *fib.Table, clock func(time.Duration) time.Time, send func(admin.Batch[admin.Passage]) error) error {
-	var batch admin.Batch[admin.Passage]
+func Relay(ctx context.Context, tap *trace.Tap, routes *fib.Table, clock func(time.Duration) time.Time, send func(admin.Batch[admin.TraceEntry]) error) error {
+	var batch admin.Batch[admin.TraceEntry]
 	err, ticks := send(batch), time.Tick(takePeriod)
 	for err == nil {
 		select {
@@ -58,11 +58,11 @@ func Relay(ctx context.Context, tap *trace.Tap, routes *fib.Table, clock func(ti
 	return err
 }
 
-func passageOf(from *trace.Passage, routes *fib.Table) admin.Passage {
-	p := admin.Passage{Worker: from.Worker, Verdict: admin.Forwarded}
+func passageOf(from *trace.Entry, routes *fib.Table) admin.TraceEntry {
+	p := admin.TraceEntry{Worker: from.Worker, Verdict: admin.Forwarded}
 	p.Reason, p.Events = counterNames.Of(from.Drop, from.Events)
 	for i := range from.Packets {
-		if described := packetOf(&from.Packets[i], routes); from.Packets[i].Way == trace.Received {
+		if described := packetOf(&from.Packets[i], routes); from.Packets[i].Direction == trace.Received {
 			p.Received = &described
 		} else {
 			p.Sent = append(p.Sent, described)
@@ -83,7 +83,7 @@ func passageOf(from *trace.Passage, routes *fib.Table) admin.Passage {
 
 func packetOf(from *trace.Packet, routes *fib.Table) admin.Packet {
 	p := admin.Packet{Size: from.Size, Bytes: from.Bytes}
-	switch from.Way {
+	switch from.Direction {
 	case trace.ToKernel:
 		p.Interface = "kernel"
 	case trace.ToProber:

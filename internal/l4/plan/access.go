@@ -10,7 +10,7 @@ import (
 // Guard sets the policy of the plans to come.
 func (p *Planner) Guard(policy *acl.Policy) {
 	if policy != p.policy {
-		p.policy, p.rules = policy, &snapshot.Rules{Common: policy.Common()}
+		p.policy, p.rules = policy, &snapshot.ACLGeneration{Common: policy.Common()}
 	}
 }
 
@@ -30,7 +30,7 @@ func (p *Planner) addGates(snap *snapshot.Snapshot) {
 			gate = gate.Keeping(l.rules)
 		}
 		if gate != nil {
-			snap.Listeners[l.id].Gate, snap.Rules = gate, p.rules
+			snap.Listeners[l.id].Gate, snap.ACL = gate, p.rules
 		}
 	}
 }

@@ -14,8 +14,8 @@ var protocols = [...]uint8{packet.TCP, packet.UDP}
 
 var replyRoles = [...]steer.Role{snapshot.NAT: steer.NATBackend, snapshot.FullNAT: steer.FullNATBackend}
 
-func (p *Planner) makeFootprint(plan *Plan, snap *snapshot.Snapshot) *Footprint {
-	f := &Footprint{Claims: steer.Claims{}, Saved: p.save()}
+func (p *Planner) makeFootprint(plan *Plan, snap *snapshot.Snapshot) *HostState {
+	f := &HostState{Claims: steer.Claims{}, Saved: p.save()}
 	held := map[netip.Addr]bool{}
 	for l := range p.listeners.all {
 		f.Claims.Add(steer.Listener, l.proto, l.Addr, steer.Ports{}.Add(l.FirstPort, l.LastPort))

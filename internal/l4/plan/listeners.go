@@ -48,7 +48,7 @@ type listener struct {
 	service      *config.Service
 	drainTimeout time.Duration
 	baseline     workerio.Traffic // the ID's counters when it became ours
-	traits       snapshot.Traits
+	traits       snapshot.BackendTCPCaps
 
 	retired  bool
 	deadline time.Time

@@ -10,8 +10,8 @@ import (
 
 // ListenerOf finds the listener that can carry another node's flow, and its
 // pool. That may be one that is draining.
-func (p *Plan) ListenerOf(key *packet.Tuple, way snapshot.Way) (id uint16, pool string, ok bool) {
-	l := p.Snapshot.Addresses.ListenerBy(key, way)
+func (p *Plan) ListenerOf(key *packet.Tuple, way snapshot.ForwardingMode) (id uint16, pool string, ok bool) {
+	l := p.Snapshot.Addresses.ListenerWithMode(key, way)
 	if l == nil {
 		return 0, "", false
 	}

@@ -24,7 +24,7 @@ import (
 type Plan struct {
 	Snapshot *snapshot.Snapshot
 	// Footprint is the previous Plan's own if it has not changed.
-	Footprint *Footprint
+	Footprint *HostState
 
 	view     *pool.View
 	uses     map[string]*use
@@ -32,8 +32,8 @@ type Plan struct {
 	crossing crossingSources
 }
 
-// Footprint is what a plan asks of the host.
-type Footprint struct {
+// HostState is what a plan asks of the host.
+type HostState struct {
 	Claims   steer.Claims
 	Hold     []netip.Addr // VIPs and SNAT addresses
 	Backends []netip.Addr // whose next hops must be kept fresh
@@ -52,17 +52,17 @@ type Planner struct {
 	cfg       *config.Config
 	ephemeral PortRange
 	policy    *acl.Policy
-	rules     *snapshot.Rules
+	rules     *snapshot.ACLGeneration
 
 	listeners listeners
 	members   []member // by ID
 	snat      map[netip.Addr]*snatAddress
-	endpoints map[netip.Addr]*snapshot.Endpoint
+	endpoints map[netip.Addr]*snapshot.TunnelEndpoint
 	// inheritedSNAT is an earlier process's addresses, until the first plan.
 	inheritedSNAT []netip.Addr
 
 	// What the latest footprint was made from; it is costly, and seldom changes.
-	footprint      *Footprint
+	footprint      *HostState
 	stale          bool
 	locals, origin []netip.Addr
 }
@@ -101,7 +101,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	snap.Addresses = addresses.Build()
 	for _, l := range snap.Listeners {
 		if l != nil {
-			l.Express = !l.Proxy && !l.Ended && l.QUIC == nil && l.Tunnel <= packet.IPIP && !l.Gate.LimitsPackets()
+			l.FastPath = !l.ProxyProtocol && !l.Ended && l.QUIC == nil && l.Tunnel <= packet.IPIP && !l.Gate.LimitsPackets()
 		}
 	}
 
@@ -118,8 +118,8 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 	defaults := p.cfg.Dataplane.Timeouts
 	for l := range p.listeners.all {
 		out := &snapshot.Listener{
-			ID: l.id, Mode: l.mode, Ended: l.ended, Traits: &l.traits,
-			Tunnel: l.tunnel, GUEPort: l.guePort, Proxy: l.proxy, MaxMSS: l.service.MaxMSS, SYNProxy: synProxies[l.service.SYNProxy],
+			ID: l.id, Mode: l.mode, Ended: l.ended, TCPCaps: &l.traits,
+			Tunnel: l.tunnel, GUEPort: l.guePort, ProxyProtocol: l.proxy, MaxMSS: l.service.MaxMSS, SYNProxy: synProxies[l.service.SYNProxy],
 			Timeouts: conntrack.NewTimeouts(defaults.HalfOpen, l.service.IdleTimeout, defaults.Closing, l.service.IdleTimeout),
 		}
 		switch pickers := view.Pools[l.pool]; {
@@ -138,7 +138,7 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 
 var synProxies = map[config.SYNProxy]snapshot.SYNProxy{config.SYNProxyAuto: snapshot.Auto, config.SYNProxyOn: snapshot.Always}
 
-var fates = [...]snapshot.Fate{
+var fates = [...]snapshot.BackendState{
 	pool.Serving: snapshot.Serving, pool.Draining: snapshot.Draining,
 	pool.Failing: snapshot.Failing, pool.Ended: snapshot.Ended,
 }
@@ -147,15 +147,15 @@ var fates = [...]snapshot.Fate{
 // talks to backends.
 func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builder, plan *Plan) (origin []netip.Addr) {
 	snap.Backends = make([]snapshot.Backend, len(plan.view.Members))
-	endpoints := map[netip.Addr]*snapshot.Endpoint{}
+	endpoints := map[netip.Addr]*snapshot.TunnelEndpoint{}
 	for m := range plan.members {
 		b := &snap.Backends[m.ID]
-		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, Fate: fates[m.Fate], Load: m.Load, Watched: m.Load.Watched()}
+		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, State: fates[m.Fate], Load: m.Load, Watched: m.Load.Watched()}
 		b.Hop = snap.Routes.Lookup(m.Addr, uint32(maglev.SourceHash(m.Addr)))
-		b.Exit.Set(snap.Routes, &b.Hop)
+		b.Adjacency.Set(snap.Routes, &b.Hop)
 		b.Multipath = snap.Routes.Multipath(m.Addr)
 		_, b.OnLink = snap.Routes.OnLink(m.Addr)
-		snap.Ending = snap.Ending || b.Fate == snapshot.Ended
+		snap.Ending = snap.Ending || b.State == snapshot.Ended
 
 		own, ok := snap.Routes.Source(m.Addr)
 		if !ok {
@@ -166,7 +166,7 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 		}
 		if plan.uses[m.Pool].tunnels() {
 			if b.Endpoint = p.endpoints[m.Addr]; b.Endpoint == nil || b.Endpoint.Source != packet.AddrFrom(own) {
-				b.Endpoint = &snapshot.Endpoint{Source: packet.AddrFrom(own)}
+				b.Endpoint = &snapshot.TunnelEndpoint{Source: packet.AddrFrom(own)}
 			}
 			if shared := endpoints[m.Addr]; shared != nil {
 				b.Endpoint = shared

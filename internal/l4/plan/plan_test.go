@@ -52,7 +52,7 @@ func TestKeysReachTheListener(t *testing.T) {
 	r = newRig(t)
 	r.load(spare, first, "listen: 192.0.2.10:80, mode: fullnat, max_mss: 1300, proxy_protocol: true")
 	l = r.plan.Snapshot.Listeners[0]
-	expect(t, "max_mss and proxy_protocol", fmt.Sprint(l.MaxMSS, l.Proxy), "1300 true")
+	expect(t, "max_mss and proxy_protocol", fmt.Sprint(l.MaxMSS, l.ProxyProtocol), "1300 true")
 	expect(t, "held addresses", fmt.Sprint(r.plan.Footprint.Hold), "[10.0.0.200 192.0.2.10]")
 }
 
@@ -111,7 +111,7 @@ func TestTheHostKeepsItsPortsOnASharedAddress(t *testing.T) {
 	for snat, kept := range map[string]int{spare: 0, "10.0.0.2": int(linuxPorts.Last-linuxPorts.First) + 1} {
 		r := newRig(t)
 		r.load(snat, first, udp443+"fullnat")
-		source, ports := r.plan.Snapshot.Backends[0].Sources[0], 0
+		source, ports := r.plan.Snapshot.Backends[0].SNAT[0], 0
 		for _, ok := source.Ports.Take(source.Reserved); ok; _, ok = source.Ports.Take(source.Reserved) {
 			ports++
 		}

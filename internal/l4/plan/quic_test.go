@@ -47,7 +47,7 @@ func TestConnectionIDOutranksTheFlow(t *testing.T) {
 
 func TestAFailingBackendKeepsItsConnections(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig, _ string) {
-		r.plan.Snapshot.Backends[0].Fate = snapshot.Failing
+		r.plan.Snapshot.Backends[0].State = snapshot.Failing
 		for port := uint16(1); port <= 8; port++ {
 			expect(t, "new flow", r.send(port, shortHeader(1)), first)
 			expect(t, "its next packet", r.send(port, shortHeader(1)), first)

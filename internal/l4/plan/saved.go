@@ -101,7 +101,7 @@ func (p *Planner) Inherit(saved Saved) {
 }
 
 // inheritSources adds, as retired, the sources that inherited flows may use.
-func (p *Planner) inheritSources(sources []snapshot.Source, u *use, backend netip.Addr, origin []netip.Addr) []snapshot.Source {
+func (p *Planner) inheritSources(sources []snapshot.SNATSource, u *use, backend netip.Addr, origin []netip.Addr) []snapshot.SNATSource {
 	for path := range u.pathsTo(backend) {
 		for _, addr := range p.inheritedSNAT {
 			if path.mode != snapshot.FullNAT || addr.Is4() != backend.Is4() {

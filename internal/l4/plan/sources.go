@@ -16,7 +16,7 @@ import (
 type member struct {
 	load     *balance.Load // tells a member from an earlier holder of its ID
 	baseline workerio.Traffic
-	sources  []snapshot.Source
+	sources  []snapshot.SNATSource
 }
 
 // snatAddress is an SNAT address that is configured or still has flows.
@@ -50,7 +50,7 @@ func (p *Planner) followMembers(view *pool.View) {
 
 // spent reports whether the workers have stopped taking a source's ports and
 // have given them all back.
-func spent(s snapshot.Source) bool { return s.Reserved == nil && s.Ports.Idle() }
+func spent(s snapshot.SNATSource) bool { return s.Reserved == nil && s.Ports.Idle() }
 
 func (p *Planner) snatDue() bool {
 	return slices.ContainsFunc(p.members, func(m member) bool { return slices.ContainsFunc(m.sources, spent) })
@@ -78,7 +78,7 @@ func (p *Planner) addSources(snap *snapshot.Snapshot, addresses snapshot.Builder
 		}
 	}
 	for m := range plan.members {
-		snap.Backends[m.ID].Sources = p.members[m.ID].sources
+		snap.Backends[m.ID].SNAT = p.members[m.ID].sources
 	}
 	for addr, s := range p.snat {
 		a := addresses.At(addr)
@@ -104,7 +104,7 @@ func (p *Planner) reservePorts(origin []netip.Addr) {
 	}
 }
 
-func (p *Planner) nextSources(previous []snapshot.Source, u *use, backend netip.Addr) (next []snapshot.Source) {
+func (p *Planner) nextSources(previous []snapshot.SNATSource, u *use, backend netip.Addr) (next []snapshot.SNATSource) {
 	for _, s := range previous {
 		if !spent(s) {
 			s.Reserved = nil
@@ -125,10 +125,10 @@ func (p *Planner) nextSources(previous []snapshot.Source, u *use, backend netip.
 }
 
 // withSource finds a source, which it adds if it is missing.
-func withSource(sources []snapshot.Source, addr netip.Addr, proto uint8) (_ []snapshot.Source, at int) {
+func withSource(sources []snapshot.SNATSource, addr netip.Addr, proto uint8) (_ []snapshot.SNATSource, at int) {
 	from := packet.AddrFrom(addr)
-	if at := slices.IndexFunc(sources, func(s snapshot.Source) bool { return s.Addr == from && s.Proto == proto }); at >= 0 {
+	if at := slices.IndexFunc(sources, func(s snapshot.SNATSource) bool { return s.Addr == from && s.Proto == proto }); at >= 0 {
 		return sources, at
 	}
-	return append(sources, snapshot.Source{Addr: from, Proto: proto, Ports: natport.New()}), len(sources)
+	return append(sources, snapshot.SNATSource{Addr: from, Proto: proto, Ports: natport.New()}), len(sources)
 }

@@ -54,7 +54,7 @@ type Balancer struct {
 	network  Network
 	known    []config.Pool // of every configuration so far
 	stateDir string
-	access   *acl.Keeper
+	access   *acl.Manager
 	cfg      *config.Config
 	pools    *pool.Manager
 	planner  *plan.Planner
@@ -75,7 +75,7 @@ func New(options Options) (*Balancer, error) {
 	b.planner = plan.New(b.Counters)
 	// The folder exists only during Block, so a run that is killed leaves none.
 	b.stateDir = filepath.Join(os.TempDir(), "fwd-simulate-"+rand.Text())
-	b.access = acl.NewKeeper(b.stateDir)
+	b.access = acl.NewManager(b.stateDir)
 	if b.pools, err = pool.New(pool.Options{StateDir: b.stateDir}); err == nil {
 		b.pools.Inherit(options.Pools)
 		b.planner.Inherit(options.Services)
@@ -159,7 +159,7 @@ func (b *Balancer) publish(next *snapshot.Snapshot) {
 	if b.Engine != nil {
 		b.Engine.Publish(next)
 	}
-	for _, step := range []*snapshot.Snapshot{b.Snapshot.Introducing(next), next} {
+	for _, step := range []*snapshot.Snapshot{b.Snapshot.Transitional(next), next} {
 		older := b.Snapshot
 		if b.Snapshot = step; b.Swapped != nil {
 			b.Swapped(older)

@@ -86,7 +86,7 @@ func (w *Worker) Idle(d time.Duration) []Sent {
 }
 
 // Restore puts saved flows into the table.
-func (w *Worker) Restore(records []flowrecord.Record, count *flowrecord.Restored) {
+func (w *Worker) Restore(records []flowrecord.Record, count *flowrecord.RestoreStats) {
 	w.begin()
 	w.Pipeline.Restore(records, 0, count)
 }

@@ -28,7 +28,7 @@ type Parts struct {
 	Log      *zap.Logger
 	Queue    *Queue
 	Pools    *pool.Manager
-	Access   *acl.Keeper
+	Access   *acl.Manager
 	Packets  l4.Tier
 	HTTP     *l7.Tier
 	Standing *anycast.Standing

@@ -20,7 +20,7 @@ func (h *Handler) status() admin.Status {
 		Version: h.version, PID: os.Getpid(), StartedAt: h.startedAt, Config: state, Fleet: p.Fleet.Status(), Etcd: p.Etcd.Status(),
 		Access: admin.Access{Prefixes: cfg.Access.Prefixes, Blocks: len(p.Access.Blocks())},
 	}
-	if atlas := cfg.Access.Atlas; atlas != nil {
+	if atlas := cfg.Access.GeoIP; atlas != nil {
 		status.Access.CountryNetworks = atlas.Len()
 	}
 	p.Packets.Describe(&status)

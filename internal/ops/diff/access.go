@@ -25,7 +25,7 @@ func (d *differ) compareAccess(a, b acl.Config) {
 		d.compareRules(key, was.Rules, is.Rules)
 		d.compareLimits(key+".rate_limits.", was.Limits, is.Limits)
 	}
-	d.compare("geoip_file", reflect.ValueOf(a.Atlas), reflect.ValueOf(b.Atlas))
+	d.compare("geoip_file", reflect.ValueOf(a.GeoIP), reflect.ValueOf(b.GeoIP))
 }
 
 func (d *differ) compareLimits(prefix string, a, b acl.Limits) {

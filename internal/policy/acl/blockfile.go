@@ -23,7 +23,7 @@ type blockFile struct {
 
 // Restore reads the saved blocks. A file that is unusable is set aside, and the
 // keeper works all the same.
-func (k *Keeper) Restore(now time.Time) error {
+func (k *Manager) Restore(now time.Time) error {
 	data, err := os.ReadFile(k.file)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -68,7 +68,7 @@ func parseBlocks(data []byte) ([]Block, error) {
 	return file.Blocks, nil
 }
 
-func (k *Keeper) save(now time.Time) error {
+func (k *Manager) save(now time.Time) error {
 	data, err := json.MarshalIndent(blockFile{blockFileVersion, k.Blocks()}, "", "  ")
 	if err == nil {
 		err = atomicfile.WriteFile(k.file, append(data, '\n'))

@@ -27,20 +27,20 @@ func ParseCountry(text string) (Country, bool) {
 	return Country([]byte(strings.ToUpper(text))), true
 }
 
-// Atlas is the networks of some countries, copied out of a database so that a
+// GeoIP is the networks of some countries, copied out of a database so that a
 // lookup decodes nothing and the file may be replaced.
-type Atlas struct {
+type GeoIP struct {
 	networks bart.Table[Country]
 	found    map[Country]bool
 }
 
-// ReadAtlas takes the wanted countries from a database in MaxMind's format.
-func ReadAtlas(database []byte, wanted map[Country]bool) (*Atlas, error) {
+// ReadGeoIP takes the wanted countries from a database in MaxMind's format.
+func ReadGeoIP(database []byte, wanted map[Country]bool) (*GeoIP, error) {
 	reader, err := maxminddb.OpenBytes(database)
 	if err != nil {
 		return nil, err
 	}
-	atlas, records, seen := &Atlas{found: map[Country]bool{}}, map[uintptr]Country{}, 0
+	atlas, records, seen := &GeoIP{found: map[Country]bool{}}, map[uintptr]Country{}, 0
 	for network := range reader.Networks(maxminddb.IncludeNetworksWithoutData()) {
 		if seen++; seen > maxNetworks {
 			return nil, fmt.Errorf("it has more than %d networks", maxNetworks)
@@ -79,12 +79,12 @@ func countryOf(network maxminddb.Result) (Country, error) {
 }
 
 // Has reports whether a wanted country has any network.
-func (a *Atlas) Has(country Country) bool { return a.found[country] }
+func (a *GeoIP) Has(country Country) bool { return a.found[country] }
 
 // Len counts the networks.
-func (a *Atlas) Len() int { return a.networks.Size() }
+func (a *GeoIP) Len() int { return a.networks.Size() }
 
-func (a *Atlas) locate(client netip.Addr) Country {
+func (a *GeoIP) locate(client netip.Addr) Country {
 	country, _ := a.networks.Lookup(client)
 	return country
 }

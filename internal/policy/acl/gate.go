@@ -13,7 +13,7 @@ import (
 type Config struct {
 	Global   *Rules             // nil: none
 	Services map[string]Service // only those with rules or limits
-	Atlas    *Atlas             // set if any rules name a country
+	GeoIP    *GeoIP             // set if any rules name a country
 	Prefixes int                // in all the lists
 }
 
@@ -45,7 +45,7 @@ func (p *Policy) Common() *Gate { return p.common }
 type Gate struct {
 	blocks         *bart.Table[Block] // nil: none
 	global, own    *Rules
-	atlas          *Atlas
+	atlas          *GeoIP
 	flows, packets *meter
 	service        string
 	former         *Gate // nil: none
@@ -80,9 +80,9 @@ func (g *Gate) Blocks(client netip.Addr) bool {
 	return g != nil && g.blocks != nil && g.blocks.Contains(plain(client))
 }
 
-// Judge applies the blocks, the global rules and the service's own. A client
+// Check applies the blocks, the global rules and the service's own. A client
 // must pass all three. It counts nothing.
-func (g *Gate) Judge(client netip.Addr) Verdict {
+func (g *Gate) Check(client netip.Addr) Verdict {
 	if g == nil {
 		return Admitted
 	}
@@ -95,7 +95,7 @@ func (g *Gate) Judge(client netip.Addr) Verdict {
 	if verdict := g.own.find(client, g.atlas).verdict; verdict != Admitted || g.former == nil {
 		return verdict
 	}
-	return g.former.Judge(client)
+	return g.former.Check(client)
 }
 
 // Explain is Judge with the rules that decided, in words. It allocates.
@@ -118,7 +118,7 @@ func (g *Gate) Explain(client netip.Addr) (verdict Verdict, rule string) {
 		return global.verdict, rules[0]
 	case own.verdict != Admitted:
 		return own.verdict, rules[1]
-	case g.former.Judge(client) != Admitted:
+	case g.former.Check(client) != Admitted:
 		return g.former.Explain(client)
 	}
 	if rules = slices.DeleteFunc(rules, func(rule string) bool { return rule == "" }); len(rules) == 0 {

@@ -27,9 +27,9 @@ type Block struct {
 
 func (b Block) over(now time.Time) bool { return !b.Until.IsZero() && !now.Before(b.Until) }
 
-// Keeper joins the configuration and the blocks into policies. Policy is for
+// Manager joins the configuration and the blocks into policies. Policy is for
 // any goroutine, and the other methods are for one.
-type Keeper struct {
+type Manager struct {
 	policy  atomic.Pointer[Policy]
 	config  Config
 	blocks  map[netip.Prefix]Block
@@ -37,24 +37,24 @@ type Keeper struct {
 	retryAt time.Time // zero unless the file is behind
 }
 
-// NewKeeper returns a keeper that admits everybody.
-func NewKeeper(stateDir string) *Keeper {
-	k := &Keeper{file: filepath.Join(stateDir, blockFileName), blocks: map[netip.Prefix]Block{}}
+// NewManager returns a keeper that admits everybody.
+func NewManager(stateDir string) *Manager {
+	k := &Manager{file: filepath.Join(stateDir, blockFileName), blocks: map[netip.Prefix]Block{}}
 	k.policy.Store(&Policy{})
 	return k
 }
 
 // Policy is the latest. It is another pointer after each change.
-func (k *Keeper) Policy() *Policy { return k.policy.Load() }
+func (k *Manager) Policy() *Policy { return k.policy.Load() }
 
 // Configure replaces the rules and limits. A limit that is unchanged keeps its buckets.
-func (k *Keeper) Configure(config Config) {
+func (k *Manager) Configure(config Config) {
 	k.config = config
 	k.publish()
 }
 
-func (k *Keeper) publish() {
-	common := Gate{global: k.config.Global, atlas: k.config.Atlas}
+func (k *Manager) publish() {
+	common := Gate{global: k.config.Global, atlas: k.config.GeoIP}
 	if len(k.blocks) > 0 {
 		common.blocks = new(bart.Table[Block])
 		for prefix, block := range k.blocks {
@@ -77,7 +77,7 @@ func (k *Keeper) publish() {
 }
 
 // Blocks lists the blocks in the order of their addresses.
-func (k *Keeper) Blocks() []Block {
+func (k *Manager) Blocks() []Block {
 	blocks := slices.AppendSeq([]Block{}, maps.Values(k.blocks))
 	slices.SortFunc(blocks, func(a, b Block) int { return a.Prefix.Compare(b.Prefix) })
 	return blocks
@@ -85,7 +85,7 @@ func (k *Keeper) Blocks() []Block {
 
 // Block blocks a prefix for a time from now, or without end if that is 0. It
 // replaces a block of the same prefix.
-func (k *Keeper) Block(prefix netip.Prefix, lasting time.Duration, now time.Time) (Block, error) {
+func (k *Manager) Block(prefix netip.Prefix, lasting time.Duration, now time.Time) (Block, error) {
 	if _, known := k.blocks[prefix]; !known && len(k.blocks) >= maxBlocks {
 		return Block{}, fmt.Errorf("there are %d blocks, which is the limit; unblock some, or move them to a deny_file", maxBlocks)
 	}
@@ -98,7 +98,7 @@ func (k *Keeper) Block(prefix netip.Prefix, lasting time.Duration, now time.Time
 }
 
 // Unblock lifts the block of this very prefix, and returns it.
-func (k *Keeper) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
+func (k *Manager) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
 	if block, known := k.blocks[prefix]; known {
 		delete(k.blocks, prefix)
 		return block, k.commit(now)
@@ -111,7 +111,7 @@ func (k *Keeper) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
 	return Block{}, fmt.Errorf("%s is not blocked; `fwd blocks` lists what is, and a deny rule is changed in the file", prefix)
 }
 
-func (k *Keeper) commit(now time.Time) error {
+func (k *Manager) commit(now time.Time) error {
 	k.publish()
 	if err := k.save(now); err != nil {
 		return fmt.Errorf("the change is in force, but is lost at a restart or upgrade until it can be saved: %w; make room in state_dir", err)
@@ -120,7 +120,7 @@ func (k *Keeper) commit(now time.Time) error {
 }
 
 // Tick lifts the blocks whose time is over, and returns them. Call it often.
-func (k *Keeper) Tick(now time.Time) (lifted []Block) {
+func (k *Manager) Tick(now time.Time) (lifted []Block) {
 	for prefix, block := range k.blocks {
 		if block.over(now) {
 			delete(k.blocks, prefix)

@@ -25,18 +25,18 @@ func sample(t testing.TB) []byte {
 	return data
 }
 
-func restored(t *testing.T, dir string) *Keeper {
+func restored(t *testing.T, dir string) *Manager {
 	t.Helper()
-	k := NewKeeper(dir)
+	k := NewManager(dir)
 	must(t, k.Restore(noon))
 	return k
 }
 
-func expectBlocks(t *testing.T, k *Keeper, want ...string) {
+func expectBlocks(t *testing.T, k *Manager, want ...string) {
 	t.Helper()
 	var got []string
 	for _, block := range k.Blocks() {
-		if got = append(got, block.Prefix.String()); k.Policy().Gate("web").Judge(block.Prefix.Addr()) != Blocked {
+		if got = append(got, block.Prefix.String()); k.Policy().Gate("web").Check(block.Prefix.Addr()) != Blocked {
 			t.Errorf("%s is listed, and not blocked", block.Prefix)
 		}
 	}
@@ -48,7 +48,7 @@ func expectBlocks(t *testing.T, k *Keeper, want ...string) {
 func TestTheFirstFormatIsReadAndBlocksRunOut(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, blockFileName), sample(t), 0o600))
-	late := NewKeeper(dir)
+	late := NewManager(dir)
 	must(t, late.Restore(noon.Add(time.Hour)))
 	expectBlocks(t, late, "2001:db8:bad::/48")
 	k := restored(t, dir)
@@ -68,7 +68,7 @@ func TestTheFirstFormatIsReadAndBlocksRunOut(t *testing.T) {
 
 func TestAnUnusableFileIsSetAside(t *testing.T) {
 	for _, text := range []string{"", "{}", string(sample(t)[:90]), `{"version":2}`, `{"version":1,"blocks":[{}]}`, `{"version":1,"blocks":[{"prefix":"10.0.0.1/8"}]}`} {
-		k := NewKeeper(t.TempDir())
+		k := NewManager(t.TempDir())
 		must(t, os.WriteFile(k.file, []byte(text), 0o600))
 		err := k.Restore(noon)
 		if aside, _ := filepath.Glob(k.file + ".unreadable-*"); err == nil || len(aside) != 1 {
@@ -81,7 +81,7 @@ func TestAnUnusableFileIsSetAside(t *testing.T) {
 func TestABlockThatCannotBeSavedHoldsAndIsSavedLater(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "state")
 	must(t, os.WriteFile(dir, nil, 0o600))
-	k := NewKeeper(dir)
+	k := NewManager(dir)
 	if _, err := k.Block(prefix("10.0.0.0/8"), 0, noon); err == nil {
 		t.Fatal("no error")
 	}
@@ -92,7 +92,7 @@ func TestABlockThatCannotBeSavedHoldsAndIsSavedLater(t *testing.T) {
 }
 
 func TestAtTheLimitABlockCanOnlyBeRenewed(t *testing.T) {
-	k := NewKeeper(t.TempDir())
+	k := NewManager(t.TempDir())
 	for n := range maxBlocks {
 		p := netip.PrefixFrom(forged(n), 32)
 		k.blocks[p] = Block{Prefix: p}

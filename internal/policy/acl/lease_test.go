@@ -72,7 +72,7 @@ func TestLeasedTokensDoNotComeOnTopOfTheBurst(t *testing.T) {
 }
 
 func TestDemandCountsWhatWorkersAskedFor(t *testing.T) {
-	k, leases := NewKeeper(""), new(Leases)
+	k, leases := NewManager(""), new(Leases)
 	k.Configure(limited(Limits{Packets: Limit{InAll: Rate{100 * time.Microsecond, 1000}}}))
 	k.Policy().Divide(nil, time.Second)
 	for now := time.Duration(0); now <= time.Second; now += 20 * time.Microsecond {

@@ -129,7 +129,7 @@ func TestConcurrentCallersShareOneBurst(t *testing.T) {
 }
 
 func TestOnlyAChangedLimitRefills(t *testing.T) {
-	k, limits := NewKeeper(""), Limits{Flows: Limit{InAll: Rate{time.Second, 3}}}
+	k, limits := NewManager(""), Limits{Flows: Limit{InAll: Rate{time.Second, 3}}}
 	for _, step := range []struct{ burst, want int }{{3, 3}, {3, 0}, {4, 4}} {
 		limits.Flows.InAll.Burst = step.burst
 		k.Configure(limited(limits))

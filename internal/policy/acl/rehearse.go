@@ -2,9 +2,9 @@ package acl
 
 import "net/netip"
 
-// Rehearse returns a gate that treats one client as g would now, but spends
+// DryRun returns a gate that treats one client as g would now, but spends
 // tokens of its own.
-func (g *Gate) Rehearse(client netip.Addr) *Gate {
+func (g *Gate) DryRun(client netip.Addr) *Gate {
 	if g == nil {
 		return nil
 	}

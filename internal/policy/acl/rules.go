@@ -46,7 +46,7 @@ func (f *finding) takeLonger(lists []*List, client netip.Addr, verdict Verdict) 
 	}
 }
 
-func (r *Rules) find(client netip.Addr, atlas *Atlas) (f finding) {
+func (r *Rules) find(client netip.Addr, atlas *GeoIP) (f finding) {
 	if r == nil {
 		return f
 	}

@@ -28,7 +28,7 @@ func lists(t *testing.T, prefixes ...string) []*List {
 }
 
 func gateOf(config Config) *Gate {
-	k := NewKeeper("")
+	k := NewManager("")
 	k.Configure(config)
 	return k.Policy().Gate("web")
 }
@@ -61,8 +61,8 @@ func TestTheLongestPrefixDecides(t *testing.T) {
 					want, longest = verdict, p.Bits()
 				}
 			}
-			if explained, _ := gate.Explain(client); gate.Judge(client) != want || explained != want {
-				t.Fatalf("%s: judged %d and explained %d, want %d", client, gate.Judge(client), explained, want)
+			if explained, _ := gate.Explain(client); gate.Check(client) != want || explained != want {
+				t.Fatalf("%s: judged %d and explained %d, want %d", client, gate.Check(client), explained, want)
 			}
 		}
 	})
@@ -79,13 +79,13 @@ func testDatabase(t testing.TB) []byte {
 }
 
 func TestAClientMustPassEveryScope(t *testing.T) {
-	atlas, err := ReadAtlas(testDatabase(t), map[Country]bool{de: true, fr: true})
+	atlas, err := ReadGeoIP(testDatabase(t), map[Country]bool{de: true, fr: true})
 	if err != nil {
 		t.Fatal(err)
 	}
-	k := NewKeeper(t.TempDir())
+	k := NewManager(t.TempDir())
 	k.Configure(Config{
-		Atlas:  atlas,
+		GeoIP:  atlas,
 		Global: &Rules{Deny: lists(t, "# a comment", "10.1.9.0/24"), Allow: lists(t, "10.2.0.7"), DenyCountries: []Country{fr}},
 		Services: map[string]Service{"web": {Rules: &Rules{
 			Allow: lists(t, "10.1.9.9", "10.2.0.0/16", "10.1.8.8"), Deny: lists(t, "10.1.7.0/24"), AllowCountries: []Country{de}, DenyUnlisted: true,
@@ -111,21 +111,21 @@ func TestAClientMustPassEveryScope(t *testing.T) {
 		"10.5.0.1":           {Unlisted, "deny unlisted clients for service web"},
 	} {
 		ip, judged := addr(client), Admitted
-		if n := testing.AllocsPerRun(10, func() { judged = gate.Judge(ip) }); n != 0 {
+		if n := testing.AllocsPerRun(10, func() { judged = gate.Check(ip) }); n != 0 {
 			t.Errorf("%s: %v allocations", client, n)
 		}
 		if verdict, rule := gate.Explain(ip); judged != want.Verdict || verdict != want.Verdict || rule != want.rule {
 			t.Errorf("%s: judged %d, explained %d by %q; want %v", client, judged, verdict, rule, want)
 		}
 	}
-	if other := k.Policy().Gate("other"); other.Judge(addr("10.5.0.1")) != Admitted || other.Judge(addr("10.1.9.9")) != DeniedPrefix {
+	if other := k.Policy().Gate("other"); other.Check(addr("10.5.0.1")) != Admitted || other.Check(addr("10.1.9.9")) != DeniedPrefix {
 		t.Error("a service without rules is not subject to just the global ones")
 	}
 }
 
 func TestAServiceWithoutRulesHasNoGate(t *testing.T) {
 	gate, client := gateOf(Config{Services: map[string]Service{"other": {Rules: &Rules{DenyUnlisted: true}}}}), addr("192.0.2.1")
-	if gate != nil || gate.Judge(client)|gate.TakeFlow(client, Now())|new(Leases).TakePacket(gate, client, true, Now()) != Admitted {
+	if gate != nil || gate.Check(client)|gate.TakeFlow(client, Now())|new(Leases).TakePacket(gate, client, true, Now()) != Admitted {
 		t.Errorf("gate %+v", gate)
 	}
 }
@@ -143,7 +143,7 @@ func FuzzReadList(f *testing.F) {
 		}
 		gate := gateOf(Config{Global: &Rules{Deny: []*List{list}}})
 		for p := range list.entries.All() {
-			if gate.Judge(p.Addr()) != DeniedPrefix {
+			if gate.Check(p.Addr()) != DeniedPrefix {
 				t.Fatalf("%s was read, and denies nobody", p)
 			}
 		}
@@ -155,7 +155,7 @@ func FuzzReadAtlas(f *testing.F) {
 	f.Add(whole)
 	f.Add(whole[len(whole)/2:])
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if atlas, err := ReadAtlas(data, map[Country]bool{de: true}); err == nil && (atlas.Has(fr) || atlas.Len() > 0 && !atlas.Has(de)) {
+		if atlas, err := ReadGeoIP(data, map[Country]bool{de: true}); err == nil && (atlas.Has(fr) || atlas.Len() > 0 && !atlas.Has(de)) {
 			t.Fatalf("%d networks of %v", atlas.Len(), atlas.found)
 		}
 	})

@@ -18,7 +18,7 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 	} {
 		var policies []*Policy
 		for range c.asked {
-			k := NewKeeper(t.TempDir())
+			k := NewManager(t.TempDir())
 			k.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second / limit, 100}}}}}})
 			policies = append(policies, k.Policy())
 		}
@@ -41,12 +41,12 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 }
 
 func TestARehearsalHasOnlyTheNodesPart(t *testing.T) {
-	k, client := NewKeeper(t.TempDir()), netip.IPv6Loopback()
+	k, client := NewManager(t.TempDir()), netip.IPv6Loopback()
 	k.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second, 4}}}}}})
 	k.Policy().Divide([]Demand{{"web/flows": 0}}, time.Second)
 	gate := k.Policy().Gate("web")
 	for now := time.Second; now < 6*time.Second; now += time.Second / 4 {
-		if rehearsed, actual := gate.Rehearse(client).TakeFlow(client, now), gate.TakeFlow(client, now); rehearsed != actual {
+		if rehearsed, actual := gate.DryRun(client).TakeFlow(client, now), gate.TakeFlow(client, now); rehearsed != actual {
 			t.Errorf("at %s the rehearsal gives %d, and the gate %d", now, rehearsed, actual)
 		}
 	}

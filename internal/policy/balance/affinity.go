@@ -59,7 +59,7 @@ func (a *Affinity) expiry(now time.Duration) time.Duration {
 
 // peek finds a client without taking its set, so the control plane can look
 // too and never holds up a worker.
-func (a *Affinity) peek(source netip.Addr, now time.Duration) tenure {
+func (a *Affinity) peek(source netip.Addr, now time.Duration) memberEpoch {
 	set, client := a.locate(source)
 	for {
 		version := set.awaitUnlocked()
@@ -112,16 +112,16 @@ func (s *affinitySet) wayOf(client uint64) int {
 }
 
 // find returns the tenure in a client's entry unless that has expired.
-func (s *affinitySet) find(client uint64, now time.Duration) tenure {
+func (s *affinitySet) find(client uint64, now time.Duration) memberEpoch {
 	way := s.wayOf(client)
 	if way == none || s.expiries[way].Load() <= int64(now) {
 		return noTenure
 	}
-	return tenure(s.tenures[way].Load())
+	return memberEpoch(s.tenures[way].Load())
 }
 
 // record makes or refreshes a client's entry. The set must be locked.
-func (s *affinitySet) record(client uint64, t tenure, expiry time.Duration) {
+func (s *affinitySet) record(client uint64, t memberEpoch, expiry time.Duration) {
 	way := s.wayOf(client)
 	if way == none {
 		way = s.oldest()

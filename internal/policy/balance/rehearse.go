@@ -14,9 +14,9 @@ type Preview struct {
 	Diverted bool
 }
 
-// Rehearse changes nothing that p shares. It also returns a picker with state of
+// DryRun changes nothing that p shares. It also returns a picker with state of
 // its own, whose next Pick of r makes the same choice whatever the policy.
-func (p *Picker) Rehearse(r Request) (Preview, *Picker) {
+func (p *Picker) DryRun(r Request) (Preview, *Picker) {
 	if p == nil || len(p.members) == 0 {
 		return Preview{Outcome: NoBackend}, nil
 	}

@@ -6,19 +6,19 @@ import (
 	"sync/atomic"
 )
 
-// tenure numbers one unbroken stay of a backend among the choices. Persistence
+// memberEpoch numbers one unbroken stay of a backend among the choices. Persistence
 // records it instead of the ID: a number is never given twice, so the entries
 // of a backend that has left are void without anybody having to find them.
-type tenure uint64
+type memberEpoch uint64
 
-const noTenure tenure = 0
+const noTenure memberEpoch = 0
 
 var lastTenure atomic.Uint64
 
 // tenures translates between a picker's members and their tenures.
 type tenures struct {
-	byMember []tenure
-	sorted   []tenure
+	byMember []memberEpoch
+	sorted   []memberEpoch
 	holders  []uint16 // the member of each of sorted
 }
 
@@ -28,17 +28,17 @@ func renewTenures(p, previous *Picker) tenures {
 		id   uint32
 		name string
 	}
-	held := make(map[identity]tenure, len(previous.tenures.byMember))
+	held := make(map[identity]memberEpoch, len(previous.tenures.byMember))
 	for i, t := range previous.tenures.byMember {
 		held[identity{previous.members[i].id, previous.backends[i].Name}] = t
 	}
 
 	n := len(p.members)
-	ts := tenures{byMember: make([]tenure, n), holders: make([]uint16, n)}
+	ts := tenures{byMember: make([]memberEpoch, n), holders: make([]uint16, n)}
 	for i, m := range p.members {
 		t, stayed := held[identity{m.id, p.backends[i].Name}]
 		if !stayed {
-			t = tenure(lastTenure.Add(1))
+			t = memberEpoch(lastTenure.Add(1))
 		}
 		ts.byMember[i], ts.holders[i] = t, uint16(i)
 	}
@@ -48,7 +48,7 @@ func renewTenures(p, previous *Picker) tenures {
 }
 
 // member returns the member that holds t, or none.
-func (ts *tenures) member(t tenure) int {
+func (ts *tenures) member(t memberEpoch) int {
 	if i, found := slices.BinarySearch(ts.sorted, t); found {
 		return int(ts.holders[i])
 	}

@@ -30,8 +30,8 @@ type Side struct {
 // TCP flow's segments, beyond their addresses. The table gives it no meaning.
 type Edits struct {
 	// For bytes that go to the backend ahead of the client's first.
-	PrefaceEnd     uint32
-	PrefacePending bool
+	ProxyHeaderEnd     uint32
+	ProxyHeaderPending bool
 	// For ends that have each shaken hands with the balancer.
 	Flags, Scales, Clock uint8
 	Offset               uint32

@@ -37,8 +37,8 @@ func (p *Packet) prependIP(trafficClass uint8, flowLabel uint32) {
 	p.Dst.put16(ip[ip6Dst:])
 }
 
-// Outline is a TCP header to be built.
-type Outline struct {
+// SegmentSpec is a TCP header to be built.
+type SegmentSpec struct {
 	Flags    uint8
 	Seq, Ack uint32
 	Window   uint16
@@ -46,7 +46,7 @@ type Outline struct {
 }
 
 // BuildSegment makes the packet a TCP segment.
-func (p *Packet) BuildSegment(t Tuple, o *Outline, payload []byte) {
+func (p *Packet) BuildSegment(t Tuple, o *SegmentSpec, payload []byte) {
 	var space [24]byte
 	options := o.appendTo(space[:0])
 	header := p.begin(t, tcpSize+len(options)+len(payload))
@@ -62,7 +62,7 @@ func (p *Packet) BuildSegment(t Tuple, o *Outline, payload []byte) {
 
 // BuildTCP makes the packet a TCP segment without options or payload.
 func (p *Packet) BuildTCP(t Tuple, flags uint8, seq, ack uint32) {
-	outline := Outline{Flags: flags, Seq: seq, Ack: ack}
+	outline := SegmentSpec{Flags: flags, Seq: seq, Ack: ack}
 	if flags&RST == 0 {
 		outline.Window = 0xffff
 	}

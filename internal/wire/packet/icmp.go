@@ -13,12 +13,12 @@ const (
 	maxError6 = 1280
 )
 
-// Problem is an ICMP error, whatever the family.
-type Problem uint8
+// ICMPError is an ICMP error, whatever the family.
+type ICMPError uint8
 
 // The errors that fwd sends.
 const (
-	PortUnreachable Problem = iota
+	PortUnreachable ICMPError = iota
 	TimeExceeded
 	TooBig
 )
@@ -38,7 +38,7 @@ func (p *Packet) icmpProtocol() uint8 {
 
 // BuildError makes the packet an ICMP error, sent by from, that quotes about.
 // The mtu is 0 unless the problem is TooBig.
-func (p *Packet) BuildError(problem Problem, mtu int, from Addr, about *Packet) {
+func (p *Packet) BuildError(problem ICMPError, mtu int, from Addr, about *Packet) {
 	kind, room := problems6[problem], maxError6-ip6Size
 	if about.Is4() {
 		kind, room = problems4[problem], maxError4-ip4Size

@@ -35,8 +35,8 @@ const (
 
 var segmentSizes = [sizeMask + 1]uint16{216, 536, 1200, 1360, 1400, 1440, 1460, 8940}
 
-// Jar makes and checks cookies. It is safe for concurrent use.
-type Jar struct {
+// Signer makes and checks cookies. It is safe for concurrent use.
+type Signer struct {
 	secret   [aes.BlockSize]byte
 	block    cipher.Block
 	goodTill atomic.Int64 // the first period in which no cookie made so far is good
@@ -54,15 +54,15 @@ type Saved struct {
 const version = 1
 
 // New returns a jar with a random secret.
-func New() *Jar {
+func New() *Signer {
 	s := Saved{Version: version}
 	_, _ = rand.Read(s.Secret[:]) // it never fails
-	return s.Jar()
+	return s.Signer()
 }
 
-// Jar returns a jar that accepts the saved one's cookies.
-func (s Saved) Jar() *Jar {
-	j := &Jar{secret: s.Secret}
+// Signer returns a jar that accepts the saved one's cookies.
+func (s Saved) Signer() *Signer {
+	j := &Signer{secret: s.Secret}
 	j.block, _ = aes.NewCipher(s.Secret[:]) // the size is right
 	j.goodTill.Store(s.GoodTill)
 	if s.Version == 0 {
@@ -72,7 +72,7 @@ func (s Saved) Jar() *Jar {
 }
 
 // Save also vouches for the cookies of the next minute, in which this jar may still be in use.
-func (j *Jar) Save(now time.Duration) Saved {
+func (j *Signer) Save(now time.Duration) Saved {
 	return Saved{j.secret, int64(now/period) + 4, version}
 }
 
@@ -81,26 +81,26 @@ type Scratch struct{ addresses, whole [aes.BlockSize]byte }
 
 // The MAC is CBC-MAC, which is sound for messages of one fixed length. begin takes
 // in the first two of the three blocks, and mac may then try several last ones.
-func (j *Jar) begin(s *Scratch, t *packet.Tuple) {
+func (j *Signer) begin(s *Scratch, t *packet.Tuple) {
 	clear(s.addresses[:])
 	j.absorb(&s.addresses, t.Src.Hi, t.Src.Lo)
 	j.absorb(&s.addresses, t.Dst.Hi, t.Dst.Lo)
 }
 
-func (j *Jar) mac(s *Scratch, t *packet.Tuple, options, isn uint32, at int64) uint32 {
+func (j *Signer) mac(s *Scratch, t *packet.Tuple, options, isn uint32, at int64) uint32 {
 	s.whole = s.addresses
 	j.absorb(&s.whole, uint64(t.SrcPort)<<48|uint64(t.DstPort)<<32|uint64(options), uint64(isn)<<32|uint64(uint32(at)))
 	return binary.LittleEndian.Uint32(s.whole[:]) & macMask
 }
 
-func (j *Jar) absorb(state *[aes.BlockSize]byte, first, second uint64) {
+func (j *Signer) absorb(state *[aes.BlockSize]byte, first, second uint64) {
 	binary.LittleEndian.PutUint64(state[:], binary.LittleEndian.Uint64(state[:])^first)
 	binary.LittleEndian.PutUint64(state[8:], binary.LittleEndian.Uint64(state[8:])^second)
 	j.block.Encrypt(state[:], state[:])
 }
 
 // Make returns the cookie for a SYN with this sequence number and these options.
-func (j *Jar) Make(s *Scratch, t *packet.Tuple, isn uint32, o *packet.Options, now time.Duration) uint32 {
+func (j *Signer) Make(s *Scratch, t *packet.Tuple, isn uint32, o *packet.Options, now time.Duration) uint32 {
 	at, options := int64(now/period), uint32(unscaled<<scaleShift)
 	if j.goodTill.Load() < at+2 {
 		j.goodTill.Store(at + 2)
@@ -122,7 +122,7 @@ func (j *Jar) Make(s *Scratch, t *packet.Tuple, isn uint32, o *packet.Options, n
 
 // Check returns the client's initial sequence number, if a segment with these
 // numbers answers a cookie. A window probe's is one less than an ACK's.
-func (j *Jar) Check(s *Scratch, t *packet.Tuple, seq, ack uint32, now time.Duration) (isn uint32, ok bool) {
+func (j *Signer) Check(s *Scratch, t *packet.Tuple, seq, ack uint32, now time.Duration) (isn uint32, ok bool) {
 	cookie, current := ack-1, int64(now/period)
 	if j.goodTill.Load() <= current {
 		return 0, false

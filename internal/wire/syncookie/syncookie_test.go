@@ -16,7 +16,7 @@ func tuple(client, service string) packet.Tuple {
 
 var v4, v6 = tuple("203.0.113.5:4000", "198.51.100.10:80"), tuple("[2001:db8:c::5]:4000", "[2001:db8:100::10]:80")
 
-func fixedJar() *Jar { return Saved{Secret: [16]byte{1, 2, 3}, Version: version}.Jar() }
+func fixedJar() *Signer { return Saved{Secret: [16]byte{1, 2, 3}, Version: version}.Signer() }
 
 func TestACookieIsGoodOnlyForItsOwnHandshake(t *testing.T) {
 	for _, key := range []packet.Tuple{v4, v6} {
@@ -62,11 +62,11 @@ func TestASuccessorTakesCookiesOfEitherVersion(t *testing.T) {
 	s, before := new(Scratch), fixedJar()
 	cookie := before.Make(s, &v4, isn, &packet.Options{}, now)
 	saved := before.Save(now)
-	if _, ok := saved.Jar().Check(s, &v4, isn+1, cookie+1, now); !ok {
+	if _, ok := saved.Signer().Check(s, &v4, isn+1, cookie+1, now); !ok {
 		t.Error("a predecessor's cookie was refused")
 	}
 	for saved.Version = range version + 1 {
-		if _, ok := saved.Jar().Check(s, &v4, isn+1, ofVersion0+1, now); ok != (saved.Version == 0) {
+		if _, ok := saved.Signer().Check(s, &v4, isn+1, ofVersion0+1, now); ok != (saved.Version == 0) {
 			t.Errorf("after a predecessor of version %d, a cookie of version 0 is good: %t", saved.Version, ok)
 		}
 	}

@@ -11,21 +11,21 @@ import (
 // Record is one flow.
 type Record struct {
 	flowstate.Saved // its State is 0 if the slot is empty
-	// Server is the backend's address, which shows that its ID has not passed to another.
-	Server packet.Addr
-	Slot   uint32
-	// ServerPort and Way stand in for the IDs on another node. Files have neither.
-	ServerPort uint16
-	Way        snapshot.Way
-	// Copied marks another node's flow, and Borrowed one with another node's SNAT address.
-	Copied, Borrowed bool
+	// BackendAddr is the backend's address, which shows that its ID has not passed to another.
+	BackendAddr packet.Addr
+	Slot        uint32
+	// BackendPort and Way stand in for the IDs on another node. Files have neither.
+	BackendPort uint16
+	Mode        snapshot.ForwardingMode
+	// Replica marks another node's flow, and Borrowed one with another node's SNAT address.
+	Replica, ForeignSNAT bool
 }
 
-// Restored counts what became of the records that a table was given.
-type Restored struct {
+// RestoreStats counts what became of the records that a table was given.
+type RestoreStats struct {
 	Flows int
-	// Unfit flows had expired, were there already, or have no place in the snapshot.
-	Unfit int
-	// NoRoom counts lasting flows that the table was too small for.
-	NoRoom int
+	// Skipped flows had expired, were there already, or have no place in the snapshot.
+	Skipped int
+	// TableFull counts lasting flows that the table was too small for.
+	TableFull int
 }

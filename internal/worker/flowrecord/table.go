@@ -17,24 +17,24 @@ type Table interface {
 	Changes(visit func([]Record) error) error
 	// Restore puts flows back that were saved some time ago, and adds to the count.
 	// A record's Remaining may be too long; it is cut to the timeout in force.
-	Restore(records []Record, age time.Duration, count *Restored) error
+	Restore(records []Record, age time.Duration, count *RestoreStats) error
 
 	// Precopy is Walk for a table that is to change hands. It then shows news the
 	// flows that have changed meanwhile, until few are left. It returns the walk that
 	// shows news those, once the engine has paused. Nobody may call Changes in
 	// between, and unless there is an error, rest must be called.
 	Precopy(visit, news func([]Record) error) (rest func() error, err error)
-	// Supersede is Restore for records that take the place of any flows with their keys.
-	Supersede(records []Record, count *Restored) error
+	// Replace is Restore for records that take the place of any flows with their keys.
+	Replace(records []Record, count *RestoreStats) error
 
-	// News is Changes for a second goroutine. It also shows the flows that have
+	// SyncChanges is Changes for a second goroutine. It also shows the flows that have
 	// become copies, or have ceased to be.
-	News(visit func([]Record) error) error
-	// Remind has News show a slot again.
-	Remind(slot uint32)
-	// Learn acts on notices whose IDs are those of the snapshot in force. Only the
+	SyncChanges(visit func([]Record) error) error
+	// Resync has News show a slot again.
+	Resync(slot uint32)
+	// ApplySync acts on notices whose IDs are those of the snapshot in force. Only the
 	// goroutine that publishes may call it.
-	Learn(notices []Notice, refused *Refusals) error
+	ApplySync(notices []SyncMessage, refused *SyncFailures) error
 
 	// Kill ends flows that Walk has shown, and resets both ends of those that are
 	// open connections. It returns the ones that were still there, in the memory of

@@ -15,7 +15,7 @@ type Address struct {
 	Own bool
 	// SNAT is set if only fullnat opens connections from it.
 	SNAT     bool
-	Endpoint *Endpoint
+	Endpoint *TunnelEndpoint
 
 	addr    packet.Addr
 	live    []span // sorted, and without overlaps
@@ -120,13 +120,13 @@ func (x *Addresses) Listener(t *packet.Tuple) *Listener {
 	return nil
 }
 
-// ListenerBy is Listener among those of one way.
-func (x *Addresses) ListenerBy(t *packet.Tuple, way Way) *Listener {
-	if l := x.Listener(t); l == nil || l.Way() == way {
+// ListenerWithMode is Listener among those of one way.
+func (x *Addresses) ListenerWithMode(t *packet.Tuple, way ForwardingMode) *Listener {
+	if l := x.Listener(t); l == nil || l.ForwardingMode() == way {
 		return l
 	}
 	for _, s := range x.Find(t.Dst).retired {
-		if s.listener.Covers(t) && s.listener.Way() == way {
+		if s.listener.Covers(t) && s.listener.ForwardingMode() == way {
 			return s.listener
 		}
 	}

@@ -10,15 +10,15 @@ import (
 // pathMTULifetime is when a larger size is tried again (RFC 1191, section 6.3).
 const pathMTULifetime = 10 * time.Minute
 
-// Endpoint is the far end of tunnels. It outlives snapshots, for the sake of
+// TunnelEndpoint is the far end of tunnels. It outlives snapshots, for the sake of
 // the path MTU that the workers learn.
-type Endpoint struct {
+type TunnelEndpoint struct {
 	Source  packet.Addr   // our own end
 	learned atomic.Uint64 // its expiry, with the MTU in the low 16 bits
 }
 
 // MTU returns the lower of the route's MTU and what a router has reported.
-func (e *Endpoint) MTU(route int, now time.Duration) int {
+func (e *TunnelEndpoint) MTU(route int, now time.Duration) int {
 	if learned := e.learned.Load(); uint64(now) < learned {
 		return min(route, int(uint16(learned)))
 	}
@@ -26,7 +26,7 @@ func (e *Endpoint) MTU(route int, now time.Duration) int {
 }
 
 // Learn notes a router's "too big". It never raises the MTU.
-func (e *Endpoint) Learn(mtu int, now time.Duration) {
+func (e *TunnelEndpoint) Learn(mtu int, now time.Duration) {
 	if mtu < e.MTU(packet.MaxSize, now) {
 		e.learned.Store(uint64(now+pathMTULifetime)&^0xffff | uint64(mtu))
 	}

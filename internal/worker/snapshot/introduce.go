@@ -2,10 +2,10 @@ package snapshot
 
 import "slices"
 
-// Introducing returns the snapshot to go between s and the next. It knows all
+// Transitional returns the snapshot to go between s and the next. It knows all
 // that the next one's flows will name, but opens only flows that s knows too:
 // workers change over one by one, and any of them may meet any flow.
-func (s *Snapshot) Introducing(next *Snapshot) *Snapshot {
+func (s *Snapshot) Transitional(next *Snapshot) *Snapshot {
 	between := *s
 	between.Routes, between.Listeners, between.Backends = next.Routes, slices.Clone(next.Listeners), next.Backends
 	// A packet must get the same listener by its flow's ID as by its address.
@@ -16,24 +16,24 @@ func (s *Snapshot) Introducing(next *Snapshot) *Snapshot {
 	}
 	cloned := false
 	for id := range min(len(s.Backends), len(next.Backends)) {
-		before, after := s.Backends[id].Sources, next.Backends[id].Sources
+		before, after := s.Backends[id].SNAT, next.Backends[id].SNAT
 		if slices.Equal(before, after) {
 			continue
 		}
 		if !cloned {
 			between.Backends, cloned = slices.Clone(next.Backends), true
 		}
-		between.Backends[id].Sources = usableAsBefore(after, before)
+		between.Backends[id].SNAT = usableAsBefore(after, before)
 	}
 	return &between
 }
 
-func usableAsBefore(sources, before []Source) []Source {
+func usableAsBefore(sources, before []SNATSource) []SNATSource {
 	sources = slices.Clone(sources)
 	for i := range sources {
 		s := &sources[i]
 		s.Reserved = nil
-		if at := slices.IndexFunc(before, func(b Source) bool { return b.Ports == s.Ports }); at >= 0 {
+		if at := slices.IndexFunc(before, func(b SNATSource) bool { return b.Ports == s.Ports }); at >= 0 {
 			s.Reserved = before[at].Reserved
 		}
 	}

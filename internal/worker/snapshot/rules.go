@@ -6,9 +6,9 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// Rules stands for one state of the listeners' gates. It outlives snapshots,
+// ACLGeneration stands for one state of the listeners' gates. It outlives snapshots,
 // for the sake of what the workers count in it.
-type Rules struct {
+type ACLGeneration struct {
 	// Common is the gate of traffic whose service is not known.
 	Common *acl.Gate
 	// How many workers judge new flows by these rules, and how many have ended

@@ -39,8 +39,8 @@ type Snapshot struct {
 	// Ending is set if any listener or backend has ended, so that a sweep must
 	// look at every flow.
 	Ending bool
-	// Rules is nil unless some listener has a Gate.
-	Rules *Rules
+	// ACL is nil unless some listener has a Gate.
+	ACL *ACLGeneration
 }
 
 // Mode is how a packet reaches its backend.
@@ -69,22 +69,22 @@ const (
 
 // Listener is one address and port range of a service.
 type Listener struct {
-	ID       uint16
-	Mode     Mode
-	Tunnel   packet.Tunnel
-	GUEPort  uint16
-	MaxMSS   uint16 // 0: leave it
-	Proxy    bool   // send a PROXY protocol header
-	SYNProxy SYNProxy
-	// Express is set if its flows' packets need no look but at their headers.
-	Express bool
+	ID            uint16
+	Mode          Mode
+	Tunnel        packet.Tunnel
+	GUEPort       uint16
+	MaxMSS        uint16 // 0: leave it
+	ProxyProtocol bool   // send a PROXY protocol header
+	SYNProxy      SYNProxy
+	// FastPath is set if its flows' packets need no look but at their headers.
+	FastPath bool
 	// Ended has the listener's flows reset.
 	Ended bool
 	// Picker is nil once the listener has left the configuration.
 	Picker   *balance.Picker
 	Gate     *acl.Gate // nil unless it has rules or limits
 	Timeouts conntrack.Timeouts
-	Traits   *Traits
+	TCPCaps  *BackendTCPCaps
 	QUIC     *QUIC // nil unless it routes by connection ID
 
 	addr  packet.Addr
@@ -97,14 +97,14 @@ type QUIC struct {
 	Servers quiclb.Directory
 }
 
-// Way is what two nodes' listeners must have in common to carry the same flow.
+// ForwardingMode is what two nodes' listeners must have in common to carry the same flow.
 // It is a wire format.
-type Way uint8
+type ForwardingMode uint8
 
-// Way is how the listener's packets reach a backend.
-func (l *Listener) Way() Way {
-	way := Way(l.Mode) | Way(l.Tunnel)<<4
-	if l.Proxy {
+// ForwardingMode is how the listener's packets reach a backend.
+func (l *Listener) ForwardingMode() ForwardingMode {
+	way := ForwardingMode(l.Mode) | ForwardingMode(l.Tunnel)<<4
+	if l.ProxyProtocol {
 		way |= 1 << 7
 	}
 	return way
@@ -116,12 +116,12 @@ func (l *Listener) Covers(t *packet.Tuple) bool {
 	return t.Dst == l.addr && l.ports.first <= port && port <= l.ports.last
 }
 
-// Fate is what becomes of a backend's flows.
-type Fate uint8
+// BackendState is what becomes of a backend's flows.
+type BackendState uint8
 
 const (
 	// Serving backends get new flows.
-	Serving Fate = iota
+	Serving BackendState = iota
 	// Draining backends keep their flows.
 	Draining
 	// Failing backends keep their TCP flows only.
@@ -132,25 +132,25 @@ const (
 
 // Backend is one member of a pool.
 type Backend struct {
-	Addr   packet.Addr
-	Hop    fib.Hop
-	Exit   Exit   // the same
-	Port   uint16 // 0: the port that the client asked for
-	Fate   Fate
-	OnLink bool
+	Addr      packet.Addr
+	Hop       fib.Hop
+	Adjacency Adjacency // the same
+	Port      uint16    // 0: the port that the client asked for
+	State     BackendState
+	OnLink    bool
 	// Watched is the Load's, here so that a worker need not fetch that.
 	Watched bool
 	// Multipath is set if Hop is one of several, among which each flow chooses.
 	Multipath bool
 	Load      *balance.Load
-	// Sources are fullnat's, for both protocols.
-	Sources []Source
+	// SNAT are fullnat's, for both protocols.
+	SNAT []SNATSource
 	// Endpoint is set if a tunnel leads to the backend.
-	Endpoint *Endpoint
+	Endpoint *TunnelEndpoint
 }
 
-// Source is the ports of one SNAT address towards one backend.
-type Source struct {
+// SNATSource is the ports of one SNAT address towards one backend.
+type SNATSource struct {
 	Addr  packet.Addr
 	Proto uint8
 	Ports *natport.Allocator

@@ -2,9 +2,9 @@ package snapshot
 
 import "sync/atomic"
 
-// Traits is what a listener's backends have shown that they cannot do, so that
+// BackendTCPCaps is what a listener's backends have shown that they cannot do, so that
 // the SYN proxy does not promise it. It lives as long as its listener.
-type Traits struct {
+type BackendTCPCaps struct {
 	mss, stamps least
 }
 
@@ -15,16 +15,16 @@ const (
 )
 
 // MSS is the least that a backend has announced, or 0 if none has.
-func (t *Traits) MSS() uint16 { return uint16(t.mss.word.Load()) }
+func (t *BackendTCPCaps) MSS() uint16 { return uint16(t.mss.word.Load()) }
 
-// Unstamped reports whether some backend has declined timestamps.
-func (t *Traits) Unstamped() bool { return uint16(t.stamps.word.Load()) == unstamped }
+// LacksTimestamps reports whether some backend has declined timestamps.
+func (t *BackendTCPCaps) LacksTimestamps() bool { return uint16(t.stamps.word.Load()) == unstamped }
 
 // LearnMSS notes what a backend announced.
-func (t *Traits) LearnMSS(backend uint32, mss uint16) { t.mss.learn(backend, mss) }
+func (t *BackendTCPCaps) LearnMSS(backend uint32, mss uint16) { t.mss.learn(backend, mss) }
 
-// LearnStamps notes how a backend answered an offer of timestamps.
-func (t *Traits) LearnStamps(backend uint32, accepted bool) {
+// LearnTimestamps notes how a backend answered an offer of timestamps.
+func (t *BackendTCPCaps) LearnTimestamps(backend uint32, accepted bool) {
 	if accepted {
 		t.stamps.learn(backend, stamped)
 	} else {
@@ -33,7 +33,7 @@ func (t *Traits) LearnStamps(backend uint32, accepted bool) {
 }
 
 // Forget drops what was learned from backends that are gone.
-func (t *Traits) Forget(gone map[uint32]bool) {
+func (t *BackendTCPCaps) Forget(gone map[uint32]bool) {
 	for _, l := range []*least{&t.mss, &t.stamps} {
 		if word := l.word.Load(); gone[uint32(word>>16)] {
 			l.word.CompareAndSwap(word, 0)

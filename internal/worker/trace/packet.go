@@ -8,12 +8,12 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// Way is how a packet came or went.
-type Way uint8
+// Direction is how a packet came or went.
+type Direction uint8
 
 // The ways. The packets of the last two have no Ethernet header.
 const (
-	Received Way = iota
+	Received Direction = iota
 	Sent
 	ToKernel
 	ToProber
@@ -37,8 +37,8 @@ type Header struct {
 // Packet is one packet at one moment.
 type Packet struct {
 	Header
-	Way  Way
-	Port uint8
+	Direction Direction
+	Port      uint8
 	// Peer is the MAC that a frame came from or went to.
 	Peer [6]byte
 	Size int
@@ -47,8 +47,8 @@ type Packet struct {
 }
 
 // Observe describes bytes as they are now. The result refers to them.
-func Observe(way Way, port uint8, bytes []byte) Packet {
-	seen := Packet{Way: way, Port: port, Size: len(bytes), Bytes: bytes}
+func Observe(way Direction, port uint8, bytes []byte) Packet {
+	seen := Packet{Direction: way, Port: port, Size: len(bytes), Bytes: bytes}
 	p := packet.Packet{Buf: bytes}
 	var fault packet.Fault
 	if way >= ToKernel {
@@ -86,9 +86,9 @@ type Outcome struct {
 	Answered bool
 }
 
-// Passage is a received frame followed by all that was sent because of it, or
+// Entry is a received frame followed by all that was sent because of it, or
 // one packet that was sent for another cause.
-type Passage struct {
+type Entry struct {
 	Outcome
 	Worker  int
 	Packets []Packet

@@ -47,12 +47,12 @@ func NewTap(options Options, workers int) *Tap {
 
 // Take empties the lanes, oldest passage first. lost counts all the passages so
 // far that matched and found no room.
-func (t *Tap) Take() (passages []Passage, lost uint64) {
+func (t *Tap) Take() (passages []Entry, lost uint64) {
 	for worker, l := range t.Lanes {
 		at, end := l.taken.Load(), l.committed.Load()
 		for at < end {
 			first := l.slot(at)
-			passage := Passage{first.outcome, worker, make([]Packet, first.packets)}
+			passage := Entry{first.outcome, worker, make([]Packet, first.packets)}
 			for i := range passage.Packets {
 				p := l.slot(at).Packet
 				p.Bytes = bytes.Clone(p.Bytes)
@@ -64,7 +64,7 @@ func (t *Tap) Take() (passages []Passage, lost uint64) {
 		l.taken.Store(at)
 		lost += l.lost.Load()
 	}
-	slices.SortStableFunc(passages, func(a, b Passage) int { return cmp.Compare(a.At, b.At) })
+	slices.SortStableFunc(passages, func(a, b Entry) int { return cmp.Compare(a.At, b.At) })
 	return passages, lost
 }
 
@@ -99,7 +99,7 @@ func (l *Lane) Add(p *Packet) {
 	s := l.slot(at)
 	kept := s.Bytes[:min(len(p.Bytes), cap(s.Bytes))]
 	copy(kept, p.Bytes)
-	s.Header, s.Way, s.Port, s.Peer, s.Size, s.Bytes = p.Header, p.Way, p.Port, p.Peer, p.Size, kept
+	s.Header, s.Direction, s.Port, s.Peer, s.Size, s.Bytes = p.Header, p.Direction, p.Port, p.Peer, p.Size, kept
 }
 
 // Retract takes the latest packet back: it could not be sent after all.

@@ -27,7 +27,7 @@ func TestEveryPassageComesWholeOrIsCounted(t *testing.T) {
 	}()
 	var seen, lost uint64
 	for latest := time.Duration(-1); seen+lost < total; {
-		var passages []Passage
+		var passages []Entry
 		passages, lost = tap.Take()
 		for _, p := range passages {
 			for _, packet := range p.Packets {

@@ -18,8 +18,8 @@ type Counters interface {
 	Events() map[string]uint64
 	// Lasting is how many flows the table would never evict.
 	Lasting() int
-	// Copies is how many of the table's flows are other nodes'.
-	Copies() int
+	// Replicas is how many of the table's flows are other nodes'.
+	Replicas() int
 }
 
 // Traffic counts the flows, IP packets and bytes of one ID since the start.

@@ -15,17 +15,17 @@ type Explanation struct {
 	Listener *snapshot.Listener
 	// Flow is the one in the table. Its State is 0 if there is none.
 	Flow flowrecord.Record
-	// Follows is set if the packet would go the way of that flow.
-	Follows bool
+	// Tracked is set if the packet would go the way of that flow.
+	Tracked bool
 	// Choice is the policy's, for a new flow.
 	Choice balance.Preview
-	// Challenged is set if the SYN proxy would answer first. The rest is then
+	// SYNProxied is set if the SYN proxy would answer first. The rest is then
 	// about what follows.
-	Challenged bool
-	// Placed is set if the packet got as far as Backend.
-	Placed  bool
-	Backend uint32
+	SYNProxied bool
+	// HasBackend is set if the packet got as far as Backend.
+	HasBackend bool
+	Backend    uint32
 	// Stateless is set if it would go there without a flow, for lack of room.
 	Stateless bool
-	Passage   trace.Passage
+	Trace     trace.Entry
 }
