@@ -16,7 +16,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config/importer"
 	"example.com/fwd/internal/l4"
-	"example.com/fwd/internal/l7/accesslog"
+	"example.com/fwd/internal/l7/proxy"
 	"example.com/fwd/internal/ops/doctor"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/ops/metrics"
@@ -25,7 +25,7 @@ import (
 
 // outputs are the types that routes, --json and the access log write.
 var outputs = map[string]reflect.Type{
-	"access_log":   reflect.TypeFor[accesslog.Entry](),
+	"access_log":   reflect.TypeFor[proxy.Entry](),
 	"backends":     reflect.TypeFor[[]admin.Backend](),
 	"blocks":       reflect.TypeFor[[]acl.Block](),
 	"check":        reflect.TypeFor[checkResult](),

@@ -14,7 +14,6 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"example.com/fwd/internal/wire/httpmsg"
-	"example.com/fwd/internal/wire/urlpath"
 )
 
 // maxRoutes bounds a service's routes, which are tried one by one.
@@ -166,7 +165,7 @@ func routePath(f field) string {
 		f.refuse("is not a path", "start it with a slash, and leave out ?, # and *: prefix, regex and query do their work")
 		return ""
 	}
-	path, err := urlpath.Normalize(text)
+	path, err := httpmsg.Normalize(text)
 	if err != nil {
 		f.refuse("could match no request", err.Error())
 	}

@@ -8,9 +8,9 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l7/accesslog"
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/l7/listener"
+	"example.com/fwd/internal/l7/proxy"
 	"example.com/fwd/internal/policy/acl"
 )
 
@@ -40,7 +40,7 @@ func (t *Tier) Prepare(cfg *config.Config) error {
 		t.prepared.discard()
 		t.prepared = nil
 	}
-	c := newChange(cfg, accesslog.Open)
+	c := newChange(cfg, proxy.Open)
 	if err := t.prepare(c); err != nil {
 		c.discard()
 		return err
@@ -53,7 +53,7 @@ func (t *Tier) Prepare(cfg *config.Config) error {
 func (t *Tier) Vet(cfg *config.Config) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	c := newChange(cfg, func(path string) (*os.File, error) { return nil, accesslog.Check(path) })
+	c := newChange(cfg, func(path string) (*os.File, error) { return nil, proxy.Check(path) })
 	defer c.discard()
 	return t.prepare(c)
 }
@@ -132,7 +132,7 @@ func (c *change) discard() {
 		<-l.Done()
 	}
 	for _, s := range c.services {
-		accesslog.Release(s.logFile)
+		proxy.Release(s.logFile)
 	}
 }
 

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/fwd/internal/l7/accesslog"
+	"example.com/fwd/internal/l7/proxy"
 )
 
 func TestOneConnectionSpreadsItsRequests(t *testing.T) {
@@ -230,7 +230,7 @@ func TestAccessLog(t *testing.T) {
 	t.Parallel()
 	path, backend := filepath.Join(t.TempDir(), "log"), server(t, named("hello"))
 	r := newRig(t).serve("", "access_log: "+path, backend)
-	entry := func() (e accesslog.Entry) {
+	entry := func() (e proxy.Entry) {
 		eventually(t, "one line is logged", func() bool {
 			line, _ := os.ReadFile(path)
 			return json.Unmarshal(line, &e) == nil
@@ -240,7 +240,7 @@ func TestAccessLog(t *testing.T) {
 	c := r.client(2)
 	got := c.send(c.request(http.MethodPost, "/a/../b?secret", strings.NewReader("abc"), "User-Agent", `"},{`))
 	e := entry()
-	expect(t, "the entry", e, accesslog.Entry{
+	expect(t, "the entry", e, proxy.Entry{
 		Time: e.Time, Seconds: e.Seconds, BytesIn: e.BytesIn, Service: "web", Client: netip.MustParseAddr("127.0.0.1"), ID: got.header.Get("X-Request-Id"),
 		Proto: "HTTP/2", Method: "POST", Host: r.address, Path: "/b", UserAgent: `"},{`, Route: "default", Pool: "app", Backend: backend, Attempts: 1, Status: 200, BytesOut: 5,
 	})

@@ -10,7 +10,6 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l7/accesslog"
 	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/listener"
 	"example.com/fwd/internal/l7/proxy"
@@ -25,7 +24,7 @@ type service struct {
 	settings     *listener.Settings
 	certificates *certs.Store // nil: cleartext
 	managed      bool         // ACME is at work on certificates
-	log          *accesslog.Log
+	log          *proxy.Log
 	logFile      *os.File // until it is the log's
 }
 
@@ -34,7 +33,7 @@ func newService(cfg *config.Service, last *service, options *Options) (s *servic
 	h := cfg.HTTP
 	s = &service{config: cfg, handler: &proxy.Service{HTTPService: h, Name: cfg.Name}}
 	if last == nil {
-		last = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{Counters: new(proxy.Counters)}, log: accesslog.New()}
+		last = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{Counters: new(proxy.Counters)}, log: proxy.New()}
 	}
 	s.handler.Counters, s.log = last.handler.Counters, last.log
 	s.requests = last.requests.Renewed(h.RequestLimit.PerSource, h.RequestLimit.MaxSources)

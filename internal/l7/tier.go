@@ -1,5 +1,3 @@
-// Package l7 runs the services of mode http: it turns a configuration and
-// the pools' views into listeners, services and dispatchers. One goroutine drives it.
 package l7
 
 import (

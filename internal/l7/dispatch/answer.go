@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strings"
 
-	"example.com/fwd/internal/l7/retry"
 	"example.com/fwd/internal/l7/upstream"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -177,7 +176,7 @@ func (b requestBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
 	w.progress()
 	w.reading.Add(-1)
-	if err != nil && !httpmsg.Ended(err) && !errors.Is(err, retry.ErrSuperseded) {
+	if err != nil && !httpmsg.Ended(err) && !errors.Is(err, ErrSuperseded) {
 		b.answer.cancel(bodyFault(err))
 	}
 	return n, err

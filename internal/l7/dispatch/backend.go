@@ -13,7 +13,6 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l7/breaker"
 	"example.com/fwd/internal/l7/httpstats"
-	"example.com/fwd/internal/l7/outlier"
 	"example.com/fwd/internal/l7/upstream"
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/pool"
@@ -26,7 +25,7 @@ type backend struct {
 	pending *breaker.Breaker
 	member  atomic.Pointer[pool.Member]
 
-	record   outlier.Record
+	record   Record
 	traffic  httpstats.Traffic
 	failures atomic.Uint64
 

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l7/retry"
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -27,7 +26,7 @@ type Job struct {
 
 	pool   *Pool
 	state  *state
-	replay *retry.Replay // nil unless the body streams
+	replay *Replay // nil unless the body streams
 	tried  []uint32
 	room   [4]uint32
 }
@@ -76,7 +75,7 @@ func (j *Job) run(ctx context.Context) (*Answer, *Fault) {
 		a.Close()
 		a = next
 		j.pool.retries.Add(1)
-		pause(ctx, retry.Backoff(j.state.Retries.Backoff, retries))
+		pause(ctx, Backoff(j.state.Retries.Backoff, retries))
 		a.send()
 		j.pool.retrying.Leave()
 	}
@@ -140,7 +139,7 @@ func (j *Job) keepBody() {
 	if !j.Request.Idempotent() && !j.state.Upstream.HTTP2 {
 		limit = 0
 	}
-	j.replay = retry.NewReplay(j.Request.Body, limit)
+	j.replay = NewReplay(j.Request.Body, limit)
 }
 
 // openBody returns the body from its first byte, or fails.

@@ -5,7 +5,6 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"example.com/fwd/internal/l7/sticky"
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -22,7 +21,7 @@ func (s *state) cookie(header httpmsg.Header) string {
 	if s.seats == nil {
 		return ""
 	}
-	return sticky.Presented(header, s.Sticky.Cookie)
+	return Presented(header, s.Sticky.Cookie)
 }
 
 func (s *state) key(header httpmsg.Header) string {
@@ -77,6 +76,6 @@ func (j *Job) stick(a *Answer) {
 	}
 	presented := s.cookie(j.Request.Header)
 	if _, seated := s.seats[presented]; presented != token && (!seated || !a.hedge) {
-		a.Header.Add("Set-Cookie", sticky.SetCookie(s.Sticky, token, j.Secure))
+		a.Header.Add("Set-Cookie", SetCookie(s.Sticky, token, j.Secure))
 	}
 }

@@ -13,9 +13,6 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/breaker"
-	"example.com/fwd/internal/l7/outlier"
-	"example.com/fwd/internal/l7/retry"
-	"example.com/fwd/internal/l7/sticky"
 	"example.com/fwd/internal/l7/upstream"
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/pool"
@@ -34,8 +31,8 @@ type Pool struct {
 	eject Ejector
 	state atomic.Pointer[state]
 
-	budget                    retry.Budget
-	tail                      retry.Tail
+	budget                    Budget
+	tail                      Tail
 	active, pending, retrying breaker.Breaker
 
 	retries, hedges, hedgesWon, overBudget atomic.Uint64
@@ -127,7 +124,7 @@ func (s *state) seat() {
 	s.seats, s.tokens = map[string]seat{}, map[uint32]string{}
 	for index, id := range s.picker.IDs() {
 		for i, secret := range s.Sticky.Secrets {
-			token := sticky.Token(secret, s.name, s.backends[id].address())
+			token := Token(secret, s.name, s.backends[id].address())
 			if s.seats[token] = (seat{index, id}); i == 0 {
 				s.tokens[id] = token
 			}
@@ -148,11 +145,11 @@ func (p *Pool) Tick(now time.Time) {
 	}
 	p.judgedAt = now
 	var judged []*backend
-	var records []*outlier.Record
+	var records []*Record
 	for _, b := range s.backends {
 		judged, records = append(judged, b), append(records, &b.record)
 	}
-	for _, f := range outlier.Judge(records, s.SuccessRate) {
+	for _, f := range Judge(records, s.SuccessRate) {
 		p.eject(judged[f.Index].member.Load(), fmt.Sprintf("%.1f%% of its requests succeeded, and its peers set the bar at %.1f%%", 100*f.Rate, 100*f.Threshold))
 	}
 }

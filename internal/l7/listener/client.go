@@ -12,7 +12,6 @@ import (
 	"github.com/pires/go-proxyproto"
 
 	"example.com/fwd/internal/l7/certs"
-	"example.com/fwd/internal/wire/forwarded"
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -33,7 +32,7 @@ type client struct {
 // readProxyHeader insists on a header from the peers that may send one.
 // Guessing would let their clients write it.
 func (c *client) readProxyHeader() bool {
-	if !forwarded.Within(c.ProxyFrom, c.peer.Remote.Addr()) {
+	if !httpmsg.Within(c.ProxyFrom, c.peer.Remote.Addr()) {
 		return true
 	}
 	buffered := bufio.NewReader(c.socket)

@@ -7,7 +7,7 @@ import (
 
 	"github.com/pires/go-proxyproto"
 
-	"example.com/fwd/internal/wire/forwarded"
+	"example.com/fwd/internal/wire/httpmsg"
 )
 
 // proxiedPath is the connection that a PROXY header names, as its proxy saw it.
@@ -28,7 +28,7 @@ func (e *era) unwrap(datagram []byte, from *net.UDPAddr) []byte {
 	if e == nil {
 		return nil // the listener is closed before it has served
 	}
-	if !forwarded.Within(e.ProxyFrom, addressOf(from).Addr()) {
+	if !httpmsg.Within(e.ProxyFrom, addressOf(from).Addr()) {
 		return datagram
 	}
 	header, payload, err := proxyproto.ParseUDPDatagram(datagram)

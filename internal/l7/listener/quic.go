@@ -12,7 +12,6 @@ import (
 	"github.com/quic-go/quic-go/http3"
 	"go.uber.org/zap"
 
-	"example.com/fwd/internal/wire/forwarded"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -151,7 +150,7 @@ func (l *QUIC) serve(conn *quic.Conn) {
 	}
 	if p, proxied := annotation(sender); p != (path{}) {
 		peer.Remote, peer.Local = p.remote, p.local
-	} else if !proxied && forwarded.Within(e.ProxyFrom, peer.Remote.Addr()) {
+	} else if !proxied && httpmsg.Within(e.ProxyFrom, peer.Remote.Addr()) {
 		service.Failed(badProxyHeader) // the datagram was read just before a reload
 		return
 	}

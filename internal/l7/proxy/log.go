@@ -2,8 +2,6 @@ package proxy
 
 import (
 	"time"
-
-	"example.com/fwd/internal/l7/accesslog"
 )
 
 // finish counts the request, and logs it.
@@ -18,7 +16,7 @@ func (r *request) finish() {
 	if s.Log == nil {
 		return
 	}
-	e := &accesslog.Entry{
+	e := &Entry{
 		Time: r.began, Service: s.Name, Client: r.origin.Client, ID: r.origin.ID,
 		Proto: r.message.Proto, Method: clip(r.message.Method), Host: clip(r.host), Path: clip(r.subject.Path),
 		UserAgent: clip(r.message.Header.Get("User-Agent")), Pool: r.pool, Attempts: r.job.Attempts(),

@@ -13,8 +13,6 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/dispatch"
-	"example.com/fwd/internal/l7/route"
-	"example.com/fwd/internal/wire/forwarded"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -34,9 +32,9 @@ type request struct {
 	message *httpmsg.Request
 	began   time.Time
 
-	origin  forwarded.Origin
+	origin  httpmsg.Origin
 	host    string // as the client gave it
-	subject route.Subject
+	subject Subject
 	route   *config.Route
 	pool    string
 	job     dispatch.Job
@@ -51,9 +49,9 @@ type request struct {
 func (s *Service) Serve(ctx context.Context, peer *httpmsg.Peer, message *httpmsg.Request, w httpmsg.Responder) error {
 	r := s.begin(peer, message, w)
 	defer r.finish()
-	r.origin = forwarded.Stamp(message, peer, s.TrustedProxies)
+	r.origin = httpmsg.Stamp(message, peer, s.TrustedProxies)
 	var err error
-	r.subject, err = route.Describe(message, r.origin.Client)
+	r.subject, err = Describe(message, r.origin.Client)
 	switch {
 	case !r.allowed():
 		return r.refuse(denied)
@@ -68,13 +66,13 @@ func (s *Service) Serve(ctx context.Context, peer *httpmsg.Peer, message *httpms
 			return r.answer(http.StatusOK, answer)
 		}
 	}
-	switch r.route = route.Find(s.Routes, &r.subject); {
+	switch r.route = Find(s.Routes, &r.subject); {
 	case r.route == nil:
 		return r.refuse(noRoute)
 	case r.route.Respond != nil:
 		return r.answer(r.route.Respond.Status, r.route.Respond.Body)
 	case r.route.Redirect != nil:
-		return r.answer(r.route.Redirect.Status, "", httpmsg.Field{Name: "Location", Value: route.Location(r.route, &r.subject)})
+		return r.answer(r.route.Redirect.Status, "", httpmsg.Field{Name: "Location", Value: Location(r.route, &r.subject)})
 	}
 	return r.forward(ctx)
 }
@@ -96,7 +94,7 @@ func (s *Service) begin(peer *httpmsg.Peer, message *httpmsg.Request, w httpmsg.
 func (r *request) allowed() bool { return r.service.Access.Allows(r.origin.Client) }
 
 func (r *request) forward(ctx context.Context) error {
-	switch further, why := forwarded.Hop(r.message); {
+	switch further, why := httpmsg.Hop(r.message); {
 	case why != nil:
 		return r.refuse(dispatch.Malformed(why))
 	case !further && r.message.Method == http.MethodTrace:
@@ -137,12 +135,12 @@ func (r *request) choosePool() string {
 			hash = xxhash.Sum64String("split " + key) // unrelated to the hash that picks the backend
 		}
 	}
-	return route.Split(shares, hash)
+	return Split(shares, hash)
 }
 
 func (r *request) rewrite() {
 	m := r.message
-	if path := route.Path(r.route, &r.subject); len(path)+len(r.subject.Query) != len(m.Target) || !strings.HasPrefix(m.Target, path) {
+	if path := Path(r.route, &r.subject); len(path)+len(r.subject.Query) != len(m.Target) || !strings.HasPrefix(m.Target, path) {
 		m.Target = path + r.subject.Query
 	}
 	if r.route.RewriteHost != "" {
@@ -150,8 +148,8 @@ func (r *request) rewrite() {
 	} else if m.Host == "" { // HTTP/1.0
 		m.Host = r.peer.Local.String()
 	}
-	route.Change(&m.Header, &r.service.RequestHeaders)
-	route.Change(&m.Header, &r.route.RequestHeaders)
+	Change(&m.Header, &r.service.RequestHeaders)
+	Change(&m.Header, &r.route.RequestHeaders)
 	if _, whole := m.Body.(*httpmsg.Whole); whole {
 		r.bytesIn.Store(m.Length)
 	} else if m.Body != nil {
@@ -176,4 +174,4 @@ func (b meteredBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (b meteredBody) Trailer() httpmsg.Header { return forwarded.DropClaims(b.Body.Trailer()) }
+func (b meteredBody) Trailer() httpmsg.Header { return httpmsg.DropClaims(b.Body.Trailer()) }

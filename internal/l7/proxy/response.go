@@ -10,8 +10,6 @@ import (
 	"time"
 
 	"example.com/fwd/internal/l7/dispatch"
-	"example.com/fwd/internal/l7/route"
-	"example.com/fwd/internal/wire/forwarded"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -22,16 +20,16 @@ func (r *request) complete(response *httpmsg.Response) {
 		header.Set("Date", time.Now().UTC().Format(http.TimeFormat))
 	}
 	if r.origin.ID != "" {
-		header.Set(forwarded.RequestID, r.origin.ID)
+		header.Set(httpmsg.RequestID, r.origin.ID)
 	}
 	if s.HTTP3 != nil {
 		// The port that the client used, which need not be the listener's.
 		_, port := httpmsg.SplitHost(r.host)
 		header.Set("Alt-Svc", `h3=":`+cmp.Or(port, "443")+`"; ma=86400`)
 	}
-	route.Change(header, &s.ResponseHeaders)
+	Change(header, &s.ResponseHeaders)
 	if r.route != nil {
-		route.Change(header, &r.route.ResponseHeaders)
+		Change(header, &r.route.ResponseHeaders)
 	}
 	r.status = response.Status
 	s.Counters.traffic.Responded(r.status, time.Since(r.began))

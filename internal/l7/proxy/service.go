@@ -8,11 +8,10 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l7/accesslog"
 	"example.com/fwd/internal/l7/breaker"
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/l7/httpstats"
-	"example.com/fwd/internal/wire/forwarded"
+	"example.com/fwd/internal/wire/httpmsg"
 )
 
 // Access applies a service's rules to its clients. It is called from many goroutines.
@@ -31,7 +30,7 @@ type Service struct {
 	Name     string
 	Pools    map[string]*dispatch.Pool
 	Access   Access
-	Log      *accesslog.Log // nil: none
+	Log      *Log // nil: none
 	Counters *Counters
 	// Challenge answers ACME's http-01. It may be nil.
 	Challenge func(host, path string) (string, bool)
@@ -65,7 +64,7 @@ func (s *Service) Failed(cause string) { s.Counters.faults.Count(cause) }
 
 // Admits implements front.Service. A trusted proxy's clients are judged by their requests.
 func (s *Service) Admits(client netip.Addr) bool {
-	if forwarded.Within(s.TrustedProxies, client) || s.Access.Connect(client) {
+	if httpmsg.Within(s.TrustedProxies, client) || s.Access.Connect(client) {
 		return true
 	}
 	s.Failed("connection_refused")

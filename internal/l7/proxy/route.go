@@ -1,5 +1,4 @@
-// Package route finds the route of a request, and makes the changes that it asks for.
-package route
+package proxy
 
 import (
 	"net/netip"
@@ -9,7 +8,6 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/wire/httpmsg"
-	"example.com/fwd/internal/wire/urlpath"
 )
 
 // Subject is a request as routes see it.
@@ -32,7 +30,7 @@ func Describe(r *httpmsg.Request, client netip.Addr) (s Subject, err error) {
 		s.Path, s.Query = r.Target[:i], r.Target[i:]
 	}
 	if s.Path != "*" {
-		s.Path, err = urlpath.Normalize(s.Path)
+		s.Path, err = httpmsg.Normalize(s.Path)
 	}
 	return s, err
 }

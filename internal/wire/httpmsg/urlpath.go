@@ -1,13 +1,9 @@
-// Package urlpath gives each request path one spelling, so that a route and a
-// backend cannot take it for two different resources.
-package urlpath
+package httpmsg
 
 import (
 	"errors"
 	"strconv"
 	"strings"
-
-	"example.com/fwd/internal/wire/httpmsg"
 )
 
 var (
@@ -57,7 +53,7 @@ func plain(path string) bool {
 
 // literal is RFC 3986's pchar and the slash, and what browsers leave unescaped.
 func literal(c byte) bool {
-	return httpmsg.Unreserved(c) || strings.IndexByte("/!$&'()*+,;=:@[]|^", c) >= 0
+	return Unreserved(c) || strings.IndexByte("/!$&'()*+,;=:@[]|^", c) >= 0
 }
 
 func respell(path string) (string, error) {
@@ -75,7 +71,7 @@ func respell(path string) (string, error) {
 				return "", errEscape
 			}
 			c, i = byte(value), i+2
-			bare = httpmsg.Unreserved(c)
+			bare = Unreserved(c)
 		}
 		if bare {
 			out = append(out, c)

@@ -1,6 +1,4 @@
-// Package accesslog writes one JSON object a line for each request. A slow disk
-// or reader costs entries, never a request's time.
-package accesslog
+package proxy
 
 import (
 	"bytes"

@@ -1,6 +1,4 @@
-// Package forwarded keeps the fields in which proxies tell of a request's way:
-// where it came from, and by which hops.
-package forwarded
+package httpmsg
 
 import (
 	"crypto/sha256"
@@ -11,8 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-
-	"example.com/fwd/internal/wire/httpmsg"
 )
 
 // The fields that tell a backend where a request came from.
@@ -39,7 +35,7 @@ type Origin struct {
 
 // Stamp replaces what a request says of its origin with what is known. The
 // peer's word counts only if it is one of the trusted proxies.
-func Stamp(r *httpmsg.Request, peer *httpmsg.Peer, trusted []netip.Prefix) Origin {
+func Stamp(r *Request, peer *Peer, trusted []netip.Prefix) Origin {
 	origin := Origin{Client: peer.Remote.Addr()}
 	address := origin.Client.String()
 	chain, host, port, proto := address, r.Host, strconv.Itoa(int(peer.Local.Port())), "http"
@@ -54,7 +50,7 @@ func Stamp(r *httpmsg.Request, peer *httpmsg.Peer, trusted []netip.Prefix) Origi
 		if id := last(r.Header, RequestID, ""); len(id) <= maxRequestID {
 			origin.ID = id
 		}
-		r.Header = slices.DeleteFunc(r.Header, func(f httpmsg.Field) bool {
+		r.Header = slices.DeleteFunc(r.Header, func(f Field) bool {
 			return replaced(f) || strings.Contains(f.Name, "_") && claimsOrigin(f)
 		})
 	} else {
@@ -65,9 +61,9 @@ func Stamp(r *httpmsg.Request, peer *httpmsg.Peer, trusted []netip.Prefix) Origi
 	}
 	origin.Secure = proto == "https"
 	r.Header = append(r.Header,
-		httpmsg.Field{Name: forwardedFor, Value: chain}, httpmsg.Field{Name: forwardedHost, Value: host},
-		httpmsg.Field{Name: forwardedPort, Value: port}, httpmsg.Field{Name: forwardedProto, Value: proto},
-		httpmsg.Field{Name: realIP, Value: address}, httpmsg.Field{Name: RequestID, Value: origin.ID})
+		Field{Name: forwardedFor, Value: chain}, Field{Name: forwardedHost, Value: host},
+		Field{Name: forwardedPort, Value: port}, Field{Name: forwardedProto, Value: proto},
+		Field{Name: realIP, Value: address}, Field{Name: RequestID, Value: origin.ID})
 	if peer.TLS != nil && len(peer.TLS.VerifiedChains) > 0 {
 		leaf := peer.TLS.VerifiedChains[0][0]
 		subject, hash := strconv.QuoteToASCII(leaf.Subject.String()), sha256.Sum256(leaf.Raw)
@@ -101,28 +97,28 @@ func firstStranger(client netip.Addr, hops []string, trusted []netip.Prefix) net
 	return client
 }
 
-func last(header httpmsg.Header, name, fallback string) string {
+func last(header Header, name, fallback string) string {
 	if members := header.List(name); members != nil {
 		return members[len(members)-1]
 	}
 	return fallback
 }
 
-func replaced(f httpmsg.Field) bool {
+func replaced(f Field) bool {
 	return f.Is(forwardedFor) || f.Is(forwardedHost) || f.Is(forwardedPort) || f.Is(forwardedProto) || f.Is(realIP) || f.Is(RequestID)
 }
 
 // claimsOrigin reads an underscore as a dash, as CGI and its heirs do.
-func claimsOrigin(f httpmsg.Field) bool {
+func claimsOrigin(f Field) bool {
 	if f.Name[0]|0x20 != 'x' {
 		return f.Is("Forwarded")
 	}
 	name := strings.ReplaceAll(strings.ToLower(f.Name), "_", "-")
-	return strings.HasPrefix(name, "x-forwarded-") || strings.HasPrefix(name, "x-client-cert-") || replaced(httpmsg.Field{Name: name})
+	return strings.HasPrefix(name, "x-forwarded-") || strings.HasPrefix(name, "x-client-cert-") || replaced(Field{Name: name})
 }
 
 // DropClaims takes out of a request's trailer what its header could not have said.
-func DropClaims(trailer httpmsg.Header) httpmsg.Header {
+func DropClaims(trailer Header) Header {
 	return slices.DeleteFunc(slices.Clone(trailer), claimsOrigin)
 }
 

@@ -1,6 +1,4 @@
-// Package retry holds what sending a request again takes: a budget, a pause,
-// a copy of the body, and the delay after which a request counts as slow.
-package retry
+package dispatch
 
 import (
 	"math/rand/v2"

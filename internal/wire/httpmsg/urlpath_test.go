@@ -1,4 +1,4 @@
-package urlpath
+package httpmsg
 
 import (
 	"net/url"

@@ -1,7 +1,4 @@
-// Package sticky names backends in cookies. A cookie's value is a signature of
-// its backend's address: it reveals nothing, cannot be made up, and means the
-// same on every node that has the secret.
-package sticky
+package dispatch
 
 import (
 	"crypto/hmac"

@@ -1,6 +1,4 @@
-// Package outlier finds the backends whose requests fail: many in a row, or
-// markedly more often than their peers'. Package pool ejects them.
-package outlier
+package dispatch
 
 import (
 	"math"
