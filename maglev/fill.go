@@ -7,8 +7,8 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// claimant is a backend on its walk through the slots that it prefers.
-type claimant struct {
+// permutation is a backend on its walk through the slots that it prefers.
+type permutation struct {
 	index uint16
 	next  uint32
 	skip  uint32
@@ -42,17 +42,17 @@ func apportion(weights []uint64, slots uint64) []uint32 {
 		open = open[1:]
 	}
 
-	spare := slots
+	leftover := slots
 	remainders := make([]uint64, len(weights))
 	for _, i := range open {
 		quotas[i] = uint32(weights[i] * slots / total)
 		remainders[i] = weights[i] * slots % total
-		spare -= uint64(quotas[i])
+		leftover -= uint64(quotas[i])
 	}
 	slices.SortFunc(open, func(a, b int) int {
 		return cmp.Or(cmp.Compare(remainders[b], remainders[a]), cmp.Compare(a, b))
 	})
-	for _, i := range open[:spare] {
+	for _, i := range open[:leftover] {
 		quotas[i]++
 	}
 	return quotas
@@ -60,24 +60,24 @@ func apportion(weights []uint64, slots uint64) []uint32 {
 
 // fill is the paper's Populate, except that a backend leaves the rounds once
 // it has its quota. The quotas must be positive and add up to size.
-func fill(claimants []claimant, size uint32) []uint16 {
+func fill(permutations []permutation, size uint32) []uint16 {
 	slots := make([]uint16, size)
 	// Most probes find a taken slot. A bitmap keeps them in the nearest cache.
 	taken := make([]uint64, (size+63)/64)
-	for len(claimants) > 0 {
-		rounds := slices.MinFunc(claimants, func(a, b claimant) int { return cmp.Compare(a.quota, b.quota) }).quota
+	for len(permutations) > 0 {
+		rounds := slices.MinFunc(permutations, func(a, b permutation) int { return cmp.Compare(a.quota, b.quota) }).quota
 		for range rounds {
-			takeOneEach(claimants, slots, taken)
+			fillRound(permutations, slots, taken)
 		}
-		claimants = slices.DeleteFunc(claimants, func(c claimant) bool { return c.quota == 0 })
+		permutations = slices.DeleteFunc(permutations, func(c permutation) bool { return c.quota == 0 })
 	}
 	return slots
 }
 
-func takeOneEach(claimants []claimant, slots []uint16, taken []uint64) {
+func fillRound(permutations []permutation, slots []uint16, taken []uint64) {
 	size := uint32(len(slots))
-	for i := range claimants {
-		c := &claimants[i]
+	for i := range permutations {
+		c := &permutations[i]
 		slot, skip := c.next, c.skip
 		for taken[slot/64]&(1<<(slot%64)) != 0 {
 			slot = step(slot, skip, size)

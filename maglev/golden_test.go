@@ -15,17 +15,17 @@ import (
 // new balancers in a fleet disagree about flows: mend the change.
 
 func TestPaperTable1(t *testing.T) {
-	b1 := func(quota uint32) claimant { return claimant{index: 1, next: 3, skip: 4, quota: quota} }
-	b2 := func(quota uint32) claimant { return claimant{index: 2, next: 0, skip: 2, quota: quota} }
-	b3 := func(quota uint32) claimant { return claimant{index: 3, next: 3, skip: 1, quota: quota} }
+	b1 := func(quota uint32) permutation { return permutation{index: 1, next: 3, skip: 4, quota: quota} }
+	b2 := func(quota uint32) permutation { return permutation{index: 2, next: 0, skip: 2, quota: quota} }
+	b3 := func(quota uint32) permutation { return permutation{index: 3, next: 3, skip: 1, quota: quota} }
 
 	q := apportion([]uint64{1, 1, 1}, 7)
-	got := fill([]claimant{b1(q[0]), b2(q[1]), b3(q[2])}, 7)
+	got := fill([]permutation{b1(q[0]), b2(q[1]), b3(q[2])}, 7)
 	if want := []uint16{2, 1, 2, 1, 3, 3, 1}; !slices.Equal(got, want) {
 		t.Errorf("with all three: %v, want %v", got, want)
 	}
 	q = apportion([]uint64{1, 1}, 7)
-	got = fill([]claimant{b1(q[0]), b3(q[1])}, 7)
+	got = fill([]permutation{b1(q[0]), b3(q[1])}, 7)
 	if want := []uint16{1, 1, 1, 1, 3, 3, 3}; !slices.Equal(got, want) {
 		t.Errorf("without B2: %v, want %v", got, want)
 	}

@@ -71,12 +71,12 @@ func New(backends []Backend, size int) (*Table, error) {
 	for i, index := range order {
 		weights[i] = uint64(backends[index].Weight)
 	}
-	claimants := make([]claimant, len(order))
+	permutations := make([]permutation, len(order))
 	for i, quota := range apportion(weights, uint64(size)) {
 		offset, skip := preference(backends[order[i]].Name, uint64(size))
-		claimants[i] = claimant{index: order[i], next: offset, skip: skip, quota: quota}
+		permutations[i] = permutation{index: order[i], next: offset, skip: skip, quota: quota}
 	}
-	return &Table{slots: fill(claimants, uint32(size))}, nil
+	return &Table{slots: fill(permutations, uint32(size))}, nil
 }
 
 // Lookup returns the backend of a hash, as an index into the slice given to

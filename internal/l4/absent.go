@@ -18,86 +18,86 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-var errAbsent = errors.New("this fwd forwards no packets itself: all its services have mode http")
+var errHTTPOnly = errors.New("this fwd forwards no packets itself: all its services have mode http")
 
-// absent is the tier of a process without a dataplane. It only keeps the pools
+// httpOnly is the tier of a process without a dataplane. It only keeps the pools
 // informed, and takes an upgrade through its steps.
-type absent struct {
-	tenure *handover.Ownership
-	pools  *pool.Manager
+type httpOnly struct {
+	ownership *handover.Ownership
+	pools     *pool.Manager
 }
 
-func (a *absent) Use(pools *pool.Manager) {
-	if a.pools = pools; a.tenure.Upgraded() {
-		pools.Inherit(a.tenure.Predecessor.Catalog.Pools)
+func (a *httpOnly) Use(pools *pool.Manager) {
+	if a.pools = pools; a.ownership.Upgraded() {
+		pools.Inherit(a.ownership.Predecessor.Catalog.Pools)
 	}
 }
 
-func (a *absent) TakeOver(*acl.Policy) error {
-	if p := a.tenure.Predecessor; p != nil {
-		err := p.Receive(nil, "", nil)
+func (a *httpOnly) TakeOver(*acl.Policy) error {
+	if p := a.ownership.Predecessor; p != nil {
+		err := p.ReceiveFlows(nil, "", nil)
 		if err == nil {
-			err = p.Relieve()
+			err = p.AwaitCommit()
 		}
 		if err != nil {
-			return notHandedOver(err)
+			return handoverError(err)
 		}
 	}
-	a.tenure.Assume()
+	a.ownership.Acquire()
 	return nil
 }
 
-func (a *absent) Reconcile(view *pool.View, _ *acl.Policy) error {
+func (a *httpOnly) Reconcile(view *pool.View, _ *acl.Policy) error {
 	a.pools.Adopted(view)
 	return nil
 }
 
-func (a *absent) Describe(status *admin.Status) {
+func (a *httpOnly) Describe(status *admin.Status) {
 	status.Pools, status.Drops, status.Events = a.pools.Status(nil), map[string]uint64{}, map[string]uint64{}
 }
 
-func (a *absent) HandOver(command []string, listeners map[string]*os.File) (Handed, error) {
-	successor, err := a.tenure.StartSuccessor(command, handover.Manifest{Catalog: flowstore.Catalog{Pools: a.pools.Save(true)}}, listeners)
+func (a *httpOnly) HandOver(command []string, listeners map[string]*os.File) (HandOverResult, error) {
+	successor, err := a.ownership.StartSuccessor(command, handover.Manifest{Catalog: flowstore.Catalog{Pools: a.pools.Save(true)}}, listeners)
 	if err != nil {
-		return Handed{}, err
+		return HandOverResult{}, err
 	}
 	if err = successor.Transfer(); err == nil {
 		err = successor.Commit()
 	}
 	if err != nil {
-		return Handed{}, successor.Abort(err)
+		return HandOverResult{}, successor.Abort(err)
 	}
-	return Handed{Successor: successor}, nil
+	return HandOverResult{Successor: successor}, nil
 }
 
-func (*absent) Share() (*flowsync.Feed, error) { return nil, nil }
-func (*absent) Record() func()                 { return func() {} }
-func (*absent) Vet(*config.Config) error       { return nil }
-func (*absent) Prepare(*config.Config) error   { return nil }
-func (*absent) Configure(*config.Config)       {}
-func (*absent) Rerouted() <-chan struct{}      { return nil }
-func (*absent) Due(time.Time) bool             { return false }
-func (*absent) Workers() int                   { return 0 }
-func (*absent) CheckInterfaces() error         { return nil }
-func (*absent) CheckWorkers() error            { return nil }
-func (*absent) Close() error                   { return nil }
+func (*httpOnly) Share() (*flowsync.Feed, error) { return nil, nil }
+func (*httpOnly) Record() func()                 { return func() {} }
+func (*httpOnly) Vet(*config.Config) error       { return nil }
+func (*httpOnly) Prepare(*config.Config) error   { return nil }
+func (*httpOnly) Configure(*config.Config)       {}
+func (*httpOnly) Rerouted() <-chan struct{}      { return nil }
+func (*httpOnly) Due(time.Time) bool             { return false }
+func (*httpOnly) Workers() int                   { return 0 }
+func (*httpOnly) CheckInterfaces() error         { return nil }
+func (*httpOnly) CheckWorkers() error            { return nil }
+func (*httpOnly) Close() error                   { return nil }
 
-func (*absent) Probe(context.Context, uint32, *config.Health) error {
-	return fmt.Errorf("%w: %w", health.ErrInconclusive, errAbsent)
+func (*httpOnly) Probe(context.Context, uint32, *config.Health) error {
+	return fmt.Errorf("%w: %w", health.ErrInconclusive, errHTTPOnly)
 }
 
-func (*absent) Learn([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error) {
-	return flowrecord.SyncFailures{}, errAbsent
+func (*httpOnly) Learn([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error) {
+	return flowrecord.SyncFailures{}, errHTTPOnly
 }
 
-func (*absent) Flows(context.Context, admin.FlowFilter, bool, func(admin.Batch[admin.Flow]) error) error {
-	return errAbsent
+func (*httpOnly) Flows(context.Context, admin.FlowFilter, bool, func(admin.Batch[admin.Flow]) error) error {
+	return errHTTPOnly
 }
 
-func (*absent) Explain(admin.Question) (admin.Explanation, error) {
-	return admin.Explanation{}, errAbsent
+func (*httpOnly) Explain(admin.Question) (admin.Explanation, error) {
+	return admin.Explanation{}, errHTTPOnly
 }
 
-func (*absent) Trace(context.Context, admin.TraceRequest, func(admin.Batch[admin.TraceEntry]) error) error {
-	return errAbsent
+func (*httpOnly) Trace(context.Context, admin.TraceRequest, func(admin.Batch[admin.TraceEntry]) error) error {
+	return errHTTPOnly
 }

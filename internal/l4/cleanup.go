@@ -16,16 +16,16 @@ import (
 // says what that was. The caller has locked the state folder.
 func Cleanup(cfg *config.Config) (removed []string, err error) {
 	files := flowstore.TracesOf(cfg.StateDir, cfg.Admin.Socket)
-	traces := files.Read()
-	if err := traces.Devices.CheckAbandoned(); err != nil {
+	attached := files.Read()
+	if err := attached.Devices.CheckAbandoned(); err != nil {
 		return nil, err
 	}
 	// Addresses go first, or the kernel would answer for them.
-	addresses, err := releaseLinks(traces.Interfaces)
+	addresses, err := releaseInterfaces(attached.Interfaces)
 	for _, addr := range addresses {
 		removed = append(removed, "the address "+addr)
 	}
-	detached, failed := traces.Devices.Remove()
+	detached, failed := attached.Devices.Remove()
 	for _, name := range detached {
 		removed = append(removed, "the XDP program on "+name)
 	}
@@ -38,9 +38,9 @@ func Cleanup(cfg *config.Config) (removed []string, err error) {
 	return removed, err
 }
 
-// releaseLinks removes the addresses that a fwd held for these interfaces, which
+// releaseInterfaces removes the addresses that a fwd held for these interfaces, which
 // it returns, and then their guards.
-func releaseLinks(interfaces []string) (removed []string, err error) {
+func releaseInterfaces(interfaces []string) (removed []string, err error) {
 	var names []string
 	var ifindexes []int
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(interfaces))) {

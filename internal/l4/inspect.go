@@ -20,7 +20,7 @@ type Inspector interface {
 func (t *tier) Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error {
 	listing := inspect.Listing{
 		Table: t.engine.Flows(), Filter: filter, Kill: kill, Plan: t.plan.Load,
-		Settle: func() error { return t.Do(func() error { return nil }) },
+		AwaitPlan: func() error { return t.Do(func() error { return nil }) },
 	}
 	return listing.Run(ctx, send)
 }
@@ -49,7 +49,7 @@ func (t *tier) Trace(ctx context.Context, request admin.TraceRequest, send func(
 	if err := t.Do(func() error { t.engine.ReviewCache(); return nil }); err != nil {
 		return err
 	}
-	return inspect.Relay(ctx, tap, t.plan.Load().Snapshot.Routes, t.wallClock, send)
+	return inspect.StreamTrace(ctx, tap, t.plan.Load().Snapshot.Routes, t.wallClock, send)
 }
 
 // wallClock converts a reading of the workers' clock.

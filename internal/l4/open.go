@@ -49,28 +49,28 @@ func (t *tier) open() (err error) {
 }
 
 func (t *tier) openInterfaces(links []fib.Link) (err error) {
-	t.traceFiles = flowstore.TracesOf(t.cfg.StateDir, t.cfg.Admin.Socket)
-	earlier := t.traceFiles.Read()
+	t.attachmentFiles = flowstore.TracesOf(t.cfg.StateDir, t.cfg.Admin.Socket)
+	previous := t.attachmentFiles.Read()
 	if t.Tenure.Upgraded() {
-		earlier = t.Tenure.Predecessor.Traces
-	} else if err := earlier.Devices.CheckAbandoned(); err != nil {
+		previous = t.Tenure.Predecessor.Attachments
+	} else if err := previous.Devices.CheckAbandoned(); err != nil {
 		return err
 	}
-	hooks := nic.Hooks{Bind: func(b []xsk.Binding) { t.engine.Bind(b) }, Note: t.noteTraces, Changed: t.network.Nudge}
-	if t.nics, err = nic.Open(&t.cfg.Dataplane, links, earlier.Devices, hooks, t.Log); err != nil {
+	hooks := nic.Hooks{Bind: func(b []xsk.Binding) { t.engine.Bind(b) }, Note: t.saveAttachments, Changed: t.network.Nudge}
+	if t.nics, err = nic.Open(&t.cfg.Dataplane, links, previous.Devices, hooks, t.Log); err != nil {
 		return err
 	}
 	t.cleanups = append(t.cleanups, func() (err error) {
 		if !t.Tenure.Guest() {
 			var all bool
 			if all, err = t.nics.Release(); err == nil && all {
-				t.traceFiles.Remove()
+				t.attachmentFiles.Remove()
 			}
 		}
 		return errors.Join(err, t.nics.Close())
 	})
-	unlisted := slices.DeleteFunc(earlier.Interfaces, func(name string) bool { return slices.Contains(t.cfg.Dataplane.Interfaces, name) })
-	_, err = releaseLinks(unlisted)
+	unlisted := slices.DeleteFunc(previous.Interfaces, func(name string) bool { return slices.Contains(t.cfg.Dataplane.Interfaces, name) })
+	_, err = releaseInterfaces(unlisted)
 	return err
 }
 

@@ -10,8 +10,8 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// panicRest keeps a stream of bad packets from filling the log.
-const panicRest = time.Second
+// panicLogInterval keeps a stream of bad packets from filling the log.
+const panicLogInterval = time.Second
 
 // logPanics logs what the workers recover from, until stop is called.
 func logPanics(log *zap.Logger, panics <-chan workerio.Panic) (stop func()) {
@@ -24,7 +24,7 @@ func logPanics(log *zap.Logger, panics <-chan workerio.Panic) (stop func()) {
 			case p := <-panics:
 				log.Error("a worker recovered from a panic; please report this", zap.String("cause", fmt.Sprint(p.Cause)),
 					zap.String("frame", hex.EncodeToString(p.Frame())), zap.String("stack", p.Stack()))
-				time.Sleep(panicRest)
+				time.Sleep(panicLogInterval)
 			}
 		}
 	}()

@@ -27,7 +27,7 @@ func TestPanicsAreLoggedWithTheirFrameOnceASecond(t *testing.T) {
 		if got := logged.All()[0].ContextMap(); got["cause"] != "first" || got["frame"] != "cafe" || !strings.Contains(got["stack"].(string), t.Name()) {
 			t.Errorf("logged %v", got)
 		}
-		time.Sleep(3 * panicRest)
+		time.Sleep(3 * panicLogInterval)
 		if stop(); logged.Len() != 2 {
 			t.Errorf("logged %v in the end", logged.All())
 		}

@@ -22,7 +22,7 @@ func (t *tier) Vet(cfg *config.Config) error {
 	if err := t.planner.Check(cfg.Packets(), t.network.Table(), ephemeralPorts()); err != nil {
 		return err
 	}
-	if size, memory := t.tables.Flows.Size(translates(cfg)), host.Memory(); size > memory {
+	if size, memory := t.tables.Flows.Size(usesNAT(cfg)), host.Memory(); size > memory {
 		return fmt.Errorf("%d flows take %d MiB and the host has %d; lower dataplane.max_flows", cfg.Dataplane.MaxFlows, size>>20, memory>>20)
 	}
 	return nil
@@ -33,12 +33,12 @@ func (t *tier) Prepare(cfg *config.Config) error {
 	if err := t.Vet(cfg); err != nil {
 		return err
 	}
-	if translated := translates(cfg); !t.hasFlows || translated && !t.hasTranslations {
+	if translated := usesNAT(cfg); !t.flowsCommitted || translated && !t.translationsCommitted {
 		// The pages lie on the NUMA node of the CPU that takes them.
 		if err := host.OnCPUs(t.nics.CPUs, func() error { return t.tables.Flows.Commit(translated) }); err != nil {
 			return fmt.Errorf("flow table: %w; lower dataplane.max_flows", err)
 		}
-		t.hasFlows, t.hasTranslations = true, translated
+		t.flowsCommitted, t.translationsCommitted = true, translated
 	}
 	return nil
 }
@@ -56,13 +56,13 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 	t.planner.Guard(policy)
 	next := t.planner.Build(view, routes, time.Now())
 	var err error
-	if next.Footprint != t.installed {
-		t.network.Keep(next.Footprint.Backends)
-		err = t.nics.Steering.Extend(next.Footprint.Claims)
+	if next.HostState != t.installed {
+		t.network.Keep(next.HostState.Backends)
+		err = t.nics.Steering.Extend(next.HostState.Claims)
 	}
 	t.engine.Publish(next.Snapshot)
-	if previous := t.plan.Swap(next); t.mirror != nil && outdatesCatalog(previous, next) {
-		t.mirror.Renew(t.catalog)
+	if previous := t.plan.Swap(next); t.mirror != nil && catalogChanged(previous, next) {
+		t.mirror.SetCatalog(t.catalog)
 	}
 	t.pools.Adopted(view)
 	if err != nil {
@@ -71,26 +71,26 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 	if !t.nics.Report().Steers(routes.Links) {
 		return nil // a link has only just been made; the interfaces tell when it is steered
 	}
-	return t.install(next.Footprint)
+	return t.install(next.HostState)
 }
 
-// outdatesCatalog also looks at the MACs, by which a start knows the flows for this host's.
-func outdatesCatalog(previous, next *plan.Plan) bool {
+// catalogChanged also looks at the MACs, by which a start knows the flows for this host's.
+func catalogChanged(previous, next *plan.Plan) bool {
 	sameMAC := func(a, b fib.Link) bool { return a.MAC == b.MAC }
-	return previous.Footprint != next.Footprint || !slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)
+	return previous.HostState != next.HostState || !slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)
 }
 
-func (t *tier) install(footprint *plan.HostState) error {
-	if footprint == t.installed {
+func (t *tier) install(state *plan.HostState) error {
+	if state == t.installed {
 		return t.addresses.Restore()
 	}
-	if err := t.addresses.Set(footprint.Hold); err != nil {
+	if err := t.addresses.Set(state.Addresses); err != nil {
 		return err
 	}
-	if err := t.nics.Steering.Set(footprint.Claims); err != nil {
+	if err := t.nics.Steering.Set(state.Claims); err != nil {
 		return err
 	}
-	t.installed = footprint
+	t.installed = state
 	return nil
 }
 
@@ -102,7 +102,7 @@ func ephemeralPorts() (ports plan.PortRange) {
 	return ports
 }
 
-func translates(cfg *config.Config) bool {
+func usesNAT(cfg *config.Config) bool {
 	return slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
 		return s.Mode == config.ModeNAT || s.Mode == config.ModeFullNAT
 	})

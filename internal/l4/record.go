@@ -13,10 +13,10 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// lastAcks lets delayed acknowledgements through before a stop. Without one, a
+// delayedAckWait lets delayed acknowledgements through before a stop. Without one, a
 // nat backend repeats itself, the kernel routes that to the client untranslated,
 // and the client resets a connection that had fallen idle.
-const lastAcks = 250 * time.Millisecond
+const delayedAckWait = 250 * time.Millisecond
 
 func (t *tier) macs() (macs []string) {
 	for _, link := range t.network.Table().Links {
@@ -27,27 +27,27 @@ func (t *tier) macs() (macs []string) {
 
 // catalog may be called from any goroutine.
 func (t *tier) catalog() flowstore.Catalog {
-	return flowstore.Catalog{MACs: t.macs(), Services: t.plan.Load().Footprint.Saved, Pools: t.pools.Save(false)}
+	return flowstore.Catalog{MACs: t.macs(), Services: t.plan.Load().HostState.Saved, Pools: t.pools.Save(false)}
 }
 
-func (t *tier) traces(devices nic.Traces) flowstore.Traces {
-	return flowstore.Traces{Interfaces: t.interfaces, Devices: devices}
+func (t *tier) attachments(devices nic.Traces) flowstore.Attachments {
+	return flowstore.Attachments{Interfaces: t.interfaces, Devices: devices}
 }
 
-// noteTraces may be called from any goroutine.
-func (t *tier) noteTraces(devices nic.Traces) {
-	if err := t.traceFiles.Write(t.traces(devices)); err != nil {
+// saveAttachments may be called from any goroutine.
+func (t *tier) saveAttachments(devices nic.Traces) {
+	if err := t.attachmentFiles.Write(t.attachments(devices)); err != nil {
 		t.Log.Warn("cannot note the XDP programs; after a crash, remove them with `ip link set dev NAME xdp off`", zap.Error(err))
 	}
 }
 
 func (t *tier) Record() (save func()) {
-	live, kept := flowstore.Live(t.cfg.Admin.Socket), flowstore.Kept(t.cfg.StateDir)
-	t.mirror = flowstore.NewMirror(live, kept, t.engine.Flows(), t.tables.Flows.Cap(), t.Log)
-	t.mirror.Renew(t.catalog)
+	live, persistent := flowstore.Live(t.cfg.Admin.Socket), flowstore.Kept(t.cfg.StateDir)
+	t.mirror = flowstore.NewMirror(live, persistent, t.engine.Flows(), t.tables.Flows.Cap(), t.Log)
+	t.mirror.SetCatalog(t.catalog)
 	t.mirror.Start()
 	return func() {
-		if t.mirror.Close(); !t.Tenure.Guest() && t.saveFlows(kept) {
+		if t.mirror.Close(); !t.Tenure.Guest() && t.saveFlows(persistent) {
 			live.Remove()
 		}
 	}
@@ -55,7 +55,7 @@ func (t *tier) Record() (save func()) {
 
 func (t *tier) saveFlows(store flowstore.Store) bool {
 	if slices.ContainsFunc(t.planner.Services(), func(s admin.Service) bool { return s.Mode == string(config.ModeNAT) && s.TrackedFlows > 0 }) {
-		time.Sleep(lastAcks)
+		time.Sleep(delayedAckWait)
 	}
 	t.engine.ReviewCache()
 	t.engine.Pause()
@@ -63,11 +63,11 @@ func (t *tier) saveFlows(store flowstore.Store) bool {
 		store.Remove()
 		return true
 	}
-	count, err := store.Save(t.catalog(), t.engine.Flows().Walk)
+	stats, err := store.Save(t.catalog(), t.engine.Flows().Walk)
 	if err != nil {
 		t.Log.Warn("cannot save the flows in state_dir; the copy beside the socket stays", zap.Error(err))
 		return false
 	}
-	t.Log.Info("saved flows", zap.Int("flows", count))
+	t.Log.Info("saved flows", zap.Int("flows", stats))
 	return true
 }

@@ -16,15 +16,15 @@ func (t *tier) Share() (*flowsync.Feed, error) {
 
 // Learn copies a peer's flows on the control goroutine, so that no plan drops a
 // listener, a backend or an SNAT address while a copy is on its way to it.
-func (t *tier) Learn(notices []flowrecord.SyncMessage) (refused flowrecord.SyncFailures, err error) {
+func (t *tier) Learn(messages []flowrecord.SyncMessage) (failures flowrecord.SyncFailures, err error) {
 	err = t.Do(func() error {
-		placed := flowsync.Place(notices, t.plan.Load(), t.pools)
-		defer placed.Release()
-		if placed.NeedsPlan {
+		resolved := flowsync.Resolve(messages, t.plan.Load(), t.pools)
+		defer resolved.Release()
+		if resolved.NeedsPlan {
 			t.Update()
 		}
-		refused.NoBackend = uint64(placed.Unplaced)
-		return t.engine.Flows().ApplySync(placed.Notices, &refused)
+		failures.NoBackend = uint64(resolved.Unresolved)
+		return t.engine.Flows().ApplySync(resolved.Messages, &failures)
 	})
-	return refused, err
+	return failures, err
 }

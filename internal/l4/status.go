@@ -40,7 +40,7 @@ func (t *tier) Describe(status *admin.Status) {
 	current := t.plan.Load()
 	status.Flows = admin.Flows{Tracked: t.tables.Flows.Len(), Capacity: t.tables.Flows.Cap()}
 	status.Services = t.planner.Services()
-	status.Pools = t.pools.Status(func(id uint32, backend *admin.Backend) { t.planner.Describe(current, id, backend) })
+	status.Pools = t.pools.Status(func(id uint32, backend *admin.Backend) { t.planner.FillBackendStatus(current, id, backend) })
 	status.Drops, status.Events = t.drops(), t.tables.Counts().Events()
 	if t.nics.Cache != nil {
 		status.Flows.OffloadEntries = t.nics.Cache.Len()

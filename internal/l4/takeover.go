@@ -29,14 +29,14 @@ func (t *tier) Use(pools *pool.Manager) {
 			t.Log.Warn("starting without some saved flows", zap.Error(err))
 		} else if found != nil {
 			t.onClose(found.Close)
-			if t.saved == nil || found.Age < t.saved.Age {
-				t.saved = found
+			if t.savedFlows == nil || found.Age < t.savedFlows.Age {
+				t.savedFlows = found
 			}
 		}
 	}
-	if t.saved != nil {
-		t.pools.Inherit(t.saved.Pools)
-		t.planner.Inherit(t.saved.Services.Within(cfg))
+	if t.savedFlows != nil {
+		t.pools.Inherit(t.savedFlows.Pools)
+		t.planner.Inherit(t.savedFlows.Services.RestrictTo(cfg))
 	}
 }
 
@@ -45,9 +45,9 @@ func (t *tier) Use(pools *pool.Manager) {
 func (t *tier) TakeOver(policy *acl.Policy) error {
 	t.planner.Guard(policy)
 	first := t.planner.Build(t.pools.View(), t.network.Table(), time.Now())
-	t.network.Keep(first.Footprint.Backends)
+	t.network.Keep(first.HostState.Backends)
 	t.engine.Publish(first.Snapshot)
-	if err := t.nics.Steering.Extend(first.Footprint.Claims); err != nil {
+	if err := t.nics.Steering.Extend(first.HostState.Claims); err != nil {
 		return err
 	}
 	takeOver := t.takeOverFromFiles
@@ -60,24 +60,24 @@ func (t *tier) TakeOver(policy *acl.Policy) error {
 	if err := t.engine.Resume(); err != nil {
 		return err
 	}
-	t.Tenure.Assume()
+	t.Tenure.Acquire()
 	t.nics.Own()
 	return nil
 }
 
 func (t *tier) takeOverFromFiles() error {
-	if err := t.nics.Start(0); err != nil || t.saved == nil {
+	if err := t.nics.Start(0); err != nil || t.savedFlows == nil {
 		return err
 	}
-	var count flowrecord.RestoreStats
-	damaged, err := t.saved.Restore(t.engine.Flows(), &count)
-	fields := []zap.Field{zap.String("file", t.saved.File), zap.Int("flows", count.Flows), zap.Int("outdated", count.Skipped)}
-	if err != nil || damaged+count.TableFull > 0 {
-		t.Log.Warn("restored only some flows", append(fields, zap.Int("damaged", damaged), zap.Int("beyond_max_flows", count.TableFull), zap.Error(err))...)
+	var stats flowrecord.RestoreStats
+	damaged, err := t.savedFlows.Restore(t.engine.Flows(), &stats)
+	fields := []zap.Field{zap.String("file", t.savedFlows.File), zap.Int("flows", stats.Flows), zap.Int("outdated", stats.Skipped)}
+	if err != nil || damaged+stats.TableFull > 0 {
+		t.Log.Warn("restored only some flows", append(fields, zap.Int("damaged", damaged), zap.Int("beyond_max_flows", stats.TableFull), zap.Error(err))...)
 	} else {
 		t.Log.Info("restored flows", fields...)
 	}
-	t.saved.Close()
+	t.savedFlows.Close()
 	return nil
 }
 
@@ -93,21 +93,21 @@ func (t *tier) takeOverFromPredecessor() error {
 	} else if err := t.nics.Start(0); err != nil {
 		return err
 	}
-	var count flowrecord.RestoreStats
-	if err := p.Receive(t.engine.Flows(), newSockets, &count); err != nil {
+	var stats flowrecord.RestoreStats
+	if err := p.ReceiveFlows(t.engine.Flows(), newSockets, &stats); err != nil {
 		return fmt.Errorf("receive the flows: %w", err)
-	} else if count.TableFull > 0 {
+	} else if stats.TableFull > 0 {
 		return tooSmall
 	}
 	if newSockets != "" {
 		// If binding takes longer than the predecessor waits, it goes on after the handover.
-		if err := t.nics.Start(p.BindPatience()); err != nil {
+		if err := t.nics.Start(p.BindTimeout()); err != nil {
 			_, failed := t.nics.Release() // the devices that the predecessor does not know
 			return errors.Join(err, failed)
 		}
 	}
-	if err := p.Relieve(); err != nil {
-		return notHandedOver(err)
+	if err := p.AwaitCommit(); err != nil {
+		return handoverError(err)
 	}
 	if newSockets == "" {
 		t.nics.TakeOver()
@@ -115,6 +115,6 @@ func (t *tier) takeOverFromPredecessor() error {
 	return nil
 }
 
-func notHandedOver(cause error) error {
+func handoverError(cause error) error {
 	return fmt.Errorf("process %d did not hand over: %w", os.Getppid(), cause)
 }

@@ -69,7 +69,7 @@ type Tier interface {
 
 	// HandOver takes a successor as far as its Commit. After an error the tier
 	// carries on, or has abandoned the tenure.
-	HandOver(command []string, listeners map[string]*os.File) (Handed, error)
+	HandOver(command []string, listeners map[string]*os.File) (HandOverResult, error)
 	// Close leaves the host as it was found, unless the process is a guest.
 	Close() error
 }
@@ -87,7 +87,7 @@ type Options struct {
 // configuration without a dataplane gets a tier that forwards nothing.
 func Open(cfg *config.Config, options Options) (Tier, error) {
 	if !cfg.HasDataplane() {
-		return &absent{tenure: options.Tenure}, nil
+		return &httpOnly{ownership: options.Tenure}, nil
 	}
 	t := &tier{Options: options, cfg: cfg, interfaces: cfg.Dataplane.Interfaces}
 	if err := t.open(); err != nil {
@@ -113,10 +113,10 @@ type tier struct {
 	plan      atomic.Pointer[plan.Plan] // the one that the workers have
 	installed *plan.HostState           // what the host has
 	// The parts of the flow table whose memory is taken.
-	hasFlows, hasTranslations bool
+	flowsCommitted, translationsCommitted bool
 
-	traceFiles flowstore.TraceFiles
-	saved      *flowstore.Found // what an ordinary start restores
-	mirror     *flowstore.Mirror
-	cleanups   []func() error
+	attachmentFiles flowstore.AttachmentFiles
+	savedFlows      *flowstore.Reader // what an ordinary start restores
+	mirror          *flowstore.Mirror
+	cleanups        []func() error
 }

@@ -23,29 +23,29 @@ const (
 // the file is for the death of the process, not of the machine.
 type Mirror struct {
 	store      Store
-	supersedes Store
+	superseded Store
 	table      flowrecord.Table
 	log        *zap.Logger
 	catalog    atomic.Pointer[func() Catalog] // set while the stored one is out of date
 	stop, done chan struct{}
 
-	file    *os.File
-	current bool     // the file has taken the place of any earlier one
-	filled  []uint64 // a bit for each slot that has a record
-	slots   int
-	due     []flowrecord.Record
-	data    []byte
-	failing bool
+	file      *os.File
+	installed bool     // the file has taken the place of any earlier one
+	occupied  []uint64 // a bit for each slot that has a record
+	slots     int
+	pending   []flowrecord.Record
+	data      []byte
+	failing   bool
 }
 
 // NewMirror returns a mirror for an engine with so many slots. Once it is
 // complete, it removes the store that it supersedes.
-func NewMirror(store, supersedes Store, table flowrecord.Table, slots int, log *zap.Logger) *Mirror {
-	return &Mirror{store: store, supersedes: supersedes, table: table, slots: slots, filled: make([]uint64, (slots+63)/64), log: log}
+func NewMirror(store, superseded Store, table flowrecord.Table, slots int, log *zap.Logger) *Mirror {
+	return &Mirror{store: store, superseded: superseded, table: table, slots: slots, occupied: make([]uint64, (slots+63)/64), log: log}
 }
 
-// Renew says that IDs have changed. It never waits for the disk.
-func (m *Mirror) Renew(catalog func() Catalog) { m.catalog.Store(&catalog) }
+// SetCatalog says that IDs have changed. It never waits for the disk.
+func (m *Mirror) SetCatalog(catalog func() Catalog) { m.catalog.Store(&catalog) }
 
 // Start writes in the background until Stop.
 func (m *Mirror) Start() {
@@ -53,7 +53,7 @@ func (m *Mirror) Start() {
 	go func() {
 		defer close(m.done)
 		for ticker := time.NewTicker(mirrorPeriod); ; {
-			m.report(m.write())
+			m.logResult(m.flush())
 			select {
 			case <-m.stop:
 				return
@@ -79,7 +79,7 @@ func (m *Mirror) Close() {
 	}
 }
 
-func (m *Mirror) report(err error) {
+func (m *Mirror) logResult(err error) {
 	if err != nil && !m.failing {
 		m.log.Warn("cannot record the flows, so a crash would break NAT connections; forwarding goes on, and so do the attempts", zap.Error(err))
 	} else if err == nil && m.failing {
@@ -88,7 +88,7 @@ func (m *Mirror) report(err error) {
 	m.failing = err != nil
 }
 
-func (m *Mirror) write() error {
+func (m *Mirror) flush() error {
 	if catalog := m.catalog.Load(); catalog != nil {
 		if err := m.store.writeCatalog((*catalog)()); err != nil {
 			return err
@@ -100,18 +100,18 @@ func (m *Mirror) write() error {
 			return err
 		}
 	}
-	if err := m.table.Changes(m.put); err != nil {
+	if err := m.table.Changes(m.writeRecords); err != nil {
 		return err
 	}
 	// Writing the header again dates the file, and so the crash.
-	if _, err := m.file.WriteAt(header(m.slots), 0); err != nil || m.current {
+	if _, err := m.file.WriteAt(fileHeader(m.slots), 0); err != nil || m.installed {
 		return err
 	}
 	if err := os.Rename(m.file.Name(), m.store.flows); err != nil {
 		return err
 	}
-	m.current = true
-	m.supersedes.Remove()
+	m.installed = true
+	m.superseded.Remove()
 	return nil
 }
 
@@ -130,36 +130,36 @@ func (m *Mirror) create() error {
 	return nil
 }
 
-// put writes each run of neighbouring slots at once. A flow that came and went
+// writeRecords writes each run of neighbouring slots at once. A flow that came and went
 // since the last time costs no write.
-func (m *Mirror) put(records []flowrecord.Record) error {
-	due := m.due[:0]
+func (m *Mirror) writeRecords(records []flowrecord.Record) error {
+	pending := m.pending[:0]
 	for _, r := range records {
 		if !r.State.Lasting() {
 			r.State = 0
 		}
-		if r.Remaining = math.MaxInt64; r.State != 0 || m.filled[r.Slot/64]>>(r.Slot%64)&1 != 0 {
-			due = append(due, r) // later packets are not recorded, so its timeout starts anew
+		if r.Remaining = math.MaxInt64; r.State != 0 || m.occupied[r.Slot/64]>>(r.Slot%64)&1 != 0 {
+			pending = append(pending, r) // later packets are not recorded, so its timeout starts anew
 		}
 	}
-	for m.due = due; len(due) > 0; {
+	for m.pending = pending; len(pending) > 0; {
 		n := 1
-		for n < len(due) && due[n].Slot == due[0].Slot+uint32(n) {
+		for n < len(pending) && pending[n].Slot == pending[0].Slot+uint32(n) {
 			n++
 		}
-		for _, r := range due[:n] {
-			m.filled[r.Slot/64] |= 1 << (r.Slot % 64)
+		for _, r := range pending[:n] {
+			m.occupied[r.Slot/64] |= 1 << (r.Slot % 64)
 		}
-		m.data = Append(m.data[:0], due[:n])
-		if _, err := m.file.WriteAt(m.data, int64(due[0].Slot+1)*RecordSize); err != nil {
+		m.data = Append(m.data[:0], pending[:n])
+		if _, err := m.file.WriteAt(m.data, int64(pending[0].Slot+1)*RecordSize); err != nil {
 			return err
 		}
-		for _, r := range due[:n] {
+		for _, r := range pending[:n] {
 			if r.State == 0 {
-				m.filled[r.Slot/64] &^= 1 << (r.Slot % 64)
+				m.occupied[r.Slot/64] &^= 1 << (r.Slot % 64)
 			}
 		}
-		due = due[n:]
+		pending = pending[n:]
 	}
 	return nil
 }

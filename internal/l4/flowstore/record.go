@@ -27,16 +27,16 @@ import (
 // A record of zeros is no flow. Bytes that are not listed are zero.
 const RecordSize = 128
 
-const sumAt = RecordSize - 4
+const crcOffset = RecordSize - 4
 
 // The flags.
 const (
-	translated = 1 << iota
-	clientFIN
-	backendFIN
-	prefacePending
-	copied
-	borrowed
+	flagTranslated = 1 << iota
+	flagClientFIN
+	flagBackendFIN
+	flagProxyHeaderPending
+	flagReplica
+	flagForeignSNAT
 )
 
 var (
@@ -46,10 +46,12 @@ var (
 
 type encoded = [RecordSize]byte
 
-func seal(b *encoded)        { be.PutUint32(b[sumAt:], crc32.Checksum(b[:sumAt], castagnoli)) }
-func sealed(b *encoded) bool { return be.Uint32(b[sumAt:]) == crc32.Checksum(b[:sumAt], castagnoli) }
+func putCRC(b *encoded) { be.PutUint32(b[crcOffset:], crc32.Checksum(b[:crcOffset], castagnoli)) }
+func validCRC(b *encoded) bool {
+	return be.Uint32(b[crcOffset:]) == crc32.Checksum(b[:crcOffset], castagnoli)
+}
 
-func flag(bit uint8, set bool) uint8 {
+func flagIf(bit uint8, set bool) uint8 {
 	if set {
 		return bit
 	}
@@ -82,8 +84,8 @@ func encode(b *encoded, r *flowrecord.Record) {
 	be.PutUint64(b[64:], uint64(r.Key.SrcPort)<<48|uint64(r.Key.DstPort)<<32|uint64(r.Reply.SrcPort)<<16|uint64(r.Reply.DstPort))
 	client, backend := &r.Sides[conntrack.FromClient], &r.Sides[conntrack.FromBackend]
 	b[72], b[73] = r.Key.Proto, uint8(r.State)
-	b[74] = flag(translated, r.Translated) | flag(clientFIN, client.FIN) | flag(backendFIN, backend.FIN) | flag(prefacePending, r.Edits.ProxyHeaderPending)
-	b[74] |= flag(copied, r.Replica) | flag(borrowed, r.ForeignSNAT)
+	b[74] = flagIf(flagTranslated, r.Translated) | flagIf(flagClientFIN, client.FIN) | flagIf(flagBackendFIN, backend.FIN) | flagIf(flagProxyHeaderPending, r.Edits.ProxyHeaderPending)
+	b[74] |= flagIf(flagReplica, r.Replica) | flagIf(flagForeignSNAT, r.ForeignSNAT)
 	be.PutUint16(b[76:], r.Service)
 	be.PutUint32(b[80:], r.Backend)
 	be.PutUint32(b[84:], uint32(min(r.Remaining.Milliseconds(), math.MaxUint32)))
@@ -92,7 +94,7 @@ func encode(b *encoded, r *flowrecord.Record) {
 	be.PutUint32(b[104:], r.Edits.ProxyHeaderEnd)
 	be.PutUint32(b[108:], r.Edits.Offset)
 	b[112], b[113], b[114] = r.Edits.Flags, r.Edits.Scales, r.Edits.Clock
-	seal(b)
+	putCRC(b)
 }
 
 // Decode appends the flows in data to records, and counts those that are damaged.
@@ -112,23 +114,23 @@ func Decode(records []flowrecord.Record, data []byte) (_ []flowrecord.Record, da
 func decode(r *flowrecord.Record, b *encoded) bool {
 	flags := b[74]
 	r.Key = packet.Tuple{Src: addrAt(b[0:]), Dst: addrAt(b[16:]), SrcPort: be.Uint16(b[64:]), DstPort: be.Uint16(b[66:]), Proto: b[72]}
-	r.BackendAddr, r.State, r.Translated = addrAt(b[32:]), conntrack.State(b[73]), flags&translated != 0
-	r.Replica, r.ForeignSNAT = flags&copied != 0, flags&borrowed != 0
+	r.BackendAddr, r.State, r.Translated = addrAt(b[32:]), conntrack.State(b[73]), flags&flagTranslated != 0
+	r.Replica, r.ForeignSNAT = flags&flagReplica != 0, flags&flagForeignSNAT != 0
 	if r.Translated {
 		r.Reply = packet.Tuple{Src: r.BackendAddr, Dst: addrAt(b[48:]), SrcPort: be.Uint16(b[68:]), DstPort: be.Uint16(b[70:]), Proto: b[72]}
 	}
 	r.Service, r.Backend, r.Remaining = be.Uint16(b[76:]), be.Uint32(b[80:]), time.Duration(be.Uint32(b[84:]))*time.Millisecond
-	r.Sides[conntrack.FromClient] = flowstate.Side{Next: be.Uint32(b[88:]), Ack: be.Uint32(b[92:]), FIN: flags&clientFIN != 0}
-	r.Sides[conntrack.FromBackend] = flowstate.Side{Next: be.Uint32(b[96:]), Ack: be.Uint32(b[100:]), FIN: flags&backendFIN != 0}
+	r.Sides[conntrack.FromClient] = flowstate.Side{Next: be.Uint32(b[88:]), Ack: be.Uint32(b[92:]), FIN: flags&flagClientFIN != 0}
+	r.Sides[conntrack.FromBackend] = flowstate.Side{Next: be.Uint32(b[96:]), Ack: be.Uint32(b[100:]), FIN: flags&flagBackendFIN != 0}
 	r.Edits = flowstate.Edits{
-		ProxyHeaderEnd: be.Uint32(b[104:]), ProxyHeaderPending: flags&prefacePending != 0,
+		ProxyHeaderEnd: be.Uint32(b[104:]), ProxyHeaderPending: flags&flagProxyHeaderPending != 0,
 		Offset: be.Uint32(b[108:]), Flags: b[112], Scales: b[113], Clock: b[114],
 	}
-	return sealed(b) && coherent(r)
+	return validCRC(b) && isConsistent(r)
 }
 
-// coherent rules out what the pipeline could not have made, and trusts not to meet.
-func coherent(r *flowrecord.Record) bool {
+// isConsistent rules out what the pipeline could not have made, and trusts not to meet.
+func isConsistent(r *flowrecord.Record) bool {
 	is4, datagrams := r.Key.Src.Is4(), r.State == conntrack.Unconfirmed || r.State == conntrack.Confirmed
 	return r.State > conntrack.Fresh && r.State <= conntrack.Confirmed && datagrams == (r.Key.Proto == packet.UDP) &&
 		r.Key.Dst.Is4() == is4 && (!r.Translated || r.Reply.Src.Is4() == is4 && r.Reply.Dst.Is4() == is4)

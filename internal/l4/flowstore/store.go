@@ -55,17 +55,19 @@ func Kept(stateDir string) Store {
 
 // Live is the store that a running fwd keeps up to date, against a crash.
 func Live(socket string) Store {
-	return Store{beside(socket, "catalog.json"), beside(socket, "flows")}
+	return Store{besideSocket(socket, "catalog.json"), besideSocket(socket, "flows")}
 }
 
-func beside(socket, name string) string { return strings.TrimSuffix(socket, ".sock") + "." + name }
+func besideSocket(socket, name string) string {
+	return strings.TrimSuffix(socket, ".sock") + "." + name
+}
 
-func header(records int) []byte {
+func fileHeader(records int) []byte {
 	var b encoded
 	copy(b[:], magic)
 	be.PutUint32(b[8:], version)
 	be.PutUint64(b[16:], uint64(records))
-	seal(&b)
+	putCRC(&b)
 	return b[:]
 }
 
@@ -85,7 +87,7 @@ func (s Store) Save(c Catalog, walk func(visit func([]flowrecord.Record) error) 
 	}
 	err = atomicfile.Replace(s.flows, func(file *os.File) error {
 		out := bufio.NewWriterSize(file, 1<<20)
-		_, _ = out.Write(header(0)) // an error comes again from Flush
+		_, _ = out.Write(fileHeader(0)) // an error comes again from Flush
 		err := walk(func(records []flowrecord.Record) error {
 			count += len(records)
 			_, err := out.Write(Append(out.AvailableBuffer(), records))
@@ -94,7 +96,7 @@ func (s Store) Save(c Catalog, walk func(visit func([]flowrecord.Record) error) 
 		if err := cmp.Or(err, out.Flush()); err != nil {
 			return err
 		}
-		_, err = file.WriteAt(header(count), 0)
+		_, err = file.WriteAt(fileHeader(count), 0)
 		return err
 	})
 	return count, err
@@ -107,8 +109,8 @@ func (s Store) Remove() bool {
 	return os.Remove(s.flows) == nil
 }
 
-// Found is a store that is fit to restore.
-type Found struct {
+// Reader is a store that is fit to restore.
+type Reader struct {
 	Catalog
 	File string
 	Age  time.Duration
@@ -117,29 +119,29 @@ type Found struct {
 
 // Open reads the catalog and checks the flow file. It returns nil if there is
 // none, and with an error that says where the files went if they are of no use.
-func (s Store) Open(macs []string) (*Found, error) {
+func (s Store) Open(macs []string) (*Reader, error) {
 	atomicfile.Sweep(filepath.Dir(s.flows)) // half a save is large, and the next may be months away
 	file, err := os.Open(s.flows)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil //nolint:nilnil // nothing was saved
 	}
-	found := &Found{File: s.flows, file: file}
+	reader := &Reader{File: s.flows, file: file}
 	if err == nil {
-		if err = found.check(s.catalog, macs); err == nil {
-			return found, nil
+		if err = reader.check(s.catalog, macs); err == nil {
+			return reader, nil
 		}
 		_ = file.Close()
 	}
-	_ = os.Rename(s.catalog, s.catalog+asideSuffix) // it may be what is missing
-	if failed := os.Rename(s.flows, s.flows+asideSuffix); failed != nil {
+	_ = os.Rename(s.catalog, s.catalog+unusableSuffix) // it may be what is missing
+	if failed := os.Rename(s.flows, s.flows+unusableSuffix); failed != nil {
 		return nil, fmt.Errorf("%s: %w; and it cannot be set aside: %w", s.flows, err, failed)
 	}
-	return nil, fmt.Errorf("%s: %w; it is set aside as %s", s.flows, err, s.flows+asideSuffix)
+	return nil, fmt.Errorf("%s: %w; it is set aside as %s", s.flows, err, s.flows+unusableSuffix)
 }
 
-const asideSuffix = ".unusable"
+const unusableSuffix = ".unusable"
 
-func (f *Found) check(catalog string, macs []string) error {
+func (f *Reader) check(catalog string, macs []string) error {
 	info, err := f.file.Stat()
 	if err != nil {
 		return err
@@ -153,7 +155,7 @@ func (f *Found) check(catalog string, macs []string) error {
 		return errors.New("it is truncated")
 	case be.Uint32(b[8:]) > version:
 		return fmt.Errorf("a newer fwd wrote it in format %d, and this one reads %d", be.Uint32(b[8:]), version)
-	case !sealed(&b):
+	case !validCRC(&b):
 		return errors.New("its header is damaged")
 	case uint64(info.Size()/RecordSize) <= be.Uint64(b[16:]):
 		return errors.New("it is truncated")
@@ -177,7 +179,7 @@ func (f *Found) check(catalog string, macs []string) error {
 }
 
 // Restore puts the flows into an engine, and counts those that were damaged.
-func (f *Found) Restore(table flowrecord.Table, count *flowrecord.RestoreStats) (damaged int, err error) {
+func (f *Reader) Restore(table flowrecord.Table, stats *flowrecord.RestoreStats) (damaged int, err error) {
 	data := make([]byte, 1024*RecordSize)
 	var records []flowrecord.Record
 	for {
@@ -186,7 +188,7 @@ func (f *Found) Restore(table flowrecord.Table, count *flowrecord.RestoreStats) 
 		var bad int
 		records, bad = Decode(records[:0], data[:n])
 		damaged += bad
-		if failed := table.Restore(records, f.Age, count); failed != nil {
+		if failed := table.Restore(records, f.Age, stats); failed != nil {
 			return damaged, failed
 		}
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
@@ -198,7 +200,7 @@ func (f *Found) Restore(table flowrecord.Table, count *flowrecord.RestoreStats) 
 }
 
 // skipHole passes over the part of a live store that was never written.
-func (f *Found) skipHole() {
+func (f *Reader) skipHole() {
 	if at, err := f.file.Seek(0, io.SeekCurrent); err == nil {
 		if _, err := f.file.Seek(at, unix.SEEK_DATA); errors.Is(err, unix.ENXIO) {
 			_, _ = f.file.Seek(0, io.SeekEnd)
@@ -207,4 +209,4 @@ func (f *Found) skipHole() {
 }
 
 // Close leaves the files where they are.
-func (f *Found) Close() { _ = f.file.Close() }
+func (f *Reader) Close() { _ = f.file.Close() }

@@ -52,32 +52,32 @@ func sample(t *testing.T, edit func(flows, catalog []byte) ([]byte, []byte)) Sto
 
 func asIs(flows, catalog []byte) ([]byte, []byte) { return flows, catalog }
 
-func TestTheFirstFormatIsReadAndWrittenAsEver(t *testing.T) {
+func TestFormatV1IsUnchanged(t *testing.T) {
 	stored, err := os.ReadFile("testdata/v1/flows")
-	if written := Append(header(len(sampleFlows)), sampleFlows); err != nil || !bytes.Equal(written, stored) {
+	if written := Append(fileHeader(len(sampleFlows)), sampleFlows); err != nil || !bytes.Equal(written, stored) {
 		t.Fatalf("%v; now written as %x", err, written)
 	}
 	if read, damaged := Decode(nil, stored[RecordSize:]); damaged != 0 || !reflect.DeepEqual(read, sampleFlows) {
 		t.Errorf("read %+v", read)
 	}
-	found, err := sample(t, asIs).Open([]string{sampleMAC})
+	reader, err := sample(t, asIs).Open([]string{sampleMAC})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer found.Close()
+	defer reader.Close()
 	catalog, _ := os.ReadFile("testdata/v1/catalog.json")
-	if again, _ := json.MarshalIndent(found.Catalog, "", " "); !bytes.Equal(again, bytes.TrimSpace(catalog)) {
+	if again, _ := json.MarshalIndent(reader.Catalog, "", " "); !bytes.Equal(again, bytes.TrimSpace(catalog)) {
 		t.Errorf("the catalog is now written as\n%s", again)
 	}
 }
 
 func TestTheSampleIsRestoredUnderAnotherBackendList(t *testing.T) {
-	found, err := sample(t, asIs).Open([]string{sampleMAC})
+	reader, err := sample(t, asIs).Open([]string{sampleMAC})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer found.Close()
-	b, err := simulate.New(simulate.Options{Pools: found.Pools, Services: found.Services, Config: `
+	defer reader.Close()
+	b, err := simulate.New(simulate.Options{Pools: reader.Pools, Services: reader.Services, Config: `
 dataplane: {interfaces: [front, back], max_flows: 16, snat: [10.1.0.201]}
 pools: {web: {backends: ["10.1.0.12:8080"]}}
 services: {web: {listen: "198.51.100.10:80", mode: fullnat, pool: web}}`})
@@ -114,9 +114,9 @@ func TestAnUnusableStoreIsSetAside(t *testing.T) {
 		if _, err := s.Open([]string{sampleMAC}); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("got %v, want %q", err, c.want)
 		}
-		aside, _ := filepath.Glob(filepath.Join(filepath.Dir(s.flows), "*"+asideSuffix))
-		if found, err := s.Open([]string{sampleMAC}); found != nil || err != nil || len(aside) != 2 {
-			t.Errorf("%s: the next start finds %v, %v, and %v are aside", c.want, found, err, aside)
+		aside, _ := filepath.Glob(filepath.Join(filepath.Dir(s.flows), "*"+unusableSuffix))
+		if reader, err := s.Open([]string{sampleMAC}); reader != nil || err != nil || len(aside) != 2 {
+			t.Errorf("%s: the next start finds %v, %v, and %v are aside", c.want, reader, err, aside)
 		}
 	}
 }
@@ -127,7 +127,7 @@ func FuzzDecode(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var b encoded
 		copy(b[:], data)
-		seal(&b)
+		putCRC(&b)
 		records, _ := Decode(nil, b[:])
 		if again, damaged := Decode(nil, Append(nil, records)); damaged != 0 || !reflect.DeepEqual(again, records) {
 			t.Errorf("%+v came back as %+v", records, again)

@@ -11,8 +11,8 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// Traces is what a fwd has put on the host.
-type Traces struct {
+// Attachments is what a fwd has put on the host.
+type Attachments struct {
 	Version int `json:"version"`
 	// Boot identifies the kernel's run: after a reboot nothing is left, and the
 	// numbers mean something else.
@@ -21,13 +21,13 @@ type Traces struct {
 	Devices    nic.Traces `json:"devices"`
 }
 
-// TraceFiles are the places where Traces are noted. There are two, so that one
+// AttachmentFiles are the places where Traces are noted. There are two, so that one
 // folder may be full, or wiped by a service manager.
-type TraceFiles [2]string
+type AttachmentFiles [2]string
 
 // TracesOf returns an instance's files.
-func TracesOf(stateDir, socket string) TraceFiles {
-	return TraceFiles{filepath.Join(stateDir, "attached.json"), beside(socket, "attached.json")}
+func TracesOf(stateDir, socket string) AttachmentFiles {
+	return AttachmentFiles{filepath.Join(stateDir, "attached.json"), besideSocket(socket, "attached.json")}
 }
 
 func bootID() string {
@@ -36,9 +36,9 @@ func bootID() string {
 }
 
 // Read returns all that the files say of this boot.
-func (f TraceFiles) Read() (all Traces) {
+func (f AttachmentFiles) Read() (all Attachments) {
 	for _, path := range f {
-		var t Traces
+		var t Attachments
 		if data, err := os.ReadFile(path); err != nil || json.Unmarshal(data, &t) != nil || t.Version != version || t.Boot != bootID() {
 			continue
 		}
@@ -48,7 +48,7 @@ func (f TraceFiles) Read() (all Traces) {
 }
 
 // Write fails only if no file can be written.
-func (f TraceFiles) Write(t Traces) error {
+func (f AttachmentFiles) Write(t Attachments) error {
 	t.Version, t.Boot = version, bootID()
 	data, err := json.Marshal(t)
 	if err != nil {
@@ -62,7 +62,7 @@ func (f TraceFiles) Write(t Traces) error {
 }
 
 // Remove deletes the files.
-func (f TraceFiles) Remove() {
+func (f AttachmentFiles) Remove() {
 	for _, path := range f {
 		_ = os.Remove(path) // one that stays names programs that are gone
 	}

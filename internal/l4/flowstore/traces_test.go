@@ -8,9 +8,9 @@ import (
 	"example.com/fwd/internal/lab/formattest"
 )
 
-func TestTheFirstTracesAreReadAsEver(t *testing.T) {
+func TestAttachmentsV1AreStillRead(t *testing.T) {
 	const path = "testdata/v1/attached.json"
-	formattest.JSON[Traces](t, path)
+	formattest.JSON[Attachments](t, path)
 	dir := t.TempDir()
 	if err := os.WriteFile(dir+"/attached.json", bytes.Replace(formattest.Read(t, path), []byte("BOOT"), []byte(bootID()), 1), 0o600); err != nil {
 		t.Fatal(err)

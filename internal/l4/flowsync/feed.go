@@ -33,33 +33,33 @@ type Table interface {
 type Feed struct {
 	Sent, Overruns, Rejected atomic.Uint64
 
-	table       Table
-	notices     []flowrecord.SyncMessage
-	renewAt     int // the next slot to be renewed
-	renewalsDue float64
+	table        Table
+	messages     []flowrecord.SyncMessage
+	refreshSlot  int // the next slot to be renewed
+	refreshesDue float64
 
 	mu          sync.Mutex
-	ledger      offheap.Array[entry] // by slot
+	cache       offheap.Array[cacheEntry] // by slot
 	subscribers map[*subscriber]bool
-	announced   [2]map[packet.Tuple]uint32 // the slots of this round's flows, and the last's
+	recent      [2]map[packet.Tuple]uint32 // the slots of this round's flows, and the last's
 }
 
 // subscriber is the frames that wait for one peer.
 type subscriber struct {
 	frames  [][]byte
 	backlog int
-	waiting chan struct{}
+	wake    chan struct{}
 	cancel  context.CancelFunc
 }
 
 // NewFeed returns the feed of a table with so many slots.
 func NewFeed(table Table, slots int) (*Feed, error) {
-	ledger, err := offheap.NewChecked[entry](slots)
-	return &Feed{table: table, ledger: ledger, announced: [2]map[packet.Tuple]uint32{{}, {}}, subscribers: map[*subscriber]bool{}}, err
+	cache, err := offheap.NewChecked[cacheEntry](slots)
+	return &Feed{table: table, cache: cache, recent: [2]map[packet.Tuple]uint32{{}, {}}, subscribers: map[*subscriber]bool{}}, err
 }
 
 // Close frees the feed, once Run and every Serve have returned.
-func (f *Feed) Close() { f.ledger.Free() }
+func (f *Feed) Close() { f.cache.Free() }
 
 // Run follows the table until ctx ends.
 func (f *Feed) Run(ctx context.Context) {
@@ -70,7 +70,7 @@ func (f *Feed) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case now := <-ticker.C:
-			f.renew(now.Sub(last))
+			f.refresh(now.Sub(last))
 			last = now
 			f.beginRound()
 			_ = f.table.SyncChanges(func(records []flowrecord.Record) error { // it fails only at a stop
@@ -82,36 +82,36 @@ func (f *Feed) Run(ctx context.Context) {
 	}
 }
 
-// renew has the flows repeated whose turn it is, each once in a RenewalPeriod.
-func (f *Feed) renew(elapsed time.Duration) {
-	slots := f.ledger.Items // only this goroutine writes them
-	for f.renewalsDue += float64(len(slots)) * min(elapsed.Seconds()/flowrecord.RefreshInterval.Seconds(), 1); f.renewalsDue >= 1; f.renewalsDue-- {
-		if slots[f.renewAt].role >= owned {
-			f.table.Resync(uint32(f.renewAt))
+// refresh has the flows repeated whose turn it is, each once in a RenewalPeriod.
+func (f *Feed) refresh(elapsed time.Duration) {
+	slots := f.cache.Items // only this goroutine writes them
+	for f.refreshesDue += float64(len(slots)) * min(elapsed.Seconds()/flowrecord.RefreshInterval.Seconds(), 1); f.refreshesDue >= 1; f.refreshesDue-- {
+		if slots[f.refreshSlot].role >= roleOwned {
+			f.table.Resync(uint32(f.refreshSlot))
 		}
-		f.renewAt = (f.renewAt + 1) % len(slots)
+		f.refreshSlot = (f.refreshSlot + 1) % len(slots)
 	}
 }
 
 func (f *Feed) publish(records []flowrecord.Record) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.notices = f.notices[:0]
+	f.messages = f.messages[:0]
 	for i := range records {
 		r := &records[i]
-		e := &f.ledger.Items[r.Slot]
-		if f.notices = e.follow(f.notices, r); e.role == prefaced {
+		e := &f.cache.Items[r.Slot]
+		if f.messages = e.update(f.messages, r); e.role == roleProxyPending {
 			f.table.Resync(r.Slot)
 		}
-		if e.role >= owned {
-			f.announced[0][e.key] = r.Slot
+		if e.role >= roleOwned {
+			f.recent[0][e.key] = r.Slot
 		}
 	}
-	f.notices = slices.DeleteFunc(f.notices, func(n flowrecord.SyncMessage) bool { return n.Op.Ends() && f.livesOn(&n.Key) })
-	for rest := f.notices; len(rest) > 0 && len(f.subscribers) > 0; rest = rest[min(len(rest), maxNotices):] {
-		frame := appendFrame(nil, kindNotices, rest[:min(len(rest), maxNotices)])
+	f.messages = slices.DeleteFunc(f.messages, func(m flowrecord.SyncMessage) bool { return m.Op.Ends() && f.movedSlotLocked(&m.Key) })
+	for rest := f.messages; len(rest) > 0 && len(f.subscribers) > 0; rest = rest[min(len(rest), maxMessages):] {
+		frame := appendFrame(nil, frameMessages, rest[:min(len(rest), maxMessages)])
 		for s := range f.subscribers {
-			f.queue(s, frame)
+			f.enqueueLocked(s, frame)
 		}
 	}
 }
@@ -119,22 +119,22 @@ func (f *Feed) publish(records []flowrecord.Record) {
 func (f *Feed) beginRound() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.announced = [2]map[packet.Tuple]uint32{{}, f.announced[0]}
+	f.recent = [2]map[packet.Tuple]uint32{{}, f.recent[0]}
 }
 
-// livesOn reports whether the key of a flow that ended has passed to one in
+// movedSlotLocked reports whether the key of a flow that ended has passed to one in
 // another slot, which the feed came to first. Peers go by keys.
-func (f *Feed) livesOn(key *packet.Tuple) bool {
-	for _, slots := range f.announced {
-		if slot, ok := slots[*key]; ok && f.ledger.Items[slot].owns(key) {
+func (f *Feed) movedSlotLocked(key *packet.Tuple) bool {
+	for _, slots := range f.recent {
+		if slot, ok := slots[*key]; ok && f.cache.Items[slot].owns(key) {
 			return true
 		}
 	}
 	return false
 }
 
-// queue cuts off a subscriber that is too far behind. It comes back for everything.
-func (f *Feed) queue(s *subscriber, frame []byte) {
+// enqueueLocked cuts off a subscriber that is too far behind. It comes back for everything.
+func (f *Feed) enqueueLocked(s *subscriber, frame []byte) {
 	if s.backlog += len(frame); s.backlog > maxBacklog {
 		f.Overruns.Add(1)
 		delete(f.subscribers, s)
@@ -144,7 +144,7 @@ func (f *Feed) queue(s *subscriber, frame []byte) {
 	}
 	s.frames = append(s.frames, frame)
 	select {
-	case s.waiting <- struct{}{}:
+	case s.wake <- struct{}{}:
 	default:
 	}
 }

@@ -28,28 +28,28 @@ const slots = 8
 type table struct {
 	mu      sync.Mutex
 	records [slots]flowrecord.Record
-	news    [slots]bool
+	changed [slots]bool
 }
 
 func (t *table) set(slot uint32, r flowrecord.Record) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	r.Slot = slot
-	t.records[slot], t.news[slot] = r, true
+	t.records[slot], t.changed[slot] = r, true
 }
 
 func (t *table) Resync(slot uint32) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.news[slot] = true
+	t.changed[slot] = true
 }
 
 func (t *table) SyncChanges(visit func([]flowrecord.Record) error) error {
 	var batch []flowrecord.Record
 	t.mu.Lock()
 	for slot, r := range t.records {
-		if t.news[slot] {
-			batch, t.news[slot] = append(batch, r), false
+		if t.changed[slot] {
+			batch, t.changed[slot] = append(batch, r), false
 		}
 	}
 	t.mu.Unlock()
@@ -71,7 +71,7 @@ func (t *table) Walk(visit func([]flowrecord.Record) error) error {
 	return nil
 }
 
-func secure(t *testing.T, keys ...byte) *tls.Config {
+func tlsConfig(t *testing.T, keys ...byte) *tls.Config {
 	var whole [][]byte
 	for _, key := range keys {
 		whole = append(whole, bytes.Repeat([]byte{key}, 32))
@@ -89,8 +89,8 @@ type rig struct {
 	*Feed
 	t *testing.T
 
-	heardMu sync.Mutex
-	heard   []flowrecord.SyncMessage
+	receivedMu sync.Mutex
+	received   []flowrecord.SyncMessage
 }
 
 func start(t *testing.T) *rig {
@@ -101,7 +101,7 @@ func start(t *testing.T) *rig {
 	}
 	go r.Run(t.Context())
 	t.Cleanup(func() {
-		time.Sleep(2 * patience) // for every session to end
+		time.Sleep(2 * stallTimeout) // for every session to end
 		synctest.Wait()
 		r.Close()
 	})
@@ -120,46 +120,46 @@ func (r *rig) dial(config *tls.Config) net.Conn {
 	return near
 }
 
-func (r *rig) follow(ctx context.Context, conn net.Conn, config *tls.Config, withCopies bool) error {
-	return Subscription{config, withCopies, func(notices []flowrecord.SyncMessage) error {
-		r.heardMu.Lock()
-		defer r.heardMu.Unlock()
-		r.heard = append(r.heard, notices...)
+func (r *rig) receive(ctx context.Context, conn net.Conn, config *tls.Config, withReplicas bool) error {
+	return Subscription{config, withReplicas, func(messages []flowrecord.SyncMessage) error {
+		r.receivedMu.Lock()
+		defer r.receivedMu.Unlock()
+		r.received = append(r.received, messages...)
 		return nil
 	}, func() {}}.Follow(ctx, conn)
 }
 
-func (r *rig) subscribe(withCopies bool) {
-	config := secure(r.t, 1)
-	go func() { _ = r.follow(r.t.Context(), r.dial(config), config, withCopies) }() // it ends with the test
+func (r *rig) subscribe(withReplicas bool) {
+	config := tlsConfig(r.t, 1)
+	go func() { _ = r.receive(r.t.Context(), r.dial(config), config, withReplicas) }() // it ends with the test
 }
 
-func (r *rig) take(wait time.Duration) (heard []flowrecord.SyncMessage) {
+func (r *rig) take(wait time.Duration) (received []flowrecord.SyncMessage) {
 	time.Sleep(wait)
-	r.heardMu.Lock()
-	defer r.heardMu.Unlock()
-	heard, r.heard = r.heard, nil
-	return heard
+	r.receivedMu.Lock()
+	defer r.receivedMu.Unlock()
+	received, r.received = r.received, nil
+	return received
 }
 
 func (r *rig) expect(wait time.Duration, want ...flowrecord.SyncOp) {
 	r.t.Helper()
 	var got []flowrecord.SyncOp
-	for _, n := range r.take(wait) {
-		got = append(got, n.Op)
+	for _, m := range r.take(wait) {
+		got = append(got, m.Op)
 	}
 	if !slices.Equal(got, want) {
 		r.t.Fatalf("heard the verbs %v, want %v", got, want)
 	}
 }
 
-func TestWhatPeersHearOfAFlow(t *testing.T) {
+func TestMessagesOverAFlowsLife(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, flow := start(t), flowOf(4000)
 		r.subscribe(false)
-		step := func(state conntrack.State, isCopy, pending bool, want ...flowrecord.SyncOp) {
+		step := func(state conntrack.State, isReplica, pending bool, want ...flowrecord.SyncOp) {
 			t.Helper()
-			flow.State, flow.Replica, flow.Edits.ProxyHeaderPending = state, isCopy, pending
+			flow.State, flow.Replica, flow.Edits.ProxyHeaderPending = state, isReplica, pending
 			r.set(0, flow)
 			r.expect(time.Second, want...)
 		}
@@ -181,7 +181,7 @@ func TestWhatPeersHearOfAFlow(t *testing.T) {
 	})
 }
 
-func TestCopiesAreRelayedOnRequest(t *testing.T) {
+func TestReplicasAreRelayedOnRequest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, flow := start(t), flowOf(4000)
 		flow.Replica = true
@@ -228,9 +228,9 @@ func TestASubscriberEndsUpWithTheLastingFlows(t *testing.T) {
 				r.set(c.Slot, flow)
 				time.Sleep(c.Pause)
 			}
-			for _, n := range r.take(time.Second) {
-				if got[n.Key] = true; n.Op.Ends() {
-					delete(got, n.Key)
+			for _, m := range r.take(time.Second) {
+				if got[m.Key] = true; m.Op.Ends() {
+					delete(got, m.Key)
 				}
 			}
 		})
@@ -249,26 +249,26 @@ func TestAFlowThatChangesItsSlotIsKept(t *testing.T) {
 		r.expect(time.Second+batchPeriod/2, flowrecord.Claimed)
 		r.set(5, flowrecord.Record{})
 		r.set(2, flowOf(4000))
-		if heard := r.take(time.Second); heard[len(heard)-1].Op.Ends() {
-			t.Errorf("the last word on a live flow is its end: %+v", heard)
+		if received := r.take(time.Second); received[len(received)-1].Op.Ends() {
+			t.Errorf("the last word on a live flow is its end: %+v", received)
 		}
 	})
 }
 
 func TestASlowPeerIsCutOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, config := start(t), secure(t, 1)
+		r, config := start(t), tlsConfig(t, 1)
 		stalled := tls.Client(r.dial(config), config)
-		if _, err := stalled.Write([]byte{wantOwn}); err != nil {
+		if _, err := stalled.Write([]byte{requestOwned}); err != nil {
 			t.Fatal(err)
 		}
 		r.subscribe(false)
 		time.Sleep(time.Second)
-		burst := make([]flowrecord.Record, maxNotices/2)
+		burst := make([]flowrecord.Record, maxMessages/2)
 		for i := range burst {
 			burst[i] = flowOf(uint16(i))
 		}
-		for sent := 0; sent <= maxBacklog; sent += len(r.take(time.Millisecond)) * noticeSize {
+		for sent := 0; sent <= maxBacklog; sent += len(r.take(time.Millisecond)) * messageSize {
 			if r.Overruns.Load() != 0 {
 				t.Fatalf("cut off after %d bytes", sent)
 			}
@@ -284,25 +284,25 @@ func TestASlowPeerIsCutOff(t *testing.T) {
 
 func TestOnlyHoldersOfAKeyAndTheVersionAreServed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		trusting, later := secure(t, 2), secure(t, 1)
+		trusting, later := tlsConfig(t, 2), tlsConfig(t, 1)
 		trusting.VerifyConnection, later.NextProtos = nil, []string{"fwd-flows/2"}
 		for name, c := range map[string]struct {
 			feed, subscriber *tls.Config
 			served           bool
 		}{
-			"the same key":               {secure(t, 1), secure(t, 1), true},
-			"halfway through a rotation": {secure(t, 1, 2), secure(t, 2, 1), true},
-			"a feed with another key":    {secure(t, 2, 1), secure(t, 1), false},
-			"a subscriber with another":  {secure(t, 1), trusting, false},
-			"another version":            {secure(t, 1), later, false},
+			"the same key":               {tlsConfig(t, 1), tlsConfig(t, 1), true},
+			"halfway through a rotation": {tlsConfig(t, 1, 2), tlsConfig(t, 2, 1), true},
+			"a feed with another key":    {tlsConfig(t, 2, 1), tlsConfig(t, 1), false},
+			"a subscriber with another":  {tlsConfig(t, 1), trusting, false},
+			"another version":            {tlsConfig(t, 1), later, false},
 		} {
 			r := start(t)
 			r.set(0, flowOf(4000))
-			ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
-			err := r.follow(ctx, r.dial(c.feed), c.subscriber, false)
+			ctx, cancel := context.WithTimeout(t.Context(), 2*stallTimeout)
+			err := r.receive(ctx, r.dial(c.feed), c.subscriber, false)
 			cancel()
-			if heard := r.take(time.Second); len(heard) > 0 != c.served || r.Rejected.Load() == 0 != c.served {
-				t.Errorf("%s: %d notices, %d rejections, and then %v", name, len(heard), r.Rejected.Load(), err)
+			if received := r.take(time.Second); len(received) > 0 != c.served || r.Rejected.Load() == 0 != c.served {
+				t.Errorf("%s: %d notices, %d rejections, and then %v", name, len(received), r.Rejected.Load(), err)
 			}
 		}
 	})
@@ -321,32 +321,32 @@ func (t *tap) Write(data []byte) (int, error) {
 	return t.Conn.Write(data)
 }
 
-// recording says what was once said, whatever it is told.
-type recording struct {
+// replayConn says what was once said, whatever it is told.
+type replayConn struct {
 	net.Conn
-	said io.Reader
+	recorded io.Reader
 }
 
-func (r recording) Read(data []byte) (int, error)  { return r.said.Read(data) }
-func (r recording) Write(data []byte) (int, error) { return len(data), nil }
+func (r replayConn) Read(data []byte) (int, error)  { return r.recorded.Read(data) }
+func (r replayConn) Write(data []byte) (int, error) { return len(data), nil }
 
-func TestARecordingIsOfNoUse(t *testing.T) {
+func TestReplayIsRejected(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, config := start(t), secure(t, 1)
+		r, config := start(t), tlsConfig(t, 1)
 		r.set(0, flowOf(4000))
 		wire := &tap{Conn: r.dial(config)}
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
-		_ = r.follow(ctx, wire, config, false)
+		_ = r.receive(ctx, wire, config, false)
 		if len(r.take(0)) == 0 || bytes.Contains(wire.read.Bytes(), []byte{203, 0, 113, 5}) {
 			t.Fatal("the flow did not pass, or passed in the clear")
 		}
 		idle, _ := net.Pipe()
-		err := r.follow(t.Context(), recording{idle, &wire.read}, config, false)
+		err := r.receive(t.Context(), replayConn{idle, &wire.read}, config, false)
 		if len(r.take(0)) > 0 || !strings.Contains(err.Error(), "tls:") {
 			t.Errorf("the subscriber took a recording, until %v", err)
 		}
-		if _, err := r.Admit(t.Context(), recording{idle, &wire.written}, config); err == nil || !strings.Contains(err.Error(), "tls:") {
+		if _, err := r.Admit(t.Context(), replayConn{idle, &wire.written}, config); err == nil || !strings.Contains(err.Error(), "tls:") {
 			t.Errorf("the feed took a recording: %v", err)
 		}
 	})

@@ -8,11 +8,11 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// Placement is notices with this node's IDs. No plan but the one that it asks
+// Resolved is notices with this node's IDs. No plan but the one that it asks
 // for may be published between Place and Release.
-type Placement struct {
-	Notices  []flowrecord.SyncMessage
-	Unplaced int
+type Resolved struct {
+	Messages   []flowrecord.SyncMessage
+	Unresolved int
 	// NeedsPlan is set if the workers have yet to hear of some backend.
 	NeedsPlan bool
 
@@ -24,25 +24,25 @@ type backendKey struct {
 	address netip.AddrPort
 }
 
-// Place finds each flow's listener and backend by their addresses. It reuses notices.
-func Place(notices []flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) *Placement {
-	p := &Placement{Notices: notices[:0], holds: map[backendKey]pool.Hold{}}
-	for i := range notices {
-		if n := &notices[i]; n.Op.Ends() || p.place(n, current, pools) {
-			p.Notices = append(p.Notices, *n)
+// Resolve finds each flow's listener and backend by their addresses. It reuses notices.
+func Resolve(messages []flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) *Resolved {
+	p := &Resolved{Messages: messages[:0], holds: map[backendKey]pool.Hold{}}
+	for i := range messages {
+		if m := &messages[i]; m.Op.Ends() || p.resolve(m, current, pools) {
+			p.Messages = append(p.Messages, *m)
 		} else {
-			p.Unplaced++
+			p.Unresolved++
 		}
 	}
 	return p
 }
 
-func (p *Placement) place(n *flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) bool {
-	listener, name, ok := current.ListenerOf(&n.Key, n.Mode)
+func (p *Resolved) resolve(m *flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) bool {
+	listener, name, ok := current.ListenerForReplica(&m.Key, m.Mode)
 	if !ok {
 		return false
 	}
-	key := backendKey{name, netip.AddrPortFrom(n.BackendAddr.IP(), n.BackendPort)}
+	key := backendKey{name, netip.AddrPortFrom(m.BackendAddr.IP(), m.BackendPort)}
 	hold, ok := p.holds[key]
 	if !ok {
 		if hold, ok = pools.Hold(name, key.address); !ok {
@@ -50,12 +50,12 @@ func (p *Placement) place(n *flowrecord.SyncMessage, current *plan.Plan, pools *
 		}
 		p.holds[key], p.NeedsPlan = hold, p.NeedsPlan || !hold.Placed
 	}
-	n.Service, n.Backend = listener, hold.ID
+	m.Service, m.Backend = listener, hold.ID
 	return true
 }
 
 // Release lets the pools forget the backends that got no flow.
-func (p *Placement) Release() {
+func (p *Resolved) Release() {
 	for _, hold := range p.holds {
 		hold.Release()
 	}

@@ -42,8 +42,8 @@ func Secure(keys [][]byte) (*tls.Config, error) {
 		SessionTicketsDisabled: true,
 		InsecureSkipVerify:     true, // there is no authority; VerifyConnection knows the very keys
 		VerifyConnection: func(s tls.ConnectionState) error {
-			shown, _ := s.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
-			if !slices.ContainsFunc(signers, func(key ed25519.PrivateKey) bool { return shown.Equal(key.Public()) }) {
+			presented, _ := s.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
+			if !slices.ContainsFunc(signers, func(key ed25519.PrivateKey) bool { return presented.Equal(key.Public()) }) {
 				return errWrongKey
 			}
 			if s.NegotiatedProtocol != protocol {

@@ -8,7 +8,7 @@ import (
 )
 
 // Nodes of different releases know each other by this key.
-func TestTheSigningKeyIsDerivedAsEver(t *testing.T) {
+func TestSigningKeyDerivationIsUnchanged(t *testing.T) {
 	settings, err := Secure([][]byte{bytes.Repeat([]byte{1}, 32)})
 	if err != nil {
 		t.Fatal(err)

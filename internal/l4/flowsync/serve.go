@@ -12,27 +12,27 @@ import (
 )
 
 const (
-	heartbeat = time.Second
-	// patience ends a connection that has stalled.
-	patience = 10 * time.Second
+	heartbeatInterval = time.Second
+	// stallTimeout ends a connection that has stalled.
+	stallTimeout = 10 * time.Second
 )
 
 // Admit shakes hands with a peer that has dialled. The caller closes conn.
-func (f *Feed) Admit(ctx context.Context, conn net.Conn, secure *tls.Config) (serve func() error, err error) {
-	peer := tls.Server(conn, secure)
-	var wish [1]byte
-	_ = conn.SetDeadline(time.Now().Add(patience)) // if that fails, so does the handshake
+func (f *Feed) Admit(ctx context.Context, conn net.Conn, config *tls.Config) (serve func() error, err error) {
+	peer := tls.Server(conn, config)
+	var request [1]byte
+	_ = conn.SetDeadline(time.Now().Add(stallTimeout)) // if that fails, so does the handshake
 	if err = peer.HandshakeContext(ctx); err == nil {
-		_, err = io.ReadFull(peer, wish[:])
+		_, err = io.ReadFull(peer, request[:])
 	}
-	if err == nil && wish[0] != wantOwn && wish[0] != wantCopiesToo {
+	if err == nil && request[0] != requestOwned && request[0] != requestAll {
 		err = errors.New("the peer asks for something unknown")
 	}
 	if err != nil {
 		f.Rejected.Add(1)
 		return nil, err
 	}
-	return func() error { return f.serve(ctx, peer, wish[0] == wantCopiesToo) }, nil
+	return func() error { return f.serve(ctx, peer, request[0] == requestAll) }, nil
 }
 
 // session is one peer's connection.
@@ -42,11 +42,11 @@ type session struct {
 	conn net.Conn
 }
 
-func (f *Feed) serve(ctx context.Context, conn *tls.Conn, withCopies bool) error {
+func (f *Feed) serve(ctx context.Context, conn *tls.Conn, withReplicas bool) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = conn.NetConn().Close() })
-	s := session{f, &subscriber{waiting: make(chan struct{}, 1), cancel: cancel}, conn}
+	s := session{f, &subscriber{wake: make(chan struct{}, 1), cancel: cancel}, conn}
 	f.mu.Lock()
 	f.subscribers[s.subscriber] = true
 	f.mu.Unlock()
@@ -56,39 +56,39 @@ func (f *Feed) serve(ctx context.Context, conn *tls.Conn, withCopies bool) error
 		delete(f.subscribers, s.subscriber)
 	}()
 
-	err := s.catchUp(withCopies)
-	for ticker := time.NewTicker(heartbeat); err == nil; {
+	err := s.sendBulk(withReplicas)
+	for ticker := time.NewTicker(heartbeatInterval); err == nil; {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-s.waiting:
+		case <-s.wake:
 			err = s.flush()
 		case <-ticker.C:
-			err = s.write(appendFrame(nil, kindNotices, nil))
+			err = s.write(appendFrame(nil, frameMessages, nil))
 		}
 	}
 	return err
 }
 
-// catchUp sends the whole table, and between its batches the changes. It leaves
+// sendBulk sends the whole table, and between its batches the changes. It leaves
 // out a flow that the ledger lacks: the feed will either announce it, or would
 // never report its end.
-func (s session) catchUp(withCopies bool) error {
-	var notices []flowrecord.SyncMessage
+func (s session) sendBulk(withReplicas bool) error {
+	var messages []flowrecord.SyncMessage
 	var frame []byte
 	err := s.table.Walk(func(records []flowrecord.Record) error {
-		notices = notices[:0]
+		messages = messages[:0]
 		s.mu.Lock()
 		for i := range records {
 			switch r := &records[i]; {
-			case r.Replica && withCopies:
-				notices = append(notices, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Relayed})
-			case roleOf(r) >= owned && s.ledger.Items[r.Slot].owns(&r.Key):
-				notices = append(notices, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Renewed})
+			case r.Replica && withReplicas:
+				messages = append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Relayed})
+			case roleOf(r) >= roleOwned && s.cache.Items[r.Slot].owns(&r.Key):
+				messages = append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Renewed})
 			}
 		}
 		s.mu.Unlock()
-		frame = appendFrame(frame[:0], kindNotices, notices)
+		frame = appendFrame(frame[:0], frameMessages, messages)
 		if err := s.write(frame); err != nil {
 			return err
 		}
@@ -97,7 +97,7 @@ func (s session) catchUp(withCopies bool) error {
 	if err != nil {
 		return err
 	}
-	return s.write(appendFrame(nil, kindCaughtUp, nil))
+	return s.write(appendFrame(nil, frameBulkDone, nil))
 }
 
 // flush sends the frames that wait now, and not those that come meanwhile.
@@ -118,10 +118,10 @@ func (s session) flush() error {
 }
 
 func (s session) write(frame []byte) error {
-	_ = s.conn.SetWriteDeadline(time.Now().Add(patience)) // if that fails, so does the write
+	_ = s.conn.SetWriteDeadline(time.Now().Add(stallTimeout)) // if that fails, so does the write
 	_, err := s.conn.Write(frame)
 	if err == nil {
-		s.Sent.Add(uint64(len(frame) / noticeSize))
+		s.Sent.Add(uint64(len(frame) / messageSize))
 	}
 	return err
 }

@@ -25,24 +25,24 @@ func (s Subscription) Follow(ctx context.Context, conn net.Conn) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
-	peer, wish := tls.Client(conn, s.Secure), []byte{wantOwn}
+	peer, request := tls.Client(conn, s.Secure), []byte{requestOwned}
 	if s.WithCopies {
-		wish[0] = wantCopiesToo
+		request[0] = requestAll
 	}
-	_ = conn.SetDeadline(time.Now().Add(patience)) // if that fails, so does what follows
-	if _, err := peer.Write(wish); err != nil {
+	_ = conn.SetDeadline(time.Now().Add(stallTimeout)) // if that fails, so does what follows
+	if _, err := peer.Write(request); err != nil {
 		return err
 	}
 	for frames := (frameReader{from: peer}); ; {
-		_ = conn.SetDeadline(time.Now().Add(patience))
-		kind, notices, err := frames.next()
-		if err == nil && len(notices) > 0 {
-			err = s.ApplySync(notices)
+		_ = conn.SetDeadline(time.Now().Add(stallTimeout))
+		kind, messages, err := frames.next()
+		if err == nil && len(messages) > 0 {
+			err = s.ApplySync(messages)
 		}
 		if err != nil {
 			return err
 		}
-		if kind == kindCaughtUp {
+		if kind == frameBulkDone {
 			s.CaughtUp()
 		}
 	}

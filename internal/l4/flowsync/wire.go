@@ -27,51 +27,51 @@ const protocol = "fwd-flows/1"
 
 // The wishes.
 const (
-	wantOwn = iota + 1
-	wantCopiesToo
+	requestOwned = iota + 1
+	requestAll
 )
 
 // The kinds of frame.
 const (
-	kindNotices = iota + 1
-	kindCaughtUp
+	frameMessages = iota + 1
+	frameBulkDone
 )
 
 const (
-	headerSize = 4
-	noticeSize = 4 + flowstore.RecordSize
-	maxNotices = 1024
+	headerSize  = 4
+	messageSize = 4 + flowstore.RecordSize
+	maxMessages = 1024
 )
 
 var be = binary.BigEndian
 
-func appendFrame(data []byte, kind uint8, notices []flowrecord.SyncMessage) []byte {
-	data = be.AppendUint16(append(slices.Grow(data, headerSize+len(notices)*noticeSize), kind, 0), uint16(len(notices)))
-	for i := range notices {
-		record := [1]flowrecord.Record{notices[i].Record}
+func appendFrame(data []byte, kind uint8, messages []flowrecord.SyncMessage) []byte {
+	data = be.AppendUint16(append(slices.Grow(data, headerSize+len(messages)*messageSize), kind, 0), uint16(len(messages)))
+	for i := range messages {
+		record := [1]flowrecord.Record{messages[i].Record}
 		record[0].Service, record[0].Backend = 0, 0
-		data = be.AppendUint16(append(data, uint8(notices[i].Op), uint8(record[0].Mode)), record[0].BackendPort)
+		data = be.AppendUint16(append(data, uint8(messages[i].Op), uint8(record[0].Mode)), record[0].BackendPort)
 		data = flowstore.Append(data, record[:])
 	}
 	return data
 }
 
-// ending is the notice of a flow of which only the key is left.
-func ending(verb flowrecord.SyncOp, key packet.Tuple) flowrecord.SyncMessage {
-	n := flowrecord.SyncMessage{Op: verb}
-	if n.Key, n.State = key, conntrack.Established; key.Proto == packet.UDP {
-		n.State = conntrack.Confirmed
+// endMessage is the notice of a flow of which only the key is left.
+func endMessage(op flowrecord.SyncOp, key packet.Tuple) flowrecord.SyncMessage {
+	m := flowrecord.SyncMessage{Op: op}
+	if m.Key, m.State = key, conntrack.Established; key.Proto == packet.UDP {
+		m.State = conntrack.Confirmed
 	}
-	return n
+	return m
 }
 
 var errMalformed = errors.New("the peer sent a malformed frame")
 
 // frameReader keeps its buffers from frame to frame.
 type frameReader struct {
-	from    io.Reader
-	data    []byte
-	notices []flowrecord.SyncMessage
+	from     io.Reader
+	data     []byte
+	messages []flowrecord.SyncMessage
 }
 
 // next returns notices that are valid until it is called again.
@@ -81,32 +81,32 @@ func (r *frameReader) next() (kind uint8, _ []flowrecord.SyncMessage, err error)
 		return 0, nil, err
 	}
 	kind, count := header[0], int(be.Uint16(header[2:]))
-	if kind != kindNotices && kind != kindCaughtUp || header[1] != 0 || count > maxNotices {
+	if kind != frameMessages && kind != frameBulkDone || header[1] != 0 || count > maxMessages {
 		return 0, nil, fmt.Errorf("%w: its header is %x", errMalformed, header)
 	}
-	r.data = slices.Grow(r.data[:0], count*noticeSize)[:count*noticeSize]
+	r.data = slices.Grow(r.data[:0], count*messageSize)[:count*messageSize]
 	if _, err := io.ReadFull(r.from, r.data); err != nil {
 		return 0, nil, err
 	}
-	r.notices = r.notices[:0]
-	for data := range slices.Chunk(r.data, noticeSize) {
-		n, ok := decodeNotice(data)
+	r.messages = r.messages[:0]
+	for data := range slices.Chunk(r.data, messageSize) {
+		m, ok := decodeMessage(data)
 		if !ok {
-			return 0, nil, fmt.Errorf("%w: notice %d is no established flow", errMalformed, len(r.notices))
+			return 0, nil, fmt.Errorf("%w: notice %d is no established flow", errMalformed, len(r.messages))
 		}
-		r.notices = append(r.notices, n)
+		r.messages = append(r.messages, m)
 	}
-	return kind, r.notices, nil
+	return kind, r.messages, nil
 }
 
-func decodeNotice(data []byte) (n flowrecord.SyncMessage, ok bool) {
+func decodeMessage(data []byte) (m flowrecord.SyncMessage, ok bool) {
 	var room [1]flowrecord.Record
 	records, _ := flowstore.Decode(room[:0], data[4:])
 	if len(records) == 0 {
-		return n, false
+		return m, false
 	}
-	n = flowrecord.SyncMessage{Record: records[0], Op: flowrecord.SyncOp(data[0])}
-	n.Mode, n.BackendPort = snapshot.ForwardingMode(data[1]), be.Uint16(data[2:])
-	return n, n.Op >= flowrecord.Claimed && n.Op <= flowrecord.Dropped && n.State.Lasting() &&
-		n.Service == 0 && n.Backend == 0 && (n.Op.Ends() || n.BackendAddr.IsUnicast())
+	m = flowrecord.SyncMessage{Record: records[0], Op: flowrecord.SyncOp(data[0])}
+	m.Mode, m.BackendPort = snapshot.ForwardingMode(data[1]), be.Uint16(data[2:])
+	return m, m.Op >= flowrecord.Claimed && m.Op <= flowrecord.Dropped && m.State.Lasting() &&
+		m.Service == 0 && m.Backend == 0 && (m.Op.Ends() || m.BackendAddr.IsUnicast())
 }

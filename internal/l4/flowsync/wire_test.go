@@ -28,7 +28,7 @@ func flowOf(port uint16) flowrecord.Record {
 func sample() []flowrecord.SyncMessage {
 	r := flowOf(4000)
 	r.Sides, r.Edits = [2]flowstate.Side{{Next: 1, Ack: 2}, {Next: 3, Ack: 4, FIN: true}}, flowstate.Edits{Offset: 5, Flags: 1}
-	return []flowrecord.SyncMessage{{Record: r, Op: flowrecord.Claimed}, ending(flowrecord.Closed, r.Key)}
+	return []flowrecord.SyncMessage{{Record: r, Op: flowrecord.Claimed}, endMessage(flowrecord.Closed, r.Key)}
 }
 
 func read(data []byte) (uint8, []flowrecord.SyncMessage, error) {
@@ -36,40 +36,40 @@ func read(data []byte) (uint8, []flowrecord.SyncMessage, error) {
 }
 
 // Nodes of different releases talk to each other. Another format needs another protocol name.
-func TestTheFormatStays(t *testing.T) {
+func TestWireFormatIsUnchanged(t *testing.T) {
 	const want = "01000001" + "01011f90" +
 		"00000000000000000000ffffcb007105" + "00000000000000000000ffffc000020a" + "00000000000000000000ffff0a00000b" + "00000000000000000000ffff0a0000c8" +
 		"0fa000501f9007d0" + "06040500" + "0000000000000000" + "0000ea60" + "00000001000000020000000300000004" +
 		"00000000" + "00000005" + "010000000000000000000000" + "7ab27025"
-	if got := hex.EncodeToString(appendFrame(nil, kindNotices, sample()[:1])); got != want || protocol != "fwd-flows/1" {
+	if got := hex.EncodeToString(appendFrame(nil, frameMessages, sample()[:1])); got != want || protocol != "fwd-flows/1" {
 		t.Errorf("%s encodes a flow as %s", protocol, got)
 	}
 }
 
-func TestNoticesArriveWithoutLocalIDs(t *testing.T) {
+func TestMessagesArriveWithoutLocalIDs(t *testing.T) {
 	sent := sample()
 	sent[0].Service, sent[0].Backend, sent[0].Slot = 7, 8, 9
-	if _, got, err := read(appendFrame(nil, kindNotices, sent)); err != nil || !slices.Equal(got, sample()) {
+	if _, got, err := read(appendFrame(nil, frameMessages, sent)); err != nil || !slices.Equal(got, sample()) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 }
 
 func TestMalformedFramesAreRefused(t *testing.T) {
 	changed := func(change func(*flowrecord.SyncMessage)) []byte {
-		notices := sample()
-		change(&notices[0])
-		return appendFrame(nil, kindNotices, notices)
+		messages := sample()
+		change(&messages[0])
+		return appendFrame(nil, frameMessages, messages)
 	}
-	flipped := appendFrame(nil, kindNotices, sample())
+	flipped := appendFrame(nil, frameMessages, sample())
 	flipped[20] ^= 1
 	for name, data := range map[string][]byte{
 		"kind":       {9, 0, 0, 0},
-		"size":       {kindNotices, 0, 0xff, 0xff},
+		"size":       {frameMessages, 0, 0xff, 0xff},
 		"damage":     flipped,
-		"verb":       changed(func(n *flowrecord.SyncMessage) { n.Op = 6 }),
-		"half-open":  changed(func(n *flowrecord.SyncMessage) { n.State = conntrack.SynSent }),
-		"empty":      changed(func(n *flowrecord.SyncMessage) { n.State = 0 }),
-		"no backend": changed(func(n *flowrecord.SyncMessage) { n.BackendAddr = packet.Addr4(0) }),
+		"verb":       changed(func(m *flowrecord.SyncMessage) { m.Op = 6 }),
+		"half-open":  changed(func(m *flowrecord.SyncMessage) { m.State = conntrack.SynSent }),
+		"empty":      changed(func(m *flowrecord.SyncMessage) { m.State = 0 }),
+		"no backend": changed(func(m *flowrecord.SyncMessage) { m.BackendAddr = packet.Addr4(0) }),
 	} {
 		if _, _, err := read(data); !errors.Is(err, errMalformed) {
 			t.Errorf("%s: %v", name, err)
@@ -78,20 +78,20 @@ func TestMalformedFramesAreRefused(t *testing.T) {
 }
 
 func FuzzFrames(f *testing.F) {
-	f.Add(appendFrame(nil, kindNotices, sample()))
-	f.Add(appendFrame(nil, kindCaughtUp, nil))
+	f.Add(appendFrame(nil, frameMessages, sample()))
+	f.Add(appendFrame(nil, frameBulkDone, nil))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		resealed := bytes.Clone(data) // or the checksum would stop nearly every input
-		for at := headerSize; at+noticeSize <= len(data); at += noticeSize {
-			reseal(resealed[at+4 : at+noticeSize])
+		for at := headerSize; at+messageSize <= len(data); at += messageSize {
+			reseal(resealed[at+4 : at+messageSize])
 		}
 		for _, input := range [][]byte{data, resealed} {
-			kind, notices, err := read(input)
+			kind, messages, err := read(input)
 			if err != nil {
 				continue
 			}
-			if _, again, err := read(appendFrame(nil, kind, notices)); err != nil || !slices.Equal(again, notices) {
-				t.Fatalf("%+v came back as %+v, %v", notices, again, err)
+			if _, again, err := read(appendFrame(nil, kind, messages)); err != nil || !slices.Equal(again, messages) {
+				t.Fatalf("%+v came back as %+v, %v", messages, again, err)
 			}
 		}
 	})

@@ -9,18 +9,18 @@ import (
 )
 
 // An upgrade puts two releases at the two ends.
-func TestTheFirstManifestIsReadAsEver(t *testing.T) {
-	if e := formattest.JSON[envelope](t, "testdata/v1/manifest.json"); e.Version != version || variable != "FWD_HANDOVER" || firstFD != 3 {
+func TestManifestV1IsStillRead(t *testing.T) {
+	if e := formattest.JSON[envelope](t, "testdata/v1/manifest.json"); e.Version != version || envVariable != "FWD_HANDOVER" || firstFD != 3 {
 		t.Errorf("format %d is no longer taken over", e.Version)
 	}
 }
 
-func TestMessagesAreFramedAsEver(t *testing.T) {
+func TestMessageFramingIsUnchanged(t *testing.T) {
 	ours, theirs := net.Pipe()
 	go func() {
 		defer ours.Close()
-		for _, k := range []kind{manifestMessage, ready, flows, news, end, loaded, proceed, forwarding, failure} {
-			_ = (&wire{Conn: ours}).send(k, []byte("x")) // what is missing shows below
+		for _, k := range []messageType{msgManifest, msgReady, msgFlows, msgUpdates, msgEnd, msgLoaded, msgCommit, msgForwarding, msgFailure} {
+			_ = (&channel{Conn: ours}).send(k, []byte("x")) // what is missing shows below
 		}
 	}()
 	var want []byte

@@ -15,21 +15,21 @@ import (
 // Predecessor is the old process, as the new one sees it.
 type Predecessor struct {
 	Manifest
-	wire  *wire
-	files map[string]*os.File
+	channel *channel
+	files   map[string]*os.File
 }
 
 // findPredecessor returns nil unless an upgrade started this process.
 func findPredecessor() (*Predecessor, error) {
-	if os.Getenv(variable) == "" {
+	if os.Getenv(envVariable) == "" {
 		return nil, nil //nolint:nilnil // an ordinary start
 	}
-	_ = os.Unsetenv(variable) // fails only for a bad name
-	w, err := newWire(firstFD)
+	_ = os.Unsetenv(envVariable) // fails only for a bad name
+	c, err := newChannel(firstFD)
 	if err != nil {
 		return nil, err
 	}
-	p := &Predecessor{wire: w, files: map[string]*os.File{}}
+	p := &Predecessor{channel: c, files: map[string]*os.File{}}
 	if err := p.readManifest(); err != nil {
 		p.refuse(err)
 		return nil, err
@@ -38,7 +38,7 @@ func findPredecessor() (*Predecessor, error) {
 }
 
 func (p *Predecessor) readManifest() error {
-	_, data, err := p.wire.receive(manifestMessage)
+	_, data, err := p.channel.receive(msgManifest)
 	if err != nil {
 		return fmt.Errorf("hear from the running fwd: %w", err)
 	}
@@ -78,23 +78,23 @@ func (p *Predecessor) take(name string) *os.File {
 	return p.files[name]
 }
 
-// Receive has the predecessor pause, and restores its flows to an engine. If
+// ReceiveFlows has the predecessor pause, and restores its flows to an engine. If
 // newSockets says why, the predecessor also closes its sockets.
-func (p *Predecessor) Receive(table flowrecord.Table, newSockets string, count *flowrecord.RestoreStats) error {
-	if err := p.wire.send(ready, []byte(newSockets)); err != nil {
+func (p *Predecessor) ReceiveFlows(table flowrecord.Table, newSockets string, stats *flowrecord.RestoreStats) error {
+	if err := p.channel.send(msgReady, []byte(newSockets)); err != nil {
 		return err
 	}
 	var records []flowrecord.Record
 	for {
-		k, data, err := p.wire.receive(flows, news, end)
-		if err != nil || k == end {
+		k, data, err := p.channel.receive(msgFlows, msgUpdates, msgEnd)
+		if err != nil || k == msgEnd {
 			return err
 		}
 		records, _ = flowstore.Decode(records[:0], data) // a socket damages nothing
-		if k == news {
-			err = table.Replace(records, count)
+		if k == msgUpdates {
+			err = table.Replace(records, stats)
 		} else {
-			err = table.Restore(records, 0, count)
+			err = table.Restore(records, 0, stats)
 		}
 		if err != nil {
 			return err
@@ -102,22 +102,22 @@ func (p *Predecessor) Receive(table flowrecord.Table, newSockets string, count *
 	}
 }
 
-// BindPatience is how long binding may take between Receive and Relieve.
-func (p *Predecessor) BindPatience() time.Duration { return max(p.RebindTime, stepPatience) / 2 }
+// BindTimeout is how long binding may take between Receive and Relieve.
+func (p *Predecessor) BindTimeout() time.Duration { return max(p.RebindTime, stepTimeout) / 2 }
 
-// Relieve waits for leave to start forwarding.
-func (p *Predecessor) Relieve() error {
-	if err := p.wire.send(loaded, nil); err != nil {
+// AwaitCommit waits for leave to start forwarding.
+func (p *Predecessor) AwaitCommit() error {
+	if err := p.channel.send(msgLoaded, nil); err != nil {
 		return err
 	}
-	_, _, err := p.wire.receive(proceed)
+	_, _, err := p.channel.receive(msgCommit)
 	return err
 }
 
-// forwarding ends the handover.
-func (p *Predecessor) forwarding() {
-	_ = p.wire.send(forwarding, nil) // it is not needed any more
-	_ = p.wire.Close()
+// sendForwarding ends the handover.
+func (p *Predecessor) sendForwarding() {
+	_ = p.channel.send(msgForwarding, nil) // it is not needed any more
+	_ = p.channel.Close()
 }
 
 // closeUnused closes the files that nobody has taken.
@@ -129,4 +129,4 @@ func (p *Predecessor) closeUnused() {
 }
 
 // refuse tells the predecessor why it must carry on.
-func (p *Predecessor) refuse(cause error) { _ = p.wire.send(failure, []byte(cause.Error())) }
+func (p *Predecessor) refuse(cause error) { _ = p.channel.send(msgFailure, []byte(cause.Error())) }

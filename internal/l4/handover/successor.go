@@ -19,9 +19,9 @@ import (
 
 const (
 	// A successor has this long to prepare, while the predecessor forwards.
-	preparePatience = 45 * time.Second
+	prepareTimeout = 45 * time.Second
 	// It has this long for each later step, in some of which nobody does.
-	stepPatience = 5 * time.Second
+	stepTimeout = 5 * time.Second
 )
 
 // Successor is the new process, as the old one sees it.
@@ -30,9 +30,9 @@ type Successor struct {
 	// if it has taken over the sockets.
 	NewSockets string
 
-	wire       *wire
+	channel    *channel
 	process    *os.Process
-	rest       func() error
+	sendRest   func() error
 	rebindTime time.Duration
 }
 
@@ -48,12 +48,12 @@ func start(command []string, manifest Manifest, files map[string]syscall.Conn) (
 	}
 	manifest.RebindTime = manifest.Sockets.RebindTime()
 	s, contents := &Successor{rebindTime: manifest.RebindTime}, envelope{version, slices.Sorted(maps.Keys(files)), manifest}
-	if s.wire, err = newWire(pair[0]); err == nil {
+	if s.channel, err = newChannel(pair[0]); err == nil {
 		err = s.spawn(command, pair[1], &contents, files)
 	}
 	_ = unix.Close(pair[1])
 	if err == nil {
-		err = s.introduce(&contents)
+		err = s.sendManifest(&contents)
 	}
 	if err != nil {
 		return nil, s.Abort(err)
@@ -77,7 +77,7 @@ func (s *Successor) spawn(command []string, socket int, contents *envelope, file
 	}
 	// The watchdog is for whichever process is the main one.
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "WATCHDOG_PID=") })
-	pid, err := syscall.ForkExec(command[0], command, &syscall.ProcAttr{Env: append(env, variable+"=1"), Files: fds})
+	pid, err := syscall.ForkExec(command[0], command, &syscall.ProcAttr{Env: append(env, envVariable+"=1"), Files: fds})
 	if err != nil {
 		return fmt.Errorf("run %s: %w", command[0], err)
 	}
@@ -85,14 +85,14 @@ func (s *Successor) spawn(command []string, socket int, contents *envelope, file
 	return err
 }
 
-func (s *Successor) introduce(contents *envelope) error {
+func (s *Successor) sendManifest(contents *envelope) error {
 	data, err := json.Marshal(contents)
 	if err != nil {
 		return err
 	}
-	_ = s.wire.SetDeadline(time.Now().Add(preparePatience))
-	_ = s.wire.send(manifestMessage, data) // if it has gone, it may have said why
-	_, reason, err := s.wire.receive(ready)
+	_ = s.channel.SetDeadline(time.Now().Add(prepareTimeout))
+	_ = s.channel.send(msgManifest, data) // if it has gone, it may have said why
+	_, reason, err := s.channel.receive(msgReady)
 	s.NewSockets = string(reason)
 	return err
 }
@@ -100,22 +100,22 @@ func (s *Successor) introduce(contents *envelope) error {
 // PID is the successor's process ID.
 func (s *Successor) PID() int { return s.process.Pid }
 
-func (s *Successor) step(k kind, payload []byte) error {
-	_ = s.wire.SetDeadline(time.Now().Add(stepPatience))
-	return s.wire.send(k, payload)
+func (s *Successor) send(k messageType, payload []byte) error {
+	_ = s.channel.SetDeadline(time.Now().Add(stepTimeout))
+	return s.channel.send(k, payload)
 }
 
 // Precopy sends an engine's flows while it still forwards.
 func (s *Successor) Precopy(table flowrecord.Table) (err error) {
 	var data []byte
-	sendAs := func(k kind) func([]flowrecord.Record) error {
+	sendAs := func(k messageType) func([]flowrecord.Record) error {
 		return func(records []flowrecord.Record) error {
 			data = flowstore.Append(data[:0], records)
-			return s.step(k, data)
+			return s.send(k, data)
 		}
 	}
-	if s.rest, err = table.Precopy(sendAs(flows), sendAs(news)); err != nil {
-		_, _, err = s.wire.receive() // it may have said why
+	if s.sendRest, err = table.Precopy(sendAs(msgFlows), sendAs(msgUpdates)); err != nil {
+		_, _, err = s.channel.receive() // it may have said why
 	}
 	return err
 }
@@ -123,39 +123,39 @@ func (s *Successor) Precopy(table flowrecord.Table) (err error) {
 // Transfer sends what is new since any Precopy, whose engine must have paused,
 // and waits until it is restored.
 func (s *Successor) Transfer() error {
-	if s.rest == nil || s.rest() == nil {
-		_ = s.step(end, nil) // as in introduce
+	if s.sendRest == nil || s.sendRest() == nil {
+		_ = s.send(msgEnd, nil) // as in introduce
 	}
 	if s.NewSockets != "" {
-		_ = s.wire.SetDeadline(time.Now().Add(s.rebindTime))
+		_ = s.channel.SetDeadline(time.Now().Add(s.rebindTime))
 	}
-	_, _, err := s.wire.receive(loaded)
+	_, _, err := s.channel.receive(msgLoaded)
 	return err
 }
 
 // Commit lets the successor start. There is no way back unless it fails.
-func (s *Successor) Commit() error { return s.step(proceed, nil) }
+func (s *Successor) Commit() error { return s.send(msgCommit, nil) }
 
-// forwarding waits until the successor's workers run, and then lets go of it.
-func (s *Successor) forwarding() error {
-	defer s.wire.Close()
-	_, _, err := s.wire.receive(forwarding)
+// awaitForwarding waits until the successor's workers run, and then lets go of it.
+func (s *Successor) awaitForwarding() error {
+	defer s.channel.Close()
+	_, _, err := s.channel.receive(msgForwarding)
 	return err
 }
 
 // Abort kills the successor, and returns the cause in a user's terms.
 func (s *Successor) Abort(cause error) error {
-	if s.wire != nil {
-		defer s.wire.Close()
+	if s.channel != nil {
+		defer s.channel.Close()
 	}
 	if s.process == nil {
 		return cause
 	}
 	_ = s.process.Kill() // it may have ended already
 	ended, _ := s.process.Wait()
-	var said refusal
+	var remote remoteError
 	switch {
-	case errors.As(cause, &said):
+	case errors.As(cause, &remote):
 		return cause
 	case errors.Is(cause, os.ErrDeadlineExceeded):
 		return errors.New("the new process did not answer in time")

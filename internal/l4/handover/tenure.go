@@ -17,16 +17,16 @@ type Ownership struct {
 	// Predecessor is nil unless an upgrade started this process.
 	Predecessor *Predecessor
 
-	guest    bool
-	failure  error
-	fixed    map[string]string
-	bequests map[string]syscall.Conn
+	passive     bool
+	failure     error
+	fixed       map[string]string
+	passedFiles map[string]syscall.Conn
 }
 
 // Begin finds out whether an upgrade started this process.
 func Begin() (*Ownership, error) {
 	p, err := findPredecessor()
-	return &Ownership{Predecessor: p, guest: p != nil, bequests: map[string]syscall.Conn{}}, err
+	return &Ownership{Predecessor: p, passive: p != nil, passedFiles: map[string]syscall.Conn{}}, err
 }
 
 // Upgraded reports whether there is a predecessor.
@@ -34,10 +34,10 @@ func (t *Ownership) Upgraded() bool { return t.Predecessor != nil }
 
 // Guest reports whether what is on the host must be left as it is: before an
 // upgrade has passed it to this process, or on from it.
-func (t *Ownership) Guest() bool { return t.guest }
+func (t *Ownership) Guest() bool { return t.passive }
 
 // Relieved reports whether another process is serving.
-func (t *Ownership) Relieved() bool { return t.guest && t.failure == nil }
+func (t *Ownership) Relieved() bool { return t.passive && t.failure == nil }
 
 // Err is the error that Abandon was given.
 func (t *Ownership) Err() error { return t.failure }
@@ -61,20 +61,20 @@ func (t *Ownership) Fix(file string, cfg *config.Config) error {
 func (t *Ownership) Inherit(name string) *os.File { return t.Predecessor.take(name) }
 
 // Bequeath has any successor get a file that stays open until this process stops.
-func (t *Ownership) Bequeath(name string, file syscall.Conn) { t.bequests[name] = file }
+func (t *Ownership) Bequeath(name string, file syscall.Conn) { t.passedFiles[name] = file }
 
-// Assume makes the host this process's, once it forwards.
-func (t *Ownership) Assume() {
-	if t.guest = false; t.Upgraded() {
-		t.Predecessor.forwarding()
+// Acquire makes the host this process's, once it forwards.
+func (t *Ownership) Acquire() {
+	if t.passive = false; t.Upgraded() {
+		t.Predecessor.sendForwarding()
 		t.Predecessor.closeUnused()
 	}
 }
 
 // StartSuccessor is start, with the fixed settings, the bequests and further files.
-func (t *Ownership) StartSuccessor(command []string, manifest Manifest, further map[string]*os.File) (*Successor, error) {
-	files := maps.Clone(t.bequests)
-	for name, file := range further {
+func (t *Ownership) StartSuccessor(command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
+	files := maps.Clone(t.passedFiles)
+	for name, file := range extra {
 		files[name] = file
 	}
 	manifest.Fixed = t.fixed
@@ -83,8 +83,8 @@ func (t *Ownership) StartSuccessor(command []string, manifest Manifest, further 
 
 // Yield follows a successor's Commit, and waits until it forwards.
 func (t *Ownership) Yield(successor *Successor) error {
-	t.guest = true
-	if err := successor.forwarding(); err != nil {
+	t.passive = true
+	if err := successor.awaitForwarding(); err != nil {
 		return t.Abandon(fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err))
 	}
 	return nil
@@ -93,7 +93,7 @@ func (t *Ownership) Yield(successor *Successor) error {
 // Abandon ends the tenure with nobody serving, and returns the cause. As after
 // a crash, the programs and the recorded flows wait for the next start.
 func (t *Ownership) Abandon(cause error) error {
-	t.guest, t.failure = true, cause
+	t.passive, t.failure = true, cause
 	return cause
 }
 

@@ -34,18 +34,18 @@ import (
 const (
 	// version covers the messages, and the layout of rings and buffers.
 	version = 1
-	// variable tells a process that it is a successor, and has the socket as firstFD.
-	variable   = "FWD_HANDOVER"
-	firstFD    = 3
-	maxMessage = 1 << 30
+	// envVariable tells a process that it is a successor, and has the socket as firstFD.
+	envVariable = "FWD_HANDOVER"
+	firstFD     = 3
+	maxMessage  = 1 << 30
 )
 
 // Manifest is what a successor needs besides the flows.
 type Manifest struct {
-	Catalog flowstore.Catalog
-	Traces  flowstore.Traces
-	Sockets nic.Layout
-	Cookies syncookie.Saved
+	Catalog     flowstore.Catalog
+	Attachments flowstore.Attachments `json:"Traces"`
+	Sockets     nic.Layout
+	Cookies     syncookie.Saved
 	// Fixed has the settings that an upgrade cannot change, by key.
 	Fixed map[string]string
 	// Flows is how many flows are never evicted.
@@ -63,29 +63,29 @@ type envelope struct {
 	Manifest
 }
 
-type kind byte
+type messageType byte
 
 const (
-	manifestMessage kind = iota + 1
-	ready                // its payload, if any, says why the sockets must be closed
-	flows
-	news
-	end
-	loaded
-	proceed
-	forwarding
-	failure
+	msgManifest messageType = iota + 1
+	msgReady                // its payload, if any, says why the sockets must be closed
+	msgFlows
+	msgUpdates
+	msgEnd
+	msgLoaded
+	msgCommit
+	msgForwarding
+	msgFailure
 )
 
-// wire frames each message with its kind and length.
-type wire struct {
+// channel frames each message with its kind and length.
+type channel struct {
 	net.Conn
 	buffer []byte
 }
 
-const frameSize = 5
+const headerSize = 5
 
-func newWire(fd int) (*wire, error) {
+func newChannel(fd int) (*channel, error) {
 	file := os.NewFile(uintptr(fd), "handover")
 	defer file.Close()
 	conn, err := net.FileConn(file)
@@ -93,37 +93,37 @@ func newWire(fd int) (*wire, error) {
 		return nil, fmt.Errorf("open the handover socket: %w", err)
 	}
 	_ = conn.(*net.UnixConn).SetWriteBuffer(4 << 20) // a smaller one is only slower
-	return &wire{Conn: conn}, nil
+	return &channel{Conn: conn}, nil
 }
 
-func (w *wire) send(k kind, payload []byte) error {
+func (c *channel) send(k messageType, payload []byte) error {
 	parts := net.Buffers{binary.BigEndian.AppendUint32([]byte{byte(k)}, uint32(len(payload))), payload}
-	_, err := parts.WriteTo(w.Conn)
+	_, err := parts.WriteTo(c.Conn)
 	return err
 }
 
-// refusal is the other process's own account of its failure.
-type refusal string
+// remoteError is the other process's own account of its failure.
+type remoteError string
 
-func (r refusal) Error() string { return string(r) }
+func (r remoteError) Error() string { return string(r) }
 
 // receive returns the next message, which must be of one of these kinds. The
 // payload is valid until the next call.
-func (w *wire) receive(expected ...kind) (kind, []byte, error) {
-	var frame [frameSize]byte
-	if _, err := io.ReadFull(w, frame[:]); err != nil {
+func (c *channel) receive(expected ...messageType) (messageType, []byte, error) {
+	var header [headerSize]byte
+	if _, err := io.ReadFull(c, header[:]); err != nil {
 		return 0, nil, err
 	}
-	k, size := kind(frame[0]), binary.BigEndian.Uint32(frame[1:])
-	if size > maxMessage || k != failure && !slices.Contains(expected, k) {
+	k, size := messageType(header[0]), binary.BigEndian.Uint32(header[1:])
+	if size > maxMessage || k != msgFailure && !slices.Contains(expected, k) {
 		return 0, nil, errors.New("the other process does not follow the handover protocol")
 	}
-	w.buffer = slices.Grow(w.buffer[:0], int(size))[:size]
-	if _, err := io.ReadFull(w, w.buffer); err != nil {
+	c.buffer = slices.Grow(c.buffer[:0], int(size))[:size]
+	if _, err := io.ReadFull(c, c.buffer); err != nil {
 		return 0, nil, err
 	}
-	if k == failure {
-		return 0, nil, refusal(w.buffer)
+	if k == msgFailure {
+		return 0, nil, remoteError(c.buffer)
 	}
-	return k, w.buffer, nil
+	return k, c.buffer, nil
 }

@@ -26,13 +26,13 @@ func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *c
 	if x.Listener == nil {
 		return e
 	}
-	passage, id := passageOf(&x.Trace, x.Snapshot.Routes), x.Listener.ID
-	e.Verdict, e.Reason, e.Sent, e.SYNProxy = admin.Forwarded, passage.Reason, passage.Sent, x.SYNProxied
+	entry, id := entryOf(&x.Trace, x.Snapshot.Routes), x.Listener.ID
+	e.Verdict, e.Reason, e.Sent, e.SYNProxy = admin.Forwarded, entry.Reason, entry.Sent, x.SYNProxied
 	if e.Reason != "" {
 		e.Verdict = admin.Dropped
 	}
 	for i := range e.Sent {
-		e.Sent[i].Detail = withoutNumbers(&x.Trace.Packets[i+1].Header)
+		e.Sent[i].Detail = summaryOf(&x.Trace.Packets[i+1].Header)
 	}
 	if x.Flow.State != 0 {
 		owner, _ := names.Listener(x.Flow.Service, &x.Flow.Key)

@@ -26,8 +26,8 @@ type Listing struct {
 	Filter admin.FlowFilter
 	Kill   bool
 	// Plan returns the latest plan. Settle returns once that is the workers' own.
-	Plan   func() *plan.Plan
-	Settle func() error
+	Plan      func() *plan.Plan
+	AwaitPlan func() error
 
 	names             plan.Names
 	clients, backends admin.Endpoints
@@ -85,16 +85,16 @@ func (l *Listing) prepare() error {
 // matching filters records in place, and describes those that it keeps in l.flows.
 func (l *Listing) matching(records []flowrecord.Record) ([]flowrecord.Record, error) {
 	l.flows = slices.Grow(l.flows[:0], len(records))[:len(records)]
-	kept, settled := 0, false
+	kept, awaited := 0, false
 	for i := range records {
 		r, flow := &records[i], &l.flows[kept]
 		member := l.describe(flow, r)
 		// Workers have a plan a moment before anyone else does.
-		if member == nil && !settled {
-			if err := l.Settle(); err != nil {
+		if member == nil && !awaited {
+			if err := l.AwaitPlan(); err != nil {
 				return nil, err
 			}
-			l.names, settled = l.Plan().Names(), true
+			l.names, awaited = l.Plan().Names(), true
 			member = l.describe(flow, r)
 		}
 		if member != nil && l.matches(flow, member) { // what is still unknown has ended since

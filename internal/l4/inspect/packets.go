@@ -19,8 +19,8 @@ import (
 
 var counterNames = dataplane.CounterNames()
 
-// takePeriod, with the size of a tap, bounds the rate of a trace.
-const takePeriod = 20 * time.Millisecond
+// pollInterval, with the size of a tap, bounds the rate of a trace.
+const pollInterval = 20 * time.Millisecond
 
 // TraceOptions checks a request.
 func TraceOptions(r admin.TraceRequest) (trace.Options, error) {
@@ -31,34 +31,34 @@ func TraceOptions(r admin.TraceRequest) (trace.Options, error) {
 	return trace.Options{Filter: filter, DropsOnly: r.DropsOnly, SnapLength: r.SnapLength}, err
 }
 
-// Relay sends an empty batch, and then what a tap catches until ctx ends. The
+// StreamTrace sends an empty batch, and then what a tap catches until ctx ends. The
 // ports of routes are fixed for as long as fwd runs.
-func Relay(ctx context.Context, tap *trace.Tap, routes *fib.Table, clock func(time.Duration) time.Time, send func(admin.Batch[admin.TraceEntry]) error) error {
+func StreamTrace(ctx context.Context, tap *trace.Tap, routes *fib.Table, clock func(time.Duration) time.Time, send func(admin.Batch[admin.TraceEntry]) error) error {
 	var batch admin.Batch[admin.TraceEntry]
-	err, ticks := send(batch), time.Tick(takePeriod)
+	err, ticks := send(batch), time.Tick(pollInterval)
 	for err == nil {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-ticks:
 		}
-		passages, lost := tap.Take()
-		if len(passages) == 0 && lost == batch.Lost {
+		entries, lost := tap.Take()
+		if len(entries) == 0 && lost == batch.Lost {
 			continue
 		}
 		batch.Items, batch.Lost = batch.Items[:0], lost
 		origin := clock(0)
-		for i := range passages {
-			passage := passageOf(&passages[i], routes)
-			passage.At = origin.Add(passages[i].At)
-			batch.Items = append(batch.Items, passage)
+		for i := range entries {
+			entry := entryOf(&entries[i], routes)
+			entry.At = origin.Add(entries[i].At)
+			batch.Items = append(batch.Items, entry)
 		}
 		err = send(batch)
 	}
 	return err
 }
 
-func passageOf(from *trace.Entry, routes *fib.Table) admin.TraceEntry {
+func entryOf(from *trace.Entry, routes *fib.Table) admin.TraceEntry {
 	p := admin.TraceEntry{Worker: from.Worker, Verdict: admin.Forwarded}
 	p.Reason, p.Events = counterNames.Of(from.Drop, from.Events)
 	for i := range from.Packets {
@@ -100,7 +100,7 @@ func packetOf(from *trace.Packet, routes *fib.Table) admin.Packet {
 		return p
 	}
 	p.Protocol, p.Source, p.Destination = protocolName(from.Proto), from.Src.IP().String(), from.Dst.IP().String()
-	if p.Detail = withoutNumbers(&from.Header); from.Class != packet.Segment {
+	if p.Detail = summaryOf(&from.Header); from.Class != packet.Segment {
 		return p
 	}
 	p.Source, p.Destination = from.Source().String(), from.Destination().String()
@@ -115,8 +115,8 @@ func packetOf(from *trace.Packet, routes *fib.Table) admin.Packet {
 	return p
 }
 
-// withoutNumbers says what kind of packet of its protocol one is.
-func withoutNumbers(h *trace.Header) string {
+// summaryOf says what kind of packet of its protocol one is.
+func summaryOf(h *trace.Header) string {
 	switch {
 	case h.Class == packet.Fragment:
 		return "fragment"

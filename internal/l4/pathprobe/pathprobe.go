@@ -23,13 +23,13 @@ import (
 
 const probePorts = 1<<16 - snapshot.FirstProbePort
 
-// expectation tells one probe's answer from all others.
-type expectation struct {
+// replyKey tells one probe's answer from all others.
+type replyKey struct {
 	packet.Tuple
 	ack uint32 // 0 for UDP
 }
 
-type answer struct {
+type reply struct {
 	refused bool
 	payload []byte
 }
@@ -39,8 +39,8 @@ type Prober struct {
 	probes workerio.Probes
 	kernel *rawip.Sender
 
-	mutex    sync.Mutex
-	waiting  map[expectation]chan answer
+	mu       sync.Mutex
+	waiting  map[replyKey]chan reply
 	nextPort uint16
 }
 
@@ -50,7 +50,7 @@ func Start(probes workerio.Probes) (*Prober, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Prober{probes: probes, kernel: kernel, waiting: map[expectation]chan answer{}}
+	p := &Prober{probes: probes, kernel: kernel, waiting: map[replyKey]chan reply{}}
 	go p.receive()
 	return p, nil
 }
@@ -72,13 +72,13 @@ func (p *Prober) Probe(ctx context.Context, member uint32, paths []plan.ProbePat
 	for i := range errs {
 		errs[i] = <-results
 	}
-	return verdict(errs)
+	return combineResults(errs)
 }
 
-// verdict sums up the paths to one member. Silence resets all of a member's
+// combineResults sums up the paths to one member. Silence resets all of a member's
 // flows, so it is the verdict only when no path shows life.
-func verdict(results []error) error {
-	var silence, unsent error
+func combineResults(results []error) error {
+	var timedOut, unsent error
 	passed := false
 	for _, err := range results {
 		switch {
@@ -89,21 +89,21 @@ func verdict(results []error) error {
 		case errors.Is(err, health.ErrInconclusive):
 			unsent = err
 		default:
-			silence = err
+			timedOut = err
 		}
 	}
-	if silence != nil && passed {
-		return health.Refusal("%v", silence)
+	if timedOut != nil && passed {
+		return health.Refusal("%v", timedOut)
 	}
-	return cmp.Or(silence, unsent)
+	return cmp.Or(timedOut, unsent)
 }
 
 func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, check *config.Health) error {
-	expected, answers, ok := p.expect(path)
+	expected, replies, ok := p.register(path)
 	if !ok {
 		return fmt.Errorf("%w: all %d probe ports for %s are waiting", health.ErrInconclusive, probePorts, path.VIP)
 	}
-	defer p.forget(expected)
+	defer p.unregister(expected)
 
 	out := packet.NewTuple(path.Proto, expected.Destination(), path.VIP)
 	probe := packet.Packet{Buf: make([]byte, 2*packet.Headroom)}
@@ -119,7 +119,7 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 	select {
 	case <-ctx.Done():
 		return fmt.Errorf("no answer for %s by the forwarding path", path.VIP)
-	case got := <-answers:
+	case got := <-replies:
 		switch {
 		case got.refused:
 			return health.Refusal("nothing listens for %s", path.VIP)
@@ -133,27 +133,27 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 	}
 }
 
-// expect finds a source port on which the answer will be unambiguous.
-func (p *Prober) expect(path plan.ProbePath) (expectation, chan answer, bool) {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
+// register finds a source port on which the answer will be unambiguous.
+func (p *Prober) register(path plan.ProbePath) (replyKey, chan reply, bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	for range probePorts {
 		p.nextPort = (p.nextPort + 1) % probePorts
-		e := expectation{Tuple: packet.NewTuple(path.Proto, path.Answerer, netip.AddrPortFrom(path.From, snapshot.FirstProbePort+p.nextPort))}
+		e := replyKey{Tuple: packet.NewTuple(path.Proto, path.ReplyFrom, netip.AddrPortFrom(path.From, snapshot.FirstProbePort+p.nextPort))}
 		if path.Proto == packet.TCP {
 			e.ack = rand.Uint32()
 		}
 		if p.waiting[e] == nil {
-			p.waiting[e] = make(chan answer, 1)
+			p.waiting[e] = make(chan reply, 1)
 			return e, p.waiting[e], true
 		}
 	}
-	return expectation{}, nil, false
+	return replyKey{}, nil, false
 }
 
-func (p *Prober) forget(e expectation) {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
+func (p *Prober) unregister(e replyKey) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	delete(p.waiting, e)
 }
 
@@ -174,7 +174,7 @@ func (p *Prober) receive() {
 
 // deliver reports whether a probe was waiting for the packet.
 func (p *Prober) deliver(in *packet.Packet) bool {
-	e, got := expectation{Tuple: in.Tuple}, answer{}
+	e, got := replyKey{Tuple: in.Tuple}, reply{}
 	switch {
 	case in.Class == packet.Control:
 		var quote packet.Packet
@@ -191,12 +191,12 @@ func (p *Prober) deliver(in *packet.Packet) bool {
 	default:
 		return false
 	}
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	answers := p.waiting[e]
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	replies := p.waiting[e]
 	select {
-	case answers <- got:
+	case replies <- got:
 	default: // a duplicate, or nobody's
 	}
-	return answers != nil
+	return replies != nil
 }

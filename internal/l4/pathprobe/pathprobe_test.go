@@ -27,7 +27,7 @@ func TestVerdictOfSeveralPaths(t *testing.T) {
 		{[]error{unsent, nil}, health.Inconclusive, "inconclusive"},
 	} {
 		for range 2 { // in either order
-			got := health.Run(t.Context(), time.Minute, func(context.Context) error { return verdict(c.paths) })
+			got := health.Run(t.Context(), time.Minute, func(context.Context) error { return combineResults(c.paths) })
 			if got.Outcome != c.outcome || got.Reason != c.reason {
 				t.Errorf("%v: outcome %d, %q; want %d, %q", c.paths, got.Outcome, got.Reason, c.outcome, c.reason)
 			}

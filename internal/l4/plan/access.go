@@ -10,7 +10,7 @@ import (
 // Guard sets the policy of the plans to come.
 func (p *Planner) Guard(policy *acl.Policy) {
 	if policy != p.policy {
-		p.policy, p.rules = policy, &snapshot.ACLGeneration{Common: policy.Common()}
+		p.policy, p.aclGeneration = policy, &snapshot.ACLGeneration{Common: policy.Common()}
 	}
 }
 
@@ -24,19 +24,19 @@ func (p *Planner) addGates(snap *snapshot.Snapshot) {
 		gate := p.policy.Gate(l.service.Name)
 		if !l.retired {
 			l.rules = gate.RulesOnly()
-		} else if l.heir != "" {
-			gate = p.policy.Gate(l.heir).Keeping(l.rules)
+		} else if l.replacedBy != "" {
+			gate = p.policy.Gate(l.replacedBy).Keeping(l.rules)
 		} else {
 			gate = gate.Keeping(l.rules)
 		}
 		if gate != nil {
-			snap.Listeners[l.id].Gate, snap.ACL = gate, p.rules
+			snap.Listeners[l.id].Gate, snap.ACL = gate, p.aclGeneration
 		}
 	}
 }
 
-// findHeirs notes, for each retired listener, a service that now has some of its ports.
-func (ls *listeners) findHeirs() {
+// findReplacements notes, for each retired listener, a service that now has some of its ports.
+func (ls *listeners) findReplacements() {
 	live := map[netip.Addr][]*listener{}
 	for l := range ls.all {
 		if !l.retired {
@@ -44,13 +44,13 @@ func (ls *listeners) findHeirs() {
 		}
 	}
 	for l := range ls.all {
-		if l.heir = ""; !l.retired {
+		if l.replacedBy = ""; !l.retired {
 			continue
 		}
 		for _, other := range live[l.Addr] {
 			overlaps := other.proto == l.proto && other.FirstPort <= l.LastPort && l.FirstPort <= other.LastPort
-			if overlaps && l.heir != l.service.Name {
-				l.heir = other.service.Name
+			if overlaps && l.replacedBy != l.service.Name {
+				l.replacedBy = other.service.Name
 			}
 		}
 	}

@@ -12,23 +12,23 @@ import (
 )
 
 const (
-	// leastSNATPorts is what an address that fullnat shares with the host must have left.
-	leastSNATPorts = 1024
+	// minSNATPorts is what an address that fullnat shares with the host must have left.
+	minSNATPorts = 1024
 	// maxErrors keeps the report readable when a whole pool is off-link.
 	maxErrors = 20
 )
 
 // Check finds what keeps a valid configuration from working on this host.
 func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRange) error {
-	all, listeners, blocks := uses{}, len(p.listeners.byBinding), 0
+	all, listeners, blocks := poolUses{}, len(p.listeners.byKey), 0
 	vips := map[netip.Addr]bool{}
 	for i := range cfg.Services {
 		for _, listen := range cfg.Services[i].Listen {
-			b := bindingOf(&cfg.Services[i], listen)
+			b := keyOf(&cfg.Services[i], listen)
 			addUse(all, b, true)
 			vips[listen.Addr] = true
 			blocks += int(listen.LastPort>>8-listen.FirstPort>>8) + 1
-			if p.listeners.byBinding[b] == nil {
+			if p.listeners.byKey[b] == nil {
 				listeners++
 			}
 		}
@@ -37,16 +37,16 @@ func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRan
 		return fmt.Errorf("with those still draining there would be %d listen addresses, and the limit is %d; reload once they have drained", listeners, snapshot.MaxListeners)
 	}
 	var errs config.Errors
-	crossing := findCrossingSources(routes, func(a netip.Addr) bool { return vips[a] })
+	crossFamily := findCrossFamilySources(routes, func(a netip.Addr) bool { return vips[a] })
 	for _, pool := range cfg.Pools {
 		for _, backend := range pool.Backends {
-			for path := range all[pool.Name].pathsTo(backend.Addr) {
-				if path.mode.Translates() && backend.Port == 0 {
-					blocks += len(path.ports)
+			for group := range all[pool.Name].groupsReaching(backend.Addr) {
+				if group.mode.Translates() && backend.Port == 0 {
+					blocks += len(group.ports)
 				}
-				problem := pathProblem(path.mode, backend, cfg, routes, ephemeral)
+				problem := backendProblem(group.mode, backend, cfg, routes, ephemeral)
 				if probed := pool.Health != nil && pool.Health.Type == config.HealthPath; probed && problem == "" {
-					problem = crossingProblem(path, backend, crossing, routes)
+					problem = crossFamilyProblem(group, backend, crossFamily, routes)
 				}
 				if e := (config.Error{At: backend.At, Message: problem}); problem != "" && len(errs) < maxErrors && !slices.Contains(errs, e) {
 					errs = append(errs, e)
@@ -64,7 +64,7 @@ func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRan
 	return nil
 }
 
-func pathProblem(mode snapshot.Mode, backend config.Backend, cfg *config.Config, routes *fib.Table, ephemeral PortRange) string {
+func backendProblem(mode snapshot.Mode, backend config.Backend, cfg *config.Config, routes *fib.Table, ephemeral PortRange) string {
 	if !backend.Addr.IsValid() {
 		return ""
 	}
@@ -81,19 +81,19 @@ func pathProblem(mode snapshot.Mode, backend config.Backend, cfg *config.Config,
 			backend.Name, familyName(backend.Addr.Is4()), routes.Describe(backend.Addr))
 	}
 	left := max(int(ephemeral.First)-snapshot.FirstSNATPort, 0) + max(snapshot.FirstProbePort-1-int(ephemeral.Last), 0)
-	if mode == snapshot.FullNAT && left < leastSNATPorts && slices.Contains(cfg.Dataplane.SNAT, own) {
+	if mode == snapshot.FullNAT && left < minSNATPorts && slices.Contains(cfg.Dataplane.SNAT, own) {
 		return fmt.Sprintf("the host itself reaches backend %s from the snat address %s, and its ports %d-%d leave fullnat only %d; use a spare address, or narrow net.ipv4.ip_local_port_range",
 			backend.Name, own, ephemeral.First, ephemeral.Last, left)
 	}
 	return ""
 }
 
-func crossingProblem(path *path, backend config.Backend, sources crossingSources, routes *fib.Table) string {
-	if !backend.Addr.IsValid() || path.is4 == backend.Addr.Is4() || sources.towards(backend.Addr, routes).IsValid() {
+func crossFamilyProblem(group *listenerGroup, backend config.Backend, sources crossFamilySources, routes *fib.Table) string {
+	if !backend.Addr.IsValid() || group.is4 == backend.Addr.Is4() || sources.towards(backend.Addr, routes).IsValid() {
 		return ""
 	}
 	return fmt.Sprintf("a path check of backend %s is answered over %s, and dataplane.interfaces have no such address of their own; add one, or choose another type of check",
-		backend.Name, familyName(path.is4))
+		backend.Name, familyName(group.is4))
 }
 
 func familyName(is4 bool) string {

@@ -14,49 +14,49 @@ var protocols = [...]uint8{packet.TCP, packet.UDP}
 
 var replyRoles = [...]steer.Role{snapshot.NAT: steer.NATBackend, snapshot.FullNAT: steer.FullNATBackend}
 
-func (p *Planner) makeFootprint(plan *Plan, snap *snapshot.Snapshot) *HostState {
-	f := &HostState{Claims: steer.Claims{}, Saved: p.save()}
+func (p *Planner) buildHostState(plan *Plan, snap *snapshot.Snapshot) *HostState {
+	state := &HostState{Claims: steer.Claims{}, Saved: p.save()}
 	held := map[netip.Addr]bool{}
 	for l := range p.listeners.all {
-		f.Claims.Add(steer.Listener, l.proto, l.Addr, steer.Ports{}.Add(l.FirstPort, l.LastPort))
+		state.Claims.Add(steer.Listener, l.proto, l.Addr, steer.Ports{}.Add(l.FirstPort, l.LastPort))
 		held[l.Addr] = true
 	}
 	for addr, s := range p.snat {
 		for _, proto := range protocols {
-			f.Claims.Add(steer.SNAT, proto, addr, p.snatPorts(s))
+			state.Claims.Add(steer.SNAT, proto, addr, p.snatPorts(s))
 		}
 		held[addr] = true
 	}
 	for _, addr := range p.locals {
-		f.Claims.AddLocal(addr)
+		state.Claims.AddLocal(addr)
 	}
-	for _, addr := range p.origin {
+	for _, addr := range p.hostSources {
 		for _, proto := range protocols {
-			f.Claims.Add(steer.Probe, proto, addr, steer.Ports{}.Add(snapshot.FirstProbePort, 0xffff))
+			state.Claims.Add(steer.Probe, proto, addr, steer.Ports{}.Add(snapshot.FirstProbePort, 0xffff))
 		}
 	}
 	for m := range plan.members {
 		if plan.uses[m.Pool] != nil {
-			f.Backends = append(f.Backends, m.Addr)
+			state.Backends = append(state.Backends, m.Addr)
 		}
 		if snap.Backends[m.ID].Endpoint != nil {
-			f.Claims.AddEndpoint(m.Addr)
+			state.Claims.AddEndpoint(m.Addr)
 		}
-		for path := range plan.uses[m.Pool].pathsTo(m.Addr) {
-			if !path.mode.Translates() {
+		for group := range plan.uses[m.Pool].groupsReaching(m.Addr) {
+			if !group.mode.Translates() {
 				continue
 			}
-			ports := path.ports
+			ports := group.ports
 			if m.Port != 0 {
 				ports = steer.Ports{}.Add(m.Port, m.Port)
 			}
-			f.Claims.Add(replyRoles[path.mode], path.proto, m.Addr, ports)
+			state.Claims.Add(replyRoles[group.mode], group.proto, m.Addr, ports)
 		}
 	}
 	if p.cfg.Dataplane.ManageAddresses {
-		f.Hold = slices.SortedFunc(maps.Keys(held), netip.Addr.Compare)
+		state.Addresses = slices.SortedFunc(maps.Keys(held), netip.Addr.Compare)
 	}
-	return f
+	return state
 }
 
 // snatPorts is the ports of fullnat's flows and of its probes.

@@ -12,9 +12,9 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// binding is all about a listener that its flows depend on. A service that
+// listenerKey is all about a listener that its flows depend on. A service that
 // changes any of it gets a new listener, and the old one drains.
-type binding struct {
+type listenerKey struct {
 	config.Listen
 	proto   uint8
 	mode    snapshot.Mode
@@ -31,8 +31,8 @@ var modes = map[config.Mode]snapshot.Mode{
 
 var tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
 
-func bindingOf(s *config.Service, listen config.Listen) binding {
-	b := binding{
+func keyOf(s *config.Service, listen config.Listen) listenerKey {
+	b := listenerKey{
 		Listen: listen, proto: packet.TCP, mode: modes[s.Mode], pool: s.Pool,
 		tunnel: tunnels[s.Mode], guePort: s.GUEPort, proxy: s.ProxyProtocol,
 	}
@@ -43,33 +43,33 @@ func bindingOf(s *config.Service, listen config.Listen) binding {
 }
 
 type listener struct {
-	binding
+	listenerKey
 	id           uint16
 	service      *config.Service
 	drainTimeout time.Duration
 	baseline     workerio.Traffic // the ID's counters when it became ours
-	traits       snapshot.BackendTCPCaps
+	tcpCaps      snapshot.BackendTCPCaps
 
-	retired  bool
-	deadline time.Time
-	closed   bool // the workers know that it is retired, so its flows only get fewer
-	ended    bool
-	heir     string    // the service that has its address since it retired, if any
-	rules    *acl.Gate // the last that it had in the configuration
+	retired         bool
+	deadline        time.Time
+	retirePublished bool // the workers know that it is retired, so its flows only get fewer
+	ended           bool
+	replacedBy      string    // the service that has its address since it retired, if any
+	rules           *acl.Gate // the last that it had in the configuration
 }
 
 // listeners gives each binding an ID for as long as it is configured or has flows.
 type listeners struct {
-	counts    workerio.Counters
-	byID      []*listener
-	byBinding map[binding]*listener
-	free      []uint16
-	// carried is the traffic of each service's forgotten listeners.
-	carried map[string]admin.Traffic
+	counts workerio.Counters
+	byID   []*listener
+	byKey  map[listenerKey]*listener
+	free   []uint16
+	// pastTraffic is the traffic of each service's forgotten listeners.
+	pastTraffic map[string]admin.Traffic
 }
 
 func newListeners(counts workerio.Counters) listeners {
-	return listeners{counts: counts, byBinding: map[binding]*listener{}, carried: map[string]admin.Traffic{}}
+	return listeners{counts: counts, byKey: map[listenerKey]*listener{}, pastTraffic: map[string]admin.Traffic{}}
 }
 
 func (ls *listeners) all(yield func(*listener) bool) {
@@ -89,12 +89,12 @@ func (ls *listeners) configure(cfg *config.Config, now time.Time) {
 	for i := range cfg.Services {
 		service := &cfg.Services[i]
 		for _, listen := range service.Listen {
-			l := ls.obtain(bindingOf(service, listen))
+			l := ls.findOrAdd(keyOf(service, listen))
 			if l.service != nil && l.service.Name != service.Name {
-				ls.carry(l)
+				ls.foldTraffic(l)
 			}
 			l.service, l.drainTimeout = service, drainTimeouts[l.pool]
-			l.retired, l.closed, l.ended = false, false, false
+			l.retired, l.retirePublished, l.ended = false, false, false
 			configured[l] = true
 		}
 	}
@@ -107,32 +107,32 @@ func (ls *listeners) configure(cfg *config.Config, now time.Time) {
 		}
 		l.retired, l.deadline = true, now.Add(l.drainTimeout)
 	}
-	ls.findHeirs()
+	ls.findReplacements()
 }
 
-func (ls *listeners) obtain(b binding) *listener {
-	if l := ls.byBinding[b]; l != nil {
+func (ls *listeners) findOrAdd(b listenerKey) *listener {
+	if l := ls.byKey[b]; l != nil {
 		return l
 	}
-	l := &listener{binding: b, id: uint16(len(ls.byID))}
+	l := &listener{listenerKey: b, id: uint16(len(ls.byID))}
 	if last := len(ls.free) - 1; last >= 0 {
 		l.id, ls.free = ls.free[last], ls.free[:last]
 	} else {
 		ls.byID = append(ls.byID, nil)
 	}
 	l.baseline, _ = ls.counts.Listener(l.id)
-	ls.byID[l.id], ls.byBinding[b] = l, l
+	ls.byID[l.id], ls.byKey[b] = l, l
 	return l
 }
 
-// carry leaves a listener's traffic so far with its service, whose counters must not go back.
-func (ls *listeners) carry(l *listener) {
+// foldTraffic leaves a listener's traffic so far with its service, whose counters must not go back.
+func (ls *listeners) foldTraffic(l *listener) {
 	total, _ := ls.counts.Listener(l.id)
-	ls.carried[l.service.Name], l.baseline = addTraffic(ls.carried[l.service.Name], total, l.baseline), total
+	ls.pastTraffic[l.service.Name], l.baseline = addTraffic(ls.pastTraffic[l.service.Name], total, l.baseline), total
 }
 
-func (ls *listeners) spent(l *listener) bool {
-	if !l.closed {
+func (ls *listeners) drained(l *listener) bool {
+	if !l.retirePublished {
 		return false
 	}
 	_, flows := ls.counts.Listener(l.id)
@@ -143,7 +143,7 @@ func (l *listener) overdue(now time.Time) bool { return l.retired && !now.Before
 
 func (ls *listeners) due(now time.Time) bool {
 	return slices.ContainsFunc(ls.byID, func(l *listener) bool {
-		return l != nil && (ls.spent(l) || l.overdue(now) != l.ended)
+		return l != nil && (ls.drained(l) || l.overdue(now) != l.ended)
 	})
 }
 
@@ -151,20 +151,20 @@ func (ls *listeners) due(now time.Time) bool {
 // to be published. It reports whether any was forgotten.
 func (ls *listeners) advance(now time.Time) (forgot bool) {
 	for l := range ls.all {
-		if !ls.spent(l) {
-			l.closed, l.ended = l.retired, l.overdue(now)
+		if !ls.drained(l) {
+			l.retirePublished, l.ended = l.retired, l.overdue(now)
 			continue
 		}
-		ls.carry(l)
-		delete(ls.byBinding, l.binding)
+		ls.foldTraffic(l)
+		delete(ls.byKey, l.listenerKey)
 		ls.byID[l.id], ls.free, forgot = nil, append(ls.free, l.id), true
 	}
 	if forgot {
 		kept := map[string]admin.Traffic{}
 		for l := range ls.all {
-			kept[l.service.Name] = ls.carried[l.service.Name]
+			kept[l.service.Name] = ls.pastTraffic[l.service.Name]
 		}
-		ls.carried = kept
+		ls.pastTraffic = kept
 	}
 	return forgot
 }

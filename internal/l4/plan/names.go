@@ -21,7 +21,7 @@ type ListenerName struct {
 // Names indexes the plan.
 func (p *Plan) Names() Names {
 	n := Names{p, map[uint16]ListenerName{}}
-	for _, l := range p.Footprint.Saved.Listeners {
+	for _, l := range p.HostState.Saved.Listeners {
 		n.listeners[l.ID] = ListenerName{l.Service, l.Pool, l.Mode}
 	}
 	return n

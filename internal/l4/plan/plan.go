@@ -23,21 +23,21 @@ import (
 // Plan is one consistent state.
 type Plan struct {
 	Snapshot *snapshot.Snapshot
-	// Footprint is the previous Plan's own if it has not changed.
-	Footprint *HostState
+	// HostState is the previous Plan's own if it has not changed.
+	HostState *HostState
 
-	view     *pool.View
-	uses     map[string]*use
-	snat     []netip.Addr
-	crossing crossingSources
+	view        *pool.View
+	uses        map[string]*poolUse
+	snat        []netip.Addr
+	crossFamily crossFamilySources
 }
 
 // HostState is what a plan asks of the host.
 type HostState struct {
-	Claims   steer.Claims
-	Hold     []netip.Addr // VIPs and SNAT addresses
-	Backends []netip.Addr // whose next hops must be kept fresh
-	Saved    Saved        // what must be stored beside the flows
+	Claims    steer.Claims
+	Addresses []netip.Addr // VIPs and SNAT addresses
+	Backends  []netip.Addr // whose next hops must be kept fresh
+	Saved     Saved        // what must be stored beside the flows
 }
 
 // PortRange is an inclusive range of ports.
@@ -48,23 +48,23 @@ type PortRange struct {
 // Planner makes plans. Each must be published before the next is built. It is
 // for one goroutine.
 type Planner struct {
-	counts    workerio.Counters
-	cfg       *config.Config
-	ephemeral PortRange
-	policy    *acl.Policy
-	rules     *snapshot.ACLGeneration
+	counts        workerio.Counters
+	cfg           *config.Config
+	ephemeral     PortRange
+	policy        *acl.Policy
+	aclGeneration *snapshot.ACLGeneration
 
 	listeners listeners
-	members   []member // by ID
+	members   []memberState // by ID
 	snat      map[netip.Addr]*snatAddress
 	endpoints map[netip.Addr]*snapshot.TunnelEndpoint
 	// inheritedSNAT is an earlier process's addresses, until the first plan.
 	inheritedSNAT []netip.Addr
 
 	// What the latest footprint was made from; it is costly, and seldom changes.
-	footprint      *HostState
-	stale          bool
-	locals, origin []netip.Addr
+	hostState           *HostState
+	stale               bool
+	locals, hostSources []netip.Addr
 }
 
 // New returns a planner that has no services yet.
@@ -94,10 +94,10 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	p.addListeners(snap, addresses, view)
 	p.addGates(snap)
 	p.addQUIC(snap, plan)
-	plan.crossing = findCrossingSources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
-	p.followMembers(view)
-	origin := p.addBackends(snap, addresses, plan)
-	p.addSources(snap, addresses, plan, origin)
+	plan.crossFamily = findCrossFamilySources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
+	p.syncMembers(view)
+	hostSources := p.addBackends(snap, addresses, plan)
+	p.addSNAT(snap, addresses, plan, hostSources)
 	snap.Addresses = addresses.Build()
 	for _, l := range snap.Listeners {
 		if l != nil {
@@ -105,11 +105,11 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 		}
 	}
 
-	if p.stale || !slices.Equal(p.locals, routes.Locals()) || !slices.Equal(p.origin, origin) {
-		p.locals, p.origin, p.stale = routes.Locals(), origin, false
-		p.footprint = p.makeFootprint(plan, snap)
+	if p.stale || !slices.Equal(p.locals, routes.Locals()) || !slices.Equal(p.hostSources, hostSources) {
+		p.locals, p.hostSources, p.stale = routes.Locals(), hostSources, false
+		p.hostState = p.buildHostState(plan, snap)
 	}
-	plan.Snapshot, plan.Footprint = snap, p.footprint
+	plan.Snapshot, plan.HostState = snap, p.hostState
 	return plan
 }
 
@@ -118,7 +118,7 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 	defaults := p.cfg.Dataplane.Timeouts
 	for l := range p.listeners.all {
 		out := &snapshot.Listener{
-			ID: l.id, Mode: l.mode, Ended: l.ended, TCPCaps: &l.traits,
+			ID: l.id, Mode: l.mode, Ended: l.ended, TCPCaps: &l.tcpCaps,
 			Tunnel: l.tunnel, GUEPort: l.guePort, ProxyProtocol: l.proxy, MaxMSS: l.service.MaxMSS, SYNProxy: synProxies[l.service.SYNProxy],
 			Timeouts: conntrack.NewTimeouts(defaults.HalfOpen, l.service.IdleTimeout, defaults.Closing, l.service.IdleTimeout),
 		}
@@ -138,19 +138,19 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 
 var synProxies = map[config.SYNProxy]snapshot.SYNProxy{config.SYNProxyAuto: snapshot.Auto, config.SYNProxyOn: snapshot.Always}
 
-var fates = [...]snapshot.BackendState{
+var backendStates = [...]snapshot.BackendState{
 	pool.Serving: snapshot.Serving, pool.Draining: snapshot.Draining,
 	pool.Failing: snapshot.Failing, pool.Ended: snapshot.Ended,
 }
 
 // addBackends also returns, sorted, the addresses from which the host itself
 // talks to backends.
-func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builder, plan *Plan) (origin []netip.Addr) {
+func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builder, plan *Plan) (hostSources []netip.Addr) {
 	snap.Backends = make([]snapshot.Backend, len(plan.view.Members))
 	endpoints := map[netip.Addr]*snapshot.TunnelEndpoint{}
 	for m := range plan.members {
 		b := &snap.Backends[m.ID]
-		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, State: fates[m.Fate], Load: m.Load, Watched: m.Load.Watched()}
+		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, State: backendStates[m.Fate], Load: m.Load, Watched: m.Load.Watched()}
 		b.Hop = snap.Routes.Lookup(m.Addr, uint32(maglev.SourceHash(m.Addr)))
 		b.Adjacency.Set(snap.Routes, &b.Hop)
 		b.Multipath = snap.Routes.Multipath(m.Addr)
@@ -161,25 +161,25 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 		if !ok {
 			continue
 		}
-		if !slices.Contains(origin, own) {
-			origin = append(origin, own)
+		if !slices.Contains(hostSources, own) {
+			hostSources = append(hostSources, own)
 		}
-		if plan.uses[m.Pool].tunnels() {
+		if plan.uses[m.Pool].hasTunnel() {
 			if b.Endpoint = p.endpoints[m.Addr]; b.Endpoint == nil || b.Endpoint.Source != packet.AddrFrom(own) {
 				b.Endpoint = &snapshot.TunnelEndpoint{Source: packet.AddrFrom(own)}
 			}
 			if shared := endpoints[m.Addr]; shared != nil {
 				b.Endpoint = shared
 			}
-			if from := plan.crossing.towards(m.Addr, snap.Routes); from.IsValid() && plan.uses[m.Pool].crosses(m.Addr) && !slices.Contains(origin, from) {
-				origin = append(origin, from)
+			if from := plan.crossFamily.towards(m.Addr, snap.Routes); from.IsValid() && plan.uses[m.Pool].crossesFamilies(m.Addr) && !slices.Contains(hostSources, from) {
+				hostSources = append(hostSources, from)
 			}
 			endpoints[m.Addr], addresses.At(m.Addr).Endpoint = b.Endpoint, b.Endpoint
 		}
 	}
 	p.endpoints = endpoints
-	slices.SortFunc(origin, netip.Addr.Compare)
-	return origin
+	slices.SortFunc(hostSources, netip.Addr.Compare)
+	return hostSources
 }
 
 // members yields the members of the plan's pools.

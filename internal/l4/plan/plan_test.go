@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	spare         = "10.0.0.200"
+	snatAddr      = "10.0.0.200"
 	first, second = "10.0.0.11", "10.0.0.12"
 	udp443        = "listen: 192.0.2.10:443, protocol: udp, mode: "
 )
@@ -23,13 +23,13 @@ func TestCheckNamesWhatTheHostLacks(t *testing.T) {
 		ports               PortRange
 		want                string
 	}{
-		{spare, "10.0.0.2", "nat", linuxPorts, "an address of this host"},
-		{spare, "203.0.113.1", "dsr", linuxPorts, "is not on-link"},
-		{spare, "203.0.113.1", "gre", linuxPorts, ""},
-		{spare, "2001:db8::1", "gre", linuxPorts, "no IPv6 address"},
+		{snatAddr, "10.0.0.2", "nat", linuxPorts, "an address of this host"},
+		{snatAddr, "203.0.113.1", "dsr", linuxPorts, "is not on-link"},
+		{snatAddr, "203.0.113.1", "gre", linuxPorts, ""},
+		{snatAddr, "2001:db8::1", "gre", linuxPorts, "no IPv6 address"},
 		{"10.0.0.2", first, "fullnat", PortRange{1024, 65000}, "leave fullnat only 279"},
 		{"10.0.0.2", first, "fullnat", linuxPorts, ""},
-		{spare, first, "fullnat", PortRange{1024, 65535}, ""},
+		{snatAddr, first, "fullnat", PortRange{1024, 65535}, ""},
 	} {
 		err := r.Check(r.file(c.snat, c.backend, udp443+c.mode), r.routes, c.ports)
 		if (err == nil) != (c.want == "") || err != nil && (!strings.Contains(err.Error(), c.want) || !strings.HasPrefix(err.Error(), "fwd.yaml:2:")) {
@@ -40,7 +40,7 @@ func TestCheckNamesWhatTheHostLacks(t *testing.T) {
 
 func TestKeysReachTheListener(t *testing.T) {
 	r := newRig(t)
-	r.load(spare, first, "listen: 192.0.2.10:400-500, protocol: udp, mode: gue, gue_port: 7000")
+	r.load(snatAddr, first, "listen: 192.0.2.10:400-500, protocol: udp, mode: gue, gue_port: 7000")
 	l := r.listener(400)
 	expect(t, "the last port", r.listener(500), l)
 	expect(t, "the port below", r.listener(399), nil)
@@ -50,29 +50,29 @@ func TestKeysReachTheListener(t *testing.T) {
 	expect(t, "outer header", fmt.Sprint(r.sent.Src.IP(), r.sent.Destination()), "10.0.0.2 10.0.0.11:7000")
 
 	r = newRig(t)
-	r.load(spare, first, "listen: 192.0.2.10:80, mode: fullnat, max_mss: 1300, proxy_protocol: true")
+	r.load(snatAddr, first, "listen: 192.0.2.10:80, mode: fullnat, max_mss: 1300, proxy_protocol: true")
 	l = r.plan.Snapshot.Listeners[0]
 	expect(t, "max_mss and proxy_protocol", fmt.Sprint(l.MaxMSS, l.ProxyProtocol), "1300 true")
-	expect(t, "held addresses", fmt.Sprint(r.plan.Footprint.Hold), "[10.0.0.200 192.0.2.10]")
+	expect(t, "held addresses", fmt.Sprint(r.plan.HostState.Addresses), "[10.0.0.200 192.0.2.10]")
 }
 
 func TestUnchangedPartsAreKept(t *testing.T) {
 	r := newRig(t)
-	r.load(spare, first, udp443+"nat")
-	id, footprint := r.listener(443).ID, r.plan.Footprint
+	r.load(snatAddr, first, udp443+"nat")
+	id, hostState := r.listener(443).ID, r.plan.HostState
 	r.publish()
-	expect(t, "footprint", r.plan.Footprint, footprint)
-	r.load(spare, second, udp443+"nat, idle_timeout: 5s")
+	expect(t, "footprint", r.plan.HostState, hostState)
+	r.load(snatAddr, second, udp443+"nat, idle_timeout: 5s")
 	expect(t, "listener", r.listener(443).ID, id)
 	expect(t, "listeners", len(r.plan.Snapshot.Listeners), 1)
 }
 
 func TestAChangedListenerDrainsAndIsForgotten(t *testing.T) {
 	r := newRig(t)
-	r.load(spare, first, udp443+"nat")
+	r.load(snatAddr, first, udp443+"nat")
 	old := r.listener(443).ID
 	r.send(1, nil)
-	r.load(spare, first, udp443+"dsr")
+	r.load(snatAddr, first, udp443+"dsr")
 	r.send(1, nil)
 	expect(t, "the old flow's destination", r.sent.Dst.IP().String(), first)
 	r.send(2, nil)
@@ -92,23 +92,23 @@ func TestAChangedListenerDrainsAndIsForgotten(t *testing.T) {
 
 func TestAnSNATAddressIsHeldWhileItHasFlows(t *testing.T) {
 	r := newRig(t)
-	r.load(spare, first, udp443+"fullnat")
+	r.load(snatAddr, first, udp443+"fullnat")
 	r.send(1, nil)
 	r.load("10.0.0.201", first, udp443+"fullnat")
 	r.publish()
-	for port, want := range map[uint16]string{1: spare, 2: "10.0.0.201"} {
+	for port, want := range map[uint16]string{1: snatAddr, 2: "10.0.0.201"} {
 		r.send(port, nil)
 		expect(t, "source", r.sent.Src.IP().String(), want)
 	}
-	expect(t, "held", fmt.Sprint(r.plan.Footprint.Hold), "[10.0.0.200 10.0.0.201 192.0.2.10]")
+	expect(t, "held", fmt.Sprint(r.plan.HostState.Addresses), "[10.0.0.200 10.0.0.201 192.0.2.10]")
 	r.expireFlows()
 	expect(t, "due", r.Due(r.now), true)
 	r.publish()
-	expect(t, "held", fmt.Sprint(r.plan.Footprint.Hold), "[10.0.0.201 192.0.2.10]")
+	expect(t, "held", fmt.Sprint(r.plan.HostState.Addresses), "[10.0.0.201 192.0.2.10]")
 }
 
 func TestTheHostKeepsItsPortsOnASharedAddress(t *testing.T) {
-	for snat, kept := range map[string]int{spare: 0, "10.0.0.2": int(linuxPorts.Last-linuxPorts.First) + 1} {
+	for snat, kept := range map[string]int{snatAddr: 0, "10.0.0.2": int(linuxPorts.Last-linuxPorts.First) + 1} {
 		r := newRig(t)
 		r.load(snat, first, udp443+"fullnat")
 		source, ports := r.plan.Snapshot.Backends[0].SNAT[0], 0
@@ -126,7 +126,7 @@ func TestProbesTakeTheClientsPath(t *testing.T) {
 		"fullnat": "[{17 10.0.0.200 192.0.2.10:443 10.0.0.11:443}]",
 	} {
 		r := newRig(t)
-		r.load(spare, first, udp443+mode)
+		r.load(snatAddr, first, udp443+mode)
 		expect(t, mode, fmt.Sprint(r.plan.ProbePaths(0)), want)
 		expect(t, "paths of an unknown member", len(r.plan.ProbePaths(9)), 0)
 	}

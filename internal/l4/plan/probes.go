@@ -10,10 +10,10 @@ import (
 
 // ProbePath is one way for a probe to reach a member as a client's packet would.
 type ProbePath struct {
-	Proto    uint8
-	From     netip.Addr
-	VIP      netip.AddrPort
-	Answerer netip.AddrPort // the source of the reply
+	Proto     uint8
+	From      netip.Addr
+	VIP       netip.AddrPort
+	ReplyFrom netip.AddrPort // the source of the reply
 }
 
 // ProbePaths lists a path for each listener that leads to a member. It is safe
@@ -31,10 +31,10 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 			continue
 		}
 		vip := netip.AddrPortFrom(b.Addr, b.FirstPort)
-		path := ProbePath{Proto: b.proto, VIP: vip, Answerer: vip}
+		path := ProbePath{Proto: b.proto, VIP: vip, ReplyFrom: vip}
 		path.From, _ = p.Snapshot.Routes.Source(m.Addr)
 		if crosses {
-			path.From = p.crossing.towards(m.Addr, p.Snapshot.Routes)
+			path.From = p.crossFamily.towards(m.Addr, p.Snapshot.Routes)
 		}
 		if b.mode == snapshot.FullNAT {
 			if at := slices.IndexFunc(p.snat, func(a netip.Addr) bool { return a.Is4() == m.Addr.Is4() }); at >= 0 {
@@ -42,9 +42,9 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 			}
 		}
 		if b.mode.Translates() {
-			path.Answerer = netip.AddrPortFrom(m.Addr, b.FirstPort)
+			path.ReplyFrom = netip.AddrPortFrom(m.Addr, b.FirstPort)
 			if m.Port != 0 {
-				path.Answerer = netip.AddrPortFrom(m.Addr, m.Port)
+				path.ReplyFrom = netip.AddrPortFrom(m.Addr, m.Port)
 			}
 		}
 		if path.From.IsValid() {
@@ -54,17 +54,17 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 	return paths
 }
 
-// crossingSources are the host's own addresses on its dataplane subnets. A probe
+// crossFamilySources are the host's own addresses on its dataplane subnets. A probe
 // through a tunnel that crosses families comes from one of them, since no route
 // to the backend says where the answer, in the other family, can reach us.
-type crossingSources []linkAddress
+type crossFamilySources []linkAddress
 
 type linkAddress struct {
 	addr netip.Addr
 	link int
 }
 
-func findCrossingSources(routes *fib.Table, isVIP func(netip.Addr) bool) (sources crossingSources) {
+func findCrossFamilySources(routes *fib.Table, isVIP func(netip.Addr) bool) (sources crossFamilySources) {
 	for _, local := range routes.Locals() {
 		if !local.IsGlobalUnicast() || isVIP(local) {
 			continue
@@ -82,7 +82,7 @@ func findCrossingSources(routes *fib.Table, isVIP func(netip.Addr) bool) (source
 
 // towards returns a source of the family that the backend lacks, if possible on
 // the link that leads to it.
-func (sources crossingSources) towards(backend netip.Addr, routes *fib.Table) (best netip.Addr) {
+func (sources crossFamilySources) towards(backend netip.Addr, routes *fib.Table) (best netip.Addr) {
 	link := int(routes.Lookup(backend, 0).Link)
 	for _, s := range sources {
 		switch {

@@ -22,7 +22,7 @@ func eachMode(t *testing.T, test func(t *testing.T, r *rig, service string)) {
 		t.Run(mode, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				r, service := newRig(t), udp443+mode+withQUIC
-				r.load(spare, serverOne+", "+serverTwo, service)
+				r.load(snatAddr, serverOne+", "+serverTwo, service)
 				test(t, r, service)
 			})
 		})
@@ -58,7 +58,7 @@ func TestAFailingBackendKeepsItsConnections(t *testing.T) {
 
 func TestConnectionIDNeedsNoRoomInTheTable(t *testing.T) {
 	r := newRig(t)
-	r.load(spare, serverOne+", "+serverTwo, udp443+"dsr"+withQUIC)
+	r.load(snatAddr, serverOne+", "+serverTwo, udp443+"dsr"+withQUIC)
 	for i := range uint16(400) { // two datagrams each, so that no flow gives way
 		expect(t, "backend", r.send(1+i/2, shortHeader(2)), second)
 	}
@@ -67,7 +67,7 @@ func TestConnectionIDNeedsNoRoomInTheTable(t *testing.T) {
 func TestARemovedBackendIsNamedUntilItsFlowsEnd(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig, service string) {
 		r.send(1, shortHeader(1))
-		r.load(spare, serverTwo, service)
+		r.load(snatAddr, serverTwo, service)
 		expect(t, "a migration", r.send(2, shortHeader(1)), first)
 		expect(t, "a new connection", r.send(3, initial(1)), second)
 
@@ -89,7 +89,7 @@ func TestARemovedBackendIsNamedUntilItsFlowsEnd(t *testing.T) {
 func TestAServerIDMayMoveToAnotherAddress(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig, service string) {
 		r.send(1, shortHeader(1))
-		r.load(spare, "{address: 10.0.0.13, server_id: 01}, "+serverTwo, service)
+		r.load(snatAddr, "{address: 10.0.0.13, server_id: 01}, "+serverTwo, service)
 		expect(t, "the old flow", r.send(1, shortHeader(1)), first)
 		expect(t, "a new flow", r.send(2, shortHeader(1)), "10.0.0.13")
 	})
@@ -97,6 +97,6 @@ func TestAServerIDMayMoveToAnotherAddress(t *testing.T) {
 
 func TestConnectionIDKeepsToTheFamily(t *testing.T) {
 	r := newRig(t)
-	r.load(spare, "{address: 2001:db8::12, server_id: 02}, "+serverOne+", "+serverTwo, udp443+"nat"+withQUIC)
+	r.load(snatAddr, "{address: 2001:db8::12, server_id: 02}, "+serverOne+", "+serverTwo, udp443+"nat"+withQUIC)
 	expect(t, "backend", r.send(1, shortHeader(2)), second)
 }

@@ -57,9 +57,9 @@ func (s Saved) LongestTimeout() (longest time.Duration) {
 	return longest
 }
 
-// Within leaves out the addresses that a configuration no longer has. After a
+// RestrictTo leaves out the addresses that a configuration no longer has. After a
 // stop of unknown length they may belong to another machine.
-func (s Saved) Within(cfg *config.Config) Saved {
+func (s Saved) RestrictTo(cfg *config.Config) Saved {
 	listening := map[netip.Addr]bool{}
 	for i := range cfg.Services {
 		for _, listen := range cfg.Services[i].Listen {
@@ -86,10 +86,10 @@ func (p *Planner) Inherit(saved Saved) {
 		if missing := int(s.ID) + 1 - len(ls.byID); missing > 0 {
 			ls.byID = append(ls.byID, make([]*listener, missing)...)
 		}
-		b := bindingOf(service, service.Listen[0])
-		if _, known := modes[s.Mode]; known && s.Addr.IsValid() && s.FirstPort <= s.LastPort && ls.byID[s.ID] == nil && ls.byBinding[b] == nil {
-			l := &listener{binding: b, id: s.ID, service: service, drainTimeout: s.DrainTimeout, retired: !s.Deadline.IsZero(), deadline: s.Deadline}
-			ls.byID[s.ID], ls.byBinding[b] = l, l
+		b := keyOf(service, service.Listen[0])
+		if _, known := modes[s.Mode]; known && s.Addr.IsValid() && s.FirstPort <= s.LastPort && ls.byID[s.ID] == nil && ls.byKey[b] == nil {
+			l := &listener{listenerKey: b, id: s.ID, service: service, drainTimeout: s.DrainTimeout, retired: !s.Deadline.IsZero(), deadline: s.Deadline}
+			ls.byID[s.ID], ls.byKey[b] = l, l
 		}
 	}
 	for id, l := range ls.byID {
@@ -100,16 +100,16 @@ func (p *Planner) Inherit(saved Saved) {
 	p.inheritedSNAT = slices.DeleteFunc(slices.Clone(saved.SNAT), func(a netip.Addr) bool { return !a.IsValid() })
 }
 
-// inheritSources adds, as retired, the sources that inherited flows may use.
-func (p *Planner) inheritSources(sources []snapshot.SNATSource, u *use, backend netip.Addr, origin []netip.Addr) []snapshot.SNATSource {
-	for path := range u.pathsTo(backend) {
+// inheritSNATSources adds, as retired, the sources that inherited flows may use.
+func (p *Planner) inheritSNATSources(sources []snapshot.SNATSource, u *poolUse, backend netip.Addr, hostSources []netip.Addr) []snapshot.SNATSource {
+	for group := range u.groupsReaching(backend) {
 		for _, addr := range p.inheritedSNAT {
-			if path.mode != snapshot.FullNAT || addr.Is4() != backend.Is4() {
+			if group.mode != snapshot.FullNAT || addr.Is4() != backend.Is4() {
 				continue
 			}
-			sources, _ = withSource(sources, addr, path.proto)
+			sources, _ = findOrAddSNATSource(sources, addr, group.proto)
 			if p.snat[addr] == nil {
-				p.snat[addr] = &snatAddress{reserved: new(natport.Set), shared: slices.Contains(origin, addr)}
+				p.snat[addr] = &snatAddress{reserved: new(natport.Set), shared: slices.Contains(hostSources, addr)}
 			}
 		}
 	}

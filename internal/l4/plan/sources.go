@@ -12,11 +12,11 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// member is what the planner keeps for a pool's member.
-type member struct {
+// memberState is what the planner keeps for a pool's member.
+type memberState struct {
 	load     *balance.Load // tells a member from an earlier holder of its ID
 	baseline workerio.Traffic
-	sources  []snapshot.SNATSource
+	snat     []snapshot.SNATSource
 }
 
 // snatAddress is an SNAT address that is configured or still has flows.
@@ -25,9 +25,9 @@ type snatAddress struct {
 	shared   bool // the host opens its own connections from it
 }
 
-func (p *Planner) followMembers(view *pool.View) {
+func (p *Planner) syncMembers(view *pool.View) {
 	if missing := len(view.Members) - len(p.members); missing > 0 {
-		p.members = append(p.members, make([]member, missing)...)
+		p.members = append(p.members, make([]memberState, missing)...)
 	}
 	gone := map[uint32]bool{}
 	for id := range p.members {
@@ -37,36 +37,36 @@ func (p *Planner) followMembers(view *pool.View) {
 		}
 		if p.members[id].load != load {
 			gone[uint32(id)] = true
-			p.members[id], p.stale = member{load: load, baseline: p.counts.Backend(uint32(id))}, true
+			p.members[id], p.stale = memberState{load: load, baseline: p.counts.Backend(uint32(id))}, true
 			if load != nil {
 				load.CountApart(func() (active, tracked int32) { return p.counts.Load(uint32(id)) })
 			}
 		}
 	}
 	for l := range p.listeners.all {
-		l.traits.Forget(gone)
+		l.tcpCaps.Forget(gone)
 	}
 }
 
-// spent reports whether the workers have stopped taking a source's ports and
+// snatDrained reports whether the workers have stopped taking a source's ports and
 // have given them all back.
-func spent(s snapshot.SNATSource) bool { return s.Reserved == nil && s.Ports.Idle() }
+func snatDrained(s snapshot.SNATSource) bool { return s.Reserved == nil && s.Ports.Idle() }
 
 func (p *Planner) snatDue() bool {
-	return slices.ContainsFunc(p.members, func(m member) bool { return slices.ContainsFunc(m.sources, spent) })
+	return slices.ContainsFunc(p.members, func(m memberState) bool { return slices.ContainsFunc(m.snat, snatDrained) })
 }
 
-// addSources gives each fullnat backend its ports on every SNAT address.
-func (p *Planner) addSources(snap *snapshot.Snapshot, addresses snapshot.Builder, plan *Plan, origin []netip.Addr) {
-	if p.stale || !slices.Equal(p.origin, origin) || p.snatDue() {
+// addSNAT gives each fullnat backend its ports on every SNAT address.
+func (p *Planner) addSNAT(snap *snapshot.Snapshot, addresses snapshot.Builder, plan *Plan, hostSources []netip.Addr) {
+	if p.stale || !slices.Equal(p.hostSources, hostSources) || p.snatDue() {
 		p.stale = true
-		p.reservePorts(origin)
+		p.reservePorts(hostSources)
 		inUse := map[netip.Addr]bool{}
 		for m := range plan.members {
 			state := &p.members[m.ID]
-			state.sources = p.nextSources(state.sources, plan.uses[m.Pool], m.Addr)
-			state.sources = p.inheritSources(state.sources, plan.uses[m.Pool], m.Addr, origin)
-			for _, s := range state.sources {
+			state.snat = p.nextSNATSources(state.snat, plan.uses[m.Pool], m.Addr)
+			state.snat = p.inheritSNATSources(state.snat, plan.uses[m.Pool], m.Addr, hostSources)
+			for _, s := range state.snat {
 				inUse[s.Addr.IP()] = true
 			}
 		}
@@ -78,7 +78,7 @@ func (p *Planner) addSources(snap *snapshot.Snapshot, addresses snapshot.Builder
 		}
 	}
 	for m := range plan.members {
-		snap.Backends[m.ID].SNAT = p.members[m.ID].sources
+		snap.Backends[m.ID].SNAT = p.members[m.ID].snat
 	}
 	for addr, s := range p.snat {
 		a := addresses.At(addr)
@@ -87,9 +87,9 @@ func (p *Planner) addSources(snap *snapshot.Snapshot, addresses snapshot.Builder
 }
 
 // reservePorts keeps fullnat off the ports that others use on its addresses.
-func (p *Planner) reservePorts(origin []netip.Addr) {
+func (p *Planner) reservePorts(hostSources []netip.Addr) {
 	for _, addr := range p.cfg.Dataplane.SNAT {
-		s := &snatAddress{reserved: new(natport.Set), shared: slices.Contains(origin, addr)}
+		s := &snatAddress{reserved: new(natport.Set), shared: slices.Contains(hostSources, addr)}
 		s.reserved.Add(0, snapshot.FirstSNATPort-1)
 		s.reserved.Add(snapshot.FirstProbePort, 0xffff)
 		if s.shared {
@@ -104,28 +104,28 @@ func (p *Planner) reservePorts(origin []netip.Addr) {
 	}
 }
 
-func (p *Planner) nextSources(previous []snapshot.SNATSource, u *use, backend netip.Addr) (next []snapshot.SNATSource) {
+func (p *Planner) nextSNATSources(previous []snapshot.SNATSource, u *poolUse, backend netip.Addr) (next []snapshot.SNATSource) {
 	for _, s := range previous {
-		if !spent(s) {
+		if !snatDrained(s) {
 			s.Reserved = nil
 			next = append(next, s)
 		}
 	}
-	for path := range u.pathsTo(backend) {
+	for group := range u.groupsReaching(backend) {
 		for _, addr := range p.cfg.Dataplane.SNAT {
-			if path.mode != snapshot.FullNAT || !path.current || addr.Is4() != backend.Is4() {
+			if group.mode != snapshot.FullNAT || !group.configured || addr.Is4() != backend.Is4() {
 				continue
 			}
 			var at int
-			next, at = withSource(next, addr, path.proto)
+			next, at = findOrAddSNATSource(next, addr, group.proto)
 			next[at].Reserved = p.snat[addr].reserved
 		}
 	}
 	return next
 }
 
-// withSource finds a source, which it adds if it is missing.
-func withSource(sources []snapshot.SNATSource, addr netip.Addr, proto uint8) (_ []snapshot.SNATSource, at int) {
+// findOrAddSNATSource finds a source, which it adds if it is missing.
+func findOrAddSNATSource(sources []snapshot.SNATSource, addr netip.Addr, proto uint8) (_ []snapshot.SNATSource, at int) {
 	from := packet.AddrFrom(addr)
 	if at := slices.IndexFunc(sources, func(s snapshot.SNATSource) bool { return s.Addr == from && s.Proto == proto }); at >= 0 {
 		return sources, at

@@ -23,7 +23,7 @@ func (p *Planner) Services() []admin.Service {
 	for l := range p.listeners.all {
 		s := byName[l.service.Name]
 		if s == nil {
-			s = &admin.Service{Name: l.service.Name, Removed: true, Traffic: p.listeners.carried[l.service.Name]}
+			s = &admin.Service{Name: l.service.Name, Removed: true, Traffic: p.listeners.pastTraffic[l.service.Name]}
 			byName[s.Name] = s
 		}
 		if s.Removed {
@@ -42,8 +42,8 @@ func (p *Planner) Services() []admin.Service {
 	return services
 }
 
-// Describe adds a member's traffic and next hop to its status.
-func (p *Planner) Describe(plan *Plan, id uint32, b *admin.Backend) {
+// FillBackendStatus adds a member's traffic and next hop to its status.
+func (p *Planner) FillBackendStatus(plan *Plan, id uint32, b *admin.Backend) {
 	if int(id) < len(plan.view.Members) && plan.view.Members[id] != nil {
 		b.Traffic = addTraffic(admin.Traffic{}, p.counts.Backend(id), p.members[id].baseline)
 		b.NextHop = plan.Snapshot.Routes.Describe(plan.view.Members[id].Addr)

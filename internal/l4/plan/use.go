@@ -11,71 +11,71 @@ import (
 // maxProbed is how many of a pool's listeners a path check covers.
 const maxProbed = 16
 
-// use is how listeners use one pool.
-type use struct {
-	paths  []path
-	probed []binding
+// poolUse is how listeners use one pool.
+type poolUse struct {
+	groups []listenerGroup
+	probed []listenerKey
 }
 
-// path is the listeners of one mode, protocol and family.
-type path struct {
-	mode    snapshot.Mode
-	proto   uint8
-	is4     bool
-	ports   steer.Ports
-	current bool // some of them are in the configuration
+// listenerGroup is the listeners of one mode, protocol and family.
+type listenerGroup struct {
+	mode       snapshot.Mode
+	proto      uint8
+	is4        bool
+	ports      steer.Ports
+	configured bool // some of them are in the configuration
 }
 
 // reaches reports whether the path's packets can go to a backend.
-func (p *path) reaches(backend netip.Addr) bool {
+func (p *listenerGroup) reaches(backend netip.Addr) bool {
 	return p.mode == snapshot.Tunnel || p.is4 == backend.Is4()
 }
 
-func (u *use) add(b binding, current bool) {
-	at := slices.IndexFunc(u.paths, func(p path) bool { return p.mode == b.mode && p.proto == b.proto && p.is4 == b.Addr.Is4() })
+func (u *poolUse) add(b listenerKey, configured bool) {
+	at := slices.IndexFunc(u.groups, func(p listenerGroup) bool { return p.mode == b.mode && p.proto == b.proto && p.is4 == b.Addr.Is4() })
 	if at < 0 {
-		at, u.paths = len(u.paths), append(u.paths, path{mode: b.mode, proto: b.proto, is4: b.Addr.Is4(), ports: steer.Ports{}})
+		at, u.groups = len(u.groups), append(u.groups, listenerGroup{mode: b.mode, proto: b.proto, is4: b.Addr.Is4(), ports: steer.Ports{}})
 	}
-	u.paths[at].ports.Add(b.FirstPort, b.LastPort)
-	u.paths[at].current = u.paths[at].current || current
-	if current && len(u.probed) < maxProbed {
+	u.groups[at].ports.Add(b.FirstPort, b.LastPort)
+	u.groups[at].configured = u.groups[at].configured || configured
+	if configured && len(u.probed) < maxProbed {
 		u.probed = append(u.probed, b)
 	}
 }
 
-// pathsTo yields the paths that lead to a backend. A nil use has none.
-func (u *use) pathsTo(backend netip.Addr) func(func(*path) bool) {
-	return func(yield func(*path) bool) {
-		for i := 0; u != nil && i < len(u.paths); i++ {
-			if p := &u.paths[i]; p.reaches(backend) && !yield(p) {
+// groupsReaching yields the paths that lead to a backend. A nil use has none.
+func (u *poolUse) groupsReaching(backend netip.Addr) func(func(*listenerGroup) bool) {
+	return func(yield func(*listenerGroup) bool) {
+		for i := 0; u != nil && i < len(u.groups); i++ {
+			if p := &u.groups[i]; p.reaches(backend) && !yield(p) {
 				return
 			}
 		}
 	}
 }
 
-func (u *use) tunnels() bool {
-	return u != nil && slices.ContainsFunc(u.paths, func(p path) bool { return p.mode == snapshot.Tunnel })
+func (u *poolUse) hasTunnel() bool {
+	return u != nil && slices.ContainsFunc(u.groups, func(p listenerGroup) bool { return p.mode == snapshot.Tunnel })
 }
 
-// crosses reports whether a tunnel takes the other family to a backend.
-func (u *use) crosses(backend netip.Addr) bool {
-	return u != nil && slices.ContainsFunc(u.paths, func(p path) bool { return p.mode == snapshot.Tunnel && p.is4 != backend.Is4() })
+// crossesFamilies reports whether a tunnel takes the other family to a backend.
+func (u *poolUse) crossesFamilies(backend netip.Addr) bool {
+	return u != nil && slices.ContainsFunc(u.groups, func(p listenerGroup) bool { return p.mode == snapshot.Tunnel && p.is4 != backend.Is4() })
 }
 
-type uses = map[string]*use
+type poolUses = map[string]*poolUse
 
-func addUse(all uses, b binding, current bool) {
+func addUse(all poolUses, b listenerKey, configured bool) {
 	if all[b.pool] == nil {
-		all[b.pool] = &use{}
+		all[b.pool] = &poolUse{}
 	}
-	all[b.pool].add(b, current)
+	all[b.pool].add(b, configured)
 }
 
-func (ls *listeners) uses() uses {
-	all := uses{}
+func (ls *listeners) uses() poolUses {
+	all := poolUses{}
 	for l := range ls.all {
-		addUse(all, l.binding, !l.retired)
+		addUse(all, l.listenerKey, !l.retired)
 	}
 	return all
 }

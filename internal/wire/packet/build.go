@@ -25,7 +25,7 @@ func (p *Packet) prependIP(trafficClass uint8, flowLabel uint32) {
 		ip[ip4TTL], ip[ip4Protocol] = defaultTTL, p.Proto
 		p.Src.put4(ip[ip4Src:])
 		p.Dst.put4(ip[ip4Dst:])
-		sealHeader4(ip)
+		setIPv4Checksum(ip)
 		return
 	}
 	p.Net = p.Trans - ip6Size
@@ -57,31 +57,31 @@ func (p *Packet) BuildSegment(t Tuple, o *SegmentSpec, payload []byte) {
 	header[tcpOffset], header[tcpFlags] = uint8(tcpSize+len(options))/4<<4, o.Flags
 	be.PutUint16(header[tcpWindow:], o.Window)
 	copy(header[tcpSize+copy(header[tcpSize:], options):], payload)
-	p.sealTransport()
+	p.setTransportChecksum()
 }
 
 // BuildTCP makes the packet a TCP segment without options or payload.
 func (p *Packet) BuildTCP(t Tuple, flags uint8, seq, ack uint32) {
-	outline := SegmentSpec{Flags: flags, Seq: seq, Ack: ack}
+	spec := SegmentSpec{Flags: flags, Seq: seq, Ack: ack}
 	if flags&RST == 0 {
-		outline.Window = 0xffff
+		spec.Window = 0xffff
 	}
-	p.BuildSegment(t, &outline, nil)
+	p.BuildSegment(t, &spec, nil)
 }
 
 // BuildLike makes p a TCP segment with the headers and options of model, and
 // these flags, sequence number and payload.
-func (p *Packet) BuildLike(model *Packet, flags uint8, seq uint32, payload []byte) {
-	headers := model.IP()[:model.HeaderLen()]
-	p.Tuple, p.Class, p.Net = model.Tuple, Segment, Headroom+EthernetSize
-	p.Trans, p.End = p.Net+model.Trans-model.Net, p.Net+len(headers)+len(payload)
+func (p *Packet) BuildLike(template *Packet, flags uint8, seq uint32, payload []byte) {
+	headers := template.IP()[:template.HeaderLen()]
+	p.Tuple, p.Class, p.Net = template.Tuple, Segment, Headroom+EthernetSize
+	p.Trans, p.End = p.Net+template.Trans-template.Net, p.Net+len(headers)+len(payload)
 	copy(p.IP()[copy(p.IP(), headers):], payload)
 	p.TCP()[tcpFlags] = flags
 	be.PutUint32(p.TCP()[tcpSeq:], seq)
 	if p.MayFragment() { // then each segment needs an ID of its own (RFC 6864, section 4.3)
-		be.PutUint16(p.IP()[ip4ID:], model.ID4()+uint16(seq-model.TCP().Seq()))
+		be.PutUint16(p.IP()[ip4ID:], template.ID4()+uint16(seq-template.TCP().Seq()))
 	}
-	p.reseal()
+	p.setLengthAndChecksums()
 }
 
 // BuildReset makes the packet the answer of a closed port to a TCP segment
@@ -100,5 +100,5 @@ func (p *Packet) BuildUDP(t Tuple, payload []byte) {
 	be.PutUint32(datagram, t.ports())
 	be.PutUint16(datagram[udpLength:], uint16(len(datagram)))
 	copy(datagram[udpSize:], payload)
-	p.sealTransport()
+	p.setTransportChecksum()
 }

@@ -2,8 +2,8 @@ package packet
 
 // The low bits of the traffic class (RFC 3168).
 const (
-	ecnMask       = 3
-	ecnCongestion = 3
+	ecnMask = 3
+	ecnCE   = 3
 )
 
 func (p *Packet) trafficClass() uint8 {
@@ -13,8 +13,8 @@ func (p *Packet) trafficClass() uint8 {
 	return uint8(be.Uint16(p.IP()) >> 4)
 }
 
-// Congested reports whether a router marked the packet.
-func (p *Packet) Congested() bool { return p.trafficClass()&ecnMask == ecnCongestion }
+// HasCE reports whether a router marked the packet.
+func (p *Packet) HasCE() bool { return p.trafficClass()&ecnMask == ecnCE }
 
-// Markable reports whether the packet's transport understands such a mark.
-func (p *Packet) Markable() bool { return p.trafficClass()&ecnMask != 0 }
+// ECNCapable reports whether the packet's transport understands such a mark.
+func (p *Packet) ECNCapable() bool { return p.trafficClass()&ecnMask != 0 }

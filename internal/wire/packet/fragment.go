@@ -19,9 +19,9 @@ func (p *Packet) Part() Part {
 	return Part{be.Uint32(header[4:]), int(field & ip6OffsetMask), field&ip6MoreFragments != 0}
 }
 
-// Join makes p the datagram with this data whose first fragment had these
+// Reassemble makes p the datagram with this data whose first fragment had these
 // headers, that is all in front of its data.
-func (p *Packet) Join(headers, data []byte, congested bool) Fault {
+func (p *Packet) Reassemble(headers, data []byte, congested bool) Fault {
 	is4, size := headers[0]>>4 == 4, len(headers)
 	if !is4 {
 		size -= fragmentHeaderSize
@@ -40,9 +40,9 @@ func (p *Packet) Join(headers, data []byte, congested bool) Fault {
 		ip[chain.previousNext] = headers[chain.lastNext]
 	}
 	if congested && is4 {
-		ip[ip4TOS] |= ecnCongestion
+		ip[ip4TOS] |= ecnCE
 	} else if congested {
-		ip[1] |= ecnCongestion << 4
+		ip[1] |= ecnCE << 4
 	}
 	setLength(ip, size)
 	return p.ParseIP(start, start+len(ip))
@@ -61,9 +61,9 @@ func (p *Packet) MayFragment() bool {
 // fragment. It fails if the headers leave no room for data.
 func (p *Packet) CutFragment(whole *Packet, offset, limit int, id uint32) (next int, ok bool) {
 	from := whole.IP()
-	at, added := seam{repeated: whole.Trans - whole.Net, data: whole.Trans - whole.Net}, 0
+	at, added := fragmentSplit{repeated: whole.Trans - whole.Net, data: whole.Trans - whole.Net}, 0
 	if !whole.Is4() {
-		at, added = seam6(from), fragmentHeaderSize
+		at, added = fragmentSplit6(from), fragmentHeaderSize
 	}
 	repeated := at.repeated
 	data, room := from[at.data+offset:], limit-repeated-added
@@ -84,7 +84,7 @@ func (p *Packet) CutFragment(whole *Packet, offset, limit int, id uint32) (next 
 		be.PutUint16(ip[ip4ID:], uint16(id))
 		be.PutUint16(ip[ip4Fragment:], be.Uint16(from[ip4Fragment:])&ip4DontFragment|more*ip4MoreFragments|uint16(offset/8))
 		if offset > 0 {
-			blankUncopied(ip[ip4Size:repeated])
+			clearUncopiedOptions(ip[ip4Size:repeated])
 		}
 	} else {
 		be.PutUint64(ip[repeated:], uint64(at.next)<<56|uint64(uint16(offset)|more)<<32|uint64(id))
@@ -94,32 +94,32 @@ func (p *Packet) CutFragment(whole *Packet, offset, limit int, id uint32) (next 
 	return next, true
 }
 
-// seam is where the headers that every fragment repeats end, and the data begins.
-type seam struct {
+// fragmentSplit is where the headers that every fragment repeats end, and the data begins.
+type fragmentSplit struct {
 	repeated, data int
 	nextField      int   // the Next Header field of the last header that is repeated
 	next           uint8 // what the data begins with
 }
 
-// seam6 repeats the headers that nodes on the way read (RFC 8200, section 4.5).
+// fragmentSplit6 repeats the headers that nodes on the way read (RFC 8200, section 4.5).
 // An atomic fragment's header is left out, as Linux refuses a packet with two.
-func seam6(ip []byte) seam {
-	found := seam{ip6Size, ip6Size, ip6Next, ip[ip6Next]}
+func fragmentSplit6(ip []byte) fragmentSplit {
+	found := fragmentSplit{ip6Size, ip6Size, ip6Next, ip[ip6Next]}
 	for field, start := ip6Next, ip6Size; isExtension(ip[field]); {
 		end := start + extensionSize(ip[field], ip[start:])
 		switch ip[field] {
 		case extFragment:
-			return seam{start, end, field, ip[start]}
+			return fragmentSplit{start, end, field, ip[start]}
 		case extHopByHop, extRouting:
-			found = seam{end, end, start, ip[start]}
+			found = fragmentSplit{end, end, start, ip[start]}
 		}
 		field, start = start, end
 	}
 	return found
 }
 
-// blankUncopied removes the options that belong in the first fragment only.
-func blankUncopied(options []byte) {
+// clearUncopiedOptions removes the options that belong in the first fragment only.
+func clearUncopiedOptions(options []byte) {
 	const copied = 0x80
 	for len(options) > 0 && options[0] != optionEnd {
 		option := options[:optionSize(options)]

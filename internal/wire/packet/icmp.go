@@ -25,8 +25,8 @@ const (
 
 // The type and code of each Problem.
 var (
-	problems4 = [...]uint16{PortUnreachable: 3<<8 | 3, TimeExceeded: 11 << 8, TooBig: 3<<8 | 4}
-	problems6 = [...]uint16{PortUnreachable: 1<<8 | 4, TimeExceeded: 3 << 8, TooBig: 2 << 8}
+	icmpTypeCode4 = [...]uint16{PortUnreachable: 3<<8 | 3, TimeExceeded: 11 << 8, TooBig: 3<<8 | 4}
+	icmpTypeCode6 = [...]uint16{PortUnreachable: 1<<8 | 4, TimeExceeded: 3 << 8, TooBig: 2 << 8}
 )
 
 func (p *Packet) icmpProtocol() uint8 {
@@ -38,20 +38,20 @@ func (p *Packet) icmpProtocol() uint8 {
 
 // BuildError makes the packet an ICMP error, sent by from, that quotes about.
 // The mtu is 0 unless the problem is TooBig.
-func (p *Packet) BuildError(problem ICMPError, mtu int, from Addr, about *Packet) {
-	kind, room := problems6[problem], maxError6-ip6Size
-	if about.Is4() {
-		kind, room = problems4[problem], maxError4-ip4Size
+func (p *Packet) BuildError(icmpError ICMPError, mtu int, from Addr, offender *Packet) {
+	typeCode, room := icmpTypeCode6[icmpError], maxError6-ip6Size
+	if offender.Is4() {
+		typeCode, room = icmpTypeCode4[icmpError], maxError4-ip4Size
 	}
-	message := p.begin(Tuple{Src: from, Dst: about.Src, Proto: about.icmpProtocol()}, min(room, icmpSize+about.Len()))
+	message := p.begin(Tuple{Src: from, Dst: offender.Src, Proto: offender.icmpProtocol()}, min(room, icmpSize+offender.Len()))
 	p.Class = Control
-	be.PutUint16(message, kind)
+	be.PutUint16(message, typeCode)
 	be.PutUint32(message[icmpValue:], uint32(mtu))
-	copy(message[icmpSize:], about.IP())
-	p.sealICMP()
+	copy(message[icmpSize:], offender.IP())
+	p.setICMPChecksum()
 }
 
-func (p *Packet) sealICMP() {
+func (p *Packet) setICMPChecksum() {
 	field := p.Transport()[icmpChecksum:]
 	be.PutUint16(field, 0)
 	be.PutUint16(field, ^p.icmpSum().Fold())
@@ -80,9 +80,9 @@ func (p *Packet) IsError() bool {
 
 // IsPortUnreachable reports whether a Control packet says that nothing listens.
 func (p *Packet) IsPortUnreachable() bool {
-	want := problems6[PortUnreachable]
+	want := icmpTypeCode6[PortUnreachable]
 	if p.Is4() {
-		want = problems4[PortUnreachable]
+		want = icmpTypeCode4[PortUnreachable]
 	}
 	return p.IsError() && be.Uint16(p.Transport()) == want
 }
@@ -91,9 +91,9 @@ func (p *Packet) IsPortUnreachable() bool {
 func (p *Packet) ReportedMTU() (int, bool) {
 	message := p.Transport()
 	if p.Is4() {
-		return int(be.Uint16(message[icmpValue+2:])), be.Uint16(message) == problems4[TooBig]
+		return int(be.Uint16(message[icmpValue+2:])), be.Uint16(message) == icmpTypeCode4[TooBig]
 	}
-	return int(min(be.Uint32(message[icmpValue:]), MaxSize)), message[0] == byte(problems6[TooBig]>>8)
+	return int(min(be.Uint32(message[icmpValue:]), MaxSize)), message[0] == byte(icmpTypeCode6[TooBig]>>8)
 }
 
 // SetReportedMTU changes the MTU in a "too big" error. Readdress must follow.
@@ -103,5 +103,5 @@ func (p *Packet) SetReportedMTU(mtu int) { be.PutUint32(p.Transport()[icmpValue:
 // too, a new checksum.
 func (p *Packet) Readdress(src, dst Addr) {
 	p.setAddresses(src, dst)
-	p.sealICMP()
+	p.setICMPChecksum()
 }

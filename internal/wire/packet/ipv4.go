@@ -80,8 +80,8 @@ func optionSize(options []byte) int {
 	return int(options[1])
 }
 
-// sealHeader4 computes the checksum of an IPv4 header afresh.
-func sealHeader4(header []byte) {
+// setIPv4Checksum computes the checksum of an IPv4 header afresh.
+func setIPv4Checksum(header []byte) {
 	be.PutUint16(header[ip4Checksum:], 0)
 	be.PutUint16(header[ip4Checksum:], checksum.Of(header))
 }

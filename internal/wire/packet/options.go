@@ -4,13 +4,13 @@ import "example.com/fwd/checksum"
 
 // TCP option kinds (RFC 9293, 7323 and 2018).
 const (
-	optionMSS       = 2
-	optionScale     = 3
-	optionAllowSACK = 4
-	optionSACK      = 5
-	optionStamps    = 8
+	optionMSS           = 2
+	optionWindowScale   = 3
+	optionSACKPermitted = 4
+	optionSACK          = 5
+	optionTimestamps    = 8
 
-	maxScale = 14
+	maxWindowScale = 14
 )
 
 // Options are the TCP options of a handshake.
@@ -52,11 +52,11 @@ func (h TCPHeader) Options() (o Options) {
 		switch kind, size := option[0], len(option); {
 		case kind == optionMSS && size == 4:
 			o.MSS = be.Uint16(option[2:])
-		case kind == optionScale && size == 3:
-			o.Scaled, o.Scale = true, min(option[2], maxScale)
-		case kind == optionAllowSACK && size == 2:
+		case kind == optionWindowScale && size == 3:
+			o.Scaled, o.Scale = true, min(option[2], maxWindowScale)
+		case kind == optionSACKPermitted && size == 2:
 			o.SACK = true
-		case kind == optionStamps && size == 10:
+		case kind == optionTimestamps && size == 10:
 			o.Stamped, o.Stamp, o.Echo = true, be.Uint32(option[2:]), be.Uint32(option[6:])
 		}
 	}
@@ -64,10 +64,10 @@ func (h TCPHeader) Options() (o Options) {
 }
 
 // ClampMSS lowers the maximum segment size that a SYN announces.
-func (h TCPHeader) ClampMSS(most uint16) {
+func (h TCPHeader) ClampMSS(limit uint16) {
 	h.editOptions(func(option []byte) {
 		if option[0] == optionMSS && len(option) == 4 {
-			be.PutUint16(option[2:], min(be.Uint16(option[2:]), most))
+			be.PutUint16(option[2:], min(be.Uint16(option[2:]), limit))
 		}
 	})
 }
@@ -85,14 +85,14 @@ func (h TCPHeader) ShiftOptions(by Shift) {
 	add := func(field []byte, n uint32) { be.PutUint32(field, be.Uint32(field)+n) }
 	h.editOptions(func(option []byte) {
 		switch kind := option[0]; {
-		case kind == optionStamps && by.DropStamps, kind == optionSACK && by.DropSACK:
+		case kind == optionTimestamps && by.DropStamps, kind == optionSACK && by.DropSACK:
 			for i := range option {
 				option[i] = optionNop
 			}
-		case kind == optionStamps && len(option) == 10:
+		case kind == optionTimestamps && len(option) == 10:
 			add(option[2:], by.Stamp)
 			add(option[6:], by.Echo)
-		case kind == optionScale && len(option) == 3:
+		case kind == optionWindowScale && len(option) == 3:
 			option[2] += by.Scale
 		case kind == optionSACK:
 			for edges := option[2:]; len(edges) >= 4; edges = edges[4:] {
@@ -108,13 +108,13 @@ func (o *Options) appendTo(b []byte) []byte {
 		b = be.AppendUint16(append(b, optionMSS, 4), o.MSS)
 	}
 	if o.SACK {
-		b = append(b, optionNop, optionNop, optionAllowSACK, 2)
+		b = append(b, optionNop, optionNop, optionSACKPermitted, 2)
 	}
 	if o.Stamped {
-		b = be.AppendUint32(be.AppendUint32(append(b, optionNop, optionNop, optionStamps, 10), o.Stamp), o.Echo)
+		b = be.AppendUint32(be.AppendUint32(append(b, optionNop, optionNop, optionTimestamps, 10), o.Stamp), o.Echo)
 	}
 	if o.Scaled {
-		b = append(b, optionNop, optionScale, 3, o.Scale)
+		b = append(b, optionNop, optionWindowScale, 3, o.Scale)
 	}
 	return b
 }

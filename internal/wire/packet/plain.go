@@ -85,7 +85,7 @@ func (p *Packet) ParsePlain(start, mtu int) *Plain {
 	p.Net, p.End = net, net+h.Len()
 	if isZero(checksum.Sum(addresses).Add(uint64(int(proto)+size)<<8+uint64(^check))) && check != 0 {
 		p.TakePlain(h)
-		p.sealTransport()
+		p.setTransportChecksum()
 	}
 	return h
 }
@@ -120,7 +120,7 @@ func (h *Plain) TCP() TCPHeader { return h[plainTransport:] }
 func (h *Plain) Next() uint32 { return h.TCP().Seq() + uint32(h.Len()-ip4Size-h.TCP().size()) }
 
 // Adding this to a sum takes one from the TTL.
-const oneHopLess = 0xfffe
+const ttlDecrement = 0xfffe
 
 // Translate is Packet's DecrementTTL and Translate.
 func (h *Plain) Translate(to Tuple4) {
@@ -128,7 +128,7 @@ func (h *Plain) Translate(to Tuple4) {
 	addresses, ports := bits.ReverseBytes64(to.Addresses), bits.ReverseBytes32(to.Ports)
 	changes := checksum.Sum(^le.Uint64(ip[ip4Src:])).Add(addresses)
 	ip[ip4TTL]--
-	le.PutUint16(ip[ip4Checksum:], ^changes.Add(uint64(^le.Uint16(ip[ip4Checksum:]))+oneHopLess).Fold())
+	le.PutUint16(ip[ip4Checksum:], ^changes.Add(uint64(^le.Uint16(ip[ip4Checksum:]))+ttlDecrement).Fold())
 	replaced := uint64(^le.Uint32(segment)) + uint64(ports)
 	le.PutUint64(ip[ip4Src:], addresses)
 	le.PutUint32(segment, ports)
@@ -147,7 +147,7 @@ func (h *Plain) Translate(to Tuple4) {
 func (h *Plain) Wrap(src, dst Addr, e *Ethernet4) int {
 	outer, inner := h[plainIP-ip4Size:], h[plainIP:]
 	inner[ip4TTL]--
-	check := uint32(^le.Uint16(inner[ip4Checksum:])) + oneHopLess
+	check := uint32(^le.Uint16(inner[ip4Checksum:])) + ttlDecrement
 	le.PutUint16(inner[ip4Checksum:], ^uint16(check+check>>16))
 	first := uint64(0x45)<<56 | uint64(inner[ip4TOS])<<48 | uint64(h.Len()+ip4Size)<<32 | ip4DontFragment
 	const middle = defaultTTL<<24 | protoIPv4<<16

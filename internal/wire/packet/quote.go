@@ -4,7 +4,7 @@ package packet
 // A quote may end 8 bytes into the transport header, so of a Segment's methods
 // only Translate is safe.
 func (p *Packet) ParseQuote(in *Packet) bool {
-	return p.parseCut(in, in.Trans+icmpSize) && p.Is4() == in.Is4()
+	return p.parseTruncated(in, in.Trans+icmpSize) && p.Is4() == in.Is4()
 }
 
 // ParseInner makes p the packet inside a quoted tunnel packet, as ParseQuote
@@ -21,12 +21,12 @@ func (p *Packet) ParseInner(outer *Packet) (Tunnel, bool) {
 	default:
 		return NoTunnel, false
 	}
-	return t, p.parseCut(outer, outer.Trans+tunnelShims[t])
+	return t, p.parseTruncated(outer, outer.Trans+tunnelHeaderSizes[t])
 }
 
-// parseCut parses the start of a packet that runs from start to the end of in.
-func (p *Packet) parseCut(in *Packet, start int) bool {
-	const leastQuoted = 8
+// parseTruncated parses the start of a packet that runs from start to the end of in.
+func (p *Packet) parseTruncated(in *Packet, start int) bool {
+	const minQuoted = 8
 	*p = Packet{Buf: in.Buf, Net: start, End: in.End, Class: Other}
 	if p.Len() < ip4Size {
 		return false
@@ -34,11 +34,11 @@ func (p *Packet) parseCut(in *Packet, start int) bool {
 	first := false
 	switch p.Buf[start] >> 4 {
 	case 4:
-		first = p.parseCut4()
+		first = p.parseTruncated4()
 	case 6:
-		first = p.parseCut6()
+		first = p.parseTruncated6()
 	}
-	if !first || p.End-p.Trans < leastQuoted {
+	if !first || p.End-p.Trans < minQuoted {
 		return false
 	}
 	if p.Proto == TCP || p.Proto == UDP {
@@ -47,14 +47,14 @@ func (p *Packet) parseCut(in *Packet, start int) bool {
 	return true
 }
 
-func (p *Packet) parseCut4() bool {
+func (p *Packet) parseTruncated4() bool {
 	ip := p.IP()
 	p.Src, p.Dst, p.Proto = addr4(ip[ip4Src:]), addr4(ip[ip4Dst:]), ip[ip4Protocol]
 	p.Trans = p.Net + int(ip[0]&0xf)*4
 	return p.Trans >= p.Net+ip4Size && be.Uint16(ip[ip4Fragment:])&ip4OffsetMask == 0
 }
 
-func (p *Packet) parseCut6() bool {
+func (p *Packet) parseTruncated6() bool {
 	ip := p.IP()
 	if len(ip) < ip6Size {
 		return false

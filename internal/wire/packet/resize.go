@@ -6,13 +6,13 @@ import "example.com/fwd/checksum"
 func (p *Packet) DropPayload() {
 	if size := p.HeaderLen(); size < p.Len() {
 		p.End = p.Net + size
-		p.reseal()
+		p.setLengthAndChecksums()
 	}
 }
 
-func (p *Packet) reseal() {
+func (p *Packet) setLengthAndChecksums() {
 	setLength(p.IP(), p.Trans-p.Net)
-	p.sealTransport()
+	p.setTransportChecksum()
 }
 
 // PrependPayload puts data, of even length, in front of a UDP payload by
@@ -38,5 +38,5 @@ func setLength(ip []byte, headerSize int) {
 		return
 	}
 	be.PutUint16(ip[ip4Length:], uint16(len(ip)))
-	sealHeader4(ip[:headerSize])
+	setIPv4Checksum(ip[:headerSize])
 }

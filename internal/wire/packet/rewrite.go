@@ -13,12 +13,12 @@ func (p *Packet) FinishChecksum() {
 		field, length = udpChecksum, int(be.Uint16(segment[udpLength:]))
 	}
 	if be.Uint16(segment[field:]) == p.pseudoSum(length).Fold() {
-		p.sealTransport()
+		p.setTransportChecksum()
 	}
 }
 
-// sealTransport computes a Segment's checksum afresh.
-func (p *Packet) sealTransport() {
+// setTransportChecksum computes a Segment's checksum afresh.
+func (p *Packet) setTransportChecksum() {
 	segment := p.Transport()
 	if p.Proto == TCP {
 		be.PutUint16(segment[tcpChecksum:], 0)

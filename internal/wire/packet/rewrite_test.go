@@ -104,11 +104,11 @@ func TestEditingTCPEqualsBuildingAfresh(t *testing.T) {
 		withMSS := func(mss uint16) []byte {
 			return append(be.AppendUint16(append(bytes.Repeat([]byte{1}, before), 2, 4), mss), make([]byte, 4-before)...)
 		}
-		offered, most := rapid.Uint16().Draw(t, "offered"), rapid.Uint16().Draw(t, "most")
+		offered, limit := rapid.Uint16().Draw(t, "offered"), rapid.Uint16().Draw(t, "most")
 		s.TCPOptions = withMSS(offered)
 		p := parsed(t, s.IP())
-		s.TCPOptions, s.Seq, s.Ack = withMSS(min(offered, most)), rapid.Uint32().Draw(t, "new seq"), rapid.Uint32().Draw(t, "new ack")
-		p.TCP().ClampMSS(most)
+		s.TCPOptions, s.Seq, s.Ack = withMSS(min(offered, limit)), rapid.Uint32().Draw(t, "new seq"), rapid.Uint32().Draw(t, "new ack")
+		p.TCP().ClampMSS(limit)
 		p.TCP().SetSeq(s.Seq)
 		p.TCP().SetAck(s.Ack)
 		expectBytes(t, p, s)
@@ -186,9 +186,9 @@ func TestFragmentsRepeatTheHeadersThatRoutersRead(t *testing.T) {
 func TestSegmentsThatMayBeFragmentedShareNoID(t *testing.T) {
 	s := frames.Segment{Proto: packet.TCP, Src: netip.MustParseAddrPort("192.0.2.1:1"), Dst: netip.MustParseAddrPort("192.0.2.2:2"), Seq: 10}
 	s.MayFragment = true
-	model, piece, ids := parsed(t, s.IP()), packet.Packet{Buf: make([]byte, 1000)}, map[uint16]bool{}
+	template, piece, ids := parsed(t, s.IP()), packet.Packet{Buf: make([]byte, 1000)}, map[uint16]bool{}
 	for offset := uint32(0); offset < packet.MaxSize; offset += 1160 {
-		if piece.BuildLike(model, packet.ACK, s.Seq+offset, nil); ids[piece.ID4()] || frames.Check(piece.IP()) != nil {
+		if piece.BuildLike(template, packet.ACK, s.Seq+offset, nil); ids[piece.ID4()] || frames.Check(piece.IP()) != nil {
 			t.Fatalf("after the IDs %v comes %x", ids, piece.IP())
 		}
 		ids[piece.ID4()] = true

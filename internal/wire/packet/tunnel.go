@@ -22,7 +22,7 @@ const (
 	entropyPorts = 0xc000
 )
 
-var tunnelShims = [...]int{IPIP: 0, GRE: shimSize, GUE: udpSize + shimSize}
+var tunnelHeaderSizes = [...]int{IPIP: 0, GRE: shimSize, GUE: udpSize + shimSize}
 
 // IPIPOverhead is the Overhead of IPIP over IPv4.
 const IPIPOverhead = ip4Size
@@ -30,9 +30,9 @@ const IPIPOverhead = ip4Size
 // Overhead is how many bytes the tunnel adds on the way to an address.
 func (t Tunnel) Overhead(to Addr) int {
 	if to.Is4() {
-		return ip4Size + tunnelShims[t]
+		return ip4Size + tunnelHeaderSizes[t]
 	}
-	return ip6Size + tunnelShims[t]
+	return ip6Size + tunnelHeaderSizes[t]
 }
 
 // Outer returns the addresses, GUE's ports and the IPv6 flow label of a flow's
@@ -54,7 +54,7 @@ func (p *Packet) Encapsulate(t Tunnel, src, dst Addr, port uint16, entropy uint3
 	}
 	var flowLabel uint32
 	p.Tuple, flowLabel = t.Outer(src, dst, port, entropy)
-	p.Proto, p.Class, p.Trans = inner, Other, p.Net-tunnelShims[t]
+	p.Proto, p.Class, p.Trans = inner, Other, p.Net-tunnelHeaderSizes[t]
 	switch shim := p.Transport(); t {
 	case GRE:
 		p.Proto = protoGRE
@@ -65,7 +65,7 @@ func (p *Packet) Encapsulate(t Tunnel, src, dst Addr, port uint16, entropy uint3
 		be.PutUint32(shim[udpLength:], uint32(len(shim))<<16)
 		be.PutUint32(shim[udpSize:], uint32(inner)<<16)
 		if !dst.Is4() { // only IPv6 insists on a UDP checksum
-			p.sealTransport()
+			p.setTransportChecksum()
 		}
 	}
 	p.prependIP(class, flowLabel)

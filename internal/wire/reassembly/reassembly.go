@@ -17,10 +17,10 @@ const (
 	// Timeout is how long a datagram waits for its missing parts.
 	Timeout = 2 * time.Second
 	// Capacity is how many datagrams can be waiting.
-	Capacity = sets * ways
+	Capacity = buckets * bucketSize
 
-	sets       = 128
-	ways       = 8
+	buckets    = 128
+	bucketSize = 8
 	maxHeaders = 256
 	unit       = 8 // offsets are multiples of it
 )
@@ -35,15 +35,15 @@ type datagram struct {
 	key        key
 	started    time.Duration
 	inUse      bool
-	spoiled    bool // an overlap was seen, so later parts are refused too
-	congested  bool
-	unmarkable bool
-	parts      int
+	overlapped bool // an overlap was seen, so later parts are refused too
+	sawCE      bool
+	sawNotECT  bool
+	fragments  int
 	received   int // bytes
-	furthest   int
+	maxEnd     int
 	size       int // 0 until the last part has come
 	largest    int
-	headers    int // 0 until the first part has come
+	headerLen  int // 0 until the first part has come
 }
 
 type contents struct {
@@ -52,9 +52,9 @@ type contents struct {
 	data    [packet.MaxSize + 1]byte
 }
 
-type set struct {
+type bucket struct {
 	spin.Mutex
-	datagrams [ways]datagram
+	datagrams [bucketSize]datagram
 }
 
 // Table holds incomplete datagrams. Workers share it, because a datagram's
@@ -62,7 +62,7 @@ type set struct {
 type Table struct {
 	seed     maphash.Seed
 	waiting  atomic.Int32
-	sets     [sets]set
+	buckets  [buckets]bucket
 	contents offheap.Array[contents]
 }
 
@@ -101,127 +101,127 @@ type Result struct {
 // Add takes a copy of a fragment. If it is the last one missing, whole becomes
 // the datagram; its buffer must have packet.BufferSize bytes.
 func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
-	part, data := fragment.Part(), fragment.Transport()
+	info, data := fragment.Part(), fragment.Transport()
 	headers := fragment.Buf[fragment.Net:fragment.Trans]
-	if len(data) == 0 || part.More && len(data)%unit != 0 || part.Offset+len(data) > packet.MaxSize || len(headers) > maxHeaders {
+	if len(data) == 0 || info.More && len(data)%unit != 0 || info.Offset+len(data) > packet.MaxSize || len(headers) > maxHeaders {
 		return Result{Outcome: Invalid, Parts: 1}
 	}
-	k := key{src: fragment.Src, dst: fragment.Dst, id: part.ID}
+	k := key{src: fragment.Src, dst: fragment.Dst, id: info.ID}
 	if fragment.Is4() { // in IPv6 only the first part's counts (RFC 8200, section 4.5)
 		k.proto = uint32(fragment.Proto)
 	}
-	number := maphash.Comparable(t.seed, k) % sets
-	s := &t.sets[number]
-	s.Lock()
-	defer s.Unlock()
+	number := maphash.Comparable(t.seed, k) % buckets
+	b := &t.buckets[number]
+	b.Lock()
+	defer b.Unlock()
 
-	way := s.choose(k)
-	d, c := &s.datagrams[way], &t.contents.Items[int(number)*ways+way]
+	slot := b.chooseLocked(k)
+	d, c := &b.datagrams[slot], &t.contents.Items[int(number)*bucketSize+slot]
 	result := Result{Parts: 1}
 	if !d.inUse || d.key != k || now-d.started > Timeout {
-		result.Displaced = t.release(d)
+		result.Displaced = t.releaseLocked(d)
 		*d = datagram{key: k, started: now, inUse: true}
 		clear(c.have[:])
 		t.waiting.Add(1)
 	}
-	if result.Outcome = d.place(c, part, data); result.Outcome == Overlap {
+	if result.Outcome = d.insertLocked(c, info, data); result.Outcome == Overlap {
 		// RFC 5722: nothing of a datagram with overlaps is to be believed.
-		result.Parts += d.parts
-		d.spoiled, d.parts = true, 0
+		result.Parts += d.fragments
+		d.overlapped, d.fragments = true, 0
 	}
 	if result.Outcome != Held {
 		return result
 	}
-	if part.Offset == 0 {
-		d.headers = copy(c.headers[:], headers)
+	if info.Offset == 0 {
+		d.headerLen = copy(c.headers[:], headers)
 	}
 	d.largest = max(d.largest, fragment.Len())
-	d.congested, d.unmarkable = d.congested || fragment.Congested(), d.unmarkable || !fragment.Markable()
+	d.sawCE, d.sawNotECT = d.sawCE || fragment.HasCE(), d.sawNotECT || !fragment.ECNCapable()
 	if d.received == d.size {
 		result.Outcome, result.Largest = Complete, d.largest
-		if !d.join(c, whole) {
+		if !d.reassembleLocked(c, whole) {
 			result.Outcome = Invalid
 		}
-		result.Parts = t.release(d)
+		result.Parts = t.releaseLocked(d)
 	}
 	return result
 }
 
-// choose finds the datagram's place, or the one to take for it: a free one,
+// chooseLocked finds the datagram's place, or the one to take for it: a free one,
 // else the sender's own oldest, so that a flood displaces itself, else the oldest.
-func (s *set) choose(k key) int {
+func (b *bucket) chooseLocked(k key) int {
 	best, bestRank := 0, -1
-	for way := range s.datagrams {
-		d, rank := &s.datagrams[way], 0
+	for slot := range b.datagrams {
+		d, rank := &b.datagrams[slot], 0
 		switch {
 		case !d.inUse:
 			rank = 2
 		case d.key == k:
-			return way
+			return slot
 		case d.key.src == k.src:
 			rank = 1
 		}
-		if rank > bestRank || rank == bestRank && d.started < s.datagrams[best].started {
-			best, bestRank = way, rank
+		if rank > bestRank || rank == bestRank && d.started < b.datagrams[best].started {
+			best, bestRank = slot, rank
 		}
 	}
 	return best
 }
 
-func (d *datagram) place(c *contents, part packet.Part, data []byte) Outcome {
-	end := part.Offset + len(data)
-	if d.spoiled || d.size != 0 && end > d.size || !part.More && end < d.furthest {
+func (d *datagram) insertLocked(c *contents, info packet.Part, data []byte) Outcome {
+	end := info.Offset + len(data)
+	if d.overlapped || d.size != 0 && end > d.size || !info.More && end < d.maxEnd {
 		return Overlap
 	}
-	first, last := part.Offset/unit, (end-1)/unit
+	first, last := info.Offset/unit, (end-1)/unit
 	present := 0
 	for u := first; u <= last; u++ {
 		present += int(c.have[u/64] >> (u % 64) & 1)
 		c.have[u/64] |= 1 << (u % 64)
 	}
-	if present == last-first+1 && bytes.Equal(c.data[part.Offset:end], data) {
+	if present == last-first+1 && bytes.Equal(c.data[info.Offset:end], data) {
 		return Duplicate
 	}
 	if present > 0 {
 		return Overlap
 	}
-	copy(c.data[part.Offset:], data)
-	d.parts, d.received, d.furthest = d.parts+1, d.received+len(data), max(d.furthest, end)
-	if !part.More {
+	copy(c.data[info.Offset:], data)
+	d.fragments, d.received, d.maxEnd = d.fragments+1, d.received+len(data), max(d.maxEnd, end)
+	if !info.More {
 		d.size = end
 	}
 	return Held
 }
 
-func (d *datagram) join(c *contents, whole *packet.Packet) bool {
-	if d.congested && d.unmarkable {
+func (d *datagram) reassembleLocked(c *contents, whole *packet.Packet) bool {
+	if d.sawCE && d.sawNotECT {
 		return false // the mark may be neither lost nor passed on (RFC 3168, section 5.3)
 	}
-	return whole.Join(c.headers[:d.headers], c.data[:d.size], d.congested) == packet.OK && whole.Class != packet.Fragment
+	return whole.Reassemble(c.headers[:d.headerLen], c.data[:d.size], d.sawCE) == packet.OK && whole.Class != packet.Fragment
 }
 
-// release frees a place and returns how many fragments it held.
-func (t *Table) release(d *datagram) int {
+// releaseLocked frees a place and returns how many fragments it held.
+func (t *Table) releaseLocked(d *datagram) int {
 	if !d.inUse {
 		return 0
 	}
 	d.inUse = false
 	t.waiting.Add(-1)
-	return d.parts
+	return d.fragments
 }
 
 // Expire gives up the datagrams that waited too long, and returns how many
 // fragments they had.
 func (t *Table) Expire(now time.Duration) (fragments int) {
-	for i := 0; i < sets && t.waiting.Load() > 0; i++ {
-		s := &t.sets[i]
-		s.Lock()
-		for way := range s.datagrams {
-			if d := &s.datagrams[way]; now-d.started > Timeout {
-				fragments += t.release(d)
+	for i := 0; i < buckets && t.waiting.Load() > 0; i++ {
+		b := &t.buckets[i]
+		b.Lock()
+		for slot := range b.datagrams {
+			if d := &b.datagrams[slot]; now-d.started > Timeout {
+				fragments += t.releaseLocked(d)
 			}
 		}
-		s.Unlock()
+		b.Unlock()
 	}
 	return fragments
 }

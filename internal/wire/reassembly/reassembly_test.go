@@ -56,26 +56,26 @@ func isSame(whole *packet.Packet, want []byte) bool {
 
 const modelUnits = 5
 
-// waiting is the model of a datagram: which of its 8-byte units have come.
-type waiting struct {
-	since   time.Duration
-	have    uint
-	parts   int
-	spoiled bool
+// modelDatagram is the model of a datagram: which of its 8-byte units have come.
+type modelDatagram struct {
+	since      time.Duration
+	have       uint
+	fragments  int
+	overlapped bool
 }
 
-func (w *waiting) add(from, to int) (Outcome, int) {
+func (w *modelDatagram) add(from, to int) (Outcome, int) {
 	units := uint(1<<to - 1<<from)
 	switch {
-	case !w.spoiled && w.have&units == units:
+	case !w.overlapped && w.have&units == units:
 		return Duplicate, 1
-	case w.spoiled || w.have&units != 0:
-		lost := w.parts + 1
-		w.spoiled, w.parts = true, 0
+	case w.overlapped || w.have&units != 0:
+		lost := w.fragments + 1
+		w.overlapped, w.fragments = true, 0
 		return Overlap, lost
 	}
-	if w.have, w.parts = w.have|units, w.parts+1; w.have == 1<<modelUnits-1 {
-		return Complete, w.parts
+	if w.have, w.fragments = w.have|units, w.fragments+1; w.have == 1<<modelUnits-1 {
+		return Complete, w.fragments
 	}
 	return Held, 1
 }
@@ -87,14 +87,14 @@ func TestItAgreesWithAModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		now += time.Hour
 		table.Expire(now)
-		model := map[int]*waiting{}
+		model := map[int]*modelDatagram{}
 		for range 60 {
 			if rapid.IntRange(0, 15).Draw(t, "pause") == 7 {
 				now += Timeout * 2 / 3
 				want := 0
 				for n, w := range model {
 					if now-w.since > Timeout {
-						want += w.parts
+						want += w.fragments
 						delete(model, n)
 					}
 				}
@@ -105,13 +105,13 @@ func TestItAgreesWithAModel(t *testing.T) {
 			n, from := rapid.IntRange(0, 3).Draw(t, "datagram"), rapid.IntRange(0, modelUnits-1).Draw(t, "from")
 			to := min(from+rapid.IntRange(1, 3).Draw(t, "units"), modelUnits)
 			if model[n] == nil {
-				model[n] = &waiting{since: now}
+				model[n] = &modelDatagram{since: now}
 			}
-			outcome, parts := model[n].add(from, to)
+			outcome, fragments := model[n].add(from, to)
 			ip, id := datagrams[n%3], uint32(1+n/3)
 			got := add(table, frames.Fragment(ip, id, from*unit, min(to*unit, size)), whole, now)
-			if got.Outcome != outcome || got.Parts != parts || got.Displaced != 0 || outcome == Complete && !isSame(whole, ip) {
-				t.Fatalf("got %+v, want outcome %d of %d parts", got, outcome, parts)
+			if got.Outcome != outcome || got.Parts != fragments || got.Displaced != 0 || outcome == Complete && !isSame(whole, ip) {
+				t.Fatalf("got %+v, want outcome %d of %d parts", got, outcome, fragments)
 			}
 			if outcomes[outcome]++; outcome == Complete {
 				delete(model, n)
@@ -123,18 +123,18 @@ func TestItAgreesWithAModel(t *testing.T) {
 	}
 }
 
-func TestContradictionsSpoilADatagram(t *testing.T) {
+func TestContradictingFragmentsCountAsOverlaps(t *testing.T) {
 	short, long, other := datagramFrom("203.0.113.1", 24).IP(), datagramFrom("203.0.113.1", 48).IP(), datagramFrom("203.0.113.1", 48).IP()
 	other[30]++
-	for name, parts := range map[string][2][]byte{
+	for name, fragments := range map[string][2][]byte{
 		"other bytes in the same place": {frames.Fragment(long, 1, 8, 16), frames.Fragment(other, 1, 8, 16)},
 		"data beyond the end":           {frames.Fragment(short, 1, 16, 24), frames.Fragment(long, 1, 32, 40)},
 		"an end before other data":      {frames.Fragment(long, 1, 32, 40), frames.Fragment(short, 1, 16, 24)},
 		"two ends":                      {frames.Fragment(short, 1, 16, 24), frames.Fragment(long, 1, 40, 48)},
 	} {
 		table := newTable(t)
-		add(table, parts[0], nil, 0)
-		if got := add(table, parts[1], nil, 0); got.Outcome != Overlap || got.Parts != 2 {
+		add(table, fragments[0], nil, 0)
+		if got := add(table, fragments[1], nil, 0); got.Outcome != Overlap || got.Parts != 2 {
 			t.Errorf("%s: %+v", name, got)
 		}
 	}
@@ -183,10 +183,10 @@ func TestTheProtocolTellsDatagramsApartInIPv4Only(t *testing.T) {
 	const protocol4, fragmentNext6, noNextHeader = 9, 40, 59
 	table, whole := newTable(t), newWhole()
 	ip := datagramFrom("2001:db8::1", 32).IP()
-	parts := frames.Fragments(ip, 1, 16)
-	parts[1][fragmentNext6] = noNextHeader
-	add(table, parts[0], whole, 0)
-	if got := add(table, parts[1], whole, 0); got.Outcome != Complete || !isSame(whole, ip) {
+	fragments := frames.Fragments(ip, 1, 16)
+	fragments[1][fragmentNext6] = noNextHeader
+	add(table, fragments[0], whole, 0)
+	if got := add(table, fragments[1], whole, 0); got.Outcome != Complete || !isSame(whole, ip) {
 		t.Errorf("IPv6: %+v", got)
 	}
 	ip = datagramFrom("203.0.113.1", 32).IP()
@@ -197,14 +197,14 @@ func TestTheProtocolTellsDatagramsApartInIPv4Only(t *testing.T) {
 	}
 }
 
-func TestAFloodDisplacesOnlyItself(t *testing.T) {
+func TestAFloodEvictsOnlyItself(t *testing.T) {
 	table, whole := newTable(t), newWhole()
-	honest, stray := frames.Fragments(datagramFrom("203.0.113.1", 32).IP(), 1, 16), datagramFrom("203.0.113.66", 32).IP()
+	honest, flooded := frames.Fragments(datagramFrom("203.0.113.1", 32).IP(), 1, 16), datagramFrom("203.0.113.66", 32).IP()
 	add(table, honest[0], whole, 0)
 	const flood = 3 * Capacity
 	displaced := 0
 	for id := range uint32(flood) {
-		displaced += add(table, frames.Fragment(stray, id, 0, 16), whole, time.Duration(1+id)).Displaced
+		displaced += add(table, frames.Fragment(flooded, id, 0, 16), whole, time.Duration(1+id)).Displaced
 	}
 	if got := add(table, honest[1], whole, time.Second); got.Outcome != Complete {
 		t.Errorf("the honest datagram: %+v", got)
@@ -214,7 +214,7 @@ func TestAFloodDisplacesOnlyItself(t *testing.T) {
 	}
 }
 
-func TestPartsOnDifferentWorkersCompleteOnce(t *testing.T) {
+func TestFragmentsOnDifferentWorkersCompleteOnce(t *testing.T) {
 	const workers, rounds = 4, 64
 	table, ip := newTable(t), datagramFrom("203.0.113.1", workers*64).IP()
 	var complete atomic.Int32

@@ -37,16 +37,16 @@ var segmentSizes = [sizeMask + 1]uint16{216, 536, 1200, 1360, 1400, 1440, 1460, 
 
 // Signer makes and checks cookies. It is safe for concurrent use.
 type Signer struct {
-	secret   [aes.BlockSize]byte
-	block    cipher.Block
-	goodTill atomic.Int64 // the first period in which no cookie made so far is good
-	sumsTill int64        // the same for a predecessor's cookies of version 0
+	secret       [aes.BlockSize]byte
+	block        cipher.Block
+	validUntil   atomic.Int64 // the first period in which no cookie made so far is good
+	v0ValidUntil int64        // the same for a predecessor's cookies of version 0
 }
 
 // Saved is a jar on its way to another process with the same clock.
 type Saved struct {
-	Secret   [aes.BlockSize]byte
-	GoodTill int64
+	Secret     [aes.BlockSize]byte
+	ValidUntil int64 `json:"GoodTill"`
 	// Version 0 added the client's initial number to a MAC without it.
 	Version int
 }
@@ -55,25 +55,25 @@ const version = 1
 
 // New returns a jar with a random secret.
 func New() *Signer {
-	s := Saved{Version: version}
-	_, _ = rand.Read(s.Secret[:]) // it never fails
-	return s.Signer()
+	saved := Saved{Version: version}
+	_, _ = rand.Read(saved.Secret[:]) // it never fails
+	return saved.Signer()
 }
 
 // Signer returns a jar that accepts the saved one's cookies.
-func (s Saved) Signer() *Signer {
-	j := &Signer{secret: s.Secret}
-	j.block, _ = aes.NewCipher(s.Secret[:]) // the size is right
-	j.goodTill.Store(s.GoodTill)
-	if s.Version == 0 {
-		j.sumsTill = s.GoodTill
+func (saved Saved) Signer() *Signer {
+	s := &Signer{secret: saved.Secret}
+	s.block, _ = aes.NewCipher(saved.Secret[:]) // the size is right
+	s.validUntil.Store(saved.ValidUntil)
+	if saved.Version == 0 {
+		s.v0ValidUntil = saved.ValidUntil
 	}
-	return j
+	return s
 }
 
 // Save also vouches for the cookies of the next minute, in which this jar may still be in use.
-func (j *Signer) Save(now time.Duration) Saved {
-	return Saved{j.secret, int64(now/period) + 4, version}
+func (s *Signer) Save(now time.Duration) Saved {
+	return Saved{s.secret, int64(now/period) + 4, version}
 }
 
 // Scratch keeps a caller's blocks off the heap.
@@ -81,29 +81,29 @@ type Scratch struct{ addresses, whole [aes.BlockSize]byte }
 
 // The MAC is CBC-MAC, which is sound for messages of one fixed length. begin takes
 // in the first two of the three blocks, and mac may then try several last ones.
-func (j *Signer) begin(s *Scratch, t *packet.Tuple) {
-	clear(s.addresses[:])
-	j.absorb(&s.addresses, t.Src.Hi, t.Src.Lo)
-	j.absorb(&s.addresses, t.Dst.Hi, t.Dst.Lo)
+func (s *Signer) begin(scratch *Scratch, t *packet.Tuple) {
+	clear(scratch.addresses[:])
+	s.absorb(&scratch.addresses, t.Src.Hi, t.Src.Lo)
+	s.absorb(&scratch.addresses, t.Dst.Hi, t.Dst.Lo)
 }
 
-func (j *Signer) mac(s *Scratch, t *packet.Tuple, options, isn uint32, at int64) uint32 {
-	s.whole = s.addresses
-	j.absorb(&s.whole, uint64(t.SrcPort)<<48|uint64(t.DstPort)<<32|uint64(options), uint64(isn)<<32|uint64(uint32(at)))
-	return binary.LittleEndian.Uint32(s.whole[:]) & macMask
+func (s *Signer) mac(scratch *Scratch, t *packet.Tuple, options, isn uint32, at int64) uint32 {
+	scratch.whole = scratch.addresses
+	s.absorb(&scratch.whole, uint64(t.SrcPort)<<48|uint64(t.DstPort)<<32|uint64(options), uint64(isn)<<32|uint64(uint32(at)))
+	return binary.LittleEndian.Uint32(scratch.whole[:]) & macMask
 }
 
-func (j *Signer) absorb(state *[aes.BlockSize]byte, first, second uint64) {
+func (s *Signer) absorb(state *[aes.BlockSize]byte, first, second uint64) {
 	binary.LittleEndian.PutUint64(state[:], binary.LittleEndian.Uint64(state[:])^first)
 	binary.LittleEndian.PutUint64(state[8:], binary.LittleEndian.Uint64(state[8:])^second)
-	j.block.Encrypt(state[:], state[:])
+	s.block.Encrypt(state[:], state[:])
 }
 
 // Make returns the cookie for a SYN with this sequence number and these options.
-func (j *Signer) Make(s *Scratch, t *packet.Tuple, isn uint32, o *packet.Options, now time.Duration) uint32 {
+func (s *Signer) Make(scratch *Scratch, t *packet.Tuple, isn uint32, o *packet.Options, now time.Duration) uint32 {
 	at, options := int64(now/period), uint32(unscaled<<scaleShift)
-	if j.goodTill.Load() < at+2 {
-		j.goodTill.Store(at + 2)
+	if s.validUntil.Load() < at+2 {
+		s.validUntil.Store(at + 2)
 	}
 	if o.Scaled {
 		options = uint32(o.Scale) << scaleShift
@@ -116,22 +116,22 @@ func (j *Signer) Make(s *Scratch, t *packet.Tuple, isn uint32, o *packet.Options
 			options++
 		}
 	}
-	j.begin(s, t)
-	return options<<macBits | j.mac(s, t, options, isn, at)
+	s.begin(scratch, t)
+	return options<<macBits | s.mac(scratch, t, options, isn, at)
 }
 
 // Check returns the client's initial sequence number, if a segment with these
 // numbers answers a cookie. A window probe's is one less than an ACK's.
-func (j *Signer) Check(s *Scratch, t *packet.Tuple, seq, ack uint32, now time.Duration) (isn uint32, ok bool) {
+func (s *Signer) Check(scratch *Scratch, t *packet.Tuple, seq, ack uint32, now time.Duration) (isn uint32, ok bool) {
 	cookie, current := ack-1, int64(now/period)
-	if j.goodTill.Load() <= current {
+	if s.validUntil.Load() <= current {
 		return 0, false
 	}
-	j.begin(s, t)
+	s.begin(scratch, t)
 	for at := current; at >= current-1; at-- {
 		for _, isn := range [...]uint32{seq - 1, seq} {
-			if j.mac(s, t, cookie>>macBits, isn, at) == cookie&macMask ||
-				current < j.sumsTill && (j.mac(s, t, cookie>>macBits, 0, at)+isn-cookie)&macMask == 0 {
+			if s.mac(scratch, t, cookie>>macBits, isn, at) == cookie&macMask ||
+				current < s.v0ValidUntil && (s.mac(scratch, t, cookie>>macBits, 0, at)+isn-cookie)&macMask == 0 {
 				return isn, true
 			}
 		}

@@ -33,10 +33,10 @@ func TestASetCountsEachPortOnce(t *testing.T) {
 	}
 }
 
-func TestAReservedPortIsNeverNamed(t *testing.T) {
+func TestAReservedPortIsNeverReturned(t *testing.T) {
 	for _, start := range []uint16{0, 99, 100, 101, 65535} {
 		ports, reserved := New(), allBut(100, 100)
-		ports.goOnFrom(start)
+		ports.setCursor(start)
 		if port, ok := ports.Oldest(reserved); port != 100 || !ok {
 			t.Errorf("from %d, the oldest of the only port is %d, %t", start, port, ok)
 		}
@@ -97,7 +97,7 @@ func TestPortsAgreeWithASet(t *testing.T) {
 	})
 }
 
-func TestAPortRestsUntilAllOthersHadTheirTurn(t *testing.T) {
+func TestAPortIsReusedOnlyAfterAllOthers(t *testing.T) {
 	ports, reserved, seen := New(), allBut(1000, 1199), map[uint16]bool{}
 	for range 200 {
 		port, _ := ports.Take(reserved)
@@ -126,19 +126,19 @@ func TestBusyWorkersGoRoundTogetherAndSeldomMoveTheCursor(t *testing.T) {
 }
 
 func TestLastingPortsAreCountedAcrossWorkers(t *testing.T) {
-	ports, rival, leases := New(), New(), make([]Leases, workers)
-	rival.place = ports.place
-	leases[0].CountLasting(rival, 1) // so that this worker has no place for ports
+	ports, colliding, leases := New(), New(), make([]Leases, workers)
+	colliding.slot = ports.slot
+	leases[0].CountLasting(colliding, 1) // so that this worker has no place for ports
 	for n := range 103 * workers {
 		leases[n%workers].CountLasting(ports, 1)
 	}
-	if got := leases[1].Lasting(ports); got > 103*workers || got <= (103-mostDrift)*workers {
+	if got := leases[1].Lasting(ports); got > 103*workers || got <= (103-maxDrift)*workers {
 		t.Errorf("a worker sees %d of %d", got, 103*workers)
 	}
 	for i := range leases {
 		leases[i].Expire(leaseTime)
 	}
-	if got, others := leases[1].Lasting(ports), leases[1].Lasting(rival); got != 103*workers || others != 1 {
+	if got, others := leases[1].Lasting(ports), leases[1].Lasting(colliding); got != 103*workers || others != 1 {
 		t.Errorf("in the end it sees %d, and %d of the other allocator", got, others)
 	}
 }

@@ -13,9 +13,9 @@ type Wanted struct {
 }
 
 // Add notes a port, if there is room.
-func (w *Wanted) Add(of *Allocator, port uint16) {
+func (w *Wanted) Add(allocator *Allocator, port uint16) {
 	if w.count < len(w.words) {
-		w.words[w.count] = unsafe.Pointer(of.word(port))
+		w.words[w.count] = unsafe.Pointer(allocator.word(port))
 		w.count++
 	}
 }

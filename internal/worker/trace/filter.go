@@ -54,7 +54,7 @@ func (f Filter) Match(h *Header) bool {
 		case opNot:
 			stack ^= 1
 		default:
-			if stack <<= 1; h.Parsed && s.holds(h) {
+			if stack <<= 1; h.Parsed && s.matches(h) {
 				stack |= 1
 			}
 		}
@@ -62,7 +62,7 @@ func (f Filter) Match(h *Header) bool {
 	return stack&1 != 0
 }
 
-func (s *step) holds(h *Header) bool {
+func (s *step) matches(h *Header) bool {
 	switch s.op {
 	case opNet:
 		return s.side != destination && s.net.Contains(h.Src.IP()) || s.side != source && s.net.Contains(h.Dst.IP())

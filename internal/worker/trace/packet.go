@@ -47,14 +47,14 @@ type Packet struct {
 }
 
 // Observe describes bytes as they are now. The result refers to them.
-func Observe(way Direction, port uint8, bytes []byte) Packet {
-	seen := Packet{Direction: way, Port: port, Size: len(bytes), Bytes: bytes}
+func Observe(direction Direction, port uint8, bytes []byte) Packet {
+	seen := Packet{Direction: direction, Port: port, Size: len(bytes), Bytes: bytes}
 	p := packet.Packet{Buf: bytes}
 	var fault packet.Fault
-	if way >= ToKernel {
+	if direction >= ToKernel {
 		fault = p.ParseIP(0, len(bytes))
 	} else if fault = p.ParseFrame(0, len(bytes)); len(bytes) >= packet.EthernetSize {
-		if copy(seen.Peer[:], bytes); way == Received {
+		if copy(seen.Peer[:], bytes); direction == Received {
 			copy(seen.Peer[:], bytes[len(seen.Peer):])
 		}
 	}

@@ -17,14 +17,14 @@ const (
 	maxFilterSize = 2048
 )
 
-const vocabulary = "use [src|dst] host, net, port or portrange; tcp, udp, icmp, icmp6, ip, ip6, syn, fin or rst; and, or, not and parentheses"
+const syntaxHelp = "use [src|dst] host, net, port or portrange; tcp, udp, icmp, icmp6, ip, ip6, syn, fin or rst; and, or, not and parentheses"
 
 var (
-	symbols = strings.NewReplacer("(", " ( ", ")", " ) ", "&&", " and ", "||", " or ", "!", " not ")
-	sides   = map[string]side{"src": source, "dst": destination}
-	joins   = map[string]operation{"and": opAnd, "or": opOr}
-	kinds   = []string{"host", "net", "port", "portrange"}
-	words   = map[string]step{
+	symbols  = strings.NewReplacer("(", " ( ", ")", " ) ", "&&", " and ", "||", " or ", "!", " not ")
+	sides    = map[string]side{"src": source, "dst": destination}
+	joins    = map[string]operation{"and": opAnd, "or": opOr}
+	kinds    = []string{"host", "net", "port", "portrange"}
+	keywords = map[string]step{
 		"ip": {op: opIPv4}, "ip6": {op: opIPv6},
 		"tcp": {op: opProtocol, value: packet.TCP}, "udp": {op: opProtocol, value: packet.UDP},
 		"icmp": {op: opProtocol, value: packet.ICMPv4}, "icmp6": {op: opProtocol, value: packet.ICMPv6},
@@ -64,9 +64,9 @@ type parser struct {
 
 // qualifiers are the words in front of a value, as in `tcp dst port`.
 type qualifiers struct {
-	word string
-	side side
-	kind string
+	keyword string
+	side    side
+	kind    string
 }
 
 // peek returns "" at the end.
@@ -121,8 +121,8 @@ func (p *parser) operand() error {
 
 func (p *parser) test() error {
 	var q qualifiers
-	if _, ok := words[p.peek()]; ok {
-		q.word = p.next()
+	if _, ok := keywords[p.peek()]; ok {
+		q.keyword = p.next()
 	}
 	if q.side = sides[p.peek()]; q.side != either {
 		p.next()
@@ -133,18 +133,18 @@ func (p *parser) test() error {
 	}
 	switch {
 	case q.kind != "":
-	case q.word != "":
-		p.emit(words[q.word])
+	case q.keyword != "":
+		p.emit(keywords[q.keyword])
 		return nil
 	case p.latest.kind != "" && strings.ContainsAny(p.peek(), "0123456789:"):
 		q = p.latest
 	default:
-		return fmt.Errorf("%q is not known here; %s", p.peek(), vocabulary)
+		return fmt.Errorf("%q is not known here; %s", p.peek(), syntaxHelp)
 	}
 	s, err := valueOf(q.kind, p.next())
 	s.side, p.latest = q.side, q
-	if p.emit(s); q.word != "" {
-		p.emit(words[q.word])
+	if p.emit(s); q.keyword != "" {
+		p.emit(keywords[q.keyword])
 		p.emit(step{op: opAnd})
 	}
 	return err

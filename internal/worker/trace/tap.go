@@ -12,8 +12,8 @@ import (
 const (
 	// MaxSnapLength takes in the longest frame.
 	MaxSnapLength = packet.MaxSize + packet.EthernetSize + packet.VLANTagSize
-	// A lane has room for laneBytes of packets, within these numbers of them.
-	laneBytes          = 4 << 20
+	// A lane has room for ringBytes of packets, within these numbers of them.
+	ringBytes          = 4 << 20
 	minSlots, maxSlots = 128, 4096
 )
 
@@ -35,7 +35,7 @@ type Tap struct {
 func NewTap(options Options, workers int) *Tap {
 	t, snap := &Tap{}, options.SnapLength
 	for range workers {
-		l := &Lane{Options: options, slots: make([]slot, min(max(laneBytes/max(snap, 1), minSlots), maxSlots))}
+		l := &Lane{Options: options, slots: make([]slot, min(max(ringBytes/max(snap, 1), minSlots), maxSlots))}
 		arena := make([]byte, len(l.slots)*snap)
 		for i := range l.slots {
 			l.slots[i].Bytes = arena[i*snap : i*snap : (i+1)*snap]
@@ -47,25 +47,25 @@ func NewTap(options Options, workers int) *Tap {
 
 // Take empties the lanes, oldest passage first. lost counts all the passages so
 // far that matched and found no room.
-func (t *Tap) Take() (passages []Entry, lost uint64) {
+func (t *Tap) Take() (entries []Entry, lost uint64) {
 	for worker, l := range t.Lanes {
 		at, end := l.taken.Load(), l.committed.Load()
 		for at < end {
 			first := l.slot(at)
-			passage := Entry{first.outcome, worker, make([]Packet, first.packets)}
-			for i := range passage.Packets {
+			entry := Entry{first.outcome, worker, make([]Packet, first.packets)}
+			for i := range entry.Packets {
 				p := l.slot(at).Packet
 				p.Bytes = bytes.Clone(p.Bytes)
-				passage.Packets[i] = p
+				entry.Packets[i] = p
 				at++
 			}
-			passages = append(passages, passage)
+			entries = append(entries, entry)
 		}
 		l.taken.Store(at)
 		lost += l.lost.Load()
 	}
-	slices.SortStableFunc(passages, func(a, b Entry) int { return cmp.Compare(a.At, b.At) })
-	return passages, lost
+	slices.SortStableFunc(entries, func(a, b Entry) int { return cmp.Compare(a.At, b.At) })
+	return entries, lost
 }
 
 // Lane is one worker's end of a Tap. It adds a passage's packets, and then ends it.

@@ -6,30 +6,30 @@ import (
 	"time"
 )
 
-// pass adds a passage whose packets are all filled with its number.
-func pass(l *Lane, number, packets int, drop uint8) {
+// addEntry adds a passage whose packets are all filled with its number.
+func addEntry(l *Lane, number, packets int, drop uint8) {
 	for range packets {
 		l.Add(&Packet{Size: 9, Bytes: bytes.Repeat([]byte{byte(number)}, 9)})
 	}
 	l.End(Outcome{At: time.Duration(number), Drop: drop})
 }
 
-func TestEveryPassageComesWholeOrIsCounted(t *testing.T) {
+func TestEveryEntryArrivesWholeOrIsCounted(t *testing.T) {
 	const total = 20_000
 	tap := NewTap(Options{SnapLength: 4}, 1)
 	for number := range maxSlots { // more than fits
-		pass(tap.Lanes[0], number, 1+number%3, 0)
+		addEntry(tap.Lanes[0], number, 1+number%3, 0)
 	}
 	go func() {
 		for number := maxSlots; number < total; number++ {
-			pass(tap.Lanes[0], number, 1+number%3, 0)
+			addEntry(tap.Lanes[0], number, 1+number%3, 0)
 		}
 	}()
 	var seen, lost uint64
 	for latest := time.Duration(-1); seen+lost < total; {
-		var passages []Entry
-		passages, lost = tap.Take()
-		for _, p := range passages {
+		var entries []Entry
+		entries, lost = tap.Take()
+		for _, p := range entries {
 			for _, packet := range p.Packets {
 				if p.At <= latest || len(p.Packets) != 1+int(p.At)%3 || packet.Size != 9 || !bytes.Equal(packet.Bytes, bytes.Repeat([]byte{byte(p.At)}, 4)) {
 					t.Fatalf("after %d came %+v", latest, p)
@@ -47,12 +47,12 @@ func TestEveryPassageComesWholeOrIsCounted(t *testing.T) {
 func TestOnlyWhatIsWantedTakesRoomOrCountsAsLost(t *testing.T) {
 	tap := NewTap(Options{DropsOnly: true}, 2)
 	for number := range 2 * maxSlots {
-		pass(tap.Lanes[0], number, 2, 0)
+		addEntry(tap.Lanes[0], number, 2, 0)
 	}
-	pass(tap.Lanes[0], 8, 1, 5)
-	pass(tap.Lanes[1], 7, 1, 6)
-	if passages, lost := tap.Take(); len(passages) != 2 || lost != 0 || passages[0].Worker != 1 || passages[1].Drop != 5 {
-		t.Errorf("got %+v, and %d lost", passages, lost)
+	addEntry(tap.Lanes[0], 8, 1, 5)
+	addEntry(tap.Lanes[1], 7, 1, 6)
+	if entries, lost := tap.Take(); len(entries) != 2 || lost != 0 || entries[0].Worker != 1 || entries[1].Drop != 5 {
+		t.Errorf("got %+v, and %d lost", entries, lost)
 	}
 }
 
