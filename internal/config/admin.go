@@ -8,6 +8,12 @@ import (
 // maxSocketPath is the size of sun_path, less its closing zero.
 const maxSocketPath = 107
 
+// Admin says where a running instance takes commands.
+type Admin struct {
+	Socket string
+	Listen netip.AddrPort // invalid: no TCP listener
+}
+
 func (d *decoder) admin(f field) Admin {
 	keys := f.section(adminKeys)
 	socket := keys.get("socket")

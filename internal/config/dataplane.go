@@ -12,6 +12,39 @@ const (
 	maxCPUs          = 1024 // CPU_SETSIZE
 )
 
+// XDPMode is how the steering program attaches to an interface.
+type XDPMode string
+
+// The values of dataplane.xdp_mode.
+const (
+	XDPAuto    XDPMode = "auto"
+	XDPNative  XDPMode = "native"
+	XDPCopy    XDPMode = "copy" // native, without zero-copy
+	XDPGeneric XDPMode = "generic"
+)
+
+// Dataplane configures the packet workers.
+type Dataplane struct {
+	Interfaces      []string
+	CPUs            []int // empty: chosen for the receive queues
+	XDPMode         XDPMode
+	Offload         bool
+	BusyPoll        bool
+	MaxFlows        int
+	SNAT            []netip.Addr
+	ManageAddresses bool
+	NeighborRefresh time.Duration
+	Timeouts        Timeouts
+}
+
+// Timeouts are how long a flow may stay silent in each state.
+type Timeouts struct {
+	HalfOpen    time.Duration
+	Established time.Duration
+	Closing     time.Duration
+	UDP         time.Duration
+}
+
 func (d *decoder) dataplane(f field) Dataplane {
 	s := f.section(dataplaneKeys)
 	timeouts := s.get("timeouts").section(timeoutKeys)

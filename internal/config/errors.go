@@ -10,6 +10,12 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
+// Position is where a value stands in the file.
+type Position struct {
+	File string
+	Line int
+}
+
 // String gives FILE:LINE, or FILE alone when no line applies.
 func (p Position) String() string {
 	if p.Line == 0 {

@@ -21,6 +21,64 @@ const (
 	maxPayload = 1200
 )
 
+// HealthType is a kind of active check.
+type HealthType string
+
+// The values of health.type.
+const (
+	HealthTCP   HealthType = "tcp"
+	HealthHTTP  HealthType = "http"
+	HealthHTTPS HealthType = "https"
+	HealthGRPC  HealthType = "grpc"
+	HealthUDP   HealthType = "udp"
+	HealthDNS   HealthType = "dns"
+	HealthPath  HealthType = "path"
+)
+
+// Health is a pool's active check.
+type Health struct {
+	Type HealthType
+	// Port overrides the backend's port. ServicePort serves when neither is set.
+	Port        uint16
+	ServicePort uint16
+	Interval    time.Duration
+	Jitter      time.Duration
+	Timeout     time.Duration
+	Rise        int
+	Fall        int
+
+	// all but path
+	ProxyProtocol bool
+
+	// http and https
+	Path         string
+	Host         string
+	ExpectStatus []StatusRange
+	ExpectBody   *regexp.Regexp
+
+	// https, and grpc over TLS
+	TLS        bool
+	SNI        string
+	CA         []byte // PEM; empty: the system's roots
+	SkipVerify bool
+
+	// grpc
+	Service string
+
+	// udp, and path for a UDP service
+	Send   []byte
+	Expect []byte // a reply must contain it; empty: any reply
+
+	// dns
+	Query     string
+	QueryType string // upper case, such as "A"
+}
+
+// StatusRange is an inclusive range of HTTP status codes.
+type StatusRange struct {
+	First, Last int
+}
+
 func (d *decoder) health(s section) *Health {
 	h := &Health{
 		Type: choose(s.get("type"), HealthTCP,

@@ -64,7 +64,7 @@ func TestHTTPFaults(t *testing.T) {
 		{withKey("max_body_size: 9999999999999999GiB"), 9, "out of range"},
 		{withKey("access_log: true"), 9, "write stdout"},
 		{withKey("tls: {}"), 9, "no certificates"},
-		{withKey("tls: {certificates: {cert_file: http.go, key_file: http.go}}"), 9, "not a pair"},
+		{withKey("tls: {certificates: {cert_file: config.go, key_file: config.go}}"), 9, "not a pair"},
 		{withKey(acme + `directory: "https://ca.test", hosts: "*.a.test"}}`), 9, "wildcard"},
 		{withKey(acme + "hosts: a.test}}"), 9, "no directory"},
 		{withKey("request_headers: {set: {Content-Length: 1}}"), 9, "one connection"},

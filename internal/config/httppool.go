@@ -10,6 +10,64 @@ import (
 
 const minSecretLength = 32
 
+// HTTPPool is how the HTTP tier uses a pool.
+type HTTPPool struct {
+	Upstream    Upstream
+	Breakers    Breakers
+	Retries     Retries
+	Hedge       *Hedge       // nil: none
+	Sticky      *Sticky      // nil: none
+	SuccessRate *SuccessRate // nil: not judged
+}
+
+// Upstream is how connections to each backend are made and kept.
+type Upstream struct {
+	HTTP2          bool
+	TLS            *ClientTLS // nil: cleartext
+	ConnectTimeout time.Duration
+	IdleTimeout    time.Duration
+	MaxAge         time.Duration
+	MaxConnections int
+	MaxStreams     int // on one HTTP/2 connection
+}
+
+// Breakers bound what one pool has under way.
+type Breakers struct {
+	Active, Pending, Retries int
+}
+
+// Retries says when a request is sent again, and how often that may happen.
+type Retries struct {
+	Attempts           int // the first included
+	OnError, OnTimeout bool
+	OnStatus           []int
+	Backoff            time.Duration
+	BudgetPercent      int
+	Floor              int // retries in a window, whatever the traffic
+	Buffer             int // bytes of a body that are kept
+}
+
+// Hedge sends a second copy of a slow request.
+type Hedge struct {
+	Delay time.Duration // 0: the observed 95th percentile
+}
+
+// Sticky keeps a session on one backend, by Cookie or by Header.
+type Sticky struct {
+	Cookie  string
+	Secrets [][]byte      // the first signs
+	TTL     time.Duration // 0: until the browser closes
+	Header  string
+}
+
+// SuccessRate ejects backends that do markedly worse than their peers.
+type SuccessRate struct {
+	Interval    time.Duration
+	MinRequests int
+	MinBackends int
+	Deviations  float64
+}
+
 // httpPool reads a pool's http. Without that key it gives the defaults.
 func (d *decoder) httpPool(pool section, passive *Passive) *HTTPPool {
 	s := pool.get("http").section(httpPoolKeys)

@@ -22,6 +22,68 @@ const maxRoutes = 4096
 // defaultRoute is the name of the route to a service's own pool.
 const defaultRoute = "default"
 
+// Route is a condition and what to do with the requests that meet it. It has
+// one of Pools, Redirect and Respond.
+type Route struct {
+	Name  string
+	Match Match
+
+	Pools    []Share
+	Redirect *Redirect
+	Respond  *Respond
+
+	RewritePrefix   string // empty: none
+	RewriteHost     string // empty: none
+	RequestHeaders  HeaderChanges
+	ResponseHeaders HeaderChanges
+	ResponseTimeout time.Duration
+}
+
+// Match holds if each of its parts that is set does. A list needs one of its
+// entries, but Headers and Query need all.
+type Match struct {
+	Hosts   []string // lower case; *.name stands for one more label
+	Path    string
+	Prefix  string
+	Pattern *regexp.Regexp
+	Methods []string
+	Headers []Pair
+	Query   []Pair
+	Sources []netip.Prefix
+}
+
+// Pair is a name and its value.
+type Pair struct {
+	Name, Value string
+}
+
+// AnyValue in a Match asks only that the name be present.
+const AnyValue = "*"
+
+// Share is one pool's part of a route's requests.
+type Share struct {
+	Pool   string
+	Weight int
+}
+
+// Redirect sends the client elsewhere. To may hold {host}, {path} and {query}.
+type Redirect struct {
+	To     string
+	Status int
+}
+
+// Respond is a fixed response.
+type Respond struct {
+	Status int
+	Body   string
+}
+
+// HeaderChanges apply in the order of their fields.
+type HeaderChanges struct {
+	Remove   []string
+	Set, Add []Pair
+}
+
 func (d *decoder) readRoutes(service *draftService, s section) {
 	h, items := service.HTTP, s.get("routes").filledList("route")
 	if len(items) > maxRoutes {

@@ -1,11 +1,57 @@
 package config
 
 import (
+	"net/netip"
 	"strings"
 	"time"
+
+	"example.com/fwd/internal/policy/acl"
 )
 
 const maxHTTPCount = 10_000_000 // of connections or requests
+
+// ModeHTTP terminates connections and chooses a backend for each request.
+const ModeHTTP Mode = "http"
+
+// HTTPService is what a service of mode http has beyond the others.
+type HTTPService struct {
+	TLS             *ServerTLS // nil: cleartext
+	HTTP3           *HTTP3     // nil: off
+	ProxyFrom       []netip.Prefix
+	TrustedProxies  []netip.Prefix
+	Routes          []Route // in the order of the file, and last the default one
+	RequestHeaders  HeaderChanges
+	ResponseHeaders HeaderChanges
+	Timeouts        HTTPTimeouts
+	Limits          HTTPLimits
+	RequestLimit    RequestLimit
+	AccessLog       string // a path, StandardOutput, or empty for none
+}
+
+// StandardOutput is the access log that is no file.
+const StandardOutput = "stdout"
+
+// HTTPTimeouts bound each wait of a request.
+type HTTPTimeouts struct {
+	Header   time.Duration // for a handshake, and for a request's head
+	Body     time.Duration // for a client to send or take the next piece of a body
+	Response time.Duration // for a backend to begin its response
+	Stream   time.Duration // of silence in both directions after that
+}
+
+// HTTPLimits bound what clients can make a service hold.
+type HTTPLimits struct {
+	HeaderSize  int
+	BodySize    int64 // 0: no limit
+	Connections int
+	Streams     int // at once on one connection
+}
+
+// RequestLimit is the part of rate_limits that only the HTTP tier can count.
+type RequestLimit struct {
+	PerSource  acl.Rate // zero: no limit
+	MaxSources int
+}
 
 // poolName is a mention of a pool.
 type poolName struct {

@@ -10,6 +10,46 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
+// ServerTLS is how a service terminates TLS.
+type ServerTLS struct {
+	Certificates       []KeyPair
+	ACME               *ACME // nil: none
+	MinVersion         uint16
+	ClientCA           []byte // PEM; empty: clients are not asked for certificates
+	ClientCertOptional bool
+}
+
+// KeyPair names the PEM files of a certificate chain and its key.
+type KeyPair struct {
+	CertFile, KeyFile string
+}
+
+// ACME says which certificates to obtain, and where.
+type ACME struct {
+	Hosts      []string
+	Directory  string
+	Email      string
+	CA         []byte // PEM, for the directory's own certificate; empty: the system's roots
+	StorageDir string // empty: under state_dir
+}
+
+// HTTP3 configures a service's QUIC listener.
+type HTTP3 struct {
+	// The QUIC-LB layout of connection IDs. Without a ServerID they are unroutable.
+	ServerID    []byte
+	ConfigID    uint8
+	NonceLength int
+	Key         []byte
+}
+
+// ClientTLS is how backends are verified.
+type ClientTLS struct {
+	SNI        string // empty: the backend's name or address
+	CA         []byte // PEM; empty: the system's roots
+	SkipVerify bool
+	Cert, Key  []byte // PEM; empty: no client certificate
+}
+
 func (d *decoder) serverTLS(f field) *ServerTLS {
 	if !f.given() {
 		return nil

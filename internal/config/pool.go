@@ -3,17 +3,64 @@ package config
 import (
 	"fmt"
 	"math/big"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
 	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 const (
 	maxPersistenceEntries = 1 << 24
 	maxRun                = 1000 // of results in a row: rise, fall and failures
 )
+
+// Pool is a set of backends and the rules for choosing among them.
+type Pool struct {
+	Name            string
+	At              Position
+	Policy          balance.Policy
+	TableSize       int // Maglev slots; 0 derives it from the number of backends
+	Backends        []Backend
+	Health          *Health              // nil: no active checks
+	Passive         *Passive             // nil: switched off
+	Persistence     *balance.Persistence // nil: none
+	DrainTimeout    time.Duration
+	SlowStart       time.Duration // 0: none
+	PanicThreshold  int           // percent; 0: never fail open
+	ResolveInterval time.Duration
+	Tunnels         *TunnelUse // nil: no tunnel leads to the pool
+	HTTP            *HTTPPool  // nil: no http service uses the pool
+}
+
+// TunnelUse says which listeners share a pool with tunnels. Tunnels choose
+// among all its backends, and these among those of their own family.
+type TunnelUse struct {
+	WithIPv4, WithIPv6 bool
+}
+
+// Backend is one entry of a pool: an address, or a DNS name for several.
+type Backend struct {
+	Name           string // as written, without surrounding spaces
+	At             Position
+	Addr           netip.Addr // invalid when Host is set
+	Host           string
+	Port           uint16 // 0: the port that the client asked for
+	Weight         int
+	Backup         bool
+	MaxConnections int             // 0: no limit
+	ServerID       quiclb.ServerID // empty unless a service routes by connection ID
+}
+
+// Passive configures ejection on the evidence of clients' own connections.
+type Passive struct {
+	Failures          int // in a row
+	EjectionTime      time.Duration
+	MaxEjectionTime   time.Duration
+	MaxEjectedPercent int
+}
 
 // draftPool is a pool with what the cross checks need to know of it.
 type draftPool struct {

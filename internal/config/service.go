@@ -1,10 +1,14 @@
 package config
 
 import (
+	"net/netip"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
+
+	"example.com/fwd/internal/wire/quiclb"
 )
 
 const (
@@ -12,6 +16,70 @@ const (
 	// The MSS that every host accepts (RFC 9293, section 3.7.1), and the largest that fits a packet.
 	leastMSS, mostMSS = 536, 65495
 )
+
+// Protocol is a transport protocol.
+type Protocol string
+
+// The values of a service's protocol.
+const (
+	TCP Protocol = "tcp"
+	UDP Protocol = "udp"
+)
+
+// Mode is how a service's packets reach a backend.
+type Mode string
+
+// The values of a service's mode.
+const (
+	ModeNAT     Mode = "nat"
+	ModeFullNAT Mode = "fullnat"
+	ModeDSR     Mode = "dsr"
+	ModeIPIP    Mode = "ipip"
+	ModeGRE     Mode = "gre"
+	ModeGUE     Mode = "gue"
+)
+
+// Translates reports whether replies come back through the balancer.
+func (m Mode) Translates() bool { return m == ModeNAT || m == ModeFullNAT }
+
+// Tunnels reports whether packets reach a backend, of either family, inside others.
+func (m Mode) Tunnels() bool { return m == ModeIPIP || m == ModeGRE || m == ModeGUE }
+
+// SYNProxy is when fwd shakes hands with a client before it involves a backend.
+type SYNProxy string
+
+// The values of syn_proxy.
+const (
+	SYNProxyAuto SYNProxy = "auto"
+	SYNProxyOn   SYNProxy = "on"
+	SYNProxyOff  SYNProxy = "off"
+)
+
+// Service joins listen addresses to a pool.
+type Service struct {
+	Name        string
+	At          Position
+	Listen      []Listen
+	Protocol    Protocol
+	Mode        Mode
+	Pool        string
+	IdleTimeout time.Duration // dataplane.timeouts.established or .udp unless set
+
+	GUEPort       uint16 // 0 unless the mode is gue
+	MaxMSS        uint16 // 0: no clamping
+	ProxyProtocol bool
+	SYNProxy      SYNProxy        // empty unless the service is TCP in a NAT mode
+	QUIC          *quiclb.Decoder // nil: no routing by connection ID
+
+	HTTP *HTTPService // nil unless the mode is http
+}
+
+// Listen is one address of a service, with an inclusive range of ports.
+type Listen struct {
+	Addr      netip.Addr
+	FirstPort uint16
+	LastPort  uint16
+}
 
 // draftService is a service with the lines that the cross checks point at.
 type draftService struct {

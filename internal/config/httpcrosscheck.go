@@ -111,13 +111,3 @@ func (d *decoder) checkHTTPPools(pools []*draftPool) {
 		}
 	}
 }
-
-// HasDataplane is false for a file that leaves it out, as one of http services may.
-func (cfg *Config) HasDataplane() bool { return len(cfg.Dataplane.Interfaces) > 0 }
-
-// Packets is cfg without its http services, for the packet tier.
-func (cfg *Config) Packets() *Config {
-	packets := *cfg
-	packets.Services = slices.DeleteFunc(slices.Clone(cfg.Services), func(s Service) bool { return s.HTTP != nil })
-	return &packets
-}
