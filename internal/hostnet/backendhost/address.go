@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	loopback = "lo"
-	forever  = -1 // as a lifetime
+	loopback         = "lo"
+	infiniteLifetime = -1 // as a lifetime
 )
 
 // address is a host address that is never chosen as the source of the host's
@@ -27,13 +27,13 @@ type address struct {
 
 func (a *address) String() string { return fmt.Sprintf("address %s on %s", a.Addr, a.Interface) }
 
-func (a *address) holds() (held bool, err error) {
+func (a *address) satisfied() (present bool, err error) {
 	err = withLink(a.Interface, func(link netlink.Link) error {
 		addrs, err := addressesOf(link, 0)
-		held = slices.Contains(addrs, a.Addr)
+		present = slices.Contains(addrs, a.Addr)
 		return err
 	})
-	return held, err
+	return present, err
 }
 
 func (a *address) ipNet() *net.IPNet {
@@ -43,7 +43,7 @@ func (a *address) ipNet() *net.IPNet {
 func (a *address) apply() error {
 	addr := &netlink.Addr{IPNet: a.ipNet(), Scope: unix.RT_SCOPE_HOST}
 	if a.Addr.Is6() {
-		addr = &netlink.Addr{IPNet: a.ipNet(), Flags: unix.IFA_F_NODAD, ValidLft: forever, PreferedLft: 0}
+		addr = &netlink.Addr{IPNet: a.ipNet(), Flags: unix.IFA_F_NODAD, ValidLft: infiniteLifetime, PreferedLft: 0}
 	}
 	err := withLink(a.Interface, func(link netlink.Link) error {
 		err := netlink.AddrAdd(link, addr)
@@ -59,7 +59,7 @@ func (a *address) apply() error {
 }
 
 func (a *address) revert() error {
-	if held, err := a.holds(); !held {
+	if present, err := a.satisfied(); !present {
 		return err
 	}
 	return withLink(a.Interface, func(link netlink.Link) error { return netlink.AddrDel(link, &netlink.Addr{IPNet: a.ipNet()}) })
@@ -76,14 +76,14 @@ func (a *address) commands() (apply, revert []command) {
 }
 
 // addressesOf lists an interface's routable addresses, less those with any of the flags.
-func addressesOf(link netlink.Link, without int) (addrs []netip.Addr, err error) {
-	all, err := dump(func() ([]netlink.Addr, error) { return netlink.AddrList(link, netlink.FAMILY_ALL) })
+func addressesOf(link netlink.Link, skipFlags int) (addrs []netip.Addr, err error) {
+	all, err := retryDump(func() ([]netlink.Addr, error) { return netlink.AddrList(link, netlink.FAMILY_ALL) })
 	if err != nil {
 		return nil, fmt.Errorf("list the addresses of %s: %w", link.Attrs().Name, err)
 	}
 	for _, entry := range all {
 		addr, _ := netip.AddrFromSlice(entry.IP)
-		if addr = addr.Unmap(); addr.IsGlobalUnicast() && (addr.Is4() || entry.Flags&without == 0) {
+		if addr = addr.Unmap(); addr.IsGlobalUnicast() && (addr.Is4() || entry.Flags&skipFlags == 0) {
 			addrs = append(addrs, addr)
 		}
 	}

@@ -11,8 +11,8 @@ import (
 type setting interface {
 	// String names the thing. Two settings of one name replace each other.
 	fmt.Stringer
-	// holds reports whether the host has no need of apply. It takes no privileges.
-	holds() (bool, error)
+	// satisfied reports whether the host has no need of apply. It takes no privileges.
+	satisfied() (bool, error)
 	apply() error
 	// revert succeeds also when apply failed or never ran.
 	revert() error
@@ -50,7 +50,7 @@ func (c change) setting() setting {
 
 func (c change) String() string { return c.setting().String() }
 
-func (c change) sameThing(other change) bool { return c.String() == other.String() }
+func (c change) sameTarget(other change) bool { return c.String() == other.String() }
 
 // command is a program and its arguments.
 type command []string

@@ -12,27 +12,27 @@ import (
 // maxDevices bounds the kernel devices of one VIP.
 const maxDevices = 64
 
-// designer turns a request into setups for this host.
-type designer struct {
+// planner turns a request into setups for this host.
+type planner struct {
 	Request
-	entrances []entrance
-	notes     []string
+	ingress []ingressInterface
+	notes   []string
 }
 
-func design(r Request) (setups []setup, notes []string, err error) {
+func planSetups(r Request) (setups []setup, notes []string, err error) {
 	if err := r.Check(); err != nil {
 		return nil, nil, err
 	}
-	d := &designer{Request: r}
-	if d.entrances, err = survey(r); err != nil {
+	d := &planner{Request: r}
+	if d.ingress, err = findIngress(r); err != nil {
 		return nil, nil, err
 	}
-	way, err := d.chooseWayIn()
+	planIngress, err := d.chooseIngressPlanner()
 	if err != nil {
 		return nil, nil, err
 	}
 	for _, vip := range r.VIPs {
-		needs, err := way(vip)
+		needs, err := planIngress(vip)
 		if err != nil {
 			return nil, nil, err
 		}
@@ -44,50 +44,50 @@ func design(r Request) (setups []setup, notes []string, err error) {
 	return setups, d.notes, nil
 }
 
-func (d *designer) note(format string, args ...any) {
+func (d *planner) note(format string, args ...any) {
 	if text := fmt.Sprintf(format, args...); !slices.Contains(d.notes, text) {
 		d.notes = append(d.notes, text)
 	}
 }
 
-// wayIn lists the changes that let a VIP's packets in.
-type wayIn func(vip netip.Addr) ([]change, error)
+// ingressPlanner lists the changes that let a VIP's packets in.
+type ingressPlanner func(vip netip.Addr) ([]change, error)
 
-func (d *designer) chooseWayIn() (wayIn, error) {
+func (d *planner) chooseIngressPlanner() (ingressPlanner, error) {
 	switch {
 	case d.Mode == DSR:
-		return func(vip netip.Addr) ([]change, error) { return d.directly(vip), nil }, nil
+		return func(vip netip.Addr) ([]change, error) { return d.rpFilterChanges(vip), nil }, nil
 	case d.Decap == Kernel:
-		return d.byDevices, nil
+		return d.deviceChanges, nil
 	case d.Decap != BPF:
 		missing := d.missingModules()
 		if len(missing) == 0 {
-			return d.byDevices, nil
+			return d.deviceChanges, nil
 		}
 		d.note("This kernel lacks %s, so fwd's BPF decapsulator ends the tunnel.", strings.Join(missing, ", "))
 	}
-	return d.byFilter, d.checkFilter()
+	return d.bpfChanges, d.checkBPF()
 }
 
-func (d *designer) directly(vip netip.Addr) (needs []change) {
+func (d *planner) rpFilterChanges(vip netip.Addr) (needs []change) {
 	if vip.Is4() {
-		for _, e := range d.entrances {
-			needs = append(needs, change{Sysctl: looseReversePath(e.name)})
+		for _, e := range d.ingress {
+			needs = append(needs, change{Sysctl: looseRPFilter(e.name)})
 		}
 	}
 	return needs
 }
 
-func (d *designer) checkFilter() error {
+func (d *planner) checkBPF() error {
 	if len(d.Balancers) == 0 {
 		return fmt.Errorf("the BPF decapsulator ends mode %s here, and accepts only listed balancers: add --balancer with their addresses or networks", d.Mode)
 	}
-	for _, e := range d.entrances {
+	for _, e := range d.ingress {
 		if !e.ethernet {
 			return fmt.Errorf("the BPF decapsulator needs Ethernet, which %s is not: name another --interface, or use --decap kernel", e.name)
 		}
 		if d.Mode == GUE {
-			if err := checkUDPMerging(e.name); err != nil {
+			if err := checkUDPGRO(e.name); err != nil {
 				return err
 			}
 		}
@@ -95,19 +95,19 @@ func (d *designer) checkFilter() error {
 	return nil
 }
 
-func (d *designer) byFilter(vip netip.Addr) ([]change, error) {
+func (d *planner) bpfChanges(vip netip.Addr) ([]change, error) {
 	var rules []decap.Rule
 	for _, prefix := range d.Balancers {
 		rules = append(rules, decap.Rule{Tunnel: tunnels[d.Mode], Port: d.port(), Balancers: prefix, VIP: vip})
 	}
-	needs := d.directly(vip) // the inner packet seems to arrive by the same interface
-	for _, e := range d.entrances {
+	needs := d.rpFilterChanges(vip) // the inner packet seems to arrive by the same interface
+	for _, e := range d.ingress {
 		needs = append(needs, change{Qdisc: &qdisc{e.name}}, change{Filter: &filter{e.name, rules}})
 	}
 	return needs, nil
 }
 
-func (d *designer) missingModules() (missing []string) {
+func (d *planner) missingModules() (missing []string) {
 	if d.Mode == GUE && !hasModule(fouModule) && !fouLoaded() {
 		missing = append(missing, fouModule)
 	}
@@ -123,11 +123,11 @@ func (d *designer) missingModules() (missing []string) {
 }
 
 // senders is the balancers or, without a list, everybody in the families that the host has.
-func (d *designer) senders() (senders []netip.Prefix) {
+func (d *planner) senders() (senders []netip.Prefix) {
 	if len(d.Balancers) > 0 {
 		return d.Balancers
 	}
-	for _, e := range d.entrances {
+	for _, e := range d.ingress {
 		for _, addr := range e.addrs {
 			senders = append(senders, netip.PrefixFrom(addr, 0).Masked())
 		}
@@ -135,12 +135,12 @@ func (d *designer) senders() (senders []netip.Prefix) {
 	return senders
 }
 
-func (d *designer) byDevices(vip netip.Addr) (needs []change, err error) {
+func (d *planner) deviceChanges(vip netip.Addr) (needs []change, err error) {
 	d.note("The kernel's devices only receive. A UDP server that replies by the interface that a datagram came in by needs --decap bpf.")
 	devices := map[device]bool{}
 	for _, sender := range d.senders() {
 		kind := driverFor(d.Mode, sender.Addr(), vip)
-		locals, remote := d.ends(sender)
+		locals, remote := d.endpoints(sender)
 		if len(locals) == 0 {
 			return nil, fmt.Errorf("no interface has an address that --balancer %s could send to: add one, or leave that family out", sender)
 		}
@@ -153,8 +153,8 @@ func (d *designer) byDevices(vip netip.Addr) (needs []change, err error) {
 		if d.Mode == GUE {
 			needs = append(needs, change{GUEPort: &guePort{d.port(), sender.Addr().Is6()}})
 		}
-		if catchAll := drivers[kind].catchAll; remote.IsValid() && isUp(catchAll) {
-			d.note("%s is up, and accepts tunnel packets from any sender. Take it down if nothing else uses it.", catchAll)
+		if fallback := drivers[kind].fallback; remote.IsValid() && isUp(fallback) {
+			d.note("%s is up, and accepts tunnel packets from any sender. Take it down if nothing else uses it.", fallback)
 		}
 	}
 	switch {
@@ -166,9 +166,9 @@ func (d *designer) byDevices(vip netip.Addr) (needs []change, err error) {
 	return needs, nil
 }
 
-// ends returns the ends of the devices that let a sender in. A device matches
+// endpoints returns the ends of the devices that let a sender in. A device matches
 // one remote address or all, and in that case must have a local one.
-func (d *designer) ends(sender netip.Prefix) (locals []netip.Addr, remote netip.Addr) {
+func (d *planner) endpoints(sender netip.Prefix) (locals []netip.Addr, remote netip.Addr) {
 	switch {
 	case sender.IsSingleIP() && len(d.Interfaces) == 0:
 		return []netip.Addr{{}}, sender.Addr()
@@ -180,7 +180,7 @@ func (d *designer) ends(sender netip.Prefix) (locals []netip.Addr, remote netip.
 		d.note("The kernel's devices cannot match a network such as %s, so the tunnel accepts packets from any sender. "+
 			"List single addresses, or use --decap bpf.", sender)
 	}
-	for _, e := range d.entrances {
+	for _, e := range d.ingress {
 		for _, addr := range e.addrs {
 			if addr.Is4() == sender.Addr().Is4() {
 				locals = append(locals, addr)

@@ -24,7 +24,7 @@ const (
 	driverIP6GRE driver = "ip6gre"
 )
 
-var drivers = map[driver]struct{ module, catchAll string }{
+var drivers = map[driver]struct{ module, fallback string }{
 	driverIPIP:   {"ipip", "tunl0"},
 	driverSIT:    {"sit", "sit0"},
 	driverIP6Tnl: {"ip6_tunnel", "ip6tnl0"},
@@ -51,9 +51,9 @@ func driverFor(mode Mode, outer, inner netip.Addr) driver {
 // kernel may derive one under 1280, which switches IPv6 off.
 const deviceMTU = 1400
 
-// placeholder is there because even a loose rp_filter drops all that arrives
+// placeholderAddr is there because even a loose rp_filter drops all that arrives
 // by an interface without an IPv4 address.
-var placeholder = netip.MustParseAddr("127.0.0.6")
+var placeholderAddr = netip.MustParseAddr("127.0.0.6")
 
 // device is one of the kernel's tunnel devices. An absent end means any. At
 // least one is present, for the driver's own catch-all device has neither.
@@ -68,7 +68,7 @@ func (d *device) name() string {
 	return fmt.Sprintf("fwd%s%016x", d.Driver, digest)[:unix.IFNAMSIZ-1]
 }
 
-func end(addr netip.Addr) string {
+func formatEndpoint(addr netip.Addr) string {
 	if !addr.IsValid() {
 		return "any"
 	}
@@ -76,10 +76,10 @@ func end(addr netip.Addr) string {
 }
 
 func (d *device) String() string {
-	return fmt.Sprintf("%s device %s from %s to %s", d.Driver, d.name(), end(d.Remote), end(d.Local))
+	return fmt.Sprintf("%s device %s from %s to %s", d.Driver, d.name(), formatEndpoint(d.Remote), formatEndpoint(d.Local))
 }
 
-func (d *device) holds() (bool, error) { return isUp(d.name()), nil }
+func (d *device) satisfied() (bool, error) { return isUp(d.name()), nil }
 
 func isUp(name string) bool {
 	link, err := netlink.LinkByName(name)
@@ -109,7 +109,7 @@ func (d *device) settings() []setting {
 	if d.Driver == driverSIT {
 		return nil
 	}
-	return []setting{looseReversePath(d.name()), &address{d.name(), placeholder}}
+	return []setting{looseRPFilter(d.name()), &address{d.name(), placeholderAddr}}
 }
 
 func (d *device) apply() error {
@@ -139,7 +139,7 @@ func (d *device) commands() (apply, revert []command) {
 	if d.Driver == driverIP6Tnl {
 		add = append(add, "mode", "any")
 	}
-	apply = []command{slices.Concat(add, command{"local", end(d.Local), "remote", end(d.Remote)})}
+	apply = []command{slices.Concat(add, command{"local", formatEndpoint(d.Local), "remote", formatEndpoint(d.Remote)})}
 	for _, s := range d.settings() {
 		commands, _ := s.commands()
 		apply = append(apply, commands...)

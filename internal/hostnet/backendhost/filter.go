@@ -26,14 +26,14 @@ func clsact(link netlink.Link) netlink.Qdisc {
 
 // ingressQdisc returns the kind of an interface's ingress qdisc, if it has one.
 func ingressQdisc(link netlink.Link) (string, error) {
-	all, err := dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(link) })
+	all, err := retryDump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(link) })
 	if i := slices.IndexFunc(all, func(q netlink.Qdisc) bool { return q.Attrs().Parent == netlink.HANDLE_CLSACT }); i >= 0 {
 		return all[i].Type(), nil
 	}
 	return "", err
 }
 
-func (q *qdisc) holds() (bool, error) {
+func (q *qdisc) satisfied() (bool, error) {
 	missing := false
 	err := withLink(q.Interface, func(link netlink.Link) error {
 		kind, err := ingressQdisc(link)
@@ -78,7 +78,7 @@ type filter struct {
 
 func (f *filter) String() string { return fmt.Sprintf("BPF decapsulator on %s", f.Interface) }
 
-func (f *filter) holds() (bool, error) {
+func (f *filter) satisfied() (bool, error) {
 	current := true
 	err := withLink(f.Interface, func(link netlink.Link) (err error) {
 		current, err = decap.Attached(link, f.Rules)

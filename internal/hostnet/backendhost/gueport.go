@@ -44,12 +44,12 @@ func fouLoaded() bool {
 	return err == nil
 }
 
-func (g *guePort) holds() (bool, error) {
+func (g *guePort) satisfied() (bool, error) {
 	if !fouLoaded() {
 		return false, nil
 	}
 	want := g.fou()
-	ports, err := dump(func() ([]netlink.Fou, error) { return netlink.FouList(want.Family) })
+	ports, err := retryDump(func() ([]netlink.Fou, error) { return netlink.FouList(want.Family) })
 	return slices.ContainsFunc(ports, func(p netlink.Fou) bool {
 		return p.Family == want.Family && p.Port == want.Port && p.EncapType == want.EncapType
 	}), err
@@ -86,7 +86,7 @@ func (g *guePort) open() error {
 }
 
 func (g *guePort) revert() error {
-	if held, err := g.holds(); !held {
+	if present, err := g.satisfied(); !present {
 		return err
 	}
 	return netlink.FouDel(g.fou())

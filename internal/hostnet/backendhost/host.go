@@ -24,12 +24,12 @@ type Report struct {
 // Apply adds a request to those in force. It replaces an earlier one for the
 // same mode and VIP. After an error the host is as it was.
 func (h Host) Apply(r Request) (Report, error) {
-	added, notes, err := design(r)
+	added, notes, err := planSetups(r)
 	if err != nil {
 		return Report{}, err
 	}
-	report, err := h.revise(r.command(), func(setups []setup) []setup {
-		return append(without(setups, r.Mode, r.VIPs), added...)
+	report, err := h.update(r.command(), func(setups []setup) []setup {
+		return append(removeSetups(setups, r.Mode, r.VIPs), added...)
 	})
 	report.Notes = notes
 	return report, err
@@ -45,31 +45,31 @@ func (h Host) Undo(mode Mode, vips []netip.Addr) (Report, error) {
 	for _, vip := range vips {
 		self = append(self, "--vip", vip.String())
 	}
-	return h.revise(self, func(setups []setup) []setup { return without(setups, mode, vips) })
+	return h.update(self, func(setups []setup) []setup { return removeSetups(setups, mode, vips) })
 }
 
-// revise edits the setups and makes the host match. Self is the command line that would do so.
-func (h Host) revise(self command, edit func([]setup) []setup) (report Report, err error) {
+// update edits the setups and makes the host match. Self is the command line that would do so.
+func (h Host) update(self command, edit func([]setup) []setup) (report Report, err error) {
 	defer func() {
 		if errors.Is(err, os.ErrPermission) && !h.DryRun {
 			err = fmt.Errorf("%w: run it as root, or see the commands with --dry-run", err)
 		}
 	}()
 	if !h.DryRun {
-		folder, err := lock(h.StateDir)
+		folder, err := lockDir(h.StateDir)
 		if err != nil {
 			return Report{}, err
 		}
 		defer folder.Close()
 	}
-	r, err := loadRecord(h.StateDir)
+	r, err := loadJournal(h.StateDir)
 	if err != nil {
 		return Report{}, err
 	}
 	setups := edit(r.Setups)
-	steps, err := stepsTo(needsOf(setups), r.Made)
+	steps, err := planSteps(mergeNeeds(setups), r.Applied)
 	if err == nil && !h.DryRun {
-		err = r.carryOut(steps, setups)
+		err = r.runSteps(steps, setups)
 	}
 	if err != nil {
 		return Report{}, err

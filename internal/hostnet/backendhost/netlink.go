@@ -18,8 +18,8 @@ func withLink(name string, f func(netlink.Link) error) error {
 	return f(link)
 }
 
-// dump repeats a listing that a change on the host has interrupted.
-func dump[T any](list func() ([]T, error)) (items []T, err error) {
+// retryDump repeats a listing that a change on the host has interrupted.
+func retryDump[T any](list func() ([]T, error)) (items []T, err error) {
 	const tries = 10
 	for range tries {
 		if items, err = list(); !errors.Is(err, netlink.ErrDumpInterrupted) {

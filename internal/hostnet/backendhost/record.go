@@ -16,13 +16,13 @@ import (
 // DefaultStateDir is emptied by a reboot, which undoes the changes too.
 const DefaultStateDir = "/run/fwd-backend"
 
-const recordVersion = 1
+const journalVersion = 1
 
-// record is what has been asked of one network namespace, and done to it.
-type record struct {
+// journal is what has been asked of one network namespace, and done to it.
+type journal struct {
 	Version int      `json:"version"`
 	Setups  []setup  `json:"setups"`
-	Made    []change `json:"made"` // oldest first; not what the host had already
+	Applied []change `json:"made"` // oldest first; not what the host had already
 
 	path string
 }
@@ -47,12 +47,12 @@ func namespaceName() (string, error) {
 	return fmt.Sprintf("%s-%d", strings.TrimSpace(string(boot)), id), err
 }
 
-func loadRecord(dir string) (*record, error) {
+func loadJournal(dir string) (*journal, error) {
 	name, err := namespaceName()
 	if err != nil {
 		return nil, fmt.Errorf("identify the network namespace: %w", err)
 	}
-	r := &record{path: filepath.Join(dir, name+".json")}
+	r := &journal{path: filepath.Join(dir, name+".json")}
 	data, err := os.ReadFile(r.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return r, nil
@@ -66,30 +66,30 @@ func loadRecord(dir string) (*record, error) {
 	return r, nil
 }
 
-func (r *record) parse(data []byte) error {
+func (r *journal) parse(data []byte) error {
 	err := json.Unmarshal(data, r)
-	if r.Version > recordVersion {
-		return fmt.Errorf("it has version %d, and this fwd knows %d: use the fwd that wrote it", r.Version, recordVersion)
+	if r.Version > journalVersion {
+		return fmt.Errorf("it has version %d, and this fwd knows %d: use the fwd that wrote it", r.Version, journalVersion)
 	}
-	changes := slices.Clone(r.Made)
+	changes := slices.Clone(r.Applied)
 	for _, s := range r.Setups {
 		changes = append(changes, s.Needs...)
 	}
-	if err != nil || r.Version != recordVersion || slices.ContainsFunc(changes, func(c change) bool { return c.setting() == nil }) {
+	if err != nil || r.Version != journalVersion || slices.ContainsFunc(changes, func(c change) bool { return c.setting() == nil }) {
 		return errors.New("it is damaged: undo what it lists by hand, and remove it")
 	}
 	return nil
 }
 
 // save replaces the file in one step. Anybody may read it, for --dry-run.
-func (r *record) save() error {
-	if len(r.Setups)+len(r.Made) == 0 {
+func (r *journal) save() error {
+	if len(r.Setups)+len(r.Applied) == 0 {
 		if err := os.Remove(r.path); !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 		return nil
 	}
-	r.Version = recordVersion
+	r.Version = journalVersion
 	data, err := json.MarshalIndent(r, "", "  ")
 	if err != nil {
 		return err
@@ -102,8 +102,8 @@ func (r *record) save() error {
 	return os.Rename(next, r.path)
 }
 
-// lock makes other commands wait until the returned folder is closed.
-func lock(dir string) (*os.File, error) {
+// lockDir makes other commands wait until the returned folder is closed.
+func lockDir(dir string) (*os.File, error) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return nil, fmt.Errorf("make the folder for the record of changes: %w", err)
 	}

@@ -5,20 +5,20 @@ import (
 	"testing"
 )
 
-func TestRecordThatCannotBeTrustedIsRefused(t *testing.T) {
-	const held = `{"address": {"interface": "lo", "addr": "192.0.2.10"}}`
-	if r := new(record); r.parse([]byte(`{"version": 1, "made": [`+held+`]}`)) != nil || r.Made[0].String() != "address 192.0.2.10 on lo" {
+func TestDamagedOrNewerJournalIsRefused(t *testing.T) {
+	const present = `{"address": {"interface": "lo", "addr": "192.0.2.10"}}`
+	if r := new(journal); r.parse([]byte(`{"version": 1, "made": [`+present+`]}`)) != nil || r.Applied[0].String() != "address 192.0.2.10 on lo" {
 		t.Errorf("a record of version 1 was read as %+v", r)
 	}
 	for text, want := range map[string]string{
 		``:                                       "damaged",
-		`{"version": 1, "made": [` + held:        "damaged",
-		`{"made": [` + held + `]}`:               "damaged",
+		`{"version": 1, "made": [` + present:     "damaged",
+		`{"made": [` + present + `]}`:            "damaged",
 		`{"version": 1, "made": [{"route": 1}]}`: "damaged",
 		`{"version": 1, "setups": [{"needs": [{}]}]}`: "damaged",
 		`{"version": 2, "made": "in a new form"}`:     "use the fwd that wrote it",
 	} {
-		if err := new(record).parse([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+		if err := new(journal).parse([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v, want %q", text, err, want)
 		}
 	}

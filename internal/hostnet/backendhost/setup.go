@@ -12,21 +12,21 @@ type setup struct {
 	Needs []change   `json:"needs"`
 }
 
-func without(setups []setup, mode Mode, vips []netip.Addr) []setup {
+func removeSetups(setups []setup, mode Mode, vips []netip.Addr) []setup {
 	return slices.DeleteFunc(slices.Clone(setups), func(s setup) bool {
 		return (mode == "" || s.Mode == mode) && (len(vips) == 0 || slices.Contains(vips, s.VIP))
 	})
 }
 
-// needsOf merges the needs of setups, in order.
-func needsOf(setups []setup) (needs []change) {
-	places := map[string]int{}
+// mergeNeeds merges the needs of setups, in order.
+func mergeNeeds(setups []setup) (needs []change) {
+	indexes := map[string]int{}
 	for _, s := range setups {
 		for _, c := range s.Needs {
-			i, seen := places[c.String()]
+			i, seen := indexes[c.String()]
 			switch {
 			case !seen:
-				places[c.String()] = len(needs)
+				indexes[c.String()] = len(needs)
 				needs = append(needs, c)
 			case c.Filter != nil:
 				needs[i].Filter = &filter{c.Filter.Interface, slices.Concat(needs[i].Filter.Rules, c.Filter.Rules)}

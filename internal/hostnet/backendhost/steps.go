@@ -15,7 +15,7 @@ type step struct {
 func (s step) String() string {
 	switch {
 	case s.Sysctl != nil && s.revert:
-		return fmt.Sprintf("restore %s = %s", s.Sysctl.key(), s.Sysctl.Was)
+		return fmt.Sprintf("restore %s = %s", s.Sysctl.key(), s.Sysctl.Previous)
 	case s.revert:
 		return "remove " + s.change.String()
 	case s.Sysctl != nil || s.Filter != nil:
@@ -35,23 +35,23 @@ func (s step) run() error {
 	return nil
 }
 
-// stepsTo adds what is missing before it removes what is no longer needed, so
+// planSteps adds what is missing before it removes what is no longer needed, so
 // that traffic has a way in throughout.
-func stepsTo(needs, made []change) (steps []step, err error) {
+func planSteps(needs, applied []change) (steps []step, err error) {
 	needed := map[string]bool{}
 	for _, c := range needs {
 		needed[c.String()] = true
-		holds, err := c.setting().holds()
+		satisfied, err := c.setting().satisfied()
 		if err != nil {
 			return nil, fmt.Errorf("look for %s: %w", c, err)
 		}
-		if !holds {
+		if !satisfied {
 			steps = append(steps, step{change: c})
 		}
 	}
 	// Addresses go first: ARP suppression must outlast them, and qdiscs their filters.
 	for _, early := range []bool{true, false} {
-		for _, c := range slices.Backward(made) {
+		for _, c := range slices.Backward(applied) {
 			if !needed[c.String()] && early == (c.Address != nil || c.Filter != nil) {
 				steps = append(steps, step{c, true})
 			}
@@ -60,14 +60,14 @@ func stepsTo(needs, made []change) (steps []step, err error) {
 	return steps, nil
 }
 
-// carryOut runs all the steps or none. A change is recorded before it is made
+// runSteps runs all the steps or none. A change is recorded before it is made
 // and until it is gone, so that --undo works even after a kill.
-func (r *record) carryOut(steps []step, setups []setup) error {
+func (r *journal) runSteps(steps []step, setups []setup) error {
 	before := *r
-	r.Made = slices.Clone(r.Made)
+	r.Applied = slices.Clone(r.Applied)
 	for i, s := range steps {
 		if !s.revert {
-			r.remember(s.change)
+			r.add(s.change)
 			if err := r.save(); err != nil {
 				return before.rollBack(steps[:i], err)
 			}
@@ -76,7 +76,7 @@ func (r *record) carryOut(steps []step, setups []setup) error {
 			return before.rollBack(steps[:i+1], err)
 		}
 		if s.revert {
-			r.Made = slices.DeleteFunc(r.Made, s.sameThing)
+			r.Applied = slices.DeleteFunc(r.Applied, s.sameTarget)
 		}
 	}
 	r.Setups = setups
@@ -86,24 +86,24 @@ func (r *record) carryOut(steps []step, setups []setup) error {
 	return nil
 }
 
-func (r *record) remember(c change) {
-	if i := slices.IndexFunc(r.Made, c.sameThing); i >= 0 {
-		r.Made[i] = c
+func (r *journal) add(c change) {
+	if i := slices.IndexFunc(r.Applied, c.sameTarget); i >= 0 {
+		r.Applied[i] = c
 	} else {
-		r.Made = append(r.Made, c)
+		r.Applied = append(r.Applied, c)
 	}
 }
 
 // rollBack returns the host to the state that r records, after the given steps.
-func (r *record) rollBack(steps []step, cause error) error {
+func (r *journal) rollBack(steps []step, cause error) error {
 	var failures []error
 	for _, s := range slices.Backward(steps) {
 		opposite := step{s.change, !s.revert}
-		if i := slices.IndexFunc(r.Made, s.sameThing); i >= 0 && s.Filter != nil {
-			opposite = step{change: r.Made[i]} // the rules that it had
+		if i := slices.IndexFunc(r.Applied, s.sameTarget); i >= 0 && s.Filter != nil {
+			opposite = step{change: r.Applied[i]} // the rules that it had
 		}
 		if !opposite.revert {
-			if holds, _ := opposite.setting().holds(); holds {
+			if satisfied, _ := opposite.setting().satisfied(); satisfied {
 				continue
 			}
 		}

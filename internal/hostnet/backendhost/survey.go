@@ -15,16 +15,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// entrance is an interface by which the balancer's packets may arrive.
-type entrance struct {
+// ingressInterface is an interface by which the balancer's packets may arrive.
+type ingressInterface struct {
 	name     string
 	ethernet bool
 	addrs    []netip.Addr
 }
 
-// survey finds the entrances, and refuses a host that cannot hold the VIPs.
-func survey(r Request) (entrances []entrance, err error) {
-	links, err := dump(netlink.LinkList)
+// findIngress finds the entrances, and refuses a host that cannot hold the VIPs.
+func findIngress(r Request) (ingress []ingressInterface, err error) {
+	links, err := retryDump(netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("list the interfaces: %w", err)
 	}
@@ -38,7 +38,7 @@ func survey(r Request) (entrances []entrance, err error) {
 			}
 			continue
 		}
-		e := entrance{name: attrs.Name, ethernet: attrs.EncapType == "ether"}
+		e := ingressInterface{name: attrs.Name, ethernet: attrs.EncapType == "ether"}
 		if e.addrs, err = addressesOf(link, unix.IFA_F_TEMPORARY); err != nil {
 			return nil, err
 		}
@@ -49,7 +49,7 @@ func survey(r Request) (entrances []entrance, err error) {
 		}
 		names = append(names, e.name)
 		if slices.Contains(r.Interfaces, e.name) || len(r.Interfaces) == 0 && up && e.ethernet && len(e.addrs) > 0 {
-			entrances = append(entrances, e)
+			ingress = append(ingress, e)
 		}
 	}
 	for _, name := range r.Interfaces {
@@ -57,10 +57,10 @@ func survey(r Request) (entrances []entrance, err error) {
 			return nil, fmt.Errorf("--interface %q is not one that a balancer can reach: this host has %q", name, names)
 		}
 	}
-	if len(entrances) == 0 {
+	if len(ingress) == 0 {
 		return nil, errors.New("no Ethernet interface is up and has an address: configure the network first, or name one with --interface")
 	}
-	return entrances, nil
+	return ingress, nil
 }
 
 // hasModule reports, without loading it, whether the kernel has a module or
@@ -80,9 +80,9 @@ func hasModule(name string) bool {
 	return false
 }
 
-// checkUDPMerging refuses an interface that glues a flow's GUE datagrams
+// checkUDPGRO refuses an interface that glues a flow's GUE datagrams
 // together before tc sees them, for a filter cannot part them again.
-func checkUDPMerging(name string) error {
+func checkUDPGRO(name string) error {
 	tool, err := ethtool.NewEthtool()
 	if err != nil {
 		return err

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	strictPath = "1" // values of rp_filter
-	loosePath  = "2"
+	rpFilterStrict = "1" // values of rp_filter
+	rpFilterLoose  = "2"
 )
 
 // sysctl is a value under net.ipv4.conf.
@@ -19,7 +19,7 @@ type sysctl struct {
 	Interface string `json:"interface"`
 	Name      string `json:"name"`
 	Value     string `json:"value"`
-	Was       string `json:"was,omitempty"`
+	Previous  string `json:"was,omitempty"`
 }
 
 // arpSuppression keeps the host from answering ARP for an address on loopback,
@@ -31,10 +31,10 @@ func arpSuppression() []change {
 	}
 }
 
-// looseReversePath lets clients' packets in by an interface that replies do
+// looseRPFilter lets clients' packets in by an interface that replies do
 // not leave by. The kernel takes the larger of this value and that of "all".
-func looseReversePath(name string) *sysctl {
-	return &sysctl{Interface: name, Name: "rp_filter", Value: loosePath}
+func looseRPFilter(name string) *sysctl {
+	return &sysctl{Interface: name, Name: "rp_filter", Value: rpFilterLoose}
 }
 
 // key has slashes, because an interface's name may have dots.
@@ -51,8 +51,8 @@ func (s *sysctl) write(value string) error {
 	return os.WriteFile("/proc/sys/"+s.key(), []byte(value), 0)
 }
 
-// holds also notes the value to go back to.
-func (s *sysctl) holds() (bool, error) {
+// satisfied also notes the value to go back to.
+func (s *sysctl) satisfied() (bool, error) {
 	now, err := s.read()
 	if errors.Is(err, fs.ErrNotExist) { // the interface has gone
 		return true, nil
@@ -60,13 +60,13 @@ func (s *sysctl) holds() (bool, error) {
 	if err != nil || now == s.Value {
 		return true, err
 	}
-	s.Was = now
+	s.Previous = now
 	switch s.Name {
 	case "arp_ignore":
 		return slices.Contains([]string{"2", "8"}, now), nil // stricter still
 	case "rp_filter":
 		all, err := (&sysctl{Interface: "all", Name: s.Name}).read()
-		return max(all, now) != strictPath, err
+		return max(all, now) != rpFilterStrict, err
 	}
 	return false, nil
 }
@@ -82,9 +82,9 @@ func (s *sysctl) revert() error {
 	case err != nil || now != s.Value:
 		return err
 	}
-	return s.write(s.Was)
+	return s.write(s.Previous)
 }
 
 func (s *sysctl) commands() (apply, revert []command) {
-	return []command{{"sysctl", "-w", s.key() + "=" + s.Value}}, []command{{"sysctl", "-w", s.key() + "=" + s.Was}}
+	return []command{{"sysctl", "-w", s.key() + "=" + s.Value}}, []command{{"sysctl", "-w", s.key() + "=" + s.Previous}}
 }

@@ -30,29 +30,29 @@ type neighbourSlot struct {
 	used atomic.Bool
 }
 
-// use marks the slot. It writes only once between two refreshes, so that the
+// markUsed marks the slot. It writes only once between two refreshes, so that the
 // workers share the cache line.
-func (s *neighbourSlot) use() {
+func (s *neighbourSlot) markUsed() {
 	if !s.used.Load() {
 		s.used.Store(true)
 	}
 }
 
-// neighbourSet is a hash table with linear probing, at most half full.
-type neighbourSet struct {
+// neighbourTable is a hash table with linear probing, at most half full.
+type neighbourTable struct {
 	slots []neighbourSlot
 	seed  neighbourKey // random, because hosts on the link choose the keys
 }
 
-func newNeighbourSet(capacity int) neighbourSet {
-	return neighbourSet{
+func newNeighbourTable(capacity int) neighbourTable {
+	return neighbourTable{
 		slots: make([]neighbourSlot, 2<<bits.Len(uint(capacity))),
 		seed:  neighbourKey{rand.Uint64(), rand.Uint64()},
 	}
 }
 
 // slot returns the slot that holds the neighbour, or the empty one that would.
-func (n *neighbourSet) slot(key neighbourKey, link uint8) *neighbourSlot {
+func (n *neighbourTable) slot(key neighbourKey, link uint8) *neighbourSlot {
 	high, low := bits.Mul64(key.high^n.seed.high, key.low^n.seed.low)
 	for i := (high ^ low) * goldenRatio64 >> 32; ; i++ {
 		s := &n.slots[i&uint64(len(n.slots)-1)]

@@ -10,7 +10,7 @@ import (
 // OnLink reports whether the route to dst has no gateway and leaves by one of
 // Links, and by which. A link that is down answers as it last did.
 func (t *Table) OnLink(dst netip.Addr) (link int, ok bool) {
-	a, routed := t.routes.intended(dst)
+	a, routed := t.routes.lookupAssumingLinksUp(dst)
 	if !routed || a.kind != Forward {
 		return 0, false
 	}
@@ -25,7 +25,7 @@ func (t *Table) OnLink(dst netip.Addr) (link int, ok bool) {
 
 // Describe tells an operator how dst is reached.
 func (t *Table) Describe(dst netip.Addr) string {
-	a, routed := t.routes.intended(dst)
+	a, routed := t.routes.lookupAssumingLinksUp(dst)
 	switch {
 	case !routed || a.kind == Discard:
 		return "no route"

@@ -67,8 +67,8 @@ func (r *Route) hasCarrier() bool {
 	return r.Kind != Forward || slices.ContainsFunc(r.Paths, func(p Path) bool { return !p.LinkDown })
 }
 
-// beats reports whether r is better than an earlier route to the same prefix.
-func (r *Route) beats(earlier *Route) bool {
+// betterThan reports whether r is better than an earlier route to the same prefix.
+func (r *Route) betterThan(earlier *Route) bool {
 	if r.hasCarrier() != earlier.hasCarrier() {
 		return r.hasCarrier()
 	}

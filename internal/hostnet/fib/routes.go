@@ -37,23 +37,23 @@ const kernelAction = 0
 // Routes is the part of a Table that is costly to build and does not depend on
 // neighbours. It is immutable, and tables share it.
 type Routes struct {
-	trie       bart.Fast[uint32] // indexes actions
-	actions    []action
-	remembered bart.Table[int] // ifindex by subnet
-	addresses  []Address       // those of last resort at the end
-	locals     []netip.Addr
+	trie        bart.Fast[uint32] // indexes actions
+	actions     []action
+	downSubnets bart.Table[int] // ifindex by subnet
+	addresses   []Address       // those of last resort at the end
+	locals      []netip.Addr
 }
 
 // NewRoutes compiles a routing table and the host's addresses. Remembered are
 // subnets of links that are down: OnLink and Source count them, Lookup does not.
-func NewRoutes(routes []Route, addresses []Address, remembered ...Subnet) *Routes {
+func NewRoutes(routes []Route, addresses []Address, downSubnets ...Subnet) *Routes {
 	r := &Routes{actions: []action{kernelAction: {kind: Kernel, local: true}}}
 	r.insert(routes)
 	for _, prefix := range neverForwarded {
 		r.trie.Insert(prefix, kernelAction)
 	}
-	for _, subnet := range remembered {
-		r.remembered.Insert(subnet.Prefix, subnet.Ifindex)
+	for _, subnet := range downSubnets {
+		r.downSubnets.Insert(subnet.Prefix, subnet.Ifindex)
 	}
 	var lastResort []Address
 	for _, address := range addresses {
@@ -81,7 +81,7 @@ func (r *Routes) insert(routes []Route) {
 			continue
 		}
 		prefix := route.Prefix.Masked()
-		if earlier := best[prefix]; earlier == nil || route.beats(earlier) {
+		if earlier := best[prefix]; earlier == nil || route.betterThan(earlier) {
 			best[prefix] = route
 		}
 	}
@@ -141,7 +141,7 @@ func (r *Routes) Equal(other *Routes) bool {
 	}
 	return slices.EqualFunc(r.actions, other.actions, sameAction) &&
 		slices.Equal(r.addresses, other.addresses) &&
-		r.remembered.Equal(&other.remembered) &&
+		r.downSubnets.Equal(&other.downSubnets) &&
 		r.trie.Equal(&other.trie)
 }
 
@@ -168,11 +168,11 @@ func (r *Routes) AppendNextHops(hops []NextHop, dst netip.Addr) []NextHop {
 	return hops
 }
 
-// intended returns the action for dst as it would be with every link up.
-func (r *Routes) intended(dst netip.Addr) (action, bool) {
+// lookupAssumingLinksUp returns the action for dst as it would be with every link up.
+func (r *Routes) lookupAssumingLinksUp(dst netip.Addr) (action, bool) {
 	host := netip.PrefixFrom(dst, dst.BitLen())
 	matched, index, routed := r.trie.LookupPrefixLPM(host)
-	subnet, ifindex, remembered := r.remembered.LookupPrefixLPM(host)
+	subnet, ifindex, remembered := r.downSubnets.LookupPrefixLPM(host)
 	if remembered && (!routed || subnet.Bits() > matched.Bits()) {
 		return action{paths: []Path{{Ifindex: ifindex}}}, true
 	}

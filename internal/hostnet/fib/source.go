@@ -25,24 +25,24 @@ func (t *Table) Source(dst netip.Addr) (netip.Addr, bool) {
 	if t.routes.isLocal(dst) {
 		return dst, true
 	}
-	a, routed := t.routes.intended(dst)
+	a, routed := t.routes.lookupAssumingLinksUp(dst)
 	if !routed || a.kind == Discard {
 		return netip.Addr{}, false
 	}
 	var best Address
-	bestFit := unsuitable
+	bestScore := unsuitable
 	for _, address := range t.routes.addresses {
-		if bestFit == preferredByRoute || bestFit != unsuitable && address.LastResort && !best.LastResort {
+		if bestScore == preferredByRoute || bestScore != unsuitable && address.LastResort && !best.LastResort {
 			break
 		}
-		if fit := a.fitness(address, dst); fit > bestFit {
-			best, bestFit = address, fit
+		if score := a.sourceScore(address, dst); score > bestScore {
+			best, bestScore = address, score
 		}
 	}
-	return best.Prefix.Addr(), bestFit != unsuitable
+	return best.Prefix.Addr(), bestScore != unsuitable
 }
 
-func (a action) fitness(address Address, dst netip.Addr) int {
+func (a action) sourceScore(address Address, dst netip.Addr) int {
 	addr := address.Prefix.Addr()
 	switch {
 	case addr == a.source:

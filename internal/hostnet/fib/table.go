@@ -19,27 +19,27 @@ const (
 type Table struct {
 	Links []Link // in the order of dataplane.interfaces
 
-	portMTUs   [MaxLinks]uint16
-	routes     *Routes
-	choices    []choice // one for each of the routes' actions
-	neighbours neighbourSet
+	portMTUs     [MaxLinks]uint16
+	routes       *Routes
+	boundActions []boundAction // one for each of the routes' actions
+	neighbours   neighbourTable
 }
 
-// choice is an action bound to links and neighbours.
-type choice struct {
-	exit         // the only one, unless there are several
-	several      []exit
-	totalWeights uint32
+// boundAction is an action bound to links and neighbours.
+type boundAction struct {
+	boundPath   // the only one, unless there are several
+	multipath   []boundPath
+	totalWeight uint32
 }
 
-// exit is a path bound to its link and gateway.
-type exit struct {
-	gateway *neighbourSlot // set if there is a gateway and it is resolved
-	onLink  bool           // the destination itself is the neighbour, on link
-	link    uint8
-	reach   Reach // the answer if neither of the above applies
-	mtu     uint16
-	bound   uint32 // the sum of the weights up to and including this exit's
+// boundPath is a path bound to its link and gateway.
+type boundPath struct {
+	gateway          *neighbourSlot // set if there is a gateway and it is resolved
+	onLink           bool           // the destination itself is the neighbour, on link
+	link             uint8
+	reach            Reach // the answer if neither of the above applies
+	mtu              uint16
+	cumulativeWeight uint32 // the sum of the weights up to and including this exit's
 }
 
 // New binds routes to at most MaxLinks links and to the neighbours on them. Its
@@ -47,10 +47,10 @@ type exit struct {
 // that is not Up.
 func New(links []Link, routes *Routes, neighbours []Neighbour) *Table {
 	t := &Table{
-		Links:      slices.Clone(links),
-		routes:     routes,
-		choices:    make([]choice, len(routes.actions)),
-		neighbours: newNeighbourSet(len(neighbours)),
+		Links:        slices.Clone(links),
+		routes:       routes,
+		boundActions: make([]boundAction, len(routes.actions)),
+		neighbours:   newNeighbourTable(len(neighbours)),
 	}
 	for _, link := range links {
 		t.portMTUs[link.Port] = max(t.portMTUs[link.Port], uint16(min(max(link.MTU, link.Parent.MTU), MaxMTU)))
@@ -65,46 +65,46 @@ func New(links []Link, routes *Routes, neighbours []Neighbour) *Table {
 	for i, a := range routes.actions {
 		switch a.kind {
 		case Forward:
-			t.choices[i] = t.bind(a)
+			t.boundActions[i] = t.bindAction(a)
 		case Discard:
-			t.choices[i].exit = exit{reach: Unreachable, mtu: MaxMTU}
+			t.boundActions[i].boundPath = boundPath{reach: Unreachable, mtu: MaxMTU}
 		case Kernel:
-			t.choices[i].exit = exit{reach: ViaKernel, mtu: lowestMTU(a.mtu)}
+			t.boundActions[i].boundPath = boundPath{reach: ViaKernel, mtu: lowestMTU(a.mtu)}
 		}
 	}
 	return t
 }
 
-// bind shares the traffic among the paths that work. If none does, the kernel
+// bindAction shares the traffic among the paths that work. If none does, the kernel
 // gets it, and may choose any of them.
-func (t *Table) bind(a action) choice {
-	c := choice{exit: exit{reach: ViaKernel, mtu: MaxMTU}}
+func (t *Table) bindAction(a action) boundAction {
+	c := boundAction{boundPath: boundPath{reach: ViaKernel, mtu: MaxMTU}}
 	for _, p := range a.paths {
-		e, works := t.exitOf(p, a.mtu)
+		e, works := t.bindPath(p, a.mtu)
 		c.mtu = min(c.mtu, e.mtu)
 		if works {
-			c.totalWeights += uint32(max(p.Weight, 1))
-			e.bound = c.totalWeights
-			c.several = append(c.several, e)
+			c.totalWeight += uint32(max(p.Weight, 1))
+			e.cumulativeWeight = c.totalWeight
+			c.multipath = append(c.multipath, e)
 		}
 	}
-	if len(c.several) == 1 {
-		return choice{exit: c.several[0]}
+	if len(c.multipath) == 1 {
+		return boundAction{boundPath: c.multipath[0]}
 	}
 	return c
 }
 
-func (t *Table) exitOf(p Path, routeMTU int) (e exit, works bool) {
+func (t *Table) bindPath(p Path, routeMTU int) (e boundPath, works bool) {
 	link, ours := t.linkOf(p.Ifindex)
 	if !ours {
-		return exit{reach: ViaKernel, mtu: lowestMTU(routeMTU, p.MTU)}, true
+		return boundPath{reach: ViaKernel, mtu: lowestMTU(routeMTU, p.MTU)}, true
 	}
 	mtu := lowestMTU(routeMTU, t.Links[link].MTU)
 	if !p.Gateway.IsValid() {
-		return exit{onLink: true, link: link, mtu: mtu}, t.Links[link].Up
+		return boundPath{onLink: true, link: link, mtu: mtu}, t.Links[link].Up
 	}
 	gateway := t.neighbours.slot(keyOf(p.Gateway), link)
-	return exit{gateway: gateway, mtu: mtu}, gateway.hop.Reach == Direct
+	return boundPath{gateway: gateway, mtu: mtu}, gateway.hop.Reach == Direct
 }
 
 func (t *Table) linkOf(ifindex int) (uint8, bool) {
@@ -123,9 +123,9 @@ func (t *Table) Lookup(dst netip.Addr, hash uint32) (hop Hop) {
 	if !ok {
 		return Hop{Reach: Unreachable, MTU: MaxMTU}
 	}
-	c := &t.choices[index]
-	e := &c.exit
-	if c.several != nil {
+	c := &t.boundActions[index]
+	e := &c.boundPath
+	if c.multipath != nil {
 		e = c.pick(hash)
 	}
 	next := e.gateway
@@ -135,23 +135,23 @@ func (t *Table) Lookup(dst netip.Addr, hash uint32) (hop Hop) {
 	if next == nil || next.hop.Reach != Direct {
 		return Hop{Reach: e.reach, MTU: e.mtu}
 	}
-	next.use()
+	next.markUsed()
 	hop = next.hop
 	hop.MTU = e.mtu
 	return hop
 }
 
-func (c *choice) pick(hash uint32) *exit {
-	point := uint32(uint64(hash*goldenRatio32) * uint64(c.totalWeights) >> 32)
+func (c *boundAction) pick(hash uint32) *boundPath {
+	point := uint32(uint64(hash*goldenRatio32) * uint64(c.totalWeight) >> 32)
 	i := 0
-	for c.several[i].bound <= point {
+	for c.multipath[i].cumulativeWeight <= point {
 		i++
 	}
-	return &c.several[i]
+	return &c.multipath[i]
 }
 
 // Multipath reports whether Lookup's answer for dst depends on the hash.
 func (t *Table) Multipath(dst netip.Addr) bool {
 	index, ok := t.routes.trie.Lookup(dst)
-	return ok && t.choices[index].several != nil
+	return ok && t.boundActions[index].multipath != nil
 }

@@ -65,7 +65,7 @@ func sampleTable() *Table {
 	})
 }
 
-func TestAnswers(t *testing.T) {
+func TestQueries(t *testing.T) {
 	const offLink, gateway0 = -1, "via 10.0.0.1 (02:00:00:00:00:01) on eth0"
 	kernel, unreachable := Hop{Reach: ViaKernel, MTU: MaxMTU}, Hop{Reach: Unreachable, MTU: MaxMTU}
 	table := sampleTable()
@@ -134,7 +134,7 @@ func TestMultipathSharesByWeightAmongWorkingPaths(t *testing.T) {
 	}
 }
 
-func TestHopHasTheMTUOfTheWayOut(t *testing.T) {
+func TestHopHasTheEgressMTU(t *testing.T) {
 	links := []Link{{Index: eth0, MTU: 1500, Up: true}, {Index: eth1, MTU: 9000, Up: true, Port: 1}}
 	neighbours := []Neighbour{neighbour("10.0.0.1", eth0, 1), neighbour("10.1.0.1", eth1, 2), neighbour("192.0.2.1", eth1, 3)}
 	for name, c := range map[string]struct {

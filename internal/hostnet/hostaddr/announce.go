@@ -22,7 +22,7 @@ var sendTimeout = unix.Timeval{Usec: 200_000}
 // remember it elsewhere.
 type announcer struct {
 	socket    int
-	announced map[announcement]claim
+	announced map[announcement]linkLayerInfo
 }
 
 // announcement is of one placement, on one link.
@@ -33,7 +33,7 @@ type announcement struct {
 
 // announcementsOf says where to announce an address that has these places. One in
 // no subnet of ours may still be on-link for a neighbour, so every link hears of it.
-func (s *survey) announcementsOf(places []placement, inSubnet bool) (all []announcement) {
+func (s *addressTable) announcementsOf(places []placement, inSubnet bool) (all []announcement) {
 	for _, p := range places {
 		for _, link := range s.links {
 			if link.Index == p.ifindex || !inSubnet && p.addr.Is4() { // IPv6 has a place on each
@@ -44,8 +44,8 @@ func (s *survey) announcementsOf(places []placement, inSubnet bool) (all []annou
 	return all
 }
 
-// claim is what an announcement says of an address.
-type claim struct {
+// linkLayerInfo is what an announcement says of an address.
+type linkLayerInfo struct {
 	mac    [6]byte
 	router bool // IPv6 only
 }
@@ -71,14 +71,14 @@ func (a *announcer) close() { unix.Close(a.socket) }
 // announce is given all that stand. It sends and returns those that
 // are new, and those whose link has come back or changed. After a failure, the
 // rest wait for the next call.
-func (a *announcer) announce(all []announcement, host *survey) (sent []announcement, err error) {
-	announced := make(map[announcement]claim, len(all))
+func (a *announcer) announce(all []announcement, host *addressTable) (sent []announcement, err error) {
+	announced := make(map[announcement]linkLayerInfo, len(all))
 	for _, p := range all {
 		link, _ := findLink(host.links, p.link)
 		if !link.Up {
 			continue
 		}
-		c := claim{link.MAC, p.addr.Is6() && host.forwardsIPv6[p.link]}
+		c := linkLayerInfo{link.MAC, p.addr.Is6() && host.forwardsIPv6[p.link]}
 		if !host.marked[p.placement] || a.announced[p] != c {
 			if err != nil {
 				continue
@@ -98,13 +98,13 @@ func (a *announcer) announce(all []announcement, host *survey) (sent []announcem
 // It gives up at a failure.
 func (a *announcer) repeat(sent []announcement) {
 	for _, p := range sent {
-		if c, stands := a.announced[p]; stands && a.send(p, c) != nil {
+		if c, current := a.announced[p]; current && a.send(p, c) != nil {
 			return
 		}
 	}
 }
 
-func (a *announcer) send(p announcement, c claim) error {
+func (a *announcer) send(p announcement, c linkLayerInfo) error {
 	build := unsolicitedAdvertisement
 	if p.addr.Is4() {
 		build = gratuitousARP
@@ -124,7 +124,7 @@ func (a *announcer) send(p announcement, c claim) error {
 }
 
 // gratuitousARP is the announcement of RFC 5227, section 2.3.
-func gratuitousARP(c claim, ip net.IP) ([]byte, error) {
+func gratuitousARP(c linkLayerInfo, ip net.IP) ([]byte, error) {
 	mac := c.mac[:]
 	return serialize(
 		&layers.Ethernet{SrcMAC: mac, DstMAC: layers.EthernetBroadcast, EthernetType: layers.EthernetTypeARP},
@@ -136,7 +136,7 @@ func gratuitousARP(c claim, ip net.IP) ([]byte, error) {
 }
 
 // unsolicitedAdvertisement is that of RFC 4861, section 7.2.6.
-func unsolicitedAdvertisement(c claim, ip net.IP) ([]byte, error) {
+func unsolicitedAdvertisement(c linkLayerInfo, ip net.IP) ([]byte, error) {
 	const routerFlag, overrideFlag = 0x80, 0x20
 	mac, flags := c.mac[:], uint8(overrideFlag)
 	if c.router {

@@ -37,13 +37,13 @@ type Holder struct {
 	announcer *announcer
 	after     func(time.Duration, func()) *time.Timer
 
-	mu       sync.Mutex
-	links    []fib.Link
-	active   bool                // Set has been called
-	settled  bool                // the last reconcile succeeded
-	wanted   []netip.Addr        // sorted
-	borrowed map[netip.Addr]bool // wanted, but the host's own
-	closed   bool
+	mu        sync.Mutex
+	links     []fib.Link
+	active    bool                // Set has been called
+	inSync    bool                // the last reconcile succeeded
+	wanted    []netip.Addr        // sorted
+	hostOwned map[netip.Addr]bool // wanted, but the host's own
+	closed    bool
 }
 
 // New returns a holder that changes nothing until Set.
@@ -82,7 +82,7 @@ func (h *Holder) open(interfaces []string) (err error) {
 func (h *Holder) Set(addrs []netip.Addr) error {
 	wanted := slices.Compact(slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare))
 	if len(wanted) > maxAddresses {
-		return fmt.Errorf("%d addresses are too many to hold, the limit is %d; %s", len(wanted), maxAddresses, doItYourself)
+		return fmt.Errorf("%d addresses are too many to hold, the limit is %d; %s", len(wanted), maxAddresses, manualRemedy)
 	}
 	for _, addr := range wanted {
 		if !isHoldable(addr) {
@@ -91,12 +91,12 @@ func (h *Holder) Set(addrs []netip.Addr) error {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	previous, borrowed := h.wanted, h.borrowed
+	previous, hostOwned := h.wanted, h.hostOwned
 	h.active, h.wanted = true, wanted
-	err := h.reconcile(true)
+	err := h.reconcileLocked(true)
 	if err != nil {
-		h.wanted, h.borrowed = previous, borrowed
-		if err := h.reconcile(false); err != nil {
+		h.wanted, h.hostOwned = previous, hostOwned
+		if err := h.reconcileLocked(false); err != nil {
 			h.log.Warn("cannot go back to the addresses held before", zap.Error(err))
 		}
 	}
@@ -116,10 +116,10 @@ func (h *Holder) Restore() error {
 		return nil
 	}
 	changed, err := h.events.Discard()
-	if err == nil && !changed && h.settled {
+	if err == nil && !changed && h.inSync {
 		return nil
 	}
-	return h.reconcile(false)
+	return h.reconcileLocked(false)
 }
 
 // Abandon has Close leave the addresses to another process.
@@ -139,7 +139,7 @@ func (h *Holder) Close() (err error) {
 	}
 	if h.active {
 		h.wanted = nil
-		err = h.reconcile(false)
+		err = h.reconcileLocked(false)
 	}
 	h.active, h.closed = false, true
 	if h.announcer != nil {

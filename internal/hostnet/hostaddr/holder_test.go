@@ -244,7 +244,7 @@ func TestAnAddressOutsideOurSubnetsIsAnnouncedOnEveryLink(t *testing.T) {
 	})
 }
 
-func TestALostAnnouncementIsMadeUpFor(t *testing.T) {
+func TestAnnouncementsAreRepeated(t *testing.T) {
 	r := newRig(t)
 	h := r.holder("eth0")
 	var repeat func()

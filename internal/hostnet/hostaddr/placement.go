@@ -62,12 +62,12 @@ func (p placement) add(conn *rtnl.Conn) error {
 	m.Add(rtnl.AttrAddressProtocol, []byte{markProtocol})
 	if p.addr.Is4() {
 		m.Header[scopeOffset] = unix.RT_SCOPE_HOST
-		m.Add(unix.IFA_FLAGS, words(unix.IFA_F_NOPREFIXROUTE))
+		m.Add(unix.IFA_FLAGS, encodeUint32s(unix.IFA_F_NOPREFIXROUTE))
 	} else {
 		const preferredFor, validFor = 0, math.MaxUint32
-		m.Add(unix.IFA_CACHEINFO, words(preferredFor, validFor, 0, 0))
-		m.Add(unix.IFA_FLAGS, words(unix.IFA_F_NOPREFIXROUTE|unix.IFA_F_NODAD))
-		m.Add(unix.IFA_RT_PRIORITY, words(markMetric))
+		m.Add(unix.IFA_CACHEINFO, encodeUint32s(preferredFor, validFor, 0, 0))
+		m.Add(unix.IFA_FLAGS, encodeUint32s(unix.IFA_F_NOPREFIXROUTE|unix.IFA_F_NODAD))
+		m.Add(unix.IFA_RT_PRIORITY, encodeUint32s(markMetric))
 	}
 	return conn.Change(unix.RTM_NEWADDR, netlink.Create|netlink.Excl, m)
 }
@@ -90,7 +90,7 @@ func (p placement) message() rtnl.Message {
 	return m
 }
 
-func words(values ...uint32) []byte {
+func encodeUint32s(values ...uint32) []byte {
 	var b []byte
 	for _, v := range values {
 		b = binary.NativeEndian.AppendUint32(b, v)

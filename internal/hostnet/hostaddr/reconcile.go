@@ -13,34 +13,34 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-const doItYourself = "set dataplane.manage_addresses to false and route the addresses to this host"
+const manualRemedy = "set dataplane.manage_addresses to false and route the addresses to this host"
 
-// reconcile makes the kernel agree with h.wanted, as far as it can, and returns
+// reconcileLocked makes the kernel agree with h.wanted, as far as it can, and returns
 // the first failure.
 //
 // An address that was the host's own and has gone is taken over only if
 // takeOver is set and every link is up. Its owner is likely to put it back, and
 // ours would be in the way.
-func (h *Holder) reconcile(takeOver bool) error {
-	h.settled = false
-	host, err := h.survey()
+func (h *Holder) reconcileLocked(takeOver bool) error {
+	h.inSync = false
+	host, err := h.readAddressesLocked()
 	if err != nil {
 		return err
 	}
 	if takeOver && !slices.ContainsFunc(host.links, func(l fib.Link) bool { return !l.Up }) {
-		h.borrowed = nil
+		h.hostOwned = nil
 	}
 	var failure error
-	var news []announcement
-	borrowed := map[netip.Addr]bool{}
+	var announcements []announcement
+	hostOwned := map[netip.Addr]bool{}
 	keep := map[placement]bool{}
 	for _, addr := range h.wanted {
-		if !host.holds[addr] && (host.owns[addr] || h.borrowed[addr]) {
-			borrowed[addr] = true
+		if !host.ours[addr] && (host.foreign[addr] || h.hostOwned[addr]) {
+			hostOwned[addr] = true
 			continue
 		}
 		places, inSubnet := host.place(addr)
-		places, err := h.hold(host, places)
+		places, err := h.addMissingLocked(host, places)
 		if len(places) == 0 {
 			failure = cmp.Or(failure, err)
 			continue
@@ -48,21 +48,21 @@ func (h *Holder) reconcile(takeOver bool) error {
 		for _, p := range places {
 			keep[p] = true
 		}
-		news = append(news, host.announcementsOf(places, inSubnet)...)
+		announcements = append(announcements, host.announcementsOf(places, inSubnet)...)
 	}
 	// Removal comes last, so that an address that moves is never absent.
 	for p := range host.marked {
 		if !keep[p] {
-			failure = cmp.Or(failure, h.release(p))
+			failure = cmp.Or(failure, h.removeLocked(p))
 		}
 	}
-	h.announce(news, host)
-	h.borrowed, h.settled = borrowed, failure == nil
+	h.announceLocked(announcements, host)
+	h.hostOwned, h.inSync = hostOwned, failure == nil
 	return failure
 }
 
-func (h *Holder) announce(news []announcement, host *survey) {
-	sent, err := h.announcer.announce(news, host)
+func (h *Holder) announceLocked(announcements []announcement, host *addressTable) {
+	sent, err := h.announcer.announce(announcements, host)
 	if err != nil {
 		h.log.Warn("cannot announce addresses; neighbours will learn of them when they next ask", zap.Error(err))
 	}
@@ -78,30 +78,30 @@ func (h *Holder) announce(news []announcement, host *survey) {
 	})
 }
 
-// hold adds the placements that are missing, and returns those now in force.
-func (h *Holder) hold(host *survey, places []placement) (inForce []placement, failure error) {
+// addMissingLocked adds the placements that are missing, and returns those now in force.
+func (h *Holder) addMissingLocked(host *addressTable, places []placement) (present []placement, failure error) {
 	for _, p := range places {
 		if !host.marked[p] {
 			if err := p.add(h.conn); err != nil {
-				failure = cmp.Or(failure, fmt.Errorf("add %s to %s: %w%s", p.addr, h.nameOf(p), err, remedy(err)))
+				failure = cmp.Or(failure, fmt.Errorf("add %s to %s: %w%s", p.addr, h.interfaceNameLocked(p), err, remedy(err)))
 				continue
 			}
-			h.log.Debug("holding address", zap.Stringer("address", p.addr), zap.String("interface", h.nameOf(p)))
+			h.log.Debug("holding address", zap.Stringer("address", p.addr), zap.String("interface", h.interfaceNameLocked(p)))
 		}
-		inForce = append(inForce, p)
+		present = append(present, p)
 	}
-	return inForce, failure
+	return present, failure
 }
 
-func (h *Holder) release(p placement) error {
+func (h *Holder) removeLocked(p placement) error {
 	err := p.remove(h.conn)
 	if err != nil && !errors.Is(err, unix.EADDRNOTAVAIL) && !errors.Is(err, unix.ENODEV) {
-		return fmt.Errorf("remove %s from %s: %w%s", p.addr, h.nameOf(p), err, remedy(err))
+		return fmt.Errorf("remove %s from %s: %w%s", p.addr, h.interfaceNameLocked(p), err, remedy(err))
 	}
 	return nil
 }
 
-func (h *Holder) nameOf(p placement) string {
+func (h *Holder) interfaceNameLocked(p placement) string {
 	if link, ok := findLink(h.links, p.ifindex); ok {
 		return link.Name
 	}
@@ -111,7 +111,7 @@ func (h *Holder) nameOf(p placement) string {
 func remedy(err error) string {
 	switch {
 	case errors.Is(err, unix.EPERM):
-		return "; give fwd CAP_NET_ADMIN, or " + doItYourself
+		return "; give fwd CAP_NET_ADMIN, or " + manualRemedy
 	case errors.Is(err, unix.EACCES):
 		return "; clear the interface's disable_ipv6 sysctl"
 	}

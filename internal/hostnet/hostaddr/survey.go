@@ -14,18 +14,18 @@ import (
 // loopbackIndex is the ifindex of lo in every network namespace.
 const loopbackIndex = 1
 
-// survey is the host's addresses at one moment.
-type survey struct {
+// addressTable is the host's addresses at one moment.
+type addressTable struct {
 	links        []fib.Link          // the dataplane interfaces
 	marked       map[placement]bool  // added by us, or by a run that crashed
-	holds        map[netip.Addr]bool // the addresses in marked
-	owns         map[netip.Addr]bool // everyone else's, on any interface
+	ours         map[netip.Addr]bool // the addresses in marked
+	foreign      map[netip.Addr]bool // everyone else's, on any interface
 	subnets      bart.Table[int]     // ifindex by subnet, on dataplane interfaces
 	hasIPv4      map[int]bool        // by ifindex, not counting ours
 	forwardsIPv6 map[int]bool        // by ifindex, on dataplane interfaces
 }
 
-func (h *Holder) survey() (*survey, error) {
+func (h *Holder) readAddressesLocked() (*addressTable, error) {
 	links, err := h.conn.CurrentLinks(h.links)
 	if err != nil {
 		return nil, err
@@ -35,11 +35,11 @@ func (h *Holder) survey() (*survey, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &survey{
+	s := &addressTable{
 		links:        links,
 		marked:       map[placement]bool{},
-		holds:        map[netip.Addr]bool{},
-		owns:         map[netip.Addr]bool{},
+		ours:         map[netip.Addr]bool{},
+		foreign:      map[netip.Addr]bool{},
 		hasIPv4:      map[int]bool{},
 		forwardsIPv6: map[int]bool{},
 	}
@@ -53,10 +53,10 @@ func (h *Holder) survey() (*survey, error) {
 		onLoopback := a.Ifindex == loopbackIndex &&
 			slices.ContainsFunc(links, func(l fib.Link) bool { return a.Label == labelFor(l) })
 		if isMarked(a) && (onDataplane || onLoopback) {
-			s.marked[placement{addr, a.Ifindex, a.Label}], s.holds[addr] = true, true
+			s.marked[placement{addr, a.Ifindex, a.Label}], s.ours[addr] = true, true
 			continue
 		}
-		s.owns[addr] = true
+		s.foreign[addr] = true
 		s.hasIPv4[a.Ifindex] = s.hasIPv4[a.Ifindex] || addr.Is4()
 		if onDataplane {
 			s.subnets.Insert(a.Subnet, a.Ifindex)
@@ -69,13 +69,13 @@ func (h *Holder) survey() (*survey, error) {
 func forwardsIPv6(conn *rtnl.Conn, ifindex int) bool {
 	const attrIfindex, attrForwarding = 1, 2 // NETCONFA_IFINDEX and NETCONFA_FORWARDING
 	query := rtnl.Message{Header: []byte{unix.AF_INET6, 0, 0, 0}}
-	query.Add(attrIfindex, words(uint32(ifindex)))
+	query.Add(attrIfindex, encodeUint32s(uint32(ifindex)))
 	settings, err := conn.Get(unix.RTM_GETNETCONF, query) // fails for an interface without IPv6
 	return err == nil && settings.Uint32(attrForwarding) != 0
 }
 
 // place says where an address belongs, and whether it is in a subnet there.
-func (s *survey) place(addr netip.Addr) (places []placement, inSubnet bool) {
+func (s *addressTable) place(addr netip.Addr) (places []placement, inSubnet bool) {
 	if ifindex, ok := s.subnets.Lookup(addr); ok {
 		link, _ := findLink(s.links, ifindex)
 		return []placement{placeOn(link, addr)}, true

@@ -6,10 +6,10 @@ import (
 )
 
 const (
-	// settleTime lets the announcements of one command arrive together.
-	settleTime = 5 * time.Millisecond
-	// restFactor holds a job to a fifth of a core, however much changes.
-	restFactor = 4
+	// debounceDelay lets the announcements of one command arrive together.
+	debounceDelay = 5 * time.Millisecond
+	// cooldownFactor holds a job to a fifth of a core, however much changes.
+	cooldownFactor = 4
 )
 
 // signal is a flag that one goroutine can wait for.
@@ -33,33 +33,33 @@ func (s signal) clear() {
 
 // debouncer runs a job soon after it is asked to, and then rests in proportion
 // to the time that the job took.
-type debouncer struct{ asked, hurried signal }
+type debouncer struct{ triggered, urgent signal }
 
 func newDebouncer() *debouncer { return &debouncer{newSignal(), newSignal()} }
 
-func (d *debouncer) ask() { d.asked.send() }
+func (d *debouncer) trigger() { d.triggered.send() }
 
-// hurry is ask that cuts a rest short.
-func (d *debouncer) hurry() {
-	d.asked.send()
-	d.hurried.send()
+// triggerNow is ask that cuts a rest short.
+func (d *debouncer) triggerNow() {
+	d.triggered.send()
+	d.urgent.send()
 }
 
 func (d *debouncer) run(ctx context.Context, job func()) {
 	for {
 		select {
-		case <-d.asked:
+		case <-d.triggered:
 		case <-ctx.Done():
 			return
 		}
-		if !sleep(ctx, settleTime, nil) {
+		if !sleep(ctx, debounceDelay, nil) {
 			return
 		}
-		d.asked.clear()
-		d.hurried.clear()
+		d.triggered.clear()
+		d.urgent.clear()
 		start := time.Now()
 		job()
-		sleep(ctx, restFactor*time.Since(start), d.hurried)
+		sleep(ctx, cooldownFactor*time.Since(start), d.urgent)
 	}
 }
 

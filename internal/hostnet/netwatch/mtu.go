@@ -22,13 +22,13 @@ func newInterfaceMTUs(all []rtnl.Interface, ours []fib.Link) interfaceMTUs {
 	return m
 }
 
-// limit gives a route the MTUs that the table cannot know. A route that is left
+// apply gives a route the MTUs that the table cannot know. A route that is left
 // to the kernel has no paths, but may name the interface that it leaves by.
-func (m interfaceMTUs) limit(route *fib.Route, leavesBy int) {
+func (m interfaceMTUs) apply(route *fib.Route, oif int) {
 	for i := range route.Paths {
 		route.Paths[i].MTU = m.foreign[route.Paths[i].Ifindex]
 	}
-	if mtu := m.all[leavesBy]; route.Kind == fib.Kernel && mtu != 0 && (route.MTU == 0 || mtu < route.MTU) {
+	if mtu := m.all[oif]; route.Kind == fib.Kernel && mtu != 0 && (route.MTU == 0 || mtu < route.MTU) {
 		route.MTU = mtu
 	}
 }

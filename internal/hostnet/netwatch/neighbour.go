@@ -58,8 +58,8 @@ func decodeNeighbour(m rtnl.Message) (neighbourEntry, bool) {
 	return e, m.IsIP() && flags&unix.NTF_PROXY == 0 && e.hop.Addr.IsValid() && !e.hop.Addr.IsMulticast()
 }
 
-func (w *Watcher) followNeighbours() {
-	w.follow(w.neighbourEvents, func() { w.persist(w.readNeighbours) }, func(event netlink.Message) {
+func (w *Watcher) watchNeighbours() {
+	w.receiveEvents(w.neighbourEvents, func() { w.retry(w.readNeighbours) }, func(event netlink.Message) {
 		deleted := event.Header.Type == unix.RTM_DELNEIGH
 		m, err := rtnl.Parse(event.Data, unix.SizeofNdMsg)
 		if err != nil || !deleted && event.Header.Type != unix.RTM_NEWNEIGH {
@@ -69,7 +69,7 @@ func (w *Watcher) followNeighbours() {
 			if deleted {
 				e.neighbour = neighbour{}
 			}
-			w.locked(func() { w.setNeighbour(e.hop, e.neighbour) })
+			w.withLock(func() { w.setNeighbourLocked(e.hop, e.neighbour) })
 		}
 	})
 }
@@ -86,19 +86,19 @@ func (w *Watcher) readNeighbours() error {
 	for _, e := range entries {
 		if w.isOurs(e.hop.Ifindex) {
 			present[e.hop] = true
-			w.setNeighbour(e.hop, e.neighbour)
+			w.setNeighbourLocked(e.hop, e.neighbour)
 		}
 	}
 	for hop := range w.neighbours {
 		if !present[hop] {
-			w.setNeighbour(hop, neighbour{})
+			w.setNeighbourLocked(hop, neighbour{})
 		}
 	}
 	return nil
 }
 
-// setNeighbour records an entry's new state. The caller holds mu.
-func (w *Watcher) setNeighbour(hop fib.NextHop, now neighbour) {
+// setNeighbourLocked records an entry's new state. The caller holds mu.
+func (w *Watcher) setNeighbourLocked(hop fib.NextHop, now neighbour) {
 	before := w.neighbours[hop]
 	switch {
 	case now == neighbour{}:
@@ -112,10 +112,10 @@ func (w *Watcher) setNeighbour(hop fib.NextHop, now neighbour) {
 	oldMAC, wasUsable := before.usableMAC()
 	newMAC, isUsable := now.usableMAC()
 	if oldMAC != newMAC || wasUsable != isUsable {
-		w.outdated = true
-		w.republish.ask()
+		w.dirty = true
+		w.republish.trigger()
 	}
-	if !w.schedule.matters(hop) {
+	if !w.schedule.tracks(hop) {
 		return
 	}
 	if before.resolved() && !now.resolved() {

@@ -32,7 +32,7 @@ func readNexthopObjects(conn *rtnl.Conn) (nexthopObjects, error) {
 
 // paths returns the live paths of an object or group, and whether they say all
 // that it does.
-func (objects nexthopObjects) paths(id uint32) (paths []fib.Path, plain bool) {
+func (objects nexthopObjects) paths(id uint32) (paths []fib.Path, supported bool) {
 	group := objects[id].Bytes(unix.NHA_GROUP)
 	if group == nil {
 		return objects.appendMember(nil, id, 1)
@@ -42,19 +42,19 @@ func (objects nexthopObjects) paths(id uint32) (paths []fib.Path, plain bool) {
 			return nil, false
 		}
 		weight := int(binary.LittleEndian.Uint16(member[4:])) + 1 // a low and a high byte
-		if paths, plain = objects.appendMember(paths, binary.NativeEndian.Uint32(member), weight); !plain {
+		if paths, supported = objects.appendMember(paths, binary.NativeEndian.Uint32(member), weight); !supported {
 			return nil, false
 		}
 	}
 	return paths, true
 }
 
-func (objects nexthopObjects) appendMember(paths []fib.Path, id uint32, weight int) (_ []fib.Path, plain bool) {
+func (objects nexthopObjects) appendMember(paths []fib.Path, id uint32, weight int) (_ []fib.Path, supported bool) {
 	const flagsOffset = 4 // in struct nhmsg
 	m := objects[id]
 	if !m.Has(unix.NHA_OIF) || m.Has(unix.NHA_ENCAP) {
 		return nil, false
 	}
 	path := fib.Path{Ifindex: int(m.Uint32(unix.NHA_OIF)), Gateway: m.Addr(unix.NHA_GATEWAY), Weight: weight}
-	return appendLive(paths, path, m.HeaderWord(flagsOffset)), true
+	return appendLive(paths, path, m.HeaderUint32(flagsOffset)), true
 }

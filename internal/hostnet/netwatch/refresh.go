@@ -20,22 +20,22 @@ const (
 	batchInterval = 10 * time.Millisecond
 )
 
-// chooseNextHops works out which next hops to look after, whenever backends,
+// updateNextHopsLocked works out which next hops to look after, whenever backends,
 // routes or links have changed. The caller holds mu.
-func (w *Watcher) chooseNextHops() {
+func (w *Watcher) updateNextHopsLocked() {
 	var kept []fib.NextHop
 	for _, backend := range w.schedule.backends {
 		kept = w.routes.AppendNextHops(kept, backend)
 	}
-	outOfReach := func(hop fib.NextHop) bool {
+	unusable := func(hop fib.NextHop) bool {
 		return !slices.ContainsFunc(w.links, func(l fib.Link) bool { return l.Index == hop.Ifindex && l.Up })
 	}
-	w.schedule.want(slices.DeleteFunc(w.routes.Gateways(), outOfReach), slices.DeleteFunc(kept, outOfReach), time.Now())
+	w.schedule.setWanted(slices.DeleteFunc(w.routes.Gateways(), unusable), slices.DeleteFunc(kept, unusable), time.Now())
 }
 
-// unresolved lists the wanted next hops that have no valid entry. The caller
+// unresolvedLocked lists the wanted next hops that have no valid entry. The caller
 // holds mu.
-func (w *Watcher) unresolved() []fib.NextHop {
+func (w *Watcher) unresolvedLocked() []fib.NextHop {
 	var missing []fib.NextHop
 	for _, hop := range w.schedule.wanted {
 		if !w.neighbours[hop].resolved() {
@@ -51,16 +51,16 @@ func (w *Watcher) refreshNeighbours() {
 		start := time.Now()
 		var batch []fib.NextHop
 		var due time.Time
-		w.locked(func() {
-			w.schedule.advance(start, w.Table().TakeUsed, w.unresolved)
+		w.withLock(func() {
+			w.schedule.advance(start, w.Table().TakeUsed, w.unresolvedLocked)
 			batch, due = w.schedule.take(batchSize), w.schedule.due()
 		})
 		if len(batch) == 0 {
-			sleep(w.ctx, time.Until(due), w.schedule.woken)
+			sleep(w.ctx, time.Until(due), w.schedule.wake)
 			continue
 		}
 		for _, hop := range batch {
-			w.reportRefresh(hop, refresh(w.neighbourConn, hop))
+			w.logRefreshError(hop, refresh(w.neighbourConn, hop))
 		}
 		sleep(w.ctx, batchInterval-time.Since(start), nil)
 	}
@@ -94,7 +94,7 @@ func refresh(conn *rtnl.Conn, hop fib.NextHop) error {
 	return conn.Change(unix.RTM_NEWNEIGH, netlink.Create, request)
 }
 
-func (w *Watcher) reportRefresh(hop fib.NextHop, err error) {
+func (w *Watcher) logRefreshError(hop fib.NextHop, err error) {
 	switch {
 	case err == nil || w.ctx.Err() != nil || errors.Is(err, unix.ENODEV):
 	case errors.Is(err, unix.ENOBUFS):

@@ -26,7 +26,7 @@ func TestSilentMACChangeIsFound(t *testing.T) {
 		"neigh add 10.0.0.4 lladdr "+mac0+" dev eth0 nud stale; neigh add fd00::4 lladdr "+mac0+" dev eth0 nud stale")
 	kept := []netip.Addr{addr("10.0.0.3"), addr("fd00::3")}
 	inUse := []netip.Addr{addr("10.0.0.4"), addr("fd00::4"), addr("192.0.2.1"), addr("2001:db8::1")}
-	r.start(time.Hour).keep(kept...)
+	r.start(time.Hour).setBackendsAndWait(kept...)
 	r.SetRefresh(refresh)
 	allAt := func(mac string) bool {
 		all := true
@@ -63,12 +63,12 @@ func TestProbesChangeNothing(t *testing.T) {
 		"neigh add 10.0.0.5 lladdr "+mac1+" dev eth0 nud stale extern_learn; neigh add 10.0.0.6 lladdr "+mac1+" dev eth0 nud stale")
 	const show = "neigh show nud all 10.0.0.3; neigh show nud all 10.0.0.4; neigh show nud all 10.0.0.5; neigh show 10.0.0.6"
 	before := r.ip(r.box, show)
-	r.start(20*time.Millisecond).keep(addr("10.0.0.1"), addr("fd00::1"), addr("10.0.0.3"), addr("10.0.0.4"), addr("10.0.0.5"))
+	r.start(20*time.Millisecond).setBackendsAndWait(addr("10.0.0.1"), addr("fd00::1"), addr("10.0.0.3"), addr("10.0.0.4"), addr("10.0.0.5"))
 	awaitSweeps := func() {
 		for range 10 {
 			var last, now time.Time
-			r.locked(func() { last = r.schedule.lastSweep })
-			r.await("a sweep", func() bool { r.locked(func() { now = r.schedule.lastSweep }); return now.After(last) })
+			r.withLock(func() { last = r.schedule.lastSweep })
+			r.await("a sweep", func() bool { r.withLock(func() { now = r.schedule.lastSweep }); return now.After(last) })
 		}
 	}
 	awaitSweeps() // the peer's answers leave entries of their own
@@ -91,7 +91,7 @@ func TestProbesChangeNothing(t *testing.T) {
 	r.await("Changed", func() bool { return len(r.Changed()) > 0 })
 }
 
-func TestKeptNextHopsAreRetried(t *testing.T) {
+func TestBackendNextHopsAreRetried(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	labtest.Check(t, r.box.Sysctl("net.ipv4.neigh.eth0.retrans_time_ms=20"))
@@ -116,7 +116,7 @@ func TestManyBackendsResolve(t *testing.T) {
 	for a := addr("10.8.0.1"); len(backends) < 300; a = a.Next() { // within the default gc_thresh2
 		backends = append(backends, a)
 	}
-	r.start(time.Hour).keep(backends...)
+	r.start(time.Hour).setBackendsAndWait(backends...)
 	for _, backend := range backends {
 		if got := r.macFor(backend, 0); got != mac0 {
 			t.Fatalf("%s is at %s", backend, got)
@@ -128,7 +128,7 @@ func TestFullNeighbourTableWarnsOnce(t *testing.T) {
 	core, logs := observer.New(zap.WarnLevel)
 	w := &Watcher{log: zap.New(core), ctx: t.Context()}
 	for range 3 {
-		w.reportRefresh(fib.NextHop{Addr: addr("fd00::1")}, unix.ENOBUFS)
+		w.logRefreshError(fib.NextHop{Addr: addr("fd00::1")}, unix.ENOBUFS)
 	}
 	if logs.Len() != 1 || !strings.Contains(logs.All()[0].Message, "net.ipv6.neigh.default.gc_thresh2 and gc_thresh3") {
 		t.Errorf("logged %v", logs.All())
@@ -147,7 +147,7 @@ func TestSchedule(t *testing.T) {
 	for second := range 21 {
 		now := start.Add(time.Duration(second) * time.Second)
 		s.setInterval(10 * time.Second) // a reload every second changes nothing
-		s.want([]fib.NextHop{gateway}, []fib.NextHop{kept, dead, kept}, now)
+		s.setWanted([]fib.NextHop{gateway}, []fib.NextHop{kept, dead, kept}, now)
 		s.advance(now, takeUsed, func() []fib.NextHop { return []fib.NextHop{dead} })
 		for _, h := range s.take(batchSize) {
 			got[h] = append(got[h], second)

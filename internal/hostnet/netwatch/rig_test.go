@@ -69,7 +69,7 @@ func (r *rig) ip(host *lab.Host, commands string) string {
 	return output
 }
 
-func (r *rig) keep(backends ...netip.Addr) {
+func (r *rig) setBackendsAndWait(backends ...netip.Addr) {
 	r.t.Helper()
 	r.Keep(backends)
 	r.await("every next hop", func() bool { return len(r.missing()) == 0 })
@@ -77,9 +77,9 @@ func (r *rig) keep(backends ...netip.Addr) {
 
 // missing lists the kept next hops and gateways that the table lacks.
 func (r *rig) missing() (hops []fib.NextHop) {
-	r.locked(func() {
-		r.publish()
-		hops = r.unresolved()
+	r.withLock(func() {
+		r.publishLocked()
+		hops = r.unresolvedLocked()
 	})
 	return hops
 }

@@ -48,7 +48,7 @@ func readRoutes(conn *rtnl.Conn, ours []fib.Link) ([]fib.Route, error) {
 	}
 	routes, err := rtnl.Dump(conn, unix.RTM_GETROUTE, unix.SizeofRtMsg, func(m rtnl.Message) (fib.Route, bool) {
 		route, ok := objects.decodeRoute(m)
-		mtus.limit(&route, int(m.Uint32(unix.RTA_OIF)))
+		mtus.apply(&route, int(m.Uint32(unix.RTA_OIF)))
 		return route, ok
 	})
 	if err != nil {
@@ -60,7 +60,7 @@ func readRoutes(conn *rtnl.Conn, ours []fib.Link) ([]fib.Route, error) {
 func isMirrored(m rtnl.Message) bool {
 	table := m.Header[routeTable]
 	return m.IsIP() && (table == unix.RT_TABLE_MAIN || table == unix.RT_TABLE_LOCAL) &&
-		m.HeaderWord(routeFlags)&unix.RTM_F_CLONED == 0
+		m.HeaderUint32(routeFlags)&unix.RTM_F_CLONED == 0
 }
 
 func (objects nexthopObjects) decodeRoute(m rtnl.Message) (fib.Route, bool) {
@@ -86,7 +86,7 @@ func (objects nexthopObjects) decodeRoute(m rtnl.Message) (fib.Route, bool) {
 	route.Metric = (uint64(m.Uint32(unix.RTA_PRIORITY))+1)<<2 | preferenceRank[m.Uint8(unix.RTA_PREF)&3]
 	switch m.Header[routeType] {
 	case unix.RTN_UNICAST:
-		if paths, plain := objects.decodePaths(m); plain {
+		if paths, supported := objects.decodePaths(m); supported {
 			route.Kind, route.Paths = fib.Forward, paths
 		}
 	case unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT, unix.RTN_THROW:
@@ -97,13 +97,13 @@ func (objects nexthopObjects) decodeRoute(m rtnl.Message) (fib.Route, bool) {
 
 // decodePaths returns a route's live paths, and whether they say all that the
 // route does.
-func (objects nexthopObjects) decodePaths(m rtnl.Message) (paths []fib.Path, plain bool) {
+func (objects nexthopObjects) decodePaths(m rtnl.Message) (paths []fib.Path, supported bool) {
 	if id := m.Uint32(attrNexthopID); id != 0 {
 		return objects.paths(id)
 	}
 	if !m.Has(unix.RTA_MULTIPATH) {
 		path := fib.Path{Ifindex: int(m.Uint32(unix.RTA_OIF)), Gateway: gatewayOf(m)}
-		return appendLive(nil, path, m.HeaderWord(routeFlags)), !m.Has(unix.RTA_ENCAP)
+		return appendLive(nil, path, m.HeaderUint32(routeFlags)), !m.Has(unix.RTA_ENCAP)
 	}
 	for rest := m.Bytes(unix.RTA_MULTIPATH); len(rest) >= unix.SizeofRtNexthop; {
 		size := min(int(binary.NativeEndian.Uint16(rest)), len(rest))

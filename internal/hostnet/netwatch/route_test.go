@@ -75,7 +75,7 @@ func TestMultipathFollowsWeightsAndCarrier(t *testing.T) {
 			t.Parallel()
 			r := newRig(t)
 			r.ip(r.box, commands)
-			r.start(time.Minute).keep()
+			r.start(time.Minute).setBackendsAndWait()
 			share := func(mac string) (n int) {
 				for hash := range uint32(1000) {
 					if r.macFor(addr("192.0.2.1"), hash) == mac {
@@ -100,7 +100,7 @@ func TestLinkFlap(t *testing.T) {
 			t.Parallel()
 			r := newRig(t)
 			r.ip(r.box, "route add 10.9.0.0/24 dev eth0; route add default via 10.0.1.1")
-			r.start(time.Minute).keep(addr("10.0.0.1"), addr("fd00::1"))
+			r.start(time.Minute).setBackendsAndWait(addr("10.0.0.1"), addr("fd00::1"))
 			end, readd := r.box, "addr replace fd00::2/64 dev eth0"
 			if cause == "carrier" {
 				end, readd = r.peers[0], "addr replace fd00::1/64 dev eth0 nodad"
@@ -196,10 +196,10 @@ func TestOverrunsAreSurvived(t *testing.T) {
 	for n := range 12000 {
 		fmt.Fprintf(&flood, "neigh add fd00::1:%x lladdr %s dev eth0; route add 10.9.%d.%d via 10.0.0.1;", n, mac0, n>>8, n&255)
 	}
-	r.locked(func() { r.ip(r.box, flood.String()+"neigh del 10.0.0.7 dev eth0") }) // stalls the reader
+	r.withLock(func() { r.ip(r.box, flood.String()+"neigh del 10.0.0.7 dev eth0") }) // stalls the reader
 	// A job that waited for the lock would now rest for several times as long as the flood took.
-	r.resync.hurried.send()
-	r.republish.hurried.send()
+	r.resync.urgent.send()
+	r.republish.urgent.send()
 	r.expect("10.0.0.7", "unresolved on eth0")
 	r.expect("fd00::1:2edf", mac0+" on eth0")
 	r.expect("10.9.46.223", viaPeer0)
@@ -222,7 +222,7 @@ func TestNothingIsLeftOpen(t *testing.T) {
 	if err == nil || !strings.Contains(err.Error(), want) {
 		t.Errorf("Start: %v", err)
 	}
-	r.start(time.Second).keep(addr("10.0.0.1"))
+	r.start(time.Second).setBackendsAndWait(addr("10.0.0.1"))
 	r.Close()
 	r.await("descriptors and goroutines to end", func() bool { return descriptors() <= files && runtime.NumGoroutine() <= goroutines })
 }
@@ -246,7 +246,7 @@ func FuzzDecode(f *testing.F) {
 	})
 }
 
-func TestSourcesAreTheKernels(t *testing.T) {
+func TestSourceAddressMatchesTheKernels(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	r.ip(r.box, "addr add 2001:db8:1::2/64 dev eth0; addr add 2001:db8:8000::2/64 dev eth0; addr add 10.0.5.2/24 dev eth0;"+

@@ -15,11 +15,11 @@ type hopSet map[fib.NextHop]bool
 
 // schedule decides which next hop to refresh when. It does no I/O.
 type schedule struct {
-	woken signal // there may be work before due
+	wake signal // there may be work before due
 
-	backends []netip.Addr
-	wanted   []fib.NextHop // gateways and kept next hops: resolved even without traffic
-	isKept   hopSet        // has all of wanted; true if also probed without traffic
+	backends    []netip.Addr
+	wanted      []fib.NextHop // gateways and kept next hops: resolved even without traffic
+	alwaysProbe hopSet        // has all of wanted; true if also probed without traffic
 
 	used   hopSet // carried traffic since the last sweep
 	probed hopSet // carried traffic before it
@@ -33,13 +33,13 @@ type schedule struct {
 }
 
 func newSchedule(interval time.Duration, now time.Time) *schedule {
-	return &schedule{woken: newSignal(), used: hopSet{}, interval: interval, lastSweep: now}
+	return &schedule{wake: newSignal(), used: hopSet{}, interval: interval, lastSweep: now}
 }
 
 // setInterval counts from the last sweep, so reloads cannot put off the next.
 func (s *schedule) setInterval(interval time.Duration) {
 	s.interval = interval
-	s.woken.send()
+	s.wake.send()
 }
 
 // setBackends sorts them, so that each keeps its place in a long sweep.
@@ -47,30 +47,30 @@ func (s *schedule) setBackends(backends []netip.Addr) {
 	s.backends = slices.SortedFunc(slices.Values(backends), netip.Addr.Compare)
 }
 
-// want replaces the wanted next hops, and has the new ones refreshed at once.
-func (s *schedule) want(gateways, kept []fib.NextHop, now time.Time) {
-	previous := s.isKept
-	s.wanted, s.isKept = nil, make(hopSet, len(kept))
+// setWanted replaces the wanted next hops, and has the new ones refreshed at once.
+func (s *schedule) setWanted(gateways, kept []fib.NextHop, now time.Time) {
+	previous := s.alwaysProbe
+	s.wanted, s.alwaysProbe = nil, make(hopSet, len(kept))
 	for i, hop := range slices.Concat(gateways, kept) {
-		if _, listed := s.isKept[hop]; !listed {
+		if _, listed := s.alwaysProbe[hop]; !listed {
 			s.wanted = append(s.wanted, hop)
 		}
-		s.isKept[hop] = i >= len(gateways)
+		s.alwaysProbe[hop] = i >= len(gateways)
 		if _, known := previous[hop]; !known {
 			s.resolve(hop, now)
 		}
 	}
 }
 
-func (s *schedule) noteUsed(hops []fib.NextHop) {
+func (s *schedule) markUsed(hops []fib.NextHop) {
 	for _, hop := range hops {
 		s.used[hop] = true
 	}
 }
 
-// matters reports whether it is our business when this neighbour is lost.
-func (s *schedule) matters(hop fib.NextHop) bool {
-	_, wanted := s.isKept[hop]
+// tracks reports whether it is our business when this neighbour is lost.
+func (s *schedule) tracks(hop fib.NextHop) bool {
+	_, wanted := s.alwaysProbe[hop]
 	return wanted || s.used[hop] || s.probed[hop]
 }
 
@@ -81,21 +81,21 @@ func (s *schedule) resolve(hop fib.NextHop, now time.Time) {
 	if first := now.Add(firstRetry); s.nextRetry.IsZero() || first.Before(s.nextRetry) {
 		s.nextRetry = first
 	}
-	s.woken.send()
+	s.wake.send()
 }
 
 // advance queues what has become due.
 func (s *schedule) advance(now time.Time, takeUsed, unresolved func() []fib.NextHop) {
 	if !now.Before(s.lastSweep.Add(s.interval)) {
-		s.noteUsed(takeUsed())
+		s.markUsed(takeUsed())
 		s.lastSweep, s.probed, s.used = now, s.used, hopSet{}
 		for hop := range s.probed {
-			if !s.isKept[hop] {
+			if !s.alwaysProbe[hop] {
 				s.routine.push(hop)
 			}
 		}
 		for _, hop := range s.wanted {
-			if s.isKept[hop] {
+			if s.alwaysProbe[hop] {
 				s.routine.push(hop)
 			}
 		}
@@ -126,7 +126,7 @@ func (s *schedule) take(n int) []fib.NextHop {
 	var batch []fib.NextHop
 	for _, q := range []*queue{&s.urgent, &s.routine} {
 		for len(batch) < n && len(q.hops) > 0 {
-			if hop := q.pop(); s.matters(hop) {
+			if hop := q.pop(); s.tracks(hop) {
 				batch = append(batch, hop)
 			}
 		}

@@ -22,29 +22,29 @@ var routeGroups = []uint32{
 	unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE,
 }
 
-// followRoutes takes announcements only as a cue to read everything again. They
+// watchRoutes takes announcements only as a cue to read everything again. They
 // could not be applied one by one: the kernel says nothing of the IPv4 routes
 // that vanish with a link, an address or a nexthop object.
-func (w *Watcher) followRoutes() {
-	w.follow(w.routeEvents, w.resync.ask, func(event netlink.Message) {
+func (w *Watcher) watchRoutes() {
+	w.receiveEvents(w.routeEvents, w.resync.trigger, func(event netlink.Message) {
 		switch event.Header.Type {
 		case unix.RTM_NEWLINK, unix.RTM_DELLINK:
-			if m, err := rtnl.Parse(event.Data, unix.SizeofIfInfomsg); err == nil && w.concernsUs(m) {
-				w.resync.hurry()
+			if m, err := rtnl.Parse(event.Data, unix.SizeofIfInfomsg); err == nil && w.isOurLinkEvent(m) {
+				w.resync.triggerNow()
 			}
 		case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
 			if len(event.Data) >= unix.SizeofRtMsg && !isMirrored(rtnl.Message{Header: event.Data}) {
 				return
 			}
 		}
-		w.resync.ask()
+		w.resync.trigger()
 	})
 }
 
-// follow passes on announcements until Close, and calls lost after a gap.
-func (w *Watcher) follow(events *rtnl.Events, lost func(), handle func(netlink.Message)) {
+// receiveEvents passes on announcements until Close, and calls lost after a gap.
+func (w *Watcher) receiveEvents(events *rtnl.Events, lost func(), handle func(netlink.Message)) {
 	for w.ctx.Err() == nil {
-		w.persist(func() error {
+		w.retry(func() error {
 			messages, err := events.Receive()
 			for _, m := range messages {
 				handle(m)
@@ -63,8 +63,8 @@ func (w *Watcher) follow(events *rtnl.Events, lost func(), handle func(netlink.M
 
 // Sync reads links, addresses and routes now. Table shows them on return.
 func (w *Watcher) Sync() error {
-	w.syncing.Lock()
-	defer w.syncing.Unlock()
+	w.syncMu.Lock()
+	defer w.syncMu.Unlock()
 	before, err := w.syncLinks()
 	if err != nil {
 		return err
@@ -84,12 +84,12 @@ func (w *Watcher) Sync() error {
 		}
 		// Otherwise a link that just went down would seem to be up without subnets.
 		if slices.Equal(before, after) {
-			w.setRoutes(after, routes, addresses)
+			w.setRoutesLocked(after, routes, addresses)
 			return w.checkRules()
 		}
 		before = after
 	}
-	return rtnl.ErrUnsteady
+	return rtnl.ErrKeepsChanging
 }
 
 // syncLinks publishes the links without waiting for the routes, which may take
@@ -108,10 +108,10 @@ func (w *Watcher) syncLinks() ([]fib.Link, error) {
 			w.logLinkState(link)
 		}
 	}
-	w.locked(func() {
-		w.links, w.outdated = links, true
-		w.chooseNextHops()
-		w.publish()
+	w.withLock(func() {
+		w.links, w.dirty = links, true
+		w.updateNextHopsLocked()
+		w.publishLocked()
 	})
 	if !slices.EqualFunc(links, known, func(a, b fib.Link) bool { return a.Index == b.Index }) {
 		return links, w.readNeighbours() // those of a new interface were ignored until now
@@ -127,23 +127,23 @@ func (w *Watcher) logLinkState(link fib.Link) {
 	}
 }
 
-func (w *Watcher) setRoutes(links []fib.Link, routes []fib.Route, addresses []rtnl.Address) {
-	var remembered []fib.Subnet
-	w.subnets, remembered = trackSubnets(w.subnets, links, routes, addresses)
-	compiled := fib.NewRoutes(routes, sourceAddresses(addresses), remembered...)
+func (w *Watcher) setRoutesLocked(links []fib.Link, routes []fib.Route, addresses []rtnl.Address) {
+	var downSubnets []fib.Subnet
+	w.subnets, downSubnets = trackSubnets(w.subnets, links, routes, addresses)
+	compiled := fib.NewRoutes(routes, sourceAddresses(addresses), downSubnets...)
 	// Only Sync writes w.routes, so the slow comparison needs no lock.
 	same := compiled.Equal(w.routes)
-	w.locked(func() {
+	w.withLock(func() {
 		if !same {
-			w.routes, w.outdated = compiled, true
-			w.chooseNextHops()
+			w.routes, w.dirty = compiled, true
+			w.updateNextHopsLocked()
 		}
-		w.publish()
+		w.publishLocked()
 	})
 }
 
-// concernsUs also knows a link of ours that has been made anew.
-func (w *Watcher) concernsUs(link rtnl.Message) bool {
+// isOurLinkEvent also knows a link of ours that has been made anew.
+func (w *Watcher) isOurLinkEvent(link rtnl.Message) bool {
 	name := link.Text(unix.IFLA_IFNAME)
 	return w.isOurs(link.Ifindex()) || slices.ContainsFunc(w.Table().Links, func(l fib.Link) bool { return l.Name == name })
 }

@@ -47,14 +47,14 @@ type Watcher struct {
 	cancel            context.CancelFunc
 	running           sync.WaitGroup
 
-	syncing sync.Mutex   // serialises Sync, and guards subnets
+	syncMu  sync.Mutex   // serialises Sync, and guards subnets
 	subnets []fib.Subnet // on our links, as last known
 
 	mu         sync.Mutex // guards all below
 	links      []fib.Link
 	routes     *fib.Routes
 	neighbours map[fib.NextHop]neighbour
-	outdated   bool // the table does not show the three above
+	dirty      bool // the table does not show the three above
 	schedule   *schedule
 }
 
@@ -81,11 +81,11 @@ func Start(options Options) (*Watcher, error) {
 		return nil, err
 	}
 	w.changed.clear()
-	w.running.Go(w.followRoutes)
-	w.running.Go(w.followNeighbours)
+	w.running.Go(w.watchRoutes)
+	w.running.Go(w.watchNeighbours)
 	w.running.Go(w.refreshNeighbours)
-	w.running.Go(func() { w.resync.run(w.ctx, func() { w.persist(w.Sync) }) })
-	w.running.Go(func() { w.republish.run(w.ctx, func() { w.locked(w.publish) }) })
+	w.running.Go(func() { w.resync.run(w.ctx, func() { w.retry(w.Sync) }) })
+	w.running.Go(func() { w.republish.run(w.ctx, func() { w.withLock(w.publishLocked) }) })
 	return w, nil
 }
 
@@ -146,9 +146,9 @@ func (w *Watcher) Nudge() { w.changed.send() }
 // Keep replaces the set of destinations whose next hops are resolved at once
 // and kept fresh even without traffic.
 func (w *Watcher) Keep(backends []netip.Addr) {
-	w.locked(func() {
+	w.withLock(func() {
 		w.schedule.setBackends(backends)
-		w.chooseNextHops()
+		w.updateNextHopsLocked()
 	})
 }
 
@@ -156,16 +156,16 @@ func (w *Watcher) Keep(backends []netip.Addr) {
 // has an effect.
 func (w *Watcher) SetRefresh(interval time.Duration) {
 	if interval > 0 {
-		w.locked(func() { w.schedule.setInterval(interval) })
+		w.withLock(func() { w.schedule.setInterval(interval) })
 	}
 }
 
-// publish brings the table up to date. The caller holds mu.
-func (w *Watcher) publish() {
-	if !w.outdated {
+// publishLocked brings the table up to date. The caller holds mu.
+func (w *Watcher) publishLocked() {
+	if !w.dirty {
 		return
 	}
-	w.outdated = false
+	w.dirty = false
 	neighbours := make([]fib.Neighbour, 0, len(w.neighbours))
 	for hop, n := range w.neighbours {
 		if mac, ok := n.usableMAC(); ok {
@@ -173,18 +173,18 @@ func (w *Watcher) publish() {
 		}
 	}
 	previous := w.table.Swap(fib.New(w.links, w.routes, neighbours))
-	w.schedule.noteUsed(previous.TakeUsed())
+	w.schedule.markUsed(previous.TakeUsed())
 	w.changed.send()
 }
 
-func (w *Watcher) locked(f func()) {
+func (w *Watcher) withLock(f func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	f()
 }
 
-// persist calls read until it succeeds or the watcher closes.
-func (w *Watcher) persist(read func() error) {
+// retry calls read until it succeeds or the watcher closes.
+func (w *Watcher) retry(read func() error) {
 	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 5*time.Second) {
 		err := read()
 		if err == nil || w.ctx.Err() != nil {

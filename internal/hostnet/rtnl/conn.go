@@ -19,9 +19,9 @@ import (
 // dumpAttempts bounds the retries of an interrupted dump to about two seconds.
 const dumpAttempts = 20
 
-// ErrUnsteady means that the kernel's tables changed during every attempt to
+// ErrKeepsChanging means that the kernel's tables changed during every attempt to
 // read them.
-var ErrUnsteady = errors.New("the host's network settings keep changing; try again")
+var ErrKeepsChanging = errors.New("the host's network settings keep changing; try again")
 
 // Conn makes requests. It is safe for concurrent use.
 type Conn struct {
@@ -75,7 +75,7 @@ func (c *Conn) execute(kind uint16, flags netlink.HeaderFlags, m Message) ([]net
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	replies, err := c.socket.Execute(request)
-	return replies, plain(err)
+	return replies, simplifyError(err)
 }
 
 // Dump lists all objects of a kind that decode accepts, in every family. It
@@ -93,7 +93,7 @@ func Dump[T any](c *Conn, kind uint16, headerSize int, decode func(Message) (T, 
 			return all, err
 		}
 	}
-	return nil, ErrUnsteady
+	return nil, ErrKeepsChanging
 }
 
 func (c *Conn) dump(kind uint16, headerSize int, visit func(Message)) (interrupted bool, err error) {
@@ -104,11 +104,11 @@ func (c *Conn) dump(kind uint16, headerSize int, visit func(Message)) (interrupt
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if _, err := c.socket.Send(request); err != nil {
-		return false, plain(err)
+		return false, simplifyError(err)
 	}
 	for reply, err := range c.socket.ReceiveIter() {
 		if err != nil {
-			return false, plain(err)
+			return false, simplifyError(err)
 		}
 		m, err := Parse(reply.Data, headerSize)
 		if err != nil {
@@ -120,8 +120,8 @@ func (c *Conn) dump(kind uint16, headerSize int, visit func(Message)) (interrupt
 	return interrupted, nil
 }
 
-// plain reduces an error to the errno and the kernel's explanation.
-func plain(err error) error {
+// simplifyError reduces an error to the errno and the kernel's explanation.
+func simplifyError(err error) error {
 	var op *netlink.OpError
 	switch {
 	case !errors.As(err, &op):

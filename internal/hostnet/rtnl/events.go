@@ -47,7 +47,7 @@ func (e *Events) Receive() ([]netlink.Message, error) {
 			return nil, ErrOverrun
 		}
 		if err != nil {
-			return nil, plain(err)
+			return nil, simplifyError(err)
 		}
 		messages = append(messages, m)
 	}
@@ -56,7 +56,7 @@ func (e *Events) Receive() ([]netlink.Message, error) {
 
 // Discard empties the queue without waiting, and reports whether anything had
 // been announced.
-func (e *Events) Discard() (announced bool, err error) {
+func (e *Events) Discard() (notified bool, err error) {
 	raw, err := e.socket.SyscallConn()
 	if err != nil {
 		return false, err
@@ -69,11 +69,11 @@ func (e *Events) Discard() (announced bool, err error) {
 			if readErr != nil && !errors.Is(readErr, unix.ENOBUFS) {
 				return
 			}
-			announced = true
+			notified = true
 		}
 	})
 	if errors.Is(readErr, unix.EAGAIN) {
 		readErr = nil
 	}
-	return announced, errors.Join(err, readErr)
+	return notified, errors.Join(err, readErr)
 }

@@ -30,9 +30,9 @@ type Interface struct {
 	Member Member // if it is in one
 	Stats  Stats
 
-	// tagType is a VLAN's EtherType, if its parent is in this namespace. One
+	// vlanProtocol is a VLAN's EtherType, if its parent is in this namespace. One
 	// whose parent is out of reach can only be used as a device in its own right.
-	tagType uint16
+	vlanProtocol uint16
 }
 
 // XDP is the program on an interface. Its ID is 0 if there is none.
@@ -78,12 +78,12 @@ func (c *Conn) Links() ([]Interface, error) {
 	if err != nil {
 		return nil, fmt.Errorf("list interfaces: %w", err)
 	}
-	relate(all)
+	resolveStacking(all)
 	return all, nil
 }
 
-// relate fills in what only the other interfaces tell of each.
-func relate(all []Interface) {
+// resolveStacking fills in what only the other interfaces tell of each.
+func resolveStacking(all []Interface) {
 	masters := map[int]bool{}
 	for _, link := range all {
 		masters[link.Master] = true
@@ -96,7 +96,7 @@ func relate(all []Interface) {
 	for i := range all {
 		link := &all[i]
 		// A stacked parent has taken the tag off, so the VLAN stands for itself.
-		if parent, _ := ByIndex(all, link.Lower); link.tagType != 0 && !parent.Stacked {
+		if parent, _ := ByIndex(all, link.Lower); link.vlanProtocol != 0 && !parent.Stacked {
 			link.Parent = fib.Device{Name: parent.Name, Index: parent.Index, MTU: parent.MTU}
 		} else {
 			link.VLAN = 0
@@ -112,8 +112,8 @@ func (i *Interface) IsHashingBond() bool {
 	return i.Kind == "bond" && slices.Contains([]BondMode{ActiveBackup, BalanceXOR, LACP}, i.Bond.Mode)
 }
 
-// Uses reports whether a bond sends by one of its members.
-func (i *Interface) Uses(member *Interface) bool {
+// SendsBy reports whether a bond sends by one of its members.
+func (i *Interface) SendsBy(member *Interface) bool {
 	return member.Up && member.Member.Active && member.Member.Working && member.Member.Aggregator == i.Bond.Aggregator
 }
 
@@ -129,11 +129,11 @@ func decodeLink(m Message) (Interface, bool) {
 			Index: m.Ifindex(),
 			MAC:   mac,
 			MTU:   int(m.Uint32(unix.IFLA_MTU)),
-			Up:    m.HeaderWord(flagsOffset)&(working|unix.IFF_DORMANT) == working,
+			Up:    m.HeaderUint32(flagsOffset)&(working|unix.IFF_DORMANT) == working,
 		},
 		Kind:          info.Text(unix.IFLA_INFO_KIND),
 		Ethernet:      binary.NativeEndian.Uint16(m.Header[typeOffset:]) == unix.ARPHRD_ETHER,
-		AdminUp:       m.HeaderWord(flagsOffset)&unix.IFF_UP != 0,
+		AdminUp:       m.HeaderUint32(flagsOffset)&unix.IFF_UP != 0,
 		CarrierLosses: int(m.Uint32(unix.IFLA_CARRIER_DOWN_COUNT)),
 		Master:        int(m.Uint32(unix.IFLA_MASTER)),
 		RxQueues:      max(int(m.Uint32(unix.IFLA_NUM_RX_QUEUES)), 1),
@@ -147,7 +147,7 @@ func decodeLink(m Message) (Interface, bool) {
 	switch data := info.Nested(unix.IFLA_INFO_DATA); {
 	case link.Kind == "vlan" && link.Lower != 0:
 		if tagType := data.Bytes(unix.IFLA_VLAN_PROTOCOL); len(tagType) == 2 {
-			link.tagType = binary.BigEndian.Uint16(tagType)
+			link.vlanProtocol = binary.BigEndian.Uint16(tagType)
 		}
 		link.VLAN = data.Uint16(unix.IFLA_VLAN_ID)
 	case link.Kind == "bond":

@@ -12,7 +12,7 @@ import (
 func TestWhichInterfacesOnlyGenericXDPCanServe(t *testing.T) {
 	named := func(ifindex int, name string) fib.Link { return fib.Link{Index: ifindex, Name: name} }
 	vlan := func(ifindex int, name string, parent int) Interface {
-		return Interface{Link: fib.Link{Index: ifindex, Name: name, VLAN: 10}, Kind: "vlan", Lower: parent, tagType: unix.ETH_P_8021Q}
+		return Interface{Link: fib.Link{Index: ifindex, Name: name, VLAN: 10}, Kind: "vlan", Lower: parent, vlanProtocol: unix.ETH_P_8021Q}
 	}
 	all := []Interface{
 		{Link: named(1, "netvsc")}, {Link: named(2, "vf"), Master: 1}, {Link: named(3, "netvsc alone")},
@@ -20,7 +20,7 @@ func TestWhichInterfacesOnlyGenericXDPCanServe(t *testing.T) {
 		{Link: named(6, "bridge"), Kind: "bridge"},
 		vlan(7, "netvsc.10", 1), vlan(8, "bond.10", 4), vlan(9, "bridge.10", 6),
 	}
-	relate(all)
+	resolveStacking(all)
 	// The device that gets the program, and whether that is stacked.
 	want := map[string]struct {
 		device  string

@@ -23,12 +23,12 @@ func (c *Conn) NamedLinks(names []string) ([]fib.Link, error) {
 	for i, name := range names {
 		links[i] = fib.Link{Name: name, Missing: true}
 	}
-	links = Follow(links, all)
+	links = ResolveLinks(links, all)
 	for _, link := range links {
 		if link.Missing {
 			return nil, fmt.Errorf("interface %q does not exist; set dataplane.interfaces to one of: %s", link.Name, listNames(all))
 		}
-		if err := CheckTag(link, all); err != nil {
+		if err := CheckVLAN(link, all); err != nil {
 			return nil, err
 		}
 	}
@@ -41,12 +41,12 @@ func (c *Conn) CurrentLinks(known []fib.Link) ([]fib.Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Follow(known, all), nil
+	return ResolveLinks(known, all), nil
 }
 
-// Follow finds links by their names, so that one that was made anew is taken up.
+// ResolveLinks finds links by their names, so that one that was made anew is taken up.
 // One that was renamed is found by its ifindex, and keeps the name it had.
-func Follow(known []fib.Link, all []Interface) []fib.Link {
+func ResolveLinks(known []fib.Link, all []Interface) []fib.Link {
 	links := slices.Clone(known)
 	for i, link := range known {
 		at := slices.IndexFunc(all, func(l Interface) bool { return l.Name == link.Name })
@@ -64,16 +64,16 @@ func Follow(known []fib.Link, all []Interface) []fib.Link {
 	return links
 }
 
-// CheckTag refuses a VLAN whose frames have anything but one 802.1Q tag.
-func CheckTag(link fib.Link, all []Interface) error {
+// CheckVLAN refuses a VLAN whose frames have anything but one 802.1Q tag.
+func CheckVLAN(link fib.Link, all []Interface) error {
 	vlan, _ := ByIndex(all, link.Index)
 	parent, _ := ByIndex(all, vlan.Lower)
 	const remedy = "fwd reads a single 802.1Q tag, so have the switch deliver the traffic that way"
 	switch {
-	case vlan.tagType == 0:
-	case parent.tagType != 0:
+	case vlan.vlanProtocol == 0:
+	case parent.vlanProtocol != 0:
 		return fmt.Errorf("interface %s is a VLAN inside the VLAN %s (QinQ); %s", link.Name, parent.Name, remedy)
-	case vlan.tagType != unix.ETH_P_8021Q:
+	case vlan.vlanProtocol != unix.ETH_P_8021Q:
 		return fmt.Errorf("interface %s is an 802.1ad VLAN; %s", link.Name, remedy)
 	case vlan.VLAN == 0 && !parent.Stacked:
 		return fmt.Errorf("interface %s has VLAN ID 0, which stands for no VLAN; list %s in dataplane.interfaces instead", link.Name, parent.Name)

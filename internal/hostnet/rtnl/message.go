@@ -55,11 +55,13 @@ func IndexedHeader(size int, addr netip.Addr, ifindex int) []byte {
 // IsIP reports whether the header starts with the family of IPv4 or IPv6.
 func (m Message) IsIP() bool { return m.Header[0] == unix.AF_INET || m.Header[0] == unix.AF_INET6 }
 
-// HeaderWord returns the 32 bits at an offset in the header.
-func (m Message) HeaderWord(offset int) uint32 { return binary.NativeEndian.Uint32(m.Header[offset:]) }
+// HeaderUint32 returns the 32 bits at an offset in the header.
+func (m Message) HeaderUint32(offset int) uint32 {
+	return binary.NativeEndian.Uint32(m.Header[offset:])
+}
 
 // Ifindex returns the interface of a link, address, neighbour or rtnexthop.
-func (m Message) Ifindex() int { return int(m.HeaderWord(4)) }
+func (m Message) Ifindex() int { return int(m.HeaderUint32(4)) }
 
 // Add appends an attribute.
 func (m *Message) Add(kind uint16, data []byte) {

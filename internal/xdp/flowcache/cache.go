@@ -19,8 +19,8 @@ const (
 	goldenRatio = 0x9e3779b97f4a7c15
 
 	// The sizes of an entry, in words.
-	narrowWords = 8
-	wideWords   = 16
+	entryWords4 = 8
+	entryWords6 = 16
 )
 
 // Memory is the mapped arrays of a loaded program.
@@ -35,16 +35,16 @@ type Cache struct {
 	seed   uint64
 	shift  uint32
 	tables [2]table // IPv4, IPv6
-	exits  []atomic.Uint64
+	egress []atomic.Uint64
 	used   []atomic.Uint64 // a bit for each slot of both tables, so that a scan need not touch them
 	count  atomic.Int64
 }
 
 type table struct {
-	words  []atomic.Uint64
-	stride int
-	pair   int // words in a pair of addresses
-	first  int // the number of its first slot
+	words     []atomic.Uint64
+	stride    int
+	addrWords int // words in a pair of addresses
+	first     int // the number of its first slot
 }
 
 func wordsOf(memory []byte) []atomic.Uint64 {
@@ -55,8 +55,8 @@ func wordsOf(memory []byte) []atomic.Uint64 {
 func New(m Memory) *Cache {
 	entries := 1 << (64 - m.Shift)
 	return &Cache{
-		seed: m.Seed, shift: m.Shift, exits: wordsOf(m.Exits), used: make([]atomic.Uint64, 2*entries/64),
-		tables: [2]table{{wordsOf(m.Narrow), narrowWords, 1, 0}, {wordsOf(m.Wide), wideWords, 4, entries}},
+		seed: m.Seed, shift: m.Shift, egress: wordsOf(m.Exits), used: make([]atomic.Uint64, 2*entries/64),
+		tables: [2]table{{wordsOf(m.Narrow), entryWords4, 1, 0}, {wordsOf(m.Wide), entryWords6, 4, entries}},
 	}
 }
 
@@ -71,8 +71,8 @@ func mix(h, word uint64) uint64 {
 	return h ^ h>>32
 }
 
-// place is a key as the program sees it.
-type place struct {
+// encodedKey is a key as the program sees it.
+type encodedKey struct {
 	table     *table
 	addresses [4]uint64
 	id        uint64
@@ -80,28 +80,28 @@ type place struct {
 	home      int
 }
 
-func (c *Cache) placeOf(key *packet.Tuple) place {
-	p := place{table: &c.tables[1], addresses: addressWords(key.Src, key.Dst), id: portsWord(key) | uint64(key.Proto)<<32, hash: c.seed}
+func (c *Cache) encodeKey(key *packet.Tuple) encodedKey {
+	p := encodedKey{table: &c.tables[1], addresses: addressWords(key.Src, key.Dst), id: portsWord(key) | uint64(key.Proto)<<32, hash: c.seed}
 	if key.Src.Is4() {
 		p.table = &c.tables[0]
 	}
-	for _, word := range p.addresses[:p.table.pair] {
+	for _, word := range p.addresses[:p.table.addrWords] {
 		p.hash = mix(p.hash, word)
 	}
 	p.home = int((p.hash ^ p.id) * goldenRatio >> c.shift)
 	return p
 }
 
-func (c *Cache) entry(p *place, probe int) Entry {
+func (c *Cache) entry(p *encodedKey, probe int) Entry {
 	t, slot := p.table, p.home^probe
-	return Entry{c, t.words[slot*t.stride:][:t.stride], t.pair, t.first + slot, p.hash}
+	return Entry{c, t.words[slot*t.stride:][:t.stride], t.addrWords, t.first + slot, p.hash}
 }
 
 // Find returns the entry that Publish made for a key.
 func (c *Cache) Find(key *packet.Tuple) (Entry, bool) {
-	p := c.placeOf(key)
+	p := c.encodeKey(key)
 	for probe := range probes {
-		if e := c.entry(&p, probe); e.holds(&p) {
+		if e := c.entry(&p, probe); e.matches(&p) {
 			return e, true
 		}
 	}
@@ -111,13 +111,13 @@ func (c *Cache) Find(key *packet.Tuple) (Entry, bool) {
 // Publish has the program apply a rewrite to packets with this key, unless
 // their few places are taken. The tag, 0 or 1, comes back from KeyAt.
 func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
-	p := c.placeOf(key)
+	p := c.encodeKey(key)
 	for probe := range probes {
 		e := c.entry(&p, probe)
-		if id := &e.words[e.pair]; id.Load() != 0 || !id.CompareAndSwap(0, p.id|uint64(tag)<<tagShift) {
+		if id := &e.words[e.addrWords]; id.Load() != 0 || !id.CompareAndSwap(0, p.id|uint64(tag)<<tagShift) {
 			continue
 		}
-		for i, word := range p.addresses[:e.pair] {
+		for i, word := range p.addresses[:e.addrWords] {
 			e.words[i].Store(word)
 		}
 		e.counter().Store(0) // the program may have counted a packet after the last Withdraw
@@ -147,13 +147,13 @@ func (c *Cache) KeyAt(slot int) (key packet.Tuple, tag uint8) {
 	t := &c.tables[slot/c.tables[1].first]
 	words := t.words[(slot-t.first)*t.stride:]
 	word := func(i int) uint64 { return bits.ReverseBytes64(words[i].Load()) }
-	if t.pair == 1 {
-		pair := word(0)
-		key.Src, key.Dst = packet.Addr4(uint32(pair>>32)), packet.Addr4(uint32(pair))
+	if t.addrWords == 1 {
+		addrWords := word(0)
+		key.Src, key.Dst = packet.Addr4(uint32(addrWords>>32)), packet.Addr4(uint32(addrWords))
 	} else {
 		key.Src, key.Dst = packet.Addr{Hi: word(0), Lo: word(1)}, packet.Addr{Hi: word(2), Lo: word(3)}
 	}
-	id := words[t.pair].Load()
+	id := words[t.addrWords].Load()
 	ports := bits.ReverseBytes32(uint32(id))
 	key.SrcPort, key.DstPort, key.Proto = uint16(ports>>16), uint16(ports), uint8(id>>32)
 	return key, uint8(id >> tagShift & 1)

@@ -10,38 +10,38 @@ import (
 
 func newCache() *Cache {
 	const entries = 64
-	return New(Memory{Narrow: make([]byte, entries*narrowWords*8), Wide: make([]byte, entries*wideWords*8), Exits: make([]byte, 16), Shift: 64 - 6})
+	return New(Memory{Narrow: make([]byte, entries*entryWords4*8), Wide: make([]byte, entries*entryWords6*8), Exits: make([]byte, 16), Shift: 64 - 6})
 }
 
-// rivals are two flows that differ only in their client, and want the same slot.
-func rivals(c *Cache) (a, b packet.Tuple) {
+// collidingKeys are two flows that differ only in their client, and want the same slot.
+func collidingKeys(c *Cache) (a, b packet.Tuple) {
 	a = packet.Tuple{Src: packet.Addr{Hi: 1}, Dst: packet.Addr{Hi: 2}, SrcPort: 4000, DstPort: 80, Proto: packet.TCP}
-	for b = a; b == a || c.placeOf(&b).home != c.placeOf(&a).home; {
+	for b = a; b == a || c.encodeKey(&b).home != c.encodeKey(&a).home; {
 		b.Src.Hi++
 	}
 	return a, b
 }
 
-func publish(c *Cache, key *packet.Tuple) Entry {
+func insert(c *Cache, key *packet.Tuple) Entry {
 	c.Publish(key, 0, &Rewrite{})
 	entry, _ := c.Find(key)
 	return entry
 }
 
-func TestALateCountIsNotTheNextFlows(t *testing.T) {
+func TestLateCountIsNotChargedToTheNextFlow(t *testing.T) {
 	c := newCache()
-	a, b := rivals(c)
-	first := publish(c, &a)
+	a, b := collidingKeys(c)
+	first := insert(c, &a)
 	first.Withdraw()
 	first.counter().Add(1) // the program had found the entry just before
-	if second := publish(c, &b); second.slot != first.slot || second.Collect() != (Usage{}) {
+	if second := insert(c, &b); second.slot != first.slot || second.Collect() != (Usage{}) {
 		t.Error("the next flow in the slot has been used before its first packet")
 	}
 }
 
-func TestAFlowNeverFindsItsRivalsEntry(t *testing.T) {
+func TestFlowNeverFindsACollidingFlowsEntry(t *testing.T) {
 	c := newCache()
-	a, b := rivals(c)
+	a, b := collidingKeys(c)
 	var turn atomic.Uint64 // odd while a has no entry
 	var reading sync.WaitGroup
 	const turns = 400_000
@@ -54,9 +54,9 @@ func TestAFlowNeverFindsItsRivalsEntry(t *testing.T) {
 		}
 	})
 	for turn.Load() < turns {
-		publish(c, &a).Withdraw() // which leaves its addresses in the slot
+		insert(c, &a).Withdraw() // which leaves its addresses in the slot
 		turn.Add(1)
-		publish(c, &b).Withdraw()
+		insert(c, &b).Withdraw()
 		turn.Add(1)
 	}
 	reading.Wait()

@@ -21,9 +21,9 @@ const (
 
 // The actions of offload.h. A tunnel's is translate plus its packet.Tunnel.
 const (
-	keep      = 0
-	translate = 1
-	outer6    = 8
+	actionKeep      = 0
+	actionTranslate = 1
+	actionOuter6    = 8
 )
 
 const packetBits = 26 // of the counter word
@@ -65,39 +65,39 @@ func macWord(mac [6]byte, above uint16) uint64 {
 
 // Entry is one direction of a cached flow.
 type Entry struct {
-	cache *Cache
-	words []atomic.Uint64
-	pair  int
-	slot  int
-	hash  uint64
+	cache     *Cache
+	words     []atomic.Uint64
+	addrWords int
+	slot      int
+	hash      uint64
 }
 
-func (e Entry) check() *atomic.Uint64    { return &e.words[2*e.pair+3] }
-func (e Entry) counter() *atomic.Uint64  { return &e.words[2*e.pair+4] }
-func (e Entry) progress() *atomic.Uint64 { return &e.words[2*e.pair+5] }
+func (e Entry) check() *atomic.Uint64       { return &e.words[2*e.addrWords+3] }
+func (e Entry) counter() *atomic.Uint64     { return &e.words[2*e.addrWords+4] }
+func (e Entry) tcpProgress() *atomic.Uint64 { return &e.words[2*e.addrWords+5] }
 
-// holds may meet an entry that another worker is filling or emptying. The check
+// matches may meet an entry that another worker is filling or emptying. The check
 // word is set last and cleared first, so the key is whole if that stays the same.
-func (e Entry) holds(p *place) bool {
+func (e Entry) matches(p *encodedKey) bool {
 	check := e.check().Load()
-	for i, word := range p.addresses[:e.pair] {
+	for i, word := range p.addresses[:e.addrWords] {
 		if e.words[i].Load() != word {
 			return false
 		}
 	}
-	return e.words[e.pair].Load()&keyMask == p.id && check != 0 && e.check().Load() == check
+	return e.words[e.addrWords].Load()&keyMask == p.id && check != 0 && e.check().Load() == check
 }
 
 // Update changes the rewrite. While it does, packets go to the workers.
 func (e Entry) Update(key *packet.Tuple, r *Rewrite) {
 	// These are the words from the id up to the check.
 	var space [7]uint64
-	words := space[:e.pair+3]
+	words := space[:e.addrWords+3]
 	to := addressWords(r.To.Src, r.To.Dst)
-	action, rest := uint64(keep), portsWord(&r.To)
+	action, rest := uint64(actionKeep), portsWord(&r.To)
 	switch {
 	case r.Translate:
-		action = translate
+		action = actionTranslate
 		var changes checksum.Sum
 		for i, from := range addressWords(key.Src, key.Dst) {
 			changes = changes.Replace(from, to[i])
@@ -105,24 +105,24 @@ func (e Entry) Update(key *packet.Tuple, r *Rewrite) {
 		const lowerTTL = 0xfffe
 		rest |= uint64(changes.Replace(portsWord(key), rest).Fold())<<32 | uint64(changes.Add(lowerTTL).Fold())<<48
 	case r.Tunnel != packet.NoTunnel:
-		action, rest = translate+uint64(r.Tunnel), rest|uint64(r.FlowLabel)<<32
+		action, rest = actionTranslate+uint64(r.Tunnel), rest|uint64(r.FlowLabel)<<32
 		if !r.To.Dst.Is4() {
-			action |= outer6
+			action |= actionOuter6
 		}
 	}
-	words[0] = e.words[e.pair].Load()&(keyMask|1<<tagShift) | action<<actionShift | uint64(r.Hop.Link)<<linkShift | uint64(r.Bucket)<<bucketShift
-	copy(words[1:], to[:e.pair])
-	words[e.pair+1], words[e.pair+2] = rest, macWord(r.Hop.MAC, uint16(min(r.MTU, packet.MaxSize)))
+	words[0] = e.words[e.addrWords].Load()&(keyMask|1<<tagShift) | action<<actionShift | uint64(r.Hop.Link)<<linkShift | uint64(r.Bucket)<<bucketShift
+	copy(words[1:], to[:e.addrWords])
+	words[e.addrWords+1], words[e.addrWords+2] = rest, macWord(r.Hop.MAC, uint16(min(r.MTU, packet.MaxSize)))
 
 	check := mix(e.hash, words[0])
 	for i, word := range words[1:] {
-		check += mix(e.hash+uint64(e.pair+1+i), word)
+		check += mix(e.hash+uint64(e.addrWords+1+i), word)
 	}
 	if e.check().Load() == check {
 		return
 	}
 	for i, word := range words {
-		e.words[e.pair+i].Store(word)
+		e.words[e.addrWords+i].Store(word)
 	}
 	e.check().Store(check)
 }
@@ -140,7 +140,7 @@ func (e Entry) Collect() Usage {
 	if e.counter().Load() == 0 {
 		return Usage{}
 	}
-	count, progress := e.counter().Swap(0), e.progress().Load()
+	count, progress := e.counter().Swap(0), e.tcpProgress().Load()
 	return Usage{count & (1<<packetBits - 1), count >> packetBits, uint32(progress), uint32(progress >> 32)}
 }
 
@@ -150,6 +150,6 @@ func (e Entry) Withdraw() Usage {
 	usage := e.Collect()
 	e.cache.used[e.slot/64].And(^(1 << (e.slot % 64)))
 	e.cache.count.Add(-1)
-	e.words[e.pair].Store(0)
+	e.words[e.addrWords].Store(0)
 	return usage
 }

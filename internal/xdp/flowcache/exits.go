@@ -23,20 +23,20 @@ type Exit struct {
 }
 
 // SetExits tells the program how to send each bucket of flows on a link.
-func (c *Cache) SetExits(number int, link *fib.Link, exitOf func(bucket int) Exit) {
+func (c *Cache) SetExits(number int, link *fib.Link, egressOf func(bucket int) Exit) {
 	for bucket := range fib.Buckets {
-		exit, words := exitOf(bucket), c.exitWords(number, bucket)
+		egress, words := egressOf(bucket), c.egressWords(number, bucket)
 		words[0].Store(macWord(link.MAC, link.VLAN))
-		words[1].Store(uint64(uint32(exit.Ifindex)) | uint64(exit.Can)<<32)
+		words[1].Store(uint64(uint32(egress.Ifindex)) | uint64(egress.Can)<<32)
 	}
 }
 
 // CanLeave reports whether the program can send a bucket's flows on a link.
 func (c *Cache) CanLeave(link, bucket uint8) bool {
-	return c.exitWords(int(link), int(bucket))[1].Load()>>32 != 0
+	return c.egressWords(int(link), int(bucket))[1].Load()>>32 != 0
 }
 
-// exitWords is a struct exit of offload.h.
-func (c *Cache) exitWords(link, bucket int) []atomic.Uint64 {
-	return c.exits[2*(link*fib.Buckets+bucket):][:2]
+// egressWords is a struct exit of offload.h.
+func (c *Cache) egressWords(link, bucket int) []atomic.Uint64 {
+	return c.egress[2*(link*fib.Buckets+bucket):][:2]
 }

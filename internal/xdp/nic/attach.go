@@ -29,13 +29,13 @@ type attachment struct {
 
 	carrierLosses *int // when the program was set; nil until the survey after that
 
-	tagsExposed, strippedTags bool // the second until we turned that off
-	offloadLack               *string
-	counted                   linkCounters
+	vlanChecked, restoreVLANStripping bool // the second until we turned that off
+	loggedOffloadLimit                *string
+	lastCounters                      linkCounters
 }
 
-// attachmentOf loads a device's program, if it has none yet.
-func (s *Set) attachmentOf(d *device) (*attachment, error) {
+// loadProgramLocked loads a device's program, if it has none yet.
+func (s *Set) loadProgramLocked(d *device) (*attachment, error) {
 	if a := s.attachments[d.Index]; a != nil {
 		return a, nil
 	}
@@ -43,14 +43,14 @@ func (s *Set) attachmentOf(d *device) (*attachment, error) {
 	if err != nil {
 		return nil, fmt.Errorf("interface %s: %w", d.Name, err)
 	}
-	earlier := s.earlier.of(d.Index)
-	a := &attachment{program: program, strippedTags: earlier.StrippedTags, counted: s.kernel.linkCounters(d, linkCounters{})}
+	earlier := s.previous.device(d.Index)
+	a := &attachment{program: program, restoreVLANStripping: earlier.StrippedTags, lastCounters: s.kernel.linkCounters(d, linkCounters{})}
 	if slices.Contains(earlier.Programs, d.XDP.ID) {
 		a.predecessor = d.XDP.ID
 		// Asking the driver again would leave the device without a program for a moment.
-		if d.XDP.Generic && s.earlier.Mode == s.cfg.XDPMode && !s.wantsGeneric(d) {
+		if d.XDP.Generic && s.previous.Mode == s.cfg.XDPMode && !s.wantsGeneric(d) {
 			a.refusal = cmp.Or(earlier.Refusal, s.kernel.explainRefusal(d, errors.New("the previous fwd tried it")))
-			a.refusedUnder = s.kernel.conditions(d)
+			a.refusedUnder = s.kernel.nativeConditions(d)
 		}
 	}
 	s.attachments[d.Index] = a
@@ -66,41 +66,41 @@ func (d *device) checkProgram(ours []uint32) error {
 
 func (s *Set) wantsGeneric(d *device) bool { return s.cfg.XDPMode == config.XDPGeneric || d.Stacked }
 
-// attachAll reports whether it has set a program.
-func (s *Set) attachAll() (some bool) {
+// attachAllLocked reports whether it has set a program.
+func (s *Set) attachAllLocked() (some bool) {
 	for _, d := range s.topology.devices {
-		a, err := s.attachmentOf(d)
+		a, err := s.loadProgramLocked(d)
 		if err == nil {
 			var tried bool
-			tried, a.fault = s.attach(d, a)
+			tried, a.fault = s.attachLocked(d, a)
 			a.attached, some = a.fault == nil, some || tried && a.fault == nil
 		}
-		s.topology.blame(d.port, err)
+		s.topology.setFault(d.port, err)
 	}
 	return some
 }
 
-// attach leaves the program on the best hook that takes it. An earlier fwd's is
+// attachLocked leaves the program on the best hook that takes it. An earlier fwd's is
 // replaced in one step.
-func (s *Set) attach(d *device, a *attachment) (tried bool, err error) {
+func (s *Set) attachLocked(d *device, a *attachment) (tried bool, err error) {
 	if err := d.checkProgram([]uint32{a.program.ID(), a.predecessor}); err != nil {
 		return false, err
 	}
 	if d.Stacked && needsNative(s.cfg.XDPMode) {
 		return false, nativeRequired(d, d.explainStacked())
 	}
-	if err := errors.Join(a.program.SetMACs(s.topology.macsOf(d.port)), s.exposeTags(d, a)); err != nil {
+	if err := errors.Join(a.program.SetMACs(s.topology.macsOf(d.port)), s.disableVLANStrippingLocked(d, a)); err != nil {
 		return false, err
 	}
-	generic := s.wantsGeneric(d) || a.refusal != "" && a.refusedUnder == s.kernel.conditions(d)
+	generic := s.wantsGeneric(d) || a.refusal != "" && a.refusedUnder == s.kernel.nativeConditions(d)
 	a.carrierLosses = cmp.Or(a.carrierLosses, &d.CarrierLosses)
-	forgotten := !generic && drivers[d.driver.Driver].forgetsProgram && *a.carrierLosses != d.CarrierLosses
+	forgotten := !generic && quirksByDriver[d.driver.Driver].resetStopsProgram && *a.carrierLosses != d.CarrierLosses
 	stays := d.XDP.ID != 0 && d.XDP.Generic == generic && !forgotten
 	a.generic = generic
 	if stays && d.XDP.ID == a.program.ID() {
 		return false, nil
 	}
-	s.hooks.Note(s.traces())
+	s.hooks.Note(s.saveLocked())
 	a.carrierLosses = nil
 	if stays {
 		return true, s.setProgram(d, a.program.FD(), generic, true)
@@ -112,10 +112,10 @@ func (s *Set) attach(d *device, a *attachment) (tried bool, err error) {
 	} else if a.attached {
 		s.log.Warn("the XDP program was taken off; attaching it again", zap.String("interface", d.Name))
 	}
-	return true, s.attachToFreeHook(d, a)
+	return true, s.attachToFreeHookLocked(d, a)
 }
 
-func (s *Set) attachToFreeHook(d *device, a *attachment) error {
+func (s *Set) attachToFreeHookLocked(d *device, a *attachment) error {
 	if !a.generic {
 		refused := s.kernel.SetXDP(d.Index, a.program.FD(), false, false)
 		a.refusal = ""
@@ -126,8 +126,8 @@ func (s *Set) attachToFreeHook(d *device, a *attachment) error {
 		if needsNative(s.cfg.XDPMode) {
 			return nativeRequired(d, refusal)
 		}
-		a.generic, a.refusal, a.refusedUnder = true, refusal, s.kernel.conditions(d)
-		s.hooks.Note(s.traces())
+		a.generic, a.refusal, a.refusedUnder = true, refusal, s.kernel.nativeConditions(d)
+		s.hooks.Note(s.saveLocked())
 	}
 	return s.setProgram(d, a.program.FD(), true, false)
 }
@@ -156,42 +156,42 @@ func (t *topology) macsOf(port uint8) map[uint16][6]byte {
 	return macs
 }
 
-// removeUnused takes an earlier fwd's programs off the devices that this one does
+// detachLeftovers takes an earlier fwd's programs off the devices that this one does
 // not use. One on a bond would keep ours off its members.
-func (s *Set) removeUnused() (err error) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	s.guard()
-	for _, t := range s.earlier.Ports {
+func (s *Set) detachLeftovers() (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ensureGuardsLocked()
+	for _, t := range s.previous.Ports {
 		if s.attachments[t.Ifindex] == nil {
-			_, failed := t.remove(s.kernel)
+			_, failed := t.undo(s.kernel)
 			err = errors.Join(err, failed)
 		}
 	}
 	return err
 }
 
-// forgetDeparted gives back the devices that no longer carry a link.
-func (s *Set) forgetDeparted() {
+// releaseUnusedDevicesLocked gives back the devices that no longer carry a link.
+func (s *Set) releaseUnusedDevicesLocked() {
 	for ifindex, a := range s.attachments {
 		if slices.ContainsFunc(s.topology.devices, func(d *device) bool { return d.Index == ifindex }) {
 			continue
 		}
-		_, err := a.trace(ifindex).remove(s.kernel)
+		_, err := a.save(ifindex).undo(s.kernel)
 		if err = errors.Join(err, a.program.Close()); err != nil {
 			s.log.Warn("cannot give back an interface that is no longer used", zap.Error(err))
 		}
 		delete(s.attachments, ifindex)
-		s.hooks.Note(s.traces())
+		s.hooks.Note(s.saveLocked())
 	}
 }
 
-// guard keeps a guard on each link. It comes before all else, because a new
+// ensureGuardsLocked keeps a guard on each link. It comes before all else, because a new
 // device has no program yet.
-func (s *Set) guard() {
+func (s *Set) ensureGuardsLocked() {
 	maps.DeleteFunc(s.guards, func(ifindex int, guard steer.Guard) bool {
 		used := slices.ContainsFunc(s.topology.links, func(l fib.Link) bool { return l.Index == ifindex && !l.Missing })
-		if guard == nil || used && !guard.Fallen() {
+		if guard == nil || used && !guard.Detached() {
 			return !used
 		}
 		_ = guard.Close() // its interface has gone, or has another guard
@@ -216,7 +216,7 @@ func (s *Set) explainGeneric(d *device, refusal string) string {
 		return ""
 	case d.Stacked:
 		return d.explainStacked()
-	case d.Index != d.trunk.Index:
+	case d.Index != d.portInterface.Index:
 		return "on " + d.Name + ", " + refusal
 	}
 	return refusal

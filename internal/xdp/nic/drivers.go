@@ -10,21 +10,21 @@ import (
 	"github.com/safchain/ethtool"
 )
 
-// driver is what a driver's source says about it and the kernel does not.
-type driver struct {
+// driverQuirks is what a driver's source says about it and the kernel does not.
+type driverQuirks struct {
 	// Its conditions for native XDP:
-	largestMTU       int
+	maxMTU           int
 	halfTheChannels  bool     // XDP takes the other half to send by
 	combinedChannels bool     // none may only receive or only send
 	refusedOffloads  []string // by the kernel's names
 	refusesVFs       bool
-	// unseenCure is for a refusal that none of those explains.
-	unseenCure string
+	// otherRemedy is for a refusal that none of those explains.
+	otherRemedy string
 
-	// forgetsProgram is set if a reset of the card stops the XDP program, which the
+	// resetStopsProgram is set if a reset of the card stops the XDP program, which the
 	// kernel goes on listing. A reset shows only as a loss of carrier.
-	forgetsProgram bool
-	zeroCopyCure   string
+	resetStopsProgram bool
+	zeroCopyRemedy    string
 	// overruns names its count, in `ethtool -S`, of the frames that found no buffer.
 	overruns string
 	// runts names its count of frames under 60 bytes. They are no loss of a service,
@@ -38,22 +38,22 @@ const (
 	onePageMTU = 3498
 )
 
-var drivers = map[string]driver{
-	"bnxt_en":   {combinedChannels: true, unseenCure: "turn header split off with `ethtool -G NAME tcp-data-split off`, and check that there are spare TX rings"},
-	"ena":       {largestMTU: onePageMTU, halfTheChannels: true},
-	"gve":       {largestMTU: 2032, halfTheChannels: true, refusedOffloads: []string{lro, hardwareGRO}, unseenCure: "run `ethtool -G NAME tcp-data-split off rx-buf-len 2048`", overruns: "rx_dropped"},
+var quirksByDriver = map[string]driverQuirks{
+	"bnxt_en":   {combinedChannels: true, otherRemedy: "turn header split off with `ethtool -G NAME tcp-data-split off`, and check that there are spare TX rings"},
+	"ena":       {maxMTU: onePageMTU, halfTheChannels: true},
+	"gve":       {maxMTU: 2032, halfTheChannels: true, refusedOffloads: []string{lro, hardwareGRO}, otherRemedy: "run `ethtool -G NAME tcp-data-split off rx-buf-len 2048`", overruns: "rx_dropped"},
 	"hv_netvsc": {refusedOffloads: []string{lro}},
 	"i40e":      {overruns: "rx_dropped"},
 	"ice":       {overruns: "rx_dropped"},
-	"igb":       {largestMTU: 3046, runts: "rx_short_length_errors"},
-	"igc":       {largestMTU: 1500},
-	"ixgbe":     {largestMTU: 3050, refusedOffloads: []string{lro}, refusesVFs: true, unseenCure: "turn DCB off with `dcbtool sc NAME dcb off`, or lower the MTU to 1500", overruns: "rx_no_dma_resources"},
+	"igb":       {maxMTU: 3046, runts: "rx_short_length_errors"},
+	"igc":       {maxMTU: 1500},
+	"ixgbe":     {maxMTU: 3050, refusedOffloads: []string{lro}, refusesVFs: true, otherRemedy: "turn DCB off with `dcbtool sc NAME dcb off`, or lower the MTU to 1500", overruns: "rx_no_dma_resources"},
 	"mlx5_core": {refusedOffloads: []string{lro, hardwareGRO}, overruns: "rx_out_of_buffer"},
 	"virtio_net": {
-		unseenCure:   "have the hypervisor let the guest switch its offloads (ctrl_guest_offloads=on), or turn them off",
-		zeroCopyCure: "have the hypervisor give the card iommu_platform=on",
+		otherRemedy:    "have the hypervisor let the guest switch its offloads (ctrl_guest_offloads=on), or turn them off",
+		zeroCopyRemedy: "have the hypervisor give the card iommu_platform=on",
 	},
-	"vmxnet3": {largestMTU: 3492, forgetsProgram: true, overruns: "  pkts rx OOB"},
+	"vmxnet3": {maxMTU: 3492, resetStopsProgram: true, overruns: "  pkts rx OOB"},
 }
 
 // obstacle is a setting under which a driver refuses native XDP.
@@ -63,27 +63,27 @@ func (d *device) obstacles(offloads map[string]ethtool.FeatureState, vfs string)
 	add := func(cause, format string, limit uint32) {
 		found = append(found, obstacle{cause, strings.NewReplacer("NAME", d.Name, "LIMIT", fmt.Sprint(limit)).Replace(format)})
 	}
-	rules, c := drivers[d.driver.Driver], d.channels
-	if d.lacks(receivesPieces) && !d.lacks(redirects) {
-		rules.largestMTU = cmp.Or(rules.largestMTU, onePageMTU)
+	quirks, c := quirksByDriver[d.driver.Driver], d.channels
+	if d.lacks(featureRXSG) && !d.lacks(featureRedirect) {
+		quirks.maxMTU = cmp.Or(quirks.maxMTU, onePageMTU)
 	}
-	if rules.largestMTU != 0 && d.MTU > rules.largestMTU {
-		found = append(found, obstacle{fmt.Sprint("an MTU of ", d.MTU), fmt.Sprintf("ip link set dev %s mtu %d", d.trunk.Name, rules.largestMTU)})
+	if quirks.maxMTU != 0 && d.MTU > quirks.maxMTU {
+		found = append(found, obstacle{fmt.Sprint("an MTU of ", d.MTU), fmt.Sprintf("ip link set dev %s mtu %d", d.portInterface.Name, quirks.maxMTU)})
 	}
-	for _, offload := range rules.refusedOffloads {
+	for _, offload := range quirks.refusedOffloads {
 		if offloads[offload].Active {
 			add(offload, "ethtool -K NAME "+offload+" off", 0)
 		}
 	}
 	switch {
-	case rules.halfTheChannels && 2*c.CombinedCount > c.MaxCombined:
+	case quirks.halfTheChannels && 2*c.CombinedCount > c.MaxCombined:
 		add("more than half of its channels in use", "ethtool -L NAME combined LIMIT", max(c.MaxCombined/2, 1))
-	case rules.halfTheChannels && (2*c.TxCount > c.MaxTx || c.RxCount != c.TxCount):
+	case quirks.halfTheChannels && (2*c.TxCount > c.MaxTx || c.RxCount != c.TxCount):
 		add("more than half of its queues in use, or unequal numbers", "ethtool -L NAME rx LIMIT tx LIMIT", max(c.MaxTx/2, 1))
-	case rules.combinedChannels && c.RxCount+c.TxCount > 0:
+	case quirks.combinedChannels && c.RxCount+c.TxCount > 0:
 		add("separate RX and TX channels", "ethtool -L NAME rx 0 tx 0 combined LIMIT", max(c.RxCount, 1))
 	}
-	if rules.refusesVFs && vfs != "" && vfs != "0" {
+	if quirks.refusesVFs && vfs != "" && vfs != "0" {
 		add("SR-IOV", "echo 0 > "+d.vfsFile(), 0)
 	}
 	return found
@@ -98,9 +98,9 @@ func (k *kernel) obstacles(d *device) []obstacle {
 	return d.obstacles(k.offloads(d.Name), strings.TrimSpace(string(vfs)))
 }
 
-// conditions changes when asking the driver again may give another answer.
-func (k *kernel) conditions(d *device) string {
-	if d.lacks(redirects) && drivers[d.driver.Driver].largestMTU == 0 {
+// nativeConditions changes when asking the driver again may give another answer.
+func (k *kernel) nativeConditions(d *device) string {
+	if d.lacks(featureRedirect) && quirksByDriver[d.driver.Driver].maxMTU == 0 {
 		return "no native XDP"
 	}
 	return fmt.Sprint(d.MTU, k.obstacles(d))
@@ -115,21 +115,21 @@ func (k *kernel) explainRefusal(d *device, reason error) string {
 func (d *device) explainRefusal(reason error, obstacles []obstacle) string {
 	refusal := fmt.Sprintf("the driver %s refuses native XDP: %v", cmp.Or(d.driver.Driver, d.Kind), reason)
 	if len(obstacles) == 0 {
-		cure := "see `dmesg` for more"
-		if d.lacks(redirects) {
-			cure = "use a card whose driver has it"
+		remedy := "see `dmesg` for more"
+		if d.lacks(featureRedirect) {
+			remedy = "use a card whose driver has it"
 		}
-		return refusal + "; " + cmp.Or(strings.ReplaceAll(drivers[d.driver.Driver].unseenCure, "NAME", d.Name), cure)
+		return refusal + "; " + cmp.Or(strings.ReplaceAll(quirksByDriver[d.driver.Driver].otherRemedy, "NAME", d.Name), remedy)
 	}
 	var causes, commands []string
 	for _, o := range obstacles {
 		causes, commands = append(causes, o.cause), append(commands, o.command)
 	}
-	cure := "run `" + strings.Join(commands, "` and `") + "`"
-	if strings.Contains(cure, "ethtool -L") {
-		cure += " while fwd is stopped" // the kernel keeps queues that have sockets
+	remedy := "run `" + strings.Join(commands, "` and `") + "`"
+	if strings.Contains(remedy, "ethtool -L") {
+		remedy += " while fwd is stopped" // the kernel keeps queues that have sockets
 	}
-	return fmt.Sprintf("%s, as it has %s; %s", refusal, strings.Join(causes, " and "), cure)
+	return fmt.Sprintf("%s, as it has %s; %s", refusal, strings.Join(causes, " and "), remedy)
 }
 
 func (d *device) explainStacked() string {

@@ -9,7 +9,7 @@ import (
 )
 
 // None of these cards can be emulated. The limits are those of their drivers' source.
-func TestARefusalComesWithItsCure(t *testing.T) {
+func TestNativeXDPRefusalHasARemedy(t *testing.T) {
 	type channels = ethtool.Channels
 	for _, c := range []struct {
 		driver       string
@@ -31,9 +31,9 @@ func TestARefusalComesWithItsCure(t *testing.T) {
 		{"bnxt_en", 1500, channels{CombinedCount: 8}, "", "", "turn header split off with `ethtool -G eth0 tcp-data-split off`, and check that there are spare TX rings"},
 	} {
 		d := &device{driver: ethtool.DrvInfo{Driver: c.driver, BusInfo: "0000:3b:00.0"}, channels: c.channels}
-		d.Name, d.MTU, d.trunk.Name = "eth0", c.mtu, "bond0"
+		d.Name, d.MTU, d.portInterface.Name = "eth0", c.mtu, "bond0"
 		said := d.explainRefusal(unix.EINVAL, d.obstacles(map[string]ethtool.FeatureState{c.offload: {Active: true}}, c.vfs))
-		if cause, cure, _ := strings.Cut(said, "; "); cure != c.want || !strings.Contains(cause, c.driver+" refuses native XDP: invalid argument") {
+		if cause, remedy, _ := strings.Cut(said, "; "); remedy != c.want || !strings.Contains(cause, c.driver+" refuses native XDP: invalid argument") {
 			t.Errorf("%+v: %s", c, said)
 		}
 	}

@@ -10,12 +10,12 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// senders has the device by which each bucket of a port's flows leaves, or nil.
-type senders [fib.Buckets]*device
+// bucketDevices has the device by which each bucket of a port's flows leaves, or nil.
+type bucketDevices [fib.Buckets]*device
 
-// spread shares the buckets among the devices in use. A member that fails gives
+// assignBuckets shares the buckets among the devices in use. A member that fails gives
 // up only its own buckets, so the flows of the others keep their order.
-func spread(devices []*device) (by senders) {
+func assignBuckets(devices []*device) (by bucketDevices) {
 	inUse := slices.DeleteFunc(slices.Clone(devices), func(d *device) bool { return !d.inUse })
 	if len(inUse) == 0 {
 		return by
@@ -30,28 +30,28 @@ func spread(devices []*device) (by senders) {
 	return by
 }
 
-// route tells the workers and the cache where to send, and the programs which
+// updateEgressLocked tells the workers and the cache where to send, and the programs which
 // devices are on standby.
-func (s *Set) route() {
-	ports := make([]senders, len(s.topology.links))
+func (s *Set) updateEgressLocked() {
+	ports := make([]bucketDevices, len(s.topology.links))
 	for port := range ports {
-		ports[port] = spread(s.topology.devicesOf(uint8(port)))
+		ports[port] = assignBuckets(s.topology.devicesOf(uint8(port)))
 	}
 	for _, d := range s.topology.devices {
 		if a := s.attachments[d.Index]; a != nil {
-			s.topology.blame(d.port, a.program.SetStandby(d.standby()))
+			s.topology.setFault(d.port, a.program.SetStandby(d.standby()))
 		}
 	}
 	bindings := make([]xsk.Binding, len(s.CPUs))
 	for worker := range bindings {
-		bindings[worker] = s.bindingOf(worker, ports)
+		bindings[worker] = s.bindingOfLocked(worker, ports)
 	}
 	if !slices.EqualFunc(bindings, s.bindings, sameBinding) {
 		s.hooks.Bind(bindings)
 		s.bindings = bindings
 	}
 	if s.Cache != nil {
-		s.routeCache(ports)
+		s.updateCacheEgressLocked(ports)
 	}
 }
 
@@ -59,7 +59,7 @@ func sameBinding(a, b xsk.Binding) bool {
 	return (a.Sockets == b.Sockets || len(a.Ports) == 0) && slices.Equal(a.Ports, b.Ports) && slices.Equal(a.Egress, b.Egress)
 }
 
-func (s *Set) bindingOf(worker int, ports []senders) xsk.Binding {
+func (s *Set) bindingOfLocked(worker int, ports []bucketDevices) xsk.Binding {
 	b := xsk.Binding{CPU: s.CPUs[worker], Sockets: xsk.Empty(), Egress: make([]xsk.Egress, len(ports))}
 	var queues []xsk.Queue
 	if s.sockets != nil && worker < len(s.sockets.groups) {
@@ -82,10 +82,10 @@ func (s *Set) bindingOf(worker int, ports []senders) xsk.Binding {
 	return b
 }
 
-// routeCache keeps the XDP program from sending where its frames would vanish.
+// updateCacheEgressLocked keeps the XDP program from sending where its frames would vanish.
 // That can change at any time: a veth takes them only while its peer has an XDP
 // program or GRO.
-func (s *Set) routeCache(ports []senders) {
+func (s *Set) updateCacheEgressLocked(ports []bucketDevices) {
 	for number := range s.topology.links {
 		link := &s.topology.links[number]
 		s.Cache.SetExits(number, link, func(bucket int) flowcache.Exit {
@@ -93,37 +93,37 @@ func (s *Set) routeCache(ports []senders) {
 			if d == nil || link.Missing {
 				return flowcache.Exit{}
 			}
-			can, _ := s.offloadAbility(d)
-			return flowcache.Exit{Ifindex: d.Index, Can: can}
+			actions, _ := s.offloadActionsLocked(d)
+			return flowcache.Exit{Ifindex: d.Index, Can: actions}
 		})
 	}
 	for _, d := range s.topology.devices {
-		if s.isAttached(d) {
-			s.logOffload(d, s.attachments[d.Index])
+		if s.isAttachedLocked(d) {
+			s.logOffloadLocked(d, s.attachments[d.Index])
 		}
 	}
 }
 
-func (s *Set) logOffload(d *device, a *attachment) {
-	_, lack := s.offloadAbility(d)
+func (s *Set) logOffloadLocked(d *device, a *attachment) {
+	_, limit := s.offloadActionsLocked(d)
 	switch {
-	case a.offloadLack != nil && *a.offloadLack == lack:
-	case lack != "":
-		s.log.Warn("forwarding without offload", zap.String("interface", d.Name), zap.String("reason", lack))
+	case a.loggedOffloadLimit != nil && *a.loggedOffloadLimit == limit:
+	case limit != "":
+		s.log.Warn("forwarding without offload", zap.String("interface", d.Name), zap.String("reason", limit))
 	default:
 		s.log.Info("offload is on", zap.String("interface", d.Name))
 	}
-	a.offloadLack = &lack
+	a.loggedOffloadLimit = &limit
 }
 
-// offloadAbility says what the program can send out of a device, and why not more.
-func (s *Set) offloadAbility(d *device) (can flowcache.Ability, lack string) {
+// offloadActionsLocked says what the program can send out of a device, and why not more.
+func (s *Set) offloadActionsLocked(d *device) (actions flowcache.Ability, limit string) {
 	switch {
-	case s.Cache == nil || !s.isAttached(d):
+	case s.Cache == nil || !s.isAttachedLocked(d):
 		return 0, ""
 	case s.attachments[d.Index].generic:
 		return 0, "it has only generic XDP"
-	case d.features&takesXDPFrames != 0:
+	case d.features&featureNDOXmit != 0:
 		return flowcache.Bounce | flowcache.Redirect, ""
 	case d.Kind == "veth" && !d.featuresKnown:
 		return 0, "it is a veth, and before Linux 6.3 nothing tells whether its peer takes XDP frames"

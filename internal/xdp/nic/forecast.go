@@ -44,13 +44,13 @@ type Facts struct {
 // Foresee changes no setting. Attaching would reset many a card, so native XDP is
 // judged by the drivers' rules. Zero-copy is tried, on one queue of each device,
 // unless a fwd's program is there.
-func Foresee(cfg *config.Dataplane, links []fib.Link, earlier Traces) (f Forecast, err error) {
+func Foresee(cfg *config.Dataplane, links []fib.Link, previous Traces) (f Forecast, err error) {
 	s := &Set{cfg: *cfg}
 	if s.kernel, err = openKernel(); err != nil {
 		return f, err
 	}
 	defer s.kernel.close()
-	if s.topology, err = s.kernel.survey(links); err != nil {
+	if s.topology, err = s.kernel.readTopology(links); err != nil {
 		return f, err
 	}
 	s.CPUs, f.CPUFault = s.topology.chooseCPUs(cfg.CPUs)
@@ -58,11 +58,11 @@ func Foresee(cfg *config.Dataplane, links []fib.Link, earlier Traces) (f Forecas
 
 	refusals := map[*device]string{} // of the devices that would get the generic hook
 	for _, d := range s.topology.devices {
-		s.topology.blame(d.port, d.checkProgram(earlier.of(d.Index).Programs))
-		if refusal := s.foreseeRefusal(d); refusal != "" || s.wantsGeneric(d) {
+		s.topology.setFault(d.port, d.checkProgram(previous.device(d.Index).Programs))
+		if refusal := s.predictRefusal(d); refusal != "" || s.wantsGeneric(d) {
 			refusals[d] = refusal
 			if needsNative(cfg.XDPMode) {
-				s.topology.blame(d.port, nativeRequired(d, refusal))
+				s.topology.setFault(d.port, nativeRequired(d, refusal))
 			}
 		}
 	}
@@ -70,16 +70,16 @@ func Foresee(cfg *config.Dataplane, links []fib.Link, earlier Traces) (f Forecas
 	modes := chooseModes(cfg, s.topology.devices, isGeneric)
 	refusal, tried := s.tryZeroCopy(&modes)
 	for _, link := range s.topology.links {
-		l := LinkForecast{Fault: s.topology.faults[link.Port], Mode: modeOf(false, modes.zeroCopy), Fallback: cmp.Or(refusal, modes.ruledOut), Certain: tried}
+		l := LinkForecast{Fault: s.topology.faults[link.Port], Mode: modeName(false, modes.zeroCopy), Fallback: cmp.Or(refusal, modes.ruledOut), Certain: tried}
 		devices := s.topology.devicesOf(link.Port)
 		if at := slices.IndexFunc(devices, isGeneric); at >= 0 {
-			l.Mode, l.Fallback = modeOf(true, modes.copying), s.explainGeneric(devices[at], refusals[devices[at]])
+			l.Mode, l.Fallback = modeName(true, modes.copyMode), s.explainGeneric(devices[at], refusals[devices[at]])
 		}
 		for _, d := range devices {
 			l.Certain = l.Certain && (d.featuresKnown || isGeneric(d))
 			l.Devices = append(l.Devices, Facts{
 				Name: d.Name, Driver: cmp.Or(d.driver.Driver, "unknown"), Queues: d.queues, Veth: d.Kind == "veth", Offloads: s.kernel.offloads(d.Name),
-				Ours: slices.Contains(earlier.of(d.Index).Programs, d.XDP.ID), LosesXDPFrames: d.Kind == "veth" && d.lacks(takesXDPFrames),
+				Ours: slices.Contains(previous.device(d.Index).Programs, d.XDP.ID), LosesXDPFrames: d.Kind == "veth" && d.lacks(featureNDOXmit),
 			})
 		}
 		f.Links = append(f.Links, l)
@@ -87,15 +87,15 @@ func Foresee(cfg *config.Dataplane, links []fib.Link, earlier Traces) (f Forecas
 	return f, nil
 }
 
-// foreseeRefusal is empty if nothing is known to keep native XDP from a device.
-func (s *Set) foreseeRefusal(d *device) string {
+// predictRefusal is empty if nothing is known to keep native XDP from a device.
+func (s *Set) predictRefusal(d *device) string {
 	if d.Stacked {
 		return d.explainStacked()
 	}
 	if obstacles := s.kernel.obstacles(d); len(obstacles) > 0 {
 		return d.explainRefusal(errors.New("by its rules"), obstacles)
 	}
-	if d.lacks(redirects) {
+	if d.lacks(featureRedirect) {
 		return d.explainRefusal(unix.EOPNOTSUPP, nil)
 	}
 	return ""
@@ -115,7 +115,7 @@ func (s *Set) tryZeroCopy(m *modes) (refusal string, certain bool) {
 			return "", false
 		case err != nil:
 			m.zeroCopy.ZeroCopy = false
-			return d.explainCopying(err, m.zeroCopy.MultiBuffer), true
+			return d.explainNoZeroCopy(err, m.zeroCopy.MultiBuffer), true
 		}
 	}
 	return "", true

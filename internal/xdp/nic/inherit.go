@@ -19,33 +19,33 @@ type Layout struct {
 
 // RebindTime bounds how long it takes to close these sockets and bind as many.
 func (l *Layout) RebindTime() time.Duration {
-	return 4 * releasePatience((&socketPlan{queues: l.Queues}).size())
+	return 4 * queueReleaseTimeout((&socketPlan{queues: l.Queues}).size())
 }
 
 // Bequest describes the programs and the sockets, for a process that is to
 // Inherit them. The set must be suspended.
 func (s *Set) Bequest() (Traces, Layout) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.sockets == nil {
-		return s.traces(), Layout{}
+		return s.saveLocked(), Layout{}
 	}
 	layout := Layout{Options: s.sockets.options, Queues: s.sockets.queues, Refusal: s.sockets.refusal}
 	for _, group := range s.sockets.groups {
 		layout.FDs = append(layout.FDs, group.FDs())
 	}
-	return s.traces(), layout
+	return s.saveLocked(), layout
 }
 
 // Inherit gives Start another process's sockets. It owns the descriptors, also if
 // it cannot use them and says why.
 func (s *Set) Inherit(layout Layout) (err error) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	plan := s.planSockets(func(*device) bool { return true }, func(d *device) bool { return d.XDP.Generic })
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	plan := s.planSocketsLocked(func(*device) bool { return true }, func(d *device) bool { return d.XDP.Generic })
 	best := plan.modes.zeroCopy
 	if !best.ZeroCopy || layout.Refusal != "" {
-		best = plan.modes.copying
+		best = plan.modes.copyMode
 	}
 	if layout.Options != best || !plan.hasQueues(layout.Queues) {
 		err = errors.New("the queues, the workers or the sockets' settings have changed")
@@ -63,7 +63,7 @@ func (s *Set) Inherit(layout Layout) (err error) {
 	if errors.Is(err, unix.EBUSY) {
 		err = errors.New("before Linux 6.4, a bound socket cannot change hands")
 	} else if err == nil {
-		err = s.serve(bound)
+		err = s.registerSocketsLocked(bound)
 	}
 	if err != nil {
 		bound.close()
@@ -72,20 +72,20 @@ func (s *Set) Inherit(layout Layout) (err error) {
 	if plan.modes.zeroCopy.ZeroCopy {
 		bound.refusal = layout.Refusal
 	}
-	s.sockets, bound.counted = bound, bound.losses()
+	s.sockets, bound.lastDrops = bound, bound.drops()
 	return nil
 }
 
 // Yield readies the sockets, which no worker may be using, for a process that
 // has inherited them. This one may still go on with them instead.
-func (s *Set) Yield() { s.withGroups((*xsk.Group).Yield) }
+func (s *Set) Yield() { s.forEachGroup((*xsk.Group).Yield) }
 
 // TakeOver readies inherited sockets, once the other process has yielded.
-func (s *Set) TakeOver() { s.withGroups((*xsk.Group).TakeOver) }
+func (s *Set) TakeOver() { s.forEachGroup((*xsk.Group).TakeOver) }
 
-func (s *Set) withGroups(use func(*xsk.Group)) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
+func (s *Set) forEachGroup(use func(*xsk.Group)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.sockets != nil {
 		for _, group := range s.sockets.groups {
 			use(group)
@@ -95,7 +95,7 @@ func (s *Set) withGroups(use func(*xsk.Group)) {
 
 // Unbind closes the sockets of a suspended set, for a successor that binds its own.
 func (s *Set) Unbind() {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	s.unbind()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unbindLocked()
 }

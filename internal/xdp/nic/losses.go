@@ -12,7 +12,7 @@ import (
 const (
 	dropRingFull    = "rx_ring_full"
 	dropRXFailed    = "rx_failed"
-	dropStarved     = "rx_no_buffer"
+	dropNoBuffer    = "rx_no_buffer"
 	dropUnserved    = "queue_unserved"
 	dropStandby     = "standby_member"
 	dropBypassed    = "bypassed_xdp"
@@ -24,33 +24,33 @@ const (
 
 // DropNames lists the reasons that Drops adds.
 func DropNames() []string {
-	return []string{dropRingFull, dropRXFailed, dropStarved, dropUnserved, dropStandby, dropBypassed, dropXDPTXFailed, dropNICMissed, dropNICErrors, dropNICTX}
+	return []string{dropRingFull, dropRXFailed, dropNoBuffer, dropUnserved, dropStandby, dropBypassed, dropXDPTXFailed, dropNICMissed, dropNICErrors, dropNICTX}
 }
 
-var programLosses = map[string]steer.Loss{
+var programDrops = map[string]steer.DropReason{
 	dropUnserved: steer.Unserved, dropStandby: steer.Standby, dropBypassed: steer.Bypassed, dropXDPTXFailed: steer.TXFailed,
 }
 
-// losses sums up counters that come and go with sockets and devices. It has a
+// dropCounters sums up counters that come and go with sockets and devices. It has a
 // lock of its own, so that reading it never waits for a bind.
-type losses struct {
-	mutex  sync.Mutex
+type dropCounters struct {
+	mu     sync.Mutex
 	frames map[string]uint64
 	// unexplainedTX is what the devices failed to send, beyond what is counted by other names.
 	unexplainedTX uint64
 }
 
-func (l *losses) add(reason string, frames uint64) {
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
+func (l *dropCounters) add(reason string, frames uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if l.frames == nil {
 		l.frames = map[string]uint64{}
 	}
 	l.frames[reason] += frames
 }
 
-// growth allows for a counter that a reset of the device has cleared.
-func growth(now, before uint64) uint64 {
+// counterDelta allows for a counter that a reset of the device has cleared.
+func counterDelta(now, before uint64) uint64 {
 	if now < before {
 		return now
 	}
@@ -63,83 +63,83 @@ type linkCounters struct {
 	up                       bool
 	carrierLosses            int
 	// `ethtool -S` is slow on a card with many queues, so it is asked less often.
-	private   map[string]uint64
-	privateAt time.Time
+	ethtoolStats   map[string]uint64
+	ethtoolStatsAt time.Time
 }
 
 func (k *kernel) linkCounters(d *device, before linkCounters) linkCounters {
-	now, rules := before, drivers[d.driver.Driver]
-	if (rules.overruns != "" || rules.runts != "") && time.Since(now.privateAt) > time.Second {
+	now, quirks := before, quirksByDriver[d.driver.Driver]
+	if (quirks.overruns != "" || quirks.runts != "") && time.Since(now.ethtoolStatsAt) > time.Second {
 		if private, err := k.ethtool.Stats(d.Name); err == nil {
-			now.private, now.privateAt = private, time.Now()
+			now.ethtoolStats, now.ethtoolStatsAt = private, time.Now()
 		}
 	}
 	now.errors, now.txFailed, now.up, now.carrierLosses = d.Stats.RxErrors, d.Stats.TxFailed, d.Up, d.CarrierLosses
-	now.missed = max(d.Stats.RxMissed, now.private[rules.overruns]) // some drivers give one count under both names
+	now.missed = max(d.Stats.RxMissed, now.ethtoolStats[quirks.overruns]) // some drivers give one count under both names
 	if d.driver.Driver == "ena" {
 		// It has no other count. Elsewhere this one is mostly frames of unknown protocols.
 		now.missed = d.Stats.RxDropped
 	}
-	if rules.runts != "" {
-		now.errors = growth(now.private["rx_errors"], now.private[rules.runts])
+	if quirks.runts != "" {
+		now.errors = counterDelta(now.ethtoolStats["rx_errors"], now.ethtoolStats[quirks.runts])
 	}
 	return now
 }
 
-func (s *Set) countLosses() {
-	s.countSocketLosses()
+func (s *Set) countDropsLocked() {
+	s.countSocketDropsLocked()
 	for _, d := range s.topology.devices {
 		a := s.attachments[d.Index]
 		if a == nil {
 			continue
 		}
-		before := a.counted
-		a.counted = s.kernel.linkCounters(d, before)
-		s.losses.add(dropNICMissed, growth(a.counted.missed, before.missed))
-		s.losses.add(dropNICErrors, growth(a.counted.errors, before.errors))
+		before := a.lastCounters
+		a.lastCounters = s.kernel.linkCounters(d, before)
+		s.drops.add(dropNICMissed, counterDelta(a.lastCounters.missed, before.missed))
+		s.drops.add(dropNICErrors, counterDelta(a.lastCounters.errors, before.errors))
 		// Without a carrier it is the host's frames that fail: the workers count their own.
 		if before.up && before.carrierLosses == d.CarrierLosses {
-			s.losses.add(dropNICTX, growth(a.counted.txFailed, before.txFailed))
+			s.drops.add(dropNICTX, counterDelta(a.lastCounters.txFailed, before.txFailed))
 		}
 	}
 }
 
-func (b *sockets) losses() (sum xsk.Losses) {
+func (b *sockets) drops() (sum xsk.Drops) {
 	for _, group := range b.groups {
-		l := group.Losses()
-		sum.RingFull, sum.Starved, sum.Failed = sum.RingFull+l.RingFull, sum.Starved+l.Starved, sum.Failed+l.Failed
+		l := group.Drops()
+		sum.RingFull, sum.FillRingEmpty, sum.Failed = sum.RingFull+l.RingFull, sum.FillRingEmpty+l.FillRingEmpty, sum.Failed+l.Failed
 	}
 	return sum
 }
 
-func (s *Set) countSocketLosses() {
+func (s *Set) countSocketDropsLocked() {
 	if s.sockets == nil {
 		return
 	}
-	now, counted := s.sockets.losses(), &s.sockets.counted
+	now, counted := s.sockets.drops(), &s.sockets.lastDrops
 	count := func(reason string, now uint64, counted *uint64) {
-		s.losses.add(reason, max(now, *counted)-*counted)
+		s.drops.add(reason, max(now, *counted)-*counted)
 		*counted = max(now, *counted)
 	}
 	count(dropRingFull, now.RingFull, &counted.RingFull)
-	count(dropStarved, now.Starved, &counted.Starved)
+	count(dropNoBuffer, now.FillRingEmpty, &counted.FillRingEmpty)
 	count(dropRXFailed, now.Failed, &counted.Failed)
 }
 
 // Drops adds, to the workers' own, the frames that were lost before or after a
 // worker had them. It never waits, so the devices' counts may be a second old.
 func (s *Set) Drops(drops map[string]uint64) {
-	if s.mutex.TryLock() {
-		s.countSocketLosses()
-		s.mutex.Unlock()
+	if s.mu.TryLock() {
+		s.countSocketDropsLocked()
+		s.mu.Unlock()
 	}
-	l := &s.losses
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
+	l := &s.drops
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	for _, reason := range DropNames() {
 		drops[reason] = l.frames[reason]
-		if loss, ok := programLosses[reason]; ok {
-			drops[reason] += s.Steering.Lost(loss)
+		if loss, ok := programDrops[reason]; ok {
+			drops[reason] += s.Steering.Drops(loss)
 		}
 	}
 	if explained := drops["tx_failed"] + drops[dropXDPTXFailed]; drops[dropNICTX] > explained {
@@ -155,5 +155,5 @@ func (s *Set) Drops(drops map[string]uint64) {
 
 // Overloads sums the drops that come of a lack of room or of sockets.
 func Overloads(drops map[string]uint64) uint64 {
-	return drops[dropRingFull] + drops[dropStarved] + drops[dropNICMissed] + drops[dropUnserved] + drops["tx_ring_full"]
+	return drops[dropRingFull] + drops[dropNoBuffer] + drops[dropNICMissed] + drops[dropUnserved] + drops["tx_ring_full"]
 }

@@ -18,14 +18,14 @@ const (
 	smallFrameMTU = xsk.FramePayload - packet.EthernetSize - packet.VLANTagSize
 	// A card also counts a second tag and the frame's checksum.
 	largeFrameMTU = xsk.LargeFramePayload - packet.EthernetSize - 2*packet.VLANTagSize - 4
-	largestMTU    = xsk.MaxPacket - packet.EthernetSize - packet.VLANTagSize
+	maxMTU        = xsk.MaxPacket - packet.EthernetSize - packet.VLANTagSize
 )
 
 // modes is the ways in which the sockets could work. They share their buffers, so
 // all work in the same way.
 type modes struct {
-	copying xsk.Options
-	// zeroCopy is to be tried first, if its ZeroCopy is set. If the configuration
+	copyMode xsk.Options
+	// featureZeroCopy is to be tried first, if its ZeroCopy is set. If the configuration
 	// allows zero-copy and it is not, ruledOut says why.
 	zeroCopy xsk.Options
 	ruledOut string
@@ -39,14 +39,14 @@ func chooseModes(cfg *config.Dataplane, devices []*device, isGeneric func(*devic
 	generic := slices.IndexFunc(devices, isGeneric)
 	// The generic hook can be handed frames that were never segmented.
 	multiBuffer := (mtu > largeFrameMTU || generic >= 0) && xsk.HasMultiBuffer()
-	m.copying = xsk.Options{MultiBuffer: multiBuffer, LargeFrames: mtu > smallFrameMTU, BusyPoll: cfg.BusyPoll}
-	lacking := slices.IndexFunc(devices, func(d *device) bool { return d.lacks(zeroCopy) })
+	m.copyMode = xsk.Options{MultiBuffer: multiBuffer, LargeFrames: mtu > smallFrameMTU, BusyPoll: cfg.BusyPoll}
+	lacking := slices.IndexFunc(devices, func(d *device) bool { return d.lacks(featureZeroCopy) })
 	switch {
 	case cfg.XDPMode == config.XDPCopy || cfg.XDPMode == config.XDPGeneric:
 	case generic >= 0:
 		m.ruledOut = fmt.Sprintf("zero-copy needs native XDP on every interface, and %s has generic XDP; see the reason given for it", devices[generic].Name)
 	case lacking >= 0:
-		m.ruledOut = devices[lacking].explainCopying(unix.EOPNOTSUPP, false)
+		m.ruledOut = devices[lacking].explainNoZeroCopy(unix.EOPNOTSUPP, false)
 	case cfg.Offload:
 		// In zero-copy mode the cache would need a new page for each packet, and virtio loses them.
 		m.ruledOut = "dataplane.offload needs copy mode; set it to false for zero-copy"
@@ -56,24 +56,24 @@ func chooseModes(cfg *config.Dataplane, devices []*device, isGeneric func(*devic
 	return m
 }
 
-// explainCopying gives the reason for a device's refusal of zero-copy, and the cure.
-func (d *device) explainCopying(reason error, multiBuffer bool) string {
+// explainNoZeroCopy gives the reason for a device's refusal of zero-copy, and the cure.
+func (d *device) explainNoZeroCopy(reason error, multiBuffer bool) string {
 	name := cmp.Or(d.driver.Driver, d.Kind)
-	cure := cmp.Or(drivers[name].zeroCopyCure, "see `dmesg` for more")
+	remedy := cmp.Or(quirksByDriver[name].zeroCopyRemedy, "see `dmesg` for more")
 	switch {
 	case errors.Is(reason, unix.EOPNOTSUPP) && multiBuffer:
-		cure = fmt.Sprintf("run `ip link set dev %s mtu %d`", d.trunk.Name, largeFrameMTU)
+		remedy = fmt.Sprintf("run `ip link set dev %s mtu %d`", d.portInterface.Name, largeFrameMTU)
 	case errors.Is(reason, unix.EOPNOTSUPP):
 		return fmt.Sprintf("the driver %s of %s has no zero-copy; only a card with another driver would cure that", name, d.Name)
 	case errors.Is(reason, unix.ENOBUFS):
-		cure = memlockCure
+		remedy = memlockRemedy
 	case !d.AdminUp:
-		cure = fmt.Sprintf("run `ip link set dev %s up`", d.Name)
+		remedy = fmt.Sprintf("run `ip link set dev %s up`", d.Name)
 	}
-	return fmt.Sprintf("the driver %s of %s refuses zero-copy: %v; %s", name, d.Name, reason, cure)
+	return fmt.Sprintf("the driver %s of %s refuses zero-copy: %v; %s", name, d.Name, reason, remedy)
 }
 
-const memlockCure = "grant CAP_IPC_LOCK, or raise the memlock limit (ulimit -l)"
+const memlockRemedy = "grant CAP_IPC_LOCK, or raise the memlock limit (ulimit -l)"
 
 func (d *device) explainBind(err error) error {
 	remedy := "check that its driver works with AF_XDP, or set dataplane.xdp_mode to generic"
@@ -81,7 +81,7 @@ func (d *device) explainBind(err error) error {
 	case errors.Is(err, unix.EAFNOSUPPORT):
 		remedy = "use a kernel built with CONFIG_XDP_SOCKETS"
 	case errors.Is(err, unix.ENOBUFS):
-		remedy = memlockCure
+		remedy = memlockRemedy
 	case errors.Is(err, unix.EBUSY):
 		remedy = "stop the other program that has an AF_XDP socket on that queue"
 	}

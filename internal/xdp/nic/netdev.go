@@ -14,10 +14,10 @@ const (
 	netdevIfindex     = 1
 	netdevXDPFeatures = 3
 
-	redirects      = 1 << 1 // NETDEV_XDP_ACT_REDIRECT
-	takesXDPFrames = 1 << 2 // NETDEV_XDP_ACT_NDO_XMIT
-	zeroCopy       = 1 << 3 // NETDEV_XDP_ACT_XSK_ZEROCOPY
-	receivesPieces = 1 << 5 // NETDEV_XDP_ACT_RX_SG
+	featureRedirect = 1 << 1 // NETDEV_XDP_ACT_REDIRECT
+	featureNDOXmit  = 1 << 2 // NETDEV_XDP_ACT_NDO_XMIT
+	featureZeroCopy = 1 << 3 // NETDEV_XDP_ACT_XSK_ZEROCOPY
+	featureRXSG     = 1 << 5 // NETDEV_XDP_ACT_RX_SG
 )
 
 // netdev is a connection to the kernel's netdev family of generic netlink,

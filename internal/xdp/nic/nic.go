@@ -31,19 +31,19 @@ type Set struct {
 	Cache    *flowcache.Cache // nil unless offload is on
 	CPUs     []int            // one for each worker
 
-	cfg     config.Dataplane
-	log     *zap.Logger
-	hooks   Hooks
-	kernel  *kernel
-	earlier Traces
+	cfg      config.Dataplane
+	log      *zap.Logger
+	hooks    Hooks
+	kernel   *kernel
+	previous Traces
 
-	report    atomic.Pointer[Report]
-	owned     atomic.Bool
-	losses    losses
-	following sync.WaitGroup
-	stop      chan struct{}
+	status     atomic.Pointer[Report]
+	owned      atomic.Bool
+	drops      dropCounters
+	goroutines sync.WaitGroup
+	stop       chan struct{}
 
-	mutex       sync.Mutex // guards all below, and is held for a whole reconcile
+	mu          sync.Mutex // guards all below, and is held for a whole reconcile
 	topology    topology
 	attachments map[int]*attachment // by ifindex
 	guards      map[int]steer.Guard // by a link's ifindex; nil if it could not be attached
@@ -65,9 +65,9 @@ type Hooks struct {
 
 // Open loads the programs for the links, which an earlier fwd may have left its
 // traces on. Traffic is untouched until Start.
-func Open(cfg *config.Dataplane, links []fib.Link, earlier Traces, hooks Hooks, log *zap.Logger) (*Set, error) {
+func Open(cfg *config.Dataplane, links []fib.Link, previous Traces, hooks Hooks, log *zap.Logger) (*Set, error) {
 	s := &Set{
-		cfg: *cfg, log: log, hooks: hooks, earlier: earlier, stop: make(chan struct{}),
+		cfg: *cfg, log: log, hooks: hooks, previous: previous, stop: make(chan struct{}),
 		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]steer.Guard{},
 	}
 	if err := s.open(); err != nil {
@@ -80,11 +80,11 @@ func (s *Set) open() (err error) {
 	if s.kernel, err = openKernel(); err != nil {
 		return err
 	}
-	if s.topology, err = s.kernel.survey(s.topology.links); err != nil {
+	if s.topology, err = s.kernel.readTopology(s.topology.links); err != nil {
 		return err
 	}
 	for _, d := range s.topology.devices {
-		s.topology.blame(d.port, d.checkProgram(s.earlier.of(d.Index).Programs))
+		s.topology.setFault(d.port, d.checkProgram(s.previous.device(d.Index).Programs))
 	}
 	if err := s.topology.fault(); err != nil {
 		return err
@@ -96,11 +96,11 @@ func (s *Set) open() (err error) {
 		return err
 	}
 	for _, d := range s.topology.devices {
-		if _, err := s.attachmentOf(d); err != nil {
+		if _, err := s.loadProgramLocked(d); err != nil {
 			return err
 		}
 	}
-	s.report.Store(&Report{Queues: make([][]int, len(s.CPUs))})
+	s.status.Store(&Report{Queues: make([][]int, len(s.CPUs))})
 	return nil
 }
 
@@ -111,7 +111,7 @@ func (s *Set) createMaps() (err error) {
 	if s.Cache, err = s.Steering.AddCache(2 * s.cfg.MaxFlows); err != nil {
 		return err
 	}
-	if err := s.Steering.WatchTransmits(); err != nil {
+	if err := s.Steering.TraceTXFailures(); err != nil {
 		s.log.Warn("cannot trace XDP, so an offloaded frame that fails to leave is counted only if its driver counts it", zap.Error(err))
 	}
 	return nil
@@ -125,15 +125,15 @@ func (s *Set) Own() { s.owned.Store(true) }
 // program is left.
 func (s *Set) Release() (all bool, err error) {
 	s.Suspend()
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	all = true
 	for ifindex, a := range s.attachments {
 		if a.predecessor != 0 && !s.owned.Load() {
 			all = false
 			continue
 		}
-		_, failed := a.trace(ifindex).remove(s.kernel)
+		_, failed := a.save(ifindex).undo(s.kernel)
 		err = errors.Join(err, failed)
 	}
 	return all, err
@@ -145,7 +145,7 @@ func (s *Set) Close() (err error) {
 	close(s.stop)
 	if s.kernel != nil {
 		s.kernel.unsubscribe()
-		s.following.Wait()
+		s.goroutines.Wait()
 		defer s.kernel.close()
 	}
 	for _, guard := range s.guards {

@@ -11,24 +11,24 @@ const (
 	// pollInterval is how soon a change is seen of which the kernel tells nobody,
 	// such as another number of queues.
 	pollInterval = 500 * time.Millisecond
-	// restTime bounds the work on a host whose other interfaces keep changing.
-	restTime = 10 * time.Millisecond
+	// minInterval bounds the work on a host whose other interfaces keep changing.
+	minInterval = 10 * time.Millisecond
 )
 
 // Start attaches and binds, and then follows the interfaces until Close. If that
 // takes longer than a patience other than 0, it returns without an error, and the
 // report has a fault until the work is done.
-func (s *Set) Start(patience time.Duration) error {
-	s.mutex.Lock()
-	s.route() // the workers learn their CPUs
-	s.mutex.Unlock()
-	var impatient <-chan time.Time
-	if patience > 0 {
-		impatient = time.After(patience)
+func (s *Set) Start(timeout time.Duration) error {
+	s.mu.Lock()
+	s.updateEgressLocked() // the workers learn their CPUs
+	s.mu.Unlock()
+	var timedOut <-chan time.Time
+	if timeout > 0 {
+		timedOut = time.After(timeout)
 	}
 	first, gaveUp := make(chan error), make(chan struct{})
-	s.following.Go(func() {
-		err := s.removeUnused()
+	s.goroutines.Go(func() {
+		err := s.detachLeftovers()
 		if err == nil {
 			err = s.reconcile()
 		}
@@ -39,19 +39,19 @@ func (s *Set) Start(patience time.Duration) error {
 			}
 		case <-gaveUp:
 		}
-		s.follow()
+		s.watch()
 	})
 	select {
 	case err := <-first:
 		return err
-	case <-impatient:
+	case <-timedOut:
 		close(gaveUp)
 		return nil
 	}
 }
 
-func (s *Set) follow() {
-	changes, ticker := s.kernel.subscribe(&s.following), time.NewTicker(pollInterval)
+func (s *Set) watch() {
+	changes, ticker := s.kernel.subscribe(&s.goroutines), time.NewTicker(pollInterval)
 	defer ticker.Stop()
 	for {
 		select {
@@ -61,43 +61,43 @@ func (s *Set) follow() {
 		case <-ticker.C:
 		}
 		_ = s.reconcile() // the report has its faults
-		time.Sleep(restTime)
+		time.Sleep(minInterval)
 	}
 }
 
 // reconcile makes the programs and the sockets fit the devices as they now are.
 // A fault of one device does not keep the others from being served.
 func (s *Set) reconcile() error {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	if err := s.survey(); err != nil {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.readTopologyLocked(); err != nil {
 		return err
 	}
 	if !s.suspended {
-		s.guard()
-		if s.attachAll() {
+		s.ensureGuardsLocked()
+		if s.attachAllLocked() {
 			// A driver says more of what it can do once it has a program.
-			if err := s.survey(); err != nil {
+			if err := s.readTopologyLocked(); err != nil {
 				return err
 			}
-			s.attachAll()
+			s.attachAllLocked()
 		}
-		s.bind()
-		s.forgetDeparted()
+		s.bindLocked()
+		s.releaseUnusedDevicesLocked()
 	}
-	s.route()
-	s.countLosses()
-	s.publish(s.bindFailure.err)
+	s.updateEgressLocked()
+	s.countDropsLocked()
+	s.publishLocked(s.bindFailure.err)
 	for _, link := range s.topology.links {
-		if fault := s.faultOf(link.Port); fault != nil {
+		if fault := s.faultOfLocked(link.Port); fault != nil {
 			return fault
 		}
 	}
 	return s.bindFailure.err
 }
 
-func (s *Set) survey() error {
-	now, err := s.kernel.survey(s.topology.links)
+func (s *Set) readTopologyLocked() error {
+	now, err := s.kernel.readTopology(s.topology.links)
 	if err != nil {
 		s.log.Warn("cannot read the interfaces; forwarding by what was last known", zap.Error(err))
 		return err
@@ -109,21 +109,21 @@ func (s *Set) survey() error {
 // Suspend leaves the programs and the sockets as they are, for a successor to take.
 // Sending still follows a bond's members.
 func (s *Set) Suspend() {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.suspended = true
 }
 
 // Reclaim ends a suspension. It takes the devices back from a successor that failed.
 func (s *Set) Reclaim() error {
-	s.mutex.Lock()
-	err := s.survey()
+	s.mu.Lock()
+	err := s.readTopologyLocked()
 	for _, d := range s.topology.devices {
 		if a := s.attachments[d.Index]; a != nil && a.attached {
 			a.predecessor = d.XDP.ID
 		}
 	}
 	s.suspended = false
-	s.mutex.Unlock()
+	s.mu.Unlock()
 	return cmp.Or(err, s.reconcile())
 }

@@ -14,8 +14,8 @@ import (
 )
 
 // checkLink says why a link, as the host has set it up, would lose traffic.
-func (k *kernel) checkLink(t *topology, link fib.Link, trunk *rtnl.Interface) error {
-	return cmp.Or(rtnl.CheckTag(link, t.all), t.checkMaster(link), checkTrunk(trunk), k.checkMerging(trunk, t.all), k.checkARPFlux(t, trunk))
+func (k *kernel) checkLink(t *topology, link fib.Link, portInterface *rtnl.Interface) error {
+	return cmp.Or(rtnl.CheckVLAN(link, t.all), t.checkMaster(link), checkPort(portInterface), k.checkGRO(portInterface, t.all), k.checkARPFlux(t, portInterface))
 }
 
 // checkMaster refuses a link whose addresses, routes and neighbours are another interface's.
@@ -32,40 +32,40 @@ func (t *topology) checkMaster(link fib.Link) error {
 	return fmt.Errorf("interface %s belongs to %s, which gets its traffic; %s", link.Name, master.Name, remedy)
 }
 
-func checkTrunk(trunk *rtnl.Interface) error {
+func checkPort(portInterface *rtnl.Interface) error {
 	switch {
-	case !trunk.Ethernet:
-		return fmt.Errorf("interface %s is not of type ether; list only Ethernet interfaces in dataplane.interfaces", trunk.Name)
-	case trunk.Kind == "bond" && trunk.Bond.Mode == rtnl.BalanceALB:
-		return fmt.Errorf("bond %s is in mode balance-alb, which receives on addresses other than its own; use active-backup, 802.3ad or balance-xor", trunk.Name)
-	case trunk.MTU > largestMTU:
-		return fmt.Errorf("interface %s has an MTU of %d, which is more than AF_XDP can send; lower it to %d or less", trunk.Name, trunk.MTU, largestMTU)
-	case trunk.MTU > largeFrameMTU && !xsk.HasMultiBuffer():
-		return fmt.Errorf("interface %s has an MTU of %d, which needs multi-buffer AF_XDP; use Linux 6.6 or later, or lower the MTU to %d", trunk.Name, trunk.MTU, largeFrameMTU)
+	case !portInterface.Ethernet:
+		return fmt.Errorf("interface %s is not of type ether; list only Ethernet interfaces in dataplane.interfaces", portInterface.Name)
+	case portInterface.Kind == "bond" && portInterface.Bond.Mode == rtnl.BalanceALB:
+		return fmt.Errorf("bond %s is in mode balance-alb, which receives on addresses other than its own; use active-backup, 802.3ad or balance-xor", portInterface.Name)
+	case portInterface.MTU > maxMTU:
+		return fmt.Errorf("interface %s has an MTU of %d, which is more than AF_XDP can send; lower it to %d or less", portInterface.Name, portInterface.MTU, maxMTU)
+	case portInterface.MTU > largeFrameMTU && !xsk.HasMultiBuffer():
+		return fmt.Errorf("interface %s has an MTU of %d, which needs multi-buffer AF_XDP; use Linux 6.6 or later, or lower the MTU to %d", portInterface.Name, portInterface.MTU, largeFrameMTU)
 	}
 	return nil
 }
 
-// checkMerging refuses a stacked interface that would be handed merged packets,
+// checkGRO refuses a stacked interface that would be handed merged packets,
 // if the sockets are too old to take those.
-func (k *kernel) checkMerging(trunk *rtnl.Interface, all []rtnl.Interface) error {
-	if !trunk.Stacked || xsk.HasMultiBuffer() {
+func (k *kernel) checkGRO(portInterface *rtnl.Interface, all []rtnl.Interface) error {
+	if !portInterface.Stacked || xsk.HasMultiBuffer() {
 		return nil
 	}
-	for _, card := range cardsBeneath(trunk, all) {
+	for _, card := range lowerNICs(portInterface, all) {
 		if k.offloads(card)["rx-gro"].Active {
-			return fmt.Errorf("interface %s gets packets that %s has merged, which are too long for AF_XDP before Linux 6.6; run `ethtool -K %[2]s gro off`", trunk.Name, card)
+			return fmt.Errorf("interface %s gets packets that %s has merged, which are too long for AF_XDP before Linux 6.6; run `ethtool -K %[2]s gro off`", portInterface.Name, card)
 		}
 	}
 	return nil
 }
 
-func cardsBeneath(upper *rtnl.Interface, all []rtnl.Interface) (names []string) {
+func lowerNICs(upper *rtnl.Interface, all []rtnl.Interface) (names []string) {
 	for _, lower := range all {
 		switch {
 		case lower.Master != upper.Index && lower.Index != upper.Lower:
 		case lower.Stacked || lower.IsHashingBond():
-			names = append(names, cardsBeneath(&lower, all)...)
+			names = append(names, lowerNICs(&lower, all)...)
 		default:
 			names = append(names, lower.Name)
 		}
@@ -82,8 +82,8 @@ func (k *kernel) checkARPFlux(t *topology, macvlan *rtnl.Interface) error {
 		return nil
 	}
 	const strict, loose = 1, 2
-	pathFilter := ipv4Setting(parent.Name, "rp_filter")
-	if ipv4Setting(parent.Name, "arp_ignore") != 0 || ipv4Setting(parent.Name, "arp_filter") != 0 || pathFilter == strict {
+	pathFilter := ipv4Sysctl(parent.Name, "rp_filter")
+	if ipv4Sysctl(parent.Name, "arp_ignore") != 0 || ipv4Sysctl(parent.Name, "arp_filter") != 0 || pathFilter == strict {
 		return nil
 	}
 	// Even a loose filter silences an interface that has no address.
@@ -94,8 +94,8 @@ func (k *kernel) checkARPFlux(t *topology, macvlan *rtnl.Interface) error {
 	return fmt.Errorf("interface %s answers ARP for the addresses of its macvlan %s, and would draw their traffic past fwd; run `sysctl -w net/ipv4/conf/%[1]s/arp_ignore=1`", parent.Name, macvlan.Name)
 }
 
-// ipv4Setting is the value in force: the higher of the interface's and that for all.
-func ipv4Setting(name, key string) (value int) {
+// ipv4Sysctl is the value in force: the higher of the interface's and that for all.
+func ipv4Sysctl(name, key string) (value int) {
 	for _, scope := range []string{name, "all"} {
 		text, _ := os.ReadFile("/proc/sys/net/ipv4/conf/" + scope + "/" + key)
 		number, _ := strconv.Atoi(strings.TrimSpace(string(text)))

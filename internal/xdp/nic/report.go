@@ -20,7 +20,7 @@ type Report struct {
 }
 
 // Report never waits.
-func (s *Set) Report() *Report { return s.report.Load() }
+func (s *Set) Report() *Report { return s.status.Load() }
 
 // Fault says why some traffic cannot be forwarded, or is nil.
 func (r *Report) Fault() error {
@@ -41,12 +41,12 @@ func (r *Report) Steers(links []fib.Link) bool {
 	return !slices.ContainsFunc(links, func(l fib.Link) bool { return !l.Missing && !slices.Contains(r.ifindexes, l.Index) })
 }
 
-// publish renews the report. A fault of the sockets is one of every link.
-func (s *Set) publish(socketFault error) {
+// publishLocked renews the report. A fault of the sockets is one of every link.
+func (s *Set) publishLocked(socketFault error) {
 	r := &Report{Queues: make([][]int, len(s.CPUs))}
 	for _, link := range s.topology.links {
-		r.Interfaces = append(r.Interfaces, s.describe(link, socketFault))
-		unsteered := slices.ContainsFunc(s.topology.devicesOf(link.Port), func(d *device) bool { return !s.isAttached(d) })
+		r.Interfaces = append(r.Interfaces, s.describeLocked(link, socketFault))
+		unsteered := slices.ContainsFunc(s.topology.devicesOf(link.Port), func(d *device) bool { return !s.isAttachedLocked(d) })
 		if !link.Missing && (s.guards[link.Index] != nil || !unsteered || slices.Contains(s.Report().ifindexes, link.Index)) {
 			r.ifindexes = append(r.ifindexes, link.Index)
 		}
@@ -59,16 +59,16 @@ func (s *Set) publish(socketFault error) {
 			r.Queues[worker] = slices.Compact(r.Queues[worker])
 		}
 	}
-	before := s.report.Swap(r)
+	before := s.status.Swap(r)
 	if s.logChanges(before.Interfaces, r.Interfaces) || !slices.Equal(before.ifindexes, r.ifindexes) {
 		s.hooks.Changed()
 	}
 }
 
-func (s *Set) describe(link fib.Link, socketFault error) admin.Interface {
+func (s *Set) describeLocked(link fib.Link, socketFault error) admin.Interface {
 	described := admin.Interface{Name: link.Name, Up: link.Up, Mode: "none"}
 	devices := s.topology.devicesOf(link.Port)
-	if fault := cmp.Or(s.faultOf(link.Port), socketFault); fault != nil {
+	if fault := cmp.Or(s.faultOfLocked(link.Port), socketFault); fault != nil {
 		described.Fault = fault.Error()
 	} else if link.Up && !slices.ContainsFunc(devices, func(d *device) bool { return d.inUse }) {
 		described.Fault = fmt.Sprintf("bond %s has no member in use; see /proc/net/bonding/%[1]s", link.Device().Name)
@@ -76,15 +76,15 @@ func (s *Set) describe(link fib.Link, socketFault error) admin.Interface {
 	var fallback string
 	generic := false
 	for _, d := range devices {
-		if d.Index != d.trunk.Index {
+		if d.Index != d.portInterface.Index {
 			described.Members = append(described.Members, admin.BondMember{Name: d.Name, Up: d.Up, InUse: d.inUse})
 		}
-		if !s.isAttached(d) {
+		if !s.isAttachedLocked(d) {
 			continue
 		}
 		a := s.attachments[d.Index]
-		can, _ := s.offloadAbility(d)
-		described.Queues, described.Offload = max(described.Queues, d.queues), described.Offload || can != 0
+		actions, _ := s.offloadActionsLocked(d)
+		described.Queues, described.Offload = max(described.Queues, d.queues), described.Offload || actions != 0
 		if a.generic {
 			generic, fallback = true, cmp.Or(fallback, s.explainGeneric(d, a.refusal))
 		}
@@ -93,12 +93,12 @@ func (s *Set) describe(link fib.Link, socketFault error) admin.Interface {
 		if !generic {
 			fallback = cmp.Or(s.sockets.refusal, s.sockets.modes.ruledOut)
 		}
-		described.Mode, described.Fallback = modeOf(generic, s.sockets.options), fallback
+		described.Mode, described.Fallback = modeName(generic, s.sockets.options), fallback
 	}
 	return described
 }
 
-func (s *Set) faultOf(port uint8) error {
+func (s *Set) faultOfLocked(port uint8) error {
 	fault := s.topology.faults[port]
 	for _, d := range s.topology.devicesOf(port) {
 		if a := s.attachments[d.Index]; a != nil {
@@ -109,14 +109,14 @@ func (s *Set) faultOf(port uint8) error {
 }
 
 // logChanges reports whether a fault has come or gone.
-func (s *Set) logChanges(before, now []admin.Interface) (verdictChanged bool) {
+func (s *Set) logChanges(before, now []admin.Interface) (faultChanged bool) {
 	for i, link := range now {
 		var was admin.Interface
 		if before != nil {
 			was = before[i]
 		}
 		name := zap.String("interface", link.Name)
-		verdictChanged = verdictChanged || link.Fault != was.Fault
+		faultChanged = faultChanged || link.Fault != was.Fault
 		switch {
 		case link.Fault == errBinding.Error():
 		case link.Fault != "":
@@ -137,5 +137,5 @@ func (s *Set) logChanges(before, now []admin.Interface) (verdictChanged bool) {
 			}
 		}
 	}
-	return verdictChanged
+	return faultChanged
 }

@@ -24,10 +24,10 @@ type socketPlan struct {
 // sockets is a plan, bound.
 type sockets struct {
 	socketPlan
-	groups  []*xsk.Group // by worker
-	options xsk.Options
-	refusal string // of zero-copy, if that was tried
-	counted xsk.Losses
+	groups    []*xsk.Group // by worker
+	options   xsk.Options
+	refusal   string // of zero-copy, if that was tried
+	lastDrops xsk.Drops
 }
 
 // bindFailure keeps a plan that cannot be bound from restarting the queues again and again.
@@ -38,22 +38,22 @@ type bindFailure struct {
 	pause   time.Duration
 }
 
-// releasePatience is how long the kernel may take to release so many closed
+// queueReleaseTimeout is how long the kernel may take to release so many closed
 // sockets' queues. In zero-copy mode it restarts each in turn.
-func releasePatience(sockets int) time.Duration {
+func queueReleaseTimeout(sockets int) time.Duration {
 	return 5*time.Second + time.Duration(sockets)*250*time.Millisecond
 }
 
-// planSockets deals the queues out among the workers that have one on every device.
-func (s *Set) planSockets(served func(*device) bool, isGeneric func(*device) bool) (p socketPlan) {
-	workers, widest := len(s.CPUs), 0
+// planSocketsLocked deals the queues out among the workers that have one on every device.
+func (s *Set) planSocketsLocked(served func(*device) bool, isGeneric func(*device) bool) (p socketPlan) {
+	workers, maxQueues := len(s.CPUs), 0
 	for _, d := range s.topology.devices {
 		if served(d) {
-			p.devices, workers, widest = append(p.devices, d), min(workers, d.twoWayQueues), max(widest, d.queues)
+			p.devices, workers, maxQueues = append(p.devices, d), min(workers, d.twoWayQueues), max(maxQueues, d.queues)
 		}
 	}
-	p.queues = make([][]xsk.Queue, min(workers, widest))
-	for queue := range widest {
+	p.queues = make([][]xsk.Queue, min(workers, maxQueues))
+	for queue := range maxQueues {
 		for _, d := range p.devices {
 			if queue < d.queues {
 				p.queues[queue%workers] = append(p.queues[queue%workers], xsk.Queue{Ifindex: d.Index, ID: queue})
@@ -70,39 +70,39 @@ func (p *socketPlan) hasQueues(queues [][]xsk.Queue) bool {
 
 func (p *socketPlan) size() int { return len(slices.Concat(p.queues...)) }
 
-// mayBindOtherwise reports whether binding p could end in another way than binding earlier did.
-func (p *socketPlan) mayBindOtherwise(earlier *socketPlan) bool {
+// mayBindDifferently reports whether binding p could end in another way than binding earlier did.
+func (p *socketPlan) mayBindDifferently(earlier *socketPlan) bool {
 	cameUp := func(now, before *device) bool { return now.AdminUp && !before.AdminUp }
-	return !p.hasQueues(earlier.queues) || p.modes.zeroCopy != earlier.modes.zeroCopy || p.modes.copying != earlier.modes.copying ||
+	return !p.hasQueues(earlier.queues) || p.modes.zeroCopy != earlier.modes.zeroCopy || p.modes.copyMode != earlier.modes.copyMode ||
 		p.modes.zeroCopy.ZeroCopy && !slices.EqualFunc(p.devices, earlier.devices, func(a, b *device) bool { return !cameUp(a, b) })
 }
 
-// fit reports whether the sockets are as good as binding the plan would make them.
-func (b *sockets) fit(p *socketPlan) bool {
+// satisfy reports whether the sockets are as good as binding the plan would make them.
+func (b *sockets) satisfy(p *socketPlan) bool {
 	if b == nil || slices.ContainsFunc(b.groups, (*xsk.Group).Unbound) {
 		return false
 	}
-	return p.hasQueues(b.queues) && b.options.ZeroCopy && b.options == p.modes.zeroCopy || !p.mayBindOtherwise(&b.socketPlan)
+	return p.hasQueues(b.queues) && b.options.ZeroCopy && b.options == p.modes.zeroCopy || !p.mayBindDifferently(&b.socketPlan)
 }
 
-// bind replaces all sockets, if they no longer fit. Meanwhile the programs drop
+// bindLocked replaces all sockets, if they no longer fit. Meanwhile the programs drop
 // our frames, and the flows stay.
-func (s *Set) bind() {
-	plan := s.planSockets(s.isAttached, func(d *device) bool { return s.attachments[d.Index].generic })
-	if s.sockets.fit(&plan) {
+func (s *Set) bindLocked() {
+	plan := s.planSocketsLocked(s.isAttachedLocked, func(d *device) bool { return s.attachments[d.Index].generic })
+	if s.sockets.satisfy(&plan) {
 		s.sockets.modes.ruledOut = plan.modes.ruledOut
 		return
 	}
 	failure := &s.bindFailure
-	if failure.err != nil && time.Now().Before(failure.retryAt) && !plan.mayBindOtherwise(&failure.plan) {
+	if failure.err != nil && time.Now().Before(failure.retryAt) && !plan.mayBindDifferently(&failure.plan) {
 		return
 	}
 	if s.sockets != nil {
 		s.log.Warn("an interface has changed, so the sockets are bound anew")
 	}
-	s.publish(cmp.Or(failure.err, errBinding))
-	s.unbind()
-	if s.sockets, failure.err = s.bindBest(plan); failure.err == nil {
+	s.publishLocked(cmp.Or(failure.err, errBinding))
+	s.unbindLocked()
+	if s.sockets, failure.err = s.bindBestLocked(plan); failure.err == nil {
 		*failure = bindFailure{}
 		return
 	}
@@ -112,24 +112,24 @@ func (s *Set) bind() {
 
 var errBinding = errors.New("the sockets are being bound; this takes a moment for each queue")
 
-func (s *Set) isAttached(d *device) bool {
+func (s *Set) isAttachedLocked(d *device) bool {
 	a := s.attachments[d.Index]
 	return a != nil && a.attached
 }
 
-// bindBest binds in the fastest mode that works.
-func (s *Set) bindBest(plan socketPlan) (*sockets, error) {
+// bindBestLocked binds in the fastest mode that works.
+func (s *Set) bindBestLocked(plan socketPlan) (*sockets, error) {
 	var refusal string
 	if options := plan.modes.zeroCopy; options.ZeroCopy {
-		bound, at, err := s.bindAs(plan, options)
+		bound, at, err := s.bindAsLocked(plan, options)
 		if err == nil {
 			return bound, nil
 		} else if errors.Is(err, unix.EBUSY) {
 			return nil, at.explainBind(err)
 		}
-		refusal = at.explainCopying(err, options.MultiBuffer)
+		refusal = at.explainNoZeroCopy(err, options.MultiBuffer)
 	}
-	bound, at, err := s.bindAs(plan, plan.modes.copying)
+	bound, at, err := s.bindAsLocked(plan, plan.modes.copyMode)
 	if err != nil {
 		return nil, at.explainBind(err)
 	}
@@ -137,16 +137,16 @@ func (s *Set) bindBest(plan socketPlan) (*sockets, error) {
 	return bound, nil
 }
 
-// bindAs opens each worker's sockets on that worker's CPU, so that the buffers and
+// bindAsLocked opens each worker's sockets on that worker's CPU, so that the buffers and
 // the rings lie on its NUMA node. With an error it returns the device at fault.
-func (s *Set) bindAs(plan socketPlan, options xsk.Options) (*sockets, *device, error) {
+func (s *Set) bindAsLocked(plan socketPlan, options xsk.Options) (*sockets, *device, error) {
 	bound := &sockets{socketPlan: plan, options: options, groups: make([]*xsk.Group, len(plan.queues))}
 	failures := make([]error, len(plan.queues))
 	var binding sync.WaitGroup
 	for worker, queues := range plan.queues {
 		binding.Go(func() {
 			failures[worker] = host.OnCPUs(s.CPUs[worker:][:1], func() (err error) {
-				bound.groups[worker], err = xsk.Open(queues, options, releasePatience(plan.size()))
+				bound.groups[worker], err = xsk.Open(queues, options, queueReleaseTimeout(plan.size()))
 				return err
 			})
 		})
@@ -154,7 +154,7 @@ func (s *Set) bindAs(plan socketPlan, options xsk.Options) (*sockets, *device, e
 	binding.Wait()
 	err := cmp.Or(failures...)
 	if err == nil {
-		err = s.serve(bound)
+		err = s.registerSocketsLocked(bound)
 	}
 	if err == nil {
 		return bound, nil, nil
@@ -171,11 +171,11 @@ func (p *socketPlan) device(ifindex int) *device {
 	return p.devices[slices.IndexFunc(p.devices, func(d *device) bool { return d.Index == ifindex })]
 }
 
-// serve has the programs send each queue's frames to its socket.
-func (s *Set) serve(bound *sockets) error {
+// registerSocketsLocked has the programs send each queue's frames to its socket.
+func (s *Set) registerSocketsLocked(bound *sockets) error {
 	for worker, queues := range bound.queues {
 		for socket, queue := range queues {
-			if err := s.attachments[queue.Ifindex].program.Serve(queue.ID, bound.groups[worker].FD(socket)); err != nil {
+			if err := s.attachments[queue.Ifindex].program.RegisterSocket(queue.ID, bound.groups[worker].FD(socket)); err != nil {
 				return &xsk.QueueError{Queue: queue, Err: err}
 			}
 		}
@@ -186,17 +186,17 @@ func (s *Set) serve(bound *sockets) error {
 	return nil
 }
 
-// unbind takes the sockets from the workers, and closes them.
-func (s *Set) unbind() {
+// unbindLocked takes the sockets from the workers, and closes them.
+func (s *Set) unbindLocked() {
 	if s.sockets == nil {
 		return
 	}
-	s.countSocketLosses()
+	s.countSocketDropsLocked()
 	old := s.sockets
 	s.sockets = nil
-	s.route()
+	s.updateEgressLocked()
 	for _, group := range old.groups {
-		s.losses.add(dropUnserved, uint64(group.Queued()))
+		s.drops.add(dropUnserved, uint64(group.Queued()))
 	}
 	old.close()
 }
@@ -215,8 +215,8 @@ func (b *sockets) close() {
 	closing.Wait()
 }
 
-// modeOf names how a device's frames reach the workers.
-func modeOf(generic bool, options xsk.Options) string {
+// modeName names how a device's frames reach the workers.
+func modeName(generic bool, options xsk.Options) string {
 	switch {
 	case generic:
 		return "generic"

@@ -10,19 +10,19 @@ import (
 	"example.com/fwd/internal/hostnet/rtnl"
 )
 
-// stripsTags is the kernel's name for what `ethtool -K` calls rxvlan.
-const stripsTags = "rx-vlan-hw-parse"
+// vlanStripOffload is the kernel's name for what `ethtool -K` calls rxvlan.
+const vlanStripOffload = "rx-vlan-hw-parse"
 
-// exposeTags has a device leave VLAN tags in its frames. XDP cannot see a tag
+// disableVLANStrippingLocked has a device leave VLAN tags in its frames. XDP cannot see a tag
 // that the device has stripped, and would take the frame for an untagged one, so
 // this matters even for VLANs that are not ours.
-func (s *Set) exposeTags(d *device, a *attachment) error {
-	hasVLANs := slices.ContainsFunc(s.topology.all, func(i rtnl.Interface) bool { return i.Parent.Index == d.trunk.Index })
+func (s *Set) disableVLANStrippingLocked(d *device, a *attachment) error {
+	hasVLANs := slices.ContainsFunc(s.topology.all, func(i rtnl.Interface) bool { return i.Parent.Index == d.portInterface.Index })
 	if !hasVLANs {
 		return nil
 	}
-	first := !a.tagsExposed
-	a.tagsExposed = true
+	first := !a.vlanChecked
+	a.vlanChecked = true
 	if d.Kind == "veth" {
 		if first {
 			s.log.Warn("a veth hides the VLAN tags that its peer adds by offload, and such frames count as untagged; "+
@@ -31,11 +31,11 @@ func (s *Set) exposeTags(d *device, a *attachment) error {
 		return nil
 	}
 	// Somebody may have turned stripping on again, so this is asked each time.
-	changed, err := s.kernel.setOffload(d.Name, stripsTags, false)
+	changed, err := s.kernel.setOffload(d.Name, vlanStripOffload, false)
 	switch {
 	case changed:
-		a.strippedTags = true
-		s.hooks.Note(s.traces())
+		a.restoreVLANStripping = true
+		s.hooks.Note(s.saveLocked())
 		s.log.Info("turned rx-vlan-offload off until fwd stops", zap.String("interface", d.Name))
 	case err != nil && s.topology.isTagged(d.port):
 		return fmt.Errorf("interface %s strips VLAN tags before XDP sees them, and `ethtool -K %[1]s rxvlan off` fails (%w); "+

@@ -24,10 +24,10 @@ type topology struct {
 // device is an interface whose queues carry a port.
 type device struct {
 	rtnl.Interface
-	port   uint8
-	trunk  rtnl.Interface // the port's own interface: its bond, or itself
-	inUse  bool           // for sending
-	driver ethtool.DrvInfo
+	port          uint8
+	portInterface rtnl.Interface // the port's own interface: its bond, or itself
+	inUse         bool           // for sending
+	driver        ethtool.DrvInfo
 	// stackKind is the kind of interface that makes it Stacked: its own, or its parent's.
 	stackKind string
 
@@ -41,35 +41,35 @@ type device struct {
 	featuresKnown bool
 }
 
-// survey changes nothing.
-func (k *kernel) survey(known []fib.Link) (topology, error) {
+// readTopology changes nothing.
+func (k *kernel) readTopology(known []fib.Link) (topology, error) {
 	all, err := k.Links()
 	if err != nil {
 		return topology{}, err
 	}
 	slices.SortFunc(all, func(a, b rtnl.Interface) int { return cmp.Compare(a.Name, b.Name) })
-	t := topology{links: rtnl.Follow(known, all), all: all, faults: map[uint8]error{}}
+	t := topology{links: rtnl.ResolveLinks(known, all), all: all, faults: map[uint8]error{}}
 	for number, link := range t.links {
 		if link.Missing {
-			t.blame(link.Port, fmt.Errorf("interface %s does not exist; fwd takes it up again when it is back", link.Name))
+			t.setFault(link.Port, fmt.Errorf("interface %s does not exist; fwd takes it up again when it is back", link.Name))
 			continue
 		}
-		trunk, _ := rtnl.ByIndex(all, link.Device().Index)
-		t.blame(link.Port, k.checkLink(&t, link, &trunk))
+		portInterface, _ := rtnl.ByIndex(all, link.Device().Index)
+		t.setFault(link.Port, k.checkLink(&t, link, &portInterface))
 		if int(link.Port) != number {
 			continue // another link has the same devices
 		}
-		if !trunk.IsHashingBond() {
-			d := &device{Interface: trunk, port: link.Port, trunk: trunk, inUse: true, stackKind: trunk.Kind}
-			if parent, visible := rtnl.ByIndex(all, trunk.Lower); visible && trunk.Kind == "vlan" {
+		if !portInterface.IsHashingBond() {
+			d := &device{Interface: portInterface, port: link.Port, portInterface: portInterface, inUse: true, stackKind: portInterface.Kind}
+			if parent, visible := rtnl.ByIndex(all, portInterface.Lower); visible && portInterface.Kind == "vlan" {
 				d.stackKind = parent.Kind
 			}
 			t.devices = append(t.devices, k.inspect(d))
 			continue
 		}
 		for _, member := range all {
-			if member.Master == trunk.Index {
-				t.devices = append(t.devices, k.inspect(&device{Interface: member, port: link.Port, trunk: trunk, inUse: trunk.Uses(&member)}))
+			if member.Master == portInterface.Index {
+				t.devices = append(t.devices, k.inspect(&device{Interface: member, port: link.Port, portInterface: portInterface, inUse: portInterface.SendsBy(&member)}))
 			}
 		}
 	}
@@ -95,11 +95,11 @@ func (d *device) lacks(feature uint64) bool { return d.featuresKnown && d.featur
 
 // standby reports whether the device's bond would drop what it receives.
 func (d *device) standby() bool {
-	return d.Index != d.trunk.Index && d.trunk.Bond.Mode == rtnl.ActiveBackup && !d.Member.Active
+	return d.Index != d.portInterface.Index && d.portInterface.Bond.Mode == rtnl.ActiveBackup && !d.Member.Active
 }
 
-// blame keeps the first fault of a port.
-func (t *topology) blame(port uint8, fault error) {
+// setFault keeps the first fault of a port.
+func (t *topology) setFault(port uint8, fault error) {
 	if t.faults[port] == nil {
 		t.faults[port] = fault
 	}
@@ -124,7 +124,7 @@ func (t *topology) chooseCPUs(listed []int) ([]int, error) {
 			return nil, fmt.Errorf("dataplane.cpus has CPU %d, which is absent, offline or outside this process's cpuset; list others, or none", cpu)
 		}
 	}
-	most := t.narrowest()
+	most := t.minTwoWayQueues()
 	if len(listed) > 0 {
 		return listed[:min(len(listed), most)], nil
 	}
@@ -136,8 +136,8 @@ func (t *topology) chooseCPUs(listed []int) ([]int, error) {
 	return host.ChooseCPUs(os.DirFS("/sys"), allowed, cards, most), err
 }
 
-// narrowest is the fewest two-way queues that a device has.
-func (t *topology) narrowest() int {
+// minTwoWayQueues is the fewest two-way queues that a device has.
+func (t *topology) minTwoWayQueues() int {
 	const ofAnEmptyBond = 16 // its own default, in place of the members to come
 	if len(t.devices) == 0 {
 		return ofAnEmptyBond

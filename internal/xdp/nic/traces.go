@@ -37,7 +37,7 @@ func (t Traces) With(other Traces) Traces {
 	return Traces{other.Mode, slices.Concat(t.Ports, other.Ports)}
 }
 
-func (t Traces) of(ifindex int) (all Trace) {
+func (t Traces) device(ifindex int) (all Trace) {
 	for _, p := range t.Ports {
 		if p.Ifindex == ifindex {
 			all = Trace{ifindex, slices.Concat(all.Programs, p.Programs), all.StrippedTags || p.StrippedTags, cmp.Or(p.Refusal, all.Refusal)}
@@ -46,16 +46,16 @@ func (t Traces) of(ifindex int) (all Trace) {
 	return all
 }
 
-func (s *Set) traces() Traces {
+func (s *Set) saveLocked() Traces {
 	t := Traces{Mode: s.cfg.XDPMode}
 	for _, ifindex := range slices.Sorted(maps.Keys(s.attachments)) {
-		t.Ports = append(t.Ports, s.attachments[ifindex].trace(ifindex))
+		t.Ports = append(t.Ports, s.attachments[ifindex].save(ifindex))
 	}
 	return t
 }
 
-func (a *attachment) trace(ifindex int) Trace {
-	t := Trace{Ifindex: ifindex, StrippedTags: a.strippedTags, Refusal: a.refusal}
+func (a *attachment) save(ifindex int) Trace {
+	t := Trace{Ifindex: ifindex, StrippedTags: a.restoreVLANStripping, Refusal: a.refusal}
 	if a.predecessor != 0 {
 		t.Programs = append(t.Programs, a.predecessor)
 	}
@@ -76,10 +76,10 @@ func (t Traces) CheckAbandoned() error {
 	}
 	defer k.close()
 	all, err := k.Links()
-	all = slices.DeleteFunc(all, func(i rtnl.Interface) bool { return !slices.Contains(t.of(i.Index).Programs, i.XDP.ID) })
+	all = slices.DeleteFunc(all, func(i rtnl.Interface) bool { return !slices.Contains(t.device(i.Index).Programs, i.XDP.ID) })
 	for _, found := range all {
 		device := k.inspect(&device{Interface: found})
-		if errors.Is(tryBind(device.Index, xsk.Options{}, releasePatience(len(all)*device.queues)), unix.EBUSY) {
+		if errors.Is(tryBind(device.Index, xsk.Options{}, queueReleaseTimeout(len(all)*device.queues)), unix.EBUSY) {
 			return fmt.Errorf("interface %s is in use by another fwd, which is still running; stop that one, or replace it with `fwd upgrade`", device.Name)
 		}
 	}
@@ -87,8 +87,8 @@ func (t Traces) CheckAbandoned() error {
 }
 
 // tryBind binds a socket to a device's first queue, and closes it again.
-func tryBind(ifindex int, options xsk.Options, patience time.Duration) error {
-	group, err := xsk.Open([]xsk.Queue{{Ifindex: ifindex}}, options, patience)
+func tryBind(ifindex int, options xsk.Options, timeout time.Duration) error {
+	group, err := xsk.Open([]xsk.Queue{{Ifindex: ifindex}}, options, timeout)
 	if err == nil {
 		group.Close()
 	}
@@ -106,7 +106,7 @@ func (t Traces) Remove() (detached []string, err error) {
 	}
 	defer k.close()
 	for _, port := range t.Ports {
-		name, failed := port.remove(k)
+		name, failed := port.undo(k)
 		if err = errors.Join(err, failed); name != "" {
 			detached = append(detached, name)
 		}
@@ -114,7 +114,7 @@ func (t Traces) Remove() (detached []string, err error) {
 	return detached, err
 }
 
-func (t Trace) remove(k *kernel) (detached string, err error) {
+func (t Trace) undo(k *kernel) (detached string, err error) {
 	all, err := k.Links()
 	device, exists := rtnl.ByIndex(all, t.Ifindex)
 	if !exists {
@@ -127,7 +127,7 @@ func (t Trace) remove(k *kernel) (detached string, err error) {
 		detached = device.Name
 	}
 	if t.StrippedTags {
-		if _, err := k.setOffload(device.Name, stripsTags, true); err != nil {
+		if _, err := k.setOffload(device.Name, vlanStripOffload, true); err != nil {
 			return detached, fmt.Errorf("interface %s: %w; run `ethtool -K %[1]s rxvlan on`", device.Name, err)
 		}
 	}

@@ -11,9 +11,9 @@ import (
 // Guard keeps our traffic from the kernel's stack on one interface, whatever
 // becomes of the XDP programs.
 type Guard interface {
-	// Fallen reports whether it must be attached again. Its interface may have been
+	// Detached reports whether it must be attached again. Its interface may have been
 	// deleted, and another may have the same index by now.
-	Fallen() bool
+	Detached() bool
 	Close() error
 }
 
@@ -40,7 +40,7 @@ func (s *Steering) Guard(ifindex int) (Guard, error) {
 
 type tcxGuard struct{ link.Link }
 
-func (g tcxGuard) Fallen() bool {
+func (g tcxGuard) Detached() bool {
 	info, err := g.Info()
 	return err == nil && info.TCX().Ifindex == 0
 }

@@ -64,14 +64,14 @@ func attachFilter(ifindex int, program *ebpf.Program) (Guard, error) {
 	return filterGuard{ifindex, int(id)}, nil
 }
 
-func (g filterGuard) Fallen() bool {
+func (g filterGuard) Detached() bool {
 	found := findFilter(g.ifindex)
 	return found == nil || found.Id != g.program
 }
 
 // Close leaves a successor's filter.
 func (g filterGuard) Close() error {
-	if g.Fallen() {
+	if g.Detached() {
 		return nil
 	}
 	return RemoveGuard(g.ifindex)

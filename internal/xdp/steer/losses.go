@@ -9,12 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Loss is a reason for which frames end in the kernel. steer.c has the same list.
-type Loss uint32
+// DropReason is a reason for which frames end in the kernel. steer.c has the same list.
+type DropReason uint32
 
 const (
 	// Unserved frames came on a queue that has no socket.
-	Unserved Loss = iota
+	Unserved DropReason = iota
 	// Standby frames came by the backup member of a bond.
 	Standby
 	// Bypassed frames got past XDP, and the guard dropped them.
@@ -23,8 +23,8 @@ const (
 	TXFailed
 )
 
-// Lost counts the frames of all devices. Any goroutine may call it.
-func (s *Steering) Lost(reason Loss) (frames uint64) {
+// Drops counts the frames of all devices. Any goroutine may call it.
+func (s *Steering) Drops(reason DropReason) (frames uint64) {
 	var perCPU []uint64
 	_ = s.shared["losses"].Lookup(reason, &perCPU) // reads our own open map
 	for _, n := range perCPU {
@@ -33,8 +33,8 @@ func (s *Steering) Lost(reason Loss) (frames uint64) {
 	return frames
 }
 
-// WatchTransmits has TXFailed counted from now on. It needs a kernel with BTF.
-func (s *Steering) WatchTransmits() error {
+// TraceTXFailures has TXFailed counted from now on. It needs a kernel with BTF.
+func (s *Steering) TraceTXFailures() error {
 	var namespace unix.Stat_t
 	if err := unix.Stat("/proc/thread-self/ns/net", &namespace); err != nil {
 		return fmt.Errorf("identify the network namespace: %w", err)

@@ -14,13 +14,13 @@ const shortcutBits = 8
 // shortcuts repeats some claims of IPv4 listeners where the program finds them
 // sooner. One that loses its place to another is still found in the hash map.
 type shortcuts struct {
-	array *ebpf.Map
-	held  [1 << shortcutBits]uint64
+	array     *ebpf.Map
+	installed [1 << shortcutBits]uint64
 }
 
 func (s *shortcuts) set(claims Claims) error {
 	const present, goldenRatio = 1 << 56, 0x9e3779b97f4a7c15
-	var next [len(s.held)]uint64
+	var next [len(s.installed)]uint64
 	for key, claim := range claims {
 		ports := claim.Ports[Listener]
 		at := slices.IndexFunc(ports[:], func(b uint8) bool { return b != 0 })
@@ -29,17 +29,17 @@ func (s *shortcuts) set(claims Claims) error {
 		}
 		first := key.block<<8 | uint16(at*8+bits.TrailingZeros8(ports[at]))
 		number := present | uint64(key.proto)<<48 | uint64(bits.ReverseBytes16(first))<<32 | uint64(binary.LittleEndian.Uint32(key.addr.AsSlice()))
-		place := number * goldenRatio >> (64 - shortcutBits)
-		next[place] = max(next[place], number)
+		slot := number * goldenRatio >> (64 - shortcutBits)
+		next[slot] = max(next[slot], number)
 	}
-	for place, number := range next {
-		if number == s.held[place] {
+	for slot, number := range next {
+		if number == s.installed[slot] {
 			continue
 		}
-		if err := s.array.Put(uint32(place), number); err != nil {
+		if err := s.array.Put(uint32(slot), number); err != nil {
 			return fmt.Errorf("steer a listener: %w", err)
 		}
-		s.held[place] = number
+		s.installed[slot] = number
 	}
 	return nil
 }

@@ -120,8 +120,8 @@ func (p *Program) FD() int { return p.objects.Steer.FD() }
 // ID is the number by which the kernel lists the program.
 func (p *Program) ID() uint32 { return p.id }
 
-// Serve sends a queue's frames to an AF_XDP socket.
-func (p *Program) Serve(queue, socket int) error {
+// RegisterSocket sends a queue's frames to an AF_XDP socket.
+func (p *Program) RegisterSocket(queue, socket int) error {
 	if err := p.objects.Sockets.Put(uint32(queue), uint32(socket)); err != nil {
 		return fmt.Errorf("register the socket of queue %d: %w", queue, err)
 	}
@@ -136,11 +136,11 @@ func (p *Program) SetMACs(macs map[uint16][6]byte) (err error) {
 	}
 	for vlan := range p.macs {
 		if _, kept := macs[vlan]; !kept {
-			err = errors.Join(err, p.setStation(vlan, math.MaxUint64))
+			err = errors.Join(err, p.setMAC(vlan, math.MaxUint64))
 		}
 	}
 	for vlan, mac := range macs {
-		err = errors.Join(err, p.setStation(vlan, binary.LittleEndian.Uint64(append(mac[:], 0, 0))))
+		err = errors.Join(err, p.setMAC(vlan, binary.LittleEndian.Uint64(append(mac[:], 0, 0))))
 	}
 	if err != nil {
 		return fmt.Errorf("set the steering program's MAC: %w", err)
@@ -149,12 +149,12 @@ func (p *Program) SetMACs(macs map[uint16][6]byte) (err error) {
 	return nil
 }
 
-// setStation takes a MAC in the low six bytes. A number with more matches no frame.
-func (p *Program) setStation(vlan uint16, station uint64) error {
-	if err := p.objects.Tagged.Put(uint32(vlan), ^station); err != nil || vlan != 0 {
+// setMAC takes a MAC in the low six bytes. A number with more matches no frame.
+func (p *Program) setMAC(vlan uint16, mac uint64) error {
+	if err := p.objects.Tagged.Put(uint32(vlan), ^mac); err != nil || vlan != 0 {
 		return err
 	}
-	return p.objects.Mac.Set(station)
+	return p.objects.Mac.Set(mac)
 }
 
 // SetStandby has the program drop our frames, as a bond does those of its backup member.

@@ -51,14 +51,14 @@ func (r *rig) host(n int) netip.Addr { return netip.MustParseAddr(fmt.Sprint(r.p
 // expect runs a frame. With no socket, one of ours is dropped and counted.
 func (r *rig) expect(name string, frame []byte, ours bool) {
 	r.t.Helper()
-	before := r.Lost(Unserved)
+	before := r.Drops(Unserved)
 	verdict, err := r.program.objects.Steer.Run(&ebpf.RunOptions{Data: frame})
 	labtest.Check(r.t, err)
 	wantVerdict, wantCounted := uint32(verdictPass), uint64(0)
 	if ours {
 		wantVerdict, wantCounted = verdictDrop, 1
 	}
-	if counted := r.Lost(Unserved) - before; verdict != wantVerdict || counted != wantCounted {
+	if counted := r.Drops(Unserved) - before; verdict != wantVerdict || counted != wantCounted {
 		r.t.Errorf("%s: verdict %d, counted %d times; want ours = %t", name, verdict, counted, ours)
 	}
 }
@@ -230,8 +230,8 @@ func TestAMemberOnStandbyDropsOnlyOurFrames(t *testing.T) {
 		labtest.Check(r.t, r.program.SetStandby(true))
 		r.expect("another port", tcp(r.host(2), 4000, r.host(1), 22).frame(ownMAC), false)
 		verdict, _, err := r.program.Run(tcp(r.host(2), 4000, r.host(1), 80).frame(ownMAC))
-		if labtest.Check(r.t, err); verdict != verdictDrop || r.Lost(Standby) != 1 || r.Lost(Unserved) != 0 {
-			r.t.Errorf("verdict %d, with %d counted as on standby", verdict, r.Lost(Standby))
+		if labtest.Check(r.t, err); verdict != verdictDrop || r.Drops(Standby) != 1 || r.Drops(Unserved) != 0 {
+			r.t.Errorf("verdict %d, with %d counted as on standby", verdict, r.Drops(Standby))
 		}
 	})
 }

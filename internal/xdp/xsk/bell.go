@@ -24,7 +24,7 @@ func (b Bell) Ring() {
 	_, _ = unix.Write(b.fd, one[:]) // fails only if a wake-up is pending already
 }
 
-func (b Bell) silence() {
+func (b Bell) reset() {
 	var count [8]byte
 	_, _ = unix.Read(b.fd, count[:])
 }

@@ -11,7 +11,7 @@ import (
 // Receive takes the frames that wait on a socket, as many as fit into batch.
 func (g *Group) Receive(socket int, batch *[BatchSize]Desc) []Desc {
 	s := &g.sockets[socket]
-	waiting := s.rx.waiting()
+	waiting := s.rx.available()
 	if waiting == 0 {
 		if g.options.BusyPoll || s.fill.needsWakeup() {
 			s.kick(unix.SYS_RECVFROM)
@@ -23,7 +23,7 @@ func (g *Group) Receive(socket int, batch *[BatchSize]Desc) []Desc {
 		descs[i] = *s.rx.next()
 		prefetch.Line(unsafe.Pointer(&g.umem.frames[descs[i].Addr]))
 	}
-	s.rx.consumer.Store(s.rx.head)
+	s.rx.consumer.Store(s.rx.index)
 	return descs
 }
 
@@ -41,7 +41,7 @@ func (g *Group) Release(d Desc) { g.free = append(g.free, g.umem.frameOf(d)) }
 // is full, it releases the frame and returns false.
 func (g *Group) Send(socket int, d Desc, start, end int) bool {
 	s := &g.sockets[socket]
-	if s.sendRoom() == 0 {
+	if s.txRoom() == 0 {
 		g.Release(d)
 		return false
 	}
@@ -53,12 +53,12 @@ func (g *Group) Send(socket int, d Desc, start, end int) bool {
 // lack of room, or because the kernel would take it for invalid.
 func (g *Group) SendCopy(socket int, packet []byte) bool {
 	s := &g.sockets[socket]
-	pieces := (len(packet)-1)/int(g.umem.frameSize) + 1
-	if len(packet) > g.options.longestPacket() || pieces > min(s.sendRoom(), len(g.free)) {
+	frameCount := (len(packet)-1)/int(g.umem.frameSize) + 1
+	if len(packet) > g.options.maxPacket() || frameCount > min(s.txRoom(), len(g.free)) {
 		return false
 	}
 	for len(packet) > 0 {
-		d := Desc{Addr: g.take()}
+		d := Desc{Addr: g.allocFrame()}
 		frame, _ := g.Buffer(d)
 		d.Len = uint32(copy(frame, packet))
 		if packet = packet[d.Len:]; len(packet) > 0 {
@@ -69,11 +69,11 @@ func (g *Group) SendCopy(socket int, packet []byte) bool {
 	return true
 }
 
-// sendRoom counts frames until they complete, so that the completion ring
+// txRoom counts frames until they complete, so that the completion ring
 // cannot overflow either.
-func (s *socket) sendRoom() int { return ringSize - int(s.tx.head-s.completion.head) }
+func (s *socket) txRoom() int { return ringSize - int(s.tx.index-s.completion.index) }
 
-func (g *Group) take() uint64 {
+func (g *Group) allocFrame() uint64 {
 	last := len(g.free) - 1
 	addr := g.free[last]
 	g.free = g.free[:last]
@@ -85,12 +85,12 @@ func (g *Group) take() uint64 {
 func (g *Group) Flush() (dropped int) {
 	for i := range g.sockets {
 		s := &g.sockets[i]
-		if s.tx.head != s.completion.head {
+		if s.tx.index != s.completion.index {
 			dropped += s.transmit()
-			if g.options.BusyPoll && g.options.ZeroCopy && s.tx.unread() > 0 {
+			if g.options.BusyPoll && g.options.ZeroCopy && s.tx.pending() > 0 {
 				s.wakeDriver()
 			}
-			g.reclaim(s)
+			g.reclaimCompleted(s)
 		}
 	}
 	for i := range g.sockets {
@@ -99,26 +99,26 @@ func (g *Group) Flush() (dropped int) {
 	return dropped
 }
 
-func (g *Group) reclaim(s *socket) {
-	done := s.completion.waiting()
+func (g *Group) reclaimCompleted(s *socket) {
+	done := s.completion.available()
 	if done == 0 {
 		return
 	}
 	for range done {
 		g.Release(Desc{Addr: *s.completion.next()})
 	}
-	s.completion.consumer.Store(s.completion.head)
+	s.completion.consumer.Store(s.completion.index)
 }
 
 // refill keeps ringSize frames on the receive side, so that neither of its
 // rings can overflow.
 func (g *Group) refill(s *socket) {
-	missing := min(ringSize-int(s.fill.head-s.rx.head), len(g.free))
+	missing := min(ringSize-int(s.fill.index-s.rx.index), len(g.free))
 	if missing == 0 {
 		return
 	}
 	for range missing {
-		*s.fill.next() = g.take()
+		*s.fill.next() = g.allocFrame()
 	}
-	s.fill.producer.Store(s.fill.head)
+	s.fill.producer.Store(s.fill.index)
 }

@@ -13,9 +13,9 @@ import (
 // aboutToWrap is a ring as it is after four billion frames, which no test
 // against the kernel gets to.
 func aboutToWrap[T uint64 | unix.XDPDesc]() ring[T] {
-	r := ring[T]{producer: new(atomic.Uint32), consumer: new(atomic.Uint32), flags: new(atomic.Uint32), entries: new([ringSize]T), head: 1<<32 - 1000}
-	r.producer.Store(r.head)
-	r.consumer.Store(r.head)
+	r := ring[T]{producer: new(atomic.Uint32), consumer: new(atomic.Uint32), flags: new(atomic.Uint32), entries: new([ringSize]T), index: 1<<32 - 1000}
+	r.producer.Store(r.index)
+	r.consumer.Store(r.index)
 	return r
 }
 
@@ -34,8 +34,8 @@ func wrappingGroup(t *testing.T, frames int) (*Group, *socket) {
 	return g, &g.sockets[0]
 }
 
-// move is the kernel's part: it takes entries from one ring and answers on another.
-func move[From, To uint64 | unix.XDPDesc](from *ring[From], to *ring[To], most int, answer func(From) To) {
+// actAsKernel is the kernel's part: it takes entries from one ring and answers on another.
+func actAsKernel[From, To uint64 | unix.XDPDesc](from *ring[From], to *ring[To], most int, answer func(From) To) {
 	for range min(most, int(from.producer.Load()-from.consumer.Load())) {
 		to.entries[(to.producer.Add(1)-1)%ringSize] = answer(from.entries[(from.consumer.Add(1)-1)%ringSize])
 	}
@@ -47,14 +47,14 @@ func TestNoFrameIsLostOrDoubledAsTheIndicesWrap(t *testing.T) {
 	random, refused := rand.New(rand.NewPCG(1, 1)), 0
 	receive := func(addr uint64) Desc { return Desc{Addr: addr + unix.XDP_PACKET_HEADROOM, Len: 64} }
 	complete := func(most int) {
-		s.tx.producer.Store(s.tx.head)
-		move(&s.tx, &s.completion, most, func(d Desc) uint64 { return d.Addr })
-		g.reclaim(s)
+		s.tx.producer.Store(s.tx.index)
+		actAsKernel(&s.tx, &s.completion, most, func(d Desc) uint64 { return d.Addr })
+		g.reclaimCompleted(s)
 	}
 	var batch [BatchSize]Desc
 	for range 200 {
 		g.refill(s)
-		move(&s.fill, &s.rx, random.IntN(BatchSize), receive)
+		actAsKernel(&s.fill, &s.rx, random.IntN(BatchSize), receive)
 		for _, d := range g.Receive(0, &batch) {
 			if _, start := g.Buffer(d); random.IntN(8) == 0 {
 				g.Release(d)
@@ -69,7 +69,7 @@ func TestNoFrameIsLostOrDoubledAsTheIndicesWrap(t *testing.T) {
 	}
 	complete(ringSize)
 	all := slices.Clone(g.free)
-	move(&s.fill, &s.rx, ringSize, func(addr uint64) Desc { all = append(all, addr); return Desc{} })
+	actAsKernel(&s.fill, &s.rx, ringSize, func(addr uint64) Desc { all = append(all, addr); return Desc{} })
 	slices.Sort(all)
 	if total, distinct := len(all), len(slices.Compact(all)); total != frames || distinct != frames || refused == 0 {
 		t.Errorf("%d frames of %d are left, %d of them different, after %d refusals", total, frames, distinct, refused)
@@ -83,8 +83,8 @@ func TestALongPacketIsQueuedWholeOrNotAtAll(t *testing.T) {
 		t.Fatalf("nine frames take one packet of five, but: %+v", g.Inventory())
 	}
 	var got []byte
-	s.tx.producer.Store(s.tx.head)
-	move(&s.tx, &s.completion, ringSize, func(d Desc) uint64 {
+	s.tx.producer.Store(s.tx.index)
+	actAsKernel(&s.tx, &s.completion, ringSize, func(d Desc) uint64 {
 		frame, start := g.Buffer(d)
 		if got = append(got, frame[start:][:d.Len]...); Continues(d) != (len(got) < len(long)) {
 			t.Errorf("continues = %t after %d bytes", Continues(d), len(got))
@@ -96,7 +96,7 @@ func TestALongPacketIsQueuedWholeOrNotAtAll(t *testing.T) {
 	}
 }
 
-func TestNothingIsQueuedThatTheKernelWouldKeep(t *testing.T) {
+func TestOversizedPacketIsNotQueued(t *testing.T) {
 	for multiBuffer, frames := range map[bool]int{false: 1, true: 17} {
 		g, _ := wrappingGroup(t, 64)
 		g.options.MultiBuffer = multiBuffer

@@ -48,9 +48,9 @@ func (e *QueueError) Unwrap() error { return e.Err }
 // Open binds a socket to each queue. Sockets are numbered as the queues are. The
 // kernel releases a closed socket's queue in the background, so a queue that is
 // taken is tried again for as long as patience lasts.
-func Open(queues []Queue, o Options, patience time.Duration) (*Group, error) {
+func Open(queues []Queue, o Options, busyTimeout time.Duration) (*Group, error) {
 	g := newGroup(len(queues), o)
-	if err := g.open(queues, patience); err != nil {
+	if err := g.open(queues, busyTimeout); err != nil {
 		g.Close()
 		return nil, err
 	}
@@ -75,7 +75,7 @@ func (g *Group) add(fd int) *socket {
 	return &g.sockets[len(g.sockets)-1]
 }
 
-func (g *Group) open(queues []Queue, patience time.Duration) error {
+func (g *Group) open(queues []Queue, busyTimeout time.Duration) error {
 	if err := g.umem.create(cap(g.free)); err != nil {
 		return fmt.Errorf("packet buffers: %w", err)
 	}
@@ -83,7 +83,7 @@ func (g *Group) open(queues []Queue, patience time.Duration) error {
 		g.free = append(g.free, uint64(frame)*g.umem.frameSize)
 	}
 	for _, queue := range queues {
-		if err := g.openSocket(queue, patience); err != nil {
+		if err := g.openSocket(queue, busyTimeout); err != nil {
 			return &QueueError{queue, err}
 		}
 	}
@@ -92,7 +92,7 @@ func (g *Group) open(queues []Queue, patience time.Duration) error {
 
 // openSocket adds a socket. The first registers the buffers and settles the
 // mode, and the others share both.
-func (g *Group) openSocket(queue Queue, patience time.Duration) error {
+func (g *Group) openSocket(queue Queue, busyTimeout time.Duration) error {
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return fmt.Errorf("open an AF_XDP socket: %w", err)
@@ -108,7 +108,7 @@ func (g *Group) openSocket(queue Queue, patience time.Duration) error {
 		return err
 	}
 	g.refill(s) // a card takes its buffers during the bind
-	if err := s.bind(&address, patience); err != nil || !g.options.BusyPoll {
+	if err := s.bind(&address, busyTimeout); err != nil || !g.options.BusyPoll {
 		return err
 	}
 	return s.preferBusyPoll()
@@ -127,16 +127,16 @@ func (g *Group) FD(socket int) int { return g.sockets[socket].fd }
 
 // Wait sleeps until a frame arrives, the bell rings or the timeout ends. It
 // returns early while there are frames to send.
-func (g *Group) Wait(bell Bell, timeout time.Duration) {
+func (g *Group) Wait(waker Bell, timeout time.Duration) {
 	for i := range g.sockets {
-		if s := &g.sockets[i]; s.tx.unread() > 0 && !s.stalled {
+		if s := &g.sockets[i]; s.tx.pending() > 0 && !s.stalled {
 			timeout = min(timeout, time.Millisecond)
 		}
 	}
-	g.polls[0].Fd = int32(bell.fd)
+	g.polls[0].Fd = int32(waker.fd)
 	// An error, such as EINTR, is just an early return.
 	if n, _ := unix.Poll(g.polls, int(timeout.Milliseconds())); n > 0 && g.polls[0].Revents != 0 {
-		bell.silence()
+		waker.reset()
 	}
 }
 
@@ -151,8 +151,8 @@ func (g *Group) Inventory() Inventory {
 	count := Inventory{Total: cap(g.free), Free: len(g.free)}
 	for i := range g.sockets {
 		s := &g.sockets[i]
-		count.Receiving += int(s.fill.head - s.rx.head)
-		count.Sending += int(s.tx.head - s.completion.head)
+		count.Receiving += int(s.fill.index - s.rx.index)
+		count.Sending += int(s.tx.index - s.completion.index)
 	}
 	return count
 }

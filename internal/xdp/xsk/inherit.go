@@ -33,14 +33,14 @@ func Inherit(fds []int, o Options) (*Group, error) {
 
 // Yield leaves the free list where an heir finds it. The caller must have
 // flushed, and may go on using the group if nobody takes over.
-func (g *Group) Yield() { g.umem.list[0] = uint64(copy(g.umem.list[1:], g.free)) }
+func (g *Group) Yield() { g.umem.freeList[0] = uint64(copy(g.umem.freeList[1:], g.free)) }
 
 // TakeOver goes on from where the other process yielded.
 func (g *Group) TakeOver() {
-	g.free = append(g.free[:0], g.umem.list[1:][:g.umem.list[0]]...)
+	g.free = append(g.free[:0], g.umem.freeList[1:][:g.umem.freeList[0]]...)
 	for i := range g.sockets {
 		s := &g.sockets[i]
-		s.rx.head, s.completion.head = s.rx.consumer.Load(), s.completion.consumer.Load()
-		s.tx.head, s.fill.head = s.tx.producer.Load(), s.fill.producer.Load()
+		s.rx.index, s.completion.index = s.rx.consumer.Load(), s.completion.consumer.Load()
+		s.tx.index, s.fill.index = s.tx.producer.Load(), s.fill.producer.Load()
 	}
 }

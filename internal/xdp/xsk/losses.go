@@ -2,19 +2,19 @@ package xsk
 
 import "golang.org/x/sys/unix"
 
-// Losses is what the kernel could not pass through a group's sockets.
-type Losses struct {
+// Drops is what the kernel could not pass through a group's sockets.
+type Drops struct {
 	// RingFull counts the frames for which the worker had left no room.
 	RingFull uint64
-	// Starved counts the times that a card in zero-copy mode asked for buffers
+	// FillRingEmpty counts the times that a card in zero-copy mode asked for buffers
 	// in vain. The card then drops frames, and only it can count them.
-	Starved uint64
+	FillRingEmpty uint64
 	// Failed counts the frames that were lost for another reason, such as their size.
 	Failed uint64
 }
 
-// Losses may be called from any thread.
-func (g *Group) Losses() (l Losses) {
+// Drops may be called from any thread.
+func (g *Group) Drops() (l Drops) {
 	for i := range g.sockets {
 		var stats unix.XDPStatistics
 		if getOption(g.sockets[i].fd, unix.XDP_STATISTICS, &stats) != nil {
@@ -25,7 +25,7 @@ func (g *Group) Losses() (l Losses) {
 		l.RingFull += stats.Rx_ring_full + noBuffer
 		l.Failed += stats.Rx_dropped - noBuffer + stats.Tx_invalid_descs
 		if g.options.ZeroCopy {
-			l.Starved += stats.Rx_fill_ring_empty_descs
+			l.FillRingEmpty += stats.Rx_fill_ring_empty_descs
 		}
 	}
 	return l
@@ -44,7 +44,7 @@ func (g *Group) Unbound() (some bool) {
 // Queued counts the frames that Close would discard.
 func (g *Group) Queued() (frames int) {
 	for i := range g.sockets {
-		frames += g.sockets[i].rx.waiting() + g.sockets[i].tx.unread()
+		frames += g.sockets[i].rx.available() + g.sockets[i].tx.pending()
 	}
 	return frames
 }

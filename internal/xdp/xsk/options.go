@@ -36,7 +36,7 @@ func (o Options) frameSize() int {
 	return FrameSize
 }
 
-func (o Options) longestPacket() int {
+func (o Options) maxPacket() int {
 	if o.MultiBuffer {
 		return MaxPacket
 	}

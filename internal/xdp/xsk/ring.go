@@ -17,8 +17,8 @@ const ringSize = 4096
 type ring[T uint64 | unix.XDPDesc] struct {
 	producer, consumer, flags *atomic.Uint32
 	entries                   *[ringSize]T
-	// head is our end's index. The kernel sees it only once it is published.
-	head    uint32
+	// index is our end's index. The kernel sees it only once it is published.
+	index   uint32
 	mapping []byte
 }
 
@@ -43,14 +43,14 @@ func (r *ring[T]) unmap() {
 
 // next returns the entry at our end and moves past it.
 func (r *ring[T]) next() *T {
-	r.head++
-	return &r.entries[(r.head-1)%ringSize]
+	r.index++
+	return &r.entries[(r.index-1)%ringSize]
 }
 
-// waiting is how many entries the kernel has produced for us.
-func (r *ring[T]) waiting() int { return int(r.producer.Load() - r.head) }
+// available is how many entries the kernel has produced for us.
+func (r *ring[T]) available() int { return int(r.producer.Load() - r.index) }
 
-// unread is how many of our entries the kernel has yet to consume.
-func (r *ring[T]) unread() int { return int(r.head - r.consumer.Load()) }
+// pending is how many of our entries the kernel has yet to consume.
+func (r *ring[T]) pending() int { return int(r.index - r.consumer.Load()) }
 
 func (r *ring[T]) needsWakeup() bool { return r.flags.Load()&unix.XDP_RING_NEED_WAKEUP != 0 }

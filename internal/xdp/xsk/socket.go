@@ -33,8 +33,8 @@ func (s *socket) createRings() error {
 	return s.mapRings()
 }
 
-func (s *socket) bind(address *unix.SockaddrXDP, patience time.Duration) (err error) {
-	for deadline := time.Now().Add(patience); ; time.Sleep(5 * time.Millisecond) {
+func (s *socket) bind(address *unix.SockaddrXDP, busyTimeout time.Duration) (err error) {
+	for deadline := time.Now().Add(busyTimeout); ; time.Sleep(5 * time.Millisecond) {
 		if err = unix.Bind(s.fd, address); !errors.Is(err, unix.EBUSY) || time.Now().After(deadline) {
 			break
 		}
@@ -101,11 +101,11 @@ func (s *socket) wakeDriver() {
 // transmit publishes the queued frames and has the kernel send them. It
 // returns how many of them the driver dropped.
 func (s *socket) transmit() (dropped int) {
-	unread := s.tx.unread()
+	unread := s.tx.pending()
 	if unread == 0 {
 		return 0
 	}
-	s.tx.producer.Store(s.tx.head)
+	s.tx.producer.Store(s.tx.index)
 	for s.tx.needsWakeup() {
 		errno := s.kick(unix.SYS_SENDTO)
 		s.stalled = errno != 0 && errno != unix.EAGAIN && errno != unix.EBUSY && errno != unix.ENOBUFS
@@ -114,7 +114,7 @@ func (s *socket) transmit() (dropped int) {
 		}
 		// Copy mode stops at its budget or at a drop; go on while that is all it was.
 		before := unread
-		if unread = s.tx.unread(); errno == 0 || unread == 0 || unread == before {
+		if unread = s.tx.pending(); errno == 0 || unread == 0 || unread == before {
 			break
 		}
 	}

@@ -15,7 +15,7 @@ type umem struct {
 	frameSize uint64
 	mapping   []byte
 	frames    []byte
-	list      []uint64
+	freeList  []uint64
 }
 
 const hugePage = 2 << 20
@@ -53,7 +53,7 @@ func (u *umem) mmap(frames int) (err error) {
 		return err
 	}
 	u.frames = aligned[:frames*int(u.frameSize)]
-	u.list = unsafe.Slice((*uint64)(unsafe.Pointer(&aligned[len(u.frames)])), frames+1)
+	u.freeList = unsafe.Slice((*uint64)(unsafe.Pointer(&aligned[len(u.frames)])), frames+1)
 	_ = unix.Madvise(u.frames, unix.MADV_COLLAPSE) // needs Linux 6.1; small pages are only slower
 	return nil
 }
