@@ -22,8 +22,8 @@ import (
 
 const pollInterval = 20 * time.Millisecond
 
-// Options describe an IPv4 router.
-type Options struct {
+// RouterOptions describe an IPv4 router.
+type RouterOptions struct {
 	Host         *lab.Host
 	Address      netip.Addr
 	ASN, PeerASN uint32
@@ -40,8 +40,8 @@ type Router struct {
 	err       error
 }
 
-// Start runs a router until the lab closes.
-func Start(l *lab.Lab, o Options) (*Router, error) {
+// StartRouter runs a router until the lab closes.
+func StartRouter(l *lab.Lab, o RouterOptions) (*Router, error) {
 	r := &Router{host: o.Host, server: server.NewBgpServer()}
 	// Serve opens the listener on its own goroutine, so that is inside the host.
 	// The peers are passive, so nothing is dialled from outside it.
