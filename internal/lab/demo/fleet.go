@@ -10,7 +10,6 @@ import (
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
-	"example.com/fwd/internal/lab/bgprouter"
 	"example.com/fwd/internal/lab/site"
 )
 
@@ -24,7 +23,7 @@ const (
 type fleetDemo struct {
 	*demo
 	fleet  *site.Fleet
-	router *bgprouter.Router
+	router *Router
 	crowd  *backend.Crowd
 }
 
@@ -55,14 +54,14 @@ func (f *fleetDemo) start(ctx context.Context) (err error) {
            (BGP, ECMP)  +-- node-2    the VIP %s by BGP, and shares
                         +-- node-3    its flows with the others
                         +-- three backends`, f.fleet.Mode, f.fleet.VIP[site.IPv4])
-	options := bgprouter.RouterOptions{Host: f.fleet.Router.Host, Address: f.fleet.Router.Addrs[site.IPv4], ASN: site.RouterASN, PeerASN: site.FleetASN}
+	options := RouterOptions{Host: f.fleet.Router.Host, Address: f.fleet.Router.Addrs[site.IPv4], ASN: site.RouterASN, PeerASN: site.FleetASN}
 	for _, m := range f.fleet.Members {
 		options.Peers = append(options.Peers, m.Addrs[site.IPv4])
 	}
 	if err := f.fleet.LeaveRoutingToBGP(); err != nil {
 		return err
 	}
-	if f.router, err = bgprouter.StartRouter(f.fleet.Lab, options); err != nil {
+	if f.router, err = StartRouter(f.fleet.Lab, options); err != nil {
 		return err
 	}
 	for _, m := range f.fleet.Members {

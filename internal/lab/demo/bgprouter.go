@@ -1,6 +1,6 @@
 // Package bgprouter makes a lab's host a BGP router, with no other program: it
 // turns the routes that it hears into the kernel's ECMP routes.
-package bgprouter
+package demo
 
 import (
 	"context"
