@@ -19,7 +19,8 @@ func (o *options) longTurns() (rounds int, length time.Duration) {
 func (b *bench) openLoop(ctx context.Context, table *report.Table) error {
 	pktgen, generator := rig.HasPktgen(), "the kernel's pktgen"
 	if !pktgen {
-		if generator = "the benchmark's own AF_XDP sender"; b.needPktgen {
+		generator = "the benchmark's own AF_XDP sender"
+		if b.needPktgen {
 			return errors.New("this kernel has no pktgen loaded; run `modprobe pktgen`, or leave out -pktgen")
 		}
 		table.Note("This kernel has no pktgen loaded. Where it is a module, run `modprobe pktgen` first to use it.")

@@ -48,7 +48,7 @@ func describeMachine(ctx context.Context, fwd string) report.Machine {
 		m.Virtual = strings.Contains(string(cpuinfo), " hypervisor")
 	}
 	var name unix.Utsname
-	if unix.Uname(&name) == nil {
+	if err := unix.Uname(&name); err == nil {
 		m.Kernel = unix.ByteSliceToString(name.Release[:])
 	}
 	m.Versions = map[string]string{"go": runtime.Version()}

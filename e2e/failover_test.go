@@ -22,7 +22,7 @@ import (
 
 func (r *nodesRig) share() {
 	for m, config := range r.configs {
-		maps.Copy(config.More, r.Sharing(m))
+		maps.Copy(config.More, r.Sharing(m, site.IPv4))
 	}
 }
 

@@ -123,7 +123,8 @@ func TestSNATPortsRunOutAndComeBack(t *testing.T) {
 	const firstSource = 10000
 	exhausted := func(s admin.Status) bool { return s.Events["snat_ports_seized"] > 0 }
 	for source := range uint16(1<<16/len(vips) + 1) {
-		if !r.allAnswer(firstSource+source, vips) && exhausted(r.status()) {
+		answered := r.allAnswer(firstSource+source, vips)
+		if !answered && exhausted(r.status()) {
 			break
 		}
 	}

@@ -92,7 +92,10 @@ func TestAProgramInPlaceOfOursResetsNothing(t *testing.T) {
 		own := lab.Port{Host: r.Balancer.Host, Name: site.FirstLink}
 		r.check(own.TakeXDPFrames(true))
 		r.awaitNotReady("lab0 already has an XDP program")
-		r.awaitStatus("frames that got past XDP", func(s admin.Status) bool { return r.probe() != nil && s.Drops["bypassed_xdp"] > 0 })
+		r.awaitStatus("frames that got past XDP", func(s admin.Status) bool {
+			err := r.probe()
+			return err != nil && s.Drops["bypassed_xdp"] > 0
+		})
 
 		r.check(own.TakeXDPFrames(false))
 		r.awaitMode("copy")
@@ -232,7 +235,9 @@ func TestABackendsFlowsSpreadOverEqualNextHops(t *testing.T) {
 		}
 		seen := map[bool]int{}
 		labtest.Eventually(t, func() error { // both next hops must be resolved first
-			if seen[byRouter(r.open("udp", r.echo()))]++; min(seen[false], seen[true]) < 3 {
+			flow := r.open("udp", r.echo())
+			seen[byRouter(flow)]++
+			if min(seen[false], seen[true]) < 3 {
 				return fmt.Errorf("flows by the router and by the gateway: %d and %d", seen[true], seen[false])
 			}
 			return nil

@@ -31,16 +31,10 @@ func newSharingRig(t *testing.T, mode site.Mode, family site.Family, nodes int) 
 	f, err := site.BuildFleet(labtest.New(t), site.Options{Mode: mode, Queues: 1, Offload: mode == site.NAT}, nodes, binary)
 	labtest.Check(t, err)
 	s := &sharingRig{fleet: f}
-	var peers []string
-	for _, m := range f.Members {
-		peers = append(peers, m.Addrs[family].String())
-	}
 	for _, m := range f.Members {
 		r := &rig{Site: f.Site, t: t, family: family, config: f.MemberConfig(m, family), fwd: m.Fwd, client: backend.Client{Host: f.Client.Host}}
 		r.config.Dataplane["max_flows"] = 1000
-		r.config.More = site.Keys{"fleet": site.Keys{
-			"listen": m.Addrs[family].String(), "peers": peers, "key": strings.Repeat("5a", 32),
-		}}
+		r.config.More = f.Sharing(m, family)
 		t.Cleanup(r.finish)
 		s.nodes = append(s.nodes, &sharingNode{r, m})
 	}

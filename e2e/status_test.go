@@ -94,7 +94,9 @@ func TestStatusWatchOutlastsARestartAndRestoresTheTerminal(t *testing.T) {
 		r.check(err)
 		return fromJSON[admin.Status](t, line).At
 	}
-	if first := sampledAt(); !sampledAt().After(first) {
+	first := sampledAt()
+	second := sampledAt()
+	if !second.After(first) {
 		t.Error("--watch --json repeats a sample")
 	}
 	r.check(stream.Process.Signal(os.Interrupt))

@@ -39,7 +39,7 @@ func (h *Host) StartDaemon(cmd *exec.Cmd) (*Process, error) {
 // killGroup checks that the group is still ours: its ID may have been reused.
 func (p *Process) killGroup() {
 	var info unix.Siginfo
-	if unix.Waitid(unix.P_PGID, p.PID(), &info, unix.WEXITED|unix.WNOHANG|unix.WNOWAIT, nil) == nil {
+	if err := unix.Waitid(unix.P_PGID, p.PID(), &info, unix.WEXITED|unix.WNOHANG|unix.WNOWAIT, nil); err == nil {
 		_ = unix.Kill(-p.PID(), unix.SIGKILL)
 	}
 }

@@ -147,7 +147,8 @@ func (p *Pipelines) Run(ctx context.Context, length time.Duration) (rate float64
 		var deadline time.Time
 		for batch := int64(1); ; batch++ {
 			// Workers enter the pipeline together, or they would seldom meet in the table.
-			for arrivals.Add(1); arrivals.Load() < batch*int64(len(p.workers)); {
+			arrivals.Add(1)
+			for arrivals.Load() < batch*int64(len(p.workers)) {
 				if stop.Load() && arrivals.Load() < batch*int64(len(p.workers)) {
 					return nil
 				}

@@ -106,7 +106,8 @@ func NewFwd(ctx context.Context, setup Setup, o FwdOptions) (*Fwd, error) {
 	flows := cmp.Or(setup.Flows, o.Capacity)
 	_, err := build(o.Name(), setup, o.Mode, func(r *Rig) error {
 		f.Rig = r
-		if err := f.start(ctx, o, flows); err != nil || setup.Pktgen {
+		err := f.start(ctx, o, flows)
+		if err != nil || setup.Pktgen {
 			return err
 		}
 		return f.warm(ctx, flows)
@@ -158,7 +159,7 @@ func (f *Fwd) start(ctx context.Context, o FwdOptions, flows int) (err error) {
 
 // Status asks fwd for its state.
 func (f *Fwd) Status(ctx context.Context) (admin.Status, error) {
-	return admin.Client{Socket: f.Instance.Socket}.Status(ctx)
+	return f.Instance.Status(ctx)
 }
 
 func (f *Fwd) warm(ctx context.Context, flows int) (err error) {

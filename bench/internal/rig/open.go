@@ -72,7 +72,7 @@ func (r *Rig) sendByXSK(ctx context.Context, size int, length time.Duration) (fl
 		for ctx.Err() == nil && time.Since(began) < length {
 			for range burst {
 				template.Write(frame, order.Next())
-				if r.sender.SendCopy(0, frame) {
+				if queued := r.sender.SendCopy(0, frame); queued {
 					flood.Offered++
 				}
 			}

@@ -126,9 +126,12 @@ func (p *Path) serveEcho() error {
 func echo(conn net.Conn) {
 	defer conn.Close()
 	var message [MessageSize]byte
-	for err := error(nil); err == nil; {
-		if _, err = io.ReadFull(conn, message[:]); err == nil {
-			_, err = conn.Write(message[:])
+	for {
+		if _, err := io.ReadFull(conn, message[:]); err != nil {
+			return
+		}
+		if _, err := conn.Write(message[:]); err != nil {
+			return
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,10 +25,7 @@ type Client struct {
 }
 
 func (c Client) timeout() time.Duration {
-	if c.Timeout == 0 {
-		return 10 * time.Second
-	}
-	return c.Timeout
+	return cmp.Or(c.Timeout, 10*time.Second)
 }
 
 // Dial opens a "tcp" or "udp" socket that sends no keep-alive probes.

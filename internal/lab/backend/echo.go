@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -64,7 +65,7 @@ func (s *Server) echoDatagrams(conn *net.UDPConn, port uint16) {
 func destination(info []byte) netip.Addr {
 	var v4 ipv4.ControlMessage
 	var v6 ipv6.ControlMessage
-	if v4.Parse(info) != nil || v6.Parse(info) != nil {
+	if err := errors.Join(v4.Parse(info), v6.Parse(info)); err != nil {
 		return netip.Addr{}
 	}
 	addr, _ := netip.AddrFromSlice(append(v4.Dst, v6.Dst...)) // only one is set

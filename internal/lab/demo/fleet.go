@@ -83,7 +83,7 @@ func (f *fleetDemo) config(m *site.Member) site.Config {
 	config, bgp := f.fleet.MemberConfig(m, site.IPv4), f.fleet.BGP(site.IPv4)
 	bgp["hold_time"] = holdTime.String()
 	delete(config.Services, "udp-echo")
-	config.More = f.fleet.Sharing(m)
+	config.More = f.fleet.Sharing(m, site.IPv4)
 	config.More["bgp"] = bgp
 	return config
 }

@@ -46,12 +46,12 @@ func leaves(data json.RawMessage) map[string]string {
 		fields map[string]json.RawMessage
 		items  []json.RawMessage
 	)
-	if json.Unmarshal(data, &items) == nil {
+	if err := json.Unmarshal(data, &items); err == nil {
 		fields = map[string]json.RawMessage{}
 		for i, item := range items {
 			fields[strconv.Itoa(i)] = item
 		}
-	} else if json.Unmarshal(data, &fields) != nil {
+	} else if err := json.Unmarshal(data, &fields); err != nil {
 		return map[string]string{"": string(bytes.TrimSpace(data))}
 	}
 	all := map[string]string{}

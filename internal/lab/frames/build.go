@@ -84,7 +84,8 @@ func (s Segment) IP() []byte {
 		header = append(be.AppendUint16(header, uint16(8+len(s.Payload))), 0, 0)
 	}
 	ip := s.Wrap(s.Src.Addr(), s.Dst.Addr(), s.Proto, append(header, s.Payload...))
-	switch l, _ := locate(ip); s.Checksum {
+	l, _ := locate(ip)
+	switch s.Checksum {
 	case Unfinished:
 		be.PutUint16(l.checksumField(), sum(l.pseudoHeader()))
 	case Absent:

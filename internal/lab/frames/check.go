@@ -52,7 +52,8 @@ func locate(ip []byte) (layout, bool) {
 	case size < 20 || len(ip) < size:
 		return l, false
 	case is4(ip) && int(be.Uint16(ip[2:])) == len(ip):
-		if l = (layout{ip, ip[size:], ip[9]}); be.Uint16(ip[6:])&0x3fff != 0 {
+		l = layout{ip, ip[size:], ip[9]}
+		if be.Uint16(ip[6:])&0x3fff != 0 {
 			l.proto = unix.IPPROTO_FRAGMENT
 		}
 	case ip[0]>>4 == 6 && int(be.Uint16(ip[4:])) == len(ip)-size:
@@ -98,7 +99,8 @@ func sealHeader(ip []byte) []byte {
 
 // Seal computes, in place, whichever of a packet's checksums it can find.
 func Seal(ip []byte) []byte {
-	if l, ok := locate(sealHeader(ip)); ok && l.checksumField() != nil {
+	sealHeader(ip)
+	if l, ok := locate(ip); ok && l.checksumField() != nil {
 		clear(l.checksumField())
 		check := ^l.transportSum()
 		if check == 0 && l.proto == unix.IPPROTO_UDP {

@@ -78,11 +78,13 @@ func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
 func (w *Worker) Idle(d time.Duration) []Sent {
 	w.balancer.Now += d
 	w.begin()
-	for more := true; more; {
-		more = w.Pipeline.Expire()
-		more = w.Pipeline.Review() || more
+	for {
+		moreToExpire := w.Pipeline.Expire()
+		moreToReview := w.Pipeline.Review()
+		if !moreToExpire && !moreToReview {
+			return w.sent
+		}
 	}
-	return w.sent
 }
 
 // Restore puts saved flows into the table.

@@ -59,10 +59,10 @@ func (f *Fleet) CheckRoute(family Family, members ...*Member) error {
 }
 
 // Sharing returns the top-level keys with which a member joins the others.
-func (f *Fleet) Sharing(m *Member) Keys {
+func (f *Fleet) Sharing(m *Member, family Family) Keys {
 	var peers []string
 	for _, peer := range f.Members {
-		peers = append(peers, peer.Addrs[IPv4].String())
+		peers = append(peers, peer.Addrs[family].String())
 	}
-	return Keys{"fleet": Keys{"listen": m.Addrs[IPv4].String(), "peers": peers, "key": strings.Repeat("5a", 32)}}
+	return Keys{"fleet": Keys{"listen": m.Addrs[family].String(), "peers": peers, "key": strings.Repeat("5a", 32)}}
 }

@@ -54,7 +54,8 @@ func (f *Flooder) Send(ctx context.Context, protocol string, to netip.AddrPort, 
 		} else {
 			p.BuildTCP(t, packet.SYN, f.sent, 0)
 		}
-		if !f.sender.Send(p.IP(), to.Addr()) || i%burst == 0 {
+		sent := f.sender.Send(p.IP(), to.Addr())
+		if !sent || i%burst == 0 {
 			time.Sleep(time.Millisecond)
 		}
 	}

@@ -58,9 +58,6 @@ type Options struct {
 
 	// Crossed makes a tunnel's outer family the one that its inner is not.
 	Crossed bool
-	// KernelTunnels lets `fwd backend` choose the kernel's devices if it has
-	// them, which may load modules. Otherwise the BPF decapsulator is used.
-	KernelTunnels bool
 
 	fleet bool // tunnels may come from all of ServerNet
 }

@@ -47,27 +47,17 @@ func (s *Site) Outer(inner ...Family) (outer []Family) {
 	return outer
 }
 
-// TunnelRequest is what the site asks of `fwd backend` for some VIPs.
-func (s *Site) TunnelRequest(vips ...Addrs) backendhost.Request {
+// EndTunnel runs the code of `fwd backend` on a node, for some VIPs. It asks for
+// the BPF decapsulator, because the kernel's tunnel devices may load modules.
+func (s *Site) EndTunnel(n Node, vips ...Addrs) error {
 	source := s.TunnelSource().Alone()
 	if s.fleet {
 		source = ServerNet
 	}
 	request := backendhost.Request{Mode: backendhost.Mode(s.Mode), Balancers: source[:], Decap: backendhost.BPF}
-	if s.KernelTunnels {
-		request.Decap = backendhost.Auto
-	}
 	for _, vip := range vips {
 		request.VIPs = append(request.VIPs, vip[:]...)
 	}
-	return request
-}
-
-// EndTunnel prepares a node for some VIPs, as `fwd backend` would.
-func (s *Site) EndTunnel(n Node, vips ...Addrs) error { return s.Prepare(n, s.TunnelRequest(vips...)) }
-
-// Prepare runs the code of `fwd backend` on a node.
-func (s *Site) Prepare(n Node, request backendhost.Request) error {
 	return n.Do(func() error {
 		if _, err := (backendhost.Host{StateDir: s.StateDir}).Apply(request); err != nil {
 			return fmt.Errorf("prepare %s for %s: %w", n.Name, request.Mode, err)
