@@ -51,7 +51,8 @@ func (b *bench) judgeSharedTargets() {
 	for _, c := range b.chosenSharedCases() {
 		target := report.Target{What: "pipeline, " + sharedCaseName(c), Beside: yardstick[columnTwoWorkers], Bound: leastSharedGain}
 		for _, mode := range report.Modes {
-			if c.Mode = wire.Rewrite(mode); !c.Possible() {
+			c.Mode = wire.Rewrite(mode)
+			if !c.Possible() {
 				target.Exempt = append(target.Exempt, mode)
 			}
 		}

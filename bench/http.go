@@ -50,11 +50,13 @@ func (b *bench) http(ctx context.Context, table *report.Table) (err error) {
 	haproxy := slices.IndexFunc(proxies, func(p *web.Server) bool { return p.Name == web.HAProxy })
 	for i, p := range proxies {
 		figures := table.Add("small GETs", p.Name)
-		if figures["requests_per_cpu_second"] = report.Of(rates[i]...); haproxy < 0 {
+		figures["requests_per_cpu_second"] = report.Of(rates[i]...)
+		if haproxy < 0 {
 			continue
 		}
 		ratio := report.Ratio(rates[i], rates[haproxy])
-		if figures["of_haproxy"] = ratio; p.Name == web.Fwd {
+		figures["of_haproxy"] = ratio
+		if p.Name == web.Fwd {
 			verdict := report.Met
 			if ratio.Median < httpTarget {
 				verdict = report.Missed

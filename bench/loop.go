@@ -69,7 +69,8 @@ func (b *bench) race(ctx context.Context, table *report.Table, flows int, offloa
 	for i, r := range field.rigs {
 		fwd, bypassed := field.fwds[r], 0.0
 		if fwd != nil {
-			if bypassed, err = fwd.Audit(ctx); err != nil {
+			bypassed, err = fwd.Audit(ctx)
+			if err != nil {
 				return err
 			}
 		}

@@ -85,7 +85,8 @@ func imbalance(owners []int, backends int) float64 {
 func disruption(before, after []int, removed int) (moved, needlessly float64) {
 	for slot, owner := range before {
 		if after[slot] != owner {
-			if moved++; owner != removed {
+			moved++
+			if owner != removed {
 				needlessly++
 			}
 		}

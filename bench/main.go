@@ -78,7 +78,8 @@ func run(ctx context.Context, o options, results, progress io.Writer) (err error
 		return fmt.Errorf("%w; run `make build`, or name the binary with -fwd", err)
 	}
 	b := &bench{options: o, progress: progress, report: report.Report{Began: time.Now(), Arguments: os.Args[1:]}}
-	if b.cpus, err = rig.ChooseCPUs(); err != nil {
+	b.cpus, err = rig.ChooseCPUs()
+	if err != nil {
 		return err
 	}
 	// As in fwd, threads that spin must leave Ps for the rest.

@@ -87,7 +87,8 @@ func (b *bench) raceTeams(ctx context.Context, table *report.Table, name string,
 	}
 	runners, place := xdp, map[entry]int{}
 	for _, mode := range b.modes {
-		if c.Mode = mode; !c.Possible() {
+		c.Mode = mode
+		if !c.Possible() {
 			continue
 		}
 		for team, cpus := range teams {
@@ -111,7 +112,8 @@ func (b *bench) raceTeams(ctx context.Context, table *report.Table, name string,
 			continue
 		}
 		figures := table.Add(name, rig.FwdOptions{Mode: mode}.Name())
-		if addRates(figures, rates[one]); xdp != nil {
+		addRates(figures, rates[one])
+		if xdp != nil {
 			figures[columnXDPTime] = report.Ratio(rates[0], rates[one])
 		}
 		if other, two := place[entry{mode, otherWorker}], place[entry{mode, twoWorkers}]; other != 0 && two != 0 {

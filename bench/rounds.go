@@ -63,7 +63,8 @@ func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup
 	}
 	fwds, errs := startInPairs(ctx, setup, all)
 	for i, fwd := range fwds {
-		if errs[i] = noteUnavailable(table, errs[i]); fwd != nil {
+		errs[i] = noteUnavailable(table, errs[i])
+		if fwd != nil {
 			f.rigs, f.fwds[fwd.Rig] = append(f.rigs, fwd.Rig), fwd
 		}
 	}
@@ -90,7 +91,8 @@ func startInPairs(ctx context.Context, setup rig.Setup, all []rig.FwdOptions) ([
 			own := setup
 			own.CPUs = rig.CPUs{Measured: cpu, Spare: cpu}
 			for i := first; i < len(all); i += 2 {
-				if fwds[i], errs[i] = rig.NewFwd(ctx, own, all[i]); errs[i] == nil {
+				fwds[i], errs[i] = rig.NewFwd(ctx, own, all[i])
+				if errs[i] == nil {
 					errs[i] = fwds[i].MoveTo(setup.CPUs)
 				}
 			}

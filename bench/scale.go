@@ -96,7 +96,8 @@ func (b *bench) weigh(ctx context.Context, table, inspected *report.Table, flows
 	figures["resident_mib"], figures["bytes_per_flow"] = report.Of(float64(resident>>20)), report.Of(float64(resident-base)/float64(flows))
 	figures["start_seconds"] = report.Of(fwd.StartTime.Seconds())
 	figures["reload_ms"], figures["lost_frames"] = report.Of(reloads...), report.Of(float64(fwd.Lost-lost))
-	if figures["collections"] = report.Of(float64(len(pauses) / 2)); len(pauses) > 0 {
+	figures["collections"] = report.Of(float64(len(pauses) / 2))
+	if len(pauses) > 0 {
 		figures["gc_pause_ms"], figures["longest_gc_pause_ms"] = report.Of(pauses...), report.Of(slices.Max(pauses))
 	}
 	return nil

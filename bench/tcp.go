@@ -92,7 +92,8 @@ func takeTCPTurn(ctx context.Context, p *stream.Path, length time.Duration, seco
 		return turn, err
 	}
 	turn.p50, turn.p99 = percentiles(trips)
-	if turn.connections, turn.failed, err = p.Connections(ctx, length); err != nil {
+	turn.connections, turn.failed, err = p.Connections(ctx, length)
+	if err != nil {
 		return turn, err
 	}
 	turn.bits, err = p.Throughput(ctx, seconds)

@@ -58,7 +58,8 @@ func (z *backendZone) list(family site.Family, backends ...*site.Backend) {
 func (z *backendZone) answer(question dns.Question, reply *dns.Msg) {
 	z.mu.Lock()
 	defer z.mu.Unlock()
-	if reply.Rcode = z.code; question.Name != backendsName+"." {
+	reply.Rcode = z.code
+	if question.Name != backendsName+"." {
 		reply.Rcode = dns.RcodeNameError
 		return
 	}

@@ -46,7 +46,8 @@ func (d diagnosis) expect(wanted ...string) (all string) {
 	var troubles []string
 	for _, f := range d.report().Findings {
 		line := string(f.Level) + " " + f.Check + ": " + f.Message + " -> " + f.Remedy
-		if all += line + "\n"; f.Level == doctor.Fault || f.Level == doctor.Warning {
+		all += line + "\n"
+		if f.Level == doctor.Fault || f.Level == doctor.Warning {
 			troubles = append(troubles, line)
 		}
 		if (f.Remedy == "") != (f.Level == doctor.OK) {

@@ -23,7 +23,8 @@ func (r *etcdRig) expectServedBy(want *site.Backend, members ...*site.Member) {
 	for _, m := range members {
 		r.check(r.Spread(m))
 		served, err := r.client.Spread(r.t.Context(), r.VIP.Port(site.IPv4, backend.HTTPPort), 8)
-		if r.check(err); served[want.Name] != 8 {
+		r.check(err)
+		if served[want.Name] != 8 {
 			r.t.Fatalf("through %s, want only %s, got %v", m.Name, want.Name, served)
 		}
 	}

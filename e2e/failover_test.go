@@ -172,7 +172,8 @@ func (r *nodesRig) startKeepalived(m *site.Member) {
 	r.check(err)
 	r.keepalived[m] = p
 	r.logOnFailure("keepalived on "+m.Name, p)
-	if awaitOutput(r.t, p, "Entering "); strings.Contains(p.Output(), ": Line ") {
+	awaitOutput(r.t, p, "Entering ")
+	if strings.Contains(p.Output(), ": Line ") {
 		r.t.Error("keepalived objects to its configuration")
 	}
 }
@@ -209,7 +210,8 @@ func (r *nodesRig) awaitRoles() (active, standby *site.Member) {
 			log := p.Output()
 			inState[strings.Fields(log[strings.LastIndex(log, "Entering "):])[1]] = m
 		}
-		if active, standby = inState["MASTER"], inState["BACKUP"]; active == nil || standby == nil {
+		active, standby = inState["MASTER"], inState["BACKUP"]
+		if active == nil || standby == nil {
 			return fmt.Errorf("keepalived's states are %v", slices.Sorted(maps.Keys(inState)))
 		}
 		return nil

@@ -77,7 +77,8 @@ func (r *rig) awaitInterface(what string, met func(admin.Interface) bool) (link 
 	r.t.Helper()
 	r.check(lab.Await(r.t.Context(), stallLimit, func() error {
 		status := r.status()
-		if link = status.Interfaces[0]; status.NotReady != "" || !status.Node.Ready || !met(link) {
+		link = status.Interfaces[0]
+		if status.NotReady != "" || !status.Node.Ready || !met(link) {
 			return fmt.Errorf("the status does not show %s: %+v, %+v", what, link, status.Node)
 		}
 		return nil

@@ -157,7 +157,8 @@ func (r *rig) status() admin.Status {
 func (r *rig) awaitStatus(what string, met func(admin.Status) bool) (status admin.Status) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
-		if status = r.status(); !met(status) {
+		status = r.status()
+		if !met(status) {
 			return fmt.Errorf("the status does not show %s", what)
 		}
 		return nil

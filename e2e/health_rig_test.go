@@ -74,7 +74,8 @@ func (r *rig) member(b *site.Backend) admin.Backend {
 func (r *rig) awaitMember(b *site.Backend, what string, met func(admin.Backend) bool) (m admin.Backend) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
-		if m = r.member(b); !met(m) {
+		m = r.member(b)
+		if !met(m) {
 			return fmt.Errorf("%s is not %s: %+v", b.Name, what, m)
 		}
 		return nil

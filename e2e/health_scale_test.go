@@ -30,7 +30,8 @@ func TestFiveThousandBackendsAreCheckedBesideTrafficAndOneThatHangs(t *testing.T
 		name := request.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr).IP.String()
 		mu.Lock()
 		defer mu.Unlock()
-		if checks[name]++; checks[name] == rounds {
+		checks[name]++
+		if checks[name] == rounds {
 			done++
 		}
 		return name == names[0]

@@ -33,7 +33,8 @@ func TestMoreQueuesAreServed(t *testing.T) {
 		for _, worker := range r.status().Workers {
 			served = append(served, worker.Queues...)
 		}
-		if slices.Sort(served); !slices.Equal(served, []int{0, 1, 2, 3, 4, 5, 6, 7}) {
+		slices.Sort(served)
+		if !slices.Equal(served, []int{0, 1, 2, 3, 4, 5, 6, 7}) {
 			t.Errorf("the workers serve queues %v", served)
 		}
 	})

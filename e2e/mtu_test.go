@@ -74,7 +74,8 @@ func everySizeWithDF(w wired) {
 	expectTooBig := w.watchErrors(w.Client.Host, icmpTooBig)
 	for size := 1400; size <= 1500; size++ {
 		ip := w.udpPacket(asClient(flow), w.filling(size))
-		if w.inject(ip); size <= mtu {
+		w.inject(ip)
+		if size <= mtu {
 			w.expectEchoed(flow, w.filling(size))
 		} else {
 			expectTooBig(mtu, ip)
@@ -110,7 +111,8 @@ func tooBigIsRateLimited(w wired) {
 		w.check(w.fwd.Signal(syscall.SIGSTOP))
 		w.inject(slices.Repeat([][]byte{ip}, 2*burst)...)
 		w.check(w.fwd.Signal(syscall.SIGCONT))
-		if after = w.status(); after.Events["answers_suppressed"] == 0 {
+		after = w.status()
+		if after.Events["answers_suppressed"] == 0 {
 			return errors.New("every packet was answered")
 		}
 		return nil

@@ -52,7 +52,8 @@ func (r *rig) awaitMove(flow *backend.Flow) {
 	r.t.Helper()
 	from := flow.Name
 	labtest.Eventually(r.t, func() error {
-		if r.check(flow.Echo()); flow.Name == from {
+		r.check(flow.Echo())
+		if flow.Name == from {
 			return fmt.Errorf("%s still has the flow", from)
 		}
 		return nil

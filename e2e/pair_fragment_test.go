@@ -30,7 +30,8 @@ func TestPairsOfFragments(t *testing.T) {
 	flow, refused := r.openFrom(friend, "udp", r.echo()), r.openFrom(stranger, "udp", r.echo())
 	for _, server := range []int{0, 1, 0} {
 		r.awaitCached(flow)
-		if r.check(flow.Exchange(addressedTo(server))); flow.Name != r.Backends[server].Name {
+		r.check(flow.Exchange(addressedTo(server)))
+		if flow.Name != r.Backends[server].Name {
 			t.Fatalf("%s answered a datagram for %s", flow.Name, r.Backends[server].Name)
 		}
 	}

@@ -102,7 +102,8 @@ func TestHashPoliciesAgreeAcrossBalancers(t *testing.T) {
 		r.stopAndStart()
 		slices.Reverse(fixed)
 		second := r.backendsOf("udp", fixed)
-		if slices.Reverse(second); !slices.Equal(first, second) || len(tallyNames(first)) != len(r.Backends) {
+		slices.Reverse(second)
+		if !slices.Equal(first, second) || len(tallyNames(first)) != len(r.Backends) {
 			t.Errorf("%s chose\n%v and then\n%v", policy, first, second)
 		}
 		if other := r.backendsOf("tcp", clients); slices.Equal(first, other) != (policy == "source_hash") {

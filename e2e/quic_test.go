@@ -163,7 +163,8 @@ func TestQUICSurvivesAddressChanges(t *testing.T) {
 		conns := map[string]*quic.Conn{}
 		for range 4 * len(r.Backends) { // each worker may have its own turn
 			conn, server := dial()
-			if conns[server] = conn; len(conns) == len(r.Backends) {
+			conns[server] = conn
+			if len(conns) == len(r.Backends) {
 				break
 			}
 		}

@@ -169,7 +169,8 @@ func TestSharedFlowsFollowARestartAndALateService(t *testing.T) {
 		return s.Fleet.RefusedFlows["unplaced"] >= 5 && s.Fleet.Peers[0].ConfigDiffers
 	})
 	said, err := b.fwd.Command(t.Context(), "status")
-	if s.check(err); !strings.Contains(said, a.at(a.member.Addrs, 7946).String()+" has another configuration") {
+	s.check(err)
+	if !strings.Contains(said, a.at(a.member.Addrs, 7946).String()+" has another configuration") {
 		t.Errorf("the status says:\n%s", said)
 	}
 	b.config.Services["tcp-echo"] = service

@@ -109,7 +109,8 @@ func TestAStalledTraceHoldsNothingUp(t *testing.T) {
 	r.upgrade()
 	r.expectAlive(flow)
 	expectExit(r.t, last, 1, "fwd is stopping")
-	if expectExit(r.t, traces[1], 1, "lost for lack of room"); strings.Contains(traces[1].Output(), " 0 lost") {
+	expectExit(r.t, traces[1], 1, "lost for lack of room")
+	if strings.Contains(traces[1].Output(), " 0 lost") {
 		t.Errorf("the reader that had stalled was told of no loss:\n%s", traces[1].Output())
 	}
 	r.check(traces[0].Signal(syscall.SIGCONT))

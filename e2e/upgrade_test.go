@@ -14,7 +14,8 @@ func (r *rig) upgrade() {
 	before := r.fwd.PID()
 	said, err := r.fwd.Upgrade(r.t.Context())
 	r.check(err)
-	if expectText(r.t, said, "upgraded to", "gap of"); r.fwd.PID() == before {
+	expectText(r.t, said, "upgraded to", "gap of")
+	if r.fwd.PID() == before {
 		r.t.Fatal("the same process is running")
 	}
 }
@@ -116,7 +117,8 @@ func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
 		r.config.Dataplane[key] = value
 		r.check(r.fwd.WriteConfig(r.config))
 		refused("dataplane." + key)
-		if r.config.Dataplane[key] = was; was == nil {
+		r.config.Dataplane[key] = was
+		if was == nil {
 			delete(r.config.Dataplane, key)
 		}
 	}

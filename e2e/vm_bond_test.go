@@ -123,7 +123,8 @@ func (r *cardRig) expectFlowsSpread() {
 		if slices.Max(sent) < echoes || slices.Min(sent) >= echoes {
 			r.t.Fatalf("of a flow's %d datagrams, the members sent %v", echoes, sent)
 		}
-		if flows[slices.Index(sent, slices.Max(sent))]++; flows[0]+flows[1] > 40 {
+		flows[slices.Index(sent, slices.Max(sent))]++
+		if flows[0]+flows[1] > 40 {
 			r.t.Fatalf("the members carry %v flows", flows)
 		}
 	}
@@ -179,7 +180,8 @@ func TestCardsRunTheREADMEsExampleInZeroCopyOnABond(t *testing.T) {
 	web := r.at(r.OnLinkVIP, backend.HTTPPort)
 	r.transfer(web, megabyte)
 	served, err := r.client.Spread(t.Context(), web, 30)
-	if r.check(err); len(served) != 2 {
+	r.check(err)
+	if len(served) != 2 {
 		t.Errorf("the backends served %v", served)
 	}
 	expectText(t, r.tell("status"), "bond0 up, zero-copy mode, 4 queues, card0 in use, card1 in use")

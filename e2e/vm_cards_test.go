@@ -195,7 +195,8 @@ func (r *cardRig) flood(flow *backend.Flow, datagrams int) {
 	r.t.Helper()
 	for i := range datagrams {
 		_, err := flow.Conn.Write(patterned(i, 64))
-		if r.check(err); i%16 == 0 {
+		r.check(err)
+		if i%16 == 0 {
 			time.Sleep(time.Millisecond)
 		}
 	}

@@ -152,7 +152,8 @@ func (r *rig) expectReceivedBy(b *site.Backend, drivers []string) {
 			r.t.Errorf("%s of %s counted %d errors", name, b.Name, counted.RxErrors)
 		}
 	}
-	if slices.Sort(busy); !slices.Equal(busy, drivers) {
+	slices.Sort(busy)
+	if !slices.Equal(busy, drivers) {
 		r.t.Errorf("on %s the packets went through %q, want %q", b.Name, busy, drivers)
 	}
 }

@@ -54,7 +54,8 @@ func (p *Process) Successor(pid int) (*Process, error) {
 	go func() {
 		defer close(next.done)
 		state, err := process.Wait()
-		if next.err = err; err == nil && !state.Success() {
+		next.err = err
+		if err == nil && !state.Success() {
 			next.err = &exec.ExitError{ProcessState: state}
 		}
 	}()

@@ -47,7 +47,8 @@ func openSocket[Socket any](h *Host, address string, open func() (Socket, error)
 	if err != nil {
 		host = address
 	}
-	if host, _, _ = strings.Cut(host, "%"); host != "" && net.ParseIP(host) == nil {
+	host, _, _ = strings.Cut(host, "%")
+	if host != "" && net.ParseIP(host) == nil {
 		return socket, fmt.Errorf("host %s: %q is not a literal IP address", h.Name, address)
 	}
 	err = h.Do(func() (err error) {

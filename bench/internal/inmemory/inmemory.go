@@ -79,7 +79,8 @@ func (p *Pipelines) simulate(capacity int, cpus []int) error {
 	if err != nil {
 		return err
 	}
-	if p.balancer, err = simulate.New(simulate.Options{Config: string(text), Workers: len(cpus)}); err != nil {
+	p.balancer, err = simulate.New(simulate.Options{Config: string(text), Workers: len(cpus)})
+	if err != nil {
 		return err
 	}
 	if err := p.balancer.Flows.Commit(p.Mode.Translates()); err != nil { // as fwd does at its start
@@ -125,7 +126,8 @@ func (p *Pipelines) fill(ctx context.Context, flows int) error {
 		}
 		return ctx.Err()
 	})
-	if p.opened = p.openedSoFar(); err == nil && p.opened != uint64(flows) {
+	p.opened = p.openedSoFar()
+	if err == nil && p.opened != uint64(flows) {
 		err = fmt.Errorf("%s: the table took %d of %d flows", p.name, p.opened, flows)
 	}
 	return err
@@ -176,7 +178,8 @@ func (p *Pipelines) Run(ctx context.Context, length time.Duration) (rate float64
 // audit confirms that a run was what the case says.
 func (p *Pipelines) audit(packets uint64) error {
 	before, want := p.opened, uint64(0)
-	if p.opened = p.openedSoFar(); p.Flows == rig.NewFlows {
+	p.opened = p.openedSoFar()
+	if p.Flows == rig.NewFlows {
 		want = packets
 	}
 	if p.opened-before != want {

@@ -35,7 +35,8 @@ func TestTheJudgeAcceptsOnlyTheRightRewrite(t *testing.T) {
 			}
 			for bit := range 8 * len(frame) {
 				damaged := slices.Clone(frame)
-				if damaged[bit/8] ^= 1 << (bit % 8); w.judge.accepts(damaged, flow) && (mode != wire.DSR || bit/8 != 5) {
+				damaged[bit/8] ^= 1 << (bit % 8)
+				if w.judge.accepts(damaged, flow) && (mode != wire.DSR || bit/8 != 5) {
 					t.Errorf("accepted damage to byte %d", bit/8) // under dsr, byte 5 alone names the backend
 				}
 			}

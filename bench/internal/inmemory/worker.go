@@ -82,7 +82,8 @@ func (w *worker) forward() error {
 	began := time.Now()
 	w.process()
 	took := time.Since(began)
-	if w.spent += took; w.traffic == Limited {
+	w.spent += took
+	if w.traffic == Limited {
 		took = time.Duration(len(w.flows)) * time.Duration(w.stride) * time.Second / (packetLimit / 2)
 	}
 	w.now += took

@@ -45,7 +45,8 @@ func TestVerdicts(t *testing.T) {
 		for i, median := range c.medians {
 			target.Modes[Modes[i]] = Of(median)
 		}
-		if target.Judge(); target.Verdict != c.want {
+		target.Judge()
+		if target.Verdict != c.want {
 			t.Errorf("%+v: %s", c, target.Verdict)
 		}
 	}

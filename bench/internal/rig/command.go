@@ -64,7 +64,8 @@ func (f *Fwd) watch(ctx context.Context, cost *Cost, limit time.Duration, args [
 	var complaints strings.Builder
 	w := &watcher{fwd: f, cost: cost, cmd: exec.CommandContext(ctx, f.Instance.Binary, append(args, "--socket", f.Instance.Socket)...)}
 	w.cmd.Stdout, w.cmd.Stderr = w, &complaints
-	if w.daemonBase, err = f.Resident(); err != nil {
+	w.daemonBase, err = f.Resident()
+	if err != nil {
 		return err
 	}
 	began := time.Now()

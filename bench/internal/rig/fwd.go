@@ -122,7 +122,8 @@ func (f *Fwd) start(ctx context.Context, o FwdOptions, flows int) (err error) {
 	if err := CheckMemory(o.Mode, o.Capacity); err != nil {
 		return err
 	}
-	if f.Instance, err = site.NewFwd(f.lab, f.balancer, o.Binary); err != nil {
+	f.Instance, err = site.NewFwd(f.lab, f.balancer, o.Binary)
+	if err != nil {
 		return err
 	}
 	f.Instance.Wrapper = o.Wrapper
@@ -171,7 +172,8 @@ func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
 	if err != nil {
 		return err
 	}
-	if f.since, err = f.tally(ctx); err != nil {
+	f.since, err = f.tally(ctx)
+	if err != nil {
 		return err
 	}
 	if f.since.tracked != flows {
@@ -185,7 +187,8 @@ func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
 		if _, err := f.Run(ctx, warmSlice); err != nil {
 			return err
 		}
-		if f.since, err = f.tally(ctx); err != nil || f.since.bypassedSince(before) >= offloadWarm {
+		f.since, err = f.tally(ctx)
+		if err != nil || f.since.bypassedSince(before) >= offloadWarm {
 			return err
 		}
 	}

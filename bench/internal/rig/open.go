@@ -29,13 +29,15 @@ func (r *Rig) Flood(ctx context.Context, size int, length time.Duration) (flood 
 		if err := r.programs.SetSize(size); err != nil {
 			return err
 		}
-		if flood, err = send(ctx, size, length); err != nil {
+		flood, err = send(ctx, size, length)
+		if err != nil {
 			return err
 		}
 		if err := r.awaitQuiet(ctx, before+flood.Offered); err != nil {
 			return err
 		}
-		if flood.Forwarded = r.programs.Right() - before; flood.Forwarded == 0 {
+		flood.Forwarded = r.programs.Right() - before
+		if flood.Forwarded == 0 {
 			return errors.New("no frame came back")
 		}
 		return nil
@@ -61,7 +63,8 @@ func (r *Rig) awaitQuiet(ctx context.Context, all uint64) error {
 
 func (r *Rig) sendByXSK(ctx context.Context, size int, length time.Duration) (flood Flood, err error) {
 	if r.sender == nil {
-		if r.sender, err = r.openSockets(r.far); err != nil {
+		r.sender, err = r.openSockets(r.far)
+		if err != nil {
 			return flood, err
 		}
 	}

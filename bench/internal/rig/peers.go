@@ -70,7 +70,8 @@ func InstallDNAT(ctx context.Context, host *lab.Host, rule string) error {
 func checkConntrackRoom(flows int) error {
 	limit := 1 << 18 // what the module chooses when it is loaded, given 4 GiB
 	if text, err := os.ReadFile("/proc/sys/net/netfilter/nf_conntrack_max"); err == nil {
-		if limit, err = strconv.Atoi(strings.TrimSpace(string(text))); err != nil {
+		limit, err = strconv.Atoi(strings.TrimSpace(string(text)))
+		if err != nil {
 			return err
 		}
 	}

@@ -82,14 +82,17 @@ func build(name string, setup Setup, rewrite wire.Rewrite, install func(*Rig) er
 func (r *Rig) Close() error { return r.lab.Close() }
 
 func (r *Rig) connect(rewrite wire.Rewrite) (err error) {
-	if r.programs, err = wire.Load(rewrite, r.Pktgen); err != nil {
+	r.programs, err = wire.Load(rewrite, r.Pktgen)
+	if err != nil {
 		return err
 	}
 	r.lab.OnClose(r.programs.Close)
-	if r.balancer, err = r.addHost("balancer"); err != nil {
+	r.balancer, err = r.addHost("balancer")
+	if err != nil {
 		return err
 	}
-	if r.far, err = r.addHost("far"); err != nil {
+	r.far, err = r.addHost("far")
+	if err != nil {
 		return err
 	}
 	if err := lab.Connect(r.balancer, device, r.far, device, 1); err != nil {

@@ -103,7 +103,8 @@ func (f *Fwd) learnCatalog(ctx context.Context) (catalog flowstore.Catalog, err 
 	capacity := f.Config.Dataplane["max_flows"]
 	f.Config.Dataplane["max_flows"] = tinyCapacity
 	err = f.Instance.WriteConfig(f.Config)
-	if f.Config.Dataplane["max_flows"] = capacity; err == nil {
+	f.Config.Dataplane["max_flows"] = capacity
+	if err == nil {
 		err = f.Instance.Start(ctx)
 	}
 	if err != nil {

@@ -83,7 +83,8 @@ func NewHAProxy(ctx context.Context) (*Path, error) {
 		if err := errors.Join(os.WriteFile(file, text, 0o600), s.Balancer.HoldVIP(s.VIP)); err != nil {
 			return err
 		}
-		if _, err = s.Balancer.Start(exec.Command("haproxy", "-db", "-f", file)); errors.Is(err, exec.ErrNotFound) {
+		_, err = s.Balancer.Start(exec.Command("haproxy", "-db", "-f", file))
+		if errors.Is(err, exec.ErrNotFound) {
 			return fmt.Errorf("%w: haproxy is not installed", rig.ErrUnavailable)
 		}
 		return err
@@ -92,7 +93,8 @@ func NewHAProxy(ctx context.Context) (*Path, error) {
 
 func build(ctx context.Context, name string, mode site.Mode, install func(*site.Site) error) (_ *Path, err error) {
 	p, l := &Path{Name: name}, lab.New()
-	if p.site, err = site.Build(l, site.Options{Mode: mode, TwoArmed: true, Backends: 1, Queues: 1}); err == nil {
+	p.site, err = site.Build(l, site.Options{Mode: mode, TwoArmed: true, Backends: 1, Queues: 1})
+	if err == nil {
 		err = errors.Join(p.serveEcho(), p.serveIperf(ctx), install(p.site))
 	}
 	if err == nil {

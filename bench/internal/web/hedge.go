@@ -95,7 +95,8 @@ func (h *Hedger) get(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if response.Body.Close(); response.StatusCode != http.StatusOK {
+	response.Body.Close()
+	if response.StatusCode != http.StatusOK {
 		return fmt.Errorf("%s answered %s", h.Name, response.Status)
 	}
 	return nil

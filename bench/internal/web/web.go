@@ -29,7 +29,8 @@ type Stage struct {
 // NewStage must be closed, also after an error.
 func NewStage(cpus rig.CPUs, fwd string) (s *Stage, err error) {
 	s = &Stage{Lab: lab.New(), cpus: cpus, fwd: fwd, ports: 8000}
-	if s.dir, err = os.MkdirTemp("", "fwd-bench-"); err != nil {
+	s.dir, err = os.MkdirTemp("", "fwd-bench-")
+	if err != nil {
 		return s, err
 	}
 	s.OnClose(func() error { return os.RemoveAll(s.dir) })
@@ -70,7 +71,8 @@ func (s *Stage) start(ctx context.Context, name, address string, cpu int, text s
 		return nil, err
 	}
 	server := &Server{Name: name, address: address}
-	if server.process, err = s.host.Start(cmd); err != nil {
+	server.process, err = s.host.Start(cmd)
+	if err != nil {
 		return nil, err
 	}
 	err = lab.Await(ctx, 20*time.Second, func() error {

@@ -84,7 +84,8 @@ func Scattered(flows int) Order {
 // Next returns the next flow's number.
 func (o *Order) Next() uint32 {
 	flow := o.At
-	if o.At += o.Stride; o.At >= o.Flows {
+	o.At += o.Stride
+	if o.At >= o.Flows {
 		o.At -= o.Flows
 	}
 	return flow

@@ -29,7 +29,8 @@ func TestTheReflectorCountsOnlyRightFrames(t *testing.T) {
 		}
 		for at := range frame {
 			damaged := slices.Clone(frame)
-			if damaged[at] ^= 0x80; counts(damaged) {
+			damaged[at] ^= 0x80
+			if counts(damaged) {
 				t.Errorf("the reflector of %s counted a frame with damage to byte %d", rewrite, at)
 			}
 		}

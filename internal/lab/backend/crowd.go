@@ -57,7 +57,8 @@ func (c *Crowd) talk(ctx context.Context, i int, flow *Flow) {
 		c.mu.Lock()
 		c.sentAt[i], c.longest = began, max(c.longest, time.Since(began))
 		if err != nil {
-			if c.lost++; c.first == nil {
+			c.lost++
+			if c.first == nil {
 				c.first = fmt.Errorf("%s to %s: %w", flow.Local(), flow.Name, err)
 			}
 		}

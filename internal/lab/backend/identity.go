@@ -47,7 +47,8 @@ func parseIdentity(line string) (id Identity, err error) {
 	if _, err := fmt.Sscanf(line, identityFormat, &id.Name, &client, &server); err != nil {
 		return id, fmt.Errorf("%q is not a backend's identity: %w", line, err)
 	}
-	if id.Client, err = netip.ParseAddrPort(client); err != nil {
+	id.Client, err = netip.ParseAddrPort(client)
+	if err != nil {
 		return id, err
 	}
 	id.Server, err = netip.ParseAddrPort(server)

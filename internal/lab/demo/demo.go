@@ -55,10 +55,12 @@ func Run(ctx context.Context, out io.Writer, options Options) error {
 }
 
 func (d *demo) play(ctx context.Context, network *lab.Lab, options Options) (err error) {
-	if d.site, err = site.Build(network, site.Options{Mode: options.Mode}); err != nil {
+	d.site, err = site.Build(network, site.Options{Mode: options.Mode})
+	if err != nil {
 		return err
 	}
-	if d.fwd, err = site.NewFwd(network, d.site.Balancer.Host, options.Binary); err != nil {
+	d.fwd, err = site.NewFwd(network, d.site.Balancer.Host, options.Binary)
+	if err != nil {
 		return err
 	}
 	d.client = backend.Client{Host: d.site.Client.Host}

@@ -61,7 +61,8 @@ func (f *fleetDemo) start(ctx context.Context) (err error) {
 	if err := f.fleet.LeaveRoutingToBGP(); err != nil {
 		return err
 	}
-	if f.router, err = StartRouter(f.fleet.Lab, options); err != nil {
+	f.router, err = StartRouter(f.fleet.Lab, options)
+	if err != nil {
 		return err
 	}
 	for _, m := range f.fleet.Members {
@@ -93,7 +94,8 @@ func (f *fleetDemo) showAnycast(ctx context.Context) (err error) {
 	if err := f.awaitRoute(ctx, f.fleet.Members...); err != nil {
 		return err
 	}
-	if f.crowd, err = f.client.Gather(ctx, connections, f.fleet.VIP.Port(site.IPv4, backend.EchoPort)); err != nil {
+	f.crowd, err = f.client.Gather(ctx, connections, f.fleet.VIP.Port(site.IPv4, backend.EchoPort))
+	if err != nil {
 		return err
 	}
 	f.fleet.Lab.OnClose(func() error { f.crowd.Close(); return nil })
@@ -107,7 +109,8 @@ func (f *fleetDemo) showAnycast(ctx context.Context) (err error) {
 		for _, service := range status.Services {
 			opened += int(service.FlowsTotal)
 		}
-		if f.say("     %s %4d %s", f.name(m), opened, strings.Repeat("#", opened/requestsABar)); opened == 0 {
+		f.say("     %s %4d %s", f.name(m), opened, strings.Repeat("#", opened/requestsABar))
+		if opened == 0 {
 			return fmt.Errorf("%s got no connection", f.name(m))
 		}
 	}

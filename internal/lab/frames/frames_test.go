@@ -46,7 +46,8 @@ func TestCheckNoticesAnyFlippedBit(t *testing.T) {
 		}
 		for at := 8; at < len(s.IP()); at++ { // nothing protects the start of an IPv6 header
 			ip := s.IP()
-			if ip[at] ^= 1; Check(ip) == nil {
+			ip[at] ^= 1
+			if Check(ip) == nil {
 				t.Errorf("byte %d of %x went unnoticed", at, ip)
 			}
 		}

@@ -68,7 +68,8 @@ func New(options Options) (*Balancer, error) {
 		return nil, err
 	}
 	b := &Balancer{network: options.Network, Now: time.Hour}
-	if b.Tables, err = dataplane.NewTables(cfg.Dataplane.MaxFlows, max(options.Workers, 1)); err != nil {
+	b.Tables, err = dataplane.NewTables(cfg.Dataplane.MaxFlows, max(options.Workers, 1))
+	if err != nil {
 		return nil, err
 	}
 	b.Cache, b.Counters = options.Cache, b.Tables.Counts()
@@ -76,7 +77,8 @@ func New(options Options) (*Balancer, error) {
 	// The folder exists only during Block, so a run that is killed leaves none.
 	b.stateDir = filepath.Join(os.TempDir(), "fwd-simulate-"+rand.Text())
 	b.access = acl.NewManager(b.stateDir)
-	if b.pools, err = pool.New(pool.Options{StateDir: b.stateDir}); err == nil {
+	b.pools, err = pool.New(pool.Options{StateDir: b.stateDir})
+	if err == nil {
 		b.pools.Inherit(options.Pools)
 		b.planner.Inherit(options.Services)
 		err = b.adopt(cfg)
@@ -161,7 +163,8 @@ func (b *Balancer) publish(next *snapshot.Snapshot) {
 	}
 	for _, step := range []*snapshot.Snapshot{b.Snapshot.Transitional(next), next} {
 		older := b.Snapshot
-		if b.Snapshot = step; b.Swapped != nil {
+		b.Snapshot = step
+		if b.Swapped != nil {
 			b.Swapped(older)
 		}
 	}

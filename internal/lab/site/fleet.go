@@ -61,7 +61,8 @@ func (f *Fleet) AddMember() (m *Member, err error) {
 		if number >= firstBackendNumber {
 			return nil, fmt.Errorf("a fleet has room for %d members", index)
 		}
-		if m.Node, m.Ports, err = f.wireBalancer(fmt.Sprintf("node-%d", index+1), byte(number)); err != nil {
+		m.Node, m.Ports, err = f.wireBalancer(fmt.Sprintf("node-%d", index+1), byte(number))
+		if err != nil {
 			return nil, err
 		}
 		if f.Mode.Tunnel() {

@@ -193,7 +193,8 @@ func (f *Fwd) AwaitState(ctx context.Context, limit time.Duration, name, state s
 		if err != nil {
 			return err
 		}
-		if b, err = FindBackend(status, Pool, name); err == nil && b.State != state {
+		b, err = FindBackend(status, Pool, name)
+		if err == nil && b.State != state {
 			return fmt.Errorf("backend %s is %s, not %s", name, b.State, state)
 		}
 		return err

@@ -133,7 +133,8 @@ func (s *Site) addSwitches() (err error) {
 }
 
 func (s *Site) addRouter() (err error) {
-	if s.Router, err = s.AddNode("router", s.Front, s.frontNet, RouterNumber); err != nil {
+	s.Router, err = s.AddNode("router", s.Front, s.frontNet, RouterNumber)
+	if err != nil {
 		return err
 	}
 	balancer := s.frontNet.Host(BalancerNumber)
@@ -170,7 +171,8 @@ func (s *Site) addBalancer() (err error) {
 }
 
 func (s *Site) wireBalancer(name string, number byte) (node Node, ports []lab.Port, err error) {
-	if node, err = s.AddNode(name, s.Front, s.frontNet, number); err != nil {
+	node, err = s.AddNode(name, s.Front, s.frontNet, number)
+	if err != nil {
 		return node, nil, err
 	}
 	ports = []lab.Port{node.Port}

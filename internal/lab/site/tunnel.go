@@ -13,14 +13,17 @@ func (s *Site) addGateway() (err error) {
 	if !s.Mode.Tunnel() {
 		return nil
 	}
-	if s.StateDir, err = os.MkdirTemp("", "fwd-lab-backends-"); err != nil {
+	s.StateDir, err = os.MkdirTemp("", "fwd-lab-backends-")
+	if err != nil {
 		return err
 	}
 	s.Lab.OnClose(func() error { return os.RemoveAll(s.StateDir) })
-	if s.Far, err = s.Lab.AddSwitch("far"); err != nil {
+	s.Far, err = s.Lab.AddSwitch("far")
+	if err != nil {
 		return err
 	}
-	if s.Gateway, err = s.AddNode("gateway", s.Servers, ServerNet, GatewayNumber); err != nil {
+	s.Gateway, err = s.AddNode("gateway", s.Servers, ServerNet, GatewayNumber)
+	if err != nil {
 		return err
 	}
 	if _, err := s.plug(s.Gateway.Host, SecondLink, s.Far, FarNet, RouterNumber); err != nil {
