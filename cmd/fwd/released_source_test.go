@@ -103,7 +103,7 @@ func typeText(t types.Type) string {
 
 // routeNames reads the source, since a ServeMux does not list its patterns.
 func routeNames(t *testing.T) (names []string) {
-	for _, pkg := range []string{"admin", "ops/monitor", "ops/dashboard"} {
+	for _, pkg := range []string{"admin", "ops/monitor"} {
 		nodes, constants := syntaxOf(t, repository+"/internal/"+pkg)
 		for _, node := range nodes {
 			switch node := node.(type) {

@@ -14,7 +14,6 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l4/inspect"
 	"example.com/fwd/internal/ops/screen"
-	"example.com/fwd/internal/wire/pcapng"
 )
 
 // defaultSnapLength takes in a whole frame of an ordinary link, tunnel included.
@@ -114,8 +113,8 @@ func (f *traceFlags) openSink() (s *traceSink, err error) {
 	s.out = bufio.NewWriterSize(s.file, 64<<10)
 	switch {
 	case f.file != "":
-		var capture *pcapng.Writer
-		capture, err = pcapng.NewWriter(s.out)
+		var capture *Writer
+		capture, err = NewWriter(s.out)
 		s.show = func(p admin.TraceEntry) error { return writePassage(capture, p) }
 	case f.asJSON:
 		encoder := json.NewEncoder(s.out)
@@ -160,18 +159,18 @@ func printPassage(out io.Writer, p admin.TraceEntry) error {
 	return err
 }
 
-func writePassage(capture *pcapng.Writer, passage admin.TraceEntry) error {
+func writePassage(capture *Writer, passage admin.TraceEntry) error {
 	packets, verdict := passage.Sent, verdictOf(passage)
 	if passage.Received != nil {
 		packets = append([]admin.Packet{*passage.Received}, packets...)
 	}
 	for i, p := range packets {
-		entry := pcapng.Packet{
-			Interface: pcapng.Interface{Name: p.Interface, Type: pcapng.Ethernet},
+		entry := Packet{
+			Interface: Interface{Name: p.Interface, Type: Ethernet},
 			At:        passage.At, Inbound: i == 0 && passage.Received != nil, Bytes: p.Bytes, Size: p.Size, Comment: verdict,
 		}
 		if p.MAC == "" {
-			entry.Interface.Type = pcapng.RawIP
+			entry.Interface.Type = RawIP
 		}
 		if err := capture.Write(entry); err != nil {
 			return err

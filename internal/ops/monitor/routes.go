@@ -16,7 +16,6 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/ops/dashboard"
 	"example.com/fwd/internal/ops/metrics"
 )
 
@@ -39,7 +38,7 @@ func (s *Server) routes(o Options) http.Handler {
 		})
 	}
 	mux := http.NewServeMux()
-	dashboard.Mount(mux)
+	Mount(mux)
 	mux.Handle("GET /metrics", fromStatus(metrics.ContentType, o.Metrics.Write))
 	mux.Handle("GET /v1/status", fromStatus("application/json", writePublicStatus))
 	mux.Handle("GET /readyz", fromStatus(plainText, writeReadiness))

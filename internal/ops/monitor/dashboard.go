@@ -1,5 +1,4 @@
-// Package dashboard is a page that draws /v1/status in a browser.
-package dashboard
+package monitor
 
 import (
 	"embed"

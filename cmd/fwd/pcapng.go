@@ -1,6 +1,4 @@
-// Package pcapng writes capture files. Unlike gopacket's writer, it can give a
-// packet a direction and a comment.
-package pcapng
+package main
 
 import (
 	"encoding/binary"
