@@ -58,7 +58,7 @@ func (f *backendFlags) parse(cmd *cobra.Command) error {
 	}
 	for _, text := range f.balancers {
 		prefix, err := netip.ParsePrefix(text)
-		if addr, notAddr := netip.ParseAddr(text); notAddr == nil && addr.Zone() == "" {
+		if addr, addrErr := netip.ParseAddr(text); addrErr == nil && addr.Zone() == "" {
 			prefix, err = addr.Prefix(addr.BitLen())
 		}
 		if err != nil {
@@ -81,9 +81,9 @@ func (f *backendFlags) parse(cmd *cobra.Command) error {
 
 func (f *backendFlags) run(out io.Writer) (err error) {
 	var report backendhost.Report
-	idle := "Nothing to change: the host is prepared."
+	noChanges := "Nothing to change: the host is prepared."
 	if f.undo {
-		idle = "Nothing to take back."
+		noChanges = "Nothing to take back."
 		report, err = f.host.Undo(f.request.Mode, f.request.VIPs)
 	} else {
 		report, err = f.host.Apply(f.request)
@@ -96,7 +96,7 @@ func (f *backendFlags) run(out io.Writer) (err error) {
 		lines, comment = report.Script, "# "
 	}
 	if len(lines) == 0 {
-		lines = []string{comment + idle}
+		lines = []string{comment + noChanges}
 	}
 	for _, note := range report.Notes {
 		lines = append(lines, comment+note)

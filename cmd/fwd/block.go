@@ -14,7 +14,7 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-func onePrefix(cmd *cobra.Command, args []string) error {
+func requireOnePrefix(cmd *cobra.Command, args []string) error {
 	if err := cobra.ExactArgs(1)(cmd, args); err != nil {
 		return err
 	}
@@ -27,32 +27,32 @@ func onePrefix(cmd *cobra.Command, args []string) error {
 
 func blockCommand() *cobra.Command {
 	var (
-		client  admin.Client
-		lasting time.Duration
-		asJSON  bool
+		client   admin.Client
+		duration time.Duration
+		asJSON   bool
 	)
 	cmd := &cobra.Command{
 		Use:   "block PREFIX",
 		Short: "Refuse an address or prefix on every service, and end its flows",
-		Args:  onePrefix,
+		Args:  requireOnePrefix,
 		PreRunE: func(cmd *cobra.Command, _ []string) error {
-			if cmd.Flags().Changed("for") && lasting <= 0 {
+			if cmd.Flags().Changed("for") && duration <= 0 {
 				return errors.New("--for must be above zero; leave it out to block until `fwd unblock`")
 			}
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			block, err := client.Block(cmd.Context(), args[0], lasting)
-			return present(block, err, asJSON, func(block acl.Block) { fmt.Println(block.Prefix, "is blocked until", endOf(block)) })
+			block, err := client.Block(cmd.Context(), args[0], duration)
+			return printResult(block, err, asJSON, func(block acl.Block) { fmt.Println(block.Prefix, "is blocked until", formatBlockEnd(block)) })
 		},
 	}
 	socketFlag(cmd, &client)
 	jsonFlag(cmd, &asJSON)
-	cmd.Flags().DurationVar(&lasting, "for", 0, "how long, such as 90s or 1h (default: until unblocked)")
+	cmd.Flags().DurationVar(&duration, "for", 0, "how long, such as 90s or 1h (default: until unblocked)")
 	return cmd
 }
 
-func endOf(block acl.Block) string {
+func formatBlockEnd(block acl.Block) string {
 	if block.Until.IsZero() {
 		return "unblocked"
 	}
@@ -67,10 +67,10 @@ func unblockCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "unblock PREFIX",
 		Short: "Undo a block",
-		Args:  onePrefix,
+		Args:  requireOnePrefix,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			block, err := client.Unblock(cmd.Context(), args[0])
-			return present(block, err, asJSON, func(block acl.Block) { fmt.Println("lifted the block of", block.Prefix) })
+			return printResult(block, err, asJSON, func(block acl.Block) { fmt.Println("lifted the block of", block.Prefix) })
 		},
 	}
 	socketFlag(cmd, &client)
@@ -89,7 +89,7 @@ func blocksCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			blocks, err := client.Blocks(cmd.Context())
-			return present(blocks, err, asJSON, printBlocks)
+			return printResult(blocks, err, asJSON, printBlocks)
 		},
 	}
 	socketFlag(cmd, &client)
@@ -101,7 +101,7 @@ func printBlocks(blocks []acl.Block) {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "PREFIX\tSINCE\tUNTIL")
 	for _, block := range blocks {
-		fmt.Fprintf(table, "%s\t%s\t%s\n", block.Prefix, block.Since.Local().Format(time.RFC3339), endOf(block))
+		fmt.Fprintf(table, "%s\t%s\t%s\n", block.Prefix, block.Since.Local().Format(time.RFC3339), formatBlockEnd(block))
 	}
 	_ = table.Flush() // it fails only if nobody reads
 }

@@ -40,7 +40,7 @@ func checkCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			result, err := checkFile(file, against)
-			return errors.Join(err, present(result, nil, asJSON, printCheck))
+			return errors.Join(err, printResult(result, nil, asJSON, printCheck))
 		},
 	}
 	fileFlag(cmd, &file)
@@ -60,9 +60,9 @@ func checkFile(file, against string) (checkResult, error) {
 			old, err = config.Load(against)
 		}
 	}
-	faults, _ := errors.AsType[config.Errors](err)
-	for _, fault := range faults {
-		result.Errors = append(result.Errors, checkError{fault.At.File, fault.At.Line, fault.Message})
+	configErrs, _ := errors.AsType[config.Errors](err)
+	for _, e := range configErrs {
+		result.Errors = append(result.Errors, checkError{e.At.File, e.At.Line, e.Message})
 	}
 	if old != nil {
 		changes := diff.Between(diff.AtRest(old), diff.AtRest(cfg))

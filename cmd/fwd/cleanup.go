@@ -28,7 +28,7 @@ func cleanupCommand() *cobra.Command {
 				return err
 			}
 			result := cleanupResult{append([]string{}, removed...)}
-			return errors.Join(err, present(result, nil, asJSON, func(cleanupResult) {
+			return errors.Join(err, printResult(result, nil, asJSON, func(cleanupResult) {
 				for _, thing := range removed {
 					fmt.Println("removed", thing)
 				}

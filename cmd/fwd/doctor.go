@@ -48,8 +48,8 @@ root. It exits 1 if it finds a fault.`,
 			if err != nil {
 				return err
 			}
-			report, err := doctor.Examine(cmd.Context(), cfg, options)
-			if err = present(report, err, asJSON, printFindings); err == nil && report.Faults > 0 {
+			report, err := doctor.Run(cmd.Context(), cfg, options)
+			if err = printResult(report, err, asJSON, printFindings); err == nil && report.Faults > 0 {
 				return errors.New("found " + screen.Count(report.Faults, "fault"))
 			}
 			return err

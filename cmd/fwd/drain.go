@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	drainPoll     = 100 * time.Millisecond
-	progressPause = time.Second
+	drainPollInterval = 100 * time.Millisecond
+	progressInterval  = time.Second
 )
 
 func drainCommand() *cobra.Command {
@@ -30,11 +30,11 @@ func drainCommand() *cobra.Command {
 		Args:              cobra.ExactArgs(2),
 		ValidArgsFunction: completeBackend(&client),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			members, err := client.Drain(cmd.Context(), args[0], args[1])
+			backends, err := client.Drain(cmd.Context(), args[0], args[1])
 			if err == nil && wait {
-				members, err = awaitDrain(cmd.Context(), client, asJSON, args[0], args[1], members)
+				backends, err = awaitDrain(cmd.Context(), client, asJSON, args[0], args[1], backends)
 			}
-			return present(append([]admin.Backend{}, members...), err, asJSON, func(members []admin.Backend) { fmt.Println(drainProgress(args[1], members)) })
+			return printResult(append([]admin.Backend{}, backends...), err, asJSON, func(backends []admin.Backend) { fmt.Println(drainProgress(args[1], backends)) })
 		},
 	}
 	socketFlag(cmd, &client)
@@ -44,18 +44,18 @@ func drainCommand() *cobra.Command {
 	return cmd
 }
 
-func awaitDrain(ctx context.Context, client admin.Client, asJSON bool, pool, backend string, members []admin.Backend) (_ []admin.Backend, err error) {
+func awaitDrain(ctx context.Context, client admin.Client, asJSON bool, pool, backend string, backends []admin.Backend) (_ []admin.Backend, err error) {
 	shown, shownAt := -1, time.Time{}
-	for !drained(members) {
-		if slices.ContainsFunc(members, func(m admin.Backend) bool { return m.DrainReason == "" }) {
+	for !allDrained(backends) {
+		if slices.ContainsFunc(backends, func(m admin.Backend) bool { return m.DrainReason == "" }) {
 			return nil, fmt.Errorf("%s was enabled again before it had drained", backend)
 		}
-		if open := openFlows(members); !asJSON && open != shown && time.Since(shownAt) >= progressPause {
-			fmt.Println(drainProgress(backend, members))
+		if open := openFlows(backends); !asJSON && open != shown && time.Since(shownAt) >= progressInterval {
+			fmt.Println(drainProgress(backend, backends))
 			shown, shownAt = open, time.Now()
 		}
-		time.Sleep(drainPoll)
-		members, err = pollDrain(ctx, client, pool, backend, members)
+		time.Sleep(drainPollInterval)
+		backends, err = pollDrain(ctx, client, pool, backend, backends)
 		switch {
 		case ctx.Err() != nil:
 			return nil, errors.New("stopped waiting; the drain goes on until `fwd enable`")
@@ -63,15 +63,15 @@ func awaitDrain(ctx context.Context, client admin.Client, asJSON bool, pool, bac
 			return nil, err
 		}
 	}
-	return members, nil
+	return backends, nil
 }
 
 // pollDrain returns no members once fwd has forgotten them all, as it does when
 // a backend has left the file and its last flow is gone.
 func pollDrain(ctx context.Context, client admin.Client, pool, backend string, known []admin.Backend) ([]admin.Backend, error) {
-	members, err := client.Backends(ctx, pool, backend)
+	backends, err := client.Backends(ctx, pool, backend)
 	if err == nil {
-		return members, nil
+		return backends, nil
 	}
 	status, statusErr := client.Status(ctx)
 	if statusErr != nil {
@@ -80,36 +80,36 @@ func pollDrain(ctx context.Context, client admin.Client, pool, backend string, k
 	for _, p := range status.Pools {
 		for _, b := range p.Backends {
 			if p.Name == pool && slices.ContainsFunc(known, func(m admin.Backend) bool { return m.Address == b.Address }) {
-				members = append(members, b)
+				backends = append(backends, b)
 			}
 		}
 	}
-	return members, nil
+	return backends, nil
 }
 
-// drained asks more than that no flow is open: a worker may be about to open one.
-func drained(members []admin.Backend) bool {
-	return !slices.ContainsFunc(members, func(m admin.Backend) bool { return m.State != "drained" })
+// allDrained asks more than that no flow is open: a worker may be about to open one.
+func allDrained(backends []admin.Backend) bool {
+	return !slices.ContainsFunc(backends, func(m admin.Backend) bool { return m.State != "drained" })
 }
 
-func openFlows(members []admin.Backend) (open int) {
-	for _, m := range members {
+func openFlows(backends []admin.Backend) (open int) {
+	for _, m := range backends {
 		open += m.OpenFlows
 	}
 	return open
 }
 
-func drainProgress(backend string, members []admin.Backend) string {
-	if drained(members) {
+func drainProgress(backend string, backends []admin.Backend) string {
+	if allDrained(backends) {
 		return backend + " is drained"
 	}
 	var left time.Duration
-	for _, m := range members {
+	for _, m := range backends {
 		if m.DrainDeadline != nil {
 			left = max(left, time.Until(*m.DrainDeadline))
 		}
 	}
-	return fmt.Sprintf("%s is draining: %s, reset in %s", backend, screen.Count(openFlows(members), "open flow"), left.Round(time.Second))
+	return fmt.Sprintf("%s is draining: %s, reset in %s", backend, screen.Count(openFlows(backends), "open flow"), left.Round(time.Second))
 }
 
 func enableCommand() *cobra.Command {
@@ -123,9 +123,9 @@ func enableCommand() *cobra.Command {
 		Args:              cobra.ExactArgs(2),
 		ValidArgsFunction: completeBackend(&client),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			members, err := client.Enable(cmd.Context(), args[0], args[1])
-			return present(members, err, asJSON, func(members []admin.Backend) {
-				for _, m := range members {
+			backends, err := client.Enable(cmd.Context(), args[0], args[1])
+			return printResult(backends, err, asJSON, func(backends []admin.Backend) {
+				for _, m := range backends {
 					fmt.Println(m.Address, "is", m.Condition())
 				}
 			})

@@ -12,9 +12,9 @@ import (
 
 func explainCommand() *cobra.Command {
 	var (
-		client   admin.Client
-		question admin.Question
-		asJSON   bool
+		client  admin.Client
+		request admin.Question
+		asJSON  bool
 	)
 	cmd := &cobra.Command{
 		Use:     "explain PROTO CLIENT:PORT VIP:PORT",
@@ -22,12 +22,12 @@ func explainCommand() *cobra.Command {
 		Example: "  fwd explain tcp 203.0.113.5:51234 192.0.2.10:80",
 		Args:    cobra.ExactArgs(3),
 		PreRunE: func(_ *cobra.Command, args []string) (err error) {
-			question, err = admin.ParseQuestion(args[0], args[1], args[2])
+			request, err = admin.ParseQuestion(args[0], args[1], args[2])
 			return err
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			explanation, err := client.Explain(cmd.Context(), question)
-			return present(explanation, err, asJSON, printExplanation)
+			explanation, err := client.Explain(cmd.Context(), request)
+			return printResult(explanation, err, asJSON, printExplanation)
 		},
 	}
 	socketFlag(cmd, &client)
@@ -47,7 +47,7 @@ func printExplanation(e admin.Explanation) {
 	row("service", "%s (%s, pool %s)", e.Service, e.Mode, e.Pool)
 	row("access", "%s", e.Rule)
 	if f := e.Flow; f != nil {
-		row("flow", "%s, to %s, expires in %s", f.State, f.Backend, expiry(f))
+		row("flow", "%s, to %s, expires in %s", f.State, f.Backend, expiresIn(f))
 	} else {
 		row("flow", "none yet")
 	}
@@ -55,7 +55,7 @@ func printExplanation(e admin.Explanation) {
 		row("syn proxy", "fwd shakes hands with the client first")
 	}
 	if e.Backend.IsValid() {
-		row("chosen by", "%s", grounds(e))
+		row("chosen by", "%s", describeChoice(e))
 		if e.BackendName == e.Backend.String() || e.BackendName == e.Backend.Addr().String() {
 			row("backend", "%s", e.Backend)
 		} else {
@@ -68,12 +68,12 @@ func printExplanation(e admin.Explanation) {
 		label, verdict = "answer", verdict+": "+e.Reason
 	}
 	for _, p := range e.Sent {
-		row(label, "%s", summary(p))
+		row(label, "%s", formatPacket(p))
 	}
 	row("verdict", "%s", verdict)
 }
 
-func grounds(e admin.Explanation) string {
+func describeChoice(e admin.Explanation) string {
 	text := e.ChosenBy
 	switch {
 	case e.Slot != nil:

@@ -30,9 +30,9 @@ func socketFlag(cmd *cobra.Command, client *admin.Client) {
 	cmd.Flags().StringVar(&client.Socket, "socket", socket, "the balancer's admin socket `PATH`, also read from FWD_SOCKET")
 }
 
-// refuseEmptyFlags keeps an unset shell variable from standing for a flag's
+// rejectEmptyFlags keeps an unset shell variable from standing for a flag's
 // default, which could widen a kill or an undo, or open a tunnel to everybody.
-func refuseEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
+func rejectEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
 	cmd.Flags().Visit(func(flag *pflag.Flag) {
 		list, isList := flag.Value.(pflag.SliceValue)
 		if err == nil && (flag.Value.String() == "" || isList && len(list.GetSlice()) == 0) {

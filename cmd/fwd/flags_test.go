@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-func TestFlagsThatWouldDoNothingAreRefused(t *testing.T) {
+func TestEmptyOrIneffectiveFlagsAreRejected(t *testing.T) {
 	t.Setenv("FWD_SOCKET", filepath.Join(t.TempDir(), "absent"))
 	for line, want := range map[string]string{
 		"upgrade --binary=":                            "--binary is empty",

@@ -16,7 +16,7 @@ func flowsCommand() *cobra.Command {
 		client admin.Client
 		filter admin.FlowFilter
 		kill   bool
-		list   flowList
+		list   flowPrinter
 	)
 	cmd := &cobra.Command{
 		Use:     "flows",
@@ -31,7 +31,7 @@ func flowsCommand() *cobra.Command {
 			case cmd.Context().Err() != nil:
 				err = errors.New("interrupted; the list is incomplete")
 			case err == nil:
-				err = list.end()
+				err = list.finish()
 			}
 			if kill && (err == nil || list.count > 0) {
 				fmt.Fprintln(os.Stderr, "killed", screen.Count(list.count, "flow"))

@@ -8,13 +8,13 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// flowList prints flows as they come, so its columns have fixed widths. It does
+// flowPrinter prints flows as they come, so its columns have fixed widths. It does
 // without fmt, which would take most of the time of a long list.
-type flowList struct {
+type flowPrinter struct {
 	out    io.Writer
 	asJSON bool
 	count  int
-	text   []byte
+	buf    []byte
 }
 
 const (
@@ -24,18 +24,18 @@ const (
 	spaces                                                = "                      "
 )
 
-func (l *flowList) opening() string {
+func (l *flowPrinter) header() string {
 	if l.asJSON {
 		return "["
 	}
 	return flowHeadings
 }
 
-func (l *flowList) add(flows []admin.Flow) error {
-	b := l.text[:0]
+func (l *flowPrinter) add(flows []admin.Flow) error {
+	b := l.buf[:0]
 	for i := range flows {
 		if l.count++; l.count == 1 {
-			b = append(b, l.opening()...)
+			b = append(b, l.header()...)
 		} else if l.asJSON {
 			b = append(b, ',')
 		}
@@ -45,16 +45,16 @@ func (l *flowList) add(flows []admin.Flow) error {
 			b = appendFlowRow(b, &flows[i])
 		}
 	}
-	l.text = b
+	l.buf = b
 	_, err := l.out.Write(b)
 	return err
 }
 
-// end is left out after a failure, so that a part of the JSON cannot pass for the whole.
-func (l *flowList) end() error {
+// finish is left out after a failure, so that a part of the JSON cannot pass for the whole.
+func (l *flowPrinter) finish() error {
 	var text string
 	if l.count == 0 {
-		text = l.opening()
+		text = l.header()
 	}
 	if l.asJSON {
 		text += "\n]\n"
@@ -73,7 +73,7 @@ func appendFlowRow(b []byte, f *admin.Flow) []byte {
 		}
 	}
 	b = padTo(append(b, f.State...), len(b)+stateWidth)
-	left := expiry(f).String()
+	left := expiresIn(f).String()
 	b = append(append(b, spaces[:max(expiryWidth-len(left), 0)]...), left...)
 	return append(append(append(b, "  "...), f.Service...), '\n')
 }
@@ -81,4 +81,4 @@ func appendFlowRow(b []byte, f *admin.Flow) []byte {
 // padTo fills a column up to a length, and adds the space before the next.
 func padTo(b []byte, length int) []byte { return append(b, spaces[:max(length-len(b), 0)+1]...) }
 
-func expiry(f *admin.Flow) time.Duration { return time.Duration(f.ExpiresSeconds+0.5) * time.Second }
+func expiresIn(f *admin.Flow) time.Duration { return time.Duration(f.ExpiresSeconds+0.5) * time.Second }

@@ -36,7 +36,7 @@ has no equivalent is named on standard error.`,
 				}
 			}
 			if err != nil || asJSON {
-				return present(result, err, asJSON, nil)
+				return printResult(result, err, asJSON, nil)
 			}
 			_, err = os.Stdout.WriteString(result.Config) // a full disk must not pass for a whole file
 			return err

@@ -36,7 +36,7 @@ func rootCommand() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 
-		PersistentPreRunE: refuseEmptyFlags,
+		PersistentPreRunE: rejectEmptyFlags,
 	}
 	root.AddCommand(
 		runCommand(), checkCommand(), reloadCommand(), rollbackCommand(), pushCommand(), upgradeCommand(), cleanupCommand(),
@@ -50,17 +50,17 @@ func rootCommand() *cobra.Command {
 func execute(ctx context.Context) int {
 	root := rootCommand()
 	// Whatever fails before a command's own work begins is a usage error.
-	began := false
-	watchBeginning(root, &began)
+	started := false
+	trackRunStart(root, &started)
 	cmd, err := root.ExecuteContextC(ctx)
-	var inFile config.Errors
+	var configErrs config.Errors
 	switch {
 	case err == nil:
 		return 0
-	case !began:
+	case !started:
 		fmt.Fprintf(os.Stderr, "fwd: %v\nRun '%s --help' for usage.\n", err, cmd.CommandPath())
 		return exitUsage
-	case errors.As(err, &inFile):
+	case errors.As(err, &configErrs):
 		fmt.Fprintln(os.Stderr, err) // editors expect FILE:LINE at the start
 	default:
 		fmt.Fprintln(os.Stderr, "fwd:", err)
@@ -68,14 +68,14 @@ func execute(ctx context.Context) int {
 	return exitFailure
 }
 
-func watchBeginning(cmd *cobra.Command, began *bool) {
-	if work := cmd.RunE; work != nil {
+func trackRunStart(cmd *cobra.Command, started *bool) {
+	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
-			*began = true
-			return work(cmd, args)
+			*started = true
+			return run(cmd, args)
 		}
 	}
 	for _, child := range cmd.Commands() {
-		watchBeginning(child, began)
+		trackRunStart(child, started)
 	}
 }

@@ -5,8 +5,8 @@ import (
 	"os"
 )
 
-// present prints a result as JSON or as text, unless there is an error instead.
-func present[T any](result T, err error, asJSON bool, asText func(T)) error {
+// printResult prints a result as JSON or as text, unless there is an error instead.
+func printResult[T any](result T, err error, asJSON bool, asText func(T)) error {
 	switch {
 	case err != nil:
 		return err

@@ -24,24 +24,24 @@ const (
 	inbound, outbound = 1, 2
 )
 
-// LinkType says what a packet begins with.
-type LinkType uint16
+// linkType says what a packet begins with.
+type linkType uint16
 
 // The link types.
 const (
-	Ethernet LinkType = 1
-	RawIP    LinkType = 101
+	linkTypeEthernet linkType = 1
+	linkTypeRawIP    linkType = 101
 )
 
-// Interface is where a packet was seen.
-type Interface struct {
+// pcapngInterface is where a packet was seen.
+type pcapngInterface struct {
 	Name string
-	Type LinkType
+	Type linkType
 }
 
-// Packet is one entry of a file.
-type Packet struct {
-	Interface Interface
+// pcapngPacket is one entry of a file.
+type pcapngPacket struct {
+	Interface pcapngInterface
 	At        time.Time
 	Inbound   bool
 	Bytes     []byte
@@ -49,27 +49,27 @@ type Packet struct {
 	Comment   string
 }
 
-// Writer writes one file, a whole block at a time.
-type Writer struct {
+// pcapngWriter writes one file, a whole block at a time.
+type pcapngWriter struct {
 	out        io.Writer
-	interfaces map[Interface]uint32
+	interfaces map[pcapngInterface]uint32
 }
 
-// NewWriter writes the file's header.
-func NewWriter(out io.Writer) (*Writer, error) {
+// newPcapngWriter writes the file's header.
+func newPcapngWriter(out io.Writer) (*pcapngWriter, error) {
 	const major, minor, unknownLength = 1, 0, math.MaxUint64
-	w := &Writer{out, map[Interface]uint32{}}
-	return w, w.block(sectionBlock, le.AppendUint64(words(byteOrderMagic, major|minor<<16), unknownLength))
+	w := &pcapngWriter{out, map[pcapngInterface]uint32{}}
+	return w, w.writeBlock(sectionBlock, le.AppendUint64(uint32s(byteOrderMagic, major|minor<<16), unknownLength))
 }
 
-// Write adds a packet, and its interface if that is new.
-func (w *Writer) Write(p Packet) error {
+// writePacket adds a packet, and its interface if that is new.
+func (w *pcapngWriter) writePacket(p pcapngPacket) error {
 	id, known := w.interfaces[p.Interface]
 	if !known {
 		const noSnapLimit = 0
 		id = uint32(len(w.interfaces))
 		w.interfaces[p.Interface] = id
-		if err := w.block(interfaceBlock, withOption(words(uint32(p.Interface.Type), noSnapLimit), nameOption, []byte(p.Interface.Name))); err != nil {
+		if err := w.writeBlock(interfaceBlock, appendOption(uint32s(uint32(p.Interface.Type), noSnapLimit), nameOption, []byte(p.Interface.Name))); err != nil {
 			return err
 		}
 	}
@@ -77,29 +77,29 @@ func (w *Writer) Write(p Packet) error {
 	if p.Inbound {
 		direction = inbound
 	}
-	body := padded(words(id, uint32(micros>>32), uint32(micros), uint32(len(p.Bytes)), uint32(p.Size)), p.Bytes)
-	return w.block(packetBlock, withOption(withOption(body, flagsOption, words(direction)), commentOption, []byte(p.Comment)))
+	body := appendPadded(uint32s(id, uint32(micros>>32), uint32(micros), uint32(len(p.Bytes)), uint32(p.Size)), p.Bytes)
+	return w.writeBlock(packetBlock, appendOption(appendOption(body, flagsOption, uint32s(direction)), commentOption, []byte(p.Comment)))
 }
 
-func (w *Writer) block(kind uint32, body []byte) error {
-	body = withOption(body, endOfOptions, nil)
+func (w *pcapngWriter) writeBlock(kind uint32, body []byte) error {
+	body = appendOption(body, endOfOptions, nil)
 	size := uint32(len(body) + 12)
-	_, err := w.out.Write(le.AppendUint32(append(words(kind, size), body...), size))
+	_, err := w.out.Write(le.AppendUint32(append(uint32s(kind, size), body...), size))
 	return err
 }
 
-func words(values ...uint32) (b []byte) {
+func uint32s(values ...uint32) (b []byte) {
 	for _, v := range values {
 		b = le.AppendUint32(b, v)
 	}
 	return b
 }
 
-func withOption(b []byte, code uint16, value []byte) []byte {
+func appendOption(b []byte, code uint16, value []byte) []byte {
 	value = value[:min(len(value), math.MaxUint16)]
-	return padded(le.AppendUint16(le.AppendUint16(b, code), uint16(len(value))), value)
+	return appendPadded(le.AppendUint16(le.AppendUint16(b, code), uint16(len(value))), value)
 }
 
-func padded(b, value []byte) []byte {
+func appendPadded(b, value []byte) []byte {
 	return append(append(b, value...), make([]byte, -len(value)&3)...)
 }

@@ -17,22 +17,22 @@ import (
 
 // fleetFlags are those of the commands that talk to etcd.
 type fleetFlags struct {
-	file string
-	wait time.Duration
+	file    string
+	timeout time.Duration
 }
 
-func (f *fleetFlags) addWait(cmd *cobra.Command) {
-	cmd.Flags().DurationVar(&f.wait, "timeout", 15*time.Second, "how long to wait for the nodes' answers")
+func (f *fleetFlags) addTimeout(cmd *cobra.Command) {
+	cmd.Flags().DurationVar(&f.timeout, "timeout", 15*time.Second, "how long to wait for the nodes' answers")
 }
 
-func (f *fleetFlags) checkWait() error {
-	if f.wait <= 0 {
+func (f *fleetFlags) checkTimeout() error {
+	if f.timeout <= 0 {
 		return errors.New("--timeout must be above zero")
 	}
 	return nil
 }
 
-type pushCheck struct {
+type pushDryRunResult struct {
 	Summary string `json:"summary"`
 	SHA256  string `json:"sha256"`
 }
@@ -53,25 +53,25 @@ that is connected applies the version.`,
 			if dryRun && cmd.Flag("timeout").Changed {
 				return errors.New("--dry-run waits for no node; leave out --timeout")
 			}
-			return fleet.checkWait()
+			return fleet.checkTimeout()
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			operator, err := etcd.NewOperator(fleet.file, fleet.wait)
+			operator, err := etcd.NewOperator(fleet.file, fleet.timeout)
 			if err != nil {
 				return err
 			}
 			if dryRun {
 				v, err := operator.Check(args[0])
-				return present(pushCheck{v.Summary, v.SHA256}, err, asJSON, func(pushCheck) {
+				return printResult(pushDryRunResult{v.Summary, v.SHA256}, err, asJSON, func(pushDryRunResult) {
 					fmt.Printf("%s is valid: %s\ndry run: nothing was stored\n", args[0], v.Summary)
 				})
 			}
 			outcome, err := operator.Push(cmd.Context(), args[0])
-			return presentOutcome(outcome, err, asJSON)
+			return printOutcome(outcome, err, asJSON)
 		},
 	}
 	fileFlag(cmd, &fleet.file)
-	fleet.addWait(cmd)
+	fleet.addTimeout(cmd)
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only validate; etcd is not asked")
 	jsonFlag(cmd, &asJSON)
 	return cmd
@@ -80,7 +80,7 @@ that is connected applies the version.`,
 func (f *fleetFlags) addToRollback(cmd *cobra.Command) {
 	cmd.Flags().Bool("fleet", false, "act on the versions in etcd, and so on every node")
 	cmd.Flags().StringVarP(&f.file, "config", "c", "", "with --fleet, the `FILE` that says how to reach etcd")
-	f.addWait(cmd)
+	f.addTimeout(cmd)
 	cmd.MarkFlagsMutuallyExclusive("fleet", "socket")
 }
 
@@ -92,27 +92,27 @@ func (f *fleetFlags) checkRollback(cmd *cobra.Command, list bool) error {
 	if cmd.Flag("timeout").Changed && (list || !fleet) {
 		return errors.New("--timeout is only for a rollback with --fleet")
 	}
-	return f.checkWait()
+	return f.checkTimeout()
 }
 
 func (f *fleetFlags) rollback(ctx context.Context, number int, list, asJSON bool) error {
-	operator, err := etcd.NewOperator(f.file, f.wait)
+	operator, err := etcd.NewOperator(f.file, f.timeout)
 	if err != nil {
 		return err
 	}
 	if list {
 		listing, err := operator.List(ctx)
-		return present(listing, err, asJSON, printListing)
+		return printResult(listing, err, asJSON, printListing)
 	}
 	outcome, err := operator.Rollback(ctx, number)
-	return presentOutcome(outcome, err, asJSON)
+	return printOutcome(outcome, err, asJSON)
 }
 
-func presentOutcome(outcome *etcd.Outcome, err error, asJSON bool) error {
+func printOutcome(outcome *etcd.Outcome, err error, asJSON bool) error {
 	if outcome == nil {
 		return err
 	}
-	return errors.Join(err, present(outcome, nil, asJSON, func(o *etcd.Outcome) {
+	return errors.Join(err, printResult(outcome, nil, asJSON, func(o *etcd.Outcome) {
 		if o.Stored {
 			fmt.Printf("stored version %d: %s\n", o.Version.Number, describeVersion(o.Version))
 		} else {

@@ -22,9 +22,9 @@ func readyCommand() *cobra.Command {
 				return err
 			}
 			if !node.Ready {
-				return errors.New(readiness(node))
+				return errors.New(formatReadiness(node))
 			}
-			fmt.Println(readiness(node))
+			fmt.Println(formatReadiness(node))
 			return nil
 		},
 	}
@@ -34,10 +34,10 @@ func readyCommand() *cobra.Command {
 
 // nodeFlag adds --node to a command that otherwise takes POOL BACKEND.
 func nodeFlag(cmd *cobra.Command, usage string, asJSON *bool, change func(context.Context) (admin.Node, error)) {
-	whole, checkArgs, run := cmd.Flags().Bool("node", false, usage), cmd.Args, cmd.RunE
+	wholeNode, checkArgs, run := cmd.Flags().Bool("node", false, usage), cmd.Args, cmd.RunE
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		switch {
-		case !*whole:
+		case !*wholeNode:
 			return checkArgs(cmd, args)
 		case len(args) > 0 || cmd.Flags().Changed("wait"):
 			return errors.New("--node takes no pool, no backend and no --wait")
@@ -45,15 +45,15 @@ func nodeFlag(cmd *cobra.Command, usage string, asJSON *bool, change func(contex
 		return nil
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if !*whole {
+		if !*wholeNode {
 			return run(cmd, args)
 		}
 		node, err := change(cmd.Context())
-		return present(node, err, *asJSON, func(node admin.Node) { fmt.Println(readiness(node)) })
+		return printResult(node, err, *asJSON, func(node admin.Node) { fmt.Println(formatReadiness(node)) })
 	}
 }
 
-func readiness(node admin.Node) string {
+func formatReadiness(node admin.Node) string {
 	if node.Ready {
 		return "this node is ready"
 	}

@@ -38,7 +38,7 @@ var outputs = map[string]reflect.Type{
 	"history":      reflect.TypeFor[[]admin.Revision](),
 	"import":       reflect.TypeFor[importer.Result](),
 	"push":         reflect.TypeFor[etcd.Outcome](),
-	"push_dry_run": reflect.TypeFor[pushCheck](),
+	"push_dry_run": reflect.TypeFor[pushDryRunResult](),
 	"rollback":     reflect.TypeFor[admin.Rollback](),
 	"status":       reflect.TypeFor[admin.Status](),
 	"trace":        reflect.TypeFor[admin.Batch[admin.TraceEntry]](),

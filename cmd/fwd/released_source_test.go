@@ -104,18 +104,18 @@ func typeText(t types.Type) string {
 // routeNames reads the source, since a ServeMux does not list its patterns.
 func routeNames(t *testing.T) (names []string) {
 	for _, pkg := range []string{"admin", "ops/monitor"} {
-		nodes, constants := syntaxOf(t, repository+"/internal/"+pkg)
+		nodes, constants := parsePackage(t, repository+"/internal/"+pkg)
 		for _, node := range nodes {
 			switch node := node.(type) {
 			case *ast.CallExpr:
 				if callee := types.ExprString(node.Fun); callee == "mux.Handle" || callee == "mux.HandleFunc" {
-					names = append(names, textOf(t, node.Args[0], constants))
+					names = append(names, constantString(t, node.Args[0], constants))
 				} else if callee == "query.Get" || strings.HasSuffix(callee, ".Query().Get") {
-					names = append(names, "parameter read: "+textOf(t, node.Args[0], constants))
+					names = append(names, "parameter read: "+constantString(t, node.Args[0], constants))
 				}
 			case *ast.CompositeLit:
 				for i := 0; i < len(node.Elts) && node.Type != nil && types.ExprString(node.Type) == "url.Values"; i++ {
-					names = append(names, "parameter sent: "+textOf(t, node.Elts[i].(*ast.KeyValueExpr).Key, constants))
+					names = append(names, "parameter sent: "+constantString(t, node.Elts[i].(*ast.KeyValueExpr).Key, constants))
 				}
 			}
 		}
@@ -123,7 +123,7 @@ func routeNames(t *testing.T) (names []string) {
 	return names
 }
 
-func syntaxOf(t *testing.T, dir string) (nodes []ast.Node, constants map[string]ast.Expr) {
+func parsePackage(t *testing.T, dir string) (nodes []ast.Node, constants map[string]ast.Expr) {
 	paths, err := filepath.Glob(dir + "/*.go")
 	check(t, err)
 	constants = map[string]ast.Expr{}
@@ -143,16 +143,16 @@ func syntaxOf(t *testing.T, dir string) (nodes []ast.Node, constants map[string]
 	return nodes, constants
 }
 
-func textOf(t *testing.T, expr ast.Expr, constants map[string]ast.Expr) string {
+func constantString(t *testing.T, expr ast.Expr, constants map[string]ast.Expr) string {
 	switch expr := expr.(type) {
 	case *ast.BasicLit:
 		return strings.Trim(expr.Value, `"`)
 	case *ast.BinaryExpr:
-		return textOf(t, expr.X, constants) + textOf(t, expr.Y, constants)
+		return constantString(t, expr.X, constants) + constantString(t, expr.Y, constants)
 	}
 	value, known := constants[types.ExprString(expr)]
 	if !known {
 		t.Fatalf("%s names a route or a parameter, and is no constant", types.ExprString(expr))
 	}
-	return textOf(t, value, constants)
+	return constantString(t, value, constants)
 }

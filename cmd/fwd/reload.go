@@ -20,13 +20,13 @@ func reloadCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if dryRun {
 				changes, err := client.DryRun(cmd.Context())
-				return present(changes, err, asJSON, func(changes admin.Changes) {
+				return printResult(changes, err, asJSON, func(changes admin.Changes) {
 					printChanges(changes)
 					fmt.Println("dry run: nothing was applied")
 				})
 			}
 			state, err := client.Reload(cmd.Context())
-			return present(state, err, asJSON, func(state admin.ConfigState) { fmt.Println("reloaded", state.File) })
+			return printResult(state, err, asJSON, func(state admin.ConfigState) { fmt.Println("reloaded", state.File) })
 		},
 	}
 	socketFlag(cmd, &client)

@@ -52,10 +52,10 @@ With --fleet, all nodes that follow etcd return to an earlier version there.`,
 			}
 			if list {
 				revisions, err := client.History(cmd.Context())
-				return present(revisions, err, asJSON, printRevisions)
+				return printResult(revisions, err, asJSON, printRevisions)
 			}
 			result, err := client.Rollback(cmd.Context(), number)
-			return present(result, err, asJSON, printRollback)
+			return printResult(result, err, asJSON, printRollback)
 		},
 	}
 	socketFlag(cmd, &client)

@@ -35,7 +35,7 @@ func runCommand() *cobra.Command {
 			}
 			return control.Run(cmd.Context(), control.Options{
 				File: path, Version: version, Log: newLogger(jsonLog),
-				Reload: hangups, Upgrade: upgrades, Command: append([]string{ownPath()}, os.Args[1:]...),
+				Reload: hangups, Upgrade: upgrades, Command: append([]string{executablePath()}, os.Args[1:]...),
 			})
 		},
 	}
@@ -44,9 +44,9 @@ func runCommand() *cobra.Command {
 	return cmd
 }
 
-// ownPath is the name that this program was started by, with links left as they
+// executablePath is the name that this program was started by, with links left as they
 // are: an installer may point one at the next version.
-func ownPath() string {
+func executablePath() string {
 	resolved, _ := os.Executable() // without it, an upgrade needs --binary
 	named, err := exec.LookPath(os.Args[0])
 	if err == nil {

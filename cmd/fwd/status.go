@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/ops/screen"
 )
 
-const leastInterval = 100 * time.Millisecond
+const minInterval = 100 * time.Millisecond
 
 func statusCommand() *cobra.Command {
 	var (
@@ -30,15 +30,15 @@ func statusCommand() *cobra.Command {
 			case asJSON && viewer.All:
 				return errors.New("--json lists everything already; leave out --all")
 			case !cmd.Flags().Changed("interval"):
-			case viewer.Interval < leastInterval:
-				return errors.New("--interval must be at least " + leastInterval.String())
+			case viewer.Interval < minInterval:
+				return errors.New("--interval must be at least " + minInterval.String())
 			case asJSON && !watch:
 				return errors.New("--json prints totals, not rates; add --watch, or leave out --interval")
 			}
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if viewer.Ask = client.Status; len(args) > 0 {
+			if viewer.Fetch = client.Status; len(args) > 0 {
 				viewer.Pool = args[0]
 			}
 			switch {
@@ -50,7 +50,7 @@ func statusCommand() *cobra.Command {
 				return viewer.Show(cmd.Context())
 			}
 			status, err := viewer.Sample(cmd.Context())
-			return present(status, err, asJSON, nil)
+			return printResult(status, err, asJSON, nil)
 		},
 	}
 	socketFlag(cmd, &client)

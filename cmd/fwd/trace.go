@@ -19,7 +19,7 @@ import (
 // defaultSnapLength takes in a whole frame of an ordinary link, tunnel included.
 const defaultSnapLength = 2048
 
-var errEnough = errors.New("the count is reached")
+var errCountReached = errors.New("the count is reached")
 
 type traceFlags struct {
 	client  admin.Client
@@ -72,12 +72,12 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 			}
 			fmt.Fprintln(os.Stderr, "tracing; Ctrl-C ends it")
 		}
-		for _, passage := range batch.Items {
-			if err := sink.show(passage); err != nil {
+		for _, entry := range batch.Items {
+			if err := sink.write(entry); err != nil {
 				return err
 			}
 			if shown++; shown == f.count {
-				return errEnough
+				return errCountReached
 			}
 		}
 		lost = batch.Lost // losses come after what there was room for
@@ -86,7 +86,7 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 	if sink == nil {
 		return err
 	}
-	if errors.Is(err, errEnough) || cmd.Context().Err() != nil {
+	if errors.Is(err, errCountReached) || cmd.Context().Err() != nil {
 		err = nil
 	}
 	if closeErr := sink.close(); err == nil {
@@ -97,9 +97,9 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 }
 
 type traceSink struct {
-	file *os.File
-	out  *bufio.Writer
-	show func(admin.TraceEntry) error
+	file  *os.File
+	out   *bufio.Writer
+	write func(admin.TraceEntry) error
 }
 
 func (f *traceFlags) openSink() (s *traceSink, err error) {
@@ -113,21 +113,21 @@ func (f *traceFlags) openSink() (s *traceSink, err error) {
 	s.out = bufio.NewWriterSize(s.file, 64<<10)
 	switch {
 	case f.file != "":
-		var capture *Writer
-		capture, err = NewWriter(s.out)
-		s.show = func(p admin.TraceEntry) error { return writePassage(capture, p) }
+		var capture *pcapngWriter
+		capture, err = newPcapngWriter(s.out)
+		s.write = func(p admin.TraceEntry) error { return writeTraceEntry(capture, p) }
 	case f.asJSON:
 		encoder := json.NewEncoder(s.out)
-		s.show = func(p admin.TraceEntry) error { return encoder.Encode(p) }
+		s.write = func(p admin.TraceEntry) error { return encoder.Encode(p) }
 	default:
-		s.show = func(p admin.TraceEntry) error { return printPassage(s.out, p) }
+		s.write = func(p admin.TraceEntry) error { return printTraceEntry(s.out, p) }
 	}
 	return s, err
 }
 
 func (s *traceSink) close() error { return errors.Join(s.out.Flush(), s.file.Close()) }
 
-func verdictOf(p admin.TraceEntry) string {
+func formatVerdict(p admin.TraceEntry) string {
 	text := p.Verdict
 	if p.Reason != "" {
 		text += ": " + p.Reason
@@ -138,8 +138,8 @@ func verdictOf(p admin.TraceEntry) string {
 	return text
 }
 
-// summary is a packet on one line.
-func summary(p admin.Packet) string {
+// formatPacket is a packet on one line.
+func formatPacket(p admin.Packet) string {
 	what := fmt.Sprintf("%d broken bytes", p.Size)
 	if p.Protocol != "" {
 		what = strings.TrimSpace(fmt.Sprintf("%s %s > %s %s", p.Protocol, p.Source, p.Destination, p.Detail))
@@ -147,32 +147,32 @@ func summary(p admin.Packet) string {
 	return strings.TrimSpace(p.Interface+" "+p.MAC) + "  " + what
 }
 
-func printPassage(out io.Writer, p admin.TraceEntry) error {
-	text := p.At.Local().Format("15:04:05.000000 ") + verdictOf(p) + "\n"
+func printTraceEntry(out io.Writer, p admin.TraceEntry) error {
+	text := p.At.Local().Format("15:04:05.000000 ") + formatVerdict(p) + "\n"
 	if p.Received != nil {
-		text += "  in   " + summary(*p.Received) + "\n"
+		text += "  in   " + formatPacket(*p.Received) + "\n"
 	}
 	for _, sent := range p.Sent {
-		text += "  out  " + summary(sent) + "\n"
+		text += "  out  " + formatPacket(sent) + "\n"
 	}
 	_, err := io.WriteString(out, text)
 	return err
 }
 
-func writePassage(capture *Writer, passage admin.TraceEntry) error {
-	packets, verdict := passage.Sent, verdictOf(passage)
-	if passage.Received != nil {
-		packets = append([]admin.Packet{*passage.Received}, packets...)
+func writeTraceEntry(capture *pcapngWriter, entry admin.TraceEntry) error {
+	packets, verdict := entry.Sent, formatVerdict(entry)
+	if entry.Received != nil {
+		packets = append([]admin.Packet{*entry.Received}, packets...)
 	}
 	for i, p := range packets {
-		entry := Packet{
-			Interface: Interface{Name: p.Interface, Type: Ethernet},
-			At:        passage.At, Inbound: i == 0 && passage.Received != nil, Bytes: p.Bytes, Size: p.Size, Comment: verdict,
+		packet := pcapngPacket{
+			Interface: pcapngInterface{Name: p.Interface, Type: linkTypeEthernet},
+			At:        entry.At, Inbound: i == 0 && entry.Received != nil, Bytes: p.Bytes, Size: p.Size, Comment: verdict,
 		}
 		if p.MAC == "" {
-			entry.Interface.Type = RawIP
+			packet.Interface.Type = linkTypeRawIP
 		}
-		if err := capture.Write(entry); err != nil {
+		if err := capture.writePacket(packet); err != nil {
 			return err
 		}
 	}

@@ -27,7 +27,7 @@ func upgradeCommand() *cobra.Command {
 				}
 			}
 			result, err := client.Upgrade(cmd.Context(), binary)
-			return present(result, err, asJSON, func(result admin.Upgrade) {
+			return printResult(result, err, asJSON, func(result admin.Upgrade) {
 				fmt.Printf("upgraded to %s, process %d; %s carried over in a gap of %.1f ms\n",
 					result.Binary, result.PID, screen.Count(result.Flows, "flow"), result.GapSeconds*1000)
 			})

@@ -21,7 +21,7 @@ func versionCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			build := buildInfo{version, runtime.Version(), runtime.GOARCH}
-			return present(build, nil, asJSON, func(b buildInfo) { fmt.Printf("fwd %s (%s, %s)\n", b.Version, b.Go, b.Arch) })
+			return printResult(build, nil, asJSON, func(b buildInfo) { fmt.Printf("fwd %s (%s, %s)\n", b.Version, b.Go, b.Arch) })
 		},
 	}
 	jsonFlag(cmd, &asJSON)

@@ -23,30 +23,30 @@ type Access struct {
 	Blocks          int `json:"blocks"`
 }
 
-// Blocker refuses prefixes at run time. A change returns once it is in force.
-type Blocker interface {
+// BlockCommands refuses prefixes at run time. A change returns once it is in force.
+type BlockCommands interface {
 	// Block lasts until Unblock if lasting is 0.
-	Block(prefix string, lasting time.Duration) (acl.Block, error)
+	Block(prefix string, duration time.Duration) (acl.Block, error)
 	Unblock(prefix string) (acl.Block, error)
 	Blocks() ([]acl.Block, error)
 }
 
-func serveBlocks(mux *http.ServeMux, b Blocker) {
-	mux.Handle("POST "+blockPath, answer(func(r *http.Request) (acl.Block, error) {
+func serveBlocks(mux *http.ServeMux, b BlockCommands) {
+	mux.Handle("POST "+blockPath, jsonHandler(func(r *http.Request) (acl.Block, error) {
 		text := r.URL.Query().Get("for")
-		lasting, err := time.ParseDuration(text)
-		if err != nil || lasting < 0 {
+		duration, err := time.ParseDuration(text)
+		if err != nil || duration < 0 {
 			return acl.Block{}, fmt.Errorf("%.120q is no time for a block; give one such as 1h, or 0 for no end", text)
 		}
-		return b.Block(r.URL.Query().Get("prefix"), lasting)
+		return b.Block(r.URL.Query().Get("prefix"), duration)
 	}))
-	mux.Handle("POST "+unblockPath, answer(func(r *http.Request) (acl.Block, error) { return b.Unblock(r.URL.Query().Get("prefix")) }))
-	mux.Handle("GET "+blocksPath, answer(func(*http.Request) ([]acl.Block, error) { return b.Blocks() }))
+	mux.Handle("POST "+unblockPath, jsonHandler(func(r *http.Request) (acl.Block, error) { return b.Unblock(r.URL.Query().Get("prefix")) }))
+	mux.Handle("GET "+blocksPath, jsonHandler(func(*http.Request) ([]acl.Block, error) { return b.Blocks() }))
 }
 
 // Block refuses a prefix for a time, or until Unblock if that is 0.
-func (c Client) Block(ctx context.Context, prefix string, lasting time.Duration) (acl.Block, error) {
-	return call[acl.Block](ctx, c, http.MethodPost, blockPath+"?"+url.Values{"prefix": {prefix}, "for": {lasting.String()}}.Encode())
+func (c Client) Block(ctx context.Context, prefix string, duration time.Duration) (acl.Block, error) {
+	return call[acl.Block](ctx, c, http.MethodPost, blockPath+"?"+url.Values{"prefix": {prefix}, "for": {duration.String()}}.Encode())
 }
 
 // Unblock undoes Block.

@@ -13,8 +13,8 @@ import (
 	"time"
 )
 
-// patience covers a reload of the largest file.
-const patience = 2 * time.Minute
+// requestTimeout covers a reload of the largest file.
+const requestTimeout = 2 * time.Minute
 
 // Client talks to the balancer behind a socket.
 type Client struct {
@@ -39,25 +39,25 @@ func (c Client) Upgrade(ctx context.Context, binary string) (Upgrade, error) {
 
 // Drain keeps new flows from a backend.
 func (c Client) Drain(ctx context.Context, pool, backend string) ([]Backend, error) {
-	return call[[]Backend](ctx, c, http.MethodPost, drainPath+query(pool, backend))
+	return call[[]Backend](ctx, c, http.MethodPost, drainPath+backendQuery(pool, backend))
 }
 
 // Enable undoes Drain.
 func (c Client) Enable(ctx context.Context, pool, backend string) ([]Backend, error) {
-	return call[[]Backend](ctx, c, http.MethodPost, enablePath+query(pool, backend))
+	return call[[]Backend](ctx, c, http.MethodPost, enablePath+backendQuery(pool, backend))
 }
 
 // Backends asks for the state of the addresses that a backend stands for.
 func (c Client) Backends(ctx context.Context, pool, backend string) ([]Backend, error) {
-	return call[[]Backend](ctx, c, http.MethodGet, backendsPath+query(pool, backend))
+	return call[[]Backend](ctx, c, http.MethodGet, backendsPath+backendQuery(pool, backend))
 }
 
-func query(pool, backend string) string {
+func backendQuery(pool, backend string) string {
 	return "?" + url.Values{"pool": {pool}, "backend": {backend}}.Encode()
 }
 
 func call[T reply](ctx context.Context, c Client, method, target string) (result T, err error) {
-	body, err := c.open(ctx, method, target, patience)
+	body, err := c.send(ctx, method, target, requestTimeout)
 	if err != nil {
 		return result, err
 	}
@@ -66,8 +66,8 @@ func call[T reply](ctx context.Context, c Client, method, target string) (result
 	return result, err
 }
 
-// open returns the body of an answer that is no refusal. A timeout of 0 is none.
-func (c Client) open(ctx context.Context, method, target string, timeout time.Duration) (io.ReadCloser, error) {
+// send returns the body of an answer that is no refusal. A timeout of 0 is none.
+func (c Client) send(ctx context.Context, method, target string, timeout time.Duration) (io.ReadCloser, error) {
 	request, err := http.NewRequestWithContext(ctx, method, "http://fwd"+target, nil)
 	if err != nil {
 		return nil, err
@@ -82,30 +82,30 @@ func (c Client) open(ctx context.Context, method, target string, timeout time.Du
 		response, err = client.Do(request) // after an upgrade, the successor answers
 	}
 	if err != nil {
-		return nil, c.explain(err)
+		return nil, c.describeError(err)
 	}
 	if response.StatusCode == http.StatusOK {
 		return response.Body, nil
 	}
 	defer response.Body.Close()
-	var refused refusal
-	if json.NewDecoder(response.Body).Decode(&refused) != nil || refused.Error == "" {
+	var failure errorBody
+	if json.NewDecoder(response.Body).Decode(&failure) != nil || failure.Error == "" {
 		return nil, fmt.Errorf("%s answered %q; use the fwd binary that is running there", c.Socket, response.Status)
 	}
-	return nil, errors.New(refused.Error)
+	return nil, errors.New(failure.Error)
 }
 
 func (c Client) dial(ctx context.Context, _, _ string) (net.Conn, error) {
 	return new(net.Dialer).DialContext(ctx, "unix", c.Socket)
 }
 
-func (c Client) explain(err error) error {
-	var failed *net.OpError
+func (c Client) describeError(err error) error {
+	var opErr *net.OpError
 	switch {
 	case errors.Is(err, fs.ErrPermission):
 		return fmt.Errorf("no permission to use %s; run as the user that fwd runs as", c.Socket)
-	case errors.As(err, &failed) && failed.Op == "dial":
-		return fmt.Errorf("fwd is not running at %s (%w); start it, or name its socket with --socket or FWD_SOCKET", c.Socket, failed.Err)
+	case errors.As(err, &opErr) && opErr.Op == "dial":
+		return fmt.Errorf("fwd is not running at %s (%w); start it, or name its socket with --socket or FWD_SOCKET", c.Socket, opErr.Err)
 	}
 	return fmt.Errorf("no answer from fwd at %s: %w; see its log", c.Socket, errors.Unwrap(err))
 }

@@ -70,8 +70,8 @@ type Rollback struct {
 	Changes
 }
 
-// Changer is the part of a Balancer that looks ahead and back.
-type Changer interface {
+// ConfigCommands is the part of a Balancer that looks ahead and back.
+type ConfigCommands interface {
 	// DryRun refuses what Reload would, and changes nothing.
 	DryRun() (Changes, error)
 	// History starts with the revision in force.
@@ -80,10 +80,10 @@ type Changer interface {
 	Rollback(number int) (Rollback, error)
 }
 
-func serveChanges(mux *http.ServeMux, b Changer) {
-	mux.Handle("GET "+dryRunPath, answer(func(*http.Request) (Changes, error) { return b.DryRun() }))
-	mux.Handle("GET "+historyPath, answer(func(*http.Request) ([]Revision, error) { return b.History() }))
-	mux.Handle("POST "+rollbackPath, answer(func(r *http.Request) (Rollback, error) {
+func serveConfig(mux *http.ServeMux, b ConfigCommands) {
+	mux.Handle("GET "+dryRunPath, jsonHandler(func(*http.Request) (Changes, error) { return b.DryRun() }))
+	mux.Handle("GET "+historyPath, jsonHandler(func(*http.Request) ([]Revision, error) { return b.History() }))
+	mux.Handle("POST "+rollbackPath, jsonHandler(func(r *http.Request) (Rollback, error) {
 		text := r.URL.Query().Get("revision")
 		number, err := strconv.Atoi(text)
 		if err != nil {

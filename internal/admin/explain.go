@@ -85,8 +85,8 @@ func (c Client) Explain(ctx context.Context, q Question) (Explanation, error) {
 	return call[Explanation](ctx, c, http.MethodGet, explainPath+"?"+query.Encode())
 }
 
-func serveExplain(b Inspector) http.Handler {
-	return answer(func(r *http.Request) (Explanation, error) {
+func explainHandler(b Inspector) http.Handler {
+	return jsonHandler(func(r *http.Request) (Explanation, error) {
 		query := r.URL.Query()
 		q, err := ParseQuestion(query.Get("protocol"), query.Get("client"), query.Get("vip"))
 		if err != nil {

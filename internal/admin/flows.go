@@ -92,12 +92,12 @@ func (c Client) Flows(ctx context.Context, f FlowFilter, kill bool, visit func([
 		method = http.MethodDelete
 	}
 	query := url.Values{"service": {f.Service}, "backend": {f.Backend}, "client": {f.Client}, "protocol": {f.Protocol}}
-	c.accept = packedFlows
-	return follow(ctx, c, method, flowsPath+"?"+query.Encode(), new(unpacker).read, func(b Batch[Flow]) error { return visit(b.Items) })
+	c.accept = binaryFlows
+	return readStream(ctx, c, method, flowsPath+"?"+query.Encode(), new(flowDecoder).read, func(b Batch[Flow]) error { return visit(b.Items) })
 }
 
-func serveFlows(b Inspector, kill bool) http.Handler {
-	return stream(b, flowsEncoding, func(ctx context.Context, r *http.Request, send func(Batch[Flow]) error) error {
+func flowsHandler(b Inspector, kill bool) http.Handler {
+	return streamHandler(b, flowsEncoding, func(ctx context.Context, r *http.Request, send func(Batch[Flow]) error) error {
 		// A condition that went unheeded would widen a kill.
 		query, err := url.ParseQuery(r.URL.RawQuery)
 		if err != nil {

@@ -21,7 +21,7 @@ var sampleFlows = []Flow{
 	{Service: "web", ExpiresSeconds: 30 * 24 * 3600},
 }
 
-func TestFlowsAreWrittenAsTheJSONPackageWould(t *testing.T) {
+func TestAppendJSONMatchesEncodingJSON(t *testing.T) {
 	for field, value := range reflect.ValueOf(sampleFlows[0]).Fields() {
 		if value.IsZero() {
 			t.Errorf("the first sample must set %s, so that the encoders are held to it", field.Name)
@@ -33,25 +33,25 @@ func TestFlowsAreWrittenAsTheJSONPackageWould(t *testing.T) {
 	}
 }
 
-func TestAClientReadsFramesAndLines(t *testing.T) {
-	data, _ := packFlows(nil, Batch[Flow]{Items: sampleFlows})
-	data, _ = packFlows(data, Batch[Flow]{Items: sampleFlows[1:]})
+func TestDecoderReadsFramesAndLines(t *testing.T) {
+	data, _ := appendFlowsFrame(nil, Batch[Flow]{Items: sampleFlows})
+	data, _ = appendFlowsFrame(data, Batch[Flow]{Items: sampleFlows[1:]})
 	data, _ = appendFlowsLine(data, Batch[Flow]{Items: sampleFlows[2:]})
-	in, u := bufio.NewReader(bytes.NewReader(data)), new(unpacker)
+	in, d := bufio.NewReader(bytes.NewReader(data)), new(flowDecoder)
 	for i := range sampleFlows {
-		if batch, err := u.read(in); err != nil || !slices.Equal(batch.Items, sampleFlows[i:]) {
+		if batch, err := d.read(in); err != nil || !slices.Equal(batch.Items, sampleFlows[i:]) {
 			t.Errorf("batch %d: %+v, %v", i, batch, err)
 		}
 	}
 }
 
-func TestACutFrameIsAnError(t *testing.T) {
-	whole, _ := packFlows(nil, Batch[Flow]{Items: sampleFlows[:1]})
-	for size := 1; size < len(whole)-frameHeader; size++ {
-		cut := bytes.Clone(whole[:frameHeader+size])
-		for _, claimed := range []byte{cut[frameHeader-1], byte(size)} {
-			cut[frameHeader-1] = claimed
-			if batch, err := new(unpacker).read(bufio.NewReader(bytes.NewReader(cut))); err == nil {
+func TestTruncatedFrameIsAnError(t *testing.T) {
+	whole, _ := appendFlowsFrame(nil, Batch[Flow]{Items: sampleFlows[:1]})
+	for size := 1; size < len(whole)-frameHeaderSize; size++ {
+		cut := bytes.Clone(whole[:frameHeaderSize+size])
+		for _, claimed := range []byte{cut[frameHeaderSize-1], byte(size)} {
+			cut[frameHeaderSize-1] = claimed
+			if batch, err := new(flowDecoder).read(bufio.NewReader(bytes.NewReader(cut))); err == nil {
 				t.Errorf("%d bytes that claim to be %d gave %+v", size, claimed, batch)
 			}
 		}

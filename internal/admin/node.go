@@ -54,9 +54,9 @@ type NodeCommands interface {
 }
 
 func serveNode(mux *http.ServeMux, b NodeCommands) {
-	mux.Handle("GET "+nodePath, answer(func(*http.Request) (Node, error) { return b.Node() }))
-	mux.Handle("POST "+drainNodePath, answer(func(*http.Request) (Node, error) { return b.SetNodeDrained(true) }))
-	mux.Handle("POST "+enableNodePath, answer(func(*http.Request) (Node, error) { return b.SetNodeDrained(false) }))
+	mux.Handle("GET "+nodePath, jsonHandler(func(*http.Request) (Node, error) { return b.Node() }))
+	mux.Handle("POST "+drainNodePath, jsonHandler(func(*http.Request) (Node, error) { return b.SetNodeDrained(true) }))
+	mux.Handle("POST "+enableNodePath, jsonHandler(func(*http.Request) (Node, error) { return b.SetNodeDrained(false) }))
 }
 
 // Node asks whether the node should be sent traffic.

@@ -30,8 +30,8 @@ const (
 
 // Balancer is what the socket gives access to.
 type Balancer interface {
-	Blocker
-	Changer
+	BlockCommands
+	ConfigCommands
 	NodeCommands
 	Inspector
 	Status() (Status, error)
@@ -49,7 +49,7 @@ type Balancer interface {
 // ErrStopping is a balancer's answer once it has stopped, or handed over.
 var ErrStopping = errors.New("fwd is stopping")
 
-type refusal struct {
+type errorBody struct {
 	Error string `json:"error"`
 }
 
@@ -62,10 +62,10 @@ type Server struct {
 	// Rest, if set before Serve, answers the requests that are no command.
 	Rest http.Handler
 
-	path     string
-	listener *net.UnixListener
-	http     http.Server
-	madeDir  string
+	path       string
+	listener   *net.UnixListener
+	http       http.Server
+	createdDir string
 }
 
 // Listen takes the socket, for its owner alone, or goes on with an inherited
@@ -74,7 +74,7 @@ func Listen(path string, inherited *os.File) (*Server, error) {
 	s := &Server{path: path}
 	dir := filepath.Dir(path)
 	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
-		s.madeDir = dir
+		s.createdDir = dir
 	}
 	var listener net.Listener
 	err := os.MkdirAll(dir, 0o700)
@@ -85,7 +85,7 @@ func Listen(path string, inherited *os.File) (*Server, error) {
 		if err := removeStale(path); err != nil {
 			return nil, err
 		}
-		listener, err = (&net.ListenConfig{Control: keepPrivate}).Listen(context.Background(), "unix", path)
+		listener, err = (&net.ListenConfig{Control: chmodOwnerOnly}).Listen(context.Background(), "unix", path)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("admin socket: %w; set admin.socket to a path that fwd may write", err)
@@ -98,8 +98,8 @@ func Listen(path string, inherited *os.File) (*Server, error) {
 // SyscallConn gives access to the listening socket, to pass it on.
 func (s *Server) SyscallConn() (syscall.RawConn, error) { return s.listener.SyscallConn() }
 
-// keepPrivate sets the mode before bind, which gives it to the file.
-func keepPrivate(_, _ string, conn syscall.RawConn) error {
+// chmodOwnerOnly sets the mode before bind, which gives it to the file.
+func chmodOwnerOnly(_, _ string, conn syscall.RawConn) error {
 	var err error
 	controlErr := conn.Control(func(fd uintptr) { err = syscall.Fchmod(int(fd), 0o600) })
 	return errors.Join(controlErr, err)
@@ -126,16 +126,16 @@ func removeStale(path string) error {
 // Serve answers requests in the background.
 func (s *Server) Serve(b Balancer) {
 	mux := http.NewServeMux()
-	serveChanges(mux, b)
+	serveConfig(mux, b)
 	serveInspection(mux, b)
 	serveNode(mux, b)
 	serveBlocks(mux, b)
-	mux.Handle("GET "+statusPath, answer(func(*http.Request) (Status, error) { return b.Status() }))
-	mux.Handle("POST "+reloadPath, answer(func(*http.Request) (ConfigState, error) { return b.Reload() }))
-	mux.Handle("POST "+upgradePath, answer(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
-	mux.Handle("POST "+drainPath, aboutBackend(b.Drain))
-	mux.Handle("POST "+enablePath, aboutBackend(b.Enable))
-	mux.Handle("GET "+backendsPath, aboutBackend(b.Backends))
+	mux.Handle("GET "+statusPath, jsonHandler(func(*http.Request) (Status, error) { return b.Status() }))
+	mux.Handle("POST "+reloadPath, jsonHandler(func(*http.Request) (ConfigState, error) { return b.Reload() }))
+	mux.Handle("POST "+upgradePath, jsonHandler(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
+	mux.Handle("POST "+drainPath, backendHandler(b.Drain))
+	mux.Handle("POST "+enablePath, backendHandler(b.Enable))
+	mux.Handle("GET "+backendsPath, backendHandler(b.Backends))
 	if s.Rest != nil {
 		mux.Handle("GET /", s.Rest)
 	}
@@ -143,17 +143,17 @@ func (s *Server) Serve(b Balancer) {
 	go func() { _ = s.http.Serve(s.listener) }() // it ends when Close closes the listener
 }
 
-func aboutBackend(do func(pool, backend string) ([]Backend, error)) http.Handler {
-	return answer(func(r *http.Request) ([]Backend, error) {
+func backendHandler(do func(pool, backend string) ([]Backend, error)) http.Handler {
+	return jsonHandler(func(r *http.Request) ([]Backend, error) {
 		return do(r.URL.Query().Get("pool"), r.URL.Query().Get("backend"))
 	})
 }
 
-func answer[T reply](do func(*http.Request) (T, error)) http.Handler {
+func jsonHandler[T reply](do func(*http.Request) (T, error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		result, err := do(r)
 		if err != nil {
-			refuse(w, err)
+			writeError(w, err)
 			return
 		}
 		w.Header().Set("Content-Type", "application/json")
@@ -161,14 +161,14 @@ func answer[T reply](do func(*http.Request) (T, error)) http.Handler {
 	})
 }
 
-func refuse(w http.ResponseWriter, err error) {
+func writeError(w http.ResponseWriter, err error) {
 	status := http.StatusUnprocessableEntity
 	if errors.Is(err, ErrStopping) {
 		status = http.StatusServiceUnavailable
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(refusal{err.Error()})
+	_ = json.NewEncoder(w).Encode(errorBody{err.Error()})
 }
 
 // StopAccepting leaves new clients to whoever else has the socket.
@@ -185,7 +185,7 @@ func (s *Server) Close(remove bool) {
 	if !remove {
 		return
 	}
-	if _ = os.Remove(s.path); s.madeDir != "" {
-		_ = os.Remove(s.madeDir) // it stays if something else is in it
+	if _ = os.Remove(s.path); s.createdDir != "" {
+		_ = os.Remove(s.createdDir) // it stays if something else is in it
 	}
 }

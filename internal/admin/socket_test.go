@@ -10,8 +10,8 @@ import (
 	"testing"
 )
 
-// socketIn is short, for a socket's path has only 107 bytes.
-func socketIn(t *testing.T, name string) string {
+// shortSocketPath is short, for a socket's path has only 107 bytes.
+func shortSocketPath(t *testing.T, name string) string {
 	t.Chdir(t.TempDir())
 	return name
 }
@@ -33,8 +33,8 @@ func expectError(t *testing.T, err error, text string) {
 	}
 }
 
-func TestTheSocketIsPrivateAndLeavesNothing(t *testing.T) {
-	path := socketIn(t, "run/fwd.sock")
+func TestSocketIsPrivateAndRemovedOnClose(t *testing.T) {
+	path := shortSocketPath(t, "run/fwd.sock")
 	server := mustListen(t, path)
 	for _, name := range []string{path, filepath.Dir(path)} {
 		if info, err := os.Stat(name); err != nil || info.Mode().Perm()&0o077 != 0 {
@@ -50,7 +50,7 @@ func TestTheSocketIsPrivateAndLeavesNothing(t *testing.T) {
 }
 
 func TestOnlyAStaleSocketIsReplaced(t *testing.T) {
-	path := socketIn(t, "fwd.sock")
+	path := shortSocketPath(t, "fwd.sock")
 	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
 	if err != nil {
 		t.Fatal(err)
@@ -71,16 +71,16 @@ func TestOnlyAStaleSocketIsReplaced(t *testing.T) {
 	}
 }
 
-// refuser names the backend that it was asked about.
-type refuser struct{ Balancer }
+// failingBalancer names the backend that it was asked about.
+type failingBalancer struct{ Balancer }
 
-func (refuser) Drain(pool, backend string) ([]Backend, error) {
+func (failingBalancer) Drain(pool, backend string) ([]Backend, error) {
 	return nil, errors.New(pool + "\n" + backend)
 }
 
-func TestNamesAndRefusalsCrossTheSocketUnchanged(t *testing.T) {
-	path := socketIn(t, "fwd.sock")
-	mustListen(t, path).Serve(refuser{})
+func TestNamesAndErrorsCrossTheSocketUnchanged(t *testing.T) {
+	path := shortSocketPath(t, "fwd.sock")
+	mustListen(t, path).Serve(failingBalancer{})
 	const pool, backend = `a&backend=b#c/é+"`, "[2001:db8::1%25]:80"
 	if _, err := (Client{Socket: path}).Drain(t.Context(), pool, backend); err == nil || err.Error() != pool+"\n"+backend {
 		t.Errorf("got %v", err)

@@ -38,14 +38,14 @@ func (s *Status) DivideShares() {
 		}
 	}
 	for _, pool := range s.Pools {
-		apart := func(b *Backend) bool { return byFamily[pool.Name] && strings.Count(b.Address, ":") > 1 }
+		inIPv6Group := func(b *Backend) bool { return byFamily[pool.Name] && strings.Count(b.Address, ":") > 1 }
 		sums := map[bool]float64{}
 		for i := range pool.Backends {
-			sums[apart(&pool.Backends[i])] += pool.Backends[i].EffectiveWeight
+			sums[inIPv6Group(&pool.Backends[i])] += pool.Backends[i].EffectiveWeight
 		}
 		for i := range pool.Backends {
 			if b := &pool.Backends[i]; b.EffectiveWeight > 0 {
-				b.Share = b.EffectiveWeight / sums[apart(b)]
+				b.Share = b.EffectiveWeight / sums[inIPv6Group(b)]
 			}
 		}
 	}

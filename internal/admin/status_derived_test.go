@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-func TestSharesAreByFamilyWhereListenersKeepToTheirOwn(t *testing.T) {
+func TestSharesArePerFamilyExceptInTunnelModes(t *testing.T) {
 	for mode, want := range map[string][]float64{"dsr": {0.25, 0.75, 0, 1}, "gue": {0.125, 0.375, 0, 0.5}} {
 		status := Status{Services: []Service{{Mode: mode, Pool: "web"}}, Pools: []Pool{{Name: "web", Backends: []Backend{
 			{Address: "10.0.0.1", EffectiveWeight: 1}, {Address: "10.0.0.2:80", EffectiveWeight: 3},
@@ -29,12 +29,12 @@ func TestReadiness(t *testing.T) {
 	if status := healthy(); status.CanServe() != nil {
 		t.Errorf("one dead pool of two: %v", status.CanServe())
 	}
-	for want, spoil := range map[string]func(*Status){
+	for want, breakIt := range map[string]func(*Status){
 		"eth0 is down":   func(s *Status) { s.Interfaces[0].Up = false },
 		"no service has": func(s *Status) { s.Services[0].Removed = true },
 	} {
 		status := healthy()
-		spoil(&status)
+		breakIt(&status)
 		expectError(t, status.CanServe(), want)
 	}
 }

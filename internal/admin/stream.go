@@ -10,13 +10,13 @@ import (
 	"time"
 )
 
-// lastWords is how long a client may take to read why its stream has ended.
-const lastWords = 100 * time.Millisecond
+// finalWriteTimeout is how long a client may take to read why its stream has ended.
+const finalWriteTimeout = 100 * time.Millisecond
 
-type streamed interface{ Flow | TraceEntry }
+type streamItem interface{ Flow | TraceEntry }
 
 // Batch is one line of a streamed answer. The last has End set.
-type Batch[T streamed] struct {
+type Batch[T streamItem] struct {
 	Items []T `json:"items,omitempty"`
 	// Lost counts the items so far for which there was no room.
 	Lost  uint64 `json:"lost,omitempty"`
@@ -37,28 +37,30 @@ type Inspector interface {
 }
 
 func serveInspection(mux *http.ServeMux, b Inspector) {
-	mux.Handle("GET "+flowsPath, serveFlows(b, false))
-	mux.Handle("DELETE "+flowsPath, serveFlows(b, true))
-	mux.Handle("GET "+explainPath, serveExplain(b))
-	mux.Handle("GET "+tracePath, serveTrace(b))
+	mux.Handle("GET "+flowsPath, flowsHandler(b, false))
+	mux.Handle("DELETE "+flowsPath, flowsHandler(b, true))
+	mux.Handle("GET "+explainPath, explainHandler(b))
+	mux.Handle("GET "+tracePath, traceHandler(b))
 }
 
 const jsonLines = "application/x-ndjson"
 
 // encoding is how a stream's batches are written. The last is always a line of JSON.
-type encoding[T streamed] struct {
+type encoding[T streamItem] struct {
 	mediaType   string
 	appendBatch func([]byte, Batch[T]) ([]byte, error)
 }
 
-func inLines[T streamed](*http.Request) encoding[T] { return encoding[T]{jsonLines, appendLine[T]} }
+func jsonLinesEncoding[T streamItem](*http.Request) encoding[T] {
+	return encoding[T]{jsonLines, appendLine[T]}
+}
 
-func appendLine[T streamed](b []byte, batch Batch[T]) ([]byte, error) {
+func appendLine[T streamItem](b []byte, batch Batch[T]) ([]byte, error) {
 	line, err := json.Marshal(batch)
 	return append(append(b, line...), '\n'), err
 }
 
-func readLine[T streamed](in *bufio.Reader) (batch Batch[T], err error) {
+func readLine[T streamItem](in *bufio.Reader) (batch Batch[T], err error) {
 	line, err := in.ReadBytes('\n')
 	if err == nil {
 		err = json.Unmarshal(line, &batch)
@@ -66,28 +68,28 @@ func readLine[T streamed](in *bufio.Reader) (batch Batch[T], err error) {
 	return batch, err
 }
 
-// stream answers with a line for each batch. A client that does not read holds
+// streamHandler answers with a line for each batch. A client that does not read holds
 // up only its own answer, and not a stop.
-func stream[T streamed](b Inspector, choose func(*http.Request) encoding[T], produce func(context.Context, *http.Request, func(Batch[T]) error) error) http.Handler {
+func streamHandler[T streamItem](b Inspector, negotiate func(*http.Request) encoding[T], produce func(context.Context, *http.Request, func(Batch[T]) error) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithCancelCause(r.Context())
-		control, encoder, watched := http.NewResponseController(w), json.NewEncoder(w), make(chan struct{})
+		control, encoder, watcherDone := http.NewResponseController(w), json.NewEncoder(w), make(chan struct{})
 		go func() {
-			defer close(watched)
+			defer close(watcherDone)
 			select {
 			case <-b.Stopped():
 				cancel(ErrStopping)
-				_ = control.SetWriteDeadline(time.Now().Add(lastWords))
+				_ = control.SetWriteDeadline(time.Now().Add(finalWriteTimeout))
 			case <-ctx.Done():
 			}
 		}()
-		began, chosen, data := false, choose(r), []byte(nil)
+		started, format, data := false, negotiate(r), []byte(nil)
 		err := produce(ctx, r, func(batch Batch[T]) (err error) {
-			if !began {
-				began = true
-				w.Header().Set("Content-Type", chosen.mediaType)
+			if !started {
+				started = true
+				w.Header().Set("Content-Type", format.mediaType)
 			}
-			if data, err = chosen.appendBatch(data[:0], batch); err == nil {
+			if data, err = format.appendBatch(data[:0], batch); err == nil {
 				_, err = w.Write(data)
 			}
 			return errors.Join(err, control.Flush())
@@ -96,22 +98,22 @@ func stream[T streamed](b Inspector, choose func(*http.Request) encoding[T], pro
 			err = context.Cause(ctx)
 		}
 		cancel(nil)
-		<-watched
+		<-watcherDone
 		// A failed write means that the client has gone.
 		switch {
 		case err == nil:
 			_ = encoder.Encode(Batch[T]{End: true})
-		case began:
+		case started:
 			_ = encoder.Encode(Batch[T]{End: true, Error: err.Error()})
 		default:
-			refuse(w, err)
+			writeError(w, err)
 		}
 	})
 }
 
-// follow shows visit each batch of a streamed answer, for however long it takes.
-func follow[T streamed](ctx context.Context, c Client, method, target string, read func(*bufio.Reader) (Batch[T], error), visit func(Batch[T]) error) error {
-	body, err := c.open(ctx, method, target, 0)
+// readStream shows visit each batch of a streamed answer, for however long it takes.
+func readStream[T streamItem](ctx context.Context, c Client, method, target string, read func(*bufio.Reader) (Batch[T], error), visit func(Batch[T]) error) error {
+	body, err := c.send(ctx, method, target, 0)
 	if err != nil {
 		return err
 	}

@@ -62,11 +62,11 @@ type Packet struct {
 // empty, and says that the trace has begun.
 func (c Client) Trace(ctx context.Context, r TraceRequest, visit func(Batch[TraceEntry]) error) error {
 	query := url.Values{"filter": {r.Filter}, "drops": {strconv.FormatBool(r.DropsOnly)}, "snaplen": {strconv.Itoa(r.SnapLength)}}
-	return follow(ctx, c, http.MethodGet, tracePath+"?"+query.Encode(), readLine[TraceEntry], visit)
+	return readStream(ctx, c, http.MethodGet, tracePath+"?"+query.Encode(), readLine[TraceEntry], visit)
 }
 
-func serveTrace(b Inspector) http.Handler {
-	return stream(b, inLines[TraceEntry], func(ctx context.Context, r *http.Request, send func(Batch[TraceEntry]) error) (err error) {
+func traceHandler(b Inspector) http.Handler {
+	return streamHandler(b, jsonLinesEncoding[TraceEntry], func(ctx context.Context, r *http.Request, send func(Batch[TraceEntry]) error) (err error) {
 		query := r.URL.Query()
 		request := TraceRequest{Filter: query.Get("filter")}
 		if request.DropsOnly, err = strconv.ParseBool(cmp.Or(query.Get("drops"), "false")); err != nil {

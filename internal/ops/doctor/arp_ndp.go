@@ -14,8 +14,8 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-// straggling is how long an answer may trail that to a later question.
-const straggling = 50 * time.Millisecond
+// lateReplyWait is how long an answer may trail that to a later question.
+const lateReplyWait = 50 * time.Millisecond
 
 func resolutionProtocol(addr netip.Addr) string {
 	if addr.Is4() {
@@ -25,64 +25,64 @@ func resolutionProtocol(addr netip.Addr) string {
 }
 
 // checkNeighbour finds the MAC of an on-link backend, and reports whether to go on.
-func (v *visit) checkNeighbour(ctx context.Context) bool {
-	at, onLink := v.routes.OnLink(v.addr)
-	own, sourced := v.routes.Source(v.addr)
-	if !onLink || !sourced {
+func (b *backendChecker) checkNeighbour(ctx context.Context) bool {
+	at, onLink := b.routes.OnLink(b.addr)
+	source, hasSource := b.routes.Source(b.addr)
+	if !onLink || !hasSource {
 		return true
 	}
-	link := &v.routes.Links[at]
+	link := &b.routes.Links[at]
 	if !link.Up {
-		v.fault("backend", "is behind "+link.Name+", which is down", "bring that up")
+		b.addFault("backend", "is behind "+link.Name+", which is down", "bring that up")
 		return false
 	}
-	ask := func() error { return v.wire.solicit(link, nil, own, v.addr) }
-	answer, err := v.wire.await(ctx, ask, func(a *arrival) bool { return a.claimed == v.addr && a.ifindex == link.Index })
-	if v.unsent(err) {
+	send := func() error { return b.prober.solicit(link, nil, source, b.addr) }
+	answer, err := b.prober.sendAndWait(ctx, send, func(r *response) bool { return r.advertised == b.addr && r.ifindex == link.Index })
+	if b.unsent(err) {
 		return false
 	} else if answer == nil {
-		v.fault("backend", fmt.Sprintf("does not answer %s on %s", resolutionProtocol(v.addr), link.Name), "check that it is up, plugged in, and has that address")
+		b.addFault("backend", fmt.Sprintf("does not answer %s on %s", resolutionProtocol(b.addr), link.Name), "check that it is up, plugged in, and has that address")
 		return false
 	}
-	v.link, v.mac = link, answer.mac
+	b.link, b.mac = link, answer.mac
 	return true
 }
 
-// checkSilence asks a neighbour, and nobody else, whether it has a VIP. Its answer
+// checkVIPNotAdvertised asks a neighbour, and nobody else, whether it has a VIP. Its answer
 // to the next question, for its own address, shows that none is coming.
-func (v *visit) checkSilence(ctx context.Context, w way) {
-	vip := w.vip.Addr()
-	from, ok := v.sourceLike(vip)
-	own, _ := v.routes.Source(v.addr)
-	if v.link == nil || !ok {
+func (b *backendChecker) checkVIPNotAdvertised(ctx context.Context, l listener) {
+	vip := l.vip.Addr()
+	from, ok := b.sourceInFamilyOf(vip)
+	source, _ := b.routes.Source(b.addr)
+	if b.link == nil || !ok {
 		return
 	}
-	claims, stop := v.wire.watch(func(a *arrival) bool { return a.claimed == vip && bytes.Equal(a.mac, v.mac) })
+	adverts, stop := b.prober.watch(func(r *response) bool { return r.advertised == vip && bytes.Equal(r.mac, b.mac) })
 	defer stop()
-	_, err := v.wire.await(ctx, func() error {
-		if err := v.wire.solicit(v.link, v.mac, from, vip); err != nil {
+	_, err := b.prober.sendAndWait(ctx, func() error {
+		if err := b.prober.solicit(b.link, b.mac, from, vip); err != nil {
 			return err
 		}
-		return v.wire.solicit(v.link, v.mac, own, v.addr)
-	}, func(a *arrival) bool { return a.claimed == v.addr })
-	if v.unsent(err) {
+		return b.prober.solicit(b.link, b.mac, source, b.addr)
+	}, func(r *response) bool { return r.advertised == b.addr })
+	if b.unsent(err) {
 		return
 	}
 	select {
-	case <-time.After(straggling):
-	case <-claims:
-		v.fault("arp", fmt.Sprintf("answers %s for the VIP %s, and so can take all its traffic", resolutionProtocol(vip), vip),
-			"remove the VIP from every interface but lo, and "+v.prepare(w))
+	case <-time.After(lateReplyWait):
+	case <-adverts:
+		b.addFault("arp", fmt.Sprintf("answers %s for the VIP %s, and so can take all its traffic", resolutionProtocol(vip), vip),
+			"remove the VIP from every interface but lo, and "+b.setupRemedy(l))
 	}
 }
 
 // solicit asks who has an address: one MAC, or if that is nil, whoever it concerns.
-func (w *wire) solicit(link *fib.Link, to net.HardwareAddr, from, target netip.Addr) error {
+func (p *prober) solicit(link *fib.Link, to net.HardwareAddr, from, target netip.Addr) error {
 	if target.Is4() {
 		if to == nil {
 			to = layers.EthernetBroadcast
 		}
-		return w.sendFrame(link, to, layers.EthernetTypeARP, &layers.ARP{
+		return p.sendFrame(link, to, layers.EthernetTypeARP, &layers.ARP{
 			AddrType: layers.LinkTypeEthernet, Protocol: layers.EthernetTypeIPv4, Operation: layers.ARPRequest,
 			SourceHwAddress: link.MAC[:], SourceProtAddress: from.AsSlice(), DstHwAddress: make([]byte, 6), DstProtAddress: target.AsSlice(),
 		})
@@ -95,17 +95,17 @@ func (w *wire) solicit(link *fib.Link, to net.HardwareAddr, from, target netip.A
 	ip := &layers.IPv6{Version: 6, NextHeader: layers.IPProtocolICMPv6, HopLimit: 255, SrcIP: from.AsSlice(), DstIP: group}
 	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(layers.ICMPv6TypeNeighborSolicitation, 0)}
 	_ = icmp.SetNetworkLayerForChecksum(ip) // fails only for a layer that is not IP
-	return w.sendFrame(link, to, layers.EthernetTypeIPv6, ip, icmp, &layers.ICMPv6NeighborSolicitation{
+	return p.sendFrame(link, to, layers.EthernetTypeIPv6, ip, icmp, &layers.ICMPv6NeighborSolicitation{
 		TargetAddress: target.AsSlice(), Options: layers.ICMPv6Options{{Type: layers.ICMPv6OptSourceAddress, Data: link.MAC[:]}},
 	})
 }
 
-// claimIn returns the address that an ARP reply or a neighbour advertisement is for.
-func claimIn(p gopacket.Packet) (claimed netip.Addr) {
+// advertisedAddr returns the address that an ARP reply or a neighbour advertisement is for.
+func advertisedAddr(p gopacket.Packet) (addr netip.Addr) {
 	if arp, ok := p.Layer(layers.LayerTypeARP).(*layers.ARP); ok && arp.Operation == layers.ARPReply {
-		claimed, _ = netip.AddrFromSlice(arp.SourceProtAddress)
+		addr, _ = netip.AddrFromSlice(arp.SourceProtAddress)
 	} else if advert, ok := p.Layer(layers.LayerTypeICMPv6NeighborAdvertisement).(*layers.ICMPv6NeighborAdvertisement); ok {
-		claimed, _ = netip.AddrFromSlice(advert.TargetAddress)
+		addr, _ = netip.AddrFromSlice(advert.TargetAddress)
 	}
-	return claimed
+	return addr
 }

@@ -57,51 +57,51 @@ func (f *findings) add(level Level, check, message, remedy string) {
 	*f = append(*f, Finding{level, check, message, remedy})
 }
 
-func (f *findings) ok(check, format string, args ...any) {
+func (f *findings) addOK(check, format string, args ...any) {
 	f.add(OK, check, fmt.Sprintf(format, args...), "")
 }
 
-// refusal adds an error of fwd's own, which reads "cause; remedy".
-func (f *findings) refusal(level Level, check, text string) {
+// addError adds an error of fwd's own, which reads "cause; remedy".
+func (f *findings) addError(level Level, check, text string) {
 	cause, remedy, _ := strings.Cut(text, "; ")
 	f.add(level, check, cause, cmp.Or(remedy, "correct that, and run fwd doctor again"))
 }
 
-type exam struct {
+type checker struct {
 	Options
 	findings
 	cfg    *config.Config
-	kernel release
+	kernel kernelVersion
 	// running is the balancer's status, if one answers. It may be running unseen unless stopped is set.
 	running *admin.Status
 	stopped bool
 	routes  *fib.Table // nil without a usable dataplane
-	wire    *wire      // nil if packets cannot be sent
+	prober  *prober    // nil if packets cannot be sent
 }
 
-// Examine runs every check. It fails only when ctx ends.
-func Examine(ctx context.Context, cfg *config.Config, options Options) (Report, error) {
-	e := &exam{Options: options, cfg: cfg}
-	e.checkInstance(ctx)
+// Run runs every check. It fails only when ctx ends.
+func Run(ctx context.Context, cfg *config.Config, options Options) (Report, error) {
+	c := &checker{Options: options, cfg: cfg}
+	c.checkInstance(ctx)
 	if cfg.HasDataplane() {
-		e.checkKernel()
-		e.checkPrivileges()
-		e.noteFirewall()
-		e.readRoutes()
+		c.checkKernel()
+		c.checkPrivileges()
+		c.noteFirewall()
+		c.readRoutes()
 	}
-	if e.routes != nil {
-		e.checkInterfaces()
-		e.checkPlan()
-		e.checkListeners()
+	if c.routes != nil {
+		c.checkInterfaces()
+		c.checkPlan()
+		c.checkListeners()
 		var err error
-		if e.wire, err = openWire(options.Timeout); err != nil {
-			e.add(Warning, "backend", fmt.Sprintf("VIPs, ARP, reply paths and frame sizes were not tested: %v", err), "run fwd doctor as root")
+		if c.prober, err = openProber(options.Timeout); err != nil {
+			c.add(Warning, "backend", fmt.Sprintf("VIPs, ARP, reply paths and frame sizes were not tested: %v", err), "run fwd doctor as root")
 		} else {
-			defer e.wire.close()
+			defer c.prober.close()
 		}
 	}
-	e.checkBackends(ctx)
-	return e.report(), context.Cause(ctx)
+	c.checkBackends(ctx)
+	return c.report(), context.Cause(ctx)
 }
 
 // report leaves out repeats, such as one cause that many backends share.

@@ -12,107 +12,107 @@ import (
 
 var tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
 
-// checkWays sends what a client's first packet would become, by each listener.
-func (v *visit) checkWays(ctx context.Context) {
+// checkForwarding sends what a client's first packet would become, by each listener.
+func (b *backendChecker) checkForwarding(ctx context.Context) {
 	// The way back from a translating backend is the same for all its listeners.
-	var distinct []way
-	for _, w := range v.ways {
-		if !w.mode.Translates() || !slices.ContainsFunc(distinct, func(other way) bool { return other.mode == w.mode }) {
-			distinct = append(distinct, w)
+	var distinct []listener
+	for _, l := range b.listeners {
+		if !l.mode.Translates() || !slices.ContainsFunc(distinct, func(other listener) bool { return other.mode == l.mode }) {
+			distinct = append(distinct, l)
 		}
 	}
-	for _, found := range atOnce(distinct, func(w way) findings {
-		one := *v
+	for _, found := range parallelMap(distinct, func(l listener) findings {
+		one := *b
 		one.findings = nil
-		switch w.mode {
+		switch l.mode {
 		case config.ModeNAT:
 			one.checkReplyPath(ctx)
 			one.checkRedirects()
 		case config.ModeFullNAT:
 			one.checkSNAT(ctx)
 		default:
-			one.checkVIP(ctx, w)
-			one.checkSilence(ctx, w)
+			one.checkVIP(ctx, l)
+			one.checkVIPNotAdvertised(ctx, l)
 		}
 		return one.findings
 	}) {
-		v.findings = append(v.findings, found...)
+		b.findings = append(b.findings, found...)
 	}
-	if v.answering == 0 && !slices.ContainsFunc(v.ways, func(w way) bool { return w.tcp }) {
-		v.say(Note, "backend", "ignores TCP, so the way to its UDP ports is untested", "use a health check of type path")
+	if b.reachablePort == 0 && !slices.ContainsFunc(b.listeners, func(l listener) bool { return l.tcp }) {
+		b.addFinding(Note, "backend", "ignores TCP, so the way to its UDP ports is untested", "use a health check of type path")
 	}
 }
 
-func (v *visit) checkVIP(ctx context.Context, w way) {
-	from, ok := v.sourceLike(w.vip.Addr())
-	if _, onLink := v.routes.OnLink(v.addr); w.mode == config.ModeDSR && !onLink {
+func (b *backendChecker) checkVIP(ctx context.Context, l listener) {
+	from, ok := b.sourceInFamilyOf(l.vip.Addr())
+	if _, onLink := b.routes.OnLink(b.addr); l.mode == config.ModeDSR && !onLink {
 		return // checkPlan has said so
 	} else if !ok {
-		v.say(Note, "vip", fmt.Sprintf("was not asked for %s, since this host has no address of that family", w.vip.Addr()), "add one to a dataplane interface")
+		b.addFinding(Note, "vip", fmt.Sprintf("was not asked for %s, since this host has no address of that family", l.vip.Addr()), "add one to a dataplane interface")
 		return
 	}
-	own, _ := v.routes.Source(v.addr)
-	reply, err := v.wire.knock(ctx, knock{
-		from: netip.AddrPortFrom(from, 0), to: w.vip, towards: v.addr,
-		tunnel: tunnels[w.mode], outerSource: own, guePort: w.guePort,
+	source, _ := b.routes.Source(b.addr)
+	reply, err := b.prober.probeSYN(ctx, synProbe{
+		from: netip.AddrPortFrom(from, 0), to: l.vip, backend: b.addr,
+		tunnel: tunnels[l.mode], outerSource: source, guePort: l.guePort,
 	})
 	switch {
-	case v.unsent(err):
-	case reply == nil && (w.tcp || v.answering != 0) && w.mode == config.ModeDSR:
-		v.fault("vip", fmt.Sprintf("does not answer for the VIP %s", w.vip.Addr()), v.prepare(w)+", and check its firewall")
-	case reply == nil && (w.tcp || v.answering != 0):
-		v.fault("vip", fmt.Sprintf("does not answer for the VIP %s through %s", w.vip.Addr(), w.mode), v.prepare(w)+", and let the tunnel and the replies pass the firewalls")
-	case reply != nil && reply.refused && w.tcp:
-		v.fault("backend", fmt.Sprintf("holds the VIP, but refuses connections to %s", w.vip), "start its server, and have it listen on the VIP or on all addresses")
+	case b.unsent(err):
+	case reply == nil && (l.tcp || b.reachablePort != 0) && l.mode == config.ModeDSR:
+		b.addFault("vip", fmt.Sprintf("does not answer for the VIP %s", l.vip.Addr()), b.setupRemedy(l)+", and check its firewall")
+	case reply == nil && (l.tcp || b.reachablePort != 0):
+		b.addFault("vip", fmt.Sprintf("does not answer for the VIP %s through %s", l.vip.Addr(), l.mode), b.setupRemedy(l)+", and let the tunnel and the replies pass the firewalls")
+	case reply != nil && reply.reset && l.tcp:
+		b.addFault("backend", fmt.Sprintf("holds the VIP, but refuses connections to %s", l.vip), "start its server, and have it listen on the VIP or on all addresses")
 	}
 }
 
-func (v *visit) prepare(w way) string {
-	command := fmt.Sprintf("fwd backend --mode %s --vip %s", w.mode, w.vip.Addr())
-	if own, ok := v.routes.Source(v.addr); ok && w.mode.Tunnels() {
-		command += " --balancer " + own.String()
+func (b *backendChecker) setupRemedy(l listener) string {
+	command := fmt.Sprintf("fwd backend --mode %s --vip %s", l.mode, l.vip.Addr())
+	if source, ok := b.routes.Source(b.addr); ok && l.mode.Tunnels() {
+		command += " --balancer " + source.String()
 	}
-	if w.mode == config.ModeGUE {
-		command += fmt.Sprint(" --gue-port ", w.guePort)
+	if l.mode == config.ModeGUE {
+		command += fmt.Sprint(" --gue-port ", l.guePort)
 	}
 	return "run `" + command + "` on it"
 }
 
-func (v *visit) unsent(err error) bool {
+func (b *backendChecker) unsent(err error) bool {
 	if err != nil {
-		v.say(Warning, "backend", fmt.Sprintf("could not be probed: %v", err), "check this host's firewall and routes")
+		b.addFinding(Warning, "backend", fmt.Sprintf("could not be probed: %v", err), "check this host's firewall and routes")
 	}
 	return err != nil
 }
 
-// sourceLike returns an address of this host, of another's family, that the backend can answer.
-func (v *visit) sourceLike(other netip.Addr) (netip.Addr, bool) {
-	if other.Is4() == v.addr.Is4() {
-		return v.routes.Source(v.addr)
+// sourceInFamilyOf returns an address of this host, of another's family, that the backend can answer.
+func (b *backendChecker) sourceInFamilyOf(other netip.Addr) (netip.Addr, bool) {
+	if other.Is4() == b.addr.Is4() {
+		return b.routes.Source(b.addr)
 	}
-	for _, local := range v.routes.Locals() {
-		if _, onLink := v.routes.OnLink(local.Next()); onLink && local.IsGlobalUnicast() && local.Is4() == other.Is4() {
-			return v.routes.Source(local.Next())
+	for _, local := range b.routes.Locals() {
+		if _, onLink := b.routes.OnLink(local.Next()); onLink && local.IsGlobalUnicast() && local.Is4() == other.Is4() {
+			return b.routes.Source(local.Next())
 		}
 	}
 	return netip.Addr{}, false
 }
 
 // checkFrameSize finds a link that is narrower than this host believes.
-func (v *visit) checkFrameSize(ctx context.Context) {
-	own, ok := v.routes.Source(v.addr)
-	if v.answering == 0 || !ok {
+func (b *backendChecker) checkFrameSize(ctx context.Context) {
+	source, ok := b.routes.Source(b.addr)
+	if b.reachablePort == 0 || !ok {
 		return
 	}
-	size := min(int(v.routes.Lookup(v.addr, 0).MTU), maxKnock)
-	reply, err := v.wire.knock(ctx, knock{from: netip.AddrPortFrom(own, 0), to: netip.AddrPortFrom(v.addr, v.answering), towards: v.addr, size: size})
-	if v.unsent(err) || reply != nil {
+	size := min(int(b.routes.Lookup(b.addr, 0).MTU), maxProbeSize)
+	reply, err := b.prober.probeSYN(ctx, synProbe{from: netip.AddrPortFrom(source, 0), to: netip.AddrPortFrom(b.addr, b.reachablePort), backend: b.addr, size: size})
+	if b.unsent(err) || reply != nil {
 		return
 	}
 	message := fmt.Sprintf("answers small packets, but not one of %d bytes", size)
-	if v.link != nil {
-		v.fault("mtu", message, "give it, the switch and "+v.link.Name+" the same MTU")
+	if b.link != nil {
+		b.addFault("mtu", message, "give it, the switch and "+b.link.Name+" the same MTU")
 	} else { // a router may be saying so by ICMP, which fwd heeds
-		v.say(Warning, "mtu", message, "widen the narrow link, or set its MTU on this host's route to the backend")
+		b.addFinding(Warning, "mtu", message, "widen the narrow link, or set its MTU on this host's route to the backend")
 	}
 }

@@ -15,43 +15,43 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-const statusPatience = 10 * time.Second
+const statusTimeout = 10 * time.Second
 
-type release struct{ major, minor int }
+type kernelVersion struct{ major, minor int }
 
-func (r release) before(major, minor int) bool {
+func (r kernelVersion) before(major, minor int) bool {
 	return r.major < major || r.major == major && r.minor < minor
 }
 
-func (e *exam) checkInstance(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, statusPatience)
+func (c *checker) checkInstance(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()
-	status, err := admin.Client{Socket: e.cfg.Admin.Socket}.Status(ctx)
-	if e.stopped = errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED); e.stopped {
-		e.ok("fwd", "not running at %s", e.cfg.Admin.Socket)
+	status, err := admin.Client{Socket: c.cfg.Admin.Socket}.Status(ctx)
+	if c.stopped = errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED); c.stopped {
+		c.addOK("fwd", "not running at %s", c.cfg.Admin.Socket)
 		return
 	} else if err != nil {
-		e.refusal(Warning, "fwd", err.Error())
+		c.addError(Warning, "fwd", err.Error())
 		return
 	}
-	e.running = &status
-	e.ok("fwd", "running as process %d", status.PID)
+	c.running = &status
+	c.addOK("fwd", "running as process %d", status.PID)
 	if status.Config.LastError != "" {
-		e.add(Warning, "fwd", "its latest reload was refused, so an older configuration is in force", "run `fwd reload`, which says why if it still refuses")
+		c.add(Warning, "fwd", "its latest reload was refused, so an older configuration is in force", "run `fwd reload`, which says why if it still refuses")
 	}
 	if revision := status.Config.RolledBackTo; revision != 0 {
-		e.add(Warning, "fwd", fmt.Sprintf("it was rolled back to revision %d, which a reload, upgrade or restart would undo", revision),
+		c.add(Warning, "fwd", fmt.Sprintf("it was rolled back to revision %d, which a reload, upgrade or restart would undo", revision),
 			"copy that revision over the file (`fwd rollback --list` shows where it is), and reload")
 	}
 }
 
-func (e *exam) checkKernel() {
+func (c *checker) checkKernel() {
 	var name unix.Utsname
 	_ = unix.Uname(&name) // fails only for a bad pointer
 	text := unix.ByteSliceToString(name.Release[:])
-	_, _ = fmt.Sscanf(text, "%d.%d", &e.kernel.major, &e.kernel.minor) // an unreadable one counts as old
-	if e.kernel.before(6, 1) {
-		e.add(Fault, "kernel", fmt.Sprintf("Linux %s is too old", text), "use Linux 6.1 or later")
+	_, _ = fmt.Sscanf(text, "%d.%d", &c.kernel.major, &c.kernel.minor) // an unreadable one counts as old
+	if c.kernel.before(6, 1) {
+		c.add(Fault, "kernel", fmt.Sprintf("Linux %s is too old", text), "use Linux 6.1 or later")
 		return
 	}
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
@@ -61,18 +61,18 @@ func (e *exam) checkKernel() {
 	}
 	switch {
 	case err == nil:
-		e.ok("kernel", "Linux %s, with AF_XDP sockets and XDP programs", text)
+		c.addOK("kernel", "Linux %s, with AF_XDP sockets and XDP programs", text)
 	case errors.Is(err, unix.EPERM) && nic.CheckPrivileges() != nil:
-		e.ok("kernel", "Linux %s", text)
+		c.addOK("kernel", "Linux %s", text)
 	default:
-		e.add(Fault, "kernel", fmt.Sprintf("AF_XDP sockets or XDP programs are not available: %v", err),
+		c.add(Fault, "kernel", fmt.Sprintf("AF_XDP sockets or XDP programs are not available: %v", err),
 			"use a kernel with CONFIG_XDP_SOCKETS and CONFIG_BPF_SYSCALL; in a container, allow bpf(2) and AF_XDP")
 	}
 }
 
-func (e *exam) checkPrivileges() {
+func (c *checker) checkPrivileges() {
 	if err := nic.CheckPrivileges(); err != nil {
-		e.refusal(Fault, "capabilities", err.Error())
+		c.addError(Fault, "capabilities", err.Error())
 		return
 	}
 	var (
@@ -83,14 +83,14 @@ func (e *exam) checkPrivileges() {
 	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
 	_ = unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit)
 	if sets[0].Effective&(1<<unix.CAP_IPC_LOCK|1<<unix.CAP_SYS_RESOURCE) == 0 && limit.Cur != unix.RLIM_INFINITY {
-		e.add(Warning, "capabilities", fmt.Sprintf("the packet buffers may not fit the %d KiB of memory that can be locked", limit.Cur>>10),
+		c.add(Warning, "capabilities", fmt.Sprintf("the packet buffers may not fit the %d KiB of memory that can be locked", limit.Cur>>10),
 			"grant CAP_IPC_LOCK, or run `ulimit -l unlimited`")
 		return
 	}
-	e.ok("capabilities", "this process has all that fwd needs")
+	c.addOK("capabilities", "this process has all that fwd needs")
 }
 
-func (e *exam) noteFirewall() {
-	e.add(Note, "firewall", "netfilter does not see the services' traffic, except in mode http, so no nftables or iptables rule restricts it",
+func (c *checker) noteFirewall() {
+	c.add(Note, "firewall", "netfilter does not see the services' traffic, except in mode http, so no nftables or iptables rule restricts it",
 		"restrict clients with allow and deny in the file")
 }

@@ -12,11 +12,11 @@ import (
 )
 
 // The e2e tests cover all that a veth can be made to do.
-func TestFaultsOfOtherDevices(t *testing.T) {
+func TestOffloadFindingsOfHardwareDevices(t *testing.T) {
 	with := func(name string, switchable bool) nic.Facts {
 		return nic.Facts{Name: "eth0", Offloads: map[string]ethtool.FeatureState{name: {Active: true, Available: switchable}}}
 	}
-	for _, c := range []struct {
+	for _, test := range []struct {
 		facts            nic.Facts
 		faults, warnings int
 		remedy           string
@@ -25,15 +25,15 @@ func TestFaultsOfOtherDevices(t *testing.T) {
 		{with("rx-vlan-hw-parse", false), 1, 0, "untagged"},
 		{with("rx-lro", true), 0, 1, "ethtool -K eth0 rx-lro off"},
 	} {
-		e := &exam{cfg: &config.Config{}}
+		c := &checker{cfg: &config.Config{}}
 		link := &fib.Link{Name: "eth0.7", VLAN: 7, Parent: fib.Device{Name: "eth0"}}
-		e.checkOffloads(link, "copy", c.facts)
-		report, remedies := e.report(), ""
+		c.checkOffloads(link, "copy", test.facts)
+		report, remedies := c.report(), ""
 		for _, finding := range report.Findings {
 			remedies += finding.Remedy
 		}
-		if report.Faults != c.faults || report.Warnings != c.warnings || !strings.Contains(remedies, c.remedy) {
-			t.Errorf("%+v: got %+v", c.facts, report)
+		if report.Faults != test.faults || report.Warnings != test.warnings || !strings.Contains(remedies, test.remedy) {
+			t.Errorf("%+v: got %+v", test.facts, report)
 		}
 	}
 }

@@ -25,52 +25,52 @@ const (
 	receiveBuffer = 4 << 20
 )
 
-// arrival is a reply to a knock, or a neighbour's claim of an address.
-type arrival struct {
+// response is a reply to a knock, or a neighbour's claim of an address.
+type response struct {
 	ifindex int
 	mac     net.HardwareAddr // the sender's
 
-	from, to netip.AddrPort
-	refused  bool
-	claimed  netip.Addr
+	from, to   netip.AddrPort
+	reset      bool
+	advertised netip.Addr
 }
 
-// wire sends probes, and sees their answers before the kernel's stack does.
-type wire struct {
-	timeout time.Duration
-	tag     uint16 // the top of every knock's sequence number
-	kernel  *rawip.Sender
-	frames  *socket.Conn
+// prober sends probes, and sees their answers before the kernel's stack does.
+type prober struct {
+	timeout      time.Duration
+	tag          uint16 // the top of every knock's sequence number
+	rawIP        *rawip.Sender
+	packetSocket *socket.Conn
 
-	mutex    sync.Mutex
-	watchers map[chan *arrival]func(*arrival) bool
+	mu       sync.Mutex
+	watchers map[chan *response]func(*response) bool
 }
 
-func openWire(timeout time.Duration) (w *wire, err error) {
-	w = &wire{timeout: timeout, tag: uint16(rand.Uint32()), watchers: map[chan *arrival]func(*arrival) bool{}}
-	if w.kernel, err = rawip.OpenSender(); err != nil {
+func openProber(timeout time.Duration) (p *prober, err error) {
+	p = &prober{timeout: timeout, tag: uint16(rand.Uint32()), watchers: map[chan *response]func(*response) bool{}}
+	if p.rawIP, err = rawip.OpenSender(); err != nil {
 		return nil, err
 	}
-	if w.frames, err = socket.Socket(unix.AF_PACKET, unix.SOCK_DGRAM, 0, "packet", nil); err != nil {
-		w.kernel.Close()
+	if p.packetSocket, err = socket.Socket(unix.AF_PACKET, unix.SOCK_DGRAM, 0, "packet", nil); err != nil {
+		p.rawIP.Close()
 		return nil, err
 	}
-	filter, err := answersOnly(w.tag)
+	filter, err := responseFilter(p.tag)
 	if err == nil {
-		err = errors.Join(w.frames.SetBPF(filter), w.frames.SetReadBuffer(receiveBuffer),
-			w.frames.Bind(&unix.SockaddrLinklayer{Protocol: bits.ReverseBytes16(unix.ETH_P_ALL)}))
+		err = errors.Join(p.packetSocket.SetBPF(filter), p.packetSocket.SetReadBuffer(receiveBuffer),
+			p.packetSocket.Bind(&unix.SockaddrLinklayer{Protocol: bits.ReverseBytes16(unix.ETH_P_ALL)}))
 	}
 	if err != nil {
-		w.close()
+		p.close()
 		return nil, err
 	}
-	go w.receive()
-	return w, nil
+	go p.receive()
+	return p, nil
 }
 
-// answersOnly keeps the host's other traffic in the kernel. Offsets start at the IP header.
-func answersOnly(tag uint16) ([]bpf.RawInstruction, error) {
-	const protocol4, next6, transport6, ack, snapshot = 9, 6, 40, 8, 256
+// responseFilter keeps the host's other traffic in the kernel. Offsets start at the IP header.
+func responseFilter(tag uint16) ([]bpf.RawInstruction, error) {
+	const protocol4, next6, transport6, ack, snapLength = 9, 6, 40, 8, 256
 	return bpf.Assemble([]bpf.Instruction{
 		bpf.LoadExtension{Num: bpf.ExtProto},
 		bpf.JumpIf{Val: unix.ETH_P_ARP, SkipTrue: 14},
@@ -90,96 +90,96 @@ func answersOnly(tag uint16) ([]bpf.RawInstruction, error) {
 
 		bpf.LoadIndirect{Off: ack, Size: 2},
 		bpf.JumpIf{Val: uint32(tag), SkipFalse: 1},
-		bpf.RetConstant{Val: snapshot},
+		bpf.RetConstant{Val: snapLength},
 		bpf.RetConstant{},
 	})
 }
 
-func (w *wire) close() {
-	_ = w.frames.Close()
-	w.kernel.Close()
+func (p *prober) close() {
+	_ = p.packetSocket.Close()
+	p.rawIP.Close()
 }
 
-func (w *wire) sendFrame(link *fib.Link, to net.HardwareAddr, etherType layers.EthernetType, parts ...gopacket.SerializableLayer) error {
+func (p *prober) sendFrame(link *fib.Link, to net.HardwareAddr, etherType layers.EthernetType, parts ...gopacket.SerializableLayer) error {
 	data, err := serialize(parts...)
 	if err != nil {
 		return err
 	}
 	address := &unix.SockaddrLinklayer{Protocol: bits.ReverseBytes16(uint16(etherType)), Ifindex: link.Index}
 	address.Halen = uint8(copy(address.Addr[:], to))
-	return w.frames.Sendto(context.Background(), data, 0, address)
+	return p.packetSocket.Sendto(context.Background(), data, 0, address)
 }
 
-func (w *wire) receive() {
+func (p *prober) receive() {
 	buffer := make([]byte, 512)
 	for {
-		n, sender, err := w.frames.Recvfrom(context.Background(), buffer, 0)
+		n, sender, err := p.packetSocket.Recvfrom(context.Background(), buffer, 0)
 		if err != nil {
 			return
 		}
-		if a := parseArrival(buffer[:n], sender.(*unix.SockaddrLinklayer)); a != nil {
-			w.deliver(a)
+		if r := parseResponse(buffer[:n], sender.(*unix.SockaddrLinklayer)); r != nil {
+			p.notifyWatchers(r)
 		}
 	}
 }
 
-func parseArrival(data []byte, sender *unix.SockaddrLinklayer) *arrival {
+func parseResponse(data []byte, sender *unix.SockaddrLinklayer) *response {
 	if sender.Pkttype == unix.PACKET_OTHERHOST { // a switch flooded it
 		return nil
 	}
-	a := &arrival{ifindex: sender.Ifindex, mac: sender.Addr[:6]}
-	p := gopacket.NewPacket(data, layers.EthernetType(bits.ReverseBytes16(sender.Protocol)), gopacket.Default)
+	r := &response{ifindex: sender.Ifindex, mac: sender.Addr[:6]}
+	pkt := gopacket.NewPacket(data, layers.EthernetType(bits.ReverseBytes16(sender.Protocol)), gopacket.Default)
 	// A reply that a running fwd has passed on is seen only as it leaves.
-	if tcp, ok := p.TransportLayer().(*layers.TCP); ok && (tcp.SYN || tcp.RST) {
-		from, to := p.NetworkLayer().NetworkFlow().Endpoints()
+	if tcp, ok := pkt.TransportLayer().(*layers.TCP); ok && (tcp.SYN || tcp.RST) {
+		from, to := pkt.NetworkLayer().NetworkFlow().Endpoints()
 		source, _ := netip.AddrFromSlice(from.Raw())
 		destination, _ := netip.AddrFromSlice(to.Raw())
-		a.from, a.to, a.refused = netip.AddrPortFrom(source, uint16(tcp.SrcPort)), netip.AddrPortFrom(destination, uint16(tcp.DstPort)), tcp.RST
-		return a
+		r.from, r.to, r.reset = netip.AddrPortFrom(source, uint16(tcp.SrcPort)), netip.AddrPortFrom(destination, uint16(tcp.DstPort)), tcp.RST
+		return r
 	}
-	if a.claimed = claimIn(p); a.claimed.IsValid() && sender.Pkttype != unix.PACKET_OUTGOING {
-		return a
+	if r.advertised = advertisedAddr(pkt); r.advertised.IsValid() && sender.Pkttype != unix.PACKET_OUTGOING {
+		return r
 	}
 	return nil
 }
 
-func (w *wire) deliver(a *arrival) {
-	w.mutex.Lock()
-	defer w.mutex.Unlock()
-	for first, wants := range w.watchers {
-		if len(first) == 0 && wants(a) {
-			first <- a
+func (p *prober) notifyWatchers(r *response) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for first, match := range p.watchers {
+		if len(first) == 0 && match(r) {
+			first <- r
 		}
 	}
 }
 
 // watch gives the first arrival that is wanted.
-func (w *wire) watch(wants func(*arrival) bool) (first chan *arrival, stop func()) {
-	first = make(chan *arrival, 1)
-	w.mutex.Lock()
-	defer w.mutex.Unlock()
-	w.watchers[first] = wants
+func (p *prober) watch(match func(*response) bool) (first chan *response, stop func()) {
+	first = make(chan *response, 1)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.watchers[first] = match
 	return first, func() {
-		w.mutex.Lock()
-		defer w.mutex.Unlock()
-		delete(w.watchers, first)
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.watchers, first)
 	}
 }
 
-// await repeats a question until it is answered. Silence is nil, and no error.
-func (w *wire) await(ctx context.Context, ask func() error, answers func(*arrival) bool) (*arrival, error) {
-	first, stop := w.watch(answers)
+// sendAndWait repeats a question until it is answered. Silence is nil, and no error.
+func (p *prober) sendAndWait(ctx context.Context, send func() error, match func(*response) bool) (*response, error) {
+	first, stop := p.watch(match)
 	defer stop()
 	for range attempts {
-		if err := ask(); err != nil {
+		if err := send(); err != nil {
 			return nil, err
 		}
 		select {
-		case a := <-first:
-			return a, nil
+		case r := <-first:
+			return r, nil
 		case <-ctx.Done():
 			return nil, ctx.Err()
-		case <-time.After(w.timeout / attempts):
+		case <-time.After(p.timeout / attempts):
 		}
 	}
 	return nil, nil

@@ -18,92 +18,92 @@ import (
 )
 
 // Reserved addresses, which only a default route covers. Nothing is sent to them.
-var anywhere4, anywhere6 = netip.MustParseAddr("240.0.0.1"), netip.MustParseAddr("3fff::1")
+var defaultRouteAddr4, defaultRouteAddr6 = netip.MustParseAddr("240.0.0.1"), netip.MustParseAddr("3fff::1")
 
 // readRoutes takes the copy of the routes that a start would.
-func (e *exam) readRoutes() {
-	watcher, err := netwatch.Start(netwatch.Options{Interfaces: e.cfg.Dataplane.Interfaces, Refresh: time.Hour})
+func (c *checker) readRoutes() {
+	watcher, err := netwatch.Start(netwatch.Options{Interfaces: c.cfg.Dataplane.Interfaces, Refresh: time.Hour})
 	if err != nil {
-		e.refusal(Fault, "interface", err.Error())
+		c.addError(Fault, "interface", err.Error())
 		return
 	}
 	watcher.Close()
-	e.routes = watcher.Table()
+	c.routes = watcher.Table()
 	if err := watcher.PolicyRouting(); err != nil {
-		e.refusal(Warning, "routes", err.Error())
+		c.addError(Warning, "routes", err.Error())
 	}
 }
 
 // checkPlan reports what a start or a reload would refuse.
-func (e *exam) checkPlan() {
+func (c *checker) checkPlan() {
 	var ephemeral plan.PortRange
 	ephemeral.First, ephemeral.Last = host.EphemeralPorts()
-	err := plan.New(nil).Check(e.cfg.Packets(), e.routes, ephemeral)
+	err := plan.New(nil).Check(c.cfg.Packets(), c.routes, ephemeral)
 	if faults, inFile := errors.AsType[config.Errors](err); inFile {
 		for _, fault := range faults {
-			e.refusal(Fault, "routes", fault.Error())
+			c.addError(Fault, "routes", fault.Error())
 		}
 	} else if err != nil {
-		e.refusal(Fault, "routes", err.Error())
+		c.addError(Fault, "routes", err.Error())
 	}
 }
 
-func (e *exam) checkListeners() {
-	for _, service := range e.cfg.Packets().Services {
+func (c *checker) checkListeners() {
+	for _, service := range c.cfg.Packets().Services {
 		for _, listen := range service.Listen {
-			client, family := anywhere4, "IPv4"
+			client, family := defaultRouteAddr4, "IPv4"
 			if listen.Addr.Is6() {
-				client, family = anywhere6, "IPv6"
+				client, family = defaultRouteAddr6, "IPv6"
 			}
-			if service.Mode.Translates() && e.routes.Lookup(client, 0).Reach == fib.Unreachable {
-				e.add(Warning, "routes", "there is no default "+family+" route, so only clients with a route of their own get replies",
+			if service.Mode.Translates() && c.routes.Lookup(client, 0).Reach == fib.Unreachable {
+				c.add(Warning, "routes", "there is no default "+family+" route, so only clients with a route of their own get replies",
 					"run `ip route add default via GATEWAY`")
 			}
-			if _, onLink := e.routes.OnLink(listen.Addr); onLink && !e.cfg.Dataplane.ManageAddresses && !e.isLocal(listen.Addr) {
-				e.add(Warning, "routes", fmt.Sprintf("this host does not hold %s, so its neighbours cannot find it", listen.Addr),
+			if _, onLink := c.routes.OnLink(listen.Addr); onLink && !c.cfg.Dataplane.ManageAddresses && !c.isLocal(listen.Addr) {
+				c.add(Warning, "routes", fmt.Sprintf("this host does not hold %s, so its neighbours cannot find it", listen.Addr),
 					"add the address to an interface, or turn dataplane.manage_addresses on")
 			}
 		}
 	}
 }
 
-func (e *exam) isLocal(addr netip.Addr) bool {
-	_, local := slices.BinarySearchFunc(e.routes.Locals(), addr, netip.Addr.Compare)
+func (c *checker) isLocal(addr netip.Addr) bool {
+	_, local := slices.BinarySearchFunc(c.routes.Locals(), addr, netip.Addr.Compare)
 	return local
 }
 
 // checkRoute reports whether packets can go to the backend at all.
-func (v *visit) checkRoute() bool {
-	routes, err := netlink.RouteGet(v.addr.AsSlice())
+func (b *backendChecker) checkRoute() bool {
+	routes, err := netlink.RouteGet(b.addr.AsSlice())
 	if err != nil || len(routes) == 0 {
-		v.fault("routes", "has no route", fmt.Sprintf("run `ip route add %s via GATEWAY`", v.addr))
+		b.addFault("routes", "has no route", fmt.Sprintf("run `ip route add %s via GATEWAY`", b.addr))
 		return false
 	}
-	if v.routes == nil || len(v.ways) == 0 || v.isLocal(v.addr) {
+	if b.routes == nil || len(b.listeners) == 0 || b.isLocal(b.addr) {
 		return true
 	}
-	ours := slices.ContainsFunc(v.routes.Links, func(l fib.Link) bool { return l.Index == routes[0].LinkIndex })
-	if !ours && slices.ContainsFunc(v.ways, func(w way) bool { return w.mode.Translates() }) {
-		v.fault("routes", "is reached by an interface that fwd does not watch, so its replies are not translated", "add that interface to dataplane.interfaces")
+	ours := slices.ContainsFunc(b.routes.Links, func(l fib.Link) bool { return l.Index == routes[0].LinkIndex })
+	if !ours && slices.ContainsFunc(b.listeners, func(l listener) bool { return l.mode.Translates() }) {
+		b.addFault("routes", "is reached by an interface that fwd does not watch, so its replies are not translated", "add that interface to dataplane.interfaces")
 	} else if !ours {
-		v.say(Warning, "routes", "is reached by an interface that fwd does not use, so its packets go through the kernel", "add that interface to dataplane.interfaces")
+		b.addFinding(Warning, "routes", "is reached by an interface that fwd does not use, so its packets go through the kernel", "add that interface to dataplane.interfaces")
 	}
 	return true
 }
 
 // checkRouteMTU finds clients' packets that fwd would have to answer with "too big".
-func (v *visit) checkRouteMTU() {
-	widest := slices.MaxFunc(v.routes.Links, func(a, b fib.Link) int { return a.MTU - b.MTU })
-	mtu := int(v.routes.Lookup(v.addr, 0).MTU)
-	for _, w := range v.ways {
-		needed := widest.MTU + tunnels[w.mode].Overhead(packet.AddrFrom(v.addr))
+func (b *backendChecker) checkRouteMTU() {
+	widest := slices.MaxFunc(b.routes.Links, func(x, y fib.Link) int { return x.MTU - y.MTU })
+	mtu := int(b.routes.Lookup(b.addr, 0).MTU)
+	for _, l := range b.listeners {
+		needed := widest.MTU + tunnels[l.mode].Overhead(packet.AddrFrom(b.addr))
 		level := Note // for a tunnel that is the usual state of things
-		if !w.mode.Tunnels() {
+		if !l.mode.Tunnels() {
 			needed, level = widest.MTU, Warning
 		}
 		if mtu < needed {
-			v.add(level, "mtu", fmt.Sprintf("pool %s: a full packet from %s needs an MTU of %d in %s, and the route has %d, so uploads depend on ICMP reaching the client",
-				v.pool.Name, widest.Name, needed, w.mode, mtu),
+			b.add(level, "mtu", fmt.Sprintf("pool %s: a full packet from %s needs an MTU of %d in %s, and the route has %d, so uploads depend on ICMP reaching the client",
+				b.pool.Name, widest.Name, needed, l.mode, mtu),
 				"raise the MTU towards the backends, or lower the MSS: max_mss in the NAT modes, else advmss on the backends' routes")
 		}
 	}

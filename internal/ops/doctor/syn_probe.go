@@ -14,40 +14,40 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// maxKnock keeps the acknowledgement of a knock's padding from carrying into the tag.
-const maxKnock = 16384
+// maxProbeSize keeps the acknowledgement of a knock's padding from carrying into the tag.
+const maxProbeSize = 16384
 
-// knock is a SYN. A SYN-ACK and a reset both show that it arrived, and which way replies go.
-type knock struct {
-	from    netip.AddrPort // port 0: a free one of this host
-	to      netip.AddrPort
-	towards netip.Addr       // the backend
-	size    int              // of the IP packet; 0: no padding
-	replier net.HardwareAddr // if set, only a reply straight from this MAC counts
+// synProbe is a SYN. A SYN-ACK and a reset both show that it arrived, and which way replies go.
+type synProbe struct {
+	from     netip.AddrPort // port 0: a free one of this host
+	to       netip.AddrPort
+	backend  netip.Addr       // the backend
+	size     int              // of the IP packet; 0: no padding
+	replyMAC net.HardwareAddr // if set, only a reply straight from this MAC counts
 
 	tunnel      packet.Tunnel
 	outerSource netip.Addr
 	guePort     uint16
 }
 
-// knock returns the reply, or nil if none came.
-func (w *wire) knock(ctx context.Context, k knock) (*arrival, error) {
-	if k.from.Port() == 0 {
-		fd, port, err := reservePort(k.from.Addr())
+// probeSYN returns the reply, or nil if none came.
+func (p *prober) probeSYN(ctx context.Context, probe synProbe) (*response, error) {
+	if probe.from.Port() == 0 {
+		fd, port, err := reservePort(probe.from.Addr())
 		if err != nil {
 			return nil, err
 		}
 		defer unix.Close(fd)
-		k.from = netip.AddrPortFrom(k.from.Addr(), port)
+		probe.from = netip.AddrPortFrom(probe.from.Addr(), port)
 	}
-	seq := uint32(w.tag) << 16
-	reply, err := w.await(ctx, func() error { return w.sendSegment(k, layers.TCP{SYN: true, Seq: seq, Window: 0xffff}) },
-		func(a *arrival) bool {
-			return a.from == k.to && a.to == k.from && (k.replier == nil || bytes.Equal(a.mac, k.replier))
+	seq := uint32(p.tag) << 16
+	reply, err := p.sendAndWait(ctx, func() error { return p.sendSegment(probe, layers.TCP{SYN: true, Seq: seq, Window: 0xffff}) },
+		func(r *response) bool {
+			return r.from == probe.to && r.to == probe.from && (probe.replyMAC == nil || bytes.Equal(r.mac, probe.replyMAC))
 		})
-	if reply != nil && !reply.refused {
-		k.size = 0
-		_ = w.sendSegment(k, layers.TCP{RST: true, Seq: seq + 1}) // the backend's own timer would do it too
+	if reply != nil && !reply.reset {
+		probe.size = 0
+		_ = p.sendSegment(probe, layers.TCP{RST: true, Seq: seq + 1}) // the backend's own timer would do it too
 	}
 	return reply, err
 }
@@ -73,31 +73,31 @@ func reservePort(addr netip.Addr) (fd int, port uint16, err error) {
 	return fd, uint16(local.(*unix.SockaddrInet6).Port), nil
 }
 
-func (w *wire) sendSegment(k knock, tcp layers.TCP) error {
+func (p *prober) sendSegment(probe synProbe, tcp layers.TCP) error {
 	var ip interface {
 		gopacket.NetworkLayer
 		gopacket.SerializableLayer
 	}
-	from, to, headers := k.from.Addr().AsSlice(), k.to.Addr().AsSlice(), 40
-	if k.to.Addr().Is4() {
+	from, to, headers := probe.from.Addr().AsSlice(), probe.to.Addr().AsSlice(), 40
+	if probe.to.Addr().Is4() {
 		ip = &layers.IPv4{Version: 4, TTL: 64, Flags: layers.IPv4DontFragment, Protocol: layers.IPProtocolTCP, SrcIP: from, DstIP: to}
 	} else {
 		ip, headers = &layers.IPv6{Version: 6, HopLimit: 64, NextHeader: layers.IPProtocolTCP, SrcIP: from, DstIP: to}, 60
 	}
-	tcp.SrcPort, tcp.DstPort = layers.TCPPort(k.from.Port()), layers.TCPPort(k.to.Port())
+	tcp.SrcPort, tcp.DstPort = layers.TCPPort(probe.from.Port()), layers.TCPPort(probe.to.Port())
 	_ = tcp.SetNetworkLayerForChecksum(ip) // fails only for a layer that is not IP
 	// A server hands on no data of a SYN before the handshake ends, and this one never does.
-	data, err := serialize(ip, &tcp, make(gopacket.Payload, max(k.size-headers, 0)))
+	data, err := serialize(ip, &tcp, make(gopacket.Payload, max(probe.size-headers, 0)))
 	if err != nil {
 		return err
 	}
-	if k.tunnel != packet.NoTunnel {
-		p := packet.Packet{Buf: append(make([]byte, packet.Headroom), data...)}
-		p.ParseIP(packet.Headroom, len(p.Buf))
-		p.Encapsulate(k.tunnel, packet.AddrFrom(k.outerSource), packet.AddrFrom(k.towards), k.guePort, uint32(k.from.Port()))
-		data = p.IP()
+	if probe.tunnel != packet.NoTunnel {
+		pkt := packet.Packet{Buf: append(make([]byte, packet.Headroom), data...)}
+		pkt.ParseIP(packet.Headroom, len(pkt.Buf))
+		pkt.Encapsulate(probe.tunnel, packet.AddrFrom(probe.outerSource), packet.AddrFrom(probe.backend), probe.guePort, uint32(probe.from.Port()))
+		data = pkt.IP()
 	}
-	if !w.kernel.Send(data, k.towards) {
+	if !p.rawIP.Send(data, probe.backend) {
 		return errors.New("the kernel would not send the packet")
 	}
 	return nil

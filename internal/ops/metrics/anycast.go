@@ -6,8 +6,8 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-func (s sheet) anycast(status *admin.Status) {
-	s.flag("fwd_node_drained", "Whether `fwd drain --node` is in force.", nil, status.Node.Drained)
+func (s familySet) anycast(status *admin.Status) {
+	s.boolGauge("fwd_node_drained", "Whether `fwd drain --node` is in force.", nil, status.Node.Drained)
 	if status.BGP == nil {
 		return
 	}
@@ -16,7 +16,7 @@ func (s sheet) anycast(status *admin.Status) {
 	s.gauge(addresses, help, labels{}.with("state", "withheld"), float64(len(status.BGP.Withheld)))
 	for _, session := range status.BGP.Sessions {
 		l := labels{}.with("peer", session.Peer.String()).with("asn", strconv.FormatUint(uint64(session.ASN), 10))
-		s.flag("fwd_bgp_session_up", "Whether a BGP session is established.", l, session.Established())
+		s.boolGauge("fwd_bgp_session_up", "Whether a BGP session is established.", l, session.Established())
 		s.gauge("fwd_bgp_session_routes", "Routes that a router has been sent.", l, float64(session.Routes))
 		if session.Established() {
 			s.gauge("fwd_bgp_session_established_timestamp_seconds", "When a BGP session came up.", l, float64(session.EstablishedAt.Unix()))

@@ -6,14 +6,14 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-func (s sheet) balancer(status *admin.Status) {
+func (s familySet) balancer(status *admin.Status) {
 	s.gauge("fwd_build_info", "The running version.", labels{}.with("version", status.Version), 1)
-	s.flag("fwd_ready", "Whether /readyz answers 200.", nil, status.NotReady == "")
+	s.boolGauge("fwd_ready", "Whether /readyz answers 200.", nil, status.NotReady == "")
 
 	config := &status.Config
-	s.counts("fwd_config_reloads_total", "Reloads, by result.", nil, "result", nil, map[string]uint64{"applied": config.Reloads, "refused": config.Refused})
-	s.flag("fwd_config_last_reload_successful", "Whether the latest reload, if any, was applied.", nil, config.LastError == "")
-	s.flag("fwd_config_rolled_back", "Whether an earlier revision is in force in place of the file.", nil, config.RolledBackTo != 0)
+	s.counterVec("fwd_config_reloads_total", "Reloads, by result.", nil, "result", nil, map[string]uint64{"applied": config.Reloads, "refused": config.Refused})
+	s.boolGauge("fwd_config_last_reload_successful", "Whether the latest reload, if any, was applied.", nil, config.LastError == "")
+	s.boolGauge("fwd_config_rolled_back", "Whether an earlier revision is in force in place of the file.", nil, config.RolledBackTo != 0)
 	s.gauge("fwd_config_applied_timestamp_seconds", "When the configuration in force was applied.", nil, float64(config.AppliedAt.Unix()))
 
 	s.gauge("fwd_flow_table_entries", "Flows in the table.", nil, float64(status.Flows.Tracked))
@@ -21,16 +21,16 @@ func (s sheet) balancer(status *admin.Status) {
 	s.gauge("fwd_offload_entries", "Entries in the XDP cache, one for each direction of a flow.", nil, float64(status.Flows.OffloadEntries))
 	for _, link := range status.Interfaces {
 		l := labels{}.with("interface", link.Name)
-		s.flag("fwd_interface_up", "Whether the link is up.", l, link.Up)
+		s.boolGauge("fwd_interface_up", "Whether the link is up.", l, link.Up)
 		s.gauge("fwd_interface_queues", "Receive queues served, and the mode of their sockets.", l.with("mode", link.Mode), float64(link.Queues))
-		s.flag("fwd_interface_forwarding", "Whether the link is up, with a program and sockets on all its queues.", l, link.Up && link.Fault == "")
+		s.boolGauge("fwd_interface_forwarding", "Whether the link is up, with a program and sockets on all its queues.", l, link.Up && link.Fault == "")
 		for _, member := range link.Members {
-			s.flag("fwd_bond_member_in_use", "Whether a bond sends by this member.", l.with("member", member.Name), member.InUse)
+			s.boolGauge("fwd_bond_member_in_use", "Whether a bond sends by this member.", l.with("member", member.Name), member.InUse)
 		}
 	}
 }
 
-func (s sheet) workers(workers []admin.Worker) {
+func (s familySet) workers(workers []admin.Worker) {
 	for i, w := range workers {
 		l := labels{}.with("worker", strconv.Itoa(i)).with("cpu", strconv.Itoa(w.CPU))
 		s.counter("fwd_worker_received_frames_total", "Frames that a worker took from its rings.", l, w.ReceivedFrames)
@@ -42,7 +42,7 @@ func (s sheet) workers(workers []admin.Worker) {
 	}
 }
 
-func (s sheet) service(service *admin.Service) {
+func (s familySet) service(service *admin.Service) {
 	l := labels{}.with("service", service.Name)
 	s.gauge("fwd_service_info", "A service's mode, protocol and pool.", l.with("mode", service.Mode).with("protocol", service.Protocol).with("pool", service.Pool), 1)
 	s.gauge("fwd_service_tracked_flows", "A service's flows in the table, closed ones included.", l, float64(service.TrackedFlows))
@@ -50,7 +50,7 @@ func (s sheet) service(service *admin.Service) {
 	s.httpService(l, service.HTTP)
 }
 
-func (s sheet) traffic(prefix string, l labels, t *admin.Traffic) {
+func (s familySet) traffic(prefix string, l labels, t *admin.Traffic) {
 	const packets, bytes = "IP packets from clients (in) and to them (out).", "Bytes from clients (in) and to them (out)."
 	in, out := l.with("direction", "in"), l.with("direction", "out")
 	s.counter(prefix+"_flows_total", "Flows opened.", l, t.FlowsTotal)
@@ -60,7 +60,7 @@ func (s sheet) traffic(prefix string, l labels, t *admin.Traffic) {
 	s.counter(prefix+"_bytes_total", bytes, out, t.BytesOut)
 }
 
-func (s sheet) pool(pool *admin.Pool) {
+func (s familySet) pool(pool *admin.Pool) {
 	l := labels{}.with("pool", pool.Name)
 	inState := map[string]int{}
 	for i := range pool.Backends {
@@ -71,15 +71,15 @@ func (s sheet) pool(pool *admin.Pool) {
 		s.gauge("fwd_pool_backends", "A pool's backends, by state.", l.with("state", state), float64(inState[state]))
 	}
 	s.gauge("fwd_pool_serving_backends", "A pool's backends that take new flows.", l, float64(pool.Serving()))
-	s.flag("fwd_pool_panic", "Whether so few backends are healthy that health is ignored.", l, pool.Panic)
+	s.boolGauge("fwd_pool_panic", "Whether so few backends are healthy that health is ignored.", l, pool.Panic)
 	s.gauge("fwd_pool_unresolved_names", "A pool's DNS names whose latest lookup failed.", l, float64(len(pool.Unresolved)))
 	s.httpPool(l, pool.HTTP)
 }
 
-func (s sheet) backend(pool labels, b *admin.Backend) {
+func (s familySet) backend(pool labels, b *admin.Backend) {
 	l := pool.with("backend", b.Address)
-	s.flag("fwd_backend_up", "0 while a backend is down or ejected, else 1.", l, b.State != "down" && b.State != "ejected")
-	s.flag("fwd_backend_draining", "Whether a backend is draining or drained.", l, b.DrainReason != "")
+	s.boolGauge("fwd_backend_up", "0 while a backend is down or ejected, else 1.", l, b.State != "down" && b.State != "ejected")
+	s.boolGauge("fwd_backend_draining", "Whether a backend is draining or drained.", l, b.DrainReason != "")
 	s.gauge("fwd_backend_effective_weight", "The weight in force; 0 while a backend takes no new flows.", l, b.EffectiveWeight)
 	s.gauge("fwd_backend_open_flows", "A backend's flows that are not closed.", l, float64(b.OpenFlows))
 	s.traffic("fwd_backend", l, &b.Traffic)

@@ -2,11 +2,11 @@ package metrics
 
 import "example.com/fwd/internal/admin"
 
-func (s sheet) etcd(etcd *admin.Etcd) {
+func (s familySet) etcd(etcd *admin.Etcd) {
 	if etcd == nil {
 		return
 	}
-	s.flag("fwd_etcd_connected", "Whether the node is watching etcd.", nil, etcd.Endpoint != "")
+	s.boolGauge("fwd_etcd_connected", "Whether the node is watching etcd.", nil, etcd.Endpoint != "")
 	s.gauge("fwd_etcd_version", "The version from etcd that is in force.", nil, float64(etcd.InForce))
-	s.flag("fwd_etcd_version_refused", "Whether the node has refused the newest version.", nil, etcd.Refusal != "")
+	s.boolGauge("fwd_etcd_version_refused", "Whether the node has refused the newest version.", nil, etcd.Refusal != "")
 }

@@ -6,15 +6,15 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-var classes = []string{"2xx", "3xx", "4xx", "5xx"}
+var statusClasses = []string{"2xx", "3xx", "4xx", "5xx"}
 
-func (s sheet) httpService(l labels, h *admin.HTTPService) {
+func (s familySet) httpService(l labels, h *admin.HTTPService) {
 	if h == nil {
 		return
 	}
 	s.httpTraffic("fwd_service", l, &h.HTTPTraffic)
 	s.gauge("fwd_service_http_active_requests", "Requests under way.", l, float64(h.Active))
-	s.counts("fwd_service_http_faults_total", "Requests and connections that fwd itself refused or cut short, by reason.", l, "reason", nil, h.Faults)
+	s.counterVec("fwd_service_http_faults_total", "Requests and connections that fwd itself refused or cut short, by reason.", l, "reason", nil, h.Faults)
 	s.counter("fwd_service_access_log_lost_total", "Entries that the access log could not take.", l, h.AccessLogLost)
 	var first float64
 	for i, c := range h.Certificates {
@@ -27,7 +27,7 @@ func (s sheet) httpService(l labels, h *admin.HTTPService) {
 	}
 }
 
-func (s sheet) httpPool(l labels, h *admin.HTTPPool) {
+func (s familySet) httpPool(l labels, h *admin.HTTPPool) {
 	if h == nil {
 		return
 	}
@@ -38,7 +38,7 @@ func (s sheet) httpPool(l labels, h *admin.HTTPPool) {
 	s.counter("fwd_pool_http_over_budget_total", "Retries and hedges that the budget ruled out.", l, h.OverBudget)
 }
 
-func (s sheet) httpBackend(l labels, h *admin.HTTPBackend) {
+func (s familySet) httpBackend(l labels, h *admin.HTTPBackend) {
 	if h == nil {
 		return
 	}
@@ -47,9 +47,9 @@ func (s sheet) httpBackend(l labels, h *admin.HTTPBackend) {
 	s.gauge("fwd_backend_http_connections", "Connections to a backend, idle ones included.", l, float64(h.Connections))
 }
 
-func (s sheet) httpTraffic(prefix string, l labels, t *admin.HTTPTraffic) {
+func (s familySet) httpTraffic(prefix string, l labels, t *admin.HTTPTraffic) {
 	s.counter(prefix+"_http_requests_total", "Requests begun.", l, t.Requests)
-	s.counts(prefix+"_http_responses_total", "Responses, by class of status.", l, "class", classes, t.Responses)
+	s.counterVec(prefix+"_http_responses_total", "Responses, by class of status.", l, "class", statusClasses, t.Responses)
 	latency := &dto.Histogram{SampleCount: &t.Latency.Count, SampleSum: &t.Latency.SumSeconds}
 	for _, b := range t.Latency.Buckets {
 		latency.Bucket = append(latency.Bucket, &dto.Bucket{UpperBound: &b.Seconds, CumulativeCount: &b.Count})

@@ -11,8 +11,8 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// everything has one of each thing that gives rise to a metric.
-func everything() *admin.Status {
+// fullStatus has one of each thing that gives rise to a metric.
+func fullStatus() *admin.Status {
 	traffic := admin.Traffic{FlowsTotal: 1, PacketsIn: 2, BytesIn: 3, PacketsOut: 4, BytesOut: 5}
 	requests := admin.HTTPTraffic{
 		Requests: 21, Responses: map[string]uint64{"5xx": 22},
@@ -33,17 +33,17 @@ func everything() *admin.Status {
 	}
 }
 
-func written(t *testing.T) string {
+func scrape(t *testing.T) string {
 	t.Helper()
 	var text strings.Builder
-	if err := New([]string{"no_route", "martian"}, nil).Write(&text, everything()); err != nil {
+	if err := New([]string{"no_route", "martian"}, nil).Write(&text, fullStatus()); err != nil {
 		t.Fatal(err)
 	}
 	return text.String()
 }
 
-func TestEachFigureIsWhereItBelongs(t *testing.T) {
-	text := written(t)
+func TestSeriesHaveTheRightLabelsAndValues(t *testing.T) {
+	text := scrape(t)
 	for _, line := range []string{
 		`fwd_build_info{version="v\"1\n` + "\ufffd" + `"} 1`,
 		`fwd_drops_total{reason="martian"} 0`, `fwd_drops_total{reason="no_route"} 7`, `fwd_drops_total{reason="novel"} 8`,
@@ -70,8 +70,8 @@ func TestEachFigureIsWhereItBelongs(t *testing.T) {
 	}
 }
 
-func TestAlertsGrafanaAndTheManualNameMetricsThatExist(t *testing.T) {
-	text := written(t)
+func TestAlertsGrafanaAndDocsNameExistingMetrics(t *testing.T) {
+	text := scrape(t)
 	for _, path := range []string{"packaging/prometheus/alerts.yml", "packaging/grafana/fwd.json", "docs/monitoring.md"} {
 		file, err := os.ReadFile("../../../" + path)
 		names := regexp.MustCompile(`\b(fwd|process)_\w*[a-z]\b`).FindAllString(string(file), -1)

@@ -34,10 +34,10 @@ func New(drops, events []string) *Writer {
 
 // Write writes the metrics of a status, and those of the process.
 func (w *Writer) Write(out io.Writer, status *admin.Status) error {
-	s := sheet{}
+	s := familySet{}
 	s.balancer(status)
-	s.counts("fwd_drops_total", "Frames dropped, by reason.", nil, "reason", w.drops, status.Drops)
-	s.counts("fwd_events_total", "Notable events that lose no frame.", nil, "event", w.events, status.Events)
+	s.counterVec("fwd_drops_total", "Frames dropped, by reason.", nil, "reason", w.drops, status.Drops)
+	s.counterVec("fwd_events_total", "Notable events that lose no frame.", nil, "event", w.events, status.Events)
 	s.workers(status.Workers)
 	s.anycast(status)
 	s.fleet(status.Fleet)
@@ -60,9 +60,9 @@ func (w *Writer) Write(out io.Writer, status *admin.Status) error {
 	return nil
 }
 
-// sheet gathers families by name. Unlike in a registry, the series of one
+// familySet gathers families by name. Unlike in a registry, the series of one
 // backend share their labels, which matters with thousands of backends.
-type sheet map[string]*dto.MetricFamily
+type familySet map[string]*dto.MetricFamily
 
 type labels []*dto.LabelPair
 
@@ -70,7 +70,7 @@ func (l labels) with(name, value string) labels {
 	return append(slices.Clip(l), &dto.LabelPair{Name: &name, Value: new(strings.ToValidUTF8(value, "\ufffd"))})
 }
 
-func (s sheet) add(name, help string, kind dto.MetricType, metric *dto.Metric) {
+func (s familySet) add(name, help string, kind dto.MetricType, metric *dto.Metric) {
 	family := s[name]
 	if family == nil {
 		family = &dto.MetricFamily{Name: new(name), Help: new(help), Type: new(kind)}
@@ -79,15 +79,15 @@ func (s sheet) add(name, help string, kind dto.MetricType, metric *dto.Metric) {
 	family.Metric = append(family.Metric, metric)
 }
 
-func (s sheet) counter(name, help string, l labels, value uint64) {
+func (s familySet) counter(name, help string, l labels, value uint64) {
 	s.add(name, help, dto.MetricType_COUNTER, &dto.Metric{Label: l, Counter: &dto.Counter{Value: new(float64(value))}})
 }
 
-func (s sheet) gauge(name, help string, l labels, value float64) {
+func (s familySet) gauge(name, help string, l labels, value float64) {
 	s.add(name, help, dto.MetricType_GAUGE, &dto.Metric{Label: l, Gauge: &dto.Gauge{Value: &value}})
 }
 
-func (s sheet) flag(name, help string, l labels, set bool) {
+func (s familySet) boolGauge(name, help string, l labels, set bool) {
 	value := 0.0
 	if set {
 		value = 1
@@ -95,8 +95,8 @@ func (s sheet) flag(name, help string, l labels, set bool) {
 	s.gauge(name, help, l, value)
 }
 
-// counts adds a counter for each key that is known or has a value.
-func (s sheet) counts(name, help string, l labels, label string, known []string, values map[string]uint64) {
+// counterVec adds a counter for each key that is known or has a value.
+func (s familySet) counterVec(name, help string, l labels, label string, known []string, values map[string]uint64) {
 	keys := slices.AppendSeq(slices.Clone(known), maps.Keys(values))
 	slices.Sort(keys)
 	for _, key := range slices.Compact(keys) {

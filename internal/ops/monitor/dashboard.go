@@ -8,19 +8,19 @@ import (
 //go:embed assets
 var assets embed.FS
 
-// policy allows the page's own files and nothing else. With trusted types and no
+// contentSecurityPolicy allows the page's own files and nothing else. With trusted types and no
 // policy to make them, the browser refuses to parse any string as HTML.
-const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+const contentSecurityPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
 
-// Mount adds the page at / and its files under /assets/.
-func Mount(mux *http.ServeMux) {
-	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, r *http.Request) { serve(w, r, "index.html") })
-	mux.HandleFunc("GET /assets/{name}", func(w http.ResponseWriter, r *http.Request) { serve(w, r, r.PathValue("name")) })
+// mountDashboard adds the page at / and its files under /assets/.
+func mountDashboard(mux *http.ServeMux) {
+	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, r *http.Request) { serveAsset(w, r, "index.html") })
+	mux.HandleFunc("GET /assets/{name}", func(w http.ResponseWriter, r *http.Request) { serveAsset(w, r, r.PathValue("name")) })
 }
 
-func serve(w http.ResponseWriter, r *http.Request, name string) {
-	w.Header().Set("Content-Security-Policy", policy)
+func serveAsset(w http.ResponseWriter, r *http.Request, name string) {
+	w.Header().Set("Content-Security-Policy", contentSecurityPolicy)
 	w.Header().Set("Referrer-Policy", "no-referrer")
 	http.ServeFileFS(w, r, assets, "assets/"+name)
 }

@@ -28,83 +28,83 @@ func open(t *testing.T, o Options) *Server {
 }
 
 func get(s *Server, path string) *httptest.ResponseRecorder {
-	answer := httptest.NewRecorder()
-	s.http.Handler.ServeHTTP(answer, httptest.NewRequest(http.MethodGet, path, nil))
-	return answer
+	response := httptest.NewRecorder()
+	s.http.Handler.ServeHTTP(response, httptest.NewRequest(http.MethodGet, path, nil))
+	return response
 }
 
-func TestACrowdGetsFreshAnswersForAFifthOfTheTime(t *testing.T) {
+func TestThrottleServesFreshBodiesAndBuildsAFifthOfTheTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const cost, span = 100 * time.Millisecond, 10 * time.Second
 		var builds atomic.Int64
-		p := &pacer{build: func() (body, error) {
+		p := &throttle{build: func() (body, error) {
 			number := builds.Add(1)
 			time.Sleep(cost)
 			return body{plain: strconv.AppendInt(nil, number, 10)}, nil
 		}}
-		var crowd sync.WaitGroup
-		for began, i := time.Now(), 0; i < 200; i++ {
-			crowd.Go(func() {
-				for ; time.Since(began) < span; time.Sleep(time.Duration(i) * time.Millisecond) {
+		var clients sync.WaitGroup
+		for start, i := time.Now(), 0; i < 200; i++ {
+			clients.Go(func() {
+				for ; time.Since(start) < span; time.Sleep(time.Duration(i) * time.Millisecond) {
 					before := builds.Load()
-					answer, err := p.next(t.Context())
-					if number, _ := strconv.ParseInt(string(answer.plain), 10, 64); err != nil || number <= before {
+					response, err := p.get(t.Context())
+					if number, _ := strconv.ParseInt(string(response.plain), 10, 64); err != nil || number <= before {
 						t.Errorf("asked after build %d had begun, and got build %d, %v", before, number, err)
 					}
 				}
 			})
 		}
-		crowd.Wait()
+		clients.Wait()
 		if n := builds.Load(); n < 20 || n > 21 {
 			t.Errorf("%d builds of %s in %s", n, cost, span)
 		}
-		time.Sleep(mostRest)
+		time.Sleep(maxPause)
 	})
 }
 
-func TestAStuckControlLoopFailsTheProbeAndIsAskedOnce(t *testing.T) {
+func TestStuckControlLoopFailsHealthzAndIsPingedOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var asked atomic.Int32
+		var pings atomic.Int32
 		stuck := make(chan struct{})
-		s := open(t, Options{Ping: func() error { asked.Add(1); <-stuck; return nil }})
+		s := open(t, Options{Ping: func() error { pings.Add(1); <-stuck; return nil }})
 		for range 3 {
-			if answer := get(s, "/healthz"); answer.Code != http.StatusServiceUnavailable || asked.Load() != 1 {
-				t.Errorf("%d %s after %d pings", answer.Code, answer.Body, asked.Load())
+			if response := get(s, "/healthz"); response.Code != http.StatusServiceUnavailable || pings.Load() != 1 {
+				t.Errorf("%d %s after %d pings", response.Code, response.Body, pings.Load())
 			}
 		}
 		close(stuck)
-		if answer := get(s, "/healthz"); answer.Code != http.StatusOK {
-			t.Errorf("once it runs again: %d %s", answer.Code, answer.Body)
+		if response := get(s, "/healthz"); response.Code != http.StatusOK {
+			t.Errorf("once it runs again: %d %s", response.Code, response.Body)
 		}
-		time.Sleep(mostRest)
+		time.Sleep(maxPause)
 	})
 }
 
-func TestWaitingClientsAreSentToASuccessorOnly(t *testing.T) {
+func TestWaitingClientsAreRedirectedOnlyAfterHandover(t *testing.T) {
 	s := open(t, Options{Status: func() (admin.Status, error) { return admin.Status{}, admin.ErrStopping }})
-	if answer := get(s, "/v1/status"); answer.Code != http.StatusServiceUnavailable {
-		t.Errorf("when stopping: %d", answer.Code)
+	if response := get(s, "/v1/status"); response.Code != http.StatusServiceUnavailable {
+		t.Errorf("when stopping: %d", response.Code)
 	}
 	s.HandOver()
-	if answer := get(s, "/v1/status"); answer.Code != http.StatusTemporaryRedirect || answer.Header().Get("Location") != "status" {
-		t.Errorf("after a handover: %d %v", answer.Code, answer.Header())
+	if response := get(s, "/v1/status"); response.Code != http.StatusTemporaryRedirect || response.Header().Get("Location") != "status" {
+		t.Errorf("after a handover: %d %v", response.Code, response.Header())
 	}
 }
 
-func TestTheFileIsNotQuotedToStrangers(t *testing.T) {
+func TestPublicStatusRedactsConfigErrors(t *testing.T) {
 	s := open(t, Options{Status: func() (admin.Status, error) {
 		const reason = `key "hunter2" is too short`
 		return admin.Status{Config: admin.ConfigState{LastError: reason}, Etcd: &admin.Etcd{Refusal: reason}}, nil
 	}})
-	if text := get(s, "/v1/status").Body.String(); strings.Contains(text, "hunter2") || !strings.Contains(text, withheld) {
+	if text := get(s, "/v1/status").Body.String(); strings.Contains(text, "hunter2") || !strings.Contains(text, redacted) {
 		t.Error(text)
 	}
 }
 
-func TestGzipIsOnlyForThoseWhoAcceptIt(t *testing.T) {
-	for offer, want := range map[string]bool{"": false, "br": false, "gzip; q=0.0": false, "br, gzip": true, "gzip;q=0.5": true} {
-		if got := acceptsGzip(&http.Request{Header: http.Header{"Accept-Encoding": {offer}}}); got != want {
-			t.Errorf("%q: %t", offer, got)
+func TestAcceptsGzip(t *testing.T) {
+	for accepted, want := range map[string]bool{"": false, "br": false, "gzip; q=0.0": false, "br, gzip": true, "gzip;q=0.5": true} {
+		if got := acceptsGzip(&http.Request{Header: http.Header{"Accept-Encoding": {accepted}}}); got != want {
+			t.Errorf("%q: %t", accepted, got)
 		}
 	}
 }

@@ -19,11 +19,11 @@ import (
 	"example.com/fwd/internal/ops/metrics"
 )
 
-// patience is how long a request waits for the control goroutine.
-const patience = 10 * time.Second
+// controlTimeout is how long a request waits for the control goroutine.
+const controlTimeout = 10 * time.Second
 
-// withheld stands for the reason of a refused reload or version, which may quote a secret in the file.
-const withheld = "fwd status has the reason"
+// redacted stands for the reason of a refused reload or version, which may quote a secret in the file.
+const redacted = "fwd status has the reason"
 
 const plainText = "text/plain; charset=utf-8"
 
@@ -38,11 +38,11 @@ func (s *Server) routes(o Options) http.Handler {
 		})
 	}
 	mux := http.NewServeMux()
-	Mount(mux)
+	mountDashboard(mux)
 	mux.Handle("GET /metrics", fromStatus(metrics.ContentType, o.Metrics.Write))
 	mux.Handle("GET /v1/status", fromStatus("application/json", writePublicStatus))
 	mux.Handle("GET /readyz", fromStatus(plainText, writeReadiness))
-	mux.Handle("GET /healthz", s.page(plainText, func(w io.Writer) error { return verdict(w, o.Ping()) }))
+	mux.Handle("GET /healthz", s.page(plainText, func(w io.Writer) error { return writeOK(w, o.Ping()) }))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cache-Control", "no-store")
@@ -67,10 +67,10 @@ func (s *Server) Private() http.Handler {
 
 func writePublicStatus(w io.Writer, status *admin.Status) error {
 	if status.Config.LastError != "" {
-		status.Config.LastError = withheld
+		status.Config.LastError = redacted
 	}
 	if status.Etcd != nil && status.Etcd.Refusal != "" {
-		status.Etcd.Refusal = withheld
+		status.Etcd.Refusal = redacted
 	}
 	return json.NewEncoder(w).Encode(status)
 }
@@ -79,10 +79,10 @@ func writeReadiness(w io.Writer, status *admin.Status) error {
 	if status.NotReady != "" {
 		return errors.New(status.NotReady)
 	}
-	return verdict(w, nil)
+	return writeOK(w, nil)
 }
 
-func verdict(w io.Writer, err error) error {
+func writeOK(w io.Writer, err error) error {
 	if err == nil {
 		_, err = io.WriteString(w, "ok\n")
 	}
@@ -100,22 +100,22 @@ func newBody(write func(io.Writer) error) (body, error) {
 	err := write(&plain)
 	return body{plain.Bytes(), sync.OnceValue(func() []byte {
 		// Neither the level nor a buffer can fail.
-		var packed bytes.Buffer
-		packer, _ := gzip.NewWriterLevel(&packed, gzip.BestSpeed)
-		_, _ = packer.Write(plain.Bytes())
-		_ = packer.Close()
-		return packed.Bytes()
+		var compressed bytes.Buffer
+		gz, _ := gzip.NewWriterLevel(&compressed, gzip.BestSpeed)
+		_, _ = gz.Write(plain.Bytes())
+		_ = gz.Close()
+		return compressed.Bytes()
 	})}, err
 }
 
 // page serves what write writes, or 503 with its error.
 func (s *Server) page(contentType string, write func(io.Writer) error) http.Handler {
-	const worthPacking = 4096
-	bodies := &pacer{build: func() (body, error) { return newBody(write) }}
+	const minGzipSize = 4096
+	bodies := &throttle{build: func() (body, error) { return newBody(write) }}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		ctx, cancel := context.WithTimeoutCause(r.Context(), patience, errors.New("the control loop has not answered for "+patience.String()))
+		ctx, cancel := context.WithTimeoutCause(r.Context(), controlTimeout, errors.New("the control loop has not answered for "+controlTimeout.String()))
 		defer cancel()
-		answer, err := bodies.next(ctx)
+		response, err := bodies.get(ctx)
 		switch {
 		case errors.Is(err, admin.ErrStopping) && s.handedOver.Load():
 			// A new connection reaches the successor. Relative, for a proxy that adds a prefix.
@@ -127,9 +127,9 @@ func (s *Server) page(contentType string, write func(io.Writer) error) http.Hand
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 			return
 		}
-		content := answer.plain
-		if len(content) > worthPacking && acceptsGzip(r) {
-			content = answer.gzipped()
+		content := response.plain
+		if len(content) > minGzipSize && acceptsGzip(r) {
+			content = response.gzipped()
 			w.Header().Set("Content-Encoding", "gzip")
 		}
 		w.Header().Set("Content-Type", contentType)
@@ -139,8 +139,8 @@ func (s *Server) page(contentType string, write func(io.Writer) error) http.Hand
 }
 
 func acceptsGzip(r *http.Request) bool {
-	for offer := range strings.SplitSeq(r.Header.Get("Accept-Encoding"), ",") {
-		if name, quality, _ := strings.Cut(strings.ReplaceAll(offer, " ", ""), ";q="); name == "gzip" {
+	for accepted := range strings.SplitSeq(r.Header.Get("Accept-Encoding"), ",") {
+		if name, quality, _ := strings.Cut(strings.ReplaceAll(accepted, " ", ""), ";q="); name == "gzip" {
 			return quality == "" || strings.Trim(quality, "0.") != ""
 		}
 	}

@@ -89,21 +89,21 @@ func listen(address netip.AddrPort, inherited *os.File) (net.Listener, error) {
 	if old.Port() != address.Port() {
 		return net.Listen(network, address.String())
 	}
-	return listenBeside(listener.(*net.TCPListener), network, address)
+	return listenOverlapping(listener.(*net.TCPListener), network, address)
 }
 
-// listenBeside binds an address that may overlap the predecessor's, as 0.0.0.0
+// listenOverlapping binds an address that may overlap the predecessor's, as 0.0.0.0
 // does 127.0.0.1. The port is open to sharing only for that moment.
-func listenBeside(old *net.TCPListener, network string, address netip.AddrPort) (net.Listener, error) {
+func listenOverlapping(old *net.TCPListener, network string, address netip.AddrPort) (net.Listener, error) {
 	var shared []syscall.RawConn
 	defer func() {
 		for _, conn := range shared {
-			_ = sharePort(conn, 0) // fails only if the socket is closed
+			_ = setReusePort(conn, 0) // fails only if the socket is closed
 		}
 	}()
 	share := func(_, _ string, conn syscall.RawConn) error {
 		shared = append(shared, conn)
-		return sharePort(conn, 1)
+		return setReusePort(conn, 1)
 	}
 	conn, err := old.SyscallConn()
 	if err == nil {
@@ -115,9 +115,9 @@ func listenBeside(old *net.TCPListener, network string, address netip.AddrPort) 
 	return (&net.ListenConfig{Control: share}).Listen(context.Background(), network, address.String())
 }
 
-func sharePort(conn syscall.RawConn, on int) (err error) {
-	closed := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, on) })
-	return errors.Join(closed, err)
+func setReusePort(conn syscall.RawConn, on int) (err error) {
+	controlErr := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, on) })
+	return errors.Join(controlErr, err)
 }
 
 // SyscallConn gives access to the listening socket, to pass it on.

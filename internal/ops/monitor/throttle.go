@@ -6,31 +6,31 @@ import (
 	"time"
 )
 
-// After a build, a pacer rests for restFactor times as long as it took, within these bounds.
+// After a build, a pacer rests for pauseFactor times as long as it took, within these bounds.
 const (
-	restFactor = 4
-	leastRest  = 20 * time.Millisecond
-	mostRest   = 2 * time.Second
+	pauseFactor = 4
+	minPause    = 20 * time.Millisecond
+	maxPause    = 2 * time.Second
 )
 
-// pacer makes the cost of a page independent of how many ask for it. It runs one
+// throttle makes the cost of a page independent of how many ask for it. It runs one
 // build at a time and rests after each; all who asked meanwhile share the next.
 // No answer is older than its request.
-type pacer struct {
+type throttle struct {
 	build func() (body, error)
 
 	mu      sync.Mutex
-	waiting *round // not begun yet
+	pending *buildResult // not begun yet
 	running bool
 }
 
-type round struct {
+type buildResult struct {
 	done chan struct{}
 	body body
 	err  error
 }
 
-func (p *pacer) next(ctx context.Context) (body, error) {
+func (p *throttle) get(ctx context.Context) (body, error) {
 	r := p.join()
 	select {
 	case <-r.done:
@@ -40,31 +40,31 @@ func (p *pacer) next(ctx context.Context) (body, error) {
 	}
 }
 
-func (p *pacer) join() *round {
+func (p *throttle) join() *buildResult {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.waiting == nil {
-		p.waiting = &round{done: make(chan struct{})}
+	if p.pending == nil {
+		p.pending = &buildResult{done: make(chan struct{})}
 	}
 	if !p.running {
 		p.running = true
 		go p.run()
 	}
-	return p.waiting
+	return p.pending
 }
 
-func (p *pacer) run() {
-	for r := p.begin(); r != nil; r = p.begin() {
-		began := time.Now()
+func (p *throttle) run() {
+	for r := p.takePending(); r != nil; r = p.takePending() {
+		start := time.Now()
 		r.body, r.err = p.build()
 		close(r.done)
-		time.Sleep(min(max(restFactor*time.Since(began), leastRest), mostRest))
+		time.Sleep(min(max(pauseFactor*time.Since(start), minPause), maxPause))
 	}
 }
 
-func (p *pacer) begin() (r *round) {
+func (p *throttle) takePending() (r *buildResult) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	r, p.waiting, p.running = p.waiting, nil, p.waiting != nil
+	r, p.pending, p.running = p.pending, nil, p.pending != nil
 	return r
 }

@@ -2,28 +2,28 @@ package screen
 
 import "fmt"
 
-func (f *frame) bgp() (rows []row) {
-	bgp := f.now.BGP
+func (r *renderer) bgp() (rows []row) {
+	bgp := r.now.BGP
 	if bgp == nil {
 		return nil
 	}
-	text, t := fmt.Sprintf("%d announced", len(bgp.Announced)), normal
+	text, st := fmt.Sprintf("%d announced", len(bgp.Announced)), normal
 	if len(bgp.Withheld) > 0 {
-		text, t = fmt.Sprintf("%s, %d withheld, such as %s", text, len(bgp.Withheld), bgp.Withheld[0]), yellow
+		text, st = fmt.Sprintf("%s, %d withheld, such as %s", text, len(bgp.Withheld), bgp.Withheld[0]), yellow
 	}
-	rows = append(rows, row{say(bold, "bgp"), say(t, text)})
+	rows = append(rows, row{textCell(bold, "bgp"), textCell(st, text)})
 	for _, s := range bgp.Sessions {
-		text, t := fmt.Sprintf("%s AS%d %s", s.Peer, s.ASN, s.State), red
+		text, st := fmt.Sprintf("%s AS%d %s", s.Peer, s.ASN, s.State), red
 		if s.Established() {
-			text, t = fmt.Sprintf("%s for %s, %s", text, age(f.now.At.Sub(s.EstablishedAt)), Count(s.Routes, "route")), normal
+			text, st = fmt.Sprintf("%s for %s, %s", text, formatAge(r.now.At.Sub(s.EstablishedAt)), Count(s.Routes, "route")), normal
 			if !s.Graceful {
 				text += ", no graceful restart"
 			}
 		}
 		if s.Problem != "" {
-			text, t = text+": "+s.Problem, red
+			text, st = text+": "+s.Problem, red
 		}
-		rows = append(rows, row{say(bold, ""), say(t, text)})
+		rows = append(rows, row{textCell(bold, ""), textCell(st, text)})
 	}
 	return rows
 }

@@ -10,23 +10,23 @@ import (
 )
 
 // fleet puts the peers that are alike on one line.
-func (f *frame) fleet() []string {
-	fleet := f.now.Fleet
+func (r *renderer) fleet() []string {
+	fleet := r.now.Fleet
 	lines := []string{fmt.Sprintf("%s, %s, %s copied", fleet.Address, Count(len(fleet.Peers), "peer"), Count(fleet.CopiedFlows, "flow"))}
 	if !fleet.CaughtUp {
 		lines[0] += ", catching up"
 	}
-	alike := map[string][]string{}
+	groups := map[string][]string{}
 	for _, peer := range fleet.Peers {
 		text := peer.State
 		if peer.State != admin.PeerGone {
 			text += ", flows " + strings.ReplaceAll(peer.Flows, "_", " ")
 		}
-		alike[text] = append(alike[text], peer.Address)
+		groups[text] = append(groups[text], peer.Address)
 	}
-	for _, text := range slices.Sorted(maps.Keys(alike)) {
-		peers := alike[text]
-		shown := f.few(len(peers))
+	for _, text := range slices.Sorted(maps.Keys(groups)) {
+		peers := groups[text]
+		shown := r.capLines(len(peers))
 		line := text + ": " + strings.Join(peers[:shown], " ")
 		if shown < len(peers) {
 			line += fmt.Sprintf(" and %d more", len(peers)-shown)

@@ -15,7 +15,7 @@ import (
 	_ "example.com/fwd/internal/lab/fixedseed"
 )
 
-func fleet(services, pools, backends, workers int) *admin.Status {
+func sampleStatus(services, pools, backends, workers int) *admin.Status {
 	s := &admin.Status{
 		PID: 1, At: time.Unix(100, 0), Flows: admin.Flows{Capacity: 10}, Drops: map[string]uint64{},
 		Interfaces: []admin.Interface{{Name: "eth0", Up: true}}, Workers: make([]admin.Worker, workers),
@@ -35,10 +35,10 @@ func fleet(services, pools, backends, workers int) *admin.Status {
 	return s
 }
 
-func TestAnyFleetFitsAndShowsItsDeadBackend(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		size := func(name string, least, most int) int { return rapid.IntRange(least, most).Draw(t, name) }
-		s := fleet(size("services", 1, 80), size("pools", 1, 40), size("backends", 1, 100), size("workers", 1, 64))
+func TestAnyStatusFitsAndShowsItsDownBackend(st *testing.T) {
+	rapid.Check(st, func(st *rapid.T) {
+		size := func(name string, least, worst int) int { return rapid.IntRange(least, worst).Draw(st, name) }
+		s := sampleStatus(size("services", 1, 80), size("pools", 1, 40), size("backends", 1, 100), size("workers", 1, 64))
 		for i := range size("drops", 0, 25) {
 			s.Drops[fmt.Sprint("fragment_incomplete", i)] = 1
 		}
@@ -50,31 +50,31 @@ func TestAnyFleetFitsAndShowsItsDeadBackend(t *testing.T) {
 		lines := render(s, s, layout)
 		text := strings.Join(lines, "\n")
 		if len(lines) > layout.Height || !regexp.MustCompile(dead.Name+` +down`).MatchString(text) {
-			t.Fatalf("%d lines, and %s is down:\n%s", len(lines), dead.Name, text)
+			st.Fatalf("%d lines, and %s is down:\n%s", len(lines), dead.Name, text)
 		}
 		for _, line := range lines {
 			if utf8.RuneCountInString(line) > layout.Width {
-				t.Fatalf("too wide: %s", line)
+				st.Fatalf("too wide: %s", line)
 			}
 		}
 		if listed := strings.Count(text, "\n  10."); (listed < len(s.Pools)*len(pool.Backends)) != strings.Contains(text, "not shown") {
-			t.Fatalf("%d backends are listed:\n%s", listed, text)
+			st.Fatalf("%d backends are listed:\n%s", listed, text)
 		}
 	})
 }
 
-func TestRatesAreOfOneProcess(t *testing.T) {
-	before, now := fleet(1, 1, 4, 1), fleet(1, 1, 4, 1)
+func TestRatesNeedSamplesOfOneProcess(st *testing.T) {
+	before, now := sampleStatus(1, 1, 4, 1), sampleStatus(1, 1, 4, 1)
 	now.At = before.At.Add(2 * time.Second)
 	before.Services[0].Traffic = admin.Traffic{FlowsTotal: 10, PacketsIn: 100}
 	now.Services[0].Traffic = admin.Traffic{FlowsTotal: 15, PacketsIn: 2100, PacketsOut: 1000, BytesIn: 250_000}
 	now.Pools[0].Backends[1].Traffic, now.Drops["no_route"] = now.Services[0].Traffic, 6
 	expect := func(patterns ...string) {
-		t.Helper()
+		st.Helper()
 		text := strings.Join(render(now, before, Layout{}), "\n")
 		for _, pattern := range patterns {
 			if !regexp.MustCompile(pattern).MatchString(text) {
-				t.Errorf("no %s in:\n%s", pattern, text)
+				st.Errorf("no %s in:\n%s", pattern, text)
 			}
 		}
 	}
@@ -87,21 +87,21 @@ func TestRatesAreOfOneProcess(t *testing.T) {
 	expect(`service0 +pool0 +0 +- +- +-`, `no_route 6\n`)
 }
 
-func TestOutsideTextStaysText(t *testing.T) {
+func TestControlCharactersAreEscaped(st *testing.T) {
 	const hostile = "\x1b]0;title\a\r\u009b2J\u202e\xff\t"
-	s := fleet(1, 1, 1, 1)
+	s := sampleStatus(1, 1, 1, 1)
 	s.Config.File, s.Config.LastError, s.NotReady, s.Pools[0].Unresolved = hostile, hostile, hostile, map[string]string{"a": hostile}
 	s.Pools[0].Backends[0].LastCheck = &admin.Check{Reason: hostile + "\n"}
 	text := strings.Join(render(s, s, Layout{}), " ")
 	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(c rune) bool { return !unicode.IsPrint(c) }) || strings.Count(text, `\x1b]0;title\a`) != 5 {
-		t.Errorf("%q", text)
+		st.Errorf("%q", text)
 	}
 }
 
-func TestShortNumbers(t *testing.T) {
+func TestFormatSI(st *testing.T) {
 	for n, want := range map[float64]string{0: "0", 0.25: "0.2", 12: "12", 99.96: "100", 999.4: "999", 999.5: "1k", 12_345: "12.3k", 1.8e19: "18E"} {
-		if got := short(n); got != want {
-			t.Errorf("%v: got %s, want %s", n, got, want)
+		if got := formatSI(n); got != want {
+			st.Errorf("%v: got %s, want %s", n, got, want)
 		}
 	}
 }

@@ -9,14 +9,14 @@ import (
 var requestsHeading = headings(">REQ/S")[0]
 
 // withRequests puts a cell before a row's last, on a balancer that has requests to count.
-func (f *frame) withRequests(r row, requests cell) row {
-	if !f.proxies {
-		return r
+func (r *renderer) withRequests(cells row, requests cell) row {
+	if !r.hasHTTP {
+		return cells
 	}
-	return slices.Insert(r, len(r)-1, requests)
+	return slices.Insert(cells, len(cells)-1, requests)
 }
 
-func (f *frame) requestRate(now, before uint64) cell { return figure(f.rate(now, before)) }
+func (r *renderer) requestRate(now, before uint64) cell { return numberCell(r.rate(now, before)) }
 
 func serviceRequests(s *admin.Service) uint64 {
 	if s.HTTP == nil {

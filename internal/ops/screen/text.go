@@ -22,38 +22,38 @@ func Plain(text string) string {
 	return out.String()
 }
 
-// tone is the parameter of an SGR sequence.
-type tone string
+// style is the parameter of an SGR sequence.
+type style string
 
 const (
-	normal tone = ""
-	bold   tone = "1"
-	faint  tone = "2"
-	red    tone = "31"
-	green  tone = "32"
-	yellow tone = "33"
+	normal style = ""
+	bold   style = "1"
+	faint  style = "2"
+	red    style = "31"
+	green  style = "32"
+	yellow style = "33"
 )
 
 // cell is the only way for text to reach the screen.
 type cell struct {
 	text  string
-	tone  tone
+	style style
 	right bool
 }
 
-func say(t tone, text string) cell { return cell{text: Plain(text), tone: t} }
+func textCell(st style, text string) cell { return cell{text: Plain(text), style: st} }
 
-func figure(text string) cell { return cell{text: Plain(text), right: true} }
+func numberCell(text string) cell { return cell{text: Plain(text), right: true} }
 
 type row []cell
 
 // headings makes a row of titles. One that starts with > stands over figures.
-func headings(titles ...string) (r row) {
+func headings(titles ...string) (cells row) {
 	for _, title := range titles {
 		text, right := strings.CutPrefix(title, ">")
-		r = append(r, cell{text, faint, right})
+		cells = append(cells, cell{text, faint, right})
 	}
-	return r
+	return cells
 }
 
 // page collects lines.
@@ -65,26 +65,26 @@ type page struct {
 // table aligns rows. A row's last cell may run on, and does not widen its column.
 func (p *page) table(rows ...row) {
 	var widths []int
-	for _, r := range rows {
-		for i, c := range r {
+	for _, cells := range rows {
+		for i, c := range cells {
 			if i == len(widths) {
 				widths = append(widths, 0)
 			}
-			if i < len(r)-1 || c.right {
+			if i < len(cells)-1 || c.right {
 				widths[i] = max(widths[i], utf8.RuneCountInString(c.text))
 			}
 		}
 	}
-	for _, r := range rows {
-		p.lines = append(p.lines, p.line(r, widths))
+	for _, cells := range rows {
+		p.lines = append(p.lines, p.line(cells, widths))
 	}
 }
 
-func (p *page) line(r row, widths []int) string {
+func (p *page) line(cells row, widths []int) string {
 	const gap = 2
 	var out strings.Builder
 	column, start := 0, 0
-	for i, c := range r {
+	for i, c := range cells {
 		text, at := []rune(c.text), start
 		if start += widths[i] + gap; c.right {
 			at += widths[i] - len(text)
@@ -99,8 +99,8 @@ func (p *page) line(r row, widths []int) string {
 			text = append(text[:p.Width-at-1], '…')
 		}
 		out.WriteString(strings.Repeat(" ", at-column))
-		if column = at + len(text); p.Colour && c.tone != normal {
-			out.WriteString("\x1b[" + string(c.tone) + "m" + string(text) + "\x1b[0m")
+		if column = at + len(text); p.Colour && c.style != normal {
+			out.WriteString("\x1b[" + string(c.style) + "m" + string(text) + "\x1b[0m")
 		} else {
 			out.WriteString(string(text))
 		}
@@ -108,8 +108,8 @@ func (p *page) line(r row, widths []int) string {
 	return out.String()
 }
 
-// short writes a number with at most three digits and a prefix, such as 12.3k.
-func short[T int | uint64 | float64](number T) string {
+// formatSI writes a number with at most three digits and a prefix, such as 12.3k.
+func formatSI[T int | uint64 | float64](number T) string {
 	n, prefix := float64(number), ""
 	for _, next := range "kMGTPE" {
 		if n < 999.5 {
@@ -124,11 +124,11 @@ func short[T int | uint64 | float64](number T) string {
 	return strings.TrimSuffix(strconv.FormatFloat(n, 'f', decimals, 64), ".0") + prefix
 }
 
-func percent(share float64) string {
+func formatPercent(share float64) string {
 	if share > 0 && share < 0.0005 {
 		return "<0.1%"
 	}
-	return short(100*share) + "%"
+	return formatSI(100*share) + "%"
 }
 
 // Count writes a number and its noun, in the plural if need be.
@@ -139,7 +139,7 @@ func Count(n int, noun string) string {
 	return fmt.Sprint(n, " ", noun)
 }
 
-func age(d time.Duration) string {
+func formatAge(d time.Duration) string {
 	const day = 24 * time.Hour
 	if d >= day {
 		return fmt.Sprintf("%dd%dh", d/day, d%day/time.Hour)

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	glance = 250 * time.Millisecond
+	defaultSampleInterval = 250 * time.Millisecond
 	// pipeHeight stands for a screen where there is none.
 	pipeHeight = 60
 
@@ -29,7 +29,7 @@ const (
 
 // Viewer shows the status of one balancer.
 type Viewer struct {
-	Ask      func(context.Context) (admin.Status, error)
+	Fetch    func(context.Context) (admin.Status, error)
 	Out      *os.File
 	Pool     string        // only this pool and its services, in full
 	All      bool          // more than a screen, if need be
@@ -38,14 +38,14 @@ type Viewer struct {
 
 // Sample asks for the status once.
 func (v Viewer) Sample(ctx context.Context) (admin.Status, error) {
-	status, err := v.Ask(ctx)
+	status, err := v.Fetch(ctx)
 	if err == nil && v.Pool != "" {
-		err = narrow(&status, v.Pool)
+		err = filterByPool(&status, v.Pool)
 	}
 	return status, err
 }
 
-func narrow(status *admin.Status, pool string) error {
+func filterByPool(status *admin.Status, pool string) error {
 	at := slices.IndexFunc(status.Pools, func(p admin.Pool) bool { return p.Name == pool })
 	if at < 0 {
 		return fmt.Errorf("no pool is named %q; fwd status --all lists them", pool)
@@ -61,12 +61,12 @@ func (v Viewer) Show(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	now, interval := before, glance
+	now, interval := before, defaultSampleInterval
 	if before.Flows.OffloadEntries > 0 {
 		interval = time.Second // their counters are collected that often
 	}
-	used := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })
-	if (used || v.Interval > 0) && pause(ctx, cmp.Or(v.Interval, interval)) {
+	hasTraffic := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })
+	if (hasTraffic || v.Interval > 0) && sleep(ctx, cmp.Or(v.Interval, interval)) {
 		if now, err = v.Sample(ctx); err != nil {
 			return err
 		}
@@ -94,24 +94,24 @@ func (v Viewer) Watch(ctx context.Context) error {
 		if failed := v.draw(&now, &before, err); failed != nil {
 			return failed
 		}
-		pause(ctx, cmp.Or(v.Interval, time.Second))
+		sleep(ctx, cmp.Or(v.Interval, time.Second))
 		before = now
 		now, err = v.Sample(ctx)
 	}
 	return nil
 }
 
-func (v Viewer) draw(now, before *admin.Status, problem error) (err error) {
+func (v Viewer) draw(now, before *admin.Status, fetchErr error) (err error) {
 	layout, terminal := v.layout()
 	height := layout.Height
 	if v.All || v.Pool != "" && !terminal {
 		layout.Height = 0
 	}
 	var lines []string
-	if problem == nil {
+	if fetchErr == nil {
 		lines = render(now, before, layout)
 	} else {
-		lines = []string{time.Now().Format(time.TimeOnly) + " " + Plain(problem.Error())}
+		lines = []string{time.Now().Format(time.TimeOnly) + " " + Plain(fetchErr.Error())}
 	}
 	text := strings.Join(lines, "\n") + "\n\n"
 	if terminal {
@@ -131,7 +131,7 @@ func (v Viewer) Stream(ctx context.Context) error {
 		if err != nil && ctx.Err() == nil {
 			return err
 		}
-		if !pause(ctx, cmp.Or(v.Interval, time.Second)) {
+		if !sleep(ctx, cmp.Or(v.Interval, time.Second)) {
 			return nil
 		}
 	}
@@ -146,8 +146,8 @@ func (v Viewer) layout() (layout Layout, terminal bool) {
 	return Layout{Width: int(size.Col), Height: max(cmp.Or(int(size.Row), pipeHeight)-1, 1), Colour: os.Getenv("NO_COLOR") == ""}, true
 }
 
-// pause reports whether the whole time has passed.
-func pause(ctx context.Context, d time.Duration) bool {
+// sleep reports whether the whole time has passed.
+func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-time.After(d):
 		return true
