@@ -18,8 +18,8 @@ import (
 	"example.com/fwd/internal/sys/systemd"
 )
 
-// tick is how often deadlines are looked at, and failed steps tried again.
-const tick = 250 * time.Millisecond
+// tickInterval is how often deadlines are looked at, and failed steps tried again.
+const tickInterval = 250 * time.Millisecond
 
 // Options say what to run.
 type Options struct {
@@ -37,13 +37,13 @@ type Options struct {
 
 // balancer is a command.Loop.
 type balancer struct {
-	command.Parts
-	options Options
-	tenure  *handover.Ownership
+	command.Components
+	options   Options
+	ownership *handover.Ownership
 
-	cfg     *config.Config
-	applied admin.ConfigState
-	trouble error // why the latest reconcile failed
+	cfg          *config.Config
+	configState  admin.ConfigState
+	reconcileErr error // why the latest reconcile failed
 
 	admin    *admin.Server
 	monitor  *monitor.Server
@@ -54,11 +54,11 @@ type balancer struct {
 // Run forwards traffic until ctx ends, and then leaves the host as it found it,
 // or until an upgrade has handed over to another process.
 func Run(ctx context.Context, options Options) error {
-	tenure, err := handover.Begin()
+	ownership, err := handover.Begin()
 	if err != nil {
 		return err
 	}
-	b := &balancer{options: options, tenure: tenure}
+	b := &balancer{options: options, ownership: ownership}
 	b.Log, b.Queue = cmp.Or(options.Log, zap.NewNop()), command.NewQueue()
 	if err = b.start(ctx); err == nil {
 		err = b.loop(b.afterWithdrawal(ctx))
@@ -67,9 +67,9 @@ func Run(ctx context.Context, options Options) error {
 }
 
 func (b *balancer) loop(ctx context.Context) error {
-	ticker, watchdog := time.NewTicker(tick), systemd.NewWatchdog()
+	ticker, watchdog := time.NewTicker(tickInterval), systemd.NewWatchdog()
 	defer ticker.Stop()
-	for !b.tenure.Guest() {
+	for !b.ownership.Guest() {
 		select {
 		case <-ctx.Done():
 			b.Log.Info("stopping")
@@ -87,24 +87,24 @@ func (b *balancer) loop(ctx context.Context) error {
 		case <-b.Packets.Rerouted():
 			b.Update()
 		case now := <-ticker.C:
-			if b.expireBlocks(now) || b.trouble != nil || b.Packets.Due(now) {
+			if b.expireBlocks(now) || b.reconcileErr != nil || b.Packets.Due(now) {
 				b.Update()
 			}
-			b.Standing.Announce()
+			b.Anycast.Announce()
 			watchdog.Feed(now, b.Packets.CheckWorkers)
 		}
 	}
-	return b.tenure.Err()
+	return b.ownership.Err()
 }
 
 // Update reconciles, and logs a failure once however often it is retried.
 func (b *balancer) Update() {
 	err := b.reconcile()
-	if err != nil && (b.trouble == nil || err.Error() != b.trouble.Error()) {
+	if err != nil && (b.reconcileErr == nil || err.Error() != b.reconcileErr.Error()) {
 		b.Log.Error("the host is not as the configuration needs it; retrying", zap.Error(err))
 	}
-	b.trouble = err
-	b.Standing.Announce()
+	b.reconcileErr = err
+	b.Anycast.Announce()
 }
 
 // reconcile has both tiers serve the adopted configuration, with the pools as they now are.
@@ -115,13 +115,13 @@ func (b *balancer) reconcile() error {
 }
 
 func (b *balancer) expireBlocks(now time.Time) (some bool) {
-	lifted := b.Access.Tick(now)
-	for _, block := range lifted {
+	expired := b.Access.Tick(now)
+	for _, block := range expired {
 		b.Log.Info("a block ran out", zap.Stringer("prefix", block.Prefix))
 	}
-	return lifted != nil
+	return expired != nil
 }
 
-func (b *balancer) InForce() (*config.Config, admin.ConfigState, error) {
-	return b.cfg, b.applied, b.trouble
+func (b *balancer) CurrentConfig() (*config.Config, admin.ConfigState, error) {
+	return b.cfg, b.configState, b.reconcileErr
 }

@@ -18,34 +18,34 @@ import (
 // A configuration comes from the file, from the history or from etcd. Each is
 // parsed, then adopted whole or not at all, and then put in force by Update.
 
-// writerPatience outlasts a writer's child, which holds the descriptor of a
+// writerTimeout outlasts a writer's child, which holds the descriptor of a
 // finished file from its fork to its exec.
-const writerPatience = time.Second
+const writerTimeout = time.Second
 
-var errRollbackOfOneNode = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
+var errRollbackWithEtcd = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
 
 func (b *balancer) Reload() error {
-	defer systemd.Reloading()()
-	began := time.Now()
-	source, cfg, err := b.readAgain()
+	defer systemd.NotifyReloading()()
+	start := time.Now()
+	source, cfg, err := b.rereadConfig()
 	if err == nil {
 		err = b.apply(cfg)
 	}
-	if b.count(err); err != nil {
+	if b.countReload(err); err != nil {
 		b.Log.Error("reload refused; the previous configuration stays", zap.Error(err))
 		return err
 	}
-	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(began)))
-	b.remember(source)
+	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(start)))
+	b.addToHistory(source)
 	b.Etcd.RetryRefused()
-	if b.trouble != nil {
-		return fmt.Errorf("the file is in force, but: %w", b.trouble)
+	if b.reconcileErr != nil {
+		return fmt.Errorf("the file is in force, but: %w", b.reconcileErr)
 	}
 	return nil
 }
 
-func (b *balancer) Rehearse() (*config.Config, error) {
-	_, cfg, err := b.readAgain()
+func (b *balancer) DryRun() (*config.Config, error) {
+	_, cfg, err := b.rereadConfig()
 	if err == nil {
 		err = b.Packets.Vet(cfg)
 	}
@@ -55,28 +55,28 @@ func (b *balancer) Rehearse() (*config.Config, error) {
 	return cfg, err
 }
 
-func (b *balancer) readAgain() (source config.Source, cfg *config.Config, err error) {
-	if err = checkComplete(b.options.File); err == nil {
+func (b *balancer) rereadConfig() (source config.Source, cfg *config.Config, err error) {
+	if err = waitForWriter(b.options.File); err == nil {
 		source, err = config.Read(b.options.File)
 	}
 	if err == nil {
-		cfg, err = b.parseNext(source)
+		cfg, err = b.parseForReload(source)
 	}
 	return source, cfg, err
 }
 
-// checkComplete exists because a file cut off between two lines may well be valid.
-func checkComplete(file string) error {
-	for began := time.Now(); host.BeingWritten(file); time.Sleep(10 * time.Millisecond) {
-		if time.Since(began) > writerPatience {
+// waitForWriter exists because a file cut off between two lines may well be valid.
+func waitForWriter(file string) error {
+	for start := time.Now(); host.BeingWritten(file); time.Sleep(10 * time.Millisecond) {
+		if time.Since(start) > writerTimeout {
 			return fmt.Errorf("%s is still open for writing; try again once it is complete", file)
 		}
 	}
 	return nil
 }
 
-// parseNext returns a configuration that can follow the one in force.
-func (b *balancer) parseNext(source config.Source) (*config.Config, error) {
+// parseForReload returns a configuration that can follow the one in force.
+func (b *balancer) parseForReload(source config.Source) (*config.Config, error) {
 	cfg, err := source.Parse()
 	if err != nil {
 		return nil, err
@@ -88,38 +88,38 @@ func (b *balancer) parseNext(source config.Source) (*config.Config, error) {
 }
 
 func (b *balancer) apply(cfg *config.Config) error {
-	err := b.adopt(cfg)
+	err := b.configure(cfg)
 	if err == nil {
 		b.Update()
 	}
 	return err
 }
 
-// adopt makes cfg the configuration of the next reconcile, if it suits the host.
-func (b *balancer) adopt(cfg *config.Config) error {
+// configure makes cfg the configuration of the next reconcile, if it suits the host.
+func (b *balancer) configure(cfg *config.Config) error {
 	if err := b.Packets.Prepare(cfg); err != nil {
 		return err
 	}
 	if err := b.HTTP.Prepare(cfg); err != nil { // the last step that may fail
 		return err
 	}
-	b.cfg, b.applied.File, b.applied.AppliedAt = cfg, b.options.File, time.Now()
+	b.cfg, b.configState.File, b.configState.AppliedAt = cfg, b.options.File, time.Now()
 	b.Access.Configure(cfg.Access)
 	b.Pools.Apply(cfg.Pools)
 	b.Packets.Configure(cfg)
-	b.Standing.Configure(cfg)
+	b.Anycast.Configure(cfg)
 	b.Fleet.Configure(cfg)
 	b.Etcd.Configure(cfg)
 	return nil
 }
 
-func (b *balancer) count(refusal error) {
-	if refusal != nil {
-		b.applied.Refused++
-		b.applied.LastError = refusal.Error()
+func (b *balancer) countReload(err error) {
+	if err != nil {
+		b.configState.Refused++
+		b.configState.LastError = err.Error()
 	} else {
-		b.applied.Reloads++
-		b.applied.LastError = ""
+		b.configState.Reloads++
+		b.configState.LastError = ""
 	}
 }
 
@@ -129,38 +129,38 @@ func (b *balancer) applyVersion(v etcd.Version) error {
 	if err == nil {
 		err = b.apply(cfg)
 	}
-	b.count(err)
+	b.countReload(err)
 	return err
 }
 
-func (b *balancer) Recall(number int) (*config.Config, int, error) {
+func (b *balancer) LoadRevision(number int) (*config.Config, int, error) {
 	if b.Etcd != nil && number == 0 {
-		return nil, 0, errRollbackOfOneNode
+		return nil, 0, errRollbackWithEtcd
 	}
 	source, number, err := b.History.Find(number)
 	if err != nil {
 		return nil, 0, err
 	}
-	cfg, err := b.parseNext(source)
+	cfg, err := b.parseForReload(source)
 	return cfg, number, err
 }
 
 func (b *balancer) Rollback(number int, cfg *config.Config) error {
-	defer systemd.Reloading()()
+	defer systemd.NotifyReloading()()
 	if err := b.apply(cfg); err != nil {
 		return err
 	}
-	b.applied.RolledBackTo = number
+	b.configState.RolledBackTo = number
 	b.warnUnsaved(b.History.Returned(number))
 	b.Log.Warn("rolled back; the next reload, upgrade or restart applies the file again", zap.Int("revision", number), zap.String("file", b.options.File))
-	if b.trouble != nil {
-		return fmt.Errorf("revision %d is in force, but: %w", number, b.trouble)
+	if b.reconcileErr != nil {
+		return fmt.Errorf("revision %d is in force, but: %w", number, b.reconcileErr)
 	}
 	return nil
 }
 
-func (b *balancer) remember(source config.Source) {
-	b.applied.RolledBackTo = 0
+func (b *balancer) addToHistory(source config.Source) {
+	b.configState.RolledBackTo = 0
 	b.warnUnsaved(b.History.Add(source, diff.SizeOf(b.cfg).String()))
 }
 

@@ -26,9 +26,9 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// dnsPatience is how long the start waits for backends' names, rather than
+// dnsTimeout is how long the start waits for backends' names, rather than
 // refuse their first clients.
-const dnsPatience = 3 * time.Second
+const dnsTimeout = 3 * time.Second
 
 // The names by which a successor gets these files.
 const (
@@ -42,12 +42,12 @@ const (
 // start brings everything up. What it has done, stop undoes in reverse. All
 // that may fail comes before takeOver, and leaves the traffic as it was.
 func (b *balancer) start(ctx context.Context) error {
-	began := time.Now()
-	source, cfg, err := b.readFirst(ctx)
+	start := time.Now()
+	source, cfg, err := b.readStartupConfig(ctx)
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.claimInstance, b.lockState, b.openMonitor, b.openParts} {
+	for _, step := range []func(*config.Config) error{b.openAdminSocket, b.lockStateDir, b.openMonitor, b.openComponents} {
 		if err := step(cfg); err != nil {
 			return err
 		}
@@ -56,8 +56,8 @@ func (b *balancer) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err = b.adopt(cfg); err != nil && b.Etcd != nil && !b.tenure.Upgraded() {
-		err = b.Etcd.FallBack(ctx, cfg, b.adopt)
+	if err = b.configure(cfg); err != nil && b.Etcd != nil && !b.ownership.Upgraded() {
+		err = b.Etcd.FallBack(ctx, cfg, b.configure)
 	}
 	if err != nil {
 		return err
@@ -70,20 +70,20 @@ func (b *balancer) start(ctx context.Context) error {
 		return err
 	}
 	if b.Etcd != nil {
-		b.Etcd.Start(b.applyVersion, b.holdNewcomer("asking etcd for the newest version"))
-		b.onStop(func() { b.Etcd.Stop(b.tenure.Relieved()) })
+		b.Etcd.Start(b.applyVersion, b.holdAnnouncement("asking etcd for the newest version"))
+		b.onStop(func() { b.Etcd.Stop(b.ownership.Relieved()) })
 	}
-	b.Standing.Start()
-	b.commands = command.New(b.Parts, b, b.options.Version, began)
+	b.Anycast.Start()
+	b.commands = command.New(b.Components, b, b.options.Version, start)
 	b.admin.Serve(b.commands)
 	b.monitor.Serve()
 	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", b.Packets.Workers()),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.options.Version))
-	systemd.Ready()
+	systemd.NotifyReady()
 	return nil
 }
 
-func (b *balancer) readFirst(ctx context.Context) (source config.Source, cfg *config.Config, err error) {
+func (b *balancer) readStartupConfig(ctx context.Context) (source config.Source, cfg *config.Config, err error) {
 	if source, err = config.Read(b.options.File); err == nil {
 		cfg, err = source.Parse()
 	}
@@ -93,25 +93,25 @@ func (b *balancer) readFirst(ctx context.Context) (source config.Source, cfg *co
 	return source, cfg, err
 }
 
-// claimInstance takes the admin socket.
-func (b *balancer) claimInstance(cfg *config.Config) (err error) {
+// openAdminSocket takes the admin socket.
+func (b *balancer) openAdminSocket(cfg *config.Config) (err error) {
 	if err := nic.CheckPrivileges(); err != nil && cfg.HasDataplane() {
 		return err
 	}
-	if err := b.tenure.Fix(b.options.File, cfg); err != nil {
+	if err := b.ownership.Fix(b.options.File, cfg); err != nil {
 		return err
 	}
-	if b.admin, err = admin.Listen(cfg.Admin.Socket, b.tenure.Inherit(adminFile)); err != nil {
+	if b.admin, err = admin.Listen(cfg.Admin.Socket, b.ownership.Inherit(adminFile)); err != nil {
 		return err
 	}
-	b.tenure.Bequeath(adminFile, b.admin)
-	b.onStop(func() { b.admin.Close(!b.tenure.Guest()) })
+	b.ownership.Bequeath(adminFile, b.admin)
+	b.onStop(func() { b.admin.Close(!b.ownership.Guest()) })
 	return nil
 }
 
-// lockState keeps a second instance from the same folder.
-func (b *balancer) lockState(cfg *config.Config) (err error) {
-	lock := b.tenure.Inherit(lockFile)
+// lockStateDir keeps a second instance from the same folder.
+func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
+	lock := b.ownership.Inherit(lockFile)
 	if lock == nil {
 		lock, err = flowstore.Lock(cfg.StateDir)
 	}
@@ -121,7 +121,7 @@ func (b *balancer) lockState(cfg *config.Config) (err error) {
 	} else if err != nil {
 		return err
 	}
-	b.tenure.Bequeath(lockFile, lock)
+	b.ownership.Bequeath(lockFile, lock)
 	b.cleanups = append(b.cleanups, lock.Close)
 	return nil
 }
@@ -130,23 +130,23 @@ func (b *balancer) lockState(cfg *config.Config) (err error) {
 // read, so that no request there can reach anything else.
 func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 	b.monitor, err = monitor.Open(monitor.Options{
-		Listen: cfg.Admin.Listen, Inherited: b.tenure.Inherit(monitorFile), Log: b.Log, Metrics: metrics.New(l4.CounterNames()),
+		Listen: cfg.Admin.Listen, Inherited: b.ownership.Inherit(monitorFile), Log: b.Log, Metrics: metrics.New(l4.CounterNames()),
 		Status: func() (admin.Status, error) { return b.commands.Status() }, Ping: b.Queue.Ping,
 	})
 	if err != nil {
 		return err
 	}
 	if cfg.Admin.Listen.IsValid() {
-		b.tenure.Bequeath(monitorFile, b.monitor)
+		b.ownership.Bequeath(monitorFile, b.monitor)
 	}
 	b.admin.Rest = b.monitor.Private()
 	b.onStop(b.monitor.Close)
 	return nil
 }
 
-// openParts makes what adopt configures.
-func (b *balancer) openParts(cfg *config.Config) (err error) {
-	if b.Packets, err = l4.Open(cfg, l4.Options{Log: b.Log, Tenure: b.tenure, Do: b.Queue.Do, Update: b.Update}); err != nil {
+// openComponents makes what adopt configures.
+func (b *balancer) openComponents(cfg *config.Config) (err error) {
+	if b.Packets, err = l4.Open(cfg, l4.Options{Log: b.Log, Tenure: b.ownership, Do: b.Queue.Do, Update: b.Update}); err != nil {
 		return err
 	}
 	b.cleanups = append(b.cleanups, b.Packets.Close)
@@ -160,9 +160,9 @@ func (b *balancer) openParts(cfg *config.Config) (err error) {
 	if err := b.Access.Restore(time.Now()); err != nil {
 		b.Log.Warn("the saved blocks are unusable, so nothing is blocked: block it again", zap.Error(err))
 	}
-	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.tenure.Inherit, Policy: b.Access.Policy})
-	b.Standing = anycast.NewStanding(anycast.Options{
-		Log: b.Log, Pools: b.Pools, Upgraded: b.tenure.Upgraded(), CheckInterfaces: b.Packets.CheckInterfaces, CheckWorkers: b.Packets.CheckWorkers,
+	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.ownership.Inherit, Policy: b.Access.Policy})
+	b.Anycast = anycast.NewAnnouncer(anycast.Options{
+		Log: b.Log, Pools: b.Pools, Upgraded: b.ownership.Upgraded(), CheckInterfaces: b.Packets.CheckInterfaces, CheckWorkers: b.Packets.CheckWorkers,
 	})
 	return nil
 }
@@ -175,20 +175,20 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err erro
 	if cfg.Fleet == nil {
 		return func() error { return nil }, nil
 	}
-	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Limits: b.Access.Policy, Learn: b.Packets.Learn, Upgraded: b.tenure.Upgraded()}
-	if o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.tenure.Inherit(fleetTCPFile), b.tenure.Inherit(fleetUDPFile)); err != nil {
+	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Limits: b.Access.Policy, Learn: b.Packets.Learn, Upgraded: b.ownership.Upgraded()}
+	if o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.ownership.Inherit(fleetTCPFile), b.ownership.Inherit(fleetUDPFile)); err != nil {
 		return nil, err
 	}
 	b.onStop(o.Port.Close)
-	b.tenure.Bequeath(fleetTCPFile, o.Port.TCP)
-	b.tenure.Bequeath(fleetUDPFile, o.Port.UDP)
+	b.ownership.Bequeath(fleetTCPFile, o.Port.TCP)
+	b.ownership.Bequeath(fleetUDPFile, o.Port.UDP)
 	if cfg.Fleet.ShareFlows {
 		o.Feed, err = b.Packets.Share()
 	}
 	return func() (err error) {
-		o.CaughtUp = b.holdNewcomer("catching up with the fleet")
+		o.CaughtUp = b.holdAnnouncement("catching up with the fleet")
 		if b.Fleet, err = fleet.Start(b.cfg, o); err == nil {
-			b.onStop(func() { b.Fleet.Close(!b.tenure.Guest()) })
+			b.onStop(func() { b.Fleet.Close(!b.ownership.Guest()) })
 		}
 		return err
 	}, err
@@ -197,13 +197,13 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err erro
 func (b *balancer) takeOver(ctx context.Context) error {
 	select {
 	case <-b.Pools.Settled():
-	case <-time.After(dnsPatience):
+	case <-time.After(dnsTimeout):
 	case <-ctx.Done():
 	}
 	if err := b.Packets.TakeOver(b.Access.Policy()); err != nil {
 		return err
 	}
-	if b.tenure.Upgraded() {
+	if b.ownership.Upgraded() {
 		b.Update() // there is no way back, so a failure is retried
 	} else if err := b.reconcile(); err != nil {
 		return err
@@ -218,14 +218,14 @@ func (b *balancer) openHistory(source config.Source) {
 	if b.History, err = history.Open(b.cfg.StateDir); err != nil {
 		b.Log.Warn("starting without the earlier configurations", zap.Error(err))
 	}
-	b.remember(source)
+	b.addToHistory(source)
 }
 
-// holdNewcomer keeps the node from drawing traffic until release is called,
+// holdAnnouncement keeps the node from drawing traffic until release is called,
 // unless its predecessor was drawing it already.
-func (b *balancer) holdNewcomer(reason string) (release func()) {
-	if b.tenure.Upgraded() {
+func (b *balancer) holdAnnouncement(reason string) (release func()) {
+	if b.ownership.Upgraded() {
 		return func() {}
 	}
-	return b.Standing.Hold(reason)
+	return b.Anycast.Hold(reason)
 }

@@ -9,8 +9,8 @@ import (
 	"example.com/fwd/internal/sys/systemd"
 )
 
-// httpPatience is how long a stop waits for open requests.
-const httpPatience = 10 * time.Second
+// httpShutdownTimeout is how long a stop waits for open requests.
+const httpShutdownTimeout = 10 * time.Second
 
 // afterWithdrawal returns a context that ends later than ctx: once the routes
 // are withdrawn, and the routers have had their time.
@@ -19,8 +19,8 @@ func (b *balancer) afterWithdrawal(ctx context.Context) context.Context {
 	context.AfterFunc(ctx, func() {
 		var wait time.Duration
 		_ = b.Queue.Do(func() error { // it fails only if the loop has ended
-			wait = b.Standing.Withdraw()
-			systemd.Stopping()
+			wait = b.Anycast.Withdraw()
+			systemd.NotifyStopping()
 			return nil
 		})
 		time.AfterFunc(wait, end)
@@ -34,8 +34,8 @@ func (b *balancer) onStop(cleanup func()) {
 
 // stop returns cause, and whatever else goes wrong. The start may have got only so far.
 func (b *balancer) stop(ctx context.Context, cause error) error {
-	if b.Standing != nil {
-		b.Standing.Close(b.tenure.Relieved())
+	if b.Anycast != nil {
+		b.Anycast.Close(b.ownership.Relieved())
 	}
 	if b.HTTP != nil {
 		linger := b.stopHTTP(ctx)
@@ -43,7 +43,7 @@ func (b *balancer) stop(ctx context.Context, cause error) error {
 	}
 	b.Queue.Stop()
 	if cause != nil {
-		b.tenure.Refuse(cause)
+		b.ownership.Refuse(cause)
 	}
 	for _, cleanup := range slices.Backward(b.cleanups) {
 		if err := cleanup(); err != nil {
@@ -56,8 +56,8 @@ func (b *balancer) stop(ctx context.Context, cause error) error {
 // stopHTTP lets open requests finish. After an upgrade they may take as long as
 // they like, so that wait is left to linger, which follows all other cleanups.
 func (b *balancer) stopHTTP(ctx context.Context) (linger func()) {
-	if !b.tenure.Relieved() {
-		b.HTTP.Close(httpPatience)
+	if !b.ownership.Relieved() {
+		b.HTTP.Close(httpShutdownTimeout)
 		return func() {}
 	}
 	done := b.HTTP.Stop(true)
@@ -66,6 +66,6 @@ func (b *balancer) stopHTTP(ctx context.Context) (linger func()) {
 		case <-done:
 		case <-ctx.Done():
 		}
-		b.HTTP.Close(httpPatience)
+		b.HTTP.Close(httpShutdownTimeout)
 	}
 }

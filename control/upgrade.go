@@ -21,7 +21,7 @@ func (b *balancer) Upgrade(binary string) (admin.Upgrade, error) {
 	result := admin.Upgrade{Binary: cmp.Or(binary, b.options.Command[0])}
 	b.Log.Info("upgrading", zap.String("binary", result.Binary))
 	err := b.handOver(&result)
-	if err != nil && !b.tenure.Guest() {
+	if err != nil && !b.ownership.Guest() {
 		b.Log.Error("upgrade failed; this process carries on", zap.Error(err))
 		return result, fmt.Errorf("the upgrade failed, and the running fwd carries on: %w", err)
 	}
@@ -29,10 +29,10 @@ func (b *balancer) Upgrade(binary string) (admin.Upgrade, error) {
 }
 
 func (b *balancer) handOver(result *admin.Upgrade) error {
-	if err := b.Standing.CheckHandover(); err != nil {
+	if err := b.Anycast.CheckHandover(); err != nil {
 		return err
 	}
-	if err := errors.Join(checkComplete(b.options.File), b.Etcd.KeepCopy()); err != nil {
+	if err := errors.Join(waitForWriter(b.options.File), b.Etcd.KeepCopy()); err != nil {
 		return err
 	}
 	listeners, err := b.HTTP.Files()
@@ -49,7 +49,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	// From here there is no way back.
 	b.admin.StopAccepting()
 	b.monitor.HandOver()
-	if err := b.tenure.Yield(handed.Successor); err != nil {
+	if err := b.ownership.Yield(handed.Successor); err != nil {
 		return err
 	}
 	var gap time.Duration
@@ -57,7 +57,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 		gap = time.Since(handed.PausedAt)
 	}
 	result.PID, result.Flows, result.GapSeconds = handed.Successor.PID(), handed.Flows, gap.Seconds()
-	systemd.SucceededBy(result.PID)
+	systemd.NotifyMainPID(result.PID)
 	b.Log.Info("upgraded", zap.Int("pid", result.PID), zap.Int("flows", result.Flows), zap.Duration("gap", gap))
 	return nil
 }

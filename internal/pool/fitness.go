@@ -1,21 +1,21 @@
 package pool
 
-// Fitness is whether a pool is worth sending traffic to. More is better.
-type Fitness uint8
+// Availability is whether a pool is worth sending traffic to. More is better.
+type Availability uint8
 
 // The degrees of fitness.
 const (
-	Unfit     Fitness = iota // no backend that may take new flows is healthy
-	Unchecked                // none is known to be, but one awaits its first check
-	Fit
+	Unavailable Availability = iota // no backend that may take new flows is healthy
+	Unchecked                       // none is known to be, but one awaits its first check
+	Available
 )
 
-// Fitness judges a pool for a listener that can use the given families. Panic
+// Availability judges a pool for a listener that can use the given families. Panic
 // does not count: it makes no backend healthy.
-func (m *Manager) Fitness(name string, use4, use6 bool) Fitness {
+func (m *Manager) Availability(name string, use4, use6 bool) Availability {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	p, best := m.pools[name], Unfit
+	p, best := m.pools[name], Unavailable
 	if p == nil {
 		return best
 	}
@@ -23,7 +23,7 @@ func (m *Manager) Fitness(name string, use4, use6 bool) Fitness {
 		switch usable := [...]bool{ipv4: use4, ipv6: use6}; {
 		case !usable[mem.family()] || mem.checks.verdict == down || mem.ejection.active() || m.drainCause(mem) != "":
 		case mem.checks.verdict == up || p.config.Health == nil:
-			return Fit
+			return Available
 		default:
 			best = Unchecked
 		}

@@ -11,30 +11,30 @@ import (
 
 // Pools is the part of pool.Manager that a Standing needs.
 type Pools interface {
-	Fitness(name string, use4, use6 bool) pool.Fitness
+	Availability(name string, use4, use6 bool) pool.Availability
 }
 
-// sortAddresses divides the listen addresses into those at which some service has a
+// partitionAddresses divides the listen addresses into those at which some service has a
 // healthy backend, and the rest. A route is for a whole address, so one service
 // that is down everywhere must not take the others with it. While first checks
 // are awaited, an address stays as before says it was.
-func sortAddresses(services []config.Service, pools Pools, before func(netip.Addr) bool) (served, unserved []netip.Addr) {
-	pools = remembered{pools, map[question]pool.Fitness{}}
-	fitness, pooled := map[netip.Addr]pool.Fitness{}, map[netip.Addr]bool{}
+func partitionAddresses(services []config.Service, pools Pools, wasServed func(netip.Addr) bool) (served, unserved []netip.Addr) {
+	pools = cachedPools{pools, map[poolQuery]pool.Availability{}}
+	availability, hasPool := map[netip.Addr]pool.Availability{}, map[netip.Addr]bool{}
 	for i := range services {
 		s := &services[i]
 		names, eitherFamily := poolsOf(s), s.Mode.Tunnels() || s.HTTP != nil
 		for _, listen := range s.Listen {
-			best := fitness[listen.Addr]
+			best := availability[listen.Addr]
 			for _, name := range names {
-				best = max(best, pools.Fitness(name, listen.Addr.Is4() || eitherFamily, listen.Addr.Is6() || eitherFamily))
-				pooled[listen.Addr] = true
+				best = max(best, pools.Availability(name, listen.Addr.Is4() || eitherFamily, listen.Addr.Is6() || eitherFamily))
+				hasPool[listen.Addr] = true
 			}
-			fitness[listen.Addr] = best
+			availability[listen.Addr] = best
 		}
 	}
-	for _, addr := range slices.SortedFunc(maps.Keys(fitness), netip.Addr.Compare) {
-		if !pooled[addr] || fitness[addr] == pool.Fit || fitness[addr] == pool.Unchecked && before(addr) {
+	for _, addr := range slices.SortedFunc(maps.Keys(availability), netip.Addr.Compare) {
+		if !hasPool[addr] || availability[addr] == pool.Available || availability[addr] == pool.Unchecked && wasServed(addr) {
 			served = append(served, addr)
 		} else {
 			unserved = append(unserved, addr)
@@ -58,23 +58,23 @@ func poolsOf(s *config.Service) (names []string) {
 	return names
 }
 
-// remembered asks once, since thousands of listeners may share a large pool.
-type remembered struct {
-	pools   Pools
-	answers map[question]pool.Fitness
+// cachedPools asks once, since thousands of listeners may share a large pool.
+type cachedPools struct {
+	pools Pools
+	cache map[poolQuery]pool.Availability
 }
 
-type question struct {
+type poolQuery struct {
 	pool       string
 	use4, use6 bool
 }
 
-func (r remembered) Fitness(name string, use4, use6 bool) pool.Fitness {
-	q := question{name, use4, use6}
-	if _, asked := r.answers[q]; !asked {
-		r.answers[q] = r.pools.Fitness(name, use4, use6)
+func (r cachedPools) Availability(name string, use4, use6 bool) pool.Availability {
+	q := poolQuery{name, use4, use6}
+	if _, cached := r.cache[q]; !cached {
+		r.cache[q] = r.pools.Availability(name, use4, use6)
 	}
-	return r.answers[q]
+	return r.cache[q]
 }
 
 // routable leaves out wildcard, loopback and link-local addresses.

@@ -16,30 +16,30 @@ const (
 	drainContent = `{"version": 1}` + "\n"
 )
 
-// drainOrder is the operator's order that a node draw no traffic.
-type drainOrder struct {
-	path       string
-	on, stored bool
+// nodeDrain is the operator's order that a node draw no traffic.
+type nodeDrain struct {
+	path            string
+	drained, stored bool
 }
 
 // loadDrain returns the order that a state folder holds.
-func loadDrain(stateDir string) drainOrder {
+func loadDrain(stateDir string) nodeDrain {
 	path := filepath.Join(stateDir, drainFile)
 	_, err := os.Lstat(path)
-	return drainOrder{path: path, on: err == nil, stored: err == nil}
+	return nodeDrain{path: path, drained: err == nil, stored: err == nil}
 }
 
 // set gives or lifts the order. That holds even if it cannot be stored.
-func (d *drainOrder) set(on bool) error {
-	d.on = on
+func (d *nodeDrain) set(on bool) error {
+	d.drained = on
 	return d.store()
 }
 
 // store makes sure that the next process knows of the order as it stands.
-func (d *drainOrder) store() (err error) {
+func (d *nodeDrain) store() (err error) {
 	switch {
-	case d.on == d.stored:
-	case d.on:
+	case d.drained == d.stored:
+	case d.drained:
 		err = atomicfile.WriteFile(d.path, []byte(drainContent))
 	default:
 		if err = os.Remove(d.path); errors.Is(err, fs.ErrNotExist) {
@@ -49,6 +49,6 @@ func (d *drainOrder) store() (err error) {
 	if err != nil {
 		return fmt.Errorf("the last `fwd drain --node` or `fwd enable --node` is in force, but the next process would not know of it: %w; mend state_dir and repeat it", err)
 	}
-	d.stored = d.on
+	d.stored = d.drained
 	return nil
 }

@@ -12,16 +12,16 @@ import (
 )
 
 // ipv4Pools have only IPv4 backends.
-type ipv4Pools map[string]pool.Fitness
+type ipv4Pools map[string]pool.Availability
 
-func (p ipv4Pools) Fitness(name string, use4, _ bool) pool.Fitness {
+func (p ipv4Pools) Availability(name string, use4, _ bool) pool.Availability {
 	if !use4 {
-		return pool.Unfit
+		return pool.Unavailable
 	}
 	return p[name]
 }
 
-func TestSort(t *testing.T) {
+func TestPartitionAddresses(t *testing.T) {
 	service := func(addr, pool string, mode config.Mode) config.Service {
 		return config.Service{Listen: []config.Listen{{Addr: netip.MustParseAddr(addr)}}, Pool: pool, Mode: mode}
 	}
@@ -30,13 +30,13 @@ func TestSort(t *testing.T) {
 		s.HTTP = &config.HTTPService{Routes: []config.Route{{Pools: shares}}}
 		return s
 	}
-	served, unserved := sortAddresses([]config.Service{
+	served, unserved := partitionAddresses([]config.Service{
 		web("192.0.2.2"), web("192.0.2.5"), web("2001:db8::3", config.Share{Pool: "up", Weight: 1}),
 		service("192.0.2.1", "up", config.ModeDSR), service("192.0.2.1", "down", config.ModeDSR),
 		service("192.0.2.2", "down", config.ModeDSR),
 		service("192.0.2.3", "new", config.ModeDSR), service("192.0.2.4", "new", config.ModeDSR),
 		service("2001:db8::1", "up", config.ModeIPIP), service("2001:db8::2", "up", config.ModeDSR),
-	}, ipv4Pools{"up": pool.Fit, "new": pool.Unchecked}, func(addr netip.Addr) bool { return addr.String() != "192.0.2.4" })
+	}, ipv4Pools{"up": pool.Available, "new": pool.Unchecked}, func(addr netip.Addr) bool { return addr.String() != "192.0.2.4" })
 	const want = "[192.0.2.1 192.0.2.3 192.0.2.5 2001:db8::1 2001:db8::3] [192.0.2.2 192.0.2.4 2001:db8::2]"
 	if got := fmt.Sprint(served, unserved); got != want {
 		t.Errorf("got %s, want %s", got, want)
@@ -49,7 +49,7 @@ func TestDrainHoldsWhenItCannotBeStored(t *testing.T) {
 		t.Fatal(err)
 	}
 	drain := loadDrain(dir)
-	if drain.set(true) == nil || !drain.on || drain.store() == nil {
+	if drain.set(true) == nil || !drain.drained || drain.store() == nil {
 		t.Fatal("the failure was hidden, or undid the drain")
 	}
 	if err := os.Remove(dir); err != nil {
@@ -57,8 +57,8 @@ func TestDrainHoldsWhenItCannotBeStored(t *testing.T) {
 	}
 	for _, on := range []bool{true, false} {
 		err := drain.set(on)
-		if next := loadDrain(dir); err != nil || next.on != on {
-			t.Errorf("set to %t, the next process finds %t: %v", on, next.on, err)
+		if next := loadDrain(dir); err != nil || next.drained != on {
+			t.Errorf("set to %t, the next process finds %t: %v", on, next.drained, err)
 		}
 	}
 }

@@ -17,8 +17,8 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// verdictLife is how long LastVerdict vouches for a node that is not judged again.
-const verdictLife = time.Minute
+// lastStateMaxAge is how long LastState vouches for a node that is not judged again.
+const lastStateMaxAge = time.Minute
 
 // Options are what a Standing needs from its process.
 type Options struct {
@@ -32,89 +32,89 @@ type Options struct {
 	CheckWorkers func() error
 }
 
-// Standing is what decides whether the node draws traffic. Hold and LastVerdict
+// Announcer is what decides whether the node draws traffic. Hold and LastState
 // are for any goroutine, and the other methods are for one.
-type Standing struct {
+type Announcer struct {
 	options  Options
 	cfg      *config.Config
-	drain    drainOrder
+	drain    nodeDrain
 	holds    holds
 	stopping bool
 	// The listen addresses with and without a healthy backend, when last judged.
 	served, unserved []netip.Addr
-	last             atomic.Pointer[verdict] // nil until Start
-	speaker          *bgp.Speaker            // nil without bgp
+	last             atomic.Pointer[evaluation] // nil until Start
+	speaker          *bgp.Speaker               // nil without bgp
 }
 
-type verdict struct {
+type evaluation struct {
 	admin.Node
 	at time.Time
 }
 
-// NewStanding announces nothing until Configure and Start have been called.
-func NewStanding(options Options) *Standing { return &Standing{options: options} }
+// NewAnnouncer announces nothing until Configure and Start have been called.
+func NewAnnouncer(options Options) *Announcer { return &Announcer{options: options} }
 
 // Configure takes effect at the next Announce.
-func (s *Standing) Configure(cfg *config.Config) { s.cfg = cfg }
+func (s *Announcer) Configure(cfg *config.Config) { s.cfg = cfg }
 
 // Hold keeps the node from drawing traffic until release is called, once or more.
 // The reason is shown to the operator.
-func (s *Standing) Hold(reason string) (release func()) { return s.holds.add(reason) }
+func (s *Announcer) Hold(reason string) (release func()) { return s.holds.add(reason) }
 
 // Start is called once the node forwards.
-func (s *Standing) Start() {
-	if s.drain = loadDrain(s.cfg.StateDir); s.drain.on {
+func (s *Announcer) Start() {
+	if s.drain = loadDrain(s.cfg.StateDir); s.drain.drained {
 		s.options.Log.Warn("this node is drained; `fwd enable --node` puts it back")
 	}
-	s.Judge()
+	s.Evaluate()
 	s.Announce()
 }
 
-func (s *Standing) started() bool { return s.last.Load() != nil }
+func (s *Announcer) started() bool { return s.last.Load() != nil }
 
-// Judge says whether the node should draw traffic now.
-func (s *Standing) Judge() admin.Node {
+// Evaluate says whether the node should draw traffic now.
+func (s *Announcer) Evaluate() admin.Node {
 	inherited := s.options.Upgraded && !s.started()
-	s.served, s.unserved = sortAddresses(s.cfg.Services, s.options.Pools, func(addr netip.Addr) bool { return inherited || has(s.served, addr) })
-	state := admin.Node{Drained: s.drain.on, Reason: s.restraint()}
-	switch fault := s.options.CheckInterfaces(); {
+	s.served, s.unserved = partitionAddresses(s.cfg.Services, s.options.Pools, func(addr netip.Addr) bool { return inherited || containsSorted(s.served, addr) })
+	state := admin.Node{Drained: s.drain.drained, Reason: s.withholdReason()}
+	switch err := s.options.CheckInterfaces(); {
 	case state.Reason != "":
-	case fault != nil:
-		state.Reason = fault.Error()
+	case err != nil:
+		state.Reason = err.Error()
 	case len(s.served) == 0:
 		state.Reason = "no service has a healthy backend"
 	}
 	state.Ready = state.Reason == ""
-	s.last.Store(&verdict{state, time.Now()})
+	s.last.Store(&evaluation{state, time.Now()})
 	return state
 }
 
-func has(sorted []netip.Addr, addr netip.Addr) bool {
+func containsSorted(sorted []netip.Addr, addr netip.Addr) bool {
 	_, found := slices.BinarySearchFunc(sorted, addr, netip.Addr.Compare)
 	return found
 }
 
-// LastVerdict stands in for Judge while its goroutine is busy, as in an upgrade.
-func (s *Standing) LastVerdict() admin.Node {
-	if last := s.last.Load(); last != nil && time.Since(last.at) < verdictLife {
+// LastState stands in for Judge while its goroutine is busy, as in an upgrade.
+func (s *Announcer) LastState() admin.Node {
+	if last := s.last.Load(); last != nil && time.Since(last.at) < lastStateMaxAge {
 		return last.Node
 	}
 	return admin.Node{Reason: "the control loop does not answer; see the log"}
 }
 
-// restraint is why the node draws no traffic although it could serve it.
-func (s *Standing) restraint() string {
+// withholdReason is why the node draws no traffic although it could serve it.
+func (s *Announcer) withholdReason() string {
 	switch {
 	case s.stopping:
 		return "stopping"
-	case s.drain.on:
+	case s.drain.drained:
 		return "drained; `fwd enable --node` puts it back"
 	}
 	return s.holds.oldest()
 }
 
 // Announce brings the routers up to date.
-func (s *Standing) Announce() {
+func (s *Announcer) Announce() {
 	if s.cfg.BGP == nil || !s.started() {
 		s.Close(false)
 		return
@@ -123,22 +123,22 @@ func (s *Standing) Announce() {
 		s.speaker = bgp.New(s.options.Log, func() { _ = s.options.CheckWorkers() }) // it fails only after the stop
 	}
 	var addrs []netip.Addr
-	if s.Judge().Ready {
+	if s.Evaluate().Ready {
 		addrs = routable(s.served)
 	}
 	s.speaker.Announce(s.cfg.BGP, addrs)
 }
 
 // SetDrained gives or lifts the operator's order. That holds even after an error.
-func (s *Standing) SetDrained(drained bool) (admin.Node, error) {
+func (s *Announcer) SetDrained(drained bool) (admin.Node, error) {
 	err := s.drain.set(drained)
 	s.options.Log.Info("the operator changed the node's state", zap.Bool("drained", drained))
 	s.Announce()
-	return s.Judge(), err
+	return s.Evaluate(), err
 }
 
 // Withdraw begins the stop, and returns how long the routers need to act on it.
-func (s *Standing) Withdraw() time.Duration {
+func (s *Announcer) Withdraw() time.Duration {
 	s.stopping = true
 	if s.Announce(); s.speaker == nil {
 		return 0
@@ -149,8 +149,8 @@ func (s *Standing) Withdraw() time.Duration {
 }
 
 // CheckHandover refuses an upgrade that would change what the node draws.
-func (s *Standing) CheckHandover() error {
-	if s.Judge(); s.stopping {
+func (s *Announcer) CheckHandover() error {
+	if s.Evaluate(); s.stopping {
 		return errors.New("fwd is stopping")
 	}
 	if err := s.drain.store(); err != nil || s.speaker == nil {
@@ -160,7 +160,7 @@ func (s *Standing) CheckHandover() error {
 }
 
 // Close ends the BGP sessions. It can leave the routes to a successor.
-func (s *Standing) Close(keepRoutes bool) {
+func (s *Announcer) Close(keepRoutes bool) {
 	if s.speaker != nil {
 		s.speaker.Close(keepRoutes)
 		s.speaker = nil
@@ -168,12 +168,12 @@ func (s *Standing) Close(keepRoutes bool) {
 }
 
 // Describe adds the verdict and the announcements to a status.
-func (s *Standing) Describe(status *admin.Status) {
-	status.NotReady = cmp.Or(s.restraint(), status.NotReady)
-	if status.Node = s.Judge(); s.speaker == nil {
+func (s *Announcer) Describe(status *admin.Status) {
+	status.NotReady = cmp.Or(s.withholdReason(), status.NotReady)
+	if status.Node = s.Evaluate(); s.speaker == nil {
 		return
 	}
 	announced := s.speaker.Announced()
-	withheld := slices.DeleteFunc(routable(slices.Concat(s.served, s.unserved)), func(addr netip.Addr) bool { return has(announced, addr) })
+	withheld := slices.DeleteFunc(routable(slices.Concat(s.served, s.unserved)), func(addr netip.Addr) bool { return containsSorted(announced, addr) })
 	status.BGP = &admin.BGP{Announced: append([]netip.Addr{}, announced...), Withheld: withheld, Sessions: s.speaker.Sessions()}
 }

@@ -4,18 +4,18 @@ import "example.com/fwd/internal/admin"
 
 // Drain gives a backend no new flows.
 func (h *Handler) Drain(pool, backend string) ([]admin.Backend, error) {
-	return h.changeBackend(h.parts.Pools.Drain, pool, backend)
+	return h.changeBackend(h.components.Pools.Drain, pool, backend)
 }
 
 // Enable undoes Drain.
 func (h *Handler) Enable(pool, backend string) ([]admin.Backend, error) {
-	return h.changeBackend(h.parts.Pools.Enable, pool, backend)
+	return h.changeBackend(h.components.Pools.Enable, pool, backend)
 }
 
 // changeBackend returns once the workers act on the change, which holds even if
 // it could not be saved.
 func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, backend string) ([]admin.Backend, error) {
-	err := h.parts.Queue.Do(func() error {
+	err := h.components.Queue.Do(func() error {
 		defer h.loop.Update()
 		return apply(pool, backend)
 	})
@@ -27,5 +27,5 @@ func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, ba
 
 // Backends returns the state of the addresses that a backend stands for.
 func (h *Handler) Backends(pool, backend string) ([]admin.Backend, error) {
-	return ask(h.parts.Queue, func() ([]admin.Backend, error) { return h.parts.Pools.Members(pool, backend) })
+	return query(h.components.Queue, func() ([]admin.Backend, error) { return h.components.Pools.Members(pool, backend) })
 }

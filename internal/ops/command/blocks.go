@@ -11,15 +11,15 @@ import (
 )
 
 // Block refuses a prefix for a time, or until Unblock if that is 0.
-func (h *Handler) Block(prefix string, lasting time.Duration) (acl.Block, error) {
+func (h *Handler) Block(prefix string, duration time.Duration) (acl.Block, error) {
 	return h.changeBlocks("blocked", prefix, func(p netip.Prefix, now time.Time) (acl.Block, error) {
-		return h.parts.Access.Block(p, lasting, now)
+		return h.components.Access.Block(p, duration, now)
 	})
 }
 
 // Unblock undoes Block.
 func (h *Handler) Unblock(prefix string) (acl.Block, error) {
-	return h.changeBlocks("unblocked", prefix, h.parts.Access.Unblock)
+	return h.changeBlocks("unblocked", prefix, h.components.Access.Unblock)
 }
 
 // changeBlocks enforces a change also if it could not be saved.
@@ -28,11 +28,11 @@ func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix, time
 	if err != nil {
 		return acl.Block{}, fmt.Errorf("%.120q %w", text, err)
 	}
-	return ask(h.parts.Queue, func() (acl.Block, error) {
+	return query(h.components.Queue, func() (acl.Block, error) {
 		block, err := change(prefix, time.Now())
 		if block.Prefix.IsValid() {
 			h.loop.Update()
-			h.parts.Log.Info(what, zap.Stringer("prefix", block.Prefix), zap.Error(err))
+			h.components.Log.Info(what, zap.Stringer("prefix", block.Prefix), zap.Error(err))
 		}
 		return block, err
 	})
@@ -40,5 +40,5 @@ func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix, time
 
 // Blocks lists the blocks in force.
 func (h *Handler) Blocks() ([]acl.Block, error) {
-	return ask(h.parts.Queue, func() ([]acl.Block, error) { return h.parts.Access.Blocks(), nil })
+	return query(h.components.Queue, func() ([]acl.Block, error) { return h.components.Access.Blocks(), nil })
 }

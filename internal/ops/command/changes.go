@@ -8,9 +8,9 @@ import (
 
 // Reload returns once the file is in force, or with why it was refused.
 func (h *Handler) Reload() (admin.ConfigState, error) {
-	return ask(h.parts.Queue, func() (admin.ConfigState, error) {
+	return query(h.components.Queue, func() (admin.ConfigState, error) {
 		err := h.loop.Reload()
-		_, state, _ := h.loop.InForce()
+		_, state, _ := h.loop.CurrentConfig()
 		return state, err
 	})
 }
@@ -18,10 +18,10 @@ func (h *Handler) Reload() (admin.ConfigState, error) {
 // DryRun leaves the building of tables to its caller's goroutine, as does Rollback.
 func (h *Handler) DryRun() (admin.Changes, error) {
 	var before, after diff.State
-	err := h.parts.Queue.Do(func() error {
-		cfg, err := h.loop.Rehearse()
+	err := h.components.Queue.Do(func() error {
+		cfg, err := h.loop.DryRun()
 		if err == nil {
-			before, after = h.foresee(cfg)
+			before, after = h.statesAround(cfg)
 		}
 		return err
 	})
@@ -33,21 +33,21 @@ func (h *Handler) DryRun() (admin.Changes, error) {
 
 // History starts with the revision in force.
 func (h *Handler) History() ([]admin.Revision, error) {
-	return ask(h.parts.Queue, func() ([]admin.Revision, error) { return h.parts.History.List(), nil })
+	return query(h.components.Queue, func() ([]admin.Revision, error) { return h.components.History.List(), nil })
 }
 
 // Rollback applies a revision, or for 0 the one that the current one replaced.
 func (h *Handler) Rollback(number int) (result admin.Rollback, err error) {
 	var before, after diff.State
-	err = h.parts.Queue.Do(func() error {
-		cfg, number, err := h.loop.Recall(number)
+	err = h.components.Queue.Do(func() error {
+		cfg, number, err := h.loop.LoadRevision(number)
 		if err != nil {
 			return err
 		}
-		before, after = h.foresee(cfg)
+		before, after = h.statesAround(cfg)
 		err = h.loop.Rollback(number, cfg)
-		_, state, _ := h.loop.InForce()
-		result.File, result.Revision = state.File, h.parts.History.List()[0]
+		_, state, _ := h.loop.CurrentConfig()
+		result.File, result.Revision = state.File, h.components.History.List()[0]
 		return err
 	})
 	if err == nil {
@@ -56,8 +56,8 @@ func (h *Handler) Rollback(number int) (result admin.Rollback, err error) {
 	return result, err
 }
 
-// foresee returns the state in force, and the one that next would lead to.
-func (h *Handler) foresee(next *config.Config) (before, after diff.State) {
-	cfg, _, _ := h.loop.InForce()
-	return diff.State{Config: cfg, Specs: h.parts.Pools.Specs()}, diff.State{Config: next, Specs: h.parts.Pools.Forecast(next.Pools)}
+// statesAround returns the state in force, and the one that next would lead to.
+func (h *Handler) statesAround(next *config.Config) (before, after diff.State) {
+	cfg, _, _ := h.loop.CurrentConfig()
+	return diff.State{Config: cfg, Specs: h.components.Pools.Specs()}, diff.State{Config: next, Specs: h.components.Pools.Forecast(next.Pools)}
 }

@@ -46,8 +46,8 @@ func (q *Queue) doBefore(deadline <-chan time.Time, request func() error) error 
 	}
 }
 
-// ask is Do for a request with an answer.
-func ask[T any](q *Queue, request func() (T, error)) (answer T, err error) {
+// query is Do for a request with an answer.
+func query[T any](q *Queue, request func() (T, error)) (answer T, err error) {
 	err = q.Do(func() (err error) {
 		answer, err = request()
 		return err
