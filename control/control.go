@@ -15,7 +15,6 @@ import (
 	"example.com/fwd/internal/l4/handover"
 	"example.com/fwd/internal/ops/command"
 	"example.com/fwd/internal/ops/monitor"
-	"example.com/fwd/internal/sys/systemd"
 )
 
 // tickInterval is how often deadlines are looked at, and failed steps tried again.
@@ -67,7 +66,7 @@ func Run(ctx context.Context, options Options) error {
 }
 
 func (b *balancer) loop(ctx context.Context) error {
-	ticker, watchdog := time.NewTicker(tickInterval), systemd.NewWatchdog()
+	ticker, watchdog := time.NewTicker(tickInterval), NewWatchdog()
 	defer ticker.Stop()
 	for !b.ownership.Guest() {
 		select {

@@ -12,7 +12,6 @@ import (
 	"example.com/fwd/internal/ops/diff"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/sys/host"
-	"example.com/fwd/internal/sys/systemd"
 )
 
 // A configuration comes from the file, from the history or from etcd. Each is
@@ -25,7 +24,7 @@ const writerTimeout = time.Second
 var errRollbackWithEtcd = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
 
 func (b *balancer) Reload() error {
-	defer systemd.NotifyReloading()()
+	defer NotifyReloading()()
 	start := time.Now()
 	source, cfg, err := b.rereadConfig()
 	if err == nil {
@@ -146,7 +145,7 @@ func (b *balancer) LoadRevision(number int) (*config.Config, int, error) {
 }
 
 func (b *balancer) Rollback(number int, cfg *config.Config) error {
-	defer systemd.NotifyReloading()()
+	defer NotifyReloading()()
 	if err := b.apply(cfg); err != nil {
 		return err
 	}

@@ -22,7 +22,6 @@ import (
 	"example.com/fwd/internal/ops/monitor"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
-	"example.com/fwd/internal/sys/systemd"
 	"example.com/fwd/internal/xdp/nic"
 )
 
@@ -79,7 +78,7 @@ func (b *balancer) start(ctx context.Context) error {
 	b.monitor.Serve()
 	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", b.Packets.Workers()),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.options.Version))
-	systemd.NotifyReady()
+	NotifyReady()
 	return nil
 }
 

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"slices"
 	"time"
-
-	"example.com/fwd/internal/sys/systemd"
 )
 
 // httpShutdownTimeout is how long a stop waits for open requests.
@@ -20,7 +18,7 @@ func (b *balancer) afterWithdrawal(ctx context.Context) context.Context {
 		var wait time.Duration
 		_ = b.Queue.Do(func() error { // it fails only if the loop has ended
 			wait = b.Anycast.Withdraw()
-			systemd.NotifyStopping()
+			NotifyStopping()
 			return nil
 		})
 		time.AfterFunc(wait, end)

@@ -9,7 +9,6 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/sys/systemd"
 )
 
 // Upgrade hands over to a new process, which runs binary or else the one that
@@ -57,7 +56,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 		gap = time.Since(handed.PausedAt)
 	}
 	result.PID, result.Flows, result.GapSeconds = handed.Successor.PID(), handed.Flows, gap.Seconds()
-	systemd.NotifyMainPID(result.PID)
+	NotifyMainPID(result.PID)
 	b.Log.Info("upgraded", zap.Int("pid", result.PID), zap.Int("flows", result.Flows), zap.Duration("gap", gap))
 	return nil
 }

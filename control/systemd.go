@@ -1,5 +1,5 @@
 // Package systemd keeps the service manager informed, if one started the process.
-package systemd
+package control
 
 import (
 	"fmt"
