@@ -66,7 +66,7 @@ func Run(ctx context.Context, options Options) error {
 }
 
 func (b *balancer) loop(ctx context.Context) error {
-	ticker, watchdog := time.NewTicker(tickInterval), NewWatchdog()
+	ticker, dog := time.NewTicker(tickInterval), newWatchdog()
 	defer ticker.Stop()
 	for !b.ownership.Guest() {
 		select {
@@ -90,7 +90,7 @@ func (b *balancer) loop(ctx context.Context) error {
 				b.Update()
 			}
 			b.Anycast.Announce()
-			watchdog.Feed(now, b.Packets.CheckWorkers)
+			dog.feed(now, b.Packets.CheckWorkers)
 		}
 	}
 	return b.ownership.Err()

@@ -24,7 +24,7 @@ const writerTimeout = time.Second
 var errRollbackWithEtcd = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
 
 func (b *balancer) Reload() error {
-	defer NotifyReloading()()
+	defer notifyReloading()()
 	start := time.Now()
 	source, cfg, err := b.rereadConfig()
 	if err == nil {
@@ -145,7 +145,7 @@ func (b *balancer) LoadRevision(number int) (*config.Config, int, error) {
 }
 
 func (b *balancer) Rollback(number int, cfg *config.Config) error {
-	defer NotifyReloading()()
+	defer notifyReloading()()
 	if err := b.apply(cfg); err != nil {
 		return err
 	}

@@ -78,7 +78,7 @@ func (b *balancer) start(ctx context.Context) error {
 	b.monitor.Serve()
 	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", b.Packets.Workers()),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.options.Version))
-	NotifyReady()
+	notifyReady()
 	return nil
 }
 

@@ -18,7 +18,7 @@ func (b *balancer) afterWithdrawal(ctx context.Context) context.Context {
 		var wait time.Duration
 		_ = b.Queue.Do(func() error { // it fails only if the loop has ended
 			wait = b.Anycast.Withdraw()
-			NotifyStopping()
+			notifyStopping()
 			return nil
 		})
 		time.AfterFunc(wait, end)

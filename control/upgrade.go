@@ -56,7 +56,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 		gap = time.Since(handed.PausedAt)
 	}
 	result.PID, result.Flows, result.GapSeconds = handed.Successor.PID(), handed.Flows, gap.Seconds()
-	NotifyMainPID(result.PID)
+	notifyMainPID(result.PID)
 	b.Log.Info("upgraded", zap.Int("pid", result.PID), zap.Int("flows", result.Flows), zap.Duration("gap", gap))
 	return nil
 }

@@ -143,7 +143,7 @@ func (s *Announcer) Withdraw() time.Duration {
 	if s.Announce(); s.speaker == nil {
 		return 0
 	}
-	wait := s.speaker.Lingering()
+	wait := s.speaker.WithdrawWait()
 	s.options.Log.Info("withdrew the routes; forwarding until the routers have acted", zap.Duration("wait", wait.Round(time.Millisecond)))
 	return wait
 }

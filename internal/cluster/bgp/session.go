@@ -25,13 +25,13 @@ type session struct {
 	settings
 	log *zap.Logger
 
-	server     *server.BgpServer // nil until it could be started
-	stopEvents context.CancelFunc
-	failure    string // of the latest sync
-	ending     atomic.Pointer[string]
+	server           *server.BgpServer // nil until it could be started
+	stopEvents       context.CancelFunc
+	lastError        string // of the latest sync
+	disconnectReason atomic.Pointer[string]
 
-	offered []netip.Addr
-	with    *config.BGP // whose attributes they have
+	announced     []netip.Addr
+	announcedWith *config.BGP // whose attributes they have
 }
 
 func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
@@ -39,12 +39,12 @@ func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
 	if s.server == nil {
 		err = s.start(cfg, id, addrs)
 	} else {
-		err = s.offer(cfg, addrs)
+		err = s.announce(cfg, addrs)
 	}
 	if err == nil {
-		s.failure = ""
-	} else if err.Error() != s.failure {
-		s.failure = err.Error()
+		s.lastError = ""
+	} else if err.Error() != s.lastError {
+		s.lastError = err.Error()
 		s.log.Error("cannot announce to a BGP peer; retrying", zap.Error(err))
 	}
 }
@@ -62,13 +62,13 @@ func (s *session) start(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) (err
 	const noListener = -1
 	err = s.server.StartBgp(ctx, &api.StartBgpRequest{Global: &api.Global{Asn: s.localASN, RouterId: id.String(), ListenPort: noListener}})
 	if err == nil {
-		err = refuseLearntRoutes(ctx, s.server)
+		err = rejectLearnedRoutes(ctx, s.server)
 	}
 	if err == nil {
-		err = s.server.WatchEvent(ctx, server.WatchEventMessageCallbacks{OnPeerUpdate: s.noteChanges()}, server.WatchPeer())
+		err = s.server.WatchEvent(ctx, server.WatchEventMessageCallbacks{OnPeerUpdate: s.peerEventLogger()}, server.WatchPeer())
 	}
 	if err == nil {
-		err = s.offer(cfg, addrs)
+		err = s.announce(cfg, addrs)
 	}
 	if err == nil {
 		err = s.server.AddPeer(ctx, &api.AddPeerRequest{Peer: s.peer()})
@@ -79,18 +79,18 @@ func (s *session) start(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) (err
 	return err
 }
 
-func (s *session) offer(cfg *config.BGP, addrs []netip.Addr) error {
-	if cfg == s.with && slices.Equal(addrs, s.offered) {
+func (s *session) announce(cfg *config.BGP, addrs []netip.Addr) error {
+	if cfg == s.announcedWith && slices.Equal(addrs, s.announced) {
 		return nil
 	}
 	var added, removed []*apiutil.Path
 	for _, addr := range addrs {
-		if s.carries(addr) && (cfg != s.with || !has(s.offered, addr)) {
+		if s.carries(addr) && (cfg != s.announcedWith || !containsSorted(s.announced, addr)) {
 			added = append(added, s.path(cfg, addr))
 		}
 	}
-	for _, addr := range s.offered {
-		if s.carries(addr) && !has(addrs, addr) {
+	for _, addr := range s.announced {
+		if s.carries(addr) && !containsSorted(addrs, addr) {
 			removed = append(removed, s.path(cfg, addr))
 		}
 	}
@@ -104,26 +104,26 @@ func (s *session) offer(cfg *config.BGP, addrs []netip.Addr) error {
 			return fmt.Errorf("announce: %w", err)
 		}
 	}
-	s.offered, s.with = addrs, cfg
+	s.announced, s.announcedWith = addrs, cfg
 	return nil
 }
 
-func has(sorted []netip.Addr, addr netip.Addr) bool {
+func containsSorted(sorted []netip.Addr, addr netip.Addr) bool {
 	_, found := slices.BinarySearchFunc(sorted, addr, netip.Addr.Compare)
 	return found
 }
 
-func (s *session) noteChanges() func(*apiutil.WatchEventMessage_PeerEvent, time.Time) {
+func (s *session) peerEventLogger() func(*apiutil.WatchEventMessage_PeerEvent, time.Time) {
 	up := false
 	return func(event *apiutil.WatchEventMessage_PeerEvent, _ time.Time) {
 		switch state := event.Peer.State; {
 		case event.Type != apiutil.PEER_EVENT_STATE:
 		case state.SessionState == wire.BGP_FSM_ESTABLISHED:
 			up = true
-			s.ending.Store(nil)
+			s.disconnectReason.Store(nil)
 			s.log.Info("BGP session established")
 		case state.SessionState == wire.BGP_FSM_IDLE && (up || state.DisconnectMessage != ""):
-			if was := s.ending.Swap(&state.DisconnectMessage); was == nil || *was != state.DisconnectMessage {
+			if was := s.disconnectReason.Swap(&state.DisconnectMessage); was == nil || *was != state.DisconnectMessage {
 				s.log.Warn("BGP session ended", zap.String("reason", state.DisconnectMessage))
 			}
 			up = false
@@ -132,7 +132,7 @@ func (s *session) noteChanges() func(*apiutil.WatchEventMessage_PeerEvent, time.
 }
 
 func (s *session) status() admin.BGPSession {
-	status := admin.BGPSession{Peer: s.Address, ASN: s.ASN, State: "idle", Problem: s.failure}
+	status := admin.BGPSession{Peer: s.Address, ASN: s.ASN, State: "idle", Problem: s.lastError}
 	if s.server == nil {
 		return status
 	}
@@ -149,7 +149,7 @@ func (s *session) status() admin.BGPSession {
 			status.Routes += int(family.GetState().GetAdvertised())
 		}
 	})
-	switch ending := s.ending.Load(); {
+	switch ending := s.disconnectReason.Load(); {
 	case err != nil:
 		status.Problem = err.Error()
 	case status.Established() || status.Problem != "":
@@ -172,5 +172,5 @@ func (s *session) stop(keepRoutes bool) {
 		s.log.Warn("cannot end a BGP session", zap.Error(err))
 	}
 	s.server.Stop() // its other goroutines
-	s.server, s.offered, s.with = nil, nil, nil
+	s.server, s.announced, s.announcedWith = nil, nil, nil
 }

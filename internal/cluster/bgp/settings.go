@@ -107,8 +107,8 @@ func (s *settings) path(cfg *config.BGP, addr netip.Addr) *apiutil.Path {
 	return &apiutil.Path{Family: familyOf(addr), Nlri: prefix, Attrs: attrs}
 }
 
-// refuseLearntRoutes keeps a router's own route to a VIP from displacing ours.
-func refuseLearntRoutes(ctx context.Context, s *server.BgpServer) error {
+// rejectLearnedRoutes keeps a router's own route to a VIP from displacing ours.
+func rejectLearnedRoutes(ctx context.Context, s *server.BgpServer) error {
 	own := &api.Policy{Name: "own", Statements: []*api.Statement{{
 		Name:       "own",
 		Conditions: &api.Conditions{RouteType: api.Conditions_ROUTE_TYPE_LOCAL},

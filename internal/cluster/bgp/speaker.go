@@ -16,8 +16,8 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// settleTime covers a first attempt to connect, and a second.
-const settleTime = 4 * time.Second
+// establishTimeout covers a first attempt to connect, and a second.
+const establishTimeout = 4 * time.Second
 
 // Speaker keeps a session with each router. Any goroutine may use it.
 type Speaker struct {
@@ -32,17 +32,17 @@ type Speaker struct {
 	derivedID netip.Addr
 	// stalled is set while the forwarding check does not return.
 	stalled bool
-	// drawingUntil is when routers may be taken to have acted on the last withdrawal.
-	drawingUntil time.Time
-	closed       chan struct{}
+	// convergedAt is when routers may be taken to have acted on the last withdrawal.
+	convergedAt time.Time
+	closed      chan struct{}
 }
 
 // New returns a speaker without sessions. It calls check once a second, and
 // withdraws all while a call has been taking longer than the hold time: the
 // sessions of a node whose workers hang would otherwise stay up.
-func New(log *zap.Logger, check func()) *Speaker {
+func New(log *zap.Logger, checkWorkers func()) *Speaker {
 	s := &Speaker{log: log, startedAt: time.Now(), cfg: &config.BGP{}, closed: make(chan struct{})}
-	go s.watch(check)
+	go s.watchWorkers(checkWorkers)
 	return s
 }
 
@@ -52,17 +52,17 @@ func (s *Speaker) Announce(cfg *config.BGP, addrs []netip.Addr) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if cfg != s.cfg {
-		s.configure(cfg)
+		s.configureLocked(cfg)
 	}
 	if !slices.Equal(addrs, s.wanted) {
 		s.log.Info("BGP announcements changed", zap.Int("addresses", len(addrs)), zap.Int("before", len(s.wanted)))
 	}
 	s.wanted = addrs
-	s.sync()
+	s.syncLocked()
 }
 
-// configure keeps the sessions whose settings have not changed.
-func (s *Speaker) configure(cfg *config.BGP) {
+// configureLocked keeps the sessions whose settings have not changed.
+func (s *Speaker) configureLocked(cfg *config.BGP) {
 	next := make([]*session, len(cfg.Peers))
 	for _, old := range s.sessions {
 		i := slices.IndexFunc(cfg.Peers, func(p config.BGPPeer) bool { return p.Address == old.Address })
@@ -80,19 +80,19 @@ func (s *Speaker) configure(cfg *config.BGP) {
 	s.cfg, s.sessions = cfg, next
 }
 
-func (s *Speaker) sync() {
+func (s *Speaker) syncLocked() {
 	if !s.derivedID.IsValid() {
-		s.derivedID = deriveID(s.cfg.Peers, localAddress)
+		s.derivedID = deriveRouterID(s.cfg.Peers, localAddress)
 	}
 	for _, session := range s.sessions {
-		if len(session.offered) > 0 {
-			s.drawingUntil = time.Now().Add(s.cfg.WithdrawWait)
+		if len(session.announced) > 0 {
+			s.convergedAt = time.Now().Add(s.cfg.WithdrawWait)
 		}
-		session.sync(s.cfg, cmp.Or(s.cfg.RouterID, s.derivedID), s.announced())
+		session.sync(s.cfg, cmp.Or(s.cfg.RouterID, s.derivedID), s.announcedLocked())
 	}
 }
 
-func (s *Speaker) announced() []netip.Addr {
+func (s *Speaker) announcedLocked() []netip.Addr {
 	if s.stalled {
 		return nil
 	}
@@ -103,14 +103,14 @@ func (s *Speaker) announced() []netip.Addr {
 func (s *Speaker) Announced() []netip.Addr {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.announced()
+	return s.announcedLocked()
 }
 
-// Lingering is how much longer traffic may come for what has been withdrawn.
-func (s *Speaker) Lingering() time.Duration {
+// WithdrawWait is how much longer traffic may come for what has been withdrawn.
+func (s *Speaker) WithdrawWait() time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return max(0, time.Until(s.drawingUntil))
+	return max(0, time.Until(s.convergedAt))
 }
 
 // Sessions describes the sessions, in the order of the file.
@@ -129,7 +129,7 @@ func (s *Speaker) CheckHandover() error {
 	// Routers drop what they keep for an earlier process if this one, too, goes
 	// before it has spoken (RFC 4724 section 4.2).
 	silent := func(session admin.BGPSession) bool { return session.Routes == 0 }
-	for time.Since(s.startedAt) < settleTime && len(s.Announced()) > 0 && slices.ContainsFunc(s.Sessions(), silent) {
+	for time.Since(s.startedAt) < establishTimeout && len(s.Announced()) > 0 && slices.ContainsFunc(s.Sessions(), silent) {
 		time.Sleep(20 * time.Millisecond)
 	}
 	for _, session := range s.Sessions() {
@@ -155,7 +155,7 @@ func (s *Speaker) Close(keepRoutes bool) {
 	s.sessions = nil
 }
 
-func (s *Speaker) watch(check func()) {
+func (s *Speaker) watchWorkers(checkWorkers func()) {
 	for {
 		select {
 		case <-s.closed:
@@ -163,15 +163,15 @@ func (s *Speaker) watch(check func()) {
 		case <-time.After(time.Second):
 		}
 		s.mu.Lock()
-		patience := s.cfg.HoldTime
+		holdTime := s.cfg.HoldTime
 		s.mu.Unlock()
 		withdrawn := make(chan struct{})
-		alarm := time.AfterFunc(patience, func() {
+		timer := time.AfterFunc(holdTime, func() {
 			s.log.Error("a worker hangs; withdrawing all routes until it goes on")
 			s.setStalled(true)
 			close(withdrawn)
 		})
-		if check(); !alarm.Stop() {
+		if checkWorkers(); !timer.Stop() {
 			<-withdrawn
 			s.setStalled(false)
 		}
@@ -182,5 +182,5 @@ func (s *Speaker) setStalled(stalled bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.stalled = stalled
-	s.sync()
+	s.syncLocked()
 }

@@ -13,7 +13,7 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-func TestAHungCheckWithdrawsUntilItReturns(t *testing.T) {
+func TestHungWorkerWithdrawsRoutes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var hung atomic.Bool
 		s := New(zap.NewNop(), func() {
@@ -37,13 +37,13 @@ func TestAHungCheckWithdrawsUntilItReturns(t *testing.T) {
 	})
 }
 
-func TestOneIdentifierServesAllRouters(t *testing.T) {
+func TestDeriveRouterID(t *testing.T) {
 	derive := func(sources ...string) string {
 		peers := make([]config.BGPPeer, len(sources))
 		for i, source := range sources {
 			peers[i].Source, _ = netip.ParseAddr(source)
 		}
-		return deriveID(peers, func(p config.BGPPeer) (netip.Addr, error) {
+		return deriveRouterID(peers, func(p config.BGPPeer) (netip.Addr, error) {
 			if !p.Source.IsValid() {
 				return p.Source, os.ErrNotExist
 			}

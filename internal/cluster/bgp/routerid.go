@@ -12,10 +12,10 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// deriveID returns one identifier for all sessions (RFC 6286 section 2.1), from
+// deriveRouterID returns one identifier for all sessions (RFC 6286 section 2.1), from
 // the address that reaches the first router, an IPv4 one if possible. It is
 // invalid while no router can be dialled.
-func deriveID(peers []config.BGPPeer, local func(config.BGPPeer) (netip.Addr, error)) (id netip.Addr) {
+func deriveRouterID(peers []config.BGPPeer, local func(config.BGPPeer) (netip.Addr, error)) (id netip.Addr) {
 	for _, peer := range peers {
 		switch own, err := local(peer); {
 		case err != nil:
