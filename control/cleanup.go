@@ -8,8 +8,9 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// Cleanup removes what a fwd that ran with this file left when it crashed, and
-// says what that was. Drains and the flows of a clean stop stay.
+// Cleanup removes the host state that a crashed fwd with this configuration file left
+// behind, and lists what it removed. It keeps drains, and the flows that a clean stop
+// saved.
 func Cleanup(file string) (removed []string, err error) {
 	cfg, err := config.Load(file)
 	if err != nil {

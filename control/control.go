@@ -1,5 +1,8 @@
-// Package control runs the balancer. One goroutine joins the configuration,
-// the pools' health and the kernel's routes into snapshots for the workers.
+// Package control runs the balancer. One goroutine, the control loop, turns the
+// configuration, the pools' health and the kernel's routes into snapshots for the workers.
+//
+// Start reading at Run in control.go. The files start.go, reload.go, upgrade.go and
+// stop.go each hold one stage of the process's life.
 package control
 
 import (
@@ -17,7 +20,7 @@ import (
 	"example.com/fwd/internal/ops/monitor"
 )
 
-// tickInterval is how often deadlines are looked at, and failed steps tried again.
+// tickInterval is how often the loop checks deadlines and retries failed steps.
 const tickInterval = 250 * time.Millisecond
 
 // Options say what to run.
@@ -26,15 +29,15 @@ type Options struct {
 	Version string
 	// Log may be nil.
 	Log *zap.Logger
-	// Reload has the file read again at each signal.
+	// Each signal on Reload reloads the file.
 	Reload <-chan os.Signal
-	// Upgrade has Command started as the successor at each signal. Command's
-	// first word is a full path.
+	// Each signal on Upgrade starts Command as the successor. Command's first word must be
+	// a full path.
 	Upgrade <-chan os.Signal
 	Command []string
 }
 
-// balancer is a command.Loop.
+// balancer is the state of the control loop. It implements command.Loop.
 type balancer struct {
 	command.Components
 	options   Options
@@ -66,7 +69,7 @@ func Run(ctx context.Context, options Options) error {
 }
 
 func (b *balancer) loop(ctx context.Context) error {
-	ticker, dog := time.NewTicker(tickInterval), newWatchdog()
+	ticker, wd := time.NewTicker(tickInterval), newWatchdog()
 	defer ticker.Stop()
 	for !b.ownership.Guest() {
 		select {
@@ -74,7 +77,7 @@ func (b *balancer) loop(ctx context.Context) error {
 			b.Log.Info("stopping")
 			return nil
 		case <-b.options.Reload:
-			_ = b.Reload() // it logs its own refusal
+			_ = b.Reload() // it logs its own failure
 		case <-b.options.Upgrade:
 			_, _ = b.Upgrade("") // it logs its own failure
 		case version := <-b.Etcd.Versions():
@@ -86,17 +89,19 @@ func (b *balancer) loop(ctx context.Context) error {
 		case <-b.Packets.Rerouted():
 			b.Update()
 		case now := <-ticker.C:
-			if b.expireBlocks(now) || b.reconcileErr != nil || b.Packets.Due(now) {
+			blocksExpired := b.expireBlocks(now)
+			if blocksExpired || b.reconcileErr != nil || b.Packets.Due(now) {
 				b.Update()
 			}
 			b.Anycast.Announce()
-			dog.feed(now, b.Packets.CheckWorkers)
+			wd.feed(now, b.Packets.CheckWorkers)
 		}
 	}
 	return b.ownership.Err()
 }
 
-// Update reconciles, and logs a failure once however often it is retried.
+// Update reconciles and updates the BGP announcements. It logs a failure only once,
+// however often the loop retries it.
 func (b *balancer) Update() {
 	err := b.reconcile()
 	if err != nil && (b.reconcileErr == nil || err.Error() != b.reconcileErr.Error()) {
@@ -106,14 +111,15 @@ func (b *balancer) Update() {
 	b.Anycast.Announce()
 }
 
-// reconcile has both tiers serve the adopted configuration, with the pools as they now are.
+// reconcile makes both tiers serve the current configuration and the current state of the
+// pools.
 func (b *balancer) reconcile() error {
 	view := b.Pools.View()
 	b.HTTP.Follow(view)
 	return b.Packets.Reconcile(view, b.Access.Policy())
 }
 
-func (b *balancer) expireBlocks(now time.Time) (some bool) {
+func (b *balancer) expireBlocks(now time.Time) bool {
 	expired := b.Access.Tick(now)
 	for _, block := range expired {
 		b.Log.Info("a block ran out", zap.Stringer("prefix", block.Prefix))

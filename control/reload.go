@@ -14,11 +14,12 @@ import (
 	"example.com/fwd/internal/sys/host"
 )
 
-// A configuration comes from the file, from the history or from etcd. Each is
-// parsed, then adopted whole or not at all, and then put in force by Update.
+// A configuration comes from the file, from the history or from etcd. It is parsed, then
+// accepted whole or not at all by configure, and then put in force by Update.
 
-// writerTimeout outlasts a writer's child, which holds the descriptor of a
-// finished file from its fork to its exec.
+// writerTimeout is how long a reload waits for the file to be closed. A complete file can
+// be open for a moment, because a child of its writer holds the descriptor between fork
+// and exec.
 const writerTimeout = time.Second
 
 var errRollbackWithEtcd = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
@@ -30,7 +31,8 @@ func (b *balancer) Reload() error {
 	if err == nil {
 		err = b.apply(cfg)
 	}
-	if b.countReload(err); err != nil {
+	b.countReload(err)
+	if err != nil {
 		b.Log.Error("reload refused; the previous configuration stays", zap.Error(err))
 		return err
 	}
@@ -64,7 +66,8 @@ func (b *balancer) rereadConfig() (source config.Source, cfg *config.Config, err
 	return source, cfg, err
 }
 
-// waitForWriter exists because a file cut off between two lines may well be valid.
+// waitForWriter waits until no process has the file open for writing. Parsing cannot
+// detect a half-written file, since one that ends between two lines may be valid.
 func waitForWriter(file string) error {
 	for start := time.Now(); host.BeingWritten(file); time.Sleep(10 * time.Millisecond) {
 		if time.Since(start) > writerTimeout {
@@ -74,7 +77,8 @@ func waitForWriter(file string) error {
 	return nil
 }
 
-// parseForReload returns a configuration that can follow the one in force.
+// parseForReload parses a configuration, and refuses it if the change would need a
+// restart.
 func (b *balancer) parseForReload(source config.Source) (*config.Config, error) {
 	cfg, err := source.Parse()
 	if err != nil {
@@ -94,7 +98,8 @@ func (b *balancer) apply(cfg *config.Config) error {
 	return err
 }
 
-// configure makes cfg the configuration of the next reconcile, if it suits the host.
+// configure passes cfg to every component, to take effect at the next reconcile. If it
+// fails, the previous configuration stays.
 func (b *balancer) configure(cfg *config.Config) error {
 	if err := b.Packets.Prepare(cfg); err != nil {
 		return err
@@ -122,7 +127,8 @@ func (b *balancer) countReload(err error) {
 	}
 }
 
-// applyVersion leaves the node's own keys as they are, whatever its file now says.
+// applyVersion applies a version from etcd. The node's own keys keep their current values,
+// even if its file has changed.
 func (b *balancer) applyVersion(v etcd.Version) error {
 	cfg, err := v.For(b.cfg)
 	if err == nil {

@@ -25,11 +25,11 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// dnsTimeout is how long the start waits for backends' names, rather than
-// refuse their first clients.
+// dnsTimeout is how long the start waits for backends' names to resolve. Without the wait,
+// their first clients would be refused.
 const dnsTimeout = 3 * time.Second
 
-// The names by which a successor gets these files.
+// The names under which a successor inherits these open files.
 const (
 	adminFile    = "admin"
 	lockFile     = "state_dir"
@@ -38,8 +38,8 @@ const (
 	fleetUDPFile = "fleet_udp"
 )
 
-// start brings everything up. What it has done, stop undoes in reverse. All
-// that may fail comes before takeOver, and leaves the traffic as it was.
+// start brings up every component, and stop closes them in reverse order. The steps that
+// may fail come before takeOver, so that a failed start does not disturb traffic.
 func (b *balancer) start(ctx context.Context) error {
 	start := time.Now()
 	source, cfg, err := b.readStartupConfig(ctx)
@@ -83,7 +83,8 @@ func (b *balancer) start(ctx context.Context) error {
 }
 
 func (b *balancer) readStartupConfig(ctx context.Context) (source config.Source, cfg *config.Config, err error) {
-	if source, err = config.Read(b.options.File); err == nil {
+	source, err = config.Read(b.options.File)
+	if err == nil {
 		cfg, err = source.Parse()
 	}
 	if err == nil {
@@ -92,7 +93,6 @@ func (b *balancer) readStartupConfig(ctx context.Context) (source config.Source,
 	return source, cfg, err
 }
 
-// openAdminSocket takes the admin socket.
 func (b *balancer) openAdminSocket(cfg *config.Config) (err error) {
 	if err := nic.CheckPrivileges(); err != nil && cfg.HasDataplane() {
 		return err
@@ -100,7 +100,8 @@ func (b *balancer) openAdminSocket(cfg *config.Config) (err error) {
 	if err := b.ownership.Fix(b.options.File, cfg); err != nil {
 		return err
 	}
-	if b.admin, err = admin.Listen(cfg.Admin.Socket, b.ownership.Inherit(adminFile)); err != nil {
+	b.admin, err = admin.Listen(cfg.Admin.Socket, b.ownership.Inherit(adminFile))
+	if err != nil {
 		return err
 	}
 	b.ownership.Bequeath(adminFile, b.admin)
@@ -108,7 +109,7 @@ func (b *balancer) openAdminSocket(cfg *config.Config) (err error) {
 	return nil
 }
 
-// lockStateDir keeps a second instance from the same folder.
+// lockStateDir keeps a second instance from using the same state_dir.
 func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
 	lock := b.ownership.Inherit(lockFile)
 	if lock == nil {
@@ -125,8 +126,8 @@ func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
 	return nil
 }
 
-// openMonitor binds admin.listen. It hands the monitor two functions that only
-// read, so that no request there can reach anything else.
+// openMonitor binds admin.listen. The monitor gets only two read-only functions, so that
+// no request to it can change anything.
 func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 	b.monitor, err = monitor.Open(monitor.Options{
 		Listen: cfg.Admin.Listen, Inherited: b.ownership.Inherit(monitorFile), Log: b.Log, Metrics: metrics.New(l4.CounterNames()),
@@ -143,13 +144,15 @@ func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 	return nil
 }
 
-// openComponents makes what adopt configures.
+// openComponents creates the components, which configure then sets up.
 func (b *balancer) openComponents(cfg *config.Config) (err error) {
-	if b.Packets, err = l4.Open(cfg, l4.Options{Log: b.Log, Tenure: b.ownership, Do: b.Queue.Do, Update: b.Update}); err != nil {
+	b.Packets, err = l4.Open(cfg, l4.Options{Log: b.Log, Tenure: b.ownership, Do: b.Queue.Do, Update: b.Update})
+	if err != nil {
 		return err
 	}
 	b.cleanups = append(b.cleanups, b.Packets.Close)
-	if b.Pools, err = pool.New(pool.Options{StateDir: cfg.StateDir, Log: b.Log, PathProbe: b.Packets.Probe}); err != nil {
+	b.Pools, err = pool.New(pool.Options{StateDir: cfg.StateDir, Log: b.Log, PathProbe: b.Packets.Probe})
+	if err != nil {
 		return err
 	}
 	b.onStop(b.Pools.Close)
@@ -166,7 +169,8 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 	return nil
 }
 
-// prepareFleet does what may fail, and what must come before flows are restored.
+// prepareFleet does the part of joining the fleet that may fail, or that must come before
+// flows are restored. The returned function does the rest.
 func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err error) {
 	if cfg.Fleet == nil || !cfg.Fleet.ShareHealth {
 		b.Pools.Heed(nil) // a predecessor may have left its peers' votes
@@ -175,7 +179,8 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err erro
 		return func() error { return nil }, nil
 	}
 	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Limits: b.Access.Policy, Learn: b.Packets.Learn, Upgraded: b.ownership.Upgraded()}
-	if o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.ownership.Inherit(fleetTCPFile), b.ownership.Inherit(fleetUDPFile)); err != nil {
+	o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.ownership.Inherit(fleetTCPFile), b.ownership.Inherit(fleetUDPFile))
+	if err != nil {
 		return nil, err
 	}
 	b.onStop(o.Port.Close)
@@ -186,7 +191,8 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err erro
 	}
 	return func() (err error) {
 		o.CaughtUp = b.holdAnnouncement("catching up with the fleet")
-		if b.Fleet, err = fleet.Start(b.cfg, o); err == nil {
+		b.Fleet, err = fleet.Start(b.cfg, o)
+		if err == nil {
 			b.onStop(func() { b.Fleet.Close(!b.ownership.Guest()) })
 		}
 		return err
@@ -203,7 +209,7 @@ func (b *balancer) takeOver(ctx context.Context) error {
 		return err
 	}
 	if b.ownership.Upgraded() {
-		b.Update() // there is no way back, so a failure is retried
+		b.Update() // the predecessor cannot resume, so a failure is retried
 	} else if err := b.reconcile(); err != nil {
 		return err
 	}
@@ -211,17 +217,19 @@ func (b *balancer) takeOver(ctx context.Context) error {
 	return nil
 }
 
-// openHistory comes after the take-over: until then the folder may be a predecessor's.
+// openHistory must follow takeOver, because until then a predecessor may own state_dir.
 func (b *balancer) openHistory(source config.Source) {
 	var err error
-	if b.History, err = history.Open(b.cfg.StateDir); err != nil {
+	b.History, err = history.Open(b.cfg.StateDir)
+	if err != nil {
 		b.Log.Warn("starting without the earlier configurations", zap.Error(err))
 	}
 	b.addToHistory(source)
 }
 
-// holdAnnouncement keeps the node from drawing traffic until release is called,
-// unless its predecessor was drawing it already.
+// holdAnnouncement keeps a newly started node from announcing its VIPs until release is
+// called. After an upgrade it does nothing, since the predecessor has announced them
+// already.
 func (b *balancer) holdAnnouncement(reason string) (release func()) {
 	if b.ownership.Upgraded() {
 		return func() {}

@@ -10,8 +10,8 @@ import (
 // httpShutdownTimeout is how long a stop waits for open requests.
 const httpShutdownTimeout = 10 * time.Second
 
-// afterWithdrawal returns a context that ends later than ctx: once the routes
-// are withdrawn, and the routers have had their time.
+// afterWithdrawal returns a context that outlives ctx. When ctx ends, the BGP routes are
+// withdrawn, and the returned context ends once the routers have had time to act.
 func (b *balancer) afterWithdrawal(ctx context.Context) context.Context {
 	later, end := context.WithCancel(context.WithoutCancel(ctx))
 	context.AfterFunc(ctx, func() {
@@ -30,7 +30,8 @@ func (b *balancer) onStop(cleanup func()) {
 	b.cleanups = append(b.cleanups, func() error { cleanup(); return nil })
 }
 
-// stop returns cause, and whatever else goes wrong. The start may have got only so far.
+// stop closes whatever start has opened, which may not be everything. It returns cause,
+// joined with any errors of its own.
 func (b *balancer) stop(ctx context.Context, cause error) error {
 	if b.Anycast != nil {
 		b.Anycast.Close(b.ownership.Relieved())
@@ -51,8 +52,8 @@ func (b *balancer) stop(ctx context.Context, cause error) error {
 	return cause
 }
 
-// stopHTTP lets open requests finish. After an upgrade they may take as long as
-// they like, so that wait is left to linger, which follows all other cleanups.
+// stopHTTP lets open requests finish. After an upgrade they have no time limit, so the
+// wait is left to linger, which the caller runs after all other cleanups.
 func (b *balancer) stopHTTP(ctx context.Context) (linger func()) {
 	if !b.ownership.Relieved() {
 		b.HTTP.Close(httpShutdownTimeout)

@@ -1,4 +1,3 @@
-// Package systemd keeps the service manager informed, if one started the process.
 package control
 
 import (
@@ -10,12 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// notifySystemd does nothing unless systemd started the process.
 func notifySystemd(state string) { _, _ = daemon.SdNotify(false, state) }
 
-// notifyReady reports the end of the start.
 func notifyReady() { notifySystemd(fmt.Sprintf("MAINPID=%d\n%s", os.Getpid(), daemon.SdNotifyReady)) }
 
-// notifyReloading returns the function that reports the reload's end.
+// notifyReloading reports that a reload has begun. Call done when it has ended.
 func notifyReloading() (done func()) {
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // that clock always exists
@@ -23,27 +22,29 @@ func notifyReloading() (done func()) {
 	return func() { notifySystemd(daemon.SdNotifyReady) }
 }
 
-// notifyMainPID makes sure that systemd knows the new process before this one exits.
+// notifyMainPID tells systemd of the successor, which it must know before this process
+// exits.
 func notifyMainPID(pid int) { notifySystemd(fmt.Sprintf("MAINPID=%d", pid)) }
 
-// notifyStopping reports the beginning of the stop.
 func notifyStopping() { notifySystemd(daemon.SdNotifyStopping) }
 
-// watchdog has the process restarted unless it is fed.
+// watchdog is systemd's watchdog, which restarts the process unless it is fed.
 type watchdog struct {
-	timeout time.Duration // 0: there is none
+	timeout time.Duration // 0 if the unit has no watchdog
 	fedAt   time.Time
 }
 
-// newWatchdog returns one that needs no feeding if the unit has none.
 func newWatchdog() *watchdog {
-	patience, _ := daemon.SdWatchdogEnabled(false)
-	return &watchdog{timeout: patience}
+	timeout, _ := daemon.SdWatchdogEnabled(false)
+	return &watchdog{timeout: timeout}
 }
 
-// feed vouches for its caller and for whatever check looks at, when that is due.
+// feed feeds the watchdog if that is due and check passes.
 func (w *watchdog) feed(now time.Time, check func() error) {
-	if w.timeout > 0 && now.Sub(w.fedAt) >= min(w.timeout/4, time.Second) && check() == nil {
+	if w.timeout <= 0 || now.Sub(w.fedAt) < min(w.timeout/4, time.Second) {
+		return
+	}
+	if err := check(); err == nil {
 		w.fedAt = now
 		notifySystemd(daemon.SdNotifyWatchdog)
 	}

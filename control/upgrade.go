@@ -11,8 +11,9 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// Upgrade hands over to a new process, which runs binary or else the one that
-// this was started as. Unless that makes this one a guest, it carries on.
+// Upgrade hands over to a new process, which runs binary or, if that is empty, the program
+// that this process was started as. If it fails before ownership has passed, this process
+// carries on.
 func (b *balancer) Upgrade(binary string) (admin.Upgrade, error) {
 	if len(b.options.Command) == 0 {
 		return admin.Upgrade{}, errors.New("this program has no command line with which to start its successor")
@@ -45,7 +46,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	if err != nil {
 		return err
 	}
-	// From here there is no way back.
+	// From here on, this process cannot resume.
 	b.admin.StopAccepting()
 	b.monitor.HandOver()
 	if err := b.ownership.Yield(handed.Successor); err != nil {

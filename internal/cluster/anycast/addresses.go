@@ -9,15 +9,16 @@ import (
 	"example.com/fwd/internal/pool"
 )
 
-// Pools is the part of pool.Manager that a Standing needs.
+// Pools is the part of pool.Manager that an Announcer needs.
 type Pools interface {
 	Availability(name string, use4, use6 bool) pool.Availability
 }
 
 // partitionAddresses divides the listen addresses into those at which some service has a
-// healthy backend, and the rest. A route is for a whole address, so one service
-// that is down everywhere must not take the others with it. While first checks
-// are awaited, an address stays as before says it was.
+// healthy backend, and the rest. Both lists are sorted. One such service is enough,
+// because a route covers a whole address, and a service that is down on every node must
+// not take the others with it. While its backends await their first health check, an
+// address is served if wasServed says so.
 func partitionAddresses(services []config.Service, pools Pools, wasServed func(netip.Addr) bool) (served, unserved []netip.Addr) {
 	pools = cachedPools{pools, map[poolQuery]pool.Availability{}}
 	availability, hasPool := map[netip.Addr]pool.Availability{}, map[netip.Addr]bool{}
@@ -58,7 +59,7 @@ func poolsOf(s *config.Service) (names []string) {
 	return names
 }
 
-// cachedPools asks once, since thousands of listeners may share a large pool.
+// cachedPools caches the answers, since thousands of listeners may share a large pool.
 type cachedPools struct {
 	pools Pools
 	cache map[poolQuery]pool.Availability

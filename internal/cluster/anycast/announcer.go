@@ -1,5 +1,5 @@
-// Package anycast decides for which addresses a node should draw traffic, and has
-// them announced.
+// Package anycast decides whether a node is ready for traffic and which VIPs it can serve,
+// and announces those by BGP. Start reading at Announcer.Evaluate in announcer.go.
 package anycast
 
 import (
@@ -17,14 +17,15 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// lastStateMaxAge is how long LastState vouches for a node that is not judged again.
+// lastStateMaxAge is how long LastState trusts the latest evaluation.
 const lastStateMaxAge = time.Minute
 
-// Options are what a Standing needs from its process.
+// Options are what an Announcer needs from its process.
 type Options struct {
 	Log   *zap.Logger
 	Pools Pools
-	// Upgraded is set if a predecessor's routes stand while first checks are awaited.
+	// Upgraded is set after an upgrade. The predecessor's routes then stay announced while
+	// the first health checks are pending.
 	Upgraded bool
 	// CheckInterfaces says why the interfaces cannot carry the node's traffic, or returns nil.
 	CheckInterfaces func() error
@@ -32,15 +33,16 @@ type Options struct {
 	CheckWorkers func() error
 }
 
-// Announcer is what decides whether the node draws traffic. Hold and LastState
-// are for any goroutine, and the other methods are for one.
+// Announcer decides whether the node should attract traffic, and keeps the BGP
+// announcements in line with that. Hold and LastState are safe for concurrent use. All
+// other methods belong to the control goroutine.
 type Announcer struct {
 	options  Options
 	cfg      *config.Config
 	drain    nodeDrain
 	holds    holds
 	stopping bool
-	// The listen addresses with and without a healthy backend, when last judged.
+	// The listen addresses with and without a healthy backend, at the latest evaluation.
 	served, unserved []netip.Addr
 	last             atomic.Pointer[evaluation] // nil until Start
 	speaker          *bgp.Speaker               // nil without bgp
@@ -51,41 +53,44 @@ type evaluation struct {
 	at time.Time
 }
 
-// NewAnnouncer announces nothing until Configure and Start have been called.
+// NewAnnouncer returns an announcer, which announces nothing until Configure and Start
+// have been called.
 func NewAnnouncer(options Options) *Announcer { return &Announcer{options: options} }
 
 // Configure takes effect at the next Announce.
-func (s *Announcer) Configure(cfg *config.Config) { s.cfg = cfg }
+func (a *Announcer) Configure(cfg *config.Config) { a.cfg = cfg }
 
-// Hold keeps the node from drawing traffic until release is called, once or more.
-// The reason is shown to the operator.
-func (s *Announcer) Hold(reason string) (release func()) { return s.holds.add(reason) }
+// Hold keeps the node from attracting traffic until release is called. Calling release
+// again does nothing. The reason is shown to the operator.
+func (a *Announcer) Hold(reason string) (release func()) { return a.holds.add(reason) }
 
 // Start is called once the node forwards.
-func (s *Announcer) Start() {
-	if s.drain = loadDrain(s.cfg.StateDir); s.drain.drained {
-		s.options.Log.Warn("this node is drained; `fwd enable --node` puts it back")
+func (a *Announcer) Start() {
+	a.drain = loadDrain(a.cfg.StateDir)
+	if a.drain.drained {
+		a.options.Log.Warn("this node is drained; `fwd enable --node` puts it back")
 	}
-	s.Evaluate()
-	s.Announce()
+	a.Evaluate()
+	a.Announce()
 }
 
-func (s *Announcer) started() bool { return s.last.Load() != nil }
+func (a *Announcer) started() bool { return a.last.Load() != nil }
 
-// Evaluate says whether the node should draw traffic now.
-func (s *Announcer) Evaluate() admin.Node {
-	inherited := s.options.Upgraded && !s.started()
-	s.served, s.unserved = partitionAddresses(s.cfg.Services, s.options.Pools, func(addr netip.Addr) bool { return inherited || containsSorted(s.served, addr) })
-	state := admin.Node{Drained: s.drain.drained, Reason: s.withholdReason()}
-	switch err := s.options.CheckInterfaces(); {
+// Evaluate decides whether the node should attract traffic now, and records which
+// addresses it can serve.
+func (a *Announcer) Evaluate() admin.Node {
+	inherited := a.options.Upgraded && !a.started()
+	a.served, a.unserved = partitionAddresses(a.cfg.Services, a.options.Pools, func(addr netip.Addr) bool { return inherited || containsSorted(a.served, addr) })
+	state := admin.Node{Drained: a.drain.drained, Reason: a.withholdReason()}
+	switch err := a.options.CheckInterfaces(); {
 	case state.Reason != "":
 	case err != nil:
 		state.Reason = err.Error()
-	case len(s.served) == 0:
+	case len(a.served) == 0:
 		state.Reason = "no service has a healthy backend"
 	}
 	state.Ready = state.Reason == ""
-	s.last.Store(&evaluation{state, time.Now()})
+	a.last.Store(&evaluation{state, time.Now()})
 	return state
 }
 
@@ -94,86 +99,94 @@ func containsSorted(sorted []netip.Addr, addr netip.Addr) bool {
 	return found
 }
 
-// LastState stands in for Judge while its goroutine is busy, as in an upgrade.
-func (s *Announcer) LastState() admin.Node {
-	if last := s.last.Load(); last != nil && time.Since(last.at) < lastStateMaxAge {
+// LastState returns the latest result of Evaluate, for use while the control goroutine is
+// busy, as it is during an upgrade.
+func (a *Announcer) LastState() admin.Node {
+	if last := a.last.Load(); last != nil && time.Since(last.at) < lastStateMaxAge {
 		return last.Node
 	}
 	return admin.Node{Reason: "the control loop does not answer; see the log"}
 }
 
-// withholdReason is why the node draws no traffic although it could serve it.
-func (s *Announcer) withholdReason() string {
+// withholdReason says why the node must not attract traffic even if it could serve it, or
+// returns "".
+func (a *Announcer) withholdReason() string {
 	switch {
-	case s.stopping:
+	case a.stopping:
 		return "stopping"
-	case s.drain.drained:
+	case a.drain.drained:
 		return "drained; `fwd enable --node` puts it back"
 	}
-	return s.holds.oldest()
+	return a.holds.oldest()
 }
 
-// Announce brings the routers up to date.
-func (s *Announcer) Announce() {
-	if s.cfg.BGP == nil || !s.started() {
-		s.Close(false)
+// Announce evaluates the node, and announces or withdraws routes to match.
+func (a *Announcer) Announce() {
+	if a.cfg.BGP == nil || !a.started() {
+		a.Close(false)
 		return
 	}
-	if s.speaker == nil {
-		s.speaker = bgp.New(s.options.Log, func() { _ = s.options.CheckWorkers() }) // it fails only after the stop
+	if a.speaker == nil {
+		a.speaker = bgp.New(a.options.Log, func() { _ = a.options.CheckWorkers() }) // it fails only after the stop
 	}
 	var addrs []netip.Addr
-	if s.Evaluate().Ready {
-		addrs = routable(s.served)
+	if state := a.Evaluate(); state.Ready {
+		addrs = routable(a.served)
 	}
-	s.speaker.Announce(s.cfg.BGP, addrs)
+	a.speaker.Announce(a.cfg.BGP, addrs)
 }
 
-// SetDrained gives or lifts the operator's order. That holds even after an error.
-func (s *Announcer) SetDrained(drained bool) (admin.Node, error) {
-	err := s.drain.set(drained)
-	s.options.Log.Info("the operator changed the node's state", zap.Bool("drained", drained))
-	s.Announce()
-	return s.Evaluate(), err
+// SetDrained drains or enables the node. An error means that the change is in force but
+// could not be saved.
+func (a *Announcer) SetDrained(drained bool) (admin.Node, error) {
+	err := a.drain.set(drained)
+	a.options.Log.Info("the operator changed the node's state", zap.Bool("drained", drained))
+	a.Announce()
+	return a.Evaluate(), err
 }
 
-// Withdraw begins the stop, and returns how long the routers need to act on it.
-func (s *Announcer) Withdraw() time.Duration {
-	s.stopping = true
-	if s.Announce(); s.speaker == nil {
+// Withdraw withdraws all routes ahead of a stop, and returns how long the routers need to
+// act on that.
+func (a *Announcer) Withdraw() time.Duration {
+	a.stopping = true
+	a.Announce()
+	if a.speaker == nil {
 		return 0
 	}
-	wait := s.speaker.WithdrawWait()
-	s.options.Log.Info("withdrew the routes; forwarding until the routers have acted", zap.Duration("wait", wait.Round(time.Millisecond)))
+	wait := a.speaker.WithdrawWait()
+	a.options.Log.Info("withdrew the routes; forwarding until the routers have acted", zap.Duration("wait", wait.Round(time.Millisecond)))
 	return wait
 }
 
-// CheckHandover refuses an upgrade that would change what the node draws.
-func (s *Announcer) CheckHandover() error {
-	if s.Evaluate(); s.stopping {
+// CheckHandover refuses an upgrade that would change which traffic the node attracts.
+func (a *Announcer) CheckHandover() error {
+	a.Evaluate()
+	if a.stopping {
 		return errors.New("fwd is stopping")
 	}
-	if err := s.drain.store(); err != nil || s.speaker == nil {
+	if err := a.drain.store(); err != nil || a.speaker == nil {
 		return err
 	}
-	return s.speaker.CheckHandover()
+	return a.speaker.CheckHandover()
 }
 
-// Close ends the BGP sessions. It can leave the routes to a successor.
-func (s *Announcer) Close(keepRoutes bool) {
-	if s.speaker != nil {
-		s.speaker.Close(keepRoutes)
-		s.speaker = nil
+// Close ends the BGP sessions. With keepRoutes, the routers keep the routes for a
+// successor.
+func (a *Announcer) Close(keepRoutes bool) {
+	if a.speaker != nil {
+		a.speaker.Close(keepRoutes)
+		a.speaker = nil
 	}
 }
 
-// Describe adds the verdict and the announcements to a status.
-func (s *Announcer) Describe(status *admin.Status) {
-	status.NotReady = cmp.Or(s.withholdReason(), status.NotReady)
-	if status.Node = s.Evaluate(); s.speaker == nil {
+// Describe adds the node's readiness and its announcements to a status.
+func (a *Announcer) Describe(status *admin.Status) {
+	status.NotReady = cmp.Or(a.withholdReason(), status.NotReady)
+	status.Node = a.Evaluate()
+	if a.speaker == nil {
 		return
 	}
-	announced := s.speaker.Announced()
-	withheld := slices.DeleteFunc(routable(slices.Concat(s.served, s.unserved)), func(addr netip.Addr) bool { return containsSorted(announced, addr) })
-	status.BGP = &admin.BGP{Announced: append([]netip.Addr{}, announced...), Withheld: withheld, Sessions: s.speaker.Sessions()}
+	announced := a.speaker.Announced()
+	withheld := slices.DeleteFunc(routable(slices.Concat(a.served, a.unserved)), func(addr netip.Addr) bool { return containsSorted(announced, addr) })
+	status.BGP = &admin.BGP{Announced: append([]netip.Addr{}, announced...), Withheld: withheld, Sessions: a.speaker.Sessions()}
 }

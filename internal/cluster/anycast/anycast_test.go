@@ -49,7 +49,9 @@ func TestDrainHoldsWhenItCannotBeStored(t *testing.T) {
 		t.Fatal(err)
 	}
 	drain := loadDrain(dir)
-	if drain.set(true) == nil || !drain.drained || drain.store() == nil {
+	setErr := drain.set(true)
+	storeErr := drain.store()
+	if setErr == nil || storeErr == nil || !drain.drained {
 		t.Fatal("the failure was hidden, or undid the drain")
 	}
 	if err := os.Remove(dir); err != nil {

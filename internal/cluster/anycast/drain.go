@@ -10,32 +10,33 @@ import (
 	"example.com/fwd/internal/sys/atomicfile"
 )
 
-// The file's presence is what counts, so no damage to it can undo a drain.
+// The node is drained if the file exists. Its content is not read, so damage to it cannot
+// undo a drain.
 const (
 	drainFile    = "node-drained.json"
 	drainContent = `{"version": 1}` + "\n"
 )
 
-// nodeDrain is the operator's order that a node draw no traffic.
+// nodeDrain records whether the operator has drained the node.
 type nodeDrain struct {
-	path            string
-	drained, stored bool
+	path    string
+	drained bool
+	stored  bool // the file exists
 }
 
-// loadDrain returns the order that a state folder holds.
 func loadDrain(stateDir string) nodeDrain {
 	path := filepath.Join(stateDir, drainFile)
 	_, err := os.Lstat(path)
 	return nodeDrain{path: path, drained: err == nil, stored: err == nil}
 }
 
-// set gives or lifts the order. That holds even if it cannot be stored.
+// set drains or enables the node. The change takes effect even if it cannot be stored.
 func (d *nodeDrain) set(on bool) error {
 	d.drained = on
 	return d.store()
 }
 
-// store makes sure that the next process knows of the order as it stands.
+// store creates or removes the file, so that the next process starts in the same state.
 func (d *nodeDrain) store() (err error) {
 	switch {
 	case d.drained == d.stored:

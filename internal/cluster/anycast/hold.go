@@ -5,10 +5,10 @@ import (
 	"sync"
 )
 
-// holds are the reasons for which a node that forwards should not draw traffic
-// yet. The zero value has none. Any goroutine may use it.
+// holds are the reasons why a node that already forwards should not attract traffic yet.
+// The zero value is empty. It is safe for concurrent use.
 type holds struct {
-	mu      sync.Mutex
+	mu      sync.Mutex // guards reasons
 	reasons []string
 }
 

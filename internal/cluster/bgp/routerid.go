@@ -12,9 +12,9 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// deriveRouterID returns one identifier for all sessions (RFC 6286 section 2.1), from
-// the address that reaches the first router, an IPv4 one if possible. It is
-// invalid while no router can be dialled.
+// deriveRouterID returns one BGP identifier for all sessions (RFC 6286 section 2.1). It is
+// the local address that reaches the first IPv4 router, or else a hash of the one that
+// reaches the first IPv6 router. It is invalid while no router can be dialled.
 func deriveRouterID(peers []config.BGPPeer, local func(config.BGPPeer) (netip.Addr, error)) (id netip.Addr) {
 	for _, peer := range peers {
 		switch own, err := local(peer); {
@@ -31,7 +31,8 @@ func deriveRouterID(peers []config.BGPPeer, local func(config.BGPPeer) (netip.Ad
 	return id
 }
 
-// localAddress is the one that a router would be dialled from, if it can be at all.
+// localAddress returns the source address of a connection to peer, or an error if none is
+// possible.
 func localAddress(peer config.BGPPeer) (netip.Addr, error) {
 	// Connecting a UDP socket sends nothing.
 	conn, err := net.DialUDP("udp", &net.UDPAddr{IP: peer.Source.AsSlice()}, &net.UDPAddr{IP: peer.Address.AsSlice(), Port: wire.BGP_PORT})

@@ -19,19 +19,20 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// session is a GoBGP server with one peer. In a shared server, a router that is
-// down would hold up the others' routes for the whole of a graceful restart.
+// session is a GoBGP server with one peer. If the peers shared a server, one router that
+// is down would delay the others' routes for the whole of a graceful restart. The
+// Speaker's lock guards it, apart from disconnectReason.
 type session struct {
 	settings
 	log *zap.Logger
 
 	server           *server.BgpServer // nil until it could be started
 	stopEvents       context.CancelFunc
-	lastError        string // of the latest sync
+	lastError        string // of the latest sync, or ""
 	disconnectReason atomic.Pointer[string]
 
 	announced     []netip.Addr
-	announcedWith *config.BGP // whose attributes they have
+	announcedWith *config.BGP // the configuration that gave the routes their attributes
 }
 
 func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
@@ -49,8 +50,8 @@ func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
 	}
 }
 
-// start has the routes in place before it dials. A router that kept the routes
-// of an earlier process drops those that the first update lacks.
+// start adds the routes before it dials. A router that has kept an earlier process's
+// routes drops those that the first update lacks.
 func (s *session) start(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) (err error) {
 	if _, err := localAddress(s.BGPPeer); err != nil {
 		return err

@@ -18,7 +18,7 @@ import (
 // connectRetry is in seconds, and the least that GoBGP allows.
 const connectRetry = 2
 
-// settings are what cannot change during a session.
+// settings are the parameters that cannot change without restarting a session.
 type settings struct {
 	config.BGPPeer
 	localASN    uint32
@@ -57,8 +57,8 @@ func (s *settings) peer() *api.Peer {
 		Conf:         &api.PeerConf{NeighborAddress: s.Address.String(), PeerAsn: s.ASN, AuthPassword: s.Password},
 		Timers:       &api.Timers{Config: &api.TimersConfig{HoldTime: hold, KeepaliveInterval: hold / 3, ConnectRetry: connectRetry}},
 		EbgpMultihop: &api.EbgpMultihop{Enabled: s.Multihop > 0, MultihopTtl: uint32(s.Multihop)},
-		// Every start counts as a restart: only then is the router told that
-		// forwarding went on (RFC 4724 section 4.1), and keeps what routes it has.
+		// Every start is signalled as a restart. Only then is the router told that
+		// forwarding went on (RFC 4724 section 4.1), so that it keeps the routes it has.
 		GracefulRestart: &api.GracefulRestart{Enabled: restart > 0, RestartTime: restart, DeferralTime: restart, LocalRestarting: restart > 0},
 	}
 	if s.Source.IsValid() {

@@ -1,5 +1,5 @@
-// Package bgp announces addresses to routers, with GoBGP. It only dials out,
-// and uses no route that it is sent.
+// Package bgp announces host routes to routers, using GoBGP. It only dials out, and
+// ignores the routes that it is sent. Start reading at speaker.go.
 package bgp
 
 import (
@@ -16,38 +16,38 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// establishTimeout covers a first attempt to connect, and a second.
+// establishTimeout is long enough for two attempts to connect.
 const establishTimeout = 4 * time.Second
 
-// Speaker keeps a session with each router. Any goroutine may use it.
+// Speaker keeps a session with each router. It is safe for concurrent use.
 type Speaker struct {
 	log       *zap.Logger
 	startedAt time.Time
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards the fields below
 	cfg      *config.BGP
 	sessions []*session
 	wanted   []netip.Addr
-	// derivedID serves without a router_id. Once it is valid, no reload changes it.
+	// derivedID is used if there is no router_id. Once it is valid, no reload changes it.
 	derivedID netip.Addr
-	// stalled is set while the forwarding check does not return.
+	// stalled is set while the check of the workers hangs.
 	stalled bool
-	// convergedAt is when routers may be taken to have acted on the last withdrawal.
+	// convergedAt is when the routers can be assumed to have acted on the last withdrawal.
 	convergedAt time.Time
 	closed      chan struct{}
 }
 
-// New returns a speaker without sessions. It calls check once a second, and
-// withdraws all while a call has been taking longer than the hold time: the
-// sessions of a node whose workers hang would otherwise stay up.
+// New returns a speaker without sessions. It calls checkWorkers once a second, and
+// withdraws all routes while a call takes longer than the hold time. Otherwise a node
+// whose workers hang would keep attracting traffic.
 func New(log *zap.Logger, checkWorkers func()) *Speaker {
 	s := &Speaker{log: log, startedAt: time.Now(), cfg: &config.BGP{}, closed: make(chan struct{})}
 	go s.watchWorkers(checkWorkers)
 	return s
 }
 
-// Announce makes these addresses, which are sorted, the announced ones. What
-// fails is logged, shown by Sessions, and tried again at the next call.
+// Announce announces these addresses, which must be sorted, and withdraws all others. A
+// failure is logged, shown by Sessions, and retried at the next call.
 func (s *Speaker) Announce(cfg *config.BGP, addrs []netip.Addr) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -99,14 +99,14 @@ func (s *Speaker) announcedLocked() []netip.Addr {
 	return s.wanted
 }
 
-// Announced lists the addresses on offer.
+// Announced lists the addresses that are being announced.
 func (s *Speaker) Announced() []netip.Addr {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.announcedLocked()
 }
 
-// WithdrawWait is how much longer traffic may come for what has been withdrawn.
+// WithdrawWait returns how much longer traffic may arrive for withdrawn routes.
 func (s *Speaker) WithdrawWait() time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -126,8 +126,8 @@ func (s *Speaker) Sessions() (sessions []admin.BGPSession) {
 // CheckHandover fails if a router would drop routes when its session passes to
 // another process.
 func (s *Speaker) CheckHandover() error {
-	// Routers drop what they keep for an earlier process if this one, too, goes
-	// before it has spoken (RFC 4724 section 4.2).
+	// A router drops the stale routes of an earlier process if this process also exits
+	// before it has announced its own (RFC 4724 section 4.2). So wait for that.
 	silent := func(session admin.BGPSession) bool { return session.Routes == 0 }
 	for time.Since(s.startedAt) < establishTimeout && len(s.Announced()) > 0 && slices.ContainsFunc(s.Sessions(), silent) {
 		time.Sleep(20 * time.Millisecond)
@@ -141,8 +141,8 @@ func (s *Speaker) CheckHandover() error {
 	return nil
 }
 
-// Close ends the sessions. With keepRoutes it does so as a crash would, and
-// routers keep the routes for the restart time.
+// Close ends the sessions. With keepRoutes it ends them as a crash would, so that the
+// routers keep the routes for the graceful restart time.
 func (s *Speaker) Close(keepRoutes bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -171,7 +171,8 @@ func (s *Speaker) watchWorkers(checkWorkers func()) {
 			s.setStalled(true)
 			close(withdrawn)
 		})
-		if checkWorkers(); !timer.Stop() {
+		checkWorkers()
+		if stopped := timer.Stop(); !stopped {
 			<-withdrawn
 			s.setStalled(false)
 		}

@@ -2,7 +2,7 @@ package command
 
 import "example.com/fwd/internal/admin"
 
-// Drain gives a backend no new flows.
+// Drain stops sending new flows to a backend.
 func (h *Handler) Drain(pool, backend string) ([]admin.Backend, error) {
 	return h.changeBackend(h.components.Pools.Drain, pool, backend)
 }
@@ -12,7 +12,7 @@ func (h *Handler) Enable(pool, backend string) ([]admin.Backend, error) {
 	return h.changeBackend(h.components.Pools.Enable, pool, backend)
 }
 
-// changeBackend returns once the workers act on the change, which holds even if
+// changeBackend returns once the workers use the change. The change takes effect even if
 // it could not be saved.
 func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, backend string) ([]admin.Backend, error) {
 	err := h.components.Queue.Do(func() error {
@@ -25,7 +25,7 @@ func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, ba
 	return h.Backends(pool, backend)
 }
 
-// Backends returns the state of the addresses that a backend stands for.
+// Backends returns the state of each address of a backend. A DNS name can have several.
 func (h *Handler) Backends(pool, backend string) ([]admin.Backend, error) {
 	return query(h.components.Queue, func() ([]admin.Backend, error) { return h.components.Pools.Members(pool, backend) })
 }

@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// Block refuses a prefix for a time, or until Unblock if that is 0.
+// Block blocks a prefix for a duration, or until Unblock if the duration is 0.
 func (h *Handler) Block(prefix string, duration time.Duration) (acl.Block, error) {
 	return h.changeBlocks("blocked", prefix, func(p netip.Prefix, now time.Time) (acl.Block, error) {
 		return h.components.Access.Block(p, duration, now)
@@ -22,7 +22,7 @@ func (h *Handler) Unblock(prefix string) (acl.Block, error) {
 	return h.changeBlocks("unblocked", prefix, h.components.Access.Unblock)
 }
 
-// changeBlocks enforces a change also if it could not be saved.
+// changeBlocks applies a change, which takes effect even if it could not be saved.
 func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix, time.Time) (acl.Block, error)) (acl.Block, error) {
 	prefix, err := acl.ParsePrefix(text)
 	if err != nil {

@@ -1,4 +1,6 @@
-// Package command carries out the admin socket's requests on a running balancer.
+// Package command carries out the admin socket's requests on a running balancer. A Handler
+// (command.go) passes each request through a Queue (queue.go) to the control goroutine,
+// which owns the components.
 package command
 
 import (
@@ -19,11 +21,11 @@ import (
 	"example.com/fwd/internal/pool"
 )
 
-// busyTimeout is how long `fwd ready` waits for the control goroutine before it
-// gets the previous answer.
+// busyTimeout is how long `fwd ready` waits for the control goroutine. After that it gets
+// the previous answer.
 const busyTimeout = 200 * time.Millisecond
 
-// Components are what a balancer is made of. None is replaced once it has started.
+// Components are the parts of a balancer. None is replaced after the start.
 type Components struct {
 	Log     *zap.Logger
 	Queue   *Queue
@@ -37,15 +39,16 @@ type Components struct {
 	Etcd    *etcd.Subscription // nil: the file has the pools and services
 }
 
-// Loop is what only the control goroutine can do, and may be called only there.
+// Loop is the control loop. Its methods may be called only on the control goroutine.
 type Loop interface {
-	// CurrentConfig returns the configuration, how it came to be, and why the host is
-	// not as it needs it, if so.
+	// CurrentConfig returns the configuration in force, its reload statistics, and the
+	// error of the latest reconcile.
 	CurrentConfig() (cfg *config.Config, state admin.ConfigState, reconcileErr error)
-	// Update returns once the workers act on the pools and blocks as they are.
+	// Update returns once the workers use the current pools and blocks.
 	Update()
 	Reload() error
-	// DryRun returns what Reload would apply, or why it would refuse.
+	// DryRun returns the configuration that Reload would apply, or the error that it would
+	// return.
 	DryRun() (*config.Config, error)
 	// LoadRevision returns a revision's configuration and number, for Rollback.
 	LoadRevision(number int) (*config.Config, int, error)
@@ -53,7 +56,8 @@ type Loop interface {
 	Upgrade(binary string) (admin.Upgrade, error)
 }
 
-// Handler is an admin.Balancer. Its methods are for any goroutine but the control goroutine.
+// Handler implements admin.Balancer. Its methods wait for the control goroutine, so they
+// must not be called on it.
 type Handler struct {
 	l4.Inspector
 	components Components

@@ -6,7 +6,7 @@ import (
 	"example.com/fwd/internal/ops/diff"
 )
 
-// Reload returns once the file is in force, or with why it was refused.
+// Reload returns once the file is in force, or with the reason why it was refused.
 func (h *Handler) Reload() (admin.ConfigState, error) {
 	return query(h.components.Queue, func() (admin.ConfigState, error) {
 		err := h.loop.Reload()
@@ -15,7 +15,8 @@ func (h *Handler) Reload() (admin.ConfigState, error) {
 	})
 }
 
-// DryRun leaves the building of tables to its caller's goroutine, as does Rollback.
+// DryRun reports what a reload would change. Comparing builds Maglev tables, so it runs on
+// the caller's goroutine and does not hold up the control loop.
 func (h *Handler) DryRun() (admin.Changes, error) {
 	var before, after diff.State
 	err := h.components.Queue.Do(func() error {
@@ -31,12 +32,12 @@ func (h *Handler) DryRun() (admin.Changes, error) {
 	return diff.Between(before, after), nil
 }
 
-// History starts with the revision in force.
+// History lists the revisions, starting with the one in force.
 func (h *Handler) History() ([]admin.Revision, error) {
 	return query(h.components.Queue, func() ([]admin.Revision, error) { return h.components.History.List(), nil })
 }
 
-// Rollback applies a revision, or for 0 the one that the current one replaced.
+// Rollback applies a revision. Number 0 means the one that the current revision replaced.
 func (h *Handler) Rollback(number int) (result admin.Rollback, err error) {
 	var before, after diff.State
 	err = h.components.Queue.Do(func() error {
@@ -56,7 +57,7 @@ func (h *Handler) Rollback(number int) (result admin.Rollback, err error) {
 	return result, err
 }
 
-// statesAround returns the state in force, and the one that next would lead to.
+// statesAround returns the current state, and the state that applying next would lead to.
 func (h *Handler) statesAround(next *config.Config) (before, after diff.State) {
 	cfg, _, _ := h.loop.CurrentConfig()
 	return diff.State{Config: cfg, Specs: h.components.Pools.Specs()}, diff.State{Config: next, Specs: h.components.Pools.Forecast(next.Pools)}

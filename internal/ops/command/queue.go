@@ -18,10 +18,10 @@ type Queue struct {
 // NewQueue returns a queue whose requests wait until Requests is read.
 func NewQueue() *Queue { return &Queue{make(chan func()), make(chan struct{})} }
 
-// Requests gives the control goroutine the functions to call.
+// Requests delivers the functions that the control goroutine must call.
 func (q *Queue) Requests() <-chan func() { return q.requests }
 
-// Stop has all further requests fail with admin.ErrStopping.
+// Stop makes all further requests fail with admin.ErrStopping.
 func (q *Queue) Stop() { close(q.stopped) }
 
 // Stopped is closed by Stop.
@@ -30,7 +30,7 @@ func (q *Queue) Stopped() <-chan struct{} { return q.stopped }
 // Do runs a request on the control goroutine, and waits for it.
 func (q *Queue) Do(request func() error) error { return q.doBefore(nil, request) }
 
-// Ping returns once the control goroutine has shown that it runs.
+// Ping returns once the control goroutine has run an empty request.
 func (q *Queue) Ping() error { return q.Do(func() error { return nil }) }
 
 // doBefore returns errBusy if the request has not begun by the deadline.
@@ -46,7 +46,7 @@ func (q *Queue) doBefore(deadline <-chan time.Time, request func() error) error 
 	}
 }
 
-// query is Do for a request with an answer.
+// query is Do for a request that returns a value.
 func query[T any](q *Queue, request func() (T, error)) (answer T, err error) {
 	err = q.Do(func() (err error) {
 		answer, err = request()

@@ -8,7 +8,7 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// Status asks every part, at one moment.
+// Status collects the status of every component in one turn of the control loop.
 func (h *Handler) Status() (admin.Status, error) {
 	return query(h.components.Queue, func() (admin.Status, error) { return h.status(), nil })
 }
