@@ -25,7 +25,7 @@ import (
 
 // outputs are the types that routes, --json and the access log write.
 var outputs = map[string]reflect.Type{
-	"access_log":   reflect.TypeFor[proxy.Entry](),
+	"access_log":   reflect.TypeFor[proxy.LogEntry](),
 	"backends":     reflect.TypeFor[[]admin.Backend](),
 	"blocks":       reflect.TypeFor[[]acl.Block](),
 	"check":        reflect.TypeFor[checkResult](),

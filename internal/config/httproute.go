@@ -227,7 +227,7 @@ func routePath(f field) string {
 		f.refuse("is not a path", "start it with a slash, and leave out ?, # and *: prefix, regex and query do their work")
 		return ""
 	}
-	path, err := httpmsg.Normalize(text)
+	path, err := httpmsg.NormalizePath(text)
 	if err != nil {
 		f.refuse("could match no request", err.Error())
 	}

@@ -21,8 +21,8 @@ import (
 	"github.com/quic-go/quic-go/http3"
 )
 
-func (r *rig) secondAddress() string {
-	first, other := r.options.Inherit, newRig(r.t)
+func (r *fixture) secondAddress() string {
+	first, other := r.options.Inherit, newFixture(r.t)
 	r.options.Inherit = func(name string) *os.File { return cmp.Or(first(name), other.options.Inherit(name)) }
 	return other.address
 }
@@ -31,7 +31,7 @@ func (r *rig) secondAddress() string {
 // in every configuration, and admits the other's.
 func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	addresses, denied := []string{r.address, r.secondAddress()}, []string{"192.0.2.1", "192.0.2.2"}
 	random, secure := rand.New(rand.NewPCG(1, 1)), r.tlsKeys()
 	draw := func() string {
@@ -43,7 +43,7 @@ func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 		}
 		return "services: {" + strings.Join(services, ", ") + "}"
 	}
-	check(t, r.adopt(draw(), func() {}))
+	check(t, r.reload(draw(), func() {}))
 	var clients []client
 	for version := 1; version <= 3; version++ {
 		clients = append(clients, r.client(version))
@@ -70,7 +70,7 @@ func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 		}
 	})
 	for n := 0; n < 20 && !t.Failed(); n++ {
-		check(t, r.adopt(draw(), try))
+		check(t, r.reload(draw(), try))
 	}
 	done()
 	trying.Wait()
@@ -81,39 +81,39 @@ func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 
 func TestAnOpenStreamObeysTheRulesOfItsRenamedService(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	backend, elsewhere := server(t, echo), r.secondAddress()
 	file := func(name, keys string) string {
 		return fmt.Sprintf("pools: {app: {backends: [%s]}}\nservices: {%s: {listen: %q, mode: http, pool: app, %s}}", backend, name, r.address, keys)
 	}
-	check(t, r.adopt(file("web", ""), func() {}))
-	talk := r.client(2).converse()
-	check(t, r.adopt(file("site", "deny: 192.0.2.1"), func() { talk.exchange("a") }))
-	check(t, r.adopt(file("shop", "deny: 127.0.0.1"), func() {}))
-	check(t, r.adopt(strings.Replace(file("shop", ""), r.address, elsewhere, 1), func() {}))
-	fmt.Fprint(talk.to, "b")
-	if echoed, err := io.ReadAll(io.LimitReader(talk.from, 1)); len(echoed) > 0 || err == nil {
+	check(t, r.reload(file("web", ""), func() {}))
+	stream := r.client(2).openEchoStream()
+	check(t, r.reload(file("site", "deny: 192.0.2.1"), func() { stream.exchange("a") }))
+	check(t, r.reload(file("shop", "deny: 127.0.0.1"), func() {}))
+	check(t, r.reload(strings.Replace(file("shop", ""), r.address, elsewhere, 1), func() {}))
+	fmt.Fprint(stream.to, "b")
+	if echoed, err := io.ReadAll(io.LimitReader(stream.from, 1)); len(echoed) > 0 || err == nil {
 		t.Errorf("a denied stream gave %q, %v", echoed, err)
 	}
 }
 
-// proxying puts a header before each datagram, as a packet node does.
-type proxying struct {
+// proxyHeaderConn puts a header before each datagram, as a packet node does.
+type proxyHeaderConn struct {
 	net.PacketConn
 	header []byte
 }
 
-func (p proxying) WriteTo(datagram []byte, to net.Addr) (int, error) {
+func (p proxyHeaderConn) WriteTo(datagram []byte, to net.Addr) (int, error) {
 	_, err := p.PacketConn.WriteTo(slices.Concat(p.header, datagram), to)
 	return len(datagram), err
 }
 
 // proxiedClient speaks HTTP/3 in the name of an address, or without a header for "".
-func (r *rig) proxiedClient(from string) client {
+func (r *fixture) proxiedClient(from string) client {
 	socket, err := net.ListenPacket("udp4", "127.0.0.1:0")
 	check(r.t, err)
 	r.t.Cleanup(func() { socket.Close() })
-	conn := proxying{PacketConn: socket}
+	conn := proxyHeaderConn{PacketConn: socket}
 	if from != "" {
 		conn.header, err = proxyproto.HeaderProxyFromAddrs(2, &net.UDPAddr{IP: net.ParseIP(from), Port: 5000}, &net.UDPAddr{IP: net.ParseIP("192.0.2.100"), Port: 443}).Format()
 		check(r.t, err)
@@ -121,16 +121,16 @@ func (r *rig) proxiedClient(from string) client {
 	c := r.client(3)
 	c.Transport.(*http3.Transport).Dial = func(ctx context.Context, address string, secure *tls.Config, _ *quic.Config) (*quic.Conn, error) {
 		// The largest datagrams that quic-go takes must still fit beside the header.
-		return quic.Dial(ctx, conn, net.UDPAddrFromAddrPort(netip.MustParseAddrPort(address)), secure, &quic.Config{InitialPacketSize: 1452, HandshakeIdleTimeout: patience})
+		return quic.Dial(ctx, conn, net.UDPAddrFromAddrPort(netip.MustParseAddrPort(address)), secure, &quic.Config{InitialPacketSize: 1452, HandshakeIdleTimeout: testTimeout})
 	}
 	return c
 }
 
-func TestHTTP3BehindAProxyGoesByTheHeader(t *testing.T) {
+func TestHTTP3UsesThePROXYHeader(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	r.serve("", r.tlsKeys()+", accept_proxy_protocol: 127.0.0.1, deny: 192.0.2.66", server(t, mirror))
-	h := r.proxiedClient("192.0.2.7").get("/").seen(t).Header
+	h := r.proxiedClient("192.0.2.7").get("/").mirrored(t).Header
 	expect(t, "the client and port", h.Get("X-Real-Ip")+" "+h.Get("X-Forwarded-Port"), "192.0.2.7 443")
 	expect(t, "the status for a denied client", r.proxiedClient("192.0.2.66").get("/").status, 0)
 	expect(t, "the refusals", r.faults("connection_refused") > 0, true)
@@ -146,18 +146,18 @@ func TestHTTP3BehindAProxyGoesByTheHeader(t *testing.T) {
 // A change of TLS leaves open connections with the old routes until they close.
 func TestOldRoutesKeepTheirRules(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "trusted_proxies: 127.0.0.1, deny: 192.0.2.1", server(t, named("private")))
+	r := newFixture(t).serve("", "trusted_proxies: 127.0.0.1, deny: 192.0.2.1", server(t, named("private")))
 	const get = "GET / HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 192.0.2.1\r\n\r\n"
 	w := r.dial(get)
 	expect(t, "the status", w.response().status, http.StatusForbidden)
-	r.retune(r.tlsKeys())
-	expect(t, "whether the old service answers a client that it denies", w.say(get).response().body == "private", false)
+	r.reconfigure(r.tlsKeys())
+	expect(t, "whether the old service answers a client that it denies", w.send(get).response().body == "private", false)
 }
 
 func TestAnUploadEndsWhenItsClientIsDenied(t *testing.T) {
 	t.Parallel()
 	pieces := make(chan string, 2)
-	r := newRig(t).serve("", "", server(t, func(_ http.ResponseWriter, req *http.Request) {
+	r := newFixture(t).serve("", "", server(t, func(_ http.ResponseWriter, req *http.Request) {
 		first, _ := io.ReadAll(io.LimitReader(req.Body, 1))
 		pieces <- string(first)
 		rest, _ := io.ReadAll(req.Body)
@@ -165,17 +165,17 @@ func TestAnUploadEndsWhenItsClientIsDenied(t *testing.T) {
 	}))
 	w := r.dial("POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n")
 	expect(t, "the first piece", <-pieces, "a")
-	r.retune("deny: 127.0.0.1")
-	w.say("1\r\nb\r\n0\r\n\r\n")
+	r.reconfigure("deny: 127.0.0.1")
+	w.send("1\r\nb\r\n0\r\n\r\n")
 	expect(t, "the rest", <-pieces, "")
 }
 
 func TestLimitsHoldAcrossAReload(t *testing.T) {
 	t.Parallel()
 	const limits, get = "rate_limits: {flows_per_source: 2/h, requests_per_source: 1/h}", "GET / HTTP/1.0\r\n\r\n"
-	r := newRig(t).serve("", limits, server(t, named("a")))
+	r := newFixture(t).serve("", limits, server(t, named("a")))
 	for i, want := range []int{http.StatusOK, http.StatusTooManyRequests, 0} {
 		expect(t, fmt.Sprint("the status on connection ", i), r.dial(get).response().status, want)
-		r.retune(limits)
+		r.reconfigure(limits)
 	}
 }

@@ -10,18 +10,18 @@ import (
 )
 
 // startACME returns what answers http-01 challenges, or nil.
-func (c *change) startACME() func(host, path string) (string, bool) {
+func (c *pendingConfig) startACME() func(host, path string) (string, bool) {
 	var stores []*certs.Store
 	for _, s := range c.services {
 		settings := s.acme()
 		if settings == nil {
 			continue
 		}
-		if stores = append(stores, s.certificates); !s.managed {
-			s.managed = true
-			secure := s.sockets()[0].address
-			s.certificates.Manage(settings, certs.Enrolment{
-				Storage: cmp.Or(settings.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), Secure: secure, ClearPort: c.clearPort(secure.Addr()),
+		if stores = append(stores, s.certificates); !s.acmeRunning {
+			s.acmeRunning = true
+			tlsAddress := s.sockets()[0].address
+			s.certificates.StartACME(settings, certs.ACMEOptions{
+				Storage: cmp.Or(settings.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), TLSAddress: tlsAddress, CleartextPort: c.cleartextPort(tlsAddress.Addr()),
 			})
 		}
 	}
@@ -38,8 +38,8 @@ func (c *change) startACME() func(host, path string) (string, bool) {
 	}
 }
 
-// clearPort is the lowest port of an address on which a cleartext service listens, or 0.
-func (c *change) clearPort(addr netip.Addr) (port uint16) {
+// cleartextPort is the lowest port of an address on which a cleartext service listens, or 0.
+func (c *pendingConfig) cleartextPort(addr netip.Addr) (port uint16) {
 	for _, s := range c.services {
 		for _, l := range s.config.Listen {
 			if s.certificates == nil && l.Addr == addr {
@@ -58,8 +58,8 @@ func (s *service) acme() *config.ACME {
 }
 
 func (s *service) stopACME() {
-	if s.managed {
-		s.managed = false
-		s.certificates.Close()
+	if s.acmeRunning {
+		s.acmeRunning = false
+		s.certificates.StopACME()
 	}
 }

@@ -10,9 +10,9 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-func TestVetRefusesWhatPrepareWouldAndLeavesNothing(t *testing.T) {
+func TestDryRunFailsLikePrepareAndLeavesNothing(t *testing.T) {
 	t.Parallel()
-	r, dir := newRig(t).serve("", "", server(t, named("a"))), t.TempDir()
+	r, dir := newFixture(t).serve("", "", server(t, named("a"))), t.TempDir()
 	parse := func(listen, log string) *config.Config {
 		cfg, err := config.Parse("f.yaml", fmt.Appendf(nil, "services: {web: {mode: http, listen: %q, access_log: %q, routes: {respond: {}}}}", listen, log))
 		check(t, err)

@@ -20,9 +20,9 @@ func failing(hits *atomic.Int64) http.HandlerFunc {
 	}
 }
 
-// hangingUp reads a request and closes without a word.
-func hangingUp(hits *atomic.Int64) func(wire) {
-	return func(w wire) {
+// closeAfterRequest reads a request and closes without a word.
+func closeAfterRequest(hits *atomic.Int64) func(rawConn) {
+	return func(w rawConn) {
 		if r, err := http.ReadRequest(w.reader); err == nil {
 			_, _ = io.Copy(io.Discard, r.Body)
 			hits.Add(1)
@@ -33,10 +33,10 @@ func hangingUp(hits *atomic.Int64) func(wire) {
 func TestRetriesStayWithinTheBudget(t *testing.T) {
 	t.Parallel()
 	var hits atomic.Int64
-	r := newRig(t).serve("http: {retries: {backoff: 1ms}}", "", server(t, failing(&hits)), server(t, failing(&hits)), bareServer(t, hangingUp(&hits)), server(t, failing(&hits)))
+	r := newFixture(t).serve("http: {retries: {backoff: 1ms}}", "", server(t, failing(&hits)), server(t, failing(&hits)), rawServer(t, closeAfterRequest(&hits)), server(t, failing(&hits)))
 	const offered, floor = 1000, 20
 	began := time.Now()
-	r.client(1).tally(offered, 8, http.MethodGet)
+	r.client(1).countResults(offered, 8, http.MethodGet)
 	windows := 1 + int64(time.Since(began)/(9*time.Second))
 	if load := hits.Load(); load > offered*12/10+windows*floor || load < offered*11/10 {
 		t.Errorf("%d requests made a load of %d, want about a fifth more", offered, load)
@@ -44,11 +44,11 @@ func TestRetriesStayWithinTheBudget(t *testing.T) {
 	expect(t, "the counted retries", int64(r.status().Pools[0].HTTP.Retries), hits.Load()-offered)
 }
 
-func TestWhatIsRetried(t *testing.T) {
+func TestRetryConditions(t *testing.T) {
 	t.Parallel()
 	var hits atomic.Int64
 	good, large := server(t, mirror), strings.Repeat("0123456789", 20_000)
-	refused, hangsUp, unavailable := refusing(t), bareServer(t, hangingUp(&hits)), server(t, failing(&hits))
+	refused, hangsUp, unavailable := refusingAddress(t), rawServer(t, closeAfterRequest(&hits)), server(t, failing(&hits))
 	for i, test := range []struct {
 		bad, protocol, method, body string
 		failure                     int // the status of a request that went to bad first, if it is not retried
@@ -63,12 +63,12 @@ func TestWhatIsRetried(t *testing.T) {
 		{unavailable, "http2", "POST", "small", 503},
 		{unavailable, "http1", "PUT", large, 503},
 	} {
-		c := newRig(t).serve("passive: false, http: {protocol: "+test.protocol+"}", "", test.bad, good).client(1)
+		c := newFixture(t).serve("passive: false, http: {protocol: "+test.protocol+"}", "", test.bad, good).client(1)
 		failures := 0
 		for range 4 {
 			if got := c.send(c.request(test.method, "/", strings.NewReader(test.body))); got.status == test.failure && got.status != 0 {
 				failures++
-			} else if got.seen(t).Body != test.body {
+			} else if got.mirrored(t).Body != test.body {
 				t.Errorf("case %d: the body did not arrive whole", i)
 			}
 		}
@@ -83,9 +83,9 @@ func TestTimeoutsAreRetriedOnlyIfAsked(t *testing.T) {
 		"":                                 "map[200 a:1 504 504 Gateway Timeout: response timeout\n:1]",
 		"http: {retries: {when: timeout}}": "map[200 a:2]",
 	} {
-		withRoom(t, func(limit time.Duration) error {
-			r := newRig(t).serve(keys, "routes: [{match: {path: /}, pool: app, response_timeout: "+limit.String()+"}]", stuck, server(t, named("a")))
-			if got := fmt.Sprint(r.client(1).tally(2, 1, http.MethodGet)); got != want {
+		withGrowingTimeout(t, func(limit time.Duration) error {
+			r := newFixture(t).serve(keys, "routes: [{match: {path: /}, pool: app, response_timeout: "+limit.String()+"}]", stuck, server(t, named("a")))
+			if got := fmt.Sprint(r.client(1).countResults(2, 1, http.MethodGet)); got != want {
 				return fmt.Errorf("the results are %s, want %s", got, want)
 			}
 			return nil
@@ -95,22 +95,22 @@ func TestTimeoutsAreRetriedOnlyIfAsked(t *testing.T) {
 
 const okResponse = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 
-func TestAClosedIdleConnectionCostsNothing(t *testing.T) {
+func TestAClosedIdleConnectionFailsNoRequest(t *testing.T) {
 	t.Parallel()
 	// The worst case: it closes when the next request is on its way.
-	r := newRig(t).serve("http: {retries: {attempts: 1}}", "", bareServer(t, func(w wire) {
+	r := newFixture(t).serve("http: {retries: {attempts: 1}}", "", rawServer(t, func(w rawConn) {
 		_, _ = http.ReadRequest(w.reader)
-		w.say(okResponse)
+		w.send(okResponse)
 		_, _ = w.reader.Peek(1)
 	}))
-	expect(t, "the results", fmt.Sprint(r.client(1).tally(50, 4, http.MethodGet)), "map[200 ok:50]")
+	expect(t, "the results", fmt.Sprint(r.client(1).countResults(50, 4, http.MethodGet)), "map[200 ok:50]")
 	expect(t, "the failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
 
 	// One that was closed earlier is noticed before anything is sent on it.
 	closed := make(chan struct{})
-	c := newRig(t).serve("", "", bareServer(t, func(w wire) {
+	c := newFixture(t).serve("", "", rawServer(t, func(w rawConn) {
 		_, _ = http.ReadRequest(w.reader)
-		w.say(okResponse).Close()
+		w.send(okResponse).Close()
 		closed <- struct{}{}
 	})).client(1)
 	for range 10 {
@@ -119,13 +119,13 @@ func TestAClosedIdleConnectionCostsNothing(t *testing.T) {
 	}
 }
 
-func TestABackendsOwnLimitOnStreamsCostsNothing(t *testing.T) {
+func TestABackendsStreamLimitFailsNoRequest(t *testing.T) {
 	t.Parallel()
-	g := &gate{open: make(chan struct{})}
+	g := &blockingBackend{open: make(chan struct{})}
 	backend := tunedServer(t, g.serve, func(s *http.Server) { s.HTTP2 = &http.HTTP2Config{MaxConcurrentStreams: 2} })
-	c, results := newRig(t).serve("http: {protocol: http2}", "", backend).client(1), make(chan map[string]int, 1)
-	go func() { results <- c.tally(24, 24, http.MethodPost) }()
-	eventually(t, "all are at the backend", func() bool { return g.inside.Load() == 24 })
+	c, results := newFixture(t).serve("http: {protocol: http2}", "", backend).client(1), make(chan map[string]int, 1)
+	go func() { results <- c.countResults(24, 24, http.MethodPost) }()
+	eventually(t, "all are at the backend", func() bool { return g.arrived.Load() == 24 })
 	close(g.open)
 	expect(t, "the results", fmt.Sprint(<-results), "map[200 :24]")
 }
@@ -138,17 +138,17 @@ func TestBadResponsesDoNotReachClients(t *testing.T) {
 		"HTTP/1.1 101 OK\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n":                "502 502 Bad Gateway: backend failed\n",
 		strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 20) + okResponse:                      "502 502 Bad Gateway: backend failed\n",
 	} {
-		c := newRig(t).serve("", "", bareServer(t, func(w wire) {
+		c := newFixture(t).serve("", "", rawServer(t, func(w rawConn) {
 			for _, err := http.ReadRequest(w.reader); err == nil; _, err = http.ReadRequest(w.reader) {
-				w.say(text)
+				w.send(text)
 			}
 		})).client(1)
-		expect(t, fmt.Sprintf("the results of %q", text), c.tally(3, 1, http.MethodGet)[want], 3)
+		expect(t, fmt.Sprintf("the results of %q", text), c.countResults(3, 1, http.MethodGet)[want], 3)
 	}
 }
 
-// favoured is a backend that gets a test's first attempts.
-func favoured(address string) string { return `{address: "` + address + `", weight: 1000}` }
+// heavyBackend is a backend that gets a test's first attempts.
+func heavyBackend(address string) string { return `{address: "` + address + `", weight: 1000}` }
 
 func TestAHedgeWinsAndTheLoserIsCancelled(t *testing.T) {
 	t.Parallel()
@@ -160,12 +160,12 @@ func TestAHedgeWinsAndTheLoserIsCancelled(t *testing.T) {
 		<-r.Context().Done()
 		cancelled.Add(1)
 	})
-	r := newRig(t).serve("http: {hedge: 1ms}", "", favoured(stuck), server(t, func(w http.ResponseWriter, r *http.Request) {
+	r := newFixture(t).serve("http: {hedge: 1ms}", "", heavyBackend(stuck), server(t, func(w http.ResponseWriter, r *http.Request) {
 		<-arrived
 		mirror(w, r)
 	}))
 	for range 2 {
-		expect(t, "the body", r.dial("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nbody").response().seen(t).Body, "body")
+		expect(t, "the body", r.dial("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nbody").response().mirrored(t).Body, "body")
 	}
 	eventually(t, "the losers are cancelled", func() bool { return cancelled.Load() == 2 })
 	status := r.status().Pools[0]
@@ -176,30 +176,30 @@ func TestAHedgeWinsAndTheLoserIsCancelled(t *testing.T) {
 // A body that streams must have arrived by the time of the hedge.
 func TestAStreamedBodyIsHedged(t *testing.T) {
 	t.Parallel()
-	stuck, good := server(t, new(gate).serve), server(t, mirror)
-	withRoom(t, func(limit time.Duration) error {
-		c := newRig(t).serve("http: {hedge: "+limit.String()+"}", "", favoured(stuck), good).client(2)
+	stuck, good := server(t, new(blockingBackend).serve), server(t, mirror)
+	withGrowingTimeout(t, func(limit time.Duration) error {
+		c := newFixture(t).serve("http: {hedge: "+limit.String()+"}", "", heavyBackend(stuck), good).client(2)
 		c.Timeout = 3 * limit
 		got := c.send(c.request(http.MethodPut, "/", strings.NewReader("body")))
 		if got.status == 0 {
 			return errors.New(got.body)
 		}
-		expect(t, "the body", got.seen(t).Body, "body")
+		expect(t, "the body", got.mirrored(t).Body, "body")
 		return nil
 	})
 }
 
-func TestWhatIsHedged(t *testing.T) {
+func TestHedgeConditions(t *testing.T) {
 	t.Parallel()
 	for _, test := range []struct{ floor, hedges, refused uint64 }{{20, 1, 0}, {0, 0, 1}} {
-		g := &gate{open: make(chan struct{})}
-		r := newRig(t).serve(fmt.Sprintf("http: {hedge: 1ms, retries: {budget: 0, floor: %d}}", test.floor), "", server(t, g.serve), server(t, g.serve), server(t, g.serve))
+		g := &blockingBackend{open: make(chan struct{})}
+		r := newFixture(t).serve(fmt.Sprintf("http: {hedge: 1ms, retries: {budget: 0, floor: %d}}", test.floor), "", server(t, g.serve), server(t, g.serve), server(t, g.serve))
 		// The POST's delay is over before the GET's.
 		post := r.dial("POST / HTTP/1.1\r\nHost: a\r\n\r\n")
-		eventually(t, "the POST is at a backend", func() bool { return g.inside.Load() > 0 })
+		eventually(t, "the POST is at a backend", func() bool { return g.arrived.Load() > 0 })
 		get := r.dial("GET / HTTP/1.1\r\nHost: a\r\n\r\n")
 		eventually(t, "the GET's delay is over", func() bool {
-			return g.inside.Load() >= int64(2+test.hedges) && r.status().Pools[0].HTTP.OverBudget >= test.refused
+			return g.arrived.Load() >= int64(2+test.hedges) && r.status().Pools[0].HTTP.OverBudget >= test.refused
 		})
 		close(g.open)
 		expect(t, "the statuses", fmt.Sprint(post.response().status, get.response().status), "200 200")
@@ -208,7 +208,7 @@ func TestWhatIsHedged(t *testing.T) {
 	}
 }
 
-func TestHedgingLearnsItsDelay(t *testing.T) {
+func TestHedgeDelayFollowsP95(t *testing.T) {
 	t.Parallel()
 	var stall atomic.Bool
 	handler := func(_ http.ResponseWriter, r *http.Request) {
@@ -216,8 +216,8 @@ func TestHedgingLearnsItsDelay(t *testing.T) {
 			<-r.Context().Done()
 		}
 	}
-	c := newRig(t).serve("http: {hedge: p95}", "", server(t, handler), server(t, handler)).client(1)
-	c.tally(100, 1, http.MethodGet)
+	c := newFixture(t).serve("http: {hedge: p95}", "", server(t, handler), server(t, handler)).client(1)
+	c.countResults(100, 1, http.MethodGet)
 	stall.Store(true)
 	expect(t, "the status of a stalled request", c.get("/").status, http.StatusOK)
 }
@@ -226,7 +226,7 @@ func TestConsecutiveFailuresEjectUpToTheCap(t *testing.T) {
 	t.Parallel()
 	var hits atomic.Int64
 	bad := server(t, failing(&hits))
-	r := newRig(t).serve("passive: {failures: 3, ejection_time: 400ms}", "", bad, server(t, named("a")))
+	r := newFixture(t).serve("passive: {failures: 3, ejection_time: 400ms}", "", bad, server(t, named("a")))
 	c := r.client(1)
 	for _, length := range []string{"400ms", "800ms"} {
 		eventually(t, "it is ejected for "+length, func() bool {
@@ -235,8 +235,8 @@ func TestConsecutiveFailuresEjectUpToTheCap(t *testing.T) {
 		})
 	}
 
-	r = newRig(t).serve("passive: {ejection_time: 5m}", "", bad, refusing(t), refusing(t), refusing(t))
-	r.client(1).tally(100, 1, http.MethodPost)
+	r = newFixture(t).serve("passive: {ejection_time: 5m}", "", bad, refusingAddress(t), refusingAddress(t), refusingAddress(t))
+	r.client(1).countResults(100, 1, http.MethodPost)
 	states := map[string]int{}
 	for _, b := range r.status().Pools[0].Backends {
 		states[b.State]++
@@ -252,35 +252,35 @@ func TestALowSuccessRateEjects(t *testing.T) {
 			w.WriteHeader(http.StatusInternalServerError)
 		}
 	})
-	r := newRig(t).serve("passive: {ejection_time: 5m}, http: {success_rate: {interval: 1s, min_requests: 4, min_backends: 3, deviations: 1}}", "", flaky, server(t, named("a")), server(t, named("b")))
+	r := newFixture(t).serve("passive: {ejection_time: 5m}, http: {success_rate: {interval: 1s, min_requests: 4, min_backends: 3, deviations: 1}}", "", flaky, server(t, named("a")), server(t, named("b")))
 	c := r.client(1)
 	eventually(t, "it is ejected", func() bool {
-		c.tally(9, 1, http.MethodGet)
+		c.countResults(9, 1, http.MethodGet)
 		return r.backend(flaky).State == "ejected"
 	})
 	r.control.Lock()
-	r.follow()
+	r.applyView()
 	r.control.Unlock()
-	expect(t, "the failures since", c.tally(20, 1, http.MethodGet)["500 "], 0)
+	expect(t, "the failures since", c.countResults(20, 1, http.MethodGet)["500 "], 0)
 }
 
-// gate is a backend that holds requests until it is opened.
-type gate struct {
-	inside atomic.Int64
-	open   chan struct{}
-	from   sync.Map
+// blockingBackend is a backend that holds requests until it is opened.
+type blockingBackend struct {
+	arrived atomic.Int64
+	open    chan struct{}
+	from    sync.Map
 }
 
-func (g *gate) serve(_ http.ResponseWriter, r *http.Request) {
+func (g *blockingBackend) serve(_ http.ResponseWriter, r *http.Request) {
 	g.from.Store(r.RemoteAddr, true)
-	g.inside.Add(1)
+	g.arrived.Add(1)
 	select {
 	case <-g.open:
 	case <-r.Context().Done():
 	}
 }
 
-func (g *gate) connections() (n int) {
+func (g *blockingBackend) connections() (n int) {
 	for range g.from.Range {
 		n++
 	}
@@ -298,12 +298,12 @@ func TestLimitsAndBreakers(t *testing.T) {
 		{"max_connections: 2, breakers: {pending: 3}", 2, 3, 2, "too many pending"},
 		{"protocol: http2, max_connections: 3, max_streams: 2, breakers: {pending: 4}", 6, 4, 3, "too many pending"},
 	} {
-		g := &gate{open: make(chan struct{})}
-		r := newRig(t).serve("http: {connect_timeout: 20s, "+test.keys+"}", "", server(t, g.serve))
+		g := &blockingBackend{open: make(chan struct{})}
+		r := newFixture(t).serve("http: {connect_timeout: 20s, "+test.keys+"}", "", server(t, g.serve))
 		c, held, results := r.client(1), test.inside+test.pending, make(chan map[string]int, 1)
-		go func() { results <- c.tally(held, held, http.MethodGet) }()
+		go func() { results <- c.countResults(held, held, http.MethodGet) }()
 		eventually(t, "the pool is full with "+test.keys, func() bool {
-			return int(g.inside.Load()) == test.inside && r.status().Pools[0].HTTP.Pending == test.pending
+			return int(g.arrived.Load()) == test.inside && r.status().Pools[0].HTTP.Pending == test.pending
 		})
 		expect(t, "the refusal", c.get("/").body, "503 Service Unavailable: "+test.refusal+"\n")
 		close(g.open)
@@ -314,10 +314,10 @@ func TestLimitsAndBreakers(t *testing.T) {
 
 func TestTheRetryBreaker(t *testing.T) {
 	t.Parallel()
-	g := &gate{open: make(chan struct{})}
-	c := newRig(t).serve("http: {breakers: {retries: 1}}", "", favoured(refusing(t)), server(t, g.serve)).client(1)
+	g := &blockingBackend{open: make(chan struct{})}
+	c := newFixture(t).serve("http: {breakers: {retries: 1}}", "", heavyBackend(refusingAddress(t)), server(t, g.serve)).client(1)
 	go c.get("/")
-	eventually(t, "one retry is under way", func() bool { return g.inside.Load() == 1 })
+	eventually(t, "one retry is under way", func() bool { return g.arrived.Load() == 1 })
 	expect(t, "the refusal", c.get("/").body, "503 Service Unavailable: too many retries\n")
 }
 
@@ -325,20 +325,20 @@ func TestConnectionsAreReusedUntilIdleOrOld(t *testing.T) {
 	t.Parallel()
 	for _, protocol := range []string{"http1", "http2"} {
 		backend := server(t, mirror)
-		r := newRig(t).serve("http: {protocol: "+protocol+"}", "", backend)
+		r := newFixture(t).serve("http: {protocol: "+protocol+"}", "", backend)
 		c := r.client(1)
 		var first string
 		// A connection is given up if the sender of its body is slow to report.
 		eventually(t, "a connection is reused after a body", func() bool {
-			first = c.send(c.request(http.MethodPost, "/", unsized("a"))).seen(t).From
-			return c.get("/").seen(t).From == first
+			first = c.send(c.request(http.MethodPost, "/", unknownLength("a"))).mirrored(t).From
+			return c.get("/").mirrored(t).From == first
 		})
 		r.serve("http: {protocol: "+protocol+"}", "request_headers: {remove: X}", backend)
-		expect(t, "the connection after a reload", c.get("/").seen(t).From, first)
+		expect(t, "the connection after a reload", c.get("/").mirrored(t).From, first)
 
 		r.serve("http: {max_age: 200ms, protocol: "+protocol+"}", "", backend)
-		first = c.get("/").seen(t).From
-		eventually(t, "a busy connection is replaced", func() bool { return c.get("/").seen(t).From != first })
+		first = c.get("/").mirrored(t).From
+		eventually(t, "a busy connection is replaced", func() bool { return c.get("/").mirrored(t).From != first })
 		r.serve("http: {idle_timeout: 50ms, protocol: "+protocol+"}", "", backend)
 		c.get("/")
 		eventually(t, "an idle one is closed", func() bool { return r.backend(backend).HTTP.Connections == 0 })

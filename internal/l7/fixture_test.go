@@ -29,19 +29,19 @@ import (
 	"example.com/fwd/internal/pool"
 )
 
-const patience = 20 * time.Second
+const testTimeout = 20 * time.Second
 
-// rig is a tier on loopback with one service, web, and real pools.
-type rig struct {
+// fixture is a tier on loopback with one service, web, and real pools.
+type fixture struct {
 	*Tier
-	t       *testing.T
-	address string
-	ca      *pki.Authority
-	secure  bool
-	pools   *pool.Manager
-	keeper  *acl.Manager
-	retune  func(serviceKeys string) // repeats the last serve with other keys
-	control sync.Mutex               // stands for the control goroutine
+	t           *testing.T
+	address     string
+	ca          *pki.Authority
+	secure      bool
+	pools       *pool.Manager
+	access      *acl.Manager
+	reconfigure func(serviceKeys string) // repeats the last serve with other keys
+	control     sync.Mutex               // stands for the control goroutine
 }
 
 func check(t *testing.T, err error) {
@@ -60,7 +60,7 @@ func expect[T comparable](t *testing.T, what string, got, want T) {
 
 func eventually(t *testing.T, what string, met func() bool) {
 	t.Helper()
-	check(t, lab.Await(t.Context(), patience, func() error {
+	check(t, lab.Await(t.Context(), testTimeout, func() error {
 		if !met() {
 			return fmt.Errorf("still not so: %s", what)
 		}
@@ -68,22 +68,22 @@ func eventually(t *testing.T, what string, met func() bool) {
 	}))
 }
 
-// withRoom is for a test that must be quicker than a timeout which it also waits
+// withGrowingTimeout is for a test that must be quicker than a timeout which it also waits
 // for. A busy machine can only make the limit too short, so it doubles until the
 // test passes; a fault fails at every length.
-func withRoom(t *testing.T, test func(limit time.Duration) error) {
+func withGrowingTimeout(t *testing.T, test func(limit time.Duration) error) {
 	t.Helper()
 	for limit := 100 * time.Millisecond; ; limit *= 2 {
 		if err := test(limit); err == nil {
 			return
-		} else if limit > patience/4 {
+		} else if limit > testTimeout/4 {
 			t.Fatalf("with a limit of %s: %v", limit, err)
 		}
 	}
 }
 
-// newRig has the tier inherit its sockets, which no other test can then take.
-func newRig(t *testing.T) *rig {
+// newFixture has the tier inherit its sockets, which no other test can then take.
+func newFixture(t *testing.T) *fixture {
 	for {
 		stream, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 		check(t, err)
@@ -99,16 +99,16 @@ func newRig(t *testing.T) *rig {
 		check(t, err)
 		files["udp "+address], err = datagrams.(*net.UDPConn).File()
 		check(t, err)
-		return inherit(t, address, pki.New(t), files)
+		return newFixtureWithSockets(t, address, pki.New(t), files)
 	}
 }
 
-func inherit(t *testing.T, address string, ca *pki.Authority, files map[string]*os.File) *rig {
+func newFixtureWithSockets(t *testing.T, address string, ca *pki.Authority, files map[string]*os.File) *fixture {
 	pools, err := pool.New(pool.Options{StateDir: t.TempDir()})
 	check(t, err)
 	errors, logged := observer.New(zap.ErrorLevel)
-	r := &rig{t: t, address: address, ca: ca, pools: pools, keeper: acl.NewManager(t.TempDir())}
-	r.Tier = New(Options{Log: zap.New(errors), Eject: pools.Eject, Policy: r.keeper.Policy, Inherit: func(name string) *os.File { return files[name] }})
+	r := &fixture{t: t, address: address, ca: ca, pools: pools, access: acl.NewManager(t.TempDir())}
+	r.Tier = New(Options{Log: zap.New(errors), Eject: pools.Eject, Policy: r.access.Policy, Inherit: func(name string) *os.File { return files[name] }})
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
@@ -116,7 +116,7 @@ func inherit(t *testing.T, address string, ca *pki.Authority, files map[string]*
 			select {
 			case <-pools.Changed():
 				r.control.Lock()
-				r.follow()
+				r.applyView()
 				r.control.Unlock()
 			case <-t.Context().Done():
 				return
@@ -130,7 +130,7 @@ func inherit(t *testing.T, address string, ca *pki.Authority, files map[string]*
 			file.Close()
 		}
 		// Every test ends with nothing counted that is not there.
-		check(t, lab.Await(context.Background(), patience, r.atRest))
+		check(t, lab.Await(context.Background(), testTimeout, r.checkNoLeaks))
 		pools.Close()
 		for _, entry := range logged.All() {
 			t.Errorf("logged: %s %v", entry.Message, entry.ContextMap())
@@ -139,7 +139,7 @@ func inherit(t *testing.T, address string, ca *pki.Authority, files map[string]*
 	return r
 }
 
-func (r *rig) atRest() error {
+func (r *fixture) checkNoLeaks() error {
 	for _, p := range r.status().Pools {
 		for _, b := range p.Backends {
 			if b.OpenFlows != 0 || p.HTTP != nil && p.HTTP.Active+p.HTTP.Pending != 0 || b.HTTP != nil && b.HTTP.Connections != 0 {
@@ -150,23 +150,23 @@ func (r *rig) atRest() error {
 	return nil
 }
 
-func (r *rig) follow() {
+func (r *fixture) applyView() {
 	view := r.pools.View()
 	r.Follow(view)
 	r.pools.Adopted(view)
 }
 
 // apply takes the inside of two YAML flow mappings: pools, and the service.
-func (r *rig) apply(pools, service string) error {
+func (r *fixture) apply(pools, service string) error {
 	text := fmt.Sprintf("services: {web: {listen: %q, mode: http, %s}}\n", r.address, service)
 	if pools != "" {
 		text += "pools: {" + pools + "}"
 	}
-	return r.adopt(text, func() {})
+	return r.reload(text, func() {})
 }
 
-// adopt takes the steps of a reload, and calls meanwhile when it is half done, and at its end.
-func (r *rig) adopt(text string, meanwhile func()) error {
+// reload takes the steps of a reload, and calls meanwhile when it is half done, and at its end.
+func (r *fixture) reload(text string, meanwhile func()) error {
 	cfg, err := config.Parse("test.yaml", []byte(text))
 	check(r.t, err)
 	r.control.Lock()
@@ -175,35 +175,35 @@ func (r *rig) adopt(text string, meanwhile func()) error {
 		return err
 	}
 	r.secure = cfg.Services[0].HTTP.TLS != nil
-	r.keeper.Configure(cfg.Access)
+	r.access.Configure(cfg.Access)
 	r.pools.Apply(cfg.Pools)
 	meanwhile()
-	r.follow()
+	r.applyView()
 	meanwhile()
 	return nil
 }
 
 // serve applies one pool, app, with further keys for it and for the service.
-func (r *rig) serve(poolKeys, serviceKeys string, backends ...string) *rig {
+func (r *fixture) serve(poolKeys, serviceKeys string, backends ...string) *fixture {
 	r.t.Helper()
 	check(r.t, r.apply(fmt.Sprintf("app: {backends: [%s], %s}", strings.Join(backends, ", "), poolKeys), "pool: app, "+serviceKeys))
-	r.retune = func(keys string) { r.serve(poolKeys, keys, backends...) }
+	r.reconfigure = func(keys string) { r.serve(poolKeys, keys, backends...) }
 	return r
 }
 
-func (r *rig) tlsKeys() string {
+func (r *fixture) tlsKeys() string {
 	return "http3: true, tls: {certificates: " + r.ca.Issue("127.0.0.1").YAML() + "}"
 }
 
-func (r *rig) status() admin.Status {
+func (r *fixture) status() admin.Status {
 	status := admin.Status{Pools: r.pools.Status(nil)}
 	r.Describe(&status)
 	return status
 }
 
-func (r *rig) faults(cause string) uint64 { return r.status().Services[0].HTTP.Faults[cause] }
+func (r *fixture) faults(cause string) uint64 { return r.status().Services[0].HTTP.Faults[cause] }
 
-func (r *rig) backend(address string) admin.Backend {
+func (r *fixture) backend(address string) admin.Backend {
 	for _, b := range r.status().Pools[0].Backends {
 		if b.Address == address {
 			return b
@@ -219,14 +219,14 @@ type client struct {
 	base string
 }
 
-func (r *rig) client(version int) client {
+func (r *fixture) client(version int) client {
 	secure, protocols := &tls.Config{RootCAs: r.ca.Roots}, new(http.Protocols)
 	protocols.SetHTTP1(version == 1)
 	protocols.SetHTTP2(version == 2)
 	protocols.SetUnencryptedHTTP2(version == 2)
 	c := client{t: r.t, base: "http://" + r.address, Client: &http.Client{
-		Timeout: patience, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		Transport: &http.Transport{Protocols: protocols, TLSClientConfig: secure, ExpectContinueTimeout: patience, MaxIdleConnsPerHost: 64, DisableCompression: true},
+		Timeout: testTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Transport: &http.Transport{Protocols: protocols, TLSClientConfig: secure, ExpectContinueTimeout: testTimeout, MaxIdleConnsPerHost: 64, DisableCompression: true},
 	}}
 	if r.secure {
 		c.base = "https://" + r.address
@@ -277,8 +277,8 @@ func (c client) get(path string, fields ...string) result {
 	return c.send(c.request(http.MethodGet, path, nil, fields...))
 }
 
-// tally sends n requests, several at once, and counts the results by status and body.
-func (c client) tally(n, atOnce int, method string) map[string]int {
+// countResults sends n requests, several at once, and counts the results by status and body.
+func (c client) countResults(n, atOnce int, method string) map[string]int {
 	counts, left := map[string]int{}, atomic.Int64{}
 	left.Store(int64(n))
 	var mu sync.Mutex
@@ -297,34 +297,34 @@ func (c client) tally(n, atOnce int, method string) map[string]int {
 	return counts
 }
 
-// wire is a bare connection.
-type wire struct {
+// rawConn is a bare connection.
+type rawConn struct {
 	*net.TCPConn
 	t      *testing.T
 	reader *bufio.Reader
 }
 
-func newWire(t *testing.T, conn net.Conn) wire {
+func newRawConn(t *testing.T, conn net.Conn) rawConn {
 	t.Cleanup(func() { conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(patience))
-	return wire{conn.(*net.TCPConn), t, bufio.NewReader(conn)}
+	_ = conn.SetDeadline(time.Now().Add(testTimeout))
+	return rawConn{conn.(*net.TCPConn), t, bufio.NewReader(conn)}
 }
 
-func (r *rig) dial(text string) wire {
+func (r *fixture) dial(text string) rawConn {
 	conn, err := net.Dial("tcp", r.address)
 	check(r.t, err)
-	return newWire(r.t, conn).say(text)
+	return newRawConn(r.t, conn).send(text)
 }
 
-func (w wire) say(text string) wire {
+func (w rawConn) send(text string) rawConn {
 	_, _ = io.WriteString(w, text) // what is read next shows a failure
 	return w
 }
 
-func (w wire) response() result { return read(http.ReadResponse(w.reader, nil)) }
+func (w rawConn) response() result { return read(http.ReadResponse(w.reader, nil)) }
 
-// rest reads until the other side closes.
-func (w wire) rest() string {
+// readToEOF reads until the other side closes.
+func (w rawConn) readToEOF() string {
 	w.t.Helper()
 	text, err := io.ReadAll(w.reader)
 	if os.IsTimeout(err) {
@@ -349,8 +349,8 @@ func tunedServer(t *testing.T, handler http.HandlerFunc, tune func(*http.Server)
 	return s.Listener.Addr().String()
 }
 
-// bareServer starts a backend that does with each connection as it likes.
-func bareServer(t *testing.T, serve func(wire)) string {
+// rawServer starts a backend that does with each connection as it likes.
+func rawServer(t *testing.T, serve func(rawConn)) string {
 	listener, err := net.Listen("tcp4", "127.0.0.1:0")
 	check(t, err)
 	t.Cleanup(func() { listener.Close() })
@@ -362,16 +362,16 @@ func bareServer(t *testing.T, serve func(wire)) string {
 			}
 			go func() {
 				defer conn.Close()
-				serve(wire{conn.(*net.TCPConn), t, bufio.NewReader(conn)})
+				serve(rawConn{conn.(*net.TCPConn), t, bufio.NewReader(conn)})
 			}()
 		}
 	}()
 	return listener.Addr().String()
 }
 
-// refusing returns an address whose port is taken, and on which nobody listens.
-func refusing(t *testing.T) string {
-	conn, err := net.Dial("tcp", bareServer(t, func(wire) { <-t.Context().Done() }))
+// refusingAddress returns an address whose port is taken, and on which nobody listens.
+func refusingAddress(t *testing.T) string {
+	conn, err := net.Dial("tcp", rawServer(t, func(rawConn) { <-t.Context().Done() }))
 	check(t, err)
 	t.Cleanup(func() { conn.Close() })
 	return conn.LocalAddr().String()
@@ -381,8 +381,8 @@ func named(name string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, name) }
 }
 
-// seen is a request as a backend got it.
-type seen struct {
+// mirroredRequest is a request as a backend got it.
+type mirroredRequest struct {
 	Method, Target, Host, Body, From string
 	Version                          int
 	Header, Trailer                  http.Header
@@ -391,11 +391,11 @@ type seen struct {
 
 func mirror(w http.ResponseWriter, r *http.Request) {
 	if body, err := io.ReadAll(r.Body); err == nil {
-		_ = json.NewEncoder(w).Encode(seen{r.Method, r.RequestURI, r.Host, string(body), r.RemoteAddr, r.ProtoMajor, r.Header, r.Trailer, r.ContentLength})
+		_ = json.NewEncoder(w).Encode(mirroredRequest{r.Method, r.RequestURI, r.Host, string(body), r.RemoteAddr, r.ProtoMajor, r.Header, r.Trailer, r.ContentLength})
 	}
 }
 
-func (got result) seen(t *testing.T) (s seen) {
+func (got result) mirrored(t *testing.T) (s mirroredRequest) {
 	t.Helper()
 	if err := json.Unmarshal([]byte(got.body), &s); err != nil {
 		t.Fatalf("no mirror's answer: %d %.200s", got.status, got.body)
@@ -414,23 +414,23 @@ func echo(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// conversation is an open request to echo.
-type conversation struct {
+// echoStream is an open request to echo.
+type echoStream struct {
 	t    *testing.T
 	to   io.WriteCloser
 	from io.Reader
 }
 
-func (c client) converse() conversation {
+func (c client) openEchoStream() echoStream {
 	body, to := io.Pipe()
 	c.t.Cleanup(func() { to.Close() })
 	response, err := c.Do(c.request(http.MethodPost, "/echo", body))
 	check(c.t, err)
 	c.t.Cleanup(func() { to.Close(); response.Body.Close() })
-	return conversation{c.t, to, response.Body}
+	return echoStream{c.t, to, response.Body}
 }
 
-func (c conversation) exchange(text string) {
+func (c echoStream) exchange(text string) {
 	c.t.Helper()
 	_, err := io.WriteString(c.to, text)
 	check(c.t, err)
@@ -440,7 +440,7 @@ func (c conversation) exchange(text string) {
 	expect(c.t, "the echo", string(back), text)
 }
 
-func (c conversation) end() {
+func (c echoStream) end() {
 	c.t.Helper()
 	c.to.Close()
 	rest, err := io.ReadAll(c.from)
@@ -448,14 +448,14 @@ func (c conversation) end() {
 	expect(c.t, "the rest", string(rest), "")
 }
 
-// eachPair runs a test for each version of HTTP in front with each behind.
-func eachPair(t *testing.T, serviceKeys string, handler http.HandlerFunc, test func(t *testing.T, r *rig, c client, front int)) {
+// eachVersionPair runs a test for each version of HTTP in front with each behind.
+func eachVersionPair(t *testing.T, serviceKeys string, handler http.HandlerFunc, test func(t *testing.T, r *fixture, c client, front int)) {
 	t.Parallel()
 	for front := 1; front <= 3; front++ {
 		for back := 1; back <= 2; back++ {
 			t.Run(fmt.Sprintf("%d-to-%d", front, back), func(t *testing.T) {
 				t.Parallel()
-				r := newRig(t)
+				r := newFixture(t)
 				r.serve(fmt.Sprintf("http: {protocol: http%d}", back), r.tlsKeys()+", "+serviceKeys, server(t, func(w http.ResponseWriter, req *http.Request) {
 					expect(t, "the version behind", req.ProtoMajor, back)
 					handler(w, req)

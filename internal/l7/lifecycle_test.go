@@ -18,8 +18,8 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
-// hammer sends POSTs, which no client retries, until stop is called.
-func hammer(c client) (stop func()) {
+// sendContinuously sends POSTs, which no client retries, until stop is called.
+func sendContinuously(c client) (stop func()) {
 	var stopped atomic.Bool
 	var sender sync.WaitGroup
 	sender.Go(func() {
@@ -39,10 +39,10 @@ func pause() { time.Sleep(5 * time.Millisecond) }
 
 func TestAReloadBreaksNothing(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "", server(t, webSocket))
+	r := newFixture(t).serve("", "", server(t, webSocket))
 	w, socket := r.webSocket()
-	talks := []conversation{socket, r.client(1).converse(), r.client(2).converse()}
-	stop1, stop2 := hammer(r.client(1)), hammer(r.client(2))
+	streams := []echoStream{socket, r.client(1).openEchoStream(), r.client(2).openEchoStream()}
+	stop1, stop2 := sendContinuously(r.client(1)), sendContinuously(r.client(2))
 	eventually(t, "all have connected", func() bool { return r.status().Services[0].FlowsTotal == 5 })
 	// Another pool, and settings that every connection has to make way for.
 	check(t, r.apply("next: {backends: ["+server(t, named("next"))+"]}", "pool: next, max_streams: 7"))
@@ -50,18 +50,18 @@ func TestAReloadBreaksNothing(t *testing.T) {
 	stop1()
 	stop2()
 	expect(t, "a new request's answer", r.client(1).get("/").body, "next")
-	for _, talk := range talks {
-		talk.exchange("still here")
+	for _, stream := range streams {
+		stream.exchange("still here")
 	}
-	talks[1].end()
-	talks[2].end()
+	streams[1].end()
+	streams[2].end()
 	w.Close()
 	eventually(t, "the old pool is forgotten", func() bool { return len(r.status().Pools) == 1 })
 }
 
 func TestARefusedReloadChangesNothing(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "", server(t, named("a")))
+	r := newFixture(t).serve("", "", server(t, named("a")))
 	// The same port of another address is as good as reserved.
 	free, taken := strings.Replace(r.address, "127.0.0.1", "127.0.0.2", 1), server(t, named("b"))
 	cfg, err := config.Parse("f.yaml", fmt.Appendf(nil, "services: {web: {mode: http, listen: [%q, %q], routes: {respond: {}}}}", free, taken))
@@ -81,34 +81,34 @@ func TestADrainEndsStreamsAtItsDeadline(t *testing.T) {
 	for _, protocol := range []string{"http1", "http2"} {
 		backend := server(t, webSocket)
 		keys := "http: {protocol: " + protocol + "}, drain_timeout: "
-		r := newRig(t).serve(keys+"1h", "", backend)
+		r := newFixture(t).serve(keys+"1h", "", backend)
 		w, _ := r.webSocket()
-		talk := r.client(2).converse()
+		stream := r.client(2).openEchoStream()
 		check(t, r.pools.Drain("app", backend))
 		r.serve(keys+"1h", "", backend) // the tier has now heard of it
 		expect(t, "the open requests", r.backend(backend).OpenFlows, 2)
-		talk.exchange("draining")
+		stream.exchange("draining")
 		r.serve(keys+"50ms", "", backend)
-		if _, err := io.ReadAll(talk.from); err == nil {
+		if _, err := io.ReadAll(stream.from); err == nil {
 			t.Error("the stream ended as if it were complete")
 		}
-		expect(t, "the WebSocket's rest", w.rest(), "")
+		expect(t, "the WebSocket's rest", w.readToEOF(), "")
 		expect(t, "a new request's answer", r.client(1).get("/").body, "503 Service Unavailable: no backend\n")
 	}
 }
 
 func TestAHandoverBreaksNothing(t *testing.T) {
 	t.Parallel()
-	old := newRig(t)
+	old := newFixture(t)
 	keys := old.tlsKeys()
 	old.serve("", keys, server(t, echo))
-	talks := []conversation{old.client(1).converse(), old.client(2).converse(), old.client(3).converse()}
-	stop1, stop2 := hammer(old.client(1)), hammer(old.client(2))
+	streams := []echoStream{old.client(1).openEchoStream(), old.client(2).openEchoStream(), old.client(3).openEchoStream()}
+	stop1, stop2 := sendContinuously(old.client(1)), sendContinuously(old.client(2))
 	eventually(t, "all have connected", func() bool { return old.status().Services[0].FlowsTotal == 5 })
 
 	files, err := old.Files()
 	check(t, err)
-	next := inherit(t, old.address, old.ca, files).serve("", keys, server(t, named("next")))
+	next := newFixtureWithSockets(t, old.address, old.ca, files).serve("", keys, server(t, named("next")))
 	done := old.Stop(true)
 	eventually(t, "both busy clients have moved", func() bool { return next.status().Services[0].FlowsTotal == 2 })
 	stop1()
@@ -116,20 +116,20 @@ func TestAHandoverBreaksNothing(t *testing.T) {
 	for version := 1; version <= 3; version++ {
 		expect(t, "a new client's answer", next.client(version).get("/").body, "next")
 	}
-	for _, talk := range talks {
+	for _, stream := range streams {
 		select {
 		case <-done:
 			t.Fatal("the old tier is done while it has streams")
 		default:
 		}
 		for range 20 {
-			talk.exchange("still here")
+			stream.exchange("still here")
 		}
-		talk.end()
+		stream.end()
 	}
 	select {
 	case <-done:
-	case <-time.After(patience):
+	case <-time.After(testTimeout):
 		t.Error("the old tier outlives its streams")
 	}
 	old.Close(0)
@@ -155,9 +155,9 @@ func (s *idSpy) ReadFrom(p []byte) (int, net.Addr, error) {
 	return n, from, err
 }
 
-func TestConnectionIDsNameTheNode(t *testing.T) {
+func TestConnectionIDsHoldTheServerID(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	const key = "0123456789abcdef"
 	decoder, err := quiclb.NewDecoder(quiclb.Config{ID: 2, ServerIDLength: 2, NonceLength: 6, Key: []byte(key)})
 	check(t, err)

@@ -10,10 +10,10 @@ import (
 	"github.com/quic-go/quic-go/http3"
 )
 
-// narrowPath loses the datagrams that do not fit the smallest IPv6 link.
-type narrowPath struct{ net.PacketConn }
+// minMTUConn loses the datagrams that do not fit the smallest IPv6 link.
+type minMTUConn struct{ net.PacketConn }
 
-func (p narrowPath) ReadFrom(buffer []byte) (int, net.Addr, error) {
+func (p minMTUConn) ReadFrom(buffer []byte) (int, net.Addr, error) {
 	const largest = 1280 - 40 - 8
 	for {
 		if n, from, err := p.PacketConn.ReadFrom(buffer); n <= largest {
@@ -22,9 +22,9 @@ func (p narrowPath) ReadFrom(buffer []byte) (int, net.Addr, error) {
 	}
 }
 
-func TestHTTP3WorksOverTheNarrowestPath(t *testing.T) {
+func TestHTTP3WorksAtTheMinimumMTU(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	c := r.serve("", r.tlsKeys(), server(t, named("a"))).client(3)
 	socket, err := net.ListenPacket("udp4", "127.0.0.1:0")
 	check(t, err)
@@ -36,7 +36,7 @@ func TestHTTP3WorksOverTheNarrowestPath(t *testing.T) {
 		if err != nil {
 			return nil, err
 		}
-		return quic.Dial(ctx, narrowPath{socket}, to, secure, &quic.Config{InitialPacketSize: 1200, HandshakeIdleTimeout: patience})
+		return quic.Dial(ctx, minMTUConn{socket}, to, secure, &quic.Config{InitialPacketSize: 1200, HandshakeIdleTimeout: testTimeout})
 	}
 	expect(t, "the response", c.get("/").body, "a")
 }

@@ -14,13 +14,13 @@ import (
 	"time"
 )
 
-// unsized hides a body's length from net/http.
-func unsized(text string) io.Reader { return io.MultiReader(strings.NewReader(text)) }
+// unknownLength hides a body's length from net/http.
+func unknownLength(text string) io.Reader { return io.MultiReader(strings.NewReader(text)) }
 
 func TestRequestsArriveAsSent(t *testing.T) {
-	eachPair(t, "", mirror, func(t *testing.T, _ *rig, c client, _ int) {
+	eachVersionPair(t, "", mirror, func(t *testing.T, _ *fixture, c client, _ int) {
 		got := c.get("/a/../b%2Fc%7e?q=%2e.&&x", "X-Twice", "1", "X-Twice", "2", "Host", "Example.com:8443")
-		s := got.seen(t)
+		s := got.mirrored(t)
 		expect(t, "the target", s.Target, "/b%2Fc~?q=%2e.&&x")
 		expect(t, "the host", s.Host, "Example.com:8443")
 		expect(t, "a repeated field", fmt.Sprint(s.Header["X-Twice"]), "[1 2]")
@@ -29,8 +29,8 @@ func TestRequestsArriveAsSent(t *testing.T) {
 		expect(t, "the returned ID", got.header.Get("X-Request-Id"), s.Header.Get("X-Request-Id"))
 		expect(t, "Alt-Svc", got.header.Get("Alt-Svc"), `h3=":8443"; ma=86400`)
 		for _, body := range []string{"", "small", strings.Repeat("0123456789", 30_000)} {
-			for _, reader := range []io.Reader{strings.NewReader(body), unsized(body)} {
-				again := c.send(c.request(http.MethodPost, "/", reader)).seen(t)
+			for _, reader := range []io.Reader{strings.NewReader(body), unknownLength(body)} {
+				again := c.send(c.request(http.MethodPost, "/", reader)).mirrored(t)
 				expect(t, "the body's arrival", again.Body == body, true)
 			}
 		}
@@ -40,9 +40,9 @@ func TestRequestsArriveAsSent(t *testing.T) {
 }
 
 func TestBodilessResponses(t *testing.T) {
-	eachPair(t, "", func(w http.ResponseWriter, r *http.Request) {
+	eachVersionPair(t, "", func(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(map[string]int{"/200": 200, "/204": 204, "/304": 304}[r.URL.Path])
-	}, func(t *testing.T, _ *rig, c client, _ int) {
+	}, func(t *testing.T, _ *fixture, c client, _ int) {
 		for _, status := range []string{"204", "304", "200", "204"} {
 			got := c.get("/" + status)
 			expect(t, "the response", fmt.Sprint(got.status, got.body, got.header["Content-Type"]), status+"[]")
@@ -53,11 +53,11 @@ func TestBodilessResponses(t *testing.T) {
 // The length in these is that of another response, so nobody on the way knows it.
 func TestNoLengthIsMadeUpForHeadOrNotModified(t *testing.T) {
 	const routes = "routes: [{match: {path: /own}, respond: {status: 304}}]"
-	eachPair(t, routes, func(w http.ResponseWriter, r *http.Request) {
+	eachVersionPair(t, routes, func(w http.ResponseWriter, r *http.Request) {
 		if r.Method == http.MethodGet {
 			w.WriteHeader(http.StatusNotModified)
 		}
-	}, func(t *testing.T, _ *rig, c client, _ int) {
+	}, func(t *testing.T, _ *fixture, c client, _ int) {
 		for _, got := range []result{c.get("/"), c.get("/own"), c.send(c.request(http.MethodHead, "/", nil))} {
 			if length := got.header["Content-Length"]; got.status == 0 || length != nil {
 				t.Errorf("status %d %s, Content-Length %q", got.status, got.body, length)
@@ -68,9 +68,9 @@ func TestNoLengthIsMadeUpForHeadOrNotModified(t *testing.T) {
 
 func TestAResponseWithoutADateGetsOne(t *testing.T) {
 	const stated = "Sun, 06 Nov 1994 08:49:37 GMT"
-	eachPair(t, "", func(w http.ResponseWriter, r *http.Request) {
+	eachVersionPair(t, "", func(w http.ResponseWriter, r *http.Request) {
 		w.Header()["Date"] = r.Header["Date"]
-	}, func(t *testing.T, _ *rig, c client, _ int) {
+	}, func(t *testing.T, _ *fixture, c client, _ int) {
 		_, err := http.ParseTime(c.get("/").header.Get("Date"))
 		check(t, err)
 		expect(t, "the backend's own", fmt.Sprint(c.get("/", "Date", stated).header["Date"]), "["+stated+"]")
@@ -78,35 +78,35 @@ func TestAResponseWithoutADateGetsOne(t *testing.T) {
 }
 
 func TestTrailersPassBothWays(t *testing.T) {
-	eachPair(t, "", func(w http.ResponseWriter, r *http.Request) {
+	eachVersionPair(t, "", func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Trailer", "Announced")
 		mirror(w, r)
 		w.Header().Set("Announced", "yes")
 		w.Header().Set(http.TrailerPrefix+"Unannounced", "too")
-	}, func(t *testing.T, _ *rig, c client, _ int) {
-		request := c.request(http.MethodPost, "/", unsized("body"))
+	}, func(t *testing.T, _ *fixture, c client, _ int) {
+		request := c.request(http.MethodPost, "/", unknownLength("body"))
 		request.Trailer = http.Header{"Sum": {"42"}, "X-Real-Ip": {"192.0.2.1"}}
 		got := c.send(request)
-		expect(t, "the request's trailer", got.seen(t).Trailer.Get("Sum")+got.seen(t).Trailer.Get("X-Real-Ip"), "42")
+		expect(t, "the request's trailer", got.mirrored(t).Trailer.Get("Sum")+got.mirrored(t).Trailer.Get("X-Real-Ip"), "42")
 		expect(t, "the response's trailer", got.trailer.Get("Announced")+got.trailer.Get("Unannounced"), "yestoo")
 	})
 }
 
 // Each piece must come back before the next is sent, as server-sent events must.
 func TestBodiesStreamBothWaysAtOnce(t *testing.T) {
-	eachPair(t, "", echo, func(_ *testing.T, _ *rig, c client, _ int) {
-		talk := c.converse()
-		talk.exchange("one")
-		talk.exchange("two")
-		talk.end()
+	eachVersionPair(t, "", echo, func(_ *testing.T, _ *fixture, c client, _ int) {
+		stream := c.openEchoStream()
+		stream.exchange("one")
+		stream.exchange("two")
+		stream.end()
 	})
 }
 
 func TestAQuietStreamIsNotASlowClient(t *testing.T) {
-	eachPair(t, "", echo, func(t *testing.T, r *rig, _ client, front int) {
+	eachVersionPair(t, "", echo, func(t *testing.T, r *fixture, _ client, front int) {
 		keys := r.tlsKeys()
-		withRoom(t, func(limit time.Duration) error {
-			r.retune(keys + ", timeouts: {body: " + limit.String() + "}")
+		withGrowingTimeout(t, func(limit time.Duration) error {
+			r.reconfigure(keys + ", timeouts: {body: " + limit.String() + "}")
 			body, to := io.Pipe()
 			go func() {
 				fmt.Fprint(to, "one")
@@ -125,12 +125,12 @@ func TestAQuietStreamIsNotASlowClient(t *testing.T) {
 }
 
 func TestInterimResponsesArePassedOn(t *testing.T) {
-	eachPair(t, "", func(w http.ResponseWriter, _ *http.Request) {
+	eachVersionPair(t, "", func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Link", "</a.css>")
 		w.WriteHeader(http.StatusEarlyHints)
 		w.Header().Del("Link")
 		fmt.Fprint(w, "page")
-	}, func(t *testing.T, _ *rig, c client, _ int) {
+	}, func(t *testing.T, _ *fixture, c client, _ int) {
 		hints := make(chan string, 4)
 		got := c.send(c.request(http.MethodGet, "/", nil).WithContext(httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{
 			Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
@@ -147,7 +147,7 @@ func TestInterimResponsesArePassedOn(t *testing.T) {
 func TestTheBackendDecidesOnContinue(t *testing.T) {
 	t.Parallel()
 	for _, protocol := range []string{"http1", "http2"} {
-		r := newRig(t).serve("http: {protocol: "+protocol+"}", "", server(t, func(w http.ResponseWriter, r *http.Request) {
+		r := newFixture(t).serve("http: {protocol: "+protocol+"}", "", server(t, func(w http.ResponseWriter, r *http.Request) {
 			if r.URL.Path == "/no" {
 				w.WriteHeader(http.StatusUnauthorized)
 				return
@@ -161,24 +161,24 @@ func TestTheBackendDecidesOnContinue(t *testing.T) {
 		})
 		w := r.dial("PUT /" + head)
 		expect(t, "the first answer to a wanted body", w.response().status, http.StatusContinue)
-		expect(t, "the body", w.say("body").response().seen(t).Body, "body")
+		expect(t, "the body", w.send("body").response().mirrored(t).Body, "body")
 	}
 }
 
 func TestABrokenResponseDoesNotLookComplete(t *testing.T) {
-	eachPair(t, "", func(w http.ResponseWriter, _ *http.Request) {
+	eachVersionPair(t, "", func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprint(w, "half")
 		_ = http.NewResponseController(w).Flush()
 		panic(http.ErrAbortHandler)
-	}, func(t *testing.T, _ *rig, c client, _ int) {
+	}, func(t *testing.T, _ *fixture, c client, _ int) {
 		if got := c.get("/"); got.status == http.StatusOK {
 			t.Errorf("the client took %q for a whole response", got.body)
 		}
 	})
 }
 
-func TestAClientThatLeavesFreesTheBackendAndBlamesNobody(t *testing.T) {
-	eachPair(t, "", func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }, func(t *testing.T, r *rig, c client, _ int) {
+func TestAClientDisconnectIsNoBackendFailure(t *testing.T) {
+	eachVersionPair(t, "", func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }, func(t *testing.T, r *fixture, c client, _ int) {
 		ctx, leave := context.WithCancel(t.Context())
 		defer leave()
 		for range 6 {
@@ -194,7 +194,7 @@ func TestAClientThatLeavesFreesTheBackendAndBlamesNobody(t *testing.T) {
 // A reader that stands still must stop the writer, or the difference is in memory.
 func TestMemoryIsBounded(t *testing.T) {
 	const bound = 48 << 20 // the kernel's buffers, four times over, are most of it
-	eachPair(t, "timeouts: {body: 500ms}", func(w http.ResponseWriter, _ *http.Request) {
+	eachVersionPair(t, "timeouts: {body: 500ms}", func(w http.ResponseWriter, _ *http.Request) {
 		piece := make([]byte, 64<<10)
 		for sent := 0; sent < bound; sent += len(piece) {
 			if _, err := w.Write(piece); err != nil {
@@ -202,7 +202,7 @@ func TestMemoryIsBounded(t *testing.T) {
 			}
 		}
 		t.Error("the backend could send without end to a client that does not read")
-	}, func(t *testing.T, r *rig, c client, _ int) {
+	}, func(t *testing.T, r *fixture, c client, _ int) {
 		// On a busy machine the client may be dropped before it has the head.
 		if response, err := c.Do(c.request(http.MethodGet, "/", nil)); err == nil {
 			defer response.Body.Close()
@@ -227,40 +227,40 @@ func webSocket(w http.ResponseWriter, r *http.Request) {
 	fmt.Fprint(conn, "last word")
 }
 
-func (r *rig) webSocket() (wire, conversation) {
+func (r *fixture) webSocket() (rawConn, echoStream) {
 	w := r.dial(upgrade)
 	got := w.response()
 	expect(r.t, "the switch", fmt.Sprint(got.status, got.header.Get("Upgrade"), got.header.Get("Sec-WebSocket-Accept")), "101websocketa")
-	return w, conversation{r.t, w, w.reader}
+	return w, echoStream{r.t, w, w.reader}
 }
 
 func TestWebSocketWithHalfClose(t *testing.T) {
 	t.Parallel()
 	for _, protocol := range []string{"http1", "http2"} {
-		w, talk := newRig(t).serve("http: {protocol: "+protocol+"}", "", server(t, webSocket)).webSocket()
-		talk.exchange("hello")
-		talk.exchange(strings.Repeat("long", 10_000))
+		w, stream := newFixture(t).serve("http: {protocol: "+protocol+"}", "", server(t, webSocket)).webSocket()
+		stream.exchange("hello")
+		stream.exchange(strings.Repeat("long", 10_000))
 		check(t, w.CloseWrite())
-		expect(t, "what follows the half-close", w.rest(), "last word")
+		expect(t, "what follows the half-close", w.readToEOF(), "last word")
 	}
 }
 
 func TestOnlyWebSocketIsUpgraded(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "", server(t, mirror))
-	s := r.dial("GET / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade, HTTP2-Settings, X-Hop, X-Real-IP\r\nUpgrade: h2c\r\nHTTP2-Settings: x\r\nX-Hop: 1\r\n\r\n").response().seen(t)
+	r := newFixture(t).serve("", "", server(t, mirror))
+	s := r.dial("GET / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade, HTTP2-Settings, X-Hop, X-Real-IP\r\nUpgrade: h2c\r\nHTTP2-Settings: x\r\nX-Hop: 1\r\n\r\n").response().mirrored(t)
 	for _, name := range []string{"Upgrade", "Connection", "Http2-Settings", "X-Hop"} {
 		expect(t, name, s.Header.Get(name), "")
 	}
 	expect(t, "a field of ours that Connection names", s.Header.Get("X-Real-Ip"), "127.0.0.1")
 }
 
-func TestPipeliningAndOldClients(t *testing.T) {
+func TestPipeliningAndHTTP10(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "", server(t, echo))
+	r := newFixture(t).serve("", "", server(t, echo))
 	w := r.dial("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 3\r\n\r\none" + "POST / HTTP/1.0\r\nContent-Length: 3\r\n\r\ntwo")
 	expect(t, "the first response", w.response().body, "one")
-	if rest := w.rest(); !strings.HasSuffix(rest, "\r\n\r\ntwo") {
+	if rest := w.readToEOF(); !strings.HasSuffix(rest, "\r\n\r\ntwo") {
 		t.Errorf("an HTTP/1.0 client got %q", rest)
 	}
 }
@@ -268,17 +268,17 @@ func TestPipeliningAndOldClients(t *testing.T) {
 func TestAmbiguousRequestsReachNoBackend(t *testing.T) {
 	t.Parallel()
 	var reached atomic.Int32
-	r := newRig(t).serve("", "", server(t, func(http.ResponseWriter, *http.Request) { reached.Add(1) }))
+	r := newFixture(t).serve("", "", server(t, func(http.ResponseWriter, *http.Request) { reached.Add(1) }))
 	for _, text := range []string{
 		"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
 		"GET http://b/ HTTP/1.1\r\nHost: a\r\n\r\n",
 	} {
 		w := r.dial(text + "GET / HTTP/1.1\r\nHost: a\r\n\r\n")
 		expect(t, "the status", w.response().status, http.StatusBadRequest)
-		expect(t, "what follows", w.rest(), "")
+		expect(t, "what follows", w.readToEOF(), "")
 	}
 	expect(t, "the requests that got through", reached.Load(), 0)
-	expect(t, "a broken chunk", newRig(t).serve("", "", server(t, mirror)).
+	expect(t, "a broken chunk", newFixture(t).serve("", "", server(t, mirror)).
 		dial("POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nab\r\n").response().status, http.StatusBadRequest)
 }
 
@@ -286,15 +286,15 @@ const postHead = "POST / HTTP/1.1\r\nHost: a\r\n"
 
 func TestSlowClients(t *testing.T) {
 	t.Parallel()
-	withRoom(t, func(limit time.Duration) error {
-		r := newRig(t).serve("", fmt.Sprintf("idle_timeout: %s, timeouts: {header: %[1]s, body: %[1]s}", limit), server(t, mirror))
+	withGrowingTimeout(t, func(limit time.Duration) error {
+		r := newFixture(t).serve("", fmt.Sprintf("idle_timeout: %s, timeouts: {header: %[1]s, body: %[1]s}", limit), server(t, mirror))
 		var got []int
-		for _, w := range []wire{
+		for _, w := range []rawConn{
 			r.dial(""), r.dial("\r\n"), r.dial(postHead), r.dial(postHead + "Content-Length: 5\r\n\r\nab"),
 			r.dial(postHead + "\r\n"), r.dial(postHead + "\r\n" + "\r\n"), // an empty line begins no request
 		} {
 			got = append(got, w.response().status)
-			expect(t, "what follows", w.rest(), "")
+			expect(t, "what follows", w.readToEOF(), "")
 		}
 		expect(t, "the backend's failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
 		if want := []int{0, 0, http.StatusRequestTimeout, http.StatusRequestTimeout, http.StatusOK, http.StatusOK}; !slices.Equal(got, want) {
@@ -306,7 +306,7 @@ func TestSlowClients(t *testing.T) {
 
 func TestLargeRequests(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "max_header_size: 1KiB, max_body_size: 10", server(t, mirror))
+	r := newFixture(t).serve("", "max_header_size: 1KiB, max_body_size: 10", server(t, mirror))
 	for rest, status := range map[string]int{
 		"X: " + strings.Repeat("x", 2000) + "\r\n\r\n":              http.StatusRequestHeaderFieldsTooLarge,
 		"Content-Length: 11\r\n\r\n":                                http.StatusRequestEntityTooLarge,
@@ -315,28 +315,28 @@ func TestLargeRequests(t *testing.T) {
 	} {
 		w := r.dial(postHead + rest)
 		expect(t, "the status", w.response().status, status)
-		expect(t, "what follows", w.rest(), "")
+		expect(t, "what follows", w.readToEOF(), "")
 	}
 	expect(t, "the backend's failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
 }
 
 func TestConnectionsAreLimited(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "max_connections: 1", server(t, named("a")))
+	r := newFixture(t).serve("", "max_connections: 1", server(t, named("a")))
 	const get = "GET / HTTP/1.1\r\nHost: a\r\n\r\n"
 	first := r.dial(get)
 	expect(t, "the first", first.response().body, "a")
-	expect(t, "the second", r.dial(get).rest(), "")
+	expect(t, "the second", r.dial(get).readToEOF(), "")
 	first.Close()
 	eventually(t, "there is room again", func() bool { return r.dial(get).response().body == "a" })
 }
 
-func TestASilentStreamEnds(t *testing.T) {
+func TestAnIdleStreamTimesOut(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "timeouts: {stream: 300ms}", server(t, webSocket))
+	r := newFixture(t).serve("", "timeouts: {stream: 300ms}", server(t, webSocket))
 	w, _ := r.webSocket()
-	expect(t, "what follows", w.rest(), "")
-	if _, err := io.ReadAll(r.client(2).converse().from); err == nil {
+	expect(t, "what follows", w.readToEOF(), "")
+	if _, err := io.ReadAll(r.client(2).openEchoStream().from); err == nil {
 		t.Error("a stream that timed out ended as if it were complete")
 	}
 	eventually(t, "both are counted", func() bool { return r.faults("stream_timeout") == 2 })

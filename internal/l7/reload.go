@@ -14,21 +14,21 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// change is a configuration with everything acquired that could be refused.
-type change struct {
+// pendingConfig is a configuration with everything acquired that could be refused.
+type pendingConfig struct {
 	cfg       *config.Config
 	openLog   func(path string) (*os.File, error)
 	services  map[string]*service
 	pools     map[string]*dispatch.Settings
-	listeners map[socket]*serviceRules
+	listeners map[socketKey]*serviceListener
 	opened    []listener.Listener
-	ids       map[*listener.QUIC]quic.ConnectionIDGenerator
+	connIDs   map[*listener.QUIC]quic.ConnectionIDGenerator
 }
 
-func newChange(cfg *config.Config, openLog func(string) (*os.File, error)) *change {
-	return &change{
+func newPendingConfig(cfg *config.Config, openLog func(string) (*os.File, error)) *pendingConfig {
+	return &pendingConfig{
 		cfg: cfg, openLog: openLog, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
-		listeners: map[socket]*serviceRules{}, ids: map[*listener.QUIC]quic.ConnectionIDGenerator{},
+		listeners: map[socketKey]*serviceListener{}, connIDs: map[*listener.QUIC]quic.ConnectionIDGenerator{},
 	}
 }
 
@@ -40,8 +40,8 @@ func (t *Tier) Prepare(cfg *config.Config) error {
 		t.prepared.discard()
 		t.prepared = nil
 	}
-	c := newChange(cfg, proxy.Open)
-	if err := t.prepare(c); err != nil {
+	c := newPendingConfig(cfg, proxy.OpenLogFile)
+	if err := t.prepareLocked(c); err != nil {
 		c.discard()
 		return err
 	}
@@ -53,12 +53,12 @@ func (t *Tier) Prepare(cfg *config.Config) error {
 func (t *Tier) Vet(cfg *config.Config) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	c := newChange(cfg, func(path string) (*os.File, error) { return nil, proxy.Check(path) })
+	c := newPendingConfig(cfg, func(path string) (*os.File, error) { return nil, proxy.CheckLogFile(path) })
 	defer c.discard()
-	return t.prepare(c)
+	return t.prepareLocked(c)
 }
 
-func (t *Tier) prepare(c *change) (err error) {
+func (t *Tier) prepareLocked(c *pendingConfig) (err error) {
 	for i := range c.cfg.Pools {
 		if p := &c.cfg.Pools[i]; p.HTTP != nil {
 			if c.pools[p.Name], err = dispatch.NewSettings(p); err != nil {
@@ -68,7 +68,7 @@ func (t *Tier) prepare(c *change) (err error) {
 	}
 	for i := range c.cfg.Services {
 		if cfg := &c.cfg.Services[i]; cfg.HTTP != nil {
-			if err := t.prepareService(c, cfg); err != nil {
+			if err := t.prepareServiceLocked(c, cfg); err != nil {
 				return fmt.Errorf("%s:%d: service %s: %w", cfg.At.File, cfg.At.Line, cfg.Name, err)
 			}
 		}
@@ -76,7 +76,7 @@ func (t *Tier) prepare(c *change) (err error) {
 	return nil
 }
 
-func (t *Tier) prepareService(c *change, cfg *config.Service) error {
+func (t *Tier) prepareServiceLocked(c *pendingConfig, cfg *config.Service) error {
 	s, err := newService(cfg, t.services[cfg.Name], &t.options)
 	if err != nil {
 		return err
@@ -88,83 +88,83 @@ func (t *Tier) prepareService(c *change, cfg *config.Service) error {
 	}
 	var ids quic.ConnectionIDGenerator
 	if cfg.HTTP.HTTP3 != nil {
-		if ids, err = listener.ConnectionIDs(cfg.HTTP.HTTP3); err != nil {
+		if ids, err = listener.NewIDGenerator(cfg.HTTP.HTTP3); err != nil {
 			return err
 		}
 	}
-	for _, at := range s.sockets() {
-		l := t.listeners[at]
+	for _, key := range s.sockets() {
+		l := t.listeners[key]
 		if l == nil {
-			l = new(serviceRules)
-			if l.Listener, err = t.listen(c.cfg, at, ids); err != nil {
+			l = new(serviceListener)
+			if l.Listener, err = t.listen(c.cfg, key, ids); err != nil {
 				return err
 			}
 			c.opened = append(c.opened, l)
 		} else if kept, ok := l.Listener.(*listener.QUIC); ok {
 			if kept.IDLength() != ids.ConnectionIDLen() {
-				return fmt.Errorf("connection IDs on %s cannot change their length in a reload; use fwd upgrade, or restart", at)
+				return fmt.Errorf("connection IDs on %s cannot change their length in a reload; use fwd upgrade, or restart", key)
 			}
-			c.ids[kept] = ids
+			c.connIDs[kept] = ids
 		}
-		c.listeners[at] = l
+		c.listeners[key] = l
 	}
 	return nil
 }
 
-func (t *Tier) listen(cfg *config.Config, at socket, ids quic.ConnectionIDGenerator) (listener.Listener, error) {
-	options := listener.Options{Address: at.address, Inherited: t.options.Inherit(at.String()), Log: t.options.Log}
+func (t *Tier) listen(cfg *config.Config, key socketKey, ids quic.ConnectionIDGenerator) (listener.Listener, error) {
+	options := listener.Options{Address: key.address, Inherited: t.options.Inherit(key.String()), Log: t.options.Log}
 	if options.Inherited != nil {
 		defer options.Inherited.Close()
 	}
 	// A packet service's address comes to the host only once the file is in force.
-	options.Absent = slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
-		return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return l.Addr == at.address.Addr() })
+	options.FreeBind = slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
+		return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return l.Addr == key.address.Addr() })
 	})
-	if at.protocol == config.UDP {
+	if key.protocol == config.UDP {
 		return listener.ListenQUIC(options, ids)
 	}
 	return listener.ListenTCP(options)
 }
 
-func (c *change) discard() {
+func (c *pendingConfig) discard() {
 	for _, l := range c.opened {
 		l.Stop(false)
 		<-l.Done()
 	}
 	for _, s := range c.services {
-		proxy.Release(s.logFile)
+		proxy.CloseLogFile(s.logFile)
 	}
 }
 
-func (t *Tier) commitPools(c *change) {
+func (t *Tier) commitPoolsLocked(c *pendingConfig) {
 	for _, p := range t.pools {
-		p.unused = true
+		p.removed = true
 	}
 	for name, settings := range c.pools {
 		if t.pools[name] == nil {
-			t.pools[name] = &usedPool{Pool: dispatch.NewPool(t.options.Eject)}
+			t.pools[name] = &poolEntry{Pool: dispatch.NewPool(t.options.Eject)}
 		}
-		t.pools[name].settings, t.pools[name].unused = settings, false
+		t.pools[name].settings, t.pools[name].removed = settings, false
 	}
 }
 
-func (t *Tier) commitServices(c *change, policy *acl.Policy) {
+func (t *Tier) commitServicesLocked(c *pendingConfig, policy *acl.Policy) {
 	pools := map[string]*dispatch.Pool{}
 	for name := range c.pools {
 		pools[name] = t.pools[name].Pool
 	}
-	for l, ids := range c.ids {
-		l.UseIDs(ids)
+	for l, ids := range c.connIDs {
+		l.SetIDGenerator(ids)
 	}
-	for name, last := range t.services {
+	for name, previous := range t.services {
 		next := c.services[name]
 		if next == nil {
-			t.departed = append(t.departed, last)
+			t.removed = append(t.removed, previous)
 		}
-		if next == nil || next.certificates != last.certificates {
-			last.stopACME()
+		if next == nil || next.certificates != previous.certificates {
+			previous.stopACME()
 		} else if next.certificates != nil {
-			next.certificates.Refresh()
+			next.certificates.Reload()
 		}
 	}
 	challenge := c.startACME()
@@ -173,16 +173,16 @@ func (t *Tier) commitServices(c *change, policy *acl.Policy) {
 			s.handler.Challenge = challenge
 		}
 		if s.logFile != nil {
-			s.log.Use(s.logFile)
+			s.log.SetFile(s.logFile)
 		} else {
 			s.log.Pause()
 		}
-		for _, at := range s.sockets() {
-			c.listeners[at].serve(s, policy)
+		for _, key := range s.sockets() {
+			c.listeners[key].serve(s, policy)
 		}
 	}
-	for at, l := range t.listeners {
-		if c.listeners[at] == nil {
+	for key, l := range t.listeners {
+		if c.listeners[key] == nil {
 			l.Stop(false)
 			t.stopping = append(t.stopping, l)
 		}

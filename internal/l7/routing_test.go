@@ -19,10 +19,10 @@ import (
 
 func TestOneConnectionSpreadsItsRequests(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "", server(t, named("a")), server(t, named("b")), server(t, named("c")), server(t, named("d")))
+	r := newFixture(t).serve("", "", server(t, named("a")), server(t, named("b")), server(t, named("c")), server(t, named("d")))
 	c := r.client(2)
 	c.get("/") // or each sender would dial
-	expect(t, "the spread", fmt.Sprint(c.tally(1000, 8, http.MethodGet)), "map[200 a:250 200 b:250 200 c:250 200 d:250]")
+	expect(t, "the spread", fmt.Sprint(c.countResults(1000, 8, http.MethodGet)), "map[200 a:250 200 b:250 200 c:250 200 d:250]")
 	service := r.status().Services[0]
 	expect(t, "the connections", service.FlowsTotal, 1)
 	expect(t, "the counts", fmt.Sprint(service.HTTP.Requests, service.HTTP.Responses, service.HTTP.Latency.Count), "1001 map[2xx:1001] 1001")
@@ -30,7 +30,7 @@ func TestOneConnectionSpreadsItsRequests(t *testing.T) {
 
 func TestTheFirstMatchingRouteWins(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	var routes []string
 	for i, match := range []string{
 		`prefix: /admin, source: 10.0.0.0/8`, `prefix: /admin`, `host: "*.example.com", path: /x`, `host: [example.com, "::1"]`,
@@ -64,17 +64,17 @@ func TestTheFirstMatchingRouteWins(t *testing.T) {
 
 func TestRoutesChangeRequestsAndResponses(t *testing.T) {
 	t.Parallel()
-	c := newRig(t).serve("", `request_headers: {set: {X-Who: service}}, response_headers: {remove: Content-Type}, routes: [`+
+	c := newFixture(t).serve("", `request_headers: {set: {X-Who: service}}, response_headers: {remove: Content-Type}, routes: [`+
 		`{match: {prefix: /api}, pool: app, rewrite_prefix: /, rewrite_host: inner, `+
 		`request_headers: {remove: X-Secret, add: {X-Who: route}}, response_headers: {set: {X-Via: api}}}, `+
 		`{match: {prefix: /v1/}, pool: app, rewrite_prefix: /v2}, `+
 		`{match: {prefix: /old}, redirect: {to: "https://{host}{path}{query}", status: 308}, rewrite_prefix: /new}]`, server(t, mirror)).client(1)
 	got := c.get("/api/a%2Fb?c", "X-Secret", "1", "X-Who", "client", "Host", "outer")
-	s := got.seen(t)
+	s := got.mirrored(t)
 	expect(t, "the request", fmt.Sprintln(s.Target, s.Host, s.Header["X-Forwarded-Host"], s.Header["X-Who"], s.Header["X-Secret"]), "/a%2Fb?c inner [outer] [service route] []\n")
 	expect(t, "the response", got.header.Get("X-Via")+got.header.Get("Content-Type"), "api")
 	for path, want := range map[string]string{"/api": "/", "/api/": "/", "/v1/": "/v2/", "/v1/x": "/v2/x", "/v1": "/v1", "/?": "/?"} {
-		expect(t, "the target for "+path, c.get(path).seen(t).Target, want)
+		expect(t, "the target for "+path, c.get(path).mirrored(t).Target, want)
 	}
 	got = c.get("/old/x?y={host}", "Host", "a.test:80")
 	expect(t, "the redirect", fmt.Sprint(got.status, got.header.Get("Location")), "308https://a.test/new/x?y={host}")
@@ -82,12 +82,12 @@ func TestRoutesChangeRequestsAndResponses(t *testing.T) {
 
 func TestSplitsFollowWeightsAndSessions(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	pools := fmt.Sprintf("old: {backends: [%s], http: {sticky: {header: X-User}}}, new: {backends: [%s], http: {sticky: {cookie: new, secret_file: %s}}}",
 		server(t, named("old")), server(t, named("new")), secretFile(t, "a"))
 	check(t, r.apply(pools, "routes: [{split: {old: 75, new: 25}}]"))
 	c := r.client(1)
-	if n := c.tally(600, 4, http.MethodGet)["200 new"]; n < 90 || n > 210 { // 5.6 standard deviations
+	if n := c.countResults(600, 4, http.MethodGet)["200 new"]; n < 90 || n > 210 { // 5.6 standard deviations
 		t.Errorf("the canary got %d of 600, want about 150", n)
 	}
 	var cookie string
@@ -115,15 +115,15 @@ func cookieOf(got result) string {
 func TestStickyCookiesHoldAcrossNodes(t *testing.T) {
 	t.Parallel()
 	backends := map[string]string{"a": server(t, named("a")), "b": server(t, named("b")), "c": server(t, named("c"))}
-	node := func(secrets string) *rig {
-		return newRig(t).serve("http: {sticky: {cookie: s, ttl: 1h, secret_file: ["+secrets+"]}}", "", backends["a"], backends["b"], backends["c"])
+	node := func(secrets string) *fixture {
+		return newFixture(t).serve("http: {sticky: {cookie: s, ttl: 1h, secret_file: ["+secrets+"]}}", "", backends["a"], backends["b"], backends["c"])
 	}
 	secret, next := secretFile(t, "a"), secretFile(t, "b")
 	first := node(secret).client(1).get("/")
 	cookie := cookieOf(first)
 	expect(t, "the attributes", strings.TrimPrefix(first.header.Get("Set-Cookie"), cookie), "; Path=/; Max-Age=3600; HttpOnly; SameSite=Lax")
 	secure := node(secret)
-	secure.retune(secure.tlsKeys())
+	secure.reconfigure(secure.tlsKeys())
 	expect(t, "whether it is Secure over TLS", strings.Contains(secure.client(1).get("/").header.Get("Set-Cookie"), "; Secure"), true)
 	other := node(secret)
 	c, rotated := other.client(2), node(next+", "+secret).client(1)
@@ -147,7 +147,7 @@ func TestAHashedFieldChoosesTheBackend(t *testing.T) {
 	t.Parallel()
 	a, b := server(t, named("a")), server(t, named("b"))
 	const keys = "http: {sticky: {header: X-User}}"
-	one, two, used := newRig(t).serve(keys, "", a, b).client(1), newRig(t).serve(keys, "", b, a).client(1), map[string]bool{}
+	one, two, used := newFixture(t).serve(keys, "", a, b).client(1), newFixture(t).serve(keys, "", b, a).client(1), map[string]bool{}
 	for user := range 40 {
 		got := one.get("/", "X-User", fmt.Sprint(user)).body
 		used[got] = true
@@ -157,13 +157,13 @@ func TestAHashedFieldChoosesTheBackend(t *testing.T) {
 	expect(t, "the backends in use", len(used), 2)
 }
 
-func TestOriginIsBelievedOnlyFromTrustedProxies(t *testing.T) {
+func TestForwardedFieldsAreAcceptedOnlyFromTrustedProxies(t *testing.T) {
 	t.Parallel()
 	backend := server(t, mirror)
 	origin := func(keys string) (string, string) {
-		r := newRig(t).serve("", keys, backend)
+		r := newFixture(t).serve("", keys, backend)
 		h := r.client(1).get("/", "Host", "inner", "X-Forwarded-For", "10.9.9.9, 192.0.2.7", "X-Forwarded-For", "10.0.0.1", "X-Real-Ip", "1.1.1.1",
-			"X-Forwarded-Proto", "https", "X-Forwarded-Host", "forged, outer", "X-Request-Id", "mine", "X_Forwarded_For", "1.1.1.1", "Forwarded", "for=x").seen(t).Header
+			"X-Forwarded-Proto", "https", "X-Forwarded-Host", "forged, outer", "X-Request-Id", "mine", "X_Forwarded_For", "1.1.1.1", "Forwarded", "for=x").mirrored(t).Header
 		_, port, _ := strings.Cut(r.address, ":")
 		expect(t, "the port", h.Get("X-Forwarded-Port"), port)
 		return fmt.Sprint(h["X-Forwarded-For"], h["X-Real-Ip"], h["X-Forwarded-Proto"], h["X-Forwarded-Host"], h["X_forwarded_for"], h["Forwarded"]), h.Get("X-Request-Id")
@@ -181,21 +181,21 @@ func TestProxyProtocolOnlyFromItsSenders(t *testing.T) {
 	t.Parallel()
 	const get, v1 = "GET / HTTP/1.1\r\nHost: a\r\n\r\n", "PROXY TCP4 192.0.2.7 192.0.2.1 5000 443\r\n"
 	const v2 = "\r\n\r\n\x00\r\nQUIT\n\x21\x11\x00\x0c\xc0\x00\x02\x07\xc0\x00\x02\x01\x13\x88\x01\xbb"
-	r := newRig(t).serve("", "accept_proxy_protocol: 127.0.0.0/8", server(t, mirror))
+	r := newFixture(t).serve("", "accept_proxy_protocol: 127.0.0.0/8", server(t, mirror))
 	for _, header := range []string{v1, v2} {
-		h := r.dial(header + get).response().seen(t).Header
+		h := r.dial(header + get).response().mirrored(t).Header
 		expect(t, "the client and port", h.Get("X-Real-Ip")+" "+h.Get("X-Forwarded-Port"), "192.0.2.7 443")
 	}
-	expect(t, "the answer to a header that names no client", r.dial("\r\n\r\n\x00\r\nQUIT\n\x21\x31\x00\xd8"+strings.Repeat("a", 216)+get).rest(), "")
-	expect(t, "the answer without a header", r.dial(get).rest(), "")
+	expect(t, "the answer to a header that names no client", r.dial("\r\n\r\n\x00\r\nQUIT\n\x21\x31\x00\xd8"+strings.Repeat("a", 216)+get).readToEOF(), "")
+	expect(t, "the answer without a header", r.dial(get).readToEOF(), "")
 	r.serve("", "accept_proxy_protocol: 10.0.0.0/8", server(t, mirror))
 	expect(t, "the answer to a stranger's header", r.dial(v1+get).response().status, http.StatusBadRequest)
 	expect(t, "the answer to a stranger", r.dial(get).response().status, http.StatusOK)
 }
 
-func TestRequestsAreRatedByTheRealClient(t *testing.T) {
+func TestRequestsAreRateLimitedByTheRealClient(t *testing.T) {
 	t.Parallel()
-	r := newRig(t).serve("", "trusted_proxies: 127.0.0.1, rate_limits: {requests_per_source: {rate: 1/s, burst: 5}}", server(t, named("a")))
+	r := newFixture(t).serve("", "trusted_proxies: 127.0.0.1, rate_limits: {requests_per_source: {rate: 1/s, burst: 5}}", server(t, named("a")))
 	c, began, passed := r.client(2), time.Now(), 0
 	for got := c.get("/"); got.status != http.StatusTooManyRequests && passed < 100; got = c.get("/") {
 		passed++
@@ -208,20 +208,20 @@ func TestRequestsAreRatedByTheRealClient(t *testing.T) {
 
 func TestABlockReachesOpenConnections(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	c := r.serve("", "", server(t, webSocket)).client(2)
-	talk := c.converse()
+	stream := c.openEchoStream()
 	w, _ := r.webSocket()
 	r.control.Lock()
-	_, err := r.keeper.Block(netip.MustParsePrefix("127.0.0.0/8"), 0, time.Now())
-	r.follow()
+	_, err := r.access.Block(netip.MustParsePrefix("127.0.0.0/8"), 0, time.Now())
+	r.applyView()
 	r.control.Unlock()
 	check(t, err)
 	expect(t, "the status on an open connection", c.get("/").status, http.StatusForbidden)
-	expect(t, "the answer on a new one", r.dial("GET / HTTP/1.0\r\n\r\n").rest(), "")
-	expect(t, "the WebSocket's echo", w.say("a").rest(), "")
-	fmt.Fprint(talk.to, "a")
-	if echoed, err := io.ReadAll(talk.from); len(echoed) > 0 || err == nil {
+	expect(t, "the answer on a new one", r.dial("GET / HTTP/1.0\r\n\r\n").readToEOF(), "")
+	expect(t, "the WebSocket's echo", w.send("a").readToEOF(), "")
+	fmt.Fprint(stream.to, "a")
+	if echoed, err := io.ReadAll(stream.from); len(echoed) > 0 || err == nil {
 		t.Errorf("a blocked stream gave %q, %v", echoed, err)
 	}
 }
@@ -229,8 +229,8 @@ func TestABlockReachesOpenConnections(t *testing.T) {
 func TestAccessLog(t *testing.T) {
 	t.Parallel()
 	path, backend := filepath.Join(t.TempDir(), "log"), server(t, named("hello"))
-	r := newRig(t).serve("", "access_log: "+path, backend)
-	entry := func() (e proxy.Entry) {
+	r := newFixture(t).serve("", "access_log: "+path, backend)
+	entry := func() (e proxy.LogEntry) {
 		eventually(t, "one line is logged", func() bool {
 			line, _ := os.ReadFile(path)
 			return json.Unmarshal(line, &e) == nil
@@ -240,12 +240,12 @@ func TestAccessLog(t *testing.T) {
 	c := r.client(2)
 	got := c.send(c.request(http.MethodPost, "/a/../b?secret", strings.NewReader("abc"), "User-Agent", `"},{`))
 	e := entry()
-	expect(t, "the entry", e, proxy.Entry{
+	expect(t, "the entry", e, proxy.LogEntry{
 		Time: e.Time, Seconds: e.Seconds, BytesIn: e.BytesIn, Service: "web", Client: netip.MustParseAddr("127.0.0.1"), ID: got.header.Get("X-Request-Id"),
 		Proto: "HTTP/2", Method: "POST", Host: r.address, Path: "/b", UserAgent: `"},{`, Route: "default", Pool: "app", Backend: backend, Attempts: 1, Status: 200, BytesOut: 5,
 	})
 	check(t, os.Rename(path, path+".1"))
-	r.serve("", "access_log: "+path, refusing(t))
+	r.serve("", "access_log: "+path, refusingAddress(t))
 	c.get("/")
 	if e = entry(); e.Fault != "connect_failed" || e.Status != http.StatusBadGateway || !strings.Contains(e.Detail, "refused") {
 		t.Errorf("after a rotation, a failure is logged as %+v", e)

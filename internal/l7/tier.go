@@ -18,8 +18,8 @@ import (
 	"example.com/fwd/internal/pool"
 )
 
-// upkeep is how often idle connections, success rates and certificate files are looked at.
-const upkeep = 500 * time.Millisecond
+// maintenanceInterval is how often idle connections, success rates and certificate files are looked at.
+const maintenanceInterval = 500 * time.Millisecond
 
 // Options are what the tier needs from its process.
 type Options struct {
@@ -37,36 +37,36 @@ type Tier struct {
 	stop    context.CancelFunc
 
 	mu        sync.Mutex
-	prepared  *change
+	prepared  *pendingConfig
 	view      *pool.View
 	policy    *acl.Policy
 	services  map[string]*service
-	pools     map[string]*usedPool
-	listeners map[socket]*serviceRules
-	stopping  []*serviceRules
-	departed  []*service // their logs close when nothing is stopping any more
+	pools     map[string]*poolEntry
+	listeners map[socketKey]*serviceListener
+	stopping  []*serviceListener
+	removed   []*service // their logs close when nothing is stopping any more
 }
 
-// socket names a listener.
-type socket struct {
+// socketKey names a listener.
+type socketKey struct {
 	protocol config.Protocol
 	address  netip.AddrPort
 }
 
-func (s socket) String() string { return string(s.protocol) + " " + s.address.String() }
+func (s socketKey) String() string { return string(s.protocol) + " " + s.address.String() }
 
-type usedPool struct {
+type poolEntry struct {
 	*dispatch.Pool
 	settings *dispatch.Settings
-	unused   bool // it only finishes its requests
+	removed  bool // it only finishes its requests
 }
 
 // New returns a tier without services.
 func New(options Options) *Tier {
-	t := &Tier{options: options, pools: map[string]*usedPool{}}
+	t := &Tier{options: options, pools: map[string]*poolEntry{}}
 	ctx, stop := context.WithCancel(context.Background())
 	t.stop = stop
-	go t.keepUp(ctx)
+	go t.maintain(ctx)
 	return t
 }
 
@@ -81,7 +81,7 @@ func (t *Tier) Follow(view *pool.View) {
 	}
 	t.prepared, t.view, t.policy = nil, view, policy
 	if c != nil {
-		t.commitPools(c)
+		t.commitPoolsLocked(c)
 	}
 	members := map[string][]*pool.Member{}
 	for _, m := range view.Members {
@@ -90,25 +90,25 @@ func (t *Tier) Follow(view *pool.View) {
 		}
 	}
 	for name, p := range t.pools {
-		if p.unused {
-			p.Wane(members[name])
+		if p.removed {
+			p.UpdateRemoved(members[name])
 		} else {
 			p.Update(p.settings, view.Pools[name].Tunnel, members[name]) // a backend may be of either family
 		}
 	}
 	if c != nil {
-		t.commitServices(c, policy)
+		t.commitServicesLocked(c, policy)
 	}
 	for _, l := range t.listeners {
-		l.follow(policy, false)
+		l.updatePolicy(policy, false)
 	}
 	for _, l := range t.stopping {
-		l.follow(policy, true)
+		l.updatePolicy(policy, true)
 	}
 }
 
-func (t *Tier) keepUp(ctx context.Context) {
-	ticker := time.NewTicker(upkeep)
+func (t *Tier) maintain(ctx context.Context) {
+	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
 	for {
 		select {
@@ -116,19 +116,19 @@ func (t *Tier) keepUp(ctx context.Context) {
 			return
 		case now := <-ticker.C:
 			// Reading files may hang, and must not take the control goroutine with it.
-			for _, s := range t.tidy(now) {
+			for _, s := range t.sweep(now) {
 				if s.certificates != nil {
-					s.certificates.Refresh()
+					s.certificates.Reload()
 				}
 			}
 		}
 	}
 }
 
-func (t *Tier) tidy(now time.Time) []*service {
+func (t *Tier) sweep(now time.Time) []*service {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.stopping = slices.DeleteFunc(t.stopping, func(l *serviceRules) bool {
+	t.stopping = slices.DeleteFunc(t.stopping, func(l *serviceListener) bool {
 		select {
 		case <-l.Done():
 			return true
@@ -137,13 +137,13 @@ func (t *Tier) tidy(now time.Time) []*service {
 		}
 	})
 	if len(t.stopping) == 0 {
-		for _, s := range t.departed {
+		for _, s := range t.removed {
 			go s.log.Close()
 		}
-		t.departed = nil
+		t.removed = nil
 	}
 	for name, p := range t.pools {
-		if p.Tick(now); p.unused && !p.Busy() {
+		if p.Tick(now); p.removed && !p.Busy() {
 			p.Close()
 			delete(t.pools, name)
 		}
@@ -160,7 +160,7 @@ func (t *Tier) Describe(status *admin.Status) {
 	}
 	for i := range status.Pools {
 		if p := t.pools[status.Pools[i].Name]; p != nil {
-			p.Describe(&status.Pools[i])
+			p.FillStatus(&status.Pools[i])
 		}
 	}
 }
@@ -174,8 +174,8 @@ func (t *Tier) Files() (map[string]*os.File, error) {
 	for s, l := range t.listeners {
 		file, err := l.File()
 		if err != nil {
-			for _, made := range files {
-				made.Close()
+			for _, opened := range files {
+				opened.Close()
 			}
 			return nil, err
 		}
@@ -209,11 +209,11 @@ func (t *Tier) Stop(handover bool) <-chan struct{} {
 }
 
 // Close gives open requests that long to finish, and then ends everything.
-func (t *Tier) Close(patience time.Duration) {
+func (t *Tier) Close(timeout time.Duration) {
 	done := t.Stop(false)
 	select {
 	case <-done:
-	case <-time.After(patience):
+	case <-time.After(timeout):
 	}
 	t.stop()
 	t.mu.Lock()
@@ -228,8 +228,8 @@ func (t *Tier) Close(patience time.Duration) {
 	for _, p := range t.pools {
 		p.Close()
 	}
-	for _, s := range slices.AppendSeq(t.departed, maps.Values(t.services)) {
+	for _, s := range slices.AppendSeq(t.removed, maps.Values(t.services)) {
 		s.log.Close()
 	}
-	t.departed = nil
+	t.removed = nil
 }

@@ -19,7 +19,7 @@ import (
 	"example.com/fwd/internal/lab/pki"
 )
 
-func (r *rig) presents(name string) string {
+func (r *fixture) servedSerial(name string) string {
 	conn, err := tls.Dial("tcp", r.address, &tls.Config{ServerName: name, InsecureSkipVerify: true})
 	check(r.t, err)
 	defer conn.Close()
@@ -28,13 +28,13 @@ func (r *rig) presents(name string) string {
 
 func serial(id pki.Identity) string { return id.Leaf.SerialNumber.String() }
 
-func TestCertificatesByNameAndInPlace(t *testing.T) {
+func TestCertificateSelectionAndReload(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	first, wild, exact := r.ca.Issue("first.test"), r.ca.Issue("*.example.com"), r.ca.Issue("www.example.com")
 	r.serve("", fmt.Sprintf("tls: {min_version: 1.3, certificates: [%s, %s, %s]}", first.YAML(), wild.YAML(), exact.YAML()), server(t, named("a")))
 	for name, want := range map[string]pki.Identity{"WWW.example.com": exact, "a.example.com": wild, "a.b.example.com": first, "example.com": first, "": first} {
-		expect(t, "the certificate for "+name, r.presents(name), serial(want))
+		expect(t, "the certificate for "+name, r.servedSerial(name), serial(want))
 	}
 	if conn, err := tls.Dial("tcp", r.address, &tls.Config{InsecureSkipVerify: true, MaxVersion: tls.VersionTLS12}); err == nil {
 		conn.Close()
@@ -44,14 +44,14 @@ func TestCertificatesByNameAndInPlace(t *testing.T) {
 
 	check(t, os.WriteFile(exact.KeyFile, []byte("half"), 0o600))
 	renewed := r.ca.Issue("*.example.com")
-	eventually(t, "the new certificate is in use", func() bool { return r.presents("a.example.com") == serial(renewed) })
-	expect(t, "the certificate whose key broke", r.presents("www.example.com"), serial(exact))
+	eventually(t, "the new certificate is in use", func() bool { return r.servedSerial("a.example.com") == serial(renewed) })
+	expect(t, "the certificate whose key broke", r.servedSerial("www.example.com"), serial(exact))
 }
 
 func TestClientCertificates(t *testing.T) {
 	t.Parallel()
 	for auth, anonymous := range map[string]int{"required": 0, "optional": http.StatusOK} {
-		r := newRig(t)
+		r := newFixture(t)
 		r.serve("", fmt.Sprintf("http3: true, tls: {certificates: %s, client_ca_file: %s, client_auth: %s}", r.ca.Issue("127.0.0.1").YAML(), r.ca.CertFile, auth), server(t, mirror))
 		for version := 1; version <= 3; version++ {
 			as := func(id *tls.Certificate) result {
@@ -64,11 +64,11 @@ func TestClientCertificates(t *testing.T) {
 				}
 				return c.get("/", "X-Client-Cert-Subject", "forged")
 			}
-			expect(t, "the subject", as(new(r.ca.Issue("client").Certificate)).seen(t).Header.Get("X-Client-Cert-Subject"), `"CN=client"`)
+			expect(t, "the subject", as(new(r.ca.Issue("client").Certificate)).mirrored(t).Header.Get("X-Client-Cert-Subject"), `"CN=client"`)
 			expect(t, "the status for a stranger's certificate", as(new(pki.New(t).Issue("client").Certificate)).status, 0)
 			got := as(new(tls.Certificate))
 			if expect(t, "the status without one", got.status, anonymous); got.status == http.StatusOK {
-				expect(t, "the subject without one", got.seen(t).Header.Get("X-Client-Cert-Subject"), "")
+				expect(t, "the subject without one", got.mirrored(t).Header.Get("X-Client-Cert-Subject"), "")
 			}
 		}
 	}
@@ -97,20 +97,20 @@ func TestBackendsAreVerified(t *testing.T) {
 		"protocol: http2, tls: true":                                                           "502 Bad Ga",
 		"tls: {sni: other.test, " + trust + "}":                                                "502 Bad Ga",
 	} {
-		c := newRig(t).serve("http: {"+keys+"}", "", backend.Listener.Addr().String()).client(1)
+		c := newFixture(t).serve("http: {"+keys+"}", "", backend.Listener.Addr().String()).client(1)
 		got := c.get("/").body
 		expect(t, "the answer with "+keys, fmt.Sprintf("%.10s", got), want)
 		expect(t, "the next, on the same connection", c.get("/").body, got)
 	}
 }
 
-// bareEnd notes whether TLS read on to the end of its socket, as it does not after a closure alert.
-type bareEnd struct {
+// eofDetector notes whether TLS read on to the end of its socket, as it does not after a closure alert.
+type eofDetector struct {
 	net.Conn
 	reached bool
 }
 
-func (c *bareEnd) Read(p []byte) (int, error) {
+func (c *eofDetector) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	c.reached = c.reached || err != nil
 	return n, err
@@ -118,9 +118,9 @@ func (c *bareEnd) Read(p []byte) (int, error) {
 
 func TestAnIdleClientGetsAClosureAlert(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newFixture(t)
 	r.serve("", "idle_timeout: 100ms, "+r.tlsKeys(), server(t, named("a")))
-	socket := &bareEnd{Conn: r.dial("")}
+	socket := &eofDetector{Conn: r.dial("")}
 	conn := tls.Client(socket, &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"http/1.0"}})
 	_, err := io.WriteString(conn, "GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n")
 	check(t, err)
@@ -133,8 +133,8 @@ func TestAnIdleClientGetsAClosureAlert(t *testing.T) {
 func TestClosureAlertsWithBackends(t *testing.T) {
 	t.Parallel()
 	secure, alerted := &tls.Config{Certificates: []tls.Certificate{pki.New(t).Issue("app.test").Certificate}}, atomic.Bool{}
-	c := newRig(t).serve("http: {idle_timeout: 1ms, tls: {skip_verify: true}}", "", bareServer(t, func(w wire) {
-		socket := &bareEnd{Conn: w}
+	c := newFixture(t).serve("http: {idle_timeout: 1ms, tls: {skip_verify: true}}", "", rawServer(t, func(w rawConn) {
+		socket := &eofDetector{Conn: w}
 		conn := tls.Server(socket, secure)
 		request, err := http.ReadRequest(bufio.NewReader(conn))
 		switch {

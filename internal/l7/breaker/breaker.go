@@ -9,8 +9,8 @@ type Breaker struct {
 	count atomic.Int64
 }
 
-// Enter counts one more, unless there are limit already.
-func (b *Breaker) Enter(limit int) bool {
+// TryAcquire counts one more, unless there are limit already.
+func (b *Breaker) TryAcquire(limit int) bool {
 	for {
 		n := b.count.Load()
 		if n >= int64(limit) {
@@ -22,8 +22,8 @@ func (b *Breaker) Enter(limit int) bool {
 	}
 }
 
-// Leave undoes one Enter.
-func (b *Breaker) Leave() { b.count.Add(-1) }
+// Release undoes one Enter.
+func (b *Breaker) Release() { b.count.Add(-1) }
 
 // Count is how many are under way.
 func (b *Breaker) Count() int { return int(b.count.Load()) }

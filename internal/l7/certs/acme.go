@@ -24,16 +24,16 @@ const (
 	ChallengePath = "/.well-known/acme-challenge/"
 )
 
-// Enrolment is what ACME needs to know of the process.
-type Enrolment struct {
+// ACMEOptions is what ACME needs to know of the process.
+type ACMEOptions struct {
 	Storage string
-	// Secure is where the service listens. ClearPort is a port of that address
+	// TLSAddress is where the service listens. CleartextPort is a port of that address
 	// on which a cleartext service calls Challenge, or 0.
-	Secure    netip.AddrPort
-	ClearPort uint16
+	TLSAddress    netip.AddrPort
+	CleartextPort uint16
 }
 
-type acme struct {
+type acmeManager struct {
 	hosts  []string
 	cache  *certmagic.Cache
 	magic  *certmagic.Config
@@ -41,21 +41,21 @@ type acme struct {
 	stop   context.CancelFunc
 }
 
-// Manage obtains and renews certificates in the background, until Close. The
+// StartACME obtains and renews certificates in the background, until Close. The
 // listeners must be open: certmagic opens its own where it finds none.
-func (s *Store) Manage(settings *config.ACME, e Enrolment) {
-	a, log := &acme{hosts: settings.Hosts}, s.log.Named("acme")
+func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
+	a, log := &acmeManager{hosts: settings.Hosts}, s.log.Named("acme")
 	built := make(chan struct{})
 	a.cache = certmagic.NewCache(certmagic.CacheOptions{Logger: log, GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) {
 		<-built
 		return a.magic, nil
 	}})
-	a.magic = certmagic.New(a.cache, certmagic.Config{Storage: &certmagic.FileStorage{Path: e.Storage}, Logger: log})
+	a.magic = certmagic.New(a.cache, certmagic.Config{Storage: &certmagic.FileStorage{Path: options.Storage}, Logger: log})
 	template := certmagic.ACMEIssuer{
 		// Without a TestCA, retries would go to a public staging server.
 		CA: settings.Directory, TestCA: settings.Directory, Email: settings.Email, Agreed: true, Logger: log,
-		ListenHost: e.Secure.Addr().String(), AltTLSALPNPort: int(e.Secure.Port()),
-		AltHTTPPort: int(e.ClearPort), DisableHTTPChallenge: e.ClearPort == 0,
+		ListenHost: options.TLSAddress.Addr().String(), AltTLSALPNPort: int(options.TLSAddress.Port()),
+		AltHTTPPort: int(options.CleartextPort), DisableHTTPChallenge: options.CleartextPort == 0,
 	}
 	if len(settings.CA) > 0 {
 		template.TrustedRoots = x509.NewCertPool()
@@ -73,8 +73,8 @@ func (s *Store) Manage(settings *config.ACME, e Enrolment) {
 	}
 }
 
-// Close ends ACME's work. The certificates stay usable.
-func (s *Store) Close() {
+// StopACME ends ACME's work. The certificates stay usable.
+func (s *Store) StopACME() {
 	if a := s.acme.Load(); a != nil {
 		a.stop()
 		go a.cache.Stop() // it waits for a renewal that is under way
@@ -96,20 +96,20 @@ func (s *Store) Challenge(host, path string) (string, bool) {
 	if a == nil || !slices.Contains(a.hosts, host) {
 		return "", false
 	}
-	var answer answerWriter
+	var answer bodyRecorder
 	ok := a.issuer.HandleHTTPChallenge(&answer, &http.Request{Method: http.MethodGet, Host: host, URL: &url.URL{Path: path}})
 	return answer.String(), ok
 }
 
-type answerWriter struct {
+type bodyRecorder struct {
 	strings.Builder
 }
 
-func (*answerWriter) Header() http.Header { return http.Header{} }
+func (*bodyRecorder) Header() http.Header { return http.Header{} }
 
-func (*answerWriter) WriteHeader(int) {}
+func (*bodyRecorder) WriteHeader(int) {}
 
-func (a *acme) status() (list []admin.Certificate) {
+func (a *acmeManager) status() (list []admin.Certificate) {
 	for _, host := range a.hosts {
 		entry := admin.Certificate{Names: []string{host}}
 		for _, c := range a.cache.AllMatchingCertificates(host) {

@@ -19,8 +19,8 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// The suites of TLS 1.2 that HTTP/2 allows (RFC 9113, section 9.2.2).
-var suites = []uint16{
+// The cipherSuites of TLS 1.2 that HTTP/2 allows (RFC 9113, section 9.2.2).
+var cipherSuites = []uint16{
 	tls.TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256, tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
 	tls.TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384, tls.TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
 	tls.TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256, tls.TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
@@ -32,8 +32,8 @@ type Store struct {
 	Config *tls.Config
 
 	log   *zap.Logger
-	index atomic.Pointer[index]
-	acme  atomic.Pointer[acme]
+	index atomic.Pointer[certIndex]
+	acme  atomic.Pointer[acmeManager]
 
 	mu    sync.Mutex
 	files []*keyFiles
@@ -41,11 +41,11 @@ type Store struct {
 
 type keyFiles struct {
 	config.KeyPair
-	seen        [2]os.FileInfo
+	lastStat    [2]os.FileInfo
 	certificate *tls.Certificate
 }
 
-type index struct {
+type certIndex struct {
 	all    []*tls.Certificate
 	byName map[string][]*tls.Certificate
 }
@@ -55,14 +55,14 @@ func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
 	s := &Store{log: log}
 	for _, pair := range settings.Certificates {
 		f := &keyFiles{KeyPair: pair}
-		if _, err := f.follow(); err != nil {
+		if _, err := f.reloadIfChanged(); err != nil {
 			return nil, err
 		}
 		s.files = append(s.files, f)
 	}
-	s.publish()
+	s.publishIndexLocked()
 	s.Config = &tls.Config{
-		GetCertificate: s.certificate, MinVersion: settings.MinVersion, CipherSuites: suites, NextProtos: []string{"h2", "http/1.1", "http/1.0"},
+		GetCertificate: s.certificate, MinVersion: settings.MinVersion, CipherSuites: cipherSuites, NextProtos: []string{"h2", "http/1.1", "http/1.0"},
 		GetConfigForClient: s.challengeConfig,
 	}
 	if len(settings.ClientCA) > 0 {
@@ -75,14 +75,14 @@ func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
 	return s, nil
 }
 
-// Refresh reads the files that have changed. A pair that is broken, as between
+// Reload reads the files that have changed. A pair that is broken, as between
 // the writing of its two files, leaves the last good one in use.
-func (s *Store) Refresh() {
+func (s *Store) Reload() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	anyChanged := false
 	for _, f := range s.files {
-		if changed, err := f.follow(); err != nil {
+		if changed, err := f.reloadIfChanged(); err != nil {
 			s.log.Warn("a changed certificate is unusable; the previous one stays", zap.Error(err))
 		} else if changed {
 			anyChanged = true
@@ -90,14 +90,14 @@ func (s *Store) Refresh() {
 		}
 	}
 	if anyChanged {
-		s.publish()
+		s.publishIndexLocked()
 	}
 }
 
-func (f *keyFiles) follow() (changed bool, err error) {
+func (f *keyFiles) reloadIfChanged() (changed bool, err error) {
 	for i, path := range []string{f.CertFile, f.KeyFile} {
-		now, _ := os.Stat(path) // loading reports it
-		changed, f.seen[i] = changed || !sameFile(f.seen[i], now), now
+		info, _ := os.Stat(path) // loading reports it
+		changed, f.lastStat[i] = changed || !sameFile(f.lastStat[i], info), info
 	}
 	if !changed && f.certificate != nil {
 		return false, nil
@@ -117,8 +117,8 @@ func sameFile(a, b os.FileInfo) bool {
 	return os.SameFile(a, b) && a.ModTime().Equal(b.ModTime()) && a.Size() == b.Size() && a.Mode() == b.Mode()
 }
 
-func (s *Store) publish() {
-	next := &index{byName: map[string][]*tls.Certificate{}}
+func (s *Store) publishIndexLocked() {
+	next := &certIndex{byName: map[string][]*tls.Certificate{}}
 	for _, f := range s.files {
 		next.all = append(next.all, f.certificate)
 		for _, name := range f.certificate.Leaf.DNSNames {

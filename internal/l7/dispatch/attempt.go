@@ -10,75 +10,75 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// Answer is one attempt on one backend, and what came of it.
-type Answer struct {
+// Attempt is one attempt on one backend, and what came of it.
+type Attempt struct {
 	*httpmsg.Response
 	fault  *Fault
 	unsent bool
 	stale  bool
 
-	job     *Job
-	backend *backend
-	link    *link
-	request httpmsg.Request
-	hedge   bool
-	final   bool // it went to the caller, and holds the request's place in the pool
-	judged  bool
+	job            *Job
+	backend        *backend
+	conns          *connPool
+	request        httpmsg.Request
+	hedge          bool
+	returned       bool // it went to the caller, and holds the request's place in the pool
+	failureCounted bool
 
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
-	watch    watch
+	watchdog watchdog
 	exchange upstream.Exchange
 	body     responseBody
 }
 
-// attempt takes over the count that picking b has made.
-func (j *Job) attempt(ctx context.Context, b *backend, body httpmsg.Body) *Answer {
+// newAttempt takes over the count that picking b has made.
+func (j *Job) newAttempt(ctx context.Context, b *backend, body httpmsg.Body) *Attempt {
 	b.load.Tracked.Add(1)
 	j.tried = append(j.tried, b.id)
-	a := &Answer{job: j, backend: b, link: b.linkFor(j.Port), request: *j.Request}
+	a := &Attempt{job: j, backend: b, conns: b.connPoolFor(j.ListenPort), request: *j.Request}
 	a.ctx, a.cancel = context.WithCancelCause(ctx)
-	a.useBody(body)
+	a.setBody(body)
 	return a
 }
 
-func (a *Answer) useBody(body httpmsg.Body) {
+func (a *Attempt) setBody(body httpmsg.Body) {
 	if a.request.Body = body; a.job.replay != nil {
 		a.request.Body = requestBody{body, a}
 	}
 }
 
 // send returns once there is the head of a response, or a fault.
-func (a *Answer) send() {
-	j, began := a.job, clock()
+func (a *Attempt) send() {
+	j, start := a.job, uptime()
 	a.backend.traffic.Requests.Add(1)
-	streams := j.replay != nil && strings.HasPrefix(a.request.Header.Get("Content-Type"), "application/grpc")
-	a.watch.start(began, j.Timeouts, streams, a.cancel)
+	grpc := j.replay != nil && strings.HasPrefix(a.request.Header.Get("Content-Type"), "application/grpc")
+	a.watchdog.start(start, j.Timeouts, grpc, a.cancel)
 	call := upstream.Call{Request: &a.request, MaxPending: j.state.Breakers.Pending}
 	if !a.hedge {
-		call.Inform = j.Inform
+		call.OnInterim = j.OnInterim
 	}
-	exchange, failure := a.link.Do(a.ctx, call)
+	exchange, failure := a.conns.Do(a.ctx, call)
 	// The backend closed an idle connection just as it was taken. That is no
 	// failure of its own, and the request has not been tried yet.
 	if failure != nil && failure.Stale && a.ctx.Err() == nil && (failure.Unsent || a.request.Idempotent()) {
 		if body, ok := j.openBody(); ok {
-			a.useBody(body)
+			a.setBody(body)
 			call.Fresh = true
-			exchange, failure = a.link.Do(a.ctx, call)
+			exchange, failure = a.conns.Do(a.ctx, call)
 		}
 	}
 	if failure != nil {
 		a.unsent, a.stale = failure.Unsent, failure.Stale && !call.Fresh
-		a.fail(failure)
+		a.setFault(failure)
 		return
 	}
-	now := clock()
-	a.watch.answered(now)
+	now := uptime()
+	a.watchdog.responseStarted(now)
 	a.exchange, a.Response = exchange, exchange.Response()
-	a.backend.traffic.Responded(a.Status, now-began)
-	if failed(a.Response) {
-		a.blame(fmt.Sprintf("status %d", a.Status))
+	a.backend.traffic.CountResponse(a.Status, now-start)
+	if isFailureResponse(a.Response) {
+		a.countFailure(fmt.Sprintf("status %d", a.Status))
 	}
 	if a.Body != nil {
 		a.body = responseBody{a.Body, a}
@@ -86,23 +86,23 @@ func (a *Answer) send() {
 	}
 }
 
-func (a *Answer) good() bool { return a.fault == nil && !failed(a.Response) }
+func (a *Attempt) succeeded() bool { return a.fault == nil && !isFailureResponse(a.Response) }
 
-// fail finds the cause. Once the attempt has been cancelled, whatever error
+// setFault finds the cause. Once the attempt has been cancelled, whatever error
 // follows from that is not the backend's.
-func (a *Answer) fail(failure *upstream.Failure) {
-	if a.fault = a.Interrupted(); a.fault == nil {
+func (a *Attempt) setFault(failure *upstream.Failure) {
+	if a.fault = a.CancelFault(); a.fault == nil {
 		a.fault = backendFault(failure)
 	}
 	if a.fault == responseTimeout {
-		a.blame("no response in time")
-	} else if a.fault.ofBackend() && !a.stale {
-		a.blame(failure.Err.Error())
+		a.countFailure("no response in time")
+	} else if a.fault.isBackendFailure() && !a.stale {
+		a.countFailure(failure.Err.Error())
 	}
 }
 
-// Interrupted says why the exchange was ended from this side, or is nil.
-func (a *Answer) Interrupted() *Fault {
+// CancelFault says why the exchange was ended from this side, or is nil.
+func (a *Attempt) CancelFault() *Fault {
 	if a.ctx.Err() == nil {
 		return nil
 	}
@@ -113,71 +113,71 @@ func (a *Answer) Interrupted() *Fault {
 }
 
 // Fault says why reading the body failed.
-func (a *Answer) Fault() *Fault { return a.fault }
+func (a *Attempt) Fault() *Fault { return a.fault }
 
-func (a *Answer) blame(what string) {
-	if a.judged {
+func (a *Attempt) countFailure(reason string) {
+	if a.failureCounted {
 		return
 	}
-	a.judged = true
+	a.failureCounted = true
 	a.backend.failures.Add(1)
-	if rules := a.job.state.passive; rules != nil && a.backend.record.Fail(rules.Failures) {
-		a.job.pool.eject(a.backend.member.Load(), fmt.Sprintf("%d requests failed in a row, the last with: %s", rules.Failures, what))
+	if rules := a.job.state.passive; rules != nil && a.backend.results.addFailure(rules.Failures) {
+		a.job.pool.eject(a.backend.member.Load(), fmt.Sprintf("%d requests failed in a row, the last with: %s", rules.Failures, reason))
 	}
 }
 
 // Close ends the exchange, complete or not.
-func (a *Answer) Close() {
-	a.watch.stop()
+func (a *Attempt) Close() {
+	a.watchdog.stop()
 	if a.exchange != nil {
 		a.exchange.Close()
-		if !a.judged {
-			a.backend.record.Succeed()
+		if !a.failureCounted {
+			a.backend.results.addSuccess()
 		}
 	}
 	a.cancel(nil)
 	a.backend.load.Active.Add(-1)
 	a.backend.load.Tracked.Add(-1)
-	if a.final {
-		a.job.pool.active.Leave()
+	if a.returned {
+		a.job.pool.active.Release()
 	}
 }
 
 // Context ends when the exchange is to end.
-func (a *Answer) Context() context.Context { return a.ctx }
+func (a *Attempt) Context() context.Context { return a.ctx }
 
-// Alive notes that a tunnel has carried something.
-func (a *Answer) Alive() { a.watch.progress() }
+// MarkProgress notes that a tunnel has carried something.
+func (a *Attempt) MarkProgress() { a.watchdog.progress() }
 
 type responseBody struct {
 	httpmsg.Body
-	answer *Answer
+	attempt *Attempt
 }
 
 func (b *responseBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
 	if err == nil {
-		b.answer.watch.progress()
-	} else if !httpmsg.Ended(err) {
-		b.answer.fail(&upstream.Failure{Err: err})
+		b.attempt.watchdog.progress()
+	} else if !httpmsg.IsEOF(err) {
+		b.attempt.setFault(&upstream.Failure{Err: err})
 	}
 	return n, err
 }
 
 type requestBody struct {
 	httpmsg.Body
-	answer *Answer
+	attempt *Attempt
 }
 
 func (b requestBody) Read(p []byte) (int, error) {
-	w := &b.answer.watch
+	w := &b.attempt.watchdog
 	w.progress()
-	w.reading.Add(1)
+	w.clientReads.Add(1)
 	n, err := b.Body.Read(p)
 	w.progress()
-	w.reading.Add(-1)
-	if err != nil && !httpmsg.Ended(err) && !errors.Is(err, ErrSuperseded) {
-		b.answer.cancel(bodyFault(err))
+	w.clientReads.Add(-1)
+	if err != nil && !httpmsg.IsEOF(err) && !errors.Is(err, errSuperseded) {
+		b.attempt.cancel(bodyFault(err))
 	}
 	return n, err
 }

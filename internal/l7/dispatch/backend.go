@@ -25,21 +25,21 @@ type backend struct {
 	pending *breaker.Breaker
 	member  atomic.Pointer[pool.Member]
 
-	record   Record
+	results  resultCounts
 	traffic  httpstats.Traffic
 	failures atomic.Uint64
 
-	mu       sync.Mutex
-	settings *Settings
-	links    []*link
-	retired  bool
+	mu        sync.Mutex
+	settings  *Settings
+	connPools []*connPool
+	removed   bool
 }
 
-// link is the connections to one port: a backend without its own takes each service's.
-type link struct {
-	*upstream.Backend
-	address netip.AddrPort
-	former  bool // it only finishes what it has
+// connPool is the connections to one port: a backend without its own takes each service's.
+type connPool struct {
+	*upstream.ConnPool
+	address  netip.AddrPort
+	draining bool // it only finishes what it has
 }
 
 // address is as the pool's status gives it.
@@ -51,44 +51,44 @@ func (b *backend) address() string {
 	return netip.AddrPortFrom(m.Addr, m.Port).String()
 }
 
-func (b *backend) follow(m *pool.Member, settings *Settings, reconnect bool) {
-	last := b.member.Swap(m)
+func (b *backend) update(m *pool.Member, settings *Settings, reconnect bool) {
+	previous := b.member.Swap(m)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.settings = settings
-	changed := last != nil && last.Fate != m.Fate
+	changed := previous != nil && previous.Fate != m.Fate
 	if reconnect || changed && m.Fate != pool.Serving {
-		b.retireLinks()
+		b.drainConnsLocked()
 	}
 	if changed && m.Fate == pool.Ended {
-		for _, l := range b.links {
-			l.Abort()
+		for _, conns := range b.connPools {
+			conns.Abort()
 		}
 	}
 }
 
-func (b *backend) retire() {
+func (b *backend) remove() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.retired = true
-	b.retireLinks()
+	b.removed = true
+	b.drainConnsLocked()
 }
 
-func (b *backend) retireLinks() {
-	for _, l := range b.links {
-		l.former = true
-		l.Retire()
+func (b *backend) drainConnsLocked() {
+	for _, conns := range b.connPools {
+		conns.draining = true
+		conns.Drain()
 	}
 }
 
-func (b *backend) linkFor(servicePort uint16) *link {
+func (b *backend) connPoolFor(servicePort uint16) *connPool {
 	m := b.member.Load()
 	address := netip.AddrPortFrom(m.Addr, cmp.Or(m.Port, servicePort))
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	for _, l := range b.links {
-		if l.address == address && !l.former {
-			return l
+	for _, conns := range b.connPools {
+		if conns.address == address && !conns.draining {
+			return conns
 		}
 	}
 	options := upstream.Options{Upstream: b.settings.Upstream, Address: address, Pending: b.pending}
@@ -96,11 +96,11 @@ func (b *backend) linkFor(servicePort uint16) *link {
 		options.TLS = b.settings.tls.Clone()
 		options.TLS.ServerName = cmp.Or(options.TLS.ServerName, hostOf(m.Name))
 	}
-	l := &link{Backend: upstream.New(options), address: address}
-	if b.links = append(b.links, l); b.retired {
-		b.retireLinks()
+	conns := &connPool{ConnPool: upstream.NewConnPool(options), address: address}
+	if b.connPools = append(b.connPools, conns); b.removed {
+		b.drainConnsLocked()
 	}
-	return l
+	return conns
 }
 
 // hostOf takes the port off a backend's name in the file.
@@ -114,18 +114,18 @@ func hostOf(name string) string {
 func (b *backend) sweep(now time.Time) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.links = slices.DeleteFunc(b.links, func(l *link) bool {
-		l.Sweep(now)
-		return l.former && l.Connections() == 0
+	b.connPools = slices.DeleteFunc(b.connPools, func(conns *connPool) bool {
+		conns.Sweep(now)
+		return conns.draining && conns.Connections() == 0
 	})
 }
 
-func (b *backend) describe(status *admin.Backend) {
+func (b *backend) fillStatus(status *admin.Backend) {
 	status.HTTP = &admin.HTTPBackend{HTTPTraffic: b.traffic.Status(), Failures: b.failures.Load()}
 	status.FlowsTotal += status.HTTP.Requests
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	for _, l := range b.links {
-		status.HTTP.Connections += l.Connections()
+	for _, conns := range b.connPools {
+		status.HTTP.Connections += conns.Connections()
 	}
 }

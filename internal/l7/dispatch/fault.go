@@ -41,15 +41,15 @@ var (
 )
 
 // Malformed is the fault of a client that breaks the protocol or a limit.
-func Malformed(why *httpmsg.Malformed) *Fault {
+func Malformed(malformed *httpmsg.Malformed) *Fault {
 	cause := "malformed"
-	switch why.Status {
+	switch malformed.Status {
 	case http.StatusRequestEntityTooLarge, http.StatusRequestURITooLong, http.StatusRequestHeaderFieldsTooLarge:
 		cause = "too_large"
 	case http.StatusRequestTimeout:
 		cause = SlowClient.Cause
 	}
-	return &Fault{Status: why.Status, Cause: cause, Err: why}
+	return &Fault{Status: malformed.Status, Cause: cause, Err: malformed}
 }
 
 // bodyFault explains why a client's body could not be read.
@@ -57,8 +57,8 @@ func bodyFault(err error) *Fault {
 	if fault, ok := errors.AsType[*Fault](err); ok {
 		return fault
 	}
-	if why, ok := errors.AsType[*httpmsg.Malformed](err); ok {
-		return Malformed(why)
+	if malformed, ok := errors.AsType[*httpmsg.Malformed](err); ok {
+		return Malformed(malformed)
 	}
 	return &Fault{Status: StatusClientGone, Cause: ClientGone.Cause, Err: err}
 }
@@ -77,13 +77,13 @@ func backendFault(f *upstream.Failure) *Fault {
 	return &Fault{Status: http.StatusBadGateway, Cause: backendFailed, Err: f.Err}
 }
 
-// ofBackend reports whether the backend is to blame.
-func (f *Fault) ofBackend() bool {
+// isBackendFailure reports whether the backend is to blame.
+func (f *Fault) isBackendFailure() bool {
 	return f.Cause == connectFailed || f.Cause == backendFailed || f == responseTimeout
 }
 
-// failed reports whether a response says that its backend is in trouble.
-func failed(r *httpmsg.Response) bool {
+// isFailureResponse reports whether a response says that its backend is in trouble.
+func isFailureResponse(r *httpmsg.Response) bool {
 	const grpcUnavailable = "14"
 	switch r.Status {
 	case http.StatusInternalServerError, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:

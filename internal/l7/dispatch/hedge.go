@@ -8,18 +8,18 @@ import (
 
 func (j *Job) hedgeable() bool { return j.Request.Idempotent() && !j.Request.WebSocket }
 
-// hedged sends the first attempt, and one more if that is slow. It returns the
+// sendHedged sends the first attempt, and one more if that is slow. It returns the
 // first good answer, and cancels the other.
-func (j *Job) hedged(ctx context.Context, first *Answer) *Answer {
+func (j *Job) sendHedged(ctx context.Context, first *Attempt) *Attempt {
 	var delay time.Duration
 	if j.state.Hedge != nil && j.hedgeable() {
-		delay = cmp.Or(j.state.Hedge.Delay, j.pool.tail.P95())
+		delay = cmp.Or(j.state.Hedge.Delay, j.pool.latency.p95())
 	}
 	if delay == 0 {
 		first.send()
 		return first
 	}
-	results := make(chan *Answer, 2)
+	results := make(chan *Attempt, 2)
 	go func() {
 		first.send()
 		results <- first
@@ -29,9 +29,9 @@ func (j *Job) hedged(ctx context.Context, first *Answer) *Answer {
 		return first
 	case <-time.After(delay):
 	}
-	var second *Answer
-	if ctx.Err() == nil && (j.replay == nil || j.replay.Complete()) {
-		second, _ = j.another(ctx)
+	var second *Attempt
+	if ctx.Err() == nil && (j.replay == nil || j.replay.complete()) {
+		second, _ = j.nextAttempt(ctx)
 	}
 	if second == nil {
 		return <-results
@@ -40,12 +40,12 @@ func (j *Job) hedged(ctx context.Context, first *Answer) *Answer {
 	j.pool.hedges.Add(1)
 	go func() {
 		second.send()
-		j.pool.retrying.Leave()
+		j.pool.retrying.Release()
 		results <- second
 	}()
 
 	winner := <-results
-	if winner.good() {
+	if winner.succeeded() {
 		loser := first
 		if winner == first {
 			loser = second
@@ -56,7 +56,7 @@ func (j *Job) hedged(ctx context.Context, first *Answer) *Answer {
 		winner.Close()
 		winner = <-results
 	}
-	if winner == second && winner.good() {
+	if winner == second && winner.succeeded() {
 		j.pool.hedgesWon.Add(1)
 	}
 	return winner

@@ -14,59 +14,59 @@ import (
 
 // Job is one request on its way through a pool.
 type Job struct {
-	Request  *httpmsg.Request // not to be changed once it is sent
-	Client   netip.Addr
-	Secure   bool
-	Port     uint16 // the service's
-	Timeouts config.HTTPTimeouts
-	Inform   func(status int, header httpmsg.Header)
+	Request    *httpmsg.Request // not to be changed once it is sent
+	Client     netip.Addr
+	HTTPS      bool
+	ListenPort uint16 // the service's
+	Timeouts   config.HTTPTimeouts
+	OnInterim  func(status int, header httpmsg.Header)
 
 	// Backend is where the last attempt went.
 	Backend netip.AddrPort
 
-	pool   *Pool
-	state  *state
-	replay *Replay // nil unless the body streams
-	tried  []uint32
-	room   [4]uint32
+	pool         *Pool
+	state        *poolState
+	replay       *replayBuffer // nil unless the body streams
+	tried        []uint32
+	triedStorage [4]uint32
 }
 
 // Attempts counts the backends that were tried.
 func (j *Job) Attempts() int { return len(j.tried) }
 
 // Do returns an answer, which the caller must close, or why there is none.
-func (p *Pool) Do(ctx context.Context, j *Job) (*Answer, *Fault) {
-	j.pool, j.state, j.tried = p, p.state.Load(), j.room[:0]
-	if !p.active.Enter(j.state.Breakers.Active) {
+func (p *Pool) Do(ctx context.Context, j *Job) (*Attempt, *Fault) {
+	j.pool, j.state, j.tried = p, p.state.Load(), j.triedStorage[:0]
+	if !p.active.TryAcquire(j.state.Breakers.Active) {
 		return nil, tooManyActive
 	}
 	a, fault := j.run(ctx)
 	if fault != nil {
-		p.active.Leave()
+		p.active.Release()
 		return nil, fault
 	}
-	a.final = true
-	j.stick(a)
+	a.returned = true
+	j.setStickyCookie(a)
 	return a, nil
 }
 
-func (j *Job) run(ctx context.Context) (*Answer, *Fault) {
-	began := clock()
-	b, fault := j.pickFirst(balance.Request{FlowHash: rand.Uint64(), Source: j.Client, Now: began})
+func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
+	start := uptime()
+	b, fault := j.pickFirst(balance.Request{FlowHash: rand.Uint64(), Source: j.Client, Now: start})
 	if fault != nil {
 		return nil, fault
 	}
-	j.pool.budget.Earn(began)
-	j.keepBody()
+	j.pool.budget.addRequest(start)
+	j.bufferBody()
 	body, _ := j.openBody()
-	a := j.hedged(ctx, j.attempt(ctx, b, body))
-	if hedge := j.state.Hedge; hedge != nil && hedge.Delay == 0 && a.good() && j.hedgeable() {
-		j.pool.tail.Observe(clock() - began)
+	a := j.sendHedged(ctx, j.newAttempt(ctx, b, body))
+	if hedge := j.state.Hedge; hedge != nil && hedge.Delay == 0 && a.succeeded() && j.hedgeable() {
+		j.pool.latency.observe(uptime() - start)
 	}
-	for retries := 1; retries < j.state.Retries.Attempts && ctx.Err() == nil && j.worthRetrying(a); retries++ {
-		next, fault := j.another(ctx)
+	for retries := 1; retries < j.state.Retries.Attempts && ctx.Err() == nil && j.shouldRetry(a); retries++ {
+		next, fault := j.nextAttempt(ctx)
 		if fault != nil {
-			j.Backend = a.link.address
+			j.Backend = a.conns.address
 			a.Close()
 			return nil, fault
 		} else if next == nil {
@@ -75,29 +75,29 @@ func (j *Job) run(ctx context.Context) (*Answer, *Fault) {
 		a.Close()
 		a = next
 		j.pool.retries.Add(1)
-		pause(ctx, Backoff(j.state.Retries.Backoff, retries))
+		sleep(ctx, backoff(j.state.Retries.Backoff, retries))
 		a.send()
-		j.pool.retrying.Leave()
+		j.pool.retrying.Release()
 	}
-	if j.Backend = a.link.address; a.fault != nil {
+	if j.Backend = a.conns.address; a.fault != nil {
 		a.Close()
 	}
 	return a, a.fault
 }
 
-func pause(ctx context.Context, length time.Duration) {
+func sleep(ctx context.Context, length time.Duration) {
 	select {
 	case <-time.After(length):
 	case <-ctx.Done():
 	}
 }
 
-func (j *Job) worthRetrying(a *Answer) bool {
+func (j *Job) shouldRetry(a *Attempt) bool {
 	rules := &j.state.Retries
 	switch {
 	case a.fault == nil:
 		return j.Request.Idempotent() && slices.Contains(rules.OnStatus, a.Status)
-	case !a.fault.ofBackend() || !a.unsent && !j.Request.Idempotent():
+	case !a.fault.isBackendFailure() || !a.unsent && !j.Request.Idempotent():
 		return false
 	case a.fault == responseTimeout:
 		return rules.OnTimeout
@@ -105,33 +105,33 @@ func (j *Job) worthRetrying(a *Answer) bool {
 	return rules.OnError
 }
 
-// another prepares a further attempt, if there is a backend, a body and budget
+// nextAttempt prepares a further attempt, if there is a backend, a body and budget
 // for it. The caller leaves the breaker once that has been sent.
-func (j *Job) another(ctx context.Context) (*Answer, *Fault) {
+func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
 	p, rules := j.pool, &j.state.Retries
-	if j.replay != nil && !j.replay.Intact() {
+	if j.replay != nil && !j.replay.replayable() {
 		return nil, nil
 	}
-	b := j.pickOther()
+	b := j.pickUntried()
 	if b == nil {
 		return nil, nil
 	}
-	if !p.retrying.Enter(j.state.Breakers.Retries) {
+	if !p.retrying.TryAcquire(j.state.Breakers.Retries) {
 		b.load.Active.Add(-1)
 		return nil, tooManyRetries
 	}
-	if !p.budget.Spend(clock(), rules.BudgetPercent, rules.Floor) {
+	if !p.budget.tryAddRetry(uptime(), rules.BudgetPercent, rules.Floor) {
 		p.overBudget.Add(1)
 	} else if body, ok := j.openBody(); ok {
-		return j.attempt(ctx, b, body), nil
+		return j.newAttempt(ctx, b, body), nil
 	}
-	p.retrying.Leave()
+	p.retrying.Release()
 	b.load.Active.Add(-1)
 	return nil, nil
 }
 
-func (j *Job) keepBody() {
-	if _, whole := j.Request.Body.(*httpmsg.Whole); whole || j.Request.Body == nil {
+func (j *Job) bufferBody() {
+	if _, whole := j.Request.Body.(*httpmsg.MemoryBody); whole || j.Request.Body == nil {
 		return
 	}
 	limit := j.state.Retries.Buffer
@@ -139,16 +139,16 @@ func (j *Job) keepBody() {
 	if !j.Request.Idempotent() && !j.state.Upstream.HTTP2 {
 		limit = 0
 	}
-	j.replay = NewReplay(j.Request.Body, limit)
+	j.replay = newReplayBuffer(j.Request.Body, limit)
 }
 
 // openBody returns the body from its first byte, or fails.
 func (j *Job) openBody() (httpmsg.Body, bool) {
 	if j.replay != nil {
-		body := j.replay.Open()
+		body := j.replay.open()
 		return body, body != nil
 	}
-	if whole, ok := j.Request.Body.(*httpmsg.Whole); ok {
+	if whole, ok := j.Request.Body.(*httpmsg.MemoryBody); ok {
 		return new(*whole), true
 	}
 	return nil, true

@@ -7,14 +7,14 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-func TestOnlyAnUnbrokenRunCounts(t *testing.T) {
-	var r Record
+func TestOnlyConsecutiveFailuresCount(t *testing.T) {
+	var r resultCounts
 	var got []bool
 	for _, result := range "FFSFFFFFF" {
 		if result == 'S' {
-			r.Succeed()
+			r.addSuccess()
 		} else {
-			got = append(got, r.Fail(3))
+			got = append(got, r.addFailure(3))
 		}
 	}
 	if want := []bool{false, false, false, false, true, false, false, true}; !slices.Equal(got, want) {
@@ -22,37 +22,37 @@ func TestOnlyAnUnbrokenRunCounts(t *testing.T) {
 	}
 }
 
-func TestJudge(t *testing.T) {
+func TestFindOutliers(t *testing.T) {
 	type counts struct{ good, bad int }
-	well := counts{1000, 0}
+	healthy := counts{1000, 0}
 	for name, test := range map[string]struct {
 		backends []counts
 		want     []int
 	}{
-		"one is worse":      {[]counts{well, well, {800, 200}, well, well}, []int{2}},
+		"one is worse":      {[]counts{healthy, healthy, {800, 200}, healthy, healthy}, []int{2}},
 		"all are as bad":    {slices.Repeat([]counts{{500, 500}}, 5), nil},
-		"a wide spread":     {[]counts{well, {900, 100}, {800, 200}, {700, 300}, {600, 400}}, nil},
-		"one stray failure": {[]counts{well, well, {999, 1}, well, well}, nil},
-		"too few requests":  {[]counts{well, well, {0, 99}, well, well, well}, nil},
-		"too few backends":  {[]counts{well, well, {0, 100}, well, {99, 0}}, nil},
+		"a wide spread":     {[]counts{healthy, {900, 100}, {800, 200}, {700, 300}, {600, 400}}, nil},
+		"one stray failure": {[]counts{healthy, healthy, {999, 1}, healthy, healthy}, nil},
+		"too few requests":  {[]counts{healthy, healthy, {0, 99}, healthy, healthy, healthy}, nil},
+		"too few backends":  {[]counts{healthy, healthy, {0, 100}, healthy, {99, 0}}, nil},
 	} {
-		var records []*Record
+		var results []*resultCounts
 		for _, c := range test.backends {
-			r := new(Record)
+			r := new(resultCounts)
 			for range c.good {
-				r.Succeed()
+				r.addSuccess()
 			}
 			for range c.bad {
-				r.Fail(5)
+				r.addFailure(5)
 			}
-			records = append(records, r)
+			results = append(results, r)
 		}
 		settings := &config.SuccessRate{MinRequests: 100, MinBackends: 5, Deviations: 1.9}
 		var got []int
-		for _, f := range Judge(records, settings) {
-			got = append(got, f.Index)
+		for _, f := range findOutliers(results, settings) {
+			got = append(got, f.index)
 		}
-		if again := Judge(records, settings); !slices.Equal(got, test.want) || again != nil {
+		if again := findOutliers(results, settings); !slices.Equal(got, test.want) || again != nil {
 			t.Errorf("%s: found %v, and %v in the next interval; want %v", name, got, again, test.want)
 		}
 	}

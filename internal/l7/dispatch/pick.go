@@ -9,22 +9,22 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// Session tells a split what keeps a request in place: a cookie that this pool
+// StickySession tells a split what keeps a request in place: a cookie that this pool
 // has set, or the value of the field that it hashes.
-func (p *Pool) Session(header httpmsg.Header) (seated bool, key string) {
+func (p *Pool) StickySession(header httpmsg.Header) (hasCookie bool, key string) {
 	s := p.state.Load()
-	_, seated = s.seats[s.cookie(header)]
-	return seated, s.key(header)
+	_, hasCookie = s.targets[s.cookie(header)]
+	return hasCookie, s.hashKey(header)
 }
 
-func (s *state) cookie(header httpmsg.Header) string {
-	if s.seats == nil {
+func (s *poolState) cookie(header httpmsg.Header) string {
+	if s.targets == nil {
 		return ""
 	}
-	return Presented(header, s.Sticky.Cookie)
+	return cookieValue(header, s.Sticky.Cookie)
 }
 
-func (s *state) key(header httpmsg.Header) string {
+func (s *poolState) hashKey(header httpmsg.Header) string {
 	if s.Sticky == nil || s.Sticky.Header == "" {
 		return ""
 	}
@@ -32,19 +32,19 @@ func (s *state) key(header httpmsg.Header) string {
 }
 
 // pickFirst counts the request on the backend that it returns.
-func (j *Job) pickFirst(now balance.Request) (*backend, *Fault) {
+func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 	s := j.state
 	if s.Sticky != nil {
-		if seat, ok := s.seats[s.cookie(j.Request.Header)]; ok && s.picker.PickAt(seat.index) {
-			return s.backends[seat.id], nil
+		if target, ok := s.targets[s.cookie(j.Request.Header)]; ok && s.picker.PickAt(target.index) {
+			return s.backends[target.id], nil
 		}
-		if key := s.key(j.Request.Header); key != "" {
+		if key := s.hashKey(j.Request.Header); key != "" {
 			if id, ok := s.picker.PickByHash(xxhash.Sum64String(key), nil); ok {
 				return s.backends[id], nil
 			}
 		}
 	}
-	switch id, outcome := s.picker.Pick(now); outcome {
+	switch id, outcome := s.picker.Pick(request); outcome {
 	case balance.Picked:
 		return s.backends[id], nil
 	case balance.AllFull:
@@ -53,11 +53,11 @@ func (j *Job) pickFirst(now balance.Request) (*backend, *Fault) {
 	return nil, noBackend
 }
 
-// pickOther takes the pool as it is now, and leaves the policy's turn alone: a
+// pickUntried takes the pool as it is now, and leaves the policy's turn alone: a
 // retry that took one would send the failing backend more than its share.
-func (j *Job) pickOther() *backend {
+func (j *Job) pickUntried() *backend {
 	s, hash := j.pool.state.Load(), rand.Uint64()
-	if key := s.key(j.Request.Header); key != "" {
+	if key := s.hashKey(j.Request.Header); key != "" {
 		hash = xxhash.Sum64String(key)
 	}
 	if id, ok := s.picker.PickByHash(hash, j.tried); ok {
@@ -66,16 +66,16 @@ func (j *Job) pickOther() *backend {
 	return nil
 }
 
-// stick gives the client a cookie, unless it has the right one. A session does
+// setStickyCookie gives the client a cookie, unless it has the right one. A session does
 // not move for a hedge that happened to be faster.
-func (j *Job) stick(a *Answer) {
+func (j *Job) setStickyCookie(a *Attempt) {
 	s := j.state
 	token := s.tokens[a.backend.id]
 	if token == "" {
 		return
 	}
 	presented := s.cookie(j.Request.Header)
-	if _, seated := s.seats[presented]; presented != token && (!seated || !a.hedge) {
-		a.Header.Add("Set-Cookie", SetCookie(s.Sticky, token, j.Secure))
+	if _, valid := s.targets[presented]; presented != token && (!valid || !a.hedge) {
+		a.Header.Add("Set-Cookie", formatSetCookie(s.Sticky, token, j.HTTPS))
 	}
 }

@@ -18,10 +18,10 @@ import (
 	"example.com/fwd/internal/pool"
 )
 
-var started = time.Now()
+var processStart = time.Now()
 
-// clock is monotonic and not negative.
-func clock() time.Duration { return time.Since(started) }
+// uptime is monotonic and not negative.
+func uptime() time.Duration { return time.Since(processStart) }
 
 // Ejector takes a backend out of service, if enough others are left.
 type Ejector func(member *pool.Member, evidence string)
@@ -29,16 +29,16 @@ type Ejector func(member *pool.Member, evidence string)
 // Pool outlives reloads.
 type Pool struct {
 	eject Ejector
-	state atomic.Pointer[state]
+	state atomic.Pointer[poolState]
 
-	budget                    Budget
-	tail                      Tail
+	budget                    retryBudget
+	latency                   latencyTracker
 	active, pending, retrying breaker.Breaker
 
 	retries, hedges, hedgesWon, overBudget atomic.Uint64
 
-	mu       sync.Mutex
-	judgedAt time.Time
+	mu               sync.Mutex
+	lastOutlierCheck time.Time
 }
 
 // Settings are a pool's configuration, ready for use.
@@ -60,24 +60,24 @@ func NewSettings(p *config.Pool) (s *Settings, err error) {
 	return s, nil
 }
 
-// state is what one request sees of its pool throughout.
-type state struct {
+// poolState is what one request sees of its pool throughout.
+type poolState struct {
 	*Settings
 	picker   *balance.Picker
 	backends map[uint32]*backend
-	seats    map[string]seat   // by a cookie's value
-	tokens   map[uint32]string // the value to set
+	targets  map[string]stickyTarget // by a cookie's value
+	tokens   map[uint32]string       // the value to set
 }
 
-type seat struct {
+type stickyTarget struct {
 	index int // in the picker
 	id    uint32
 }
 
 // NewPool takes requests once it has been updated.
 func NewPool(eject Ejector) *Pool {
-	p := &Pool{eject: eject, judgedAt: time.Now()}
-	p.state.Store(&state{})
+	p := &Pool{eject: eject, lastOutlierCheck: time.Now()}
+	p.state.Store(&poolState{})
 	return p
 }
 
@@ -85,47 +85,47 @@ func NewPool(eject Ejector) *Pool {
 func (p *Pool) Update(settings *Settings, picker *balance.Picker, members []*pool.Member) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	last := p.state.Load()
-	next := &state{Settings: settings, picker: picker, backends: make(map[uint32]*backend, len(members))}
-	reconnect := last.Settings != nil && last.Settings != settings && !reflect.DeepEqual(last.Upstream, settings.Upstream)
+	previous := p.state.Load()
+	next := &poolState{Settings: settings, picker: picker, backends: make(map[uint32]*backend, len(members))}
+	reconnect := previous.Settings != nil && previous.Settings != settings && !reflect.DeepEqual(previous.Upstream, settings.Upstream)
 	for _, m := range members {
-		b := last.backends[m.ID]
+		b := previous.backends[m.ID]
 		if b == nil || b.load != m.Load {
 			b = &backend{id: m.ID, load: m.Load, pending: &p.pending}
 		}
-		b.follow(m, settings, reconnect)
+		b.update(m, settings, reconnect)
 		next.backends[m.ID] = b
 	}
-	if last.Settings == settings && last.picker == picker {
-		next.seats, next.tokens = last.seats, last.tokens
+	if previous.Settings == settings && previous.picker == picker {
+		next.targets, next.tokens = previous.targets, previous.tokens
 	} else if settings.Sticky != nil && settings.Sticky.Cookie != "" {
-		next.seat()
+		next.indexStickyTokens()
 	}
 	p.state.Store(next)
-	for id, b := range last.backends {
+	for id, b := range previous.backends {
 		if next.backends[id] != b {
-			b.retire()
+			b.remove()
 		}
 	}
 }
 
-// Wane is Update for a pool that no service names any more. Its backends drain,
+// UpdateRemoved is Update for a pool that no service names any more. Its backends drain,
 // but a request that was routed a moment ago can still choose one.
-func (p *Pool) Wane(members []*pool.Member) {
+func (p *Pool) UpdateRemoved(members []*pool.Member) {
 	s := p.state.Load()
 	for _, m := range members {
 		if b := s.backends[m.ID]; b != nil && b.load == m.Load {
-			b.follow(m, s.Settings, false)
+			b.update(m, s.Settings, false)
 		}
 	}
 }
 
-func (s *state) seat() {
-	s.seats, s.tokens = map[string]seat{}, map[uint32]string{}
+func (s *poolState) indexStickyTokens() {
+	s.targets, s.tokens = map[string]stickyTarget{}, map[uint32]string{}
 	for index, id := range s.picker.IDs() {
 		for i, secret := range s.Sticky.Secrets {
-			token := Token(secret, s.name, s.backends[id].address())
-			if s.seats[token] = (seat{index, id}); i == 0 {
+			token := stickyToken(secret, s.name, s.backends[id].address())
+			if s.targets[token] = (stickyTarget{index, id}); i == 0 {
 				s.tokens[id] = token
 			}
 		}
@@ -140,17 +140,17 @@ func (p *Pool) Tick(now time.Time) {
 	for _, b := range s.backends {
 		b.sweep(now)
 	}
-	if s.SuccessRate == nil || now.Sub(p.judgedAt) < s.SuccessRate.Interval {
+	if s.SuccessRate == nil || now.Sub(p.lastOutlierCheck) < s.SuccessRate.Interval {
 		return
 	}
-	p.judgedAt = now
-	var judged []*backend
-	var records []*Record
+	p.lastOutlierCheck = now
+	var backends []*backend
+	var results []*resultCounts
 	for _, b := range s.backends {
-		judged, records = append(judged, b), append(records, &b.record)
+		backends, results = append(backends, b), append(results, &b.results)
 	}
-	for _, f := range Judge(records, s.SuccessRate) {
-		p.eject(judged[f.Index].member.Load(), fmt.Sprintf("%.1f%% of its requests succeeded, and its peers set the bar at %.1f%%", 100*f.Rate, 100*f.Threshold))
+	for _, f := range findOutliers(results, s.SuccessRate) {
+		p.eject(backends[f.index].member.Load(), fmt.Sprintf("%.1f%% of its requests succeeded, and its peers set the bar at %.1f%%", 100*f.rate, 100*f.threshold))
 	}
 }
 
@@ -160,12 +160,12 @@ func (p *Pool) Busy() bool { return p.active.Count() > 0 }
 // Close closes each connection once it is idle.
 func (p *Pool) Close() {
 	for _, b := range p.state.Load().backends {
-		b.retire()
+		b.remove()
 	}
 }
 
-// Describe adds to a pool's status.
-func (p *Pool) Describe(status *admin.Pool) {
+// FillStatus adds to a pool's status.
+func (p *Pool) FillStatus(status *admin.Pool) {
 	status.HTTP = &admin.HTTPPool{
 		Active: p.active.Count(), Pending: p.pending.Count(), Retries: p.retries.Load(),
 		Hedges: p.hedges.Load(), HedgesWon: p.hedgesWon.Load(), OverBudget: p.overBudget.Load(),
@@ -176,7 +176,7 @@ func (p *Pool) Describe(status *admin.Pool) {
 	}
 	for i := range status.Backends {
 		if b := byAddress[status.Backends[i].Address]; b != nil {
-			b.describe(&status.Backends[i])
+			b.fillStatus(&status.Backends[i])
 		}
 	}
 }

@@ -7,66 +7,68 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// ErrSuperseded ends a reader that another has replaced.
-var ErrSuperseded = errors.New("a later attempt has the body")
+// errSuperseded ends a reader that another has replaced.
+var errSuperseded = errors.New("a later attempt has the body")
 
-// Replay lets several attempts read one body. The body streams: it is kept as
+// replayBuffer lets several attempts read one body. The body streams: it is kept as
 // it passes, and let go once it outgrows the limit.
-type Replay struct {
+type replayBuffer struct {
 	source httpmsg.Body
 	limit  int
 	// An abandoned attempt may still be waiting for the client. What it gets is
 	// kept for its successor, who queues here.
-	fetching sync.Mutex
+	sourceMu sync.Mutex
 
-	mu      sync.Mutex
-	kept    []byte
-	dropped int64 // bytes before kept
-	err     error // how the source ended
-	latest  *reader
+	mu       sync.Mutex
+	buffered []byte
+	dropped  int64 // bytes before kept
+	err      error // how the source ended
+	latest   *replayReader
 }
 
-// NewReplay keeps up to limit bytes of source.
-func NewReplay(source httpmsg.Body, limit int) *Replay { return &Replay{source: source, limit: limit} }
+// newReplayBuffer keeps up to limit bytes of source.
+func newReplayBuffer(source httpmsg.Body, limit int) *replayBuffer {
+	return &replayBuffer{source: source, limit: limit}
+}
 
-// Open returns the body from its start, or nil if that is gone. Earlier readers
+// open returns the body from its start, or nil if that is gone. Earlier readers
 // go on only if the body is Complete.
-func (r *Replay) Open() httpmsg.Body {
+func (r *replayBuffer) open() httpmsg.Body {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.dropped > 0 {
 		return nil
 	}
-	r.latest = &reader{Replay: r}
+	r.latest = &replayReader{replayBuffer: r}
 	return r.latest
 }
 
-// Intact reports whether Open would succeed.
-func (r *Replay) Intact() bool {
+// replayable reports whether Open would succeed.
+func (r *replayBuffer) replayable() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.dropped == 0
 }
 
-// Complete reports whether all of the body is in memory.
-func (r *Replay) Complete() bool {
+// complete reports whether all of the body is in memory.
+func (r *replayBuffer) complete() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.dropped == 0 && httpmsg.Ended(r.err)
+	return r.dropped == 0 && httpmsg.IsEOF(r.err)
 }
 
-type reader struct {
-	*Replay
+type replayReader struct {
+	*replayBuffer
 	offset int64
 }
 
-func (r *reader) Read(p []byte) (int, error) {
-	if n, err := r.recall(p); n > 0 || err != nil {
+func (r *replayReader) Read(p []byte) (int, error) {
+	if n, err := r.readBuffered(p); n > 0 || err != nil {
 		return n, err
 	}
-	r.fetching.Lock()
-	defer r.fetching.Unlock()
-	if n, err := r.recall(p); n > 0 || err != nil {
+	r.sourceMu.Lock()
+	defer r.sourceMu.Unlock()
+	if n, err := r.readBuffered(p); n > 0 || err != nil {
 		return n, err
 	}
 	n, err := r.source.Read(p)
@@ -75,36 +77,36 @@ func (r *reader) Read(p []byte) (int, error) {
 	r.err = err
 	r.offset += int64(n)
 	if r.latest == r && r.offset > int64(r.limit) {
-		r.kept, r.dropped = nil, r.offset
+		r.buffered, r.dropped = nil, r.offset
 	} else {
-		r.kept = append(r.kept, p[:n]...)
+		r.buffered = append(r.buffered, p[:n]...)
 	}
 	return n, err
 }
 
-// recall reads what is kept. It returns nothing if the source is due.
-func (r *reader) recall(p []byte) (int, error) {
+// readBuffered reads what is kept. It returns nothing if the source is due.
+func (r *replayReader) readBuffered(p []byte) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.offset < r.dropped {
-		return 0, ErrSuperseded
+		return 0, errSuperseded
 	}
-	rest := r.kept[r.offset-r.dropped:]
+	rest := r.buffered[r.offset-r.dropped:]
 	n := copy(p, rest)
 	r.offset += int64(n)
 	switch {
 	case n < len(rest):
 		return n, nil
 	case r.err == nil && r.latest != r:
-		return 0, ErrSuperseded
+		return 0, errSuperseded
 	}
 	return n, r.err
 }
 
-func (r *reader) Ready() bool {
+func (r *replayReader) Ready() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.err != nil || r.offset < r.dropped+int64(len(r.kept))
+	return r.err != nil || r.offset < r.dropped+int64(len(r.buffered))
 }
 
-func (r *reader) Trailer() httpmsg.Header { return r.source.Trailer() }
+func (r *replayReader) Trailer() httpmsg.Header { return r.source.Trailer() }

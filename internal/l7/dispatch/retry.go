@@ -6,46 +6,46 @@ import (
 	"time"
 )
 
-// window is how many seconds of traffic count as recent.
-const window = 10
+// budgetWindow is how many seconds of traffic count as recent.
+const budgetWindow = 10
 
-// Budget keeps retries to a share of recent requests, so that a failing pool
+// retryBudget keeps retries to a share of recent requests, so that a failing pool
 // does not get a multiple of its load. Times are monotonic and not negative.
-type Budget struct {
-	mu      sync.Mutex
-	seconds [window]tally
+type retryBudget struct {
+	mu    sync.Mutex
+	slots [budgetWindow]budgetSlot
 }
 
-type tally struct {
+type budgetSlot struct {
 	second            time.Duration
 	requests, retries int
 }
 
-func (b *Budget) at(now time.Duration) *tally {
+func (b *retryBudget) slotLocked(now time.Duration) *budgetSlot {
 	second := now / time.Second
-	t := &b.seconds[second%window]
+	t := &b.slots[second%budgetWindow]
 	if t.second < second {
-		*t = tally{second: second}
+		*t = budgetSlot{second: second}
 	}
 	return t
 }
 
-// Earn counts a request.
-func (b *Budget) Earn(now time.Duration) {
+// addRequest counts a request.
+func (b *retryBudget) addRequest(now time.Duration) {
 	b.mu.Lock()
-	b.at(now).requests++
+	b.slotLocked(now).requests++
 	b.mu.Unlock()
 }
 
-// Spend counts a retry, unless that would make them more than floor plus
+// tryAddRetry counts a retry, unless that would make them more than floor plus
 // percent of the requests.
-func (b *Budget) Spend(now time.Duration, percent, floor int) bool {
+func (b *retryBudget) tryAddRetry(now time.Duration, percent, floor int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	current := b.at(now)
+	current := b.slotLocked(now)
 	requests, retries := 0, 0
-	for _, t := range b.seconds {
-		if current.second-t.second < window {
+	for _, t := range b.slots {
+		if current.second-t.second < budgetWindow {
 			requests, retries = requests+t.requests, retries+t.retries
 		}
 	}
@@ -56,8 +56,8 @@ func (b *Budget) Spend(now time.Duration, percent, floor int) bool {
 	return true
 }
 
-// Backoff is the pause before the nth retry: random, up to a bound that starts
+// backoff is the pause before the nth retry: random, up to a bound that starts
 // at base and doubles to at most ten times that.
-func Backoff(base time.Duration, n int) time.Duration {
+func backoff(base time.Duration, n int) time.Duration {
 	return rand.N(min(base<<min(n-1, 4), 10*base) + 1)
 }

@@ -10,10 +10,10 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-func TestBudget(t *testing.T) {
-	var b Budget
+func TestRetryBudget(t *testing.T) {
+	var b retryBudget
 	spendAll := func(now time.Duration) (n int) {
-		for b.Spend(now, 20, 3) {
+		for b.tryAddRetry(now, 20, 3) {
 			n++
 		}
 		return n
@@ -21,7 +21,7 @@ func TestBudget(t *testing.T) {
 	for _, step := range []struct{ second, requests, want int }{{0, 0, 3}, {1, 100, 20}, {9, 0, 0}, {10, 0, 3}, {11, 0, 0}, {20, 9, 4}, {500, 0, 3}} {
 		now := time.Duration(step.second) * time.Second
 		for range step.requests {
-			b.Earn(now)
+			b.addRequest(now)
 		}
 		if got := spendAll(now); got != step.want {
 			t.Errorf("at %s there were %d retries, want %d", now, got, step.want)
@@ -33,7 +33,7 @@ func TestBackoffGrowsWithJitter(t *testing.T) {
 	for n, bound := range map[int]time.Duration{1: 100, 2: 200, 4: 800, 5: 1000, 99: 1000} {
 		least, most := bound, time.Duration(0)
 		for range 1000 {
-			pause := Backoff(100, n)
+			pause := backoff(100, n)
 			least, most = min(least, pause), max(most, pause)
 		}
 		if least > bound/10 || most > bound || most < bound*9/10 {
@@ -42,17 +42,17 @@ func TestBackoffGrowsWithJitter(t *testing.T) {
 	}
 }
 
-func TestTailFollowsRecentTimes(t *testing.T) {
-	var tail Tail
-	if tail.Observe(time.Hour); tail.P95() != 0 {
+func TestP95FollowsRecentLatencies(t *testing.T) {
+	var latency latencyTracker
+	if latency.observe(time.Hour); latency.p95() != 0 {
 		t.Error("one sample made an estimate")
 	}
 	for _, unit := range []time.Duration{time.Second, time.Millisecond} {
-		for i := range time.Duration(2 * tailSamples) {
-			tail.Observe(i % 100 * unit)
+		for i := range time.Duration(2 * latencySamples) {
+			latency.observe(i % 100 * unit)
 		}
-		if tail.P95() != 95*unit {
-			t.Errorf("p95 is %s, want %s", tail.P95(), 95*unit)
+		if latency.p95() != 95*unit {
+			t.Errorf("p95 is %s, want %s", latency.p95(), 95*unit)
 		}
 	}
 }
@@ -66,14 +66,14 @@ func (source) Trailer() httpmsg.Header { return nil }
 
 func TestReplayKeepsUpToItsLimit(t *testing.T) {
 	for limit, again := range map[int]bool{5: false, 6: true} {
-		r := NewReplay(source{strings.NewReader("abcdef")}, limit)
-		first := r.Open()
+		r := newReplayBuffer(source{strings.NewReader("abcdef")}, limit)
+		first := r.open()
 		_, _ = first.Read(make([]byte, 2))
-		if got, _ := io.ReadAll(r.Open()); string(got) != "abcdef" {
+		if got, _ := io.ReadAll(r.open()); string(got) != "abcdef" {
 			t.Errorf("the second attempt read %q", got)
 		}
-		if _, err := io.ReadAll(first); (err == nil) != again || (r.Open() != nil) != again || r.Complete() != again {
-			t.Errorf("with a limit of %d: the first attempt ends in %v, complete %t", limit, err, r.Complete())
+		if _, err := io.ReadAll(first); (err == nil) != again || (r.open() != nil) != again || r.complete() != again {
+			t.Errorf("with a limit of %d: the first attempt ends in %v, complete %t", limit, err, r.complete())
 		}
 	}
 }
@@ -81,16 +81,16 @@ func TestReplayKeepsUpToItsLimit(t *testing.T) {
 func TestWhatAnAbandonedAttemptReadsIsNotLost(t *testing.T) {
 	from, to := io.Pipe()
 	waiting := make(chan struct{}, 8)
-	r := NewReplay(source{readerFunc(func(p []byte) (int, error) { waiting <- struct{}{}; return from.Read(p) })}, 0)
-	first, ended := r.Open(), make(chan error)
+	r := newReplayBuffer(source{readerFunc(func(p []byte) (int, error) { waiting <- struct{}{}; return from.Read(p) })}, 0)
+	first, ended := r.open(), make(chan error)
 	go func() {
 		_, err := io.ReadAll(first)
 		ended <- err
 	}()
 	<-waiting
-	second := r.Open()
+	second := r.open()
 	_, _ = io.WriteString(to, "late")
-	if err := <-ended; !errors.Is(err, ErrSuperseded) {
+	if err := <-ended; !errors.Is(err, errSuperseded) {
 		t.Errorf("the first attempt ended in %v", err)
 	}
 	to.Close()

@@ -11,18 +11,18 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-const tokenBytes = 18
+const stickyTokenBytes = 18
 
-// Token is the value that stands for a backend. Nodes and releases agree on it
+// stickyToken is the value that stands for a backend. Nodes and releases agree on it
 // only while this stays as it is.
-func Token(secret []byte, pool, address string) string {
+func stickyToken(secret []byte, pool, address string) string {
 	mac := hmac.New(sha256.New, secret)
 	mac.Write([]byte("fwd sticky 1\x00" + pool + "\x00" + address))
-	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:tokenBytes])
+	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:stickyTokenBytes])
 }
 
-// Presented returns the value of a request's cookie, or "".
-func Presented(header httpmsg.Header, name string) string {
+// cookieValue returns the value of a request's cookie, or "".
+func cookieValue(header httpmsg.Header, name string) string {
 	for line := range header.Values("Cookie") {
 		for cookie := range strings.SplitSeq(line, ";") {
 			if key, value, _ := strings.Cut(httpmsg.TrimSpace(cookie), "="); key == name {
@@ -33,8 +33,8 @@ func Presented(header httpmsg.Header, name string) string {
 	return ""
 }
 
-// SetCookie is the field's value that gives a client its token.
-func SetCookie(settings *config.Sticky, token string, secure bool) string {
+// formatSetCookie is the field's value that gives a client its token.
+func formatSetCookie(settings *config.Sticky, token string, secure bool) string {
 	cookie := http.Cookie{
 		Name: settings.Cookie, Value: token, Path: "/", MaxAge: int(settings.TTL.Seconds()),
 		HttpOnly: true, Secure: secure, SameSite: http.SameSiteLaxMode,

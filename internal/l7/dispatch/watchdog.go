@@ -9,49 +9,49 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// watch ends an attempt that has stalled, and knows whose turn it was. Progress
+// watchdog ends an attempt that has stalled, and knows whose turn it was. Progress
 // only notes the time; the one timer looks at that when it fires.
-type watch struct {
+type watchdog struct {
 	timeouts config.HTTPTimeouts
-	streams  bool // the client may be silent for as long as any stream
+	grpc     bool // the client may be silent for as long as any stream
 	cancel   context.CancelCauseFunc
 
-	last    atomic.Int64
-	reading atomic.Int32 // from the client
-	begun   atomic.Bool  // the response
+	lastProgress atomic.Int64
+	clientReads  atomic.Int32 // from the client
+	responding   atomic.Bool  // the response
 
 	mu    sync.Mutex
 	timer *time.Timer // nil once stopped
 }
 
-func (w *watch) start(now time.Duration, timeouts config.HTTPTimeouts, streams bool, cancel context.CancelCauseFunc) {
-	w.timeouts, w.streams, w.cancel = timeouts, streams, cancel
-	w.last.Store(int64(now))
+func (w *watchdog) start(now time.Duration, timeouts config.HTTPTimeouts, grpc bool, cancel context.CancelCauseFunc) {
+	w.timeouts, w.grpc, w.cancel = timeouts, grpc, cancel
+	w.lastProgress.Store(int64(now))
 	w.mu.Lock()
-	w.timer = time.AfterFunc(w.shortest(), w.look)
+	w.timer = time.AfterFunc(w.shortestTimeout(), w.check)
 	w.mu.Unlock()
 }
 
-func (w *watch) shortest() time.Duration {
+func (w *watchdog) shortestTimeout() time.Duration {
 	return min(w.timeouts.Body, w.timeouts.Response, w.timeouts.Stream)
 }
 
-func (w *watch) progress() { w.last.Store(int64(clock())) }
+func (w *watchdog) progress() { w.lastProgress.Store(int64(uptime())) }
 
-func (w *watch) answered(now time.Duration) {
-	w.last.Store(int64(now))
-	w.begun.Store(true)
+func (w *watchdog) responseStarted(now time.Duration) {
+	w.lastProgress.Store(int64(now))
+	w.responding.Store(true)
 }
 
-func (w *watch) look() {
+func (w *watchdog) check() {
 	limit, fault := w.timeouts.Response, responseTimeout
-	switch reading := w.reading.Load() > 0; {
-	case w.begun.Load() || reading && w.streams:
+	switch reading := w.clientReads.Load() > 0; {
+	case w.responding.Load() || reading && w.grpc:
 		limit, fault = w.timeouts.Stream, streamTimeout
 	case reading:
 		limit, fault = w.timeouts.Body, SlowClient
 	}
-	left := time.Duration(w.last.Load()) + limit - clock()
+	left := time.Duration(w.lastProgress.Load()) + limit - uptime()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	switch {
@@ -59,11 +59,11 @@ func (w *watch) look() {
 	case left <= 0:
 		w.cancel(fault)
 	default:
-		w.timer.Reset(min(left, w.shortest()))
+		w.timer.Reset(min(left, w.shortestTimeout()))
 	}
 }
 
-func (w *watch) stop() {
+func (w *watchdog) stop() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.timer != nil {

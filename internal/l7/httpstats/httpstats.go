@@ -14,7 +14,7 @@ import (
 
 const ms = time.Millisecond
 
-var bounds = [...]time.Duration{
+var latencyBounds = [...]time.Duration{
 	ms / 4, ms / 2, ms, 5 * ms / 2, 5 * ms, 10 * ms, 25 * ms, 50 * ms, 100 * ms, 250 * ms, 500 * ms,
 	1000 * ms, 2500 * ms, 5000 * ms, 10_000 * ms, 30_000 * ms, time.Minute,
 }
@@ -23,17 +23,17 @@ var bounds = [...]time.Duration{
 type Traffic struct {
 	Requests atomic.Uint64
 
-	classes [10]atomic.Uint64
-	buckets [len(bounds) + 1]atomic.Uint64
-	total   atomic.Int64 // microseconds: nanoseconds could overflow within days
+	classes     [10]atomic.Uint64
+	buckets     [len(latencyBounds) + 1]atomic.Uint64
+	totalMicros atomic.Int64 // microseconds: nanoseconds could overflow within days
 }
 
-// Responded counts a response, whose status has three digits.
-func (t *Traffic) Responded(status int, took time.Duration) {
+// CountResponse counts a response, whose status has three digits.
+func (t *Traffic) CountResponse(status int, took time.Duration) {
 	t.classes[status/100].Add(1)
-	bucket, _ := slices.BinarySearch(bounds[:], took)
+	bucket, _ := slices.BinarySearch(latencyBounds[:], took)
 	t.buckets[bucket].Add(1)
-	t.total.Add(took.Microseconds())
+	t.totalMicros.Add(took.Microseconds())
 }
 
 // Status reads the counters.
@@ -45,23 +45,23 @@ func (t *Traffic) Status() admin.HTTPTraffic {
 		}
 	}
 	latency := &status.Latency
-	for i, bound := range bounds {
+	for i, bound := range latencyBounds {
 		latency.Count += t.buckets[i].Load()
 		latency.Buckets = append(latency.Buckets, admin.Bucket{Seconds: bound.Seconds(), Count: latency.Count})
 	}
-	latency.Count += t.buckets[len(bounds)].Load()
-	latency.SumSeconds = float64(t.total.Load()) / 1e6
+	latency.Count += t.buckets[len(latencyBounds)].Load()
+	latency.SumSeconds = float64(t.totalMicros.Load()) / 1e6
 	return status
 }
 
-// Causes counts events by a name from a fixed set.
-type Causes struct {
+// FaultCounters counts events by a name from a fixed set.
+type FaultCounters struct {
 	mu     sync.Mutex
 	counts map[string]uint64
 }
 
 // Count adds one.
-func (c *Causes) Count(cause string) {
+func (c *FaultCounters) Count(cause string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.counts == nil {
@@ -71,7 +71,7 @@ func (c *Causes) Count(cause string) {
 }
 
 // Status reads the counters.
-func (c *Causes) Status() map[string]uint64 {
+func (c *FaultCounters) Status() map[string]uint64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	counts := map[string]uint64{}

@@ -16,23 +16,23 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// linger is how long input is discarded before a close, which would
+// lingerTimeout is how long input is discarded before a close, which would
 // otherwise reset the connection and lose the response.
-const linger = time.Second
+const lingerTimeout = time.Second
 
-// client is one TCP connection.
-type client struct {
-	*era
+// clientConn is one TCP connection.
+type clientConn struct {
+	*generation
 	net.Conn // with TLS, if there is any
 	socket   *net.TCPConn
-	peer     httpmsg.Peer
+	info     httpmsg.ConnInfo
 	reader   *http1.Reader
 }
 
 // readProxyHeader insists on a header from the peers that may send one.
 // Guessing would let their clients write it.
-func (c *client) readProxyHeader() bool {
-	if !httpmsg.Within(c.ProxyFrom, c.peer.Remote.Addr()) {
+func (c *clientConn) readProxyHeader() bool {
+	if !httpmsg.InNetworks(c.ProxyFrom, c.info.Remote.Addr()) {
 		return true
 	}
 	buffered := bufio.NewReader(c.socket)
@@ -40,82 +40,82 @@ func (c *client) readProxyHeader() bool {
 		return false // a health check
 	}
 	header, err := proxyproto.Read(buffered)
-	p, ok := path{}, false
+	p, ok := addrPair{}, false
 	if err == nil {
-		p, ok = proxiedPath(header)
+		p, ok = proxiedAddrs(header)
 	}
 	if !ok {
-		c.service().Failed(badProxyHeader)
+		c.service().CountFault(badProxyHeader)
 		return false
 	}
-	if p != (path{}) {
-		c.peer.Remote, c.peer.Local = p.remote, p.local
+	if p != (addrPair{}) {
+		c.info.Remote, c.info.Local = p.remote, p.local
 	}
-	c.Conn = resume(c.Conn, buffered)
+	c.Conn = withBuffered(c.Conn, buffered)
 	return true
 }
 
-func (c *client) handshake() bool {
+func (c *clientConn) handshake() bool {
 	if c.TLS == nil {
 		return true
 	}
-	secured := tls.Server(c.Conn, c.TLS)
-	if err := secured.Handshake(); err != nil {
-		if wrong, ok := errors.AsType[tls.RecordHeaderError](err); ok && wrong.Conn != nil {
-			_, _ = io.WriteString(wrong.Conn, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nthis port speaks TLS; use https\n")
+	tlsConn := tls.Server(c.Conn, c.TLS)
+	if err := tlsConn.Handshake(); err != nil {
+		if notTLS, ok := errors.AsType[tls.RecordHeaderError](err); ok && notTLS.Conn != nil {
+			_, _ = io.WriteString(notTLS.Conn, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nthis port speaks TLS; use https\n")
 		}
 		if !errors.Is(err, io.EOF) {
-			c.service().Failed(badHandshake)
+			c.service().CountFault(badHandshake)
 		}
 		return false
 	}
-	c.Conn, c.peer.TLS = secured, new(secured.ConnectionState())
+	c.Conn, c.info.TLS = tlsConn, new(tlsConn.ConnectionState())
 	// A handshake for ACME's challenge is not asked for a client certificate.
-	return c.peer.TLS.NegotiatedProtocol != certs.ChallengeProtocol
+	return c.info.TLS.NegotiatedProtocol != certs.ChallengeProtocol
 }
 
-func (c *client) speaksHTTP2() bool {
-	if c.peer.TLS != nil {
-		return c.peer.TLS.NegotiatedProtocol == "h2"
+func (c *clientConn) speaksHTTP2() bool {
+	if c.info.TLS != nil {
+		return c.info.TLS.NegotiatedProtocol == "h2"
 	}
 	// No request is shorter, and the method is reserved for the preface.
 	start, _ := c.reader.Peek(4)
 	return string(start) == "PRI "
 }
 
-func (c *client) closeGently() {
-	_ = c.socket.SetDeadline(time.Now().Add(linger))
+func (c *clientConn) lingeringClose() {
+	_ = c.socket.SetDeadline(time.Now().Add(lingerTimeout))
 	if c.CloseWrite() == nil {
 		_, _ = io.Copy(io.Discard, c.socket)
 	}
 }
 
 // CloseWrite tells the client that nothing more will come.
-func (c *client) CloseWrite() error {
-	if secured, ok := c.Conn.(*tls.Conn); ok {
-		if err := secured.CloseWrite(); err != nil {
+func (c *clientConn) CloseWrite() error {
+	if tlsConn, ok := c.Conn.(*tls.Conn); ok {
+		if err := tlsConn.CloseWrite(); err != nil {
 			return err
 		}
 	}
 	return c.socket.CloseWrite()
 }
 
-// resumed is a connection with the bytes put back that were read ahead.
-type resumed struct {
+// prefixedConn is a connection with the bytes put back that were read ahead.
+type prefixedConn struct {
 	net.Conn
-	ahead []byte
+	prefix []byte
 }
 
-func resume(conn net.Conn, buffered *bufio.Reader) *resumed {
+func withBuffered(conn net.Conn, buffered *bufio.Reader) *prefixedConn {
 	ahead, _ := buffered.Peek(buffered.Buffered())
-	return &resumed{conn, bytes.Clone(ahead)}
+	return &prefixedConn{conn, bytes.Clone(ahead)}
 }
 
-func (r *resumed) Read(p []byte) (int, error) {
-	if len(r.ahead) == 0 {
+func (r *prefixedConn) Read(p []byte) (int, error) {
+	if len(r.prefix) == 0 {
 		return r.Conn.Read(p)
 	}
-	n := copy(p, r.ahead)
-	r.ahead = r.ahead[n:]
+	n := copy(p, r.prefix)
+	r.prefix = r.prefix[n:]
 	return n, nil
 }

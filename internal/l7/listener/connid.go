@@ -11,9 +11,9 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
-// ConnectionIDs makes IDs that the packet tier routes to this node or, without
+// NewIDGenerator makes IDs that the packet tier routes to this node or, without
 // a server ID, ones that are marked as unroutable.
-func ConnectionIDs(settings *config.HTTP3) (quic.ConnectionIDGenerator, error) {
+func NewIDGenerator(settings *config.HTTP3) (quic.ConnectionIDGenerator, error) {
 	if len(settings.ServerID) == 0 {
 		return unroutableIDs{}, nil
 	}
@@ -35,12 +35,12 @@ func (u unroutableIDs) GenerateConnectionID() (quic.ConnectionID, error) {
 	return quic.ConnectionIDFromBytes(id), nil
 }
 
-type rotatingIDs struct {
+type swappableIDs struct {
 	atomic.Pointer[quic.ConnectionIDGenerator]
 }
 
-func (r *rotatingIDs) ConnectionIDLen() int { return (*r.Load()).ConnectionIDLen() }
+func (r *swappableIDs) ConnectionIDLen() int { return (*r.Load()).ConnectionIDLen() }
 
-func (r *rotatingIDs) GenerateConnectionID() (quic.ConnectionID, error) {
+func (r *swappableIDs) GenerateConnectionID() (quic.ConnectionID, error) {
 	return (*r.Load()).GenerateConnectionID()
 }

@@ -17,65 +17,65 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// lookEvery is how often a request that is still under way has its socket
+// hangupInterval is how often a request that is still under way has its socket
 // looked at. Most end sooner, and so need no goroutine to watch for a hangup.
-const lookEvery = 250 * time.Millisecond
+const hangupInterval = 250 * time.Millisecond
 
-// serial is an HTTP/1.1 connection: one request at a time.
-type serial struct {
-	*client
-	writer *http1.Writer
-	gone   context.CancelFunc
-	look   *time.Timer
-	busy   atomic.Bool
+// http1Conn is an HTTP/1.1 connection: one request at a time.
+type http1Conn struct {
+	*clientConn
+	writer      *http1.Writer
+	cancel      context.CancelFunc
+	hangupTimer *time.Timer
+	busy        atomic.Bool
 
-	mu     sync.Mutex
-	idle   bool
-	ending atomic.Bool
+	mu      sync.Mutex
+	idle    bool
+	closing atomic.Bool
 }
 
-func (c *serial) serve(ctx context.Context) {
-	c.writer = http1.NewWriter(patientWriter{c.client})
-	c.look = time.AfterFunc(lookEvery, c.lookForHangup)
-	defer c.look.Stop()
-	defer context.AfterFunc(c.over, c.windDown)()
-	for wait := time.Duration(0); c.await(wait); wait = c.Idle {
-		head := bytes.HasPrefix(c.reader.Waiting(), []byte(http.MethodHead+" "))
-		request, persists, err := c.reader.ReadRequest()
+func (c *http1Conn) serve(ctx context.Context) {
+	c.writer = http1.NewWriter(deadlineWriter{c.clientConn})
+	c.hangupTimer = time.AfterFunc(hangupInterval, c.checkHangup)
+	defer c.hangupTimer.Stop()
+	defer context.AfterFunc(c.draining, c.startDrain)()
+	for wait := time.Duration(0); c.awaitRequest(wait); wait = c.IdleTimeout {
+		head := bytes.HasPrefix(c.reader.PeekBuffered(), []byte(http.MethodHead+" "))
+		request, keepAlive, err := c.reader.ReadRequest()
 		if err != nil {
-			c.refuse(err, head)
+			c.reject(err, head)
 			return
 		}
-		w := &reply{conn: c, method: request.Method, version: request.Proto, persists: persists}
+		w := &responder{conn: c, method: request.Method, version: request.Proto, keepAlive: keepAlive}
 		c.attachBody(request, w)
 		c.busy.Store(true)
-		c.look.Reset(lookEvery)
-		err = c.service().Serve(ctx, &c.peer, request, w)
+		c.hangupTimer.Reset(hangupInterval)
+		err = c.service().Serve(ctx, &c.info, request, w)
 		c.busy.Store(false)
-		c.look.Stop()
+		c.hangupTimer.Stop()
 		switch w.close(); {
 		case err != nil && w.version == http1.Version10:
 			_ = c.socket.SetLinger(0) // an orderly close could pass for the body's end
 			return
 		case err != nil || w.switched:
 			return
-		case !persists && !w.unread.Load():
+		case !keepAlive && !w.bodyUnread.Load():
 			c.Close()
 			return
-		case !w.persists:
-			c.closeGently()
+		case !w.keepAlive:
+			c.lingeringClose()
 			return
 		}
 	}
 	c.Close() // with TLS's closure alert (RFC 9112, section 9.8)
 }
 
-// await waits for a request to begin, and leaves a deadline for its head. The
+// awaitRequest waits for a request to begin, and leaves a deadline for its head. The
 // first request shares the handshake's.
-func (c *serial) await(limit time.Duration) bool {
+func (c *http1Conn) awaitRequest(limit time.Duration) bool {
 	c.mu.Lock()
-	if c.idle = true; c.ending.Load() {
-		limit = grace
+	if c.idle = true; c.closing.Load() {
+		limit = drainGrace
 	}
 	if limit > 0 {
 		_ = c.socket.SetReadDeadline(time.Now().Add(limit))
@@ -85,53 +85,53 @@ func (c *serial) await(limit time.Duration) bool {
 	c.mu.Lock()
 	c.idle = false
 	c.mu.Unlock()
-	if limit > 0 && !bytes.HasSuffix(c.reader.Waiting(), []byte("\r\n\r\n")) {
+	if limit > 0 && !bytes.HasSuffix(c.reader.PeekBuffered(), []byte("\r\n\r\n")) {
 		_ = c.socket.SetReadDeadline(time.Now().Add(c.Timeouts.Header))
 	}
 	return err == nil
 }
 
-func (c *serial) windDown() {
+func (c *http1Conn) startDrain() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.ending.Store(true); c.idle {
-		_ = c.socket.SetReadDeadline(time.Now().Add(grace))
+	if c.closing.Store(true); c.idle {
+		_ = c.socket.SetReadDeadline(time.Now().Add(drainGrace))
 	}
 }
 
-// refuse answers what could not be read. Even so, the answer to HEAD has no body.
-func (c *serial) refuse(err error, head bool) {
-	why, malformed := errors.AsType[*httpmsg.Malformed](err)
+// reject answers what could not be read. Even so, the answer to HEAD has no body.
+func (c *http1Conn) reject(err error, head bool) {
+	malformed, ok := errors.AsType[*httpmsg.Malformed](err)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		why = &httpmsg.Malformed{Status: http.StatusRequestTimeout, Reason: "the header took too long"}
-	} else if !malformed {
+		malformed = &httpmsg.Malformed{Status: http.StatusRequestTimeout, Reason: "the header took too long"}
+	} else if !ok {
 		return
 	}
-	w := &reply{conn: c, version: http1.Version11}
+	w := &responder{conn: c, version: http1.Version11}
 	if head {
 		w.method = http.MethodHead
 	}
-	if c.service().Refuse(&c.peer, w.method, why, w) == nil {
-		c.closeGently()
+	if c.service().Reject(&c.info, w.method, malformed, w) == nil {
+		c.lingeringClose()
 	}
 }
 
 // attachBody takes a small body that has arrived already, and streams any other.
-func (c *serial) attachBody(r *httpmsg.Request, w *reply) {
+func (c *http1Conn) attachBody(r *httpmsg.Request, w *responder) {
 	switch {
 	case r.Body == nil:
 	case r.Length > 0 && r.Length <= int64(c.reader.Buffered()):
 		whole := make([]byte, r.Length)
 		_, _ = io.ReadFull(r.Body, whole) // it is in the buffer
-		r.Body, r.Continue = &httpmsg.Whole{Rest: whole}, false
+		r.Body, r.ExpectContinue = &httpmsg.MemoryBody{Unread: whole}, false
 	default:
 		_ = c.socket.SetReadDeadline(time.Time{}) // the handler knows when a silence is too long
-		w.unread.Store(true)
-		r.Body = &serialBody{Body: r.Body, reply: w, expected: r.Continue}
+		w.bodyUnread.Store(true)
+		r.Body = &http1Body{Body: r.Body, responder: w, expectContinue: r.ExpectContinue}
 	}
 }
 
-func (c *serial) lookForHangup() {
+func (c *http1Conn) checkHangup() {
 	raw, err := c.socket.SyscallConn()
 	if err != nil || !c.busy.Load() {
 		return
@@ -142,18 +142,18 @@ func (c *serial) lookForHangup() {
 		_, _ = unix.Poll(events[:], 0) // no events then, and another look later
 	})
 	if err != nil || events[0].Revents != 0 && c.busy.Load() {
-		c.gone()
+		c.cancel()
 	} else {
-		c.look.Reset(lookEvery)
+		c.hangupTimer.Reset(hangupInterval)
 	}
 }
 
-// patientWriter gives up on a client that does not read.
-type patientWriter struct {
-	*client
+// deadlineWriter gives up on a client that does not read.
+type deadlineWriter struct {
+	*clientConn
 }
 
-func (w patientWriter) Write(p []byte) (int, error) {
+func (w deadlineWriter) Write(p []byte) (int, error) {
 	_ = w.socket.SetWriteDeadline(time.Now().Add(w.Timeouts.Body))
 	return w.Conn.Write(p)
 }

@@ -18,11 +18,11 @@ const (
 
 // serveHTTP2 gives the connection a server of its own, so that it keeps its
 // settings and can be sent away alone. That server sees cleartext in any case.
-func (c *client) serveHTTP2(log *zap.Logger) {
+func (c *clientConn) serveHTTP2(log *zap.Logger) {
 	errorLog, _ := zap.NewStdLogAt(log, zap.DebugLevel) // it fails only for an unknown level
 	server := &http.Server{
-		Handler: streamHandler{c.era, &c.peer}, ErrorLog: errorLog, Protocols: new(http.Protocols),
-		ReadHeaderTimeout: c.Timeouts.Header, IdleTimeout: c.Idle, MaxHeaderBytes: c.Limits.HeaderSize,
+		Handler: streamHandler{c.generation, &c.info}, ErrorLog: errorLog, Protocols: new(http.Protocols),
+		ReadHeaderTimeout: c.Timeouts.Header, IdleTimeout: c.IdleTimeout, MaxHeaderBytes: c.Limits.HeaderSize,
 		DisableGeneralOptionsHandler: true,
 		HTTP2: &http.HTTP2Config{
 			MaxConcurrentStreams: c.Limits.Streams, WriteByteTimeout: c.Timeouts.Body, MaxReadFrameSize: 16 << 10,
@@ -31,49 +31,49 @@ func (c *client) serveHTTP2(log *zap.Logger) {
 	}
 	server.Protocols.SetUnencryptedHTTP2(true)
 	_ = c.socket.SetDeadline(time.Time{})
-	conn := &soleConn{Conn: resume(c.Conn, c.reader.Reader), closed: make(chan struct{})}
+	conn := &notifyCloseConn{Conn: withBuffered(c.Conn, c.reader.Reader), closed: make(chan struct{})}
 	c.reader = nil
-	_ = server.Serve(&soleListener{conn: conn}) // it ends at the second Accept, and the connection goes on
+	_ = server.Serve(&singleConnListener{conn: conn}) // it ends at the second Accept, and the connection goes on
 	select {
 	case <-conn.closed:
-	case <-c.over.Done():
-		sendAway(server, conn.closed)
+	case <-c.draining.Done():
+		sendGoAway(server, conn.closed)
 	}
-	c.closeGently()
+	c.lingeringClose()
 }
 
-// sendAway repeats itself, since Shutdown misses a connection whose preface has yet to be read.
-func sendAway(server *http.Server, closed <-chan struct{}) {
+// sendGoAway repeats itself, since Shutdown misses a connection whose preface has yet to be read.
+func sendGoAway(server *http.Server, closed <-chan struct{}) {
 	noWait, cancel := context.WithCancel(context.Background())
 	cancel()
 	for {
 		select {
 		case <-closed:
 			return
-		case <-time.After(grace):
+		case <-time.After(drainGrace):
 			_ = server.Shutdown(noWait)
 		}
 	}
 }
 
-// soleConn leaves the closing to its owner, so that a last GOAWAY is not lost to a reset.
-type soleConn struct {
+// notifyCloseConn leaves the closing to its owner, so that a last GOAWAY is not lost to a reset.
+type notifyCloseConn struct {
 	net.Conn
 	once   sync.Once
 	closed chan struct{}
 }
 
-func (c *soleConn) Close() error {
+func (c *notifyCloseConn) Close() error {
 	c.once.Do(func() { close(c.closed) })
 	return nil
 }
 
-type soleListener struct {
+type singleConnListener struct {
 	conn     net.Conn
 	accepted bool
 }
 
-func (l *soleListener) Accept() (net.Conn, error) {
+func (l *singleConnListener) Accept() (net.Conn, error) {
 	if l.accepted {
 		return nil, net.ErrClosed
 	}
@@ -81,6 +81,6 @@ func (l *soleListener) Accept() (net.Conn, error) {
 	return l.conn, nil
 }
 
-func (*soleListener) Close() error { return nil }
+func (*singleConnListener) Close() error { return nil }
 
-func (l *soleListener) Addr() net.Addr { return l.conn.LocalAddr() }
+func (l *singleConnListener) Addr() net.Addr { return l.conn.LocalAddr() }

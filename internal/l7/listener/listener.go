@@ -19,31 +19,31 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// grace is how long an idle connection stays open once it is to be closed. A
+// drainGrace is how long an idle connection stays open once it is to be closed. A
 // busy client has sent its next request by then, and is told in the response.
-const grace = time.Second
+const drainGrace = time.Second
 
 // Settings hold for a connection's whole life.
 type Settings struct {
 	TLS *tls.Config // nil: cleartext
-	// Clientele is the same for settings whose handshakes ask the same of a client.
-	Clientele string
-	ProxyFrom []netip.Prefix
-	Idle      time.Duration
-	Timeouts  config.HTTPTimeouts
-	Limits    config.HTTPLimits
+	// ClientAuth is the same for settings whose handshakes ask the same of a client.
+	ClientAuth  string
+	ProxyFrom   []netip.Prefix
+	IdleTimeout time.Duration
+	Timeouts    config.HTTPTimeouts
+	Limits      config.HTTPLimits
 }
 
 // Service is what a listener serves.
 type Service interface {
 	httpmsg.Handler
-	// Open counts a connection, unless there are too many. Closed undoes it.
-	Open() bool
-	Closed()
-	// Admits reports whether a client may have a connection.
-	Admits(client netip.Addr) bool
-	// Failed notes why a connection ended before its first request.
-	Failed(cause string)
+	// AcquireConn counts a connection, unless there are too many. Closed undoes it.
+	AcquireConn() bool
+	ReleaseConn()
+	// AdmitClient reports whether a client may have a connection.
+	AdmitClient(client netip.Addr) bool
+	// CountFault notes why a connection ended before its first request.
+	CountFault(cause string)
 }
 
 // The causes that Service.Failed is given.
@@ -69,11 +69,11 @@ type Listener interface {
 	Abort()
 }
 
-// server is what listeners of either transport have in common.
-type server struct {
+// baseListener is what listeners of either transport have in common.
+type baseListener struct {
 	address netip.AddrPort
 	log     *zap.Logger
-	current atomic.Pointer[era]
+	current atomic.Pointer[generation]
 	running sync.WaitGroup
 	done    chan struct{}
 
@@ -81,60 +81,60 @@ type server struct {
 	abort   context.CancelFunc
 }
 
-// era is the time of one Settings. Eras share their service while their
+// generation is the time of one Settings. Eras share their service while their
 // clientele is the same: a connection never reaches one that would have refused it.
-type era struct {
+type generation struct {
 	*Settings
-	latest *atomic.Pointer[Service]
-	over   context.Context
-	end    context.CancelFunc
+	currentService *atomic.Pointer[Service]
+	draining       context.Context
+	drain          context.CancelFunc
 }
 
-func (s *server) init(address netip.AddrPort, log *zap.Logger) {
+func (s *baseListener) init(address netip.AddrPort, log *zap.Logger) {
 	s.address, s.log, s.done = address, log.With(zap.Stringer("listen", address)), make(chan struct{})
 	s.aborted, s.abort = context.WithCancel(context.Background())
 }
 
 // update reports whether this is the first era.
-func (s *server) update(settings *Settings, service Service) bool {
-	last := s.current.Load()
-	if last != nil && last.Settings == settings {
-		last.latest.Store(&service)
+func (s *baseListener) update(settings *Settings, service Service) bool {
+	previous := s.current.Load()
+	if previous != nil && previous.Settings == settings {
+		previous.currentService.Store(&service)
 		return false
 	}
-	next := &era{Settings: settings, latest: new(atomic.Pointer[Service])}
-	if last != nil && last.Clientele == settings.Clientele {
-		next.latest = last.latest
+	next := &generation{Settings: settings, currentService: new(atomic.Pointer[Service])}
+	if previous != nil && previous.ClientAuth == settings.ClientAuth {
+		next.currentService = previous.currentService
 	}
-	next.latest.Store(&service)
-	next.over, next.end = context.WithCancel(context.Background())
+	next.currentService.Store(&service)
+	next.draining, next.drain = context.WithCancel(context.Background())
 	s.current.Store(next)
-	if last != nil {
-		last.end()
+	if previous != nil {
+		previous.drain()
 	}
-	return last == nil
+	return previous == nil
 }
 
-func (e *era) service() Service { return *e.latest.Load() }
+func (gen *generation) service() Service { return *gen.currentService.Load() }
 
-// windDown ends the era, and calls last once no connection is left.
-func (s *server) windDown(last func()) {
-	if e := s.current.Load(); e != nil {
-		e.end()
+// startDrain ends the era, and calls last once no connection is left.
+func (s *baseListener) shutdown(cleanup func()) {
+	if gen := s.current.Load(); gen != nil {
+		gen.drain()
 	}
 	go func() {
 		s.running.Wait()
-		last()
+		cleanup()
 		close(s.done)
 	}()
 }
 
-func (s *server) Done() <-chan struct{} { return s.done }
+func (s *baseListener) Done() <-chan struct{} { return s.done }
 
-func (s *server) Abort() { s.abort() }
+func (s *baseListener) Abort() { s.abort() }
 
-// survive keeps a fault in one connection from ending all the others.
-func (s *server) survive() {
+// recoverPanic keeps a fault in one connection from ending all the others.
+func (s *baseListener) recoverPanic() {
 	if cause := recover(); cause != nil {
 		s.log.Error("a connection ended in a panic; please report this", zap.Any("panic", cause), zap.ByteString("stack", debug.Stack()))
 	}

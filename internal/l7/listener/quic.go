@@ -17,7 +17,7 @@ import (
 
 const (
 	// Beyond this many unfinished handshakes a client must first prove its address.
-	unprovenHandshakes = 256
+	maxUnvalidatedHandshakes = 256
 	// firstDatagramSize fits every path that QUIC may use (RFC 9000, section 14).
 	// quic-go's default does not fit an MTU of 1280, and a handshake never tries less.
 	firstDatagramSize = 1200
@@ -25,43 +25,45 @@ const (
 
 // QUIC serves HTTP/3.
 type QUIC struct {
-	server
-	socket     *sharedSocket
+	baseListener
+	socket     *udpSocket
 	transport  *quic.Transport
 	listener   *quic.EarlyListener
-	ids        rotatingIDs
+	ids        swappableIDs
 	handshakes atomic.Int64
 }
 
-// eraKey holds, in a connection's context, the era in which its handshake began.
-type eraKey struct{}
+// generationKey holds, in a connection's context, the era in which its handshake began.
+type generationKey struct{}
 
 // senderKey holds there the *net.UDPAddr of its first datagram.
 type senderKey struct{}
 
-// ListenQUIC opens the socket. Every later UseIDs must keep the length of ids.
+// ListenQUIC opens the socket. Every later SetIDGenerator must keep the length of ids.
 func ListenQUIC(o Options, ids quic.ConnectionIDGenerator) (*QUIC, error) {
-	socket, err := openShared(&o)
+	socket, err := openUDP(&o)
 	if err != nil {
-		return nil, o.explain("udp", err)
+		return nil, o.listenError("udp", err)
 	}
 	l := &QUIC{socket: socket}
 	l.init(o.Address, o.Log)
-	l.UseIDs(ids)
-	socket.unwrap = func(datagram []byte, from *net.UDPAddr) []byte { return l.current.Load().unwrap(datagram, from) }
+	l.SetIDGenerator(ids)
+	socket.stripHeader = func(datagram []byte, from *net.UDPAddr) []byte {
+		return l.current.Load().stripProxyHeader(datagram, from)
+	}
 	// No stateless resets: during an upgrade they would end the other process's connections.
 	l.transport = &quic.Transport{
 		Conn: socket, ConnectionIDGenerator: &l.ids,
-		VerifySourceAddress: func(net.Addr) bool { return l.handshakes.Load() >= unprovenHandshakes },
+		VerifySourceAddress: func(net.Addr) bool { return l.handshakes.Load() >= maxUnvalidatedHandshakes },
 		ConnContext: func(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
-			return context.WithValue(context.WithValue(ctx, senderKey{}, client.RemoteAddr), eraKey{}, l.current.Load()), nil
+			return context.WithValue(context.WithValue(ctx, senderKey{}, client.RemoteAddr), generationKey{}, l.current.Load()), nil
 		},
 	}
 	return l, nil
 }
 
-// UseIDs changes how connection IDs are made from now on.
-func (l *QUIC) UseIDs(ids quic.ConnectionIDGenerator) { l.ids.Store(&ids) }
+// SetIDGenerator changes how connection IDs are made from now on.
+func (l *QUIC) SetIDGenerator(ids quic.ConnectionIDGenerator) { l.ids.Store(&ids) }
 
 // IDLength is the length of this listener's connection IDs.
 func (l *QUIC) IDLength() int { return l.ids.ConnectionIDLen() }
@@ -72,16 +74,16 @@ func (l *QUIC) Serve(settings *Settings, service Service) {
 		return
 	}
 	secure := &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		c := hello.Context().Value(eraKey{}).(*era).TLS.Clone()
+		c := hello.Context().Value(generationKey{}).(*generation).TLS.Clone()
 		c.NextProtos, c.GetConfigForClient = []string{http3.NextProtoH3}, nil
 		return c, nil
 	}}
 	var err error
 	// An early listener shows connections before their handshake ends. It takes no 0-RTT data.
 	l.listener, err = l.transport.ListenEarly(secure, &quic.Config{GetConfigForClient: func(*quic.ClientInfo) (*quic.Config, error) {
-		e := l.current.Load()
+		gen := l.current.Load()
 		return &quic.Config{
-			HandshakeIdleTimeout: e.Timeouts.Header / 2, MaxIncomingStreams: int64(e.Limits.Streams),
+			HandshakeIdleTimeout: gen.Timeouts.Header / 2, MaxIncomingStreams: int64(gen.Limits.Streams),
 			InitialStreamReceiveWindow: streamWindow, MaxStreamReceiveWindow: streamWindow, MaxConnectionReceiveWindow: connectionWindow,
 			InitialPacketSize: firstDatagramSize,
 			KeepAlivePeriod:   10 * time.Second, // quiet streams live on; http3 closes connections that have none
@@ -95,19 +97,19 @@ func (l *QUIC) Serve(settings *Settings, service Service) {
 }
 
 // File implements Listener.
-func (l *QUIC) File() (*os.File, error) { return duplicate(l.socket, "udp "+l.address.String()) }
+func (l *QUIC) File() (*os.File, error) { return dupSocket(l.socket, "udp "+l.address.String()) }
 
 // Stop implements Listener.
 func (l *QUIC) Stop(handover bool) {
 	if handover {
-		if err := l.socket.yield(); err != nil {
+		if err := l.socket.handOver(); err != nil {
 			l.log.Warn("some HTTP/3 connections will not survive the upgrade", zap.Error(err))
 		}
 	} else if l.listener != nil {
 		l.listener.Close()
 	}
 	l.running.Go(l.socket.awaitNoClients)
-	l.windDown(func() {
+	l.shutdown(func() {
 		l.transport.Close()
 		l.socket.Close()
 	})
@@ -119,7 +121,7 @@ func (l *QUIC) accept() {
 		if err != nil {
 			return
 		}
-		release := l.socket.keep(addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr()))
+		release := l.socket.track(addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr()))
 		go func() {
 			defer release()
 			l.serve(conn)
@@ -128,40 +130,40 @@ func (l *QUIC) accept() {
 }
 
 func (l *QUIC) serve(conn *quic.Conn) {
-	defer l.survive()
-	hangUp := func() { _ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "") }
-	defer hangUp()
-	e := conn.Context().Value(eraKey{}).(*era)
-	service := e.service()
-	if !service.Open() {
+	defer l.recoverPanic()
+	closeConn := func() { _ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "") }
+	defer closeConn()
+	gen := conn.Context().Value(generationKey{}).(*generation)
+	service := gen.service()
+	if !service.AcquireConn() {
 		return
 	}
-	defer service.Closed()
-	defer context.AfterFunc(l.aborted, hangUp)()
+	defer service.ReleaseConn()
+	defer context.AfterFunc(l.aborted, closeConn)()
 	if !l.awaitHandshake(conn) {
-		service.Failed(badHandshake)
+		service.CountFault(badHandshake)
 		return
 	}
 	// The proven address stands, wherever the client claims to move.
 	sender := conn.Context().Value(senderKey{}).(*net.UDPAddr)
-	peer := &httpmsg.Peer{
+	info := &httpmsg.ConnInfo{
 		Remote: addressOf(sender), Local: addressOf(conn.LocalAddr()), ListenPort: l.address.Port(),
 		TLS: new(conn.ConnectionState().TLS),
 	}
-	if p, proxied := annotation(sender); p != (path{}) {
-		peer.Remote, peer.Local = p.remote, p.local
-	} else if !proxied && httpmsg.Within(e.ProxyFrom, peer.Remote.Addr()) {
-		service.Failed(badProxyHeader) // the datagram was read just before a reload
+	if p, proxied := loadFromZone(sender); p != (addrPair{}) {
+		info.Remote, info.Local = p.remote, p.local
+	} else if !proxied && httpmsg.InNetworks(gen.ProxyFrom, info.Remote.Addr()) {
+		service.CountFault(badProxyHeader) // the datagram was read just before a reload
 		return
 	}
-	if !service.Admits(peer.Remote.Addr()) {
+	if !service.AdmitClient(info.Remote.Addr()) {
 		return
 	}
 	server := &http3.Server{
-		Handler: streamHandler{e, peer}, MaxHeaderBytes: e.Limits.HeaderSize, ReadHeaderTimeout: e.Timeouts.Header, IdleTimeout: e.Idle,
+		Handler: streamHandler{gen, info}, MaxHeaderBytes: gen.Limits.HeaderSize, ReadHeaderTimeout: gen.Timeouts.Header, IdleTimeout: gen.IdleTimeout,
 	}
-	defer context.AfterFunc(e.over, func() {
-		time.Sleep(grace)
+	defer context.AfterFunc(gen.draining, func() {
+		time.Sleep(drainGrace)
 		_ = server.Shutdown(conn.Context())
 	})()
 	_ = server.ServeQUICConn(conn) // how a client leaves is its own affair

@@ -17,9 +17,9 @@ type Options struct {
 	Address netip.AddrPort
 	// Inherited, if not nil, is the socket already. It stays the caller's to close.
 	Inherited *os.File
-	// Absent allows an address that the host does not have yet.
-	Absent bool
-	Log    *zap.Logger
+	// FreeBind allows an address that the host does not have yet.
+	FreeBind bool
+	Log      *zap.Logger
 }
 
 // network keeps the wildcard of each family to itself, so that a file can list both.
@@ -32,7 +32,7 @@ func network(protocol string, addr netip.Addr) string {
 
 func (o *Options) listenConfig() *net.ListenConfig {
 	c := &net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		if !o.Absent {
+		if !o.FreeBind {
 			return nil
 		}
 		return setOption(raw, unix.SOL_IP, unix.IP_FREEBIND, 1)
@@ -43,11 +43,11 @@ func (o *Options) listenConfig() *net.ListenConfig {
 }
 
 func setOption(raw syscall.RawConn, level, option, value int) (err error) {
-	closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), level, option, value) })
-	return errors.Join(closed, err)
+	controlErr := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), level, option, value) })
+	return errors.Join(controlErr, err)
 }
 
-func (o *Options) explain(protocol string, err error) error {
+func (o *Options) listenError(protocol string, err error) error {
 	remedy := "check the address"
 	switch {
 	case errors.Is(err, unix.EADDRINUSE):
@@ -63,16 +63,16 @@ func (o *Options) explain(protocol string, err error) error {
 	return fmt.Errorf("cannot listen on %s %s: %w; %s", protocol, o.Address, err, remedy)
 }
 
-// duplicate avoids the File methods of package net: handing their result to a
+// dupSocket avoids the File methods of package net: handing their result to a
 // child makes the socket block, in this process too.
-func duplicate(socket syscall.Conn, name string) (*os.File, error) {
+func dupSocket(socket syscall.Conn, name string) (*os.File, error) {
 	raw, err := socket.SyscallConn()
 	if err != nil {
 		return nil, err
 	}
 	var copied int
-	closed := raw.Control(func(fd uintptr) { copied, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if err = errors.Join(closed, err); err != nil {
+	controlErr := raw.Control(func(fd uintptr) { copied, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+	if err = errors.Join(controlErr, err); err != nil {
 		return nil, err
 	}
 	return os.NewFile(uintptr(copied), name), nil

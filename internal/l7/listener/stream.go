@@ -18,88 +18,88 @@ import (
 
 // streamHandler serves the requests of an HTTP/2 or HTTP/3 connection.
 type streamHandler struct {
-	*era
-	peer *httpmsg.Peer
+	*generation
+	info *httpmsg.ConnInfo
 }
 
 func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
-	w := &streamReply{to: to, control: http.NewResponseController(to), patience: h.Timeouts.Body, head: from.Method == http.MethodHead}
+	w := &streamResponder{to: to, control: http.NewResponseController(to), writeTimeout: h.Timeouts.Body, head: from.Method == http.MethodHead}
 	defer w.close()
 	var err error
-	if request, why := h.convert(from, w); why != nil {
-		err = h.service().Refuse(h.peer, from.Method, why, w)
+	if request, malformed := h.fromNetHTTP(from, w); malformed != nil {
+		err = h.service().Reject(h.info, from.Method, malformed, w)
 	} else {
-		err = h.service().Serve(from.Context(), h.peer, request, w)
+		err = h.service().Serve(from.Context(), h.info, request, w)
 	}
 	if err != nil {
 		panic(http.ErrAbortHandler) // the only way to reset a stream
 	}
 }
 
-func (h streamHandler) convert(from *http.Request, w *streamReply) (*httpmsg.Request, *httpmsg.Malformed) {
+func (h streamHandler) fromNetHTTP(from *http.Request, w *streamResponder) (*httpmsg.Request, *httpmsg.Malformed) {
 	r := &httpmsg.Request{
 		Method: from.Method, Target: from.RequestURI, Host: from.Host, Proto: "HTTP/" + strconv.Itoa(from.ProtoMajor),
 		Header: httpmsg.FromMap(from.Header), Length: from.ContentLength,
-		Trailers: httpguts.HeaderValuesContainsToken(from.Header["Te"], "trailers"),
+		AcceptsTrailers: httpguts.HeaderValuesContainsToken(from.Header["Te"], "trailers"),
 	}
 	lengths := from.Header["Content-Length"]
 	for _, text := range lengths {
 		if n, ok := httpmsg.ParseLength(text); !ok || n != r.Length || len(lengths) > 1 {
-			return nil, httpmsg.Bad("Content-Length is not the one length of the body")
+			return nil, httpmsg.BadRequest("Content-Length is not the one length of the body")
 		}
 	}
 	for _, host := range from.Header["Host"] {
-		if !httpmsg.SameHost(host, r.Host, h.peer.TLS != nil) {
-			return nil, httpmsg.Bad(":authority and Host name different hosts")
+		if !httpmsg.SameHost(host, r.Host, h.info.TLS != nil) {
+			return nil, httpmsg.BadRequest(":authority and Host name different hosts")
 		}
 	}
 	if r.Host == "" {
-		return nil, httpmsg.Bad("there is no :authority")
+		return nil, httpmsg.BadRequest("there is no :authority")
 	}
-	if why := r.Check(); why != nil {
-		return nil, why
+	if malformed := r.Validate(); malformed != nil {
+		return nil, malformed
 	}
 	if r.Length == 0 {
 		if lengths == nil {
-			r.Length = httpmsg.Unknown
+			r.Length = httpmsg.UnknownLength
 		}
 		return r, nil
 	}
-	if r.Header.Announce(from.Trailer) {
-		r.Length = httpmsg.Unknown
+	if r.Header.AnnounceTrailer(from.Trailer) {
+		r.Length = httpmsg.UnknownLength
 	}
-	r.Continue = strings.EqualFold(from.Header.Get("Expect"), "100-continue")
-	body := &streamBody{from: from.Body, request: from, reply: w, expected: r.Continue}
-	if from.ProtoMajor != 3 || lengths != nil || r.Continue || r.Method == http.MethodPost || r.Method == http.MethodPut || !h.empty(body) {
+	r.ExpectContinue = strings.EqualFold(from.Header.Get("Expect"), "100-continue")
+	body := &streamBody{from: from.Body, request: from, responder: w, expectContinue: r.ExpectContinue}
+	if from.ProtoMajor != 3 || lengths != nil || r.ExpectContinue || r.Method == http.MethodPost || r.Method == http.MethodPut || !h.peekEmpty(body) {
 		r.Body = body
 	}
 	return r, nil
 }
 
-// empty looks ahead, since the head of an HTTP/3 request does not say whether a
+// peekEmpty looks ahead, since the head of an HTTP/3 request does not say whether a
 // body follows, and many backends refuse a GET in chunks.
-func (h streamHandler) empty(b *streamBody) bool {
+func (h streamHandler) peekEmpty(b *streamBody) bool {
 	ahead := bufio.NewReaderSize(b.from, 16)
 	b.from = ahead
-	_ = b.reply.control.SetReadDeadline(time.Now().Add(h.Timeouts.Body))
+	_ = b.responder.control.SetReadDeadline(time.Now().Add(h.Timeouts.Body))
 	_, err := ahead.Peek(1)
 	if err == nil {
-		_ = b.reply.control.SetReadDeadline(time.Time{})
+		_ = b.responder.control.SetReadDeadline(time.Time{})
 	}
-	return httpmsg.Ended(err)
+	return httpmsg.IsEOF(err)
 }
 
 type streamBody struct {
-	from     io.Reader
-	request  *http.Request
-	reply    *streamReply
-	expected bool
+	from           io.Reader
+	request        *http.Request
+	responder      *streamResponder
+	expectContinue bool
 }
 
 func (b *streamBody) Read(p []byte) (int, error) {
-	if b.expected {
-		b.expected = false
-		b.reply.Inform(http.StatusContinue, nil)
+	if b.expectContinue {
+		b.expectContinue = false
+		b.responder.WriteInterim(http.StatusContinue, nil)
 	}
 	return b.from.Read(p)
 }
@@ -108,17 +108,17 @@ func (*streamBody) Ready() bool { return false }
 
 func (b *streamBody) Trailer() httpmsg.Header { return httpmsg.FromMap(b.request.Trailer) }
 
-type streamReply struct {
-	to       http.ResponseWriter
-	control  *http.ResponseController
-	patience time.Duration
-	head     bool
+type streamResponder struct {
+	to           http.ResponseWriter
+	control      *http.ResponseController
+	writeTimeout time.Duration
+	head         bool
 
 	mu    sync.Mutex // interim responses come from other goroutines
 	final bool
 }
 
-func (w *streamReply) Inform(status int, header httpmsg.Header) {
+func (w *streamResponder) WriteInterim(status int, header httpmsg.Header) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if !w.final {
@@ -128,17 +128,17 @@ func (w *streamReply) Inform(status int, header httpmsg.Header) {
 	}
 }
 
-func (w *streamReply) close() {
+func (w *streamResponder) close() {
 	w.mu.Lock()
 	w.final = true
 	w.mu.Unlock()
 }
 
-func (*streamReply) Switch(*httpmsg.Response) (httpmsg.Stream, error) {
+func (*streamResponder) SwitchProtocols(*httpmsg.Response) (httpmsg.Tunnel, error) {
 	return nil, errors.ErrUnsupported // no request here is a WebSocket one
 }
 
-func (w *streamReply) Begin(r *httpmsg.Response) {
+func (w *streamResponder) WriteHead(r *httpmsg.Response) {
 	w.close()
 	header := w.to.Header()
 	header["Content-Type"] = nil // or the server guesses one
@@ -147,7 +147,7 @@ func (w *streamReply) Begin(r *httpmsg.Response) {
 		// Either server would take such a field of the header for the trailer's.
 		header["Trailer"] = slices.DeleteFunc(announced, func(name string) bool { return header.Values(name) != nil })
 	}
-	if r.Length != httpmsg.Unknown && r.Status != http.StatusNoContent {
+	if r.Length != httpmsg.UnknownLength && r.Status != http.StatusNoContent {
 		header.Set("Content-Length", strconv.FormatInt(r.Length, 10))
 	} else if w.head {
 		header["Content-Length"] = nil // or quic-go says 0
@@ -156,18 +156,18 @@ func (w *streamReply) Begin(r *httpmsg.Response) {
 }
 
 // Write leaves its deadline for the Flush or End that follows.
-func (w *streamReply) Write(p []byte) (int, error) {
-	_ = w.control.SetWriteDeadline(time.Now().Add(w.patience))
+func (w *streamResponder) Write(p []byte) (int, error) {
+	_ = w.control.SetWriteDeadline(time.Now().Add(w.writeTimeout))
 	return w.to.Write(p)
 }
 
-func (w *streamReply) Flush() error {
+func (w *streamResponder) Flush() error {
 	err := w.control.Flush()
 	_ = w.control.SetWriteDeadline(time.Time{}) // HTTP/2 would reset a stream that is merely quiet
 	return err
 }
 
-func (w *streamReply) End(trailer httpmsg.Header) error {
+func (w *streamResponder) End(trailer httpmsg.Header) error {
 	header := w.to.Header()
 	for _, f := range trailer {
 		header.Add(http.TrailerPrefix+http.CanonicalHeaderKey(f.Name), f.Value)

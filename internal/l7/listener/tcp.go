@@ -14,11 +14,11 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-const acceptPause = 100 * time.Millisecond
+const acceptRetryDelay = 100 * time.Millisecond
 
 // TCP serves HTTP/1.1 and HTTP/2.
 type TCP struct {
-	server
+	baseListener
 	socket *net.TCPListener
 }
 
@@ -32,13 +32,13 @@ func ListenTCP(o Options) (*TCP, error) {
 		socket, err = o.listenConfig().Listen(context.Background(), network("tcp", o.Address.Addr()), o.Address.String())
 	}
 	if err != nil {
-		return nil, o.explain("tcp", err)
+		return nil, o.listenError("tcp", err)
 	}
 	l := new(TCP)
 	var ok bool
 	if l.socket, ok = socket.(*net.TCPListener); !ok {
 		socket.Close()
-		return nil, o.explain("tcp", errors.New("the inherited socket is of another kind"))
+		return nil, o.listenError("tcp", errors.New("the inherited socket is of another kind"))
 	}
 	l.init(o.Address, o.Log)
 	return l, nil
@@ -52,12 +52,12 @@ func (l *TCP) Serve(settings *Settings, service Service) {
 }
 
 // File implements Listener.
-func (l *TCP) File() (*os.File, error) { return duplicate(l.socket, "tcp "+l.address.String()) }
+func (l *TCP) File() (*os.File, error) { return dupSocket(l.socket, "tcp "+l.address.String()) }
 
 // Stop implements Listener. A successor's copy keeps the socket and its queue alive.
 func (l *TCP) Stop(bool) {
 	l.socket.Close()
-	l.windDown(func() {})
+	l.shutdown(func() {})
 }
 
 func (l *TCP) accept() {
@@ -71,15 +71,15 @@ func (l *TCP) accept() {
 				l.log.Error("cannot accept connections; if descriptors ran out, raise the limit or lower max_connections", zap.Error(err))
 			}
 			failing = true
-			time.Sleep(acceptPause)
+			time.Sleep(acceptRetryDelay)
 			continue
 		}
 		failing = false
-		e := l.current.Load()
-		if service := e.service(); service.Open() {
+		gen := l.current.Load()
+		if service := gen.service(); service.AcquireConn() {
 			l.running.Go(func() {
-				defer service.Closed()
-				l.serve(socket, e)
+				defer service.ReleaseConn()
+				l.serve(socket, gen)
 			})
 		} else {
 			socket.Close()
@@ -87,24 +87,24 @@ func (l *TCP) accept() {
 	}
 }
 
-func (l *TCP) serve(socket *net.TCPConn, e *era) {
-	defer l.survive()
+func (l *TCP) serve(socket *net.TCPConn, gen *generation) {
+	defer l.recoverPanic()
 	defer socket.Close()
 	ctx, cancel := context.WithCancel(l.aborted)
 	defer cancel()
 	context.AfterFunc(ctx, func() { socket.Close() })
 
-	c := &client{era: e, Conn: rawtcp.New(socket), socket: socket, peer: httpmsg.Peer{
+	c := &clientConn{generation: gen, Conn: rawtcp.New(socket), socket: socket, info: httpmsg.ConnInfo{
 		Remote: addressOf(socket.RemoteAddr()), Local: addressOf(socket.LocalAddr()), ListenPort: l.address.Port(),
 	}}
-	_ = socket.SetDeadline(time.Now().Add(e.Timeouts.Header)) // the reads report a closed socket
-	if !c.readProxyHeader() || !e.service().Admits(c.peer.Remote.Addr()) || !c.handshake() {
+	_ = socket.SetDeadline(time.Now().Add(gen.Timeouts.Header)) // the reads report a closed socket
+	if !c.readProxyHeader() || !gen.service().AdmitClient(c.info.Remote.Addr()) || !c.handshake() {
 		return
 	}
-	c.reader = http1.NewReader(c.Conn, e.Limits.HeaderSize)
+	c.reader = http1.NewReader(c.Conn, gen.Limits.HeaderSize)
 	if c.speaksHTTP2() {
 		c.serveHTTP2(l.log)
 	} else {
-		(&serial{client: c, gone: cancel}).serve(ctx)
+		(&http1Conn{clientConn: c, cancel: cancel}).serve(ctx)
 	}
 }

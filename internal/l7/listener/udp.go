@@ -19,36 +19,36 @@ const (
 	controlSize  = 128
 )
 
-// sharedSocket is a UDP socket that can be left to another process without
+// udpSocket is a UDP socket that can be left to another process without
 // losing its clients. Two readers of one socket would each get packets of the
 // other's connections. So the one that yields connects a further socket to each
 // of its clients, which the kernel prefers, and then reads only those.
-type sharedSocket struct {
+type udpSocket struct {
 	*net.UDPConn
 	batches *ipv4.PacketConn
-	// unwrap returns the part of a datagram that is QUIC's, or nil.
-	unwrap   func(datagram []byte, from *net.UDPAddr) []byte
-	wrapped  []ipv4.Message // the reader's, with room for a header
-	yielded  atomic.Bool
-	arrivals chan ipv4.Message
-	closing  chan struct{}
-	once     sync.Once
+	// stripHeader returns the part of a datagram that is QUIC's, or nil.
+	stripHeader   func(datagram []byte, from *net.UDPAddr) []byte
+	scratch       []ipv4.Message // the reader's, with room for a header
+	handedOver    atomic.Bool
+	fromConnected chan ipv4.Message
+	closing       chan struct{}
+	once          sync.Once
 
-	mu      sync.Mutex
-	emptied sync.Cond
-	paths   map[path]*pin
+	mu         sync.Mutex
+	clientLeft sync.Cond
+	clients    map[addrPair]*udpClient
 }
 
-type path struct {
+type addrPair struct {
 	local, remote netip.AddrPort
 }
 
-type pin struct {
+type udpClient struct {
 	connections int
 	socket      *net.UDPConn // nil before yield
 }
 
-func openShared(o *Options) (*sharedSocket, error) {
+func openUDP(o *Options) (*udpSocket, error) {
 	var conn net.PacketConn
 	var err error
 	if o.Inherited != nil {
@@ -64,23 +64,23 @@ func openShared(o *Options) (*sharedSocket, error) {
 		conn.Close()
 		return nil, errors.New("the inherited socket is of another kind")
 	}
-	s := &sharedSocket{
-		UDPConn: socket, batches: ipv4.NewPacketConn(socket), paths: map[path]*pin{},
-		arrivals: make(chan ipv4.Message, 64), closing: make(chan struct{}),
+	s := &udpSocket{
+		UDPConn: socket, batches: ipv4.NewPacketConn(socket), clients: map[addrPair]*udpClient{},
+		fromConnected: make(chan ipv4.Message, 64), closing: make(chan struct{}),
 	}
-	s.emptied.L = &s.mu
+	s.clientLeft.L = &s.mu
 	return s, nil
 }
 
-// keep notes a connection's path until release is called.
-func (s *sharedSocket) keep(local, remote netip.AddrPort) (release func()) {
+// track notes a connection's path until release is called.
+func (s *udpSocket) track(local, remote netip.AddrPort) (release func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	key := path{local, remote}
-	p := s.paths[key]
+	key := addrPair{local, remote}
+	p := s.clients[key]
 	if p == nil {
-		p = new(pin)
-		s.paths[key] = p
+		p = new(udpClient)
+		s.clients[key] = p
 	}
 	p.connections++
 	return func() {
@@ -92,22 +92,22 @@ func (s *sharedSocket) keep(local, remote netip.AddrPort) (release func()) {
 		if p.socket != nil {
 			p.socket.Close()
 		}
-		delete(s.paths, key)
-		s.emptied.Broadcast()
+		delete(s.clients, key)
+		s.clientLeft.Broadcast()
 	}
 }
 
-func (s *sharedSocket) awaitNoClients() {
+func (s *udpSocket) awaitNoClients() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for len(s.paths) > 0 {
-		s.emptied.Wait()
+	for len(s.clients) > 0 {
+		s.clientLeft.Wait()
 	}
 }
 
-// yield stops reading the socket, though packets are still sent by it.
-func (s *sharedSocket) yield() error {
-	s.yielded.Store(true)
+// handOver stops reading the socket, though packets are still sent by it.
+func (s *udpSocket) handOver() error {
+	s.handedOver.Store(true)
 	_ = s.UDPConn.SetReadDeadline(time.Unix(1, 0))
 	raw, err := s.SyscallConn()
 	if err != nil {
@@ -120,17 +120,17 @@ func (s *sharedSocket) yield() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var failure error
-	for key, p := range s.paths {
-		if p.socket, err = connect(key); err != nil {
+	for key, p := range s.clients {
+		if p.socket, err = dialClient(key); err != nil {
 			failure = err
 		} else {
-			go s.collect(p.socket)
+			go s.readConnected(p.socket)
 		}
 	}
 	return errors.Join(failure, setOption(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 0))
 }
 
-func connect(p path) (*net.UDPConn, error) {
+func dialClient(p addrPair) (*net.UDPConn, error) {
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 		level, localAddress := unix.SOL_IPV6, unix.IPV6_RECVPKTINFO
 		if p.local.Addr().Is4() {
@@ -141,7 +141,7 @@ func connect(p path) (*net.UDPConn, error) {
 	return dialer.DialUDP(context.Background(), network("udp", p.local.Addr()), p.local, p.remote)
 }
 
-func (s *sharedSocket) collect(from *net.UDPConn) {
+func (s *udpSocket) readConnected(from *net.UDPConn) {
 	for {
 		data, control := make([]byte, datagramSize), make([]byte, controlSize)
 		n, controlLength, _, sender, err := from.ReadMsgUDP(data, control)
@@ -151,7 +151,7 @@ func (s *sharedSocket) collect(from *net.UDPConn) {
 			continue // an ICMP error, which QUIC does not heed
 		}
 		select {
-		case s.arrivals <- ipv4.Message{Buffers: [][]byte{data[:n]}, OOB: control[:controlLength], Addr: sender}:
+		case s.fromConnected <- ipv4.Message{Buffers: [][]byte{data[:n]}, OOB: control[:controlLength], Addr: sender}:
 		case <-s.closing:
 			return
 		}
@@ -159,17 +159,17 @@ func (s *sharedSocket) collect(from *net.UDPConn) {
 }
 
 // ReadBatch is how quic-go reads.
-func (s *sharedSocket) ReadBatch(into []ipv4.Message, flags int) (kept int, err error) {
-	for len(s.wrapped) < len(into) {
-		s.wrapped = append(s.wrapped, ipv4.Message{Buffers: [][]byte{make([]byte, datagramSize)}, OOB: make([]byte, controlSize)})
+func (s *udpSocket) ReadBatch(into []ipv4.Message, flags int) (kept int, err error) {
+	for len(s.scratch) < len(into) {
+		s.scratch = append(s.scratch, ipv4.Message{Buffers: [][]byte{make([]byte, datagramSize)}, OOB: make([]byte, controlSize)})
 	}
 	for kept == 0 {
-		n, err := s.receive(s.wrapped[:len(into)], flags)
+		n, err := s.receive(s.scratch[:len(into)], flags)
 		if err != nil {
 			return 0, err
 		}
-		for _, got := range s.wrapped[:n] {
-			if datagram := s.unwrap(got.Buffers[0][:got.N], got.Addr.(*net.UDPAddr)); datagram != nil {
+		for _, got := range s.scratch[:n] {
+			if datagram := s.stripHeader(got.Buffers[0][:got.N], got.Addr.(*net.UDPAddr)); datagram != nil {
 				m := &into[kept]
 				m.N, m.NN, m.Addr = copy(m.Buffers[0], datagram), copy(m.OOB, got.OOB[:got.NN]), got.Addr
 				kept++
@@ -179,14 +179,14 @@ func (s *sharedSocket) ReadBatch(into []ipv4.Message, flags int) (kept int, err 
 	return kept, nil
 }
 
-func (s *sharedSocket) receive(into []ipv4.Message, flags int) (int, error) {
-	if !s.yielded.Load() {
-		if n, err := s.batches.ReadBatch(into, flags); err == nil || !s.yielded.Load() {
+func (s *udpSocket) receive(into []ipv4.Message, flags int) (int, error) {
+	if !s.handedOver.Load() {
+		if n, err := s.batches.ReadBatch(into, flags); err == nil || !s.handedOver.Load() {
 			return n, err
 		}
 	}
 	select {
-	case got := <-s.arrivals:
+	case got := <-s.fromConnected:
 		m := &into[0]
 		m.N, m.NN, m.Addr = copy(m.Buffers[0], got.Buffers[0]), copy(m.OOB, got.OOB), got.Addr
 		return 1, nil
@@ -196,7 +196,7 @@ func (s *sharedSocket) receive(into []ipv4.Message, flags int) (int, error) {
 }
 
 // SetReadDeadline is how quic-go ends its reading, and it has no other use for it.
-func (s *sharedSocket) SetReadDeadline(at time.Time) error {
+func (s *udpSocket) SetReadDeadline(at time.Time) error {
 	s.once.Do(func() { close(s.closing) })
 	return s.UDPConn.SetReadDeadline(at)
 }

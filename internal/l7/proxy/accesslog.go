@@ -18,13 +18,13 @@ import (
 )
 
 const (
-	backlog    = 4096
-	batchBytes = 4096 // PIPE_BUF: two processes share the log during an upgrade
-	closeLimit = time.Second
+	logQueueLength  = 4096
+	logBatchBytes   = 4096 // PIPE_BUF: two processes share the log during an upgrade
+	logCloseTimeout = time.Second
 )
 
-// Entry is one request.
-type Entry struct {
+// LogEntry is one request.
+type LogEntry struct {
 	Time      time.Time  `json:"time"`
 	Service   string     `json:"service"`
 	Client    netip.Addr `json:"client"`
@@ -46,8 +46,8 @@ type Entry struct {
 	Detail    string     `json:"detail,omitempty"`
 }
 
-// Open opens a log's destination for appending.
-func Open(path string) (*os.File, error) {
+// OpenLogFile opens a log's destination for appending.
+func OpenLogFile(path string) (*os.File, error) {
 	if path == config.StandardOutput {
 		return os.Stdout, nil
 	}
@@ -55,8 +55,8 @@ func Open(path string) (*os.File, error) {
 	return os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o640)
 }
 
-// Check finds why Open would fail. It creates no file, and does not end a FIFO for its reader.
-func Check(path string) error {
+// CheckLogFile finds why Open would fail. It creates no file, and does not end a FIFO for its reader.
+func CheckLogFile(path string) error {
 	if path == config.StandardOutput {
 		return nil
 	}
@@ -72,47 +72,47 @@ func Check(path string) error {
 	return nil
 }
 
-// Release closes what Open returned.
-func Release(file *os.File) {
+// CloseLogFile closes what Open returned.
+func CloseLogFile(file *os.File) {
 	if file != nil && file != os.Stdout {
 		file.Close()
 	}
 }
 
-// Log is one service's log. It outlives reloads, which only change its file.
-type Log struct {
-	entries chan *Entry
+// AccessLog is one service's log. It outlives reloads, which only change its file.
+type AccessLog struct {
+	entries chan *LogEntry
 	lost    atomic.Uint64
 	changed chan struct{} // next or paused has
 	closing chan struct{}
 	closed  chan struct{}
 
-	next        atomic.Pointer[os.File]
+	nextFile    atomic.Pointer[os.File]
 	paused      atomic.Bool
 	start, stop sync.Once
 }
 
-// New returns a log that takes entries once it has a file.
-func New() *Log {
-	return &Log{entries: make(chan *Entry, backlog), changed: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{})}
+// NewAccessLog returns a log that takes entries once it has a file.
+func NewAccessLog() *AccessLog {
+	return &AccessLog{entries: make(chan *LogEntry, logQueueLength), changed: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{})}
 }
 
-// Use takes over a file from Open, in place of the last.
-func (l *Log) Use(file *os.File) {
+// SetFile takes over a file from Open, in place of the last.
+func (l *AccessLog) SetFile(file *os.File) {
 	l.paused.Store(false) // first, or run could close the new file
-	Release(l.next.Swap(file))
+	CloseLogFile(l.nextFile.Swap(file))
 	l.start.Do(func() { go l.run() })
 	l.wake()
 }
 
 // Pause has the file closed once what is waiting is written. Later entries are
 // unwanted rather than lost, until the next Use.
-func (l *Log) Pause() {
+func (l *AccessLog) Pause() {
 	l.paused.Store(true)
 	l.wake()
 }
 
-func (l *Log) wake() {
+func (l *AccessLog) wake() {
 	select {
 	case l.changed <- struct{}{}:
 	default:
@@ -120,7 +120,7 @@ func (l *Log) wake() {
 }
 
 // Write never waits.
-func (l *Log) Write(e *Entry) {
+func (l *AccessLog) Write(e *LogEntry) {
 	select {
 	case l.entries <- e:
 	default:
@@ -129,52 +129,52 @@ func (l *Log) Write(e *Entry) {
 }
 
 // Lost counts the entries that were not written.
-func (l *Log) Lost() uint64 { return l.lost.Load() }
+func (l *AccessLog) Lost() uint64 { return l.lost.Load() }
 
 // Close writes what is waiting, if that can be done soon.
-func (l *Log) Close() {
+func (l *AccessLog) Close() {
 	l.start.Do(func() { close(l.closed) })
 	l.stop.Do(func() { close(l.closing) })
 	select {
 	case <-l.closed:
-	case <-time.After(closeLimit):
+	case <-time.After(logCloseTimeout):
 	}
 }
 
-func (l *Log) run() {
+func (l *AccessLog) run() {
 	defer close(l.closed)
 	var file *os.File
 	var batch bytes.Buffer
 	encoder := json.NewEncoder(&batch)
-	for last := false; !last || len(l.entries) > 0; {
-		whole := batch.Len()
+	for closing := false; !closing || len(l.entries) > 0; {
+		complete := batch.Len()
 		select {
 		case e := <-l.entries:
 			_ = encoder.Encode(e) // an Entry has nothing that cannot be encoded
 		case <-l.changed:
 		case <-l.closing:
-			last = true
+			closing = true
 		}
-		if next := l.next.Swap(nil); next != nil {
-			Release(file)
+		if next := l.nextFile.Swap(nil); next != nil {
+			CloseLogFile(file)
 			file = next
 		}
-		if batch.Len() > batchBytes {
-			l.send(file, batch.Next(whole))
+		if batch.Len() > logBatchBytes {
+			l.writeLines(file, batch.Next(complete))
 		}
 		paused := l.paused.Load() // first, so that all entries from before are seen
 		if len(l.entries) == 0 {
-			if l.send(file, batch.Next(batch.Len())); paused {
-				Release(file)
+			if l.writeLines(file, batch.Next(batch.Len())); paused {
+				CloseLogFile(file)
 				file = nil
 			}
 		}
 	}
-	Release(file)
-	Release(l.next.Swap(nil))
+	CloseLogFile(file)
+	CloseLogFile(l.nextFile.Swap(nil))
 }
 
-func (l *Log) send(to *os.File, lines []byte) {
+func (l *AccessLog) writeLines(to *os.File, lines []byte) {
 	if to == nil || len(lines) == 0 {
 		return
 	}

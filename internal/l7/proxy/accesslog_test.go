@@ -8,17 +8,17 @@ import (
 	"time"
 )
 
-func TestAStuckReaderCostsEntriesAndEachIsCounted(t *testing.T) {
+func TestABlockedLogDropsAndCountsEntries(t *testing.T) {
 	from, to, err := os.Pipe()
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer from.Close()
-	log := New()
-	log.Use(to)
-	const entries = 2 * backlog
+	log := NewAccessLog()
+	log.SetFile(to)
+	const entries = 2 * logQueueLength
 	for range entries {
-		log.Write(&Entry{Path: "/a\nb"})
+		log.Write(&LogEntry{Path: "/a\nb"})
 	}
 	go log.Close()
 	text, err := io.ReadAll(from)
@@ -28,7 +28,7 @@ func TestAStuckReaderCostsEntriesAndEachIsCounted(t *testing.T) {
 }
 
 func TestAFileIsClosedWithoutWaitingForAnEntry(t *testing.T) {
-	log := New()
+	log := NewAccessLog()
 	defer log.Close()
 	use := func() *os.File {
 		from, to, err := os.Pipe()
@@ -36,7 +36,7 @@ func TestAFileIsClosedWithoutWaitingForAnEntry(t *testing.T) {
 			t.Fatal(err)
 		}
 		t.Cleanup(func() { from.Close() })
-		log.Use(to)
+		log.SetFile(to)
 		return from
 	}
 	expectLines := func(from *os.File, want int) {
@@ -49,11 +49,11 @@ func TestAFileIsClosedWithoutWaitingForAnEntry(t *testing.T) {
 	for range 2 { // the second follows a pause
 		rotated, current := use(), use()
 		expectLines(rotated, 0)
-		log.Write(new(Entry))
+		log.Write(new(LogEntry))
 		log.Pause()
 		expectLines(current, 1)
 	}
-	log.Write(new(Entry))
+	log.Write(new(LogEntry))
 	if log.Close(); log.Lost() != 0 {
 		t.Error("an entry that nobody wants counts as lost")
 	}

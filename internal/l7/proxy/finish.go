@@ -10,17 +10,17 @@ func (r *request) finish() {
 	s.Counters.bytesIn.Add(uint64(in))
 	s.Counters.bytesOut.Add(uint64(r.bytesOut))
 	if r.fault != nil {
-		s.Failed(r.fault.Cause)
+		s.CountFault(r.fault.Cause)
 	}
 	s.Counters.active.Add(-1)
 	if s.Log == nil {
 		return
 	}
-	e := &Entry{
-		Time: r.began, Service: s.Name, Client: r.origin.Client, ID: r.origin.ID,
-		Proto: r.message.Proto, Method: clip(r.message.Method), Host: clip(r.host), Path: clip(r.subject.Path),
-		UserAgent: clip(r.message.Header.Get("User-Agent")), Pool: r.pool, Attempts: r.job.Attempts(),
-		Status: r.status, BytesIn: in, BytesOut: r.bytesOut, Seconds: time.Since(r.began).Round(time.Microsecond).Seconds(),
+	e := &LogEntry{
+		Time: r.start, Service: s.Name, Client: r.origin.Client, ID: r.origin.RequestID,
+		Proto: r.message.Proto, Method: truncate(r.message.Method), Host: truncate(r.host), Path: truncate(r.input.path),
+		UserAgent: truncate(r.message.Header.Get("User-Agent")), Pool: r.pool, Attempts: r.job.Attempts(),
+		Status: r.status, BytesIn: in, BytesOut: r.bytesOut, Seconds: time.Since(r.start).Round(time.Microsecond).Seconds(),
 	}
 	if r.route != nil {
 		e.Route = r.route.Name
@@ -30,11 +30,11 @@ func (r *request) finish() {
 	}
 	if r.fault != nil {
 		if e.Fault = r.fault.Cause; r.fault.Err != nil {
-			e.Detail = clip(r.fault.Err.Error())
+			e.Detail = truncate(r.fault.Err.Error())
 		}
 	}
 	s.Log.Write(e)
 }
 
-// clip bounds what a client can put into the log.
-func clip(text string) string { return text[:min(len(text), 1024)] }
+// truncate bounds what a client can put into the log.
+func truncate(text string) string { return text[:min(len(text), 1024)] }

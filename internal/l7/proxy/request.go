@@ -28,16 +28,16 @@ var (
 type request struct {
 	httpmsg.Responder
 	service *Service
-	peer    *httpmsg.Peer
+	conn    *httpmsg.ConnInfo
 	message *httpmsg.Request
-	began   time.Time
+	start   time.Time
 
-	origin  httpmsg.Origin
-	host    string // as the client gave it
-	subject Subject
-	route   *config.Route
-	pool    string
-	job     dispatch.Job
+	origin httpmsg.Origin
+	host   string // as the client gave it
+	input  matchInput
+	route  *config.Route
+	pool   string
+	job    dispatch.Job
 
 	status   int
 	fault    *dispatch.Fault
@@ -46,79 +46,79 @@ type request struct {
 }
 
 // Serve implements httpmsg.Handler.
-func (s *Service) Serve(ctx context.Context, peer *httpmsg.Peer, message *httpmsg.Request, w httpmsg.Responder) error {
-	r := s.begin(peer, message, w)
+func (s *Service) Serve(ctx context.Context, conn *httpmsg.ConnInfo, message *httpmsg.Request, w httpmsg.Responder) error {
+	r := s.newRequest(conn, message, w)
 	defer r.finish()
-	r.origin = httpmsg.Stamp(message, peer, s.TrustedProxies)
+	r.origin = httpmsg.SetForwarded(message, conn, s.TrustedProxies)
 	var err error
-	r.subject, err = Describe(message, r.origin.Client)
+	r.input, err = newMatchInput(message, r.origin.Client)
 	switch {
 	case !r.allowed():
-		return r.refuse(denied)
-	case !s.Access.Request(r.origin.Client):
-		return r.refuse(rateLimited)
+		return r.reject(denied)
+	case !s.Access.AdmitRequest(r.origin.Client):
+		return r.reject(rateLimited)
 	case err != nil:
-		return r.refuse(dispatch.Malformed(httpmsg.Bad(err.Error())))
+		return r.reject(dispatch.Malformed(httpmsg.BadRequest(err.Error())))
 	case s.Limits.BodySize > 0 && message.Length > s.Limits.BodySize:
-		return r.refuse(dispatch.Malformed(errBodyTooLarge))
-	case s.Challenge != nil && strings.HasPrefix(r.subject.Path, certs.ChallengePath):
-		if answer, ok := s.Challenge(r.subject.Host, r.subject.Path); ok {
-			return r.answer(http.StatusOK, answer)
+		return r.reject(dispatch.Malformed(errBodyTooLarge))
+	case s.Challenge != nil && strings.HasPrefix(r.input.path, certs.ChallengePath):
+		if token, ok := s.Challenge(r.input.host, r.input.path); ok {
+			return r.respond(http.StatusOK, token)
 		}
 	}
-	switch r.route = Find(s.Routes, &r.subject); {
+	switch r.route = findRoute(s.Routes, &r.input); {
 	case r.route == nil:
-		return r.refuse(noRoute)
+		return r.reject(noRoute)
 	case r.route.Respond != nil:
-		return r.answer(r.route.Respond.Status, r.route.Respond.Body)
+		return r.respond(r.route.Respond.Status, r.route.Respond.Body)
 	case r.route.Redirect != nil:
-		return r.answer(r.route.Redirect.Status, "", httpmsg.Field{Name: "Location", Value: Location(r.route, &r.subject)})
+		return r.respond(r.route.Redirect.Status, "", httpmsg.Field{Name: "Location", Value: redirectLocation(r.route, &r.input)})
 	}
 	return r.forward(ctx)
 }
 
-// Refuse implements httpmsg.Handler.
-func (s *Service) Refuse(peer *httpmsg.Peer, method string, why *httpmsg.Malformed, w httpmsg.Responder) error {
-	r := s.begin(peer, &httpmsg.Request{Method: method}, w)
+// Reject implements httpmsg.Handler.
+func (s *Service) Reject(conn *httpmsg.ConnInfo, method string, malformed *httpmsg.Malformed, w httpmsg.Responder) error {
+	r := s.newRequest(conn, &httpmsg.Request{Method: method}, w)
 	defer r.finish()
-	r.origin.Client = peer.Remote.Addr()
-	return r.refuse(dispatch.Malformed(why))
+	r.origin.Client = conn.Remote.Addr()
+	return r.reject(dispatch.Malformed(malformed))
 }
 
-func (s *Service) begin(peer *httpmsg.Peer, message *httpmsg.Request, w httpmsg.Responder) *request {
+func (s *Service) newRequest(conn *httpmsg.ConnInfo, message *httpmsg.Request, w httpmsg.Responder) *request {
 	s.Counters.traffic.Requests.Add(1)
 	s.Counters.active.Add(1)
-	return &request{Responder: w, service: s, peer: peer, message: message, host: message.Host, began: time.Now()}
+	return &request{Responder: w, service: s, conn: conn, message: message, host: message.Host, start: time.Now()}
 }
 
 func (r *request) allowed() bool { return r.service.Access.Allows(r.origin.Client) }
 
 func (r *request) forward(ctx context.Context) error {
-	switch further, why := httpmsg.Hop(r.message); {
-	case why != nil:
-		return r.refuse(dispatch.Malformed(why))
+	switch further, malformed := httpmsg.AddHop(r.message); {
+	case malformed != nil:
+		return r.reject(dispatch.Malformed(malformed))
 	case !further && r.message.Method == http.MethodTrace:
-		return r.answer(http.StatusNotImplemented, "") // a reflection would show scripts the client's credentials
+		return r.respond(http.StatusNotImplemented, "") // a reflection would show scripts the client's credentials
 	case !further:
-		return r.answer(http.StatusOK, "")
+		return r.respond(http.StatusOK, "")
 	}
 	r.pool = r.choosePool()
-	r.rewrite()
+	r.rewriteRequest()
 	r.job = dispatch.Job{
-		Request: r.message, Client: r.origin.Client, Secure: r.origin.Secure, Port: r.peer.ListenPort,
-		Timeouts: r.service.Timeouts, Inform: r.Inform,
+		Request: r.message, Client: r.origin.Client, HTTPS: r.origin.HTTPS, ListenPort: r.conn.ListenPort,
+		Timeouts: r.service.Timeouts, OnInterim: r.WriteInterim,
 	}
 	r.job.Timeouts.Response = r.route.ResponseTimeout
-	answer, fault := r.service.Pools[r.pool].Do(ctx, &r.job)
+	attempt, fault := r.service.Pools[r.pool].Do(ctx, &r.job)
 	if fault != nil {
-		return r.refuse(fault)
+		return r.reject(fault)
 	}
-	defer answer.Close()
-	r.complete(answer.Response)
-	if answer.Tunnel != nil {
-		return r.tunnel(answer)
+	defer attempt.Close()
+	r.finishHeader(attempt.Response)
+	if attempt.Tunnel != nil {
+		return r.tunnel(attempt)
 	}
-	return r.relay(answer)
+	return r.relayResponse(attempt)
 }
 
 // choosePool keeps a session on its side of a split.
@@ -129,28 +129,28 @@ func (r *request) choosePool() string {
 	}
 	hash := rand.Uint64()
 	for _, share := range shares {
-		if seated, key := r.service.Pools[share.Pool].Session(r.message.Header); seated && share.Weight > 0 {
+		if hasCookie, key := r.service.Pools[share.Pool].StickySession(r.message.Header); hasCookie && share.Weight > 0 {
 			return share.Pool
 		} else if key != "" {
 			hash = xxhash.Sum64String("split " + key) // unrelated to the hash that picks the backend
 		}
 	}
-	return Split(shares, hash)
+	return pickByWeight(shares, hash)
 }
 
-func (r *request) rewrite() {
+func (r *request) rewriteRequest() {
 	m := r.message
-	if path := Path(r.route, &r.subject); len(path)+len(r.subject.Query) != len(m.Target) || !strings.HasPrefix(m.Target, path) {
-		m.Target = path + r.subject.Query
+	if path := rewritePath(r.route, &r.input); len(path)+len(r.input.query) != len(m.Target) || !strings.HasPrefix(m.Target, path) {
+		m.Target = path + r.input.query
 	}
 	if r.route.RewriteHost != "" {
 		m.Host = r.route.RewriteHost
 	} else if m.Host == "" { // HTTP/1.0
-		m.Host = r.peer.Local.String()
+		m.Host = r.conn.Local.String()
 	}
-	Change(&m.Header, &r.service.RequestHeaders)
-	Change(&m.Header, &r.route.RequestHeaders)
-	if _, whole := m.Body.(*httpmsg.Whole); whole {
+	applyHeaderChanges(&m.Header, &r.service.RequestHeaders)
+	applyHeaderChanges(&m.Header, &r.route.RequestHeaders)
+	if _, whole := m.Body.(*httpmsg.MemoryBody); whole {
 		r.bytesIn.Store(m.Length)
 	} else if m.Body != nil {
 		m.Body = meteredBody{m.Body, r}
@@ -174,4 +174,4 @@ func (b meteredBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (b meteredBody) Trailer() httpmsg.Header { return httpmsg.DropClaims(b.Body.Trailer()) }
+func (b meteredBody) Trailer() httpmsg.Header { return httpmsg.StripForwarded(b.Body.Trailer()) }

@@ -13,37 +13,37 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// complete makes the changes that every response gets, and counts it.
-func (r *request) complete(response *httpmsg.Response) {
+// finishHeader makes the changes that every response gets, and counts it.
+func (r *request) finishHeader(response *httpmsg.Response) {
 	s, header := r.service, &response.Header
 	if header.Get("Date") == "" { // RFC 9110, section 6.6.1
 		header.Set("Date", time.Now().UTC().Format(http.TimeFormat))
 	}
-	if r.origin.ID != "" {
-		header.Set(httpmsg.RequestID, r.origin.ID)
+	if r.origin.RequestID != "" {
+		header.Set(httpmsg.RequestIDField, r.origin.RequestID)
 	}
 	if s.HTTP3 != nil {
 		// The port that the client used, which need not be the listener's.
 		_, port := httpmsg.SplitHost(r.host)
 		header.Set("Alt-Svc", `h3=":`+cmp.Or(port, "443")+`"; ma=86400`)
 	}
-	Change(header, &s.ResponseHeaders)
+	applyHeaderChanges(header, &s.ResponseHeaders)
 	if r.route != nil {
-		Change(header, &r.route.ResponseHeaders)
+		applyHeaderChanges(header, &r.route.ResponseHeaders)
 	}
 	r.status = response.Status
-	s.Counters.traffic.Responded(r.status, time.Since(r.began))
+	s.Counters.traffic.CountResponse(r.status, time.Since(r.start))
 }
 
-func (r *request) relay(answer *dispatch.Answer) error {
-	r.Begin(answer.Response)
-	readErr, writeErr := httpmsg.Relay(r, answer.Body)
+func (r *request) relayResponse(attempt *dispatch.Attempt) error {
+	r.WriteHead(attempt.Response)
+	readErr, writeErr := httpmsg.CopyBody(r, attempt.Body)
 	if readErr != nil {
 		_ = r.Flush() // what did arrive is the client's
-		r.fault = answer.Fault()
+		r.fault = attempt.Fault()
 		return readErr
 	}
-	return r.sent(writeErr)
+	return r.noteWriteError(writeErr)
 }
 
 func (r *request) Write(p []byte) (int, error) {
@@ -56,8 +56,8 @@ func (r *request) Write(p []byte) (int, error) {
 	return n, err
 }
 
-// sent notes how writing to the client ended.
-func (r *request) sent(err error) error {
+// noteWriteError notes how writing to the client ended.
+func (r *request) noteWriteError(err error) error {
 	switch {
 	case err == nil || r.fault != nil:
 	case errors.Is(err, os.ErrDeadlineExceeded):
@@ -68,8 +68,8 @@ func (r *request) sent(err error) error {
 	return err
 }
 
-// refuse answers in a backend's place.
-func (r *request) refuse(fault *dispatch.Fault) error {
+// reject answers in a backend's place.
+func (r *request) reject(fault *dispatch.Fault) error {
 	r.fault = fault
 	if fault.Status == dispatch.StatusClientGone {
 		r.status = fault.Status
@@ -77,31 +77,31 @@ func (r *request) refuse(fault *dispatch.Fault) error {
 	}
 	reason := strings.ReplaceAll(fault.Cause, "_", " ")
 	// What went wrong with a backend is not for its clients to know.
-	if why, ok := errors.AsType[*httpmsg.Malformed](fault.Err); ok && fault.Status == why.Status {
-		reason = why.Reason
+	if malformed, ok := errors.AsType[*httpmsg.Malformed](fault.Err); ok && fault.Status == malformed.Status {
+		reason = malformed.Reason
 	}
 	var fields []httpmsg.Field
 	if fault == rateLimited {
 		fields = []httpmsg.Field{{Name: "Retry-After", Value: "1"}}
 	}
-	return r.answer(fault.Status, fmt.Sprintf("%d %s: %s\n", fault.Status, http.StatusText(fault.Status), reason), fields...)
+	return r.respond(fault.Status, fmt.Sprintf("%d %s: %s\n", fault.Status, http.StatusText(fault.Status), reason), fields...)
 }
 
-// answer sends a response of fwd's own.
-func (r *request) answer(status int, text string, fields ...httpmsg.Field) error {
+// respond sends a response of fwd's own.
+func (r *request) respond(status int, text string, fields ...httpmsg.Field) error {
 	response := &httpmsg.Response{Status: status, Header: fields, Length: int64(len(text))}
 	if status == http.StatusNotModified {
-		response.Length = httpmsg.Unknown // only the stored body's may be stated (RFC 9110, section 8.6)
+		response.Length = httpmsg.UnknownLength // only the stored body's may be stated (RFC 9110, section 8.6)
 	}
 	if text != "" {
 		response.Header.Add("Content-Type", "text/plain; charset=utf-8")
 	}
-	r.complete(response)
-	r.Begin(response)
+	r.finishHeader(response)
+	r.WriteHead(response)
 	if text != "" && !httpmsg.Bodiless(r.message.Method, status) {
 		if _, err := r.Write([]byte(text)); err != nil {
-			return r.sent(err)
+			return r.noteWriteError(err)
 		}
 	}
-	return r.sent(r.End(nil))
+	return r.noteWriteError(r.End(nil))
 }

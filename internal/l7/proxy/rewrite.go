@@ -7,25 +7,25 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// Path is the path that was matched, with the route's prefix rewritten.
-func Path(r *config.Route, s *Subject) string {
+// rewritePath is the path that was matched, with the route's prefix rewritten.
+func rewritePath(r *config.Route, s *matchInput) string {
 	if r.RewritePrefix == "" {
-		return s.Path
+		return s.path
 	}
-	rest := s.Path[len(strings.TrimSuffix(r.Match.Prefix, "/")):]
+	rest := s.path[len(strings.TrimSuffix(r.Match.Prefix, "/")):]
 	if strings.HasPrefix(rest, "/") {
 		return strings.TrimSuffix(r.RewritePrefix, "/") + rest
 	}
 	return r.RewritePrefix + rest
 }
 
-// Location is where a redirecting route sends a request.
-func Location(r *config.Route, s *Subject) string {
-	path := Path(r, s)
+// redirectLocation is where a redirecting route sends a request.
+func redirectLocation(r *config.Route, s *matchInput) string {
+	path := rewritePath(r, s)
 	if path == "*" {
 		path = "/"
 	}
-	to := strings.NewReplacer("{host}", s.Host, "{path}", path, "{query}", s.Query).Replace(r.Redirect.To)
+	to := strings.NewReplacer("{host}", s.host, "{path}", path, "{query}", s.query).Replace(r.Redirect.To)
 	// To a browser, //name is another host.
 	if strings.HasPrefix(to, "//") {
 		to = "/" + strings.TrimLeft(to, "/")
@@ -33,8 +33,8 @@ func Location(r *config.Route, s *Subject) string {
 	return to
 }
 
-// Change applies changes to a header.
-func Change(header *httpmsg.Header, changes *config.HeaderChanges) {
+// applyHeaderChanges applies changes to a header.
+func applyHeaderChanges(header *httpmsg.Header, changes *config.HeaderChanges) {
 	for _, name := range changes.Remove {
 		header.Remove(name)
 	}
@@ -46,9 +46,9 @@ func Change(header *httpmsg.Header, changes *config.HeaderChanges) {
 	}
 }
 
-// Split chooses among shares by weight. Equal hashes choose alike, and moving
+// pickByWeight chooses among shares by weight. Equal hashes choose alike, and moving
 // weight from one of two shares to the other moves hashes only that way.
-func Split(shares []config.Share, hash uint64) string {
+func pickByWeight(shares []config.Share, hash uint64) string {
 	total := 0
 	for _, share := range shares {
 		total += share.Weight

@@ -18,10 +18,10 @@ import (
 type Access interface {
 	// Allows is asked for each request, and for each piece of its bodies.
 	Allows(client netip.Addr) bool
-	// Connect also asks Allows, and takes a token for a connection.
-	Connect(client netip.Addr) bool
-	// Request takes a token for a request.
-	Request(client netip.Addr) bool
+	// AdmitConnection also asks Allows, and takes a token for a connection.
+	AdmitConnection(client netip.Addr) bool
+	// AdmitRequest takes a token for a request.
+	AdmitRequest(client netip.Addr) bool
 }
 
 // Service is one service under one configuration. It is not changed once it serves.
@@ -30,7 +30,7 @@ type Service struct {
 	Name     string
 	Pools    map[string]*dispatch.Pool
 	Access   Access
-	Log      *Log // nil: none
+	Log      *AccessLog // nil: none
 	Counters *Counters
 	// Challenge answers ACME's http-01. It may be nil.
 	Challenge func(host, path string) (string, bool)
@@ -39,40 +39,40 @@ type Service struct {
 // Counters outlive reloads.
 type Counters struct {
 	traffic           httpstats.Traffic
-	faults            httpstats.Causes
+	faults            httpstats.FaultCounters
 	connections       breaker.Breaker
 	accepted          atomic.Uint64
 	active            atomic.Int64
 	bytesIn, bytesOut atomic.Uint64
 }
 
-// Open implements front.Service.
-func (s *Service) Open() bool {
-	if !s.Counters.connections.Enter(s.Limits.Connections) {
-		s.Failed("too_many_connections")
+// AcquireConn implements front.Service.
+func (s *Service) AcquireConn() bool {
+	if !s.Counters.connections.TryAcquire(s.Limits.Connections) {
+		s.CountFault("too_many_connections")
 		return false
 	}
 	s.Counters.accepted.Add(1)
 	return true
 }
 
-// Closed implements front.Service.
-func (s *Service) Closed() { s.Counters.connections.Leave() }
+// ReleaseConn implements front.Service.
+func (s *Service) ReleaseConn() { s.Counters.connections.Release() }
 
-// Failed implements front.Service.
-func (s *Service) Failed(cause string) { s.Counters.faults.Count(cause) }
+// CountFault implements front.Service.
+func (s *Service) CountFault(cause string) { s.Counters.faults.Count(cause) }
 
-// Admits implements front.Service. A trusted proxy's clients are judged by their requests.
-func (s *Service) Admits(client netip.Addr) bool {
-	if httpmsg.Within(s.TrustedProxies, client) || s.Access.Connect(client) {
+// AdmitClient implements front.Service. A trusted proxy's clients are judged by their requests.
+func (s *Service) AdmitClient(client netip.Addr) bool {
+	if httpmsg.InNetworks(s.TrustedProxies, client) || s.Access.AdmitConnection(client) {
 		return true
 	}
-	s.Failed("connection_refused")
+	s.CountFault("connection_refused")
 	return false
 }
 
-// Describe adds to a service's status.
-func (s *Service) Describe(status *admin.Service) {
+// FillStatus adds to a service's status.
+func (s *Service) FillStatus(status *admin.Service) {
 	c := s.Counters
 	status.TrackedFlows, status.FlowsTotal = c.connections.Count(), c.accepted.Load()
 	status.BytesIn, status.BytesOut = c.bytesIn.Load(), c.bytesOut.Load()

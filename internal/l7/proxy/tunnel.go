@@ -8,22 +8,22 @@ import (
 )
 
 // tunnel carries a WebSocket until both directions have ended, or either fails.
-func (r *request) tunnel(answer *dispatch.Answer) error {
-	client, err := r.Switch(answer.Response)
+func (r *request) tunnel(attempt *dispatch.Attempt) error {
+	client, err := r.SwitchProtocols(attempt.Response)
 	if err != nil {
-		return r.sent(err)
+		return r.noteWriteError(err)
 	}
-	defer context.AfterFunc(answer.Context(), func() { client.Close() })()
+	defer context.AfterFunc(attempt.Context(), func() { client.Close() })()
 	inbound := make(chan int64)
-	go func() { inbound <- r.carry(answer.Tunnel, client, answer) }()
-	r.bytesOut = r.carry(client, answer.Tunnel, answer)
+	go func() { inbound <- r.copyTunnel(attempt.Tunnel, client, attempt) }()
+	r.bytesOut = r.copyTunnel(client, attempt.Tunnel, attempt)
 	r.bytesIn.Store(<-inbound)
-	r.fault = answer.Interrupted()
+	r.fault = attempt.CancelFault()
 	return nil
 }
 
-// carry passes an end on as a half-close, and a failure as the end of both.
-func (r *request) carry(to, from httpmsg.Stream, answer *dispatch.Answer) (total int64) {
+// copyTunnel passes an end on as a half-close, and a failure as the end of both.
+func (r *request) copyTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt) (total int64) {
 	// Most tunnels are quiet most of the time, and then hold only this.
 	small := make([]byte, 1024)
 	var large *httpmsg.Buffer
@@ -36,10 +36,10 @@ func (r *request) carry(to, from httpmsg.Stream, answer *dispatch.Answer) (total
 		if !r.allowed() {
 			err = denied
 		} else if n > 0 {
-			answer.Alive()
+			attempt.MarkProgress()
 			total += int64(n)
-			if _, failed := to.Write(buffer[:n]); failed != nil {
-				err = failed
+			if _, writeErr := to.Write(buffer[:n]); writeErr != nil {
+				err = writeErr
 			}
 		}
 		if busy := n >= len(small) && err == nil; busy && large == nil {
@@ -48,7 +48,7 @@ func (r *request) carry(to, from httpmsg.Stream, answer *dispatch.Answer) (total
 			large.Release()
 			large = nil
 		}
-		if httpmsg.Ended(err) && to.CloseWrite() == nil {
+		if httpmsg.IsEOF(err) && to.CloseWrite() == nil {
 			return total
 		} else if err != nil {
 			to.Close()

@@ -26,26 +26,26 @@ type Conn struct {
 
 // transfer holds a call's arguments, so that none needs a closure of its own.
 type transfer struct {
-	trap   uintptr
-	flags  uintptr
-	buffer []byte
-	done   int
-	errno  syscall.Errno
-	try    func(fd uintptr) bool
+	trap     uintptr
+	flags    uintptr
+	buffer   []byte
+	n        int
+	errno    syscall.Errno
+	callFunc func(fd uintptr) bool
 }
 
 // New wraps a socket, which stays usable.
 func New(socket *net.TCPConn) *Conn {
 	c := &Conn{Conn: socket, read: transfer{trap: unix.SYS_RECVFROM}, write: transfer{trap: unix.SYS_SENDTO, flags: unix.MSG_NOSIGNAL}}
 	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
-	c.read.try, c.write.try = c.read.call, c.write.call
+	c.read.callFunc, c.write.callFunc = c.read.call, c.write.call
 	return c
 }
 
 // call reports false if the socket is not ready.
 func (t *transfer) call(fd uintptr) bool {
 	n, _, errno := unix.RawSyscall6(t.trap, fd, uintptr(unsafe.Pointer(&t.buffer[0])), uintptr(len(t.buffer)), t.flags, 0, 0)
-	t.done, t.errno = int(n), errno
+	t.n, t.errno = int(n), errno
 	return errno != unix.EAGAIN
 }
 
@@ -57,7 +57,7 @@ func (t *transfer) result(name string, err error) (int, error) {
 	case t.errno != 0:
 		return 0, os.NewSyscallError(name, t.errno)
 	}
-	return t.done, nil
+	return t.n, nil
 }
 
 func (c *Conn) Read(p []byte) (int, error) {
@@ -65,7 +65,7 @@ func (c *Conn) Read(p []byte) (int, error) {
 		return 0, nil
 	}
 	c.read.buffer = p
-	n, err := c.read.result("read", c.raw.Read(c.read.try))
+	n, err := c.read.result("read", c.raw.Read(c.read.callFunc))
 	if n == 0 && err == nil {
 		return 0, io.EOF
 	}
@@ -76,37 +76,37 @@ func (c *Conn) Write(p []byte) (total int, err error) {
 	for total < len(p) && err == nil {
 		var n int
 		c.write.buffer = p[total:min(total+maxWrite, len(p))]
-		n, err = c.write.result("write", c.raw.Write(c.write.try))
+		n, err = c.write.result("write", c.raw.Write(c.write.callFunc))
 		total += n
 	}
 	return total, err
 }
 
-// Quiet reports whether the peer has neither sent anything unread nor closed.
-func (c *Conn) Quiet() (is bool) {
-	err := c.raw.Control(func(fd uintptr) { is = quiet(fd) })
-	return is && err == nil
+// IsIdle reports whether the peer has neither sent anything unread nor closed.
+func (c *Conn) IsIdle() (idle bool) {
+	err := c.raw.Control(func(fd uintptr) { idle = isIdle(fd) })
+	return idle && err == nil
 }
 
-func quiet(fd uintptr) bool {
+func isIdle(fd uintptr) bool {
 	var one [1]byte
 	_, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&one)), 1, unix.MSG_PEEK, 0, 0)
 	return errno == unix.EAGAIN
 }
 
-// Ask calls send if the connection is Quiet, and then waits until there may be
+// SendIfIdle calls send if the connection is Quiet, and then waits until there may be
 // something to read. Finding it quiet stands in for the read that would
 // otherwise have to fail first.
-func (c *Conn) Ask(send func() error) (sent bool, err error) {
-	closed := c.raw.Read(func(fd uintptr) bool {
-		if sent || !quiet(fd) {
+func (c *Conn) SendIfIdle(send func() error) (sent bool, err error) {
+	waitErr := c.raw.Read(func(fd uintptr) bool {
+		if sent || !isIdle(fd) {
 			return true
 		}
 		sent, err = true, send()
 		return err != nil
 	})
 	if err == nil {
-		err = closed
+		err = waitErr
 	}
 	return sent, err
 }

@@ -28,8 +28,8 @@ func TestConn(t *testing.T) {
 	defer c.Close()
 
 	check(c.SetReadDeadline(time.Now().Add(10 * time.Millisecond)))
-	if _, err := c.Read(make([]byte, 1)); !os.IsTimeout(err) || !c.Quiet() {
-		t.Errorf("a silent peer gave %v, and quiet is %t", err, c.Quiet())
+	if _, err := c.Read(make([]byte, 1)); !os.IsTimeout(err) || !c.IsIdle() {
+		t.Errorf("a silent peer gave %v, and quiet is %t", err, c.IsIdle())
 	}
 	check(c.SetDeadline(time.Now().Add(20 * time.Second)))
 	large := bytes.Repeat([]byte("0123456789"), 1<<20) // more than the socket takes at once
@@ -40,13 +40,13 @@ func TestConn(t *testing.T) {
 		peer.Close()
 	}()
 	send := func() error { _, err := c.Write(large); return err }
-	if sent, err := c.Ask(send); !sent || err != nil {
+	if sent, err := c.SendIfIdle(send); !sent || err != nil {
 		t.Fatalf("sent is %t, with %v", sent, err)
 	}
 	if got, err := io.ReadAll(c); !bytes.Equal(got, large) || err != nil {
 		t.Errorf("%d of %d bytes came back, with %v", len(got), len(large), err)
 	}
-	if sent, _ := c.Ask(send); sent || c.Quiet() {
+	if sent, _ := c.SendIfIdle(send); sent || c.IsIdle() {
 		t.Error("a closed connection passes for quiet")
 	}
 }

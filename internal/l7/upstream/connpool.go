@@ -21,8 +21,8 @@ import (
 const (
 	maxResponseHeader = 256 << 10
 	maxInterim        = 16
-	// continuePatience is how long a body waits for a backend that ignores Expect.
-	continuePatience = time.Second
+	// continueTimeout is how long a body waits for a backend that ignores Expect.
+	continueTimeout = time.Second
 )
 
 // Why a request got no connection, though the backend is not at fault.
@@ -57,8 +57,8 @@ type Options struct {
 // Call is one attempt at a request.
 type Call struct {
 	Request *httpmsg.Request
-	// Inform gets interim responses but 100. It may be nil.
-	Inform func(status int, header httpmsg.Header)
+	// OnInterim gets interim responses but 100. It may be nil.
+	OnInterim func(status int, header httpmsg.Header)
 	// Fresh asks for a connection that has not been idle.
 	Fresh      bool
 	MaxPending int
@@ -70,75 +70,75 @@ type Exchange interface {
 	Close()
 }
 
-// Backend is safe for concurrent use.
-type Backend struct {
+// ConnPool is safe for concurrent use.
+type ConnPool struct {
 	options Options
 
-	mu      sync.Mutex
-	open    int // connections, with those being made
-	serial  map[*serialConn]struct{}
-	idle    []*serialConn // the most recently used last
-	shared  []*sharedConn
-	dialing *dialing // of the next shared connection
-	waiters list.List
-	retired bool
+	mu         sync.Mutex
+	open       int // connections, with those being made
+	http1Conns map[*http1Conn]struct{}
+	idleHTTP1  []*http1Conn // the most recently used last
+	http2Conns []*http2Conn
+	dialing    *pendingDial // of the next shared connection
+	waiters    list.List
+	draining   bool
 }
 
-// New makes no connection yet.
-func New(options Options) *Backend {
-	return &Backend{options: options, serial: map[*serialConn]struct{}{}}
+// NewConnPool makes no connection yet.
+func NewConnPool(options Options) *ConnPool {
+	return &ConnPool{options: options, http1Conns: map[*http1Conn]struct{}{}}
 }
 
 // Do sends a request and waits for the head of its response. The end of ctx
 // aborts the exchange at any stage. The request's body may still be being read
 // after Do, and even Close, has returned.
-func (b *Backend) Do(ctx context.Context, call Call) (Exchange, *Failure) {
-	if b.options.HTTP2 && !call.Request.WebSocket {
-		return b.doShared(ctx, call)
+func (p *ConnPool) Do(ctx context.Context, call Call) (Exchange, *Failure) {
+	if p.options.HTTP2 && !call.Request.WebSocket {
+		return p.doHTTP2(ctx, call)
 	}
-	return b.doSerial(ctx, call)
+	return p.doHTTP1(ctx, call)
 }
 
 // Connections counts those that are open or being made.
-func (b *Backend) Connections() int {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.open
+func (p *ConnPool) Connections() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.open
 }
 
 // Sweep closes the connections that have been idle too long, or are idle and too old.
-func (b *Backend) Sweep(now time.Time) {
-	b.closeIdle(func(born, used time.Time) bool { return b.expired(born, used, now) })
+func (p *ConnPool) Sweep(now time.Time) {
+	p.closeIdle(func(created, lastUsed time.Time) bool { return p.expired(created, lastUsed, now) })
 }
 
-// Retire closes each connection as soon as it is idle.
-func (b *Backend) Retire() {
-	b.mu.Lock()
-	b.retired = true
-	b.mu.Unlock()
-	b.closeIdle(func(_, _ time.Time) bool { return true })
+// Drain closes each connection as soon as it is idle.
+func (p *ConnPool) Drain() {
+	p.mu.Lock()
+	p.draining = true
+	p.mu.Unlock()
+	p.closeIdle(func(_, _ time.Time) bool { return true })
 }
 
 // Abort ends every connection now.
-func (b *Backend) Abort() {
-	b.closeIdle(func(_, _ time.Time) bool { return true })
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for c := range b.serial {
+func (p *ConnPool) Abort() {
+	p.closeIdle(func(_, _ time.Time) bool { return true })
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for c := range p.http1Conns {
 		c.abort()
 	}
-	for _, c := range b.shared {
+	for _, c := range p.http2Conns {
 		go c.Close()
 	}
 }
 
-func (b *Backend) expired(born, used, now time.Time) bool {
-	return now.Sub(used) >= b.options.IdleTimeout || now.Sub(born) >= b.options.MaxAge
+func (p *ConnPool) expired(created, lastUsed, now time.Time) bool {
+	return now.Sub(lastUsed) >= p.options.IdleTimeout || now.Sub(created) >= p.options.MaxAge
 }
 
-func (b *Backend) closeIdle(due func(born, used time.Time) bool) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.closeIdleSerial(due)
-	b.closeIdleShared(due)
+func (p *ConnPool) closeIdle(shouldClose func(created, lastUsed time.Time) bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.closeIdleHTTP1Locked(shouldClose)
+	p.closeIdleHTTP2Locked(shouldClose)
 }

@@ -31,51 +31,51 @@ func TLSConfig(settings *config.ClientTLS) (*tls.Config, error) {
 	return c, nil
 }
 
-// wire is a connection to a backend.
-type wire struct {
+// transportConn is a connection to a backend.
+type transportConn struct {
 	net.Conn // raw, or TLS over it
 	raw      *rawtcp.Conn
 	socket   *net.TCPConn
 }
 
-func (w *wire) secured() bool { return w.Conn != net.Conn(w.raw) }
+func (w *transportConn) isTLS() bool { return w.Conn != net.Conn(w.raw) }
 
-func (b *Backend) dial(ctx context.Context, protocol string) (wire, error) {
-	ctx, cancel := context.WithTimeout(ctx, b.options.ConnectTimeout)
+func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, error) {
+	ctx, cancel := context.WithTimeout(ctx, p.options.ConnectTimeout)
 	defer cancel()
-	socket, err := new(net.Dialer).DialTCP(ctx, "tcp", netip.AddrPort{}, b.options.Address)
+	socket, err := new(net.Dialer).DialTCP(ctx, "tcp", netip.AddrPort{}, p.options.Address)
 	if err != nil {
-		return wire{}, err
+		return transportConn{}, err
 	}
 	raw := rawtcp.New(socket)
-	if b.options.TLS == nil {
-		return wire{raw, raw, socket}, nil
+	if p.options.TLS == nil {
+		return transportConn{raw, raw, socket}, nil
 	}
-	settings := b.options.TLS.Clone()
+	settings := p.options.TLS.Clone()
 	settings.NextProtos = []string{protocol}
-	secured := tls.Client(underTLS{raw}, settings)
-	if err = secured.HandshakeContext(ctx); err == nil && protocol == "h2" && secured.ConnectionState().NegotiatedProtocol != protocol {
+	tlsConn := tls.Client(noEOFConn{raw}, settings)
+	if err = tlsConn.HandshakeContext(ctx); err == nil && protocol == "h2" && tlsConn.ConnectionState().NegotiatedProtocol != protocol {
 		err = errors.New("the backend does not offer HTTP/2; set the pool's protocol to http1")
 	}
 	if err != nil {
 		socket.Close()
-		return wire{}, err
+		return transportConn{}, err
 	}
-	return wire{secured, raw, socket}, nil
+	return transportConn{tlsConn, raw, socket}, nil
 }
 
-var errNoAlert = errors.New("the backend closed the connection without TLS's closure alert")
+var errNoCloseNotify = errors.New("the backend closed the connection without TLS's closure alert")
 
-// underTLS keeps crypto/tls from taking a bare FIN for the closure alert, which
+// noEOFConn keeps crypto/tls from taking a bare FIN for the closure alert, which
 // alone completes a body that has no framing (RFC 9112, section 9.8).
-type underTLS struct {
+type noEOFConn struct {
 	net.Conn
 }
 
-func (c underTLS) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	if httpmsg.Ended(err) {
-		err = errNoAlert
+func (c noEOFConn) Read(buf []byte) (int, error) {
+	n, err := c.Conn.Read(buf)
+	if httpmsg.IsEOF(err) {
+		err = errNoCloseNotify
 	}
 	return n, err
 }

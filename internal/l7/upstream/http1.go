@@ -10,38 +10,38 @@ import (
 )
 
 const (
-	// inlineBody fits a socket's buffer, so writing it cannot wait for a backend
+	// maxInlineBody fits a socket's buffer, so writing it cannot wait for a backend
 	// that is itself waiting to be read.
-	inlineBody = 8 << 10
-	// sendPatience is how long a complete response waits for the goroutine that
+	maxInlineBody = 8 << 10
+	// bodySentTimeout is how long a complete response waits for the goroutine that
 	// sends the body to note that it has finished.
-	sendPatience = 20 * time.Millisecond
+	bodySentTimeout = 20 * time.Millisecond
 )
 
 var errTooManyInterim = errors.New("too many interim responses")
 
-// serialExchange is a request and its response on an HTTP/1.1 connection.
-type serialExchange struct {
-	backend  *Backend
-	conn     *serialConn
-	detach   func() bool // from the context
-	response *httpmsg.Response
-	body     httpmsg.Body
-	persists bool
-	complete bool
+// http1Exchange is a request and its response on an HTTP/1.1 connection.
+type http1Exchange struct {
+	pool      *ConnPool
+	conn      *http1Conn
+	stopAbort func() bool // from the context
+	response  *httpmsg.Response
+	body      httpmsg.Body
+	keepAlive bool
+	complete  bool
 
-	sent    chan error // nil if the body went with the head
-	proceed chan bool  // nil unless the body waits for 100 Continue
+	bodySent chan error // nil if the body went with the head
+	proceed  chan bool  // nil unless the body waits for 100 Continue
 }
 
-func (b *Backend) doSerial(ctx context.Context, call Call) (Exchange, *Failure) {
+func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) {
 	for {
-		c, err := b.takeSerial(ctx, &call)
+		c, err := p.acquireHTTP1(ctx, &call)
 		if err != nil {
 			return nil, &Failure{Err: err, Unsent: true}
 		}
-		x := &serialExchange{backend: b, conn: c, detach: context.AfterFunc(ctx, c.abort)}
-		sent, err := x.sendIfSound(call.Request)
+		x := &http1Exchange{pool: p, conn: c, stopAbort: context.AfterFunc(ctx, c.abort)}
+		sent, err := x.sendIfUsable(call.Request)
 		if !sent && ctx.Err() == nil {
 			x.Close()
 			continue
@@ -49,7 +49,7 @@ func (b *Backend) doSerial(ctx context.Context, call Call) (Exchange, *Failure) 
 		if err == nil {
 			_, err = c.reader.Peek(1)
 		}
-		stale := err != nil && !c.used.IsZero()
+		stale := err != nil && !c.lastUsed.IsZero()
 		if err == nil {
 			err = x.receive(&call)
 		}
@@ -61,37 +61,37 @@ func (b *Backend) doSerial(ctx context.Context, call Call) (Exchange, *Failure) 
 	}
 }
 
-// sendIfSound sends nothing if the backend has closed the connection since its
+// sendIfUsable sends nothing if the backend has closed the connection since its
 // last response, or has sent stray bytes, which would pass for the next one.
-func (x *serialExchange) sendIfSound(r *httpmsg.Request) (sent bool, err error) {
-	if x.conn.used.IsZero() {
+func (x *http1Exchange) sendIfUsable(r *httpmsg.Request) (sent bool, err error) {
+	if x.conn.lastUsed.IsZero() {
 		return true, x.send(r)
 	}
-	if sent, err = x.conn.raw.Ask(func() error { return x.send(r) }); !sent {
+	if sent, err = x.conn.raw.SendIfIdle(func() error { return x.send(r) }); !sent {
 		err = errAborted
 	}
 	return sent, err
 }
 
-func (x *serialExchange) send(r *httpmsg.Request) error {
+func (x *http1Exchange) send(r *httpmsg.Request) error {
 	w := x.conn.writer
-	w.Request(r)
+	w.WriteRequestHead(r)
 	if r.Body == nil {
 		return w.End(nil)
 	}
-	if whole, ok := r.Body.(*httpmsg.Whole); ok && len(whole.Rest) <= inlineBody && !r.Continue {
-		return errors.Join(httpmsg.Relay(w, whole))
+	if whole, ok := r.Body.(*httpmsg.MemoryBody); ok && len(whole.Unread) <= maxInlineBody && !r.ExpectContinue {
+		return errors.Join(httpmsg.CopyBody(w, whole))
 	}
-	x.sent = make(chan error, 1)
-	if r.Continue {
+	x.bodySent = make(chan error, 1)
+	if r.ExpectContinue {
 		x.proceed = make(chan bool, 1)
 	}
-	go func() { x.sent <- x.sendBody(r.Body) }()
+	go func() { x.bodySent <- x.sendBody(r.Body) }()
 	return nil
 }
 
 // sendBody runs beside the reading of the response, so both can stream at once.
-func (x *serialExchange) sendBody(body httpmsg.Body) error {
+func (x *http1Exchange) sendBody(body httpmsg.Body) error {
 	if x.proceed != nil {
 		if err := x.conn.writer.Flush(); err != nil {
 			return err
@@ -101,10 +101,10 @@ func (x *serialExchange) sendBody(body httpmsg.Body) error {
 			if !wanted {
 				return errAborted
 			}
-		case <-time.After(continuePatience):
+		case <-time.After(continueTimeout):
 		}
 	}
-	readErr, writeErr := httpmsg.Relay(x.conn.writer, body)
+	readErr, writeErr := httpmsg.CopyBody(x.conn.writer, body)
 	// A backend that stops reading may have answered, so only a broken body
 	// ends the connection here.
 	if readErr != nil {
@@ -114,64 +114,64 @@ func (x *serialExchange) sendBody(body httpmsg.Body) error {
 	return writeErr
 }
 
-func (x *serialExchange) decide(wanted bool) {
+func (x *http1Exchange) signalContinue(wanted bool) {
 	select {
 	case x.proceed <- wanted:
 	default:
 	}
 }
 
-func (x *serialExchange) receive(call *Call) error {
+func (x *http1Exchange) receive(call *Call) error {
 	for range maxInterim {
-		res, persists, err := x.conn.reader.ReadResponse(call.Request)
+		res, keepAlive, err := x.conn.reader.ReadResponse(call.Request)
 		switch {
 		case err != nil:
 			return err
 		case res.Status == http.StatusContinue:
-			x.decide(true)
+			x.signalContinue(true)
 		case res.Status == http.StatusSwitchingProtocols:
 			x.response, res.Tunnel = res, tunnel{x.conn}
 			return nil
 		case res.Status >= http.StatusOK:
-			x.decide(res.Status < http.StatusMultipleChoices)
-			x.response, x.persists, x.complete = res, persists, res.Body == nil
+			x.signalContinue(res.Status < http.StatusMultipleChoices)
+			x.response, x.keepAlive, x.complete = res, keepAlive, res.Body == nil
 			if res.Body != nil {
 				x.body, res.Body = res.Body, x
 			}
 			return nil
-		case call.Inform != nil:
-			call.Inform(res.Status, res.Header)
+		case call.OnInterim != nil:
+			call.OnInterim(res.Status, res.Header)
 		}
 	}
 	return errTooManyInterim
 }
 
-func (x *serialExchange) Response() *httpmsg.Response { return x.response }
+func (x *http1Exchange) Response() *httpmsg.Response { return x.response }
 
-func (x *serialExchange) Read(p []byte) (int, error) {
-	n, err := x.body.Read(p)
-	x.complete = httpmsg.Ended(err)
+func (x *http1Exchange) Read(buf []byte) (int, error) {
+	n, err := x.body.Read(buf)
+	x.complete = httpmsg.IsEOF(err)
 	return n, err
 }
 
-func (x *serialExchange) Ready() bool { return x.body.Ready() }
+func (x *http1Exchange) Ready() bool { return x.body.Ready() }
 
-func (x *serialExchange) Trailer() httpmsg.Header { return x.body.Trailer() }
+func (x *http1Exchange) Trailer() httpmsg.Header { return x.body.Trailer() }
 
-func (x *serialExchange) Close() {
-	x.decide(false)
-	reusable := x.persists && x.complete && x.wasSent()
-	x.backend.releaseSerial(x.conn, x.detach() && reusable)
+func (x *http1Exchange) Close() {
+	x.signalContinue(false)
+	reusable := x.keepAlive && x.complete && x.awaitBodySent()
+	x.pool.releaseHTTP1(x.conn, x.stopAbort() && reusable)
 }
 
-func (x *serialExchange) wasSent() bool {
-	if x.sent == nil {
+func (x *http1Exchange) awaitBodySent() bool {
+	if x.bodySent == nil {
 		return true
 	}
 	select {
-	case err := <-x.sent:
+	case err := <-x.bodySent:
 		return err == nil
-	case <-time.After(sendPatience):
+	case <-time.After(bodySentTimeout):
 		return false
 	}
 }

@@ -12,63 +12,63 @@ import (
 	"example.com/fwd/internal/wire/http1"
 )
 
-// serialConn is an HTTP/1.1 connection: one exchange at a time.
-type serialConn struct {
-	wire
-	reader     *http1.Reader
-	writer     *http1.Writer
-	born, used time.Time // used is zero until it has served
-	abort      func()
+// http1Conn is an HTTP/1.1 connection: one exchange at a time.
+type http1Conn struct {
+	transportConn
+	reader            *http1.Reader
+	writer            *http1.Writer
+	created, lastUsed time.Time // used is zero until it has served
+	abort             func()
 }
 
-// takeSerial returns an idle connection, which may have been closed, or a new one.
-func (b *Backend) takeSerial(ctx context.Context, call *Call) (*serialConn, error) {
-	p := place{limit: call.MaxPending}
-	defer b.leave(&p)
-	b.mu.Lock()
+// acquireHTTP1 returns an idle connection, which may have been closed, or a new one.
+func (p *ConnPool) acquireHTTP1(ctx context.Context, call *Call) (*http1Conn, error) {
+	w := waiter{maxPending: call.MaxPending}
+	defer p.stopWaiting(&w)
+	p.mu.Lock()
 	for {
-		full := b.open >= b.options.MaxConnections
-		if last := len(b.idle) - 1; last >= 0 && (!call.Fresh || full) {
-			c := b.idle[last]
-			b.idle = slices.Delete(b.idle, last, last+1)
-			b.mu.Unlock()
-			if !call.Fresh && !b.expired(c.born, c.used, time.Now()) {
+		full := p.open >= p.options.MaxConnections
+		if last := len(p.idleHTTP1) - 1; last >= 0 && (!call.Fresh || full) {
+			c := p.idleHTTP1[last]
+			p.idleHTTP1 = slices.Delete(p.idleHTTP1, last, last+1)
+			p.mu.Unlock()
+			if !call.Fresh && !p.expired(c.created, c.lastUsed, time.Now()) {
 				return c, nil
 			}
-			b.mu.Lock()
-			b.dropSerial(c)
+			p.mu.Lock()
+			p.closeHTTP1Locked(c)
 		} else if !full {
-			b.open++
-			b.mu.Unlock()
-			return b.dialSerial(ctx)
-		} else if !b.closeOneIdleShared() {
-			if err := b.wait(ctx, &p); err != nil {
-				b.mu.Unlock()
+			p.open++
+			p.mu.Unlock()
+			return p.dialHTTP1(ctx)
+		} else if !p.closeOneIdleHTTP2Locked() {
+			if err := p.unlockToWaitLocked(ctx, &w); err != nil {
+				p.mu.Unlock()
 				return nil, err
 			}
 		}
 	}
 }
 
-func (b *Backend) dialSerial(ctx context.Context) (*serialConn, error) {
-	w, err := b.dial(ctx, "http/1.1")
-	b.mu.Lock()
-	defer b.mu.Unlock()
+func (p *ConnPool) dialHTTP1(ctx context.Context) (*http1Conn, error) {
+	w, err := p.dial(ctx, "http/1.1")
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if err != nil {
-		b.vacate()
+		p.freeSlotLocked()
 		return nil, err
 	}
-	c := &serialConn{
-		wire: w, born: time.Now(), abort: func() { w.socket.Close() },
+	c := &http1Conn{
+		transportConn: w, created: time.Now(), abort: func() { w.socket.Close() },
 		reader: http1.NewReader(w.Conn, maxResponseHeader), writer: http1.NewWriter(w.Conn),
 	}
-	b.serial[c] = struct{}{}
+	p.http1Conns[c] = struct{}{}
 	return c, nil
 }
 
-// drained reports whether nothing beyond the response has been taken from the socket.
-func (c *serialConn) drained() bool {
-	if !c.secured() {
+// checkNoExtraBytes reports whether nothing beyond the response has been taken from the socket.
+func (c *http1Conn) checkNoExtraBytes() bool {
+	if !c.isTLS() {
 		return c.reader.Buffered() == 0
 	}
 	// TLS has a buffer of its own, which only a read can see.
@@ -77,35 +77,35 @@ func (c *serialConn) drained() bool {
 	return errors.Is(err, os.ErrDeadlineExceeded) && c.SetReadDeadline(time.Time{}) == nil
 }
 
-func (b *Backend) releaseSerial(c *serialConn, reusable bool) {
-	reusable = reusable && c.drained()
-	c.used = time.Now()
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if !reusable || b.retired {
-		b.dropSerial(c)
+func (p *ConnPool) releaseHTTP1(c *http1Conn, reusable bool) {
+	reusable = reusable && c.checkNoExtraBytes()
+	c.lastUsed = time.Now()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !reusable || p.draining {
+		p.closeHTTP1Locked(c)
 		return
 	}
-	b.idle = append(b.idle, c)
-	b.wake()
+	p.idleHTTP1 = append(p.idleHTTP1, c)
+	p.wakeLocked()
 }
 
-// dropSerial closes a connection that is not in the idle list. b.mu is held.
-func (b *Backend) dropSerial(c *serialConn) {
-	if c.secured() {
+// closeHTTP1Locked closes a connection that is not in the idle list. b.mu is held.
+func (p *ConnPool) closeHTTP1Locked(c *http1Conn) {
+	if c.isTLS() {
 		go c.Close() // the closure alert may have to wait
 	} else {
 		c.abort()
 	}
-	delete(b.serial, c)
-	b.vacate()
+	delete(p.http1Conns, c)
+	p.freeSlotLocked()
 }
 
-func (b *Backend) closeIdleSerial(due func(born, used time.Time) bool) {
-	b.idle = slices.DeleteFunc(b.idle, func(c *serialConn) bool {
-		gone := due(c.born, c.used) || !c.raw.Quiet()
+func (p *ConnPool) closeIdleHTTP1Locked(shouldClose func(created, lastUsed time.Time) bool) {
+	p.idleHTTP1 = slices.DeleteFunc(p.idleHTTP1, func(c *http1Conn) bool {
+		gone := shouldClose(c.created, c.lastUsed) || !c.raw.IsIdle()
 		if gone {
-			b.dropSerial(c)
+			p.closeHTTP1Locked(c)
 		}
 		return gone
 	})
@@ -113,12 +113,12 @@ func (b *Backend) closeIdleSerial(due func(born, used time.Time) bool) {
 
 // tunnel is a connection after 101.
 type tunnel struct {
-	*serialConn
+	*http1Conn
 }
 
-func (t tunnel) Read(p []byte) (int, error) {
-	n, err := t.reader.Read(p)
-	if errors.Is(err, errNoAlert) { // WebSocket has its own way to say that it is complete
+func (t tunnel) Read(buf []byte) (int, error) {
+	n, err := t.reader.Read(buf)
+	if errors.Is(err, errNoCloseNotify) { // WebSocket has its own way to say that it is complete
 		err = io.EOF
 	}
 	return n, err
@@ -127,8 +127,8 @@ func (t tunnel) Read(p []byte) (int, error) {
 func (t tunnel) Close() error { return t.socket.Close() }
 
 func (t tunnel) CloseWrite() error {
-	if secured, ok := t.Conn.(*tls.Conn); ok {
-		if err := secured.CloseWrite(); err != nil {
+	if tlsConn, ok := t.Conn.(*tls.Conn); ok {
+		if err := tlsConn.CloseWrite(); err != nil {
 			return err
 		}
 	}

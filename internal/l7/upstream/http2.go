@@ -16,94 +16,94 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-var errHangsUp = errors.New("the backend closes each connection at once; check that it speaks HTTP/2")
+var errClosesAtOnce = errors.New("the backend closes each connection at once; check that it speaks HTTP/2")
 
-// sharedExchange is a request and its response on an HTTP/2 stream.
-type sharedExchange struct {
-	backend  *Backend
-	conn     *sharedConn
-	cancel   context.CancelFunc
-	raw      *http.Response
-	response httpmsg.Response
-	wrote    atomic.Bool
+// http2Exchange is a request and its response on an HTTP/2 stream.
+type http2Exchange struct {
+	pool         *ConnPool
+	conn         *http2Conn
+	cancel       context.CancelFunc
+	raw          *http.Response
+	response     httpmsg.Response
+	wroteHeaders atomic.Bool
 
-	mu      sync.Mutex // interim responses arrive on the connection's goroutine
-	inform  func(int, httpmsg.Header)
-	interim int
-	told    chan struct{} // closed once those so far have been passed on
+	mu           sync.Mutex // interim responses arrive on the connection's goroutine
+	onInterim    func(int, httpmsg.Header)
+	interimCount int
+	interimDone  chan struct{} // closed once those so far have been passed on
 }
 
-func (b *Backend) doShared(ctx context.Context, call Call) (Exchange, *Failure) {
-	c, served, err := b.takeShared(ctx, &call)
+func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) {
+	c, served, err := p.acquireHTTP2(ctx, &call)
 	if err != nil {
 		return nil, &Failure{Err: err, Unsent: true}
 	}
-	x := &sharedExchange{backend: b, conn: c, inform: call.Inform}
+	x := &http2Exchange{pool: p, conn: c, onInterim: call.OnInterim}
 	ctx, x.cancel = context.WithCancel(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
-		WroteHeaders:   func() { x.wrote.Store(true) },
+		WroteHeaders:   func() { x.wroteHeaders.Store(true) },
 		Got1xxResponse: x.gotInterim,
 	}))
-	x.raw, err = c.RoundTrip(b.convert(ctx, call.Request)) //nolint:bodyclose // Close does
+	x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, call.Request)) //nolint:bodyclose // Close does
 	x.mu.Lock()
-	x.inform = nil
+	x.onInterim = nil
 	x.mu.Unlock()
-	if x.told != nil {
-		<-x.told
+	if x.interimDone != nil {
+		<-x.interimDone
 	}
 	if err != nil {
 		failure, lost := &Failure{Err: err}, false
 		if ctx.Err() == nil {
-			failure, lost = explain(err, x.wrote.Load(), served)
+			failure, lost = classifyHTTP2Error(err, x.wroteHeaders.Load(), served)
 		}
 		x.cancel()
-		b.releaseShared(c, false, lost)
+		p.releaseHTTP2(c, false, lost)
 		return nil, failure
 	}
-	if why := x.receive(call.Request.Method); why != nil {
+	if malformed := x.receive(call.Request.Method); malformed != nil {
 		x.Close()
-		return nil, &Failure{Err: why}
+		return nil, &Failure{Err: malformed}
 	}
 	return x, nil
 }
 
 // Errors that net/http does not export.
 const (
-	beyondGoAway = "Transport received Server's graceful shutdown GOAWAY"
-	beyondLimit  = "request header list larger than peer's advertised limit"
+	goAwayText      = "Transport received Server's graceful shutdown GOAWAY"
+	headerLimitText = "request header list larger than peer's advertised limit"
 )
 
-// explain reads an error of net/http, and reports whether its connection is lost.
+// classifyHTTP2Error reads an error of net/http, and reports whether its connection is lost.
 // It compares whole texts, because others quote the backend.
-func explain(err error, wrote, served bool) (failure *Failure, lost bool) {
+func classifyHTTP2Error(err error, wrote, served bool) (failure *Failure, lost bool) {
 	text := strings.TrimPrefix(err.Error(), "http2: ")
-	if text == beyondLimit {
+	if text == headerLimitText {
 		return &Failure{Err: ErrHeaderTooLarge}, false
 	}
 	reset, wasReset := errors.AsType[http2.StreamError](err)
 	// The two ways to promise that a request was not acted on (RFC 9113, section 8.7).
-	unprocessed := wasReset && reset.Code == http2.ErrCodeRefusedStream || text == beyondGoAway
+	unprocessed := wasReset && reset.Code == http2.ErrCodeRefusedStream || text == goAwayText
 	return &Failure{Err: err, Unsent: unprocessed || !wrote, Stale: unprocessed || served && !wasReset}, !wasReset
 }
 
 // receive also refuses what net/http lets pass, though it is malformed (RFC 9113, sections 8.1.1 and 8.2.2).
-func (x *sharedExchange) receive(method string) *httpmsg.Malformed {
+func (x *http2Exchange) receive(method string) *httpmsg.Malformed {
 	raw := x.raw
 	if raw.StatusCode < http.StatusOK || raw.StatusCode > 999 {
-		return httpmsg.Bad("the status is not a final one")
+		return httpmsg.BadRequest("the status is not a final one")
 	}
 	for _, name := range [...]string{"Connection", "Keep-Alive", "Proxy-Connection", "Transfer-Encoding", "Upgrade"} {
 		if raw.Header[name] != nil {
-			return httpmsg.Bad("HTTP/2 has no " + name)
+			return httpmsg.BadRequest("HTTP/2 has no " + name)
 		}
 	}
 	stated := raw.Header["Content-Length"] != nil
 	if stated && raw.ContentLength < 0 {
-		return httpmsg.Bad("Content-Length is not one number")
+		return httpmsg.BadRequest("Content-Length is not one number")
 	}
 	x.response = httpmsg.Response{Status: raw.StatusCode, Header: httpmsg.FromMap(raw.Header), Length: raw.ContentLength}
 	// For a 304 net/http says 0, which a cache would take for the stored body's length.
-	if x.response.Header.Announce(raw.Trailer) || raw.StatusCode == http.StatusNotModified && !stated {
-		x.response.Length = httpmsg.Unknown
+	if x.response.Header.AnnounceTrailer(raw.Trailer) || raw.StatusCode == http.StatusNotModified && !stated {
+		x.response.Length = httpmsg.UnknownLength
 	}
 	// A trailer may follow a stated length of 0.
 	if (stated || x.response.Length != 0) && !httpmsg.Bodiless(method, raw.StatusCode) {
@@ -112,9 +112,9 @@ func (x *sharedExchange) receive(method string) *httpmsg.Malformed {
 	return nil
 }
 
-func (b *Backend) convert(ctx context.Context, r *httpmsg.Request) *http.Request {
+func (p *ConnPool) toNetHTTP(ctx context.Context, r *httpmsg.Request) *http.Request {
 	target := &url.URL{Scheme: "http", Host: r.Host}
-	if b.options.TLS != nil {
+	if p.options.TLS != nil {
 		target.Scheme = "https"
 	}
 	// An opaque path is sent as it is.
@@ -123,16 +123,16 @@ func (b *Backend) convert(ctx context.Context, r *httpmsg.Request) *http.Request
 	out.Header["User-Agent"] = nil // or net/http adds its own
 	r.Header.CopyTo(out.Header)
 	delete(out.Header, "Trailer")
-	if r.Trailers {
+	if r.AcceptsTrailers {
 		out.Header.Set("Te", "trailers")
 	}
-	if r.Continue {
+	if r.ExpectContinue {
 		out.Header.Set("Expect", "100-continue")
 	}
 	if r.Body != nil {
 		out.Trailer = http.Header{}
 		for _, name := range r.Header.List("Trailer") {
-			if mayTrail(name) {
+			if allowedInTrailer(name) {
 				out.Trailer[http.CanonicalHeaderKey(name)] = nil
 			}
 		}
@@ -141,39 +141,39 @@ func (b *Backend) convert(ctx context.Context, r *httpmsg.Request) *http.Request
 	return out.WithContext(ctx)
 }
 
-func (x *sharedExchange) gotInterim(status int, header textproto.MIMEHeader) error {
+func (x *http2Exchange) gotInterim(status int, header textproto.MIMEHeader) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.interim++; x.interim >= maxInterim {
+	if x.interimCount++; x.interimCount >= maxInterim {
 		return errTooManyInterim
 	}
-	if x.inform != nil && status > http.StatusSwitchingProtocols {
+	if x.onInterim != nil && status > http.StatusSwitchingProtocols {
 		// A slow client must not hold up the connection's other streams.
-		inform, earlier, told := x.inform, x.told, make(chan struct{})
-		x.told = told
+		inform, earlier, interimDone := x.onInterim, x.interimDone, make(chan struct{})
+		x.interimDone = interimDone
 		go func() {
 			if earlier != nil {
 				<-earlier
 			}
 			inform(status, httpmsg.FromMap(http.Header(header)))
-			close(told)
+			close(interimDone)
 		}()
 	}
 	return nil
 }
 
-func (x *sharedExchange) Response() *httpmsg.Response { return &x.response }
+func (x *http2Exchange) Response() *httpmsg.Response { return &x.response }
 
-func (x *sharedExchange) Read(p []byte) (int, error) { return x.raw.Body.Read(p) }
+func (x *http2Exchange) Read(buf []byte) (int, error) { return x.raw.Body.Read(buf) }
 
 // Ready spares an empty body the flush: gRPC tells a response that is all head
 // by its ending the stream.
-func (x *sharedExchange) Ready() bool { return x.response.Length == 0 }
+func (x *http2Exchange) Ready() bool { return x.response.Length == 0 }
 
-func (x *sharedExchange) Trailer() httpmsg.Header { return httpmsg.FromMap(x.raw.Trailer) }
+func (x *http2Exchange) Trailer() httpmsg.Header { return httpmsg.FromMap(x.raw.Trailer) }
 
-func (x *sharedExchange) Close() {
+func (x *http2Exchange) Close() {
 	x.cancel()
 	x.raw.Body.Close()
-	x.backend.releaseShared(x.conn, true, false)
+	x.pool.releaseHTTP2(x.conn, true, false)
 }

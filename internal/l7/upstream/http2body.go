@@ -19,7 +19,7 @@ type requestBody struct {
 }
 
 func newRequestBody(ctx context.Context, body httpmsg.Body, trailer http.Header) io.ReadCloser {
-	if _, whole := body.(*httpmsg.Whole); whole {
+	if _, whole := body.(*httpmsg.MemoryBody); whole {
 		return io.NopCloser(body)
 	}
 	from, to := io.Pipe()
@@ -27,36 +27,36 @@ func newRequestBody(ctx context.Context, body httpmsg.Body, trailer http.Header)
 	// Not before the first Read: that is what tells a waiting client to continue.
 	return requestBody{from, sync.OnceFunc(func() {
 		go func() {
-			if readErr, _ := httpmsg.Relay(pipeSink{to, trailer}, body); readErr != nil {
+			if readErr, _ := httpmsg.CopyBody(pipeBodyWriter{to, trailer}, body); readErr != nil {
 				to.CloseWithError(readErr)
 			}
 		}()
 	})}
 }
 
-func (b requestBody) Read(p []byte) (int, error) {
-	b.start()
-	return b.PipeReader.Read(p)
+func (p requestBody) Read(buf []byte) (int, error) {
+	p.start()
+	return p.PipeReader.Read(buf)
 }
 
-type pipeSink struct {
+type pipeBodyWriter struct {
 	*io.PipeWriter
 	trailer http.Header
 }
 
-func (pipeSink) Flush() error { return nil }
+func (pipeBodyWriter) Flush() error { return nil }
 
-func (s pipeSink) End(trailer httpmsg.Header) error {
+func (s pipeBodyWriter) End(trailer httpmsg.Header) error {
 	for _, f := range trailer {
-		if mayTrail(f.Name) {
+		if allowedInTrailer(f.Name) {
 			s.trailer.Add(f.Name, f.Value)
 		}
 	}
 	return s.Close()
 }
 
-// mayTrail leaves out the names for which net/http or the backend would fail
+// allowedInTrailer leaves out the names for which net/http or the backend would fail
 // the request, as if the backend were broken (RFC 9110, section 6.5.1).
-func mayTrail(name string) bool {
+func allowedInTrailer(name string) bool {
 	return httpguts.ValidHeaderFieldName(name) && httpguts.ValidTrailerHeader(name) && httpmsg.KindOf(name) == httpmsg.EndToEnd
 }

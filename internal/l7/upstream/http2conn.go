@@ -15,60 +15,60 @@ const (
 	pingAfter = 6 * time.Minute
 )
 
-// sharedConn is an HTTP/2 connection. b.mu guards its fields.
-type sharedConn struct {
+// http2Conn is an HTTP/2 connection. b.mu guards its fields.
+type http2Conn struct {
 	*http.ClientConn
-	born, used time.Time
-	streams    int
-	served     bool
-	spent      bool // it takes no more requests
+	created, lastUsed time.Time
+	streams           int
+	served            bool
+	draining          bool // it takes no more requests
 }
 
-// dialing is a connection that all who need one wait for.
-type dialing struct {
+// pendingDial is a connection that all who need one wait for.
+type pendingDial struct {
 	done    chan struct{}
 	err     error
 	waiting int
 }
 
-// takeShared reserves a stream on the first connection that has room, and
+// acquireHTTP2 reserves a stream on the first connection that has room, and
 // reports whether that has served before.
-func (b *Backend) takeShared(ctx context.Context, call *Call) (c *sharedConn, served bool, err error) {
-	p := place{limit: call.MaxPending}
-	defer b.leave(&p)
-	b.mu.Lock()
-	defer b.mu.Unlock()
+func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, served bool, err error) {
+	w := waiter{maxPending: call.MaxPending}
+	defer p.stopWaiting(&w)
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	for dials := 0; ; {
 		now := time.Now()
-		b.closeIdleShared(func(born, used time.Time) bool {
-			return call.Fresh && dials == 0 || b.expired(born, used, now)
+		p.closeIdleHTTP2Locked(func(created, lastUsed time.Time) bool {
+			return call.Fresh && dials == 0 || p.expired(created, lastUsed, now)
 		})
-		for _, c := range b.shared {
-			if !c.spent && c.streams < b.options.MaxStreams && now.Sub(c.born) < b.options.MaxAge && c.Reserve() == nil {
+		for _, c := range p.http2Conns {
+			if !c.draining && c.streams < p.options.MaxStreams && now.Sub(c.created) < p.options.MaxAge && c.Reserve() == nil {
 				c.streams++
-				b.wake() // there may be room for the next as well
+				p.wakeLocked() // there may be room for the next as well
 				return c, c.served, nil
 			}
 		}
-		if b.dialing == nil && b.open >= b.options.MaxConnections {
+		if p.dialing == nil && p.open >= p.options.MaxConnections {
 			// An idle connection that would not take a stream is of no use.
-			b.closeIdleSerial(func(_, _ time.Time) bool { return true })
-			b.closeOneIdleShared()
+			p.closeIdleHTTP1Locked(func(_, _ time.Time) bool { return true })
+			p.closeOneIdleHTTP2Locked()
 		}
 		// A backend that accepts and hangs up must not be dialled without end.
-		if dials > 1 && len(b.shared) == 0 {
-			return nil, false, errHangsUp
+		if dials > 1 && len(p.http2Conns) == 0 {
+			return nil, false, errClosesAtOnce
 		}
-		if b.dialing == nil && b.open < b.options.MaxConnections {
-			b.open++
-			b.dialing = &dialing{done: make(chan struct{})}
-			go b.dialShared(b.dialing)
+		if p.dialing == nil && p.open < p.options.MaxConnections {
+			p.open++
+			p.dialing = &pendingDial{done: make(chan struct{})}
+			go p.dialHTTP2(p.dialing)
 		}
-		if b.dialing != nil {
+		if p.dialing != nil {
 			dials++
-			err = b.awaitDial(ctx, b.dialing)
+			err = p.unlockToAwaitDialLocked(ctx, p.dialing)
 		} else {
-			err = b.wait(ctx, &p)
+			err = p.unlockToWaitLocked(ctx, &w)
 		}
 		if err != nil {
 			return nil, false, err
@@ -76,79 +76,81 @@ func (b *Backend) takeShared(ctx context.Context, call *Call) (c *sharedConn, se
 	}
 }
 
-// awaitDial lets go of b.mu while it waits.
-func (b *Backend) awaitDial(ctx context.Context, d *dialing) error {
+// unlockToAwaitDialLocked lets go of b.mu while it waits.
+func (p *ConnPool) unlockToAwaitDialLocked(ctx context.Context, d *pendingDial) error {
 	d.waiting++
-	b.mu.Unlock()
+	p.mu.Unlock()
 	select {
 	case <-d.done:
 	case <-ctx.Done():
 	}
-	b.mu.Lock()
-	if d.waiting--; b.dialing == d {
+	p.mu.Lock()
+	if d.waiting--; p.dialing == d {
 		return context.Cause(ctx)
 	}
 	return d.err
 }
 
-func (b *Backend) dialShared(d *dialing) {
-	greeted := &greetedConn{heard: make(chan struct{})}
+func (p *ConnPool) dialHTTP2(d *pendingDial) {
+	watched := &settingsConn{received: make(chan struct{})}
 	transport := &http.Transport{
 		// Hiding the connection's type keeps net/http out of TLS, which dial has done.
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			w, err := b.dial(ctx, "h2")
-			greeted.Conn = w.Conn
-			return greeted, err
+			w, err := p.dial(ctx, "h2")
+			watched.Conn = w.Conn
+			return watched, err
 		},
 		Protocols: new(http.Protocols), DisableCompression: true,
-		ExpectContinueTimeout: continuePatience, MaxResponseHeaderBytes: maxResponseHeader,
+		ExpectContinueTimeout: continueTimeout, MaxResponseHeaderBytes: maxResponseHeader,
 		HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: streamWindow, SendPingTimeout: pingAfter},
 	}
 	transport.Protocols.SetUnencryptedHTTP2(true)
-	conn, err := transport.NewClientConn(context.Background(), "http", b.options.Address.String())
+	conn, err := transport.NewClientConn(context.Background(), "http", p.options.Address.String())
 	if err == nil {
-		if err = greeted.await(b.options.ConnectTimeout); err != nil {
+		if err = watched.await(p.options.ConnectTimeout); err != nil {
 			conn.Close()
 		}
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if d.err, b.dialing = err, nil; err != nil {
-		b.vacate()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if d.err, p.dialing = err, nil; err != nil {
+		p.freeSlotLocked()
 	} else {
 		now := time.Now()
-		b.shared = append(b.shared, &sharedConn{ClientConn: conn, born: now, used: now, spent: b.retired && d.waiting == 0})
+		p.http2Conns = append(p.http2Conns, &http2Conn{ClientConn: conn, created: now, lastUsed: now, draining: p.draining && d.waiting == 0})
 		// Those who asked for it may all have left.
-		b.closeSpent()
-		b.wake()
+		p.closeDrainedHTTP2Locked()
+		p.wakeLocked()
 	}
 	close(d.done)
 }
 
-func (b *Backend) releaseShared(c *sharedConn, served, spent bool) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+func (p *ConnPool) releaseHTTP2(c *http2Conn, served, draining bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	c.streams--
-	c.used, c.served, c.spent = time.Now(), c.served || served, c.spent || spent || b.retired
-	b.closeSpent()
-	b.wake()
+	c.lastUsed, c.served, c.draining = time.Now(), c.served || served, c.draining || draining || p.draining
+	p.closeDrainedHTTP2Locked()
+	p.wakeLocked()
 }
 
-func (b *Backend) closeSpent() { b.closeIdleShared(func(_, _ time.Time) bool { return false }) }
+func (p *ConnPool) closeDrainedHTTP2Locked() {
+	p.closeIdleHTTP2Locked(func(_, _ time.Time) bool { return false })
+}
 
-func (b *Backend) closeIdleShared(due func(born, used time.Time) bool) {
-	b.shared = slices.DeleteFunc(b.shared, func(c *sharedConn) bool {
-		gone := c.streams == 0 && (c.spent || c.Err() != nil || due(c.born, c.used))
+func (p *ConnPool) closeIdleHTTP2Locked(shouldClose func(created, lastUsed time.Time) bool) {
+	p.http2Conns = slices.DeleteFunc(p.http2Conns, func(c *http2Conn) bool {
+		gone := c.streams == 0 && (c.draining || c.Err() != nil || shouldClose(c.created, c.lastUsed))
 		if gone {
 			go c.Close() // it may wait to say goodbye
-			b.vacate()
+			p.freeSlotLocked()
 		}
 		return gone
 	})
 }
 
-func (b *Backend) closeOneIdleShared() bool {
-	before := b.open
-	b.closeIdleShared(func(_, _ time.Time) bool { return b.open == before })
-	return b.open < before
+func (p *ConnPool) closeOneIdleHTTP2Locked() bool {
+	before := p.open
+	p.closeIdleHTTP2Locked(func(_, _ time.Time) bool { return p.open == before })
+	return p.open < before
 }

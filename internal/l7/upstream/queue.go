@@ -5,57 +5,57 @@ import (
 	"time"
 )
 
-// place is a request's wait for a connection or a stream.
-type place struct {
-	limit int
-	timer *time.Timer // nil until it has had to wait
+// waiter is a request's wait for a connection or a stream.
+type waiter struct {
+	maxPending int
+	timer      *time.Timer // nil until it has had to wait
 }
 
-// wait is called with b.mu held, and returns with it held once it is worth
+// unlockToWaitLocked is called with b.mu held, and returns with it held once it is worth
 // looking again.
-func (b *Backend) wait(ctx context.Context, p *place) error {
-	turn := make(chan struct{})
-	queue := b.waiters.PushFront // it was woken in vain, and keeps its place
-	if p.timer == nil {
-		if !b.options.Pending.Enter(p.limit) {
+func (p *ConnPool) unlockToWaitLocked(ctx context.Context, w *waiter) error {
+	wakeup := make(chan struct{})
+	queue := p.waiters.PushFront // it was woken in vain, and keeps its place
+	if w.timer == nil {
+		if !p.options.Pending.TryAcquire(w.maxPending) {
 			return ErrTooManyPending
 		}
-		p.timer, queue = time.NewTimer(b.options.ConnectTimeout), b.waiters.PushBack
+		w.timer, queue = time.NewTimer(p.options.ConnectTimeout), p.waiters.PushBack
 	}
-	entry := queue(turn)
-	b.mu.Unlock()
+	entry := queue(wakeup)
+	p.mu.Unlock()
 	var err error
 	select {
-	case <-turn:
-	case <-p.timer.C:
+	case <-wakeup:
+	case <-w.timer.C:
 		err = ErrNoConnection
 	case <-ctx.Done():
 		err = context.Cause(ctx)
 	}
-	b.mu.Lock()
+	p.mu.Lock()
 	if err != nil {
-		b.waiters.Remove(entry)
-		b.wake() // in case its turn had come too
+		p.waiters.Remove(entry)
+		p.wakeLocked() // in case its turn had come too
 	}
 	return err
 }
 
-func (b *Backend) leave(p *place) {
-	if p.timer != nil {
-		p.timer.Stop()
-		b.options.Pending.Leave()
+func (p *ConnPool) stopWaiting(w *waiter) {
+	if w.timer != nil {
+		w.timer.Stop()
+		p.options.Pending.Release()
 	}
 }
 
-// wake tells the longest waiter that something has come free. b.mu is held.
-func (b *Backend) wake() {
-	if first := b.waiters.Front(); first != nil {
-		close(b.waiters.Remove(first).(chan struct{}))
+// wakeLocked tells the longest waiter that something has come free. b.mu is held.
+func (p *ConnPool) wakeLocked() {
+	if first := p.waiters.Front(); first != nil {
+		close(p.waiters.Remove(first).(chan struct{}))
 	}
 }
 
-// vacate gives up a connection's place under the limit. b.mu is held.
-func (b *Backend) vacate() {
-	b.open--
-	b.wake()
+// freeSlotLocked gives up a connection's place under the limit. b.mu is held.
+func (p *ConnPool) freeSlotLocked() {
+	p.open--
+	p.wakeLocked()
 }

@@ -16,11 +16,11 @@ import (
 // Chunk extensions are dropped. They may outweigh the content by this much.
 const maxExtensionBytes = 16 << 10
 
-var errChunk = httpmsg.Bad("a chunk is malformed")
+var errChunk = httpmsg.BadRequest("a chunk is malformed")
 
-func (r *Reader) body(h hop) httpmsg.Body {
+func (r *Reader) newBody(h hopByHop) httpmsg.Body {
 	if h.chunked {
-		return &chunkedBody{from: r, named: h.named}
+		return &chunkedBody{from: r, connectionFields: h.connectionFields}
 	}
 	return &plainBody{from: r, left: h.length}
 }
@@ -33,7 +33,7 @@ type plainBody struct {
 
 func (b *plainBody) Read(p []byte) (int, error) {
 	switch b.left {
-	case httpmsg.Unknown:
+	case httpmsg.UnknownLength:
 		return b.from.Read(p)
 	case 0:
 		return 0, io.EOF
@@ -42,7 +42,7 @@ func (b *plainBody) Read(p []byte) (int, error) {
 	if b.left -= int64(n); b.left == 0 {
 		return n, io.EOF
 	}
-	return n, unexpected(err)
+	return n, unexpectedEOF(err)
 }
 
 func (b *plainBody) Ready() bool { return b.left == 0 || b.from.Buffered() > 0 }
@@ -50,13 +50,13 @@ func (b *plainBody) Ready() bool { return b.left == 0 || b.from.Buffered() > 0 }
 func (*plainBody) Trailer() httpmsg.Header { return nil }
 
 type chunkedBody struct {
-	from    *Reader
-	left    int64 // of this chunk
-	begun   bool  // a chunk has been read, so its CR LF is due
-	excess  int64
-	named   []string // by the header's Connection
-	trailer httpmsg.Header
-	err     error
+	from             *Reader
+	left             int64 // of this chunk
+	started          bool  // a chunk has been read, so its CR LF is due
+	extensionExcess  int64
+	connectionFields []string // by the header's Connection
+	trailer          httpmsg.Header
+	err              error
 }
 
 func (b *chunkedBody) Read(p []byte) (n int, err error) {
@@ -68,20 +68,20 @@ func (b *chunkedBody) Read(p []byte) (n int, err error) {
 	}
 	n, err = b.from.Read(p[:min(int64(len(p)), b.left)])
 	b.left -= int64(n)
-	b.err = unexpected(err)
+	b.err = unexpectedEOF(err)
 	return n, b.err
 }
 
 func (b *chunkedBody) nextChunk() error {
-	if b.begun {
-		if line, err := b.line(); err != nil {
+	if b.started {
+		if line, err := b.readLine(); err != nil {
 			return err
 		} else if line != "" {
 			return errChunk
 		}
 	}
-	b.begun = true
-	line, err := b.line()
+	b.started = true
+	line, err := b.readLine()
 	if err != nil {
 		return err
 	}
@@ -90,17 +90,17 @@ func (b *chunkedBody) nextChunk() error {
 		digits = strings.TrimRight(digits, " \t")
 	}
 	size, err := strconv.ParseUint(digits, 16, 62)
-	b.excess = max(0, b.excess+int64(len(line)-len(digits))-int64(size))
-	if err != nil || len(digits) > 16 || b.excess > maxExtensionBytes || !httpguts.ValidHeaderFieldValue(extension) {
+	b.extensionExcess = max(0, b.extensionExcess+int64(len(line)-len(digits))-int64(size))
+	if err != nil || len(digits) > 16 || b.extensionExcess > maxExtensionBytes || !httpguts.ValidHeaderFieldValue(extension) {
 		return errChunk
 	}
 	if b.left = int64(size); size > 0 {
 		return nil
 	}
-	text, lines, err := b.from.block()
+	text, lines, err := b.from.readBlock()
 	if err == nil && lines > 0 {
 		b.trailer, _, err = parseFields(text, lines)
-		b.trailer = dropNamed(b.trailer, b.named)
+		b.trailer = dropConnectionFields(b.trailer, b.connectionFields)
 	}
 	if err != nil {
 		return err
@@ -108,12 +108,12 @@ func (b *chunkedBody) nextChunk() error {
 	return io.EOF
 }
 
-func (b *chunkedBody) line() (string, error) {
+func (b *chunkedBody) readLine() (string, error) {
 	raw, err := b.from.ReadSlice('\n')
 	if errors.Is(err, bufio.ErrBufferFull) {
 		return "", errChunk
 	} else if err != nil {
-		return "", unexpected(err)
+		return "", unexpectedEOF(err)
 	}
 	line, ok := bytes.CutSuffix(raw, []byte("\r\n"))
 	if !ok {
@@ -126,11 +126,11 @@ func (b *chunkedBody) Ready() bool {
 	if b.err != nil {
 		return true
 	}
-	waiting := b.from.Waiting()
+	buffered := b.from.PeekBuffered()
 	if b.left > 0 {
-		return len(waiting) > 0
+		return len(buffered) > 0
 	}
-	line, rest, _ := bytes.Cut(bytes.TrimPrefix(waiting, []byte("\r\n")), []byte("\n"))
+	line, rest, _ := bytes.Cut(bytes.TrimPrefix(buffered, []byte("\r\n")), []byte("\n"))
 	if bytes.HasPrefix(line, []byte("0")) { // the last chunk, or it may be
 		return bytes.HasPrefix(rest, []byte("\r\n"))
 	}

@@ -9,68 +9,68 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// hop is what a header says of its own connection.
-type hop struct {
+// hopByHop is what a header says of its own connection.
+type hopByHop struct {
 	host, upgrade, expect string
 	hosts                 int
 	length                int64
 	chunked               bool
 	close, keepAlive      bool
 	upgrading, trailers   bool
-	named                 []string // further fields that Connection lists
+	connectionFields      []string // further fields that Connection lists
 }
 
-func parseFields(text string, lines int) (httpmsg.Header, hop, error) {
-	header, h := make(httpmsg.Header, 0, lines+httpmsg.Spare), hop{length: httpmsg.Unknown}
+func parseFields(text string, lines int) (httpmsg.Header, hopByHop, error) {
+	header, h := make(httpmsg.Header, 0, lines+httpmsg.SpareFields), hopByHop{length: httpmsg.UnknownLength}
 	for text != "" {
 		var line string
 		line, text = cutLine(text)
 		name, value, found := strings.Cut(line, ":")
 		// This also refuses folded lines and a space before the colon.
 		if !found || !httpguts.ValidHeaderFieldName(name) {
-			return nil, h, httpmsg.Bad("a field's name is not a token followed by a colon")
+			return nil, h, httpmsg.BadRequest("a field's name is not a token followed by a colon")
 		}
 		if value = httpmsg.TrimSpace(value); !httpguts.ValidHeaderFieldValue(value) {
-			return nil, h, httpmsg.Bad("a field's value holds a control character")
+			return nil, h, httpmsg.BadRequest("a field's value holds a control character")
 		}
 		if kind := httpmsg.KindOf(name); kind == httpmsg.EndToEnd {
 			header.Add(name, value)
-		} else if err := h.note(kind, value); err != nil {
+		} else if err := h.add(kind, value); err != nil {
 			return nil, h, err
 		}
 	}
-	if h.chunked && h.length != httpmsg.Unknown {
-		return nil, h, httpmsg.Bad("both Content-Length and Transfer-Encoding are present")
+	if h.chunked && h.length != httpmsg.UnknownLength {
+		return nil, h, httpmsg.BadRequest("both Content-Length and Transfer-Encoding are present")
 	}
-	return dropNamed(header, h.named), h, nil
+	return dropConnectionFields(header, h.connectionFields), h, nil
 }
 
-// dropNamed takes what Connection lists out of a header or its trailer (RFC 9110, section 7.6.1).
-func dropNamed(fields httpmsg.Header, named []string) httpmsg.Header {
+// dropConnectionFields takes what Connection lists out of a header or its trailer (RFC 9110, section 7.6.1).
+func dropConnectionFields(fields httpmsg.Header, named []string) httpmsg.Header {
 	if named == nil {
 		return fields
 	}
 	return slices.DeleteFunc(fields, func(f httpmsg.Field) bool { return slices.ContainsFunc(named, f.Is) })
 }
 
-func (h *hop) note(kind httpmsg.Kind, value string) error {
+func (h *hopByHop) add(kind httpmsg.Kind, value string) error {
 	switch kind {
 	case httpmsg.Host:
 		h.host = value
 		h.hosts++
 	case httpmsg.ContentLength:
 		length, ok := httpmsg.ParseLength(value)
-		if !ok || h.length != httpmsg.Unknown {
-			return httpmsg.Bad("Content-Length is not one number")
+		if !ok || h.length != httpmsg.UnknownLength {
+			return httpmsg.BadRequest("Content-Length is not one number")
 		}
 		h.length = length
 	case httpmsg.TransferEncoding:
-		if h.chunked || !is(value, "chunked") {
-			return httpmsg.Bad("Transfer-Encoding is not chunked, once and alone")
+		if h.chunked || !equalFold(value, "chunked") {
+			return httpmsg.BadRequest("Transfer-Encoding is not chunked, once and alone")
 		}
 		h.chunked = true
 	case httpmsg.Connection:
-		return h.noteOptions(value)
+		return h.addConnectionOptions(value)
 	case httpmsg.Upgrade:
 		h.upgrade = value
 	case httpmsg.Expect:
@@ -81,27 +81,29 @@ func (h *hop) note(kind httpmsg.Kind, value string) error {
 	return nil
 }
 
-func (h *hop) noteOptions(value string) error {
+func (h *hopByHop) addConnectionOptions(value string) error {
 	for option := range strings.SplitSeq(value, ",") {
 		switch option = httpmsg.TrimSpace(option); {
-		case is(option, "keep-alive"):
+		case equalFold(option, "keep-alive"):
 			h.keepAlive = true
-		case is(option, "close"):
+		case equalFold(option, "close"):
 			h.close = true
-		case is(option, "upgrade"):
+		case equalFold(option, "upgrade"):
 			h.upgrading = true
-		case len(h.named) == maxFields:
+		case len(h.connectionFields) == maxFields:
 			return errTooLarge
 		default:
-			h.named = append(h.named, option)
+			h.connectionFields = append(h.connectionFields, option)
 		}
 	}
 	return nil
 }
 
-func (h *hop) webSocket() bool { return h.upgrading && is(h.upgrade, "websocket") }
+func (h *hopByHop) webSocket() bool { return h.upgrading && equalFold(h.upgrade, "websocket") }
 
-func (h *hop) persists(old bool) bool { return !h.close && (!old || h.keepAlive) }
+func (h *hopByHop) persistent(http10 bool) bool { return !h.close && (!http10 || h.keepAlive) }
 
-// is compares lengths too, because Unicode folds the Kelvin sign to k.
-func is(text, word string) bool { return len(text) == len(word) && strings.EqualFold(text, word) }
+// equalFold compares lengths too, because Unicode folds the Kelvin sign to k.
+func equalFold(text, word string) bool {
+	return len(text) == len(word) && strings.EqualFold(text, word)
+}

@@ -18,7 +18,7 @@ const (
 	chunked = post + "Transfer-Encoding: chunked\r\n\r\n"
 )
 
-var refused = map[string]int{
+var rejected = map[string]int{
 	post + "Content-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n":          400,
 	post + "Content-Length: 1\r\nContent-Length: 1\r\n\r\n":                   400,
 	post + "Content-Length: 1, 1\r\n\r\n":                                     400,
@@ -89,8 +89,8 @@ var accepted = map[string]string{
 	post + "Connection: content-length\r\nContent-Length: 1\r\n\r\na": post + "Content-Length: 1\r\n\r\na",
 }
 
-// pass reads a request and writes it again.
-func pass(from io.Reader) (*httpmsg.Request, string, error) {
+// reencode reads a request and writes it again.
+func reencode(from io.Reader) (*httpmsg.Request, string, error) {
 	reader := NewReader(from, 16<<10)
 	_ = reader.AwaitRequest() // an end comes again
 	r, _, err := reader.ReadRequest()
@@ -99,8 +99,8 @@ func pass(from io.Reader) (*httpmsg.Request, string, error) {
 	}
 	var out strings.Builder
 	w := NewWriter(&out)
-	w.Request(r)
-	err = errors.Join(httpmsg.Relay(w, r.Body))
+	w.WriteRequestHead(r)
+	err = errors.Join(httpmsg.CopyBody(w, r.Body))
 	return r, out.String(), err
 }
 
@@ -112,10 +112,10 @@ func TestAFewEmptyLinesBeginNoRequest(t *testing.T) {
 	}
 }
 
-func TestAmbiguityIsRefused(t *testing.T) {
-	for text, status := range refused {
-		_, _, err := pass(strings.NewReader(text))
-		if why, ok := errors.AsType[*httpmsg.Malformed](err); !ok || why.Status != status {
+func TestAmbiguityIsRejected(t *testing.T) {
+	for text, status := range rejected {
+		_, _, err := reencode(strings.NewReader(text))
+		if malformed, ok := errors.AsType[*httpmsg.Malformed](err); !ok || malformed.Status != status {
 			t.Errorf("%.100q gave %v, want status %d", text, err, status)
 		}
 	}
@@ -124,12 +124,12 @@ func TestAmbiguityIsRefused(t *testing.T) {
 func TestRequestsAreWrittenInOneForm(t *testing.T) {
 	for text, want := range accepted {
 		for _, from := range []io.Reader{strings.NewReader(text), iotest.OneByteReader(strings.NewReader(text))} {
-			if _, got, err := pass(from); got != want || err != nil {
+			if _, got, err := reencode(from); got != want || err != nil {
 				t.Errorf("%.100q became %.100q, %v; want %.100q", text, got, err, want)
 			}
 		}
 		for cut := range min(len(text), 200) {
-			if _, _, err := pass(strings.NewReader(text[:cut])); !errors.Is(err, io.ErrUnexpectedEOF) {
+			if _, _, err := reencode(strings.NewReader(text[:cut])); !errors.Is(err, io.ErrUnexpectedEOF) {
 				t.Errorf("%q, which is cut short, gave %v", text[:cut], err)
 			}
 		}
@@ -148,7 +148,7 @@ func TestResponsesAreWrittenInOneForm(t *testing.T) {
 		}
 		var out strings.Builder
 		w := NewWriter(&out)
-		w.Response(res, http.MethodGet, Version11, true)
+		w.WriteResponseHead(res, http.MethodGet, Version11, true)
 		if err := w.End(nil); err != nil || out.String() != want+end {
 			t.Errorf("%q became %q, %v", text, out.String(), err)
 		}
@@ -158,8 +158,8 @@ func TestResponsesAreWrittenInOneForm(t *testing.T) {
 func TestABodyIsHeldToItsLength(t *testing.T) {
 	for _, body := range []string{"a", "abc"} {
 		w := NewWriter(io.Discard)
-		w.Request(&httpmsg.Request{Length: 2, Body: new(httpmsg.Whole)})
-		if _, err := httpmsg.Relay(w, &httpmsg.Whole{Rest: []byte(body)}); !errors.Is(err, errLength) {
+		w.WriteRequestHead(&httpmsg.Request{Length: 2, Body: new(httpmsg.MemoryBody)})
+		if _, err := httpmsg.CopyBody(w, &httpmsg.MemoryBody{Unread: []byte(body)}); !errors.Is(err, errLength) {
 			t.Errorf("%q for a length of 2 gave %v", body, err)
 		}
 	}
@@ -167,14 +167,14 @@ func TestABodyIsHeldToItsLength(t *testing.T) {
 
 // Whatever is passed on, another parser must read as the same single request.
 func FuzzRequest(f *testing.F) {
-	for text := range refused {
+	for text := range rejected {
 		f.Add(text)
 	}
 	for text := range accepted {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		ours, written, err := pass(strings.NewReader(text))
+		ours, written, err := reencode(strings.NewReader(text))
 		if err != nil || strings.Contains(ours.Target, "%") { // escapes are package urlpath's to check
 			return
 		}
@@ -203,8 +203,8 @@ func FuzzResponse(f *testing.F) {
 		}
 		var written bytes.Buffer
 		w := NewWriter(&written)
-		w.Response(ours, http.MethodGet, Version11, true)
-		if errors.Join(httpmsg.Relay(w, ours.Body)) != nil {
+		w.WriteResponseHead(ours, http.MethodGet, Version11, true)
+		if errors.Join(httpmsg.CopyBody(w, ours.Body)) != nil {
 			return
 		}
 		wire := bufio.NewReaderSize(&written, 64<<10)

@@ -34,8 +34,8 @@ func (r *Reader) AwaitRequest() error {
 // ReadRequest reads the head that AwaitRequest found, and reports whether the
 // connection may carry another request after this one's body. A fault of the
 // client's is a *httpmsg.Malformed.
-func (r *Reader) ReadRequest() (req *httpmsg.Request, persists bool, err error) {
-	text, lines, err := r.block()
+func (r *Reader) ReadRequest() (req *httpmsg.Request, keepAlive bool, err error) {
+	text, lines, err := r.readBlock()
 	if lines == 0 && errors.Is(err, errTooLarge) { // RFC 9112, section 3
 		err = errLongTarget
 	}
@@ -43,69 +43,69 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, persists bool, err error) 
 		return nil, false, err
 	}
 	if lines == 0 {
-		return nil, false, httpmsg.Bad("there is no request line")
+		return nil, false, httpmsg.BadRequest("there is no request line")
 	}
 	line, text := cutLine(text)
 	req = new(httpmsg.Request)
 	req.Method, line, _ = strings.Cut(line, " ")
 	req.Target, line, _ = strings.Cut(line, " ")
-	req.Proto = readAs(line)
-	old := req.Proto == Version10
-	if !old && req.Proto != Version11 {
+	req.Proto = normalizeVersion(line)
+	http10 := req.Proto == Version10
+	if !http10 && req.Proto != Version11 {
 		if _, _, ok := http.ParseHTTPVersion(req.Proto); ok {
 			return nil, false, &httpmsg.Malformed{Status: http.StatusHTTPVersionNotSupported, Reason: "this version of HTTP is not supported"}
 		}
-		return nil, false, httpmsg.Bad("the request line is not a method, a target and a version")
+		return nil, false, httpmsg.BadRequest("the request line is not a method, a target and a version")
 	}
-	var h hop
+	var h hopByHop
 	if req.Header, h, err = parseFields(text, lines); err != nil {
 		return nil, false, err
 	}
 	switch {
-	case h.hosts > 1 || h.host == "" && !old:
-		return nil, false, httpmsg.Bad("there must be one Host")
-	case h.chunked && old:
-		return nil, false, httpmsg.Bad("HTTP/1.0 has no Transfer-Encoding")
-	case h.expect != "" && !is(h.expect, "100-continue"):
+	case h.hosts > 1 || h.host == "" && !http10:
+		return nil, false, httpmsg.BadRequest("there must be one Host")
+	case h.chunked && http10:
+		return nil, false, httpmsg.BadRequest("HTTP/1.0 has no Transfer-Encoding")
+	case h.expect != "" && !equalFold(h.expect, "100-continue"):
 		return nil, false, &httpmsg.Malformed{Status: http.StatusExpectationFailed, Reason: "only 100-continue can be expected"}
 	}
-	req.Host, req.Length, req.Trailers = h.host, h.length, h.trailers && !old
-	if why := takeAuthority(req); why != nil {
-		return nil, false, why
+	req.Host, req.Length, req.AcceptsTrailers = h.host, h.length, h.trailers && !http10
+	if malformed := rewriteAbsoluteForm(req); malformed != nil {
+		return nil, false, malformed
 	}
-	if why := req.Check(); why != nil {
-		return nil, false, why
+	if malformed := req.Validate(); malformed != nil {
+		return nil, false, malformed
 	}
 	if h.chunked || h.length > 0 {
-		req.Body, req.Continue = r.body(h), h.expect != "" && !old
+		req.Body, req.ExpectContinue = r.newBody(h), h.expect != "" && !http10
 	}
-	req.WebSocket = h.webSocket() && !old && req.Method == http.MethodGet && req.Body == nil
-	return req, h.persists(old), nil
+	req.WebSocket = h.webSocket() && !http10 && req.Method == http.MethodGet && req.Body == nil
+	return req, h.persistent(http10), nil
 }
 
-// readAs takes a later minor version for 1.1 (RFC 9110, section 6.2).
-func readAs(version string) string {
+// normalizeVersion takes a later minor version for 1.1 (RFC 9110, section 6.2).
+func normalizeVersion(version string) string {
 	if len(version) == len(Version11) && Version11 < version && version <= "HTTP/1.9" {
 		return Version11
 	}
 	return version
 }
 
-// takeAuthority turns a target in absolute form into a path.
-func takeAuthority(req *httpmsg.Request) *httpmsg.Malformed {
+// rewriteAbsoluteForm turns a target in absolute form into a path.
+func rewriteAbsoluteForm(req *httpmsg.Request) *httpmsg.Malformed {
 	if strings.HasPrefix(req.Target, "/") {
 		return nil
 	}
 	scheme, rest, found := strings.Cut(req.Target, "://")
-	if !found || !is(scheme, "http") && !is(scheme, "https") {
+	if !found || !equalFold(scheme, "http") && !equalFold(scheme, "https") {
 		return nil
 	}
 	end := strings.IndexAny(rest, "/?")
 	if end < 0 {
 		end = len(rest)
 	}
-	if end == 0 || req.Host != "" && !httpmsg.SameHost(rest[:end], req.Host, is(scheme, "https")) {
-		return httpmsg.Bad("the target and Host name different hosts")
+	if end == 0 || req.Host != "" && !httpmsg.SameHost(rest[:end], req.Host, equalFold(scheme, "https")) {
+		return httpmsg.BadRequest("the target and Host name different hosts")
 	}
 	req.Host, req.Target = rest[:end], "/"+strings.TrimPrefix(rest[end:], "/")
 	if end == len(rest) && req.Method == http.MethodOptions { // RFC 9112, section 3.2.4
@@ -115,38 +115,38 @@ func takeAuthority(req *httpmsg.Request) *httpmsg.Malformed {
 }
 
 // ReadResponse reads the head of an interim or final response to req.
-func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, persists bool, err error) {
-	text, lines, err := r.block()
+func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, keepAlive bool, err error) {
+	text, lines, err := r.readBlock()
 	if err != nil {
 		return nil, false, err
 	}
 	if lines == 0 {
-		return nil, false, httpmsg.Bad("there is no status line")
+		return nil, false, httpmsg.BadRequest("there is no status line")
 	}
 	line, text := cutLine(text)
 	version, line, _ := strings.Cut(line, " ")
 	code, reason, _ := strings.Cut(line, " ")
 	status, ok := httpmsg.ParseLength(code)
-	old := version == Version10
-	if !old && readAs(version) != Version11 || !ok || len(code) != 3 || status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
-		return nil, false, httpmsg.Bad("the status line is not a version and a status")
+	http10 := version == Version10
+	if !http10 && normalizeVersion(version) != Version11 || !ok || len(code) != 3 || status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
+		return nil, false, httpmsg.BadRequest("the status line is not a version and a status")
 	}
 	res = &httpmsg.Response{Status: int(status)}
-	var h hop
+	var h hopByHop
 	if res.Header, h, err = parseFields(text, lines); err != nil {
 		return nil, false, err
 	}
-	res.Length, persists = h.length, h.persists(old)
-	res.WebSocket = res.Status == http.StatusUpgradeRequired && is(h.upgrade, "websocket")
+	res.Length, keepAlive = h.length, h.persistent(http10)
+	res.WebSocket = res.Status == http.StatusUpgradeRequired && equalFold(h.upgrade, "websocket")
 	switch {
-	case h.chunked && old:
-		return nil, false, httpmsg.Bad("HTTP/1.0 has no Transfer-Encoding")
+	case h.chunked && http10:
+		return nil, false, httpmsg.BadRequest("HTTP/1.0 has no Transfer-Encoding")
 	case res.Status == http.StatusSwitchingProtocols && (!req.WebSocket || !h.webSocket()):
-		return nil, false, httpmsg.Bad("the switch is to a protocol that was not asked for")
+		return nil, false, httpmsg.BadRequest("the switch is to a protocol that was not asked for")
 	case httpmsg.Bodiless(req.Method, res.Status) || h.length == 0:
 	default:
-		res.Body = r.body(h)
-		persists = persists && (h.chunked || h.length > 0)
+		res.Body = r.newBody(h)
+		keepAlive = keepAlive && (h.chunked || h.length > 0)
 	}
-	return res, persists, nil
+	return res, keepAlive, nil
 }

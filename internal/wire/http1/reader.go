@@ -22,7 +22,7 @@ const (
 var (
 	errTooLarge   = &httpmsg.Malformed{Status: http.StatusRequestHeaderFieldsTooLarge, Reason: "the header is too large"}
 	errLongTarget = &httpmsg.Malformed{Status: http.StatusRequestURITooLong, Reason: "the target is too long"}
-	errBareLF     = httpmsg.Bad("a line ends without CR LF")
+	errBareLF     = httpmsg.BadRequest("a line ends without CR LF")
 )
 
 // Reader reads the messages of one connection.
@@ -37,16 +37,16 @@ func NewReader(from io.Reader, limit int) *Reader {
 	return &Reader{Reader: bufio.NewReaderSize(from, bufferSize), limit: limit}
 }
 
-// Waiting is what has arrived and not been read. It is valid until the next read.
-func (r *Reader) Waiting() []byte {
-	waiting, _ := r.Peek(r.Buffered())
-	return waiting
+// PeekBuffered is what has arrived and not been read. It is valid until the next read.
+func (r *Reader) PeekBuffered() []byte {
+	buffered, _ := r.Peek(r.Buffered())
+	return buffered
 }
 
-// block reads up to an empty line. It returns the lines before that, each with
+// readBlock reads up to an empty line. It returns the lines before that, each with
 // its CR LF, as one string that all fields then share. With errTooLarge,
 // lines is how many did fit.
-func (r *Reader) block() (text string, lines int, err error) {
+func (r *Reader) readBlock() (text string, lines int, err error) {
 	block, lineStart := r.scratch[:0], 0
 	for {
 		piece, err := r.ReadSlice('\n')
@@ -57,7 +57,7 @@ func (r *Reader) block() (text string, lines int, err error) {
 		switch line := block[lineStart:]; {
 		case errors.Is(err, bufio.ErrBufferFull):
 		case err != nil:
-			return "", 0, unexpected(err)
+			return "", 0, unexpectedEOF(err)
 		case len(line) < 2 || line[len(line)-2] != '\r':
 			return "", 0, errBareLF
 		case len(line) > 2:
@@ -71,7 +71,7 @@ func (r *Reader) block() (text string, lines int, err error) {
 	}
 }
 
-func unexpected(err error) error {
+func unexpectedEOF(err error) error {
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}

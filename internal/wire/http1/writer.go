@@ -23,28 +23,28 @@ type Writer struct {
 // NewWriter buffers what it writes.
 func NewWriter(to io.Writer) *Writer { return &Writer{to: bufio.NewWriterSize(to, bufferSize)} }
 
-// Request writes the head of a checked request.
-func (w *Writer) Request(r *httpmsg.Request) {
+// WriteRequestHead writes the head of a checked request.
+func (w *Writer) WriteRequestHead(r *httpmsg.Request) {
 	b := append(w.to.AvailableBuffer(), r.Method...)
 	b = append(append(append(b, ' '), r.Target...), " HTTP/1.1\r\n"...)
 	b = appendFields(appendField(b, "Host", r.Host), r.Header)
 	switch {
 	case r.WebSocket:
 		b = append(b, webSocketFields...)
-	case r.Trailers:
+	case r.AcceptsTrailers:
 		b = append(b, "Connection: TE\r\nTE: trailers\r\n"...)
 	}
-	if r.Continue {
+	if r.ExpectContinue {
 		b = append(b, "Expect: 100-continue\r\n"...)
 	}
-	w.chunked, w.left = r.Body != nil && r.Length == httpmsg.Unknown, r.Length
+	w.chunked, w.left = r.Body != nil && r.Length == httpmsg.UnknownLength, r.Length
 	w.endHead(b, r.Length)
 }
 
 const webSocketFields = "Connection: Upgrade\r\nUpgrade: websocket\r\n"
 
-// Interim writes the head of a response with a status below 200.
-func (w *Writer) Interim(status int, header httpmsg.Header) {
+// WriteInterim writes the head of a response with a status below 200.
+func (w *Writer) WriteInterim(status int, header httpmsg.Header) {
 	b := appendFields(appendStatus(w.to.AvailableBuffer(), status), header)
 	if status == http.StatusSwitchingProtocols {
 		b = append(b, webSocketFields...)
@@ -52,39 +52,39 @@ func (w *Writer) Interim(status int, header httpmsg.Header) {
 	_, _ = w.to.Write(append(b, "\r\n"...)) // Flush reports it
 }
 
-// Response writes the head of a final response to a request of that method and
+// WriteResponseHead writes the head of a final response to a request of that method and
 // version. It reports whether the connection persists, which it does only if asked to.
-func (w *Writer) Response(r *httpmsg.Response, method, version string, persist bool) bool {
+func (w *Writer) WriteResponseHead(r *httpmsg.Response, method, version string, keepAlive bool) bool {
 	b := appendFields(appendStatus(w.to.AvailableBuffer(), r.Status), r.Header)
 	length := r.Length
 	w.chunked, w.left = false, length
 	switch {
 	case r.Status == http.StatusNoContent:
-		w.left, length = 0, httpmsg.Unknown
+		w.left, length = 0, httpmsg.UnknownLength
 	case httpmsg.Bodiless(method, r.Status):
 		w.left = 0
-	case length != httpmsg.Unknown:
+	case length != httpmsg.UnknownLength:
 	case version == Version10:
-		persist = false
+		keepAlive = false
 	default:
 		w.chunked = true
 	}
 	if r.WebSocket { // RFC 9110, section 7.8
 		b = append(b, webSocketFields...)
 	}
-	if !persist {
+	if !keepAlive {
 		b = append(b, "Connection: close\r\n"...)
 	} else if version == Version10 {
 		b = append(b, "Connection: keep-alive\r\n"...)
 	}
 	w.endHead(b, length)
-	return persist
+	return keepAlive
 }
 
 func (w *Writer) endHead(b []byte, length int64) {
 	if w.chunked {
 		b = append(b, "Transfer-Encoding: chunked\r\n"...)
-	} else if length != httpmsg.Unknown {
+	} else if length != httpmsg.UnknownLength {
 		b = append(strconv.AppendInt(append(b, "Content-Length: "...), length, 10), "\r\n"...)
 	}
 	_, _ = w.to.Write(append(b, "\r\n"...)) // Flush reports it
@@ -99,7 +99,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 		n, _ := w.to.Write(p)
 		_, err := w.to.WriteString("\r\n") // bufio keeps the first error
 		return n, err
-	case w.left == httpmsg.Unknown:
+	case w.left == httpmsg.UnknownLength:
 	case int64(len(p)) > w.left:
 		return 0, errLength
 	default:

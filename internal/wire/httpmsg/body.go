@@ -5,29 +5,29 @@ import (
 	"sync"
 )
 
-// Ended reports whether a read has reached the proper end of a body.
-func Ended(err error) bool {
+// IsEOF reports whether a read has reached the proper end of a body.
+func IsEOF(err error) bool {
 	return err == io.EOF //nolint:errorlint // a wrapped one is a connection that broke
 }
 
-// Whole is a body that is in memory.
-type Whole struct {
-	Rest []byte
+// MemoryBody is a body that is in memory.
+type MemoryBody struct {
+	Unread []byte
 }
 
-func (w *Whole) Read(p []byte) (int, error) {
-	n := copy(p, w.Rest)
-	if w.Rest = w.Rest[n:]; len(w.Rest) == 0 {
+func (w *MemoryBody) Read(p []byte) (int, error) {
+	n := copy(p, w.Unread)
+	if w.Unread = w.Unread[n:]; len(w.Unread) == 0 {
 		return n, io.EOF
 	}
 	return n, nil
 }
 
 // Ready is always true.
-func (*Whole) Ready() bool { return true }
+func (*MemoryBody) Ready() bool { return true }
 
 // Trailer is always empty.
-func (*Whole) Trailer() Header { return nil }
+func (*MemoryBody) Trailer() Header { return nil }
 
 // Buffer is all the memory that one direction of a stream takes on its way.
 type Buffer [32 << 10]byte
@@ -40,16 +40,16 @@ func NewBuffer() *Buffer { return buffers.Get().(*Buffer) }
 // Release returns it.
 func (b *Buffer) Release() { buffers.Put(b) }
 
-// Sink takes a body.
-type Sink interface {
+// BodyWriter takes a body.
+type BodyWriter interface {
 	io.Writer
 	Flush() error
 	End(trailer Header) error
 }
 
-// Relay copies a body, which may be nil, and flushes whenever it might have to
+// CopyBody copies a body, which may be nil, and flushes whenever it might have to
 // wait for more. At most one of the errors is set: they have different culprits.
-func Relay(to Sink, from Body) (readErr, writeErr error) {
+func CopyBody(to BodyWriter, from Body) (readErr, writeErr error) {
 	if from == nil {
 		return nil, to.End(nil)
 	}
@@ -67,7 +67,7 @@ func Relay(to Sink, from Body) (readErr, writeErr error) {
 				return nil, err
 			}
 		}
-		if Ended(err) {
+		if IsEOF(err) {
 			return nil, to.End(from.Trailer())
 		} else if err != nil {
 			return err, nil

@@ -20,52 +20,52 @@ const (
 	realIP         = "X-Real-IP"
 	certSubject    = "X-Client-Cert-Subject"
 	certHash       = "X-Client-Cert-SHA256"
-	// RequestID is also returned to the client.
-	RequestID = "X-Request-ID"
+	// RequestIDField is also returned to the client.
+	RequestIDField = "X-Request-ID"
 
 	maxRequestID = 128
 )
 
 // Origin is where a request came from, as far as can be believed.
 type Origin struct {
-	Client netip.Addr
-	Secure bool
-	ID     string
+	Client    netip.Addr
+	HTTPS     bool
+	RequestID string
 }
 
-// Stamp replaces what a request says of its origin with what is known. The
+// SetForwarded replaces what a request says of its origin with what is known. The
 // peer's word counts only if it is one of the trusted proxies.
-func Stamp(r *Request, peer *Peer, trusted []netip.Prefix) Origin {
-	origin := Origin{Client: peer.Remote.Addr()}
+func SetForwarded(r *Request, conn *ConnInfo, trusted []netip.Prefix) Origin {
+	origin := Origin{Client: conn.Remote.Addr()}
 	address := origin.Client.String()
-	chain, host, port, proto := address, r.Host, strconv.Itoa(int(peer.Local.Port())), "http"
-	if peer.TLS != nil {
+	chain, host, port, proto := address, r.Host, strconv.Itoa(int(conn.Local.Port())), "http"
+	if conn.TLS != nil {
 		proto = "https"
 	}
-	if Within(trusted, origin.Client) {
+	if InNetworks(trusted, origin.Client) {
 		hops := r.Header.List(forwardedFor)
-		origin.Client = firstStranger(origin.Client, hops, trusted)
+		origin.Client = lastUntrusted(origin.Client, hops, trusted)
 		chain, address = strings.Join(append(hops, address), ", "), origin.Client.String()
-		host, port, proto = last(r.Header, forwardedHost, host), last(r.Header, forwardedPort, port), last(r.Header, forwardedProto, proto)
-		if id := last(r.Header, RequestID, ""); len(id) <= maxRequestID {
-			origin.ID = id
+		host, port, proto = lastValue(r.Header, forwardedHost, host), lastValue(r.Header, forwardedPort, port), lastValue(r.Header, forwardedProto, proto)
+		if id := lastValue(r.Header, RequestIDField, ""); len(id) <= maxRequestID {
+			origin.RequestID = id
 		}
 		r.Header = slices.DeleteFunc(r.Header, func(f Field) bool {
-			return replaced(f) || strings.Contains(f.Name, "_") && claimsOrigin(f)
+			return isSetByProxy(f) || strings.Contains(f.Name, "_") && isForwardingField(f)
 		})
 	} else {
-		r.Header = slices.DeleteFunc(r.Header, claimsOrigin)
+		r.Header = slices.DeleteFunc(r.Header, isForwardingField)
 	}
-	if origin.ID == "" {
-		origin.ID = newID()
+	if origin.RequestID == "" {
+		origin.RequestID = newRequestID()
 	}
-	origin.Secure = proto == "https"
+	origin.HTTPS = proto == "https"
 	r.Header = append(r.Header,
 		Field{Name: forwardedFor, Value: chain}, Field{Name: forwardedHost, Value: host},
 		Field{Name: forwardedPort, Value: port}, Field{Name: forwardedProto, Value: proto},
-		Field{Name: realIP, Value: address}, Field{Name: RequestID, Value: origin.ID})
-	if peer.TLS != nil && len(peer.TLS.VerifiedChains) > 0 {
-		leaf := peer.TLS.VerifiedChains[0][0]
+		Field{Name: realIP, Value: address}, Field{Name: RequestIDField, Value: origin.RequestID})
+	if conn.TLS != nil && len(conn.TLS.VerifiedChains) > 0 {
+		leaf := conn.TLS.VerifiedChains[0][0]
 		subject, hash := strconv.QuoteToASCII(leaf.Subject.String()), sha256.Sum256(leaf.Raw)
 		r.Header.Set(certSubject, subject)
 		r.Header.Set(certHash, hex.EncodeToString(hash[:]))
@@ -73,14 +73,14 @@ func Stamp(r *Request, peer *Peer, trusted []netip.Prefix) Origin {
 	return origin
 }
 
-// Within reports whether one of the networks holds addr.
-func Within(networks []netip.Prefix, addr netip.Addr) bool {
+// InNetworks reports whether one of the networks holds addr.
+func InNetworks(networks []netip.Prefix, addr netip.Addr) bool {
 	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-// firstStranger reads from the right: all that stands left of an untrusted hop
+// lastUntrusted reads from the right: all that stands left of an untrusted hop
 // is that hop's own invention.
-func firstStranger(client netip.Addr, hops []string, trusted []netip.Prefix) netip.Addr {
+func lastUntrusted(client netip.Addr, hops []string, trusted []netip.Prefix) netip.Addr {
 	for _, hop := range slices.Backward(hops) {
 		addr, err := netip.ParseAddr(hop)
 		if err != nil {
@@ -90,39 +90,39 @@ func firstStranger(client netip.Addr, hops []string, trusted []netip.Prefix) net
 			}
 			addr = withPort.Addr()
 		}
-		if client = addr.Unmap().WithZone(""); !Within(trusted, client) {
+		if client = addr.Unmap().WithZone(""); !InNetworks(trusted, client) {
 			break
 		}
 	}
 	return client
 }
 
-func last(header Header, name, fallback string) string {
+func lastValue(header Header, name, fallback string) string {
 	if members := header.List(name); members != nil {
 		return members[len(members)-1]
 	}
 	return fallback
 }
 
-func replaced(f Field) bool {
-	return f.Is(forwardedFor) || f.Is(forwardedHost) || f.Is(forwardedPort) || f.Is(forwardedProto) || f.Is(realIP) || f.Is(RequestID)
+func isSetByProxy(f Field) bool {
+	return f.Is(forwardedFor) || f.Is(forwardedHost) || f.Is(forwardedPort) || f.Is(forwardedProto) || f.Is(realIP) || f.Is(RequestIDField)
 }
 
-// claimsOrigin reads an underscore as a dash, as CGI and its heirs do.
-func claimsOrigin(f Field) bool {
+// isForwardingField reads an underscore as a dash, as CGI and its heirs do.
+func isForwardingField(f Field) bool {
 	if f.Name[0]|0x20 != 'x' {
 		return f.Is("Forwarded")
 	}
 	name := strings.ReplaceAll(strings.ToLower(f.Name), "_", "-")
-	return strings.HasPrefix(name, "x-forwarded-") || strings.HasPrefix(name, "x-client-cert-") || replaced(Field{Name: name})
+	return strings.HasPrefix(name, "x-forwarded-") || strings.HasPrefix(name, "x-client-cert-") || isSetByProxy(Field{Name: name})
 }
 
-// DropClaims takes out of a request's trailer what its header could not have said.
-func DropClaims(trailer Header) Header {
-	return slices.DeleteFunc(slices.Clone(trailer), claimsOrigin)
+// StripForwarded takes out of a request's trailer what its header could not have said.
+func StripForwarded(trailer Header) Header {
+	return slices.DeleteFunc(slices.Clone(trailer), isForwardingField)
 }
 
-func newID() string {
+func newRequestID() string {
 	var raw [16]byte
 	var text [32]byte
 	binary.LittleEndian.PutUint64(raw[:], rand.Uint64())

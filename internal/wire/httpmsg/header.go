@@ -78,7 +78,7 @@ func (h Header) CopyTo(to http.Header) {
 
 // FromMap converts a header of net/http, less what ends at this hop.
 func FromMap(from http.Header) Header {
-	h := make(Header, 0, len(from)+Spare)
+	h := make(Header, 0, len(from)+SpareFields)
 	for name, values := range from {
 		for _, value := range values {
 			if KindOf(name) == EndToEnd {
@@ -89,9 +89,9 @@ func FromMap(from http.Header) Header {
 	return h
 }
 
-// Announce names a trailer of net/http in the header, and reports whether there
+// AnnounceTrailer names a trailer of net/http in the header, and reports whether there
 // is one. Its message must then state no length: HTTP/1.1 has trailers only after chunks.
-func (h *Header) Announce(trailer http.Header) (announced bool) {
+func (h *Header) AnnounceTrailer(trailer http.Header) (announced bool) {
 	for name := range trailer {
 		if httpguts.ValidHeaderFieldName(name) {
 			h.Add("Trailer", name)
@@ -101,8 +101,8 @@ func (h *Header) Announce(trailer http.Header) (announced bool) {
 	return announced
 }
 
-// Spare is the room that a new header leaves for the fields that a proxy adds.
-const Spare = 8
+// SpareFields is the room that a new header leaves for the fields that a proxy adds.
+const SpareFields = 8
 
 // TrimSpace removes spaces and tabs, and nothing that Unicode adds to them.
 func TrimSpace(s string) string {

@@ -11,8 +11,8 @@ import (
 	"net/netip"
 )
 
-// Unknown is the length of a message that states none.
-const Unknown = -1
+// UnknownLength is the length of a message that states none.
+const UnknownLength = -1
 
 // Request is one request.
 type Request struct {
@@ -24,9 +24,9 @@ type Request struct {
 	Length int64
 	Body   Body // nil: none
 
-	WebSocket bool // it asks for that upgrade
-	Continue  bool // its client waits for 100 Continue, which the first Read of Body sends
-	Trailers  bool // its client accepts trailers
+	WebSocket       bool // it asks for that upgrade
+	ExpectContinue  bool // its client waits for 100 Continue, which the first Read of Body sends
+	AcceptsTrailers bool // its client accepts trailers
 }
 
 // Idempotent reports whether sending r twice does no more than sending it once
@@ -45,7 +45,7 @@ type Response struct {
 	Header Header
 	Length int64
 	Body   Body   // nil: none
-	Tunnel Stream // set with status 101
+	Tunnel Tunnel // set with status 101
 
 	WebSocket bool // its status is 426, and it asks for that upgrade
 }
@@ -64,14 +64,14 @@ type Body interface {
 	Trailer() Header
 }
 
-// Stream is a connection that has left HTTP.
-type Stream interface {
+// Tunnel is a connection that has left HTTP.
+type Tunnel interface {
 	io.ReadWriteCloser
 	CloseWrite() error
 }
 
-// Peer describes the connection that a request came by.
-type Peer struct {
+// ConnInfo describes the connection that a request came by.
+type ConnInfo struct {
 	Remote, Local netip.AddrPort // those of the PROXY header, if there was one
 	ListenPort    uint16
 	TLS           *tls.ConnectionState // nil: cleartext
@@ -80,10 +80,10 @@ type Peer struct {
 // Responder sends one response: any number of Inform, and then either Switch,
 // or Begin, any number of Write and Flush, and End.
 type Responder interface {
-	Inform(status int, header Header)
-	Switch(*Response) (Stream, error)
-	// Begin does not read the response's Body.
-	Begin(*Response)
+	WriteInterim(status int, header Header)
+	SwitchProtocols(*Response) (Tunnel, error)
+	// WriteHead does not read the response's Body.
+	WriteHead(*Response)
 	io.Writer
 	Flush() error
 	End(trailer Header) error
@@ -93,9 +93,9 @@ type Responder interface {
 type Handler interface {
 	// Serve may change the request. ctx ends if the client goes away. An error
 	// aborts the response, so that the client cannot take it for complete.
-	Serve(ctx context.Context, peer *Peer, r *Request, w Responder) error
-	// Refuse answers what could not be read as a request. The method may be "".
-	Refuse(peer *Peer, method string, why *Malformed, w Responder) error
+	Serve(ctx context.Context, conn *ConnInfo, r *Request, w Responder) error
+	// Reject answers what could not be read as a request. The method may be "".
+	Reject(conn *ConnInfo, method string, why *Malformed, w Responder) error
 }
 
 // Malformed is a message that breaks the protocol or a limit.
@@ -106,5 +106,5 @@ type Malformed struct {
 
 func (m *Malformed) Error() string { return m.Reason }
 
-// Bad is a Malformed with status 400.
-func Bad(reason string) *Malformed { return &Malformed{http.StatusBadRequest, reason} }
+// BadRequest is a Malformed with status 400.
+func BadRequest(reason string) *Malformed { return &Malformed{http.StatusBadRequest, reason} }

@@ -7,18 +7,18 @@ import (
 )
 
 var (
-	errEscape = errors.New("the path holds a % that is no escape, or %00")
-	errHidden = errors.New("the path hides a dot segment behind an escaped slash, a backslash or a semicolon")
+	errEscape           = errors.New("the path holds a % that is no escape, or %00")
+	errHiddenDotSegment = errors.New("the path hides a dot segment behind an escaped slash, a backslash or a semicolon")
 )
 
-// Normalize takes a path that starts with a slash. It unescapes unreserved
+// NormalizePath takes a path that starts with a slash. It unescapes unreserved
 // characters, writes other escapes in upper case, escapes what may not stand in
 // a path, merges slashes and resolves dot segments.
-func Normalize(path string) (string, error) {
-	if plain(path) {
+func NormalizePath(path string) (string, error) {
+	if isNormalPath(path) {
 		return path, nil
 	}
-	path, err := respell(path)
+	path, err := normalizeEscapes(path)
 	if err != nil {
 		return "", err
 	}
@@ -30,8 +30,8 @@ func Normalize(path string) (string, error) {
 		case segment == "..":
 			kept = kept[:max(0, len(kept)-1)]
 		case directory:
-		case hidesDots(segment):
-			return "", errHidden
+		case hasHiddenDotSegment(segment):
+			return "", errHiddenDotSegment
 		default:
 			kept = append(kept, segment)
 		}
@@ -42,26 +42,26 @@ func Normalize(path string) (string, error) {
 	return "/" + strings.Join(kept, "/"), nil
 }
 
-func plain(path string) bool {
+func isNormalPath(path string) bool {
 	for i := 1; i < len(path); i++ {
-		if c := path[i]; !literal(c) || path[i-1] == '/' && (c == '/' || c == '.') {
+		if c := path[i]; !isPathChar(c) || path[i-1] == '/' && (c == '/' || c == '.') {
 			return false
 		}
 	}
 	return true
 }
 
-// literal is RFC 3986's pchar and the slash, and what browsers leave unescaped.
-func literal(c byte) bool {
-	return Unreserved(c) || strings.IndexByte("/!$&'()*+,;=:@[]|^", c) >= 0
+// isPathChar is RFC 3986's pchar and the slash, and what browsers leave unescaped.
+func isPathChar(c byte) bool {
+	return isUnreserved(c) || strings.IndexByte("/!$&'()*+,;=:@[]|^", c) >= 0
 }
 
-func respell(path string) (string, error) {
+func normalizeEscapes(path string) (string, error) {
 	const digits = "0123456789ABCDEF"
 	out := make([]byte, 0, len(path))
 	for i := 0; i < len(path); i++ {
 		c := path[i]
-		bare := literal(c)
+		bare := isPathChar(c)
 		if c == '%' {
 			if i+2 >= len(path) {
 				return "", errEscape
@@ -71,7 +71,7 @@ func respell(path string) (string, error) {
 				return "", errEscape
 			}
 			c, i = byte(value), i+2
-			bare = Unreserved(c)
+			bare = isUnreserved(c)
 		}
 		if bare {
 			out = append(out, c)
@@ -82,12 +82,12 @@ func respell(path string) (string, error) {
 	return string(out), nil
 }
 
-var separators = strings.NewReplacer("%2F", "/", "%5C", "/", "%3B", ";")
+var unescapeSeparators = strings.NewReplacer("%2F", "/", "%5C", "/", "%3B", ";")
 
-// hidesDots reports whether some backend would find a dot segment in segment:
+// hasHiddenDotSegment reports whether some backend would find a dot segment in segment:
 // many unescape before they resolve, and servlet containers drop parameters.
-func hidesDots(segment string) bool {
-	for piece := range strings.SplitSeq(separators.Replace(segment), "/") {
+func hasHiddenDotSegment(segment string) bool {
+	for piece := range strings.SplitSeq(unescapeSeparators.Replace(segment), "/") {
 		if piece, _, _ = strings.Cut(piece, ";"); piece == "." || piece == ".." {
 			return true
 		}

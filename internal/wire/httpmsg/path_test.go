@@ -16,24 +16,24 @@ var paths = map[string]string{
 	"/a/..%2Fb": "", "/a%2F%2e%2e/b": "", `/a/..\b`: "", "/a/..;x/b": "", "/.%2fa": "", "/%": "", "/%4": "", "/%zz": "", "/%+1": "", "/%00": "",
 }
 
-func TestNormalize(t *testing.T) {
+func TestNormalizePath(t *testing.T) {
 	for path, want := range paths {
-		if got, err := Normalize(path); got != want || (err != nil) != (want == "") {
+		if got, err := NormalizePath(path); got != want || (err != nil) != (want == "") {
 			t.Errorf("%s became %q, %v; want %q", path, got, err, want)
 		}
 	}
 }
 
-func FuzzNormalize(f *testing.F) {
+func FuzzNormalizePath(f *testing.F) {
 	for path := range paths {
 		f.Add(path[1:])
 	}
 	f.Fuzz(func(t *testing.T, rest string) {
-		once, err := Normalize("/" + rest)
+		once, err := NormalizePath("/" + rest)
 		if err != nil || strings.Contains(rest, "\x00") { // no request holds one
 			return
 		}
-		if twice, err := Normalize(once); twice != once {
+		if twice, err := NormalizePath(once); twice != once {
 			t.Errorf("%q became %q, and then %q, %v", rest, once, twice, err)
 		}
 		decoded, err := url.PathUnescape(once)

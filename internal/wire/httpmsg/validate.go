@@ -10,22 +10,22 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// Check refuses a request whose method, target or host could be read in two
+// Validate refuses a request whose method, target or host could be read in two
 // ways once it is written as HTTP/1.1. Every version of HTTP passes through it.
-func (r *Request) Check() *Malformed {
+func (r *Request) Validate() *Malformed {
 	switch {
 	case !httpguts.ValidHeaderFieldName(r.Method):
-		return Bad("the method is not a token")
+		return BadRequest("the method is not a token")
 	case r.Method == http.MethodConnect:
 		return &Malformed{http.StatusNotImplemented, "CONNECT is not supported"}
 	case !strings.HasPrefix(r.Target, "/") && (r.Target != "*" || r.Method != http.MethodOptions):
-		return Bad("the target is not a path")
+		return BadRequest("the target is not a path")
 	case !validHost(r.Host):
-		return Bad("the host is not a name or an address, with or without a port")
+		return BadRequest("the host is not a name or an address, with or without a port")
 	}
 	for i := range len(r.Target) {
 		if c := r.Target[i]; c <= ' ' || c == 0x7f || c == '#' {
-			return Bad("the target holds a space, a control character or a fragment")
+			return BadRequest("the target holds a space, a control character or a fragment")
 		}
 	}
 	return nil
@@ -41,14 +41,14 @@ func SplitHost(host string) (name, port string) {
 
 // SameHost compares hosts without regard to case, or to whether the scheme's
 // own port is spelled out (RFC 9113, section 8.3.1).
-func SameHost(a, b string, secure bool) bool {
-	usual := "80"
-	if secure {
-		usual = "443"
+func SameHost(a, b string, https bool) bool {
+	defaultPort := "80"
+	if https {
+		defaultPort = "443"
 	}
 	nameA, portA := SplitHost(a)
 	nameB, portB := SplitHost(b)
-	return len(nameA) == len(nameB) && strings.EqualFold(nameA, nameB) && cmp.Or(portA, usual) == cmp.Or(portB, usual)
+	return len(nameA) == len(nameB) && strings.EqualFold(nameA, nameB) && cmp.Or(portA, defaultPort) == cmp.Or(portB, defaultPort)
 }
 
 func validHost(host string) bool {
@@ -64,16 +64,16 @@ func validHost(host string) bool {
 		return closed && err == nil && addr.Is6() && addr.Zone() == ""
 	}
 	for i := range len(name) {
-		if c := name[i]; !Unreserved(c) || c == '.' && (i == 0 || name[i-1] == '.') {
+		if c := name[i]; !isUnreserved(c) || c == '.' && (i == 0 || name[i-1] == '.') {
 			return false
 		}
 	}
 	return name != "" || host == ""
 }
 
-// Unreserved reports whether a byte means the same in a URI escaped or not
+// isUnreserved reports whether a byte means the same in a URI escaped or not
 // (RFC 3986, section 2.3).
-func Unreserved(c byte) bool {
+func isUnreserved(c byte) bool {
 	return 'a' <= c|0x20 && c|0x20 <= 'z' || '0' <= c && c <= '9' || c == '-' || c == '.' || c == '_' || c == '~'
 }
 

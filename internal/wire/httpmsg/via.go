@@ -9,10 +9,10 @@ import (
 
 const maxForwards = "Max-Forwards"
 
-// Hop notes in a request that it passes this node: in Via, and in the
+// AddHop notes in a request that it passes this node: in Via, and in the
 // Max-Forwards of OPTIONS and TRACE (RFC 9110, sections 7.6.3 and 7.6.2). It
 // reports whether the request may go further.
-func Hop(r *Request) (further bool, why *Malformed) {
+func AddHop(r *Request) (forward bool, malformed *Malformed) {
 	r.Header.Add("Via", via(r.Proto))
 	if r.Method != http.MethodOptions && r.Method != http.MethodTrace {
 		return true, nil
@@ -24,7 +24,7 @@ func Hop(r *Request) (further bool, why *Malformed) {
 	// A number that is out of range counts as the largest.
 	left, err := strconv.ParseUint(limits[0], 10, 31)
 	if len(limits) > 1 || errors.Is(err, strconv.ErrSyntax) {
-		return false, Bad("Max-Forwards is not one number")
+		return false, BadRequest("Max-Forwards is not one number")
 	}
 	if left > 0 {
 		r.Header.Set(maxForwards, strconv.FormatUint(left-1, 10))

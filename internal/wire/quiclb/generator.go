@@ -19,10 +19,10 @@ type Generator struct {
 	configID uint8
 	server   ServerID
 
-	mu      sync.Mutex
-	nonce   []byte
-	unused  uint64
-	scratch Scratch
+	mu         sync.Mutex
+	nonce      []byte
+	noncesLeft uint64
+	scratch    Scratch
 }
 
 // NewGenerator needs a server ID of the config's length.
@@ -34,9 +34,9 @@ func NewGenerator(c Config, server ServerID) (*Generator, error) {
 	if server.Len() != c.ServerIDLength {
 		return nil, fmt.Errorf("server ID %q does not have the config's %d bytes", server, c.ServerIDLength)
 	}
-	g := &Generator{codec: ready, configID: c.ID, server: server, nonce: make([]byte, c.NonceLength), unused: math.MaxUint64}
+	g := &Generator{codec: ready, configID: c.ID, server: server, nonce: make([]byte, c.NonceLength), noncesLeft: math.MaxUint64}
 	if c.NonceLength < 8 {
-		g.unused = 1 << (8 * c.NonceLength)
+		g.noncesLeft = 1 << (8 * c.NonceLength)
 	}
 	rand.Read(g.nonce)
 	return g, nil
@@ -53,10 +53,10 @@ func (g *Generator) GenerateConnectionID() (quic.ConnectionID, error) {
 	switch {
 	case g.codec.cipher == nil:
 		rand.Read(g.nonce)
-	case g.unused == 0:
+	case g.noncesLeft == 0:
 		return quic.ConnectionID{}, errExhausted
 	default:
-		g.unused--
+		g.noncesLeft--
 		increment(g.nonce)
 	}
 	return quic.ConnectionIDFromBytes(g.encode(g.nonce)), nil

@@ -4,10 +4,10 @@ import "encoding/binary"
 
 // The version-independent header (RFC 8999, section 5).
 const (
-	longForm     = 0x80
-	versionAt    = 1
-	idLengthAt   = 5
-	longHeaderID = 6
+	longForm       = 0x80
+	versionOffset  = 1
+	idLengthOffset = 5
+	idOffset       = 6
 )
 
 // The versions whose long packet types are known (RFC 9000 and RFC 9369).
@@ -21,16 +21,16 @@ const (
 //
 // opening is set if the packet may begin a connection. Its ID may then be the
 // client's invention rather than a server's.
-func Destination(datagram []byte) (cid []byte, opening bool) {
+func Destination(datagram []byte) (cid []byte, mayOpen bool) {
 	switch {
 	case len(datagram) == 0:
 		return nil, false
 	case datagram[0]&longForm == 0:
 		return datagram[1:], false
-	case len(datagram) < longHeaderID || len(datagram) < longHeaderID+int(datagram[idLengthAt]):
+	case len(datagram) < idOffset || len(datagram) < idOffset+int(datagram[idLengthOffset]):
 		return nil, true
 	}
-	version, kind := binary.BigEndian.Uint32(datagram[versionAt:]), datagram[0]>>4&3
+	version, kind := binary.BigEndian.Uint32(datagram[versionOffset:]), datagram[0]>>4&3
 	handshake := version == version1 && kind == handshake1 || version == version2 && kind == handshake2
-	return datagram[longHeaderID:][:datagram[idLengthAt]], !handshake
+	return datagram[idOffset:][:datagram[idLengthOffset]], !handshake
 }

@@ -111,7 +111,7 @@ func TestEveryLengthRoundTrips(t *testing.T) {
 
 func TestNoncesAreNotReused(t *testing.T) {
 	g := vectors[1].generator()
-	g.nonce, g.unused = unhex("ee080cff"), 0xc0
+	g.nonce, g.noncesLeft = unhex("ee080cff"), 0xc0
 	var last quic.ConnectionID
 	for range 0xc0 {
 		last = must(g.GenerateConnectionID())
@@ -143,7 +143,7 @@ func TestBadConfigsAreRefused(t *testing.T) {
 func TestDestination(t *testing.T) {
 	for _, c := range []struct {
 		datagram, cid string
-		opening       bool
+		mayOpen       bool
 	}{
 		{"", "", false},
 		{"40aabbcc", "aabbcc", false},
@@ -157,8 +157,8 @@ func TestDestination(t *testing.T) {
 		{"e00000000103aabb", "", true},
 		{"e000000001", "", true},
 	} {
-		if cid, opening := Destination(unhex(c.datagram)); hex.EncodeToString(cid) != c.cid || opening != c.opening {
-			t.Errorf("%s: got %x and %v, want %s and %v", c.datagram, cid, opening, c.cid, c.opening)
+		if cid, mayOpen := Destination(unhex(c.datagram)); hex.EncodeToString(cid) != c.cid || mayOpen != c.mayOpen {
+			t.Errorf("%s: got %x and %v, want %s and %v", c.datagram, cid, mayOpen, c.cid, c.mayOpen)
 		}
 	}
 }
