@@ -156,7 +156,7 @@ func (b *balancer) Rollback(number int, cfg *config.Config) error {
 		return err
 	}
 	b.configState.RolledBackTo = number
-	b.warnUnsaved(b.History.Returned(number))
+	b.warnUnsaved(b.History.MarkRolledBack(number))
 	b.Log.Warn("rolled back; the next reload, upgrade or restart applies the file again", zap.Int("revision", number), zap.String("file", b.options.File))
 	if b.reconcileErr != nil {
 		return fmt.Errorf("revision %d is in force, but: %w", number, b.reconcileErr)

@@ -173,7 +173,7 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 // flows are restored. The returned function does the rest.
 func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err error) {
 	if cfg.Fleet == nil || !cfg.Fleet.ShareHealth {
-		b.Pools.Heed(nil) // a predecessor may have left its peers' votes
+		b.Pools.SetPeerVotes(nil) // a predecessor may have left its peers' votes
 	}
 	if cfg.Fleet == nil {
 		return func() error { return nil }, nil
@@ -201,7 +201,7 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err erro
 
 func (b *balancer) takeOver(ctx context.Context) error {
 	select {
-	case <-b.Pools.Settled():
+	case <-b.Pools.Resolved():
 	case <-time.After(dnsTimeout):
 	case <-ctx.Done():
 	}

@@ -32,7 +32,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	if err := b.Anycast.CheckHandover(); err != nil {
 		return err
 	}
-	if err := errors.Join(waitForWriter(b.options.File), b.Etcd.KeepCopy()); err != nil {
+	if err := errors.Join(waitForWriter(b.options.File), b.Etcd.SaveLastGood()); err != nil {
 		return err
 	}
 	listeners, err := b.HTTP.Files()

@@ -15,7 +15,7 @@ import (
 )
 
 // One ID in this many is kept from DNS: as many as a file can list.
-const reservedShare = maxMembers / config.MaxBackends
+const reservedIDDivisor = maxMembers / config.MaxBackends
 
 // Apply makes these the configured pools. It never waits on the network.
 func (m *Manager) Apply(pools []config.Pool) {
@@ -33,23 +33,23 @@ func (m *Manager) Apply(pools []config.Pool) {
 		}
 		p.configure(settings)
 	}
-	m.watchNames()
-	if m.drains.follow(m.pools) {
+	m.watchNamesLocked()
+	if m.drains.prune(m.pools) {
 		if err := m.drains.save(); err != nil {
 			m.log.Warn("cannot update the saved drains", zap.Error(err))
 		}
 	}
 	for _, p := range m.pools {
-		p.unreconciled = true
-		m.evaluate(p, now)
-		m.touch(p)
+		p.needsReconcile = true
+		m.evaluateLocked(p, now)
+		m.markDirtyLocked(p)
 	}
 	m.applied, m.names.inherited = true, nil
-	m.settle()
+	m.checkResolvedLocked()
 }
 
 func newPool() *pool {
-	return &pool{byKey: map[netip.AddrPort]*member{}, firstAnswers: map[string]bool{}}
+	return &pool{byKey: map[netip.AddrPort]*member{}, initialNames: map[string]bool{}}
 }
 
 func (p *pool) configure(settings config.Pool) {
@@ -66,17 +66,17 @@ func (p *pool) configure(settings config.Pool) {
 	}
 }
 
-// reconcile brings p's members in line with its entries and their DNS answers.
-func (m *Manager) reconcile(p *pool) {
+// reconcileLocked brings p's members in line with its entries and their DNS answers.
+func (m *Manager) reconcileLocked(p *pool) {
 	for _, mem := range p.members {
 		mem.sources = mem.sources[:0]
 	}
-	wasShort := p.short
-	p.short, p.unreconciled = false, false
+	wasOutOfIDs := p.outOfIDs
+	p.outOfIDs, p.needsReconcile = false, false
 	// Written addresses go first: they outrank a name that yields the same one.
 	for _, e := range p.entries {
 		if e.Host == "" {
-			m.admit(p, e, e.Addr, !m.applied)
+			m.addMemberLocked(p, e, e.Addr, !m.applied)
 		}
 	}
 	resolving := false
@@ -85,83 +85,83 @@ func (m *Manager) reconcile(p *pool) {
 			n := m.names.byHost[e.Host]
 			resolving = resolving || !n.tried
 			for _, addr := range slices.Concat(n.addrs[:]...) {
-				m.admit(p, e, addr, p.firstAnswers[e.Host])
+				m.addMemberLocked(p, e, addr, p.initialNames[e.Host])
 			}
 		}
 	}
-	if p.short && !wasShort {
-		m.log.Warn("backends are left out", zap.String("pool", p.config.Name), zap.String("reason", m.noRoom()))
+	if p.outOfIDs && !wasOutOfIDs {
+		m.log.Warn("backends are left out", zap.String("pool", p.config.Name), zap.String("reason", m.noRoomReason()))
 	}
-	clear(p.firstAnswers)
-	m.retireUnlisted(p, resolving)
+	clear(p.initialNames)
+	m.retireUnlistedLocked(p, resolving)
 }
 
-func (m *Manager) admit(p *pool, e entry, addr netip.Addr, initial bool) {
+func (m *Manager) addMemberLocked(p *pool, e entry, addr netip.Addr, initial bool) {
 	key := netip.AddrPortFrom(addr, e.Port)
 	mem := p.byKey[key]
 	if mem == nil {
-		if m.ids.available() <= m.reserve(e) {
-			p.short = true
+		if m.ids.available() <= m.reserveLocked(e) {
+			p.outOfIDs = true
 			return
 		}
 		mem = &member{
 			id: m.ids.take(), pool: p, key: key, address: addressKey(key),
-			load: new(balance.Load), initial: initial, fate: Draining,
+			load: new(balance.Load), initial: initial, state: Draining,
 		}
 		if !initial {
-			mem.checks.verdict = awaited
+			mem.checks.state = pending
 		}
 		p.byKey[key] = mem
 		p.members = append(p.members, mem)
 	}
 	if mem.sources = append(mem.sources, e.key); len(mem.sources) == 1 {
 		mem.entry, mem.removed = e, false
-		m.planChecks(mem)
+		m.planChecksLocked(mem)
 	}
 }
 
-// reserve is how many IDs an entry must leave free: DNS answers may not take
+// reserveLocked is how many IDs an entry must leave free: DNS answers may not take
 // the room that the file's own addresses need.
-func (m *Manager) reserve(e entry) int {
+func (m *Manager) reserveLocked(e entry) int {
 	if e.Host == "" {
 		return 0
 	}
-	return m.ids.limit / reservedShare
+	return m.ids.limit / reservedIDDivisor
 }
 
-func (m *Manager) noRoom() string {
+func (m *Manager) noRoomReason() string {
 	return fmt.Sprintf("fwd holds at most %d backend addresses, draining ones included, and takes none from DNS beyond %d",
-		m.ids.limit, m.ids.limit-m.ids.limit/reservedShare)
+		m.ids.limit, m.ids.limit-m.ids.limit/reservedIDDivisor)
 }
 
-// retireUnlisted starts the drain of members that no entry yields. While a new
+// retireUnlistedLocked starts the drain of members that no entry yields. While a new
 // name is being looked up, they go on serving if nobody else could.
-func (m *Manager) retireUnlisted(p *pool, resolving bool) {
+func (m *Manager) retireUnlistedLocked(p *pool, resolving bool) {
 	var covered [2]bool
 	for _, mem := range p.members {
-		if len(mem.sources) > 0 && m.drainCause(mem) == "" && mem.checks.verdict != down {
+		if len(mem.sources) > 0 && m.drainCauseLocked(mem) == "" && mem.checks.state != down {
 			covered[mem.family()] = true
 		}
 	}
 	for _, mem := range p.members {
-		holdOn := resolving && !covered[mem.family()] && mem.fate == Serving
-		if len(mem.sources) == 0 && !holdOn {
+		keepServing := resolving && !covered[mem.family()] && mem.state == Serving
+		if len(mem.sources) == 0 && !keepServing {
 			mem.removed = true
 		}
 	}
 }
 
-// reap notes the drains that have finished, and forgets the removed members
+// reapLocked notes the drains that have finished, and forgets the removed members
 // that have no flows and can get none.
-func (m *Manager) reap(p *pool, now time.Time) {
-	if !p.leaving {
+func (m *Manager) reapLocked(p *pool, now time.Time) {
+	if !p.hasDraining {
 		return
 	}
 	p.members = slices.DeleteFunc(p.members, func(mem *member) bool {
-		if mem.state == stateDraining {
-			m.noteState(mem, now)
+		if mem.status == statusDraining {
+			m.updateStatusLocked(mem, now)
 		}
-		if !mem.removed || !m.outOfReach(mem) {
+		if !mem.removed || !m.stoppedOnWorkersLocked(mem) {
 			return false
 		}
 		if _, tracked := mem.load.Flows(); tracked > 0 {
@@ -170,22 +170,22 @@ func (m *Manager) reap(p *pool, now time.Time) {
 		if mem.published.ServerID.Len() != 0 {
 			// A connection ID can still lead here, until the workers have a view without it.
 			mem.entry.ServerID, mem.stoppedIn = quiclb.ServerID{}, 0
-			m.touch(p)
+			m.markDirtyLocked(p)
 			return false
 		}
 		// Probes go by ID, and this one will be somebody else's.
 		mem.stopChecks()
-		if abandon := mem.ejection.abandon; abandon != nil {
-			abandon()
+		if cancelConfirm := mem.ejection.cancelConfirm; cancelConfirm != nil {
+			cancelConfirm()
 		}
 		delete(p.byKey, mem.key)
 		m.ids.released = append(m.ids.released, mem.id)
-		m.touch(p)
+		m.markDirtyLocked(p)
 		return true
 	})
 }
 
-// outOfReach reports whether no worker can give mem a new flow.
-func (m *Manager) outOfReach(mem *member) bool {
-	return mem.fate != Serving && mem.stoppedIn != 0 && mem.stoppedIn <= m.adopted
+// stoppedOnWorkersLocked reports whether no worker can give mem a new flow.
+func (m *Manager) stoppedOnWorkersLocked(mem *member) bool {
+	return mem.state != Serving && mem.stoppedIn != 0 && mem.stoppedIn <= m.adopted
 }

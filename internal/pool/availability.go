@@ -21,8 +21,8 @@ func (m *Manager) Availability(name string, use4, use6 bool) Availability {
 	}
 	for _, mem := range p.members {
 		switch usable := [...]bool{ipv4: use4, ipv6: use6}; {
-		case !usable[mem.family()] || mem.checks.verdict == down || mem.ejection.active() || m.drainCause(mem) != "":
-		case mem.checks.verdict == up || p.config.Health == nil:
+		case !usable[mem.family()] || mem.checks.state == down || mem.ejection.active() || m.drainCauseLocked(mem) != "":
+		case mem.checks.state == up || p.config.Health == nil:
 			return Available
 		default:
 			best = Unchecked

@@ -12,15 +12,15 @@ import (
 	"example.com/fwd/internal/pool/health"
 )
 
-// launchGap spaces first checks, so that 5,000 start over one second.
-const launchGap = 200 * time.Microsecond
+// firstCheckGap spaces first checks, so that 5,000 start over one second.
+const firstCheckGap = 200 * time.Microsecond
 
-// verdict is what the active checks say of a member.
-type verdict uint8
+// checkState is what the active checks say of a member.
+type checkState uint8
 
 const (
-	presumed verdict = iota // unchecked, and counts as up
-	awaited                 // unchecked, and gets no flows yet
+	presumedUp checkState = iota // unchecked, and counts as up
+	pending                      // unchecked, and gets no flows yet
 	up
 	down
 )
@@ -31,40 +31,40 @@ type checks struct {
 	plan    health.Plan
 	monitor *health.Monitor
 
-	verdict verdict
-	dead    bool   // down, and the latest `fall` checks were silent
-	reason  string // for the verdict
-	last    *health.Result
+	state  checkState
+	dead   bool   // down, and the latest `fall` checks were silent
+	reason string // for the verdict
+	last   *health.Result
 
-	passes, failures, silences int // in a row
+	passes, failures, silentFailures int // in a row
 }
 
-func (c *checks) passing() bool { return c.verdict == presumed || c.verdict == up }
+func (c *checks) passing() bool { return c.state == presumedUp || c.state == up }
 
-func (c *checks) record(result health.Result) {
+func (c *checks) update(result health.Result) {
 	c.last = &result
 	switch result.Outcome {
 	case health.Inconclusive:
 		return
 	case health.Passed:
-		c.passes, c.failures, c.silences = c.passes+1, 0, 0
+		c.passes, c.failures, c.silentFailures = c.passes+1, 0, 0
 	case health.Answered:
-		c.passes, c.failures, c.silences = 0, c.failures+1, 0
+		c.passes, c.failures, c.silentFailures = 0, c.failures+1, 0
 	case health.Silent:
-		c.passes, c.failures, c.silences = 0, c.failures+1, c.silences+1
+		c.passes, c.failures, c.silentFailures = 0, c.failures+1, c.silentFailures+1
 	}
-	first := c.verdict == presumed || c.verdict == awaited
+	first := c.state == presumedUp || c.state == pending
 	switch {
-	case c.passes > 0 && (first || c.verdict == down && c.passes >= c.config.Rise):
-		c.verdict, c.reason = up, fmt.Sprintf("%s check passed", c.config.Type)
-	case c.failures > 0 && (first || c.verdict == down || c.failures >= c.config.Fall):
-		c.verdict, c.reason = down, fmt.Sprintf("%s check failed: %s", c.config.Type, result.Reason)
+	case c.passes > 0 && (first || c.state == down && c.passes >= c.config.Rise):
+		c.state, c.reason = up, fmt.Sprintf("%s check passed", c.config.Type)
+	case c.failures > 0 && (first || c.state == down || c.failures >= c.config.Fall):
+		c.state, c.reason = down, fmt.Sprintf("%s check failed: %s", c.config.Type, result.Reason)
 	}
-	c.dead = c.silences >= c.config.Fall
+	c.dead = c.silentFailures >= c.config.Fall
 }
 
-// planChecks applies the pool's check to mem, keeping what is known of it.
-func (m *Manager) planChecks(mem *member) {
+// planChecksLocked applies the pool's check to mem, keeping what is known of it.
+func (m *Manager) planChecksLocked(mem *member) {
 	c, check := &mem.checks, mem.pool.config.Health
 	if check == nil {
 		if c.config != nil {
@@ -76,18 +76,18 @@ func (m *Manager) planChecks(mem *member) {
 	}
 	unstarted := c.config == nil
 	c.config = check
-	c.plan = health.Plan{Probe: m.probeOf(mem), Interval: check.Interval, Jitter: check.Jitter, Timeout: check.Timeout}
+	c.plan = health.Plan{Probe: m.probeForLocked(mem), Interval: check.Interval, Jitter: check.Jitter, Timeout: check.Timeout}
 	switch {
 	case c.monitor != nil:
 		c.monitor.Update(c.plan)
-	case check.Type != config.HealthPath || m.placed(mem):
-		m.startChecks(mem)
+	case check.Type != config.HealthPath || m.knownToWorkersLocked(mem):
+		m.startChecksLocked(mem)
 	case unstarted:
-		m.unplaced = append(m.unplaced, mem)
+		m.pendingPathChecks = append(m.pendingPathChecks, mem)
 	}
 }
 
-func (m *Manager) probeOf(mem *member) health.Probe {
+func (m *Manager) probeForLocked(mem *member) health.Probe {
 	check := mem.checks.config
 	if check.Type == config.HealthPath {
 		return m.pathProbe(mem.id, check)
@@ -110,42 +110,42 @@ func unsendable(why string) health.Probe {
 	return func(context.Context) error { return fmt.Errorf("%w: %s", health.ErrInconclusive, why) }
 }
 
-// placed reports whether every worker knows mem.
-func (m *Manager) placed(mem *member) bool {
+// knownToWorkersLocked reports whether every worker knows mem.
+func (m *Manager) knownToWorkersLocked(mem *member) bool {
 	return mem.published != nil && mem.joinedIn <= m.adopted
 }
 
-func (m *Manager) startPathChecks() {
-	m.unplaced = slices.DeleteFunc(m.unplaced, func(mem *member) bool {
-		if !m.placed(mem) {
+func (m *Manager) startPathChecksLocked() {
+	m.pendingPathChecks = slices.DeleteFunc(m.pendingPathChecks, func(mem *member) bool {
+		if !m.knownToWorkersLocked(mem) {
 			return false
 		}
 		if mem.checks.config != nil && mem.checks.monitor == nil {
-			m.startChecks(mem)
+			m.startChecksLocked(mem)
 		}
 		return true
 	})
 }
 
-func (m *Manager) startChecks(mem *member) {
+func (m *Manager) startChecksLocked(mem *member) {
 	if m.ctx.Err() != nil {
 		return
 	}
 	now := time.Now()
-	delay := max(m.nextLaunch.Sub(now), 0)
-	m.nextLaunch = now.Add(delay + launchGap)
+	delay := max(m.nextFirstCheck.Sub(now), 0)
+	m.nextFirstCheck = now.Add(delay + firstCheckGap)
 
 	c := &mem.checks
 	var monitor *health.Monitor
 	monitor = health.Watch(c.plan, delay%c.plan.Interval, func(result health.Result) {
-		m.background(func(time.Time) {
+		m.withLock(func(time.Time) {
 			if c.monitor != monitor {
 				return
 			}
 			was := *c
-			c.record(result)
-			if confirmed := was.verdict == presumed && c.verdict == up; !confirmed && c.verdict != was.verdict || c.dead != was.dead {
-				m.touch(mem.pool)
+			c.update(result)
+			if confirmed := was.state == presumedUp && c.state == up; !confirmed && c.state != was.state || c.dead != was.dead {
+				m.markDirtyLocked(mem.pool)
 			}
 		})
 	})

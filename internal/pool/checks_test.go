@@ -24,11 +24,11 @@ func TestRiseAndFall(t *testing.T) {
 	} {
 		c, got := checks{config: &config.Health{Rise: 2, Fall: 3}}, ""
 		for _, result := range results {
-			c.record(health.Result{Outcome: outcomes[result]})
+			c.update(health.Result{Outcome: outcomes[result]})
 			if c.dead {
 				got += "x"
 			} else {
-				got += map[verdict]string{presumed: "p", up: "u", down: "d"}[c.verdict]
+				got += map[checkState]string{presumedUp: "p", up: "u", down: "d"}[c.state]
 			}
 		}
 		if got != want {
@@ -42,13 +42,13 @@ func TestStartServesAtOnceAndDropsAtTheFirstFailure(t *testing.T) {
 		r := newRig(t, Options{})
 		r.set(silent, b)
 		r.set(unsent, c)
-		go r.control()
-		r.apply(checked(a, b, c))
+		go r.controlLoop()
+		r.apply(withChecks(a, b, c))
 		r.wantServing(a, b, c)
-		r.pass(101 * time.Millisecond)
-		r.wantFate(b, Failing, "down")
-		r.pass(3 * time.Second)
-		r.wantFate(b, Ended, "down")
+		r.advance(101 * time.Millisecond)
+		r.wantState(b, Failing, "down")
+		r.advance(3 * time.Second)
+		r.wantState(b, Ended, "down")
 		r.wantServing(a, c)
 		if last := r.backend(b).LastCheck; last.OK || last.Reason != "no answer within 100ms" || last.DurationSeconds != 0.1 {
 			t.Errorf("last check %+v", last)
@@ -56,20 +56,20 @@ func TestStartServesAtOnceAndDropsAtTheFirstFailure(t *testing.T) {
 	})
 }
 
-func TestARefusingBackendKeepsItsFlowsUntilTheTimeout(t *testing.T) {
+func TestRefusingBackendKeepsFlowsUntilDrainTimeout(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, checked(a, b))
-		r.pass(time.Second)
+		r := start(t, withChecks(a, b))
+		r.advance(time.Second)
 		r.setFlows(b, 1)
 		r.set(refusing, b)
-		r.pass(3 * time.Second)
-		r.wantFate(b, Failing, "down")
-		r.pass(time.Until(r.backend(b).Transitions[1].At.Add(time.Minute)) - 1)
-		r.wantFate(b, Failing, "down")
-		r.pass(1)
-		r.wantFate(b, Ended, "down")
+		r.advance(3 * time.Second)
+		r.wantState(b, Failing, "down")
+		r.advance(time.Until(r.backend(b).Transitions[1].At.Add(time.Minute)) - 1)
+		r.wantState(b, Failing, "down")
+		r.advance(1)
+		r.wantState(b, Ended, "down")
 		r.set(answering, b)
-		r.pass(2 * time.Second)
+		r.advance(2 * time.Second)
 		r.wantServing(a, b)
 
 		var got []string
@@ -85,15 +85,15 @@ func TestARefusingBackendKeepsItsFlowsUntilTheTimeout(t *testing.T) {
 
 func TestHealthSurvivesReloads(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, checked(a, b))
-		r.pass(time.Second)
+		r := start(t, withChecks(a, b))
+		r.advance(time.Second)
 		r.set(refusing, b)
 		was := *r.member(b)
 		for i := range 200 {
-			p := checked(b, a)
+			p := withChecks(b, a)
 			p.Health.Timeout += time.Duration(i)
 			r.apply(p)
-			r.pass(50 * time.Millisecond)
+			r.advance(50 * time.Millisecond)
 			if i >= 60 {
 				r.wantServing(a)
 			}
@@ -103,7 +103,7 @@ func TestHealthSurvivesReloads(t *testing.T) {
 		}
 		r.apply(web(a, b))
 		probes := r.probed(b)
-		r.pass(time.Minute)
+		r.advance(time.Minute)
 		r.wantServing(a, b)
 		if r.probed(b) != probes {
 			t.Error("checks go on after they left the file")
@@ -113,12 +113,12 @@ func TestHealthSurvivesReloads(t *testing.T) {
 
 func TestANewBackendWaitsForItsFirstCheck(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, checked(a))
+		r := start(t, withChecks(a))
 		r.set(silent, c)
-		r.apply(checked(a, b, c))
-		r.pass(time.Millisecond)
+		r.apply(withChecks(a, b, c))
+		r.advance(time.Millisecond)
 		r.wantServing(a, b)
-		r.pass(time.Second)
+		r.advance(time.Second)
 		r.wantServing(a, b)
 		history := r.backend(c).Transitions
 		if len(history) != 2 || history[0].Reason != "waiting for its first check" || !strings.Contains(history[1].Reason, "no answer") {
@@ -129,22 +129,22 @@ func TestANewBackendWaitsForItsFirstCheck(t *testing.T) {
 
 func TestReplacingEveryBackendCausesNoOutage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, checked(a, b))
+		r := start(t, withChecks(a, b))
 		r.setFlows(a, 1)
 		r.set(unsent, c, d)
-		r.apply(checked(c, d))
+		r.apply(withChecks(c, d))
 		r.wantServing(c, d)
-		r.wantFate(a, Draining, "draining")
+		r.wantState(a, Draining, "draining")
 	})
 }
 
 func TestAPoolOnItsBackupsDoesNotPanic(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		p := checked(a, b, c)
+		p := withChecks(a, b, c)
 		p.PanicThreshold, p.Backends[1].Backup, p.Backends[2].Backup = 50, true, true
 		r := start(t, p)
 		r.set(silent, a, b)
-		r.pass(5 * time.Second)
+		r.advance(5 * time.Second)
 		r.wantServing(c)
 	})
 }
@@ -152,12 +152,12 @@ func TestAPoolOnItsBackupsDoesNotPanic(t *testing.T) {
 func TestPanicAndBackups(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const spare, other = "192.0.2.9", "2001:db8::1"
-		p := checked(a, b, c, d, spare, other)
+		p := withChecks(a, b, c, d, spare, other)
 		p.PanicThreshold, p.Backends[4].Backup = 50, true
 		r := start(t, p)
 		become := func(now condition, addrs ...string) {
 			r.set(now, addrs...)
-			r.pass(5 * time.Second)
+			r.advance(5 * time.Second)
 		}
 		r.must(r.Drain("web", d))
 		become(silent, a)
@@ -165,21 +165,21 @@ func TestPanicAndBackups(t *testing.T) {
 
 		become(silent, b)
 		r.wantServing(a, b, c, other)
-		r.wantFate(a, Serving, "down")
+		r.wantState(a, Serving, "down")
 		if !r.Status(nil)[0].Panic {
 			t.Error("the status shows no panic")
 		}
 
 		become(silent, c)
 		r.wantServing(spare, other)
-		r.wantFate(a, Ended, "down")
+		r.wantState(a, Ended, "down")
 
 		r.setFlows(spare, 1)
 		become(answering, a, b)
 		r.wantServing(a, b, other)
-		r.wantFate(spare, Draining, "standby")
-		r.pass(time.Minute)
-		r.wantFate(spare, Ended, "standby")
+		r.wantState(spare, Draining, "standby")
+		r.advance(time.Minute)
+		r.wantState(spare, Ended, "standby")
 
 		become(refusing, a, b, spare)
 		r.wantServing(a, b, c, other)
@@ -191,7 +191,7 @@ func TestPanicAndBackups(t *testing.T) {
 
 func TestSlowStart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		p := checked(a, b)
+		p := withChecks(a, b)
 		p.SlowStart = 90 * time.Second
 		r := start(t, p)
 		wantWeight := func(addr string, want float64) {
@@ -208,7 +208,7 @@ func TestSlowStart(t *testing.T) {
 		for tenths := 1.0; tenths <= 10; tenths++ {
 			wantWeight(b, tenths/10)
 			r.apply(p)
-			r.pass(10 * time.Second)
+			r.advance(10 * time.Second)
 		}
 
 		p.Backends = web(c, d).Backends
@@ -220,19 +220,19 @@ func TestSlowStart(t *testing.T) {
 func TestHistoryAndLogAreBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		addrs := many(5000)
-		p := checked(addrs...)
+		p := withChecks(addrs...)
 		p.TableSize = 5003
 		r := newRig(t, Options{})
 		r.Apply([]config.Pool{p})
 		first := r.adopt()
-		r.pass(time.Second)
+		r.advance(time.Second)
 		if r.probed(addrs[4999]) == 0 || r.logs.Len() != 0 || len(r.Changed()) != 0 || r.View() != first {
 			t.Fatalf("a healthy start logged %d lines or changed the view", r.logs.Len())
 		}
 		r.set(refusing, addrs...)
-		r.pass(3 * time.Second)
+		r.advance(3 * time.Second)
 		r.adopt()
-		r.pass(logWindow + pollInterval)
+		r.advance(logWindow + pollInterval)
 		if lines := r.logs.All(); len(lines) != logBurst+1 || lines[logBurst].ContextMap()["not_logged"] != int64(5000-logBurst) {
 			t.Errorf("%d lines, the last %v", len(lines), lines[len(lines)-1])
 		}
@@ -263,7 +263,7 @@ func TestChecksOfRealServers(t *testing.T) {
 		return p
 	}
 	r := newRig(t, Options{})
-	go r.control()
+	go r.controlLoop()
 	r.Apply([]config.Pool{
 		pool("check port", "127.0.0.1:1", config.Health{Port: port, ServicePort: 1}),
 		pool("backend port", listener.Addr().String(), config.Health{ServicePort: 1}),

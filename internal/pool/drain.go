@@ -13,8 +13,8 @@ const (
 	causeRemoved  = "removed"
 )
 
-// drainCause is why mem is meant to lose its flows, or empty.
-func (m *Manager) drainCause(mem *member) string {
+// drainCauseLocked is why mem is meant to lose its flows, or empty.
+func (m *Manager) drainCauseLocked(mem *member) string {
 	switch {
 	case mem.removed:
 		return causeRemoved
@@ -32,7 +32,7 @@ func (m *Manager) drainCause(mem *member) string {
 func (m *Manager) Drain(pool, backend string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	found, err := m.match(pool, backend)
+	found, err := m.matchLocked(pool, backend)
 	if err != nil || found.entry == nil {
 		return err
 	}
@@ -43,8 +43,8 @@ func (m *Manager) Drain(pool, backend string) error {
 			Since: now, Deadline: now.Add(found.pool.config.DrainTimeout),
 		}
 	}
-	m.evaluate(found.pool, now)
-	m.touch(found.pool)
+	m.evaluateLocked(found.pool, now)
+	m.markDirtyLocked(found.pool)
 	if err := m.drains.save(); err != nil {
 		return fmt.Errorf("%s is draining, but a restart would undo that: %w; make state_dir writable and drain it again", found.target, err)
 	}
@@ -55,16 +55,16 @@ func (m *Manager) Drain(pool, backend string) error {
 func (m *Manager) Enable(pool, backend string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	found, err := m.match(pool, backend)
+	found, err := m.matchLocked(pool, backend)
 	if err != nil {
 		return err
 	}
 	if found.entry == nil {
 		return fmt.Errorf("%s is no longer in pool %s: it left the file, or the DNS answer for its name; put it back there", found.target, pool)
 	}
-	lifted := []string{found.target}
+	targets := []string{found.target}
 	for _, mem := range found.members {
-		lifted = append(lifted, mem.address)
+		targets = append(targets, mem.address)
 		if found.target != mem.address {
 			continue
 		}
@@ -74,9 +74,9 @@ func (m *Manager) Enable(pool, backend string) error {
 			}
 		}
 	}
-	m.drains.lift(pool, found.target, lifted)
-	m.evaluate(found.pool, time.Now())
-	m.touch(found.pool)
+	m.drains.remove(pool, found.target, targets)
+	m.evaluateLocked(found.pool, time.Now())
+	m.markDirtyLocked(found.pool)
 	if err := m.drains.save(); err != nil {
 		return fmt.Errorf("%s is enabled, but a restart would drain it again: %w; make state_dir writable and enable it again", found.target, err)
 	}
@@ -117,19 +117,19 @@ func (d *drains) covering(mem *member) *drain {
 	return d.byKey[drainKey{mem.pool.config.Name, mem.address}]
 }
 
-// lift ends the drains of the given targets, and those that were ordered for
+// remove ends the drains of the given targets, and those that were ordered for
 // any address of the given entry, which DNS may have withdrawn since.
-func (d *drains) lift(pool, entry string, targets []string) {
-	for key, order := range d.byKey {
-		if key.pool == pool && (order.Backend == entry || slices.Contains(targets, key.target)) {
+func (d *drains) remove(pool, entry string, targets []string) {
+	for key, dr := range d.byKey {
+		if key.pool == pool && (dr.Backend == entry || slices.Contains(targets, key.target)) {
 			delete(d.byKey, key)
 		}
 	}
 }
 
-// follow forgets the drains of backends that have left the file and brings
+// prune forgets the drains of backends that have left the file and brings
 // deadlines within drain_timeout. It reports whether it changed anything.
-func (d *drains) follow(pools map[string]*pool) (changed bool) {
+func (d *drains) prune(pools map[string]*pool) (changed bool) {
 	if len(d.byKey) == 0 {
 		return false
 	}
@@ -139,12 +139,12 @@ func (d *drains) follow(pools map[string]*pool) (changed bool) {
 			listed[drainKey{name, e.key}] = true
 		}
 	}
-	for key, order := range d.byKey {
-		if !listed[key] && !listed[drainKey{key.pool, order.Backend}] {
+	for key, dr := range d.byKey {
+		if !listed[key] && !listed[drainKey{key.pool, dr.Backend}] {
 			delete(d.byKey, key)
 			changed = true
-		} else if limit := order.Since.Add(pools[key.pool].config.DrainTimeout); limit.Before(order.Deadline) {
-			order.Deadline, changed = limit, true
+		} else if limit := dr.Since.Add(pools[key.pool].config.DrainTimeout); limit.Before(dr.Deadline) {
+			dr.Deadline, changed = limit, true
 		}
 	}
 	return changed

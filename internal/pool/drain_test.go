@@ -14,28 +14,28 @@ import (
 )
 
 func TestEveryKindOfDrainEndsOnTime(t *testing.T) {
-	weightless := checked(a, b)
+	weightless := withChecks(a, b)
 	weightless.Backends[1].Weight = 0
-	for cause, file := range map[string]config.Pool{"operator": checked(a, b), "weight": weightless, "removed": checked(a)} {
+	for cause, file := range map[string]config.Pool{"operator": withChecks(a, b), "weight": weightless, "removed": withChecks(a)} {
 		synctest.Test(t, func(t *testing.T) {
-			r := start(t, checked(a, b))
+			r := start(t, withChecks(a, b))
 			r.setFlows(b, 2)
 			deadline := time.Now().Add(time.Minute)
 			for range 59 {
 				if r.apply(file); cause == "operator" {
 					r.must(r.Drain("web", b))
 				}
-				r.pass(time.Second)
-				r.wantFate(b, Draining, "draining")
+				r.advance(time.Second)
+				r.wantState(b, Draining, "draining")
 			}
 			r.wantServing(a)
 			if got := r.backend(b); got.DrainReason != cause || !got.DrainDeadline.Equal(deadline) {
 				t.Errorf("%s: %+v", cause, got)
 			}
-			r.pass(time.Second)
-			r.wantFate(b, Ended, "draining")
+			r.advance(time.Second)
+			r.wantState(b, Ended, "draining")
 			r.member(b).Load.Active.Store(0)
-			r.wantFate(b, Ended, "drained")
+			r.wantState(b, Ended, "drained")
 		})
 	}
 }
@@ -48,29 +48,29 @@ func TestADeadlineIsShortenedButNeverExtended(t *testing.T) {
 		for _, timeout := range []time.Duration{time.Minute, 10 * time.Second, time.Hour} {
 			p.DrainTimeout = timeout
 			r.apply(p)
-			r.pass(3 * time.Second)
+			r.advance(3 * time.Second)
 		}
-		r.wantFate(b, Draining, "draining")
-		r.pass(time.Second)
-		r.wantFate(b, Ended, "draining")
+		r.wantState(b, Draining, "draining")
+		r.advance(time.Second)
+		r.wantState(b, Ended, "draining")
 	})
 }
 
 func TestABackendThatDiesWhileItDrainsIsEnded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, checked(a, b))
-		r.pass(time.Second)
+		r := start(t, withChecks(a, b))
+		r.advance(time.Second)
 		r.setFlows(a, 1)
 		r.setFlows(b, 1)
 		r.apply()
 		r.set(silent, a)
 		r.set(refusing, b)
-		r.pass(4 * time.Second)
-		r.wantFate(a, Ended, "draining")
-		r.wantFate(b, Failing, "draining")
+		r.advance(4 * time.Second)
+		r.wantState(a, Ended, "draining")
+		r.wantState(b, Failing, "draining")
 		r.setFlows(a, 0)
 		r.setFlows(b, 0)
-		r.pass(pollInterval)
+		r.advance(pollInterval)
 		if r.member(a) != nil || len(r.current().Pools) != 0 || len(r.Status(nil)) != 0 {
 			t.Errorf("left over: %+v", r.Status(nil))
 		}
@@ -96,13 +96,13 @@ func TestDrainsSurviveRestartsUntilTheBackendLeaves(t *testing.T) {
 			}
 		}
 		r.Close()
-		r.pass(40 * time.Second)
+		r.advance(40 * time.Second)
 
 		r = startIn(t, dir, web(a, b, c))
 		r.wantServing(a, c)
-		r.wantFate(b, Draining, "drained")
-		r.pass(20 * time.Second)
-		r.wantFate(b, Ended, "drained")
+		r.wantState(b, Draining, "drained")
+		r.advance(20 * time.Second)
+		r.wantState(b, Ended, "drained")
 	})
 }
 
@@ -115,7 +115,7 @@ func stateWith(t *testing.T, content []byte) string {
 	return dir
 }
 
-func TestTheFirstFormatIsReadAndWritten(t *testing.T) {
+func TestDrainFileV1RoundTrips(t *testing.T) {
 	sample, err := os.ReadFile("testdata/drains-v1.json")
 	if err != nil {
 		t.Fatal(err)
@@ -150,10 +150,10 @@ func TestAnUnusableFileIsSetAside(t *testing.T) {
 func FuzzParseDrains(f *testing.F) {
 	f.Add([]byte(`{"version":1,"drains":[{"pool":"p","backend":"b","target":"t","since":"2026-01-01T00:00:00Z","deadline":"2026-01-01T00:00:00Z"}]}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		orders, _ := parseDrains(data)
-		for _, order := range orders {
-			if order.Target == "" || order.Deadline.IsZero() {
-				t.Errorf("accepted %+v", order)
+		list, _ := parseDrains(data)
+		for _, dr := range list {
+			if dr.Target == "" || dr.Deadline.IsZero() {
+				t.Errorf("accepted %+v", dr)
 			}
 		}
 	})
@@ -164,7 +164,7 @@ func TestADrainThatCannotBeSavedStillApplies(t *testing.T) {
 		blocked := filepath.Join(stateWith(t, nil), drainFileName)
 		r := startIn(t, blocked, web(a, b))
 		wantError(t, r.Drain("web", a), "192.0.2.1 is draining, but a restart would undo that")
-		r.pass(0)
+		r.advance(0)
 		r.wantServing(b)
 
 		r.must(os.Remove(blocked))

@@ -39,20 +39,20 @@ func loadDrains(stateDir string, log *zap.Logger) drains {
 		}
 		return d
 	}
-	orders, err := parseDrains(data)
+	list, err := parseDrains(data)
 	if err != nil {
 		aside, moveErr := atomicfile.SetAside(d.path, time.Now())
-		fate := zap.String("moved_to", aside)
+		moved := zap.String("moved_to", aside)
 		if moveErr != nil {
-			fate = zap.NamedError("not_moved", moveErr)
+			moved = zap.NamedError("not_moved", moveErr)
 		}
 		log.Warn("the saved drains are unusable, so no backend is drained: drain them again",
-			zap.String("file", d.path), zap.Error(err), fate)
+			zap.String("file", d.path), zap.Error(err), moved)
 		return d
 	}
 	d.written = data
-	for _, order := range orders {
-		d.byKey[drainKey{order.Pool, order.Target}] = order
+	for _, dr := range list {
+		d.byKey[drainKey{dr.Pool, dr.Target}] = dr
 	}
 	return d
 }
@@ -69,8 +69,8 @@ func parseDrains(data []byte) ([]*drain, error) {
 	if file.Version != drainFileVersion {
 		return nil, errors.New("it names no known format")
 	}
-	for i, order := range file.Drains {
-		if order == nil || order.Pool == "" || order.Backend == "" || order.Target == "" || order.Since.IsZero() || order.Deadline.IsZero() {
+	for i, dr := range file.Drains {
+		if dr == nil || dr.Pool == "" || dr.Backend == "" || dr.Target == "" || dr.Since.IsZero() || dr.Deadline.IsZero() {
 			return nil, fmt.Errorf("drain %d is incomplete", i+1)
 		}
 	}
@@ -81,11 +81,11 @@ func (d *drains) save() error {
 	if d.written == nil && len(d.byKey) == 0 {
 		return nil
 	}
-	orders := slices.AppendSeq([]*drain{}, maps.Values(d.byKey))
-	slices.SortFunc(orders, func(a, b *drain) int {
+	list := slices.AppendSeq([]*drain{}, maps.Values(d.byKey))
+	slices.SortFunc(list, func(a, b *drain) int {
 		return cmp.Or(cmp.Compare(a.Pool, b.Pool), cmp.Compare(a.Target, b.Target))
 	})
-	data, err := json.MarshalIndent(drainFile{drainFileVersion, orders}, "", "  ")
+	data, err := json.MarshalIndent(drainFile{drainFileVersion, list}, "", "  ")
 	if err != nil {
 		return err
 	}

@@ -40,23 +40,23 @@ func (p *pool) specs() Specs {
 func (m *Manager) Forecast(pools []config.Pool) map[string]Specs {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	silent := &Manager{journal: journal{log: zap.NewNop()}}
+	silent := &Manager{events: eventLog{log: zap.NewNop()}}
 	all := map[string]Specs{}
 	for _, settings := range pools {
-		p, unresolved := m.sketch(settings)
-		p.arrangeGroups()
+		p, unresolved := m.forecastPoolLocked(settings)
+		p.activateGroups()
 		for g := range p.groups {
 			var primaries, backups []*member
 			for _, mem := range p.members {
 				switch {
-				case !mem.in(g) || m.drainCause(mem) != "":
+				case !mem.in(g) || m.drainCauseLocked(mem) != "":
 				case mem.entry.Backup:
 					backups = append(backups, mem)
 				default:
 					primaries = append(primaries, mem)
 				}
 			}
-			silent.choose(p, g, primaries, backups)
+			silent.selectMembersLocked(p, g, primaries, backups)
 			p.groups[g].spec = p.spec(g)
 		}
 		specs := p.specs()
@@ -69,20 +69,20 @@ func (m *Manager) Forecast(pools []config.Pool) map[string]Specs {
 // Forecast is Manager.Forecast where every backend is healthy and none is drained.
 func Forecast(pools []config.Pool) map[string]Specs { return new(Manager).Forecast(pools) }
 
-// sketch returns a pool that nothing else knows of, with the health of the real one.
-func (m *Manager) sketch(settings config.Pool) (p *pool, unresolved []string) {
+// forecastPoolLocked returns a pool that nothing else knows of, with the health of the real one.
+func (m *Manager) forecastPoolLocked(settings config.Pool) (p *pool, unresolved []string) {
 	p = newPool()
 	p.config = settings
 	p.config.Persistence = nil // it takes memory, and no slot depends on it
 	for _, backend := range settings.Backends {
 		if backend.Host == "" {
-			m.sketchMember(p, newEntry(backend), backend.Addr)
+			m.forecastMemberLocked(p, newEntry(backend), backend.Addr)
 		}
 	}
 	for _, backend := range settings.Backends {
 		if known := m.names.byHost[backend.Host]; known != nil {
 			for _, addr := range slices.Concat(known.addrs[:]...) {
-				m.sketchMember(p, newEntry(backend), addr)
+				m.forecastMemberLocked(p, newEntry(backend), addr)
 			}
 		} else if backend.Host != "" {
 			unresolved = append(unresolved, backend.Host)
@@ -91,14 +91,14 @@ func (m *Manager) sketch(settings config.Pool) (p *pool, unresolved []string) {
 	return p, unresolved
 }
 
-func (m *Manager) sketchMember(p *pool, e entry, addr netip.Addr) {
+func (m *Manager) forecastMemberLocked(p *pool, e entry, addr netip.Addr) {
 	key := netip.AddrPortFrom(addr, e.Port)
 	if mem := p.byKey[key]; mem != nil {
 		mem.sources = append(mem.sources, e.key)
 		return
 	}
-	mem := &member{id: uint32(len(p.members)), pool: p, key: key, address: addressKey(key), entry: e, sources: []string{e.key}, percent: 100}
-	mem.checks.verdict = presumed
+	mem := &member{id: uint32(len(p.members)), pool: p, key: key, address: addressKey(key), entry: e, sources: []string{e.key}, weightPercent: 100}
+	mem.checks.state = presumedUp
 	p.byKey[key], p.members = mem, append(p.members, mem)
 
 	actual := m.pools[p.config.Name]
@@ -106,9 +106,9 @@ func (m *Manager) sketchMember(p *pool, e entry, addr netip.Addr) {
 		return
 	}
 	was := actual.byKey[key]
-	mem.percent = cmp.Or(was.percent, 100)
+	mem.weightPercent = cmp.Or(was.weightPercent, 100)
 	if p.config.Health != nil {
-		mem.checks.verdict = was.checks.verdict
+		mem.checks.state = was.checks.state
 	}
 	if p.config.Passive != nil {
 		mem.ejection = was.ejection

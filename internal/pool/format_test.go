@@ -11,15 +11,15 @@ import (
 )
 
 // These numbers pass to the next release in an upgrade, and to peers in a vote.
-func TestStoredNumbersStay(t *testing.T) {
+func TestStoredNumbersAreStable(t *testing.T) {
 	if !slices.Equal([]Fate{Serving, Draining, Failing}, []Fate{0, 1, 2}) ||
-		!slices.Equal([]verdict{presumed, awaited, up, down}, []verdict{0, 1, 2, 3}) ||
+		!slices.Equal([]checkState{presumedUp, pending, up, down}, []checkState{0, 1, 2, 3}) ||
 		!slices.Equal([]health.Outcome{health.Passed, health.Answered, health.Silent, health.Inconclusive}, []health.Outcome{0, 1, 2, 3}) ||
-		!slices.Equal([]int{foundUp, foundDown, foundDead}, []int{0, 1, 2}) {
+		!slices.Equal([]int{voteUp, voteDown, voteDead}, []int{0, 1, 2}) {
 		t.Error("a fate, a verdict, an outcome or a finding has another number; add new ones at the end")
 	}
 	mem := member{pool: &pool{config: config.Pool{Name: "web"}}, address: "10.0.0.11:80"}
-	if mem.subject() != xxhash.Sum64String("web 10.0.0.11:80")&^3 {
+	if mem.voteKey() != xxhash.Sum64String("web 10.0.0.11:80")&^3 {
 		t.Error("a backend has another name in votes")
 	}
 }

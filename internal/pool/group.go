@@ -46,9 +46,9 @@ func (p *pool) tunnelGroup() int {
 	return ipv4
 }
 
-// arrangeGroups activates the groups that listeners need. One that takes over
+// activateGroups activates the groups that listeners need. One that takes over
 // from another inherits its persistent clients.
-func (p *pool) arrangeGroups() {
+func (p *pool) activateGroups() {
 	active := [groupCount]bool{ipv4: true, ipv6: true}
 	if use := p.config.Tunnels; use != nil && p.tunnelGroup() == bothFamilies {
 		active = [groupCount]bool{use.WithIPv4, use.WithIPv6, true}
@@ -56,7 +56,7 @@ func (p *pool) arrangeGroups() {
 	before := p.groups
 	for g := range p.groups {
 		if active[g] && !before[g].active {
-			p.groups[g].spec, p.groups[g].picker = balance.Spec{}, predecessor(&before, g)
+			p.groups[g].spec, p.groups[g].picker = balance.Spec{}, previousPicker(&before, g)
 		}
 		p.groups[g].active = active[g]
 	}
@@ -70,8 +70,8 @@ func (p *pool) arrangeGroups() {
 	p.familyAffinity, p.tunnelAffinity = p.affinityIf(families, p.familyAffinity), p.affinityIf(tunnels, p.tunnelAffinity)
 }
 
-// predecessor is the picker that chose among a group's members before it did.
-func predecessor(before *[groupCount]group, g int) *balance.Picker {
+// previousPicker is the picker that chose among a group's members before it did.
+func previousPicker(before *[groupCount]group, g int) *balance.Picker {
 	switch {
 	case g != bothFamilies:
 		return before[bothFamilies].picker
@@ -102,9 +102,9 @@ func (p *pool) spec(g int) balance.Spec {
 			continue
 		}
 		configured++
-		if mem.chosenBy[g] {
+		if mem.selectedIn[g] {
 			spec.Choices = append(spec.Choices, balance.Choice{
-				ID: mem.id, Name: mem.address, Weight: uint32(mem.entry.Weight * mem.percent),
+				ID: mem.id, Name: mem.address, Weight: uint32(mem.entry.Weight * mem.weightPercent),
 				MaxConnections: mem.entry.MaxConnections, Load: mem.load,
 			})
 		}
@@ -121,9 +121,9 @@ func sameSpec(a, b balance.Spec) bool {
 		slices.Equal(a.Choices, b.Choices)
 }
 
-// renewPickers rebuilds the pickers whose members have changed, on as many CPUs
+// rebuildPickers rebuilds the pickers whose members have changed, on as many CPUs
 // as there are: each has a Maglev table to fill.
-func renewPickers(pools []*pool) {
+func rebuildPickers(pools []*pool) {
 	var changed []*group
 	for _, p := range pools {
 		for g := range p.groups {

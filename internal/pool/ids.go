@@ -3,14 +3,14 @@ package pool
 // idSpace hands out dense member IDs. A released ID rests until the workers
 // have adopted a view without it.
 type idSpace struct {
-	limit    int
-	issued   int // IDs below this have been used
-	free     []uint32
-	released []uint32 // still in the latest view
-	resting  []restingID
+	limit       int
+	issued      int // IDs below this have been used
+	free        []uint32
+	released    []uint32 // still in the latest view
+	quarantined []quarantinedID
 }
 
-type restingID struct {
+type quarantinedID struct {
 	id       uint32
 	absentIn uint64 // the generation of the first view without it
 }
@@ -27,10 +27,10 @@ func (s *idSpace) take() uint32 {
 	return uint32(s.issued - 1)
 }
 
-// rest notes that the view of this generation lacks the released IDs.
-func (s *idSpace) rest(generation uint64) {
+// quarantine notes that the view of this generation lacks the released IDs.
+func (s *idSpace) quarantine(generation uint64) {
 	for _, id := range s.released {
-		s.resting = append(s.resting, restingID{id, generation})
+		s.quarantined = append(s.quarantined, quarantinedID{id, generation})
 	}
 	s.released = nil
 }
@@ -39,9 +39,9 @@ func (s *idSpace) rest(generation uint64) {
 // there were any.
 func (s *idSpace) recycle(adopted uint64) bool {
 	before := len(s.free)
-	for len(s.resting) > 0 && s.resting[0].absentIn <= adopted {
-		s.free = append(s.free, s.resting[0].id)
-		s.resting = s.resting[1:]
+	for len(s.quarantined) > 0 && s.quarantined[0].absentIn <= adopted {
+		s.free = append(s.free, s.quarantined[0].id)
+		s.quarantined = s.quarantined[1:]
 	}
 	return len(s.free) > before
 }

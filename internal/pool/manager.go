@@ -37,28 +37,28 @@ type Options struct {
 // Manager holds every pool. One goroutine drives it; checks, lookups and timers
 // only record what they find and signal Changed.
 type Manager struct {
-	options Options
-	log     *zap.Logger
-	ctx     context.Context
-	cancel  context.CancelFunc
-	changed chan struct{}
-	settled chan struct{}
+	options  Options
+	log      *zap.Logger
+	ctx      context.Context
+	cancel   context.CancelFunc
+	changed  chan struct{}
+	resolved chan struct{}
 
 	mu      sync.Mutex
 	applied bool
 	pools   map[string]*pool // those of the file, and those that left it and have members
-	stale   []*pool          // to be evaluated for the next view
+	dirty   []*pool          // to be evaluated for the next view
 	ids     idSpace
 	view    *View
 	adopted uint64 // generation
 
-	unplaced   []*member // their path checks start once the workers know them
-	nextLaunch time.Time // when the next first check may start
-	suspects   suspects
-	names      names
-	drains     drains
-	journal    journal
-	tallies    map[uint64]tally // the peers' findings, by subject
+	pendingPathChecks []*member // their path checks start once the workers know them
+	nextFirstCheck    time.Time // when the next first check may start
+	suspects          suspects
+	names             nameTable
+	drains            drains
+	events            eventLog
+	peerVotes         map[uint64]voteCount // the peers' findings, by subject
 }
 
 // New returns a manager without pools, having read the saved drains.
@@ -73,16 +73,16 @@ func New(options Options) (*Manager, error) {
 		options.resolver = &net.Resolver{PreferGo: true, StrictErrors: true}
 	}
 	m := &Manager{
-		options: options,
-		log:     options.Log,
-		changed: make(chan struct{}, 1),
-		settled: make(chan struct{}),
-		pools:   map[string]*pool{},
-		ids:     idSpace{limit: maxMembers},
-		view:    &View{Pools: map[string]*Pickers{}},
-		names:   names{byHost: map[string]*name{}, slots: make(chan struct{}, maxLookups)},
-		drains:  loadDrains(options.StateDir, options.Log),
-		journal: journal{log: options.Log},
+		options:  options,
+		log:      options.Log,
+		changed:  make(chan struct{}, 1),
+		resolved: make(chan struct{}),
+		pools:    map[string]*pool{},
+		ids:      idSpace{limit: maxMembers},
+		view:     &View{Pools: map[string]*Pickers{}},
+		names:    nameTable{byHost: map[string]*dnsName{}, slots: make(chan struct{}, maxLookups)},
+		drains:   loadDrains(options.StateDir, options.Log),
+		events:   eventLog{log: options.Log},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	go m.pollUntilClosed()
@@ -95,7 +95,7 @@ func (m *Manager) Close() {
 	defer m.mu.Unlock()
 	m.cancel()
 	for _, p := range m.pools {
-		m.wakeAt(p, time.Time{})
+		m.setTimerLocked(p, time.Time{})
 		for _, mem := range p.members {
 			mem.stopChecks()
 		}
@@ -105,12 +105,12 @@ func (m *Manager) Close() {
 // Changed signals that a new View may differ from the last. Signals coalesce.
 func (m *Manager) Changed() <-chan struct{} { return m.changed }
 
-// Settled is closed once each DNS name of the first Apply has had an answer or
+// Resolved is closed once each DNS name of the first Apply has had an answer or
 // a failure.
-func (m *Manager) Settled() <-chan struct{} { return m.settled }
+func (m *Manager) Resolved() <-chan struct{} { return m.resolved }
 
-// background runs a change from another goroutine, unless m is closed.
-func (m *Manager) background(change func(now time.Time)) {
+// withLock runs a change from another goroutine, unless m is closed.
+func (m *Manager) withLock(change func(now time.Time)) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.ctx.Err() == nil {
@@ -118,12 +118,12 @@ func (m *Manager) background(change func(now time.Time)) {
 	}
 }
 
-// touch notes that p needs another look. The look is put off, so that
+// markDirtyLocked notes that p needs another look. The look is put off, so that
 // thousands of backends failing together cost one evaluation, not thousands.
-func (m *Manager) touch(p *pool) {
-	if !p.stale {
-		p.stale = true
-		m.stale = append(m.stale, p)
+func (m *Manager) markDirtyLocked(p *pool) {
+	if !p.dirty {
+		p.dirty = true
+		m.dirty = append(m.dirty, p)
 	}
 	select {
 	case m.changed <- struct{}{}:
@@ -131,22 +131,22 @@ func (m *Manager) touch(p *pool) {
 	}
 }
 
-// refresh takes the look that touch put off, ahead of the next view.
-func (m *Manager) refresh(p *pool) {
-	if p.stale {
-		m.evaluate(p, time.Now())
+// refreshLocked takes the look that touch put off, ahead of the next view.
+func (m *Manager) refreshLocked(p *pool) {
+	if p.dirty {
+		m.evaluateLocked(p, time.Now())
 	}
 }
 
-// wakeAt replaces p's alarm. The zero time clears it.
-func (m *Manager) wakeAt(p *pool, at time.Time) {
-	if p.alarm != nil {
-		p.alarm.Stop()
-		p.alarm = nil
+// setTimerLocked replaces p's alarm. The zero time clears it.
+func (m *Manager) setTimerLocked(p *pool, at time.Time) {
+	if p.timer != nil {
+		p.timer.Stop()
+		p.timer = nil
 	}
 	if !at.IsZero() {
-		p.alarm = time.AfterFunc(time.Until(at), func() {
-			m.background(func(time.Time) { m.touch(p) })
+		p.timer = time.AfterFunc(time.Until(at), func() {
+			m.withLock(func(time.Time) { m.markDirtyLocked(p) })
 		})
 	}
 }
@@ -159,16 +159,16 @@ func (m *Manager) pollUntilClosed() {
 		case <-m.ctx.Done():
 			return
 		case <-ticker.C:
-			m.background(m.poll)
+			m.withLock(m.pollLocked)
 		}
 	}
 }
 
-func (m *Manager) poll(now time.Time) {
+func (m *Manager) pollLocked(now time.Time) {
 	for _, p := range m.pools {
-		m.findSuspects(p, now)
-		m.reap(p, now)
+		m.findSuspectsLocked(p, now)
+		m.reapLocked(p, now)
 	}
-	m.confirmSuspects()
-	m.journal.summarize(now)
+	m.confirmSuspectsLocked()
+	m.events.summarize(now)
 }

@@ -25,12 +25,12 @@ type match struct {
 	members []*member
 }
 
-func (m *Manager) match(poolName, backend string) (match, error) {
+func (m *Manager) matchLocked(poolName, backend string) (match, error) {
 	p := m.pools[poolName]
 	if p == nil {
 		return match{}, fmt.Errorf("no pool is named %.*q; %s", maxTyped, poolName, suggest(poolName, slices.Sorted(maps.Keys(m.pools))))
 	}
-	m.refresh(p)
+	m.refreshLocked(p)
 	found := match{pool: p, target: canonical(backend)}
 	if i := slices.IndexFunc(p.entries, func(e entry) bool { return e.key == found.target }); i >= 0 {
 		found.entry = &p.entries[i]

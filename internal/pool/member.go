@@ -19,20 +19,20 @@ type pool struct {
 	removed bool // it has left the file
 	prober  *health.Prober
 
-	members []*member // in the order they joined
-	byKey   map[netip.AddrPort]*member
-	leaving bool // some member is draining or drained
-	short   bool // some address found no room
+	members     []*member // in the order they joined
+	byKey       map[netip.AddrPort]*member
+	hasDraining bool // some member is draining or drained
+	outOfIDs    bool // some address found no room
 
-	unreconciled bool            // members lag behind DNS, or room has been made
-	firstAnswers map[string]bool // names whose addresses count as present from the start
+	needsReconcile bool            // members lag behind DNS, or room has been made
+	initialNames   map[string]bool // names whose addresses count as present from the start
 
 	groups [groupCount]group
 	// The two families' clients differ, so their pickers can share one memory.
 	familyAffinity, tunnelAffinity *balance.Affinity
 
-	alarm *time.Timer
-	stale bool
+	timer *time.Timer
+	dirty bool
 }
 
 // entry is one line of a pool's backends.
@@ -61,24 +61,24 @@ type member struct {
 	sources []string // the keys of all entries that yield this address
 	removed bool
 
-	checks   checks
-	ejection ejection
-	vote     vote
+	checks    checks
+	ejection  ejection
+	consensus consensus
 
-	fate      Fate
-	chosenBy  [groupCount]bool
-	standby   bool
-	stoppedAt time.Time // when it last stopped serving
-	deadline  time.Time // when its flows end; zero while serving
-	rampStart time.Time // zero unless in slow start
-	percent   int       // of its weight
+	state         Fate
+	selectedIn    [groupCount]bool
+	standby       bool
+	stoppedAt     time.Time // when it last stopped serving
+	deadline      time.Time // when its flows end; zero while serving
+	slowStartAt   time.Time // zero unless in slow start
+	weightPercent int       // of its weight
 
 	joinedIn  uint64 // the generation of the first view that has it
 	stoppedIn uint64 // the generation since which no view has it serving; 0 if the latest does
 	published *Member
 
-	state       string
-	waiting     bool // it was down only for want of a first check when state was set
+	status      string
+	wasPending  bool // it was down only for want of a first check when state was set
 	transitions []admin.Transition
 }
 
@@ -90,8 +90,8 @@ func (mem *member) family() int {
 }
 
 func (mem *member) healthy() bool {
-	if mem.vote.held() {
-		return !mem.vote.fails()
+	if mem.consensus.valid() {
+		return !mem.consensus.down()
 	}
 	return mem.checks.passing() && !mem.ejection.active()
 }

@@ -26,9 +26,9 @@ type step struct {
 
 func drawFile(t *rapid.T) config.Pool {
 	addrs := rapid.SliceOfNDistinct(rapid.SampledFrom(modelAddrs), 1, 4, rapid.ID).Draw(t, "backends")
-	p := checked(addrs...)
+	p := withChecks(addrs...)
 	p.TableSize, p.DrainTimeout = 101, 10*time.Second
-	p.Passive = watched(50).Passive
+	p.Passive = withPassive(50).Passive
 	p.PanicThreshold = rapid.SampledFrom([]int{0, 50}).Draw(t, "panic")
 	p.SlowStart = rapid.SampledFrom([]time.Duration{0, 5 * time.Second}).Draw(t, "slow start")
 	for i := range p.Backends {
@@ -114,11 +114,11 @@ func (m *model) do(s step) {
 			m.since[addr] = time.Now()
 		}
 	}
-	m.pass(s.Wait)
+	m.advance(s.Wait)
 }
 
-// breach names the first invariant that does not hold.
-func (m *model) breach(waited time.Duration) string {
+// violation names the first invariant that does not hold.
+func (m *model) violation(waited time.Duration) string {
 	view := m.current()
 	if m.View() != view {
 		return "the view changed without a signal"
@@ -166,21 +166,21 @@ func (m *model) breach(waited time.Duration) string {
 func TestInvariantsHoldThroughRandomEvents(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		steps := append([]step{{Kind: "reload", File: drawFile(rt)}}, rapid.SliceOfN(rapid.Custom(drawStep), 20, 40).Draw(rt, "steps")...)
-		var breach string
+		var violation string
 		var at int
 		synctest.Test(t, func(t *testing.T) {
 			m := &model{
 				rig: newRig(t, Options{}), drained: map[string]bool{}, flows: map[string]*Member{},
 				stopped: map[string]time.Time{}, since: map[string]time.Time{},
 			}
-			go m.control()
-			for ; at < len(steps) && breach == ""; at++ {
+			go m.controlLoop()
+			for ; at < len(steps) && violation == ""; at++ {
 				m.do(steps[at])
-				breach = m.breach(steps[at].Wait)
+				violation = m.violation(steps[at].Wait)
 			}
 		})
-		if breach != "" {
-			rt.Fatalf("after step %d: %s", at, breach)
+		if violation != "" {
+			rt.Fatalf("after step %d: %s", at, violation)
 		}
 	})
 }

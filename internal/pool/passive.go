@@ -28,10 +28,10 @@ type ejection struct {
 	level   int // how often the next ejection's length is doubled
 	reason  string
 
-	suspected bool
-	abandon   context.CancelFunc // ends the latest confirmation
-	clearedAt time.Time          // when the last confirmation ended
-	spared    bool               // the limit kept it in, and the log has said so
+	suspected     bool
+	cancelConfirm context.CancelFunc // ends the latest confirmation
+	confirmedAt   time.Time          // when the last confirmation ended
+	limitLogged   bool               // the limit kept it in, and the log has said so
 }
 
 func (e *ejection) active() bool { return !e.until.IsZero() }
@@ -66,14 +66,14 @@ type suspects struct {
 	confirming int
 }
 
-func (m *Manager) findSuspects(p *pool, now time.Time) {
+func (m *Manager) findSuspectsLocked(p *pool, now time.Time) {
 	if p.config.Passive == nil {
 		return
 	}
 	for _, mem := range p.members {
 		e := &mem.ejection
 		if int(mem.load.Failures.Load()) >= p.config.Passive.Failures && mem.ejectable() &&
-			!e.suspected && now.Sub(e.clearedAt) >= confirmPause && m.placed(mem) {
+			!e.suspected && now.Sub(e.confirmedAt) >= confirmPause && m.knownToWorkersLocked(mem) {
 			e.suspected = true
 			m.suspects.queue = append(m.suspects.queue, mem)
 		}
@@ -81,18 +81,18 @@ func (m *Manager) findSuspects(p *pool, now time.Time) {
 }
 
 func (mem *member) ejectable() bool {
-	return mem.pool.config.Passive != nil && mem.fate == Serving && mem.checks.passing() && !mem.ejection.active()
+	return mem.pool.config.Passive != nil && mem.state == Serving && mem.checks.passing() && !mem.ejection.active()
 }
 
-func (m *Manager) confirmSuspects() {
+func (m *Manager) confirmSuspectsLocked() {
 	s := &m.suspects
 	for len(s.queue) > 0 && s.confirming < maxConfirming {
 		mem := s.queue[0]
 		s.queue = s.queue[1:]
 		if mem.ejection.suspected = mem.ejectable(); mem.ejection.suspected {
 			s.confirming++
-			ctx, abandon := context.WithCancel(m.ctx)
-			mem.ejection.abandon = abandon
+			ctx, cancelConfirm := context.WithCancel(m.ctx)
+			mem.ejection.cancelConfirm = cancelConfirm
 			go m.confirm(ctx, mem, m.pathProbe(mem.id, nil))
 		}
 	}
@@ -105,15 +105,15 @@ func (m *Manager) confirm(ctx context.Context, mem *member, probe health.Probe) 
 		result = health.Run(ctx, confirmTimeout, probe)
 		failed = result.Outcome == health.Answered || result.Outcome == health.Silent
 	}
-	m.background(func(now time.Time) {
-		mem.ejection.abandon()
+	m.withLock(func(now time.Time) {
+		mem.ejection.cancelConfirm()
 		m.suspects.confirming--
-		mem.ejection.suspected, mem.ejection.clearedAt = false, now
+		mem.ejection.suspected, mem.ejection.confirmedAt = false, now
 		failures := mem.load.Failures.Swap(0)
 		if !failed {
-			mem.ejection.spared = false
+			mem.ejection.limitLogged = false
 		} else if mem.ejectable() {
-			m.eject(mem, fmt.Sprintf("%d client connections failed in a row, then %d probes: %s", failures, confirmProbes, result.Reason), now)
+			m.ejectLocked(mem, fmt.Sprintf("%d client connections failed in a row, then %d probes: %s", failures, confirmProbes, result.Reason), now)
 		}
 	})
 }
@@ -122,34 +122,34 @@ func (m *Manager) confirm(ctx context.Context, mem *member, probe health.Probe) 
 // which need no probe to confirm them. The pool's passive settings decide for
 // how long, and whether enough others are left. Any goroutine may call it.
 func (m *Manager) Eject(target *Member, evidence string) {
-	m.background(func(now time.Time) {
+	m.withLock(func(now time.Time) {
 		p := m.pools[target.Pool]
 		if p == nil {
 			return
 		}
 		i := slices.IndexFunc(p.members, func(mem *member) bool { return mem.load == target.Load })
 		if i >= 0 && p.members[i].ejectable() {
-			m.eject(p.members[i], evidence, now)
+			m.ejectLocked(p.members[i], evidence, now)
 		}
 	})
 }
 
-func (m *Manager) eject(mem *member, evidence string, now time.Time) {
+func (m *Manager) ejectLocked(mem *member, evidence string, now time.Time) {
 	p, e := mem.pool, &mem.ejection
 	peers := slices.DeleteFunc(slices.Clone(p.members), func(peer *member) bool {
-		return peer.family() != mem.family() || peer.entry.Backup != mem.entry.Backup || m.drainCause(peer) != ""
+		return peer.family() != mem.family() || peer.entry.Backup != mem.entry.Backup || m.drainCauseLocked(peer) != ""
 	})
 	if ejected, limit := ejectedAmong(peers, p.config.Passive); len(ejected) >= limit {
-		if !e.spared {
-			m.journal.write(zap.WarnLevel, "backend fails but is not ejected: too few others would be left",
+		if !e.limitLogged {
+			m.events.write(zap.WarnLevel, "backend fails but is not ejected: too few others would be left",
 				zap.String("pool", p.config.Name), zap.String("backend", mem.address), zap.String("reason", evidence))
 		}
-		e.spared = true
+		e.limitLogged = true
 		return
 	}
 	length := e.begin(p.config.Passive, now)
-	e.spared, e.reason = false, fmt.Sprintf("ejected for %s: %s", length, evidence)
-	m.touch(p)
+	e.limitLogged, e.reason = false, fmt.Sprintf("ejected for %s: %s", length, evidence)
+	m.markDirtyLocked(p)
 }
 
 // ejectedAmong returns the peers that would serve but for an ejection, and how

@@ -8,7 +8,7 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-func watched(percent int, backends ...string) config.Pool {
+func withPassive(percent int, backends ...string) config.Pool {
 	p := web(backends...)
 	p.Passive = &config.Passive{Failures: 5, EjectionTime: 10 * time.Second, MaxEjectionTime: 35 * time.Second, MaxEjectedPercent: percent}
 	return p
@@ -18,12 +18,12 @@ func (r *rig) clientsFail(addrs ...string) {
 	for _, addr := range addrs {
 		r.member(addr).Load.Failures.Store(5)
 	}
-	r.pass(pollInterval)
+	r.advance(pollInterval)
 }
 
-func TestClientsAloneEjectNobody(t *testing.T) {
+func TestClientFailuresAloneDoNotEject(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, watched(100, a, b, c))
+		r := start(t, withPassive(100, a, b, c))
 		r.set(unsent, b)
 		r.set(refusing, c)
 		r.member(c).Load.Failures.Store(4)
@@ -38,7 +38,7 @@ func TestClientsAloneEjectNobody(t *testing.T) {
 		r.set(silent, a)
 		r.clientsFail(a)
 		r.set(answering, a)
-		r.pass(5 * time.Second)
+		r.advance(5 * time.Second)
 		r.wantServing(a, b, c)
 		if n := r.member(a).Load.Failures.Load(); n != 0 {
 			t.Errorf("%d failures are left after a probe passed", n)
@@ -48,24 +48,24 @@ func TestClientsAloneEjectNobody(t *testing.T) {
 
 func TestABackendReturnsWithoutItsOldFailures(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, watched(50, a, b))
+		r := start(t, withPassive(50, a, b))
 		r.set(refusing, b)
 		r.clientsFail(b)
 		r.wantServing(a)
 		r.clientsFail(b) // connections that were under way
-		r.pass(15 * time.Second)
+		r.advance(15 * time.Second)
 		r.wantServing(a, b)
 	})
 }
 
-func TestAForgottenSuspectIsProbedNoMore(t *testing.T) {
+func TestRemovedSuspectIsNotProbed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, watched(50, a, b))
+		r := start(t, withPassive(50, a, b))
 		r.set(silent, b)
 		r.clientsFail(b)
-		r.apply(watched(50, a))
-		r.apply(watched(50, a, c))
-		r.pass(5 * time.Second)
+		r.apply(withPassive(50, a))
+		r.apply(withPassive(50, a, c))
+		r.advance(5 * time.Second)
 		if r.member(c).ID != 1 || r.probed(c) != 0 {
 			t.Errorf("member %d got %d probes that were meant for its predecessor", r.member(c).ID, r.probed(c))
 		}
@@ -74,15 +74,15 @@ func TestAForgottenSuspectIsProbedNoMore(t *testing.T) {
 
 func TestEjectionsGrowAndDecay(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, watched(10, a, b))
+		r := start(t, withPassive(10, a, b))
 		r.set(refusing, b)
 		for _, step := range []struct{ quiet, length time.Duration }{{0, 10}, {0, 20}, {0, 35}, {0, 35}, {70, 20}, {500, 10}} {
-			r.pass(step.quiet * time.Second)
+			r.advance(step.quiet * time.Second)
 			r.clientsFail(b)
-			r.apply(watched(10, a, b))
-			r.pass(step.length*time.Second - 1)
-			r.wantFate(b, Failing, "ejected")
-			r.pass(1)
+			r.apply(withPassive(10, a, b))
+			r.advance(step.length*time.Second - 1)
+			r.wantState(b, Failing, "ejected")
+			r.advance(1)
 			r.wantServing(a, b)
 		}
 		r.clientsFail(b)
@@ -94,7 +94,7 @@ func TestEjectionsGrowAndDecay(t *testing.T) {
 func TestEjectionsAreLimited(t *testing.T) {
 	for percent, left := range map[int]int{1: 3, 50: 2, 74: 2, 100: 1} {
 		synctest.Test(t, func(t *testing.T) {
-			r := start(t, watched(percent, a, b, c, d))
+			r := start(t, withPassive(percent, a, b, c, d))
 			r.set(refusing, a, b, c, d)
 			r.clientsFail(a, b, c, d)
 			serving := r.serving()
@@ -114,13 +114,13 @@ func TestEjectionsAreLimited(t *testing.T) {
 func TestConfirmationsAreBoundedAndFair(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		addrs := many(400)
-		r := start(t, watched(50, addrs...))
+		r := start(t, withPassive(50, addrs...))
 		const polls = 15
 		for range polls {
 			for _, mem := range r.current().Members {
 				mem.Load.Failures.Store(5)
 			}
-			r.pass(pollInterval)
+			r.advance(pollInterval)
 		}
 		total := 0
 		for _, addr := range addrs {

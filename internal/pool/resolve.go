@@ -21,21 +21,21 @@ const (
 	emptyRetry = 2 * time.Second
 )
 
-// names are the DNS names in the file. Pools share them, so a name that moves
+// nameTable are the DNS names in the file. Pools share them, so a name that moves
 // to another pool needs no new answer first.
-type names struct {
-	byHost map[string]*name
+type nameTable struct {
+	byHost map[string]*dnsName
 	slots  chan struct{}
 	// inherited is the last good sets of an earlier process, until the first Apply.
 	inherited map[string][2][]netip.Addr
 }
 
-type name struct {
-	host    string
-	pools   []*pool
-	initial bool // in the first configuration
-	stop    context.CancelFunc
-	replan  chan struct{} // the interval may have changed
+type dnsName struct {
+	host            string
+	pools           []*pool
+	initial         bool // in the first configuration
+	stop            context.CancelFunc
+	intervalChanged chan struct{} // the interval may have changed
 
 	tried   bool
 	addrs   [2][]netip.Addr // the last good set of each family, sorted
@@ -49,8 +49,8 @@ type answer struct {
 	err      error
 }
 
-// watchNames starts and stops lookups to match the pools' entries.
-func (m *Manager) watchNames() {
+// watchNamesLocked starts and stops lookups to match the pools' entries.
+func (m *Manager) watchNamesLocked() {
 	for _, n := range m.names.byHost {
 		n.pools = nil
 	}
@@ -62,7 +62,7 @@ func (m *Manager) watchNames() {
 			n := m.names.byHost[e.Host]
 			if n == nil {
 				ctx, stop := context.WithCancel(m.ctx)
-				n = &name{host: e.Host, initial: !m.applied, stop: stop, replan: make(chan struct{}, 1), addrs: m.names.inherited[e.Host]}
+				n = &dnsName{host: e.Host, initial: !m.applied, stop: stop, intervalChanged: make(chan struct{}, 1), addrs: m.names.inherited[e.Host]}
 				m.names.byHost[e.Host] = n
 				go m.resolveUntilStopped(ctx, n)
 			}
@@ -77,34 +77,34 @@ func (m *Manager) watchNames() {
 			delete(m.names.byHost, host)
 		}
 		select {
-		case n.replan <- struct{}{}:
+		case n.intervalChanged <- struct{}{}:
 		default:
 		}
 	}
 }
 
-func (m *Manager) resolveUntilStopped(ctx context.Context, n *name) {
+func (m *Manager) resolveUntilStopped(ctx context.Context, n *dnsName) {
 	var last time.Time
 	for {
 		var wait time.Duration
-		m.background(func(now time.Time) { wait = last.Add(n.interval()).Sub(now) })
+		m.withLock(func(now time.Time) { wait = last.Add(n.interval()).Sub(now) })
 		select {
 		case <-ctx.Done():
 			return
-		case <-n.replan:
+		case <-n.intervalChanged:
 		case <-time.After(wait):
 			answers := m.lookUp(ctx, n.host)
 			last = time.Now()
-			m.background(func(time.Time) {
+			m.withLock(func(time.Time) {
 				if ctx.Err() == nil {
-					m.takeAnswers(n, answers)
+					m.applyAnswersLocked(n, answers)
 				}
 			})
 		}
 	}
 }
 
-func (n *name) interval() time.Duration {
+func (n *dnsName) interval() time.Duration {
 	var shortest time.Duration
 	if len(n.addrs[0])+len(n.addrs[1]) == 0 {
 		shortest = emptyRetry
@@ -154,8 +154,8 @@ func newAnswer(addrs []netip.Addr, err error) answer {
 	return a
 }
 
-// take updates n's addresses, and reports whether they changed.
-func (n *name) take(answers [2]answer) (changed bool) {
+// update updates n's addresses, and reports whether they changed.
+func (n *dnsName) update(answers [2]answer) (changed bool) {
 	found := len(answers[0].addrs)+len(answers[1].addrs) > 0
 	n.problem = ""
 	if !found {
@@ -175,34 +175,34 @@ func (n *name) take(answers [2]answer) (changed bool) {
 	return changed
 }
 
-func (m *Manager) takeAnswers(n *name, answers [2]answer) {
+func (m *Manager) applyAnswersLocked(n *dnsName, answers [2]answer) {
 	first, hadProblem := !n.tried, n.problem != ""
 	n.tried = true
-	changed := n.take(answers)
+	changed := n.update(answers)
 	kept := zap.Int("addresses", len(n.addrs[0])+len(n.addrs[1]))
 	switch {
 	case n.problem != "" && !hadProblem:
-		m.journal.write(zap.WarnLevel, "cannot resolve a backend; keeping its last addresses",
+		m.events.write(zap.WarnLevel, "cannot resolve a backend; keeping its last addresses",
 			zap.String("name", n.host), kept, zap.String("reason", n.problem))
 	case n.problem == "" && (hadProblem || changed && !first):
-		m.journal.write(zap.InfoLevel, "backend resolved", zap.String("name", n.host), kept)
+		m.events.write(zap.InfoLevel, "backend resolved", zap.String("name", n.host), kept)
 	}
 	if changed || first {
 		for _, p := range n.pools {
 			if first && n.initial {
-				p.firstAnswers[n.host] = true
+				p.initialNames[n.host] = true
 			}
-			p.unreconciled = true
-			m.touch(p)
+			p.needsReconcile = true
+			m.markDirtyLocked(p)
 		}
 	}
-	m.settle()
+	m.checkResolvedLocked()
 }
 
-// settle closes Settled when no name of the first configuration is untried.
-func (m *Manager) settle() {
+// checkResolvedLocked closes Settled when no name of the first configuration is untried.
+func (m *Manager) checkResolvedLocked() {
 	select {
-	case <-m.settled:
+	case <-m.resolved:
 		return
 	default:
 	}
@@ -211,5 +211,5 @@ func (m *Manager) settle() {
 			return
 		}
 	}
-	close(m.settled)
+	close(m.resolved)
 }

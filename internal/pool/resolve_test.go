@@ -63,7 +63,7 @@ func (z *zone) set(rcodes map[uint16]int, records ...string) {
 
 func startWithZone(t *testing.T, z *zone, stateDir string, p config.Pool) *rig {
 	r := newRig(t, Options{StateDir: stateDir, resolver: z.resolver})
-	go r.control()
+	go r.controlLoop()
 	r.Apply([]config.Pool{p})
 	return r
 }
@@ -92,24 +92,24 @@ func TestANameFollowsDNSAndKeepsItsLastGoodSet(t *testing.T) {
 	r.setFlows(b, 1)
 	z.set(map[uint16]int{dns.TypeAAAA: dns.RcodeServerFailure}, a, c)
 	r.awaitServing("AAAA lookup", a, c, six)
-	r.wantFate(b, Draining, "draining")
+	r.wantState(b, Draining, "draining")
 	z.set(nil, a)
 	r.awaitServing("", a)
 }
 
-func TestSettledWaitsForTheFirstAnswers(t *testing.T) {
+func TestResolvedWaitsForFirstAnswers(t *testing.T) {
 	z := newZone(t, b)
 	z.mu.Lock()
-	p := checked(a, app)
+	p := withChecks(a, app)
 	r := newRig(t, Options{resolver: z.resolver})
 	r.Apply([]config.Pool{p})
 	select {
-	case <-r.Settled():
+	case <-r.Resolved():
 		t.Error("settled before the answer")
 	default:
 	}
 	z.mu.Unlock()
-	<-r.Settled()
+	<-r.Resolved()
 	if got := shares(r.View(), "web"); got[a] == 0 || got[b] == 0 {
 		t.Errorf("unchecked backends do not serve at the start: %v", got)
 	}
@@ -120,10 +120,10 @@ func TestSettledWaitsForTheFirstAnswers(t *testing.T) {
 		t.Error("a later address serves before its first check")
 	}
 
-	<-startWithZone(t, newZone(t), "", web(app)).Settled()
+	<-startWithZone(t, newZone(t), "", web(app)).Resolved()
 }
 
-func TestOldBackendsServeUntilTheirSuccessorsNameResolves(t *testing.T) {
+func TestOldBackendsServeUntilNewNameResolves(t *testing.T) {
 	z := newZone(t, b)
 	r := startWithZone(t, z, "", web(a))
 	z.mu.Lock()
@@ -170,7 +170,7 @@ func TestDrainingNamesAndTheirAddresses(t *testing.T) {
 func TestDNSLeavesRoomForTheFile(t *testing.T) {
 	r := newRig(t, Options{resolver: newZone(t, a, b, c, d).resolver})
 	r.ids.limit = 4
-	go r.control()
+	go r.controlLoop()
 	r.Apply([]config.Pool{web(app)})
 	r.awaitServing("takes none from DNS beyond 3", a, b, c)
 	r.Apply([]config.Pool{web(app, "192.0.2.9")})

@@ -65,7 +65,7 @@ func newRig(t *testing.T, options Options) *rig {
 	return r
 }
 
-func (r *rig) control() {
+func (r *rig) controlLoop() {
 	for {
 		select {
 		case <-r.ctx.Done():
@@ -93,7 +93,7 @@ func start(t *testing.T, pools ...config.Pool) *rig {
 func startIn(t *testing.T, stateDir string, pools ...config.Pool) *rig {
 	t.Helper()
 	r := newRig(t, Options{StateDir: stateDir})
-	go r.control()
+	go r.controlLoop()
 	r.apply(pools...)
 	return r
 }
@@ -103,7 +103,7 @@ func (r *rig) apply(pools ...config.Pool) {
 	synctest.Wait()
 }
 
-func (r *rig) pass(duration time.Duration) {
+func (r *rig) advance(duration time.Duration) {
 	time.Sleep(duration)
 	synctest.Wait()
 }
@@ -184,7 +184,7 @@ func (r *rig) backend(addr string) admin.Backend {
 	return found[0]
 }
 
-func (r *rig) wantFate(addr string, want Fate, state string) {
+func (r *rig) wantState(addr string, want Fate, state string) {
 	r.t.Helper()
 	if got := r.member(addr); got == nil || got.Fate != want || r.backend(addr).State != state {
 		r.t.Fatalf("%s is %+v, %s; want fate %d, %s", addr, got, r.backend(addr).State, want, state)
@@ -243,7 +243,7 @@ func web(backends ...string) config.Pool {
 	return p
 }
 
-func checked(backends ...string) config.Pool {
+func withChecks(backends ...string) config.Pool {
 	p := web(backends...)
 	p.Health = &config.Health{Type: config.HealthPath, Interval: time.Second, Timeout: 100 * time.Millisecond, Rise: 2, Fall: 3}
 	return p

@@ -17,8 +17,8 @@ import (
 type Saved struct {
 	Pools  []savedPool `json:"pools"`
 	Drains []drain     `json:"drains,omitempty"`
-	// Tallies stand until the peers have been heard again.
-	Tallies map[uint64]tally `json:"tallies,omitempty"`
+	// PeerVotes stand until the peers have been heard again.
+	PeerVotes map[uint64]voteCount `json:"tallies,omitempty"`
 }
 
 type savedPool struct {
@@ -28,43 +28,43 @@ type savedPool struct {
 }
 
 type savedMember struct {
-	ID        uint32          `json:"id"`
-	Name      string          `json:"name"`
-	Host      string          `json:"host,omitempty"`
-	Addr      netip.Addr      `json:"address"`
-	Port      uint16          `json:"port,omitempty"`
-	ServerID  []byte          `json:"server_id,omitempty"`
-	Removed   bool            `json:"removed,omitempty"`
-	Condition *savedCondition `json:"condition,omitempty"`
+	ID       uint32       `json:"id"`
+	Name     string       `json:"name"`
+	Host     string       `json:"host,omitempty"`
+	Addr     netip.Addr   `json:"address"`
+	Port     uint16       `json:"port,omitempty"`
+	ServerID []byte       `json:"server_id,omitempty"`
+	Removed  bool         `json:"removed,omitempty"`
+	Health   *savedHealth `json:"condition,omitempty"`
 }
 
-// savedCondition is what was known of a member a moment ago.
-type savedCondition struct {
-	Fate      Fate      `json:"fate"`
-	StoppedAt time.Time `json:"stopped_at,omitzero"`
-	Deadline  time.Time `json:"deadline,omitzero"`
-	RampStart time.Time `json:"ramp_start,omitzero"`
+// savedHealth is what was known of a member a moment ago.
+type savedHealth struct {
+	State       Fate      `json:"fate"`
+	StoppedAt   time.Time `json:"stopped_at,omitzero"`
+	Deadline    time.Time `json:"deadline,omitzero"`
+	SlowStartAt time.Time `json:"ramp_start,omitzero"`
 
-	Verdict  verdict        `json:"verdict"`
-	Dead     bool           `json:"dead,omitempty"`
-	Reason   string         `json:"reason,omitempty"`
-	Last     *health.Result `json:"last,omitempty"`
-	Passes   int            `json:"passes,omitempty"`
-	Failures int            `json:"failures,omitempty"`
-	Silences int            `json:"silences,omitempty"`
+	CheckState checkState     `json:"verdict"`
+	Dead       bool           `json:"dead,omitempty"`
+	Reason     string         `json:"reason,omitempty"`
+	Last       *health.Result `json:"last,omitempty"`
+	Passes     int            `json:"passes,omitempty"`
+	Failures   int            `json:"failures,omitempty"`
+	Silences   int            `json:"silences,omitempty"`
 
 	EjectedUntil   time.Time `json:"ejected_until,omitzero"`
 	EjectionEnded  time.Time `json:"ejection_ended,omitzero"`
 	EjectionLevel  int       `json:"ejection_level,omitempty"`
 	EjectionReason string    `json:"ejection_reason,omitempty"`
 
-	State       string             `json:"state"`
+	Status      string             `json:"state"`
 	Transitions []admin.Transition `json:"transitions,omitempty"`
 }
 
 // Save lists the members. Their condition is worth keeping only for a process
 // that takes over at once.
-func (m *Manager) Save(withCondition bool) (saved Saved) {
+func (m *Manager) Save(withHealth bool) (saved Saved) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, name := range slices.Sorted(maps.Keys(m.pools)) {
@@ -72,39 +72,39 @@ func (m *Manager) Save(withCondition bool) (saved Saved) {
 		out := savedPool{Name: name, DrainTimeout: p.config.DrainTimeout, Members: make([]savedMember, len(p.members))}
 		for i, mem := range p.members {
 			out.Members[i] = savedMember{mem.id, mem.entry.Name, mem.entry.Host, mem.key.Addr(), mem.key.Port(), mem.entry.ServerID.Bytes(), mem.removed, nil}
-			if withCondition {
-				out.Members[i].Condition = mem.condition()
+			if withHealth {
+				out.Members[i].Health = mem.saveHealth()
 			}
 		}
 		saved.Pools = append(saved.Pools, out)
 	}
-	if withCondition {
-		saved.Tallies = m.tallies
-		for _, order := range m.drains.byKey {
-			saved.Drains = append(saved.Drains, *order)
+	if withHealth {
+		saved.PeerVotes = m.peerVotes
+		for _, dr := range m.drains.byKey {
+			saved.Drains = append(saved.Drains, *dr)
 		}
 	}
 	return saved
 }
 
-func (mem *member) condition() *savedCondition {
+func (mem *member) saveHealth() *savedHealth {
 	c, e := &mem.checks, &mem.ejection
-	return &savedCondition{
-		mem.fate, mem.stoppedAt, mem.deadline, mem.rampStart,
-		c.verdict, c.dead, c.reason, c.last, c.passes, c.failures, c.silences,
+	return &savedHealth{
+		mem.state, mem.stoppedAt, mem.deadline, mem.slowStartAt,
+		c.state, c.dead, c.reason, c.last, c.passes, c.failures, c.silentFailures,
 		e.until, e.endedAt, e.level, e.reason,
-		mem.state, slices.Clone(mem.transitions),
+		mem.status, slices.Clone(mem.transitions),
 	}
 }
 
-func (mem *member) resume(c *savedCondition) {
-	mem.fate, mem.stoppedAt, mem.deadline, mem.rampStart = min(c.Fate, Ended), c.StoppedAt, c.Deadline, c.RampStart
+func (mem *member) restoreHealth(c *savedHealth) {
+	mem.state, mem.stoppedAt, mem.deadline, mem.slowStartAt = min(c.State, Ended), c.StoppedAt, c.Deadline, c.SlowStartAt
 	mem.checks = checks{
-		verdict: min(c.Verdict, down), dead: c.Dead, reason: c.Reason, last: c.Last,
-		passes: c.Passes, failures: c.Failures, silences: c.Silences,
+		state: min(c.CheckState, down), dead: c.Dead, reason: c.Reason, last: c.Last,
+		passes: c.Passes, failures: c.Failures, silentFailures: c.Silences,
 	}
 	mem.ejection = ejection{until: c.EjectedUntil, endedAt: c.EjectionEnded, level: c.EjectionLevel, reason: c.EjectionReason}
-	mem.state, mem.transitions = c.State, c.Transitions
+	mem.status, mem.transitions = c.Status, c.Transitions
 }
 
 // Inherit gives the manager an earlier process's members, before the first
@@ -114,7 +114,7 @@ func (m *Manager) Inherit(saved Saved) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	taken := map[uint32]bool{}
-	m.tallies = saved.Tallies
+	m.peerVotes = saved.PeerVotes
 	m.names.inherited = map[string][2][]netip.Addr{}
 	for _, sp := range saved.Pools {
 		if m.pools[sp.Name] != nil {
@@ -128,12 +128,12 @@ func (m *Manager) Inherit(saved Saved) {
 				continue
 			}
 			mem := &member{
-				id: sm.ID, pool: p, key: key, address: addressKey(key), load: new(balance.Load), initial: true, fate: Draining,
+				id: sm.ID, pool: p, key: key, address: addressKey(key), load: new(balance.Load), initial: true, state: Draining,
 				entry: newEntry(config.Backend{Name: sm.Name, Host: sm.Host, Addr: sm.Addr, Port: sm.Port}), removed: sm.Removed,
 			}
 			mem.entry.ServerID, _ = quiclb.NewServerID(sm.ServerID) // none is an error too
-			if sm.Condition != nil {
-				mem.resume(sm.Condition)
+			if sm.Health != nil {
+				mem.restoreHealth(sm.Health)
 			}
 			if sm.Host != "" && !sm.Removed {
 				m.names.inherit(sm.Host, mem)
@@ -147,13 +147,13 @@ func (m *Manager) Inherit(saved Saved) {
 			m.ids.free = append(m.ids.free, id)
 		}
 	}
-	for _, order := range saved.Drains {
-		m.drains.byKey[drainKey{order.Pool, order.Target}] = &order
+	for _, dr := range saved.Drains {
+		m.drains.byKey[drainKey{dr.Pool, dr.Target}] = &dr
 	}
 }
 
 // inherit makes a member's address part of its name's last good set.
-func (n *names) inherit(host string, mem *member) {
+func (n *nameTable) inherit(host string, mem *member) {
 	addrs := n.inherited[host]
 	if at, found := slices.BinarySearchFunc(addrs[mem.family()], mem.key.Addr(), netip.Addr.Compare); !found {
 		addrs[mem.family()] = slices.Insert(addrs[mem.family()], at, mem.key.Addr())

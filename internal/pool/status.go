@@ -21,13 +21,13 @@ func (m *Manager) Status(fill func(id uint32, b *admin.Backend)) []admin.Pool {
 		if p.removed && len(p.members) == 0 {
 			continue
 		}
-		m.refresh(p)
+		m.refreshLocked(p)
 		pools = append(pools, admin.Pool{
 			Name:       name,
 			Policy:     string(p.config.Policy),
 			Panic:      slices.ContainsFunc(p.groups[:], func(g group) bool { return g.panicking }),
-			Unresolved: m.unresolved(p),
-			Backends:   m.describe(p.members, fill, now),
+			Unresolved: m.unresolvedLocked(p),
+			Backends:   m.describeLocked(p.members, fill, now),
 		})
 	}
 	return pools
@@ -37,19 +37,19 @@ func (m *Manager) Status(fill func(id uint32, b *admin.Backend)) []admin.Pool {
 func (m *Manager) Members(pool, backend string) ([]admin.Backend, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	found, err := m.match(pool, backend)
+	found, err := m.matchLocked(pool, backend)
 	if err != nil {
 		return nil, err
 	}
-	return m.describe(found.members, nil, time.Now()), nil
+	return m.describeLocked(found.members, nil, time.Now()), nil
 }
 
-func (m *Manager) describe(members []*member, fill func(uint32, *admin.Backend), now time.Time) []admin.Backend {
+func (m *Manager) describeLocked(members []*member, fill func(uint32, *admin.Backend), now time.Time) []admin.Backend {
 	members = slices.SortedFunc(slices.Values(members), func(a, b *member) int { return a.key.Compare(b.key) })
 	backends := make([]admin.Backend, len(members))
 	for i, mem := range members {
-		m.noteState(mem, now)
-		backends[i] = m.describeMember(mem)
+		m.updateStatusLocked(mem, now)
+		backends[i] = m.describeMemberLocked(mem)
 		if fill != nil {
 			fill(mem.id, &backends[i])
 		}
@@ -57,23 +57,23 @@ func (m *Manager) describe(members []*member, fill func(uint32, *admin.Backend),
 	return backends
 }
 
-func (m *Manager) describeMember(mem *member) admin.Backend {
+func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
 	b := admin.Backend{
 		Name:            mem.entry.Name,
 		Address:         mem.address,
-		State:           mem.state,
-		DrainReason:     m.drainCause(mem),
+		State:           mem.status,
+		DrainReason:     m.drainCauseLocked(mem),
 		Weight:          mem.entry.Weight,
-		EffectiveWeight: float64(mem.entry.Weight*mem.percent) / 100,
-		Overruled:       mem.vote.overruling(),
+		EffectiveWeight: float64(mem.entry.Weight*mem.weightPercent) / 100,
+		Overruled:       mem.consensus.overruleReason(),
 		Backup:          mem.entry.Backup,
 		OpenFlows:       int(mem.openFlows()),
 		Transitions:     slices.Clone(mem.transitions),
 	}
-	if b.DrainReason != "" || b.OpenFlows > 0 && mem.fate != Serving {
+	if b.DrainReason != "" || b.OpenFlows > 0 && mem.state != Serving {
 		b.DrainDeadline = new(mem.deadline)
 	}
-	if mem.state == stateEjected {
+	if mem.status == statusEjected {
 		b.EjectedUntil = new(mem.ejection.until)
 	}
 	if last := mem.checks.last; last != nil {
@@ -84,7 +84,7 @@ func (m *Manager) describeMember(mem *member) admin.Backend {
 	return b
 }
 
-func (m *Manager) unresolved(p *pool) map[string]string {
+func (m *Manager) unresolvedLocked(p *pool) map[string]string {
 	problems := map[string]string{}
 	for _, e := range p.entries {
 		if e.Host == "" {
@@ -95,8 +95,8 @@ func (m *Manager) unresolved(p *pool) map[string]string {
 			problems[e.Host] = "waiting for the first answer"
 		case n.problem != "":
 			problems[e.Host] = n.problem
-		case p.short:
-			problems[e.Host] = "addresses may be left out: " + m.noRoom()
+		case p.outOfIDs:
+			problems[e.Host] = "addresses may be left out: " + m.noRoomReason()
 		}
 	}
 	return problems

@@ -13,12 +13,12 @@ import (
 
 // The states of a backend, as the status shows them.
 const (
-	stateUp       = "up"
-	stateDown     = "down"
-	stateEjected  = "ejected"
-	stateStandby  = "standby"
-	stateDraining = "draining"
-	stateDrained  = "drained"
+	statusUp       = "up"
+	statusDown     = "down"
+	statusEjected  = "ejected"
+	statusStandby  = "standby"
+	statusDraining = "draining"
+	statusDrained  = "drained"
 )
 
 const (
@@ -27,32 +27,32 @@ const (
 	logWindow      = 5 * time.Second
 )
 
-// noteState records and logs a change of mem's state.
-func (m *Manager) noteState(mem *member, now time.Time) {
-	state := m.stateOf(mem)
+// updateStatusLocked records and logs a change of mem's state.
+func (m *Manager) updateStatusLocked(mem *member, now time.Time) {
+	status := m.statusOfLocked(mem)
 	// A new member is down while it waits, and its first failure is still news.
-	firstFailure := state == stateDown && mem.checks.verdict == down && mem.waiting
-	mem.waiting = mem.checks.verdict == awaited
-	if state == mem.state && !firstFailure {
+	firstFailure := status == statusDown && mem.checks.state == down && mem.wasPending
+	mem.wasPending = mem.checks.state == pending
+	if status == mem.status && !firstFailure {
 		return
 	}
-	routine := mem.state == "" && mem.initial && state != stateDraining
-	reason := m.reasonFor(mem, state, now)
-	mem.state = state
+	routine := mem.status == "" && mem.initial && status != statusDraining
+	reason := m.transitionReasonLocked(mem, status, now)
+	mem.status = status
 	if len(mem.transitions) == maxTransitions {
 		mem.transitions = slices.Delete(mem.transitions, 0, 1)
 	}
-	mem.transitions = append(mem.transitions, admin.Transition{At: now, State: state, Reason: reason})
+	mem.transitions = append(mem.transitions, admin.Transition{At: now, State: status, Reason: reason})
 	if routine {
 		return
 	}
-	level, message := zap.InfoLevel, "backend "+state
-	if state == stateDown && mem.waiting {
+	level, message := zap.InfoLevel, "backend "+status
+	if status == statusDown && mem.wasPending {
 		message = "backend added"
-	} else if state == stateDown || state == stateEjected {
+	} else if status == statusDown || status == statusEjected {
 		level = zap.WarnLevel
 	}
-	m.journal.write(level, message,
+	m.events.write(level, message,
 		zap.String("pool", mem.pool.config.Name), zap.String("backend", mem.address), zap.String("reason", reason))
 }
 
@@ -61,34 +61,34 @@ func (mem *member) openFlows() int32 {
 	return active
 }
 
-func (m *Manager) noteReset(mem *member) {
+func (m *Manager) logResetLocked(mem *member) {
 	flows := mem.openFlows()
 	if flows <= 0 {
 		return
 	}
 	reason := reasonDeadline
 	if mem.dead() {
-		reason = cmp.Or(mem.vote.overruling(), mem.checks.reason)
+		reason = cmp.Or(mem.consensus.overruleReason(), mem.checks.reason)
 	}
-	m.journal.write(zap.WarnLevel, "resetting a backend's flows", zap.String("pool", mem.pool.config.Name),
+	m.events.write(zap.WarnLevel, "resetting a backend's flows", zap.String("pool", mem.pool.config.Name),
 		zap.String("backend", mem.address), zap.Int32("flows", flows), zap.String("reason", reason))
 }
 
-func (m *Manager) stateOf(mem *member) string {
+func (m *Manager) statusOfLocked(mem *member) string {
 	switch {
-	case m.drainCause(mem) != "":
-		if m.outOfReach(mem) && mem.openFlows() <= 0 {
-			return stateDrained
+	case m.drainCauseLocked(mem) != "":
+		if m.stoppedOnWorkersLocked(mem) && mem.openFlows() <= 0 {
+			return statusDrained
 		}
-		return stateDraining
+		return statusDraining
 	case !mem.healthy() && mem.checks.passing() && mem.ejection.active():
-		return stateEjected
+		return statusEjected
 	case !mem.healthy():
-		return stateDown
+		return statusDown
 	case mem.standby:
-		return stateStandby
+		return statusStandby
 	}
-	return stateUp
+	return statusUp
 }
 
 const reasonDeadline = "drain_timeout has passed"
@@ -99,32 +99,32 @@ var drainReasons = map[string]string{
 	causeRemoved:  "it left the file, or the DNS answer for its name",
 }
 
-// reasonFor says why mem goes from its present state to the given one.
-func (m *Manager) reasonFor(mem *member, state string, now time.Time) string {
+// transitionReasonLocked says why mem goes from its present state to the given one.
+func (m *Manager) transitionReasonLocked(mem *member, status string, now time.Time) string {
 	switch {
-	case state == stateDraining:
-		return drainReasons[m.drainCause(mem)]
-	case state == stateDrained && !now.Before(mem.deadline):
+	case status == statusDraining:
+		return drainReasons[m.drainCauseLocked(mem)]
+	case status == statusDrained && !now.Before(mem.deadline):
 		return reasonDeadline
-	case state == stateDrained:
+	case status == statusDrained:
 		return "no open flow is left"
-	case mem.vote.overruling() != "":
-		return mem.vote.overruling()
-	case mem.checks.verdict == awaited:
+	case mem.consensus.overruleReason() != "":
+		return mem.consensus.overruleReason()
+	case mem.checks.state == pending:
 		return "waiting for its first check"
-	case state == stateDown:
+	case status == statusDown:
 		return mem.checks.reason
-	case state == stateEjected || mem.state == stateEjected:
+	case status == statusEjected || mem.status == statusEjected:
 		return mem.ejection.reason
-	case mem.state == "" && mem.initial:
+	case mem.status == "" && mem.initial:
 		return "fwd started"
-	case mem.state == "":
+	case mem.status == "":
 		return "added to the pool"
-	case mem.state == stateDown:
+	case mem.status == statusDown:
 		return cmp.Or(mem.checks.reason, "not checked yet, but nobody else could serve")
-	case mem.state == stateDraining || mem.state == stateDrained:
+	case mem.status == statusDraining || mem.status == statusDrained:
 		return "no longer drained"
-	case state == stateStandby:
+	case status == statusStandby:
 		return "a primary backend is healthy"
 	case mem.entry.Backup:
 		return "no primary backend is healthy"
@@ -132,14 +132,14 @@ func (m *Manager) reasonFor(mem *member, state string, now time.Time) string {
 	return "no longer a backup"
 }
 
-// journal logs events, and only counts those of a burst beyond the first few.
-type journal struct {
+// eventLog logs events, and only counts those of a burst beyond the first few.
+type eventLog struct {
 	log              *zap.Logger
 	since            time.Time
 	written, skipped int
 }
 
-func (j *journal) write(level zapcore.Level, message string, fields ...zap.Field) {
+func (j *eventLog) write(level zapcore.Level, message string, fields ...zap.Field) {
 	j.summarize(time.Now())
 	if j.written == logBurst {
 		j.skipped++
@@ -149,7 +149,7 @@ func (j *journal) write(level zapcore.Level, message string, fields ...zap.Field
 	j.log.Log(level, message, fields...)
 }
 
-func (j *journal) summarize(now time.Time) {
+func (j *eventLog) summarize(now time.Time) {
 	if now.Sub(j.since) < logWindow {
 		return
 	}

@@ -50,29 +50,29 @@ func (m *Manager) View() *View {
 	default:
 	}
 	now := time.Now()
-	next := draft{View: *m.view}
+	next := viewBuilder{View: *m.view}
 	next.generation++
 	for _, id := range m.ids.released {
 		next.setMember(id, nil)
 	}
-	m.ids.rest(next.generation)
-	stale := slices.DeleteFunc(m.stale, func(p *pool) bool {
-		p.stale = false
+	m.ids.quarantine(next.generation)
+	stale := slices.DeleteFunc(m.dirty, func(p *pool) bool {
+		p.dirty = false
 		return m.pools[p.config.Name] != p
 	})
 	for _, p := range stale {
-		m.evaluate(p, now)
+		m.evaluateLocked(p, now)
 		next.publishMembers(p)
 	}
-	renewPickers(stale)
+	rebuildPickers(stale)
 	for _, p := range stale {
 		next.publishPickers(p)
 		if p.removed && len(p.members) == 0 {
 			delete(m.pools, p.config.Name)
 		}
 	}
-	m.stale = nil
-	if next.ownMembers || next.ownPools {
+	m.dirty = nil
+	if next.membersCopied || next.poolsCopied {
 		m.view = &next.View
 	}
 	return m.view
@@ -91,27 +91,27 @@ func (m *Manager) Adopted(view *View) {
 			mem.Load.Flows() // with older views, workers may have counted flows apart
 		}
 	}
-	m.startPathChecks()
+	m.startPathChecksLocked()
 	roomMade := m.ids.recycle(m.adopted)
 	now := time.Now()
 	for _, p := range m.pools {
-		m.reap(p, now)
-		if p.short && roomMade {
-			p.unreconciled = true
-			m.touch(p)
+		m.reapLocked(p, now)
+		if p.outOfIDs && roomMade {
+			p.needsReconcile = true
+			m.markDirtyLocked(p)
 		}
 	}
 }
 
-// draft is the next view. It copies a part of the last one on first change.
-type draft struct {
+// viewBuilder is the next view. It copies a part of the last one on first change.
+type viewBuilder struct {
 	View
-	ownMembers, ownPools bool
+	membersCopied, poolsCopied bool
 }
 
-func (d *draft) setMember(id uint32, published *Member) {
-	if !d.ownMembers {
-		d.Members, d.ownMembers = slices.Clone(d.Members), true
+func (d *viewBuilder) setMember(id uint32, published *Member) {
+	if !d.membersCopied {
+		d.Members, d.membersCopied = slices.Clone(d.Members), true
 	}
 	for len(d.Members) <= int(id) {
 		d.Members = append(d.Members, nil)
@@ -119,9 +119,9 @@ func (d *draft) setMember(id uint32, published *Member) {
 	d.Members[id] = published
 }
 
-func (d *draft) setPickers(name string, pickers *Pickers) {
-	if !d.ownPools {
-		d.Pools, d.ownPools = maps.Clone(d.Pools), true
+func (d *viewBuilder) setPickers(name string, pickers *Pickers) {
+	if !d.poolsCopied {
+		d.Pools, d.poolsCopied = maps.Clone(d.Pools), true
 	}
 	if pickers == nil {
 		delete(d.Pools, name)
@@ -130,20 +130,20 @@ func (d *draft) setPickers(name string, pickers *Pickers) {
 	}
 }
 
-func (d *draft) publishMembers(p *pool) {
+func (d *viewBuilder) publishMembers(p *pool) {
 	for _, mem := range p.members {
 		if was := mem.published; was == nil {
 			mem.joinedIn = d.generation
-		} else if was.Fate == mem.fate && was.Name == mem.entry.Name && was.ServerID == mem.entry.ServerID {
+		} else if was.Fate == mem.state && was.Name == mem.entry.Name && was.ServerID == mem.entry.ServerID {
 			continue
 		}
 		mem.published = &Member{
 			ID: mem.id, Pool: p.config.Name, Name: mem.entry.Name,
-			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, Fate: mem.fate,
+			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, Fate: mem.state,
 			ServerID: mem.entry.ServerID,
 		}
 		d.setMember(mem.id, mem.published)
-		if mem.fate == Serving {
+		if mem.state == Serving {
 			mem.stoppedIn = 0
 		} else if mem.stoppedIn == 0 {
 			mem.stoppedIn = d.generation
@@ -151,7 +151,7 @@ func (d *draft) publishMembers(p *pool) {
 	}
 }
 
-func (d *draft) publishPickers(p *pool) {
+func (d *viewBuilder) publishPickers(p *pool) {
 	was := d.Pools[p.config.Name]
 	if p.removed {
 		if was != nil {

@@ -17,7 +17,7 @@ func TestIDsOutliveTheViewsThatUseThem(t *testing.T) {
 		r := newRig(t, Options{})
 		view := func(backends ...string) *View {
 			r.Apply([]config.Pool{web(backends...)})
-			r.pass(time.Second)
+			r.advance(time.Second)
 			return r.View()
 		}
 		first := view(a, b)
@@ -144,7 +144,7 @@ func TestBackendsLeftOutJoinWhenThereIsRoom(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, Options{})
 		r.ids.limit = 2
-		go r.control()
+		go r.controlLoop()
 		r.apply(web(a, b))
 		r.setFlows(b, 1)
 		r.apply(web(a, c))
@@ -153,7 +153,7 @@ func TestBackendsLeftOutJoinWhenThereIsRoom(t *testing.T) {
 			t.Errorf("log %v", r.logs.All())
 		}
 		r.setFlows(b, 0)
-		r.pass(pollInterval)
+		r.advance(pollInterval)
 		r.wantServing(a, c)
 	})
 }

@@ -7,159 +7,159 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// Opinion is what one node's own checks say: for each member that it has
+// Votes is what one node's own checks say: for each member that it has
 // judged, a hash of pool and address with a finding in its low bits. It is
 // sorted, and a wire format.
-type Opinion []uint64
+type Votes []uint64
 
 // The findings.
 const (
-	foundUp = iota
-	foundDown
-	foundDead   // down, and silent
-	findingMask = 3
+	voteUp = iota
+	voteDown
+	voteDead // down, and silent
+	voteMask = 3
 )
 
-type tally struct {
+type voteCount struct {
 	Voters int `json:"voters"`
 	Down   int `json:"down,omitempty"`
 	Dead   int `json:"dead,omitempty"`
 }
 
-func (t tally) with(finding uint64) tally {
+func (t voteCount) with(vote uint64) voteCount {
 	t.Voters++
-	if finding != foundUp {
+	if vote != voteUp {
 		t.Down++
 	}
-	if finding == foundDead {
+	if vote == voteDead {
 		t.Dead++
 	}
 	return t
 }
 
-// vote is the fleet's view of a member. Every node that hears the same opinions
+// consensus is the fleet's view of a member. Every node that hears the same opinions
 // comes to the same one. The zero vote was not held.
-type vote struct {
-	tally
+type consensus struct {
+	voteCount
 	outvoted bool
 }
 
-func (v vote) held() bool { return v.Voters > 0 }
+func (v consensus) valid() bool { return v.Voters > 0 }
 
-// fails is true in a tie, for a node that cannot reach a backend would lose its clients.
-func (v vote) fails() bool { return 2*v.Down >= v.Voters }
+// down is true in a tie, for a node that cannot reach a backend would lose its clients.
+func (v consensus) down() bool { return 2*v.Down >= v.Voters }
 
-func (v vote) overruling() string {
+func (v consensus) overruleReason() string {
 	switch {
 	case !v.outvoted:
 		return ""
-	case v.fails():
+	case v.down():
 		return fmt.Sprintf("%d of %d nodes find it down", v.Down, v.Voters)
 	}
 	return fmt.Sprintf("%d of %d nodes find it up", v.Voters-v.Down, v.Voters)
 }
 
-func (mem *member) judged() bool { return mem.vote.held() || mem.checks.verdict != awaited }
+func (mem *member) healthKnown() bool { return mem.consensus.valid() || mem.checks.state != pending }
 
 // dead takes a majority, since it resets connections.
 func (mem *member) dead() bool {
-	if mem.vote.held() {
-		return 2*mem.vote.Dead > mem.vote.Voters
+	if mem.consensus.valid() {
+		return 2*mem.consensus.Dead > mem.consensus.Voters
 	}
 	return mem.checks.dead
 }
 
-func (mem *member) subject() uint64 {
-	return xxhash.Sum64String(mem.pool.config.Name+" "+mem.address) &^ findingMask
+func (mem *member) voteKey() uint64 {
+	return xxhash.Sum64String(mem.pool.config.Name+" "+mem.address) &^ voteMask
 }
 
-// finding is what this node alone knows of mem, if it has checked yet.
-func (mem *member) finding() (finding uint64, known bool) {
+// localVote is what this node alone knows of mem, if it has checked yet.
+func (mem *member) localVote() (vote uint64, known bool) {
 	switch c := &mem.checks; {
 	case c.dead:
-		return foundDead, true
-	case c.verdict == down || mem.ejection.active():
-		return foundDown, true
+		return voteDead, true
+	case c.state == down || mem.ejection.active():
+		return voteDown, true
 	default:
-		return foundUp, c.verdict == up || c.config == nil
+		return voteUp, c.state == up || c.config == nil
 	}
 }
 
-// reached reports in which families this node finds some member of p up. In
+// reachableFamilies reports in which families this node finds some member of p up. In
 // another the fault may be its own, so there it neither sways the others nor
 // trusts them: it must not draw traffic that it cannot deliver.
-func (p *pool) reached() (families [2]bool) {
+func (p *pool) reachableFamilies() (families [2]bool) {
 	for _, mem := range p.members {
-		if finding, _ := mem.finding(); finding == foundUp && !mem.removed {
+		if vote, _ := mem.localVote(); vote == voteUp && !mem.removed {
 			families[mem.family()] = true
 		}
 	}
 	return families
 }
 
-// holdVotes sets a family's votes aside if they leave it nobody to serve while
+// countVotesLocked sets a family's votes aside if they leave it nobody to serve while
 // this node finds somebody up: two nodes that each reach a half would refuse all.
-func (m *Manager) holdVotes(p *pool) {
-	reached := p.reached()
-	var ownLeft, votedLeft [2]bool
+func (m *Manager) countVotesLocked(p *pool) {
+	reachable := p.reachableFamilies()
+	var healthyLocally, healthyByVote [2]bool
 	for _, mem := range p.members {
 		f := mem.family()
-		if mem.vote = (vote{}); len(m.tallies) == 0 || !reached[f] {
+		if mem.consensus = (consensus{}); len(m.peerVotes) == 0 || !reachable[f] {
 			continue
 		}
-		undrained := m.drainCause(mem) == ""
-		ownLeft[f] = ownLeft[f] || undrained && mem.healthy()
-		mem.vote = mem.voteWith(m.tallies[mem.subject()])
-		votedLeft[f] = votedLeft[f] || undrained && mem.healthy()
+		undrained := m.drainCauseLocked(mem) == ""
+		healthyLocally[f] = healthyLocally[f] || undrained && mem.healthy()
+		mem.consensus = mem.consensusWith(m.peerVotes[mem.voteKey()])
+		healthyByVote[f] = healthyByVote[f] || undrained && mem.healthy()
 	}
 	for _, mem := range p.members {
-		if f := mem.family(); ownLeft[f] && !votedLeft[f] {
-			mem.vote = vote{}
+		if f := mem.family(); healthyLocally[f] && !healthyByVote[f] {
+			mem.consensus = consensus{}
 		}
 	}
 }
 
-// voteWith adds this node's finding to those of its peers.
-func (mem *member) voteWith(peers tally) vote {
-	finding, known := mem.finding()
+// consensusWith adds this node's finding to those of its peers.
+func (mem *member) consensusWith(peers voteCount) consensus {
+	vote, known := mem.localVote()
 	if peers.Voters == 0 || !known {
-		return vote{peers, peers.Voters > 0}
+		return consensus{peers, peers.Voters > 0}
 	}
-	v := vote{tally: peers.with(finding)}
-	v.outvoted = v.fails() != (finding != foundUp)
+	v := consensus{voteCount: peers.with(vote)}
+	v.outvoted = v.down() != (vote != voteUp)
 	return v
 }
 
-// Opinion returns this node's, which no peer's has coloured.
-func (m *Manager) Opinion() (opinion Opinion) {
+// LocalVotes returns this node's, which no peer's has coloured.
+func (m *Manager) LocalVotes() (votes Votes) {
 	m.mu.Lock()
 	for _, p := range m.pools {
-		reached := p.reached()
+		reachable := p.reachableFamilies()
 		for _, mem := range p.members {
-			if finding, known := mem.finding(); known && reached[mem.family()] {
-				opinion = append(opinion, mem.subject()|finding)
+			if vote, known := mem.localVote(); known && reachable[mem.family()] {
+				votes = append(votes, mem.voteKey()|vote)
 			}
 		}
 	}
 	m.mu.Unlock()
-	slices.Sort(opinion)
-	return opinion
+	slices.Sort(votes)
+	return votes
 }
 
-// Heed has the members judged by these peers and this node together. Without
+// SetPeerVotes has the members judged by these peers and this node together. Without
 // any, the node's own checks decide.
-func (m *Manager) Heed(peers []Opinion) {
-	tallies := map[uint64]tally{}
-	for _, opinion := range peers {
-		for _, entry := range opinion {
-			tallies[entry&^findingMask] = tallies[entry&^findingMask].with(entry & findingMask)
+func (m *Manager) SetPeerVotes(peers []Votes) {
+	counts := map[uint64]voteCount{}
+	for _, votes := range peers {
+		for _, vote := range votes {
+			counts[vote&^voteMask] = counts[vote&^voteMask].with(vote & voteMask)
 		}
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.tallies = tallies
+	m.peerVotes = counts
 	for _, p := range m.pools {
-		m.touch(p)
+		m.markDirtyLocked(p)
 	}
 }
 

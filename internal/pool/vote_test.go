@@ -15,24 +15,24 @@ func nodesSeeing(t *testing.T, conditions ...condition) (nodes []*rig) {
 	for _, now := range conditions {
 		r := newRig(t, Options{})
 		r.set(now, a)
-		go r.control()
-		r.apply(checked(a, b, c))
+		go r.controlLoop()
+		r.apply(withChecks(a, b, c))
 		nodes = append(nodes, r)
 	}
-	nodes[0].pass(5 * time.Second)
-	confer(nodes...)
+	nodes[0].advance(5 * time.Second)
+	exchangeVotes(nodes...)
 	return nodes
 }
 
-func confer(nodes ...*rig) {
+func exchangeVotes(nodes ...*rig) {
 	for _, r := range nodes {
-		var opinions []Opinion
+		var opinions []Votes
 		for _, peer := range nodes {
 			if peer != r {
-				opinions = append(opinions, peer.Opinion())
+				opinions = append(opinions, peer.LocalVotes())
 			}
 		}
-		r.Heed(opinions)
+		r.SetPeerVotes(opinions)
 	}
 	synctest.Wait()
 }
@@ -51,13 +51,13 @@ func TestTheMajorityDecides(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			for _, r := range nodesSeeing(t, c.seen...) {
-				r.wantFate(a, c.fate, c.state)
+				r.wantState(a, c.fate, c.state)
 			}
 		})
 	}
 }
 
-func TestNodesThatConferHaveTheSameTables(t *testing.T) {
+func TestNodesThatShareVotesHaveTheSameTables(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		seen := rapid.SliceOfN(rapid.SampledFrom([]condition{answering, refusing, silent, unsent}), 2, 5).Draw(rt, "conditions")
 		digests := map[uint64]bool{}
@@ -78,7 +78,7 @@ func TestANodeAloneFallsBackToItsOwnChecks(t *testing.T) {
 		if got := nodes[0].backend(a).Overruled; got != "2 of 3 nodes find it up" || nodes[1].backend(a).Overruled != "" {
 			t.Errorf("overruled: %q", got)
 		}
-		confer(nodes[0])
+		exchangeVotes(nodes[0])
 		nodes[0].wantServing(b, c)
 		if nodes[0].TableDigest() == nodes[1].TableDigest() {
 			t.Error("different tables have one digest")
@@ -86,27 +86,27 @@ func TestANodeAloneFallsBackToItsOwnChecks(t *testing.T) {
 	})
 }
 
-func TestANodeThatReachesNoBackendHasNoSay(t *testing.T) {
+func TestNodeThatReachesNoBackendDoesNotVote(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		nodes := nodesSeeing(t, answering, answering)
 		nodes[0].set(silent, a, b, c)
-		nodes[0].pass(5 * time.Second)
-		confer(nodes...)
+		nodes[0].advance(5 * time.Second)
+		exchangeVotes(nodes...)
 		nodes[0].wantServing()
 		nodes[1].wantServing(a, b, c)
 	})
 }
 
-func TestANodeThatLosesOneFamilyHasNoSayInIt(t *testing.T) {
+func TestNodeDoesNotVoteInUnreachableFamily(t *testing.T) {
 	const x, y = "2001:db8::1", "2001:db8::2"
 	synctest.Test(t, func(t *testing.T) {
-		nodes := []*rig{start(t, checked(a, b, x, y)), start(t, checked(a, b, x, y))}
+		nodes := []*rig{start(t, withChecks(a, b, x, y)), start(t, withChecks(a, b, x, y))}
 		nodes[0].set(silent, a, x, y)
-		nodes[0].pass(5 * time.Second)
-		confer(nodes...)
-		nodes[1].wantFate(a, Failing, "down")
-		nodes[1].wantFate(x, Serving, "up")
-		nodes[0].wantFate(x, Ended, "down")
+		nodes[0].advance(5 * time.Second)
+		exchangeVotes(nodes...)
+		nodes[1].wantState(a, Failing, "down")
+		nodes[1].wantState(x, Serving, "up")
+		nodes[0].wantState(x, Ended, "down")
 	})
 }
 
@@ -114,8 +114,8 @@ func TestVotesNeverTakeTheLastBackend(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		nodes := nodesSeeing(t, silent, answering)
 		nodes[1].set(silent, b, c)
-		nodes[0].pass(5 * time.Second)
-		confer(nodes...)
+		nodes[0].advance(5 * time.Second)
+		exchangeVotes(nodes...)
 		nodes[0].wantServing(b, c)
 		nodes[1].wantServing(a)
 	})
@@ -131,13 +131,13 @@ func TestAnUpgradeKeepsTheVotes(t *testing.T) {
 		r := newRig(t, Options{})
 		r.set(silent, a)
 		r.Inherit(saved)
-		go r.control()
-		r.apply(checked(a, b, c))
-		r.wantFate(a, Serving, "up")
+		go r.controlLoop()
+		r.apply(withChecks(a, b, c))
+		r.wantState(a, Serving, "up")
 	})
 }
 
-func TestAPeersBackendIsHeldAsIfRemoved(t *testing.T) {
+func TestPinnedUnknownBackendDrains(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := start(t, web(a))
 		key := netip.AddrPortFrom(netip.MustParseAddr(b), 0)
@@ -145,7 +145,7 @@ func TestAPeersBackendIsHeldAsIfRemoved(t *testing.T) {
 			t.Error("held a member of no pool")
 		}
 		hold, ok := r.Hold("web", key)
-		if r.pass(time.Second); !ok || hold.Placed || r.member(b).ID != hold.ID || r.member(b).Fate != Draining {
+		if r.advance(time.Second); !ok || hold.Placed || r.member(b).ID != hold.ID || r.member(b).Fate != Draining {
 			t.Fatalf("hold %+v of %+v", hold, r.member(b))
 		}
 		r.wantServing(a)
@@ -156,7 +156,7 @@ func TestAPeersBackendIsHeldAsIfRemoved(t *testing.T) {
 			t.Error("the ID changed")
 		}
 		hold.Release()
-		if r.pass(time.Second); r.member(b) != nil {
+		if r.advance(time.Second); r.member(b) != nil {
 			t.Error("a member without flows stays")
 		}
 	})

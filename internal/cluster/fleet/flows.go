@@ -13,80 +13,80 @@ import (
 )
 
 const (
-	resubscribePause = 500 * time.Millisecond
-	// elders is how many peers are also asked for their copies. Each has nearly
+	resubscribeDelay = 500 * time.Millisecond
+	// replicaSources is how many peers are also asked for their copies. Each has nearly
 	// the whole fleet's.
-	elders = 3
+	replicaSources = 3
 )
 
-func (n *Node) serveFlows(conn net.Conn, known func()) {
+func (n *Node) serveFlows(conn net.Conn, authenticated func()) {
 	if n.Feed == nil {
 		return
 	}
-	if serve, err := n.Feed.Admit(n.ctx, conn, n.secure); err == nil {
-		known()
+	if serve, err := n.Feed.Admit(n.ctx, conn, n.tlsConfig); err == nil {
+		authenticated()
 		_ = serve() // the subscriber reports it, and comes again
 	}
 }
 
 // followFlows subscribes to a peer's flows, again and again until ctx ends.
 func (n *Node) followFlows(ctx context.Context, p *peer) {
-	for again := true; again; again = pause(ctx, resubscribePause, nil) {
+	for again := true; again; again = sleep(ctx, resubscribeDelay, nil) {
 		session, cancel := context.WithCancel(ctx)
 		n.mu.Lock()
 		s := flowsync.Subscription{
-			Secure: n.secure, WithCopies: (!n.caughtUp || p.missed) && n.isElder(p),
-			ApplySync: func(notices []flowrecord.SyncMessage) error { return n.learn(p, notices) },
-			CaughtUp:  func() { n.noteFlows(p, admin.FlowsCurrent, "") },
+			Secure: n.tlsConfig, WithCopies: (!n.caughtUp || p.needsResync) && n.isReplicaSourceLocked(p),
+			ApplySync: func(messages []flowrecord.SyncMessage) error { return n.applySync(p, messages) },
+			CaughtUp:  func() { n.setFlowState(p, admin.FlowsCurrent, "") },
 		}
-		p.resubscribe, p.missed = cancel, false
+		p.resubscribe, p.needsResync = cancel, false
 		n.mu.Unlock()
 		conn, err := n.Port.dial(session, p.node.Name)
 		if err == nil {
 			err = s.Follow(session, conn)
 		}
 		if session.Err() == nil {
-			n.noteFlows(p, admin.FlowsBroken, err.Error())
+			n.setFlowState(p, admin.FlowsBroken, err.Error())
 		} else {
-			n.noteFlows(p, admin.FlowsCatchingUp, "")
+			n.setFlowState(p, admin.FlowsCatchingUp, "")
 		}
 		cancel()
 	}
 }
 
-func (n *Node) isElder(p *peer) bool {
+func (n *Node) isReplicaSourceLocked(p *peer) bool {
 	older := 0
 	for _, other := range n.peers {
-		if other.member() && other.Flows && other.Started < p.Started {
+		if other.isMember() && other.Flows && other.Started < p.Started {
 			older++
 		}
 	}
-	return older < elders
+	return older < replicaSources
 }
 
-func (n *Node) learn(p *peer, notices []flowrecord.SyncMessage) error {
+func (n *Node) applySync(p *peer, messages []flowrecord.SyncMessage) error {
 	before := n.settings.Load()
-	refused, err := n.Learn(notices)
+	refused, err := n.Learn(messages)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.received += uint64(len(notices))
-	n.refused.NoBackend += refused.NoBackend
-	n.refused.TableFull += refused.TableFull
-	n.refused.Conflict += refused.Conflict
+	n.received += uint64(len(messages))
+	n.syncFailures.NoBackend += refused.NoBackend
+	n.syncFailures.TableFull += refused.TableFull
+	n.syncFailures.Conflict += refused.Conflict
 	if refused.TableFull > 0 {
-		n.crampedAt = time.Now()
+		n.tableFullAt = time.Now()
 	}
-	if p.missed = p.missed || refused.NoBackend > 0; p.missed && n.settings.Load() != before {
+	if p.needsResync = p.needsResync || refused.NoBackend > 0; p.needsResync && n.settings.Load() != before {
 		p.resubscribe() // Configure came too early to know
 	}
 	return err
 }
 
-func (n *Node) noteFlows(p *peer, state, fault string) {
+func (n *Node) setFlowState(p *peer, state, problem string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if state == admin.FlowsBroken && p.flows != state {
-		n.Log.Warn("a peer's flows do not arrive; retrying", zap.String("peer", p.node.Name), zap.String("reason", fault))
+	if state == admin.FlowsBroken && p.flowState != state {
+		n.Log.Warn("a peer's flows do not arrive; retrying", zap.String("peer", p.node.Name), zap.String("reason", problem))
 	}
-	p.flows, p.flowsFault = state, fault
+	p.flowState, p.flowError = state, problem
 }

@@ -20,13 +20,13 @@ import (
 )
 
 const (
-	seekPeriod = time.Second
+	joinInterval = time.Second
 	// A peer that has gone is shown, and sought, for this long.
-	remembered = 10 * time.Minute
+	gonePeerRetention = 10 * time.Minute
 )
 
-// identity is what memberlist says of a node. It is a wire format.
-type identity struct {
+// nodeMeta is what memberlist says of a node. It is a wire format.
+type nodeMeta struct {
 	Run     uint64 `json:"run"` // another for each process
 	Started int64  `json:"started"`
 	Flows   bool   `json:"flows"`
@@ -35,24 +35,24 @@ type identity struct {
 
 // peer is another node. The node's lock guards it.
 type peer struct {
-	identity
+	nodeMeta
 	node   memberlist.Node
 	goneAt time.Time // zero while it is a member
 	stop   context.CancelFunc
 	wake   chan struct{} // for a report out of turn
 
 	report      report // the latest, with the latest opinion
-	heardAt     time.Time
+	reportedAt  time.Time
 	agreedAt    struct{ config, tables time.Time }
-	flows       string
-	flowsFault  string
-	missed      bool // some of its flows had no place here
+	flowState   string
+	flowError   string
+	needsResync bool // some of its flows had no place here
 	resubscribe context.CancelFunc
 }
 
-func (p *peer) member() bool { return p.goneAt.IsZero() }
+func (p *peer) isMember() bool { return p.goneAt.IsZero() }
 
-func (n *Node) newList(t *transport) (*memberlist.Memberlist, error) {
+func (n *Node) newMemberlist(t *transport) (*memberlist.Memberlist, error) {
 	var keys [][]byte
 	for _, key := range n.settings.Load().Keys {
 		derived, err := hkdf.Key(sha256.New, key, nil, "fwd members", len(key))
@@ -83,7 +83,7 @@ func (d delegate) NodeMeta(int) []byte {
 	return meta
 }
 
-func (d delegate) NotifyMsg(data []byte)              { d.hear(data, time.Now()) }
+func (d delegate) NotifyMsg(data []byte)              { d.receiveReport(data, time.Now()) }
 func (d delegate) GetBroadcasts(int, int) [][]byte    { return nil }
 func (d delegate) LocalState(bool) []byte             { return nil }
 func (d delegate) MergeRemoteState([]byte, bool)      {}
@@ -92,27 +92,27 @@ func (d delegate) NotifyUpdate(node *memberlist.Node) { d.NotifyJoin(node) }
 // NotifyJoin also notices that another process has taken a peer's place. The
 // old one's opinion stands until the new one's comes.
 func (d delegate) NotifyJoin(node *memberlist.Node) {
-	var id identity
+	var id nodeMeta
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if node.Name == d.name || json.Unmarshal(node.Meta, &id) != nil || d.ctx.Err() != nil {
 		return
 	}
-	p := &peer{identity: id, node: memberlist.Node{Name: node.Name, Addr: node.Addr, Port: node.Port}, wake: make(chan struct{}, 1), flows: admin.FlowsOff}
+	p := &peer{nodeMeta: id, node: memberlist.Node{Name: node.Name, Addr: node.Addr, Port: node.Port}, wake: make(chan struct{}, 1), flowState: admin.FlowsOff}
 	p.agreedAt.config, p.agreedAt.tables = time.Now(), time.Now()
 	old := d.peers[node.Name]
-	if old != nil && old.member() && old.Run == id.Run {
+	if old != nil && old.isMember() && old.Run == id.Run {
 		return
 	} else if old != nil {
 		old.stop()
-		p.report, p.heardAt = old.report, old.heardAt
+		p.report, p.reportedAt = old.report, old.reportedAt
 	}
 	var ctx context.Context
 	ctx, p.stop = context.WithCancel(d.ctx)
 	d.peers[node.Name] = p
-	d.running.Go(func() { d.tell(ctx, p) })
+	d.running.Go(func() { d.reportLoop(ctx, p) })
 	if d.Feed != nil && id.Flows {
-		p.flows = admin.FlowsCatchingUp
+		p.flowState = admin.FlowsCatchingUp
 		d.running.Go(func() { d.followFlows(ctx, p) })
 	}
 	d.Log.Info("peer joined", zap.String("peer", node.Name), zap.String("version", id.Version))
@@ -121,39 +121,39 @@ func (d delegate) NotifyJoin(node *memberlist.Node) {
 func (d delegate) NotifyLeave(node *memberlist.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if p := d.peers[node.Name]; p != nil && p.member() {
+	if p := d.peers[node.Name]; p != nil && p.isMember() {
 		p.stop()
 		p.goneAt = time.Now()
 		d.Log.Warn("peer gone", zap.String("peer", node.Name))
 	}
 }
 
-// seek keeps trying the peers that are not members, which also heals a partition.
-func (n *Node) seek() {
-	for again := true; again; again = pause(n.ctx, seekPeriod, nil) {
+// joinLoop keeps trying the peers that are not members, which also heals a partition.
+func (n *Node) joinLoop() {
+	for again := true; again; again = sleep(n.ctx, joinInterval, nil) {
 		wanted, unreached := slices.Clone(n.settings.Load().Peers), map[string]string{}
 		configured := len(wanted)
 		n.mu.Lock()
-		maps.DeleteFunc(n.peers, func(_ string, p *peer) bool { return !p.member() && time.Since(p.goneAt) > remembered })
+		maps.DeleteFunc(n.peers, func(_ string, p *peer) bool { return !p.isMember() && time.Since(p.goneAt) > gonePeerRetention })
 		for name, p := range n.peers {
-			if !p.member() && !slices.Contains(wanted, name) {
+			if !p.isMember() && !slices.Contains(wanted, name) {
 				wanted = append(wanted, name)
 			}
 		}
 		n.mu.Unlock()
-		faults := make([]string, len(wanted))
+		problems := make([]string, len(wanted))
 		var trying sync.WaitGroup
 		for i, name := range wanted {
-			trying.Go(func() { faults[i] = n.join(name) })
+			trying.Go(func() { problems[i] = n.join(name) })
 		}
 		trying.Wait()
-		for i, fault := range faults[:configured] {
-			if fault != "" {
-				unreached[wanted[i]] = fault
+		for i, problem := range problems[:configured] {
+			if problem != "" {
+				unreached[wanted[i]] = problem
 			}
 		}
 		n.mu.Lock()
-		n.sought, n.unreached = true, unreached
+		n.triedAllPeers, n.joinErrors = true, unreached
 		n.mu.Unlock()
 	}
 }
@@ -171,21 +171,21 @@ func (n *Node) join(name string) string {
 	if err != nil {
 		return err.Error()
 	}
-	faults := make([]string, len(addrs))
+	problems := make([]string, len(addrs))
 	var trying sync.WaitGroup
 	for i, addr := range addrs {
-		trying.Go(func() { faults[i] = n.joinAt(addr.Unmap(), port) })
+		trying.Go(func() { problems[i] = n.joinAt(addr.Unmap(), port) })
 	}
 	trying.Wait()
-	return slices.Min(faults)
+	return slices.Min(problems)
 }
 
 func (n *Node) joinAt(addr netip.Addr, port string) string {
 	name := net.JoinHostPort(addr.String(), port)
 	n.mu.Lock()
-	known := name == n.name || n.peers[name] != nil && n.peers[name].member()
+	authenticated := name == n.name || n.peers[name] != nil && n.peers[name].isMember()
 	n.mu.Unlock()
-	if known {
+	if authenticated {
 		return ""
 	}
 	_, err := n.list.Join([]string{name})

@@ -23,13 +23,13 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// leavePatience is how long a stop waits to have told some peer.
-const leavePatience = 500 * time.Millisecond
+// leaveTimeout is how long a stop waits to have told some peer.
+const leaveTimeout = 500 * time.Millisecond
 
 // Pools is what a node needs of a pool.Manager.
 type Pools interface {
-	Opinion() pool.Opinion
-	Heed(peers []pool.Opinion)
+	LocalVotes() pool.Votes
+	SetPeerVotes(peers []pool.Votes)
 	TableDigest() uint64
 }
 
@@ -52,26 +52,26 @@ type Options struct {
 // Node is one member of a fleet. A nil Node is alone.
 type Node struct {
 	Options
-	settings atomic.Pointer[settings]
-	self     identity
-	name     string
-	secure   *tls.Config
-	list     *memberlist.Memberlist
-	ctx      context.Context
-	cancel   context.CancelFunc
-	running  sync.WaitGroup
+	settings  atomic.Pointer[settings]
+	self      nodeMeta
+	name      string
+	tlsConfig *tls.Config
+	list      *memberlist.Memberlist
+	ctx       context.Context
+	cancel    context.CancelFunc
+	running   sync.WaitGroup
 
-	mu        sync.Mutex
-	peers     map[string]*peer
-	own       report // but for what differs from peer to peer
-	sought    bool   // each configured peer was tried once
-	caughtUp  bool
-	refused   flowrecord.SyncFailures
-	crampedAt time.Time // when a copy last found no room
-	received  uint64
-	rejected  uint64
-	// unreached has the configured peers that could not be joined, and why.
-	unreached map[string]string
+	mu            sync.Mutex
+	peers         map[string]*peer
+	ownReport     report // but for what differs from peer to peer
+	triedAllPeers bool   // each configured peer was tried once
+	caughtUp      bool
+	syncFailures  flowrecord.SyncFailures
+	tableFullAt   time.Time // when a copy last found no room
+	received      uint64
+	rejected      uint64
+	// joinErrors has the configured peers that could not be joined, and why.
+	joinErrors map[string]string
 }
 
 // settings are those that a reload may change.
@@ -82,22 +82,22 @@ type settings struct {
 
 // Start joins the fleet in the background.
 func Start(cfg *config.Config, options Options) (n *Node, err error) {
-	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, unreached: map[string]string{}}
-	n.self = identity{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Version: fmt.Sprintf("%.64s", options.Version)}
+	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}}
+	n.self = nodeMeta{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Version: fmt.Sprintf("%.64s", options.Version)}
 	n.Configure(cfg)
-	if n.secure, err = flowsync.Secure(cfg.Fleet.Keys); err != nil {
+	if n.tlsConfig, err = flowsync.Secure(cfg.Fleet.Keys); err != nil {
 		return nil, err
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	t := &transport{options.Port, n.ctx, make(chan *memberlist.Packet), make(chan net.Conn)}
-	if n.list, err = n.newList(t); err != nil {
+	if n.list, err = n.newMemberlist(t); err != nil {
 		n.cancel()
 		return nil, fmt.Errorf("join the fleet: %w", err)
 	}
 	n.running.Go(t.receive)
 	n.running.Go(func() { t.accept(n.serveFlows) })
-	n.running.Go(n.seek)
-	n.running.Go(n.confer)
+	n.running.Go(n.joinLoop)
+	n.running.Go(n.voteLoop)
 	if n.Feed != nil {
 		n.running.Go(func() { n.Feed.Run(n.ctx) })
 	}
@@ -117,7 +117,7 @@ func (n *Node) Configure(cfg *config.Config) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, p := range n.peers {
-		if p.missed && p.resubscribe != nil {
+		if p.needsResync && p.resubscribe != nil {
 			p.resubscribe()
 		}
 	}
@@ -126,7 +126,7 @@ func (n *Node) Configure(cfg *config.Config) {
 // Close ends everything, and closes the port. A node that has a successor does not leave.
 func (n *Node) Close(leave bool) {
 	if leave {
-		_ = n.list.Leave(leavePatience) // the peers find out anyway
+		_ = n.list.Leave(leaveTimeout) // the peers find out anyway
 	}
 	n.mu.Lock()
 	n.cancel() // no peer's goroutines start after this
@@ -136,8 +136,8 @@ func (n *Node) Close(leave bool) {
 	n.running.Wait()
 }
 
-// pause reports whether the time has passed, or wake has come, before ctx ended.
-func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
+// sleep reports whether the time has passed, or wake has come, before ctx ended.
+func sleep(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
 	select {
 	case <-ctx.Done():
 	case <-wake:

@@ -16,12 +16,12 @@ import (
 )
 
 const (
-	reportFormat = 1
-	reportPeriod = time.Second
-	// conferPeriod is how soon a change of opinion is passed on, or heeded.
-	conferPeriod = 200 * time.Millisecond
+	reportFormat   = 1
+	reportInterval = time.Second
+	// voteInterval is how soon a change of opinion is passed on, or heeded.
+	voteInterval = 200 * time.Millisecond
 	// A peer that has not reported for this long has no say.
-	silence = 5 * time.Second
+	reportTimeout = 5 * time.Second
 	// maxDatagram leaves room for memberlist's headers within any IPv6 path.
 	maxDatagram = 1100
 )
@@ -40,29 +40,31 @@ type report struct {
 	SNAT   []netip.Addr `json:"snat,omitempty"` // those that it holds
 	Demand acl.Demand   `json:"demand,omitempty"`
 	// Ballot is left out once the receiver has named its edition in Heard.
-	Ballot *ballot `json:"ballot,omitempty"`
-	Heard  uint64  `json:"heard"`
+	Ballot       *ballot `json:"ballot,omitempty"`
+	AckedEdition uint64  `json:"heard"`
 }
 
 // ballot is an opinion. It never changes.
 type ballot struct {
-	Edition uint64       `json:"edition"`
-	Opinion pool.Opinion `json:"opinion"`
+	Edition uint64     `json:"edition"`
+	Votes   pool.Votes `json:"opinion"`
 }
 
-func (p *peer) speaks(now time.Time) bool { return p.member() && now.Sub(p.heardAt) < silence }
+func (p *peer) isReporting(now time.Time) bool {
+	return p.isMember() && now.Sub(p.reportedAt) < reportTimeout
+}
 
-// tell reports to one peer, so that a slow one delays no other.
-func (n *Node) tell(ctx context.Context, p *peer) {
-	for wait := conferPeriod; pause(ctx, wait, p.wake); wait = reportPeriod {
+// reportLoop reports to one peer, so that a slow one delays no other.
+func (n *Node) reportLoop(ctx context.Context, p *peer) {
+	for wait := voteInterval; sleep(ctx, wait, p.wake); wait = reportInterval {
 		n.mu.Lock()
-		n.own.Number++
-		r := n.own
+		n.ownReport.Number++
+		r := n.ownReport
 		r.Format, r.From, r.Run, r.ToRun = reportFormat, n.name, n.self.Run, p.Run
-		if heard := &p.report; heard.Run == p.Run && heard.Ballot != nil {
-			r.Heard = heard.Ballot.Edition
+		if last := &p.report; last.Run == p.Run && last.Ballot != nil {
+			r.AckedEdition = last.Ballot.Edition
 		}
-		if r.Ballot != nil && p.report.Run == p.Run && p.report.Heard == r.Ballot.Edition {
+		if r.Ballot != nil && p.report.Run == p.Run && p.report.AckedEdition == r.Ballot.Edition {
 			r.Ballot = nil
 		}
 		n.mu.Unlock()
@@ -75,7 +77,7 @@ func (n *Node) tell(ctx context.Context, p *peer) {
 	}
 }
 
-func (n *Node) hear(data []byte, now time.Time) {
+func (n *Node) receiveReport(data []byte, now time.Time) {
 	var r report
 	err := json.Unmarshal(data, &r)
 	n.mu.Lock()
@@ -86,98 +88,98 @@ func (n *Node) hear(data []byte, now time.Time) {
 		return
 	}
 	if r.Run != p.report.Run {
-		p.prompt() // it may have been too early for ours
+		p.reportNow() // it may have been too early for ours
 	} else if r.Ballot == nil || p.report.Ballot != nil && r.Ballot.Edition == p.report.Ballot.Edition {
 		r.Ballot = p.report.Ballot
 	}
-	p.report, p.heardAt = r, now
+	p.report, p.reportedAt = r, now
 }
 
-func (p *peer) prompt() {
+func (p *peer) reportNow() {
 	select {
 	case p.wake <- struct{}{}:
 	default:
 	}
 }
 
-// confer keeps this node's report up to date, and acts on those of its peers.
-func (n *Node) confer() {
-	began := time.Now()
-	var heeded map[string]*ballot
-	for divided := began.Add(-reportPeriod); pause(n.ctx, conferPeriod, nil); {
+// voteLoop keeps this node's report up to date, and acts on those of its peers.
+func (n *Node) voteLoop() {
+	start := time.Now()
+	var applied map[string]*ballot
+	for dividedAt := start.Add(-reportInterval); sleep(n.ctx, voteInterval, nil); {
 		now, settings := time.Now(), n.settings.Load()
-		var opinion pool.Opinion
+		var votes pool.Votes
 		if settings.ShareHealth {
-			opinion = n.Pools.Opinion()
+			votes = n.Pools.LocalVotes()
 		}
-		ballots, demands, complete := n.gather(opinion, n.Pools.TableDigest(), now)
-		inherited := n.Upgraded && heeded == nil && !complete && now.Sub(began) < silence
-		if settings.ShareHealth && !inherited && !maps.Equal(ballots, heeded) {
-			var opinions []pool.Opinion
+		ballots, demands, complete := n.collectBallots(votes, n.Pools.TableDigest(), now)
+		keepInherited := n.Upgraded && applied == nil && !complete && now.Sub(start) < reportTimeout
+		if settings.ShareHealth && !keepInherited && !maps.Equal(ballots, applied) {
+			var peerVotes []pool.Votes
 			for name, b := range ballots {
 				if name != n.name {
-					opinions = append(opinions, b.Opinion)
+					peerVotes = append(peerVotes, b.Votes)
 				}
 			}
-			n.Pools.Heed(opinions)
-			heeded = ballots
+			n.Pools.SetPeerVotes(peerVotes)
+			applied = ballots
 		}
-		if settings.ShareRateLimits && now.Sub(divided) >= reportPeriod {
-			demand := n.Limits().Divide(demands, now.Sub(divided))
-			divided = now
+		if settings.ShareRateLimits && now.Sub(dividedAt) >= reportInterval {
+			demand := n.Limits().Divide(demands, now.Sub(dividedAt))
+			dividedAt = now
 			n.mu.Lock()
-			n.own.Demand = demand
+			n.ownReport.Demand = demand
 			n.mu.Unlock()
 		}
-		n.noteCatchUp(complete, now.Sub(began) >= settings.CatchUpTimeout)
+		n.checkCaughtUp(complete, now.Sub(start) >= settings.CatchUpTimeout)
 	}
 }
 
-// gather returns the ballots that count, this node's too. They are complete if
+// collectBallots returns the ballots that count, this node's too. They are complete if
 // every member has been heard.
-func (n *Node) gather(opinion pool.Opinion, tables uint64, now time.Time) (ballots map[string]*ballot, demands []acl.Demand, complete bool) {
+func (n *Node) collectBallots(votes pool.Votes, tables uint64, now time.Time) (ballots map[string]*ballot, demands []acl.Demand, complete bool) {
 	settings := n.settings.Load()
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	changed := n.own.Ballot == nil || !slices.Equal(n.own.Ballot.Opinion, opinion)
+	changed := n.ownReport.Ballot == nil || !slices.Equal(n.ownReport.Ballot.Votes, votes)
 	if changed {
-		n.own.Number++
-		n.own.Ballot = &ballot{n.own.Number, opinion}
+		n.ownReport.Number++
+		n.ownReport.Ballot = &ballot{n.ownReport.Number, votes}
 	}
-	n.own.Config, n.own.Tables, n.own.SNAT = settings.Digest, tables, settings.heldSNAT
-	ballots, complete = map[string]*ballot{n.name: n.own.Ballot}, n.sought
+	n.ownReport.Config, n.ownReport.Tables, n.ownReport.SNAT = settings.Digest, tables, settings.heldSNAT
+	ballots, complete = map[string]*ballot{n.name: n.ownReport.Ballot}, n.triedAllPeers
 	for name, p := range n.peers {
 		if changed {
-			p.prompt()
+			p.reportNow()
 		}
-		if !p.speaks(now) || p.report.Config == n.own.Config {
+		if !p.isReporting(now) || p.report.Config == n.ownReport.Config {
 			p.agreedAt.config = now
 		}
-		if !p.speaks(now) || p.report.Tables == n.own.Tables {
+		if !p.isReporting(now) || p.report.Tables == n.ownReport.Tables {
 			p.agreedAt.tables = now
 		}
-		if p.speaks(now) && p.report.Ballot != nil {
+		if p.isReporting(now) && p.report.Ballot != nil {
 			ballots[name], demands = p.report.Ballot, append(demands, p.report.Demand)
-		} else if p.member() {
+		} else if p.isMember() {
 			complete = false
 		}
 	}
 	return ballots, demands, complete
 }
 
-func (n *Node) noteCatchUp(heardAll, overdue bool) {
+func (n *Node) checkCaughtUp(allReported, overdue bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	var behind []string
 	for name, p := range n.peers {
-		if p.member() && (p.flows == admin.FlowsCatchingUp || p.flows == admin.FlowsBroken) {
+		if p.isMember() && (p.flowState == admin.FlowsCatchingUp || p.flowState == admin.FlowsBroken) {
 			behind = append(behind, name)
 		}
 	}
 	switch {
 	case n.caughtUp:
 		return
-	case heardAll && behind == nil:
+	case allReported && behind == nil:
 		n.Log.Info("caught up with the fleet", zap.Int("peers", len(n.peers)))
 	case overdue:
 		n.Log.Warn("fleet.catch_up_timeout has passed; going on without some peers' flows or reports", zap.Strings("flows_missing", behind))

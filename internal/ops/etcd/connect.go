@@ -19,13 +19,13 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// patience is how long a member may take over a request.
-const patience = 5 * time.Second
+// requestTimeout is how long a member may take over a request.
+const requestTimeout = 5 * time.Second
 
 // dial talks to one member only, so that one that fails is named, and left for the next.
 func dial(ctx context.Context, settings *config.Etcd, endpoint string) (*store, error) {
 	options := clientv3.Config{
-		Context: ctx, Endpoints: []string{endpoint}, DialTimeout: patience, Logger: zap.NewNop(),
+		Context: ctx, Endpoints: []string{endpoint}, DialTimeout: requestTimeout, Logger: zap.NewNop(),
 		MaxUnaryRetries: 2, // the second has a fresh token
 		DialOptions:     []grpc.DialOption{grpc.WithNoProxy(), grpc.WithChainUnaryInterceptor(failFast)},
 	}
@@ -37,7 +37,7 @@ func dial(ctx context.Context, settings *config.Etcd, endpoint string) (*store, 
 	}
 	anonymous := options
 	options.Username, options.Password = settings.User, string(settings.Password)
-	options.DialOptions = append(options.DialOptions, grpc.WithChainUnaryInterceptor(logInAfresh(anonymous)))
+	options.DialOptions = append(options.DialOptions, grpc.WithChainUnaryInterceptor(retryLoginWithoutToken(anonymous)))
 	client, err := clientv3.New(options)
 	if err != nil {
 		return nil, err
@@ -48,20 +48,20 @@ func dial(ctx context.Context, settings *config.Etcd, endpoint string) (*store, 
 // failFast bounds each request. The client would otherwise wait for a connection,
 // and report a refused certificate as a timeout.
 func failFast(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
-	ctx, cancel := context.WithTimeout(clientv3.WithRequireLeader(ctx), patience)
+	ctx, cancel := context.WithTimeout(clientv3.WithRequireLeader(ctx), requestTimeout)
 	defer cancel()
 	if err := invoke(ctx, method, request, reply, conn, append(options, grpc.WaitForReady(false))...); err == nil || ctx.Err() == nil {
 		return err
 	}
-	return errSilent // the client repeats a request after an error of the context
+	return errTimeout // the client repeats a request after an error of the context
 }
 
-var errSilent = fmt.Errorf("no answer within %s", patience)
+var errTimeout = fmt.Errorf("no answer within %s", requestTimeout)
 
-// logInAfresh repeats a login on a connection that has no token. The client sends
+// retryLoginWithoutToken repeats a login on a connection that has no token. The client sends
 // its expired one with the login, etcd 3.4 refuses the login for that, and the
 // client would answer with another login, nested ever deeper.
-func logInAfresh(anonymous clientv3.Config) grpc.UnaryClientInterceptor {
+func retryLoginWithoutToken(anonymous clientv3.Config) grpc.UnaryClientInterceptor {
 	return func(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
 		err := invoke(ctx, method, request, reply, conn, options...)
 		if method != etcdserverpb.Auth_Authenticate_FullMethodName || !errors.Is(rpctypes.Error(err), rpctypes.ErrInvalidAuthToken) {

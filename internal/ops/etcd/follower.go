@@ -16,32 +16,32 @@ import (
 )
 
 const (
-	firstRetry, lastRetry = 200 * time.Millisecond, 3 * time.Second
-	maxRefusal            = 4096 // bytes of a report
+	minRetryDelay, maxRetryDelay = 200 * time.Millisecond, 3 * time.Second
+	maxRefusal                   = 4096 // bytes of a report
 )
 
 // follower passes on each new version, and keeps the node's report in etcd.
 // None of its methods waits for etcd, except Stop.
 type follower struct {
-	log      *zap.Logger
-	versions chan Version
-	reported chan struct{}
-	cancel   context.CancelFunc
-	running  sync.WaitGroup
+	log           *zap.Logger
+	versions      chan Version
+	reportChanged chan struct{}
+	cancel        context.CancelFunc
+	running       sync.WaitGroup
 
-	mu       sync.Mutex
-	settings *config.Etcd
-	hangUp   context.CancelFunc // ends the current session
-	report   Report
-	endpoint string
-	problem  string
-	stay     bool // the report is to outlive the follower
+	mu            sync.Mutex
+	settings      *config.Etcd
+	cancelSession context.CancelFunc // ends the current session
+	report        Report
+	endpoint      string
+	problem       string
+	keepReport    bool // the report is to outlive the follower
 }
 
 // follow starts a follower for a node that runs inForce.
 func follow(settings *config.Etcd, inForce Version, log *zap.Logger) *follower {
 	ctx, cancel := context.WithCancel(context.Background())
-	f := &follower{log: log, versions: make(chan Version, 1), reported: make(chan struct{}, 1), cancel: cancel, settings: settings, hangUp: func() {}}
+	f := &follower{log: log, versions: make(chan Version, 1), reportChanged: make(chan struct{}, 1), cancel: cancel, settings: settings, cancelSession: func() {}}
 	f.Report(inForce, inForce, "")
 	f.running.Go(func() { f.run(ctx) })
 	return f
@@ -50,7 +50,7 @@ func follow(settings *config.Etcd, inForce Version, log *zap.Logger) *follower {
 // Versions gives the newest version at each change, and at each new connection.
 func (f *follower) Versions() <-chan Version { return f.versions }
 
-func (f *follower) offer(v Version) {
+func (f *follower) sendLatest(v Version) {
 	select {
 	case <-f.versions:
 	default:
@@ -67,7 +67,7 @@ func (f *follower) Report(inForce, seen Version, refusal string) {
 	f.report = Report{InForce: inForce.Number, Seen: seen.Number, SHA256: seen.SHA256, Refusal: refusal}
 	f.mu.Unlock()
 	select {
-	case f.reported <- struct{}{}:
+	case f.reportChanged <- struct{}{}:
 	default:
 	}
 }
@@ -78,7 +78,7 @@ func (f *follower) Configure(settings *config.Etcd) {
 	defer f.mu.Unlock()
 	if !reflect.DeepEqual(settings, f.settings) {
 		f.settings, f.endpoint = settings, ""
-		f.hangUp()
+		f.cancelSession()
 	}
 }
 
@@ -90,9 +90,9 @@ func (f *follower) State() (node, endpoint, problem string) {
 }
 
 // Stop withdraws the node's report, unless a successor is to take it over.
-func (f *follower) Stop(succeeded bool) {
+func (f *follower) Stop(hasSuccessor bool) {
 	f.mu.Lock()
-	f.stay = succeeded
+	f.keepReport = hasSuccessor
 	f.mu.Unlock()
 	f.cancel()
 	f.running.Wait()
@@ -105,28 +105,28 @@ func nodeName(settings *config.Etcd) string {
 
 // run goes round the members, from a random one so that a fleet spreads over them.
 func (f *follower) run(ctx context.Context) {
-	pause := firstRetry
+	delay := minRetryDelay
 	for turn := rand.IntN(1 << 16); ctx.Err() == nil; turn++ {
-		call, hangUp := context.WithCancel(ctx)
+		sessionCtx, cancel := context.WithCancel(ctx)
 		f.mu.Lock()
 		settings := f.settings
-		f.hangUp = hangUp
+		f.cancelSession = cancel
 		f.mu.Unlock()
 
-		began, endpoint := time.Now(), settings.Endpoints[turn%len(settings.Endpoints)]
-		err := f.attend(call, settings, endpoint)
-		if call.Err() != nil || time.Since(began) > leaseTime {
-			pause = firstRetry
+		start, endpoint := time.Now(), settings.Endpoints[turn%len(settings.Endpoints)]
+		err := f.runSession(sessionCtx, settings, endpoint)
+		if sessionCtx.Err() != nil || time.Since(start) > leaseTTL {
+			delay = minRetryDelay
 		}
-		if call.Err() == nil {
+		if sessionCtx.Err() == nil {
 			f.setState("", explain(settings, endpoint, err).Error())
 		}
 		select {
-		case <-call.Done():
-		case <-time.After(pause/2 + rand.N(pause/2)):
-			pause = min(2*pause, lastRetry)
+		case <-sessionCtx.Done():
+		case <-time.After(delay/2 + rand.N(delay/2)):
+			delay = min(2*delay, maxRetryDelay)
 		}
-		hangUp()
+		cancel()
 	}
 }
 

@@ -8,10 +8,10 @@ import (
 )
 
 // A version is the same bytes in etcd and in a node's last good copy.
-func TestTheFirstFormatIsReadAndWrittenAsEver(t *testing.T) {
+func TestV1FormatRoundTrips(t *testing.T) {
 	cfg := node(t, "dataplane: {interfaces: [eth0]}")
 	cfg.StateDir = "testdata/v1"
-	v, err := readCopy(cfg)
+	v, err := readLastGood(cfg)
 	if err == nil {
 		_, err = v.For(cfg)
 	}
@@ -21,7 +21,7 @@ func TestTheFirstFormatIsReadAndWrittenAsEver(t *testing.T) {
 	if written, err := v.encode(); err != nil || !bytes.Equal(written, formattest.Read(t, "testdata/v1/etcd-version")) {
 		t.Errorf("%v; now written as %s", err, written)
 	}
-	if r := formattest.JSON[storedReport](t, "testdata/v1/report.json"); r.Format != format || !r.answers(v) {
+	if r := formattest.JSON[storedReport](t, "testdata/v1/report.json"); r.Format != format || !r.isFor(v) {
 		t.Errorf("the report is read as %+v", r)
 	}
 	if s := (store{settings: cfg.Etcd}); s.keyOf(7) != "/fwd/versions/0000000007" || s.nodeKeys() != "/fwd/nodes/" {

@@ -34,7 +34,7 @@ func (r Report) On(v Version) Verdict {
 	switch {
 	case r.Seen > v.Number:
 		return Overtaken
-	case !r.answers(v):
+	case !r.isFor(v):
 		return Silent
 	case r.Refusal != "":
 		return Refused
@@ -53,7 +53,7 @@ func (o *Outcome) count(verdict Verdict) (n int) {
 
 // await fails unless every node applies the version. One that goes away stays listed.
 func (o *Outcome) await(ctx context.Context, s *store, wait time.Duration) error {
-	for began := time.Now(); o.count(Silent) > 0 && time.Since(began) < wait; {
+	for start := time.Now(); o.count(Silent) > 0 && time.Since(start) < wait; {
 		time.Sleep(pollInterval)
 		reports, err := s.reports(ctx)
 		if err != nil {

@@ -75,18 +75,18 @@ func (o *Operator) Push(ctx context.Context, file string) (*Outcome, error) {
 		return nil, err
 	}
 	return o.publish(ctx, func(l Listing) (Version, error) {
-		v.Previous = l.lastTaken()
+		v.Previous = l.lastApplied()
 		return v, nil
 	})
 }
 
-// lastTaken passes over a newest version that no node runs, so that no rollback leads to it.
-func (l Listing) lastTaken() int {
+// lastApplied passes over a newest version that no node runs, so that no rollback leads to it.
+func (l Listing) lastApplied() int {
 	if len(l.Versions) == 0 {
 		return 0
 	}
 	newest := l.Versions[0]
-	if len(l.Nodes) == 0 || slices.ContainsFunc(l.Nodes, func(r Report) bool { return !r.answers(newest) || r.Refusal == "" }) {
+	if len(l.Nodes) == 0 || slices.ContainsFunc(l.Nodes, func(r Report) bool { return !r.isFor(newest) || r.Refusal == "" }) {
 		return newest.Number
 	}
 	return slices.MaxFunc(l.Nodes, func(a, b Report) int { return a.InForce - b.InForce }).InForce
@@ -115,8 +115,8 @@ func (l Listing) restore(number int) (Version, error) {
 		return Version{}, fmt.Errorf("version %d is not kept; %s", number, remedy)
 	}
 	v := l.Versions[at]
-	if v.fault != nil {
-		return Version{}, fmt.Errorf("version %d: %w", number, v.fault)
+	if v.decodeErr != nil {
+		return Version{}, fmt.Errorf("version %d: %w", number, v.decodeErr)
 	}
 	v.Restores = number
 	return v, nil
@@ -140,7 +140,7 @@ func (o *Operator) publish(ctx context.Context, choose func(Listing) (Version, e
 		v.Number = outcome.Version.Number + 1
 	}
 	// A file that was put into etcd as it is has the same digest, and is no version.
-	if outcome.Stored = outcome.Version.SHA256 != v.SHA256 || outcome.Version.fault != nil; outcome.Stored {
+	if outcome.Stored = outcome.Version.SHA256 != v.SHA256 || outcome.Version.decodeErr != nil; outcome.Stored {
 		if added, err := s.add(ctx, v); err != nil {
 			return nil, fmt.Errorf("%w. `fwd rollback --fleet --list` shows whether version %d was stored", explain(s.settings, s.endpoint, err), v.Number)
 		} else if !added {

@@ -14,32 +14,32 @@ import (
 )
 
 const (
-	// leaseTime is how long a report outlives its node.
-	leaseTime = 10 * time.Second
-	// heartbeat is how often a node looks at its report, and so finds a silent member.
-	heartbeat = 2 * time.Second
-	farewell  = time.Second
+	// leaseTTL is how long a report outlives its node.
+	leaseTTL = 10 * time.Second
+	// heartbeatInterval is how often a node looks at its report, and so finds a silent member.
+	heartbeatInterval = 2 * time.Second
+	revokeTimeout     = time.Second
 )
 
 // session is a follower's time with one member.
 type session struct {
 	*follower
 	*store
-	name    string
-	lease   clientv3.LeaseID
-	wroteAt int64 // etcd's revision, when the report was last written
-	empty   bool
-	usurped int // heartbeats in a row at which the report was another process's
+	name           string
+	lease          clientv3.LeaseID
+	reportRevision int64 // etcd's revision, when the report was last written
+	empty          bool
+	nameConflicts  int // heartbeats in a row at which the report was another process's
 }
 
-// attend follows one member until something fails. It starts from what is newest
+// runSession follows one member until something fails. It starts from what is newest
 // and never from where it left off, so a compaction or a restore loses nothing.
-func (f *follower) attend(ctx context.Context, settings *config.Etcd, endpoint string) error {
+func (f *follower) runSession(ctx context.Context, settings *config.Etcd, endpoint string) error {
 	// The client outlives ctx for the farewell, but a stop must not wait for a login.
-	life, end := context.WithCancel(context.WithoutCancel(ctx))
-	defer end()
-	detach := context.AfterFunc(ctx, end)
-	store, err := dial(life, settings, endpoint)
+	clientCtx, cancelClient := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancelClient()
+	detach := context.AfterFunc(ctx, cancelClient)
+	store, err := dial(clientCtx, settings, endpoint)
 	if detach(); err != nil {
 		return err
 	}
@@ -48,13 +48,13 @@ func (f *follower) attend(ctx context.Context, settings *config.Etcd, endpoint s
 	if err := s.fetch(ctx); err != nil {
 		return err
 	}
-	lease, err := s.client.Grant(ctx, int64(leaseTime.Seconds()))
+	lease, err := s.client.Grant(ctx, int64(leaseTTL.Seconds()))
 	if err != nil {
 		return err
 	}
 	s.lease = lease.ID
 	if err = s.watch(ctx); ctx.Err() != nil {
-		s.leave(life)
+		s.revokeLease(clientCtx)
 	}
 	return err
 }
@@ -72,11 +72,11 @@ func (s *session) watch(ctx context.Context) error {
 	opened, from := make(chan clientv3.WatchChan, 1), s.revision+1
 	go func() { opened <- s.client.Watch(ctx, s.versionKeys(), clientv3.WithPrefix(), clientv3.WithRev(from)) }()
 	var changes clientv3.WatchChan
-	ticker := time.NewTicker(heartbeat)
+	ticker := time.NewTicker(heartbeatInterval)
 	defer ticker.Stop()
-	err = s.publish(ctx)
+	err = s.writeReport(ctx)
 	for err == nil {
-		s.describe()
+		s.updateState()
 		select {
 		case <-ctx.Done():
 			err = ctx.Err()
@@ -91,10 +91,10 @@ func (s *session) watch(ctx context.Context) error {
 			if !held {
 				err = errors.New("it did not renew this node's lease")
 			}
-		case <-s.reported:
-			err = s.publish(ctx)
+		case <-s.reportChanged:
+			err = s.writeReport(ctx)
 		case <-ticker.C:
-			err = s.restoreReport(ctx)
+			err = s.checkReport(ctx)
 		}
 	}
 	return err
@@ -103,12 +103,12 @@ func (s *session) watch(ctx context.Context) error {
 func (s *session) fetch(ctx context.Context) error {
 	v, err := s.newest(ctx)
 	if s.empty = v.Number == 0; !s.empty {
-		s.offer(v)
+		s.sendLatest(v)
 	}
 	return err
 }
 
-func (s *session) publish(ctx context.Context) error {
+func (s *session) writeReport(ctx context.Context) error {
 	s.mu.Lock()
 	report := s.report
 	s.mu.Unlock()
@@ -119,7 +119,7 @@ func (s *session) publish(ctx context.Context) error {
 	}
 	written, err := s.client.Put(ctx, s.nodeKeys()+s.name, string(value), clientv3.WithLease(s.lease))
 	if err == nil {
-		s.wroteAt = written.Header.Revision
+		s.reportRevision = written.Header.Revision
 	}
 	return err
 }
@@ -128,8 +128,8 @@ func (s *session) publish(ctx context.Context) error {
 // backup, and the client resumes the watch at a revision that has yet to come.
 var errRestored = errors.New("it has gone back to an earlier revision")
 
-// restoreReport writes only if the report is gone or another's, so an idle fleet adds nothing to etcd's history.
-func (s *session) restoreReport(ctx context.Context) error {
+// checkReport writes only if the report is gone or another's, so an idle fleet adds nothing to etcd's history.
+func (s *session) checkReport(ctx context.Context) error {
 	found, err := s.client.Get(ctx, s.nodeKeys()+s.name)
 	switch {
 	case err != nil:
@@ -138,32 +138,32 @@ func (s *session) restoreReport(ctx context.Context) error {
 		return errRestored
 	case len(found.Kvs) == 0:
 	case found.Kvs[0].Lease != int64(s.lease):
-		s.usurped++
-	case found.Kvs[0].ModRevision < s.wroteAt: // other clients' writes may have raised the revision again
+		s.nameConflicts++
+	case found.Kvs[0].ModRevision < s.reportRevision: // other clients' writes may have raised the revision again
 		return errRestored
 	default:
-		s.usurped = 0
+		s.nameConflicts = 0
 		return nil
 	}
-	return s.publish(ctx)
+	return s.writeReport(ctx)
 }
 
-func (s *session) describe() {
+func (s *session) updateState() {
 	problem := ""
 	if s.empty {
 		problem = errEmpty(s.store.settings).Error()
-	} else if s.usurped > 1 { // once may be a predecessor's last word
+	} else if s.nameConflicts > 1 { // once may be a predecessor's last word
 		problem = fmt.Sprintf("another node also reports as %q; give each its own etcd.node", s.name)
 	}
 	s.setState(s.store.endpoint, problem)
 }
 
-func (s *session) leave(ctx context.Context) {
+func (s *session) revokeLease(ctx context.Context) {
 	s.mu.Lock()
-	stay := s.stay
+	keepReport := s.keepReport
 	s.mu.Unlock()
-	if !stay {
-		ctx, cancel := context.WithTimeout(ctx, farewell)
+	if !keepReport {
+		ctx, cancel := context.WithTimeout(ctx, revokeTimeout)
 		defer cancel()
 		_, _ = s.client.Revoke(ctx, s.lease) // or else it runs out
 	}

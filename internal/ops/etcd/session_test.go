@@ -21,8 +21,8 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// member is an etcd, empty at first, that renews a lease once, and then has lost it.
-type member struct {
+// fakeEtcd is an etcd, empty at first, that renews a lease once, and then has lost it.
+type fakeEtcd struct {
 	pb.UnimplementedAuthServer
 	pb.UnimplementedKVServer
 	pb.UnimplementedLeaseServer
@@ -31,13 +31,13 @@ type member struct {
 	found            atomic.Pointer[pb.RangeResponse] // by any read
 }
 
-func startMember(t *testing.T, options ...grpc.ServerOption) (*member, *config.Etcd) {
+func startFakeEtcd(t *testing.T, options ...grpc.ServerOption) (*fakeEtcd, *config.Etcd) {
 	listener, err := net.Listen("tcp4", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
-	m, server := new(member), grpc.NewServer(options...)
-	m.hold(0)
+	m, server := new(fakeEtcd), grpc.NewServer(options...)
+	m.setKeys(0)
 	pb.RegisterAuthServer(server, m)
 	pb.RegisterKVServer(server, m)
 	pb.RegisterLeaseServer(server, m)
@@ -47,41 +47,41 @@ func startMember(t *testing.T, options ...grpc.ServerOption) (*member, *config.E
 	return m, &config.Etcd{Endpoints: []string{listener.Addr().String()}, Prefix: "/fwd", User: "node", Password: []byte("n0de")}
 }
 
-func (m *member) Authenticate(context.Context, *pb.AuthenticateRequest) (*pb.AuthenticateResponse, error) {
+func (m *fakeEtcd) Authenticate(context.Context, *pb.AuthenticateRequest) (*pb.AuthenticateResponse, error) {
 	return &pb.AuthenticateResponse{Token: fmt.Sprint(m.logins.Add(1))}, nil
 }
 
-func (m *member) hold(revision int64, keys ...*mvccpb.KeyValue) {
+func (m *fakeEtcd) setKeys(revision int64, keys ...*mvccpb.KeyValue) {
 	m.found.Store(&pb.RangeResponse{Header: &pb.ResponseHeader{Revision: revision}, Kvs: keys})
 }
 
-func (m *member) Range(context.Context, *pb.RangeRequest) (*pb.RangeResponse, error) {
+func (m *fakeEtcd) Range(context.Context, *pb.RangeRequest) (*pb.RangeResponse, error) {
 	return m.found.Load(), nil
 }
 
-func (m *member) Put(context.Context, *pb.PutRequest) (*pb.PutResponse, error) {
+func (m *fakeEtcd) Put(context.Context, *pb.PutRequest) (*pb.PutResponse, error) {
 	return &pb.PutResponse{Header: m.found.Load().Header}, nil
 }
 
-func (*member) Txn(context.Context, *pb.TxnRequest) (*pb.TxnResponse, error) {
+func (*fakeEtcd) Txn(context.Context, *pb.TxnRequest) (*pb.TxnResponse, error) {
 	return nil, rpctypes.ErrGRPCRequestTooLarge
 }
 
-func (*member) Watch(stream pb.Watch_WatchServer) error {
+func (*fakeEtcd) Watch(stream pb.Watch_WatchServer) error {
 	<-stream.Context().Done()
 	return nil
 }
 
-func (*member) LeaseGrant(_ context.Context, r *pb.LeaseGrantRequest) (*pb.LeaseGrantResponse, error) {
+func (*fakeEtcd) LeaseGrant(_ context.Context, r *pb.LeaseGrantRequest) (*pb.LeaseGrantResponse, error) {
 	return &pb.LeaseGrantResponse{ID: 1, TTL: r.TTL}, nil
 }
 
-func (m *member) LeaseKeepAlive(stream pb.Lease_LeaseKeepAliveServer) (err error) {
+func (m *fakeEtcd) LeaseKeepAlive(stream pb.Lease_LeaseKeepAliveServer) (err error) {
 	for err == nil {
 		if _, err = stream.Recv(); err == nil {
 			answer := &pb.LeaseKeepAliveResponse{ID: 1}
 			if m.renewals.Add(1) == 1 {
-				answer.TTL = int64(leaseTime.Seconds())
+				answer.TTL = int64(leaseTTL.Seconds())
 			}
 			err = stream.Send(answer)
 		}
@@ -90,11 +90,11 @@ func (m *member) LeaseKeepAlive(stream pb.Lease_LeaseKeepAliveServer) (err error
 }
 
 func TestRenewingTheLeaseTakesNoFurtherLogin(t *testing.T) {
-	m, settings := startMember(t)
+	m, settings := startFakeEtcd(t)
 	f := &follower{log: zap.NewNop()}
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
-	if err := f.attend(ctx, settings, settings.Endpoints[0]); !strings.Contains(err.Error(), "lease") {
+	if err := f.runSession(ctx, settings, settings.Endpoints[0]); !strings.Contains(err.Error(), "lease") {
 		t.Errorf("the lost lease should end the session, but: %v", err)
 	}
 	const streams = 2 // the watch and the lease
@@ -111,7 +111,7 @@ func TestAnExpiredTokenIsReplaced(t *testing.T) {
 		}
 		return handle(ctx, request)
 	}
-	m, settings := startMember(t, grpc.UnaryInterceptor(refuseFirstToken))
+	m, settings := startFakeEtcd(t, grpc.UnaryInterceptor(refuseFirstToken))
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
 	defer cancel()
 	o := &Operator{node: &config.Config{Etcd: settings}}
@@ -122,7 +122,7 @@ func TestAnExpiredTokenIsReplaced(t *testing.T) {
 
 func TestAVersionBeyondTheServersLimitNamesThatLimit(t *testing.T) {
 	for _, transportLimit := range []int{1 << 10, 1 << 20} {
-		_, settings := startMember(t, grpc.MaxRecvMsgSize(transportLimit))
+		_, settings := startFakeEtcd(t, grpc.MaxRecvMsgSize(transportLimit))
 		o := &Operator{node: &config.Config{Etcd: settings}}
 		_, err := o.publish(t.Context(), func(Listing) (Version, error) { return Version{SHA256: "new", text: make([]byte, 2<<10)}, nil })
 		if err == nil || !strings.Contains(err.Error(), "--max-request-bytes") {
@@ -132,29 +132,29 @@ func TestAVersionBeyondTheServersLimitNamesThatLimit(t *testing.T) {
 }
 
 func TestTheHeartbeatNoticesARestore(t *testing.T) {
-	m, settings := startMember(t)
+	m, settings := startFakeEtcd(t)
 	connected, err := dial(t.Context(), settings, settings.Endpoints[0])
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer connected.close()
 	s := &session{follower: new(follower), store: connected, lease: 1}
-	m.hold(50)
-	if err := errors.Join(s.fetch(t.Context()), s.publish(t.Context())); err != nil {
+	m.setKeys(50)
+	if err := errors.Join(s.fetch(t.Context()), s.writeReport(t.Context())); err != nil {
 		t.Fatal(err)
 	}
 	for _, c := range []struct {
 		revision, report int64
 		want             error
 	}{{50, 50, nil}, {90, 50, nil}, {20, 10, errRestored}, {90, 10, errRestored}} {
-		m.hold(c.revision, &mvccpb.KeyValue{Lease: 1, ModRevision: c.report})
-		if err := s.restoreReport(t.Context()); !errors.Is(err, c.want) {
+		m.setKeys(c.revision, &mvccpb.KeyValue{Lease: 1, ModRevision: c.report})
+		if err := s.checkReport(t.Context()); !errors.Is(err, c.want) {
 			t.Errorf("at revision %d, with the report of %d: %v, want %v", c.revision, c.report, err, c.want)
 		}
 	}
 }
 
-func TestARefusedCertificateIsSuspectedWithoutItsAlert(t *testing.T) {
+func TestTLSErrorsPointToTheCertificate(t *testing.T) {
 	for _, cause := range []string{"remote error: tls: bad certificate", "write: broken pipe", "read: connection reset by peer"} {
 		if err := explain(&config.Etcd{TLS: true}, "member", errors.New(cause)); !strings.Contains(err.Error(), "cert_file") {
 			t.Errorf("got %v", err)

@@ -92,7 +92,7 @@ type storedReport struct {
 	Report
 }
 
-func (r Report) answers(v Version) bool { return r.Seen == v.Number && r.SHA256 == v.SHA256 }
+func (r Report) isFor(v Version) bool { return r.Seen == v.Number && r.SHA256 == v.SHA256 }
 
 // reports are sorted by node. One that cannot be read has seen no version.
 func (s *store) reports(ctx context.Context) ([]Report, error) {

@@ -10,9 +10,9 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// stalePatience is how long a node that started from its copy waits for etcd
+// firstAnswerTimeout is how long a node that started from its copy waits for etcd
 // before it draws traffic all the same.
-const stalePatience = 3 * time.Second
+const firstAnswerTimeout = 3 * time.Second
 
 // Subscription is a running node's part in a configuration from etcd. It is for
 // one goroutine. A nil one is that of a node whose file has the pools and services.
@@ -21,11 +21,11 @@ type Subscription struct {
 	cfg      *config.Config
 	follower *follower // nil until Start
 	apply    func(Version) error
-	heard    func()
+	onAnswer func()
 	inForce  Version
 	newest   Version
 	refusal  string // why newest is not in force
-	unkept   error  // why inForce has no copy
+	saveErr  error  // why inForce has no copy
 }
 
 // Subscribe adds the shared keys to a node's file, if that has etcd.
@@ -33,7 +33,7 @@ func Subscribe(ctx context.Context, node *config.Config, log *zap.Logger) (s *Su
 	if node.Etcd == nil {
 		return nil, node, nil
 	}
-	err = first(ctx, node, func(v Version, joined *config.Config) error {
+	err = findStartVersion(ctx, node, func(v Version, joined *config.Config) error {
 		s, cfg = &Subscription{log: log, inForce: v}, joined
 		return nil
 	})
@@ -41,10 +41,10 @@ func Subscribe(ctx context.Context, node *config.Config, log *zap.Logger) (s *Su
 }
 
 // FallBack looks for a version that adopt takes, when the first did not suit the host.
-func (s *Subscription) FallBack(ctx context.Context, node *config.Config, adopt func(*config.Config) error) error {
-	return first(ctx, node, func(v Version, joined *config.Config) error {
+func (s *Subscription) FallBack(ctx context.Context, node *config.Config, configure func(*config.Config) error) error {
+	return findStartVersion(ctx, node, func(v Version, joined *config.Config) error {
 		s.inForce = v
-		return adopt(joined)
+		return configure(joined)
 	})
 }
 
@@ -69,15 +69,15 @@ func (s *Subscription) Configure(cfg *config.Config) {
 // Start comes after the take-over: until then the copy and the report may be a
 // predecessor's. apply puts a version in force whole, or changes nothing. heard
 // is called, from any goroutine and maybe often, once etcd has answered or had its time.
-func (s *Subscription) Start(apply func(Version) error, heard func()) {
-	s.apply, s.heard, s.newest = apply, heard, s.inForce
-	time.AfterFunc(stalePatience, heard)
+func (s *Subscription) Start(apply func(Version) error, onAnswer func()) {
+	s.apply, s.onAnswer, s.newest = apply, onAnswer, s.inForce
+	time.AfterFunc(firstAnswerTimeout, onAnswer)
 	s.follower = follow(s.cfg.Etcd, s.inForce, s.log)
-	_ = s.KeepCopy() // it is logged, and in the status
+	_ = s.SaveLastGood() // it is logged, and in the status
 }
 
 // Stop withdraws the node's report, unless a successor is to take it over.
-func (s *Subscription) Stop(succeeded bool) { s.follower.Stop(succeeded) }
+func (s *Subscription) Stop(hasSuccessor bool) { s.follower.Stop(hasSuccessor) }
 
 // Versions gives what Receive takes.
 func (s *Subscription) Versions() <-chan Version {
@@ -89,42 +89,42 @@ func (s *Subscription) Versions() <-chan Version {
 
 // Receive applies a version that is new to the node.
 func (s *Subscription) Receive(v Version) {
-	defer s.heard()
+	defer s.onAnswer()
 	if !v.same(s.newest) {
-		s.try(v)
+		s.tryApply(v)
 	}
 }
 
 // RetryRefused follows a reload, which may have supplied what the newest version lacked.
 func (s *Subscription) RetryRefused() {
 	if s != nil && s.refusal != "" {
-		s.try(s.newest)
+		s.tryApply(s.newest)
 	}
 }
 
-func (s *Subscription) try(v Version) {
-	began := time.Now()
+func (s *Subscription) tryApply(v Version) {
+	start := time.Now()
 	s.newest, s.refusal = v, ""
 	if err := s.apply(v); err != nil {
 		s.refusal = err.Error()
 		s.log.Error("version refused; the previous configuration stays", zap.Int("version", v.Number), zap.Error(err))
 	} else {
 		s.inForce = v
-		s.log.Info("applied a version from etcd", zap.Int("version", v.Number), zap.Duration("took", time.Since(began)))
-		_ = s.KeepCopy() // it is logged, and in the status
+		s.log.Info("applied a version from etcd", zap.Int("version", v.Number), zap.Duration("took", time.Since(start)))
+		_ = s.SaveLastGood() // it is logged, and in the status
 	}
 	s.follower.Report(s.inForce, v, s.refusal)
 }
 
-// KeepCopy stores the version in force, which the next process starts from.
-func (s *Subscription) KeepCopy() error {
+// SaveLastGood stores the version in force, which the next process starts from.
+func (s *Subscription) SaveLastGood() error {
 	if s == nil {
 		return nil
 	}
-	if s.unkept = keep(s.cfg, s.inForce); s.unkept != nil {
-		s.log.Warn("a restart would begin with an older version, or need etcd", zap.Error(s.unkept))
+	if s.saveErr = saveLastGood(s.cfg, s.inForce); s.saveErr != nil {
+		s.log.Warn("a restart would begin with an older version, or need etcd", zap.Error(s.saveErr))
 	}
-	return s.unkept
+	return s.saveErr
 }
 
 // Status is nil for a nil subscription.
@@ -133,8 +133,8 @@ func (s *Subscription) Status() *admin.Etcd {
 		return nil
 	}
 	status := &admin.Etcd{InForce: s.inForce.Number, Seen: s.newest.Number, Refusal: s.refusal}
-	if status.Node, status.Endpoint, status.Problem = s.follower.State(); status.Problem == "" && s.unkept != nil {
-		status.Problem = s.unkept.Error()
+	if status.Node, status.Endpoint, status.Problem = s.follower.State(); status.Problem == "" && s.saveErr != nil {
+		status.Problem = s.saveErr.Error()
 	}
 	return status
 }

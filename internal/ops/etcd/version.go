@@ -36,8 +36,8 @@ type Version struct {
 	Restores int    `json:"restores,omitempty"`
 	SHA256   string `json:"sha256"`
 
-	text  []byte
-	fault error // why the stored value cannot be read
+	text      []byte
+	decodeErr error // why the stored value cannot be read
 }
 
 type header struct {
@@ -58,9 +58,9 @@ func decode(value []byte) Version {
 	var h header
 	switch err := json.Unmarshal(line, &h); {
 	case h.Format > format:
-		return Version{SHA256: digest(value), fault: fmt.Errorf("a newer fwd stored it in format %d, and this one reads %d; upgrade fwd", h.Format, format)}
+		return Version{SHA256: digest(value), decodeErr: fmt.Errorf("a newer fwd stored it in format %d, and this one reads %d; upgrade fwd", h.Format, format)}
 	case err != nil || h.Format != format || h.SHA256 != digest(text):
-		return Version{SHA256: digest(value), fault: errDamaged}
+		return Version{SHA256: digest(value), decodeErr: errDamaged}
 	}
 	h.text = text
 	return h.Version
@@ -76,8 +76,8 @@ func (v Version) same(other Version) bool {
 // For returns what a node would run with this version.
 func (v Version) For(node *config.Config) (*config.Config, error) {
 	name := fmt.Sprintf("version %d", v.Number)
-	if v.fault != nil {
-		return nil, fmt.Errorf("%s: %w", name, v.fault)
+	if v.decodeErr != nil {
+		return nil, fmt.Errorf("%s: %w", name, v.decodeErr)
 	}
 	cfg, err := node.Join(name, v.text)
 	if err != nil {

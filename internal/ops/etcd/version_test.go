@@ -34,22 +34,22 @@ func expectError(t *testing.T, err error, part string) {
 
 func TestTheStoredFormatStaysReadable(t *testing.T) {
 	value := `{"format":1,"number":7,"prefix":"/fwd","sha256":"` + digest([]byte(shared)) + "\"}\n" + shared
-	if v := decode([]byte(value)); v.fault != nil || !v.same(version(7, 0)) || string(v.text) != shared {
+	if v := decode([]byte(value)); v.decodeErr != nil || !v.same(version(7, 0)) || string(v.text) != shared {
 		t.Errorf("%+v", v)
 	}
 	for end := range value {
-		if v := decode([]byte(value[:end])); !errors.Is(v.fault, errDamaged) {
+		if v := decode([]byte(value[:end])); !errors.Is(v.decodeErr, errDamaged) {
 			t.Fatalf("cut off at %d: %+v", end, v)
 		}
 	}
-	expectError(t, decode([]byte(`{"format":2,"number":"other"}`)).fault, "upgrade fwd")
+	expectError(t, decode([]byte(`{"format":2,"number":"other"}`)).decodeErr, "upgrade fwd")
 }
 
 func FuzzDecode(f *testing.F) {
 	value, _ := version(1, 0).encode()
 	f.Add(value)
 	f.Fuzz(func(t *testing.T, value []byte) {
-		if v := decode(value); v.fault == nil && v.SHA256 != digest(v.text) {
+		if v := decode(value); v.decodeErr == nil && v.SHA256 != digest(v.text) {
 			t.Errorf("%+v", v)
 		}
 	})
@@ -57,14 +57,14 @@ func FuzzDecode(f *testing.F) {
 
 func TestACopyServesOnlyItsOwnPrefix(t *testing.T) {
 	cfg := node(t, "dataplane: {interfaces: [eth0]}")
-	if err := keep(cfg, version(7, 6)); err != nil {
+	if err := saveLastGood(cfg, version(7, 6)); err != nil {
 		t.Fatal(err)
 	}
-	if v, err := readCopy(cfg); err != nil || !v.same(version(7, 6)) {
+	if v, err := readLastGood(cfg); err != nil || !v.same(version(7, 6)) {
 		t.Errorf("%+v, %v", v, err)
 	}
 	cfg.Etcd.Prefix = "/other"
-	_, err := readCopy(cfg)
+	_, err := readLastGood(cfg)
 	expectError(t, err, `prefix "/fwd"`)
 }
 

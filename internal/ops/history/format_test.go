@@ -6,7 +6,7 @@ import (
 	"example.com/fwd/internal/lab/formattest"
 )
 
-func TestTheFirstFormatIsReadAsEver(t *testing.T) {
+func TestReadsV1Format(t *testing.T) {
 	formattest.JSON[index](t, "testdata/v1/history/index.json")
 	h, err := Open("testdata/v1")
 	check(t, err)

@@ -46,10 +46,10 @@ type entry struct {
 // History is for one goroutine. What it cannot store, it remembers until the
 // process ends.
 type History struct {
-	dir     string
-	entries []*entry // the most recently in force first
-	highest int
-	foreign bool // the folder is a newer fwd's, and is left alone
+	dir         string
+	entries     []*entry // the most recently in force first
+	highest     int
+	newerFormat bool // the folder is a newer fwd's, and is left alone
 }
 
 // Open reads the history in a state folder. It is usable even after an error.
@@ -69,7 +69,7 @@ func Open(stateDir string) (*History, error) {
 	}
 	var stored index
 	err = json.Unmarshal(data, &stored)
-	if h.foreign = stored.Version > version; h.foreign {
+	if h.newerFormat = stored.Version > version; h.newerFormat {
 		return h, fmt.Errorf("a newer fwd wrote %s in format %d, and this one reads %d", h.indexFile(), stored.Version, version)
 	}
 	if err != nil || stored.Version != version || slices.ContainsFunc(stored.Revisions, func(e *entry) bool { return e == nil || e.Number < 1 }) {
@@ -84,7 +84,7 @@ func Open(stateDir string) (*History, error) {
 
 func (h *History) indexFile() string { return filepath.Join(h.dir, "index.json") }
 
-func (h *History) copyOf(e *entry) string {
+func (h *History) copyPath(e *entry) string {
 	return filepath.Join(h.dir, strconv.Itoa(e.Number)+".yaml")
 }
 
@@ -112,9 +112,9 @@ func (h *History) Add(source config.Source, summary string) error {
 	return h.save(all[kept:])
 }
 
-// Returned notes that a revision that Find gave is in force again.
-func (h *History) Returned(number int) error {
-	at := h.place(number)
+// MarkRolledBack notes that a revision that Find gave is in force again.
+func (h *History) MarkRolledBack(number int) error {
+	at := h.indexOf(number)
 	e := h.entries[at]
 	e.AppliedAt = time.Now()
 	h.entries = slices.Insert(slices.Delete(h.entries, at, at+1), 0, e)
@@ -123,12 +123,12 @@ func (h *History) Returned(number int) error {
 
 // save writes copies before the index names them, and removes them after.
 func (h *History) save(dropped []*entry) error {
-	if h.foreign {
+	if h.newerFormat {
 		return nil
 	}
 	for _, e := range h.entries {
 		if e.unsaved != nil {
-			if err := atomicfile.WriteFile(h.copyOf(e), e.unsaved); err != nil {
+			if err := atomicfile.WriteFile(h.copyPath(e), e.unsaved); err != nil {
 				return err
 			}
 			e.unsaved = nil
@@ -142,12 +142,12 @@ func (h *History) save(dropped []*entry) error {
 		return err
 	}
 	for _, e := range dropped {
-		_ = os.Remove(h.copyOf(e)) // one that stays does no harm
+		_ = os.Remove(h.copyPath(e)) // one that stays does no harm
 	}
 	return nil
 }
 
-func (h *History) place(number int) int {
+func (h *History) indexOf(number int) int {
 	return slices.IndexFunc(h.entries, func(e *entry) bool { return e.Number == number })
 }
 
@@ -156,18 +156,18 @@ func (h *History) place(number int) int {
 func (h *History) Find(number int) (config.Source, int, error) {
 	current := h.entries[0]
 	if number == 0 {
-		if number = current.Replaced; h.place(number) < 0 {
+		if number = current.Replaced; h.indexOf(number) < 0 {
 			return config.Source{}, 0, fmt.Errorf("no configuration from before revision %d is kept; see `fwd rollback --list`", current.Number)
 		}
 	}
-	at := h.place(number)
+	at := h.indexOf(number)
 	if at < 0 {
 		return config.Source{}, 0, fmt.Errorf("revision %d is not kept; choose one from `fwd rollback --list`", number)
 	} else if at == 0 {
 		return config.Source{}, 0, fmt.Errorf("revision %d is in force already; choose another from `fwd rollback --list`", number)
 	}
 	e := h.entries[at]
-	source := config.Source{File: h.copyOf(e), Dir: e.Dir, Text: e.unsaved}
+	source := config.Source{File: h.copyPath(e), Dir: e.Dir, Text: e.unsaved}
 	if e.unsaved == nil {
 		read, err := config.Read(source.File)
 		if err != nil {
@@ -187,7 +187,7 @@ func (h *History) List() []admin.Revision {
 	for i, e := range h.entries {
 		list[i] = admin.Revision{Number: e.Number, AppliedAt: e.AppliedAt, InForce: i == 0, Replaced: e.Replaced, Summary: e.Summary}
 		if e.unsaved == nil {
-			list[i].Copy = h.copyOf(e)
+			list[i].Copy = h.copyPath(e)
 		}
 	}
 	return list

@@ -16,8 +16,8 @@ func check(t *testing.T, err error) {
 	}
 }
 
-// after opens a history and applies a file for each letter.
-func after(t *testing.T, dir, letters string) *History {
+// openWith opens a history and applies a file for each letter.
+func openWith(t *testing.T, dir, letters string) *History {
 	t.Helper()
 	h, err := Open(dir)
 	check(t, err)
@@ -27,14 +27,14 @@ func after(t *testing.T, dir, letters string) *History {
 	return h
 }
 
-func expectBack(t *testing.T, h *History, want string) {
+func expectRollback(t *testing.T, h *History, want string) {
 	t.Helper()
 	source, number, err := h.Find(0)
 	check(t, err)
 	if string(source.Text) != want || source.Dir != "/etc/fwd" {
 		t.Fatalf("went back to %q in %s, want %q", source.Text, source.Dir, want)
 	}
-	check(t, h.Returned(number))
+	check(t, h.MarkRolledBack(number))
 }
 
 func expectRefused(t *testing.T, h *History, number int, want string) {
@@ -44,12 +44,12 @@ func expectRefused(t *testing.T, h *History, number int, want string) {
 	}
 }
 
-func TestFiveStepsBackOutliveARestart(t *testing.T) {
+func TestFiveRollbacksWorkAfterRestart(t *testing.T) {
 	dir := t.TempDir()
-	after(t, dir, "abccdefgh")
-	h := after(t, dir, "h")
+	openWith(t, dir, "abccdefgh")
+	h := openWith(t, dir, "h")
 	for _, want := range "gfedc" {
-		expectBack(t, h, string(want))
+		expectRollback(t, h, string(want))
 	}
 	expectRefused(t, h, 0, "no configuration from before revision 3")
 	expectRefused(t, h, 2, "not kept")
@@ -61,22 +61,22 @@ func TestFiveStepsBackOutliveARestart(t *testing.T) {
 
 func TestTheGoodRevisionOutlastsFailedAttempts(t *testing.T) {
 	dir := t.TempDir()
-	after(t, dir, "a")
+	openWith(t, dir, "a")
 	for _, bad := range "bcdefghi" {
-		expectBack(t, after(t, dir, string(bad)), "a")
+		expectRollback(t, openWith(t, dir, string(bad)), "a")
 	}
 }
 
 func TestAnEditedCopyIsRefused(t *testing.T) {
-	h := after(t, t.TempDir(), "ab")
+	h := openWith(t, t.TempDir(), "ab")
 	check(t, os.WriteFile(h.List()[1].Copy, []byte("x"), 0o600))
 	expectRefused(t, h, 1, "has changed")
 }
 
-func TestAnUnusableIndexCostsNoCopy(t *testing.T) {
+func TestUnusableIndexKeepsCopies(t *testing.T) {
 	for index, want := range map[string]string{"{": "damaged", `{"version":1,"revisions":[null]}`: "damaged", `{"version":2}`: "newer fwd"} {
 		dir := t.TempDir()
-		old := after(t, dir, "a")
+		old := openWith(t, dir, "a")
 		check(t, os.WriteFile(old.indexFile(), []byte(index), 0o600))
 		h, err := Open(dir)
 		if err == nil || !strings.Contains(err.Error(), want) {
@@ -84,7 +84,7 @@ func TestAnUnusableIndexCostsNoCopy(t *testing.T) {
 		}
 		check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte("b")}, ""))
 		check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte("c")}, ""))
-		expectBack(t, h, "b")
+		expectRollback(t, h, "b")
 		if text, _ := os.ReadFile(old.List()[0].Copy); string(text) != "a" {
 			t.Errorf("%s: the first copy now holds %q", index, text)
 		}
@@ -94,9 +94,9 @@ func TestAnUnusableIndexCostsNoCopy(t *testing.T) {
 	}
 }
 
-func TestWhatCannotBeSavedIsRemembered(t *testing.T) {
+func TestUnsavedRevisionsStayInMemory(t *testing.T) {
 	dir := t.TempDir()
-	h := after(t, dir, "")
+	h := openWith(t, dir, "")
 	check(t, os.WriteFile(h.dir, nil, 0o600)) // in the folder's way
 	for _, text := range []string{"a", "b"} {
 		if h.Add(config.Source{Dir: "/etc/fwd", Text: []byte(text)}, "") == nil {
@@ -104,8 +104,8 @@ func TestWhatCannotBeSavedIsRemembered(t *testing.T) {
 		}
 	}
 	check(t, os.Remove(h.dir))
-	expectBack(t, h, "a")
-	if list := after(t, dir, "").List(); len(list) != 2 || list[0].Number != 1 {
+	expectRollback(t, h, "a")
+	if list := openWith(t, dir, "").List(); len(list) != 2 || list[0].Number != 1 {
 		t.Errorf("once the folder is usable, it holds %+v", list)
 	}
 }

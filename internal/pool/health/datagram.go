@@ -16,23 +16,23 @@ const maxDatagram = 1 << 16
 var datagrams = sync.Pool{New: func() any { return new([maxDatagram]byte) }}
 
 // exchange sends one datagram and has judge look at the first reply.
-func (p *Prober) exchange(conn net.Conn, request []byte, judge func(reply []byte) error) error {
+func (p *Prober) exchange(conn net.Conn, request []byte, checkReply func(reply []byte) error) error {
 	if p.check.ProxyProtocol {
-		request = append([]byte(localHeader), request...)
+		request = append([]byte(localProxyHeader), request...)
 	}
 	if _, err := conn.Write(request); err != nil {
-		return beforeContact(err)
+		return connectError(err)
 	}
 	buffer := datagrams.Get().(*[maxDatagram]byte)
 	defer datagrams.Put(buffer)
 	n, err := conn.Read(buffer[:])
 	if err != nil {
-		return beforeContact(err)
+		return connectError(err)
 	}
-	return judge(buffer[:n])
+	return checkReply(buffer[:n])
 }
 
-func (p *Prober) askUDP(conn net.Conn) error {
+func (p *Prober) checkUDP(conn net.Conn) error {
 	return p.exchange(conn, p.check.Send, func(reply []byte) error {
 		if !bytes.Contains(reply, p.check.Expect) {
 			return Refusal("reply %s does not contain %s", quote(string(reply)), quote(string(p.check.Expect)))
@@ -41,11 +41,11 @@ func (p *Prober) askUDP(conn net.Conn) error {
 	})
 }
 
-func (p *Prober) askDNS(conn net.Conn) error {
+func (p *Prober) checkDNS(conn net.Conn) error {
 	query := new(dns.Msg).SetQuestion(dns.Fqdn(p.check.Query), dns.StringToType[p.check.QueryType])
 	request, err := query.Pack()
 	if err != nil {
-		return failure{fmt.Sprintf("health.query is unusable: %v", err), ErrInconclusive}
+		return probeError{fmt.Sprintf("health.query is unusable: %v", err), ErrInconclusive}
 	}
 	return p.exchange(conn, request, func(packed []byte) error {
 		var reply dns.Msg

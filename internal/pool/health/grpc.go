@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc/status"
 )
 
-// askGRPC calls grpc.health.v1.Health/Check on the given connection alone.
-func (p *Prober) askGRPC(ctx context.Context, conn net.Conn, target Target) error {
+// checkGRPC calls grpc.health.v1.Health/Check on the given connection alone.
+func (p *Prober) checkGRPC(ctx context.Context, conn net.Conn, target Target) error {
 	security := insecure.NewCredentials()
 	if p.check.TLS {
 		security = credentials.NewTLS(p.tlsConfig())
@@ -36,14 +36,14 @@ func (p *Prober) askGRPC(ctx context.Context, conn net.Conn, target Target) erro
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxBody)),
 	)
 	if err != nil {
-		return failure{fmt.Sprintf("cannot make a gRPC client: %v", err), ErrInconclusive}
+		return probeError{fmt.Sprintf("cannot make a gRPC client: %v", err), ErrInconclusive}
 	}
 	defer client.Close()
 
 	reply, err := healthpb.NewHealthClient(client).Check(ctx, &healthpb.HealthCheckRequest{Service: p.check.Service})
 	switch code := status.Code(err); {
 	case err != nil && (code == codes.DeadlineExceeded || ctx.Err() != nil):
-		return afterContact("gRPC call", context.DeadlineExceeded)
+		return exchangeError("gRPC call", context.DeadlineExceeded)
 	case err != nil:
 		return Refusal("gRPC error %s: %s", code, quote(status.Convert(err).Message()))
 	case reply.GetStatus() != healthpb.HealthCheckResponse_SERVING:

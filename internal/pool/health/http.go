@@ -21,52 +21,52 @@ const (
 	userAgent   = "fwd-health"
 )
 
-// askHTTP speaks on the connection itself, so no proxy, redirect or connection
+// checkHTTP speaks on the connection itself, so no proxy, redirect or connection
 // cache can put another server in the backend's place.
-func (p *Prober) askHTTP(conn net.Conn, target Target) error {
+func (p *Prober) checkHTTP(conn net.Conn, target Target) error {
 	host := cmp.Or(p.check.Host, target.authority())
 	if p.check.Type == config.HealthHTTPS {
 		settings := p.tlsConfig()
 		settings.ServerName = cmp.Or(p.check.SNI, withoutPort(host))
 		secure := tls.Client(conn, settings)
 		if err := secure.Handshake(); err != nil {
-			return afterContact("TLS handshake", err)
+			return exchangeError("TLS handshake", err)
 		}
 		defer secure.Close()
 		conn = secure
 	}
 	request, err := http.NewRequest(http.MethodGet, "http://"+target.Addr.String()+p.check.Path, nil)
 	if err != nil {
-		return failure{fmt.Sprintf("health.path is unusable: %v", err), ErrInconclusive}
+		return probeError{fmt.Sprintf("health.path is unusable: %v", err), ErrInconclusive}
 	}
 	request.Host = host
 	request.Close = true
 	request.Header.Set("User-Agent", userAgent)
 	if err := request.Write(conn); err != nil {
-		return afterContact("request", err)
+		return exchangeError("request", err)
 	}
 	reader := bufio.NewReader(io.LimitReader(conn, maxResponse))
 	for {
 		response, err := http.ReadResponse(reader, request) //nolint:bodyclose // Close would read the whole body; the caller closes the connection.
 		if err != nil {
-			return afterContact("response", err)
+			return exchangeError("response", err)
 		}
 		if interim := response.StatusCode < http.StatusOK && !p.expects(response.StatusCode); !interim {
-			return p.judge(response)
+			return p.checkResponse(response)
 		}
 	}
 }
 
-func (p *Prober) judge(response *http.Response) error {
+func (p *Prober) checkResponse(response *http.Response) error {
 	if !p.expects(response.StatusCode) {
-		return Refusal("status %d, expected %s", response.StatusCode, describe(p.check.ExpectStatus))
+		return Refusal("status %d, expected %s", response.StatusCode, formatRanges(p.check.ExpectStatus))
 	}
 	if p.check.ExpectBody == nil {
 		return nil
 	}
 	body, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
 	if err != nil {
-		return afterContact("body", err)
+		return exchangeError("body", err)
 	}
 	if !p.check.ExpectBody.Match(body) {
 		return Refusal("body %s does not match %s", quote(string(body)), quote(p.check.ExpectBody.String()))
@@ -80,7 +80,7 @@ func (p *Prober) expects(status int) bool {
 	})
 }
 
-func describe(ranges []config.StatusRange) string {
+func formatRanges(ranges []config.StatusRange) string {
 	parts := make([]string, len(ranges))
 	for i, r := range ranges {
 		parts[i] = strconv.Itoa(r.First)

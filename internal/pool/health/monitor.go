@@ -25,7 +25,7 @@ type Monitor struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	report func(Result)
-	vigil  vigil
+	freeze freezeDetector
 
 	mu    sync.Mutex
 	plan  Plan
@@ -52,7 +52,7 @@ func (m *Monitor) Update(plan Plan) {
 	defer m.mu.Unlock()
 	m.plan = plan
 	if time.Until(m.due) > plan.Interval+plan.Jitter && m.timer.Stop() {
-		m.schedule(time.Now().Add(upTo(plan.Interval)))
+		m.scheduleLocked(time.Now().Add(randomUpTo(plan.Interval)))
 	}
 }
 
@@ -65,54 +65,54 @@ func (m *Monitor) Stop() {
 	m.timer.Stop()
 }
 
-// turnstile holds probes back while the process is short of CPU time. Thousands
+// probeGate holds probes back while the process is short of CPU time. Thousands
 // of runnable ones would stand before every command and reload, and spend their
 // timeouts in that queue. No probe holds a place while it waits for a backend.
-var turnstile = make(chan struct{}, 16)
+var probeGate = make(chan struct{}, 16)
 
-func awaitTurn() {
-	turnstile <- struct{}{}
+func yieldToOthers() {
+	probeGate <- struct{}{}
 	runtime.Gosched() // whatever is runnable goes first
-	<-turnstile
+	<-probeGate
 }
 
 func (m *Monitor) probe() {
-	awaitTurn()
+	yieldToOthers()
 	m.mu.Lock()
 	plan := m.plan
 	m.mu.Unlock()
 
 	result := Run(m.ctx, plan.Timeout, plan.Probe)
 	if m.ctx.Err() == nil {
-		m.report(m.vigil.judge(m.ctx, plan, result))
+		m.report(m.freeze.classify(m.ctx, plan, result))
 	}
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.ctx.Err() == nil {
-		m.schedule(result.At.Add(m.gapAfter(result)))
+		m.scheduleLocked(result.At.Add(m.nextIntervalLocked(result)))
 	}
 }
 
-func (m *Monitor) gapAfter(result Result) time.Duration {
+func (m *Monitor) nextIntervalLocked(result Result) time.Duration {
 	switch {
 	case m.known:
-		return m.plan.Interval - m.plan.Jitter + upTo(2*m.plan.Jitter)
+		return m.plan.Interval - m.plan.Jitter + randomUpTo(2*m.plan.Jitter)
 	case result.Outcome == Inconclusive:
 		return min(m.plan.Interval, firstRetry)
 	}
 	// First probes come in a burst; a random phase spreads the later ones.
 	m.known = true
-	return upTo(m.plan.Interval)
+	return randomUpTo(m.plan.Interval)
 }
 
-func (m *Monitor) schedule(due time.Time) {
+func (m *Monitor) scheduleLocked(due time.Time) {
 	m.due = due
 	m.timer.Reset(time.Until(due))
 }
 
-// upTo returns a random duration above zero and at most limit, or zero.
-func upTo(limit time.Duration) time.Duration {
+// randomUpTo returns a random duration above zero and at most limit, or zero.
+func randomUpTo(limit time.Duration) time.Duration {
 	if limit <= 0 {
 		return 0
 	}

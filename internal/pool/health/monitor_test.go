@@ -125,7 +125,7 @@ func TestAnInconclusiveFirstProbeIsRepeatedSoon(t *testing.T) {
 	})
 }
 
-func TestOurOwnStallCountsAgainstNobody(t *testing.T) {
+func TestOwnStallIsInconclusive(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		got := Run(t.Context(), time.Second, func(ctx context.Context) error {
 			time.Sleep(5 * time.Second)

@@ -14,9 +14,9 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// localHeader is the PROXY protocol's version 2 header with the command LOCAL
+// localProxyHeader is the PROXY protocol's version 2 header with the command LOCAL
 // and no addresses, which section 2.2 of its specification provides for checks.
-const localHeader = "\r\n\r\n\x00\r\nQUIT\n" + "\x20\x00\x00\x00"
+const localProxyHeader = "\r\n\r\n\x00\r\nQUIT\n" + "\x20\x00\x00\x00"
 
 // Target is where a probe goes.
 type Target struct {
@@ -56,34 +56,34 @@ func (p *Prober) For(target Target) Probe {
 		dialer := net.Dialer{KeepAlive: -1}
 		conn, err := dialer.DialContext(ctx, network, target.Addr.String())
 		if err != nil {
-			return beforeContact(err)
+			return connectError(err)
 		}
 		defer conn.Close()
 		defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
 		if network == "tcp" && p.check.ProxyProtocol {
-			if _, err := io.WriteString(conn, localHeader); err != nil {
-				return afterContact("PROXY header", err)
+			if _, err := io.WriteString(conn, localProxyHeader); err != nil {
+				return exchangeError("PROXY header", err)
 			}
 		}
-		listening := &listeningConn{Conn: conn}
-		return listening.classify(p.converse(ctx, listening, target))
+		tracked := &trackingConn{Conn: conn}
+		return tracked.classify(p.runCheck(ctx, tracked, target))
 	}
 }
 
-func (p *Prober) converse(ctx context.Context, conn net.Conn, target Target) error {
+func (p *Prober) runCheck(ctx context.Context, conn net.Conn, target Target) error {
 	switch p.check.Type {
 	case config.HealthTCP:
 		return nil
 	case config.HealthHTTP, config.HealthHTTPS:
-		return p.askHTTP(conn, target)
+		return p.checkHTTP(conn, target)
 	case config.HealthGRPC:
-		return p.askGRPC(ctx, conn, target)
+		return p.checkGRPC(ctx, conn, target)
 	case config.HealthUDP:
-		return p.askUDP(conn)
+		return p.checkUDP(conn)
 	case config.HealthDNS:
-		return p.askDNS(conn)
+		return p.checkDNS(conn)
 	}
-	return failure{"a " + string(p.check.Type) + " check cannot be sent from a socket", ErrInconclusive}
+	return probeError{"a " + string(p.check.Type) + " check cannot be sent from a socket", ErrInconclusive}
 }
 
 func (p *Prober) tlsConfig() *tls.Config {

@@ -283,7 +283,7 @@ func TestDatagrams(t *testing.T) {
 	})
 }
 
-func TestOutOfDescriptorsCountsAgainstNobody(t *testing.T) {
+func TestOutOfDescriptorsIsInconclusive(t *testing.T) {
 	addr := listenTCP(t).Addr()
 	var limit syscall.Rlimit
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
@@ -303,7 +303,7 @@ func TestDialErrorsAreClassified(t *testing.T) {
 		syscall.EHOSTUNREACH: Silent, syscall.ENETUNREACH: Silent, syscall.EADDRNOTAVAIL: Inconclusive,
 	} {
 		got := Run(t.Context(), time.Second, func(context.Context) error {
-			return beforeContact(&net.OpError{Op: "dial", Err: os.NewSyscallError("connect", errno)})
+			return connectError(&net.OpError{Op: "dial", Err: os.NewSyscallError("connect", errno)})
 		})
 		if got.Outcome != want {
 			t.Errorf("%v: outcome %d, want %d", errno, got.Outcome, want)

@@ -41,10 +41,12 @@ type Result struct {
 	Reason  string
 	Latency time.Duration
 
-	mute bool // answered by the host's kernel alone
+	noData bool // answered by the host's kernel alone
 }
 
-func (r Result) showsLife() bool { return r.Outcome == Passed || r.Outcome == Answered && !r.mute }
+func (r Result) serverResponded() bool {
+	return r.Outcome == Passed || r.Outcome == Answered && !r.noData
+}
 
 const (
 	// A probe that overruns its timeout by this much was not being run: the
@@ -72,7 +74,7 @@ func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
 		result.Outcome = Inconclusive
 		result.Reason = fmt.Sprintf("fwd itself stalled for %s", (result.Latency - timeout).Round(time.Millisecond))
 	case errors.Is(err, ErrRefused):
-		result.Outcome, result.mute = Answered, errors.Is(err, errMute)
+		result.Outcome, result.noData = Answered, errors.Is(err, errNoData)
 	default:
 		result.Outcome = Silent
 		if timedOut(err) {
@@ -82,22 +84,22 @@ func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
 	return result
 }
 
-// failure is a reason with a class that stays out of its text.
-type failure struct {
+// probeError is a reason with a class that stays out of its text.
+type probeError struct {
 	reason string
 	class  error
 }
 
-func (f failure) Error() string { return f.reason }
-func (f failure) Unwrap() error { return f.class }
+func (f probeError) Error() string { return f.reason }
+func (f probeError) Unwrap() error { return f.class }
 
 // Refusal returns an ErrRefused with the given reason as its whole text.
 func Refusal(format string, args ...any) error {
-	return failure{fmt.Sprintf(format, args...), ErrRefused}
+	return probeError{fmt.Sprintf(format, args...), ErrRefused}
 }
 
-// beforeContact classifies an error from a host that has not yet shown life.
-func beforeContact(err error) error {
+// connectError classifies an error from a host that has not yet shown life.
+func connectError(err error) error {
 	var errno syscall.Errno
 	if !errors.As(err, &errno) {
 		return err
@@ -107,20 +109,20 @@ func beforeContact(err error) error {
 		return Refusal("%v", errno)
 	case syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS, syscall.ENOSPC,
 		syscall.EADDRNOTAVAIL, syscall.EADDRINUSE, syscall.EAGAIN:
-		return failure{fmt.Sprintf("this host could not send the check: %v", errno), ErrInconclusive}
+		return probeError{fmt.Sprintf("this host could not send the check: %v", errno), ErrInconclusive}
 	}
 	return errno
 }
 
-// afterContact describes an error on a connection that the host accepted. Even
+// exchangeError describes an error on a connection that the host accepted. Even
 // a timeout is an answered failure then: resetting every flow of a server that
 // is only slow would push its load onto the others all at once. A vigil
 // finds out whether it is frozen instead.
-func afterContact(step string, err error) error {
+func exchangeError(step string, err error) error {
 	var errno syscall.Errno
 	switch {
 	case timedOut(err):
-		return failure{"connected, but timed out in the " + step, errLate}
+		return probeError{"connected, but timed out in the " + step, errTimeoutAfterConnect}
 	case errors.As(err, &errno):
 		return Refusal("%s: %v", step, errno)
 	}

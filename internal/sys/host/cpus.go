@@ -12,17 +12,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// coresToSpareOne is the smallest machine on which a core is left to the control
+// minCoresToReserveOne is the smallest machine on which a core is left to the control
 // plane and the kernel. On a smaller one that would cost a quarter of the rate.
-const coresToSpareOne = 5
+const minCoresToReserveOne = 5
 
 // ChooseCPUs picks up to so many of the allowed CPUs for the workers: one on each
 // physical core of the NUMA nodes that hold the cards, which go by their PCI
 // addresses. sys is the tree of /sys.
-func ChooseCPUs(sys fs.FS, allowed []int, cards []string, most int) []int {
+func ChooseCPUs(sys fs.FS, allowed []int, nics []string, limit int) []int {
 	var nodes []string
-	for _, card := range cards {
-		nodes = append(nodes, "node"+readLine(sys, path.Join("bus/pci/devices", card, "numa_node")))
+	for _, nic := range nics {
+		nodes = append(nodes, "node"+readLine(sys, path.Join("bus/pci/devices", nic, "numa_node")))
 	}
 	var all, near []int
 	seen := map[string]bool{}
@@ -40,11 +40,11 @@ func ChooseCPUs(sys fs.FS, allowed []int, cards []string, most int) []int {
 	if len(near) == 0 { // the cards' node is unknown, or has no allowed CPU
 		near = all
 	}
-	if len(all) >= coresToSpareOne {
-		most = min(most, len(all)-1)
+	if len(all) >= minCoresToReserveOne {
+		limit = min(limit, len(all)-1)
 	}
 	// The last ones, because the system's own work gathers on the first.
-	return near[max(len(near)-most, 0):]
+	return near[max(len(near)-limit, 0):]
 }
 
 func readLine(sys fs.FS, file string) string {

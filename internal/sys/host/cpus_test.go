@@ -16,8 +16,8 @@ func machine(sockets, coresPerSocket int) fstest.MapFS {
 		sys[folder+"/topology/thread_siblings_list"] = &fstest.MapFile{Data: fmt.Appendf(nil, "%d,%d\n", core, core+cores)}
 		sys[fmt.Sprint(folder, "/node", core/coresPerSocket)] = &fstest.MapFile{}
 	}
-	for card, node := range map[string]int{"0000:3b:00.0": 0, "0000:af:00.0": 1, "0000:00:03.0": -1} {
-		sys["bus/pci/devices/"+card+"/numa_node"] = &fstest.MapFile{Data: fmt.Appendln(nil, node)}
+	for nic, node := range map[string]int{"0000:3b:00.0": 0, "0000:af:00.0": 1, "0000:00:03.0": -1} {
+		sys["bus/pci/devices/"+nic+"/numa_node"] = &fstest.MapFile{Data: fmt.Appendln(nil, node)}
 	}
 	return sys
 }
@@ -34,7 +34,7 @@ func TestChooseCPUs(t *testing.T) {
 	for name, c := range map[string]struct {
 		sys           fstest.MapFS
 		allowed, want []int
-		cards         []string
+		nics          []string
 		queues        int
 	}{
 		"the card's node, without siblings": {machine(2, 16), span(0, 63), span(0, 15), onFirst, 64},
@@ -48,7 +48,7 @@ func TestChooseCPUs(t *testing.T) {
 		"a small machine spares none":       {machine(1, 4), span(0, 7), span(0, 3), onFirst, 8},
 		"no /sys":                           {fstest.MapFS{}, span(0, 3), span(2, 3), onFirst, 2},
 	} {
-		if got := ChooseCPUs(c.sys, c.allowed, c.cards, c.queues); !slices.Equal(got, c.want) {
+		if got := ChooseCPUs(c.sys, c.allowed, c.nics, c.queues); !slices.Equal(got, c.want) {
 			t.Errorf("%s: got %v, want %v", name, got, c.want)
 		}
 	}

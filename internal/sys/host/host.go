@@ -39,13 +39,13 @@ func BeingWritten(path string) bool {
 	defer unix.Close(fd) // which ends the lease
 	// Network file systems also refuse leases that they merely cannot back.
 	var fs unix.Statfs_t
-	if unix.Fstatfs(fd, &fs) != nil || remote(uint32(fs.Type)) {
+	if unix.Fstatfs(fd, &fs) != nil || isNetworkFS(uint32(fs.Type)) {
 		return false
 	}
 	_, err = unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_RDLCK)
 	return errors.Is(err, unix.EAGAIN)
 }
 
-func remote(fsType uint32) bool {
+func isNetworkFS(fsType uint32) bool {
 	return fsType == unix.NFS_SUPER_MAGIC || fsType == unix.CIFS_SUPER_MAGIC || fsType == unix.SMB2_SUPER_MAGIC
 }

@@ -24,7 +24,7 @@ func Replace(path string, write func(*os.File) error) error {
 		return err
 	}
 	Sweep(dir)
-	file, err := newDraft(dir)
+	file, err := createTemp(dir)
 	if err != nil {
 		return err
 	}

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-func TestFrozenIsToldFromSlow(t *testing.T) {
+func TestFrozenAndSlowServersDiffer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var delay, open atomic.Int64
 		var last atomic.Pointer[Result]
@@ -23,7 +23,7 @@ func TestFrozenIsToldFromSlow(t *testing.T) {
 			case <-time.After(time.Duration(delay.Load())):
 				return nil
 			case <-ctx.Done():
-				return errMute
+				return errNoData
 			}
 		}}
 		monitor := Watch(plan, 0, func(result Result) { last.Store(&result) })
@@ -51,7 +51,7 @@ func TestFrozenIsToldFromSlow(t *testing.T) {
 	})
 }
 
-func TestOnlyAServerThatSendsNothingIsMute(t *testing.T) {
+func TestNoDataMeansNotOneByte(t *testing.T) {
 	for sent, want := range map[string]bool{"": true, "HTTP/1.1 200 OK\r\n": false} {
 		listener := listenTCP(t)
 		go func() {
@@ -63,7 +63,7 @@ func TestOnlyAServerThatSendsNothingIsMute(t *testing.T) {
 		}()
 		target := Target{Addr: netip.MustParseAddrPort(listener.Addr().String())}
 		got := Run(t.Context(), 500*time.Millisecond, NewProber(new(get("/", ""))).For(target))
-		if got.Outcome != Answered || got.mute != want {
+		if got.Outcome != Answered || got.noData != want {
 			t.Errorf("after sending %q: %+v", sent, got)
 		}
 	}

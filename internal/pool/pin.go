@@ -30,17 +30,17 @@ func (m *Manager) Hold(pool string, key netip.AddrPort) (Hold, bool) {
 	if p == nil {
 		return Hold{}, false
 	}
-	if p.byKey[key] == nil && p.config.DrainTimeout > 0 && m.ids.available() > m.ids.limit/reservedShare {
-		m.admit(p, newEntry(config.Backend{Name: addressKey(key), Addr: key.Addr(), Port: key.Port()}), key.Addr(), false)
+	if p.byKey[key] == nil && p.config.DrainTimeout > 0 && m.ids.available() > m.ids.limit/reservedIDDivisor {
+		m.addMemberLocked(p, newEntry(config.Backend{Name: addressKey(key), Addr: key.Addr(), Port: key.Port()}), key.Addr(), false)
 		mem := p.byKey[key]
 		mem.sources, mem.removed = nil, true
-		m.withdraw(mem, time.Now())
-		m.touch(p)
+		m.stopServingLocked(mem, time.Now())
+		m.markDirtyLocked(p)
 	}
 	mem := p.byKey[key]
 	if mem == nil {
 		return Hold{}, false
 	}
 	mem.load.Tracked.Add(1)
-	return Hold{mem.id, m.placed(mem), mem.load}, true
+	return Hold{mem.id, m.knownToWorkersLocked(mem), mem.load}, true
 }

@@ -8,9 +8,9 @@ import (
 	"testing"
 )
 
-func TestOnlyTheDraftsOfTheDeadAreSwept(t *testing.T) {
+func TestSweepRemovesOnlyUnlockedFiles(t *testing.T) {
 	dir := t.TempDir()
-	abandoned, err := newDraft(dir)
+	abandoned, err := createTemp(dir)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -19,63 +19,63 @@ const (
 )
 
 // Slow start raises a weight from a tenth to the whole in this many steps.
-const rampSteps = 9
+const slowStartSteps = 9
 
-// evaluate decides the fate of each of p's members, and sets p's alarm for
+// evaluateLocked decides the fate of each of p's members, and sets p's alarm for
 // when time alone will next change one.
-func (m *Manager) evaluate(p *pool, now time.Time) {
-	if p.unreconciled {
-		m.reconcile(p)
+func (m *Manager) evaluateLocked(p *pool, now time.Time) {
+	if p.needsReconcile {
+		m.reconcileLocked(p)
 	}
-	p.arrangeGroups()
-	p.leaving = false
+	p.activateGroups()
+	p.hasDraining = false
 	var primaries, backups [groupCount][]*member
 	for _, mem := range p.members {
-		mem.standby, mem.chosenBy = false, [groupCount]bool{}
+		mem.standby, mem.selectedIn = false, [groupCount]bool{}
 		mem.ejection.expire(p.config.Passive, now)
-		ranks := &primaries
+		tier := &primaries
 		if mem.entry.Backup {
-			ranks = &backups
+			tier = &backups
 		}
-		if m.drainCause(mem) == "" {
-			ranks[mem.family()], ranks[bothFamilies] = append(ranks[mem.family()], mem), append(ranks[bothFamilies], mem)
+		if m.drainCauseLocked(mem) == "" {
+			tier[mem.family()], tier[bothFamilies] = append(tier[mem.family()], mem), append(tier[bothFamilies], mem)
 		}
 	}
 	for g := range bothFamilies {
 		limitEjections(primaries[g], p.config.Passive, now)
 		limitEjections(backups[g], p.config.Passive, now)
 	}
-	m.holdVotes(p)
+	m.countVotesLocked(p)
 	for _, mem := range p.members {
-		if m.drainCause(mem) != "" {
-			p.leaving = true
-			m.withdraw(mem, now)
+		if m.drainCauseLocked(mem) != "" {
+			p.hasDraining = true
+			m.stopServingLocked(mem, now)
 		}
 	}
-	var relieved [groupCount]bool
+	var alreadyServing [groupCount]bool
 	for g := range p.groups {
-		relieved[g] = m.choose(p, g, primaries[g], backups[g])
+		alreadyServing[g] = m.selectMembersLocked(p, g, primaries[g], backups[g])
 	}
 	for _, mem := range slices.Concat(primaries[bothFamilies], backups[bothFamilies]) {
-		if f := mem.family(); mem.chosenBy[f] || mem.chosenBy[bothFamilies] {
-			mem.serve(mem.chosenBy[f] && relieved[f] || mem.chosenBy[bothFamilies] && relieved[bothFamilies], now)
+		if f := mem.family(); mem.selectedIn[f] || mem.selectedIn[bothFamilies] {
+			mem.serve(mem.selectedIn[f] && alreadyServing[f] || mem.selectedIn[bothFamilies] && alreadyServing[bothFamilies], now)
 		} else {
 			mem.standby = mem.entry.Backup
-			m.withdraw(mem, now)
+			m.stopServingLocked(mem, now)
 		}
 	}
-	var alarm time.Time
+	var next time.Time
 	for _, mem := range p.members {
-		m.noteState(mem, now)
-		alarm = earliest(alarm, mem.nextChange(now))
+		m.updateStatusLocked(mem, now)
+		next = earliest(next, mem.nextChange(now))
 	}
-	m.wakeAt(p, alarm)
+	m.setTimerLocked(p, next)
 }
 
-// choose marks who serves a group, among the members that are not drained. It
+// selectMembersLocked marks who serves a group, among the members that are not drained. It
 // reports whether some of them serve already: members that all start together
 // have nobody to leave the load to.
-func (m *Manager) choose(p *pool, g int, primaries, backups []*member) (relieved bool) {
+func (m *Manager) selectMembersLocked(p *pool, g int, primaries, backups []*member) (alreadyServing bool) {
 	if !p.groups[g].active {
 		p.groups[g].panicking = false
 		return false
@@ -85,54 +85,54 @@ func (m *Manager) choose(p *pool, g int, primaries, backups []*member) (relieved
 		presumeUp(backups)
 	}
 	healthy := count(primaries, (*member).healthy)
-	judged := count(primaries, (*member).judged)
+	known := count(primaries, (*member).healthKnown)
 	onBackups := healthy == 0 && count(backups, (*member).healthy) > 0
-	panicking := !onBackups && healthy*100 < judged*p.config.PanicThreshold
-	m.notePanic(p, g, panicking, healthy, judged)
+	panicking := !onBackups && healthy*100 < known*p.config.PanicThreshold
+	m.setPanicLocked(p, g, panicking, healthy, known)
 
 	candidates := primaries
 	if onBackups {
 		candidates = backups
 	}
 	for _, mem := range candidates {
-		mem.chosenBy[g] = mem.healthy() || panicking && mem.judged()
-		relieved = relieved || mem.chosenBy[g] && mem.fate == Serving
+		mem.selectedIn[g] = mem.healthy() || panicking && mem.healthKnown()
+		alreadyServing = alreadyServing || mem.selectedIn[g] && mem.state == Serving
 	}
-	return relieved
+	return alreadyServing
 }
 
 // presumeUp lets members serve before their first check.
 func presumeUp(members []*member) {
 	for _, mem := range members {
-		if mem.checks.verdict == awaited {
-			mem.checks.verdict = presumed
+		if mem.checks.state == pending {
+			mem.checks.state = presumedUp
 		}
 	}
 }
 
-func (mem *member) serve(relieved bool, now time.Time) {
-	if mem.fate != Serving {
+func (mem *member) serve(alreadyServing bool, now time.Time) {
+	if mem.state != Serving {
 		starting := mem.initial && mem.stoppedAt.IsZero()
-		mem.fate, mem.deadline, mem.rampStart = Serving, time.Time{}, time.Time{}
+		mem.state, mem.deadline, mem.slowStartAt = Serving, time.Time{}, time.Time{}
 		mem.load.Failures.Store(0)
-		if relieved && mem.healthy() && !starting {
-			mem.rampStart = now
+		if alreadyServing && mem.healthy() && !starting {
+			mem.slowStartAt = now
 		}
 	}
-	mem.percent = 100
-	if elapsed := now.Sub(mem.rampStart); !mem.rampStart.IsZero() && elapsed < mem.pool.config.SlowStart {
-		mem.percent = min(100, 10+10*int(elapsed/mem.pool.rampStep()))
+	mem.weightPercent = 100
+	if elapsed := now.Sub(mem.slowStartAt); !mem.slowStartAt.IsZero() && elapsed < mem.pool.config.SlowStart {
+		mem.weightPercent = min(100, 10+10*int(elapsed/mem.pool.slowStartStep()))
 	}
-	if mem.percent == 100 {
-		mem.rampStart = time.Time{}
+	if mem.weightPercent == 100 {
+		mem.slowStartAt = time.Time{}
 	}
 }
 
-func (p *pool) rampStep() time.Duration { return max(p.config.SlowStart/rampSteps, 1) }
+func (p *pool) slowStartStep() time.Duration { return max(p.config.SlowStart/slowStartSteps, 1) }
 
-// withdraw keeps new flows from mem. Whatever the cause, its flows have
+// stopServingLocked keeps new flows from mem. Whatever the cause, its flows have
 // drain_timeout from the moment it stopped serving, and never get more.
-func (m *Manager) withdraw(mem *member, now time.Time) {
+func (m *Manager) stopServingLocked(mem *member, now time.Time) {
 	if mem.deadline.IsZero() {
 		mem.stoppedAt = now
 	}
@@ -140,27 +140,27 @@ func (m *Manager) withdraw(mem *member, now time.Time) {
 	if drain := m.drains.covering(mem); drain != nil {
 		mem.deadline = earliest(mem.deadline, drain.Deadline)
 	}
-	mem.percent, mem.rampStart = 0, time.Time{}
+	mem.weightPercent, mem.slowStartAt = 0, time.Time{}
 	switch {
 	case mem.dead() || !now.Before(mem.deadline):
-		if mem.fate != Ended {
-			m.noteReset(mem)
+		if mem.state != Ended {
+			m.logResetLocked(mem)
 		}
-		mem.fate = Ended
-	case mem.judged() && !mem.healthy():
-		mem.fate = Failing
+		mem.state = Ended
+	case mem.healthKnown() && !mem.healthy():
+		mem.state = Failing
 	default:
-		mem.fate = Draining
+		mem.state = Draining
 	}
 }
 
 // nextChange is when time alone next changes mem, or zero.
 func (mem *member) nextChange(now time.Time) time.Time {
 	var at time.Time
-	if !mem.rampStart.IsZero() {
-		step := mem.pool.rampStep()
+	if !mem.slowStartAt.IsZero() {
+		step := mem.pool.slowStartStep()
 		// Members whose steps are close share one rebuild of the table.
-		at = now.Add(max(step-now.Sub(mem.rampStart)%step, step/4))
+		at = now.Add(max(step-now.Sub(mem.slowStartAt)%step, step/4))
 	}
 	if mem.deadline.After(now) {
 		at = mem.deadline
@@ -171,7 +171,7 @@ func (mem *member) nextChange(now time.Time) time.Time {
 	return at
 }
 
-func (m *Manager) notePanic(p *pool, g int, panicking bool, healthy, judged int) {
+func (m *Manager) setPanicLocked(p *pool, g int, panicking bool, healthy, known int) {
 	if p.groups[g].panicking == panicking {
 		return
 	}
@@ -180,8 +180,8 @@ func (m *Manager) notePanic(p *pool, g int, panicking bool, healthy, judged int)
 	if panicking {
 		level, message = zap.WarnLevel, "pool in panic: too few backends are healthy, so all get traffic"
 	}
-	m.journal.write(level, message, zap.String("pool", p.config.Name),
-		zap.String("family", groupNames[g]), zap.Int("healthy", healthy), zap.Int("of", judged))
+	m.events.write(level, message, zap.String("pool", p.config.Name),
+		zap.String("family", groupNames[g]), zap.Int("healthy", healthy), zap.Int("of", known))
 }
 
 func count(members []*member, test func(*member) bool) int {

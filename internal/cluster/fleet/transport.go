@@ -21,9 +21,9 @@ const (
 	dialTimeout = 2 * time.Second
 	// streamTimeout bounds one of memberlist's exchanges.
 	streamTimeout = 10 * time.Second
-	// maxStrangers bounds the connections that have yet to say what they are.
-	maxStrangers = 256
-	errorPause   = 50 * time.Millisecond
+	// maxUnauthenticated bounds the connections that have yet to say what they are.
+	maxUnauthenticated = 256
+	acceptRetryDelay   = 50 * time.Millisecond
 )
 
 // Port is the TCP and UDP sockets of fleet.listen. They pass to a successor, so
@@ -112,17 +112,17 @@ func (t *transport) DialTimeout(address string, timeout time.Duration) (net.Conn
 		return nil, err
 	}
 	_ = conn.SetDeadline(time.Now().Add(streamTimeout)) // if that fails, so does its use
-	return &dialled{conn, context.AfterFunc(t.ctx, func() { _ = conn.Close() })}, nil
+	return &dialedConn{conn, context.AfterFunc(t.ctx, func() { _ = conn.Close() })}, nil
 }
 
-// dialled is a connection that a stop does not wait for.
-type dialled struct {
+// dialedConn is a connection that a stop does not wait for.
+type dialedConn struct {
 	net.Conn
-	forget func() bool
+	stopCloser func() bool
 }
 
-func (d *dialled) Close() error {
-	d.forget()
+func (d *dialedConn) Close() error {
+	d.stopCloser()
 	return d.Conn.Close()
 }
 
@@ -143,33 +143,33 @@ func (t *transport) receive() {
 
 // accept returns once every call of flows has. That calls known when the peer
 // has proved itself.
-func (t *transport) accept(flows func(conn net.Conn, known func())) {
+func (t *transport) accept(flows func(conn net.Conn, authenticated func())) {
 	var running sync.WaitGroup
 	defer running.Wait()
-	for strangers := make(chan struct{}, maxStrangers); ; {
+	for slots := make(chan struct{}, maxUnauthenticated); ; {
 		conn, err := t.TCP.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
-			time.Sleep(errorPause)
+			time.Sleep(acceptRetryDelay)
 			continue
 		}
 		select {
-		case strangers <- struct{}{}:
-			running.Go(func() { t.sort(conn, flows, sync.OnceFunc(func() { <-strangers })) })
+		case slots <- struct{}{}:
+			running.Go(func() { t.demux(conn, flows, sync.OnceFunc(func() { <-slots })) })
 		default:
 			_ = conn.Close()
 		}
 	}
 }
 
-func (t *transport) sort(conn net.Conn, flows func(net.Conn, func()), known func()) {
-	defer known()
+func (t *transport) demux(conn net.Conn, flows func(net.Conn, func()), authenticated func()) {
+	defer authenticated()
 	defer context.AfterFunc(t.ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(streamTimeout))
-	stream := peeked{conn, bufio.NewReader(conn)}
+	stream := peekedConn{conn, bufio.NewReader(conn)}
 	if first, err := stream.reader.Peek(1); err == nil && first[0] == flowsync.FirstByte {
-		flows(stream, known)
+		flows(stream, authenticated)
 	} else if err == nil {
 		select {
 		case t.streams <- stream:
@@ -180,9 +180,9 @@ func (t *transport) sort(conn net.Conn, flows func(net.Conn, func()), known func
 	_ = conn.Close()
 }
 
-type peeked struct {
+type peekedConn struct {
 	net.Conn
 	reader *bufio.Reader
 }
 
-func (p peeked) Read(data []byte) (int, error) { return p.reader.Read(data) }
+func (p peekedConn) Read(data []byte) (int, error) { return p.reader.Read(data) }

@@ -12,13 +12,13 @@ import (
 	"example.com/fwd/internal/sys/atomicfile"
 )
 
-func copyFile(node *config.Config) string { return filepath.Join(node.StateDir, "etcd-version") }
+func lastGoodPath(node *config.Config) string { return filepath.Join(node.StateDir, "etcd-version") }
 
-// keep makes v the node's last good copy.
-func keep(node *config.Config, v Version) error {
+// saveLastGood makes v the node's last good copy.
+func saveLastGood(node *config.Config, v Version) error {
 	value, err := v.encode()
 	if err == nil {
-		err = atomicfile.WriteFile(copyFile(node), value)
+		err = atomicfile.WriteFile(lastGoodPath(node), value)
 	}
 	if err != nil {
 		return fmt.Errorf("cannot keep a copy of version %d: %w; make state_dir writable", v.Number, err)
@@ -26,21 +26,21 @@ func keep(node *config.Config, v Version) error {
 	return nil
 }
 
-func readCopy(node *config.Config) (Version, error) {
-	value, err := os.ReadFile(copyFile(node))
+func readLastGood(node *config.Config) (Version, error) {
+	value, err := os.ReadFile(lastGoodPath(node))
 	if err != nil {
 		return Version{}, err
 	}
 	v := decode(value)
-	if v.fault == nil && v.Prefix != node.Etcd.Prefix {
+	if v.decodeErr == nil && v.Prefix != node.Etcd.Prefix {
 		return v, fmt.Errorf("it is of the prefix %q", v.Prefix)
 	}
-	return v, v.fault
+	return v, v.decodeErr
 }
 
-// first finds the version that a node starts with: its last good copy, for which
+// findStartVersion finds the version that a node starts with: its last good copy, for which
 // etcd is not asked, or else the newest in etcd that suits it. accept may refuse one.
-func first(ctx context.Context, node *config.Config, accept func(Version, *config.Config) error) error {
+func findStartVersion(ctx context.Context, node *config.Config, accept func(Version, *config.Config) error) error {
 	try := func(v Version) error {
 		cfg, err := v.For(node)
 		if err != nil {
@@ -48,13 +48,13 @@ func first(ctx context.Context, node *config.Config, accept func(Version, *confi
 		}
 		return accept(v, cfg)
 	}
-	v, err := readCopy(node)
+	v, err := readLastGood(node)
 	if err == nil {
 		if err = try(v); err == nil {
 			return nil
 		}
 	}
-	noCopy := fmt.Errorf("the last good copy, %s, cannot be used: %w", copyFile(node), err)
+	noCopy := fmt.Errorf("the last good copy, %s, cannot be used: %w", lastGoodPath(node), err)
 	if errors.Is(err, fs.ErrNotExist) && v.Number == 0 {
 		noCopy = fmt.Errorf("there is no last good copy in %s", node.StateDir)
 	}
@@ -85,7 +85,7 @@ func Load(ctx context.Context, file string) (*config.Config, error) {
 	if err != nil || cfg.Etcd == nil {
 		return cfg, err
 	}
-	err = first(ctx, cfg, func(_ Version, joined *config.Config) error {
+	err = findStartVersion(ctx, cfg, func(_ Version, joined *config.Config) error {
 		cfg = joined
 		return nil
 	})

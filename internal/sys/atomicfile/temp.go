@@ -10,11 +10,11 @@ import (
 
 // A draft is a file that Replace has yet to rename. Its writer holds a lock on
 // it, so one without a lock is of a process that has died.
-const draftPrefix = ".fwd-draft-"
+const tempPrefix = ".fwd-draft-"
 
-func newDraft(dir string) (*os.File, error) {
+func createTemp(dir string) (*os.File, error) {
 	for {
-		file, err := os.CreateTemp(dir, draftPrefix+"*")
+		file, err := os.CreateTemp(dir, tempPrefix+"*")
 		if err != nil {
 			return nil, err
 		}
@@ -32,7 +32,7 @@ func newDraft(dir string) (*os.File, error) {
 func Sweep(dir string) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
-		if entry.Type().IsRegular() && strings.HasPrefix(entry.Name(), draftPrefix) {
+		if entry.Type().IsRegular() && strings.HasPrefix(entry.Name(), tempPrefix) {
 			removeUnlessLocked(filepath.Join(dir, entry.Name()))
 		}
 	}
