@@ -65,13 +65,6 @@ func (r *rig) intoCache(flows ...*backend.Flow) {
 	}
 }
 
-func (r *rig) say(args ...string) string {
-	r.t.Helper()
-	said, err := r.fwd.Command(r.t.Context(), args...)
-	r.check(err)
-	return said
-}
-
 func TestRulesAdmitByLongestPrefixAndByCountry(t *testing.T) {
 	each(t, []site.Mode{site.FullNAT}, site.Options{}, func(t *testing.T, r *rig) {
 		stranger, friend, subnet := r.clientAt(30), r.clientAt(31), site.ClientNet[r.family].String()
@@ -115,14 +108,14 @@ func TestABlockEndsFlowsInTheCacheToo(t *testing.T) {
 		stream, datagrams, kept := r.openFrom(bad, "tcp", r.echo()), r.openFrom(bad, "udp", r.echo()), r.openFrom(good, "udp", r.echo())
 		r.intoCache(stream, datagrams, kept)
 
-		expectText(t, r.say("block", bad.Source.Addr().String(), "--for", "1h"), "is blocked until", "left")
+		expectText(t, r.tell("block", bad.Source.Addr().String(), "--for", "1h"), "is blocked until", "left")
 		_, err := datagrams.Conn.Write([]byte("too late"))
 		r.check(err)
 		r.awaitStatus("one flow and a drop", func(s admin.Status) bool { return s.Flows.Tracked == 1 && s.Drops["blocked"] > 0 })
 		r.expectCutOff(stream)
 		r.expectAlive(kept)
 
-		r.say("unblock", bad.Source.Addr().String())
+		r.tell("unblock", bad.Source.Addr().String())
 		r.expectAlive(r.openFrom(bad, "tcp", r.echo()))
 	})
 }
@@ -131,14 +124,14 @@ func TestBlocksOutliveTheProcessAndRunOut(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
 	client, subnet := r.clientAt(30), site.ClientNet[r.family].String()
 	r.start()
-	r.say("block", subnet, "--for", "1h")
+	r.tell("block", subnet, "--for", "1h")
 	r.upgrade()
 	r.expectUnanswered(client, "tcp", "blocked")
 	r.kill()
 	r.start()
 	r.expectUnanswered(client, "tcp", "blocked")
-	expectText(t, r.say("blocks"), subnet, "left")
-	expectText(t, r.say("status"), "blocks 1")
+	expectText(t, r.tell("blocks"), subnet, "left")
+	expectText(t, r.tell("status"), "blocks 1")
 
 	for command, want := range map[string]int{"block 10.0.0.1/8": 2, "block 10.0.0.1 --for 0": 2, "block 10.0.0.1 --for 1": 2, "block": 2, "unblock 10.0.0.1": 1} {
 		if _, err := r.fwd.Command(t.Context(), strings.Fields(command)...); exitCode(t, err) != want {
@@ -146,9 +139,9 @@ func TestBlocksOutliveTheProcessAndRunOut(t *testing.T) {
 		}
 	}
 
-	r.say("block", subnet, "--for", "300ms")
+	r.tell("block", subnet, "--for", "300ms")
 	labtest.Eventually(t, r.probe)
-	if listed := r.say("blocks", "--json"); strings.TrimSpace(listed) != "[]" {
+	if listed := r.tell("blocks", "--json"); strings.TrimSpace(listed) != "[]" {
 		t.Errorf("still listed: %s", listed)
 	}
 }

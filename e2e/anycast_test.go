@@ -1,12 +1,8 @@
 package e2e
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net"
-	"net/http"
 	"os"
 	"slices"
 	"strings"
@@ -89,23 +85,14 @@ func TestAnycastDrawsTrafficOnlyToNodesThatServe(t *testing.T) {
 func (r *nodesRig) expectNotReady(m *site.Member, reason string) {
 	r.t.Helper()
 	_, err := m.Fwd.Command(r.t.Context(), "ready")
-	if code := exitCode(r.t, err); code != 1 {
-		r.t.Fatalf("fwd ready exited %d, want 1", code)
-	}
-	expectText(r.t, err.Error(), reason)
+	expectFailure(r.t, err, reason)
 }
 
 func (r *nodesRig) metrics(m *site.Member) string {
 	r.t.Helper()
-	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(context.Context, string, string) (net.Conn, error) {
-		return net.Dial("unix", m.Fwd.Socket)
-	}}}
-	response, err := client.Get("http://localhost/metrics")
+	text, err := fetch(r.t.Context(), adminTransport(m.Fwd), "http://localhost/metrics")
 	r.check(err)
-	defer response.Body.Close()
-	text, err := io.ReadAll(response.Body)
-	r.check(err)
-	return string(text)
+	return text
 }
 
 func TestAnycastUpgradeLeavesTheRoutesAlone(t *testing.T) {

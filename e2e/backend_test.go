@@ -33,9 +33,7 @@ func (r *rig) addNewcomer() newcomer {
 	r.check(err)
 	r.check(node.Route(site.Everywhere, subnet.Host(site.RouterNumber)))
 	r.check(node.Sysctl("net.ipv4.conf.all.rp_filter=1"))
-	server := backend.NewServer(node.Host)
-	r.t.Cleanup(server.Kill)
-	r.check(server.Start())
+	r.startServer(node.Host)
 	r.pool()["backends"] = node.Addrs.Strings(r.family)
 	return newcomer{node, r, r.t.TempDir()}
 }

@@ -31,10 +31,7 @@ func (r *rig) tell(args ...string) string {
 func (r *rig) expectTellRefused(want string, args ...string) {
 	r.t.Helper()
 	_, err := r.fwd.Command(r.t.Context(), args...)
-	if exitCode(r.t, err) != 1 {
-		r.t.Fatalf("fwd %v: got %v, want exit 1 with %q", args, err, want)
-	}
-	expectText(r.t, err.Error(), want)
+	expectFailure(r.t, err, want)
 }
 
 func fromJSON[T any](t *testing.T, text string) (value T) {

@@ -5,13 +5,12 @@ import (
 	"net"
 	"syscall"
 	"testing"
-	"time"
 
+	"github.com/google/gopacket/layers"
 	"github.com/safchain/ethtool"
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
-	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
 
@@ -71,14 +70,9 @@ func TestComputedZeroUDPChecksumIsSentAsOnes(t *testing.T) {
 func (r *rig) finishChecksums(hosts ...*lab.Host) {
 	r.t.Helper()
 	for _, host := range hosts {
-		r.check(host.Do(func() error {
-			tool, err := ethtool.NewEthtool()
-			if err != nil {
-				return err
-			}
-			defer tool.Close()
+		r.withEthtool(host, func(tool *ethtool.Ethtool) error {
 			return tool.Change(site.FirstLink, map[string]bool{"tx-checksum-ip-generic": false})
-		}))
+		})
 	}
 }
 
@@ -86,17 +80,14 @@ func (r *rig) finishChecksums(hosts ...*lab.Host) {
 // next datagram to arrive at a host's echo port.
 func (r *rig) watchUDPChecksums(host *lab.Host) func() uint16 {
 	r.t.Helper()
-	tap, err := host.ListenPacket([...]string{"ip4:17", "ip6:17"}[r.family], "")
-	r.check(err)
-	r.t.Cleanup(func() { tap.Close() })
+	next := r.listenRaw(host, layers.IPProtocolUDP)
 	return func() uint16 {
 		r.t.Helper()
-		r.check(tap.SetDeadline(time.Now().Add(labtest.Patience)))
-		datagram := make([]byte, 1500)
-		for endian.BigEndian.Uint16(datagram[2:]) != backend.EchoPort {
-			_, _, err := tap.ReadFrom(datagram)
-			r.check(err)
+		for {
+			datagram, _ := next()
+			if endian.BigEndian.Uint16(datagram[2:]) == backend.EchoPort {
+				return endian.BigEndian.Uint16(datagram[6:])
+			}
 		}
-		return endian.BigEndian.Uint16(datagram[6:])
 	}
 }

@@ -127,9 +127,7 @@ func TestExitCodes(t *testing.T) {
 func TestStatusShowsServicesAndBackends(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv6)
 	r.start()
-	text, err := r.fwd.Command(t.Context(), "status")
-	r.check(err)
-	expectText(t, text, append(site.Addresses(r.Backends, r.family), site.FirstLink, "udp-echo", r.web().String())...)
+	expectText(t, r.tell("status"), append(site.Addresses(r.Backends, r.family), site.FirstLink, "udp-echo", r.web().String())...)
 
 	socket, err := os.Stat(r.fwd.Socket)
 	r.check(err)

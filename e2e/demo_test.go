@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -47,9 +46,7 @@ func startDemo(t *testing.T, args ...string) *demoRun {
 	}
 	status, err := exec.Command(binary, "status", "--json", "--socket", sockets[0]).Output()
 	labtest.Check(t, err)
-	var shown admin.Status
-	labtest.Check(t, json.Unmarshal(status, &shown))
-	d.balancer = shown.PID
+	d.balancer = fromJSON[admin.Status](t, string(status)).PID
 	return d
 }
 

@@ -18,10 +18,10 @@ import (
 )
 
 // serveDNS runs a name server on a host. The function fills in each reply.
-func (r *rig) serveDNS(host *lab.Host, at netip.AddrPort, answer func(dns.Question, *dns.Msg)) {
+func serveDNS(t *testing.T, host *lab.Host, at netip.AddrPort, answer func(dns.Question, *dns.Msg)) {
 	conn, err := host.ListenPacket("udp", at.String())
-	r.check(err)
-	r.t.Cleanup(func() { conn.Close() })
+	labtest.Check(t, err)
+	t.Cleanup(func() { conn.Close() })
 	go func() {
 		_ = dns.ActivateAndServe(nil, conn, dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
 			reply := new(dns.Msg).SetReply(query)
@@ -78,7 +78,7 @@ func (z *backendZone) answer(question dns.Question, reply *dns.Msg) {
 func (r *rig) poolByName() *backendZone {
 	labtest.RequireProgram(r.t, "unshare")
 	zone, server := &backendZone{}, r.at(r.Router.Addrs, 53)
-	r.serveDNS(r.Router.Host, server, zone.answer)
+	serveDNS(r.t, r.Router.Host, server, zone.answer)
 	file := filepath.Join(r.t.TempDir(), "resolv.conf")
 	r.check(os.WriteFile(file, fmt.Appendf(nil, "nameserver %s\n", server.Addr()), 0o600))
 	r.fwd.Wrapper = []string{"unshare", "--mount", "--propagation", "private", "sh", "-c", `mount --bind "$0" /etc/resolv.conf && exec "$@"`, file}

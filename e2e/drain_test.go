@@ -29,10 +29,7 @@ func (r *rig) startDrainWait(name string) *lab.Process {
 func (r *rig) expectRefusedOrder(verb, pool, name string, parts ...string) {
 	r.t.Helper()
 	_, err := r.fwd.Command(r.t.Context(), verb, pool, name)
-	if code := exitCode(r.t, err); code != 1 {
-		r.t.Fatalf("fwd %s %s %s exited %d, want 1", verb, pool, name, code)
-	}
-	expectText(r.t, err.Error(), parts...)
+	expectFailure(r.t, err, parts...)
 }
 
 func TestRollingRestartFailsNoRequest(t *testing.T) {
@@ -131,7 +128,7 @@ func TestFlowsRunUntilTheDrainTimeout(t *testing.T) {
 		r.reload()
 		for i := range connections {
 			r.awaitSenderMoved(senders[i])
-			r.awaitIdleReset(connections[i])
+			r.expectReset(connections[i].Conn)
 		}
 		r.awaitMembers("drained", r.Backends[:2]...)
 		for _, b := range r.Backends[:3] {
@@ -154,7 +151,7 @@ func TestDrainOfADeadBackendEndsOnTime(t *testing.T) {
 		if took := time.Since(began); took < timeout {
 			t.Errorf("the drain ended after %s, before its timeout", took)
 		}
-		r.awaitIdleReset(flow)
+		r.expectReset(flow.Conn)
 	})
 }
 
@@ -211,8 +208,7 @@ func TestReusedSourcePortAvoidsADrainedBackend(t *testing.T) {
 	eachModeOnce(t, site.Modes, 2, func(t *testing.T, r *rig) {
 		r.pool()["policy"] = "maglev" // which would choose the same backend again
 		r.start()
-		client := r.client
-		client.Source = r.at(r.Client.Addrs, 20000)
+		client := r.clientFrom(20000)
 		for _, end := range []func(*net.TCPConn, *site.Backend){
 			func(conn *net.TCPConn, _ *site.Backend) { r.check(conn.SetLinger(0)) },
 			func(_ *net.TCPConn, b *site.Backend) { // a reset that dsr does not show to fwd
@@ -235,7 +231,7 @@ func TestReusedSourcePortAvoidsADrainedBackend(t *testing.T) {
 			if second.Name == drained.Name {
 				t.Fatalf("the reused port landed on %s, which is drained", second.Name)
 			}
-			r.check(errors.Join(second.Conn.(*net.TCPConn).SetLinger(0), second.Close()))
+			r.abort(second.Conn)
 			r.order("enable", r.listed(drained))
 		}
 	})

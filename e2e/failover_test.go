@@ -171,7 +171,7 @@ func (r *nodesRig) startKeepalived(m *site.Member) {
 		"--use-file", stem+".conf", "--pid", stem+".pid", "--vrrp_pid", stem+"-vrrp.pid"))
 	r.check(err)
 	r.keepalived[m] = p
-	r.logOnFailure("keepalived on "+m.Name, p)
+	logOnFailure(r.t, "keepalived on "+m.Name, p)
 	awaitOutput(r.t, p, "Entering ")
 	if strings.Contains(p.Output(), ": Line ") {
 		r.t.Error("keepalived objects to its configuration")

@@ -18,7 +18,7 @@ func TestTheHostsFirewallJudgesWhatIsHandedBack(t *testing.T) {
 			r.config.Dataplane["xdp_mode"] = "generic" // which sees such a frame a second time
 		}
 		w := r.wire()
-		r.serveOnBalancer()
+		r.startServer(r.Balancer.Host)
 		r.start()
 		arrives := "iifname " + site.FirstLink
 		w.step("fragments for the host", func(w wired) {

@@ -139,14 +139,14 @@ func (r *nodesRig) runBIRD(protocols string) {
 	r.check(os.WriteFile(file, []byte(birdBase+protocols), 0o600))
 	bird, err := r.Router.Start(exec.Command("bird", "-f", "-c", file, "-s", r.birdCtl))
 	r.check(err)
-	r.logOnFailure("BIRD", bird)
+	logOnFailure(r.t, "BIRD", bird)
 	awaitOutput(r.t, bird, "Started")
 }
 
-func (r *nodesRig) logOnFailure(name string, p *lab.Process) {
-	r.t.Cleanup(func() {
-		if r.t.Failed() {
-			r.t.Logf("%s:\n%s", name, p.Output())
+func logOnFailure(t *testing.T, name string, p *lab.Process) {
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("%s:\n%s", name, p.Output())
 		}
 	})
 }

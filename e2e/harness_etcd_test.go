@@ -73,7 +73,7 @@ func (r *etcdRig) startEtcd() {
 		var err error
 		r.servers[i], err = r.store.Start(server)
 		r.check(err)
-		r.logOnFailure(name, r.servers[i])
+		logOnFailure(r.t, name, r.servers[i])
 	}
 	labtest.Eventually(r.t, func() error {
 		_, err := r.tryEtcdctl("get", "/")

@@ -60,7 +60,7 @@ func (n *httpNode) dir() string { return filepath.Dir(n.Socket) }
 
 // write takes a file without its paths.
 func (n *httpNode) write(format string, args ...any) {
-	paths := fmt.Sprintf("admin: {socket: %s, listen: 127.0.0.1:9470}\nstate_dir: %s\n", n.Socket, filepath.Join(n.dir(), "state"))
+	paths := fmt.Sprintf("admin: {socket: %s, listen: 127.0.0.1:9470}\nstate_dir: %s\n", n.Socket, n.StateDir())
 	n.check(n.WriteFile(fmt.Appendf([]byte(paths), format, args...)))
 	n.check(os.Chmod(n.ConfigFile, 0o644))
 }
@@ -127,6 +127,19 @@ func reporting(name string) http.HandlerFunc {
 	}
 }
 
+// transportOn opens a new connection from a host for each request.
+func transportOn(host *lab.Host) *http.Transport {
+	return &http.Transport{DialContext: host.Dial, DisableKeepAlives: true}
+}
+
+// adminTransport sends every request to an instance's admin socket.
+func adminTransport(fwd *site.Fwd) *http.Transport {
+	return &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", fwd.Socket)
+	}}
+}
+
+// fetch returns the body of the response to a GET, whatever its status.
 func fetch(ctx context.Context, transport http.RoundTripper, url string) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, labtest.Patience)
 	defer cancel()

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
@@ -38,6 +39,18 @@ func (r *rig) ethtool(host *lab.Host, command string) {
 	r.t.Helper()
 	labtest.RequireProgram(r.t, "ethtool")
 	r.run(host, "ethtool", strings.Fields(command)...)
+}
+
+func (r *rig) withEthtool(host *lab.Host, f func(*ethtool.Ethtool) error) {
+	r.t.Helper()
+	r.check(host.Do(func() error {
+		tool, err := ethtool.NewEthtool()
+		if err != nil {
+			return err
+		}
+		defer tool.Close()
+		return f(tool)
+	}))
 }
 
 func (r *rig) namespaceOf(host *lab.Host) int {

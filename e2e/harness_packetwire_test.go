@@ -44,26 +44,33 @@ type wired struct {
 	*cable
 }
 
-func (r *rig) wire() wired {
+// openPacketSocket returns a socket that sends on an interface, and receives every
+// frame that arrives there. It closes with the test.
+func (r *rig) openPacketSocket(host *lab.Host, name string) (socket *os.File) {
 	r.t.Helper()
-	c := &cable{}
-	r.check(r.Balancer.WithLink(site.FirstLink, func(link netlink.Link) error {
-		c.macs = slices.Concat(link.Attrs().HardwareAddr, r.Lab.NewMAC())
-		return nil
-	}))
-	r.check(r.Balancer.Port.Host.WithLink(r.Balancer.Port.Name, func(link netlink.Link) error {
+	r.check(host.WithLink(name, func(link netlink.Link) error {
 		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 		if err != nil {
 			return err
 		}
-		c.socket = os.NewFile(uintptr(fd), "cable")
+		socket = os.NewFile(uintptr(fd), name)
+		r.t.Cleanup(func() { socket.Close() })
 		all := endian.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
 		return errors.Join(
 			unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
 			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20),
 			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: link.Attrs().Index}))
 	}))
-	r.t.Cleanup(func() { c.socket.Close() })
+	return socket
+}
+
+func (r *rig) wire() wired {
+	r.t.Helper()
+	c := &cable{socket: r.openPacketSocket(r.Balancer.Port.Host, r.Balancer.Port.Name)}
+	r.check(r.Balancer.WithLink(site.FirstLink, func(link netlink.Link) error {
+		c.macs = slices.Concat(link.Attrs().HardwareAddr, r.Lab.NewMAC())
+		return nil
+	}))
 	go c.record()
 	return wired{r, c}
 }

@@ -94,14 +94,19 @@ func expectOneLine(t *testing.T, text string, parts ...string) {
 	expectText(t, text, parts...)
 }
 
+// expectFailure expects a command to have exited 1 with all the parts in its error.
+func expectFailure(t *testing.T, err error, parts ...string) {
+	t.Helper()
+	if code := exitCode(t, err); code != 1 {
+		t.Fatalf("exit %d (%v), want 1 with %q", code, err, parts)
+	}
+	expectText(t, err.Error(), parts...)
+}
+
 // expectRefusedReload reloads r.config, which must exit 1 with all the parts.
 func (r *rig) expectRefusedReload(parts ...string) {
 	r.t.Helper()
-	err := r.fwd.Reload(r.t.Context(), r.config)
-	if code := exitCode(r.t, err); code != 1 {
-		r.t.Fatalf("fwd reload exited %d, want 1", code)
-	}
-	expectText(r.t, err.Error(), parts...)
+	expectFailure(r.t, r.fwd.Reload(r.t.Context(), r.config), parts...)
 }
 
 func (r *rig) openDescriptors() int {

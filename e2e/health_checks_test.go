@@ -72,7 +72,7 @@ func (r *rig) serveCheckedProtocols(b *site.Backend) (setHealthy func(bool), caF
 		go func() { _ = server.Serve(listener) }()
 		r.t.Cleanup(server.Stop)
 	}
-	r.serveDNS(b.Host, r.at(b.Addrs, checkedDNSPort), func(question dns.Question, reply *dns.Msg) {
+	serveDNS(r.t, b.Host, r.at(b.Addrs, checkedDNSPort), func(question dns.Question, reply *dns.Msg) {
 		if sick.Load() {
 			reply.Rcode = dns.RcodeServerFailure
 		} else if question.Name != "zone.test." || question.Qtype != dns.TypeSOA {

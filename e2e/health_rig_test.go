@@ -3,7 +3,6 @@ package e2e
 import (
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"syscall"
@@ -48,11 +47,9 @@ func healthzCheck() site.Keys {
 // listed is a backend's name in the standard pool.
 func (r *rig) listed(b *site.Backend) string { return b.Addrs[r.family].String() }
 
-// poolStatus asks the socket itself, which costs less than a command when polling.
 func (r *rig) poolStatus(name string) admin.Pool {
 	r.t.Helper()
-	status, err := admin.Client{Socket: r.fwd.Socket}.Status(r.t.Context())
-	r.check(err)
+	status := r.status()
 	i := slices.IndexFunc(status.Pools, func(p admin.Pool) bool { return p.Name == name })
 	if i < 0 {
 		r.t.Fatalf("the status has no pool %s", name)
@@ -139,15 +136,6 @@ func (r *rig) flowOn(protocol string, b *site.Backend) *backend.Flow {
 	return nil
 }
 
-// awaitIdleReset sends nothing, and expects the connection to be reset all the same.
-func (r *rig) awaitIdleReset(flow *backend.Flow) {
-	r.t.Helper()
-	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Patience)))
-	if _, err := io.Copy(io.Discard, flow.Conn); !errors.Is(err, syscall.ECONNRESET) {
-		r.t.Fatalf("the connection to %s ended with %v, want a reset", flow.Name, err)
-	}
-}
-
 // awaitSenderMoved sends on a UDP flow without a pause until another backend answers.
 func (r *rig) awaitSenderMoved(flow *backend.Flow) {
 	r.t.Helper()
@@ -184,9 +172,7 @@ func (r *rig) unplug(b *site.Backend) {
 // order runs `fwd drain` or `fwd enable` on a backend of the standard pool.
 func (r *rig) order(verb, name string, flags ...string) string {
 	r.t.Helper()
-	output, err := r.fwd.Command(r.t.Context(), append([]string{verb, site.Pool, name}, flags...)...)
-	r.check(err)
-	return output
+	return r.tell(append([]string{verb, site.Pool, name}, flags...)...)
 }
 
 func (r *rig) stopAndStart() {

@@ -46,28 +46,24 @@ func TestClientsOfADeadBackendAreResetOrMoved(t *testing.T) {
 		r.check(err)
 
 		r.awaitSenderMoved(sender)
-		r.awaitIdleReset(idle)
-		r.awaitIdleReset(waiting)
+		r.expectReset(idle.Conn)
+		r.expectReset(waiting.Conn)
 		r.expectAlive(bystander)
 		r.expectServing(r.Backends[1])
 
 		r.order("drain", r.listed(r.Backends[1])) // a draining backend is still checked
 		r.unplug(r.Backends[1])
-		r.awaitIdleReset(bystander)
+		r.expectReset(bystander.Conn)
 	})
 }
 
 // serveStalled serves HTTP on a port of b, and never answers a request that stalls.
 func (r *rig) serveStalled(b *site.Backend, port uint16, stalls func(*http.Request) bool) {
-	listener, err := b.Listen("tcp", r.at(site.Everywhere.Host(0), port).String())
-	r.check(err)
-	server := &http.Server{Handler: http.HandlerFunc(func(_ http.ResponseWriter, request *http.Request) {
+	serveHTTP(r.t, b.Host, r.at(site.Everywhere.Host(0), port).String(), http.HandlerFunc(func(_ http.ResponseWriter, request *http.Request) {
 		if stalls(request) {
 			<-request.Context().Done()
 		}
-	})}
-	go func() { _ = server.Serve(listener) }()
-	r.t.Cleanup(func() { server.Close() })
+	}))
 }
 
 func TestClientsOfAFrozenServerAreReset(t *testing.T) {
@@ -78,7 +74,7 @@ func TestClientsOfAFrozenServerAreReset(t *testing.T) {
 	flow := r.open("tcp", r.echo())
 	r.pool()["health"] = quickCheck("http", site.Keys{"port": port, "timeout": "100ms"})
 	r.reload()
-	r.awaitIdleReset(flow)
+	r.expectReset(flow.Conn)
 	r.awaitVerdict(site.Pool, "frozen")
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,18 +20,11 @@ import (
 // this host, whatever the name, and has curl trust what it issues.
 func (n *httpNode) startPebble(clearPort, securePort int) (rootFile string) {
 	labtest.RequireProgram(n.t, "pebble")
-	names := &dns.Server{Handler: dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
-		reply, q := new(dns.Msg).SetReply(query), query.Question[0]
+	serveDNS(n.t, n.host, netip.MustParseAddrPort("127.0.0.1:5353"), func(q dns.Question, reply *dns.Msg) {
 		if q.Qtype == dns.TypeA {
 			reply.Answer = []dns.RR{&dns.A{Hdr: dns.RR_Header{Name: q.Name, Rrtype: q.Qtype, Class: q.Qclass}, A: net.IPv4(127, 0, 0, 1)}}
 		}
-		_ = w.WriteMsg(reply)
-	})}
-	var err error
-	names.PacketConn, err = n.host.ListenPacket("udp", "127.0.0.1:5353")
-	n.check(err)
-	n.t.Cleanup(func() { names.PacketConn.Close() })
-	go func() { _ = names.ActivateAndServe() }()
+	})
 
 	own, file := n.ca.Issue("127.0.0.1"), filepath.Join(n.dir(), "pebble.json")
 	n.check(os.WriteFile(file, fmt.Appendf(nil, `{"pebble": {"listenAddress": "127.0.0.1:14000", "managementListenAddress": "127.0.0.1:15000",
@@ -39,11 +33,7 @@ func (n *httpNode) startPebble(clearPort, securePort int) (rootFile string) {
 	cmd.Env = []string{"PEBBLE_VA_NOSLEEP=1", "PEBBLE_WFE_NONCEREJECT=0"}
 	pebble, err := n.host.Start(cmd)
 	n.check(err)
-	n.t.Cleanup(func() {
-		if n.t.Failed() {
-			n.t.Log(pebble.Output())
-		}
-	})
+	logOnFailure(n.t, "Pebble", pebble)
 	transport := &http.Transport{DialContext: n.host.Dial, TLSClientConfig: &tls.Config{RootCAs: n.ca.Roots}, DisableKeepAlives: true}
 	rootFile = filepath.Join(n.dir(), "root.crt")
 	labtest.Eventually(n.t, func() error {

@@ -20,7 +20,7 @@ import (
 //
 //	client -- router -- balancer (dsr) -- backend-1 and 2: fwd -- backend-3: the application
 func TestPacketNodesBeforeHTTPNodes(t *testing.T) {
-	r := newRig(t, site.Options{Mode: site.DSR}, site.Families[0])
+	r := newRig(t, site.Options{Mode: site.DSR}, site.IPv4)
 	application := r.Backends[2]
 	addresses := strings.NewReplacer(
 		"192.0.2.10:80", r.web().String(), "eth0", site.FirstLink,
@@ -39,7 +39,7 @@ func TestPacketNodesBeforeHTTPNodes(t *testing.T) {
 	packets.start("%s", addresses.Replace(exampleFrom(t, "two-tier-packets.yaml", "dataplane:")))
 
 	for range 40 {
-		body, err := fetch(t.Context(), &http.Transport{DialContext: r.Client.Dial, DisableKeepAlives: true}, "http://"+r.web().String())
+		body, err := fetch(t.Context(), transportOn(r.Client.Host), "http://"+r.web().String())
 		r.check(err)
 		expectText(t, body, " "+r.Client.Addrs[r.family].String()+" ")
 	}
@@ -55,7 +55,7 @@ func TestPacketNodesBeforeHTTPNodes(t *testing.T) {
 // Behind fullnat, TCP and QUIC bring the client's address in a PROXY header, and
 // QUIC is routed by the IDs that the HTTP nodes issue.
 func TestFullNATBeforeHTTPNodes(t *testing.T) {
-	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.Families[1])
+	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.IPv6)
 	ca, vip := pki.New(t), r.at(r.VIP, 443)
 	certificate := ca.Issue(vip.Addr().String())
 	const key = "000102030405060708090a0b0c0d0e0f"
@@ -100,7 +100,7 @@ services: {web: {listen: "[::]:443", mode: http, pool: app, accept_proxy_protoco
 }
 
 func TestHTTPAndPacketServicesInOneProcess(t *testing.T) {
-	r := newRig(t, site.Options{Mode: site.FullNAT}, site.Families[0])
+	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
 	serveHTTP(t, r.Balancer.Host, "127.0.0.1:9001", reporting("local"))
 	r.config.Pools["local"] = site.Keys{"backends": "127.0.0.1:9001"}
 	front := r.at(r.OnLinkVIP, backend.OtherHTTPPort) // an address that fwd itself brings to the host
@@ -110,7 +110,7 @@ func TestHTTPAndPacketServicesInOneProcess(t *testing.T) {
 	flow := r.open("tcp", r.echo())
 	expectBoth := func() {
 		t.Helper()
-		body, err := fetch(t.Context(), &http.Transport{DialContext: r.Client.Dial, DisableKeepAlives: true}, "http://"+front.String()+"/local")
+		body, err := fetch(t.Context(), transportOn(r.Client.Host), "http://"+front.String()+"/local")
 		r.check(err)
 		expectText(t, body, "local")
 		r.who(front)

@@ -44,7 +44,7 @@ func (r *rig) expectListed(want []*backend.Flow, args ...string) {
 
 func TestFlowsAreListedAndKilled(t *testing.T) {
 	eachCached(t, []site.Mode{site.FullNAT, site.DSR}, site.Options{Backends: 2}, func(t *testing.T, r *rig) {
-		r.pool()["policy"] = "round_robin"
+		r.byTurns()
 		r.start()
 		r.expectListed(nil)
 		streams, datagrams := r.openMany("tcp", 2), r.openMany("udp", 1)
@@ -95,11 +95,11 @@ func TestManyFlowsAreListedOnceAndKilled(t *testing.T) {
 
 func TestExplainForetellsAndChangesNothing(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 3}, site.IPv6)
-	r.pool()["policy"] = "round_robin"
+	r.byTurns()
 	r.start()
 	var client backend.Client
 	for port := range uint16(3) {
-		client = backend.Client{Host: r.Client.Host, Source: r.at(r.Client.Addrs, 4000+port)}
+		client = r.clientFrom(4000 + port)
 		before := r.status()
 		e := r.explain("tcp", client.Source, r.echo())
 		if after := r.status(); after.Flows != before.Flows || after.Services[0].FlowsTotal != before.Services[0].FlowsTotal || !maps.Equal(after.Drops, before.Drops) {

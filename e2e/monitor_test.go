@@ -1,11 +1,9 @@
 package e2e
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -52,7 +50,7 @@ func (r *rig) startMonitored() {
 
 // askMonitor returns the status line and the body.
 func (r *rig) askMonitor(method, address, path string) (string, error) {
-	return askOver(&http.Transport{DialContext: r.Balancer.Dial, DisableKeepAlives: true}, method, "http://"+address+path)
+	return askOver(transportOn(r.Balancer.Host), method, "http://"+address+path)
 }
 
 func askOver(transport *http.Transport, method, url string) (string, error) {
@@ -188,11 +186,8 @@ func TestAdminListenOnlyReads(t *testing.T) {
 	if b := status.Pools[0].Backends[0]; status.PID != r.fwd.PID() || status.Config.Reloads != 0 || b.State != "up" || b.Share != 1 {
 		t.Errorf("the status is %+v", status)
 	}
-	socket := &http.Transport{DisableKeepAlives: true, DialContext: func(context.Context, string, string) (net.Conn, error) {
-		return net.Dial("unix", r.fwd.Socket)
-	}}
 	for path, want := range map[string]string{"/debug/pprof/goroutine?debug=1": "control.(*balancer).loop", "/metrics": "fwd_ready 1", "/healthz": "200 OK"} {
-		answer, err := askOver(socket, "GET", "http://fwd"+path)
+		answer, err := askOver(adminTransport(r.fwd), "GET", "http://fwd"+path)
 		r.check(err)
 		expectText(t, answer, want)
 	}

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"errors"
-	"net/netip"
 	"testing"
 	"time"
 
@@ -89,9 +88,7 @@ func TestRouteChangeIsFollowed(t *testing.T) {
 
 func TestFullNATReachesABackendBehindARouter(t *testing.T) {
 	each(t, []site.Mode{site.FullNAT}, site.Options{}, func(t *testing.T, r *rig) {
-		far := backend.NewServer(r.Client.Host) // the only host beyond the router
-		t.Cleanup(far.Kill)
-		r.check(far.Start())
+		r.startServer(r.Client.Host) // the only host beyond the router
 		r.pool()["backends"] = r.Client.Addrs.Strings(r.family)
 		r.start()
 		if id := r.who(r.web()); id.Name != r.Client.Name || id.Client.Addr() != r.SNAT[r.family] {
@@ -112,14 +109,7 @@ func TestLinkDownAndUpIsSurvived(t *testing.T) {
 	eachMode(t, func(_ *testing.T, r *rig) {
 		// The kernel drops a link's IPv6 addresses with it. The test puts
 		// back what a network manager would; the VIPs are fwd's to put back.
-		r.expectOutageSurvived(func() { r.check(r.Balancer.SetDown(site.FirstLink)) }, func() {
-			r.check(r.Balancer.SetUp(site.FirstLink))
-			r.check(r.Balancer.AddAddress(site.FirstLink, netip.PrefixFrom(r.Balancer.Addrs[site.IPv6], site.ServerNet[site.IPv6].Bits())))
-			r.check(r.Balancer.Route(site.Everywhere, r.Router.Addrs))
-			if r.Mode.Tunnel() {
-				r.check(r.Balancer.Route(site.FarNet, r.Gateway.Addrs))
-			}
-		})
+		r.expectOutageSurvived(func() { r.check(r.Balancer.SetDown(site.FirstLink)) }, func() { r.configureBalancer(site.FirstLink) })
 	})
 }
 

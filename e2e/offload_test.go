@@ -69,7 +69,7 @@ func TestCachedFlowIsCountedExactly(t *testing.T) {
 		for range exchanges {
 			r.check(flow.Exchange(make([]byte, size)))
 		}
-		length := uint64([...]int{20, 40}[r.family] + 8 + size)
+		length := uint64(r.ipHeaderSize() + udpHeaderSize + size)
 		want.PacketsIn, want.BytesIn = want.PacketsIn+exchanges, want.BytesIn+exchanges*length
 		if !r.Mode.Direct() {
 			greeting := uint64(len(flow.String()) + 1)
@@ -119,8 +119,7 @@ func TestCachedFlowsOutlastADrainUntilItsTimeout(t *testing.T) {
 		flow := r.open("udp", r.echo())
 		r.awaitCached(flow)
 		began := time.Now()
-		_, err := r.fwd.Command(t.Context(), "drain", site.Pool, r.Backend(flow.Name).Addrs[r.Outer(r.family)[0]].String())
-		r.check(err)
+		r.order("drain", r.Backend(flow.Name).Addrs[r.Outer(r.family)[0]].String())
 		r.awaitMove(flow)
 		if lasted := time.Since(began); lasted < timeout {
 			t.Errorf("the flow moved after %s, before the drain's timeout", lasted)

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -23,7 +22,7 @@ func TestPairsOfHTTPAndVersions(t *testing.T) {
 	serveHTTP(t, n.host, "127.0.0.1:9002", reporting("second"))
 	expectServedBy := func(name string) {
 		t.Helper()
-		body, err := fetch(t.Context(), &http.Transport{DialContext: n.host.Dial, DisableKeepAlives: true}, "http://127.0.0.1:8080")
+		body, err := fetch(t.Context(), transportOn(n.host), "http://127.0.0.1:8080")
 		n.check(err)
 		expectText(t, body, name)
 	}

@@ -3,10 +3,7 @@ package e2e
 import (
 	"bufio"
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/hex"
 	"fmt"
 	"io"
@@ -20,6 +17,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/pki"
 	"example.com/fwd/internal/lab/site"
 	"example.com/fwd/internal/wire/quiclb"
 )
@@ -40,18 +38,11 @@ var quicConfigs = []quiclb.Config{
 // serveQUIC starts a server on each backend, configures their service, and
 // returns what a client needs to trust them.
 func (r *rig) serveQUIC() *tls.Config {
-	public, private, err := ed25519.GenerateKey(nil)
-	r.check(err)
-	template := &x509.Certificate{DNSNames: []string{quicHost}, NotAfter: time.Now().Add(time.Hour)}
-	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	r.check(err)
-	certificate, err := x509.ParseCertificate(der)
-	r.check(err)
+	ca := pki.New(r.t)
 	secure := &tls.Config{
-		Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}},
-		RootCAs:      x509.NewCertPool(), ServerName: quicHost, NextProtos: []string{quicProtocol},
+		Certificates: []tls.Certificate{ca.Issue(quicHost).Certificate},
+		RootCAs:      ca.Roots, ServerName: quicHost, NextProtos: []string{quicProtocol},
 	}
-	secure.RootCAs.AddCert(certificate)
 
 	var backends, configs []site.Keys
 	for i, b := range r.Backends {

@@ -24,10 +24,7 @@ func TestHundredReloadsBreakNothing(t *testing.T) {
 		r.check(err)
 		descriptors := r.openDescriptors()
 
-		stop := r.repeat(echoInTurn(streams), echoInTurn(datagrams), func() error {
-			_, err := r.client.Who(t.Context(), r.web())
-			return err
-		})
+		stop := r.repeat(echoInTurn(streams), echoInTurn(datagrams), r.requestOnce)
 		for i := range reloads {
 			r.changeSomething(i)
 			if i%2 == 0 {

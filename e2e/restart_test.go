@@ -144,8 +144,7 @@ func TestCleanupRemovesWhatACrashLeft(t *testing.T) {
 	r.who(r.web())
 	r.kill()
 
-	said, err := r.fwd.Command(t.Context(), "cleanup", "-c", r.fwd.ConfigFile)
-	r.check(err)
+	said := r.tell("cleanup", "-c", r.fwd.ConfigFile)
 	expectText(t, said, "XDP program on "+site.FirstLink, "XDP program on "+site.SecondLink, r.VIP[r.family].String(), "recorded flows")
 	if after := host(); after != before {
 		t.Errorf("the host went from\n%s\nto\n%s", before, after)
@@ -153,9 +152,7 @@ func TestCleanupRemovesWhatACrashLeft(t *testing.T) {
 	if left, _ := filepath.Glob(r.beside("fwd.*[^l]")); len(left) > 0 {
 		t.Errorf("files are left: %v", left)
 	}
-	said, err = r.fwd.Command(t.Context(), "cleanup", "-c", r.fwd.ConfigFile)
-	r.check(err)
-	expectText(t, said, "nothing")
+	expectText(t, r.tell("cleanup", "-c", r.fwd.ConfigFile), "nothing")
 }
 
 func TestASecondInstanceOnTheStateFolderIsRefused(t *testing.T) {
@@ -166,10 +163,7 @@ func TestASecondInstanceOnTheStateFolderIsRefused(t *testing.T) {
 	second := r.beside("second.yaml")
 	r.check(os.WriteFile(second, []byte(strings.Replace(string(text), "fwd.sock", "second.sock", 1)), 0o600))
 	_, err = r.fwd.Command(t.Context(), "run", "-c", second)
-	if exitCode(t, err) != 1 {
-		t.Fatalf("the second instance gave %v", err)
-	}
-	expectText(t, err.Error(), "state_dir", "in use by a running fwd")
+	expectFailure(t, err, "state_dir", "in use by a running fwd")
 	r.who(r.web())
 }
 

@@ -3,6 +3,7 @@ package e2e
 import (
 	"errors"
 	"io"
+	"maps"
 	"net"
 	"syscall"
 	"testing"
@@ -39,7 +40,7 @@ func (r *rig) clientFrom(port uint16) backend.Client {
 func TestAClientThatReturnsFromItsPortGetsANewChoice(t *testing.T) {
 	labtest.RequireProgram(t, "nft")
 	each(t, []site.Mode{site.NAT, site.FullNAT, site.DSR}, site.Options{Backends: 2}, func(_ *testing.T, r *rig) {
-		r.pool()["policy"] = "round_robin"
+		r.byTurns()
 		r.start()
 		first := r.openFrom(r.clientFrom(700), "tcp", r.echo())
 		r.expectAlive(first)
@@ -75,9 +76,7 @@ func (r *rig) serveBare(keys site.Keys) bareServer {
 	r.check(err)
 	r.t.Cleanup(func() { listener.Close() })
 	r.config.Services["bare"] = r.Service("tcp", barePort, r.family)
-	for key, value := range keys {
-		r.config.Services["bare"][key] = value
-	}
+	maps.Copy(r.config.Services["bare"], keys)
 	return bareServer{r, listener.(*net.TCPListener)}
 }
 
@@ -100,12 +99,13 @@ func (s bareServer) connect() (client, server net.Conn) {
 	return client, server
 }
 
+// expectReset sends nothing, and reads each connection until it ends with a reset.
 func (r *rig) expectReset(ends ...net.Conn) {
 	r.t.Helper()
 	for _, conn := range ends {
 		r.check(conn.SetDeadline(time.Now().Add(labtest.Patience)))
 		if _, err := io.Copy(io.Discard, conn); !errors.Is(err, syscall.ECONNRESET) {
-			r.t.Errorf("the connection at %s ended with %v, want a reset", conn.LocalAddr(), err)
+			r.t.Fatalf("the connection from %s to %s ended with %v, want a reset", conn.LocalAddr(), conn.RemoteAddr(), err)
 		}
 	}
 }

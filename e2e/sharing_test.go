@@ -168,8 +168,7 @@ func TestSharedFlowsFollowARestartAndALateService(t *testing.T) {
 	b.awaitStatus("flows without a place, and the reason", func(s admin.Status) bool {
 		return s.Fleet.RefusedFlows["unplaced"] >= 5 && s.Fleet.Peers[0].ConfigDiffers
 	})
-	said, err := b.fwd.Command(t.Context(), "status")
-	s.check(err)
+	said := b.tell("status")
 	if !strings.Contains(said, a.at(a.member.Addrs, 7946).String()+" has another configuration") {
 		t.Errorf("the status says:\n%s", said)
 	}
@@ -238,8 +237,7 @@ func TestSharedStatusWarnsOfOtherTables(t *testing.T) {
 		command string
 		differ  bool
 	}{{"drain", true}, {"enable", false}} {
-		_, err := a.fwd.Command(t.Context(), step.command, site.Pool, s.Backends[0].Addrs[s.family].String())
-		s.check(err)
+		a.order(step.command, s.listed(s.Backends[0]))
 		b.awaitStatus(fmt.Sprint("tables that differ: ", step.differ), func(s admin.Status) bool {
 			peer := s.Fleet.Peers[0]
 			return peer.State == admin.PeerAlive && peer.TablesDiffer == step.differ && !peer.ConfigDiffers && len(s.Fleet.Warnings) > 0 == step.differ

@@ -1,11 +1,7 @@
 package e2e
 
 import (
-	"context"
 	"fmt"
-	"io"
-	"net"
-	"net/http"
 	"regexp"
 	"strconv"
 
@@ -55,17 +51,9 @@ func (r *rig) awaitUsage(before usage) (grown usage) {
 
 func (r *rig) profile(name string) string {
 	r.t.Helper()
-	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", r.fwd.Socket)
-	}}}
-	request, err := http.NewRequestWithContext(r.t.Context(), http.MethodGet, "http://fwd/debug/pprof/"+name, nil)
+	text, err := fetch(r.t.Context(), adminTransport(r.fwd), "http://fwd/debug/pprof/"+name)
 	r.check(err)
-	response, err := client.Do(request)
-	r.check(err)
-	defer response.Body.Close()
-	text, err := io.ReadAll(response.Body)
-	r.check(err)
-	return string(text)
+	return text
 }
 
 func (r *rig) numberAfter(label, text string) int {

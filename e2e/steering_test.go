@@ -3,6 +3,7 @@ package e2e
 import (
 	"testing"
 
+	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
@@ -10,7 +11,7 @@ import (
 
 func TestBalancersOwnServicesKeepWorking(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
-		r.serveOnBalancer()
+		r.startServer(r.Balancer.Host)
 		r.start()
 		r.expectServedByBalancer(r.Balancer.Addrs, backend.EchoPort) // a service's port, but not its address
 		r.expectServedByBalancer(r.VIP, backend.OtherEchoPort)       // a service's address, but not its port
@@ -49,7 +50,7 @@ func TestSNATMayBeTheBalancersOwnAddress(t *testing.T) {
 	eachLayout(t, []site.Mode{site.FullNAT}, func(t *testing.T, r *rig) {
 		own := site.ServerNet.Host(site.BalancerNumber)
 		r.config.Dataplane["snat"] = own.Strings(r.family)
-		r.serveOnBalancer()
+		r.startServer(r.Balancer.Host)
 		r.start()
 		if id := r.who(r.web()); id.Client.Addr() != own[r.family] {
 			t.Errorf("%s, want the source %s", id, own[r.family])
@@ -67,7 +68,7 @@ func TestVIPMayBeTheBalancersOwnAddress(t *testing.T) {
 		if r.Mode == site.FullNAT { // one address in every role, as on a small cloud machine
 			r.config.Dataplane["snat"] = site.ServerNet.Host(site.BalancerNumber).Strings(r.family)
 		}
-		r.serveOnBalancer()
+		r.startServer(r.Balancer.Host)
 		r.start()
 		r.expectBalancerAndClientReachBackends(r.Balancer.Addrs)
 		r.expectServedByBalancer(r.Balancer.Addrs, backend.OtherEchoPort)
@@ -90,9 +91,10 @@ func TestClientReachesANATBackendDirectly(t *testing.T) {
 	})
 }
 
-func (r *rig) serveOnBalancer() {
+// startServer runs the backends' standard server on a host until the test ends.
+func (r *rig) startServer(host *lab.Host) {
 	r.t.Helper()
-	server := backend.NewServer(r.Balancer.Host)
+	server := backend.NewServer(host)
 	r.t.Cleanup(server.Kill)
 	r.check(server.Start())
 }

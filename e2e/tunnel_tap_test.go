@@ -7,7 +7,6 @@ import (
 	"os"
 	"time"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
@@ -79,21 +78,7 @@ type tunnelTap struct {
 
 func (r *rig) tapTunnel(host *lab.Host, name string) tunnelTap {
 	r.t.Helper()
-	tap := tunnelTap{r: r}
-	r.check(host.WithLink(name, func(link netlink.Link) error {
-		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
-		if err != nil {
-			return err
-		}
-		tap.socket = os.NewFile(uintptr(fd), "tap")
-		r.t.Cleanup(func() { tap.socket.Close() })
-		if err := unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1); err != nil {
-			return err
-		}
-		everything := endian.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-		return unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: everything, Ifindex: link.Attrs().Index})
-	}))
-	return tap
+	return tunnelTap{r, r.openPacketSocket(host, name)}
 }
 
 // next waits for a frame of the rig's tunnel, in its outer family.

@@ -26,7 +26,7 @@ func TestUpgradesBreakNoConnection(t *testing.T) {
 		r.start()
 		idle, busy, download := r.openBoth(), r.open("tcp", r.echo()), r.startDownload()
 		descriptors := r.openDescriptors()
-		stop := r.repeat(busy.Echo, func() error { _, err := r.client.Who(t.Context(), r.web()); return err })
+		stop := r.repeat(busy.Echo, r.requestOnce)
 
 		r.upgrade()
 		r.check(download.Advance(5 * megabyte))
@@ -73,8 +73,7 @@ func TestAnUpgradeKeepsHealthAndDrains(t *testing.T) {
 	_, err := r.fwd.AwaitState(t.Context(), labtest.Patience, names[0], "down")
 	r.check(err)
 	r.check(r.Backends[0].Server.Start())
-	_, err = r.fwd.Command(t.Context(), "drain", site.Pool, names[1])
-	r.check(err)
+	r.order("drain", names[1])
 
 	r.upgrade()
 	if spread := r.spread(30); spread[r.Backends[2].Name] != 30 {
@@ -94,10 +93,7 @@ func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
 	refused := func(want string, args ...string) {
 		t.Helper()
 		_, err := r.fwd.Upgrade(t.Context(), args...)
-		if exitCode(t, err) != 1 {
-			t.Fatalf("want a failure with %q, got %v", want, err)
-		}
-		expectText(t, err.Error(), "carries on", want)
+		expectFailure(t, err, "carries on", want)
 		r.expectAlive(flows...)
 		r.who(r.web())
 	}

@@ -145,8 +145,7 @@ func TestVMBondLosesAMember(t *testing.T) {
 
 func TestVMJumboMTUIsRefused(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.DSR, Backends: 1}, site.IPv4)
-	jumbo := func(link netlink.Link) error { return netlink.LinkSetMTU(link, 9000) }
-	r.check(r.Balancer.WithLink(site.FirstLink, jumbo))
-	r.check(r.Balancer.Port.Host.WithLink(r.Balancer.Port.Name, jumbo))
+	r.resizeLink(r.Balancer.Host, site.FirstLink, 9000)
+	r.resizeLink(r.Balancer.Port.Host, r.Balancer.Port.Name, 9000)
 	expectText(t, r.refusedStart(), site.FirstLink, "Linux 6.6 or later", "lower the MTU")
 }

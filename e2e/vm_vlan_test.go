@@ -49,18 +49,6 @@ func (r *rig) addVLAN(host *lab.Host, parent string, id int) (name string) {
 	return name
 }
 
-func (r *rig) withEthtool(host *lab.Host, f func(*ethtool.Ethtool) error) {
-	r.t.Helper()
-	r.check(host.Do(func() error {
-		tool, err := ethtool.NewEthtool()
-		if err != nil {
-			return err
-		}
-		defer tool.Close()
-		return f(tool)
-	}))
-}
-
 func TestVMVLANsOnVirtioWithOffload(t *testing.T) {
 	r, _ := newTrunkRig(t, site.FullNAT, virtioCables)
 	r.config.Dataplane["offload"] = true
