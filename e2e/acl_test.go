@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
-	"net/netip"
-	"os"
 	"strings"
 	"sync"
 	"syscall"
@@ -21,47 +19,10 @@ import (
 	"example.com/fwd/internal/policy/acl/acltest"
 )
 
-// clientAt gives the client's host one more address in its subnet.
-func (r *rig) clientAt(n byte) backend.Client {
-	r.t.Helper()
-	addr := site.ClientNet.Host(n)[r.family]
-	r.check(r.Client.AddAddress(site.FirstLink, netip.PrefixFrom(addr, site.ClientNet[r.family].Bits())))
-	return backend.Client{Host: r.Client.Host, Source: netip.AddrPortFrom(addr, 0)}
-}
-
-// expectUnanswered fails unless a new flow gets no answer, for this reason.
-func (r *rig) expectUnanswered(client backend.Client, protocol, reason string) {
-	r.t.Helper()
-	before := r.status().Drops[reason]
-	client.Timeout = r.impatientClient().Timeout
-	if _, err := client.Open(r.t.Context(), protocol, r.echo()); !os.IsTimeout(err) {
-		r.t.Fatalf("%s from %s: %v, want no answer", protocol, client.Source.Addr(), err)
-	}
-	r.awaitStatus("a drop as "+reason, func(s admin.Status) bool { return s.Drops[reason] > before })
-}
-
 func (r *rig) expectCutOff(flow *backend.Flow) {
 	r.t.Helper()
 	if err := flow.Echo(); !errors.Is(err, syscall.ECONNRESET) {
 		r.t.Fatalf("a connection of a refused client: %v, want a reset", err)
-	}
-}
-
-// intoCache makes flows busy until the XDP program forwards them.
-func (r *rig) intoCache(flows ...*backend.Flow) {
-	r.t.Helper()
-	entries := len(flows)
-	if r.Mode == site.NAT {
-		entries *= 2
-	}
-	r.awaitStatus("cached flows", func(s admin.Status) bool {
-		for range 8 {
-			r.expectAlive(flows...)
-		}
-		return s.Flows.OffloadEntries >= entries
-	})
-	for _, flow := range flows {
-		r.check(flow.Acknowledge())
 	}
 }
 

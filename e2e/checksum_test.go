@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/google/gopacket/layers"
-	"github.com/safchain/ethtool"
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
@@ -64,16 +63,6 @@ func TestComputedZeroUDPChecksumIsSentAsOnes(t *testing.T) {
 			}
 		}
 	})
-}
-
-// finishChecksums turns the hosts' checksum offload off.
-func (r *rig) finishChecksums(hosts ...*lab.Host) {
-	r.t.Helper()
-	for _, host := range hosts {
-		r.withEthtool(host, func(tool *ethtool.Ethtool) error {
-			return tool.Change(site.FirstLink, map[string]bool{"tx-checksum-ip-generic": false})
-		})
-	}
 }
 
 // watchUDPChecksums returns a function that reads the checksum field of the

@@ -26,22 +26,6 @@ services:
     pool: web
 `
 
-type result struct {
-	code           int
-	stdout, stderr string
-}
-
-// command runs fwd outside any lab, in a folder that holds only fwd.yaml.
-func command(t *testing.T, file string, args ...string) result {
-	t.Helper()
-	dir := t.TempDir()
-	labtest.Check(t, os.WriteFile(filepath.Join(dir, "fwd.yaml"), []byte(file), 0o600))
-	var stdout, stderr strings.Builder
-	cmd := exec.CommandContext(t.Context(), binary, args...)
-	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = dir, []string{"FWD_SOCKET=absent.sock"}, &stdout, &stderr
-	return result{exitCode(t, cmd.Run()), stdout.String(), stderr.String()}
-}
-
 func TestCheckAcceptsFilesAsPeopleSaveThem(t *testing.T) {
 	t.Parallel()
 	var wide []byte

@@ -2,27 +2,16 @@ package e2e
 
 import (
 	"bufio"
-	"errors"
 	"fmt"
 	"io"
 	"net"
-	"syscall"
 	"testing"
-	"time"
 
 	"github.com/pires/go-proxyproto"
 
 	"example.com/fwd/internal/lab/backend"
-	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
-
-// newPairRig is a site with offload, in the pass that has it nowhere else.
-func newPairRig(t *testing.T, mode site.Mode, family site.Family, backends int) *rig {
-	t.Helper()
-	withoutOffload(t)
-	return newRig(t, site.Options{Mode: mode, Backends: backends, Offload: true}, family)
-}
 
 // serveProxiedEcho starts an echo server that greets with the addresses in the
 // PROXY header. The channel has its end of each connection.
@@ -46,20 +35,6 @@ func (r *rig) serveProxiedEcho(b *site.Backend) <-chan net.Conn {
 		}
 	}()
 	return accepted
-}
-
-func (r *rig) abort(conn net.Conn) {
-	r.t.Helper()
-	r.check(errors.Join(conn.(*net.TCPConn).SetLinger(0), conn.Close()))
-}
-
-// awaitReset sends nothing, so only a reset with the exact sequence number ends it.
-func (r *rig) awaitReset(flow *backend.Flow) {
-	r.t.Helper()
-	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Patience)))
-	if _, err := flow.Conn.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {
-		r.t.Errorf("the silent client got %v, want a reset", err)
-	}
 }
 
 func TestPairsOfOffloadInNAT(t *testing.T) {

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"math"
 	"os"
 	"syscall"
@@ -11,34 +10,6 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
-
-// withoutOffload leaves a test that offload has no bearing on to the first pass.
-func withoutOffload(t *testing.T) {
-	t.Helper()
-	if offloadEverywhere {
-		t.Skip("offload has no bearing on it")
-	}
-}
-
-// tell runs a command that must succeed, and returns what it printed.
-func (r *rig) tell(args ...string) string {
-	r.t.Helper()
-	said, err := r.fwd.Command(r.t.Context(), args...)
-	r.check(err)
-	return said
-}
-
-func (r *rig) expectTellRefused(want string, args ...string) {
-	r.t.Helper()
-	_, err := r.fwd.Command(r.t.Context(), args...)
-	expectFailure(r.t, err, want)
-}
-
-func fromJSON[T any](t *testing.T, text string) (value T) {
-	t.Helper()
-	labtest.Check(t, json.Unmarshal([]byte(text), &value))
-	return value
-}
 
 func TestCheckComparesFiles(t *testing.T) {
 	withoutOffload(t)

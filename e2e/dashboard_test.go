@@ -1,20 +1,10 @@
 package e2e
 
 import (
-	"fmt"
 	"testing"
 
 	"example.com/fwd/internal/lab/site"
 )
-
-// addCrowd adds a pool of backends that nothing checks or uses.
-func (r *rig) addCrowd(pool string, backends int) {
-	var names []string
-	for i := range backends {
-		names = append(names, fmt.Sprintf("10.64.%d.%d", i/250, i%250+1))
-	}
-	r.config.Pools[pool] = site.Keys{"backends": names}
-}
 
 func TestDashboardInChromium(t *testing.T) {
 	withoutOffload(t)

@@ -105,11 +105,6 @@ func TestDoctorChangesNothing(t *testing.T) {
 	expectOneLine(t, d.run(d.Balancer.Host, "ls", "-A", d.beside("")), "fwd.yaml")
 }
 
-func (r *rig) ip(host *lab.Host, command string) {
-	r.t.Helper()
-	r.run(host, "ip", strings.Fields(command)...)
-}
-
 func TestDoctorFindsUnpreparedDSRBackends(t *testing.T) {
 	d := bothFamilies(t, site.Options{Mode: site.DSR, Backends: 5})
 	vips := d.VIP.Alone()

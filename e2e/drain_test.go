@@ -26,12 +26,6 @@ func (r *rig) startDrainWait(name string) *lab.Process {
 	return p
 }
 
-func (r *rig) expectRefusedOrder(verb, pool, name string, parts ...string) {
-	r.t.Helper()
-	_, err := r.fwd.Command(r.t.Context(), verb, pool, name)
-	expectFailure(r.t, err, parts...)
-}
-
 func TestRollingRestartFailsNoRequest(t *testing.T) {
 	eachModeOnce(t, site.Modes, 3, func(t *testing.T, r *rig) {
 		r.pool()["policy"], r.pool()["health"] = "maglev", healthzCheck()

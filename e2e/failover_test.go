@@ -20,12 +20,6 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func (r *nodesRig) share() {
-	for m, config := range r.configs {
-		maps.Copy(config.More, r.Sharing(m, site.IPv4))
-	}
-}
-
 // awaitShared waits until each member knows every connection of the crowd.
 func (r *nodesRig) awaitShared(members ...*site.Member) {
 	r.t.Helper()

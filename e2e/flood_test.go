@@ -1,10 +1,8 @@
 package e2e
 
 import (
-	"fmt"
 	"net"
 	"os"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -15,17 +13,6 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
-
-// residentKiB is fwd's own memory, without the pages of its binary.
-func (r *rig) residentKiB() int {
-	r.t.Helper()
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.fwd.PID()))
-	r.check(err)
-	_, rest, _ := strings.Cut(string(status), "RssAnon:")
-	kib, err := strconv.Atoi(strings.Fields(rest)[0])
-	r.check(err)
-	return kib
-}
 
 // awaitEmptyRings waits until the workers have caught up with a flood, since a datagram
 // that meets a full ring is not sent again. Each probe takes a queue at random.

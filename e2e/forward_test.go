@@ -14,8 +14,6 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-const packetsOffloaded = "packets_offloaded"
-
 func TestTransfer100MBEachWay(t *testing.T) {
 	eachLayout(t, site.Modes, func(t *testing.T, r *rig) {
 		const size = 100 * megabyte

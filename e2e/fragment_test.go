@@ -8,10 +8,6 @@ import (
 	"example.com/fwd/internal/wire/reassembly"
 )
 
-func (r *rig) threeFragments(c crafted, payload []byte) [][]byte {
-	return [][]byte{r.udpFragment(c, payload, 0, 1000), r.udpFragment(c, payload, 1000, 2000), r.udpFragment(c, payload, 2000, 3000)}
-}
-
 func fragmentsInSixOrders(w wired) {
 	for i, order := range [][3]int{{0, 1, 2}, {0, 2, 1}, {1, 0, 2}, {1, 2, 0}, {2, 0, 1}, {2, 1, 0}} {
 		payload := patterned(i, 2501)

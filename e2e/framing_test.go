@@ -3,11 +3,9 @@ package e2e
 import (
 	"bytes"
 	"fmt"
-	"net/netip"
 	"slices"
 	"testing"
 
-	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
 
 	"example.com/fwd/internal/lab"
@@ -51,17 +49,6 @@ func portRanges(w wired) {
 	}
 }
 
-// expectCarried injects a packet in each direction that passes the balancer.
-func (w wired) expectCarried(flow *backend.Flow, payload []byte, build func(crafted) [][]byte) {
-	w.t.Helper()
-	w.inject(build(asClient(flow))...)
-	w.expectEchoed(flow, payload)
-	if !w.Mode.Direct() {
-		w.inject(build(asBackend(flow))...)
-		w.expectDatagram(flow.Conn, payload)
-	}
-}
-
 func paddingIsNotPayload(w wired) {
 	flow, padding := w.open("udp", w.echo()), bytes.Repeat([]byte{0xa5}, 17)
 	for size := range 3 {
@@ -71,25 +58,6 @@ func paddingIsNotPayload(w wired) {
 	// TCP has no length of its own that would give the padding away.
 	client := crafted{from: w.at(w.Client.Addrs, 20001), to: w.echo()}
 	w.expectSYNAnswered(client, append(w.tcpPacket(client, layers.TCP{SYN: true, Seq: 1000}, nil), padding...))
-}
-
-// expectSYNAnswered injects a SYN whose sequence number is 1000.
-func (w wired) expectSYNAnswered(client crafted, syn []byte) {
-	w.t.Helper()
-	next := w.listenRaw(w.Client.Host, layers.IPProtocolTCP)
-	w.inject(syn)
-	for {
-		var tcp layers.TCP
-		segment, from := next()
-		w.check(tcp.DecodeFromBytes(segment, gopacket.NilDecodeFeedback))
-		if uint16(tcp.DstPort) != client.from.Port() {
-			continue
-		}
-		if !tcp.SYN || tcp.Ack != 1001 || netip.AddrPortFrom(from, uint16(tcp.SrcPort)) != client.to {
-			w.t.Errorf("%s answered the SYN with %+v", from, tcp)
-		}
-		return
-	}
 }
 
 func optionsAndExtensions(w wired) {

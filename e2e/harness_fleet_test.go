@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -143,14 +144,6 @@ func (r *nodesRig) runBIRD(protocols string) {
 	awaitOutput(r.t, bird, "Started")
 }
 
-func logOnFailure(t *testing.T, name string, p *lab.Process) {
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Logf("%s:\n%s", name, p.Output())
-		}
-	})
-}
-
 func (r *nodesRig) birdc(command string) string {
 	r.t.Helper()
 	said, err := r.Router.Run(exec.CommandContext(r.t.Context(), "birdc", "-s", r.birdCtl, command))
@@ -197,4 +190,10 @@ func (r *nodesRig) survive(crowd *backend.Crowd, name string, event func()) {
 		r.t.Fatalf("after %s: %v", name, err)
 	}
 	r.t.Logf("%s: settled in %.2f s, longest stall %.2f s", name, took.Seconds(), stall.Seconds())
+}
+
+func (r *nodesRig) share() {
+	for m, config := range r.configs {
+		maps.Copy(config.More, r.Sharing(m, site.IPv4))
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -156,4 +157,124 @@ func (r *rig) whileFrozen(f func()) {
 		return err
 	})
 	f()
+}
+
+func (r *rig) ip(host *lab.Host, command string) {
+	r.t.Helper()
+	r.run(host, "ip", strings.Fields(command)...)
+}
+
+func (r *rig) resizeLink(host *lab.Host, name string, mtu int) {
+	r.t.Helper()
+	r.check(host.WithLink(name, func(link netlink.Link) error { return netlink.LinkSetMTU(link, mtu) }))
+}
+
+// resizeWay gives every link between the client and the backends another MTU.
+func (r *rig) resizeWay(mtu int) {
+	r.t.Helper()
+	nodes := []site.Node{r.Client, r.Router, r.Balancer}
+	for _, b := range r.Backends {
+		nodes = append(nodes, b.Node)
+	}
+	for _, node := range nodes {
+		r.resizeLink(node.Host, site.FirstLink, mtu)
+	}
+	r.resizeLink(r.Router.Host, site.ClientLink, mtu)
+	r.check(r.Router.Port.Host.Do(func() error { // the switch
+		ports, err := netlink.LinkList()
+		for _, port := range ports {
+			if port.Attrs().MasterIndex != 0 {
+				err = errors.Join(err, netlink.LinkSetMTU(port, mtu))
+			}
+		}
+		return err
+	}))
+}
+
+// pinRoute gives a host a route to one address, like the one it has but edited.
+func (r *rig) pinRoute(host *lab.Host, to netip.Addr, edit func(*netlink.Route)) {
+	r.t.Helper()
+	r.check(host.Do(func() error {
+		found, err := netlink.RouteGet(to.AsSlice())
+		if err != nil {
+			return err
+		}
+		route := netlink.Route{Dst: netlink.NewIPNet(to.AsSlice()), Gw: found[0].Gw, LinkIndex: found[0].LinkIndex}
+		edit(&route)
+		return netlink.RouteReplace(&route)
+	}))
+}
+
+// finishChecksums turns the hosts' checksum offload off.
+func (r *rig) finishChecksums(hosts ...*lab.Host) {
+	r.t.Helper()
+	for _, host := range hosts {
+		r.withEthtool(host, func(tool *ethtool.Ethtool) error {
+			return tool.Change(site.FirstLink, map[string]bool{"tx-checksum-ip-generic": false})
+		})
+	}
+}
+
+// filtered runs a test under nftables rules, each led by its hook. Every rule
+// with a counter must meet a packet.
+func (r *rig) filtered(host *lab.Host, test func(), rules ...string) {
+	r.t.Helper()
+	script := "add table inet loss"
+	for _, hook := range []string{"input", "forward", "output"} {
+		script += fmt.Sprintf("; add chain inet loss %[1]s { type filter hook %[1]s priority 0; }", hook)
+	}
+	for _, rule := range rules {
+		script += "; add rule inet loss " + rule
+	}
+	r.run(host, "nft", script)
+	defer r.run(host, "nft", "delete table inet loss")
+	test()
+	labtest.Eventually(r.t, func() error {
+		if table := r.run(host, "nft", "list table inet loss"); strings.Contains(table, "packets 0 ") {
+			return fmt.Errorf("a rule met no packet:\n%s", table)
+		}
+		return nil
+	})
+}
+
+// hostState lists what fwd could leave behind on the balancer's host.
+func (r *rig) hostState() (state []string) {
+	r.t.Helper()
+	ip := func(args string) string { return r.list(r.Balancer.Host, "ip", strings.Fields("-oneline "+args)...) }
+	labtest.Eventually(r.t, func() error { // the kernel adds link-local addresses in its own time
+		if strings.Count(ip("-6 route show table local type local"), "fe80::") < len(r.Interfaces()) {
+			return errors.New("a link-local address is missing")
+		}
+		return nil
+	})
+	for _, args := range []string{
+		"-details link", "address", "route show table all", "-4 rule", "-6 rule", "neighbour show nud permanent", "neighbour show proxy",
+	} {
+		state = slices.AppendSeq(state, strings.Lines(ip(args)))
+	}
+	r.check(r.Balancer.Do(func() error {
+		paths, err := filepath.Glob("/proc/sys/net/ipv[46]/[cn][oe]*/*/*") // conf and neigh
+		for _, path := range append(paths, "/proc/sys/net/ipv4/ip_local_reserved_ports", "/proc/sys/net/ipv4/ip_local_port_range") {
+			value, _ := os.ReadFile(path) // a few cannot be read until they are set
+			state = append(state, fmt.Sprintf("%s=%s", path, value))
+		}
+		return err
+	}))
+	if _, err := os.Lstat(r.fwd.Socket); err == nil {
+		state = append(state, "the admin socket")
+	}
+	slices.Sort(state)
+	return state
+}
+
+func (r *rig) expectHostState(want []string) {
+	r.t.Helper()
+	got := r.hostState()
+	for _, line := range slices.Concat(got, want) {
+		if !slices.Contains(want, line) {
+			r.t.Errorf("left behind: %s", line)
+		} else if !slices.Contains(got, line) {
+			r.t.Errorf("missing: %s", line)
+		}
+	}
 }

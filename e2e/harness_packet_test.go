@@ -121,3 +121,7 @@ func patterned(seed, size int) []byte {
 	}
 	return bytes.Repeat(period, size/len(period)+1)[:size]
 }
+
+func (r *rig) threeFragments(c crafted, payload []byte) [][]byte {
+	return [][]byte{r.udpFragment(c, payload, 0, 1000), r.udpFragment(c, payload, 1000, 2000), r.udpFragment(c, payload, 2000, 3000)}
+}

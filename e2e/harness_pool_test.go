@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/http"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -175,13 +177,39 @@ func (r *rig) order(verb, name string, flags ...string) string {
 	return r.tell(append([]string{verb, site.Pool, name}, flags...)...)
 }
 
-func (r *rig) stopAndStart() {
+func (r *rig) expectRefusedOrder(verb, pool, name string, parts ...string) {
 	r.t.Helper()
-	r.check(r.fwd.Stop())
-	r.start()
+	_, err := r.fwd.Command(r.t.Context(), verb, pool, name)
+	expectFailure(r.t, err, parts...)
 }
 
-func (r *rig) requestOnce() error {
-	_, err := r.client.Who(r.t.Context(), r.web())
-	return err
+// awaitVerdict waits until a pool's first backend has passed its last check and
+// is up or, if there is a reason, is down for that reason.
+func (r *rig) awaitVerdict(pool, reason string) {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() error {
+		m := r.poolStatus(pool).Backends[0]
+		if last := m.LastCheck; last == nil || last.OK != (reason == "") || last.OK != (m.State == "up") || !strings.Contains(last.Reason, reason) {
+			return fmt.Errorf("pool %s: the backend is %s after %+v, want the reason %q", pool, m.State, last, reason)
+		}
+		return nil
+	})
+}
+
+// serveStalled serves HTTP on a port of b, and never answers a request that stalls.
+func (r *rig) serveStalled(b *site.Backend, port uint16, stalls func(*http.Request) bool) {
+	serveHTTP(r.t, b.Host, r.at(site.Everywhere.Host(0), port).String(), http.HandlerFunc(func(_ http.ResponseWriter, request *http.Request) {
+		if stalls(request) {
+			<-request.Context().Done()
+		}
+	}))
+}
+
+// addCrowd adds a pool of backends that nothing checks or uses.
+func (r *rig) addCrowd(pool string, backends int) {
+	var names []string
+	for i := range backends {
+		names = append(names, fmt.Sprintf("10.64.%d.%d", i/250, i%250+1))
+	}
+	r.config.Pools[pool] = site.Keys{"backends": names}
 }

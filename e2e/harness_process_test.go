@@ -1,14 +1,18 @@
 package e2e
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/labtest"
@@ -140,4 +144,71 @@ func (r *rig) cpuTime() (used time.Duration) {
 		used += time.Duration(ticks) * tick
 	}
 	return used
+}
+
+// tell runs a command that must succeed, and returns what it printed.
+func (r *rig) tell(args ...string) string {
+	r.t.Helper()
+	said, err := r.fwd.Command(r.t.Context(), args...)
+	r.check(err)
+	return said
+}
+
+func (r *rig) expectTellRefused(want string, args ...string) {
+	r.t.Helper()
+	_, err := r.fwd.Command(r.t.Context(), args...)
+	expectFailure(r.t, err, want)
+}
+
+func fromJSON[T any](t *testing.T, text string) (value T) {
+	t.Helper()
+	labtest.Check(t, json.Unmarshal([]byte(text), &value))
+	return value
+}
+
+type result struct {
+	code           int
+	stdout, stderr string
+}
+
+// command runs fwd outside any lab, in a folder that holds only fwd.yaml.
+func command(t *testing.T, file string, args ...string) result {
+	t.Helper()
+	dir := t.TempDir()
+	labtest.Check(t, os.WriteFile(filepath.Join(dir, "fwd.yaml"), []byte(file), 0o600))
+	var stdout, stderr strings.Builder
+	cmd := exec.CommandContext(t.Context(), binary, args...)
+	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = dir, []string{"FWD_SOCKET=absent.sock"}, &stdout, &stderr
+	return result{exitCode(t, cmd.Run()), stdout.String(), stderr.String()}
+}
+
+// residentKiB is fwd's own memory, without the pages of its binary.
+func (r *rig) residentKiB() int {
+	r.t.Helper()
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.fwd.PID()))
+	r.check(err)
+	_, rest, _ := strings.Cut(string(status), "RssAnon:")
+	kib, err := strconv.Atoi(strings.Fields(rest)[0])
+	r.check(err)
+	return kib
+}
+
+func (r *rig) allowedCPUs(thread int) (cpus []int) {
+	r.t.Helper()
+	var set unix.CPUSet
+	r.check(unix.SchedGetaffinity(thread, &set))
+	for cpu := 0; len(cpus) < set.Count(); cpu++ {
+		if set.IsSet(cpu) {
+			cpus = append(cpus, cpu)
+		}
+	}
+	return cpus
+}
+
+func logOnFailure(t *testing.T, name string, p *lab.Process) {
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("%s:\n%s", name, p.Output())
+		}
+	})
 }

@@ -215,21 +215,41 @@ func (r *rig) expectDropped(reason string, count uint64, send func()) {
 	r.awaitStatus(fmt.Sprintf("%d drops as %s", want, reason), func(s admin.Status) bool { return s.Drops[reason] == want })
 }
 
-// pinRoute gives a host a route to one address, like the one it has but edited.
-func (r *rig) pinRoute(host *lab.Host, to netip.Addr, edit func(*netlink.Route)) {
+// startCaptured starts fwd with all that its host sends recorded.
+func (r *rig) startCaptured() wired {
 	r.t.Helper()
-	r.check(host.Do(func() error {
-		found, err := netlink.RouteGet(to.AsSlice())
-		if err != nil {
-			return err
-		}
-		route := netlink.Route{Dst: netlink.NewIPNet(to.AsSlice()), Gw: found[0].Gw, LinkIndex: found[0].LinkIndex}
-		edit(&route)
-		return netlink.RouteReplace(&route)
-	}))
+	r.finishChecksums(r.Balancer.Host) // or its kernel's own packets would look damaged
+	w := r.wire()
+	r.start()
+	return w
 }
 
-func (r *rig) resizeLink(host *lab.Host, name string, mtu int) {
-	r.t.Helper()
-	r.check(host.WithLink(name, func(link netlink.Link) error { return netlink.LinkSetMTU(link, mtu) }))
+// expectCarried injects a packet in each direction that passes the balancer.
+func (w wired) expectCarried(flow *backend.Flow, payload []byte, build func(crafted) [][]byte) {
+	w.t.Helper()
+	w.inject(build(asClient(flow))...)
+	w.expectEchoed(flow, payload)
+	if !w.Mode.Direct() {
+		w.inject(build(asBackend(flow))...)
+		w.expectDatagram(flow.Conn, payload)
+	}
+}
+
+// expectSYNAnswered injects a SYN whose sequence number is 1000.
+func (w wired) expectSYNAnswered(client crafted, syn []byte) {
+	w.t.Helper()
+	next := w.listenRaw(w.Client.Host, layers.IPProtocolTCP)
+	w.inject(syn)
+	for {
+		var tcp layers.TCP
+		segment, from := next()
+		w.check(tcp.DecodeFromBytes(segment, gopacket.NilDecodeFeedback))
+		if uint16(tcp.DstPort) != client.from.Port() {
+			continue
+		}
+		if !tcp.SYN || tcp.Ack != 1001 || netip.AddrPortFrom(from, uint16(tcp.SrcPort)) != client.to {
+			w.t.Errorf("%s answered the SYN with %+v", from, tcp)
+		}
+		return
+	}
 }

@@ -5,10 +5,13 @@ import (
 	"flag"
 	"fmt"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
@@ -195,3 +198,72 @@ func (r *rig) web() netip.AddrPort { return r.at(r.VIP, backend.HTTPPort) }
 
 // echo is the TCP and UDP echo service on the routed VIP.
 func (r *rig) echo() netip.AddrPort { return r.at(r.VIP, backend.EchoPort) }
+
+// withoutOffload leaves a test that offload has no bearing on to the first pass.
+func withoutOffload(t *testing.T) {
+	t.Helper()
+	if offloadEverywhere {
+		t.Skip("offload has no bearing on it")
+	}
+}
+
+// eachCached runs a test with offload on. The modes take turns at the families,
+// but GUE always travels over IPv4: over IPv6 it is not cached.
+func eachCached(t *testing.T, modes []site.Mode, options site.Options, test func(*testing.T, *rig)) {
+	t.Parallel()
+	for i, mode := range modes {
+		options, family := options, site.Families[i%2]
+		options.Mode, options.Offload = mode, true
+		options.Crossed = mode == site.GUE && family == site.IPv6
+		t.Run(fmt.Sprintf("%s/%s", mode, family), func(t *testing.T) { test(t, newRig(t, options, family)) })
+	}
+}
+
+// newPairRig is a site with offload, in the pass that has it nowhere else.
+func newPairRig(t *testing.T, mode site.Mode, family site.Family, backends int) *rig {
+	t.Helper()
+	withoutOffload(t)
+	return newRig(t, site.Options{Mode: mode, Backends: backends, Offload: true}, family)
+}
+
+// byTurns makes a flow's backend something that only its state can tell.
+func (r *rig) byTurns() { r.pool()["policy"] = "round_robin" }
+
+func (r *rig) beside(name string) string { return filepath.Join(filepath.Dir(r.fwd.Socket), name) }
+
+func (r *rig) stopAndStart() {
+	r.t.Helper()
+	r.check(r.fwd.Stop())
+	r.start()
+}
+
+func (r *rig) upgrade() {
+	r.t.Helper()
+	before := r.fwd.PID()
+	said, err := r.fwd.Upgrade(r.t.Context())
+	r.check(err)
+	expectText(r.t, said, "upgraded to", "gap of")
+	if r.fwd.PID() == before {
+		r.t.Fatal("the same process is running")
+	}
+}
+
+// awaitRecorded waits until a crash would spare so many flows.
+func (r *rig) awaitRecorded(flows int) {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() error {
+		data, err := os.ReadFile(r.beside("fwd.flows"))
+		if err != nil {
+			return err
+		}
+		if records, _ := flowstore.Decode(nil, data[flowstore.RecordSize:]); len(records) < flows {
+			return fmt.Errorf("%d of %d flows are recorded", len(records), flows)
+		}
+		return nil
+	})
+}
+
+func (r *rig) awaitEvent(name string) {
+	r.t.Helper()
+	r.awaitStatus(name, func(s admin.Status) bool { return s.Events[name] > 0 })
+}

@@ -4,14 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"net/netip"
+	"os"
 	"os/exec"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/vishvananda/netlink"
 
+	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
@@ -170,4 +175,86 @@ func (r *rig) run(host *lab.Host, name string, args ...string) string {
 		r.t.Fatalf("%s on %s: %v\n%s", cmd, host.Name, err, output)
 	}
 	return output
+}
+
+func (r *rig) requestOnce() error {
+	_, err := r.client.Who(r.t.Context(), r.web())
+	return err
+}
+
+func (r *rig) openBoth() []*backend.Flow {
+	return append(r.openMany("tcp", 6), r.openMany("udp", 6)...)
+}
+
+func (r *rig) startDownload() *backend.Download {
+	r.t.Helper()
+	download, err := r.client.StartDownload(r.boundedContext(), r.web(), 7, 30*megabyte)
+	r.check(err)
+	r.check(download.Advance(megabyte))
+	return download
+}
+
+// echoInTurn returns a step that makes a round trip on the next of the flows.
+func echoInTurn(flows []*backend.Flow) func() error {
+	turn := 0
+	return func() error {
+		turn++
+		return flows[turn%len(flows)].Echo()
+	}
+}
+
+// clientAt gives the client's host one more address in its subnet.
+func (r *rig) clientAt(n byte) backend.Client {
+	r.t.Helper()
+	addr := site.ClientNet.Host(n)[r.family]
+	r.check(r.Client.AddAddress(site.FirstLink, netip.PrefixFrom(addr, site.ClientNet[r.family].Bits())))
+	return backend.Client{Host: r.Client.Host, Source: netip.AddrPortFrom(addr, 0)}
+}
+
+func (r *rig) clientFrom(port uint16) backend.Client {
+	return backend.Client{Host: r.Client.Host, Source: r.at(r.Client.Addrs, port)}
+}
+
+// expectUnanswered fails unless a new flow gets no answer, for this reason.
+func (r *rig) expectUnanswered(client backend.Client, protocol, reason string) {
+	r.t.Helper()
+	before := r.status().Drops[reason]
+	client.Timeout = r.impatientClient().Timeout
+	if _, err := client.Open(r.t.Context(), protocol, r.echo()); !os.IsTimeout(err) {
+		r.t.Fatalf("%s from %s: %v, want no answer", protocol, client.Source.Addr(), err)
+	}
+	r.awaitStatus("a drop as "+reason, func(s admin.Status) bool { return s.Drops[reason] > before })
+}
+
+// expectReset sends nothing, and reads each connection until it ends with a reset.
+func (r *rig) expectReset(ends ...net.Conn) {
+	r.t.Helper()
+	for _, conn := range ends {
+		r.check(conn.SetDeadline(time.Now().Add(labtest.Patience)))
+		if _, err := io.Copy(io.Discard, conn); !errors.Is(err, syscall.ECONNRESET) {
+			r.t.Fatalf("the connection from %s to %s ended with %v, want a reset", conn.LocalAddr(), conn.RemoteAddr(), err)
+		}
+	}
+}
+
+// awaitReset sends nothing, so only a reset with the exact sequence number ends it.
+func (r *rig) awaitReset(flow *backend.Flow) {
+	r.t.Helper()
+	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Patience)))
+	if _, err := flow.Conn.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {
+		r.t.Errorf("the silent client got %v, want a reset", err)
+	}
+}
+
+func (r *rig) abort(conn net.Conn) {
+	r.t.Helper()
+	r.check(errors.Join(conn.(*net.TCPConn).SetLinger(0), conn.Close()))
+}
+
+// startServer runs the backends' standard server on a host until the test ends.
+func (r *rig) startServer(host *lab.Host) {
+	r.t.Helper()
+	server := backend.NewServer(host)
+	r.t.Cleanup(server.Kill)
+	r.check(server.Start())
 }

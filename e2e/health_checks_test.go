@@ -90,19 +90,6 @@ func (r *rig) serveCheckedProtocols(b *site.Backend) (setHealthy func(bool), caF
 	}, caFile
 }
 
-// awaitVerdict waits until a pool's first backend has passed its last check and
-// is up or, if there is a reason, is down for that reason.
-func (r *rig) awaitVerdict(pool, reason string) {
-	r.t.Helper()
-	labtest.Eventually(r.t, func() error {
-		m := r.poolStatus(pool).Backends[0]
-		if last := m.LastCheck; last == nil || last.OK != (reason == "") || last.OK != (m.State == "up") || !strings.Contains(last.Reason, reason) {
-			return fmt.Errorf("pool %s: the backend is %s after %+v, want the reason %q", pool, m.State, last, reason)
-		}
-		return nil
-	})
-}
-
 func TestEveryCheckTypeFollowsItsServer(t *testing.T) {
 	eachModeOnce(t, natModes, 2, func(t *testing.T, r *rig) {
 		patient := r.Backends[0]

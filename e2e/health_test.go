@@ -57,15 +57,6 @@ func TestClientsOfADeadBackendAreResetOrMoved(t *testing.T) {
 	})
 }
 
-// serveStalled serves HTTP on a port of b, and never answers a request that stalls.
-func (r *rig) serveStalled(b *site.Backend, port uint16, stalls func(*http.Request) bool) {
-	serveHTTP(r.t, b.Host, r.at(site.Everywhere.Host(0), port).String(), http.HandlerFunc(func(_ http.ResponseWriter, request *http.Request) {
-		if stalls(request) {
-			<-request.Context().Done()
-		}
-	}))
-}
-
 func TestClientsOfAFrozenServerAreReset(t *testing.T) {
 	const port = 9000
 	r := newPoolRig(t, site.NAT, site.IPv4, 1)

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -38,28 +37,6 @@ func TestMoreQueuesAreServed(t *testing.T) {
 			t.Errorf("the workers serve queues %v", served)
 		}
 	})
-}
-
-// resizeWay gives every link between the client and the backends another MTU.
-func (r *rig) resizeWay(mtu int) {
-	r.t.Helper()
-	nodes := []site.Node{r.Client, r.Router, r.Balancer}
-	for _, b := range r.Backends {
-		nodes = append(nodes, b.Node)
-	}
-	for _, node := range nodes {
-		r.resizeLink(node.Host, site.FirstLink, mtu)
-	}
-	r.resizeLink(r.Router.Host, site.ClientLink, mtu)
-	r.check(r.Router.Port.Host.Do(func() error { // the switch
-		ports, err := netlink.LinkList()
-		for _, port := range ports {
-			if port.Attrs().MasterIndex != 0 {
-				err = errors.Join(err, netlink.LinkSetMTU(port, mtu))
-			}
-		}
-		return err
-	}))
 }
 
 func TestAnotherMTUIsFollowed(t *testing.T) {

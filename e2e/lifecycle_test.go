@@ -1,10 +1,6 @@
 package e2e
 
 import (
-	"errors"
-	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -139,47 +135,5 @@ func TestAnotherXDPProgramIsNamedAndKept(t *testing.T) {
 			expectOneLine(t, r.refusedStart(), site.SecondLink, "XDP program", "ip link")
 			r.expectHostState(before)
 		})
-	}
-}
-
-// hostState lists what fwd could leave behind on the balancer's host.
-func (r *rig) hostState() (state []string) {
-	r.t.Helper()
-	ip := func(args string) string { return r.list(r.Balancer.Host, "ip", strings.Fields("-oneline "+args)...) }
-	labtest.Eventually(r.t, func() error { // the kernel adds link-local addresses in its own time
-		if strings.Count(ip("-6 route show table local type local"), "fe80::") < len(r.Interfaces()) {
-			return errors.New("a link-local address is missing")
-		}
-		return nil
-	})
-	for _, args := range []string{
-		"-details link", "address", "route show table all", "-4 rule", "-6 rule", "neighbour show nud permanent", "neighbour show proxy",
-	} {
-		state = slices.AppendSeq(state, strings.Lines(ip(args)))
-	}
-	r.check(r.Balancer.Do(func() error {
-		paths, err := filepath.Glob("/proc/sys/net/ipv[46]/[cn][oe]*/*/*") // conf and neigh
-		for _, path := range append(paths, "/proc/sys/net/ipv4/ip_local_reserved_ports", "/proc/sys/net/ipv4/ip_local_port_range") {
-			value, _ := os.ReadFile(path) // a few cannot be read until they are set
-			state = append(state, fmt.Sprintf("%s=%s", path, value))
-		}
-		return err
-	}))
-	if _, err := os.Lstat(r.fwd.Socket); err == nil {
-		state = append(state, "the admin socket")
-	}
-	slices.Sort(state)
-	return state
-}
-
-func (r *rig) expectHostState(want []string) {
-	r.t.Helper()
-	got := r.hostState()
-	for _, line := range slices.Concat(got, want) {
-		if !slices.Contains(want, line) {
-			r.t.Errorf("left behind: %s", line)
-		} else if !slices.Contains(got, line) {
-			r.t.Errorf("missing: %s", line)
-		}
 	}
 }

@@ -24,11 +24,6 @@ const (
 	clampedMSS = 1100
 )
 
-func (r *rig) awaitEvent(name string) {
-	r.t.Helper()
-	r.awaitStatus(name, func(s admin.Status) bool { return s.Events[name] > 0 })
-}
-
 // overstateMSS makes a host behind a narrow link announce the MSS of a wide
 // one, as it would if the link lay further along. Only ICMP can then save a transfer.
 func (r *rig) overstateMSS(host *lab.Host, peer site.Addrs) {

@@ -13,39 +13,6 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// eachCached runs a test with offload on. The modes take turns at the families,
-// but GUE always travels over IPv4: over IPv6 it is not cached.
-func eachCached(t *testing.T, modes []site.Mode, options site.Options, test func(*testing.T, *rig)) {
-	t.Parallel()
-	for i, mode := range modes {
-		options, family := options, site.Families[i%2]
-		options.Mode, options.Offload = mode, true
-		options.Crossed = mode == site.GUE && family == site.IPv6
-		t.Run(fmt.Sprintf("%s/%s", mode, family), func(t *testing.T) { test(t, newRig(t, options, family)) })
-	}
-}
-
-// busyEchoes is more than it takes to get a flow cached.
-const busyEchoes = 20
-
-func (r *rig) keepBusy(flow *backend.Flow) {
-	r.t.Helper()
-	for range busyEchoes {
-		r.expectAlive(flow)
-	}
-}
-
-// awaitCached uses a flow until the XDP program has forwarded some more of it.
-func (r *rig) awaitCached(flow *backend.Flow) {
-	r.t.Helper()
-	before := r.status().Events[packetsOffloaded]
-	r.awaitStatus("packets from the cache", func(s admin.Status) bool {
-		r.keepBusy(flow)
-		return s.Events[packetsOffloaded] > before && s.Flows.OffloadEntries > 0
-	})
-	r.check(flow.Acknowledge())
-}
-
 // awaitMove keeps a UDP flow too busy to leave the cache by itself, until
 // another backend answers it.
 func (r *rig) awaitMove(flow *backend.Flow) {

@@ -33,10 +33,6 @@ func (r *rig) lose(flow *backend.Flow) {
 	r.check(flow.Close())
 }
 
-func (r *rig) clientFrom(port uint16) backend.Client {
-	return backend.Client{Host: r.Client.Host, Source: r.at(r.Client.Addrs, port)}
-}
-
 func TestAClientThatReturnsFromItsPortGetsANewChoice(t *testing.T) {
 	labtest.RequireProgram(t, "nft")
 	each(t, []site.Mode{site.NAT, site.FullNAT, site.DSR}, site.Options{Backends: 2}, func(_ *testing.T, r *rig) {
@@ -97,17 +93,6 @@ func (s bareServer) connect() (client, server net.Conn) {
 	_, err = io.CopyN(io.Discard, client, 5)
 	s.check(err)
 	return client, server
-}
-
-// expectReset sends nothing, and reads each connection until it ends with a reset.
-func (r *rig) expectReset(ends ...net.Conn) {
-	r.t.Helper()
-	for _, conn := range ends {
-		r.check(conn.SetDeadline(time.Now().Add(labtest.Patience)))
-		if _, err := io.Copy(io.Discard, conn); !errors.Is(err, syscall.ECONNRESET) {
-			r.t.Fatalf("the connection from %s to %s ended with %v, want a reset", conn.LocalAddr(), conn.RemoteAddr(), err)
-		}
-	}
 }
 
 func TestBothEndsLearnThatTheirFlowTimedOut(t *testing.T) {

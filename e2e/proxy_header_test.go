@@ -11,7 +11,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -154,28 +153,6 @@ func (r *rig) speakFirst() net.Conn {
 		r.t.Fatalf("the echo is %.40q (%v), want %.40q", answer, err, message)
 	}
 	return conn
-}
-
-// filtered runs a test under nftables rules, each led by its hook. Every rule
-// with a counter must meet a packet.
-func (r *rig) filtered(host *lab.Host, test func(), rules ...string) {
-	r.t.Helper()
-	script := "add table inet loss"
-	for _, hook := range []string{"input", "forward", "output"} {
-		script += fmt.Sprintf("; add chain inet loss %[1]s { type filter hook %[1]s priority 0; }", hook)
-	}
-	for _, rule := range rules {
-		script += "; add rule inet loss " + rule
-	}
-	r.run(host, "nft", script)
-	defer r.run(host, "nft", "delete table inet loss")
-	test()
-	labtest.Eventually(r.t, func() error {
-		if table := r.run(host, "nft", "list table inet loss"); strings.Contains(table, "packets 0 ") {
-			return fmt.Errorf("a rule met no packet:\n%s", table)
-		}
-		return nil
-	})
 }
 
 // A kernel heeds an error only if it quotes the sequence number that was sent.

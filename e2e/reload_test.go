@@ -60,15 +60,6 @@ func (r *rig) changeSomething(round int) {
 	}
 }
 
-// echoInTurn returns a step that makes a round trip on the next of the flows.
-func echoInTurn(flows []*backend.Flow) func() error {
-	turn := 0
-	return func() error {
-		turn++
-		return flows[turn%len(flows)].Echo()
-	}
-}
-
 func TestRemovedBackendKeepsItsFlows(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
 		r.start()

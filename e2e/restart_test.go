@@ -10,43 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/l4/flowstore"
-	"example.com/fwd/internal/lab/backend"
-	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
-
-// byTurns makes a flow's backend something that only its state can tell.
-func (r *rig) byTurns() { r.pool()["policy"] = "round_robin" }
-
-func (r *rig) openBoth() []*backend.Flow {
-	return append(r.openMany("tcp", 6), r.openMany("udp", 6)...)
-}
-
-func (r *rig) beside(name string) string { return filepath.Join(filepath.Dir(r.fwd.Socket), name) }
-
-// awaitRecorded waits until a crash would spare so many flows.
-func (r *rig) awaitRecorded(flows int) {
-	r.t.Helper()
-	labtest.Eventually(r.t, func() error {
-		data, err := os.ReadFile(r.beside("fwd.flows"))
-		if err != nil {
-			return err
-		}
-		if records, _ := flowstore.Decode(nil, data[flowstore.RecordSize:]); len(records) < flows {
-			return fmt.Errorf("%d of %d flows are recorded", len(records), flows)
-		}
-		return nil
-	})
-}
-
-func (r *rig) startDownload() *backend.Download {
-	r.t.Helper()
-	download, err := r.client.StartDownload(r.boundedContext(), r.web(), 7, 30*megabyte)
-	r.check(err)
-	r.check(download.Advance(megabyte))
-	return download
-}
 
 // swapBackend takes the first backend out of the pool and puts a new one in.
 func (r *rig) swapBackend() {

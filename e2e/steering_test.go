@@ -3,7 +3,6 @@ package e2e
 import (
 	"testing"
 
-	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
@@ -89,14 +88,6 @@ func TestClientReachesANATBackendDirectly(t *testing.T) {
 		}
 		r.transfer(r.at(b.Addrs, backend.HTTPPort), 5*megabyte)
 	})
-}
-
-// startServer runs the backends' standard server on a host until the test ends.
-func (r *rig) startServer(host *lab.Host) {
-	r.t.Helper()
-	server := backend.NewServer(host)
-	r.t.Cleanup(server.Kill)
-	r.check(server.Start())
 }
 
 func (r *rig) expectServedByBalancer(addrs site.Addrs, port uint16) {

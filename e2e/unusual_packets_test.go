@@ -54,15 +54,6 @@ func TestUnusualPackets(t *testing.T) {
 	})
 }
 
-// startCaptured starts fwd with all that its host sends recorded.
-func (r *rig) startCaptured() wired {
-	r.t.Helper()
-	r.finishChecksums(r.Balancer.Host) // or its kernel's own packets would look damaged
-	w := r.wire()
-	r.start()
-	return w
-}
-
 // captureIsClean ends the recording and has tshark judge it. A damaged frame
 // is added at the end, to show that tshark was looking.
 func captureIsClean(w wired) {

@@ -9,17 +9,6 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func (r *rig) upgrade() {
-	r.t.Helper()
-	before := r.fwd.PID()
-	said, err := r.fwd.Upgrade(r.t.Context())
-	r.check(err)
-	expectText(r.t, said, "upgraded to", "gap of")
-	if r.fwd.PID() == before {
-		r.t.Fatal("the same process is running")
-	}
-}
-
 func TestUpgradesBreakNoConnection(t *testing.T) {
 	each(t, site.AllModes, site.Options{}, func(t *testing.T, r *rig) {
 		r.byTurns()

@@ -6,8 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"example.com/fwd/internal/lab/site"
 )
 
@@ -78,18 +76,6 @@ func TestWorkersRunOnTheListedCPUs(t *testing.T) {
 			t.Errorf("a worker may run on CPUs %v, want %v", cpus, listed)
 		}
 	}
-}
-
-func (r *rig) allowedCPUs(thread int) (cpus []int) {
-	r.t.Helper()
-	var set unix.CPUSet
-	r.check(unix.SchedGetaffinity(thread, &set))
-	for cpu := 0; len(cpus) < set.Count(); cpu++ {
-		if set.IsSet(cpu) {
-			cpus = append(cpus, cpu)
-		}
-	}
-	return cpus
 }
 
 func TestIdleBalancerUsesUnderTwoPercentOfACore(t *testing.T) {

@@ -1,0 +1,48 @@
+package e2e
+
+import (
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/site"
+)
+
+const packetsOffloaded = "packets_offloaded"
+
+// busyEchoes is more than it takes to get a flow cached.
+const busyEchoes = 20
+
+func (r *rig) keepBusy(flow *backend.Flow) {
+	r.t.Helper()
+	for range busyEchoes {
+		r.expectAlive(flow)
+	}
+}
+
+// awaitCached uses a flow until the XDP program has forwarded some more of it.
+func (r *rig) awaitCached(flow *backend.Flow) {
+	r.t.Helper()
+	before := r.status().Events[packetsOffloaded]
+	r.awaitStatus("packets from the cache", func(s admin.Status) bool {
+		r.keepBusy(flow)
+		return s.Events[packetsOffloaded] > before && s.Flows.OffloadEntries > 0
+	})
+	r.check(flow.Acknowledge())
+}
+
+// intoCache makes flows busy until the XDP program forwards them.
+func (r *rig) intoCache(flows ...*backend.Flow) {
+	r.t.Helper()
+	entries := len(flows)
+	if r.Mode == site.NAT {
+		entries *= 2
+	}
+	r.awaitStatus("cached flows", func(s admin.Status) bool {
+		for range 8 {
+			r.expectAlive(flows...)
+		}
+		return s.Flows.OffloadEntries >= entries
+	})
+	for _, flow := range flows {
+		r.check(flow.Acknowledge())
+	}
+}
