@@ -91,7 +91,7 @@ func (a *Attempt) succeeded() bool { return a.fault == nil && !isFailureResponse
 // setFault finds the cause. Once the attempt has been cancelled, whatever error
 // follows from that is not the backend's.
 func (a *Attempt) setFault(failure *upstream.Failure) {
-	if a.fault = a.CancelFault(); a.fault == nil {
+	if a.fault = a.CancelCause(); a.fault == nil {
 		a.fault = backendFault(failure)
 	}
 	if a.fault == responseTimeout {
@@ -101,8 +101,8 @@ func (a *Attempt) setFault(failure *upstream.Failure) {
 	}
 }
 
-// CancelFault says why the exchange was ended from this side, or is nil.
-func (a *Attempt) CancelFault() *Fault {
+// CancelCause says why the exchange was ended from this side, or is nil.
+func (a *Attempt) CancelCause() *Fault {
 	if a.ctx.Err() == nil {
 		return nil
 	}
@@ -121,8 +121,8 @@ func (a *Attempt) countFailure(reason string) {
 	}
 	a.failureCounted = true
 	a.backend.failures.Add(1)
-	if rules := a.job.state.passive; rules != nil && a.backend.results.addFailure(rules.Failures) {
-		a.job.pool.eject(a.backend.member.Load(), fmt.Sprintf("%d requests failed in a row, the last with: %s", rules.Failures, reason))
+	if settings := a.job.state.passive; settings != nil && a.backend.results.addFailure(settings.Failures) {
+		a.job.pool.eject(a.backend.member.Load(), fmt.Sprintf("%d requests failed in a row, the last with: %s", settings.Failures, reason))
 	}
 }
 

@@ -85,30 +85,30 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	return a, a.fault
 }
 
-func sleep(ctx context.Context, length time.Duration) {
+func sleep(ctx context.Context, duration time.Duration) {
 	select {
-	case <-time.After(length):
+	case <-time.After(duration):
 	case <-ctx.Done():
 	}
 }
 
 func (j *Job) shouldRetry(a *Attempt) bool {
-	rules := &j.state.Retries
+	settings := &j.state.Retries
 	switch {
 	case a.fault == nil:
-		return j.Request.Idempotent() && slices.Contains(rules.OnStatus, a.Status)
+		return j.Request.Idempotent() && slices.Contains(settings.OnStatus, a.Status)
 	case !a.fault.isBackendFailure() || !a.unsent && !j.Request.Idempotent():
 		return false
 	case a.fault == responseTimeout:
-		return rules.OnTimeout
+		return settings.OnTimeout
 	}
-	return rules.OnError
+	return settings.OnError
 }
 
 // nextAttempt prepares a further attempt, if there is a backend, a body and budget
 // for it. The caller leaves the breaker once that has been sent.
 func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
-	p, rules := j.pool, &j.state.Retries
+	p, settings := j.pool, &j.state.Retries
 	if j.replay != nil && !j.replay.replayable() {
 		return nil, nil
 	}
@@ -120,7 +120,7 @@ func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
 		b.load.Active.Add(-1)
 		return nil, tooManyRetries
 	}
-	if !p.budget.tryAddRetry(uptime(), rules.BudgetPercent, rules.Floor) {
+	if !p.budget.tryAddRetry(uptime(), settings.BudgetPercent, settings.Floor) {
 		p.overBudget.Add(1)
 	} else if body, ok := j.openBody(); ok {
 		return j.newAttempt(ctx, b, body), nil
@@ -131,7 +131,7 @@ func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
 }
 
 func (j *Job) bufferBody() {
-	if _, whole := j.Request.Body.(*httpmsg.MemoryBody); whole || j.Request.Body == nil {
+	if _, inMemory := j.Request.Body.(*httpmsg.MemoryBody); inMemory || j.Request.Body == nil {
 		return
 	}
 	limit := j.state.Retries.Buffer
@@ -148,8 +148,8 @@ func (j *Job) openBody() (httpmsg.Body, bool) {
 		body := j.replay.open()
 		return body, body != nil
 	}
-	if whole, ok := j.Request.Body.(*httpmsg.MemoryBody); ok {
-		return new(*whole), true
+	if inMemory, ok := j.Request.Body.(*httpmsg.MemoryBody); ok {
+		return new(*inMemory), true
 	}
 	return nil, true
 }

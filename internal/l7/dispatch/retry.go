@@ -23,11 +23,11 @@ type budgetSlot struct {
 
 func (b *retryBudget) slotLocked(now time.Duration) *budgetSlot {
 	second := now / time.Second
-	t := &b.slots[second%budgetWindow]
-	if t.second < second {
-		*t = budgetSlot{second: second}
+	slot := &b.slots[second%budgetWindow]
+	if slot.second < second {
+		*slot = budgetSlot{second: second}
 	}
-	return t
+	return slot
 }
 
 // addRequest counts a request.
@@ -44,9 +44,9 @@ func (b *retryBudget) tryAddRetry(now time.Duration, percent, floor int) bool {
 	defer b.mu.Unlock()
 	current := b.slotLocked(now)
 	requests, retries := 0, 0
-	for _, t := range b.slots {
-		if current.second-t.second < budgetWindow {
-			requests, retries = requests+t.requests, retries+t.retries
+	for _, slot := range b.slots {
+		if current.second-slot.second < budgetWindow {
+			requests, retries = requests+slot.requests, retries+slot.retries
 		}
 	}
 	if retries >= floor+requests*percent/100 {

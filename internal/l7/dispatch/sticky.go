@@ -34,10 +34,10 @@ func cookieValue(header httpmsg.Header, name string) string {
 }
 
 // formatSetCookie is the field's value that gives a client its token.
-func formatSetCookie(settings *config.Sticky, token string, secure bool) string {
+func formatSetCookie(settings *config.Sticky, token string, https bool) string {
 	cookie := http.Cookie{
 		Name: settings.Cookie, Value: token, Path: "/", MaxAge: int(settings.TTL.Seconds()),
-		HttpOnly: true, Secure: secure, SameSite: http.SameSiteLaxMode,
+		HttpOnly: true, Secure: https, SameSite: http.SameSiteLaxMode,
 	}
 	return cookie.String()
 }

@@ -107,8 +107,8 @@ type prefixedConn struct {
 }
 
 func withBuffered(conn net.Conn, buffered *bufio.Reader) *prefixedConn {
-	ahead, _ := buffered.Peek(buffered.Buffered())
-	return &prefixedConn{conn, bytes.Clone(ahead)}
+	prefix, _ := buffered.Peek(buffered.Buffered())
+	return &prefixedConn{conn, bytes.Clone(prefix)}
 }
 
 func (r *prefixedConn) Read(p []byte) (int, error) {

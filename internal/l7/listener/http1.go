@@ -46,7 +46,7 @@ func (c *http1Conn) serve(ctx context.Context) {
 			c.reject(err, head)
 			return
 		}
-		w := &responder{conn: c, method: request.Method, version: request.Proto, keepAlive: keepAlive}
+		w := &http1Responder{conn: c, method: request.Method, version: request.Proto, keepAlive: keepAlive}
 		c.attachBody(request, w)
 		c.busy.Store(true)
 		c.hangupTimer.Reset(hangupInterval)
@@ -107,7 +107,7 @@ func (c *http1Conn) reject(err error, head bool) {
 	} else if !ok {
 		return
 	}
-	w := &responder{conn: c, version: http1.Version11}
+	w := &http1Responder{conn: c, version: http1.Version11}
 	if head {
 		w.method = http.MethodHead
 	}
@@ -117,13 +117,13 @@ func (c *http1Conn) reject(err error, head bool) {
 }
 
 // attachBody takes a small body that has arrived already, and streams any other.
-func (c *http1Conn) attachBody(r *httpmsg.Request, w *responder) {
+func (c *http1Conn) attachBody(r *httpmsg.Request, w *http1Responder) {
 	switch {
 	case r.Body == nil:
 	case r.Length > 0 && r.Length <= int64(c.reader.Buffered()):
-		whole := make([]byte, r.Length)
-		_, _ = io.ReadFull(r.Body, whole) // it is in the buffer
-		r.Body, r.ExpectContinue = &httpmsg.MemoryBody{Unread: whole}, false
+		content := make([]byte, r.Length)
+		_, _ = io.ReadFull(r.Body, content) // it is in the buffer
+		r.Body, r.ExpectContinue = &httpmsg.MemoryBody{Unread: content}, false
 	default:
 		_ = c.socket.SetReadDeadline(time.Time{}) // the handler knows when a silence is too long
 		w.bodyUnread.Store(true)

@@ -11,8 +11,8 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// responder is the response to one HTTP/1.1 request.
-type responder struct {
+// http1Responder is the response to one HTTP/1.1 request.
+type http1Responder struct {
 	conn            *http1Conn
 	method, version string
 	keepAlive       bool
@@ -23,7 +23,7 @@ type responder struct {
 	final bool
 }
 
-func (w *responder) WriteInterim(status int, header httpmsg.Header) {
+func (w *http1Responder) WriteInterim(status int, header httpmsg.Header) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if !w.final && w.version != http1.Version10 {
@@ -33,26 +33,26 @@ func (w *responder) WriteInterim(status int, header httpmsg.Header) {
 }
 
 // close ends the time for interim responses.
-func (w *responder) close() {
+func (w *http1Responder) close() {
 	w.mu.Lock()
 	w.final = true
 	w.mu.Unlock()
 }
 
-func (w *responder) WriteHead(r *httpmsg.Response) {
+func (w *http1Responder) WriteHead(r *httpmsg.Response) {
 	w.close()
 	// Where the next request begins is not known until this one's body has ended.
 	keepAlive := w.keepAlive && !w.bodyUnread.Load() && !w.conn.closing.Load()
 	w.keepAlive = w.conn.writer.WriteResponseHead(r, w.method, w.version, keepAlive)
 }
 
-func (w *responder) Write(p []byte) (int, error) { return w.conn.writer.Write(p) }
+func (w *http1Responder) Write(p []byte) (int, error) { return w.conn.writer.Write(p) }
 
-func (w *responder) Flush() error { return w.conn.writer.Flush() }
+func (w *http1Responder) Flush() error { return w.conn.writer.Flush() }
 
-func (w *responder) End(trailer httpmsg.Header) error { return w.conn.writer.End(trailer) }
+func (w *http1Responder) End(trailer httpmsg.Header) error { return w.conn.writer.End(trailer) }
 
-func (w *responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, error) {
+func (w *http1Responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, error) {
 	w.close()
 	w.switched = true
 	w.conn.busy.Store(false) // a half-close is no hangup now
@@ -74,7 +74,7 @@ func (t tunnel) Close() error { return t.socket.Close() }
 // may outlive the request.
 type http1Body struct {
 	httpmsg.Body
-	responder      *responder
+	responder      *http1Responder
 	expectContinue bool
 }
 

@@ -73,14 +73,14 @@ func (l *QUIC) Serve(settings *Settings, service Service) {
 	if !l.update(settings, service) {
 		return
 	}
-	secure := &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+	tlsConfig := &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		c := hello.Context().Value(generationKey{}).(*generation).TLS.Clone()
 		c.NextProtos, c.GetConfigForClient = []string{http3.NextProtoH3}, nil
 		return c, nil
 	}}
 	var err error
 	// An early listener shows connections before their handshake ends. It takes no 0-RTT data.
-	l.listener, err = l.transport.ListenEarly(secure, &quic.Config{GetConfigForClient: func(*quic.ClientInfo) (*quic.Config, error) {
+	l.listener, err = l.transport.ListenEarly(tlsConfig, &quic.Config{GetConfigForClient: func(*quic.ClientInfo) (*quic.Config, error) {
 		gen := l.current.Load()
 		return &quic.Config{
 			HandshakeIdleTimeout: gen.Timeouts.Header / 2, MaxIncomingStreams: int64(gen.Limits.Streams),

@@ -79,10 +79,10 @@ func (h streamHandler) fromNetHTTP(from *http.Request, w *streamResponder) (*htt
 // peekEmpty looks ahead, since the head of an HTTP/3 request does not say whether a
 // body follows, and many backends refuse a GET in chunks.
 func (h streamHandler) peekEmpty(b *streamBody) bool {
-	ahead := bufio.NewReaderSize(b.from, 16)
-	b.from = ahead
+	buffered := bufio.NewReaderSize(b.from, 16)
+	b.from = buffered
 	_ = b.responder.control.SetReadDeadline(time.Now().Add(h.Timeouts.Body))
-	_, err := ahead.Peek(1)
+	_, err := buffered.Peek(1)
 	if err == nil {
 		_ = b.responder.control.SetReadDeadline(time.Time{})
 	}

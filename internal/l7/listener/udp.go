@@ -77,20 +77,20 @@ func (s *udpSocket) track(local, remote netip.AddrPort) (release func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	key := addrPair{local, remote}
-	p := s.clients[key]
-	if p == nil {
-		p = new(udpClient)
-		s.clients[key] = p
+	client := s.clients[key]
+	if client == nil {
+		client = new(udpClient)
+		s.clients[key] = client
 	}
-	p.connections++
+	client.connections++
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if p.connections--; p.connections > 0 {
+		if client.connections--; client.connections > 0 {
 			return
 		}
-		if p.socket != nil {
-			p.socket.Close()
+		if client.socket != nil {
+			client.socket.Close()
 		}
 		delete(s.clients, key)
 		s.clientLeft.Broadcast()
@@ -120,11 +120,11 @@ func (s *udpSocket) handOver() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var failure error
-	for key, p := range s.clients {
-		if p.socket, err = dialClient(key); err != nil {
+	for key, client := range s.clients {
+		if client.socket, err = dialClient(key); err != nil {
 			failure = err
 		} else {
-			go s.readConnected(p.socket)
+			go s.readConnected(client.socket)
 		}
 	}
 	return errors.Join(failure, setOption(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 0))

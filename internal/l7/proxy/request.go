@@ -94,12 +94,12 @@ func (s *Service) newRequest(conn *httpmsg.ConnInfo, message *httpmsg.Request, w
 func (r *request) allowed() bool { return r.service.Access.Allows(r.origin.Client) }
 
 func (r *request) forward(ctx context.Context) error {
-	switch further, malformed := httpmsg.AddHop(r.message); {
+	switch forward, malformed := httpmsg.AddHop(r.message); {
 	case malformed != nil:
 		return r.reject(dispatch.Malformed(malformed))
-	case !further && r.message.Method == http.MethodTrace:
+	case !forward && r.message.Method == http.MethodTrace:
 		return r.respond(http.StatusNotImplemented, "") // a reflection would show scripts the client's credentials
-	case !further:
+	case !forward:
 		return r.respond(http.StatusOK, "")
 	}
 	r.pool = r.choosePool()
@@ -150,7 +150,7 @@ func (r *request) rewriteRequest() {
 	}
 	applyHeaderChanges(&m.Header, &r.service.RequestHeaders)
 	applyHeaderChanges(&m.Header, &r.route.RequestHeaders)
-	if _, whole := m.Body.(*httpmsg.MemoryBody); whole {
+	if _, inMemory := m.Body.(*httpmsg.MemoryBody); inMemory {
 		r.bytesIn.Store(m.Length)
 	} else if m.Body != nil {
 		m.Body = meteredBody{m.Body, r}

@@ -8,11 +8,11 @@ import (
 )
 
 // rewritePath is the path that was matched, with the route's prefix rewritten.
-func rewritePath(r *config.Route, s *matchInput) string {
+func rewritePath(r *config.Route, in *matchInput) string {
 	if r.RewritePrefix == "" {
-		return s.path
+		return in.path
 	}
-	rest := s.path[len(strings.TrimSuffix(r.Match.Prefix, "/")):]
+	rest := in.path[len(strings.TrimSuffix(r.Match.Prefix, "/")):]
 	if strings.HasPrefix(rest, "/") {
 		return strings.TrimSuffix(r.RewritePrefix, "/") + rest
 	}
@@ -20,12 +20,12 @@ func rewritePath(r *config.Route, s *matchInput) string {
 }
 
 // redirectLocation is where a redirecting route sends a request.
-func redirectLocation(r *config.Route, s *matchInput) string {
-	path := rewritePath(r, s)
+func redirectLocation(r *config.Route, in *matchInput) string {
+	path := rewritePath(r, in)
 	if path == "*" {
 		path = "/"
 	}
-	to := strings.NewReplacer("{host}", s.host, "{path}", path, "{query}", s.query).Replace(r.Redirect.To)
+	to := strings.NewReplacer("{host}", in.host, "{path}", path, "{query}", in.query).Replace(r.Redirect.To)
 	// To a browser, //name is another host.
 	if strings.HasPrefix(to, "//") {
 		to = "/" + strings.TrimLeft(to, "/")

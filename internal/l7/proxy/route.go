@@ -23,48 +23,48 @@ type matchInput struct {
 }
 
 // newMatchInput normalises a checked request's path. Nothing does so again.
-func newMatchInput(r *httpmsg.Request, client netip.Addr) (s matchInput, err error) {
+func newMatchInput(r *httpmsg.Request, client netip.Addr) (in matchInput, err error) {
 	host, _ := httpmsg.SplitHost(r.Host)
-	s = matchInput{host: strings.ToLower(strings.TrimSuffix(host, ".")), path: r.Target, method: r.Method, header: r.Header, client: client}
+	in = matchInput{host: strings.ToLower(strings.TrimSuffix(host, ".")), path: r.Target, method: r.Method, header: r.Header, client: client}
 	if i := strings.IndexByte(r.Target, '?'); i >= 0 {
-		s.path, s.query = r.Target[:i], r.Target[i:]
+		in.path, in.query = r.Target[:i], r.Target[i:]
 	}
-	if s.path != "*" {
-		s.path, err = httpmsg.NormalizePath(s.path)
+	if in.path != "*" {
+		in.path, err = httpmsg.NormalizePath(in.path)
 	}
-	return s, err
+	return in, err
 }
 
 // findRoute returns the first route that matches, or nil.
-func findRoute(routes []config.Route, s *matchInput) *config.Route {
+func findRoute(routes []config.Route, in *matchInput) *config.Route {
 	for i := range routes {
-		if s.matches(&routes[i].Match) {
+		if in.matches(&routes[i].Match) {
 			return &routes[i]
 		}
 	}
 	return nil
 }
 
-func (s *matchInput) matches(m *config.Match) bool {
+func (in *matchInput) matches(m *config.Match) bool {
 	switch {
-	case m.Hosts != nil && !slices.ContainsFunc(m.Hosts, s.matchesHost),
-		m.Path != "" && s.path != m.Path,
-		m.Prefix != "" && !hasPathPrefix(s.path, m.Prefix),
-		m.Methods != nil && !slices.Contains(m.Methods, s.method),
-		m.Sources != nil && !slices.ContainsFunc(m.Sources, s.isFrom),
-		m.Pattern != nil && !m.Pattern.MatchString(s.path):
+	case m.Hosts != nil && !slices.ContainsFunc(m.Hosts, in.matchesHost),
+		m.Path != "" && in.path != m.Path,
+		m.Prefix != "" && !hasPathPrefix(in.path, m.Prefix),
+		m.Methods != nil && !slices.Contains(m.Methods, in.method),
+		m.Sources != nil && !slices.ContainsFunc(m.Sources, in.isFrom),
+		m.Pattern != nil && !m.Pattern.MatchString(in.path):
 		return false
 	}
 	for _, want := range m.Headers {
-		if !slices.ContainsFunc(s.header, func(f httpmsg.Field) bool { return f.Is(want.Name) && valueMatches(want, f.Value) }) {
+		if !slices.ContainsFunc(in.header, func(f httpmsg.Field) bool { return f.Is(want.Name) && valueMatches(want, f.Value) }) {
 			return false
 		}
 	}
-	if m.Query != nil && s.parameters == nil {
-		s.parameters, _ = url.ParseQuery(strings.TrimPrefix(s.query, "?")) // a broken parameter matches nothing
+	if m.Query != nil && in.parameters == nil {
+		in.parameters, _ = url.ParseQuery(strings.TrimPrefix(in.query, "?")) // a broken parameter matches nothing
 	}
 	for _, want := range m.Query {
-		if !slices.ContainsFunc(s.parameters[want.Name], func(value string) bool { return valueMatches(want, value) }) {
+		if !slices.ContainsFunc(in.parameters[want.Name], func(value string) bool { return valueMatches(want, value) }) {
 			return false
 		}
 	}
@@ -77,12 +77,12 @@ func valueMatches(want config.Pair, value string) bool {
 
 func (s *matchInput) isFrom(network netip.Prefix) bool { return network.Contains(s.client) }
 
-func (s *matchInput) matchesHost(pattern string) bool {
+func (in *matchInput) matchesHost(pattern string) bool {
 	if parent, wild := strings.CutPrefix(pattern, "*."); wild {
-		_, rest, _ := strings.Cut(s.host, ".")
+		_, rest, _ := strings.Cut(in.host, ".")
 		return rest == parent
 	}
-	return s.host == pattern
+	return in.host == pattern
 }
 
 // hasPathPrefix matches whole segments. A semicolon ends one, as it does for some backends.

@@ -18,7 +18,7 @@ func (r *request) tunnel(attempt *dispatch.Attempt) error {
 	go func() { inbound <- r.copyTunnel(attempt.Tunnel, client, attempt) }()
 	r.bytesOut = r.copyTunnel(client, attempt.Tunnel, attempt)
 	r.bytesIn.Store(<-inbound)
-	r.fault = attempt.CancelFault()
+	r.fault = attempt.CancelCause()
 	return nil
 }
 

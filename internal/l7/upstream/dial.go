@@ -38,7 +38,7 @@ type transportConn struct {
 	socket   *net.TCPConn
 }
 
-func (w *transportConn) isTLS() bool { return w.Conn != net.Conn(w.raw) }
+func (c *transportConn) isTLS() bool { return c.Conn != net.Conn(c.raw) }
 
 func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, p.options.ConnectTimeout)

@@ -79,8 +79,8 @@ func (x *http1Exchange) send(r *httpmsg.Request) error {
 	if r.Body == nil {
 		return w.End(nil)
 	}
-	if whole, ok := r.Body.(*httpmsg.MemoryBody); ok && len(whole.Unread) <= maxInlineBody && !r.ExpectContinue {
-		return errors.Join(httpmsg.CopyBody(w, whole))
+	if inMemory, ok := r.Body.(*httpmsg.MemoryBody); ok && len(inMemory.Unread) <= maxInlineBody && !r.ExpectContinue {
+		return errors.Join(httpmsg.CopyBody(w, inMemory))
 	}
 	x.bodySent = make(chan error, 1)
 	if r.ExpectContinue {

@@ -51,7 +51,7 @@ func (p *ConnPool) acquireHTTP1(ctx context.Context, call *Call) (*http1Conn, er
 }
 
 func (p *ConnPool) dialHTTP1(ctx context.Context) (*http1Conn, error) {
-	w, err := p.dial(ctx, "http/1.1")
+	conn, err := p.dial(ctx, "http/1.1")
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err != nil {
@@ -59,8 +59,8 @@ func (p *ConnPool) dialHTTP1(ctx context.Context) (*http1Conn, error) {
 		return nil, err
 	}
 	c := &http1Conn{
-		transportConn: w, created: time.Now(), abort: func() { w.socket.Close() },
-		reader: http1.NewReader(w.Conn, maxResponseHeader), writer: http1.NewWriter(w.Conn),
+		transportConn: conn, created: time.Now(), abort: func() { conn.socket.Close() },
+		reader: http1.NewReader(conn.Conn, maxResponseHeader), writer: http1.NewWriter(conn.Conn),
 	}
 	p.http1Conns[c] = struct{}{}
 	return c, nil
@@ -103,11 +103,11 @@ func (p *ConnPool) closeHTTP1Locked(c *http1Conn) {
 
 func (p *ConnPool) closeIdleHTTP1Locked(shouldClose func(created, lastUsed time.Time) bool) {
 	p.idleHTTP1 = slices.DeleteFunc(p.idleHTTP1, func(c *http1Conn) bool {
-		gone := shouldClose(c.created, c.lastUsed) || !c.raw.IsIdle()
-		if gone {
+		closing := shouldClose(c.created, c.lastUsed) || !c.raw.IsIdle()
+		if closing {
 			p.closeHTTP1Locked(c)
 		}
-		return gone
+		return closing
 	})
 }
 

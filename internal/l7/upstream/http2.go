@@ -34,7 +34,7 @@ type http2Exchange struct {
 }
 
 func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) {
-	c, served, err := p.acquireHTTP2(ctx, &call)
+	c, reused, err := p.acquireHTTP2(ctx, &call)
 	if err != nil {
 		return nil, &Failure{Err: err, Unsent: true}
 	}
@@ -53,7 +53,7 @@ func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) 
 	if err != nil {
 		failure, lost := &Failure{Err: err}, false
 		if ctx.Err() == nil {
-			failure, lost = classifyHTTP2Error(err, x.wroteHeaders.Load(), served)
+			failure, lost = classifyHTTP2Error(err, x.wroteHeaders.Load(), reused)
 		}
 		x.cancel()
 		p.releaseHTTP2(c, false, lost)
@@ -74,7 +74,7 @@ const (
 
 // classifyHTTP2Error reads an error of net/http, and reports whether its connection is lost.
 // It compares whole texts, because others quote the backend.
-func classifyHTTP2Error(err error, wrote, served bool) (failure *Failure, lost bool) {
+func classifyHTTP2Error(err error, wrote, reused bool) (failure *Failure, lost bool) {
 	text := strings.TrimPrefix(err.Error(), "http2: ")
 	if text == headerLimitText {
 		return &Failure{Err: ErrHeaderTooLarge}, false
@@ -82,7 +82,7 @@ func classifyHTTP2Error(err error, wrote, served bool) (failure *Failure, lost b
 	reset, wasReset := errors.AsType[http2.StreamError](err)
 	// The two ways to promise that a request was not acted on (RFC 9113, section 8.7).
 	unprocessed := wasReset && reset.Code == http2.ErrCodeRefusedStream || text == goAwayText
-	return &Failure{Err: err, Unsent: unprocessed || !wrote, Stale: unprocessed || served && !wasReset}, !wasReset
+	return &Failure{Err: err, Unsent: unprocessed || !wrote, Stale: unprocessed || reused && !wasReset}, !wasReset
 }
 
 // receive also refuses what net/http lets pass, though it is malformed (RFC 9113, sections 8.1.1 and 8.2.2).
@@ -149,13 +149,13 @@ func (x *http2Exchange) gotInterim(status int, header textproto.MIMEHeader) erro
 	}
 	if x.onInterim != nil && status > http.StatusSwitchingProtocols {
 		// A slow client must not hold up the connection's other streams.
-		inform, earlier, interimDone := x.onInterim, x.interimDone, make(chan struct{})
+		onInterim, earlier, interimDone := x.onInterim, x.interimDone, make(chan struct{})
 		x.interimDone = interimDone
 		go func() {
 			if earlier != nil {
 				<-earlier
 			}
-			inform(status, httpmsg.FromMap(http.Header(header)))
+			onInterim(status, httpmsg.FromMap(http.Header(header)))
 			close(interimDone)
 		}()
 	}

@@ -19,7 +19,7 @@ type requestBody struct {
 }
 
 func newRequestBody(ctx context.Context, body httpmsg.Body, trailer http.Header) io.ReadCloser {
-	if _, whole := body.(*httpmsg.MemoryBody); whole {
+	if _, inMemory := body.(*httpmsg.MemoryBody); inMemory {
 		return io.NopCloser(body)
 	}
 	from, to := io.Pipe()
@@ -46,13 +46,13 @@ type pipeBodyWriter struct {
 
 func (pipeBodyWriter) Flush() error { return nil }
 
-func (s pipeBodyWriter) End(trailer httpmsg.Header) error {
+func (w pipeBodyWriter) End(trailer httpmsg.Header) error {
 	for _, f := range trailer {
 		if allowedInTrailer(f.Name) {
-			s.trailer.Add(f.Name, f.Value)
+			w.trailer.Add(f.Name, f.Value)
 		}
 	}
-	return s.Close()
+	return w.Close()
 }
 
 // allowedInTrailer leaves out the names for which net/http or the backend would fail

@@ -20,7 +20,7 @@ type http2Conn struct {
 	*http.ClientConn
 	created, lastUsed time.Time
 	streams           int
-	served            bool
+	reused            bool
 	draining          bool // it takes no more requests
 }
 
@@ -33,7 +33,7 @@ type pendingDial struct {
 
 // acquireHTTP2 reserves a stream on the first connection that has room, and
 // reports whether that has served before.
-func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, served bool, err error) {
+func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, reused bool, err error) {
 	w := waiter{maxPending: call.MaxPending}
 	defer p.stopWaiting(&w)
 	p.mu.Lock()
@@ -47,7 +47,7 @@ func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, 
 			if !c.draining && c.streams < p.options.MaxStreams && now.Sub(c.created) < p.options.MaxAge && c.Reserve() == nil {
 				c.streams++
 				p.wakeLocked() // there may be room for the next as well
-				return c, c.served, nil
+				return c, c.reused, nil
 			}
 		}
 		if p.dialing == nil && p.open >= p.options.MaxConnections {
@@ -125,11 +125,11 @@ func (p *ConnPool) dialHTTP2(d *pendingDial) {
 	close(d.done)
 }
 
-func (p *ConnPool) releaseHTTP2(c *http2Conn, served, draining bool) {
+func (p *ConnPool) releaseHTTP2(c *http2Conn, reused, draining bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c.streams--
-	c.lastUsed, c.served, c.draining = time.Now(), c.served || served, c.draining || draining || p.draining
+	c.lastUsed, c.reused, c.draining = time.Now(), c.reused || reused, c.draining || draining || p.draining
 	p.closeDrainedHTTP2Locked()
 	p.wakeLocked()
 }
@@ -140,12 +140,12 @@ func (p *ConnPool) closeDrainedHTTP2Locked() {
 
 func (p *ConnPool) closeIdleHTTP2Locked(shouldClose func(created, lastUsed time.Time) bool) {
 	p.http2Conns = slices.DeleteFunc(p.http2Conns, func(c *http2Conn) bool {
-		gone := c.streams == 0 && (c.draining || c.Err() != nil || shouldClose(c.created, c.lastUsed))
-		if gone {
+		closing := c.streams == 0 && (c.draining || c.Err() != nil || shouldClose(c.created, c.lastUsed))
+		if closing {
 			go c.Close() // it may wait to say goodbye
 			p.freeSlotLocked()
 		}
-		return gone
+		return closing
 	})
 }
 

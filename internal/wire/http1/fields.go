@@ -46,11 +46,11 @@ func parseFields(text string, lines int) (httpmsg.Header, hopByHop, error) {
 }
 
 // dropConnectionFields takes what Connection lists out of a header or its trailer (RFC 9110, section 7.6.1).
-func dropConnectionFields(fields httpmsg.Header, named []string) httpmsg.Header {
-	if named == nil {
+func dropConnectionFields(fields httpmsg.Header, names []string) httpmsg.Header {
+	if names == nil {
 		return fields
 	}
-	return slices.DeleteFunc(fields, func(f httpmsg.Field) bool { return slices.ContainsFunc(named, f.Is) })
+	return slices.DeleteFunc(fields, func(f httpmsg.Field) bool { return slices.ContainsFunc(names, f.Is) })
 }
 
 func (h *hopByHop) add(kind httpmsg.Kind, value string) error {

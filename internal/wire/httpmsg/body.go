@@ -15,9 +15,9 @@ type MemoryBody struct {
 	Unread []byte
 }
 
-func (w *MemoryBody) Read(p []byte) (int, error) {
-	n := copy(p, w.Unread)
-	if w.Unread = w.Unread[n:]; len(w.Unread) == 0 {
+func (b *MemoryBody) Read(p []byte) (int, error) {
+	n := copy(p, b.Unread)
+	if b.Unread = b.Unread[n:]; len(b.Unread) == 0 {
 		return n, io.EOF
 	}
 	return n, nil

@@ -95,7 +95,7 @@ type Handler interface {
 	// aborts the response, so that the client cannot take it for complete.
 	Serve(ctx context.Context, conn *ConnInfo, r *Request, w Responder) error
 	// Reject answers what could not be read as a request. The method may be "".
-	Reject(conn *ConnInfo, method string, why *Malformed, w Responder) error
+	Reject(conn *ConnInfo, method string, malformed *Malformed, w Responder) error
 }
 
 // Malformed is a message that breaks the protocol or a limit.
