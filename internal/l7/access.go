@@ -35,7 +35,8 @@ func (l *serviceListener) serve(s *service, policy *acl.Policy) {
 // configuration goes on refusing whom it refused.
 func (l *serviceListener) updatePolicy(policy *acl.Policy, removed bool) {
 	next := *l.latest.Load()
-	if next.gate = policy.Gate(next.service.config.Name); removed {
+	next.gate = policy.Gate(next.service.config.Name)
+	if removed {
 		next.gate = next.gate.Keeping(next.rules)
 	}
 	l.latest.Store(&next)
@@ -55,7 +56,10 @@ func (r listenerAccess) Allows(client netip.Addr) bool {
 }
 
 func (r listenerAccess) AdmitConnection(client netip.Addr) bool {
-	return r.Allows(client) && r.listener.latest.Load().gate.TakeFlow(client, acl.Now()) == acl.Admitted
+	if !r.Allows(client) {
+		return false
+	}
+	return r.listener.latest.Load().gate.TakeFlow(client, acl.Now()) == acl.Admitted
 }
 
 func (r listenerAccess) AdmitRequest(client netip.Addr) bool {

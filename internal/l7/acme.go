@@ -17,7 +17,8 @@ func (c *pendingConfig) startACME() func(host, path string) (string, bool) {
 		if settings == nil {
 			continue
 		}
-		if stores = append(stores, s.certificates); !s.acmeRunning {
+		stores = append(stores, s.certificates)
+		if !s.acmeRunning {
 			s.acmeRunning = true
 			tlsAddress := s.sockets()[0].address
 			s.certificates.StartACME(settings, certs.ACMEOptions{

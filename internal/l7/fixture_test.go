@@ -252,7 +252,8 @@ func (c client) request(method, path string, body io.Reader, fields ...string) *
 	request, err := http.NewRequestWithContext(c.t.Context(), method, c.base+path, body)
 	check(c.t, err)
 	for i := 0; i < len(fields); i += 2 {
-		if request.Header.Add(fields[i], fields[i+1]); fields[i] == "Host" {
+		request.Header.Add(fields[i], fields[i+1])
+		if fields[i] == "Host" {
 			request.Host = fields[i+1]
 		}
 	}

@@ -27,15 +27,13 @@ func sendContinuously(c client) (stop func()) {
 			if got := c.send(c.request(http.MethodPost, "/", strings.NewReader("a"))); got.status != http.StatusOK {
 				c.t.Errorf("a request failed: %d %s", got.status, got.body)
 			}
-			pause()
+			time.Sleep(5 * time.Millisecond)
 		}
 	})
 	stop = func() { stopped.Store(true); sender.Wait() }
 	c.t.Cleanup(stop)
 	return stop
 }
-
-func pause() { time.Sleep(5 * time.Millisecond) }
 
 func TestAReloadBreaksNothing(t *testing.T) {
 	t.Parallel()

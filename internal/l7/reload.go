@@ -61,7 +61,8 @@ func (t *Tier) Vet(cfg *config.Config) error {
 func (t *Tier) prepareLocked(c *pendingConfig) (err error) {
 	for i := range c.cfg.Pools {
 		if p := &c.cfg.Pools[i]; p.HTTP != nil {
-			if c.pools[p.Name], err = dispatch.NewSettings(p); err != nil {
+			c.pools[p.Name], err = dispatch.NewSettings(p)
+			if err != nil {
 				return err
 			}
 		}
@@ -81,14 +82,17 @@ func (t *Tier) prepareServiceLocked(c *pendingConfig, cfg *config.Service) error
 	if err != nil {
 		return err
 	}
-	if c.services[cfg.Name] = s; cfg.HTTP.AccessLog != "" {
-		if s.logFile, err = c.openLog(cfg.HTTP.AccessLog); err != nil {
+	c.services[cfg.Name] = s
+	if cfg.HTTP.AccessLog != "" {
+		s.logFile, err = c.openLog(cfg.HTTP.AccessLog)
+		if err != nil {
 			return err
 		}
 	}
 	var ids quic.ConnectionIDGenerator
 	if cfg.HTTP.HTTP3 != nil {
-		if ids, err = listener.NewIDGenerator(cfg.HTTP.HTTP3); err != nil {
+		ids, err = listener.NewIDGenerator(cfg.HTTP.HTTP3)
+		if err != nil {
 			return err
 		}
 	}
@@ -96,7 +100,8 @@ func (t *Tier) prepareServiceLocked(c *pendingConfig, cfg *config.Service) error
 		l := t.listeners[key]
 		if l == nil {
 			l = new(serviceListener)
-			if l.Listener, err = t.listen(c.cfg, key, ids); err != nil {
+			l.Listener, err = t.listen(c.cfg, key, ids)
+			if err != nil {
 				return err
 			}
 			c.opened = append(c.opened, l)
@@ -169,7 +174,8 @@ func (t *Tier) commitServicesLocked(c *pendingConfig, policy *acl.Policy) {
 	}
 	challenge := c.startACME()
 	for _, s := range c.services {
-		if s.handler.Pools = pools; s.certificates == nil {
+		s.handler.Pools = pools
+		if s.certificates == nil {
 			s.handler.Challenge = challenge
 		}
 		if s.logFile != nil {

@@ -247,7 +247,8 @@ func TestAccessLog(t *testing.T) {
 	check(t, os.Rename(path, path+".1"))
 	r.serve("", "access_log: "+path, refusingAddress(t))
 	c.get("/")
-	if e = entry(); e.Fault != "connect_failed" || e.Status != http.StatusBadGateway || !strings.Contains(e.Detail, "refused") {
+	e = entry()
+	if e.Fault != "connect_failed" || e.Status != http.StatusBadGateway || !strings.Contains(e.Detail, "refused") {
 		t.Errorf("after a rotation, a failure is logged as %+v", e)
 	}
 	file, err := os.Stat(path)

@@ -42,7 +42,8 @@ func newService(cfg *config.Service, previous *service, options *Options) (s *se
 	if sameTLS {
 		s.certificates, s.acmeRunning = previous.certificates, previous.acmeRunning
 	} else if h.TLS != nil {
-		if s.certificates, err = certs.New(h.TLS, options.Log.With(zap.String("service", cfg.Name))); err != nil {
+		s.certificates, err = certs.New(h.TLS, options.Log.With(zap.String("service", cfg.Name)))
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -64,7 +65,8 @@ func newService(cfg *config.Service, previous *service, options *Options) (s *se
 func (s *service) sockets() (sockets []socketKey) {
 	for _, l := range s.config.Listen {
 		address := netip.AddrPortFrom(l.Addr, l.FirstPort)
-		if sockets = append(sockets, socketKey{config.TCP, address}); s.config.HTTP.HTTP3 != nil {
+		sockets = append(sockets, socketKey{config.TCP, address})
+		if s.config.HTTP.HTTP3 != nil {
 			sockets = append(sockets, socketKey{config.UDP, address})
 		}
 	}

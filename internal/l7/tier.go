@@ -143,7 +143,8 @@ func (t *Tier) sweep(now time.Time) []*service {
 		t.removed = nil
 	}
 	for name, p := range t.pools {
-		if p.Tick(now); p.removed && !p.Busy() {
+		p.Tick(now)
+		if p.removed && !p.Busy() {
 			p.Close()
 			delete(t.pools, name)
 		}

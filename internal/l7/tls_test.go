@@ -67,7 +67,8 @@ func TestClientCertificates(t *testing.T) {
 			expect(t, "the subject", as(new(r.ca.Issue("client").Certificate)).mirrored(t).Header.Get("X-Client-Cert-Subject"), `"CN=client"`)
 			expect(t, "the status for a stranger's certificate", as(new(pki.New(t).Issue("client").Certificate)).status, 0)
 			got := as(new(tls.Certificate))
-			if expect(t, "the status without one", got.status, anonymous); got.status == http.StatusOK {
+			expect(t, "the status without one", got.status, anonymous)
+			if got.status == http.StatusOK {
 				expect(t, "the subject without one", got.mirrored(t).Header.Get("X-Client-Cert-Subject"), "")
 			}
 		}
@@ -144,7 +145,8 @@ func TestClosureAlertsWithBackends(t *testing.T) {
 			_, _ = io.Copy(io.Discard, conn)
 			alerted.Store(!socket.reached)
 		default:
-			if fmt.Fprint(conn, "HTTP/1.1 200 OK\r\n\r\nunframed"); request.URL.Path == "/whole" {
+			fmt.Fprint(conn, "HTTP/1.1 200 OK\r\n\r\nunframed")
+			if request.URL.Path == "/whole" {
 				conn.Close()
 			}
 		}

@@ -97,7 +97,8 @@ func (s *Store) Reload() {
 func (f *keyFiles) reloadIfChanged() (changed bool, err error) {
 	for i, path := range []string{f.CertFile, f.KeyFile} {
 		info, _ := os.Stat(path) // loading reports it
-		changed, f.lastStat[i] = changed || !sameFile(f.lastStat[i], info), info
+		changed = changed || !sameFile(f.lastStat[i], info)
+		f.lastStat[i] = info
 	}
 	if !changed && f.certificate != nil {
 		return false, nil

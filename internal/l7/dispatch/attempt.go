@@ -43,7 +43,8 @@ func (j *Job) newAttempt(ctx context.Context, b *backend, body httpmsg.Body) *At
 }
 
 func (a *Attempt) setBody(body httpmsg.Body) {
-	if a.request.Body = body; a.job.replay != nil {
+	a.request.Body = body
+	if a.job.replay != nil {
 		a.request.Body = requestBody{body, a}
 	}
 }
@@ -91,7 +92,8 @@ func (a *Attempt) succeeded() bool { return a.fault == nil && !isFailureResponse
 // setFault finds the cause. Once the attempt has been cancelled, whatever error
 // follows from that is not the backend's.
 func (a *Attempt) setFault(failure *upstream.Failure) {
-	if a.fault = a.CancelCause(); a.fault == nil {
+	a.fault = a.CancelCause()
+	if a.fault == nil {
 		a.fault = backendFault(failure)
 	}
 	if a.fault == responseTimeout {
@@ -121,7 +123,11 @@ func (a *Attempt) countFailure(reason string) {
 	}
 	a.failureCounted = true
 	a.backend.failures.Add(1)
-	if settings := a.job.state.passive; settings != nil && a.backend.results.addFailure(settings.Failures) {
+	settings := a.job.state.passive
+	if settings == nil {
+		return
+	}
+	if a.backend.results.addFailure(settings.Failures) {
 		a.job.pool.eject(a.backend.member.Load(), fmt.Sprintf("%d requests failed in a row, the last with: %s", settings.Failures, reason))
 	}
 }

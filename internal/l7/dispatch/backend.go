@@ -97,7 +97,8 @@ func (b *backend) connPoolFor(servicePort uint16) *connPool {
 		options.TLS.ServerName = cmp.Or(options.TLS.ServerName, hostOf(m.Name))
 	}
 	conns := &connPool{ConnPool: upstream.NewConnPool(options), address: address}
-	if b.connPools = append(b.connPools, conns); b.removed {
+	b.connPools = append(b.connPools, conns)
+	if b.removed {
 		b.drainConnsLocked()
 	}
 	return conns

@@ -79,7 +79,8 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 		a.send()
 		j.pool.retrying.Release()
 	}
-	if j.Backend = a.conns.address; a.fault != nil {
+	j.Backend = a.conns.address
+	if a.fault != nil {
 		a.Close()
 	}
 	return a, a.fault

@@ -29,39 +29,42 @@ func (r *resultCounts) addSuccess() {
 func (r *resultCounts) addFailure(limit int) bool {
 	r.counts.Add(1<<32 | 1)
 	n := r.consecutiveFailures.Add(1)
-	return int(n) >= limit && r.consecutiveFailures.CompareAndSwap(n, 0)
+	if int(n) < limit {
+		return false
+	}
+	return r.consecutiveFailures.CompareAndSwap(n, 0)
 }
 
 // outlier is a backend whose success rate is below the threshold.
 type outlier struct {
-	index           int
-	rate, threshold float64
+	*backend
+	rate float64
 }
 
 // findOutliers ends an interval. Among the backends with enough requests, it finds
 // those that are more than the set number of standard deviations below the mean.
-func findOutliers(results []*resultCounts, settings *config.SuccessRate) (found []outlier) {
+func findOutliers(backends map[uint32]*backend, settings *config.SuccessRate) (found []outlier, threshold float64) {
 	var candidates []outlier
 	var mean, variance float64
-	for i, r := range results {
-		counts := r.counts.Swap(0)
+	for _, b := range backends {
+		counts := b.results.counts.Swap(0)
 		if requests, failures := counts>>32, counts&math.MaxUint32; requests >= uint64(settings.MinRequests) {
 			rate := 1 - float64(failures)/float64(requests)
-			candidates, mean = append(candidates, outlier{index: i, rate: rate}), mean+rate
+			candidates, mean = append(candidates, outlier{b, rate}), mean+rate
 		}
 	}
 	if len(candidates) < settings.MinBackends {
-		return nil
+		return nil, 0
 	}
 	mean /= float64(len(candidates))
 	for _, f := range candidates {
 		variance += (f.rate - mean) * (f.rate - mean) / float64(len(candidates))
 	}
-	threshold := mean - max(settings.Deviations*math.Sqrt(variance), minOutlierGap)
+	threshold = mean - max(settings.Deviations*math.Sqrt(variance), minOutlierGap)
 	for _, f := range candidates {
-		if f.threshold = threshold; f.rate < threshold {
+		if f.rate < threshold {
 			found = append(found, f)
 		}
 	}
-	return found
+	return found, threshold
 }

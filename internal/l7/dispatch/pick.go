@@ -35,8 +35,10 @@ func (s *poolState) hashKey(header httpmsg.Header) string {
 func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 	s := j.state
 	if s.Sticky != nil {
-		if target, ok := s.targets[s.cookie(j.Request.Header)]; ok && s.picker.PickAt(target.index) {
-			return s.backends[target.id], nil
+		if target, ok := s.targets[s.cookie(j.Request.Header)]; ok {
+			if s.picker.PickAt(target.index) {
+				return s.backends[target.id], nil
+			}
 		}
 		if key := s.hashKey(j.Request.Header); key != "" {
 			if id, ok := s.picker.PickByHash(xxhash.Sum64String(key), nil); ok {

@@ -53,7 +53,8 @@ type Settings struct {
 func NewSettings(p *config.Pool) (s *Settings, err error) {
 	s = &Settings{HTTPPool: p.HTTP, name: p.Name, passive: p.Passive}
 	if p.HTTP.Upstream.TLS != nil {
-		if s.tls, err = upstream.TLSConfig(p.HTTP.Upstream.TLS); err != nil {
+		s.tls, err = upstream.TLSConfig(p.HTTP.Upstream.TLS)
+		if err != nil {
 			return nil, fmt.Errorf("pool %s: %w", p.Name, err)
 		}
 	}
@@ -125,7 +126,8 @@ func (s *poolState) indexStickyTokens() {
 	for index, id := range s.picker.IDs() {
 		for i, secret := range s.Sticky.Secrets {
 			token := stickyToken(secret, s.name, s.backends[id].address())
-			if s.targets[token] = (stickyTarget{index, id}); i == 0 {
+			s.targets[token] = stickyTarget{index, id}
+			if i == 0 {
 				s.tokens[id] = token
 			}
 		}
@@ -144,13 +146,9 @@ func (p *Pool) Tick(now time.Time) {
 		return
 	}
 	p.lastOutlierCheck = now
-	var backends []*backend
-	var results []*resultCounts
-	for _, b := range s.backends {
-		backends, results = append(backends, b), append(results, &b.results)
-	}
-	for _, f := range findOutliers(results, s.SuccessRate) {
-		p.eject(backends[f.index].member.Load(), fmt.Sprintf("%.1f%% of its requests succeeded, and its peers set the bar at %.1f%%", 100*f.rate, 100*f.threshold))
+	outliers, threshold := findOutliers(s.backends, s.SuccessRate)
+	for _, o := range outliers {
+		p.eject(o.member.Load(), fmt.Sprintf("%.1f%% of its requests succeeded, and its peers set the bar at %.1f%%", 100*o.rate, 100*threshold))
 	}
 }
 

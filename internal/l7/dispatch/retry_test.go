@@ -44,7 +44,8 @@ func TestBackoffGrowsWithJitter(t *testing.T) {
 
 func TestP95FollowsRecentLatencies(t *testing.T) {
 	var latency latencyTracker
-	if latency.observe(time.Hour); latency.p95() != 0 {
+	latency.observe(time.Hour)
+	if latency.p95() != 0 {
 		t.Error("one sample made an estimate")
 	}
 	for _, unit := range []time.Duration{time.Second, time.Millisecond} {
@@ -72,7 +73,9 @@ func TestReplayKeepsUpToItsLimit(t *testing.T) {
 		if got, _ := io.ReadAll(r.open()); string(got) != "abcdef" {
 			t.Errorf("the second attempt read %q", got)
 		}
-		if _, err := io.ReadAll(first); (err == nil) != again || (r.open() != nil) != again || r.complete() != again {
+		_, err := io.ReadAll(first)
+		third := r.open()
+		if (err == nil) != again || (third != nil) != again || r.complete() != again {
 			t.Errorf("with a limit of %d: the first attempt ends in %v, complete %t", limit, err, r.complete())
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/pires/go-proxyproto"
 
 	"example.com/fwd/internal/l7/certs"
+	"example.com/fwd/internal/l7/rawtcp"
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -85,20 +86,13 @@ func (c *clientConn) speaksHTTP2() bool {
 
 func (c *clientConn) lingeringClose() {
 	_ = c.socket.SetDeadline(time.Now().Add(lingerTimeout))
-	if c.CloseWrite() == nil {
+	if err := c.CloseWrite(); err == nil {
 		_, _ = io.Copy(io.Discard, c.socket)
 	}
 }
 
 // CloseWrite tells the client that nothing more will come.
-func (c *clientConn) CloseWrite() error {
-	if tlsConn, ok := c.Conn.(*tls.Conn); ok {
-		if err := tlsConn.CloseWrite(); err != nil {
-			return err
-		}
-	}
-	return c.socket.CloseWrite()
-}
+func (c *clientConn) CloseWrite() error { return rawtcp.CloseWrite(c.Conn, c.socket) }
 
 // prefixedConn is a connection with the bytes put back that were read ahead.
 type prefixedConn struct {

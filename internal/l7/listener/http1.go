@@ -53,7 +53,8 @@ func (c *http1Conn) serve(ctx context.Context) {
 		err = c.service().Serve(ctx, &c.info, request, w)
 		c.busy.Store(false)
 		c.hangupTimer.Stop()
-		switch w.close(); {
+		w.endInterim()
+		switch {
 		case err != nil && w.version == http1.Version10:
 			_ = c.socket.SetLinger(0) // an orderly close could pass for the body's end
 			return
@@ -74,7 +75,8 @@ func (c *http1Conn) serve(ctx context.Context) {
 // first request shares the handshake's.
 func (c *http1Conn) awaitRequest(limit time.Duration) bool {
 	c.mu.Lock()
-	if c.idle = true; c.closing.Load() {
+	c.idle = true
+	if c.closing.Load() {
 		limit = drainGrace
 	}
 	if limit > 0 {
@@ -94,7 +96,8 @@ func (c *http1Conn) awaitRequest(limit time.Duration) bool {
 func (c *http1Conn) startDrain() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.closing.Store(true); c.idle {
+	c.closing.Store(true)
+	if c.idle {
 		_ = c.socket.SetReadDeadline(time.Now().Add(drainGrace))
 	}
 }
@@ -111,7 +114,7 @@ func (c *http1Conn) reject(err error, head bool) {
 	if head {
 		w.method = http.MethodHead
 	}
-	if c.service().Reject(&c.info, w.method, malformed, w) == nil {
+	if err := c.service().Reject(&c.info, w.method, malformed, w); err == nil {
 		c.lingeringClose()
 	}
 }

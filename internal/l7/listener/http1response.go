@@ -3,7 +3,6 @@ package listener
 import (
 	"io"
 	"net/http"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,10 +16,8 @@ type http1Responder struct {
 	method, version string
 	keepAlive       bool
 	switched        bool
-	bodyUnread      atomic.Bool // the request's body has not ended
-
-	mu    sync.Mutex // interim responses come from other goroutines
-	final bool
+	bodyUnread      atomic.Bool // the request's body has not been read to its end
+	interimGate
 }
 
 func (w *http1Responder) WriteInterim(status int, header httpmsg.Header) {
@@ -32,15 +29,8 @@ func (w *http1Responder) WriteInterim(status int, header httpmsg.Header) {
 	}
 }
 
-// close ends the time for interim responses.
-func (w *http1Responder) close() {
-	w.mu.Lock()
-	w.final = true
-	w.mu.Unlock()
-}
-
 func (w *http1Responder) WriteHead(r *httpmsg.Response) {
-	w.close()
+	w.endInterim()
 	// Where the next request begins is not known until this one's body has ended.
 	keepAlive := w.keepAlive && !w.bodyUnread.Load() && !w.conn.closing.Load()
 	w.keepAlive = w.conn.writer.WriteResponseHead(r, w.method, w.version, keepAlive)
@@ -53,7 +43,7 @@ func (w *http1Responder) Flush() error { return w.conn.writer.Flush() }
 func (w *http1Responder) End(trailer httpmsg.Header) error { return w.conn.writer.End(trailer) }
 
 func (w *http1Responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, error) {
-	w.close()
+	w.endInterim()
 	w.switched = true
 	w.conn.busy.Store(false) // a half-close is no hangup now
 	w.conn.writer.WriteInterim(r.Status, r.Header)

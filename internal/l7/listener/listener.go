@@ -140,13 +140,24 @@ func (s *baseListener) recoverPanic() {
 	}
 }
 
-func unmapped(a netip.AddrPort) netip.AddrPort {
-	return netip.AddrPortFrom(a.Addr().Unmap().WithZone(""), a.Port())
+// interimGate keeps interim (1xx) responses, which other goroutines write, from
+// following the final response.
+type interimGate struct {
+	mu    sync.Mutex // guards final, and is held while an interim response is written
+	final bool
 }
 
+func (g *interimGate) endInterim() {
+	g.mu.Lock()
+	g.final = true
+	g.mu.Unlock()
+}
+
+// addressOf converts a TCP or UDP address, without its zone or IPv4 mapping.
 func addressOf(addr net.Addr) netip.AddrPort {
 	if a, ok := addr.(interface{ AddrPort() netip.AddrPort }); ok {
-		return unmapped(a.AddrPort())
+		full := a.AddrPort()
+		return netip.AddrPortFrom(full.Addr().Unmap().WithZone(""), full.Port())
 	}
 	return netip.AddrPort{}
 }

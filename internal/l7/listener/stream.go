@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -24,7 +23,7 @@ type streamHandler struct {
 
 func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
 	w := &streamResponder{to: to, control: http.NewResponseController(to), writeTimeout: h.Timeouts.Body, head: from.Method == http.MethodHead}
-	defer w.close()
+	defer w.endInterim()
 	var err error
 	if request, malformed := h.fromNetHTTP(from, w); malformed != nil {
 		err = h.service().Reject(h.info, from.Method, malformed, w)
@@ -70,9 +69,12 @@ func (h streamHandler) fromNetHTTP(from *http.Request, w *streamResponder) (*htt
 	}
 	r.ExpectContinue = strings.EqualFold(from.Header.Get("Expect"), "100-continue")
 	body := &streamBody{from: from.Body, request: from, responder: w, expectContinue: r.ExpectContinue}
-	if from.ProtoMajor != 3 || lengths != nil || r.ExpectContinue || r.Method == http.MethodPost || r.Method == http.MethodPut || !h.peekEmpty(body) {
-		r.Body = body
+	if from.ProtoMajor == 3 && lengths == nil && !r.ExpectContinue && r.Method != http.MethodPost && r.Method != http.MethodPut {
+		if h.peekEmpty(body) {
+			return r, nil
+		}
 	}
+	r.Body = body
 	return r, nil
 }
 
@@ -113,9 +115,7 @@ type streamResponder struct {
 	control      *http.ResponseController
 	writeTimeout time.Duration
 	head         bool
-
-	mu    sync.Mutex // interim responses come from other goroutines
-	final bool
+	interimGate
 }
 
 func (w *streamResponder) WriteInterim(status int, header httpmsg.Header) {
@@ -128,18 +128,12 @@ func (w *streamResponder) WriteInterim(status int, header httpmsg.Header) {
 	}
 }
 
-func (w *streamResponder) close() {
-	w.mu.Lock()
-	w.final = true
-	w.mu.Unlock()
-}
-
 func (*streamResponder) SwitchProtocols(*httpmsg.Response) (httpmsg.Tunnel, error) {
 	return nil, errors.ErrUnsupported // no request here is a WebSocket one
 }
 
 func (w *streamResponder) WriteHead(r *httpmsg.Response) {
-	w.close()
+	w.endInterim()
 	header := w.to.Header()
 	header["Content-Type"] = nil // or the server guesses one
 	r.Header.CopyTo(header)

@@ -34,12 +34,12 @@ func ListenTCP(o Options) (*TCP, error) {
 	if err != nil {
 		return nil, o.listenError("tcp", err)
 	}
-	l := new(TCP)
-	var ok bool
-	if l.socket, ok = socket.(*net.TCPListener); !ok {
+	tcp, ok := socket.(*net.TCPListener)
+	if !ok {
 		socket.Close()
 		return nil, o.listenError("tcp", errors.New("the inherited socket is of another kind"))
 	}
+	l := &TCP{socket: tcp}
 	l.init(o.Address, o.Log)
 	return l, nil
 }
@@ -98,7 +98,13 @@ func (l *TCP) serve(socket *net.TCPConn, gen *generation) {
 		Remote: addressOf(socket.RemoteAddr()), Local: addressOf(socket.LocalAddr()), ListenPort: l.address.Port(),
 	}}
 	_ = socket.SetDeadline(time.Now().Add(gen.Timeouts.Header)) // the reads report a closed socket
-	if !c.readProxyHeader() || !gen.service().AdmitClient(c.info.Remote.Addr()) || !c.handshake() {
+	if !c.readProxyHeader() {
+		return
+	}
+	if !gen.service().AdmitClient(c.info.Remote.Addr()) {
+		return
+	}
+	if !c.handshake() {
 		return
 	}
 	c.reader = http1.NewReader(c.Conn, gen.Limits.HeaderSize)

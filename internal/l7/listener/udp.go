@@ -86,7 +86,8 @@ func (s *udpSocket) track(local, remote netip.AddrPort) (release func()) {
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if client.connections--; client.connections > 0 {
+		client.connections--
+		if client.connections > 0 {
 			return
 		}
 		if client.socket != nil {
@@ -121,7 +122,8 @@ func (s *udpSocket) handOver() error {
 	defer s.mu.Unlock()
 	var failure error
 	for key, client := range s.clients {
-		if client.socket, err = dialClient(key); err != nil {
+		client.socket, err = dialClient(key)
+		if err != nil {
 			failure = err
 		} else {
 			go s.readConnected(client.socket)

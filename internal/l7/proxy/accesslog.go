@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -52,7 +51,7 @@ func OpenLogFile(path string) (*os.File, error) {
 		return os.Stdout, nil
 	}
 	// Without O_NONBLOCK, opening a FIFO waits for a reader.
-	return os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o640)
+	return os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE|unix.O_NONBLOCK, 0o640)
 }
 
 // CheckLogFile finds why Open would fail. It creates no file, and does not end a FIFO for its reader.
@@ -164,7 +163,8 @@ func (l *AccessLog) run() {
 		}
 		paused := l.paused.Load() // first, so that all entries from before are seen
 		if len(l.entries) == 0 {
-			if l.writeLines(file, batch.Next(batch.Len())); paused {
+			l.writeLines(file, batch.Next(batch.Len()))
+			if paused {
 				CloseLogFile(file)
 				file = nil
 			}

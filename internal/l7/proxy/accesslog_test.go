@@ -54,7 +54,8 @@ func TestAFileIsClosedWithoutWaitingForAnEntry(t *testing.T) {
 		expectLines(current, 1)
 	}
 	log.Write(new(LogEntry))
-	if log.Close(); log.Lost() != 0 {
+	log.Close()
+	if log.Lost() != 0 {
 		t.Error("an entry that nobody wants counts as lost")
 	}
 }

@@ -29,7 +29,8 @@ func (r *request) finish() {
 		e.Backend = r.job.Backend.String()
 	}
 	if r.fault != nil {
-		if e.Fault = r.fault.Cause; r.fault.Err != nil {
+		e.Fault = r.fault.Cause
+		if r.fault.Err != nil {
 			e.Detail = truncate(r.fault.Err.Error())
 		}
 	}

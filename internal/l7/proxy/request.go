@@ -52,11 +52,13 @@ func (s *Service) Serve(ctx context.Context, conn *httpmsg.ConnInfo, message *ht
 	r.origin = httpmsg.SetForwarded(message, conn, s.TrustedProxies)
 	var err error
 	r.input, err = newMatchInput(message, r.origin.Client)
-	switch {
-	case !r.allowed():
+	if !r.allowed() {
 		return r.reject(denied)
-	case !s.Access.AdmitRequest(r.origin.Client):
+	}
+	if !s.Access.AdmitRequest(r.origin.Client) {
 		return r.reject(rateLimited)
+	}
+	switch {
 	case err != nil:
 		return r.reject(dispatch.Malformed(httpmsg.BadRequest(err.Error())))
 	case s.Limits.BodySize > 0 && message.Length > s.Limits.BodySize:
@@ -66,7 +68,8 @@ func (s *Service) Serve(ctx context.Context, conn *httpmsg.ConnInfo, message *ht
 			return r.respond(http.StatusOK, token)
 		}
 	}
-	switch r.route = findRoute(s.Routes, &r.input); {
+	r.route = findRoute(s.Routes, &r.input)
+	switch {
 	case r.route == nil:
 		return r.reject(noRoute)
 	case r.route.Respond != nil:
@@ -94,7 +97,8 @@ func (s *Service) newRequest(conn *httpmsg.ConnInfo, message *httpmsg.Request, w
 func (r *request) allowed() bool { return r.service.Access.Allows(r.origin.Client) }
 
 func (r *request) forward(ctx context.Context) error {
-	switch forward, malformed := httpmsg.AddHop(r.message); {
+	forward, malformed := httpmsg.AddHop(r.message)
+	switch {
 	case malformed != nil:
 		return r.reject(dispatch.Malformed(malformed))
 	case !forward && r.message.Method == http.MethodTrace:
@@ -168,7 +172,8 @@ func (b meteredBody) Read(p []byte) (int, error) {
 	if !b.request.allowed() {
 		return 0, denied
 	}
-	if total, limit := b.request.bytesIn.Add(int64(n)), b.request.service.Limits.BodySize; limit > 0 && total > limit {
+	total := b.request.bytesIn.Add(int64(n))
+	if limit := b.request.service.Limits.BodySize; limit > 0 && total > limit {
 		return 0, errBodyTooLarge
 	}
 	return n, err

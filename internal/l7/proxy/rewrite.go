@@ -55,7 +55,8 @@ func pickByWeight(shares []config.Share, hash uint64) string {
 	}
 	point := int((hash >> 32) * uint64(total) >> 32)
 	for _, share := range shares[:len(shares)-1] {
-		if point -= share.Weight; point < 0 {
+		point -= share.Weight
+		if point < 0 {
 			return share.Pool
 		}
 	}

@@ -51,7 +51,7 @@ func (in *matchInput) matches(m *config.Match) bool {
 		m.Path != "" && in.path != m.Path,
 		m.Prefix != "" && !hasPathPrefix(in.path, m.Prefix),
 		m.Methods != nil && !slices.Contains(m.Methods, in.method),
-		m.Sources != nil && !slices.ContainsFunc(m.Sources, in.isFrom),
+		m.Sources != nil && !httpmsg.InNetworks(m.Sources, in.client),
 		m.Pattern != nil && !m.Pattern.MatchString(in.path):
 		return false
 	}
@@ -74,8 +74,6 @@ func (in *matchInput) matches(m *config.Match) bool {
 func valueMatches(want config.Pair, value string) bool {
 	return want.Value == config.AnyValue || want.Value == value
 }
-
-func (s *matchInput) isFrom(network netip.Prefix) bool { return network.Contains(s.client) }
 
 func (in *matchInput) matchesHost(pattern string) bool {
 	if parent, wild := strings.CutPrefix(pattern, "*."); wild {

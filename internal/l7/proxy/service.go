@@ -64,11 +64,14 @@ func (s *Service) CountFault(cause string) { s.Counters.faults.Count(cause) }
 
 // AdmitClient implements front.Service. A trusted proxy's clients are judged by their requests.
 func (s *Service) AdmitClient(client netip.Addr) bool {
-	if httpmsg.InNetworks(s.TrustedProxies, client) || s.Access.AdmitConnection(client) {
+	if httpmsg.InNetworks(s.TrustedProxies, client) {
 		return true
 	}
-	s.CountFault("connection_refused")
-	return false
+	admitted := s.Access.AdmitConnection(client)
+	if !admitted {
+		s.CountFault("connection_refused")
+	}
+	return admitted
 }
 
 // FillStatus adds to a service's status.

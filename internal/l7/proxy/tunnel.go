@@ -48,9 +48,12 @@ func (r *request) copyTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt)
 			large.Release()
 			large = nil
 		}
-		if httpmsg.IsEOF(err) && to.CloseWrite() == nil {
-			return total
-		} else if err != nil {
+		if httpmsg.IsEOF(err) {
+			if err = to.CloseWrite(); err == nil {
+				return total
+			}
+		}
+		if err != nil {
 			to.Close()
 			from.Close()
 			return total

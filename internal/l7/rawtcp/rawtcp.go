@@ -5,6 +5,8 @@
 package rawtcp
 
 import (
+	"cmp"
+	"crypto/tls"
 	"io"
 	"net"
 	"os"
@@ -82,6 +84,17 @@ func (c *Conn) Write(p []byte) (total int, err error) {
 	return total, err
 }
 
+// CloseWrite half-closes socket. If conn is a TLS connection over that socket,
+// it sends close_notify first.
+func CloseWrite(conn net.Conn, socket *net.TCPConn) error {
+	if tlsConn, ok := conn.(*tls.Conn); ok {
+		if err := tlsConn.CloseWrite(); err != nil {
+			return err
+		}
+	}
+	return socket.CloseWrite()
+}
+
 // IsIdle reports whether the peer has neither sent anything unread nor closed.
 func (c *Conn) IsIdle() (idle bool) {
 	err := c.raw.Control(func(fd uintptr) { idle = isIdle(fd) })
@@ -105,8 +118,5 @@ func (c *Conn) SendIfIdle(send func() error) (sent bool, err error) {
 		sent, err = true, send()
 		return err != nil
 	})
-	if err == nil {
-		err = waitErr
-	}
-	return sent, err
+	return sent, cmp.Or(err, waitErr)
 }

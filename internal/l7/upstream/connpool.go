@@ -116,12 +116,12 @@ func (p *ConnPool) Drain() {
 	p.mu.Lock()
 	p.draining = true
 	p.mu.Unlock()
-	p.closeIdle(func(_, _ time.Time) bool { return true })
+	p.closeIdle(always)
 }
 
 // Abort ends every connection now.
 func (p *ConnPool) Abort() {
-	p.closeIdle(func(_, _ time.Time) bool { return true })
+	p.closeIdle(always)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for c := range p.http1Conns {
@@ -135,6 +135,8 @@ func (p *ConnPool) Abort() {
 func (p *ConnPool) expired(created, lastUsed, now time.Time) bool {
 	return now.Sub(lastUsed) >= p.options.IdleTimeout || now.Sub(created) >= p.options.MaxAge
 }
+
+func always(_, _ time.Time) bool { return true }
 
 func (p *ConnPool) closeIdle(shouldClose func(created, lastUsed time.Time) bool) {
 	p.mu.Lock()

@@ -54,7 +54,8 @@ func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, er
 	settings := p.options.TLS.Clone()
 	settings.NextProtos = []string{protocol}
 	tlsConn := tls.Client(noEOFConn{raw}, settings)
-	if err = tlsConn.HandshakeContext(ctx); err == nil && protocol == "h2" && tlsConn.ConnectionState().NegotiatedProtocol != protocol {
+	err = tlsConn.HandshakeContext(ctx)
+	if err == nil && protocol == "h2" && tlsConn.ConnectionState().NegotiatedProtocol != protocol {
 		err = errors.New("the backend does not offer HTTP/2; set the pool's protocol to http1")
 	}
 	if err != nil {

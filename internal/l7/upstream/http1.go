@@ -67,7 +67,8 @@ func (x *http1Exchange) sendIfUsable(r *httpmsg.Request) (sent bool, err error) 
 	if x.conn.lastUsed.IsZero() {
 		return true, x.send(r)
 	}
-	if sent, err = x.conn.raw.SendIfIdle(func() error { return x.send(r) }); !sent {
+	sent, err = x.conn.raw.SendIfIdle(func() error { return x.send(r) })
+	if !sent {
 		err = errAborted
 	}
 	return sent, err
@@ -160,8 +161,12 @@ func (x *http1Exchange) Trailer() httpmsg.Header { return x.body.Trailer() }
 
 func (x *http1Exchange) Close() {
 	x.signalContinue(false)
-	reusable := x.keepAlive && x.complete && x.awaitBodySent()
-	x.pool.releaseHTTP1(x.conn, x.stopAbort() && reusable)
+	reusable := x.keepAlive && x.complete
+	if reusable {
+		reusable = x.awaitBodySent()
+	}
+	aborted := !x.stopAbort()
+	x.pool.releaseHTTP1(x.conn, reusable && !aborted)
 }
 
 func (x *http1Exchange) awaitBodySent() bool {

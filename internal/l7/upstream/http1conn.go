@@ -2,13 +2,13 @@ package upstream
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"io"
 	"os"
 	"slices"
 	"time"
 
+	"example.com/fwd/internal/l7/rawtcp"
 	"example.com/fwd/internal/wire/http1"
 )
 
@@ -41,7 +41,7 @@ func (p *ConnPool) acquireHTTP1(ctx context.Context, call *Call) (*http1Conn, er
 			p.open++
 			p.mu.Unlock()
 			return p.dialHTTP1(ctx)
-		} else if !p.closeOneIdleHTTP2Locked() {
+		} else if freed := p.closeOneIdleHTTP2Locked(); !freed {
 			if err := p.unlockToWaitLocked(ctx, &w); err != nil {
 				p.mu.Unlock()
 				return nil, err
@@ -74,11 +74,16 @@ func (c *http1Conn) checkNoExtraBytes() bool {
 	// TLS has a buffer of its own, which only a read can see.
 	_ = c.SetReadDeadline(time.Unix(1, 0))
 	_, err := c.reader.Peek(1)
-	return errors.Is(err, os.ErrDeadlineExceeded) && c.SetReadDeadline(time.Time{}) == nil
+	if !errors.Is(err, os.ErrDeadlineExceeded) {
+		return false
+	}
+	return c.SetReadDeadline(time.Time{}) == nil
 }
 
 func (p *ConnPool) releaseHTTP1(c *http1Conn, reusable bool) {
-	reusable = reusable && c.checkNoExtraBytes()
+	if reusable {
+		reusable = c.checkNoExtraBytes()
+	}
 	c.lastUsed = time.Now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -126,11 +131,4 @@ func (t tunnel) Read(buf []byte) (int, error) {
 
 func (t tunnel) Close() error { return t.socket.Close() }
 
-func (t tunnel) CloseWrite() error {
-	if tlsConn, ok := t.Conn.(*tls.Conn); ok {
-		if err := tlsConn.CloseWrite(); err != nil {
-			return err
-		}
-	}
-	return t.socket.CloseWrite()
-}
+func (t tunnel) CloseWrite() error { return rawtcp.CloseWrite(t.Conn, t.socket) }

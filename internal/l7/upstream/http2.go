@@ -101,8 +101,9 @@ func (x *http2Exchange) receive(method string) *httpmsg.Malformed {
 		return httpmsg.BadRequest("Content-Length is not one number")
 	}
 	x.response = httpmsg.Response{Status: raw.StatusCode, Header: httpmsg.FromMap(raw.Header), Length: raw.ContentLength}
+	hasTrailer := x.response.Header.AnnounceTrailer(raw.Trailer)
 	// For a 304 net/http says 0, which a cache would take for the stored body's length.
-	if x.response.Header.AnnounceTrailer(raw.Trailer) || raw.StatusCode == http.StatusNotModified && !stated {
+	if hasTrailer || raw.StatusCode == http.StatusNotModified && !stated {
 		x.response.Length = httpmsg.UnknownLength
 	}
 	// A trailer may follow a stated length of 0.
@@ -144,7 +145,8 @@ func (p *ConnPool) toNetHTTP(ctx context.Context, r *httpmsg.Request) *http.Requ
 func (x *http2Exchange) gotInterim(status int, header textproto.MIMEHeader) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.interimCount++; x.interimCount >= maxInterim {
+	x.interimCount++
+	if x.interimCount >= maxInterim {
 		return errTooManyInterim
 	}
 	if x.onInterim != nil && status > http.StatusSwitchingProtocols {

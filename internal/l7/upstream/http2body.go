@@ -34,9 +34,9 @@ func newRequestBody(ctx context.Context, body httpmsg.Body, trailer http.Header)
 	})}
 }
 
-func (p requestBody) Read(buf []byte) (int, error) {
-	p.start()
-	return p.PipeReader.Read(buf)
+func (b requestBody) Read(buf []byte) (int, error) {
+	b.start()
+	return b.PipeReader.Read(buf)
 }
 
 type pipeBodyWriter struct {

@@ -44,7 +44,10 @@ func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, 
 			return call.Fresh && dials == 0 || p.expired(created, lastUsed, now)
 		})
 		for _, c := range p.http2Conns {
-			if !c.draining && c.streams < p.options.MaxStreams && now.Sub(c.created) < p.options.MaxAge && c.Reserve() == nil {
+			if c.draining || c.streams >= p.options.MaxStreams || now.Sub(c.created) >= p.options.MaxAge {
+				continue
+			}
+			if err := c.Reserve(); err == nil {
 				c.streams++
 				p.wakeLocked() // there may be room for the next as well
 				return c, c.reused, nil
@@ -52,7 +55,7 @@ func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, 
 		}
 		if p.dialing == nil && p.open >= p.options.MaxConnections {
 			// An idle connection that would not take a stream is of no use.
-			p.closeIdleHTTP1Locked(func(_, _ time.Time) bool { return true })
+			p.closeIdleHTTP1Locked(always)
 			p.closeOneIdleHTTP2Locked()
 		}
 		// A backend that accepts and hangs up must not be dialled without end.
@@ -85,7 +88,8 @@ func (p *ConnPool) unlockToAwaitDialLocked(ctx context.Context, d *pendingDial) 
 	case <-ctx.Done():
 	}
 	p.mu.Lock()
-	if d.waiting--; p.dialing == d {
+	d.waiting--
+	if p.dialing == d {
 		return context.Cause(ctx)
 	}
 	return d.err
@@ -113,7 +117,8 @@ func (p *ConnPool) dialHTTP2(d *pendingDial) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if d.err, p.dialing = err, nil; err != nil {
+	d.err, p.dialing = err, nil
+	if err != nil {
 		p.freeSlotLocked()
 	} else {
 		now := time.Now()

@@ -21,7 +21,8 @@ type settingsConn struct {
 
 // Read is called again only once what it returned last has been dealt with.
 func (c *settingsConn) Read(buf []byte) (int, error) {
-	if c.reads++; c.reads == 2 {
+	c.reads++
+	if c.reads == 2 {
 		c.stopWaiting()
 	}
 	return c.Conn.Read(buf)

@@ -39,7 +39,8 @@ func (b *plainBody) Read(p []byte) (int, error) {
 		return 0, io.EOF
 	}
 	n, err := b.from.Read(p[:min(int64(len(p)), b.left)])
-	if b.left -= int64(n); b.left == 0 {
+	b.left -= int64(n)
+	if b.left == 0 {
 		return n, io.EOF
 	}
 	return n, unexpectedEOF(err)
@@ -94,7 +95,8 @@ func (b *chunkedBody) nextChunk() error {
 	if err != nil || len(digits) > 16 || b.extensionExcess > maxExtensionBytes || !httpguts.ValidHeaderFieldValue(extension) {
 		return errChunk
 	}
-	if b.left = int64(size); size > 0 {
+	b.left = int64(size)
+	if size > 0 {
 		return nil
 	}
 	text, lines, err := b.from.readBlock()

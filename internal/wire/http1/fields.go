@@ -30,7 +30,8 @@ func parseFields(text string, lines int) (httpmsg.Header, hopByHop, error) {
 		if !found || !httpguts.ValidHeaderFieldName(name) {
 			return nil, h, httpmsg.BadRequest("a field's name is not a token followed by a colon")
 		}
-		if value = httpmsg.TrimSpace(value); !httpguts.ValidHeaderFieldValue(value) {
+		value = httpmsg.TrimSpace(value)
+		if !httpguts.ValidHeaderFieldValue(value) {
 			return nil, h, httpmsg.BadRequest("a field's value holds a control character")
 		}
 		if kind := httpmsg.KindOf(name); kind == httpmsg.EndToEnd {
@@ -83,7 +84,8 @@ func (h *hopByHop) add(kind httpmsg.Kind, value string) error {
 
 func (h *hopByHop) addConnectionOptions(value string) error {
 	for option := range strings.SplitSeq(value, ",") {
-		switch option = httpmsg.TrimSpace(option); {
+		option = httpmsg.TrimSpace(option)
+		switch {
 		case equalFold(option, "keep-alive"):
 			h.keepAlive = true
 		case equalFold(option, "close"):

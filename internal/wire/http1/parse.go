@@ -57,8 +57,8 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, keepAlive bool, err error)
 		}
 		return nil, false, httpmsg.BadRequest("the request line is not a method, a target and a version")
 	}
-	var h hopByHop
-	if req.Header, h, err = parseFields(text, lines); err != nil {
+	header, h, err := parseFields(text, lines)
+	if err != nil {
 		return nil, false, err
 	}
 	switch {
@@ -69,7 +69,7 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, keepAlive bool, err error)
 	case h.expect != "" && !equalFold(h.expect, "100-continue"):
 		return nil, false, &httpmsg.Malformed{Status: http.StatusExpectationFailed, Reason: "only 100-continue can be expected"}
 	}
-	req.Host, req.Length, req.AcceptsTrailers = h.host, h.length, h.trailers && !http10
+	req.Header, req.Host, req.Length, req.AcceptsTrailers = header, h.host, h.length, h.trailers && !http10
 	if malformed := rewriteAbsoluteForm(req); malformed != nil {
 		return nil, false, malformed
 	}
@@ -131,12 +131,11 @@ func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, keep
 	if !http10 && normalizeVersion(version) != Version11 || !ok || len(code) != 3 || status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
 		return nil, false, httpmsg.BadRequest("the status line is not a version and a status")
 	}
-	res = &httpmsg.Response{Status: int(status)}
-	var h hopByHop
-	if res.Header, h, err = parseFields(text, lines); err != nil {
+	header, h, err := parseFields(text, lines)
+	if err != nil {
 		return nil, false, err
 	}
-	res.Length, keepAlive = h.length, h.persistent(http10)
+	res, keepAlive = &httpmsg.Response{Status: int(status), Header: header, Length: h.length}, h.persistent(http10)
 	res.WebSocket = res.Status == http.StatusUpgradeRequired && equalFold(h.upgrade, "websocket")
 	switch {
 	case h.chunked && http10:

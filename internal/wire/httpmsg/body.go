@@ -17,7 +17,8 @@ type MemoryBody struct {
 
 func (b *MemoryBody) Read(p []byte) (int, error) {
 	n := copy(p, b.Unread)
-	if b.Unread = b.Unread[n:]; len(b.Unread) == 0 {
+	b.Unread = b.Unread[n:]
+	if len(b.Unread) == 0 {
 		return n, io.EOF
 	}
 	return n, nil

@@ -60,10 +60,8 @@ func SetForwarded(r *Request, conn *ConnInfo, trusted []netip.Prefix) Origin {
 		origin.RequestID = newRequestID()
 	}
 	origin.HTTPS = proto == "https"
-	r.Header = append(r.Header,
-		Field{Name: forwardedFor, Value: chain}, Field{Name: forwardedHost, Value: host},
-		Field{Name: forwardedPort, Value: port}, Field{Name: forwardedProto, Value: proto},
-		Field{Name: realIP, Value: address}, Field{Name: RequestIDField, Value: origin.RequestID})
+	r.Header = append(r.Header, Field{forwardedFor, chain}, Field{forwardedHost, host}, Field{forwardedPort, port},
+		Field{forwardedProto, proto}, Field{realIP, address}, Field{RequestIDField, origin.RequestID})
 	if conn.TLS != nil && len(conn.TLS.VerifiedChains) > 0 {
 		leaf := conn.TLS.VerifiedChains[0][0]
 		subject, hash := strconv.QuoteToASCII(leaf.Subject.String()), sha256.Sum256(leaf.Raw)
@@ -90,7 +88,8 @@ func lastUntrusted(client netip.Addr, hops []string, trusted []netip.Prefix) net
 			}
 			addr = withPort.Addr()
 		}
-		if client = addr.Unmap().WithZone(""); !InNetworks(trusted, client) {
+		client = addr.Unmap().WithZone("")
+		if !InNetworks(trusted, client) {
 			break
 		}
 	}

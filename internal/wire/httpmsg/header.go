@@ -47,7 +47,8 @@ func (h Header) Values(name string) iter.Seq[string] {
 func (h Header) List(name string) (members []string) {
 	for value := range h.Values(name) {
 		for member := range strings.SplitSeq(value, ",") {
-			if member = TrimSpace(member); member != "" {
+			member = TrimSpace(member)
+			if member != "" {
 				members = append(members, member)
 			}
 		}

@@ -84,9 +84,7 @@ type Responder interface {
 	SwitchProtocols(*Response) (Tunnel, error)
 	// WriteHead does not read the response's Body.
 	WriteHead(*Response)
-	io.Writer
-	Flush() error
-	End(trailer Header) error
+	BodyWriter
 }
 
 // Handler answers requests.

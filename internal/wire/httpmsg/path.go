@@ -88,7 +88,8 @@ var unescapeSeparators = strings.NewReplacer("%2F", "/", "%5C", "/", "%3B", ";")
 // many unescape before they resolve, and servlet containers drop parameters.
 func hasHiddenDotSegment(segment string) bool {
 	for piece := range strings.SplitSeq(unescapeSeparators.Replace(segment), "/") {
-		if piece, _, _ = strings.Cut(piece, ";"); piece == "." || piece == ".." {
+		piece, _, _ = strings.Cut(piece, ";")
+		if piece == "." || piece == ".." {
 			return true
 		}
 	}

@@ -73,7 +73,8 @@ func (g *Generator) encode(nonce []byte) []byte {
 
 func increment(number []byte) {
 	for i := len(number) - 1; i >= 0; i-- {
-		if number[i]++; number[i] != 0 {
+		number[i]++
+		if number[i] != 0 {
 			return
 		}
 	}

@@ -79,13 +79,12 @@ func TestFirstOctetChoosesTheConfig(t *testing.T) {
 		if got, _ := d.Decode(cid, s); got.String() != v.server {
 			t.Errorf("%s: decoded %s, want %s", v.name, got, v.server)
 		}
-		if cid[0] |= 4 << configShift; second(d.Decode(cid, s)) {
+		cid[0] |= 4 << configShift
+		if _, ok := d.Decode(cid, s); ok {
 			t.Errorf("decoded %x, whose config is unknown", cid)
 		}
 	}
 }
-
-func second(_ ServerID, ok bool) bool { return ok }
 
 func TestEveryLengthRoundTrips(t *testing.T) {
 	random, s := rand.NewChaCha8([32]byte{}), new(Scratch)
