@@ -4,8 +4,8 @@ import (
 	"context"
 	"math/rand/v2"
 	"net/netip"
-	"slices"
-	"time"
+
+	"github.com/cespare/xxhash/v2"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/balance"
@@ -86,71 +86,39 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	return a, a.fault
 }
 
-func sleep(ctx context.Context, duration time.Duration) {
-	select {
-	case <-time.After(duration):
-	case <-ctx.Done():
+// pickFirst counts the request on the backend that it returns.
+func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
+	s := j.state
+	if s.Sticky != nil {
+		if target, ok := s.targets[s.cookie(j.Request.Header)]; ok {
+			if s.picker.PickAt(target.index) {
+				return s.backends[target.id], nil
+			}
+		}
+		if key := s.hashKey(j.Request.Header); key != "" {
+			if id, ok := s.picker.PickByHash(xxhash.Sum64String(key), nil); ok {
+				return s.backends[id], nil
+			}
+		}
 	}
+	switch id, outcome := s.picker.Pick(request); outcome {
+	case balance.Picked:
+		return s.backends[id], nil
+	case balance.AllFull:
+		return nil, backendsFull
+	}
+	return nil, noBackend
 }
 
-func (j *Job) shouldRetry(a *Attempt) bool {
-	settings := &j.state.Retries
-	switch {
-	case a.fault == nil:
-		return j.Request.Idempotent() && slices.Contains(settings.OnStatus, a.Status)
-	case !a.fault.isBackendFailure() || !a.unsent && !j.Request.Idempotent():
-		return false
-	case a.fault == responseTimeout:
-		return settings.OnTimeout
+// pickUntried takes the pool as it is now, and leaves the policy's turn alone: a
+// retry that took one would send the failing backend more than its share.
+func (j *Job) pickUntried() *backend {
+	s, hash := j.pool.state.Load(), rand.Uint64()
+	if key := s.hashKey(j.Request.Header); key != "" {
+		hash = xxhash.Sum64String(key)
 	}
-	return settings.OnError
-}
-
-// nextAttempt prepares a further attempt, if there is a backend, a body and budget
-// for it. The caller leaves the breaker once that has been sent.
-func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
-	p, settings := j.pool, &j.state.Retries
-	if j.replay != nil && !j.replay.replayable() {
-		return nil, nil
+	if id, ok := s.picker.PickByHash(hash, j.tried); ok {
+		return s.backends[id]
 	}
-	b := j.pickUntried()
-	if b == nil {
-		return nil, nil
-	}
-	if !p.retrying.TryAcquire(j.state.Breakers.Retries) {
-		b.load.Active.Add(-1)
-		return nil, tooManyRetries
-	}
-	if !p.budget.tryAddRetry(uptime(), settings.BudgetPercent, settings.Floor) {
-		p.overBudget.Add(1)
-	} else if body, ok := j.openBody(); ok {
-		return j.newAttempt(ctx, b, body), nil
-	}
-	p.retrying.Release()
-	b.load.Active.Add(-1)
-	return nil, nil
-}
-
-func (j *Job) bufferBody() {
-	if _, inMemory := j.Request.Body.(*httpmsg.MemoryBody); inMemory || j.Request.Body == nil {
-		return
-	}
-	limit := j.state.Retries.Buffer
-	// Only HTTP/2 can say of a request that was sent that it was not acted on.
-	if !j.Request.Idempotent() && !j.state.Upstream.HTTP2 {
-		limit = 0
-	}
-	j.replay = newReplayBuffer(j.Request.Body, limit)
-}
-
-// openBody returns the body from its first byte, or fails.
-func (j *Job) openBody() (httpmsg.Body, bool) {
-	if j.replay != nil {
-		body := j.replay.open()
-		return body, body != nil
-	}
-	if inMemory, ok := j.Request.Body.(*httpmsg.MemoryBody); ok {
-		return new(*inMemory), true
-	}
-	return nil, true
+	return nil
 }

@@ -70,11 +70,6 @@ type poolState struct {
 	tokens   map[uint32]string       // the value to set
 }
 
-type stickyTarget struct {
-	index int // in the picker
-	id    uint32
-}
-
 // NewPool takes requests once it has been updated.
 func NewPool(eject Ejector) *Pool {
 	p := &Pool{eject: eject, lastOutlierCheck: time.Now()}
@@ -117,19 +112,6 @@ func (p *Pool) UpdateRemoved(members []*pool.Member) {
 	for _, m := range members {
 		if b := s.backends[m.ID]; b != nil && b.load == m.Load {
 			b.update(m, s.Settings, false)
-		}
-	}
-}
-
-func (s *poolState) indexStickyTokens() {
-	s.targets, s.tokens = map[string]stickyTarget{}, map[uint32]string{}
-	for index, id := range s.picker.IDs() {
-		for i, secret := range s.Sticky.Secrets {
-			token := stickyToken(secret, s.name, s.backends[id].address())
-			s.targets[token] = stickyTarget{index, id}
-			if i == 0 {
-				s.tokens[id] = token
-			}
 		}
 	}
 }

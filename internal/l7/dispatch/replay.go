@@ -110,3 +110,27 @@ func (r *replayReader) Ready() bool {
 }
 
 func (r *replayReader) Trailer() httpmsg.Header { return r.source.Trailer() }
+
+func (j *Job) bufferBody() {
+	if _, inMemory := j.Request.Body.(*httpmsg.MemoryBody); inMemory || j.Request.Body == nil {
+		return
+	}
+	limit := j.state.Retries.Buffer
+	// Only HTTP/2 can say of a request that was sent that it was not acted on.
+	if !j.Request.Idempotent() && !j.state.Upstream.HTTP2 {
+		limit = 0
+	}
+	j.replay = newReplayBuffer(j.Request.Body, limit)
+}
+
+// openBody returns the body from its first byte, or fails.
+func (j *Job) openBody() (httpmsg.Body, bool) {
+	if j.replay != nil {
+		body := j.replay.open()
+		return body, body != nil
+	}
+	if inMemory, ok := j.Request.Body.(*httpmsg.MemoryBody); ok {
+		return new(*inMemory), true
+	}
+	return nil, true
+}

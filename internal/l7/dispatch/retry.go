@@ -1,7 +1,9 @@
 package dispatch
 
 import (
+	"context"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 )
@@ -60,4 +62,49 @@ func (b *retryBudget) tryAddRetry(now time.Duration, percent, floor int) bool {
 // at base and doubles to at most ten times that.
 func backoff(base time.Duration, n int) time.Duration {
 	return rand.N(min(base<<min(n-1, 4), 10*base) + 1)
+}
+
+func (j *Job) shouldRetry(a *Attempt) bool {
+	settings := &j.state.Retries
+	switch {
+	case a.fault == nil:
+		return j.Request.Idempotent() && slices.Contains(settings.OnStatus, a.Status)
+	case !a.fault.isBackendFailure() || !a.unsent && !j.Request.Idempotent():
+		return false
+	case a.fault == responseTimeout:
+		return settings.OnTimeout
+	}
+	return settings.OnError
+}
+
+// nextAttempt prepares a further attempt, if there is a backend, a body and budget
+// for it. The caller leaves the breaker once that has been sent.
+func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
+	p, settings := j.pool, &j.state.Retries
+	if j.replay != nil && !j.replay.replayable() {
+		return nil, nil
+	}
+	b := j.pickUntried()
+	if b == nil {
+		return nil, nil
+	}
+	if !p.retrying.TryAcquire(j.state.Breakers.Retries) {
+		b.load.Active.Add(-1)
+		return nil, tooManyRetries
+	}
+	if !p.budget.tryAddRetry(uptime(), settings.BudgetPercent, settings.Floor) {
+		p.overBudget.Add(1)
+	} else if body, ok := j.openBody(); ok {
+		return j.newAttempt(ctx, b, body), nil
+	}
+	p.retrying.Release()
+	b.load.Active.Add(-1)
+	return nil, nil
+}
+
+func sleep(ctx context.Context, duration time.Duration) {
+	select {
+	case <-time.After(duration):
+	case <-ctx.Done():
+	}
 }

@@ -41,3 +41,57 @@ func formatSetCookie(settings *config.Sticky, token string, https bool) string {
 	}
 	return cookie.String()
 }
+
+type stickyTarget struct {
+	index int // in the picker
+	id    uint32
+}
+
+func (s *poolState) indexStickyTokens() {
+	s.targets, s.tokens = map[string]stickyTarget{}, map[uint32]string{}
+	for index, id := range s.picker.IDs() {
+		for i, secret := range s.Sticky.Secrets {
+			token := stickyToken(secret, s.name, s.backends[id].address())
+			s.targets[token] = stickyTarget{index, id}
+			if i == 0 {
+				s.tokens[id] = token
+			}
+		}
+	}
+}
+
+// StickySession tells a split what keeps a request in place: a cookie that this pool
+// has set, or the value of the field that it hashes.
+func (p *Pool) StickySession(header httpmsg.Header) (hasCookie bool, key string) {
+	s := p.state.Load()
+	_, hasCookie = s.targets[s.cookie(header)]
+	return hasCookie, s.hashKey(header)
+}
+
+func (s *poolState) cookie(header httpmsg.Header) string {
+	if s.targets == nil {
+		return ""
+	}
+	return cookieValue(header, s.Sticky.Cookie)
+}
+
+func (s *poolState) hashKey(header httpmsg.Header) string {
+	if s.Sticky == nil || s.Sticky.Header == "" {
+		return ""
+	}
+	return header.Get(s.Sticky.Header)
+}
+
+// setStickyCookie gives the client a cookie, unless it has the right one. A session does
+// not move for a hedge that happened to be faster.
+func (j *Job) setStickyCookie(a *Attempt) {
+	s := j.state
+	token := s.tokens[a.backend.id]
+	if token == "" {
+		return
+	}
+	presented := s.cookie(j.Request.Header)
+	if _, valid := s.targets[presented]; presented != token && (!valid || !a.hedge) {
+		a.Header.Add("Set-Cookie", formatSetCookie(s.Sticky, token, j.HTTPS))
+	}
+}

@@ -2,13 +2,10 @@ package proxy
 
 import (
 	"context"
-	"math/rand/v2"
 	"net/http"
 	"strings"
 	"sync/atomic"
 	"time"
-
-	"github.com/cespare/xxhash/v2"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/certs"
@@ -123,42 +120,6 @@ func (r *request) forward(ctx context.Context) error {
 		return r.tunnel(attempt)
 	}
 	return r.relayResponse(attempt)
-}
-
-// choosePool keeps a session on its side of a split.
-func (r *request) choosePool() string {
-	shares := r.route.Pools
-	if len(shares) == 1 {
-		return shares[0].Pool
-	}
-	hash := rand.Uint64()
-	for _, share := range shares {
-		if hasCookie, key := r.service.Pools[share.Pool].StickySession(r.message.Header); hasCookie && share.Weight > 0 {
-			return share.Pool
-		} else if key != "" {
-			hash = xxhash.Sum64String("split " + key) // unrelated to the hash that picks the backend
-		}
-	}
-	return pickByWeight(shares, hash)
-}
-
-func (r *request) rewriteRequest() {
-	m := r.message
-	if path := rewritePath(r.route, &r.input); len(path)+len(r.input.query) != len(m.Target) || !strings.HasPrefix(m.Target, path) {
-		m.Target = path + r.input.query
-	}
-	if r.route.RewriteHost != "" {
-		m.Host = r.route.RewriteHost
-	} else if m.Host == "" { // HTTP/1.0
-		m.Host = r.conn.Local.String()
-	}
-	applyHeaderChanges(&m.Header, &r.service.RequestHeaders)
-	applyHeaderChanges(&m.Header, &r.route.RequestHeaders)
-	if _, inMemory := m.Body.(*httpmsg.MemoryBody); inMemory {
-		r.bytesIn.Store(m.Length)
-	} else if m.Body != nil {
-		m.Body = meteredBody{m.Body, r}
-	}
 }
 
 // meteredBody counts a request's body, and holds it to the limit.

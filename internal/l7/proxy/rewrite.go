@@ -46,19 +46,21 @@ func applyHeaderChanges(header *httpmsg.Header, changes *config.HeaderChanges) {
 	}
 }
 
-// pickByWeight chooses among shares by weight. Equal hashes choose alike, and moving
-// weight from one of two shares to the other moves hashes only that way.
-func pickByWeight(shares []config.Share, hash uint64) string {
-	total := 0
-	for _, share := range shares {
-		total += share.Weight
+func (r *request) rewriteRequest() {
+	m := r.message
+	if path := rewritePath(r.route, &r.input); len(path)+len(r.input.query) != len(m.Target) || !strings.HasPrefix(m.Target, path) {
+		m.Target = path + r.input.query
 	}
-	point := int((hash >> 32) * uint64(total) >> 32)
-	for _, share := range shares[:len(shares)-1] {
-		point -= share.Weight
-		if point < 0 {
-			return share.Pool
-		}
+	if r.route.RewriteHost != "" {
+		m.Host = r.route.RewriteHost
+	} else if m.Host == "" { // HTTP/1.0
+		m.Host = r.conn.Local.String()
 	}
-	return shares[len(shares)-1].Pool
+	applyHeaderChanges(&m.Header, &r.service.RequestHeaders)
+	applyHeaderChanges(&m.Header, &r.route.RequestHeaders)
+	if _, inMemory := m.Body.(*httpmsg.MemoryBody); inMemory {
+		r.bytesIn.Store(m.Length)
+	} else if m.Body != nil {
+		m.Body = meteredBody{m.Body, r}
+	}
 }

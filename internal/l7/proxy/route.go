@@ -1,10 +1,13 @@
 package proxy
 
 import (
+	"math/rand/v2"
 	"net/netip"
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/cespare/xxhash/v2"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -87,4 +90,38 @@ func (in *matchInput) matchesHost(pattern string) bool {
 func hasPathPrefix(path, prefix string) bool {
 	rest, found := strings.CutPrefix(path, prefix)
 	return found && (rest == "" || rest[0] == '/' || rest[0] == ';' || strings.HasSuffix(prefix, "/"))
+}
+
+// pickByWeight chooses among shares by weight. Equal hashes choose alike, and moving
+// weight from one of two shares to the other moves hashes only that way.
+func pickByWeight(shares []config.Share, hash uint64) string {
+	total := 0
+	for _, share := range shares {
+		total += share.Weight
+	}
+	point := int((hash >> 32) * uint64(total) >> 32)
+	for _, share := range shares[:len(shares)-1] {
+		point -= share.Weight
+		if point < 0 {
+			return share.Pool
+		}
+	}
+	return shares[len(shares)-1].Pool
+}
+
+// choosePool keeps a session on its side of a split.
+func (r *request) choosePool() string {
+	shares := r.route.Pools
+	if len(shares) == 1 {
+		return shares[0].Pool
+	}
+	hash := rand.Uint64()
+	for _, share := range shares {
+		if hasCookie, key := r.service.Pools[share.Pool].StickySession(r.message.Header); hasCookie && share.Weight > 0 {
+			return share.Pool
+		} else if key != "" {
+			hash = xxhash.Sum64String("split " + key) // unrelated to the hash that picks the backend
+		}
+	}
+	return pickByWeight(shares, hash)
 }
