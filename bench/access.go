@@ -35,13 +35,13 @@ func (b *bench) access(ctx context.Context, table *report.Table) error {
 	}
 	defer os.RemoveAll(dir)
 	allow, deny := filepath.Join(dir, "allow"), filepath.Join(dir, "deny")
-	if err := errors.Join(writeList(allow, amongClients), writeList(deny, awayFromClients)); err != nil {
+	if err := errors.Join(writeList(allow, randomClientPrefix), writeList(deny, randomOtherPrefix)); err != nil {
 		return err
 	}
 	rules := site.Keys{"allow_file": allow, "deny_file": deny, "unlisted": "allow"}
 	for _, flows := range b.flowsOr(200_000, rig.NewFlows) {
 		for _, mode := range b.modes {
-			b.say("%s, %s: %s", table.Name, caseName(flows), mode)
+			b.logf("%s, %s: %s", table.Name, caseName(flows), mode)
 			if err := noteUnavailable(table, b.compareRules(ctx, table, flows, mode, rules)); err != nil {
 				return fmt.Errorf("%s: %w", caseName(flows), err)
 			}
@@ -50,11 +50,11 @@ func (b *bench) access(ctx context.Context, table *report.Table) error {
 	return nil
 }
 
-func amongClients(random *rand.Rand) netip.Prefix {
+func randomClientPrefix(random *rand.Rand) netip.Prefix {
 	return netip.PrefixFrom(wire.Client(random.Uint32()), 28+random.IntN(5)).Masked()
 }
 
-func awayFromClients(random *rand.Rand) netip.Prefix {
+func randomOtherPrefix(random *rand.Rand) netip.Prefix {
 	for {
 		n := random.Uint32()
 		if first := byte(n >> 24); first != wire.Client(0).As4()[0] {

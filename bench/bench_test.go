@@ -14,7 +14,7 @@ import (
 	"example.com/fwd/maglev"
 )
 
-func TestAFloodsFigures(t *testing.T) {
+func TestOpenLoopFigures(t *testing.T) {
 	got := map[string]report.Figure{}
 	addFloods(got, []rig.Flood{{Offered: 1_000_000, Forwarded: 750_000, Length: time.Second / 2}}, 500)
 	want := map[string]report.Figure{
@@ -25,7 +25,7 @@ func TestAFloodsFigures(t *testing.T) {
 	}
 }
 
-func TestAnImpossibleGainMeetsNoTarget(t *testing.T) {
+func TestImplausibleTwoWorkerGainIsLeftOut(t *testing.T) {
 	for gain, kept := range map[float64]bool{1.9: true, 4: false} {
 		table, figures := &report.Table{}, map[string]report.Figure{}
 		addTwoWorkers(table, figures, []float64{gain}, []float64{0.5}, []float64{1.5})
@@ -45,7 +45,7 @@ func TestPercentiles(t *testing.T) {
 	}
 }
 
-func TestOnlyTheStoppedPhasesOfACollectionArePauses(t *testing.T) {
+func TestGCPausesAreTheStopTheWorldPhases(t *testing.T) {
 	const log = `{"msg":"reloaded"}
 gc 7 @1.204s 0%: 0.021+1.3+0.004 ms clock, 0.086+0.1/0.5/0+0.017 ms cpu, 3->4->1 MB, 4 MB goal, 4 P
 gc 8 @2.5s 11%: 12+40+0.5 ms clock, 48+0/3/0+2 ms cpu, 3->3->1 MB, 4 MB goal, 4 P
@@ -92,7 +92,7 @@ func TestAPanelShowsOneCase(t *testing.T) {
 }
 
 func TestFlagsWithoutEffectAreRefused(t *testing.T) {
-	for line, complaint := range map[string]string{
+	for line, wantErr := range map[string]string{
 		"-hold nat+pipeline2 -cpuprofile p": "",
 		"-sections tcp,open -flows 2k":      "",
 		"-hold nat -cpuprofile p":           "hold a pipeline",
@@ -105,7 +105,7 @@ func TestFlagsWithoutEffectAreRefused(t *testing.T) {
 		flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 		flags.SetOutput(io.Discard)
 		_, err := parseOptions(flags, strings.Fields(line))
-		if (err == nil) != (complaint == "") || err != nil && !strings.Contains(err.Error(), complaint) {
+		if (err == nil) != (wantErr == "") || err != nil && !strings.Contains(err.Error(), wantErr) {
 			t.Errorf("%s: %v", line, err)
 		}
 	}

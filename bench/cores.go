@@ -11,17 +11,17 @@ import (
 	"example.com/fwd/bench/internal/wire"
 )
 
-const leastSharedGain = 1.6
+const minSharedGain = 1.6
 
 // sharedCases are those in which workers have state in common. Their modes are left open.
 var sharedCases = []inmemory.Case{
-	{Flows: 1_000, Traffic: inmemory.BothWays},
-	{Flows: 1_000_000, Traffic: inmemory.BothWays},
-	{Flows: 1_000, Traffic: inmemory.Limited},
+	{Flows: 1_000, Traffic: inmemory.Bidirectional},
+	{Flows: 1_000_000, Traffic: inmemory.Bidirectional},
+	{Flows: 1_000, Traffic: inmemory.RateLimited},
 	{Flows: rig.NewFlows},
 }
 
-var trafficNames = map[inmemory.Traffic]string{inmemory.BothWays: ", each direction on another worker", inmemory.Limited: ", under a limit"}
+var trafficNames = map[inmemory.Traffic]string{inmemory.Bidirectional: ", each direction on another worker", inmemory.RateLimited: ", under a limit"}
 
 func sharedCaseName(c inmemory.Case) string { return caseName(c.Flows) + trafficNames[c.Traffic] }
 
@@ -39,7 +39,7 @@ func (b *bench) cores(ctx context.Context, table *report.Table) error {
 		"%d rounds of %s.", b.rounds, b.slice)
 	return b.profiled(func() error {
 		for _, c := range b.chosenSharedCases() {
-			if _, err := b.raceTeams(ctx, table, sharedCaseName(c), c); err != nil {
+			if _, err := b.compareWorkerSets(ctx, table, sharedCaseName(c), c); err != nil {
 				return fmt.Errorf("%s: %w", sharedCaseName(c), err)
 			}
 		}
@@ -47,15 +47,15 @@ func (b *bench) cores(ctx context.Context, table *report.Table) error {
 	})
 }
 
-func (b *bench) judgeSharedTargets() {
+func (b *bench) addSharedTargets() {
 	for _, c := range b.chosenSharedCases() {
-		target := report.Target{What: "pipeline, " + sharedCaseName(c), Beside: yardstick[columnTwoWorkers], Bound: leastSharedGain}
+		target := report.Target{What: "pipeline, " + sharedCaseName(c), Baseline: baselineLabels[columnTwoWorkers], Bound: minSharedGain}
 		for _, mode := range report.Modes {
 			c.Mode = wire.Rewrite(mode)
 			if !c.Possible() {
 				target.Exempt = append(target.Exempt, mode)
 			}
 		}
-		b.judge(target, "cores", sharedCaseName(c), columnTwoWorkers)
+		b.addTarget(target, "cores", sharedCaseName(c), columnTwoWorkers)
 	}
 }

@@ -20,10 +20,10 @@ const (
 	pipelineSuffix = "+pipeline" // with a 2 after it, two workers
 )
 
-var peerNames = map[string]string{"xdp": rig.XDPLoop, "bare": rig.BareLoop, "nftables": rig.Nftables}
+var holdBaselines = map[string]string{"xdp": rig.XDPLoop, "bare": rig.BareLoop, "nftables": rig.Nftables}
 
-func holdable() []string {
-	names := slices.Sorted(maps.Keys(peerNames))
+func holdNames() []string {
+	names := slices.Sorted(maps.Keys(holdBaselines))
 	for _, mode := range report.Modes {
 		names = append(names, mode, mode+offloadSuffix, mode+pipelineSuffix, mode+pipelineSuffix+"2")
 	}
@@ -36,7 +36,7 @@ func (b *bench) holdOne(ctx context.Context, results io.Writer) error {
 	if mode, second, ok := strings.Cut(b.hold, pipelineSuffix); ok {
 		cpus := []int{b.cpus.Measured}
 		if second != "" {
-			cpus = append(cpus, b.cpus.Spare)
+			cpus = append(cpus, b.cpus.Secondary)
 		}
 		p, err := inmemory.New(ctx, inmemory.Case{Mode: wire.Rewrite(mode), Flows: flows}, cpus...)
 		if err != nil {
@@ -45,7 +45,7 @@ func (b *bench) holdOne(ctx context.Context, results io.Writer) error {
 		defer p.Close()
 		return b.profiled(func() error { return b.keepRunning(ctx, p.Run, flows, results) })
 	}
-	r, err := b.newHeld(ctx, rig.Setup{CPUs: b.cpus, Flows: flows})
+	r, err := b.newHoldRig(ctx, rig.Setup{CPUs: b.cpus, Flows: flows})
 	if err != nil {
 		return err
 	}
@@ -54,7 +54,7 @@ func (b *bench) holdOne(ctx context.Context, results io.Writer) error {
 }
 
 func (b *bench) keepRunning(ctx context.Context, run runner, flows int, results io.Writer) error {
-	b.say("%s is warm, with %s: perf record -g -C %d -- sleep 5", b.hold, caseName(flows), b.cpus.Measured)
+	b.logf("%s is warm, with %s: perf record -g -C %d -- sleep 5", b.hold, caseName(flows), b.cpus.Measured)
 	for left := b.holdFor; left > 0; left -= time.Second {
 		rate, err := run(ctx, min(left, time.Second))
 		if err != nil {
@@ -65,9 +65,9 @@ func (b *bench) keepRunning(ctx context.Context, run runner, flows int, results 
 	return nil
 }
 
-func (b *bench) newHeld(ctx context.Context, setup rig.Setup) (*rig.Rig, error) {
-	if peer, ok := peerNames[b.hold]; ok {
-		return newPeer(ctx, peer, setup)
+func (b *bench) newHoldRig(ctx context.Context, setup rig.Setup) (*rig.Rig, error) {
+	if baseline, ok := holdBaselines[b.hold]; ok {
+		return newBaseline(ctx, baseline, setup)
 	}
 	mode, offload := strings.CutSuffix(b.hold, offloadSuffix)
 	fwd, err := rig.NewFwd(ctx, setup, rig.FwdOptions{Binary: b.fwd, Mode: wire.Rewrite(mode), Offload: offload})

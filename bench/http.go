@@ -25,25 +25,25 @@ func (b *bench) http(ctx context.Context, table *report.Table) (err error) {
 	table.Method = fmt.Sprintf("Each proxy has one CPU; wrk and an nginx that answers with 6 bytes share another. HTTP/1.1 in cleartext on\n"+
 		"loopback, %d kept connections, no logs. CPU time is the proxy's own, in the kernel and out of it.\n%d rounds of %d s.",
 		web.Connections, rounds, seconds)
-	stage, err := web.NewStage(b.cpus, b.fwd)
-	defer func() { err = errors.Join(noteUnavailable(table, err), stage.Close()) }()
+	testbed, err := web.NewTestbed(b.cpus, b.fwd)
+	defer func() { err = errors.Join(noteUnavailable(table, err), testbed.Close()) }()
 	if err != nil {
 		return err
 	}
-	backend, err := stage.StartBackend(ctx)
+	backend, err := testbed.StartBackend(ctx)
 	if err != nil {
 		return err
 	}
 	var proxies []*web.Server
 	for _, name := range []string{web.Fwd, web.HAProxy, web.Nginx, web.ReverseProxy} {
-		if proxy, err := stage.StartProxy(ctx, name, backend); err == nil {
+		if proxy, err := testbed.StartProxy(ctx, name, backend); err == nil {
 			proxies = append(proxies, proxy)
 		} else if err := noteUnavailable(table, err); err != nil {
 			return err
 		}
 	}
-	b.say("%s: %d rounds of %d contenders", table.Name, rounds, len(proxies))
-	rates, err := interleave(rounds, proxies, func(p *web.Server) (float64, error) { return stage.Load(ctx, p, seconds) })
+	b.logf("%s: %d rounds of %d contenders", table.Name, rounds, len(proxies))
+	rates, err := interleave(rounds, proxies, func(p *web.Server) (float64, error) { return testbed.Load(ctx, p, seconds) })
 	if err != nil {
 		return err
 	}
@@ -79,25 +79,25 @@ func (b *bench) hedging(ctx context.Context, table *report.Table) (err error) {
 	}
 	table.Method = fmt.Sprintf("%d backends take %s to %s for a request, but %s for %d%% of them, at random. %d clients each send\n"+
 		"%d requests in turn. Extra requests are counted at the backends. %d rounds.",
-		web.Backends, web.Usual, 2*web.Usual, web.Stall, web.StallPercent, web.Clients, each, rounds)
-	stage, err := web.NewStage(b.cpus, b.fwd)
-	defer func() { err = errors.Join(noteUnavailable(table, err), stage.Close()) }()
+		web.Backends, web.BaseLatency, 2*web.BaseLatency, web.StallLatency, web.StallPercent, web.Clients, each, rounds)
+	testbed, err := web.NewTestbed(b.cpus, b.fwd)
+	defer func() { err = errors.Join(noteUnavailable(table, err), testbed.Close()) }()
 	if err != nil {
 		return err
 	}
 	var hedgers []*web.Hedger
 	for _, c := range []struct{ name, hedge string }{{"no hedging", ""}, {"hedge: p95", "p95"}, {"hedge: 25ms", "25ms"}} {
-		h, err := stage.StartHedger(ctx, c.name, c.hedge)
+		h, err := testbed.StartHedger(ctx, c.name, c.hedge)
 		if err == nil {
-			_, err = h.Ask(ctx, warmUp)
+			_, err = h.Measure(ctx, warmUp)
 		}
 		if err != nil {
 			return err
 		}
 		hedgers = append(hedgers, h)
 	}
-	b.say("%s: %d rounds of %d contenders", table.Name, rounds, len(hedgers))
-	samples, err := interleave(rounds, hedgers, func(h *web.Hedger) (web.Sample, error) { return h.Ask(ctx, each) })
+	b.logf("%s: %d rounds of %d contenders", table.Name, rounds, len(hedgers))
+	samples, err := interleave(rounds, hedgers, func(h *web.Hedger) (web.Sample, error) { return h.Measure(ctx, each) })
 	if err != nil {
 		return err
 	}

@@ -50,7 +50,7 @@ func (b *bench) addInspectionTable() *report.Table {
 // inspect measures what it costs to list the flows, and to trace.
 func (b *bench) inspect(ctx context.Context, table *report.Table, fwd *rig.Fwd) error {
 	for _, i := range inspections {
-		b.say("%s, %s: fwd %s", table.Name, caseName(fwd.Flows), i.command)
+		b.logf("%s, %s: fwd %s", table.Name, caseName(fwd.Flows), i.command)
 		cost, err := fwd.Command(ctx, i.limit, strings.Fields(i.command)...)
 		if err != nil {
 			return err

@@ -31,7 +31,7 @@ func (b *bench) closedLoop(ctx context.Context, table *report.Table) error {
 		"When every packet is a new flow the table is full, so each also evicts one.\n"+
 		"%d rounds of %s.", rig.InFlight, wire.FrameSize, wire.Backends, b.rounds, b.slice)
 	for _, flows := range b.flowsOr(1_000, 200_000, 1_000_000, 10_000_000, rig.NewFlows) {
-		if err := b.race(ctx, table, flows, false, rig.BareLoop, rig.Nftables, rig.XDPLoop); err != nil {
+		if err := b.compareLoops(ctx, table, flows, false, rig.BareLoop, rig.Nftables, rig.XDPLoop); err != nil {
 			return fmt.Errorf("%s: %w", caseName(flows), err)
 		}
 	}
@@ -46,28 +46,28 @@ func (b *bench) offload(ctx context.Context, table *report.Table) error {
 	for _, flows := range b.flowsOr(1_000, 200_000) {
 		if flows == rig.NewFlows {
 			table.Note("A flow of one packet is never offloaded, so that case is left out.")
-		} else if err := b.race(ctx, table, flows, true, rig.XDPLoop); err != nil {
+		} else if err := b.compareLoops(ctx, table, flows, true, rig.XDPLoop); err != nil {
 			return fmt.Errorf("%s: %w", caseName(flows), err)
 		}
 	}
 	return nil
 }
 
-// race measures fwd beside some peers at one number of flows.
-func (b *bench) race(ctx context.Context, table *report.Table, flows int, offload bool, peers ...string) (err error) {
-	b.say("%s, %s: filling the tables", table.Name, caseName(flows))
-	field, err := b.lineUp(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows}, offload, peers...)
-	defer func() { err = errors.Join(err, field.close()) }()
-	if err != nil || len(field.fwds) == 0 {
+// compareLoops measures fwd beside some peers at one number of flows.
+func (b *bench) compareLoops(ctx context.Context, table *report.Table, flows int, offload bool, baselines ...string) (err error) {
+	b.logf("%s, %s: filling the tables", table.Name, caseName(flows))
+	set, err := b.buildRigs(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows}, offload, baselines...)
+	defer func() { err = errors.Join(err, set.close()) }()
+	if err != nil || len(set.fwds) == 0 {
 		return err
 	}
-	b.say("%s, %s: %d rounds of %d contenders", table.Name, caseName(flows), b.rounds, len(field.rigs))
-	rates, err := interleave(b.rounds, field.rigs, func(r *rig.Rig) (float64, error) { return r.Measure(ctx, b.slice) })
+	b.logf("%s, %s: %d rounds of %d contenders", table.Name, caseName(flows), b.rounds, len(set.rigs))
+	rates, err := interleave(b.rounds, set.rigs, func(r *rig.Rig) (float64, error) { return r.Measure(ctx, b.slice) })
 	if err != nil {
 		return err
 	}
-	for i, r := range field.rigs {
-		fwd, bypassed := field.fwds[r], 0.0
+	for i, r := range set.rigs {
+		fwd, bypassed := set.fwds[r], 0.0
 		if fwd != nil {
 			bypassed, err = fwd.Audit(ctx)
 			if err != nil {
@@ -79,8 +79,8 @@ func (b *bench) race(ctx context.Context, table *report.Table, flows int, offloa
 		if fwd == nil {
 			continue
 		}
-		for j, peer := range field.rigs {
-			if column, ok := ratioColumns[peer.Name]; ok {
+		for j, baseline := range set.rigs {
+			if column, ok := ratioColumns[baseline.Name]; ok {
 				figures[column] = report.Ratio(rates[i], rates[j])
 			}
 		}

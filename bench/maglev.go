@@ -24,8 +24,8 @@ func (b *bench) maglev(ctx context.Context, table *report.Table) error {
 	table.Method = fmt.Sprintf("Backends of equal weight, in a table of the default size. Each of %d rounds builds the table, and then one\n"+
 		"without another of the backends. Every slot is compared: one moved needlessly if its backend is still there.", b.rounds)
 	for _, count := range []int{10, 100, 1_000} {
-		name, size := grouped(count)+" backends", maglev.SizeFor(count)
-		b.say("%s, %s", table.Name, name)
+		name, size := withCommas(count)+" backends", maglev.SizeFor(count)
+		b.logf("%s, %s", table.Name, name)
 		backends := make([]maglev.Backend, count)
 		for n := range backends {
 			backends[n] = maglev.Backend{Name: fmt.Sprintf("10.0.%d.%d:80", 1+n/250, 1+n%250), Weight: 1}

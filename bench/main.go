@@ -108,7 +108,7 @@ func (b *bench) runSections(ctx context.Context) (failures error) {
 			return errors.Join(failures, context.Cause(ctx))
 		}
 		if err != nil {
-			b.say("%s failed: %v", s.name, err)
+			b.logf("%s failed: %v", s.name, err)
 			table.Note("Failed: " + err.Error())
 			failures = errors.Join(failures, fmt.Errorf("%s: %w", s.name, err))
 		}
@@ -116,8 +116,8 @@ func (b *bench) runSections(ctx context.Context) (failures error) {
 	return failures
 }
 
-// say shows progress.
-func (b *bench) say(format string, args ...any) {
+// logf shows progress.
+func (b *bench) logf(format string, args ...any) {
 	elapsed := int(time.Since(b.report.Began).Seconds())
 	fmt.Fprintf(b.progress, "%d:%02d %s\n", elapsed/60, elapsed%60, fmt.Sprintf(format, args...))
 }

@@ -38,30 +38,30 @@ func (b *bench) openLoop(ctx context.Context, table *report.Table) error {
 		"nftables, which does all its work there, slows it down and loses nothing. AF_XDP workers have a second CPU.\n"+
 		"Sizes leave out the frame check sequence. %d rounds of %s.", rounds, length)
 	for _, flows := range b.flowsOr(1_000) {
-		if flows == rig.NewFlows || flows > rig.MostPktgenFlows {
-			table.Note(fmt.Sprintf("The open loop takes up to %s standing flows, so other cases are left out.", grouped(rig.MostPktgenFlows)))
-		} else if err := b.flood(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows, Pktgen: pktgen}); err != nil {
+		if flows == rig.NewFlows || flows > rig.MaxPktgenFlows {
+			table.Note(fmt.Sprintf("The open loop takes up to %s standing flows, so other cases are left out.", withCommas(rig.MaxPktgenFlows)))
+		} else if err := b.compareOpenLoops(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows, Pktgen: pktgen}); err != nil {
 			return fmt.Errorf("%s: %w", caseName(flows), err)
 		}
 	}
 	return nil
 }
 
-func (b *bench) flood(ctx context.Context, table *report.Table, setup rig.Setup) (err error) {
-	field, err := b.lineUp(ctx, table, setup, false, rig.BareLoop, rig.Nftables)
-	defer func() { err = errors.Join(err, field.close()) }()
+func (b *bench) compareOpenLoops(ctx context.Context, table *report.Table, setup rig.Setup) (err error) {
+	set, err := b.buildRigs(ctx, table, setup, false, rig.BareLoop, rig.Nftables)
+	defer func() { err = errors.Join(err, set.close()) }()
 	if err != nil {
 		return err
 	}
 	rounds, length := b.longTurns()
 	for _, size := range []int{64, 512, 1500} {
-		name := fmt.Sprintf("%s bytes, %s", grouped(size), caseName(setup.Flows))
-		b.say("%s, %s: %d rounds of %d contenders", table.Name, name, rounds, len(field.rigs))
-		floods, err := interleave(rounds, field.rigs, func(r *rig.Rig) (rig.Flood, error) { return r.Flood(ctx, size, length) })
+		name := fmt.Sprintf("%s bytes, %s", withCommas(size), caseName(setup.Flows))
+		b.logf("%s, %s: %d rounds of %d contenders", table.Name, name, rounds, len(set.rigs))
+		floods, err := interleave(rounds, set.rigs, func(r *rig.Rig) (rig.Flood, error) { return r.Flood(ctx, size, length) })
 		if err != nil {
 			return err
 		}
-		for i, r := range field.rigs {
+		for i, r := range set.rigs {
 			addFloods(table.Add(name, r.Name), floods[i], size)
 		}
 	}

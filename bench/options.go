@@ -14,8 +14,8 @@ import (
 	"example.com/fwd/bench/internal/wire"
 )
 
-// mostFlows is the most that the rig's snat addresses have ports for.
-const mostFlows = 20_000_000
+// maxFlows is the most that the rig's snat addresses have ports for.
+const maxFlows = 20_000_000
 
 type options struct {
 	fwd, out   string
@@ -44,7 +44,7 @@ func parseOptions(flags *flag.FlagSet, args []string) (options, error) {
 	flags.DurationVar(&o.slice, "slice", 30*time.Millisecond, "length of a turn; ten times this in open and tcp")
 	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile of the pipeline section, else of the cores section, or of a held pipeline, to this `file`")
 	flags.BoolVar(&o.needPktgen, "pktgen", false, "fail the open section if the kernel has no pktgen, rather than use our own sender")
-	flags.StringVar(&o.hold, "hold", "", "run only this `contender`, for a profiler: "+strings.Join(holdable(), ", "))
+	flags.StringVar(&o.hold, "hold", "", "run only this `contender`, for a profiler: "+strings.Join(holdNames(), ", "))
 	flags.DurationVar(&o.holdFor, "for", 10*time.Second, "how long -hold runs, up to an hour")
 	if err := flags.Parse(args); err != nil {
 		return o, err
@@ -80,8 +80,8 @@ func (o *options) check(flags *flag.FlagSet) error {
 		return errors.New("-for needs -hold")
 	case o.hold == "":
 		return nil
-	case !slices.Contains(holdable(), o.hold):
-		return fmt.Errorf("-hold takes one of %s", strings.Join(holdable(), ", "))
+	case !slices.Contains(holdNames(), o.hold):
+		return fmt.Errorf("-hold takes one of %s", strings.Join(holdNames(), ", "))
 	case o.holdFor <= 0 || o.holdFor > time.Hour:
 		return errors.New("-for must be above 0 and at most 1h")
 	case len(o.flows) > 1:
@@ -129,7 +129,7 @@ func parseFlows(word string) (int, error) {
 		return rig.NewFlows, nil
 	}
 	n, err := strconv.Atoi(strings.NewReplacer("k", "000", "m", "000000").Replace(word))
-	if err != nil || n < 16 || n > mostFlows {
+	if err != nil || n < 16 || n > maxFlows {
 		return 0, fmt.Errorf("%q is neither new nor a number of flows from 16 to 20m", word)
 	}
 	return n, nil
@@ -160,12 +160,12 @@ func caseName(flows int) string {
 	case flows%1_000_000 == 0:
 		return fmt.Sprintf("%d million flows", flows/1_000_000)
 	}
-	return grouped(flows) + " flows"
+	return withCommas(flows) + " flows"
 }
 
-func grouped(n int) string {
+func withCommas(n int) string {
 	if n < 1000 {
 		return strconv.Itoa(n)
 	}
-	return fmt.Sprintf("%s,%03d", grouped(n/1000), n%1000)
+	return fmt.Sprintf("%s,%03d", withCommas(n/1000), n%1000)
 }

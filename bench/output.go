@@ -22,7 +22,7 @@ import (
 // write prints the report and saves it in all its forms.
 func (b *bench) write(results io.Writer) error {
 	b.report.Seconds = time.Since(b.report.Began).Seconds()
-	b.judgeTargets()
+	b.addTargets()
 	markdown := b.report.Markdown()
 	_, printErr := io.WriteString(results, "\n"+markdown)
 	data, err := json.MarshalIndent(b.report, "", "  ")
@@ -35,7 +35,7 @@ func (b *bench) write(results io.Writer) error {
 			return errors.Join(printErr, err)
 		}
 	}
-	b.say("wrote bench.md, bench.json and bench.svg to %s", b.out)
+	b.logf("wrote bench.md, bench.json and bench.svg to %s", b.out)
 	return printErr
 }
 

@@ -14,8 +14,8 @@ import (
 	"example.com/fwd/bench/internal/wire"
 )
 
-// mostFlowsForTwo spares the memory and time of a second large table.
-const mostFlowsForTwo = 1_000_000
+// maxFlowsForTwoWorkers spares the memory and time of a second large table.
+const maxFlowsForTwoWorkers = 1_000_000
 
 // The teams of workers that take turns.
 const (
@@ -50,7 +50,7 @@ func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
 		inmemory.BatchSize, wire.FrameSize, wire.Backends, b.rounds, b.slice)
 	return b.profiled(func() error {
 		for _, flows := range b.flowsOr(1_000, 1_000_000, 10_000_000) {
-			if err := b.racePipelines(ctx, table, flows); err != nil {
+			if err := b.comparePipelines(ctx, table, flows); err != nil {
 				return fmt.Errorf("%s: %w", caseName(flows), err)
 			}
 		}
@@ -58,56 +58,56 @@ func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
 	})
 }
 
-func (b *bench) racePipelines(ctx context.Context, table *report.Table, flows int) (err error) {
+func (b *bench) comparePipelines(ctx context.Context, table *report.Table, flows int) (err error) {
 	xdp, err := rig.NewXDPLoop(rig.Setup{CPUs: b.cpus, Flows: flows})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, xdp.Close()) }()
-	rates, err := b.raceTeams(ctx, table, caseName(flows), inmemory.Case{Flows: flows}, xdp.Measure)
+	rates, err := b.compareWorkerSets(ctx, table, caseName(flows), inmemory.Case{Flows: flows}, xdp.Measure)
 	if err == nil {
 		addRates(table.Add(caseName(flows), xdp.Name), rates[0])
 	}
 	return err
 }
 
-// raceTeams adds a row for each mode of a case. The XDP loop may take turns
+// compareWorkerSets adds a row for each mode of a case. The XDP loop may take turns
 // with them; its rates are then the first that are returned.
-func (b *bench) raceTeams(ctx context.Context, table *report.Table, name string, c inmemory.Case, xdp ...runner) ([][]float64, error) {
-	b.say("%s, %s: filling the tables", table.Name, name)
-	teams := [][]int{oneWorker: {b.cpus.Measured}}
-	if b.cpus.Spare == b.cpus.Measured {
+func (b *bench) compareWorkerSets(ctx context.Context, table *report.Table, name string, c inmemory.Case, xdp ...runner) ([][]float64, error) {
+	b.logf("%s, %s: filling the tables", table.Name, name)
+	workerSets := [][]int{oneWorker: {b.cpus.Measured}}
+	if b.cpus.Secondary == b.cpus.Measured {
 		table.Note("Two workers need two CPUs.")
-	} else if c.Flows <= mostFlowsForTwo {
-		teams = [][]int{oneWorker: {b.cpus.Measured}, otherWorker: {b.cpus.Spare}, twoWorkers: {b.cpus.Measured, b.cpus.Spare}}
+	} else if c.Flows <= maxFlowsForTwoWorkers {
+		workerSets = [][]int{oneWorker: {b.cpus.Measured}, otherWorker: {b.cpus.Secondary}, twoWorkers: {b.cpus.Measured, b.cpus.Secondary}}
 	}
 	type entry struct {
-		mode wire.Rewrite
-		team int
+		mode      wire.Rewrite
+		workerSet int
 	}
-	runners, place := xdp, map[entry]int{}
+	runners, index := xdp, map[entry]int{}
 	for _, mode := range b.modes {
 		c.Mode = mode
 		if !c.Possible() {
 			continue
 		}
-		for team, cpus := range teams {
+		for workerSet, cpus := range workerSets {
 			p, err := inmemory.New(ctx, c, cpus...)
 			if err == nil {
 				defer p.Close()
-				place[entry{mode, team}], runners = len(runners), append(runners, p.Run)
+				index[entry{mode, workerSet}], runners = len(runners), append(runners, p.Run)
 			} else if err := noteUnavailable(table, err); err != nil {
 				return nil, err
 			}
 		}
 	}
-	b.say("%s, %s: %d rounds of %d contenders", table.Name, name, b.rounds, len(runners))
+	b.logf("%s, %s: %d rounds of %d contenders", table.Name, name, b.rounds, len(runners))
 	rates, err := interleave(b.rounds, runners, func(run runner) (float64, error) { return run(ctx, b.slice) })
 	if err != nil {
 		return nil, err
 	}
 	for _, mode := range b.modes {
-		one, ok := place[entry{mode, oneWorker}]
+		one, ok := index[entry{mode, oneWorker}]
 		if !ok {
 			continue
 		}
@@ -116,7 +116,7 @@ func (b *bench) raceTeams(ctx context.Context, table *report.Table, name string,
 		if xdp != nil {
 			figures[columnXDPTime] = report.Ratio(rates[0], rates[one])
 		}
-		if other, two := place[entry{mode, otherWorker}], place[entry{mode, twoWorkers}]; other != 0 && two != 0 {
+		if other, two := index[entry{mode, otherWorker}], index[entry{mode, twoWorkers}]; other != 0 && two != 0 {
 			addTwoWorkers(table, figures, rates[two], rates[one], rates[other])
 		}
 	}
@@ -133,15 +133,15 @@ func addRates(figures map[string]report.Figure, rates []float64) {
 // It withholds a gain that only a busy machine explains: two workers are mostly
 // preempted while they wait for each other, which is not timed.
 func addTwoWorkers(table *report.Table, figures map[string]report.Figure, two, one, other []float64) {
-	const mostGain = 2.3 // above 2, because two cores have twice the cache
+	const maxGain = 2.3 // above 2, because two cores have twice the cache
 	alone := make([]float64, len(one))
 	for round := range alone {
 		alone[round] = (one[round] + other[round]) / 2
 	}
-	if gain := report.Ratio(two, alone); gain.Median <= mostGain {
+	if gain := report.Ratio(two, alone); gain.Median <= maxGain {
 		figures["two_workers_mpps"], figures[columnTwoWorkers] = figureOf(two, millions), gain
 	} else {
-		table.Note(fmt.Sprintf("Gains above %.1f from a second worker are left out: other work took the CPUs. Run this on idle ones.", mostGain))
+		table.Note(fmt.Sprintf("Gains above %.1f from a second worker are left out: other work took the CPUs. Run this on idle ones.", maxGain))
 	}
 }
 
@@ -160,7 +160,7 @@ func (b *bench) profiled(f func() error) error {
 	if err = pprof.StartCPUProfile(file); err == nil {
 		err = f()
 		pprof.StopCPUProfile()
-		b.say("to see what was timed: go tool pprof -tagfocus phase=measure -show_from 'worker..process$' %s", b.cpuProfile)
+		b.logf("to see what was timed: go tool pprof -tagfocus phase=measure -show_from 'worker..process$' %s", b.cpuProfile)
 	}
 	return errors.Join(err, file.Close())
 }

@@ -47,16 +47,16 @@ func noteUnavailable(table *report.Table, err error) error {
 	return err
 }
 
-// field is the rigs of one comparison.
-type field struct {
+// rigSet is the rigs of one comparison.
+type rigSet struct {
 	rigs []*rig.Rig
 	fwds map[*rig.Rig]*rig.Fwd
 }
 
-// lineUp builds a rig for each peer, and one for fwd in each mode. The field
+// buildRigs builds a rig for each peer, and one for fwd in each mode. The field
 // must be closed, also after an error.
-func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, peers ...string) (*field, error) {
-	f := &field{fwds: map[*rig.Rig]*rig.Fwd{}}
+func (b *bench) buildRigs(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, baselines ...string) (*rigSet, error) {
+	f := &rigSet{fwds: map[*rig.Rig]*rig.Fwd{}}
 	var all []rig.FwdOptions
 	for _, mode := range b.modes {
 		all = append(all, rig.FwdOptions{Binary: b.fwd, Mode: mode, Offload: offload})
@@ -71,10 +71,10 @@ func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup
 	if err := errors.Join(errs...); err != nil {
 		return f, err
 	}
-	for _, name := range peers {
-		peer, err := newPeer(ctx, name, setup)
+	for _, name := range baselines {
+		baseline, err := newBaseline(ctx, name, setup)
 		if err == nil {
-			f.rigs = append(f.rigs, peer)
+			f.rigs = append(f.rigs, baseline)
 		} else if err := noteUnavailable(table, err); err != nil {
 			return f, err
 		}
@@ -86,10 +86,10 @@ func (b *bench) lineUp(ctx context.Context, table *report.Table, setup rig.Setup
 func startInPairs(ctx context.Context, setup rig.Setup, all []rig.FwdOptions) ([]*rig.Fwd, []error) {
 	fwds, errs := make([]*rig.Fwd, len(all)), make([]error, len(all))
 	var filling sync.WaitGroup
-	for first, cpu := range []int{setup.CPUs.Measured, setup.CPUs.Spare} {
+	for first, cpu := range []int{setup.CPUs.Measured, setup.CPUs.Secondary} {
 		filling.Go(func() {
 			own := setup
-			own.CPUs = rig.CPUs{Measured: cpu, Spare: cpu}
+			own.CPUs = rig.CPUs{Measured: cpu, Secondary: cpu}
 			for i := first; i < len(all); i += 2 {
 				fwds[i], errs[i] = rig.NewFwd(ctx, own, all[i])
 				if errs[i] == nil {
@@ -102,7 +102,7 @@ func startInPairs(ctx context.Context, setup rig.Setup, all []rig.FwdOptions) ([
 	return fwds, errs
 }
 
-func newPeer(ctx context.Context, name string, setup rig.Setup) (*rig.Rig, error) {
+func newBaseline(ctx context.Context, name string, setup rig.Setup) (*rig.Rig, error) {
 	switch name {
 	case rig.XDPLoop:
 		return rig.NewXDPLoop(setup)
@@ -112,7 +112,7 @@ func newPeer(ctx context.Context, name string, setup rig.Setup) (*rig.Rig, error
 	return rig.NewNftables(ctx, setup)
 }
 
-func (f *field) close() (err error) {
+func (f *rigSet) close() (err error) {
 	for _, r := range f.rigs {
 		err = errors.Join(err, r.Close())
 	}

@@ -16,8 +16,8 @@ import (
 const (
 	// The table of the fwd that memory is counted from.
 	smallFlows, smallCapacity = 16, 1024
-	// Reloads go on until the collector has run so often, or they number mostReloads.
-	leastCollections, mostReloads = 3, 500
+	// Reloads go on until the collector has run so often, or they number maxReloads.
+	minCollections, maxReloads = 3, 500
 )
 
 // scale measures what a large table costs.
@@ -37,7 +37,7 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 		"so it includes the fifth of the table that is free. A start includes restoring the flows, if they are many.\n"+
 		"Then, with the closed loop running, reloads add and remove\n"+
 		"a backend in turn, each timed from the request to the answer: %d of them, or more until their garbage has caused\n"+
-		"%d collections. The pauses, two a collection, come from GODEBUG=gctrace=1.", b.rounds, leastCollections)
+		"%d collections. The pauses, two a collection, come from GODEBUG=gctrace=1.", b.rounds, minCollections)
 	inspected := b.addInspectionTable()
 	for _, flows := range b.flowsOr(10_000_000) {
 		if flows == rig.NewFlows {
@@ -46,8 +46,8 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 		}
 		for _, mode := range b.extremeModes() {
 			o := rig.FwdOptions{Binary: b.fwd, Mode: mode, Capacity: max(flows+flows/4, smallCapacity), Wrapper: []string{"env", "GODEBUG=gctrace=1"}}
-			b.say("%s, %s: %s", table.Name, caseName(flows), o.Name())
-			if err := noteUnavailable(table, b.weigh(ctx, table, inspected, flows, o)); err != nil {
+			b.logf("%s, %s: %s", table.Name, caseName(flows), o.Name())
+			if err := noteUnavailable(table, b.measureScale(ctx, table, inspected, flows, o)); err != nil {
 				return fmt.Errorf("%s: %w", caseName(flows), err)
 			}
 		}
@@ -55,12 +55,12 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 	return nil
 }
 
-func (b *bench) weigh(ctx context.Context, table, inspected *report.Table, flows int, o rig.FwdOptions) (err error) {
-	base, err := b.residentWhenSmall(ctx, o)
+func (b *bench) measureScale(ctx context.Context, table, inspected *report.Table, flows int, o rig.FwdOptions) (err error) {
+	base, err := b.baseResident(ctx, o)
 	if err != nil {
 		return err
 	}
-	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Young: true}, o)
+	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Unconfirmed: true}, o)
 	if err != nil {
 		return err
 	}
@@ -76,8 +76,8 @@ func (b *bench) weigh(ctx context.Context, table, inspected *report.Table, flows
 	}
 	var reloads, pauses []float64
 	lost, earlier := fwd.Lost, len(gcPauses(fwd.Instance.Output()))
-	err = fwd.During(ctx, func() error {
-		for n := 0; n < b.rounds || len(pauses) < 2*leastCollections && n < mostReloads; n++ {
+	err = fwd.WithTraffic(ctx, func() error {
+		for n := 0; n < b.rounds || len(pauses) < 2*minCollections && n < maxReloads; n++ {
 			took, err := fwd.Reload(ctx, n%2 == 0)
 			if err != nil {
 				return err
@@ -103,7 +103,7 @@ func (b *bench) weigh(ctx context.Context, table, inspected *report.Table, flows
 	return nil
 }
 
-func (b *bench) residentWhenSmall(ctx context.Context, o rig.FwdOptions) (int, error) {
+func (b *bench) baseResident(ctx context.Context, o rig.FwdOptions) (int, error) {
 	o.Capacity = smallCapacity
 	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: smallFlows}, o)
 	if err != nil {

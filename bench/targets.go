@@ -45,30 +45,30 @@ var targets = []struct {
 }
 
 var (
-	subjects  = map[string]string{"loop": "over veth", "pipeline": "pipeline", "offload": "offload", "access": "100,000 prefixes"}
-	yardstick = map[string]string{
+	sectionLabels  = map[string]string{"loop": "over veth", "pipeline": "pipeline", "offload": "offload", "access": "100,000 prefixes"}
+	baselineLabels = map[string]string{
 		columnOfBare: rig.BareLoop, columnOfNftables: rig.Nftables, columnOfXDP: rig.XDPLoop,
 		columnXDPTime: "XDP loop's time", columnTwoWorkers: "one worker, with two", columnOfNoRules: "fwd without rules",
 	}
 )
 
-// judgeTargets lists the targets of the sections and flow counts that were chosen.
-func (b *bench) judgeTargets() {
+// addTargets lists the targets of the sections and flow counts that were chosen.
+func (b *bench) addTargets() {
 	for _, t := range targets {
 		if !slices.Contains(b.sections, t.section) || !slices.Contains(b.flowsOr(t.flows), t.flows) {
 			continue
 		}
-		b.judge(report.Target{
-			What: subjects[t.section] + ", " + caseName(t.flows), Beside: yardstick[t.column], Bound: t.bound, AtMost: t.column == columnXDPTime,
+		b.addTarget(report.Target{
+			What: sectionLabels[t.section] + ", " + caseName(t.flows), Baseline: baselineLabels[t.column], Bound: t.bound, AtMost: t.column == columnXDPTime,
 		}, t.section, caseName(t.flows), t.column)
 	}
 	if slices.Contains(b.sections, "cores") {
-		b.judgeSharedTargets()
+		b.addSharedTargets()
 	}
 }
 
-// judge adds a target to the report, with each mode's figure.
-func (b *bench) judge(target report.Target, section, caseName, column string) {
+// addTarget adds a target to the report, with each mode's figure.
+func (b *bench) addTarget(target report.Target, section, caseName, column string) {
 	target.Modes = map[string]report.Figure{}
 	for _, mode := range report.Modes {
 		name := rig.FwdOptions{Mode: wire.Rewrite(mode), Offload: section == "offload"}.Name()
@@ -76,6 +76,6 @@ func (b *bench) judge(target report.Target, section, caseName, column string) {
 			target.Modes[mode] = figure
 		}
 	}
-	target.Judge()
+	target.Evaluate()
 	b.report.Targets = append(b.report.Targets, target)
 }

@@ -41,7 +41,7 @@ func (b *bench) tcp(ctx context.Context, table *report.Table) (err error) {
 		"%d rounds of %s, and of %d s for iperf3.",
 		stream.MessageSize, stream.Dialers, rounds, length, seconds)
 
-	b.say("%s: building the sites", table.Name)
+	b.logf("%s: building the sites", table.Name)
 	paths, err := b.tcpPaths(ctx, table)
 	defer func() {
 		for _, p := range paths {
@@ -51,7 +51,7 @@ func (b *bench) tcp(ctx context.Context, table *report.Table) (err error) {
 	if err != nil {
 		return err
 	}
-	b.say("%s: %d rounds of %d contenders", table.Name, rounds, len(paths))
+	b.logf("%s: %d rounds of %d contenders", table.Name, rounds, len(paths))
 	turns, err := interleave(rounds, paths, func(p *stream.Path) (tcpTurn, error) {
 		turn, err := takeTCPTurn(ctx, p, length, seconds)
 		if err = noteUnavailable(table, err); err != nil {

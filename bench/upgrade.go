@@ -22,7 +22,7 @@ func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
 	for _, flows := range b.flowsOr(1_000_000) {
 		for _, mode := range b.extremeModes() {
 			o := rig.FwdOptions{Binary: b.fwd, Mode: mode}
-			b.say("%s, %s: %s", table.Name, caseName(flows), o.Name())
+			b.logf("%s, %s: %s", table.Name, caseName(flows), o.Name())
 			if err := noteUnavailable(table, b.timeUpgrades(ctx, table, max(flows, 1), o)); err != nil {
 				return fmt.Errorf("%s: %w", caseName(flows), err)
 			}
@@ -32,7 +32,7 @@ func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
 }
 
 func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int, o rig.FwdOptions) (err error) {
-	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Young: true}, o)
+	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Unconfirmed: true}, o)
 	if err != nil {
 		return err
 	}
@@ -40,12 +40,12 @@ func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int
 	var gaps []float64
 	for range upgradeRounds {
 		var result admin.Upgrade
-		err := fwd.Keep(ctx, func() (err error) {
+		err := fwd.WithTrafficAcrossUpgrade(ctx, func() (err error) {
 			result, err = admin.Client{Socket: fwd.Instance.Socket}.Upgrade(ctx, "")
 			return err
 		})
 		if err == nil {
-			err = fwd.Instance.FollowSuccessor(ctx)
+			err = fwd.Instance.AwaitSuccessor(ctx)
 		}
 		if err != nil {
 			return err

@@ -18,8 +18,8 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func TestAnycastDrawsTrafficOnlyToNodesThatServe(t *testing.T) {
-	r := newNodesRig(t, site.Options{Mode: site.DSR, Backends: 1}, 3, site.Families...)
+func TestAnycastAnnouncesOnlyFromReadyNodes(t *testing.T) {
+	r := newFleetRig(t, site.Options{Mode: site.DSR, Backends: 1}, 3, site.Families...)
 	r.startBIRD("")
 	a, b, c := r.Members[0], r.Members[1], r.Members[2]
 	for _, m := range r.Members {
@@ -29,7 +29,7 @@ func TestAnycastDrawsTrafficOnlyToNodesThatServe(t *testing.T) {
 	r.start(r.Members...)
 	r.awaitRoutes(a, b, c)
 	for _, family := range site.Families {
-		_, err := r.client.Spread(t.Context(), r.VIP.Port(family, backend.HTTPPort), 45)
+		_, err := r.client.CountByBackend(t.Context(), r.VIP.Port(family, backend.HTTPPort), 45)
 		r.check(err)
 	}
 	for _, m := range r.Members {
@@ -72,9 +72,9 @@ func TestAnycastDrawsTrafficOnlyToNodesThatServe(t *testing.T) {
 	r.check(c.Fwd.Signal(syscall.SIGTERM))
 	r.awaitRoutes(a, b)
 	r.expectNotReady(c, "stopping")
-	r.check(r.Router.SetRoute(r.VIP.Alone()[site.IPv4], c.Addrs[site.IPv4])) // as a slow router would
+	r.check(r.Router.SetRoute(r.VIP.HostPrefixes()[site.IPv4], c.Addrs[site.IPv4])) // as a slow router would
 	before := r.status(c).Services[0].FlowsTotal
-	_, err = r.client.Who(t.Context(), r.VIP.Port(site.IPv4, backend.HTTPPort))
+	_, err = r.client.Identify(t.Context(), r.VIP.Port(site.IPv4, backend.HTTPPort))
 	r.check(err)
 	r.awaitStatus(c, "the late request", func(s admin.Status) bool { return s.Services[0].FlowsTotal > before })
 	if _, err := c.Fwd.Command(t.Context(), "upgrade"); err == nil || !strings.Contains(err.Error(), "stopping") {
@@ -82,21 +82,21 @@ func TestAnycastDrawsTrafficOnlyToNodesThatServe(t *testing.T) {
 	}
 }
 
-func (r *nodesRig) expectNotReady(m *site.Member, reason string) {
+func (r *fleetRig) expectNotReady(m *site.Member, reason string) {
 	r.t.Helper()
 	_, err := m.Fwd.Command(r.t.Context(), "ready")
 	expectFailure(r.t, err, reason)
 }
 
-func (r *nodesRig) metrics(m *site.Member) string {
+func (r *fleetRig) metrics(m *site.Member) string {
 	r.t.Helper()
 	text, err := fetch(r.t.Context(), adminTransport(m.Fwd), "http://localhost/metrics")
 	r.check(err)
 	return text
 }
 
-func TestAnycastUpgradeLeavesTheRoutesAlone(t *testing.T) {
-	r := newNodesRig(t, site.Options{Mode: site.DSR, Backends: 1}, 1, site.Families...)
+func TestAnycastUpgradeKeepsRoutes(t *testing.T) {
+	r := newFleetRig(t, site.Options{Mode: site.DSR, Backends: 1}, 1, site.Families...)
 	r.startBIRD(`password "tiger lily";`)
 	m := r.Members[0]
 	for _, peer := range r.bgp(m)["peers"].([]site.Keys) {
@@ -123,8 +123,8 @@ func TestAnycastUpgradeLeavesTheRoutesAlone(t *testing.T) {
 	r.reload(m)
 	r.awaitStatus(m, "the routes sent", sent)
 	labtest.Eventually(t, func() error {
-		if said := r.birdc("show protocols all"); strings.Contains(said, "graceful restart active") || strings.Count(said, "/12\n") != 2 {
-			return fmt.Errorf("BIRD has not finished:\n%s", said)
+		if output := r.birdc("show protocols all"); strings.Contains(output, "graceful restart active") || strings.Count(output, "/12\n") != 2 {
+			return fmt.Errorf("BIRD has not finished:\n%s", output)
 		}
 		return nil
 	})
@@ -138,19 +138,19 @@ func TestAnycastUpgradeLeavesTheRoutesAlone(t *testing.T) {
 	t.Log("a stop does not leave them")
 	r.check(m.Fwd.Stop())
 	r.awaitRoutes()
-	if said := r.birdc("show protocols all"); strings.Contains(said, "graceful restart active") {
-		t.Errorf("BIRD awaits a restart:\n%s", said)
+	if output := r.birdc("show protocols all"); strings.Contains(output, "graceful restart active") {
+		t.Errorf("BIRD awaits a restart:\n%s", output)
 	}
 }
 
 // One IPv4 session carries both families, to a router without graceful restart.
 func TestAnycastAttributes(t *testing.T) {
-	r := newNodesRig(t, site.Options{Mode: site.DSR, Backends: 1}, 1, site.Families...)
+	r := newFleetRig(t, site.Options{Mode: site.DSR, Backends: 1}, 1, site.Families...)
 	m := r.Members[0]
 	r.runBIRD(fmt.Sprintf(`protocol bgp { local as %d; neighbor %s as 4200000001; passive; graceful restart off; error wait time 1, 1; password "right";
 		ipv4 { import all; export none; }; ipv6 { import all; export none; }; }`, site.RouterASN, m.Addrs[site.IPv4]))
 	peer := site.Keys{"address": "10.0.0.1", "asn": site.RouterASN, "next_hop": m.Addrs[site.IPv6].String(), "password": "wrong"}
-	r.configs[m].More["bgp"] = site.Keys{
+	r.configs[m].Extra["bgp"] = site.Keys{
 		"asn": 4200000001, "peers": []site.Keys{peer, {"address": "10.0.0.99", "asn": site.RouterASN}}, // that one is down
 		"communities": []string{"65000:100", "no-export", "4200000001:1:2"}, "med": 50, "prepend": 2, "withdraw_wait": "0s",
 	}
@@ -195,13 +195,13 @@ func TestAnycastAttributes(t *testing.T) {
 		t.Fatalf("an upgrade that would drop the routes: %v", err)
 	}
 	r.check(r.checkRoutes(m))
-	delete(r.configs[m].More, "bgp")
+	delete(r.configs[m].Extra, "bgp")
 	r.reload(m)
 	r.awaitRoutes()
 }
 
 // routerCounters returns the TcpExt counters of the router's kernel.
-func (r *nodesRig) routerCounters() map[string]string {
+func (r *fleetRig) routerCounters() map[string]string {
 	r.t.Helper()
 	var text []byte
 	r.check(r.Router.Do(func() (err error) {
@@ -218,12 +218,12 @@ func (r *nodesRig) routerCounters() map[string]string {
 
 // An internal router sends back a route to the VIP that BGP would prefer to ours.
 func TestAnycastIgnoresLearntRoutes(t *testing.T) {
-	r := newNodesRig(t, site.Options{Mode: site.DSR, Backends: 1}, 1, site.IPv4)
+	r := newFleetRig(t, site.Options{Mode: site.DSR, Backends: 1}, 1, site.IPv4)
 	m := r.Members[0]
 	r.runBIRD(fmt.Sprintf(`protocol static { ipv4 { preference 1; }; route %s/32 blackhole; }
 		protocol bgp { local as %d; neighbor %s as %[2]d; passive; direct;
 		ipv4 { import all; export filter { bgp_local_pref = 500; accept; }; }; }`, r.VIP[site.IPv4], site.RouterASN, m.Addrs[site.IPv4]))
-	r.configs[m].More["bgp"] = r.BGP(site.IPv4)
+	r.configs[m].Extra["bgp"] = r.BGPSection(site.IPv4)
 	r.bgp(m)["asn"], r.bgp(m)["graceful_restart"] = site.RouterASN, "5s"
 	r.start(m)
 	r.awaitRoutes(m)
@@ -234,33 +234,33 @@ func TestAnycastIgnoresLearntRoutes(t *testing.T) {
 }
 
 func TestAnycastWithoutADataplane(t *testing.T) {
-	r := newNodesRig(t, site.Options{Mode: site.FullNAT, Backends: 1}, 1, site.IPv4)
+	r := newFleetRig(t, site.Options{Mode: site.FullNAT, Backends: 1}, 1, site.IPv4)
 	r.startBIRD("")
 	m, web := r.Members[0], r.VIP.Port(site.IPv4, backend.HTTPPort)
 	config := r.configs[m]
 	config.Dataplane, config.Services = nil, map[string]site.Keys{"web": {"listen": web.String(), "mode": "http", "pool": site.Pool}}
 	r.configs[m] = config
-	r.check(m.HoldVIP(r.VIP))
+	r.check(m.AddLoopbackVIP(r.VIP))
 	r.start(m)
 	r.awaitRoutes(m)
-	_, err := r.client.Who(t.Context(), web)
+	_, err := r.client.Identify(t.Context(), web)
 	r.check(err)
 	r.command(m, "drain", site.Pool, r.Backends[0].Addrs[site.IPv4].String())
 	r.awaitRoutes()
 }
 
-func TestAnycastWaitsUntilANewcomerHasCaughtUp(t *testing.T) {
-	r := newNodesRig(t, site.Options{Mode: site.DSR, Backends: 1}, 2, site.IPv4)
+func TestAnycastWaitsForFlowSync(t *testing.T) {
+	r := newFleetRig(t, site.Options{Mode: site.DSR, Backends: 1}, 2, site.IPv4)
 	r.startBIRD("")
-	r.share()
-	peer, newcomer := r.Members[0], r.Members[1]
-	delete(r.configs[peer].More, "bgp")
+	r.enableFlowSync()
+	peer, joiner := r.Members[0], r.Members[1]
+	delete(r.configs[peer].Extra, "bgp")
 	r.start(peer)
 	r.check(peer.Fwd.Signal(syscall.SIGSTOP)) // it can be dialled, and is slow to answer
-	r.start(newcomer)
-	if s := r.status(newcomer); len(s.BGP.Announced) > 0 || s.Node.Ready || !strings.Contains(s.NotReady, "catching up") {
+	r.start(joiner)
+	if s := r.status(joiner); len(s.BGP.Announced) > 0 || s.Node.Ready || !strings.Contains(s.NotReady, "catching up") {
 		t.Fatalf("it draws traffic already: %+v, %+v", s.BGP, s.Node)
 	}
 	r.check(peer.Fwd.Signal(syscall.SIGCONT))
-	r.awaitRoutes(newcomer)
+	r.awaitRoutes(joiner)
 }

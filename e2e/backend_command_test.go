@@ -14,14 +14,14 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// newcomer is the pool's only backend: a server on a host that nobody has prepared.
-type newcomer struct {
+// bareHost is the pool's only backend: a server on a host that nobody has prepared.
+type bareHost struct {
 	site.Node
 	r        *rig
 	stateDir string
 }
 
-func (r *rig) addNewcomer() newcomer {
+func (r *rig) addBareHost() bareHost {
 	r.t.Helper()
 	labtest.RequireProgram(r.t, "ip")
 	labtest.RequireProgram(r.t, "tc")
@@ -31,15 +31,15 @@ func (r *rig) addNewcomer() newcomer {
 	}
 	node, err := r.AddNode("newcomer", segment, subnet, 50)
 	r.check(err)
-	r.check(node.Route(site.Everywhere, subnet.Host(site.RouterNumber)))
+	r.check(node.Route(site.AnyNet, subnet.Host(site.RouterNumber)))
 	r.check(node.Sysctl("net.ipv4.conf.all.rp_filter=1"))
 	r.startServer(node.Host)
 	r.pool()["backends"] = node.Addrs.Strings(r.family)
-	return newcomer{node, r, r.t.TempDir()}
+	return bareHost{node, r, r.t.TempDir()}
 }
 
 // flags prepare the host for a VIP and, in a tunnel mode, for one balancer or network.
-func (n newcomer) flags(vip site.Addrs, balancer string) []string {
+func (n bareHost) flags(vip site.Addrs, balancer string) []string {
 	flags := []string{"--mode", string(n.r.Mode), "--vip", vip[n.r.family].String()}
 	if n.r.Mode.Tunnel() {
 		flags = append(flags, "--decap", "bpf", "--balancer", balancer)
@@ -47,47 +47,47 @@ func (n newcomer) flags(vip site.Addrs, balancer string) []string {
 	return flags
 }
 
-func (n newcomer) usualFlags(vip site.Addrs) []string {
+func (n bareHost) defaultFlags(vip site.Addrs) []string {
 	return n.flags(vip, n.r.TunnelSource()[n.r.family].String())
 }
 
-func (n newcomer) arguments(flags []string) []string {
+func (n bareHost) arguments(flags []string) []string {
 	return slices.Concat([]string{"backend", "--state-dir", n.stateDir}, flags)
 }
 
-func (n newcomer) fwdBackend(flags ...string) string {
+func (n bareHost) fwdBackend(flags ...string) string {
 	n.r.t.Helper()
 	return n.r.run(n.Host, binary, n.arguments(flags)...)
 }
 
 // state is all that `fwd backend` may change.
-func (n newcomer) state() string {
+func (n bareHost) state() string {
 	n.r.t.Helper()
 	records, err := os.ReadDir(n.stateDir)
 	n.r.check(err)
-	return fmt.Sprintln(records) + n.r.list(n.Host, "sh", "-ec", `ip -brief address; tc qdisc; tc filter show dev "$0" ingress
+	return fmt.Sprintln(records) + n.r.runListing(n.Host, "sh", "-ec", `ip -brief address; tc qdisc; tc filter show dev "$0" ingress
 		cd /proc/sys/net/ipv4/conf; grep . */rp_filter */arp_ignore */arp_announce`, site.FirstLink)
 }
 
-func (n newcomer) expectState(want, after string) {
+func (n bareHost) expectState(want, after string) {
 	n.r.t.Helper()
 	if got := n.state(); got != want {
 		n.r.t.Fatalf("after %s the host is:\n%s\nwant:\n%s", after, got, want)
 	}
 }
 
-func (n newcomer) expectUnreachable(why string) {
+func (n bareHost) expectUnreachable(why string) {
 	n.r.t.Helper()
-	if n.r.probe() == nil {
+	if n.r.tryUDPEcho() == nil {
 		n.r.t.Fatalf("the backend answers %s", why)
 	}
 }
 
 func TestBackendCommandPrintsAppliesAndUndoes(t *testing.T) {
 	each(t, []site.Mode{site.DSR, site.IPIP, site.GRE, site.GUE}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
-		n := r.addNewcomer()
+		n := r.addBareHost()
 		r.start()
-		found, flags := n.state(), n.usualFlags(r.VIP)
+		found, flags := n.state(), n.defaultFlags(r.VIP)
 
 		expectText(t, n.fwdBackend(append(flags, "--dry-run")...), "ip address add "+r.VIP[r.family].String())
 		n.expectState(found, "--dry-run")
@@ -101,9 +101,9 @@ func TestBackendCommandPrintsAppliesAndUndoes(t *testing.T) {
 		n.expectState(prepared, "a repeat and --undo --dry-run")
 
 		// What two VIPs share stays for the one that is left.
-		n.fwdBackend(n.usualFlags(r.OnLinkVIP)...)
+		n.fwdBackend(n.defaultFlags(r.OnLinkVIP)...)
 		n.fwdBackend(append(flags, "--undo")...)
-		r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
+		r.identify(r.at(r.OnLinkVIP, backend.HTTPPort))
 		n.expectUnreachable("on a VIP that was taken back")
 
 		n.fwdBackend("--undo")
@@ -112,9 +112,9 @@ func TestBackendCommandPrintsAppliesAndUndoes(t *testing.T) {
 	})
 }
 
-// runPreparation runs a script that adds the VIP. Unlike `fwd backend`, ip returns
+// runSetupScript runs a script that adds the VIP. Unlike `fwd backend`, ip returns
 // before an IPv6 address takes packets.
-func (r *rig) runPreparation(host *lab.Host, script string) {
+func (r *rig) runSetupScript(host *lab.Host, script string) {
 	r.t.Helper()
 	r.run(host, "sh", "-ec", script)
 	labtest.Eventually(r.t, func() error {
@@ -126,42 +126,42 @@ func (r *rig) runPreparation(host *lab.Host, script string) {
 	})
 }
 
-func TestBackendCommandPrintsAScriptThatDoesTheSame(t *testing.T) {
+func TestBackendCommandDryRunScriptIsEquivalent(t *testing.T) {
 	labtest.RequireProgram(t, "sysctl")
 	each(t, []site.Mode{site.DSR}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
-		n := r.addNewcomer()
+		n := r.addBareHost()
 		r.start()
-		found, flags := n.state(), n.usualFlags(r.VIP)
+		found, flags := n.state(), n.defaultFlags(r.VIP)
 		script := n.fwdBackend(append(flags, "--dry-run")...)
 		n.fwdBackend(flags...)
 		r.run(n.Host, "sh", "-ec", n.fwdBackend("--undo", "--dry-run"))
 		n.fwdBackend("--undo") // only its record is left
 		n.expectState(found, "the printed undo")
 
-		r.runPreparation(n.Host, script)
-		r.who(r.web())
+		r.runSetupScript(n.Host, script)
+		r.identify(r.web())
 		expectOneLine(r.t, n.fwdBackend(flags...), "Nothing to change")
 	})
 }
 
 func TestDecapsulatorAcceptsOnlyListedBalancers(t *testing.T) {
 	each(t, site.TunnelModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
-		n := r.addNewcomer()
+		n := r.addBareHost()
 		r.start()
 		n.fwdBackend(n.flags(r.VIP, site.ServerNet[r.family].String())...)
-		r.who(r.web())
+		r.identify(r.web())
 		n.fwdBackend(n.flags(r.VIP, r.TunnelSource()[r.family].Next().String())...)
 		n.expectUnreachable("a balancer that is not listed")
-		n.fwdBackend(n.usualFlags(r.OnLinkVIP)...)
+		n.fwdBackend(n.defaultFlags(r.OnLinkVIP)...)
 		n.expectUnreachable("a balancer that is listed for another VIP")
-		n.fwdBackend(n.usualFlags(r.VIP)...)
-		r.who(r.web())
+		n.fwdBackend(n.defaultFlags(r.VIP)...)
+		r.identify(r.web())
 	})
 }
 
-func TestBackendCommandRefusesWhatCannotWork(t *testing.T) {
+func TestBackendCommandRefusesBadArguments(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.GUE, Backends: 1}, site.IPv4)
-	n := r.addNewcomer()
+	n := r.addBareHost()
 	r.check(n.Sysctl("net.ipv6.conf.lo.disable_ipv6=1"))
 	found := n.state()
 	for line, want := range map[string]string{

@@ -26,13 +26,13 @@ services:
     pool: web
 `
 
-func TestCheckAcceptsFilesAsPeopleSaveThem(t *testing.T) {
+func TestCheckAcceptsEncodingsAndLineEndings(t *testing.T) {
 	t.Parallel()
 	var wide []byte
 	for _, unit := range utf16.Encode([]rune("\ufeff" + smallFile)) {
 		wide = append(wide, byte(unit), byte(unit>>8))
 	}
-	want := command(t, smallFile, "check", "-c", "fwd.yaml")
+	want := runCLI(t, smallFile, "check", "-c", "fwd.yaml")
 	if want.code != 0 || want.stdout == "" || want.stderr != "" {
 		t.Fatalf("a good file: %+v", want)
 	}
@@ -43,7 +43,7 @@ func TestCheckAcceptsFilesAsPeopleSaveThem(t *testing.T) {
 		"upper case":   strings.ReplaceAll(smallFile, "tcp", "TCP"),
 		"stray spaces": strings.ReplaceAll(smallFile, "\n", "  \n"),
 	} {
-		if got := command(t, file, "check", "-c", "fwd.yaml"); got != want {
+		if got := runCLI(t, file, "check", "-c", "fwd.yaml"); got != want {
 			t.Errorf("%s: %+v, want %+v", name, got, want)
 		}
 	}
@@ -52,7 +52,7 @@ func TestCheckAcceptsFilesAsPeopleSaveThem(t *testing.T) {
 func TestCheckReportsEveryErrorWithItsLine(t *testing.T) {
 	t.Parallel()
 	file := strings.NewReplacer("10.0.0.12", "10.0.0.312", "protocol", "pr0tocol", "dsr", "magic").Replace(smallFile)
-	got := command(t, file, "check", "-c", "fwd.yaml")
+	got := runCLI(t, file, "check", "-c", "fwd.yaml")
 	lines := strings.Split(strings.TrimSpace(got.stdout+got.stderr), "\n")
 	if got.code != 1 || len(lines) != 3 {
 		t.Fatalf("want exit 1 and three lines: %+v", got)
@@ -101,7 +101,7 @@ func TestExitCodes(t *testing.T) {
 		{"check -c fwd.yaml surplus", 2, "surplus"},
 		{"demo --mode magic", 2, "nat, fullnat, dsr"},
 	} {
-		got := command(t, smallFile, strings.Fields(c.args)...)
+		got := runCLI(t, smallFile, strings.Fields(c.args)...)
 		if got.code != c.code || got.stdout != "" || !strings.Contains(got.stderr, c.cause) {
 			t.Errorf("fwd %s: %+v; want exit %d and %q on standard error only", c.args, got, c.code, c.cause)
 		}
@@ -111,7 +111,7 @@ func TestExitCodes(t *testing.T) {
 func TestStatusShowsServicesAndBackends(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv6)
 	r.start()
-	expectText(t, r.tell("status"), append(site.Addresses(r.Backends, r.family), site.FirstLink, "udp-echo", r.web().String())...)
+	expectText(t, r.command("status"), append(site.Addresses(r.Backends, r.family), site.FirstLink, "udp-echo", r.web().String())...)
 
 	socket, err := os.Stat(r.fwd.Socket)
 	r.check(err)

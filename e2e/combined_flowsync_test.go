@@ -11,8 +11,8 @@ import (
 
 // The flows are opened on one node and moved to the other. Their replies still
 // pass the first, so they need the state of both.
-func TestPairsOfSharingAndRestarts(t *testing.T) {
-	s := newSharingRig(t, site.FullNAT, site.IPv4, 2)
+func TestFlowSyncWithRestartsAndUpgrades(t *testing.T) {
+	s := newSyncRig(t, site.FullNAT, site.IPv4, 2)
 	a, b := s.nodes[0], s.nodes[1]
 	a.join()
 	b.join()
@@ -31,17 +31,17 @@ func TestPairsOfSharingAndRestarts(t *testing.T) {
 		flows = append(flows, flow)
 		s.expectAlive(flows...)
 	}
-	crash := func(n *sharingNode) {
-		n.awaitRecorded(len(flows))
+	crash := func(n *syncNode) {
+		n.awaitSavedFlows(len(flows))
 		n.kill()
 		n.start()
 	}
-	stop := func(n *sharingNode) {
+	stop := func(n *syncNode) {
 		s.check(n.fwd.Stop())
 		n.start()
 	}
 	moveAnother()
-	for _, restart := range []func(*sharingNode){crash, (*sharingNode).upgrade, stop} {
+	for _, restart := range []func(*syncNode){crash, (*syncNode).upgrade, stop} {
 		for _, n := range s.nodes {
 			restart(n)
 			s.expectAlive(flows...)

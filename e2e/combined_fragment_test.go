@@ -8,16 +8,16 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func TestPairsOfFragments(t *testing.T) {
+func TestFragmentsWithQUICOffloadAndACL(t *testing.T) {
 	const size, parts = 4000, 3
-	r := newPairRig(t, site.FullNAT, site.IPv6, 2)
+	r := newCombinedRig(t, site.FullNAT, site.IPv6, 2)
 	var backends []site.Keys
 	for i, b := range r.Backends {
 		backends = append(backends, site.Keys{"address": b.Addrs[r.family].String(), "server_id": fmt.Sprintf("00a0%02x", i)})
 	}
 	r.pool()["backends"] = backends
 	r.config.Services["udp-echo"]["quic"] = site.Keys{"nonce_length": 4}
-	friend, stranger := r.clientAt(31), r.clientAt(30)
+	allowed, denied := r.clientAt(31), r.clientAt(30)
 	r.start()
 	addressedTo := func(server int) []byte {
 		const shortHeader, idLength = 0x40, 7
@@ -27,7 +27,7 @@ func TestPairsOfFragments(t *testing.T) {
 	}
 
 	// Only the first fragment has the connection ID, and the cache has the flow's replies.
-	flow, refused := r.openFrom(friend, "udp", r.echo()), r.openFrom(stranger, "udp", r.echo())
+	flow, refused := r.openFrom(allowed, "udp", r.echo()), r.openFrom(denied, "udp", r.echo())
 	for _, server := range []int{0, 1, 0} {
 		r.awaitCached(flow)
 		r.check(flow.Exchange(addressedTo(server)))
@@ -44,9 +44,9 @@ func TestPairsOfFragments(t *testing.T) {
 		r.check(flow.Exchange(addressedTo(1)))
 	}
 	r.check(refused.Exchange(addressedTo(0)))
-	r.config.Services["udp-echo"]["deny"] = stranger.Source.Addr().String()
+	r.config.Services["udp-echo"]["deny"] = denied.Source.Addr().String()
 	r.reload()
 	expectDropped("denied_prefix")
-	r.tell("block", stranger.Source.Addr().String())
+	r.command("block", denied.Source.Addr().String())
 	expectDropped("blocked")
 }

@@ -11,15 +11,15 @@ import (
 )
 
 // A node without a dataplane has its own ways to reload and to upgrade.
-func TestPairsOfHTTPAndVersions(t *testing.T) {
+func TestHTTPOnlyNodeWithRollbackAndEtcd(t *testing.T) {
 	const (
 		service = "pools: {app: {backends: [127.0.0.1:%d]}}\nservices: {web: {listen: 127.0.0.1:8080, mode: http, pool: app}}\n"
 		store   = "http://127.0.0.1:2379"
 	)
 	labtest.RequireProgram(t, "etcd")
 	n := newHTTPNode(t)
-	serveHTTP(t, n.host, "127.0.0.1:9001", reporting("first"))
-	serveHTTP(t, n.host, "127.0.0.1:9002", reporting("second"))
+	serveHTTP(t, n.host, "127.0.0.1:9001", reportingHandler("first"))
+	serveHTTP(t, n.host, "127.0.0.1:9002", reportingHandler("second"))
 	expectServedBy := func(name string) {
 		t.Helper()
 		body, err := fetch(t.Context(), transportOn(n.host), "http://127.0.0.1:8080")
@@ -49,10 +49,10 @@ func TestPairsOfHTTPAndVersions(t *testing.T) {
 		n.check(os.WriteFile(shared, fmt.Appendf(nil, service, port), 0o600))
 		return operate("push", shared)
 	}
-	expectApplied := func(said string, err error) {
+	expectApplied := func(output string, err error) {
 		t.Helper()
 		n.check(err)
-		expectText(t, said, "web1: applied")
+		expectText(t, output, "web1: applied")
 	}
 	upgradeAndWatch := func() {
 		t.Helper()

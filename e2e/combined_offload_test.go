@@ -37,14 +37,14 @@ func (r *rig) serveProxiedEcho(b *site.Backend) <-chan net.Conn {
 	return accepted
 }
 
-func TestPairsOfOffloadInNAT(t *testing.T) {
-	r := newPairRig(t, site.FullNAT, site.IPv4, 1)
-	server, challenging := r.Backends[0], r.at(r.OnLinkVIP, backend.EchoPort)
+func TestOffloadWithProxyHeaderSYNProxyAndRestarts(t *testing.T) {
+	r := newCombinedRig(t, site.FullNAT, site.IPv4, 1)
+	server, synProxied := r.Backends[0], r.at(r.OnLinkVIP, backend.EchoPort)
 	accepted, address := r.serveProxiedEcho(server), r.at(server.Addrs, proxiedEchoPort).String()
 	r.config.Pools["proxied"] = site.Keys{"backends": address, "drain_timeout": "0s"}
 	r.config.Services = map[string]site.Keys{
 		"proxied":     {"listen": r.echo().String(), "mode": "fullnat", "pool": "proxied", "proxy_protocol": true},
-		"challenging": {"listen": challenging.String(), "mode": "fullnat", "pool": site.Pool, "syn_proxy": "on"},
+		"challenging": {"listen": synProxied.String(), "mode": "fullnat", "pool": site.Pool, "syn_proxy": "on"},
 	}
 	r.start()
 	openProxied := func(client backend.Client) *backend.Flow {
@@ -57,7 +57,7 @@ func TestPairsOfOffloadInNAT(t *testing.T) {
 	}
 
 	// The XDP program could not shift the SYN proxy's numbers.
-	spliced := r.open("tcp", challenging)
+	spliced := r.open("tcp", synProxied)
 	r.keepBusy(spliced)
 	if s := r.status(); s.Flows.OffloadEntries != 0 || s.Events["syn_cookies_accepted"] != 1 {
 		t.Errorf("the table has %+v after %v", s.Flows, s.Events)
@@ -73,7 +73,7 @@ func TestPairsOfOffloadInNAT(t *testing.T) {
 	r.keepBusy(proxied)
 
 	// Only the cache forwards now, and nothing records the end of a connection.
-	r.awaitRecorded(3)
+	r.awaitSavedFlows(3)
 	r.kill()
 	r.keepBusy(proxied)
 	r.abort(lostAtServer)
@@ -82,18 +82,18 @@ func TestPairsOfOffloadInNAT(t *testing.T) {
 	r.expectAlive(spliced, openProxied(backend.Client{Host: r.Client.Host, Source: lost.Local()}))
 
 	r.awaitCached(proxied)
-	r.tell("drain", "proxied", address)
-	r.awaitReset(proxied)
+	r.command("drain", "proxied", address)
+	r.expectResetWithoutData(proxied)
 	r.expectAlive(spliced)
 }
 
-func TestPairsOfOffloadInATunnel(t *testing.T) {
-	r := newPairRig(t, site.GRE, site.IPv6, 2)
-	r.byTurns()
+func TestTunnelOffloadWithDrainAndUpgrade(t *testing.T) {
+	r := newCombinedRig(t, site.GRE, site.IPv6, 2)
+	r.useRoundRobin()
 	r.start()
 	flow := r.open("tcp", r.echo())
 	r.awaitCached(flow)
-	r.tell("drain", site.Pool, r.Backend(flow.Name).Addrs[r.family].String())
+	r.command("drain", site.Pool, r.Backend(flow.Name).Addrs[r.family].String())
 	r.transfer(r.web(), megabyte) // its full segments do not fit the tunnel
 
 	stop := r.repeat(flow.Echo)
@@ -103,5 +103,5 @@ func TestPairsOfOffloadInATunnel(t *testing.T) {
 
 	r.pool()["drain_timeout"] = "0s"
 	r.reload()
-	r.awaitReset(flow)
+	r.expectResetWithoutData(flow)
 }

@@ -11,7 +11,7 @@ func TestDashboardInChromium(t *testing.T) {
 	r := newPoolRig(t, site.FullNAT, site.IPv4, 2)
 	// The reason of a failed check quotes this.
 	const markup = "<img src=x onerror=alert(1)>"
-	r.config.Pools["markup"] = site.Keys{"backends": r.listed(r.Backends[0]), "panic_threshold": 0, "health": healthzCheck()}
+	r.config.Pools["markup"] = site.Keys{"backends": r.backendName(r.Backends[0]), "panic_threshold": 0, "health": healthzCheck()}
 	r.config.Pools["markup"]["health"].(site.Keys)["expect_body"] = markup
 	r.pool()["health"] = healthzCheck()
 	r.config.Services["tcp-echo"]["pool"] = "markup"
@@ -25,10 +25,10 @@ func TestDashboardInChromium(t *testing.T) {
 	b.await(`one(".chart .line").getBoundingClientRect().width > 0`, "true")
 	stop()
 
-	sick := r.Backends[1]
-	sick.Server.SetHealthy(false)
+	unhealthy := r.Backends[1]
+	unhealthy.Server.SetHealthy(false)
 	b.await(`one("#verdict").innerText`, "2 backends down")
-	b.await(`one("#transitions li").innerText`, r.listed(sick))
+	b.await(`one("#transitions li").innerText`, r.backendName(unhealthy))
 	b.await(`all(".pool").find((p) => p.querySelector("h3").innerText == "web").querySelector("tbody tr").innerText`, "status 503")
 	b.await(`one("#pools").innerText`, markup)
 	b.await(`"images: " + all("main img").length`, "images: 0")
@@ -40,9 +40,9 @@ func TestDashboardInChromium(t *testing.T) {
 	b.await(`one("#drops").innerText`, "no_backend")
 	b.await(`one("#notices").innerText`, "Pool markup has no backend")
 
-	r.addCrowd("crowd", 1000)
+	r.addUnusedPool("crowd", 1000)
 	r.writeMonitored(monitorAddress)
-	r.tell("reload")
+	r.command("reload")
 	b.await(`one("#transitions li").innerText`, "and 999 more")
 	b.await(`one("#pools").innerText`, "1–15 of 1,000 backends")
 	b.eval(`all("button").find((b) => b.innerText == "Next").click()`)
@@ -53,13 +53,13 @@ func TestDashboardInChromium(t *testing.T) {
 
 	const brightness = `parseInt(getComputedStyle(document.body).backgroundColor.slice(4)) > 128 ? "light" : "dark"`
 	for _, scheme := range []string{"dark", "light"} {
-		b.prefer(scheme)
+		b.setColorScheme(scheme)
 		b.await(brightness, scheme)
 	}
 	b.resize(390, 800)
 	b.await(`innerWidth == 390 && document.documentElement.scrollWidth <= innerWidth`, "true")
-	if len(b.complaints) > 0 {
-		t.Errorf("the browser complains: %v", b.complaints)
+	if len(b.pageErrors) > 0 {
+		t.Errorf("the browser complains: %v", b.pageErrors)
 	}
 	b.await(`document.body.innerHTML = "<b>"`, "TrustedHTML")
 

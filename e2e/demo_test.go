@@ -95,7 +95,7 @@ func TestDemoFailsWhenTheBalancerDoes(t *testing.T) {
 	expectText(t, d.Output(), "The balancer's log", "fwd run exited")
 }
 
-func TestKeptDemoSuggestsCommandsThatWork(t *testing.T) {
+func TestDemoKeepSuggestsWorkingCommands(t *testing.T) {
 	withoutOffload(t)
 	labtest.RequireProgram(t, "ip")
 	labtest.RequireProgram(t, "curl")

@@ -106,12 +106,12 @@ func TestBackendsFollowTheirDNSName(t *testing.T) {
 
 		stop := r.repeat(r.requestOnce)
 		zone.list(r.family, r.Backends[1:]...)
-		r.awaitMembers("draining", r.Backends[0])
-		r.awaitMember(r.Backends[2], "serving", func(admin.Backend) bool { return r.Backends[2].Server.Served() > 0 })
+		r.awaitBackendState("draining", r.Backends[0])
+		r.awaitBackend(r.Backends[2], "serving", func(admin.Backend) bool { return r.Backends[2].Server.Served() > 0 })
 		stop()
 		r.expectServing(r.Backends[1:]...)
 		r.expectAlive(flow)
-		if m := r.member(r.Backends[1]); m.Name != backendsName {
+		if m := r.backendStatus(r.Backends[1]); m.Name != backendsName {
 			t.Errorf("the status shows %+v", m)
 		}
 	})
@@ -122,7 +122,7 @@ func TestFailedLookupKeepsTheLastGoodSet(t *testing.T) {
 	zone := r.poolByName()
 	zone.set(dns.RcodeServerFailure)
 	r.start()
-	r.expectTurnedAway()
+	r.expectRejected()
 	zone.list(r.family, r.Backends...)
 	r.awaitServing(r.Backends...)
 
@@ -149,17 +149,17 @@ func TestFailedLookupKeepsTheLastGoodSet(t *testing.T) {
 func TestDrainedNameCoversItsLaterAddresses(t *testing.T) {
 	r := newPoolRig(t, site.FullNAT, site.IPv6, 3)
 	zone := r.poolByName()
-	r.pool()["backends"] = []string{backendsName, r.listed(r.Backends[2])}
+	r.pool()["backends"] = []string{backendsName, r.backendName(r.Backends[2])}
 	zone.list(r.family, r.Backends[0])
 	r.start()
-	r.order("drain", strings.ToUpper(backendsName)+".", "--wait")
+	r.backendCommand("drain", strings.ToUpper(backendsName)+".", "--wait")
 	zone.list(r.family, r.Backends[:2]...)
-	r.awaitMembers("drained", r.Backends[:2]...)
+	r.awaitBackendState("drained", r.Backends[:2]...)
 	r.stopAndStart()
 	r.expectServing(r.Backends[2])
-	r.expectRefusedOrder("enable", site.Pool, r.listed(r.Backends[0]), "enable that name instead")
+	r.expectBackendCommandFails("enable", site.Pool, r.backendName(r.Backends[0]), "enable that name instead")
 
-	r.order("enable", backendsName)
-	r.order("drain", r.listed(r.Backends[0]))
+	r.backendCommand("enable", backendsName)
+	r.backendCommand("drain", r.backendName(r.Backends[0]))
 	r.expectServing(r.Backends[1:]...)
 }

@@ -15,13 +15,13 @@ import (
 	"example.com/fwd/internal/ops/doctor"
 )
 
-// diagnosis is a doctor's visit to a rig.
-type diagnosis struct {
+// doctorRun is a doctor's visit to a rig.
+type doctorRun struct {
 	*rig
 	wrapper, flags []string
 }
 
-func (d diagnosis) report() doctor.Report {
+func (d doctorRun) report() doctor.Report {
 	d.t.Helper()
 	d.check(d.fwd.WriteConfig(d.config))
 	words := slices.Concat(d.wrapper, []string{binary, "doctor", "--json", "-c", d.fwd.ConfigFile}, d.flags)
@@ -41,27 +41,27 @@ func (d diagnosis) report() doctor.Report {
 
 // expect wants exactly these faults and warnings, each given as a part of
 // "level check: message -> remedy", and returns all the findings in that form.
-func (d diagnosis) expect(wanted ...string) (all string) {
+func (d doctorRun) expect(wanted ...string) (all string) {
 	d.t.Helper()
-	var troubles []string
+	var problems []string
 	for _, f := range d.report().Findings {
 		line := string(f.Level) + " " + f.Check + ": " + f.Message + " -> " + f.Remedy
 		all += line + "\n"
 		if f.Level == doctor.Fault || f.Level == doctor.Warning {
-			troubles = append(troubles, line)
+			problems = append(problems, line)
 		}
 		if (f.Remedy == "") != (f.Level == doctor.OK) {
 			d.t.Errorf("the remedy of %s", line)
 		}
 	}
-	if !slices.EqualFunc(troubles, wanted, strings.Contains) {
+	if !slices.EqualFunc(problems, wanted, strings.Contains) {
 		d.t.Fatalf("want %q in:\n%s", wanted, all)
 	}
 	return all
 }
 
-// bothFamilies is a rig with one TCP and one UDP service on the routed VIPs.
-func bothFamilies(t *testing.T, options site.Options) diagnosis {
+// newDualStackDoctorRun is a rig with one TCP and one UDP service on the routed VIPs.
+func newDualStackDoctorRun(t *testing.T, options site.Options) doctorRun {
 	t.Helper()
 	withoutOffload(t)
 	r := newRig(t, options, site.IPv4)
@@ -71,10 +71,10 @@ func bothFamilies(t *testing.T, options site.Options) diagnosis {
 		listen := service["listen"].([]string)
 		service["listen"] = []string{listen[0], listen[2]}
 	}
-	return diagnosis{rig: r, flags: []string{"--timeout", "2s"}}
+	return doctorRun{rig: r, flags: []string{"--timeout", "2s"}}
 }
 
-func TestDoctorFindsAHealthySiteClean(t *testing.T) {
+func TestDoctorPassesAHealthySite(t *testing.T) {
 	t.Parallel()
 	for name, options := range map[string]site.Options{
 		"nat": {Mode: site.NAT}, "two-armed nat": {Mode: site.NAT, TwoArmed: true}, "fullnat": {Mode: site.FullNAT}, "dsr": {Mode: site.DSR},
@@ -82,7 +82,7 @@ func TestDoctorFindsAHealthySiteClean(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			options.Backends = 1
-			d := bothFamilies(t, options)
+			d := newDualStackDoctorRun(t, options)
 			d.config, d.flags = d.Config(site.Families...), []string{"--timeout", "10s"}
 			d.pool()["health"] = site.Keys{"type": "http", "port": backend.HTTPPort, "timeout": "10s"}
 			expectText(t, d.expect(), "not running", "netfilter does not see", "10.0.", "2001:db8:")
@@ -97,22 +97,22 @@ func TestDoctorFindsAHealthySiteClean(t *testing.T) {
 }
 
 func TestDoctorChangesNothing(t *testing.T) {
-	d := bothFamilies(t, site.Options{Mode: site.DSR, Backends: 1})
+	d := newDualStackDoctorRun(t, site.Options{Mode: site.DSR, Backends: 1})
 	d.check(d.fwd.WriteConfig(d.config))
 	before := d.hostState()
-	expectText(t, d.tell("doctor", "-c", d.fwd.ConfigFile), "driver veth", "no faults, 0 warnings")
+	expectText(t, d.command("doctor", "-c", d.fwd.ConfigFile), "driver veth", "no faults, 0 warnings")
 	d.expectHostState(before)
-	expectOneLine(t, d.run(d.Balancer.Host, "ls", "-A", d.beside("")), "fwd.yaml")
+	expectOneLine(t, d.run(d.Balancer.Host, "ls", "-A", d.instancePath("")), "fwd.yaml")
 }
 
 func TestDoctorFindsUnpreparedDSRBackends(t *testing.T) {
-	d := bothFamilies(t, site.Options{Mode: site.DSR, Backends: 5})
-	vips := d.VIP.Alone()
+	d := newDualStackDoctorRun(t, site.Options{Mode: site.DSR, Backends: 5})
+	vips := d.VIP.HostPrefixes()
 	d.ip(d.Backends[0].Host, "address flush dev lo")
 	d.check(d.Backends[1].AddAddress(site.FirstLink, vips[site.IPv6]))
 	d.check(d.Backends[1].Sysctl("net.ipv4.conf.all.arp_ignore=0"))
 	d.unplug(d.Backends[2])
-	d.resizeLink(d.Backends[3].Host, site.FirstLink, 1400)
+	d.setMTU(d.Backends[3].Host, site.FirstLink, 1400)
 	d.Backends[4].Server.Kill()
 	want := []string{
 		"fault vip: pool web: 10.0.0.11 does not answer for the VIP 192.0.2.10 -> run `fwd backend --mode dsr --vip 192.0.2.10` on it",
@@ -128,7 +128,7 @@ func TestDoctorFindsUnpreparedDSRBackends(t *testing.T) {
 }
 
 func TestDoctorFindsUnpreparedTunnelBackends(t *testing.T) {
-	d := bothFamilies(t, site.Options{Mode: site.GUE, Backends: 2})
+	d := newDualStackDoctorRun(t, site.Options{Mode: site.GUE, Backends: 2})
 	d.pool()["backends"] = site.Addresses(d.Backends, site.IPv4) // so that one tunnel crosses families
 	d.ip(d.Backends[0].Host, "address flush dev lo")
 	expectText(t, d.expect("10.0.2.11 does not answer for the VIP 192.0.2.10 through gue -> run `fwd backend --mode gue --vip 192.0.2.10 --balancer 10.0.0.2",
@@ -140,8 +140,8 @@ func TestDoctorFindsUnpreparedTunnelBackends(t *testing.T) {
 }
 
 func TestDoctorFindsNATRepliesThatBypass(t *testing.T) {
-	d := bothFamilies(t, site.Options{Mode: site.NAT})
-	d.check(d.Backends[0].Route(site.Everywhere, d.Router.Addrs))
+	d := newDualStackDoctorRun(t, site.Options{Mode: site.NAT})
+	d.check(d.Backends[0].Route(site.AnyNet, d.Router.Addrs))
 	d.check(d.Backends[1].Route(site.ClientNet, d.Router.Addrs))
 	want := []string{
 		"fault replies: pool web: 10.0.0.11 sends replies for 192.0.2.10 by a way that bypasses the balancer, or not at all -> run `ip route replace default via 10.0.0.2`",
@@ -156,7 +156,7 @@ func TestDoctorFindsNATRepliesThatBypass(t *testing.T) {
 
 func TestDoctorFindsBrokenFullNATBackends(t *testing.T) {
 	withoutOffload(t)
-	d := diagnosis{rig: newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4), flags: []string{"--timeout", "2s"}}
+	d := doctorRun{rig: newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4), flags: []string{"--timeout", "2s"}}
 	d.config.Services = map[string]site.Keys{"http": d.config.Services["http"]}
 	d.start()
 	d.pool()["health"] = site.Keys{"type": "http", "path": "/healthz", "timeout": "10s"}
@@ -171,35 +171,35 @@ func TestDoctorFindsFaultsOfTheHost(t *testing.T) {
 	labtest.RequireProgram(t, "setpriv")
 	t.Parallel()
 	for name, c := range map[string]struct {
-		harm func(*diagnosis)
-		want []string
+		breakHost func(*doctorRun)
+		want      []string
 	}{
-		"old kernel":   {func(d *diagnosis) { d.wrapper = []string{"setarch", "--uname-2.6"} }, []string{"fault kernel: Linux 2.6"}},
-		"capabilities": {func(d *diagnosis) { d.wrapper = []string{"setpriv", "--bounding-set=-net_raw"} }, []string{"CAP_NET_RAW", "were not tested"}},
-		"no interface": {func(d *diagnosis) { d.config.Dataplane["interfaces"] = "lab9" }, []string{"lab9"}},
-		"unlisted":     {func(d *diagnosis) { d.config.Dataplane["interfaces"] = site.FirstLink }, []string{"an interface that fwd does not watch"}},
-		"link down":    {func(d *diagnosis) { d.check(d.Balancer.SetDown(site.FirstLink)) }, []string{"lab0 is down", "no default IPv4 route"}},
-		"wrong CPU":    {func(d *diagnosis) { d.config.Dataplane["cpus"] = 1023 }, []string{"fault queues: dataplane.cpus has CPU 1023"}},
-		"offload":      {func(d *diagnosis) { d.config.Dataplane["offload"] = true }, []string{"warning offloads", "no effect on lab1"}},
-		"narrow link":  {func(d *diagnosis) { d.resizeLink(d.Balancer.Host, site.SecondLink, 1400) }, []string{"warning mtu"}},
-		"policy rule":  {func(d *diagnosis) { d.ip(d.Balancer.Host, "rule add fwmark 7 table 7") }, []string{"policy routing"}},
-		"crashed":      {func(d *diagnosis) { d.start(); d.kill() }, []string{"a fwd that died", "a fwd that died"}},
-		"replaced": {func(d *diagnosis) {
+		"old kernel":   {func(d *doctorRun) { d.wrapper = []string{"setarch", "--uname-2.6"} }, []string{"fault kernel: Linux 2.6"}},
+		"capabilities": {func(d *doctorRun) { d.wrapper = []string{"setpriv", "--bounding-set=-net_raw"} }, []string{"CAP_NET_RAW", "were not tested"}},
+		"no interface": {func(d *doctorRun) { d.config.Dataplane["interfaces"] = "lab9" }, []string{"lab9"}},
+		"unlisted":     {func(d *doctorRun) { d.config.Dataplane["interfaces"] = site.FirstLink }, []string{"an interface that fwd does not watch"}},
+		"link down":    {func(d *doctorRun) { d.check(d.Balancer.SetDown(site.FirstLink)) }, []string{"lab0 is down", "no default IPv4 route"}},
+		"wrong CPU":    {func(d *doctorRun) { d.config.Dataplane["cpus"] = 1023 }, []string{"fault queues: dataplane.cpus has CPU 1023"}},
+		"offload":      {func(d *doctorRun) { d.config.Dataplane["offload"] = true }, []string{"warning offloads", "no effect on lab1"}},
+		"narrow link":  {func(d *doctorRun) { d.setMTU(d.Balancer.Host, site.SecondLink, 1400) }, []string{"warning mtu"}},
+		"policy rule":  {func(d *doctorRun) { d.ip(d.Balancer.Host, "rule add fwmark 7 table 7") }, []string{"policy routing"}},
+		"crashed":      {func(d *doctorRun) { d.start(); d.kill() }, []string{"a fwd that died", "a fwd that died"}},
+		"replaced": {func(d *doctorRun) {
 			d.start()
-			d.check(lab.Port{Host: d.Balancer.Host, Name: site.SecondLink}.TakeXDPFrames(true))
+			d.check(lab.Port{Host: d.Balancer.Host, Name: site.SecondLink}.AcceptXDPFrames(true))
 			d.awaitNotReady("lab1 already has an XDP program")
 		}, []string{"lab1 already has an XDP program"}},
-		"other program": {func(d *diagnosis) {
-			d.check(lab.Port{Host: d.Balancer.Host, Name: site.FirstLink}.TakeXDPFrames(true))
+		"other program": {func(d *doctorRun) {
+			d.check(lab.Port{Host: d.Balancer.Host, Name: site.FirstLink}.AcceptXDPFrames(true))
 		}, []string{"already has an XDP program"}},
-		"generic driver": {func(d *diagnosis) {
+		"generic driver": {func(d *doctorRun) {
 			d.check(d.Balancer.Do(func() error { return netlink.LinkAdd(&netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "lab3"}}) }))
 			d.config.Dataplane["interfaces"], d.config.Dataplane["xdp_mode"] = append(d.Interfaces(), "lab3"), "native"
 		}, []string{"lab3 is down", "fault interface: interface lab3: a bridge has only generic XDP"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			d := diagnosis{rig: newRig(t, site.Options{Mode: site.FullNAT, TwoArmed: true, Backends: 1}, site.IPv4), flags: []string{"--timeout", "10s"}}
-			c.harm(&d)
+			d := doctorRun{rig: newRig(t, site.Options{Mode: site.FullNAT, TwoArmed: true, Backends: 1}, site.IPv4), flags: []string{"--timeout", "10s"}}
+			c.breakHost(&d)
 			d.expect(c.want...)
 		})
 	}
@@ -207,7 +207,7 @@ func TestDoctorFindsFaultsOfTheHost(t *testing.T) {
 
 func TestDoctorConnectsToHTTPBackends(t *testing.T) {
 	withoutOffload(t)
-	d := diagnosis{rig: newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.IPv4), flags: []string{"--timeout", "10s"}}
+	d := doctorRun{rig: newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.IPv4), flags: []string{"--timeout", "10s"}}
 	d.config.Pools["pages"] = site.Keys{"backends": site.Addresses(d.Backends, site.IPv4)}
 	d.pool()["backends"] = site.Addresses(d.Backends[:1], site.IPv4)
 	d.config.Services["pages"] = site.Keys{"listen": d.at(d.Balancer.Addrs, backend.HTTPPort).String(), "mode": "http", "pool": "pages"}

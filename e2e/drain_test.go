@@ -29,7 +29,7 @@ func (r *rig) startDrainWait(name string) *lab.Process {
 func TestRollingRestartFailsNoRequest(t *testing.T) {
 	eachModeOnce(t, site.Modes, 3, func(t *testing.T, r *rig) {
 		r.pool()["policy"], r.pool()["health"] = "maglev", healthzCheck()
-		r.startChecked()
+		r.startAndAwaitChecks()
 		download := func() error {
 			d, err := r.client.StartDownload(t.Context(), r.web(), 1, 100_000)
 			if err != nil {
@@ -40,13 +40,13 @@ func TestRollingRestartFailsNoRequest(t *testing.T) {
 		}
 		stop := r.repeat(r.requestOnce, r.requestOnce, download)
 		for _, b := range r.Backends {
-			expectText(t, r.order("drain", r.listed(b), "--wait"), "is drained")
+			expectText(t, r.backendCommand("drain", r.backendName(b), "--wait"), "is drained")
 			b.Server.Kill()
-			r.awaitMember(b, "found stopped", func(m admin.Backend) bool { return !m.LastCheck.OK })
+			r.awaitBackend(b, "found stopped", func(m admin.Backend) bool { return !m.LastCheck.OK })
 			r.check(b.Server.Start())
 			served := b.Server.Served()
-			r.order("enable", r.listed(b))
-			r.awaitMember(b, "serving again", func(admin.Backend) bool { return b.Server.Served() > served })
+			r.backendCommand("enable", r.backendName(b))
+			r.awaitBackend(b, "serving again", func(admin.Backend) bool { return b.Server.Served() > served })
 		}
 		stop()
 	})
@@ -54,13 +54,13 @@ func TestRollingRestartFailsNoRequest(t *testing.T) {
 
 func TestDrainWaitsForOpenFlows(t *testing.T) {
 	r := newPoolRig(t, site.NAT, site.IPv6, 2)
-	b, name := r.Backends[0], r.listed(r.Backends[0])
+	b, name := r.Backends[0], r.backendName(r.Backends[0])
 	r.start()
-	r.expectRefusedOrder("drain", "wbe", name, `no pool is named "wbe"`, site.Pool)
-	r.expectRefusedOrder("drain", site.Pool, "2001:db8::99", "has no backend", name)
+	r.expectBackendCommandFails("drain", "wbe", name, `no pool is named "wbe"`, site.Pool)
+	r.expectBackendCommandFails("drain", site.Pool, "2001:db8::99", "has no backend", name)
 
 	flow := r.flowOn("tcp", b)
-	r.awaitMember(b, "left with one flow", func(m admin.Backend) bool { return m.OpenFlows == 1 })
+	r.awaitBackend(b, "left with one flow", func(m admin.Backend) bool { return m.OpenFlows == 1 })
 	wait := r.startDrainWait(name)
 	expectText(t, wait.Output(), "1 open flow, reset in ")
 	r.expectServing(r.Backends[1])
@@ -69,7 +69,7 @@ func TestDrainWaitsForOpenFlows(t *testing.T) {
 	expectExit(r.t, wait, 1, "the drain goes on")
 
 	wait = r.startDrainWait(name)
-	expectText(t, r.order("enable", b.Addrs[r.family].StringExpanded()), name+" is up")
+	expectText(t, r.backendCommand("enable", b.Addrs[r.family].StringExpanded()), name+" is up")
 	expectExit(r.t, wait, 1, "enabled again")
 	r.expectServing(r.Backends...)
 
@@ -77,21 +77,21 @@ func TestDrainWaitsForOpenFlows(t *testing.T) {
 	r.expectAlive(flow)
 	r.check(flow.Close())
 	expectExit(r.t, wait, 0, name+" is drained")
-	if m := r.member(b); m.State != "drained" || m.DrainReason != "operator" {
+	if m := r.backendStatus(b); m.State != "drained" || m.DrainReason != "operator" {
 		t.Errorf("the status shows %+v", m)
 	}
 }
 
-func TestDrainWaitEndsWhenTheBackendIsForgotten(t *testing.T) {
+func TestDrainWaitEndsWhenTheBackendIsRemoved(t *testing.T) {
 	r := newPoolRig(t, site.NAT, site.IPv4, 2)
 	b := r.Backends[0]
 	r.start()
 	r.flowOn("tcp", b)
-	wait := r.startDrainWait(r.listed(b))
+	wait := r.startDrainWait(r.backendName(b))
 	r.check(wait.Signal(syscall.SIGSTOP)) // so that it misses the moment
-	r.pool()["backends"], r.pool()["drain_timeout"] = r.listed(r.Backends[1]), 0
+	r.pool()["backends"], r.pool()["drain_timeout"] = r.backendName(r.Backends[1]), 0
 	r.reload()
-	r.awaitMembers("", b)
+	r.awaitBackendState("", b)
 	r.check(wait.Signal(syscall.SIGCONT))
 	expectExit(r.t, wait, 0, "is drained")
 }
@@ -103,30 +103,30 @@ func TestFlowsRunUntilTheDrainTimeout(t *testing.T) {
 		for _, b := range r.Backends[:3] {
 			connections, senders = append(connections, r.flowOn("tcp", b)), append(senders, r.flowOn("udp", b))
 		}
-		r.order("drain", r.listed(r.Backends[0]))
+		r.backendCommand("drain", r.backendName(r.Backends[0]))
 		r.pool()["backends"] = []site.Keys{
-			{"address": r.listed(r.Backends[0])}, {"address": r.listed(r.Backends[1]), "weight": 0}, {"address": r.listed(r.Backends[3])},
+			{"address": r.backendName(r.Backends[0])}, {"address": r.backendName(r.Backends[1]), "weight": 0}, {"address": r.backendName(r.Backends[3])},
 		}
 		r.reload()
 		r.expectServing(r.Backends[3])
 		r.expectAlive(append(senders, connections...)...)
 		for i, cause := range []string{"operator", "weight", "removed"} {
-			if m := r.member(r.Backends[i]); m.State != "draining" || m.DrainReason != cause {
+			if m := r.backendStatus(r.Backends[i]); m.State != "draining" || m.DrainReason != cause {
 				t.Errorf("the status shows %+v, want it draining for the cause %s", m, cause)
 			}
 		}
-		r.expectRefusedOrder("enable", site.Pool, r.listed(r.Backends[1]), "its weight is 0")
-		r.expectRefusedOrder("enable", site.Pool, r.listed(r.Backends[2]), "no longer in pool")
+		r.expectBackendCommandFails("enable", site.Pool, r.backendName(r.Backends[1]), "its weight is 0")
+		r.expectBackendCommandFails("enable", site.Pool, r.backendName(r.Backends[2]), "no longer in pool")
 
 		r.pool()["drain_timeout"] = "500ms"
 		r.reload()
 		for i := range connections {
-			r.awaitSenderMoved(senders[i])
+			r.awaitUDPFlowMoved(senders[i])
 			r.expectReset(connections[i].Conn)
 		}
-		r.awaitMembers("drained", r.Backends[:2]...)
+		r.awaitBackendState("drained", r.Backends[:2]...)
 		for _, b := range r.Backends[:3] {
-			r.awaitMember(b, "rid of its end of the connection", func(admin.Backend) bool { return b.Server.Connections() == 0 })
+			r.awaitBackend(b, "rid of its end of the connection", func(admin.Backend) bool { return b.Server.Connections() == 0 })
 		}
 	})
 }
@@ -141,7 +141,7 @@ func TestDrainOfADeadBackendEndsOnTime(t *testing.T) {
 		r.expectAlive(flow)
 		r.unplug(dead)
 		began := time.Now()
-		expectText(t, r.order("drain", r.listed(dead), "--wait"), "is drained")
+		expectText(t, r.backendCommand("drain", r.backendName(dead), "--wait"), "is drained")
 		if took := time.Since(began); took < timeout {
 			t.Errorf("the drain ended after %s, before its timeout", took)
 		}
@@ -153,8 +153,8 @@ func TestDrainSurvivesReloadsAndRestarts(t *testing.T) {
 	r := newPoolRig(t, site.FullNAT, site.IPv4, 2)
 	b := r.Backends[0]
 	r.start()
-	r.order("drain", r.listed(b))
-	deadline := *r.member(b).DrainDeadline
+	r.backendCommand("drain", r.backendName(b))
+	deadline := *r.backendStatus(b).DrainDeadline
 	r.pool()["drain_timeout"] = "1h"
 	crash := func() {
 		r.kill()
@@ -163,16 +163,16 @@ func TestDrainSurvivesReloadsAndRestarts(t *testing.T) {
 	for _, change := range []func(){r.reload, r.stopAndStart, crash} {
 		change()
 		r.expectServing(r.Backends[1])
-		if m := r.member(b); m.DrainReason != "operator" || m.DrainDeadline.Sub(deadline).Abs() > time.Millisecond {
+		if m := r.backendStatus(b); m.DrainReason != "operator" || m.DrainDeadline.Sub(deadline).Abs() > time.Millisecond {
 			t.Fatalf("the status shows %+v, want the deadline %s", m, deadline)
 		}
 	}
-	r.order("enable", r.listed(b))
+	r.backendCommand("enable", r.backendName(b))
 	r.stopAndStart()
 	r.expectServing(r.Backends...)
 
 	flow := r.flowOn("tcp", b)
-	r.order("drain", r.listed(b))
+	r.backendCommand("drain", r.backendName(b))
 	for _, listed := range [][]*site.Backend{r.Backends[1:], r.Backends} {
 		r.pool()["backends"] = site.Addresses(listed, r.family)
 		r.reload()
@@ -181,7 +181,7 @@ func TestDrainSurvivesReloadsAndRestarts(t *testing.T) {
 	}
 }
 
-func TestDrainFileFaultsAreNamed(t *testing.T) {
+func TestDrainFileErrorsAreReported(t *testing.T) {
 	r := newPoolRig(t, site.DSR, site.IPv4, 2)
 	state := r.fwd.StateDir()
 	r.check(os.MkdirAll(state, 0o700))
@@ -194,7 +194,7 @@ func TestDrainFileFaultsAreNamed(t *testing.T) {
 	}
 
 	r.check(errors.Join(os.RemoveAll(state), os.WriteFile(state, nil, 0o600)))
-	r.expectRefusedOrder("drain", site.Pool, r.listed(r.Backends[0]), "a restart would undo that", "state_dir")
+	r.expectBackendCommandFails("drain", site.Pool, r.backendName(r.Backends[0]), "a restart would undo that", "state_dir")
 	r.expectServing(r.Backends[1])
 }
 
@@ -217,7 +217,7 @@ func TestReusedSourcePortAvoidsADrainedBackend(t *testing.T) {
 		} {
 			first := r.openFrom(client, "tcp", r.echo())
 			drained := r.Backend(first.Name)
-			r.order("drain", r.listed(drained))
+			r.backendCommand("drain", r.backendName(drained))
 			end(first.Conn.(*net.TCPConn), drained)
 			r.check(first.Close())
 
@@ -226,7 +226,7 @@ func TestReusedSourcePortAvoidsADrainedBackend(t *testing.T) {
 				t.Fatalf("the reused port landed on %s, which is drained", second.Name)
 			}
 			r.abort(second.Conn)
-			r.order("enable", r.listed(drained))
+			r.backendCommand("enable", r.backendName(drained))
 		}
 	})
 }

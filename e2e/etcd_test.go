@@ -21,8 +21,8 @@ import (
 func (r *etcdRig) expectServedBy(want *site.Backend, members ...*site.Member) {
 	r.t.Helper()
 	for _, m := range members {
-		r.check(r.Spread(m))
-		served, err := r.client.Spread(r.t.Context(), r.VIP.Port(site.IPv4, backend.HTTPPort), 8)
+		r.check(r.RouteVIPsTo(m))
+		served, err := r.client.CountByBackend(r.t.Context(), r.VIP.Port(site.IPv4, backend.HTTPPort), 8)
 		r.check(err)
 		if served[want.Name] != 8 {
 			r.t.Fatalf("through %s, want only %s, got %v", m.Name, want.Name, served)
@@ -30,8 +30,8 @@ func (r *etcdRig) expectServedBy(want *site.Backend, members ...*site.Member) {
 	}
 }
 
-// secure starts etcd with TLS, client certificates and the users of docs/etcd.md.
-func (r *etcdRig) secure() {
+// startSecureEtcd starts etcd with TLS, client certificates and the users of docs/etcd.md.
+func (r *etcdRig) startSecureEtcd() {
 	ca := pki.New(r.t)
 	server, client := ca.Issue(r.store.Addrs[site.IPv4].String()), ca.Issue("fwd")
 	r.flags = append(r.flags, "--cert-file", server.CertFile, "--key-file", server.KeyFile, "--client-cert-auth", "--trusted-ca-file", ca.CertFile)
@@ -48,7 +48,7 @@ func (r *etcdRig) secure() {
 	r.ctlFlags = append(r.ctlFlags, "--user", "root:r00t")
 	keys := site.Keys{"ca_file": ca.CertFile, "cert_file": client.CertFile, "key_file": client.KeyFile, "user": "node", "password": "n0de"}
 	for _, m := range r.Members {
-		maps.Copy(r.settings(m), keys)
+		maps.Copy(r.etcdSection(m), keys)
 	}
 	maps.Copy(r.operator, keys)
 }
@@ -56,8 +56,8 @@ func (r *etcdRig) secure() {
 func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	r := newEtcdRig(t, 2, 1, "https")
 	a, b := r.Members[0], r.Members[1]
-	r.secure()
-	r.expectRefusedStart(a, "no last good copy", "store one with `fwd push`")
+	r.startSecureEtcd()
+	r.expectStartFails(a, "no last good copy", "store one with `fwd push`")
 
 	r.useBackends(r.Backends[0])
 	r.push(1, "permission denied", "role's rights under /fwd/")
@@ -67,7 +67,7 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	r.operator["password"], r.operator["ca_file"] = "0perator", pki.New(t).CertFile
 	r.push(1, "unknown authority", "etcd.ca_file")
 	r.operator["ca_file"] = trusted
-	r.operate([]string{"push", r.write("wrong.yaml", site.Keys{"state_dir": "/x"})}, 1, "wrong.yaml:1: state_dir is each node's own")
+	r.runAsOperator([]string{"push", r.write("wrong.yaml", site.Keys{"state_dir": "/x"})}, 1, "wrong.yaml:1: state_dir is each node's own")
 	r.push(0, "stored version 1: 3 services, 1 pool, 2 backends", "no node is connected")
 
 	r.configs[a].Dataplane["snat"] = a.SNAT.Strings(site.Families...)
@@ -91,14 +91,14 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 			return e.InForce == 2 && strings.Contains(e.Refusal, "version 3: it is damaged")
 		})
 	}
-	r.operate([]string{"rollback", "--fleet", "--list"}, 0, "cannot be read")
+	r.runAsOperator([]string{"rollback", "--fleet", "--list"}, 0, "cannot be read")
 	r.push(1, "lb1: applied, runs version 4", "lb2: refused, runs version 2", "add one to dataplane.snat", "1 of 2 nodes refused version 4")
 	expectText(t, r.command(b, "status"), "version 4 was refused", "add one to dataplane.snat")
 	r.expectServedBy(r.Backends[1], b)
 
 	// Without its copy, the node finds the version that it had. A reload then lets it catch up.
 	r.check(b.Fwd.Stop())
-	r.operate([]string{"rollback", "--fleet", "4"}, 0, "lb1: applied")
+	r.runAsOperator([]string{"rollback", "--fleet", "4"}, 0, "lb1: applied")
 	r.check(os.RemoveAll(b.Fwd.StateDir()))
 	r.start(b)
 	r.awaitEtcd(b, "version 2, and 4 refused", func(e admin.Etcd) bool { return e.InForce == 2 && e.Seen == 4 })
@@ -106,14 +106,14 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	r.reload(b)
 	r.awaitWatching(4, b)
 
-	r.operate([]string{"rollback", "--fleet"}, 0, "stored version 5", "as in version 2", "lb1: applied", "lb2: applied")
-	r.operate([]string{"rollback", "--fleet"}, 0, "stored version 6", "as in version 1")
+	r.runAsOperator([]string{"rollback", "--fleet"}, 0, "stored version 5", "as in version 2", "lb1: applied", "lb2: applied")
+	r.runAsOperator([]string{"rollback", "--fleet"}, 0, "stored version 6", "as in version 1")
 	r.expectServedBy(r.Backends[0], a, b)
 	if _, err := a.Fwd.Command(t.Context(), "rollback"); err == nil || !strings.Contains(err.Error(), "--fleet") {
 		t.Errorf("a rollback of one node: %v", err)
 	}
 
-	r.settings(b)["password"] = "outdated"
+	r.etcdSection(b)["password"] = "outdated"
 	r.reload(b)
 	r.awaitEtcd(b, "the wrong password", func(e admin.Etcd) bool { return e.Endpoint == "" && strings.Contains(e.Problem, "its password") })
 	r.expectServedBy(r.Backends[0], b)
@@ -129,24 +129,24 @@ func TestEtcdOutage(t *testing.T) {
 	own := r.configs[a]
 	r.configs[a] = site.Config{Dataplane: own.Dataplane, Pools: r.shared.Pools, Services: r.shared.Services}
 	r.start(a, b)
-	r.check(r.Spread(a, b))
-	crowd := r.gather(r.VIP)
+	r.check(r.RouteVIPsTo(a, b))
+	conns := r.openBusyConns(r.VIP)
 	upgrade := func() {
 		_, err := a.Fwd.Upgrade(t.Context())
 		r.check(err)
 	}
 	r.check(a.Fwd.WriteConfig(own))
-	r.survive(crowd, "the move to etcd", upgrade)
+	r.expectSurvival(conns, "the move to etcd", upgrade)
 	r.awaitWatching(1, a, b)
 	r.useBackends(r.Backends[1])
-	r.survive(crowd, "a push", func() { r.push(0, "lb1: applied, runs version 2", "lb2: applied, runs version 2") })
+	r.expectSurvival(conns, "a push", func() { r.push(0, "lb1: applied, runs version 2", "lb2: applied, runs version 2") })
 
-	r.survive(crowd, "the loss of etcd", func() {
+	r.expectSurvival(conns, "the loss of etcd", func() {
 		r.check(r.servers[0].Kill())
 		r.awaitEtcd(a, "the outage", func(e admin.Etcd) bool { return e.Endpoint == "" && strings.Contains(e.Problem, "connection refused") })
 	})
-	r.survive(crowd, "an upgrade without etcd", upgrade)
-	crowd.Close()
+	r.expectSurvival(conns, "an upgrade without etcd", upgrade)
+	conns.Close()
 	r.push(1, "connection refused")
 	r.check(b.Fwd.Kill())
 	r.start(b)
@@ -158,7 +158,7 @@ func TestEtcdOutage(t *testing.T) {
 	r.useBackends(r.Backends[0])
 	const last = 2 + etcd.Kept
 	r.etcdctl("put", fmt.Sprintf("/fwd/versions/%010d", last-1), "stands in for many pushes")
-	r.operate([]string{"push", "--timeout=1ms", r.writeShared()}, 1, fmt.Sprint("stored version ", last), "lb2: no answer, runs version 2")
+	r.runAsOperator([]string{"push", "--timeout=1ms", r.writeShared()}, 1, fmt.Sprint("stored version ", last), "lb2: no answer, runs version 2")
 	var stored struct {
 		Header struct{ Revision int }
 		Count  int
@@ -174,9 +174,9 @@ func TestEtcdOutage(t *testing.T) {
 	r.expectServedBy(r.Backends[0], a, b)
 }
 
-func TestEtcdCluster(t *testing.T) {
+func TestEtcdMemberFailoverAndDuplicateNodeName(t *testing.T) {
 	r := newEtcdRig(t, 2, 3, "http")
-	m, namesake := r.Members[0], r.Members[1]
+	m, duplicate := r.Members[0], r.Members[1]
 	r.startEtcd()
 	r.useBackends(r.Backends[0])
 	r.push(0)
@@ -193,7 +193,7 @@ func TestEtcdCluster(t *testing.T) {
 	r.push(0, "lb1: applied, runs version 2")
 	r.expectServedBy(r.Backends[1], m)
 
-	r.settings(namesake)["endpoints"], r.settings(namesake)["node"] = r.operator["endpoints"], "lb1"
-	r.start(namesake)
+	r.etcdSection(duplicate)["endpoints"], r.etcdSection(duplicate)["node"] = r.operator["endpoints"], "lb1"
+	r.start(duplicate)
 	r.awaitEtcd(m, "its namesake", func(e admin.Etcd) bool { return strings.Contains(e.Problem, `also reports as "lb1"`) })
 }

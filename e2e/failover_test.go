@@ -20,16 +20,16 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// awaitShared waits until each member knows every connection of the crowd.
-func (r *nodesRig) awaitShared(members ...*site.Member) {
+// awaitReplicas waits until each member knows every connection of the crowd.
+func (r *fleetRig) awaitReplicas(members ...*site.Member) {
 	r.t.Helper()
 	for _, m := range members {
-		r.awaitStatus(m, "the other nodes' flows", func(s admin.Status) bool { return s.Flows.Tracked >= crowdSize })
+		r.awaitStatus(m, "the other nodes' flows", func(s admin.Status) bool { return s.Flows.Tracked >= busyConnCount })
 	}
 }
 
 // awaitAlone waits until each member has noticed that it hears from nobody.
-func (r *nodesRig) awaitAlone(members ...*site.Member) {
+func (r *fleetRig) awaitAlone(members ...*site.Member) {
 	r.t.Helper()
 	for _, m := range members {
 		r.awaitStatus(m, "that it is alone", func(s admin.Status) bool {
@@ -39,7 +39,7 @@ func (r *nodesRig) awaitAlone(members ...*site.Member) {
 }
 
 // addBackend changes the Maglev table of the running members, and of later ones.
-func (r *nodesRig) addBackend(running ...*site.Member) {
+func (r *fleetRig) addBackend(running ...*site.Member) {
 	r.t.Helper()
 	_, err := r.AddBackend()
 	r.check(err)
@@ -53,42 +53,42 @@ func TestFleetLosesNoConnection(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []site.Mode{site.DSR, site.IPIP} {
 		t.Run(string(mode), func(t *testing.T) {
-			r := newNodesRig(t, site.Options{Mode: mode, Backends: 2}, 4, site.Families...)
+			r := newFleetRig(t, site.Options{Mode: mode, Backends: 2}, 4, site.Families...)
 			r.startBIRD("")
-			r.share()
+			r.enableFlowSync()
 			for _, m := range r.Members {
 				r.bgp(m)["hold_time"] = "3s"
 			}
 			a, b, c, late := r.Members[0], r.Members[1], r.Members[2], r.Members[3]
 			r.start(a, b, c)
 			r.awaitRoutes(a, b, c)
-			crowd := r.gather(r.VIP)
-			r.awaitShared(a, b, c)
+			conns := r.openBusyConns(r.VIP)
+			r.awaitReplicas(a, b, c)
 
-			r.survive(crowd, "a node loses power", func() {
+			r.expectSurvival(conns, "a node loses power", func() {
 				r.check(a.Crash())
 				r.awaitRoutes(b, c)
 			})
 			r.addBackend(b, c) // so that the newcomer cannot get by on Maglev
-			r.survive(crowd, "a node joins", func() {
+			r.expectSurvival(conns, "a node joins", func() {
 				r.start(late)
 				r.awaitRoutes(b, c, late)
 			})
 			r.addBackend(b, c, late)
-			r.survive(crowd, "a backend is added and a node loses power", func() {
+			r.expectSurvival(conns, "a backend is added and a node loses power", func() {
 				r.check(b.Crash())
 				r.awaitRoutes(c, late)
 			})
-			r.survive(crowd, "a partition", func() {
+			r.expectSurvival(conns, "a partition", func() {
 				r.check(r.Partition(c, late))
 				r.awaitAlone(c, late)
 				for _, family := range site.Families {
-					_, err := r.client.Spread(t.Context(), r.VIP.Port(family, backend.HTTPPort), 20)
+					_, err := r.client.CountByBackend(t.Context(), r.VIP.Port(family, backend.HTTPPort), 20)
 					r.check(err)
 				}
 				r.awaitRoutes(c, late)
 			})
-			r.survive(crowd, "a node is drained", func() {
+			r.expectSurvival(conns, "a node is drained", func() {
 				r.command(c, "drain", "--node")
 				r.awaitRoutes(late)
 			})
@@ -100,8 +100,8 @@ func TestKeepalivedFailoverLosesNoConnection(t *testing.T) {
 	t.Parallel()
 	for _, mode := range natModes {
 		t.Run(string(mode), func(t *testing.T) {
-			r := newNodesRig(t, site.Options{Mode: mode, Backends: 2, TwoArmed: true}, 2, site.Families...)
-			r.share()
+			r := newFleetRig(t, site.Options{Mode: mode, Backends: 2, TwoArmed: true}, 2, site.Families...)
+			r.enableFlowSync()
 			for _, config := range r.configs {
 				clear(config.Services)
 				config.Services["echo"] = site.Keys{
@@ -114,30 +114,30 @@ func TestKeepalivedFailoverLosesNoConnection(t *testing.T) {
 				}
 			}
 			if mode == site.NAT {
-				r.check(r.ReturnVia(r.SNAT))
+				r.check(r.RouteRepliesVia(r.SNAT))
 			}
 			a, b := r.Members[0], r.Members[1]
 			r.start(a, b)
 			r.startKeepalived(a)
 			r.awaitActive(a, b)
 			r.startKeepalived(b)
-			crowd := r.gather(r.OnLinkVIP)
-			r.awaitShared(a, b)
+			conns := r.openBusyConns(r.OnLinkVIP)
+			r.awaitReplicas(a, b)
 
 			active, standby := r.awaitRoles()
-			r.survive(crowd, "the active node is drained", func() {
+			r.expectSurvival(conns, "the active node is drained", func() {
 				r.command(active, "drain", "--node")
 				r.awaitActive(standby, active)
 			})
 			r.command(active, "enable", "--node")
 			active, standby = r.awaitRoles()
-			r.survive(crowd, "the active fwd is killed", func() {
+			r.expectSurvival(conns, "the active fwd is killed", func() {
 				r.check(active.Fwd.Kill())
 				r.awaitActive(standby, active)
 			})
 			r.start(active)
 			active, standby = r.awaitRoles()
-			r.survive(crowd, "the active node loses power", func() {
+			r.expectSurvival(conns, "the active node loses power", func() {
 				r.check(active.Crash())
 				r.awaitActive(standby)
 			})
@@ -146,7 +146,7 @@ func TestKeepalivedFailoverLosesNoConnection(t *testing.T) {
 }
 
 // startKeepalived runs the shipped configuration, with the lab's names in it.
-func (r *nodesRig) startKeepalived(m *site.Member) {
+func (r *fleetRig) startKeepalived(m *site.Member) {
 	r.t.Helper()
 	labtest.RequireProgram(r.t, "keepalived")
 	shipped, err := os.ReadFile("../packaging/keepalived/keepalived.conf")
@@ -173,7 +173,7 @@ func (r *nodesRig) startKeepalived(m *site.Member) {
 }
 
 // awaitActive waits until a member has the floating addresses, and the others have not.
-func (r *nodesRig) awaitActive(active *site.Member, others ...*site.Member) {
+func (r *fleetRig) awaitActive(active *site.Member, others ...*site.Member) {
 	r.t.Helper()
 	floating := slices.Concat(r.OnLinkVIP[:], r.SNAT[:])
 	holds := func(m *site.Member, want int) error {
@@ -196,7 +196,7 @@ func (r *nodesRig) awaitActive(active *site.Member, others ...*site.Member) {
 }
 
 // awaitRoles asks keepalived each time, since a stall of the machine may swap them.
-func (r *nodesRig) awaitRoles() (active, standby *site.Member) {
+func (r *fleetRig) awaitRoles() (active, standby *site.Member) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
 		inState := map[string]*site.Member{}

@@ -20,22 +20,22 @@ func (r *rig) awaitEmptyRings() {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() (err error) {
 		for i := 0; i < 16 && err == nil; i++ {
-			err = r.probe()
+			err = r.tryUDPEcho()
 		}
 		return err
 	})
 }
 
-func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
+func TestFloodOfTenTimesTheTableBreaksNoFlow(t *testing.T) {
 	const capacity = 2000
 	eachMode(t, func(t *testing.T, r *rig) {
-		r.byTurns()
+		r.useRoundRobin()
 		r.config.Dataplane["max_flows"] = capacity
 		r.pool()["health"] = site.Keys{"type": "path", "send": "alive?", "interval": "5s", "timeout": "5s"}
 		flooder, err := r.NewFlooder()
 		r.check(err)
 		r.start()
-		idle := r.openBoth()
+		idle := r.openTCPAndUDP()
 		r.expectAlive(idle...)
 		memory, logged := r.residentKiB(), len(r.fwd.Output())
 
@@ -43,7 +43,7 @@ func TestAFloodOfTenTimesTheTableHarmsNobody(t *testing.T) {
 			flooded := make(chan error, 1)
 			go func() { flooded <- flooder.Send(t.Context(), protocol, r.echo(), 10*capacity) }()
 			for connected := 0; connected < 5 || len(flooded) == 0; connected++ {
-				r.who(r.web())
+				r.identify(r.web())
 				if connected > capacity/4 {
 					break // or the test's own connections would be the flood
 				}
@@ -77,7 +77,7 @@ func tcpInfo(t *testing.T, conn net.Conn) (info *unix.TCPInfo) {
 	return info
 }
 
-func TestTheSYNProxyCarriesRealConnections(t *testing.T) {
+func TestSYNProxyCarriesRealConnections(t *testing.T) {
 	labtest.RequireProgram(t, "nft")
 	each(t, natModes, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		r.config.Services["http"]["syn_proxy"], r.config.Services["tcp-echo"]["syn_proxy"] = "on", "on"
@@ -88,13 +88,13 @@ func TestTheSYNProxyCarriesRealConnections(t *testing.T) {
 		if info := tcpInfo(t, flow.Conn); info.Options&7 != timestamps|sack|windowScale || info.Snd_mss < 1400 {
 			t.Errorf("the client has options %b and an MSS of %d", info.Options, info.Snd_mss)
 		}
-		proxiedTransferWithLoss(wired{rig: r})
-		r.filtered(server.Host, func() { r.expectAlive(r.open("tcp", r.echo())) },
+		proxiedTransferWithLoss(tappedRig{rig: r})
+		r.withNftRules(server.Host, func() { r.expectAlive(r.open("tcp", r.echo())) },
 			"input tcp flags syn numgen inc mod 2 0 counter drop")
 
 		r.upgrade()
 		r.expectAlive(flow)
-		r.awaitRecorded(1)
+		r.awaitSavedFlows(1)
 		r.kill()
 		r.start()
 		r.expectAlive(flow)
@@ -103,21 +103,21 @@ func TestTheSYNProxyCarriesRealConnections(t *testing.T) {
 		r.transfer(r.web(), megabyte)
 
 		server.Server.Kill()
-		if _, err := r.client.Who(t.Context(), r.web()); err == nil || os.IsTimeout(err) {
+		if _, err := r.client.Identify(t.Context(), r.web()); err == nil || os.IsTimeout(err) {
 			t.Errorf("a client of a closed port got %v, want a reset", err)
 		}
 	})
 }
 
-func TestABlindResetEndsNoConnection(t *testing.T) {
+func TestBlindResetEndsNoConnection(t *testing.T) {
 	each(t, natModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		r.config.Dataplane["timeouts"] = site.Keys{"closing": "100ms"}
-		w := r.startCaptured()
+		w := r.startTapped()
 		flow, closed := w.open("tcp", w.echo()), w.open("tcp", w.echo())
 		for guess := range uint32(16) {
 			w.inject(
-				w.tcpPacket(crafted{from: flow.Local(), to: w.echo()}, layers.TCP{RST: true, Seq: guess << 28}, nil),
-				w.tcpPacket(crafted{from: flow.Local(), to: w.echo()}, layers.TCP{FIN: true, ACK: true, Seq: guess << 28, Ack: guess}, nil))
+				w.tcpPacket(packetSpec{from: flow.Local(), to: w.echo()}, layers.TCP{RST: true, Seq: guess << 28}, nil),
+				w.tcpPacket(packetSpec{from: flow.Local(), to: w.echo()}, layers.TCP{FIN: true, ACK: true, Seq: guess << 28, Ack: guess}, nil))
 		}
 		// Once a flow that really closed later has gone, so would this one have.
 		w.check(closed.Close())

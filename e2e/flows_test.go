@@ -17,7 +17,7 @@ import (
 
 func tableEmpty(status admin.Status) bool { return status.Flows.Tracked == 0 }
 
-func TestExpiredFlow(t *testing.T) {
+func TestSendingOnAnExpiredFlow(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
 		r.config.Services["tcp-echo"]["idle_timeout"] = "500ms"
 		r.start()
@@ -31,13 +31,13 @@ func TestExpiredFlow(t *testing.T) {
 	})
 }
 
-func TestClosedFlowsLeaveBeforeOpenOnes(t *testing.T) {
+func TestClosedFlowsExpireBeforeOpenOnes(t *testing.T) {
 	eachMode(t, func(_ *testing.T, r *rig) {
 		r.config.Dataplane["timeouts"] = site.Keys{"closing": "500ms", "udp": "500ms"}
 		r.start()
 		open := r.openMany("tcp", 3)
 		r.openMany("udp", 10)
-		r.spread(20)
+		r.countByBackend(20)
 		r.awaitStatus("only the open connections", func(s admin.Status) bool { return s.Flows.Tracked == len(open) })
 		r.expectAlive(open...)
 	})
@@ -77,7 +77,7 @@ func TestFullTableRefusesNewNATFlowsAndKeepsTheOld(t *testing.T) {
 		r.start()
 		flows := r.openMany("tcp", smallTable)
 
-		if id, err := r.impatientClient().Who(t.Context(), r.web()); err == nil {
+		if id, err := r.shortTimeoutClient().Identify(t.Context(), r.web()); err == nil {
 			t.Fatalf("a full table took another flow: %s", id)
 		}
 		r.awaitStatus("a table_full drop", func(s admin.Status) bool { return s.Drops["table_full"] > 0 })
@@ -86,7 +86,7 @@ func TestFullTableRefusesNewNATFlowsAndKeepsTheOld(t *testing.T) {
 		for _, flow := range flows[:smallTable/2] {
 			r.check(flow.Close())
 		}
-		r.who(r.web())
+		r.identify(r.web())
 		r.expectAlive(flows[smallTable/2:]...)
 	})
 }
@@ -105,7 +105,7 @@ func TestFullTableDoesNotStopDSR(t *testing.T) {
 	})
 }
 
-func TestSNATPortsRunOutAndComeBack(t *testing.T) {
+func TestSNATPortExhaustionAndRecovery(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 1}, site.IPv4)
 	// Many listeners for one backend port let a few sockets make many flows.
 	var vips []netip.AddrPort

@@ -12,83 +12,83 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// sharingRig is nodes that share flows and health, behind a router that the test points by hand.
-type sharingRig struct {
+// syncRig is nodes that share flows and health, behind a router that the test points by hand.
+type syncRig struct {
 	*rig
 	fleet *site.Fleet
-	nodes []*sharingNode
+	nodes []*syncNode
 }
 
-// sharingNode is one of them, with a rig for its own fwd and configuration.
-type sharingNode struct {
+// syncNode is one of them, with a rig for its own fwd and configuration.
+type syncNode struct {
 	*rig
 	member *site.Member
 }
 
-func newSharingRig(t *testing.T, mode site.Mode, family site.Family, nodes int) *sharingRig {
+func newSyncRig(t *testing.T, mode site.Mode, family site.Family, nodes int) *syncRig {
 	withoutOffload(t) // the nat tests turn it on themselves
 	t.Parallel()
 	f, err := site.BuildFleet(labtest.New(t), site.Options{Mode: mode, Queues: 1, Offload: mode == site.NAT}, nodes, binary)
 	labtest.Check(t, err)
-	s := &sharingRig{fleet: f}
+	s := &syncRig{fleet: f}
 	for _, m := range f.Members {
 		r := &rig{Site: f.Site, t: t, family: family, config: f.MemberConfig(m, family), fwd: m.Fwd, client: backend.Client{Host: f.Client.Host}}
 		r.config.Dataplane["max_flows"] = 1000
-		r.config.More = f.Sharing(m, family)
+		r.config.Extra = f.FleetSection(m, family)
 		t.Cleanup(r.finish)
-		s.nodes = append(s.nodes, &sharingNode{r, m})
+		s.nodes = append(s.nodes, &syncNode{r, m})
 	}
 	s.rig = s.nodes[0].rig
 	return s
 }
 
-func (s *sharingRig) routeTo(n *sharingNode) {
-	s.check(s.fleet.Spread(n.member))
+func (s *syncRig) routeTo(n *syncNode) {
+	s.check(s.fleet.RouteVIPsTo(n.member))
 	if s.Mode == site.NAT {
-		s.check(s.fleet.ReturnVia(n.member.Addrs))
+		s.check(s.fleet.RouteRepliesVia(n.member.Addrs))
 	}
 }
 
-func (n *sharingNode) join() admin.Status {
+func (n *syncNode) join() admin.Status {
 	n.t.Helper()
 	n.start()
 	return n.awaitStatus("that it has caught up", func(s admin.Status) bool { return s.Fleet.CaughtUp })
 }
 
 // awaitPeer waits until the node follows the flows of its first peer.
-func (n *sharingNode) awaitPeer() {
+func (n *syncNode) awaitPeer() {
 	n.t.Helper()
 	n.awaitStatus("a peer's flows", func(s admin.Status) bool {
 		return len(s.Fleet.Peers) > 0 && s.Fleet.Peers[0].Flows == admin.FlowsCurrent
 	})
 }
 
-func (n *sharingNode) crash() { n.check(n.member.Crash()) }
+func (n *syncNode) crash() { n.check(n.member.Crash()) }
 
 // awaitFlows waits until the node carries so many flows, and has copies of so many others.
-func (n *sharingNode) awaitFlows(own, copies int) {
+func (n *syncNode) awaitFlows(own, replicas int) {
 	n.t.Helper()
 	labtest.Eventually(n.t, func() error {
 		status, active := n.status(), 0
 		for _, b := range status.Pools[0].Backends {
 			active += b.OpenFlows
 		}
-		if active != own || status.Fleet.CopiedFlows != copies {
-			return fmt.Errorf("%s carries %d flows and has %d copies, want %d and %d", n.member.Name, active, status.Fleet.CopiedFlows, own, copies)
+		if active != own || status.Fleet.CopiedFlows != replicas {
+			return fmt.Errorf("%s carries %d flows and has %d copies, want %d and %d", n.member.Name, active, status.Fleet.CopiedFlows, own, replicas)
 		}
 		return nil
 	})
 }
 
-func (n *sharingNode) useBackends(backends ...*site.Backend) {
+func (n *syncNode) useBackends(backends ...*site.Backend) {
 	n.pool()["backends"] = site.Addresses(backends, n.family)
 }
 
-func TestSharedFlowsMoveAfterTheBackendsChanged(t *testing.T) {
+func TestFlowSyncAcrossABackendChange(t *testing.T) {
 	t.Parallel()
 	for mode, family := range map[site.Mode]site.Family{site.DSR: site.IPv4, site.IPIP: site.IPv6, site.FullNAT: site.IPv4} {
 		t.Run(string(mode), func(t *testing.T) {
-			s := newSharingRig(t, mode, family, 2)
+			s := newSyncRig(t, mode, family, 2)
 			a, b := s.nodes[0], s.nodes[1]
 			a.useBackends(s.Backends[:2]...)
 			a.join()
@@ -99,8 +99,8 @@ func TestSharedFlowsMoveAfterTheBackendsChanged(t *testing.T) {
 			a.useBackends(s.Backends[1:]...)
 			a.reload()
 			b.useBackends(s.Backends[1:]...)
-			if copies := b.join().Fleet.CopiedFlows; copies != len(flows) {
-				t.Fatalf("it caught up with %d of %d flows", copies, len(flows))
+			if replicas := b.join().Fleet.CopiedFlows; replicas != len(flows) {
+				t.Fatalf("it caught up with %d of %d flows", replicas, len(flows))
 			}
 			b.awaitFlows(0, len(flows))
 			a.awaitPeer()
@@ -121,8 +121,8 @@ func TestSharedFlowsMoveAfterTheBackendsChanged(t *testing.T) {
 	}
 }
 
-func TestSharedNATSurvivesTheLossOfItsNode(t *testing.T) {
-	s := newSharingRig(t, site.NAT, site.IPv4, 3)
+func TestFlowSyncSurvivesTheLossOfANATNode(t *testing.T) {
+	s := newSyncRig(t, site.NAT, site.IPv4, 3)
 	a, b, c := s.nodes[0], s.nodes[1], s.nodes[2]
 	for _, n := range s.nodes {
 		n.config.Services["tcp-echo"]["syn_proxy"] = "on"
@@ -133,7 +133,7 @@ func TestSharedNATSurvivesTheLossOfItsNode(t *testing.T) {
 	flows := s.openMany("tcp", 10)
 	b.awaitFlows(0, 10)
 
-	for _, n := range []*sharingNode{a, b} {
+	for _, n := range []*syncNode{a, b} {
 		_, err := n.fwd.Upgrade(t.Context())
 		s.check(err)
 	}
@@ -157,8 +157,8 @@ func TestSharedNATSurvivesTheLossOfItsNode(t *testing.T) {
 	c.awaitFlows(14, 0)
 }
 
-func TestSharedFlowsFollowARestartAndALateService(t *testing.T) {
-	s := newSharingRig(t, site.NAT, site.IPv6, 2)
+func TestFlowSyncAfterARestartAndALateService(t *testing.T) {
+	s := newSyncRig(t, site.NAT, site.IPv6, 2)
 	a, b := s.nodes[0], s.nodes[1]
 	service := b.config.Services["tcp-echo"]
 	delete(b.config.Services, "tcp-echo")
@@ -168,9 +168,9 @@ func TestSharedFlowsFollowARestartAndALateService(t *testing.T) {
 	b.awaitStatus("flows without a place, and the reason", func(s admin.Status) bool {
 		return s.Fleet.RefusedFlows["unplaced"] >= 5 && s.Fleet.Peers[0].ConfigDiffers
 	})
-	said := b.tell("status")
-	if !strings.Contains(said, a.at(a.member.Addrs, 7946).String()+" has another configuration") {
-		t.Errorf("the status says:\n%s", said)
+	output := b.command("status")
+	if !strings.Contains(output, a.at(a.member.Addrs, 7946).String()+" has another configuration") {
+		t.Errorf("the status says:\n%s", output)
 	}
 	b.config.Services["tcp-echo"] = service
 	b.reload()
@@ -190,25 +190,25 @@ func TestSharedFlowsFollowARestartAndALateService(t *testing.T) {
 	b.awaitFlows(0, 7)
 }
 
-func TestSharedHealthAcrossAPartition(t *testing.T) {
-	s := newSharingRig(t, site.DSR, site.IPv4, 3)
+func TestFleetHealthVotesAcrossAPartition(t *testing.T) {
+	s := newSyncRig(t, site.DSR, site.IPv4, 3)
 	a, b, c := s.nodes[0], s.nodes[1], s.nodes[2]
-	doubted := s.Backends[0]
+	disputed := s.Backends[0]
 	for _, n := range s.nodes {
 		n.pool()["health"] = site.Keys{"type": "tcp", "port": backend.HTTPPort, "interval": "1s", "timeout": "900ms", "rise": 1, "fall": 1}
 		n.start()
 	}
-	s.check(s.fleet.Partition(c.member, &site.Member{Node: doubted.Node}))
-	await := func(n *sharingNode, state, overruled string) {
+	s.check(s.fleet.Partition(c.member, &site.Member{Node: disputed.Node}))
+	await := func(n *syncNode, state, overruled string) {
 		t.Helper()
 		n.awaitStatus(fmt.Sprintf("the backend %s, with %q", state, overruled), func(status admin.Status) bool {
-			found, _ := site.FindBackend(status, site.Pool, doubted.Addrs[s.family].String())
+			found, _ := site.FindBackend(status, site.Pool, disputed.Addrs[s.family].String())
 			return found.State == state && found.Overruled == overruled && found.LastCheck != nil
 		})
 	}
 	await(c, "up", "2 of 3 nodes find it up")
 
-	for _, peer := range []*sharingNode{a, b} {
+	for _, peer := range []*syncNode{a, b} {
 		s.check(s.fleet.Partition(c.member, peer.member))
 	}
 	flows := s.openMany("tcp", 6)
@@ -220,15 +220,15 @@ func TestSharedHealthAcrossAPartition(t *testing.T) {
 	})
 	c.awaitFlows(0, 0)
 
-	for _, peer := range []*sharingNode{a, b} {
+	for _, peer := range []*syncNode{a, b} {
 		s.check(s.fleet.Heal(c.member, peer.member))
 	}
 	await(c, "up", "2 of 3 nodes find it up")
 	c.awaitFlows(0, len(flows))
 }
 
-func TestSharedStatusWarnsOfOtherTables(t *testing.T) {
-	s := newSharingRig(t, site.DSR, site.IPv4, 2)
+func TestFleetStatusWarnsOfDifferentMaglevTables(t *testing.T) {
+	s := newSyncRig(t, site.DSR, site.IPv4, 2)
 	a, b := s.nodes[0], s.nodes[1]
 	a.join()
 	b.join()
@@ -237,7 +237,7 @@ func TestSharedStatusWarnsOfOtherTables(t *testing.T) {
 		command string
 		differ  bool
 	}{{"drain", true}, {"enable", false}} {
-		a.order(step.command, s.listed(s.Backends[0]))
+		a.backendCommand(step.command, s.backendName(s.Backends[0]))
 		b.awaitStatus(fmt.Sprint("tables that differ: ", step.differ), func(s admin.Status) bool {
 			peer := s.Fleet.Peers[0]
 			return peer.State == admin.PeerAlive && peer.TablesDiffer == step.differ && !peer.ConfigDiffers && len(s.Fleet.Warnings) > 0 == step.differ
@@ -245,10 +245,10 @@ func TestSharedStatusWarnsOfOtherTables(t *testing.T) {
 	}
 }
 
-func TestSharedRateLimitIsDivided(t *testing.T) {
-	s := newSharingRig(t, site.DSR, site.IPv4, 2)
+func TestFleetDividesRateLimits(t *testing.T) {
+	s := newSyncRig(t, site.DSR, site.IPv4, 2)
 	for _, n := range s.nodes {
-		n.config.More["fleet"].(site.Keys)["share_rate_limits"] = true
+		n.config.Extra["fleet"].(site.Keys)["share_rate_limits"] = true
 		n.config.Services["udp-echo"]["rate_limits"] = site.Keys{"flows": hourly(4)}
 		n.start()
 	}

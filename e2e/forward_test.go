@@ -37,7 +37,7 @@ func TestTransfer100MBEachWay(t *testing.T) {
 func TestThousandConnectionsSpreadEvenly(t *testing.T) {
 	each(t, site.Modes, site.Options{Backends: 4}, func(t *testing.T, r *rig) {
 		r.start()
-		counts := r.spread(1000)
+		counts := r.countByBackend(1000)
 		status := r.status()
 		for _, b := range r.Backends {
 			// Five standard deviations around 250.
@@ -59,7 +59,7 @@ func TestWeightsSetTheShares(t *testing.T) {
 	names := site.Addresses(r.Backends, r.family)
 	r.pool()["backends"] = []site.Keys{{"address": names[0], "weight": 1}, {"address": names[1], "weight": 3}}
 	r.start()
-	if counts := r.spread(1000); counts["backend-1"] < 180 || counts["backend-1"] > 320 {
+	if counts := r.countByBackend(1000); counts["backend-1"] < 180 || counts["backend-1"] > 320 {
 		t.Errorf("weights 1 and 3 gave %v", counts)
 	}
 }
@@ -107,13 +107,13 @@ func TestOnePoolServesBothFamilies(t *testing.T) {
 	r.config = r.Config(site.Families...)
 	r.start()
 	for _, r.family = range site.Families {
-		if counts := r.spread(100); len(counts) != len(r.Backends) {
+		if counts := r.countByBackend(100); len(counts) != len(r.Backends) {
 			t.Errorf("%s reached only %v", r.family, counts)
 		}
 	}
 }
 
-func TestUDPFlowsSpreadAndStay(t *testing.T) {
+func TestUDPFlowsSpreadAndKeepTheirBackend(t *testing.T) {
 	eachLayout(t, site.Modes, func(t *testing.T, r *rig) {
 		r.start()
 		reached := map[string]bool{}

@@ -8,10 +8,10 @@ import (
 	"example.com/fwd/internal/wire/reassembly"
 )
 
-func fragmentsInSixOrders(w wired) {
+func fragmentsInSixOrders(w tappedRig) {
 	for i, order := range [][3]int{{0, 1, 2}, {0, 2, 1}, {1, 0, 2}, {1, 2, 0}, {2, 0, 1}, {2, 1, 0}} {
 		payload := patterned(i, 2501)
-		w.expectCarried(w.open("udp", w.echo()), payload, func(c crafted) [][]byte {
+		w.expectForwarded(w.open("udp", w.echo()), payload, func(c packetSpec) [][]byte {
 			c.id = uint32(200 + i)
 			parts := w.threeFragments(c, payload)
 			return [][]byte{parts[order[0]], parts[order[1]], parts[order[2]]}
@@ -20,7 +20,7 @@ func fragmentsInSixOrders(w wired) {
 }
 
 // Here the kernels cut the fragments, and they open the flow.
-func largestDatagram(w wired) {
+func largestDatagram(w tappedRig) {
 	conn, err := w.client.Dial(w.t.Context(), "udp", w.echo())
 	w.check(err)
 	defer conn.Close()
@@ -35,13 +35,13 @@ func largestDatagram(w wired) {
 
 // A backend's fragments all come to fwd, also those for a client that
 // addressed the backend itself.
-func othersFragmentsAreRouted(w wired) {
+func directFragmentsAreRouted(w tappedRig) {
 	w.check(w.open("udp", w.at(w.Backends[0].Addrs, backend.EchoPort)).Exchange(patterned(2, 4000)))
 }
 
-func overlapsAreDropped(w wired) {
+func overlapsAreDropped(w tappedRig) {
 	flow, payload := w.open("udp", w.echo()), patterned(3, 2500)
-	c := asClient(flow)
+	c := fromClient(flow)
 	c.id = 300
 	parts := w.threeFragments(c, payload)
 	w.expectDropped("fragment_overlap", 4, func() {
@@ -56,10 +56,10 @@ func overlapsAreDropped(w wired) {
 	w.expectEchoed(flow, payload)
 }
 
-func strayFragmentsHarmNothing(w wired) {
+func incompleteFragmentsHarmNothing(w tappedRig) {
 	const strays, batch = 4 * reassembly.Capacity, 256
 	tcp, udp, payload := w.open("tcp", w.echo()), w.open("udp", w.echo()), patterned(4, 2500)
-	stray := crafted{from: w.at(w.Router.Addrs, 20000), to: w.echo()}
+	stray := packetSpec{from: w.at(w.Router.Addrs, 20000), to: w.echo()}
 	before := w.status().Drops["fragment_incomplete"]
 	for range strays / batch {
 		for range batch {
@@ -67,7 +67,7 @@ func strayFragmentsHarmNothing(w wired) {
 			w.inject(w.udpFragment(stray, payload[:64], 8, 16))
 		}
 		w.expectAlive(tcp, udp)
-		w.expectCarried(udp, payload, func(c crafted) [][]byte {
+		w.expectForwarded(udp, payload, func(c packetSpec) [][]byte {
 			c.id = stray.id + 1000
 			return w.threeFragments(c, payload)
 		})

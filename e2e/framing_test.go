@@ -24,7 +24,7 @@ func (r *rig) addPortRanges() {
 	}
 }
 
-func portRanges(w wired) {
+func portRanges(w tappedRig) {
 	for _, protocol := range protocols {
 		if flow := w.open(protocol, w.at(w.VIP, firstRangePort)); flow.Server.Port() != firstRangePort {
 			w.t.Errorf("%s: %s, want port %d", protocol, flow.Identity, firstRangePort)
@@ -32,7 +32,7 @@ func portRanges(w wired) {
 	}
 	send := func(port uint16) []byte {
 		payload := fmt.Appendf(nil, "to port %d", port)
-		w.inject(w.udpPacket(crafted{from: w.at(w.Client.Addrs, 20000), to: w.at(w.VIP, port)}, payload))
+		w.inject(w.udpPacket(packetSpec{from: w.at(w.Client.Addrs, 20000), to: w.at(w.VIP, port)}, payload))
 		return payload
 	}
 	flows := w.serviceStatus("udp-range").FlowsTotal
@@ -49,45 +49,45 @@ func portRanges(w wired) {
 	}
 }
 
-func paddingIsNotPayload(w wired) {
+func paddingIsNotPayload(w tappedRig) {
 	flow, padding := w.open("udp", w.echo()), bytes.Repeat([]byte{0xa5}, 17)
 	for size := range 3 {
 		payload := patterned(size, size)
-		w.expectCarried(flow, payload, func(c crafted) [][]byte { return [][]byte{append(w.udpPacket(c, payload), padding...)} })
+		w.expectForwarded(flow, payload, func(c packetSpec) [][]byte { return [][]byte{append(w.udpPacket(c, payload), padding...)} })
 	}
 	// TCP has no length of its own that would give the padding away.
-	client := crafted{from: w.at(w.Client.Addrs, 20001), to: w.echo()}
+	client := packetSpec{from: w.at(w.Client.Addrs, 20001), to: w.echo()}
 	w.expectSYNAnswered(client, append(w.tcpPacket(client, layers.TCP{SYN: true, Seq: 1000}, nil), padding...))
 }
 
-func optionsAndExtensions(w wired) {
+func optionsAndExtensions(w tappedRig) {
 	const hop, route, fragment, destination = layers.IPProtocolIPv6HopByHop, layers.IPProtocolIPv6Routing, layers.IPProtocolIPv6Fragment, layers.IPProtocolIPv6Destination
 	nop := layers.IPv4Option{OptionType: 1, OptionLength: 1}
 	experiment := layers.IPv4Option{OptionType: 0x9e, OptionLength: 4, OptionData: []byte{1, 2}} // RFC 4727; copied to fragments
 	flow := w.open("udp", w.echo())
-	for i, extra := range []crafted{
+	for i, extra := range []packetSpec{
 		{options: []layers.IPv4Option{nop, nop, nop, nop}, extensions: []layers.IPProtocol{hop}},
 		{options: []layers.IPv4Option{experiment}, extensions: []layers.IPProtocol{destination}},
 		{options: slices.Repeat([]layers.IPv4Option{experiment}, 10), extensions: []layers.IPProtocol{hop, destination, route}},
 		{options: []layers.IPv4Option{nop, experiment, nop, nop, nop}, extensions: []layers.IPProtocol{fragment, destination}},
 	} {
-		dress := func(c crafted) crafted {
+		withOptions := func(c packetSpec) packetSpec {
 			c.options, c.extensions, c.id = extra.options, extra.extensions, uint32(100+i)
 			return c
 		}
 		payload := fmt.Appendf(nil, "options %d", i)
-		w.expectCarried(flow, payload, func(c crafted) [][]byte { return [][]byte{w.udpPacket(dress(c), payload)} })
-		client := dress(crafted{from: w.at(w.Client.Addrs, uint16(20010+i)), to: w.echo()})
+		w.expectForwarded(flow, payload, func(c packetSpec) [][]byte { return [][]byte{w.udpPacket(withOptions(c), payload)} })
+		client := withOptions(packetSpec{from: w.at(w.Client.Addrs, uint16(20010+i)), to: w.echo()})
 		w.expectSYNAnswered(client, w.tcpPacket(client, layers.TCP{SYN: true, Seq: 1000}, nil))
 		if !slices.Contains(extra.extensions, fragment) {
 			long := patterned(i, 2500)
-			w.expectCarried(flow, long, func(c crafted) [][]byte { return w.threeFragments(dress(c), long) })
+			w.expectForwarded(flow, long, func(c packetSpec) [][]byte { return w.threeFragments(withOptions(c), long) })
 		}
 	}
 }
 
-func sourceRoutesAreDropped(w wired) {
-	c := asClient(w.open("udp", w.echo()))
+func sourceRoutesAreDropped(w tappedRig) {
+	c := fromClient(w.open("udp", w.echo()))
 	c.options = []layers.IPv4Option{{OptionType: 1, OptionLength: 1}, {OptionType: 131, OptionLength: 7, OptionData: append([]byte{4}, w.Router.Addrs[site.IPv4].AsSlice()...)}}
 	c.extensions = []layers.IPProtocol{layers.IPProtocolIPv6Routing}
 	ip := w.udpPacket(c, nil)
@@ -103,21 +103,21 @@ func TestJumboFrames(t *testing.T) {
 		nodes := []site.Node{r.Client, r.Router, r.Balancer, r.Backends[0].Node}
 		if r.Mode.Tunnel() {
 			nodes = append(nodes, r.Gateway)
-			r.resizeLink(r.Gateway.Host, site.SecondLink, jumbo)
-			r.resizeLink(r.Backends[0].Port.Host, "port1", jumbo) // the gateway was plugged in first
+			r.setMTU(r.Gateway.Host, site.SecondLink, jumbo)
+			r.setMTU(r.Backends[0].Port.Host, "port1", jumbo) // the gateway was plugged in first
 		}
 		for _, node := range nodes {
 			for _, end := range []lab.Port{{Host: node.Host, Name: site.FirstLink}, node.Port} {
-				r.resizeLink(end.Host, end.Name, jumbo)
+				r.setMTU(end.Host, end.Name, jumbo)
 			}
 		}
-		w := r.wire()
+		w := r.tapBalancer()
 		r.start()
 		flow := r.open("udp", r.echo())
 		// Either side of where a packet takes one more buffer, coming in and going out.
-		for _, size := range []int{1777, 1778, 1779, 2034, 2035, 3570, 3571, 4082, 4083, jumbo - r.tunnelCost()} {
-			r.check(flow.Exchange(r.filling(size)))
-			w.awaitDatagram(r.filling(size)) // in one piece
+		for _, size := range []int{1777, 1778, 1779, 2034, 2035, 3570, 3571, 4082, 4083, jumbo - r.tunnelOverhead()} {
+			r.check(flow.Exchange(r.payloadForPacketSize(size)))
+			w.awaitDatagram(r.payloadForPacketSize(size)) // in one piece
 		}
 		w.stopRecording()
 		r.transfer(r.web(), megabyte)

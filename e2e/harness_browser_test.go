@@ -24,8 +24,8 @@ type browser struct {
 	replies  *bufio.Reader
 	session  string
 	calls    int
-	// complaints are uncaught exceptions, and the errors that the browser logged.
-	complaints []string
+	// pageErrors are uncaught exceptions, and the errors that the browser logged.
+	pageErrors []string
 }
 
 func (r *rig) openBrowser(url string) *browser {
@@ -42,7 +42,7 @@ func (r *rig) openBrowser(url string) *browser {
 		"--disable-background-networking", "--disable-extensions", "--remote-debugging-pipe", "--user-data-dir="+profile, "--no-startup-window")
 	cmd.ExtraFiles, cmd.Env = []*os.File{theirCommands, theirReplies}, append(os.Environ(), "HOME="+profile, "TMPDIR="+profile)
 	process, err := r.Balancer.Start(cmd)
-	r.check(errors.Join(err, theirCommands.Close(), theirReplies.Close(), replies.SetDeadline(time.Now().Add(3*stallLimit))))
+	r.check(errors.Join(err, theirCommands.Close(), theirReplies.Close(), replies.SetDeadline(time.Now().Add(3*stallTimeout))))
 	r.t.Cleanup(func() {
 		_ = syscall.Kill(-process.PID(), syscall.SIGKILL) // with its helpers
 		<-process.Done()
@@ -93,7 +93,7 @@ func (b *browser) call(method string, params site.Keys) browserResult {
 		case reply.ID == b.calls:
 			return reply.Result
 		case reply.Method == "Runtime.exceptionThrown", reply.Method == "Log.entryAdded" && strings.Contains(text, `"level":"error"`):
-			b.complaints = append(b.complaints, string(reply.Params))
+			b.pageErrors = append(b.pageErrors, string(reply.Params))
 		}
 	}
 }
@@ -102,7 +102,7 @@ func (b *browser) resize(width, height int) {
 	b.call("Emulation.setDeviceMetricsOverride", site.Keys{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false})
 }
 
-func (b *browser) prefer(scheme string) {
+func (b *browser) setColorScheme(scheme string) {
 	b.call("Emulation.setEmulatedMedia", site.Keys{"features": []site.Keys{{"name": "prefers-color-scheme", "value": scheme}}})
 }
 
@@ -118,9 +118,9 @@ func (b *browser) eval(expression string) string {
 // await waits until an expression's value contains a text.
 func (b *browser) await(expression, want string) {
 	b.r.t.Helper()
-	b.r.check(lab.Await(b.r.t.Context(), stallLimit/2, func() error {
+	b.r.check(lab.Await(b.r.t.Context(), stallTimeout/2, func() error {
 		if got := b.eval(expression); !strings.Contains(got, want) {
-			return fmt.Errorf("%s is %q, want %q; the browser's complaints: %v", expression, got, want, b.complaints)
+			return fmt.Errorf("%s is %q, want %q; the browser's complaints: %v", expression, got, want, b.pageErrors)
 		}
 		return nil
 	}))

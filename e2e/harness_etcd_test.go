@@ -20,7 +20,7 @@ import (
 // etcdRig is a fleet, and an etcd cluster on a host of its own. The members'
 // files have only their own keys; shared has the rest.
 type etcdRig struct {
-	*nodesRig
+	*fleetRig
 	store    *site.Member // only its Node is set
 	dir      string
 	urls     []string
@@ -33,7 +33,7 @@ type etcdRig struct {
 
 func newEtcdRig(t *testing.T, nodes, servers int, scheme string) *etcdRig {
 	t.Helper()
-	r := &etcdRig{nodesRig: newNodesRig(t, site.Options{Mode: site.DSR, Backends: 2}, nodes, site.Families...), dir: t.TempDir()}
+	r := &etcdRig{fleetRig: newFleetRig(t, site.Options{Mode: site.DSR, Backends: 2}, nodes, site.Families...), dir: t.TempDir()}
 	labtest.RequireProgram(t, "etcd")
 	labtest.RequireProgram(t, "etcdctl")
 	host, err := r.AddNode("etcd", r.Servers, site.ServerNet, 50)
@@ -50,7 +50,7 @@ func newEtcdRig(t *testing.T, nodes, servers int, scheme string) *etcdRig {
 		own := r.configs[m]
 		r.shared = site.Config{Pools: own.Pools, Services: own.Services}
 		own.Pools, own.Services = nil, nil
-		own.More["etcd"] = site.Keys{"endpoints": r.urls, "node": fmt.Sprintf("lb%d", i+1)}
+		own.Extra["etcd"] = site.Keys{"endpoints": r.urls, "node": fmt.Sprintf("lb%d", i+1)}
 		r.configs[m] = own
 	}
 	return r
@@ -58,8 +58,10 @@ func newEtcdRig(t *testing.T, nodes, servers int, scheme string) *etcdRig {
 
 func etcdPeerURL(i int) string { return fmt.Sprintf("http://127.0.0.1:%d", 2480+i) }
 
-// settings returns a member's etcd section, to be changed.
-func (r *etcdRig) settings(m *site.Member) site.Keys { return r.configs[m].More["etcd"].(site.Keys) }
+// etcdSection returns a member's etcd section, to be changed.
+func (r *etcdRig) etcdSection(m *site.Member) site.Keys {
+	return r.configs[m].Extra["etcd"].(site.Keys)
+}
 
 // startEtcd starts every server, with the data that it had.
 func (r *etcdRig) startEtcd() {
@@ -82,18 +84,18 @@ func (r *etcdRig) startEtcd() {
 }
 
 func (r *etcdRig) tryEtcdctl(args ...string) (string, error) {
-	said, err := r.store.Run(exec.CommandContext(r.t.Context(), "etcdctl", slices.Concat([]string{"--endpoints", r.urls[0]}, r.ctlFlags, args)...))
+	output, err := r.store.Run(exec.CommandContext(r.t.Context(), "etcdctl", slices.Concat([]string{"--endpoints", r.urls[0]}, r.ctlFlags, args)...))
 	if err != nil {
-		err = fmt.Errorf("etcdctl %s: %w: %s", args, err, said)
+		err = fmt.Errorf("etcdctl %s: %w: %s", args, err, output)
 	}
-	return said, err
+	return output, err
 }
 
 func (r *etcdRig) etcdctl(args ...string) string {
 	r.t.Helper()
-	said, err := r.tryEtcdctl(args...)
+	output, err := r.tryEtcdctl(args...)
 	r.check(err)
-	return said
+	return output
 }
 
 func (r *etcdRig) write(name string, keys site.Keys) string {
@@ -105,21 +107,21 @@ func (r *etcdRig) write(name string, keys site.Keys) string {
 	return path
 }
 
-// operate runs a command with the operator's file, and expects an exit code and parts of its output.
-func (r *etcdRig) operate(args []string, code int, parts ...string) {
+// runAsOperator runs a command with the operator's file, and expects an exit code and parts of its output.
+func (r *etcdRig) runAsOperator(args []string, code int, parts ...string) {
 	r.t.Helper()
 	args = append(args, "-c", r.write("operator.yaml", site.Keys{"etcd": r.operator}))
-	said, err := r.store.Run(exec.CommandContext(r.t.Context(), binary, args...))
+	output, err := r.store.Run(exec.CommandContext(r.t.Context(), binary, args...))
 	if got := exitCode(r.t, err); got != code {
-		r.t.Fatalf("fwd %s exited %d, want %d:\n%s", args, got, code, said)
+		r.t.Fatalf("fwd %s exited %d, want %d:\n%s", args, got, code, output)
 	}
-	expectText(r.t, said, parts...)
+	expectText(r.t, output, parts...)
 }
 
 // push pushes r.shared as it now stands.
 func (r *etcdRig) push(code int, parts ...string) {
 	r.t.Helper()
-	r.operate([]string{"push", r.writeShared()}, code, parts...)
+	r.runAsOperator([]string{"push", r.writeShared()}, code, parts...)
 }
 
 func (r *etcdRig) writeShared() string {
@@ -142,7 +144,7 @@ func (r *etcdRig) awaitWatching(version int, members ...*site.Member) {
 	}
 }
 
-func (r *etcdRig) expectRefusedStart(m *site.Member, parts ...string) {
+func (r *etcdRig) expectStartFails(m *site.Member, parts ...string) {
 	r.t.Helper()
-	expectText(r.t, refusedStart(r.t, m.Fwd, r.configs[m]), parts...)
+	expectText(r.t, expectStartFails(r.t, m.Fwd, r.configs[m]), parts...)
 }

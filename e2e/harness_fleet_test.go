@@ -20,8 +20,8 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// nodesRig is a fleet for one test, with a configuration for each member.
-type nodesRig struct {
+// fleetRig is a fleet for one test, with a configuration for each member.
+type fleetRig struct {
 	*site.Fleet
 	t          *testing.T
 	families   []site.Family
@@ -31,18 +31,18 @@ type nodesRig struct {
 	keepalived map[*site.Member]*lab.Process
 }
 
-func newNodesRig(t *testing.T, options site.Options, members int, families ...site.Family) *nodesRig {
+func newFleetRig(t *testing.T, options site.Options, members int, families ...site.Family) *fleetRig {
 	t.Helper()
 	withoutOffload(t)
 	t.Parallel()
 	options.Queues = 1
 	f, err := site.BuildFleet(labtest.New(t), options, members, binary)
 	labtest.Check(t, err)
-	r := &nodesRig{Fleet: f, t: t, families: families, configs: map[*site.Member]site.Config{}, client: backend.Client{Host: f.Client.Host}}
+	r := &fleetRig{Fleet: f, t: t, families: families, configs: map[*site.Member]site.Config{}, client: backend.Client{Host: f.Client.Host}}
 	r.keepalived = map[*site.Member]*lab.Process{}
 	for _, m := range f.Members {
 		config := f.MemberConfig(m, families...)
-		config.Dataplane["max_flows"], config.More = 10_000, site.Keys{}
+		config.Dataplane["max_flows"], config.Extra = 10_000, site.Keys{}
 		r.configs[m] = config
 	}
 	t.Cleanup(func() {
@@ -56,12 +56,12 @@ func newNodesRig(t *testing.T, options site.Options, members int, families ...si
 	return r
 }
 
-func (r *nodesRig) check(err error) {
+func (r *fleetRig) check(err error) {
 	r.t.Helper()
 	labtest.Check(r.t, err)
 }
 
-func (r *nodesRig) start(members ...*site.Member) {
+func (r *fleetRig) start(members ...*site.Member) {
 	r.t.Helper()
 	errs := make([]error, len(members))
 	var starting sync.WaitGroup
@@ -73,28 +73,28 @@ func (r *nodesRig) start(members ...*site.Member) {
 	r.check(errors.Join(errs...))
 }
 
-func (r *nodesRig) reload(members ...*site.Member) {
+func (r *fleetRig) reload(members ...*site.Member) {
 	r.t.Helper()
 	for _, m := range members {
 		r.check(m.Fwd.Reload(r.t.Context(), r.configs[m]))
 	}
 }
 
-func (r *nodesRig) command(m *site.Member, args ...string) string {
+func (r *fleetRig) command(m *site.Member, args ...string) string {
 	r.t.Helper()
-	said, err := m.Fwd.Command(r.t.Context(), args...)
+	output, err := m.Fwd.Command(r.t.Context(), args...)
 	r.check(err)
-	return said
+	return output
 }
 
-func (r *nodesRig) status(m *site.Member) admin.Status {
+func (r *fleetRig) status(m *site.Member) admin.Status {
 	r.t.Helper()
 	status, err := m.Fwd.Status(r.t.Context())
 	r.check(err)
 	return status
 }
 
-func (r *nodesRig) awaitStatus(m *site.Member, what string, met func(admin.Status) bool) {
+func (r *fleetRig) awaitStatus(m *site.Member, what string, met func(admin.Status) bool) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
 		if !met(r.status(m)) {
@@ -105,7 +105,7 @@ func (r *nodesRig) awaitStatus(m *site.Member, what string, met func(admin.Statu
 }
 
 // bgp returns a member's bgp section, to be changed.
-func (r *nodesRig) bgp(m *site.Member) site.Keys { return r.configs[m].More["bgp"].(site.Keys) }
+func (r *fleetRig) bgp(m *site.Member) site.Keys { return r.configs[m].Extra["bgp"].(site.Keys) }
 
 const birdBase = `log stderr all;
 router id 10.0.0.1;
@@ -117,11 +117,11 @@ protocol kernel { ipv6 { export where source = RTS_BGP; }; merge paths on; }
 // startBIRD has the router learn the VIPs from sessions with these options, and
 // gives each member the configuration for them. A session is called after its
 // member's index and its family, as in n0_ipv4.
-func (r *nodesRig) startBIRD(options string) {
+func (r *fleetRig) startBIRD(options string) {
 	r.t.Helper()
 	var sessions strings.Builder
 	for i, m := range r.Members {
-		r.configs[m].More["bgp"] = r.BGP(r.families...)
+		r.configs[m].Extra["bgp"] = r.BGPSection(r.families...)
 		for _, family := range r.families {
 			fmt.Fprintf(&sessions, "protocol bgp n%d_%s { local as %d; neighbor %s as %d; passive; error wait time 1, 1; %s %s { import all; export none; }; }\n",
 				i, family, site.RouterASN, m.Addrs[family], site.FleetASN, options, family)
@@ -130,7 +130,7 @@ func (r *nodesRig) startBIRD(options string) {
 	r.runBIRD(sessions.String())
 }
 
-func (r *nodesRig) runBIRD(protocols string) {
+func (r *fleetRig) runBIRD(protocols string) {
 	r.t.Helper()
 	labtest.RequireProgram(r.t, "bird")
 	r.check(r.LeaveRoutingToBGP())
@@ -144,16 +144,16 @@ func (r *nodesRig) runBIRD(protocols string) {
 	awaitOutput(r.t, bird, "Started")
 }
 
-func (r *nodesRig) birdc(command string) string {
+func (r *fleetRig) birdc(command string) string {
 	r.t.Helper()
-	said, err := r.Router.Run(exec.CommandContext(r.t.Context(), "birdc", "-s", r.birdCtl, command))
+	output, err := r.Router.Run(exec.CommandContext(r.t.Context(), "birdc", "-s", r.birdCtl, command))
 	if err != nil {
-		r.t.Fatalf("birdc %s: %v\n%s", command, err, said)
+		r.t.Fatalf("birdc %s: %v\n%s", command, err, output)
 	}
-	return said
+	return output
 }
 
-func (r *nodesRig) checkRoutes(members ...*site.Member) (err error) {
+func (r *fleetRig) checkRoutes(members ...*site.Member) (err error) {
 	for _, family := range r.families {
 		err = errors.Join(err, r.CheckRoute(family, members...))
 	}
@@ -161,39 +161,39 @@ func (r *nodesRig) checkRoutes(members ...*site.Member) (err error) {
 }
 
 // awaitRoutes waits until the router's kernel sends the VIPs to exactly these members.
-func (r *nodesRig) awaitRoutes(members ...*site.Member) {
+func (r *fleetRig) awaitRoutes(members ...*site.Member) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error { return r.checkRoutes(members...) })
 }
 
-const crowdSize = 200
+const busyConnCount = 200
 
-// gather opens the connections that must survive, half in each family.
-func (r *nodesRig) gather(vip site.Addrs) *backend.Crowd {
+// openBusyConns opens the connections that must survive, half in each family.
+func (r *fleetRig) openBusyConns(vip site.Addrs) *backend.BusyConns {
 	r.t.Helper()
-	crowd, err := r.client.Gather(r.t.Context(), crowdSize, vip.Port(site.IPv4, backend.EchoPort), vip.Port(site.IPv6, backend.EchoPort))
+	conns, err := r.client.OpenBusyConns(r.t.Context(), busyConnCount, vip.Port(site.IPv4, backend.EchoPort), vip.Port(site.IPv6, backend.EchoPort))
 	r.check(err)
-	r.t.Cleanup(crowd.Close)
-	r.survive(crowd, "no event", func() {})
-	return crowd
+	r.t.Cleanup(conns.Close)
+	r.expectSurvival(conns, "no event", func() {})
+	return conns
 }
 
-// survive runs an event, which returns once traffic has its new way, and expects
+// expectSurvival runs an event, which returns once traffic has its new way, and expects
 // every connection to go on. docs/fleet.md has the times that it logs.
-func (r *nodesRig) survive(crowd *backend.Crowd, name string, event func()) {
+func (r *fleetRig) expectSurvival(conns *backend.BusyConns, name string, event func()) {
 	r.t.Helper()
 	began := time.Now()
 	event()
 	took := time.Since(began)
-	stall, err := crowd.Check(r.t.Context())
+	stall, err := conns.Check(r.t.Context())
 	if err != nil {
 		r.t.Fatalf("after %s: %v", name, err)
 	}
 	r.t.Logf("%s: settled in %.2f s, longest stall %.2f s", name, took.Seconds(), stall.Seconds())
 }
 
-func (r *nodesRig) share() {
+func (r *fleetRig) enableFlowSync() {
 	for m, config := range r.configs {
-		maps.Copy(config.More, r.Sharing(m, site.IPv4))
+		maps.Copy(config.Extra, r.FleetSection(m, site.IPv4))
 	}
 }

@@ -71,8 +71,8 @@ func (n *httpNode) start(format string, args ...any) {
 	n.check(n.Start(n.t.Context()))
 }
 
-// unprivileged has fwd run as nobody, from a copy that nobody can reach.
-func (n *httpNode) unprivileged() {
+// runAsNobody has fwd run as nobody, from a copy that nobody can reach.
+func (n *httpNode) runAsNobody() {
 	program, err := os.ReadFile(binary)
 	n.check(err)
 	n.Binary = filepath.Join(n.dir(), "fwd")
@@ -119,8 +119,8 @@ func serveHTTP(t *testing.T, host *lab.Host, address string, handler http.Handle
 	go func() { _ = server.Serve(listener) }()
 }
 
-// reporting answers with its name, the client that it is told of, and the body's length.
-func reporting(name string) http.HandlerFunc {
+// reportingHandler answers with its name, the client that it is told of, and the body's length.
+func reportingHandler(name string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		length, _ := io.Copy(io.Discard, r.Body)
 		fmt.Fprintf(w, "%s %s %d\n", name, r.Header.Get("X-Real-Ip"), length)

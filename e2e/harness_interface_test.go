@@ -80,7 +80,7 @@ func (r *rig) configureBalancer(name string) {
 	r.t.Helper()
 	r.check(r.Balancer.SetUp(name))
 	r.addressBalancer(name, site.ServerNet)
-	r.check(r.Balancer.Route(site.Everywhere, r.Router.Addrs))
+	r.check(r.Balancer.Route(site.AnyNet, r.Router.Addrs))
 	if r.Far != nil {
 		r.check(r.Balancer.Route(site.FarNet, r.Gateway.Addrs))
 	}
@@ -89,7 +89,7 @@ func (r *rig) configureBalancer(name string) {
 // awaitInterface waits until the first interface forwards, and is as wanted.
 func (r *rig) awaitInterface(what string, met func(admin.Interface) bool) (link admin.Interface) {
 	r.t.Helper()
-	r.check(lab.Await(r.t.Context(), stallLimit, func() error {
+	r.check(lab.Await(r.t.Context(), stallTimeout, func() error {
 		status := r.status()
 		link = status.Interfaces[0]
 		if status.NotReady != "" || !status.Node.Ready || !met(link) {
@@ -111,11 +111,11 @@ func (r *rig) awaitNotReady(reason string) {
 	r.awaitStatus(reason, func(s admin.Status) bool {
 		return strings.Contains(s.NotReady, reason) && strings.Contains(s.Node.Reason, reason) && !s.Node.Ready
 	})
-	said, err := r.fwd.Command(r.t.Context(), "ready")
+	output, err := r.fwd.Command(r.t.Context(), "ready")
 	if exitCode(r.t, err) != 1 {
-		r.t.Fatalf("fwd ready said %s", said)
+		r.t.Fatalf("fwd ready said %s", output)
 	}
-	expectText(r.t, said+err.Error(), reason)
+	expectText(r.t, output+err.Error(), reason)
 }
 
 func (r *rig) linkStatistics(host *lab.Host, name string) (statistics netlink.LinkStatistics) {
@@ -127,23 +127,23 @@ func (r *rig) linkStatistics(host *lab.Host, name string) (statistics netlink.Li
 	return statistics
 }
 
-// gather opens connections that stay busy, and returns a check that all still are.
-func (r *rig) gather(n int, to ...netip.AddrPort) (expectUnbroken func()) {
+// openBusyConns opens connections that stay busy, and returns a check that all still are.
+func (r *rig) openBusyConns(n int, to ...netip.AddrPort) (expectUnbroken func()) {
 	r.t.Helper()
 	client := r.client
-	client.Timeout = stallLimit
-	crowd, err := client.Gather(r.t.Context(), n, to...)
+	client.Timeout = stallTimeout
+	conns, err := client.OpenBusyConns(r.t.Context(), n, to...)
 	r.check(err)
-	r.t.Cleanup(crowd.Close)
+	r.t.Cleanup(conns.Close)
 	return func() {
 		r.t.Helper()
-		_, err := crowd.Check(r.boundedContext())
+		_, err := conns.Check(r.boundedContext())
 		r.check(err)
 	}
 }
 
-// whileFrozen runs f with all of fwd's threads stopped.
-func (r *rig) whileFrozen(f func()) {
+// whileStopped runs f with all of fwd's threads stopped.
+func (r *rig) whileStopped(f func()) {
 	r.t.Helper()
 	r.check(r.fwd.Signal(unix.SIGSTOP))
 	defer func() { r.check(r.fwd.Signal(unix.SIGCONT)) }()
@@ -164,22 +164,22 @@ func (r *rig) ip(host *lab.Host, command string) {
 	r.run(host, "ip", strings.Fields(command)...)
 }
 
-func (r *rig) resizeLink(host *lab.Host, name string, mtu int) {
+func (r *rig) setMTU(host *lab.Host, name string, mtu int) {
 	r.t.Helper()
 	r.check(host.WithLink(name, func(link netlink.Link) error { return netlink.LinkSetMTU(link, mtu) }))
 }
 
-// resizeWay gives every link between the client and the backends another MTU.
-func (r *rig) resizeWay(mtu int) {
+// setPathMTU gives every link between the client and the backends another MTU.
+func (r *rig) setPathMTU(mtu int) {
 	r.t.Helper()
 	nodes := []site.Node{r.Client, r.Router, r.Balancer}
 	for _, b := range r.Backends {
 		nodes = append(nodes, b.Node)
 	}
 	for _, node := range nodes {
-		r.resizeLink(node.Host, site.FirstLink, mtu)
+		r.setMTU(node.Host, site.FirstLink, mtu)
 	}
-	r.resizeLink(r.Router.Host, site.ClientLink, mtu)
+	r.setMTU(r.Router.Host, site.ClientLink, mtu)
 	r.check(r.Router.Port.Host.Do(func() error { // the switch
 		ports, err := netlink.LinkList()
 		for _, port := range ports {
@@ -215,9 +215,9 @@ func (r *rig) finishChecksums(hosts ...*lab.Host) {
 	}
 }
 
-// filtered runs a test under nftables rules, each led by its hook. Every rule
+// withNftRules runs a test under nftables rules, each led by its hook. Every rule
 // with a counter must meet a packet.
-func (r *rig) filtered(host *lab.Host, test func(), rules ...string) {
+func (r *rig) withNftRules(host *lab.Host, test func(), rules ...string) {
 	r.t.Helper()
 	script := "add table inet loss"
 	for _, hook := range []string{"input", "forward", "output"} {
@@ -240,7 +240,9 @@ func (r *rig) filtered(host *lab.Host, test func(), rules ...string) {
 // hostState lists what fwd could leave behind on the balancer's host.
 func (r *rig) hostState() (state []string) {
 	r.t.Helper()
-	ip := func(args string) string { return r.list(r.Balancer.Host, "ip", strings.Fields("-oneline "+args)...) }
+	ip := func(args string) string {
+		return r.runListing(r.Balancer.Host, "ip", strings.Fields("-oneline "+args)...)
+	}
 	labtest.Eventually(r.t, func() error { // the kernel adds link-local addresses in its own time
 		if strings.Count(ip("-6 route show table local type local"), "fe80::") < len(r.Interfaces()) {
 			return errors.New("a link-local address is missing")

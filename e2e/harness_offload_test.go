@@ -26,11 +26,11 @@ func (r *rig) awaitCached(flow *backend.Flow) {
 		r.keepBusy(flow)
 		return s.Events[packetsOffloaded] > before && s.Flows.OffloadEntries > 0
 	})
-	r.check(flow.Acknowledge())
+	r.check(flow.FlushACK())
 }
 
-// intoCache makes flows busy until the XDP program forwards them.
-func (r *rig) intoCache(flows ...*backend.Flow) {
+// awaitAllCached makes flows busy until the XDP program forwards them.
+func (r *rig) awaitAllCached(flows ...*backend.Flow) {
 	r.t.Helper()
 	entries := len(flows)
 	if r.Mode == site.NAT {
@@ -43,6 +43,6 @@ func (r *rig) intoCache(flows ...*backend.Flow) {
 		return s.Flows.OffloadEntries >= entries
 	})
 	for _, flow := range flows {
-		r.check(flow.Acknowledge())
+		r.check(flow.FlushACK())
 	}
 }

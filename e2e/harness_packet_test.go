@@ -13,9 +13,9 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 )
 
-// crafted describes an IP packet. gopacket encodes it, so that fwd's own code
+// packetSpec describes an IP packet. gopacket encodes it, so that fwd's own code
 // has no part in what a test sends or expects.
-type crafted struct {
+type packetSpec struct {
 	from, to netip.AddrPort
 	ttl      uint8 // default 64
 	id       uint32
@@ -33,7 +33,7 @@ func (r *rig) encode(parts ...gopacket.SerializableLayer) []byte {
 	return buffer.Bytes()
 }
 
-func (c crafted) pseudoHeader() gopacket.NetworkLayer {
+func (c packetSpec) pseudoHeader() gopacket.NetworkLayer {
 	src, dst := net.IP(c.from.Addr().AsSlice()), net.IP(c.to.Addr().AsSlice())
 	if c.from.Addr().Is4() {
 		return &layers.IPv4{SrcIP: src, DstIP: dst}
@@ -42,7 +42,7 @@ func (c crafted) pseudoHeader() gopacket.NetworkLayer {
 }
 
 // ipPacket wraps data, which stands at offset in its datagram.
-func (r *rig) ipPacket(c crafted, protocol layers.IPProtocol, data []byte, offset int, more bool) []byte {
+func (r *rig) ipPacket(c packetSpec, protocol layers.IPProtocol, data []byte, offset int, more bool) []byte {
 	if c.ttl == 0 {
 		c.ttl = 64
 	}
@@ -78,7 +78,7 @@ func (r *rig) ipPacket(c crafted, protocol layers.IPProtocol, data []byte, offse
 	return r.encode(ip, gopacket.Payload(data))
 }
 
-func (r *rig) udpBytes(c crafted, payload []byte) []byte {
+func (r *rig) udpBytes(c packetSpec, payload []byte) []byte {
 	udp := &layers.UDP{SrcPort: layers.UDPPort(c.from.Port()), DstPort: layers.UDPPort(c.to.Port())}
 	r.check(udp.SetNetworkLayerForChecksum(c.pseudoHeader()))
 	datagram := r.encode(udp, gopacket.Payload(payload))
@@ -88,18 +88,18 @@ func (r *rig) udpBytes(c crafted, payload []byte) []byte {
 	return datagram
 }
 
-func (r *rig) udpPacket(c crafted, payload []byte) []byte {
+func (r *rig) udpPacket(c packetSpec, payload []byte) []byte {
 	return r.ipPacket(c, layers.IPProtocolUDP, r.udpBytes(c, payload), 0, false)
 }
 
-func (r *rig) tcpPacket(c crafted, tcp layers.TCP, payload []byte) []byte {
+func (r *rig) tcpPacket(c packetSpec, tcp layers.TCP, payload []byte) []byte {
 	tcp.SrcPort, tcp.DstPort = layers.TCPPort(c.from.Port()), layers.TCPPort(c.to.Port())
 	r.check(tcp.SetNetworkLayerForChecksum(c.pseudoHeader()))
 	return r.ipPacket(c, layers.IPProtocolTCP, r.encode(&tcp, gopacket.Payload(payload)), 0, false)
 }
 
 // udpFragment is bytes start to end of a datagram, its UDP header counted.
-func (r *rig) udpFragment(c crafted, payload []byte, start, end int) []byte {
+func (r *rig) udpFragment(c packetSpec, payload []byte, start, end int) []byte {
 	whole := r.udpBytes(c, payload)
 	return r.ipPacket(c, layers.IPProtocolUDP, whole[start:min(end, len(whole))], start, end < len(whole))
 }
@@ -108,8 +108,8 @@ const udpHeaderSize = 8
 
 func (r *rig) ipHeaderSize() int { return [...]int{20, 40}[r.family] }
 
-// filling makes a UDP packet so many bytes long, and differs for each size.
-func (r *rig) filling(packetSize int) []byte {
+// payloadForPacketSize makes a UDP packet so many bytes long, and differs for each size.
+func (r *rig) payloadForPacketSize(packetSize int) []byte {
 	return patterned(packetSize, packetSize-r.ipHeaderSize()-udpHeaderSize)
 }
 
@@ -122,6 +122,6 @@ func patterned(seed, size int) []byte {
 	return bytes.Repeat(period, size/len(period)+1)[:size]
 }
 
-func (r *rig) threeFragments(c crafted, payload []byte) [][]byte {
+func (r *rig) threeFragments(c packetSpec, payload []byte) [][]byte {
 	return [][]byte{r.udpFragment(c, payload, 0, 1000), r.udpFragment(c, payload, 1000, 2000), r.udpFragment(c, payload, 2000, 3000)}
 }

@@ -46,8 +46,8 @@ func healthzCheck() site.Keys {
 	return quickCheck("http", site.Keys{"path": "/healthz", "port": backend.HTTPPort, "timeout": "10s"})
 }
 
-// listed is a backend's name in the standard pool.
-func (r *rig) listed(b *site.Backend) string { return b.Addrs[r.family].String() }
+// backendName is a backend's name in the standard pool.
+func (r *rig) backendName(b *site.Backend) string { return b.Addrs[r.family].String() }
 
 func (r *rig) poolStatus(name string) admin.Pool {
 	r.t.Helper()
@@ -59,21 +59,21 @@ func (r *rig) poolStatus(name string) admin.Pool {
 	return status.Pools[i]
 }
 
-// member is the status of a backend of the standard pool, or zero if it has none.
-func (r *rig) member(b *site.Backend) admin.Backend {
+// backendStatus is the status of a backend of the standard pool, or zero if it has none.
+func (r *rig) backendStatus(b *site.Backend) admin.Backend {
 	r.t.Helper()
 	for _, m := range r.poolStatus(site.Pool).Backends {
-		if m.Address == r.listed(b) {
+		if m.Address == r.backendName(b) {
 			return m
 		}
 	}
 	return admin.Backend{}
 }
 
-func (r *rig) awaitMember(b *site.Backend, what string, met func(admin.Backend) bool) (m admin.Backend) {
+func (r *rig) awaitBackend(b *site.Backend, what string, met func(admin.Backend) bool) (m admin.Backend) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
-		m = r.member(b)
+		m = r.backendStatus(b)
 		if !met(m) {
 			return fmt.Errorf("%s is not %s: %+v", b.Name, what, m)
 		}
@@ -82,19 +82,19 @@ func (r *rig) awaitMember(b *site.Backend, what string, met func(admin.Backend) 
 	return m
 }
 
-func (r *rig) awaitMembers(state string, backends ...*site.Backend) {
+func (r *rig) awaitBackendState(state string, backends ...*site.Backend) {
 	r.t.Helper()
 	for _, b := range backends {
-		r.awaitMember(b, state, func(m admin.Backend) bool { return m.State == state })
+		r.awaitBackend(b, state, func(m admin.Backend) bool { return m.State == state })
 	}
 }
 
-// startChecked starts fwd and waits until every backend has passed a check.
-func (r *rig) startChecked() {
+// startAndAwaitChecks starts fwd and waits until every backend has passed a check.
+func (r *rig) startAndAwaitChecks() {
 	r.t.Helper()
 	r.start()
 	for _, b := range r.Backends {
-		r.awaitMember(b, "checked", func(m admin.Backend) bool { return m.LastCheck != nil && m.LastCheck.OK })
+		r.awaitBackend(b, "checked", func(m admin.Backend) bool { return m.LastCheck != nil && m.LastCheck.OK })
 	}
 }
 
@@ -111,7 +111,7 @@ func (r *rig) expectServing(want ...*site.Backend) {
 }
 
 func (r *rig) servedBy(want []*site.Backend) error {
-	counts, err := r.client.Spread(r.t.Context(), r.web(), 4*len(r.Backends))
+	counts, err := r.client.CountByBackend(r.t.Context(), r.web(), 4*len(r.Backends))
 	var names []string
 	for _, b := range want {
 		names = append(names, b.Name)
@@ -138,8 +138,8 @@ func (r *rig) flowOn(protocol string, b *site.Backend) *backend.Flow {
 	return nil
 }
 
-// awaitSenderMoved sends on a UDP flow without a pause until another backend answers.
-func (r *rig) awaitSenderMoved(flow *backend.Flow) {
+// awaitUDPFlowMoved sends on a UDP flow without a pause until another backend answers.
+func (r *rig) awaitUDPFlowMoved(flow *backend.Flow) {
 	r.t.Helper()
 	answer := make([]byte, 256)
 	for deadline := time.Now().Add(labtest.Patience); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
@@ -155,8 +155,8 @@ func (r *rig) awaitSenderMoved(flow *backend.Flow) {
 	r.t.Fatalf("the UDP sender is still on %s", flow.Name)
 }
 
-// expectTurnedAway expects a reset and an ICMP error, rather than silence.
-func (r *rig) expectTurnedAway() {
+// expectRejected expects a reset and an ICMP error, rather than silence.
+func (r *rig) expectRejected() {
 	r.t.Helper()
 	for _, protocol := range protocols {
 		if _, err := r.client.Open(r.t.Context(), protocol, r.echo()); !errors.Is(err, syscall.ECONNREFUSED) {
@@ -171,21 +171,21 @@ func (r *rig) unplug(b *site.Backend) {
 	r.check(b.Port.Host.SetDown(b.Port.Name))
 }
 
-// order runs `fwd drain` or `fwd enable` on a backend of the standard pool.
-func (r *rig) order(verb, name string, flags ...string) string {
+// backendCommand runs `fwd drain` or `fwd enable` on a backend of the standard pool.
+func (r *rig) backendCommand(verb, name string, flags ...string) string {
 	r.t.Helper()
-	return r.tell(append([]string{verb, site.Pool, name}, flags...)...)
+	return r.command(append([]string{verb, site.Pool, name}, flags...)...)
 }
 
-func (r *rig) expectRefusedOrder(verb, pool, name string, parts ...string) {
+func (r *rig) expectBackendCommandFails(verb, pool, name string, parts ...string) {
 	r.t.Helper()
 	_, err := r.fwd.Command(r.t.Context(), verb, pool, name)
 	expectFailure(r.t, err, parts...)
 }
 
-// awaitVerdict waits until a pool's first backend has passed its last check and
+// awaitCheckResult waits until a pool's first backend has passed its last check and
 // is up or, if there is a reason, is down for that reason.
-func (r *rig) awaitVerdict(pool, reason string) {
+func (r *rig) awaitCheckResult(pool, reason string) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
 		m := r.poolStatus(pool).Backends[0]
@@ -198,15 +198,15 @@ func (r *rig) awaitVerdict(pool, reason string) {
 
 // serveStalled serves HTTP on a port of b, and never answers a request that stalls.
 func (r *rig) serveStalled(b *site.Backend, port uint16, stalls func(*http.Request) bool) {
-	serveHTTP(r.t, b.Host, r.at(site.Everywhere.Host(0), port).String(), http.HandlerFunc(func(_ http.ResponseWriter, request *http.Request) {
+	serveHTTP(r.t, b.Host, r.at(site.AnyNet.Host(0), port).String(), http.HandlerFunc(func(_ http.ResponseWriter, request *http.Request) {
 		if stalls(request) {
 			<-request.Context().Done()
 		}
 	}))
 }
 
-// addCrowd adds a pool of backends that nothing checks or uses.
-func (r *rig) addCrowd(pool string, backends int) {
+// addUnusedPool adds a pool of backends that nothing checks or uses.
+func (r *rig) addUnusedPool(pool string, backends int) {
 	var names []string
 	for i := range backends {
 		names = append(names, fmt.Sprintf("10.64.%d.%d", i/250, i%250+1))

@@ -34,7 +34,7 @@ func awaitExit(t *testing.T, p *lab.Process) int {
 	t.Helper()
 	select {
 	case <-p.Done():
-	case <-time.After(stallLimit):
+	case <-time.After(stallTimeout):
 		t.Fatalf("the process is still running:\n%s", p.Output())
 	}
 	return exitCode(t, p.Wait())
@@ -52,7 +52,7 @@ func expectExit(t *testing.T, p *lab.Process, code int, parts ...string) {
 // awaitOutput waits until a process has printed a text.
 func awaitOutput(t *testing.T, p *lab.Process, text string) {
 	t.Helper()
-	labtest.Check(t, lab.Await(t.Context(), stallLimit, func() error {
+	labtest.Check(t, lab.Await(t.Context(), stallTimeout, func() error {
 		select {
 		case <-p.Done():
 			expectText(t, p.Output(), text)
@@ -74,8 +74,8 @@ func expectText(t *testing.T, text string, parts ...string) {
 	}
 }
 
-// refusedStart runs fwd, which must exit 1, and returns what it printed.
-func refusedStart(t *testing.T, fwd *site.Fwd, config site.Config) string {
+// expectStartFails runs fwd, which must exit 1, and returns what it printed.
+func expectStartFails(t *testing.T, fwd *site.Fwd, config site.Config) string {
 	t.Helper()
 	labtest.Check(t, fwd.WriteConfig(config))
 	labtest.Check(t, fwd.Launch())
@@ -85,9 +85,9 @@ func refusedStart(t *testing.T, fwd *site.Fwd, config site.Config) string {
 	return output
 }
 
-func (r *rig) refusedStart() string {
+func (r *rig) expectStartFails() string {
 	r.t.Helper()
-	return refusedStart(r.t, r.fwd, r.config)
+	return expectStartFails(r.t, r.fwd, r.config)
 }
 
 func expectOneLine(t *testing.T, text string, parts ...string) {
@@ -107,8 +107,8 @@ func expectFailure(t *testing.T, err error, parts ...string) {
 	expectText(t, err.Error(), parts...)
 }
 
-// expectRefusedReload reloads r.config, which must exit 1 with all the parts.
-func (r *rig) expectRefusedReload(parts ...string) {
+// expectReloadFails reloads r.config, which must exit 1 with all the parts.
+func (r *rig) expectReloadFails(parts ...string) {
 	r.t.Helper()
 	expectFailure(r.t, r.fwd.Reload(r.t.Context(), r.config), parts...)
 }
@@ -146,15 +146,15 @@ func (r *rig) cpuTime() (used time.Duration) {
 	return used
 }
 
-// tell runs a command that must succeed, and returns what it printed.
-func (r *rig) tell(args ...string) string {
+// command runs a command that must succeed, and returns what it printed.
+func (r *rig) command(args ...string) string {
 	r.t.Helper()
-	said, err := r.fwd.Command(r.t.Context(), args...)
+	output, err := r.fwd.Command(r.t.Context(), args...)
 	r.check(err)
-	return said
+	return output
 }
 
-func (r *rig) expectTellRefused(want string, args ...string) {
+func (r *rig) expectCommandFails(want string, args ...string) {
 	r.t.Helper()
 	_, err := r.fwd.Command(r.t.Context(), args...)
 	expectFailure(r.t, err, want)
@@ -166,20 +166,20 @@ func fromJSON[T any](t *testing.T, text string) (value T) {
 	return value
 }
 
-type result struct {
+type cliResult struct {
 	code           int
 	stdout, stderr string
 }
 
-// command runs fwd outside any lab, in a folder that holds only fwd.yaml.
-func command(t *testing.T, file string, args ...string) result {
+// runCLI runs fwd outside any lab, in a folder that holds only fwd.yaml.
+func runCLI(t *testing.T, file string, args ...string) cliResult {
 	t.Helper()
 	dir := t.TempDir()
 	labtest.Check(t, os.WriteFile(filepath.Join(dir, "fwd.yaml"), []byte(file), 0o600))
 	var stdout, stderr strings.Builder
 	cmd := exec.CommandContext(t.Context(), binary, args...)
 	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = dir, []string{"FWD_SOCKET=absent.sock"}, &stdout, &stderr
-	return result{exitCode(t, cmd.Run()), stdout.String(), stderr.String()}
+	return cliResult{exitCode(t, cmd.Run()), stdout.String(), stderr.String()}
 }
 
 // residentKiB is fwd's own memory, without the pages of its binary.

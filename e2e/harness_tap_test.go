@@ -27,9 +27,9 @@ import (
 
 const ethernetHeaderSize = 14
 
-// cable is the switch's end of a one-armed balancer's link. What is injected
+// linkTap is the switch's end of a one-armed balancer's link. What is injected
 // there reaches fwd untouched by any router, and all that fwd sends is recorded.
-type cable struct {
+type linkTap struct {
 	socket *os.File
 	macs   []byte // a frame's first twelve bytes
 
@@ -38,10 +38,10 @@ type cable struct {
 	stopped bool
 }
 
-// wired is a rig with a hand on its balancer's cable.
-type wired struct {
+// tappedRig is a rig with a hand on its balancer's cable.
+type tappedRig struct {
 	*rig
-	*cable
+	*linkTap
 }
 
 // openPacketSocket returns a socket that sends on an interface, and receives every
@@ -64,18 +64,18 @@ func (r *rig) openPacketSocket(host *lab.Host, name string) (socket *os.File) {
 	return socket
 }
 
-func (r *rig) wire() wired {
+func (r *rig) tapBalancer() tappedRig {
 	r.t.Helper()
-	c := &cable{socket: r.openPacketSocket(r.Balancer.Port.Host, r.Balancer.Port.Name)}
+	c := &linkTap{socket: r.openPacketSocket(r.Balancer.Port.Host, r.Balancer.Port.Name)}
 	r.check(r.Balancer.WithLink(site.FirstLink, func(link netlink.Link) error {
 		c.macs = slices.Concat(link.Attrs().HardwareAddr, r.Lab.NewMAC())
 		return nil
 	}))
 	go c.record()
-	return wired{r, c}
+	return tappedRig{r, c}
 }
 
-func (c *cable) record() {
+func (c *linkTap) record() {
 	frame := make([]byte, 1<<17)
 	for {
 		size, err := c.socket.Read(frame)
@@ -90,33 +90,33 @@ func (c *cable) record() {
 	}
 }
 
-func (c *cable) recorded() [][]byte {
+func (c *linkTap) recorded() [][]byte {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.frames
 }
 
-func (c *cable) stopRecording() {
+func (c *linkTap) stopRecording() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.stopped = true
 }
 
 // step runs one case of several that share a site.
-func (w wired) step(name string, test func(wired)) {
+func (w tappedRig) step(name string, test func(tappedRig)) {
 	w.t.Run(name, func(t *testing.T) {
 		r := *w.rig
 		r.t = t
-		test(wired{&r, w.cable})
+		test(tappedRig{&r, w.linkTap})
 	})
 }
 
-func (w wired) frame(ip []byte) []byte {
+func (w tappedRig) frame(ip []byte) []byte {
 	kind := [...]uint16{unix.ETH_P_IP, unix.ETH_P_IPV6}[w.family]
 	return slices.Concat(w.macs, endian.BigEndian.AppendUint16(nil, kind), ip)
 }
 
-func (w wired) inject(packets ...[]byte) {
+func (w tappedRig) inject(packets ...[]byte) {
 	w.t.Helper()
 	for _, ip := range packets {
 		_, err := w.socket.Write(w.frame(ip))
@@ -125,12 +125,12 @@ func (w wired) inject(packets ...[]byte) {
 }
 
 // awaitSent returns the first packet from fwd that matches, out of its tunnel.
-func (w wired) awaitSent(what string, matches func(gopacket.Packet) bool) (found gopacket.Packet) {
+func (w tappedRig) awaitSent(what string, matches func(gopacket.Packet) bool) (found gopacket.Packet) {
 	w.t.Helper()
 	first := [...]gopacket.LayerType{layers.LayerTypeIPv4, layers.LayerTypeIPv6}[w.family]
 	labtest.Eventually(w.t, func() error {
 		for _, frame := range w.recorded() {
-			for _, start := range []int{ethernetHeaderSize + w.tunnelCost(), ethernetHeaderSize} {
+			for _, start := range []int{ethernetHeaderSize + w.tunnelOverhead(), ethernetHeaderSize} {
 				found = gopacket.NewPacket(frame[min(start, len(frame)):], first, gopacket.DecodeOptions{Lazy: true, NoCopy: true})
 				if matches(found) {
 					return nil
@@ -143,29 +143,31 @@ func (w wired) awaitSent(what string, matches func(gopacket.Packet) bool) (found
 }
 
 // awaitDatagram is awaitSent for the UDP packet with a payload.
-func (w wired) awaitDatagram(payload []byte) gopacket.Packet {
+func (w tappedRig) awaitDatagram(payload []byte) gopacket.Packet {
 	w.t.Helper()
 	return w.awaitSent(fmt.Sprintf("%.40q", payload), func(p gopacket.Packet) bool {
 		return p.Layer(layers.LayerTypeUDP) != nil && bytes.Equal(p.Layer(layers.LayerTypeUDP).LayerPayload(), payload)
 	})
 }
 
-// tunnelCost is what the mode adds to a packet, by the tunnels' specifications.
-func (r *rig) tunnelCost() int {
+// tunnelOverhead is what the mode adds to a packet, by the tunnels' specifications.
+func (r *rig) tunnelOverhead() int {
 	if shim, tunnel := map[site.Mode]int{site.IPIP: 0, site.GRE: 4, site.GUE: 12}[r.Mode]; tunnel {
 		return r.ipHeaderSize() + shim
 	}
 	return 0
 }
 
-// asClient and asBackend address a packet as that end of an echo flow would.
-func asClient(flow *backend.Flow) crafted {
-	return crafted{from: flow.Local(), to: netip.MustParseAddrPort(flow.Conn.RemoteAddr().String())}
+// fromClient and fromBackend address a packet as that end of an echo flow would.
+func fromClient(flow *backend.Flow) packetSpec {
+	return packetSpec{from: flow.Local(), to: netip.MustParseAddrPort(flow.Conn.RemoteAddr().String())}
 }
 
-func asBackend(flow *backend.Flow) crafted { return crafted{from: flow.Server, to: flow.Client} }
+func fromBackend(flow *backend.Flow) packetSpec {
+	return packetSpec{from: flow.Server, to: flow.Client}
+}
 
-func (c crafted) reversed() crafted { return crafted{from: c.to, to: c.from} }
+func (c packetSpec) reversed() packetSpec { return packetSpec{from: c.to, to: c.from} }
 
 func (r *rig) nextDatagram(conn net.Conn) []byte {
 	r.t.Helper()
@@ -215,28 +217,28 @@ func (r *rig) expectDropped(reason string, count uint64, send func()) {
 	r.awaitStatus(fmt.Sprintf("%d drops as %s", want, reason), func(s admin.Status) bool { return s.Drops[reason] == want })
 }
 
-// startCaptured starts fwd with all that its host sends recorded.
-func (r *rig) startCaptured() wired {
+// startTapped starts fwd with all that its host sends recorded.
+func (r *rig) startTapped() tappedRig {
 	r.t.Helper()
 	r.finishChecksums(r.Balancer.Host) // or its kernel's own packets would look damaged
-	w := r.wire()
+	w := r.tapBalancer()
 	r.start()
 	return w
 }
 
-// expectCarried injects a packet in each direction that passes the balancer.
-func (w wired) expectCarried(flow *backend.Flow, payload []byte, build func(crafted) [][]byte) {
+// expectForwarded injects a packet in each direction that passes the balancer.
+func (w tappedRig) expectForwarded(flow *backend.Flow, payload []byte, build func(packetSpec) [][]byte) {
 	w.t.Helper()
-	w.inject(build(asClient(flow))...)
+	w.inject(build(fromClient(flow))...)
 	w.expectEchoed(flow, payload)
 	if !w.Mode.Direct() {
-		w.inject(build(asBackend(flow))...)
+		w.inject(build(fromBackend(flow))...)
 		w.expectDatagram(flow.Conn, payload)
 	}
 }
 
 // expectSYNAnswered injects a SYN whose sequence number is 1000.
-func (w wired) expectSYNAnswered(client crafted, syn []byte) {
+func (w tappedRig) expectSYNAnswered(client packetSpec, syn []byte) {
 	w.t.Helper()
 	next := w.listenRaw(w.Client.Host, layers.IPProtocolTCP)
 	w.inject(syn)

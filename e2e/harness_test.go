@@ -214,22 +214,24 @@ func eachCached(t *testing.T, modes []site.Mode, options site.Options, test func
 	for i, mode := range modes {
 		options, family := options, site.Families[i%2]
 		options.Mode, options.Offload = mode, true
-		options.Crossed = mode == site.GUE && family == site.IPv6
+		options.CrossFamily = mode == site.GUE && family == site.IPv6
 		t.Run(fmt.Sprintf("%s/%s", mode, family), func(t *testing.T) { test(t, newRig(t, options, family)) })
 	}
 }
 
-// newPairRig is a site with offload, in the pass that has it nowhere else.
-func newPairRig(t *testing.T, mode site.Mode, family site.Family, backends int) *rig {
+// newCombinedRig is a site with offload, in the pass that has it nowhere else.
+func newCombinedRig(t *testing.T, mode site.Mode, family site.Family, backends int) *rig {
 	t.Helper()
 	withoutOffload(t)
 	return newRig(t, site.Options{Mode: mode, Backends: backends, Offload: true}, family)
 }
 
-// byTurns makes a flow's backend something that only its state can tell.
-func (r *rig) byTurns() { r.pool()["policy"] = "round_robin" }
+// useRoundRobin makes a flow's backend something that only its state can tell.
+func (r *rig) useRoundRobin() { r.pool()["policy"] = "round_robin" }
 
-func (r *rig) beside(name string) string { return filepath.Join(filepath.Dir(r.fwd.Socket), name) }
+func (r *rig) instancePath(name string) string {
+	return filepath.Join(filepath.Dir(r.fwd.Socket), name)
+}
 
 func (r *rig) stopAndStart() {
 	r.t.Helper()
@@ -240,19 +242,19 @@ func (r *rig) stopAndStart() {
 func (r *rig) upgrade() {
 	r.t.Helper()
 	before := r.fwd.PID()
-	said, err := r.fwd.Upgrade(r.t.Context())
+	output, err := r.fwd.Upgrade(r.t.Context())
 	r.check(err)
-	expectText(r.t, said, "upgraded to", "gap of")
+	expectText(r.t, output, "upgraded to", "gap of")
 	if r.fwd.PID() == before {
 		r.t.Fatal("the same process is running")
 	}
 }
 
-// awaitRecorded waits until a crash would spare so many flows.
-func (r *rig) awaitRecorded(flows int) {
+// awaitSavedFlows waits until a crash would spare so many flows.
+func (r *rig) awaitSavedFlows(flows int) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
-		data, err := os.ReadFile(r.beside("fwd.flows"))
+		data, err := os.ReadFile(r.instancePath("fwd.flows"))
 		if err != nil {
 			return err
 		}

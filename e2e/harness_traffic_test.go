@@ -25,30 +25,30 @@ import (
 
 const (
 	megabyte = 1_000_000
-	// stallLimit ends a transfer or a program that hangs. It asserts no speed.
-	stallLimit = 90 * time.Second
+	// stallTimeout ends a transfer or a program that hangs. It asserts no speed.
+	stallTimeout = 90 * time.Second
 )
 
 var protocols = []string{"tcp", "udp"}
 
 func (r *rig) boundedContext() context.Context {
-	ctx, cancel := context.WithTimeout(r.t.Context(), stallLimit)
+	ctx, cancel := context.WithTimeout(r.t.Context(), stallTimeout)
 	r.t.Cleanup(cancel)
 	return ctx
 }
 
-// who makes one HTTP request from the client.
-func (r *rig) who(to netip.AddrPort) backend.Identity {
+// identify makes one HTTP request from the client.
+func (r *rig) identify(to netip.AddrPort) backend.Identity {
 	r.t.Helper()
-	id, err := r.client.Who(r.t.Context(), to)
+	id, err := r.client.Identify(r.t.Context(), to)
 	r.check(err)
 	return id
 }
 
-// spread makes n requests to the routed VIP and counts them by backend.
-func (r *rig) spread(n int) map[string]int {
+// countByBackend makes n requests to the routed VIP and counts them by backend.
+func (r *rig) countByBackend(n int) map[string]int {
 	r.t.Helper()
-	counts, err := r.client.Spread(r.t.Context(), r.web(), n)
+	counts, err := r.client.CountByBackend(r.t.Context(), r.web(), n)
 	r.check(err)
 	return counts
 }
@@ -92,22 +92,22 @@ func (r *rig) expectAlive(flows ...*backend.Flow) {
 	}
 }
 
-// impatientClient is for traffic that is expected to get no answer.
-func (r *rig) impatientClient() backend.Client {
+// shortTimeoutClient is for traffic that is expected to get no answer.
+func (r *rig) shortTimeoutClient() backend.Client {
 	return backend.Client{Host: r.Client.Host, Timeout: 250 * time.Millisecond}
 }
 
-// probe tries one UDP round trip through the routed VIP, and gives up quickly.
-func (r *rig) probe() error {
-	flow, err := r.impatientClient().Open(r.t.Context(), "udp", r.echo())
+// tryUDPEcho tries one UDP round trip through the routed VIP, and gives up quickly.
+func (r *rig) tryUDPEcho() error {
+	flow, err := r.shortTimeoutClient().Open(r.t.Context(), "udp", r.echo())
 	if err != nil {
 		return err
 	}
 	return flow.Close()
 }
 
-// forgetOnLinkVIP makes the router ask for it again, by ARP or NDP.
-func (r *rig) forgetOnLinkVIP() {
+// flushOnLinkVIPNeighbour makes the router ask for it again, by ARP or NDP.
+func (r *rig) flushOnLinkVIPNeighbour() {
 	r.t.Helper()
 	r.check(r.Router.WithLink(site.FirstLink, func(link netlink.Link) error {
 		return netlink.NeighDel(&netlink.Neigh{LinkIndex: link.Attrs().Index, IP: r.OnLinkVIP[r.family].AsSlice()})
@@ -148,10 +148,10 @@ func (r *rig) repeat(steps ...func() error) (stop func()) {
 	return stop
 }
 
-// list returns a listing by ip, which a change on the host may interrupt. Warnings
+// runListing returns a listing by ip, which a change on the host may interrupt. Warnings
 // are left out: ip looks at every named namespace of the machine, and complains
 // of one that somebody is just making or removing.
-func (r *rig) list(host *lab.Host, name string, args ...string) string {
+func (r *rig) runListing(host *lab.Host, name string, args ...string) string {
 	r.t.Helper()
 	var listing strings.Builder
 	labtest.Eventually(r.t, func() error {
@@ -178,11 +178,11 @@ func (r *rig) run(host *lab.Host, name string, args ...string) string {
 }
 
 func (r *rig) requestOnce() error {
-	_, err := r.client.Who(r.t.Context(), r.web())
+	_, err := r.client.Identify(r.t.Context(), r.web())
 	return err
 }
 
-func (r *rig) openBoth() []*backend.Flow {
+func (r *rig) openTCPAndUDP() []*backend.Flow {
 	return append(r.openMany("tcp", 6), r.openMany("udp", 6)...)
 }
 
@@ -219,7 +219,7 @@ func (r *rig) clientFrom(port uint16) backend.Client {
 func (r *rig) expectUnanswered(client backend.Client, protocol, reason string) {
 	r.t.Helper()
 	before := r.status().Drops[reason]
-	client.Timeout = r.impatientClient().Timeout
+	client.Timeout = r.shortTimeoutClient().Timeout
 	if _, err := client.Open(r.t.Context(), protocol, r.echo()); !os.IsTimeout(err) {
 		r.t.Fatalf("%s from %s: %v, want no answer", protocol, client.Source.Addr(), err)
 	}
@@ -237,8 +237,8 @@ func (r *rig) expectReset(ends ...net.Conn) {
 	}
 }
 
-// awaitReset sends nothing, so only a reset with the exact sequence number ends it.
-func (r *rig) awaitReset(flow *backend.Flow) {
+// expectResetWithoutData sends nothing, so only a reset with the exact sequence number ends it.
+func (r *rig) expectResetWithoutData(flow *backend.Flow) {
 	r.t.Helper()
 	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Patience)))
 	if _, err := flow.Conn.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {

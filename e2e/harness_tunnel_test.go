@@ -85,7 +85,7 @@ func (r *rig) tapTunnel(host *lab.Host, name string) tunnelTap {
 func (tap tunnelTap) next() tunnelFrame {
 	r := tap.r
 	r.t.Helper()
-	etherType := [...]uint16{unix.ETH_P_IP, unix.ETH_P_IPV6}[r.Outer(r.family)[0]]
+	etherType := [...]uint16{unix.ETH_P_IP, unix.ETH_P_IPV6}[r.OuterFamilies(r.family)[0]]
 	protocol := map[site.Mode]int{
 		site.IPIP: [...]int{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6}[r.family], site.GRE: unix.IPPROTO_GRE, site.GUE: unix.IPPROTO_UDP,
 	}[r.Mode]

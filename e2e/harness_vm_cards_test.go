@@ -53,9 +53,9 @@ func newCardRig(t *testing.T, modes ...site.Mode) *cardRig {
 }
 
 // plugIn gives the balancer a card.
-func (r *cardRig) plugIn(kind cables) {
+func (r *cardRig) plugIn(kind cablePool) {
 	r.t.Helper()
-	r.lay(kind, r.far)
+	r.connectCable(kind, r.far)
 	r.bridge(r.far, farEnd)
 	r.cards = []string{site.FirstLink}
 	r.configureBalancer(r.link)
@@ -66,9 +66,9 @@ func (r *cardRig) plugIn(kind cables) {
 //	            +-- card0 ===== card0-far --+
 //	bond: lab0 -+                           +- far0: a bond, or under active-backup the switch itself
 //	            +-- card1 ===== card1-far --+
-func (r *cardRig) bond(mode string, kind cables) {
+func (r *cardRig) bond(mode string, kind cablePool) {
 	r.t.Helper()
-	cables, options := r.take(kind, 2), " type bond miimon 100 mode "+mode
+	cables, options := r.reserveCables(kind, 2), " type bond miimon 100 mode "+mode
 	if mode != "active-backup" {
 		options += " xmit_hash_policy layer3+4"
 	}
@@ -82,7 +82,7 @@ func (r *cardRig) bond(mode string, kind cables) {
 	for i, cable := range cables {
 		card := fmt.Sprint("card", i)
 		r.cards = append(r.cards, card)
-		r.layCable(cable, card, r.far, card+"-far")
+		r.connectCableAs(cable, card, r.far, card+"-far")
 		r.enslave(r.Balancer.Host, card, r.link)
 		if mode == "active-backup" {
 			r.bridge(r.far, card+"-far")
@@ -103,8 +103,8 @@ func (r *rig) enslave(host *lab.Host, card, bond string) {
 	r.ip(host, "link set dev "+card+" master "+bond)
 }
 
-// each lists every mode's VIP, in both families, with a port.
-func (r *cardRig) each(port uint16) (all []netip.AddrPort) {
+// allVIPs lists every mode's VIP, in both families, with a port.
+func (r *cardRig) allVIPs(port uint16) (all []netip.AddrPort) {
 	for _, vip := range r.vips {
 		all = append(all, vip.Port(site.IPv4, port), vip.Port(site.IPv6, port))
 	}
@@ -117,8 +117,8 @@ func (r *cardRig) awaitService(mode string) admin.Interface {
 	r.t.Helper()
 	link := r.awaitMode(mode)
 	client := backend.Client{Host: r.Client.Host, Timeout: labtest.Patience / 20}
-	for _, to := range r.each(backend.EchoPort) {
-		r.check(lab.Await(r.t.Context(), stallLimit, func() error {
+	for _, to := range r.allVIPs(backend.EchoPort) {
+		r.check(lab.Await(r.t.Context(), stallTimeout, func() error {
 			flow, err := client.Open(r.t.Context(), "udp", to)
 			if err != nil {
 				return fmt.Errorf("%s: %w", to, err)
@@ -129,8 +129,8 @@ func (r *cardRig) awaitService(mode string) admin.Interface {
 	return link
 }
 
-// awaitMembers waits until so many of the bond's are in use.
-func (r *cardRig) awaitMembers(all, inUse int) (used []string) {
+// awaitBondMembers waits until so many of the bond's are in use.
+func (r *cardRig) awaitBondMembers(all, inUse int) (used []string) {
 	r.t.Helper()
 	r.awaitInterface(fmt.Sprintf("%d of %d members in use", inUse, all), func(link admin.Interface) bool {
 		used = nil
@@ -147,20 +147,20 @@ func (r *cardRig) awaitMembers(all, inUse int) (used []string) {
 // expectTransfers moves checked data each way for every VIP, in frames of the full size.
 func (r *cardRig) expectTransfers() {
 	r.t.Helper()
-	for _, to := range r.each(backend.HTTPPort) {
+	for _, to := range r.allVIPs(backend.HTTPPort) {
 		r.transfer(to, megabyte/20)
 	}
 }
 
-// hold opens a connection, a UDP flow and a download for every VIP. The step that
+// openLongLivedFlows opens a connection, a UDP flow and a download for every VIP. The step that
 // it returns uses them all with large packets.
-func (r *cardRig) hold() (step, finish func()) {
+func (r *cardRig) openLongLivedFlows() (step, finish func()) {
 	r.t.Helper()
 	var flows []*backend.Flow
 	var downloads []*backend.Download
-	patient := backend.Client{Host: r.Client.Host, Timeout: stallLimit}
-	for _, to := range r.each(backend.EchoPort) {
-		flows = append(flows, r.openFrom(patient, "tcp", to), r.open("udp", to))
+	client := backend.Client{Host: r.Client.Host, Timeout: stallTimeout}
+	for _, to := range r.allVIPs(backend.EchoPort) {
+		flows = append(flows, r.openFrom(client, "tcp", to), r.open("udp", to))
 		download, err := r.client.StartDownload(r.t.Context(), netip.AddrPortFrom(to.Addr(), backend.HTTPPort), 7, megabyte/4)
 		r.check(err)
 		downloads = append(downloads, download)
@@ -188,8 +188,8 @@ func (r *cardRig) hold() (step, finish func()) {
 	}
 }
 
-// obey runs the commands that a message gives between backquotes.
-func (r *rig) obey(message string) {
+// runQuotedCommands runs the commands that a message gives between backquotes.
+func (r *rig) runQuotedCommands(message string) {
 	r.t.Helper()
 	commands := regexp.MustCompile("`([^`]+)`").FindAllStringSubmatch(message, -1)
 	if commands == nil {
@@ -201,10 +201,10 @@ func (r *rig) obey(message string) {
 	}
 }
 
-// diagnose returns doctor's finding about the driver.
-func (r *rig) diagnose() string {
+// driverFinding returns doctor's finding about the driver.
+func (r *rig) driverFinding() string {
 	r.t.Helper()
-	for _, f := range (diagnosis{rig: r, flags: []string{"--timeout", "200ms"}}).report().Findings {
+	for _, f := range (doctorRun{rig: r, flags: []string{"--timeout", "200ms"}}).report().Findings {
 		if f.Check == "driver" {
 			return f.Message + " -> " + f.Remedy
 		}

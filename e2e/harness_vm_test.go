@@ -23,26 +23,26 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// cables holds the free cables of a kind, as scripts/vm/boot numbers them. Each
+// cablePool holds the free cables of a kind, as scripts/vm/boot numbers them. Each
 // is two emulated cards wired to each other.
-type cables chan byte
+type cablePool chan byte
 
 var (
-	virtioCables, e1000Cables = newCables(0, 1), newCables(2)
+	virtioCables, e1000Cables = newCablePool(0, 1), newCablePool(2)
 	// The newest machine's. Its first virtio cards have one queue, and refuse zero-copy.
-	plainVirtioCables, zeroCopyVirtioCables, vmxnet3Cables, igbCables = newCables(0), newCables(1), newCables(2), newCables(3, 4, 5, 6)
+	plainVirtioCables, zeroCopyVirtioCables, vmxnet3Cables, igbCables = newCablePool(0), newCablePool(1), newCablePool(2), newCablePool(3, 4, 5, 6)
 )
 
-func newCables(numbers ...byte) cables {
-	free := make(cables, len(numbers))
+func newCablePool(numbers ...byte) cablePool {
+	free := make(cablePool, len(numbers))
 	for _, number := range numbers {
 		free <- number
 	}
 	return free
 }
 
-// launch is start without polling by `fwd status`, which would slow fwd down.
-func (r *rig) launch() {
+// startWithoutPolling is start without polling by `fwd status`, which would slow fwd down.
+func (r *rig) startWithoutPolling() {
 	r.t.Helper()
 	r.check(r.fwd.WriteConfig(r.config))
 	r.check(r.fwd.Launch())
@@ -59,20 +59,20 @@ func (r *rig) unplugBalancer() *lab.Host {
 	return r.Balancer.Port.Host
 }
 
-// lay gives the balancer one end of a cable as site.FirstLink, and a host the
+// connectCable gives the balancer one end of a cable as site.FirstLink, and a host the
 // other as farEnd. Both are up, and go back when the test ends.
-func (r *rig) lay(kind cables, far *lab.Host) {
+func (r *rig) connectCable(kind cablePool, far *lab.Host) {
 	r.t.Helper()
-	r.layCable(r.take(kind, 1)[0], site.FirstLink, far, farEnd)
+	r.connectCableAs(r.reserveCables(kind, 1)[0], site.FirstLink, far, farEnd)
 }
 
-// takingSeveral keeps two tests from each holding a part of what both wait for.
-var takingSeveral sync.Mutex
+// reserveMu keeps two tests from each holding a part of what both wait for.
+var reserveMu sync.Mutex
 
-func (r *rig) take(kind cables, n int) (taken []byte) {
+func (r *rig) reserveCables(kind cablePool, n int) (taken []byte) {
 	if n > 1 {
-		takingSeveral.Lock()
-		defer takingSeveral.Unlock()
+		reserveMu.Lock()
+		defer reserveMu.Unlock()
 	}
 	for range n {
 		cable := <-kind
@@ -82,10 +82,10 @@ func (r *rig) take(kind cables, n int) (taken []byte) {
 	return taken
 }
 
-func (r *rig) layCable(cable byte, near string, farHost *lab.Host, far string) {
+func (r *rig) connectCableAs(cable byte, near string, farHost *lab.Host, far string) {
 	r.t.Helper()
-	r.lendCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 0}, r.Balancer.Host, near)
-	r.lendCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 1}, farHost, far)
+	r.moveCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 0}, r.Balancer.Host, near)
+	r.moveCard(net.HardwareAddr{0x52, 0x54, 0, 0, cable, 1}, farHost, far)
 	r.awaitUp(r.Balancer.Host, near)
 	r.awaitUp(farHost, far)
 }
@@ -99,7 +99,7 @@ func allLinks(ctx context.Context) (links []netlink.Link, err error) {
 	return links, err
 }
 
-func (r *rig) lendCard(mac net.HardwareAddr, to *lab.Host, name string) {
+func (r *rig) moveCard(mac net.HardwareAddr, to *lab.Host, name string) {
 	r.t.Helper()
 	links, err := allLinks(r.t.Context())
 	r.check(err)
@@ -119,7 +119,7 @@ func (r *rig) lendCard(mac net.HardwareAddr, to *lab.Host, name string) {
 		r.fwd.Process = nil
 		r.check(to.WithLink(name, netlink.LinkSetNoMaster))
 		r.check(to.SetDown(name))
-		r.resizeLink(to, name, card.Attrs().MTU)
+		r.setMTU(to, name, card.Attrs().MTU)
 		r.check(to.SetMAC(name, mac))
 		r.check(to.WithLink(name, rename(card.Attrs().Name)))
 		r.check(to.WithLink(card.Attrs().Name, func(link netlink.Link) error { return netlink.LinkSetNsPid(link, 1) }))

@@ -39,7 +39,7 @@ const (
 // serveCheckedProtocols adds HTTPS, gRPC and DNS servers to a backend. They and
 // its /healthz follow setHealthy. All backends have the certificate in caFile.
 func (r *rig) serveCheckedProtocols(b *site.Backend) (setHealthy func(bool), caFile string) {
-	var sick atomic.Bool
+	var unhealthy atomic.Bool
 	listen := func(port uint16) net.Listener {
 		listener, err := b.Listen("tcp", r.at(b.Addrs, port).String())
 		r.check(err)
@@ -51,7 +51,7 @@ func (r *rig) serveCheckedProtocols(b *site.Backend) (setHealthy func(bool), caF
 			if request.URL.Path == "/moved" {
 				w.Header().Set("Location", "/")
 				w.WriteHeader(http.StatusFound)
-			} else if sick.Load() {
+			} else if unhealthy.Load() {
 				w.WriteHeader(http.StatusServiceUnavailable)
 			}
 			fmt.Fprintln(w, request.Proto, request.Host, request.TLS.ServerName, request.UserAgent(), request.URL)
@@ -73,7 +73,7 @@ func (r *rig) serveCheckedProtocols(b *site.Backend) (setHealthy func(bool), caF
 		r.t.Cleanup(server.Stop)
 	}
 	serveDNS(r.t, b.Host, r.at(b.Addrs, checkedDNSPort), func(question dns.Question, reply *dns.Msg) {
-		if sick.Load() {
+		if unhealthy.Load() {
 			reply.Rcode = dns.RcodeServerFailure
 		} else if question.Name != "zone.test." || question.Qtype != dns.TypeSOA {
 			reply.Rcode = dns.RcodeNameError
@@ -81,7 +81,7 @@ func (r *rig) serveCheckedProtocols(b *site.Backend) (setHealthy func(bool), caF
 	})
 	return func(healthy bool) {
 		b.Server.SetHealthy(healthy)
-		sick.Store(!healthy)
+		unhealthy.Store(!healthy)
 		if healthy {
 			states.Resume()
 		} else {
@@ -90,17 +90,17 @@ func (r *rig) serveCheckedProtocols(b *site.Backend) (setHealthy func(bool), caF
 	}, caFile
 }
 
-func TestEveryCheckTypeFollowsItsServer(t *testing.T) {
+func TestEveryHealthCheckTypeDetectsFailureAndRecovery(t *testing.T) {
 	eachModeOnce(t, natModes, 2, func(t *testing.T, r *rig) {
-		patient := r.Backends[0]
-		setHealthy, ca := r.serveCheckedProtocols(patient)
+		checked := r.Backends[0]
+		setHealthy, ca := r.serveCheckedProtocols(checked)
 		r.serveCheckedProtocols(r.Backends[1])
 		// The reasons are for a server that says it is sick, and for one whose
 		// HTTP and echo ports are closed. Empty is a pass.
 		checks := []struct {
-			kind         string
-			keys         site.Keys
-			sick, killed string
+			kind              string
+			keys              site.Keys
+			unhealthy, killed string
 		}{
 			{"tcp", nil, "", "refused"},
 			{"path", nil, "", "nothing listens"},
@@ -120,19 +120,19 @@ func TestEveryCheckTypeFollowsItsServer(t *testing.T) {
 			check := quickCheck(c.kind, c.keys)
 			check["interval"], check["timeout"], check["fall"] = "250ms", "5s", 1
 			r.config.Pools[name(i)] = site.Keys{"policy": "round_robin", "passive": false, "health": check, "backends": []string{
-				r.at(patient.Addrs, backend.HTTPPort).String(), r.at(r.Backends[1].Addrs, backend.HTTPPort).String(),
+				r.at(checked.Addrs, backend.HTTPPort).String(), r.at(r.Backends[1].Addrs, backend.HTTPPort).String(),
 			}}
 			r.config.Services[name(i)] = site.Keys{"listen": vip(i).String(), "mode": string(r.Mode), "pool": name(i)}
 		}
 		expect := func(i int, reason string, listening bool) {
 			t.Helper()
-			r.awaitVerdict(name(i), reason)
+			r.awaitCheckResult(name(i), reason)
 			if reason == "" && !listening {
 				return
 			}
 			labtest.Eventually(t, func() error {
-				counts, err := r.client.Spread(t.Context(), vip(i), 4)
-				if err == nil && (counts[patient.Name] > 0) != (reason == "") {
+				counts, err := r.client.CountByBackend(t.Context(), vip(i), 4)
+				if err == nil && (counts[checked.Name] > 0) != (reason == "") {
 					return fmt.Errorf("pool %s sent connections to %v", name(i), counts)
 				}
 				return err
@@ -144,21 +144,21 @@ func TestEveryCheckTypeFollowsItsServer(t *testing.T) {
 		}
 		setHealthy(false)
 		for i, c := range checks {
-			expect(i, c.sick, true)
+			expect(i, c.unhealthy, true)
 		}
 		setHealthy(true)
-		patient.Server.Kill()
+		checked.Server.Kill()
 		for i, c := range checks {
 			expect(i, c.killed, false)
 		}
-		r.check(patient.Server.Start())
+		r.check(checked.Server.Start())
 		for i := range checks {
 			expect(i, "", true)
 		}
 	})
 }
 
-func TestChecksHoldServersToTheirSettings(t *testing.T) {
+func TestHealthCheckSettingsAreEnforced(t *testing.T) {
 	r := newPoolRig(t, site.NAT, site.IPv4, 1)
 	_, ca := r.serveCheckedProtocols(r.Backends[0])
 	checks := []struct {
@@ -183,20 +183,20 @@ func TestChecksHoldServersToTheirSettings(t *testing.T) {
 	for i, c := range checks {
 		check := quickCheck(c.kind, c.keys)
 		check["port"], check["interval"], check["timeout"] = c.port, "2s", "10s"
-		r.config.Pools[fmt.Sprint(c.kind, i)] = site.Keys{"backends": r.listed(r.Backends[0]), "health": check}
+		r.config.Pools[fmt.Sprint(c.kind, i)] = site.Keys{"backends": r.backendName(r.Backends[0]), "health": check}
 	}
 	r.start()
 	for i, c := range checks {
-		r.awaitVerdict(fmt.Sprint(c.kind, i), c.reason)
+		r.awaitCheckResult(fmt.Sprint(c.kind, i), c.reason)
 	}
 }
 
 func TestPathCheckPassesAndFailsInEveryMode(t *testing.T) {
 	eachModeOnce(t, site.Modes, 2, func(_ *testing.T, r *rig) {
 		r.pool()["health"] = quickCheck("path", site.Keys{"send": "ping", "expect": "ping", "timeout": "5s"})
-		r.startChecked()
+		r.startAndAwaitChecks()
 		r.Backends[0].Server.Kill()
-		r.awaitVerdict(site.Pool, "nothing listens")
+		r.awaitCheckResult(site.Pool, "nothing listens")
 		r.awaitServing(r.Backends[1])
 		r.check(r.Backends[0].Server.Start())
 		r.awaitServing(r.Backends...)
@@ -205,17 +205,17 @@ func TestPathCheckPassesAndFailsInEveryMode(t *testing.T) {
 
 func TestPathCheckFindsADSRBackendWithoutTheVIP(t *testing.T) {
 	each(t, []site.Mode{site.DSR}, site.Options{Backends: 2}, func(t *testing.T, r *rig) {
-		broken, vip := r.Backends[0], r.VIP.Alone()[r.family]
+		broken, vip := r.Backends[0], r.VIP.HostPrefixes()[r.family]
 		address, err := netlink.ParseAddr(vip.String())
 		r.check(err)
 		r.check(broken.WithLink("lo", func(link netlink.Link) error { return netlink.AddrDel(link, address) }))
-		r.config.Pools["direct"] = site.Keys{"backends": r.listed(broken), "health": healthzCheck()}
+		r.config.Pools["direct"] = site.Keys{"backends": r.backendName(broken), "health": healthzCheck()}
 		r.pool()["policy"], r.pool()["health"] = "round_robin", quickCheck("path", site.Keys{"send": "ping"})
 		r.start()
 
-		r.awaitVerdict("direct", "")
-		r.awaitVerdict(site.Pool, "no answer for")
-		if reason := r.member(broken).LastCheck.Reason; !slices.ContainsFunc([]string{r.web().String(), r.echo().String()}, func(listener string) bool {
+		r.awaitCheckResult("direct", "")
+		r.awaitCheckResult(site.Pool, "no answer for")
+		if reason := r.backendStatus(broken).LastCheck.Reason; !slices.ContainsFunc([]string{r.web().String(), r.echo().String()}, func(listener string) bool {
 			return strings.Contains(reason, listener)
 		}) {
 			t.Errorf("the reason %q does not name the missing VIP", reason)

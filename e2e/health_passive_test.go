@@ -20,7 +20,7 @@ import (
 // keepConnecting makes requests whose failures are for fwd to notice.
 func (r *rig) keepConnecting() (stop func()) {
 	try := func() error {
-		_, _ = r.impatientClient().Who(r.t.Context(), r.web())
+		_, _ = r.shortTimeoutClient().Identify(r.t.Context(), r.web())
 		return nil
 	}
 	return r.repeat(try, try)
@@ -35,14 +35,14 @@ func ejectionsOf(m admin.Backend) (reasons []string) {
 	return reasons
 }
 
-func TestResetsEjectOneOfTwoForLongerEachTime(t *testing.T) {
+func TestResetsEjectWithExponentialBackoff(t *testing.T) {
 	eachModeOnce(t, natModes, 2, func(t *testing.T, r *rig) {
 		failing := r.Backends[0]
 		r.pool()["passive"] = site.Keys{"ejection_time": "200ms", "max_ejection_time": "1h"}
 		r.start()
 		failing.Server.Kill()
 		stop := r.keepConnecting()
-		m := r.awaitMember(failing, "ejected three times", func(m admin.Backend) bool { return len(ejectionsOf(m)) >= 3 })
+		m := r.awaitBackend(failing, "ejected three times", func(m admin.Backend) bool { return len(ejectionsOf(m)) >= 3 })
 		stop()
 		for i, length := range []string{"200ms", "400ms", "800ms"} {
 			expectText(t, ejectionsOf(m)[i], "ejected for "+length)
@@ -59,14 +59,14 @@ func TestUnansweredSYNsEject(t *testing.T) {
 		sender := r.flowOn("udp", r.Backends[0])
 		r.unplug(r.Backends[0])
 		stop := r.keepConnecting()
-		r.awaitMembers("ejected", r.Backends[0])
+		r.awaitBackendState("ejected", r.Backends[0])
 		stop()
-		r.awaitSenderMoved(sender)
+		r.awaitUDPFlowMoved(sender)
 		r.awaitServing(r.Backends[1])
 	})
 }
 
-func TestEjectionsStayWithinTheirShare(t *testing.T) {
+func TestEjectionsAreLimitedToAShareOfThePool(t *testing.T) {
 	r := newPoolRig(t, site.NAT, site.IPv4, 4)
 	r.pool()["passive"] = site.Keys{"ejection_time": "1h"}
 	r.start()
@@ -82,7 +82,7 @@ func TestEjectionsStayWithinTheirShare(t *testing.T) {
 	})
 	stop()
 	r.reload()
-	spared := slices.DeleteFunc(slices.Clone(r.Backends), func(b *site.Backend) bool { return r.member(b).State == "ejected" })
+	spared := slices.DeleteFunc(slices.Clone(r.Backends), func(b *site.Backend) bool { return r.backendStatus(b).State == "ejected" })
 	if len(spared) != 2 {
 		t.Fatalf("%d of 4 backends are not ejected, want 2", len(spared))
 	}
@@ -92,9 +92,9 @@ func TestEjectionsStayWithinTheirShare(t *testing.T) {
 	}
 	r.expectServing(spared...)
 	for _, b := range spared {
-		r.order("drain", r.listed(b))
+		r.backendCommand("drain", r.backendName(b))
 	}
-	if counts := r.spread(8); len(counts) != 1 || counts[spared[0].Name]+counts[spared[1].Name] > 0 {
+	if counts := r.countByBackend(8); len(counts) != 1 || counts[spared[0].Name]+counts[spared[1].Name] > 0 {
 		t.Errorf("connections went to %v, want one of the two ejected backends back", counts)
 	}
 }
@@ -121,7 +121,7 @@ func (r *rig) countPathProbes(b *site.Backend) *atomic.Int32 {
 
 // The source is an address of the lab that no host has. A backend ignores a SYN
 // with a wrong checksum, so those make it look dead until fwd asks for itself.
-func TestSpoofedAndAbandonedConnectionsEjectNobody(t *testing.T) {
+func TestSpoofedAndAbandonedConnectionsEjectNoBackend(t *testing.T) {
 	eachModeOnce(t, natModes, 2, func(t *testing.T, r *rig) {
 		r.config.Services = map[string]site.Keys{"http": {"listen": r.web().String(), "mode": string(r.Mode), "pool": site.Pool}}
 		r.pool()["passive"] = site.Keys{"failures": 1}
@@ -159,7 +159,7 @@ func TestSpoofedAndAbandonedConnectionsEjectNobody(t *testing.T) {
 			return nil
 		})
 		for _, b := range r.Backends {
-			if m := r.member(b); len(m.Transitions) != 1 || m.FlowsTotal < 50 {
+			if m := r.backendStatus(b); len(m.Transitions) != 1 || m.FlowsTotal < 50 {
 				t.Errorf("the status shows %+v", m)
 			}
 		}

@@ -14,7 +14,7 @@ import (
 
 // One host answers for a whole prefix. The check of its first address hangs for
 // the whole test, so the others are checked meanwhile or not at all.
-func TestFiveThousandBackendsAreCheckedBesideTrafficAndOneThatHangs(t *testing.T) {
+func TestHangingCheckDoesNotBlock5000Backends(t *testing.T) {
 	const backends, rounds, port = 5000, 2, 9000
 	r := newPoolRig(t, site.FullNAT, site.IPv4, 1)
 	host, prefix := r.Backends[0], netip.MustParsePrefix("10.64.0.0/16")
@@ -42,7 +42,7 @@ func TestFiveThousandBackendsAreCheckedBesideTrafficAndOneThatHangs(t *testing.T
 	stop := r.repeat(r.requestOnce, echoInTurn(r.openMany("tcp", 4)), echoInTurn(r.openMany("udp", 4)))
 	r.pool()["health"] = site.Keys{"type": "http", "port": port, "interval": "2s", "timeout": "1h"}
 	r.reload()
-	r.check(lab.Await(t.Context(), stallLimit, func() error {
+	r.check(lab.Await(t.Context(), stallTimeout, func() error {
 		mu.Lock()
 		defer mu.Unlock()
 		if done != backends-1 || checks[names[0]] != 1 {

@@ -47,7 +47,7 @@ func (n *httpNode) startPebble(clearPort, securePort int) (rootFile string) {
 	return rootFile
 }
 
-func TestHTTPObtainsCertificates(t *testing.T) {
+func TestHTTPObtainsCertificatesByACME(t *testing.T) {
 	t.Parallel()
 	const secure = `services:
   secure:

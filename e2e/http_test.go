@@ -51,7 +51,7 @@ func (n *httpNode) serveEveryProtocol() (rpc *health.Server, events chan<- strin
 	feed := make(chan string, 8)
 	for name, address := range map[string]string{"a": "127.0.0.1:9001", "b": "[::1]:9002"} {
 		mux := http.NewServeMux()
-		mux.Handle("/", reporting(name))
+		mux.Handle("/", reportingHandler(name))
 		mux.Handle("/ws", websocket.Handler(func(c *websocket.Conn) { _, _ = io.Copy(c, c) }))
 		mux.HandleFunc("/events", func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Content-Type", "text/event-stream")
@@ -84,8 +84,8 @@ func (n *httpNode) grpcClient() (healthpb.HealthClient, io.Closer) {
 	return healthpb.NewHealthClient(conn), conn
 }
 
-// overQUIC is an HTTP/3 client on a socket of its own.
-func overQUIC(t *testing.T, host *lab.Host, secure *tls.Config) *http3.Transport {
+// newHTTP3Client is an HTTP/3 client on a socket of its own.
+func newHTTP3Client(t *testing.T, host *lab.Host, secure *tls.Config) *http3.Transport {
 	socket, err := host.ListenPacket("udp", ":0")
 	labtest.Check(t, err)
 	client := &http3.Transport{TLSClientConfig: secure, Dial: func(ctx context.Context, address string, c *tls.Config, q *quic.Config) (*quic.Conn, error) {
@@ -114,7 +114,7 @@ func TestHTTPWithRealClients(t *testing.T) {
 		expectText(t, n.curl(test.flag, "-w", "%{http_version}", "--expect100-timeout", "30", "-T", upload, test.url), " 127.0.0.1 3145728\n"+test.version)
 	}
 
-	client, spread := overQUIC(t, n.host, &tls.Config{RootCAs: n.ca.Roots}), map[string]int{}
+	client, spread := newHTTP3Client(t, n.host, &tls.Config{RootCAs: n.ca.Roots}), map[string]int{}
 	for range 10 {
 		body, err := fetch(t.Context(), client, "https://127.0.0.1:8443/")
 		n.check(err)
@@ -146,7 +146,7 @@ func TestHTTPWithRealClients(t *testing.T) {
 	expectText(t, n.curl("http://127.0.0.1:8080/"), "b 127.0.0.1 0\n")
 }
 
-func TestHTTPStreamsOutliveReloadsAndUpgrades(t *testing.T) {
+func TestHTTPStreamsSurviveReloadsAndUpgrades(t *testing.T) {
 	n := newHTTPNode(t)
 	rpc, events := n.serveEveryProtocol()
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
@@ -166,7 +166,7 @@ func TestHTTPStreamsOutliveReloadsAndUpgrades(t *testing.T) {
 	n.check(err)
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "https://127.0.0.1:8443/events", nil)
 	n.check(err)
-	h3 := overQUIC(t, n.host, &tls.Config{RootCAs: n.ca.Roots})
+	h3 := newHTTP3Client(t, n.host, &tls.Config{RootCAs: n.ca.Roots})
 	response, err := h3.RoundTrip(request)
 	n.check(err)
 	defer response.Body.Close()
@@ -198,7 +198,7 @@ func TestHTTPStreamsOutliveReloadsAndUpgrades(t *testing.T) {
 	for range 2 {
 		n.upgrade()
 		expectText(t, n.curl("https://127.0.0.1:8443/"), "127.0.0.1 0")
-		_, err := fetch(ctx, overQUIC(t, n.host, &tls.Config{RootCAs: n.ca.Roots}), "https://127.0.0.1:8443/")
+		_, err := fetch(ctx, newHTTP3Client(t, n.host, &tls.Config{RootCAs: n.ca.Roots}), "https://127.0.0.1:8443/")
 		n.check(err)
 		if served := n.status().Services[1].HTTP.Requests; served != 2 {
 			t.Errorf("the new process has served %d of 2 requests", served)
@@ -227,9 +227,9 @@ func (n *httpNode) upgrade() {
 
 func TestHTTPExampleRunsWithoutRoot(t *testing.T) {
 	n := newHTTPNode(t)
-	n.unprivileged()
+	n.runAsNobody()
 	for _, port := range []string{"9001", "9002", "9003"} {
-		serveHTTP(t, n.host, "127.0.0.1:"+port, reporting(port))
+		serveHTTP(t, n.host, "127.0.0.1:"+port, reportingHandler(port))
 	}
 	n.start("%s", exampleFrom(t, "http.yaml", "pools:"))
 	expectText(t, n.curl("-w", "%{redirect_url}", "http://127.0.0.1:8080/{,,old}"), "9001", "9002", "http://127.0.0.1:8080/new")

@@ -16,18 +16,18 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// TestPacketNodesBeforeHTTPNodes runs the two examples at the lab's addresses.
+// TestDSRInFrontOfHTTPNodes runs the two examples at the lab's addresses.
 //
 //	client -- router -- balancer (dsr) -- backend-1 and 2: fwd -- backend-3: the application
-func TestPacketNodesBeforeHTTPNodes(t *testing.T) {
+func TestDSRInFrontOfHTTPNodes(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.DSR}, site.IPv4)
 	application := r.Backends[2]
 	addresses := strings.NewReplacer(
 		"192.0.2.10:80", r.web().String(), "eth0", site.FirstLink,
 		"10.0.0.11", r.Backends[0].Addrs[r.family].String(), "10.0.0.12", r.Backends[1].Addrs[r.family].String(),
 		"10.0.0.21:8080", r.at(application.Addrs, 9001).String(), "10.0.0.22:8080", r.at(application.Addrs, 9002).String())
-	serveHTTP(t, application.Host, ":9001", reporting("a"))
-	serveHTTP(t, application.Host, ":9002", reporting("b"))
+	serveHTTP(t, application.Host, ":9001", reportingHandler("a"))
+	serveHTTP(t, application.Host, ":9002", reportingHandler("b"))
 	var nodes []*httpNode
 	for _, b := range r.Backends[:2] {
 		b.Server.Kill()
@@ -54,7 +54,7 @@ func TestPacketNodesBeforeHTTPNodes(t *testing.T) {
 
 // Behind fullnat, TCP and QUIC bring the client's address in a PROXY header, and
 // QUIC is routed by the IDs that the HTTP nodes issue.
-func TestFullNATBeforeHTTPNodes(t *testing.T) {
+func TestFullNATInFrontOfHTTPNodes(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.IPv6)
 	ca, vip := pki.New(t), r.at(r.VIP, 443)
 	certificate := ca.Issue(vip.Addr().String())
@@ -62,7 +62,7 @@ func TestFullNATBeforeHTTPNodes(t *testing.T) {
 	var backends []site.Keys
 	for i, b := range r.Backends {
 		id := fmt.Sprintf("0%d", i+1)
-		serveHTTP(t, b.Host, "127.0.0.1:9001", reporting(id))
+		serveHTTP(t, b.Host, "127.0.0.1:9001", reportingHandler(id))
 		httpNodeOn(t, r.Lab, b.Host).start(`pools: {app: {backends: [127.0.0.1:9001]}}
 services: {web: {listen: "[::]:443", mode: http, pool: app, accept_proxy_protocol: %q, tls: {certificates: %s}, http3: {server_id: %q, nonce_length: 7, key: %q}}}`,
 			r.SNAT[r.family], certificate.YAML(), id, key)
@@ -101,7 +101,7 @@ services: {web: {listen: "[::]:443", mode: http, pool: app, accept_proxy_protoco
 
 func TestHTTPAndPacketServicesInOneProcess(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
-	serveHTTP(t, r.Balancer.Host, "127.0.0.1:9001", reporting("local"))
+	serveHTTP(t, r.Balancer.Host, "127.0.0.1:9001", reportingHandler("local"))
 	r.config.Pools["local"] = site.Keys{"backends": "127.0.0.1:9001"}
 	front := r.at(r.OnLinkVIP, backend.OtherHTTPPort) // an address that fwd itself brings to the host
 	r.config.Services["front"] = site.Keys{"listen": front.String(), "mode": "http", "pool": site.Pool,
@@ -113,7 +113,7 @@ func TestHTTPAndPacketServicesInOneProcess(t *testing.T) {
 		body, err := fetch(t.Context(), transportOn(r.Client.Host), "http://"+front.String()+"/local")
 		r.check(err)
 		expectText(t, body, "local")
-		r.who(front)
+		r.identify(front)
 		r.expectAlive(flow)
 	}
 	expectBoth()

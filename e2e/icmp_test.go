@@ -15,17 +15,17 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// errorKind is an ICMP error's type and code in each family.
-type errorKind [2][2]uint8
+// icmpKind is an ICMP error's type and code in each family.
+type icmpKind [2][2]uint8
 
 var (
-	icmpTooBig       = errorKind{{3, 4}, {2, 0}}
-	icmpTimeExceeded = errorKind{{11, 0}, {3, 0}}
+	icmpTooBig       = icmpKind{{3, 4}, {2, 0}}
+	icmpTimeExceeded = icmpKind{{11, 0}, {3, 0}}
 )
 
-// errorPacket is what a router at from says about a packet to its sender.
-func (r *rig) errorPacket(kind errorKind, mtu int, from, sender netip.Addr, quote []byte) []byte {
-	c, code := crafted{from: netip.AddrPortFrom(from, 0), to: netip.AddrPortFrom(sender, 0)}, kind[r.family]
+// icmpError is what a router at from says about a packet to its sender.
+func (r *rig) icmpError(kind icmpKind, mtu int, from, sender netip.Addr, quote []byte) []byte {
+	c, code := packetSpec{from: netip.AddrPortFrom(from, 0), to: netip.AddrPortFrom(sender, 0)}, kind[r.family]
 	if r.family == site.IPv4 {
 		header := &layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(code[0], code[1]), Seq: uint16(mtu)}
 		return r.ipPacket(c, layers.IPProtocolICMPv4, r.encode(header, gopacket.Payload(quote)), 0, false)
@@ -36,9 +36,9 @@ func (r *rig) errorPacket(kind errorKind, mtu int, from, sender netip.Addr, quot
 	return r.ipPacket(c, layers.IPProtocolICMPv6, r.encode(header, gopacket.Payload(body)), 0, false)
 }
 
-// watchErrors returns a function that expects the next error of a kind at a
+// watchICMPErrors returns a function that expects the next error of a kind at a
 // host to carry an MTU and to quote a packet, or at least its first 500 bytes.
-func (r *rig) watchErrors(host *lab.Host, kind errorKind) func(mtu int, about []byte) {
+func (r *rig) watchICMPErrors(host *lab.Host, kind icmpKind) func(mtu int, about []byte) {
 	r.t.Helper()
 	next := r.listenRaw(host, [...]layers.IPProtocol{layers.IPProtocolICMPv4, layers.IPProtocolICMPv6}[r.family])
 	return func(mtu int, about []byte) {
@@ -54,8 +54,8 @@ func (r *rig) watchErrors(host *lab.Host, kind errorKind) func(mtu int, about []
 	}
 }
 
-// quoted is a packet of a flow, cut off after so many transport bytes.
-func (r *rig) quoted(protocol string, c crafted, transportBytes int) []byte {
+// quotedPacket is a packet of a flow, cut off after so many transport bytes.
+func (r *rig) quotedPacket(protocol string, c packetSpec, transportBytes int) []byte {
 	ip := r.udpPacket(c, patterned(5, 100))
 	if protocol == "tcp" {
 		ip = r.tcpPacket(c, layers.TCP{ACK: true, Seq: 12345}, patterned(5, 100))
@@ -65,28 +65,28 @@ func (r *rig) quoted(protocol string, c crafted, transportBytes int) []byte {
 
 // expectErrorsRelayed has a router complain of a flow's packets. Each sender
 // must find its packet quoted as it sent it, checksums included.
-func (w wired) expectErrorsRelayed(protocol string, flow *backend.Flow) {
+func (w tappedRig) expectErrorsRelayed(protocol string, flow *backend.Flow) {
 	w.t.Helper()
-	relay := func(sender *lab.Host, sent, seen crafted) {
-		for kind, mtu := range map[errorKind]int{icmpTooBig: 1400, icmpTimeExceeded: 0} {
-			expect := w.watchErrors(sender, kind)
+	relay := func(sender *lab.Host, sent, seen packetSpec) {
+		for kind, mtu := range map[icmpKind]int{icmpTooBig: 1400, icmpTimeExceeded: 0} {
+			expect := w.watchICMPErrors(sender, kind)
 			for _, length := range []int{8, 17, 18, 1000} {
-				w.inject(w.errorPacket(kind, mtu, w.Router.Addrs[w.family], seen.from.Addr(), w.quoted(protocol, seen, length)))
-				want := w.quoted(protocol, sent, length)
+				w.inject(w.icmpError(kind, mtu, w.Router.Addrs[w.family], seen.from.Addr(), w.quotedPacket(protocol, seen, length)))
+				want := w.quotedPacket(protocol, sent, length)
 				if half := w.ipHeaderSize() + 16; protocol == "tcp" && length == 17 {
-					want[half] = w.quoted(protocol, seen, length)[half] // half a checksum cannot be updated
+					want[half] = w.quotedPacket(protocol, seen, length)[half] // half a checksum cannot be updated
 				}
 				expect(mtu, want)
 			}
 		}
 	}
-	relay(w.Backend(flow.Name).Host, asBackend(flow), asClient(flow).reversed())
+	relay(w.Backend(flow.Name).Host, fromBackend(flow), fromClient(flow).reversed())
 	if !w.Mode.Direct() {
-		relay(w.Client.Host, asClient(flow), asBackend(flow).reversed())
+		relay(w.Client.Host, fromClient(flow), fromBackend(flow).reversed())
 	}
 }
 
-func errorsFollowTheirFlow(w wired) {
+func icmpErrorsFollowTheirFlow(w tappedRig) {
 	for _, protocol := range protocols {
 		for _, flow := range w.openMany(protocol, 3) {
 			w.expectErrorsRelayed(protocol, flow)
@@ -94,9 +94,9 @@ func errorsFollowTheirFlow(w wired) {
 	}
 }
 
-func TestErrorsReachTheBackendOfAFlowNeverSeen(t *testing.T) {
+func TestICMPErrorsReachTheBackendWithoutAFlow(t *testing.T) {
 	each(t, []site.Mode{site.DSR, site.GUE}, site.Options{}, func(t *testing.T, r *rig) {
-		w := r.wire()
+		w := r.tapBalancer()
 		r.start()
 		flows := map[string][]*backend.Flow{"tcp": r.openMany("tcp", 6), "udp": r.openMany("udp", 6)}
 		r.kill()
@@ -113,9 +113,9 @@ func TestErrorsReachTheBackendOfAFlowNeverSeen(t *testing.T) {
 }
 
 // Plain DSR bridges; the other modes route.
-func hopsAreCounted(w wired) {
+func ttlIsDecremented(w tappedRig) {
 	flow := w.open("udp", w.echo())
-	try := func(sender *lab.Host, c crafted) {
+	try := func(sender *lab.Host, c packetSpec) {
 		send := func(ttl uint8) (ip, payload []byte) {
 			c.ttl, payload = ttl, fmt.Appendf(nil, "%s with TTL %d", sender.Name, ttl)
 			ip = w.udpPacket(c, payload)
@@ -136,14 +136,14 @@ func hopsAreCounted(w wired) {
 		if sender == w.Client.Host { // on the way back, the router would answer this one
 			expectLeft(2, 1)
 		}
-		expect := w.watchErrors(sender, icmpTimeExceeded)
+		expect := w.watchICMPErrors(sender, icmpTimeExceeded)
 		w.expectDropped("ttl_exceeded", 1, func() {
 			ip, _ := send(1)
 			expect(0, ip)
 		})
 	}
-	try(w.Client.Host, asClient(flow))
+	try(w.Client.Host, fromClient(flow))
 	if !w.Mode.Direct() {
-		try(w.Backend(flow.Name).Host, asBackend(flow))
+		try(w.Backend(flow.Name).Host, fromBackend(flow))
 	}
 }

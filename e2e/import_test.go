@@ -23,17 +23,17 @@ func TestImportedRulesForwardTraffic(t *testing.T) {
 	file, err := cmd.Output()
 	r.check(err)
 	expectText(t, notes.String(), "stdin:1: the service is left out: firewall marks")
-	if got := fromJSON[importer.Result](t, command(t, rules, "import", "fwd.yaml", "--json", "--interface", site.FirstLink).stdout); got.Config != string(file) || got.Notes[0].Line != 1 {
+	if got := fromJSON[importer.Result](t, runCLI(t, rules, "import", "fwd.yaml", "--json", "--interface", site.FirstLink).stdout); got.Config != string(file) || got.Notes[0].Line != 1 {
 		t.Errorf("as JSON: %+v", got)
 	}
-	if got := command(t, smallFile, "import", "fwd.yaml"); got.code != 1 || got.stdout != "" || !strings.HasPrefix(got.stderr, "fwd.yaml:1: ") {
+	if got := runCLI(t, smallFile, "import", "fwd.yaml"); got.code != 1 || got.stdout != "" || !strings.HasPrefix(got.stderr, "fwd.yaml:1: ") {
 		t.Errorf("of another kind of file: %+v", got)
 	}
 
 	r.check(r.fwd.WriteFile(fmt.Appendf(file, "admin: {socket: %s}\nstate_dir: state\n", r.fwd.Socket)))
-	r.tell("check", "-c", r.fwd.ConfigFile)
+	r.command("check", "-c", r.fwd.ConfigFile)
 	r.check(r.fwd.Start(t.Context()))
-	if spread := r.spread(30); spread[r.Backends[0].Name] != 0 || spread[r.Backends[2].Name] < 18 || spread[r.Backends[1].Name] < 8 {
+	if spread := r.countByBackend(30); spread[r.Backends[0].Name] != 0 || spread[r.Backends[2].Name] < 18 || spread[r.Backends[1].Name] < 8 {
 		t.Errorf("weights 0, 1 and 2 gave %v", spread)
 	}
 }

@@ -17,12 +17,12 @@ import (
 
 func (r *rig) flows(args ...string) []admin.Flow {
 	r.t.Helper()
-	return fromJSON[[]admin.Flow](r.t, r.tell(append([]string{"flows", "--json"}, args...)...))
+	return fromJSON[[]admin.Flow](r.t, r.command(append([]string{"flows", "--json"}, args...)...))
 }
 
 func (r *rig) explain(protocol string, client, vip netip.AddrPort) admin.Explanation {
 	r.t.Helper()
-	return fromJSON[admin.Explanation](r.t, r.tell("explain", "--json", protocol, client.String(), vip.String()))
+	return fromJSON[admin.Explanation](r.t, r.command("explain", "--json", protocol, client.String(), vip.String()))
 }
 
 func (r *rig) expectListed(want []*backend.Flow, args ...string) {
@@ -44,7 +44,7 @@ func (r *rig) expectListed(want []*backend.Flow, args ...string) {
 
 func TestFlowsAreListedAndKilled(t *testing.T) {
 	eachCached(t, []site.Mode{site.FullNAT, site.DSR}, site.Options{Backends: 2}, func(t *testing.T, r *rig) {
-		r.byTurns()
+		r.useRoundRobin()
 		r.start()
 		r.expectListed(nil)
 		streams, datagrams := r.openMany("tcp", 2), r.openMany("udp", 1)
@@ -55,9 +55,9 @@ func TestFlowsAreListedAndKilled(t *testing.T) {
 		r.expectListed(streams, "--service", "tcp-echo")
 		r.expectListed(datagrams, "--protocol", "udp")
 		r.expectListed(streams[1:], "--backend", server.Addrs[r.family].String())
-		expectText(t, r.tell("flows"), "PROTO", victim.Local().String(), "established", "udp-echo")
-		r.expectTellRefused(`no service "ecoh"`, "flows", "--kill", "--service", "ecoh")
-		r.expectTellRefused(`no pool has a backend "web-1"`, "flows", "--backend", "web-1")
+		expectText(t, r.command("flows"), "PROTO", victim.Local().String(), "established", "udp-echo")
+		r.expectCommandFails(`no service "ecoh"`, "flows", "--kill", "--service", "ecoh")
+		r.expectCommandFails(`no pool has a backend "web-1"`, "flows", "--backend", "web-1")
 
 		r.awaitCached(victim)
 		r.expectListed(streams[1:], "--kill", "--protocol", "tcp", "--client", victim.Local().String())
@@ -93,9 +93,9 @@ func TestManyFlowsAreListedOnceAndKilled(t *testing.T) {
 	r.expectListed([]*backend.Flow{spared})
 }
 
-func TestExplainForetellsAndChangesNothing(t *testing.T) {
+func TestExplainPredictsAndChangesNothing(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 3}, site.IPv6)
-	r.byTurns()
+	r.useRoundRobin()
 	r.start()
 	var client backend.Client
 	for port := range uint16(3) {
@@ -110,22 +110,22 @@ func TestExplainForetellsAndChangesNothing(t *testing.T) {
 			t.Errorf("foretold %+v, but %s", e, flow.Identity)
 		}
 	}
-	expectText(t, r.tell("explain", "tcp", client.Source.String(), r.echo().String()),
+	expectText(t, r.command("explain", "tcp", client.Source.String(), r.echo().String()),
 		"tcp-echo (fullnat, pool "+site.Pool+")", "established", "the existing flow", "next hop", "forwarded")
-	expectText(t, r.tell("explain", "tcp", client.Source.String(), r.at(r.VIP, 1).String()), "ignored")
+	expectText(t, r.command("explain", "tcp", client.Source.String(), r.at(r.VIP, 1).String()), "ignored")
 
 	r.pool()["policy"], r.config.Services["tcp-echo"]["deny"] = "maglev", []string{"2001:db8:bad::/48"}
 	r.reload()
-	expectText(t, r.tell("explain", "tcp", "[2001:db8:bad::1]:1", r.echo().String()),
+	expectText(t, r.command("explain", "tcp", "[2001:db8:bad::1]:1", r.echo().String()),
 		"deny 2001:db8:bad::/48 for service tcp-echo ("+r.fwd.ConfigFile+":", "dropped: denied_prefix")
 	e := r.explain("udp", client.Source, r.echo())
 	if flow := r.openFrom(client, "udp", r.echo()); e.Slot == nil || e.Slot.Of != 65537 || e.Backend != flow.Server {
 		t.Errorf("foretold %+v, but %s", e, flow.Identity)
 	}
 	for _, name := range site.Addresses(r.Backends, r.family) {
-		r.tell("drain", site.Pool, name)
+		r.command("drain", site.Pool, name)
 	}
-	expectText(t, r.tell("explain", "tcp", client.Source.String(), r.web().String()), "dropped: no_backend", "[R.]")
+	expectText(t, r.command("explain", "tcp", client.Source.String(), r.web().String()), "dropped: no_backend", "[R.]")
 }
 
 func TestInspectionRefusesBadUsage(t *testing.T) {

@@ -15,13 +15,13 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func TestMoreQueuesAreServed(t *testing.T) {
+func TestAddedQueuesAreServed(t *testing.T) {
 	each(t, []site.Mode{site.NAT, site.DSR}, site.Options{Queues: 8}, func(t *testing.T, r *rig) {
 		port := r.Balancer.Port
 		r.ethtool(port.Host, "-L "+port.Name+" tx 4")
 		r.ethtool(r.Balancer.Host, "-L lab0 rx 4 tx 4")
 		r.start()
-		expectUnbroken := r.gather(16, r.echo())
+		expectUnbroken := r.openBusyConns(16, r.echo())
 
 		r.ethtool(r.Balancer.Host, "-L lab0 rx 8 tx 8")
 		r.ethtool(port.Host, "-L "+port.Name+" tx 8")
@@ -39,22 +39,22 @@ func TestMoreQueuesAreServed(t *testing.T) {
 	})
 }
 
-func TestAnotherMTUIsFollowed(t *testing.T) {
+func TestMTUChangeIsFollowed(t *testing.T) {
 	each(t, natModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		r.start()
-		expectUnbroken := r.gather(4, r.echo())
+		expectUnbroken := r.openBusyConns(4, r.echo())
 		for _, mtu := range []int{3000, 9000, 1500} {
-			r.resizeWay(mtu)
+			r.setPathMTU(mtu)
 			r.transfer(r.web(), megabyte)
 			expectUnbroken()
 		}
 	})
 }
 
-func TestAProgramThatIsTakenOffIsPutBack(t *testing.T) {
+func TestDetachedXDPProgramIsReattached(t *testing.T) {
 	eachMode(t, func(_ *testing.T, r *rig) {
 		r.start()
-		expectUnbroken := r.gather(16, r.echo(), r.at(r.OnLinkVIP, backend.EchoPort))
+		expectUnbroken := r.openBusyConns(16, r.echo(), r.at(r.OnLinkVIP, backend.EchoPort))
 		for range 3 {
 			r.ip(r.Balancer.Host, "link set dev lab0 xdp off")
 			expectUnbroken()
@@ -63,34 +63,34 @@ func TestAProgramThatIsTakenOffIsPutBack(t *testing.T) {
 	})
 }
 
-func TestAProgramInPlaceOfOursResetsNothing(t *testing.T) {
+func TestReplacedXDPProgramResetsNoConnection(t *testing.T) {
 	each(t, natModes, site.Options{}, func(_ *testing.T, r *rig) {
 		r.start()
-		expectUnbroken := r.gather(8, r.echo())
+		expectUnbroken := r.openBusyConns(8, r.echo())
 		own := lab.Port{Host: r.Balancer.Host, Name: site.FirstLink}
-		r.check(own.TakeXDPFrames(true))
+		r.check(own.AcceptXDPFrames(true))
 		r.awaitNotReady("lab0 already has an XDP program")
 		r.awaitStatus("frames that got past XDP", func(s admin.Status) bool {
-			err := r.probe()
+			err := r.tryUDPEcho()
 			return err != nil && s.Drops["bypassed_xdp"] > 0
 		})
 
-		r.check(own.TakeXDPFrames(false))
+		r.check(own.AcceptXDPFrames(false))
 		r.awaitMode("copy")
 		expectUnbroken()
 	})
 }
 
-func TestAnInterfaceThatIsMadeAnewIsTakenUp(t *testing.T) {
+func TestRecreatedInterfaceIsReattached(t *testing.T) {
 	eachMode(t, func(_ *testing.T, r *rig) {
 		r.start()
-		expectUnbroken := r.gather(8, r.echo(), r.at(r.OnLinkVIP, backend.EchoPort))
+		expectUnbroken := r.openBusyConns(8, r.echo(), r.at(r.OnLinkVIP, backend.EchoPort))
 		r.check(r.Balancer.WithLink(site.FirstLink, netlink.LinkDel))
 		r.awaitNotReady("lab0 does not exist")
 
 		port, err := r.Servers.Attach(r.Balancer.Host, site.FirstLink, 1) // too few queues for every worker
 		r.check(err)
-		r.check(port.TakeXDPFrames(r.Offload))
+		r.check(port.AcceptXDPFrames(r.Offload))
 		r.configureBalancer(site.FirstLink)
 		for _, node := range []site.Node{r.Router, r.Backends[0].Node, r.Backends[1].Node, r.Backends[2].Node} {
 			r.ip(node.Host, "neigh flush all") // the balancer has another MAC
@@ -99,7 +99,7 @@ func TestAnInterfaceThatIsMadeAnewIsTakenUp(t *testing.T) {
 		expectUnbroken()
 		r.transfer(r.web(), megabyte)
 
-		r.awaitRecorded(8)
+		r.awaitSavedFlows(8)
 		r.kill()
 		r.start()
 		expectUnbroken()
@@ -107,7 +107,7 @@ func TestAnInterfaceThatIsMadeAnewIsTakenUp(t *testing.T) {
 }
 
 // The kernel unbinds the sockets, and the interface comes back looking as it did.
-func TestAnInterfaceThatWasAwayUnnoticedIsBoundAgain(t *testing.T) {
+func TestSocketsAreReboundAfterANamespaceMove(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
 	r.start()
 	flow := r.open("tcp", r.echo())
@@ -115,7 +115,7 @@ func TestAnInterfaceThatWasAwayUnnoticedIsBoundAgain(t *testing.T) {
 		r.check(from.WithLink(site.FirstLink, func(link netlink.Link) error { return netlink.LinkSetNsFd(link, r.namespaceOf(to)) }))
 	}
 	elsewhere := labtest.Host(t, r.Lab, "elsewhere")
-	r.whileFrozen(func() {
+	r.whileStopped(func() {
 		move(r.Balancer.Host, elsewhere)
 		move(elsewhere, r.Balancer.Host)
 		r.configureBalancer(site.FirstLink)
@@ -123,16 +123,16 @@ func TestAnInterfaceThatWasAwayUnnoticedIsBoundAgain(t *testing.T) {
 	r.expectAlive(flow)
 }
 
-func TestACopyOfTheStateFolderLeavesARunningInstanceAlone(t *testing.T) {
+func TestCopiedStateDirDoesNotDisturbARunningInstance(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
 	r.start()
-	expectUnbroken := r.gather(4, r.echo())
+	expectUnbroken := r.openBusyConns(4, r.echo())
 	before := r.hostState()
 	second, err := site.NewFwd(r.Lab, r.Balancer.Host, binary)
 	r.check(err)
 	r.check(os.CopyFS(second.StateDir(), os.DirFS(r.fwd.StateDir())))
 
-	expectOneLine(t, refusedStart(t, second, r.config), "lab0 is in use by another fwd")
+	expectOneLine(t, expectStartFails(t, second, r.config), "lab0 is in use by another fwd")
 	if _, err := second.Command(t.Context(), "cleanup", "-c", second.ConfigFile); exitCode(t, err) != 1 {
 		t.Errorf("fwd cleanup gave %v", err)
 	}
@@ -141,13 +141,13 @@ func TestACopyOfTheStateFolderLeavesARunningInstanceAlone(t *testing.T) {
 	r.expectNoDrops()
 }
 
-func TestAnUpgradeFromTheReleaseKeepsItsConnections(t *testing.T) {
+func TestUpgradeFromReleaseKeepsConnections(t *testing.T) {
 	released := releasedBinary(t)
 	each(t, site.AllModes, site.Options{}, func(_ *testing.T, r *rig) {
 		r.fwd.Binary = released
-		r.byTurns()
+		r.useRoundRobin()
 		r.start()
-		idle, expectUnbroken, download := r.openBoth(), r.gather(4, r.echo()), r.startDownload()
+		idle, expectUnbroken, download := r.openTCPAndUDP(), r.openBusyConns(4, r.echo()), r.startDownload()
 		r.upgradeFromRelease()
 		expectUnbroken()
 		r.expectAlive(idle...)
@@ -155,8 +155,8 @@ func TestAnUpgradeFromTheReleaseKeepsItsConnections(t *testing.T) {
 	})
 }
 
-// stack puts another interface on top of the balancer's, and moves the addresses there.
-func (r *rig) stack(kind string) (name string) {
+// stackInterface puts another interface on top of the balancer's, and moves the addresses there.
+func (r *rig) stackInterface(kind string) (name string) {
 	r.t.Helper()
 	r.ip(r.Balancer.Host, "address flush dev lab0")
 	r.ip(r.Balancer.Host, "link add lab3 link lab0 type "+kind)
@@ -172,9 +172,9 @@ func TestStackedInterfacesForwardByGenericXDP(t *testing.T) {
 	for _, kind := range []string{"bridge", "macvlan"} {
 		t.Run(kind, func(t *testing.T) {
 			eachMode(t, func(t *testing.T, r *rig) {
-				r.config.Dataplane["interfaces"] = r.stack(kind)
+				r.config.Dataplane["interfaces"] = r.stackInterface(kind)
 				if kind == "macvlan" {
-					expectOneLine(t, r.refusedStart(), "lab0 answers ARP", "sysctl -w net/ipv4/conf/lab0/arp_ignore=1")
+					expectOneLine(t, r.expectStartFails(), "lab0 answers ARP", "sysctl -w net/ipv4/conf/lab0/arp_ignore=1")
 					r.check(r.Balancer.Sysctl("net.ipv4.conf.lab0.arp_ignore=1"))
 				}
 				r.start()
@@ -186,13 +186,13 @@ func TestStackedInterfacesForwardByGenericXDP(t *testing.T) {
 	}
 }
 
-func TestABridgesPortIsRefused(t *testing.T) {
+func TestBridgePortIsRefused(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
-	r.stack("bridge")
-	expectOneLine(t, r.refusedStart(), "lab0 belongs to lab3", "list lab3 in dataplane.interfaces")
+	r.stackInterface("bridge")
+	expectOneLine(t, r.expectStartFails(), "lab0 belongs to lab3", "list lab3 in dataplane.interfaces")
 }
 
-func TestABackendsFlowsSpreadOverEqualNextHops(t *testing.T) {
+func TestFlowsSpreadOverECMPNextHops(t *testing.T) {
 	each(t, []site.Mode{site.IPIP}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		// The router also leads to the backends, by way of the gateway.
 		r.check(r.Balancer.SetRoute(site.FarNet[r.family], r.Gateway.Addrs[r.family], r.Router.Addrs[r.family]))
@@ -223,7 +223,7 @@ func TestABackendsFlowsSpreadOverEqualNextHops(t *testing.T) {
 	})
 }
 
-func TestAnOffloadedFrameThatCannotLeaveIsCounted(t *testing.T) {
+func TestOffloadTXFailureIsCounted(t *testing.T) {
 	t.Parallel()
 	for _, twoArmed := range []bool{false, true} { // by XDP_TX, and by a redirect
 		t.Run(fmt.Sprint("two-armed=", twoArmed), func(t *testing.T) {
@@ -232,8 +232,8 @@ func TestAnOffloadedFrameThatCannotLeaveIsCounted(t *testing.T) {
 			flow := r.open("udp", r.echo())
 			r.awaitCached(flow)
 			const sent = 25
-			r.whileFrozen(func() { // so that it cannot take the flow out of the cache
-				r.check(r.BalancerPorts[len(r.BalancerPorts)-1].TakeXDPFrames(false))
+			r.whileStopped(func() { // so that it cannot take the flow out of the cache
+				r.check(r.BalancerPorts[len(r.BalancerPorts)-1].AcceptXDPFrames(false))
 				for range sent {
 					_, err := flow.Conn.Write([]byte("lost"))
 					r.check(err)

@@ -16,15 +16,15 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func TestCleanStopLeavesTheHostAsFound(t *testing.T) {
+func TestCleanStopRestoresHostState(t *testing.T) {
 	labtest.RequireProgram(t, "ip")
 	each(t, site.Modes, site.Options{TwoArmed: true}, func(t *testing.T, r *rig) {
 		// This VIP is the operator's, so it must stay.
-		r.check(r.Balancer.AddAddress("lo", r.VIP.Alone()[r.family]))
+		r.check(r.Balancer.AddAddress("lo", r.VIP.HostPrefixes()[r.family]))
 		before := r.hostState()
 		for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGINT} {
 			r.start()
-			r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
+			r.identify(r.at(r.OnLinkVIP, backend.HTTPPort))
 			r.reload()
 			if slices.Equal(r.hostState(), before) {
 				t.Fatal("a running fwd does not show in the host's state")
@@ -52,7 +52,7 @@ func TestUnmanagedAddressesAreLeftAlone(t *testing.T) {
 	})
 }
 
-func TestDSRConnectionsOutliveARestart(t *testing.T) {
+func TestDSRConnectionsSurviveARestart(t *testing.T) {
 	each(t, []site.Mode{site.DSR}, site.Options{}, func(_ *testing.T, r *rig) {
 		r.start()
 		flows := r.openMany("tcp", 10)
@@ -74,9 +74,9 @@ func TestSecondInstanceLeavesTheFirstAlone(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
 	r.start()
 	first := r.fwd.Process
-	expectOneLine(t, r.refusedStart(), "another fwd", "admin.socket")
+	expectOneLine(t, r.expectStartFails(), "another fwd", "admin.socket")
 	r.fwd.Process = first
-	r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
+	r.identify(r.at(r.OnLinkVIP, backend.HTTPPort))
 	if pid := r.status().PID; pid != first.PID() {
 		t.Errorf("the socket leads to process %d, not %d", pid, first.PID())
 	}
@@ -101,7 +101,7 @@ func TestMissingPrivilegesAreNamed(t *testing.T) {
 		t.Run(missing, func(t *testing.T) {
 			r := newRig(t, site.Options{Mode: site.DSR}, site.IPv4)
 			r.fwd.Wrapper = []string{"setpriv", "--bounding-set=" + dropped}
-			expectOneLine(t, r.refusedStart(), missing, "root")
+			expectOneLine(t, r.expectStartFails(), missing, "root")
 		})
 	}
 }
@@ -111,7 +111,7 @@ func TestMissingInterfaceIsNamed(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
 	before := r.hostState()
 	r.config.Dataplane["interfaces"] = []string{site.FirstLink, "lab9"}
-	expectOneLine(t, r.refusedStart(), "lab9", "dataplane.interfaces")
+	expectOneLine(t, r.expectStartFails(), "lab9", "dataplane.interfaces")
 	r.expectHostState(before)
 }
 
@@ -132,7 +132,7 @@ func TestAnotherXDPProgramIsNamedAndKept(t *testing.T) {
 				return netlink.LinkSetXdpFdWithFlags(l, program.FD(), flags)
 			}))
 			before := r.hostState()
-			expectOneLine(t, r.refusedStart(), site.SecondLink, "XDP program", "ip link")
+			expectOneLine(t, r.expectStartFails(), site.SecondLink, "XDP program", "ip link")
 			r.expectHostState(before)
 		})
 	}

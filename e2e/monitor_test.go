@@ -37,7 +37,7 @@ func (r *rig) addProxy() (request func() error) {
 	r.config.Pools["origin"] = site.Keys{"backends": r.at(r.Backends[0].Addrs, backend.HTTPPort).String()}
 	r.config.Services["proxy"] = site.Keys{"listen": address, "mode": "http", "pool": "origin"}
 	return func() error {
-		_, err := r.askMonitor("GET", address, "/")
+		_, err := r.requestMonitor("GET", address, "/")
 		return err
 	}
 }
@@ -48,17 +48,17 @@ func (r *rig) startMonitored() {
 	r.check(r.fwd.Start(r.t.Context()))
 }
 
-// askMonitor returns the status line and the body.
-func (r *rig) askMonitor(method, address, path string) (string, error) {
-	return askOver(transportOn(r.Balancer.Host), method, "http://"+address+path)
+// requestMonitor returns the status line and the body.
+func (r *rig) requestMonitor(method, address, path string) (string, error) {
+	return requestOver(transportOn(r.Balancer.Host), method, "http://"+address+path)
 }
 
-func askOver(transport *http.Transport, method, url string) (string, error) {
+func requestOver(transport *http.Transport, method, url string) (string, error) {
 	request, err := http.NewRequest(method, url, nil)
 	if err != nil {
 		return "", err
 	}
-	response, err := (&http.Client{Transport: transport, Timeout: stallLimit}).Do(request)
+	response, err := (&http.Client{Transport: transport, Timeout: stallTimeout}).Do(request)
 	if err != nil {
 		return "", err
 	}
@@ -69,7 +69,7 @@ func askOver(transport *http.Transport, method, url string) (string, error) {
 
 func (r *rig) expectMonitor(method, path string, parts ...string) string {
 	r.t.Helper()
-	answer, err := r.askMonitor(method, monitorAddress, path)
+	answer, err := r.requestMonitor(method, monitorAddress, path)
 	r.check(err)
 	expectText(r.t, answer, parts...)
 	return answer
@@ -112,18 +112,18 @@ func promtool(t *testing.T, input string, args ...string) {
 	}
 }
 
-func TestMetricsFollowTrafficAndNeverGoBackOnAReload(t *testing.T) {
+func TestMetricsFollowTrafficAndStayMonotonicAcrossReloads(t *testing.T) {
 	r := newPoolRig(t, site.FullNAT, site.IPv6, 2)
 	r.pool()["health"] = healthzCheck()
 	request := r.addProxy()
 	r.startMonitored()
 	r.check(request())
 	of := func(metric string, b *site.Backend) string {
-		return fmt.Sprintf(`fwd_backend_%s{pool="web",backend=%q}`, metric, r.listed(b))
+		return fmt.Sprintf(`fwd_backend_%s{pool="web",backend=%q}`, metric, r.backendName(b))
 	}
 	flows := r.openMany("udp", 4)
 	r.expectAlive(flows...)
-	r.spread(2)
+	r.countByBackend(2)
 	r.Backends[1].Server.SetHealthy(false)
 	r.awaitMetrics(map[string]float64{
 		`fwd_service_flows_total{service="udp-echo"}`: 4, `fwd_service_packets_total{service="udp-echo",direction="out"}`: 8,
@@ -149,7 +149,7 @@ func TestMetricsFollowTrafficAndNeverGoBackOnAReload(t *testing.T) {
 	for i, change := range changes {
 		change()
 		r.writeMonitored(monitorAddress)
-		r.tell("reload")
+		r.command("reload")
 		_, after := r.scrapeMetrics()
 		for series, was := range before {
 			if strings.Contains(series, "_total") && after[series] < was {
@@ -159,13 +159,13 @@ func TestMetricsFollowTrafficAndNeverGoBackOnAReload(t *testing.T) {
 		before = after
 	}
 	r.writeMonitored("127.0.0.1:9471")
-	r.expectTellRefused("admin.listen needs a restart", "reload")
+	r.expectCommandFails("admin.listen needs a restart", "reload")
 	r.awaitMetrics(map[string]float64{
 		`fwd_config_reloads_total{result="applied"}`: float64(len(changes)), `fwd_config_reloads_total{result="refused"}`: 1, "fwd_config_last_reload_successful": 0,
 	})
 }
 
-func TestAdminListenOnlyReads(t *testing.T) {
+func TestAdminListenIsReadOnly(t *testing.T) {
 	withoutOffload(t)
 	r := newPoolRig(t, site.DSR, site.IPv4, 1)
 	taken, err := r.Balancer.Listen("tcp", monitorAddress)
@@ -177,7 +177,7 @@ func TestAdminListenOnlyReads(t *testing.T) {
 	r.check(taken.Close())
 
 	r.startMonitored()
-	name := r.listed(r.Backends[0])
+	name := r.backendName(r.Backends[0])
 	for _, path := range []string{"/v1/reload", "/v1/upgrade", "/v1/rollback?revision=0", "/v1/drain?pool=web&backend=" + name, "/v1/history", "/v1/flows", "/v1/trace", "/debug/pprof/"} {
 		r.expectMonitor("POST", path, "405", "read-only")
 		r.expectMonitor("GET", path, "404")
@@ -187,20 +187,20 @@ func TestAdminListenOnlyReads(t *testing.T) {
 		t.Errorf("the status is %+v", status)
 	}
 	for path, want := range map[string]string{"/debug/pprof/goroutine?debug=1": "control.(*balancer).loop", "/metrics": "fwd_ready 1", "/healthz": "200 OK"} {
-		answer, err := askOver(adminTransport(r.fwd), "GET", "http://fwd"+path)
+		answer, err := requestOver(adminTransport(r.fwd), "GET", "http://fwd"+path)
 		r.check(err)
 		expectText(t, answer, want)
 	}
 
 	r.expectMonitor("GET", "/readyz", "200 OK")
-	r.order("drain", name)
+	r.backendCommand("drain", name)
 	r.expectMonitor("GET", "/readyz", "503", "no service has a backend")
 	r.expectMonitor("GET", "/healthz", "200 OK")
-	r.order("enable", name)
+	r.backendCommand("enable", name)
 	r.expectMonitor("GET", "/readyz", "200 OK")
 }
 
-func TestAdminListenOutlastsAnUpgradeAndMayChangeAtOne(t *testing.T) {
+func TestAdminListenSurvivesOrChangesAtAnUpgrade(t *testing.T) {
 	withoutOffload(t)
 	r := newPoolRig(t, site.DSR, site.IPv4, 1)
 	r.startMonitored()
@@ -213,25 +213,25 @@ func TestAdminListenOutlastsAnUpgradeAndMayChangeAtOne(t *testing.T) {
 		return err
 	}
 	stop := r.repeat(
-		func() error { return ready(r.askMonitor("GET", monitorAddress, "/readyz")) },
-		func() error { return ready(askOver(keptAlive, "GET", "http://"+monitorAddress+"/healthz")) },
+		func() error { return ready(r.requestMonitor("GET", monitorAddress, "/readyz")) },
+		func() error { return ready(requestOver(keptAlive, "GET", "http://"+monitorAddress+"/healthz")) },
 	)
 	upgrade := func(listen string) {
 		r.writeMonitored(listen)
-		said, err := r.fwd.Upgrade(t.Context(), "--json")
+		output, err := r.fwd.Upgrade(t.Context(), "--json")
 		r.check(err)
-		if result := fromJSON[admin.Upgrade](t, said); result.PID != r.fwd.PID() {
-			t.Errorf("fwd upgrade --json: %s", said)
+		if result := fromJSON[admin.Upgrade](t, output); result.PID != r.fwd.PID() {
+			t.Errorf("fwd upgrade --json: %s", output)
 		}
 	}
 	upgrade(monitorAddress)
 	stop()
 
 	upgrade("0.0.0.0:9470") // overlaps the old address
-	r.check(ready(r.askMonitor("GET", "127.0.0.2:9470", "/readyz")))
+	r.check(ready(r.requestMonitor("GET", "127.0.0.2:9470", "/readyz")))
 	upgrade(":9471")
-	r.check(ready(r.askMonitor("GET", "[::1]:9471", "/readyz")))
-	if _, err := r.askMonitor("GET", monitorAddress, "/readyz"); !errors.Is(err, syscall.ECONNREFUSED) {
+	r.check(ready(r.requestMonitor("GET", "[::1]:9471", "/readyz")))
+	if _, err := r.requestMonitor("GET", monitorAddress, "/readyz"); !errors.Is(err, syscall.ECONNREFUSED) {
 		t.Errorf("the old address: %v", err)
 	}
 }

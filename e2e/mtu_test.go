@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	narrowMTU  = 1280
+	lowMTU     = 1280
 	clampedMSS = 1100
 )
 
@@ -30,10 +30,10 @@ func (r *rig) overstateMSS(host *lab.Host, peer site.Addrs) {
 	r.pinRoute(host, peer[r.family], func(route *netlink.Route) { route.AdvMSS = 1440 })
 }
 
-func TestTransferAcrossANarrowLinkAtTheClient(t *testing.T) {
+func TestPMTUDWithLowMTUAtTheClient(t *testing.T) {
 	each(t, site.AllModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
-		r.resizeLink(r.Client.Host, site.FirstLink, narrowMTU)
-		r.resizeLink(r.Router.Host, site.ClientLink, narrowMTU)
+		r.setMTU(r.Client.Host, site.FirstLink, lowMTU)
+		r.setMTU(r.Router.Host, site.ClientLink, lowMTU)
 		r.overstateMSS(r.Client.Host, r.VIP)
 		r.start()
 		r.transfer(r.web(), megabyte)
@@ -41,49 +41,49 @@ func TestTransferAcrossANarrowLinkAtTheClient(t *testing.T) {
 	})
 }
 
-func TestTransferAcrossANarrowLinkAtTheBackend(t *testing.T) {
-	each(t, site.AllModes, site.Options{Backends: 1, TwoArmed: true}, transferAcrossANarrowLinkAtTheBackend)
+func TestPMTUDWithLowMTUAtTheBackend(t *testing.T) {
+	each(t, site.AllModes, site.Options{Backends: 1, TwoArmed: true}, transferWithLowMTUAtTheBackend)
 }
 
-func TestTransferAcrossANarrowLinkInACrossedTunnel(t *testing.T) {
-	each(t, []site.Mode{site.GRE}, site.Options{Backends: 1, Crossed: true}, transferAcrossANarrowLinkAtTheBackend)
+func TestPMTUDInACrossFamilyTunnel(t *testing.T) {
+	each(t, []site.Mode{site.GRE}, site.Options{Backends: 1, CrossFamily: true}, transferWithLowMTUAtTheBackend)
 }
 
-func transferAcrossANarrowLinkAtTheBackend(_ *testing.T, r *rig) {
+func transferWithLowMTUAtTheBackend(_ *testing.T, r *rig) {
 	server, peer, lastHop := r.Backends[0].Host, r.Client.Addrs, r.Balancer
 	if r.Mode == site.FullNAT {
 		peer = r.SNAT
 	} else if r.Mode.Tunnel() {
 		lastHop = r.Gateway // so fwd must learn the MTU from an error
 	}
-	r.resizeLink(lastHop.Host, site.SecondLink, narrowMTU)
-	r.resizeLink(server, site.FirstLink, narrowMTU)
+	r.setMTU(lastHop.Host, site.SecondLink, lowMTU)
+	r.setMTU(server, site.FirstLink, lowMTU)
 	r.overstateMSS(server, peer)
 	r.start()
 	r.transfer(r.web(), megabyte)
 	r.awaitEvent("icmp_sent")
 }
 
-func everySizeWithDF(w wired) {
-	flow, mtu := w.open("udp", w.echo()), backendPathMTU-w.tunnelCost()
-	expectTooBig := w.watchErrors(w.Client.Host, icmpTooBig)
+func everySizeWithDF(w tappedRig) {
+	flow, mtu := w.open("udp", w.echo()), backendPathMTU-w.tunnelOverhead()
+	expectTooBig := w.watchICMPErrors(w.Client.Host, icmpTooBig)
 	for size := 1400; size <= 1500; size++ {
-		ip := w.udpPacket(asClient(flow), w.filling(size))
+		ip := w.udpPacket(fromClient(flow), w.payloadForPacketSize(size))
 		w.inject(ip)
 		if size <= mtu {
-			w.expectEchoed(flow, w.filling(size))
+			w.expectEchoed(flow, w.payloadForPacketSize(size))
 		} else {
 			expectTooBig(mtu, ip)
 		}
 	}
 }
 
-func tooBigIsFragmented(w wired) {
+func tooBigIsFragmented(w tappedRig) {
 	flow, before := w.open("udp", w.echo()), len(w.recorded())
-	c := asClient(flow)
+	c := fromClient(flow)
 	c.mayFragment = true
-	w.inject(w.udpPacket(c, w.filling(1500)))
-	w.expectEchoed(flow, w.filling(1500))
+	w.inject(w.udpPacket(c, w.payloadForPacketSize(1500)))
+	w.expectEchoed(flow, w.payloadForPacketSize(1500))
 	w.check(flow.Exchange([]byte("after the fragments")))
 	w.awaitDatagram([]byte("after the fragments"))
 	server := w.Backend(flow.Name).Addrs[site.IPv4]
@@ -95,10 +95,10 @@ func tooBigIsFragmented(w wired) {
 	}
 }
 
-func tooBigIsRateLimited(w wired) {
+func tooBigIsRateLimited(w tappedRig) {
 	const perSecond, burst = 10_000, 1000 // of each worker
 	flow := w.open("udp", w.echo())
-	ip := w.udpPacket(asClient(flow), w.filling(1500))
+	ip := w.udpPacket(fromClient(flow), w.payloadForPacketSize(1500))
 	start, before := time.Now(), w.status()
 	var after admin.Status
 	labtest.Eventually(w.t, func() error {
@@ -118,7 +118,7 @@ func tooBigIsRateLimited(w wired) {
 	}
 }
 
-func mssIsClamped(w wired) {
+func mssIsClamped(w tappedRig) {
 	nop := layers.TCPOption{OptionType: layers.TCPOptionKindNop}
 	for i, test := range []struct {
 		before      []layers.TCPOption
@@ -129,7 +129,7 @@ func mssIsClamped(w wired) {
 		{nil, 900, 900},
 	} {
 		mss := layers.TCPOption{OptionType: layers.TCPOptionKindMSS, OptionData: endian.BigEndian.AppendUint16(nil, test.offer)}
-		client, window := crafted{from: w.at(w.Client.Addrs, uint16(20020+i)), to: w.echo()}, uint16(4321+i)
+		client, window := packetSpec{from: w.at(w.Client.Addrs, uint16(20020+i)), to: w.echo()}, uint16(4321+i)
 		w.expectSYNAnswered(client, w.tcpPacket(client, layers.TCP{SYN: true, Seq: 1000, Window: window, Options: append(test.before, mss)}, nil))
 		w.expectMSS(test.want, func(syn *layers.TCP) bool { return syn.Window == window && !syn.ACK })
 		if !w.Mode.Direct() {
@@ -138,7 +138,7 @@ func mssIsClamped(w wired) {
 	}
 }
 
-func (w wired) expectMSS(want uint16, matches func(*layers.TCP) bool) {
+func (w tappedRig) expectMSS(want uint16, matches func(*layers.TCP) bool) {
 	w.t.Helper()
 	var syn *layers.TCP
 	w.awaitSent("the SYN", func(p gopacket.Packet) bool {

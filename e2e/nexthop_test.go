@@ -14,11 +14,11 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func TestBackendsNewMACIsFound(t *testing.T) {
+func TestBackendMACChangeIsDetected(t *testing.T) {
 	each(t, site.Modes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) { r.expectNewMACFound(r.nextHop()) })
 }
 
-func TestGatewaysNewMACIsFound(t *testing.T) {
+func TestGatewayMACChangeIsDetected(t *testing.T) {
 	each(t, natModes, site.Options{TwoArmed: true}, func(_ *testing.T, r *rig) { r.expectNewMACFound(r.Router.Host) })
 }
 
@@ -39,7 +39,7 @@ func (r *rig) expectNewMACFound(host *lab.Host) {
 
 	r.changeMACSilently(host)
 	changed := time.Now()
-	r.check(lab.Await(r.t.Context(), refresh+grace, r.probe))
+	r.check(lab.Await(r.t.Context(), refresh+grace, r.tryUDPEcho))
 	r.t.Logf("found after %s", time.Since(changed).Round(time.Millisecond))
 	r.expectAlive(flow)
 }
@@ -64,14 +64,14 @@ func TestRouteChangeIsFollowed(t *testing.T) {
 	each(t, natModes, site.Options{}, func(t *testing.T, r *rig) {
 		detour, err := r.AddNode("detour", r.Front, site.ServerNet, 3)
 		r.check(err)
-		r.check(detour.Route(site.Everywhere, r.Router.Addrs))
+		r.check(detour.Route(site.AnyNet, r.Router.Addrs))
 		r.start()
 		flow := r.open("tcp", r.echo())
 
 		// The detour does not forward yet, so silence shows that replies take it.
 		r.check(r.Balancer.Route(site.ClientNet, detour.Addrs))
 		labtest.Eventually(t, func() error {
-			if r.probe() == nil {
+			if r.tryUDPEcho() == nil {
 				return errors.New("replies still take the old route")
 			}
 			return nil
@@ -91,7 +91,7 @@ func TestFullNATReachesABackendBehindARouter(t *testing.T) {
 		r.startServer(r.Client.Host) // the only host beyond the router
 		r.pool()["backends"] = r.Client.Addrs.Strings(r.family)
 		r.start()
-		if id := r.who(r.web()); id.Name != r.Client.Name || id.Client.Addr() != r.SNAT[r.family] {
+		if id := r.identify(r.web()); id.Name != r.Client.Name || id.Client.Addr() != r.SNAT[r.family] {
 			t.Errorf("%s, want it to be %s and see %s", id, r.Client.Name, r.SNAT[r.family])
 		}
 		r.transfer(r.web(), megabyte)
@@ -122,14 +122,14 @@ func (r *rig) expectOutageSurvived(begin, end func()) {
 
 	begin()
 	r.awaitStatus("the link down", func(s admin.Status) bool { return !s.Interfaces[0].Up })
-	if r.probe() == nil {
+	if r.tryUDPEcho() == nil {
 		r.t.Fatal("traffic passed a link that is down")
 	}
-	r.forgetOnLinkVIP()
+	r.flushOnLinkVIPNeighbour()
 	end()
 
 	r.awaitStatus("the link up", func(s admin.Status) bool { return s.Interfaces[0].Up })
 	r.expectAlive(flow)
 	r.check(download.Finish())
-	r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
+	r.identify(r.at(r.OnLinkVIP, backend.HTTPPort))
 }

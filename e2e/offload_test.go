@@ -13,9 +13,9 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// awaitMove keeps a UDP flow too busy to leave the cache by itself, until
+// awaitCachedFlowMoved keeps a UDP flow too busy to leave the cache by itself, until
 // another backend answers it.
-func (r *rig) awaitMove(flow *backend.Flow) {
+func (r *rig) awaitCachedFlowMoved(flow *backend.Flow) {
 	r.t.Helper()
 	from := flow.Name
 	labtest.Eventually(r.t, func() error {
@@ -78,7 +78,7 @@ func TestCachedFlowLivesWhileBusyAndExpiresWhenIdle(t *testing.T) {
 	})
 }
 
-func TestCachedFlowsOutlastADrainUntilItsTimeout(t *testing.T) {
+func TestCachedFlowsRunUntilTheDrainTimeout(t *testing.T) {
 	eachCached(t, []site.Mode{site.NAT, site.GUE}, site.Options{Backends: 2}, func(t *testing.T, r *rig) {
 		const timeout = time.Second
 		r.pool()["drain_timeout"] = timeout.String()
@@ -86,8 +86,8 @@ func TestCachedFlowsOutlastADrainUntilItsTimeout(t *testing.T) {
 		flow := r.open("udp", r.echo())
 		r.awaitCached(flow)
 		began := time.Now()
-		r.order("drain", r.Backend(flow.Name).Addrs[r.Outer(r.family)[0]].String())
-		r.awaitMove(flow)
+		r.backendCommand("drain", r.Backend(flow.Name).Addrs[r.OuterFamilies(r.family)[0]].String())
+		r.awaitCachedFlowMoved(flow)
 		if lasted := time.Since(began); lasted < timeout {
 			t.Errorf("the flow moved after %s, before the drain's timeout", lasted)
 		}
@@ -114,11 +114,11 @@ func TestCachedFlowLeavesABackendThatIsDown(t *testing.T) {
 		flow := r.open("udp", r.echo())
 		r.awaitCached(flow)
 		r.check(closers[flow.Name]())
-		r.awaitMove(flow)
+		r.awaitCachedFlowMoved(flow)
 	})
 }
 
-func TestCachedFlowFollowsItsNextHopsNewMAC(t *testing.T) {
+func TestCachedFlowFollowsNextHopMACChange(t *testing.T) {
 	eachCached(t, []site.Mode{site.GRE, site.NAT}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		r.config.Dataplane["neighbor_refresh"] = "1s"
 		r.start()
@@ -141,12 +141,12 @@ func (r *rig) awaitAnswerWhileBusy(flow *backend.Flow) {
 	})
 }
 
-func TestOffloadFollowsWhatTheVethPeerTakes(t *testing.T) {
+func TestOffloadNeedsAVethPeerThatAcceptsXDPFrames(t *testing.T) {
 	const warning = "forwarding without offload"
 	eachCached(t, []site.Mode{site.FullNAT, site.IPIP}, site.Options{Backends: 1, TwoArmed: true}, func(t *testing.T, r *rig) {
 		setPeers := func(take bool) {
 			for _, port := range r.BalancerPorts {
-				r.check(port.TakeXDPFrames(take))
+				r.check(port.AcceptXDPFrames(take))
 			}
 		}
 		awaitInterfaces := func(offload bool, warnings int) {

@@ -18,13 +18,13 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// notices is the socket on which a service manager hears from its service.
-type notices struct {
+// notifySocket is the socket on which a service manager hears from its service.
+type notifySocket struct {
 	t    *testing.T
 	conn *net.UnixConn
 }
 
-func listenForNotices(t *testing.T, path string) notices {
+func listenNotifySocket(t *testing.T, path string) notifySocket {
 	t.Helper()
 	conn, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: path})
 	labtest.Check(t, err)
@@ -34,14 +34,14 @@ func listenForNotices(t *testing.T, path string) notices {
 	labtest.Check(t, raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PASSCRED, 1) }))
 	labtest.Check(t, err)
 	labtest.Check(t, os.Chmod(path, 0o666))
-	return notices{t, conn}
+	return notifySocket{t, conn}
 }
 
 // next returns a notice as "PID: TEXT", on one line.
-func (n notices) next() string {
+func (n notifySocket) next() string {
 	n.t.Helper()
 	text, control := make([]byte, 256), make([]byte, unix.CmsgSpace(unix.SizeofUcred))
-	labtest.Check(n.t, n.conn.SetReadDeadline(time.Now().Add(stallLimit)))
+	labtest.Check(n.t, n.conn.SetReadDeadline(time.Now().Add(stallTimeout)))
 	size, _, _, _, err := n.conn.ReadMsgUnix(text, control)
 	labtest.Check(n.t, err)
 	messages, err := unix.ParseSocketControlMessage(control)
@@ -52,9 +52,9 @@ func (n notices) next() string {
 }
 
 // expect wants these notices, in any order, and between them only the watchdog's.
-func (n notices) expect(patterns ...string) {
+func (n notifySocket) expect(patterns ...string) {
 	n.t.Helper()
-	for deadline := time.Now().Add(stallLimit); len(patterns) > 0; {
+	for deadline := time.Now().Add(stallTimeout); len(patterns) > 0; {
 		notice := n.next()
 		if at := slices.IndexFunc(patterns, func(p string) bool { return regexp.MustCompile("^" + p + "$").MatchString(notice) }); at >= 0 {
 			patterns = slices.Delete(patterns, at, at+1)
@@ -64,54 +64,54 @@ func (n notices) expect(patterns ...string) {
 	}
 }
 
-// asTheUnitWould gives fwd no root, the unit's capabilities, and systemd's variables.
-func (r *rig) asTheUnitWould(notifySocket string) {
+// runAsSystemdUnit gives fwd no root, the unit's capabilities, and systemd's variables.
+func (r *rig) runAsSystemdUnit(socketPath string) {
 	r.t.Helper()
 	unit, err := os.ReadFile("../packaging/fwd.service")
 	r.check(err)
 	granted := regexp.MustCompile(`(?m)^AmbientCapabilities=(.*)`).FindSubmatch(unit)[1]
 	capabilities := "-all" + strings.NewReplacer("cap_", ",+", " ", "").Replace(strings.ToLower(string(granted)))
-	r.fwd.Binary = r.beside("fwd") // the original may lie in a private home
+	r.fwd.Binary = r.instancePath("fwd") // the original may lie in a private home
 	r.run(r.Balancer.Host, "install", binary, r.fwd.Binary)
 	r.check(r.fwd.WriteConfig(r.config))
-	r.run(r.Balancer.Host, "chown", "-R", "65534", r.beside(""))
+	r.run(r.Balancer.Host, "chown", "-R", "65534", r.instancePath(""))
 	r.fwd.Wrapper = []string{
 		"setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "--no-new-privs",
 		"--bounding-set=" + capabilities, "--inh-caps=" + capabilities, "--ambient-caps=" + capabilities,
-		"env", "NOTIFY_SOCKET=" + notifySocket, "WATCHDOG_USEC=2000000", "sh", "-c", `WATCHDOG_PID=$$ exec "$@"`, "sh",
+		"env", "NOTIFY_SOCKET=" + socketPath, "WATCHDOG_USEC=2000000", "sh", "-c", `WATCHDOG_PID=$$ exec "$@"`, "sh",
 	}
 }
 
 // It runs in both passes: offload loads more into the kernel, with the same capabilities.
-func TestAServiceManagerFollowsAnUnprivilegedFwd(t *testing.T) {
+func TestSystemdNotificationsWithoutRoot(t *testing.T) {
 	labtest.RequireProgram(t, "setpriv")
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
-	heard := listenForNotices(t, r.beside("notify"))
-	r.asTheUnitWould(r.beside("notify"))
+	notifications := listenNotifySocket(t, r.instancePath("notify"))
+	r.runAsSystemdUnit(r.instancePath("notify"))
 	r.check(r.fwd.Launch())
 	from := func(pid int, text string) string { return fmt.Sprintf("%d: %s", pid, text) }
 	old := r.fwd.PID()
-	heard.expect(from(old, fmt.Sprintf("MAINPID=%d READY=1", old)))
+	notifications.expect(from(old, fmt.Sprintf("MAINPID=%d READY=1", old)))
 	flow := r.open("tcp", r.echo())
-	heard.expect(from(old, "WATCHDOG=1"))
+	notifications.expect(from(old, "WATCHDOG=1"))
 
-	r.tell("reload")
-	heard.expect(from(old, `RELOADING=1 MONOTONIC_USEC=\d+`))
-	heard.expect(from(old, "READY=1"))
+	r.command("reload")
+	notifications.expect(from(old, `RELOADING=1 MONOTONIC_USEC=\d+`))
+	notifications.expect(from(old, "READY=1"))
 
 	r.upgrade()
 	next := r.fwd.PID()
-	heard.expect(from(old, fmt.Sprint("MAINPID=", next)), from(next, fmt.Sprintf("MAINPID=%d READY=1", next)), from(next, "WATCHDOG=1"))
+	notifications.expect(from(old, fmt.Sprint("MAINPID=", next)), from(next, fmt.Sprintf("MAINPID=%d READY=1", next)), from(next, "WATCHDOG=1"))
 	r.expectAlive(flow)
 
 	// A refused reload must end the reloading state too.
 	r.check(r.fwd.WriteFile([]byte("oops")))
-	r.expectTellRefused("fwd.yaml", "reload")
-	heard.expect(from(next, `RELOADING=1 MONOTONIC_USEC=\d+`))
-	heard.expect(from(next, "READY=1"))
+	r.expectCommandFails("fwd.yaml", "reload")
+	notifications.expect(from(next, `RELOADING=1 MONOTONIC_USEC=\d+`))
+	notifications.expect(from(next, "READY=1"))
 
 	r.check(r.fwd.Stop())
-	heard.expect(from(next, "STOPPING=1"))
+	notifications.expect(from(next, "STOPPING=1"))
 }
 
 // The scripts see only stand-ins on their PATH, so they cannot touch this machine.
@@ -130,24 +130,24 @@ func TestPackageScripts(t *testing.T) {
 		dir := t.TempDir()
 		words := strings.Fields(c.script)
 		// Functions, since a file that was only just written may be busy when run.
-		var standIns string
+		var stubs string
 		for _, name := range []string{"getent", "useradd", "systemctl", "fwd"} {
-			standIns += fmt.Sprintf(`%[1]s() { echo "%[1]s $*" >&3; echo "$STATUS"; case "%[1]s $*" in %[2]s) return 1; esac; }; `, name, c.failing)
+			stubs += fmt.Sprintf(`%[1]s() { echo "%[1]s $*" >&3; echo "$STATUS"; case "%[1]s $*" in %[2]s) return 1; esac; }; `, name, c.failing)
 		}
-		cmd := exec.CommandContext(t.Context(), "/bin/sh", append([]string{"-c", standIns + `exec 3>&1; . "$0"`, filepath.Join("../packaging/deb", words[0])}, words[1:]...)...)
+		cmd := exec.CommandContext(t.Context(), "/bin/sh", append([]string{"-c", stubs + `exec 3>&1; . "$0"`, filepath.Join("../packaging/deb", words[0])}, words[1:]...)...)
 		cmd.Env = []string{"PATH=" + dir, "STATUS=" + c.status}
-		if said, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(said), c.want) || strings.Contains(string(said), c.unwanted) {
-			t.Errorf("%+v: %v:\n%s", c, err, said)
+		if output, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(output), c.want) || strings.Contains(string(output), c.unwanted) {
+			t.Errorf("%+v: %v:\n%s", c, err, output)
 		}
 	}
 }
 
-func TestTheManPageHasEveryCommand(t *testing.T) {
+func TestManPageHasEveryCommand(t *testing.T) {
 	withoutOffload(t)
 	t.Parallel()
-	page := command(t, "", "manual").stdout
+	page := runCLI(t, "", "manual").stdout
 	expectText(t, page, `\-\-dry\-run`, "fwd doctor")
-	for _, listed := range regexp.MustCompile(`(?m)^  (\w+)  `).FindAllStringSubmatch(command(t, "", "--help").stdout, -1) {
+	for _, listed := range regexp.MustCompile(`(?m)^  (\w+)  `).FindAllStringSubmatch(runCLI(t, "", "--help").stdout, -1) {
 		if listed[1] != "help" {
 			expectText(t, page, `.SS "fwd `+listed[1])
 		}

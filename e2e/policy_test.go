@@ -16,7 +16,7 @@ import (
 func (r *rig) addClientAddresses(n int) (clients []backend.Client) {
 	for i := range n {
 		addrs, client := site.ClientNet.Host(byte(100+i)), r.client
-		r.check(r.Client.AddAddress(site.FirstLink, addrs.Alone()[r.family]))
+		r.check(r.Client.AddAddress(site.FirstLink, addrs.HostPrefixes()[r.family]))
 		client.Source = netip.AddrPortFrom(addrs[r.family], 0)
 		clients = append(clients, client)
 	}
@@ -36,7 +36,7 @@ func (r *rig) backendsOf(protocol string, clients []backend.Client) (names []str
 	return names
 }
 
-func tallyNames(names []string) map[string]int {
+func countNames(names []string) map[string]int {
 	counts := map[string]int{}
 	for _, name := range names {
 		counts[name]++
@@ -55,11 +55,11 @@ func TestEveryPolicyFollowsWeights(t *testing.T) {
 		slack  int
 	}{{"maglev", 14}, {"source_hash", 14}, {"round_robin", 1}, {"least_conn", 1}, {"two_choices", 14}} {
 		r.config.Pools[c.policy] = site.Keys{"policy": c.policy, "backends": []site.Keys{
-			{"address": r.listed(r.Backends[0])}, {"address": r.listed(r.Backends[1]), "weight": 3},
+			{"address": r.backendName(r.Backends[0])}, {"address": r.backendName(r.Backends[1]), "weight": 3},
 		}}
 		r.config.Services["udp-echo"]["pool"] = c.policy
 		r.reload()
-		counts := tallyNames(r.backendsOf("udp", fromPort(clients, uint16(20000+i))))
+		counts := countNames(r.backendsOf("udp", fromPort(clients, uint16(20000+i))))
 		if light := counts[r.Backends[0].Name]; light < flows/4-c.slack || light > flows/4+c.slack {
 			t.Errorf("%s shared flows as %v between the weights 1 and 3", c.policy, counts)
 		}
@@ -77,7 +77,7 @@ func fromPort(clients []backend.Client, port uint16) []backend.Client {
 func TestLoadPoliciesFavourTheIdleBackend(t *testing.T) {
 	const held = 30
 	r := newPoolRig(t, site.DSR, site.IPv6, 2)
-	r.pool()["backends"] = r.listed(r.Backends[0])
+	r.pool()["backends"] = r.backendName(r.Backends[0])
 	r.start()
 	r.openMany("tcp", held)
 	r.pool()["backends"] = site.Addresses(r.Backends, r.family)
@@ -103,7 +103,7 @@ func TestHashPoliciesAgreeAcrossBalancers(t *testing.T) {
 		slices.Reverse(fixed)
 		second := r.backendsOf("udp", fixed)
 		slices.Reverse(second)
-		if !slices.Equal(first, second) || len(tallyNames(first)) != len(r.Backends) {
+		if !slices.Equal(first, second) || len(countNames(first)) != len(r.Backends) {
 			t.Errorf("%s chose\n%v and then\n%v", policy, first, second)
 		}
 		if other := r.backendsOf("tcp", clients); slices.Equal(first, other) != (policy == "source_hash") {
@@ -115,8 +115,8 @@ func TestHashPoliciesAgreeAcrossBalancers(t *testing.T) {
 func TestMaxConnections(t *testing.T) {
 	eachModeOnce(t, site.Modes, 2, func(t *testing.T, r *rig) {
 		r.pool()["policy"], r.pool()["backends"] = "maglev", []site.Keys{
-			{"address": r.listed(r.Backends[0]), "max_connections": 2, "weight": 100},
-			{"address": r.listed(r.Backends[1]), "max_connections": 5},
+			{"address": r.backendName(r.Backends[0]), "max_connections": 2, "weight": 100},
+			{"address": r.backendName(r.Backends[1]), "max_connections": 5},
 		}
 		r.start()
 		flows, counts := r.openMany("tcp", 7), map[string]int{}
@@ -126,12 +126,12 @@ func TestMaxConnections(t *testing.T) {
 		if want := map[string]int{r.Backends[0].Name: 2, r.Backends[1].Name: 5}; !maps.Equal(counts, want) {
 			t.Fatalf("the flows went to %v, want %v", counts, want)
 		}
-		r.expectTurnedAway()
+		r.expectRejected()
 		r.expectAlive(flows...)
 
 		freed := r.Backend(flows[0].Name)
 		r.check(flows[0].Close())
-		r.awaitMember(freed, "below its limit", func(m admin.Backend) bool { return m.OpenFlows < counts[freed.Name] })
+		r.awaitBackend(freed, "below its limit", func(m admin.Backend) bool { return m.OpenFlows < counts[freed.Name] })
 		if next := r.open("tcp", r.echo()); next.Name != freed.Name {
 			t.Errorf("%s had room, but %s got the flow", freed.Name, next.Name)
 		}
@@ -141,35 +141,35 @@ func TestMaxConnections(t *testing.T) {
 func TestSlowStart(t *testing.T) {
 	r := newPoolRig(t, site.NAT, site.IPv4, 2)
 	late := r.Backends[1]
-	r.pool()["backends"], r.pool()["slow_start"], r.pool()["health"] = r.listed(r.Backends[0]), "1h", healthzCheck()
+	r.pool()["backends"], r.pool()["slow_start"], r.pool()["health"] = r.backendName(r.Backends[0]), "1h", healthzCheck()
 	r.start()
-	if m := r.member(r.Backends[0]); m.EffectiveWeight != 1 {
+	if m := r.backendStatus(r.Backends[0]); m.EffectiveWeight != 1 {
 		t.Errorf("a backend starts slowly when fwd starts: %+v", m)
 	}
 	join := func() { r.pool()["backends"] = site.Addresses(r.Backends, r.family) }
-	recoverFromSickness := func() {
+	recoverHealth := func() {
 		late.Server.SetHealthy(false)
-		r.awaitMembers("down", late)
+		r.awaitBackendState("down", late)
 		late.Server.SetHealthy(true)
 	}
 	enable := func() {
-		r.order("drain", r.listed(late))
-		r.order("enable", r.listed(late))
+		r.backendCommand("drain", r.backendName(late))
+		r.backendCommand("enable", r.backendName(late))
 	}
-	for _, arrive := range []func(){join, recoverFromSickness, enable} {
+	for _, arrive := range []func(){join, recoverHealth, enable} {
 		arrive()
 		r.pool()["slow_start"] = "1h"
 		r.reload()
-		r.awaitMember(late, "at a tenth of its weight", func(m admin.Backend) bool { return m.EffectiveWeight == 0.1 })
-		if counts := r.spread(44); counts[late.Name] < 2 || counts[late.Name] > 6 {
+		r.awaitBackend(late, "at a tenth of its weight", func(m admin.Backend) bool { return m.EffectiveWeight == 0.1 })
+		if counts := r.countByBackend(44); counts[late.Name] < 2 || counts[late.Name] > 6 {
 			t.Errorf("connections went to %v, want 4 of 44 on %s", counts, late.Name)
 		}
 		r.pool()["slow_start"] = "500ms"
 		r.reload()
-		r.awaitMember(late, "at its whole weight", func(m admin.Backend) bool { return m.EffectiveWeight == 1 })
+		r.awaitBackend(late, "at its whole weight", func(m admin.Backend) bool { return m.EffectiveWeight == 1 })
 		r.pool()["slow_start"] = "1h"
 		r.reload()
-		if counts := r.spread(20); counts[late.Name] < 9 {
+		if counts := r.countByBackend(20); counts[late.Name] < 9 {
 			t.Errorf("connections went to %v after the slow start", counts)
 		}
 	}
@@ -182,7 +182,7 @@ func TestPersistence(t *testing.T) {
 		r.pool()["persistence"] = persistence
 		r.start()
 		first := r.backendsOf("tcp", clients)
-		if pairs := slices.Compact(slices.Clone(first)); len(pairs) != 3 || first[0] != first[1] || first[2] != first[3] || len(tallyNames(first)) != 3 {
+		if pairs := slices.Compact(slices.Clone(first)); len(pairs) != 3 || first[0] != first[1] || first[2] != first[3] || len(countNames(first)) != 3 {
 			t.Fatalf("three pairs of clients went to %v", first)
 		}
 		r.pool()["policy"] = "least_conn"
@@ -194,9 +194,9 @@ func TestPersistence(t *testing.T) {
 		}
 
 		gone := r.Backend(first[0])
-		r.order("drain", r.listed(gone))
+		r.backendCommand("drain", r.backendName(gone))
 		moved := r.backendsOf("tcp", clients)
-		r.order("enable", r.listed(gone))
+		r.backendCommand("enable", r.backendName(gone))
 		if later := r.backendsOf("tcp", clients); moved[0] == gone.Name || !slices.Equal(moved[2:], first[2:]) || !slices.Equal(later, moved) {
 			t.Fatalf("the clients went to %v, during a drain to %v, and after it to %v", first, moved, later)
 		}

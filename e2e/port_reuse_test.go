@@ -26,28 +26,28 @@ func (r *rig) setTCPOption(socket syscall.Conn, option, value int) {
 	r.check(err)
 }
 
-// lose closes a connection without a word, as a crash of its host would.
-func (r *rig) lose(flow *backend.Flow) {
+// closeSilently closes a connection without a word, as a crash of its host would.
+func (r *rig) closeSilently(flow *backend.Flow) {
 	r.t.Helper()
 	r.setTCPOption(flow.Conn.(syscall.Conn), unix.TCP_REPAIR, 1)
 	r.check(flow.Close())
 }
 
-func TestAClientThatReturnsFromItsPortGetsANewChoice(t *testing.T) {
+func TestReusedPortAfterAClientCrashIsRebalanced(t *testing.T) {
 	labtest.RequireProgram(t, "nft")
 	each(t, []site.Mode{site.NAT, site.FullNAT, site.DSR}, site.Options{Backends: 2}, func(_ *testing.T, r *rig) {
-		r.byTurns()
+		r.useRoundRobin()
 		r.start()
 		first := r.openFrom(r.clientFrom(700), "tcp", r.echo())
 		r.expectAlive(first)
-		r.filtered(r.Backend(first.Name).Host, func() {
-			r.lose(first)
+		r.withNftRules(r.Backend(first.Name).Host, func() {
+			r.closeSilently(first)
 			r.expectAlive(r.openFrom(r.clientFrom(700), "tcp", r.echo()))
 		}, "input meta l4proto tcp drop", "output meta l4proto tcp drop")
 	})
 }
 
-func TestADirectConnectionMayHaveThePortOfAnEarlierOne(t *testing.T) {
+func TestDirectConnectionMayReuseAClosedFlowsPort(t *testing.T) {
 	each(t, []site.Mode{site.NAT}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		r.start()
 		client := r.clientFrom(700)
@@ -87,7 +87,7 @@ func (s bareServer) connect() (client, server net.Conn) {
 	server, err = s.listener.Accept()
 	s.check(err)
 	s.t.Cleanup(func() { server.Close() })
-	s.check(errors.Join(client.SetDeadline(time.Now().Add(stallLimit)), server.SetDeadline(time.Now().Add(stallLimit))))
+	s.check(errors.Join(client.SetDeadline(time.Now().Add(stallTimeout)), server.SetDeadline(time.Now().Add(stallTimeout))))
 	_, err = io.CopyN(server, server, 5)
 	s.check(err)
 	_, err = io.CopyN(io.Discard, client, 5)
@@ -95,7 +95,7 @@ func (s bareServer) connect() (client, server net.Conn) {
 	return client, server
 }
 
-func TestBothEndsLearnThatTheirFlowTimedOut(t *testing.T) {
+func TestIdleTimeoutResetsBothEnds(t *testing.T) {
 	labtest.RequireProgram(t, "nft")
 	each(t, natModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		s := r.serveBare(site.Keys{"idle_timeout": "1s", "syn_proxy": "on"})
@@ -105,10 +105,10 @@ func TestBothEndsLearnThatTheirFlowTimedOut(t *testing.T) {
 		// Both miss their resets. They have sent equally much, so the client's next
 		// segment differs from a cookie's answer by the same number twice.
 		var client, server net.Conn
-		const deaf = "input tcp flags & rst != 0 counter drop"
-		r.filtered(r.Client.Host, func() {
-			r.filtered(r.Backends[0].Host, func() { client, server = s.connect() }, deaf)
-		}, deaf)
+		const dropResets = "input tcp flags & rst != 0 counter drop"
+		r.withNftRules(r.Client.Host, func() {
+			r.withNftRules(r.Backends[0].Host, func() { client, server = s.connect() }, dropResets)
+		}, dropResets)
 		for _, conn := range []net.Conn{client, server} {
 			_, err := conn.Write([]byte("?"))
 			r.check(err)
@@ -117,12 +117,12 @@ func TestBothEndsLearnThatTheirFlowTimedOut(t *testing.T) {
 	})
 }
 
-func TestTheSYNProxyOutlivesALostWindowUpdate(t *testing.T) {
+func TestSYNProxySurvivesALostWindowUpdate(t *testing.T) {
 	labtest.RequireProgram(t, "nft")
 	each(t, natModes, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		s := r.serveBare(site.Keys{"syn_proxy": "on"})
 		r.setTCPOption(s.listener, unix.TCP_DEFER_ACCEPT, 120)
 		r.start()
-		r.filtered(r.Client.Host, func() { s.connect() }, "input tcp flags == ack numgen inc mod 1000000 0 counter drop")
+		r.withNftRules(r.Client.Host, func() { s.connect() }, "input tcp flags == ack numgen inc mod 1000000 0 counter drop")
 	})
 }

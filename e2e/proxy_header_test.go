@@ -60,24 +60,24 @@ func TestProxyProtocol(t *testing.T) {
 		}
 		r.config.Pools["http"]["health"] = site.Keys{"type": "http", "proxy_protocol": true, "interval": "1h", "timeout": "1m"}
 		delete(r.config.Pools, site.Pool)
-		w := r.startCaptured()
+		w := r.startTapped()
 		labtest.Eventually(r.t, func() error {
 			if last := w.status().Pools[0].Backends[0].LastCheck; last == nil || !last.OK {
 				return fmt.Errorf("the check of HAProxy's port: %+v", last)
 			}
 			return nil
 		})
-		expectLogged := func(w wired, conn net.Conn) {
+		expectLogged := func(w tappedRig, conn net.Conn) {
 			w.t.Helper()
 			client := netip.MustParseAddrPort(conn.LocalAddr().String())
 			awaitOutput(w.t, haproxy, fmt.Sprintf("from %s %d to %s %d.", client.Addr(), client.Port(), w.VIP[w.family], backend.EchoPort))
 		}
-		serverFirst := func(w wired) {
+		serverFirst := func(w tappedRig) {
 			flow := w.open("tcp", w.echo())
 			w.expectAlive(flow)
 			expectLogged(w, flow.Conn)
 		}
-		clientFirst := func(w wired) { expectLogged(w, w.speakFirst()) }
+		clientFirst := func(w tappedRig) { expectLogged(w, w.sendBeforeReading()) }
 
 		w.step("server first", serverFirst)
 		w.step("client first", clientFirst)
@@ -86,16 +86,16 @@ func TestProxyProtocol(t *testing.T) {
 			{"SYN-ACK", "output", "tcp sport 9007 tcp flags & syn != 0"},
 			{"the header's ACK", "output", "tcp sport 9007 tcp flags & syn == 0"},
 		} {
-			for name, test := range map[string]func(wired){"server first": serverFirst, "client first": clientFirst} {
-				w.step(loss.name+" lost, "+name, func(w wired) {
+			for name, test := range map[string]func(tappedRig){"server first": serverFirst, "client first": clientFirst} {
+				w.step(loss.name+" lost, "+name, func(w tappedRig) {
 					// Only connections that start from now on are marked.
-					w.filtered(w.Backends[0].Host, func() { test(w) },
+					w.withNftRules(w.Backends[0].Host, func() { test(w) },
 						"input tcp flags syn ct mark set 1",
 						loss.hook+" ct mark 1 "+loss.match+" numgen inc mod 1000000 0 counter drop")
 				})
 			}
 		}
-		w.step("SYN cookies", func(w wired) {
+		w.step("SYN cookies", func(w tappedRig) {
 			w.check(w.Backends[0].Sysctl("net.ipv4.tcp_syncookies=2"))
 			serverFirst(w)
 			clientFirst(w)
@@ -104,11 +104,11 @@ func TestProxyProtocol(t *testing.T) {
 		w.step("error about the SYN", errorAboutAProxiedSYN)
 		w.step("loss with SACK", proxiedTransferWithLoss)
 		w.step("UDP", proxiedDatagrams)
-		w.step("behind the SYN proxy", func(w wired) {
+		w.step("behind the SYN proxy", func(w tappedRig) {
 			w.config.Services["http"]["syn_proxy"], w.config.Services["tcp-echo"]["syn_proxy"] = "on", "on"
 			w.reload()
 			clientFirst(w)
-			w.filtered(w.Backends[0].Host, func() { serverFirst(w) },
+			w.withNftRules(w.Backends[0].Host, func() { serverFirst(w) },
 				"input tcp flags syn ct mark set 1", "input ct mark 1 tcp flags & psh != 0 numgen inc mod 1000000 0 counter drop")
 			proxiedTransferWithLoss(w)
 			if accepted := w.status().Events["syn_cookies_accepted"]; accepted < 4 {
@@ -136,8 +136,8 @@ func (r *rig) startHAProxy() *lab.Process {
 	return haproxy
 }
 
-// speakFirst sends several segments to the echo service before it reads any.
-func (r *rig) speakFirst() net.Conn {
+// sendBeforeReading sends several segments to the echo service before it reads any.
+func (r *rig) sendBeforeReading() net.Conn {
 	r.t.Helper()
 	conn, err := r.client.Dial(r.t.Context(), "tcp", r.echo())
 	r.check(err)
@@ -156,8 +156,8 @@ func (r *rig) speakFirst() net.Conn {
 }
 
 // A kernel heeds an error only if it quotes the sequence number that was sent.
-func errorAboutAProxiedSYN(w wired) {
-	w.filtered(w.Backends[0].Host, func() {
+func errorAboutAProxiedSYN(w tappedRig) {
+	w.withNftRules(w.Backends[0].Host, func() {
 		_, err := w.client.Dial(w.t.Context(), "tcp", w.echo())
 		if !errors.Is(err, syscall.EHOSTUNREACH) {
 			w.t.Errorf("connecting ended with %v, want no route to host", err)
@@ -165,17 +165,17 @@ func errorAboutAProxiedSYN(w wired) {
 	}, "input tcp flags syn counter reject with icmpx host-unreachable")
 }
 
-func proxiedTransferWithLoss(w wired) {
+func proxiedTransferWithLoss(w tappedRig) {
 	rules := []string{
 		"input iifname " + site.FirstLink + " tcp option sack exists counter",
 		"input iifname " + site.FirstLink + " meta l4proto tcp meta length > 1000 numgen inc mod 25 3 counter drop",
 	}
-	w.filtered(w.Client.Host, func() {
-		w.filtered(w.Backends[0].Host, func() { w.transfer(w.web(), megabyte) }, rules...)
+	w.withNftRules(w.Client.Host, func() {
+		w.withNftRules(w.Backends[0].Host, func() { w.transfer(w.web(), megabyte) }, rules...)
 	}, rules...)
 }
 
-func proxiedDatagrams(w wired) {
+func proxiedDatagrams(w tappedRig) {
 	server, err := w.Backends[0].ListenPacket("udp", w.at(w.Backends[0].Addrs, proxiedEchoPort).String())
 	w.check(err)
 	defer server.Close()
@@ -183,7 +183,7 @@ func proxiedDatagrams(w wired) {
 	w.check(err)
 	defer client.Close()
 	var from net.Addr
-	expectCarried := func(payload []byte) {
+	expectForwarded := func(payload []byte) {
 		w.check(server.SetDeadline(time.Now().Add(labtest.Patience)))
 		datagram := make([]byte, 1<<16)
 		size, sender, err := server.ReadFrom(datagram)
@@ -206,22 +206,22 @@ func proxiedDatagrams(w wired) {
 	for _, size := range []int{0, 1, 1000} {
 		_, err := client.Write(patterned(size, size))
 		w.check(err)
-		expectCarried(patterned(size, size))
+		expectForwarded(patterned(size, size))
 	}
-	c := crafted{from: netip.MustParseAddrPort(client.LocalAddr().String()), to: w.echo(), id: 1}
+	c := packetSpec{from: netip.MustParseAddrPort(client.LocalAddr().String()), to: w.echo(), id: 1}
 	w.inject(w.threeFragments(c, patterned(7, 2501))...)
-	expectCarried(patterned(7, 2501))
+	expectForwarded(patterned(7, 2501))
 
 	// The header takes from the path's MTU.
 	mtu := 1500 - [...]int{28, 52}[w.family]
-	w.inject(w.udpPacket(c, w.filling(mtu)))
-	expectCarried(w.filling(mtu))
-	expectTooBig, ip := w.watchErrors(w.Client.Host, icmpTooBig), w.udpPacket(c, w.filling(mtu+1))
+	w.inject(w.udpPacket(c, w.payloadForPacketSize(mtu)))
+	expectForwarded(w.payloadForPacketSize(mtu))
+	expectTooBig, ip := w.watchICMPErrors(w.Client.Host, icmpTooBig), w.udpPacket(c, w.payloadForPacketSize(mtu+1))
 	w.inject(ip)
 	expectTooBig(mtu, ip)
 
 	// And from the MTU that a router beyond the balancer reports.
-	seen := crafted{from: netip.MustParseAddrPort(from.String()), to: netip.MustParseAddrPort(server.LocalAddr().String())}
-	w.inject(w.errorPacket(icmpTooBig, 1400, w.Router.Addrs[w.family], seen.from.Addr(), w.quoted("udp", seen, 8)))
-	expectTooBig(mtu-100, w.quoted("udp", crafted{from: c.from, to: c.to}, 8))
+	seen := packetSpec{from: netip.MustParseAddrPort(from.String()), to: netip.MustParseAddrPort(server.LocalAddr().String())}
+	w.inject(w.icmpError(icmpTooBig, 1400, w.Router.Addrs[w.family], seen.from.Addr(), w.quotedPacket("udp", seen, 8)))
+	expectTooBig(mtu-100, w.quotedPacket("udp", packetSpec{from: c.from, to: c.to}, 8))
 }

@@ -59,7 +59,7 @@ func (r *rig) serveQUIC() *tls.Config {
 		transport.ConnectionIDGenerator = generator
 		listener, err := transport.Listen(secure.Clone(), nil)
 		r.check(err)
-		go answerQUIC(r.t.Context(), listener, b.Addrs[r.family])
+		go serveQUICEcho(r.t.Context(), listener, b.Addrs[r.family])
 
 		backends = append(backends, site.Keys{"address": b.Addrs[r.family].String(), "server_id": id.String()})
 		configs = append(configs, site.Keys{"config_id": c.ID, "nonce_length": c.NonceLength})
@@ -85,8 +85,8 @@ func (r *rig) quicTransport(host *lab.Host, address netip.AddrPort) *quic.Transp
 	return transport
 }
 
-// answerQUIC answers each stream with the server's address, its peer's, and an echo.
-func answerQUIC(ctx context.Context, listener *quic.Listener, self netip.Addr) {
+// serveQUICEcho answers each stream with the server's address, its peer's, and an echo.
+func serveQUICEcho(ctx context.Context, listener *quic.Listener, self netip.Addr) {
 	for conn, err := listener.Accept(ctx); err == nil; conn, err = listener.Accept(ctx) {
 		go func() {
 			for stream, err := conn.AcceptStream(ctx); err == nil; stream, err = conn.AcceptStream(ctx) {
@@ -98,13 +98,13 @@ func answerQUIC(ctx context.Context, listener *quic.Listener, self netip.Addr) {
 	}
 }
 
-// askQUIC exchanges enough packets for a flow to count as busy.
-func (r *rig) askQUIC(conn *quic.Conn) (server, peer string) {
+// echoQUIC exchanges enough packets for a flow to count as busy.
+func (r *rig) echoQUIC(conn *quic.Conn) (server, peer string) {
 	r.t.Helper()
 	request := strings.Repeat("0123456789", 3000)
 	stream, err := conn.OpenStream()
 	r.check(err)
-	r.check(stream.SetDeadline(time.Now().Add(stallLimit)))
+	r.check(stream.SetDeadline(time.Now().Add(stallTimeout)))
 	_, err = io.WriteString(stream, request)
 	r.check(err)
 	r.check(stream.Close())
@@ -120,13 +120,13 @@ func (r *rig) askQUIC(conn *quic.Conn) (server, peer string) {
 // migrate moves a connection to a socket, and expects the same server to see that.
 func (r *rig) migrate(conn *quic.Conn, to *quic.Transport) {
 	r.t.Helper()
-	server, peer := r.askQUIC(conn)
+	server, peer := r.echoQUIC(conn)
 	path, err := conn.AddPath(to)
 	r.check(err)
 	r.check(path.Probe(r.boundedContext()))
 	r.check(path.Switch())
-	r.check(lab.Await(r.t.Context(), stallLimit, func() error {
-		if nowServer, nowPeer := r.askQUIC(conn); nowServer != server || nowPeer == peer {
+	r.check(lab.Await(r.t.Context(), stallTimeout, func() error {
+		if nowServer, nowPeer := r.echoQUIC(conn); nowServer != server || nowPeer == peer {
 			return fmt.Errorf("%s served %s, and now %s serves %s", server, peer, nowServer, nowPeer)
 		}
 		return nil
@@ -145,9 +145,9 @@ func TestQUICSurvivesAddressChanges(t *testing.T) {
 		}
 		dial := func() (*quic.Conn, string) {
 			conn, err := socketAt(home).Dial(r.boundedContext(), net.UDPAddrFromAddrPort(r.at(r.VIP, quicPort)),
-				secure, &quic.Config{HandshakeIdleTimeout: stallLimit})
+				secure, &quic.Config{HandshakeIdleTimeout: stallTimeout})
 			r.check(err)
-			server, _ := r.askQUIC(conn)
+			server, _ := r.echoQUIC(conn)
 			return conn, server
 		}
 

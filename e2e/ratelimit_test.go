@@ -31,13 +31,13 @@ func TestNewFlowsAreLimitedPerSourceAndPerService(t *testing.T) {
 	})
 }
 
-func TestAPacketLimitHoldsForACachedFlowAndThroughForgedSources(t *testing.T) {
+func TestPacketLimitHoldsForCachedFlowsAndUnderSpoofing(t *testing.T) {
 	const burst, forged = 20, 500
 	r := newRig(t, site.Options{Mode: site.NAT, Offload: true}, site.IPv4)
-	heavy, newcomer := r.clientAt(30), r.clientAt(31)
+	heavy, joiner := r.clientAt(30), r.clientAt(31)
 	r.start()
 	flow := r.openFrom(heavy, "udp", r.echo())
-	r.intoCache(flow)
+	r.awaitAllCached(flow)
 	r.config.Services["udp-echo"]["rate_limits"] = site.Keys{"packets_per_source": hourly(burst), "max_sources": 64}
 	r.reload()
 	for range burst {
@@ -49,12 +49,12 @@ func TestAPacketLimitHoldsForACachedFlowAndThroughForgedSources(t *testing.T) {
 	}
 	r.expectDropped("source_packet_limit", 1, exceed)
 
-	w := r.wire()
+	w := r.tapBalancer()
 	for n := range forged {
 		source := netip.AddrFrom4([4]byte{198, 18, byte(n >> 8), byte(n)})
-		w.inject(r.udpPacket(crafted{from: netip.AddrPortFrom(source, 4000), to: r.echo()}, nil))
+		w.inject(r.udpPacket(packetSpec{from: netip.AddrPortFrom(source, 4000), to: r.echo()}, nil))
 	}
 	r.awaitStatus("the forged flows", func(s admin.Status) bool { return s.Flows.Tracked == 1+forged })
 	r.expectDropped("source_packet_limit", 1, exceed)
-	r.expectAlive(r.openFrom(newcomer, "udp", r.echo()))
+	r.expectAlive(r.openFrom(joiner, "udp", r.echo()))
 }

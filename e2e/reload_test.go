@@ -69,7 +69,7 @@ func TestRemovedBackendKeepsItsFlows(t *testing.T) {
 		r.pool()["backends"] = slices.DeleteFunc(site.Addresses(r.Backends, r.family), func(other string) bool { return other == name })
 		r.reload()
 
-		if counts := r.spread(100); counts[removed.Name] > 0 {
+		if counts := r.countByBackend(100); counts[removed.Name] > 0 {
 			t.Errorf("%s left the file, yet new connections went to %v", removed.Name, counts)
 		}
 		r.expectAlive(flows...)
@@ -97,12 +97,12 @@ func TestRemovedServiceKeepsItsFlows(t *testing.T) {
 		delete(r.config.Pools, "old")
 		r.reload()
 
-		r.forgetOnLinkVIP()
+		r.flushOnLinkVIPNeighbour()
 		r.expectAlive(flow)
 		if service := r.serviceStatus("old"); !service.Removed || service.TrackedFlows != 1 {
 			t.Errorf("the status shows %+v", service)
 		}
-		if late, err := r.impatientClient().Open(t.Context(), "tcp", vip); err == nil {
+		if late, err := r.shortTimeoutClient().Open(t.Context(), "tcp", vip); err == nil {
 			late.Close()
 			t.Errorf("the removed service took a new connection: %s", late.Identity)
 		}
@@ -119,8 +119,8 @@ func TestAddedServiceAndBackendTakeTraffic(t *testing.T) {
 		r.config = r.Config(r.family)
 		r.reload()
 
-		r.who(r.at(r.OnLinkVIP, backend.HTTPPort))
-		if counts := r.spread(100); counts[added.Name] == 0 {
+		r.identify(r.at(r.OnLinkVIP, backend.HTTPPort))
+		if counts := r.countByBackend(100); counts[added.Name] == 0 {
 			t.Errorf("the new %s got nothing: %v", added.Name, counts)
 		}
 		r.expectAlive(flows...)
@@ -165,7 +165,7 @@ func TestBadFileChangesNothing(t *testing.T) {
 			t.Fatalf("%s: the configuration changed to %+v", bad.name, after)
 		}
 		r.expectAlive(flows...)
-		r.who(r.web())
+		r.identify(r.web())
 	}
 
 	r.reload()
@@ -191,8 +191,8 @@ func TestKeyThatNeedsARestartIsNamed(t *testing.T) {
 		r.config = r.Config(r.family)
 		r.config.Dataplane[key] = value
 		delete(r.config.Services, "http") // must not be applied either
-		r.expectRefusedReload("dataplane."+key, "restart")
-		r.who(r.web())
+		r.expectReloadFails("dataplane."+key, "restart")
+		r.identify(r.web())
 	}
 }
 
@@ -205,13 +205,13 @@ func TestUnusableDSRBackendIsRefused(t *testing.T) {
 			unusable := r.Config(r.family)
 			unusable.Pools[site.Pool]["backends"] = []string{backendName}
 			r.config = unusable
-			expectText(t, r.refusedStart(), backendName, "dsr", cause)
+			expectText(t, r.expectStartFails(), backendName, "dsr", cause)
 
 			r.config = r.Config(r.family)
 			r.start()
 			r.config = unusable
-			r.expectRefusedReload(backendName, "dsr", cause)
-			r.who(r.web())
+			r.expectReloadFails(backendName, "dsr", cause)
+			r.identify(r.web())
 			r.check(r.fwd.Stop())
 		}
 	})

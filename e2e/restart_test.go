@@ -20,20 +20,20 @@ func (r *rig) swapBackend() {
 	r.pool()["backends"] = site.Addresses(r.Backends[1:], r.family)
 }
 
-func TestConnectionsSurviveAKill(t *testing.T) {
+func TestConnectionsSurviveSIGKILL(t *testing.T) {
 	each(t, site.AllModes, site.Options{}, func(t *testing.T, r *rig) {
-		r.byTurns()
+		r.useRoundRobin()
 		r.start()
-		flows, download := r.openBoth(), r.startDownload()
+		flows, download := r.openTCPAndUDP(), r.startDownload()
 		r.expectAlive(flows...)
-		r.awaitRecorded(len(flows) + 1)
+		r.awaitSavedFlows(len(flows) + 1)
 		r.kill()
 
 		// While fwd is dead, a reset from its host would end these two.
 		late := make(chan error)
 		go func() { late <- flows[0].Echo() }()
 		go func() { late <- download.Advance(10 * megabyte) }()
-		if flow, err := r.impatientClient().Open(t.Context(), "tcp", r.echo()); err == nil || !os.IsTimeout(err) {
+		if flow, err := r.shortTimeoutClient().Open(t.Context(), "tcp", r.echo()); err == nil || !os.IsTimeout(err) {
 			t.Errorf("connecting to a dead fwd gave %v, %v; want silence", flow, err)
 		}
 
@@ -43,21 +43,21 @@ func TestConnectionsSurviveAKill(t *testing.T) {
 		r.check(<-late)
 		r.expectAlive(flows...)
 		r.check(download.Finish())
-		if spread := r.spread(9); spread[r.Backends[0].Name] != 0 || len(spread) != 3 {
+		if spread := r.countByBackend(9); spread[r.Backends[0].Name] != 0 || len(spread) != 3 {
 			t.Errorf("new connections went to %v, want the new set", spread)
 		}
 	})
 }
 
-func TestACleanStopSavesTheFlows(t *testing.T) {
+func TestCleanStopSavesFlows(t *testing.T) {
 	eachMode(t, func(t *testing.T, r *rig) {
-		r.byTurns()
+		r.useRoundRobin()
 		r.start()
-		flows := r.openBoth()
+		flows := r.openTCPAndUDP()
 		r.expectAlive(flows...)
 		r.check(r.fwd.Stop())
 		for path, want := range map[string]os.FileMode{"state": 0o700, "state/flows": 0o600, "state/catalog.json": 0o600} {
-			if info, err := os.Stat(r.beside(path)); err != nil || info.Mode().Perm() != want {
+			if info, err := os.Stat(r.instancePath(path)); err != nil || info.Mode().Perm() != want {
 				t.Errorf("%s: %v, %v; want mode %o", path, info, err, want)
 			}
 		}
@@ -67,77 +67,77 @@ func TestACleanStopSavesTheFlows(t *testing.T) {
 		expectText(t, r.fwd.Output(), "restored flows")
 
 		// What was restored is safe from a crash in its turn.
-		r.awaitRecorded(len(flows))
+		r.awaitSavedFlows(len(flows))
 		r.kill()
 		r.start()
 		r.expectAlive(flows...)
 	})
 }
 
-func TestUnusableStateIsSetAside(t *testing.T) {
+func TestCorruptFlowFileIsMovedAside(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
 	r.start()
-	for want, spoil := range map[string]func(flows []byte) []byte{
+	for want, corrupt := range map[string]func(flows []byte) []byte{
 		"truncated":         func(flows []byte) []byte { return flows[:len(flows)-1] },
 		"not a file of fwd": func([]byte) []byte { return []byte(strings.Repeat("something else ", 99)) },
 		"a newer fwd":       func(flows []byte) []byte { flows[11]++; return flows },
 	} {
 		r.open("tcp", r.echo())
 		r.check(r.fwd.Stop())
-		flows, err := os.ReadFile(r.beside("state/flows"))
+		flows, err := os.ReadFile(r.instancePath("state/flows"))
 		r.check(err)
-		r.check(os.WriteFile(r.beside("state/flows"), spoil(flows), 0o600))
+		r.check(os.WriteFile(r.instancePath("state/flows"), corrupt(flows), 0o600))
 		r.start()
 		expectText(t, r.fwd.Output(), "warn", want, "flows.unusable")
-		r.check(os.Remove(r.beside("state/flows.unusable")))
-		r.who(r.web())
+		r.check(os.Remove(r.instancePath("state/flows.unusable")))
+		r.identify(r.web())
 	}
 }
 
 func TestCleanupRemovesWhatACrashLeft(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, TwoArmed: true}, site.IPv6)
 	host := func() string {
-		return r.list(r.Balancer.Host, "ip", "-brief", "address") + fmt.Sprint(strings.Contains(r.run(r.Balancer.Host, "ip", "link"), "xdp"))
+		return r.runListing(r.Balancer.Host, "ip", "-brief", "address") + fmt.Sprint(strings.Contains(r.run(r.Balancer.Host, "ip", "link"), "xdp"))
 	}
 	before := host()
 	r.start()
 	r.open("tcp", r.echo())
-	r.awaitRecorded(1)
+	r.awaitSavedFlows(1)
 	if _, err := r.fwd.Command(t.Context(), "cleanup", "-c", r.fwd.ConfigFile); exitCode(t, err) != 1 {
 		t.Fatalf("cleanup beside a running fwd gave %v", err)
 	}
-	r.who(r.web())
+	r.identify(r.web())
 	r.kill()
 
-	said := r.tell("cleanup", "-c", r.fwd.ConfigFile)
-	expectText(t, said, "XDP program on "+site.FirstLink, "XDP program on "+site.SecondLink, r.VIP[r.family].String(), "recorded flows")
+	output := r.command("cleanup", "-c", r.fwd.ConfigFile)
+	expectText(t, output, "XDP program on "+site.FirstLink, "XDP program on "+site.SecondLink, r.VIP[r.family].String(), "recorded flows")
 	if after := host(); after != before {
 		t.Errorf("the host went from\n%s\nto\n%s", before, after)
 	}
-	if left, _ := filepath.Glob(r.beside("fwd.*[^l]")); len(left) > 0 {
+	if left, _ := filepath.Glob(r.instancePath("fwd.*[^l]")); len(left) > 0 {
 		t.Errorf("files are left: %v", left)
 	}
-	expectText(t, r.tell("cleanup", "-c", r.fwd.ConfigFile), "nothing")
+	expectText(t, r.command("cleanup", "-c", r.fwd.ConfigFile), "nothing")
 }
 
-func TestASecondInstanceOnTheStateFolderIsRefused(t *testing.T) {
+func TestSecondInstanceOnTheStateDirIsRefused(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.DSR}, site.IPv4)
 	r.start()
 	text, err := os.ReadFile(r.fwd.ConfigFile)
 	r.check(err)
-	second := r.beside("second.yaml")
+	second := r.instancePath("second.yaml")
 	r.check(os.WriteFile(second, []byte(strings.Replace(string(text), "fwd.sock", "second.sock", 1)), 0o600))
 	_, err = r.fwd.Command(t.Context(), "run", "-c", second)
 	expectFailure(t, err, "state_dir", "in use by a running fwd")
-	r.who(r.web())
+	r.identify(r.web())
 }
 
-func TestAFullDiskDoesNotStopForwarding(t *testing.T) {
+func TestFullDiskDoesNotStopForwarding(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
 	// The small file system exists only in fwd's own mount namespace, and the
 	// socket is reached through its /proc.
-	r.check(os.Mkdir(r.beside("disk"), 0o700))
-	disk := r.beside("disk")
+	r.check(os.Mkdir(r.instancePath("disk"), 0o700))
+	disk := r.instancePath("disk")
 	r.fwd.Socket = filepath.Join(disk, "fwd.sock")
 	r.fwd.Wrapper = []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs -o size=64k none "$0" && { cat /dev/zero >"$0/filler"; exec "$@"; }`, disk}
 	r.check(r.fwd.WriteConfig(r.config))
@@ -150,7 +150,7 @@ func TestAFullDiskDoesNotStopForwarding(t *testing.T) {
 	flows := r.openMany("tcp", 3)
 	r.transfer(r.web(), megabyte)
 	r.check(os.Remove(filepath.Join(inside, "filler")))
-	r.awaitRecorded(len(flows))
+	r.awaitSavedFlows(len(flows))
 	r.awaitStatus("traffic", func(s admin.Status) bool { return s.Flows.Tracked >= len(flows) })
 	if n := strings.Count(r.fwd.Output(), "cannot record"); n != 1 {
 		t.Errorf("the warning came %d times, want once", n)

@@ -32,8 +32,8 @@ func (r *rig) usage() usage {
 	}
 }
 
-// awaitUsage waits for what is under way, such as a health check, to end.
-func (r *rig) awaitUsage(before usage) (grown usage) {
+// awaitNoLeak waits for what is under way, such as a health check, to end.
+func (r *rig) awaitNoLeak(before usage) (grown usage) {
 	r.t.Helper()
 	err := lab.Await(r.t.Context(), labtest.Patience, func() error {
 		now := r.usage()

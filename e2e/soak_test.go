@@ -27,12 +27,12 @@ type soak struct {
 	*rig
 	random  *rand.Rand
 	flooder *site.Flooder
-	// opening is held by a client that connects, and by a disturbance that
+	// connecting is held by a client that connects, and by a disturbance that
 	// promises nothing to connections that young.
-	opening sync.RWMutex
-	deaths  map[string]*atomic.Int64 // by backend; odd while it is dead
-	moved   atomic.Int64
-	excused atomic.Int64
+	connecting     sync.RWMutex
+	deaths         map[string]*atomic.Int64 // by backend; odd while it is dead
+	checkedBytes   atomic.Int64
+	expectedLosses atomic.Int64
 }
 
 func TestSoak(t *testing.T) {
@@ -54,11 +54,11 @@ func (s *soak) run() {
 	for _, b := range s.Backends {
 		s.deaths[b.Name] = new(atomic.Int64)
 	}
-	s.byTurns()
+	s.useRoundRobin()
 	s.config.Dataplane["max_flows"] = soakCapacity
 	s.pool()["health"] = site.Keys{"type": "tcp", "port": backend.HTTPPort, "interval": "1s", "timeout": "1s", "fall": 20, "rise": 1}
 	s.pool()["drain_timeout"], s.pool()["passive"] = "1h", false
-	s.client.Timeout = stallLimit
+	s.client.Timeout = stallTimeout
 	s.start()
 	idle := s.openMany("tcp", 6)
 	descriptors := s.openDescriptors()
@@ -68,7 +68,7 @@ func (s *soak) run() {
 	defer clients.Wait()
 	defer cancel()
 	for n := range uint64(4) {
-		clients.Go(func() { s.keepBusy(ctx, n) })
+		clients.Go(func() { s.runClient(ctx, n) })
 	}
 	// A new process starts afresh, so growth shows only in a stretch without one.
 	counts := map[string]int{}
@@ -87,17 +87,17 @@ func (s *soak) run() {
 	}
 	s.restorePool()
 	s.awaitDescriptors(descriptors)
-	grown := s.awaitUsage(before)
-	if s.moved.Load() == 0 {
+	grown := s.awaitNoLeak(before)
+	if s.checkedBytes.Load() == 0 {
 		s.t.Error("no bytes were checked")
 	}
 	s.t.Logf("seed %d: %v; %d MB checked, %d connections died with their backend, growth %+v",
-		*soakSeed, counts, s.moved.Load()/megabyte, s.excused.Load(), grown)
+		*soakSeed, counts, s.checkedBytes.Load()/megabyte, s.expectedLosses.Load(), grown)
 }
 
 // disturb does each thing once in every round, in a random order.
 func (s *soak) disturb(length time.Duration, counts map[string]int, kinds ...string) {
-	do := map[string]func(){"reload": s.reweigh, "death": s.bury, "flap": s.flap, "flood": s.flood, "upgrade": s.upgrade, "kill": s.crash}
+	do := map[string]func(){"reload": s.changeWeights, "death": s.restartBackend, "flap": s.flap, "flood": s.flood, "upgrade": s.upgrade, "kill": s.crash}
 	for end := time.Now().Add(length); time.Now().Before(end) && !s.t.Failed(); {
 		for _, i := range s.random.Perm(len(kinds)) {
 			do[kinds[i]]()
@@ -107,7 +107,7 @@ func (s *soak) disturb(length time.Duration, counts map[string]int, kinds ...str
 	}
 }
 
-func (s *soak) reweigh() {
+func (s *soak) changeWeights() {
 	var backends []site.Keys
 	for i, address := range site.Addresses(s.Backends, s.family) {
 		if i == 0 || s.random.IntN(4) != 0 {
@@ -124,11 +124,11 @@ func (s *soak) restorePool() {
 	s.reload()
 }
 
-// bury spares the first backend, so that some connections must last throughout.
-func (s *soak) bury() {
+// restartBackend spares the first backend, so that some connections must last throughout.
+func (s *soak) restartBackend() {
 	victim := s.Backends[1+s.random.IntN(len(s.Backends)-1)]
-	s.opening.Lock()
-	defer s.opening.Unlock()
+	s.connecting.Lock()
+	defer s.connecting.Unlock()
 	s.deaths[victim.Name].Add(1)
 	victim.Server.Kill()
 	s.check(victim.Server.Start())
@@ -137,8 +137,8 @@ func (s *soak) bury() {
 
 func (s *soak) flap() {
 	port := s.Balancer.Port
-	s.opening.Lock()
-	defer s.opening.Unlock()
+	s.connecting.Lock()
+	defer s.connecting.Unlock()
 	s.check(port.Host.SetDown(port.Name))
 	time.Sleep(time.Duration(s.random.IntN(200)) * time.Millisecond)
 	s.check(port.Host.SetUp(port.Name))
@@ -149,37 +149,37 @@ func (s *soak) flood() {
 }
 
 func (s *soak) crash() {
-	s.opening.Lock()
-	defer s.opening.Unlock()
+	s.connecting.Lock()
+	defer s.connecting.Unlock()
 	time.Sleep(time.Second) // the age from which a connection survives
 	s.kill()
 	s.start()
 }
 
-// keepBusy has one connection after another: downloads whose hash is checked,
+// runClient has one connection after another: downloads whose hash is checked,
 // and echoes whose every byte is.
-func (s *soak) keepBusy(running context.Context, number uint64) {
+func (s *soak) runClient(running context.Context, number uint64) {
 	random := rand.New(rand.NewPCG(*soakSeed, 100+number))
 	for running.Err() == nil {
-		if err := s.use(running, random, number%2 == 0); err != nil {
+		if err := s.runConnection(running, random, number%2 == 0); err != nil {
 			s.t.Error(err)
 			return
 		}
 	}
 }
 
-// use sees one connection to its end, also when the soak has ended first.
-func (s *soak) use(running context.Context, random *rand.Rand, downloads bool) error {
+// runConnection sees one connection to its end, also when the soak has ended first.
+func (s *soak) runConnection(running context.Context, random *rand.Rand, downloads bool) error {
 	ctx, abandon := context.WithCancel(s.t.Context())
 	defer abandon()
-	s.opening.RLock()
+	s.connecting.RLock()
 	name, finish, err := s.connect(ctx, running, random, downloads)
 	if err != nil {
-		s.opening.RUnlock()
+		s.connecting.RUnlock()
 		return fmt.Errorf("connect: %w", err)
 	}
 	deaths := s.deaths[name].Load()
-	s.opening.RUnlock()
+	s.connecting.RUnlock()
 	died := func() bool { return s.deaths[name].Load() != deaths }
 	defer context.AfterFunc(running, func() {
 		if died() { // its reset may have been lost, and then only a timeout would come
@@ -187,7 +187,7 @@ func (s *soak) use(running context.Context, random *rand.Rand, downloads bool) e
 		}
 	})()
 	if err := finish(); err != nil && died() {
-		s.excused.Add(1)
+		s.expectedLosses.Add(1)
 	} else if err != nil {
 		return fmt.Errorf("a connection to %q broke: %w", name, err)
 	}
@@ -202,7 +202,7 @@ func (s *soak) connect(ctx, running context.Context, random *rand.Rand, download
 			if err := move(); err != nil {
 				return err
 			}
-			s.moved.Add(piece)
+			s.checkedBytes.Add(piece)
 			time.Sleep(20 * time.Millisecond)
 		}
 		return nil

@@ -48,34 +48,34 @@ func TestStatusFitsOneScreen(t *testing.T) {
 	withoutOffload(t)
 	r := newPoolRig(t, site.FullNAT, site.IPv4, 3)
 	r.pool()["health"] = healthzCheck()
-	r.addCrowd("crowd", 1000)
+	r.addUnusedPool("crowd", 1000)
 	r.start()
-	sick := r.Backends[2]
-	sick.Server.SetHealthy(false)
-	r.awaitMembers("down", sick)
+	unhealthy := r.Backends[2]
+	unhealthy.Server.SetHealthy(false)
+	r.awaitBackendState("down", unhealthy)
 
 	stop := r.repeat(echoInTurn(r.openMany("udp", 2)))
-	text := r.tell("status", "--interval", time.Second.String())
+	text := r.command("status", "--interval", time.Second.String())
 	stop()
 	for _, pattern := range []string{
-		`udp-echo +fullnat +web +2 +0 +[1-9]\S* +[1-9]`, `web +2/3 up`, r.listed(r.Backends[0]) + ` +up +50% +1 `,
-		r.listed(sick) + ` +down +0% .*status 503`, `not shown: 9\d\d up`,
+		`udp-echo +fullnat +web +2 +0 +[1-9]\S* +[1-9]`, `web +2/3 up`, r.backendName(r.Backends[0]) + ` +up +50% +1 `,
+		r.backendName(unhealthy) + ` +down +0% .*status 503`, `not shown: 9\d\d up`,
 	} {
 		if !regexp.MustCompile(pattern).MatchString(text) || strings.Count(text, "\n") > 60 || strings.Contains(text, "\x1b") {
 			t.Errorf("want %s on one plain screen:\n%s", pattern, text)
 		}
 	}
-	expectText(t, r.tell("status", "crowd"), "10.64.0.1 ", "10.64.3.250 ")
-	expectText(t, r.tell("status", "--all"), "10.64.3.250 ", r.listed(sick))
-	r.expectTellRefused(`no pool is named "wbe"`, "status", "wbe")
+	expectText(t, r.command("status", "crowd"), "10.64.0.1 ", "10.64.3.250 ")
+	expectText(t, r.command("status", "--all"), "10.64.3.250 ", r.backendName(unhealthy))
+	r.expectCommandFails(`no pool is named "wbe"`, "status", "wbe")
 
 	expectText(t, r.statusInTerminal("NO_COLOR="), "\x1b[31mdown")
-	if text := r.statusInTerminal("NO_COLOR=1"); strings.Contains(text, "\x1b") || strings.Count(text, "\n") != 23 || !strings.Contains(text, r.listed(sick)) {
+	if text := r.statusInTerminal("NO_COLOR=1"); strings.Contains(text, "\x1b") || strings.Count(text, "\n") != 23 || !strings.Contains(text, r.backendName(unhealthy)) {
 		t.Errorf("want 23 plain lines with the backend that is down:\n%s", text)
 	}
 }
 
-func TestStatusWatchOutlastsARestartAndRestoresTheTerminal(t *testing.T) {
+func TestStatusWatchSurvivesARestartAndRestoresTheTerminal(t *testing.T) {
 	withoutOffload(t)
 	r := newPoolRig(t, site.DSR, site.IPv4, 1)
 	r.start()
@@ -117,33 +117,33 @@ func TestCommandsPrintJSONAndCompleteNames(t *testing.T) {
 	withoutOffload(t)
 	r := newPoolRig(t, site.DSR, site.IPv6, 2)
 	r.start()
-	name := r.listed(r.Backends[0])
+	name := r.backendName(r.Backends[0])
 	for _, c := range [][]string{{"drained", "drain", "--json", "--wait"}, {"drained", "drain", "--json"}, {"up", "enable", "--json"}} {
-		if members := fromJSON[[]admin.Backend](t, r.order(c[1], name, c[2:]...)); len(members) != 1 || members[0].State != c[0] {
+		if members := fromJSON[[]admin.Backend](t, r.backendCommand(c[1], name, c[2:]...)); len(members) != 1 || members[0].State != c[0] {
 			t.Errorf("%v: %+v", c[1:], members)
 		}
 	}
-	if state := fromJSON[admin.ConfigState](t, r.tell("reload", "--json")); state.Reloads != 1 {
+	if state := fromJSON[admin.ConfigState](t, r.command("reload", "--json")); state.Reloads != 1 {
 		t.Errorf("reload: %+v", state)
 	}
-	expectText(t, r.tell("version"), "fwd "+fromJSON[struct{ Version string }](t, r.tell("version", "--json")).Version+" (")
+	expectText(t, r.command("version"), "fwd "+fromJSON[struct{ Version string }](t, r.command("version", "--json")).Version+" (")
 
 	// Every shell's script asks through __complete.
-	expectText(t, r.tell("completion", "bash"), "__complete")
+	expectText(t, r.command("completion", "bash"), "__complete")
 	for words, want := range map[string]string{
 		"status w": "web\t2 backends\n:4\n", "drain ": "web\t2 backends\n:4\n", "enable web " + name: name + "\tup\n:4\n",
 		"drain absent ": ":4\n", "drain web " + name + " ": ":4\n", "drain --socket absent.sock ": ":4\n",
 	} {
-		if got := r.tell(append([]string{"__complete"}, strings.Split(words, " ")...)...); got != want {
+		if got := r.command(append([]string{"__complete"}, strings.Split(words, " ")...)...); got != want {
 			t.Errorf("completing %q: got %q, want %q", words, got, want)
 		}
 	}
 
 	r.kill()
 	for _, leftovers := range []bool{true, false} {
-		said := r.tell("cleanup", "--json", "-c", r.fwd.ConfigFile)
-		if removed := fromJSON[struct{ Removed []string }](t, said).Removed; removed == nil || len(removed) > 0 != leftovers {
-			t.Errorf("cleanup: %s", said)
+		output := r.command("cleanup", "--json", "-c", r.fwd.ConfigFile)
+		if removed := fromJSON[struct{ Removed []string }](t, output).Removed; removed == nil || len(removed) > 0 != leftovers {
+			t.Errorf("cleanup: %s", output)
 		}
 	}
 }

@@ -51,7 +51,7 @@ func TestSNATMayBeTheBalancersOwnAddress(t *testing.T) {
 		r.config.Dataplane["snat"] = own.Strings(r.family)
 		r.startServer(r.Balancer.Host)
 		r.start()
-		if id := r.who(r.web()); id.Client.Addr() != own[r.family] {
+		if id := r.identify(r.web()); id.Client.Addr() != own[r.family] {
 			t.Errorf("%s, want the source %s", id, own[r.family])
 		}
 		r.expectBalancerAndClientReachBackends(r.VIP)

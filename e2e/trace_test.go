@@ -25,7 +25,7 @@ func (r *rig) startTrace(args ...string) *lab.Process {
 	return p
 }
 
-func TestTraceSeesCachedFlowsAndGivesThemBack(t *testing.T) {
+func TestTraceSuspendsOffloadOfMatchingFlows(t *testing.T) {
 	eachCached(t, []site.Mode{site.FullNAT, site.GRE}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		r.start()
 		flow, other := r.open("udp", r.echo()), r.open("tcp", r.echo())
@@ -51,15 +51,15 @@ func TestTraceSeesCachedFlowsAndGivesThemBack(t *testing.T) {
 	})
 }
 
-func TestTraceOfDropsAndIntoAFile(t *testing.T) {
+func TestTraceShowsDropsAndWritesPcapng(t *testing.T) {
 	labtest.RequireProgram(t, "tshark")
 	r := newRig(t, site.Options{Mode: site.NAT, Backends: 1}, site.IPv4)
 	r.start()
 	flow, file := r.open("udp", r.echo()), filepath.Join(t.TempDir(), "trace.pcapng")
 	capture, drops := r.startTrace("-c", "3", "-w", file, "udp"), r.startTrace("--drops", "--json", "-c", "1", "udp")
 	r.expectAlive(flow)
-	r.tell("drain", site.Pool, site.Addresses(r.Backends, r.family)[0])
-	if r.probe() == nil {
+	r.command("drain", site.Pool, site.Addresses(r.Backends, r.family)[0])
+	if r.tryUDPEcho() == nil {
 		t.Fatal("a drained backend answered")
 	}
 
@@ -86,7 +86,7 @@ func TestTraceOfDropsAndIntoAFile(t *testing.T) {
 	}
 }
 
-func TestAStalledTraceHoldsNothingUp(t *testing.T) {
+func TestStalledTraceBlocksNothing(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 1}, site.IPv4)
 	r.start()
 	flow := r.open("udp", r.echo())
@@ -94,7 +94,7 @@ func TestAStalledTraceHoldsNothingUp(t *testing.T) {
 	for _, filter := range []string{"udp", "udp", "icmp", "icmp"} {
 		traces = append(traces, r.startTrace("-s", "65535", "-w", os.DevNull, filter))
 	}
-	r.expectTellRefused("4 traces are running", "trace")
+	r.expectCommandFails("4 traces are running", "trace")
 	r.check(traces[0].Signal(syscall.SIGSTOP))
 	r.check(traces[1].Signal(syscall.SIGSTOP))
 	for range 500 { // more than the socket and the queue hold

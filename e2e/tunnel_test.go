@@ -22,7 +22,7 @@ func eachTunnelPairingIf(t *testing.T, options site.Options, applies func(mode s
 					continue
 				}
 				options := options
-				options.Mode, options.Crossed = mode, inner != outer
+				options.Mode, options.CrossFamily = mode, inner != outer
 				t.Run(fmt.Sprintf("%s/%s-in-%s", mode, inner, outer), func(t *testing.T) { test(t, newRig(t, options, inner)) })
 			}
 		}
@@ -80,13 +80,13 @@ func TestTunnelCarriesFlowEntropy(t *testing.T) {
 		if r.Mode == site.GUE && len(ports) < flows-collisions {
 			t.Errorf("%d flows have the source ports %v", flows, ports)
 		}
-		if r.Outer(r.family)[0] == site.IPv6 && (len(labels) < flows-collisions || labels[0]) {
+		if r.OuterFamilies(r.family)[0] == site.IPv6 && (len(labels) < flows-collisions || labels[0]) {
 			t.Errorf("%d flows have the labels %v", flows, labels)
 		}
 	})
 }
 
-func TestTunnelTreatsDSCPAndECNAsRFC6040Says(t *testing.T) {
+func TestTunnelDSCPAndECNFollowRFC6040(t *testing.T) {
 	const notECT, ect1, ect0, ce, dropped = 0, 1, 2, 3, -1
 	const expedited, remarked = 46 << 2, 10 << 2
 	// Figure 4 of the RFC, by the inner and then the outer field.

@@ -28,7 +28,7 @@ func TestUnusualPackets(t *testing.T) {
 		}
 		r.config.Services["tcp-echo"]["max_mss"] = clampedMSS
 		r.addPortRanges()
-		w := r.startCaptured()
+		w := r.startTapped()
 		w.transfer(w.web(), megabyte/10)
 
 		w.step("port ranges", portRanges)
@@ -38,28 +38,28 @@ func TestUnusualPackets(t *testing.T) {
 		w.step("fragments in six orders", fragmentsInSixOrders)
 		w.step("largest datagram", largestDatagram)
 		if r.Mode == site.NAT {
-			w.step("fragments of no flow", othersFragmentsAreRouted)
+			w.step("fragments of no flow", directFragmentsAreRouted)
 		}
 		w.step("overlaps", overlapsAreDropped)
-		w.step("hop count", hopsAreCounted)
+		w.step("hop count", ttlIsDecremented)
 		w.step("MSS clamp", mssIsClamped)
 		w.step("every size with DF", everySizeWithDF)
 		if r.family == site.IPv4 {
 			w.step("too big without DF", tooBigIsFragmented)
 		}
-		w.step("ICMP errors", errorsFollowTheirFlow)
+		w.step("ICMP errors", icmpErrorsFollowTheirFlow)
 		w.step("tshark", captureIsClean)
 		w.step("rate limit", tooBigIsRateLimited)
-		w.step("stray fragments", strayFragmentsHarmNothing)
+		w.step("stray fragments", incompleteFragmentsHarmNothing)
 	})
 }
 
 // captureIsClean ends the recording and has tshark judge it. A damaged frame
 // is added at the end, to show that tshark was looking.
-func captureIsClean(w wired) {
+func captureIsClean(w tappedRig) {
 	labtest.RequireProgram(w.t, "tshark")
 	w.stopRecording()
-	damaged := w.frame(w.udpPacket(crafted{from: w.at(w.Client.Addrs, 7), to: w.echo()}, []byte("damaged")))
+	damaged := w.frame(w.udpPacket(packetSpec{from: w.at(w.Client.Addrs, 7), to: w.echo()}, []byte("damaged")))
 	damaged[len(damaged)-1]++
 	frames := append(slices.Clone(w.recorded()), damaged)
 	if len(frames) < 50 {
@@ -82,11 +82,11 @@ func captureIsClean(w wired) {
 	}
 	// Payloads are arbitrary bytes, whatever their ports may suggest.
 	args = append(args, "-d", "tcp.port==1-65535,echo", "-d", "udp.port==1-65535,echo")
-	var report, complaints strings.Builder
+	var report, stderr strings.Builder
 	tshark := exec.CommandContext(w.boundedContext(), "tshark", append(args, "-Y", faults)...)
-	tshark.Stdin, tshark.Stdout, tshark.Stderr = &capture, &report, &complaints
+	tshark.Stdin, tshark.Stdout, tshark.Stderr = &capture, &report, &stderr
 	if err := tshark.Run(); err != nil {
-		w.t.Fatalf("tshark: %v\n%s", err, &complaints)
+		w.t.Fatalf("tshark: %v\n%s", err, &stderr)
 	}
 	if lines := strings.TrimSpace(report.String()); strings.Contains(lines, "\n") || !strings.HasPrefix(lines, fmt.Sprint(len(frames), " ")) {
 		w.t.Errorf("tshark should object to frame %d alone:\n%.3000s", len(frames), lines)

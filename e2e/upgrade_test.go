@@ -11,9 +11,9 @@ import (
 
 func TestUpgradesBreakNoConnection(t *testing.T) {
 	each(t, site.AllModes, site.Options{}, func(t *testing.T, r *rig) {
-		r.byTurns()
+		r.useRoundRobin()
 		r.start()
-		idle, busy, download := r.openBoth(), r.open("tcp", r.echo()), r.startDownload()
+		idle, busy, download := r.openTCPAndUDP(), r.open("tcp", r.echo()), r.startDownload()
 		descriptors := r.openDescriptors()
 		stop := r.repeat(busy.Echo, r.requestOnce)
 
@@ -24,7 +24,7 @@ func TestUpgradesBreakNoConnection(t *testing.T) {
 		r.config.Dataplane["max_flows"] = 5000
 		r.check(r.fwd.WriteConfig(r.config))
 		r.check(r.fwd.Signal(syscall.SIGUSR2))
-		r.check(r.fwd.FollowSuccessor(t.Context()))
+		r.check(r.fwd.AwaitSuccessor(t.Context()))
 		r.check(download.Advance(5 * megabyte))
 
 		r.upgrade() // with a removed backend that still drains
@@ -38,10 +38,10 @@ func TestUpgradesBreakNoConnection(t *testing.T) {
 	})
 }
 
-func TestAnUpgradeCanChangeTheWorkers(t *testing.T) {
+func TestUpgradeCanChangeTheWorkers(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, TwoArmed: true}, site.IPv4)
 	r.start()
-	flows, download := r.openBoth(), r.startDownload()
+	flows, download := r.openTCPAndUDP(), r.startDownload()
 	r.config.Dataplane["cpus"] = r.status().Workers[0].CPU
 	r.config.Dataplane["busy_poll"] = true
 	r.check(r.fwd.WriteConfig(r.config))
@@ -51,7 +51,7 @@ func TestAnUpgradeCanChangeTheWorkers(t *testing.T) {
 	r.check(download.Finish())
 }
 
-func TestAnUpgradeKeepsHealthAndDrains(t *testing.T) {
+func TestUpgradeKeepsHealthAndDrains(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
 	// With so many passes needed, only the old process's memory keeps it down.
 	r.pool()["health"] = site.Keys{"type": "tcp", "port": 80, "interval": "100ms", "timeout": "100ms", "fall": 5, "rise": 100}
@@ -62,10 +62,10 @@ func TestAnUpgradeKeepsHealthAndDrains(t *testing.T) {
 	_, err := r.fwd.AwaitState(t.Context(), labtest.Patience, names[0], "down")
 	r.check(err)
 	r.check(r.Backends[0].Server.Start())
-	r.order("drain", names[1])
+	r.backendCommand("drain", names[1])
 
 	r.upgrade()
-	if spread := r.spread(30); spread[r.Backends[2].Name] != 30 {
+	if spread := r.countByBackend(30); spread[r.Backends[2].Name] != 30 {
 		t.Errorf("requests went to %v, want only the third backend", spread)
 	}
 	down, err := site.FindBackend(r.status(), site.Pool, names[0])
@@ -74,7 +74,7 @@ func TestAnUpgradeKeepsHealthAndDrains(t *testing.T) {
 	}
 }
 
-func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
+func TestFailedUpgradeLeavesThePredecessorServing(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT}, site.IPv4)
 	r.start()
 	flows, pid := r.openMany("tcp", 20), r.fwd.PID()
@@ -84,13 +84,13 @@ func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
 		_, err := r.fwd.Upgrade(t.Context(), args...)
 		expectFailure(t, err, "carries on", want)
 		r.expectAlive(flows...)
-		r.who(r.web())
+		r.identify(r.web())
 	}
 	script := func(text string) string {
-		r.check(os.WriteFile(r.beside("new"), []byte("#!/bin/sh\n"+text), 0o700))
-		return r.beside("new")
+		r.check(os.WriteFile(r.instancePath("new"), []byte("#!/bin/sh\n"+text), 0o700))
+		return r.instancePath("new")
 	}
-	refused("no such file", "--binary", r.beside("missing"))
+	refused("no such file", "--binary", r.instancePath("missing"))
 	refused("exit status 3", "--binary", script("exit 3"))
 	refused("ended before it took over", "--binary", script(readyThenDies("")))
 	refused("ended before it took over", "--binary", script(readyThenDies("x")))

@@ -16,7 +16,7 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func TestCardsInABondComeAndGo(t *testing.T) {
+func TestCardsBondMembersFailLeaveAndRejoin(t *testing.T) {
 	t.Parallel()
 	for _, c := range []struct {
 		mode          string
@@ -42,32 +42,32 @@ func TestCardsInABondComeAndGo(t *testing.T) {
 				r.moveToVLAN(c.mode != "active-backup")
 			}
 			r.config.Dataplane["offload"] = c.offload
-			r.launch()
-			lost := r.awaitMembers(2, inUse)[0]
+			r.startWithoutPolling()
+			lost := r.awaitBondMembers(2, inUse)[0]
 			r.awaitService(mode)
 			r.expectTransfers()
 			for _, r.family = range site.Families { // the nat backend's answers go back to the kernel
-				r.who(r.at(r.Backends[1].Addrs, backend.HTTPPort))
+				r.identify(r.at(r.Backends[1].Addrs, backend.HTTPPort))
 			}
 			if inUse > 1 {
 				r.expectFlowsSpread()
 			}
-			expectUnbroken := r.gather(12, r.each(backend.EchoPort)...)
+			expectUnbroken := r.openBusyConns(12, r.allVIPs(backend.EchoPort)...)
 			cut := func() { r.check(r.far.SetDown(lost + "-far")) } // an emulated cable has no carrier to lose
-			mend := func() { r.check(r.far.SetUp(lost + "-far")) }
+			restore := func() { r.check(r.far.SetUp(lost + "-far")) }
 
 			cut()
 			r.check(r.Balancer.SetDown(lost))
-			r.awaitMembers(2, 1)
+			r.awaitBondMembers(2, 1)
 			expectUnbroken()
 			r.check(r.Balancer.SetUp(lost))
-			mend()
-			r.awaitMembers(2, inUse)
+			restore()
+			r.awaitBondMembers(2, inUse)
 			expectUnbroken()
 
 			cut()
 			r.ip(r.Balancer.Host, "link set dev "+lost+" nomaster")
-			r.awaitMembers(1, 1)
+			r.awaitBondMembers(1, 1)
 			expectUnbroken()
 			r.check(r.Balancer.WithLink(lost, func(link netlink.Link) error {
 				if xdp := link.Attrs().Xdp; xdp != nil && xdp.Attached {
@@ -77,12 +77,12 @@ func TestCardsInABondComeAndGo(t *testing.T) {
 			}))
 
 			// The member is at work before fwd can know of it.
-			r.whileFrozen(func() {
+			r.whileStopped(func() {
 				r.enslave(r.Balancer.Host, lost, site.FirstLink)
-				mend()
+				restore()
 				r.awaitUp(r.Balancer.Host, lost)
 			})
-			r.awaitMembers(2, inUse)
+			r.awaitBondMembers(2, inUse)
 			r.awaitService(mode)
 			expectUnbroken()
 			r.expectTransfers()
@@ -115,7 +115,7 @@ func (r *cardRig) expectFlowsSpread() {
 	received := func(member int) int { return int(r.linkStatistics(r.far, r.cards[member]+"-far").RxPackets) }
 	var flows [2]int
 	for min(flows[0], flows[1]) < 2 {
-		flow, before := r.open("udp", r.each(backend.EchoPort)[0]), [2]int{received(0), received(1)}
+		flow, before := r.open("udp", r.allVIPs(backend.EchoPort)[0]), [2]int{received(0), received(1)}
 		for range echoes {
 			r.expectAlive(flow)
 		}
@@ -130,37 +130,37 @@ func (r *cardRig) expectFlowsSpread() {
 	}
 }
 
-func TestCardsInOtherBondsWorkOrAreRefused(t *testing.T) {
+func TestCardsBondOtherModesWorkOrAreRefused(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
 	r.ip(r.Balancer.Host, "link add lab7 type bond mode balance-alb")
 	r.config.Dataplane["interfaces"] = "lab7"
-	expectText(t, r.refusedStart(), "balance-alb", "use active-backup")
+	expectText(t, r.expectStartFails(), "balance-alb", "use active-backup")
 
 	r.bond("balance-rr", igbCables)
 	r.config.Dataplane["interfaces"] = "card0"
-	expectOneLine(t, r.refusedStart(), "card0 belongs to lab0", "list lab0")
+	expectOneLine(t, r.expectStartFails(), "card0 belongs to lab0", "list lab0")
 
 	r.moveToVLAN(true)
-	r.launch()
+	r.startWithoutPolling()
 	expectText(t, r.awaitService("generic").Fallback, "use mode active-backup, 802.3ad or balance-xor")
 	r.expectTransfers()
 }
 
 // With generic XDP the release served a bond itself, and not its members.
-func TestCardsInABondOutliveAnUpgradeFromTheRelease(t *testing.T) {
+func TestCardsBondSurvivesUpgradeFromRelease(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
 	r.bond("active-backup", igbCables)
 	r.config.Dataplane["xdp_mode"], r.fwd.Binary = "generic", releasedBinary(t)
-	r.launch()
+	r.startWithoutPolling()
 	r.awaitService("generic")
-	expectUnbroken := r.gather(4, r.each(backend.EchoPort)...)
+	expectUnbroken := r.openBusyConns(4, r.allVIPs(backend.EchoPort)...)
 	r.upgradeFromRelease()
-	r.awaitMembers(2, 1)
+	r.awaitBondMembers(2, 1)
 	expectUnbroken()
 	r.expectTransfers()
 }
 
-func TestCardsRunTheREADMEsExampleInZeroCopyOnABond(t *testing.T) {
+func TestCardsREADMEExampleRunsZeroCopyOnABond(t *testing.T) {
 	readme, err := os.ReadFile("/README.md")
 	r := &cardRig{rig: newRig(t, site.Options{Mode: site.FullNAT, Backends: 2}, site.IPv4), link: "bond0"}
 	r.check(err)
@@ -171,19 +171,19 @@ func TestCardsRunTheREADMEsExampleInZeroCopyOnABond(t *testing.T) {
 	example, _, _ = strings.Cut(example, "```")
 	r.check(r.fwd.WriteFile([]byte(strings.Replace(example, "[eth0]", "[bond0]", 1))))
 	r.fwd.Socket = config.DefaultSocket
-	expectText(t, r.tell("doctor", "-c", r.fwd.ConfigFile), "bond0 (card0: driver igb", "runs in zero-copy mode")
+	expectText(t, r.command("doctor", "-c", r.fwd.ConfigFile), "bond0 (card0: driver igb", "runs in zero-copy mode")
 	r.check(r.fwd.Start(t.Context()))
-	r.awaitMembers(2, 2)
+	r.awaitBondMembers(2, 2)
 	r.awaitMode("zero-copy")
 
 	r.awaitStatus("healthy backends", func(s admin.Status) bool { return s.Pools[0].Serving() == 2 })
 	web := r.at(r.OnLinkVIP, backend.HTTPPort)
 	r.transfer(web, megabyte)
-	served, err := r.client.Spread(t.Context(), web, 30)
+	served, err := r.client.CountByBackend(t.Context(), web, 30)
 	r.check(err)
 	if len(served) != 2 {
 		t.Errorf("the backends served %v", served)
 	}
-	expectText(t, r.tell("status"), "bond0 up, zero-copy mode, 4 queues, card0 in use, card1 in use")
+	expectText(t, r.command("status"), "bond0 up, zero-copy mode, 4 queues, card0 in use, card1 in use")
 	r.expectNoDrops()
 }

@@ -20,7 +20,7 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-func TestCardsCarryEveryModeThroughEveryChange(t *testing.T) {
+func TestCardsEveryModeSurvivesEveryChange(t *testing.T) {
 	t.Parallel()
 	for _, card := range []struct {
 		name, mode string
@@ -53,14 +53,14 @@ func TestCardsCarryEveryModeThroughEveryChange(t *testing.T) {
 func (r *cardRig) passThroughEveryChange(mode string) {
 	awaitService := func() {
 		if len(r.cards) > 1 {
-			r.awaitMembers(2, 2)
+			r.awaitBondMembers(2, 2)
 		}
 		r.awaitService(mode)
 	}
-	r.launch()
+	r.startWithoutPolling()
 	awaitService()
 	r.expectTransfers()
-	step, finish := r.hold()
+	step, finish := r.openLongLivedFlows()
 	step()
 
 	r.config.Dataplane["neighbor_refresh"] = "4s"
@@ -73,9 +73,9 @@ func (r *cardRig) passThroughEveryChange(mode string) {
 	}
 	step()
 
-	r.awaitRecorded(3 * len(r.each(0)))
+	r.awaitSavedFlows(3 * len(r.allVIPs(0)))
 	r.kill()
-	r.launch()
+	r.startWithoutPolling()
 	awaitService()
 	step()
 
@@ -93,11 +93,11 @@ func (r *cardRig) passThroughEveryChange(mode string) {
 }
 
 // A worker that falls idle wakes the driver as it goes to sleep, so this one is kept busy.
-func TestCardsSendUnderBusyPollWhileTrafficGoesOn(t *testing.T) {
+func TestCardsBusyPollTransmitsUnderLoad(t *testing.T) {
 	r := newCardRig(t, site.DSR)
 	r.plugIn(zeroCopyVirtioCables)
 	r.config.Dataplane["busy_poll"], r.config.Dataplane["cpus"] = true, 3
-	r.launch()
+	r.startWithoutPolling()
 	r.awaitService("zero-copy")
 	noise, flow := r.open("udp", r.echo()), r.open("udp", r.echo())
 	defer r.repeat(func() error { _, err := noise.Conn.Write([]byte("noise")); return err })()
@@ -106,12 +106,12 @@ func TestCardsSendUnderBusyPollWhileTrafficGoesOn(t *testing.T) {
 	}
 }
 
-func TestCardsAreFollowedWhenTheyChange(t *testing.T) {
+func TestCardsReconfigurationIsFollowed(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
 	r.plugIn(igbCables)
-	r.launch()
+	r.startWithoutPolling()
 	r.awaitService("zero-copy")
-	expectUnbroken := r.gather(16, r.each(backend.EchoPort)...)
+	expectUnbroken := r.openBusyConns(16, r.allVIPs(backend.EchoPort)...)
 
 	r.ethtool(r.Balancer.Host, "-L lab0 combined 8")
 	r.awaitInterface("8 queues", func(link admin.Interface) bool { return link.Queues == 8 })
@@ -130,33 +130,33 @@ func TestCardsAreFollowedWhenTheyChange(t *testing.T) {
 }
 
 // An igb refuses a larger MTU while it has a program. A virtio card takes it.
-func TestCardsAreFollowedToALargerMTU(t *testing.T) {
+func TestCardsMTUChangeIsFollowed(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
 	r.plugIn(zeroCopyVirtioCables)
-	r.launch()
+	r.startWithoutPolling()
 	r.awaitService("zero-copy")
-	expectUnbroken := r.gather(4, r.each(backend.EchoPort)...)
+	expectUnbroken := r.openBusyConns(4, r.allVIPs(backend.EchoPort)...)
 	for _, step := range []struct {
 		mtu  int
 		mode string
 	}{{3046, "zero-copy"}, {8000, "copy"}, {1500, "zero-copy"}} {
-		r.resizeWay(step.mtu)
+		r.setPathMTU(step.mtu)
 		r.awaitService(step.mode)
 		r.expectTransfers()
 		expectUnbroken()
 	}
 }
 
-func TestCardsSayWhyTheyFallBack(t *testing.T) {
+func TestCardsFallbackReasonIsReported(t *testing.T) {
 	t.Parallel()
 	expectEverywhere := func(r *cardRig, mode string, parts ...string) string {
 		r.t.Helper()
-		expectText(r.t, r.diagnose(), append(parts[1:], "runs in "+mode+" mode")...)
-		r.launch()
+		expectText(r.t, r.driverFinding(), append(parts[1:], "runs in "+mode+" mode")...)
+		r.startWithoutPolling()
 		link := r.awaitService(mode)
 		r.expectTransfers()
-		for _, said := range []string{link.Fallback, r.fwd.Output(), r.tell("status"), r.diagnose()} {
-			expectText(r.t, said, parts...)
+		for _, output := range []string{link.Fallback, r.fwd.Output(), r.command("status"), r.driverFinding()} {
+			expectText(r.t, output, parts...)
 		}
 		r.upgrade()
 		expectText(r.t, r.awaitMode(mode).Fallback, parts...)
@@ -170,19 +170,19 @@ func TestCardsSayWhyTheyFallBack(t *testing.T) {
 	t.Run("native", func(t *testing.T) {
 		r := newCardRig(t, site.DSR)
 		r.plugIn(igbCables)
-		r.resizeLink(r.Balancer.Host, r.link, 9000)
+		r.setMTU(r.Balancer.Host, r.link, 9000)
 		// The first is the kernel's own reason, which only a start can learn.
-		r.obey(expectEverywhere(r, "generic", "RX buffer size is too small", "refuses native XDP", "ip link set dev lab0 mtu 3046"))
+		r.runQuotedCommands(expectEverywhere(r, "generic", "RX buffer size is too small", "refuses native XDP", "ip link set dev lab0 mtu 3046"))
 		r.awaitService("zero-copy")
 		r.expectTransfers()
 	})
 	t.Run("as asked", func(t *testing.T) {
 		r := newCardRig(t, site.DSR)
 		r.plugIn(zeroCopyVirtioCables)
-		expectText(t, r.diagnose(), "runs in zero-copy mode")
+		expectText(t, r.driverFinding(), "runs in zero-copy mode")
 		r.config.Dataplane["xdp_mode"] = "copy"
-		expectText(t, r.diagnose(), "runs in copy mode")
-		r.launch()
+		expectText(t, r.driverFinding(), "runs in copy mode")
+		r.startWithoutPolling()
 		if link := r.awaitService("copy"); link.Fallback != "" {
 			t.Errorf("what was asked for is explained: %s", link.Fallback)
 		}
@@ -202,18 +202,18 @@ func (r *cardRig) flood(flow *backend.Flow, datagrams int) {
 	}
 }
 
-func TestCardsCountWhatOverloadLoses(t *testing.T) {
+func TestCardsOverloadDropsAreCounted(t *testing.T) {
 	t.Parallel()
-	for name, kind := range map[string]cables{"igb": igbCables, "virtio": zeroCopyVirtioCables} {
+	for name, kind := range map[string]cablePool{"igb": igbCables, "virtio": zeroCopyVirtioCables} {
 		t.Run(name, func(t *testing.T) {
 			r := newCardRig(t, site.DSR)
 			r.plugIn(kind)
 			r.config.Dataplane["cpus"] = 3
 			r.config.Pools["dsr"]["health"] = site.Keys{"type": "path", "send": "x", "interval": "300ms", "timeout": "300ms", "fall": 2}
-			r.launch()
+			r.startWithoutPolling()
 			r.awaitService("zero-copy")
 			flow, before := r.open("udp", r.echo()), r.status()
-			r.whileHalted(before.Workers[0].ThreadID, func() { r.flood(flow, 7000) })
+			r.whileThreadStopped(before.Workers[0].ThreadID, func() { r.flood(flow, 7000) })
 			status := r.awaitStatus("the loss", func(s admin.Status) bool { return s.Drops["rx_no_buffer"] > before.Drops["rx_no_buffer"] })
 			if b := status.Pools[0].Backends[0]; len(b.Transitions) != len(before.Pools[0].Backends[0].Transitions) {
 				t.Errorf("the overload changed a backend's state: %+v", b)
@@ -222,8 +222,8 @@ func TestCardsCountWhatOverloadLoses(t *testing.T) {
 	}
 }
 
-// whileHalted runs f with one thread of fwd stopped, as if another task had its CPU.
-func (r *rig) whileHalted(thread int, f func()) {
+// whileThreadStopped runs f with one thread of fwd stopped, as if another task had its CPU.
+func (r *rig) whileThreadStopped(thread int, f func()) {
 	r.t.Helper()
 	runtime.LockOSThread() // a tracer is a thread
 	defer runtime.UnlockOSThread()
@@ -236,12 +236,12 @@ func (r *rig) whileHalted(thread int, f func()) {
 }
 
 // The release has buffers of another size, and waits only five seconds for new sockets.
-func TestCardsOutliveUpgradesThatRebind32Sockets(t *testing.T) {
+func TestCardsUpgradeRebinds32Sockets(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
-	cables := r.take(igbCables, 3)
-	r.layCable(cables[0], r.link, r.far, farEnd)
-	r.layCable(cables[1], "spare0", r.Balancer.Host, "spare1")
-	r.layCable(cables[2], "spare2", r.far, "unused")
+	cables := r.reserveCables(igbCables, 3)
+	r.connectCableAs(cables[0], r.link, r.far, farEnd)
+	r.connectCableAs(cables[1], "spare0", r.Balancer.Host, "spare1")
+	r.connectCableAs(cables[2], "spare2", r.far, "unused")
 	interfaces := []string{r.link, "spare0", "spare1", "spare2"}
 	for _, card := range interfaces {
 		r.ethtool(r.Balancer.Host, "-L "+card+" combined 8")
@@ -249,10 +249,10 @@ func TestCardsOutliveUpgradesThatRebind32Sockets(t *testing.T) {
 	r.bridge(r.far, farEnd)
 	r.configureBalancer(r.link)
 	r.config.Dataplane["interfaces"], r.fwd.Binary = interfaces, releasedBinary(t)
-	r.launch()
+	r.startWithoutPolling()
 	r.awaitService("zero-copy")
-	client := backend.Client{Host: r.Client.Host, Timeout: stallLimit}
-	flows := []*backend.Flow{r.openFrom(client, "tcp", r.each(backend.EchoPort)[0]), r.openFrom(client, "tcp", r.each(backend.EchoPort)[1])}
+	client := backend.Client{Host: r.Client.Host, Timeout: stallTimeout}
+	flows := []*backend.Flow{r.openFrom(client, "tcp", r.allVIPs(backend.EchoPort)[0]), r.openFrom(client, "tcp", r.allVIPs(backend.EchoPort)[1])}
 
 	r.upgradeFromRelease()
 	r.awaitService("zero-copy")
@@ -276,11 +276,11 @@ func TestCardsOutliveUpgradesThatRebind32Sockets(t *testing.T) {
 }
 
 // CPUs 2 and 3 are the second NUMA node. Like isolated CPUs, they are outside the affinity that fwd starts with.
-func TestCardsAreServedFromIsolatedCPUsWithTheirOwnMemory(t *testing.T) {
+func TestCardsIsolatedCPUsUseNUMALocalMemory(t *testing.T) {
 	r := newCardRig(t, site.FullNAT)
 	r.plugIn(vmxnet3Cables)
 	r.config.Dataplane["cpus"], r.config.Dataplane["max_flows"], r.fwd.Wrapper = []int{2, 3}, 200_000, []string{"taskset", "-c", "0,1"}
-	r.launch()
+	r.startWithoutPolling()
 	r.awaitService("copy")
 	for i, worker := range r.status().Workers {
 		if cpus := r.allowedCPUs(worker.ThreadID); len(cpus) != 1 || cpus[0] != 2+i {

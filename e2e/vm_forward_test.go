@@ -21,7 +21,7 @@ func newVirtioRig(t *testing.T, mode site.Mode) *rig {
 	r := newRig(t, site.Options{Mode: mode, Backends: 1}, site.IPv4)
 	r.config = r.Config(site.Families...)
 	far := r.unplugBalancer()
-	r.lay(virtioCables, far)
+	r.connectCable(virtioCables, far)
 	r.bridge(far, farEnd)
 	r.configureBalancer(site.FirstLink)
 	r.config.Dataplane["xdp_mode"] = "native"
@@ -34,12 +34,12 @@ func TestVMVirtio(t *testing.T) {
 		t.Run(string(mode), func(t *testing.T) {
 			r := newVirtioRig(t, mode)
 			r.config.Dataplane["offload"] = false
-			r.launch()
+			r.startWithoutPolling()
 			r.expectService()
 			r.check(r.fwd.Stop())
 
 			r.config.Dataplane["offload"] = true
-			r.launch()
+			r.startWithoutPolling()
 			r.expectOffload()
 			r.expectService()
 		})
@@ -76,17 +76,17 @@ func (r *rig) expectOffload() {
 }
 
 // Before Linux 6.3 fwd cannot learn whether a veth's peer takes XDP frames.
-func TestVMOffloadStandsAsideOnVeth(t *testing.T) {
+func TestVMOffloadIsDisabledOnVeth(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.NAT, TwoArmed: true, Backends: 1}, site.IPv4)
 	r.config = r.Config(site.Families...)
 	r.config.Dataplane["offload"] = true
-	r.launch()
+	r.startWithoutPolling()
 	r.expectService()
 	expectText(t, r.fwd.Output(), "forwarding without offload", "before Linux 6.3")
 }
 
 // Before Linux 6.6 the guard is a tc filter, which outlives its process.
-func TestVMGuardKeepsTheKernelFromResetting(t *testing.T) {
+func TestVMGuardPreventsKernelResets(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.FullNAT, Backends: 1}, site.IPv4)
 	tc := func() (kinds string) {
 		r.check(r.Balancer.WithLink(site.FirstLink, func(link netlink.Link) error {
@@ -99,53 +99,53 @@ func TestVMGuardKeepsTheKernelFromResetting(t *testing.T) {
 		return kinds
 	}
 	before := tc()
-	r.launch()
-	expectUnbroken := r.gather(4, r.echo())
+	r.startWithoutPolling()
+	expectUnbroken := r.openBusyConns(4, r.echo())
 	r.upgrade()
 	own := lab.Port{Host: r.Balancer.Host, Name: site.FirstLink}
-	r.check(own.TakeXDPFrames(true))
+	r.check(own.AcceptXDPFrames(true))
 	r.awaitStatus("frames that got past XDP", func(s admin.Status) bool { return s.Drops["bypassed_xdp"] > 0 })
-	r.check(own.TakeXDPFrames(false))
+	r.check(own.AcceptXDPFrames(false))
 	expectUnbroken()
 
 	r.check(r.fwd.Stop())
 	afterStop := tc()
-	r.launch()
+	r.startWithoutPolling()
 	r.kill()
 	expectText(t, tc(), "clsact")
-	r.tell("cleanup", "-c", r.fwd.ConfigFile)
+	r.command("cleanup", "-c", r.fwd.ConfigFile)
 	if afterCleanup := tc(); afterStop != before || afterCleanup != before {
 		t.Errorf("the qdiscs were\n%safter a stop\n%sand after a cleanup\n%s", before, afterStop, afterCleanup)
 	}
 }
 
 // Before Linux 6.6 the sockets cannot take what GRO has merged.
-func TestVMBridgeWorksAsItsRefusalAdvises(t *testing.T) {
+func TestVMBridgeNeedsGROOff(t *testing.T) {
 	r := newVirtioRig(t, site.FullNAT)
-	r.config.Dataplane["interfaces"], r.config.Dataplane["xdp_mode"] = r.stack("bridge"), "auto"
-	refusal := r.refusedStart()
+	r.config.Dataplane["interfaces"], r.config.Dataplane["xdp_mode"] = r.stackInterface("bridge"), "auto"
+	refusal := r.expectStartFails()
 	expectOneLine(t, refusal, "ethtool -K lab0 gro off")
-	r.obey(refusal)
+	r.runQuotedCommands(refusal)
 	defer r.ethtool(r.Balancer.Host, "-K lab0 gro on")
-	r.launch()
+	r.startWithoutPolling()
 	r.expectService()
 }
 
 func TestVMBondLosesAMember(t *testing.T) {
 	r := newCardRig(t, site.NAT, site.DSR)
 	r.bond("active-backup", virtioCables)
-	r.launch()
+	r.startWithoutPolling()
 	r.awaitService("copy")
-	expectUnbroken := r.gather(8, r.each(backend.EchoPort)...)
-	r.check(r.Balancer.SetDown(r.awaitMembers(2, 1)[0]))
+	expectUnbroken := r.openBusyConns(8, r.allVIPs(backend.EchoPort)...)
+	r.check(r.Balancer.SetDown(r.awaitBondMembers(2, 1)[0]))
 	expectUnbroken()
 	r.expectTransfers()
-	r.who(r.at(r.Backends[1].Addrs, backend.HTTPPort)) // the nat backend's answers go back to the kernel
+	r.identify(r.at(r.Backends[1].Addrs, backend.HTTPPort)) // the nat backend's answers go back to the kernel
 }
 
 func TestVMJumboMTUIsRefused(t *testing.T) {
 	r := newRig(t, site.Options{Mode: site.DSR, Backends: 1}, site.IPv4)
-	r.resizeLink(r.Balancer.Host, site.FirstLink, 9000)
-	r.resizeLink(r.Balancer.Port.Host, r.Balancer.Port.Name, 9000)
-	expectText(t, r.refusedStart(), site.FirstLink, "Linux 6.6 or later", "lower the MTU")
+	r.setMTU(r.Balancer.Host, site.FirstLink, 9000)
+	r.setMTU(r.Balancer.Port.Host, r.Balancer.Port.Name, 9000)
+	expectText(t, r.expectStartFails(), site.FirstLink, "Linux 6.6 or later", "lower the MTU")
 }

@@ -25,7 +25,7 @@ var catchAll = regexp.MustCompile(`(?m)^(tunl|sit|ip6tnl|gre|gretap|erspan|ip6gr
 // backendState is all that `fwd backend` may change.
 func (r *rig) backendState(b *site.Backend) string {
 	r.t.Helper()
-	return catchAll.ReplaceAllString(r.list(b.Host, "sh", "-c", `ip -br address; ip fou show 2>/dev/null
+	return catchAll.ReplaceAllString(r.runListing(b.Host, "sh", "-c", `ip -br address; ip fou show 2>/dev/null
 		cd /proc/sys/net/ipv4/conf && cat all/arp_* all/rp_filter lab0/rp_filter`), "")
 }
 
@@ -58,7 +58,7 @@ func TestVMKernelTunnels(t *testing.T) {
 			fwdBackend(listed, balancers)
 			expectText(t, fwdBackend(listed, balancers), "Nothing to change")
 			expectText(t, fwdBackend(open), "from any sender")
-			r.runPreparation(scripted.Host, fwdBackend(scripted, balancers, "--dry-run"))
+			r.runSetupScript(scripted.Host, fwdBackend(scripted, balancers, "--dry-run"))
 
 			r.config = r.Config(site.Families...)
 			r.config.Services["udp-echo"] = r.Service("udp", boundEchoPort, site.Families...)
@@ -67,7 +67,7 @@ func TestVMKernelTunnels(t *testing.T) {
 			}
 			for _, outer := range site.Families {
 				r.pool()["backends"] = site.Addresses(r.Backends, outer)
-				r.launch()
+				r.startWithoutPolling()
 				for _, r.family = range site.Families {
 					r.expectEveryBackend("tcp", r.echo())
 					r.expectEveryBackend("udp", r.at(r.VIP, boundEchoPort))

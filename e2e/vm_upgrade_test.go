@@ -12,9 +12,9 @@ import (
 
 // Before Linux 6.4 the old process must give up its sockets, and so must bind
 // new ones itself if its successor fails after that.
-func TestVMUpgradeBindsTheSocketsAnew(t *testing.T) {
+func TestVMUpgradeRebindsSockets(t *testing.T) {
 	r := newVirtioRig(t, site.FullNAT)
-	r.launch()
+	r.startWithoutPolling()
 	var flows []*backend.Flow
 	for _, r.family = range site.Families {
 		flows = append(flows, r.open("tcp", r.echo()), r.open("udp", r.echo()))
@@ -27,8 +27,8 @@ func TestVMUpgradeBindsTheSocketsAnew(t *testing.T) {
 	r.expectAlive(flows...)
 	r.check(download.Advance(megabyte / 4))
 
-	r.check(os.WriteFile(r.beside("new"), []byte("#!/bin/sh\n"+readyThenDies("x")), 0o700))
-	if _, err := r.fwd.Upgrade(t.Context(), "--binary", r.beside("new")); exitCode(t, err) != 1 {
+	r.check(os.WriteFile(r.instancePath("new"), []byte("#!/bin/sh\n"+readyThenDies("x")), 0o700))
+	if _, err := r.fwd.Upgrade(t.Context(), "--binary", r.instancePath("new")); exitCode(t, err) != 1 {
 		t.Fatalf("a successor that died gave %v", err)
 	}
 	expectText(t, r.fwd.Output(), "binds its own sockets", "before Linux 6.4", "carries on")

@@ -19,12 +19,12 @@ import (
 //	front switch --- VLAN 10 ---+
 //	                            +-- far0 ===== lab0 -- lab0.10, lab0.20: balancer
 //	servers switch - VLAN 20 ---+
-func newTrunkRig(t *testing.T, mode site.Mode, kind cables) (*rig, *lab.Host) {
+func newTrunkRig(t *testing.T, mode site.Mode, kind cablePool) (*rig, *lab.Host) {
 	r := newRig(t, site.Options{Mode: mode, TwoArmed: true, Backends: 1}, site.IPv4)
 	front, servers := r.unplugBalancer(), r.Backends[0].Port.Host
 	r.check(r.Balancer.WithLink(site.SecondLink, netlink.LinkDel))
 	if kind != nil {
-		r.lay(kind, front)
+		r.connectCable(kind, front)
 	} else {
 		r.check(lab.Connect(r.Balancer.Host, site.FirstLink, front, farEnd, r.Queues))
 	}
@@ -36,7 +36,7 @@ func newTrunkRig(t *testing.T, mode site.Mode, kind cables) (*rig, *lab.Host) {
 
 	r.addressBalancer(near[0], site.FrontNet)
 	r.addressBalancer(near[1], site.ServerNet)
-	r.check(r.Balancer.Route(site.Everywhere, r.Router.Addrs))
+	r.check(r.Balancer.Route(site.AnyNet, r.Router.Addrs))
 	r.config = r.Config(site.Families...)
 	r.config.Dataplane["interfaces"] = near
 	return r, front
@@ -52,7 +52,7 @@ func (r *rig) addVLAN(host *lab.Host, parent string, id int) (name string) {
 func TestVMVLANsOnVirtioWithOffload(t *testing.T) {
 	r, _ := newTrunkRig(t, site.FullNAT, virtioCables)
 	r.config.Dataplane["offload"] = true
-	r.launch()
+	r.startWithoutPolling()
 	r.expectOffload()
 	r.expectService()
 }
@@ -70,16 +70,16 @@ func TestVMVLANsOnACardThatStripsTags(t *testing.T) {
 		})
 	}
 	expectStripping("before fwd", true)
-	r.launch()
+	r.startWithoutPolling()
 	expectStripping("under fwd", false)
 	r.expectService()
 	r.check(r.fwd.Stop())
 	expectStripping("after fwd", true)
 }
 
-func TestVMVLANsOnVethAsTheWarningAdvises(t *testing.T) {
+func TestVMVLANsOnVethNeedTXVLANOff(t *testing.T) {
 	r, far := newTrunkRig(t, site.DSR, nil)
-	r.launch()
+	r.startWithoutPolling()
 	expectText(t, r.fwd.Output(), "ethtool -K PEER txvlan off")
 	r.withEthtool(far, func(tool *ethtool.Ethtool) error {
 		return tool.Change(farEnd, map[string]bool{"tx-vlan-hw-insert": false})

@@ -42,7 +42,7 @@ func TestEveryQueueHasAPinnedWorker(t *testing.T) {
 		t.Run(fmt.Sprint(queues), func(t *testing.T) {
 			r := newRig(t, site.Options{Mode: site.NAT, Queues: queues}, site.IPv4)
 			r.start()
-			r.spread(200) // enough to land on every queue
+			r.countByBackend(200) // enough to land on every queue
 			status := r.status()
 			var served []int
 			for _, worker := range status.Workers {
@@ -70,7 +70,7 @@ func TestWorkersRunOnTheListedCPUs(t *testing.T) {
 	listed := r.allowedCPUs(0)[:1]
 	r.config.Dataplane["cpus"] = listed
 	r.start()
-	r.spread(50)
+	r.countByBackend(50)
 	for _, worker := range r.status().Workers {
 		if cpus := r.allowedCPUs(worker.ThreadID); !slices.Equal(cpus, listed) {
 			t.Errorf("a worker may run on CPUs %v, want %v", cpus, listed)

@@ -8,15 +8,15 @@ import (
 
 // Await calls check until it returns nil. When the time is up, it returns the
 // last error.
-func Await(ctx context.Context, limit time.Duration, check func() error) error {
-	deadline := time.Now().Add(limit)
+func Await(ctx context.Context, timeout time.Duration, check func() error) error {
+	deadline := time.Now().Add(timeout)
 	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
 		err := check()
 		if err == nil {
 			return nil
 		}
 		if time.Now().After(deadline) {
-			return fmt.Errorf("after %s: %w", limit, err)
+			return fmt.Errorf("after %s: %w", timeout, err)
 		}
 		select {
 		case <-ctx.Done():

@@ -24,7 +24,7 @@ type Host struct {
 // AddHost creates a host with only its loopback interface, which is up.
 func (l *Lab) AddHost(name string) (*Host, error) {
 	h := &Host{Name: name, lab: l}
-	err := visit(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
+	err := inNamespace(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
 		h.namespace, err = os.Open(threadNamespace)
 		return err
 	})
@@ -56,7 +56,7 @@ func (l *Lab) AddHost(name string) (*Host, error) {
 // Do runs f inside the host. Sockets that f opens, netlink's included, belong
 // to the host for good. Goroutines that f starts run outside it.
 func (h *Host) Do(f func() error) error {
-	return visit(func() error {
+	return inNamespace(func() error {
 		return h.withNamespace(func(fd int) error { return netns.Set(netns.NsHandle(fd)) })
 	}, f)
 }
@@ -73,20 +73,20 @@ func (h *Host) withNamespace(f func(fd int) error) error {
 	return err
 }
 
-// visit runs f on a thread that enter has moved to another namespace.
-func visit(enter, f func() error) error {
+// inNamespace runs f on a thread that enter has moved to another namespace.
+func inNamespace(enter, f func() error) error {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	home, err := netns.GetFromPath(threadNamespace)
+	original, err := netns.GetFromPath(threadNamespace)
 	if err != nil {
 		return err
 	}
-	defer home.Close()
+	defer original.Close()
 	if err := enter(); err != nil {
 		return err
 	}
 	defer func() {
-		if err := netns.Set(home); err != nil {
+		if err := netns.Set(original); err != nil {
 			// Going on would run unrelated goroutines in the wrong network.
 			panic(fmt.Sprintf("lab: cannot leave a namespace: %v", err))
 		}

@@ -15,7 +15,7 @@ import (
 
 // Lab owns a set of hosts and all that runs on them.
 type Lab struct {
-	interfaces atomic.Uint32 // numbers MACs and interface indices
+	lastNumber atomic.Uint32 // numbers MACs and interface indices
 
 	mu       sync.Mutex
 	cleanups []func() error

@@ -16,7 +16,7 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 )
 
-func TestHostsTalkAcrossASwitch(t *testing.T) {
+func TestHostsConnectAcrossASwitch(t *testing.T) {
 	l := labtest.New(t)
 	lan, err := l.AddSwitch("lan")
 	labtest.Check(t, err)
@@ -37,7 +37,7 @@ func TestHostsTalkAcrossASwitch(t *testing.T) {
 	}
 }
 
-func TestBothEndsHaveTheQueuesAskedFor(t *testing.T) {
+func TestConnectSetsQueuesOnBothEnds(t *testing.T) {
 	l := labtest.New(t)
 	a, b := labtest.Host(t, l, "a"), labtest.Host(t, l, "b")
 	labtest.Check(t, lab.Connect(a, "lab0", b, "lab0", 3))
@@ -78,7 +78,7 @@ func TestProcessRunsOnItsHostAndEndsWithTheLab(t *testing.T) {
 	}
 }
 
-func TestHostRefusesWhatWouldReachTheMachine(t *testing.T) {
+func TestHostRefusesDNSNamesAndGlobalSysctls(t *testing.T) {
 	h := labtest.Host(t, labtest.New(t), "a")
 	if _, err := h.Listen("tcp", net.JoinHostPort("localhost", "0")); err == nil || !strings.Contains(err.Error(), "literal") {
 		t.Errorf("listening on a name: %v", err)

@@ -21,7 +21,7 @@ func Connect(a *Host, aName string, b *Host, bName string, queues int) error {
 	attrs.Name, attrs.NumRxQueues, attrs.NumTxQueues = aName, queues, queues
 	attrs.HardwareAddr = a.lab.NewMAC()
 	// The kernel reports carrier up to a second late when both ends have the same index.
-	attrs.Index = 1000 + int(a.lab.interfaces.Add(1))
+	attrs.Index = 1000 + int(a.lab.lastNumber.Add(1))
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerHardwareAddr = bName, a.lab.NewMAC()
 
@@ -40,7 +40,7 @@ func Connect(a *Host, aName string, b *Host, bName string, queues int) error {
 
 // NewMAC returns an address that nothing else in the lab has.
 func (l *Lab) NewMAC() net.HardwareAddr {
-	n := l.interfaces.Add(1)
+	n := l.lastNumber.Add(1)
 	return net.HardwareAddr{0x02, 0, 0, byte(n >> 16), byte(n >> 8), byte(n)}
 }
 

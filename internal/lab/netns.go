@@ -10,14 +10,14 @@ import (
 // namespaceDir is where `ip netns` and `nsenter` users look for namespaces.
 const namespaceDir = "/run/netns"
 
-// Publish names the host for `ip netns exec` until the lab closes, and returns
+// ExportNamespace names the host for `ip netns exec` until the lab closes, and returns
 // the name. The name is a link to this program's descriptor, not a mount, so it
 // cannot keep the namespace alive once the program is gone.
-func (h *Host) Publish() (string, error) {
+func (h *Host) ExportNamespace() (string, error) {
 	if err := os.MkdirAll(namespaceDir, 0o755); err != nil {
 		return "", err
 	}
-	removeDeadNames()
+	removeStaleNames()
 	name := fmt.Sprintf("fwd-%d-%s", os.Getpid(), h.Name)
 	path := filepath.Join(namespaceDir, name)
 	err := h.withNamespace(func(fd int) error {
@@ -30,8 +30,8 @@ func (h *Host) Publish() (string, error) {
 	return name, nil
 }
 
-// removeDeadNames tidies up after labs that were killed.
-func removeDeadNames() {
+// removeStaleNames tidies up after labs that were killed.
+func removeStaleNames() {
 	paths, _ := filepath.Glob(filepath.Join(namespaceDir, "fwd-[0-9]*-*")) // fails only on a bad pattern
 	for _, path := range paths {
 		if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {

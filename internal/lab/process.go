@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// stopLimit is how long a process may take to obey SIGTERM. fwd syncs its flows to a disk that may be busy.
-const stopLimit = time.Minute
+// stopTimeout is how long a process may take to obey SIGTERM. fwd syncs its flows to a disk that may be busy.
+const stopTimeout = time.Minute
 
 // Process is a program running on a host.
 type Process struct {
@@ -105,8 +105,8 @@ func (p *Process) Stop() error {
 	select {
 	case <-p.done:
 		return p.err
-	case <-time.After(stopLimit):
-		return errors.Join(fmt.Errorf("%s still ran %s after SIGTERM", p.name, stopLimit), p.Kill())
+	case <-time.After(stopTimeout):
+		return errors.Join(fmt.Errorf("%s still ran %s after SIGTERM", p.name, stopTimeout), p.Kill())
 	}
 }
 

@@ -22,17 +22,17 @@ func (h *Host) DialWith(ctx context.Context, dialer *net.Dialer, network, addres
 
 // Listen opens a stream listener on the host.
 func (h *Host) Listen(network, address string) (net.Listener, error) {
-	return openPort(h, address, func() (net.Listener, error) { return net.Listen(network, address) })
+	return openListener(h, address, func() (net.Listener, error) { return net.Listen(network, address) })
 }
 
 // ListenPacket opens a datagram or raw IP socket on the host.
 func (h *Host) ListenPacket(network, address string) (net.PacketConn, error) {
-	return openPort(h, address, func() (net.PacketConn, error) { return net.ListenPacket(network, address) })
+	return openListener(h, address, func() (net.PacketConn, error) { return net.ListenPacket(network, address) })
 }
 
-// openPort waits for a port that was just closed: a process that is being
+// openListener waits for a port that was just closed: a process that is being
 // started holds a copy of every socket until it has replaced its program.
-func openPort[Socket any](h *Host, address string, open func() (Socket, error)) (Socket, error) {
+func openListener[Socket any](h *Host, address string, open func() (Socket, error)) (Socket, error) {
 	for deadline := time.Now().Add(5 * time.Second); ; time.Sleep(time.Millisecond) {
 		if socket, err := openSocket(h, address, open); !errors.Is(err, syscall.EADDRINUSE) || time.Now().After(deadline) {
 			return socket, err

@@ -9,12 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// TakeXDPFrames decides whether the port receives what an XDP program sends
+// AcceptXDPFrames decides whether the port receives what an XDP program sends
 // from the cable's other end. A veth does so only with GRO or a program of its
 // own; one that passes everything leaves the frames as they were sent.
-func (p Port) TakeXDPFrames(take bool) error {
+func (p Port) AcceptXDPFrames(accept bool) error {
 	fd := -1
-	if take {
+	if accept {
 		const xdpPass = 2
 		program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
 			Name: "lab_pass", Type: ebpf.XDP, Flags: unix.BPF_F_XDP_HAS_FRAGS,

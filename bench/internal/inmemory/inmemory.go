@@ -25,10 +25,10 @@ type Traffic uint8
 const (
 	// Requests are clients' packets. As under RSS, each worker has flows of its own.
 	Requests Traffic = iota
-	// BothWays has each batch of requests answered, and the answers reach the next worker.
-	BothWays
-	// Limited is Requests to a service that has a limit on packets.
-	Limited
+	// Bidirectional has each batch of requests answered, and the answers reach the next worker.
+	Bidirectional
+	// RateLimited is Requests to a service that has a limit on packets.
+	RateLimited
 )
 
 // packetLimit is the highest that fwd takes, for a second.
@@ -42,7 +42,7 @@ type Case struct {
 }
 
 // Possible reports whether the mode sees such traffic.
-func (c Case) Possible() bool { return c.Traffic != BothWays || c.Mode.Translates() }
+func (c Case) Possible() bool { return c.Traffic != Bidirectional || c.Mode.Translates() }
 
 // Pipelines is one flow table, and a worker on it for each of some CPUs.
 type Pipelines struct {
@@ -60,7 +60,7 @@ func New(ctx context.Context, c Case, cpus ...int) (*Pipelines, error) {
 	if err := rig.CheckMemory(c.Mode, capacity); err != nil {
 		return nil, fmt.Errorf("%s: %w", p.name, err)
 	}
-	if err := p.simulate(capacity, cpus); err != nil {
+	if err := p.buildBalancer(capacity, cpus); err != nil {
 		return nil, fmt.Errorf("%s: %w", p.name, err)
 	}
 	if err := p.fill(ctx, cmp.Or(c.Flows, capacity)); err != nil {
@@ -70,9 +70,9 @@ func New(ctx context.Context, c Case, cpus ...int) (*Pipelines, error) {
 	return p, nil
 }
 
-func (p *Pipelines) simulate(capacity int, cpus []int) error {
+func (p *Pipelines) buildBalancer(capacity int, cpus []int) error {
 	config := rig.Config(p.Mode, capacity, onBackLink)
-	if p.Traffic == Limited {
+	if p.Traffic == RateLimited {
 		config.Services["bench"]["rate_limits"] = map[string]int{"packets": packetLimit}
 	}
 	text, err := yaml.Marshal(config)
@@ -90,10 +90,10 @@ func (p *Pipelines) simulate(capacity int, cpus []int) error {
 	for id := range snap.Backends {
 		ids[snap.Backends[id].Addr.IP()] = uint32(id)
 	}
-	standing := rig.NewStanding(p.Mode, onBackLink, snap.Addresses.Listener(&serviceTuple).ID, ids)
+	records := rig.NewRecordBuilder(p.Mode, onBackLink, snap.Addresses.Listener(&serviceTuple).ID, ids)
 	for n, cpu := range cpus {
 		w := newWorker(p.balancer, p.Case, n, cpu)
-		w.standing, w.stride = standing, uint32(len(cpus))
+		w.records, w.stride = records, uint32(len(cpus))
 		p.workers = append(p.workers, w)
 	}
 	return nil
@@ -110,19 +110,19 @@ func (p *Pipelines) Close() { p.balancer.Close() }
 
 func (p *Pipelines) fill(ctx context.Context, flows int) error {
 	snap, setup, n := p.balancer.Snapshot, rig.Setup{Flows: p.Flows}, len(p.workers)
-	err := p.each(ctx, "fill", func(w *worker) error {
+	err := p.onEachWorker(ctx, "fill", func(w *worker) error {
 		share := (flows + n - 1 - w.number) / n
 		w.order = setup.Order(share)
 		w.prepare(BatchSize)
 		w.pipeline.Begin(snap, w.now)
-		var records [BatchSize]flowrecord.Record
-		for first := 0; first < share && ctx.Err() == nil; first += len(records) {
-			some := records[:min(len(records), share-first)]
-			for i := range some {
+		var buffer [BatchSize]flowrecord.Record
+		for first := 0; first < share && ctx.Err() == nil; first += len(buffer) {
+			batch := buffer[:min(len(buffer), share-first)]
+			for i := range batch {
 				flow := (first+i)*n + w.number
-				w.standing.Fill(&some[i], uint32(flow), setup.StateOf(flow))
+				w.records.Fill(&batch[i], uint32(flow), setup.StateOf(flow))
 			}
-			w.pipeline.Restore(some, 0, new(flowrecord.RestoreStats))
+			w.pipeline.Restore(batch, 0, new(flowrecord.RestoreStats))
 		}
 		return ctx.Err()
 	})
@@ -143,9 +143,9 @@ func (p *Pipelines) openedSoFar() uint64 {
 func (p *Pipelines) Run(ctx context.Context, length time.Duration) (rate float64, err error) {
 	var arrivals atomic.Int64
 	var stop atomic.Bool
-	err = p.each(ctx, "measure", func(w *worker) error {
+	err = p.onEachWorker(ctx, "measure", func(w *worker) error {
 		defer stop.Store(true)
-		w.right, w.spent = 0, 0
+		w.correct, w.spent = 0, 0
 		var deadline time.Time
 		for batch := int64(1); ; batch++ {
 			// Workers enter the pipeline together, or they would seldom meet in the table.
@@ -168,11 +168,11 @@ func (p *Pipelines) Run(ctx context.Context, length time.Duration) (rate float64
 	if err != nil {
 		return 0, err
 	}
-	var right uint64
+	var correct uint64
 	for _, w := range p.workers {
-		rate, right = rate+float64(w.right)/w.spent.Seconds(), right+w.right
+		rate, correct = rate+float64(w.correct)/w.spent.Seconds(), correct+w.correct
 	}
-	return rate, p.audit(right)
+	return rate, p.audit(correct)
 }
 
 // audit confirms that a run was what the case says.
@@ -188,8 +188,8 @@ func (p *Pipelines) audit(packets uint64) error {
 	return nil
 }
 
-// each runs f on every worker's CPU at once, labelled for the profiler.
-func (p *Pipelines) each(ctx context.Context, phase string, f func(*worker) error) (err error) {
+// onEachWorker runs f on every worker's CPU at once, labelled for the profiler.
+func (p *Pipelines) onEachWorker(ctx context.Context, phase string, f func(*worker) error) (err error) {
 	labels := pprof.Labels("phase", phase, "contender", p.name, "flows", fmt.Sprint(p.Flows), "workers", fmt.Sprint(len(p.workers)))
 	done := make(chan error)
 	for _, w := range p.workers {

@@ -16,7 +16,7 @@ const replyTTL = 64
 // writeReply makes frame what a flow's backend answers.
 func (w *worker) writeReply(frame []byte, flow uint32) {
 	var r flowrecord.Record
-	w.standing.Fill(&r, flow, conntrack.Confirmed)
+	w.records.Fill(&r, flow, conntrack.Confirmed)
 	w.writeDatagram(frame, flow, r.Reply, replyTTL)
 }
 
@@ -35,16 +35,16 @@ func (w *worker) acceptsReply(frame []byte, flow uint32) bool {
 func (w *worker) writeDatagram(frame []byte, flow uint32, t packet.Tuple, ttl uint8) {
 	w.template.Write(frame, flow)
 	ip := frame[ethernetSize:wire.FrameSize]
-	be.PutUint64(ip[atSource:], t.Narrow().Addresses)
-	be.PutUint32(ip[atSourcePort:], t.Narrow().Ports)
-	ip[atTTL] = ttl
-	clear(ip[atIPSum:][:2])
-	clear(ip[atUDPSum:][:2])
+	be.PutUint64(ip[offSource:], t.Narrow().Addresses)
+	be.PutUint32(ip[offSourcePort:], t.Narrow().Ports)
+	ip[offTTL] = ttl
+	clear(ip[offIPSum:][:2])
+	clear(ip[offUDPSum:][:2])
 	var sum checksum.Sum
-	be.PutUint16(ip[atIPSum:], ^sum.AddBytes(ip[:ipSize]).Fold())
-	udpSum := ^sum.AddBytes(ip[atSource:]).Add(protoUDP + datagramSize - ipSize).Fold()
+	be.PutUint16(ip[offIPSum:], ^sum.AddBytes(ip[:ipSize]).Fold())
+	udpSum := ^sum.AddBytes(ip[offSource:]).Add(protoUDP + datagramSize - ipSize).Fold()
 	if udpSum == 0 {
 		udpSum = 0xffff
 	}
-	be.PutUint16(ip[atUDPSum:], udpSum)
+	be.PutUint16(ip[offUDPSum:], udpSum)
 }

@@ -8,35 +8,35 @@ import (
 	"example.com/fwd/bench/internal/wire"
 )
 
-func TestTheJudgeAcceptsOnlyTheRightRewrite(t *testing.T) {
+func TestVerifierAcceptsOnlyTheCorrectRewrite(t *testing.T) {
 	modes := []wire.Rewrite{wire.DSR, wire.NAT, wire.FullNAT, wire.IPIP}
 	for _, mode := range modes {
 		t.Run(string(mode), func(t *testing.T) {
 			p := &Pipelines{Case: Case{Mode: mode, Flows: 16}}
-			if err := p.simulate(1024, []int{0}); err != nil {
+			if err := p.buildBalancer(1024, []int{0}); err != nil {
 				t.Fatal(err)
 			}
 			defer p.Close()
 			w := p.workers[0]
-			w.order = wire.InTurn(p.Flows)
+			w.order = wire.Sequential(p.Flows)
 			w.prepare(p.Flows)
 			if err := w.forward(); err != nil {
 				t.Fatal(err)
 			}
 			const flow = 5
 			frame := w.sent[flow].Buf[w.sent[flow].Start:w.sent[flow].End]
-			if w.judge.accepts(frame, flow+1) || w.judge.accepts(frame[:len(frame)-1], flow) {
+			if w.verifier.accepts(frame, flow+1) || w.verifier.accepts(frame[:len(frame)-1], flow) {
 				t.Error("accepted another flow's frame, or a short one")
 			}
 			for _, other := range modes {
-				if newJudge(other).accepts(frame, flow) != (other == mode) {
+				if newVerifier(other).accepts(frame, flow) != (other == mode) {
 					t.Errorf("the judge of %s is wrong", other)
 				}
 			}
 			for bit := range 8 * len(frame) {
 				damaged := slices.Clone(frame)
 				damaged[bit/8] ^= 1 << (bit % 8)
-				if w.judge.accepts(damaged, flow) && (mode != wire.DSR || bit/8 != 5) {
+				if w.verifier.accepts(damaged, flow) && (mode != wire.DSR || bit/8 != 5) {
 					t.Errorf("accepted damage to byte %d", bit/8) // under dsr, byte 5 alone names the backend
 				}
 			}
@@ -45,10 +45,10 @@ func TestTheJudgeAcceptsOnlyTheRightRewrite(t *testing.T) {
 }
 
 func TestRepliesAreToTheOtherWorkersRequests(t *testing.T) {
-	p := &Pipelines{Case: Case{Mode: wire.FullNAT, Flows: 4 * BatchSize, Traffic: BothWays}}
+	p := &Pipelines{Case: Case{Mode: wire.FullNAT, Flows: 4 * BatchSize, Traffic: Bidirectional}}
 	cpus, err := rig.ChooseCPUs()
 	if err == nil {
-		err = p.simulate(1024, []int{cpus.Measured, cpus.Measured})
+		err = p.buildBalancer(1024, []int{cpus.Measured, cpus.Measured})
 	}
 	if err != nil {
 		t.Fatal(err)

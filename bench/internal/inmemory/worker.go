@@ -28,8 +28,8 @@ type worker struct {
 	balancer    *simulate.Balancer
 	pipeline    *dataplane.Pipeline
 	template    *wire.Template
-	judge       *judge
-	standing    *rig.Standing
+	verifier    *verifier
+	records     *rig.RecordBuilder
 	traffic     Traffic
 
 	// The worker's nth flow has the number n*stride + number.
@@ -37,9 +37,9 @@ type worker struct {
 	stride uint32
 	// now moves only while the pipeline runs, so that a packet bears the share
 	// of housekeeping that it would at full speed.
-	now   time.Duration
-	spent time.Duration
-	right uint64
+	now     time.Duration
+	spent   time.Duration
+	correct uint64
 
 	port    uint8 // by which the prepared batch arrives
 	buffers [BatchSize][xsk.FrameSize]byte
@@ -51,7 +51,7 @@ type worker struct {
 func newWorker(b *simulate.Balancer, c Case, number, cpu int) *worker {
 	w := &worker{
 		number: number, cpu: cpu, balancer: b, now: b.Now, traffic: c.Traffic, port: simulate.Back,
-		template: wire.NewTemplate(wire.FrameSize), judge: newJudge(c.Mode),
+		template: wire.NewTemplate(wire.FrameSize), verifier: newVerifier(c.Mode),
 		flows: make([]uint32, BatchSize), sent: make([]*workerio.Frame, BatchSize),
 	}
 	w.pipeline = b.Pipeline(number, w)
@@ -61,7 +61,7 @@ func newWorker(b *simulate.Balancer, c Case, number, cpu int) *worker {
 // prepare writes the frames of the next flows, or the replies that are due.
 func (w *worker) prepare(count int) {
 	w.flows, w.sent = w.flows[:count], w.sent[:0]
-	if w.traffic == BothWays && w.port == simulate.Front {
+	if w.traffic == Bidirectional && w.port == simulate.Front {
 		w.port = simulate.Back
 		for i := range w.flows {
 			// Workers go through their flows in one order, so the next has just had this one.
@@ -83,7 +83,7 @@ func (w *worker) forward() error {
 	w.process()
 	took := time.Since(began)
 	w.spent += took
-	if w.traffic == Limited {
+	if w.traffic == RateLimited {
 		took = time.Duration(len(w.flows)) * time.Duration(w.stride) * time.Second / (packetLimit / 2)
 	}
 	w.now += took
@@ -91,7 +91,7 @@ func (w *worker) forward() error {
 	if len(w.sent) != len(w.flows) {
 		return fmt.Errorf("%d of %d frames left by the other link", len(w.sent), len(w.flows))
 	}
-	accepts := w.judge.accepts
+	accepts := w.verifier.accepts
 	if w.port == simulate.Back {
 		accepts = w.acceptsReply
 	}
@@ -99,7 +99,7 @@ func (w *worker) forward() error {
 		if frame := f.Buf[f.Start:f.End]; !accepts(frame, w.flows[i]) {
 			return fmt.Errorf("a frame of flow %d left wrongly rewritten: %x", w.flows[i], frame)
 		}
-		w.right++
+		w.correct++
 	}
 	return nil
 }

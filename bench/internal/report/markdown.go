@@ -19,10 +19,10 @@ func (r *Report) Markdown() string {
 	b.WriteString("\nA figure is a median, with its quartiles in brackets. A ratio is the median of the ratios of\n" +
 		"each round, in which the contenders take turns.\n")
 	if len(r.Targets) > 0 {
-		b.WriteString("\n## Targets\n\n" + grid(r.targetCells()))
+		b.WriteString("\n## Targets\n\n" + markdownTable(r.targetCells()))
 	}
 	for _, t := range r.Tables {
-		fmt.Fprintf(&b, "\n## %s\n\n%s\n\n%s", t.Title, t.Method, grid(t.cells()))
+		fmt.Fprintf(&b, "\n## %s\n\n%s\n\n%s", t.Title, t.Method, markdownTable(t.cells()))
 		if len(t.Notes) > 0 {
 			b.WriteString("\n- " + strings.Join(t.Notes, "\n- ") + "\n")
 		}
@@ -45,12 +45,12 @@ func (r *Report) targetCells() [][]string {
 		if t.AtMost {
 			relation = "≤"
 		}
-		line := []string{t.What, t.Beside, fmt.Sprintf("%s %.2f", relation, t.Bound)}
+		line := []string{t.What, t.Baseline, fmt.Sprintf("%s %.2f", relation, t.Bound)}
 		for _, mode := range Modes {
 			switch f, ok := t.Modes[mode]; {
 			case !ok:
 				line = append(line, "")
-			case t.Holds(f):
+			case t.MetBy(f):
 				line = append(line, fmt.Sprintf("%.3f", f.Median))
 			default:
 				line = append(line, fmt.Sprintf("**%.3f**", f.Median))
@@ -83,8 +83,8 @@ func (t *Table) cells() [][]string {
 	return cells
 }
 
-// grid lays out a table whose first line is its headings.
-func grid(cells [][]string) string {
+// markdownTable lays out a table whose first line is its headings.
+func markdownTable(cells [][]string) string {
 	widths := make([]int, len(cells[0]))
 	for _, line := range cells {
 		for i, cell := range line {

@@ -131,18 +131,18 @@ const (
 
 // Target is a ratio that fwd should reach in every mode.
 type Target struct {
-	What   string            `json:"what"`
-	Beside string            `json:"beside"`
-	Bound  float64           `json:"bound"`
-	AtMost bool              `json:"at_most"`
-	Modes  map[string]Figure `json:"modes"`
+	What     string            `json:"what"`
+	Baseline string            `json:"beside"`
+	Bound    float64           `json:"bound"`
+	AtMost   bool              `json:"at_most"`
+	Modes    map[string]Figure `json:"modes"`
 	// Exempt are the modes that cannot have the case.
 	Exempt  []string `json:"exempt,omitempty"`
 	Verdict Verdict  `json:"verdict"`
 }
 
-// Holds reports whether a figure is on the right side of the bound.
-func (t *Target) Holds(f Figure) bool {
+// MetBy reports whether a figure is on the right side of the bound.
+func (t *Target) MetBy(f Figure) bool {
 	if t.AtMost {
 		return f.Median <= t.Bound
 	}
@@ -152,8 +152,8 @@ func (t *Target) Holds(f Figure) bool {
 // Modes are the modes that a target holds for.
 var Modes = []string{"dsr", "nat", "fullnat", "ipip"}
 
-// Judge sets the verdict. One mode can miss a target, but it takes all to meet it.
-func (t *Target) Judge() {
+// Evaluate sets the verdict. One mode can miss a target, but it takes all to meet it.
+func (t *Target) Evaluate() {
 	t.Verdict = Met
 	for _, mode := range Modes {
 		if slices.Contains(t.Exempt, mode) {
@@ -161,7 +161,7 @@ func (t *Target) Judge() {
 		}
 		if f, ok := t.Modes[mode]; !ok {
 			t.Verdict = NotMeasured
-		} else if !t.Holds(f) {
+		} else if !t.MetBy(f) {
 			t.Verdict = Missed
 			return
 		}

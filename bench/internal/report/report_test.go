@@ -45,7 +45,7 @@ func TestVerdicts(t *testing.T) {
 		for i, median := range c.medians {
 			target.Modes[Modes[i]] = Of(median)
 		}
-		target.Judge()
+		target.Evaluate()
 		if target.Verdict != c.want {
 			t.Errorf("%+v: %s", c, target.Verdict)
 		}
@@ -61,12 +61,12 @@ func TestATableLeavesOutWhatWasNotMeasured(t *testing.T) {
 | few  | fwd       | 2.0 (1.5–2.5) |
 | few  | peer      |               |
 `
-	if got := grid(table.cells()); got != want {
+	if got := markdownTable(table.cells()); got != want {
 		t.Errorf("got\n%s", got)
 	}
 }
 
-func TestBarsAreInProportionAndTextStaysText(t *testing.T) {
+func TestSVGScalesBarsAndEscapesText(t *testing.T) {
 	r := Report{Machine: Machine{CPU: "<A & B>"}}
 	text := r.SVG([]Panel{{Bars: []Bar{{"fwd nat", Of(5)}, {"peer", Of(20)}}}, {Bars: []Bar{{"idle", Of(0)}}}})
 	var svg struct {
@@ -88,9 +88,9 @@ func TestBarsAreInProportionAndTextStaysText(t *testing.T) {
 	}
 }
 
-func TestBrief(t *testing.T) {
+func TestFormatShort(t *testing.T) {
 	for value, want := range map[float64]string{0.456: "0.46", 9.999: "10.0", 25.14: "25.1", 99.99: "100", 4810: "4810", 23_456: "23.5k"} {
-		if got := brief(value); got != want {
+		if got := formatShort(value); got != want {
 			t.Errorf("brief(%v) = %s, want %s", value, got, want)
 		}
 	}

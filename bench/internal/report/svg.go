@@ -86,7 +86,7 @@ func (p Panel) draw(b *strings.Builder, x, y int) {
 		label(b, "name", x, top+12, bar.Name)
 		fmt.Fprintf(b, `<rect class="%s" x="%d" y="%d" width="%.1f" height="%d" rx="2"/>`+"\n", class, axis, top, bar.Median*scale, barHeight)
 		fmt.Fprintf(b, `<path class="spread" d="M%.1f %.1fh%.1f"/>`+"\n", float64(axis)+bar.Low*scale, float64(top)+barHeight/2.0, (bar.High-bar.Low)*scale)
-		label(b, "value", axis+int(bar.High*scale)+7, top+12, brief(bar.Median))
+		label(b, "value", axis+int(bar.High*scale)+7, top+12, formatShort(bar.Median))
 	}
 }
 
@@ -94,11 +94,11 @@ func label(b *strings.Builder, class string, x, y int, text string) {
 	fmt.Fprintf(b, `<text class="%s" x="%d" y="%d">%s</text>`+"\n", class, x, y, html.EscapeString(text))
 }
 
-// brief writes about three significant digits.
-func brief(v float64) string {
+// formatShort writes about three significant digits.
+func formatShort(v float64) string {
 	switch {
 	case v >= 9_999.5:
-		return brief(v/1000) + "k"
+		return formatShort(v/1000) + "k"
 	case v >= 99.95:
 		return strconv.FormatFloat(v, 'f', 0, 64)
 	case v >= 9.995:

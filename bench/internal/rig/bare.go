@@ -42,7 +42,7 @@ func NewBareLoop(setup Setup) (*Rig, error) {
 			bell.Ring()
 			return <-done
 		})
-		return errors.Join(r.programs.Serve(sockets.FD(0)), r.programs.SetOrder(r.Order(r.Flows)))
+		return errors.Join(r.programs.SetSocket(sockets.FD(0)), r.programs.SetOrder(r.Order(r.Flows)))
 	})
 }
 

@@ -37,19 +37,19 @@ type Cost struct {
 // Command runs fwd with arguments beside the closed loop. With a limit, it is
 // interrupted after that long. The loop keeps to the flows that are confirmed
 // already, since recording the others against a crash would be measured too.
-func (f *Fwd) Command(ctx context.Context, limit time.Duration, args ...string) (cost Cost, err error) {
+func (f *Fwd) Command(ctx context.Context, timeout time.Duration, args ...string) (cost Cost, err error) {
 	if err := f.programs.SetOrder(wire.Scattered(min(f.Flows, confirmedFlows))); err != nil {
 		return cost, err
 	}
 	rate := func(run func() error) (float64, error) {
-		before, began := f.programs.Right(), time.Now()
+		before, began := f.programs.Correct(), time.Now()
 		err := run()
-		return float64(f.programs.Right()-before) / time.Since(began).Seconds(), err
+		return float64(f.programs.Correct()-before) / time.Since(began).Seconds(), err
 	}
 	quiet := func() error { return sleep(ctx, baselineTime) }
-	err = f.During(ctx, func() error {
+	err = f.WithTraffic(ctx, func() error {
 		before, err1 := rate(quiet)
-		meanwhile, err2 := rate(func() error { return f.watch(ctx, &cost, limit, args) })
+		meanwhile, err2 := rate(func() error { return f.runCommand(ctx, &cost, timeout, args) })
 		after, err3 := rate(quiet)
 		if before+after == 0 {
 			return errors.New("nothing was forwarded")
@@ -60,10 +60,10 @@ func (f *Fwd) Command(ctx context.Context, limit time.Duration, args ...string) 
 	return cost, errors.Join(err, f.programs.SetOrder(wire.Scattered(f.Flows)))
 }
 
-func (f *Fwd) watch(ctx context.Context, cost *Cost, limit time.Duration, args []string) (err error) {
-	var complaints strings.Builder
-	w := &watcher{fwd: f, cost: cost, cmd: exec.CommandContext(ctx, f.Instance.Binary, append(args, "--socket", f.Instance.Socket)...)}
-	w.cmd.Stdout, w.cmd.Stderr = w, &complaints
+func (f *Fwd) runCommand(ctx context.Context, cost *Cost, timeout time.Duration, args []string) (err error) {
+	var stderr strings.Builder
+	w := &outputSampler{fwd: f, cost: cost, cmd: exec.CommandContext(ctx, f.Instance.Binary, append(args, "--socket", f.Instance.Socket)...)}
+	w.cmd.Stdout, w.cmd.Stderr = w, &stderr
 	w.daemonBase, err = f.Resident()
 	if err != nil {
 		return err
@@ -72,18 +72,18 @@ func (f *Fwd) watch(ctx context.Context, cost *Cost, limit time.Duration, args [
 	if err := w.cmd.Start(); err != nil {
 		return err
 	}
-	if limit > 0 {
-		defer time.AfterFunc(limit, func() { _ = w.cmd.Process.Signal(os.Interrupt) }).Stop() // Wait says if it had ended
+	if timeout > 0 {
+		defer time.AfterFunc(timeout, func() { _ = w.cmd.Process.Signal(os.Interrupt) }).Stop() // Wait says if it had ended
 	}
 	if err := w.cmd.Wait(); err != nil {
-		return fmt.Errorf("fwd %s: %w: %s", strings.Join(args, " "), err, &complaints)
+		return fmt.Errorf("fwd %s: %w: %s", strings.Join(args, " "), err, &stderr)
 	}
 	cost.Length, cost.CPU = time.Since(began), w.cmd.ProcessState.UserTime()+w.cmd.ProcessState.SystemTime()
 	return w.sampleDaemon()
 }
 
-// watcher takes a command's output, and looks at the memory as that comes.
-type watcher struct {
+// outputSampler takes a command's output, and looks at the memory as that comes.
+type outputSampler struct {
 	fwd                     *Fwd
 	cmd                     *exec.Cmd
 	cost                    *Cost
@@ -91,7 +91,7 @@ type watcher struct {
 	sampled                 time.Time
 }
 
-func (w *watcher) Write(text []byte) (int, error) {
+func (w *outputSampler) Write(text []byte) (int, error) {
 	w.cost.Lines += bytes.Count(text, []byte{'\n'})
 	if time.Since(w.sampled) < samplePeriod {
 		return len(text), nil
@@ -107,7 +107,7 @@ func (w *watcher) Write(text []byte) (int, error) {
 	return len(text), w.sampleDaemon()
 }
 
-func (w *watcher) sampleDaemon() error {
+func (w *outputSampler) sampleDaemon() error {
 	resident, err := w.fwd.Resident()
 	w.cost.DaemonGrowth = max(w.cost.DaemonGrowth, resident-w.daemonBase)
 	return err

@@ -10,8 +10,8 @@ import (
 
 // CPUs are the two that a benchmark uses. On a machine with one they are the same.
 type CPUs struct {
-	Measured int // does all the work of a closed loop
-	Spare    int // generates open-loop traffic, and keeps the workers that wait their turn
+	Measured  int // does all the work of a closed loop
+	Secondary int // generates open-loop traffic, and keeps the workers that wait their turn
 }
 
 // ChooseCPUs takes the last CPU that this process may use, and one short of halfway
@@ -21,7 +21,7 @@ func ChooseCPUs() (CPUs, error) {
 	if err != nil {
 		return CPUs{}, err
 	}
-	return CPUs{Measured: allowed[len(allowed)-1], Spare: allowed[max(len(allowed)/2-2, 0)]}, nil
+	return CPUs{Measured: allowed[len(allowed)-1], Secondary: allowed[max(len(allowed)/2-2, 0)]}, nil
 }
 
 // OnCPU runs f on a thread of its own that is pinned to a CPU.

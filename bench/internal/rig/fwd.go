@@ -21,11 +21,11 @@ import (
 const (
 	// DefaultCapacity is fwd's own default for max_flows.
 	DefaultCapacity = 1_000_000
-	// offloadPatience is how long flows get to become busy enough for the cache.
-	offloadPatience = 10 * time.Second
+	// offloadTimeout is how long flows get to become busy enough for the cache.
+	offloadTimeout = 10 * time.Second
 	// An offloaded rig is warm once its workers see so small a share of the
 	// frames, and is not offloaded at all if they see most.
-	offloadWarm, offloadLeast = 0.99, 0.5
+	warmBypassShare, minBypassShare = 0.99, 0.5
 )
 
 // FwdOptions say how fwd runs.
@@ -54,14 +54,14 @@ func CapacityFor(flows int) int { return max(DefaultCapacity, flows+flows/4) }
 
 // Config is the configuration that fwd is measured with. place says where the
 // backends and snat addresses lie.
-func Config(mode wire.Rewrite, capacity int, place func(netip.Addr) netip.Addr) site.Config {
+func Config(mode wire.Rewrite, capacity int, mapAddr func(netip.Addr) netip.Addr) site.Config {
 	port := uint16(wire.ServicePort)
 	if mode.Translates() {
 		port = wire.BackendPort
 	}
 	var backends, snat []string
 	for n := range wire.Backends {
-		backends = append(backends, netip.AddrPortFrom(place(wire.Backend(n)), port).String())
+		backends = append(backends, netip.AddrPortFrom(mapAddr(wire.Backend(n)), port).String())
 	}
 	config := site.Config{
 		Dataplane: site.Keys{"interfaces": device, "max_flows": capacity},
@@ -73,14 +73,14 @@ func Config(mode wire.Rewrite, capacity int, place func(netip.Addr) netip.Addr) 
 	}
 	if mode == wire.FullNAT {
 		for n := range wire.SNATAddresses {
-			snat = append(snat, place(wire.SNAT(n)).String())
+			snat = append(snat, mapAddr(wire.SNAT(n)).String())
 		}
 		config.Dataplane["snat"] = snat
 	}
 	return config
 }
 
-func inPlace(addr netip.Addr) netip.Addr { return addr }
+func sameAddr(addr netip.Addr) netip.Addr { return addr }
 
 // Fwd is the rig of the real `fwd run`.
 type Fwd struct {
@@ -90,14 +90,14 @@ type Fwd struct {
 	// StartTime is how long it took to answer, which includes restoring a large table.
 	StartTime time.Duration
 
-	offload bool
-	since   tally // at the end of the warm-up
+	offload     bool
+	afterWarmUp counters // at the end of the warm-up
 }
 
 // NewFwd starts fwd on a rig and fills its table.
 func NewFwd(ctx context.Context, setup Setup, o FwdOptions) (*Fwd, error) {
 	o.Capacity = cmp.Or(o.Capacity, CapacityFor(setup.Flows))
-	f := &Fwd{Config: Config(o.Mode, o.Capacity, inPlace), offload: o.Offload}
+	f := &Fwd{Config: Config(o.Mode, o.Capacity, sameAddr), offload: o.Offload}
 	f.Config.Dataplane["cpus"], f.Config.Dataplane["xdp_mode"] = setup.CPUs.Measured, "native"
 	if o.Offload {
 		f.Config.Dataplane["offload"] = true
@@ -141,7 +141,7 @@ func (f *Fwd) start(ctx context.Context, o FwdOptions, flows int) (err error) {
 			return err
 		}
 	}
-	if flows >= leastSaved && !f.Pktgen {
+	if flows >= minSavedFlows && !f.Pktgen {
 		if err := f.saveFlows(ctx, o.Mode, flows); err != nil {
 			return err
 		}
@@ -164,7 +164,7 @@ func (f *Fwd) Status(ctx context.Context) (admin.Status, error) {
 }
 
 func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
-	if flows < leastSaved {
+	if flows < minSavedFlows {
 		err = f.fill(ctx, flows)
 	} else {
 		err = f.programs.SetOrder(f.Order(flows))
@@ -172,72 +172,72 @@ func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
 	if err != nil {
 		return err
 	}
-	f.since, err = f.tally(ctx)
+	f.afterWarmUp, err = f.readCounters(ctx)
 	if err != nil {
 		return err
 	}
-	if f.since.tracked != flows {
-		return fmt.Errorf("the table holds %d flows of the %d that it was given; drops: %v", f.since.tracked, flows, f.since.drops)
+	if f.afterWarmUp.tracked != flows {
+		return fmt.Errorf("the table holds %d flows of the %d that it was given; drops: %v", f.afterWarmUp.tracked, flows, f.afterWarmUp.drops)
 	}
-	if err := f.awaitRecorded(ctx); err != nil {
+	if err := f.awaitFlowFile(ctx); err != nil {
 		return err
 	}
-	for deadline := time.Now().Add(offloadPatience); f.offload && time.Now().Before(deadline); {
-		before := f.since
+	for deadline := time.Now().Add(offloadTimeout); f.offload && time.Now().Before(deadline); {
+		before := f.afterWarmUp
 		if _, err := f.Run(ctx, warmSlice); err != nil {
 			return err
 		}
-		f.since, err = f.tally(ctx)
-		if err != nil || f.since.bypassedSince(before) >= offloadWarm {
+		f.afterWarmUp, err = f.readCounters(ctx)
+		if err != nil || f.afterWarmUp.bypassedSince(before) >= warmBypassShare {
 			return err
 		}
 	}
 	return nil
 }
 
-// awaitRecorded waits until fwd has written its flows against a crash, and then
+// awaitFlowFile waits until fwd has written its flows against a crash, and then
 // empties the file. Neither that nor the disk's work may fall into a turn.
-func (f *Fwd) awaitRecorded(ctx context.Context) error {
-	if f.Flows < leastSaved {
+func (f *Fwd) awaitFlowFile(ctx context.Context) error {
+	if f.Flows < minSavedFlows {
 		return nil
 	}
 	file := strings.TrimSuffix(f.Instance.Socket, ".sock") + ".flows" // it gets this name once it is complete
 	return lab.Await(ctx, time.Minute, func() error { return os.Truncate(file, 0) })
 }
 
-// tally is the reflector's count beside fwd's own.
-type tally struct {
-	right, received, opened uint64
-	tracked                 int
-	drops                   map[string]uint64
+// counters is the reflector's count beside fwd's own.
+type counters struct {
+	correct, received, opened uint64
+	tracked                   int
+	drops                     map[string]uint64
 }
 
-func (f *Fwd) tally(ctx context.Context) (tally, error) {
+func (f *Fwd) readCounters(ctx context.Context) (counters, error) {
 	status, err := f.Status(ctx)
 	if err != nil {
-		return tally{}, err
+		return counters{}, err
 	}
-	return tally{f.programs.Right(), status.Workers[0].ReceivedFrames, status.Services[0].FlowsTotal, status.Flows.Tracked, status.Drops}, nil
+	return counters{f.programs.Correct(), status.Workers[0].ReceivedFrames, status.Services[0].FlowsTotal, status.Flows.Tracked, status.Drops}, nil
 }
 
-func (t tally) bypassedSince(before tally) float64 {
-	return max(1-float64(t.received-before.received)/float64(t.right-before.right), 0)
+func (t counters) bypassedSince(before counters) float64 {
+	return max(1-float64(t.received-before.received)/float64(t.correct-before.correct), 0)
 }
 
 // Audit confirms by fwd's counters that the runs since the warm-up were what
 // the case says. It returns the share of frames that no worker saw.
 func (f *Fwd) Audit(ctx context.Context) (bypassed float64, err error) {
-	now, err := f.tally(ctx)
+	now, err := f.readCounters(ctx)
 	if err != nil {
 		return 0, err
 	}
-	right, opened, bypassed := now.right-f.since.right, now.opened-f.since.opened, now.bypassedSince(f.since)
+	correct, opened, bypassed := now.correct-f.afterWarmUp.correct, now.opened-f.afterWarmUp.opened, now.bypassedSince(f.afterWarmUp)
 	switch {
-	case f.Flows == NewFlows && opened < right:
-		err = fmt.Errorf("%d packets opened only %d flows", right, opened)
+	case f.Flows == NewFlows && opened < correct:
+		err = fmt.Errorf("%d packets opened only %d flows", correct, opened)
 	case f.Flows != NewFlows && opened > 0:
 		err = fmt.Errorf("%d flows were opened in a table that should have held them all", opened)
-	case f.offload && bypassed < offloadLeast:
+	case f.offload && bypassed < minBypassShare:
 		err = fmt.Errorf("only %.0f%% of the frames bypassed the worker; its log:\n%s", 100*bypassed, f.Instance.Output())
 	case !f.offload && bypassed > 0:
 		err = fmt.Errorf("%.2g%% of the frames came back without passing the worker", 100*bypassed)

@@ -24,9 +24,9 @@ const (
 
 	// rampTime lets caches fill again after another contender's turn.
 	rampTime = 5 * time.Millisecond
-	// A frame that has not come back after lossTime is lost.
-	lossTime  = 500 * time.Millisecond
-	warmSlice = 250 * time.Millisecond
+	// A frame that has not come back after lossTimeout is lost.
+	lossTimeout = 500 * time.Millisecond
+	warmSlice   = 250 * time.Millisecond
 )
 
 // openSeeds opens the socket that starts the loop. It sends segmented bursts,
@@ -48,13 +48,13 @@ func (r *Rig) openSeeds() (err error) {
 // Run lets frames go round for a time, and returns how many a second came back
 // right. Each run starts with InFlight new frames, which replaces any lost.
 func (r *Rig) Run(ctx context.Context, length time.Duration) (rate float64, err error) {
-	err = r.During(ctx, func() error {
+	err = r.WithTraffic(ctx, func() error {
 		if err := sleep(ctx, rampTime); err != nil {
 			return err
 		}
-		before, began := r.programs.Right(), time.Now()
+		before, began := r.programs.Correct(), time.Now()
 		err := sleep(ctx, length)
-		rate = float64(r.programs.Right()-before) / time.Since(began).Seconds()
+		rate = float64(r.programs.Correct()-before) / time.Since(began).Seconds()
 		return err
 	})
 	return rate, err
@@ -72,10 +72,10 @@ func (r *Rig) Measure(ctx context.Context, length time.Duration) (float64, error
 	return 0, fmt.Errorf("%s: nothing was forwarded in %d turns of %s; stop other work on CPU %d", r.Name, attempts, length, r.CPUs.Measured)
 }
 
-// During keeps frames going round while f runs.
-func (r *Rig) During(ctx context.Context, f func() error) error {
-	return r.turn(func() error {
-		right, retired := r.programs.Right(), r.programs.Retired()
+// WithTraffic keeps frames going round while f runs.
+func (r *Rig) WithTraffic(ctx context.Context, f func() error) error {
+	return r.onMeasuredCPU(func() error {
+		correct, retired := r.programs.Correct(), r.programs.Retired()
 		err := r.seed(ctx)
 		if err == nil {
 			err = f()
@@ -84,21 +84,21 @@ func (r *Rig) During(ctx context.Context, f func() error) error {
 			return err
 		}
 		r.Lost += InFlight - awaitCount(ctx, r.programs.Retired, retired, InFlight)
-		if r.programs.Right() == right && r.programs.Err() == nil {
+		if r.programs.Correct() == correct && r.programs.Err() == nil {
 			return errors.New("no frame came back")
 		}
 		return ctx.Err()
 	})
 }
 
-// turn gives the contender the measured CPU while f runs. An idle fwd still
+// onMeasuredCPU gives the contender the measured CPU while f runs. An idle fwd still
 // sweeps its table, which must not cost the other contenders anything.
-func (r *Rig) turn(f func() error) error {
+func (r *Rig) onMeasuredCPU(f func() error) error {
 	err := r.moveWorker(r.CPUs.Measured)
 	if err == nil {
 		err = f()
 	}
-	if err := errors.Join(err, r.moveWorker(r.CPUs.Spare), r.programs.Err()); err != nil {
+	if err := errors.Join(err, r.moveWorker(r.CPUs.Secondary), r.programs.Err()); err != nil {
 		return fmt.Errorf("%s: %w", r.Name, err)
 	}
 	return nil
@@ -107,7 +107,7 @@ func (r *Rig) turn(f func() error) error {
 // MoveTo gives a quiet rig other CPUs.
 func (r *Rig) MoveTo(cpus CPUs) error {
 	r.CPUs = cpus
-	return r.moveWorker(cpus.Spare)
+	return r.moveWorker(cpus.Secondary)
 }
 
 func (r *Rig) moveWorker(cpu int) error {
@@ -139,9 +139,9 @@ func (r *Rig) seed(ctx context.Context) error {
 	return nil
 }
 
-// awaitCount gives a counter lossTime to grow by want, and returns how much it did.
+// awaitCount gives a counter lossTimeout to grow by want, and returns how much it did.
 func awaitCount(ctx context.Context, counter func() uint64, from, want uint64) uint64 {
-	_ = lab.Await(ctx, lossTime, func() error { // the count says how it ended
+	_ = lab.Await(ctx, lossTimeout, func() error { // the count says how it ended
 		if counter()-from < want {
 			return errors.New("frames are missing")
 		}
@@ -153,13 +153,13 @@ func awaitCount(ctx context.Context, counter func() uint64, from, want uint64) u
 // fill sends each of so many flows twice, and leaves the reflector set for measuring.
 func (r *Rig) fill(ctx context.Context, flows int) error {
 	// A flow's second packet confirms it, and has it recorded against a crash.
-	return errors.Join(r.send(ctx, wire.InTurn(flows), 2*flows), r.programs.SetOrder(r.Order(flows)))
+	return errors.Join(r.send(ctx, wire.Sequential(flows), 2*flows), r.programs.SetOrder(r.Order(flows)))
 }
 
 func (r *Rig) send(ctx context.Context, order wire.Order, packets int) error {
 	err := r.programs.SetOrder(order)
-	want := r.programs.Right() + uint64(packets) + InFlight
-	for length := rampTime; err == nil && r.programs.Right() < want; length = min(2*length, warmSlice) {
+	want := r.programs.Correct() + uint64(packets) + InFlight
+	for length := rampTime; err == nil && r.programs.Correct() < want; length = min(2*length, warmSlice) {
 		_, err = r.Run(ctx, length)
 	}
 	return err
@@ -174,9 +174,9 @@ func sleep(ctx context.Context, length time.Duration) error {
 	}
 }
 
-// Keep is During for an f that replaces the worker's thread.
-func (r *Rig) Keep(ctx context.Context, f func() error) error {
-	return r.During(ctx, func() error {
+// WithTrafficAcrossUpgrade is During for an f that replaces the worker's thread.
+func (r *Rig) WithTrafficAcrossUpgrade(ctx context.Context, f func() error) error {
+	return r.WithTraffic(ctx, func() error {
 		r.worker = 0 // the next one stays on the measured CPU
 		return f()
 	})

@@ -24,8 +24,8 @@ func (r *Rig) Flood(ctx context.Context, size int, length time.Duration) (flood 
 	if r.Pktgen {
 		send = r.sendByPktgen
 	}
-	err = r.turn(func() (err error) {
-		before := r.programs.Right()
+	err = r.onMeasuredCPU(func() (err error) {
+		before := r.programs.Correct()
 		if err := r.programs.SetSize(size); err != nil {
 			return err
 		}
@@ -36,7 +36,7 @@ func (r *Rig) Flood(ctx context.Context, size int, length time.Duration) (flood 
 		if err := r.awaitQuiet(ctx, before+flood.Offered); err != nil {
 			return err
 		}
-		flood.Forwarded = r.programs.Right() - before
+		flood.Forwarded = r.programs.Correct() - before
 		if flood.Forwarded == 0 {
 			return errors.New("no frame came back")
 		}
@@ -48,13 +48,13 @@ func (r *Rig) Flood(ctx context.Context, size int, length time.Duration) (flood 
 // awaitQuiet waits until all frames are in, or no more come. A worker that
 // other work keeps from its CPU must not deliver them in the next turn.
 func (r *Rig) awaitQuiet(ctx context.Context, all uint64) error {
-	const patience = 5
-	for quiet := 0; quiet < patience && r.programs.Right() < all; quiet++ {
-		seen := r.programs.Right()
+	const quietPeriods = 5
+	for quiet := 0; quiet < quietPeriods && r.programs.Correct() < all; quiet++ {
+		seen := r.programs.Correct()
 		if err := sleep(ctx, quietTime); err != nil {
 			return err
 		}
-		if r.programs.Right() != seen {
+		if r.programs.Correct() != seen {
 			quiet = -1
 		}
 	}
@@ -70,7 +70,7 @@ func (r *Rig) sendByXSK(ctx context.Context, size int, length time.Duration) (fl
 	}
 	const burst = 64 // well within a veth's ring
 	template, frame, order := wire.NewTemplate(size), make([]byte, size), r.Order(r.Flows)
-	err = OnCPU(r.CPUs.Spare, func() error {
+	err = OnCPU(r.CPUs.Secondary, func() error {
 		began := time.Now()
 		for ctx.Err() == nil && time.Since(began) < length {
 			for range burst {
@@ -82,7 +82,7 @@ func (r *Rig) sendByXSK(ctx context.Context, size int, length time.Duration) (fl
 			r.sender.Flush()
 		}
 		for ; r.sender.Inventory().Sending > 0; r.sender.Flush() {
-			if time.Since(began) > length+10*lossTime {
+			if time.Since(began) > length+10*lossTimeout {
 				return errors.New("the sender's ring does not empty")
 			}
 		}

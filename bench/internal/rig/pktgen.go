@@ -16,10 +16,10 @@ import (
 
 const (
 	// Each network namespace has a pktgen of its own.
-	pktgenFolder = "/proc/thread-self/net/pktgen/"
-	pktgenLimit  = 10 * time.Second
-	// MostPktgenFlows is how many flows differ by their client's address alone.
-	MostPktgenFlows = 1 << 22
+	pktgenFolder  = "/proc/thread-self/net/pktgen/"
+	pktgenTimeout = 10 * time.Second
+	// MaxPktgenFlows is how many flows differ by their client's address alone.
+	MaxPktgenFlows = 1 << 22
 )
 
 // HasPktgen reports whether the kernel's generator is built in or loaded.
@@ -30,11 +30,11 @@ func HasPktgen() bool {
 }
 
 func (r *Rig) sendByPktgen(ctx context.Context, size int, length time.Duration) (flood Flood, err error) {
-	thread := fmt.Sprintf("kpktgend_%d", r.CPUs.Spare)
-	if err := r.tellPktgen(thread, "rem_device_all", "add_device "+device); err != nil {
+	thread := fmt.Sprintf("kpktgend_%d", r.CPUs.Secondary)
+	if err := r.writePktgen(thread, "rem_device_all", "add_device "+device); err != nil {
 		return flood, err
 	}
-	err = r.tellPktgen(device, "count 0", "delay 0", "flag NO_TIMESTAMP", fmt.Sprint("pkt_size ", size),
+	err = r.writePktgen(device, "count 0", "delay 0", "flag NO_TIMESTAMP", fmt.Sprint("pkt_size ", size),
 		"src_mac "+wire.FarMAC.String(), "dst_mac "+wire.BalancerMAC.String(),
 		"src_min "+wire.Client(0).String(), "src_max "+wire.Client(uint32(r.Flows-1)).String(),
 		"dst_min "+wire.VIP.String(), "dst_max "+wire.VIP.String(),
@@ -46,7 +46,7 @@ func (r *Rig) sendByPktgen(ctx context.Context, size int, length time.Duration) 
 
 	// The write of "start" lasts as long as the run.
 	ended := make(chan error, 1)
-	go func() { ended <- r.tellPktgen("pgctrl", "start") }()
+	go func() { ended <- r.writePktgen("pgctrl", "start") }()
 	err = r.awaitPktgen(ctx, thread, func(text string) error {
 		if !strings.Contains(text, "Running: "+device) {
 			return fmt.Errorf("pktgen did not start: %s", text)
@@ -69,18 +69,18 @@ func (r *Rig) sendByPktgen(ctx context.Context, size int, length time.Duration) 
 // stopPktgen repeats itself, because a stop that overtakes the start is lost.
 func (r *Rig) stopPktgen(ended <-chan error) error {
 	for {
-		if err := r.tellPktgen("pgctrl", "stop"); err != nil {
+		if err := r.writePktgen("pgctrl", "stop"); err != nil {
 			return err
 		}
 		select {
 		case err := <-ended:
 			return err
-		case <-time.After(lossTime):
+		case <-time.After(lossTimeout):
 		}
 	}
 }
 
-func (r *Rig) tellPktgen(file string, commands ...string) error {
+func (r *Rig) writePktgen(file string, commands ...string) error {
 	return r.far.Do(func() error {
 		for _, command := range commands {
 			if err := os.WriteFile(pktgenFolder+file, []byte(command+"\n"), 0); err != nil {
@@ -92,7 +92,7 @@ func (r *Rig) tellPktgen(file string, commands ...string) error {
 }
 
 func (r *Rig) awaitPktgen(ctx context.Context, file string, check func(text string) error) error {
-	return lab.Await(ctx, pktgenLimit, func() error {
+	return lab.Await(ctx, pktgenTimeout, func() error {
 		return r.far.Do(func() error {
 			text, err := os.ReadFile(pktgenFolder + file)
 			if err != nil {

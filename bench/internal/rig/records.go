@@ -16,15 +16,15 @@ import (
 )
 
 const (
-	// A table of leastSaved flows is filled from a file, as after a restart:
+	// A table of minSavedFlows flows is filled from a file, as after a restart:
 	// through the kernel, ten million take up to a minute.
-	leastSaved = 100_000
+	minSavedFlows = 100_000
 	// tinyCapacity is max_flows while fwd only runs to give out its IDs.
 	tinyCapacity = 1000
 )
 
-// Standing makes the records of flows that have been running for a while.
-type Standing struct {
+// RecordBuilder makes the records of flows that have been running for a while.
+type RecordBuilder struct {
 	mode     wire.Rewrite
 	listener uint16
 	backends [wire.Backends]struct {
@@ -34,21 +34,21 @@ type Standing struct {
 	snat [wire.SNATAddresses]packet.Addr
 }
 
-// NewStanding takes what Config took, and the IDs that the balancer has given out.
-func NewStanding(mode wire.Rewrite, place func(netip.Addr) netip.Addr, listener uint16, backends map[netip.Addr]uint32) *Standing {
-	s := &Standing{mode: mode, listener: listener}
+// NewRecordBuilder takes what Config took, and the IDs that the balancer has given out.
+func NewRecordBuilder(mode wire.Rewrite, mapAddr func(netip.Addr) netip.Addr, listener uint16, backends map[netip.Addr]uint32) *RecordBuilder {
+	s := &RecordBuilder{mode: mode, listener: listener}
 	for n := range s.backends {
-		addr := place(wire.Backend(n))
+		addr := mapAddr(wire.Backend(n))
 		s.backends[n].id, s.backends[n].addr = backends[addr], packet.AddrFrom(addr)
 	}
 	for n := range s.snat {
-		s.snat[n] = packet.AddrFrom(place(wire.SNAT(n)))
+		s.snat[n] = packet.AddrFrom(mapAddr(wire.SNAT(n)))
 	}
 	return s
 }
 
 // Fill makes r a flow's record.
-func (s *Standing) Fill(r *flowrecord.Record, flow uint32, state conntrack.State) {
+func (s *RecordBuilder) Fill(r *flowrecord.Record, flow uint32, state conntrack.State) {
 	// Each round of flows takes one port of every pair, in an order of its own.
 	const pairs, coprime = wire.Backends * wire.SNATAddresses, 173
 	round := flow / pairs
@@ -67,7 +67,7 @@ func (s *Standing) Fill(r *flowrecord.Record, flow uint32, state conntrack.State
 
 // saveFlows leaves so many flows for the next start, as a stop would.
 func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error {
-	catalog, err := f.learnCatalog(ctx)
+	catalog, err := f.readCatalog(ctx)
 	if err != nil {
 		return err
 	}
@@ -75,15 +75,15 @@ func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error
 	for _, member := range catalog.Pools.Pools[0].Members {
 		ids[member.Addr] = member.ID
 	}
-	standing := NewStanding(mode, inPlace, catalog.Services.Listeners[0].ID, ids)
+	builder := NewRecordBuilder(mode, sameAddr, catalog.Services.Listeners[0].ID, ids)
 	_, err = flowstore.Kept(f.Instance.StateDir()).Save(catalog, func(visit func([]flowrecord.Record) error) (err error) {
 		var records [1024]flowrecord.Record
 		for first := 0; first < flows && err == nil; first += len(records) {
-			some := records[:min(len(records), flows-first)]
-			for i := range some {
-				standing.Fill(&some[i], uint32(first+i), f.StateOf(first+i))
+			batch := records[:min(len(records), flows-first)]
+			for i := range batch {
+				builder.Fill(&batch[i], uint32(first+i), f.StateOf(first+i))
 			}
-			err = errors.Join(visit(some), ctx.Err())
+			err = errors.Join(visit(batch), ctx.Err())
 		}
 		return err
 	})
@@ -92,14 +92,14 @@ func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error
 
 // StateOf is the state in which a flow begins the measurement.
 func (s Setup) StateOf(flow int) conntrack.State {
-	if s.Flows == NewFlows || s.Young && flow >= confirmedFlows {
+	if s.Flows == NewFlows || s.Unconfirmed && flow >= confirmedFlows {
 		return conntrack.Unconfirmed
 	}
 	return conntrack.Confirmed
 }
 
-// learnCatalog runs fwd for a moment.
-func (f *Fwd) learnCatalog(ctx context.Context) (catalog flowstore.Catalog, err error) {
+// readCatalog runs fwd for a moment.
+func (f *Fwd) readCatalog(ctx context.Context) (catalog flowstore.Catalog, err error) {
 	capacity := f.Config.Dataplane["max_flows"]
 	f.Config.Dataplane["max_flows"] = tinyCapacity
 	err = f.Instance.WriteConfig(f.Config)

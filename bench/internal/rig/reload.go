@@ -11,17 +11,17 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// spareBackend is the one that reloads add. No standing flow moves to it, and
+// extraBackend is the one that reloads add. No standing flow moves to it, and
 // the reflector would reject one that did.
-const spareBackend = wire.Backends
+const extraBackend = wire.Backends
 
 // Reload times a reload to the configuration with the spare backend, or without.
-func (f *Fwd) Reload(ctx context.Context, withSpare bool) (time.Duration, error) {
+func (f *Fwd) Reload(ctx context.Context, withExtra bool) (time.Duration, error) {
 	config := f.Config
-	if withSpare {
+	if withExtra {
 		backends := config.Pools[site.Pool]["backends"].([]string)
-		spare := netip.AddrPortFrom(wire.Backend(spareBackend), netip.MustParseAddrPort(backends[0]).Port())
-		config.Pools = map[string]site.Keys{site.Pool: {"backends": append(slices.Clip(backends), spare.String())}}
+		extra := netip.AddrPortFrom(wire.Backend(extraBackend), netip.MustParseAddrPort(backends[0]).Port())
+		config.Pools = map[string]site.Keys{site.Pool: {"backends": append(slices.Clip(backends), extra.String())}}
 	}
 	if err := f.Instance.WriteConfig(config); err != nil {
 		return 0, err

@@ -31,8 +31,8 @@ type Setup struct {
 	CPUs CPUs
 	// Flows is how many flows take turns; with NewFlows, every packet opens one.
 	Flows int
-	// Young leaves all but the first confirmedFlows with one packet each.
-	Young bool
+	// Unconfirmed leaves all but the first confirmedFlows with one packet each.
+	Unconfirmed bool
 	// Pktgen makes a rig that is fed by the kernel's generator alone.
 	Pktgen bool
 }
@@ -43,7 +43,7 @@ func (s Setup) Order(held int) wire.Order {
 		return wire.Scattered(held)
 	}
 	order := wire.Endless()
-	order.At = uint32(held)
+	order.Position = uint32(held)
 	return order
 }
 
@@ -105,7 +105,7 @@ func (r *Rig) connect(rewrite wire.Rewrite) (err error) {
 		r.attach(r.far, r.programs.Reflect),
 		r.balancer.AddAddress(device, netip.PrefixFrom(wire.Balancer, wire.Subnet.Bits())),
 		r.balancer.WithLink(device, addNeighbours),
-		r.balancer.SetRoute(site.Everywhere[site.IPv4], wire.Far),
+		r.balancer.SetRoute(site.AnyNet[site.IPv4], wire.Far),
 		r.openSeeds(),
 	)
 }
@@ -125,7 +125,7 @@ func addNeighbours(l netlink.Link) error {
 		return netlink.NeighSet(&netlink.Neigh{LinkIndex: l.Attrs().Index, State: netlink.NUD_PERMANENT, IP: addr.AsSlice(), HardwareAddr: mac})
 	}
 	err := add(wire.Far, wire.FarMAC)
-	for n := 0; err == nil && n <= spareBackend; n++ {
+	for n := 0; err == nil && n <= extraBackend; n++ {
 		err = add(wire.Backend(n), wire.BackendMAC(n))
 	}
 	return err

@@ -26,7 +26,7 @@ const (
 // RoundTrips exchanges messages on one connection for a time, and returns how long each took.
 func (p *Path) RoundTrips(ctx context.Context, length time.Duration) (trips []time.Duration, err error) {
 	err = p.site.Client.Do(func() error {
-		conn, err := p.dial(time.Now().Add(length + patience))
+		conn, err := p.dial(time.Now().Add(length + timeout))
 		if err != nil {
 			return err
 		}
@@ -51,7 +51,7 @@ func (p *Path) Connections(ctx context.Context, length time.Duration) (rate floa
 		go func() {
 			done <- p.site.Client.Do(func() error {
 				for ctx.Err() == nil && time.Now().Before(end) {
-					if err := p.visit(end); err == nil {
+					if err := p.echoOnce(end); err == nil {
 						served.Add(1)
 					} else if time.Now().Before(end) {
 						broken.Add(1)
@@ -67,8 +67,8 @@ func (p *Path) Connections(ctx context.Context, length time.Duration) (rate floa
 	return float64(served.Load()) / length.Seconds(), broken.Load(), err
 }
 
-// visit is one connection's whole life. Like dial, it must run on the client's host.
-func (p *Path) visit(deadline time.Time) error {
+// echoOnce is one connection's whole life. Like dial, it must run on the client's host.
+func (p *Path) echoOnce(deadline time.Time) error {
 	conn, err := p.dial(deadline)
 	if err != nil {
 		return err
@@ -106,13 +106,13 @@ func exchange(conn net.Conn) error {
 
 // Throughput has iperf3 upload for some seconds, and returns the bits a second that arrived.
 func (p *Path) Throughput(ctx context.Context, seconds int) (float64, error) {
-	ctx, cancel := context.WithTimeout(ctx, time.Duration(seconds)*time.Second+patience)
+	ctx, cancel := context.WithTimeout(ctx, time.Duration(seconds)*time.Second+timeout)
 	defer cancel()
 	var output strings.Builder
 	cmd := exec.CommandContext(ctx, "iperf3", "--json", "--client", p.site.VIP[site.IPv4].String(),
 		"--port", fmt.Sprint(iperfPort), "--time", fmt.Sprint(seconds))
 	cmd.Stdout = &output
-	complaint, err := p.site.Client.Run(cmd)
+	stderr, err := p.site.Client.Run(cmd)
 	if errors.Is(err, exec.ErrNotFound) {
 		return 0, fmt.Errorf("throughput %w: iperf3 is not installed", rig.ErrUnavailable)
 	}
@@ -128,7 +128,7 @@ func (p *Path) Throughput(ctx context.Context, seconds int) (float64, error) {
 		err = errors.New("nothing arrived")
 	}
 	if err != nil {
-		return 0, fmt.Errorf("iperf3: %w: %s%s", err, result.Error, complaint)
+		return 0, fmt.Errorf("iperf3: %w: %s%s", err, result.Error, stderr)
 	}
 	return result.End.Received.Rate, nil
 }

@@ -24,7 +24,7 @@ const HAProxy = "HAProxy"
 
 const (
 	echoPort, iperfPort = 5200, 5201
-	patience            = 30 * time.Second
+	timeout             = 30 * time.Second
 )
 
 // Path is a client and a backend, and one contender between them.
@@ -80,7 +80,7 @@ func NewHAProxy(ctx context.Context) (*Path, error) {
 		s.Lab.OnClose(func() error { return os.RemoveAll(dir) })
 		file := filepath.Join(dir, "haproxy.cfg")
 		text := fmt.Appendf(nil, haproxyConfig, s.VIP[site.IPv4], echoPort, iperfPort, s.Backends[0].Addrs[site.IPv4])
-		if err := errors.Join(os.WriteFile(file, text, 0o600), s.Balancer.HoldVIP(s.VIP)); err != nil {
+		if err := errors.Join(os.WriteFile(file, text, 0o600), s.Balancer.AddLoopbackVIP(s.VIP)); err != nil {
 			return err
 		}
 		_, err = s.Balancer.Start(exec.Command("haproxy", "-db", "-f", file))
@@ -98,8 +98,8 @@ func build(ctx context.Context, name string, mode site.Mode, install func(*site.
 		err = errors.Join(p.serveEcho(), p.serveIperf(ctx), install(p.site))
 	}
 	if err == nil {
-		err = lab.Await(ctx, patience, func() error {
-			return p.site.Client.Do(func() error { return p.visit(time.Now().Add(time.Second)) })
+		err = lab.Await(ctx, timeout, func() error {
+			return p.site.Client.Do(func() error { return p.echoOnce(time.Now().Add(time.Second)) })
 		})
 	}
 	if err != nil {
@@ -145,7 +145,7 @@ func (p *Path) serveIperf(ctx context.Context) error {
 	} else if err != nil {
 		return err
 	}
-	return lab.Await(ctx, patience, func() error {
+	return lab.Await(ctx, timeout, func() error {
 		if !strings.Contains(server.Output(), "Server listening") {
 			return fmt.Errorf("iperf3 does not listen: %s", server.Output())
 		}

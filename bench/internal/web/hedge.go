@@ -17,8 +17,8 @@ import (
 const (
 	Backends     = 4
 	Clients      = 16
-	Usual        = 5 * time.Millisecond
-	Stall        = 200 * time.Millisecond
+	BaseLatency  = 5 * time.Millisecond
+	StallLatency = 200 * time.Millisecond
 	StallPercent = 2
 )
 
@@ -30,7 +30,7 @@ type Hedger struct {
 }
 
 // StartHedger takes the value of the hedge key, or "" for none.
-func (s *Stage) StartHedger(ctx context.Context, name, hedge string) (h *Hedger, err error) {
+func (s *Testbed) StartHedger(ctx context.Context, name, hedge string) (h *Hedger, err error) {
 	h = &Hedger{client: &http.Client{Timeout: 30 * time.Second, Transport: &http.Transport{DialContext: s.host.Dial, MaxIdleConnsPerHost: Clients}}}
 	var addresses []string
 	for range Backends {
@@ -38,7 +38,7 @@ func (s *Stage) StartHedger(ctx context.Context, name, hedge string) (h *Hedger,
 		if err != nil {
 			return nil, err
 		}
-		server := &http.Server{Handler: http.HandlerFunc(h.work)}
+		server := &http.Server{Handler: http.HandlerFunc(h.serve)}
 		s.OnClose(server.Close)
 		go func() { _ = server.Serve(listener) }() // until it is closed
 		addresses = append(addresses, listener.Addr().String())
@@ -50,11 +50,11 @@ func (s *Stage) StartHedger(ctx context.Context, name, hedge string) (h *Hedger,
 	return h, err
 }
 
-func (h *Hedger) work(_ http.ResponseWriter, r *http.Request) {
+func (h *Hedger) serve(_ http.ResponseWriter, r *http.Request) {
 	h.arrived.Add(1)
-	takes := Usual + rand.N(Usual)
+	takes := BaseLatency + rand.N(BaseLatency)
 	if rand.N(100) < StallPercent {
-		takes = Stall
+		takes = StallLatency
 	}
 	select {
 	case <-time.After(takes):
@@ -68,8 +68,8 @@ type Sample struct {
 	Extra        float64   // the share of requests that backends got beyond those
 }
 
-// Ask has each client send that many requests, one after the other.
-func (h *Hedger) Ask(ctx context.Context, each int) (Sample, error) {
+// Measure has each client send that many requests, one after the other.
+func (h *Hedger) Measure(ctx context.Context, each int) (Sample, error) {
 	times, failures, before := make([]float64, Clients*each), make([]error, Clients), h.arrived.Load()
 	var clients sync.WaitGroup
 	for c := range Clients {

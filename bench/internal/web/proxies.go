@@ -28,11 +28,11 @@ const Connections = 64
 const ReverseProxyCommand = "serve-reverse-proxy"
 
 // StartBackend starts a server that answers every request with a few bytes.
-func (s *Stage) StartBackend(ctx context.Context) (*Server, error) {
-	return s.nginx(ctx, "the backend", s.cpus.Spare, "", `return 200 "hello\n";`)
+func (s *Testbed) StartBackend(ctx context.Context) (*Server, error) {
+	return s.nginx(ctx, "the backend", s.cpus.Secondary, "", `return 200 "hello\n";`)
 }
 
-func (s *Stage) nginx(ctx context.Context, name string, cpu int, upstream, location string) (*Server, error) {
+func (s *Testbed) nginx(ctx context.Context, name string, cpu int, upstream, location string) (*Server, error) {
 	address := s.newAddress()
 	text := fmt.Sprintf(`daemon off; master_process off; pid %s.pid; events {}
 http { access_log off; keepalive_requests 100000000; %s server { listen %s; location / { %s } } }`,
@@ -40,9 +40,9 @@ http { access_log off; keepalive_requests 100000000; %s server { listen %s; loca
 	return s.start(ctx, name, address, cpu, text, "nginx", "-e", "stderr", "-c")
 }
 
-func (s *Stage) startFwd(ctx context.Context, name, poolKeys string, backends ...string) (*Server, error) {
+func (s *Testbed) startFwd(ctx context.Context, name, poolKeys string, backends ...string) (*Server, error) {
 	address := s.newAddress()
-	own := filepath.Join(s.dir, strconv.Itoa(s.ports))
+	own := filepath.Join(s.dir, strconv.Itoa(s.lastPort))
 	text := fmt.Sprintf("admin: {socket: %q}\nstate_dir: %q\npools: {app: {backends: [%s], %s}}\nservices: {web: {listen: %q, mode: http, pool: app}}\n",
 		filepath.Join(own, "socket"), own, strings.Join(backends, ", "), poolKeys, address)
 	return s.start(ctx, name, address, s.cpus.Measured, text, s.fwd, "run", "-c")
@@ -50,7 +50,7 @@ func (s *Stage) startFwd(ctx context.Context, name, poolKeys string, backends ..
 
 // StartProxy starts a contender on the measured CPU. Each keeps its connections
 // to the backend, adds X-Forwarded-For, and logs nothing.
-func (s *Stage) StartProxy(ctx context.Context, name string, backend *Server) (*Server, error) {
+func (s *Testbed) StartProxy(ctx context.Context, name string, backend *Server) (*Server, error) {
 	switch name {
 	case Fwd:
 		return s.startFwd(ctx, name, "", backend.address)
@@ -87,8 +87,8 @@ func ServeReverseProxy(file string) error {
 var wrkTotal = regexp.MustCompile(`(\d+) requests in`)
 
 // Load has wrk keep a proxy busy, and returns its requests per CPU-second.
-func (s *Stage) Load(ctx context.Context, proxy *Server, seconds int) (float64, error) {
-	cmd, err := pinned(ctx, s.cpus.Spare, "wrk", "-t1", "-c"+strconv.Itoa(Connections), "-d"+strconv.Itoa(seconds), "--timeout", "30", "http://"+proxy.address+"/")
+func (s *Testbed) Load(ctx context.Context, proxy *Server, seconds int) (float64, error) {
+	cmd, err := pinned(ctx, s.cpus.Secondary, "wrk", "-t1", "-c"+strconv.Itoa(Connections), "-d"+strconv.Itoa(seconds), "--timeout", "30", "http://"+proxy.address+"/")
 	if err != nil {
 		return 0, err
 	}

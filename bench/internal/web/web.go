@@ -16,19 +16,19 @@ import (
 	"example.com/fwd/internal/lab"
 )
 
-// Stage is a host on which proxies, their backends and their clients run.
-type Stage struct {
+// Testbed is a host on which proxies, their backends and their clients run.
+type Testbed struct {
 	*lab.Lab
-	host  *lab.Host
-	cpus  rig.CPUs
-	fwd   string
-	dir   string
-	ports int
+	host     *lab.Host
+	cpus     rig.CPUs
+	fwd      string
+	dir      string
+	lastPort int
 }
 
-// NewStage must be closed, also after an error.
-func NewStage(cpus rig.CPUs, fwd string) (s *Stage, err error) {
-	s = &Stage{Lab: lab.New(), cpus: cpus, fwd: fwd, ports: 8000}
+// NewTestbed must be closed, also after an error.
+func NewTestbed(cpus rig.CPUs, fwd string) (s *Testbed, err error) {
+	s = &Testbed{Lab: lab.New(), cpus: cpus, fwd: fwd, lastPort: 8000}
 	s.dir, err = os.MkdirTemp("", "fwd-bench-")
 	if err != nil {
 		return s, err
@@ -45,9 +45,9 @@ type Server struct {
 	process *lab.Process
 }
 
-func (s *Stage) newAddress() string {
-	s.ports++
-	return "127.0.0.1:" + strconv.Itoa(s.ports)
+func (s *Testbed) newAddress() string {
+	s.lastPort++
+	return "127.0.0.1:" + strconv.Itoa(s.lastPort)
 }
 
 // pinned is a command for one CPU.
@@ -61,7 +61,7 @@ func pinned(ctx context.Context, cpu int, words ...string) (*exec.Cmd, error) {
 }
 
 // start runs a command, whose last argument is a file with that text, and waits for it to listen.
-func (s *Stage) start(ctx context.Context, name, address string, cpu int, text string, words ...string) (*Server, error) {
+func (s *Testbed) start(ctx context.Context, name, address string, cpu int, text string, words ...string) (*Server, error) {
 	file := filepath.Join(s.dir, address+".conf")
 	if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
 		return nil, err

@@ -12,11 +12,11 @@ const FrameSize = 64
 
 // Offsets in a client's frame.
 const (
-	atIP          = 14
-	atIPChecksum  = 24
-	atSource      = 26
-	atUDP         = 34
-	atUDPChecksum = 40
+	offIP          = 14
+	offIPChecksum  = 24
+	offSource      = 26
+	offUDP         = 34
+	offUDPChecksum = 40
 	// HeaderSize is where the payload starts. Its first word is the flow's number.
 	HeaderSize = 42
 
@@ -36,11 +36,11 @@ type Template struct {
 func NewTemplate(size int) *Template {
 	t := &Template{}
 	h := append(append(t.header[:0], BalancerMAC...), FarMAC...)
-	h = be.AppendUint16(append(h, 0x08, 0x00, 0x45, 0), uint16(size-atIP))
+	h = be.AppendUint16(append(h, 0x08, 0x00, 0x45, 0), uint16(size-offIP))
 	h = append(append(h, 0, 0, 0, 0, ttl, protoUDP, 0, 0, 0, 0, 0, 0), VIP.AsSlice()...)
-	h = be.AppendUint16(be.AppendUint32(h, ServicePort), uint16(size-atUDP))
-	t.ipSum = t.ipSum.AddBytes(h[atIP:atUDP])
-	t.udpSum = t.udpSum.AddBytes(h[atSource:]).Add(uint64(protoUDP + size - atUDP))
+	h = be.AppendUint16(be.AppendUint32(h, ServicePort), uint16(size-offUDP))
+	t.ipSum = t.ipSum.AddBytes(h[offIP:offUDP])
+	t.udpSum = t.udpSum.AddBytes(h[offSource:]).Add(uint64(protoUDP + size - offUDP))
 	return t
 }
 
@@ -53,26 +53,26 @@ func (t *Template) Write(frame []byte, flow uint32) {
 	if udp == 0 {
 		udp = 0xffff
 	}
-	be.PutUint16(h[atIPChecksum:], ^t.ipSum.Add(uint64(client)).Fold())
-	be.PutUint32(h[atSource:], client)
-	be.PutUint16(h[atUDP:], port)
-	be.PutUint16(h[atUDPChecksum:], udp)
+	be.PutUint16(h[offIPChecksum:], ^t.ipSum.Add(uint64(client)).Fold())
+	be.PutUint32(h[offSource:], client)
+	be.PutUint16(h[offUDP:], port)
+	be.PutUint16(h[offUDPChecksum:], udp)
 	be.PutUint32(h[HeaderSize:], flow)
 }
 
 // Order visits each of a number of flows once, and then starts again.
 type Order struct {
-	Flows, Stride, At uint32
+	Flows, Stride, Position uint32
 }
 
-// InTurn visits flows by their numbers. It is the order to fill a table in.
-func InTurn(flows int) Order { return Order{Flows: uint32(flows), Stride: 1} }
+// Sequential visits flows by their numbers. It is the order to fill a table in.
+func Sequential(flows int) Order { return Order{Flows: uint32(flows), Stride: 1} }
 
 // Endless has more flows than any table holds or any run reaches.
-func Endless() Order { return InTurn(math.MaxInt32) }
+func Endless() Order { return Sequential(math.MaxInt32) }
 
 // Scattered jumps by the golden section, so that flows which follow each other
-// lie far apart in a table that was filled InTurn.
+// lie far apart in a table that was filled Sequential.
 func Scattered(flows int) Order {
 	stride := max(int(float64(flows)/math.Phi), 1)
 	for gcd(stride, flows) != 1 {
@@ -83,10 +83,10 @@ func Scattered(flows int) Order {
 
 // Next returns the next flow's number.
 func (o *Order) Next() uint32 {
-	flow := o.At
-	o.At += o.Stride
-	if o.At >= o.Flows {
-		o.At -= o.Flows
+	flow := o.Position
+	o.Position += o.Stride
+	if o.Position >= o.Flows {
+		o.Position -= o.Flows
 	}
 	return flow
 }

@@ -75,12 +75,14 @@ func Load(rewrite Rewrite, fromPktgen bool) (*Programs, error) {
 // Close unloads the programs.
 func (p *Programs) Close() error { return p.objects.Close() }
 
-// Serve names the AF_XDP socket of Redirect.
-func (p *Programs) Serve(socket int) error { return p.objects.Socket.Put(uint32(0), uint32(socket)) }
+// SetSocket names the AF_XDP socket of Redirect.
+func (p *Programs) SetSocket(socket int) error {
+	return p.objects.Socket.Put(uint32(0), uint32(socket))
+}
 
 // SetOrder chooses the flows to send. No frame may be in flight.
 func (p *Programs) SetOrder(o Order) error {
-	return errors.Join(p.objects.Flows.Set(o.Flows), p.objects.Stride.Set(o.Stride), p.objects.NextFlow.Set(o.At))
+	return errors.Join(p.objects.Flows.Set(o.Flows), p.objects.Stride.Set(o.Stride), p.objects.NextFlow.Set(o.Position))
 }
 
 // SetSize says how long the clients' frames are.
@@ -95,8 +97,8 @@ func (p *Programs) SetReflecting(on bool) error {
 	return p.objects.Reflecting.Set(word)
 }
 
-// Right counts the frames that returned correctly rewritten.
-func (p *Programs) Right() uint64 { return read(p.objects.Right) }
+// Correct counts the frames that returned correctly rewritten.
+func (p *Programs) Correct() uint64 { return read(p.objects.Right) }
 
 // Seeded counts the frames that were put into the loop.
 func (p *Programs) Seeded() uint64 { return read(p.objects.Seeded) }

@@ -9,7 +9,7 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 )
 
-func TestTheReflectorCountsOnlyRightFrames(t *testing.T) {
+func TestReflectorCountsOnlyCorrectFrames(t *testing.T) {
 	labtest.RequireRoot(t)
 	frame := make([]byte, FrameSize)
 	NewTemplate(FrameSize).Write(frame, 5)
@@ -19,10 +19,10 @@ func TestTheReflectorCountsOnlyRightFrames(t *testing.T) {
 		labtest.Check(t, err)
 		t.Cleanup(func() { _ = p.Close() })
 		counts := func(frame []byte) bool {
-			before := p.Right()
+			before := p.Correct()
 			_, err := p.Reflect.Run(&ebpf.RunOptions{Data: frame})
 			labtest.Check(t, err)
-			return p.Right() != before
+			return p.Correct() != before
 		}
 		if counts(frame) != (rewrite == DSR) || (p.Err() == nil) != (rewrite == DSR) {
 			t.Errorf("the reflector of %s misjudged a frame of dsr: %v", rewrite, p.Err())

@@ -24,7 +24,7 @@ func start(t *testing.T) (*backend.Server, backend.Client) {
 	return server, backend.Client{Host: host}
 }
 
-func TestEchoNamesBothEnds(t *testing.T) {
+func TestEchoReportsBothAddresses(t *testing.T) {
 	_, client := start(t)
 	for _, network := range []string{"tcp", "udp"} {
 		for _, address := range []string{"127.0.0.9:7", "[::1]:7007"} {
@@ -40,7 +40,7 @@ func TestEchoNamesBothEnds(t *testing.T) {
 	}
 }
 
-func TestHashesTellContentsApart(t *testing.T) {
+func TestVerifyHashDetectsOtherContent(t *testing.T) {
 	_, client := start(t)
 	_, err := client.Upload(t.Context(), web, 1, 1000)
 	labtest.Check(t, err)
@@ -61,6 +61,6 @@ func TestKillResetsAndStartResumes(t *testing.T) {
 		t.Errorf("echo after Kill: %v, want a reset", err)
 	}
 	labtest.Check(t, server.Start())
-	_, err = client.Who(t.Context(), web)
+	_, err = client.Identify(t.Context(), web)
 	labtest.Check(t, err)
 }

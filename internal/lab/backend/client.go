@@ -73,8 +73,8 @@ func (c Client) request(ctx context.Context, method string, to netip.AddrPort, p
 	return id, response.Body, nil
 }
 
-// Who makes one HTTP request and reports who answered.
-func (c Client) Who(ctx context.Context, to netip.AddrPort) (Identity, error) {
+// Identify makes one HTTP request and reports who answered.
+func (c Client) Identify(ctx context.Context, to netip.AddrPort) (Identity, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout())
 	defer cancel()
 	id, body, err := c.request(ctx, http.MethodGet, to, "/", nil)
@@ -86,11 +86,11 @@ func (c Client) Who(ctx context.Context, to netip.AddrPort) (Identity, error) {
 	return id, err
 }
 
-// Spread makes n requests, one after the other, and counts them by backend.
-func (c Client) Spread(ctx context.Context, to netip.AddrPort, n int) (map[string]int, error) {
+// CountByBackend makes n requests, one after the other, and counts them by backend.
+func (c Client) CountByBackend(ctx context.Context, to netip.AddrPort, n int) (map[string]int, error) {
 	counts := map[string]int{}
 	for i := range n {
-		id, err := c.Who(ctx, to)
+		id, err := c.Identify(ctx, to)
 		if err != nil {
 			return counts, fmt.Errorf("request %d of %d: %w", i+1, n, err)
 		}

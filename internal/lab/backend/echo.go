@@ -25,7 +25,7 @@ func (s *Server) echoStreams(listener net.Listener) {
 
 func (s *Server) echoStream(conn *net.TCPConn) {
 	s.track(conn)
-	defer s.forget(conn)
+	defer s.untrack(conn)
 	defer conn.Close()
 	_ = conn.SetKeepAlive(false) // an idle connection must be silent
 	fmt.Fprintln(conn, s.identify(conn.RemoteAddr().(*net.TCPAddr).AddrPort(), conn.LocalAddr().(*net.TCPAddr).AddrPort()))
@@ -33,7 +33,7 @@ func (s *Server) echoStream(conn *net.TCPConn) {
 	_, _ = io.Copy(struct{ io.Writer }{conn}, struct{ io.Reader }{conn})
 }
 
-func (s *Server) listenUDP(family string, port uint16) error {
+func (s *Server) listenUDPLocked(family string, port uint16) error {
 	conn, err := s.host.ListenPacket("udp"+family, fmt.Sprintf(":%d", port))
 	if err != nil {
 		return err

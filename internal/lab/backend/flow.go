@@ -95,9 +95,9 @@ func (f *Flow) read(size int) ([]byte, error) {
 	return answer, err
 }
 
-// Acknowledge sends the ACK that a TCP client may be delaying. Until a balancer
+// FlushACK sends the ACK that a TCP client may be delaying. Until a balancer
 // that sees no replies has had it, its reset would bear a stale number.
-func (f *Flow) Acknowledge() error {
+func (f *Flow) FlushACK() error {
 	conn, isTCP := f.Conn.(*net.TCPConn)
 	if !isTCP {
 		return nil

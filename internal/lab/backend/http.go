@@ -29,7 +29,7 @@ func (s *Server) identified(next http.HandlerFunc) http.HandlerFunc {
 }
 
 func (s *Server) serveHealth(w http.ResponseWriter, _ *http.Request) {
-	s.checks.Add(1)
+	s.healthChecks.Add(1)
 	if s.unhealthy.Load() {
 		http.Error(w, "unhealthy", http.StatusServiceUnavailable)
 		return

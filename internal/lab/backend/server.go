@@ -16,10 +16,10 @@ import (
 
 // Server is one backend's services. It can be killed and started again.
 type Server struct {
-	host      *lab.Host
-	unhealthy atomic.Bool
-	served    atomic.Int64
-	checks    atomic.Int64
+	host         *lab.Host
+	unhealthy    atomic.Bool
+	served       atomic.Int64
+	healthChecks atomic.Int64
 
 	mu      sync.Mutex
 	running bool
@@ -38,8 +38,8 @@ func (s *Server) SetHealthy(healthy bool) { s.unhealthy.Store(!healthy) }
 // Served counts HTTP requests other than /healthz, echo connections and datagrams.
 func (s *Server) Served() int64 { return s.served.Load() }
 
-// Checks counts requests for /healthz.
-func (s *Server) Checks() int64 { return s.checks.Load() }
+// HealthChecks counts requests for /healthz.
+func (s *Server) HealthChecks() int64 { return s.healthChecks.Load() }
 
 // Connections counts the TCP connections that the server holds open.
 func (s *Server) Connections() int {
@@ -63,14 +63,14 @@ func (s *Server) Start() error {
 	var errs []error
 	for _, family := range []string{"4", "6"} {
 		errs = append(errs,
-			s.listenTCP(family, HTTPPort, serveHTTP), s.listenTCP(family, OtherHTTPPort, serveHTTP),
-			s.listenTCP(family, EchoPort, s.echoStreams), s.listenTCP(family, OtherEchoPort, s.echoStreams),
-			s.listenUDP(family, EchoPort), s.listenUDP(family, OtherEchoPort))
+			s.listenTCPLocked(family, HTTPPort, serveHTTP), s.listenTCPLocked(family, OtherHTTPPort, serveHTTP),
+			s.listenTCPLocked(family, EchoPort, s.echoStreams), s.listenTCPLocked(family, OtherEchoPort, s.echoStreams),
+			s.listenUDPLocked(family, EchoPort), s.listenUDPLocked(family, OtherEchoPort))
 	}
 	return errors.Join(errs...)
 }
 
-func (s *Server) listenTCP(family string, port int, serve func(net.Listener)) error {
+func (s *Server) listenTCPLocked(family string, port int, serve func(net.Listener)) error {
 	listener, err := s.host.Listen("tcp"+family, fmt.Sprintf(":%d", port))
 	if err != nil {
 		return err
@@ -104,7 +104,7 @@ func (s *Server) trackHTTP(conn net.Conn, state http.ConnState) {
 	case http.StateNew:
 		s.track(conn.(*net.TCPConn))
 	case http.StateClosed:
-		s.forget(conn.(*net.TCPConn))
+		s.untrack(conn.(*net.TCPConn))
 	}
 }
 
@@ -118,7 +118,7 @@ func (s *Server) track(conn *net.TCPConn) {
 	s.conns[conn] = struct{}{}
 }
 
-func (s *Server) forget(conn *net.TCPConn) {
+func (s *Server) untrack(conn *net.TCPConn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.conns, conn)

@@ -20,18 +20,18 @@ import (
 	"example.com/fwd/internal/lab"
 )
 
-const pollInterval = 20 * time.Millisecond
+const routePollInterval = 20 * time.Millisecond
 
-// RouterOptions describe an IPv4 router.
-type RouterOptions struct {
+// routerOptions describe an IPv4 router.
+type routerOptions struct {
 	Host         *lab.Host
 	Address      netip.Addr
 	ASN, PeerASN uint32
 	Peers        []netip.Addr
 }
 
-// Router is a running router.
-type Router struct {
+// bgpRouter is a running router.
+type bgpRouter struct {
 	host   *lab.Host
 	server *server.BgpServer
 
@@ -40,9 +40,9 @@ type Router struct {
 	err       error
 }
 
-// StartRouter runs a router until the lab closes.
-func StartRouter(l *lab.Lab, o RouterOptions) (*Router, error) {
-	r := &Router{host: o.Host, server: server.NewBgpServer()}
+// startRouter runs a router until the lab closes.
+func startRouter(l *lab.Lab, o routerOptions) (*bgpRouter, error) {
+	r := &bgpRouter{host: o.Host, server: server.NewBgpServer()}
 	// Serve opens the listener on its own goroutine, so that is inside the host.
 	// The peers are passive, so nothing is dialled from outside it.
 	entered := make(chan error)
@@ -55,10 +55,10 @@ func StartRouter(l *lab.Lab, o RouterOptions) (*Router, error) {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	var following sync.WaitGroup
+	var syncing sync.WaitGroup
 	l.OnClose(func() error {
 		cancel()
-		following.Wait()
+		syncing.Wait()
 		r.server.Stop()
 		return nil
 	})
@@ -74,42 +74,42 @@ func StartRouter(l *lab.Lab, o RouterOptions) (*Router, error) {
 	if err != nil {
 		return nil, fmt.Errorf("start BGP on %s: %w", o.Host.Name, err)
 	}
-	following.Go(func() {
-		for ; ctx.Err() == nil; time.Sleep(pollInterval) {
-			r.follow()
+	syncing.Go(func() {
+		for ; ctx.Err() == nil; time.Sleep(routePollInterval) {
+			r.syncRoutes()
 		}
 	})
 	return r, nil
 }
 
-func (r *Router) follow() {
+func (r *bgpRouter) syncRoutes() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	heard := map[netip.Prefix][]netip.Addr{}
+	learned := map[netip.Prefix][]netip.Addr{}
 	r.err = r.server.ListPath(apiutil.ListPathRequest{TableType: api.TableType_TABLE_TYPE_GLOBAL, Family: bgp.RF_IPv4_UC}, func(nlri bgp.NLRI, paths []*apiutil.Path) {
 		prefix := nlri.(*bgp.IPAddrPrefix).Prefix
 		for _, path := range paths {
-			heard[prefix] = append(heard[prefix], path.PeerAddress)
+			learned[prefix] = append(learned[prefix], path.PeerAddress)
 		}
-		slices.SortFunc(heard[prefix], netip.Addr.Compare)
+		slices.SortFunc(learned[prefix], netip.Addr.Compare)
 	})
 	for prefix := range r.installed {
-		if heard[prefix] == nil {
+		if learned[prefix] == nil {
 			r.err = errors.Join(r.err, r.host.Do(func() error { return netlink.RouteDel(&netlink.Route{Dst: lab.IPNet(prefix)}) }))
 		}
 	}
-	for prefix, hops := range heard {
+	for prefix, hops := range learned {
 		if !slices.Equal(hops, r.installed[prefix]) {
 			r.err = errors.Join(r.err, r.host.SetRoute(prefix, hops...))
 		}
 	}
 	if r.err == nil {
-		r.installed = heard
+		r.installed = learned
 	}
 }
 
-// Err is why the kernel's routes are not those that were heard, if they are not.
-func (r *Router) Err() error {
+// lastError is why the kernel's routes are not those that were heard, if they are not.
+func (r *bgpRouter) lastError() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.err

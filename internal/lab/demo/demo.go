@@ -35,26 +35,26 @@ type demo struct {
 func Run(ctx context.Context, out io.Writer, options Options) error {
 	network := lab.New()
 	d := &demo{out: out}
-	play := d.play
+	run := d.runSingle
 	if options.Fleet {
-		play = d.playFleet
+		run = d.runFleet
 	}
-	err := play(ctx, network, options)
+	err := run(ctx, network, options)
 	if err != nil && ctx.Err() != nil {
 		err = errInterrupted
 	} else if err != nil && d.fwd != nil && d.fwd.Process != nil {
-		d.say("\nThe balancer's log:\n%s", d.fwd.Output())
+		d.printLine("\nThe balancer's log:\n%s", d.fwd.Output())
 	}
 	if closeErr := network.Close(); closeErr != nil {
 		return errors.Join(err, fmt.Errorf("clean up: %w", closeErr))
 	}
 	if d.site != nil {
-		d.say("\nCleaned up.")
+		d.printLine("\nCleaned up.")
 	}
 	return err
 }
 
-func (d *demo) play(ctx context.Context, network *lab.Lab, options Options) (err error) {
+func (d *demo) runSingle(ctx context.Context, network *lab.Lab, options Options) (err error) {
 	d.site, err = site.Build(network, site.Options{Mode: options.Mode})
 	if err != nil {
 		return err
@@ -70,12 +70,12 @@ func (d *demo) play(ctx context.Context, network *lab.Lab, options Options) (err
 	ctx, cancel := d.fwd.WhileRunning(ctx)
 	defer cancel()
 
-	scenes := []func(context.Context) error{d.introduce, d.showSpread, d.showReload, d.showFailure}
+	steps := []func(context.Context) error{d.showStatus, d.showBalancing, d.showReload, d.showFailure}
 	if options.Keep {
-		scenes = append(scenes, d.keep)
+		steps = append(steps, d.stayUp)
 	}
-	for _, scene := range scenes {
-		if err := scene(ctx); err != nil {
+	for _, step := range steps {
+		if err := step(ctx); err != nil {
 			return cmp.Or(context.Cause(ctx), err)
 		}
 	}
@@ -101,7 +101,7 @@ func (d *demo) start(ctx context.Context) error {
 	if d.site.Mode.Tunnel() {
 		backends = farBackends
 	}
-	d.say(`A network of namespaces, cut off from this machine's own:
+	d.printLine(`A network of namespaces, cut off from this machine's own:
 
    client --- router ---+-- balancer    VIPs %s and %s%s
 `, d.site.VIP[site.IPv4], d.site.VIP[site.IPv6], backends)
@@ -111,13 +111,13 @@ func (d *demo) start(ctx context.Context) error {
 	return d.fwd.Start(ctx)
 }
 
-func (d *demo) introduce(ctx context.Context) error {
+func (d *demo) showStatus(ctx context.Context) error {
 	status, err := d.fwd.Status(ctx)
 	if err != nil {
 		return err
 	}
 	for _, link := range status.Interfaces {
-		d.say("fwd is running in mode %s, over AF_XDP (%s) on %d queues.", d.site.Mode, link.Mode, link.Queues)
+		d.printLine("fwd is running in mode %s, over AF_XDP (%s) on %d queues.", d.site.Mode, link.Mode, link.Queues)
 	}
 	return d.awaitState(ctx, "up", d.site.Backends...)
 }
@@ -137,6 +137,6 @@ func (d *demo) config(backends []*site.Backend) site.Config {
 	return config
 }
 
-func (d *demo) say(format string, args ...any) {
+func (d *demo) printLine(format string, args ...any) {
 	fmt.Fprintf(d.out, format+"\n", args...)
 }

@@ -8,20 +8,20 @@ import (
 	"example.com/fwd/internal/sys/shell"
 )
 
-// keep prints commands to try and leaves the network up until ctx ends.
-func (d *demo) keep(ctx context.Context) error {
-	client, err := d.site.Client.Publish()
+// stayUp prints commands to try and leaves the network up until ctx ends.
+func (d *demo) stayUp(ctx context.Context) error {
+	client, err := d.site.Client.ExportNamespace()
 	if err != nil {
 		return err
 	}
-	balancer, err := d.site.Balancer.Publish()
+	balancer, err := d.site.Balancer.ExportNamespace()
 	if err != nil {
 		return err
 	}
 	fwd, socket := shell.Quote(d.fwd.Binary), shell.Quote(d.fwd.Socket)
 	first := d.site.Backends[0].Addrs[site.IPv4]
 
-	d.say("\nThe network stays up. Try these in another terminal:\n")
+	d.printLine("\nThe network stays up. Try these in another terminal:\n")
 	d.suggest("ip netns exec %s curl -s http://%s/", client, d.site.VIP[site.IPv4])
 	if d.inFleet {
 		d.suggest("%s drain --node --socket %s", fwd, socket)
@@ -32,9 +32,9 @@ func (d *demo) keep(ctx context.Context) error {
 	d.suggest("%s status --socket %s", fwd, socket)
 	d.suggest("%s drain %s %s --socket %s", fwd, site.Pool, first, socket)
 	d.suggest("%s enable %s %s --socket %s", fwd, site.Pool, first, socket)
-	d.say("\nor edit %s as root, and then:\n", d.fwd.ConfigFile)
+	d.printLine("\nor edit %s as root, and then:\n", d.fwd.ConfigFile)
 	d.suggest("%s reload --socket %s", fwd, socket)
-	d.say("\nPress Ctrl-C here to clean up.")
+	d.printLine("\nPress Ctrl-C here to clean up.")
 
 	<-ctx.Done()
 	select {
@@ -50,5 +50,5 @@ func (d *demo) suggest(format string, args ...any) {
 	if os.Getenv("SUDO_USER") != "" {
 		format = "sudo " + format
 	}
-	d.say("   "+format, args...)
+	d.printLine("   "+format, args...)
 }

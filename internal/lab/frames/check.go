@@ -89,7 +89,7 @@ func (l layout) pseudoHeader() []byte {
 
 func (l layout) transportSum() uint16 { return sum(append(l.pseudoHeader(), l.transport...)) }
 
-func sealHeader(ip []byte) []byte {
+func fixHeaderChecksum(ip []byte) []byte {
 	if size := fixedHeaderSize(ip); is4(ip) && size >= 20 && size <= len(ip) {
 		clear(ip[10:12])
 		be.PutUint16(ip[10:], ^sum(ip[:size]))
@@ -99,7 +99,7 @@ func sealHeader(ip []byte) []byte {
 
 // Seal computes, in place, whichever of a packet's checksums it can find.
 func Seal(ip []byte) []byte {
-	sealHeader(ip)
+	fixHeaderChecksum(ip)
 	if l, ok := locate(ip); ok && l.checksumField() != nil {
 		clear(l.checksumField())
 		check := ^l.transportSum()

@@ -62,5 +62,5 @@ func Join(parts [][]byte) []byte {
 	} else {
 		ip[6] = parts[0][40]
 	}
-	return sealHeader(withLength(ip))
+	return fixHeaderChecksum(withLength(ip))
 }

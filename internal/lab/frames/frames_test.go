@@ -39,7 +39,7 @@ func TestGopacketComputesTheSameLengthsAndChecksums(t *testing.T) {
 	}
 }
 
-func TestCheckNoticesAnyFlippedBit(t *testing.T) {
+func TestCheckDetectsAnyFlippedBit(t *testing.T) {
 	for _, s := range samples() {
 		if err := Check(s.IP()); err != nil {
 			t.Fatal(err)

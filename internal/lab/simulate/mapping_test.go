@@ -13,7 +13,7 @@ import (
 
 // This pins the whole way from a file to a flow's backend. If a change breaks
 // it, old and new nodes of a fleet disagree about flows: mend the change.
-func TestTheMappingIsFrozen(t *testing.T) {
+func TestFlowToBackendMappingIsStable(t *testing.T) {
 	const (
 		vip4, vip6 = "198.51.100.10:80", "[2001:db8:100::10]:80"
 		equal      = "backends: [10.1.1.3, 10.1.1.1, 10.1.1.2]"

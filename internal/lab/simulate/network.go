@@ -32,20 +32,20 @@ type Link struct {
 type Network [2]Link
 
 var sides = [...]struct {
-	name string
-	ways [2]way // IPv4, IPv6
+	name    string
+	subnets [2]subnet // IPv4, IPv6
 }{
-	Front: {"front", [2]way{newWay("192.0.2.1/24", "192.0.2.254", "0.0.0.0/0"), newWay("2001:db8:a::1/64", "2001:db8:a::fffe", "::/0")}},
-	Back:  {"back", [2]way{newWay("10.1.0.1/16", "10.1.255.254", "10.2.0.0/16"), newWay("fd00:1::1/64", "fd00:1::fffe", "fd00:2::/64")}},
+	Front: {"front", [2]subnet{newSubnet("192.0.2.1/24", "192.0.2.254", "0.0.0.0/0"), newSubnet("2001:db8:a::1/64", "2001:db8:a::fffe", "::/0")}},
+	Back:  {"back", [2]subnet{newSubnet("10.1.0.1/16", "10.1.255.254", "10.2.0.0/16"), newSubnet("fd00:1::1/64", "fd00:1::fffe", "fd00:2::/64")}},
 }
 
-type way struct {
-	own, beyond netip.Prefix
-	router      netip.Addr
+type subnet struct {
+	local, remote netip.Prefix
+	router        netip.Addr
 }
 
-func newWay(own, router, beyond string) way {
-	return way{netip.MustParsePrefix(own), netip.MustParsePrefix(beyond), netip.MustParseAddr(router)}
+func newSubnet(local, router, remote string) subnet {
+	return subnet{netip.MustParsePrefix(local), netip.MustParsePrefix(remote), netip.MustParseAddr(router)}
 }
 
 // PortMAC is the host's own address on a port.
@@ -60,9 +60,9 @@ func NeighbourMAC(addr netip.Addr) [6]byte {
 // Router is the next hop, on a port, towards addresses of the family of addr.
 func Router(port uint8, addr netip.Addr) netip.Addr {
 	if addr.Is4() {
-		return sides[port].ways[0].router
+		return sides[port].subnets[0].router
 	}
-	return sides[port].ways[1].router
+	return sides[port].subnets[1].router
 }
 
 func (n Network) routes(pools []config.Pool) *fib.Table {
@@ -81,13 +81,13 @@ func (n Network) routes(pools []config.Pool) *fib.Table {
 			link.Parent = fib.Device{Name: side.name + "-trunk", Index: 12 + port, MTU: link.MTU}
 		}
 		links = append(links, link)
-		for _, w := range side.ways {
-			addresses = append(addresses, fib.Address{Prefix: w.own, Ifindex: link.Index})
+		for _, s := range side.subnets {
+			addresses = append(addresses, fib.Address{Prefix: s.local, Ifindex: link.Index})
 			routes = append(routes,
-				fib.Route{Prefix: w.own.Masked(), Paths: []fib.Path{{Ifindex: link.Index}}},
-				fib.Route{Prefix: netip.PrefixFrom(w.own.Masked().Addr(), w.router.BitLen()), Kind: fib.Kernel, Local: true}, // a router's anycast address
-				fib.Route{Prefix: w.beyond, Paths: []fib.Path{{Ifindex: link.Index, Gateway: w.router}}})
-			for _, addr := range append(backendsIn(pools, w.own), w.router) {
+				fib.Route{Prefix: s.local.Masked(), Paths: []fib.Path{{Ifindex: link.Index}}},
+				fib.Route{Prefix: netip.PrefixFrom(s.local.Masked().Addr(), s.router.BitLen()), Kind: fib.Kernel, Local: true}, // a router's anycast address
+				fib.Route{Prefix: s.remote, Paths: []fib.Path{{Ifindex: link.Index, Gateway: s.router}}})
+			for _, addr := range append(backendsIn(pools, s.local), s.router) {
 				neighbours = append(neighbours, fib.Neighbour{NextHop: fib.NextHop{Addr: addr, Ifindex: link.Index}, MAC: NeighbourMAC(addr)})
 			}
 		}
@@ -95,10 +95,10 @@ func (n Network) routes(pools []config.Pool) *fib.Table {
 	return fib.New(links, fib.NewRoutes(routes, addresses), neighbours)
 }
 
-func backendsIn(pools []config.Pool, subnet netip.Prefix) (found []netip.Addr) {
+func backendsIn(pools []config.Pool, prefix netip.Prefix) (found []netip.Addr) {
 	for _, pool := range pools {
 		for _, backend := range pool.Backends {
-			if subnet.Contains(backend.Addr) {
+			if prefix.Contains(backend.Addr) {
 				found = append(found, backend.Addr)
 			}
 		}

@@ -51,13 +51,13 @@ type Balancer struct {
 	// Engine, if set, is given each change as well.
 	Engine *dataplane.Engine
 
-	network  Network
-	known    []config.Pool // of every configuration so far
-	stateDir string
-	access   *acl.Manager
-	cfg      *config.Config
-	pools    *pool.Manager
-	planner  *plan.Planner
+	network    Network
+	knownPools []config.Pool // of every configuration so far
+	stateDir   string
+	access     *acl.Manager
+	cfg        *config.Config
+	pools      *pool.Manager
+	planner    *plan.Planner
 }
 
 // New returns a balancer whose workers are yet to be made: with Worker, or
@@ -81,7 +81,7 @@ func New(options Options) (*Balancer, error) {
 	if err == nil {
 		b.pools.Inherit(options.Pools)
 		b.planner.Inherit(options.Services)
-		err = b.adopt(cfg)
+		err = b.apply(cfg)
 	}
 	if err != nil {
 		b.Close()
@@ -104,7 +104,7 @@ func (b *Balancer) Reload(text string) error {
 	if err != nil {
 		return err
 	}
-	return b.adopt(cfg)
+	return b.apply(cfg)
 }
 
 // Block is `fwd block`.
@@ -113,7 +113,7 @@ func (b *Balancer) Block(prefix netip.Prefix) error {
 	if err = errors.Join(err, os.RemoveAll(b.stateDir)); err != nil {
 		return err
 	}
-	return b.adopt(b.cfg)
+	return b.apply(b.cfg)
 }
 
 var errRealNetwork = errors.New("health checks and DNS names would use the real network; leave them out")
@@ -124,20 +124,20 @@ func parse(text string) (*config.Config, error) {
 		return nil, err
 	}
 	for _, p := range cfg.Pools {
-		reachesOut := p.Health != nil
+		usesNetwork := p.Health != nil
 		for _, backend := range p.Backends {
-			reachesOut = reachesOut || !backend.Addr.IsValid()
+			usesNetwork = usesNetwork || !backend.Addr.IsValid()
 		}
-		if reachesOut {
+		if usesNetwork {
 			return nil, fmt.Errorf("pool %s: %w", p.Name, errRealNetwork)
 		}
 	}
 	return cfg, nil
 }
 
-func (b *Balancer) adopt(cfg *config.Config) error {
-	b.known = append(b.known, cfg.Pools...)
-	routes := b.network.routes(b.known)
+func (b *Balancer) apply(cfg *config.Config) error {
+	b.knownPools = append(b.knownPools, cfg.Pools...)
+	routes := b.network.routes(b.knownPools)
 	if err := b.planner.Check(cfg, routes, ephemeralPorts); err != nil {
 		return err
 	}

@@ -30,7 +30,7 @@ func TestAFrameReachesTheBackendsMAC(t *testing.T) {
 	}
 }
 
-func TestARunThatIsNeverClosedLeavesNoFile(t *testing.T) {
+func TestNoStateFileIsLeftBehind(t *testing.T) {
 	temp := t.TempDir()
 	t.Setenv("TMPDIR", temp)
 	b, err := New(Options{Config: oneService})
@@ -46,7 +46,7 @@ func TestARunThatIsNeverClosedLeavesNoFile(t *testing.T) {
 	}
 }
 
-func TestWhatWouldUseTheRealNetworkIsRefused(t *testing.T) {
+func TestHealthChecksAndDNSNamesAreRefused(t *testing.T) {
 	for _, backends := range []string{"[10.1.0.11], health: {}", "[web.invalid]"} {
 		if _, err := parse(strings.Replace(oneService, "[10.1.0.11]", backends, 1)); !errors.Is(err, errRealNetwork) {
 			t.Errorf("backends: %s gave %v", backends, err)

@@ -16,11 +16,11 @@ type Exit int
 const (
 	Kernel Exit = -1 - iota
 	Prober
-	returned
+	firstPunted
 )
 
 // Returned is the exit of what the kernel is to receive on a port's link.
-func Returned(port uint8) Exit { return returned - Exit(port) }
+func Returned(port uint8) Exit { return firstPunted - Exit(port) }
 
 // Sent is a packet that left a pipeline.
 type Sent struct {
@@ -96,23 +96,23 @@ func (w *Worker) Restore(records []flowrecord.Record, count *flowrecord.RestoreS
 type output struct{ *Worker }
 
 func (o output) Link(port uint8, f *workerio.Frame) bool {
-	return o.keep(Exit(port), f.Buf[f.Start:f.End])
+	return o.capture(Exit(port), f.Buf[f.Start:f.End])
 }
 
-func (o output) Kernel(ip []byte, _ packet.Addr) bool { return o.keep(Kernel, ip) }
+func (o output) Kernel(ip []byte, _ packet.Addr) bool { return o.capture(Kernel, ip) }
 
 func (o output) Return(ifindex int, f *workerio.Frame) bool {
-	return o.keep(Returned(uint8(ifindex-firstIfindex)), f.IP())
+	return o.capture(Returned(uint8(ifindex-firstIfindex)), f.IP())
 }
 
-func (o output) Probe(ip []byte) bool { return o.keep(Prober, ip) }
+func (o output) Probe(ip []byte) bool { return o.capture(Prober, ip) }
 
-func (o output) keep(exit Exit, bytes []byte) bool {
+func (o output) capture(egress Exit, bytes []byte) bool {
 	if o.Congested {
 		return false
 	}
 	start := len(o.arena)
 	o.arena = append(o.arena, bytes...)
-	o.sent = append(o.sent, Sent{exit, o.arena[start:len(o.arena):len(o.arena)]})
+	o.sent = append(o.sent, Sent{egress, o.arena[start:len(o.arena):len(o.arena)]})
 	return true
 }

@@ -27,8 +27,8 @@ func (a Addrs) Port(family Family, port uint16) netip.AddrPort {
 	return netip.AddrPortFrom(a[family], port)
 }
 
-// Alone returns the addresses as /32 and /128.
-func (a Addrs) Alone() Subnet {
+// HostPrefixes returns the addresses as /32 and /128.
+func (a Addrs) HostPrefixes() Subnet {
 	return Subnet{netip.PrefixFrom(a[IPv4], 32), netip.PrefixFrom(a[IPv6], 128)}
 }
 
@@ -51,12 +51,12 @@ func (s Subnet) Host(n byte) (addrs Addrs) {
 
 // The subnets of a site.
 var (
-	Everywhere = subnet("0.0.0.0/0", "::/0")
-	ClientNet  = subnet("198.51.100.0/24", "2001:db8:c::/64")
-	FrontNet   = subnet("10.0.1.0/24", "2001:db8:1::/64") // only when two-armed
-	ServerNet  = subnet("10.0.0.0/24", "2001:db8::/64")
-	FarNet     = subnet("10.0.2.0/24", "2001:db8:2::/64")    // only in a tunnel mode
-	VIPNet     = subnet("192.0.2.0/24", "2001:db8:100::/64") // on no link: routed to the balancer
+	AnyNet    = subnet("0.0.0.0/0", "::/0")
+	ClientNet = subnet("198.51.100.0/24", "2001:db8:c::/64")
+	FrontNet  = subnet("10.0.1.0/24", "2001:db8:1::/64") // only when two-armed
+	ServerNet = subnet("10.0.0.0/24", "2001:db8::/64")
+	FarNet    = subnet("10.0.2.0/24", "2001:db8:2::/64")    // only in a tunnel mode
+	VIPNet    = subnet("192.0.2.0/24", "2001:db8:100::/64") // on no link: routed to the balancer
 )
 
 // Where hosts stand in their subnets.

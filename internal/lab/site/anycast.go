@@ -18,10 +18,10 @@ const (
 )
 
 // LeaveRoutingToBGP has the router drop traffic for a VIP that nobody announces.
-func (f *Fleet) LeaveRoutingToBGP() error { return f.Router.discard(VIPNet) }
+func (f *Fleet) LeaveRoutingToBGP() error { return f.Router.blackhole(VIPNet) }
 
-// BGP returns the bgp section for sessions with the router in the given families.
-func (f *Fleet) BGP(families ...Family) Keys {
+// BGPSection returns the bgp section for sessions with the router in the given families.
+func (f *Fleet) BGPSection(families ...Family) Keys {
 	var peers []Keys
 	for _, address := range f.Router.Addrs.Strings(families...) {
 		peers = append(peers, Keys{"address": address, "asn": RouterASN})
@@ -29,11 +29,11 @@ func (f *Fleet) BGP(families ...Family) Keys {
 	return Keys{"asn": FleetASN, "peers": peers}
 }
 
-// NextHops reads the router's kernel route to the routed VIP.
-func (f *Fleet) NextHops(family Family) (hops []netip.Addr, err error) {
+// nextHops reads the router's kernel route to the routed VIP.
+func (f *Fleet) nextHops(family Family) (hops []netip.Addr, err error) {
 	var routes []netlink.Route
 	err = f.Router.Do(func() (err error) {
-		filter := &netlink.Route{Dst: lab.IPNet(f.VIP.Alone()[family])}
+		filter := &netlink.Route{Dst: lab.IPNet(f.VIP.HostPrefixes()[family])}
 		routes, err = netlink.RouteListFiltered([...]int{netlink.FAMILY_V4, netlink.FAMILY_V6}[family], filter, netlink.RT_FILTER_DST)
 		return err
 	})
@@ -51,15 +51,15 @@ func (f *Fleet) NextHops(family Family) (hops []netip.Addr, err error) {
 // CheckRoute fails unless that route leads to exactly these members.
 func (f *Fleet) CheckRoute(family Family, members ...*Member) error {
 	want := slices.SortedFunc(slices.Values(addressesOf(members, family)), netip.Addr.Compare)
-	hops, err := f.NextHops(family)
+	hops, err := f.nextHops(family)
 	if err == nil && !slices.Equal(hops, want) {
 		return fmt.Errorf("the router sends %s to %v, not to %v", f.VIP[family], hops, want)
 	}
 	return err
 }
 
-// Sharing returns the top-level keys with which a member joins the others.
-func (f *Fleet) Sharing(m *Member, family Family) Keys {
+// FleetSection returns the top-level keys with which a member joins the others.
+func (f *Fleet) FleetSection(m *Member, family Family) Keys {
 	var peers []string
 	for _, peer := range f.Members {
 		peers = append(peers, peer.Addrs[family].String())

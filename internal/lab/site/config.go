@@ -16,8 +16,8 @@ type Config struct {
 	Dataplane Keys            `yaml:"dataplane,omitempty"`
 	Pools     map[string]Keys `yaml:"pools,omitempty"`
 	Services  map[string]Keys `yaml:"services,omitempty"`
-	// More holds any other top-level keys.
-	More Keys `yaml:"-"`
+	// Extra holds any other top-level keys.
+	Extra Keys `yaml:"-"`
 }
 
 // Config returns the standard configuration: one pool of all the backends, and
@@ -25,7 +25,7 @@ type Config struct {
 func (s *Site) Config(families ...Family) Config {
 	config := Config{
 		Dataplane: Keys{"interfaces": s.Interfaces(), "max_flows": 100_000},
-		Pools:     map[string]Keys{Pool: {"backends": Addresses(s.Backends, s.Outer(families...)...)}},
+		Pools:     map[string]Keys{Pool: {"backends": Addresses(s.Backends, s.OuterFamilies(families...)...)}},
 		Services: map[string]Keys{
 			"http":     s.Service("tcp", backend.HTTPPort, families...),
 			"tcp-echo": s.Service("tcp", backend.EchoPort, families...),

@@ -47,13 +47,13 @@ func BuildFleet(l *lab.Lab, options Options, members int, binary string) (*Fleet
 		"net.ipv6.fib_multipath_hash_fields=0x37", "net.ipv6.fib_multipath_hash_policy=3")
 	f := &Fleet{Site: s, binary: binary}
 	for err == nil && len(f.Members) < members {
-		_, err = f.AddMember()
+		_, err = f.addMember()
 	}
 	return f, err
 }
 
-// AddMember wires the next balancer as the first is wired.
-func (f *Fleet) AddMember() (m *Member, err error) {
+// addMember wires the next balancer as the first is wired.
+func (f *Fleet) addMember() (m *Member, err error) {
 	index := len(f.Members)
 	m = &Member{Node: f.Balancer, Ports: f.BalancerPorts, SNAT: ServerNet.Host(byte(snatNumber + index))}
 	if index > 0 {
@@ -95,8 +95,8 @@ func (f *Fleet) MemberConfig(m *Member, families ...Family) Config {
 	return config
 }
 
-// Spread makes the router share the routed VIPs among the given members, in one step.
-func (f *Fleet) Spread(members ...*Member) error {
+// RouteVIPsTo makes the router share the routed VIPs among the given members, in one step.
+func (f *Fleet) RouteVIPsTo(members ...*Member) error {
 	if len(members) == 0 {
 		return errors.New("a route needs a member")
 	}
@@ -115,10 +115,10 @@ func addressesOf(members []*Member, family Family) (addrs []netip.Addr) {
 	return addrs
 }
 
-// ReturnVia sends the replies of nat backends to an address on ServerNet.
-func (f *Fleet) ReturnVia(via Addrs) (err error) {
+// RouteRepliesVia sends the replies of nat backends to an address on ServerNet.
+func (f *Fleet) RouteRepliesVia(via Addrs) (err error) {
 	for _, b := range f.Backends {
-		err = errors.Join(err, b.Route(Everywhere, via))
+		err = errors.Join(err, b.Route(AnyNet, via))
 	}
 	return err
 }
@@ -152,19 +152,19 @@ func (m *Member) Plug() (err error) {
 
 // Partition keeps two members from sending to each other. All else still works.
 func (f *Fleet) Partition(a, b *Member) error {
-	return errors.Join(a.blackhole(b, netlink.RouteReplace), b.blackhole(a, netlink.RouteReplace))
+	return errors.Join(a.changeLoopbackRoute(b, netlink.RouteReplace), b.changeLoopbackRoute(a, netlink.RouteReplace))
 }
 
 // Heal undoes Partition.
 func (f *Fleet) Heal(a, b *Member) error {
-	return errors.Join(a.blackhole(b, netlink.RouteDel), b.blackhole(a, netlink.RouteDel))
+	return errors.Join(a.changeLoopbackRoute(b, netlink.RouteDel), b.changeLoopbackRoute(a, netlink.RouteDel))
 }
 
-// blackhole routes into the loopback interface, where packets vanish without
+// changeLoopbackRoute routes into the loopback interface, where packets vanish without
 // the error that a route of the type blackhole gives the sender.
-func (m *Member) blackhole(other *Member, change func(*netlink.Route) error) error {
+func (m *Member) changeLoopbackRoute(other *Member, change func(*netlink.Route) error) error {
 	return m.WithLink("lo", func(lo netlink.Link) (err error) {
-		for _, prefix := range other.Addrs.Alone() {
+		for _, prefix := range other.Addrs.HostPrefixes() {
 			err = errors.Join(err, change(&netlink.Route{Dst: lab.IPNet(prefix), LinkIndex: lo.Attrs().Index}))
 		}
 		return err

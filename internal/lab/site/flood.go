@@ -10,9 +10,9 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// ForgedNet is where a flood claims to come from. The router discards what is
+// SpoofedNet is where a flood claims to come from. The router discards what is
 // sent there, so nobody ever answers for it.
-var ForgedNet = subnet("198.18.0.0/15", "2001:db8:f::/48")
+var SpoofedNet = subnet("198.18.0.0/15", "2001:db8:f::/48")
 
 // Flooder sends packets from the client's host, each from a new forged source.
 type Flooder struct {
@@ -24,7 +24,7 @@ type Flooder struct {
 func (s *Site) NewFlooder() (*Flooder, error) {
 	f := &Flooder{}
 	err := errors.Join(
-		s.Router.discard(ForgedNet),
+		s.Router.blackhole(SpoofedNet),
 		s.Router.Sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf."+ClientLink+".rp_filter=0"))
 	if err == nil {
 		err = s.Client.Do(func() (err error) { f.sender, err = rawip.OpenSender(); return err })
@@ -40,9 +40,9 @@ func (s *Site) NewFlooder() (*Flooder, error) {
 // machine to see them all. It is for one goroutine.
 func (f *Flooder) Send(ctx context.Context, protocol string, to netip.AddrPort, count int) error {
 	const burst, hostBits = 100, 1<<17 - 1
-	p, network := packet.Packet{Buf: make([]byte, 2*packet.Headroom)}, ForgedNet[IPv6]
+	p, network := packet.Packet{Buf: make([]byte, 2*packet.Headroom)}, SpoofedNet[IPv6]
 	if to.Addr().Is4() {
-		network = ForgedNet[IPv4]
+		network = SpoofedNet[IPv4]
 	}
 	for i := 0; i < count && ctx.Err() == nil; i++ {
 		f.sent++

@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	startLimit   = 30 * time.Second
-	commandLimit = time.Minute
+	startTimeout   = 30 * time.Second
+	commandTimeout = time.Minute
 )
 
 // Fwd is one instance of the balancer, with a folder of its own.
@@ -56,11 +56,11 @@ func (f *Fwd) Render(config Config) ([]byte, error) {
 		StateDir string `yaml:"state_dir"`
 		Config   `yaml:",inline"`
 	}{Keys{"socket": f.Socket}, f.StateDir(), config}, yaml.IndentSequence(true))
-	if err != nil || len(config.More) == 0 {
+	if err != nil || len(config.Extra) == 0 {
 		return text, err
 	}
-	more, err := yaml.MarshalWithOptions(config.More, yaml.IndentSequence(true))
-	return append(text, more...), err
+	extra, err := yaml.MarshalWithOptions(config.Extra, yaml.IndentSequence(true))
+	return append(text, extra...), err
 }
 
 // WriteConfig replaces the configuration file atomically.
@@ -95,7 +95,7 @@ func (f *Fwd) Start(ctx context.Context) error {
 	}
 	ctx, cancel := f.WhileRunning(ctx)
 	defer cancel()
-	err := lab.Await(ctx, startLimit, func() error {
+	err := lab.Await(ctx, startTimeout, func() error {
 		_, err := f.Status(ctx)
 		return err
 	})
@@ -122,7 +122,7 @@ func (f *Fwd) WhileRunning(ctx context.Context) (context.Context, context.Cancel
 // Command runs a command such as "drain" against the instance and returns its
 // standard output. An error wraps *exec.ExitError and quotes standard error.
 func (f *Fwd) Command(ctx context.Context, args ...string) (string, error) {
-	ctx, cancel := context.WithTimeout(ctx, commandLimit)
+	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
 	var stdout strings.Builder
 	cmd := exec.CommandContext(ctx, f.Binary, args...)
@@ -145,19 +145,19 @@ func (f *Fwd) Reload(ctx context.Context, config Config) error {
 
 // Upgrade runs `fwd upgrade`, and makes Process the new one.
 func (f *Fwd) Upgrade(ctx context.Context, args ...string) (string, error) {
-	said, err := f.Command(ctx, append([]string{"upgrade"}, args...)...)
+	output, err := f.Command(ctx, append([]string{"upgrade"}, args...)...)
 	if err == nil {
-		err = f.FollowSuccessor(ctx)
+		err = f.AwaitSuccessor(ctx)
 	}
-	return said, err
+	return output, err
 }
 
-// FollowSuccessor waits until the process has handed over and exited, and makes
+// AwaitSuccessor waits until the process has handed over and exited, and makes
 // Process the one that answers now.
-func (f *Fwd) FollowSuccessor(ctx context.Context) error {
+func (f *Fwd) AwaitSuccessor(ctx context.Context) error {
 	select {
 	case <-f.Done():
-	case <-time.After(commandLimit):
+	case <-time.After(commandTimeout):
 		return errors.New("the old fwd has not exited")
 	}
 	status, err := f.Status(ctx)
@@ -187,8 +187,8 @@ func FindBackend(status admin.Status, pool, name string) (admin.Backend, error) 
 }
 
 // AwaitState waits until a backend of the standard pool is in a state.
-func (f *Fwd) AwaitState(ctx context.Context, limit time.Duration, name, state string) (b admin.Backend, err error) {
-	err = lab.Await(ctx, limit, func() error {
+func (f *Fwd) AwaitState(ctx context.Context, timeout time.Duration, name, state string) (b admin.Backend, err error) {
+	err = lab.Await(ctx, timeout, func() error {
 		status, err := f.Status(ctx)
 		if err != nil {
 			return err

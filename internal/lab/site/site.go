@@ -56,8 +56,8 @@ type Options struct {
 	// Offload sets dataplane.offload, and lets the switches take XDP frames from the balancer.
 	Offload bool
 
-	// Crossed makes a tunnel's outer family the one that its inner is not.
-	Crossed bool
+	// CrossFamily makes a tunnel's outer family the one that its inner is not.
+	CrossFamily bool
 
 	fleet bool // tunnels may come from all of ServerNet
 }
@@ -143,7 +143,7 @@ func (s *Site) addRouter() (err error) {
 	case err != nil || !s.TwoArmed:
 		return err
 	case s.Mode.Direct():
-		_, err = s.plug(s.Router.Host, SecondLink, s.Servers, ServerNet, RouterNumber)
+		_, err = s.attach(s.Router.Host, SecondLink, s.Servers, ServerNet, RouterNumber)
 		return err
 	default:
 		return s.Router.Route(ServerNet, balancer)
@@ -162,7 +162,7 @@ func (s *Site) addClient() error {
 	return errors.Join(
 		assign(host, FirstLink, ClientNet, clientNumber),
 		assign(s.Router.Host, ClientLink, ClientNet, RouterNumber),
-		s.Client.Route(Everywhere, ClientNet.Host(RouterNumber)))
+		s.Client.Route(AnyNet, ClientNet.Host(RouterNumber)))
 }
 
 func (s *Site) addBalancer() (err error) {
@@ -177,7 +177,7 @@ func (s *Site) wireBalancer(name string, number byte) (node Node, ports []lab.Po
 	}
 	ports = []lab.Port{node.Port}
 	if s.TwoArmed {
-		port, err := s.plug(node.Host, SecondLink, s.Servers, ServerNet, number)
+		port, err := s.attach(node.Host, SecondLink, s.Servers, ServerNet, number)
 		if err != nil {
 			return node, nil, err
 		}
@@ -185,13 +185,13 @@ func (s *Site) wireBalancer(name string, number byte) (node Node, ports []lab.Po
 	}
 	if s.Offload {
 		for _, port := range ports {
-			err = errors.Join(err, port.TakeXDPFrames(true))
+			err = errors.Join(err, port.AcceptXDPFrames(true))
 		}
 	}
 	if s.Mode == NAT { // it is the backends' router
 		err = errors.Join(err, node.EnableForwarding())
 	}
-	return node, ports, errors.Join(err, node.Route(Everywhere, s.Router.Addrs))
+	return node, ports, errors.Join(err, node.Route(AnyNet, s.Router.Addrs))
 }
 
 // AddBackend adds the next backend, wired for the site's mode and running.
@@ -210,11 +210,11 @@ func (s *Site) AddBackend() (*Backend, error) {
 	}
 	switch s.Mode {
 	case NAT:
-		err = node.Route(Everywhere, ServerNet.Host(BalancerNumber))
+		err = node.Route(AnyNet, ServerNet.Host(BalancerNumber))
 	case DSR:
-		err = errors.Join(node.Route(Everywhere, ServerNet.Host(RouterNumber)), node.HoldVIP(s.VIP), node.HoldVIP(s.OnLinkVIP))
+		err = errors.Join(node.Route(AnyNet, ServerNet.Host(RouterNumber)), node.AddLoopbackVIP(s.VIP), node.AddLoopbackVIP(s.OnLinkVIP))
 	case IPIP, GRE, GUE:
-		err = errors.Join(node.Route(Everywhere, FarNet.Host(RouterNumber)), s.EndTunnel(node, s.VIP, s.OnLinkVIP))
+		err = errors.Join(node.Route(AnyNet, FarNet.Host(RouterNumber)), s.addTunnelEndpoint(node, s.VIP, s.OnLinkVIP))
 	}
 	if err != nil {
 		return nil, err
@@ -241,11 +241,11 @@ func (s *Site) AddNode(name string, to *lab.Switch, subnet Subnet, n byte) (Node
 	if err != nil {
 		return Node{}, err
 	}
-	port, err := s.plug(host, FirstLink, to, subnet, n)
+	port, err := s.attach(host, FirstLink, to, subnet, n)
 	return Node{Host: host, Addrs: subnet.Host(n), Port: port}, err
 }
 
-func (s *Site) plug(host *lab.Host, link string, to *lab.Switch, subnet Subnet, n byte) (lab.Port, error) {
+func (s *Site) attach(host *lab.Host, link string, to *lab.Switch, subnet Subnet, n byte) (lab.Port, error) {
 	port, err := to.Attach(host, link, s.Queues)
 	if err != nil {
 		return port, err
@@ -263,8 +263,8 @@ func (n Node) Route(to Subnet, via Addrs) error {
 	return errors.Join(n.SetRoute(to[IPv4], via[IPv4]), n.SetRoute(to[IPv6], via[IPv6]))
 }
 
-// discard has the node drop all that is for a subnet.
-func (n Node) discard(to Subnet) error {
+// blackhole has the node drop all that is for a subnet.
+func (n Node) blackhole(to Subnet) error {
 	return n.Do(func() (err error) {
 		for _, prefix := range to {
 			err = errors.Join(err, netlink.RouteReplace(&netlink.Route{Dst: lab.IPNet(prefix), Type: unix.RTN_BLACKHOLE}))
@@ -273,9 +273,9 @@ func (n Node) discard(to Subnet) error {
 	})
 }
 
-// HoldVIP prepares a DSR backend: it accepts the VIP but never claims it by
+// AddLoopbackVIP prepares a DSR backend: it accepts the VIP but never claims it by
 // ARP. IPv6 needs no such care, as an address on loopback answers no NDP.
-func (n Node) HoldVIP(vip Addrs) error {
-	alone := vip.Alone()
-	return errors.Join(n.Sysctl("net.ipv4.conf.all.arp_ignore=1", "net.ipv4.conf.all.arp_announce=2"), n.AddAddress("lo", alone[:]...))
+func (n Node) AddLoopbackVIP(vip Addrs) error {
+	prefixes := vip.HostPrefixes()
+	return errors.Join(n.Sysctl("net.ipv4.conf.all.arp_ignore=1", "net.ipv4.conf.all.arp_announce=2"), n.AddAddress("lo", prefixes[:]...))
 }

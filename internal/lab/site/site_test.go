@@ -19,7 +19,7 @@ func TestWiring(t *testing.T) {
 				labtest.Check(t, err)
 				b := s.Backends[0]
 				for _, family := range site.Families {
-					_, err := backend.Client{Host: s.Balancer.Host}.Who(t.Context(), b.Addrs.Port(family, backend.HTTPPort))
+					_, err := backend.Client{Host: s.Balancer.Host}.Identify(t.Context(), b.Addrs.Port(family, backend.HTTPPort))
 					labtest.Check(t, err)
 
 					conn, err := backend.Client{Host: b.Host}.Dial(t.Context(), "udp", s.Client.Addrs.Port(family, 9))
@@ -28,7 +28,7 @@ func TestWiring(t *testing.T) {
 					}
 					if err == nil {
 						conn.Close()
-						_, err = backend.Client{Host: s.Client.Host}.Who(t.Context(), b.Addrs.Port(family, backend.HTTPPort))
+						_, err = backend.Client{Host: s.Client.Host}.Identify(t.Context(), b.Addrs.Port(family, backend.HTTPPort))
 						labtest.Check(t, err)
 					}
 				}

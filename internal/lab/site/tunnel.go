@@ -26,12 +26,12 @@ func (s *Site) addGateway() (err error) {
 	if err != nil {
 		return err
 	}
-	if _, err := s.plug(s.Gateway.Host, SecondLink, s.Far, FarNet, RouterNumber); err != nil {
+	if _, err := s.attach(s.Gateway.Host, SecondLink, s.Far, FarNet, RouterNumber); err != nil {
 		return err
 	}
 	return errors.Join(
 		s.Gateway.EnableForwarding(),
-		s.Gateway.Route(Everywhere, ServerNet.Host(RouterNumber)),
+		s.Gateway.Route(AnyNet, ServerNet.Host(RouterNumber)),
 		s.Router.Route(FarNet, s.Gateway.Addrs),
 		s.Balancer.Route(FarNet, s.Gateway.Addrs))
 }
@@ -39,10 +39,10 @@ func (s *Site) addGateway() (err error) {
 // TunnelSource is where the balancer's tunnel packets come from.
 func (s *Site) TunnelSource() Addrs { return ServerNet.Host(BalancerNumber) }
 
-// Outer returns the families in which the backends of the given ones are listed.
-func (s *Site) Outer(inner ...Family) (outer []Family) {
+// OuterFamilies returns the families in which the backends of the given ones are listed.
+func (s *Site) OuterFamilies(inner ...Family) (outer []Family) {
 	for _, family := range inner {
-		if s.Crossed {
+		if s.CrossFamily {
 			family = family.Other()
 		}
 		outer = append(outer, family)
@@ -50,10 +50,10 @@ func (s *Site) Outer(inner ...Family) (outer []Family) {
 	return outer
 }
 
-// EndTunnel runs the code of `fwd backend` on a node, for some VIPs. It asks for
+// addTunnelEndpoint runs the code of `fwd backend` on a node, for some VIPs. It asks for
 // the BPF decapsulator, because the kernel's tunnel devices may load modules.
-func (s *Site) EndTunnel(n Node, vips ...Addrs) error {
-	source := s.TunnelSource().Alone()
+func (s *Site) addTunnelEndpoint(n Node, vips ...Addrs) error {
+	source := s.TunnelSource().HostPrefixes()
 	if s.fleet {
 		source = ServerNet
 	}
