@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"flag"
 	"fmt"
 	"os"
@@ -10,7 +11,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"example.com/fwd/internal/config/schematest"
+	"example.com/fwd/internal/config"
 )
 
 const repository = "../.."
@@ -81,15 +82,16 @@ func commandNames(t *testing.T) []string {
 	return names
 }
 
-// configNames goes by the schema, which the tests of internal/config hold to the reader.
 func configNames(t *testing.T) (names []string) {
-	for key, schema := range schematest.Read(t, repository+"/packaging/fwd.schema.json").Keys() {
-		names = append(names, key)
-		for _, choice := range schema.Choices() {
-			names = append(names, key+" may be "+choice)
+	for path, key := range config.Keys() {
+		names = append(names, path)
+		for _, choice := range key.Choices() {
+			names = append(names, path+" may be "+choice)
 		}
-		if schema.Default != nil {
-			names = append(names, fmt.Sprintf("%s defaults to %s", key, schema.Default))
+		if key.Default != nil {
+			value, err := json.Marshal(key.Default)
+			check(t, err)
+			names = append(names, path+" defaults to "+strings.ReplaceAll(string(value), ",", ", "))
 		}
 	}
 	return names

@@ -17,8 +17,16 @@ const (
 	maxDatabaseSize = 512 << 20
 )
 
-// ruleKeys stand at the top level and in a service.
-var ruleKeys = []string{"allow", "deny", "allow_file", "deny_file", "allow_countries", "deny_countries", "unlisted"}
+// ruleKeys are valid both at the top level and in a service.
+var ruleKeys = keyList{
+	{Name: "allow", Type: listOf(textType), Help: "Prefixes or addresses of clients to admit."},
+	{Name: "deny", Type: listOf(textType), Help: "Prefixes or addresses of clients to refuse."},
+	{Name: "allow_file", Type: listOf(textType), Help: "Files with a prefix to admit on each line."},
+	{Name: "deny_file", Type: listOf(textType), Help: "Files with a prefix to refuse on each line."},
+	{Name: "allow_countries", Type: listOf(textType.matching("^[A-Za-z]{2}$")), Help: "Countries to admit, as two-letter ISO 3166 codes. Needs geoip_file."},
+	{Name: "deny_countries", Type: listOf(textType.matching("^[A-Za-z]{2}$")), Help: "Countries to refuse, as two-letter ISO 3166 codes. Needs geoip_file."},
+	{Name: "unlisted", Type: enumType("allow", "deny"), Help: "The fate of a client that no rule matches. The default follows from the rules."},
+}
 
 // accessDecoder reads the rules and limits of all scopes.
 type accessDecoder struct {
@@ -57,7 +65,7 @@ func (a *accessDecoder) rules(s section) *acl.Rules {
 	r.AllowCountries = a.countryList(s.get("allow_countries"), r.DenyCountries)
 
 	unlisted := s.get("unlisted")
-	r.DenyUnlisted = choose(unlisted, "allow", "allow", "deny") == "deny"
+	r.DenyUnlisted = unlisted.choice() == "deny"
 	allows, denies := len(r.Allow)+len(r.AllowCountries), len(r.Deny)+len(r.DenyCountries)
 	switch {
 	case a.faults > before:
@@ -117,7 +125,7 @@ func (a *accessDecoder) listFiles(f field) (lists []*acl.List) {
 		return nil
 	}
 	for _, item := range items {
-		path := a.path(item, "")
+		path := a.path(item)
 		list, known := a.files[path]
 		if !known && path != "" && a.prefixes <= maxPrefixes {
 			list = a.listFile(item)
@@ -165,7 +173,7 @@ func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []
 }
 
 func (a *accessDecoder) atlas(f field) *acl.GeoIP {
-	wanted, path := map[acl.Country]bool{}, a.path(f, "")
+	wanted, path := map[acl.Country]bool{}, a.path(f)
 	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int { return a.countries[x].line - a.countries[y].line })
 	for _, country := range byLine {
 		wanted[country] = true

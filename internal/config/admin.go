@@ -14,10 +14,17 @@ type Admin struct {
 	Listen netip.AddrPort // invalid: no TCP listener
 }
 
+var adminKeys = keyList{
+	{Name: "socket", Type: textType, Default: DefaultSocket, Help: "The socket for commands.",
+		Restart: func(c *Config) any { return c.Admin.Socket }},
+	{Name: "listen", Type: textType, Help: "ADDRESS:PORT for the read-only dashboard, metrics and probes.",
+		Restart: func(c *Config) any { return c.Admin.Listen }},
+}
+
 func (d *decoder) admin(f field) Admin {
-	keys := f.section(adminKeys)
+	keys := f.section()
 	socket := keys.get("socket")
-	path := d.path(socket, DefaultSocket)
+	path := d.path(socket)
 	if len(path) > maxSocketPath {
 		d.addf(socket.line, "socket path %s has %d bytes; Linux allows %d, so choose a shorter one", quote(path), len(path), maxSocketPath)
 	}

@@ -17,11 +17,6 @@ const (
 	minRestartTime = 3 * time.Second    // less would not cover reconnecting
 )
 
-var (
-	bgpKeys     = []string{"asn", "router_id", "peers", "communities", "med", "prepend", "hold_time", "graceful_restart", "withdraw_wait"}
-	bgpPeerKeys = []string{"address", "asn", "source", "next_hop", "multihop", "password", "password_file"}
-)
-
 // BGP says to whom the listen addresses are announced, and how.
 type BGP struct {
 	ASN          uint32
@@ -51,29 +46,60 @@ type Community struct {
 	ASN, Value, Extra uint32
 }
 
+var bgpKeys = keyList{
+	{Name: "asn", Type: asnType, Help: "This node's AS number.",
+		Required: "add this node's AS number, such as 65001"},
+	{Name: "router_id", Type: textType, Help: "An IPv4 address that no other node uses. The default is from the address that reaches the first peer."},
+	{Name: "peers", Type: listOf(bgpPeerType), Help: "The routers.",
+		Required: "list the routers, as in [{address: 10.0.0.1, asn: 65000}]"},
+	{Name: "communities", Type: listOf(textType), Help: `Such as "65000:100", "65000:1:2", no-export or no-advertise.`},
+	{Name: "med", Type: integerType(0, 1<<32-1), Help: "The multi-exit discriminator. Routers prefer the lowest."},
+	{Name: "prepend", Type: integerType(0, maxPrepend), Default: 0, Help: "Extra copies of asn in the path."},
+	{Name: "hold_time", Type: durationType(3*time.Second, time.Hour), Default: "9s", Help: "How long a router waits for a silent node."},
+	{Name: "graceful_restart", Type: durationType(minRestartTime, maxRestartTime).with("type", []string{"string", "boolean"}), Default: "9s", Help: "How long a router keeps the routes of a process that has gone, or false."},
+	{Name: "withdraw_wait", Type: durationType(0, time.Minute), Default: "3s", Help: "How long a stop goes on forwarding after the withdrawal."},
+}
+
+var bgpPeerKeys = keyList{
+	{Name: "address", Type: textType, Help: "The router's address.",
+		Required: "add the router's IP address"},
+	{Name: "asn", Type: asnType, Help: "The router's AS number.",
+		Required: "add the router's AS number"},
+	{Name: "source", Type: textType, Help: "The address to dial from."},
+	{Name: "next_hop", Type: listOf(textType), Help: "One address, or one of each family. The default is the session's own."},
+	{Name: "multihop", Type: integerType(2, 255), Help: "The TTL, for an external router that is not on the link."},
+	{Name: "password", Type: scalarType, Help: "The TCP MD5 key."},
+	{Name: "password_file", Type: textType, Help: "A file that holds that key."},
+}
+
+var (
+	asnType     = integerType(1, 1<<32-2)
+	bgpPeerType = mappingOf(bgpPeerKeys).definedAs("bgp_peer", "A router.")
+)
+
 var wellKnownCommunities = map[string]string{"no-export": "65535:65281", "no-advertise": "65535:65282"}
 
 func (d *decoder) bgp(f field) *BGP {
-	s := f.section(bgpKeys)
+	s := f.section()
 	if !s.given() {
 		return nil
 	}
 	b := &BGP{
-		ASN:          asNumber(s.require("asn", "add this node's AS number, such as 65001")),
+		ASN:          asNumber(s.require("asn")),
 		RouterID:     plainAddress(s.get("router_id")),
 		Communities:  distinct(s.get("communities").list(), maxCommunities, community),
-		Prepend:      s.get("prepend").integer(0, 0, maxPrepend),
-		HoldTime:     wholeSeconds(s.get("hold_time"), 9*time.Second, 3*time.Second, time.Hour),
+		Prepend:      s.get("prepend").integer(),
+		HoldTime:     wholeSeconds(s.get("hold_time")),
 		RestartTime:  restartTime(s.get("graceful_restart")),
-		WithdrawWait: s.get("withdraw_wait").duration(3*time.Second, 0, time.Minute),
+		WithdrawWait: s.get("withdraw_wait").duration(),
 	}
 	if b.RouterID.Is6() {
 		s.get("router_id").refuse("is an IPv6 address", "write an IPv4 address that no other node uses")
 	}
 	if med := s.get("med"); med.given() {
-		b.MED = new(uint32(med.integer(0, 0, 1<<32-1)))
+		b.MED = new(uint32(med.integer()))
 	}
-	peers := s.require("peers", "list the routers, as in [{address: 10.0.0.1, asn: 65000}]").filledList("router")
+	peers := s.require("peers").filledList("router")
 	distinct(peers, maxBGPPeers, func(item field) (int, bool) {
 		peer := d.bgpPeer(item)
 		if peer.Address.IsValid() && slices.ContainsFunc(b.Peers, func(p BGPPeer) bool { return p.Address == peer.Address }) {
@@ -92,12 +118,12 @@ func (d *decoder) bgp(f field) *BGP {
 }
 
 func (d *decoder) bgpPeer(f field) BGPPeer {
-	s := f.section(bgpPeerKeys)
+	s := f.section()
 	peer := BGPPeer{
-		Address:  plainAddress(s.require("address", "add the router's IP address")),
-		ASN:      asNumber(s.require("asn", "add the router's AS number")),
+		Address:  plainAddress(s.require("address")),
+		ASN:      asNumber(s.require("asn")),
 		Source:   plainAddress(s.get("source")),
-		Multihop: s.get("multihop").integer(0, 2, 255),
+		Multihop: s.get("multihop").integer(),
 		Password: d.bgpPassword(s),
 	}
 	if peer.Source.IsValid() && peer.Address.IsValid() && peer.Source.Is4() != peer.Address.Is4() {
@@ -127,7 +153,7 @@ func (d *decoder) bgpPassword(s section) string {
 
 func asNumber(f field) uint32 {
 	const transition = 23456 // RFC 6793 section 9
-	n := f.integer(0, 1, 1<<32-2)
+	n := f.integer()
 	if n == transition {
 		f.refuse("only stands in for a 32-bit AS number", "write the real one")
 	}
@@ -142,8 +168,8 @@ func plainAddress(f field) netip.Addr {
 	return e.addr
 }
 
-func wholeSeconds(f field, fallback, least, most time.Duration) time.Duration {
-	d := f.duration(fallback, least, most)
+func wholeSeconds(f field) time.Duration {
+	d := f.duration()
 	if d%time.Second != 0 {
 		f.refuse("has a fraction, and BGP counts in seconds", "round it")
 	}
@@ -156,10 +182,10 @@ func restartTime(f field) time.Duration {
 		case "false", "no", "off":
 			return 0
 		case "true", "yes", "on":
-			f.node = nil
+			f = f.unset()
 		}
 	}
-	return wholeSeconds(f, 9*time.Second, minRestartTime, maxRestartTime)
+	return wholeSeconds(f)
 }
 
 func community(f field) (c Community, ok bool) {

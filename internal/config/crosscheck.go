@@ -165,9 +165,9 @@ func (d *decoder) checkHealth(p *draftPool) {
 	case !used:
 		d.addf(keys.line, "a path check probes a service's address, but no service uses pool %s; add one, or choose another type", quote(p.Name))
 	case !p.use.udp:
-		keys.forbid("on a path check unless a UDP service uses the pool", payloadKeys...)
+		keys.forbid("on a path check unless a UDP service uses the pool", payloadKeys.names()...)
 	case !keys.get("send_hex").given():
-		keys.require("send", "a path check of a UDP service needs send or send_hex, with a request that the server answers")
+		keys.requireHere("send", "a path check of a UDP service needs send or send_hex, with a request that the server answers")
 	}
 }
 

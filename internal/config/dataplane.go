@@ -45,28 +45,55 @@ type Timeouts struct {
 	UDP         time.Duration
 }
 
+var dataplaneKeys = keyList{
+	{Name: "interfaces", Type: listOf(textType), Help: "The interfaces that carry the traffic.",
+		Required: "list those that carry the traffic, such as [eth0]",
+		Restart:  func(c *Config) any { return c.Dataplane.Interfaces }},
+	{Name: "cpus", Type: listOf(integerType(0, maxCPUs-1)), Help: "CPUs for the workers. The default follows the receive queues.",
+		Restart: func(c *Config) any { return c.Dataplane.CPUs }},
+	{Name: "xdp_mode", Type: enumType(XDPAuto, XDPNative, XDPCopy, XDPGeneric), Default: XDPAuto, Help: "Where the XDP program runs; copy is native without zero-copy.",
+		Restart: func(c *Config) any { return c.Dataplane.XDPMode }},
+	{Name: "busy_poll", Type: boolType, Default: false, Help: "Use the kernel's busy polling.",
+		Restart: func(c *Config) any { return c.Dataplane.BusyPoll }},
+	{Name: "offload", Type: boolType, Default: false, Help: "Let the XDP program forward busy flows by itself.",
+		Restart: func(c *Config) any { return c.Dataplane.Offload }},
+	{Name: "max_flows", Type: integerType(minFlows, MaxFlows), Default: 1_000_000, Help: "Capacity of the flow table.",
+		Restart: func(c *Config) any { return c.Dataplane.MaxFlows }},
+	{Name: "snat", Type: listOf(textType), Help: "Source addresses for fullnat."},
+	{Name: "manage_addresses", Type: boolType, Default: true, Help: "Hold the listen and snat addresses, so that ARP, NDP and ping work."},
+	{Name: "neighbor_refresh", Type: durationType(time.Second, 10*time.Minute), Default: "5s", Help: "How often the MAC addresses of next hops are confirmed."},
+	{Name: "timeouts", Type: mappingOf(timeoutKeys), Help: "How long a flow may stay silent in each state."},
+}
+
+var timeoutKeys = keyList{
+	{Name: "half_open", Type: timeoutType, Default: "10s", Help: "TCP before its handshake completes."},
+	{Name: "established", Type: timeoutType, Default: "15m", Help: "An open TCP flow."},
+	{Name: "closing", Type: timeoutType, Default: "2m", Help: "TCP after one side's FIN."},
+	{Name: "udp", Type: timeoutType, Default: "60s", Help: "A UDP flow."},
+}
+
 func (d *decoder) dataplane(f field) Dataplane {
-	s := f.section(dataplaneKeys)
-	timeouts := s.get("timeouts").section(timeoutKeys)
+	s := f.section()
+	timeouts := s.get("timeouts").section()
 	before := d.faults
 	snat := distinct(s.get("snat").list(), maxSNAT, snatAddress)
 	d.snatFaulty = d.faults > before || !s.given() || slices.Contains(s.misspelt, "snat")
-	interfaces := s.require("interfaces", "list those that carry the traffic, such as [eth0]")
+	interfaces := s.require("interfaces")
 	return Dataplane{
 		Interfaces:      distinct(interfaces.filledList("interface"), maxInterfaces, interfaceName),
 		CPUs:            distinct(s.get("cpus").list(), maxCPUs, cpuNumber),
-		XDPMode:         choose(s.get("xdp_mode"), XDPAuto, XDPAuto, XDPNative, XDPCopy, XDPGeneric),
-		Offload:         s.get("offload").boolean(false),
-		BusyPoll:        s.get("busy_poll").boolean(false),
-		MaxFlows:        s.get("max_flows").integer(1_000_000, minFlows, MaxFlows),
+		XDPMode:         XDPMode(s.get("xdp_mode").choice()),
+		Offload:         s.get("offload").boolean(),
+		BusyPoll:        s.get("busy_poll").boolean(),
+		MaxFlows:        s.get("max_flows").integer(),
 		SNAT:            snat,
-		ManageAddresses: s.get("manage_addresses").boolean(true),
-		NeighborRefresh: s.get("neighbor_refresh").duration(5*time.Second, time.Second, 10*time.Minute),
+		ManageAddresses: s.get("manage_addresses").boolean(),
+		NeighborRefresh: s.get("neighbor_refresh").duration(),
 		Timeouts: Timeouts{
-			HalfOpen:    timeouts.get("half_open").duration(10*time.Second, minTimeout, MaxTimeout),
-			Established: timeouts.get("established").duration(15*time.Minute, minTimeout, MaxTimeout),
-			Closing:     timeouts.get("closing").duration(2*time.Minute, minTimeout, MaxTimeout),
-			UDP:         timeouts.get("udp").duration(time.Minute, minTimeout, MaxTimeout),
+			HalfOpen:    timeouts.get("half_open").duration(),
+			Established: timeouts.get("established").duration(),
+			Closing:     timeouts.get("closing").duration(),
+			UDP:         timeouts.get("udp").duration(),
 		},
 	}
 }
@@ -81,7 +108,7 @@ func interfaceName(f field) (string, bool) {
 }
 
 func cpuNumber(f field) (int, bool) {
-	cpu := f.integer(-1, 0, maxCPUs-1)
+	cpu := f.integerOr(-1)
 	return cpu, cpu >= 0
 }
 

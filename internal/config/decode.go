@@ -28,12 +28,12 @@ func newDecoder(r *report, dir string) *decoder {
 const cutOff = ", and check that the file is not cut off"
 
 func (d *decoder) top(root *node) (top section, ok bool) {
-	file := field{report: d.report, key: "the file", line: root.line, node: root}
+	file := field{report: d.report, key: "the file", decl: &fileKey, line: root.line, node: root}
 	// The keys of another version would only give misleading errors.
-	if !knownVersion(section{field: file}.get("version")) {
+	if !knownVersion(file.get("version")) {
 		return top, false
 	}
-	return file.section(topKeys), true
+	return file.section(), true
 }
 
 func (d *decoder) config(root *node) *Config {
@@ -45,7 +45,7 @@ func (d *decoder) config(root *node) *Config {
 	if top.get("etcd").given() {
 		refuseSharedKeys(top)
 	} else if d.shared(top, cfg) && !d.httpOnly {
-		top.require("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)
+		top.requireHere("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)
 	}
 	return cfg
 }
@@ -55,7 +55,7 @@ func (d *decoder) node(top section) *Config {
 	return &Config{
 		Dataplane: d.dataplane(top.get("dataplane")),
 		Admin:     d.admin(top.get("admin")),
-		StateDir:  d.path(top.get("state_dir"), DefaultStateDir),
+		StateDir:  d.path(top.get("state_dir")),
 		BGP:       d.bgp(top.get("bgp")),
 		Fleet:     d.fleet(top),
 		Etcd:      d.etcd(top.get("etcd")),
@@ -68,9 +68,9 @@ func (d *decoder) shared(top section, cfg *Config) (read bool) {
 	serviceFields := named(top.get("services"), "service")
 	// An http service may only redirect or respond.
 	if d.packetPools, d.httpOnly, d.anyHTTP = packetPools(serviceFields); !d.httpOnly {
-		top.require("pools", "add a pool of backends"+cutOff)
+		top.requireHere("pools", "add a pool of backends"+cutOff)
 	}
-	top.require("services", "add a service"+cutOff)
+	top.requireHere("services", "add a service"+cutOff)
 	if !d.withinTotal(poolFields, "backends", MaxBackends) || !d.withinTotal(serviceFields, "listen", maxListeners) {
 		return false
 	}
@@ -135,7 +135,7 @@ func named(f field, noun string) []namedField {
 		if !safeName.MatchString(e.key) || len(e.key) > maxNameLength {
 			f.addf(e.line, "%s has an invalid name; use up to %d of A-Z a-z 0-9 _ . - and start with a letter or digit", label, maxNameLength)
 		}
-		fields[i] = namedField{field{report: f.report, key: label, line: e.line, node: e.value}, e.key}
+		fields[i] = namedField{field{report: f.report, key: label, decl: f.decl.Type.entry, line: e.line, node: e.value}, e.key}
 	}
 	return fields
 }
@@ -144,7 +144,7 @@ func named(f field, noun string) []namedField {
 func (d *decoder) withinTotal(fields []namedField, key string, limit int) bool {
 	total := 0
 	for _, f := range fields {
-		list := section{field: f.field}.get(key).list()
+		list := f.get(key).list()
 		if total+len(list) > limit {
 			d.addf(list[limit-total].line, "the %s lists have more than %d entries in all; remove some", key, limit)
 			return false

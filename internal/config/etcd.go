@@ -14,16 +14,6 @@ const (
 	maxEtcdName      = 253
 )
 
-var (
-	// nodeKeys are the top-level keys that stay in each node's own file.
-	nodeKeys = []string{"dataplane", "admin", "state_dir", "bgp", "fleet", "etcd"}
-
-	etcdTLSKeys = []string{"ca_file", "cert_file", "key_file", "user", "password", "password_file"}
-	etcdKeys    = slices.Concat([]string{"endpoints", "prefix", "node"}, etcdTLSKeys)
-
-	etcdSections = []keyedSection{{"etcd", etcdKeys}}
-)
-
 // Etcd says where a node finds the keys that its fleet shares.
 type Etcd struct {
 	Endpoints []string // HOST:PORT
@@ -38,18 +28,43 @@ type Etcd struct {
 	dir string // where relative paths start
 }
 
+// nodeKeys are the top-level keys that stay in each node's own file.
+var nodeKeys = []string{"dataplane", "admin", "state_dir", "bgp", "fleet", "etcd"}
+
+var etcdKeys = slices.Concat(keyList{
+	{Name: "endpoints", Type: listOf(textType.matching("^https?://")), Help: "The members' URLs.",
+		Required: "list etcd's members, as in [https://10.0.0.5:2379]"},
+	{Name: "prefix", Type: textType, Default: "/fwd", Help: "Where the fleet's keys are."},
+	{Name: "node", Type: textOrDigitsType, Help: "What this node is called in reports. The default is the host's name."},
+}, etcdTLSKeys)
+
+// etcdTLSKeys are valid only with https endpoints.
+var etcdTLSKeys = slices.Concat(keyList{
+	{Name: "ca_file", Type: textType, Help: "The authorities that vouch for the members, as PEM."},
+}, keyPairKeys, keyList{
+	{Name: "user", Type: textType, Help: "An etcd user."},
+	{Name: "password", Type: scalarType, Help: "The password."},
+	{Name: "password_file", Type: textType, Help: "A file that holds the password."},
+})
+
+var etcdType = mappingOf(etcdKeys).with("dependencies", jsonObject{
+	"cert_file": []string{"key_file"},
+	"key_file":  []string{"cert_file"},
+	"user":      jsonObject{"oneOf": requireEach("password", "password_file")},
+})
+
 var etcdPrefix = regexp.MustCompile(`^/?[\w.-]+(/[\w.-]+)*/?$`)
 
 func (d *decoder) etcd(f field) *Etcd {
-	s := f.section(etcdKeys)
+	s := f.section()
 	if !s.given() {
 		return nil
 	}
-	e := &Etcd{Prefix: "/fwd", dir: d.dir}
+	e := &Etcd{dir: d.dir}
 	scheme := ""
-	endpoints := s.require("endpoints", "list etcd's members, as in [https://10.0.0.5:2379]").filledList("member")
+	endpoints := s.require("endpoints").filledList("member")
 	e.Endpoints = distinct(endpoints, maxEtcdEndpoints, func(item field) (string, bool) { return etcdEndpoint(item, &scheme) })
-	if prefix, ok := s.get("prefix").word("a prefix such as /fwd"); ok {
+	if prefix, ok := s.get("prefix").orDefault().word("a prefix such as /fwd"); ok {
 		if e.Prefix = strings.TrimSuffix(prefix, "/"); !etcdPrefix.MatchString(prefix) || len(prefix) > maxEtcdName {
 			s.get("prefix").refuse("is not a prefix", "write up to 253 of A-Z a-z 0-9 _ . - with single slashes, as in /fwd/edge")
 		}
@@ -62,7 +77,7 @@ func (d *decoder) etcd(f field) *Etcd {
 		d.etcdCredentials(s, e)
 		return e
 	}
-	for _, key := range etcdTLSKeys {
+	for _, key := range etcdTLSKeys.names() {
 		if given := s.get(key); given.given() {
 			d.addf(given.line, "%s needs TLS, and the endpoints start with http://; write https://, or remove it", key)
 		}
@@ -109,7 +124,7 @@ func (d *decoder) etcdCredentials(s section, e *Etcd) {
 	}
 	e.User, _ = s.get("user").word("the name of an etcd user")
 	if !s.get("password").given() {
-		s.require("password_file", "add the path of a file with the user's password")
+		s.requireHere("password_file", "add the path of a file with the user's password")
 	}
 	password, from, ok := d.secret(s, "password")
 	if e.Password = []byte(password); ok && password == "" {
@@ -118,7 +133,7 @@ func (d *decoder) etcdCredentials(s section, e *Etcd) {
 }
 
 func refuseSharedKeys(top section) {
-	for _, key := range topKeys {
+	for _, key := range topKeys.names() {
 		if f := top.get(key); f.given() && key != "version" && !slices.Contains(nodeKeys, key) {
 			f.addf(f.line, "%s comes from etcd, since this file has etcd; move it to the file for `fwd push`, or remove etcd", key)
 		}

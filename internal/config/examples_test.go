@@ -37,12 +37,12 @@ func TestExamplesLoad(t *testing.T) {
 }
 
 func TestManualHasARowForEveryKey(t *testing.T) {
-	expectRows(t, manual, sections)
+	expectRows(t, manual, packetSections)
 	expectRows(t, manual, etcdSections)
 	expectRows(t, httpManual, httpSections)
 }
 
-func expectRows(t *testing.T, manual string, sections []keyedSection) {
+func expectRows(t *testing.T, manual string, sections []namedSection) {
 	var firstCells strings.Builder
 	for line := range strings.Lines(readText(t, manual)) {
 		if cells := strings.Split(line, "|"); len(cells) > 2 {
@@ -50,7 +50,7 @@ func expectRows(t *testing.T, manual string, sections []keyedSection) {
 		}
 	}
 	for _, s := range sections {
-		for _, key := range s.keys {
+		for _, key := range s.keys.names() {
 			if !regexp.MustCompile("[`.]" + key + "[`.]").MatchString(firstCells.String()) {
 				t.Errorf("key %s of %s is not in the manual", key, s.name)
 			}

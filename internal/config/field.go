@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 )
@@ -9,13 +10,66 @@ import (
 // themselves and return the default, so that decoding finds every fault.
 type field struct {
 	*report
-	key   string
+	key   string // what errors call it
+	decl  *Key
 	line  int
 	node  *node // nil: not given
 	reach reach // of an address
 }
 
 func (f field) given() bool { return f.node != nil }
+
+// child returns the field of one entry of a mapping.
+func (f field) child(decl *Key, e entry) field {
+	return field{report: f.report, key: e.key, decl: decl, line: e.line, node: e.value}
+}
+
+// get looks up a declared key of a mapping. It reports nothing.
+func (f field) get(key string) field {
+	decl := f.decl.Type.keys.find(key)
+	if f.given() {
+		for _, e := range f.node.entries {
+			if e.key == key {
+				return f.child(decl, e)
+			}
+		}
+	}
+	return f.child(decl, entry{key: key, line: f.line})
+}
+
+// unset returns the field as if the file did not have it.
+func (f field) unset() field {
+	f.node = nil
+	return f
+}
+
+// orDefault returns the field as if the file had the default, unless it has a value.
+func (f field) orDefault() field {
+	if !f.given() {
+		f.node = nodeOf(f.decl.Default)
+	}
+	return f
+}
+
+func nodeOf(value any) *node {
+	items, isList := value.([]any)
+	if !isList {
+		return &node{kind: kindScalar, text: fmt.Sprint(value)}
+	}
+	list := &node{kind: kindList}
+	for _, item := range items {
+		list.items = append(list.items, nodeOf(item))
+	}
+	return list
+}
+
+// upTo lowers the declared maximum, for a key that another one bounds.
+func (f field) upTo(most int64) field {
+	decl := *f.decl
+	decl.Type.max = most
+	f.decl = &decl
+	return f
+}
 
 func (f field) is(k kind) bool { return f.given() && f.node.kind == k }
 
@@ -54,16 +108,16 @@ func (f field) list() []field {
 	}
 	items := make([]field, len(f.node.items))
 	for i, item := range f.node.items {
-		items[i] = field{report: f.report, key: f.key, line: item.line, node: item}
+		items[i] = f.child(f.decl, entry{f.key, item.line, item})
 	}
 	return items
 }
 
 // filledList is list for a key that needs an entry.
-func (f field) filledList(entry string) []field {
+func (f field) filledList(noun string) []field {
 	items := f.list()
 	if f.given() && len(items) == 0 {
-		f.addf(f.line, "%s is empty; list at least one %s", f.key, entry)
+		f.addf(f.line, "%s is empty; list at least one %s", f.key, noun)
 	}
 	return items
 }
@@ -74,17 +128,18 @@ type section struct {
 	misspelt []string // keys that an unknown key was taken to mean
 }
 
-// section reads a mapping, and reports every key in it that is not among keys.
-func (f field) section(keys []string) section {
-	s := section{field: f}
-	if !f.expect(kindMapping, "a mapping with keys such as "+keys[0]) {
-		s.node = nil
-		return s
+// section reads a mapping, and reports every key in it that is not declared.
+func (f field) section() section {
+	declared := f.decl.Type.keys
+	if !f.expect(kindMapping, "a mapping with keys such as "+declared[0].Name) {
+		return section{field: f.unset()}
 	}
+	s := section{field: f}
 	for _, e := range f.node.entries {
-		if slices.Contains(keys, e.key) || f.full() {
+		if declared.find(e.key) != nil || f.full() {
 			continue
 		}
+		keys := declared.names()
 		word, _, tight := strings.Cut(e.key, ":")
 		guess := closest(word, keys)
 		s.misspelt = append(s.misspelt, guess)
@@ -103,25 +158,20 @@ func (f field) section(keys []string) section {
 }
 
 // optionalSection reads a feature that is true, false or a mapping of its settings.
-func (f field) optionalSection(keys []string, onByDefault bool) (s section, on bool) {
+func (f field) optionalSection() (s section, on bool) {
 	if !f.given() || f.is(kindScalar) {
-		return section{field: field{report: f.report}}, f.boolean(onByDefault)
+		return section{field: f.unset()}, f.boolean()
 	}
-	return f.section(keys), true
+	return f.section(), true
 }
 
-func (s section) get(key string) field {
-	if s.given() {
-		for _, e := range s.node.entries {
-			if e.key == key {
-				return field{report: s.report, key: key, line: e.line, node: e.value}
-			}
-		}
-	}
-	return field{report: s.report, key: key, line: s.line}
+// require is get for a key that is declared as required.
+func (s section) require(key string) field {
+	return s.requireHere(key, s.decl.Type.keys.find(key).Required)
 }
 
-func (s section) require(key, remedy string) field {
+// requireHere is get for a key that is required only because of other keys.
+func (s section) requireHere(key, remedy string) field {
 	f := s.get(key)
 	if s.given() && !f.given() && !slices.Contains(s.misspelt, key) {
 		s.addf(s.line, "%s has no %s; %s", s.key, key, remedy)
@@ -167,7 +217,7 @@ func (f field) pairs(form string) (pairs []field) {
 		f.addf(f.line, "%s is empty; write %s", f.key, form)
 	}
 	for _, e := range f.node.entries {
-		pairs = append(pairs, field{report: f.report, key: e.key, line: e.line, node: e.value})
+		pairs = append(pairs, f.child(f.decl.Type.entry, e))
 	}
 	return pairs
 }

@@ -9,7 +9,8 @@ import (
 )
 
 // path reads a file name and makes it absolute.
-func (d *decoder) path(f field, fallback string) string {
+func (d *decoder) path(f field) string {
+	fallback, _ := f.decl.Default.(string)
 	path, ok := f.word("a path")
 	switch {
 	case !ok:
@@ -30,7 +31,7 @@ func (d *decoder) path(f field, fallback string) string {
 
 // content reads the file that f names. data is nil if that fails.
 func (d *decoder) content(f field) (path string, data []byte) {
-	if path = d.path(f, ""); path == "" {
+	if path = d.path(f); path == "" {
 		return "", nil
 	}
 	data, err := readFile(path, pipeTimeout)
@@ -70,7 +71,7 @@ func (d *decoder) secret(s section, key string) (text string, from field, ok boo
 
 // authority reads a file of PEM certificates.
 func (d *decoder) authority(f field) []byte {
-	path := d.path(f, "")
+	path := d.path(f)
 	if pem, seen := d.authorities[path]; seen || path == "" {
 		return pem
 	}
@@ -85,7 +86,7 @@ func (d *decoder) authority(f field) []byte {
 }
 
 func (d *decoder) keyPair(s section) (pair KeyPair, cert, key []byte) {
-	certField, keyField := s.require("cert_file", "add the path of a PEM certificate chain"), s.require("key_file", "add the path of its PEM key")
+	certField, keyField := s.requireHere("cert_file", "add the path of a PEM certificate chain"), s.requireHere("key_file", "add the path of its PEM key")
 	pair.CertFile, cert = d.content(certField)
 	pair.KeyFile, key = d.content(keyField)
 	if cert != nil && key != nil {

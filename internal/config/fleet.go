@@ -19,8 +19,6 @@ const (
 	maxPeers         = 256
 )
 
-var fleetKeys = []string{"listen", "peers", "key", "key_file", "share_flows", "share_health", "share_rate_limits", "catch_up_timeout"}
-
 // Fleet joins a node to others.
 type Fleet struct {
 	Listen netip.AddrPort
@@ -33,15 +31,30 @@ type Fleet struct {
 	Digest uint64
 }
 
+var fleetKeys = keyList{
+	{Name: "listen", Type: textType, Help: "This host's address for the other nodes. The port is 7946 unless given.",
+		Required: "add the address at which the other nodes reach this one"},
+	{Name: "peers", Type: listOf(textType), Help: "Addresses or DNS names of nodes.",
+		Required: "list the nodes, or some of them"},
+	{Name: "key", Type: textOrDigitsType, Help: "64 hexadecimal digits, the same on every node."},
+	{Name: "key_file", Type: textType, Help: "A file that holds the key."},
+	{Name: "share_flows", Type: boolType, Default: true, Help: "Keep copies of the peers' flows, and send them this node's."},
+	{Name: "share_health", Type: boolType, Default: true, Help: "Decide each backend's health by a vote."},
+	{Name: "share_rate_limits", Type: boolType, Default: false, Help: "Make each service-wide rate limit one for all nodes together."},
+	{Name: "catch_up_timeout", Type: durationType(time.Second, time.Hour), Default: "30s", Help: "How long a starting node waits for its peers' flows."},
+}
+
+var fleetType = mappingOf(fleetKeys).with("oneOf", requireEach("key", "key_file"))
+
 func (d *decoder) fleet(top section) *Fleet {
-	s := top.get("fleet").section(fleetKeys)
+	s := top.get("fleet").section()
 	if !s.given() {
 		return nil
 	}
 	if !top.get("dataplane").given() {
 		s.forbid("without a dataplane", "share_flows")
 	}
-	listen, _ := s.require("listen", "add the address at which the other nodes reach this one").endpoint("an address of this host, such as 10.0.0.2", false)
+	listen, _ := s.require("listen").endpoint("an address of this host, such as 10.0.0.2", false)
 	port := cmp.Or(listen.port, defaultFleetPort)
 	peer := func(f field) (string, bool) {
 		e, ok := f.endpoint("a node's address or DNS name, such as 10.0.0.3", true)
@@ -52,12 +65,12 @@ func (d *decoder) fleet(top section) *Fleet {
 	}
 	return &Fleet{
 		Listen:          netip.AddrPortFrom(listen.addr, port),
-		Peers:           distinct(s.require("peers", "list the nodes, or some of them").filledList("node"), maxPeers, peer),
+		Peers:           distinct(s.require("peers").filledList("node"), maxPeers, peer),
 		Keys:            d.fleetSecrets(s),
-		ShareFlows:      s.get("share_flows").boolean(true),
-		ShareHealth:     s.get("share_health").boolean(true),
-		ShareRateLimits: s.get("share_rate_limits").boolean(false),
-		CatchUpTimeout:  s.get("catch_up_timeout").duration(30*time.Second, time.Second, time.Hour),
+		ShareFlows:      s.get("share_flows").boolean(),
+		ShareHealth:     s.get("share_health").boolean(),
+		ShareRateLimits: s.get("share_rate_limits").boolean(),
+		CatchUpTimeout:  s.get("catch_up_timeout").duration(),
 	}
 }
 
@@ -74,7 +87,7 @@ func (f *Fleet) withDigest(top section) *Fleet {
 func (d *decoder) fleetSecrets(s section) (keys [][]byte) {
 	const remedy = "make a key with: openssl rand -hex 32"
 	if !s.get("key_file").given() {
-		s.require("key", "add key_file, with the same content on every node; "+remedy)
+		s.requireHere("key", "add key_file, with the same content on every node; "+remedy)
 	}
 	text, from, ok := d.secret(s, "key")
 	words := strings.Fields(text)

@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"regexp"
 	"regexp/syntax"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -79,26 +80,71 @@ type StatusRange struct {
 	First, Last int
 }
 
+var healthType = mappingOf(healthKeys).with("allOf", []jsonObject{
+	{"if": keyEquals("type", HealthDNS), "then": jsonObject{"required": []string{"query"}}},
+	{"if": keyEquals("type", HealthUDP), "then": jsonObject{"anyOf": requireEach("send", "send_hex")}},
+})
+
+var healthKeys = slices.Concat(keyList{
+	{Name: "type", Type: enumType(HealthTCP, HealthHTTP, HealthHTTPS, HealthGRPC, HealthUDP, HealthDNS, HealthPath), Default: HealthTCP, Help: "What to ask the backend."},
+	{Name: "port", Type: integerType(1, 65535), Help: "The port to check, if not the backend's."},
+	{Name: "interval", Type: durationType(minCheckTime, maxCheckTime), Default: "2s", Help: "Time between checks."},
+	{Name: "jitter", Type: durationType(0, maxCheckTime), Help: "Random variation of that time. The default is a tenth of it."},
+	{Name: "timeout", Type: durationType(minCheckTime, maxCheckTime), Default: "1s", Help: "Time allowed for one check. The default gives way to a shorter interval."},
+	{Name: "rise", Type: integerType(1, maxRun), Default: 2, Help: "Passes in a row that bring a backend up."},
+	{Name: "fall", Type: integerType(1, maxRun), Default: 3, Help: "Failures in a row that take it down."},
+	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "All types but path: begin with a PROXY protocol v2 header."},
+}, httpKeys, tlsKeys, grpcKeys, payloadKeys, dnsKeys)
+
+// The keys of health that only some types of check use.
+var (
+	httpKeys = keyList{
+		{Name: "path", Type: textType.matching("^/"), Default: "/", Help: "http, https: the path and query to request."},
+		{Name: "host", Type: textType, Help: "http, https: the Host header."},
+		{Name: "expect_status", Type: listOf(textOrDigitsType.matching("^([1-5][xX]{2}|[1-5][0-9]{2}( *- *[1-5][0-9]{2})?)$")), Default: "200-399", Help: "http, https: codes, ranges, or classes such as 2xx."},
+		{Name: "expect_body", Type: scalarType, Help: "http, https: an RE2 pattern to find in the body."},
+	}
+	tlsKeys = keyList{
+		{Name: "sni", Type: textType, Help: "The server name to send and verify. The default is the backend's."},
+		{Name: "ca_file", Type: textType, Help: "PEM certificates to trust, in place of the system's roots."},
+		{Name: "skip_verify", Type: boolType, Default: false, Help: "Accept any certificate."},
+	}
+	grpcKeys = keyList{
+		{Name: "service", Type: textType, Help: "grpc: the name to ask the health service about."},
+		{Name: "tls", Type: boolType, Default: false, Help: "grpc: connect with TLS."},
+	}
+	payloadKeys = keyList{
+		{Name: "send", Type: scalarType, Help: "udp, path: the datagram, as text."},
+		{Name: "expect", Type: scalarType, Help: "udp, path: text that the reply must contain."},
+		{Name: "send_hex", Type: textOrDigitsType, Help: "udp, path: the datagram, in hexadecimal."},
+		{Name: "expect_hex", Type: textOrDigitsType, Help: "udp, path: bytes that the reply must contain, in hexadecimal."},
+	}
+	dnsKeys = keyList{
+		{Name: "query", Type: textType, Help: "dns: the name to look up."},
+		{Name: "query_type", Type: enumType("A", "AAAA", "CAA", "CNAME", "MX", "NS", "PTR", "SOA", "SRV", "TXT"), Default: "A", Help: "dns: the type of record."},
+	}
+)
+
 func (d *decoder) health(s section) *Health {
 	h := &Health{
-		Type: choose(s.get("type"), HealthTCP,
-			HealthTCP, HealthHTTP, HealthHTTPS, HealthGRPC, HealthUDP, HealthDNS, HealthPath),
-		Port:     uint16(s.get("port").integer(0, 1, 65535)),
-		Interval: s.get("interval").duration(2*time.Second, minCheckTime, maxCheckTime),
-		Rise:     s.get("rise").integer(2, 1, maxRun),
-		Fall:     s.get("fall").integer(3, 1, maxRun),
+		Type:     HealthType(s.get("type").choice()),
+		Port:     uint16(s.get("port").integer()),
+		Interval: s.get("interval").duration(),
+		Rise:     s.get("rise").integer(),
+		Fall:     s.get("fall").integer(),
 	}
-	h.Jitter = s.get("jitter").duration(h.Interval/10, 0, h.Interval)
-	h.Timeout = s.get("timeout").duration(min(time.Second, h.Interval), minCheckTime, maxCheckTime)
+	h.Jitter = s.get("jitter").upTo(int64(h.Interval)).durationOr(h.Interval / 10)
+	timeout := s.get("timeout")
+	h.Timeout = timeout.durationOr(min(timeout.defaultDuration(), h.Interval))
 	if h.Type == "" {
 		return h
 	}
 
 	context := "on a check of type " + string(h.Type)
 	// uses says whether a group of keys applies, and reports those given if not.
-	uses := func(applies bool, keys []string) bool {
+	uses := func(applies bool, keys keyList) bool {
 		if !applies {
-			s.forbid(context, keys...)
+			s.forbid(context, keys.names()...)
 		}
 		return applies
 	}
@@ -106,7 +152,7 @@ func (d *decoder) health(s section) *Health {
 		s.forbid("on a path check, which probes the service's own port", "port")
 		s.forbid("on a path check, which follows the service's own setting", "proxy_protocol")
 	} else {
-		h.ProxyProtocol = s.get("proxy_protocol").boolean(false)
+		h.ProxyProtocol = s.get("proxy_protocol").boolean()
 	}
 	if uses(h.Type == HealthHTTP || h.Type == HealthHTTPS, httpKeys) {
 		h.Path = requestPath(s.get("path"))
@@ -117,24 +163,24 @@ func (d *decoder) health(s section) *Health {
 	if uses(h.Type == HealthUDP || h.Type == HealthPath, payloadKeys) {
 		h.Send, h.Expect = payload(s, "send"), payload(s, "expect")
 		if h.Type == HealthUDP && !s.get("send_hex").given() {
-			s.require("send", "add send or send_hex, with a request that the server answers")
+			s.requireHere("send", "add send or send_hex, with a request that the server answers")
 		}
 	}
 	if uses(h.Type == HealthDNS, dnsKeys) {
-		h.Query = queryName(s.require("query", "add a name that the server can answer for"))
-		h.QueryType = choose(s.get("query_type"), "A", "A", "AAAA", "CAA", "CNAME", "MX", "NS", "PTR", "SOA", "SRV", "TXT")
+		h.Query = queryName(s.requireHere("query", "add a name that the server can answer for"))
+		h.QueryType = s.get("query_type").choice()
 	}
 	h.TLS = h.Type == HealthHTTPS
 	if uses(h.Type == HealthGRPC, grpcKeys) {
 		if service := s.get("service"); !service.is(kindScalar) || service.node.text != "" {
 			h.Service, _ = service.word("the name of a gRPC service")
 		}
-		h.TLS = s.get("tls").boolean(false)
+		h.TLS = s.get("tls").boolean()
 		context += " without tls: true"
 	}
 	if uses(h.TLS, tlsKeys) {
 		h.SNI = serverName(s.get("sni"))
-		if h.SkipVerify = s.get("skip_verify").boolean(false); h.SkipVerify {
+		if h.SkipVerify = s.get("skip_verify").boolean(); h.SkipVerify {
 			s.forbid("with skip_verify: true", "ca_file")
 		} else {
 			h.CA = d.authority(s.get("ca_file"))
@@ -144,9 +190,9 @@ func (d *decoder) health(s section) *Health {
 }
 
 func requestPath(f field) string {
-	path, ok := f.word("a path such as /healthz")
+	path, ok := f.orDefault().word("a path such as /healthz")
 	if !ok {
-		return "/"
+		return ""
 	}
 	if !strings.HasPrefix(path, "/") {
 		f.refuse("does not start with a slash", "write a path such as /healthz")
@@ -186,12 +232,9 @@ func queryName(f field) string {
 var statusForm = regexp.MustCompile(`^(?:([1-5])[xX]{2}|([1-5]\d\d)(?: *- *([1-5]\d\d))?)$`)
 
 func statusRanges(f field) []StatusRange {
-	if !f.given() {
-		return []StatusRange{{200, 399}}
-	}
 	const form = "a code from 100 to 599, a range such as 200-299, a class such as 2xx, or a list of them"
 	var ranges []StatusRange
-	for _, item := range f.filledList("status") {
+	for _, item := range f.orDefault().filledList("status") {
 		text, ok := item.word(form)
 		if !ok {
 			continue

@@ -19,7 +19,7 @@ func packetPools(services []namedField) (pools map[string]bool, httpOnly, anyHTT
 			continue
 		}
 		httpOnly = false
-		if pool := (section{field: f.field}).get("pool"); pool.is(kindScalar) {
+		if pool := f.get("pool"); pool.is(kindScalar) {
 			name, _ := pool.word("the name of a pool")
 			pools[name] = true
 		}

@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
@@ -68,29 +69,77 @@ type SuccessRate struct {
 	Deviations  float64
 }
 
+var httpPoolKeys = keyList{
+	{Name: "protocol", Type: enumType("http1", "http2"), Default: "http1", Help: "What to speak to the backends. gRPC needs http2."},
+	{Name: "tls", Type: clientTLSType, Default: false, Help: "Connect with TLS: true, or its settings."},
+	{Name: "connect_timeout", Type: durationType(time.Millisecond, time.Hour), Default: "5s", Help: "For connecting, and for waiting until a connection is free."},
+	{Name: "idle_timeout", Type: durationType(time.Millisecond, MaxTimeout), Default: "30s", Help: "A connection that is idle so long is not reused."},
+	{Name: "max_age", Type: timeoutType, Default: "1h", Help: "A connection that is so old is not reused."},
+	{Name: "max_connections", Type: integerType(1, maxHTTPCount), Default: 10_000, Help: "To each backend. Further requests wait."},
+	{Name: "max_streams", Type: integerType(1, 10_000), Default: 100, Help: "On one HTTP/2 connection, before another is opened."},
+	{Name: "breakers", Type: mappingOf(breakerKeys), Help: "Limits for the whole pool. Beyond one, a request gets 503."},
+	{Name: "retries", Type: mappingOf(retryKeys), Help: "When a request goes to another backend."},
+	{Name: "hedge", Type: durationType(100*time.Microsecond, time.Hour).matching("^(p95|[0-9].*[smh])$"), Help: "Send a slow idempotent request once more: after this delay, or p95."},
+	{Name: "sticky", Type: stickyType, Help: "Keep a session on one backend."},
+	{Name: "success_rate", Type: boolOrMappingOf(successRateKeys), Default: true, Help: "Eject backends that fail markedly more than the others: false, or its settings."},
+}
+
+var breakerKeys = keyList{
+	{Name: "active", Type: integerType(1, maxHTTPCount), Default: 50_000, Help: "Requests under way."},
+	{Name: "pending", Type: integerType(0, maxHTTPCount), Default: 1000, Help: "Requests that wait for a connection."},
+	{Name: "retries", Type: integerType(1, maxHTTPCount), Default: 1000, Help: "Requests being retried or hedged."},
+}
+
+var retryKeys = keyList{
+	{Name: "attempts", Type: integerType(1, 10), Default: 3, Help: "The most backends that a request is tried on, hedges aside."},
+	{Name: "when", Type: listOf(textOrDigitsType.matching("^(error|timeout|[45][0-9]{2})$")), Default: []any{"error", 502, 503, 504}, Help: "error, timeout, or a status from 400 to 599."},
+	{Name: "backoff", Type: durationType(0, time.Minute), Default: "25ms", Help: "The pause is random up to this, and doubles."},
+	{Name: "budget", Type: percentType(0, 100), Default: 20, Help: "The percentage of requests that may be retried or hedged."},
+	{Name: "floor", Type: integerType(0, maxHTTPCount), Default: 20, Help: "Retries in ten seconds beyond that share."},
+	{Name: "buffer", Type: sizeType(0, 64<<20), Default: "64KiB", Help: "How much of a body is kept to be sent again."},
+}
+
+var stickyKeys = keyList{
+	{Name: "cookie", Type: textType, Help: "The name of the cookie that fwd sets."},
+	{Name: "secret_file", Type: listOf(textType), Help: "At least 32 bytes, the same on all nodes. Of a list, the first signs."},
+	{Name: "ttl", Type: durationType(time.Second, 400*24*time.Hour), Help: "The cookie's lifetime. The default is the browser's session."},
+	{Name: "header", Type: textType, Help: "Hash this field's value instead."},
+}
+
+var stickyType = mappingOf(stickyKeys).with("oneOf", requireEach("cookie", "header")).with("dependencies", jsonObject{"cookie": []string{"secret_file"}})
+
+const minDeviations, maxDeviations = 0.1, 10
+
+var successRateKeys = keyList{
+	{Name: "interval", Type: durationType(time.Second, 10*time.Minute), Default: "10s", Help: "How often backends are compared."},
+	{Name: "min_requests", Type: integerType(1, maxHTTPCount), Default: 100, Help: "Requests in an interval for a backend to count."},
+	{Name: "min_backends", Type: integerType(2, MaxBackends), Default: 5, Help: "Backends that must count."},
+	{Name: "deviations", Type: valueType{schema: jsonObject{"type": "number", "minimum": minDeviations, "maximum": maxDeviations}}, Default: 1.9, Help: "How far below the mean a backend must be."},
+}
+
 // httpPool reads a pool's http. Without that key it gives the defaults.
 func (d *decoder) httpPool(pool section, passive *Passive) *HTTPPool {
-	s := pool.get("http").section(httpPoolKeys)
-	breakers := s.get("breakers").section(breakerKeys)
+	s := pool.get("http").section()
+	breakers := s.get("breakers").section()
 	p := &HTTPPool{
 		Upstream: Upstream{
-			HTTP2:          choose(s.get("protocol"), "http1", "http1", "http2") == "http2",
+			HTTP2:          s.get("protocol").choice() == "http2",
 			TLS:            d.clientTLS(s.get("tls")),
-			ConnectTimeout: s.get("connect_timeout").duration(5*time.Second, time.Millisecond, time.Hour),
-			IdleTimeout:    s.get("idle_timeout").duration(30*time.Second, time.Millisecond, MaxTimeout),
-			MaxAge:         s.get("max_age").duration(time.Hour, minTimeout, MaxTimeout),
-			MaxConnections: s.get("max_connections").integer(10_000, 1, maxHTTPCount),
-			MaxStreams:     s.get("max_streams").integer(100, 1, 10_000),
+			ConnectTimeout: s.get("connect_timeout").duration(),
+			IdleTimeout:    s.get("idle_timeout").duration(),
+			MaxAge:         s.get("max_age").duration(),
+			MaxConnections: s.get("max_connections").integer(),
+			MaxStreams:     s.get("max_streams").integer(),
 		},
 		Breakers: Breakers{
-			Active:  breakers.get("active").integer(50_000, 1, maxHTTPCount),
-			Pending: breakers.get("pending").integer(1000, 0, maxHTTPCount),
-			Retries: breakers.get("retries").integer(1000, 1, maxHTTPCount),
+			Active:  breakers.get("active").integer(),
+			Pending: breakers.get("pending").integer(),
+			Retries: breakers.get("retries").integer(),
 		},
 		Hedge:  hedge(s.get("hedge")),
 		Sticky: d.sticky(s.get("sticky")),
 	}
-	p.Retries = retries(s.get("retries").section(retryKeys), p.Hedge != nil)
+	p.Retries = retries(s.get("retries").section(), p.Hedge != nil)
 	if !p.Upstream.HTTP2 {
 		s.forbid("unless the protocol is http2", "max_streams")
 	}
@@ -104,22 +153,19 @@ func (d *decoder) httpPool(pool section, passive *Passive) *HTTPPool {
 
 func retries(s section, hedges bool) Retries {
 	r := Retries{
-		Attempts:      s.get("attempts").integer(3, 1, 10),
-		Backoff:       s.get("backoff").duration(25*time.Millisecond, 0, time.Minute),
-		BudgetPercent: s.get("budget").percent(20, 0),
-		Floor:         s.get("floor").integer(20, 0, maxHTTPCount),
-		Buffer:        int(s.get("buffer").size(64<<10, 0, 64<<20)),
+		Attempts:      s.get("attempts").integer(),
+		Backoff:       s.get("backoff").duration(),
+		BudgetPercent: s.get("budget").integer(),
+		Floor:         s.get("floor").integer(),
+		Buffer:        int(s.get("buffer").size()),
 	}
 	if r.Attempts == 1 {
 		if s.forbid("with attempts: 1", "when", "backoff"); !hedges {
 			s.forbid("with attempts: 1 and no hedge", "budget", "floor")
 		}
 	}
-	if !s.get("when").given() {
-		r.OnError, r.OnStatus = true, []int{http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout}
-	}
 	const form = "error, timeout or a status from 400 to 599"
-	for _, item := range s.get("when").filledList("cause") {
+	for _, item := range s.get("when").orDefault().filledList("cause") {
 		text, ok := item.word(form)
 		switch status, _ := strconv.Atoi(text); {
 		case text == "error":
@@ -146,11 +192,11 @@ func hedge(f field) *Hedge {
 		f.refuse("is not a delay", "write p95, or a duration such as 50ms")
 		return nil
 	}
-	return &Hedge{Delay: f.duration(0, 100*time.Microsecond, time.Hour)}
+	return &Hedge{Delay: f.duration()}
 }
 
 func (d *decoder) sticky(f field) *Sticky {
-	s := f.section(stickyKeys)
+	s := f.section()
 	switch by := s.exactlyOne("cookie", "header"); by.key {
 	case "header":
 		s.forbid("with header", "secret_file", "ttl")
@@ -160,7 +206,7 @@ func (d *decoder) sticky(f field) *Sticky {
 		if ok && (&http.Cookie{Name: name}).Valid() != nil {
 			by.refuse("is not the name of a cookie", "use letters, digits, _ and -")
 		}
-		return &Sticky{Cookie: name, Secrets: d.secrets(s), TTL: s.get("ttl").duration(0, time.Second, 400*24*time.Hour)}
+		return &Sticky{Cookie: name, Secrets: d.secrets(s), TTL: s.get("ttl").duration()}
 	}
 	return nil
 }
@@ -168,7 +214,7 @@ func (d *decoder) sticky(f field) *Sticky {
 // secrets never quotes one, since errors end up in logs.
 func (d *decoder) secrets(s section) (secrets [][]byte) {
 	const remedy = "make one with: openssl rand -hex 32"
-	for _, item := range s.require("secret_file", "add the path of a secret that all nodes share, and "+remedy).filledList("file") {
+	for _, item := range s.requireHere("secret_file", "add the path of a secret that all nodes share, and "+remedy).filledList("file") {
 		path, data := d.content(item)
 		secret := bytes.TrimSpace(data)
 		if data != nil && len(secret) < minSecretLength {
@@ -180,20 +226,21 @@ func (d *decoder) secrets(s section) (secrets [][]byte) {
 }
 
 func successRate(f field) *SuccessRate {
-	s, on := f.optionalSection(successRateKeys, true)
+	s, on := f.optionalSection()
 	if !on {
 		return nil
 	}
 	r := &SuccessRate{
-		Interval:    s.get("interval").duration(10*time.Second, time.Second, 10*time.Minute),
-		MinRequests: s.get("min_requests").integer(100, 1, maxHTTPCount),
-		MinBackends: s.get("min_backends").integer(5, 2, MaxBackends),
-		Deviations:  1.9,
+		Interval:    s.get("interval").duration(),
+		MinRequests: s.get("min_requests").integer(),
+		MinBackends: s.get("min_backends").integer(),
 	}
-	const form = "a number from 0.1 to 10"
-	if text, ok := s.get("deviations").word(form); ok {
+	form := fmt.Sprintf("a number from %v to %v", minDeviations, maxDeviations)
+	if text, ok := s.get("deviations").orDefault().word(form); ok {
 		var err error
-		if r.Deviations, err = strconv.ParseFloat(text, 64); err != nil || !(0.1 <= r.Deviations && r.Deviations <= 10) {
+		r.Deviations, err = strconv.ParseFloat(text, 64)
+		inRange := minDeviations <= r.Deviations && r.Deviations <= maxDeviations // false for NaN
+		if err != nil || !inRange {
 			s.get("deviations").refuse("is not "+form, "write one such as 1.9")
 		}
 	}

@@ -84,6 +84,56 @@ type HeaderChanges struct {
 	Set, Add []Pair
 }
 
+var (
+	routeActions      = []string{"pool", "split", "redirect", "respond"}
+	routeType         = mappingOf(routeKeys).with("oneOf", requireEach(routeActions...)).definedAs("route", "A condition, and one of pool, split, redirect and respond.")
+	headerChangesType = mappingOf(headerChangeKeys).definedAs("header_changes", "")
+)
+
+var routeKeys = keyList{
+	{Name: "match", Type: mappingOf(matchKeys), Help: "All of its keys must hold. Without it, every request matches."},
+	{Name: "pool", Type: textOrDigitsType, Help: "Send the request to this pool."},
+	{Name: "split", Type: entriesOf(percentType(0, MaxWeight)), Help: "Pools and their weights."},
+	{Name: "redirect", Type: mappingOf(redirectKeys), Help: "Send the client elsewhere."},
+	{Name: "respond", Type: mappingOf(respondKeys), Help: "Give a fixed response."},
+	{Name: "name", Type: scalarType, Help: "For the access log. The default is the route's number."},
+	{Name: "rewrite_prefix", Type: textType.matching("^/"), Help: "Replaces the matched prefix."},
+	{Name: "rewrite_host", Type: textType, Help: "Replaces the host."},
+	{Name: "request_headers", Type: headerChangesType, Help: "Changes to a request's fields."},
+	{Name: "response_headers", Type: headerChangesType, Help: "Changes to a response's fields."},
+	{Name: "response_timeout", Type: durationType(time.Millisecond, MaxTimeout), Help: "Replaces the service's timeouts.response."},
+}
+
+var matchKeys = keyList{
+	{Name: "host", Type: listOf(textType), Help: `Any of these names. "*.example.com" stands for one more label.`},
+	{Name: "path", Type: textType.matching("^/"), Help: "The whole path."},
+	{Name: "prefix", Type: textType.matching("^/"), Help: "Whole segments at the start of the path."},
+	{Name: "regex", Type: textType, Help: "An RE2 pattern for the path."},
+	{Name: "method", Type: listOf(textType), Help: "Any of these methods."},
+	{Name: "headers", Type: entriesOf(scalarType), Help: `Fields and their exact values. "*" is any value.`},
+	{Name: "query", Type: entriesOf(scalarType), Help: `Parameters and their exact values. "*" is any value.`},
+	{Name: "source", Type: listOf(textType), Help: "Any of these networks of clients."},
+}
+
+const redirectForm = "a URL or a path in quotes, which may hold {host}, {path} and {query}"
+
+var redirectKeys = keyList{
+	{Name: "to", Type: textType, Help: "A URL or a path, which may hold {host}, {path} and {query}.",
+		Required: "add " + redirectForm},
+	{Name: "status", Type: enumType(301, 302, 303, 307, 308), Default: 302, Help: "The status of the answer."},
+}
+
+var respondKeys = keyList{
+	{Name: "status", Type: integerType(200, 599), Default: 200, Help: "Its status."},
+	{Name: "body", Type: scalarType, Help: "Its body, as plain text."},
+}
+
+var headerChangeKeys = keyList{
+	{Name: "set", Type: entriesOf(scalarType), Help: "Fields to replace."},
+	{Name: "add", Type: entriesOf(scalarType), Help: "Fields to add, last."},
+	{Name: "remove", Type: listOf(textType), Help: "Fields to remove, first."},
+}
+
 func (d *decoder) readRoutes(service *draftService, s section) {
 	h, items := service.HTTP, s.get("routes").filledList("route")
 	if len(items) > maxRoutes {
@@ -94,7 +144,7 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 	for i, item := range items {
 		before := d.faults
 		item.key = "route " + strconv.Itoa(i+1)
-		r := d.route(service, item.section(routeKeys))
+		r := d.route(service, item.section())
 		r.Name = cmp.Or(r.Name, strconv.Itoa(i+1))
 		if catchAll != 0 {
 			d.addf(item.line, "%s is never reached, since the one on line %d matches every request; move that to the end", item.key, catchAll)
@@ -105,7 +155,7 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 	}
 	pool := s.get("pool")
 	if !s.get("routes").given() && !slices.Contains(s.misspelt, "routes") {
-		s.require("pool", "name one of the pools, or add routes")
+		s.requireHere("pool", "name one of the pools, or add routes")
 	} else if catchAll != 0 {
 		s.forbid("after the route on line "+strconv.Itoa(catchAll)+", which matches every request", "pool")
 	}
@@ -123,38 +173,38 @@ func (service *draftService) mention(f field) string {
 }
 
 func (d *decoder) route(service *draftService, s section) Route {
-	r := Route{Match: d.match(s.get("match").section(matchKeys)), ResponseHeaders: headerChanges(s.get("response_headers"))}
+	r := Route{Match: d.match(s.get("match").section()), ResponseHeaders: headerChanges(s.get("response_headers"))}
 	r.Name, _ = s.get("name").word("a name for the access log")
-	switch action := s.exactlyOne("pool", "split", "redirect", "respond"); action.key {
+	switch action := s.exactlyOne(routeActions...); action.key {
 	case "pool":
 		r.Pools = []Share{{service.mention(action), 1}}
 	case "split":
 		r.Pools = service.split(action)
 	case "redirect":
-		r.Redirect = redirect(action.section(redirectKeys))
+		r.Redirect = redirect(action.section())
 		if !strings.Contains(r.Redirect.To, "{path}") {
 			s.forbid("unless the redirect's to has {path}", "rewrite_prefix")
 		}
 	case "respond":
-		r.Respond = respond(action.section(respondKeys))
+		r.Respond = respond(action.section())
 		s.forbid("with respond", "rewrite_prefix")
 	}
 	if r.Redirect != nil || r.Respond != nil {
 		s.forbid("on a route that reaches no backend", "rewrite_host", "request_headers", "response_timeout")
 	}
-	if !(section{field: s.get("match")}).get("prefix").given() {
+	if !s.get("match").get("prefix").given() {
 		s.forbid("unless the route matches a prefix", "rewrite_prefix")
 	}
 	r.RewritePrefix, r.RewriteHost = routePath(s.get("rewrite_prefix")), hostHeader(s.get("rewrite_host"))
 	r.RequestHeaders = headerChanges(s.get("request_headers"))
-	r.ResponseTimeout = s.get("response_timeout").duration(service.HTTP.Timeouts.Response, time.Millisecond, MaxTimeout)
+	r.ResponseTimeout = s.get("response_timeout").durationOr(service.HTTP.Timeouts.Response)
 	return r
 }
 
 func (service *draftService) split(f field) (shares []Share) {
 	for _, pair := range f.pairs("pools and their weights, as in {stable: 95, canary: 5}") {
 		service.routed = append(service.routed, poolName{pair.key, pair.line})
-		shares = append(shares, Share{pair.key, pair.number("%", 1, 0, MaxWeight)})
+		shares = append(shares, Share{pair.key, pair.integerOr(1)})
 	}
 	if shares != nil && !slices.ContainsFunc(shares, func(s Share) bool { return s.Weight > 0 }) {
 		f.addf(f.line, "every weight of split is 0; give one pool a share")
@@ -165,19 +215,18 @@ func (service *draftService) split(f field) (shares []Share) {
 var placeholder = regexp.MustCompile(`\{(host|path|query)\}`)
 
 func redirect(s section) *Redirect {
-	const form = `a URL or a path in quotes, which may hold {host}, {path} and {query}`
-	to := s.require("to", "add "+form)
+	to := s.require("to")
 	r := new(Redirect)
-	r.To, _ = to.word(form)
-	r.Status, _ = strconv.Atoi(choose(s.get("status"), "302", "301", "302", "303", "307", "308"))
+	r.To, _ = to.word(redirectForm)
+	r.Status, _ = strconv.Atoi(s.get("status").choice())
 	if strings.ContainsAny(placeholder.ReplaceAllString(r.To, ""), "{} ") || strings.HasPrefix(r.To, "//") {
-		to.refuse("has a space, an unknown placeholder or no scheme", "write "+form)
+		to.refuse("has a space, an unknown placeholder or no scheme", "write "+redirectForm)
 	}
 	return r
 }
 
 func respond(s section) *Respond {
-	r := &Respond{Status: s.get("status").integer(http.StatusOK, 200, 599)}
+	r := &Respond{Status: s.get("status").integer()}
 	if httpmsg.Bodiless(http.MethodGet, r.Status) {
 		s.forbid("with status "+strconv.Itoa(r.Status), "body")
 	}
@@ -235,7 +284,7 @@ func routePath(f field) string {
 }
 
 func headerChanges(f field) HeaderChanges {
-	s := f.section(headerChangeKeys)
+	s := f.section()
 	changes := HeaderChanges{Set: headerPairs(s.get("set")), Add: headerPairs(s.get("add"))}
 	for _, item := range s.get("remove").filledList("name") {
 		changes.Remove = append(changes.Remove, headerName(item))

@@ -53,6 +53,30 @@ type RequestLimit struct {
 	MaxSources int
 }
 
+// httpServiceKeys are valid only in a service of mode http.
+var httpServiceKeys = keyList{
+	{Name: "routes", Type: listOf(routeType), Help: "http: the first route that matches takes the request."},
+	{Name: "tls", Type: serverTLSType, Help: "http: terminate TLS."},
+	{Name: "http3", Type: http3Type, Default: false, Help: "http: also serve QUIC. true, or the layout of connection IDs for packet nodes."},
+	{Name: "accept_proxy_protocol", Type: listOf(textType), Help: "http: networks whose connections must begin with a PROXY header."},
+	{Name: "trusted_proxies", Type: listOf(textType), Help: "http: networks whose forwarding fields are believed."},
+	{Name: "request_headers", Type: headerChangesType, Help: "Changes to a request's fields."},
+	{Name: "response_headers", Type: headerChangesType, Help: "Changes to a response's fields."},
+	{Name: "timeouts", Type: mappingOf(httpTimeoutKeys), Help: "http: the waits of a request."},
+	{Name: "max_header_size", Type: sizeType(1<<10, 1<<20), Default: "64KiB", Help: "http: of a request's head."},
+	{Name: "max_body_size", Type: sizeType(0, 1<<50), Default: 0, Help: "http: of a request's body. 0 is no limit."},
+	{Name: "max_connections", Type: integerType(1, maxHTTPCount), Default: 50_000, Help: "http: further connections are closed at once."},
+	{Name: "max_streams", Type: integerType(1, 10_000), Default: 128, Help: "http: requests at once on one HTTP/2 or HTTP/3 connection."},
+	{Name: "access_log", Type: textType, Help: "http: stdout, or a file."},
+}
+
+var httpTimeoutKeys = keyList{
+	{Name: "header", Type: durationType(minTimeout, time.Hour), Default: "10s", Help: "For the handshakes and a request's head."},
+	{Name: "body", Type: timeoutType, Default: "1m", Help: "For a client to send or take the next piece of a body."},
+	{Name: "response", Type: durationType(time.Millisecond, MaxTimeout), Default: "1m", Help: "For a backend to begin its response."},
+	{Name: "stream", Type: timeoutType, Default: "15m", Help: "Of silence in both directions after that."},
+}
+
 // poolName is a mention of a pool.
 type poolName struct {
 	name string
@@ -64,10 +88,10 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 	if key := s.get("proxy_protocol"); key.given() {
 		d.addf(key.line, "proxy_protocol sends a header, which an http service does not; to read one, list its senders under accept_proxy_protocol")
 	}
-	if protocol := s.get("protocol"); choose(protocol, TCP, TCP, UDP) == UDP {
+	if protocol := s.get("protocol"); Protocol(protocol.choice()) == UDP {
 		protocol.refuse("does not suit an http service", "remove it, and add http3: true for HTTP over QUIC")
 	}
-	timeouts := s.get("timeouts").section(httpTimeoutKeys)
+	timeouts := s.get("timeouts").section()
 	h := &HTTPService{
 		TLS:             d.serverTLS(s.get("tls")),
 		HTTP3:           d.http3(s.get("http3")),
@@ -77,16 +101,16 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 		ResponseHeaders: headerChanges(s.get("response_headers")),
 		AccessLog:       d.accessLog(s.get("access_log")),
 		Timeouts: HTTPTimeouts{
-			Header:   timeouts.get("header").duration(10*time.Second, minTimeout, time.Hour),
-			Body:     timeouts.get("body").duration(time.Minute, minTimeout, MaxTimeout),
-			Response: timeouts.get("response").duration(time.Minute, time.Millisecond, MaxTimeout),
-			Stream:   timeouts.get("stream").duration(15*time.Minute, minTimeout, MaxTimeout),
+			Header:   timeouts.get("header").duration(),
+			Body:     timeouts.get("body").duration(),
+			Response: timeouts.get("response").duration(),
+			Stream:   timeouts.get("stream").duration(),
 		},
 		Limits: HTTPLimits{
-			HeaderSize:  int(s.get("max_header_size").size(64<<10, 1<<10, 1<<20)),
-			BodySize:    s.get("max_body_size").size(0, 0, 1<<50),
-			Connections: s.get("max_connections").integer(50_000, 1, maxHTTPCount),
-			Streams:     s.get("max_streams").integer(128, 1, 10_000),
+			HeaderSize:  int(s.get("max_header_size").size()),
+			BodySize:    s.get("max_body_size").size(),
+			Connections: s.get("max_connections").integer(),
+			Streams:     s.get("max_streams").integer(),
 		},
 	}
 	if h.HTTP3 != nil && !s.get("tls").given() {
@@ -94,10 +118,10 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 	}
 	service := &draftService{Service: Service{
 		Name: f.name, At: d.at(f.line), Protocol: TCP, Mode: ModeHTTP, HTTP: h,
-		IdleTimeout: s.get("idle_timeout").duration(75*time.Second, minTimeout, MaxTimeout),
+		IdleTimeout: s.get("idle_timeout").durationOr(75 * time.Second),
 	}}
 	d.readRoutes(service, s)
-	for _, item := range s.require("listen", "add "+listenForm).filledList("address") {
+	for _, item := range s.require("listen").filledList("address") {
 		item.reach = anyLocal
 		if listen, ok := item.listen(); ok && listen.FirstPort != listen.LastPort {
 			item.refuse("is a range of ports", "list each port of an http service")
@@ -117,5 +141,5 @@ func (d *decoder) accessLog(f field) string {
 			f.refuse("is not a destination", "write stdout or the path of a file, or remove the key for no log")
 		}
 	}
-	return d.path(f, "")
+	return d.path(f)
 }

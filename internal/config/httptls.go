@@ -5,6 +5,7 @@ import (
 	"net/mail"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strings"
 
 	"example.com/fwd/internal/wire/quiclb"
@@ -50,24 +51,71 @@ type ClientTLS struct {
 	Cert, Key  []byte // PEM; empty: no client certificate
 }
 
+var (
+	serverTLSType   = mappingOf(serverTLSKeys).with("anyOf", requireEach("certificates", "acme"))
+	certificateType = mappingOf(keyPairKeys).with("required", keyPairKeys.names()).definedAs("certificate", "A chain and its key.")
+	http3Type       = boolOrMappingOf(http3Keys).with("dependencies", jsonObject{"server_id": []string{"nonce_length"}})
+	clientTLSType   = boolOrMappingOf(clientTLSKeys).with("dependencies", jsonObject{"cert_file": []string{"key_file"}, "key_file": []string{"cert_file"}})
+)
+
+var serverTLSKeys = keyList{
+	{Name: "certificates", Type: listOf(certificateType), Help: "The server name chooses among them."},
+	{Name: "acme", Type: mappingOf(acmeKeys), Help: "Obtain and renew certificates."},
+	{Name: "min_version", Type: enumType("1.2", "1.3").with("enum", []any{"1.2", "1.3", 1.2, 1.3}), Default: "1.2", Help: "The oldest TLS to accept."},
+	{Name: "client_ca_file", Type: textType, Help: "Ask clients for a certificate from these authorities."},
+	{Name: "client_auth", Type: enumType("required", "optional"), Default: "required", Help: "Whether a client must show one."},
+}
+
+var keyPairKeys = keyList{
+	{Name: "cert_file", Type: textType, Help: "A certificate chain, as PEM."},
+	{Name: "key_file", Type: textType, Help: "Its key, as PEM."},
+}
+
+const (
+	directoryForm = "the https URL of your certificate authority's ACME directory"
+	termsRemedy   = "read the authority's terms of service, and write agree_to_terms: true"
+)
+
+var acmeKeys = keyList{
+	{Name: "hosts", Type: listOf(textType), Help: "Their names. No wildcards.",
+		Required: "list the names to obtain certificates for"},
+	{Name: "directory", Type: textType.matching("^https://"), Help: "The authority's directory URL.",
+		Required: "add " + directoryForm},
+	{Name: "agree_to_terms", Type: boolType.with("const", true), Help: "true, once you have read the authority's terms.",
+		Required: termsRemedy},
+	{Name: "email", Type: textType, Help: "The account's contact."},
+	{Name: "ca_file", Type: textType, Help: "Verifies the directory's own certificate."},
+	{Name: "storage_dir", Type: textType, Help: "Holds accounts, keys and open challenges. The default is acme in state_dir."},
+}
+
+var http3Keys = slices.Concat(keyList{
+	{Name: "server_id", Type: textOrDigitsType, Help: "This node's ID, as in the packet nodes' pool."},
+}, quicKeys)
+
+var clientTLSKeys = slices.Concat(keyList{
+	{Name: "ca_file", Type: textType, Help: "PEM certificates to trust, in place of the system's roots."},
+	{Name: "sni", Type: textType, Help: "The server name to send and verify. The default is the backend's."},
+	{Name: "skip_verify", Type: boolType, Default: false, Help: "Accept any certificate."},
+}, keyPairKeys)
+
 func (d *decoder) serverTLS(f field) *ServerTLS {
 	if !f.given() {
 		return nil
 	}
-	s := f.section(serverTLSKeys)
+	s := f.section()
 	t := &ServerTLS{ACME: d.acme(s.get("acme")), MinVersion: tls.VersionTLS12, ClientCA: d.authority(s.get("client_ca_file"))}
 	if t.ACME == nil {
-		s.require("certificates", "add certificates: [{cert_file: PATH, key_file: PATH}], or acme")
+		s.requireHere("certificates", "add certificates: [{cert_file: PATH, key_file: PATH}], or acme")
 	}
 	for _, item := range s.get("certificates").filledList("certificate") {
-		pair, _, _ := d.keyPair(item.section(keyPairKeys))
+		pair, _, _ := d.keyPair(item.section())
 		t.Certificates = append(t.Certificates, pair)
 	}
-	if choose(s.get("min_version"), "1.2", "1.2", "1.3") == "1.3" {
+	if s.get("min_version").choice() == "1.3" {
 		t.MinVersion = tls.VersionTLS13
 	}
 	if s.get("client_ca_file").given() {
-		t.ClientCertOptional = choose(s.get("client_auth"), "required", "required", "optional") == "optional"
+		t.ClientCertOptional = s.get("client_auth").choice() == "optional"
 	} else {
 		s.forbid("without client_ca_file", "client_auth")
 	}
@@ -78,9 +126,9 @@ func (d *decoder) acme(f field) *ACME {
 	if !f.given() {
 		return nil
 	}
-	s := f.section(acmeKeys)
-	a := &ACME{CA: d.authority(s.get("ca_file")), StorageDir: d.path(s.get("storage_dir"), "")}
-	for _, item := range s.require("hosts", "list the names to obtain certificates for").filledList("name") {
+	s := f.section()
+	a := &ACME{CA: d.authority(s.get("ca_file")), StorageDir: d.path(s.get("storage_dir"))}
+	for _, item := range s.require("hosts").filledList("name") {
 		if host := hostPattern(item); strings.HasPrefix(host, "*") {
 			item.refuse("is a wildcard, which takes a DNS challenge", "list each name, or obtain that certificate elsewhere and add it to certificates")
 		} else if _, err := netip.ParseAddr(strings.Trim(host, "[]")); err == nil {
@@ -89,17 +137,15 @@ func (d *decoder) acme(f field) *ACME {
 			a.Hosts = append(a.Hosts, host)
 		}
 	}
-	const form = "the https URL of your certificate authority's ACME directory"
-	directory := s.require("directory", "add "+form)
+	directory := s.require("directory")
 	var ok bool
-	if a.Directory, ok = directory.word(form); ok {
+	if a.Directory, ok = directory.word(directoryForm); ok {
 		if u, err := url.Parse(a.Directory); err != nil || u.Scheme != "https" || u.Host == "" {
-			directory.refuse("is not an https URL", "write "+form)
+			directory.refuse("is not an https URL", "write "+directoryForm)
 		}
 	}
-	const agree = "read the authority's terms of service, and write agree_to_terms: true"
-	if terms := s.require("agree_to_terms", agree); !terms.boolean(true) {
-		terms.refuse("rules out an account", agree)
+	if terms := s.require("agree_to_terms"); !terms.booleanOr(true) {
+		terms.refuse("rules out an account", termsRemedy)
 	}
 	if a.Email, ok = s.get("email").word("an email address"); ok {
 		if parsed, err := mail.ParseAddress(a.Email); err != nil || parsed.Address != a.Email {
@@ -110,29 +156,29 @@ func (d *decoder) acme(f field) *ACME {
 }
 
 func (d *decoder) http3(f field) *HTTP3 {
-	s, on := f.optionalSection(http3Keys, false)
+	s, on := f.optionalSection()
 	if !on {
 		return nil
 	}
 	if !s.get("server_id").given() {
-		s.forbid("without server_id", http3Keys...)
+		s.forbid("without server_id", http3Keys.names()...)
 		return &HTTP3{}
 	}
-	h := &HTTP3{ConfigID: uint8(s.get("config_id").integer(0, 0, quiclb.MaxConfigID)), Key: d.quicKey(s)}
+	h := &HTTP3{ConfigID: uint8(s.get("config_id").integer()), Key: d.quicKey(s)}
 	if id, ok := serverID(s.get("server_id")); ok {
 		h.ServerID, _ = hexBytes(id.String())
 	}
-	h.NonceLength = s.require("nonce_length", "add the number of bytes that the packet nodes expect").
-		integer(0, quiclb.MinNonceLength, quiclb.MaxBlockLength-len(h.ServerID))
+	nonce := s.requireHere("nonce_length", "add the number of bytes that the packet nodes expect")
+	h.NonceLength = nonce.upTo(int64(quiclb.MaxBlockLength - len(h.ServerID))).integer()
 	return h
 }
 
 func (d *decoder) clientTLS(f field) *ClientTLS {
-	s, on := f.optionalSection(clientTLSKeys, false)
+	s, on := f.optionalSection()
 	if !on {
 		return nil
 	}
-	t := &ClientTLS{SNI: serverName(s.get("sni")), SkipVerify: s.get("skip_verify").boolean(false)}
+	t := &ClientTLS{SNI: serverName(s.get("sni")), SkipVerify: s.get("skip_verify").boolean()}
 	if t.SkipVerify {
 		s.forbid("with skip_verify: true", "ca_file")
 	} else {

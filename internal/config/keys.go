@@ -2,50 +2,80 @@ package config
 
 import "slices"
 
-// The keys that each mapping accepts.
-var (
-	topKeys       = slices.Concat([]string{"dataplane", "pools", "services", "admin", "state_dir", "version", "geoip_file", "bgp", "fleet", "etcd"}, ruleKeys)
-	adminKeys     = []string{"socket", "listen"}
-	dataplaneKeys = []string{
-		"interfaces", "cpus", "xdp_mode", "busy_poll", "offload", "max_flows", "snat",
-		"manage_addresses", "neighbor_refresh", "timeouts",
-	}
-	timeoutKeys       = []string{"half_open", "established", "closing", "udp"}
-	serviceKeys       = slices.Concat(sharedServiceKeys, httpServiceKeys)
-	sharedServiceKeys = slices.Concat([]string{"listen", "protocol", "mode", "pool", "idle_timeout", "gue_port", "max_mss", "proxy_protocol", "syn_proxy", "quic", "rate_limits"}, ruleKeys)
-	poolKeys          = []string{
-		"backends", "policy", "table_size", "drain_timeout", "slow_start", "panic_threshold",
-		"resolve_interval", "persistence", "passive", "health", "http",
-	}
-	backendKeys     = []string{"address", "weight", "backup", "max_connections", "server_id"}
-	quicKeys        = []string{"config_id", "nonce_length", "key", "key_file"}
-	persistenceKeys = []string{"ttl", "ipv4_prefix", "ipv6_prefix", "max_entries"}
-	passiveKeys     = []string{"failures", "ejection_time", "max_ejection_time", "max_ejected_percent"}
-	healthKeys      = slices.Concat(
-		[]string{"type", "port", "interval", "jitter", "timeout", "rise", "fall", "proxy_protocol"},
-		httpKeys, tlsKeys, grpcKeys, payloadKeys, dnsKeys)
-)
-
-// The keys of health that only some types of check use.
-var (
-	httpKeys    = []string{"path", "host", "expect_status", "expect_body"}
-	tlsKeys     = []string{"sni", "ca_file", "skip_verify"}
-	grpcKeys    = []string{"service", "tls"}
-	payloadKeys = []string{"send", "expect", "send_hex", "expect_hex"}
-	dnsKeys     = []string{"query", "query_type"}
-)
-
-type keyedSection struct {
-	name string
-	keys []string
+// Key declares one key of the file. The decoder takes the key's default, range and
+// choices from here, and the JSON Schema is generated from the same declaration.
+//
+// To add a key, put a field in the struct, a Key in the list beside it and a line
+// in the decoder below that. Then run go generate.
+type Key struct {
+	Name string
+	Type valueType
+	// Default is written as in the file, such as "10s". It is nil if the key has no
+	// default, or if the decoder works it out from other keys.
+	Default any
+	// Help is what an editor shows for the key.
+	Help string
+	// Required is the remedy to give when the key is missing. It is empty if the key
+	// is optional, or is needed only together with other keys.
+	Required string
+	// Restart is set if a reload cannot change the key, and returns the key's value.
+	// RestartKeys looks for it in the keys of top-level mappings, such as dataplane.
+	Restart func(*Config) any
 }
 
-var sections = []keyedSection{
+// Choices returns the words that the key accepts, or nil if it is no enumeration.
+func (k *Key) Choices() []string { return k.Type.choices }
+
+// Keys returns every key by its path, such as pools.*.backends.weight.
+func Keys() map[string]*Key {
+	keys := map[string]*Key{}
+	var add func(path string, key *Key)
+	add = func(path string, key *Key) {
+		keys[path] = key
+		for _, child := range key.Type.keys {
+			add(path+"."+child.Name, child)
+		}
+		if key.Type.entry != nil {
+			add(path+".*", key.Type.entry)
+		}
+	}
+	for _, key := range topKeys {
+		add(key.Name, key)
+	}
+	return keys
+}
+
+// keyList is the keys that one mapping accepts, in the order that errors list them.
+type keyList []*Key
+
+// find returns nil for an unknown key.
+func (l keyList) find(name string) *Key {
+	if i := slices.IndexFunc(l, func(key *Key) bool { return key.Name == name }); i >= 0 {
+		return l[i]
+	}
+	return nil
+}
+
+func (l keyList) names() []string {
+	names := make([]string, len(l))
+	for i, key := range l {
+		names[i] = key.Name
+	}
+	return names
+}
+
+// namedSection is a mapping with the name that errors call it by.
+type namedSection struct {
+	name string
+	keys keyList
+}
+
+var packetSections = []namedSection{
 	{"the top level", topKeys},
 	{"admin", adminKeys},
 	{"dataplane", dataplaneKeys},
 	{"dataplane.timeouts", timeoutKeys},
-	{"a service", sharedServiceKeys},
+	{"a service", serviceKeys},
 	{"a service's quic", quicKeys},
 	{"a service's rate_limits", rateLimitKeys},
 	{"a rate limit", bucketKeys},
@@ -59,10 +89,33 @@ var sections = []keyedSection{
 	{"a BGP peer", bgpPeerKeys},
 }
 
-// homeOf names the mapping that accepts key, or returns "".
+var httpSections = []namedSection{
+	{"an http service", httpServiceKeys},
+	{"an http service's timeouts", httpTimeoutKeys},
+	{"an http service's tls", serverTLSKeys},
+	{"an entry of certificates", keyPairKeys},
+	{"tls.acme", acmeKeys},
+	{"http3", http3Keys},
+	{"a route", routeKeys},
+	{"a route's match", matchKeys},
+	{"a route's redirect", redirectKeys},
+	{"a route's respond", respondKeys},
+	{"request_headers or response_headers", headerChangeKeys},
+	{"a pool's http", httpPoolKeys},
+	{"a pool's http.tls", clientTLSKeys},
+	{"a pool's http.breakers", breakerKeys},
+	{"a pool's http.retries", retryKeys},
+	{"a pool's http.sticky", stickyKeys},
+	{"a pool's http.success_rate", successRateKeys},
+}
+
+var etcdSections = []namedSection{{"etcd", etcdKeys}}
+
+// homeOf names the first mapping that accepts a key, or returns "". A key that is
+// valid elsewhere is usually only indented wrongly.
 func homeOf(key string) string {
-	for _, s := range slices.Concat(sections, httpSections, etcdSections) {
-		if slices.Contains(s.keys, key) {
+	for _, s := range slices.Concat(packetSections, httpSections, etcdSections) {
+		if s.keys.find(key) != nil {
 			return s.name
 		}
 	}

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"math/big"
 	"net/netip"
@@ -62,6 +63,52 @@ type Passive struct {
 	MaxEjectedPercent int
 }
 
+var (
+	poolType    = mappingOf(poolKeys).definedAs("pool", "A set of backends.")
+	backendType = mappingOf(backendKeys).with("type", []string{"object", "string"}).definedAs("backend", "An address, or a mapping with one.")
+	policyType  = enumType(balance.PolicyMaglev, balance.PolicySourceHash, balance.PolicyRoundRobin, balance.PolicyLeastConn, balance.PolicyTwoChoices)
+)
+
+var poolKeys = keyList{
+	{Name: "backends", Type: listOf(backendType), Help: "At least one backend.",
+		Required: "list at least one address"},
+	{Name: "policy", Type: policyType, Help: "How a backend is chosen. The default is maglev, or round_robin in a pool for http alone."},
+	{Name: "table_size", Type: integerType(2, maxTableSize), Help: "Slots in the Maglev table: a prime. The default follows from the number of backends."},
+	{Name: "drain_timeout", Type: durationType(0, MaxTimeout), Default: "5m", Help: "How long the flows of a drained or removed backend may go on."},
+	{Name: "slow_start", Type: durationType(0, 24*time.Hour), Default: "0s", Help: "How long a backend that joins or recovers takes to reach its weight."},
+	{Name: "panic_threshold", Type: percentType(0, 100), Default: 0, Help: "Ignore health when fewer than this percentage of backends are healthy."},
+	{Name: "resolve_interval", Type: durationType(minTimeout, 24*time.Hour), Default: "30s", Help: "How often DNS names are looked up."},
+	{Name: "persistence", Type: boolOrMappingOf(persistenceKeys), Default: false, Help: "Keep a client's flows on one backend: false, true or its settings."},
+	{Name: "passive", Type: boolOrMappingOf(passiveKeys), Default: true, Help: "Eject backends at which clients' connections fail: false, true or its settings."},
+	{Name: "health", Type: healthType, Help: "An active check. {} is a TCP check with the defaults."},
+	{Name: "http", Type: mappingOf(httpPoolKeys), Help: "How http services use the pool."},
+}
+
+const backendForm = "an IP address or DNS name, with or without a port"
+
+var backendKeys = keyList{
+	{Name: "address", Type: textType, Help: "An IP address or a DNS name. Without a port, it takes the service's.",
+		Required: "add " + backendForm},
+	{Name: "weight", Type: integerType(0, MaxWeight), Default: 1, Help: "Its relative share. 0 drains it."},
+	{Name: "backup", Type: boolType, Default: false, Help: "Keep it in reserve for when the others are down."},
+	{Name: "max_connections", Type: integerType(0, MaxFlows), Default: 0, Help: "The most flows that it is given at once. 0 is no limit."},
+	{Name: "server_id", Type: textOrDigitsType, Help: "Its name in QUIC connection IDs: 1 to 15 bytes in hexadecimal."},
+}
+
+var persistenceKeys = keyList{
+	{Name: "ttl", Type: timeoutType, Default: "10m", Help: "How long a client's backend is remembered."},
+	{Name: "ipv4_prefix", Type: integerType(1, 32), Default: 32, Help: "IPv4 clients that share so many leading bits count as one."},
+	{Name: "ipv6_prefix", Type: integerType(1, 128), Default: 64, Help: "IPv6 clients that share so many leading bits count as one."},
+	{Name: "max_entries", Type: integerType(1, maxPersistenceEntries), Default: 65536, Help: "Clients remembered."},
+}
+
+var passiveKeys = keyList{
+	{Name: "failures", Type: integerType(1, maxRun), Default: 5, Help: "Failures in a row that eject a backend."},
+	{Name: "ejection_time", Type: timeoutType, Default: "10s", Help: "Length of the first ejection."},
+	{Name: "max_ejection_time", Type: timeoutType, Default: "5m", Help: "Length that repeated ejections grow to."},
+	{Name: "max_ejected_percent", Type: percentType(1, 100), Default: 50, Help: "Share of the pool that may be ejected at once."},
+}
+
 // draftPool is a pool with what the cross checks need to know of it.
 type draftPool struct {
 	Pool
@@ -74,21 +121,20 @@ type draftPool struct {
 }
 
 func (d *decoder) pool(f namedField) *draftPool {
-	s := f.section(poolKeys)
+	s := f.section()
 	p := &draftPool{keys: s, Pool: Pool{
-		Name: f.name,
-		At:   d.at(f.line),
-		Policy: choose(s.get("policy"), balance.PolicyMaglev,
-			balance.PolicyMaglev, balance.PolicySourceHash, balance.PolicyRoundRobin, balance.PolicyLeastConn, balance.PolicyTwoChoices),
+		Name:            f.name,
+		At:              d.at(f.line),
+		Policy:          cmp.Or(balance.Policy(s.get("policy").choice()), balance.PolicyMaglev),
 		Passive:         passive(s.get("passive")),
 		Persistence:     persistence(s.get("persistence")),
-		DrainTimeout:    s.get("drain_timeout").duration(5*time.Minute, 0, MaxTimeout),
-		SlowStart:       s.get("slow_start").duration(0, 0, 24*time.Hour),
-		PanicThreshold:  s.get("panic_threshold").percent(0, 0),
-		ResolveInterval: s.get("resolve_interval").duration(30*time.Second, minTimeout, 24*time.Hour),
+		DrainTimeout:    s.get("drain_timeout").duration(),
+		SlowStart:       s.get("slow_start").duration(),
+		PanicThreshold:  s.get("panic_threshold").integer(),
+		ResolveInterval: s.get("resolve_interval").duration(),
 	}}
 	p.http = d.httpPool(s, p.Passive)
-	backends := s.require("backends", "list at least one address").filledList("backend")
+	backends := s.require("backends").filledList("backend")
 	if d.anyHTTP && !d.packetPools[f.name] {
 		for i := range backends {
 			backends[i].reach = withLoopback
@@ -97,7 +143,7 @@ func (d *decoder) pool(f namedField) *draftPool {
 	p.readBackends(backends)
 	p.TableSize = tableSize(s.get("table_size"), len(p.Backends))
 	if health := s.get("health"); health.given() {
-		p.healthKeys = health.section(healthKeys)
+		p.healthKeys = health.section()
 		p.Health = d.health(p.healthKeys)
 	}
 
@@ -134,26 +180,25 @@ func (p *draftPool) readBackends(items []field) {
 }
 
 func backend(f field) (Backend, bool) {
-	const form = "an IP address or DNS name, with or without a port"
 	f.key = "backend"
-	address, s := f, section{field: field{report: f.report}}
+	address, s := f, section{field: f.unset()}
 	if f.is(kindMapping) {
 		// "10.0.0.1: 80" is a mapping to YAML.
 		if entries := f.node.entries; len(entries) == 1 && strings.ContainsAny(entries[0].key, ".0123456789") {
 			f.addf(f.line, "a colon and a space follow backend %s, which makes it a key; write ADDRESS:PORT with no space, or {address: ADDRESS, weight: 2}", quote(entries[0].key))
 			return Backend{}, false
 		}
-		s = f.section(backendKeys)
-		address = s.require("address", "add "+form)
+		s = f.section()
+		address = s.require("address")
 	}
 	b := Backend{
 		At:             f.at(f.line),
-		Weight:         s.get("weight").integer(1, 0, MaxWeight),
-		Backup:         s.get("backup").boolean(false),
-		MaxConnections: s.get("max_connections").integer(0, 0, MaxFlows),
+		Weight:         s.get("weight").integer(),
+		Backup:         s.get("backup").boolean(),
+		MaxConnections: s.get("max_connections").integer(),
 	}
 	address.reach = f.reach
-	e, ok := address.endpoint(form, true)
+	e, ok := address.endpoint(backendForm, true)
 	if ok {
 		b.Name, b.Addr, b.Host, b.Port = strings.TrimSpace(address.node.text), e.addr, e.host, e.port
 	}
@@ -170,7 +215,7 @@ func (b Backend) endpoint() endpoint {
 func (b Backend) canServe(f family) bool { return b.Host != "" || familyOf(b.Addr) == f }
 
 func tableSize(f field, backends int) int {
-	size := f.integer(0, 2, maxTableSize)
+	size := f.integer()
 	switch {
 	case size == 0:
 	case size < backends:
@@ -191,20 +236,20 @@ func nextPrime(n int) int {
 }
 
 func passive(f field) *Passive {
-	s, on := f.optionalSection(passiveKeys, true)
+	s, on := f.optionalSection()
 	if !on {
 		return nil
 	}
 	p := &Passive{
-		Failures:          s.get("failures").integer(5, 1, maxRun),
-		MaxEjectedPercent: s.get("max_ejected_percent").percent(50, 1),
+		Failures:          s.get("failures").integer(),
+		MaxEjectedPercent: s.get("max_ejected_percent").integer(),
 	}
 	// A default gives way to the other key; two given values must agree.
 	first, longest := s.get("ejection_time"), s.get("max_ejection_time")
-	p.MaxEjectionTime = longest.duration(MaxTimeout, minTimeout, MaxTimeout)
-	p.EjectionTime = first.duration(min(10*time.Second, p.MaxEjectionTime), minTimeout, MaxTimeout)
+	p.MaxEjectionTime = longest.durationOr(MaxTimeout)
+	p.EjectionTime = first.durationOr(min(first.defaultDuration(), p.MaxEjectionTime))
 	if !longest.given() {
-		p.MaxEjectionTime = max(5*time.Minute, p.EjectionTime)
+		p.MaxEjectionTime = max(longest.defaultDuration(), p.EjectionTime)
 	}
 	if p.EjectionTime > p.MaxEjectionTime {
 		longest.refuse("is shorter than ejection_time", "make it at least "+shortDuration(p.EjectionTime))
@@ -213,14 +258,14 @@ func passive(f field) *Passive {
 }
 
 func persistence(f field) *balance.Persistence {
-	s, on := f.optionalSection(persistenceKeys, false)
+	s, on := f.optionalSection()
 	if !on {
 		return nil
 	}
 	return &balance.Persistence{
-		TTL:        s.get("ttl").duration(10*time.Minute, minTimeout, MaxTimeout),
-		IPv4Prefix: s.get("ipv4_prefix").integer(32, 1, 32),
-		IPv6Prefix: s.get("ipv6_prefix").integer(64, 1, 128),
-		MaxEntries: s.get("max_entries").integer(65536, 1, maxPersistenceEntries),
+		TTL:        s.get("ttl").duration(),
+		IPv4Prefix: s.get("ipv4_prefix").integer(),
+		IPv6Prefix: s.get("ipv6_prefix").integer(),
+		MaxEntries: s.get("max_entries").integer(),
 	}
 }

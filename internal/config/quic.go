@@ -6,6 +6,15 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
+var quicKeys = keyList{
+	{Name: "config_id", Type: integerType(0, quiclb.MaxConfigID), Default: 0, Help: "The top three bits of the connection IDs."},
+	{Name: "nonce_length", Type: integerType(quiclb.MinNonceLength, quiclb.MaxBlockLength-1), Help: "Bytes that follow the server ID; at most 19 for the two together."},
+	{Name: "key", Type: textOrDigitsType, Help: "The AES-128 key, as 32 hexadecimal digits. Without one, IDs are not encrypted."},
+	{Name: "key_file", Type: textType, Help: "A file that holds the key."},
+}
+
+var quicType = mappingOf(quicKeys).with("required", []string{"nonce_length"}).definedAs("quic", "A QUIC-LB config.")
+
 // draftQUIC is a QUIC-LB config that has yet to learn the length of its pool's server IDs.
 type draftQUIC struct {
 	quiclb.Config
@@ -21,10 +30,10 @@ func (d *decoder) quic(service section, protocol Protocol) (configs []draftQUIC)
 	}
 	lines := map[uint8]int{}
 	for _, item := range service.get("quic").filledList("config") {
-		before, s := d.faults, item.section(quicKeys)
-		c := draftQUIC{nonce: s.require("nonce_length", "add the number of bytes that the servers use")}
-		c.ID = uint8(s.get("config_id").integer(0, 0, quiclb.MaxConfigID))
-		c.NonceLength = c.nonce.integer(0, quiclb.MinNonceLength, quiclb.MaxBlockLength-1)
+		before, s := d.faults, item.section()
+		c := draftQUIC{nonce: s.requireHere("nonce_length", "add the number of bytes that the servers use")}
+		c.ID = uint8(s.get("config_id").integer())
+		c.NonceLength = c.nonce.integer()
 		c.Key = d.quicKey(s)
 		if d.faults > before || !s.given() {
 			continue

@@ -11,22 +11,34 @@ import (
 
 // Limits on rate limits.
 const (
-	maxRate        = 10_000_000 // for one unit of time, and for a burst
-	maxRefillTime  = 24 * time.Hour
-	maxSources     = 1 << 24 // of all limits per source
-	defaultSources = 1 << 16
-	leastSources   = 64
-	rateForm       = "a rate such as 100/s, 600/m or 50/h"
+	maxRate       = 10_000_000 // for one unit of time, and for a burst
+	maxRefillTime = 24 * time.Hour
+	maxSources    = 1 << 24 // of all limits per source
+	ratePattern   = "^" + digitsPattern + "( ?/ ?[smh])?$"
+	rateForm      = "a rate such as 100/s, 600/m or 50/h"
 )
 
-var (
-	rateLimitKeys = []string{"flows_per_source", "packets_per_source", "requests_per_source", "flows", "packets", "max_sources"}
-	bucketKeys    = []string{"rate", "burst"}
-	rateUnits     = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}
-)
+var rateLimitKeys = keyList{
+	{Name: "flows_per_source", Type: bucketType, Help: "New flows of one source."},
+	{Name: "packets_per_source", Type: bucketType, Help: "Packets of one source. Not for http."},
+	{Name: "requests_per_source", Type: bucketType, Help: "http: requests of one source."},
+	{Name: "flows", Type: bucketType, Help: "New flows of all sources together."},
+	{Name: "packets", Type: bucketType, Help: "Packets of all sources together. Not for http."},
+	{Name: "max_sources", Type: integerType(64, maxSources), Default: 65536, Help: "Sources that each limit per source tracks."},
+}
+
+var bucketKeys = keyList{
+	{Name: "rate", Type: textOrDigitsType.matching(ratePattern), Help: "Such as 100/s, 600/m or 50/h. A bare number is for a second.",
+		Required: "add " + rateForm},
+	{Name: "burst", Type: integerType(1, maxRate), Help: "How many may come at once. The default is the rate's number."},
+}
+
+var bucketType = mappingOf(bucketKeys).with("type", []string{"object", "string", "integer"}).matching(ratePattern).definedAs("rate", "")
+
+var rateUnits = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}
 
 func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
-	before, s := a.faults, f.section(rateLimitKeys)
+	before, s := a.faults, f.section()
 	limits := acl.Limits{
 		Flows:   acl.Limit{PerSource: s.get("flows_per_source").tokenBucket(), InAll: s.get("flows").tokenBucket()},
 		Packets: acl.Limit{PerSource: s.get("packets_per_source").tokenBucket(), InAll: s.get("packets").tokenBucket()},
@@ -50,7 +62,7 @@ func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 	case tables == 0:
 		s.forbid("without a limit per source", "max_sources")
 	default:
-		limits.MaxSources = s.get("max_sources").integer(defaultSources, leastSources, maxSources)
+		limits.MaxSources = s.get("max_sources").integer()
 		earlier := a.sources
 		if a.sources += tables * limits.MaxSources; a.sources > maxSources && earlier <= maxSources {
 			a.addf(f.line, "the limits per source track more than %d sources in all; lower max_sources", maxSources)
@@ -67,9 +79,9 @@ func (f field) tokenBucket() acl.Rate {
 	if !f.is(kindMapping) {
 		return f.tokenRate()
 	}
-	s := f.section(bucketKeys)
-	rate, burst := s.require("rate", "add "+rateForm).tokenRate(), s.get("burst")
-	if rate.Burst = burst.integer(rate.Burst, 1, maxRate); rate.Every > 0 && rate.Burst > int(maxRefillTime/rate.Every) {
+	s := f.section()
+	rate, burst := s.require("rate").tokenRate(), s.get("burst")
+	if rate.Burst = burst.integerOr(rate.Burst); rate.Every > 0 && rate.Burst > int(maxRefillTime/rate.Every) {
 		burst.refuse("takes more than "+shortDuration(maxRefillTime)+" to earn at this rate", "lower it, or raise the rate")
 	}
 	return rate

@@ -1,9 +1,6 @@
 package config
 
-import (
-	"reflect"
-	"slices"
-)
+import "reflect"
 
 // RestartKeys returns the keys that differ between two configurations and that
 // a reload cannot apply.
@@ -14,15 +11,11 @@ func RestartKeys(old, next *Config) []string {
 			keys = append(keys, key)
 		}
 	}
-	a, b := old.Dataplane, next.Dataplane
-	note("dataplane.interfaces", !slices.Equal(a.Interfaces, b.Interfaces))
-	note("dataplane.cpus", !slices.Equal(a.CPUs, b.CPUs))
-	note("dataplane.xdp_mode", a.XDPMode != b.XDPMode)
-	note("dataplane.busy_poll", a.BusyPoll != b.BusyPoll)
-	note("dataplane.offload", a.Offload != b.Offload)
-	note("dataplane.max_flows", a.MaxFlows != b.MaxFlows)
-	note("admin.socket", old.Admin.Socket != next.Admin.Socket)
-	note("admin.listen", old.Admin.Listen != next.Admin.Listen)
+	for _, top := range topKeys {
+		for _, key := range top.Type.keys {
+			note(top.Name+"."+key.Name, key.Restart != nil && !reflect.DeepEqual(key.Restart(old), key.Restart(next)))
+		}
+	}
 	note("fleet", !old.Fleet.sameSettings(next.Fleet))
 	note("state_dir", old.StateDir != next.StateDir)
 	note("etcd", (old.Etcd == nil) != (next.Etcd == nil))

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"encoding/hex"
 	"fmt"
 	"regexp"
@@ -41,7 +42,9 @@ func (f field) verbatim() (string, bool) {
 	return f.node.text, f.node.text != ""
 }
 
-func (f field) boolean(fallback bool) bool {
+func (f field) boolean() bool { return f.booleanOr(f.decl.Default == true) }
+
+func (f field) booleanOr(fallback bool) bool {
 	text, ok := f.word("true or false")
 	if !ok {
 		return fallback
@@ -58,16 +61,17 @@ func (f field) boolean(fallback bool) bool {
 
 var wholeNumber = regexp.MustCompile(`^[-+]?\d+(_\d+)*$`)
 
-func (f field) integer(fallback, least, most int) int {
-	return f.number("", fallback, least, most)
+// integer gives 0 for a missing key that has no default.
+func (f field) integer() int {
+	fallback, _ := f.decl.Default.(int)
+	return f.integerOr(fallback)
 }
 
-func (f field) percent(fallback, least int) int { return f.number("%", fallback, least, 100) }
-
-func (f field) number(unit string, fallback, least, most int) int {
+func (f field) integerOr(fallback int) int {
 	if !f.given() {
 		return fallback
 	}
+	least, most, unit := int(f.decl.Type.min), int(f.decl.Type.max), f.decl.Type.unit
 	form := fmt.Sprintf("a number from %d to %d", least, most)
 	text, ok := f.word(form)
 	if !ok {
@@ -87,7 +91,17 @@ func (f field) number(unit string, fallback, least, most int) int {
 	return n
 }
 
-func (f field) duration(fallback, least, most time.Duration) time.Duration {
+// duration gives 0 for a missing key that has no default.
+func (f field) duration() time.Duration { return f.durationOr(f.defaultDuration()) }
+
+func (f field) defaultDuration() time.Duration {
+	text, _ := f.decl.Default.(string)
+	d, _ := time.ParseDuration(cmp.Or(text, "0")) // a test checks the form of every default
+	return d
+}
+
+func (f field) durationOr(fallback time.Duration) time.Duration {
+	least, most := time.Duration(f.decl.Type.min), time.Duration(f.decl.Type.max)
 	text, ok := f.word("a duration such as 10s")
 	if !ok {
 		return fallback
@@ -111,22 +125,19 @@ func shortDuration(d time.Duration) string {
 	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.String())
 }
 
-// choose reads one of choices, in either case. A wrong word gives "", so that
-// no later check builds on a guess.
-func choose[T ~string](f field, fallback T, choices ...T) T {
-	if !f.given() {
-		return fallback
+// choice reads an enumeration, in upper or lower case. A wrong word gives "", so
+// that no later check builds on a guess.
+func (f field) choice() string {
+	if !f.given() && f.decl.Default != nil {
+		return fmt.Sprint(f.decl.Default)
 	}
-	names := make([]string, len(choices))
-	for i, choice := range choices {
-		names[i] = string(choice)
-	}
+	names := f.decl.Type.choices
 	text, ok := f.word(oneOf(names))
 	if !ok {
 		return ""
 	}
 	if i := slices.IndexFunc(names, func(name string) bool { return strings.EqualFold(name, text) }); i >= 0 {
-		return choices[i]
+		return names[i]
 	}
 	remedy := "use " + oneOf(names)
 	if guess := closest(text, names); guess != "" {
@@ -149,23 +160,24 @@ var (
 	sizeShift = map[string]int{"KiB": 10, "MiB": 20, "GiB": 30}
 )
 
-// size reads a number of bytes.
-func (f field) size(fallback, least, most int64) int64 {
+// size reads a number of bytes. The key must have a default.
+func (f field) size() int64 {
+	least, most := f.decl.Type.min, f.decl.Type.max
 	const form = "a whole number of bytes, KiB, MiB or GiB, as in 64KiB"
-	text, ok := f.word(form)
+	text, ok := f.orDefault().word(form)
 	if !ok {
-		return fallback
+		return 0
 	}
 	match := sizeForm.FindStringSubmatch(text)
 	if match == nil {
 		f.refuse("is not a size", "write "+form)
-		return fallback
+		return 0
 	}
 	n, _ := strconv.ParseInt(match[1], 10, 64) // the pattern admits only digits
 	shift := sizeShift[match[2]]
 	if n > most>>shift || n<<shift < least {
 		f.refuse("is out of range", fmt.Sprintf("write from %d to %d bytes", least, most))
-		return fallback
+		return 0
 	}
 	return n << shift
 }

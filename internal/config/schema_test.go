@@ -1,8 +1,9 @@
 package config
 
 import (
+	"cmp"
 	"encoding/json"
-	"fmt"
+	"flag"
 	"maps"
 	"os"
 	"path/filepath"
@@ -15,15 +16,24 @@ import (
 	"github.com/goccy/go-yaml"
 	"github.com/santhosh-tekuri/jsonschema/v6"
 
-	"example.com/fwd/internal/config/schematest"
 	"example.com/fwd/internal/lab/pki"
 	"example.com/fwd/internal/policy/acl/acltest"
 )
 
 const schemaFile = "../../packaging/fwd.schema.json"
 
-// mapping is a part of a file, as a validator takes it.
-type mapping = map[string]any
+var update = flag.Bool("update", false, "write "+schemaFile)
+
+func TestSchemaFileIsUpToDate(t *testing.T) {
+	schema, err := jsonSchema()
+	must(t, err)
+	if *update {
+		must(t, os.WriteFile(schemaFile, schema, 0o644))
+	}
+	if readText(t, schemaFile) != string(schema) {
+		t.Errorf("%s is stale; run: go generate ./internal/config", schemaFile)
+	}
+}
 
 func validator(t *testing.T) *jsonschema.Schema {
 	t.Helper()
@@ -32,7 +42,7 @@ func validator(t *testing.T) *jsonschema.Schema {
 	return schema
 }
 
-func document(t *testing.T, text string) (file mapping) {
+func document(t *testing.T, text string) (file jsonObject) {
 	t.Helper()
 	data, err := yaml.YAMLToJSON([]byte(text))
 	must(t, err)
@@ -86,22 +96,29 @@ func TestTheSchemaRefusesMistakes(t *testing.T) {
 	}
 }
 
-// The schema is written by hand. This test spoils each value of the samples in
-// turn, and compares what the reader then asks for with what the schema says.
-func TestTheSchemaSaysWhatTheReaderDoes(t *testing.T) {
-	root := schematest.Read(t, schemaFile)
-	p := prober{T: t, validator: validator(t), name: filepath.Join(sampleFolder(t), "fwd.yaml"), seen: map[*schematest.Schema]bool{}}
+func TestDeclarationsAreComplete(t *testing.T) {
+	for path, key := range Keys() {
+		if key.Name != "" && (key.Help == "" || homeOf(key.Name) == "") {
+			t.Errorf("%s needs Help, and its mapping a place among the sections in keys.go", path)
+		}
+		pattern, _ := key.Type.schema["pattern"].(string)
+		if text, ok := key.Default.(string); ok && !regexp.MustCompile(pattern).MatchString(text) {
+			t.Errorf("%s: the default %q is not of the key's type", path, text)
+		}
+	}
+}
+
+// Whether a key takes a list or a mapping, and whether it is required, depends on
+// which reader the decoder calls. This test changes each value of the samples in
+// turn, and compares the decoder's verdict with the declaration.
+func TestTheDecoderFollowsTheDeclarations(t *testing.T) {
+	p := prober{T: t, validator: validator(t), name: filepath.Join(sampleFolder(t), "fwd.yaml")}
 	for _, path := range samplePaths(t) {
 		p.file = document(t, readText(t, path))
-		if _, faults := p.read(); faults != "" {
-			t.Fatalf("%s: %s", path, faults)
+		if _, errs := p.parse(); errs != "" {
+			t.Fatalf("%s: %s", path, errs)
 		}
-		p.mapping(filepath.Base(path), root, p.file)
-	}
-	for key, schema := range root.Keys() {
-		if name := key[strings.LastIndex(key, ".")+1:]; name != "*" && (!p.seen[schema] || schema.Description == "" || homeOf(name) == "") {
-			t.Errorf("%s needs a use in testdata/v1, a description in the schema, and a place among the sections in keys.go", key)
-		}
+		p.checkMapping(filepath.Base(path), fileKey.Type, p.file)
 	}
 }
 
@@ -118,134 +135,74 @@ func sampleFolder(t *testing.T) string {
 	return dir
 }
 
+// prober parses one sample again and again, each time with one value changed.
 type prober struct {
 	*testing.T
 	validator *jsonschema.Schema
 	name      string
-	file      mapping
-	seen      map[*schematest.Schema]bool
+	file      jsonObject
 }
 
-func (p *prober) read() (cfg *Config, faults string) {
+func (p *prober) parse() (cfg *Config, errs string) {
 	text, err := json.Marshal(p.file)
 	must(p.T, err)
-	if cfg, err = Parse(p.name, text); err != nil {
+	cfg, err = Parse(p.name, text)
+	if err != nil {
 		return nil, err.Error()
 	}
 	return cfg, ""
 }
 
-// with reads the file with another value for a key of m.
-func (p *prober) with(m mapping, key string, value any) (cfg *Config, faults string) {
-	was, had := m[key]
-	m[key] = value
-	cfg, faults = p.read()
-	if m[key] = was; !had {
-		delete(m, key)
-	}
-	return cfg, faults
-}
-
-func (p *prober) agree(at, what, schema, reader string) {
-	if schema != reader {
-		p.Errorf("%s: %s: %s has %q, and the reader %q", at, what, filepath.Base(schemaFile), schema, reader)
-	}
-}
-
-const nonsense = "????????"
-
-var offeredKeys = regexp.MustCompile(`unknown key "\?+" in .*; use (.*)`)
-
-func (p *prober) mapping(at string, schema *schematest.Schema, m mapping) {
-	if schema.Entries == nil {
-		_, faults := p.with(m, nonsense, 1)
-		var offered []string
-		if found := offeredKeys.FindStringSubmatch(faults); found != nil {
-			offered = strings.Split(strings.Replace(found[1], " or ", ", ", 1), ", ")
+func (p *prober) checkMapping(path string, t valueType, m jsonObject) {
+	for _, name := range slices.Sorted(maps.Keys(m)) {
+		path, key, value := path+"."+name, cmp.Or(t.entry, t.keys.find(name)), m[name]
+		if t.entry == nil {
+			p.checkAbsence(path, key, m)
 		}
-		p.agree(at, "keys", fmt.Sprint(slices.Sorted(maps.Keys(schema.Properties))), fmt.Sprint(slices.Sorted(slices.Values(offered))))
-		p.agree(at, "additionalProperties", string(schema.AdditionalProperties), "false")
-	}
-	for _, key := range slices.Sorted(maps.Keys(m)) {
-		at, child := at+"."+key, schema.Entries
-		if child == nil {
-			if child = schema.Properties[key]; child == nil {
-				p.Errorf("%s is not in the schema", at)
-				continue
-			}
-			p.absence(at, child, m, key)
-		}
-		if !p.seen[child] {
-			p.seen[child] = true
-			p.form(at, child, m, key)
-		}
-		items, isList := m[key].([]any)
+		p.checkKinds(path, key.Type, m, name)
+		m[name] = value
+
+		items, isList := value.([]any)
 		if !isList {
-			items = []any{m[key]}
+			items = []any{value}
 		}
 		for _, item := range items {
-			if inner, ok := item.(mapping); ok {
-				p.mapping(at, child, inner)
+			if inner, ok := item.(jsonObject); ok {
+				p.checkMapping(path, key.Type, inner)
 			}
 		}
 	}
 }
 
-// absence compares whether a key is required, and its default.
-func (p *prober) absence(at string, schema *schematest.Schema, m mapping, key string) {
-	was := m[key]
-	delete(m, key)
-	defer func() { m[key] = was }()
-	cfg, faults := p.read()
-	refusal := p.validator.Validate(p.file)
+// checkAbsence checks whether a key is required, and its default. It changes m.
+func (p *prober) checkAbsence(path string, key *Key, m jsonObject) {
+	delete(m, key.Name)
+	cfg, errs := p.parse()
+	schemaErr := p.validator.Validate(p.file)
 	// A file for `fwd push` has no dataplane, so the schema asks for little at the top.
-	if strings.Contains(faults, " has no "+key+";") && !strings.Contains(faults, "the file has no") && refusal == nil {
-		p.Errorf("%s: only the reader requires it", at)
-	} else if faults == "" && refusal != nil {
-		p.Errorf("%s: only the schema requires it", at)
+	if strings.Contains(errs, " has no "+key.Name+";") && !strings.Contains(errs, "the file has no") && schemaErr == nil {
+		p.Errorf("%s: only the decoder requires it", path)
+	} else if errs == "" && schemaErr != nil {
+		p.Errorf("%s: only the schema requires it", path)
 	}
-	if schema.Default != nil {
-		if explicit, others := p.with(m, key, schema.Default); others != faults || !reflect.DeepEqual(explicit, cfg) {
-			p.Errorf("%s: the schema's default %s is not the reader's. %s", at, schema.Default, others)
-		}
+	if key.Default == nil {
+		return
 	}
-}
-
-var askedForm = regexp.MustCompile(`"\?+" .*?(is unknown; use .*|a number from [\d.]+ to [\d.]+|true nor false|not a duration|not a size)`)
-
-// form compares the kinds of value, the choices and the range.
-func (p *prober) form(at string, schema *schematest.Schema, m mapping, key string) {
-	for kind, probe := range map[string]struct {
-		value   any
-		refusal string
-	}{"array": {[]any{}, " is a list; write"}, "object": {mapping{}, " is a mapping; write"}} {
-		_, faults := p.with(m, key, probe.value)
-		p.agree(at, "takes an "+kind, fmt.Sprint(slices.Contains(schema.Type, kind)), fmt.Sprint(!strings.Contains(faults, probe.refusal)))
-	}
-	_, faults := p.with(m, key, nonsense)
-	var asked string
-	if found := askedForm.FindStringSubmatch(faults); found != nil {
-		asked = found[1]
-	}
-	p.agree(at, "form", formOf(schema), asked)
-	if schema.Items != nil {
-		p.agree(at, "form of an entry", formOf(schema.Items), asked)
+	m[key.Name] = key.Default
+	if explicit, explicitErrs := p.parse(); explicitErrs != errs || !reflect.DeepEqual(explicit, cfg) {
+		p.Errorf("%s: the declared default %v is not the decoder's. %s", path, key.Default, explicitErrs)
 	}
 }
 
-// formOf is what the reader would say of a value that does not suit a schema.
-func formOf(s *schematest.Schema) string {
-	switch {
-	case s.Enum != nil:
-		return "is unknown; use " + oneOf(s.Choices())
-	case strings.Contains(s.Pattern, "|ms|"):
-		return "not a duration"
-	case strings.Contains(s.Pattern, "KiB"):
-		return "not a size"
-	case s.Minimum != "":
-		return fmt.Sprintf("a number from %s to %s", s.Minimum, s.Maximum)
-	case slices.Contains(s.Type, "boolean") && !slices.Contains(s.Type, "string"):
-		return "true nor false"
+// checkKinds checks whether a key takes a list and a mapping. It changes m.
+func (p *prober) checkKinds(path string, t valueType, m jsonObject, name string) {
+	m[name] = []any{}
+	if _, errs := p.parse(); strings.Contains(errs, " is a list; write") == t.list {
+		p.Errorf("%s: declared to take a list: %t, but [] gives %q", path, t.list, errs)
 	}
-	return ""
+	m[name] = jsonObject{}
+	isMapping := t.keys != nil || t.entry != nil
+	if _, errs := p.parse(); strings.Contains(errs, " is a mapping; write") == isMapping {
+		p.Errorf("%s: declared to take a mapping: %t, but {} gives %q", path, isMapping, errs)
+	}
 }

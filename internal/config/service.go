@@ -11,11 +11,8 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
-const (
-	defaultGUEPort = 6080
-	// The MSS that every host accepts (RFC 9293, section 3.7.1), and the largest that fits a packet.
-	leastMSS, mostMSS = 536, 65495
-)
+// The MSS that every host accepts (RFC 9293, section 3.7.1), and the largest that fits a packet.
+const minMSS, maxMSS = 536, 65495
 
 // Protocol is a transport protocol.
 type Protocol string
@@ -81,6 +78,26 @@ type Listen struct {
 	LastPort  uint16
 }
 
+var serviceType = mappingOf(slices.Concat(serviceKeys, httpServiceKeys)).
+	with("anyOf", requireEach("pool", "routes")).
+	definedAs("service", "Addresses to listen on, and where their traffic goes.")
+
+var serviceKeys = slices.Concat(keyList{
+	{Name: "listen", Type: listOf(textType.matching(":[0-9]+( *- *[0-9]+)?$")), Help: "ADDRESS:PORT or ADDRESS:FIRST-LAST.",
+		Required: "add " + listenForm},
+	{Name: "protocol", Type: enumType(TCP, UDP), Default: TCP, Help: "The transport protocol."},
+	{Name: "mode", Type: enumType(slices.Concat(packetModes, []Mode{ModeHTTP})...), Help: "How traffic reaches the backends.",
+		Required: "add mode: nat, fullnat, dsr, ipip, gre, gue or http"},
+	{Name: "pool", Type: textOrDigitsType, Help: "The name of a pool. In mode http, it takes the requests that no route does."},
+	{Name: "idle_timeout", Type: timeoutType, Help: "How long a flow may be silent. The default is from dataplane.timeouts, or 75s in mode http."},
+	{Name: "gue_port", Type: integerType(1, 65535), Default: 6080, Help: "gue: the backends' UDP port for the tunnel."},
+	{Name: "max_mss", Type: integerType(minMSS, maxMSS), Help: "tcp: lowers the MSS of the SYNs that pass to at most this."},
+	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "fullnat: send a PROXY protocol v2 header."},
+	{Name: "syn_proxy", Type: enumType(SYNProxyAuto, SYNProxyOn, SYNProxyOff), Default: SYNProxyAuto, Help: "tcp in nat and fullnat: answer SYNs with cookies under pressure, always or never."},
+	{Name: "quic", Type: listOf(quicType), Help: "udp: route by QUIC connection ID."},
+	{Name: "rate_limits", Type: mappingOf(rateLimitKeys).with("minProperties", 1), Help: "Each is a rate such as 100/s, or a mapping of rate and burst."},
+}, ruleKeys)
+
 // draftService is a service with the lines that the cross checks point at.
 type draftService struct {
 	Service
@@ -94,23 +111,23 @@ var packetModes = []Mode{ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeG
 
 // modeOf looks ahead, for what is read before the services. It reports nothing.
 func modeOf(service field) Mode {
-	if mode := (section{field: service}).get("mode"); mode.is(kindScalar) {
+	if mode := service.get("mode"); mode.is(kindScalar) {
 		return Mode(strings.ToLower(strings.TrimSpace(mode.node.text)))
 	}
 	return ""
 }
 
 func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
-	s := f.section(serviceKeys)
+	s := f.section()
 	if modeOf(f.field) == ModeHTTP {
 		return d.httpService(f, s)
 	}
-	pool := s.require("pool", "name one of the pools")
+	pool := s.requireHere("pool", "name one of the pools")
 	service := &draftService{poolLine: pool.line, Service: Service{
 		Name:     f.name,
 		At:       d.at(f.line),
-		Protocol: choose(s.get("protocol"), TCP, TCP, UDP),
-		Mode:     choose(s.require("mode", "add mode: nat, fullnat, dsr, ipip, gre, gue or http"), "", append(slices.Clip(packetModes), ModeHTTP)...),
+		Protocol: Protocol(s.get("protocol").choice()),
+		Mode:     Mode(s.require("mode").choice()),
 	}}
 	service.Pool, _ = pool.word("the name of a pool")
 
@@ -118,11 +135,11 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	if service.Protocol == UDP {
 		idle = timeouts.UDP
 	}
-	service.IdleTimeout = s.get("idle_timeout").duration(idle, minTimeout, MaxTimeout)
+	service.IdleTimeout = s.get("idle_timeout").durationOr(idle)
 	service.readModeKeys(s)
 	service.quic = d.quic(s, service.Protocol)
 
-	for _, item := range s.require("listen", "add "+listenForm).filledList("address") {
+	for _, item := range s.require("listen").filledList("address") {
 		if service.Mode == "" {
 			item.reach = anyLocal // it may be meant as an http service
 		}
@@ -137,24 +154,24 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 // readModeKeys reads the keys that only some modes or protocols have.
 func (service *Service) readModeKeys(s section) {
 	if service.Mode != "" {
-		s.forbid("unless the mode is http", httpServiceKeys...)
+		s.forbid("unless the mode is http", httpServiceKeys.names()...)
 	}
 	if service.Mode == ModeGUE {
-		service.GUEPort = uint16(s.get("gue_port").integer(defaultGUEPort, 1, 65535))
+		service.GUEPort = uint16(s.get("gue_port").integer())
 	} else if service.Mode != "" {
 		s.forbid("unless the mode is gue", "gue_port")
 	}
 	if service.Protocol == UDP {
 		s.forbid("on a udp service", "max_mss")
 	} else {
-		service.MaxMSS = uint16(s.get("max_mss").integer(0, leastMSS, mostMSS))
+		service.MaxMSS = uint16(s.get("max_mss").integer())
 	}
 	if service.Protocol == UDP || service.Mode != "" && !service.Mode.Translates() {
 		s.forbid("unless the service is tcp and its mode nat or fullnat", "syn_proxy")
 	} else {
-		service.SYNProxy = choose(s.get("syn_proxy"), SYNProxyAuto, SYNProxyAuto, SYNProxyOn, SYNProxyOff)
+		service.SYNProxy = SYNProxy(s.get("syn_proxy").choice())
 	}
-	service.ProxyProtocol = s.get("proxy_protocol").boolean(false)
+	service.ProxyProtocol = s.get("proxy_protocol").boolean()
 	if service.ProxyProtocol && service.Mode != ModeFullNAT && service.Mode != "" {
 		s.forbid("unless the mode is fullnat, since the backends see the client's address already", "proxy_protocol")
 	}

@@ -9,12 +9,11 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/config/schematest"
 	"example.com/fwd/internal/policy/acl"
 )
 
 func TestEveryFieldIsNamedByAKeyOfTheFile(t *testing.T) {
-	keys := schematest.Read(t, "../../../packaging/fwd.schema.json").Keys()
+	keys := config.Keys()
 	d := differ{fields: map[reflect.Type][]field{}}
 	var walk func(key string, of reflect.Type)
 	walk = func(key string, of reflect.Type) {
