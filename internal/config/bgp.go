@@ -22,11 +22,11 @@ type BGP struct {
 	ASN          uint32
 	RouterID     netip.Addr // invalid: derived from each session's own address
 	Peers        []BGPPeer
-	Communities  []Community
-	MED          *uint32 // nil: none is sent
+	Communities  []Community `diff:",hide"`
+	MED          *uint32     // nil: none is sent
 	Prepend      int
 	HoldTime     time.Duration
-	RestartTime  time.Duration // 0: no graceful restart
+	RestartTime  time.Duration `diff:"graceful_restart"` // 0: no graceful restart
 	WithdrawWait time.Duration
 }
 
@@ -35,9 +35,9 @@ type BGPPeer struct {
 	Address            netip.Addr
 	ASN                uint32
 	Source             netip.Addr
-	NextHop4, NextHop6 netip.Addr
-	Multihop           int // the TTL; 0: the router is on the link
-	Password           string
+	NextHop4, NextHop6 netip.Addr `diff:"next_hop"`
+	Multihop           int        // the TTL; 0: the router is on the link
+	Password           string     `diff:",hide"`
 }
 
 // Community is ASN:Value (RFC 1997) or, if large, ASN:Value:Extra (RFC 8092).

@@ -26,7 +26,7 @@ const (
 // Dataplane configures the packet workers.
 type Dataplane struct {
 	Interfaces      []string
-	CPUs            []int // empty: chosen for the receive queues
+	CPUs            []int `diff:"cpus"` // empty: chosen for the receive queues
 	XDPMode         XDPMode
 	Offload         bool
 	BusyPoll        bool

@@ -17,13 +17,14 @@ const (
 // Etcd says where a node finds the keys that its fleet shares.
 type Etcd struct {
 	Endpoints []string // HOST:PORT
-	TLS       bool
-	Prefix    string // without a closing slash
-	Node      string // empty: the host's name
-	CA        []byte // PEM; empty: the system's roots
-	Cert, Key []byte // PEM; empty: no client certificate
+	TLS       bool     `diff:"endpoints,hide"`
+	Prefix    string   // without a closing slash
+	Node      string   // empty: the host's name
+	CA        []byte   `diff:"ca_file"`   // PEM; empty: the system's roots
+	Cert      []byte   `diff:"cert_file"` // PEM; empty: no client certificate
+	Key       []byte   `diff:"key_file"`  // PEM
 	User      string
-	Password  []byte
+	Password  []byte `diff:",hide"`
 
 	dir string // where relative paths start
 }

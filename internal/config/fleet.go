@@ -24,11 +24,11 @@ type Fleet struct {
 	Listen netip.AddrPort
 	Peers  []string // each a host and a port
 	// Keys are all accepted, and the first is used.
-	Keys                                     [][]byte
+	Keys                                     [][]byte `diff:"key"`
 	ShareFlows, ShareHealth, ShareRateLimits bool
 	CatchUpTimeout                           time.Duration
 	// Digest stands for the pools and services, whatever the file's layout.
-	Digest uint64
+	Digest uint64 `diff:"-"`
 }
 
 var fleetKeys = keyList{

@@ -41,7 +41,7 @@ type Health struct {
 	Type HealthType
 	// Port overrides the backend's port. ServicePort serves when neither is set.
 	Port        uint16
-	ServicePort uint16
+	ServicePort uint16 `diff:"-"`
 	Interval    time.Duration
 	Jitter      time.Duration
 	Timeout     time.Duration
@@ -54,13 +54,13 @@ type Health struct {
 	// http and https
 	Path         string
 	Host         string
-	ExpectStatus []StatusRange
+	ExpectStatus []StatusRange `diff:",hide"`
 	ExpectBody   *regexp.Regexp
 
 	// https, and grpc over TLS
 	TLS        bool
 	SNI        string
-	CA         []byte // PEM; empty: the system's roots
+	CA         []byte `diff:"ca_file"` // PEM; empty: the system's roots
 	SkipVerify bool
 
 	// grpc

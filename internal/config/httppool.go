@@ -13,7 +13,7 @@ const minSecretLength = 32
 
 // HTTPPool is how the HTTP tier uses a pool.
 type HTTPPool struct {
-	Upstream    Upstream
+	Upstream    Upstream `diff:",inline"`
 	Breakers    Breakers
 	Retries     Retries
 	Hedge       *Hedge       // nil: none
@@ -23,7 +23,7 @@ type HTTPPool struct {
 
 // Upstream is how connections to each backend are made and kept.
 type Upstream struct {
-	HTTP2          bool
+	HTTP2          bool       `diff:"protocol,hide"`
 	TLS            *ClientTLS // nil: cleartext
 	ConnectTimeout time.Duration
 	IdleTimeout    time.Duration
@@ -39,24 +39,24 @@ type Breakers struct {
 
 // Retries says when a request is sent again, and how often that may happen.
 type Retries struct {
-	Attempts           int // the first included
-	OnError, OnTimeout bool
-	OnStatus           []int
+	Attempts           int   // the first included
+	OnError, OnTimeout bool  `diff:"when,hide"`
+	OnStatus           []int `diff:"when,hide"`
 	Backoff            time.Duration
-	BudgetPercent      int
+	BudgetPercent      int `diff:"budget"`
 	Floor              int // retries in a window, whatever the traffic
 	Buffer             int // bytes of a body that are kept
 }
 
 // Hedge sends a second copy of a slow request.
 type Hedge struct {
-	Delay time.Duration // 0: the observed 95th percentile
+	Delay time.Duration `diff:",inline"` // 0: the observed 95th percentile
 }
 
 // Sticky keeps a session on one backend, by Cookie or by Header.
 type Sticky struct {
 	Cookie  string
-	Secrets [][]byte      // the first signs
+	Secrets [][]byte      `diff:"secret_file"` // the first signs
 	TTL     time.Duration // 0: until the browser closes
 	Header  string
 }

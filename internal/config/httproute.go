@@ -28,7 +28,7 @@ type Route struct {
 	Name  string
 	Match Match
 
-	Pools    []Share
+	Pools    []Share `diff:"pool,hide"`
 	Redirect *Redirect
 	Respond  *Respond
 
@@ -42,14 +42,14 @@ type Route struct {
 // Match holds if each of its parts that is set does. A list needs one of its
 // entries, but Headers and Query need all.
 type Match struct {
-	Hosts   []string // lower case; *.name stands for one more label
+	Hosts   []string `diff:"host"` // lower case; *.name stands for one more label
 	Path    string
 	Prefix  string
-	Pattern *regexp.Regexp
-	Methods []string
+	Pattern *regexp.Regexp `diff:"regex"`
+	Methods []string       `diff:"method"`
 	Headers []Pair
 	Query   []Pair
-	Sources []netip.Prefix
+	Sources []netip.Prefix `diff:"source"`
 }
 
 // Pair is a name and its value.

@@ -15,17 +15,17 @@ const ModeHTTP Mode = "http"
 
 // HTTPService is what a service of mode http has beyond the others.
 type HTTPService struct {
-	TLS             *ServerTLS // nil: cleartext
-	HTTP3           *HTTP3     // nil: off
-	ProxyFrom       []netip.Prefix
+	TLS             *ServerTLS     // nil: cleartext
+	HTTP3           *HTTP3         // nil: off
+	ProxyFrom       []netip.Prefix `diff:"accept_proxy_protocol"`
 	TrustedProxies  []netip.Prefix
 	Routes          []Route // in the order of the file, and last the default one
 	RequestHeaders  HeaderChanges
 	ResponseHeaders HeaderChanges
 	Timeouts        HTTPTimeouts
-	Limits          HTTPLimits
-	RequestLimit    RequestLimit
-	AccessLog       string // a path, StandardOutput, or empty for none
+	Limits          HTTPLimits   `diff:",inline"`
+	RequestLimit    RequestLimit `diff:"rate_limits"`
+	AccessLog       string       // a path, StandardOutput, or empty for none
 }
 
 // StandardOutput is the access log that is no file.
@@ -41,16 +41,16 @@ type HTTPTimeouts struct {
 
 // HTTPLimits bound what clients can make a service hold.
 type HTTPLimits struct {
-	HeaderSize  int
-	BodySize    int64 // 0: no limit
-	Connections int
-	Streams     int // at once on one connection
+	HeaderSize  int   `diff:"max_header_size"`
+	BodySize    int64 `diff:"max_body_size"` // 0: no limit
+	Connections int   `diff:"max_connections"`
+	Streams     int   `diff:"max_streams"` // at once on one connection
 }
 
 // RequestLimit is the part of rate_limits that only the HTTP tier can count.
 type RequestLimit struct {
-	PerSource  acl.Rate // zero: no limit
-	MaxSources int
+	PerSource  acl.Rate `diff:"requests_per_source"` // zero: no limit
+	MaxSources int      `diff:"-"`
 }
 
 // httpServiceKeys are valid only in a service of mode http.

@@ -14,10 +14,10 @@ import (
 // ServerTLS is how a service terminates TLS.
 type ServerTLS struct {
 	Certificates       []KeyPair
-	ACME               *ACME // nil: none
-	MinVersion         uint16
-	ClientCA           []byte // PEM; empty: clients are not asked for certificates
-	ClientCertOptional bool
+	ACME               *ACME  // nil: none
+	MinVersion         uint16 `diff:",hide"`
+	ClientCA           []byte `diff:"client_ca_file"` // PEM; empty: clients are not asked for certificates
+	ClientCertOptional bool   `diff:"client_auth,hide"`
 }
 
 // KeyPair names the PEM files of a certificate chain and its key.
@@ -30,7 +30,7 @@ type ACME struct {
 	Hosts      []string
 	Directory  string
 	Email      string
-	CA         []byte // PEM, for the directory's own certificate; empty: the system's roots
+	CA         []byte `diff:"ca_file"` // PEM, for the directory's own certificate; empty: the system's roots
 	StorageDir string // empty: under state_dir
 }
 
@@ -46,9 +46,10 @@ type HTTP3 struct {
 // ClientTLS is how backends are verified.
 type ClientTLS struct {
 	SNI        string // empty: the backend's name or address
-	CA         []byte // PEM; empty: the system's roots
+	CA         []byte `diff:"ca_file"` // PEM; empty: the system's roots
 	SkipVerify bool
-	Cert, Key  []byte // PEM; empty: no client certificate
+	Cert       []byte `diff:"cert_file"` // PEM; empty: no client certificate
+	Key        []byte `diff:"key_file"`  // PEM
 }
 
 var (

@@ -20,7 +20,7 @@ const (
 
 // Pool is a set of backends and the rules for choosing among them.
 type Pool struct {
-	Name            string
+	Name            string `diff:"-"`
 	At              Position
 	Policy          balance.Policy
 	TableSize       int // Maglev slots; 0 derives it from the number of backends
@@ -32,7 +32,7 @@ type Pool struct {
 	SlowStart       time.Duration // 0: none
 	PanicThreshold  int           // percent; 0: never fail open
 	ResolveInterval time.Duration
-	Tunnels         *TunnelUse // nil: no tunnel leads to the pool
+	Tunnels         *TunnelUse `diff:"-"` // nil: no tunnel leads to the pool
 	HTTP            *HTTPPool  // nil: no http service uses the pool
 }
 
@@ -44,11 +44,11 @@ type TunnelUse struct {
 
 // Backend is one entry of a pool: an address, or a DNS name for several.
 type Backend struct {
-	Name           string // as written, without surrounding spaces
+	Name           string `diff:"-"` // as written, without surrounding spaces
 	At             Position
-	Addr           netip.Addr // invalid when Host is set
-	Host           string
-	Port           uint16 // 0: the port that the client asked for
+	Addr           netip.Addr `diff:"-"` // invalid when Host is set
+	Host           string     `diff:"-"`
+	Port           uint16     `diff:"-"` // 0: the port that the client asked for
 	Weight         int
 	Backup         bool
 	MaxConnections int             // 0: no limit

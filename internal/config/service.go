@@ -54,7 +54,7 @@ const (
 
 // Service joins listen addresses to a pool.
 type Service struct {
-	Name        string
+	Name        string `diff:"-"`
 	At          Position
 	Listen      []Listen
 	Protocol    Protocol
@@ -68,7 +68,7 @@ type Service struct {
 	SYNProxy      SYNProxy        // empty unless the service is TCP in a NAT mode
 	QUIC          *quiclb.Decoder // nil: no routing by connection ID
 
-	HTTP *HTTPService // nil unless the mode is http
+	HTTP *HTTPService `diff:",inline"` // nil unless the mode is http
 }
 
 // Listen is one address of a service, with an inclusive range of ports.

@@ -21,59 +21,36 @@ type differ struct {
 	fields  map[reflect.Type][]field
 }
 
-// derived are the fields that follow from others, or name their owner.
-var derived = map[string]bool{
-	"Pool.Name": true, "Pool.Tunnels": true, "Service.Name": true, "Health.ServicePort": true,
-	"Backend.Name": true, "Backend.Addr": true, "Backend.Host": true, "Backend.Port": true, "Fleet.Digest": true,
-	"RequestLimit.MaxSources": true,
-}
-
-// irregular are the keys that are not their fields' names in snake case. Here
-// and in unshown, a field may stand with its type. An empty key adds no level.
-var irregular = map[string]string{
-	"CPUs": "cpus", "IPv4Prefix": "ipv4_prefix", "IPv6Prefix": "ipv6_prefix",
-	"CA": "ca_file", "ClientCA": "client_ca_file", "Cert": "cert_file", "ClientTLS.Key": "key_file", "Etcd.Key": "key_file",
-	"Etcd.TLS": "endpoints", "Fleet.Keys": "key", "RestartTime": "graceful_restart", "NextHop4": "next_hop", "NextHop6": "next_hop",
-
-	"Service.HTTP": "", "ProxyFrom": "accept_proxy_protocol", "ClientCertOptional": "client_auth",
-	"Limits": "", "HeaderSize": "max_header_size", "BodySize": "max_body_size", "Connections": "max_connections", "Streams": "max_streams",
-	"RequestLimit": "rate_limits", "PerSource": "requests_per_source", "Route.Pools": "pool",
-	"Match.Hosts": "host", "Pattern": "regex", "Methods": "method", "Sources": "source",
-
-	"Upstream": "", "HTTP2": "protocol", "Hedge.Delay": "", "Secrets": "secret_file",
-	"OnError": "when", "OnTimeout": "when", "OnStatus": "when", "BudgetPercent": "budget",
-}
-
-// unshown are the fields whose values are secret, or not in the file's terms.
-var unshown = map[string]bool{
-	"Password": true, "Communities": true, "ExpectStatus": true, "Route.Pools": true, "Etcd.TLS": true,
-	"MinVersion": true, "ClientCertOptional": true, "HTTP2": true, "OnError": true, "OnTimeout": true, "OnStatus": true,
+// field is a struct field that is compared, with its key in the file.
+type field struct {
+	index  int
+	key    string // empty: the field adds no level to the path
+	hidden bool   // its values are not shown
 }
 
 var wordStart = regexp.MustCompile(`([a-z0-9])([A-Z])|([A-Z])([A-Z][a-z])`)
 
-type field struct {
-	index   int
-	key     string
-	unshown bool
-}
-
+// fieldsOf returns the fields of a struct of the configuration. A field's key is its
+// name in snake case, unless a tag says otherwise:
+//
+//	diff:"ca_file"  the key has this name
+//	diff:"-"        skip the field: it follows from others, or names its owner
+//	diff:",inline"  its fields are keys of the enclosing mapping
+//	diff:",hide"    show no values: they are secret, or not in the file's terms
 func (d *differ) fieldsOf(t reflect.Type) []field {
-	fields, known := d.fields[t]
-	for i := 0; !known && i < t.NumField(); i++ {
-		f := t.Field(i)
-		if !f.IsExported() || f.Type == reflect.TypeFor[config.Position]() || derived[t.Name()+"."+f.Name] {
+	fields, cached := d.fields[t]
+	if cached {
+		return fields
+	}
+	for f := range t.Fields() {
+		key, option, _ := strings.Cut(f.Tag.Get("diff"), ",")
+		if !f.IsExported() || f.Type == reflect.TypeFor[config.Position]() || key == "-" {
 			continue
 		}
-		qualified := t.Name() + "." + f.Name
-		key, odd := irregular[qualified]
-		if !odd {
-			key, odd = irregular[f.Name]
-		}
-		if !odd && !f.Anonymous {
+		if key == "" && option != "inline" && !f.Anonymous {
 			key = strings.ToLower(wordStart.ReplaceAllString(f.Name, "$1${3}_$2$4"))
 		}
-		fields = append(fields, field{i, key, unshown[qualified] || unshown[f.Name]})
+		fields = append(fields, field{f.Index[0], key, option == "hide"})
 	}
 	d.fields[t] = fields
 	return fields
@@ -115,7 +92,7 @@ func (d *differ) compare(key string, a, b reflect.Value) {
 		d.compareLists(key, a, b)
 	case a.Kind() == reflect.Struct && a.Type().Field(0).IsExported():
 		for _, f := range d.fieldsOf(a.Type()) {
-			if was, is := a.Field(f.index), b.Field(f.index); !f.unshown {
+			if was, is := a.Field(f.index), b.Field(f.index); !f.hidden {
 				d.compare(join(key, f.key), was, is)
 			} else if !reflect.DeepEqual(was.Interface(), is.Interface()) {
 				d.note(admin.Changed, join(key, f.key), "", "")

@@ -30,8 +30,8 @@ func TestEveryFieldIsNamedByAKeyOfTheFile(t *testing.T) {
 			switch below, field := join(key, f.key), of.Field(f.index); {
 			case field.Type == reflect.TypeFor[acl.Config](): // compareAccess names its own
 			case keys[below] == nil:
-				t.Errorf("%s.%s would be shown as %s, which is no key; add it to irregular or derived", of.Name(), field.Name, below)
-			case !f.unshown:
+				t.Errorf("%s.%s would be shown as %s, which is no key; give the field a diff tag", of.Name(), field.Name, below)
+			case !f.hidden:
 				walk(below, field.Type)
 			}
 		}

@@ -17,7 +17,7 @@ const (
 // Persistence keeps a client's flows on one backend.
 type Persistence struct {
 	TTL        time.Duration
-	IPv4Prefix int
-	IPv6Prefix int
+	IPv4Prefix int `diff:"ipv4_prefix"`
+	IPv6Prefix int `diff:"ipv6_prefix"`
 	MaxEntries int
 }
