@@ -8,21 +8,22 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// serviceListener is a socket, and the rules of the service that has it now. Rules go
-// with the socket and not with a name, which a reload may drop or give to another.
+// serviceListener is a listener with the access rules of the service that now
+// uses it. The rules are kept by listener rather than by service name, because
+// a reload may drop the name or give it to another service.
 type serviceListener struct {
 	listener.Listener
 	latest atomic.Pointer[serviceACL]
 }
 
-// serviceACL is the service that a listener has, or had last.
+// serviceACL is the access control of a listener's current or most recent service.
 type serviceACL struct {
 	service *service
-	rules   *acl.Gate // of that service's configuration
-	gate    *acl.Gate // what holds now, with the blocks and limits
+	rules   *acl.Gate // only the allow and deny rules of that service's configuration
+	gate    *acl.Gate // the current rules, blocks and rate limits
 }
 
-// serve has the listener's next requests go to a service.
+// serve sends the listener's future requests to s.
 func (l *serviceListener) serve(s *service, policy *acl.Policy) {
 	gate, handler := policy.Gate(s.config.Name), *s.handler
 	current := &serviceACL{s, gate.RulesOnly(), gate}
@@ -31,8 +32,9 @@ func (l *serviceListener) serve(s *service, policy *acl.Policy) {
 	l.Serve(s.settings, &handler)
 }
 
-// updatePolicy brings the rules and blocks up to date. A socket that has left the
-// configuration goes on refusing whom it refused.
+// updatePolicy applies the current rules and blocks. A listener that has been
+// removed from the configuration keeps its old rules too, so that it still
+// rejects the same clients while it drains.
 func (l *serviceListener) updatePolicy(policy *acl.Policy, removed bool) {
 	next := *l.latest.Load()
 	next.gate = policy.Gate(next.service.config.Name)
@@ -42,11 +44,11 @@ func (l *serviceListener) updatePolicy(policy *acl.Policy, removed bool) {
 	l.latest.Store(&next)
 }
 
-// listenerAccess is the proxy.Access of a service on one listener. A request may outlive
-// its configuration, so its client must pass both the rules that came with its
-// routes, and the listener's latest rules and blocks.
+// listenerAccess implements proxy.Access for a service on one listener. A request
+// may outlive its configuration, so its client must pass both the rules that came
+// with its routes and the listener's latest rules and blocks.
 type listenerAccess struct {
-	routed   *serviceACL
+	routed   *serviceACL // from the configuration that routed the request
 	listener *serviceListener
 }
 

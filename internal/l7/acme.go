@@ -9,7 +9,8 @@ import (
 	"example.com/fwd/internal/l7/certs"
 )
 
-// startACME returns what answers http-01 challenges, or nil.
+// startACME starts ACME for each service that needs it. It returns the function
+// that answers http-01 challenges, or nil if no service uses ACME.
 func (c *pendingConfig) startACME() func(host, path string) (string, bool) {
 	var stores []*certs.Store
 	for _, s := range c.services {
@@ -39,7 +40,7 @@ func (c *pendingConfig) startACME() func(host, path string) (string, bool) {
 	}
 }
 
-// cleartextPort is the lowest port of an address on which a cleartext service listens, or 0.
+// cleartextPort returns the lowest port of addr on which a cleartext service listens, or 0.
 func (c *pendingConfig) cleartextPort(addr netip.Addr) (port uint16) {
 	for _, s := range c.services {
 		for _, l := range s.config.Listen {

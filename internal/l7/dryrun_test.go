@@ -18,7 +18,7 @@ func TestDryRunFailsLikePrepareAndLeavesNothing(t *testing.T) {
 		check(t, err)
 		return cfg
 	}
-	// The same port of another address is as good as reserved.
+	// The fixture holds this port on 127.0.0.1, so no other test gets it on 127.0.0.2.
 	free, log := strings.Replace(r.address, "127.0.0.1", "127.0.0.2", 1), filepath.Join(dir, "log")
 	for range 2 { // the second finds the port free again
 		check(t, r.Vet(parse(free, log)))

@@ -20,7 +20,7 @@ func failing(hits *atomic.Int64) http.HandlerFunc {
 	}
 }
 
-// closeAfterRequest reads a request and closes without a word.
+// closeAfterRequest reads a request and closes without a response.
 func closeAfterRequest(hits *atomic.Int64) func(rawConn) {
 	return func(w rawConn) {
 		if r, err := http.ReadRequest(w.reader); err == nil {
@@ -328,7 +328,7 @@ func TestConnectionsAreReusedUntilIdleOrOld(t *testing.T) {
 		r := newFixture(t).serve("http: {protocol: "+protocol+"}", "", backend)
 		c := r.client(1)
 		var first string
-		// A connection is given up if the sender of its body is slow to report.
+		// This may take several tries, since a connection is not reused if its body's goroutine is slow to finish.
 		eventually(t, "a connection is reused after a body", func() bool {
 			first = c.send(c.request(http.MethodPost, "/", unknownLength("a"))).mirrored(t).From
 			return c.get("/").mirrored(t).From == first

@@ -68,9 +68,9 @@ func eventually(t *testing.T, what string, met func() bool) {
 	}))
 }
 
-// withGrowingTimeout is for a test that must be quicker than a timeout which it also waits
-// for. A busy machine can only make the limit too short, so it doubles until the
-// test passes; a fault fails at every length.
+// withGrowingTimeout runs a test in which some steps must finish within a timeout
+// that others wait out. On a busy machine the timeout can be too short, so it
+// doubles until the test passes. A real bug fails at every length.
 func withGrowingTimeout(t *testing.T, test func(limit time.Duration) error) {
 	t.Helper()
 	for limit := 100 * time.Millisecond; ; limit *= 2 {
@@ -82,7 +82,7 @@ func withGrowingTimeout(t *testing.T, test func(limit time.Duration) error) {
 	}
 }
 
-// newFixture has the tier inherit its sockets, which no other test can then take.
+// newFixture binds the ports first and lets the tier inherit them, so that no other test can take them.
 func newFixture(t *testing.T) *fixture {
 	for {
 		stream, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
@@ -129,7 +129,7 @@ func newFixtureWithSockets(t *testing.T, address string, ca *pki.Authority, file
 		for _, file := range files {
 			file.Close()
 		}
-		// Every test ends with nothing counted that is not there.
+		// No test may leak a request or a backend connection.
 		check(t, lab.Await(context.Background(), testTimeout, r.checkNoLeaks))
 		pools.Close()
 		for _, entry := range logged.All() {
@@ -212,7 +212,7 @@ func (r *fixture) backend(address string) admin.Backend {
 	return admin.Backend{}
 }
 
-// client speaks one version of HTTP to a rig.
+// client speaks one version of HTTP to a fixture.
 type client struct {
 	*http.Client
 	t    *testing.T
@@ -298,7 +298,7 @@ func (c client) countResults(n, atOnce int, method string) map[string]int {
 	return counts
 }
 
-// rawConn is a bare connection.
+// rawConn is a TCP connection for writing and reading HTTP by hand.
 type rawConn struct {
 	*net.TCPConn
 	t      *testing.T
@@ -350,7 +350,7 @@ func tunedServer(t *testing.T, handler http.HandlerFunc, tune func(*http.Server)
 	return s.Listener.Addr().String()
 }
 
-// rawServer starts a backend that does with each connection as it likes.
+// rawServer starts a backend that passes each TCP connection to serve.
 func rawServer(t *testing.T, serve func(rawConn)) string {
 	listener, err := net.Listen("tcp4", "127.0.0.1:0")
 	check(t, err)
@@ -449,7 +449,7 @@ func (c echoStream) end() {
 	expect(c.t, "the rest", string(rest), "")
 }
 
-// eachVersionPair runs a test for each version of HTTP in front with each behind.
+// eachVersionPair runs a test for each client HTTP version with each backend version.
 func eachVersionPair(t *testing.T, serviceKeys string, handler http.HandlerFunc, test func(t *testing.T, r *fixture, c client, front int)) {
 	t.Parallel()
 	for front := 1; front <= 3; front++ {

@@ -42,7 +42,7 @@ func TestAReloadBreaksNothing(t *testing.T) {
 	streams := []echoStream{socket, r.client(1).openEchoStream(), r.client(2).openEchoStream()}
 	stop1, stop2 := sendContinuously(r.client(1)), sendContinuously(r.client(2))
 	eventually(t, "all have connected", func() bool { return r.status().Services[0].FlowsTotal == 5 })
-	// Another pool, and settings that every connection has to make way for.
+	// Change the pool, and a setting that makes every connection drain.
 	check(t, r.apply("next: {backends: ["+server(t, named("next"))+"]}", "pool: next, max_streams: 7"))
 	eventually(t, "both busy clients have reconnected", func() bool { return r.status().Services[0].FlowsTotal >= 7 })
 	stop1()
@@ -60,7 +60,7 @@ func TestAReloadBreaksNothing(t *testing.T) {
 func TestARefusedReloadChangesNothing(t *testing.T) {
 	t.Parallel()
 	r := newFixture(t).serve("", "", server(t, named("a")))
-	// The same port of another address is as good as reserved.
+	// The fixture holds this port on 127.0.0.1, so no other test gets it on 127.0.0.2.
 	free, taken := strings.Replace(r.address, "127.0.0.1", "127.0.0.2", 1), server(t, named("b"))
 	cfg, err := config.Parse("f.yaml", fmt.Appendf(nil, "services: {web: {mode: http, listen: [%q, %q], routes: {respond: {}}}}", free, taken))
 	check(t, err)
@@ -83,7 +83,7 @@ func TestADrainEndsStreamsAtItsDeadline(t *testing.T) {
 		w, _ := r.webSocket()
 		stream := r.client(2).openEchoStream()
 		check(t, r.pools.Drain("app", backend))
-		r.serve(keys+"1h", "", backend) // the tier has now heard of it
+		r.serve(keys+"1h", "", backend) // a reload makes sure that the tier has seen the drain
 		expect(t, "the open requests", r.backend(backend).OpenFlows, 2)
 		stream.exchange("draining")
 		r.serve(keys+"50ms", "", backend)

@@ -50,7 +50,7 @@ func TestBodilessResponses(t *testing.T) {
 	})
 }
 
-// The length in these is that of another response, so nobody on the way knows it.
+// In these responses Content-Length would describe another response's body, which fwd does not know.
 func TestNoLengthIsMadeUpForHeadOrNotModified(t *testing.T) {
 	const routes = "routes: [{match: {path: /own}, respond: {status: 304}}]"
 	eachVersionPair(t, routes, func(w http.ResponseWriter, r *http.Request) {
@@ -191,9 +191,9 @@ func TestAClientDisconnectIsNoBackendFailure(t *testing.T) {
 	})
 }
 
-// A reader that stands still must stop the writer, or the difference is in memory.
+// A client that stops reading must block the backend, or fwd would buffer the response.
 func TestMemoryIsBounded(t *testing.T) {
-	const bound = 48 << 20 // the kernel's buffers, four times over, are most of it
+	const bound = 48 << 20 // mostly the kernel's buffers of four sockets
 	eachVersionPair(t, "timeouts: {body: 500ms}", func(w http.ResponseWriter, _ *http.Request) {
 		piece := make([]byte, 64<<10)
 		for sent := 0; sent < bound; sent += len(piece) {
@@ -213,7 +213,7 @@ func TestMemoryIsBounded(t *testing.T) {
 
 const upgrade = "GET /ws HTTP/1.1\r\nHost: a\r\nConnection: keep-alive, Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Key: k\r\n\r\n"
 
-// webSocket echoes, and has a last word after its client has finished.
+// webSocket echoes, and sends a final message after its client has half-closed.
 func webSocket(w http.ResponseWriter, r *http.Request) {
 	if r.Header.Get("Upgrade") != "websocket" {
 		echo(w, r)

@@ -14,14 +14,15 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// pendingConfig is a configuration with everything acquired that could be refused.
+// pendingConfig is a configuration that is ready to apply. Everything that can
+// fail, such as opening sockets, logs and certificates, has been done.
 type pendingConfig struct {
 	cfg       *config.Config
 	openLog   func(path string) (*os.File, error)
 	services  map[string]*service
 	pools     map[string]*dispatch.Settings
 	listeners map[socketKey]*serviceListener
-	opened    []listener.Listener
+	opened    []listener.Listener // the new ones, which discard closes
 	connIDs   map[*listener.QUIC]quic.ConnectionIDGenerator
 }
 
@@ -32,7 +33,8 @@ func newPendingConfig(cfg *config.Config, openLog func(string) (*os.File, error)
 	}
 }
 
-// Prepare opens what cfg needs, for the next Follow. After an error nothing has changed.
+// Prepare opens what cfg needs. The next Apply puts it into effect. After an
+// error nothing has changed.
 func (t *Tier) Prepare(cfg *config.Config) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -49,7 +51,8 @@ func (t *Tier) Prepare(cfg *config.Config) error {
 	return nil
 }
 
-// Vet finds why Prepare would fail. It binds new ports for a moment, and creates no file.
+// DryRun returns the error that Prepare would. It binds new ports for a moment,
+// and creates no file.
 func (t *Tier) Vet(cfg *config.Config) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -121,7 +124,7 @@ func (t *Tier) listen(cfg *config.Config, key socketKey, ids quic.ConnectionIDGe
 	if options.Inherited != nil {
 		defer options.Inherited.Close()
 	}
-	// A packet service's address comes to the host only once the file is in force.
+	// The VIP of a packet-tier service is added to the host only after the reload.
 	options.FreeBind = slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
 		return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return l.Addr == key.address.Addr() })
 	})

@@ -169,7 +169,7 @@ func TestForwardedFieldsAreAcceptedOnlyFromTrustedProxies(t *testing.T) {
 		return fmt.Sprint(h["X-Forwarded-For"], h["X-Real-Ip"], h["X-Forwarded-Proto"], h["X-Forwarded-Host"], h["X_forwarded_for"], h["Forwarded"]), h.Get("X-Request-Id")
 	}
 	got, id := origin("")
-	expect(t, "a stranger's origin", got, "[127.0.0.1] [127.0.0.1] [http] [inner] [] []")
+	expect(t, "an untrusted sender's origin", got, "[127.0.0.1] [127.0.0.1] [http] [inner] [] []")
 	expect(t, "the length of a new ID", len(id), 32)
 	got, id = origin("trusted_proxies: [127.0.0.1, 10.0.0.0/8]")
 	expect(t, "the origin through proxies", got+id, "[10.9.9.9, 192.0.2.7, 10.0.0.1, 127.0.0.1] [192.0.2.7] [https] [outer] [] [for=x]mine")
@@ -189,8 +189,8 @@ func TestProxyProtocolOnlyFromItsSenders(t *testing.T) {
 	expect(t, "the answer to a header that names no client", r.dial("\r\n\r\n\x00\r\nQUIT\n\x21\x31\x00\xd8"+strings.Repeat("a", 216)+get).readToEOF(), "")
 	expect(t, "the answer without a header", r.dial(get).readToEOF(), "")
 	r.serve("", "accept_proxy_protocol: 10.0.0.0/8", server(t, mirror))
-	expect(t, "the answer to a stranger's header", r.dial(v1+get).response().status, http.StatusBadRequest)
-	expect(t, "the answer to a stranger", r.dial(get).response().status, http.StatusOK)
+	expect(t, "the answer to an unlisted sender's header", r.dial(v1+get).response().status, http.StatusBadRequest)
+	expect(t, "the answer to an unlisted sender", r.dial(get).response().status, http.StatusOK)
 }
 
 func TestRequestsAreRateLimitedByTheRealClient(t *testing.T) {

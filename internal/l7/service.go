@@ -16,19 +16,20 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// service is one service under one configuration, with what it has kept from the last.
+// service is one service under one configuration. It inherits its counters, log,
+// rate limiter and unchanged certificates from the previous configuration.
 type service struct {
 	config         *config.Service
-	handler        *proxy.Service // each listener has a copy, with an Access of its own
+	handler        *proxy.Service // a template: each listener gets a copy with its own Access
 	requestLimiter acl.Requests
 	settings       *listener.Settings
 	certificates   *certs.Store // nil: cleartext
-	acmeRunning    bool         // ACME is at work on certificates
+	acmeRunning    bool
 	log            *proxy.AccessLog
-	logFile        *os.File // until it is the log's
+	logFile        *os.File // opened by Prepare, and passed to log by Apply
 }
 
-// newService changes nothing of last, which may be nil.
+// newService does not modify previous, which may be nil.
 func newService(cfg *config.Service, previous *service, options *Options) (s *service, err error) {
 	h := cfg.HTTP
 	s = &service{config: cfg, handler: &proxy.Service{HTTPService: h, Name: cfg.Name}}
@@ -48,7 +49,8 @@ func newService(cfg *config.Service, previous *service, options *Options) (s *se
 		}
 	}
 	s.settings = &listener.Settings{ProxyFrom: h.ProxyFrom, IdleTimeout: cfg.IdleTimeout, Timeouts: h.Timeouts, Limits: h.Limits}
-	// These are read for each request, so a change of them need close no connection.
+	// A change of Settings drains the open connections. These four are read from the
+	// handler instead, so they are left out.
 	s.settings.Timeouts.Response, s.settings.Timeouts.Stream, s.settings.Limits.BodySize, s.settings.Limits.Connections = 0, 0, 0, 0
 	if s.certificates != nil {
 		s.settings.TLS, s.settings.ClientAuth = s.certificates.Config, fmt.Sprintf("%t %s", h.TLS.ClientCertOptional, h.TLS.ClientCA)

@@ -18,36 +18,36 @@ import (
 	"example.com/fwd/internal/pool"
 )
 
-// maintenanceInterval is how often idle connections, success rates and certificate files are looked at.
+// maintenanceInterval is how often idle connections, success rates and certificate files are checked.
 const maintenanceInterval = 500 * time.Millisecond
 
 // Options are what the tier needs from its process.
 type Options struct {
 	Log   *zap.Logger
 	Eject dispatch.Ejector
-	// Policy returns the access rules and blocks. Follow puts them in force.
+	// Policy returns the access rules and blocks. Apply puts them into effect.
 	Policy func() *acl.Policy
-	// Inherit hands over one of a predecessor's Files, or returns nil.
+	// Inherit returns the socket of that name from a predecessor's Files, or nil.
 	Inherit func(name string) *os.File
 }
 
-// Tier is all the HTTP services of a process.
+// Tier runs all the HTTP services of a process. One goroutine drives it, with
+// Prepare and Apply.
 type Tier struct {
 	options Options
 	stop    context.CancelFunc
 
-	mu        sync.Mutex
+	mu        sync.Mutex // guards the fields below
 	prepared  *pendingConfig
 	view      *pool.View
 	policy    *acl.Policy
 	services  map[string]*service
 	pools     map[string]*poolEntry
 	listeners map[socketKey]*serviceListener
-	stopping  []*serviceListener
-	removed   []*service // their logs close when nothing is stopping any more
+	stopping  []*serviceListener // no longer accepting, but may still have connections
+	removed   []*service         // their logs are closed once stopping is empty
 }
 
-// socketKey names a listener.
 type socketKey struct {
 	protocol config.Protocol
 	address  netip.AddrPort
@@ -58,7 +58,7 @@ func (s socketKey) String() string { return string(s.protocol) + " " + s.address
 type poolEntry struct {
 	*dispatch.Pool
 	settings *dispatch.Settings
-	removed  bool // it only finishes its requests
+	removed  bool // no service uses the pool, which only finishes its requests
 }
 
 // New returns a tier without services.
@@ -70,8 +70,8 @@ func New(options Options) *Tier {
 	return t
 }
 
-// Follow puts a prepared configuration in force, and has requests go by the
-// view, which must have that configuration's pools.
+// Apply puts the prepared configuration into effect, if there is one, and updates
+// the pools from view, which must hold that configuration's pools.
 func (t *Tier) Follow(view *pool.View) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -93,7 +93,7 @@ func (t *Tier) Follow(view *pool.View) {
 		if p.removed {
 			p.UpdateRemoved(members[name])
 		} else {
-			p.Update(p.settings, view.Pools[name].Tunnel, members[name]) // a backend may be of either family
+			p.Update(p.settings, view.Pools[name].Tunnel, members[name]) // this picker covers both address families
 		}
 	}
 	if c != nil {
@@ -115,7 +115,7 @@ func (t *Tier) maintain(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case now := <-ticker.C:
-			// Reading files may hang, and must not take the control goroutine with it.
+			// Reading files may hang, so it is done without t.mu, which the control goroutine needs.
 			for _, s := range t.sweep(now) {
 				if s.certificates != nil {
 					s.certificates.Reload()
@@ -125,6 +125,8 @@ func (t *Tier) maintain(ctx context.Context) {
 	}
 }
 
+// sweep frees the listeners, logs and pools that have finished draining, and
+// returns the current services.
 func (t *Tier) sweep(now time.Time) []*service {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -152,7 +154,7 @@ func (t *Tier) sweep(now time.Time) []*service {
 	return slices.Collect(maps.Values(t.services))
 }
 
-// Describe adds the services to a status, and the counts of requests to its pools.
+// FillStatus adds the HTTP services to status, and request counters to its pools.
 func (t *Tier) Describe(status *admin.Status) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -185,9 +187,9 @@ func (t *Tier) Files() (map[string]*os.File, error) {
 	return files, nil
 }
 
-// Stop stops accepting, and returns a channel that is closed when the last
-// client has gone. With handover, a successor is serving on the tier's Files.
-// Follow and Describe go on working, so that drains still end in time.
+// Stop stops accepting, and returns a channel that is closed when the last client
+// has gone. handover says that a successor is serving on the tier's Files. Apply
+// and FillStatus keep working, so that backend drains still end on time.
 func (t *Tier) Stop(handover bool) <-chan struct{} {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -209,7 +211,7 @@ func (t *Tier) Stop(handover bool) <-chan struct{} {
 	return done
 }
 
-// Close gives open requests that long to finish, and then ends everything.
+// Close waits up to timeout for open requests to finish, and then aborts the rest.
 func (t *Tier) Close(timeout time.Duration) {
 	done := t.Stop(false)
 	select {

@@ -65,7 +65,7 @@ func TestClientCertificates(t *testing.T) {
 				return c.get("/", "X-Client-Cert-Subject", "forged")
 			}
 			expect(t, "the subject", as(new(r.ca.Issue("client").Certificate)).mirrored(t).Header.Get("X-Client-Cert-Subject"), `"CN=client"`)
-			expect(t, "the status for a stranger's certificate", as(new(pki.New(t).Issue("client").Certificate)).status, 0)
+			expect(t, "the status for another CA's certificate", as(new(pki.New(t).Issue("client").Certificate)).status, 0)
 			got := as(new(tls.Certificate))
 			expect(t, "the status without one", got.status, anonymous)
 			if got.status == http.StatusOK {

@@ -1,15 +1,15 @@
-// Package breaker bounds how many of something are under way. It refuses at
-// once rather than queue.
+// Package breaker is a circuit breaker in Envoy's sense: a limit on concurrent
+// connections, requests or retries. It rejects at once instead of queueing.
 package breaker
 
 import "sync/atomic"
 
-// Breaker is a count. Its limit is the caller's, so that a reload can change it.
+// Breaker counts slots in use. The caller passes the limit, so that a reload can change it.
 type Breaker struct {
 	count atomic.Int64
 }
 
-// TryAcquire counts one more, unless there are limit already.
+// TryAcquire takes a slot, unless limit slots are in use.
 func (b *Breaker) TryAcquire(limit int) bool {
 	for {
 		n := b.count.Load()
@@ -22,8 +22,8 @@ func (b *Breaker) TryAcquire(limit int) bool {
 	}
 }
 
-// Release undoes one Enter.
+// Release returns a slot.
 func (b *Breaker) Release() { b.count.Add(-1) }
 
-// Count is how many are under way.
+// Count returns the number of slots in use.
 func (b *Breaker) Count() int { return int(b.count.Load()) }

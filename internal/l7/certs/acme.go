@@ -24,9 +24,9 @@ const (
 	ChallengePath = "/.well-known/acme-challenge/"
 )
 
-// ACMEOptions is what ACME needs to know of the process.
+// ACMEOptions says where ACME stores its data and where challenges arrive.
 type ACMEOptions struct {
-	Storage string
+	Storage string // a directory
 	// TLSAddress is where the service listens. CleartextPort is a port of that address
 	// on which a cleartext service calls Challenge, or 0.
 	TLSAddress    netip.AddrPort
@@ -41,8 +41,8 @@ type acmeManager struct {
 	stop   context.CancelFunc
 }
 
-// StartACME obtains and renews certificates in the background, until Close. The
-// listeners must be open: certmagic opens its own where it finds none.
+// StartACME obtains and renews certificates in the background, until StopACME.
+// The listeners must already be open, or certmagic opens its own.
 func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
 	a, log := &acmeManager{hosts: settings.Hosts}, s.log.Named("acme")
 	built := make(chan struct{})
@@ -67,21 +67,22 @@ func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
 	var ctx context.Context
 	ctx, a.stop = context.WithCancel(context.Background())
 	s.acme.Store(a)
-	// What is in storage is loaded before this returns, so a restart has no gap.
+	// Stored certificates are loaded before this returns, so a restart serves them at once.
 	if err := a.magic.ManageAsync(ctx, a.hosts); err != nil {
 		log.Error("cannot manage certificates; mend the cause and restart", zap.Error(err))
 	}
 }
 
-// StopACME ends ACME's work. The certificates stay usable.
+// StopACME stops obtaining and renewing certificates. The existing ones stay usable.
 func (s *Store) StopACME() {
 	if a := s.acme.Load(); a != nil {
 		a.stop()
-		go a.cache.Stop() // it waits for a renewal that is under way
+		go a.cache.Stop() // Stop waits for a running renewal
 	}
 }
 
-// challengeConfig answers tls-alpn-01, whose client has no certificate to show.
+// challengeConfig returns a separate TLS configuration for a tls-alpn-01 challenge,
+// because the ACME server has no client certificate. For other clients it returns nil.
 func (s *Store) challengeConfig(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 	a := s.acme.Load()
 	if a == nil || !slices.Equal(hello.SupportedProtos, []string{ChallengeProtocol}) {
@@ -101,6 +102,7 @@ func (s *Store) Challenge(host, path string) (string, bool) {
 	return answer.String(), ok
 }
 
+// bodyRecorder is an http.ResponseWriter that keeps only the body.
 type bodyRecorder struct {
 	strings.Builder
 }

@@ -1,5 +1,6 @@
-// Package certs finds the certificate for each TLS handshake: from files, which
-// it follows as they change, or from an ACME server.
+// Package certs selects the certificate for each TLS handshake. Certificates come
+// from files, which are reloaded when they change (store.go), or from an ACME
+// server (acme.go).
 package certs
 
 import (
@@ -19,7 +20,7 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// The cipherSuites of TLS 1.2 that HTTP/2 allows (RFC 9113, section 9.2.2).
+// cipherSuites are the TLS 1.2 suites that HTTP/2 allows (RFC 9113, section 9.2.2).
 var cipherSuites = []uint16{
 	tls.TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256, tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
 	tls.TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384, tls.TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
@@ -35,7 +36,7 @@ type Store struct {
 	index atomic.Pointer[certIndex]
 	acme  atomic.Pointer[acmeManager]
 
-	mu    sync.Mutex
+	mu    sync.Mutex // guards files
 	files []*keyFiles
 }
 
@@ -50,7 +51,7 @@ type certIndex struct {
 	byName map[string][]*tls.Certificate
 }
 
-// New reads the files. ACME waits for Manage.
+// New loads the certificate files. ACME does not run until StartACME.
 func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
 	s := &Store{log: log}
 	for _, pair := range settings.Certificates {
@@ -75,8 +76,8 @@ func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
 	return s, nil
 }
 
-// Reload reads the files that have changed. A pair that is broken, as between
-// the writing of its two files, leaves the last good one in use.
+// Reload reads the files that have changed. If a pair is unusable, as it is when
+// only one of its two files has been written, the last good pair stays in use.
 func (s *Store) Reload() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -96,7 +97,7 @@ func (s *Store) Reload() {
 
 func (f *keyFiles) reloadIfChanged() (changed bool, err error) {
 	for i, path := range []string{f.CertFile, f.KeyFile} {
-		info, _ := os.Stat(path) // loading reports it
+		info, _ := os.Stat(path) // LoadX509KeyPair reports the error
 		changed = changed || !sameFile(f.lastStat[i], info)
 		f.lastStat[i] = info
 	}
@@ -130,7 +131,7 @@ func (s *Store) publishIndexLocked() {
 	s.index.Store(next)
 }
 
-// certificate prefers the exact name to a wildcard, and falls back on the first.
+// certificate prefers an exact name to a wildcard, and defaults to the first certificate.
 func (s *Store) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	name, index, acme := strings.ToLower(hello.ServerName), s.index.Load(), s.acme.Load()
 	if acme != nil && slices.Contains(acme.hosts, name) {

@@ -10,19 +10,19 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// Attempt is one attempt on one backend, and what came of it.
+// Attempt is one try of a request on one backend, and its response or fault.
 type Attempt struct {
 	*httpmsg.Response
 	fault  *Fault
-	unsent bool
-	stale  bool
+	unsent bool // the backend cannot have acted on the request
+	stale  bool // a reused connection failed, which is not held against the backend
 
 	job            *Job
 	backend        *backend
 	conns          *connPool
 	request        httpmsg.Request
 	hedge          bool
-	returned       bool // it went to the caller, and holds the request's place in the pool
+	returned       bool // Do returned it, so Close releases the pool's active breaker
 	failureCounted bool
 
 	ctx      context.Context
@@ -32,7 +32,7 @@ type Attempt struct {
 	body     responseBody
 }
 
-// newAttempt takes over the count that picking b has made.
+// newAttempt takes over the increment of b.load.Active that picking b made. Close undoes it.
 func (j *Job) newAttempt(ctx context.Context, b *backend, body httpmsg.Body) *Attempt {
 	b.load.Tracked.Add(1)
 	j.tried = append(j.tried, b.id)
@@ -49,7 +49,7 @@ func (a *Attempt) setBody(body httpmsg.Body) {
 	}
 }
 
-// send returns once there is the head of a response, or a fault.
+// send blocks until the attempt has a response head or a fault.
 func (a *Attempt) send() {
 	j, start := a.job, uptime()
 	a.backend.traffic.Requests.Add(1)
@@ -60,8 +60,8 @@ func (a *Attempt) send() {
 		call.OnInterim = j.OnInterim
 	}
 	exchange, failure := a.conns.Do(a.ctx, call)
-	// The backend closed an idle connection just as it was taken. That is no
-	// failure of its own, and the request has not been tried yet.
+	// If the backend closed an idle connection just as it was reused, send again on
+	// a fresh one. This counts neither as a backend failure nor as a retry.
 	if failure != nil && failure.Stale && a.ctx.Err() == nil && (failure.Unsent || a.request.Idempotent()) {
 		if body, ok := j.openBody(); ok {
 			a.setBody(body)
@@ -89,8 +89,8 @@ func (a *Attempt) send() {
 
 func (a *Attempt) succeeded() bool { return a.fault == nil && !isFailureResponse(a.Response) }
 
-// setFault finds the cause. Once the attempt has been cancelled, whatever error
-// follows from that is not the backend's.
+// setFault classifies a failure. If the attempt was cancelled, the error is a
+// result of that, and the reason for the cancellation is the fault.
 func (a *Attempt) setFault(failure *upstream.Failure) {
 	a.fault = a.CancelCause()
 	if a.fault == nil {
@@ -103,7 +103,7 @@ func (a *Attempt) setFault(failure *upstream.Failure) {
 	}
 }
 
-// CancelCause says why the exchange was ended from this side, or is nil.
+// CancelCause returns why fwd or the client cancelled the attempt, or nil.
 func (a *Attempt) CancelCause() *Fault {
 	if a.ctx.Err() == nil {
 		return nil
@@ -114,9 +114,11 @@ func (a *Attempt) CancelCause() *Fault {
 	return ClientGone
 }
 
-// Fault says why reading the body failed.
+// Fault returns why reading the response body failed.
 func (a *Attempt) Fault() *Fault { return a.fault }
 
+// countFailure counts the attempt against its backend, at most once, and ejects
+// the backend after too many consecutive failures.
 func (a *Attempt) countFailure(reason string) {
 	if a.failureCounted {
 		return
@@ -149,12 +151,13 @@ func (a *Attempt) Close() {
 	}
 }
 
-// Context ends when the exchange is to end.
+// Context is cancelled when the attempt times out or is abandoned.
 func (a *Attempt) Context() context.Context { return a.ctx }
 
-// MarkProgress notes that a tunnel has carried something.
+// MarkProgress restarts the stream timeout. A tunnel calls it when data passes.
 func (a *Attempt) MarkProgress() { a.watchdog.progress() }
 
+// responseBody reports progress and read errors to its attempt.
 type responseBody struct {
 	httpmsg.Body
 	attempt *Attempt
@@ -170,6 +173,8 @@ func (b *responseBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// requestBody tells the watchdog while the attempt is waiting for the client, and
+// cancels the attempt if the client's body breaks.
 type requestBody struct {
 	httpmsg.Body
 	attempt *Attempt

@@ -29,20 +29,21 @@ type backend struct {
 	traffic  httpstats.Traffic
 	failures atomic.Uint64
 
-	mu        sync.Mutex
+	mu        sync.Mutex // guards the fields below, and each connPool's draining
 	settings  *Settings
 	connPools []*connPool
 	removed   bool
 }
 
-// connPool is the connections to one port: a backend without its own takes each service's.
+// connPool holds the connections to one port of a backend. A backend with no port
+// of its own is reached on each service's port, and so may have several.
 type connPool struct {
 	*upstream.ConnPool
 	address  netip.AddrPort
-	draining bool // it only finishes what it has
+	draining bool // it is given no new requests
 }
 
-// address is as the pool's status gives it.
+// address returns the backend's address as the pool's status writes it.
 func (b *backend) address() string {
 	m := b.member.Load()
 	if m.Port == 0 {
@@ -104,7 +105,7 @@ func (b *backend) connPoolFor(servicePort uint16) *connPool {
 	return conns
 }
 
-// hostOf takes the port off a backend's name in the file.
+// hostOf returns a backend's configured name without its port.
 func hostOf(name string) string {
 	if host, _, err := net.SplitHostPort(name); err == nil {
 		return host

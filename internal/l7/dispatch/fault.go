@@ -8,14 +8,14 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// StatusClientGone is logged for a request whose client left. Nobody is sent it.
+// StatusClientGone is logged, as in nginx, when the client disconnects. It is never sent.
 const StatusClientGone = 499
 
-// Fault is why fwd itself answers a request, or cuts the answer short.
+// Fault is the reason why fwd sends an error response of its own, or aborts a response.
 type Fault struct {
 	Status int
-	Cause  string // a name for counters and logs, which the client is told too
-	Err    error  // nil, or what only the log is told
+	Cause  string // the name in counters, logs and the error response
+	Err    error  // details for the log; may be nil
 }
 
 func (f *Fault) Error() string { return f.Cause }
@@ -40,7 +40,7 @@ var (
 	streamTimeout   = &Fault{Status: http.StatusGatewayTimeout, Cause: "stream_timeout"}
 )
 
-// Malformed is the fault of a client that breaks the protocol or a limit.
+// Malformed returns the fault for a client that breaks the protocol or a limit.
 func Malformed(malformed *httpmsg.Malformed) *Fault {
 	cause := "malformed"
 	switch malformed.Status {
@@ -52,7 +52,7 @@ func Malformed(malformed *httpmsg.Malformed) *Fault {
 	return &Fault{Status: malformed.Status, Cause: cause, Err: malformed}
 }
 
-// bodyFault explains why a client's body could not be read.
+// bodyFault returns the fault for an error in reading a client's body.
 func bodyFault(err error) *Fault {
 	if fault, ok := errors.AsType[*Fault](err); ok {
 		return fault
@@ -77,12 +77,11 @@ func backendFault(f *upstream.Failure) *Fault {
 	return &Fault{Status: http.StatusBadGateway, Cause: backendFailed, Err: f.Err}
 }
 
-// isBackendFailure reports whether the backend is to blame.
 func (f *Fault) isBackendFailure() bool {
 	return f.Cause == connectFailed || f.Cause == backendFailed || f == responseTimeout
 }
 
-// isFailureResponse reports whether a response says that its backend is in trouble.
+// isFailureResponse reports whether a response counts as a failure of its backend.
 func isFailureResponse(r *httpmsg.Response) bool {
 	const grpcUnavailable = "14"
 	switch r.Status {

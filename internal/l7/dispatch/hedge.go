@@ -8,8 +8,9 @@ import (
 
 func (j *Job) hedgeable() bool { return j.Request.Idempotent() && !j.Request.WebSocket }
 
-// sendHedged sends the first attempt, and one more if that is slow. It returns the
-// first good answer, and cancels the other.
+// sendHedged sends the first attempt and, if hedging is on and that is slow, a
+// second to another backend. It returns the first to succeed and cancels the
+// other. If both fail, it returns the later one.
 func (j *Job) sendHedged(ctx context.Context, first *Attempt) *Attempt {
 	var delay time.Duration
 	if j.state.Hedge != nil && j.hedgeable() {

@@ -12,29 +12,30 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// Job is one request on its way through a pool.
+// Job is one request to a pool, across all of its attempts.
 type Job struct {
-	Request    *httpmsg.Request // not to be changed once it is sent
+	Request    *httpmsg.Request // must not change after Do is called
 	Client     netip.Addr
 	HTTPS      bool
-	ListenPort uint16 // the service's
+	ListenPort uint16 // used for a backend that has no port of its own
 	Timeouts   config.HTTPTimeouts
 	OnInterim  func(status int, header httpmsg.Header)
 
-	// Backend is where the last attempt went.
+	// Backend is set by Do to the address of the last attempt.
 	Backend netip.AddrPort
 
 	pool         *Pool
 	state        *poolState
 	replay       *replayBuffer // nil unless the body streams
 	tried        []uint32
-	triedStorage [4]uint32
+	triedStorage [4]uint32 // saves allocating tried
 }
 
 // Attempts counts the backends that were tried.
 func (j *Job) Attempts() int { return len(j.tried) }
 
-// Do returns an answer, which the caller must close, or why there is none.
+// Do sends the job's request, with retries and hedging. It returns either the
+// attempt that got the response, which the caller must close, or a fault.
 func (p *Pool) Do(ctx context.Context, j *Job) (*Attempt, *Fault) {
 	j.pool, j.state, j.tried = p, p.state.Load(), j.triedStorage[:0]
 	if !p.active.TryAcquire(j.state.Breakers.Active) {
@@ -86,7 +87,8 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	return a, a.fault
 }
 
-// pickFirst counts the request on the backend that it returns.
+// pickFirst picks by sticky cookie, then by sticky header, then by the pool's
+// policy. Picking increments the backend's load.Active.
 func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 	s := j.state
 	if s.Sticky != nil {
@@ -110,8 +112,9 @@ func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 	return nil, noBackend
 }
 
-// pickUntried takes the pool as it is now, and leaves the policy's turn alone: a
-// retry that took one would send the failing backend more than its share.
+// pickUntried picks a backend for a retry or hedge, from the pool's latest state.
+// It picks by hash so as not to advance the policy's rotation, which would send
+// the failing backend more than its share of first attempts.
 func (j *Job) pickUntried() *backend {
 	s, hash := j.pool.state.Load(), rand.Uint64()
 	if key := s.hashKey(j.Request.Header); key != "" {

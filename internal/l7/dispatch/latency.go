@@ -12,7 +12,8 @@ const (
 	latencyRefresh = 100 // samples between estimates, and before the first
 )
 
-// latencyTracker follows the 95th percentile of the latest response times.
+// latencyTracker estimates the 95th percentile of recent response times, for
+// use as the hedge delay.
 //
 // A hedged request is observed with the time that its client waited. That is
 // less than its first attempt would have taken, but still above the percentile,
@@ -20,12 +21,11 @@ const (
 type latencyTracker struct {
 	estimate atomic.Int64
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards samples and count
 	samples [latencySamples]time.Duration
 	count   int
 }
 
-// observe adds a sample.
 func (t *latencyTracker) observe(took time.Duration) {
 	t.mu.Lock()
 	t.samples[t.count%latencySamples] = took
@@ -41,5 +41,5 @@ func (t *latencyTracker) observe(took time.Duration) {
 	}
 }
 
-// p95 is 0 until enough has been observed.
+// p95 returns 0 until there are enough samples.
 func (t *latencyTracker) p95() time.Duration { return time.Duration(t.estimate.Load()) }

@@ -7,25 +7,26 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// minOutlierGap keeps one stray failure from making an outlier among perfect peers,
-// whose deviation is next to nothing.
+// minOutlierGap is the least by which an outlier's success rate is below the mean.
+// Without it one failure would be enough when all other backends are perfect,
+// because the standard deviation is then near zero.
 const minOutlierGap = 0.01
 
-// resultCounts is one backend's recent results.
+// resultCounts holds one backend's recent results, for outlier detection.
 type resultCounts struct {
 	consecutiveFailures atomic.Int32
-	// Requests in the high half and failures in the low one, to be taken together.
+	// counts has requests in its high 32 bits and failures in its low 32, so that
+	// one swap reads and resets both.
 	counts atomic.Uint64
 }
 
-// addSuccess counts a success.
 func (r *resultCounts) addSuccess() {
 	r.counts.Add(1 << 32)
 	r.consecutiveFailures.Store(0)
 }
 
-// addFailure counts a failure, and reports whether it completes a run of that length.
-// The next run then starts.
+// addFailure counts a failure. At limit consecutive failures it returns true and
+// starts counting them anew.
 func (r *resultCounts) addFailure(limit int) bool {
 	r.counts.Add(1<<32 | 1)
 	n := r.consecutiveFailures.Add(1)
@@ -41,8 +42,9 @@ type outlier struct {
 	rate float64
 }
 
-// findOutliers ends an interval. Among the backends with enough requests, it finds
-// those that are more than the set number of standard deviations below the mean.
+// findOutliers resets the backends' counts for the next interval. Among those with
+// enough requests, it returns the ones whose success rate is below the threshold:
+// the mean less the configured number of standard deviations.
 func findOutliers(backends map[uint32]*backend, settings *config.SuccessRate) (found []outlier, threshold float64) {
 	var candidates []outlier
 	var mean, variance float64

@@ -1,5 +1,6 @@
-// Package dispatch gets a request answered by a pool: it chooses the backend,
-// retries, hedges, and holds each backend to account for its answers.
+// Package dispatch sends a request to a pool. It picks the backend, keeps sessions
+// sticky, retries, hedges, enforces timeouts and circuit breakers, and detects
+// outliers for package pool to eject. Start reading at Do in job.go.
 package dispatch
 
 import (
@@ -20,13 +21,13 @@ import (
 
 var processStart = time.Now()
 
-// uptime is monotonic and not negative.
+// uptime is the package's clock. It is monotonic and never negative.
 func uptime() time.Duration { return time.Since(processStart) }
 
 // Ejector takes a backend out of service, if enough others are left.
-type Ejector func(member *pool.Member, evidence string)
+type Ejector func(member *pool.Member, reason string)
 
-// Pool outlives reloads.
+// Pool dispatches requests to one pool's backends. It outlives reloads.
 type Pool struct {
 	eject Ejector
 	state atomic.Pointer[poolState]
@@ -37,7 +38,7 @@ type Pool struct {
 
 	retries, hedges, hedgesWon, overBudget atomic.Uint64
 
-	mu               sync.Mutex
+	mu               sync.Mutex // serialises Update and Tick, and guards lastOutlierCheck
 	lastOutlierCheck time.Time
 }
 
@@ -49,7 +50,7 @@ type Settings struct {
 	tls     *tls.Config
 }
 
-// NewSettings takes a pool that HTTP services use.
+// NewSettings prepares the settings of a pool, whose HTTP field must be set.
 func NewSettings(p *config.Pool) (s *Settings, err error) {
 	s = &Settings{HTTPPool: p.HTTP, name: p.Name, passive: p.Passive}
 	if p.HTTP.Upstream.TLS != nil {
@@ -61,23 +62,24 @@ func NewSettings(p *config.Pool) (s *Settings, err error) {
 	return s, nil
 }
 
-// poolState is what one request sees of its pool throughout.
+// poolState is an immutable view of a pool. A request keeps the one it started with.
 type poolState struct {
 	*Settings
 	picker   *balance.Picker
 	backends map[uint32]*backend
-	targets  map[string]stickyTarget // by a cookie's value
-	tokens   map[uint32]string       // the value to set
+	targets  map[string]stickyTarget // by sticky token, under every secret
+	tokens   map[uint32]string       // each backend's sticky token under the first secret
 }
 
-// NewPool takes requests once it has been updated.
+// NewPool returns a pool that must have an Update before its first request.
 func NewPool(eject Ejector) *Pool {
 	p := &Pool{eject: eject, lastOutlierCheck: time.Now()}
 	p.state.Store(&poolState{})
 	return p
 }
 
-// Update follows a view. members are all of the pool's, and picker has those that serve.
+// Update replaces the pool's settings and backends. members lists all of them, and
+// picker chooses among those that are serving.
 func (p *Pool) Update(settings *Settings, picker *balance.Picker, members []*pool.Member) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -105,8 +107,8 @@ func (p *Pool) Update(settings *Settings, picker *balance.Picker, members []*poo
 	}
 }
 
-// UpdateRemoved is Update for a pool that no service names any more. Its backends drain,
-// but a request that was routed a moment ago can still choose one.
+// UpdateRemoved is Update for a pool that no service uses any more. Its backends
+// drain, but a request that was routed a moment ago can still pick one.
 func (p *Pool) UpdateRemoved(members []*pool.Member) {
 	s := p.state.Load()
 	for _, m := range members {
@@ -116,7 +118,7 @@ func (p *Pool) UpdateRemoved(members []*pool.Member) {
 	}
 }
 
-// Tick closes idle connections, and judges success rates when that is due.
+// Tick closes expired idle connections, and ejects success-rate outliers once each interval.
 func (p *Pool) Tick(now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -144,7 +146,7 @@ func (p *Pool) Close() {
 	}
 }
 
-// FillStatus adds to a pool's status.
+// FillStatus adds the counters of the pool and its backends to status.
 func (p *Pool) FillStatus(status *admin.Pool) {
 	status.HTTP = &admin.HTTPPool{
 		Active: p.active.Count(), Pending: p.pending.Count(), Retries: p.retries.Load(),

@@ -7,32 +7,32 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// errSuperseded ends a reader that another has replaced.
+// errSuperseded is returned to a reader once a later attempt has taken over the body.
 var errSuperseded = errors.New("a later attempt has the body")
 
-// replayBuffer lets several attempts read one body. The body streams: it is kept as
-// it passes, and let go once it outgrows the limit.
+// replayBuffer lets several attempts read one streaming request body. It keeps a
+// copy of what has been read, until that exceeds the limit.
 type replayBuffer struct {
 	source httpmsg.Body
 	limit  int
-	// An abandoned attempt may still be waiting for the client. What it gets is
-	// kept for its successor, who queues here.
+	// sourceMu serialises reads of source, and is taken before mu. An abandoned
+	// attempt may still be blocked in such a read. The next attempt waits here, and
+	// then finds those bytes in the buffer.
 	sourceMu sync.Mutex
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards the fields below
 	buffered []byte
-	dropped  int64 // bytes before kept
-	err      error // how the source ended
+	dropped  int64 // bytes that came before buffered, and were discarded
+	err      error // the error, or io.EOF, that ended source
 	latest   *replayReader
 }
 
-// newReplayBuffer keeps up to limit bytes of source.
 func newReplayBuffer(source httpmsg.Body, limit int) *replayBuffer {
 	return &replayBuffer{source: source, limit: limit}
 }
 
-// open returns the body from its start, or nil if that is gone. Earlier readers
-// go on only if the body is Complete.
+// open returns a reader from the start of the body, or nil if that has been
+// discarded. Earlier readers keep working only if the body is complete.
 func (r *replayBuffer) open() httpmsg.Body {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -43,7 +43,7 @@ func (r *replayBuffer) open() httpmsg.Body {
 	return r.latest
 }
 
-// replayable reports whether Open would succeed.
+// replayable reports whether open would succeed.
 func (r *replayBuffer) replayable() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -84,7 +84,7 @@ func (r *replayReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// readBuffered reads what is kept. It returns nothing if the source is due.
+// readBuffered reads from the buffer. It returns 0 and nil if the source must be read next.
 func (r *replayReader) readBuffered(p []byte) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -116,14 +116,15 @@ func (j *Job) bufferBody() {
 		return
 	}
 	limit := j.state.Retries.Buffer
-	// Only HTTP/2 can say of a request that was sent that it was not acted on.
+	// A request that is not idempotent can be resent only if the backend says that
+	// it did not process it, which only HTTP/2 can do.
 	if !j.Request.Idempotent() && !j.state.Upstream.HTTP2 {
 		limit = 0
 	}
 	j.replay = newReplayBuffer(j.Request.Body, limit)
 }
 
-// openBody returns the body from its first byte, or fails.
+// openBody returns the request's body from its first byte, and false if that is no longer possible.
 func (j *Job) openBody() (httpmsg.Body, bool) {
 	if j.replay != nil {
 		body := j.replay.open()

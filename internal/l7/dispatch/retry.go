@@ -14,7 +14,7 @@ const budgetWindow = 10
 // retryBudget keeps retries to a share of recent requests, so that a failing pool
 // does not get a multiple of its load. Times are monotonic and not negative.
 type retryBudget struct {
-	mu    sync.Mutex
+	mu    sync.Mutex // guards slots
 	slots [budgetWindow]budgetSlot
 }
 
@@ -32,15 +32,14 @@ func (b *retryBudget) slotLocked(now time.Duration) *budgetSlot {
 	return slot
 }
 
-// addRequest counts a request.
 func (b *retryBudget) addRequest(now time.Duration) {
 	b.mu.Lock()
 	b.slotLocked(now).requests++
 	b.mu.Unlock()
 }
 
-// tryAddRetry counts a retry, unless that would make them more than floor plus
-// percent of the requests.
+// tryAddRetry counts a retry, unless the recent retries would then exceed floor
+// plus percent of the recent requests.
 func (b *retryBudget) tryAddRetry(now time.Duration, percent, floor int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -77,8 +76,9 @@ func (j *Job) shouldRetry(a *Attempt) bool {
 	return settings.OnError
 }
 
-// nextAttempt prepares a further attempt, if there is a backend, a body and budget
-// for it. The caller leaves the breaker once that has been sent.
+// nextAttempt prepares a retry or hedge. It returns no attempt if there is no other
+// backend, the body cannot be replayed, or the budget is spent. The caller sends
+// the attempt and then releases the pool's retrying breaker.
 func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
 	p, settings := j.pool, &j.state.Retries
 	if j.replay != nil && !j.replay.replayable() {

@@ -13,8 +13,9 @@ import (
 
 const stickyTokenBytes = 18
 
-// stickyToken is the value that stands for a backend. Nodes and releases agree on it
-// only while this stays as it is.
+// stickyToken returns the cookie value for a backend. It is a signature of the
+// address, so it reveals nothing, cannot be forged, and is the same on every node
+// that has the secret. The formula must not change: browsers keep tokens across upgrades.
 func stickyToken(secret []byte, pool, address string) string {
 	mac := hmac.New(sha256.New, secret)
 	mac.Write([]byte("fwd sticky 1\x00" + pool + "\x00" + address))
@@ -33,7 +34,6 @@ func cookieValue(header httpmsg.Header, name string) string {
 	return ""
 }
 
-// formatSetCookie is the field's value that gives a client its token.
 func formatSetCookie(settings *config.Sticky, token string, https bool) string {
 	cookie := http.Cookie{
 		Name: settings.Cookie, Value: token, Path: "/", MaxAge: int(settings.TTL.Seconds()),
@@ -60,8 +60,8 @@ func (s *poolState) indexStickyTokens() {
 	}
 }
 
-// StickySession tells a split what keeps a request in place: a cookie that this pool
-// has set, or the value of the field that it hashes.
+// StickySession helps a traffic split keep a session in one pool. It reports whether
+// the request has a valid cookie of this pool, and the value of its sticky header.
 func (p *Pool) StickySession(header httpmsg.Header) (hasCookie bool, key string) {
 	s := p.state.Load()
 	_, hasCookie = s.targets[s.cookie(header)]
@@ -82,8 +82,8 @@ func (s *poolState) hashKey(header httpmsg.Header) string {
 	return header.Get(s.Sticky.Header)
 }
 
-// setStickyCookie gives the client a cookie, unless it has the right one. A session does
-// not move for a hedge that happened to be faster.
+// setStickyCookie sets the cookie for a's backend, unless the client has it already.
+// A valid session is not moved just because a hedge was faster.
 func (j *Job) setStickyCookie(a *Attempt) {
 	s := j.state
 	token := s.tokens[a.backend.id]

@@ -9,18 +9,19 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// watchdog ends an attempt that has stalled, and knows whose turn it was. Progress
-// only notes the time; the one timer looks at that when it fires.
+// watchdog cancels an attempt that has stalled. Which timeout applies depends on
+// whether the attempt is waiting for the client or for the backend. Progress only
+// stores the time, to keep it cheap, and a single timer checks that when it fires.
 type watchdog struct {
 	timeouts config.HTTPTimeouts
-	grpc     bool // the client may be silent for as long as any stream
+	grpc     bool // a silent client gets the stream timeout instead of the body timeout
 	cancel   context.CancelCauseFunc
 
 	lastProgress atomic.Int64
-	clientReads  atomic.Int32 // from the client
-	responding   atomic.Bool  // the response
+	clientReads  atomic.Int32 // reads of the client's body that are in progress
+	responding   atomic.Bool  // the response head has arrived
 
-	mu    sync.Mutex
+	mu    sync.Mutex  // guards timer
 	timer *time.Timer // nil once stopped
 }
 

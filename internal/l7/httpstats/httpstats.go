@@ -1,4 +1,5 @@
-// Package httpstats counts requests, for the status.
+// Package httpstats has the request counters and latency histogram that services
+// and backends report in the status.
 package httpstats
 
 import (
@@ -25,10 +26,10 @@ type Traffic struct {
 
 	classes     [10]atomic.Uint64
 	buckets     [len(latencyBounds) + 1]atomic.Uint64
-	totalMicros atomic.Int64 // microseconds: nanoseconds could overflow within days
+	totalMicros atomic.Int64 // nanoseconds could overflow within days
 }
 
-// CountResponse counts a response, whose status has three digits.
+// CountResponse counts a response and its latency. The status must have three digits.
 func (t *Traffic) CountResponse(status int, took time.Duration) {
 	t.classes[status/100].Add(1)
 	bucket, _ := slices.BinarySearch(latencyBounds[:], took)
@@ -54,13 +55,13 @@ func (t *Traffic) Status() admin.HTTPTraffic {
 	return status
 }
 
-// FaultCounters counts events by a name from a fixed set.
+// FaultCounters counts faults by cause. The causes come from a fixed set.
 type FaultCounters struct {
-	mu     sync.Mutex
+	mu     sync.Mutex // guards counts
 	counts map[string]uint64
 }
 
-// Count adds one.
+// Count adds one to a cause's counter.
 func (c *FaultCounters) Count(cause string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -17,28 +17,28 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// lingerTimeout is how long input is discarded before a close, which would
-// otherwise reset the connection and lose the response.
+// lingerTimeout is how long input is read and discarded before a close. Closing with
+// unread input would reset the connection, and the client could lose the response.
 const lingerTimeout = time.Second
 
-// clientConn is one TCP connection.
+// clientConn is a client's TCP connection, before or after its HTTP version is known.
 type clientConn struct {
 	*generation
-	net.Conn // with TLS, if there is any
+	net.Conn // socket, or TLS over it
 	socket   *net.TCPConn
 	info     httpmsg.ConnInfo
 	reader   *http1.Reader
 }
 
-// readProxyHeader insists on a header from the peers that may send one.
-// Guessing would let their clients write it.
+// readProxyHeader reads the PROXY header, and reports whether to go on. Senders in
+// ProxyFrom must send one: if it were optional, their clients could forge it.
 func (c *clientConn) readProxyHeader() bool {
 	if !httpmsg.InNetworks(c.ProxyFrom, c.info.Remote.Addr()) {
 		return true
 	}
 	buffered := bufio.NewReader(c.socket)
 	if _, err := buffered.Peek(1); err != nil {
-		return false // a health check
+		return false // closed without data, as by a TCP health check
 	}
 	header, err := proxyproto.Read(buffered)
 	p, ok := addrPair{}, false
@@ -71,7 +71,7 @@ func (c *clientConn) handshake() bool {
 		return false
 	}
 	c.Conn, c.info.TLS = tlsConn, new(tlsConn.ConnectionState())
-	// A handshake for ACME's challenge is not asked for a client certificate.
+	// An ACME challenge skips the client certificate check, so it must not send requests.
 	return c.info.TLS.NegotiatedProtocol != certs.ChallengeProtocol
 }
 
@@ -79,7 +79,8 @@ func (c *clientConn) speaksHTTP2() bool {
 	if c.info.TLS != nil {
 		return c.info.TLS.NegotiatedProtocol == "h2"
 	}
-	// No request is shorter, and the method is reserved for the preface.
+	// The HTTP/2 preface starts with the reserved method PRI. No HTTP/1 request is
+	// shorter than four bytes, so the peek cannot stall one.
 	start, _ := c.reader.Peek(4)
 	return string(start) == "PRI "
 }
@@ -91,10 +92,10 @@ func (c *clientConn) lingeringClose() {
 	}
 }
 
-// CloseWrite tells the client that nothing more will come.
+// CloseWrite half-closes the connection.
 func (c *clientConn) CloseWrite() error { return rawtcp.CloseWrite(c.Conn, c.socket) }
 
-// prefixedConn is a connection with the bytes put back that were read ahead.
+// prefixedConn is a connection that first returns bytes which were read ahead from it.
 type prefixedConn struct {
 	net.Conn
 	prefix []byte

@@ -11,8 +11,8 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
-// NewIDGenerator makes IDs that the packet tier routes to this node or, without
-// a server ID, ones that are marked as unroutable.
+// NewIDGenerator returns a generator of QUIC connection IDs that the packet tier
+// routes to this node. Without a server ID, the IDs are marked as unroutable.
 func NewIDGenerator(settings *config.HTTP3) (quic.ConnectionIDGenerator, error) {
 	if len(settings.ServerID) == 0 {
 		return unroutableIDs{}, nil
@@ -35,6 +35,7 @@ func (u unroutableIDs) GenerateConnectionID() (quic.ConnectionID, error) {
 	return quic.ConnectionIDFromBytes(id), nil
 }
 
+// swappableIDs lets a reload replace the generator of a running quic.Transport.
 type swappableIDs struct {
 	atomic.Pointer[quic.ConnectionIDGenerator]
 }

@@ -17,8 +17,8 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// hangupInterval is how often a request that is still under way has its socket
-// looked at. Most end sooner, and so need no goroutine to watch for a hangup.
+// hangupInterval is how often the socket of a running request is polled for a
+// disconnect. Most requests end sooner, and so never need a goroutine for that.
 const hangupInterval = 250 * time.Millisecond
 
 // http1Conn is an HTTP/1.1 connection: one request at a time.
@@ -27,9 +27,9 @@ type http1Conn struct {
 	writer      *http1.Writer
 	cancel      context.CancelFunc
 	hangupTimer *time.Timer
-	busy        atomic.Bool
+	busy        atomic.Bool // a request is being served
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards idle, and orders the read deadlines of awaitRequest and startDrain
 	idle    bool
 	closing atomic.Bool
 }
@@ -56,7 +56,7 @@ func (c *http1Conn) serve(ctx context.Context) {
 		w.endInterim()
 		switch {
 		case err != nil && w.version == http1.Version10:
-			_ = c.socket.SetLinger(0) // an orderly close could pass for the body's end
+			_ = c.socket.SetLinger(0) // reset, because a FIN would look like the end of the body
 			return
 		case err != nil || w.switched:
 			return
@@ -68,11 +68,11 @@ func (c *http1Conn) serve(ctx context.Context) {
 			return
 		}
 	}
-	c.Close() // with TLS's closure alert (RFC 9112, section 9.8)
+	c.Close() // with TLS, this sends close_notify (RFC 9112, section 9.8)
 }
 
-// awaitRequest waits for a request to begin, and leaves a deadline for its head. The
-// first request shares the handshake's.
+// awaitRequest waits up to limit for a request's first byte, and then sets the
+// deadline for its head. The first request passes 0, to keep the handshake's deadline.
 func (c *http1Conn) awaitRequest(limit time.Duration) bool {
 	c.mu.Lock()
 	c.idle = true
@@ -102,7 +102,8 @@ func (c *http1Conn) startDrain() {
 	}
 }
 
-// reject answers what could not be read. Even so, the answer to HEAD has no body.
+// reject answers a request that could not be parsed. If it began with HEAD, the
+// response has no body.
 func (c *http1Conn) reject(err error, head bool) {
 	malformed, ok := errors.AsType[*httpmsg.Malformed](err)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
@@ -119,7 +120,7 @@ func (c *http1Conn) reject(err error, head bool) {
 	}
 }
 
-// attachBody takes a small body that has arrived already, and streams any other.
+// attachBody copies a small body that has already arrived into memory, and streams any other.
 func (c *http1Conn) attachBody(r *httpmsg.Request, w *http1Responder) {
 	switch {
 	case r.Body == nil:
@@ -128,7 +129,7 @@ func (c *http1Conn) attachBody(r *httpmsg.Request, w *http1Responder) {
 		_, _ = io.ReadFull(r.Body, content) // it is in the buffer
 		r.Body, r.ExpectContinue = &httpmsg.MemoryBody{Unread: content}, false
 	default:
-		_ = c.socket.SetReadDeadline(time.Time{}) // the handler knows when a silence is too long
+		_ = c.socket.SetReadDeadline(time.Time{}) // the handler enforces the body timeout
 		w.bodyUnread.Store(true)
 		r.Body = &http1Body{Body: r.Body, responder: w, expectContinue: r.ExpectContinue}
 	}
@@ -142,7 +143,7 @@ func (c *http1Conn) checkHangup() {
 	events := [1]unix.PollFd{{Events: unix.POLLRDHUP}}
 	err = raw.Control(func(fd uintptr) {
 		events[0].Fd = int32(fd)
-		_, _ = unix.Poll(events[:], 0) // no events then, and another look later
+		_, _ = unix.Poll(events[:], 0) // after an error there are no events, and the timer polls again
 	})
 	if err != nil || events[0].Revents != 0 && c.busy.Load() {
 		c.cancel()
@@ -151,7 +152,7 @@ func (c *http1Conn) checkHangup() {
 	}
 }
 
-// deadlineWriter gives up on a client that does not read.
+// deadlineWriter sets a deadline for each write, to drop a client that stops reading.
 type deadlineWriter struct {
 	*clientConn
 }

@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// http1Responder is the response to one HTTP/1.1 request.
+// http1Responder writes the response to one HTTP/1 request.
 type http1Responder struct {
 	conn            *http1Conn
 	method, version string
@@ -25,13 +25,13 @@ func (w *http1Responder) WriteInterim(status int, header httpmsg.Header) {
 	defer w.mu.Unlock()
 	if !w.final && w.version != http1.Version10 {
 		w.conn.writer.WriteInterim(status, header)
-		_ = w.Flush() // the final response meets the same error
+		_ = w.Flush() // the final response gets the same error
 	}
 }
 
 func (w *http1Responder) WriteHead(r *httpmsg.Response) {
 	w.endInterim()
-	// Where the next request begins is not known until this one's body has ended.
+	// Keep-alive needs the body to have been read, or the next request cannot be found.
 	keepAlive := w.keepAlive && !w.bodyUnread.Load() && !w.conn.closing.Load()
 	w.keepAlive = w.conn.writer.WriteResponseHead(r, w.method, w.version, keepAlive)
 }
@@ -45,13 +45,13 @@ func (w *http1Responder) End(trailer httpmsg.Header) error { return w.conn.write
 func (w *http1Responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, error) {
 	w.endInterim()
 	w.switched = true
-	w.conn.busy.Store(false) // a half-close is no hangup now
+	w.conn.busy.Store(false) // in a tunnel, a half-close is not a disconnect
 	w.conn.writer.WriteInterim(r.Status, r.Header)
 	_ = w.conn.socket.SetReadDeadline(time.Time{})
 	return tunnel{deadlineWriter{w.conn.clientConn}}, w.Flush()
 }
 
-// tunnel is a connection after 101.
+// tunnel is the client's connection after 101 Switching Protocols.
 type tunnel struct {
 	deadlineWriter
 }
@@ -60,8 +60,8 @@ func (t tunnel) Read(p []byte) (int, error) { return t.reader.Read(p) }
 
 func (t tunnel) Close() error { return t.socket.Close() }
 
-// http1Body leaves the connection alone once it has ended: whoever reads it
-// may outlive the request.
+// http1Body is a streaming request body. After EOF it never touches the connection
+// again, because its reader may outlive the request.
 type http1Body struct {
 	httpmsg.Body
 	responder      *http1Responder

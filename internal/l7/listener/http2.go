@@ -10,14 +10,14 @@ import (
 	"go.uber.org/zap"
 )
 
-// The flow-control windows bound what a client's uploads can make us hold.
+// The flow-control windows limit the memory that a client's uploads can take.
 const (
 	streamWindow     = 256 << 10
 	connectionWindow = 2 << 20
 )
 
-// serveHTTP2 gives the connection a server of its own, so that it keeps its
-// settings and can be sent away alone. That server sees cleartext in any case.
+// serveHTTP2 runs a separate http.Server for the connection, so that it keeps its
+// settings and can be drained alone. TLS has been handled, so that server sees cleartext.
 func (c *clientConn) serveHTTP2(log *zap.Logger) {
 	errorLog, _ := zap.NewStdLogAt(log, zap.DebugLevel) // it fails only for an unknown level
 	server := &http.Server{
@@ -33,7 +33,7 @@ func (c *clientConn) serveHTTP2(log *zap.Logger) {
 	_ = c.socket.SetDeadline(time.Time{})
 	conn := &notifyCloseConn{Conn: withBuffered(c.Conn, c.reader.Reader), closed: make(chan struct{})}
 	c.reader = nil
-	_ = server.Serve(&singleConnListener{conn: conn}) // it ends at the second Accept, and the connection goes on
+	_ = server.Serve(&singleConnListener{conn: conn}) // returns at the second Accept, while the connection is still served
 	select {
 	case <-conn.closed:
 	case <-c.draining.Done():
@@ -42,7 +42,8 @@ func (c *clientConn) serveHTTP2(log *zap.Logger) {
 	c.lingeringClose()
 }
 
-// sendGoAway repeats itself, since Shutdown misses a connection whose preface has yet to be read.
+// sendGoAway calls Shutdown until the connection closes, because one call misses a
+// connection whose preface has not been read yet.
 func sendGoAway(server *http.Server, closed <-chan struct{}) {
 	noWait, cancel := context.WithCancel(context.Background())
 	cancel()
@@ -56,7 +57,8 @@ func sendGoAway(server *http.Server, closed <-chan struct{}) {
 	}
 }
 
-// notifyCloseConn leaves the closing to its owner, so that a last GOAWAY is not lost to a reset.
+// notifyCloseConn only signals Close. serveHTTP2 then does a lingering close, so
+// that a reset cannot discard the final GOAWAY.
 type notifyCloseConn struct {
 	net.Conn
 	once   sync.Once

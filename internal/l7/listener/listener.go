@@ -1,5 +1,6 @@
-// Package listener accepts clients' connections, in each version of HTTP, and
-// hands their requests to a service.
+// Package listener accepts client connections in HTTP/1.1, HTTP/2 and HTTP/3, and
+// passes their requests to a Service. Start reading at listener.go, and then at
+// tcp.go or quic.go.
 package listener
 
 import (
@@ -19,14 +20,14 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// drainGrace is how long an idle connection stays open once it is to be closed. A
-// busy client has sent its next request by then, and is told in the response.
+// drainGrace is how long an idle connection stays open once it is draining. A busy
+// client sends its next request within that time, and the response tells it to close.
 const drainGrace = time.Second
 
-// Settings hold for a connection's whole life.
+// Settings are fixed for the life of a connection.
 type Settings struct {
 	TLS *tls.Config // nil: cleartext
-	// ClientAuth is the same for settings whose handshakes ask the same of a client.
+	// ClientAuth identifies the client certificate requirements. It is only compared.
 	ClientAuth  string
 	ProxyFrom   []netip.Prefix
 	IdleTimeout time.Duration
@@ -37,39 +38,39 @@ type Settings struct {
 // Service is what a listener serves.
 type Service interface {
 	httpmsg.Handler
-	// AcquireConn counts a connection, unless there are too many. Closed undoes it.
+	// AcquireConn counts a connection, unless there are too many. ReleaseConn undoes it.
 	AcquireConn() bool
 	ReleaseConn()
-	// AdmitClient reports whether a client may have a connection.
+	// AdmitClient applies the access rules and rate limit to a new connection.
 	AdmitClient(client netip.Addr) bool
-	// CountFault notes why a connection ended before its first request.
+	// CountFault counts a connection that failed before its first request.
 	CountFault(cause string)
 }
 
-// The causes that Service.Failed is given.
+// The causes passed to Service.CountFault.
 const (
 	badProxyHeader = "bad_proxy_header"
 	badHandshake   = "tls_handshake"
 )
 
-// Listener is one socket and the connections that came by it.
+// Listener is a listening socket and its connections.
 type Listener interface {
-	// Serve starts accepting, or changes what is served. Open connections take
-	// the service from their next request. If the settings are not the same
-	// pointer as before, they finish their requests and close.
+	// Serve starts accepting, or replaces the service. Open connections use the new
+	// service from their next request. If the settings are a different pointer than
+	// before, they drain: they finish their requests and close.
 	Serve(*Settings, Service)
-	// File is a copy of the socket, for another process.
+	// File returns a duplicate of the socket, for a successor.
 	File() (*os.File, error)
-	// Stop stops accepting, and has connections finish their requests and close.
-	// With handover, another process goes on using the socket.
+	// Stop stops accepting, and drains the connections.
+	// handover says that a successor keeps using the socket.
 	Stop(handover bool)
 	// Done is closed after Stop, when the last connection has ended.
 	Done() <-chan struct{}
-	// Abort follows Stop, and ends the connections now.
+	// Abort closes the connections at once. Stop must have been called.
 	Abort()
 }
 
-// baseListener is what listeners of either transport have in common.
+// baseListener is the part that the TCP and QUIC listeners share.
 type baseListener struct {
 	address netip.AddrPort
 	log     *zap.Logger
@@ -81,8 +82,9 @@ type baseListener struct {
 	abort   context.CancelFunc
 }
 
-// generation is the time of one Settings. Eras share their service while their
-// clientele is the same: a connection never reaches one that would have refused it.
+// generation groups the connections accepted under one Settings. Consecutive
+// generations share currentService only while their ClientAuth is equal, so that a
+// connection never reaches a service that would have rejected its handshake.
 type generation struct {
 	*Settings
 	currentService *atomic.Pointer[Service]
@@ -95,7 +97,8 @@ func (s *baseListener) init(address netip.AddrPort, log *zap.Logger) {
 	s.aborted, s.abort = context.WithCancel(context.Background())
 }
 
-// update reports whether this is the first era.
+// update sets the service, and starts a new generation if the settings have
+// changed. It reports whether this is the first generation.
 func (s *baseListener) update(settings *Settings, service Service) bool {
 	previous := s.current.Load()
 	if previous != nil && previous.Settings == settings {
@@ -117,7 +120,7 @@ func (s *baseListener) update(settings *Settings, service Service) bool {
 
 func (gen *generation) service() Service { return *gen.currentService.Load() }
 
-// startDrain ends the era, and calls last once no connection is left.
+// shutdown drains the current generation, and calls cleanup once no connection is left.
 func (s *baseListener) shutdown(cleanup func()) {
 	if gen := s.current.Load(); gen != nil {
 		gen.drain()
@@ -133,7 +136,7 @@ func (s *baseListener) Done() <-chan struct{} { return s.done }
 
 func (s *baseListener) Abort() { s.abort() }
 
-// recoverPanic keeps a fault in one connection from ending all the others.
+// recoverPanic keeps a panic in one connection from ending the process.
 func (s *baseListener) recoverPanic() {
 	if cause := recover(); cause != nil {
 		s.log.Error("a connection ended in a panic; please report this", zap.Any("panic", cause), zap.ByteString("stack", debug.Stack()))

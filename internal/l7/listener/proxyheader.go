@@ -10,9 +10,9 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// proxiedAddrs is the connection that a PROXY header names, as its proxy saw it.
-// A proxy that speaks for itself, as in a health check, names none: the path is
-// then zero. A header that names something else than IP addresses is not ok.
+// proxiedAddrs returns the original addresses in a PROXY header. They are zero for
+// the LOCAL command, which a proxy uses for its own traffic, such as health checks.
+// ok is false if the addresses are not IP addresses.
 func proxiedAddrs(header *proxyproto.Header) (p addrPair, ok bool) {
 	if header.Command.IsLocal() {
 		return addrPair{}, true
@@ -21,12 +21,12 @@ func proxiedAddrs(header *proxyproto.Header) (p addrPair, ok bool) {
 	return p, p.remote.IsValid() && p.local.IsValid()
 }
 
-// stripProxyHeader takes the PROXY header off a datagram from a peer that must send one,
-// and notes it in the sender's address. It returns nil for a datagram that has none.
+// stripProxyHeader returns a datagram's payload. A sender in ProxyFrom must prefix a
+// PROXY header, whose addresses are stored in from. Without one the result is nil.
 func (gen *generation) stripProxyHeader(datagram []byte, from *net.UDPAddr) []byte {
 	const longHeader = 0x80
 	if gen == nil {
-		return nil // the listener is closed before it has served
+		return nil // the listener is being closed without ever having served
 	}
 	if !httpmsg.InNetworks(gen.ProxyFrom, addressOf(from).Addr()) {
 		return datagram
@@ -34,7 +34,7 @@ func (gen *generation) stripProxyHeader(datagram []byte, from *net.UDPAddr) []by
 	header, payload, err := proxyproto.ParseUDPDatagram(datagram)
 	if err == nil && len(payload) > 0 {
 		if p, ok := proxiedAddrs(header); ok {
-			if payload[0]&longHeader != 0 { // no other packet begins a connection
+			if payload[0]&longHeader != 0 { // only a long-header packet can open a connection
 				storeInZone(from, p)
 			}
 			return payload
@@ -44,24 +44,23 @@ func (gen *generation) stripProxyHeader(datagram []byte, from *net.UDPAddr) []by
 	return nil
 }
 
-// Of a connection's first datagram, quic-go shows only the sender's address, and
-// that must be a *net.UDPAddr. So what the header said travels in its zone, after
-// the real zone and a space, which no interface has in its name.
-
+// storeInZone appends a PROXY header's addresses to the zone of the sender's address.
+// That address is all that quic-go passes on from a connection's first datagram, and
+// it must be a *net.UDPAddr. The separator is a space, which no interface name contains.
 func storeInZone(addr *net.UDPAddr, p addrPair) {
 	addr.Zone += " " + p.local.String() + " " + p.remote.String()
 }
 
-// loadFromZone reports whether the address is that of a datagram with a header.
+// loadFromZone returns what storeInZone stored, and whether it stored anything.
 func loadFromZone(addr *net.UDPAddr) (p addrPair, found bool) {
 	_, note, found := strings.Cut(addr.Zone, " ")
 	local, remote, _ := strings.Cut(note, " ")
-	p.local, _ = netip.ParseAddrPort(local) // zero if the proxy speaks for itself
+	p.local, _ = netip.ParseAddrPort(local) // zero for the LOCAL command
 	p.remote, _ = netip.ParseAddrPort(remote)
 	return p, found
 }
 
-// WriteMsgUDP is how quic-go writes.
+// WriteMsgUDP is called by quic-go. It removes what storeInZone added to the address.
 func (s *udpSocket) WriteMsgUDP(datagram, control []byte, to *net.UDPAddr) (n, controlLength int, err error) {
 	plain := *to
 	plain.Zone, _, _ = strings.Cut(to.Zone, " ")

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// Beyond this many unfinished handshakes a client must first prove its address.
+	// Beyond this many unfinished handshakes, a client must validate its address with a Retry.
 	maxUnvalidatedHandshakes = 256
 	// firstDatagramSize fits every path that QUIC may use (RFC 9000, section 14).
 	// quic-go's default does not fit an MTU of 1280, and a handshake never tries less.
@@ -33,13 +33,13 @@ type QUIC struct {
 	handshakes atomic.Int64
 }
 
-// generationKey holds, in a connection's context, the era in which its handshake began.
+// generationKey is the context key for the generation in which a connection's handshake began.
 type generationKey struct{}
 
-// senderKey holds there the *net.UDPAddr of its first datagram.
+// senderKey is the context key for the *net.UDPAddr of a connection's first datagram.
 type senderKey struct{}
 
-// ListenQUIC opens the socket. Every later SetIDGenerator must keep the length of ids.
+// ListenQUIC opens the socket. Any later generator must make IDs of the same length as ids.
 func ListenQUIC(o Options, ids quic.ConnectionIDGenerator) (*QUIC, error) {
 	socket, err := openUDP(&o)
 	if err != nil {
@@ -51,7 +51,7 @@ func ListenQUIC(o Options, ids quic.ConnectionIDGenerator) (*QUIC, error) {
 	socket.stripHeader = func(datagram []byte, from *net.UDPAddr) []byte {
 		return l.current.Load().stripProxyHeader(datagram, from)
 	}
-	// No stateless resets: during an upgrade they would end the other process's connections.
+	// Stateless resets stay off, because in an upgrade they would end the other process's connections.
 	l.transport = &quic.Transport{
 		Conn: socket, ConnectionIDGenerator: &l.ids,
 		VerifySourceAddress: func(net.Addr) bool { return l.handshakes.Load() >= maxUnvalidatedHandshakes },
@@ -79,14 +79,14 @@ func (l *QUIC) Serve(settings *Settings, service Service) {
 		return c, nil
 	}}
 	var err error
-	// An early listener shows connections before their handshake ends. It takes no 0-RTT data.
+	// ListenEarly returns connections before their handshake ends. 0-RTT stays off.
 	l.listener, err = l.transport.ListenEarly(tlsConfig, &quic.Config{GetConfigForClient: func(*quic.ClientInfo) (*quic.Config, error) {
 		gen := l.current.Load()
 		return &quic.Config{
 			HandshakeIdleTimeout: gen.Timeouts.Header / 2, MaxIncomingStreams: int64(gen.Limits.Streams),
 			InitialStreamReceiveWindow: streamWindow, MaxStreamReceiveWindow: streamWindow, MaxConnectionReceiveWindow: connectionWindow,
 			InitialPacketSize: firstDatagramSize,
-			KeepAlivePeriod:   10 * time.Second, // quiet streams live on; http3 closes connections that have none
+			KeepAlivePeriod:   10 * time.Second, // keeps idle streams alive; http3 closes a connection that has no streams
 		}, nil
 	}})
 	if err != nil {
@@ -144,7 +144,7 @@ func (l *QUIC) serve(conn *quic.Conn) {
 		service.CountFault(badHandshake)
 		return
 	}
-	// The proven address stands, wherever the client claims to move.
+	// Use the address that the handshake validated, even if the client migrates.
 	sender := conn.Context().Value(senderKey{}).(*net.UDPAddr)
 	info := &httpmsg.ConnInfo{
 		Remote: addressOf(sender), Local: addressOf(conn.LocalAddr()), ListenPort: l.address.Port(),
@@ -166,7 +166,7 @@ func (l *QUIC) serve(conn *quic.Conn) {
 		time.Sleep(drainGrace)
 		_ = server.Shutdown(conn.Context())
 	})()
-	_ = server.ServeQUICConn(conn) // how a client leaves is its own affair
+	_ = server.ServeQUICConn(conn) // the error only says how the client disconnected
 }
 
 func (l *QUIC) awaitHandshake(conn *quic.Conn) bool {

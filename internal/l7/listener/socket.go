@@ -12,17 +12,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Options say how to come by a socket.
+// Options say how to open a listening socket.
 type Options struct {
 	Address netip.AddrPort
-	// Inherited, if not nil, is the socket already. It stays the caller's to close.
+	// Inherited, if not nil, is used instead of a new socket. The caller still closes it.
 	Inherited *os.File
 	// FreeBind allows an address that the host does not have yet.
 	FreeBind bool
 	Log      *zap.Logger
 }
 
-// network keeps the wildcard of each family to itself, so that a file can list both.
+// network names one address family, so that a wildcard socket is not dual-stack
+// and a configuration can list both 0.0.0.0 and [::].
 func network(protocol string, addr netip.Addr) string {
 	if addr.Is4() {
 		return protocol + "4"
@@ -63,8 +64,8 @@ func (o *Options) listenError(protocol string, err error) error {
 	return fmt.Errorf("cannot listen on %s %s: %w; %s", protocol, o.Address, err, remedy)
 }
 
-// dupSocket avoids the File methods of package net: handing their result to a
-// child makes the socket block, in this process too.
+// dupSocket duplicates a socket's descriptor. It avoids the File methods of package
+// net: passing their result to a child makes the socket blocking, in this process too.
 func dupSocket(socket syscall.Conn, name string) (*os.File, error) {
 	raw, err := socket.SyscallConn()
 	if err != nil {

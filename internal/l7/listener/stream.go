@@ -78,8 +78,8 @@ func (h streamHandler) fromNetHTTP(from *http.Request, w *streamResponder) (*htt
 	return r, nil
 }
 
-// peekEmpty looks ahead, since the head of an HTTP/3 request does not say whether a
-// body follows, and many backends refuse a GET in chunks.
+// peekEmpty waits to see whether an HTTP/3 request has a body, which its head does
+// not say. Otherwise every GET would be sent on as chunked, which many backends reject.
 func (h streamHandler) peekEmpty(b *streamBody) bool {
 	buffered := bufio.NewReaderSize(b.from, 16)
 	b.from = buffered
@@ -129,7 +129,7 @@ func (w *streamResponder) WriteInterim(status int, header httpmsg.Header) {
 }
 
 func (*streamResponder) SwitchProtocols(*httpmsg.Response) (httpmsg.Tunnel, error) {
-	return nil, errors.ErrUnsupported // no request here is a WebSocket one
+	return nil, errors.ErrUnsupported // only HTTP/1.1 requests can ask for WebSocket
 }
 
 func (w *streamResponder) WriteHead(r *httpmsg.Response) {
@@ -138,18 +138,18 @@ func (w *streamResponder) WriteHead(r *httpmsg.Response) {
 	header["Content-Type"] = nil // or the server guesses one
 	r.Header.CopyTo(header)
 	if announced := r.Header.List("Trailer"); announced != nil {
-		// Either server would take such a field of the header for the trailer's.
+		// If a name is also in the header, net/http and quic-go would send that value as the trailer.
 		header["Trailer"] = slices.DeleteFunc(announced, func(name string) bool { return header.Values(name) != nil })
 	}
 	if r.Length != httpmsg.UnknownLength && r.Status != http.StatusNoContent {
 		header.Set("Content-Length", strconv.FormatInt(r.Length, 10))
 	} else if w.head {
-		header["Content-Length"] = nil // or quic-go says 0
+		header["Content-Length"] = nil // or quic-go sends a length of 0
 	}
 	w.to.WriteHeader(r.Status)
 }
 
-// Write leaves its deadline for the Flush or End that follows.
+// Write sets a deadline that also covers the Flush or End that follows.
 func (w *streamResponder) Write(p []byte) (int, error) {
 	_ = w.control.SetWriteDeadline(time.Now().Add(w.writeTimeout))
 	return w.to.Write(p)
@@ -157,7 +157,7 @@ func (w *streamResponder) Write(p []byte) (int, error) {
 
 func (w *streamResponder) Flush() error {
 	err := w.control.Flush()
-	_ = w.control.SetWriteDeadline(time.Time{}) // HTTP/2 would reset a stream that is merely quiet
+	_ = w.control.SetWriteDeadline(time.Time{}) // or HTTP/2 resets a stream that is only idle
 	return err
 }
 

@@ -54,7 +54,8 @@ func (l *TCP) Serve(settings *Settings, service Service) {
 // File implements Listener.
 func (l *TCP) File() (*os.File, error) { return dupSocket(l.socket, "tcp "+l.address.String()) }
 
-// Stop implements Listener. A successor's copy keeps the socket and its queue alive.
+// Stop implements Listener. In a handover, the successor's descriptor keeps the
+// socket and its accept queue open.
 func (l *TCP) Stop(bool) {
 	l.socket.Close()
 	l.shutdown(func() {})
@@ -97,7 +98,7 @@ func (l *TCP) serve(socket *net.TCPConn, gen *generation) {
 	c := &clientConn{generation: gen, Conn: rawtcp.New(socket), socket: socket, info: httpmsg.ConnInfo{
 		Remote: addressOf(socket.RemoteAddr()), Local: addressOf(socket.LocalAddr()), ListenPort: l.address.Port(),
 	}}
-	_ = socket.SetDeadline(time.Now().Add(gen.Timeouts.Header)) // the reads report a closed socket
+	_ = socket.SetDeadline(time.Now().Add(gen.Timeouts.Header)) // if the socket is closed, the reads fail
 	if !c.readProxyHeader() {
 		return
 	}

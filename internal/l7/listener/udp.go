@@ -19,22 +19,22 @@ const (
 	controlSize  = 128
 )
 
-// udpSocket is a UDP socket that can be left to another process without
-// losing its clients. Two readers of one socket would each get packets of the
-// other's connections. So the one that yields connects a further socket to each
-// of its clients, which the kernel prefers, and then reads only those.
+// udpSocket is a QUIC socket that can be handed over to a successor without losing
+// its clients. If both processes read it, each would get packets of the other's
+// connections. So the predecessor opens a connected socket for each of its clients,
+// which the kernel prefers to the shared one, and then reads only those.
 type udpSocket struct {
 	*net.UDPConn
 	batches *ipv4.PacketConn
-	// stripHeader returns the part of a datagram that is QUIC's, or nil.
+	// stripHeader removes any PROXY header. It returns nil to drop the datagram.
 	stripHeader   func(datagram []byte, from *net.UDPAddr) []byte
-	scratch       []ipv4.Message // the reader's, with room for a header
+	scratch       []ipv4.Message // ReadBatch's buffers, which have room for a PROXY header
 	handedOver    atomic.Bool
 	fromConnected chan ipv4.Message
 	closing       chan struct{}
 	once          sync.Once
 
-	mu         sync.Mutex
+	mu         sync.Mutex // guards clients and their fields
 	clientLeft sync.Cond
 	clients    map[addrPair]*udpClient
 }
@@ -45,7 +45,7 @@ type addrPair struct {
 
 type udpClient struct {
 	connections int
-	socket      *net.UDPConn // nil before yield
+	socket      *net.UDPConn // the connected socket; nil before handOver
 }
 
 func openUDP(o *Options) (*udpSocket, error) {
@@ -72,7 +72,7 @@ func openUDP(o *Options) (*udpSocket, error) {
 	return s, nil
 }
 
-// track notes a connection's path until release is called.
+// track registers a connection's addresses for handOver, until release is called.
 func (s *udpSocket) track(local, remote netip.AddrPort) (release func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -106,7 +106,8 @@ func (s *udpSocket) awaitNoClients() {
 	}
 }
 
-// handOver stops reading the socket, though packets are still sent by it.
+// handOver switches reading to a connected socket for each client. Packets are
+// still sent through the shared socket.
 func (s *udpSocket) handOver() error {
 	s.handedOver.Store(true)
 	_ = s.UDPConn.SetReadDeadline(time.Unix(1, 0))
@@ -114,7 +115,7 @@ func (s *udpSocket) handOver() error {
 	if err != nil {
 		return err
 	}
-	// The port is open to other sockets only for this moment.
+	// SO_REUSEADDR lets other sockets bind the port, so it is set only while ours do.
 	if err := setOption(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1); err != nil {
 		return err
 	}
@@ -150,7 +151,7 @@ func (s *udpSocket) readConnected(from *net.UDPConn) {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
-			continue // an ICMP error, which QUIC does not heed
+			continue // an ICMP error, which QUIC ignores
 		}
 		select {
 		case s.fromConnected <- ipv4.Message{Buffers: [][]byte{data[:n]}, OOB: control[:controlLength], Addr: sender}:
@@ -160,7 +161,7 @@ func (s *udpSocket) readConnected(from *net.UDPConn) {
 	}
 }
 
-// ReadBatch is how quic-go reads.
+// ReadBatch is called by quic-go. It returns datagrams without their PROXY headers.
 func (s *udpSocket) ReadBatch(into []ipv4.Message, flags int) (kept int, err error) {
 	for len(s.scratch) < len(into) {
 		s.scratch = append(s.scratch, ipv4.Message{Buffers: [][]byte{make([]byte, datagramSize)}, OOB: make([]byte, controlSize)})
@@ -197,7 +198,8 @@ func (s *udpSocket) receive(into []ipv4.Message, flags int) (int, error) {
 	}
 }
 
-// SetReadDeadline is how quic-go ends its reading, and it has no other use for it.
+// SetReadDeadline is called by quic-go only to stop its read loop, so it also
+// stops the reading of the connected sockets.
 func (s *udpSocket) SetReadDeadline(at time.Time) error {
 	s.once.Do(func() { close(s.closing) })
 	return s.UDPConn.SetReadDeadline(at)

@@ -18,11 +18,11 @@ import (
 
 const (
 	logQueueLength  = 4096
-	logBatchBytes   = 4096 // PIPE_BUF: two processes share the log during an upgrade
+	logBatchBytes   = 4096 // PIPE_BUF, so that lines stay whole while two processes share the log in an upgrade
 	logCloseTimeout = time.Second
 )
 
-// LogEntry is one request.
+// LogEntry is one request's line in the access log.
 type LogEntry struct {
 	Time      time.Time  `json:"time"`
 	Service   string     `json:"service"`
@@ -54,7 +54,8 @@ func OpenLogFile(path string) (*os.File, error) {
 	return os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE|unix.O_NONBLOCK, 0o640)
 }
 
-// CheckLogFile finds why Open would fail. It creates no file, and does not end a FIFO for its reader.
+// CheckLogFile returns the error that OpenLogFile would. It does not open the path,
+// which would create a file or send EOF to a FIFO's reader.
 func CheckLogFile(path string) error {
 	if path == config.StandardOutput {
 		return nil
@@ -71,18 +72,20 @@ func CheckLogFile(path string) error {
 	return nil
 }
 
-// CloseLogFile closes what Open returned.
+// CloseLogFile closes a file from OpenLogFile, unless it is nil or standard output.
 func CloseLogFile(file *os.File) {
 	if file != nil && file != os.Stdout {
 		file.Close()
 	}
 }
 
-// AccessLog is one service's log. It outlives reloads, which only change its file.
+// AccessLog writes one line of JSON for each request of a service. A slow disk or
+// reader loses entries, and never delays a request. The log outlives reloads,
+// which only change its file.
 type AccessLog struct {
 	entries chan *LogEntry
 	lost    atomic.Uint64
-	changed chan struct{} // next or paused has
+	changed chan struct{} // signals a change of nextFile or paused
 	closing chan struct{}
 	closed  chan struct{}
 
@@ -91,21 +94,21 @@ type AccessLog struct {
 	start, stop sync.Once
 }
 
-// NewAccessLog returns a log that takes entries once it has a file.
+// NewAccessLog returns a log that starts writing at the first SetFile.
 func NewAccessLog() *AccessLog {
 	return &AccessLog{entries: make(chan *LogEntry, logQueueLength), changed: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{})}
 }
 
-// SetFile takes over a file from Open, in place of the last.
+// SetFile switches to a file from OpenLogFile, which the log then owns.
 func (l *AccessLog) SetFile(file *os.File) {
-	l.paused.Store(false) // first, or run could close the new file
+	l.paused.Store(false) // before the swap, or run could close the new file
 	CloseLogFile(l.nextFile.Swap(file))
 	l.start.Do(func() { go l.run() })
 	l.wake()
 }
 
-// Pause has the file closed once what is waiting is written. Later entries are
-// unwanted rather than lost, until the next Use.
+// Pause closes the file once the queued entries are written. Until the next
+// SetFile, later entries are discarded without being counted as lost.
 func (l *AccessLog) Pause() {
 	l.paused.Store(true)
 	l.wake()
@@ -118,7 +121,7 @@ func (l *AccessLog) wake() {
 	}
 }
 
-// Write never waits.
+// Write queues an entry, or counts it as lost if the queue is full.
 func (l *AccessLog) Write(e *LogEntry) {
 	select {
 	case l.entries <- e:
@@ -130,7 +133,7 @@ func (l *AccessLog) Write(e *LogEntry) {
 // Lost counts the entries that were not written.
 func (l *AccessLog) Lost() uint64 { return l.lost.Load() }
 
-// Close writes what is waiting, if that can be done soon.
+// Close waits up to a second for the queued entries to be written.
 func (l *AccessLog) Close() {
 	l.start.Do(func() { close(l.closed) })
 	l.stop.Do(func() { close(l.closing) })
@@ -149,7 +152,7 @@ func (l *AccessLog) run() {
 		complete := batch.Len()
 		select {
 		case e := <-l.entries:
-			_ = encoder.Encode(e) // an Entry has nothing that cannot be encoded
+			_ = encoder.Encode(e) // a LogEntry always encodes
 		case <-l.changed:
 		case <-l.closing:
 			closing = true
@@ -161,7 +164,7 @@ func (l *AccessLog) run() {
 		if batch.Len() > logBatchBytes {
 			l.writeLines(file, batch.Next(complete))
 		}
-		paused := l.paused.Load() // first, so that all entries from before are seen
+		paused := l.paused.Load() // before the queue is checked, so that entries from before Pause are written
 		if len(l.entries) == 0 {
 			l.writeLines(file, batch.Next(batch.Len()))
 			if paused {

@@ -37,5 +37,5 @@ func (r *request) finish() {
 	s.Log.Write(e)
 }
 
-// truncate bounds what a client can put into the log.
+// truncate limits how much a client can write to the log.
 func truncate(text string) string { return text[:min(len(text), 1024)] }

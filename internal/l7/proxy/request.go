@@ -21,7 +21,7 @@ var (
 	errBodyTooLarge = &httpmsg.Malformed{Status: http.StatusRequestEntityTooLarge, Reason: "the body is too large"}
 )
 
-// request is one request, from its head to its line in the log.
+// request is the state of one request, from its head to its access log entry.
 type request struct {
 	httpmsg.Responder
 	service *Service
@@ -30,7 +30,7 @@ type request struct {
 	start   time.Time
 
 	origin httpmsg.Origin
-	host   string // as the client gave it
+	host   string // before any rewrite
 	input  matchInput
 	route  *config.Route
 	pool   string
@@ -99,7 +99,7 @@ func (r *request) forward(ctx context.Context) error {
 	case malformed != nil:
 		return r.reject(dispatch.Malformed(malformed))
 	case !forward && r.message.Method == http.MethodTrace:
-		return r.respond(http.StatusNotImplemented, "") // a reflection would show scripts the client's credentials
+		return r.respond(http.StatusNotImplemented, "") // echoing the request would expose the client's credentials to scripts
 	case !forward:
 		return r.respond(http.StatusOK, "")
 	}
@@ -122,7 +122,8 @@ func (r *request) forward(ctx context.Context) error {
 	return r.relayResponse(attempt)
 }
 
-// meteredBody counts a request's body, and holds it to the limit.
+// meteredBody counts the bytes of a request's body, and fails once the body
+// exceeds the size limit or its client is denied.
 type meteredBody struct {
 	httpmsg.Body
 	request *request

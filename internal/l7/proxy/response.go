@@ -13,7 +13,7 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// finishHeader makes the changes that every response gets, and counts it.
+// finishHeader applies the header changes that every response gets, and counts the response.
 func (r *request) finishHeader(response *httpmsg.Response) {
 	s, header := r.service, &response.Header
 	if header.Get("Date") == "" { // RFC 9110, section 6.6.1
@@ -23,7 +23,7 @@ func (r *request) finishHeader(response *httpmsg.Response) {
 		header.Set(httpmsg.RequestIDField, r.origin.RequestID)
 	}
 	if s.HTTP3 != nil {
-		// The port that the client used, which need not be the listener's.
+		// Advertise the port that the client used, which may differ from the listener's.
 		_, port := httpmsg.SplitHost(r.host)
 		header.Set("Alt-Svc", `h3=":`+cmp.Or(port, "443")+`"; ma=86400`)
 	}
@@ -39,7 +39,7 @@ func (r *request) relayResponse(attempt *dispatch.Attempt) error {
 	r.WriteHead(attempt.Response)
 	readErr, writeErr := httpmsg.CopyBody(r, attempt.Body)
 	if readErr != nil {
-		_ = r.Flush() // what did arrive is the client's
+		_ = r.Flush() // the client still gets the part that arrived
 		r.fault = attempt.Fault()
 		return readErr
 	}
@@ -56,7 +56,7 @@ func (r *request) Write(p []byte) (int, error) {
 	return n, err
 }
 
-// noteWriteError notes how writing to the client ended.
+// noteWriteError sets the request's fault from a failed write to the client, and returns err.
 func (r *request) noteWriteError(err error) error {
 	switch {
 	case err == nil || r.fault != nil:
@@ -68,7 +68,7 @@ func (r *request) noteWriteError(err error) error {
 	return err
 }
 
-// reject answers in a backend's place.
+// reject sends the error response for a fault.
 func (r *request) reject(fault *dispatch.Fault) error {
 	r.fault = fault
 	if fault.Status == dispatch.StatusClientGone {
@@ -76,7 +76,7 @@ func (r *request) reject(fault *dispatch.Fault) error {
 		return fault
 	}
 	reason := strings.ReplaceAll(fault.Cause, "_", " ")
-	// What went wrong with a backend is not for its clients to know.
+	// The client is told the details of its own mistakes, but not of a backend's.
 	if malformed, ok := errors.AsType[*httpmsg.Malformed](fault.Err); ok && fault.Status == malformed.Status {
 		reason = malformed.Reason
 	}
@@ -87,11 +87,11 @@ func (r *request) reject(fault *dispatch.Fault) error {
 	return r.respond(fault.Status, fmt.Sprintf("%d %s: %s\n", fault.Status, http.StatusText(fault.Status), reason), fields...)
 }
 
-// respond sends a response of fwd's own.
+// respond sends a response that fwd itself generates.
 func (r *request) respond(status int, text string, fields ...httpmsg.Field) error {
 	response := &httpmsg.Response{Status: status, Header: fields, Length: int64(len(text))}
 	if status == http.StatusNotModified {
-		response.Length = httpmsg.UnknownLength // only the stored body's may be stated (RFC 9110, section 8.6)
+		response.Length = httpmsg.UnknownLength // a 304 may state only the cached body's length (RFC 9110, section 8.6)
 	}
 	if text != "" {
 		response.Header.Add("Content-Type", "text/plain; charset=utf-8")

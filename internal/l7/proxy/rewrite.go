@@ -7,7 +7,7 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// rewritePath is the path that was matched, with the route's prefix rewritten.
+// rewritePath returns the normalised path, with the route's rewrite_prefix applied.
 func rewritePath(r *config.Route, in *matchInput) string {
 	if r.RewritePrefix == "" {
 		return in.path
@@ -19,21 +19,19 @@ func rewritePath(r *config.Route, in *matchInput) string {
 	return r.RewritePrefix + rest
 }
 
-// redirectLocation is where a redirecting route sends a request.
 func redirectLocation(r *config.Route, in *matchInput) string {
 	path := rewritePath(r, in)
 	if path == "*" {
 		path = "/"
 	}
 	to := strings.NewReplacer("{host}", in.host, "{path}", path, "{query}", in.query).Replace(r.Redirect.To)
-	// To a browser, //name is another host.
+	// A browser would read //name as another host, which would be an open redirect.
 	if strings.HasPrefix(to, "//") {
 		to = "/" + strings.TrimLeft(to, "/")
 	}
 	return to
 }
 
-// applyHeaderChanges applies changes to a header.
 func applyHeaderChanges(header *httpmsg.Header, changes *config.HeaderChanges) {
 	for _, name := range changes.Remove {
 		header.Remove(name)

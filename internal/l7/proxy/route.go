@@ -13,7 +13,7 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// matchInput is a request as routes see it.
+// matchInput holds the parts of a request that routes match on.
 type matchInput struct {
 	host   string // lower case, without port or final dot
 	path   string // normalised
@@ -22,10 +22,10 @@ type matchInput struct {
 	header httpmsg.Header
 	client netip.Addr
 
-	parameters url.Values
+	parameters url.Values // parsed from query when a route first needs them
 }
 
-// newMatchInput normalises a checked request's path. Nothing does so again.
+// newMatchInput takes a validated request. This is the only place where its path is normalised.
 func newMatchInput(r *httpmsg.Request, client netip.Addr) (in matchInput, err error) {
 	host, _ := httpmsg.SplitHost(r.Host)
 	in = matchInput{host: strings.ToLower(strings.TrimSuffix(host, ".")), path: r.Target, method: r.Method, header: r.Header, client: client}
@@ -86,14 +86,15 @@ func (in *matchInput) matchesHost(pattern string) bool {
 	return in.host == pattern
 }
 
-// hasPathPrefix matches whole segments. A semicolon ends one, as it does for some backends.
+// hasPathPrefix matches whole segments. A semicolon also ends a segment, because
+// some backends read it that way.
 func hasPathPrefix(path, prefix string) bool {
 	rest, found := strings.CutPrefix(path, prefix)
 	return found && (rest == "" || rest[0] == '/' || rest[0] == ';' || strings.HasSuffix(prefix, "/"))
 }
 
-// pickByWeight chooses among shares by weight. Equal hashes choose alike, and moving
-// weight from one of two shares to the other moves hashes only that way.
+// pickByWeight maps a hash to one of a split's pools. When weight moves from one
+// of two pools to the other, hashes move only in that direction.
 func pickByWeight(shares []config.Share, hash uint64) string {
 	total := 0
 	for _, share := range shares {
@@ -109,7 +110,7 @@ func pickByWeight(shares []config.Share, hash uint64) string {
 	return shares[len(shares)-1].Pool
 }
 
-// choosePool keeps a session on its side of a split.
+// choosePool picks among the route's pools by weight. A sticky session stays with its pool.
 func (r *request) choosePool() string {
 	shares := r.route.Pools
 	if len(shares) == 1 {
@@ -120,7 +121,7 @@ func (r *request) choosePool() string {
 		if hasCookie, key := r.service.Pools[share.Pool].StickySession(r.message.Header); hasCookie && share.Weight > 0 {
 			return share.Pool
 		} else if key != "" {
-			hash = xxhash.Sum64String("split " + key) // unrelated to the hash that picks the backend
+			hash = xxhash.Sum64String("split " + key) // the prefix makes it independent of the hash that picks the backend
 		}
 	}
 	return pickByWeight(shares, hash)

@@ -1,5 +1,6 @@
-// Package proxy is a request's way through a service: admit, route, dispatch,
-// relay, log. Start reading at request.go.
+// Package proxy handles each request of an HTTP service: it checks access, finds
+// the route, rewrites the request, dispatches it to a pool, relays the response
+// and writes the access log. Start reading at Serve in request.go.
 package proxy
 
 import (
@@ -16,11 +17,12 @@ import (
 
 // Access applies a service's rules to its clients. It is called from many goroutines.
 type Access interface {
-	// Allows is asked for each request, and for each piece of its bodies.
+	// Allows checks the rules and blocks. It is called for each request, and again
+	// for each piece of the request and response bodies.
 	Allows(client netip.Addr) bool
-	// AdmitConnection also asks Allows, and takes a token for a connection.
+	// AdmitConnection checks Allows, and takes a token from the connection rate limit.
 	AdmitConnection(client netip.Addr) bool
-	// AdmitRequest takes a token for a request.
+	// AdmitRequest takes a token from the request rate limit.
 	AdmitRequest(client netip.Addr) bool
 }
 
@@ -32,11 +34,11 @@ type Service struct {
 	Access   Access
 	Log      *AccessLog // nil: none
 	Counters *Counters
-	// Challenge answers ACME's http-01. It may be nil.
+	// Challenge answers ACME http-01 challenges. It may be nil.
 	Challenge func(host, path string) (string, bool)
 }
 
-// Counters outlive reloads.
+// Counters are a service's counters, which outlive reloads.
 type Counters struct {
 	traffic           httpstats.Traffic
 	faults            httpstats.FaultCounters
@@ -46,7 +48,7 @@ type Counters struct {
 	bytesIn, bytesOut atomic.Uint64
 }
 
-// AcquireConn implements front.Service.
+// AcquireConn implements listener.Service.
 func (s *Service) AcquireConn() bool {
 	if !s.Counters.connections.TryAcquire(s.Limits.Connections) {
 		s.CountFault("too_many_connections")
@@ -56,13 +58,14 @@ func (s *Service) AcquireConn() bool {
 	return true
 }
 
-// ReleaseConn implements front.Service.
+// ReleaseConn implements listener.Service.
 func (s *Service) ReleaseConn() { s.Counters.connections.Release() }
 
-// CountFault implements front.Service.
+// CountFault implements listener.Service.
 func (s *Service) CountFault(cause string) { s.Counters.faults.Count(cause) }
 
-// AdmitClient implements front.Service. A trusted proxy's clients are judged by their requests.
+// AdmitClient implements listener.Service. A trusted proxy is always admitted,
+// because its clients are checked request by request.
 func (s *Service) AdmitClient(client netip.Addr) bool {
 	if httpmsg.InNetworks(s.TrustedProxies, client) {
 		return true
@@ -74,7 +77,7 @@ func (s *Service) AdmitClient(client netip.Addr) bool {
 	return admitted
 }
 
-// FillStatus adds to a service's status.
+// FillStatus adds the service's counters to status.
 func (s *Service) FillStatus(status *admin.Service) {
 	c := s.Counters
 	status.TrackedFlows, status.FlowsTotal = c.connections.Count(), c.accepted.Load()

@@ -7,7 +7,7 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// tunnel carries a WebSocket until both directions have ended, or either fails.
+// tunnel relays a WebSocket until both directions have ended, or either fails.
 func (r *request) tunnel(attempt *dispatch.Attempt) error {
 	client, err := r.SwitchProtocols(attempt.Response)
 	if err != nil {
@@ -22,9 +22,10 @@ func (r *request) tunnel(attempt *dispatch.Attempt) error {
 	return nil
 }
 
-// copyTunnel passes an end on as a half-close, and a failure as the end of both.
+// copyTunnel relays one direction. It passes EOF on as a half-close, and closes
+// both connections after an error.
 func (r *request) copyTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt) (total int64) {
-	// Most tunnels are quiet most of the time, and then hold only this.
+	// Most tunnels are idle most of the time, so the large buffer is held only while data flows.
 	small := make([]byte, 1024)
 	var large *httpmsg.Buffer
 	for {

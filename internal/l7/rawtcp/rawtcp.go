@@ -1,7 +1,7 @@
-// Package rawtcp reads and writes TCP sockets without telling Go's scheduler.
-// The sockets never block, but a write runs the whole network stack, which is
-// long enough for the scheduler to hand the processor to another thread. That
-// costs more than a small request's own work.
+// Package rawtcp reads and writes TCP sockets with raw system calls, which bypass
+// Go's scheduler. The sockets never block, but a write runs the whole network
+// stack, which takes long enough for the scheduler to hand the processor to another
+// thread. That handoff costs more than the rest of a small request.
 package rawtcp
 
 import (
@@ -16,17 +16,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maxWrite keeps one call short, since nothing can preempt it.
+// maxWrite keeps each system call short, because a raw one cannot be preempted.
 const maxWrite = 64 << 10
 
-// Conn takes one reader and one writer at a time. Deadlines and Close work as ever.
+// Conn allows one reader and one writer at a time. Deadlines and Close work as on any net.Conn.
 type Conn struct {
 	net.Conn
 	raw         syscall.RawConn
 	read, write transfer
 }
 
-// transfer holds a call's arguments, so that none needs a closure of its own.
+// transfer holds a system call's arguments and results, so that Read and Write
+// allocate no closure.
 type transfer struct {
 	trap     uintptr
 	flags    uintptr
@@ -36,7 +37,7 @@ type transfer struct {
 	callFunc func(fd uintptr) bool
 }
 
-// New wraps a socket, which stays usable.
+// New wraps a socket, which the caller may still use directly.
 func New(socket *net.TCPConn) *Conn {
 	c := &Conn{Conn: socket, read: transfer{trap: unix.SYS_RECVFROM}, write: transfer{trap: unix.SYS_SENDTO, flags: unix.MSG_NOSIGNAL}}
 	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
@@ -44,7 +45,7 @@ func New(socket *net.TCPConn) *Conn {
 	return c
 }
 
-// call reports false if the socket is not ready.
+// call makes the system call. It returns false if the socket is not ready.
 func (t *transfer) call(fd uintptr) bool {
 	n, _, errno := unix.RawSyscall6(t.trap, fd, uintptr(unsafe.Pointer(&t.buffer[0])), uintptr(len(t.buffer)), t.flags, 0, 0)
 	t.n, t.errno = int(n), errno
@@ -95,7 +96,7 @@ func CloseWrite(conn net.Conn, socket *net.TCPConn) error {
 	return socket.CloseWrite()
 }
 
-// IsIdle reports whether the peer has neither sent anything unread nor closed.
+// IsIdle reports whether the connection is open and has nothing to read.
 func (c *Conn) IsIdle() (idle bool) {
 	err := c.raw.Control(func(fd uintptr) { idle = isIdle(fd) })
 	return idle && err == nil
@@ -107,9 +108,9 @@ func isIdle(fd uintptr) bool {
 	return errno == unix.EAGAIN
 }
 
-// SendIfIdle calls send if the connection is Quiet, and then waits until there may be
-// something to read. Finding it quiet stands in for the read that would
-// otherwise have to fail first.
+// SendIfIdle calls send if the connection is idle, and then waits until there may
+// be something to read. The idle check costs no extra system call: it replaces the
+// read that would have to fail with EAGAIN before Go waits.
 func (c *Conn) SendIfIdle(send func() error) (sent bool, err error) {
 	waitErr := c.raw.Read(func(fd uintptr) bool {
 		if sent || !isIdle(fd) {

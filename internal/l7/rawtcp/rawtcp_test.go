@@ -29,7 +29,7 @@ func TestConn(t *testing.T) {
 
 	check(c.SetReadDeadline(time.Now().Add(10 * time.Millisecond)))
 	if _, err := c.Read(make([]byte, 1)); !os.IsTimeout(err) || !c.IsIdle() {
-		t.Errorf("a silent peer gave %v, and quiet is %t", err, c.IsIdle())
+		t.Errorf("a silent peer gave %v, and idle is %t", err, c.IsIdle())
 	}
 	check(c.SetDeadline(time.Now().Add(20 * time.Second)))
 	large := bytes.Repeat([]byte("0123456789"), 1<<20) // more than the socket takes at once
@@ -47,6 +47,6 @@ func TestConn(t *testing.T) {
 		t.Errorf("%d of %d bytes came back, with %v", len(got), len(large), err)
 	}
 	if sent, _ := c.SendIfIdle(send); sent || c.IsIdle() {
-		t.Error("a closed connection passes for quiet")
+		t.Error("a closed connection counts as idle")
 	}
 }

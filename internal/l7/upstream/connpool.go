@@ -1,6 +1,7 @@
-// Package upstream keeps the connections to one backend and sends requests
-// over them. An HTTP/1.1 exchange runs on its caller's goroutine, with no
-// goroutine for the connection: that is most of its lead over net/http.
+// Package upstream pools the HTTP/1.1 and HTTP/2 connections to one backend, and
+// sends requests over them. An HTTP/1.1 exchange runs on its caller's goroutine,
+// with none for the connection, which is the main reason that it is faster than
+// net/http. Start reading at Do in connpool.go.
 package upstream
 
 import (
@@ -25,24 +26,24 @@ const (
 	continueTimeout = time.Second
 )
 
-// Why a request got no connection, though the backend is not at fault.
+// These errors mean that a request got no connection. They are not backend failures.
 var (
 	ErrTooManyPending = errors.New("too many requests wait for a connection")
 	ErrNoConnection   = errors.New("no connection came free within connect_timeout")
 )
 
-// ErrHeaderTooLarge is a request beyond the limit that an HTTP/2 backend has announced.
+// ErrHeaderTooLarge means that a request's header exceeds the limit that an HTTP/2 backend announced.
 var ErrHeaderTooLarge = &httpmsg.Malformed{Status: http.StatusRequestHeaderFieldsTooLarge, Reason: "the header is too large"}
 
 var errAborted = errors.New("the backend's connections were ended")
 
-// Failure is a request that got no response.
+// Failure says why a request got no response.
 type Failure struct {
 	Err error
 	// Unsent is set if the backend cannot have acted on the request.
 	Unsent bool
-	// Stale is set if a connection that had served before ended without a word,
-	// as when the backend closes it for being idle, or if it refused the stream.
+	// Stale is set if a reused connection closed before any response, as when the
+	// backend times it out for being idle, or if the backend refused the stream.
 	Stale bool
 }
 
@@ -57,41 +58,41 @@ type Options struct {
 // Call is one attempt at a request.
 type Call struct {
 	Request *httpmsg.Request
-	// OnInterim gets interim responses but 100. It may be nil.
+	// OnInterim receives the 1xx responses other than 100 Continue. It may be nil.
 	OnInterim func(status int, header httpmsg.Header)
 	// Fresh asks for a connection that has not been idle.
 	Fresh      bool
 	MaxPending int
 }
 
-// Exchange is a response under way. Close it once, whatever has been read.
+// Exchange is a response in progress. Close it exactly once, even if the body is unread.
 type Exchange interface {
 	Response() *httpmsg.Response
 	Close()
 }
 
-// ConnPool is safe for concurrent use.
+// ConnPool holds the connections to one backend address. It is safe for concurrent use.
 type ConnPool struct {
 	options Options
 
-	mu         sync.Mutex
-	open       int // connections, with those being made
+	mu         sync.Mutex // guards the fields below, and those of each http2Conn and pendingDial
+	open       int        // connections, including those being dialled
 	http1Conns map[*http1Conn]struct{}
 	idleHTTP1  []*http1Conn // the most recently used last
 	http2Conns []*http2Conn
-	dialing    *pendingDial // of the next shared connection
-	waiters    list.List
+	dialing    *pendingDial // the HTTP/2 connection being dialled, or nil
+	waiters    list.List    // a channel for each request that waits for a connection or stream
 	draining   bool
 }
 
-// NewConnPool makes no connection yet.
+// NewConnPool returns an empty pool. Connections are dialled on demand.
 func NewConnPool(options Options) *ConnPool {
 	return &ConnPool{options: options, http1Conns: map[*http1Conn]struct{}{}}
 }
 
-// Do sends a request and waits for the head of its response. The end of ctx
-// aborts the exchange at any stage. The request's body may still be being read
-// after Do, and even Close, has returned.
+// Do sends a request and waits for the head of its response. Cancelling ctx aborts
+// the exchange at any stage. Another goroutine may still be reading the request's
+// body after Do, and even Close, has returned.
 func (p *ConnPool) Do(ctx context.Context, call Call) (Exchange, *Failure) {
 	if p.options.HTTP2 && !call.Request.WebSocket {
 		return p.doHTTP2(ctx, call)
@@ -99,7 +100,7 @@ func (p *ConnPool) Do(ctx context.Context, call Call) (Exchange, *Failure) {
 	return p.doHTTP1(ctx, call)
 }
 
-// Connections counts those that are open or being made.
+// Connections returns the number of connections that are open or being dialled.
 func (p *ConnPool) Connections() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -13,7 +13,7 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// TLSConfig prepares a pool's settings. Each backend takes a clone, with its
+// TLSConfig builds a pool's TLS configuration. Each backend uses a clone, with its
 // own ServerName unless the pool sets one.
 func TLSConfig(settings *config.ClientTLS) (*tls.Config, error) {
 	c := &tls.Config{ServerName: settings.SNI, InsecureSkipVerify: settings.SkipVerify, MinVersion: tls.VersionTLS12}
@@ -67,8 +67,8 @@ func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, er
 
 var errNoCloseNotify = errors.New("the backend closed the connection without TLS's closure alert")
 
-// noEOFConn keeps crypto/tls from taking a bare FIN for the closure alert, which
-// alone completes a body that has no framing (RFC 9112, section 9.8).
+// noEOFConn turns EOF into an error, so that crypto/tls cannot mistake a bare FIN for
+// close_notify. Only close_notify completes a body that has no framing (RFC 9112, section 9.8).
 type noEOFConn struct {
 	net.Conn
 }

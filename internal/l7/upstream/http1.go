@@ -10,11 +10,11 @@ import (
 )
 
 const (
-	// maxInlineBody fits a socket's buffer, so writing it cannot wait for a backend
-	// that is itself waiting to be read.
+	// maxInlineBody is the largest body written without a goroutine. It fits the socket's
+	// buffer, so the write cannot deadlock with a backend that is busy responding.
 	maxInlineBody = 8 << 10
-	// bodySentTimeout is how long a complete response waits for the goroutine that
-	// sends the body to note that it has finished.
+	// bodySentTimeout is how long Close waits, after a complete response, for the
+	// goroutine that sends the body. If that takes longer, the connection is not reused.
 	bodySentTimeout = 20 * time.Millisecond
 )
 
@@ -24,11 +24,11 @@ var errTooManyInterim = errors.New("too many interim responses")
 type http1Exchange struct {
 	pool      *ConnPool
 	conn      *http1Conn
-	stopAbort func() bool // from the context
+	stopAbort func() bool // keeps the context from aborting conn; false if it already has
 	response  *httpmsg.Response
 	body      httpmsg.Body
 	keepAlive bool
-	complete  bool
+	complete  bool // the response has been read to its end
 
 	bodySent chan error // nil if the body went with the head
 	proceed  chan bool  // nil unless the body waits for 100 Continue
@@ -61,8 +61,8 @@ func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) 
 	}
 }
 
-// sendIfUsable sends nothing if the backend has closed the connection since its
-// last response, or has sent stray bytes, which would pass for the next one.
+// sendIfUsable sends nothing if, since its last response, the backend has closed
+// the connection or sent stray bytes, which would be taken for the next response.
 func (x *http1Exchange) sendIfUsable(r *httpmsg.Request) (sent bool, err error) {
 	if x.conn.lastUsed.IsZero() {
 		return true, x.send(r)
@@ -91,7 +91,7 @@ func (x *http1Exchange) send(r *httpmsg.Request) error {
 	return nil
 }
 
-// sendBody runs beside the reading of the response, so both can stream at once.
+// sendBody runs in its own goroutine, so that request and response can stream at once.
 func (x *http1Exchange) sendBody(body httpmsg.Body) error {
 	if x.proceed != nil {
 		if err := x.conn.writer.Flush(); err != nil {
@@ -106,8 +106,8 @@ func (x *http1Exchange) sendBody(body httpmsg.Body) error {
 		}
 	}
 	readErr, writeErr := httpmsg.CopyBody(x.conn.writer, body)
-	// A backend that stops reading may have answered, so only a broken body
-	// ends the connection here.
+	// A write error does not abort the connection, because a backend that stops
+	// reading may already have sent its response.
 	if readErr != nil {
 		x.conn.abort()
 		return readErr

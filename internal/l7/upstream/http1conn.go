@@ -17,11 +17,12 @@ type http1Conn struct {
 	transportConn
 	reader            *http1.Reader
 	writer            *http1.Writer
-	created, lastUsed time.Time // used is zero until it has served
+	created, lastUsed time.Time // lastUsed is zero until the first exchange ends
 	abort             func()
 }
 
-// acquireHTTP1 returns an idle connection, which may have been closed, or a new one.
+// acquireHTTP1 returns an idle connection, which the backend may have closed, or
+// dials a new one. At the connection limit it waits.
 func (p *ConnPool) acquireHTTP1(ctx context.Context, call *Call) (*http1Conn, error) {
 	w := waiter{maxPending: call.MaxPending}
 	defer p.stopWaiting(&w)
@@ -66,12 +67,12 @@ func (p *ConnPool) dialHTTP1(ctx context.Context) (*http1Conn, error) {
 	return c, nil
 }
 
-// checkNoExtraBytes reports whether nothing beyond the response has been taken from the socket.
+// checkNoExtraBytes reports whether the read buffers are empty after a response.
 func (c *http1Conn) checkNoExtraBytes() bool {
 	if !c.isTLS() {
 		return c.reader.Buffered() == 0
 	}
-	// TLS has a buffer of its own, which only a read can see.
+	// crypto/tls has its own buffer. A read with an expired deadline shows whether it is empty.
 	_ = c.SetReadDeadline(time.Unix(1, 0))
 	_, err := c.reader.Peek(1)
 	if !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -95,10 +96,10 @@ func (p *ConnPool) releaseHTTP1(c *http1Conn, reusable bool) {
 	p.wakeLocked()
 }
 
-// closeHTTP1Locked closes a connection that is not in the idle list. b.mu is held.
+// closeHTTP1Locked closes a connection that is not in the idle list.
 func (p *ConnPool) closeHTTP1Locked(c *http1Conn) {
 	if c.isTLS() {
-		go c.Close() // the closure alert may have to wait
+		go c.Close() // sending close_notify may block
 	} else {
 		c.abort()
 	}
@@ -116,14 +117,14 @@ func (p *ConnPool) closeIdleHTTP1Locked(shouldClose func(created, lastUsed time.
 	})
 }
 
-// tunnel is a connection after 101.
+// tunnel is the backend's connection after 101 Switching Protocols.
 type tunnel struct {
 	*http1Conn
 }
 
 func (t tunnel) Read(buf []byte) (int, error) {
 	n, err := t.reader.Read(buf)
-	if errors.Is(err, errNoCloseNotify) { // WebSocket has its own way to say that it is complete
+	if errors.Is(err, errNoCloseNotify) { // WebSocket has its own close frame
 		err = io.EOF
 	}
 	return n, err

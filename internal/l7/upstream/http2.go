@@ -27,10 +27,10 @@ type http2Exchange struct {
 	response     httpmsg.Response
 	wroteHeaders atomic.Bool
 
-	mu           sync.Mutex // interim responses arrive on the connection's goroutine
+	mu           sync.Mutex // guards the fields below, which the connection's goroutine uses too
 	onInterim    func(int, httpmsg.Header)
 	interimCount int
-	interimDone  chan struct{} // closed once those so far have been passed on
+	interimDone  chan struct{} // closed once the interim responses so far have been passed on
 }
 
 func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) {
@@ -43,7 +43,7 @@ func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) 
 		WroteHeaders:   func() { x.wroteHeaders.Store(true) },
 		Got1xxResponse: x.gotInterim,
 	}))
-	x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, call.Request)) //nolint:bodyclose // Close does
+	x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, call.Request)) //nolint:bodyclose // x.Close closes it
 	x.mu.Lock()
 	x.onInterim = nil
 	x.mu.Unlock()
@@ -66,26 +66,27 @@ func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) 
 	return x, nil
 }
 
-// Errors that net/http does not export.
+// The texts of errors that net/http does not export.
 const (
 	goAwayText      = "Transport received Server's graceful shutdown GOAWAY"
 	headerLimitText = "request header list larger than peer's advertised limit"
 )
 
-// classifyHTTP2Error reads an error of net/http, and reports whether its connection is lost.
-// It compares whole texts, because others quote the backend.
+// classifyHTTP2Error converts an error from net/http, and reports whether the connection
+// is lost. It compares whole texts, because other errors include text from the backend.
 func classifyHTTP2Error(err error, wrote, reused bool) (failure *Failure, lost bool) {
 	text := strings.TrimPrefix(err.Error(), "http2: ")
 	if text == headerLimitText {
 		return &Failure{Err: ErrHeaderTooLarge}, false
 	}
 	reset, wasReset := errors.AsType[http2.StreamError](err)
-	// The two ways to promise that a request was not acted on (RFC 9113, section 8.7).
+	// REFUSED_STREAM and GOAWAY both guarantee that the request was not processed (RFC 9113, section 8.7).
 	unprocessed := wasReset && reset.Code == http2.ErrCodeRefusedStream || text == goAwayText
 	return &Failure{Err: err, Unsent: unprocessed || !wrote, Stale: unprocessed || reused && !wasReset}, !wasReset
 }
 
-// receive also refuses what net/http lets pass, though it is malformed (RFC 9113, sections 8.1.1 and 8.2.2).
+// receive converts the response. It rejects malformed ones that net/http accepts
+// (RFC 9113, sections 8.1.1 and 8.2.2).
 func (x *http2Exchange) receive(method string) *httpmsg.Malformed {
 	raw := x.raw
 	if raw.StatusCode < http.StatusOK || raw.StatusCode > 999 {
@@ -102,7 +103,7 @@ func (x *http2Exchange) receive(method string) *httpmsg.Malformed {
 	}
 	x.response = httpmsg.Response{Status: raw.StatusCode, Header: httpmsg.FromMap(raw.Header), Length: raw.ContentLength}
 	hasTrailer := x.response.Header.AnnounceTrailer(raw.Trailer)
-	// For a 304 net/http says 0, which a cache would take for the stored body's length.
+	// net/http gives a 304 a length of 0, which a cache would take for its stored body's length.
 	if hasTrailer || raw.StatusCode == http.StatusNotModified && !stated {
 		x.response.Length = httpmsg.UnknownLength
 	}
@@ -168,8 +169,8 @@ func (x *http2Exchange) Response() *httpmsg.Response { return &x.response }
 
 func (x *http2Exchange) Read(buf []byte) (int, error) { return x.raw.Body.Read(buf) }
 
-// Ready spares an empty body the flush: gRPC tells a response that is all head
-// by its ending the stream.
+// Ready is true for an empty body, so that its head is not flushed early. A gRPC
+// trailers-only response must end the stream with its HEADERS frame.
 func (x *http2Exchange) Ready() bool { return x.response.Length == 0 }
 
 func (x *http2Exchange) Trailer() httpmsg.Header { return httpmsg.FromMap(x.raw.Trailer) }

@@ -11,8 +11,8 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// requestBody is a body whose Read can be interrupted. While net/http waits for
-// a silent client it would notice neither a reset nor the end of its context.
+// requestBody is a body whose Read can be interrupted. While net/http is blocked
+// reading from a silent client, it notices neither a stream reset nor cancellation.
 type requestBody struct {
 	*io.PipeReader
 	start func()
@@ -24,7 +24,7 @@ func newRequestBody(ctx context.Context, body httpmsg.Body, trailer http.Header)
 	}
 	from, to := io.Pipe()
 	context.AfterFunc(ctx, func() { to.CloseWithError(context.Cause(ctx)) })
-	// Not before the first Read: that is what tells a waiting client to continue.
+	// Copying starts at the first Read, because reading body sends the client 100 Continue.
 	return requestBody{from, sync.OnceFunc(func() {
 		go func() {
 			if readErr, _ := httpmsg.CopyBody(pipeBodyWriter{to, trailer}, body); readErr != nil {
@@ -55,8 +55,8 @@ func (w pipeBodyWriter) End(trailer httpmsg.Header) error {
 	return w.Close()
 }
 
-// allowedInTrailer leaves out the names for which net/http or the backend would fail
-// the request, as if the backend were broken (RFC 9110, section 6.5.1).
+// allowedInTrailer excludes the names that net/http or the backend would reject,
+// which would look like a backend failure (RFC 9110, section 6.5.1).
 func allowedInTrailer(name string) bool {
 	return httpguts.ValidHeaderFieldName(name) && httpguts.ValidTrailerHeader(name) && httpmsg.KindOf(name) == httpmsg.EndToEnd
 }

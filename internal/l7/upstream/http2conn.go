@@ -15,24 +15,24 @@ const (
 	pingAfter = 6 * time.Minute
 )
 
-// http2Conn is an HTTP/2 connection. b.mu guards its fields.
+// http2Conn is an HTTP/2 connection. The pool's mu guards its fields.
 type http2Conn struct {
 	*http.ClientConn
 	created, lastUsed time.Time
 	streams           int
-	reused            bool
+	reused            bool // it has carried a response
 	draining          bool // it takes no more requests
 }
 
-// pendingDial is a connection that all who need one wait for.
+// pendingDial is an HTTP/2 dial in progress, which all waiting requests share.
 type pendingDial struct {
 	done    chan struct{}
 	err     error
 	waiting int
 }
 
-// acquireHTTP2 reserves a stream on the first connection that has room, and
-// reports whether that has served before.
+// acquireHTTP2 reserves a stream on the first connection that has room, dialling or
+// waiting if none has. It reports whether the connection has carried a response before.
 func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, reused bool, err error) {
 	w := waiter{maxPending: call.MaxPending}
 	defer p.stopWaiting(&w)
@@ -49,16 +49,16 @@ func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, 
 			}
 			if err := c.Reserve(); err == nil {
 				c.streams++
-				p.wakeLocked() // there may be room for the next as well
+				p.wakeLocked() // there may be room for the next waiter too
 				return c, c.reused, nil
 			}
 		}
 		if p.dialing == nil && p.open >= p.options.MaxConnections {
-			// An idle connection that would not take a stream is of no use.
+			// Make room for a dial by closing idle connections, none of which took the stream.
 			p.closeIdleHTTP1Locked(always)
 			p.closeOneIdleHTTP2Locked()
 		}
-		// A backend that accepts and hangs up must not be dialled without end.
+		// Do not keep dialling a backend that accepts and then closes at once.
 		if dials > 1 && len(p.http2Conns) == 0 {
 			return nil, false, errClosesAtOnce
 		}
@@ -79,7 +79,7 @@ func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, 
 	}
 }
 
-// unlockToAwaitDialLocked lets go of b.mu while it waits.
+// unlockToAwaitDialLocked releases p.mu until the dial or ctx ends, and then takes it again.
 func (p *ConnPool) unlockToAwaitDialLocked(ctx context.Context, d *pendingDial) error {
 	d.waiting++
 	p.mu.Unlock()
@@ -98,7 +98,7 @@ func (p *ConnPool) unlockToAwaitDialLocked(ctx context.Context, d *pendingDial) 
 func (p *ConnPool) dialHTTP2(d *pendingDial) {
 	watched := &settingsConn{received: make(chan struct{})}
 	transport := &http.Transport{
-		// Hiding the connection's type keeps net/http out of TLS, which dial has done.
+		// dial does the TLS handshake. The wrapper hides that, so net/http sees cleartext.
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			w, err := p.dial(ctx, "h2")
 			watched.Conn = w.Conn
@@ -123,7 +123,7 @@ func (p *ConnPool) dialHTTP2(d *pendingDial) {
 	} else {
 		now := time.Now()
 		p.http2Conns = append(p.http2Conns, &http2Conn{ClientConn: conn, created: now, lastUsed: now, draining: p.draining && d.waiting == 0})
-		// Those who asked for it may all have left.
+		// If the pool is draining and every waiter has left, the connection is not needed.
 		p.closeDrainedHTTP2Locked()
 		p.wakeLocked()
 	}
@@ -147,7 +147,7 @@ func (p *ConnPool) closeIdleHTTP2Locked(shouldClose func(created, lastUsed time.
 	p.http2Conns = slices.DeleteFunc(p.http2Conns, func(c *http2Conn) bool {
 		closing := c.streams == 0 && (c.draining || c.Err() != nil || shouldClose(c.created, c.lastUsed))
 		if closing {
-			go c.Close() // it may wait to say goodbye
+			go c.Close() // closing may block on a write
 			p.freeSlotLocked()
 		}
 		return closing

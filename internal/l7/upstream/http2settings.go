@@ -9,9 +9,9 @@ import (
 
 var errNoSettings = errors.New("the backend sent no HTTP/2 settings within connect_timeout; check that it speaks HTTP/2")
 
-// settingsConn tells when net/http has acted on a backend's first frame, which
-// has its limit on streams. Until then net/http guesses 100, and the backend
-// would refuse the streams beyond its own limit.
+// settingsConn signals when net/http has processed the backend's first frame,
+// SETTINGS, which has its stream limit. Until then net/http assumes 100, and a
+// backend with a lower limit would refuse the extra streams.
 type settingsConn struct {
 	net.Conn
 	reads    int
@@ -19,7 +19,8 @@ type settingsConn struct {
 	received chan struct{}
 }
 
-// Read is called again only once what it returned last has been dealt with.
+// Read signals at its second call, because net/http reads again only after it has
+// processed the first read's data.
 func (c *settingsConn) Read(buf []byte) (int, error) {
 	c.reads++
 	if c.reads == 2 {
@@ -28,7 +29,7 @@ func (c *settingsConn) Read(buf []byte) (int, error) {
 	return c.Conn.Read(buf)
 }
 
-// Close follows a first read that failed, or was not HTTP/2.
+// Close signals too, because net/http calls it if the first read failed or was not HTTP/2.
 func (c *settingsConn) Close() error {
 	c.stopWaiting()
 	return c.Conn.Close()

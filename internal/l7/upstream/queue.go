@@ -5,17 +5,17 @@ import (
 	"time"
 )
 
-// waiter is a request's wait for a connection or a stream.
+// waiter is the state of a request that may have to wait for a connection or stream.
 type waiter struct {
 	maxPending int
 	timer      *time.Timer // nil until it has had to wait
 }
 
-// unlockToWaitLocked is called with b.mu held, and returns with it held once it is worth
-// looking again.
+// unlockToWaitLocked queues the request, releases p.mu until something may have
+// become free, and then takes it again. The caller must check again what is free.
 func (p *ConnPool) unlockToWaitLocked(ctx context.Context, w *waiter) error {
 	wakeup := make(chan struct{})
-	queue := p.waiters.PushFront // it was woken in vain, and keeps its place
+	queue := p.waiters.PushFront // a request that has waited before keeps its place
 	if w.timer == nil {
 		if !p.options.Pending.TryAcquire(w.maxPending) {
 			return ErrTooManyPending
@@ -35,7 +35,7 @@ func (p *ConnPool) unlockToWaitLocked(ctx context.Context, w *waiter) error {
 	p.mu.Lock()
 	if err != nil {
 		p.waiters.Remove(entry)
-		p.wakeLocked() // in case its turn had come too
+		p.wakeLocked() // pass on a wakeup that may have come at the same time
 	}
 	return err
 }
@@ -47,14 +47,14 @@ func (p *ConnPool) stopWaiting(w *waiter) {
 	}
 }
 
-// wakeLocked tells the longest waiter that something has come free. b.mu is held.
+// wakeLocked wakes the request that has waited longest.
 func (p *ConnPool) wakeLocked() {
 	if first := p.waiters.Front(); first != nil {
 		close(p.waiters.Remove(first).(chan struct{}))
 	}
 }
 
-// freeSlotLocked gives up a connection's place under the limit. b.mu is held.
+// freeSlotLocked accounts for a connection that was closed or could not be dialled.
 func (p *ConnPool) freeSlotLocked() {
 	p.open--
 	p.wakeLocked()

@@ -13,7 +13,8 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// Chunk extensions are dropped. They may outweigh the content by this much.
+// maxExtensionBytes is how far the size of chunk extensions, which are dropped, may
+// exceed that of the content.
 const maxExtensionBytes = 16 << 10
 
 var errChunk = httpmsg.BadRequest("a chunk is malformed")
@@ -25,7 +26,7 @@ func (r *Reader) newBody(h hopByHop) httpmsg.Body {
 	return &plainBody{from: r, left: h.length}
 }
 
-// plainBody has a length, or else ends with the connection.
+// plainBody is a body that is not chunked. It has a length, or ends when the connection closes.
 type plainBody struct {
 	from *Reader
 	left int64
@@ -52,10 +53,10 @@ func (*plainBody) Trailer() httpmsg.Header { return nil }
 
 type chunkedBody struct {
 	from             *Reader
-	left             int64 // of this chunk
-	started          bool  // a chunk has been read, so its CR LF is due
+	left             int64 // bytes left in the current chunk
+	started          bool  // a chunk has been read, so its closing CR LF comes next
 	extensionExcess  int64
-	connectionFields []string // by the header's Connection
+	connectionFields []string // named by Connection, and so dropped from the trailer
 	trailer          httpmsg.Header
 	err              error
 }
@@ -133,7 +134,7 @@ func (b *chunkedBody) Ready() bool {
 		return len(buffered) > 0
 	}
 	line, rest, _ := bytes.Cut(bytes.TrimPrefix(buffered, []byte("\r\n")), []byte("\n"))
-	if bytes.HasPrefix(line, []byte("0")) { // the last chunk, or it may be
+	if bytes.HasPrefix(line, []byte("0")) { // this may be the last chunk, which a trailer could follow
 		return bytes.HasPrefix(rest, []byte("\r\n"))
 	}
 	return len(rest) > 0

@@ -9,7 +9,7 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// hopByHop is what a header says of its own connection.
+// hopByHop holds the parsed fields that apply only to this connection.
 type hopByHop struct {
 	host, upgrade, expect string
 	hosts                 int
@@ -26,7 +26,7 @@ func parseFields(text string, lines int) (httpmsg.Header, hopByHop, error) {
 		var line string
 		line, text = cutLine(text)
 		name, value, found := strings.Cut(line, ":")
-		// This also refuses folded lines and a space before the colon.
+		// This also rejects folded lines and a space before the colon.
 		if !found || !httpguts.ValidHeaderFieldName(name) {
 			return nil, h, httpmsg.BadRequest("a field's name is not a token followed by a colon")
 		}
@@ -46,7 +46,8 @@ func parseFields(text string, lines int) (httpmsg.Header, hopByHop, error) {
 	return dropConnectionFields(header, h.connectionFields), h, nil
 }
 
-// dropConnectionFields takes what Connection lists out of a header or its trailer (RFC 9110, section 7.6.1).
+// dropConnectionFields removes the fields that Connection names from a header or
+// trailer (RFC 9110, section 7.6.1).
 func dropConnectionFields(fields httpmsg.Header, names []string) httpmsg.Header {
 	if names == nil {
 		return fields
@@ -105,7 +106,7 @@ func (h *hopByHop) webSocket() bool { return h.upgrading && equalFold(h.upgrade,
 
 func (h *hopByHop) persistent(http10 bool) bool { return !h.close && (!http10 || h.keepAlive) }
 
-// equalFold compares lengths too, because Unicode folds the Kelvin sign to k.
+// equalFold ignores ASCII case. It compares lengths too, because Unicode folds the Kelvin sign to k.
 func equalFold(text, word string) bool {
 	return len(text) == len(word) && strings.EqualFold(text, word)
 }

@@ -92,7 +92,7 @@ var accepted = map[string]string{
 // reencode reads a request and writes it again.
 func reencode(from io.Reader) (*httpmsg.Request, string, error) {
 	reader := NewReader(from, 16<<10)
-	_ = reader.AwaitRequest() // an end comes again
+	_ = reader.AwaitRequest() // ReadRequest gets the same error
 	r, _, err := reader.ReadRequest()
 	if err != nil {
 		return nil, "", err
@@ -175,13 +175,13 @@ func FuzzRequest(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		ours, written, err := reencode(strings.NewReader(text))
-		if err != nil || strings.Contains(ours.Target, "%") { // escapes are package urlpath's to check
+		if err != nil || strings.Contains(ours.Target, "%") { // httpmsg.NormalizePath checks escapes
 			return
 		}
 		wire := bufio.NewReaderSize(strings.NewReader(written), 64<<10)
 		theirs, err := http.ReadRequest(wire)
 		if err != nil && ours.Header.Get("Trailer") != "" {
-			return // net/http has opinions on what may be announced
+			return // net/http rejects some trailer names
 		} else if err == nil {
 			_, err = io.Copy(io.Discard, theirs.Body)
 		}

@@ -10,14 +10,14 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// The versions that are read.
+// The supported versions.
 const (
 	Version11 = "HTTP/1.1"
 	Version10 = "HTTP/1.0"
 )
 
-// AwaitRequest waits for a request's first byte. A few empty lines may come
-// before it, and begin no request (RFC 9112, section 2.2).
+// AwaitRequest waits for a request's first byte. It skips a few empty lines, which
+// do not begin a request (RFC 9112, section 2.2).
 func (r *Reader) AwaitRequest() error {
 	const maxEmptyLines = 4
 	for skipped := 0; ; skipped++ {
@@ -31,9 +31,8 @@ func (r *Reader) AwaitRequest() error {
 	}
 }
 
-// ReadRequest reads the head that AwaitRequest found, and reports whether the
-// connection may carry another request after this one's body. A fault of the
-// client's is a *httpmsg.Malformed.
+// ReadRequest reads a request's head, after AwaitRequest. keepAlive reports whether
+// another request may follow the body. An invalid request gives a *httpmsg.Malformed.
 func (r *Reader) ReadRequest() (req *httpmsg.Request, keepAlive bool, err error) {
 	text, lines, err := r.readBlock()
 	if lines == 0 && errors.Is(err, errTooLarge) { // RFC 9112, section 3
@@ -83,7 +82,7 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, keepAlive bool, err error)
 	return req, h.persistent(http10), nil
 }
 
-// normalizeVersion takes a later minor version for 1.1 (RFC 9110, section 6.2).
+// normalizeVersion treats HTTP/1.2 to HTTP/1.9 as HTTP/1.1 (RFC 9110, section 6.2).
 func normalizeVersion(version string) string {
 	if len(version) == len(Version11) && Version11 < version && version <= "HTTP/1.9" {
 		return Version11
@@ -91,7 +90,7 @@ func normalizeVersion(version string) string {
 	return version
 }
 
-// rewriteAbsoluteForm turns a target in absolute form into a path.
+// rewriteAbsoluteForm splits a target such as http://host/path into Host and a path.
 func rewriteAbsoluteForm(req *httpmsg.Request) *httpmsg.Malformed {
 	if strings.HasPrefix(req.Target, "/") {
 		return nil

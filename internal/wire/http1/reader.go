@@ -1,6 +1,6 @@
-// Package http1 reads and writes HTTP/1.1 (RFC 9112). Where the RFC lets a
-// recipient either repair or reject, it rejects: net/http repairs, and by the
-// time a handler runs the evidence is gone.
+// Package http1 reads and writes HTTP/1.1 (RFC 9112). Where the RFC lets a recipient
+// either repair or reject a message, it rejects. net/http repairs, and a handler
+// cannot tell that it did. Start reading at parse.go.
 package http1
 
 import (
@@ -32,20 +32,20 @@ type Reader struct {
 	scratch []byte
 }
 
-// NewReader refuses heads and trailers of more than limit bytes.
+// NewReader returns a Reader that rejects heads and trailers of more than limit bytes.
 func NewReader(from io.Reader, limit int) *Reader {
 	return &Reader{Reader: bufio.NewReaderSize(from, bufferSize), limit: limit}
 }
 
-// PeekBuffered is what has arrived and not been read. It is valid until the next read.
+// PeekBuffered returns the bytes that have arrived but not been read. They are valid until the next read.
 func (r *Reader) PeekBuffered() []byte {
 	buffered, _ := r.Peek(r.Buffered())
 	return buffered
 }
 
-// readBlock reads up to an empty line. It returns the lines before that, each with
-// its CR LF, as one string that all fields then share. With errTooLarge,
-// lines is how many did fit.
+// readBlock reads a head or trailer, up to the empty line. It returns the lines,
+// each with its CR LF, as one string that the parsed fields then share. With
+// errTooLarge, lines is the number that fitted.
 func (r *Reader) readBlock() (text string, lines int, err error) {
 	block, lineStart := r.scratch[:0], 0
 	for {

@@ -12,18 +12,18 @@ import (
 
 var errLength = errors.New("the body is not as long as its header says")
 
-// Writer writes the messages of one connection: a head, then Write and Flush at
-// will, then End. It never lets a body differ from its stated length.
+// Writer writes the messages of one connection. Each is a head, any number of Write
+// and Flush calls, and End. A body that differs from its stated length is an error.
 type Writer struct {
 	to      *bufio.Writer
 	chunked bool
-	left    int64 // Unknown while chunked, or until the connection closes
+	left    int64 // body bytes still due; UnknownLength if chunked or ended by closing
 }
 
 // NewWriter buffers what it writes.
 func NewWriter(to io.Writer) *Writer { return &Writer{to: bufio.NewWriterSize(to, bufferSize)} }
 
-// WriteRequestHead writes the head of a checked request.
+// WriteRequestHead writes the head of a validated request.
 func (w *Writer) WriteRequestHead(r *httpmsg.Request) {
 	b := append(w.to.AvailableBuffer(), r.Method...)
 	b = append(append(append(b, ' '), r.Target...), " HTTP/1.1\r\n"...)
@@ -52,8 +52,8 @@ func (w *Writer) WriteInterim(status int, header httpmsg.Header) {
 	_, _ = w.to.Write(append(b, "\r\n"...)) // Flush reports it
 }
 
-// WriteResponseHead writes the head of a final response to a request of that method and
-// version. It reports whether the connection persists, which it does only if asked to.
+// WriteResponseHead writes the head of a final response to a request of the given
+// method and version. It reports whether the connection can stay open, which needs keepAlive.
 func (w *Writer) WriteResponseHead(r *httpmsg.Response, method, version string, keepAlive bool) bool {
 	b := appendFields(appendStatus(w.to.AvailableBuffer(), r.Status), r.Header)
 	length := r.Length
@@ -111,7 +111,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 // Flush sends what has been written.
 func (w *Writer) Flush() error { return w.to.Flush() }
 
-// End completes and sends the message. Only a chunked one has room for a trailer.
+// End completes and sends the message. The trailer is dropped unless the body is chunked.
 func (w *Writer) End(trailer httpmsg.Header) error {
 	if w.chunked {
 		b := appendFields(append(w.to.AvailableBuffer(), "0\r\n"...), trailer)

@@ -5,9 +5,9 @@ import (
 	"sync"
 )
 
-// IsEOF reports whether a read has reached the proper end of a body.
+// IsEOF reports whether err is io.EOF itself, which marks the proper end of a body.
 func IsEOF(err error) bool {
-	return err == io.EOF //nolint:errorlint // a wrapped one is a connection that broke
+	return err == io.EOF //nolint:errorlint // a wrapped EOF means a broken connection
 }
 
 // MemoryBody is a body that is in memory.
@@ -30,26 +30,26 @@ func (*MemoryBody) Ready() bool { return true }
 // Trailer is always empty.
 func (*MemoryBody) Trailer() Header { return nil }
 
-// Buffer is all the memory that one direction of a stream takes on its way.
+// Buffer is a pooled copy buffer. Each direction of a stream needs only one.
 type Buffer [32 << 10]byte
 
 var buffers = sync.Pool{New: func() any { return new(Buffer) }}
 
-// NewBuffer borrows a buffer.
+// NewBuffer takes a buffer from the pool.
 func NewBuffer() *Buffer { return buffers.Get().(*Buffer) }
 
-// Release returns it.
+// Release returns the buffer to the pool.
 func (b *Buffer) Release() { buffers.Put(b) }
 
-// BodyWriter takes a body.
+// BodyWriter writes a body, and then its trailer with End.
 type BodyWriter interface {
 	io.Writer
 	Flush() error
 	End(trailer Header) error
 }
 
-// CopyBody copies a body, which may be nil, and flushes whenever it might have to
-// wait for more. At most one of the errors is set: they have different culprits.
+// CopyBody copies a body, which may be nil, and flushes before any read that might
+// block. At most one error is set, so that the caller knows which side failed.
 func CopyBody(to BodyWriter, from Body) (readErr, writeErr error) {
 	if from == nil {
 		return nil, to.End(nil)

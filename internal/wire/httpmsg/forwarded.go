@@ -26,15 +26,15 @@ const (
 	maxRequestID = 128
 )
 
-// Origin is where a request came from, as far as can be believed.
+// Origin describes a request's real client, according to the connection and any trusted proxies.
 type Origin struct {
 	Client    netip.Addr
 	HTTPS     bool
 	RequestID string
 }
 
-// SetForwarded replaces what a request says of its origin with what is known. The
-// peer's word counts only if it is one of the trusted proxies.
+// SetForwarded sets X-Forwarded-For and the related fields. The request's own
+// values are used only if it came from a trusted proxy, and are removed otherwise.
 func SetForwarded(r *Request, conn *ConnInfo, trusted []netip.Prefix) Origin {
 	origin := Origin{Client: conn.Remote.Addr()}
 	address := origin.Client.String()
@@ -76,8 +76,8 @@ func InNetworks(networks []netip.Prefix, addr netip.Addr) bool {
 	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-// lastUntrusted reads from the right: all that stands left of an untrusted hop
-// is that hop's own invention.
+// lastUntrusted returns the rightmost address in X-Forwarded-For that is not a
+// trusted proxy. Anything to the left of it could have been forged by that hop.
 func lastUntrusted(client netip.Addr, hops []string, trusted []netip.Prefix) netip.Addr {
 	for _, hop := range slices.Backward(hops) {
 		addr, err := netip.ParseAddr(hop)
@@ -107,7 +107,8 @@ func isSetByProxy(f Field) bool {
 	return f.Is(forwardedFor) || f.Is(forwardedHost) || f.Is(forwardedPort) || f.Is(forwardedProto) || f.Is(realIP) || f.Is(RequestIDField)
 }
 
-// isForwardingField reads an underscore as a dash, as CGI and its heirs do.
+// isForwardingField reports whether a field describes the request's origin. It
+// treats an underscore as a dash, because CGI and similar interfaces do.
 func isForwardingField(f Field) bool {
 	if f.Name[0]|0x20 != 'x' {
 		return f.Is("Forwarded")
@@ -116,7 +117,8 @@ func isForwardingField(f Field) bool {
 	return strings.HasPrefix(name, "x-forwarded-") || strings.HasPrefix(name, "x-client-cert-") || isSetByProxy(Field{Name: name})
 }
 
-// StripForwarded takes out of a request's trailer what its header could not have said.
+// StripForwarded returns a request's trailer without forwarding fields, which a
+// client could otherwise forge there.
 func StripForwarded(trailer Header) Header {
 	return slices.DeleteFunc(slices.Clone(trailer), isForwardingField)
 }

@@ -77,7 +77,7 @@ func (h Header) CopyTo(to http.Header) {
 	}
 }
 
-// FromMap converts a header of net/http, less what ends at this hop.
+// FromMap converts a net/http header, and drops its hop-by-hop fields.
 func FromMap(from http.Header) Header {
 	h := make(Header, 0, len(from)+SpareFields)
 	for name, values := range from {
@@ -90,8 +90,9 @@ func FromMap(from http.Header) Header {
 	return h
 }
 
-// AnnounceTrailer names a trailer of net/http in the header, and reports whether there
-// is one. Its message must then state no length: HTTP/1.1 has trailers only after chunks.
+// AnnounceTrailer adds a Trailer field for each name in a net/http trailer, and
+// reports whether there was any. If so, the message must not state a length,
+// because HTTP/1.1 has trailers only after a chunked body.
 func (h *Header) AnnounceTrailer(trailer http.Header) (announced bool) {
 	for name := range trailer {
 		if httpguts.ValidHeaderFieldName(name) {
@@ -105,7 +106,7 @@ func (h *Header) AnnounceTrailer(trailer http.Header) (announced bool) {
 // SpareFields is the room that a new header leaves for the fields that a proxy adds.
 const SpareFields = 8
 
-// TrimSpace removes spaces and tabs, and nothing that Unicode adds to them.
+// TrimSpace removes leading and trailing spaces and tabs, but no other white space.
 func TrimSpace(s string) string {
 	for s != "" && (s[0] == ' ' || s[0] == '\t') {
 		s = s[1:]
@@ -116,7 +117,7 @@ func TrimSpace(s string) string {
 	return s
 }
 
-// Kind tells the fields that end at a hop from those that are passed on.
+// Kind is EndToEnd for a field that is passed on, or says which hop-by-hop field it is.
 type Kind uint8
 
 // The kinds of field.

@@ -1,6 +1,7 @@
-// Package httpmsg is what requests and responses are between the two sides of
-// the HTTP tier, whichever version of HTTP carried them. Framing and hop-by-hop
-// fields have been taken out of a message's header: each side writes its own.
+// Package httpmsg defines the requests and responses that pass through the HTTP tier,
+// independent of HTTP version. Their headers hold no framing or hop-by-hop fields,
+// which each side writes for itself. The package also validates requests, normalises
+// paths, and sets the Via and X-Forwarded fields. Start reading at message.go.
 package httpmsg
 
 import (
@@ -14,7 +15,7 @@ import (
 // UnknownLength is the length of a message that states none.
 const UnknownLength = -1
 
-// Request is one request.
+// Request is a parsed request, whose body may still be arriving.
 type Request struct {
 	Method string
 	Target string // path and query, or *
@@ -24,9 +25,9 @@ type Request struct {
 	Length int64
 	Body   Body // nil: none
 
-	WebSocket       bool // it asks for that upgrade
-	ExpectContinue  bool // its client waits for 100 Continue, which the first Read of Body sends
-	AcceptsTrailers bool // its client accepts trailers
+	WebSocket       bool // the client asks to upgrade to WebSocket
+	ExpectContinue  bool // the client waits for 100 Continue, which the first Read of Body sends
+	AcceptsTrailers bool // the client sent TE: trailers
 }
 
 // Idempotent reports whether sending r twice does no more than sending it once
@@ -47,7 +48,7 @@ type Response struct {
 	Body   Body   // nil: none
 	Tunnel Tunnel // set with status 101
 
-	WebSocket bool // its status is 426, and it asks for that upgrade
+	WebSocket bool // the status is 426, and the backend requires an upgrade to WebSocket
 }
 
 // Bodiless reports whether a response has no body, whatever length it states.
@@ -55,7 +56,7 @@ func Bodiless(method string, status int) bool {
 	return method == http.MethodHead || status < 200 || status == http.StatusNoContent || status == http.StatusNotModified
 }
 
-// Body is a message's content. One that is cut short never ends in io.EOF.
+// Body is a message's content. A truncated body ends in an error other than io.EOF.
 type Body interface {
 	io.Reader
 	// Ready reports whether Read is sure to return without waiting.
@@ -64,21 +65,21 @@ type Body interface {
 	Trailer() Header
 }
 
-// Tunnel is a connection that has left HTTP.
+// Tunnel is a connection after 101 Switching Protocols.
 type Tunnel interface {
 	io.ReadWriteCloser
 	CloseWrite() error
 }
 
-// ConnInfo describes the connection that a request came by.
+// ConnInfo describes the client connection that a request arrived on.
 type ConnInfo struct {
 	Remote, Local netip.AddrPort // those of the PROXY header, if there was one
 	ListenPort    uint16
 	TLS           *tls.ConnectionState // nil: cleartext
 }
 
-// Responder sends one response: any number of Inform, and then either Switch,
-// or Begin, any number of Write and Flush, and End.
+// Responder sends one response. Any number of WriteInterim calls come first. Then
+// comes either SwitchProtocols, or WriteHead followed by the body and End.
 type Responder interface {
 	WriteInterim(status int, header Header)
 	SwitchProtocols(*Response) (Tunnel, error)
@@ -92,17 +93,17 @@ type Handler interface {
 	// Serve may change the request. ctx ends if the client goes away. An error
 	// aborts the response, so that the client cannot take it for complete.
 	Serve(ctx context.Context, conn *ConnInfo, r *Request, w Responder) error
-	// Reject answers what could not be read as a request. The method may be "".
+	// Reject answers a request that could not be parsed. The method may be "".
 	Reject(conn *ConnInfo, method string, malformed *Malformed, w Responder) error
 }
 
-// Malformed is a message that breaks the protocol or a limit.
+// Malformed is the error for a message that breaks the protocol or a limit.
 type Malformed struct {
-	Status int // what a client that sent it is told
+	Status int // the response status, if a client sent the message
 	Reason string
 }
 
 func (m *Malformed) Error() string { return m.Reason }
 
-// BadRequest is a Malformed with status 400.
+// BadRequest returns a Malformed with status 400.
 func BadRequest(reason string) *Malformed { return &Malformed{http.StatusBadRequest, reason} }

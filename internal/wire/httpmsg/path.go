@@ -11,9 +11,10 @@ var (
 	errHiddenDotSegment = errors.New("the path hides a dot segment behind an escaped slash, a backslash or a semicolon")
 )
 
-// NormalizePath takes a path that starts with a slash. It unescapes unreserved
-// characters, writes other escapes in upper case, escapes what may not stand in
-// a path, merges slashes and resolves dot segments.
+// NormalizePath gives a path one spelling, so that a route and a backend cannot take
+// it for different resources. It unescapes unreserved characters, writes other escapes
+// in upper case, escapes what a path may not contain, merges slashes and resolves dot
+// segments. The path must start with a slash.
 func NormalizePath(path string) (string, error) {
 	if isNormalPath(path) {
 		return path, nil
@@ -51,7 +52,7 @@ func isNormalPath(path string) bool {
 	return true
 }
 
-// isPathChar is RFC 3986's pchar and the slash, and what browsers leave unescaped.
+// isPathChar accepts RFC 3986's pchar, the slash, and the characters that browsers leave unescaped.
 func isPathChar(c byte) bool {
 	return isUnreserved(c) || strings.IndexByte("/!$&'()*+,;=:@[]|^", c) >= 0
 }

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// Validate refuses a request whose method, target or host could be read in two
-// ways once it is written as HTTP/1.1. Every version of HTTP passes through it.
+// Validate rejects a request whose method, target or host would be ambiguous when
+// written as HTTP/1.1. It is called for requests of every HTTP version.
 func (r *Request) Validate() *Malformed {
 	switch {
 	case !httpguts.ValidHeaderFieldName(r.Method):
@@ -31,7 +31,7 @@ func (r *Request) Validate() *Malformed {
 	return nil
 }
 
-// SplitHost parts a host from its port, which may be empty.
+// SplitHost splits a Host value into a name and a port, which may be empty.
 func SplitHost(host string) (name, port string) {
 	if i := strings.LastIndexByte(host, ':'); i > strings.LastIndexByte(host, ']') {
 		return host[:i], host[i+1:]
@@ -39,8 +39,8 @@ func SplitHost(host string) (name, port string) {
 	return host, ""
 }
 
-// SameHost compares hosts without regard to case, or to whether the scheme's
-// own port is spelled out (RFC 9113, section 8.3.1).
+// SameHost compares hosts, ignoring case and whether the scheme's default port is
+// written out (RFC 9113, section 8.3.1).
 func SameHost(a, b string, https bool) bool {
 	defaultPort := "80"
 	if https {

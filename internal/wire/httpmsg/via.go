@@ -9,9 +9,8 @@ import (
 
 const maxForwards = "Max-Forwards"
 
-// AddHop notes in a request that it passes this node: in Via, and in the
-// Max-Forwards of OPTIONS and TRACE (RFC 9110, sections 7.6.3 and 7.6.2). It
-// reports whether the request may go further.
+// AddHop adds this proxy to Via, and decrements the Max-Forwards of OPTIONS and TRACE
+// (RFC 9110, sections 7.6.3 and 7.6.2). It reports whether the request may be forwarded.
 func AddHop(r *Request) (forward bool, malformed *Malformed) {
 	r.Header.Add("Via", via(r.Proto))
 	if r.Method != http.MethodOptions && r.Method != http.MethodTrace {

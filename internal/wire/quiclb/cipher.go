@@ -26,7 +26,7 @@ func (c *codec) encrypt(block []byte, s *Scratch) {
 	}
 }
 
-// decryptServerID leaves the block as it is.
+// decryptServerID returns the server ID in block, which it does not modify.
 func (c *codec) decryptServerID(block []byte, s *Scratch) []byte {
 	if c.cipher == nil {
 		return block[:c.serverIDLength]
@@ -42,14 +42,14 @@ func (c *codec) decryptServerID(block []byte, s *Scratch) []byte {
 	c.pass(3, s)
 	c.pass(2, s)
 	if c.serverIDLength <= len(block)/2 {
-		return s.left[:c.serverIDLength] // the last pass would only yield nonce
+		return s.left[:c.serverIDLength] // the last pass would decrypt only the nonce
 	}
 	c.pass(1, s)
 	s.join(plain)
 	return plain[:c.serverIDLength]
 }
 
-// pass is one round, and its own inverse. Odd rounds change the right half.
+// pass runs one Feistel round, which is its own inverse. Odd rounds change the right half.
 func (c *codec) pass(number byte, s *Scratch) {
 	from, to := &s.left, &s.right
 	if number%2 == 0 {
@@ -70,7 +70,7 @@ func (s *Scratch) split(block []byte) {
 	s.trim(len(block))
 }
 
-// trim leaves each half its own four bits of an odd block's middle byte.
+// trim handles a block of odd length, whose middle byte is split: each half keeps four bits.
 func (s *Scratch) trim(length int) {
 	if length%2 == 1 {
 		s.left[length/2] &= 0xf0

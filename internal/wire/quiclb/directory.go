@@ -17,7 +17,7 @@ type Directory struct {
 	servers []Server
 }
 
-// NewDirectory takes over the slice.
+// NewDirectory sorts and keeps the slice.
 func NewDirectory(servers []Server) Directory {
 	slices.SortStableFunc(servers, func(a, b Server) int { return compare(a, b.ID) })
 	return Directory{servers}

@@ -19,7 +19,7 @@ type Generator struct {
 	configID uint8
 	server   ServerID
 
-	mu         sync.Mutex
+	mu         sync.Mutex // guards the fields below
 	nonce      []byte
 	noncesLeft uint64
 	scratch    Scratch
@@ -45,8 +45,8 @@ func NewGenerator(c Config, server ServerID) (*Generator, error) {
 // ConnectionIDLen is the length of every ID.
 func (g *Generator) ConnectionIDLen() int { return 1 + g.codec.blockLength }
 
-// GenerateConnectionID returns a new ID. Under a key the nonces count up from a
-// random start, so none repeats; in plain sight they must be random.
+// GenerateConnectionID returns a new ID. With a key, nonces count up from a random
+// start, so that none repeats. Without one they are visible, and must be random.
 func (g *Generator) GenerateConnectionID() (quic.ConnectionID, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -16,11 +16,11 @@ const (
 	version2, handshake2 = 0x6b3343cf, 3
 )
 
-// Destination returns a datagram's destination connection ID, or nil. A short
-// header does not say where the ID ends, so the rest of the datagram follows it.
+// DestinationID returns a datagram's destination connection ID, or nil. A short
+// header does not say where the ID ends, so the result then includes the rest of the datagram.
 //
-// opening is set if the packet may begin a connection. Its ID may then be the
-// client's invention rather than a server's.
+// mayOpen is set if the packet may open a connection. Its ID may then have been
+// chosen by the client rather than by a server.
 func Destination(datagram []byte) (cid []byte, mayOpen bool) {
 	switch {
 	case len(datagram) == 0:

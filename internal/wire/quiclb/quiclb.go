@@ -1,5 +1,5 @@
 // Package quiclb writes server IDs into QUIC connection IDs and reads them
-// back, as draft-ietf-quic-load-balancers-21 specifies.
+// back, as draft-ietf-quic-load-balancers-21 specifies. Start reading at quiclb.go.
 package quiclb
 
 import (
@@ -25,10 +25,10 @@ type Config struct {
 	ID             uint8
 	ServerIDLength int
 	NonceLength    int
-	Key            []byte // empty: server IDs are in plain sight
+	Key            []byte // if empty, server IDs are not encrypted
 }
 
-// ServerID names a server. The zero value is no server's.
+// ServerID names a server. The zero value matches no server.
 type ServerID struct {
 	octets [MaxServerIDLength]byte
 	length uint8
