@@ -37,8 +37,8 @@ type accessDecoder struct {
 	sources   int
 }
 
-// accessOf takes the services as they are written and as they were decoded, in one order.
-func (d *decoder) accessOf(top section, fields []namedField, services []*draftService) (cfg acl.Config) {
+// access takes the services as they are written and as they were decoded, in one order.
+func (d *decoder) access(top section, fields []namedField, services []*draftService) (cfg acl.Config) {
 	a := accessDecoder{decoder: d, files: map[string]*acl.List{}, countries: map[acl.Country]field{}}
 	cfg.Global = a.rules(top)
 	for i, f := range fields {
@@ -51,15 +51,15 @@ func (d *decoder) accessOf(top section, fields []namedField, services []*draftSe
 		}
 		cfg.Services[f.name] = service
 	}
-	cfg.GeoIP, cfg.Prefixes = a.atlas(top.get("geoip_file")), a.prefixes
+	cfg.GeoIP, cfg.Prefixes = a.database(top.get("geoip_file")), a.prefixes
 	return cfg
 }
 
 // rules returns nil for a scope that has none.
 func (a *accessDecoder) rules(s section) *acl.Rules {
-	before := a.faults
-	deny := a.inline(s.get("deny"), nil)
-	allow := a.inline(s.get("allow"), deny)
+	before := a.errorCount
+	deny := a.inlinePrefixes(s.get("deny"), nil)
+	allow := a.inlinePrefixes(s.get("allow"), deny)
 	r := &acl.Rules{Deny: append(deny, a.listFiles(s.get("deny_file"))...), Allow: append(allow, a.listFiles(s.get("allow_file"))...)}
 	r.DenyCountries = a.countryList(s.get("deny_countries"), nil)
 	r.AllowCountries = a.countryList(s.get("allow_countries"), r.DenyCountries)
@@ -68,11 +68,11 @@ func (a *accessDecoder) rules(s section) *acl.Rules {
 	r.DenyUnlisted = unlisted.choice() == "deny"
 	allows, denies := len(r.Allow)+len(r.AllowCountries), len(r.Deny)+len(r.DenyCountries)
 	switch {
-	case a.faults > before:
-	case unlisted.given() && r.DenyUnlisted:
-	case unlisted.given() && denies == 0:
-		unlisted.refuse("has no effect where nothing is denied", "add a deny rule, or remove it")
-	case unlisted.given():
+	case a.errorCount > before:
+	case unlisted.isSet() && r.DenyUnlisted:
+	case unlisted.isSet() && denies == 0:
+		unlisted.invalid("has no effect where nothing is denied", "add a deny rule, or remove it")
+	case unlisted.isSet():
 	case allows+denies == 0:
 		return nil
 	case allows == 0 || denies == 0:
@@ -85,41 +85,41 @@ func (a *accessDecoder) rules(s section) *acl.Rules {
 	return r
 }
 
-// inline returns no list, or one.
-func (a *accessDecoder) inline(f field, denied []*acl.List) []*acl.List {
+// inlinePrefixes returns no list, or one.
+func (a *accessDecoder) inlinePrefixes(f field, denied []*acl.List) []*acl.List {
 	items := f.list()
 	if f.key == "allow" { // an empty one could mean everybody or nobody
-		items = f.filledList("prefix")
+		items = f.nonEmptyList("prefix")
 	}
 	if len(items) == 0 {
 		return nil
 	}
 	list := acl.NewList(a.file)
 	for _, item := range items {
-		text, ok := item.word("a prefix such as 203.0.113.0/24")
+		text, ok := item.scalar("a prefix such as 203.0.113.0/24")
 		if !ok {
 			continue
 		}
 		if prefix, err := acl.ParsePrefix(text); err != nil {
 			a.addf(item.line, "%s %s %v", f.key, quote(text), err)
 		} else if denied != nil && denied[0].Has(prefix) {
-			item.refuse("is denied too", "remove one of the two")
+			item.invalid("is denied too", "remove one of the two")
 		} else {
 			list.Add(prefix, item.line)
 		}
 	}
-	a.count(f, list)
+	a.countPrefixes(f, list)
 	return []*acl.List{list}
 }
 
-func (a *accessDecoder) count(f field, list *acl.List) {
+func (a *accessDecoder) countPrefixes(f field, list *acl.List) {
 	if a.prefixes += list.Len(); a.prefixes > maxPrefixes && a.prefixes-list.Len() <= maxPrefixes {
 		a.addf(f.line, "the lists have more than %d prefixes in all; merge or remove some", maxPrefixes)
 	}
 }
 
 func (a *accessDecoder) listFiles(f field) (lists []*acl.List) {
-	items := f.filledList("file")
+	items := f.nonEmptyList("file")
 	if len(items) > maxListFiles {
 		a.addf(f.line, "%s names %d files; the limit is %d, so join some", f.key, len(items), maxListFiles)
 		return nil
@@ -132,9 +132,9 @@ func (a *accessDecoder) listFiles(f field) (lists []*acl.List) {
 			a.files[path] = list
 		}
 		if list == nil {
-			a.faults++ // it was reported where it was first named
+			a.errorCount++ // it was reported where it was first named
 		} else if lists = append(lists, list); list.Len() == 0 && f.key == "allow_file" {
-			item.refuse("has no prefix", "check that it is not cut off")
+			item.invalid("has no prefix", "check that it is not cut off")
 		}
 	}
 	return lists
@@ -145,26 +145,26 @@ func (a *accessDecoder) listFile(f field) *acl.List {
 	if !ok {
 		return nil
 	}
-	list, fault := acl.ReadList(path, text)
-	if fault != nil {
-		a.addf(f.line, "%s %s, line %d: %s %v", f.key, quote(path), fault.Line, quote(fault.Text), fault.Err)
+	list, lineErr := acl.ReadList(path, text)
+	if lineErr != nil {
+		a.addf(f.line, "%s %s, line %d: %s %v", f.key, quote(path), lineErr.Line, quote(lineErr.Text), lineErr.Err)
 		return nil
 	}
-	a.count(f, list)
+	a.countPrefixes(f, list)
 	return list
 }
 
 func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []acl.Country) {
 	const form = "a two-letter ISO 3166 code such as DE"
-	for _, item := range f.filledList("country") {
-		text, given := item.word(form)
+	for _, item := range f.nonEmptyList("country") {
+		text, given := item.scalar(form)
 		country, ok := acl.ParseCountry(text)
 		switch {
 		case !given || slices.Contains(countries, country):
 		case !ok:
-			item.refuse("is not a country code", "write "+form)
+			item.invalid("is not a country code", "write "+form)
 		case slices.Contains(denied, country):
-			item.refuse("is denied too", "remove one of the two")
+			item.invalid("is denied too", "remove one of the two")
 		default:
 			countries, a.countries[country] = append(countries, country), item
 		}
@@ -172,36 +172,36 @@ func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []
 	return countries
 }
 
-func (a *accessDecoder) atlas(f field) *acl.GeoIP {
+func (a *accessDecoder) database(f field) *acl.GeoIP {
 	wanted, path := map[acl.Country]bool{}, a.path(f)
 	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int { return a.countries[x].line - a.countries[y].line })
 	for _, country := range byLine {
 		wanted[country] = true
 	}
 	switch {
-	case !f.given() && len(wanted) > 0:
+	case !f.isSet() && len(wanted) > 0:
 		first := a.countries[byLine[0]]
 		a.addf(first.line, "%s needs a database; add geoip_file at the top level, with the path of an .mmdb file", first.key)
-	case path != "" && len(wanted) == 0 && a.faults == 0:
+	case path != "" && len(wanted) == 0 && a.errorCount == 0:
 		a.addf(f.line, "geoip_file has no effect without allow_countries or deny_countries; add one, or remove it")
 	}
 	if path == "" || len(wanted) == 0 {
 		return nil
 	}
-	atlas, err := readAtlas(path, wanted)
+	database, err := readGeoIP(path, wanted)
 	if err != nil {
 		a.addf(f.line, "geoip_file %s: %v", quote(path), err)
 		return nil
 	}
 	for _, country := range byLine {
-		if !atlas.Has(country) {
-			a.countries[country].refuse("has no network in the database", "check the code (the United Kingdom is GB), and that the database is one of countries")
+		if !database.Has(country) {
+			a.countries[country].invalid("has no network in the database", "check the code (the United Kingdom is GB), and that the database is one of countries")
 		}
 	}
-	return atlas
+	return database
 }
 
-func readAtlas(path string, wanted map[acl.Country]bool) (*acl.GeoIP, error) {
+func readGeoIP(path string, wanted map[acl.Country]bool) (*acl.GeoIP, error) {
 	switch info, err := os.Stat(path); {
 	case err != nil:
 		return nil, readError(err)
@@ -214,9 +214,9 @@ func readAtlas(path string, wanted map[acl.Country]bool) (*acl.GeoIP, error) {
 	if err != nil {
 		return nil, readError(err)
 	}
-	atlas, err := acl.ReadGeoIP(data, wanted)
+	database, err := acl.ReadGeoIP(data, wanted)
 	if err != nil {
 		return nil, fmt.Errorf("%s; name a whole, unpacked database in MaxMind's format", quote(err.Error()))
 	}
-	return atlas, nil
+	return database, nil
 }

@@ -20,7 +20,7 @@ dataplane: {interfaces: [eth0]}
 `, top, service))
 }
 
-func TestWhoIsAdmitted(t *testing.T) {
+func TestAccessRules(t *testing.T) {
 	list := acltest.File(t, "\uFEFF# a list\r\n10.1.0.0/16 ; SBL1\r\n")
 	wide := acltest.File(t, "\xff\xfe"+strings.Join(strings.Split("10.1.0.0/16", ""), "\x00")+"\x00")
 	database := "geoip_file: " + acltest.Countries(t, map[string]string{"10.1.0.0/16": "NO", "10.2.0.0/16": "SE"})
@@ -46,10 +46,10 @@ func TestWhoIsAdmitted(t *testing.T) {
 			t.Errorf("%+v: %v", c, err)
 			continue
 		}
-		keeper, got := acl.NewManager(""), ""
-		keeper.Configure(cfg.Access)
+		manager, got := acl.NewManager(""), ""
+		manager.Configure(cfg.Access)
 		for _, client := range clients {
-			got += map[bool]string{true: "+", false: "-"}[keeper.Policy().Gate("web").Check(netip.MustParseAddr(client)) == acl.Admitted]
+			got += map[bool]string{true: "+", false: "-"}[manager.Policy().Gate("web").Check(netip.MustParseAddr(client)) == acl.Admitted]
 		}
 		if got != c.want {
 			t.Errorf("%+v: got %s", c, got)
@@ -68,7 +68,7 @@ func TestRatesAndBursts(t *testing.T) {
 	}
 }
 
-func TestFaultyAccessKeys(t *testing.T) {
+func TestAccessErrors(t *testing.T) {
 	list, database := acltest.File(t, "10.0.0.0/8\n"), "geoip_file: "+acltest.Countries(t, map[string]string{"10.1.0.0/16": "GB"})
 	for _, c := range []struct{ top, service, want string }{
 		{"deny: 10.1.2.3/8", "", `:1: deny "10.1.2.3/8" has bits set beyond its length; write 10.0.0.0/8`},

@@ -55,12 +55,12 @@ func (f field) addressText(form string) (string, bool) {
 	if f.is(kindList) {
 		form += ", in quotes if it has brackets"
 	}
-	return f.word(form)
+	return f.scalar(form)
 }
 
 func (f field) parseEndpoint(text, form string, allowName bool) (endpoint, bool) {
-	if cause, remedy := misshapen(text); cause != "" {
-		f.refuse(cause, remedy)
+	if cause, remedy := addressSyntaxError(text); cause != "" {
+		f.invalid(cause, remedy)
 		return endpoint{}, false
 	}
 	var e endpoint
@@ -68,7 +68,7 @@ func (f field) parseEndpoint(text, form string, allowName bool) (endpoint, bool)
 	if hasPort {
 		number, err := strconv.ParseUint(port, 10, 16)
 		if err != nil || number == 0 {
-			f.refuse("has no valid port after the colon", "write one number from 1 to 65535")
+			f.invalid("has no valid port after the colon", "write one number from 1 to 65535")
 			return endpoint{}, false
 		}
 		e.port = uint16(number)
@@ -76,26 +76,26 @@ func (f field) parseEndpoint(text, form string, allowName bool) (endpoint, bool)
 	addr, err := netip.ParseAddr(host)
 	switch {
 	case err == nil:
-		if cause, remedy := unusable(addr); cause != "" && !f.reach.allows(addr) {
-			f.refuse(cause, remedy)
+		if cause, remedy := unforwardableReason(addr); cause != "" && !f.scope.allows(addr) {
+			f.invalid(cause, remedy)
 			return endpoint{}, false
 		}
 		e.addr = addr
 	case strings.ContainsAny(text, "[]") || strings.Contains(host, ":"):
-		f.refuse("is not a valid IPv6 address", `write it as 2001:db8::1, or with a port as "[2001:db8::1]:80"`)
+		f.invalid("is not a valid IPv6 address", `write it as 2001:db8::1, or with a port as "[2001:db8::1]:80"`)
 	case resemblesIPv4.MatchString(host):
-		f.refuse("is not a valid IPv4 address", "write four numbers from 0 to 255, without leading zeros")
+		f.invalid("is not a valid IPv4 address", "write four numbers from 0 to 255, without leading zeros")
 	case !allowName:
-		f.refuse("is not an IP address", "write "+form)
+		f.invalid("is not an IP address", "write "+form)
 	case !isHostName(host):
-		f.refuse("is neither an IP address nor a DNS name", "write "+form)
+		f.invalid("is neither an IP address nor a DNS name", "write "+form)
 	default:
 		e.host = strings.ToLower(host)
 	}
 	return e, e.addr.IsValid() || e.host != ""
 }
 
-func misshapen(text string) (cause, remedy string) {
+func addressSyntaxError(text string) (cause, remedy string) {
 	switch {
 	case strings.Contains(text, "://"):
 		return "is a URL", "write only the address"
@@ -123,20 +123,20 @@ func splitPort(text string) (host, port string, hasPort bool) {
 	return text, "", false
 }
 
-// reach is which addresses a field takes beyond those that packets can be forwarded to.
-type reach uint8
+// addrScope is which addresses a field takes beyond those that packets can be forwarded to.
+type addrScope uint8
 
 const (
-	withLoopback reach = iota + 1
-	anyLocal           // the unspecified addresses too
+	allowLoopback addrScope = iota + 1
+	allowWildcard           // the unspecified addresses too
 )
 
-func (r reach) allows(addr netip.Addr) bool {
-	return addr.Zone() == "" && !addr.Is4In6() && (r >= withLoopback && addr.IsLoopback() || r == anyLocal && addr.IsUnspecified())
+func (r addrScope) allows(addr netip.Addr) bool {
+	return addr.Zone() == "" && !addr.Is4In6() && (r >= allowLoopback && addr.IsLoopback() || r == allowWildcard && addr.IsUnspecified())
 }
 
-// unusable says why packets cannot be forwarded to or from addr, if so.
-func unusable(addr netip.Addr) (cause, remedy string) {
+// unforwardableReason says why packets cannot be forwarded to or from addr, if so.
+func unforwardableReason(addr netip.Addr) (cause, remedy string) {
 	const unicast = "use a unicast address that other hosts can reach"
 	switch {
 	case addr.Zone() != "":
@@ -176,7 +176,7 @@ func isHostName(name string) bool {
 // networks reads addresses and prefixes.
 func (f field) networks() (networks []netip.Prefix) {
 	const form = "an address or a network such as 10.0.0.0/8"
-	for _, item := range f.filledList("network") {
+	for _, item := range f.nonEmptyList("network") {
 		text, ok := item.addressText(form)
 		if !ok {
 			continue
@@ -187,9 +187,9 @@ func (f field) networks() (networks []netip.Prefix) {
 		}
 		switch {
 		case err != nil || network.Addr().Is4In6():
-			item.refuse("is not a network", "write "+form)
+			item.invalid("is not a network", "write "+form)
 		case network != network.Masked():
-			item.refuse("has bits set beyond its length", fmt.Sprintf("write %s for the network, or %s for the address", network.Masked(), network.Addr()))
+			item.invalid("has bits set beyond its length", fmt.Sprintf("write %s for the network, or %s for the address", network.Masked(), network.Addr()))
 		}
 		networks = append(networks, network)
 	}

@@ -34,7 +34,7 @@ func (d *decoder) admin(f field) Admin {
 // adminListen differs from a service's address: loopback and wildcards are its usual values.
 func (f field) adminListen() netip.AddrPort {
 	const form = "ADDRESS:PORT, such as 127.0.0.1:9470"
-	text, ok := f.word(form)
+	text, ok := f.scalar(form)
 	if !ok {
 		return netip.AddrPort{}
 	}
@@ -46,11 +46,11 @@ func (f field) adminListen() netip.AddrPort {
 	listen, err := netip.ParseAddrPort(text)
 	switch {
 	case err != nil:
-		f.refuse("is not an IP address with a port", "write "+form)
+		f.invalid("is not an IP address with a port", "write "+form)
 	case listen.Port() == 0:
-		f.refuse("has port 0", "choose a port from 1 to 65535")
+		f.invalid("has port 0", "choose a port from 1 to 65535")
 	case listen.Addr().IsMulticast():
-		f.refuse("is a multicast address", "write an address of this host")
+		f.invalid("is a multicast address", "write an address of this host")
 	}
 	return netip.AddrPortFrom(listen.Addr().Unmap(), listen.Port())
 }

@@ -81,7 +81,7 @@ var wellKnownCommunities = map[string]string{"no-export": "65535:65281", "no-adv
 
 func (d *decoder) bgp(f field) *BGP {
 	s := f.section()
-	if !s.given() {
+	if !s.isSet() {
 		return nil
 	}
 	b := &BGP{
@@ -94,12 +94,12 @@ func (d *decoder) bgp(f field) *BGP {
 		WithdrawWait: s.get("withdraw_wait").duration(),
 	}
 	if b.RouterID.Is6() {
-		s.get("router_id").refuse("is an IPv6 address", "write an IPv4 address that no other node uses")
+		s.get("router_id").invalid("is an IPv6 address", "write an IPv4 address that no other node uses")
 	}
-	if med := s.get("med"); med.given() {
+	if med := s.get("med"); med.isSet() {
 		b.MED = new(uint32(med.integer()))
 	}
-	peers := s.require("peers").filledList("router")
+	peers := s.require("peers").nonEmptyList("router")
 	distinct(peers, maxBGPPeers, func(item field) (int, bool) {
 		peer := d.bgpPeer(item)
 		if peer.Address.IsValid() && slices.ContainsFunc(b.Peers, func(p BGPPeer) bool { return p.Address == peer.Address }) {
@@ -127,15 +127,15 @@ func (d *decoder) bgpPeer(f field) BGPPeer {
 		Password: d.bgpPassword(s),
 	}
 	if peer.Source.IsValid() && peer.Address.IsValid() && peer.Source.Is4() != peer.Address.Is4() {
-		s.get("source").refuse("is not of the router's family", "write an "+familyOf(peer.Address).String()+" address of this host")
+		s.get("source").invalid("is not of the router's family", "write an "+familyOf(peer.Address).String()+" address of this host")
 	}
-	for _, item := range s.get("next_hop").filledList("address") {
+	for _, item := range s.get("next_hop").nonEmptyList("address") {
 		addr, hop := plainAddress(item), &peer.NextHop6
 		if addr.Is4() {
 			hop = &peer.NextHop4
 		}
 		if addr.IsValid() && hop.IsValid() {
-			item.refuse("is the second of its family", "keep one IPv4 and one IPv6 address at most")
+			item.invalid("is the second of its family", "keep one IPv4 and one IPv6 address at most")
 		} else if addr.IsValid() {
 			*hop = addr
 		}
@@ -155,7 +155,7 @@ func asNumber(f field) uint32 {
 	const transition = 23456 // RFC 6793 section 9
 	n := f.integer()
 	if n == transition {
-		f.refuse("only stands in for a 32-bit AS number", "write the real one")
+		f.invalid("only stands in for a 32-bit AS number", "write the real one")
 	}
 	return uint32(n)
 }
@@ -163,7 +163,7 @@ func asNumber(f field) uint32 {
 func plainAddress(f field) netip.Addr {
 	e, ok := f.endpoint("an IP address such as 10.0.0.1", false)
 	if ok && e.port != 0 {
-		f.refuse("has a port", "remove it")
+		f.invalid("has a port", "remove it")
 	}
 	return e.addr
 }
@@ -171,7 +171,7 @@ func plainAddress(f field) netip.Addr {
 func wholeSeconds(f field) time.Duration {
 	d := f.duration()
 	if d%time.Second != 0 {
-		f.refuse("has a fraction, and BGP counts in seconds", "round it")
+		f.invalid("has a fraction, and BGP counts in seconds", "round it")
 	}
 	return d
 }
@@ -190,7 +190,7 @@ func restartTime(f field) time.Duration {
 
 func community(f field) (c Community, ok bool) {
 	const form = `"65000:100" with numbers up to 65535, a large one as "65000:1:2", no-export or no-advertise`
-	text, ok := f.word(form)
+	text, ok := f.scalar(form)
 	if !ok {
 		return c, false
 	}
@@ -207,7 +207,7 @@ func community(f field) (c Community, ok bool) {
 		*numbers[i], ok = uint32(n), err == nil
 	}
 	if !ok {
-		f.refuse("is not a community", "write "+form)
+		f.invalid("is not a community", "write "+form)
 	}
 	return c, ok
 }

@@ -19,7 +19,7 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 	for _, p := range pools {
 		byName[p.Name] = p
 	}
-	d.checkListenersDiffer(services)
+	d.checkListenerOverlap(services)
 	d.checkHTTPServices(slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.HTTP == nil }), byName)
 	services = slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.HTTP != nil })
 	for _, s := range services {
@@ -33,14 +33,14 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 	for _, p := range pools {
 		d.checkBackends(p, own)
 		d.checkHealth(p)
-		p.Tunnels = p.use.tunnelUse()
+		p.Tunnels = p.usage.tunnelUse()
 	}
 	d.checkHTTPPools(pools)
 	d.checkSNATPairs(pools, snatCount)
 	d.checkQUIC(services, byName)
 }
 
-func (d *decoder) checkListenersDiffer(services []*draftService) {
+func (d *decoder) checkListenerOverlap(services []*draftService) {
 	type listener struct {
 		Listen
 		service *draftService
@@ -82,11 +82,11 @@ func (d *decoder) poolOf(s *draftService, pools map[string]*draftPool) *draftPoo
 	if p := pools[s.Pool]; p != nil {
 		return p
 	}
-	d.servicesFaulty = true
-	if s.Pool == "" || len(pools) == 0 && !d.httpOnly || d.full() {
+	d.servicesIncomplete = true
+	if s.Pool == "" || len(pools) == 0 && !d.httpOnly || d.overLimit() {
 		return nil
 	}
-	if guess := closest(s.Pool, slices.Sorted(maps.Keys(pools))); guess != "" {
+	if guess := closestMatch(s.Pool, slices.Sorted(maps.Keys(pools))); guess != "" {
 		d.addf(s.poolLine, "unknown pool %s in service %s; did you mean %s?", quote(s.Pool), quote(s.Name), quote(guess))
 	} else {
 		d.addf(s.poolLine, "unknown pool %s in service %s; define it under pools", quote(s.Pool), quote(s.Name))
@@ -98,14 +98,14 @@ func (d *decoder) poolOf(s *draftService, pools map[string]*draftPool) *draftPoo
 func (d *decoder) checkService(s *draftService, p *draftPool, snatCount [families]int) {
 	for i, l := range s.Listen {
 		f, line := familyOf(l.Addr), s.listenLines[i]
-		if s.Mode == ModeFullNAT && snatCount[f] == 0 && !d.snatFaulty {
+		if s.Mode == ModeFullNAT && snatCount[f] == 0 && !d.snatUnknown {
 			d.addf(line, "fullnat on %s needs an %s source address; add one to dataplane.snat", l, f)
 		}
 		if p == nil {
 			continue
 		}
-		p.use.add(s, l)
-		if p.serves[f] == 0 && !p.backendsFaulty && !s.Mode.Tunnels() && s.Mode != "" {
+		p.usage.add(s, l)
+		if p.backendCount[f] == 0 && !p.backendsIncomplete && !s.Mode.Tunnels() && s.Mode != "" {
 			d.addf(line, "pool %s has no %s backend for %s, and NAT64 and NAT46 are out of scope; add one, remove this listen address, or use ipip, gre or gue, which cross families",
 				quote(p.Name), f, l)
 		}
@@ -128,10 +128,10 @@ func (d *decoder) checkBackends(p *draftPool, own map[netip.Addr]string) {
 		}
 		bare := b.endpoint()
 		bare.port = 0
-		if line, listed := portless[bare]; listed && p.use.listensOn(b.Port) {
+		if line, listed := portless[bare]; listed && p.usage.listensOn(b.Port) {
 			d.addf(b.At.Line, "backend %s repeats the one on line %d, which takes port %d from its service; remove one", quote(b.Name), line, b.Port)
 		}
-		if other, differs := p.use.otherFixedPorts(b); differs {
+		if other, differs := p.usage.portConflict(b); differs {
 			port := other.first
 			if port == b.Port {
 				port = other.last
@@ -143,30 +143,30 @@ func (d *decoder) checkBackends(p *draftPool, own map[netip.Addr]string) {
 }
 
 func (d *decoder) checkHealth(p *draftPool) {
-	used := p.use.lowestPort != 0
+	used := p.usage.lowestPort != 0
 	if p.Health != nil {
-		p.Health.ServicePort = p.use.lowestPort
+		p.Health.ServicePort = p.usage.lowestPort
 	}
-	if d.servicesFaulty {
+	if d.servicesIncomplete {
 		return
 	}
-	if used && !p.use.seesReply && p.Passive != nil {
-		p.keys.forbid("in a pool that only dsr and tunnel services use, since their replies bypass the balancer", "passive")
+	if used && !p.usage.seesReplies && p.Passive != nil {
+		p.section.forbid("in a pool that only dsr and tunnel services use, since their replies bypass the balancer", "passive")
 	}
-	h, keys := p.Health, p.healthKeys
+	h, keys := p.Health, p.healthSection
 	switch {
-	case h == nil || h.Type == "" || !keys.given():
+	case h == nil || h.Type == "" || !keys.isSet():
 	case h.Type != HealthPath:
 		i := slices.IndexFunc(p.Backends, func(b Backend) bool { return b.Port == 0 })
-		if !used && !keys.get("port").given() && i >= 0 {
+		if !used && !keys.get("port").isSet() && i >= 0 {
 			d.addf(keys.line, "backend %s has no port to be checked on, since no service uses pool %s; set port under health",
 				quote(p.Backends[i].Name), quote(p.Name))
 		}
 	case !used:
 		d.addf(keys.line, "a path check probes a service's address, but no service uses pool %s; add one, or choose another type", quote(p.Name))
-	case !p.use.udp:
+	case !p.usage.udp:
 		keys.forbid("on a path check unless a UDP service uses the pool", payloadKeys.names()...)
-	case !keys.get("send_hex").given():
+	case !keys.get("send_hex").isSet():
 		keys.requireHere("send", "a path check of a UDP service needs send or send_hex, with a request that the server answers")
 	}
 }
@@ -175,8 +175,8 @@ func (d *decoder) checkSNATPairs(pools []*draftPool, snatCount [families]int) {
 	pairs := 0
 	for _, p := range pools {
 		for f := range families {
-			if p.use.fullNAT[f] {
-				pairs += p.serves[f] * snatCount[f]
+			if p.usage.fullNAT[f] {
+				pairs += p.backendCount[f] * snatCount[f]
 			}
 		}
 		if pairs > maxSNATPairs {

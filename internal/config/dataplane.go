@@ -75,12 +75,12 @@ var timeoutKeys = keyList{
 func (d *decoder) dataplane(f field) Dataplane {
 	s := f.section()
 	timeouts := s.get("timeouts").section()
-	before := d.faults
+	before := d.errorCount
 	snat := distinct(s.get("snat").list(), maxSNAT, snatAddress)
-	d.snatFaulty = d.faults > before || !s.given() || slices.Contains(s.misspelt, "snat")
+	d.snatUnknown = d.errorCount > before || !s.isSet() || slices.Contains(s.misspelt, "snat")
 	interfaces := s.require("interfaces")
 	return Dataplane{
-		Interfaces:      distinct(interfaces.filledList("interface"), maxInterfaces, interfaceName),
+		Interfaces:      distinct(interfaces.nonEmptyList("interface"), maxInterfaces, interfaceName),
 		CPUs:            distinct(s.get("cpus").list(), maxCPUs, cpuNumber),
 		XDPMode:         XDPMode(s.get("xdp_mode").choice()),
 		Offload:         s.get("offload").boolean(),
@@ -99,9 +99,9 @@ func (d *decoder) dataplane(f field) Dataplane {
 }
 
 func interfaceName(f field) (string, bool) {
-	name, ok := f.word("an interface name such as eth0")
+	name, ok := f.scalar("an interface name such as eth0")
 	if ok && (len(name) > maxInterfaceName || strings.ContainsAny(name, "/:, ") || name == "." || name == "..") {
-		f.refuse("is not an interface name", "write it as ip link shows it, and several as a list: [eth0, eth1]")
+		f.invalid("is not an interface name", "write it as ip link shows it, and several as a list: [eth0, eth1]")
 		return "", false
 	}
 	return name, ok
@@ -115,7 +115,7 @@ func cpuNumber(f field) (int, bool) {
 func snatAddress(f field) (netip.Addr, bool) {
 	e, ok := f.endpoint("an IP address such as 10.0.0.200", false)
 	if ok && e.port != 0 {
-		f.refuse("has a port", "remove it: fwd chooses the source ports")
+		f.invalid("has a port", "remove it: fwd chooses the source ports")
 		return netip.Addr{}, false
 	}
 	return e.addr, ok

@@ -11,23 +11,23 @@ type decoder struct {
 	*report
 	dir string
 	// Thousands of pools may share one health check through an alias.
-	authorities map[string][]byte
-	patterns    map[string]*regexp.Regexp
+	caFiles  map[string][]byte
+	patterns map[string]*regexp.Regexp
 	// Set when some part could not be read, so that its absence is not reported too.
-	snatFaulty     bool
-	servicesFaulty bool
+	snatUnknown        bool
+	servicesIncomplete bool
 	// What the services will turn out to be.
 	packetPools       map[string]bool
 	httpOnly, anyHTTP bool
 }
 
 func newDecoder(r *report, dir string) *decoder {
-	return &decoder{report: r, dir: dir, authorities: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
+	return &decoder{report: r, dir: dir, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
 }
 
-const cutOff = ", and check that the file is not cut off"
+const cutOffHint = ", and check that the file is not cut off"
 
-func (d *decoder) top(root *node) (top section, ok bool) {
+func (d *decoder) topSection(root *node) (top section, ok bool) {
 	file := field{report: d.report, key: "the file", decl: &fileKey, line: root.line, node: root}
 	// The keys of another version would only give misleading errors.
 	if !knownVersion(file.get("version")) {
@@ -37,21 +37,21 @@ func (d *decoder) top(root *node) (top section, ok bool) {
 }
 
 func (d *decoder) config(root *node) *Config {
-	top, ok := d.top(root)
+	top, ok := d.topSection(root)
 	if !ok {
 		return nil
 	}
-	cfg := d.node(top)
-	if top.get("etcd").given() {
-		refuseSharedKeys(top)
-	} else if d.shared(top, cfg) && !d.httpOnly {
-		top.requireHere("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOff)
+	cfg := d.nodeSettings(top)
+	if top.get("etcd").isSet() {
+		forbidSharedKeys(top)
+	} else if d.sharedSettings(top, cfg) && !d.httpOnly {
+		top.requireHere("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOffHint)
 	}
 	return cfg
 }
 
-// node reads nodeKeys.
-func (d *decoder) node(top section) *Config {
+// nodeSettings reads nodeKeys.
+func (d *decoder) nodeSettings(top section) *Config {
 	return &Config{
 		Dataplane: d.dataplane(top.get("dataplane")),
 		Admin:     d.admin(top.get("admin")),
@@ -62,16 +62,16 @@ func (d *decoder) node(top section) *Config {
 	}
 }
 
-// shared reads all other keys into cfg. It gives up if there are too many to check.
-func (d *decoder) shared(top section, cfg *Config) (read bool) {
-	poolFields := named(top.get("pools"), "pool")
-	serviceFields := named(top.get("services"), "service")
+// sharedSettings reads all other keys into cfg. It gives up if there are too many to check.
+func (d *decoder) sharedSettings(top section, cfg *Config) (read bool) {
+	poolFields := namedFields(top.get("pools"), "pool")
+	serviceFields := namedFields(top.get("services"), "service")
 	// An http service may only redirect or respond.
 	if d.packetPools, d.httpOnly, d.anyHTTP = packetPools(serviceFields); !d.httpOnly {
-		top.requireHere("pools", "add a pool of backends"+cutOff)
+		top.requireHere("pools", "add a pool of backends"+cutOffHint)
 	}
-	top.requireHere("services", "add a service"+cutOff)
-	if !d.withinTotal(poolFields, "backends", MaxBackends) || !d.withinTotal(serviceFields, "listen", maxListeners) {
+	top.requireHere("services", "add a service"+cutOffHint)
+	if !d.checkTotal(poolFields, "backends", MaxBackends) || !d.checkTotal(serviceFields, "listen", maxListeners) {
 		return false
 	}
 	cfg.Fleet = cfg.Fleet.withDigest(top)
@@ -80,14 +80,14 @@ func (d *decoder) shared(top section, cfg *Config) (read bool) {
 		pools = append(pools, d.pool(f))
 	}
 	var services []*draftService
-	before := d.faults
+	before := d.errorCount
 	for _, f := range serviceFields {
 		services = append(services, d.service(f, cfg.Dataplane.Timeouts))
 	}
-	d.servicesFaulty = d.faults > before || len(services) == 0
+	d.servicesIncomplete = d.errorCount > before || len(services) == 0
 	d.crossCheck(cfg.Dataplane.SNAT, pools, services)
 
-	cfg.Access = d.accessOf(top, serviceFields, services)
+	cfg.Access = d.access(top, serviceFields, services)
 	for _, p := range pools {
 		cfg.Pools = append(cfg.Pools, p.Pool)
 	}
@@ -100,9 +100,9 @@ func (d *decoder) shared(top section, cfg *Config) (read bool) {
 }
 
 func knownVersion(f field) bool {
-	text, ok := f.word("1")
+	text, ok := f.scalar("1")
 	if ok && text != "1" && text != "1.0" {
-		f.refuse("is not a format that this fwd reads", "write version: 1, or upgrade fwd")
+		f.invalid("is not a format that this fwd reads", "write version: 1, or upgrade fwd")
 		return false
 	}
 	return true
@@ -116,8 +116,8 @@ type namedField struct {
 
 var safeName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]*$`)
 
-// named returns the entries of pools or services, in the order of the file.
-func named(f field, noun string) []namedField {
+// namedFields returns the entries of pools or services, in the order of the file.
+func namedFields(f field, noun string) []namedField {
 	if !f.expect(kindMapping, "each "+noun+" under a name of its own") {
 		return nil
 	}
@@ -125,7 +125,7 @@ func named(f field, noun string) []namedField {
 	if len(entries) == 0 {
 		f.addf(f.line, "%s is empty; add at least one %s", f.key, noun)
 	}
-	if len(entries) > maxKeys { // merge keys can add to those that checkShape counted
+	if len(entries) > maxKeys { // merge keys can add to those that checkTokenLimits counted
 		f.addf(f.line, "there are %d %s; the limit is %d, so remove some", len(entries), f.key, maxKeys)
 		return nil
 	}
@@ -140,8 +140,8 @@ func named(f field, noun string) []namedField {
 	return fields
 }
 
-// withinTotal counts the entries of one list across all pools or services.
-func (d *decoder) withinTotal(fields []namedField, key string, limit int) bool {
+// checkTotal counts the entries of one list across all pools or services.
+func (d *decoder) checkTotal(fields []namedField, key string, limit int) bool {
 	total := 0
 	for _, f := range fields {
 		list := f.get(key).list()

@@ -16,37 +16,37 @@ const (
 	damagedText   = "is damaged UTF-16 or UTF-32, or is cut off; save it again as UTF-8"
 )
 
-// source is a file as UTF-8 lines, in which all white space that separates
+// sourceText is a file as UTF-8 lines, in which all white space that separates
 // values is plain spaces.
-type source struct {
-	text     string
-	respaced map[int]bool // lines in which other white space was replaced
+type sourceText struct {
+	text       string
+	normalized map[int]bool // lines in which other white space was replaced
 }
 
 // readSource undoes what editors do to a file. It reports what it cannot undo.
-func readSource(r *report, data []byte) (source, bool) {
+func readSource(r *report, data []byte) (sourceText, bool) {
 	if len(data) > MaxFileSize {
 		r.addf(0, "%v", errTooLarge)
-		return source{}, false
+		return sourceText{}, false
 	}
-	text, ok := plainText(data)
+	text, ok := toUTF8(data)
 	if !ok {
 		r.addf(1, "the file %s", damagedText)
-		return source{}, false
+		return sourceText{}, false
 	}
 
-	src := source{respaced: map[int]bool{}}
+	src := sourceText{normalized: map[int]bool{}}
 	isJSON := strings.HasPrefix(strings.TrimSpace(text), "{")
 	var out strings.Builder
 	number := 0
 	for line := range strings.SplitSeq(text, "\n") {
 		number++
 		if !checkCharacters(r, number, line) {
-			return source{}, false
+			return sourceText{}, false
 		}
-		if strings.ContainsFunc(line, isOddSpace) {
-			line = respace(r, number, line, isJSON)
-			src.respaced[number] = true
+		if strings.ContainsFunc(line, isSpecialSpace) {
+			line = normalizeSpaces(r, number, line, isJSON)
+			src.normalized[number] = true
 		}
 		if number > 1 {
 			out.WriteByte('\n')
@@ -55,11 +55,11 @@ func readSource(r *report, data []byte) (source, bool) {
 	}
 	// The YAML scanner loses a last token that no line break follows.
 	src.text = strings.TrimSuffix(out.String(), "\n") + "\n"
-	return src, r.faults == 0
+	return src, r.errorCount == 0
 }
 
-// plainText gives UTF-8 without a byte-order mark, with one kind of line break.
-func plainText(data []byte) (string, bool) {
+// toUTF8 gives UTF-8 without a byte-order mark, with one kind of line break.
+func toUTF8(data []byte) (string, bool) {
 	if enc := wideEncoding(data); enc != nil {
 		decoded, err := enc.NewDecoder().Bytes(data)
 		if err != nil || bytes.ContainsRune(decoded, utf8.RuneError) {
@@ -110,12 +110,12 @@ func checkCharacters(r *report, number int, line string) bool {
 	return true
 }
 
-func isOddSpace(c rune) bool { return c == '\t' || c > unicode.MaxASCII && unicode.IsSpace(c) }
+func isSpecialSpace(c rune) bool { return c == '\t' || c > unicode.MaxASCII && unicode.IsSpace(c) }
 
-// respace turns tabs, non-breaking spaces and their like into spaces, outside
+// normalizeSpaces turns tabs, non-breaking spaces and their like into spaces, outside
 // quoted text. The YAML scanner would drop a tab inside a value, joining "80"
 // and "80", and would take a non-breaking space for a letter.
-func respace(r *report, number int, line string, isJSON bool) string {
+func normalizeSpaces(r *report, number int, line string, isJSON bool) string {
 	content := strings.TrimLeftFunc(line, unicode.IsSpace)
 	indent := line[:len(line)-len(content)]
 	if !isJSON && content != "" && content[0] != '#' && strings.Contains(indent, "\t") {
@@ -128,7 +128,7 @@ func respace(r *report, number int, line string, isJSON bool) string {
 		reopens := c == '\'' && closed == c
 		closed = 0
 		switch {
-		case open == 0 && isOddSpace(c):
+		case open == 0 && isSpecialSpace(c):
 			c = ' '
 		case comment:
 		case c == '\t':
@@ -153,7 +153,7 @@ func respace(r *report, number int, line string, isJSON bool) string {
 }
 
 // line returns the text of a line, counted from 1.
-func (s source) line(number int) string {
+func (s sourceText) line(number int) string {
 	for line := range strings.Lines(s.text) {
 		if number--; number == 0 {
 			return line

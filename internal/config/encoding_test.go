@@ -52,8 +52,8 @@ func TestSavedFormsGiveTheSameConfig(t *testing.T) {
 	}
 }
 
-func TestSlipsAreNamed(t *testing.T) {
-	assertFaults(t, []fault{
+func TestCommonMistakesAreNamed(t *testing.T) {
+	assertErrors(t, []lineErr{
 		{"", 1, "the file is empty"},
 		{"# nothing\n---\n", 1, "the file is empty"},
 		{smallest + "---\n" + smallest, 12, "second YAML document"},

@@ -46,18 +46,18 @@ func (e Errors) Error() string {
 
 // report collects the faults of one file.
 type report struct {
-	file   string
-	errors Errors
-	faults int // counts repeats too, so that a caller can tell whether a step failed
+	file       string
+	errors     Errors
+	errorCount int // counts repeats too, so that a caller can tell whether a step failed
 }
 
 func (r *report) at(line int) Position { return Position{File: r.file, Line: line} }
 
-func (r *report) full() bool { return len(r.errors) > MaxErrors }
+func (r *report) overLimit() bool { return len(r.errors) > MaxErrors }
 
 func (r *report) addf(line int, format string, args ...any) {
-	r.faults++
-	if r.full() {
+	r.errorCount++
+	if r.overLimit() {
 		return
 	}
 	// A faulty value behind an anchor is met once for each alias.
@@ -72,7 +72,7 @@ func (r *report) err() error {
 		return nil
 	}
 	slices.SortStableFunc(r.errors, func(a, b Error) int { return cmp.Compare(a.At.Line, b.At.Line) })
-	if r.full() {
+	if r.overLimit() {
 		r.errors[MaxErrors] = Error{
 			At:      r.at(0),
 			Message: fmt.Sprintf("there are more than %d errors; correct these and check again", MaxErrors),
@@ -90,8 +90,8 @@ func quote(text string) string {
 	return strconv.Quote(text)
 }
 
-// closest returns the choice that word is most likely a slip for, or "".
-func closest(word string, choices []string) string {
+// closestMatch returns the choice that word is most likely a slip for, or "".
+func closestMatch(word string, choices []string) string {
 	word = strings.ToLower(word)
 	best, bestDistance := "", min(len(word)/4+1, 3)+1
 	for _, choice := range choices {
@@ -115,8 +115,8 @@ func sameLetters(a, b string) bool {
 	return slices.Equal(slices.Sorted(slices.Values([]byte(a))), slices.Sorted(slices.Values([]byte(b))))
 }
 
-// oneOf lists choices as "a, b or c".
-func oneOf(choices []string) string {
+// joinOr lists choices as "a, b or c".
+func joinOr(choices []string) string {
 	last := len(choices) - 1
 	if last == 0 {
 		return choices[0]

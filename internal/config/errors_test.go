@@ -6,16 +6,16 @@ import (
 	"testing"
 )
 
-// fault is a file with exactly one error.
-type fault struct {
+// lineErr is a file with exactly one error.
+type lineErr struct {
 	text string
 	line int
 	want string
 }
 
-func assertFaults(t *testing.T, faults []fault) {
+func assertErrors(t *testing.T, cases []lineErr) {
 	t.Helper()
-	for _, f := range faults {
+	for _, f := range cases {
 		errs := mustFail(t, f.text)
 		if len(errs) != 1 || errs[0].At.Line != f.line || !strings.Contains(errs[0].Message, f.want) {
 			t.Errorf("want only line %d with %q, got\n%v", f.line, f.want, errs)
@@ -26,8 +26,8 @@ func assertFaults(t *testing.T, faults []fault) {
 	}
 }
 
-func TestKeyFaults(t *testing.T) {
-	assertFaults(t, []fault{
+func TestKeyErrors(t *testing.T) {
+	assertErrors(t, []lineErr{
 		{edited("backends", "backend"), 5, `unknown key "backend" in pool "web"; did you mean "backends"?`},
 		{edited("mode", "mdoe"), 9, `did you mean "mode"?`},
 		{edited("pools", "Pools"), 3, `did you mean "pools"?`},
@@ -50,8 +50,8 @@ func TestKeyFaults(t *testing.T) {
 	})
 }
 
-func TestValueFaults(t *testing.T) {
-	assertFaults(t, []fault{
+func TestValueErrors(t *testing.T) {
+	assertErrors(t, []lineErr{
 		{edited("nat", "fulnat"), 9, `did you mean "fullnat"?`},
 		{edited("nat", "vxlan"), 9, "use nat, fullnat, dsr, ipip, gre, gue or http"},
 		{edited("nat", "[nat]"), 9, "mode is a list"},
@@ -77,8 +77,8 @@ func TestValueFaults(t *testing.T) {
 	})
 }
 
-func TestAddressFaults(t *testing.T) {
-	assertFaults(t, []fault{
+func TestAddressErrors(t *testing.T) {
+	assertErrors(t, []lineErr{
 		{withBackends("10.0.0.256"), 5, "not a valid IPv4"},
 		{withBackends("10.0.0.011"), 5, "not a valid IPv4"},
 		{withBackends("10.0.0"), 5, "not a valid IPv4"},
@@ -107,8 +107,8 @@ func TestAddressFaults(t *testing.T) {
 	})
 }
 
-func TestHealthFaults(t *testing.T) {
-	var faults []fault
+func TestHealthErrors(t *testing.T) {
+	var cases []lineErr
 	for health, want := range map[string]string{
 		"{sni: a.test}":                                "sni has no effect on a check of type tcp",
 		"{type: grpc, sni: a.test}":                    "without tls: true",
@@ -135,15 +135,15 @@ func TestHealthFaults(t *testing.T) {
 		"{type: path, send: a}":                        "unless a UDP service",
 		"{jitter: 3s}":                                 "from 0s to 2s",
 	} {
-		faults = append(faults, fault{withPool("health: " + health), 6, want})
+		cases = append(cases, lineErr{withPool("health: " + health), 6, want})
 	}
 	long := withPool("health: {type: udp, send: " + strings.Repeat("a", maxPayload+1) + "}")
-	assertFaults(t, append(faults, fault{long, 6, "fits one packet"}))
+	assertErrors(t, append(cases, lineErr{long, 6, "fits one packet"}))
 }
 
 func TestCrossChecks(t *testing.T) {
-	spare := func(pool string) string { return edited("services:", "  spare: "+pool+"\nservices:") }
-	assertFaults(t, []fault{
+	withUnusedPool := func(pool string) string { return edited("services:", "  spare: "+pool+"\nservices:") }
+	assertErrors(t, []lineErr{
 		{edited("pool: web", "pool: wbe"), 10, `did you mean "web"?`},
 		{edited("pool: web", "pool: database"), 10, "define it under pools"},
 		{smallest + "  again: {listen: 192.0.2.10:80, mode: dsr, pool: web}", 11, `"web" already listens on tcp 192.0.2.10:80, on line 8`},
@@ -155,8 +155,8 @@ func TestCrossChecks(t *testing.T) {
 		{withDataplane("snat: 10.0.0.11"), 6, "is an snat address"},
 		{withBackends("a.test, A.test."), 5, "already in this pool"},
 		{withBackends("10.0.0.1, 10.0.0.1:80"), 5, "takes port 80 from its service"},
-		{spare("{backends: [10.0.0.1], health: {}}"), 6, "no port to be checked on"},
-		{spare("{backends: [10.0.0.1], health: {type: path}}"), 6, "no service uses pool"},
+		{withUnusedPool("{backends: [10.0.0.1], health: {}}"), 6, "no port to be checked on"},
+		{withUnusedPool("{backends: [10.0.0.1], health: {type: path}}"), 6, "no service uses pool"},
 		{withPool("health: {type: path}") + "    protocol: udp", 6, "needs send or send_hex"},
 		{strings.Replace(withPool("passive: true"), "nat", "dsr", 1), 6, "only dsr and tunnel services"},
 	})
@@ -164,7 +164,7 @@ func TestCrossChecks(t *testing.T) {
 		edited("nat", "dsr", "10.0.0.12", `10.0.0.12:80, "[2001:db8::1]:81"`),
 		edited("10.0.0.12", "a.test", "192.0.2.10:80", `"[2001:db8::1]:80"`),
 		withBackends("10.0.0.1, 10.0.0.1:81"),
-		spare("{backends: [10.0.0.1:80], health: {}}"),
+		withUnusedPool("{backends: [10.0.0.1:80], health: {}}"),
 		withPool("health: {type: path, send_hex: ff}") + "    protocol: udp",
 	} {
 		mustParse(t, text)

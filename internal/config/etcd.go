@@ -58,28 +58,28 @@ var etcdPrefix = regexp.MustCompile(`^/?[\w.-]+(/[\w.-]+)*/?$`)
 
 func (d *decoder) etcd(f field) *Etcd {
 	s := f.section()
-	if !s.given() {
+	if !s.isSet() {
 		return nil
 	}
 	e := &Etcd{dir: d.dir}
 	scheme := ""
-	endpoints := s.require("endpoints").filledList("member")
+	endpoints := s.require("endpoints").nonEmptyList("member")
 	e.Endpoints = distinct(endpoints, maxEtcdEndpoints, func(item field) (string, bool) { return etcdEndpoint(item, &scheme) })
-	if prefix, ok := s.get("prefix").orDefault().word("a prefix such as /fwd"); ok {
+	if prefix, ok := s.get("prefix").orDefault().scalar("a prefix such as /fwd"); ok {
 		if e.Prefix = strings.TrimSuffix(prefix, "/"); !etcdPrefix.MatchString(prefix) || len(prefix) > maxEtcdName {
-			s.get("prefix").refuse("is not a prefix", "write up to 253 of A-Z a-z 0-9 _ . - with single slashes, as in /fwd/edge")
+			s.get("prefix").invalid("is not a prefix", "write up to 253 of A-Z a-z 0-9 _ . - with single slashes, as in /fwd/edge")
 		}
 	}
 	var named bool
-	if e.Node, named = s.get("node").word("a name"); named && (!safeName.MatchString(e.Node) || len(e.Node) > maxEtcdName) {
-		s.get("node").refuse("is not a name", "use up to 253 of A-Z a-z 0-9 _ . - and start with a letter or digit")
+	if e.Node, named = s.get("node").scalar("a name"); named && (!safeName.MatchString(e.Node) || len(e.Node) > maxEtcdName) {
+		s.get("node").invalid("is not a name", "use up to 253 of A-Z a-z 0-9 _ . - and start with a letter or digit")
 	}
 	if e.TLS = scheme != "http"; e.TLS {
 		d.etcdCredentials(s, e)
 		return e
 	}
 	for _, key := range etcdTLSKeys.names() {
-		if given := s.get(key); given.given() {
+		if given := s.get(key); given.isSet() {
 			d.addf(given.line, "%s needs TLS, and the endpoints start with http://; write https://, or remove it", key)
 		}
 	}
@@ -89,7 +89,7 @@ func (d *decoder) etcd(f field) *Etcd {
 // etcdEndpoint holds all endpoints to the scheme of the first.
 func etcdEndpoint(f field, scheme *string) (hostPort string, ok bool) {
 	const form = "a URL such as https://10.0.0.5:2379"
-	text, ok := f.word(form)
+	text, ok := f.scalar(form)
 	if !ok {
 		return "", false
 	}
@@ -99,15 +99,15 @@ func etcdEndpoint(f field, scheme *string) (hostPort string, ok bool) {
 	}
 	u, err := url.Parse(text)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment != "" {
-		f.refuse("is not the URL of an etcd member", "write "+form)
+		f.invalid("is not the URL of an etcd member", "write "+form)
 		return "", false
 	}
 	if port, err := strconv.ParseUint(u.Port(), 10, 16); err != nil || port == 0 {
-		f.refuse("has no port from 1 to 65535", "write "+form)
+		f.invalid("has no port from 1 to 65535", "write "+form)
 		return "", false
 	}
 	if *scheme != "" && *scheme != u.Scheme {
-		f.refuse("mixes http and https", "use one of the two for all endpoints")
+		f.invalid("mixes http and https", "use one of the two for all endpoints")
 		return "", false
 	}
 	*scheme = u.Scheme
@@ -115,16 +115,16 @@ func etcdEndpoint(f field, scheme *string) (hostPort string, ok bool) {
 }
 
 func (d *decoder) etcdCredentials(s section, e *Etcd) {
-	e.CA = d.authority(s.get("ca_file"))
-	if s.get("cert_file").given() || s.get("key_file").given() {
+	e.CA = d.caFile(s.get("ca_file"))
+	if s.get("cert_file").isSet() || s.get("key_file").isSet() {
 		_, e.Cert, e.Key = d.keyPair(s)
 	}
-	if !s.get("user").given() {
+	if !s.get("user").isSet() {
 		s.forbid("without user", "password", "password_file")
 		return
 	}
-	e.User, _ = s.get("user").word("the name of an etcd user")
-	if !s.get("password").given() {
+	e.User, _ = s.get("user").scalar("the name of an etcd user")
+	if !s.get("password").isSet() {
 		s.requireHere("password_file", "add the path of a file with the user's password")
 	}
 	password, from, ok := d.secret(s, "password")
@@ -133,9 +133,9 @@ func (d *decoder) etcdCredentials(s section, e *Etcd) {
 	}
 }
 
-func refuseSharedKeys(top section) {
+func forbidSharedKeys(top section) {
 	for _, key := range topKeys.names() {
-		if f := top.get(key); f.given() && key != "version" && !slices.Contains(nodeKeys, key) {
+		if f := top.get(key); f.isSet() && key != "version" && !slices.Contains(nodeKeys, key) {
 			f.addf(f.line, "%s comes from etcd, since this file has etcd; move it to the file for `fwd push`, or remove etcd", key)
 		}
 	}
@@ -146,26 +146,26 @@ func refuseSharedKeys(top section) {
 // Without a dataplane there, what depends on one is not checked. Any error is
 // of type Errors.
 func (cfg *Config) Join(name string, text []byte) (*Config, error) {
-	faults := &report{file: name}
+	errs := &report{file: name}
 	joined := *cfg
 	joined.Pools, joined.Services = nil, nil
-	if root := parseTree(faults, text); root != nil {
-		d := newDecoder(faults, cfg.Etcd.dir)
-		d.snatFaulty = !cfg.HasDataplane()
-		if top, ok := d.top(root); ok {
-			refuseNodeKeys(top)
-			d.shared(top, &joined)
+	if root := parseTree(errs, text); root != nil {
+		d := newDecoder(errs, cfg.Etcd.dir)
+		d.snatUnknown = !cfg.HasDataplane()
+		if top, ok := d.topSection(root); ok {
+			forbidNodeKeys(top)
+			d.sharedSettings(top, &joined)
 		}
 	}
-	if err := faults.err(); err != nil {
+	if err := errs.err(); err != nil {
 		return nil, err
 	}
 	return &joined, nil
 }
 
-func refuseNodeKeys(top section) {
+func forbidNodeKeys(top section) {
 	for _, key := range nodeKeys {
-		if f := top.get(key); f.given() {
+		if f := top.get(key); f.isSet() {
 			f.addf(f.line, "%s is each node's own and cannot be pushed; move it to the file that `fwd run` reads", key)
 		}
 	}

@@ -47,8 +47,8 @@ func TestEtcdErrors(t *testing.T) {
 		valid + "user: u":                         "no password_file",
 		valid + "password: s3cret":                "without user",
 	} {
-		faults := mustFail(t, "etcd: {"+section+"}")
-		if text := faults.Error(); len(faults) != 1 || !strings.Contains(text, want) || strings.Contains(text, "s3cret") {
+		errs := mustFail(t, "etcd: {"+section+"}")
+		if text := errs.Error(); len(errs) != 1 || !strings.Contains(text, want) || strings.Contains(text, "s3cret") {
 			t.Errorf("%s: want %q, got %s", section, want, text)
 		}
 	}
@@ -71,9 +71,9 @@ func TestJoinedFilesEqualOneFile(t *testing.T) {
 }
 
 func TestKeysOnTheWrongSide(t *testing.T) {
-	faults := mustFail(t, etcdOnly+sharedKeys)
-	if len(faults) != 2 || faults[1].At.Line != 3 || !strings.HasPrefix(faults[1].Message, "services comes from etcd") {
-		t.Error(faults)
+	errs := mustFail(t, etcdOnly+sharedKeys)
+	if len(errs) != 2 || errs[1].At.Line != 3 || !strings.HasPrefix(errs[1].Message, "services comes from etcd") {
+		t.Error(errs)
 	}
 	for _, key := range nodeKeys {
 		_, err := mustParse(t, etcdOnly).Join("shared", []byte(sharedKeys+key+": x\n"))
@@ -102,8 +102,8 @@ func TestEtcdManualSamplesJoin(t *testing.T) {
 
 func TestAccessRulesAreShared(t *testing.T) {
 	const rule = "deny: 203.0.113.0/24\n"
-	if faults := mustFail(t, etcdOnly+rule); !strings.HasPrefix(faults[0].Message, "deny comes from etcd") {
-		t.Error(faults)
+	if errs := mustFail(t, etcdOnly+rule); !strings.HasPrefix(errs[0].Message, "deny comes from etcd") {
+		t.Error(errs)
 	}
 	cfg := mustParse(t, ownKeys+etcdOnly)
 	for _, text := range []string{sharedKeys + rule, sharedKeys} {

@@ -13,11 +13,11 @@ type field struct {
 	key   string // what errors call it
 	decl  *Key
 	line  int
-	node  *node // nil: not given
-	reach reach // of an address
+	node  *node     // nil: not given
+	scope addrScope // of an address
 }
 
-func (f field) given() bool { return f.node != nil }
+func (f field) isSet() bool { return f.node != nil }
 
 // child returns the field of one entry of a mapping.
 func (f field) child(decl *Key, e entry) field {
@@ -27,7 +27,7 @@ func (f field) child(decl *Key, e entry) field {
 // get looks up a declared key of a mapping. It reports nothing.
 func (f field) get(key string) field {
 	decl := f.decl.Type.keys.find(key)
-	if f.given() {
+	if f.isSet() {
 		for _, e := range f.node.entries {
 			if e.key == key {
 				return f.child(decl, e)
@@ -45,7 +45,7 @@ func (f field) unset() field {
 
 // orDefault returns the field as if the file had the default, unless it has a value.
 func (f field) orDefault() field {
-	if !f.given() {
+	if !f.isSet() {
 		f.node = nodeOf(f.decl.Default)
 	}
 	return f
@@ -64,18 +64,18 @@ func nodeOf(value any) *node {
 }
 
 // upTo lowers the declared maximum, for a key that another one bounds.
-func (f field) upTo(most int64) field {
+func (f field) upTo(highest int64) field {
 	decl := *f.decl
-	decl.Type.max = most
+	decl.Type.max = highest
 	f.decl = &decl
 	return f
 }
 
-func (f field) is(k kind) bool { return f.given() && f.node.kind == k }
+func (f field) is(k kind) bool { return f.isSet() && f.node.kind == k }
 
 // expect says whether the field is of the kind wanted, which form describes.
 func (f field) expect(want kind, form string) bool {
-	if !f.given() || f.is(kindFaulty) {
+	if !f.isSet() || f.is(kindInvalid) {
 		return false
 	}
 	switch f.node.kind {
@@ -84,7 +84,7 @@ func (f field) expect(want kind, form string) bool {
 	case kindEmpty:
 		f.addf(f.line, "%s has no value; write %s or remove it, and check that the file is not cut off", f.key, form)
 	case kindScalar:
-		f.refuse("is a single value", "write "+form)
+		f.invalid("is a single value", "write "+form)
 	case kindList:
 		f.addf(f.line, "%s is a list; write %s", f.key, form)
 	case kindMapping:
@@ -93,14 +93,14 @@ func (f field) expect(want kind, form string) bool {
 	return false
 }
 
-// refuse reports a scalar as `key "text" cause; remedy`.
-func (f field) refuse(cause, remedy string) {
+// invalid reports a scalar as `key "text" cause; remedy`.
+func (f field) invalid(cause, remedy string) {
 	f.addf(f.line, "%s %s %s; %s", f.key, quote(f.node.text), cause, remedy)
 }
 
 // list returns the entries of a list. A lone value is a list of one.
 func (f field) list() []field {
-	if !f.given() {
+	if !f.isSet() {
 		return nil
 	}
 	if !f.is(kindList) {
@@ -113,10 +113,10 @@ func (f field) list() []field {
 	return items
 }
 
-// filledList is list for a key that needs an entry.
-func (f field) filledList(noun string) []field {
+// nonEmptyList is list for a key that needs an entry.
+func (f field) nonEmptyList(noun string) []field {
 	items := f.list()
-	if f.given() && len(items) == 0 {
+	if f.isSet() && len(items) == 0 {
 		f.addf(f.line, "%s is empty; list at least one %s", f.key, noun)
 	}
 	return items
@@ -136,22 +136,22 @@ func (f field) section() section {
 	}
 	s := section{field: f}
 	for _, e := range f.node.entries {
-		if declared.find(e.key) != nil || f.full() {
+		if declared.find(e.key) != nil || f.overLimit() {
 			continue
 		}
 		keys := declared.names()
 		word, _, tight := strings.Cut(e.key, ":")
-		guess := closest(word, keys)
+		guess := closestMatch(word, keys)
 		s.misspelt = append(s.misspelt, guess)
-		switch home := homeOf(e.key); {
+		switch home := sectionOf(e.key); {
 		case tight:
 			f.addf(e.line, "no space follows the colon after %s; add one", quote(word))
-		case home != "" && (guess == "" || s.get(guess).given()):
+		case home != "" && (guess == "" || s.get(guess).isSet()):
 			f.addf(e.line, "unknown key %s in %s; it belongs in %s, so check its indentation", quote(e.key), f.key, home)
 		case guess != "":
 			f.addf(e.line, "unknown key %s in %s; did you mean %q?", quote(e.key), f.key, guess)
 		default:
-			f.addf(e.line, "unknown key %s in %s; use %s", quote(e.key), f.key, oneOf(keys))
+			f.addf(e.line, "unknown key %s in %s; use %s", quote(e.key), f.key, joinOr(keys))
 		}
 	}
 	return s
@@ -159,7 +159,7 @@ func (f field) section() section {
 
 // optionalSection reads a feature that is true, false or a mapping of its settings.
 func (f field) optionalSection() (s section, on bool) {
-	if !f.given() || f.is(kindScalar) {
+	if !f.isSet() || f.is(kindScalar) {
 		return section{field: f.unset()}, f.boolean()
 	}
 	return f.section(), true
@@ -173,7 +173,7 @@ func (s section) require(key string) field {
 // requireHere is get for a key that is required only because of other keys.
 func (s section) requireHere(key, remedy string) field {
 	f := s.get(key)
-	if s.given() && !f.given() && !slices.Contains(s.misspelt, key) {
+	if s.isSet() && !f.isSet() && !slices.Contains(s.misspelt, key) {
 		s.addf(s.line, "%s has no %s; %s", s.key, key, remedy)
 	}
 	return f
@@ -182,7 +182,7 @@ func (s section) requireHere(key, remedy string) field {
 // forbid reports those of the keys that are given, as having no effect.
 func (s section) forbid(context string, keys ...string) {
 	for _, key := range keys {
-		if f := s.get(key); f.given() {
+		if f := s.get(key); f.isSet() {
 			s.addf(f.line, "%s has no effect %s; remove it", key, context)
 		}
 	}
@@ -191,9 +191,9 @@ func (s section) forbid(context string, keys ...string) {
 // atMostOne returns the one of the keys that is given, or a field without a key.
 func (s section) atMostOne(keys ...string) (chosen field) {
 	for _, key := range keys {
-		if f := s.get(key); f.given() && chosen.given() {
+		if f := s.get(key); f.isSet() && chosen.isSet() {
 			s.addf(f.line, "%s and %s are both set; keep one", chosen.key, key)
-		} else if f.given() {
+		} else if f.isSet() {
 			chosen = f
 		}
 	}
@@ -202,8 +202,8 @@ func (s section) atMostOne(keys ...string) (chosen field) {
 
 func (s section) exactlyOne(keys ...string) field {
 	chosen := s.atMostOne(keys...)
-	if s.given() && !chosen.given() && len(s.misspelt) == 0 {
-		s.addf(s.line, "%s does nothing; add %s", s.key, oneOf(keys))
+	if s.isSet() && !chosen.isSet() && len(s.misspelt) == 0 {
+		s.addf(s.line, "%s does nothing; add %s", s.key, joinOr(keys))
 	}
 	return chosen
 }
@@ -235,7 +235,7 @@ func distinct[T comparable](items []field, limit int, read func(field) (T, bool)
 		switch {
 		case !ok:
 		case slices.Contains(values, value):
-			f.refuse("is listed twice", "remove one")
+			f.invalid("is listed twice", "remove one")
 		default:
 			values = append(values, value)
 		}

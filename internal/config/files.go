@@ -11,26 +11,26 @@ import (
 // path reads a file name and makes it absolute.
 func (d *decoder) path(f field) string {
 	fallback, _ := f.decl.Default.(string)
-	path, ok := f.word("a path")
+	path, ok := f.scalar("a path")
 	switch {
 	case !ok:
 		return fallback
 	case strings.HasPrefix(path, "~"), strings.HasPrefix(path, "$"):
-		f.refuse("starts with "+strconv.Quote(path[:1])+", which only a shell expands", "write the full path")
+		f.invalid("starts with "+strconv.Quote(path[:1])+", which only a shell expands", "write the full path")
 		return fallback
 	case !filepath.IsAbs(path):
 		path = filepath.Join(d.dir, path)
 	}
 	path, err := filepath.Abs(path)
 	if err != nil {
-		f.refuse("is relative, and the working directory is gone", "write the full path")
+		f.invalid("is relative, and the working directory is gone", "write the full path")
 		return fallback
 	}
 	return path
 }
 
-// content reads the file that f names. data is nil if that fails.
-func (d *decoder) content(f field) (path string, data []byte) {
+// fileContent reads the file that f names. data is nil if that fails.
+func (d *decoder) fileContent(f field) (path string, data []byte) {
 	if path = d.path(f); path == "" {
 		return "", nil
 	}
@@ -43,11 +43,11 @@ func (d *decoder) content(f field) (path string, data []byte) {
 
 // textFile is content for a file of text, in any encoding that the configuration may have.
 func (d *decoder) textFile(f field) (path, text string, ok bool) {
-	path, data := d.content(f)
+	path, data := d.fileContent(f)
 	if data == nil {
 		return path, "", false
 	}
-	if text, ok = plainText(data); !ok {
+	if text, ok = toUTF8(data); !ok {
 		d.addf(f.line, "%s %s %s", f.key, quote(path), damagedText)
 	}
 	return path, text, ok
@@ -58,10 +58,10 @@ func (d *decoder) textFile(f field) (path, text string, ok bool) {
 func (d *decoder) secret(s section, key string) (text string, from field, ok bool) {
 	from, file := s.get(key), s.get(key+"_file")
 	switch {
-	case !file.given():
+	case !file.isSet():
 		text, ok = from.verbatim()
 		return text, from, ok
-	case from.given():
+	case from.isSet():
 		d.addf(file.line, "%s and %s are both set; keep one", from.key, file.key)
 		return "", file, false
 	}
@@ -69,10 +69,10 @@ func (d *decoder) secret(s section, key string) (text string, from field, ok boo
 	return strings.TrimRight(text, "\n"), file, ok
 }
 
-// authority reads a file of PEM certificates.
-func (d *decoder) authority(f field) []byte {
+// caFile reads a file of PEM certificates.
+func (d *decoder) caFile(f field) []byte {
 	path := d.path(f)
-	if pem, seen := d.authorities[path]; seen || path == "" {
+	if pem, seen := d.caFiles[path]; seen || path == "" {
 		return pem
 	}
 	_, text, ok := d.textFile(f)
@@ -81,14 +81,14 @@ func (d *decoder) authority(f field) []byte {
 	if ok && !x509.NewCertPool().AppendCertsFromPEM(pem) {
 		d.addf(f.line, "%s %s holds no certificate; give a PEM file, with a BEGIN CERTIFICATE line", f.key, quote(path))
 	}
-	d.authorities[path] = pem
+	d.caFiles[path] = pem
 	return pem
 }
 
 func (d *decoder) keyPair(s section) (pair KeyPair, cert, key []byte) {
 	certField, keyField := s.requireHere("cert_file", "add the path of a PEM certificate chain"), s.requireHere("key_file", "add the path of its PEM key")
-	pair.CertFile, cert = d.content(certField)
-	pair.KeyFile, key = d.content(keyField)
+	pair.CertFile, cert = d.fileContent(certField)
+	pair.KeyFile, key = d.fileContent(keyField)
 	if cert != nil && key != nil {
 		if _, err := tls.X509KeyPair(cert, key); err != nil {
 			d.addf(certField.line, "cert_file and key_file are not a pair: %v; give a PEM certificate chain, leaf first, and its unencrypted key", err)

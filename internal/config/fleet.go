@@ -48,10 +48,10 @@ var fleetType = mappingOf(fleetKeys).with("oneOf", requireEach("key", "key_file"
 
 func (d *decoder) fleet(top section) *Fleet {
 	s := top.get("fleet").section()
-	if !s.given() {
+	if !s.isSet() {
 		return nil
 	}
-	if !top.get("dataplane").given() {
+	if !top.get("dataplane").isSet() {
 		s.forbid("without a dataplane", "share_flows")
 	}
 	listen, _ := s.require("listen").endpoint("an address of this host, such as 10.0.0.2", false)
@@ -59,13 +59,13 @@ func (d *decoder) fleet(top section) *Fleet {
 	peer := func(f field) (string, bool) {
 		e, ok := f.endpoint("a node's address or DNS name, such as 10.0.0.3", true)
 		if e.addr.IsValid() && listen.addr.IsValid() && e.addr.Is4() != listen.addr.Is4() {
-			f.refuse("is not of the family of fleet.listen", "join all nodes over "+familyOf(listen.addr).String())
+			f.invalid("is not of the family of fleet.listen", "join all nodes over "+familyOf(listen.addr).String())
 		}
 		return net.JoinHostPort(cmp.Or(e.host, e.addr.String()), strconv.Itoa(int(cmp.Or(e.port, port)))), ok
 	}
 	return &Fleet{
 		Listen:          netip.AddrPortFrom(listen.addr, port),
-		Peers:           distinct(s.require("peers").filledList("node"), maxPeers, peer),
+		Peers:           distinct(s.require("peers").nonEmptyList("node"), maxPeers, peer),
 		Keys:            d.fleetSecrets(s),
 		ShareFlows:      s.get("share_flows").boolean(),
 		ShareHealth:     s.get("share_health").boolean(),
@@ -86,7 +86,7 @@ func (f *Fleet) withDigest(top section) *Fleet {
 
 func (d *decoder) fleetSecrets(s section) (keys [][]byte) {
 	const remedy = "make a key with: openssl rand -hex 32"
-	if !s.get("key_file").given() {
+	if !s.get("key_file").isSet() {
 		s.requireHere("key", "add key_file, with the same content on every node; "+remedy)
 	}
 	text, from, ok := d.secret(s, "key")

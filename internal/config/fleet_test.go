@@ -30,9 +30,9 @@ func TestFleetKeys(t *testing.T) {
 		Fleet{netip.MustParseAddrPort("[2001:db8::2]:7000"), []string{"[2001:db8::3]:7000", "lb.test:7001"}, [][]byte{first, make([]byte, fleetKeyLength)}, false, false, true, 2 * time.Second, usual.Digest})
 }
 
-func TestFleetFaults(t *testing.T) {
+func TestFleetErrors(t *testing.T) {
 	const addresses = "listen: 10.0.0.2, peers: [10.0.0.3]"
-	assertFaults(t, []fault{
+	assertErrors(t, []lineErr{
 		{withFleet(addresses), 11, "openssl rand -hex 32"},
 		{withFleet(addresses + ", key: abcd"), 11, "64 hexadecimal digits"},
 		{withFleet(addresses + ", key: a, key_file: b"), 11, "both set"},

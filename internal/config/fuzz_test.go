@@ -7,9 +7,9 @@ import (
 	"unicode"
 )
 
-// assertSound checks what holds for any input: a usable Config, or errors of one
+// assertInvariants checks what holds for any input: a usable Config, or errors of one
 // line each that point into the file and give a remedy.
-func assertSound(t *testing.T, data []byte) {
+func assertInvariants(t *testing.T, data []byte) {
 	t.Helper()
 	cfg, err := Parse("fwd.yaml", data)
 	if err != nil {
@@ -29,7 +29,7 @@ func assertSound(t *testing.T, data []byte) {
 		pools[p.Name] = p
 	}
 	for _, s := range cfg.Services {
-		if len(s.Listen) == 0 || s.Mode == "" || s.Protocol == "" || !hasSomewhereToGo(&s, pools) {
+		if len(s.Listen) == 0 || s.Mode == "" || s.Protocol == "" || !hasDestination(&s, pools) {
 			t.Fatalf("incomplete service %+v for %q", s, data)
 		}
 	}
@@ -38,7 +38,7 @@ func assertSound(t *testing.T, data []byte) {
 	}
 }
 
-func hasSomewhereToGo(s *Service, pools map[string]Pool) bool {
+func hasDestination(s *Service, pools map[string]Pool) bool {
 	complete := func(name string) bool { return len(pools[name].Backends) > 0 && pools[name].Policy != "" }
 	if s.HTTP == nil {
 		return complete(s.Pool)
@@ -66,15 +66,15 @@ func FuzzParse(f *testing.F) {
 		if strings.Contains(string(data), "_file") {
 			t.Skip("would read a file of the fuzzer's choice")
 		}
-		assertSound(t, data)
+		assertInvariants(t, data)
 	})
 }
 
-func TestEveryPrefixOfTheExamplesIsSound(t *testing.T) {
+func TestTruncatedExamplesKeepTheInvariants(t *testing.T) {
 	for _, path := range examplePaths(t) {
 		data := []byte(readText(t, path))
 		for end := range data {
-			assertSound(t, data[:end])
+			assertInvariants(t, data[:end])
 		}
 	}
 }

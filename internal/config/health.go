@@ -91,8 +91,8 @@ var healthKeys = slices.Concat(keyList{
 	{Name: "interval", Type: durationType(minCheckTime, maxCheckTime), Default: "2s", Help: "Time between checks."},
 	{Name: "jitter", Type: durationType(0, maxCheckTime), Help: "Random variation of that time. The default is a tenth of it."},
 	{Name: "timeout", Type: durationType(minCheckTime, maxCheckTime), Default: "1s", Help: "Time allowed for one check. The default gives way to a shorter interval."},
-	{Name: "rise", Type: integerType(1, maxRun), Default: 2, Help: "Passes in a row that bring a backend up."},
-	{Name: "fall", Type: integerType(1, maxRun), Default: 3, Help: "Failures in a row that take it down."},
+	{Name: "rise", Type: integerType(1, maxConsecutive), Default: 2, Help: "Passes in a row that bring a backend up."},
+	{Name: "fall", Type: integerType(1, maxConsecutive), Default: 3, Help: "Failures in a row that take it down."},
 	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "All types but path: begin with a PROXY protocol v2 header."},
 }, httpKeys, tlsKeys, grpcKeys, payloadKeys, dnsKeys)
 
@@ -162,7 +162,7 @@ func (d *decoder) health(s section) *Health {
 	}
 	if uses(h.Type == HealthUDP || h.Type == HealthPath, payloadKeys) {
 		h.Send, h.Expect = payload(s, "send"), payload(s, "expect")
-		if h.Type == HealthUDP && !s.get("send_hex").given() {
+		if h.Type == HealthUDP && !s.get("send_hex").isSet() {
 			s.requireHere("send", "add send or send_hex, with a request that the server answers")
 		}
 	}
@@ -173,7 +173,7 @@ func (d *decoder) health(s section) *Health {
 	h.TLS = h.Type == HealthHTTPS
 	if uses(h.Type == HealthGRPC, grpcKeys) {
 		if service := s.get("service"); !service.is(kindScalar) || service.node.text != "" {
-			h.Service, _ = service.word("the name of a gRPC service")
+			h.Service, _ = service.scalar("the name of a gRPC service")
 		}
 		h.TLS = s.get("tls").boolean()
 		context += " without tls: true"
@@ -183,48 +183,48 @@ func (d *decoder) health(s section) *Health {
 		if h.SkipVerify = s.get("skip_verify").boolean(); h.SkipVerify {
 			s.forbid("with skip_verify: true", "ca_file")
 		} else {
-			h.CA = d.authority(s.get("ca_file"))
+			h.CA = d.caFile(s.get("ca_file"))
 		}
 	}
 	return h
 }
 
 func requestPath(f field) string {
-	path, ok := f.orDefault().word("a path such as /healthz")
+	path, ok := f.orDefault().scalar("a path such as /healthz")
 	if !ok {
 		return ""
 	}
 	if !strings.HasPrefix(path, "/") {
-		f.refuse("does not start with a slash", "write a path such as /healthz")
+		f.invalid("does not start with a slash", "write a path such as /healthz")
 	} else if _, err := url.ParseRequestURI(path); err != nil || strings.ContainsAny(path, " #") {
-		f.refuse("is not a valid request path", "write a space as %20, # as %23 and % as %25")
+		f.invalid("is not a valid request path", "write a space as %20, # as %23 and % as %25")
 	}
 	return path
 }
 
 func hostHeader(f field) string {
 	const form = "a host name such as www.example.com"
-	host, ok := f.word(form)
+	host, ok := f.scalar(form)
 	if ok && !httpguts.ValidHostHeader(host) {
-		f.refuse("is not a valid Host header", "write "+form)
+		f.invalid("is not a valid Host header", "write "+form)
 	}
 	return host
 }
 
 func serverName(f field) string {
 	const form = "a host name such as www.example.com, without a port"
-	name, ok := f.word(form)
+	name, ok := f.scalar(form)
 	if _, err := netip.ParseAddr(name); ok && err != nil && !isHostName(name) {
-		f.refuse("is not a server name", "write "+form)
+		f.invalid("is not a server name", "write "+form)
 	}
 	return name
 }
 
 func queryName(f field) string {
 	const form = "a name such as example.com"
-	name, ok := f.word(form)
+	name, ok := f.scalar(form)
 	if ok && name != "." && !isHostName(name) {
-		f.refuse("is not a DNS name", "write "+form)
+		f.invalid("is not a DNS name", "write "+form)
 	}
 	return name
 }
@@ -234,14 +234,14 @@ var statusForm = regexp.MustCompile(`^(?:([1-5])[xX]{2}|([1-5]\d\d)(?: *- *([1-5
 func statusRanges(f field) []StatusRange {
 	const form = "a code from 100 to 599, a range such as 200-299, a class such as 2xx, or a list of them"
 	var ranges []StatusRange
-	for _, item := range f.orDefault().filledList("status") {
-		text, ok := item.word(form)
+	for _, item := range f.orDefault().nonEmptyList("status") {
+		text, ok := item.scalar(form)
 		if !ok {
 			continue
 		}
 		match := statusForm.FindStringSubmatch(text)
 		if match == nil {
-			item.refuse("is not an HTTP status", "write "+form)
+			item.invalid("is not an HTTP status", "write "+form)
 			continue
 		}
 		first, last := match[2], match[3]
@@ -254,7 +254,7 @@ func statusRanges(f field) []StatusRange {
 		r.First, _ = strconv.Atoi(first) // the pattern admits only digits
 		r.Last, _ = strconv.Atoi(last)
 		if r.First > r.Last {
-			item.refuse("runs backwards", "write the lower code first")
+			item.invalid("runs backwards", "write the lower code first")
 		}
 		ranges = append(ranges, r)
 	}
@@ -272,7 +272,7 @@ func (d *decoder) pattern(f field) *regexp.Regexp {
 		if syntaxErr, ok := errors.AsType[*syntax.Error](err); ok {
 			cause += ": " + syntaxErr.Code.String()
 		}
-		f.refuse(cause, "use RE2 syntax, with a backslash before a literal ( [ * + or ?")
+		f.invalid(cause, "use RE2 syntax, with a backslash before a literal ( [ * + or ?")
 	}
 	d.patterns[text] = pattern
 	return pattern
@@ -285,17 +285,17 @@ func payload(s section, key string) []byte {
 	if text, ok := f.verbatim(); ok {
 		data = []byte(text)
 	}
-	if f.given() && encoded.given() {
+	if f.isSet() && encoded.isSet() {
 		s.addf(encoded.line, "%s and %s are both set; keep one", f.key, encoded.key)
 	} else if text, ok := encoded.verbatim(); ok {
 		f = encoded
 		var err error
 		if data, err = hexBytes(text); err != nil || len(data) == 0 {
-			f.refuse("is not hexadecimal", `write two digits for each byte, as in "00 ff 1a"`)
+			f.invalid("is not hexadecimal", `write two digits for each byte, as in "00 ff 1a"`)
 		}
 	}
 	if len(data) > maxPayload {
-		f.refuse(fmt.Sprintf("has %d bytes", len(data)), fmt.Sprintf("shorten it to %d, so that it fits one packet", maxPayload))
+		f.invalid(fmt.Sprintf("has %d bytes", len(data)), fmt.Sprintf("shorten it to %d, so that it fits one packet", maxPayload))
 	}
 	return data
 }

@@ -20,7 +20,7 @@ func packetPools(services []namedField) (pools map[string]bool, httpOnly, anyHTT
 		}
 		httpOnly = false
 		if pool := f.get("pool"); pool.is(kindScalar) {
-			name, _ := pool.word("the name of a pool")
+			name, _ := pool.scalar("the name of a pool")
 			pools[name] = true
 		}
 	}
@@ -38,18 +38,18 @@ func (d *decoder) checkHTTPServices(services []*draftService, pools map[string]*
 	for _, s := range services {
 		d.checkWildcards(s, taken)
 		used := map[*draftPool]bool{}
-		for _, mention := range s.routed {
-			p := d.poolOf(&draftService{Service: Service{Name: s.Name, Pool: mention.name}, poolLine: mention.line}, pools)
+		for _, ref := range s.poolRefs {
+			p := d.poolOf(&draftService{Service: Service{Name: s.Name, Pool: ref.name}, poolLine: ref.line}, pools)
 			if p == nil || used[p] {
 				continue
 			}
 			// Like a tunnel, a request can go to a backend of either family.
-			used[p], p.HTTP, p.use.tunnels = true, p.http, true
+			used[p], p.HTTP, p.usage.tunnels = true, p.http, true
 			for _, l := range s.Listen {
-				p.use.listens = append(p.use.listens, l)
-				p.use.lowestPort = min(cmp.Or(p.use.lowestPort, l.FirstPort), l.FirstPort)
+				p.usage.listens = append(p.usage.listens, l)
+				p.usage.lowestPort = min(cmp.Or(p.usage.lowestPort, l.FirstPort), l.FirstPort)
 			}
-			p.use.seesReply = true
+			p.usage.seesReplies = true
 			d.checkLoop(s, p)
 		}
 	}
@@ -88,14 +88,14 @@ func (d *decoder) checkHTTPPools(pools []*draftPool) {
 	cookies := map[string]*draftPool{}
 	for _, p := range pools {
 		if p.HTTP == nil {
-			if !d.servicesFaulty && p.use.lowestPort != 0 {
-				p.keys.forbid("in a pool that no http service uses", "http")
+			if !d.servicesIncomplete && p.usage.lowestPort != 0 {
+				p.section.forbid("in a pool that no http service uses", "http")
 			}
 			continue
 		}
 		if sticky := p.HTTP.Sticky; sticky != nil && sticky.Cookie != "" {
 			if other := cookies[sticky.Cookie]; other != nil {
-				d.addf(p.keys.get("http").line, "pool %s has a cookie named %s too, and each would overwrite the other's; give each its own", quote(other.Name), quote(sticky.Cookie))
+				d.addf(p.section.get("http").line, "pool %s has a cookie named %s too, and each would overwrite the other's; give each its own", quote(other.Name), quote(sticky.Cookie))
 			}
 			cookies[sticky.Cookie] = p
 		}
@@ -103,11 +103,11 @@ func (d *decoder) checkHTTPPools(pools []*draftPool) {
 			continue
 		}
 		// A request has no flow to hash, so maglev would only be a random choice.
-		if !p.keys.get("policy").given() {
+		if !p.section.get("policy").isSet() {
 			p.Policy = balance.PolicyRoundRobin
 		}
 		if p.Health != nil && p.Health.Type == HealthPath {
-			d.addf(p.healthKeys.line, "a path check probes the packet path, but only http services use pool %s; choose another type", quote(p.Name))
+			d.addf(p.healthSection.line, "a path check probes the packet path, but only http services use pool %s; choose another type", quote(p.Name))
 		}
 	}
 }

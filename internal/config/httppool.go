@@ -165,8 +165,8 @@ func retries(s section, hedges bool) Retries {
 		}
 	}
 	const form = "error, timeout or a status from 400 to 599"
-	for _, item := range s.get("when").orDefault().filledList("cause") {
-		text, ok := item.word(form)
+	for _, item := range s.get("when").orDefault().nonEmptyList("cause") {
+		text, ok := item.scalar(form)
 		switch status, _ := strconv.Atoi(text); {
 		case text == "error":
 			r.OnError = true
@@ -175,21 +175,21 @@ func retries(s section, hedges bool) Retries {
 		case 400 <= status && status <= 599:
 			r.OnStatus = append(r.OnStatus, status)
 		case ok:
-			item.refuse("is no cause for a retry", "write "+form)
+			item.invalid("is no cause for a retry", "write "+form)
 		}
 	}
 	return r
 }
 
 func hedge(f field) *Hedge {
-	text, ok := f.word("p95, or a delay such as 50ms")
+	text, ok := f.scalar("p95, or a delay such as 50ms")
 	switch {
 	case !ok:
 		return nil
 	case strings.EqualFold(text, "p95"):
 		return &Hedge{}
 	case text[0] < '0' || text[0] > '9':
-		f.refuse("is not a delay", "write p95, or a duration such as 50ms")
+		f.invalid("is not a delay", "write p95, or a duration such as 50ms")
 		return nil
 	}
 	return &Hedge{Delay: f.duration()}
@@ -202,9 +202,9 @@ func (d *decoder) sticky(f field) *Sticky {
 		s.forbid("with header", "secret_file", "ttl")
 		return &Sticky{Header: headerName(by)}
 	case "cookie":
-		name, ok := by.word("the name of a cookie")
+		name, ok := by.scalar("the name of a cookie")
 		if ok && (&http.Cookie{Name: name}).Valid() != nil {
-			by.refuse("is not the name of a cookie", "use letters, digits, _ and -")
+			by.invalid("is not the name of a cookie", "use letters, digits, _ and -")
 		}
 		return &Sticky{Cookie: name, Secrets: d.secrets(s), TTL: s.get("ttl").duration()}
 	}
@@ -214,8 +214,8 @@ func (d *decoder) sticky(f field) *Sticky {
 // secrets never quotes one, since errors end up in logs.
 func (d *decoder) secrets(s section) (secrets [][]byte) {
 	const remedy = "make one with: openssl rand -hex 32"
-	for _, item := range s.requireHere("secret_file", "add the path of a secret that all nodes share, and "+remedy).filledList("file") {
-		path, data := d.content(item)
+	for _, item := range s.requireHere("secret_file", "add the path of a secret that all nodes share, and "+remedy).nonEmptyList("file") {
+		path, data := d.fileContent(item)
 		secret := bytes.TrimSpace(data)
 		if data != nil && len(secret) < minSecretLength {
 			d.addf(item.line, "secret_file %s holds fewer than %d bytes; %s", quote(path), minSecretLength, remedy)
@@ -236,12 +236,12 @@ func successRate(f field) *SuccessRate {
 		MinBackends: s.get("min_backends").integer(),
 	}
 	form := fmt.Sprintf("a number from %v to %v", minDeviations, maxDeviations)
-	if text, ok := s.get("deviations").orDefault().word(form); ok {
+	if text, ok := s.get("deviations").orDefault().scalar(form); ok {
 		var err error
 		r.Deviations, err = strconv.ParseFloat(text, 64)
 		inRange := minDeviations <= r.Deviations && r.Deviations <= maxDeviations // false for NaN
 		if err != nil || !inRange {
-			s.get("deviations").refuse("is not "+form, "write one such as 1.9")
+			s.get("deviations").invalid("is not "+form, "write one such as 1.9")
 		}
 	}
 	return r

@@ -135,49 +135,49 @@ var headerChangeKeys = keyList{
 }
 
 func (d *decoder) readRoutes(service *draftService, s section) {
-	h, items := service.HTTP, s.get("routes").filledList("route")
+	h, items := service.HTTP, s.get("routes").nonEmptyList("route")
 	if len(items) > maxRoutes {
 		d.addf(items[maxRoutes].line, "there are %d routes; the limit is %d, so remove some", len(items), maxRoutes)
 		return
 	}
 	catchAll := 0 // its line
 	for i, item := range items {
-		before := d.faults
+		before := d.errorCount
 		item.key = "route " + strconv.Itoa(i+1)
 		r := d.route(service, item.section())
 		r.Name = cmp.Or(r.Name, strconv.Itoa(i+1))
 		if catchAll != 0 {
 			d.addf(item.line, "%s is never reached, since the one on line %d matches every request; move that to the end", item.key, catchAll)
-		} else if d.faults == before && reflect.ValueOf(r.Match).IsZero() {
+		} else if d.errorCount == before && reflect.ValueOf(r.Match).IsZero() {
 			catchAll = item.line
 		}
 		h.Routes = append(h.Routes, r)
 	}
 	pool := s.get("pool")
-	if !s.get("routes").given() && !slices.Contains(s.misspelt, "routes") {
+	if !s.get("routes").isSet() && !slices.Contains(s.misspelt, "routes") {
 		s.requireHere("pool", "name one of the pools, or add routes")
 	} else if catchAll != 0 {
 		s.forbid("after the route on line "+strconv.Itoa(catchAll)+", which matches every request", "pool")
 	}
-	if pool.given() {
-		service.Pool = service.mention(pool)
+	if pool.isSet() {
+		service.Pool = service.ref(pool)
 		h.Routes = append(h.Routes, Route{Name: defaultRoute, Pools: []Share{{service.Pool, 1}}, ResponseTimeout: h.Timeouts.Response})
 	}
 }
 
-// mention reads the name of a pool, for the cross checks to find.
-func (service *draftService) mention(f field) string {
-	name, _ := f.word("the name of a pool")
-	service.routed = append(service.routed, poolName{name, f.line})
+// ref reads the name of a pool, for the cross checks to find.
+func (service *draftService) ref(f field) string {
+	name, _ := f.scalar("the name of a pool")
+	service.poolRefs = append(service.poolRefs, poolRef{name, f.line})
 	return name
 }
 
 func (d *decoder) route(service *draftService, s section) Route {
 	r := Route{Match: d.match(s.get("match").section()), ResponseHeaders: headerChanges(s.get("response_headers"))}
-	r.Name, _ = s.get("name").word("a name for the access log")
+	r.Name, _ = s.get("name").scalar("a name for the access log")
 	switch action := s.exactlyOne(routeActions...); action.key {
 	case "pool":
-		r.Pools = []Share{{service.mention(action), 1}}
+		r.Pools = []Share{{service.ref(action), 1}}
 	case "split":
 		r.Pools = service.split(action)
 	case "redirect":
@@ -192,7 +192,7 @@ func (d *decoder) route(service *draftService, s section) Route {
 	if r.Redirect != nil || r.Respond != nil {
 		s.forbid("on a route that reaches no backend", "rewrite_host", "request_headers", "response_timeout")
 	}
-	if !s.get("match").get("prefix").given() {
+	if !s.get("match").get("prefix").isSet() {
 		s.forbid("unless the route matches a prefix", "rewrite_prefix")
 	}
 	r.RewritePrefix, r.RewriteHost = routePath(s.get("rewrite_prefix")), hostHeader(s.get("rewrite_host"))
@@ -203,7 +203,7 @@ func (d *decoder) route(service *draftService, s section) Route {
 
 func (service *draftService) split(f field) (shares []Share) {
 	for _, pair := range f.pairs("pools and their weights, as in {stable: 95, canary: 5}") {
-		service.routed = append(service.routed, poolName{pair.key, pair.line})
+		service.poolRefs = append(service.poolRefs, poolRef{pair.key, pair.line})
 		shares = append(shares, Share{pair.key, pair.integerOr(1)})
 	}
 	if shares != nil && !slices.ContainsFunc(shares, func(s Share) bool { return s.Weight > 0 }) {
@@ -217,10 +217,10 @@ var placeholder = regexp.MustCompile(`\{(host|path|query)\}`)
 func redirect(s section) *Redirect {
 	to := s.require("to")
 	r := new(Redirect)
-	r.To, _ = to.word(redirectForm)
+	r.To, _ = to.scalar(redirectForm)
 	r.Status, _ = strconv.Atoi(s.get("status").choice())
 	if strings.ContainsAny(placeholder.ReplaceAllString(r.To, ""), "{} ") || strings.HasPrefix(r.To, "//") {
-		to.refuse("has a space, an unknown placeholder or no scheme", "write "+redirectForm)
+		to.invalid("has a space, an unknown placeholder or no scheme", "write "+redirectForm)
 	}
 	return r
 }
@@ -237,48 +237,48 @@ func respond(s section) *Respond {
 func (d *decoder) match(s section) Match {
 	s.atMostOne("path", "prefix", "regex")
 	m := Match{Path: routePath(s.get("path")), Prefix: routePath(s.get("prefix")), Pattern: d.pattern(s.get("regex")), Sources: s.get("source").networks()}
-	for _, item := range s.get("host").filledList("name") {
+	for _, item := range s.get("host").nonEmptyList("name") {
 		m.Hosts = append(m.Hosts, hostPattern(item))
 	}
-	for _, item := range s.get("method").filledList("method") {
-		method, ok := item.word("a method such as GET")
+	for _, item := range s.get("method").nonEmptyList("method") {
+		method, ok := item.scalar("a method such as GET")
 		if ok && !httpguts.ValidHeaderFieldName(method) {
-			item.refuse("is not a method", "write one such as GET, and several as a list")
+			item.invalid("is not a method", "write one such as GET, and several as a list")
 		}
 		m.Methods = append(m.Methods, strings.ToUpper(method))
 	}
 	m.Headers = headerPairs(s.get("headers"))
 	for _, pair := range s.get("query").pairs(`names and values, as in {debug: "1"}`) {
-		m.Query = append(m.Query, Pair{pair.key, pair.text()})
+		m.Query = append(m.Query, Pair{pair.key, pair.verbatimOrEmpty()})
 	}
 	return m
 }
 
 func hostPattern(f field) string {
 	const form = `a name such as example.com or "*.example.com", without a port`
-	text, ok := f.word(form)
+	text, ok := f.scalar(form)
 	if addr, err := netip.ParseAddr(strings.Trim(text, "[]")); err == nil && addr.Is6() {
 		return "[" + addr.String() + "]"
 	}
 	if ok && !isHostName(strings.TrimPrefix(text, "*.")) {
-		f.refuse("is not a host name", "write "+form)
+		f.invalid("is not a host name", "write "+form)
 	}
 	return strings.ToLower(strings.TrimSuffix(text, "."))
 }
 
 // routePath gives a path the spelling that requests' paths get.
 func routePath(f field) string {
-	text, ok := f.word("a path such as /api")
+	text, ok := f.scalar("a path such as /api")
 	if !ok {
 		return ""
 	}
 	if !strings.HasPrefix(text, "/") || strings.ContainsAny(text, "?#*") {
-		f.refuse("is not a path", "start it with a slash, and leave out ?, # and *: prefix, regex and query do their work")
+		f.invalid("is not a path", "start it with a slash, and leave out ?, # and *: prefix, regex and query do their work")
 		return ""
 	}
 	path, err := httpmsg.NormalizePath(text)
 	if err != nil {
-		f.refuse("could match no request", err.Error())
+		f.invalid("could match no request", err.Error())
 	}
 	return path
 }
@@ -286,7 +286,7 @@ func routePath(f field) string {
 func headerChanges(f field) HeaderChanges {
 	s := f.section()
 	changes := HeaderChanges{Set: headerPairs(s.get("set")), Add: headerPairs(s.get("add"))}
-	for _, item := range s.get("remove").filledList("name") {
+	for _, item := range s.get("remove").nonEmptyList("name") {
 		changes.Remove = append(changes.Remove, headerName(item))
 	}
 	return changes
@@ -295,9 +295,9 @@ func headerChanges(f field) HeaderChanges {
 func headerPairs(f field) (pairs []Pair) {
 	for _, pair := range f.pairs("names and values, as in {X-Stage: canary}") {
 		pair.checkHeaderName(pair.key)
-		value := pair.text()
+		value := pair.verbatimOrEmpty()
 		if !httpguts.ValidHeaderFieldValue(value) {
-			pair.refuse("holds a line break or another control character", "write it on one line")
+			pair.invalid("holds a line break or another control character", "write it on one line")
 		}
 		pairs = append(pairs, Pair{pair.key, httpmsg.TrimSpace(value)})
 	}
@@ -305,7 +305,7 @@ func headerPairs(f field) (pairs []Pair) {
 }
 
 func headerName(f field) string {
-	name, ok := f.word("the name of a header field")
+	name, ok := f.scalar("the name of a header field")
 	if ok {
 		f.checkHeaderName(name)
 	}

@@ -77,19 +77,19 @@ var httpTimeoutKeys = keyList{
 	{Name: "stream", Type: timeoutType, Default: "15m", Help: "Of silence in both directions after that."},
 }
 
-// poolName is a mention of a pool.
-type poolName struct {
+// poolRef is a mention of a pool.
+type poolRef struct {
 	name string
 	line int
 }
 
 func (d *decoder) httpService(f namedField, s section) *draftService {
 	s.forbid("on an http service", "gue_port", "max_mss", "syn_proxy", "quic")
-	if key := s.get("proxy_protocol"); key.given() {
+	if key := s.get("proxy_protocol"); key.isSet() {
 		d.addf(key.line, "proxy_protocol sends a header, which an http service does not; to read one, list its senders under accept_proxy_protocol")
 	}
 	if protocol := s.get("protocol"); Protocol(protocol.choice()) == UDP {
-		protocol.refuse("does not suit an http service", "remove it, and add http3: true for HTTP over QUIC")
+		protocol.invalid("does not suit an http service", "remove it, and add http3: true for HTTP over QUIC")
 	}
 	timeouts := s.get("timeouts").section()
 	h := &HTTPService{
@@ -113,7 +113,7 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 			Streams:     s.get("max_streams").integer(),
 		},
 	}
-	if h.HTTP3 != nil && !s.get("tls").given() {
+	if h.HTTP3 != nil && !s.get("tls").isSet() {
 		d.addf(s.get("http3").line, "http3 needs a certificate; add tls to this service")
 	}
 	service := &draftService{Service: Service{
@@ -121,10 +121,10 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 		IdleTimeout: s.get("idle_timeout").durationOr(75 * time.Second),
 	}}
 	d.readRoutes(service, s)
-	for _, item := range s.require("listen").filledList("address") {
-		item.reach = anyLocal
+	for _, item := range s.require("listen").nonEmptyList("address") {
+		item.scope = allowWildcard
 		if listen, ok := item.listen(); ok && listen.FirstPort != listen.LastPort {
-			item.refuse("is a range of ports", "list each port of an http service")
+			item.invalid("is a range of ports", "list each port of an http service")
 		} else if ok {
 			service.Listen, service.listenLines = append(service.Listen, listen), append(service.listenLines, item.line)
 		}
@@ -138,7 +138,7 @@ func (d *decoder) accessLog(f field) string {
 		case StandardOutput:
 			return StandardOutput
 		case "true", "false", "on", "off", "yes", "no", "stderr", "-":
-			f.refuse("is not a destination", "write stdout or the path of a file, or remove the key for no log")
+			f.invalid("is not a destination", "write stdout or the path of a file, or remove the key for no log")
 		}
 	}
 	return d.path(f)

@@ -100,22 +100,22 @@ var clientTLSKeys = slices.Concat(keyList{
 }, keyPairKeys)
 
 func (d *decoder) serverTLS(f field) *ServerTLS {
-	if !f.given() {
+	if !f.isSet() {
 		return nil
 	}
 	s := f.section()
-	t := &ServerTLS{ACME: d.acme(s.get("acme")), MinVersion: tls.VersionTLS12, ClientCA: d.authority(s.get("client_ca_file"))}
+	t := &ServerTLS{ACME: d.acme(s.get("acme")), MinVersion: tls.VersionTLS12, ClientCA: d.caFile(s.get("client_ca_file"))}
 	if t.ACME == nil {
 		s.requireHere("certificates", "add certificates: [{cert_file: PATH, key_file: PATH}], or acme")
 	}
-	for _, item := range s.get("certificates").filledList("certificate") {
+	for _, item := range s.get("certificates").nonEmptyList("certificate") {
 		pair, _, _ := d.keyPair(item.section())
 		t.Certificates = append(t.Certificates, pair)
 	}
 	if s.get("min_version").choice() == "1.3" {
 		t.MinVersion = tls.VersionTLS13
 	}
-	if s.get("client_ca_file").given() {
+	if s.get("client_ca_file").isSet() {
 		t.ClientCertOptional = s.get("client_auth").choice() == "optional"
 	} else {
 		s.forbid("without client_ca_file", "client_auth")
@@ -124,33 +124,33 @@ func (d *decoder) serverTLS(f field) *ServerTLS {
 }
 
 func (d *decoder) acme(f field) *ACME {
-	if !f.given() {
+	if !f.isSet() {
 		return nil
 	}
 	s := f.section()
-	a := &ACME{CA: d.authority(s.get("ca_file")), StorageDir: d.path(s.get("storage_dir"))}
-	for _, item := range s.require("hosts").filledList("name") {
+	a := &ACME{CA: d.caFile(s.get("ca_file")), StorageDir: d.path(s.get("storage_dir"))}
+	for _, item := range s.require("hosts").nonEmptyList("name") {
 		if host := hostPattern(item); strings.HasPrefix(host, "*") {
-			item.refuse("is a wildcard, which takes a DNS challenge", "list each name, or obtain that certificate elsewhere and add it to certificates")
+			item.invalid("is a wildcard, which takes a DNS challenge", "list each name, or obtain that certificate elsewhere and add it to certificates")
 		} else if _, err := netip.ParseAddr(strings.Trim(host, "[]")); err == nil {
-			item.refuse("is an address", "write a DNS name")
+			item.invalid("is an address", "write a DNS name")
 		} else {
 			a.Hosts = append(a.Hosts, host)
 		}
 	}
 	directory := s.require("directory")
 	var ok bool
-	if a.Directory, ok = directory.word(directoryForm); ok {
+	if a.Directory, ok = directory.scalar(directoryForm); ok {
 		if u, err := url.Parse(a.Directory); err != nil || u.Scheme != "https" || u.Host == "" {
-			directory.refuse("is not an https URL", "write "+directoryForm)
+			directory.invalid("is not an https URL", "write "+directoryForm)
 		}
 	}
 	if terms := s.require("agree_to_terms"); !terms.booleanOr(true) {
-		terms.refuse("rules out an account", termsRemedy)
+		terms.invalid("rules out an account", termsRemedy)
 	}
-	if a.Email, ok = s.get("email").word("an email address"); ok {
+	if a.Email, ok = s.get("email").scalar("an email address"); ok {
 		if parsed, err := mail.ParseAddress(a.Email); err != nil || parsed.Address != a.Email {
-			s.get("email").refuse("is not an email address", "write one such as ops@example.com")
+			s.get("email").invalid("is not an email address", "write one such as ops@example.com")
 		}
 	}
 	return a
@@ -161,7 +161,7 @@ func (d *decoder) http3(f field) *HTTP3 {
 	if !on {
 		return nil
 	}
-	if !s.get("server_id").given() {
+	if !s.get("server_id").isSet() {
 		s.forbid("without server_id", http3Keys.names()...)
 		return &HTTP3{}
 	}
@@ -183,9 +183,9 @@ func (d *decoder) clientTLS(f field) *ClientTLS {
 	if t.SkipVerify {
 		s.forbid("with skip_verify: true", "ca_file")
 	} else {
-		t.CA = d.authority(s.get("ca_file"))
+		t.CA = d.caFile(s.get("ca_file"))
 	}
-	if s.get("cert_file").given() || s.get("key_file").given() {
+	if s.get("cert_file").isSet() || s.get("key_file").isSet() {
 		_, t.Cert, t.Key = d.keyPair(s)
 	}
 	return t

@@ -111,9 +111,9 @@ var httpSections = []namedSection{
 
 var etcdSections = []namedSection{{"etcd", etcdKeys}}
 
-// homeOf names the first mapping that accepts a key, or returns "". A key that is
+// sectionOf names the first mapping that accepts a key, or returns "". A key that is
 // valid elsewhere is usually only indented wrongly.
-func homeOf(key string) string {
+func sectionOf(key string) string {
 	for _, s := range slices.Concat(packetSections, httpSections, etcdSections) {
 		if s.keys.find(key) != nil {
 			return s.name

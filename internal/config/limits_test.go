@@ -46,7 +46,7 @@ func TestLimitsAreRefused(t *testing.T) {
 	})
 	manyPairs := edited("nat", "fullnat", "10.0.0.11, 10.0.0.12", addresses(10, maxSNATPairs/maxSNAT+1, ""),
 		"pools:", "  snat: ["+addresses(12, maxSNAT, "")+"]\npools:")
-	assertFaults(t, []fault{
+	assertErrors(t, []lineErr{
 		{strings.Repeat(" ", MaxFileSize+1), 0, "limit of 16 MiB"},
 		{laughs, 7, "aliases are expanded"},
 		{strings.Repeat("[", 10_000), 1, "nested more than 16"},
@@ -57,8 +57,8 @@ func TestLimitsAreRefused(t *testing.T) {
 		{strings.Repeat("[", maxPunctuation+1), 1, "punctuation marks"},
 		{strings.Repeat("---\n", maxPunctuation+1), maxPunctuation + 1, "punctuation marks"},
 		{strings.Repeat("|\n", maxPunctuation+1), maxPunctuation + 1, "punctuation marks"},
-		{`["a"` + strings.Repeat(`:"a"`, maxKeysInAll+1), 1, "300000 keys"},
-		{"[" + strings.Repeat("a:a", maxStretch), 1, "longer than 8192"},
+		{`["a"` + strings.Repeat(`:"a"`, maxTotalKeys+1), 1, "300000 keys"},
+		{"[" + strings.Repeat("a:a", maxUnmarkedRun), 1, "longer than 8192"},
 		{strings.Repeat("a\n", maxLines+1), maxLines + 1, "lines"},
 		{strings.Repeat("- a\n", maxEntries+1), maxEntries + 1, "list entries"},
 		{"[" + strings.Repeat("a,", maxEntries+1) + "]", 1, "list entries"},

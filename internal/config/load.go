@@ -49,7 +49,7 @@ func (s Source) Parse() (*Config, error) { return parse(s.File, s.Dir, s.Text) }
 
 // PlainText is the text as UTF-8 without a byte-order mark, with one kind of line break.
 func (s Source) PlainText() (string, error) {
-	text, ok := plainText(s.Text)
+	text, ok := toUTF8(s.Text)
 	if !ok {
 		return "", Errors{{At: Position{File: s.File, Line: 1}, Message: "the file " + damagedText}}
 	}
@@ -63,12 +63,12 @@ func Parse(name string, data []byte) (*Config, error) {
 }
 
 func parse(name, dir string, data []byte) (*Config, error) {
-	faults := &report{file: name}
+	errs := &report{file: name}
 	var cfg *Config
-	if root := parseTree(faults, data); root != nil {
-		cfg = newDecoder(faults, dir).config(root)
+	if root := parseTree(errs, data); root != nil {
+		cfg = newDecoder(errs, dir).config(root)
 	}
-	if err := faults.err(); err != nil {
+	if err := errs.err(); err != nil {
 		return nil, err
 	}
 	return cfg, nil

@@ -20,7 +20,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func TestLoadRefusesWhatIsNoFile(t *testing.T) {
+func TestLoadRefusesWhatIsNotAFile(t *testing.T) {
 	dir := t.TempDir()
 	fifo, huge := filepath.Join(dir, "fifo"), filepath.Join(dir, "huge")
 	must(t, syscall.Mkfifo(fifo, 0o600))

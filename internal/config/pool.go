@@ -15,7 +15,7 @@ import (
 
 const (
 	maxPersistenceEntries = 1 << 24
-	maxRun                = 1000 // of results in a row: rise, fall and failures
+	maxConsecutive        = 1000 // of results in a row: rise, fall and failures
 )
 
 // Pool is a set of backends and the rules for choosing among them.
@@ -103,7 +103,7 @@ var persistenceKeys = keyList{
 }
 
 var passiveKeys = keyList{
-	{Name: "failures", Type: integerType(1, maxRun), Default: 5, Help: "Failures in a row that eject a backend."},
+	{Name: "failures", Type: integerType(1, maxConsecutive), Default: 5, Help: "Failures in a row that eject a backend."},
 	{Name: "ejection_time", Type: timeoutType, Default: "10s", Help: "Length of the first ejection."},
 	{Name: "max_ejection_time", Type: timeoutType, Default: "5m", Help: "Length that repeated ejections grow to."},
 	{Name: "max_ejected_percent", Type: percentType(1, 100), Default: 50, Help: "Share of the pool that may be ejected at once."},
@@ -112,17 +112,17 @@ var passiveKeys = keyList{
 // draftPool is a pool with what the cross checks need to know of it.
 type draftPool struct {
 	Pool
-	keys           section
-	healthKeys     section
-	backendsFaulty bool // some could not be read
-	serves         [families]int
-	use            poolUse
-	http           *HTTPPool // for if an http service uses it
+	section            section
+	healthSection      section
+	backendsIncomplete bool // some could not be read
+	backendCount       [families]int
+	usage              poolUsage
+	http               *HTTPPool // for if an http service uses it
 }
 
 func (d *decoder) pool(f namedField) *draftPool {
 	s := f.section()
-	p := &draftPool{keys: s, Pool: Pool{
+	p := &draftPool{section: s, Pool: Pool{
 		Name:            f.name,
 		At:              d.at(f.line),
 		Policy:          cmp.Or(balance.Policy(s.get("policy").choice()), balance.PolicyMaglev),
@@ -134,20 +134,20 @@ func (d *decoder) pool(f namedField) *draftPool {
 		ResolveInterval: s.get("resolve_interval").duration(),
 	}}
 	p.http = d.httpPool(s, p.Passive)
-	backends := s.require("backends").filledList("backend")
+	backends := s.require("backends").nonEmptyList("backend")
 	if d.anyHTTP && !d.packetPools[f.name] {
 		for i := range backends {
-			backends[i].reach = withLoopback
+			backends[i].scope = allowLoopback
 		}
 	}
 	p.readBackends(backends)
 	p.TableSize = tableSize(s.get("table_size"), len(p.Backends))
-	if health := s.get("health"); health.given() {
-		p.healthKeys = health.section()
-		p.Health = d.health(p.healthKeys)
+	if health := s.get("health"); health.isSet() {
+		p.healthSection = health.section()
+		p.Health = d.health(p.healthSection)
 	}
 
-	if !p.backendsFaulty && !slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.Host != "" }) {
+	if !p.backendsIncomplete && !slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.Host != "" }) {
 		s.forbid("in a pool without DNS names", "resolve_interval")
 	}
 	if p.PanicThreshold > 0 && p.Health == nil && p.Passive == nil {
@@ -157,12 +157,12 @@ func (d *decoder) pool(f namedField) *draftPool {
 }
 
 func (p *draftPool) readBackends(items []field) {
-	p.backendsFaulty = len(items) == 0
+	p.backendsIncomplete = len(items) == 0
 	lines := make(map[endpoint]int, len(items))
 	for _, item := range items {
 		b, ok := backend(item)
 		if !ok {
-			p.backendsFaulty = true
+			p.backendsIncomplete = true
 			continue
 		}
 		if first, repeated := lines[b.endpoint()]; repeated {
@@ -173,7 +173,7 @@ func (p *draftPool) readBackends(items []field) {
 		p.Backends = append(p.Backends, b)
 		for f := range families {
 			if b.canServe(f) {
-				p.serves[f]++
+				p.backendCount[f]++
 			}
 		}
 	}
@@ -197,7 +197,7 @@ func backend(f field) (Backend, bool) {
 		Backup:         s.get("backup").boolean(),
 		MaxConnections: s.get("max_connections").integer(),
 	}
-	address.reach = f.reach
+	address.scope = f.scope
 	e, ok := address.endpoint(backendForm, true)
 	if ok {
 		b.Name, b.Addr, b.Host, b.Port = strings.TrimSpace(address.node.text), e.addr, e.host, e.port
@@ -219,10 +219,10 @@ func tableSize(f field, backends int) int {
 	switch {
 	case size == 0:
 	case size < backends:
-		f.refuse(fmt.Sprintf("is less than the pool's %d backends", backends),
+		f.invalid(fmt.Sprintf("is less than the pool's %d backends", backends),
 			fmt.Sprintf("use a prime well above that, such as %d", nextPrime(100*backends)))
 	case nextPrime(size) != size:
-		f.refuse("is not prime", fmt.Sprintf("use %d", nextPrime(size)))
+		f.invalid("is not prime", fmt.Sprintf("use %d", nextPrime(size)))
 	}
 	return size
 }
@@ -248,11 +248,11 @@ func passive(f field) *Passive {
 	first, longest := s.get("ejection_time"), s.get("max_ejection_time")
 	p.MaxEjectionTime = longest.durationOr(MaxTimeout)
 	p.EjectionTime = first.durationOr(min(first.defaultDuration(), p.MaxEjectionTime))
-	if !longest.given() {
+	if !longest.isSet() {
 		p.MaxEjectionTime = max(longest.defaultDuration(), p.EjectionTime)
 	}
 	if p.EjectionTime > p.MaxEjectionTime {
-		longest.refuse("is shorter than ejection_time", "make it at least "+shortDuration(p.EjectionTime))
+		longest.invalid("is shorter than ejection_time", "make it at least "+shortDuration(p.EjectionTime))
 	}
 	return p
 }

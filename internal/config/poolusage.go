@@ -6,19 +6,19 @@ import (
 	"sort"
 )
 
-// poolUse sums up the services of one pool, so that checking its backends takes
+// poolUsage sums up the services of one pool, so that checking its backends takes
 // one pass however many services there are.
-type poolUse struct {
+type poolUsage struct {
 	listens []Listen
 	merged  bool
 	// The first two that differ, of those that cannot change a port: no backend's port matches both.
-	fixed      [families][]fixedPorts
-	fullNAT    [families]bool
-	ownFamily  [families]bool
-	tunnels    bool
-	udp        bool
-	seesReply  bool
-	lowestPort uint16
+	fixed       [families][]fixedPorts
+	fullNAT     [families]bool
+	ownFamily   [families]bool
+	tunnels     bool
+	udp         bool
+	seesReplies bool
+	lowestPort  uint16
 }
 
 type fixedPorts struct {
@@ -26,12 +26,12 @@ type fixedPorts struct {
 	first, last uint16
 }
 
-func (u *poolUse) add(s *draftService, l Listen) {
+func (u *poolUsage) add(s *draftService, l Listen) {
 	u.listens = append(u.listens, l)
 	u.lowestPort = min(cmp.Or(u.lowestPort, l.FirstPort), l.FirstPort)
 	u.udp = u.udp || s.Protocol == UDP
 	keepsPorts := s.Mode == ModeDSR || s.Mode.Tunnels()
-	u.seesReply = u.seesReply || !keepsPorts
+	u.seesReplies = u.seesReplies || !keepsPorts
 	u.tunnels = u.tunnels || s.Mode.Tunnels()
 	own := familyOf(l.Addr)
 	u.fullNAT[own] = u.fullNAT[own] || s.Mode == ModeFullNAT
@@ -46,8 +46,8 @@ func (u *poolUse) add(s *draftService, l Listen) {
 
 func (p fixedPorts) differ(first, last uint16) bool { return p.first != first || p.last != last }
 
-// otherFixedPorts finds a service that would have to change a port to reach b.
-func (u *poolUse) otherFixedPorts(b Backend) (fixedPorts, bool) {
+// portConflict finds a service that would have to change a port to reach b.
+func (u *poolUsage) portConflict(b Backend) (fixedPorts, bool) {
 	for f := range families {
 		for _, fixed := range u.fixed[f] {
 			if b.canServe(f) && fixed.differ(b.Port, b.Port) {
@@ -59,7 +59,7 @@ func (u *poolUse) otherFixedPorts(b Backend) (fixedPorts, bool) {
 }
 
 // listensOn reports whether any service has the port. No add may follow.
-func (u *poolUse) listensOn(port uint16) bool {
+func (u *poolUsage) listensOn(port uint16) bool {
 	if !u.merged {
 		u.merged = true
 		slices.SortFunc(u.listens, func(a, b Listen) int { return cmp.Compare(a.FirstPort, b.FirstPort) })
@@ -71,7 +71,7 @@ func (u *poolUse) listensOn(port uint16) bool {
 	return above > 0 && u.listens[above-1].LastPort >= port
 }
 
-func (u *poolUse) tunnelUse() *TunnelUse {
+func (u *poolUsage) tunnelUse() *TunnelUse {
 	if !u.tunnels {
 		return nil
 	}

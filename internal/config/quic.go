@@ -23,19 +23,19 @@ type draftQUIC struct {
 
 func (d *decoder) quic(service section, protocol Protocol) (configs []draftQUIC) {
 	if protocol == TCP {
-		if f := service.get("quic"); f.given() {
+		if f := service.get("quic"); f.isSet() {
 			d.addf(f.line, "quic has no effect unless the protocol is udp; add protocol: udp, or remove it")
 		}
 		return nil
 	}
 	lines := map[uint8]int{}
-	for _, item := range service.get("quic").filledList("config") {
-		before, s := d.faults, item.section()
+	for _, item := range service.get("quic").nonEmptyList("config") {
+		before, s := d.errorCount, item.section()
 		c := draftQUIC{nonce: s.requireHere("nonce_length", "add the number of bytes that the servers use")}
 		c.ID = uint8(s.get("config_id").integer())
 		c.NonceLength = c.nonce.integer()
 		c.Key = d.quicKey(s)
-		if d.faults > before || !s.given() {
+		if d.errorCount > before || !s.isSet() {
 			continue
 		}
 		if first, repeated := lines[c.ID]; repeated {
@@ -58,16 +58,16 @@ func (d *decoder) quicKey(s section) []byte {
 
 func serverID(f field) (id quiclb.ServerID, ok bool) {
 	form := fmt.Sprintf(`1 to %d bytes in hexadecimal, two digits each, as in "0a01"`, quiclb.MaxServerIDLength)
-	text, ok := f.word(form)
+	text, ok := f.scalar(form)
 	if !ok {
-		return id, !f.given()
+		return id, !f.isSet()
 	}
 	octets, err := hexBytes(text)
 	if err == nil {
 		id, err = quiclb.NewServerID(octets)
 	}
 	if err != nil {
-		f.refuse("is not a server ID", "write "+form)
+		f.invalid("is not a server ID", "write "+form)
 	}
 	return id, err == nil
 }
@@ -88,7 +88,7 @@ func (d *decoder) checkQUIC(services []*draftService, pools map[string]*draftPoo
 		}
 	}
 	for _, p := range pools {
-		if _, routed := lengths[p]; routed || d.servicesFaulty || p.use.lowestPort == 0 {
+		if _, routed := lengths[p]; routed || d.servicesIncomplete || p.usage.lowestPort == 0 {
 			continue
 		}
 		for _, b := range p.Backends {
@@ -129,8 +129,8 @@ func (d *decoder) checkServerIDs(p *draftPool, service string) (length int) {
 func (d *decoder) quicDecoder(s *draftService, serverIDLength int) *quiclb.Decoder {
 	var configs []quiclb.Config
 	for _, c := range s.quic {
-		if most := quiclb.MaxBlockLength - serverIDLength; c.NonceLength > most {
-			c.nonce.refuse(fmt.Sprintf("and a server_id of %d bytes do not fit a connection ID", serverIDLength), fmt.Sprintf("use at most %d", most))
+		if highest := quiclb.MaxBlockLength - serverIDLength; c.NonceLength > highest {
+			c.nonce.invalid(fmt.Sprintf("and a server_id of %d bytes do not fit a connection ID", serverIDLength), fmt.Sprintf("use at most %d", highest))
 			return nil
 		}
 		c.ServerIDLength = serverIDLength

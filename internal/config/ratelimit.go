@@ -38,7 +38,7 @@ var bucketType = mappingOf(bucketKeys).with("type", []string{"object", "string",
 var rateUnits = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}
 
 func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
-	before, s := a.faults, f.section()
+	before, s := a.errorCount, f.section()
 	limits := acl.Limits{
 		Flows:   acl.Limit{PerSource: s.get("flows_per_source").tokenBucket(), InAll: s.get("flows").tokenBucket()},
 		Packets: acl.Limit{PerSource: s.get("packets_per_source").tokenBucket(), InAll: s.get("packets").tokenBucket()},
@@ -56,7 +56,7 @@ func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 		}
 	}
 	switch {
-	case !s.given() || a.faults > before:
+	case !s.isSet() || a.errorCount > before:
 	case len(s.node.entries) == 0:
 		a.addf(f.line, "rate_limits is empty; add a limit such as flows_per_source: 100/s, or remove it")
 	case tables == 0:
@@ -82,14 +82,14 @@ func (f field) tokenBucket() acl.Rate {
 	s := f.section()
 	rate, burst := s.require("rate").tokenRate(), s.get("burst")
 	if rate.Burst = burst.integerOr(rate.Burst); rate.Every > 0 && rate.Burst > int(maxRefillTime/rate.Every) {
-		burst.refuse("takes more than "+shortDuration(maxRefillTime)+" to earn at this rate", "lower it, or raise the rate")
+		burst.invalid("takes more than "+shortDuration(maxRefillTime)+" to earn at this rate", "lower it, or raise the rate")
 	}
 	return rate
 }
 
 // tokenRate reads COUNT/UNIT, or a count for a second. The count is the burst too.
 func (f field) tokenRate() acl.Rate {
-	text, ok := f.word(rateForm)
+	text, ok := f.scalar(rateForm)
 	if !ok {
 		return acl.Rate{}
 	}
@@ -101,9 +101,9 @@ func (f field) tokenRate() acl.Rate {
 	count, err := strconv.Atoi(strings.ReplaceAll(digits, "_", ""))
 	switch {
 	case !known || !wholeNumber.MatchString(digits):
-		f.refuse("is not a rate", "write a whole number and a unit, as in 100/s, 600/m or 50/h")
+		f.invalid("is not a rate", "write a whole number and a unit, as in 100/s, 600/m or 50/h")
 	case err != nil || count < 1 || count > maxRate:
-		f.refuse("is out of range", fmt.Sprintf("write a number from 1 to %d, or remove the key for no limit", maxRate))
+		f.invalid("is out of range", fmt.Sprintf("write a number from 1 to %d, or remove the key for no limit", maxRate))
 	default:
 		return acl.Rate{Every: unit / time.Duration(count), Burst: count}
 	}

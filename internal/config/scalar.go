@@ -12,8 +12,8 @@ import (
 	"unicode"
 )
 
-// word returns a scalar without the spaces around it. form describes what is wanted.
-func (f field) word(form string) (string, bool) {
+// scalar returns a scalar without the spaces around it. form describes what is wanted.
+func (f field) scalar(form string) (string, bool) {
 	if !f.expect(kindScalar, form) {
 		return "", false
 	}
@@ -24,7 +24,7 @@ func (f field) word(form string) (string, bool) {
 	}
 	for _, c := range text {
 		if !unicode.IsPrint(c) {
-			f.refuse(fmt.Sprintf("holds the invisible character %U", c), "type it again")
+			f.invalid(fmt.Sprintf("holds the invisible character %U", c), "type it again")
 			return "", false
 		}
 	}
@@ -45,7 +45,7 @@ func (f field) verbatim() (string, bool) {
 func (f field) boolean() bool { return f.booleanOr(f.decl.Default == true) }
 
 func (f field) booleanOr(fallback bool) bool {
-	text, ok := f.word("true or false")
+	text, ok := f.scalar("true or false")
 	if !ok {
 		return fallback
 	}
@@ -55,7 +55,7 @@ func (f field) booleanOr(fallback bool) bool {
 	case "false", "no", "off":
 		return false
 	}
-	f.refuse("is neither true nor false", "write one of the two")
+	f.invalid("is neither true nor false", "write one of the two")
 	return fallback
 }
 
@@ -68,24 +68,24 @@ func (f field) integer() int {
 }
 
 func (f field) integerOr(fallback int) int {
-	if !f.given() {
+	if !f.isSet() {
 		return fallback
 	}
-	least, most, unit := int(f.decl.Type.min), int(f.decl.Type.max), f.decl.Type.unit
-	form := fmt.Sprintf("a number from %d to %d", least, most)
-	text, ok := f.word(form)
+	lowest, highest, unit := int(f.decl.Type.min), int(f.decl.Type.max), f.decl.Type.unit
+	form := fmt.Sprintf("a number from %d to %d", lowest, highest)
+	text, ok := f.scalar(form)
 	if !ok {
 		return fallback
 	}
 	// Programs that write JSON may add .0; 1.000 could be a thousand, and is refused.
 	text = strings.TrimSuffix(strings.TrimSpace(strings.TrimSuffix(text, unit)), ".0")
 	if !wholeNumber.MatchString(text) {
-		f.refuse("is not a whole number", "write "+form+", in digits only")
+		f.invalid("is not a whole number", "write "+form+", in digits only")
 		return fallback
 	}
 	n, err := strconv.Atoi(strings.ReplaceAll(text, "_", ""))
-	if err != nil || n < least || n > most {
-		f.refuse("is out of range", "write "+form)
+	if err != nil || n < lowest || n > highest {
+		f.invalid("is out of range", "write "+form)
 		return fallback
 	}
 	return n
@@ -101,19 +101,19 @@ func (f field) defaultDuration() time.Duration {
 }
 
 func (f field) durationOr(fallback time.Duration) time.Duration {
-	least, most := time.Duration(f.decl.Type.min), time.Duration(f.decl.Type.max)
-	text, ok := f.word("a duration such as 10s")
+	lowest, highest := time.Duration(f.decl.Type.min), time.Duration(f.decl.Type.max)
+	text, ok := f.scalar("a duration such as 10s")
 	if !ok {
 		return fallback
 	}
 	d, err := time.ParseDuration(text)
 	switch {
 	case err != nil && strings.Trim(text, "0123456789.") == "":
-		f.refuse("has no unit", "add ms, s, m or h, as in 10s")
+		f.invalid("has no unit", "add ms, s, m or h, as in 10s")
 	case err != nil:
-		f.refuse("is not a duration", "write a number and ms, s, m or h with no space, as in 1.5s or 2h30m")
-	case d < least || d > most:
-		f.refuse("is out of range", fmt.Sprintf("write a duration from %s to %s", shortDuration(least), shortDuration(most)))
+		f.invalid("is not a duration", "write a number and ms, s, m or h with no space, as in 1.5s or 2h30m")
+	case d < lowest || d > highest:
+		f.invalid("is out of range", fmt.Sprintf("write a duration from %s to %s", shortDuration(lowest), shortDuration(highest)))
 	default:
 		return d
 	}
@@ -128,27 +128,27 @@ func shortDuration(d time.Duration) string {
 // choice reads an enumeration, in upper or lower case. A wrong word gives "", so
 // that no later check builds on a guess.
 func (f field) choice() string {
-	if !f.given() && f.decl.Default != nil {
+	if !f.isSet() && f.decl.Default != nil {
 		return fmt.Sprint(f.decl.Default)
 	}
 	names := f.decl.Type.choices
-	text, ok := f.word(oneOf(names))
+	text, ok := f.scalar(joinOr(names))
 	if !ok {
 		return ""
 	}
 	if i := slices.IndexFunc(names, func(name string) bool { return strings.EqualFold(name, text) }); i >= 0 {
 		return names[i]
 	}
-	remedy := "use " + oneOf(names)
-	if guess := closest(text, names); guess != "" {
-		remedy = fmt.Sprintf("did you mean %q? The choices are %s", guess, oneOf(names))
+	remedy := "use " + joinOr(names)
+	if guess := closestMatch(text, names); guess != "" {
+		remedy = fmt.Sprintf("did you mean %q? The choices are %s", guess, joinOr(names))
 	}
-	f.refuse("is unknown", remedy)
+	f.invalid("is unknown", remedy)
 	return ""
 }
 
-// text is verbatim for a value that may be empty.
-func (f field) text() string {
+// verbatimOrEmpty is verbatim for a value that may be empty.
+func (f field) verbatimOrEmpty() string {
 	if !f.expect(kindScalar, "text in quotes") {
 		return ""
 	}
@@ -162,21 +162,21 @@ var (
 
 // size reads a number of bytes. The key must have a default.
 func (f field) size() int64 {
-	least, most := f.decl.Type.min, f.decl.Type.max
+	lowest, highest := f.decl.Type.min, f.decl.Type.max
 	const form = "a whole number of bytes, KiB, MiB or GiB, as in 64KiB"
-	text, ok := f.orDefault().word(form)
+	text, ok := f.orDefault().scalar(form)
 	if !ok {
 		return 0
 	}
 	match := sizeForm.FindStringSubmatch(text)
 	if match == nil {
-		f.refuse("is not a size", "write "+form)
+		f.invalid("is not a size", "write "+form)
 		return 0
 	}
 	n, _ := strconv.ParseInt(match[1], 10, 64) // the pattern admits only digits
 	shift := sizeShift[match[2]]
-	if n > most>>shift || n<<shift < least {
-		f.refuse("is out of range", fmt.Sprintf("write from %d to %d bytes", least, most))
+	if n > highest>>shift || n<<shift < lowest {
+		f.invalid("is out of range", fmt.Sprintf("write from %d to %d bytes", lowest, highest))
 		return 0
 	}
 	return n << shift

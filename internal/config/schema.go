@@ -72,7 +72,7 @@ func (g schemaGenerator) value(t valueType) jsonObject {
 	return jsonObject{"$ref": "#/definitions/" + t.definition}
 }
 
-// requireEach returns a schema for each key that requires it, for oneOf or anyOf.
+// requireEach returns a schema for each key that requires it, for joinOr or anyOf.
 func requireEach(keys ...string) (schemas []jsonObject) {
 	for _, key := range keys {
 		schemas = append(schemas, jsonObject{"required": []string{key}})

@@ -98,7 +98,7 @@ func TestTheSchemaRefusesMistakes(t *testing.T) {
 
 func TestDeclarationsAreComplete(t *testing.T) {
 	for path, key := range Keys() {
-		if key.Name != "" && (key.Help == "" || homeOf(key.Name) == "") {
+		if key.Name != "" && (key.Help == "" || sectionOf(key.Name) == "") {
 			t.Errorf("%s needs Help, and its mapping a place among the sections in keys.go", path)
 		}
 		pattern, _ := key.Type.schema["pattern"].(string)

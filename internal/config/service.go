@@ -104,7 +104,7 @@ type draftService struct {
 	listenLines []int // parallel to Listen
 	poolLine    int
 	quic        []draftQUIC
-	routed      []poolName // by an http service
+	poolRefs    []poolRef // by an http service
 }
 
 var packetModes = []Mode{ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE}
@@ -129,7 +129,7 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 		Protocol: Protocol(s.get("protocol").choice()),
 		Mode:     Mode(s.require("mode").choice()),
 	}}
-	service.Pool, _ = pool.word("the name of a pool")
+	service.Pool, _ = pool.scalar("the name of a pool")
 
 	idle := timeouts.Established
 	if service.Protocol == UDP {
@@ -139,9 +139,9 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	service.readModeKeys(s)
 	service.quic = d.quic(s, service.Protocol)
 
-	for _, item := range s.require("listen").filledList("address") {
+	for _, item := range s.require("listen").nonEmptyList("address") {
 		if service.Mode == "" {
-			item.reach = anyLocal // it may be meant as an http service
+			item.scope = allowWildcard // it may be meant as an http service
 		}
 		if listen, ok := item.listen(); ok {
 			service.Listen = append(service.Listen, listen)
@@ -197,16 +197,16 @@ func (f field) listen() (Listen, bool) {
 	switch {
 	case !ok:
 	case e.port == 0 && e.addr.Is4():
-		f.refuse("has no port", "write "+listenForm)
+		f.invalid("has no port", "write "+listenForm)
 	case e.port == 0:
-		f.refuse("has no port", `write brackets and quotes, as in "[2001:db8::1]:80"`)
+		f.invalid("has no port", `write brackets and quotes, as in "[2001:db8::1]:80"`)
 	case ranged == nil:
 		return Listen{Addr: e.addr, FirstPort: e.port, LastPort: e.port}, true
 	default:
 		if last, err := strconv.ParseUint(ranged[2], 10, 16); err == nil && uint16(last) >= e.port {
 			return Listen{Addr: e.addr, FirstPort: e.port, LastPort: uint16(last)}, true
 		}
-		f.refuse("has no valid range of ports", "write the lower port first and neither above 65535, as in 8000-8100")
+		f.invalid("has no valid range of ports", "write the lower port first and neither above 65535, as in 8000-8100")
 	}
 	return Listen{}, false
 }

@@ -6,28 +6,28 @@ import "strings"
 // whole file before it yields one. These bounds are checked on the bare text.
 const (
 	maxPunctuation = 1_000_000          // each mark makes a token or two
-	maxKeysInAll   = 300_000            // three for each backend, and twelve for each service
-	maxStretch     = 8 * maxValueLength // of a line without a mark: a value, escapes and all
+	maxTotalKeys   = 300_000            // three for each backend, and twelve for each service
+	maxUnmarkedRun = 8 * maxValueLength // of a line without a mark: a value, escapes and all
 	maxLines       = 1_000_000
 	// Backends and listen addresses at their limits, and room for other lists.
-	maxEntries    = 2 * MaxBackends
-	maxBlankLines = 100 // each after a block of text copies the block
-	maxAngles     = 100 // each < of a run rescans the run
+	maxEntries       = 2 * MaxBackends
+	maxBlankLines    = 100 // each after a block of text copies the block
+	maxLessThanSigns = 100 // each < of a run rescans the run
 )
 
-// bulk is an estimate, from the text, of what the library will make of it.
-type bulk struct {
+// textStats is an estimate, from the text, of what the library will make of it.
+type textStats struct {
 	marks, quotes int
 	keys, entries int
-	stretch       int    // the longest
+	longestRun    int    // the longest
 	brackets      []byte // those that are open
 }
 
-// checkText guards the library's scanner.
-func checkText(r *report, text string) bool {
-	var b bulk
+// checkTextLimits guards the library's scanner.
+func checkTextLimits(r *report, text string) bool {
+	var b textStats
 	number, blank := 0, 0
-	angles := strings.Repeat("<", maxAngles+1)
+	angles := strings.Repeat("<", maxLessThanSigns+1)
 	for line := range strings.Lines(text) {
 		number++
 		content := strings.TrimLeft(line, " ")
@@ -40,14 +40,14 @@ func checkText(r *report, text string) bool {
 		case blank > maxBlankLines:
 			r.addf(number, "more than %d blank lines in a row; remove some", maxBlankLines)
 		case strings.Contains(line, angles):
-			r.addf(number, "more than %d < signs in a row; remove them", maxAngles)
+			r.addf(number, "more than %d < signs in a row; remove them", maxLessThanSigns)
 		case b.marks+b.quotes/2 > maxPunctuation:
 			r.addf(number, "the file has more than %d punctuation marks; leave out defaults, or share them with anchors", maxPunctuation)
 		case b.entries > maxEntries:
 			r.addf(number, "the file has more than %d list entries; keep to %d backends and %d listen addresses", maxEntries, MaxBackends, maxListeners)
-		case b.keys > maxKeysInAll:
-			r.addf(number, "the file has more than %d keys; leave out defaults, or share them with anchors", maxKeysInAll)
-		case b.stretch > maxStretch:
+		case b.keys > maxTotalKeys:
+			r.addf(number, "the file has more than %d keys; leave out defaults, or share them with anchors", maxTotalKeys)
+		case b.longestRun > maxUnmarkedRun:
 			r.addf(number, "a value is longer than %d bytes; shorten it", maxValueLength)
 		case number > maxLines:
 			r.addf(number, "the file has more than %d lines; leave out defaults, or share them with anchors", maxLines)
@@ -61,7 +61,7 @@ func checkText(r *report, text string) bool {
 
 // countMarks errs on the high side: it also counts within quotes and comments.
 // The line ends in a line break.
-func (b *bulk) countMarks(line string) {
+func (b *textStats) countMarks(line string) {
 	previous := byte('"') // the line before may have ended in a quoted key
 	marked := 0
 	for i := range len(line) - 1 {
@@ -90,13 +90,13 @@ func (b *bulk) countMarks(line string) {
 		if previous = c; b.marks > before {
 			marked = i
 		}
-		b.stretch = max(b.stretch, i-marked)
+		b.longestRun = max(b.longestRun, i-marked)
 	}
 }
 
 // countEntries errs on the low side, and only serves to refuse sooner: it passes
 // over quoted text and comments.
-func (b *bulk) countEntries(line string) {
+func (b *textStats) countEntries(line string) {
 	if strings.HasPrefix(line, "- ") {
 		b.entries++
 	}

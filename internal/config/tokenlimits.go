@@ -22,17 +22,17 @@ type level struct {
 	path   int // bytes of the keys that lead to the current value
 }
 
-// shape follows the nesting of a token stream without building anything.
-type shape struct {
+// nesting follows the nesting of a token stream without building anything.
+type nesting struct {
 	open      []level
 	brackets  int
 	empty     int
 	keyCopies int
 }
 
-// checkShape guards the library's parser.
-func checkShape(r *report, tokens token.Tokens) bool {
-	var s shape
+// checkTokenLimits guards the library's parser.
+func checkTokenLimits(r *report, tokens token.Tokens) bool {
+	var s nesting
 	properties := 0
 	for _, t := range tokens {
 		s.step(t)
@@ -64,16 +64,16 @@ func checkShape(r *report, tokens token.Tokens) bool {
 	return true
 }
 
-func (s *shape) top() *level { return &s.open[len(s.open)-1] }
+func (s *nesting) top() *level { return &s.open[len(s.open)-1] }
 
-func (s *shape) push(l level) {
+func (s *nesting) push(l level) {
 	if len(s.open) > 0 {
 		l.path = s.top().path
 	}
 	s.open = append(s.open, l)
 }
 
-func (s *shape) step(t *token.Token) {
+func (s *nesting) step(t *token.Token) {
 	switch t.Type {
 	case token.SequenceStartType, token.MappingStartType:
 		s.push(level{opener: t.Type})
@@ -112,7 +112,7 @@ func (s *shape) step(t *token.Token) {
 }
 
 // bracketEntry counts the entry after an opening bracket or a comma.
-func (s *shape) bracketEntry(t *token.Token) {
+func (s *nesting) bracketEntry(t *token.Token) {
 	if t.Next == nil || t.Next.Type == token.MappingEndType || t.Next.Type == token.SequenceEndType {
 		return
 	}
@@ -126,14 +126,14 @@ func (s *shape) bracketEntry(t *token.Token) {
 	}
 }
 
-func (s *shape) closeRightOf(column int) {
+func (s *nesting) closeRightOf(column int) {
 	for len(s.open) > 0 && s.top().column > column {
 		s.open = s.open[:len(s.open)-1]
 	}
 }
 
 // indentedEntry counts a key or a dash at the given column.
-func (s *shape) indentedEntry(t *token.Token, column int) {
+func (s *nesting) indentedEntry(t *token.Token, column int) {
 	column = max(column, 1)
 	s.closeRightOf(column)
 	if len(s.open) == 0 || s.top().column < column {

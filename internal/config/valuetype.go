@@ -34,32 +34,32 @@ var (
 // digitsPattern matches a number that a validator takes for text, such as 1_000.
 const digitsPattern = "[0-9]+(_[0-9]+)*"
 
-func integerType(least, most int64) valueType {
-	return valueType{min: least, max: most, schema: jsonObject{
-		"type": []string{"integer", "string"}, "pattern": "^" + digitsPattern + "$", "minimum": least, "maximum": most,
+func integerType(lowest, highest int64) valueType {
+	return valueType{min: lowest, max: highest, schema: jsonObject{
+		"type": []string{"integer", "string"}, "pattern": "^" + digitsPattern + "$", "minimum": lowest, "maximum": highest,
 	}}
 }
 
 // percentType is an integer that may be followed by a percent sign.
-func percentType(least, most int64) valueType {
-	t := integerType(least, most).matching("^" + digitsPattern + "( ?%)?$")
+func percentType(lowest, highest int64) valueType {
+	t := integerType(lowest, highest).matching("^" + digitsPattern + "( ?%)?$")
 	t.unit = "%"
 	return t
 }
 
-func durationType(least, most time.Duration) valueType {
+func durationType(lowest, highest time.Duration) valueType {
 	t := textType.matching(`^(0|([0-9]*\.?[0-9]+(ns|us|µs|ms|s|m|h))+)$`)
-	t.min, t.max = int64(least), int64(most)
-	if least == 0 { // 0 needs no unit, and is then an integer to a validator
+	t.min, t.max = int64(lowest), int64(highest)
+	if lowest == 0 { // 0 needs no unit, and is then an integer to a validator
 		return t.with("type", []string{"string", "integer"}).with("minimum", 0).with("maximum", 0)
 	}
 	return t
 }
 
 // sizeType is a number of bytes.
-func sizeType(least, most int64) valueType {
+func sizeType(lowest, highest int64) valueType {
 	t := textOrDigitsType.matching("^[0-9]+ ?(B|KiB|MiB|GiB)?$")
-	t.min, t.max = least, most
+	t.min, t.max = lowest, highest
 	return t
 }
 

@@ -38,7 +38,7 @@ func hideInnerColons(text string) string {
 func restoreColons(text string) string { return strings.ReplaceAll(text, string(innerColon), ":") }
 
 // parseYAML returns the body of the file's one document, or nil after reporting why not.
-func parseYAML(r *report, src source) ast.Node {
+func parseYAML(r *report, src sourceText) ast.Node {
 	// A reload runs this inside the forwarding process, which a fault in the
 	// library must not bring down.
 	defer func() {
@@ -46,7 +46,7 @@ func parseYAML(r *report, src source) ast.Node {
 			r.addf(1, "the file is not valid YAML; check that it is complete")
 		}
 	}()
-	if !checkText(r, src.text) {
+	if !checkTextLimits(r, src.text) {
 		return nil
 	}
 	var lexer scanner.Scanner
@@ -56,7 +56,7 @@ func parseYAML(r *report, src source) ast.Node {
 		syntaxError(r, src, invalid.Position.Line, invalid.Error)
 		return nil
 	}
-	if tokens = documentTokens(r, tokens); tokens == nil || !checkShape(r, tokens) {
+	if tokens = documentTokens(r, tokens); tokens == nil || !checkTokenLimits(r, tokens) {
 		return nil
 	}
 	file, err := parser.Parse(tokens, 0, parser.AllowDuplicateMapKey())
@@ -110,9 +110,9 @@ const (
 )
 
 // syntaxError words the library's complaint, or the common slip behind it.
-func syntaxError(r *report, src source, number int, cause string) {
+func syntaxError(r *report, src sourceText, number int, cause string) {
 	line, _, _ := strings.Cut(strings.TrimSpace(src.line(number)), " #")
-	culprit := func(slip *regexp.Regexp) string { return quote(slip.FindStringSubmatch(line)[1]) }
+	matched := func(mistake *regexp.Regexp) string { return quote(mistake.FindStringSubmatch(line)[1]) }
 	switch {
 	case strings.HasPrefix(line, "//"), strings.HasPrefix(line, "/*"):
 		r.addf(number, "this is not how YAML marks a comment; start it with #")
@@ -121,11 +121,11 @@ func syntaxError(r *report, src source, number int, cause string) {
 	case strings.ContainsAny(line, curlyQuotes):
 		r.addf(number, "%s", curlyQuotesAdvice)
 	case bareIPv6Port.MatchString(line):
-		r.addf(number, "YAML reads the brackets of an IPv6 address as a list; put it in quotes: %s", culprit(bareIPv6Port))
+		r.addf(number, "YAML reads the brackets of an IPv6 address as a list; put it in quotes: %s", matched(bareIPv6Port))
 	case tightColon.MatchString(line):
-		r.addf(number, "no space follows the colon after %s; add one", culprit(tightColon))
+		r.addf(number, "no space follows the colon after %s; add one", matched(tightColon))
 	case equalsSign.MatchString(line):
-		r.addf(number, "an equals sign follows %s; write key: value", culprit(equalsSign))
+		r.addf(number, "an equals sign follows %s; write key: value", matched(equalsSign))
 	case strings.Contains(cause, "could not find"), strings.Contains(cause, "must be specified"):
 		r.addf(number, "invalid YAML: %s; check for a missing comma, bracket or quote, and that the file is not cut off", oneLine(cause))
 	default:

@@ -12,7 +12,7 @@ import (
 type kind int
 
 const (
-	kindFaulty kind = iota // already reported
+	kindInvalid kind = iota // already reported
 	kindEmpty
 	kindScalar
 	kindList
@@ -43,7 +43,7 @@ type anchored struct {
 
 type treeBuilder struct {
 	*report
-	src     source
+	src     sourceText
 	anchors map[string]anchored
 	values  int // so far, with aliases expanded
 }
@@ -66,13 +66,13 @@ func parseTree(r *report, data []byte) *node {
 	return root
 }
 
-func (b *treeBuilder) faulty(line int, format string, args ...any) *node {
+func (b *treeBuilder) errorNode(line int, format string, args ...any) *node {
 	b.addf(line, format, args...)
 	return &node{line: line}
 }
 
-// count adds to the number of values, and says whether they are within the limit.
-func (b *treeBuilder) count(line, values int) bool {
+// addValues adds to the number of values, and says whether they are within the limit.
+func (b *treeBuilder) addValues(line, values int) bool {
 	if b.values > maxValues {
 		return false
 	}
@@ -84,7 +84,7 @@ func (b *treeBuilder) count(line, values int) bool {
 
 func (b *treeBuilder) build(n ast.Node) *node {
 	line := n.GetToken().Position.Line
-	if !b.count(line, 1) {
+	if !b.addValues(line, 1) {
 		return &node{line: line}
 	}
 	switch n := n.(type) {
@@ -109,22 +109,22 @@ func (b *treeBuilder) build(n ast.Node) *node {
 		return b.alias(line, tokenText(n.Value))
 	case *ast.TagNode:
 		if tag := tokenText(n); !slices.Contains([]string{"!!str", "!!int", "!!bool", "!!seq", "!!map"}, tag) {
-			return b.faulty(line, "the YAML tag %s is not supported; remove it, or put the value in quotes", quote(tag))
+			return b.errorNode(line, "the YAML tag %s is not supported; remove it, or put the value in quotes", quote(tag))
 		}
 		return b.build(n.Value)
 	case *ast.NullNode:
 		return &node{kind: kindEmpty, line: line}
 	case *ast.LiteralNode:
 		for i := range strings.Count(strings.TrimRight(n.Value.GetToken().Origin, " \n"), "\n") + 1 {
-			if b.src.respaced[line+1+i] {
-				return b.faulty(line+1+i, `a block of text holds a tab or a special space; write it in double quotes, with escapes such as \t`)
+			if b.src.normalized[line+1+i] {
+				return b.errorNode(line+1+i, `a block of text holds a tab or a special space; write it in double quotes, with escapes such as \t`)
 			}
 		}
 		return b.scalar(line, restoreColons(n.Value.Value))
 	}
 	text, t := tokenText(n), n.GetToken()
 	if t.Indicator != token.QuotedScalarIndicator && strings.IndexAny(text, curlyQuotes) == 0 {
-		return b.faulty(line, "%s", curlyQuotesAdvice)
+		return b.errorNode(line, "%s", curlyQuotesAdvice)
 	}
 	return b.scalar(line, text)
 }
@@ -133,7 +133,7 @@ func tokenText(n ast.Node) string { return restoreColons(n.GetToken().Value) }
 
 func (b *treeBuilder) scalar(line int, text string) *node {
 	if len(text) > maxValueLength {
-		return b.faulty(line, "a value is longer than %d bytes; shorten it", maxValueLength)
+		return b.errorNode(line, "a value is longer than %d bytes; shorten it", maxValueLength)
 	}
 	return &node{kind: kindScalar, line: line, text: text}
 }
@@ -141,14 +141,14 @@ func (b *treeBuilder) scalar(line int, text string) *node {
 func (b *treeBuilder) alias(line int, name string) *node {
 	target, ok := b.anchors[name]
 	if !ok {
-		if b.faults < MaxErrors { // a guess reads every anchor
-			if guess := closest(name, slices.Sorted(maps.Keys(b.anchors))); guess != "" {
-				return b.faulty(line, "unknown alias %s; did you mean %s?", quote("*"+name), quote("*"+guess))
+		if b.errorCount < MaxErrors { // a guess reads every anchor
+			if guess := closestMatch(name, slices.Sorted(maps.Keys(b.anchors))); guess != "" {
+				return b.errorNode(line, "unknown alias %s; did you mean %s?", quote("*"+name), quote("*"+guess))
 			}
 		}
-		return b.faulty(line, "alias %s has no complete anchor before it; define the anchor first, or put the value in quotes", quote("*"+name))
+		return b.errorNode(line, "alias %s has no complete anchor before it; define the anchor first, or put the value in quotes", quote("*"+name))
 	}
-	if !b.count(line, target.values) {
+	if !b.addValues(line, target.values) {
 		return &node{line: line}
 	}
 	use := *target.node
@@ -165,7 +165,7 @@ func (b *treeBuilder) mapping(line int, pairs []*ast.MappingValueNode) *node {
 		name := strings.TrimSpace(key.text)
 		first, repeated := lines[name]
 		switch {
-		case key.kind == kindFaulty:
+		case key.kind == kindInvalid:
 		case key.kind != kindScalar:
 			b.addf(key.line, "a key must be a word; write one, in quotes if it is null")
 		case pair.Key.IsMergeKey() && value.kind == kindList:
@@ -181,7 +181,7 @@ func (b *treeBuilder) mapping(line int, pairs []*ast.MappingValueNode) *node {
 	}
 	// A mapping's own keys win, then those of the earlier merge.
 	for _, other := range merged {
-		if other.kind != kindMapping && other.kind != kindFaulty {
+		if other.kind != kindMapping && other.kind != kindInvalid {
 			b.addf(other.line, "<< merges mappings only; give it an alias of one, such as *defaults")
 		}
 		for _, e := range other.entries {

@@ -52,7 +52,7 @@ func Import(source config.Source, interfaces []string) (result Result, err error
 	}
 	// Of two services that overlap the later gives way, and that should be one for all ports.
 	slices.SortStableFunc(services, func(a, b *service) int { return int(min(b.listen.Port(), 1)) - int(min(a.listen.Port(), 1)) })
-	result.Config, err = im.settle(services, interfaces)
+	result.Config, err = im.dropInvalid(services, interfaces)
 	slices.SortStableFunc(im.notes, func(a, b Note) int { return cmp.Compare(a.Line, b.Line) })
 	if err == nil {
 		im.note(0, "IPVS rules have no interfaces, health checks or timeouts: review dataplane.interfaces, and give each pool a health key")
@@ -63,8 +63,8 @@ func Import(source config.Source, interfaces []string) (result Result, err error
 	return result, err
 }
 
-// settle leaves out whatever the configuration's own checks refuse, until they pass.
-func (im *importer) settle(services []*service, interfaces []string) (string, error) {
+// dropInvalid leaves out whatever the configuration's own checks refuse, until they pass.
+func (im *importer) dropInvalid(services []*service, interfaces []string) (string, error) {
 	for range maxRounds {
 		services = slices.DeleteFunc(services, func(s *service) bool {
 			s.backends = slices.DeleteFunc(s.backends, func(b *backend) bool { return b.dropped })
@@ -81,12 +81,12 @@ func (im *importer) settle(services []*service, interfaces []string) (string, er
 		if err == nil {
 			return d.text.String(), nil
 		}
-		faults, _ := errors.AsType[config.Errors](err)
-		for i, fault := range faults {
-			cause, _, _ := strings.Cut(fault.Message, "; ")
+		errs, _ := errors.AsType[config.Errors](err)
+		for i, e := range errs {
+			cause, _, _ := strings.Cut(e.Message, "; ")
 			cause, _, _ = strings.Cut(cause, ", on line") // of a text that nobody will see
-			if origin := d.origins[fault.At.Line]; origin.dropped == nil && i < config.MaxErrors {
-				return "", errors.New(fault.Message)
+			if origin := d.origins[e.At.Line]; origin.dropped == nil && i < config.MaxErrors {
+				return "", errors.New(e.Message)
 			} else if origin.dropped != nil && !*origin.dropped {
 				*origin.dropped = true
 				im.note(origin.line, "the %s is left out: %s", origin.noun, cause)
@@ -144,9 +144,9 @@ func render(services []*service, interfaces []string) *draft {
 		d.add(from, "  %s:", s.name)
 		d.add(from, "    listen: %q", listen)
 		d.add(from, "    protocol: %s", s.protocol)
-		d.add(from, "    mode: %s", s.way.mode)
-		if s.way.mode == config.ModeGUE {
-			d.add(from, "    gue_port: %d", s.way.guePort)
+		d.add(from, "    mode: %s", s.forwarding.mode)
+		if s.forwarding.mode == config.ModeGUE {
+			d.add(from, "    gue_port: %d", s.forwarding.guePort)
 		}
 		d.add(from, "    pool: %s", s.name)
 	}

@@ -32,8 +32,8 @@ func (r rule) number(option string, fallback int) int {
 	return fallback
 }
 
-// virtual is a virtual service with its real servers.
-type virtual struct {
+// virtualService is a virtual service with its real servers.
+type virtualService struct {
 	rule
 	kind, address string
 	servers       []rule
@@ -89,12 +89,12 @@ func parseRule(words []string) (map[string]string, error) {
 }
 
 type ruleSet struct {
-	virtuals []*virtual
-	byKey    map[string]*virtual
+	virtuals []*virtualService
+	byKey    map[string]*virtualService
 }
 
 func (s *ruleSet) add(r rule) error {
-	v := &virtual{rule: r}
+	v := &virtualService{rule: r}
 	for _, kind := range []string{"tcp", "udp", "sctp", "fwmark"} {
 		if r.has(kind + "-service") {
 			v.kind, v.address = kind, r.options[kind+"-service"]
@@ -120,12 +120,12 @@ func (s *ruleSet) add(r rule) error {
 	return nil
 }
 
-func parseRules(source config.Source) ([]*virtual, error) {
+func parseRules(source config.Source) ([]*virtualService, error) {
 	rules, err := source.PlainText()
 	if err != nil {
 		return nil, err
 	}
-	set, line := ruleSet{byKey: map[string]*virtual{}}, 0
+	set, line := ruleSet{byKey: map[string]*virtualService{}}, 0
 	for text := range strings.Lines(rules) {
 		line++
 		text, _, _ = strings.Cut(text, "#")

@@ -19,14 +19,14 @@ type service struct {
 	name        string
 	listen      netip.AddrPort // port 0: all
 	protocol    string
-	way         way
+	forwarding  forwardingMode
 	policy      balance.Policy
 	persistence string // as YAML
 	backends    []*backend
 	dropped     bool
 }
 
-type way struct {
+type forwardingMode struct {
 	mode    config.Mode
 	guePort int
 }
@@ -50,7 +50,7 @@ func endpoint(protocol, text string) (netip.AddrPort, bool) {
 	return netip.AddrPortFrom(addr, uint16(number)), notAddr == nil && notPort == nil && addr.Zone() == ""
 }
 
-func (im *importer) service(v *virtual) *service {
+func (im *importer) service(v *virtualService) *service {
 	switch v.kind {
 	case "fwmark":
 		im.note(v.line, "the service is left out: firewall marks have no equivalent; list the marked addresses and ports under one service's listen")
@@ -64,65 +64,65 @@ func (im *importer) service(v *virtual) *service {
 		im.note(v.line, "the service is left out: %+q is not an IP address and port; run `ipvsadm-save -n`", v.address)
 		return nil
 	}
-	s := &service{line: v.line, listen: listen, protocol: v.kind, way: commonestWay(v.servers)}
+	s := &service{line: v.line, listen: listen, protocol: v.kind, forwarding: mostCommonMode(v.servers)}
 	s.name = fmt.Sprintf("%s-%s-%d", v.kind, strings.ReplaceAll(listen.Addr().String(), ":", "_"), listen.Port())
 	for _, server := range v.servers {
 		if b := im.backend(s, server); b != nil {
 			s.backends = append(s.backends, b)
 		}
 	}
-	im.schedule(s, v.rule)
-	im.persist(s, v.rule)
+	im.setPolicy(s, v.rule)
+	im.setPersistence(s, v.rule)
 	if v.has("ops") {
 		im.note(v.line, "one-packet scheduling has no equivalent: a client's datagrams stay with one backend until idle_timeout")
 	}
 	return s
 }
 
-func wayOf(server rule) way {
+func modeOf(server rule) forwardingMode {
 	switch {
 	case server.has("masquerading"):
-		return way{mode: config.ModeNAT}
+		return forwardingMode{mode: config.ModeNAT}
 	case !server.has("ipip"):
-		return way{mode: config.ModeDSR}
+		return forwardingMode{mode: config.ModeDSR}
 	}
 	switch server.options["tun-type"] {
 	case "gue":
-		return way{config.ModeGUE, server.number("tun-port", 0)}
+		return forwardingMode{config.ModeGUE, server.number("tun-port", 0)}
 	case "gre":
-		return way{mode: config.ModeGRE}
+		return forwardingMode{mode: config.ModeGRE}
 	case "", "ipip":
-		return way{mode: config.ModeIPIP}
+		return forwardingMode{mode: config.ModeIPIP}
 	}
-	return way{}
+	return forwardingMode{}
 }
 
-func commonestWay(servers []rule) (commonest way) {
-	counts := map[way]int{}
+func mostCommonMode(servers []rule) (mostCommon forwardingMode) {
+	counts := map[forwardingMode]int{}
 	for _, server := range servers {
-		if w := wayOf(server); w.mode != "" {
-			if counts[w]++; counts[w] > counts[commonest] {
-				commonest = w
+		if mode := modeOf(server); mode.mode != "" {
+			if counts[mode]++; counts[mode] > counts[mostCommon] {
+				mostCommon = mode
 			}
 		}
 	}
-	return commonest
+	return mostCommon
 }
 
 func (im *importer) backend(s *service, server rule) *backend {
 	address, ok := endpoint(s.protocol, server.options["real-server"])
-	switch w := wayOf(server); {
+	switch mode := modeOf(server); {
 	case !ok:
 		im.note(server.line, "the server is left out: %+q is not an IP address and port; run `ipvsadm-save -n`", server.options["real-server"])
 		return nil
-	case w.mode == "":
+	case mode.mode == "":
 		im.note(server.line, "the server is left out: tunnel type %+q has no equivalent", server.options["tun-type"])
 		return nil
-	case w != s.way:
-		im.note(server.line, "the server is left out: a service has one mode and tunnel port, and this one's are those of its other %s servers", s.way.mode)
+	case mode != s.forwarding:
+		im.note(server.line, "the server is left out: a service has one mode and tunnel port, and this one's are those of its other %s servers", s.forwarding.mode)
 		return nil
 	}
-	if s.way.mode != config.ModeNAT || address.Port() == s.listen.Port() { // IPVS too changes a port only when it masquerades
+	if s.forwarding.mode != config.ModeNAT || address.Port() == s.listen.Port() { // IPVS too changes a port only when it masquerades
 		address = netip.AddrPortFrom(address.Addr(), 0)
 	}
 	if server.number("l-threshold", 0) > 0 {
@@ -134,10 +134,10 @@ func (im *importer) backend(s *service, server rule) *backend {
 	return &backend{line: server.line, address: address, weight: server.number("weight", 1), limit: server.number("u-threshold", 0)}
 }
 
-func (im *importer) schedule(s *service, r rule) {
-	scheduler, heaviest := cmp.Or(r.options["scheduler"], "wlc"), 0
+func (im *importer) setPolicy(s *service, r rule) {
+	scheduler, maxWeight := cmp.Or(r.options["scheduler"], "wlc"), 0
 	for _, b := range s.backends {
-		heaviest = max(heaviest, b.weight)
+		maxWeight = max(maxWeight, b.weight)
 	}
 	exact := true
 	switch scheduler {
@@ -164,11 +164,11 @@ func (im *importer) schedule(s *service, r rule) {
 		}
 	}
 	for _, b := range s.backends {
-		b.backup = scheduler == "fo" && b.weight > 0 && b.weight < heaviest
+		b.backup = scheduler == "fo" && b.weight > 0 && b.weight < maxWeight
 		if scheduler == "rr" || scheduler == "lc" { // they heed only a weight of 0
 			b.weight = min(b.weight, 1)
-		} else if heaviest > config.MaxWeight && b.weight > 0 {
-			b.weight = max(b.weight*config.MaxWeight/heaviest, 1)
+		} else if maxWeight > config.MaxWeight && b.weight > 0 {
+			b.weight = max(b.weight*config.MaxWeight/maxWeight, 1)
 		}
 	}
 	switch {
@@ -181,7 +181,7 @@ func (im *importer) schedule(s *service, r rule) {
 	}
 }
 
-func (im *importer) persist(s *service, r rule) {
+func (im *importer) setPersistence(s *service, r rule) {
 	if r.has("pe") {
 		im.note(r.line, "persistence engine %+q has no equivalent: clients are told apart by address", r.options["pe"])
 	}

@@ -43,32 +43,32 @@ func (d *differ) compareRates(key string, a, b acl.Rate) {
 	switch {
 	case a == b:
 	case a == acl.Rate{}:
-		d.note(admin.Added, key, "", "")
+		d.add(admin.Added, key, "", "")
 	case b == acl.Rate{}:
-		d.note(admin.Removed, key, "", "")
+		d.add(admin.Removed, key, "", "")
 	default:
-		d.note(admin.Changed, key, "", "")
+		d.add(admin.Changed, key, "", "")
 	}
 }
 
 func (d *differ) compareRules(key string, a, b *acl.Rules) {
 	a, b = cmp.Or(a, &acl.Rules{}), cmp.Or(b, &acl.Rules{})
-	d.notePrefixes(admin.Added, join(key, "allow"), acl.Missing(b.Allow, a.Allow))
-	d.notePrefixes(admin.Removed, join(key, "allow"), acl.Missing(a.Allow, b.Allow))
-	d.notePrefixes(admin.Added, join(key, "deny"), acl.Missing(b.Deny, a.Deny))
-	d.notePrefixes(admin.Removed, join(key, "deny"), acl.Missing(a.Deny, b.Deny))
+	d.addPrefixes(admin.Added, join(key, "allow"), acl.Missing(b.Allow, a.Allow))
+	d.addPrefixes(admin.Removed, join(key, "allow"), acl.Missing(a.Allow, b.Allow))
+	d.addPrefixes(admin.Added, join(key, "deny"), acl.Missing(b.Deny, a.Deny))
+	d.addPrefixes(admin.Removed, join(key, "deny"), acl.Missing(a.Deny, b.Deny))
 	d.compare(join(key, "allow_countries"), reflect.ValueOf(a.AllowCountries), reflect.ValueOf(b.AllowCountries))
 	d.compare(join(key, "deny_countries"), reflect.ValueOf(a.DenyCountries), reflect.ValueOf(b.DenyCountries))
-	if fates := map[bool]string{false: "allow", true: "deny"}; a.DenyUnlisted != b.DenyUnlisted {
-		d.note(admin.Changed, join(key, "unlisted"), fates[a.DenyUnlisted], fates[b.DenyUnlisted])
+	if action := map[bool]string{false: "allow", true: "deny"}; a.DenyUnlisted != b.DenyUnlisted {
+		d.add(admin.Changed, join(key, "unlisted"), action[a.DenyUnlisted], action[b.DenyUnlisted])
 	}
 }
 
-func (d *differ) notePrefixes(kind, key string, prefixes []netip.Prefix) {
+func (d *differ) addPrefixes(kind, key string, prefixes []netip.Prefix) {
 	for _, prefix := range prefixes[:min(len(prefixes), maxPrefixes)] {
-		d.note(kind, fmt.Sprintf("%s[%s]", key, prefix), "", "")
+		d.add(kind, fmt.Sprintf("%s[%s]", key, prefix), "", "")
 	}
 	if more := len(prefixes) - maxPrefixes; more > 0 {
-		d.note(kind, fmt.Sprintf("%s[%d more]", key, more), "", "")
+		d.add(kind, fmt.Sprintf("%s[%d more]", key, more), "", "")
 	}
 }

@@ -13,9 +13,9 @@ import (
 
 func TestListsDifferByTheirPrefixes(t *testing.T) {
 	list := func(file, text string) []*acl.List {
-		l, fault := acl.ReadList(file, text)
-		if fault != nil {
-			t.Fatal(fault)
+		l, lineErr := acl.ReadList(file, text)
+		if lineErr != nil {
+			t.Fatal(lineErr)
 		}
 		return []*acl.List{l}
 	}

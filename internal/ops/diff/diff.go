@@ -32,13 +32,13 @@ func Between(before, after State) admin.Changes {
 	}
 	for _, p := range after.Config.Pools {
 		if was, existed := before.Specs[p.Name]; existed {
-			report.Tables = append(report.Tables, tablesOf(&p, was, after.Specs[p.Name])...)
+			report.Tables = append(report.Tables, tableChanges(&p, was, after.Specs[p.Name])...)
 		}
 	}
 	return report
 }
 
-func tablesOf(p *config.Pool, was, is pool.Specs) (tables []admin.TableChange) {
+func tableChanges(p *config.Pool, was, is pool.Specs) (tables []admin.TableChange) {
 	unresolved := slices.Compact(slices.Sorted(slices.Values(slices.Concat(was.Unresolved, is.Unresolved))))
 	add := func(name string, before, after balance.Spec) {
 		if len(before.Choices)+len(after.Choices)+len(unresolved) == 0 {

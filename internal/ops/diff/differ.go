@@ -56,7 +56,7 @@ func (d *differ) fieldsOf(t reflect.Type) []field {
 	return fields
 }
 
-func (d *differ) note(kind, key, before, after string) {
+func (d *differ) add(kind, key, before, after string) {
 	d.changes = append(d.changes, admin.Change{Kind: kind, Key: key, Before: before, After: after})
 }
 
@@ -72,20 +72,20 @@ func (d *differ) compare(key string, a, b reflect.Value) {
 	if reflect.DeepEqual(a.Interface(), b.Interface()) {
 		return
 	}
-	before, plain := show(a)
-	after, _ := show(b)
+	before, plain := format(a)
+	after, _ := format(b)
 	switch {
 	case plain:
 		if before != after {
-			d.note(admin.Changed, key, before, after)
+			d.add(admin.Changed, key, before, after)
 		}
 	case a.Type() == reflect.TypeFor[*config.HTTPService]() && (a.IsNil() || b.IsNil()): // the change of mode says it
 	case a.Type() == reflect.TypeFor[config.Pair](): // a header may hold a credential
-		d.note(admin.Changed, key, "", "")
+		d.add(admin.Changed, key, "", "")
 	case a.Kind() == reflect.Pointer && a.IsNil():
-		d.note(admin.Added, key, "", "")
+		d.add(admin.Added, key, "", "")
 	case a.Kind() == reflect.Pointer && b.IsNil():
-		d.note(admin.Removed, key, "", "")
+		d.add(admin.Removed, key, "", "")
 	case a.Kind() == reflect.Pointer:
 		d.compare(key, a.Elem(), b.Elem())
 	case a.Kind() == reflect.Slice && a.Type().Elem().Kind() == reflect.Struct:
@@ -95,11 +95,11 @@ func (d *differ) compare(key string, a, b reflect.Value) {
 			if was, is := a.Field(f.index), b.Field(f.index); !f.hidden {
 				d.compare(join(key, f.key), was, is)
 			} else if !reflect.DeepEqual(was.Interface(), is.Interface()) {
-				d.note(admin.Changed, join(key, f.key), "", "")
+				d.add(admin.Changed, join(key, f.key), "", "")
 			}
 		}
 	default:
-		d.note(admin.Changed, key, "", "")
+		d.add(admin.Changed, key, "", "")
 	}
 }
 
@@ -114,12 +114,12 @@ func (d *differ) compareLists(key string, a, b reflect.Value) {
 		if was, existed := before[name]; existed {
 			d.compare(key+name, was, b.Index(i))
 		} else {
-			d.note(admin.Added, key+name, "", "")
+			d.add(admin.Added, key+name, "", "")
 		}
 	}
 	for i := range a.Len() {
 		if name := label(a, i); !after[name] {
-			d.note(admin.Removed, key+name, "", "")
+			d.add(admin.Removed, key+name, "", "")
 		}
 	}
 }
@@ -143,9 +143,9 @@ func label(list reflect.Value, i int) string {
 	return "[" + strconv.Itoa(i+1) + "]"
 }
 
-// show returns a value as text, if it is of a kind that fits a line and is no
+// format returns a value as text, if it is of a kind that fits a line and is no
 // secret. Secrets are bytes.
-func show(v reflect.Value) (text string, plain bool) {
+func format(v reflect.Value) (text string, plain bool) {
 	if stringer, ok := v.Interface().(fmt.Stringer); ok {
 		if v.Kind() == reflect.Pointer && v.IsNil() {
 			return "none", true
@@ -157,12 +157,12 @@ func show(v reflect.Value) (text string, plain bool) {
 		return "", false
 	case reflect.Slice:
 		element := v.Type().Elem()
-		if _, plain := show(reflect.Zero(element)); !plain || element == reflect.TypeFor[byte]() {
+		if _, plain := format(reflect.Zero(element)); !plain || element == reflect.TypeFor[byte]() {
 			return "", false
 		}
 		entries := make([]string, v.Len())
 		for i := range entries {
-			entries[i], _ = show(v.Index(i))
+			entries[i], _ = format(v.Index(i))
 		}
 		return "[" + strings.Join(entries, ", ") + "]", true
 	}

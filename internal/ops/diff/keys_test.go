@@ -23,7 +23,7 @@ func TestEveryFieldIsNamedByAKeyOfTheFile(t *testing.T) {
 		if key == "pools" || key == "services" {
 			key += ".*"
 		}
-		if _, plain := show(reflect.Zero(of)); plain || of == reflect.TypeFor[config.Pair]() || of == reflect.TypeFor[acl.Rate]() {
+		if _, plain := format(reflect.Zero(of)); plain || of == reflect.TypeFor[config.Pair]() || of == reflect.TypeFor[acl.Rate]() {
 			return
 		}
 		for _, f := range d.fieldsOf(of) {

@@ -23,8 +23,8 @@ type blockFile struct {
 
 // Restore reads the saved blocks. A file that is unusable is set aside, and the
 // keeper works all the same.
-func (k *Manager) Restore(now time.Time) error {
-	data, err := os.ReadFile(k.file)
+func (m *Manager) Restore(now time.Time) error {
+	data, err := os.ReadFile(m.file)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
@@ -33,18 +33,18 @@ func (k *Manager) Restore(now time.Time) error {
 		blocks, err = parseBlocks(data)
 	}
 	if err != nil {
-		aside, moveErr := atomicfile.SetAside(k.file, now)
+		aside, moveErr := atomicfile.SetAside(m.file, now)
 		if moveErr != nil {
-			return errors.Join(fmt.Errorf("%s: %w", k.file, err), moveErr)
+			return errors.Join(fmt.Errorf("%s: %w", m.file, err), moveErr)
 		}
-		return fmt.Errorf("%s: %w; it is kept as %s", k.file, err, aside)
+		return fmt.Errorf("%s: %w; it is kept as %s", m.file, err, aside)
 	}
 	for _, block := range blocks {
-		if !block.over(now) {
-			k.blocks[block.Prefix] = block
+		if !block.expired(now) {
+			m.blocks[block.Prefix] = block
 		}
 	}
-	k.publish()
+	m.publish()
 	return nil
 }
 
@@ -68,13 +68,13 @@ func parseBlocks(data []byte) ([]Block, error) {
 	return file.Blocks, nil
 }
 
-func (k *Manager) save(now time.Time) error {
-	data, err := json.MarshalIndent(blockFile{blockFileVersion, k.Blocks()}, "", "  ")
+func (m *Manager) save(now time.Time) error {
+	data, err := json.MarshalIndent(blockFile{blockFileVersion, m.Blocks()}, "", "  ")
 	if err == nil {
-		err = atomicfile.WriteFile(k.file, append(data, '\n'))
+		err = atomicfile.WriteFile(m.file, append(data, '\n'))
 	}
-	if k.retryAt = (time.Time{}); err != nil {
-		k.retryAt = now.Add(saveRetry)
+	if m.retryAt = (time.Time{}); err != nil {
+		m.retryAt = now.Add(saveRetry)
 	}
 	return err
 }

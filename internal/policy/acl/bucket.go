@@ -28,15 +28,15 @@ const hasRefused = 1
 
 func fullAt(word int64) time.Duration { return time.Duration(word >> 1) }
 
-// holds reports whether a bucket has a token beyond those to be spared.
-func (r Rate) holds(word int64, spare int, now time.Duration) bool {
-	return fullAt(word)-now <= time.Duration(r.Burst-spare-1)*r.Every
+// hasToken reports whether a bucket has a token beyond those to be spared.
+func (r Rate) hasToken(word int64, reserved int, now time.Duration) bool {
+	return fullAt(word)-now <= time.Duration(r.Burst-reserved-1)*r.Every
 }
 
 func (b *bucket) take(r Rate, now time.Duration) bool {
 	for {
 		word := b.word.Load()
-		next, ok := word|hasRefused, r.holds(word, 0, now)
+		next, ok := word|hasRefused, r.hasToken(word, 0, now)
 		if fullAt(word) <= now {
 			next = int64(now+r.Every) << 1
 		} else if ok {
@@ -65,31 +65,31 @@ func (b *bucket) draw(r Rate, wanted int, now, until time.Duration) int {
 	}
 }
 
-// ways is how many places a source has: a cache line of names and one of buckets.
-const ways = 8
+// entriesPerSet is how many places a source has: a cache line of names and one of buckets.
+const entriesPerSet = 8
 
-// sources is a bucket for each source, in fixed memory.
+// sourceTable is a bucket for each source, in fixed memory.
 //
 // A source that is not in the table has a full bucket, so no flood of others
 // can have it refused. It takes the place of the fullest bucket of its set,
 // which is a forged source's long before it is a heavy sender's, and never one
 // that has refused and is yet to fill up.
-type sources struct {
+type sourceTable struct {
 	seed maphash.Seed
 	sets []sourceSet
 }
 
 type sourceSet struct {
-	names   [ways]atomic.Uint64
-	buckets [ways]bucket
+	keys    [entriesPerSet]atomic.Uint64
+	buckets [entriesPerSet]bucket
 }
 
-func newSources(capacity int) *sources {
-	return &sources{maphash.MakeSeed(), make([]sourceSet, max((capacity+ways-1)/ways, 1))}
+func newSourceTable(capacity int) *sourceTable {
+	return &sourceTable{maphash.MakeSeed(), make([]sourceSet, max((capacity+entriesPerSet-1)/entriesPerSet, 1))}
 }
 
-// nameOf is an IPv6 client's /64. IPv4 goes where IPv6 has only multicast.
-func nameOf(client netip.Addr) uint64 {
+// sourceKey is an IPv6 client's /64. IPv4 goes where IPv6 has only multicast.
+func sourceKey(client netip.Addr) uint64 {
 	octets := client.As16()
 	if client.Is4() {
 		return 0xff<<56 | uint64(binary.BigEndian.Uint32(octets[12:]))
@@ -97,22 +97,22 @@ func nameOf(client netip.Addr) uint64 {
 	return binary.BigEndian.Uint64(octets[:])
 }
 
-func (s *sources) setOf(name uint64) *sourceSet {
+func (s *sourceTable) setOf(name uint64) *sourceSet {
 	index, _ := bits.Mul64(maphash.Comparable(s.seed, name), uint64(len(s.sets)))
 	return &s.sets[index]
 }
 
-func (s *sources) take(client netip.Addr, r Rate, now time.Duration) bool {
-	name := nameOf(client)
+func (s *sourceTable) take(client netip.Addr, r Rate, now time.Duration) bool {
+	name := sourceKey(client)
 	set := s.setOf(name)
-	for way := range ways {
-		if set.names[way].Load() == name {
-			return set.buckets[way].take(r, now)
+	for i := range entriesPerSet {
+		if set.keys[i].Load() == name {
+			return set.buckets[i].take(r, now)
 		}
 	}
 	// Callers that race for a place may lose a token between them.
-	if way, word := set.fullest(now); way >= 0 && set.buckets[way].word.CompareAndSwap(word, int64(now+r.Every)<<1) {
-		set.names[way].Store(name)
+	if i, word := set.fullest(now); i >= 0 && set.buckets[i].word.CompareAndSwap(word, int64(now+r.Every)<<1) {
+		set.keys[i].Store(name)
 	}
 	return true
 }
@@ -120,10 +120,10 @@ func (s *sources) take(client netip.Addr, r Rate, now time.Duration) bool {
 // fullest returns -1 if every bucket is holding a sender back.
 func (s *sourceSet) fullest(now time.Duration) (best int, least int64) {
 	best = -1
-	for way := range ways {
-		word := s.buckets[way].word.Load()
+	for i := range entriesPerSet {
+		word := s.buckets[i].word.Load()
 		if (word&hasRefused == 0 || fullAt(word) <= now) && (best < 0 || word < least) {
-			best, least = way, word
+			best, least = i, word
 		}
 	}
 	return best, least

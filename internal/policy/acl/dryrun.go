@@ -8,25 +8,25 @@ func (g *Gate) DryRun(client netip.Addr) *Gate {
 	if g == nil {
 		return nil
 	}
-	standIn := *g
-	standIn.flows, standIn.packets = g.flows.rehearse(client), g.packets.rehearse(client)
-	return &standIn
+	clone := *g
+	clone.flows, clone.packets = g.flows.cloneFor(client), g.packets.cloneFor(client)
+	return &clone
 }
 
-func (m *meter) rehearse(client netip.Addr) *meter {
+func (m *limiter) cloneFor(client netip.Addr) *limiter {
 	if m == nil {
 		return nil
 	}
-	standIn := &meter{Limit: m.Limit}
-	standIn.share.Store(m.share.Load())
-	standIn.all.word.Store(m.all.word.Load())
+	clone := &limiter{Limit: m.Limit}
+	clone.share.Store(m.share.Load())
+	clone.total.word.Store(m.total.word.Load())
 	if m.sources != nil {
-		standIn.sources = newSources(ways)
-		from, to := m.sources.setOf(nameOf(plain(client))), &standIn.sources.sets[0]
-		for way := range ways {
-			to.names[way].Store(from.names[way].Load())
-			to.buckets[way].word.Store(from.buckets[way].word.Load())
+		clone.sources = newSourceTable(entriesPerSet)
+		from, to := m.sources.setOf(sourceKey(canonical(client))), &clone.sources.sets[0]
+		for i := range entriesPerSet {
+			to.keys[i].Store(from.keys[i].Load())
+			to.buckets[i].word.Store(from.buckets[i].word.Load())
 		}
 	}
-	return standIn
+	return clone
 }

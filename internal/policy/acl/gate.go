@@ -45,10 +45,10 @@ func (p *Policy) Common() *Gate { return p.common }
 type Gate struct {
 	blocks         *bart.Table[Block] // nil: none
 	global, own    *Rules
-	atlas          *GeoIP
-	flows, packets *meter
+	geoIP          *GeoIP
+	flows, packets *limiter
 	service        string
-	former         *Gate // nil: none
+	previous       *Gate // nil: none
 }
 
 // RulesOnly is the gate without its blocks and limits, to be kept beyond its policy.
@@ -56,28 +56,28 @@ func (g *Gate) RulesOnly() *Gate {
 	if g == nil || g.global == nil && g.own == nil {
 		return nil
 	}
-	return &Gate{global: g.global, own: g.own, atlas: g.atlas, service: g.service}
+	return &Gate{global: g.global, own: g.own, geoIP: g.geoIP, service: g.service}
 }
 
 // Keeping returns a gate that also refuses whom a former gate's rules refused.
-func (g *Gate) Keeping(former *Gate) *Gate {
-	if former == nil {
+func (g *Gate) Keeping(previous *Gate) *Gate {
+	if previous == nil {
 		return g
 	}
 	var both Gate
 	if g != nil {
 		both = *g
 	}
-	both.former = former
+	both.previous = previous
 	return &both
 }
 
-// plain undoes what a socket may have added to a peer's address.
-func plain(client netip.Addr) netip.Addr { return client.Unmap().WithZone("") }
+// canonical undoes what a socket may have added to a peer's address.
+func canonical(client netip.Addr) netip.Addr { return client.Unmap().WithZone("") }
 
 // Blocks reports whether a run-time block covers the address.
 func (g *Gate) Blocks(client netip.Addr) bool {
-	return g != nil && g.blocks != nil && g.blocks.Contains(plain(client))
+	return g != nil && g.blocks != nil && g.blocks.Contains(canonical(client))
 }
 
 // Check applies the blocks, the global rules and the service's own. A client
@@ -86,16 +86,16 @@ func (g *Gate) Check(client netip.Addr) Verdict {
 	if g == nil {
 		return Admitted
 	}
-	if client = plain(client); g.Blocks(client) {
+	if client = canonical(client); g.Blocks(client) {
 		return Blocked
 	}
-	if verdict := g.global.find(client, g.atlas).verdict; verdict != Admitted {
+	if verdict := g.global.find(client, g.geoIP).verdict; verdict != Admitted {
 		return verdict
 	}
-	if verdict := g.own.find(client, g.atlas).verdict; verdict != Admitted || g.former == nil {
+	if verdict := g.own.find(client, g.geoIP).verdict; verdict != Admitted || g.previous == nil {
 		return verdict
 	}
-	return g.former.Check(client)
+	return g.previous.Check(client)
 }
 
 // Explain is Judge with the rules that decided, in words. It allocates.
@@ -104,22 +104,22 @@ func (g *Gate) Explain(client netip.Addr) (verdict Verdict, rule string) {
 	if g == nil {
 		return Admitted, noRule
 	}
-	if client = plain(client); g.Blocks(client) {
+	if client = canonical(client); g.Blocks(client) {
 		block, _ := g.blocks.Lookup(client)
 		if block.Until.IsZero() {
 			return Blocked, "block " + block.Prefix.String()
 		}
 		return Blocked, "block " + block.Prefix.String() + " until " + block.Until.UTC().Format(time.RFC3339)
 	}
-	global, own := g.global.find(client, g.atlas), g.own.find(client, g.atlas)
+	global, own := g.global.find(client, g.geoIP), g.own.find(client, g.geoIP)
 	rules := []string{global.describe(client, "for all services"), own.describe(client, "for service "+g.service)}
 	switch {
 	case global.verdict != Admitted:
 		return global.verdict, rules[0]
 	case own.verdict != Admitted:
 		return own.verdict, rules[1]
-	case g.former.Check(client) != Admitted:
-		return g.former.Explain(client)
+	case g.previous.Check(client) != Admitted:
+		return g.previous.Explain(client)
 	}
 	if rules = slices.DeleteFunc(rules, func(rule string) bool { return rule == "" }); len(rules) == 0 {
 		return Admitted, noRule

@@ -40,7 +40,7 @@ func ReadGeoIP(database []byte, wanted map[Country]bool) (*GeoIP, error) {
 	if err != nil {
 		return nil, err
 	}
-	atlas, records, seen := &GeoIP{found: map[Country]bool{}}, map[uintptr]Country{}, 0
+	geoIP, records, seen := &GeoIP{found: map[Country]bool{}}, map[uintptr]Country{}, 0
 	for network := range reader.Networks(maxminddb.IncludeNetworksWithoutData()) {
 		if seen++; seen > maxNetworks {
 			return nil, fmt.Errorf("it has more than %d networks", maxNetworks)
@@ -57,11 +57,11 @@ func ReadGeoIP(database []byte, wanted map[Country]bool) (*GeoIP, error) {
 			records[network.Offset()] = country
 		}
 		if wanted[country] {
-			atlas.networks.Insert(network.Prefix(), country)
-			atlas.found[country] = true
+			geoIP.networks.Insert(network.Prefix(), country)
+			geoIP.found[country] = true
 		}
 	}
-	return atlas, nil
+	return geoIP, nil
 }
 
 // countryOf goes by where a network is used, or else where it is registered.

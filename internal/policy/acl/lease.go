@@ -9,27 +9,27 @@ const (
 	// A lease has at most one token for each leaseShare that its worker has just
 	// spent, and lasts for that share of the time in which the bucket fills. So
 	// the tokens that lapse are at most that share of those that are used.
-	leaseShare   = 64
-	longestLease = time.Millisecond
-	largestLease = 256
+	leaseShare     = 64
+	maxLeaseTime   = time.Millisecond
+	maxLeaseTokens = 256
 )
 
 // Leases are the tokens that one worker has drawn ahead from the buckets of
 // whole services, so that it need not write to a shared word for each packet.
 // A lease only ever admits less than the bucket would. The zero value is empty.
 type Leases struct {
-	// byMeter has the lease for ordinary takers, and that for sparing ones. A
+	// byLimiter has the lease for ordinary takers, and that for sparing ones. A
 	// meter that finds its place held by another starts afresh in it.
-	byMeter [256][2]lease
+	byLimiter [256][2]lease
 }
 
 type lease struct {
-	of       *meter
+	limiter  *limiter
 	until    time.Duration
 	reportAt time.Duration
 	tokens   int32
-	run      int32 // tokens drawn since a lease last lapsed
-	asked    uint64
+	streak   int32 // tokens drawn since a lease last lapsed
+	demand   uint64
 }
 
 // TakeFlow is the gate's TakeFlow, for a worker.
@@ -51,45 +51,45 @@ func (ls *Leases) TakePacket(g *Gate, client netip.Addr, ofFlow bool, now time.D
 
 // take spends a token of the whole service. It leaves half of the burst if
 // sparing. Without leases it goes to the bucket each time.
-func (ls *Leases) take(m *meter, sparing bool, now time.Duration) bool {
-	l := &lease{of: m}
+func (ls *Leases) take(m *limiter, keepReserve bool, now time.Duration) bool {
+	l := &lease{limiter: m}
 	if ls != nil {
-		if l = &ls.byMeter[m.place][0]; sparing {
-			l = &ls.byMeter[m.place][1]
+		if l = &ls.byLimiter[m.leaseSlot][0]; keepReserve {
+			l = &ls.byLimiter[m.leaseSlot][1]
 		}
 	}
-	if l.of != m {
-		*l = lease{of: m}
+	if l.limiter != m {
+		*l = lease{limiter: m}
 	}
-	if l.asked++; now >= l.reportAt {
-		m.asked.Add(l.asked)
-		l.asked, l.reportAt = 0, now+longestLease
+	if l.demand++; now >= l.reportAt {
+		m.demand.Add(l.demand)
+		l.demand, l.reportAt = 0, now+maxLeaseTime
 	}
 	if now > l.until {
-		l.tokens, l.run = 0, 0
+		l.tokens, l.streak = 0, 0
 	}
-	if l.tokens == 0 && !l.renew(sparing, now) {
+	if l.tokens == 0 && !l.renew(keepReserve, now) {
 		return false
 	}
 	l.tokens--
 	return true
 }
 
-func (l *lease) renew(sparing bool, now time.Duration) bool {
-	rate := l.of.rate()
-	length := min(time.Duration(rate.Burst)*rate.Every/leaseShare, longestLease)
-	if sparing {
+func (l *lease) renew(keepReserve bool, now time.Duration) bool {
+	rate := l.limiter.rate()
+	length := min(time.Duration(rate.Burst)*rate.Every/leaseShare, maxLeaseTime)
+	if keepReserve {
 		rate.Burst -= rate.Burst / 2
 	}
-	if wanted := int(l.run / leaseShare); wanted > 1 {
-		l.tokens = int32(l.of.all.draw(rate, wanted, now, now+length))
+	if wanted := int(l.streak / leaseShare); wanted > 1 {
+		l.tokens = int32(l.limiter.total.draw(rate, wanted, now, now+length))
 	}
 	if l.tokens == 0 {
-		if !l.of.all.take(rate, now) {
+		if !l.limiter.total.take(rate, now) {
 			return false
 		}
 		l.tokens = 1
 	}
-	l.until, l.run = now+length, min(l.run+l.tokens, largestLease*leaseShare)
+	l.until, l.streak = now+length, min(l.streak+l.tokens, maxLeaseTokens*leaseShare)
 	return true
 }

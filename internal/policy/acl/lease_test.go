@@ -20,7 +20,7 @@ func TestLeasesNeverAdmitMoreThanTheBucket(t *testing.T) {
 			now, credit = now+pause, min(credit+pause, full)
 			for range 1 + random.IntN(3) {
 				worker := &leases[random.IntN(len(leases))]
-				passed := admitted(random.IntN(2*rate.Burst>>random.IntN(8)), func() Verdict { return worker.TakePacket(gate, forged(0), true, now) })
+				passed := admitted(random.IntN(2*rate.Burst>>random.IntN(8)), func() Verdict { return worker.TakePacket(gate, spoofed(0), true, now) })
 				if credit -= time.Duration(passed) * rate.Every; credit < 0 {
 					t.Fatalf("seed %d, %+v: %d packets too many", seed, rate, -credit/rate.Every)
 				}
@@ -35,13 +35,13 @@ func TestWorkersGetTheWholeRateWithFewSharedWrites(t *testing.T) {
 		for _, offered := range []int{limit * 98 / 100, 2 * limit} {
 			t.Run(fmt.Sprint(offered, " a second on ", workers), func(t *testing.T) {
 				gate := gateOf(limited(Limits{Packets: Limit{InAll: Rate{time.Second / limit, burst}}}))
-				leases, word := make([]Leases, workers), &gate.packets.all.word
+				leases, word := make([]Leases, workers), &gate.packets.total.word
 				asked, passed, writes := 0, 0, 0
 				for now := time.Duration(0); now < span; now += batch * time.Second / time.Duration(offered) {
 					worker := &leases[asked/batch%workers]
 					for range batch {
 						before := fullAt(word.Load())
-						if asked++; worker.TakePacket(gate, forged(0), true, now) == Admitted {
+						if asked++; worker.TakePacket(gate, spoofed(0), true, now) == Admitted {
 							passed++
 						}
 						if fullAt(word.Load()) != before {
@@ -61,24 +61,24 @@ func TestWorkersGetTheWholeRateWithFewSharedWrites(t *testing.T) {
 func TestLeasedTokensDoNotComeOnTopOfTheBurst(t *testing.T) {
 	rate := Rate{time.Microsecond, 64_000}
 	gate, leases, now := gateOf(limited(Limits{Packets: Limit{InAll: rate}})), new(Leases), time.Hour
-	take := func() Verdict { return leases.TakePacket(gate, forged(0), true, now) }
-	for held := &leases.byMeter[gate.packets.place][0].tokens; *held < 32; now += 2 * rate.Every {
+	take := func() Verdict { return leases.TakePacket(gate, spoofed(0), true, now) }
+	for held := &leases.byLimiter[gate.packets.leaseSlot][0].tokens; *held < 32; now += 2 * rate.Every {
 		take()
 	}
-	now += longestLease / 2
+	now += maxLeaseTime / 2
 	if passed := admitted(2*rate.Burst, take); passed > rate.Burst || passed < rate.Burst*98/100 {
 		t.Errorf("%d passed at once, of a burst of %d", passed, rate.Burst)
 	}
 }
 
 func TestDemandCountsWhatWorkersAskedFor(t *testing.T) {
-	k, leases := NewManager(""), new(Leases)
-	k.Configure(limited(Limits{Packets: Limit{InAll: Rate{100 * time.Microsecond, 1000}}}))
-	k.Policy().Divide(nil, time.Second)
+	m, leases := NewManager(""), new(Leases)
+	m.Configure(limited(Limits{Packets: Limit{InAll: Rate{100 * time.Microsecond, 1000}}}))
+	m.Policy().Divide(nil, time.Second)
 	for now := time.Duration(0); now <= time.Second; now += 20 * time.Microsecond {
-		leases.TakePacket(k.Policy().Gate("web"), forged(0), true, now)
+		leases.TakePacket(m.Policy().Gate("web"), spoofed(0), true, now)
 	}
-	if demand := k.Policy().Divide(nil, time.Second)["web/packets"]; demand != 50_001 {
+	if demand := m.Policy().Divide(nil, time.Second)["web/packets"]; demand != 50_001 {
 		t.Errorf("a demand of %v", demand)
 	}
 }

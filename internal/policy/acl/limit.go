@@ -18,44 +18,44 @@ type Limits struct {
 	MaxSources int
 }
 
-// meter enforces a Limit.
-type meter struct {
+// limiter enforces a Limit.
+type limiter struct {
 	Limit
 	maxSources int
-	sources    *sources             // nil without a limit per source
+	sources    *sourceTable         // nil without a limit per source
 	share      atomic.Pointer[Rate] // this node's part of InAll; nil: the whole
-	place      uint8                // among a worker's leases
+	leaseSlot  uint8                // among a worker's leases
 	_          [64]byte             // every worker writes what follows
-	all        bucket
-	asked      atomic.Uint64
+	total      bucket
+	demand     atomic.Uint64
 	_          [48]byte
 }
 
-// meters counts those that were made, to give each the next place.
-var meters atomic.Uint32
+// limiterCount counts those that were made, to give each the next place.
+var limiterCount atomic.Uint32
 
-// renewed keeps the buckets unless the limit has changed. No limit is a nil meter.
-func (m *meter) renewed(limit Limit, maxSources int) *meter {
+// reconfigured keeps the buckets unless the limit has changed. No limit is a nil meter.
+func (m *limiter) reconfigured(limit Limit, maxSources int) *limiter {
 	switch {
 	case limit == Limit{}:
 		return nil
 	case m != nil && m.Limit == limit && m.maxSources == maxSources:
 		return m
 	}
-	m = &meter{Limit: limit, maxSources: maxSources, place: uint8(meters.Add(1))}
+	m = &limiter{Limit: limit, maxSources: maxSources, leaseSlot: uint8(limiterCount.Add(1))}
 	if limit.PerSource != (Rate{}) {
-		m.sources = newSources(maxSources)
+		m.sources = newSourceTable(maxSources)
 	}
 	return m
 }
 
 // take asks the source's bucket first, so that a heavy sender's excess costs
 // the others nothing.
-func (m *meter) take(leases *Leases, client netip.Addr, sparing bool, now time.Duration, bySource, inAll Verdict) Verdict {
+func (m *limiter) take(leases *Leases, client netip.Addr, keepReserve bool, now time.Duration, bySource, inAll Verdict) Verdict {
 	switch {
-	case m.sources != nil && !m.sources.take(plain(client), m.PerSource, now):
+	case m.sources != nil && !m.sources.take(canonical(client), m.PerSource, now):
 		return bySource
-	case m.InAll != Rate{} && !leases.take(m, sparing, now):
+	case m.InAll != Rate{} && !leases.take(m, keepReserve, now):
 		return inAll
 	}
 	return Admitted
@@ -79,20 +79,20 @@ func (g *Gate) Strained(now time.Duration) bool {
 		return false
 	}
 	rate := g.flows.rate()
-	return !rate.holds(g.flows.all.word.Load(), rate.Burst/2, now)
+	return !rate.hasToken(g.flows.total.word.Load(), rate.Burst/2, now)
 }
 
 // Requests is a bucket of HTTP requests for each source. Its zero value has no limit.
 type Requests struct {
-	meter *meter
+	limiter *limiter
 }
 
 // Renewed keeps the buckets unless the rate has changed.
 func (r Requests) Renewed(perSource Rate, maxSources int) Requests {
-	return Requests{r.meter.renewed(Limit{PerSource: perSource}, maxSources)}
+	return Requests{r.limiter.reconfigured(Limit{PerSource: perSource}, maxSources)}
 }
 
 // Take counts a request, unless the client has made too many.
 func (r Requests) Take(client netip.Addr, now time.Duration) bool {
-	return r.meter == nil || r.meter.sources.take(plain(client), r.meter.PerSource, now)
+	return r.limiter == nil || r.limiter.sources.take(canonical(client), r.limiter.PerSource, now)
 }

@@ -16,7 +16,7 @@ func limited(limits Limits) Config {
 	return Config{Services: map[string]Service{"web": {Limits: limits}}}
 }
 
-func forged(n int) netip.Addr {
+func spoofed(n int) netip.Addr {
 	return netip.AddrFrom4([4]byte{11, byte(n >> 16), byte(n >> 8), byte(n)})
 }
 
@@ -41,7 +41,7 @@ func TestABucketAgreesWithACountOfTokens(t *testing.T) {
 			if want {
 				credit -= rate.Every
 			}
-			if got := gate.TakeFlow(forged(0), now); (got == Admitted) != want {
+			if got := gate.TakeFlow(spoofed(0), now); (got == Admitted) != want {
 				t.Fatalf("at %d: verdict %d with a credit of %d", now, got, credit)
 			}
 		}
@@ -63,7 +63,7 @@ func TestASourceIsAnIPv4AddressOrAnIPv6Subnet(t *testing.T) {
 	}
 }
 
-func TestForgedSourcesNeitherLockOutNorReset(t *testing.T) {
+func TestSpoofedSourcesNeitherLockOutNorReset(t *testing.T) {
 	const seconds, perStep, step = 3, 100, time.Millisecond
 	for _, c := range []struct{ burst, repeats int }{{1, 1}, {20, 1}, {20, 3}, {2, 5}} {
 		rate := Rate{100 * time.Millisecond, c.burst}
@@ -73,7 +73,7 @@ func TestForgedSourcesNeitherLockOutNorReset(t *testing.T) {
 			passed += admitted(30, func() Verdict { return gate.TakeFlow(heavy, now) })
 			for range perStep {
 				next++
-				if admitted(c.repeats, func() Verdict { return gate.TakeFlow(forged(next), now) }) < min(c.repeats, c.burst) {
+				if admitted(c.repeats, func() Verdict { return gate.TakeFlow(spoofed(next), now) }) < min(c.repeats, c.burst) {
 					t.Fatalf("%+v: a new source was refused", c)
 				}
 			}
@@ -89,7 +89,7 @@ func TestAHeavySenderIsCaughtDuringAFlood(t *testing.T) {
 	passed := 0
 	for n := range 200_000 { // a hundred thousand a second
 		now := time.Hour + time.Duration(n)*10*time.Microsecond
-		if gate.TakeFlow(forged(n), now); n > 100_000 && n%100 == 0 && gate.TakeFlow(addr("192.0.2.1"), now) == Admitted {
+		if gate.TakeFlow(spoofed(n), now); n > 100_000 && n%100 == 0 && gate.TakeFlow(addr("192.0.2.1"), now) == Admitted {
 			passed++
 		}
 	}
@@ -103,7 +103,7 @@ func TestAHeavySendersExcessCostsTheServiceNothing(t *testing.T) {
 	n := 0
 	heavy := admitted(100, func() Verdict { return gate.TakeFlow(addr("192.0.2.1"), time.Hour) })
 	calm := !gate.Strained(time.Hour)
-	others := admitted(100, func() Verdict { n++; return gate.TakeFlow(forged(n), time.Hour) })
+	others := admitted(100, func() Verdict { n++; return gate.TakeFlow(spoofed(n), time.Hour) })
 	if heavy != 2 || others != 8 || !calm || !gate.Strained(time.Hour) {
 		t.Errorf("%d of the heavy sender and %d others passed; calm between them: %v", heavy, others, calm)
 	}
@@ -114,7 +114,7 @@ func TestConcurrentCallersShareOneBurst(t *testing.T) {
 	for _, limit := range []Limit{{PerSource: rate}, {InAll: rate}} {
 		gate := gateOf(limited(Limits{Packets: limit}))
 		taker := func(leases *Leases) func() Verdict {
-			return func() Verdict { return leases.TakePacket(gate, forged(0), true, time.Hour) }
+			return func() Verdict { return leases.TakePacket(gate, spoofed(0), true, time.Hour) }
 		}
 		var passed atomic.Int64
 		var callers sync.WaitGroup
@@ -129,11 +129,11 @@ func TestConcurrentCallersShareOneBurst(t *testing.T) {
 }
 
 func TestOnlyAChangedLimitRefills(t *testing.T) {
-	k, limits := NewManager(""), Limits{Flows: Limit{InAll: Rate{time.Second, 3}}}
+	m, limits := NewManager(""), Limits{Flows: Limit{InAll: Rate{time.Second, 3}}}
 	for _, step := range []struct{ burst, want int }{{3, 3}, {3, 0}, {4, 4}} {
 		limits.Flows.InAll.Burst = step.burst
-		k.Configure(limited(limits))
-		if got := admitted(9, func() Verdict { return k.Policy().Gate("web").TakeFlow(forged(0), time.Hour) }); got != step.want {
+		m.Configure(limited(limits))
+		if got := admitted(9, func() Verdict { return m.Policy().Gate("web").TakeFlow(spoofed(0), time.Hour) }); got != step.want {
 			t.Errorf("%+v: %d passed", step, got)
 		}
 	}

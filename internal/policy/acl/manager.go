@@ -25,7 +25,7 @@ type Block struct {
 	Until  time.Time    `json:"until,omitzero"` // zero: until it is lifted
 }
 
-func (b Block) over(now time.Time) bool { return !b.Until.IsZero() && !now.Before(b.Until) }
+func (b Block) expired(now time.Time) bool { return !b.Until.IsZero() && !now.Before(b.Until) }
 
 // Manager joins the configuration and the blocks into policies. Policy is for
 // any goroutine, and the other methods are for one.
@@ -39,71 +39,71 @@ type Manager struct {
 
 // NewManager returns a keeper that admits everybody.
 func NewManager(stateDir string) *Manager {
-	k := &Manager{file: filepath.Join(stateDir, blockFileName), blocks: map[netip.Prefix]Block{}}
-	k.policy.Store(&Policy{})
-	return k
+	m := &Manager{file: filepath.Join(stateDir, blockFileName), blocks: map[netip.Prefix]Block{}}
+	m.policy.Store(&Policy{})
+	return m
 }
 
 // Policy is the latest. It is another pointer after each change.
-func (k *Manager) Policy() *Policy { return k.policy.Load() }
+func (m *Manager) Policy() *Policy { return m.policy.Load() }
 
 // Configure replaces the rules and limits. A limit that is unchanged keeps its buckets.
-func (k *Manager) Configure(config Config) {
-	k.config = config
-	k.publish()
+func (m *Manager) Configure(config Config) {
+	m.config = config
+	m.publish()
 }
 
-func (k *Manager) publish() {
-	common := Gate{global: k.config.Global, atlas: k.config.GeoIP}
-	if len(k.blocks) > 0 {
+func (m *Manager) publish() {
+	common := Gate{global: m.config.Global, geoIP: m.config.GeoIP}
+	if len(m.blocks) > 0 {
 		common.blocks = new(bart.Table[Block])
-		for prefix, block := range k.blocks {
+		for prefix, block := range m.blocks {
 			common.blocks.Insert(prefix, block)
 		}
 	}
-	previous, next := k.Policy(), &Policy{gates: map[string]*Gate{}}
+	previous, next := m.Policy(), &Policy{gates: map[string]*Gate{}}
 	if common.blocks != nil || common.global != nil {
 		next.common = &common
 	}
-	for name, service := range k.config.Services {
+	for name, service := range m.config.Services {
 		gate, limits := common, service.Limits
 		if old := previous.gates[name]; old != nil {
 			gate.flows, gate.packets = old.flows, old.packets
 		}
-		gate.flows, gate.packets = gate.flows.renewed(limits.Flows, limits.MaxSources), gate.packets.renewed(limits.Packets, limits.MaxSources)
+		gate.flows, gate.packets = gate.flows.reconfigured(limits.Flows, limits.MaxSources), gate.packets.reconfigured(limits.Packets, limits.MaxSources)
 		gate.service, gate.own, next.gates[name] = name, service.Rules, &gate
 	}
-	k.policy.Store(next)
+	m.policy.Store(next)
 }
 
 // Blocks lists the blocks in the order of their addresses.
-func (k *Manager) Blocks() []Block {
-	blocks := slices.AppendSeq([]Block{}, maps.Values(k.blocks))
+func (m *Manager) Blocks() []Block {
+	blocks := slices.AppendSeq([]Block{}, maps.Values(m.blocks))
 	slices.SortFunc(blocks, func(a, b Block) int { return a.Prefix.Compare(b.Prefix) })
 	return blocks
 }
 
 // Block blocks a prefix for a time from now, or without end if that is 0. It
 // replaces a block of the same prefix.
-func (k *Manager) Block(prefix netip.Prefix, lasting time.Duration, now time.Time) (Block, error) {
-	if _, known := k.blocks[prefix]; !known && len(k.blocks) >= maxBlocks {
+func (m *Manager) Block(prefix netip.Prefix, duration time.Duration, now time.Time) (Block, error) {
+	if _, known := m.blocks[prefix]; !known && len(m.blocks) >= maxBlocks {
 		return Block{}, fmt.Errorf("there are %d blocks, which is the limit; unblock some, or move them to a deny_file", maxBlocks)
 	}
 	block := Block{Prefix: prefix, Since: now}
-	if lasting != 0 {
-		block.Until = now.Add(lasting)
+	if duration != 0 {
+		block.Until = now.Add(duration)
 	}
-	k.blocks[prefix] = block
-	return block, k.commit(now)
+	m.blocks[prefix] = block
+	return block, m.commit(now)
 }
 
 // Unblock lifts the block of this very prefix, and returns it.
-func (k *Manager) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
-	if block, known := k.blocks[prefix]; known {
-		delete(k.blocks, prefix)
-		return block, k.commit(now)
+func (m *Manager) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
+	if block, known := m.blocks[prefix]; known {
+		delete(m.blocks, prefix)
+		return block, m.commit(now)
 	}
-	for _, block := range k.Blocks() {
+	for _, block := range m.Blocks() {
 		if block.Prefix.Overlaps(prefix) {
 			return Block{}, fmt.Errorf("%s has no block of its own, but overlaps that of %s; name a block as `fwd blocks` lists it", prefix, block.Prefix)
 		}
@@ -111,27 +111,27 @@ func (k *Manager) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
 	return Block{}, fmt.Errorf("%s is not blocked; `fwd blocks` lists what is, and a deny rule is changed in the file", prefix)
 }
 
-func (k *Manager) commit(now time.Time) error {
-	k.publish()
-	if err := k.save(now); err != nil {
+func (m *Manager) commit(now time.Time) error {
+	m.publish()
+	if err := m.save(now); err != nil {
 		return fmt.Errorf("the change is in force, but is lost at a restart or upgrade until it can be saved: %w; make room in state_dir", err)
 	}
 	return nil
 }
 
 // Tick lifts the blocks whose time is over, and returns them. Call it often.
-func (k *Manager) Tick(now time.Time) (lifted []Block) {
-	for prefix, block := range k.blocks {
-		if block.over(now) {
-			delete(k.blocks, prefix)
+func (m *Manager) Tick(now time.Time) (lifted []Block) {
+	for prefix, block := range m.blocks {
+		if block.expired(now) {
+			delete(m.blocks, prefix)
 			lifted = append(lifted, block)
 		}
 	}
 	if lifted != nil {
-		k.publish()
+		m.publish()
 	}
-	if !k.retryAt.IsZero() && !now.Before(k.retryAt) {
-		_ = k.save(now) // the command has reported the failure
+	if !m.retryAt.IsZero() && !now.Before(m.retryAt) {
+		_ = m.save(now) // the command has reported the failure
 	}
 	return lifted
 }

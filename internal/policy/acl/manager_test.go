@@ -27,81 +27,81 @@ func sample(t testing.TB) []byte {
 
 func restored(t *testing.T, dir string) *Manager {
 	t.Helper()
-	k := NewManager(dir)
-	must(t, k.Restore(noon))
-	return k
+	m := NewManager(dir)
+	must(t, m.Restore(noon))
+	return m
 }
 
-func expectBlocks(t *testing.T, k *Manager, want ...string) {
+func expectBlocks(t *testing.T, m *Manager, want ...string) {
 	t.Helper()
 	var got []string
-	for _, block := range k.Blocks() {
-		if got = append(got, block.Prefix.String()); k.Policy().Gate("web").Check(block.Prefix.Addr()) != Blocked {
+	for _, block := range m.Blocks() {
+		if got = append(got, block.Prefix.String()); m.Policy().Gate("web").Check(block.Prefix.Addr()) != Blocked {
 			t.Errorf("%s is listed, and not blocked", block.Prefix)
 		}
 	}
-	if !slices.Equal(got, want) || (k.Policy().Gate("web") == nil) != (want == nil) {
+	if !slices.Equal(got, want) || (m.Policy().Gate("web") == nil) != (want == nil) {
 		t.Fatalf("blocks %v, want %v", got, want)
 	}
 }
 
-func TestTheFirstFormatIsReadAndBlocksRunOut(t *testing.T) {
+func TestTheFirstFormatIsReadAndBlocksExpire(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, blockFileName), sample(t), 0o600))
 	late := NewManager(dir)
 	must(t, late.Restore(noon.Add(time.Hour)))
 	expectBlocks(t, late, "2001:db8:bad::/48")
-	k := restored(t, dir)
-	k.Tick(noon.Add(time.Hour - 1))
-	expectBlocks(t, k, "203.0.113.0/24", "2001:db8:bad::/48")
-	k.Tick(noon.Add(time.Hour))
-	expectBlocks(t, k, "2001:db8:bad::/48")
+	m := restored(t, dir)
+	m.Tick(noon.Add(time.Hour - 1))
+	expectBlocks(t, m, "203.0.113.0/24", "2001:db8:bad::/48")
+	m.Tick(noon.Add(time.Hour))
+	expectBlocks(t, m, "2001:db8:bad::/48")
 
-	if _, err := k.Unblock(prefix("2001:db8:bad::1/128"), noon); err == nil || !strings.Contains(err.Error(), "2001:db8:bad::/48") {
+	if _, err := m.Unblock(prefix("2001:db8:bad::1/128"), noon); err == nil || !strings.Contains(err.Error(), "2001:db8:bad::/48") {
 		t.Errorf("unblocking part of a block: %v", err)
 	}
-	_, err := k.Unblock(prefix("2001:db8:bad::/48"), noon)
+	_, err := m.Unblock(prefix("2001:db8:bad::/48"), noon)
 	must(t, err)
-	expectBlocks(t, k)
+	expectBlocks(t, m)
 	expectBlocks(t, restored(t, dir))
 }
 
 func TestAnUnusableFileIsSetAside(t *testing.T) {
 	for _, text := range []string{"", "{}", string(sample(t)[:90]), `{"version":2}`, `{"version":1,"blocks":[{}]}`, `{"version":1,"blocks":[{"prefix":"10.0.0.1/8"}]}`} {
-		k := NewManager(t.TempDir())
-		must(t, os.WriteFile(k.file, []byte(text), 0o600))
-		err := k.Restore(noon)
-		if aside, _ := filepath.Glob(k.file + ".unreadable-*"); err == nil || len(aside) != 1 {
+		m := NewManager(t.TempDir())
+		must(t, os.WriteFile(m.file, []byte(text), 0o600))
+		err := m.Restore(noon)
+		if aside, _ := filepath.Glob(m.file + ".unreadable-*"); err == nil || len(aside) != 1 {
 			t.Errorf("%q: error %v, set aside %v", text, err, aside)
 		}
-		expectBlocks(t, k)
+		expectBlocks(t, m)
 	}
 }
 
 func TestABlockThatCannotBeSavedHoldsAndIsSavedLater(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "state")
 	must(t, os.WriteFile(dir, nil, 0o600))
-	k := NewManager(dir)
-	if _, err := k.Block(prefix("10.0.0.0/8"), 0, noon); err == nil {
+	m := NewManager(dir)
+	if _, err := m.Block(prefix("10.0.0.0/8"), 0, noon); err == nil {
 		t.Fatal("no error")
 	}
-	expectBlocks(t, k, "10.0.0.0/8")
+	expectBlocks(t, m, "10.0.0.0/8")
 	must(t, os.Remove(dir))
-	k.Tick(noon.Add(saveRetry))
+	m.Tick(noon.Add(saveRetry))
 	expectBlocks(t, restored(t, dir), "10.0.0.0/8")
 }
 
 func TestAtTheLimitABlockCanOnlyBeRenewed(t *testing.T) {
-	k := NewManager(t.TempDir())
+	m := NewManager(t.TempDir())
 	for n := range maxBlocks {
-		p := netip.PrefixFrom(forged(n), 32)
-		k.blocks[p] = Block{Prefix: p}
+		p := netip.PrefixFrom(spoofed(n), 32)
+		m.blocks[p] = Block{Prefix: p}
 	}
-	if _, err := k.Block(prefix("10.0.0.0/8"), 0, noon); err == nil {
+	if _, err := m.Block(prefix("10.0.0.0/8"), 0, noon); err == nil {
 		t.Error("one too many was taken")
 	}
-	_, err := k.Block(prefix("11.0.0.1/32"), time.Minute, noon)
-	if must(t, err); len(k.Tick(noon.Add(time.Minute))) != 1 {
+	_, err := m.Block(prefix("11.0.0.1/32"), time.Minute, noon)
+	if must(t, err); len(m.Tick(noon.Add(time.Minute))) != 1 {
 		t.Error("the new end does not hold")
 	}
 }

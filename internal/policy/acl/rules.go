@@ -30,15 +30,15 @@ type Rules struct {
 	DenyUnlisted                  bool
 }
 
-// finding is the rule that decided: an entry of a list, a country or neither.
-type finding struct {
+// ruleMatch is the rule that decided: an entry of a list, a country or neither.
+type ruleMatch struct {
 	list *List
 	entry
 	country Country
 	verdict Verdict
 }
 
-func (f *finding) takeLonger(lists []*List, client netip.Addr, verdict Verdict) {
+func (f *ruleMatch) takeLonger(lists []*List, client netip.Addr, verdict Verdict) {
 	for _, list := range lists {
 		if e, ok := list.entries.Lookup(client); ok && (f.list == nil || e.bits > f.bits) {
 			f.list, f.entry, f.verdict = list, e, verdict
@@ -46,7 +46,7 @@ func (f *finding) takeLonger(lists []*List, client netip.Addr, verdict Verdict) 
 	}
 }
 
-func (r *Rules) find(client netip.Addr, atlas *GeoIP) (f finding) {
+func (r *Rules) find(client netip.Addr, geoIP *GeoIP) (f ruleMatch) {
 	if r == nil {
 		return f
 	}
@@ -55,10 +55,10 @@ func (r *Rules) find(client netip.Addr, atlas *GeoIP) (f finding) {
 		return f
 	}
 	if len(r.DenyCountries)+len(r.AllowCountries) > 0 {
-		if country := atlas.locate(client); slices.Contains(r.DenyCountries, country) {
-			return finding{country: country, verdict: DeniedCountry}
+		if country := geoIP.locate(client); slices.Contains(r.DenyCountries, country) {
+			return ruleMatch{country: country, verdict: DeniedCountry}
 		} else if slices.Contains(r.AllowCountries, country) {
-			return finding{country: country}
+			return ruleMatch{country: country}
 		}
 	}
 	if r.DenyUnlisted {
@@ -68,7 +68,7 @@ func (r *Rules) find(client netip.Addr, atlas *GeoIP) (f finding) {
 }
 
 // describe returns "" if no rule had a say.
-func (f *finding) describe(client netip.Addr, scope string) string {
+func (f *ruleMatch) describe(client netip.Addr, scope string) string {
 	action := "allow"
 	if f.verdict != Admitted {
 		action = "deny"

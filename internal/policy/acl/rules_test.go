@@ -20,17 +20,17 @@ var (
 
 func lists(t *testing.T, prefixes ...string) []*List {
 	t.Helper()
-	list, fault := ReadList("list", strings.Join(prefixes, "\n"))
-	if fault != nil {
-		t.Fatal(fault)
+	list, lineErr := ReadList("list", strings.Join(prefixes, "\n"))
+	if lineErr != nil {
+		t.Fatal(lineErr)
 	}
 	return []*List{list}
 }
 
 func gateOf(config Config) *Gate {
-	k := NewManager("")
-	k.Configure(config)
-	return k.Policy().Gate("web")
+	m := NewManager("")
+	m.Configure(config)
+	return m.Policy().Gate("web")
 }
 
 func TestTheLongestPrefixDecides(t *testing.T) {
@@ -79,22 +79,22 @@ func testDatabase(t testing.TB) []byte {
 }
 
 func TestAClientMustPassEveryScope(t *testing.T) {
-	atlas, err := ReadGeoIP(testDatabase(t), map[Country]bool{de: true, fr: true})
+	geoIP, err := ReadGeoIP(testDatabase(t), map[Country]bool{de: true, fr: true})
 	if err != nil {
 		t.Fatal(err)
 	}
-	k := NewManager(t.TempDir())
-	k.Configure(Config{
-		GeoIP:  atlas,
+	m := NewManager(t.TempDir())
+	m.Configure(Config{
+		GeoIP:  geoIP,
 		Global: &Rules{Deny: lists(t, "# a comment", "10.1.9.0/24"), Allow: lists(t, "10.2.0.7"), DenyCountries: []Country{fr}},
 		Services: map[string]Service{"web": {Rules: &Rules{
 			Allow: lists(t, "10.1.9.9", "10.2.0.0/16", "10.1.8.8"), Deny: lists(t, "10.1.7.0/24"), AllowCountries: []Country{de}, DenyUnlisted: true,
 		}}},
 	})
-	if _, err := k.Block(prefix("10.1.8.0/24"), time.Hour, noon); err != nil {
+	if _, err := m.Block(prefix("10.1.8.0/24"), time.Hour, noon); err != nil {
 		t.Fatal(err)
 	}
-	gate := k.Policy().Gate("web")
+	gate := m.Policy().Gate("web")
 	for client, want := range map[string]struct {
 		Verdict
 		rule string
@@ -118,7 +118,7 @@ func TestAClientMustPassEveryScope(t *testing.T) {
 			t.Errorf("%s: judged %d, explained %d by %q; want %v", client, judged, verdict, rule, want)
 		}
 	}
-	if other := k.Policy().Gate("other"); other.Check(addr("10.5.0.1")) != Admitted || other.Check(addr("10.1.9.9")) != DeniedPrefix {
+	if other := m.Policy().Gate("other"); other.Check(addr("10.5.0.1")) != Admitted || other.Check(addr("10.1.9.9")) != DeniedPrefix {
 		t.Error("a service without rules is not subject to just the global ones")
 	}
 }
@@ -134,10 +134,10 @@ func FuzzReadList(f *testing.F) {
 	f.Add("10.0.0.0/8 ; SBL1\n\n  2001:db8::1 # one\r\n")
 	f.Add("::ffff:1.2.3.4/120\n1.2.3.4/8\nfe80::1%1/64")
 	f.Fuzz(func(t *testing.T, text string) {
-		list, fault := ReadList("list", text)
-		if fault != nil {
-			if !strings.Contains(strings.Split(text, "\n")[fault.Line-1], fault.Text) {
-				t.Fatalf("%q is not on line %d", fault.Text, fault.Line)
+		list, lineErr := ReadList("list", text)
+		if lineErr != nil {
+			if !strings.Contains(strings.Split(text, "\n")[lineErr.Line-1], lineErr.Text) {
+				t.Fatalf("%q is not on line %d", lineErr.Text, lineErr.Line)
 			}
 			return
 		}
@@ -150,13 +150,13 @@ func FuzzReadList(f *testing.F) {
 	})
 }
 
-func FuzzReadAtlas(f *testing.F) {
+func FuzzReadGeoIP(f *testing.F) {
 	whole := testDatabase(f)
 	f.Add(whole)
 	f.Add(whole[len(whole)/2:])
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if atlas, err := ReadGeoIP(data, map[Country]bool{de: true}); err == nil && (atlas.Has(fr) || atlas.Len() > 0 && !atlas.Has(de)) {
-			t.Fatalf("%d networks of %v", atlas.Len(), atlas.found)
+		if geoIP, err := ReadGeoIP(data, map[Country]bool{de: true}); err == nil && (geoIP.Has(fr) || geoIP.Len() > 0 && !geoIP.Has(de)) {
+			t.Fatalf("%d networks of %v", geoIP.Len(), geoIP.found)
 		}
 	})
 }

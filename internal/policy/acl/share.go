@@ -5,11 +5,11 @@ import "time"
 // Demand is the tokens that a node's clients ask for in a second, by limit.
 type Demand map[string]float64
 
-// reserve is the part of a busy limit that is divided evenly, so that a node
+// evenShare is the part of a busy limit that is divided evenly, so that a node
 // whose clients have only just come is not shut out.
-const reserve = 0.1
+const evenShare = 0.1
 
-func (m *meter) rate() Rate {
+func (m *limiter) rate() Rate {
 	if share := m.share.Load(); share != nil {
 		return *share
 	}
@@ -17,9 +17,9 @@ func (m *meter) rate() Rate {
 }
 
 // serviceWide yields the meters of whole services, by names that nodes agree on.
-func (p *Policy) serviceWide(yield func(string, *meter) bool) {
+func (p *Policy) serviceWide(yield func(string, *limiter) bool) {
 	for service, gate := range p.gates {
-		for kind, m := range map[string]*meter{"flows": gate.flows, "packets": gate.packets} {
+		for kind, m := range map[string]*limiter{"flows": gate.flows, "packets": gate.packets} {
 			if m != nil && m.InAll != (Rate{}) && !yield(service+"/"+kind, m) {
 				return
 			}
@@ -33,7 +33,7 @@ func (p *Policy) serviceWide(yield func(string, *meter) bool) {
 func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 	own := Demand{}
 	for name, m := range p.serviceWide {
-		if own[name] = float64(m.asked.Swap(0)) / elapsed.Seconds(); m.share.Load() == nil {
+		if own[name] = float64(m.demand.Swap(0)) / elapsed.Seconds(); m.share.Load() == nil {
 			own[name] = 0 // what was asked before the first call has no known span
 		}
 		total, nodes := own[name], 1.0
@@ -42,8 +42,8 @@ func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 				total, nodes = total+max(demand, 0), nodes+1
 			}
 		}
-		spare := max(float64(time.Second)/float64(m.InAll.Every)-total, reserve*total)
-		part := (own[name] + spare/nodes) / (total + spare)
+		reserved := max(float64(time.Second)/float64(m.InAll.Every)-total, evenShare*total)
+		part := (own[name] + reserved/nodes) / (total + reserved)
 		m.share.Store(&Rate{Every: time.Duration(float64(m.InAll.Every) / part), Burst: max(int(float64(m.InAll.Burst)*part), 1)})
 	}
 	return own

@@ -18,9 +18,9 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 	} {
 		var policies []*Policy
 		for range c.asked {
-			k := NewManager(t.TempDir())
-			k.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second / limit, 100}}}}}})
-			policies = append(policies, k.Policy())
+			m := NewManager(t.TempDir())
+			m.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second / limit, 100}}}}}})
+			policies = append(policies, m.Policy())
 		}
 		demands, admitted := make([]Demand, len(policies)), make([]float64, len(policies))
 		for second := range seconds {
@@ -40,14 +40,14 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 	}
 }
 
-func TestARehearsalHasOnlyTheNodesPart(t *testing.T) {
-	k, client := NewManager(t.TempDir()), netip.IPv6Loopback()
-	k.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second, 4}}}}}})
-	k.Policy().Divide([]Demand{{"web/flows": 0}}, time.Second)
-	gate := k.Policy().Gate("web")
+func TestADryRunHasOnlyTheNodesShare(t *testing.T) {
+	m, client := NewManager(t.TempDir()), netip.IPv6Loopback()
+	m.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second, 4}}}}}})
+	m.Policy().Divide([]Demand{{"web/flows": 0}}, time.Second)
+	gate := m.Policy().Gate("web")
 	for now := time.Second; now < 6*time.Second; now += time.Second / 4 {
-		if rehearsed, actual := gate.DryRun(client).TakeFlow(client, now), gate.TakeFlow(client, now); rehearsed != actual {
-			t.Errorf("at %s the rehearsal gives %d, and the gate %d", now, rehearsed, actual)
+		if dryRun, actual := gate.DryRun(client).TakeFlow(client, now), gate.TakeFlow(client, now); dryRun != actual {
+			t.Errorf("at %s the rehearsal gives %d, and the gate %d", now, dryRun, actual)
 		}
 	}
 }

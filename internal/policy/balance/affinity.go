@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// ways is how many entries fit a set of four cache lines.
-	ways = 10
+	// entriesPerSet is how many entries fit a set of four cache lines.
+	entriesPerSet = 10
 	// spinsBeforeYield is ample for a holder that is running. One that was
 	// preempted needs the processor back.
 	spinsBeforeYield = 1 << 12
@@ -32,7 +32,7 @@ type Affinity struct {
 // a full set loses the one that has been silent longest.
 func NewAffinity(c Persistence) *Affinity {
 	return &Affinity{
-		sets:       make([]affinitySet, max(1, (c.MaxEntries+ways-1)/ways)),
+		sets:       make([]affinitySet, max(1, (c.MaxEntries+entriesPerSet-1)/entriesPerSet)),
 		seed:       maphash.MakeSeed(),
 		ttl:        c.TTL,
 		ipv4Prefix: min(max(c.IPv4Prefix, 0), 32),
@@ -73,9 +73,9 @@ func (a *Affinity) peek(source netip.Addr, now time.Duration) memberEpoch {
 // affinitySet is a few entries under a sequence lock that only Pick takes.
 type affinitySet struct {
 	version  atomic.Uint64 // odd while locked
-	clients  [ways]atomic.Uint64
-	tenures  [ways]atomic.Uint64
-	expiries [ways]atomic.Int64
+	clients  [entriesPerSet]atomic.Uint64
+	epochs   [entriesPerSet]atomic.Uint64
+	expiries [entriesPerSet]atomic.Int64
 	_        [8]byte
 }
 
@@ -102,10 +102,10 @@ func (s *affinitySet) unlock() {
 	s.version.Add(1)
 }
 
-func (s *affinitySet) wayOf(client uint64) int {
-	for way := range s.clients {
-		if s.clients[way].Load() == client {
-			return way
+func (s *affinitySet) indexOf(client uint64) int {
+	for i := range s.clients {
+		if s.clients[i].Load() == client {
+			return i
 		}
 	}
 	return none
@@ -113,33 +113,33 @@ func (s *affinitySet) wayOf(client uint64) int {
 
 // find returns the tenure in a client's entry unless that has expired.
 func (s *affinitySet) find(client uint64, now time.Duration) memberEpoch {
-	way := s.wayOf(client)
-	if way == none || s.expiries[way].Load() <= int64(now) {
-		return noTenure
+	i := s.indexOf(client)
+	if i == none || s.expiries[i].Load() <= int64(now) {
+		return noEpoch
 	}
-	return memberEpoch(s.tenures[way].Load())
+	return memberEpoch(s.epochs[i].Load())
 }
 
-// record makes or refreshes a client's entry. The set must be locked.
-func (s *affinitySet) record(client uint64, t memberEpoch, expiry time.Duration) {
-	way := s.wayOf(client)
-	if way == none {
-		way = s.oldest()
-		s.clients[way].Store(client)
+// storeLocked makes or refreshes a client's entry. The set must be locked.
+func (s *affinitySet) storeLocked(client uint64, t memberEpoch, expiry time.Duration) {
+	i := s.indexOf(client)
+	if i == none {
+		i = s.oldest()
+		s.clients[i].Store(client)
 	} else {
 		// Workers read the clock once a batch, so one may lag another.
-		expiry = max(expiry, time.Duration(s.expiries[way].Load()))
+		expiry = max(expiry, time.Duration(s.expiries[i].Load()))
 	}
-	s.tenures[way].Store(uint64(t))
-	s.expiries[way].Store(int64(expiry))
+	s.epochs[i].Store(uint64(t))
+	s.expiries[i].Store(int64(expiry))
 }
 
 // oldest returns the way that expires first; an unused one has expired at 0.
 func (s *affinitySet) oldest() int {
 	oldest := 0
-	for way := 1; way < ways; way++ {
-		if s.expiries[way].Load() < s.expiries[oldest].Load() {
-			oldest = way
+	for i := 1; i < entriesPerSet; i++ {
+		if s.expiries[i].Load() < s.expiries[oldest].Load() {
+			oldest = i
 		}
 	}
 	return oldest

@@ -31,7 +31,7 @@ func requestAt(client int, now time.Duration) Request {
 }
 
 func remembers(p *Picker, r Request) bool {
-	return p.tenures.member(p.affinity.peek(r.Source, r.Now)) != none
+	return p.epochs.member(p.affinity.peek(r.Source, r.Now)) != none
 }
 
 func TestPersistenceGroupsByPrefix(t *testing.T) {
@@ -66,7 +66,7 @@ func TestPersistenceAgreesWithAModel(t *testing.T) {
 		expiry time.Duration
 	}
 	rapid.Check(t, func(t *rapid.T) {
-		a, choices := newTestAffinity(ways), equalChoices(4, 0)
+		a, choices := newTestAffinity(entriesPerSet), equalChoices(4, 0)
 		p := persistent(a, choices, nil)
 		model := map[int]entry{}
 		var now time.Duration
@@ -80,7 +80,7 @@ func TestPersistenceAgreesWithAModel(t *testing.T) {
 		backend := rapid.Uint32Range(0, 3)
 		t.Repeat(map[string]func(*rapid.T){
 			"flow": func(t *rapid.T) {
-				client := rapid.IntRange(0, ways-1).Draw(t, "client")
+				client := rapid.IntRange(0, entriesPerSet-1).Draw(t, "client")
 				id, outcome := p.Pick(requestAt(client, now))
 				if e := model[client]; e.expiry > now && (outcome != Picked || id != e.id) {
 					t.Fatalf("client %d went to %d, want %d", client, id, e.id)
@@ -106,7 +106,7 @@ func TestPersistenceAgreesWithAModel(t *testing.T) {
 				p = persistent(a, choices, p)
 			},
 			"": func(t *rapid.T) {
-				for client := range ways {
+				for client := range entriesPerSet {
 					r, e := requestAt(client, now), model[client]
 					if got := remembers(p, r); got != (e.expiry > now) {
 						t.Fatalf("client %d remembered: %v", client, got)
@@ -121,7 +121,7 @@ func TestPersistenceAgreesWithAModel(t *testing.T) {
 }
 
 func TestLaggingClockDoesNotShortenAnEntry(t *testing.T) {
-	p := persistent(newTestAffinity(ways), equalChoices(2, 0), nil)
+	p := persistent(newTestAffinity(entriesPerSet), equalChoices(2, 0), nil)
 	mustPick(t, p, requestAt(1, time.Second))
 	mustPick(t, p, requestAt(1, 0))
 	if !remembers(p, requestAt(1, testTTL)) {
@@ -130,13 +130,13 @@ func TestLaggingClockDoesNotShortenAnEntry(t *testing.T) {
 }
 
 func TestFullSetLosesItsOldest(t *testing.T) {
-	p := persistent(newTestAffinity(ways), equalChoices(3, 0), nil)
-	for client := range ways {
+	p := persistent(newTestAffinity(entriesPerSet), equalChoices(3, 0), nil)
+	for client := range entriesPerSet {
 		mustPick(t, p, requestAt(client, time.Duration(client)))
 	}
 	mustPick(t, p, requestAt(0, time.Second))
-	mustPick(t, p, requestAt(ways, time.Second))
-	for client := range ways + 1 {
+	mustPick(t, p, requestAt(entriesPerSet, time.Second))
+	for client := range entriesPerSet + 1 {
 		if got := remembers(p, requestAt(client, time.Second)); got != (client != 1) {
 			t.Errorf("client %d remembered: %v", client, got)
 		}
@@ -165,14 +165,14 @@ func TestFewClientsAreLostBelowCapacity(t *testing.T) {
 
 func TestFullBackendKeepsItsClients(t *testing.T) {
 	choices := equalChoices(3, 1)
-	p := persistent(newTestAffinity(ways), choices, nil)
-	home := mustPick(t, p, request(1))
-	if id := mustPick(t, p, request(1)); id == home {
+	p := persistent(newTestAffinity(entriesPerSet), choices, nil)
+	remembered := mustPick(t, p, request(1))
+	if id := mustPick(t, p, request(1)); id == remembered {
 		t.Fatal("a persistent client passed its backend's limit")
 	}
-	choices[home].Load.Active.Add(-1)
-	if id := mustPick(t, p, request(1)); id != home {
-		t.Errorf("the client went to %d, want it back on %d", id, home)
+	choices[remembered].Load.Active.Add(-1)
+	if id := mustPick(t, p, request(1)); id != remembered {
+		t.Errorf("the client went to %d, want it back on %d", id, remembered)
 	}
 }
 
@@ -203,13 +203,13 @@ func TestHashedNeverSeesAnotherClientsEntry(t *testing.T) {
 	// Under maglev a client's entry equals its hash, so any other answer is torn.
 	spec := Spec{Policy: PolicyMaglev, Choices: equalChoices(50, 0)}
 	plain := NewPicker(spec, nil)
-	spec.Affinity = newTestAffinity(ways)
+	spec.Affinity = newTestAffinity(entriesPerSet)
 	p := NewPicker(spec, plain)
 	var wg sync.WaitGroup
 	for w := range 4 {
 		wg.Go(func() {
 			for i := range 20000 {
-				r := requestAt(i%(ways+3), time.Duration(i))
+				r := requestAt(i%(entriesPerSet+3), time.Duration(i))
 				if w%2 == 0 {
 					p.Pick(r)
 				}

@@ -20,27 +20,27 @@ func (p *Picker) DryRun(r Request) (Preview, *Picker) {
 	if p == nil || len(p.members) == 0 {
 		return Preview{Outcome: NoBackend}, nil
 	}
-	standIn := p.detached(&r)
+	clone := p.cloneFor(&r)
 	var c Preview
-	named, _ := standIn.Hashed(r)
-	c.Remembered = p.persists(&r) && p.tenures.member(standIn.affinity.peek(r.Source, r.Now)) != none
+	named, _ := clone.Hashed(r)
+	c.Remembered = p.persists(&r) && p.epochs.member(clone.affinity.peek(r.Source, r.Now)) != none
 	if !c.Remembered && p.Stateless() {
 		c.Slot, c.Slots = p.table.Slot(p.hash(&r))
 	}
-	c.ID, c.Outcome = standIn.detached(&r).Pick(r)
+	c.ID, c.Outcome = clone.cloneFor(&r).Pick(r)
 	c.Diverted = c.Outcome == Picked && c.ID != named && (c.Remembered || p.Stateless())
-	standIn.watches = true
-	for i := range standIn.members {
-		if m := &standIn.members[i]; c.Outcome != Picked || m.id != c.ID {
+	clone.usesLoad = true
+	for i := range clone.members {
+		if m := &clone.members[i]; c.Outcome != Picked || m.id != c.ID {
 			m.limit = 1
 			m.load.Active.Store(1)
 		}
 	}
-	return c, standIn
+	return c, clone
 }
 
-// detached copies all that a Pick of r may write to.
-func (p *Picker) detached(r *Request) *Picker {
+// cloneFor copies all that a Pick of r may write to.
+func (p *Picker) cloneFor(r *Request) *Picker {
 	d, loads := *p, make([]Load, len(p.members))
 	d.members, d.turn = slices.Clone(p.members), new(turnCounter)
 	for i, m := range p.members {
@@ -53,9 +53,9 @@ func (p *Picker) detached(r *Request) *Picker {
 	if p.persists(r) {
 		affinity := *p.affinity
 		affinity.sets, d.affinity = make([]affinitySet, 1), &affinity
-		if home := p.affinity.peek(r.Source, r.Now); home != noTenure {
+		if remembered := p.affinity.peek(r.Source, r.Now); remembered != noEpoch {
 			set, client := affinity.locate(r.Source)
-			set.record(client, home, affinity.expiry(r.Now))
+			set.storeLocked(client, remembered, affinity.expiry(r.Now))
 		}
 	}
 	return &d

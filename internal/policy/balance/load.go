@@ -24,9 +24,9 @@ type Load struct {
 	Failures atomic.Uint32
 	watched  atomic.Bool
 
-	mu        sync.Mutex
-	apart     func() (active, tracked int32)
-	collected int32 // the part of Active that came from apart
+	mu               sync.Mutex
+	workerSum        func() (active, tracked int32)
+	lastWorkerActive int32 // the part of Active that came from apart
 
 	_ [cacheLine - 36]byte
 }
@@ -39,8 +39,8 @@ func (l *Load) Watched() bool { return l.watched.Load() }
 func (l *Load) CountApart(sum func() (active, tracked int32)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.apart = sum
-	l.collected, _ = sum() // what an earlier holder of the backend's ID has left
+	l.workerSum = sum
+	l.lastWorkerActive, _ = sum() // what an earlier holder of the backend's ID has left
 }
 
 // Flows adds the flows that are counted apart to those counted here, and brings
@@ -50,12 +50,12 @@ func (l *Load) Flows() (active, tracked int32) {
 	defer l.mu.Unlock()
 	// This is read first, because a hold ends only after its flows were counted apart.
 	held := l.Tracked.Load()
-	if l.apart != nil {
-		active, tracked = l.apart()
+	if l.workerSum != nil {
+		active, tracked = l.workerSum()
 	}
-	news := active - l.collected
-	l.collected = active
-	return l.Active.Add(news), held + tracked
+	delta := active - l.lastWorkerActive
+	l.lastWorkerActive = active
+	return l.Active.Add(delta), held + tracked
 }
 
 // member is what a pick needs to know of a backend.

@@ -19,7 +19,7 @@ func Moved(before, after Spec) (share float64, sizeBefore, sizeAfter int) {
 	if len(a.backends) == 0 || len(b.backends) == 0 {
 		return 1, a.size, b.size
 	}
-	ownerA, ownerB := a.owners(), b.owners()
+	ownerA, ownerB := a.slotNames(), b.slotNames()
 	// On a line of length m*n, the slots of both tables end at whole numbers.
 	m, n := uint64(a.size), uint64(b.size)
 	var moved uint64
@@ -34,25 +34,25 @@ func Moved(before, after Spec) (share float64, sizeBefore, sizeAfter int) {
 	return float64(moved) / float64(m*n), a.size, b.size
 }
 
-// layout is all that a table depends on.
-type layout struct {
+// tableLayout is all that a table depends on.
+type tableLayout struct {
 	backends []maglev.Backend
 	size     int
 }
 
-func layoutOf(spec Spec) layout {
-	_, backends := enrol(spec.Choices)
+func layoutOf(spec Spec) tableLayout {
+	_, backends := sortedMembers(spec.Choices)
 	if len(backends) == 0 {
-		return layout{}
+		return tableLayout{}
 	}
 	size := cmp.Or(spec.TableSize, maglev.SizeFor(len(backends)))
 	if size < len(backends) { // as newTable does
 		size = maglev.SizeFor(len(backends))
 	}
-	return layout{backends, size}
+	return tableLayout{backends, size}
 }
 
-func (l layout) owners() func(slot uint64) string {
+func (l tableLayout) slotNames() func(slot uint64) string {
 	table := newTable(l.backends, l.size)
 	return func(slot uint64) string {
 		middle, _ := bits.Div64(slot, 1<<63, uint64(l.size))

@@ -35,13 +35,13 @@ const none = -1
 // Picker applies one policy to one set of backends. A nil Picker has none.
 type Picker struct {
 	policy   policy
-	watches  bool
+	usesLoad bool
 	members  []member // sorted by name
 	table    *maglev.Table
 	schedule []uint16 // one cycle of members, for the policies that take turns
 	turn     *turnCounter
 	affinity *Affinity
-	tenures  tenures
+	epochs   epochTable
 
 	// What table and schedule were built from.
 	backends  []maglev.Backend
@@ -78,7 +78,7 @@ func (p *Picker) Hashed(r Request) (id uint32, ok bool) {
 		return 0, false
 	}
 	if p.persists(&r) {
-		if i := p.tenures.member(p.affinity.peek(r.Source, r.Now)); i != none {
+		if i := p.epochs.member(p.affinity.peek(r.Source, r.Now)); i != none {
 			return p.members[i].id, true
 		}
 	}
@@ -103,10 +103,10 @@ func (p *Picker) Likely(flowHash uint64) (id uint32, ok bool) {
 func (p *Picker) followsFlowHash() bool { return p != nil && p.policy == byFlow && len(p.members) > 0 }
 
 // Watches reports whether the choice goes by the backends' loads.
-func (p *Picker) Watches() bool { return p.watches }
+func (p *Picker) Watches() bool { return p.usesLoad }
 
 // take counts a flow on a member, unless that is full.
-func (p *Picker) take(i int, r *Request) bool { return r.Apart && !p.watches || p.members[i].admit() }
+func (p *Picker) take(i int, r *Request) bool { return r.Apart && !p.usesLoad || p.members[i].admit() }
 
 // Stateless reports whether Pick agrees with Hashed while no backend is full.
 func (p *Picker) Stateless() bool {
@@ -132,17 +132,17 @@ func (p *Picker) admitPersistent(r *Request) int {
 	set.lock()
 	defer set.unlock()
 
-	home := p.tenures.member(set.find(client, r.Now))
-	chosen := home
-	if home == none || !p.take(home, r) {
+	remembered := p.epochs.member(set.find(client, r.Now))
+	chosen := remembered
+	if remembered == none || !p.take(remembered, r) {
 		chosen = p.admit(r)
 	}
 	// A full backend keeps its clients: their sessions are still there.
-	if home == none {
-		home = chosen
+	if remembered == none {
+		remembered = chosen
 	}
-	if home != none {
-		set.record(client, p.tenures.byMember[home], p.affinity.expiry(r.Now))
+	if remembered != none {
+		set.storeLocked(client, p.epochs.byMember[remembered], p.affinity.expiry(r.Now))
 	}
 	return chosen
 }

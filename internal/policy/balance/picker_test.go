@@ -72,8 +72,8 @@ func checkShares(t *testing.T, counts []int, weights ...uint32) {
 	}
 }
 
-// briefFlows counts where n flows go when each ends before the next begins.
-func briefFlows(t *testing.T, p *Picker, choices []Choice, n int) []int {
+// shortFlows counts where n flows go when each ends before the next begins.
+func shortFlows(t *testing.T, p *Picker, choices []Choice, n int) []int {
 	counts := make([]int, len(choices))
 	for i := range n {
 		id := mustPick(t, p, request(i))
@@ -102,7 +102,7 @@ func TestEveryPolicyFollowsWeights(t *testing.T) {
 			choices := choicesOf(weights...)
 			p := NewPicker(Spec{Policy: policy, Choices: choices}, nil)
 			const flows = 40000
-			checkShares(t, briefFlows(t, p, choices, flows), weights...)
+			checkShares(t, shortFlows(t, p, choices, flows), weights...)
 
 			for i := range flows {
 				mustPick(t, p, request(i))
@@ -128,7 +128,7 @@ func TestFlowsOfFullBackendsAreSharedByWeight(t *testing.T) {
 			choices[1].MaxConnections = 1
 			choices[1].Load.Active.Store(1)
 			p := NewPicker(Spec{Policy: policy, Choices: choices}, nil)
-			checkShares(t, briefFlows(t, p, choices, 20000), 1, 0, 3)
+			checkShares(t, shortFlows(t, p, choices, 20000), 1, 0, 3)
 		}
 	})
 }
@@ -270,7 +270,7 @@ func TestNoBackendIsLostToAnOddSpec(t *testing.T) {
 		choices[1].Name = choices[0].Name
 		choices[2].MaxConnections = math.MaxInt
 		p := NewPicker(Spec{Policy: PolicyMaglev, TableSize: size, Choices: choices}, nil)
-		checkShares(t, briefFlows(t, p, choices, 3000), 1, 1, 1)
+		checkShares(t, shortFlows(t, p, choices, 3000), 1, 1, 1)
 	}
 }
 

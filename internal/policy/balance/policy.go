@@ -105,7 +105,7 @@ func (p *Picker) leastLoaded() int {
 		switch best.consider(p.members, i) {
 		case lighter:
 			tiedWeight = weight
-		case level:
+		case equal:
 			if best.index == due {
 				continue
 			}
@@ -163,17 +163,17 @@ type lightest struct {
 	active, weight int64
 }
 
-// standing is how a member compares with the lightest before it.
-type standing uint8
+// comparison is how a member compares with the lightest before it.
+type comparison uint8
 
 const (
-	lighter standing = iota
-	level
+	lighter comparison = iota
+	equal
 	heavierOrFull
 )
 
 // consider takes members[i] if it has room and is strictly lighter.
-func (l *lightest) consider(members []member, i int) standing {
+func (l *lightest) consider(members []member, i int) comparison {
 	m := &members[i]
 	active := m.load.Active.Load()
 	theirs, ours := int64(active)*l.weight, l.active*int64(m.weight)
@@ -181,7 +181,7 @@ func (l *lightest) consider(members []member, i int) standing {
 	case m.full(active) || theirs > ours:
 		return heavierOrFull
 	case theirs == ours && l.index != none:
-		return level
+		return equal
 	}
 	*l = lightest{i, int64(active), int64(m.weight)}
 	return lighter

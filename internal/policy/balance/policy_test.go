@@ -44,7 +44,7 @@ func TestRoundRobinSpreadsLightBackendsBetweenAHeavyOne(t *testing.T) {
 }
 
 func TestScheduleIsBoundedAndLeavesNobodyOut(t *testing.T) {
-	members, _ := enrol(choicesOf(6553500, 1, 6553499))
+	members, _ := sortedMembers(choicesOf(6553500, 1, 6553499))
 	schedule := newSchedule(members)
 	if len(schedule) > longestCycle+len(members) || !slices.Contains(schedule, 1) {
 		t.Errorf("%d turns; the lightest has one: %v", len(schedule), slices.Contains(schedule, 1))
@@ -108,7 +108,7 @@ func TestLeastConnSharesTiesBesideABusyBackend(t *testing.T) {
 	choices := choicesOf(1, 20, 1, 2)
 	choices[1].Load.Active.Store(1)
 	p := NewPicker(Spec{Policy: PolicyLeastConn, Choices: choices}, nil)
-	checkShares(t, briefFlows(t, p, choices, 20000), 1, 0, 1, 2)
+	checkShares(t, shortFlows(t, p, choices, 20000), 1, 0, 1, 2)
 }
 
 // Chance alone would leave the fullest of these backends about 35 above the mean.
@@ -135,7 +135,7 @@ func TestTwoChoicesAvoidsABusyBackend(t *testing.T) {
 	choices := equalChoices(4, 0)
 	choices[2].Load.Active.Store(50)
 	p := NewPicker(Spec{Policy: PolicyTwoChoices, Choices: choices}, nil)
-	if counts := briefFlows(t, p, choices, 10000); counts[2] > 20 {
+	if counts := shortFlows(t, p, choices, 10000); counts[2] > 20 {
 		t.Errorf("picks %v, want almost none for backend 2", counts)
 	}
 }

@@ -45,14 +45,14 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 		previous = &Picker{turn: new(turnCounter)}
 	}
 	p := &Picker{policy: policyOf(spec.Policy), turn: previous.turn, affinity: spec.Affinity}
-	p.members, p.backends = enrol(spec.Choices)
+	p.members, p.backends = sortedMembers(spec.Choices)
 	if len(p.members) == 0 {
 		return p
 	}
 
-	p.watches = p.policy == leastConn || p.policy == twoChoices || slices.ContainsFunc(p.members, func(m member) bool { return m.limit > 0 })
+	p.usesLoad = p.policy == leastConn || p.policy == twoChoices || slices.ContainsFunc(p.members, func(m member) bool { return m.limit > 0 })
 	for _, m := range p.members {
-		if was := m.load.watched.Swap(p.watches); p.watches && !was {
+		if was := m.load.watched.Swap(p.usesLoad); p.usesLoad && !was {
 			m.load.Flows()
 		}
 	}
@@ -70,14 +70,14 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 		p.schedule = newSchedule(p.members)
 	}
 	if p.affinity != nil {
-		p.tenures = renewTenures(p, previous)
+		p.epochs = newEpochTable(p, previous)
 	}
 	return p
 }
 
-// enrol puts the choices that can take flows into an order of their own, with
+// sortedMembers puts the choices that can take flows into an order of their own, with
 // names that maglev accepts.
-func enrol(choices []Choice) ([]member, []maglev.Backend) {
+func sortedMembers(choices []Choice) ([]member, []maglev.Backend) {
 	choices = slices.DeleteFunc(slices.Clone(choices), func(c Choice) bool { return c.Weight == 0 })
 	slices.SortFunc(choices, func(a, b Choice) int {
 		return cmp.Or(strings.Compare(a.Name, b.Name), cmp.Compare(a.ID, b.ID))
