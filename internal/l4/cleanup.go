@@ -12,8 +12,8 @@ import (
 	"example.com/fwd/internal/xdp/steer"
 )
 
-// Cleanup removes what a tier left on the host when its process crashed, and
-// says what that was. The caller has locked the state folder.
+// Cleanup removes what a crashed process left on the host, and returns a description of each thing
+// removed. The caller must have locked the state folder.
 func Cleanup(cfg *config.Config) (removed []string, err error) {
 	files := flowstore.TracesOf(cfg.StateDir, cfg.Admin.Socket)
 	attached := files.Read()
@@ -29,7 +29,8 @@ func Cleanup(cfg *config.Config) (removed []string, err error) {
 	for _, name := range detached {
 		removed = append(removed, "the XDP program on "+name)
 	}
-	if flowstore.Live(cfg.Admin.Socket).Remove() {
+	hadFlows := flowstore.Live(cfg.Admin.Socket).Remove()
+	if hadFlows {
 		removed = append(removed, "the recorded flows")
 	}
 	if err = errors.Join(err, failed); err == nil {
@@ -38,8 +39,8 @@ func Cleanup(cfg *config.Config) (removed []string, err error) {
 	return removed, err
 }
 
-// releaseInterfaces removes the addresses that a fwd held for these interfaces, which
-// it returns, and then their guards.
+// releaseInterfaces removes the addresses that fwd held for these interfaces, and then their tc
+// guards. It returns the addresses.
 func releaseInterfaces(interfaces []string) (removed []string, err error) {
 	var names []string
 	var ifindexes []int

@@ -20,7 +20,8 @@ func TestTroubleshootingExplainsEveryCounter(t *testing.T) {
 		section, _, _ = strings.Cut(section, "\n## ")
 		var listed []string
 		for _, match := range row.FindAllStringSubmatch(section, -1) {
-			if listed = append(listed, match[1]); !slices.Contains(counted, match[1]) {
+			listed = append(listed, match[1])
+			if !slices.Contains(counted, match[1]) {
 				t.Errorf("%s lists %s, which is not counted", heading, match[1])
 			}
 		}

@@ -14,8 +14,8 @@ func (t *tier) Share() (*flowsync.Feed, error) {
 	return feed, err
 }
 
-// Learn copies a peer's flows on the control goroutine, so that no plan drops a
-// listener, a backend or an SNAT address while a copy is on its way to it.
+// ApplySync runs on the control goroutine, so that no new plan can remove a listener, backend or
+// SNAT address between resolving a replica's IDs and inserting it.
 func (t *tier) Learn(messages []flowrecord.SyncMessage) (failures flowrecord.SyncFailures, err error) {
 	err = t.Do(func() error {
 		resolved := flowsync.Resolve(messages, t.plan.Load(), t.pools)

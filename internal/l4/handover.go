@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/l4/handover"
 )
 
-// HandOverResult is a successor that has been told to start.
+// HandOverResult describes a successor that has been told to start forwarding.
 type HandOverResult struct {
 	Successor *handover.Successor
 	Flows     int
@@ -21,10 +21,11 @@ type HandOverResult struct {
 func (t *tier) HandOver(command []string, listeners map[string]*os.File) (HandOverResult, error) {
 	t.nics.Suspend()
 	result, err := t.handOver(command, listeners)
-	if err != nil {
-		_ = t.nics.Reclaim() // what fails is tried again, and keeps the node from being ready
+	if err == nil {
+		return result, nil
 	}
-	if err != nil && !result.PausedAt.IsZero() {
+	_ = t.nics.Reclaim() // a failure is retried, and keeps the node unready meanwhile
+	if !result.PausedAt.IsZero() {
 		if failed := t.engine.Resume(); failed != nil {
 			return HandOverResult{}, t.Tenure.Abandon(fmt.Errorf("the upgrade failed (%w), and so did going back: %w; start fwd again", err, failed))
 		}
@@ -62,9 +63,7 @@ func (t *tier) handOver(command []string, listeners map[string]*os.File) (HandOv
 		t.nics.Yield()
 	}
 	result.Flows = t.tables.Flows.Len()
-	if err = successor.Transfer(); err == nil {
-		err = successor.Commit()
-	}
+	err = successor.Commit()
 	releasing.Wait()
 	if err != nil {
 		return result, successor.Abort(err)

@@ -20,21 +20,22 @@ import (
 
 var errHTTPOnly = errors.New("this fwd forwards no packets itself: all its services have mode http")
 
-// httpOnly is the tier of a process without a dataplane. It only keeps the pools
-// informed, and takes an upgrade through its steps.
+// httpOnly is the Tier of a process that has no dataplane. It only tells the pools that their
+// changes are in force, and follows the handover protocol in an upgrade.
 type httpOnly struct {
 	ownership *handover.Ownership
 	pools     *pool.Manager
 }
 
-func (a *httpOnly) Use(pools *pool.Manager) {
-	if a.pools = pools; a.ownership.Upgraded() {
-		pools.Inherit(a.ownership.Predecessor.Catalog.Pools)
+func (t *httpOnly) Use(pools *pool.Manager) {
+	t.pools = pools
+	if t.ownership.Upgraded() {
+		pools.Inherit(t.ownership.Predecessor.Catalog.Pools)
 	}
 }
 
-func (a *httpOnly) TakeOver(*acl.Policy) error {
-	if p := a.ownership.Predecessor; p != nil {
+func (t *httpOnly) TakeOver(*acl.Policy) error {
+	if p := t.ownership.Predecessor; p != nil {
 		err := p.ReceiveFlows(nil, "", nil)
 		if err == nil {
 			err = p.AwaitCommit()
@@ -43,28 +44,25 @@ func (a *httpOnly) TakeOver(*acl.Policy) error {
 			return handoverError(err)
 		}
 	}
-	a.ownership.Acquire()
+	t.ownership.Acquire()
 	return nil
 }
 
-func (a *httpOnly) Reconcile(view *pool.View, _ *acl.Policy) error {
-	a.pools.Adopted(view)
+func (t *httpOnly) Reconcile(view *pool.View, _ *acl.Policy) error {
+	t.pools.Adopted(view)
 	return nil
 }
 
-func (a *httpOnly) Describe(status *admin.Status) {
-	status.Pools, status.Drops, status.Events = a.pools.Status(nil), map[string]uint64{}, map[string]uint64{}
+func (t *httpOnly) Describe(status *admin.Status) {
+	status.Pools, status.Drops, status.Events = t.pools.Status(nil), map[string]uint64{}, map[string]uint64{}
 }
 
-func (a *httpOnly) HandOver(command []string, listeners map[string]*os.File) (HandOverResult, error) {
-	successor, err := a.ownership.StartSuccessor(command, handover.Manifest{Catalog: flowstore.Catalog{Pools: a.pools.Save(true)}}, listeners)
+func (t *httpOnly) HandOver(command []string, listeners map[string]*os.File) (HandOverResult, error) {
+	successor, err := t.ownership.StartSuccessor(command, handover.Manifest{Catalog: flowstore.Catalog{Pools: t.pools.Save(true)}}, listeners)
 	if err != nil {
 		return HandOverResult{}, err
 	}
-	if err = successor.Transfer(); err == nil {
-		err = successor.Commit()
-	}
-	if err != nil {
+	if err := successor.Commit(); err != nil {
 		return HandOverResult{}, successor.Abort(err)
 	}
 	return HandOverResult{Successor: successor}, nil

@@ -6,11 +6,10 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l4/inspect"
-	"example.com/fwd/internal/worker/workerio"
 )
 
-// Inspector is the tier's part of admin.Inspector. Flows and Trace run on their
-// caller's goroutine, so that however slow their reader is, it holds up nothing else.
+// Inspector is the tier's part of admin.Inspector. Flows and Trace run on the caller's goroutine,
+// so a slow reader blocks nothing else.
 type Inspector interface {
 	Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error
 	Explain(admin.Question) (admin.Explanation, error)
@@ -26,9 +25,9 @@ func (t *tier) Flows(ctx context.Context, filter admin.FlowFilter, kill bool, se
 }
 
 func (t *tier) Explain(q admin.Question) (e admin.Explanation, err error) {
-	err = t.Do(func() (err error) { // no snapshot is published meanwhile
-		var found workerio.Explanation
-		if found, err = t.engine.Explain(inspect.Key(q)); err == nil {
+	err = t.Do(func() error { // on the control goroutine, so the snapshot cannot change meanwhile
+		found, err := t.engine.Explain(inspect.Key(q))
+		if err == nil {
 			e = inspect.Explain(q, &found, t.plan.Load().Names(), t.cfg)
 		}
 		return err

@@ -19,7 +19,8 @@ import (
 
 func (t *tier) open() (err error) {
 	cfg := &t.cfg.Dataplane
-	if t.network, err = netwatch.Start(netwatch.Options{Interfaces: cfg.Interfaces, Refresh: cfg.NeighborRefresh, Log: t.Log}); err != nil {
+	t.network, err = netwatch.Start(netwatch.Options{Interfaces: cfg.Interfaces, Refresh: cfg.NeighborRefresh, Log: t.Log})
+	if err != nil {
 		return err
 	}
 	t.onClose(t.network.Close)
@@ -30,16 +31,19 @@ func (t *tier) open() (err error) {
 	if err := t.openAddresses(); err != nil {
 		return err
 	}
-	if t.tables, err = dataplane.NewTables(cfg.MaxFlows, len(t.nics.CPUs)); err != nil {
+	t.tables, err = dataplane.NewTables(cfg.MaxFlows, len(t.nics.CPUs))
+	if err != nil {
 		return fmt.Errorf("%w; lower dataplane.max_flows", err)
 	}
 	t.onClose(t.tables.Close)
-	if t.tables.Cache = t.nics.Cache; t.Tenure.Upgraded() {
+	t.tables.Cache = t.nics.Cache
+	if t.Tenure.Upgraded() {
 		t.tables.Cookies = t.Tenure.Predecessor.Cookies.Signer()
 	}
 	t.planner = plan.New(t.tables.Counts())
 	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
-	if t.engine, err = dataplane.NewEngine(t.tables, empty, cfg.BusyPoll); err != nil {
+	t.engine, err = dataplane.NewEngine(t.tables, empty, cfg.BusyPoll)
+	if err != nil {
 		return err
 	}
 	t.onClose(logPanics(t.Log, t.engine.Panics()))
@@ -57,13 +61,15 @@ func (t *tier) openInterfaces(links []fib.Link) (err error) {
 		return err
 	}
 	hooks := nic.Hooks{Bind: func(b []xsk.Binding) { t.engine.Bind(b) }, Note: t.saveAttachments, Changed: t.network.Nudge}
-	if t.nics, err = nic.Open(&t.cfg.Dataplane, links, previous.Devices, hooks, t.Log); err != nil {
+	t.nics, err = nic.Open(&t.cfg.Dataplane, links, previous.Devices, hooks, t.Log)
+	if err != nil {
 		return err
 	}
 	t.cleanups = append(t.cleanups, func() (err error) {
 		if !t.Tenure.Guest() {
 			var all bool
-			if all, err = t.nics.Release(); err == nil && all {
+			all, err = t.nics.Release()
+			if err == nil && all {
 				t.attachmentFiles.Remove()
 			}
 		}
@@ -75,7 +81,8 @@ func (t *tier) openInterfaces(links []fib.Link) (err error) {
 }
 
 func (t *tier) openAddresses() (err error) {
-	if t.addresses, err = hostaddr.New(hostaddr.Options{Interfaces: t.cfg.Dataplane.Interfaces, Log: t.Log}); err != nil {
+	t.addresses, err = hostaddr.New(hostaddr.Options{Interfaces: t.cfg.Dataplane.Interfaces, Log: t.Log})
+	if err != nil {
 		return err
 	}
 	t.cleanups = append(t.cleanups, func() error {

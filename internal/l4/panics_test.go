@@ -28,7 +28,8 @@ func TestPanicsAreLoggedWithTheirFrameOnceASecond(t *testing.T) {
 			t.Errorf("logged %v", got)
 		}
 		time.Sleep(3 * panicLogInterval)
-		if stop(); logged.Len() != 2 {
+		stop()
+		if logged.Len() != 2 {
 			t.Errorf("logged %v in the end", logged.All())
 		}
 	})

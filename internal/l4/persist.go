@@ -13,9 +13,9 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// delayedAckWait lets delayed acknowledgements through before a stop. Without one, a
-// nat backend repeats itself, the kernel routes that to the client untranslated,
-// and the client resets a connection that had fallen idle.
+// delayedAckWait lets delayed ACKs pass before the workers stop. A nat backend that misses its ACK
+// retransmits, the kernel routes that segment to the client untranslated, and the client resets a
+// connection that was merely idle.
 const delayedAckWait = 250 * time.Millisecond
 
 func (t *tier) macs() (macs []string) {
@@ -47,7 +47,12 @@ func (t *tier) Record() (save func()) {
 	t.mirror.SetCatalog(t.catalog)
 	t.mirror.Start()
 	return func() {
-		if t.mirror.Close(); !t.Tenure.Guest() && t.saveFlows(persistent) {
+		t.mirror.Close()
+		if t.Tenure.Guest() {
+			return
+		}
+		saved := t.saveFlows(persistent)
+		if saved {
 			live.Remove()
 		}
 	}

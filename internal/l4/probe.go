@@ -9,7 +9,7 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// Probe checks a backend by the way that its clients' packets take.
+// Probe checks a backend through the forwarding path, as a client's packet would reach it.
 func (t *tier) Probe(ctx context.Context, member uint32, check *config.Health) error {
 	current := t.plan.Load()
 	if current == nil {
@@ -20,7 +20,8 @@ func (t *tier) Probe(ctx context.Context, member uint32, check *config.Health) e
 	if err == nil || ctx.Err() == nil {
 		return err
 	}
-	// Silence says nothing of the backend if the probe or its answer may have been lost here.
+	// The probe timed out. That says nothing about the backend if this host may have dropped the
+	// probe or its reply.
 	if fault := t.nics.Report().Fault(); fault != nil {
 		return fmt.Errorf("%w: %w", health.ErrInconclusive, fault)
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 func (t *tier) Vet(cfg *config.Config) error {
-	if t.plan.Load() != nil { // at the start, Open has only just read the routes
+	if t.plan.Load() != nil { // at startup Open has only just read the routes
 		if err := t.network.Sync(); err != nil {
 			return err
 		}
@@ -28,13 +28,13 @@ func (t *tier) Vet(cfg *config.Config) error {
 	return nil
 }
 
-// Prepare takes the flow table's memory now, not in the middle of a flood.
+// Prepare commits the flow table's memory now, so that it is not faulted in during a flood.
 func (t *tier) Prepare(cfg *config.Config) error {
 	if err := t.Vet(cfg); err != nil {
 		return err
 	}
 	if translated := usesNAT(cfg); !t.flowsCommitted || translated && !t.translationsCommitted {
-		// The pages lie on the NUMA node of the CPU that takes them.
+		// Pages are placed on the NUMA node of the CPU that first touches them.
 		if err := host.OnCPUs(t.nics.CPUs, func() error { return t.tables.Flows.Commit(translated) }); err != nil {
 			return fmt.Errorf("flow table: %w; lower dataplane.max_flows", err)
 		}
@@ -49,8 +49,8 @@ func (t *tier) Configure(cfg *config.Config) {
 	t.network.SetRefresh(cfg.Dataplane.NeighborRefresh)
 }
 
-// Reconcile steers traffic to the workers before a flow or an address can draw
-// it, and releases it only after, so that the kernel never answers in their place.
+// Reconcile widens the steering rules before a new flow or address can attract traffic, and
+// narrows them only afterwards. Otherwise the kernel would get that traffic, and answer it.
 func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 	routes := t.network.Table()
 	t.planner.Guard(policy)
@@ -61,7 +61,8 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 		err = t.nics.Steering.Extend(next.HostState.Claims)
 	}
 	t.engine.Publish(next.Snapshot)
-	if previous := t.plan.Swap(next); t.mirror != nil && catalogChanged(previous, next) {
+	previous := t.plan.Swap(next)
+	if t.mirror != nil && catalogChanged(previous, next) {
 		t.mirror.SetCatalog(t.catalog)
 	}
 	t.pools.Adopted(view)
@@ -69,12 +70,13 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 		return err
 	}
 	if !t.nics.Report().Steers(routes.Links) {
-		return nil // a link has only just been made; the interfaces tell when it is steered
+		return nil // a link is new; the nic package triggers a reconcile once it is steered
 	}
 	return t.install(next.HostState)
 }
 
-// catalogChanged also looks at the MACs, by which a start knows the flows for this host's.
+// catalogChanged reports whether the stored catalog must be rewritten. The MACs count because
+// startup uses them to recognise this host's files.
 func catalogChanged(previous, next *plan.Plan) bool {
 	sameMAC := func(a, b fib.Link) bool { return a.MAC == b.MAC }
 	return previous.HostState != next.HostState || !slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)

@@ -14,7 +14,8 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// Use gives listeners and backends the IDs that the flows to come know them by.
+// SetPools also gives listeners and backends the IDs that they had in the previous process,
+// because the flows to be restored refer to them by ID.
 func (t *tier) Use(pools *pool.Manager) {
 	t.pools = pools
 	if p := t.Tenure.Predecessor; p != nil {
@@ -40,8 +41,8 @@ func (t *tier) Use(pools *pool.Manager) {
 	}
 }
 
-// TakeOver tells the programs their traffic before it attaches them, so that the
-// kernel gets none of it in between.
+// TakeOver loads the steering rules before it attaches the XDP programs, so that none of our
+// traffic reaches the kernel in between.
 func (t *tier) TakeOver(policy *acl.Policy) error {
 	t.planner.Guard(policy)
 	first := t.planner.Build(t.pools.View(), t.network.Table(), time.Now())
@@ -102,7 +103,7 @@ func (t *tier) takeOverFromPredecessor() error {
 	if newSockets != "" {
 		// If binding takes longer than the predecessor waits, it goes on after the handover.
 		if err := t.nics.Start(p.BindTimeout()); err != nil {
-			_, failed := t.nics.Release() // the devices that the predecessor does not know
+			_, failed := t.nics.Release() // those devices that the predecessor does not manage
 			return errors.Join(err, failed)
 		}
 	}

@@ -1,6 +1,3 @@
-// Package l4 runs the services of every mode but http: it puts the
-// dataplane on the host's interfaces, and keeps both as the configuration, the
-// pools and the kernel's routes need them.
 package l4
 
 import (
@@ -28,49 +25,54 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// Tier is driven by the control goroutine, except where a method says otherwise.
+// Tier is the packet tier. Only the control goroutine may call its methods, unless a
+// method's comment says otherwise.
 type Tier interface {
-	// The start calls these in this order. Prepare and Configure come before
-	// TakeOver, which is the first to touch the traffic, and Reconcile after it.
+	// Startup calls the next four in this order. It also calls Prepare and Configure
+	// before TakeOver, and Reconcile after it. Nothing before TakeOver affects traffic.
 
-	// Use gives the tier its pools, and them what an earlier process knew.
+	// SetPools gives the tier its pools, and loads a previous process's state into them.
 	Use(pools *pool.Manager)
-	// Share returns the flows for a fleet's peers, or nil. The tier closes the feed.
+	// OpenSyncFeed returns the feed of flows for a fleet's peers, or nil if there is no
+	// dataplane. The tier closes the feed.
 	Share() (*flowsync.Feed, error)
 	// TakeOver restores the flows and starts the workers.
 	TakeOver(*acl.Policy) error
-	// Record keeps the flows for after a crash. save stops the workers and stores the flows.
+	// PersistFlows starts mirroring the flows to a file, in case of a crash. The caller
+	// runs save at shutdown, which stops the workers and writes the flows to state_dir.
 	Record() (save func())
 
-	// Vet finds why a configuration does not suit the host. It changes nothing.
+	// CheckConfig returns why a configuration cannot work on this host. It changes nothing.
 	Vet(*config.Config) error
-	// Prepare is Vet, and takes the memory that the configuration needs.
+	// Prepare runs CheckConfig, and commits the memory that the configuration needs.
 	Prepare(*config.Config) error
-	// Configure makes a prepared configuration that of the next Reconcile.
+	// Configure sets the configuration for the next Reconcile. Prepare must have accepted it.
 	Configure(*config.Config)
-	// Reconcile brings the workers and the host up to date, and tells the pools so.
+	// Reconcile brings the workers and the host up to date, and tells the pools that
+	// their view is in force.
 	Reconcile(*pool.View, *acl.Policy) error
-	// Rerouted and Due say when Reconcile is needed for reasons of the tier's own.
+	// RoutesChanged signals that the kernel's network state calls for a Reconcile.
 	Rerouted() <-chan struct{}
+	// NeedsReconcile reports whether a listener or SNAT address has finished draining.
 	Due(now time.Time) bool
 
-	// Workers is how many there are.
+	// Workers returns the number of workers.
 	Workers() int
-	// CheckInterfaces says why they cannot carry the node's traffic, or returns nil.
+	// CheckInterfaces returns why the interfaces cannot carry traffic, or nil.
 	CheckInterfaces() error
-	// Describe adds the pools, and all that concerns packets, to a status that has its fleet.
+	// FillStatus adds the pools and the packet tier's part. Any status.Fleet must be set first.
 	Describe(*admin.Status)
 
-	// These are for other goroutines. CheckWorkers is also for the control goroutine.
+	// These are for other goroutines. The control goroutine may call only CheckWorkers.
 	Inspector
 	CheckWorkers() error
 	Probe(ctx context.Context, member uint32, check *config.Health) error
 	Learn([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
 
-	// HandOver takes a successor as far as its Commit. After an error the tier
-	// carries on, or has abandoned the tenure.
+	// HandOver starts a successor and runs the handover up to its commit. After an error
+	// the tier forwards again, or else it has abandoned its Ownership.
 	HandOver(command []string, listeners map[string]*os.File) (HandOverResult, error)
-	// Close leaves the host as it was found, unless the process is a guest.
+	// Close removes what the tier put on the host, unless its Ownership is passive.
 	Close() error
 }
 
@@ -78,8 +80,9 @@ type Tier interface {
 type Options struct {
 	Log    *zap.Logger
 	Tenure *handover.Ownership
-	// Do runs a function on the control goroutine, and Update reconciles there.
-	Do     func(func() error) error
+	// Do runs a function on the control goroutine, and waits for it.
+	Do func(func() error) error
+	// Update reconciles. It must be called on the control goroutine.
 	Update func()
 }
 
@@ -112,11 +115,11 @@ type tier struct {
 
 	plan      atomic.Pointer[plan.Plan] // the one that the workers have
 	installed *plan.HostState           // what the host has
-	// The parts of the flow table whose memory is taken.
+	// Which parts of the flow table have their memory committed.
 	flowsCommitted, translationsCommitted bool
 
 	attachmentFiles flowstore.AttachmentFiles
-	savedFlows      *flowstore.Reader // what an ordinary start restores
+	savedFlows      *flowstore.Reader // what to restore at a start that is not an upgrade
 	mirror          *flowstore.Mirror
 	cleanups        []func() error
 }

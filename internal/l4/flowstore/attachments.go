@@ -11,21 +11,22 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// Attachments is what a fwd has put on the host.
+// Attachments lists what a process has put on the host, so that it can be taken over or removed
+// after a crash. It is a stored format.
 type Attachments struct {
 	Version int `json:"version"`
-	// Boot identifies the kernel's run: after a reboot nothing is left, and the
-	// numbers mean something else.
+	// Boot is the kernel's boot ID. After a reboot nothing is attached any more, and the interface
+	// and program numbers mean something else.
 	Boot       string     `json:"boot"`
-	Interfaces []string   `json:"interfaces"` // as configured; they may hold addresses
+	Interfaces []string   `json:"interfaces"` // as configured; fwd may hold addresses for them
 	Devices    nic.Traces `json:"devices"`
 }
 
-// AttachmentFiles are the places where Traces are noted. There are two, so that one
-// folder may be full, or wiped by a service manager.
+// AttachmentFiles are the paths where Attachments are stored. There are two copies, because one
+// folder may be full, or be wiped by a service manager.
 type AttachmentFiles [2]string
 
-// TracesOf returns an instance's files.
+// AttachmentFilesOf returns the paths for the instance with this state folder and admin socket.
 func TracesOf(stateDir, socket string) AttachmentFiles {
 	return AttachmentFiles{filepath.Join(stateDir, "attached.json"), besideSocket(socket, "attached.json")}
 }
@@ -35,14 +36,17 @@ func bootID() string {
 	return strings.TrimSpace(string(id))
 }
 
-// Read returns all that the files say of this boot.
+// Read merges the files that were written since the last boot.
 func (f AttachmentFiles) Read() (all Attachments) {
 	for _, path := range f {
-		var t Attachments
-		if data, err := os.ReadFile(path); err != nil || json.Unmarshal(data, &t) != nil || t.Version != version || t.Boot != bootID() {
+		data, err := os.ReadFile(path)
+		if err != nil {
 			continue
 		}
-		all.Interfaces, all.Devices = append(all.Interfaces, t.Interfaces...), all.Devices.With(t.Devices)
+		var t Attachments
+		if err := json.Unmarshal(data, &t); err == nil && t.Version == version && t.Boot == bootID() {
+			all.Interfaces, all.Devices = append(all.Interfaces, t.Interfaces...), all.Devices.With(t.Devices)
+		}
 	}
 	return all
 }
@@ -64,6 +68,6 @@ func (f AttachmentFiles) Write(t Attachments) error {
 // Remove deletes the files.
 func (f AttachmentFiles) Remove() {
 	for _, path := range f {
-		_ = os.Remove(path) // one that stays names programs that are gone
+		_ = os.Remove(path) // a leftover file only names programs that are gone
 	}
 }

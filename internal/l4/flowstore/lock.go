@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Lock claims a state folder, which it makes if need be, for as long as the
-// file or a copy of its descriptor is open.
+// Lock creates a state folder if need be, and locks it. The lock lasts while the returned file or
+// a duplicate of its descriptor is open.
 func Lock(stateDir string) (*os.File, error) {
 	if err := os.MkdirAll(stateDir, 0o700); err != nil {
 		return nil, fmt.Errorf("state_dir: %w; set it to a folder that fwd may write", err)

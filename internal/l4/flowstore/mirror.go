@@ -12,15 +12,15 @@ import (
 )
 
 const (
-	// mirrorPeriod leaves time to spare within the second that a connection
-	// must have lived to survive a crash.
+	// mirrorPeriod is well below a second, because any connection that has lived for a second must
+	// survive a crash.
 	mirrorPeriod = 300 * time.Millisecond
 	nextSuffix   = ".next"
 )
 
-// Mirror keeps a store in step with an engine's lasting flows. Each has the
-// record at its own slot, so the file never needs compacting. Nothing is synced:
-// the file is for the death of the process, not of the machine.
+// Mirror keeps a store up to date with an engine's lasting flows. Each flow is written at the
+// offset of its slot, so the file never needs compacting. There is no fsync: the file has to
+// survive a crash of the process, not of the machine.
 type Mirror struct {
 	store      Store
 	superseded Store
@@ -30,7 +30,7 @@ type Mirror struct {
 	stop, done chan struct{}
 
 	file      *os.File
-	installed bool     // the file has taken the place of any earlier one
+	installed bool     // the file has been renamed over any earlier one
 	occupied  []uint64 // a bit for each slot that has a record
 	slots     int
 	pending   []flowrecord.Record
@@ -38,13 +38,13 @@ type Mirror struct {
 	failing   bool
 }
 
-// NewMirror returns a mirror for an engine with so many slots. Once it is
-// complete, it removes the store that it supersedes.
+// NewMirror returns a mirror for a table with the given number of slots. After its first complete
+// pass, it removes the superseded store.
 func NewMirror(store, superseded Store, table flowrecord.Table, slots int, log *zap.Logger) *Mirror {
 	return &Mirror{store: store, superseded: superseded, table: table, slots: slots, occupied: make([]uint64, (slots+63)/64), log: log}
 }
 
-// SetCatalog says that IDs have changed. It never waits for the disk.
+// SetCatalog has the catalog rewritten because IDs have changed. It never waits for the disk.
 func (m *Mirror) SetCatalog(catalog func() Catalog) { m.catalog.Store(&catalog) }
 
 // Start writes in the background until Stop.
@@ -63,7 +63,7 @@ func (m *Mirror) Start() {
 	}()
 }
 
-// Stop leaves the files as they are. Start may follow.
+// Stop stops writing and leaves the files in place. Start may be called again.
 func (m *Mirror) Stop() {
 	if m.stop != nil {
 		close(m.stop)
@@ -74,7 +74,8 @@ func (m *Mirror) Stop() {
 
 // Close stops the mirror for good.
 func (m *Mirror) Close() {
-	if m.Stop(); m.file != nil {
+	m.Stop()
+	if m.file != nil {
 		_ = m.file.Close()
 	}
 }
@@ -103,7 +104,8 @@ func (m *Mirror) flush() error {
 	if err := m.table.Changes(m.writeRecords); err != nil {
 		return err
 	}
-	// Writing the header again dates the file, and so the crash.
+	// Rewriting the header updates the file's mtime, which tells the next start when a crash
+	// happened.
 	if _, err := m.file.WriteAt(fileHeader(m.slots), 0); err != nil || m.installed {
 		return err
 	}
@@ -117,7 +119,7 @@ func (m *Mirror) flush() error {
 
 func (m *Mirror) create() error {
 	path := m.store.flows + nextSuffix
-	_ = os.Remove(path) // if that matters, creating it fails
+	_ = os.Remove(path) // if this fails and it matters, so does OpenFile
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
@@ -130,19 +132,21 @@ func (m *Mirror) create() error {
 	return nil
 }
 
-// writeRecords writes each run of neighbouring slots at once. A flow that came and went
-// since the last time costs no write.
+// writeRecords writes each run of adjacent slots with one system call. A flow that began and ended
+// since the last pass costs no write.
 func (m *Mirror) writeRecords(records []flowrecord.Record) error {
 	pending := m.pending[:0]
 	for _, r := range records {
 		if !r.State.Lasting() {
 			r.State = 0
 		}
-		if r.Remaining = math.MaxInt64; r.State != 0 || m.occupied[r.Slot/64]>>(r.Slot%64)&1 != 0 {
-			pending = append(pending, r) // later packets are not recorded, so its timeout starts anew
+		r.Remaining = math.MaxInt64 // later packets do not update the file, so a restored flow gets a full timeout
+		if r.State != 0 || m.occupied[r.Slot/64]>>(r.Slot%64)&1 != 0 {
+			pending = append(pending, r)
 		}
 	}
-	for m.pending = pending; len(pending) > 0; {
+	m.pending = pending
+	for len(pending) > 0 {
 		n := 1
 		for n < len(pending) && pending[n].Slot == pending[0].Slot+uint32(n) {
 			n++

@@ -21,15 +21,15 @@ import (
 //	 76 listener ID          80 backend ID          84 milliseconds to live
 //	 88 the client's next and acknowledged sequence numbers, then the backend's
 //	104 the end of the PROXY header
-//	108 the SYN proxy's sequence offset, then its flags, scales and clock
+//	108 the SYN proxy's sequence offset, then its flags, window scales and timestamp offset
 //	124 CRC-32C of the rest
 //
-// A record of zeros is no flow. Bytes that are not listed are zero.
+// A record of zeros is an empty slot. Bytes that are not listed are zero.
 const RecordSize = 128
 
 const crcOffset = RecordSize - 4
 
-// The flags.
+// The bits of byte 74.
 const (
 	flagTranslated = 1 << iota
 	flagClientFIN
@@ -58,13 +58,6 @@ func flagIf(bit uint8, set bool) uint8 {
 	return 0
 }
 
-func putAddr(b []byte, a packet.Addr) {
-	be.PutUint64(b[8:], a.Lo)
-	be.PutUint64(b, a.Hi)
-}
-
-func addrAt(b []byte) packet.Addr { return packet.Addr{Hi: be.Uint64(b), Lo: be.Uint64(b[8:])} }
-
 // Append encodes flows at the end of data.
 func Append(data []byte, records []flowrecord.Record) []byte {
 	for i := range records {
@@ -77,10 +70,10 @@ func Append(data []byte, records []flowrecord.Record) []byte {
 }
 
 func encode(b *encoded, r *flowrecord.Record) {
-	putAddr(b[0:], r.Key.Src)
-	putAddr(b[16:], r.Key.Dst)
-	putAddr(b[32:], r.BackendAddr)
-	putAddr(b[48:], r.Reply.Dst)
+	r.Key.Src.Put16(b[0:])
+	r.Key.Dst.Put16(b[16:])
+	r.BackendAddr.Put16(b[32:])
+	r.Reply.Dst.Put16(b[48:])
 	be.PutUint64(b[64:], uint64(r.Key.SrcPort)<<48|uint64(r.Key.DstPort)<<32|uint64(r.Reply.SrcPort)<<16|uint64(r.Reply.DstPort))
 	client, backend := &r.Sides[conntrack.FromClient], &r.Sides[conntrack.FromBackend]
 	b[72], b[73] = r.Key.Proto, uint8(r.State)
@@ -104,20 +97,23 @@ func Decode(records []flowrecord.Record, data []byte) (_ []flowrecord.Record, da
 		if *b == (encoded{}) {
 			continue
 		}
-		if records = append(records, flowrecord.Record{}); !decode(&records[len(records)-1], b) {
+		records = append(records, flowrecord.Record{})
+		r := &records[len(records)-1]
+		decode(r, b)
+		if !validCRC(b) || !isConsistent(r) {
 			records, damaged = records[:len(records)-1], damaged+1
 		}
 	}
 	return records, damaged
 }
 
-func decode(r *flowrecord.Record, b *encoded) bool {
+func decode(r *flowrecord.Record, b *encoded) {
 	flags := b[74]
-	r.Key = packet.Tuple{Src: addrAt(b[0:]), Dst: addrAt(b[16:]), SrcPort: be.Uint16(b[64:]), DstPort: be.Uint16(b[66:]), Proto: b[72]}
-	r.BackendAddr, r.State, r.Translated = addrAt(b[32:]), conntrack.State(b[73]), flags&flagTranslated != 0
+	r.Key = packet.Tuple{Src: packet.Addr16(b[0:]), Dst: packet.Addr16(b[16:]), SrcPort: be.Uint16(b[64:]), DstPort: be.Uint16(b[66:]), Proto: b[72]}
+	r.BackendAddr, r.State, r.Translated = packet.Addr16(b[32:]), conntrack.State(b[73]), flags&flagTranslated != 0
 	r.Replica, r.ForeignSNAT = flags&flagReplica != 0, flags&flagForeignSNAT != 0
 	if r.Translated {
-		r.Reply = packet.Tuple{Src: r.BackendAddr, Dst: addrAt(b[48:]), SrcPort: be.Uint16(b[68:]), DstPort: be.Uint16(b[70:]), Proto: b[72]}
+		r.Reply = packet.Tuple{Src: r.BackendAddr, Dst: packet.Addr16(b[48:]), SrcPort: be.Uint16(b[68:]), DstPort: be.Uint16(b[70:]), Proto: b[72]}
 	}
 	r.Service, r.Backend, r.Remaining = be.Uint16(b[76:]), be.Uint32(b[80:]), time.Duration(be.Uint32(b[84:]))*time.Millisecond
 	r.Sides[conntrack.FromClient] = flowstate.Side{Next: be.Uint32(b[88:]), Ack: be.Uint32(b[92:]), FIN: flags&flagClientFIN != 0}
@@ -126,10 +122,10 @@ func decode(r *flowrecord.Record, b *encoded) bool {
 		ProxyHeaderEnd: be.Uint32(b[104:]), ProxyHeaderPending: flags&flagProxyHeaderPending != 0,
 		Offset: be.Uint32(b[108:]), Flags: b[112], Scales: b[113], Clock: b[114],
 	}
-	return validCRC(b) && isConsistent(r)
 }
 
-// isConsistent rules out what the pipeline could not have made, and trusts not to meet.
+// isConsistent rejects flows that the pipeline could never have created, because it does not check
+// for them.
 func isConsistent(r *flowrecord.Record) bool {
 	is4, datagrams := r.Key.Src.Is4(), r.State == conntrack.Unconfirmed || r.State == conntrack.Confirmed
 	return r.State > conntrack.Fresh && r.State <= conntrack.Confirmed && datagrams == (r.Key.Proto == packet.UDP) &&

@@ -1,7 +1,10 @@
-// Package flowstore keeps what a later fwd needs to take up this one's connections.
+// Package flowstore saves what a later fwd process needs to resume this one's connections.
 //
-// A store is two files. Its catalog gives the listeners and backends their IDs,
-// and its flow file is a header and then records that use those IDs.
+// A store is two files. The catalog maps IDs to listeners and backends. The flow file is a header
+// followed by records that use those IDs.
+//
+// Start at store.go. record.go has the layout of a record, mirror.go keeps a store up to date in
+// case of a crash, and attachments.go lists what must be cleaned up after one.
 package flowstore
 
 import (
@@ -29,15 +32,15 @@ import (
 
 const (
 	version = 1
-	// The header is a record of its own: this, the version, the number of
-	// records that follow, and the CRC.
+	// The file header has the size of a record. It holds the magic, the version, the number of
+	// records that follow, and a CRC.
 	magic = "fwdflows"
 )
 
-// Catalog is what the IDs in flows stand for.
+// Catalog maps the IDs in flows to listeners and backends.
 type Catalog struct {
 	Version int `json:"version"`
-	// MACs tell this machine's files from another's.
+	// MACs identify the machine that wrote the files.
 	MACs     []string   `json:"macs"`
 	Services plan.Saved `json:"services"`
 	Pools    pool.Saved `json:"pools"`
@@ -48,12 +51,12 @@ type Store struct {
 	catalog, flows string
 }
 
-// Kept is the store that a clean stop writes, and that outlives a reboot.
+// Persistent returns the store that a clean stop writes. It survives a reboot.
 func Kept(stateDir string) Store {
 	return Store{filepath.Join(stateDir, "catalog.json"), filepath.Join(stateDir, "flows")}
 }
 
-// Live is the store that a running fwd keeps up to date, against a crash.
+// Live returns the store that a running fwd keeps up to date in case of a crash.
 func Live(socket string) Store {
 	return Store{besideSocket(socket, "catalog.json"), besideSocket(socket, "flows")}
 }
@@ -80,14 +83,14 @@ func (s Store) writeCatalog(c Catalog) error {
 	return atomicfile.WriteFile(s.catalog, append(data, '\n'))
 }
 
-// Save replaces the store with the flows that walk shows, and counts them.
+// Save replaces the store with the flows that walk visits, and returns their number.
 func (s Store) Save(c Catalog, walk func(visit func([]flowrecord.Record) error) error) (count int, err error) {
 	if err := s.writeCatalog(c); err != nil {
 		return 0, err
 	}
 	err = atomicfile.Replace(s.flows, func(file *os.File) error {
 		out := bufio.NewWriterSize(file, 1<<20)
-		_, _ = out.Write(fileHeader(0)) // an error comes again from Flush
+		_, _ = out.Write(fileHeader(0)) // Flush reports any error
 		err := walk(func(records []flowrecord.Record) error {
 			count += len(records)
 			_, err := out.Write(Append(out.AvailableBuffer(), records))
@@ -109,7 +112,7 @@ func (s Store) Remove() bool {
 	return os.Remove(s.flows) == nil
 }
 
-// Reader is a store that is fit to restore.
+// Reader is an open store that has passed its checks.
 type Reader struct {
 	Catalog
 	File string
@@ -117,10 +120,10 @@ type Reader struct {
 	file *os.File
 }
 
-// Open reads the catalog and checks the flow file. It returns nil if there is
-// none, and with an error that says where the files went if they are of no use.
+// Open reads the catalog and checks the flow file. It returns nil if there is no flow file.
+// Unusable files are renamed, and the error gives the new name.
 func (s Store) Open(macs []string) (*Reader, error) {
-	atomicfile.Sweep(filepath.Dir(s.flows)) // half a save is large, and the next may be months away
+	atomicfile.Sweep(filepath.Dir(s.flows)) // an interrupted save leaves a large file, and the next save may be months away
 	file, err := os.Open(s.flows)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil //nolint:nilnil // nothing was saved
@@ -132,7 +135,7 @@ func (s Store) Open(macs []string) (*Reader, error) {
 		}
 		_ = file.Close()
 	}
-	_ = os.Rename(s.catalog, s.catalog+unusableSuffix) // it may be what is missing
+	_ = os.Rename(s.catalog, s.catalog+unusableSuffix) // the catalog may be missing
 	if failed := os.Rename(s.flows, s.flows+unusableSuffix); failed != nil {
 		return nil, fmt.Errorf("%s: %w; and it cannot be set aside: %w", s.flows, err, failed)
 	}
@@ -141,13 +144,13 @@ func (s Store) Open(macs []string) (*Reader, error) {
 
 const unusableSuffix = ".unusable"
 
-func (f *Reader) check(catalog string, macs []string) error {
-	info, err := f.file.Stat()
+func (r *Reader) check(catalog string, macs []string) error {
+	info, err := r.file.Stat()
 	if err != nil {
 		return err
 	}
 	var b encoded
-	n, _ := io.ReadFull(f.file, b[:]) // a short one is seen below
+	n, _ := io.ReadFull(r.file, b[:]) // n shows a short read
 	switch {
 	case !bytes.HasPrefix(b[:], []byte(magic)[:min(n, len(magic))]):
 		return errors.New("it is not a file of fwd's")
@@ -162,33 +165,33 @@ func (f *Reader) check(catalog string, macs []string) error {
 	}
 	data, err := os.ReadFile(catalog)
 	if err == nil {
-		err = json.Unmarshal(data, &f.Catalog)
+		err = json.Unmarshal(data, &r.Catalog)
 	}
-	f.Age = max(time.Since(info.ModTime()), 0)
+	r.Age = max(time.Since(info.ModTime()), 0)
 	switch {
 	case err != nil:
 		return fmt.Errorf("its catalog is unreadable: %w", err)
-	case f.Version != version:
-		return fmt.Errorf("its catalog has format %d, and this fwd reads %d", f.Version, version)
-	case !slices.ContainsFunc(f.MACs, func(mac string) bool { return slices.Contains(macs, mac) }):
+	case r.Version != version:
+		return fmt.Errorf("its catalog has format %d, and this fwd reads %d", r.Version, version)
+	case !slices.ContainsFunc(r.MACs, func(mac string) bool { return slices.Contains(macs, mac) }):
 		return errors.New("it comes from other interfaces or another machine")
-	case f.Age > f.Services.LongestTimeout():
-		return fmt.Errorf("it is stale: after %s all its flows have timed out", f.Age.Round(time.Second))
+	case r.Age > r.Services.LongestTimeout():
+		return fmt.Errorf("it is stale: after %s all its flows have timed out", r.Age.Round(time.Second))
 	}
 	return nil
 }
 
 // Restore puts the flows into an engine, and counts those that were damaged.
-func (f *Reader) Restore(table flowrecord.Table, stats *flowrecord.RestoreStats) (damaged int, err error) {
+func (r *Reader) Restore(table flowrecord.Table, stats *flowrecord.RestoreStats) (damaged int, err error) {
 	data := make([]byte, 1024*RecordSize)
 	var records []flowrecord.Record
 	for {
-		f.skipHole()
-		n, err := io.ReadFull(f.file, data)
+		r.skipHole()
+		n, err := io.ReadFull(r.file, data)
 		var bad int
 		records, bad = Decode(records[:0], data[:n])
 		damaged += bad
-		if failed := table.Restore(records, f.Age, stats); failed != nil {
+		if failed := table.Restore(records, r.Age, stats); failed != nil {
 			return damaged, failed
 		}
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
@@ -199,14 +202,14 @@ func (f *Reader) Restore(table flowrecord.Table, stats *flowrecord.RestoreStats)
 	}
 }
 
-// skipHole passes over the part of a live store that was never written.
-func (f *Reader) skipHole() {
-	if at, err := f.file.Seek(0, io.SeekCurrent); err == nil {
-		if _, err := f.file.Seek(at, unix.SEEK_DATA); errors.Is(err, unix.ENXIO) {
-			_, _ = f.file.Seek(0, io.SeekEnd)
+// skipHole seeks past slots that were never written: a live store is a sparse file.
+func (r *Reader) skipHole() {
+	if at, err := r.file.Seek(0, io.SeekCurrent); err == nil {
+		if _, err := r.file.Seek(at, unix.SEEK_DATA); errors.Is(err, unix.ENXIO) {
+			_, _ = r.file.Seek(0, io.SeekEnd)
 		}
 	}
 }
 
 // Close leaves the files where they are.
-func (f *Reader) Close() { _ = f.file.Close() }
+func (r *Reader) Close() { _ = r.file.Close() }

@@ -3,6 +3,7 @@ package flowstore
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -44,8 +45,8 @@ func sample(t *testing.T, edit func(flows, catalog []byte) ([]byte, []byte)) Sto
 	catalog, _ := os.ReadFile("testdata/v1/catalog.json")
 	flows, catalog = edit(flows, catalog)
 	s := Kept(t.TempDir())
-	if os.WriteFile(s.flows, flows, 0o600) != nil || os.WriteFile(s.catalog, catalog, 0o600) != nil {
-		t.Fatal("cannot copy the sample")
+	if err := errors.Join(os.WriteFile(s.flows, flows, 0o600), os.WriteFile(s.catalog, catalog, 0o600)); err != nil {
+		t.Fatal(err)
 	}
 	return s
 }

@@ -5,19 +5,20 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
+// role is what this node is to the flow in a slot. Roles from roleOwned up are announced to peers.
 type role uint8
 
 const (
-	roleNone role = iota
+	roleNone role = iota // the slot has no lasting flow
 	roleReplica
 	roleOwned
-	// roleProxyPending is owned while the backend has yet to acknowledge the PROXY
-	// header. Peers must hear when it has.
+	// roleProxyPending is roleOwned until the backend acknowledges the PROXY header. Peers need an
+	// update when it does.
 	roleProxyPending
 )
 
-// cacheEntry is what was last seen in one slot of the table. It keeps the key, which
-// the slot has lost by the time that its flow is missed.
+// cacheEntry is what the feed last saw in one slot of the table, like conntrackd's internal cache.
+// It keeps the key because the slot no longer has it when the feed finds that the flow has ended.
 type cacheEntry struct {
 	key  packet.Tuple
 	role role
@@ -37,24 +38,24 @@ func roleOf(r *flowrecord.Record) role {
 	return roleOwned
 }
 
-// update appends what peers must be told now that the slot holds r. Of a copy
-// they are told nothing, so no notice comes back to its sender.
+// update stores the slot's new content r, and appends the messages that tell peers of the change.
+// A replica is never announced, so no message returns to its sender.
 func (e *cacheEntry) update(messages []flowrecord.SyncMessage, r *flowrecord.Record) []flowrecord.SyncMessage {
-	was, is := *e, roleOf(r)
-	*e = cacheEntry{r.Key, is}
+	was, next := *e, roleOf(r)
+	*e = cacheEntry{r.Key, next}
 	same := was.role != roleNone && r.State != 0 && was.key == r.Key
 	switch {
 	case same && !r.State.Open():
 		return append(messages, endMessage(flowrecord.Closed, was.key))
-	case was.role >= roleOwned && (!same || is == roleNone):
+	case was.role >= roleOwned && (!same || next == roleNone):
 		messages = append(messages, endMessage(flowrecord.Dropped, was.key))
 	}
 	switch {
-	case is < roleOwned || same && is == roleProxyPending && was.role == roleProxyPending:
+	case next < roleOwned || same && next == roleProxyPending && was.role == roleProxyPending:
 		return messages
 	case same && was.role >= roleOwned || r.ForeignSNAT:
-		// The replies of a borrowed flow still pass the node with its SNAT
-		// address, so the two carry it together.
+		// With foreign SNAT the replies still pass through the node that has the SNAT address.
+		// Both nodes carry the flow, so this one must not claim it with SyncNew.
 		return append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Renewed})
 	}
 	return append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Claimed})

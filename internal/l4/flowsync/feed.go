@@ -15,36 +15,38 @@ import (
 const (
 	// batchPeriod is how long a new flow may wait to be sent.
 	batchPeriod = 50 * time.Millisecond
-	// batchPause spreads a burst of changes out, for the workers' and the peers' sake.
+	// batchPause spreads out a burst of changes, to spare the workers and the peers.
 	batchPause = time.Millisecond
-	// maxBacklog is how many bytes may wait for one peer. Peers share them, so it
-	// is also about the most for all together.
+	// maxBacklog is how many bytes may be queued for one peer. Peers share the queued frames, so
+	// it also roughly bounds the total.
 	maxBacklog = 16 << 20
 )
 
-// Table is the part of a flowcopy.Table that a feed needs.
+// Table is the part of a flowrecord.Table that a feed needs.
 type Table interface {
 	Walk(visit func([]flowrecord.Record) error) error
 	SyncChanges(visit func([]flowrecord.Record) error) error
 	Resync(slot uint32)
 }
 
-// Feed sends a node's flows to those who subscribe.
+// Feed sends this node's flows to the peers that subscribe.
 type Feed struct {
 	Sent, Overruns, Rejected atomic.Uint64
 
 	table        Table
 	messages     []flowrecord.SyncMessage
-	refreshSlot  int // the next slot to be renewed
-	refreshesDue float64
+	refreshSlot  int     // the next slot to refresh
+	refreshesDue float64 // slots still to refresh; the fraction carries over to the next round
 
+	// mu guards the fields below, and each subscriber's frames and backlog. Only Run's goroutine
+	// writes the cache, so it may read that without the lock.
 	mu          sync.Mutex
 	cache       offheap.Array[cacheEntry] // by slot
 	subscribers map[*subscriber]bool
-	recent      [2]map[packet.Tuple]uint32 // the slots of this round's flows, and the last's
+	recent      [2]map[packet.Tuple]uint32 // key to slot, for the owned flows seen in this round and the last
 }
 
-// subscriber is the frames that wait for one peer.
+// subscriber is the send queue of one peer.
 type subscriber struct {
 	frames  [][]byte
 	backlog int
@@ -52,7 +54,7 @@ type subscriber struct {
 	cancel  context.CancelFunc
 }
 
-// NewFeed returns the feed of a table with so many slots.
+// NewFeed returns a feed for a table with the given number of slots.
 func NewFeed(table Table, slots int) (*Feed, error) {
 	cache, err := offheap.NewChecked[cacheEntry](slots)
 	return &Feed{table: table, cache: cache, recent: [2]map[packet.Tuple]uint32{{}, {}}, subscribers: map[*subscriber]bool{}}, err
@@ -61,7 +63,7 @@ func NewFeed(table Table, slots int) (*Feed, error) {
 // Close frees the feed, once Run and every Serve have returned.
 func (f *Feed) Close() { f.cache.Free() }
 
-// Run follows the table until ctx ends.
+// Run publishes the table's changes until ctx ends.
 func (f *Feed) Run(ctx context.Context) {
 	ticker := time.NewTicker(batchPeriod)
 	defer ticker.Stop()
@@ -73,7 +75,7 @@ func (f *Feed) Run(ctx context.Context) {
 			f.refresh(now.Sub(last))
 			last = now
 			f.beginRound()
-			_ = f.table.SyncChanges(func(records []flowrecord.Record) error { // it fails only at a stop
+			_ = f.table.SyncChanges(func(records []flowrecord.Record) error { // it fails only at shutdown
 				f.publish(records)
 				time.Sleep(batchPause)
 				return ctx.Err()
@@ -82,10 +84,12 @@ func (f *Feed) Run(ctx context.Context) {
 	}
 }
 
-// refresh has the flows repeated whose turn it is, each once in a RenewalPeriod.
+// refresh marks a share of the owned flows as changed, so that each is sent again once in every
+// RefreshInterval.
 func (f *Feed) refresh(elapsed time.Duration) {
-	slots := f.cache.Items // only this goroutine writes them
-	for f.refreshesDue += float64(len(slots)) * min(elapsed.Seconds()/flowrecord.RefreshInterval.Seconds(), 1); f.refreshesDue >= 1; f.refreshesDue-- {
+	slots := f.cache.Items
+	f.refreshesDue += float64(len(slots)) * min(elapsed.Seconds()/flowrecord.RefreshInterval.Seconds(), 1)
+	for ; f.refreshesDue >= 1; f.refreshesDue-- {
 		if slots[f.refreshSlot].role >= roleOwned {
 			f.table.Resync(uint32(f.refreshSlot))
 		}
@@ -100,16 +104,20 @@ func (f *Feed) publish(records []flowrecord.Record) {
 	for i := range records {
 		r := &records[i]
 		e := &f.cache.Items[r.Slot]
-		if f.messages = e.update(f.messages, r); e.role == roleProxyPending {
-			f.table.Resync(r.Slot)
+		f.messages = e.update(f.messages, r)
+		if e.role == roleProxyPending {
+			f.table.Resync(r.Slot) // poll it, since the table does not report the header's ACK
 		}
 		if e.role >= roleOwned {
 			f.recent[0][e.key] = r.Slot
 		}
 	}
 	f.messages = slices.DeleteFunc(f.messages, func(m flowrecord.SyncMessage) bool { return m.Op.Ends() && f.movedSlotLocked(&m.Key) })
-	for rest := f.messages; len(rest) > 0 && len(f.subscribers) > 0; rest = rest[min(len(rest), maxMessages):] {
-		frame := appendFrame(nil, frameMessages, rest[:min(len(rest), maxMessages)])
+	if len(f.subscribers) == 0 {
+		return
+	}
+	for batch := range slices.Chunk(f.messages, maxMessages) {
+		frame := appendFrame(nil, frameMessages, batch)
 		for s := range f.subscribers {
 			f.enqueueLocked(s, frame)
 		}
@@ -122,8 +130,9 @@ func (f *Feed) beginRound() {
 	f.recent = [2]map[packet.Tuple]uint32{{}, f.recent[0]}
 }
 
-// movedSlotLocked reports whether the key of a flow that ended has passed to one in
-// another slot, which the feed came to first. Peers go by keys.
+// movedSlotLocked reports whether an ended flow's key now belongs to a flow in another slot, which
+// has already been announced. Peers identify flows by key, so the old flow's end would delete the
+// new one.
 func (f *Feed) movedSlotLocked(key *packet.Tuple) bool {
 	for _, slots := range f.recent {
 		if slot, ok := slots[*key]; ok && f.cache.Items[slot].owns(key) {
@@ -133,9 +142,11 @@ func (f *Feed) movedSlotLocked(key *packet.Tuple) bool {
 	return false
 }
 
-// enqueueLocked cuts off a subscriber that is too far behind. It comes back for everything.
+// enqueueLocked disconnects a subscriber that is too far behind. It will reconnect, and get a bulk
+// update.
 func (f *Feed) enqueueLocked(s *subscriber, frame []byte) {
-	if s.backlog += len(frame); s.backlog > maxBacklog {
+	s.backlog += len(frame)
+	if s.backlog > maxBacklog {
 		f.Overruns.Add(1)
 		delete(f.subscribers, s)
 		s.frames = nil

@@ -26,7 +26,7 @@ const slots = 8
 
 // table is a Table whose slots the test writes.
 type table struct {
-	mu      sync.Mutex
+	mu      sync.Mutex // guards records and changed
 	records [slots]flowrecord.Record
 	changed [slots]bool
 }
@@ -62,7 +62,8 @@ func (t *table) Walk(visit func([]flowrecord.Record) error) error {
 		t.mu.Lock()
 		r := t.records[slot]
 		t.mu.Unlock()
-		if time.Sleep(batchPeriod / 2); r.State != 0 {
+		time.Sleep(batchPeriod / 2)
+		if r.State != 0 {
 			if err := visit([]flowrecord.Record{r}); err != nil {
 				return err
 			}
@@ -83,7 +84,7 @@ func tlsConfig(t *testing.T, keys ...byte) *tls.Config {
 	return config
 }
 
-// rig is a running feed, and what one subscriber has heard from it.
+// rig is a running feed, and what one subscriber has received from it.
 type rig struct {
 	table
 	*Feed
@@ -96,7 +97,8 @@ type rig struct {
 func start(t *testing.T) *rig {
 	r := &rig{t: t}
 	var err error
-	if r.Feed, err = NewFeed(&r.table, slots); err != nil {
+	r.Feed, err = NewFeed(&r.table, slots)
+	if err != nil {
 		t.Fatal(err)
 	}
 	go r.Run(t.Context())
@@ -149,7 +151,7 @@ func (r *rig) expect(wait time.Duration, want ...flowrecord.SyncOp) {
 		got = append(got, m.Op)
 	}
 	if !slices.Equal(got, want) {
-		r.t.Fatalf("heard the verbs %v, want %v", got, want)
+		r.t.Fatalf("received the ops %v, want %v", got, want)
 	}
 }
 
@@ -222,15 +224,18 @@ func TestASubscriberEndsUpWithTheLastingFlows(t *testing.T) {
 					generations[c.Slot]++
 				}
 				flow := flowOf(generations[c.Slot]*slots + uint16(c.Slot))
-				if flow.State = c.State; c.State.Lasting() {
+				flow.State = c.State
+				if c.State.Lasting() {
 					want[flow.Key] = true
 				}
 				r.set(c.Slot, flow)
 				time.Sleep(c.Pause)
 			}
 			for _, m := range r.take(time.Second) {
-				if got[m.Key] = true; m.Op.Ends() {
+				if m.Op.Ends() {
 					delete(got, m.Key)
+				} else {
+					got[m.Key] = true
 				}
 			}
 		})
@@ -250,7 +255,7 @@ func TestAFlowThatChangesItsSlotIsKept(t *testing.T) {
 		r.set(5, flowrecord.Record{})
 		r.set(2, flowOf(4000))
 		if received := r.take(time.Second); received[len(received)-1].Op.Ends() {
-			t.Errorf("the last word on a live flow is its end: %+v", received)
+			t.Errorf("the last message for a live flow ends it: %+v", received)
 		}
 	})
 }
@@ -302,7 +307,7 @@ func TestOnlyHoldersOfAKeyAndTheVersionAreServed(t *testing.T) {
 			err := r.receive(ctx, r.dial(c.feed), c.subscriber, false)
 			cancel()
 			if received := r.take(time.Second); len(received) > 0 != c.served || r.Rejected.Load() == 0 != c.served {
-				t.Errorf("%s: %d notices, %d rejections, and then %v", name, len(received), r.Rejected.Load(), err)
+				t.Errorf("%s: %d messages, %d rejections, and then %v", name, len(received), r.Rejected.Load(), err)
 			}
 		}
 	})
@@ -321,7 +326,7 @@ func (t *tap) Write(data []byte) (int, error) {
 	return t.Conn.Write(data)
 }
 
-// replayConn says what was once said, whatever it is told.
+// replayConn reads back captured bytes, and discards what is written.
 type replayConn struct {
 	net.Conn
 	recorded io.Reader
@@ -338,12 +343,12 @@ func TestReplayIsRejected(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
 		_ = r.receive(ctx, wire, config, false)
-		if len(r.take(0)) == 0 || bytes.Contains(wire.read.Bytes(), []byte{203, 0, 113, 5}) {
+		if received := r.take(0); len(received) == 0 || bytes.Contains(wire.read.Bytes(), []byte{203, 0, 113, 5}) {
 			t.Fatal("the flow did not pass, or passed in the clear")
 		}
 		idle, _ := net.Pipe()
 		err := r.receive(t.Context(), replayConn{idle, &wire.read}, config, false)
-		if len(r.take(0)) > 0 || !strings.Contains(err.Error(), "tls:") {
+		if received := r.take(0); len(received) > 0 || !strings.Contains(err.Error(), "tls:") {
 			t.Errorf("the subscriber took a recording, until %v", err)
 		}
 		if _, err := r.Admit(t.Context(), replayConn{idle, &wire.written}, config); err == nil || !strings.Contains(err.Error(), "tls:") {

@@ -1,5 +1,9 @@
-// Package flowsync copies established flows between nodes. Each node dials
-// every peer and is sent that peer's flows: first all of them, then the changes.
+// Package flowsync replicates lasting flows between the nodes of a fleet, as conntrackd and IPVS's
+// sync daemon do. Each node connects to every peer, which sends a bulk update of its flows and
+// then each change.
+//
+// Start at protocol.go for the format. feed.go and serve.go send, and subscribe.go and resolve.go
+// receive.
 package flowsync
 
 import (
@@ -16,16 +20,16 @@ import (
 	"example.com/fwd/internal/worker/snapshot"
 )
 
-// protocol names the format in the TLS handshake. The subscriber sends one
-// byte, its wish, and is then sent frames. Numbers are big-endian:
+// protocol names the format in the TLS handshake (ALPN). The subscriber sends a one-byte request,
+// and then receives frames. Numbers are big-endian:
 //
-//	frame:   0 kind   1 zero   2 the number of notices   4 the notices
-//	notice:  0 verb   1 way    2 the backend's port      4 a state record, with zero for its IDs
+//	frame:    0 kind   1 zero              2 the number of messages   4 the messages
+//	message:  0 op     1 forwarding mode   2 the backend's port       4 a flowstore record, with zero IDs
 //
-// A frame without notices shows that the sender lives.
+// A frame without messages is a heartbeat.
 const protocol = "fwd-flows/1"
 
-// The wishes.
+// The subscriber's request: the flows that the peer owns, or its replicas too.
 const (
 	requestOwned = iota + 1
 	requestAll
@@ -56,10 +60,12 @@ func appendFrame(data []byte, kind uint8, messages []flowrecord.SyncMessage) []b
 	return data
 }
 
-// endMessage is the notice of a flow of which only the key is left.
+// endMessage builds the message for a flow that has ended. Only its key matters, but a record must
+// have a lasting state to be decoded.
 func endMessage(op flowrecord.SyncOp, key packet.Tuple) flowrecord.SyncMessage {
 	m := flowrecord.SyncMessage{Op: op}
-	if m.Key, m.State = key, conntrack.Established; key.Proto == packet.UDP {
+	m.Key, m.State = key, conntrack.Established
+	if key.Proto == packet.UDP {
 		m.State = conntrack.Confirmed
 	}
 	return m
@@ -74,7 +80,7 @@ type frameReader struct {
 	messages []flowrecord.SyncMessage
 }
 
-// next returns notices that are valid until it is called again.
+// next reads a frame. The messages are valid until the next call.
 func (r *frameReader) next() (kind uint8, _ []flowrecord.SyncMessage, err error) {
 	var header [headerSize]byte
 	if _, err := io.ReadFull(r.from, header[:]); err != nil {

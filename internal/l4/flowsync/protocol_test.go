@@ -66,7 +66,7 @@ func TestMalformedFramesAreRefused(t *testing.T) {
 		"kind":       {9, 0, 0, 0},
 		"size":       {frameMessages, 0, 0xff, 0xff},
 		"damage":     flipped,
-		"verb":       changed(func(m *flowrecord.SyncMessage) { m.Op = 6 }),
+		"op":         changed(func(m *flowrecord.SyncMessage) { m.Op = 6 }),
 		"half-open":  changed(func(m *flowrecord.SyncMessage) { m.State = conntrack.SynSent }),
 		"empty":      changed(func(m *flowrecord.SyncMessage) { m.State = 0 }),
 		"no backend": changed(func(m *flowrecord.SyncMessage) { m.BackendAddr = packet.Addr4(0) }),

@@ -8,12 +8,12 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// Resolved is notices with this node's IDs. No plan but the one that it asks
-// for may be published between Place and Release.
+// Resolved is a batch of sync messages that carry this node's listener and backend IDs. Between
+// Resolve and Release no plan may be published, except the one that NeedsPlan asks for.
 type Resolved struct {
 	Messages   []flowrecord.SyncMessage
 	Unresolved int
-	// NeedsPlan is set if the workers have yet to hear of some backend.
+	// NeedsPlan is set if some backend is not in the workers' snapshot yet.
 	NeedsPlan bool
 
 	holds map[backendKey]pool.Hold
@@ -24,39 +24,45 @@ type backendKey struct {
 	address netip.AddrPort
 }
 
-// Resolve finds each flow's listener and backend by their addresses. It reuses notices.
+// Resolve looks up each flow's listener and backend by address. It overwrites messages.
 func Resolve(messages []flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) *Resolved {
-	p := &Resolved{Messages: messages[:0], holds: map[backendKey]pool.Hold{}}
+	r := &Resolved{Messages: messages[:0], holds: map[backendKey]pool.Hold{}}
 	for i := range messages {
-		if m := &messages[i]; m.Op.Ends() || p.resolve(m, current, pools) {
-			p.Messages = append(p.Messages, *m)
+		m := &messages[i]
+		ok := m.Op.Ends() // such a message needs only its key
+		if !ok {
+			ok = r.resolve(m, current, pools)
+		}
+		if ok {
+			r.Messages = append(r.Messages, *m)
 		} else {
-			p.Unresolved++
+			r.Unresolved++
 		}
 	}
-	return p
+	return r
 }
 
-func (p *Resolved) resolve(m *flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) bool {
+func (r *Resolved) resolve(m *flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) bool {
 	listener, name, ok := current.ListenerForReplica(&m.Key, m.Mode)
 	if !ok {
 		return false
 	}
 	key := backendKey{name, netip.AddrPortFrom(m.BackendAddr.IP(), m.BackendPort)}
-	hold, ok := p.holds[key]
+	hold, ok := r.holds[key]
 	if !ok {
-		if hold, ok = pools.Hold(name, key.address); !ok {
+		hold, ok = pools.Hold(name, key.address)
+		if !ok {
 			return false
 		}
-		p.holds[key], p.NeedsPlan = hold, p.NeedsPlan || !hold.Placed
+		r.holds[key], r.NeedsPlan = hold, r.NeedsPlan || !hold.Placed
 	}
 	m.Service, m.Backend = listener, hold.ID
 	return true
 }
 
 // Release lets the pools forget the backends that got no flow.
-func (p *Resolved) Release() {
-	for _, hold := range p.holds {
+func (r *Resolved) Release() {
+	for _, hold := range r.holds {
 		hold.Release()
 	}
 }

@@ -13,11 +13,12 @@ import (
 
 const (
 	heartbeatInterval = time.Second
-	// stallTimeout ends a connection that has stalled.
+	// stallTimeout ends a connection that makes no progress.
 	stallTimeout = 10 * time.Second
 )
 
-// Admit shakes hands with a peer that has dialled. The caller closes conn.
+// Accept runs the TLS handshake with a peer that has connected, and reads its request. serve then
+// sends flows until ctx ends or the connection fails. The caller closes conn.
 func (f *Feed) Admit(ctx context.Context, conn net.Conn, config *tls.Config) (serve func() error, err error) {
 	peer := tls.Server(conn, config)
 	var request [1]byte
@@ -70,9 +71,9 @@ func (f *Feed) serve(ctx context.Context, conn *tls.Conn, withReplicas bool) err
 	return err
 }
 
-// sendBulk sends the whole table, and between its batches the changes. It leaves
-// out a flow that the ledger lacks: the feed will either announce it, or would
-// never report its end.
+// sendBulk sends the whole table, and flushes queued changes between its batches. It skips an
+// owned flow that is not in the cache: the feed will either announce that flow later, or never see
+// it and so never report its end.
 func (s session) sendBulk(withReplicas bool) error {
 	var messages []flowrecord.SyncMessage
 	var frame []byte
@@ -100,7 +101,7 @@ func (s session) sendBulk(withReplicas bool) error {
 	return s.write(appendFrame(nil, frameBulkDone, nil))
 }
 
-// flush sends the frames that wait now, and not those that come meanwhile.
+// flush sends the frames that are queued now, but none that are queued meanwhile.
 func (s session) flush() error {
 	s.mu.Lock()
 	frames := s.frames

@@ -12,15 +12,15 @@ import (
 // Subscription is a request for one peer's flows.
 type Subscription struct {
 	Secure *tls.Config
-	// WithCopies also asks for the peer's copies, whose owners may be gone.
+	// WithReplicas also asks for the peer's replicas, whose owners may be gone.
 	WithCopies bool
-	// ApplySync must be done with the notices when it returns.
+	// ApplySync must not keep the messages after it returns.
 	ApplySync func([]flowrecord.SyncMessage) error
-	// CaughtUp is called once Learn has had all that the peer held at the start.
+	// CaughtUp is called once ApplySync has had the whole bulk update.
 	CaughtUp func()
 }
 
-// Follow receives until ctx ends or the connection fails, and closes it.
+// Receive applies the peer's messages until ctx ends or the connection fails. It closes conn.
 func (s Subscription) Follow(ctx context.Context, conn net.Conn) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

@@ -11,15 +11,14 @@ import (
 	"slices"
 )
 
-// FirstByte begins every connection: it is that of a TLS handshake.
+// FirstByte is the first byte of every connection: the record type of a TLS handshake.
 const FirstByte = 0x16
 
 var errWrongKey = errors.New("the peer has another fleet.key")
 
-// Secure returns the TLS settings of both ends. Each proves that it has one of
-// the shared keys by signing the handshake with a key derived from it. No
-// certificate's date is read, so clocks need not agree, and no session is
-// resumed, so nothing that was recorded can be played again.
+// TLSConfig returns the TLS settings for both ends. Each end proves that it has one of the shared
+// keys by signing the handshake with a key derived from it. Certificate dates are ignored, so
+// clocks need not agree. Sessions are never resumed, so captured traffic cannot be replayed.
 func Secure(keys [][]byte) (*tls.Config, error) {
 	var signers []ed25519.PrivateKey
 	for _, key := range keys {
@@ -40,7 +39,7 @@ func Secure(keys [][]byte) (*tls.Config, error) {
 		Certificates:           []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: signers[0]}},
 		ClientAuth:             tls.RequireAnyClientCert,
 		SessionTicketsDisabled: true,
-		InsecureSkipVerify:     true, // there is no authority; VerifyConnection knows the very keys
+		InsecureSkipVerify:     true, // there is no CA; VerifyConnection compares the keys themselves
 		VerifyConnection: func(s tls.ConnectionState) error {
 			presented, _ := s.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
 			if !slices.ContainsFunc(signers, func(key ed25519.PrivateKey) bool { return presented.Equal(key.Public()) }) {

@@ -11,8 +11,8 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// Ownership is one process's turn at the host's programs, addresses and files. It
-// is for one goroutine.
+// Ownership tracks whether this process owns fwd's XDP programs, addresses and files on the host.
+// An upgrade passes them from one process to the next. It is not safe for concurrent use.
 type Ownership struct {
 	// Predecessor is nil unless an upgrade started this process.
 	Predecessor *Predecessor
@@ -23,83 +23,92 @@ type Ownership struct {
 	passedFiles map[string]syscall.Conn
 }
 
-// Begin finds out whether an upgrade started this process.
+// NewOwnership connects to the predecessor, if an upgrade started this process.
 func Begin() (*Ownership, error) {
 	p, err := findPredecessor()
 	return &Ownership{Predecessor: p, passive: p != nil, passedFiles: map[string]syscall.Conn{}}, err
 }
 
 // Upgraded reports whether there is a predecessor.
-func (t *Ownership) Upgraded() bool { return t.Predecessor != nil }
+func (o *Ownership) Upgraded() bool { return o.Predecessor != nil }
 
-// Guest reports whether what is on the host must be left as it is: before an
-// upgrade has passed it to this process, or on from it.
-func (t *Ownership) Guest() bool { return t.passive }
+// Passive reports whether this process must leave the host's state untouched, because it has not
+// acquired it from its predecessor yet, or has released or abandoned it.
+func (o *Ownership) Guest() bool { return o.passive }
 
-// Relieved reports whether another process is serving.
-func (t *Ownership) Relieved() bool { return t.passive && t.failure == nil }
+// OtherIsServing reports whether a predecessor or successor is serving instead of this process.
+func (o *Ownership) Relieved() bool { return o.passive && o.failure == nil }
 
 // Err is the error that Abandon was given.
-func (t *Ownership) Err() error { return t.failure }
+func (o *Ownership) Err() error { return o.failure }
 
-// Fix notes the settings that only a restart can change, and refuses any that
-// differ from the predecessor's.
-func (t *Ownership) Fix(file string, cfg *config.Config) error {
-	t.fixed = map[string]string{
+// SetFixedSettings stores the settings that only a restart can change. It fails if one differs
+// from the predecessor's.
+func (o *Ownership) Fix(file string, cfg *config.Config) error {
+	o.fixed = map[string]string{
 		"dataplane.interfaces": strings.Join(cfg.Dataplane.Interfaces, " "), "dataplane.xdp_mode": string(cfg.Dataplane.XDPMode),
 		"admin.socket": cfg.Admin.Socket, "state_dir": cfg.StateDir,
 	}
-	for _, key := range slices.Sorted(maps.Keys(t.fixed)) {
-		if t.Upgraded() && t.Predecessor.Fixed[key] != t.fixed[key] {
+	for _, key := range slices.Sorted(maps.Keys(o.fixed)) {
+		if o.Upgraded() && o.Predecessor.Fixed[key] != o.fixed[key] {
 			return fmt.Errorf("%s: a change of %s needs a restart; restart fwd, or undo that change and upgrade", file, key)
 		}
 	}
 	return nil
 }
 
-// Inherit returns the predecessor's file of that name, for the caller to close, or nil.
-func (t *Ownership) Inherit(name string) *os.File { return t.Predecessor.take(name) }
+// InheritFile returns the predecessor's file of that name, or nil. The caller closes it.
+func (o *Ownership) Inherit(name string) *os.File {
+	if !o.Upgraded() {
+		return nil
+	}
+	file := o.Predecessor.files[name]
+	delete(o.Predecessor.files, name)
+	return file
+}
 
-// Bequeath has any successor get a file that stays open until this process stops.
-func (t *Ownership) Bequeath(name string, file syscall.Conn) { t.passedFiles[name] = file }
+// PassFile registers a file for any successor to inherit. It must stay open until this process
+// stops.
+func (o *Ownership) Bequeath(name string, file syscall.Conn) { o.passedFiles[name] = file }
 
-// Acquire makes the host this process's, once it forwards.
-func (t *Ownership) Acquire() {
-	if t.passive = false; t.Upgraded() {
-		t.Predecessor.sendForwarding()
-		t.Predecessor.closeUnused()
+// Acquire makes this process the owner. Call it once the process forwards.
+func (o *Ownership) Acquire() {
+	o.passive = false
+	if o.Upgraded() {
+		o.Predecessor.finish()
 	}
 }
 
-// StartSuccessor is start, with the fixed settings, the bequests and further files.
-func (t *Ownership) StartSuccessor(command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
-	files := maps.Clone(t.passedFiles)
+// StartSuccessor runs a command as the successor, and waits until it is ready. The successor
+// inherits the files given to PassFile, and the extra ones.
+func (o *Ownership) StartSuccessor(command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
+	files := maps.Clone(o.passedFiles)
 	for name, file := range extra {
 		files[name] = file
 	}
-	manifest.Fixed = t.fixed
+	manifest.Fixed = o.fixed
 	return start(command, manifest, files)
 }
 
-// Yield follows a successor's Commit, and waits until it forwards.
-func (t *Ownership) Yield(successor *Successor) error {
-	t.passive = true
+// Release gives up ownership after a successor's Commit, and waits until the successor forwards.
+func (o *Ownership) Yield(successor *Successor) error {
+	o.passive = true
 	if err := successor.awaitForwarding(); err != nil {
-		return t.Abandon(fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err))
+		return o.Abandon(fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err))
 	}
 	return nil
 }
 
-// Abandon ends the tenure with nobody serving, and returns the cause. As after
-// a crash, the programs and the recorded flows wait for the next start.
-func (t *Ownership) Abandon(cause error) error {
-	t.passive, t.failure = true, cause
+// Abandon gives up ownership although no other process is serving, and returns the cause. The XDP
+// programs and the saved flows stay for the next start, as after a crash.
+func (o *Ownership) Abandon(cause error) error {
+	o.passive, o.failure = true, cause
 	return cause
 }
 
-// Refuse tells a predecessor that still serves why it must carry on.
-func (t *Ownership) Refuse(cause error) {
-	if t.Upgraded() {
-		t.Predecessor.refuse(cause)
+// ReportFailure tells the predecessor, if any, why this process cannot take over.
+func (o *Ownership) Refuse(cause error) {
+	if o.Upgraded() {
+		o.Predecessor.sendFailure(cause)
 	}
 }

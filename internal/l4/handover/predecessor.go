@@ -12,7 +12,7 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// Predecessor is the old process, as the new one sees it.
+// Predecessor is the new process's handle on the old one.
 type Predecessor struct {
 	Manifest
 	channel *channel
@@ -31,7 +31,7 @@ func findPredecessor() (*Predecessor, error) {
 	}
 	p := &Predecessor{channel: c, files: map[string]*os.File{}}
 	if err := p.readManifest(); err != nil {
-		p.refuse(err)
+		p.sendFailure(err)
 		return nil, err
 	}
 	return p, nil
@@ -68,18 +68,9 @@ func (p *Predecessor) readManifest() error {
 	return nil
 }
 
-// take returns a file that was passed on, for the caller to close. It is nil if
-// there is no such file, or no predecessor.
-func (p *Predecessor) take(name string) *os.File {
-	if p == nil {
-		return nil
-	}
-	defer delete(p.files, name)
-	return p.files[name]
-}
-
-// ReceiveFlows has the predecessor pause, and restores its flows to an engine. If
-// newSockets says why, the predecessor also closes its sockets.
+// ReceiveFlows tells the predecessor that this process is ready, and restores the flows that it
+// sends. The predecessor pauses before the last of them. If newSockets is not empty, it is the
+// reason why this process needs its own sockets, and the predecessor closes the old ones.
 func (p *Predecessor) ReceiveFlows(table flowrecord.Table, newSockets string, stats *flowrecord.RestoreStats) error {
 	if err := p.channel.send(msgReady, []byte(newSockets)); err != nil {
 		return err
@@ -90,7 +81,7 @@ func (p *Predecessor) ReceiveFlows(table flowrecord.Table, newSockets string, st
 		if err != nil || k == msgEnd {
 			return err
 		}
-		records, _ = flowstore.Decode(records[:0], data) // a socket damages nothing
+		records, _ = flowstore.Decode(records[:0], data) // records cannot be damaged on a socket
 		if k == msgUpdates {
 			err = table.Replace(records, stats)
 		} else {
@@ -102,10 +93,10 @@ func (p *Predecessor) ReceiveFlows(table flowrecord.Table, newSockets string, st
 	}
 }
 
-// BindTimeout is how long binding may take between Receive and Relieve.
+// BindTimeout is how long binding sockets may take between ReceiveFlows and AwaitCommit.
 func (p *Predecessor) BindTimeout() time.Duration { return max(p.RebindTime, stepTimeout) / 2 }
 
-// AwaitCommit waits for leave to start forwarding.
+// AwaitCommit reports that the flows are loaded, and waits for permission to start forwarding.
 func (p *Predecessor) AwaitCommit() error {
 	if err := p.channel.send(msgLoaded, nil); err != nil {
 		return err
@@ -114,19 +105,14 @@ func (p *Predecessor) AwaitCommit() error {
 	return err
 }
 
-// sendForwarding ends the handover.
-func (p *Predecessor) sendForwarding() {
-	_ = p.channel.send(msgForwarding, nil) // it is not needed any more
+// finish ends the handover, and closes the inherited files that nobody has asked for.
+func (p *Predecessor) finish() {
+	_ = p.channel.send(msgForwarding, nil) // this process forwards whether or not the predecessor hears it
 	_ = p.channel.Close()
-}
-
-// closeUnused closes the files that nobody has taken.
-func (p *Predecessor) closeUnused() {
-	for name, file := range p.files {
+	for _, file := range p.files {
 		_ = file.Close()
-		delete(p.files, name)
 	}
+	clear(p.files)
 }
 
-// refuse tells the predecessor why it must carry on.
-func (p *Predecessor) refuse(cause error) { _ = p.channel.send(msgFailure, []byte(cause.Error())) }
+func (p *Predecessor) sendFailure(cause error) { _ = p.channel.send(msgFailure, []byte(cause.Error())) }

@@ -1,19 +1,20 @@
-// Package handover passes a running balancer to a new process.
+// Package handover passes a running balancer to a new process, over a Unix socket.
 //
-//	predecessor                         successor
+//	predecessor                      successor
 //	starts it, with descriptors
-//	manifest                     --->
-//	                                    prepares all that it can
-//	                             <---   ready
-//	flows, flows, ...            --->   restores them
-//	what is new since, in rounds --->   restores that
+//	msgManifest               --->   prepares all that it can
+//	                          <---   msgReady
+//	msgFlows, ...             --->   restores the flows
+//	msgUpdates, in rounds     --->   replaces those that changed
 //	pauses its workers
-//	what is new since, end       --->   restores that
-//	                             <---   loaded
-//	go                           --->   starts its workers
-//	                             <---   forwarding
+//	msgUpdates, ..., msgEnd   --->   replaces those that changed
+//	                          <---   msgLoaded
+//	msgCommit                 --->   starts its workers
+//	                          <---   msgForwarding
 //
-// Until it has said go, the predecessor can kill the successor and carry on.
+// Until it has sent msgCommit, the predecessor can kill the successor and carry on.
+//
+// Start at ownership.go. The predecessor runs successor.go, and the successor predecessor.go.
 package handover
 
 import (
@@ -34,13 +35,14 @@ import (
 const (
 	// version covers the messages, and the layout of rings and buffers.
 	version = 1
-	// envVariable tells a process that it is a successor, and has the socket as firstFD.
+	// envVariable tells a process that it is a successor, and that firstFD is the handover socket.
 	envVariable = "FWD_HANDOVER"
 	firstFD     = 3
 	maxMessage  = 1 << 30
 )
 
-// Manifest is what a successor needs besides the flows.
+// Manifest is what a successor needs besides the flows. It travels as JSON between releases, so
+// the encoded field names must not change.
 type Manifest struct {
 	Catalog     flowstore.Catalog
 	Attachments flowstore.Attachments `json:"Traces"`
@@ -48,15 +50,15 @@ type Manifest struct {
 	Cookies     syncookie.Saved
 	// Fixed has the settings that an upgrade cannot change, by key.
 	Fixed map[string]string
-	// Flows is how many flows are never evicted.
+	// Flows is the number of lasting flows, for which the successor must have room.
 	Flows int
 	// RebindTime is how long the predecessor waits for a successor that binds its own
-	// sockets. If it is 0, that is as long as for any other step.
+	// sockets. Zero stands for stepTimeout.
 	RebindTime time.Duration `json:",omitempty"`
 }
 
-// envelope is a manifest with the names of the descriptors after firstFD. The
-// sockets' descriptors follow the named ones.
+// envelope is the payload of msgManifest. Files names the descriptors that follow firstFD, and the
+// AF_XDP sockets' descriptors come after those.
 type envelope struct {
 	Version int
 	Files   []string
@@ -77,7 +79,7 @@ const (
 	msgFailure
 )
 
-// channel frames each message with its kind and length.
+// channel is the handover socket. It prefixes each message with its type and length.
 type channel struct {
 	net.Conn
 	buffer []byte
@@ -102,12 +104,12 @@ func (c *channel) send(k messageType, payload []byte) error {
 	return err
 }
 
-// remoteError is the other process's own account of its failure.
+// remoteError is the error that the other process sent in msgFailure.
 type remoteError string
 
 func (r remoteError) Error() string { return string(r) }
 
-// receive returns the next message, which must be of one of these kinds. The
+// receive returns the next message, which must be of one of these types. The
 // payload is valid until the next call.
 func (c *channel) receive(expected ...messageType) (messageType, []byte, error) {
 	var header [headerSize]byte

@@ -20,14 +20,14 @@ import (
 const (
 	// A successor has this long to prepare, while the predecessor forwards.
 	prepareTimeout = 45 * time.Second
-	// It has this long for each later step, in some of which nobody does.
+	// It has this long for each later step. During some of those, neither process forwards.
 	stepTimeout = 5 * time.Second
 )
 
-// Successor is the new process, as the old one sees it.
+// Successor is the old process's handle on the new one.
 type Successor struct {
-	// NewSockets is why the successor needs the queues to be released, or empty
-	// if it has taken over the sockets.
+	// NewSockets is the reason why the successor must bind its own sockets, for which the queues
+	// must be released. It is empty if the successor reuses the predecessor's.
 	NewSockets string
 
 	channel    *channel
@@ -36,8 +36,8 @@ type Successor struct {
 	rebindTime time.Duration
 }
 
-// start runs a command line as the successor, and waits until it is ready. It
-// gets copies of the files, by name.
+// start runs a command as the successor, and waits until it is ready. The successor inherits the
+// files, and finds them by name.
 func start(command []string, manifest Manifest, files map[string]syscall.Conn) (*Successor, error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("fwd is process 1, whose exit would end its container; restart it instead")
@@ -48,7 +48,8 @@ func start(command []string, manifest Manifest, files map[string]syscall.Conn) (
 	}
 	manifest.RebindTime = manifest.Sockets.RebindTime()
 	s, contents := &Successor{rebindTime: manifest.RebindTime}, envelope{version, slices.Sorted(maps.Keys(files)), manifest}
-	if s.channel, err = newChannel(pair[0]); err == nil {
+	s.channel, err = newChannel(pair[0])
+	if err == nil {
 		err = s.spawn(command, pair[1], &contents, files)
 	}
 	_ = unix.Close(pair[1])
@@ -75,7 +76,7 @@ func (s *Successor) spawn(command []string, socket int, contents *envelope, file
 	for _, fd := range slices.Concat(contents.Sockets.FDs...) {
 		fds = append(fds, uintptr(fd))
 	}
-	// The watchdog is for whichever process is the main one.
+	// Without WATCHDOG_PID, systemd's watchdog applies to whichever process is the main one.
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "WATCHDOG_PID=") })
 	pid, err := syscall.ForkExec(command[0], command, &syscall.ProcAttr{Env: append(env, envVariable+"=1"), Files: fds})
 	if err != nil {
@@ -91,7 +92,7 @@ func (s *Successor) sendManifest(contents *envelope) error {
 		return err
 	}
 	_ = s.channel.SetDeadline(time.Now().Add(prepareTimeout))
-	_ = s.channel.send(msgManifest, data) // if it has gone, it may have said why
+	_ = s.channel.send(msgManifest, data) // if the successor has exited, receive gets its reason
 	_, reason, err := s.channel.receive(msgReady)
 	s.NewSockets = string(reason)
 	return err
@@ -114,36 +115,41 @@ func (s *Successor) Precopy(table flowrecord.Table) (err error) {
 			return s.send(k, data)
 		}
 	}
-	if s.sendRest, err = table.Precopy(sendAs(msgFlows), sendAs(msgUpdates)); err != nil {
-		_, _, err = s.channel.receive() // it may have said why
+	s.sendRest, err = table.Precopy(sendAs(msgFlows), sendAs(msgUpdates))
+	if err != nil {
+		_, _, err = s.channel.receive() // the successor may have sent its reason
 	}
 	return err
 }
 
-// Transfer sends what is new since any Precopy, whose engine must have paused,
-// and waits until it is restored.
-func (s *Successor) Transfer() error {
-	if s.sendRest == nil || s.sendRest() == nil {
-		_ = s.send(msgEnd, nil) // as in introduce
+// Commit sends the flows that changed since any Precopy, waits until the successor has restored
+// them, and tells it to start forwarding. The engine must be paused. Once Commit has succeeded,
+// the upgrade cannot be undone.
+func (s *Successor) Commit() error {
+	var err error
+	if s.sendRest != nil {
+		err = s.sendRest()
+	}
+	if err == nil {
+		_ = s.send(msgEnd, nil) // after either failure, receive gets the successor's reason
 	}
 	if s.NewSockets != "" {
 		_ = s.channel.SetDeadline(time.Now().Add(s.rebindTime))
 	}
-	_, _, err := s.channel.receive(msgLoaded)
-	return err
+	if _, _, err := s.channel.receive(msgLoaded); err != nil {
+		return err
+	}
+	return s.send(msgCommit, nil)
 }
 
-// Commit lets the successor start. There is no way back unless it fails.
-func (s *Successor) Commit() error { return s.send(msgCommit, nil) }
-
-// awaitForwarding waits until the successor's workers run, and then lets go of it.
+// awaitForwarding waits until the successor's workers run, and closes the channel.
 func (s *Successor) awaitForwarding() error {
 	defer s.channel.Close()
 	_, _, err := s.channel.receive(msgForwarding)
 	return err
 }
 
-// Abort kills the successor, and returns the cause in a user's terms.
+// Abort kills the successor, and turns the cause into an error for the operator.
 func (s *Successor) Abort(cause error) error {
 	if s.channel != nil {
 		defer s.channel.Close()

@@ -20,7 +20,8 @@ func Key(q admin.Question) packet.Tuple {
 	return packet.NewTuple(packet.TCP, q.Client, q.VIP)
 }
 
-// Explain words what the data plane found. The names are those of its snapshot.
+// Explain converts the dataplane's dry run for the admin API. The names must be those of the
+// snapshot that the dry run used.
 func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
 	e, key := admin.Explanation{Question: q, Verdict: admin.Ignored}, Key(q)
 	if x.Listener == nil {
@@ -69,7 +70,7 @@ func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *c
 		if i := slices.IndexFunc(cfg.Pools, func(p config.Pool) bool { return p.Name == e.Pool }); i >= 0 {
 			e.ChosenBy = string(cfg.Pools[i].Policy)
 		}
-		if c.Slots > 1 { // a lone backend has no table to speak of
+		if c.Slots > 1 { // a single backend has no Maglev table
 			e.Slot, e.Diverted = &admin.Slot{Index: c.Slot, Of: c.Slots}, c.Diverted
 		}
 	}

@@ -1,5 +1,5 @@
-// Package inspect puts what the data plane shows of its flows and packets in an
-// operator's terms.
+// Package inspect converts the dataplane's flows and packets to the admin API's types. It has a
+// file for each of the commands `fwd flows`, `fwd explain` and `fwd trace`.
 package inspect
 
 import (
@@ -14,19 +14,15 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// Table is the part of a flowcopy.Table that a listing needs.
-type Table interface {
-	WalkAhead(visit func([]flowrecord.Record) error) error
-	Kill([]flowrecord.Record) ([]flowrecord.Record, error)
-}
-
 // Listing is one pass over the flow table. Its memory does not grow with the table.
 type Listing struct {
-	Table  Table
+	Table  flowrecord.Table
 	Filter admin.FlowFilter
 	Kill   bool
-	// Plan returns the latest plan. Settle returns once that is the workers' own.
-	Plan      func() *plan.Plan
+	// Plan returns the latest plan.
+	Plan func() *plan.Plan
+	// AwaitPlan waits for any reconcile in progress, so that Plan is at least as new as the
+	// workers' snapshot.
 	AwaitPlan func() error
 
 	names             plan.Names
@@ -44,7 +40,8 @@ func (l *Listing) Run(ctx context.Context, send func(admin.Batch[admin.Flow]) er
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if records, err = l.matching(records); err != nil {
+		records, err = l.matching(records)
+		if err != nil {
 			return err
 		}
 		if l.Kill {
@@ -70,8 +67,9 @@ func (l *Listing) prepare() error {
 	if f.Service != "" && !l.names.HasService(f.Service) {
 		return fmt.Errorf("no service %q has flows in the table or could have; `fwd status` lists the services", f.Service)
 	}
-	l.clients, _ = admin.ParseEndpoints(f.Client) // Check has passed it
-	if l.backends, l.backendIsAddress = admin.ParseEndpoints(f.Backend); l.backendIsAddress {
+	l.clients, _ = admin.ParseEndpoints(f.Client) // the filter has been validated
+	l.backends, l.backendIsAddress = admin.ParseEndpoints(f.Backend)
+	if l.backendIsAddress {
 		return nil
 	}
 	for member := range l.names.Members {
@@ -89,7 +87,8 @@ func (l *Listing) matching(records []flowrecord.Record) ([]flowrecord.Record, er
 	for i := range records {
 		r, flow := &records[i], &l.flows[kept]
 		member := l.describe(flow, r)
-		// Workers have a plan a moment before anyone else does.
+		// The workers get a new snapshot just before its plan is stored, so the IDs may be newer
+		// than l.names.
 		if member == nil && !awaited {
 			if err := l.AwaitPlan(); err != nil {
 				return nil, err
@@ -97,7 +96,7 @@ func (l *Listing) matching(records []flowrecord.Record) ([]flowrecord.Record, er
 			l.names, awaited = l.Plan().Names(), true
 			member = l.describe(flow, r)
 		}
-		if member != nil && l.matches(flow, member) { // what is still unknown has ended since
+		if member != nil && l.matches(flow, member) { // if the IDs are still unknown, the flow has ended
 			records[kept] = *r
 			kept++
 		}
@@ -106,10 +105,12 @@ func (l *Listing) matching(records []flowrecord.Record) ([]flowrecord.Record, er
 	return records[:kept], nil
 }
 
-// describe returns the flow's backend, or nil if the plan lacks that or its listener.
+// describe fills in flow, and returns its backend. It returns nil if the plan does not know the
+// backend or the listener.
 func (l *Listing) describe(flow *admin.Flow, r *flowrecord.Record) *pool.Member {
 	listener, known := l.names.Listener(r.Service, &r.Key)
-	if *flow = flowOf(listener, r); !known {
+	*flow = flowOf(listener, r)
+	if !known {
 		return nil
 	}
 	return l.names.Member(r.Backend, r.BackendAddr)
@@ -128,7 +129,8 @@ func flowOf(listener plan.ListenerName, r *flowrecord.Record) admin.Flow {
 		State: r.State.String(), ExpiresSeconds: float64(r.Remaining.Milliseconds()) / 1000, Copy: r.Replica,
 	}
 	if r.Translated {
-		if flow.Backend = r.Reply.Source(); r.Reply.Destination() != flow.Client {
+		flow.Backend = r.Reply.Source()
+		if r.Reply.Destination() != flow.Client {
 			flow.SNAT = r.Reply.Destination()
 		}
 	}

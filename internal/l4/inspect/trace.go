@@ -22,7 +22,7 @@ var counterNames = dataplane.CounterNames()
 // pollInterval, with the size of a tap, bounds the rate of a trace.
 const pollInterval = 20 * time.Millisecond
 
-// TraceOptions checks a request.
+// TraceOptions validates a request, and compiles its filter.
 func TraceOptions(r admin.TraceRequest) (trace.Options, error) {
 	if r.SnapLength < 0 || r.SnapLength > trace.MaxSnapLength {
 		return trace.Options{}, fmt.Errorf("snaplen must be from 0 to %d bytes, not %d", trace.MaxSnapLength, r.SnapLength)
@@ -31,8 +31,8 @@ func TraceOptions(r admin.TraceRequest) (trace.Options, error) {
 	return trace.Options{Filter: filter, DropsOnly: r.DropsOnly, SnapLength: r.SnapLength}, err
 }
 
-// StreamTrace sends an empty batch, and then what a tap catches until ctx ends. The
-// ports of routes are fixed for as long as fwd runs.
+// StreamTrace sends an empty batch, and then the tap's entries until ctx ends. It uses routes only
+// to name ports, whose numbers do not change while fwd runs.
 func StreamTrace(ctx context.Context, tap *trace.Tap, routes *fib.Table, clock func(time.Duration) time.Time, send func(admin.Batch[admin.TraceEntry]) error) error {
 	var batch admin.Batch[admin.TraceEntry]
 	err, ticks := send(batch), time.Tick(pollInterval)
@@ -100,7 +100,8 @@ func packetOf(from *trace.Packet, routes *fib.Table) admin.Packet {
 		return p
 	}
 	p.Protocol, p.Source, p.Destination = protocolName(from.Proto), from.Src.IP().String(), from.Dst.IP().String()
-	if p.Detail = summaryOf(&from.Header); from.Class != packet.Segment {
+	p.Detail = summaryOf(&from.Header)
+	if from.Class != packet.Segment {
 		return p
 	}
 	p.Source, p.Destination = from.Source().String(), from.Destination().String()
@@ -108,14 +109,15 @@ func packetOf(from *trace.Packet, routes *fib.Table) admin.Packet {
 		p.Detail = fmt.Sprint("length ", from.Payload)
 		return p
 	}
-	if p.Detail += fmt.Sprint(" seq ", from.Seq); from.Flags&packet.ACK != 0 {
+	p.Detail += fmt.Sprint(" seq ", from.Seq)
+	if from.Flags&packet.ACK != 0 {
 		p.Detail += fmt.Sprint(" ack ", from.Ack)
 	}
 	p.Detail += fmt.Sprint(" length ", from.Payload)
 	return p
 }
 
-// summaryOf says what kind of packet of its protocol one is.
+// summaryOf gives a packet's TCP flags or ICMP type, without sequence numbers or lengths.
 func summaryOf(h *trace.Header) string {
 	switch {
 	case h.Class == packet.Fragment:

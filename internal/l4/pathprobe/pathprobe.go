@@ -1,5 +1,5 @@
-// Package pathprobe checks a backend by the way that clients take: a packet to
-// the VIP, rewritten and sent by a worker.
+// Package pathprobe checks a backend through the forwarding path. A probe is addressed to the VIP,
+// and a worker rewrites and sends it as it would a client's packet.
 package pathprobe
 
 import (
@@ -23,7 +23,7 @@ import (
 
 const probePorts = 1<<16 - snapshot.FirstProbePort
 
-// replyKey tells one probe's answer from all others.
+// replyKey matches a reply to its probe.
 type replyKey struct {
 	packet.Tuple
 	ack uint32 // 0 for UDP
@@ -39,12 +39,12 @@ type Prober struct {
 	probes workerio.Probes
 	kernel *rawip.Sender
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards waiting and nextPort
 	waiting  map[replyKey]chan reply
 	nextPort uint16
 }
 
-// Start takes the probes' answers until their engine stops.
+// Start returns a prober that receives replies until the engine stops.
 func Start(probes workerio.Probes) (*Prober, error) {
 	kernel, err := rawip.OpenSender()
 	if err != nil {
@@ -75,8 +75,8 @@ func (p *Prober) Probe(ctx context.Context, member uint32, paths []plan.ProbePat
 	return combineResults(errs)
 }
 
-// combineResults sums up the paths to one member. Silence resets all of a member's
-// flows, so it is the verdict only when no path shows life.
+// combineResults merges the results of all paths to one member. A timeout resets all of the
+// member's flows, so it is the result only if no path got a reply.
 func combineResults(results []error) error {
 	var timedOut, unsent error
 	passed := false
@@ -125,7 +125,7 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 			return health.Refusal("nothing listens for %s", path.VIP)
 		case path.Proto == packet.TCP:
 			probe.BuildTCP(out, packet.RST, expected.ack, 0)
-			_ = p.probes.Send(member, probe.IP()) // the backend's own timer would do it too
+			_ = p.probes.Send(member, probe.IP()) // if the RST is lost, the backend's handshake times out
 		case !bytes.Contains(got.payload, check.Expect):
 			return health.Refusal("the reply for %s lacks the expected bytes", path.VIP)
 		}
@@ -133,7 +133,7 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 	}
 }
 
-// register finds a source port on which the answer will be unambiguous.
+// register picks a source port whose reply no other probe is waiting for.
 func (p *Prober) register(path plan.ProbePath) (replyKey, chan reply, bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -165,8 +165,10 @@ func (p *Prober) receive() {
 		if err != nil {
 			return
 		}
-		// The host's own connections may use these ports too.
-		if in.ParseIP(0, n) == packet.OK && !p.deliver(&in) {
+		if fault := in.ParseIP(0, n); fault != packet.OK {
+			continue
+		}
+		if delivered := p.deliver(&in); !delivered { // the host's own connections may use these ports too
 			p.kernel.Send(in.IP(), in.Dst.IP())
 		}
 	}
@@ -177,11 +179,15 @@ func (p *Prober) deliver(in *packet.Packet) bool {
 	e, got := replyKey{Tuple: in.Tuple}, reply{}
 	switch {
 	case in.Class == packet.Control:
-		var quote packet.Packet
-		if !in.IsPortUnreachable() || !quote.ParseQuote(in) {
+		if !in.IsPortUnreachable() {
 			return false
 		}
-		if e.Tuple, got.refused = quote.Reverse(), true; quote.Proto == packet.TCP {
+		var quote packet.Packet
+		if ok := quote.ParseQuote(in); !ok {
+			return false
+		}
+		e.Tuple, got.refused = quote.Reverse(), true
+		if quote.Proto == packet.TCP {
 			e.ack = quote.TCP().Seq() + 1
 		}
 	case in.Proto == packet.TCP && in.TCP().Flags()&(packet.SYN|packet.RST) != 0:
@@ -196,7 +202,7 @@ func (p *Prober) deliver(in *packet.Packet) bool {
 	replies := p.waiting[e]
 	select {
 	case replies <- got:
-	default: // a duplicate, or nobody's
+	default: // a duplicate, or no probe is waiting
 	}
 	return replies != nil
 }

@@ -7,15 +7,16 @@ import (
 	"example.com/fwd/internal/worker/snapshot"
 )
 
-// Guard sets the policy of the plans to come.
+// SetPolicy sets the access policy for later plans.
 func (p *Planner) Guard(policy *acl.Policy) {
 	if policy != p.policy {
 		p.policy, p.aclGeneration = policy, &snapshot.ACLGeneration{Common: policy.Common()}
 	}
 }
 
-// addGates gives each listener its service's gate. Flows that drain obey the latest
-// rules for their address too, and losing the service opens nothing that it had shut.
+// addGates gives each listener its service's access rules. A retired listener keeps its last
+// rules, so that removing a service admits nobody whom it denied. Its draining flows must also
+// pass the current rules for its address.
 func (p *Planner) addGates(snap *snapshot.Snapshot) {
 	if p.policy == nil {
 		return
@@ -35,7 +36,8 @@ func (p *Planner) addGates(snap *snapshot.Snapshot) {
 	}
 }
 
-// findReplacements notes, for each retired listener, a service that now has some of its ports.
+// findReplacements finds, for each retired listener, a service that now listens on some of its
+// ports. The listener's own service is preferred.
 func (ls *listeners) findReplacements() {
 	live := map[netip.Addr][]*listener{}
 	for l := range ls.all {
@@ -44,7 +46,8 @@ func (ls *listeners) findReplacements() {
 		}
 	}
 	for l := range ls.all {
-		if l.replacedBy = ""; !l.retired {
+		l.replacedBy = ""
+		if !l.retired {
 			continue
 		}
 		for _, other := range live[l.Addr] {

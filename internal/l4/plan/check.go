@@ -12,23 +12,23 @@ import (
 )
 
 const (
-	// minSNATPorts is what an address that fullnat shares with the host must have left.
+	// minSNATPorts is how many ports fullnat needs on an address that it shares with the host.
 	minSNATPorts = 1024
 	// maxErrors keeps the report readable when a whole pool is off-link.
 	maxErrors = 20
 )
 
-// Check finds what keeps a valid configuration from working on this host.
+// Check returns why a valid configuration cannot work on this host, or nil.
 func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRange) error {
 	all, listeners, blocks := poolUses{}, len(p.listeners.byKey), 0
 	vips := map[netip.Addr]bool{}
 	for i := range cfg.Services {
 		for _, listen := range cfg.Services[i].Listen {
-			b := keyOf(&cfg.Services[i], listen)
-			addUse(all, b, true)
+			key := keyOf(&cfg.Services[i], listen)
+			all.add(key, true)
 			vips[listen.Addr] = true
 			blocks += int(listen.LastPort>>8-listen.FirstPort>>8) + 1
-			if p.listeners.byKey[b] == nil {
+			if p.listeners.byKey[key] == nil {
 				listeners++
 			}
 		}
@@ -57,7 +57,7 @@ func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRan
 	if errs != nil {
 		return errs
 	}
-	// The other half is for single ports, and for the claims that are being replaced.
+	// The rest of the steering table is for single ports, and for old claims during a change.
 	if limit := steer.MaxClaims / 4; blocks > limit {
 		return fmt.Errorf("listeners and their backends cover %d blocks of 256 ports, and the limit is %d; narrow the ports, or give the backends a port", blocks, limit)
 	}

@@ -59,7 +59,7 @@ func (p *Planner) buildHostState(plan *Plan, snap *snapshot.Snapshot) *HostState
 	return state
 }
 
-// snatPorts is the ports of fullnat's flows and of its probes.
+// snatPorts returns the ports to steer on an SNAT address: those of fullnat flows and of probes.
 func (p *Planner) snatPorts(s *snatAddress) steer.Ports {
 	ports := steer.Ports{}.Add(snapshot.FirstProbePort, 0xffff)
 	if !s.shared {

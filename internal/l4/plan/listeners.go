@@ -12,8 +12,8 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// listenerKey is all about a listener that its flows depend on. A service that
-// changes any of it gets a new listener, and the old one drains.
+// listenerKey is the settings of a listener that its flows depend on. If a service changes any of
+// them, it gets a new listener, and the old one drains.
 type listenerKey struct {
 	config.Listen
 	proto   uint8
@@ -32,14 +32,14 @@ var modes = map[config.Mode]snapshot.Mode{
 var tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
 
 func keyOf(s *config.Service, listen config.Listen) listenerKey {
-	b := listenerKey{
+	key := listenerKey{
 		Listen: listen, proto: packet.TCP, mode: modes[s.Mode], pool: s.Pool,
 		tunnel: tunnels[s.Mode], guePort: s.GUEPort, proxy: s.ProxyProtocol,
 	}
 	if s.Protocol == config.UDP {
-		b.proto = packet.UDP
+		key.proto = packet.UDP
 	}
-	return b
+	return key
 }
 
 type listener struct {
@@ -47,24 +47,25 @@ type listener struct {
 	id           uint16
 	service      *config.Service
 	drainTimeout time.Duration
-	baseline     workerio.Traffic // the ID's counters when it became ours
+	baseline     workerio.Traffic // the ID's counters when this listener got the ID
 	tcpCaps      snapshot.BackendTCPCaps
 
+	// A listener that has left the configuration is retired, and drains until its deadline.
 	retired         bool
 	deadline        time.Time
-	retirePublished bool // the workers know that it is retired, so its flows only get fewer
-	ended           bool
-	replacedBy      string    // the service that has its address since it retired, if any
-	rules           *acl.Gate // the last that it had in the configuration
+	retirePublished bool      // the workers know that it is retired, so it gets no new flows
+	ended           bool      // the workers know that its deadline has passed
+	replacedBy      string    // the service that now listens on its address, if any
+	rules           *acl.Gate // its last access rules while it was configured
 }
 
-// listeners gives each binding an ID for as long as it is configured or has flows.
+// listeners gives each listenerKey an ID for as long as it is configured or has flows.
 type listeners struct {
 	counts workerio.Counters
 	byID   []*listener
 	byKey  map[listenerKey]*listener
 	free   []uint16
-	// pastTraffic is the traffic of each service's forgotten listeners.
+	// pastTraffic is, by service, the traffic of listeners that the service no longer has.
 	pastTraffic map[string]admin.Traffic
 }
 
@@ -110,22 +111,23 @@ func (ls *listeners) configure(cfg *config.Config, now time.Time) {
 	ls.findReplacements()
 }
 
-func (ls *listeners) findOrAdd(b listenerKey) *listener {
-	if l := ls.byKey[b]; l != nil {
+func (ls *listeners) findOrAdd(key listenerKey) *listener {
+	if l := ls.byKey[key]; l != nil {
 		return l
 	}
-	l := &listener{listenerKey: b, id: uint16(len(ls.byID))}
+	l := &listener{listenerKey: key, id: uint16(len(ls.byID))}
 	if last := len(ls.free) - 1; last >= 0 {
 		l.id, ls.free = ls.free[last], ls.free[:last]
 	} else {
 		ls.byID = append(ls.byID, nil)
 	}
 	l.baseline, _ = ls.counts.Listener(l.id)
-	ls.byID[l.id], ls.byKey[b] = l, l
+	ls.byID[l.id], ls.byKey[key] = l, l
 	return l
 }
 
-// foldTraffic leaves a listener's traffic so far with its service, whose counters must not go back.
+// foldTraffic moves a listener's traffic into its service's pastTraffic, so that the service's
+// counters never decrease.
 func (ls *listeners) foldTraffic(l *listener) {
 	total, _ := ls.counts.Listener(l.id)
 	ls.pastTraffic[l.service.Name], l.baseline = addTraffic(ls.pastTraffic[l.service.Name], total, l.baseline), total
@@ -147,9 +149,9 @@ func (ls *listeners) due(now time.Time) bool {
 	})
 }
 
-// advance moves retired listeners towards their end, for a plan that is about
-// to be published. It reports whether any was forgotten.
-func (ls *listeners) advance(now time.Time) (forgot bool) {
+// advance updates the retired listeners for a plan that is about to be published, and deletes
+// those that have drained. It reports whether it deleted any.
+func (ls *listeners) advance(now time.Time) (deleted bool) {
 	for l := range ls.all {
 		if !ls.drained(l) {
 			l.retirePublished, l.ended = l.retired, l.overdue(now)
@@ -157,14 +159,14 @@ func (ls *listeners) advance(now time.Time) (forgot bool) {
 		}
 		ls.foldTraffic(l)
 		delete(ls.byKey, l.listenerKey)
-		ls.byID[l.id], ls.free, forgot = nil, append(ls.free, l.id), true
+		ls.byID[l.id], ls.free, deleted = nil, append(ls.free, l.id), true
 	}
-	if forgot {
+	if deleted {
 		kept := map[string]admin.Traffic{}
 		for l := range ls.all {
 			kept[l.service.Name] = ls.pastTraffic[l.service.Name]
 		}
 		ls.pastTraffic = kept
 	}
-	return forgot
+	return deleted
 }

@@ -1,18 +1,22 @@
 package plan
 
 import (
+	"cmp"
+	"slices"
+
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
 )
 
-// Names says what a plan's IDs stand for. It is for any goroutine.
+// Names maps a plan's IDs to what the configuration calls them. It is safe for concurrent use.
 type Names struct {
-	Plan      *Plan
+	plan      *Plan
 	listeners map[uint16]ListenerName
 }
 
-// ListenerName is what the file called a listener.
+// ListenerName identifies a listener in the configuration's terms.
 type ListenerName struct {
 	Service, Pool string
 	Mode          config.Mode
@@ -27,10 +31,10 @@ func (p *Plan) Names() Names {
 	return n
 }
 
-// Listener names the listener of a flow. It fails if the ID is not, or no
-// longer, that of one which the flow could belong to.
+// Listener names a flow's listener. It fails if the ID is unknown, or now belongs to a listener
+// that does not cover the flow's key.
 func (n Names) Listener(id uint16, key *packet.Tuple) (ListenerName, bool) {
-	if name, ok := n.listeners[id]; ok && n.Plan.Snapshot.Listeners[id].Covers(key) {
+	if name, ok := n.listeners[id]; ok && n.plan.Snapshot.Listeners[id].Covers(key) {
 		return name, true
 	}
 	return ListenerName{}, false
@@ -38,8 +42,8 @@ func (n Names) Listener(id uint16, key *packet.Tuple) (ListenerName, bool) {
 
 // Member returns nil unless the ID is that of a member with this address.
 func (n Names) Member(id uint32, addr packet.Addr) *pool.Member {
-	if members := n.Plan.view.Members; int(id) < len(members) && members[id] != nil && members[id].Addr == addr.IP() {
-		return members[id]
+	if m := n.plan.member(id); m != nil && m.Addr == addr.IP() {
+		return m
 	}
 	return nil
 }
@@ -55,4 +59,16 @@ func (n Names) HasService(service string) bool {
 }
 
 // Members yields the members of all pools.
-func (n Names) Members(yield func(*pool.Member) bool) { n.Plan.members(yield) }
+func (n Names) Members(yield func(*pool.Member) bool) { n.plan.members(yield) }
+
+// ListenerForReplica finds the listener that can carry another node's flow, and returns its ID
+// and pool. The listener may be one that is draining.
+func (p *Plan) ListenerForReplica(key *packet.Tuple, mode snapshot.ForwardingMode) (id uint16, pool string, ok bool) {
+	l := p.Snapshot.Addresses.ListenerWithMode(key, mode)
+	if l == nil {
+		return 0, "", false
+	}
+	saved := p.HostState.Saved.Listeners
+	at, _ := slices.BinarySearchFunc(saved, l.ID, func(s savedListener, id uint16) int { return cmp.Compare(s.ID, id) })
+	return l.ID, saved[at].Pool, true
+}

@@ -1,9 +1,12 @@
-// Package plan turns the configuration, the pools and the routes into what the
-// data plane and the host must be told. It keeps what flows still depend on
-// after it has left the configuration.
+// Package plan builds the workers' snapshot, and the host's steering rules and addresses, from the
+// configuration, the pools and the routes. It keeps a listener or SNAT address that has left the
+// configuration for as long as flows use it.
+//
+// Start at Planner.Build in plan.go.
 package plan
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -20,10 +23,10 @@ import (
 	"example.com/fwd/maglev"
 )
 
-// Plan is one consistent state.
+// Plan is a snapshot for the workers, and the host state that goes with it.
 type Plan struct {
 	Snapshot *snapshot.Snapshot
-	// HostState is the previous Plan's own if it has not changed.
+	// HostState is the same pointer as in the previous Plan if nothing in it has changed.
 	HostState *HostState
 
 	view        *pool.View
@@ -32,11 +35,11 @@ type Plan struct {
 	crossFamily crossFamilySources
 }
 
-// HostState is what a plan asks of the host.
+// HostState is what a plan needs set up on the host.
 type HostState struct {
 	Claims    steer.Claims
-	Addresses []netip.Addr // VIPs and SNAT addresses
-	Backends  []netip.Addr // whose next hops must be kept fresh
+	Addresses []netip.Addr // the VIPs and SNAT addresses to hold
+	Backends  []netip.Addr // those whose next hops must be kept resolved
 	Saved     Saved        // what must be stored beside the flows
 }
 
@@ -45,8 +48,8 @@ type PortRange struct {
 	First, Last uint16
 }
 
-// Planner makes plans. Each must be published before the next is built. It is
-// for one goroutine.
+// Planner builds plans. Each must be published before the next is built. It is not safe for
+// concurrent use.
 type Planner struct {
 	counts        workerio.Counters
 	cfg           *config.Config
@@ -58,10 +61,10 @@ type Planner struct {
 	members   []memberState // by ID
 	snat      map[netip.Addr]*snatAddress
 	endpoints map[netip.Addr]*snapshot.TunnelEndpoint
-	// inheritedSNAT is an earlier process's addresses, until the first plan.
+	// inheritedSNAT is the previous process's SNAT addresses. The first Build clears it.
 	inheritedSNAT []netip.Addr
 
-	// What the latest footprint was made from; it is costly, and seldom changes.
+	// The latest host state and its inputs. It is costly to build, and seldom changes.
 	hostState           *HostState
 	stale               bool
 	locals, hostSources []netip.Addr
@@ -79,12 +82,14 @@ func (p *Planner) Configure(cfg *config.Config, ephemeral PortRange, now time.Ti
 	p.cfg, p.ephemeral, p.stale = cfg, ephemeral, true
 }
 
-// Due reports whether a new plan would end or forget something.
+// Due reports whether a new plan is needed: a retired listener has reached its deadline or
+// drained, or a retired SNAT source has drained.
 func (p *Planner) Due(now time.Time) bool { return p.listeners.due(now) || p.snatDue() }
 
 // Build makes the next plan.
 func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan {
-	p.stale = p.listeners.advance(now) || p.stale
+	deleted := p.listeners.advance(now)
+	p.stale = p.stale || deleted
 	plan := &Plan{view: view, uses: p.listeners.uses(), snat: p.cfg.Dataplane.SNAT}
 	snap := &snapshot.Snapshot{Routes: routes, HalfOpenTimeout: p.cfg.Dataplane.Timeouts.HalfOpen}
 	addresses := snapshot.Builder{}
@@ -143,8 +148,8 @@ var backendStates = [...]snapshot.BackendState{
 	pool.Failing: snapshot.Failing, pool.Ended: snapshot.Ended,
 }
 
-// addBackends also returns, sorted, the addresses from which the host itself
-// talks to backends.
+// addBackends also returns the sorted source addresses from which the host itself reaches
+// backends.
 func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builder, plan *Plan) (hostSources []netip.Addr) {
 	snap.Backends = make([]snapshot.Backend, len(plan.view.Members))
 	endpoints := map[netip.Addr]*snapshot.TunnelEndpoint{}
@@ -165,11 +170,10 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 			hostSources = append(hostSources, own)
 		}
 		if plan.uses[m.Pool].hasTunnel() {
-			if b.Endpoint = p.endpoints[m.Addr]; b.Endpoint == nil || b.Endpoint.Source != packet.AddrFrom(own) {
+			// There is one endpoint per address, and it is kept from plan to plan while its source stays.
+			b.Endpoint = cmp.Or(endpoints[m.Addr], p.endpoints[m.Addr])
+			if b.Endpoint == nil || b.Endpoint.Source != packet.AddrFrom(own) {
 				b.Endpoint = &snapshot.TunnelEndpoint{Source: packet.AddrFrom(own)}
-			}
-			if shared := endpoints[m.Addr]; shared != nil {
-				b.Endpoint = shared
 			}
 			if from := plan.crossFamily.towards(m.Addr, snap.Routes); from.IsValid() && plan.uses[m.Pool].crossesFamilies(m.Addr) && !slices.Contains(hostSources, from) {
 				hostSources = append(hostSources, from)
@@ -180,6 +184,14 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 	p.endpoints = endpoints
 	slices.SortFunc(hostSources, netip.Addr.Compare)
 	return hostSources
+}
+
+// member returns nil if no member has the ID.
+func (p *Plan) member(id uint32) *pool.Member {
+	if int(id) >= len(p.view.Members) {
+		return nil
+	}
+	return p.view.Members[id]
 }
 
 // members yields the members of the plan's pools.

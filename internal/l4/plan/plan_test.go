@@ -61,7 +61,7 @@ func TestUnchangedPartsAreKept(t *testing.T) {
 	r.load(snatAddr, first, udp443+"nat")
 	id, hostState := r.listener(443).ID, r.plan.HostState
 	r.publish()
-	expect(t, "footprint", r.plan.HostState, hostState)
+	expect(t, "host state", r.plan.HostState, hostState)
 	r.load(snatAddr, second, udp443+"nat, idle_timeout: 5s")
 	expect(t, "listener", r.listener(443).ID, id)
 	expect(t, "listeners", len(r.plan.Snapshot.Listeners), 1)

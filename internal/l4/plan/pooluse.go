@@ -11,13 +11,13 @@ import (
 // maxProbed is how many of a pool's listeners a path check covers.
 const maxProbed = 16
 
-// poolUse is how listeners use one pool.
+// poolUse describes the listeners that send to one pool.
 type poolUse struct {
 	groups []listenerGroup
 	probed []listenerKey
 }
 
-// listenerGroup is the listeners of one mode, protocol and family.
+// listenerGroup is a pool's listeners that share a mode, a protocol and an address family.
 type listenerGroup struct {
 	mode       snapshot.Mode
 	proto      uint8
@@ -26,28 +26,38 @@ type listenerGroup struct {
 	configured bool // some of them are in the configuration
 }
 
-// reaches reports whether the path's packets can go to a backend.
-func (p *listenerGroup) reaches(backend netip.Addr) bool {
-	return p.mode == snapshot.Tunnel || p.is4 == backend.Is4()
-}
+// poolUses is indexed by pool name.
+type poolUses map[string]*poolUse
 
-func (u *poolUse) add(b listenerKey, configured bool) {
-	at := slices.IndexFunc(u.groups, func(p listenerGroup) bool { return p.mode == b.mode && p.proto == b.proto && p.is4 == b.Addr.Is4() })
-	if at < 0 {
-		at, u.groups = len(u.groups), append(u.groups, listenerGroup{mode: b.mode, proto: b.proto, is4: b.Addr.Is4(), ports: steer.Ports{}})
+func (all poolUses) add(key listenerKey, configured bool) {
+	u := all[key.pool]
+	if u == nil {
+		u = &poolUse{}
+		all[key.pool] = u
 	}
-	u.groups[at].ports.Add(b.FirstPort, b.LastPort)
+	at := slices.IndexFunc(u.groups, func(g listenerGroup) bool {
+		return g.mode == key.mode && g.proto == key.proto && g.is4 == key.Addr.Is4()
+	})
+	if at < 0 {
+		at, u.groups = len(u.groups), append(u.groups, listenerGroup{mode: key.mode, proto: key.proto, is4: key.Addr.Is4(), ports: steer.Ports{}})
+	}
+	u.groups[at].ports.Add(key.FirstPort, key.LastPort)
 	u.groups[at].configured = u.groups[at].configured || configured
 	if configured && len(u.probed) < maxProbed {
-		u.probed = append(u.probed, b)
+		u.probed = append(u.probed, key)
 	}
 }
 
-// groupsReaching yields the paths that lead to a backend. A nil use has none.
+// groupsReaching yields the groups whose packets can reach a backend: those of its family, and
+// tunnels. A nil poolUse has none.
 func (u *poolUse) groupsReaching(backend netip.Addr) func(func(*listenerGroup) bool) {
 	return func(yield func(*listenerGroup) bool) {
 		for i := 0; u != nil && i < len(u.groups); i++ {
-			if p := &u.groups[i]; p.reaches(backend) && !yield(p) {
+			g := &u.groups[i]
+			if g.mode != snapshot.Tunnel && g.is4 != backend.Is4() {
+				continue
+			}
+			if !yield(g) {
 				return
 			}
 		}
@@ -55,27 +65,18 @@ func (u *poolUse) groupsReaching(backend netip.Addr) func(func(*listenerGroup) b
 }
 
 func (u *poolUse) hasTunnel() bool {
-	return u != nil && slices.ContainsFunc(u.groups, func(p listenerGroup) bool { return p.mode == snapshot.Tunnel })
+	return u != nil && slices.ContainsFunc(u.groups, func(g listenerGroup) bool { return g.mode == snapshot.Tunnel })
 }
 
-// crossesFamilies reports whether a tunnel takes the other family to a backend.
+// crossesFamilies reports whether a tunnel carries the other address family to a backend.
 func (u *poolUse) crossesFamilies(backend netip.Addr) bool {
-	return u != nil && slices.ContainsFunc(u.groups, func(p listenerGroup) bool { return p.mode == snapshot.Tunnel && p.is4 != backend.Is4() })
-}
-
-type poolUses = map[string]*poolUse
-
-func addUse(all poolUses, b listenerKey, configured bool) {
-	if all[b.pool] == nil {
-		all[b.pool] = &poolUse{}
-	}
-	all[b.pool].add(b, configured)
+	return u != nil && slices.ContainsFunc(u.groups, func(g listenerGroup) bool { return g.mode == snapshot.Tunnel && g.is4 != backend.Is4() })
 }
 
 func (ls *listeners) uses() poolUses {
 	all := poolUses{}
 	for l := range ls.all {
-		addUse(all, l.listenerKey, !l.retired)
+		all.add(l.listenerKey, !l.retired)
 	}
 	return all
 }

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -8,44 +9,39 @@ import (
 	"example.com/fwd/internal/worker/snapshot"
 )
 
-// ProbePath is one way for a probe to reach a member as a client's packet would.
+// ProbePath is the addresses of a probe that reaches a member as a client's packet would.
 type ProbePath struct {
 	Proto     uint8
 	From      netip.Addr
 	VIP       netip.AddrPort
-	ReplyFrom netip.AddrPort // the source of the reply
+	ReplyFrom netip.AddrPort
 }
 
 // ProbePaths lists a path for each listener that leads to a member. It is safe
 // for concurrent use.
 func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
-	if int(id) >= len(p.view.Members) || p.view.Members[id] == nil {
+	m := p.member(id)
+	if m == nil || p.uses[m.Pool] == nil {
 		return nil
 	}
-	m := p.view.Members[id]
-	u := p.uses[m.Pool]
-	for i := 0; u != nil && i < len(u.probed); i++ {
-		b := u.probed[i]
-		crosses := b.Addr.Is4() != m.Addr.Is4()
-		if crosses && b.mode != snapshot.Tunnel {
+	for _, key := range p.uses[m.Pool].probed {
+		crosses := key.Addr.Is4() != m.Addr.Is4()
+		if crosses && key.mode != snapshot.Tunnel {
 			continue
 		}
-		vip := netip.AddrPortFrom(b.Addr, b.FirstPort)
-		path := ProbePath{Proto: b.proto, VIP: vip, ReplyFrom: vip}
+		vip := netip.AddrPortFrom(key.Addr, key.FirstPort)
+		path := ProbePath{Proto: key.proto, VIP: vip, ReplyFrom: vip}
 		path.From, _ = p.Snapshot.Routes.Source(m.Addr)
 		if crosses {
 			path.From = p.crossFamily.towards(m.Addr, p.Snapshot.Routes)
 		}
-		if b.mode == snapshot.FullNAT {
+		if key.mode == snapshot.FullNAT {
 			if at := slices.IndexFunc(p.snat, func(a netip.Addr) bool { return a.Is4() == m.Addr.Is4() }); at >= 0 {
 				path.From = p.snat[at]
 			}
 		}
-		if b.mode.Translates() {
-			path.ReplyFrom = netip.AddrPortFrom(m.Addr, b.FirstPort)
-			if m.Port != 0 {
-				path.ReplyFrom = netip.AddrPortFrom(m.Addr, m.Port)
-			}
+		if key.mode.Translates() {
+			path.ReplyFrom = netip.AddrPortFrom(m.Addr, cmp.Or(m.Port, key.FirstPort))
 		}
 		if path.From.IsValid() {
 			paths = append(paths, path)
@@ -54,9 +50,9 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 	return paths
 }
 
-// crossFamilySources are the host's own addresses on its dataplane subnets. A probe
-// through a tunnel that crosses families comes from one of them, since no route
-// to the backend says where the answer, in the other family, can reach us.
+// crossFamilySources are the host's own addresses on its dataplane subnets. A tunnel may carry
+// IPv6 to an IPv4 backend, or the reverse. A probe through it is sent from one of these addresses,
+// because the route to the backend gives no source in the probe's family.
 type crossFamilySources []linkAddress
 
 type linkAddress struct {
@@ -80,8 +76,8 @@ func findCrossFamilySources(routes *fib.Table, isVIP func(netip.Addr) bool) (sou
 	return sources
 }
 
-// towards returns a source of the family that the backend lacks, if possible on
-// the link that leads to it.
+// towards returns a source in the other family than the backend's, if possible on the link that
+// leads to the backend.
 func (sources crossFamilySources) towards(backend netip.Addr, routes *fib.Table) (best netip.Addr) {
 	link := int(routes.Lookup(backend, 0).Link)
 	for _, s := range sources {

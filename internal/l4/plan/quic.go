@@ -6,8 +6,8 @@ import (
 	"example.com/fwd/internal/worker/snapshot"
 )
 
-// addQUIC tells the listeners that route by connection ID where each server is.
-// A retired listener does not route so, since it must get no new flows.
+// addQUIC gives the listeners that route by connection ID their map from server ID to backend. A
+// retired listener gets none, because it must get no new flows.
 func (p *Planner) addQUIC(snap *snapshot.Snapshot, plan *Plan) {
 	servers := map[string][]quiclb.Server{}
 	for m := range plan.members {

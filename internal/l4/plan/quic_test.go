@@ -59,7 +59,7 @@ func TestAFailingBackendKeepsItsConnections(t *testing.T) {
 func TestConnectionIDNeedsNoRoomInTheTable(t *testing.T) {
 	r := newRig(t)
 	r.load(snatAddr, serverOne+", "+serverTwo, udp443+"dsr"+withQUIC)
-	for i := range uint16(400) { // two datagrams each, so that no flow gives way
+	for i := range uint16(400) { // two datagrams each, so that no flow is evicted
 		expect(t, "backend", r.send(1+i/2, shortHeader(2)), second)
 	}
 }
@@ -73,7 +73,7 @@ func TestARemovedBackendIsNamedUntilItsFlowsEnd(t *testing.T) {
 
 		// The control plane finds it idle while a worker can still name it.
 		r.expireFlows()
-		time.Sleep(time.Second) // on synctest's clock, past the pools' next look
+		time.Sleep(time.Second) // on synctest's clock, past the pools' next check for idle members
 		expect(t, "a late migration", r.send(4, shortHeader(1)), first)
 		r.publish()
 		expect(t, "the late flow", r.send(4, shortHeader(1)), first)

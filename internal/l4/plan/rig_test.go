@@ -47,7 +47,8 @@ func newRig(t *testing.T) *rig {
 	}
 	t.Cleanup(tables.Close)
 	r := &rig{Planner: New(tables.Counts()), t: t, routes: hostRoutes(), now: time.Now()}
-	if r.pools, err = pool.New(pool.Options{StateDir: t.TempDir()}); err != nil {
+	r.pools, err = pool.New(pool.Options{StateDir: t.TempDir()})
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(r.pools.Close)
@@ -55,7 +56,7 @@ func newRig(t *testing.T) *rig {
 	return r
 }
 
-// No neighbour is resolved, so every packet leaves by way of the kernel.
+// No neighbour is resolved, so every packet leaves through the kernel.
 func (r *rig) Link(uint8, *workerio.Frame) bool { return false }
 func (r *rig) Return(int, *workerio.Frame) bool { return false }
 func (r *rig) Probe([]byte) bool                { return false }

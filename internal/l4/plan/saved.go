@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/worker/natport"
 	"example.com/fwd/internal/worker/snapshot"
 )
 
@@ -49,7 +48,7 @@ func (p *Planner) save() (saved Saved) {
 	return saved
 }
 
-// LongestTimeout is the time after which none of the listeners' flows is left.
+// LongestTimeout is the longest idle timeout of any listener. No saved flow outlives it.
 func (s Saved) LongestTimeout() (longest time.Duration) {
 	for _, l := range s.Listeners {
 		longest = max(longest, l.IdleTimeout)
@@ -57,8 +56,8 @@ func (s Saved) LongestTimeout() (longest time.Duration) {
 	return longest
 }
 
-// RestrictTo leaves out the addresses that a configuration no longer has. After a
-// stop of unknown length they may belong to another machine.
+// RestrictTo drops the addresses that cfg no longer has. After a stop of unknown length they may
+// belong to another machine.
 func (s Saved) RestrictTo(cfg *config.Config) Saved {
 	listening := map[netip.Addr]bool{}
 	for i := range cfg.Services {
@@ -72,9 +71,9 @@ func (s Saved) RestrictTo(cfg *config.Config) Saved {
 	}
 }
 
-// Inherit gives the planner an earlier process's listeners, before the first
-// Configure, which then treats them as a reload would. The first plan has room
-// for all their flows, which must be restored before the second is built.
+// Inherit loads a previous process's listeners. Call it before the first Configure, which then
+// treats them as a reload would. The first plan keeps them all, so their flows must be restored
+// before the second is built.
 func (p *Planner) Inherit(saved Saved) {
 	ls := &p.listeners
 	for _, s := range saved.Listeners {
@@ -86,10 +85,10 @@ func (p *Planner) Inherit(saved Saved) {
 		if missing := int(s.ID) + 1 - len(ls.byID); missing > 0 {
 			ls.byID = append(ls.byID, make([]*listener, missing)...)
 		}
-		b := keyOf(service, service.Listen[0])
-		if _, known := modes[s.Mode]; known && s.Addr.IsValid() && s.FirstPort <= s.LastPort && ls.byID[s.ID] == nil && ls.byKey[b] == nil {
-			l := &listener{listenerKey: b, id: s.ID, service: service, drainTimeout: s.DrainTimeout, retired: !s.Deadline.IsZero(), deadline: s.Deadline}
-			ls.byID[s.ID], ls.byKey[b] = l, l
+		key := keyOf(service, service.Listen[0])
+		if _, known := modes[s.Mode]; known && s.Addr.IsValid() && s.FirstPort <= s.LastPort && ls.byID[s.ID] == nil && ls.byKey[key] == nil {
+			l := &listener{listenerKey: key, id: s.ID, service: service, drainTimeout: s.DrainTimeout, retired: !s.Deadline.IsZero(), deadline: s.Deadline}
+			ls.byID[s.ID], ls.byKey[key] = l, l
 		}
 	}
 	for id, l := range ls.byID {
@@ -100,7 +99,7 @@ func (p *Planner) Inherit(saved Saved) {
 	p.inheritedSNAT = slices.DeleteFunc(slices.Clone(saved.SNAT), func(a netip.Addr) bool { return !a.IsValid() })
 }
 
-// inheritSNATSources adds, as retired, the sources that inherited flows may use.
+// inheritSNATSources adds the sources that restored flows may use. They get no new flows.
 func (p *Planner) inheritSNATSources(sources []snapshot.SNATSource, u *poolUse, backend netip.Addr, hostSources []netip.Addr) []snapshot.SNATSource {
 	for group := range u.groupsReaching(backend) {
 		for _, addr := range p.inheritedSNAT {
@@ -109,7 +108,7 @@ func (p *Planner) inheritSNATSources(sources []snapshot.SNATSource, u *poolUse, 
 			}
 			sources, _ = findOrAddSNATSource(sources, addr, group.proto)
 			if p.snat[addr] == nil {
-				p.snat[addr] = &snatAddress{reserved: new(natport.Set), shared: slices.Contains(hostSources, addr)}
+				p.snat[addr] = newSNATAddress(addr, hostSources)
 			}
 		}
 	}

@@ -14,7 +14,7 @@ import (
 
 // memberState is what the planner keeps for a pool's member.
 type memberState struct {
-	load     *balance.Load // tells a member from an earlier holder of its ID
+	load     *balance.Load // distinguishes this member from an earlier one with its ID
 	baseline workerio.Traffic
 	snat     []snapshot.SNATSource
 }
@@ -25,6 +25,11 @@ type snatAddress struct {
 	shared   bool // the host opens its own connections from it
 }
 
+func newSNATAddress(addr netip.Addr, hostSources []netip.Addr) *snatAddress {
+	return &snatAddress{reserved: new(natport.Set), shared: slices.Contains(hostSources, addr)}
+}
+
+// syncMembers resets the state of each ID that has passed to another member, or to none.
 func (p *Planner) syncMembers(view *pool.View) {
 	if missing := len(view.Members) - len(p.members); missing > 0 {
 		p.members = append(p.members, make([]memberState, missing)...)
@@ -48,8 +53,8 @@ func (p *Planner) syncMembers(view *pool.View) {
 	}
 }
 
-// snatDrained reports whether the workers have stopped taking a source's ports and
-// have given them all back.
+// snatDrained reports whether a source is retired, which a nil Reserved marks, and all its ports
+// have been released.
 func snatDrained(s snapshot.SNATSource) bool { return s.Reserved == nil && s.Ports.Idle() }
 
 func (p *Planner) snatDue() bool {
@@ -89,7 +94,7 @@ func (p *Planner) addSNAT(snap *snapshot.Snapshot, addresses snapshot.Builder, p
 // reservePorts keeps fullnat off the ports that others use on its addresses.
 func (p *Planner) reservePorts(hostSources []netip.Addr) {
 	for _, addr := range p.cfg.Dataplane.SNAT {
-		s := &snatAddress{reserved: new(natport.Set), shared: slices.Contains(hostSources, addr)}
+		s := newSNATAddress(addr, hostSources)
 		s.reserved.Add(0, snapshot.FirstSNATPort-1)
 		s.reserved.Add(snapshot.FirstProbePort, 0xffff)
 		if s.shared {
@@ -104,6 +109,8 @@ func (p *Planner) reservePorts(hostSources []netip.Addr) {
 	}
 }
 
+// nextSNATSources returns a backend's sources for the next plan: the configured ones, and as
+// retired any earlier ones that have not drained.
 func (p *Planner) nextSNATSources(previous []snapshot.SNATSource, u *poolUse, backend netip.Addr) (next []snapshot.SNATSource) {
 	for _, s := range previous {
 		if !snatDrained(s) {
@@ -124,7 +131,6 @@ func (p *Planner) nextSNATSources(previous []snapshot.SNATSource, u *poolUse, ba
 	return next
 }
 
-// findOrAddSNATSource finds a source, which it adds if it is missing.
 func findOrAddSNATSource(sources []snapshot.SNATSource, addr netip.Addr, proto uint8) (_ []snapshot.SNATSource, at int) {
 	from := packet.AddrFrom(addr)
 	if at := slices.IndexFunc(sources, func(s snapshot.SNATSource) bool { return s.Addr == from && s.Proto == proto }); at >= 0 {

@@ -44,8 +44,8 @@ func (p *Planner) Services() []admin.Service {
 
 // FillBackendStatus adds a member's traffic and next hop to its status.
 func (p *Planner) FillBackendStatus(plan *Plan, id uint32, b *admin.Backend) {
-	if int(id) < len(plan.view.Members) && plan.view.Members[id] != nil {
+	if m := plan.member(id); m != nil {
 		b.Traffic = addTraffic(admin.Traffic{}, p.counts.Backend(id), p.members[id].baseline)
-		b.NextHop = plan.Snapshot.Routes.Describe(plan.view.Members[id].Addr)
+		b.NextHop = plan.Snapshot.Routes.Describe(m.Addr)
 	}
 }

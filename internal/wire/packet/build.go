@@ -33,8 +33,8 @@ func (p *Packet) prependIP(trafficClass uint8, flowLabel uint32) {
 	be.PutUint32(ip, 6<<28|uint32(trafficClass)<<20|flowLabel&0xfffff)
 	be.PutUint16(ip[ip6Length:], uint16(p.End-p.Trans))
 	ip[ip6Next], ip[ip6HopLimit] = p.Proto, defaultTTL
-	p.Src.put16(ip[ip6Src:])
-	p.Dst.put16(ip[ip6Dst:])
+	p.Src.Put16(ip[ip6Src:])
+	p.Dst.Put16(ip[ip6Dst:])
 }
 
 // SegmentSpec is a TCP header to be built.
@@ -69,8 +69,8 @@ func (p *Packet) BuildTCP(t Tuple, flags uint8, seq, ack uint32) {
 	p.BuildSegment(t, &spec, nil)
 }
 
-// BuildLike makes p a TCP segment with the headers and options of model, and
-// these flags, sequence number and payload.
+// BuildFromTemplate makes p a TCP segment with the headers and options of template, and the given
+// flags, sequence number and payload.
 func (p *Packet) BuildLike(template *Packet, flags uint8, seq uint32, payload []byte) {
 	headers := template.IP()[:template.HeaderLen()]
 	p.Tuple, p.Class, p.Net = template.Tuple, Segment, Headroom+EthernetSize
@@ -84,8 +84,8 @@ func (p *Packet) BuildLike(template *Packet, flags uint8, seq uint32, payload []
 	p.setLengthAndChecksums()
 }
 
-// BuildReset makes the packet the answer of a closed port to a TCP segment
-// (RFC 9293, section 3.10.7.1).
+// BuildReset makes the packet the RST with which a closed port answers a TCP segment (RFC 9293,
+// section 3.10.7.1).
 func (p *Packet) BuildReset(to *Packet) {
 	if segment := to.TCP(); segment.Flags()&ACK != 0 {
 		p.BuildTCP(to.Reverse(), RST, segment.Ack(), 0)

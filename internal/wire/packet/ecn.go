@@ -1,6 +1,6 @@
 package packet
 
-// The low bits of the traffic class (RFC 3168).
+// ECN is in the low bits of the traffic class (RFC 3168).
 const (
 	ecnMask = 3
 	ecnCE   = 3
@@ -13,8 +13,8 @@ func (p *Packet) trafficClass() uint8 {
 	return uint8(be.Uint16(p.IP()) >> 4)
 }
 
-// HasCE reports whether a router marked the packet.
+// HasCE reports whether a router marked the packet with Congestion Experienced.
 func (p *Packet) HasCE() bool { return p.trafficClass()&ecnMask == ecnCE }
 
-// ECNCapable reports whether the packet's transport understands such a mark.
+// ECNCapable reports whether the packet's ECN field is anything but Not-ECT.
 func (p *Packet) ECNCapable() bool { return p.trafficClass()&ecnMask != 0 }

@@ -1,13 +1,13 @@
 package packet
 
-// Part places a Fragment in its datagram.
+// FragmentInfo is a fragment's position in its datagram.
 type Part struct {
 	ID     uint32
 	Offset int
 	More   bool
 }
 
-// Part describes a Fragment, whose data is Transport.
+// FragmentInfo describes a Fragment. Transport returns its data.
 func (p *Packet) Part() Part {
 	if p.Is4() {
 		ip := p.IP()
@@ -19,8 +19,8 @@ func (p *Packet) Part() Part {
 	return Part{be.Uint32(header[4:]), int(field & ip6OffsetMask), field&ip6MoreFragments != 0}
 }
 
-// Reassemble makes p the datagram with this data whose first fragment had these
-// headers, that is all in front of its data.
+// Reassemble makes p a whole datagram, from the IP headers of its first fragment and the data of
+// all of them. If congested is set, the datagram gets the CE mark.
 func (p *Packet) Reassemble(headers, data []byte, congested bool) Fault {
 	is4, size := headers[0]>>4 == 4, len(headers)
 	if !is4 {
@@ -51,14 +51,14 @@ func (p *Packet) Reassemble(headers, data []byte, congested bool) Fault {
 // ID4 is an IPv4 packet's identification.
 func (p *Packet) ID4() uint16 { return be.Uint16(p.IP()[ip4ID:]) }
 
-// MayFragment reports whether a router may cut the packet up.
+// MayFragment reports whether the packet is IPv4 without the Don't Fragment flag.
 func (p *Packet) MayFragment() bool {
 	return p.Is4() && be.Uint16(p.IP()[ip4Fragment:])&ip4DontFragment == 0
 }
 
-// CutFragment makes p the fragment of whole, at most limit bytes long, whose
-// data starts at offset. It returns the next offset, or 0 after the last
-// fragment. It fails if the headers leave no room for data.
+// BuildFragment makes p the fragment of whole, at most limit bytes long, whose data starts at
+// offset. It returns the next offset, or 0 after the last fragment. It fails if the headers leave
+// no room for data.
 func (p *Packet) CutFragment(whole *Packet, offset, limit int, id uint32) (next int, ok bool) {
 	from := whole.IP()
 	at, added := fragmentSplit{repeated: whole.Trans - whole.Net, data: whole.Trans - whole.Net}, 0
@@ -101,8 +101,8 @@ type fragmentSplit struct {
 	next           uint8 // what the data begins with
 }
 
-// fragmentSplit6 repeats the headers that nodes on the way read (RFC 8200, section 4.5).
-// An atomic fragment's header is left out, as Linux refuses a packet with two.
+// fragmentSplit6 finds the per-fragment headers, which nodes along the path read (RFC 8200,
+// section 4.5). An atomic fragment's header is left out, because Linux refuses a packet with two.
 func fragmentSplit6(ip []byte) fragmentSplit {
 	found := fragmentSplit{ip6Size, ip6Size, ip6Next, ip[ip6Next]}
 	for field, start := ip6Next, ip6Size; isExtension(ip[field]); {

@@ -23,7 +23,7 @@ const (
 	TooBig
 )
 
-// The type and code of each Problem.
+// The type and code of each ICMPError.
 var (
 	icmpTypeCode4 = [...]uint16{PortUnreachable: 3<<8 | 3, TimeExceeded: 11 << 8, TooBig: 3<<8 | 4}
 	icmpTypeCode6 = [...]uint16{PortUnreachable: 1<<8 | 4, TimeExceeded: 3 << 8, TooBig: 2 << 8}
@@ -36,8 +36,8 @@ func (p *Packet) icmpProtocol() uint8 {
 	return ICMPv6
 }
 
-// BuildError makes the packet an ICMP error, sent by from, that quotes about.
-// The mtu is 0 unless the problem is TooBig.
+// BuildICMPError makes the packet an ICMP error, with the source from, that quotes offender. The
+// mtu must be 0 unless the error is TooBig.
 func (p *Packet) BuildError(icmpError ICMPError, mtu int, from Addr, offender *Packet) {
 	typeCode, room := icmpTypeCode6[icmpError], maxError6-ip6Size
 	if offender.Is4() {
@@ -65,8 +65,8 @@ func (p *Packet) icmpSum() checksum.Sum {
 	return p.pseudoSum(len(message)).AddBytes(message)
 }
 
-// IsError reports whether a Control packet is an intact error about a packet:
-// unreachable, too big, time exceeded or a parameter problem.
+// IsICMPError reports whether an ICMP packet has a valid checksum and quotes another packet: it is
+// Destination Unreachable, Packet Too Big, Time Exceeded or Parameter Problem.
 func (p *Packet) IsError() bool {
 	message := p.Transport()
 	if len(message) < icmpSize || p.icmpSum().Fold() != 0xffff {
@@ -78,7 +78,7 @@ func (p *Packet) IsError() bool {
 	return message[0] >= 1 && message[0] <= 4
 }
 
-// IsPortUnreachable reports whether a Control packet says that nothing listens.
+// IsPortUnreachable reports whether an ICMP packet is a valid Port Unreachable error.
 func (p *Packet) IsPortUnreachable() bool {
 	want := icmpTypeCode6[PortUnreachable]
 	if p.Is4() {
@@ -87,7 +87,7 @@ func (p *Packet) IsPortUnreachable() bool {
 	return p.IsError() && be.Uint16(p.Transport()) == want
 }
 
-// ReportedMTU is the MTU in an error, if that says "too big".
+// ReportedMTU returns the MTU in an ICMP error, and whether the error is TooBig.
 func (p *Packet) ReportedMTU() (int, bool) {
 	message := p.Transport()
 	if p.Is4() {
@@ -96,11 +96,12 @@ func (p *Packet) ReportedMTU() (int, bool) {
 	return int(min(be.Uint32(message[icmpValue:]), MaxSize)), message[0] == byte(icmpTypeCode6[TooBig]>>8)
 }
 
-// SetReportedMTU changes the MTU in a "too big" error. Readdress must follow.
+// SetReportedMTU changes the MTU in a TooBig error. SetICMPAddresses must follow, to repair the
+// checksum.
 func (p *Packet) SetReportedMTU(mtu int) { be.PutUint32(p.Transport()[icmpValue:], uint32(mtu)) }
 
-// Readdress gives an error new addresses and, as its quote may have changed
-// too, a new checksum.
+// SetICMPAddresses rewrites an ICMP error's addresses. It recomputes the whole checksum, because
+// the quoted packet may have been rewritten too.
 func (p *Packet) Readdress(src, dst Addr) {
 	p.setAddresses(src, dst)
 	p.setICMPChecksum()

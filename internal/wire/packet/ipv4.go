@@ -53,8 +53,8 @@ func (p *Packet) parse4() Fault {
 	return p.parseTransport()
 }
 
-// checkOptions refuses source routes: such a packet's destination is not its
-// last, and translating it would break its checksum (RFC 7126, sections 4.3 and 4.4).
+// checkOptions refuses source routes. Such a packet's destination field is not its final
+// destination, so translating it would break its checksum (RFC 7126, sections 4.3 and 4.4).
 func checkOptions(options []byte) Fault {
 	for len(options) > 0 && options[0] != optionEnd {
 		size := optionSize(options)
@@ -80,7 +80,6 @@ func optionSize(options []byte) int {
 	return int(options[1])
 }
 
-// setIPv4Checksum computes the checksum of an IPv4 header afresh.
 func setIPv4Checksum(header []byte) {
 	be.PutUint16(header[ip4Checksum:], 0)
 	be.PutUint16(header[ip4Checksum:], checksum.Of(header))

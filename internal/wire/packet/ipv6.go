@@ -28,7 +28,7 @@ func (p *Packet) parse6() Fault {
 		return Malformed
 	}
 	length := ip6Size + int(be.Uint16(ip[ip6Length:]))
-	p.Src, p.Dst = addr16(ip[ip6Src:]), addr16(ip[ip6Dst:])
+	p.Src, p.Dst = Addr16(ip[ip6Src:]), Addr16(ip[ip6Dst:])
 	if length > len(ip) || p.Src.Is4() || p.Dst.Is4() {
 		return Malformed
 	}

@@ -34,7 +34,7 @@ func (h TCPHeader) eachOption(yield func([]byte) bool) {
 	}
 }
 
-// editOptions lets edit change each option in place, and mends the checksum.
+// editOptions lets edit change each option in place, and updates the checksum.
 func (h TCPHeader) editOptions(edit func(option []byte)) {
 	options := h[tcpSize:h.size()]
 	before := checksum.Sum(0).AddBytes(options)
@@ -46,7 +46,7 @@ func (h TCPHeader) editOptions(edit func(option []byte)) {
 	}
 }
 
-// Options reads the options.
+// Options parses the handshake options, and ignores any that have the wrong length.
 func (h TCPHeader) Options() (o Options) {
 	for option := range h.eachOption {
 		switch kind, size := option[0], len(option); {
@@ -72,15 +72,15 @@ func (h TCPHeader) ClampMSS(limit uint16) {
 	})
 }
 
-// Shift is what to add to the numbers in a segment's options.
+// OptionShift is the offsets to add to a segment's timestamps, SACK edges and window scale.
 type Shift struct {
 	Stamp, Echo, SACK uint32
 	Scale             uint8
-	// These blank an option that the receiver did not agree to.
+	// These overwrite with NOPs an option that the receiver did not negotiate.
 	DropStamps, DropSACK bool
 }
 
-// ShiftOptions applies a shift.
+// ShiftOptions rewrites the options in place, and updates the checksum.
 func (h TCPHeader) ShiftOptions(by Shift) {
 	add := func(field []byte, n uint32) { be.PutUint32(field, be.Uint32(field)+n) }
 	h.editOptions(func(option []byte) {
@@ -102,7 +102,7 @@ func (h TCPHeader) ShiftOptions(by Shift) {
 	})
 }
 
-// appendTo writes the options as whole words.
+// appendTo encodes the options, each padded to a multiple of four bytes.
 func (o *Options) appendTo(b []byte) []byte {
 	if o.MSS != 0 {
 		b = be.AppendUint16(append(b, optionMSS, 4), o.MSS)

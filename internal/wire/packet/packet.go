@@ -1,5 +1,7 @@
-// Package packet parses, rewrites and builds IP packets in place. Nothing in
-// it allocates.
+// Package packet parses, rewrites and builds IP packets in place. Nothing in it allocates.
+//
+// Start at packet.go for the type and its parser, and rewrite.go for NAT. Each protocol has a
+// file. plain.go is the fast path for IPv4.
 package packet
 
 import "encoding/binary"
@@ -24,13 +26,13 @@ const (
 	Segment Class = iota
 	// Fragment is part of a datagram. Its ports are not known.
 	Fragment
-	// Control is an ICMP or ICMPv6 message.
+	// ICMP is an ICMP or ICMPv6 message.
 	Control
 	// Other is any other protocol.
 	Other
 )
 
-// Fault is why a packet was refused.
+// Fault is the result of parsing: OK, or why the packet was refused.
 type Fault uint8
 
 // The results of parsing.

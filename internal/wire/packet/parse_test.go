@@ -43,7 +43,7 @@ func parsed(t interface{ Fatalf(string, ...any) }, ip []byte) *packet.Packet {
 	return p
 }
 
-// comparePlain holds the quick parser to the general one, tagged or not.
+// comparePlain checks the fast path's parser against the general one, with and without a VLAN tag.
 func comparePlain(t *testing.T, ip []byte) {
 	for vlan := range uint16(2) {
 		frame := append(frames.Ethernet([6]byte{}, [6]byte{}, vlan, append([]byte{0x45}, ip[min(1, len(ip)):]...)), 0, 0, 0, 0)
@@ -57,13 +57,14 @@ func comparePlain(t *testing.T, ip []byte) {
 		if fault := general.ParseFrame(packet.Headroom, end); fault != packet.OK || general.Class != packet.Segment {
 			t.Fatalf("%x passed as plain", frame)
 		}
-		if general.FinishChecksum(); !reflect.DeepEqual(quick, general) {
+		general.FinishChecksum()
+		if !reflect.DeepEqual(quick, general) {
 			t.Fatalf("read as %+v, not as %+v", quick, general)
 		}
 	}
 }
 
-// FuzzParse holds the parser to gopacket's reading, wherever both accept a
+// FuzzParse compares the parser with gopacket's, wherever both accept a
 // packet. Each refuses some that the other does not.
 func FuzzParse(f *testing.F) {
 	for _, s := range samples() {
@@ -87,8 +88,11 @@ func FuzzParse(f *testing.F) {
 			t.Fatalf("accepted as %v, of %d bytes", p.Tuple, p.Len())
 		}
 		compareTransport(t, p, frames.Decode(p.IP()))
+		if p.Class != packet.Control || !p.IsError() {
+			return
+		}
 		var quote, inner packet.Packet
-		if p.Class == packet.Control && p.IsError() && quote.ParseQuote(p) {
+		if ok := quote.ParseQuote(p); ok {
 			inner.ParseInner(&quote)
 			if quote.Class == packet.Segment {
 				quote.Translate(new(quote.Reverse()))

@@ -7,14 +7,14 @@ import (
 	"example.com/fwd/checksum"
 )
 
-// This file does again, in one go and without bounds checks, what the rest of
-// the package does for the packet that most traffic is made of. Sums are of
-// words as they lie in memory, which comes to the same (RFC 1071, section 2).
+// This file is the fast path for plain packets, which are most of the traffic. It repeats what
+// the rest of the package does, in fewer steps and without bounds checks. Checksums are summed in
+// little-endian order, which gives the same result (RFC 1071, section 2).
 
 var le = binary.LittleEndian
 
-// Plain is the headers of a whole TCP or UDP packet over IPv4 without options,
-// in their buffer, with the room in front of them.
+// Plain overlays the headers of a plain packet: unfragmented TCP or UDP over IPv4 without options.
+// It starts with room for a tunnel header and an Ethernet header.
 type Plain [plainTransport + tcpSize]byte
 
 const (
@@ -23,8 +23,8 @@ const (
 	plainTransport = plainIP + ip4Size
 )
 
-// Tuple4 is an IPv4 Tuple that fits in registers. In each number the source is
-// above the destination.
+// Tuple4 is an IPv4 Tuple that fits in registers. Addresses and Ports each have the source in the
+// high half, and the destination in the low half.
 type Tuple4 struct {
 	Addresses uint64
 	Ports     uint32
@@ -36,22 +36,22 @@ func (t Tuple4) Reverse() Tuple4 {
 	return Tuple4{bits.RotateLeft64(t.Addresses, 32), bits.RotateLeft32(t.Ports, 16), t.Proto}
 }
 
-// Target is a number for the destination: its address, port and protocol.
+// DestinationKey packs the destination address, destination port and protocol into one number.
 func (t Tuple4) Target() uint64 { return t.Addresses<<32 | uint64(t.Ports<<16) | uint64(t.Proto) }
 
-// Narrow converts an IPv4 tuple.
+// To4 converts an IPv4 tuple.
 func (t *Tuple) Narrow() Tuple4 {
 	return Tuple4{t.Src.Lo<<32 | t.Dst.Lo&0xffffffff, t.ports(), t.Proto}
 }
 
-// Widen undoes Narrow.
+// SetFrom4 is the inverse of To4.
 func (t *Tuple) Widen(n Tuple4) {
 	t.Src, t.Dst = Addr4(uint32(n.Addresses>>32)), Addr4(uint32(n.Addresses))
 	t.SrcPort, t.DstPort, t.Proto = uint16(n.Ports>>16), uint16(n.Ports), n.Proto
 }
 
-// ParsePlain is ParseFrame and FinishChecksum for a plain packet of up to mtu
-// bytes, but for what it leaves to TakePlain. For any other it returns nil.
+// ParsePlain does the work of ParseFrame and FinishChecksum for a plain packet of up to mtu bytes,
+// and returns nil for any other. Only Net and End are sure to be set: FinishPlain sets the rest.
 func (p *Packet) ParsePlain(start, mtu int) *Plain {
 	const reach = len(Plain{}) + VLANTagSize
 	net, at := start+EthernetSize, start+EthernetSize-plainIP
@@ -83,6 +83,7 @@ func (p *Packet) ParsePlain(start, mtu int) *Plain {
 		return nil
 	}
 	p.Net, p.End = net, net+h.Len()
+	// The sender left the checksum to hardware if the field holds the bare pseudo-header sum.
 	if isZero(checksum.Sum(addresses).Add(uint64(int(proto)+size)<<8+uint64(^check))) && check != 0 {
 		p.TakePlain(h)
 		p.setTransportChecksum()
@@ -90,10 +91,10 @@ func (p *Packet) ParsePlain(start, mtu int) *Plain {
 	return h
 }
 
-// isZero reports whether a sum folds to zero, by one multiplication.
+// isZero reports whether a sum folds to zero. The remainder compiles to one multiplication.
 func isZero(s checksum.Sum) bool { return s%0xffff == 0 }
 
-// TakePlain finishes the parse that returned h.
+// FinishPlain sets the fields that ParsePlain, which returned h, leaves unset.
 func (p *Packet) TakePlain(h *Plain) {
 	p.Widen(h.Tuple())
 	p.Trans, p.Class = p.Net+ip4Size, Segment
@@ -116,13 +117,13 @@ func (h *Plain) Flags() uint8 { return h[plainTransport+tcpFlags] }
 // TCP is the fixed part of a TCP packet's header.
 func (h *Plain) TCP() TCPHeader { return h[plainTransport:] }
 
-// Next is the sequence number that follows a TCP segment without SYN or FIN.
+// NextSeq is the sequence number that follows a TCP segment without SYN or FIN.
 func (h *Plain) Next() uint32 { return h.TCP().Seq() + uint32(h.Len()-ip4Size-h.TCP().size()) }
 
-// Adding this to a sum takes one from the TTL.
+// ttlDecrement is what a little-endian header sum changes by when the TTL drops by one.
 const ttlDecrement = 0xfffe
 
-// Translate is Packet's DecrementTTL and Translate.
+// Translate does the work of Packet's DecrementTTL and Translate.
 func (h *Plain) Translate(to Tuple4) {
 	ip, segment := h[plainIP:], h[plainTransport:]
 	addresses, ports := bits.ReverseBytes64(to.Addresses), bits.ReverseBytes32(to.Ports)
@@ -135,15 +136,16 @@ func (h *Plain) Translate(to Tuple4) {
 	if to.Proto == TCP {
 		le.PutUint16(segment[tcpChecksum:], ^changes.Add(replaced+uint64(^le.Uint16(segment[tcpChecksum:]))).Fold())
 	} else if check := le.Uint16(segment[udpChecksum:]); check != 0 {
-		if check = ^changes.Add(replaced + uint64(^check)).Fold(); check == 0 {
+		check = ^changes.Add(replaced + uint64(^check)).Fold()
+		if check == 0 {
 			check = 0xffff
 		}
 		le.PutUint16(segment[udpChecksum:], check)
 	}
 }
 
-// Wrap is Packet's DecrementTTL, Encapsulate and Frame, for IPIP over IPv4. It
-// returns how many bytes it put in front.
+// EncapsulateIPIP does the work of Packet's DecrementTTL, Encapsulate and PrependEthernet, for
+// IPIP over IPv4. It returns how many bytes it put in front.
 func (h *Plain) Wrap(src, dst Addr, e *Ethernet4) int {
 	outer, inner := h[plainIP-ip4Size:], h[plainIP:]
 	inner[ip4TTL]--
@@ -158,10 +160,11 @@ func (h *Plain) Wrap(src, dst Addr, e *Ethernet4) int {
 	return ip4Size + e.put((*[taggedSize]byte)(h[:]))
 }
 
-// Ethernet4 is an Ethernet header for IPv4, as words that overlap.
+// Ethernet4 is a prepared Ethernet header for IPv4. It is stored as overlapping words, so that
+// writing it takes two or three stores.
 type Ethernet4 struct {
-	first, last uint64 // its bytes from 0 and from 6
-	tag         uint32 // the four after those, or 0
+	first, last uint64 // bytes 0 to 7, and 6 to 13
+	tag         uint32 // bytes 14 to 17, or 0 if there is no VLAN tag
 }
 
 // NewEthernet4 makes a header that is tagged unless vlan is 0.
@@ -187,5 +190,5 @@ func (e *Ethernet4) put(room *[taggedSize]byte) int {
 	return taggedSize
 }
 
-// Frame writes an Ethernet header in front of the packet, and returns its size.
+// PrependEthernet writes an Ethernet header in front of the packet, and returns its size.
 func (h *Plain) Frame(e *Ethernet4) int { return e.put((*[taggedSize]byte)(h[ip4Size:])) }

@@ -6,11 +6,11 @@ const (
 	proxyFixedSize = 16
 	proxySize4     = proxyFixedSize + 2*4 + 4
 
-	// MaxProxySize is the size of the header for IPv6.
+	// MaxProxyHeaderSize is the size of the header for IPv6.
 	MaxProxySize = proxyFixedSize + 2*16 + 4
 )
 
-// ProxySize is the size of the tuple's PROXY header.
+// ProxyHeaderSize is the size of the tuple's PROXY header.
 func ProxySize(t *Tuple) int {
 	if t.Src.Is4() {
 		return proxySize4
@@ -18,7 +18,7 @@ func ProxySize(t *Tuple) int {
 	return MaxProxySize
 }
 
-// ProxyHeader writes the header that names a tuple to a backend.
+// ProxyHeader writes the PROXY header for a client's tuple into space, and returns it.
 func ProxyHeader(t *Tuple, space *[MaxProxySize]byte) []byte {
 	const inet, inet6, stream, datagram = 0x10, 0x20, 1, 2
 	header := space[:ProxySize(t)]
@@ -30,8 +30,8 @@ func ProxyHeader(t *Tuple, space *[MaxProxySize]byte) []byte {
 		t.Dst.put4(header[proxyFixedSize+4:])
 	} else {
 		*kind = inet6
-		t.Src.put16(header[proxyFixedSize:])
-		t.Dst.put16(header[proxyFixedSize+16:])
+		t.Src.Put16(header[proxyFixedSize:])
+		t.Dst.Put16(header[proxyFixedSize+16:])
 	}
 	if t.Proto == TCP {
 		*kind |= stream

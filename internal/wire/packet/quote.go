@@ -1,14 +1,14 @@
 package packet
 
-// ParseQuote makes p the packet that an error quotes. The two share a buffer.
-// A quote may end 8 bytes into the transport header, so of a Segment's methods
-// only Translate is safe.
+// ParseQuote makes p the packet that an ICMP error quotes. The two share a buffer. A quote may end
+// 8 bytes into the transport header, so of a Segment's methods only Translate is safe.
 func (p *Packet) ParseQuote(in *Packet) bool {
-	return p.parseTruncated(in, in.Trans+icmpSize) && p.Is4() == in.Is4()
+	ok := p.parseTruncated(in, in.Trans+icmpSize)
+	return ok && p.Is4() == in.Is4()
 }
 
-// ParseInner makes p the packet inside a quoted tunnel packet, as ParseQuote
-// would. It also says which kind of tunnel that would be.
+// ParseInner makes p the packet inside a quoted tunnel packet, with the limits of ParseQuote. It
+// also returns the kind of tunnel that the outer protocol implies.
 func (p *Packet) ParseInner(outer *Packet) (Tunnel, bool) {
 	var t Tunnel
 	switch outer.Proto {
@@ -24,7 +24,8 @@ func (p *Packet) ParseInner(outer *Packet) (Tunnel, bool) {
 	return t, p.parseTruncated(outer, outer.Trans+tunnelHeaderSizes[t])
 }
 
-// parseTruncated parses the start of a packet that runs from start to the end of in.
+// parseTruncated parses a packet that starts at start, and is cut off at the end of in. It fails
+// for any fragment but the first, since only that has the ports.
 func (p *Packet) parseTruncated(in *Packet, start int) bool {
 	const minQuoted = 8
 	*p = Packet{Buf: in.Buf, Net: start, End: in.End, Class: Other}
@@ -60,7 +61,7 @@ func (p *Packet) parseTruncated6() bool {
 		return false
 	}
 	chain, fault := walkExtensions(ip)
-	p.Src, p.Dst = addr16(ip[ip6Src:]), addr16(ip[ip6Dst:])
+	p.Src, p.Dst = Addr16(ip[ip6Src:]), Addr16(ip[ip6Dst:])
 	p.Proto, p.Trans = ip[chain.lastNext], p.Net+chain.end
 	if fault != OK || p.Src.Is4() || p.Dst.Is4() {
 		return false

@@ -17,7 +17,6 @@ func (p *Packet) FinishChecksum() {
 	}
 }
 
-// setTransportChecksum computes a Segment's checksum afresh.
 func (p *Packet) setTransportChecksum() {
 	segment := p.Transport()
 	if p.Proto == TCP {
@@ -58,8 +57,8 @@ func (p *Packet) setAddresses(src, dst Addr) checksum.Sum {
 		return changes
 	}
 	before := p.addressSum()
-	src.put16(ip[ip6Src:])
-	dst.put16(ip[ip6Dst:])
+	src.Put16(ip[ip6Src:])
+	dst.Put16(ip[ip6Dst:])
 	p.Src, p.Dst = src, dst
 	return checksum.Sum(0).Replace(uint64(before), uint64(p.addressSum()))
 }

@@ -22,7 +22,8 @@ func drawEndpoint(t *rapid.T, is4 bool) netip.AddrPort {
 	// Runs of zeros and ones are where carries go wrong.
 	b := [16]byte(rapid.SliceOfN(rapid.OneOf(rapid.Byte(), rapid.Just[byte](0xff)), 16, 16).Draw(t, "address"))
 	addr := netip.AddrFrom4([4]byte(b[:]))
-	if b[0] |= 0x20; !is4 {
+	if !is4 {
+		b[0] |= 0x20
 		addr = netip.AddrFrom16(b)
 	}
 	return netip.AddrPortFrom(addr, rapid.Uint16().Draw(t, "port"))
@@ -47,11 +48,13 @@ func expectBytes(t interface{ Fatalf(string, ...any) }, p *packet.Packet, want f
 func TestTranslatingEqualsBuildingAfresh(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := drawSegment(t, packet.TCP, packet.UDP)
-		if s.Checksum = frames.Checksum(rapid.IntRange(0, 2).Draw(t, "checksum")); s.Proto == packet.TCP && s.Checksum == frames.Absent {
+		s.Checksum = frames.Checksum(rapid.IntRange(0, 2).Draw(t, "checksum"))
+		if s.Proto == packet.TCP && s.Checksum == frames.Absent {
 			s.Checksum = frames.Finished
 		}
 		p := parsed(t, s.IP())
-		if p.FinishChecksum(); s.Checksum == frames.Unfinished {
+		p.FinishChecksum()
+		if s.Checksum == frames.Unfinished {
 			s.Checksum = frames.Finished
 		}
 		expectBytes(t, p, s)
@@ -62,7 +65,7 @@ func TestTranslatingEqualsBuildingAfresh(t *testing.T) {
 	})
 }
 
-// Some port gives every checksum, the two zeros of RFC 1624 among them.
+// Trying every port produces every checksum, including the two zeros of RFC 1624.
 func TestTranslatingToEveryChecksum(t *testing.T) {
 	for _, s := range samples() {
 		p, to := parsed(t, s.IP()), tupleOf(s)
@@ -72,7 +75,8 @@ func TestTranslatingToEveryChecksum(t *testing.T) {
 		}
 		for port := range 0xffff {
 			to.DstPort = uint16(port)
-			if p.Translate(&to); be.Uint16(field) == ^zero {
+			p.Translate(&to)
+			if be.Uint16(field) == ^zero {
 				t.Fatalf("%v has the checksum %#x", to, ^zero)
 			}
 			if be.Uint16(field) == zero {
@@ -93,7 +97,8 @@ func TestRFC1624ExampleInAPacket(t *testing.T) {
 	be.PutUint16(p.Transport()[16:], 0xdd2f)
 	to := p.Tuple
 	to.SrcPort = 0x3285
-	if p.Translate(&to); be.Uint16(p.Transport()[16:]) != 0 {
+	p.Translate(&to)
+	if be.Uint16(p.Transport()[16:]) != 0 {
 		t.Errorf("the checksum is %x", p.Transport()[16:18])
 	}
 }
@@ -121,7 +126,8 @@ func TestEditingTCPEqualsBuildingAfresh(t *testing.T) {
 func TestPrependingEqualsBuildingAfresh(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s, data := drawSegment(t, packet.UDP), rapid.SliceOfN(rapid.Byte(), 0, packet.MaxProxySize).Draw(t, "data")
-		if data = data[:len(data)&^1]; rapid.Bool().Draw(t, "no checksum") {
+		data = data[:len(data)&^1]
+		if rapid.Bool().Draw(t, "no checksum") {
 			s.Checksum = frames.Absent
 		}
 		p := parsed(t, s.IP())
@@ -139,7 +145,8 @@ func TestFragmentsFitAndAddUp(t *testing.T) {
 		whole, piece := parsed(t, s.IP()), packet.Packet{Buf: make([]byte, 2000)}
 		var parts [][]byte
 		for offset, ok := 0, false; len(parts) == 0 || offset != 0; {
-			if offset, ok = piece.CutFragment(whole, offset, limit, 9); !ok || piece.Len() > limit || frames.CheckHeader(piece.IP()) != nil {
+			offset, ok = piece.CutFragment(whole, offset, limit, 9)
+			if !ok || piece.Len() > limit || frames.CheckHeader(piece.IP()) != nil {
 				t.Fatalf("%t, %x", ok, piece.IP())
 			}
 			parts = append(parts, bytes.Clone(piece.IP()))
@@ -188,7 +195,8 @@ func TestSegmentsThatMayBeFragmentedShareNoID(t *testing.T) {
 	s.MayFragment = true
 	template, piece, ids := parsed(t, s.IP()), packet.Packet{Buf: make([]byte, 1000)}, map[uint16]bool{}
 	for offset := uint32(0); offset < packet.MaxSize; offset += 1160 {
-		if piece.BuildLike(template, packet.ACK, s.Seq+offset, nil); ids[piece.ID4()] || frames.Check(piece.IP()) != nil {
+		piece.BuildLike(template, packet.ACK, s.Seq+offset, nil)
+		if ids[piece.ID4()] || frames.Check(piece.IP()) != nil {
 			t.Fatalf("after the IDs %v comes %x", ids, piece.IP())
 		}
 		ids[piece.ID4()] = true

@@ -45,8 +45,8 @@ func (t Tunnel) Outer(src, dst Addr, port uint16, entropy uint32) (outer Tuple, 
 	return outer, max(entropy>>12, 1)
 }
 
-// Encapsulate wraps the packet, which becomes the one that Outer describes.
-// DSCP and ECN are copied outwards, as in RFC 6040's normal mode.
+// Encapsulate adds the tunnel headers, after which p is the outer packet, as Outer describes it.
+// DSCP and ECN are copied to the outer header, as in RFC 6040's normal mode.
 func (p *Packet) Encapsulate(t Tunnel, src, dst Addr, port uint16, entropy uint32) {
 	class, inner, etherType := p.trafficClass(), uint8(protoIPv6), uint32(etherIPv6)
 	if p.Is4() {

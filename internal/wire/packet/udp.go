@@ -7,7 +7,8 @@ const (
 	udpSize     = 8
 )
 
-// putUDPChecksum stores a computed checksum. Zero is kept for "none".
+// putUDPChecksum stores a computed checksum. Zero is sent as 0xffff, because it means "no
+// checksum".
 func putUDPChecksum(header []byte, check uint16) {
 	if check == 0 {
 		check = 0xffff
