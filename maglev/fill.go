@@ -7,7 +7,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// permutation is a backend on its walk through the slots that it prefers.
+// permutation is a backend's position in its preference list of slots.
 type permutation struct {
 	index uint16
 	next  uint32

@@ -20,7 +20,7 @@ const (
 	slotsPerBackend = 100
 )
 
-// sizes has few rungs because a step from one to the next moves every flow.
+// sizes is short because a change of size moves every flow.
 var sizes = [...]int{65537, 262147, 1048583, 6553621}
 
 // Backend is one destination of a table.

@@ -6,7 +6,7 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// Saved is a flow outside any table.
+// Saved is a copy of a flow, outside any table.
 type Saved struct {
 	Key, Reply packet.Tuple // Reply is zero unless Translated
 	Service    uint16
@@ -26,16 +26,17 @@ type Side struct {
 	FIN       bool
 }
 
-// Edits is what a pipeline keeps about the changes that it makes to a translated
-// TCP flow's segments, beyond their addresses. The table gives it no meaning.
+// Edits is the state for rewriting a translated TCP flow's segments, beyond their addresses. The
+// table only stores it, and the pipeline interprets it.
 type Edits struct {
-	// For bytes that go to the backend ahead of the client's first.
+	// For the PROXY header, which is inserted before the client's first byte.
 	ProxyHeaderEnd     uint32
 	ProxyHeaderPending bool
-	// For ends that have each shaken hands with the balancer.
+	// For the SYN proxy, which shakes hands with each end separately.
 	Flags, Scales, Clock uint8
 	Offset               uint32
 }
 
-// Held is a number that a pipeline keeps in a flow whose backend has yet to answer.
+// PendingSYN is the client's handshake parameters, packed by the SYN proxy. A flow stores them
+// until its backend answers.
 type Held uint64

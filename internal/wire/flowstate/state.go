@@ -1,8 +1,8 @@
-// Package flowstate is the plain data that the flow table shares with fwd's other
-// packages, and with no other program.
+// Package flowstate has the flow types that package conntrack shares with the rest of fwd. They
+// are here so that they are not part of conntrack's public API.
 package flowstate
 
-// State is how far a flow has come.
+// State is a flow's TCP or UDP tracking state.
 type State uint8
 
 // The states, which package conntrack describes. The values are a stored format.
@@ -18,7 +18,7 @@ const (
 	Confirmed
 )
 
-// Open reports whether a flow in this state is load on its backend.
+// Open reports whether a flow in this state counts as load on its backend.
 func (s State) Open() bool { return s != Closing && s != Closed }
 
 // Lasting reports whether a flow in this state is never evicted.

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// Timeout is how long a datagram waits for its missing parts.
+	// Timeout is how long a datagram waits for its missing fragments.
 	Timeout = 2 * time.Second
 	// Capacity is how many datagrams can be waiting.
 	Capacity = buckets * bucketSize
@@ -22,7 +22,7 @@ const (
 	buckets    = 128
 	bucketSize = 8
 	maxHeaders = 256
-	unit       = 8 // offsets are multiples of it
+	unit       = 8 // fragment offsets are multiples of this
 )
 
 type key struct {
@@ -35,30 +35,30 @@ type datagram struct {
 	key        key
 	started    time.Duration
 	inUse      bool
-	overlapped bool // an overlap was seen, so later parts are refused too
+	overlapped bool // later fragments are refused too
 	sawCE      bool
 	sawNotECT  bool
 	fragments  int
 	received   int // bytes
 	maxEnd     int
-	size       int // 0 until the last part has come
-	largest    int
-	headerLen  int // 0 until the first part has come
+	size       int // 0 until the last fragment has arrived
+	largest    int // the size of the largest fragment
+	headerLen  int // 0 until the first fragment has arrived
 }
 
 type contents struct {
-	have    [(packet.MaxSize + 1) / unit / 64]uint64
+	have    [(packet.MaxSize + 1) / unit / 64]uint64 // a bit for each unit of data received
 	headers [maxHeaders]byte
 	data    [packet.MaxSize + 1]byte
 }
 
 type bucket struct {
-	spin.Mutex
-	datagrams [bucketSize]datagram
+	spin.Mutex // guards datagrams, and their entries in Table.contents
+	datagrams  [bucketSize]datagram
 }
 
 // Table holds incomplete datagrams. Workers share it, because a datagram's
-// parts may arrive on different queues.
+// fragments may arrive on different queues.
 type Table struct {
 	seed     maphash.Seed
 	waiting  atomic.Int32
@@ -66,7 +66,7 @@ type Table struct {
 	contents offheap.Array[contents]
 }
 
-// New makes an empty table. Its memory, 65 MiB at most, is taken as it is used.
+// New makes an empty table. Its memory, 65 MiB at most, is committed as it is used.
 func New() (*Table, error) {
 	memory, err := offheap.New[contents](Capacity)
 	return &Table{seed: maphash.MakeSeed(), contents: memory}, err
@@ -90,9 +90,9 @@ const (
 // Result is the answer of Add.
 type Result struct {
 	Outcome Outcome
-	// Parts is how many fragments the outcome is about, this one included.
+	// Fragments is how many fragments the outcome applies to, including this one.
 	Parts int
-	// Displaced is how many fragments of another datagram were given up.
+	// Evicted is how many fragments of another datagram were dropped to make room.
 	Displaced int
 	// Largest is the size of a Complete datagram's largest fragment.
 	Largest int
@@ -107,7 +107,7 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 		return Result{Outcome: Invalid, Parts: 1}
 	}
 	k := key{src: fragment.Src, dst: fragment.Dst, id: info.ID}
-	if fragment.Is4() { // in IPv6 only the first part's counts (RFC 8200, section 4.5)
+	if fragment.Is4() { // IPv6 fragments may disagree on the protocol (RFC 8200, section 4.5)
 		k.proto = uint32(fragment.Proto)
 	}
 	number := maphash.Comparable(t.seed, k) % buckets
@@ -124,8 +124,9 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 		clear(c.have[:])
 		t.waiting.Add(1)
 	}
-	if result.Outcome = d.insertLocked(c, info, data); result.Outcome == Overlap {
-		// RFC 5722: nothing of a datagram with overlaps is to be believed.
+	result.Outcome = d.insertLocked(c, info, data)
+	if result.Outcome == Overlap {
+		// An overlap discards the whole datagram (RFC 5722).
 		result.Parts += d.fragments
 		d.overlapped, d.fragments = true, 0
 	}
@@ -139,7 +140,7 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 	d.sawCE, d.sawNotECT = d.sawCE || fragment.HasCE(), d.sawNotECT || !fragment.ECNCapable()
 	if d.received == d.size {
 		result.Outcome, result.Largest = Complete, d.largest
-		if !d.reassembleLocked(c, whole) {
+		if ok := d.reassembleLocked(c, whole); !ok {
 			result.Outcome = Invalid
 		}
 		result.Parts = t.releaseLocked(d)
@@ -147,8 +148,8 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 	return result
 }
 
-// chooseLocked finds the datagram's place, or the one to take for it: a free one,
-// else the sender's own oldest, so that a flood displaces itself, else the oldest.
+// chooseLocked returns the datagram's slot. For a new datagram it prefers a free slot, then the
+// oldest from the same source, so that a flood evicts only itself, and then the oldest of all.
 func (b *bucket) chooseLocked(k key) int {
 	best, bestRank := 0, -1
 	for slot := range b.datagrams {
@@ -195,12 +196,13 @@ func (d *datagram) insertLocked(c *contents, info packet.Part, data []byte) Outc
 
 func (d *datagram) reassembleLocked(c *contents, whole *packet.Packet) bool {
 	if d.sawCE && d.sawNotECT {
-		return false // the mark may be neither lost nor passed on (RFC 3168, section 5.3)
+		return false // CE may be neither lost nor set on a Not-ECT packet (RFC 3168, section 5.3)
 	}
-	return whole.Reassemble(c.headers[:d.headerLen], c.data[:d.size], d.sawCE) == packet.OK && whole.Class != packet.Fragment
+	fault := whole.Reassemble(c.headers[:d.headerLen], c.data[:d.size], d.sawCE)
+	return fault == packet.OK && whole.Class != packet.Fragment
 }
 
-// releaseLocked frees a place and returns how many fragments it held.
+// releaseLocked frees a slot and returns how many fragments it held.
 func (t *Table) releaseLocked(d *datagram) int {
 	if !d.inUse {
 		return 0
@@ -210,7 +212,7 @@ func (t *Table) releaseLocked(d *datagram) int {
 	return d.fragments
 }
 
-// Expire gives up the datagrams that waited too long, and returns how many
+// Expire drops the datagrams that waited too long, and returns how many
 // fragments they had.
 func (t *Table) Expire(now time.Duration) (fragments int) {
 	for i := 0; i < buckets && t.waiting.Load() > 0; i++ {

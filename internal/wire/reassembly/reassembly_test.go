@@ -39,13 +39,13 @@ func datagramFrom(src string, size int) frames.Segment {
 
 func add(table *Table, ip []byte, whole *packet.Packet, now time.Duration) Result {
 	fragment := packet.Packet{Buf: ip}
-	if fragment.ParseIP(0, len(ip)) != packet.OK || fragment.Class != packet.Fragment {
+	if fault := fragment.ParseIP(0, len(ip)); fault != packet.OK || fragment.Class != packet.Fragment {
 		panic("not a fragment")
 	}
 	return table.Add(&fragment, whole, now)
 }
 
-// isSame overlooks the IPv4 ID, which the datagram has from its fragments.
+// isSame ignores the IPv4 ID, which the datagram has from its fragments.
 func isSame(whole *packet.Packet, want []byte) bool {
 	got := bytes.Clone(whole.IP())
 	if whole.Is4() {
@@ -74,7 +74,8 @@ func (w *modelDatagram) add(from, to int) (Outcome, int) {
 		w.overlapped, w.fragments = true, 0
 		return Overlap, lost
 	}
-	if w.have, w.fragments = w.have|units, w.fragments+1; w.have == 1<<modelUnits-1 {
+	w.have, w.fragments = w.have|units, w.fragments+1
+	if w.have == 1<<modelUnits-1 {
 		return Complete, w.fragments
 	}
 	return Held, 1
@@ -113,7 +114,8 @@ func TestItAgreesWithAModel(t *testing.T) {
 			if got.Outcome != outcome || got.Parts != fragments || got.Displaced != 0 || outcome == Complete && !isSame(whole, ip) {
 				t.Fatalf("got %+v, want outcome %d of %d parts", got, outcome, fragments)
 			}
-			if outcomes[outcome]++; outcome == Complete {
+			outcomes[outcome]++
+			if outcome == Complete {
 				delete(model, n)
 			}
 		}
@@ -159,7 +161,8 @@ func TestCongestionInAnyPartMarksTheWhole(t *testing.T) {
 		capable, marked := datagramFrom(src, 32), datagramFrom(src, 32)
 		capable.Class, marked.Class = 2, 3
 		add(table, frames.Fragment(marked.IP(), 1, 16, 32), whole, 0)
-		if add(table, frames.Fragment(capable.IP(), 1, 0, 16), whole, 0); !isSame(whole, marked.IP()) {
+		add(table, frames.Fragment(capable.IP(), 1, 0, 16), whole, 0)
+		if !isSame(whole, marked.IP()) {
 			t.Errorf("got %x", whole.IP())
 		}
 	}
@@ -223,7 +226,7 @@ func TestFragmentsOnDifferentWorkersCompleteOnce(t *testing.T) {
 		var running sync.WaitGroup
 		for worker, part := range frames.Fragments(ip, id, 64) {
 			running.Go(func() {
-				if add(table, part, wholes[worker], 0).Outcome == Complete && isSame(wholes[worker], ip) {
+				if got := add(table, part, wholes[worker], 0); got.Outcome == Complete && isSame(wholes[worker], ip) {
 					complete.Add(1)
 				}
 			})

@@ -1,9 +1,9 @@
-// Package syncookie makes initial sequence numbers that remember a SYN, so that
-// a handshake costs no memory until the client has proved its address.
+// Package syncookie makes SYN cookies: initial sequence numbers that encode a SYN, so that a
+// handshake costs no memory until the client has proved its address.
 //
-// A cookie is the client's options in 8 bits, and then in 24 a MAC of the tuple,
-// those options, the client's initial number and the time. A blind guess is right
-// once in four million tries.
+// A cookie's top 8 bits are the client's options. The other 24 are a MAC of the tuple, those
+// options, the client's initial sequence number and the time. A blind guess is right once in four
+// million tries.
 package syncookie
 
 import (
@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	// A cookie is good in the period in which it was made, and in the next.
+	// A cookie is valid in the period in which it was made, and in the next.
 	period = 32 * time.Second
 
 	macBits = 24
@@ -30,7 +30,7 @@ const (
 	scaleShift = 4
 	unscaled   = 15
 
-	defaultMSS = 536 // of a client that names none (RFC 9293, section 3.7.1)
+	defaultMSS = 536 // for a client that sends no MSS option (RFC 9293, section 3.7.1)
 )
 
 var segmentSizes = [sizeMask + 1]uint16{216, 536, 1200, 1360, 1400, 1440, 1460, 8940}
@@ -39,28 +39,30 @@ var segmentSizes = [sizeMask + 1]uint16{216, 536, 1200, 1360, 1400, 1440, 1460, 
 type Signer struct {
 	secret       [aes.BlockSize]byte
 	block        cipher.Block
-	validUntil   atomic.Int64 // the first period in which no cookie made so far is good
-	v0ValidUntil int64        // the same for a predecessor's cookies of version 0
+	validUntil   atomic.Int64 // the first period in which every cookie made so far has expired
+	v0ValidUntil int64        // the same for a predecessor's version 0 cookies
 }
 
-// Saved is a jar on its way to another process with the same clock.
+// Saved is a Signer's state, for a successor that has the same clock. It is part of the handover
+// manifest.
 type Saved struct {
 	Secret     [aes.BlockSize]byte
 	ValidUntil int64 `json:"GoodTill"`
-	// Version 0 added the client's initial number to a MAC without it.
+	// Version is that of the cookie format. Version 0 left the client's initial sequence number
+	// out of the MAC, and added it to the result.
 	Version int
 }
 
 const version = 1
 
-// New returns a jar with a random secret.
+// New returns a signer with a random secret.
 func New() *Signer {
 	saved := Saved{Version: version}
 	_, _ = rand.Read(saved.Secret[:]) // it never fails
 	return saved.Signer()
 }
 
-// Signer returns a jar that accepts the saved one's cookies.
+// Signer returns a signer that accepts the saved one's cookies.
 func (saved Saved) Signer() *Signer {
 	s := &Signer{secret: saved.Secret}
 	s.block, _ = aes.NewCipher(saved.Secret[:]) // the size is right
@@ -71,16 +73,17 @@ func (saved Saved) Signer() *Signer {
 	return s
 }
 
-// Save also vouches for the cookies of the next minute, in which this jar may still be in use.
+// Save returns the signer's state. It also covers the cookies of the next minute, because this
+// signer stays in use until the handover ends.
 func (s *Signer) Save(now time.Duration) Saved {
 	return Saved{s.secret, int64(now/period) + 4, version}
 }
 
-// Scratch keeps a caller's blocks off the heap.
+// Scratch is a caller's working memory, which keeps the cipher's blocks from being allocated.
 type Scratch struct{ addresses, whole [aes.BlockSize]byte }
 
-// The MAC is CBC-MAC, which is sound for messages of one fixed length. begin takes
-// in the first two of the three blocks, and mac may then try several last ones.
+// begin absorbs the first two of the MAC's three blocks, so that mac can try several last blocks.
+// The MAC is CBC-MAC, which is secure for messages of one fixed length.
 func (s *Signer) begin(scratch *Scratch, t *packet.Tuple) {
 	clear(scratch.addresses[:])
 	s.absorb(&scratch.addresses, t.Src.Hi, t.Src.Lo)
@@ -120,8 +123,9 @@ func (s *Signer) Make(scratch *Scratch, t *packet.Tuple, isn uint32, o *packet.O
 	return options<<macBits | s.mac(scratch, t, options, isn, at)
 }
 
-// Check returns the client's initial sequence number, if a segment with these
-// numbers answers a cookie. A window probe's is one less than an ACK's.
+// Check reports whether a segment with these numbers acknowledges a valid cookie, and returns the
+// client's initial sequence number. It also accepts a window probe, whose seq is one less than an
+// ACK's.
 func (s *Signer) Check(scratch *Scratch, t *packet.Tuple, seq, ack uint32, now time.Duration) (isn uint32, ok bool) {
 	cookie, current := ack-1, int64(now/period)
 	if s.validUntil.Load() <= current {
@@ -139,7 +143,7 @@ func (s *Signer) Check(scratch *Scratch, t *packet.Tuple, seq, ack uint32, now t
 	return 0, false
 }
 
-// Options are those that a cookie remembers. The MSS is rounded down.
+// Options decodes the options in a cookie. The MSS has been rounded down.
 func Options(cookie uint32) packet.Options {
 	bits := cookie >> macBits
 	o := packet.Options{MSS: segmentSizes[bits&sizeMask], SACK: bits&sackBit != 0}

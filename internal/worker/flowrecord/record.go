@@ -1,5 +1,6 @@
-// Package flowrecord is flows outside the table: on their way to a file, a
-// listing, another process or another node.
+// Package flowrecord defines a flow's form outside the table, for files, listings, upgrades and
+// peers. Record is that form, and Table is how the control plane reads and writes a running
+// engine's flows.
 package flowrecord
 
 import (
@@ -11,20 +12,20 @@ import (
 // Record is one flow.
 type Record struct {
 	flowstate.Saved // its State is 0 if the slot is empty
-	// BackendAddr is the backend's address, which shows that its ID has not passed to another.
+	// BackendAddr lets a reader check that the backend's ID has not been reused.
 	BackendAddr packet.Addr
 	Slot        uint32
-	// BackendPort and Way stand in for the IDs on another node. Files have neither.
+	// Another node has other IDs, and uses BackendPort and Mode to find them. Files store neither.
 	BackendPort uint16
 	Mode        snapshot.ForwardingMode
-	// Replica marks another node's flow, and Borrowed one with another node's SNAT address.
+	// Replica marks another node's flow, and ForeignSNAT a flow with another node's SNAT address.
 	Replica, ForeignSNAT bool
 }
 
 // RestoreStats counts what became of the records that a table was given.
 type RestoreStats struct {
 	Flows int
-	// Skipped flows had expired, were there already, or have no place in the snapshot.
+	// Skipped counts flows that had expired, were already present, or do not match the snapshot.
 	Skipped int
 	// TableFull counts lasting flows that the table was too small for.
 	TableFull int

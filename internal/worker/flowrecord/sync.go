@@ -2,33 +2,33 @@ package flowrecord
 
 import "time"
 
-// RefreshInterval is how often an owner repeats each flow to its peers.
+// RefreshInterval is how often a flow's owner sends it to its peers again.
 const RefreshInterval = time.Minute
 
-// SyncOp is what a peer says of a flow. The values are a wire format.
+// SyncOp is the operation of a SyncMessage. The values are a wire format.
 type SyncOp uint8
 
-// The verbs.
+// The operations, each of which says something about the sender.
 const (
-	Claimed SyncOp = iota + 1 // it has begun to carry the flow
-	Renewed                   // it still carries it
-	Relayed                   // it has a copy
+	Claimed SyncOp = iota + 1 // it has become the flow's owner
+	Renewed                   // it still carries the flow
+	Relayed                   // it has only a replica
 	Closed                    // it saw the connection end
 	Dropped                   // it no longer has the flow, which may live on elsewhere
 )
 
-// Ends reports whether only the flow's key comes with the verb.
-func (v SyncOp) Ends() bool { return v >= Closed }
+// IsEnd reports whether the operation ends a flow. Only the key of such a message is meaningful.
+func (op SyncOp) Ends() bool { return op >= Closed }
 
-// SyncMessage is a peer's word on one flow.
+// SyncMessage tells a peer about one flow.
 type SyncMessage struct {
 	Record
 	Op SyncOp
 }
 
-// SyncFailures counts the flows of peers that were not copied.
+// SyncFailures counts the peers' flows that could not be replicated.
 type SyncFailures struct {
 	NoBackend uint64 // the snapshot has no listener or backend for them
 	TableFull uint64
-	Conflict  uint64 // one of the node's own has the key or the SNAT port
+	Conflict  uint64 // a local flow has the key or the SNAT port
 }

@@ -2,42 +2,42 @@ package flowrecord
 
 import "time"
 
-// Table is the flows of a running engine. Its workers do the copying between
-// batches, since only they may lock flows.
+// Table gives access to a running engine's flows. The workers do the copying, between batches,
+// because only they may lock flows.
 type Table interface {
-	// Walk shows every flow to visit, a few at a time, until that fails. A flow
-	// that lives throughout is seen once. Forwarding goes on meanwhile.
+	// Walk passes every flow to visit, in batches, and stops if visit fails. A flow that exists
+	// throughout is visited once. Forwarding continues meanwhile.
 	Walk(visit func([]Record) error) error
-	// WalkAhead is Walk for a visit that can do with records a little older. It
-	// waits for a worker less often, which is what takes the time on a busy host.
+	// WalkAhead is Walk, but it copies several batches at once, so the records may be slightly
+	// older. It is faster on a busy host, where most of the time is spent waiting for a worker.
 	WalkAhead(visit func([]Record) error) error
-	// Changes shows visit, in order, each slot whose flow has begun or ceased to
-	// last since the previous call. If visit fails, those slots come again next
-	// time. Only one goroutine may call it.
+	// Changes visits, in order, each slot whose flow has started or stopped being lasting since
+	// the previous call. If visit fails, the next call visits those slots again. Only one
+	// goroutine may call it.
 	Changes(visit func([]Record) error) error
-	// Restore puts flows back that were saved some time ago, and adds to the count.
-	// A record's Remaining may be too long; it is cut to the timeout in force.
-	Restore(records []Record, age time.Duration, count *RestoreStats) error
+	// Restore inserts flows that were saved age ago, and adds the outcomes to stats. A record's
+	// Remaining is capped at the current timeout.
+	Restore(records []Record, age time.Duration, stats *RestoreStats) error
 
-	// Precopy is Walk for a table that is to change hands. It then shows news the
-	// flows that have changed meanwhile, until few are left. It returns the walk that
-	// shows news those, once the engine has paused. Nobody may call Changes in
-	// between, and unless there is an error, rest must be called.
-	Precopy(visit, news func([]Record) error) (rest func() error, err error)
-	// Replace is Restore for records that take the place of any flows with their keys.
-	Replace(records []Record, count *RestoreStats) error
+	// Precopy is Walk for an upgrade. After the walk it passes the flows that changed meanwhile to
+	// update, in rounds, until few are left. The caller then pauses the engine and calls rest,
+	// which passes the last changes to update. Unless Precopy fails, rest must be called, and
+	// Changes must not be called before it.
+	Precopy(visit, update func([]Record) error) (rest func() error, err error)
+	// Replace is Restore, but a record replaces any flow that has its key.
+	Replace(records []Record, stats *RestoreStats) error
 
-	// SyncChanges is Changes for a second goroutine. It also shows the flows that have
-	// become copies, or have ceased to be.
+	// SyncChanges is Changes for flow sync, which has its own goroutine and its own list of
+	// changes. It also visits the flows that have become replicas, or have stopped being replicas.
 	SyncChanges(visit func([]Record) error) error
-	// Resync has News show a slot again.
+	// Resync makes the next SyncChanges visit a slot.
 	Resync(slot uint32)
-	// ApplySync acts on notices whose IDs are those of the snapshot in force. Only the
-	// goroutine that publishes may call it.
-	ApplySync(notices []SyncMessage, refused *SyncFailures) error
+	// ApplySync applies a peer's messages, whose IDs must be those of the current snapshot. Only
+	// the goroutine that publishes snapshots may call it.
+	ApplySync(messages []SyncMessage, failures *SyncFailures) error
 
-	// Kill ends flows that Walk has shown, and resets both ends of those that are
-	// open connections. It returns the ones that were still there, in the memory of
-	// records. It waits for the ration of resets, rather than leave an end untold.
+	// Kill ends flows that Walk has visited, and sends both ends of each open connection a RST. It
+	// returns the flows that still existed, reusing the memory of records. If the rate limit on
+	// resets is reached, it waits rather than skip one.
 	Kill(records []Record) (killed []Record, err error)
 }

@@ -4,21 +4,22 @@ import "time"
 
 const (
 	leaseSlots = 4096
-	// leaseTime is how long an allocator keeps its place. The ports that are then
-	// left in a lease miss one round.
+	// leaseTime is how long an allocator keeps its slot. Ports that are unused when a lease
+	// expires are skipped until the cursor comes round again.
 	leaseTime = 10 * time.Second
-	// busyAfter is how many ports a worker takes one by one, in that time, before
-	// it gets a lease. So fewer ports miss their round than are used in it.
+	// busyAfter is how many ports a worker must take singly within leaseTime before it gets a
+	// lease. This keeps the skipped ports fewer than the used ones.
 	busyAfter = 64
-	// maxDrift is how far a worker's count of lasting ports may run ahead.
+	// maxDrift is how far a worker's count of lasting flows may change before the worker adds it
+	// to the allocator's.
 	maxDrift = 8
 )
 
-// Leases let one worker use allocators with few writes to what all workers share.
-// A busy worker moves an allocator's cursor by a word of 64 ports, and then takes
-// these in turn. The zero value is ready for use.
+// Leases is one worker's cache in front of the allocators, which cuts its writes to shared cache
+// lines. A busy worker leases a word of 64 ports by moving an allocator's cursor past it, and then
+// takes those ports in turn. The zero value is ready for use.
 type Leases struct {
-	// An allocator whose place is held by another does without a lease.
+	// The slots are direct-mapped. An allocator whose slot is occupied gets no lease.
 	slots    [leaseSlots]lease
 	inUse    bool
 	expireAt time.Duration
@@ -26,12 +27,13 @@ type Leases struct {
 
 type lease struct {
 	allocator *Allocator
-	next      uint16 // the port to try next; the first of a word if none is left
+	next      uint16 // the next port to try; a multiple of 64 if the lease is used up
 	taken     uint16 // up to busyAfter
-	drift     int32  // yet to be added to the allocator's lasting
+	drift     int32  // not yet added to the allocator's lasting count
 }
 
-// find returns nil if the allocator has no place.
+// find returns the allocator's slot, which it occupies if it is free. It returns nil if another
+// allocator has it.
 func (ls *Leases) find(a *Allocator) *lease {
 	l := &ls.slots[a.slot%leaseSlots]
 	if l.allocator == nil {
@@ -42,7 +44,7 @@ func (ls *Leases) find(a *Allocator) *lease {
 	return l
 }
 
-// Take is the allocator's Take.
+// Take is Allocator.Take, from this worker's lease if it has one.
 func (ls *Leases) Take(a *Allocator, reserved *Set) (uint16, bool) {
 	l := ls.find(a)
 	if l != nil && l.next%64 != 0 {
@@ -72,7 +74,7 @@ func (ls *Leases) Next(a *Allocator) uint16 {
 	return a.cursor()
 }
 
-// Scatter makes Take go on from a random port.
+// Randomize drops the lease, and makes Take continue from a random port.
 func (ls *Leases) Scatter(a *Allocator) {
 	if l := ls.find(a); l != nil {
 		l.next = 0
@@ -80,18 +82,22 @@ func (ls *Leases) Scatter(a *Allocator) {
 	a.Scatter()
 }
 
-// CountLasting notes that a port's flow has become lasting (1), or is so no more (-1).
+// CountLasting counts a port whose flow has become lasting (1), or has stopped being so (-1).
 func (ls *Leases) CountLasting(a *Allocator, change int32) {
 	l := ls.find(a)
 	if l == nil {
 		a.lasting.Add(change)
-	} else if l.drift += change; max(l.drift, -l.drift) >= maxDrift {
+		return
+	}
+	l.drift += change
+	if max(l.drift, -l.drift) >= maxDrift {
 		a.lasting.Add(l.drift)
 		l.drift = 0
 	}
 }
 
-// Lasting sums what CountLasting was told, but for a few of each other worker's changes.
+// Lasting returns how many of the allocator's ports have lasting flows. It may miss up to maxDrift
+// changes by each other worker.
 func (ls *Leases) Lasting(a *Allocator) int {
 	lasting := a.lasting.Load()
 	if l := ls.find(a); l != nil {
@@ -100,8 +106,7 @@ func (ls *Leases) Lasting(a *Allocator) int {
 	return int(lasting)
 }
 
-// Expire ends all leases from time to time, so that no place stays with an
-// allocator that is out of use.
+// Expire ends all leases once every leaseTime, so that an unused allocator does not keep its slot.
 func (ls *Leases) Expire(now time.Duration) {
 	if !ls.inUse || now < ls.expireAt {
 		return

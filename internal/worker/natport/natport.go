@@ -1,4 +1,6 @@
-// Package natport hands out the source ports of translated flows.
+// Package natport allocates the source ports of translated flows.
+//
+// Start at Allocator in natport.go. Workers use it through Leases.
 package natport
 
 import (
@@ -9,19 +11,19 @@ import (
 	"example.com/fwd/internal/sys/spin"
 )
 
-// Allocator hands out the source ports of one address towards one backend. It goes
-// round the range, so that a port rests as long as it can before its next use.
-// It is safe for concurrent use and takes no lock.
+// Allocator allocates the source ports of one SNAT address towards one backend. It cycles through
+// the range, so that a released port is reused as late as possible. It is safe for concurrent use
+// and takes no lock.
 type Allocator struct {
-	taken    []atomic.Uint64 // the nil check of an array's pointer would load a cold line
+	taken    []atomic.Uint64 // a slice, since the nil check of an array pointer would load a cold cache line
 	next     atomic.Uint32
 	lasting  atomic.Int32
-	slot     uint32        // among a worker's Leases
+	slot     uint32        // its index in each worker's Leases
 	idleHint atomic.Uint32 // the word in which Idle last found a port
-	_        [24]byte      // to a cache line
+	_        [24]byte      // pads to a cache line
 }
 
-// allocators counts those that were made, to give each the next place.
+// allocators counts the allocators made so far, to spread them over the lease slots.
 var allocators atomic.Uint32
 
 // New returns an allocator with every port free.
@@ -31,8 +33,8 @@ func New() *Allocator {
 	return a
 }
 
-// word holds the bit of a port. Words that follow each other go to different
-// workers, so they lie in different cache lines.
+// word returns the word that holds a port's bit. Consecutive words are leased to different
+// workers, so they are stored in different cache lines.
 func (a *Allocator) word(port uint16) *atomic.Uint64 {
 	const perLine, lines = 8, portWords / 8
 	return &a.taken[port/64%lines*perLine+port/64/lines]
@@ -61,7 +63,8 @@ func (a *Allocator) takeInWord(from uint16, reserved *Set) (uint16, bool) {
 		if free == 0 {
 			return 0, false
 		}
-		if bit := free & -free; word.Or(bit)&bit == 0 {
+		bit := free & -free
+		if old := word.Or(bit); old&bit == 0 {
 			return from&^63 + uint16(bits.TrailingZeros64(bit)), true
 		}
 	}
@@ -76,8 +79,8 @@ func (a *Allocator) Claim(port uint16) bool {
 	return a.word(port).Or(bit)&bit == 0
 }
 
-// Oldest names, call after call, the ports in the order in which Take goes
-// round them, for one who must free a port when none is left. It fails if all
+// NextOldest advances the cursor to the next unreserved port, and returns it whether or not it is
+// taken. Successive calls thus give candidates for eviction, oldest first. It fails if all ports
 // are reserved.
 func (a *Allocator) Oldest(reserved *Set) (uint16, bool) {
 	port := a.cursor()
@@ -95,15 +98,16 @@ func (a *Allocator) Oldest(reserved *Set) (uint16, bool) {
 // Release gives back a port that Take or Claim took.
 func (a *Allocator) Release(port uint16) { a.word(port).And(^(1 << (port % 64))) }
 
-// Scatter makes Take go on from a random port.
+// Randomize makes Take continue from a random port.
 func (a *Allocator) Scatter() { a.next.Store(rand.Uint32()) }
 
-// ScatterAmong is Scatter for one who samples the ports. From anywhere in a
-// reserved range the way leads to the same port, so it avoids these.
+// RandomizeOutside is Randomize for sampling ports. It avoids reserved ports, because every start
+// within a reserved range leads to the same next port.
 func (a *Allocator) ScatterAmong(reserved *Set) {
 	const tries = 16
 	for range tries {
-		if a.Scatter(); !reserved.has(a.cursor()) {
+		a.Scatter()
+		if !reserved.has(a.cursor()) {
 			return
 		}
 	}
@@ -117,8 +121,8 @@ func (a *Allocator) Used() (used int) {
 	return used
 }
 
-// Idle reports whether no port is taken. It is quick for one who asks again and
-// again while the last ports come back.
+// Idle reports whether no port is taken. It starts where it last found a taken port, so polling a
+// draining allocator is cheap.
 func (a *Allocator) Idle() bool {
 	first := a.idleHint.Load()
 	for i := range uint32(portWords) {
@@ -130,7 +134,7 @@ func (a *Allocator) Idle() bool {
 	return true
 }
 
-// Clone returns an allocator of its own that would next hand out the same port.
+// Clone returns an independent copy, which will allocate the same port next.
 func (a *Allocator) Clone() *Allocator {
 	c := New()
 	for i := range a.taken {

@@ -28,7 +28,8 @@ func TestASetCountsEachPortOnce(t *testing.T) {
 	var set Set
 	set.Add(0, 1023)
 	set.Add(1000, 1024)
-	if set.Add(65000, 65535); set.Others() != 65000-1025 {
+	set.Add(65000, 65535)
+	if set.Others() != 65000-1025 {
 		t.Errorf("%d ports are left", set.Others())
 	}
 }
@@ -116,7 +117,8 @@ func TestBusyWorkersGoRoundTogetherAndSeldomMoveTheCursor(t *testing.T) {
 		worker, before := bits.TrailingZeros(uint(n))%workers, ports.cursor() // at uneven rates
 		port, _ := leases[worker].Take(ports, new(Set))
 		ports.Release(port)
-		if seen[port] = true; ports.cursor() != before {
+		seen[port] = true
+		if ports.cursor() != before {
 			moves++
 		}
 	}
@@ -128,7 +130,7 @@ func TestBusyWorkersGoRoundTogetherAndSeldomMoveTheCursor(t *testing.T) {
 func TestLastingPortsAreCountedAcrossWorkers(t *testing.T) {
 	ports, colliding, leases := New(), New(), make([]Leases, workers)
 	colliding.slot = ports.slot
-	leases[0].CountLasting(colliding, 1) // so that this worker has no place for ports
+	leases[0].CountLasting(colliding, 1) // so that this worker has no slot for ports
 	for n := range 103 * workers {
 		leases[n%workers].CountLasting(ports, 1)
 	}

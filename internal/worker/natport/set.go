@@ -24,5 +24,5 @@ func (s *Set) Add(first, last uint16) {
 
 func (s *Set) has(port uint16) bool { return s.words[port/64]>>(port%64)&1 != 0 }
 
-// Others is how many ports are not in the set.
+// ComplementLen is how many ports are not in the set.
 func (s *Set) Others() int { return allPorts - s.size }

@@ -42,9 +42,9 @@ type step struct {
 	value       uint8  // a protocol, or a TCP flag
 }
 
-// Match does not allocate.
+// Match reports whether the filter selects a packet. It does not allocate.
 func (f Filter) Match(h *Header) bool {
-	stack := uint64(1) // of truth values; maxTests keeps it from overflowing
+	stack := uint64(1) // a stack of booleans, with the top in bit 0; maxTests prevents overflow
 	for i := range f.steps {
 		switch s := &f.steps[i]; s.op {
 		case opAnd:
@@ -54,7 +54,8 @@ func (f Filter) Match(h *Header) bool {
 		case opNot:
 			stack ^= 1
 		default:
-			if stack <<= 1; h.Parsed && s.matches(h) {
+			stack <<= 1
+			if h.Parsed && s.matches(h) {
 				stack |= 1
 			}
 		}

@@ -100,7 +100,7 @@ func TestFaultyFiltersAreExplained(t *testing.T) {
 	}
 }
 
-// FuzzFilter holds whatever parses to this: its negation matches the rest.
+// FuzzFilter checks that the negation of any valid filter matches exactly the other samples.
 func FuzzFilter(f *testing.F) {
 	for _, seeds := range []map[string]string{filters, faultyFilters} {
 		for text := range seeds {

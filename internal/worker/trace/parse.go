@@ -32,8 +32,8 @@ var (
 	}
 )
 
-// ParseFilter reads the common part of tcpdump's language. As there, `and` and
-// `or` bind alike, from the left, and a bare value repeats the latest qualifiers.
+// ParseFilter compiles a subset of tcpdump's filter language. As in tcpdump, `and` and `or` have
+// equal precedence and associate to the left, and a bare value reuses the previous qualifiers.
 func ParseFilter(text string) (Filter, error) {
 	if len(text) > maxFilterSize {
 		return Filter{}, fmt.Errorf("the filter is longer than %d bytes; shorten it with net or portrange", maxFilterSize)
@@ -84,7 +84,8 @@ func (p *parser) next() string {
 }
 
 func (p *parser) emit(s step) {
-	if p.steps = append(p.steps, s); s.op > opNot {
+	p.steps = append(p.steps, s)
+	if s.op > opNot {
 		p.tests++
 	}
 }
@@ -110,11 +111,13 @@ func (p *parser) operand() error {
 		return err
 	case "(":
 		p.next()
-		err := p.expression()
-		if err == nil && p.next() != ")" {
-			err = errors.New("expected `and`, `or` or a closing parenthesis")
+		if err := p.expression(); err != nil {
+			return err
 		}
-		return err
+		if token := p.next(); token != ")" {
+			return errors.New("expected `and`, `or` or a closing parenthesis")
+		}
+		return nil
 	}
 	return p.test()
 }
@@ -124,7 +127,8 @@ func (p *parser) test() error {
 	if _, ok := keywords[p.peek()]; ok {
 		q.keyword = p.next()
 	}
-	if q.side = sides[p.peek()]; q.side != either {
+	q.side = sides[p.peek()]
+	if q.side != either {
 		p.next()
 		q.kind = "host"
 	}
@@ -143,7 +147,8 @@ func (p *parser) test() error {
 	}
 	s, err := valueOf(q.kind, p.next())
 	s.side, p.latest = q.side, q
-	if p.emit(s); q.keyword != "" {
+	p.emit(s)
+	if q.keyword != "" {
 		p.emit(keywords[q.keyword])
 		p.emit(step{op: opAnd})
 	}
@@ -154,7 +159,8 @@ func valueOf(kind, text string) (step, error) {
 	switch kind {
 	case "host":
 		addr, err := netip.ParseAddr(text)
-		if addr = addr.Unmap(); err != nil || addr.Zone() != "" {
+		addr = addr.Unmap()
+		if err != nil || addr.Zone() != "" {
 			return step{}, fmt.Errorf("host needs an IP address, not %q", text)
 		}
 		return step{op: opNet, net: netip.PrefixFrom(addr, addr.BitLen())}, nil

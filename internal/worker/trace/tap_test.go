@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// addEntry adds a passage whose packets are all filled with its number.
+// addEntry adds an entry whose packets are all filled with its number.
 func addEntry(l *Lane, number, packets int, drop uint8) {
 	for range packets {
 		l.Add(&Packet{Size: 9, Bytes: bytes.Repeat([]byte{byte(number)}, 9)})

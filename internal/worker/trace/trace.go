@@ -1,5 +1,7 @@
-// Package trace carries copies of packets from the workers to whoever watches.
-// The workers' side never allocates or waits: what does not fit is counted.
+// Package trace carries copies of packets from the workers to `fwd trace`. The workers never
+// allocate or wait: an entry that does not fit is counted as lost.
+//
+// Start at tap.go. parse.go and filter.go compile and run tcpdump-style filters.
 package trace
 
 import (
@@ -11,7 +13,7 @@ import (
 // Direction is how a packet came or went.
 type Direction uint8
 
-// The ways. The packets of the last two have no Ethernet header.
+// The directions. ToKernel and ToProber packets have no Ethernet header.
 const (
 	Received Direction = iota
 	Sent
@@ -22,7 +24,7 @@ const (
 // Header is what filters and summaries know of a packet.
 type Header struct {
 	packet.Tuple
-	// Parsed is clear for a broken packet. All else is then zero.
+	// Parsed is false for a malformed packet, whose other fields are zero.
 	Parsed bool
 	Class  packet.Class
 	// Of TCP.
@@ -46,16 +48,21 @@ type Packet struct {
 	Bytes []byte
 }
 
-// Observe describes bytes as they are now. The result refers to them.
+// Capture parses a packet for a trace. The result refers to bytes, and does not copy them.
 func Observe(direction Direction, port uint8, bytes []byte) Packet {
 	seen := Packet{Direction: direction, Port: port, Size: len(bytes), Bytes: bytes}
 	p := packet.Packet{Buf: bytes}
 	var fault packet.Fault
 	if direction >= ToKernel {
 		fault = p.ParseIP(0, len(bytes))
-	} else if fault = p.ParseFrame(0, len(bytes)); len(bytes) >= packet.EthernetSize {
-		if copy(seen.Peer[:], bytes); direction == Received {
-			copy(seen.Peer[:], bytes[len(seen.Peer):])
+	} else {
+		fault = p.ParseFrame(0, len(bytes))
+		switch {
+		case len(bytes) < packet.EthernetSize:
+		case direction == Received:
+			seen.Peer = [6]byte(bytes[6:]) // the source MAC
+		default:
+			seen.Peer = [6]byte(bytes)
 		}
 	}
 	if fault == packet.OK {
@@ -68,7 +75,8 @@ func headerOf(p *packet.Packet) Header {
 	h := Header{Tuple: p.Tuple, Parsed: true, Class: p.Class}
 	switch transport := p.Transport(); {
 	case p.Class == packet.Segment:
-		if h.Payload = len(p.Payload()); p.Proto == packet.TCP {
+		h.Payload = len(p.Payload())
+		if p.Proto == packet.TCP {
 			h.Flags, h.Seq, h.Ack = p.TCP().Flags(), p.TCP().Seq(), p.TCP().Ack()
 		}
 	case p.Class == packet.Control && len(transport) >= 2:
@@ -77,7 +85,7 @@ func headerOf(p *packet.Packet) Header {
 	return h
 }
 
-// Outcome is what a pipeline made of a frame, in its own numbering.
+// Outcome is what the pipeline did with a frame. Drop and Events use the pipeline's numbering.
 type Outcome struct {
 	At     time.Duration
 	Drop   uint8  // 0: none
@@ -86,8 +94,8 @@ type Outcome struct {
 	Answered bool
 }
 
-// Entry is a received frame followed by all that was sent because of it, or
-// one packet that was sent for another cause.
+// Entry is a received frame followed by the packets that were sent because of it, or else a single
+// packet that fwd originated.
 type Entry struct {
 	Outcome
 	Worker  int
