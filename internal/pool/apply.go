@@ -14,10 +14,11 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
-// One ID in this many is kept from DNS: as many as a file can list.
+// One member ID in reservedIDDivisor is reserved for literal addresses, and not given to
+// DNS answers. That is as many as a file can list.
 const reservedIDDivisor = maxMembers / config.MaxBackends
 
-// Apply makes these the configured pools. It never waits on the network.
+// Apply replaces the configured pools. It never waits for the network.
 func (m *Manager) Apply(pools []config.Pool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -34,7 +35,7 @@ func (m *Manager) Apply(pools []config.Pool) {
 		p.configure(settings)
 	}
 	m.watchNamesLocked()
-	if m.drains.prune(m.pools) {
+	if changed := m.drains.prune(m.pools); changed {
 		if err := m.drains.save(); err != nil {
 			m.log.Warn("cannot update the saved drains", zap.Error(err))
 		}
@@ -73,7 +74,8 @@ func (m *Manager) reconcileLocked(p *pool) {
 	}
 	wasOutOfIDs := p.outOfIDs
 	p.outOfIDs, p.needsReconcile = false, false
-	// Written addresses go first: they outrank a name that yields the same one.
+	// Literal addresses go first, because their settings win over those of a name that
+	// resolves to the same address.
 	for _, e := range p.entries {
 		if e.Host == "" {
 			m.addMemberLocked(p, e, e.Addr, !m.applied)
@@ -96,6 +98,8 @@ func (m *Manager) reconcileLocked(p *pool) {
 	m.retireUnlistedLocked(p, resolving)
 }
 
+// addMemberLocked notes that entry e yields addr, and creates the member if it is new and
+// an ID is free.
 func (m *Manager) addMemberLocked(p *pool, e entry, addr netip.Addr, initial bool) {
 	key := netip.AddrPortFrom(addr, e.Port)
 	mem := p.byKey[key]
@@ -104,24 +108,21 @@ func (m *Manager) addMemberLocked(p *pool, e entry, addr netip.Addr, initial boo
 			p.outOfIDs = true
 			return
 		}
-		mem = &member{
-			id: m.ids.take(), pool: p, key: key, address: addressKey(key),
-			load: new(balance.Load), initial: initial, state: Draining,
-		}
+		mem = &member{id: m.ids.take(), key: key, load: new(balance.Load), initial: initial, state: Draining}
 		if !initial {
 			mem.checks.state = pending
 		}
-		p.byKey[key] = mem
-		p.members = append(p.members, mem)
+		p.add(mem)
 	}
-	if mem.sources = append(mem.sources, e.key); len(mem.sources) == 1 {
+	mem.sources = append(mem.sources, e.key)
+	if len(mem.sources) == 1 {
 		mem.entry, mem.removed = e, false
 		m.planChecksLocked(mem)
 	}
 }
 
-// reserveLocked is how many IDs an entry must leave free: DNS answers may not take
-// the room that the file's own addresses need.
+// reserveLocked returns how many IDs an entry must leave free, so that DNS answers cannot
+// crowd out the file's literal addresses.
 func (m *Manager) reserveLocked(e entry) int {
 	if e.Host == "" {
 		return 0
@@ -134,8 +135,8 @@ func (m *Manager) noRoomReason() string {
 		m.ids.limit, m.ids.limit-m.ids.limit/reservedIDDivisor)
 }
 
-// retireUnlistedLocked starts the drain of members that no entry yields. While a new
-// name is being looked up, they go on serving if nobody else could.
+// retireUnlistedLocked starts draining the members that no entry yields any more. While a
+// new name is being resolved, they keep serving if no other member of their family can.
 func (m *Manager) retireUnlistedLocked(p *pool, resolving bool) {
 	var covered [2]bool
 	for _, mem := range p.members {
@@ -151,8 +152,8 @@ func (m *Manager) retireUnlistedLocked(p *pool, resolving bool) {
 	}
 }
 
-// reapLocked notes the drains that have finished, and forgets the removed members
-// that have no flows and can get none.
+// reapLocked updates the status of finished drains, and deletes the removed members that
+// have no flows and can get none.
 func (m *Manager) reapLocked(p *pool, now time.Time) {
 	if !p.hasDraining {
 		return
@@ -168,12 +169,13 @@ func (m *Manager) reapLocked(p *pool, now time.Time) {
 			return false
 		}
 		if mem.published.ServerID.Len() != 0 {
-			// A connection ID can still lead here, until the workers have a view without it.
+			// A QUIC connection ID can still lead here, until the workers have a view
+			// without the server ID.
 			mem.entry.ServerID, mem.stoppedIn = quiclb.ServerID{}, 0
 			m.markDirtyLocked(p)
 			return false
 		}
-		// Probes go by ID, and this one will be somebody else's.
+		// Probes address a member by its ID, which is about to be reused.
 		mem.stopChecks()
 		if cancelConfirm := mem.ejection.cancelConfirm; cancelConfirm != nil {
 			cancelConfirm()
@@ -185,7 +187,7 @@ func (m *Manager) reapLocked(p *pool, now time.Time) {
 	})
 }
 
-// stoppedOnWorkersLocked reports whether no worker can give mem a new flow.
+// stoppedOnWorkersLocked reports whether every worker has stopped giving mem new flows.
 func (m *Manager) stoppedOnWorkersLocked(mem *member) bool {
 	return mem.state != Serving && mem.stoppedIn != 0 && mem.stoppedIn <= m.adopted
 }

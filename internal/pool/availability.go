@@ -1,17 +1,17 @@
 package pool
 
-// Availability is whether a pool is worth sending traffic to. More is better.
+// Availability says whether a pool is worth sending traffic to. Higher is better.
 type Availability uint8
 
-// The degrees of fitness.
+// The levels of availability.
 const (
 	Unavailable Availability = iota // no backend that may take new flows is healthy
-	Unchecked                       // none is known to be, but one awaits its first check
+	Unchecked                       // none is known to be healthy, but one awaits its first check
 	Available
 )
 
-// Availability judges a pool for a listener that can use the given families. Panic
-// does not count: it makes no backend healthy.
+// Availability rates a pool for a listener that can use the given address families. It
+// ignores the panic threshold, since panic makes no backend healthy.
 func (m *Manager) Availability(name string, use4, use6 bool) Availability {
 	m.mu.Lock()
 	defer m.mu.Unlock()

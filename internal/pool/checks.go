@@ -15,7 +15,7 @@ import (
 // firstCheckGap spaces first checks, so that 5,000 start over one second.
 const firstCheckGap = 200 * time.Microsecond
 
-// checkState is what the active checks say of a member.
+// checkState is what the active checks say of a member. The numbers are a stored format.
 type checkState uint8
 
 const (
@@ -33,7 +33,7 @@ type checks struct {
 
 	state  checkState
 	dead   bool   // down, and the latest `fall` checks were silent
-	reason string // for the verdict
+	reason string // why it is in that state
 	last   *health.Result
 
 	passes, failures, silentFailures int // in a row
@@ -41,6 +41,8 @@ type checks struct {
 
 func (c *checks) passing() bool { return c.state == presumedUp || c.state == up }
 
+// update counts a result towards rise or fall. A member's first conclusive result decides
+// at once.
 func (c *checks) update(result health.Result) {
 	c.last = &result
 	switch result.Outcome {
@@ -63,7 +65,7 @@ func (c *checks) update(result health.Result) {
 	c.dead = c.silentFailures >= c.config.Fall
 }
 
-// planChecksLocked applies the pool's check to mem, keeping what is known of it.
+// planChecksLocked applies the pool's health check to mem, and keeps its results so far.
 func (m *Manager) planChecksLocked(mem *member) {
 	c, check := &mem.checks, mem.pool.config.Health
 	if check == nil {
@@ -110,7 +112,7 @@ func unsendable(why string) health.Probe {
 	return func(context.Context) error { return fmt.Errorf("%w: %s", health.ErrInconclusive, why) }
 }
 
-// knownToWorkersLocked reports whether every worker knows mem.
+// knownToWorkersLocked reports whether every worker has a view that includes mem.
 func (m *Manager) knownToWorkersLocked(mem *member) bool {
 	return mem.published != nil && mem.joinedIn <= m.adopted
 }
@@ -144,7 +146,8 @@ func (m *Manager) startChecksLocked(mem *member) {
 			}
 			was := *c
 			c.update(result)
-			if confirmed := was.state == presumedUp && c.state == up; !confirmed && c.state != was.state || c.dead != was.dead {
+			asPresumed := was.state == presumedUp && c.state == up
+			if !asPresumed && c.state != was.state || c.dead != was.dead {
 				m.markDirtyLocked(mem.pool)
 			}
 		})

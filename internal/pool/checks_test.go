@@ -285,7 +285,7 @@ func TestChecksOfRealServers(t *testing.T) {
 	r.await("all down", all("down: connection refused"))
 }
 
-// await is for the tests that use sockets, and so the real clock.
+// await polls until done. It is for the tests that use sockets, and so the real clock.
 func (r *rig) await(what string, done func() bool) {
 	r.t.Helper()
 	for deadline := time.Now().Add(20 * time.Second); !done(); time.Sleep(2 * time.Millisecond) {

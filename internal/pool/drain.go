@@ -13,7 +13,7 @@ const (
 	causeRemoved  = "removed"
 )
 
-// drainCauseLocked is why mem is meant to lose its flows, or empty.
+// drainCauseLocked returns why mem is being drained, or "" if it is not.
 func (m *Manager) drainCauseLocked(mem *member) string {
 	switch {
 	case mem.removed:
@@ -26,9 +26,9 @@ func (m *Manager) drainCauseLocked(mem *member) string {
 	return ""
 }
 
-// Drain keeps new flows from a backend until Enable, or until it leaves the
-// file. A DNS name is drained with the addresses that it has later, too.
-// Draining a drained backend keeps its deadline.
+// Drain stops sending new flows to a backend until Enable is called, or until it leaves
+// the file. Draining a DNS name also drains the addresses that it resolves to later.
+// Draining a backend again keeps the first deadline.
 func (m *Manager) Drain(pool, backend string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -86,7 +86,7 @@ func (m *Manager) Enable(pool, backend string) error {
 	return nil
 }
 
-// drain is one order of the operator's, as it is saved.
+// drain is one `fwd drain` of the operator's. It is a stored format.
 type drain struct {
 	Pool     string    `json:"pool"`
 	Backend  string    `json:"backend"` // the entry in the file
@@ -117,8 +117,8 @@ func (d *drains) covering(mem *member) *drain {
 	return d.byKey[drainKey{mem.pool.config.Name, mem.address}]
 }
 
-// remove ends the drains of the given targets, and those that were ordered for
-// any address of the given entry, which DNS may have withdrawn since.
+// remove ends the drains of the given targets. It also ends the drains of single addresses
+// of the given entry, which may have left its DNS answer since.
 func (d *drains) remove(pool, entry string, targets []string) {
 	for key, dr := range d.byKey {
 		if key.pool == pool && (dr.Backend == entry || slices.Contains(targets, key.target)) {
@@ -127,8 +127,8 @@ func (d *drains) remove(pool, entry string, targets []string) {
 	}
 }
 
-// prune forgets the drains of backends that have left the file and brings
-// deadlines within drain_timeout. It reports whether it changed anything.
+// prune deletes the drains of backends that have left the file, and shortens deadlines to
+// fit drain_timeout. It reports whether it changed anything.
 func (d *drains) prune(pools map[string]*pool) (changed bool) {
 	if len(d.byKey) == 0 {
 		return false

@@ -22,7 +22,8 @@ func TestEveryKindOfDrainEndsOnTime(t *testing.T) {
 			r.setFlows(b, 2)
 			deadline := time.Now().Add(time.Minute)
 			for range 59 {
-				if r.apply(file); cause == "operator" {
+				r.apply(file)
+				if cause == "operator" {
 					r.must(r.Drain("web", b))
 				}
 				r.advance(time.Second)

@@ -28,8 +28,8 @@ type drainFile struct {
 	Drains  []*drain `json:"drains"`
 }
 
-// loadDrains never fails: a balancer that does not start is worse than a
-// backend that must be drained again.
+// loadDrains logs errors instead of returning them, because a balancer that does not start
+// is worse than a backend that must be drained again.
 func loadDrains(stateDir string, log *zap.Logger) drains {
 	d := drains{path: filepath.Join(stateDir, drainFileName), byKey: map[drainKey]*drain{}}
 	data, err := os.ReadFile(d.path)
@@ -89,7 +89,8 @@ func (d *drains) save() error {
 	if err != nil {
 		return err
 	}
-	if data = append(data, '\n'); bytes.Equal(data, d.written) {
+	data = append(data, '\n')
+	if bytes.Equal(data, d.written) {
 		return nil
 	}
 	if err := atomicfile.WriteFile(d.path, data); err != nil {

@@ -7,10 +7,11 @@ import (
 	"go.uber.org/zap"
 )
 
-// Fate is what becomes of a member's flows.
+// BackendState says whether a member gets new flows, and what happens to those it has. The
+// numbers are a stored format.
 type Fate uint8
 
-// The fates of a member.
+// The states of a member.
 const (
 	Serving  Fate = iota // may get new flows
 	Draining             // gets none; TCP and UDP flows go on
@@ -18,29 +19,23 @@ const (
 	Ended                // its flows are reset now
 )
 
-// Slow start raises a weight from a tenth to the whole in this many steps.
+// slowStartSteps is the number of steps in which slow start raises a weight from 10% to
+// 100%.
 const slowStartSteps = 9
 
-// evaluateLocked decides the fate of each of p's members, and sets p's alarm for
-// when time alone will next change one.
+// evaluateLocked decides the state and weight of each of p's members. It sets p's timer
+// for the next deadline, end of an ejection or step of a slow start.
 func (m *Manager) evaluateLocked(p *pool, now time.Time) {
 	if p.needsReconcile {
 		m.reconcileLocked(p)
 	}
 	p.activateGroups()
 	p.hasDraining = false
-	var primaries, backups [groupCount][]*member
 	for _, mem := range p.members {
 		mem.standby, mem.selectedIn = false, [groupCount]bool{}
 		mem.ejection.expire(p.config.Passive, now)
-		tier := &primaries
-		if mem.entry.Backup {
-			tier = &backups
-		}
-		if m.drainCauseLocked(mem) == "" {
-			tier[mem.family()], tier[bothFamilies] = append(tier[mem.family()], mem), append(tier[bothFamilies], mem)
-		}
 	}
+	primaries, backups := m.candidatesLocked(p)
 	for g := range bothFamilies {
 		limitEjections(primaries[g], p.config.Passive, now)
 		limitEjections(backups[g], p.config.Passive, now)
@@ -72,9 +67,26 @@ func (m *Manager) evaluateLocked(p *pool, now time.Time) {
 	m.setTimerLocked(p, next)
 }
 
-// selectMembersLocked marks who serves a group, among the members that are not drained. It
-// reports whether some of them serve already: members that all start together
-// have nobody to leave the load to.
+// candidatesLocked lists the members that are not being drained, by group.
+func (m *Manager) candidatesLocked(p *pool) (primaries, backups [groupCount][]*member) {
+	for _, mem := range p.members {
+		if m.drainCauseLocked(mem) != "" {
+			continue
+		}
+		tier := &primaries
+		if mem.entry.Backup {
+			tier = &backups
+		}
+		tier[mem.family()] = append(tier[mem.family()], mem)
+		tier[bothFamilies] = append(tier[bothFamilies], mem)
+	}
+	return primaries, backups
+}
+
+// selectMembersLocked marks the candidates that serve group g: the healthy primaries, or
+// else the healthy backups. Below the panic threshold, unhealthy primaries serve too. It
+// reports whether any selected member was serving already. If none was, slow start is
+// skipped, since no other member could take the load.
 func (m *Manager) selectMembersLocked(p *pool, g int, primaries, backups []*member) (alreadyServing bool) {
 	if !p.groups[g].active {
 		p.groups[g].panicking = false
@@ -110,6 +122,8 @@ func presumeUp(members []*member) {
 	}
 }
 
+// serve gives mem new flows. If it joins members that were serving already, it begins with
+// a slow start.
 func (mem *member) serve(alreadyServing bool, now time.Time) {
 	if mem.state != Serving {
 		starting := mem.initial && mem.stoppedAt.IsZero()
@@ -130,8 +144,8 @@ func (mem *member) serve(alreadyServing bool, now time.Time) {
 
 func (p *pool) slowStartStep() time.Duration { return max(p.config.SlowStart/slowStartSteps, 1) }
 
-// stopServingLocked keeps new flows from mem. Whatever the cause, its flows have
-// drain_timeout from the moment it stopped serving, and never get more.
+// stopServingLocked keeps new flows from mem. Whatever the cause, its flows may last for
+// drain_timeout from the moment it stopped serving. That deadline is never extended.
 func (m *Manager) stopServingLocked(mem *member, now time.Time) {
 	if mem.deadline.IsZero() {
 		mem.stoppedAt = now
@@ -154,12 +168,14 @@ func (m *Manager) stopServingLocked(mem *member, now time.Time) {
 	}
 }
 
-// nextChange is when time alone next changes mem, or zero.
+// nextChange returns when mem must next be evaluated even if nothing happens, or the zero
+// time.
 func (mem *member) nextChange(now time.Time) time.Time {
 	var at time.Time
 	if !mem.slowStartAt.IsZero() {
 		step := mem.pool.slowStartStep()
-		// Members whose steps are close share one rebuild of the table.
+		// Waiting at least a quarter of a step lets members whose steps are close together
+		// share one rebuild of the Maglev table.
 		at = now.Add(max(step-now.Sub(mem.slowStartAt)%step, step/4))
 	}
 	if mem.deadline.After(now) {
@@ -194,7 +210,7 @@ func count(members []*member, test func(*member) bool) int {
 	return n
 }
 
-// earliest treats the zero time as never.
+// earliest returns the earlier of two times. The zero time means never.
 func earliest(a, b time.Time) time.Time {
 	if a.IsZero() || !b.IsZero() && b.Before(a) {
 		return b

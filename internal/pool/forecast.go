@@ -18,7 +18,7 @@ type Specs struct {
 	Unresolved []string
 }
 
-// Specs returns those in force, by pool.
+// Specs returns the current specs, by pool name.
 func (m *Manager) Specs() map[string]Specs {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -35,28 +35,19 @@ func (p *pool) specs() Specs {
 	return Specs{IPv4: p.groups[ipv4].spec, IPv6: p.groups[ipv6].spec, Tunnel: p.groups[p.tunnelGroup()].spec}
 }
 
-// Forecast returns what Specs would after Apply, once new backends had passed
-// their checks and their slow start. It changes nothing.
+// Forecast is a dry run of Apply. It returns what Specs would return once the new backends
+// had passed their checks and finished their slow start.
 func (m *Manager) Forecast(pools []config.Pool) map[string]Specs {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	silent := &Manager{events: eventLog{log: zap.NewNop()}}
+	quiet := &Manager{events: eventLog{log: zap.NewNop()}}
 	all := map[string]Specs{}
 	for _, settings := range pools {
 		p, unresolved := m.forecastPoolLocked(settings)
 		p.activateGroups()
+		primaries, backups := m.candidatesLocked(p)
 		for g := range p.groups {
-			var primaries, backups []*member
-			for _, mem := range p.members {
-				switch {
-				case !mem.in(g) || m.drainCauseLocked(mem) != "":
-				case mem.entry.Backup:
-					backups = append(backups, mem)
-				default:
-					primaries = append(primaries, mem)
-				}
-			}
-			silent.selectMembersLocked(p, g, primaries, backups)
+			quiet.selectMembersLocked(p, g, primaries[g], backups[g])
 			p.groups[g].spec = p.spec(g)
 		}
 		specs := p.specs()
@@ -66,14 +57,16 @@ func (m *Manager) Forecast(pools []config.Pool) map[string]Specs {
 	return all
 }
 
-// Forecast is Manager.Forecast where every backend is healthy and none is drained.
+// Forecast is like Manager.Forecast, but assumes that every backend is healthy and none is
+// drained.
 func Forecast(pools []config.Pool) map[string]Specs { return new(Manager).Forecast(pools) }
 
-// forecastPoolLocked returns a pool that nothing else knows of, with the health of the real one.
+// forecastPoolLocked builds a throwaway pool from settings, with the health of the running
+// one.
 func (m *Manager) forecastPoolLocked(settings config.Pool) (p *pool, unresolved []string) {
 	p = newPool()
 	p.config = settings
-	p.config.Persistence = nil // it takes memory, and no slot depends on it
+	p.config.Persistence = nil // it takes memory, and does not affect the Maglev table
 	for _, backend := range settings.Backends {
 		if backend.Host == "" {
 			m.forecastMemberLocked(p, newEntry(backend), backend.Addr)
@@ -97,9 +90,9 @@ func (m *Manager) forecastMemberLocked(p *pool, e entry, addr netip.Addr) {
 		mem.sources = append(mem.sources, e.key)
 		return
 	}
-	mem := &member{id: uint32(len(p.members)), pool: p, key: key, address: addressKey(key), entry: e, sources: []string{e.key}, weightPercent: 100}
+	mem := &member{id: uint32(len(p.members)), key: key, entry: e, sources: []string{e.key}, weightPercent: 100}
 	mem.checks.state = presumedUp
-	p.byKey[key], p.members = mem, append(p.members, mem)
+	p.add(mem)
 
 	actual := m.pools[p.config.Name]
 	if actual == nil || actual.byKey[key] == nil {

@@ -20,8 +20,8 @@ const (
 
 var groupNames = [groupCount]string{"IPv4", "IPv6", "both"}
 
-// group is the members that one listener chooses among. Each group turns to its
-// backups, and panics, on its own.
+// group is the set of a pool's members that a listener chooses among. Each group fails
+// over to its backups, and applies the panic threshold, on its own.
 type group struct {
 	active    bool
 	panicking bool
@@ -46,8 +46,8 @@ func (p *pool) tunnelGroup() int {
 	return ipv4
 }
 
-// activateGroups activates the groups that listeners need. One that takes over
-// from another inherits its persistent clients.
+// activateGroups activates the groups that listeners need. A group that replaces another
+// inherits its client affinity.
 func (p *pool) activateGroups() {
 	active := [groupCount]bool{ipv4: true, ipv6: true}
 	if use := p.config.Tunnels; use != nil && p.tunnelGroup() == bothFamilies {
@@ -70,7 +70,8 @@ func (p *pool) activateGroups() {
 	p.familyAffinity, p.tunnelAffinity = p.affinityIf(families, p.familyAffinity), p.affinityIf(tunnels, p.tunnelAffinity)
 }
 
-// previousPicker is the picker that chose among a group's members before it did.
+// previousPicker returns the picker that chose among group g's members before g became
+// active.
 func previousPicker(before *[groupCount]group, g int) *balance.Picker {
 	switch {
 	case g != bothFamilies:
@@ -109,7 +110,8 @@ func (p *pool) spec(g int) balance.Spec {
 			})
 		}
 	}
-	// A size that followed health would move every flow when a backend fails.
+	// The size depends on the configured members, not on the healthy ones. Otherwise one
+	// backend's failure could resize the table and move every flow.
 	if spec.TableSize == 0 {
 		spec.TableSize = maglev.SizeFor(configured)
 	}
@@ -121,16 +123,16 @@ func sameSpec(a, b balance.Spec) bool {
 		slices.Equal(a.Choices, b.Choices)
 }
 
-// rebuildPickers rebuilds the pickers whose members have changed, on as many CPUs
-// as there are: each has a Maglev table to fill.
+// rebuildPickers rebuilds the pickers whose members have changed. It uses all CPUs,
+// because each picker has a Maglev table to fill.
 func rebuildPickers(pools []*pool) {
 	var changed []*group
 	for _, p := range pools {
+		if p.removed {
+			continue
+		}
 		for g := range p.groups {
 			state := &p.groups[g]
-			if p.removed {
-				continue
-			}
 			if !state.active {
 				state.spec, state.picker = balance.Spec{}, nil
 			} else if spec := p.spec(g); state.picker == nil || !sameSpec(state.spec, spec) {

@@ -1,7 +1,7 @@
 package pool
 
-// idSpace hands out dense member IDs. A released ID rests until the workers
-// have adopted a view without it.
+// idSpace hands out dense member IDs. A released ID is quarantined until the workers have
+// adopted a view without it.
 type idSpace struct {
 	limit       int
 	issued      int // IDs below this have been used
@@ -27,7 +27,7 @@ func (s *idSpace) take() uint32 {
 	return uint32(s.issued - 1)
 }
 
-// quarantine notes that the view of this generation lacks the released IDs.
+// quarantine notes that the view of this generation is the first without the released IDs.
 func (s *idSpace) quarantine(generation uint64) {
 	for _, id := range s.released {
 		s.quarantined = append(s.quarantined, quarantinedID{id, generation})

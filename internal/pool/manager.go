@@ -1,6 +1,3 @@
-// Package pool decides which backends may take new flows and what becomes of
-// the flows they have. It joins the configuration, DNS, health checks and the
-// operator's drains into immutable views, and knows nothing of packets.
 package pool
 
 import (
@@ -15,7 +12,7 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// maxMembers bounds member IDs.
+// maxMembers is the number of member IDs.
 const maxMembers = 1 << 18
 
 // pollInterval is how often the workers' counters are read.
@@ -25,17 +22,18 @@ const pollInterval = 200 * time.Millisecond
 type Options struct {
 	StateDir string
 	Log      *zap.Logger
-	// PathProbe sends a probe through the forwarding path to one member of an
-	// adopted view, and is a health.Probe in all else. It serves checks of type
-	// path and, with a nil check, confirms passive suspicion. It is called from
-	// many goroutines, and the member may be gone once ctx has ended.
+	// PathProbe is a health.Probe that goes through the forwarding path, to a member of an
+	// adopted view. It runs checks of type path. With a nil check, it confirms a failure
+	// that passive detection suspects. It is called from many goroutines, and the member
+	// may be gone once ctx has ended.
 	PathProbe func(ctx context.Context, member uint32, check *config.Health) error
 
 	resolver *net.Resolver // nil: the host's name servers
 }
 
-// Manager holds every pool. One goroutine drives it; checks, lookups and timers
-// only record what they find and signal Changed.
+// Manager holds every pool. The control goroutine drives it. Health checks, DNS lookups
+// and timers run on other goroutines, where they only store their results and signal
+// Changed.
 type Manager struct {
 	options  Options
 	log      *zap.Logger
@@ -44,13 +42,14 @@ type Manager struct {
 	changed  chan struct{}
 	resolved chan struct{}
 
+	// mu guards the fields below, and every pool and member.
 	mu      sync.Mutex
-	applied bool
-	pools   map[string]*pool // those of the file, and those that left it and have members
+	applied bool             // Apply has been called
+	pools   map[string]*pool // configured pools, and removed ones that still have members
 	dirty   []*pool          // to be evaluated for the next view
 	ids     idSpace
 	view    *View
-	adopted uint64 // generation
+	adopted uint64 // the generation of the latest view that all workers use
 
 	pendingPathChecks []*member // their path checks start once the workers know them
 	nextFirstCheck    time.Time // when the next first check may start
@@ -58,7 +57,7 @@ type Manager struct {
 	names             nameTable
 	drains            drains
 	events            eventLog
-	peerVotes         map[uint64]voteCount // the peers' findings, by subject
+	peerVotes         map[uint64]voteCount // by member.voteKey
 }
 
 // New returns a manager without pools, having read the saved drains.
@@ -102,14 +101,14 @@ func (m *Manager) Close() {
 	}
 }
 
-// Changed signals that a new View may differ from the last. Signals coalesce.
+// Changed signals that View may return something new. Signals coalesce.
 func (m *Manager) Changed() <-chan struct{} { return m.changed }
 
-// Resolved is closed once each DNS name of the first Apply has had an answer or
-// a failure.
+// Resolved is closed once every DNS name of the first Apply has been looked up, with or
+// without success.
 func (m *Manager) Resolved() <-chan struct{} { return m.resolved }
 
-// withLock runs a change from another goroutine, unless m is closed.
+// withLock runs change under the lock, or does nothing if m is closed.
 func (m *Manager) withLock(change func(now time.Time)) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -118,8 +117,8 @@ func (m *Manager) withLock(change func(now time.Time)) {
 	}
 }
 
-// markDirtyLocked notes that p needs another look. The look is put off, so that
-// thousands of backends failing together cost one evaluation, not thousands.
+// markDirtyLocked schedules p for evaluation at the next View. Evaluation is deferred so
+// that thousands of backends failing together cost only one.
 func (m *Manager) markDirtyLocked(p *pool) {
 	if !p.dirty {
 		p.dirty = true
@@ -131,14 +130,15 @@ func (m *Manager) markDirtyLocked(p *pool) {
 	}
 }
 
-// refreshLocked takes the look that touch put off, ahead of the next view.
+// refreshLocked evaluates a dirty pool ahead of the next View.
 func (m *Manager) refreshLocked(p *pool) {
 	if p.dirty {
 		m.evaluateLocked(p, time.Now())
 	}
 }
 
-// setTimerLocked replaces p's alarm. The zero time clears it.
+// setTimerLocked arranges for p to be marked dirty at the given time, replacing any
+// earlier timer. The zero time only cancels it.
 func (m *Manager) setTimerLocked(p *pool, at time.Time) {
 	if p.timer != nil {
 		p.timer.Stop()

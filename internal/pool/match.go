@@ -17,7 +17,7 @@ const (
 	maxTyped  = 300 // bytes; no backend's name is longer
 )
 
-// match is what an operator's words name.
+// match is what a pool and backend name in a command refer to.
 type match struct {
 	pool    *pool
 	target  string // an entry's key or a member's address
@@ -49,7 +49,7 @@ func (m *Manager) matchLocked(poolName, backend string) (match, error) {
 	return found, nil
 }
 
-// canonical gives all spellings of one backend the same text.
+// canonical maps every spelling of a backend to the same text.
 func canonical(backend string) string {
 	host, port := strings.TrimSpace(backend), uint16(0)
 	if before, after, err := net.SplitHostPort(host); err == nil {
@@ -76,7 +76,7 @@ func (p *pool) backendNames() []string {
 	return all
 }
 
-// suggest lists what exists, the likeliest first.
+// suggest lists the known names for an error message, the closest to the typed one first.
 func suggest(typed string, known []string) string {
 	if len(known) == 0 {
 		return "there are none"

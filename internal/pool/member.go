@@ -12,7 +12,7 @@ import (
 	"example.com/fwd/internal/pool/health"
 )
 
-// pool is one pool's state, which outlives reloads.
+// pool is the state of one pool, which survives reloads. The Manager's lock guards it.
 type pool struct {
 	config  config.Pool
 	entries []entry
@@ -22,23 +22,24 @@ type pool struct {
 	members     []*member // in the order they joined
 	byKey       map[netip.AddrPort]*member
 	hasDraining bool // some member is draining or drained
-	outOfIDs    bool // some address found no room
+	outOfIDs    bool // some address was left out for lack of a member ID
 
-	needsReconcile bool            // members lag behind DNS, or room has been made
+	needsReconcile bool            // the entries or DNS answers have changed, or IDs have been freed
 	initialNames   map[string]bool // names whose addresses count as present from the start
 
 	groups [groupCount]group
-	// The two families' clients differ, so their pickers can share one memory.
+	// The IPv4 and IPv6 pickers can share one affinity table, because their clients
+	// differ.
 	familyAffinity, tunnelAffinity *balance.Affinity
 
 	timer *time.Timer
-	dirty bool
+	dirty bool // it is in Manager.dirty
 }
 
-// entry is one line of a pool's backends.
+// entry is one backend as the file lists it: an address or a DNS name.
 type entry struct {
 	config.Backend
-	key string // the same for every spelling
+	key string // its canonical spelling
 }
 
 func newEntry(backend config.Backend) entry {
@@ -48,7 +49,8 @@ func newEntry(backend config.Backend) entry {
 	return entry{backend, addressKey(netip.AddrPortFrom(backend.Addr, backend.Port))}
 }
 
-// member is one address of a pool.
+// member is one address of a pool. An entry with a DNS name can yield several. The
+// Manager's lock guards it.
 type member struct {
 	id      uint32
 	pool    *pool
@@ -71,15 +73,21 @@ type member struct {
 	stoppedAt     time.Time // when it last stopped serving
 	deadline      time.Time // when its flows end; zero while serving
 	slowStartAt   time.Time // zero unless in slow start
-	weightPercent int       // of its weight
+	weightPercent int       // how much of its weight it has, which slow start lowers
 
 	joinedIn  uint64 // the generation of the first view that has it
 	stoppedIn uint64 // the generation since which no view has it serving; 0 if the latest does
 	published *Member
 
 	status      string
-	wasPending  bool // it was down only for want of a first check when state was set
+	wasPending  bool // it was awaiting its first check when status was last updated
 	transitions []admin.Transition
+}
+
+func (p *pool) add(mem *member) {
+	mem.pool, mem.address = p, addressKey(mem.key)
+	p.byKey[mem.key] = mem
+	p.members = append(p.members, mem)
 }
 
 func (mem *member) family() int {
@@ -89,6 +97,7 @@ func (mem *member) family() int {
 	return ipv6
 }
 
+// healthy follows the fleet's vote if there is one, and otherwise this node's checks.
 func (mem *member) healthy() bool {
 	if mem.consensus.valid() {
 		return !mem.consensus.down()

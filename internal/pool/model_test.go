@@ -51,7 +51,7 @@ func drawStep(t *rapid.T) step {
 	return s
 }
 
-// model knows only what the operator and the workers would.
+// model tracks only what the operator and the workers would know.
 type model struct {
 	*rig
 	file    config.Pool
@@ -141,7 +141,7 @@ func (m *model) violation(waited time.Duration) string {
 		now, state := m.conditions[addr], m.backend(addr).State
 		switch {
 		case serves != (mem.Fate == Serving):
-			return addr + ": fate and picker disagree"
+			return addr + ": state and picker disagree"
 		case serves && !m.wanted(addr):
 			return addr + " serves while drained"
 		case !m.wanted(addr) && time.Since(m.stopped[addr]) >= m.file.DrainTimeout && mem.Fate != Ended:

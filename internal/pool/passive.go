@@ -12,8 +12,9 @@ import (
 	"example.com/fwd/internal/pool/health"
 )
 
-// Clients' failures only raise suspicion, since anybody can cause them. Probes
-// of our own decide, and these bound what a flood can make us send.
+// Failed client connections only make a member a suspect, since anybody can cause them. It
+// is ejected only if fwd's own probes then fail too. These constants limit how many probes
+// a flood can provoke.
 const (
 	confirmProbes  = 2
 	confirmTimeout = time.Second
@@ -21,7 +22,7 @@ const (
 	maxConfirming  = 32          // at once, and started in one poll
 )
 
-// ejection is a member's record under passive detection.
+// ejection is a member's state under passive detection.
 type ejection struct {
 	until   time.Time // zero unless ejected
 	endedAt time.Time
@@ -31,13 +32,13 @@ type ejection struct {
 	suspected     bool
 	cancelConfirm context.CancelFunc // ends the latest confirmation
 	confirmedAt   time.Time          // when the last confirmation ended
-	limitLogged   bool               // the limit kept it in, and the log has said so
+	limitLogged   bool               // max_ejected_percent prevented its ejection, and that was logged
 }
 
 func (e *ejection) active() bool { return !e.until.IsZero() }
 
 func (e *ejection) begin(settings *config.Passive, now time.Time) time.Duration {
-	// Each quiet spell as long as the longest ejection undoes one doubling.
+	// Each max_ejection_time without an ejection undoes one doubling.
 	if e.level > 0 {
 		e.level -= int(min(now.Sub(e.endedAt)/settings.MaxEjectionTime, time.Duration(e.level)))
 	}
@@ -89,7 +90,8 @@ func (m *Manager) confirmSuspectsLocked() {
 	for len(s.queue) > 0 && s.confirming < maxConfirming {
 		mem := s.queue[0]
 		s.queue = s.queue[1:]
-		if mem.ejection.suspected = mem.ejectable(); mem.ejection.suspected {
+		mem.ejection.suspected = mem.ejectable()
+		if mem.ejection.suspected {
 			s.confirming++
 			ctx, cancelConfirm := context.WithCancel(m.ctx)
 			mem.ejection.cancelConfirm = cancelConfirm
@@ -118,9 +120,9 @@ func (m *Manager) confirm(ctx context.Context, mem *member, probe health.Probe) 
 	})
 }
 
-// Eject takes a member out on the evidence of its own answers to requests,
-// which need no probe to confirm them. The pool's passive settings decide for
-// how long, and whether enough others are left. Any goroutine may call it.
+// Eject takes a member out because of its own responses to requests, which need no probe
+// to confirm them. The pool's passive settings decide for how long, and whether enough
+// other members are left. It is safe for concurrent use.
 func (m *Manager) Eject(target *Member, evidence string) {
 	m.withLock(func(now time.Time) {
 		p := m.pools[target.Pool]
@@ -136,10 +138,10 @@ func (m *Manager) Eject(target *Member, evidence string) {
 
 func (m *Manager) ejectLocked(mem *member, evidence string, now time.Time) {
 	p, e := mem.pool, &mem.ejection
-	peers := slices.DeleteFunc(slices.Clone(p.members), func(peer *member) bool {
-		return peer.family() != mem.family() || peer.entry.Backup != mem.entry.Backup || m.drainCauseLocked(peer) != ""
+	tier := slices.DeleteFunc(slices.Clone(p.members), func(other *member) bool {
+		return other.family() != mem.family() || other.entry.Backup != mem.entry.Backup || m.drainCauseLocked(other) != ""
 	})
-	if ejected, limit := ejectedAmong(peers, p.config.Passive); len(ejected) >= limit {
+	if ejected, limit := ejectedAmong(tier, p.config.Passive); len(ejected) >= limit {
 		if !e.limitLogged {
 			m.events.write(zap.WarnLevel, "backend fails but is not ejected: too few others would be left",
 				zap.String("pool", p.config.Name), zap.String("backend", mem.address), zap.String("reason", evidence))
@@ -152,27 +154,28 @@ func (m *Manager) ejectLocked(mem *member, evidence string, now time.Time) {
 	m.markDirtyLocked(p)
 }
 
-// ejectedAmong returns the peers that would serve but for an ejection, and how
-// many of those there may be.
-func ejectedAmong(peers []*member, settings *config.Passive) (ejected []*member, limit int) {
-	able := 0
-	for _, mem := range peers {
+// ejectedAmong returns the members that pass their checks but are ejected, and the limit
+// on their number. A tier is the primaries, or the backups, of one address family.
+func ejectedAmong(tier []*member, settings *config.Passive) (ejected []*member, limit int) {
+	passing := 0
+	for _, mem := range tier {
 		if mem.checks.passing() {
-			able++
+			passing++
 			if mem.ejection.active() {
 				ejected = append(ejected, mem)
 			}
 		}
 	}
-	if able == 0 || settings == nil {
+	if passing == 0 || settings == nil {
 		return ejected, 0
 	}
-	return ejected, min(max(able*settings.MaxEjectedPercent/100, 1), able-1)
+	return ejected, min(max(passing*settings.MaxEjectedPercent/100, 1), passing-1)
 }
 
-// limitEjections ends those beyond the limit, now that other backends have gone.
-func limitEjections(peers []*member, settings *config.Passive, now time.Time) {
-	if ejected, limit := ejectedAmong(peers, settings); len(ejected) > limit {
+// limitEjections ends the ejections that exceed the limit, which falls when other backends
+// go.
+func limitEjections(tier []*member, settings *config.Passive, now time.Time) {
+	if ejected, limit := ejectedAmong(tier, settings); len(ejected) > limit {
 		slices.SortFunc(ejected, func(a, b *member) int { return b.ejection.until.Compare(a.ejection.until) })
 		for _, mem := range ejected[limit:] {
 			mem.ejection.end("the ejection ended early: too few other backends are left", now)

@@ -124,7 +124,8 @@ func TestConfirmationsAreBoundedAndFair(t *testing.T) {
 		}
 		total := 0
 		for _, addr := range addrs {
-			if total += r.probed(addr); r.probed(addr) == 0 {
+			total += r.probed(addr)
+			if r.probed(addr) == 0 {
 				t.Fatalf("%s was never probed", addr)
 			}
 		}

@@ -8,21 +8,22 @@ import (
 	"example.com/fwd/internal/policy/balance"
 )
 
-// Hold keeps a member's ID from passing to another until it is released.
+// Pin keeps a member's ID from being reused until it is released.
 type Hold struct {
 	ID uint32
-	// Placed is set if the workers know the member. Otherwise the next view has it.
+	// KnownToWorkers is set if the workers know the member. Otherwise the next view will
+	// have it.
 	Placed bool
 
 	load *balance.Load
 }
 
-// Release ends the hold.
+// Release unpins the member.
 func (h Hold) Release() { h.load.Tracked.Add(-1) }
 
-// Hold finds the member that a peer's flow leads to. One that this node has
-// forgotten, or has yet to hear of, joins the pool as if it had just been
-// removed: it gets no new flows, and keeps the peer's for drain_timeout.
+// Pin finds and pins the member that a peer's flow leads to. If this node does not know
+// the member, it is added as if it had just been removed from the file: it gets no new
+// flows, and keeps the peer's for drain_timeout.
 func (m *Manager) Hold(pool string, key netip.AddrPort) (Hold, bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -21,12 +21,12 @@ const (
 	emptyRetry = 2 * time.Second
 )
 
-// nameTable are the DNS names in the file. Pools share them, so a name that moves
-// to another pool needs no new answer first.
+// nameTable holds the DNS names in the file. Pools share it, so a name that moves to
+// another pool need not be resolved again first.
 type nameTable struct {
 	byHost map[string]*dnsName
-	slots  chan struct{}
-	// inherited is the last good sets of an earlier process, until the first Apply.
+	slots  chan struct{} // limits concurrent lookups
+	// inherited holds an earlier process's last good answers, until the first Apply.
 	inherited map[string][2][]netip.Addr
 }
 
@@ -35,14 +35,14 @@ type dnsName struct {
 	pools           []*pool
 	initial         bool // in the first configuration
 	stop            context.CancelFunc
-	intervalChanged chan struct{} // the interval may have changed
+	intervalChanged chan struct{}
 
 	tried   bool
 	addrs   [2][]netip.Addr // the last good set of each family, sorted
 	problem string          // with the latest lookup
 }
 
-// answer is the result of looking up one family. No records is not an error.
+// answer is the result of looking up one address family. An empty answer is not an error.
 type answer struct {
 	addrs    []netip.Addr
 	unusable []netip.Addr
@@ -124,7 +124,8 @@ func (m *Manager) lookUp(ctx context.Context, host string) (answers [2]answer) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
-	// Asked together, one family's failure would hide the other's answer.
+	// The families are looked up separately, so that one's failure does not hide the
+	// other's answer.
 	var both sync.WaitGroup
 	for f, network := range [...]string{"ip4", "ip6"} {
 		both.Go(func() { answers[f] = newAnswer(m.options.resolver.LookupNetIP(ctx, network, host)) })
@@ -143,7 +144,8 @@ func newAnswer(addrs []netip.Addr, err error) answer {
 		a.err = err
 	}
 	for _, addr := range addrs {
-		if addr = addr.Unmap(); addr.IsGlobalUnicast() && addr.Zone() == "" {
+		addr = addr.Unmap()
+		if addr.IsGlobalUnicast() && addr.Zone() == "" {
 			a.addrs = append(a.addrs, addr)
 		} else {
 			a.unusable = append(a.unusable, addr)
@@ -154,7 +156,8 @@ func newAnswer(addrs []netip.Addr, err error) answer {
 	return a
 }
 
-// update updates n's addresses, and reports whether they changed.
+// update stores the answers, and reports whether n's addresses changed. A family whose
+// lookup failed keeps its addresses, and so do both if neither has any.
 func (n *dnsName) update(answers [2]answer) (changed bool) {
 	found := len(answers[0].addrs)+len(answers[1].addrs) > 0
 	n.problem = ""
@@ -199,7 +202,8 @@ func (m *Manager) applyAnswersLocked(n *dnsName, answers [2]answer) {
 	m.checkResolvedLocked()
 }
 
-// checkResolvedLocked closes Settled when no name of the first configuration is untried.
+// checkResolvedLocked closes Resolved once every name of the first configuration has been
+// tried.
 func (m *Manager) checkResolvedLocked() {
 	select {
 	case <-m.resolved:

@@ -35,7 +35,7 @@ const (
 	unsent
 )
 
-// rig plays the control loop: it takes and adopts a view whenever the manager
+// rig stands in for the control loop. It takes and adopts a view whenever the manager
 // signals, and at no other time.
 type rig struct {
 	*Manager
@@ -57,7 +57,8 @@ func newRig(t *testing.T, options Options) *rig {
 	}
 	options.Log, options.PathProbe = zap.New(core), r.probe
 	var err error
-	if r.Manager, err = New(options); err != nil {
+	r.Manager, err = New(options)
+	if err != nil {
 		t.Fatal(err)
 	}
 	r.latest = r.View()
@@ -187,7 +188,7 @@ func (r *rig) backend(addr string) admin.Backend {
 func (r *rig) wantState(addr string, want Fate, state string) {
 	r.t.Helper()
 	if got := r.member(addr); got == nil || got.Fate != want || r.backend(addr).State != state {
-		r.t.Fatalf("%s is %+v, %s; want fate %d, %s", addr, got, r.backend(addr).State, want, state)
+		r.t.Fatalf("%s is %+v, %s; want state %d, %s", addr, got, r.backend(addr).State, want, state)
 	}
 }
 
@@ -235,7 +236,9 @@ func web(backends ...string) config.Pool {
 		backend := config.Backend{Name: name, Weight: 1}
 		if addrPort, err := netip.ParseAddrPort(name); err == nil {
 			backend.Addr, backend.Port = addrPort.Addr(), addrPort.Port()
-		} else if backend.Addr, err = netip.ParseAddr(name); err != nil {
+		} else if addr, err := netip.ParseAddr(name); err == nil {
+			backend.Addr = addr
+		} else {
 			backend.Host = name
 		}
 		p.Backends = append(p.Backends, backend)

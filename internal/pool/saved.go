@@ -13,11 +13,11 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
-// Saved is the members with their IDs, for a later process. It is a stored format.
+// Saved lists the members and their IDs, for a later process. It is a stored format.
 type Saved struct {
 	Pools  []savedPool `json:"pools"`
 	Drains []drain     `json:"drains,omitempty"`
-	// PeerVotes stand until the peers have been heard again.
+	// PeerVotes count until the peers have reported again.
 	PeerVotes map[uint64]voteCount `json:"tallies,omitempty"`
 }
 
@@ -38,7 +38,7 @@ type savedMember struct {
 	Health   *savedHealth `json:"condition,omitempty"`
 }
 
-// savedHealth is what was known of a member a moment ago.
+// savedHealth is a member's short-lived state, which only an upgrade passes on.
 type savedHealth struct {
 	State       Fate      `json:"fate"`
 	StoppedAt   time.Time `json:"stopped_at,omitzero"`
@@ -62,8 +62,8 @@ type savedHealth struct {
 	Transitions []admin.Transition `json:"transitions,omitempty"`
 }
 
-// Save lists the members. Their condition is worth keeping only for a process
-// that takes over at once.
+// Save lists the members. withHealth adds their health, the drains and the peers' votes,
+// which are useful only to a process that takes over at once.
 func (m *Manager) Save(withHealth bool) (saved Saved) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -107,9 +107,9 @@ func (mem *member) restoreHealth(c *savedHealth) {
 	mem.status, mem.transitions = c.Status, c.Transitions
 }
 
-// Inherit gives the manager an earlier process's members, before the first
-// Apply, which then treats them as a reload would. None is forgotten before the
-// first Adopted, so there is time to restore their flows.
+// Inherit gives the manager an earlier process's members. Call it before the first Apply,
+// which then treats them as a reload would. No member is deleted before the first Adopted,
+// so there is time to restore their flows.
 func (m *Manager) Inherit(saved Saved) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -128,17 +128,18 @@ func (m *Manager) Inherit(saved Saved) {
 				continue
 			}
 			mem := &member{
-				id: sm.ID, pool: p, key: key, address: addressKey(key), load: new(balance.Load), initial: true, state: Draining,
+				id: sm.ID, key: key, load: new(balance.Load), initial: true, state: Draining,
 				entry: newEntry(config.Backend{Name: sm.Name, Host: sm.Host, Addr: sm.Addr, Port: sm.Port}), removed: sm.Removed,
 			}
-			mem.entry.ServerID, _ = quiclb.NewServerID(sm.ServerID) // none is an error too
+			mem.entry.ServerID, _ = quiclb.NewServerID(sm.ServerID) // it fails if the member has none
 			if sm.Health != nil {
 				mem.restoreHealth(sm.Health)
 			}
 			if sm.Host != "" && !sm.Removed {
 				m.names.inherit(sm.Host, mem)
 			}
-			taken[sm.ID], p.byKey[key], p.members = true, mem, append(p.members, mem)
+			p.add(mem)
+			taken[sm.ID] = true
 			m.ids.issued = max(m.ids.issued, int(sm.ID)+1)
 		}
 	}

@@ -9,8 +9,8 @@ import (
 	"example.com/fwd/internal/pool/health"
 )
 
-// Status describes every pool. It lets fill, if not nil, complete each backend;
-// fill must not call the manager.
+// Status describes every pool. If fill is not nil, it is called to complete each backend.
+// It runs under the lock, so it must not call the manager.
 func (m *Manager) Status(fill func(id uint32, b *admin.Backend)) []admin.Pool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -33,7 +33,7 @@ func (m *Manager) Status(fill func(id uint32, b *admin.Backend)) []admin.Pool {
 	return pools
 }
 
-// Members describes the addresses that Drain would act on, without traffic.
+// Members describes the addresses that Drain would act on, without their traffic counters.
 func (m *Manager) Members(pool, backend string) ([]admin.Backend, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// The states of a backend, as the status shows them.
+// The statuses of a backend, as `fwd status` shows them.
 const (
 	statusUp       = "up"
 	statusDown     = "down"
@@ -27,10 +27,12 @@ const (
 	logWindow      = 5 * time.Second
 )
 
-// updateStatusLocked records and logs a change of mem's state.
+// updateStatusLocked updates mem's status. It adds a change to mem's transitions, and logs
+// it.
 func (m *Manager) updateStatusLocked(mem *member, now time.Time) {
 	status := m.statusOfLocked(mem)
-	// A new member is down while it waits, and its first failure is still news.
+	// A new member shows as down until its first check. If that fails, the status stays
+	// the same, but the failure must still be logged.
 	firstFailure := status == statusDown && mem.checks.state == down && mem.wasPending
 	mem.wasPending = mem.checks.state == pending
 	if status == mem.status && !firstFailure {
@@ -99,7 +101,7 @@ var drainReasons = map[string]string{
 	causeRemoved:  "it left the file, or the DNS answer for its name",
 }
 
-// transitionReasonLocked says why mem goes from its present state to the given one.
+// transitionReasonLocked says why mem goes from its current status to the given one.
 func (m *Manager) transitionReasonLocked(mem *member, status string, now time.Time) string {
 	switch {
 	case status == statusDraining:
@@ -132,29 +134,30 @@ func (m *Manager) transitionReasonLocked(mem *member, status string, now time.Ti
 	return "no longer a backup"
 }
 
-// eventLog logs events, and only counts those of a burst beyond the first few.
+// eventLog is a rate-limited log. It writes up to logBurst lines in each logWindow, and
+// then one line that counts the rest.
 type eventLog struct {
 	log              *zap.Logger
 	since            time.Time
 	written, skipped int
 }
 
-func (j *eventLog) write(level zapcore.Level, message string, fields ...zap.Field) {
-	j.summarize(time.Now())
-	if j.written == logBurst {
-		j.skipped++
+func (l *eventLog) write(level zapcore.Level, message string, fields ...zap.Field) {
+	l.summarize(time.Now())
+	if l.written == logBurst {
+		l.skipped++
 		return
 	}
-	j.written++
-	j.log.Log(level, message, fields...)
+	l.written++
+	l.log.Log(level, message, fields...)
 }
 
-func (j *eventLog) summarize(now time.Time) {
-	if now.Sub(j.since) < logWindow {
+func (l *eventLog) summarize(now time.Time) {
+	if now.Sub(l.since) < logWindow {
 		return
 	}
-	if j.skipped > 0 {
-		j.log.Warn("more backends changed than are logged; fwd status --json has each one's history", zap.Int("not_logged", j.skipped))
+	if l.skipped > 0 {
+		l.log.Warn("more backends changed than are logged; fwd status --json has each one's history", zap.Int("not_logged", l.skipped))
 	}
-	j.since, j.written, j.skipped = now, 0, 0
+	l.since, l.written, l.skipped = now, 0, 0
 }

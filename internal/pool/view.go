@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
-// View is an immutable picture of all pools.
+// View is an immutable copy of the state of all pools.
 type View struct {
 	// Members is indexed by ID and has nil gaps. An ID is stable for as long
 	// as its pool has that address and port.
@@ -41,7 +41,8 @@ type Member struct {
 	ServerID quiclb.ServerID
 }
 
-// View returns the pools as they are now: the previous View if nothing changed.
+// View returns the current state of the pools. If nothing has changed, it returns the
+// previous View.
 func (m *Manager) View() *View {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -78,7 +79,7 @@ func (m *Manager) View() *View {
 	return m.view
 }
 
-// Adopted says that every worker now uses this view or a later one.
+// Adopted tells the manager that every worker now uses this view or a later one.
 func (m *Manager) Adopted(view *View) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -88,7 +89,7 @@ func (m *Manager) Adopted(view *View) {
 	m.adopted = view.generation
 	for _, mem := range view.Members {
 		if mem != nil && mem.Load.Watched() {
-			mem.Load.Flows() // with older views, workers may have counted flows apart
+			mem.Load.Flows() // updates Active with flows that workers counted separately under older views
 		}
 	}
 	m.startPathChecksLocked()
@@ -103,37 +104,38 @@ func (m *Manager) Adopted(view *View) {
 	}
 }
 
-// viewBuilder is the next view. It copies a part of the last one on first change.
+// viewBuilder builds the next view. It shares the last view's members and pools until it
+// first changes them.
 type viewBuilder struct {
 	View
 	membersCopied, poolsCopied bool
 }
 
-func (d *viewBuilder) setMember(id uint32, published *Member) {
-	if !d.membersCopied {
-		d.Members, d.membersCopied = slices.Clone(d.Members), true
+func (b *viewBuilder) setMember(id uint32, published *Member) {
+	if !b.membersCopied {
+		b.Members, b.membersCopied = slices.Clone(b.Members), true
 	}
-	for len(d.Members) <= int(id) {
-		d.Members = append(d.Members, nil)
+	for len(b.Members) <= int(id) {
+		b.Members = append(b.Members, nil)
 	}
-	d.Members[id] = published
+	b.Members[id] = published
 }
 
-func (d *viewBuilder) setPickers(name string, pickers *Pickers) {
-	if !d.poolsCopied {
-		d.Pools, d.poolsCopied = maps.Clone(d.Pools), true
+func (b *viewBuilder) setPickers(name string, pickers *Pickers) {
+	if !b.poolsCopied {
+		b.Pools, b.poolsCopied = maps.Clone(b.Pools), true
 	}
 	if pickers == nil {
-		delete(d.Pools, name)
+		delete(b.Pools, name)
 	} else {
-		d.Pools[name] = pickers
+		b.Pools[name] = pickers
 	}
 }
 
-func (d *viewBuilder) publishMembers(p *pool) {
+func (b *viewBuilder) publishMembers(p *pool) {
 	for _, mem := range p.members {
 		if was := mem.published; was == nil {
-			mem.joinedIn = d.generation
+			mem.joinedIn = b.generation
 		} else if was.Fate == mem.state && was.Name == mem.entry.Name && was.ServerID == mem.entry.ServerID {
 			continue
 		}
@@ -142,20 +144,20 @@ func (d *viewBuilder) publishMembers(p *pool) {
 			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, Fate: mem.state,
 			ServerID: mem.entry.ServerID,
 		}
-		d.setMember(mem.id, mem.published)
+		b.setMember(mem.id, mem.published)
 		if mem.state == Serving {
 			mem.stoppedIn = 0
 		} else if mem.stoppedIn == 0 {
-			mem.stoppedIn = d.generation
+			mem.stoppedIn = b.generation
 		}
 	}
 }
 
-func (d *viewBuilder) publishPickers(p *pool) {
-	was := d.Pools[p.config.Name]
+func (b *viewBuilder) publishPickers(p *pool) {
+	was := b.Pools[p.config.Name]
 	if p.removed {
 		if was != nil {
-			d.setPickers(p.config.Name, nil)
+			b.setPickers(p.config.Name, nil)
 		}
 		return
 	}
@@ -164,6 +166,6 @@ func (d *viewBuilder) publishPickers(p *pool) {
 		pickers.Tunnel = p.groups[p.tunnelGroup()].picker
 	}
 	if was == nil || *was != pickers {
-		d.setPickers(p.config.Name, &pickers)
+		b.setPickers(p.config.Name, &pickers)
 	}
 }

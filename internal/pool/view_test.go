@@ -50,7 +50,8 @@ func TestOnlyWhatChangedIsRebuilt(t *testing.T) {
 		other.Name = "other"
 		r := start(t, other, web(a, b, "2001:db8::1"))
 		before := r.current()
-		if r.apply(other, web(b, "2001:db8::1", a)); r.current() != before {
+		r.apply(other, web(b, "2001:db8::1", a))
+		if r.current() != before {
 			t.Error("a reload that changed nothing made a new view")
 		}
 		r.must(r.Drain("web", a))
@@ -133,7 +134,8 @@ func TestPersistenceSurvivesReloads(t *testing.T) {
 		}
 		home := pick()
 		for _, p := range []config.Pool{file(a, b), file(a, b, c), file(d, c, b, a)} {
-			if r.apply(p); pick() != home {
+			r.apply(p)
+			if pick() != home {
 				t.Fatal("the client moved")
 			}
 		}

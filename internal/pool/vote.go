@@ -7,12 +7,12 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// Votes is what one node's own checks say: for each member that it has
-// judged, a hash of pool and address with a finding in its low bits. It is
-// sorted, and a wire format.
+// Votes are the results of one node's own health checks. There is one for each member that
+// it has checked: a hash of the pool and address, with the vote in the low bits. The list
+// is sorted. It is a wire format.
 type Votes []uint64
 
-// The findings.
+// The values of a vote.
 const (
 	voteUp = iota
 	voteDown
@@ -26,42 +26,44 @@ type voteCount struct {
 	Dead   int `json:"dead,omitempty"`
 }
 
-func (t voteCount) with(vote uint64) voteCount {
-	t.Voters++
+func (c voteCount) with(vote uint64) voteCount {
+	c.Voters++
 	if vote != voteUp {
-		t.Down++
+		c.Down++
 	}
 	if vote == voteDead {
-		t.Dead++
+		c.Dead++
 	}
-	return t
+	return c
 }
 
-// consensus is the fleet's view of a member. Every node that hears the same opinions
-// comes to the same one. The zero vote was not held.
+// consensus is the fleet's majority decision on a member. All nodes that have the same
+// votes reach the same one. The zero value means that there was no vote.
 type consensus struct {
 	voteCount
-	outvoted bool
+	outvoted bool // this node's own checks disagree, or have no result yet
 }
 
-func (v consensus) valid() bool { return v.Voters > 0 }
+func (c consensus) valid() bool { return c.Voters > 0 }
 
-// down is true in a tie, for a node that cannot reach a backend would lose its clients.
-func (v consensus) down() bool { return 2*v.Down >= v.Voters }
+// down is true in a tie, because a node that cannot reach a backend would lose the clients
+// that it sent there.
+func (c consensus) down() bool { return 2*c.Down >= c.Voters }
 
-func (v consensus) overruleReason() string {
+func (c consensus) overruleReason() string {
 	switch {
-	case !v.outvoted:
+	case !c.outvoted:
 		return ""
-	case v.down():
-		return fmt.Sprintf("%d of %d nodes find it down", v.Down, v.Voters)
+	case c.down():
+		return fmt.Sprintf("%d of %d nodes find it down", c.Down, c.Voters)
 	}
-	return fmt.Sprintf("%d of %d nodes find it up", v.Voters-v.Down, v.Voters)
+	return fmt.Sprintf("%d of %d nodes find it up", c.Voters-c.Down, c.Voters)
 }
 
 func (mem *member) healthKnown() bool { return mem.consensus.valid() || mem.checks.state != pending }
 
-// dead takes a majority, since it resets connections.
+// dead reports whether mem's flows should be reset at once. In a fleet that takes a strict
+// majority.
 func (mem *member) dead() bool {
 	if mem.consensus.valid() {
 		return 2*mem.consensus.Dead > mem.consensus.Voters
@@ -73,7 +75,7 @@ func (mem *member) voteKey() uint64 {
 	return xxhash.Sum64String(mem.pool.config.Name+" "+mem.address) &^ voteMask
 }
 
-// localVote is what this node alone knows of mem, if it has checked yet.
+// localVote returns this node's own vote on mem. It is not known before the first check.
 func (mem *member) localVote() (vote uint64, known bool) {
 	switch c := &mem.checks; {
 	case c.dead:
@@ -85,9 +87,9 @@ func (mem *member) localVote() (vote uint64, known bool) {
 	}
 }
 
-// reachableFamilies reports in which families this node finds some member of p up. In
-// another the fault may be its own, so there it neither sways the others nor
-// trusts them: it must not draw traffic that it cannot deliver.
+// reachableFamilies reports in which address families this node finds some member of p up.
+// In any other family the fault may be the node's own. There it neither votes nor follows
+// its peers, so that it does not attract traffic that it cannot deliver.
 func (p *pool) reachableFamilies() (families [2]bool) {
 	for _, mem := range p.members {
 		if vote, _ := mem.localVote(); vote == voteUp && !mem.removed {
@@ -97,14 +99,16 @@ func (p *pool) reachableFamilies() (families [2]bool) {
 	return families
 }
 
-// countVotesLocked sets a family's votes aside if they leave it nobody to serve while
-// this node finds somebody up: two nodes that each reach a half would refuse all.
+// countVotesLocked sets the consensus on each of p's members. It ignores a family's votes
+// if they leave no member to serve although this node finds one healthy. Otherwise two
+// nodes that each reach a different half of the pool would refuse all traffic.
 func (m *Manager) countVotesLocked(p *pool) {
 	reachable := p.reachableFamilies()
 	var healthyLocally, healthyByVote [2]bool
 	for _, mem := range p.members {
 		f := mem.family()
-		if mem.consensus = (consensus{}); len(m.peerVotes) == 0 || !reachable[f] {
+		mem.consensus = (consensus{})
+		if len(m.peerVotes) == 0 || !reachable[f] {
 			continue
 		}
 		undrained := m.drainCauseLocked(mem) == ""
@@ -119,18 +123,18 @@ func (m *Manager) countVotesLocked(p *pool) {
 	}
 }
 
-// consensusWith adds this node's finding to those of its peers.
+// consensusWith adds this node's vote to those of its peers.
 func (mem *member) consensusWith(peers voteCount) consensus {
 	vote, known := mem.localVote()
 	if peers.Voters == 0 || !known {
 		return consensus{peers, peers.Voters > 0}
 	}
-	v := consensus{voteCount: peers.with(vote)}
-	v.outvoted = v.down() != (vote != voteUp)
-	return v
+	c := consensus{voteCount: peers.with(vote)}
+	c.outvoted = c.down() != (vote != voteUp)
+	return c
 }
 
-// LocalVotes returns this node's, which no peer's has coloured.
+// LocalVotes returns this node's votes, which do not depend on its peers'.
 func (m *Manager) LocalVotes() (votes Votes) {
 	m.mu.Lock()
 	for _, p := range m.pools {
@@ -146,8 +150,8 @@ func (m *Manager) LocalVotes() (votes Votes) {
 	return votes
 }
 
-// SetPeerVotes has the members judged by these peers and this node together. Without
-// any, the node's own checks decide.
+// SetPeerVotes makes health depend on these votes together with this node's. With no
+// peers, the node's own checks decide.
 func (m *Manager) SetPeerVotes(peers []Votes) {
 	counts := map[uint64]voteCount{}
 	for _, votes := range peers {
@@ -163,7 +167,8 @@ func (m *Manager) SetPeerVotes(peers []Votes) {
 	}
 }
 
-// TableDigest is equal on two nodes if their latest views have the same Maglev tables.
+// TableDigest returns a hash that is equal on two nodes if their latest views have the
+// same Maglev tables.
 func (m *Manager) TableDigest() (digest uint64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

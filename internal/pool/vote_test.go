@@ -40,7 +40,7 @@ func exchangeVotes(nodes ...*rig) {
 func TestTheMajorityDecides(t *testing.T) {
 	for _, c := range []struct {
 		seen  []condition
-		fate  Fate
+		want  Fate
 		state string
 	}{
 		{[]condition{silent, answering, answering}, Serving, "up"},
@@ -51,7 +51,7 @@ func TestTheMajorityDecides(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			for _, r := range nodesSeeing(t, c.seen...) {
-				r.wantState(a, c.fate, c.state)
+				r.wantState(a, c.want, c.state)
 			}
 		})
 	}
@@ -125,7 +125,10 @@ func TestAnUpgradeKeepsTheVotes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		text, err := json.Marshal(nodesSeeing(t, silent, answering, answering)[0].Save(true))
 		var saved Saved
-		if err != nil || json.Unmarshal(text, &saved) != nil {
+		if err == nil {
+			err = json.Unmarshal(text, &saved)
+		}
+		if err != nil {
 			t.Fatal(err, string(text))
 		}
 		r := newRig(t, Options{})
@@ -145,7 +148,8 @@ func TestPinnedUnknownBackendDrains(t *testing.T) {
 			t.Error("held a member of no pool")
 		}
 		hold, ok := r.Hold("web", key)
-		if r.advance(time.Second); !ok || hold.Placed || r.member(b).ID != hold.ID || r.member(b).Fate != Draining {
+		r.advance(time.Second)
+		if !ok || hold.Placed || r.member(b).ID != hold.ID || r.member(b).Fate != Draining {
 			t.Fatalf("hold %+v of %+v", hold, r.member(b))
 		}
 		r.wantServing(a)
@@ -156,7 +160,8 @@ func TestPinnedUnknownBackendDrains(t *testing.T) {
 			t.Error("the ID changed")
 		}
 		hold.Release()
-		if r.advance(time.Second); r.member(b) != nil {
+		r.advance(time.Second)
+		if r.member(b) != nil {
 			t.Error("a member without flows stays")
 		}
 	})

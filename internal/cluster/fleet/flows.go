@@ -14,8 +14,8 @@ import (
 
 const (
 	resubscribeDelay = 500 * time.Millisecond
-	// replicaSources is how many peers are also asked for their copies. Each has nearly
-	// the whole fleet's.
+	// replicaSources is how many of the oldest peers are also asked for their replicas.
+	// Each has nearly all the fleet's flows.
 	replicaSources = 3
 )
 
@@ -25,11 +25,11 @@ func (n *Node) serveFlows(conn net.Conn, authenticated func()) {
 	}
 	if serve, err := n.Feed.Admit(n.ctx, conn, n.tlsConfig); err == nil {
 		authenticated()
-		_ = serve() // the subscriber reports it, and comes again
+		_ = serve() // the subscriber logs the error, and reconnects
 	}
 }
 
-// followFlows subscribes to a peer's flows, again and again until ctx ends.
+// followFlows subscribes to a peer's flows, and resubscribes until ctx ends.
 func (n *Node) followFlows(ctx context.Context, p *peer) {
 	for again := true; again; again = sleep(ctx, resubscribeDelay, nil) {
 		session, cancel := context.WithCancel(ctx)
@@ -76,8 +76,9 @@ func (n *Node) applySync(p *peer, messages []flowrecord.SyncMessage) error {
 	if refused.TableFull > 0 {
 		n.tableFullAt = time.Now()
 	}
-	if p.needsResync = p.needsResync || refused.NoBackend > 0; p.needsResync && n.settings.Load() != before {
-		p.resubscribe() // Configure came too early to know
+	p.needsResync = p.needsResync || refused.NoBackend > 0
+	if p.needsResync && n.settings.Load() != before {
+		p.resubscribe() // a reload came during Learn, before needsResync was set
 	}
 	return err
 }

@@ -16,7 +16,8 @@ func TestAcceptsV1Report(t *testing.T) {
 	formattest.JSON[nodeMeta](t, "testdata/v1/identity.json")
 	formattest.JSON[report](t, "testdata/v1/report.json")
 	n, p := nodeWithPeer()
-	if n.receiveReport(formattest.Read(t, "testdata/v1/report.json"), time.Now()); n.rejected != 0 || p.report.Number != 3 {
+	n.receiveReport(formattest.Read(t, "testdata/v1/report.json"), time.Now())
+	if n.rejected != 0 || p.report.Number != 3 {
 		t.Errorf("the report was not heard: %+v", p.report)
 	}
 }

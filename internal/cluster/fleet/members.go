@@ -21,13 +21,13 @@ import (
 
 const (
 	joinInterval = time.Second
-	// A peer that has gone is shown, and sought, for this long.
+	// gonePeerRetention is how long a departed peer stays in the status, and is retried.
 	gonePeerRetention = 10 * time.Minute
 )
 
-// nodeMeta is what memberlist says of a node. It is a wire format.
+// nodeMeta is the metadata that memberlist gossips about a node. It is a wire format.
 type nodeMeta struct {
-	Run     uint64 `json:"run"` // another for each process
+	Run     uint64 `json:"run"` // a random ID of the process
 	Started int64  `json:"started"`
 	Flows   bool   `json:"flows"`
 	Version string `json:"version"`
@@ -39,14 +39,14 @@ type peer struct {
 	node   memberlist.Node
 	goneAt time.Time // zero while it is a member
 	stop   context.CancelFunc
-	wake   chan struct{} // for a report out of turn
+	wake   chan struct{} // triggers a report to it at once
 
-	report      report // the latest, with the latest opinion
+	report      report // its latest report, with its latest ballot
 	reportedAt  time.Time
 	agreedAt    struct{ config, tables time.Time }
 	flowState   string
 	flowError   string
-	needsResync bool // some of its flows had no place here
+	needsResync bool // some of its flows named a backend that is unknown here
 	resubscribe context.CancelFunc
 }
 
@@ -63,11 +63,14 @@ func (n *Node) newMemberlist(t *transport) (*memberlist.Memberlist, error) {
 	}
 	c := memberlist.DefaultLANConfig()
 	var err error
-	if c.Keyring, err = memberlist.NewKeyring(keys, keys[0]); err != nil {
+	c.Keyring, err = memberlist.NewKeyring(keys, keys[0])
+	if err != nil {
 		return nil, err
 	}
-	// Its log has a line for each stray packet. What matters shows in the status.
-	if c.Logger, err = zap.NewStdLogAt(n.Log, zap.DebugLevel); err != nil {
+	// memberlist logs every stray packet, so its log is at debug level. What matters shows
+	// in the status.
+	c.Logger, err = zap.NewStdLogAt(n.Log, zap.DebugLevel)
+	if err != nil {
 		return nil, err
 	}
 	c.Name, c.Transport, c.TCPTimeout, c.EnableCompression = n.name, t, streamTimeout, false
@@ -75,7 +78,7 @@ func (n *Node) newMemberlist(t *transport) (*memberlist.Memberlist, error) {
 	return memberlist.Create(c)
 }
 
-// delegate is the node as memberlist sees it.
+// delegate implements memberlist's callbacks.
 type delegate struct{ *Node }
 
 func (d delegate) NodeMeta(int) []byte {
@@ -89,13 +92,14 @@ func (d delegate) LocalState(bool) []byte             { return nil }
 func (d delegate) MergeRemoteState([]byte, bool)      {}
 func (d delegate) NotifyUpdate(node *memberlist.Node) { d.NotifyJoin(node) }
 
-// NotifyJoin also notices that another process has taken a peer's place. The
-// old one's opinion stands until the new one's comes.
+// NotifyJoin also detects that a new process has replaced a peer. The old process's votes
+// count until the new one reports.
 func (d delegate) NotifyJoin(node *memberlist.Node) {
 	var id nodeMeta
+	err := json.Unmarshal(node.Meta, &id)
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if node.Name == d.name || json.Unmarshal(node.Meta, &id) != nil || d.ctx.Err() != nil {
+	if node.Name == d.name || err != nil || d.ctx.Err() != nil {
 		return
 	}
 	p := &peer{nodeMeta: id, node: memberlist.Node{Name: node.Name, Addr: node.Addr, Port: node.Port}, wake: make(chan struct{}, 1), flowState: admin.FlowsOff}
@@ -128,7 +132,8 @@ func (d delegate) NotifyLeave(node *memberlist.Node) {
 	}
 }
 
-// joinLoop keeps trying the peers that are not members, which also heals a partition.
+// joinLoop keeps trying to join the peers that are not members, which also heals a
+// partition.
 func (n *Node) joinLoop() {
 	for again := true; again; again = sleep(n.ctx, joinInterval, nil) {
 		wanted, unreached := slices.Clone(n.settings.Load().Peers), map[string]string{}
@@ -158,7 +163,8 @@ func (n *Node) joinLoop() {
 	}
 }
 
-// join tries each address of a peer, and says what is wrong if none is a member then.
+// join tries each address of a peer. It returns "" if one of them is a member afterwards,
+// and otherwise the problem.
 func (n *Node) join(name string) string {
 	host, port, _ := net.SplitHostPort(name) // the configuration has checked it
 	ctx, cancel := context.WithTimeout(n.ctx, dialTimeout)
@@ -183,9 +189,9 @@ func (n *Node) join(name string) string {
 func (n *Node) joinAt(addr netip.Addr, port string) string {
 	name := net.JoinHostPort(addr.String(), port)
 	n.mu.Lock()
-	authenticated := name == n.name || n.peers[name] != nil && n.peers[name].isMember()
+	joined := name == n.name || n.peers[name] != nil && n.peers[name].isMember()
 	n.mu.Unlock()
-	if authenticated {
+	if joined {
 		return ""
 	}
 	_, err := n.list.Join([]string{name})

@@ -1,5 +1,9 @@
-// Package fleet joins a node to its peers. memberlist finds out who they are
-// and carries their reports; package flowshare brings their flows.
+// Package fleet connects a node to its peers. The memberlist library gossips who the peers
+// are, and carries their reports: health votes, rate-limit demand and digests of the
+// configuration. Package flowsync replicates their flows over the same port.
+//
+// Start reading at node.go. members.go tracks membership, report.go exchanges the reports,
+// and flows.go subscribes to the flows.
 package fleet
 
 import (
@@ -23,7 +27,7 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// leaveTimeout is how long a stop waits to have told some peer.
+// leaveTimeout is how long a stop waits for its leave message to reach a peer.
 const leaveTimeout = 500 * time.Millisecond
 
 // Pools is what a node needs of a pool.Manager.
@@ -40,16 +44,19 @@ type Options struct {
 	Log     *zap.Logger
 	Pools   Pools
 	Limits  func() *acl.Policy
-	// Feed is nil unless flows are shared. Then Learn copies a peer's.
+	// Feed serves this node's flows, and is nil unless flows are shared. Learn stores a
+	// peer's flows as replicas.
 	Feed  *flowsync.Feed
 	Learn func([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
-	// Upgraded is set if the pools still have the votes that a predecessor heard.
+	// Upgraded is set if the pools still have the peer votes that a predecessor received.
 	Upgraded bool
-	// CaughtUp is called once.
+	// CaughtUp is called once: when the node has all its peers' reports and flows, or at
+	// catch_up_timeout.
 	CaughtUp func()
 }
 
-// Node is one member of a fleet. A nil Node is alone.
+// Node is this process's membership of a fleet. Configure and Status accept a nil Node,
+// which stands for no fleet.
 type Node struct {
 	Options
 	settings  atomic.Pointer[settings]
@@ -61,13 +68,13 @@ type Node struct {
 	cancel    context.CancelFunc
 	running   sync.WaitGroup
 
-	mu            sync.Mutex
+	mu            sync.Mutex // guards the fields below, and every peer
 	peers         map[string]*peer
-	ownReport     report // but for what differs from peer to peer
+	ownReport     report // without the fields that differ from peer to peer
 	triedAllPeers bool   // each configured peer was tried once
 	caughtUp      bool
 	syncFailures  flowrecord.SyncFailures
-	tableFullAt   time.Time // when a copy last found no room
+	tableFullAt   time.Time // when a replica last found the table full
 	received      uint64
 	rejected      uint64
 	// joinErrors has the configured peers that could not be joined, and why.
@@ -85,12 +92,14 @@ func Start(cfg *config.Config, options Options) (n *Node, err error) {
 	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}}
 	n.self = nodeMeta{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Version: fmt.Sprintf("%.64s", options.Version)}
 	n.Configure(cfg)
-	if n.tlsConfig, err = flowsync.Secure(cfg.Fleet.Keys); err != nil {
+	n.tlsConfig, err = flowsync.Secure(cfg.Fleet.Keys)
+	if err != nil {
 		return nil, err
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	t := &transport{options.Port, n.ctx, make(chan *memberlist.Packet), make(chan net.Conn)}
-	if n.list, err = n.newMemberlist(t); err != nil {
+	n.list, err = n.newMemberlist(t)
+	if err != nil {
 		n.cancel()
 		return nil, fmt.Errorf("join the fleet: %w", err)
 	}
@@ -104,7 +113,8 @@ func Start(cfg *config.Config, options Options) (n *Node, err error) {
 	return n, nil
 }
 
-// Configure takes a reload. Flows that had no place before are asked for again.
+// Configure applies a reload. It asks again for the flows that could not be replicated
+// before, since their backend may be known now.
 func (n *Node) Configure(cfg *config.Config) {
 	if n == nil {
 		return
@@ -123,7 +133,8 @@ func (n *Node) Configure(cfg *config.Config) {
 	}
 }
 
-// Close ends everything, and closes the port. A node that has a successor does not leave.
+// Close stops the node and closes its port. With leave, it first tells the peers that it
+// is leaving, which a node with a successor must not do.
 func (n *Node) Close(leave bool) {
 	if leave {
 		_ = n.list.Leave(leaveTimeout) // the peers find out anyway
@@ -131,12 +142,12 @@ func (n *Node) Close(leave bool) {
 	n.mu.Lock()
 	n.cancel() // no peer's goroutines start after this
 	n.mu.Unlock()
-	_ = n.list.Shutdown() // it has nothing to fail at
+	_ = n.list.Shutdown() // it cannot fail with this transport
 	n.Port.Close()
 	n.running.Wait()
 }
 
-// sleep reports whether the time has passed, or wake has come, before ctx ended.
+// sleep waits for d to pass or for wake. It returns false if ctx has ended.
 func sleep(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
 	select {
 	case <-ctx.Done():

@@ -27,7 +27,7 @@ func (p *pools) LocalVotes() pool.Votes          { return p.votes }
 func (p *pools) SetPeerVotes(peers []pool.Votes) { p.applied.Store(&peers) }
 func (p *pools) TableDigest() uint64             { return 0 }
 
-// start runs a node on loopback, with an opinion of so many backends.
+// start runs a node on loopback that votes on the given number of backends.
 func start(t *testing.T, key byte, backends int, peers ...string) *Node {
 	port, err := Listen(netip.MustParseAddrPort("127.0.0.1:0"), nil, nil)
 	labtest.Check(t, err)
@@ -47,8 +47,9 @@ func awaitVotes(t *testing.T, n *Node, sizes ...int) {
 				got = append(got, len(votes))
 			}
 		}
-		if slices.Sort(got); !slices.Equal(got, sizes) || !n.Status().CaughtUp {
-			return fmt.Errorf("heeds opinions of %v backends, want %v: %+v", got, sizes, n.Status())
+		slices.Sort(got)
+		if !slices.Equal(got, sizes) || !n.Status().CaughtUp {
+			return fmt.Errorf("has votes on %v backends, want %v: %+v", got, sizes, n.Status())
 		}
 		return nil
 	})
@@ -87,7 +88,7 @@ func TestAReportCountsOnce(t *testing.T) {
 		"older":                func(r *report) { r.Number = 4 },
 		"of an earlier run":    func(r *report) { r.Run = 6 },
 		"for another receiver": func(r *report) { r.ToRun = 8 },
-		"of a stranger":        func(r *report) { r.From = "b" },
+		"of an unknown peer":   func(r *report) { r.From = "b" },
 		"of another format":    func(r *report) { r.Format++ },
 	} {
 		n, p := nodeWithPeer()

@@ -18,16 +18,17 @@ import (
 const (
 	reportFormat   = 1
 	reportInterval = time.Second
-	// voteInterval is how soon a change of opinion is passed on, or heeded.
+	// voteInterval is how soon a changed vote is sent, or a received one applied.
 	voteInterval = 200 * time.Millisecond
-	// A peer that has not reported for this long has no say.
+	// A peer that has not reported for reportTimeout loses its vote.
 	reportTimeout = 5 * time.Second
 	// maxDatagram leaves room for memberlist's headers within any IPv6 path.
 	maxDatagram = 1100
 )
 
-// report is what one node tells another. memberlist encrypts it. It names both
-// processes and has a number, so that it counts only once. It is a wire format.
+// report is what one node sends another every reportInterval. memberlist encrypts it. It
+// names both processes and has a sequence number, so that it cannot be replayed. It is a
+// wire format.
 type report struct {
 	Format int    `json:"format"`
 	From   string `json:"from"`
@@ -37,14 +38,15 @@ type report struct {
 
 	Config uint64       `json:"config"`
 	Tables uint64       `json:"tables"`
-	SNAT   []netip.Addr `json:"snat,omitempty"` // those that it holds
+	SNAT   []netip.Addr `json:"snat,omitempty"` // the SNAT addresses that the sender holds
 	Demand acl.Demand   `json:"demand,omitempty"`
-	// Ballot is left out once the receiver has named its edition in Heard.
+	// Ballot is omitted once the receiver has acknowledged its edition in AckedEdition.
 	Ballot       *ballot `json:"ballot,omitempty"`
 	AckedEdition uint64  `json:"heard"`
 }
 
-// ballot is an opinion. It never changes.
+// ballot is a node's votes at one time. It is immutable, and changed votes get a new
+// edition.
 type ballot struct {
 	Edition uint64     `json:"edition"`
 	Votes   pool.Votes `json:"opinion"`
@@ -54,7 +56,8 @@ func (p *peer) isReporting(now time.Time) bool {
 	return p.isMember() && now.Sub(p.reportedAt) < reportTimeout
 }
 
-// reportLoop reports to one peer, so that a slow one delays no other.
+// reportLoop sends reports to one peer. Each peer has its own loop, so that a slow one
+// delays no other.
 func (n *Node) reportLoop(ctx context.Context, p *peer) {
 	for wait := voteInterval; sleep(ctx, wait, p.wake); wait = reportInterval {
 		n.mu.Lock()
@@ -88,7 +91,7 @@ func (n *Node) receiveReport(data []byte, now time.Time) {
 		return
 	}
 	if r.Run != p.report.Run {
-		p.reportNow() // it may have been too early for ours
+		p.reportNow() // a new process may have rejected our earlier reports
 	} else if r.Ballot == nil || p.report.Ballot != nil && r.Ballot.Edition == p.report.Ballot.Edition {
 		r.Ballot = p.report.Ballot
 	}
@@ -135,8 +138,8 @@ func (n *Node) voteLoop() {
 	}
 }
 
-// collectBallots returns the ballots that count, this node's too. They are complete if
-// every member has been heard.
+// collectBallots updates this node's report, and returns the ballots that count, including
+// its own. They are complete if every member has reported.
 func (n *Node) collectBallots(votes pool.Votes, tables uint64, now time.Time) (ballots map[string]*ballot, demands []acl.Demand, complete bool) {
 	settings := n.settings.Load()
 	n.mu.Lock()

@@ -13,7 +13,8 @@ import (
 // convergenceTime is how long nodes may differ while a change reaches them all.
 const convergenceTime = 3 * time.Second
 
-// Status describes the fleet, but for Copies. It is nil for a node that is alone.
+// Status describes the fleet, except for the count of replicas. It returns nil for a nil
+// Node.
 func (n *Node) Status() *admin.Fleet {
 	if n == nil {
 		return nil

@@ -21,7 +21,8 @@ const (
 	dialTimeout = 2 * time.Second
 	// streamTimeout bounds one of memberlist's exchanges.
 	streamTimeout = 10 * time.Second
-	// maxUnauthenticated bounds the connections that have yet to say what they are.
+	// maxUnauthenticated limits the connections that are not yet authenticated or passed
+	// to memberlist.
 	maxUnauthenticated = 256
 	acceptRetryDelay   = 50 * time.Millisecond
 )
@@ -33,13 +34,13 @@ type Port struct {
 	UDP *net.UDPConn
 }
 
-// Listen opens the port, or takes over an earlier process's files if they are
-// bound to it. It closes those files, which may be nil.
+// Listen opens the port, or reuses a predecessor's sockets if they are bound to address.
+// It closes the files, which may be nil.
 func Listen(address netip.AddrPort, tcp, udp *os.File) (port Port, err error) {
 	if tcp != nil && udp != nil {
 		defer tcp.Close()
 		defer udp.Close()
-		stream, _ := net.FileListener(tcp) // without it, binding says what is wrong
+		stream, _ := net.FileListener(tcp) // if this fails, the port is bound anew below
 		packets, _ := net.FilePacketConn(udp)
 		port.TCP, _ = stream.(*net.TCPListener)
 		port.UDP, _ = packets.(*net.UDPConn)
@@ -49,7 +50,8 @@ func Listen(address netip.AddrPort, tcp, udp *os.File) (port Port, err error) {
 		port.Close()
 		port = Port{}
 	}
-	if port.TCP, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address)); err == nil {
+	port.TCP, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
+	if err == nil {
 		port.UDP, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(port.address()))
 	}
 	if err != nil {
@@ -60,7 +62,7 @@ func Listen(address netip.AddrPort, tcp, udp *os.File) (port Port, err error) {
 }
 
 func (p Port) address() netip.AddrPort {
-	address, _ := netip.ParseAddrPort(p.TCP.Addr().String()) // it is one
+	address, _ := netip.ParseAddrPort(p.TCP.Addr().String()) // a TCP address always parses
 	return address
 }
 
@@ -79,8 +81,8 @@ func (p Port) dial(ctx context.Context, address string) (net.Conn, error) {
 	return dialer.DialContext(ctx, "tcp", address)
 }
 
-// transport is memberlist's part of a port. Flows have the connections that
-// begin as TLS does.
+// transport implements memberlist.Transport on a Port. Connections that begin with a TLS
+// handshake carry flows instead, and bypass memberlist.
 type transport struct {
 	Port
 	ctx     context.Context
@@ -115,7 +117,7 @@ func (t *transport) DialTimeout(address string, timeout time.Duration) (net.Conn
 	return &dialedConn{conn, context.AfterFunc(t.ctx, func() { _ = conn.Close() })}, nil
 }
 
-// dialedConn is a connection that a stop does not wait for.
+// dialedConn is closed when the node stops, so that the stop does not wait for it.
 type dialedConn struct {
 	net.Conn
 	stopCloser func() bool
@@ -141,8 +143,8 @@ func (t *transport) receive() {
 	}
 }
 
-// accept returns once every call of flows has. That calls known when the peer
-// has proved itself.
+// accept serves the TCP port until it is closed, and then waits for all calls of flows to
+// return. flows must call authenticated once the peer has proved who it is.
 func (t *transport) accept(flows func(conn net.Conn, authenticated func())) {
 	var running sync.WaitGroup
 	defer running.Wait()

@@ -19,10 +19,11 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// requestTimeout is how long a member may take over a request.
+// requestTimeout is how long an etcd member may take to answer a request.
 const requestTimeout = 5 * time.Second
 
-// dial talks to one member only, so that one that fails is named, and left for the next.
+// dial connects to a single member, so that errors can name it and the caller can move on
+// to the next.
 func dial(ctx context.Context, settings *config.Etcd, endpoint string) (*store, error) {
 	options := clientv3.Config{
 		Context: ctx, Endpoints: []string{endpoint}, DialTimeout: requestTimeout, Logger: zap.NewNop(),
@@ -31,7 +32,8 @@ func dial(ctx context.Context, settings *config.Etcd, endpoint string) (*store, 
 	}
 	var err error
 	if settings.TLS {
-		if options.TLS, err = tlsConfig(settings); err != nil {
+		options.TLS, err = tlsConfig(settings)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -53,14 +55,14 @@ func failFast(ctx context.Context, method string, request, reply any, conn *grpc
 	if err := invoke(ctx, method, request, reply, conn, append(options, grpc.WaitForReady(false))...); err == nil || ctx.Err() == nil {
 		return err
 	}
-	return errTimeout // the client repeats a request after an error of the context
+	return errTimeout // not the context's error, which would make the client retry
 }
 
 var errTimeout = fmt.Errorf("no answer within %s", requestTimeout)
 
-// retryLoginWithoutToken repeats a login on a connection that has no token. The client sends
-// its expired one with the login, etcd 3.4 refuses the login for that, and the
-// client would answer with another login, nested ever deeper.
+// retryLoginWithoutToken repeats a refused login on a new connection that has no token.
+// The client sends its expired token with a login, and etcd 3.4 refuses the login for
+// that. The client would respond by logging in again, in endless recursion.
 func retryLoginWithoutToken(anonymous clientv3.Config) grpc.UnaryClientInterceptor {
 	return func(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
 		err := invoke(ctx, method, request, reply, conn, options...)
@@ -90,7 +92,7 @@ func tlsConfig(settings *config.Etcd) (*tls.Config, error) {
 	return c, err
 }
 
-// connect returns the first member with which read succeeds.
+// connect tries the members in order, and returns the first on which read succeeds.
 func connect(ctx context.Context, settings *config.Etcd, read func(*store) error) (*store, error) {
 	var failures []error
 	for _, endpoint := range settings.Endpoints {

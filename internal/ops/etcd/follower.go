@@ -20,22 +20,22 @@ const (
 	maxRefusal                   = 4096 // bytes of a report
 )
 
-// follower passes on each new version, and keeps the node's report in etcd.
-// None of its methods waits for etcd, except Stop.
+// follower watches etcd for new versions, and keeps the node's report there. None of its
+// methods waits for etcd, except Stop.
 type follower struct {
 	log           *zap.Logger
-	versions      chan Version
+	versions      chan Version // the newest version, at each change and each new connection
 	reportChanged chan struct{}
 	cancel        context.CancelFunc
 	running       sync.WaitGroup
 
-	mu            sync.Mutex
+	mu            sync.Mutex // guards the fields below
 	settings      *config.Etcd
 	cancelSession context.CancelFunc // ends the current session
 	report        Report
 	endpoint      string
 	problem       string
-	keepReport    bool // the report is to outlive the follower
+	keepReport    bool // leave the report in etcd after Stop
 }
 
 // follow starts a follower for a node that runs inForce.
@@ -47,9 +47,6 @@ func follow(settings *config.Etcd, inForce Version, log *zap.Logger) *follower {
 	return f
 }
 
-// Versions gives the newest version at each change, and at each new connection.
-func (f *follower) Versions() <-chan Version { return f.versions }
-
 func (f *follower) sendLatest(v Version) {
 	select {
 	case <-f.versions:
@@ -58,7 +55,7 @@ func (f *follower) sendLatest(v Version) {
 	f.versions <- v
 }
 
-// Report tells those who push what has become of the version last seen.
+// Report publishes whether the node applied the version that it saw last.
 func (f *follower) Report(inForce, seen Version, refusal string) {
 	if len(refusal) > maxRefusal {
 		refusal = strings.ToValidUTF8(refusal[:maxRefusal], "") + "..."
@@ -72,7 +69,7 @@ func (f *follower) Report(inForce, seen Version, refusal string) {
 	}
 }
 
-// Configure connects anew if the settings have changed.
+// Configure reconnects if the settings have changed.
 func (f *follower) Configure(settings *config.Etcd) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -82,7 +79,8 @@ func (f *follower) Configure(settings *config.Etcd) {
 	}
 }
 
-// State returns the node's name, the member that it watches if any, and what is amiss if anything.
+// State returns the node's name, the member that it is watching, and the current problem.
+// The last two may be empty.
 func (f *follower) State() (node, endpoint, problem string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -103,7 +101,8 @@ func nodeName(settings *config.Etcd) string {
 	return cmp.Or(settings.Node, host)
 }
 
-// run goes round the members, from a random one so that a fleet spreads over them.
+// run tries the members in turn, with exponential backoff. It starts at a random one, so
+// that a fleet spreads over them.
 func (f *follower) run(ctx context.Context) {
 	delay := minRetryDelay
 	for turn := rand.IntN(1 << 16); ctx.Err() == nil; turn++ {
@@ -130,7 +129,7 @@ func (f *follower) run(ctx context.Context) {
 	}
 }
 
-// setState logs an outage once, however many members fail in whatever way.
+// setState logs an outage only once, however many members fail.
 func (f *follower) setState(endpoint, problem string) {
 	f.mu.Lock()
 	wasAt, was := f.endpoint, f.problem

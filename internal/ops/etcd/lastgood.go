@@ -14,7 +14,7 @@ import (
 
 func lastGoodPath(node *config.Config) string { return filepath.Join(node.StateDir, "etcd-version") }
 
-// saveLastGood makes v the node's last good copy.
+// saveLastGood stores v in state_dir, so that the node can start without etcd.
 func saveLastGood(node *config.Config, v Version) error {
 	value, err := v.encode()
 	if err == nil {
@@ -38,8 +38,9 @@ func readLastGood(node *config.Config) (Version, error) {
 	return v, v.decodeErr
 }
 
-// findStartVersion finds the version that a node starts with: its last good copy, for which
-// etcd is not asked, or else the newest in etcd that suits it. accept may refuse one.
+// findStartVersion finds the version that a node starts with. It tries the last good copy
+// first, without contacting etcd, and then the versions in etcd from the newest down. It
+// stops at the first that suits the node and that accept takes.
 func findStartVersion(ctx context.Context, node *config.Config, accept func(Version, *config.Config) error) error {
 	try := func(v Version) error {
 		cfg, err := v.For(node)
@@ -72,14 +73,16 @@ func findStartVersion(ctx context.Context, node *config.Config, accept func(Vers
 	}
 	var refusals []error
 	for _, v := range versions {
-		if refusals = append(refusals, try(v)); refusals[len(refusals)-1] == nil {
+		err := try(v)
+		if err == nil {
 			return nil
 		}
+		refusals = append(refusals, err)
 	}
 	return errors.Join(noCopy, fmt.Errorf("no version in etcd suits this node; the newest is refused with:\n%w", refusals[0]))
 }
 
-// Load is config.Load, with the shared keys that the node would start with.
+// Load is like config.Load, but adds the shared keys that the node would start with.
 func Load(ctx context.Context, file string) (*config.Config, error) {
 	cfg, err := config.Load(file)
 	if err != nil || cfg.Etcd == nil {

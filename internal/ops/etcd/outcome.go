@@ -10,7 +10,7 @@ import (
 
 const pollInterval = 50 * time.Millisecond
 
-// Outcome is what became of a push or a rollback.
+// Outcome is the result of a push or a rollback.
 type Outcome struct {
 	Version Version `json:"version"`
 	// Stored is false if the newest version had that text already.
@@ -51,7 +51,8 @@ func (o *Outcome) count(verdict Verdict) (n int) {
 	return n
 }
 
-// await fails unless every node applies the version. One that goes away stays listed.
+// await polls the nodes' reports, and fails unless every node applies the version. A node
+// that disconnects meanwhile stays listed.
 func (o *Outcome) await(ctx context.Context, s *store, wait time.Duration) error {
 	for start := time.Now(); o.count(Silent) > 0 && time.Since(start) < wait; {
 		time.Sleep(pollInterval)

@@ -10,14 +10,15 @@ import (
 	"example.com/fwd/internal/ops/diff"
 )
 
-// Operator changes what a fleet runs.
+// Operator pushes and rolls back the versions that a fleet runs.
 type Operator struct {
 	node *config.Config
 	// Wait is how long the nodes may take to answer.
 	Wait time.Duration
 }
 
-// NewOperator takes a node's file, or one that has only etcd.
+// NewOperator reads how to reach etcd from a node's file, or from a file that has only the
+// etcd key.
 func NewOperator(file string, wait time.Duration) (*Operator, error) {
 	node, err := config.Load(file)
 	if err != nil {
@@ -51,16 +52,21 @@ type Listing struct {
 	Nodes    []Report  `json:"nodes"`
 }
 
-func (l *Listing) read(ctx context.Context, s *store) (err error) {
-	if l.Versions, err = s.versions(ctx); err == nil {
-		l.Nodes, err = s.reports(ctx)
-	}
-	return err
+// open connects to etcd and reads the listing.
+func (o *Operator) open(ctx context.Context) (s *store, l Listing, err error) {
+	s, err = connect(ctx, o.node.Etcd, func(s *store) (err error) {
+		l.Versions, err = s.versions(ctx)
+		if err == nil {
+			l.Nodes, err = s.reports(ctx)
+		}
+		return err
+	})
+	return s, l, err
 }
 
 // List returns the versions that are kept, and the nodes that are connected.
-func (o *Operator) List(ctx context.Context) (l Listing, err error) {
-	s, err := connect(ctx, o.node.Etcd, func(s *store) error { return l.read(ctx, s) })
+func (o *Operator) List(ctx context.Context) (Listing, error) {
+	s, l, err := o.open(ctx)
 	if err == nil {
 		s.close()
 	}
@@ -80,7 +86,9 @@ func (o *Operator) Push(ctx context.Context, file string) (*Outcome, error) {
 	})
 }
 
-// lastApplied passes over a newest version that no node runs, so that no rollback leads to it.
+// lastApplied returns the number of the newest version. If every node has refused that
+// one, it returns the newest that some node runs, so that no rollback leads to a refused
+// version.
 func (l Listing) lastApplied() int {
 	if len(l.Versions) == 0 {
 		return 0
@@ -106,7 +114,8 @@ func (o *Operator) Rollback(ctx context.Context, number int) (*Outcome, error) {
 func (l Listing) restore(number int) (Version, error) {
 	const remedy = "choose one from `fwd rollback --fleet --list`"
 	if newest := l.Versions[0]; number == 0 {
-		if number = newest.Previous; number == 0 {
+		number = newest.Previous
+		if number == 0 {
 			return Version{}, fmt.Errorf("version %d names no version from before it; %s", newest.Number, remedy)
 		}
 	}
@@ -123,8 +132,7 @@ func (l Listing) restore(number int) (Version, error) {
 }
 
 func (o *Operator) publish(ctx context.Context, choose func(Listing) (Version, error)) (*Outcome, error) {
-	var l Listing
-	s, err := connect(ctx, o.node.Etcd, func(s *store) error { return l.read(ctx, s) })
+	s, l, err := o.open(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -139,8 +147,9 @@ func (o *Operator) publish(ctx context.Context, choose func(Listing) (Version, e
 		outcome.Version = l.Versions[0]
 		v.Number = outcome.Version.Number + 1
 	}
-	// A file that was put into etcd as it is has the same digest, and is no version.
-	if outcome.Stored = outcome.Version.SHA256 != v.SHA256 || outcome.Version.decodeErr != nil; outcome.Stored {
+	// A file that was written to etcd by hand has the same digest, but does not decode.
+	outcome.Stored = outcome.Version.SHA256 != v.SHA256 || outcome.Version.decodeErr != nil
+	if outcome.Stored {
 		if added, err := s.add(ctx, v); err != nil {
 			return nil, fmt.Errorf("%w. `fwd rollback --fleet --list` shows whether version %d was stored", explain(s.settings, s.endpoint, err), v.Number)
 		} else if !added {

@@ -16,31 +16,34 @@ import (
 const (
 	// leaseTTL is how long a report outlives its node.
 	leaseTTL = 10 * time.Second
-	// heartbeatInterval is how often a node looks at its report, and so finds a silent member.
+	// heartbeatInterval is how often a node reads its report back, which also detects a
+	// member that has stopped answering.
 	heartbeatInterval = 2 * time.Second
 	revokeTimeout     = time.Second
 )
 
-// session is a follower's time with one member.
+// session is a follower's connection to one member.
 type session struct {
 	*follower
 	*store
 	name           string
 	lease          clientv3.LeaseID
 	reportRevision int64 // etcd's revision, when the report was last written
-	empty          bool
-	nameConflicts  int // heartbeats in a row at which the report was another process's
+	empty          bool  // etcd has no version
+	nameConflicts  int   // heartbeats in a row at which another process had overwritten the report
 }
 
-// runSession follows one member until something fails. It starts from what is newest
-// and never from where it left off, so a compaction or a restore loses nothing.
+// runSession follows one member until something fails. It always starts from the newest
+// version instead of resuming a watch, so a compaction or a restore loses nothing.
 func (f *follower) runSession(ctx context.Context, settings *config.Etcd, endpoint string) error {
-	// The client outlives ctx for the farewell, but a stop must not wait for a login.
+	// The client outlives ctx so that it can revoke the lease. Only while dialling does
+	// ctx cancel it, so that a stop does not wait for a login.
 	clientCtx, cancelClient := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancelClient()
 	detach := context.AfterFunc(ctx, cancelClient)
 	store, err := dial(clientCtx, settings, endpoint)
-	if detach(); err != nil {
+	detach()
+	if err != nil {
 		return err
 	}
 	defer store.close()
@@ -53,22 +56,24 @@ func (f *follower) runSession(ctx context.Context, settings *config.Etcd, endpoi
 		return err
 	}
 	s.lease = lease.ID
-	if err = s.watch(ctx); ctx.Err() != nil {
+	err = s.watch(ctx)
+	if ctx.Err() != nil {
 		s.revokeLease(clientCtx)
 	}
 	return err
 }
 
 func (s *session) watch(ctx context.Context) error {
-	// Not KeepAliveOnce: the client logs in for each stream that it opens, and
-	// each login costs etcd a bcrypt hash and a write to its log.
+	// KeepAliveOnce would open a stream for each renewal. The client logs in for each
+	// stream, and each login costs etcd a bcrypt hash and a write to its log.
 	renewals, err := s.client.KeepAlive(ctx, s.lease)
 	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
 	defer cancel()
-	// Watch itself waits for the member, which the heartbeat must be free to give up on.
+	// Watch blocks until the member answers. It runs in a goroutine so that the heartbeat
+	// can still give up on the member.
 	opened, from := make(chan clientv3.WatchChan, 1), s.revision+1
 	go func() { opened <- s.client.Watch(ctx, s.versionKeys(), clientv3.WithPrefix(), clientv3.WithRev(from)) }()
 	var changes clientv3.WatchChan
@@ -102,7 +107,8 @@ func (s *session) watch(ctx context.Context) error {
 
 func (s *session) fetch(ctx context.Context) error {
 	v, err := s.newest(ctx)
-	if s.empty = v.Number == 0; !s.empty {
+	s.empty = v.Number == 0
+	if !s.empty {
 		s.sendLatest(v)
 	}
 	return err
@@ -124,11 +130,13 @@ func (s *session) writeReport(ctx context.Context) error {
 	return err
 }
 
-// errRestored ends a session that has outlived a restore. Its lease is in the
-// backup, and the client resumes the watch at a revision that has yet to come.
+// errRestored ends a session after etcd was restored from a backup. The session would not
+// fail by itself, since its lease is in the backup, but its watch would wait for a
+// revision that has yet to come.
 var errRestored = errors.New("it has gone back to an earlier revision")
 
-// checkReport writes only if the report is gone or another's, so an idle fleet adds nothing to etcd's history.
+// checkReport rewrites the report only if it is missing or another process's, so that an
+// idle fleet adds nothing to etcd's history.
 func (s *session) checkReport(ctx context.Context) error {
 	found, err := s.client.Get(ctx, s.nodeKeys()+s.name)
 	switch {
@@ -152,7 +160,7 @@ func (s *session) updateState() {
 	problem := ""
 	if s.empty {
 		problem = errEmpty(s.store.settings).Error()
-	} else if s.nameConflicts > 1 { // once may be a predecessor's last word
+	} else if s.nameConflicts > 1 { // a single conflict may be a predecessor's last write
 		problem = fmt.Sprintf("another node also reports as %q; give each its own etcd.node", s.name)
 	}
 	s.setState(s.store.endpoint, problem)
@@ -165,6 +173,6 @@ func (s *session) revokeLease(ctx context.Context) {
 	if !keepReport {
 		ctx, cancel := context.WithTimeout(ctx, revokeTimeout)
 		defer cancel()
-		_, _ = s.client.Revoke(ctx, s.lease) // or else it runs out
+		_, _ = s.client.Revoke(ctx, s.lease) // if this fails, the lease expires
 	}
 }

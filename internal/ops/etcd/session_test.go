@@ -21,7 +21,8 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// fakeEtcd is an etcd, empty at first, that renews a lease once, and then has lost it.
+// fakeEtcd is an etcd member that starts empty. It renews a lease once, and then reports
+// it as lost.
 type fakeEtcd struct {
 	pb.UnimplementedAuthServer
 	pb.UnimplementedKVServer
@@ -78,9 +79,10 @@ func (*fakeEtcd) LeaseGrant(_ context.Context, r *pb.LeaseGrantRequest) (*pb.Lea
 
 func (m *fakeEtcd) LeaseKeepAlive(stream pb.Lease_LeaseKeepAliveServer) (err error) {
 	for err == nil {
-		if _, err = stream.Recv(); err == nil {
+		_, err = stream.Recv()
+		if err == nil {
 			answer := &pb.LeaseKeepAliveResponse{ID: 1}
-			if m.renewals.Add(1) == 1 {
+			if n := m.renewals.Add(1); n == 1 {
 				answer.TTL = int64(leaseTTL.Seconds())
 			}
 			err = stream.Send(answer)

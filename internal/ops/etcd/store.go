@@ -13,7 +13,7 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// store is a fleet's keys, as one member serves them.
+// store reads and writes a fleet's keys through one member.
 type store struct {
 	client   *clientv3.Client
 	settings *config.Etcd
@@ -34,7 +34,7 @@ func (s *store) nodeKeys() string    { return s.settings.Prefix + "/nodes/" }
 
 func (s *store) keyOf(number int) string { return fmt.Sprintf("%s%010d", s.versionKeys(), number) }
 
-// versions starts with the newest.
+// versions returns the stored versions, newest first.
 func (s *store) versions(ctx context.Context, options ...clientv3.OpOption) ([]Version, error) {
 	options = append(options, clientv3.WithPrefix(), clientv3.WithSort(clientv3.SortByKey, clientv3.SortDescend))
 	found, err := s.client.Get(ctx, s.versionKeys(), options...)
@@ -54,7 +54,7 @@ func (s *store) versions(ctx context.Context, options ...clientv3.OpOption) ([]V
 	return versions, nil
 }
 
-// newest has the number 0 if there is none.
+// newest returns the newest version, whose number is 0 if there is none.
 func (s *store) newest(ctx context.Context) (Version, error) {
 	versions, err := s.versions(ctx, clientv3.WithLimit(1))
 	if len(versions) == 0 {
@@ -63,7 +63,8 @@ func (s *store) newest(ctx context.Context) (Version, error) {
 	return versions[0], nil
 }
 
-// add stores v and drops the oldest, unless a version has come since they were read.
+// add stores v and deletes the versions beyond Kept. It does nothing if the versions have
+// changed since they were last read.
 func (s *store) add(ctx context.Context, v Version) (added bool, err error) {
 	value, err := v.encode()
 	if err != nil {
@@ -78,7 +79,7 @@ func (s *store) add(ctx context.Context, v Version) (added bool, err error) {
 	return err == nil && result.Succeeded, err
 }
 
-// Report is what a node made of the newest version that it has seen.
+// Report says whether a node applied the newest version that it has seen.
 type Report struct {
 	Node    string `json:"node"`
 	InForce int    `json:"in_force"`
@@ -94,7 +95,8 @@ type storedReport struct {
 
 func (r Report) isFor(v Version) bool { return r.Seen == v.Number && r.SHA256 == v.SHA256 }
 
-// reports are sorted by node. One that cannot be read has seen no version.
+// reports returns the reports sorted by node. An unreadable one counts as having seen no
+// version.
 func (s *store) reports(ctx context.Context) ([]Report, error) {
 	found, err := s.client.Get(ctx, s.nodeKeys(), clientv3.WithPrefix())
 	if err != nil {
@@ -103,7 +105,7 @@ func (s *store) reports(ctx context.Context) ([]Report, error) {
 	reports := make([]Report, len(found.Kvs))
 	for i, kv := range found.Kvs {
 		var stored storedReport
-		if json.Unmarshal(kv.Value, &stored) == nil && stored.Format == format {
+		if err := json.Unmarshal(kv.Value, &stored); err == nil && stored.Format == format {
 			reports[i] = stored.Report
 		}
 		reports[i].Node = strings.TrimPrefix(string(kv.Key), s.nodeKeys())

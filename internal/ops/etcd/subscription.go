@@ -10,12 +10,12 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// firstAnswerTimeout is how long a node that started from its copy waits for etcd
-// before it draws traffic all the same.
+// firstAnswerTimeout is how long a node that started from its last good copy waits for
+// etcd before it attracts traffic anyway.
 const firstAnswerTimeout = 3 * time.Second
 
-// Subscription is a running node's part in a configuration from etcd. It is for
-// one goroutine. A nil one is that of a node whose file has the pools and services.
+// Subscription keeps a running node on the newest version in etcd. It belongs to the
+// control goroutine. It is nil if the node's own file has the pools and services.
 type Subscription struct {
 	log      *zap.Logger
 	cfg      *config.Config
@@ -25,10 +25,10 @@ type Subscription struct {
 	inForce  Version
 	newest   Version
 	refusal  string // why newest is not in force
-	saveErr  error  // why inForce has no copy
+	saveErr  error  // why inForce could not be saved as the last good copy
 }
 
-// Subscribe adds the shared keys to a node's file, if that has etcd.
+// Subscribe adds the shared keys to a node's configuration, if that has an etcd key.
 func Subscribe(ctx context.Context, node *config.Config, log *zap.Logger) (s *Subscription, cfg *config.Config, err error) {
 	if node.Etcd == nil {
 		return nil, node, nil
@@ -40,7 +40,8 @@ func Subscribe(ctx context.Context, node *config.Config, log *zap.Logger) (s *Su
 	return s, cfg, err
 }
 
-// FallBack looks for a version that adopt takes, when the first did not suit the host.
+// FallBack looks for a version that configure accepts, after the first choice did not suit
+// the host.
 func (s *Subscription) FallBack(ctx context.Context, node *config.Config, configure func(*config.Config) error) error {
 	return findStartVersion(ctx, node, func(v Version, joined *config.Config) error {
 		s.inForce = v
@@ -48,7 +49,7 @@ func (s *Subscription) FallBack(ctx context.Context, node *config.Config, config
 	})
 }
 
-// Join adds the shared keys in force to another edition of the node's file.
+// Join adds the shared keys in force to a newly read file of the node's.
 func (s *Subscription) Join(node *config.Config) (*config.Config, error) {
 	if s == nil {
 		return node, nil
@@ -56,19 +57,21 @@ func (s *Subscription) Join(node *config.Config) (*config.Config, error) {
 	return s.inForce.For(node)
 }
 
-// Configure is told of each configuration that the node adopts.
+// Configure must be called with each configuration that the node applies.
 func (s *Subscription) Configure(cfg *config.Config) {
 	if s == nil {
 		return
 	}
-	if s.cfg = cfg; s.follower != nil {
+	s.cfg = cfg
+	if s.follower != nil {
 		s.follower.Configure(cfg.Etcd)
 	}
 }
 
-// Start comes after the take-over: until then the copy and the report may be a
-// predecessor's. apply puts a version in force whole, or changes nothing. heard
-// is called, from any goroutine and maybe often, once etcd has answered or had its time.
+// Start begins to follow etcd. It must come after the take-over, because until then the
+// last good copy and the report may be a predecessor's. apply must put a version in force
+// whole, or change nothing. onAnswer is called once etcd has answered or
+// firstAnswerTimeout has passed. It may be called repeatedly, and from any goroutine.
 func (s *Subscription) Start(apply func(Version) error, onAnswer func()) {
 	s.apply, s.onAnswer, s.newest = apply, onAnswer, s.inForce
 	time.AfterFunc(firstAnswerTimeout, onAnswer)
@@ -79,12 +82,12 @@ func (s *Subscription) Start(apply func(Version) error, onAnswer func()) {
 // Stop withdraws the node's report, unless a successor is to take it over.
 func (s *Subscription) Stop(hasSuccessor bool) { s.follower.Stop(hasSuccessor) }
 
-// Versions gives what Receive takes.
+// Versions delivers the versions to pass to Receive.
 func (s *Subscription) Versions() <-chan Version {
 	if s == nil {
 		return nil
 	}
-	return s.follower.Versions()
+	return s.follower.versions
 }
 
 // Receive applies a version that is new to the node.
@@ -95,7 +98,8 @@ func (s *Subscription) Receive(v Version) {
 	}
 }
 
-// RetryRefused follows a reload, which may have supplied what the newest version lacked.
+// RetryRefused tries a refused version again. Call it after a reload, which may have
+// supplied what the version lacked.
 func (s *Subscription) RetryRefused() {
 	if s != nil && s.refusal != "" {
 		s.tryApply(s.newest)
@@ -121,19 +125,21 @@ func (s *Subscription) SaveLastGood() error {
 	if s == nil {
 		return nil
 	}
-	if s.saveErr = saveLastGood(s.cfg, s.inForce); s.saveErr != nil {
+	s.saveErr = saveLastGood(s.cfg, s.inForce)
+	if s.saveErr != nil {
 		s.log.Warn("a restart would begin with an older version, or need etcd", zap.Error(s.saveErr))
 	}
 	return s.saveErr
 }
 
-// Status is nil for a nil subscription.
+// Status describes the subscription. It returns nil for a nil Subscription.
 func (s *Subscription) Status() *admin.Etcd {
 	if s == nil {
 		return nil
 	}
 	status := &admin.Etcd{InForce: s.inForce.Number, Seen: s.newest.Number, Refusal: s.refusal}
-	if status.Node, status.Endpoint, status.Problem = s.follower.State(); status.Problem == "" && s.saveErr != nil {
+	status.Node, status.Endpoint, status.Problem = s.follower.State()
+	if status.Problem == "" && s.saveErr != nil {
 		status.Problem = s.saveErr.Error()
 	}
 	return status

@@ -1,8 +1,11 @@
-// Package etcd keeps the configuration that a fleet shares in etcd. Under a
-// prefix there are two kinds of key:
+// Package etcd stores the configuration that a fleet shares in etcd. There are two
+// kinds of key under the prefix:
 //
-//	versions/NUMBER  a line of JSON, then the text. The highest is the one to run.
-//	nodes/NAME       what a node made of it, for as long as the node renews a lease.
+//	versions/NUMBER  a line of JSON, then the text. Nodes run the highest number.
+//	nodes/NAME       a node's report on that version, kept alive by a lease.
+//
+// Start reading at subscription.go for a node's side, and at push.go for the
+// operator's.
 package etcd
 
 import (
@@ -24,13 +27,13 @@ const (
 	Kept = 20
 )
 
-// Version is one edition of the shared keys.
+// Version is one numbered text of the configuration keys that the fleet shares.
 type Version struct {
 	Number   int       `json:"number"`
 	Prefix   string    `json:"prefix"`
 	PushedAt time.Time `json:"pushed_at"`
 	Summary  string    `json:"summary"`
-	// Previous is where a rollback leads from here, or 0.
+	// Previous is the version that a rollback from this one restores, or 0.
 	Previous int `json:"previous,omitempty"`
 	// Restores is the version whose text a rollback took, or 0.
 	Restores int    `json:"restores,omitempty"`
@@ -52,7 +55,8 @@ func (v Version) encode() ([]byte, error) {
 	return append(append(line, '\n'), v.text...), err
 }
 
-// decode returns a version even for a value that is none, so that it can be refused.
+// decode never fails. It returns an unreadable value as a version with decodeErr set, so
+// that a node can report that it refuses it.
 func decode(value []byte) Version {
 	line, text, _ := bytes.Cut(value, []byte("\n"))
 	var h header
@@ -68,12 +72,13 @@ func decode(value []byte) Version {
 
 var errDamaged = errors.New("it is damaged, or `fwd push` did not write it; push a new version")
 
-// same does not go by numbers alone: they repeat once etcd is restored from a backup.
+// same compares more than the numbers, which repeat once etcd is restored from a backup.
 func (v Version) same(other Version) bool {
 	return v.Number == other.Number && v.SHA256 == other.SHA256 && v.Prefix == other.Prefix
 }
 
-// For returns what a node would run with this version.
+// For joins this version with a node's own keys, and returns the configuration that the
+// node would run.
 func (v Version) For(node *config.Config) (*config.Config, error) {
 	name := fmt.Sprintf("version %d", v.Number)
 	if v.decodeErr != nil {

@@ -1,10 +1,9 @@
-// Package history keeps the configurations that were last applied. Each is a
-// copy of its file, beside a versioned index.
+// Package history keeps the last few applied configurations, for `fwd rollback`. Each
+// revision is a copy of its file in state_dir, listed in a versioned index.
 package history
 
 import (
 	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -40,19 +39,19 @@ type entry struct {
 	Dir       string    `json:"dir"`
 	SHA256    string    `json:"sha256"`
 
-	unsaved []byte // the text, for as long as it has no copy
+	unsaved []byte // the text, until its copy has been written
 }
 
-// History is for one goroutine. What it cannot store, it remembers until the
-// process ends.
+// History is the list of revisions. It is not safe for concurrent use. What it cannot
+// write to disk, it keeps in memory.
 type History struct {
 	dir         string
 	entries     []*entry // the most recently in force first
 	highest     int
-	newerFormat bool // the folder is a newer fwd's, and is left alone
+	newerFormat bool // a newer fwd wrote the folder, so it is left alone
 }
 
-// Open reads the history in a state folder. It is usable even after an error.
+// Open reads the history in a state folder. The result is usable even after an error.
 func Open(stateDir string) (*History, error) {
 	h := &History{dir: filepath.Join(stateDir, "history")}
 	files, _ := os.ReadDir(h.dir) // reading the index says what is wrong
@@ -69,7 +68,8 @@ func Open(stateDir string) (*History, error) {
 	}
 	var stored index
 	err = json.Unmarshal(data, &stored)
-	if h.newerFormat = stored.Version > version; h.newerFormat {
+	h.newerFormat = stored.Version > version
+	if h.newerFormat {
 		return h, fmt.Errorf("a newer fwd wrote %s in format %d, and this one reads %d", h.indexFile(), stored.Version, version)
 	}
 	if err != nil || stored.Version != version || slices.ContainsFunc(stored.Revisions, func(e *entry) bool { return e == nil || e.Number < 1 }) {
@@ -88,12 +88,10 @@ func (h *History) copyPath(e *entry) string {
 	return filepath.Join(h.dir, strconv.Itoa(e.Number)+".yaml")
 }
 
-func digest(text []byte) string {
-	sum := sha256.Sum256(text)
-	return hex.EncodeToString(sum[:])
-}
+func digest(text []byte) string { return fmt.Sprintf("%x", sha256.Sum256(text)) }
 
-// Add notes that a file has been applied. One that was in force already is no new revision.
+// Add notes that a file has been applied. Applying the file in force again adds no
+// revision.
 func (h *History) Add(source config.Source, summary string) error {
 	e := &entry{Number: h.highest + 1, AppliedAt: time.Now(), Summary: summary, Dir: source.Dir, SHA256: digest(source.Text), unsaved: source.Text}
 	if len(h.entries) > 0 {
@@ -112,7 +110,7 @@ func (h *History) Add(source config.Source, summary string) error {
 	return h.save(all[kept:])
 }
 
-// MarkRolledBack notes that a revision that Find gave is in force again.
+// MarkRolledBack notes that a revision returned by Find is in force again.
 func (h *History) MarkRolledBack(number int) error {
 	at := h.indexOf(number)
 	e := h.entries[at]
@@ -121,7 +119,8 @@ func (h *History) MarkRolledBack(number int) error {
 	return h.save(nil)
 }
 
-// save writes copies before the index names them, and removes them after.
+// save writes new copies before the index and removes dropped ones after it, so that the
+// index never names a missing file.
 func (h *History) save(dropped []*entry) error {
 	if h.newerFormat {
 		return nil
@@ -156,7 +155,8 @@ func (h *History) indexOf(number int) int {
 func (h *History) Find(number int) (config.Source, int, error) {
 	current := h.entries[0]
 	if number == 0 {
-		if number = current.Replaced; h.indexOf(number) < 0 {
+		number = current.Replaced
+		if h.indexOf(number) < 0 {
 			return config.Source{}, 0, fmt.Errorf("no configuration from before revision %d is kept; see `fwd rollback --list`", current.Number)
 		}
 	}
@@ -181,7 +181,7 @@ func (h *History) Find(number int) (config.Source, int, error) {
 	return source, number, nil
 }
 
-// List starts with the revision in force.
+// List returns the revisions, starting with the one in force.
 func (h *History) List() []admin.Revision {
 	list := make([]admin.Revision, len(h.entries))
 	for i, e := range h.entries {

@@ -7,22 +7,16 @@ import (
 	"testing"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/lab/labtest"
 )
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // openWith opens a history and applies a file for each letter.
 func openWith(t *testing.T, dir, letters string) *History {
 	t.Helper()
 	h, err := Open(dir)
-	check(t, err)
+	labtest.Check(t, err)
 	for _, letter := range letters {
-		check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte{byte(letter)}}, string(letter)))
+		labtest.Check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte{byte(letter)}}, string(letter)))
 	}
 	return h
 }
@@ -30,11 +24,11 @@ func openWith(t *testing.T, dir, letters string) *History {
 func expectRollback(t *testing.T, h *History, want string) {
 	t.Helper()
 	source, number, err := h.Find(0)
-	check(t, err)
+	labtest.Check(t, err)
 	if string(source.Text) != want || source.Dir != "/etc/fwd" {
 		t.Fatalf("went back to %q in %s, want %q", source.Text, source.Dir, want)
 	}
-	check(t, h.MarkRolledBack(number))
+	labtest.Check(t, h.MarkRolledBack(number))
 }
 
 func expectRefused(t *testing.T, h *History, number int, want string) {
@@ -69,7 +63,7 @@ func TestTheGoodRevisionOutlastsFailedAttempts(t *testing.T) {
 
 func TestAnEditedCopyIsRefused(t *testing.T) {
 	h := openWith(t, t.TempDir(), "ab")
-	check(t, os.WriteFile(h.List()[1].Copy, []byte("x"), 0o600))
+	labtest.Check(t, os.WriteFile(h.List()[1].Copy, []byte("x"), 0o600))
 	expectRefused(t, h, 1, "has changed")
 }
 
@@ -77,13 +71,13 @@ func TestUnusableIndexKeepsCopies(t *testing.T) {
 	for index, want := range map[string]string{"{": "damaged", `{"version":1,"revisions":[null]}`: "damaged", `{"version":2}`: "newer fwd"} {
 		dir := t.TempDir()
 		old := openWith(t, dir, "a")
-		check(t, os.WriteFile(old.indexFile(), []byte(index), 0o600))
+		labtest.Check(t, os.WriteFile(old.indexFile(), []byte(index), 0o600))
 		h, err := Open(dir)
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", index, err, want)
 		}
-		check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte("b")}, ""))
-		check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte("c")}, ""))
+		labtest.Check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte("b")}, ""))
+		labtest.Check(t, h.Add(config.Source{Dir: "/etc/fwd", Text: []byte("c")}, ""))
 		expectRollback(t, h, "b")
 		if text, _ := os.ReadFile(old.List()[0].Copy); string(text) != "a" {
 			t.Errorf("%s: the first copy now holds %q", index, text)
@@ -97,13 +91,13 @@ func TestUnusableIndexKeepsCopies(t *testing.T) {
 func TestUnsavedRevisionsStayInMemory(t *testing.T) {
 	dir := t.TempDir()
 	h := openWith(t, dir, "")
-	check(t, os.WriteFile(h.dir, nil, 0o600)) // in the folder's way
+	labtest.Check(t, os.WriteFile(h.dir, nil, 0o600)) // a file where the folder should be
 	for _, text := range []string{"a", "b"} {
-		if h.Add(config.Source{Dir: "/etc/fwd", Text: []byte(text)}, "") == nil {
+		if err := h.Add(config.Source{Dir: "/etc/fwd", Text: []byte(text)}, ""); err == nil {
 			t.Fatal("no error")
 		}
 	}
-	check(t, os.Remove(h.dir))
+	labtest.Check(t, os.Remove(h.dir))
 	expectRollback(t, h, "a")
 	if list := openWith(t, dir, "").List(); len(list) != 2 || list[0].Number != 1 {
 		t.Errorf("once the folder is usable, it holds %+v", list)

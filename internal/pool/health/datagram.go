@@ -15,7 +15,7 @@ const maxDatagram = 1 << 16
 
 var datagrams = sync.Pool{New: func() any { return new([maxDatagram]byte) }}
 
-// exchange sends one datagram and has judge look at the first reply.
+// exchange sends one datagram, and passes the first reply to checkReply.
 func (p *Prober) exchange(conn net.Conn, request []byte, checkReply func(reply []byte) error) error {
 	if p.check.ProxyProtocol {
 		request = append([]byte(localProxyHeader), request...)

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// frozenAfter is how many timeouts a server gets to show that it is only slow.
+// frozenAfter is how many timeouts a server may stay silent before it counts as frozen.
 const frozenAfter = 10
 
 var (
@@ -20,7 +20,7 @@ var (
 	errNoData = fmt.Errorf("%w: mute", ErrRefused)
 )
 
-// trackingConn notes whether the peer has sent anything.
+// trackingConn notes whether the server has sent anything.
 type trackingConn struct {
 	net.Conn
 	received atomic.Bool
@@ -34,7 +34,7 @@ func (c *trackingConn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// classify tells a mute server's timeout from any other failure.
+// classify turns a timeout into errNoData if the server has sent nothing.
 func (c *trackingConn) classify(err error) error {
 	if errors.Is(err, errTimeoutAfterConnect) && !c.received.Load() {
 		return probeError{err.Error(), errNoData}
@@ -42,53 +42,53 @@ func (c *trackingConn) classify(err error) error {
 	return err
 }
 
-// freezeDetector tells a frozen server from a slow one, which look alike within one
-// timeout. While checks find a server mute, it keeps one more probe open
-// beside them, with much more patience.
+// freezeDetector distinguishes a frozen server from a slow one, which look alike within
+// one timeout. While checks time out with no data, it keeps one extra probe open with a
+// much longer timeout.
 type freezeDetector struct {
-	mu        sync.Mutex
-	cancel    context.CancelFunc // nil unless a patient probe is out
-	frozenFor time.Duration      // how long the last one waited in vain, or 0
+	mu        sync.Mutex         // guards the fields below
+	cancel    context.CancelFunc // nil unless a long probe is running
+	frozenFor time.Duration      // how long the last long probe waited without data, or 0
 }
 
-// classify returns the result of a check, made silent if the server is frozen.
-func (v *freezeDetector) classify(ctx context.Context, plan Plan, result Result) Result {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+// classify returns a check's result, changed to Silent if the server is frozen.
+func (d *freezeDetector) classify(ctx context.Context, plan Plan, result Result) Result {
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	if !result.noData {
 		if result.serverResponded() {
-			v.finishLocked(0)
+			d.finishLocked(0)
 		}
 		return result
 	}
-	if v.cancel == nil {
-		ctx, v.cancel = context.WithCancel(ctx)
-		go v.runLongProbe(ctx, frozenAfter*plan.Timeout, plan.Probe)
+	if d.cancel == nil {
+		ctx, d.cancel = context.WithCancel(ctx)
+		go d.runLongProbe(ctx, frozenAfter*plan.Timeout, plan.Probe)
 	}
-	if v.frozenFor > 0 {
-		result.Outcome, result.Reason = Silent, fmt.Sprintf("frozen: connected, but sent nothing for %s", v.frozenFor)
+	if d.frozenFor > 0 {
+		result.Outcome, result.Reason = Silent, fmt.Sprintf("frozen: connected, but sent nothing for %s", d.frozenFor)
 	}
 	return result
 }
 
-func (v *freezeDetector) runLongProbe(ctx context.Context, timeout time.Duration, probe Probe) {
+func (d *freezeDetector) runLongProbe(ctx context.Context, timeout time.Duration, probe Probe) {
 	result := Run(ctx, timeout, probe)
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	switch {
-	case ctx.Err() != nil: // a check has heard from the server since
+	case ctx.Err() != nil: // a regular check has had a response meanwhile
 	case result.noData:
-		v.finishLocked(timeout)
+		d.finishLocked(timeout)
 	case result.serverResponded():
-		v.finishLocked(0)
+		d.finishLocked(0)
 	default:
-		v.finishLocked(v.frozenFor)
+		d.finishLocked(d.frozenFor)
 	}
 }
 
-func (v *freezeDetector) finishLocked(frozenFor time.Duration) {
-	if v.cancel != nil {
-		v.cancel()
+func (d *freezeDetector) finishLocked(frozenFor time.Duration) {
+	if d.cancel != nil {
+		d.cancel()
 	}
-	v.cancel, v.frozenFor = nil, frozenFor
+	d.cancel, d.frozenFor = nil, frozenFor
 }

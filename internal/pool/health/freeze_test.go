@@ -15,7 +15,7 @@ func TestFrozenAndSlowServersDiffer(t *testing.T) {
 		var delay, open atomic.Int64
 		var last atomic.Pointer[Result]
 		plan := Plan{Interval: 2 * time.Second, Timeout: time.Second, Probe: func(ctx context.Context) error {
-			if open.Add(1) > 2 {
+			if n := open.Add(1); n > 2 {
 				t.Error("more than one probe is open beside the check")
 			}
 			defer open.Add(-1)
@@ -35,7 +35,7 @@ func TestFrozenAndSlowServersDiffer(t *testing.T) {
 			{9 * time.Second, time.Minute, Answered},
 			{0, 5 * time.Second, Passed},
 			{time.Hour, 10 * time.Second, Answered},
-			{0, 4 * time.Second, Passed}, // which calls off the patient probe
+			{0, 4 * time.Second, Passed}, // which cancels the long probe
 			{time.Hour, 10 * time.Second, Answered},
 			{time.Hour, 6 * time.Second, Silent},
 			{time.Hour, time.Minute, Silent},

@@ -15,7 +15,7 @@ import (
 	"google.golang.org/grpc/status"
 )
 
-// checkGRPC calls grpc.health.v1.Health/Check on the given connection alone.
+// checkGRPC calls grpc.health.v1.Health/Check over conn, and never reconnects.
 func (p *Prober) checkGRPC(ctx context.Context, conn net.Conn, target Target) error {
 	security := insecure.NewCredentials()
 	if p.check.TLS {
@@ -24,7 +24,7 @@ func (p *Prober) checkGRPC(ctx context.Context, conn net.Conn, target Target) er
 	var used atomic.Bool
 	client, err := grpc.NewClient("passthrough:///backend",
 		grpc.WithContextDialer(func(context.Context, string) (net.Conn, error) {
-			if used.Swap(true) {
+			if again := used.Swap(true); again {
 				return nil, net.ErrClosed
 			}
 			return conn, nil

@@ -21,8 +21,8 @@ const (
 	userAgent   = "fwd-health"
 )
 
-// checkHTTP speaks on the connection itself, so no proxy, redirect or connection
-// cache can put another server in the backend's place.
+// checkHTTP writes directly to conn instead of using an http.Client, so that no proxy,
+// redirect or pooled connection can put another server in the backend's place.
 func (p *Prober) checkHTTP(conn net.Conn, target Target) error {
 	host := cmp.Or(p.check.Host, target.authority())
 	if p.check.Type == config.HealthHTTPS {

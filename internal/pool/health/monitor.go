@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// firstRetry is how soon a backend is probed again while nothing is known of it.
+// firstRetry is how soon a probe is repeated while none has been conclusive.
 const firstRetry = 250 * time.Millisecond
 
 // Plan is a probe and how to repeat it.
@@ -27,15 +27,15 @@ type Monitor struct {
 	report func(Result)
 	freeze freezeDetector
 
-	mu    sync.Mutex
+	mu    sync.Mutex // guards the fields below
 	plan  Plan
 	timer *time.Timer
 	due   time.Time
 	known bool // some probe was conclusive
 }
 
-// Watch makes the first probe after delay. It calls report with each result,
-// one at a time, from another goroutine.
+// Watch starts a monitor, which makes its first probe after delay. It calls report with
+// each result, one at a time, from another goroutine.
 func Watch(plan Plan, delay time.Duration, report func(Result)) *Monitor {
 	m := &Monitor{plan: plan, report: report, due: time.Now().Add(delay)}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
@@ -51,7 +51,10 @@ func (m *Monitor) Update(plan Plan) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.plan = plan
-	if time.Until(m.due) > plan.Interval+plan.Jitter && m.timer.Stop() {
+	if time.Until(m.due) <= plan.Interval+plan.Jitter {
+		return
+	}
+	if stopped := m.timer.Stop(); stopped {
 		m.scheduleLocked(time.Now().Add(randomUpTo(plan.Interval)))
 	}
 }
@@ -65,9 +68,9 @@ func (m *Monitor) Stop() {
 	m.timer.Stop()
 }
 
-// probeGate holds probes back while the process is short of CPU time. Thousands
-// of runnable ones would stand before every command and reload, and spend their
-// timeouts in that queue. No probe holds a place while it waits for a backend.
+// probeGate delays probes while the process is short of CPU time. Otherwise thousands of
+// runnable probes would queue ahead of every command and reload, and would use up their
+// timeouts in that queue. A probe holds no slot while it waits for a backend.
 var probeGate = make(chan struct{}, 16)
 
 func yieldToOthers() {

@@ -36,7 +36,7 @@ type Prober struct {
 	roots *x509.CertPool // nil: the system's
 }
 
-// NewProber prepares a check of any type but path, which needs the data plane.
+// NewProber prepares a check of any type except path, which the packet tier sends.
 func NewProber(check *config.Health) *Prober {
 	p := &Prober{check: check}
 	if len(check.CA) > 0 {

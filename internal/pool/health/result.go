@@ -1,5 +1,8 @@
-// Package health probes backends and repeats the probes on a schedule. What a
-// result means for a backend is for package pool to decide.
+// Package health sends health checks to backends, and repeats them on a schedule. Package
+// pool decides what the results mean for a backend.
+//
+// Start reading at result.go, which classifies a probe's result. prober.go makes the
+// probes, and monitor.go repeats them.
 package health
 
 import (
@@ -19,11 +22,11 @@ var (
 	ErrInconclusive = errors.New("inconclusive")
 )
 
-// Probe tests one backend once and returns when ctx ends at the latest. An
-// error that wraps neither ErrRefused nor ErrInconclusive is a silent failure.
+// Probe tests one backend once. It must return when ctx ends. An error that wraps neither
+// ErrRefused nor ErrInconclusive counts as Silent.
 type Probe func(ctx context.Context) error
 
-// Outcome is what a probe found out.
+// Outcome classifies a probe's result. The numbers are a stored format.
 type Outcome uint8
 
 // The outcomes of a probe.
@@ -34,14 +37,14 @@ const (
 	Inconclusive         // failed for a reason of our own
 )
 
-// Result is one finished probe.
+// Result is one finished probe. Its exported fields are a stored format.
 type Result struct {
 	At      time.Time // when it started
 	Outcome Outcome
 	Reason  string
 	Latency time.Duration
 
-	noData bool // answered by the host's kernel alone
+	noData bool // the kernel accepted the connection, but the server sent nothing
 }
 
 func (r Result) serverResponded() bool {
@@ -49,8 +52,8 @@ func (r Result) serverResponded() bool {
 }
 
 const (
-	// A probe that overruns its timeout by this much was not being run: the
-	// process was stopped or starved, and the answer may have come in time.
+	// If a probe overruns its timeout by stallMargin, fwd itself was stopped or starved of
+	// CPU, and the answer may well have come in time.
 	stallMargin = time.Second
 	// maxQuoted bounds a backend's own text in a reason.
 	maxQuoted = 160
@@ -84,7 +87,7 @@ func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
 	return result
 }
 
-// probeError is a reason with a class that stays out of its text.
+// probeError wraps one of the sentinel errors without including its text.
 type probeError struct {
 	reason string
 	class  error
@@ -98,7 +101,7 @@ func Refusal(format string, args ...any) error {
 	return probeError{fmt.Sprintf(format, args...), ErrRefused}
 }
 
-// connectError classifies an error from a host that has not yet shown life.
+// connectError classifies an error that came before the host answered at all.
 func connectError(err error) error {
 	var errno syscall.Errno
 	if !errors.As(err, &errno) {
@@ -114,10 +117,10 @@ func connectError(err error) error {
 	return errno
 }
 
-// exchangeError describes an error on a connection that the host accepted. Even
-// a timeout is an answered failure then: resetting every flow of a server that
-// is only slow would push its load onto the others all at once. A vigil
-// finds out whether it is frozen instead.
+// exchangeError classifies an error on a connection that the host accepted. Even a timeout
+// counts as Answered, because resetting every flow of a server that is only slow would
+// push its load onto the others all at once. A freezeDetector finds out whether the server
+// is frozen instead.
 func exchangeError(step string, err error) error {
 	var errno syscall.Errno
 	switch {

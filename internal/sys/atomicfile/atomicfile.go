@@ -1,5 +1,5 @@
-// Package atomicfile replaces files so that, whenever the power fails, they have
-// their old content or their new. The files are private to their owner.
+// Package atomicfile replaces files so that, even after a power failure, each has either
+// its old content or its new. Only their owner can read the files.
 package atomicfile
 
 import (
@@ -17,7 +17,7 @@ func WriteFile(path string, data []byte) error {
 	})
 }
 
-// Replace replaces a file with what write puts into an empty one.
+// Replace calls write on an empty temporary file, and renames that to path.
 func Replace(path string, write func(*os.File) error) error {
 	dir := filepath.Dir(path)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -28,7 +28,7 @@ func Replace(path string, write func(*os.File) error) error {
 	if err != nil {
 		return err
 	}
-	defer file.Close() // it stays locked while it is a draft, and Sync tells of any failure
+	defer file.Close() // closing unlocks it, so that comes last; Sync reports write errors
 	defer os.Remove(file.Name())
 	if err := cmp.Or(write(file), file.Sync()); err != nil {
 		return err
@@ -43,7 +43,8 @@ func Replace(path string, write func(*os.File) error) error {
 	return cmp.Or(folder.Sync(), folder.Close())
 }
 
-// SetAside renames a file that is unusable, so that nothing replaces it, and returns its new path.
+// SetAside renames an unusable file so that it is not overwritten, and returns its new
+// path.
 func SetAside(path string, now time.Time) (string, error) {
 	aside := path + ".unreadable-" + now.UTC().Format("20060102T150405.000")
 	return aside, os.Rename(path, aside)

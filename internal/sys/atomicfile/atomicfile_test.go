@@ -14,7 +14,7 @@ func TestSweepRemovesOnlyUnlockedFiles(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	abandoned.Close() // all that a kill does
+	abandoned.Close() // as if its process had been killed
 	err = Replace(filepath.Join(dir, "slow"), func(*os.File) error {
 		return WriteFile(filepath.Join(dir, "quick"), nil)
 	})

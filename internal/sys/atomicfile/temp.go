@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A draft is a file that Replace has yet to rename. Its writer holds a lock on
-// it, so one without a lock is of a process that has died.
+// tempPrefix marks the files that Replace has yet to rename. The writer holds a lock on
+// such a file, so an unlocked one was left by a process that died.
 const tempPrefix = ".fwd-draft-"
 
 func createTemp(dir string) (*os.File, error) {
@@ -18,17 +18,17 @@ func createTemp(dir string) (*os.File, error) {
 		if err != nil {
 			return nil, err
 		}
-		_ = unix.Flock(int(file.Fd()), unix.LOCK_EX) // where there are no locks, Sweep gets none either
+		_ = unix.Flock(int(file.Fd()), unix.LOCK_EX) // on a file system without locks, Sweep cannot lock it either
 		var info unix.Stat_t
-		if swept := unix.Fstat(int(file.Fd()), &info) == nil && info.Nlink == 0; !swept {
+		if err := unix.Fstat(int(file.Fd()), &info); err != nil || info.Nlink > 0 {
 			return file, nil
 		}
-		_ = file.Close() // it did not have its lock yet
+		_ = file.Close() // a Sweep removed it before it was locked
 	}
 }
 
-// Sweep removes from a folder what was being written when a process died, as far
-// as it can. Replace does so too.
+// Sweep removes the temporary files that dead processes left in a folder, ignoring errors.
+// Replace calls it too.
 func Sweep(dir string) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
@@ -44,7 +44,7 @@ func removeUnlessLocked(path string) {
 		return
 	}
 	defer file.Close()
-	if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {
+	if err := unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
 		_ = os.Remove(path) // the next sweep tries again
 	}
 }

@@ -12,13 +12,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// minCoresToReserveOne is the smallest machine on which a core is left to the control
-// plane and the kernel. On a smaller one that would cost a quarter of the rate.
+// minCoresToReserveOne is the size of the smallest machine on which a core is left to the
+// control plane and the kernel. On a smaller one that would cost at least a quarter of the
+// packet rate.
 const minCoresToReserveOne = 5
 
-// ChooseCPUs picks up to so many of the allowed CPUs for the workers: one on each
-// physical core of the NUMA nodes that hold the cards, which go by their PCI
-// addresses. sys is the tree of /sys.
+// ChooseCPUs picks at most limit of the allowed CPUs for the workers: one on each physical
+// core of the NUMA nodes that hold the NICs. nics are PCI addresses, and sys is the tree
+// under /sys.
 func ChooseCPUs(sys fs.FS, allowed []int, nics []string, limit int) []int {
 	var nodes []string
 	for _, nic := range nics {
@@ -37,13 +38,13 @@ func ChooseCPUs(sys fs.FS, allowed []int, nics []string, limit int) []int {
 			near = append(near, cpu)
 		}
 	}
-	if len(near) == 0 { // the cards' node is unknown, or has no allowed CPU
+	if len(near) == 0 { // the NICs' node is unknown, or has no allowed CPU
 		near = all
 	}
 	if len(all) >= minCoresToReserveOne {
 		limit = min(limit, len(all)-1)
 	}
-	// The last ones, because the system's own work gathers on the first.
+	// Take the last ones, because the system's own work tends to run on the first.
 	return near[max(len(near)-limit, 0):]
 }
 
@@ -57,7 +58,7 @@ func exists(sys fs.FS, file string) bool {
 	return err == nil
 }
 
-// AllowedCPUs lists those on which the process runs. It may still pin a thread
+// AllowedCPUs lists the CPUs in the process's affinity mask. A thread can still be pinned
 // to others, such as isolated ones.
 func AllowedCPUs() ([]int, error) {
 	var set unix.CPUSet
@@ -73,8 +74,8 @@ func AllowedCPUs() ([]int, error) {
 	return cpus, nil
 }
 
-// OnCPUs runs f on one of the CPUs. The kernel puts the memory that f touches
-// first on that CPU's NUMA node.
+// OnCPUs runs f on one of the given CPUs, so that the kernel allocates the memory that f
+// first touches on that CPU's NUMA node.
 func OnCPUs(cpus []int, f func() error) error {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()

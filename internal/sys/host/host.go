@@ -1,4 +1,5 @@
-// Package host reads a few facts about the machine.
+// Package host asks the kernel about the machine: its CPUs, memory, ephemeral ports, local
+// addresses and open files.
 package host
 
 import (
@@ -23,7 +24,7 @@ func EphemeralPorts() (first, last uint16) {
 // Memory is the size of the machine's RAM in bytes.
 func Memory() int {
 	var info unix.Sysinfo_t
-	if unix.Sysinfo(&info) != nil {
+	if err := unix.Sysinfo(&info); err != nil {
 		return math.MaxInt
 	}
 	return int(info.Totalram) * int(info.Unit)
@@ -37,9 +38,9 @@ func BeingWritten(path string) bool {
 		return false
 	}
 	defer unix.Close(fd) // which ends the lease
-	// Network file systems also refuse leases that they merely cannot back.
+	// A network file system may refuse a lease even if there is no writer.
 	var fs unix.Statfs_t
-	if unix.Fstatfs(fd, &fs) != nil || isNetworkFS(uint32(fs.Type)) {
+	if err := unix.Fstatfs(fd, &fs); err != nil || isNetworkFS(uint32(fs.Type)) {
 		return false
 	}
 	_, err = unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_RDLCK)

@@ -1,5 +1,6 @@
+// Package prefetch asks the CPU to load memory ahead of its use.
 package prefetch
 
-// Batch is how many lookups should wait for memory together. With twice as
-// many, a Zen 3 stalls on memory that was asked for in good time.
+// Batch is how many lookups should prefetch together. With twice as many, a Zen 3 stalls
+// even on memory that was prefetched early enough.
 const Batch = 8

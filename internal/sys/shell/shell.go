@@ -1,4 +1,4 @@
-// Package shell writes words for commands that a user may paste.
+// Package shell quotes arguments in commands that a user may paste into a shell.
 package shell
 
 import (

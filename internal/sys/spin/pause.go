@@ -2,6 +2,6 @@
 
 package spin
 
-// pause tells the CPU that this is a wait, so that it leaves the core to its
-// other thread and asks less often for the line that the holder must write.
+// pause tells the CPU that this is a spin loop. It then yields the core to the sibling
+// thread, and polls less often the cache line that the lock's holder must write.
 func pause()

@@ -4,7 +4,7 @@ package spin
 
 import "sync/atomic"
 
-// Release stores a word after all earlier loads and stores.
+// Release is a store-release: it stores a word after all earlier loads and stores.
 func Release(word *atomic.Uint32, value uint32) { word.Store(value) }
 
 // Release64 is Release for a wider word.

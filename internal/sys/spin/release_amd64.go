@@ -7,8 +7,9 @@ import (
 	"unsafe"
 )
 
-// Release stores a word after all earlier loads and stores. On amd64 any store
-// does that; Go's atomic one also waits for those stores to reach the cache.
+// Release is a store-release: it stores a word after all earlier loads and stores. On
+// amd64 a plain store does that. Go's atomic store is slower, since it also waits for
+// earlier stores to reach the cache.
 func Release(word *atomic.Uint32, value uint32) { *(*uint32)(unsafe.Pointer(word)) = value }
 
 // Release64 is Release for a wider word.

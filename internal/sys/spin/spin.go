@@ -1,5 +1,5 @@
-// Package spin has the lock that packet workers share. A sync.Mutex would park
-// a pinned worker's thread, which costs far more than a short wait.
+// Package spin is the spin lock that packet workers share. A sync.Mutex would park a
+// pinned worker's thread, which costs far more than a short wait.
 package spin
 
 import (
@@ -28,8 +28,8 @@ func (m *Mutex) wait() {
 // Unlock releases the lock.
 func (m *Mutex) Unlock() { Release(&m.held, 0) }
 
-// BackOff is one turn of a wait. It yields once the wait is so long that the
-// holder must have been preempted.
+// BackOff is one iteration of a spin loop. It yields to the scheduler once the wait is so
+// long that the lock's holder must have been preempted.
 func BackOff(spins int) {
 	pause()
 	if spins%1024 == 1023 {
