@@ -2,16 +2,16 @@ package conntrack
 
 import "time"
 
-// holding is which record a lane's worker has locked, or noRecord. A lock does
+// heldLock is which record a lane's worker has locked, or noEntry. A lock does
 // not name its owner, so after a panic nothing else could tell.
-type holding struct {
+type heldLock struct {
 	ref uint32
 	_   [cacheLine - 4]byte
 }
 
 func (t *Table) newView(l *Lane) *Table {
 	view := *t
-	view.holding, view.viewer = &holding{ref: noRecord}, l
+	view.held, view.lane = &heldLock{ref: noEntry}, l
 	return &view
 }
 
@@ -19,15 +19,15 @@ func (t *Table) newView(l *Lane) *Table {
 // the same flows, and remembers for Abandon which of them is locked through it.
 func (l *Lane) Table() *Table { return l.table }
 
-func (t *Table) note(ref uint32) {
-	if t.holding != nil {
-		t.holding.ref = ref
+func (t *Table) noteHeld(ref uint32) {
+	if t.held != nil {
+		t.held.ref = ref
 	}
 }
 
-// locked is the Flow of a record that the caller has just locked.
-func (t *Table) locked(r *record, ref, word uint32) Flow {
-	t.note(ref)
+// lockedFlow is the Flow of a record that the caller has just locked.
+func (t *Table) lockedFlow(r *entry, ref, word uint32) Flow {
+	t.noteHeld(ref)
 	return Flow{r, t, ref, word}
 }
 
@@ -36,12 +36,12 @@ func (t *Table) locked(r *record, ref, word uint32) Flow {
 // its deadline, and one that never had any is due now.
 func (l *Lane) Abandon(now time.Duration) {
 	t := l.table
-	if t.holding.ref == noRecord {
+	if t.held.ref == noEntry {
 		return
 	}
-	r := &t.records.Items[t.holding.ref]
-	flow := Flow{r, t, t.holding.ref, r.word.Load() &^ locked}
-	if r.status != 0 && flow.word&inUse == 0 {
+	r := &t.entries.Items[t.held.ref]
+	flow := Flow{r, t, t.held.ref, r.lockWord.Load() &^ locked}
+	if r.status != 0 && flow.lockWord&inUse == 0 {
 		flow.expireAt(now)
 	}
 	flow.Unlock()

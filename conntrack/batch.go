@@ -19,17 +19,17 @@ type Lookup struct {
 	// Changing is set if the flow is about to be added or removed.
 	Changing bool
 
-	at uint32 // the bucket, and then the record or noRecord
+	at uint32 // the bucket, and then the record or noEntry
 }
 
 // Missed reports whether PrefetchFlows found no flow that might have the key.
-func (l *Lookup) Missed() bool { return l.at == noRecord }
+func (l *Lookup) Missed() bool { return l.at == noEntry }
 
 // layout is where a table lies, for the two steps that may be in assembly.
 type layout struct {
 	buckets      [2]*bucket // by Direction
 	bucketCount  uint64
-	records      *record
+	entries      *entry
 	translations *translation
 }
 
@@ -38,7 +38,7 @@ func (t *Table) PrefetchIndex(lookups []Lookup) { t.findBuckets(lookups) }
 
 // PrefetchFlows starts loading the flows that lookups will most likely find. It
 // counts those that Missed.
-func (t *Table) PrefetchFlows(lookups []Lookup) (missed int) { return t.guessRecords(lookups) }
+func (t *Table) PrefetchFlows(lookups []Lookup) (missed int) { return t.guessEntries(lookups) }
 
 func (t *Table) findBucketsPortably(lookups []Lookup) {
 	for i := range lookups {
@@ -47,19 +47,19 @@ func (t *Table) findBucketsPortably(lookups []Lookup) {
 		l.at = x.home(l.Hash)
 		prefetch.Line(unsafe.Pointer(&x.buckets.Items[l.at]))
 		if l.Changing {
-			prefetch.Line(unsafe.Pointer(&x.buckets.Items[x.after(l.at, l.Hash)]))
+			prefetch.Line(unsafe.Pointer(&x.buckets.Items[x.next(l.at, l.Hash)]))
 		}
 	}
 }
 
-func (t *Table) guessRecordsPortably(lookups []Lookup) (missed int) {
+func (t *Table) guessEntriesPortably(lookups []Lookup) (missed int) {
 	for i := range lookups {
 		l := &lookups[i]
 		b := &t.indexes[l.From&1].buckets.Items[l.at]
-		l.at = noRecord
+		l.at = noEntry
 		for slots := b.match(tagOf(l.Hash)); slots != 0; slots = slots.rest() {
 			l.at = b.refs[slots.first()].Load()
-			prefetchWhole(&t.records.Items[l.at])
+			prefetchWhole(&t.entries.Items[l.at])
 			if l.WideNAT {
 				prefetchWhole(&t.translations.Items[l.at])
 			}
@@ -72,25 +72,25 @@ func (t *Table) guessRecordsPortably(lookups []Lookup) (missed int) {
 }
 
 // prefetchWhole loads both cache lines in which an item may lie.
-func prefetchWhole[T record | translation](item *T) {
+func prefetchWhole[T entry | translation](item *T) {
 	prefetch.Line(unsafe.Pointer(item))
 	prefetch.Line(unsafe.Add(unsafe.Pointer(item), unsafe.Sizeof(*item)-1))
 }
 
-// Likely is Find for the IPv4 flow that PrefetchFlows expected, if that has the
+// FindPrefetched is Find for the IPv4 flow that PrefetchFlows expected, if that has the
 // packet's key and nobody holds it. Otherwise only Find can tell.
-func (t *Table) Likely(l *Lookup, h *packet.Plain) (Flow, bool) {
-	if uint(l.at) >= uint(len(t.records.Items)) {
+func (t *Table) FindPrefetched(l *Lookup, h *packet.Plain) (Flow, bool) {
+	if uint(l.at) >= uint(len(t.entries.Items)) {
 		return Flow{}, false
 	}
-	r := &t.records.Items[l.at]
+	r := &t.entries.Items[l.at]
 	word, ok := r.tryLock()
 	if !ok {
 		return Flow{}, false
 	}
-	if r.narrowKey(l.From) == h.Tuple() && (l.From == FromClient || r.status&translated != 0) {
-		return t.locked(r, l.at, word), true
+	if r.key4(l.From) == h.Tuple() && (l.From == FromClient || r.status&translated != 0) {
+		return t.lockedFlow(r, l.at, word), true
 	}
-	spin.Release(&r.word, word)
+	spin.Release(&r.lockWord, word)
 	return Flow{}, false
 }

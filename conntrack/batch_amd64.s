@@ -42,11 +42,11 @@ test:
 	JGE  next
 	RET
 
-TEXT ·guessRecords(SB), NOSPLIT, $0-40
+TEXT ·guessEntries(SB), NOSPLIT, $0-40
 	MOVQ table+0(FP), DI
 	MOVQ lookups_base+8(FP), SI
 	MOVQ lookups_len+16(FP), CX
-	MOVQ layout_records(DI), R8
+	MOVQ layout_entries(DI), R8
 	MOVQ $0, missed+32(FP)
 	JMP  test
 
@@ -73,9 +73,9 @@ slot:
 	TZCNTL     DX, AX
 	MOVL       bucket_refs(BX)(AX*4), AX
 	MOVL       AX, Lookup_at(SI)
-	IMUL3Q     $record__size, AX, R9
+	IMUL3Q     $entry__size, AX, R9
 	PREFETCHT0 (R8)(R9*1)
-	PREFETCHT0 record__size-1(R8)(R9*1)
+	PREFETCHT0 entry__size-1(R8)(R9*1)
 	CMPB       Lookup_WideNAT(SI), $0
 	JNE        wide
 

@@ -8,28 +8,28 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// record is what every flow needs: 56 bytes.
-type record struct {
-	word     atomic.Uint32 // the deadline, inUse and locked
+// entry is what every flow needs: 56 bytes.
+type entry struct {
+	lockWord atomic.Uint32 // the deadline, inUse and locked
 	backend  [3]byte
 	notes    uint8
 	ports    uint32
-	kind     uint8 // the protocol, and isWide
+	protocol uint8 // the protocol, and ipv6Bit
 	status   uint8 // a State and the flags below; 0 when the record is free
 	service  uint16
 	client   sequence // in a free record, next is the next free one
 	src, dst packet.Addr
 }
 
-// narrow is what an IPv4 record has in place of src and dst. Its reply key fits
+// entry4 is what an IPv4 record has in place of src and dst. Its reply key fits
 // too, so that a translated packet waits for one piece of memory and not two.
-type narrow struct {
+type entry4 struct {
 	addresses, replyAddresses uint64
 	replyPorts                uint32
 	backend                   sequence
 }
 
-func (r *record) narrow() *narrow { return (*narrow)(unsafe.Pointer(&r.src)) }
+func (r *entry) ipv4() *entry4 { return (*entry4)(unsafe.Pointer(&r.src)) }
 
 // translation is what a NAT flow needs besides. IPv4 uses only its edits.
 type translation struct {
@@ -39,8 +39,8 @@ type translation struct {
 	edits    flowstate.Edits
 }
 
-// isWide marks an IPv6 record. Neither TCP's nor UDP's number has this bit.
-const isWide = 0x80
+// ipv6Bit marks an IPv6 record. Neither TCP's nor UDP's number has this bit.
+const ipv6Bit = 0x80
 
 // The bits of record.status.
 const (
@@ -58,24 +58,24 @@ const (
 	inUse  = 2
 )
 
-func (r *record) wide() bool { return r.kind&isWide != 0 }
+func (r *entry) isIPv6() bool { return r.protocol&ipv6Bit != 0 }
 
 func portsOf(key *Key) uint32 { return uint32(key.SrcPort)<<16 | uint32(key.DstPort) }
 
-// narrowKey is one direction's key of an IPv4 record.
-func (r *record) narrowKey(from Direction) packet.Tuple4 {
+// key4 is one direction's key of an IPv4 record.
+func (r *entry) key4(from Direction) packet.Tuple4 {
 	if from == FromClient {
-		return packet.Tuple4{Addresses: r.narrow().addresses, Ports: r.ports, Proto: r.kind}
+		return packet.Tuple4{Addresses: r.ipv4().addresses, Ports: r.ports, Proto: r.protocol}
 	}
-	return packet.Tuple4{Addresses: r.narrow().replyAddresses, Ports: r.narrow().replyPorts, Proto: r.kind}
+	return packet.Tuple4{Addresses: r.ipv4().replyAddresses, Ports: r.ipv4().replyPorts, Proto: r.protocol}
 }
 
 // hasKey reads nothing that changes while the record is in an index.
 func (t *Table) hasKey(ref uint32, from Direction, key *Key) bool {
-	switch r := &t.records.Items[ref]; {
+	switch r := &t.entries.Items[ref]; {
 	case key.Src.Is4():
-		return r.kind == key.Proto && r.narrowKey(from) == key.Narrow()
-	case r.kind != key.Proto|isWide:
+		return r.protocol == key.Proto && r.key4(from) == key.Narrow()
+	case r.protocol != key.Proto|ipv6Bit:
 		return false
 	case from == FromClient:
 		return r.ports == portsOf(key) && r.src == key.Src && r.dst == key.Dst
@@ -84,21 +84,21 @@ func (t *Table) hasKey(ref uint32, from Direction, key *Key) bool {
 	return nat.ports == portsOf(key) && nat.src == key.Src && nat.dst == key.Dst
 }
 
-func (r *record) setKey(key *Key) {
+func (r *entry) setKey(key *Key) {
 	r.ports = portsOf(key)
 	if key.Src.Is4() {
-		r.kind, r.narrow().addresses = key.Proto, key.Narrow().Addresses
+		r.protocol, r.ipv4().addresses = key.Proto, key.Narrow().Addresses
 	} else {
-		r.kind, r.src, r.dst = key.Proto|isWide, key.Src, key.Dst
+		r.protocol, r.src, r.dst = key.Proto|ipv6Bit, key.Src, key.Dst
 	}
 }
 
 func (f *Flow) setReplyKey(key *Key) {
-	f.record.status |= translated
-	if nat := f.translation(); f.record.wide() {
+	f.entry.status |= translated
+	if nat := f.translation(); f.entry.isIPv6() {
 		*nat = translation{src: key.Src, dst: key.Dst, ports: portsOf(key)}
 	} else {
-		n := f.record.narrow()
+		n := f.entry.ipv4()
 		n.replyAddresses, n.replyPorts, n.backend, nat.edits = key.Narrow().Addresses, portsOf(key), sequence{}, flowstate.Edits{}
 	}
 }
@@ -107,18 +107,18 @@ func (f *Flow) translation() *translation { return &f.table.translations.Items[f
 
 // backendSide is only for a translated flow.
 func (f *Flow) backendSide() *sequence {
-	if f.record.wide() {
+	if f.entry.isIPv6() {
 		return &f.translation().backend
 	}
-	return &f.record.narrow().backend
+	return &f.entry.ipv4().backend
 }
 
 // key stores the key of one direction. It is filled in place: a copy of it
 // would wait for each narrow store.
 func (f *Flow) key(from Direction, key *Key) {
-	r := f.record
-	if !r.wide() {
-		key.Widen(r.narrowKey(from))
+	r := f.entry
+	if !r.isIPv6() {
+		key.Widen(r.key4(from))
 		return
 	}
 	src, dst, ports := &r.src, &r.dst, r.ports
@@ -126,5 +126,5 @@ func (f *Flow) key(from Direction, key *Key) {
 		nat := f.translation()
 		src, dst, ports = &nat.src, &nat.dst, nat.ports
 	}
-	key.Src, key.Dst, key.SrcPort, key.DstPort, key.Proto = *src, *dst, uint16(ports>>16), uint16(ports), r.kind&^isWide
+	key.Src, key.Dst, key.SrcPort, key.DstPort, key.Proto = *src, *dst, uint16(ports>>16), uint16(ports), r.protocol&^ipv6Bit
 }

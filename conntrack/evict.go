@@ -10,10 +10,10 @@ const (
 	victimRunLength = 8
 	// Lanes go round the table together, each through a stretch at a time, so
 	// that they seldom meet and none evicts what another has just added.
-	victimStretch = 512
-	victimsAhead  = 4 // each has up to five cache lines to load
+	victimRange  = 512
+	victimsAhead = 4 // each has up to five cache lines to load
 	// A table full of established flows must not cost every packet a search.
-	failedSearchesPerStamp = 4
+	failedSearchesPerTick = 4
 )
 
 // Victim looks, for a bounded time, for a flow that may make room for a new
@@ -21,18 +21,18 @@ const (
 // an established one. It returns the flow locked, for the caller to remove.
 // Removed through the lane's Table, its record is kept for the lane's next Insert.
 //
-// With spareHandshakes, a translated flow in its handshake is the last resort:
+// With keepHandshakes, a translated flow in its handshake is the last resort:
 // without it, its client's ACK is answered with a reset.
-func (l *Lane) Victim(now time.Duration, spareHandshakes bool) (Flow, bool) {
-	if l.failedAt != stamp(now) {
-		l.failedAt, l.failedSearch = stamp(now), 0
+func (l *Lane) Victim(now time.Duration, keepHandshakes bool) (Flow, bool) {
+	if l.failedAt != ticks(now) {
+		l.failedAt, l.failedSearch = ticks(now), 0
 	}
-	if l.failedSearch == failedSearchesPerStamp {
+	if l.failedSearch == failedSearchesPerTick {
 		return Flow{}, false
 	}
-	flow, found := l.search(now, spareHandshakes)
-	if !found && spareHandshakes {
-		flow, found = l.search(now, false)
+	flow, found := l.findVictim(now, keepHandshakes)
+	if !found && keepHandshakes {
+		flow, found = l.findVictim(now, false)
 	}
 	if l.failedSearch++; found {
 		l.failedSearch, l.victim = 0, flow.ref
@@ -40,37 +40,37 @@ func (l *Lane) Victim(now time.Duration, spareHandshakes bool) (Flow, bool) {
 	return flow, found
 }
 
-func (l *Lane) search(now time.Duration, spareHandshakes bool) (Flow, bool) {
+func (l *Lane) findVictim(now time.Duration, keepHandshakes bool) (Flow, bool) {
 	capacity := uint32(l.table.Cap())
 	for range victimRuns {
 		// Going on from the last victim spares the newest flows the longest.
 		for range victimRunLength {
-			if l.hand++; l.hand >= capacity || l.hand%victimStretch == 0 {
-				l.hand = l.table.nextStretch()
+			if l.clockHand++; l.clockHand >= capacity || l.clockHand%victimRange == 0 {
+				l.clockHand = l.table.nextVictimRange()
 			}
-			flow := l.table.lock(l.hand)
-			spared := flow.State().Lasting() || spareHandshakes && flow.State().Opening() && flow.Translated()
-			if flow.word&inUse != 0 && (!spared || flow.Expired(now)) {
+			flow := l.table.lock(l.clockHand)
+			protected := flow.State().Lasting() || keepHandshakes && flow.State().Opening() && flow.Translated()
+			if flow.lockWord&inUse != 0 && (!protected || flow.Expired(now)) {
 				return flow, true
 			}
 			flow.Unlock()
 		}
-		l.hand = rand.Uint32N(capacity)
+		l.clockHand = rand.Uint32N(capacity)
 	}
 	return Flow{}, false
 }
 
-func (t *Table) nextStretch() (first uint32) {
-	stretches := uint64(t.Cap()+victimStretch-1) / victimStretch
-	return uint32(t.commons.stretches.Add(1) % stretches * victimStretch)
+func (t *Table) nextVictimRange() (first uint32) {
+	stretches := uint64(t.Cap()+victimRange-1) / victimRange
+	return uint32(t.shared.ranges.Add(1) % stretches * victimRange)
 }
 
 // PrefetchVictims starts loading what Remove would change for the flows that
 // Victim will look at next, and shows each to also, which must leave it locked.
 // It does so for several at a time, and so nothing on most calls.
 func (l *Lane) PrefetchVictims(also func(Flow)) {
-	if l.hand%victimsAhead == 0 {
-		l.table.prefetchRemovals(l.hand+1, also)
+	if l.clockHand%victimsAhead == 0 {
+		l.table.prefetchRemovals(l.clockHand+1, also)
 	}
 }
 
@@ -78,9 +78,9 @@ func (t *Table) prefetchRemovals(first uint32, also func(Flow)) {
 	var space [2 * victimsAhead]Lookup
 	lookups := space[:0]
 	for ref := first; ref < min(first+victimsAhead, uint32(t.Cap())); ref++ {
-		r := &t.records.Items[ref]
+		r := &t.entries.Items[ref]
 		if word, ok := r.tryLock(); ok {
-			flow := t.locked(r, ref, word)
+			flow := t.lockedFlow(r, ref, word)
 			if lookups = append(lookups, Lookup{Hash: flow.hash(FromClient), Changing: true}); flow.Translated() {
 				lookups = append(lookups, Lookup{Hash: flow.hash(FromBackend), From: FromBackend, Changing: true})
 			}

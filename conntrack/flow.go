@@ -7,30 +7,30 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-const stampShift = 21
+const tickShift = 21
 
-// stamp is a time in units of about 2 ms. It wraps after 104 days.
-func stamp(t time.Duration) uint32 { return uint32(t >> stampShift) }
+// ticks is a time in units of about 2 ms. It wraps after 104 days.
+func ticks(t time.Duration) uint32 { return uint32(t >> tickShift) }
 
 // due reports whether the deadline in word is before the stamp.
-func due(word, stamp uint32) bool { return int32(stamp-(word|inUse|locked)) > 0 }
+func due(word, now uint32) bool { return int32(now-(word|inUse|locked)) > 0 }
 
 // Flow is a locked flow. Unlock or Table.Remove ends its use.
 type Flow struct {
-	record *record
-	table  *Table
-	ref    uint32
-	word   uint32
+	entry    *entry
+	table    *Table
+	ref      uint32
+	lockWord uint32
 }
 
-func (t *Table) lock(ref uint32) Flow { return Flow{&t.records.Items[ref], t, ref, t.acquire(ref)} }
+func (t *Table) lock(ref uint32) Flow { return Flow{&t.entries.Items[ref], t, ref, t.acquire(ref)} }
 
 // acquire locks a record, and returns its word as it was.
 func (t *Table) acquire(ref uint32) uint32 {
-	r := &t.records.Items[ref]
+	r := &t.entries.Items[ref]
 	for spins := 0; ; spins++ {
-		if word := r.word.Load(); word&locked == 0 && r.word.CompareAndSwap(word, word|locked) {
-			t.note(ref)
+		if word := r.lockWord.Load(); word&locked == 0 && r.lockWord.CompareAndSwap(word, word|locked) {
+			t.noteHeld(ref)
 			return word
 		}
 		spin.BackOff(spins)
@@ -38,15 +38,15 @@ func (t *Table) acquire(ref uint32) uint32 {
 }
 
 // tryLock is lock for a record that is in use and that nobody holds.
-func (r *record) tryLock() (word uint32, ok bool) {
-	word = r.word.Load()
-	return word, word&(inUse|locked) == inUse && r.word.CompareAndSwap(word, word|locked)
+func (r *entry) tryLock() (word uint32, ok bool) {
+	word = r.lockWord.Load()
+	return word, word&(inUse|locked) == inUse && r.lockWord.CompareAndSwap(word, word|locked)
 }
 
 // Unlock releases the flow.
 func (f *Flow) Unlock() {
-	f.table.note(noRecord)
-	spin.Release(&f.record.word, f.word)
+	f.table.noteHeld(noEntry)
+	spin.Release(&f.entry.lockWord, f.lockWord)
 }
 
 // Key is the key of the client's packets.
@@ -63,7 +63,7 @@ func (f *Flow) ReplyKey() (key Key) {
 
 // Rewrite stores the tuple that a translated flow's packets leave with.
 func (f *Flow) Rewrite(from Direction, to *Key) {
-	if !f.record.wide() {
+	if !f.entry.isIPv6() {
 		to.Widen(f.Rewrite4(from))
 		return
 	}
@@ -72,59 +72,59 @@ func (f *Flow) Rewrite(from Direction, to *Key) {
 }
 
 // Rewrite4 is Rewrite for an IPv4 flow.
-func (f *Flow) Rewrite4(from Direction) packet.Tuple4 { return f.record.narrowKey(from ^ 1).Reverse() }
+func (f *Flow) Rewrite4(from Direction) packet.Tuple4 { return f.entry.key4(from ^ 1).Reverse() }
 
 // Client is the source of the client's packets.
 func (f *Flow) Client() packet.Addr {
-	if f.record.wide() {
-		return f.record.src
+	if f.entry.isIPv6() {
+		return f.entry.src
 	}
-	return packet.Addr4(uint32(f.record.narrow().addresses >> 32))
+	return packet.Addr4(uint32(f.entry.ipv4().addresses >> 32))
 }
 
 // ReplyDestination is that of ReplyKey.
 func (f *Flow) ReplyDestination() (packet.Addr, uint16) {
-	if r := f.record; !r.wide() {
-		return packet.Addr4(uint32(r.narrow().replyAddresses)), uint16(r.narrow().replyPorts)
+	if r := f.entry; !r.isIPv6() {
+		return packet.Addr4(uint32(r.ipv4().replyAddresses)), uint16(r.ipv4().replyPorts)
 	}
 	nat := f.translation()
 	return nat.dst, uint16(nat.ports)
 }
 
 // Protocol is that of Key.
-func (f *Flow) Protocol() uint8 { return f.record.kind &^ isWide }
+func (f *Flow) Protocol() uint8 { return f.entry.protocol &^ ipv6Bit }
 
 // Translated reports whether the flow has a reply key.
-func (f *Flow) Translated() bool { return f.record.status&translated != 0 }
+func (f *Flow) Translated() bool { return f.entry.status&translated != 0 }
 
 // Service is the number given to Insert.
-func (f *Flow) Service() uint16 { return f.record.service }
+func (f *Flow) Service() uint16 { return f.entry.service }
 
 // Backend is the number given to Insert.
 func (f *Flow) Backend() uint32 {
-	b := &f.record.backend
+	b := &f.entry.backend
 	return uint32(b[0]) | uint32(b[1])<<8 | uint32(b[2])<<16
 }
 
 // Notes is a byte for the caller to keep. It starts at 0.
-func (f *Flow) Notes() *uint8 { return &f.record.notes }
+func (f *Flow) Notes() *uint8 { return &f.entry.notes }
 
 // Mark sets a flag that is the caller's to use, and reports whether it was clear.
 func (f *Flow) Mark() bool {
-	wasClear := f.record.status&marked == 0
-	f.record.status |= marked
+	wasClear := f.entry.status&marked == 0
+	f.entry.status |= marked
 	return wasClear
 }
 
 // Expired reports whether the flow has outlived its timeout.
-func (f *Flow) Expired(now time.Duration) bool { return due(f.word, stamp(now)) }
+func (f *Flow) Expired(now time.Duration) bool { return due(f.lockWord, ticks(now)) }
 
 // Refresh restarts the timeout of the flow's present state.
 func (f *Flow) Refresh(now time.Duration, timeouts *Timeouts) {
 	f.expireAt(now + timeouts.byState[f.State()&stateMask])
 }
 
-func (f *Flow) expireAt(deadline time.Duration) { f.word = stamp(deadline)&^locked | inUse }
+func (f *Flow) expireAt(deadline time.Duration) { f.lockWord = ticks(deadline)&^locked | inUse }
 
 // IdleFor reports whether the flow was last refreshed, with these timeouts,
 // more than idle ago.

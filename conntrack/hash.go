@@ -35,8 +35,8 @@ func (t *Table) Hash4(key packet.Tuple4) uint64 {
 }
 
 func (f *Flow) hash(from Direction) uint64 {
-	if !f.record.wide() {
-		return f.table.Hash4(f.record.narrowKey(from))
+	if !f.entry.isIPv6() {
+		return f.table.Hash4(f.entry.key4(from))
 	}
 	var key Key
 	f.key(from, &key)

@@ -56,10 +56,10 @@ func (x *index) home(hash uint64) uint32 {
 	return uint32(hash >> 32 * uint64(len(x.buckets.Items)) >> 32)
 }
 
-// after is the next bucket on a hash's way, which goes round the whole index.
+// next is the next bucket on a hash's way, which goes round the whole index.
 // Ways have strides of their own, or what a full bucket passes on would fill the
 // next, and long runs would form as flows come and go.
-func (x *index) after(at uint32, hash uint64) uint32 {
+func (x *index) next(at uint32, hash uint64) uint32 {
 	end := uint32(len(x.buckets.Items))
 	for at += strideOf(hash); at >= end; {
 		at -= end
@@ -76,22 +76,22 @@ func (t *Table) link(from Direction, key *Key, hash uint64, ref uint32) Outcome 
 	b := &x.buckets.Items[home]
 	b.lock(homeClaimed)
 	outcome := Inserted
-	if t.holds(b, from, key, hash) {
+	if t.bucketHasKeyLocked(b, from, key, hash) {
 		outcome = Exists
-	} else if b.overflow(hash) != 0 || !b.add(hash, ref) {
-		b.flip(homeClaimed | bucketLocked)
-		if outcome = Exists; !t.holdsBeyond(home, from, key, hash) {
+	} else if b.overflow(hash) != 0 || !b.addLocked(hash, ref) {
+		b.flipLocked(homeClaimed | bucketLocked)
+		if outcome = Exists; !t.overflowHasKey(home, from, key, hash) {
 			outcome = x.place(hash, home, ref)
 		}
 		b.lock(0)
-		b.flip(homeClaimed)
+		b.flipLocked(homeClaimed)
 	}
 	b.unlock()
 	return outcome
 }
 
-// holds reports whether a locked bucket has the key.
-func (t *Table) holds(b *bucket, from Direction, key *Key, hash uint64) bool {
+// bucketHasKeyLocked reports whether a locked bucket has the key.
+func (t *Table) bucketHasKeyLocked(b *bucket, from Direction, key *Key, hash uint64) bool {
 	for slots := b.match(tagOf(hash)); slots != 0; slots = slots.rest() {
 		if t.hasKey(b.refs[slots.first()].Load(), from, key) {
 			return true
@@ -100,17 +100,17 @@ func (t *Table) holds(b *bucket, from Direction, key *Key, hash uint64) bool {
 	return false
 }
 
-// holdsBeyond looks for a key on its way past a home that is claimed.
-func (t *Table) holdsBeyond(home uint32, from Direction, key *Key, hash uint64) (found bool) {
+// overflowHasKey looks for a key on its way past a home that is claimed.
+func (t *Table) overflowHasKey(home uint32, from Direction, key *Key, hash uint64) (found bool) {
 	x := &t.indexes[from]
 	for at := home; !found && x.buckets.Items[at].overflow(hash) != 0; {
-		if at = x.after(at, hash); at == home {
+		if at = x.next(at, hash); at == home {
 			break
 		}
 		// Without the tag there is no record to read, and so no need of the lock.
 		if b := &x.buckets.Items[at]; b.match(tagOf(hash)) != 0 {
 			b.lock(0)
-			found = t.holds(b, from, key, hash)
+			found = t.bucketHasKeyLocked(b, from, key, hash)
 			b.unlock()
 		}
 	}
@@ -122,13 +122,13 @@ func (x *index) place(hash uint64, home, ref uint32) Outcome {
 	for at := home; ; {
 		b := &x.buckets.Items[at]
 		b.lock(0)
-		if b.add(hash, ref) {
+		if b.addLocked(hash, ref) {
 			b.unlock()
 			return Inserted
 		}
-		b.countOverflow(hash, 1)
+		b.countOverflowLocked(hash, 1)
 		b.unlock()
-		if at = x.after(at, hash); at == home {
+		if at = x.next(at, hash); at == home {
 			x.uncountOverflow(hash, home, home)
 			return Full
 		}
@@ -143,7 +143,7 @@ func (x *index) unlink(hash uint64, ref uint32) {
 		b.lock(0)
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
 			if slot := slots.first(); b.refs[slot].Load() == ref {
-				b.flipTag(slot, tag)
+				b.flipTagLocked(slot, tag)
 				if b.unlock(); at != home {
 					x.uncountOverflow(hash, home, at)
 				}
@@ -151,7 +151,7 @@ func (x *index) unlink(hash uint64, ref uint32) {
 			}
 		}
 		b.unlock()
-		if at = x.after(at, hash); at == home {
+		if at = x.next(at, hash); at == home {
 			panic("conntrack: a flow was inserted with a hash that is not its key's")
 		}
 	}
@@ -163,9 +163,9 @@ func (x *index) uncountOverflow(hash uint64, home, end uint32) {
 	for at := home; ; {
 		b := &x.buckets.Items[at]
 		b.lock(0)
-		b.countOverflow(hash, -1)
+		b.countOverflowLocked(hash, -1)
 		b.unlock()
-		if at = x.after(at, hash); at == end {
+		if at = x.next(at, hash); at == end {
 			return
 		}
 	}
@@ -181,24 +181,24 @@ func (b *bucket) lock(awaited uint64) {
 	}
 }
 
-func (b *bucket) unlock() { b.flip(bucketLocked) }
+func (b *bucket) unlock() { b.flipLocked(bucketLocked) }
 
-// flip changes flags of a locked bucket.
-func (b *bucket) flip(flags uint64) { spin.Release64(&b.tags[1], b.tags[1].Load()^flags) }
+// flipLocked changes flags of a locked bucket.
+func (b *bucket) flipLocked(flags uint64) { spin.Release64(&b.tags[1], b.tags[1].Load()^flags) }
 
-// add gives a record a slot of a locked bucket, if one is empty.
-func (b *bucket) add(hash uint64, ref uint32) bool {
+// addLocked gives a record a slot of a locked bucket, if one is empty.
+func (b *bucket) addLocked(hash uint64, ref uint32) bool {
 	empty := b.match(0)
 	if empty != 0 {
 		spin.Release(&b.refs[empty.first()], ref)
-		b.flipTag(empty.first(), tagOf(hash))
+		b.flipTagLocked(empty.first(), tagOf(hash))
 	}
 	return empty != 0
 }
 
-// countOverflow changes a count of a locked bucket. One that has reached its
+// countOverflowLocked changes a count of a locked bucket. One that has reached its
 // limit stays there, which only costs time.
-func (b *bucket) countOverflow(hash uint64, change int64) {
+func (b *bucket) countOverflowLocked(hash uint64, change int64) {
 	if b.overflow(hash) != overflowLimit {
 		spin.Release64(&b.tags[1], b.tags[1].Load()+uint64(change<<overflowShift(hash)))
 	}
@@ -210,8 +210,8 @@ func (b *bucket) overflow(hash uint64) uint8 {
 	return uint8(b.tags[1].Load()>>overflowShift(hash)) & overflowLimit
 }
 
-// flipTag gives an empty slot this tag, or empties a slot that has it.
-func (b *bucket) flipTag(slot int, tag uint8) {
+// flipTagLocked gives an empty slot this tag, or empties a slot that has it.
+func (b *bucket) flipTagLocked(slot int, tag uint8) {
 	word := &b.tags[slot>>3&1]
 	spin.Release64(word, word.Load()^uint64(tag)<<(slot&7*8))
 }

@@ -13,48 +13,48 @@ type Lane struct {
 	table      *Table
 	first, end uint32
 
-	mutex spin.Mutex    // guards free, and changes to fresh and used
-	free  uint32        // the latest record given back, or noRecord
-	fresh atomic.Uint32 // the first record never handed out
-	used  atomic.Uint32
-	_     [cacheLine]byte
+	mutex     spin.Mutex    // guards free, and changes to fresh and used
+	freeList  uint32        // the latest record given back, or noEntry
+	neverUsed atomic.Uint32 // the first record never handed out
+	used      atomic.Uint32
+	_         [cacheLine]byte
 
 	// A victim's record goes straight to the flow that it made room for. On the
 	// way it is spare, and stays used in the lane that it belongs to.
-	victim uint32
-	spare  atomic.Uint32
-	lender int // the lane that last had room when this one had none
+	victim   uint32
+	reserved atomic.Uint32
+	lender   int // the lane that last had room when this one had none
 
 	sweepAt      uint32
-	hand         uint32 // where the search for a victim goes on
+	clockHand    uint32 // where the search for a victim goes on
 	failedAt     uint32 // the stamp of the latest failed searches
 	failedSearch int
 	_            [cacheLine]byte
 }
 
-const noRecord = ^uint32(0)
+const noEntry = ^uint32(0)
 
-// commons is what the lanes write together, which is seldom.
-type commons struct {
-	withRoom  atomic.Int32 // how many lanes have a free record
-	_         [cacheLine - 4]byte
-	stretches atomic.Uint64 // how many were handed out to look for victims in
-	_         [cacheLine - 8]byte
+// sharedCounters is what the lanes write together, which is seldom.
+type sharedCounters struct {
+	withRoom atomic.Int32 // how many lanes have a free record
+	_        [cacheLine - 4]byte
+	ranges   atomic.Uint64 // how many were handed out to look for victims in
+	_        [cacheLine - 8]byte
 }
 
 func (t *Table) divide(lanes int) {
 	capacity := uint32(t.Cap())
 	t.laneSize = (capacity + uint32(lanes) - 1) / uint32(lanes)
-	t.lanes, t.commons = make([]Lane, lanes), new(commons)
+	t.lanes, t.shared = make([]Lane, lanes), new(sharedCounters)
 	for i := range t.lanes {
 		l := &t.lanes[i]
-		l.table, l.free, l.victim, l.lender = t, noRecord, noRecord, i
-		l.spare.Store(noRecord)
+		l.table, l.freeList, l.victim, l.lender = t, noEntry, noEntry, i
+		l.reserved.Store(noEntry)
 		l.first = min(uint32(i)*t.laneSize, capacity)
 		l.end = min(l.first+t.laneSize, capacity)
-		l.sweepAt, l.hand = l.first, l.first
-		if l.fresh.Store(l.first); l.hasRoom() {
-			t.commons.withRoom.Add(1)
+		l.sweepAt, l.clockHand = l.first, l.first
+		if l.neverUsed.Store(l.first); l.hasRoom() {
+			t.shared.withRoom.Add(1)
 		}
 	}
 }
@@ -84,25 +84,25 @@ const (
 // flow is translated. The two numbers are stored for the caller; backend
 // must be below 1<<24.
 func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend uint32) (Flow, Outcome) {
-	if key.Proto&isWide != 0 || reply != nil && (reply.Proto != key.Proto || reply.Src.Is4() != key.Src.Is4()) {
+	if key.Proto&ipv6Bit != 0 || reply != nil && (reply.Proto != key.Proto || reply.Src.Is4() != key.Src.Is4()) {
 		return Flow{}, Invalid
 	}
-	t, ref := l.table, l.spare.Load()
-	l.victim = noRecord
-	spin.Release(&l.spare, noRecord)
-	for ref == noRecord {
+	t, ref := l.table, l.reserved.Load()
+	l.victim = noEntry
+	spin.Release(&l.reserved, noEntry)
+	for ref == noEntry {
 		lane := l.withRoom()
 		if lane == nil {
 			return Flow{}, Full
 		}
-		ref = lane.take()
+		ref = lane.allocate()
 	}
 	flow := t.lock(ref)
-	r := flow.record
+	r := flow.entry
 	r.setKey(key)
 	r.service, r.backend = service, [3]byte{byte(backend), byte(backend >> 8), byte(backend >> 16)}
 	r.notes, r.client = 0, sequence{}
-	r.status, flow.word = uint8(Fresh), inUse
+	r.status, flow.lockWord = uint8(Fresh), inUse
 	outcome := t.link(FromClient, key, hash, ref)
 	if outcome == Inserted && reply != nil {
 		if outcome = t.linkReply(&flow, reply); outcome != Inserted {
@@ -110,7 +110,7 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 		}
 	}
 	if outcome != Inserted {
-		t.discard(&flow)
+		t.freeAndUnlock(&flow)
 		return Flow{}, outcome
 	}
 	return flow, Inserted
@@ -126,13 +126,13 @@ func (t *Table) linkReply(flow *Flow, reply *Key) Outcome {
 }
 
 // HasRoom reports whether Insert is likely to find a free record, in any lane.
-func (l *Lane) HasRoom() bool { return l.spare.Load() != noRecord || l.withRoom() != nil }
+func (l *Lane) HasRoom() bool { return l.reserved.Load() != noEntry || l.withRoom() != nil }
 
 func (l *Lane) withRoom() *Lane {
 	if l.hasRoom() {
 		return l
 	}
-	if l.table.commons.withRoom.Load() == 0 {
+	if l.table.shared.withRoom.Load() == 0 {
 		return nil
 	}
 	for range l.table.lanes {
@@ -146,33 +146,33 @@ func (l *Lane) withRoom() *Lane {
 
 func (l *Lane) hasRoom() bool { return l.used.Load() != l.end-l.first }
 
-// take hands out a record of the lane, or noRecord.
-func (l *Lane) take() uint32 {
+// allocate hands out a record of the lane, or noEntry.
+func (l *Lane) allocate() uint32 {
 	l.mutex.Lock()
-	ref := l.free
+	ref := l.freeList
 	switch {
-	case ref != noRecord:
-		l.free = l.table.records.Items[ref].client.next
-	case l.fresh.Load() < l.end:
-		ref = l.fresh.Load()
-		spin.Release(&l.fresh, ref+1)
+	case ref != noEntry:
+		l.freeList = l.table.entries.Items[ref].client.next
+	case l.neverUsed.Load() < l.end:
+		ref = l.neverUsed.Load()
+		spin.Release(&l.neverUsed, ref+1)
 	default:
 		l.mutex.Unlock()
-		return noRecord
+		return noEntry
 	}
 	if spin.Release(&l.used, l.used.Load()+1); !l.hasRoom() {
-		l.table.commons.withRoom.Add(-1)
+		l.table.shared.withRoom.Add(-1)
 	}
 	l.mutex.Unlock()
 	return ref
 }
 
-func (l *Lane) put(ref uint32) {
+func (l *Lane) release(ref uint32) {
 	l.mutex.Lock()
 	if !l.hasRoom() {
-		l.table.commons.withRoom.Add(1)
+		l.table.shared.withRoom.Add(1)
 	}
-	l.table.records.Items[ref].client.next, l.free = l.free, ref
+	l.table.entries.Items[ref].client.next, l.freeList = l.freeList, ref
 	spin.Release(&l.used, l.used.Load()-1)
 	l.mutex.Unlock()
 }

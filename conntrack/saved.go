@@ -12,15 +12,15 @@ import (
 func (f *Flow) Slot() uint32 { return f.ref }
 
 // PrefetchSlot starts loading what At will return.
-func (t *Table) PrefetchSlot(slot uint32) { prefetch.Line(unsafe.Pointer(&t.records.Items[slot])) }
+func (t *Table) PrefetchSlot(slot uint32) { prefetch.Line(unsafe.Pointer(&t.entries.Items[slot])) }
 
 // At returns the flow in a slot, locked, if there is one.
 func (t *Table) At(slot uint32) (Flow, bool) {
-	if t.records.Items[slot].word.Load()&inUse == 0 {
+	if t.entries.Items[slot].lockWord.Load()&inUse == 0 {
 		return Flow{}, false
 	}
 	flow := t.lock(slot)
-	if flow.word&inUse == 0 {
+	if flow.lockWord&inUse == 0 {
 		flow.Unlock()
 		return Flow{}, false
 	}
@@ -32,7 +32,7 @@ func (t *Table) At(slot uint32) (Flow, bool) {
 func (t *Table) NextSlot(slot uint32) uint32 {
 	for int(slot) < t.Cap() {
 		lane := &t.lanes[slot/t.laneSize]
-		if slot < lane.fresh.Load() {
+		if slot < lane.neverUsed.Load() {
 			break
 		}
 		slot = lane.end
@@ -42,10 +42,10 @@ func (t *Table) NextSlot(slot uint32) uint32 {
 
 // Save copies the flow to s.
 func (f *Flow) Save(s *flowstate.Saved, now time.Duration) {
-	r := f.record
+	r := f.entry
 	s.Key, s.Service, s.Backend, s.State, s.Translated = f.Key(), r.service, f.Backend(), f.State(), f.Translated()
 	s.Sides[FromClient] = flowstate.Side{Next: r.client.next, Ack: r.client.ack, FIN: r.status&clientFIN != 0}
-	s.Remaining = time.Duration(max(int32(f.word&^(inUse|locked)-stamp(now)&^(inUse|locked)), 0)) << stampShift
+	s.Remaining = time.Duration(max(int32(f.lockWord&^(inUse|locked)-ticks(now)&^(inUse|locked)), 0)) << tickShift
 	if s.Translated {
 		s.Reply, s.Edits = f.ReplyKey(), f.translation().edits
 		s.Sides[FromBackend] = flowstate.Side{Next: f.backendSide().next, Ack: f.backendSide().ack, FIN: r.status&backendFIN != 0}
@@ -72,17 +72,17 @@ func (l *Lane) Restore(s *flowstate.Saved, hash uint64, now time.Duration) (Flow
 // Overwrite gives the flow the state and the deadline of a saved one with the same keys.
 func (f *Flow) Overwrite(s *flowstate.Saved, now time.Duration) {
 	client, backend := s.Sides[FromClient], s.Sides[FromBackend]
-	f.record.status &^= clientFIN | backendFIN
+	f.entry.status &^= clientFIN | backendFIN
 	f.setState(s.State & stateMask)
 	f.expireAt(now + s.Remaining)
-	f.record.client = sequence{client.Next, client.Ack}
+	f.entry.client = sequence{client.Next, client.Ack}
 	if client.FIN {
-		f.record.status |= clientFIN
+		f.entry.status |= clientFIN
 	}
 	if s.Translated {
 		*f.backendSide(), f.translation().edits = sequence{backend.Next, backend.Ack}, s.Edits
 		if backend.FIN {
-			f.record.status |= backendFIN
+			f.entry.status |= backendFIN
 		}
 	}
 }

@@ -34,9 +34,9 @@ const (
 )
 
 // State is the flow's state.
-func (f *Flow) State() State { return State(f.record.status & stateMask) }
+func (f *Flow) State() State { return State(f.entry.status & stateMask) }
 
-func (f *Flow) setState(s State) { f.record.status = f.record.status&^stateMask | uint8(s) }
+func (f *Flow) setState(s State) { f.entry.status = f.entry.status&^stateMask | uint8(s) }
 
 // TrackUDP notes a datagram in either direction.
 func (f *Flow) TrackUDP() {

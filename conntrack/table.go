@@ -53,13 +53,13 @@ type Table struct {
 	seed         seed
 	layout       layout
 	indexes      [2]index // by Direction
-	records      offheap.Array[record]
+	entries      offheap.Array[entry]
 	translations offheap.Array[translation] // parallel to records
 	lanes        []Lane
-	commons      *commons
+	shared       *sharedCounters
 	laneSize     uint32
-	holding      *holding // nil unless this is a lane's view
-	viewer       *Lane    // the same
+	held         *heldLock // nil unless this is a lane's view
+	lane         *Lane     // the same
 }
 
 // New makes a table that holds exactly capacity flows, with a Lane for each of
@@ -78,7 +78,7 @@ func newSeeded(capacity, workers int, secret seed) (*Table, error) {
 	}
 	t := &Table{seed: secret}
 	var errs [4]error
-	t.records, errs[0] = offheap.NewChecked[record](capacity)
+	t.entries, errs[0] = offheap.NewChecked[entry](capacity)
 	t.translations, errs[1] = offheap.NewChecked[translation](capacity)
 	t.indexes[FromClient], errs[2] = newIndex(capacity)
 	t.indexes[FromBackend], errs[3] = newIndex(capacity)
@@ -87,7 +87,7 @@ func newSeeded(capacity, workers int, secret seed) (*Table, error) {
 		return nil, fmt.Errorf("conntrack: %w", err)
 	}
 	client, backend := t.indexes[FromClient].buckets.Items, t.indexes[FromBackend].buckets.Items
-	t.layout = layout{[2]*bucket{&client[0], &backend[0]}, uint64(len(client)), &t.records.Items[0], &t.translations.Items[0]}
+	t.layout = layout{[2]*bucket{&client[0], &backend[0]}, uint64(len(client)), &t.entries.Items[0], &t.translations.Items[0]}
 	t.divide(workers)
 	for i := range t.lanes {
 		t.lanes[i].table = t.newView(&t.lanes[i])
@@ -100,7 +100,7 @@ func (t *Table) NewTwin(capacity int) (*Table, error) { return newSeeded(capacit
 
 // Close frees the table's memory. Nothing may use the table afterwards.
 func (t *Table) Close() {
-	t.records.Free()
+	t.entries.Free()
 	t.translations.Free()
 	t.indexes[FromClient].buckets.Free()
 	t.indexes[FromBackend].buckets.Free()
@@ -109,7 +109,7 @@ func (t *Table) Close() {
 // Size is the memory, in bytes, that a full table takes, without or with
 // translated flows.
 func (t *Table) Size(translated bool) int {
-	size := t.records.Size() + t.indexes[FromClient].buckets.Size()
+	size := t.entries.Size() + t.indexes[FromClient].buckets.Size()
 	if translated {
 		size += t.translations.Size() + t.indexes[FromBackend].buckets.Size()
 	}
@@ -119,7 +119,7 @@ func (t *Table) Size(translated bool) int {
 // Commit takes Size bytes from the operating system now. Without it they come
 // page by page, as flows are added.
 func (t *Table) Commit(translated bool) error {
-	err := errors.Join(t.records.Commit(), t.indexes[FromClient].buckets.Commit())
+	err := errors.Join(t.entries.Commit(), t.indexes[FromClient].buckets.Commit())
 	if err != nil || !translated {
 		return err
 	}
@@ -127,13 +127,13 @@ func (t *Table) Commit(translated bool) error {
 }
 
 // Cap is how many flows the table holds when it is full.
-func (t *Table) Cap() int { return len(t.records.Items) }
+func (t *Table) Cap() int { return len(t.entries.Items) }
 
 // Len is how many flows the table holds, expired ones included until they are removed.
 func (t *Table) Len() int {
 	total := 0
 	for i := range t.lanes {
-		if total += int(t.lanes[i].used.Load()); t.lanes[i].spare.Load() != noRecord {
+		if total += int(t.lanes[i].used.Load()); t.lanes[i].reserved.Load() != noEntry {
 			total--
 		}
 	}
@@ -150,14 +150,14 @@ func (t *Table) Find(from Direction, key *Key, hash uint64) (Flow, bool) {
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
 			// The slot may have been reused since; only the locked record can tell.
 			flow := t.lock(b.refs[slots.first()].Load())
-			if flow.record.status != 0 && (from == FromClient || flow.Translated()) && t.hasKey(flow.ref, from, key) {
+			if flow.entry.status != 0 && (from == FromClient || flow.Translated()) && t.hasKey(flow.ref, from, key) {
 				return flow, true
 			}
 			flow.Unlock()
 		}
 		if b.overflow(hash) == 0 {
 			return Flow{}, false
-		} else if at = x.after(at, hash); at == home {
+		} else if at = x.next(at, hash); at == home {
 			return Flow{}, false
 		}
 	}
@@ -169,16 +169,16 @@ func (t *Table) Remove(flow *Flow) {
 	if flow.Translated() {
 		t.indexes[FromBackend].unlink(flow.hash(FromBackend), flow.ref)
 	}
-	t.discard(flow)
+	t.freeAndUnlock(flow)
 }
 
-// discard frees a locked record that no index refers to.
-func (t *Table) discard(flow *Flow) {
-	flow.record.status, flow.word = 0, 0
+// freeAndUnlock frees a locked record that no index refers to.
+func (t *Table) freeAndUnlock(flow *Flow) {
+	flow.entry.status, flow.lockWord = 0, 0
 	flow.Unlock()
-	if l := t.viewer; l != nil && l.victim == flow.ref && l.spare.Load() == noRecord {
-		spin.Release(&l.spare, flow.ref)
+	if l := t.lane; l != nil && l.victim == flow.ref && l.reserved.Load() == noEntry {
+		spin.Release(&l.reserved, flow.ref)
 	} else {
-		t.lanes[flow.ref/t.laneSize].put(flow.ref)
+		t.lanes[flow.ref/t.laneSize].release(flow.ref)
 	}
 }

@@ -100,7 +100,7 @@ func TestGuessesAreThoseOfThePortableCode(t *testing.T) {
 	table.PrefetchIndex(quick)
 	missed := table.PrefetchFlows(quick)
 	table.findBucketsPortably(portable)
-	if want := table.guessRecordsPortably(portable); missed != want || missed < 2*flows*9/10 {
+	if want := table.guessEntriesPortably(portable); missed != want || missed < 2*flows*9/10 {
 		t.Errorf("%d lookups missed, and %d of the portable ones", missed, want)
 	}
 	right := 0
@@ -202,7 +202,7 @@ func TestMissesStayShortAsFlowsComeAndGo(t *testing.T) {
 	x, read := &table.indexes[FromClient], 0
 	for n := range flows {
 		hash := table.Hash(new(numbered(5*flows + n)))
-		for at := x.home(hash); ; at = x.after(at, hash) {
+		for at := x.home(hash); ; at = x.next(at, hash) {
 			if read++; x.buckets.Items[at].overflow(hash) == 0 {
 				break
 			}
@@ -280,7 +280,7 @@ func TestAHandshakeIsTheLastToGiveWay(t *testing.T) {
 	}
 	// Each search starts in the run of lasting flows, and so has to jump.
 	for range 1000 {
-		table.Lane(0).hand = 0
+		table.Lane(0).clockHand = 0
 		victim, found := table.Lane(0).Victim(0, true)
 		if !found || victim.State() != Fresh {
 			t.Fatal("a handshake or nothing was chosen, among many others")
@@ -304,15 +304,15 @@ func TestAbandonFreesOnlyWhatTheLaneHolds(t *testing.T) {
 	table, key := newTable(t, 4, 2), numbered(0)
 	defer table.Close()
 	lane, other, hash := table.Lane(0), table.Lane(1), table.Hash(&key)
-	isLocked := func(flow Flow) bool { return flow.record.word.Load()&locked != 0 }
+	isLocked := func(flow Flow) bool { return flow.entry.lockWord.Load()&locked != 0 }
 
 	flow, _ := lane.Insert(&key, hash, nil, 0, 0)
 	if lane.Abandon(time.Hour); isLocked(flow) {
 		t.Fatal("a new flow stayed locked")
 	}
 	flow, found := other.Table().Find(FromClient, &key, hash)
-	if !found || flow.word&inUse == 0 || !flow.Expired(time.Hour+time.Second) {
-		t.Fatalf("found %t, with the word %#x: no sweep would remove it", found, flow.word)
+	if !found || flow.lockWord&inUse == 0 || !flow.Expired(time.Hour+time.Second) {
+		t.Fatalf("found %t, with the word %#x: no sweep would remove it", found, flow.lockWord)
 	}
 	if lane.Abandon(time.Hour); !isLocked(flow) {
 		t.Fatal("a lane freed another's flow")
@@ -324,14 +324,14 @@ func TestAbandonFreesOnlyWhatTheLaneHolds(t *testing.T) {
 
 // The lane's own stretch alone would hold a handshake for too short a time.
 func TestOneBusyLaneEvictsFromTheWholeTableInTurn(t *testing.T) {
-	const capacity = 8 * victimStretch
+	const capacity = 8 * victimRange
 	table := newTable(t, capacity, 4)
 	defer table.Close()
 	lane := table.Lane(1)
 	for n := range 4 * capacity {
 		if !lane.HasRoom() {
 			victim, _ := lane.Victim(0, false)
-			if age := n - int(victim.Backend()); n >= 2*capacity+victimStretch && age < capacity {
+			if age := n - int(victim.Backend()); n >= 2*capacity+victimRange && age < capacity {
 				t.Fatalf("flow %d took the place of one that was %d flows old", n, age)
 			}
 			if lane.Table().Remove(&victim); table.Len() != capacity-1 || table.Lane(0).HasRoom() {
@@ -356,7 +356,7 @@ func TestAReaderIsNotMisledByAStaleIndex(t *testing.T) {
 	defer table.Close()
 	lane, reply := table.Lane(0), key.Reverse()
 	flow, _ := lane.Insert(&key, table.Hash(&key), &reply, 0, 0)
-	table.discard(&flow)
+	table.freeAndUnlock(&flow)
 	if _, found := table.Find(FromClient, &key, table.Hash(&key)); found {
 		t.Fatal("a freed record was found")
 	}
@@ -366,7 +366,7 @@ func TestAReaderIsNotMisledByAStaleIndex(t *testing.T) {
 	p := packet.Packet{Buf: make([]byte, 512)}
 	p.BuildTCP(reply, packet.ACK, 0, 0)
 	plain := p.ParsePlain(p.Frame(&[6]byte{}, &[6]byte{}, 0), 1500)
-	if _, found := table.Likely(&Lookup{From: FromBackend, at: flow.ref}, plain); found {
+	if _, found := table.FindPrefetched(&Lookup{From: FromBackend, at: flow.ref}, plain); found {
 		t.Fatal("a flow without a reply key was guessed by one")
 	}
 	if _, found := table.Find(FromBackend, &reply, table.Hash(&reply)); found {

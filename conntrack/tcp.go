@@ -47,7 +47,7 @@ func furthest(held, seen uint32) uint32 {
 func (f *Flow) TrackTCP(from Direction, s Segment) {
 	switch state := f.State(); {
 	case s.Flags&packet.RST != 0:
-		if f.believesReset(from, s) {
+		if f.validRST(from, s) {
 			f.setState(Closed)
 		}
 	case state == Fresh:
@@ -55,21 +55,21 @@ func (f *Flow) TrackTCP(from Direction, s Segment) {
 		f.setState(SynSent)
 	case state <= SynReceived:
 		f.trackHandshake(from, s)
-	case s.Flags&(packet.SYN|packet.ACK) == packet.ACK && (!f.Translated() || f.believes(from, s)):
+	case s.Flags&(packet.SYN|packet.ACK) == packet.ACK && (!f.Translated() || f.inWindow(from, s)):
 		f.trackData(from, s)
 	}
 }
 
 func (f *Flow) sides(from Direction) (own, other *sequence) {
 	if from == FromBackend {
-		return f.backendSide(), &f.record.client
+		return f.backendSide(), &f.entry.client
 	}
-	return &f.record.client, f.backendSide()
+	return &f.entry.client, f.backendSide()
 }
 
-// believesReset is as strict as the receiver will be (RFC 5961, section 3.2).
+// validRST is as strict as the receiver will be (RFC 5961, section 3.2).
 // One that was merely in the window is challenged there, and comes again exact.
-func (f *Flow) believesReset(from Direction, s Segment) bool {
+func (f *Flow) validRST(from Direction, s Segment) bool {
 	own, other := f.sides(from)
 	switch state := f.State(); {
 	case state == Fresh:
@@ -84,10 +84,10 @@ func (f *Flow) believesReset(from Direction, s Segment) bool {
 	return s.Seq == own.next || s.Seq == other.ack
 }
 
-// believes reports whether a segment follows on from what either side sent. A
+// inWindow reports whether a segment follows on from what either side sent. A
 // backend's plain segments always count: they put the numbers right again
 // after a stretch of the connection went by unseen.
-func (f *Flow) believes(from Direction, s Segment) bool {
+func (f *Flow) inWindow(from Direction, s Segment) bool {
 	own, other := f.sides(from)
 	if from == FromClient && other.ack-s.Next-1 < dataSlack {
 		return false // the backend is past all of it, and will ignore it too
@@ -97,10 +97,10 @@ func (f *Flow) believes(from Direction, s Segment) bool {
 		from == FromBackend && s.Flags&packet.FIN == 0
 }
 
-func (f *Flow) begin(s Segment) { f.record.client = sequence{s.Next, s.Ack} }
+func (f *Flow) begin(s Segment) { f.entry.client = sequence{s.Next, s.Ack} }
 
 func (f *Flow) trackHandshake(from Direction, s Segment) {
-	client, kind := &f.record.client, s.Flags&(packet.SYN|packet.ACK)
+	client, kind := &f.entry.client, s.Flags&(packet.SYN|packet.ACK)
 	switch {
 	case from == FromBackend && kind&packet.ACK != 0:
 		// Of several SYNs, only the backend knows which one began the connection.
@@ -125,13 +125,13 @@ func (f *Flow) trackHandshake(from Direction, s Segment) {
 // Behind NAT it must prove that it heard the backend.
 func (f *Flow) endsHandshake(s Segment) bool {
 	if !f.Translated() {
-		return near(s.Seq, f.record.client.next) || s.Flags&packet.FIN != 0
+		return near(s.Seq, f.entry.client.next) || s.Flags&packet.FIN != 0
 	}
-	return f.State() == SynReceived && near(s.Seq, f.record.client.next) && near(s.Ack, f.backendSide().next)
+	return f.State() == SynReceived && near(s.Seq, f.entry.client.next) && near(s.Ack, f.backendSide().next)
 }
 
 func (f *Flow) trackData(from Direction, s Segment) {
-	r := f.record
+	r := f.entry
 	side, fin := &r.client, uint8(clientFIN)
 	if from == FromBackend {
 		side, fin = f.backendSide(), backendFIN
@@ -160,7 +160,7 @@ func (f *Flow) trackData(from Direction, s Segment) {
 // Finished reports whether a SYN with the flow's key starts another connection.
 // Without replies in sight, the client's FIN must count as the end.
 func (f *Flow) Finished() bool {
-	return f.State() == Closed || !f.Translated() && f.record.status&clientFIN != 0
+	return f.State() == Closed || !f.Translated() && f.entry.status&clientFIN != 0
 }
 
 // Repeats reports whether a SYN or SYN-ACK could be a late copy of the one with
@@ -175,12 +175,12 @@ func (f *Flow) Repeats(from Direction, s Segment) bool {
 }
 
 // Acknowledges reports whether a backend's number could be meant for the flow's client.
-func (f *Flow) Acknowledges(ack uint32) bool { return within(dataSlack, ack, f.record.client.next) }
+func (f *Flow) Acknowledges(ack uint32) bool { return within(dataSlack, ack, f.entry.client.next) }
 
 // Sequences returns the sequence numbers that each side expects next, as far
 // as the flow shows them: those with which a reset is accepted.
 func (f *Flow) Sequences() (atClient, atBackend uint32) {
-	client := &f.record.client
+	client := &f.entry.client
 	switch {
 	case !f.Translated():
 		return client.ack, client.next
@@ -203,11 +203,11 @@ func sentUpTo(next, acknowledged uint32) uint32 {
 // Edits starts out zero. The flow must be translated.
 func (f *Flow) Edits() *flowstate.Edits { return &f.translation().edits }
 
-// Hold keeps a number in a translated flow until its backend answers the SYN.
-func (f *Flow) Hold(n flowstate.Held) { *f.backendSide() = sequence{uint32(n >> 32), uint32(n)} }
+// Stash keeps a number in a translated flow until its backend answers the SYN.
+func (f *Flow) Stash(n flowstate.Held) { *f.backendSide() = sequence{uint32(n >> 32), uint32(n)} }
 
-// Held is what Hold was given.
-func (f *Flow) Held() flowstate.Held {
+// Stashed is what Hold was given.
+func (f *Flow) Stashed() flowstate.Held {
 	side := f.backendSide()
 	return flowstate.Held(side.next)<<32 | flowstate.Held(side.ack)
 }

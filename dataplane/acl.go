@@ -14,15 +14,15 @@ import (
 // judged. A copy of a peer's flow is judged at its first packet, before it is
 // adopted. Only a listener with a Gate comes here at all.
 
-var verdictDrops = [...]drop{
-	acl.Admitted: none, acl.Blocked: dropBlocked,
+var verdictDrops = [...]dropReason{
+	acl.Admitted: noDrop, acl.Blocked: dropBlocked,
 	acl.DeniedPrefix: dropDeniedPrefix, acl.DeniedCountry: dropDeniedCountry, acl.Unlisted: dropUnlisted,
 	acl.SourceFlows: dropSourceFlowLimit, acl.ServiceFlows: dropServiceFlowLimit,
 	acl.SourcePackets: dropSourcePacketLimit, acl.ServicePackets: dropServicePacketLimit,
 }
 
-// admit judges a client's packet that has no flow. A refusal gets no answer.
-func (p *Pipeline) admit(f *workerio.Frame) drop {
+// checkACL judges a client's packet that has no flow. A refusal gets no answer.
+func (p *Pipeline) checkACL(f *workerio.Frame) dropReason {
 	gate, client := f.Listener.Gate, f.Src.IP()
 	if verdict := gate.Check(client); verdict != acl.Admitted {
 		return verdictDrops[verdict]
@@ -30,18 +30,18 @@ func (p *Pipeline) admit(f *workerio.Frame) drop {
 	return verdictDrops[p.tokens.TakePacket(gate, client, false, p.now)]
 }
 
-// admitFlow counts a flow that is about to be opened.
-func (p *Pipeline) admitFlow(f *workerio.Frame) drop {
+// checkFlowLimit counts a flow that is about to be opened.
+func (p *Pipeline) checkFlowLimit(f *workerio.Frame) dropReason {
 	return verdictDrops[p.tokens.TakeFlow(f.Listener.Gate, f.Src.IP(), p.now)]
 }
 
-func (reason drop) limitsFlows() bool {
+func (reason dropReason) isFlowLimit() bool {
 	return reason == dropSourceFlowLimit || reason == dropServiceFlowLimit
 }
 
-// followGated is follow for a listener that has a gate.
-func (p *Pipeline) followGated(flow *conntrack.Flow, f *workerio.Frame) drop {
-	if reason := p.denial(flow); reason != none {
+// forwardFilteredAndUnlock is follow for a listener that has a gate.
+func (p *Pipeline) forwardFilteredAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
+	if reason := p.aclDrop(flow); reason != noDrop {
 		p.finish(flow, true) // with resets for a copy too, now that it has come here
 		return p.deny(f, reason)
 	}
@@ -51,21 +51,21 @@ func (p *Pipeline) followGated(flow *conntrack.Flow, f *workerio.Frame) drop {
 			return verdictDrops[verdict]
 		}
 	}
-	return p.follow(flow, f)
+	return p.forwardTrackedAndUnlock(flow, f)
 }
 
-// denial says why rules that have yet to judge a flow refuse it, if they do.
-func (p *Pipeline) denial(flow *conntrack.Flow) drop {
+// aclDrop says why rules that have yet to judge a flow refuse it, if they do.
+func (p *Pipeline) aclDrop(flow *conntrack.Flow) dropReason {
 	gate := p.snap.Listeners[flow.Service()].Gate
-	if change := p.snap.ACL; gate == nil || change == nil || change.Enforced.Load() == p.recheck.workers && !isCopy(flow) {
-		return none
+	if change := p.snap.ACL; gate == nil || change == nil || change.Enforced.Load() == p.recheck.workers && !isReplica(flow) {
+		return noDrop
 	}
 	return verdictDrops[gate.Check(flow.Key().Src.IP())]
 }
 
-// admitError judges an ICMP error about a packet to a client. Its sender is
+// checkICMPACL judges an ICMP error about a packet to a client. Its sender is
 // some router, which no list could know of, so the rules look at the client.
-func (p *Pipeline) admitError(f *workerio.Frame, l *snapshot.Listener, client packet.Addr) drop {
+func (p *Pipeline) checkICMPACL(f *workerio.Frame, l *snapshot.Listener, client packet.Addr) dropReason {
 	if verdict := l.Gate.Check(client.IP()); verdict != acl.Admitted {
 		return verdictDrops[verdict]
 	} else if l.Gate.Blocks(f.Src.IP()) {

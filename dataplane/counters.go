@@ -5,11 +5,11 @@ import (
 	"example.com/fwd/internal/worker/snapshot"
 )
 
-// drop is why a frame was dropped.
-type drop uint8
+// dropReason is why a frame was dropped.
+type dropReason uint8
 
 const (
-	none drop = iota
+	noDrop dropReason = iota
 	dropMalformed
 	dropBadChecksum
 	dropSourceRouted
@@ -39,10 +39,10 @@ const (
 	dropSourcePacketLimit
 	dropServicePacketLimit
 	dropPanic
-	dropReasons
+	numDropReasons
 )
 
-var dropNames = [dropReasons]string{
+var dropNames = [numDropReasons]string{
 	dropMalformed:          "malformed",
 	dropBadChecksum:        "bad_checksum",
 	dropSourceRouted:       "source_routed",
@@ -84,7 +84,7 @@ const (
 	eventEvicted
 	eventPortSeized
 	eventCookieSent
-	eventCookieRedeemed
+	eventCookieAccepted
 	eventFlowReset
 	eventResetSent
 	eventErrorSent
@@ -96,16 +96,16 @@ const (
 	eventOffloadedPackets
 	eventAdopted
 	eventPanic
-	eventKinds
+	numEvents
 )
 
-var eventNames = [eventKinds]string{
+var eventNames = [numEvents]string{
 	eventViaKernel:        "sent_via_kernel",
 	eventStateless:        "sent_stateless",
 	eventEvicted:          "flows_evicted",
 	eventPortSeized:       "snat_ports_seized",
 	eventCookieSent:       "syn_cookies_sent",
-	eventCookieRedeemed:   "syn_cookies_accepted",
+	eventCookieAccepted:   "syn_cookies_accepted",
 	eventFlowReset:        "flows_reset",
 	eventResetSent:        "resets_sent",
 	eventErrorSent:        "icmp_sent",
@@ -125,10 +125,10 @@ var eventNames = [eventKinds]string{
 type counters struct {
 	listeners      [snapshot.MaxListeners]traffic
 	backends       [snapshot.MaxBackends]traffic
-	drops          [dropReasons]uint64 // the slot of none takes the rest
-	events         [eventKinds]uint64
+	drops          [numDropReasons]uint64 // the slot of none takes the rest
+	events         [numEvents]uint64
 	received, sent uint64
-	drift          drift
+	delta          occupancyDelta
 	_              [64]byte
 }
 
@@ -165,13 +165,13 @@ func (p *Pipeline) countTracked(backend uint32, change int32) {
 	p.counters.backends[backend].tracked.add(change)
 }
 
-func (p *Pipeline) count(reason drop) { p.counters.drops[reason]++ }
+func (p *Pipeline) countDrop(reason dropReason) { p.counters.drops[reason]++ }
 
-func (c *counters) packet(listener uint16, backend uint32, from conntrack.Direction, size int) {
-	c.packets(listener, backend, from, 1, uint64(size))
+func (c *counters) addPacket(listener uint16, backend uint32, from conntrack.Direction, size int) {
+	c.addPackets(listener, backend, from, 1, uint64(size))
 }
 
-func (c *counters) packets(listener uint16, backend uint32, from conntrack.Direction, packets, bytes uint64) {
+func (c *counters) addPackets(listener uint16, backend uint32, from conntrack.Direction, packets, bytes uint64) {
 	l, b := &c.listeners[listener].flow[from&1], &c.backends[backend%snapshot.MaxBackends].flow[from&1]
 	l.packets, l.bytes = l.packets+packets, l.bytes+bytes
 	b.packets, b.bytes = b.packets+packets, b.bytes+bytes

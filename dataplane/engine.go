@@ -34,8 +34,8 @@ type Engine struct {
 	workers  []*worker
 	running  sync.WaitGroup
 
-	errands sync.Mutex    // one at a time, and none across a pause or a resumption
-	asked   atomic.Uint64 // how many there were, so that the workers take turns
+	callMu  sync.Mutex    // one at a time, and none across a pause or a resumption
+	calls   atomic.Uint64 // how many there were, so that the workers take turns
 	stopped bool
 }
 
@@ -75,7 +75,7 @@ func (e *Engine) Now() time.Duration { return time.Since(e.epoch) }
 // the next Resume pins it. On return no worker uses its earlier sockets.
 func (e *Engine) Bind(bindings []xsk.Binding) {
 	for i, w := range e.workers {
-		_ = e.askWorker(w, func(*Pipeline) { // a stopped engine uses no sockets
+		_ = e.runOn(w, func(*Pipeline) { // a stopped engine uses no sockets
 			w.Binding = bindings[i]
 			w.takeInventory()
 		})
@@ -84,7 +84,7 @@ func (e *Engine) Bind(bindings []xsk.Binding) {
 
 // Resume runs the workers, each on a pinned thread.
 func (e *Engine) Resume() (err error) {
-	e.errands.Lock()
+	e.callMu.Lock()
 	e.paused.Store(false)
 	pinned := make(chan error)
 	for _, w := range e.workers {
@@ -92,7 +92,7 @@ func (e *Engine) Resume() (err error) {
 		e.running.Go(func() { w.runPinned(pinned) })
 		err = errors.Join(err, <-pinned)
 	}
-	e.errands.Unlock()
+	e.callMu.Unlock()
 	if err != nil {
 		e.Pause()
 	}
@@ -125,8 +125,8 @@ func (w *worker) runPinned(pinned chan<- error) {
 
 // Pause ends the workers' threads. Frames wait in the rings meanwhile.
 func (e *Engine) Pause() {
-	e.errands.Lock()
-	defer e.errands.Unlock()
+	e.callMu.Lock()
+	defer e.callMu.Unlock()
 	if !e.paused.Swap(true) {
 		e.wake()
 		e.running.Wait()
@@ -156,7 +156,7 @@ func (e *Engine) ReviewCache() {
 
 func (e *Engine) swap(next *snapshot.Snapshot) {
 	e.current.Store(next)
-	e.await(func(w *worker) bool { return w.adopted.Load() == next })
+	e.await(func(w *worker) bool { return w.snapshotInUse.Load() == next })
 }
 
 func (e *Engine) await(done func(*worker) bool) {
@@ -177,9 +177,9 @@ func (e *Engine) wake() {
 // Stop ends the workers. The sockets and tables are the caller's to close.
 func (e *Engine) Stop() {
 	e.Pause()
-	e.errands.Lock()
+	e.callMu.Lock()
 	e.stopped = true
-	e.errands.Unlock()
+	e.callMu.Unlock()
 	e.probes.close()
 	for _, w := range e.workers {
 		w.close()

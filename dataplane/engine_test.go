@@ -60,9 +60,9 @@ func (e running) feed(worker int, port uint8, packets ...[]byte) (sent []simulat
 		batch[i].Load(slices.Concat(make([]byte, packet.Headroom), frame, make([]byte, 64)), packet.Headroom, packet.Headroom+len(frame))
 	}
 	out := e.outputs[worker]
-	if err := e.Engine.AskWorker(worker, func(p *dataplane.Pipeline) {
+	if err := e.Engine.RunOn(worker, func(p *dataplane.Pipeline) {
 		out.sent = nil
-		p.ProcessGuarded(batch, port)
+		p.ProcessRecovering(batch, port)
 		sent, out.sent = out.sent, nil
 	}); err != nil {
 		e.t.Error(err)
@@ -159,7 +159,7 @@ func TestAPanicAheadOfForwardingCostsOnlyItsFrame(t *testing.T) {
 		}
 		batch[37].Buf = nil
 		before := f.Backend(0).PacketsIn
-		f.Pipeline.ProcessGuarded(batch, front)
+		f.Pipeline.ProcessRecovering(batch, front)
 		if sent := f.Backend(0).PacketsIn - before; sent != 39 || f.Drops()["panic"] != f.seen["panic"]+1 {
 			t.Errorf("traced %t: %d of 39 good packets left; dropped %v", traced, sent, f.Drops())
 		}
@@ -176,7 +176,7 @@ func TestAPanicLeavesNoHashInItsFrame(t *testing.T) {
 	f.Idle(0)
 	frame, batch := f.frame(front, f.request(0, "\x40a short QUIC header").IP()), make([]workerio.Frame, 1)
 	batch[0].Load(slices.Concat(make([]byte, packet.Headroom), frame), packet.Headroom, packet.Headroom+len(frame))
-	if f.Pipeline.ProcessGuarded(batch, front); f.Drops()["panic"] != 1 || batch[0].FlowHash != 0 {
+	if f.Pipeline.ProcessRecovering(batch, front); f.Drops()["panic"] != 1 || batch[0].FlowHash != 0 {
 		t.Errorf("the hash is %#x; dropped %v", batch[0].FlowHash, f.Drops())
 	}
 }
@@ -200,7 +200,7 @@ func TestAWorkerOutlivesAPanicInOtherWork(t *testing.T) {
 	}
 	e.Engine.Publish(e.Snapshot)
 
-	if err := e.Engine.AskWorker(0, func(*dataplane.Pipeline) { panic("in an errand") }); err == nil {
+	if err := e.Engine.RunOn(0, func(*dataplane.Pipeline) { panic("in an errand") }); err == nil {
 		t.Error("an errand that panicked passed for done")
 	}
 	if sent := e.feed(0, front, datagram); len(sent) != 1 || e.Backend(0).Flows != 1 {

@@ -11,60 +11,60 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// scene is what a worker knows that bears on one tuple.
-type scene struct {
+// explainInput is what a worker knows that bears on one tuple.
+type explainInput struct {
 	key            packet.Tuple
 	snap           *snapshot.Snapshot
 	now, evictedAt time.Duration
 	flow           flowrecord.Record
 }
 
-func (p *Pipeline) look(s *scene) {
+func (p *Pipeline) captureInput(s *explainInput) {
 	s.snap, s.now, s.evictedAt = p.snap, p.now, p.evictedAt
 	if flow, found := p.flows.Find(conntrack.FromClient, &s.key, p.flows.Hash(&s.key)); found {
-		p.record(&s.flow, &flow)
+		p.saveAndUnlock(&s.flow, &flow)
 	}
 }
 
 // Explain changes nothing: the packet goes through a pipeline of its own, which
 // has copies of whatever it could change.
 func (e *Engine) Explain(key packet.Tuple) (workerio.Explanation, error) {
-	s := scene{key: key}
-	if err := e.ask(func(p *Pipeline) { p.look(&s) }); err != nil {
+	s := explainInput{key: key}
+	if err := e.runOnWorker(func(p *Pipeline) { p.captureInput(&s) }); err != nil {
 		return workerio.Explanation{}, err
 	}
 	return e.tables.explain(&s)
 }
 
-func (t *Tables) explain(s *scene) (x workerio.Explanation, err error) {
+func (t *Tables) explain(s *explainInput) (x workerio.Explanation, err error) {
 	x = workerio.Explanation{Snapshot: s.snap, Listener: s.snap.Addresses.Listener(&s.key), Flow: s.flow}
 	if x.Listener == nil {
 		return x, nil
 	}
-	if err = t.rehearse(s, &x); err == nil && x.Trace.Answered {
+	if err = t.dryRun(s, &x); err == nil && x.Trace.Answered {
 		x.SYNProxied = true
-		err = t.rehearse(s, &x)
+		err = t.dryRun(s, &x)
 	}
 	return x, err
 }
 
-// rehearse fills in what a stand-in pipeline does with the packet.
-func (t *Tables) rehearse(s *scene, x *workerio.Explanation) error {
-	own, err := t.standIn()
+// dryRun fills in what a stand-in pipeline does with the packet.
+func (t *Tables) dryRun(s *explainInput, x *workerio.Explanation) error {
+	own, err := t.sandbox()
 	if err != nil {
 		return err
 	}
 	defer own.Close()
-	p := own.Pipeline(0, nowhere{})
+	p := own.Pipeline(0, discard{})
 	p.now, p.evictedAt = s.now, s.evictedAt
-	p.snap = s.standIn(x, p.request(&s.key))
-	staged := p.stage(s.flow, t.census)
+	p.snap = s.sandboxSnapshot(x, p.pickRequest(&s.key))
+	staged := p.seedSandbox(s.flow, t.occupancy)
 
 	tap := trace.NewTap(trace.Options{}, 1)
-	p.watch(tap.Lanes)
+	p.setTraceLanes(tap.Lanes)
 	p.Process([]workerio.Frame{s.nextFrame()}, 0)
-	passages, _ := tap.Take()
-	x.Trace = passages[0]
+	entries, _ := tap.Take()
+	x.Trace = entries[0]
 
 	for id := range p.snap.Backends {
 		if own.Counts().Backend(uint32(id)).PacketsIn > 0 {
@@ -77,7 +77,7 @@ func (t *Tables) rehearse(s *scene, x *workerio.Explanation) error {
 }
 
 // nextFrame goes on with an open connection, or else opens one.
-func (s *scene) nextFrame() (f workerio.Frame) {
+func (s *explainInput) nextFrame() (f workerio.Frame) {
 	f.Buf = make([]byte, packet.BufferSize)
 	client := s.flow.Sides[conntrack.FromClient]
 	switch state := s.flow.State; {
@@ -95,10 +95,10 @@ func (s *scene) nextFrame() (f workerio.Frame) {
 	return f
 }
 
-// nowhere is an Output that takes everything.
-type nowhere struct{}
+// discard is an Output that takes everything.
+type discard struct{}
 
-func (nowhere) Link(uint8, *workerio.Frame) bool { return true }
-func (nowhere) Kernel([]byte, packet.Addr) bool  { return true }
-func (nowhere) Return(int, *workerio.Frame) bool { return true }
-func (nowhere) Probe([]byte) bool                { return true }
+func (discard) Link(uint8, *workerio.Frame) bool { return true }
+func (discard) Kernel([]byte, packet.Addr) bool  { return true }
+func (discard) Return(int, *workerio.Frame) bool { return true }
+func (discard) Probe([]byte) bool                { return true }

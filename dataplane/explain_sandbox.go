@@ -15,9 +15,9 @@ import (
 
 // What the packet path writes to, an explanation must copy here.
 
-// standIn makes tables with room for one flow. They hash as t's do, so that they
+// sandboxSnapshot makes tables with room for one flow. They hash as t's do, so that they
 // choose the same SNAT address and the same of several routes.
-func (t *Tables) standIn() (*Tables, error) {
+func (t *Tables) sandbox() (*Tables, error) {
 	flows, err := t.Flows.NewTwin(1)
 	if err != nil {
 		return nil, err
@@ -25,8 +25,8 @@ func (t *Tables) standIn() (*Tables, error) {
 	return newTables(flows, 1)
 }
 
-// standIn copies the snapshot for one tuple, and notes the policy's choice.
-func (s *scene) standIn(x *workerio.Explanation, r balance.Request) *snapshot.Snapshot {
+// sandboxSnapshot copies the snapshot for one tuple, and notes the policy's choice.
+func (s *explainInput) sandboxSnapshot(x *workerio.Explanation, r balance.Request) *snapshot.Snapshot {
 	snap := *s.snap
 	if snap.ACL != nil {
 		snap.ACL = &snapshot.ACLGeneration{Common: snap.ACL.Common}
@@ -72,12 +72,12 @@ func cloneSources(sources []snapshot.SNATSource) []snapshot.SNATSource {
 	return sources
 }
 
-// stage makes a stand-in's table as full as the real one, and reports whether
+// seedSandbox makes a stand-in's table as full as the real one, and reports whether
 // the flow, if there is one, went into it.
-func (p *Pipeline) stage(flow flowrecord.Record, actual *census) bool {
+func (p *Pipeline) seedSandbox(flow flowrecord.Record, actual *occupancy) bool {
 	var count flowrecord.RestoreStats
 	if flow.State != 0 {
-		if source := sourceOf(&p.snap.Backends[flow.Backend], flow.Reply.Dst, flow.Reply.Proto); source != nil {
+		if source := findSNATSource(&p.snap.Backends[flow.Backend], flow.Reply.Dst, flow.Reply.Proto); source != nil {
 			source.Ports.Release(flow.Reply.DstPort) // for restore to claim
 		}
 		p.restore(&flow, p.flows.Hash(&flow.Key), 0, &count)
@@ -86,8 +86,8 @@ func (p *Pipeline) stage(flow flowrecord.Record, actual *census) bool {
 		held, _ := p.lane.Restore(&filler, p.flows.Hash(&filler.Key), p.now)
 		held.Unlock()
 	}
-	p.census.capacity, p.counters.drift = actual.capacity, drift{}
-	p.census.lasting.Store(actual.lasting.Load())
-	p.census.opening.Store(actual.opening.Load())
+	p.occupancy.capacity, p.counters.delta = actual.capacity, occupancyDelta{}
+	p.occupancy.lasting.Store(actual.lasting.Load())
+	p.occupancy.opening.Store(actual.opening.Load())
 	return count.Flows == 1
 }

@@ -46,15 +46,15 @@ func (f *flow) expectForetold(request frames.Segment, reason string) workerio.Ex
 	f.explain()
 	tap := f.trace("")
 	f.feed(front, request.IP())
-	passages, _ := tap.Take()
+	entries, _ := tap.Take()
 	ways := func(p trace.Entry) (text string) {
 		for _, out := range p.Packets[1:] {
 			text += fmt.Sprintln(out.Direction, out.Port, out.Peer, out.Tuple, out.Flags)
 		}
 		return text + reasonOf(p)
 	}
-	if ways(x.Trace) != ways(passages[0]) || reasonOf(x.Trace) != reason {
-		f.t.Fatalf("foretold:\n%s\nhappened:\n%s\nwant reason %q", ways(x.Trace), ways(passages[0]), reason)
+	if ways(x.Trace) != ways(entries[0]) || reasonOf(x.Trace) != reason {
+		f.t.Fatalf("foretold:\n%s\nhappened:\n%s\nwant reason %q", ways(x.Trace), ways(entries[0]), reason)
 	}
 	return x
 }

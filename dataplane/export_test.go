@@ -16,13 +16,13 @@ import (
 
 // What an Engine has its workers do, for tests without one.
 
-func (p *Pipeline) Watch(lanes []*trace.Lane) { p.watch(lanes) }
+func (p *Pipeline) SetTraceLanes(lanes []*trace.Lane) { p.setTraceLanes(lanes) }
 
 func (p *Pipeline) Kill(r *flowrecord.Record) bool { return p.kill(r) }
 
 func (p *Pipeline) Records() (all []flowrecord.Record) {
 	for slot := range uint32(p.flows.Cap()) {
-		if r := new(flowrecord.Record); p.save(r, slot) {
+		if r := new(flowrecord.Record); p.saveSlot(r, slot) {
 			all = append(all, *r)
 		}
 	}
@@ -30,8 +30,8 @@ func (p *Pipeline) Records() (all []flowrecord.Record) {
 }
 
 func (t *Tables) ExplainOn(p *Pipeline, key packet.Tuple) (workerio.Explanation, error) {
-	s := scene{key: key}
-	p.look(&s)
+	s := explainInput{key: key}
+	p.captureInput(&s)
 	return t.explain(&s)
 }
 
@@ -46,26 +46,26 @@ func (t *Tables) PausedEngine(p *Pipeline) flowrecord.Table {
 	return e.Flows()
 }
 
-// Notices is what a peer would be told of every flow in the table.
-func (p *Pipeline) Notices(verb flowrecord.SyncOp) (notices []flowrecord.SyncMessage) {
+// SyncMessages is what a peer would be told of every flow in the table.
+func (p *Pipeline) SyncMessages(verb flowrecord.SyncOp) (messages []flowrecord.SyncMessage) {
 	for slot := range uint32(p.flows.Cap()) {
-		if n := (flowrecord.SyncMessage{Op: verb}); p.save(&n.Record, slot) {
-			notices = append(notices, n)
+		if n := (flowrecord.SyncMessage{Op: verb}); p.saveSlot(&n.Record, slot) {
+			messages = append(messages, n)
 		}
 	}
-	return notices
+	return messages
 }
 
-func (p *Pipeline) Learn(notices []flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
-	p.learnAll(notices, refused)
+func (p *Pipeline) ApplySync(messages []flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
+	p.applyAll(messages, refused)
 }
 
-func (p *Pipeline) ProcessGuarded(frames []workerio.Frame, port uint8) {
-	p.processGuarded(frames, port)
+func (p *Pipeline) ProcessRecovering(frames []workerio.Frame, port uint8) {
+	p.processRecovering(frames, port)
 }
 
-func (e *Engine) AskWorker(n int, errand func(*Pipeline)) error {
-	return e.askWorker(e.workers[n], errand)
+func (e *Engine) RunOn(n int, call func(*Pipeline)) error {
+	return e.runOn(e.workers[n], call)
 }
 
 // RunEngine starts an engine that needs no privileges: its workers have no sockets,
@@ -88,7 +88,7 @@ func (t *Tables) RunEngine(test *testing.T, first *snapshot.Snapshot, output fun
 		test.Cleanup(bell.Close)
 		e.workers = append(e.workers, &worker{
 			Binding: xsk.Binding{CPU: cpu, Sockets: xsk.Empty()}, engine: e, bell: bell,
-			pipeline: t.Pipeline(len(e.workers), output(nowhere{})), errandDone: make(chan error, 1),
+			pipeline: t.Pipeline(len(e.workers), output(discard{})), callDone: make(chan error, 1),
 		})
 	}
 	if err := e.Resume(); err != nil {

@@ -15,10 +15,10 @@ var errPaused = errors.New("fwd is stopping or being upgraded; try again in a mo
 func (e engineFlows) Kill(records []flowrecord.Record) (killed []flowrecord.Record, err error) {
 	killed = records[:0]
 	for len(records) > 0 {
-		var paused, rationed bool
-		err = e.ask(func(p *Pipeline) {
+		var paused, limited bool
+		err = e.runOnWorker(func(p *Pipeline) {
 			// In a pause the sockets may be another process's.
-			if paused, rationed = e.paused.Load(), !p.cuts.has(2*killStep, p.now); paused || rationed {
+			if paused, limited = e.paused.Load(), !p.resetLimit.has(2*killStep, p.now); paused || limited {
 				return
 			}
 			for n := 0; n < killStep && len(records) > 0; n, records = n+1, records[1:] {
@@ -32,7 +32,7 @@ func (e engineFlows) Kill(records []flowrecord.Record) (killed []flowrecord.Reco
 			return killed, err
 		case paused:
 			return killed, errPaused
-		case rationed:
+		case limited:
 			time.Sleep(time.Millisecond)
 		}
 	}

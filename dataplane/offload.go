@@ -16,13 +16,13 @@ import (
 const (
 	cachedFromClient = 1 << iota
 	cachedFromBackend
-	oneHeat // and the two bits above it count packets
+	oneHit // and the two bits above it count packets
 
-	cached   = cachedFromClient | cachedFromBackend
-	heatMask = 7 * oneHeat
-	spliced  = 8 * oneHeat  // the SYN proxy opened it
-	copied   = 16 * oneHeat // it is another node's
-	borrowed = 32 * oneHeat // its SNAT address is another node's, so it holds no port here
+	cached      = cachedFromClient | cachedFromBackend
+	hitCount    = 7 * oneHit
+	spliced     = 8 * oneHit  // the SYN proxy opened it
+	replica     = 16 * oneHit // it is another node's
+	foreignSNAT = 32 * oneHit // its SNAT address is another node's, so it holds no port here
 )
 
 const (
@@ -31,7 +31,7 @@ const (
 	reviewStep   = 64 // entries between two batches
 	// A flow that has been quiet for this long gives up its entries, and much
 	// sooner when others wait for room.
-	coldAfter, crowdedColdAfter = 30 * time.Second, 2 * reviewPeriod
+	cacheIdleLimit, fullCacheIdleLimit = 30 * time.Second, 2 * reviewPeriod
 )
 
 // review is a pipeline's progress through its share of the cache.
@@ -53,29 +53,29 @@ func keyOf(flow *conntrack.Flow, from conntrack.Direction) packet.Tuple {
 	return flow.ReplyKey()
 }
 
-// warm counts a packet towards the eight that make a flow busy, and then
+// maybeOffload counts a packet towards the eight that make a flow busy, and then
 // publishes the rewrite of that packet's direction.
-func (p *Pipeline) warm(flow *conntrack.Flow, from conntrack.Direction, hash uint64) {
+func (p *Pipeline) maybeOffload(flow *conntrack.Flow, from conntrack.Direction, hash uint64) {
 	notes := flow.Notes()
-	if *notes&heatMask != heatMask {
-		*notes += oneHeat
+	if *notes&hitCount != hitCount {
+		*notes += oneHit
 		return
 	}
 	if *notes&cachedBit(from) != 0 {
 		return
 	}
 	key := keyOf(flow, from)
-	if rewrite, ok := p.cacheable(flow, from, hash); ok && p.cache.Publish(&key, uint8(from), &rewrite) {
+	if rewrite, ok := p.cacheRewrite(flow, from, hash); ok && p.cache.Publish(&key, uint8(from), &rewrite) {
 		*notes |= cachedBit(from)
 		p.counters.events[eventOffloaded]++
 	} else {
-		*notes &^= heatMask
+		*notes &^= hitCount
 	}
 }
 
-// cacheable returns what the pipeline would do to a plain packet of a flow, if
+// cacheRewrite returns what the pipeline would do to a plain packet of a flow, if
 // that is the same for all of them and the XDP program can do it.
-func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, hash uint64) (r flowcache.Rewrite, ok bool) {
+func (p *Pipeline) cacheRewrite(flow *conntrack.Flow, from conntrack.Direction, hash uint64) (r flowcache.Rewrite, ok bool) {
 	l, id, key := p.snap.Listeners[flow.Service()], flow.Backend(), keyOf(flow, from)
 	switch state := flow.State(); {
 	case state != conntrack.Established && state != conntrack.Confirmed || p.hasEnded(flow) || l.Gate.LimitsPackets():
@@ -85,16 +85,16 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 	case key.Proto == packet.UDP && from == conntrack.FromClient && (l.ProxyProtocol || l.QUIC != nil || p.snap.Backends[id].State == snapshot.Failing):
 		return r, false
 	}
-	var w way
+	var w egress
 	if r.Translate = flow.Translated(); r.Translate {
-		r.To = rewriteOf(flow, from)
-		w = p.wayBy(p.hopOf(from, hash, id, r.To.Dst), r.To.Dst)
-	} else if w, ok = p.wayTo(l, id, hash); !ok {
+		r.To = translatedTuple(flow, from)
+		w = p.wayBy(p.nextHop(from, hash, id, r.To.Dst), r.To.Dst)
+	} else if w, ok = p.backendEgress(l, id, hash); !ok {
 		return r, false
 	}
 	if w.tunnel != nil {
 		r.Tunnel = l.Tunnel
-		r.To, r.FlowLabel = l.Tunnel.Outer(w.endpoint.Source, w.towards, l.GUEPort, entropyOf(hash))
+		r.To, r.FlowLabel = l.Tunnel.Outer(w.endpoint.Source, w.dst, l.GUEPort, entropyOf(hash))
 	}
 	r.Hop, r.Bucket, r.MTU = w.hop, fib.BucketOf(hash), w.mtu
 	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && p.cache.CanLeave(w.hop.Link, r.Bucket) && r.Supports(&key) && !p.tracer.follows(&key, &r.To)
@@ -103,7 +103,7 @@ func (p *Pipeline) cacheable(flow *conntrack.Flow, from conntrack.Direction, has
 // catchUp brings a cached or copied flow up to date before the pipeline looks at
 // it. A packet that changes a connection's state takes it out of the cache.
 func (p *Pipeline) catchUp(flow *conntrack.Flow, f *workerio.Frame) {
-	if isCopy(flow) {
+	if isReplica(flow) {
 		p.adopt(flow)
 	} else if f.Proto == packet.TCP && f.TCP().Flags()&(packet.SYN|packet.FIN|packet.RST) != 0 {
 		p.withdraw(flow, cached)
@@ -112,15 +112,15 @@ func (p *Pipeline) catchUp(flow *conntrack.Flow, f *workerio.Frame) {
 	}
 }
 
-// expired reports whether a flow has timed out, in the cache too.
-func (p *Pipeline) expired(flow *conntrack.Flow) bool {
+// hasExpired reports whether a flow has timed out, in the cache too.
+func (p *Pipeline) hasExpired(flow *conntrack.Flow) bool {
 	if flow.Expired(p.now) && *flow.Notes()&cached != 0 {
 		p.collect(flow, cached)
 	}
 	return flow.Expired(p.now)
 }
 
-func (p *Pipeline) entryOf(flow *conntrack.Flow, from conntrack.Direction, among uint8) (flowcache.Entry, bool) {
+func (p *Pipeline) cacheEntry(flow *conntrack.Flow, from conntrack.Direction, among uint8) (flowcache.Entry, bool) {
 	if *flow.Notes()&among&cachedBit(from) == 0 {
 		return flowcache.Entry{}, false
 	}
@@ -130,8 +130,8 @@ func (p *Pipeline) entryOf(flow *conntrack.Flow, from conntrack.Direction, among
 
 func (p *Pipeline) collect(flow *conntrack.Flow, directions uint8) {
 	for _, from := range backendFirst {
-		if entry, ok := p.entryOf(flow, from, directions); ok {
-			p.account(flow, from, entry.Collect())
+		if entry, ok := p.cacheEntry(flow, from, directions); ok {
+			p.applyUsage(flow, from, entry.Collect())
 		}
 	}
 }
@@ -142,15 +142,15 @@ func (p *Pipeline) withdraw(flow *conntrack.Flow, directions uint8) {
 		return
 	}
 	for _, from := range backendFirst {
-		if entry, ok := p.entryOf(flow, from, directions); ok {
-			p.account(flow, from, entry.Withdraw())
+		if entry, ok := p.cacheEntry(flow, from, directions); ok {
+			p.applyUsage(flow, from, entry.Withdraw())
 		}
 	}
-	*flow.Notes() &^= directions | heatMask
+	*flow.Notes() &^= directions | hitCount
 }
 
-// account tracks and counts the packets that the XDP program forwarded.
-func (p *Pipeline) account(flow *conntrack.Flow, from conntrack.Direction, usage flowcache.Usage) {
+// applyUsage tracks and counts the packets that the XDP program forwarded.
+func (p *Pipeline) applyUsage(flow *conntrack.Flow, from conntrack.Direction, usage flowcache.Usage) {
 	if usage.Packets == 0 {
 		return
 	}
@@ -159,7 +159,7 @@ func (p *Pipeline) account(flow *conntrack.Flow, from conntrack.Direction, usage
 		flow.TrackTCP(from, conntrack.Segment{Flags: packet.ACK, Seq: usage.Next, Next: usage.Next, Ack: usage.Ack})
 	}
 	flow.Refresh(p.now, &l.Timeouts)
-	p.counters.packets(l.ID, flow.Backend(), from, usage.Packets, usage.Bytes)
+	p.counters.addPackets(l.ID, flow.Backend(), from, usage.Packets, usage.Bytes)
 	p.counters.events[eventOffloadedPackets] += usage.Packets
 }
 
@@ -199,7 +199,7 @@ func (p *Pipeline) Review() (more bool) {
 }
 
 func (p *Pipeline) reviewEntry(flow *conntrack.Flow, from conntrack.Direction, hash uint64) {
-	entry, ok := p.entryOf(flow, from, cached)
+	entry, ok := p.cacheEntry(flow, from, cached)
 	if !ok {
 		return
 	}
@@ -207,13 +207,13 @@ func (p *Pipeline) reviewEntry(flow *conntrack.Flow, from conntrack.Direction, h
 	if from == conntrack.FromClient && usage.Packets > 0 && flow.Protocol() == packet.TCP {
 		p.collect(flow, cachedFromBackend) // see backendFirst
 	}
-	p.account(flow, from, usage)
-	rewrite, ok := p.cacheable(flow, from, hash)
-	patience := coldAfter
+	p.applyUsage(flow, from, usage)
+	rewrite, ok := p.cacheRewrite(flow, from, hash)
+	idleLimit := cacheIdleLimit
 	if p.cache.Len() > p.cache.Slots()/4 {
-		patience = crowdedColdAfter
+		idleLimit = fullCacheIdleLimit
 	}
-	if !ok || usage.Packets == 0 && flow.IdleFor(patience, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
+	if !ok || usage.Packets == 0 && flow.IdleFor(idleLimit, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
 		p.withdraw(flow, cachedBit(from))
 		return
 	}

@@ -17,51 +17,51 @@ import (
 // insertAttempts bounds the tries after evictions and clashes of reply keys.
 const insertAttempts = 8
 
-// open handles a client's packet that belongs to no flow.
-func (p *Pipeline) open(f *workerio.Frame) drop {
+// forwardNew handles a client's packet that belongs to no flow.
+func (p *Pipeline) forwardNew(f *workerio.Frame) dropReason {
 	if !p.isRemote(f.Src) {
 		return dropMartian
 	}
 	l := f.Listener
 	if l.Gate != nil {
-		if reason := p.admit(f); reason != none {
+		if reason := p.checkACL(f); reason != noDrop {
 			return p.deny(f, reason)
 		}
 	}
 	midstream := f.Proto == packet.TCP && !f.TCP().Opens()
 	switch {
 	case midstream && l.Mode.Translates():
-		return p.redeem(f)
+		return p.acceptCookie(f)
 	case midstream && f.TCP().Flags()&(packet.RST|packet.SYN|packet.FIN) != 0:
-		return p.stateless(f) // nothing that is worth remembering follows
-	case l.SYNProxy != snapshot.Never && p.challenges(l):
-		return p.challenge(f)
+		return p.forwardStateless(f) // nothing that is worth remembering follows
+	case l.SYNProxy != snapshot.Never && p.isActive(l):
+		return p.sendCookie(f)
 	}
-	switch flow, outcome, reason := p.create(f, midstream); {
+	switch flow, outcome, reason := p.createFlow(f, midstream); {
 	case outcome == conntrack.Inserted:
-		return p.follow(&flow, f)
+		return p.forwardTrackedAndUnlock(&flow, f)
 	case outcome == conntrack.Exists: // another worker was quicker
 		return p.forward(f)
 	case reason == dropNoBackend || reason == dropBackendsFull:
-		return p.refuse(f, reason)
-	case l.Mode.Translates() || reason.limitsFlows() && !midstream:
+		return p.reject(f, reason)
+	case l.Mode.Translates() || reason.isFlowLimit() && !midstream:
 		return reason
 	}
 	p.counters.events[eventStateless]++
-	return p.stateless(f)
+	return p.forwardStateless(f)
 }
 
-// create chooses a backend, and returns the new flow locked. If there is none,
+// createFlow chooses a backend, and returns the new flow locked. If there is none,
 // it says why.
-func (p *Pipeline) create(f *workerio.Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, drop) {
+func (p *Pipeline) createFlow(f *workerio.Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, dropReason) {
 	if f.Listener.Gate != nil {
-		if reason := p.admitFlow(f); reason != none {
+		if reason := p.checkFlowLimit(f); reason != noDrop {
 			return conntrack.Flow{}, conntrack.Full, reason
 		}
 	}
 	// A flow that may lose its state had better be where its hash leads.
-	id, reason := p.pick(f, midstream || !f.Listener.Mode.Translates() && p.crowded())
-	if reason != none {
+	id, reason := p.pickBackend(f, midstream || !f.Listener.Mode.Translates() && p.underPressure())
+	if reason != noDrop {
 		return conntrack.Flow{}, conntrack.Full, reason
 	}
 	flow, outcome, reason := p.insert(f, id)
@@ -72,7 +72,7 @@ func (p *Pipeline) create(f *workerio.Frame, midstream bool) (conntrack.Flow, co
 	p.countTracked(id, 1)
 	p.counters.listeners[f.Listener.ID].opened++
 	p.counters.backends[id].opened++
-	return flow, outcome, none
+	return flow, outcome, noDrop
 }
 
 // isRemote reports whether an address can be another host's. Replies to any
@@ -96,67 +96,67 @@ func flowHash(t *packet.Tuple) uint64 {
 	return xxhash.Sum64(b[:])
 }
 
-func (p *Pipeline) request(t *packet.Tuple) balance.Request {
+func (p *Pipeline) pickRequest(t *packet.Tuple) balance.Request {
 	return balance.Request{FlowHash: flowHash(t), Source: t.Src.IP(), Now: p.now, Apart: true}
 }
 
-func (p *Pipeline) requestOf(f *workerio.Frame) balance.Request {
+func (p *Pipeline) pickRequestOf(f *workerio.Frame) balance.Request {
 	if f.FlowHash == 0 {
-		return p.request(&f.Tuple)
+		return p.pickRequest(&f.Tuple)
 	}
 	return balance.Request{FlowHash: f.FlowHash, Source: f.Src.IP(), Now: p.now, Apart: true}
 }
 
-// pick chooses a new flow's backend and counts the flow as active on it. A
+// pickBackend chooses a new flow's backend and counts the flow as active on it. A
 // connection met in midstream goes where every other balancer would send it.
-func (p *Pipeline) pick(f *workerio.Frame, midstream bool) (uint32, drop) {
-	if id, ok := p.namedBackend(f); ok {
+func (p *Pipeline) pickBackend(f *workerio.Frame, midstream bool) (uint32, dropReason) {
+	if id, ok := p.quicBackend(f); ok {
 		p.countActive(id, 1)
-		return id, none
+		return id, noDrop
 	}
 	if midstream {
-		id, ok := f.Listener.Picker.Hashed(p.requestOf(f))
+		id, ok := f.Listener.Picker.Hashed(p.pickRequestOf(f))
 		if !ok {
 			return 0, dropNoBackend
 		}
 		p.countActive(id, 1)
-		return id, none
+		return id, noDrop
 	}
-	switch id, outcome := f.Listener.Picker.Pick(p.requestOf(f)); outcome {
+	switch id, outcome := f.Listener.Picker.Pick(p.pickRequestOf(f)); outcome {
 	case balance.Picked:
 		if !f.Listener.Picker.Watches() {
 			p.countActive(id, 1)
 		}
-		return id, none
+		return id, noDrop
 	case balance.AllFull:
 		return 0, dropBackendsFull
 	}
 	return 0, dropNoBackend
 }
 
-// stateless forwards a packet by its hash alone.
-func (p *Pipeline) stateless(f *workerio.Frame) drop {
-	id, ok := p.namedBackend(f)
+// forwardStateless forwards a packet by its hash alone.
+func (p *Pipeline) forwardStateless(f *workerio.Frame) dropReason {
+	id, ok := p.quicBackend(f)
 	if !ok {
-		id, ok = f.Listener.Picker.Hashed(p.requestOf(f))
+		id, ok = f.Listener.Picker.Hashed(p.pickRequestOf(f))
 	}
 	if !ok {
-		return p.refuse(f, dropNoBackend)
+		return p.reject(f, dropNoBackend)
 	}
-	p.counters.packet(f.Listener.ID, id, f.From, f.Len())
-	return p.toBackend(f, f.Listener, id)
+	p.counters.addPacket(f.Listener.ID, id, f.From, f.Len())
+	return p.sendDirect(f, f.Listener, id)
 }
 
 // insert stores a flow to the backend and returns it locked. If that fails, it
 // says why.
-func (p *Pipeline) insert(f *workerio.Frame, id uint32) (conntrack.Flow, conntrack.Outcome, drop) {
+func (p *Pipeline) insert(f *workerio.Frame, id uint32) (conntrack.Flow, conntrack.Outcome, dropReason) {
 	l, b := f.Listener, &p.snap.Backends[id]
 	if !l.Mode.Translates() {
 		flow, outcome := p.insertEvicting(f, nil, id)
 		return flow, outcome, dropTableFull
 	}
 	var reply packet.Tuple
-	replyFrom(b, &f.Tuple, &reply)
+	setReplyTuple(b, &f.Tuple, &reply)
 	for range insertAttempts {
 		var source *snapshot.SNATSource
 		if l.Mode == snapshot.FullNAT {
@@ -196,22 +196,22 @@ func (p *Pipeline) insertEvicting(f *workerio.Frame, reply *packet.Tuple, id uin
 
 // freeReplyKey removes the flow that has a reply key, unless it is live. Another
 // node's may be made to go even so.
-func (p *Pipeline) freeReplyKey(reply *packet.Tuple, fromCopies bool) bool {
+func (p *Pipeline) freeReplyKey(reply *packet.Tuple, evenReplica bool) bool {
 	flow, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
 	if !found {
 		return true
 	}
-	if flow.State().Open() && (!fromCopies || !isCopy(&flow)) && !p.expired(&flow) {
+	if flow.State().Open() && (!evenReplica || !isReplica(&flow)) && !p.hasExpired(&flow) {
 		flow.Unlock()
 		return false
 	}
-	p.remove(&flow)
+	p.removeAndUnlock(&flow)
 	return true
 }
 
-// replyFrom stores the tuple with which a backend would answer a client's. It is
+// setReplyTuple stores the tuple with which a backend would answer a client's. It is
 // filled in place: a copy would wait for each narrow store.
-func replyFrom(b *snapshot.Backend, client, reply *packet.Tuple) {
+func setReplyTuple(b *snapshot.Backend, client, reply *packet.Tuple) {
 	reply.Src, reply.SrcPort, reply.Dst, reply.DstPort, reply.Proto = b.Addr, b.Port, client.Src, client.SrcPort, client.Proto
 	if b.Port == 0 {
 		reply.SrcPort = client.DstPort

@@ -21,15 +21,15 @@ import (
 func (r *rig) successor(s setup, prepare func(*rig)) *rig {
 	r.t.Helper()
 	var records []flowrecord.Record
-	for _, n := range r.Pipeline.Notices(0) {
+	for _, n := range r.Pipeline.SyncMessages(0) {
 		records = append(records, n.Record)
 	}
-	heir, count := s.start(r.t), flowrecord.RestoreStats{}
-	prepare(heir)
-	if heir.Restore(records, &count); count.Flows != len(records) {
+	successor, count := s.start(r.t), flowrecord.RestoreStats{}
+	prepare(successor)
+	if successor.Restore(records, &count); count.Flows != len(records) {
 		r.t.Fatalf("of %d flows: %+v", len(records), count)
 	}
-	return heir
+	return successor
 }
 
 func alone(*rig)        {}

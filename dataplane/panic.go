@@ -13,8 +13,8 @@ import (
 // reader: while one report is unread, further panics are only counted.
 func (e *Engine) Panics() <-chan workerio.Panic { return e.tables.panics }
 
-// processGuarded is Process for a worker.
-func (p *Pipeline) processGuarded(frames []workerio.Frame, port uint8) {
+// processRecovering is Process for a worker.
+func (p *Pipeline) processRecovering(frames []workerio.Frame, port uint8) {
 	// The first steps work on several frames at once, so after a panic the rest go singly.
 	rest := p.processUntilPanic(frames, port)
 	for i := range rest {
@@ -37,7 +37,7 @@ func (p *Pipeline) processUntilPanic(frames []workerio.Frame, port uint8) (rest 
 // dropCulprit gives up the frame that caused a panic, if that is known, and
 // returns those that are yet to be forwarded.
 func (p *Pipeline) dropCulprit(frames []workerio.Frame, cause any) (rest []workerio.Frame) {
-	p.resume()
+	p.recoverLock()
 	rest = frames
 	for i := range frames {
 		frames[i].FlowHash = 0 // or the next packet in this place would go by it
@@ -56,32 +56,32 @@ func (p *Pipeline) dropCulprit(frames []workerio.Frame, cause any) (rest []worke
 		p.tracer.inFrame = false
 		p.tracer.end(trace.Outcome{Drop: uint8(dropPanic)})
 	}
-	p.count(dropPanic)
-	p.report(cause, culprit)
+	p.countDrop(dropPanic)
+	p.reportPanic(cause, culprit)
 	return rest
 }
 
-// survives runs a step of work other than forwarding, and reports whether it
+// tryStep runs a step of work other than forwarding, and reports whether it
 // came to its end.
-func (p *Pipeline) survives(step func()) (finished bool) {
+func (p *Pipeline) tryStep(step func()) (finished bool) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			p.resume()
-			p.report(cause, nil)
+			p.recoverLock()
+			p.reportPanic(cause, nil)
 		}
 	}()
 	step()
 	return true
 }
 
-// resume counts a panic and frees the flow that it left locked. Every other lock
+// recoverLock counts a panic and frees the flow that it left locked. Every other lock
 // is freed by a deferred call, or is held where nothing can panic.
-func (p *Pipeline) resume() {
+func (p *Pipeline) recoverLock() {
 	p.lane.Abandon(p.now)
 	p.counters.events[eventPanic]++
 }
 
-func (p *Pipeline) report(cause any, f *workerio.Frame) {
+func (p *Pipeline) reportPanic(cause any, f *workerio.Frame) {
 	select {
 	case p.panics <- workerio.NewPanic(cause, f):
 	default:

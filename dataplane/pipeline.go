@@ -32,32 +32,32 @@ type Pipeline struct {
 	cache      *flowcache.Cache // nil unless offload is on
 	out        workerio.Output
 	counters   *counters
-	census     *census
-	jar        *syncookie.Signer
+	occupancy  *occupancy
+	signer     *syncookie.Signer
 	tombstones *tombstones
 	panics     chan<- workerio.Panic
 
 	snap *snapshot.Snapshot
 	now  time.Duration
 
-	// latest is the destination of the latest plain packet of this batch.
-	latest struct {
-		target uint64
-		from   conntrack.Direction
-		wraps  bool
+	// lastTarget is the destination of the latest plain packet of this batch.
+	lastTarget struct {
+		target  uint64
+		from    conntrack.Direction
+		tunnels bool
 	}
 	arrival arrival
 	tracer  tracer
 	lookups [4][prefetch.Batch]conntrack.Lookup
 
-	resets, cuts, errors, cookies limiter
-	evictedAt, seizeFailedAt      time.Duration
-	sweep                         sweep
-	review                        review
-	recheck                       recheck
-	scratch                       scratch
-	tokens                        acl.Leases
-	ports                         natport.Leases
+	rejectLimit, resetLimit, icmpLimit, cookieLimit tokenBucket
+	evictedAt, seizeFailedAt                        time.Duration
+	sweep                                           sweep
+	review                                          review
+	recheck                                         recheck
+	scratch                                         scratch
+	tokens                                          acl.Leases
+	ports                                           natport.Leases
 }
 
 // arrival is the received frame that the pipeline took up last.
@@ -78,27 +78,27 @@ func (p *Pipeline) Process(frames []workerio.Frame, port uint8) {
 		p.tracer.process(frames, port)
 		return
 	}
-	p.latest.target, p.arrival.port = 0, port
+	p.lastTarget.target, p.arrival.port = 0, port
 	const few = prefetch.Batch
 	mtu, groups := p.snap.Routes.PortMTU(port), (len(frames)+few-1)/few
 	group := func(n int) ([]workerio.Frame, []conntrack.Lookup) {
 		some := frames[n*few : min(n*few+few, len(frames))]
 		return some, p.lookups[n%len(p.lookups)][:len(some)]
 	}
-	var spotted newcomers
+	var misses missMask
 	for n := range groups + 3 {
 		if n < groups {
 			some, lookups := group(n)
 			p.parse(some, lookups, mtu)
 			p.flows.PrefetchIndex(lookups)
 		}
-		if spotted != 0 {
+		if misses != 0 {
 			some, _ := group(n - 2)
-			p.prefetchReplies(some, spotted)
+			p.prefetchReplies(some, misses)
 		}
-		if spotted = 0; n >= 1 && n <= groups {
+		if misses = 0; n >= 1 && n <= groups {
 			if some, lookups := group(n - 1); p.flows.PrefetchFlows(lookups) > 0 {
-				spotted = p.spotNewcomers(some, lookups)
+				misses = p.prefetchMisses(some, lookups)
 			}
 		}
 		if n >= 3 {
@@ -113,24 +113,24 @@ func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mt
 		f, lookup := &frames[i], &lookups[i]
 		h := f.ParsePlain(f.Start, mtu)
 		if f.Plain, f.Ordinary = h, false; h == nil {
-			p.parseAny(f, lookup, mtu)
+			p.parseGeneral(f, lookup, mtu)
 			continue
 		}
 		key := h.Tuple()
-		*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key), From: p.latest.from}
-		if key.Target() != p.latest.target {
+		*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key), From: p.lastTarget.from}
+		if key.Target() != p.lastTarget.target {
 			f.TakePlain(h)
 			f.Listener, lookup.From = p.listenerOf(f)
-			p.latest.target, p.latest.from = key.Target(), lookup.From
-			p.latest.wraps = f.Listener != nil && f.Listener.Mode == snapshot.Tunnel
+			p.lastTarget.target, p.lastTarget.from = key.Target(), lookup.From
+			p.lastTarget.tunnels = f.Listener != nil && f.Listener.Mode == snapshot.Tunnel
 		}
-		if p.latest.wraps {
+		if p.lastTarget.tunnels {
 			prefetch.Line(unsafe.Pointer(h)) // the outer header begins in the line before the frame
 		}
 	}
 }
 
-func (p *Pipeline) parseAny(f *workerio.Frame, lookup *conntrack.Lookup, mtu int) {
+func (p *Pipeline) parseGeneral(f *workerio.Frame, lookup *conntrack.Lookup, mtu int) {
 	f.Fault = f.ParseFrame(f.Start, f.End)
 	if f.Ordinary = f.Fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu; f.Ordinary {
 		f.FinishChecksum()
@@ -145,23 +145,23 @@ func (p *Pipeline) forwardAll(frames []workerio.Frame, lookups []conntrack.Looku
 		f, lookup := &frames[i], &lookups[i]
 		p.arrival.frame = f
 		if !f.Ordinary && f.Plain != nil {
-			if p.express(f, lookup) {
+			if p.fastPath(f, lookup) {
 				continue
 			}
-			p.makeOrdinary(f, lookup)
+			p.finishParsing(f, lookup)
 		}
 		if f.Ordinary {
-			p.count(p.forward(f))
+			p.countDrop(p.forward(f))
 			f.FlowHash = 0
 		} else {
-			p.count(p.unusual(f))
+			p.countDrop(p.slowPath(f))
 		}
 	}
 	p.arrival.done = true
 }
 
-// makeOrdinary finishes parsing a plain packet that cannot take the short cut.
-func (p *Pipeline) makeOrdinary(f *workerio.Frame, lookup *conntrack.Lookup) {
+// finishParsing finishes parsing a plain packet that cannot take the short cut.
+func (p *Pipeline) finishParsing(f *workerio.Frame, lookup *conntrack.Lookup) {
 	f.TakePlain(f.Plain)
 	f.Listener, f.From = p.listenerOf(f)
 	f.Ordinary, f.Hash = true, lookup.Hash
@@ -182,64 +182,64 @@ func (p *Pipeline) classify(f *workerio.Frame) {
 
 // forward is a TCP or UDP packet's way: find or open its flow, track it,
 // rewrite it and send it.
-func (p *Pipeline) forward(f *workerio.Frame) drop {
+func (p *Pipeline) forward(f *workerio.Frame) dropReason {
 	flow, found := p.flows.Find(f.From, &f.Tuple, f.Hash)
-	if found && *flow.Notes()&(cached|copied) != 0 {
+	if found && *flow.Notes()&(cached|replica) != 0 {
 		p.catchUp(&flow, f)
 	}
-	if found && p.outlived(&flow, f) {
+	if found && p.isStale(&flow, f) {
 		ended := p.hasEnded(&flow)
-		p.end(&flow)
+		p.terminateAndUnlock(&flow)
 		if found = false; ended && f.Proto == packet.TCP && !f.TCP().Opens() {
-			return p.refuse(f, dropFlowEnded)
+			return p.reject(f, dropFlowEnded)
 		}
 	}
 	switch {
 	case found && p.snap.Listeners[flow.Service()].Gate != nil:
-		return p.followGated(&flow, f)
+		return p.forwardFilteredAndUnlock(&flow, f)
 	case found:
-		return p.follow(&flow, f)
+		return p.forwardTrackedAndUnlock(&flow, f)
 	case f.From == conntrack.FromClient:
-		return p.open(f)
+		return p.forwardNew(f)
 	}
-	return p.stray(f)
+	return p.handleUnmatched(f)
 }
 
-// follow sends a packet the way of its flow, and unlocks the flow.
-func (p *Pipeline) follow(flow *conntrack.Flow, f *workerio.Frame) drop {
+// forwardTrackedAndUnlock sends a packet the way of its flow, and unlocks the flow.
+func (p *Pipeline) forwardTrackedAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
 	l := p.snap.Listeners[flow.Service()]
 	switch {
-	case carriesSYN(f) && doubts(f, flow):
-		return p.askAfter(flow, f)
+	case carriesSYN(f) && isOtherHandshake(f, flow):
+		return p.probeConnAndUnlock(flow, f)
 	case *flow.Notes()&spliced != 0:
-		return p.followSpliced(flow, f)
+		return p.forwardSplicedAndUnlock(flow, f)
 	case l.ProxyProtocol:
-		return p.followProxied(flow, f)
+		return p.forwardProxiedAndUnlock(flow, f)
 	}
 	p.track(flow, f, l)
-	if f.Plain != nil && l.FastPath && !offersMSS(f, l) && p.deliverPlain(flow, f, l) {
-		return none
+	if f.Plain != nil && l.FastPath && !needsMSSClamp(f, l) && p.sendPlainAndUnlock(flow, f, l) {
+		return noDrop
 	}
-	return p.deliver(flow, f, l)
+	return p.sendAndUnlock(flow, f, l)
 }
 
-// deliver counts, rewrites and sends a packet that its flow has tracked, and
+// sendAndUnlock counts, rewrites and sends a packet that its flow has tracked, and
 // unlocks the flow.
-func (p *Pipeline) deliver(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) drop {
+func (p *Pipeline) sendAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) dropReason {
 	id := flow.Backend()
-	p.counters.packet(l.ID, id, f.From, f.Len())
+	p.counters.addPacket(l.ID, id, f.From, f.Len())
 	if !flow.Translated() {
 		flow.Unlock()
-		return p.toBackend(f, l, id)
+		return p.sendDirect(f, l, id)
 	}
 	var to packet.Tuple // filled in place: a copy would wait for each narrow store
 	flow.Rewrite(f.From, &to)
 	flow.Unlock()
-	return p.translate(f, l, &to, p.hopOf(f.From, f.Hash, id, to.Dst))
+	return p.translate(f, l, &to, p.nextHop(f.From, f.Hash, id, to.Dst))
 }
 
-// rewriteOf is the tuple that a translated flow's packets leave with.
-func rewriteOf(flow *conntrack.Flow, from conntrack.Direction) (to packet.Tuple) {
+// translatedTuple is the tuple that a translated flow's packets leave with.
+func translatedTuple(flow *conntrack.Flow, from conntrack.Direction) (to packet.Tuple) {
 	flow.Rewrite(from, &to)
 	return to
 }

@@ -34,12 +34,12 @@ type precopy struct {
 	since time.Duration
 	// due has the changes that the round must show. owed has all that were taken
 	// from the census, which Changes must still get if the table stays.
-	due, owed []uint64
+	due, taken []uint64
 }
 
 func (e engineFlows) Precopy(visit, news func([]flowrecord.Record) error) (rest func() error, err error) {
-	words := len(e.tables.census.changes)
-	c := &precopy{engine: e, visit: withSlack(news), due: make([]uint64, words), owed: make([]uint64, words)}
+	words := len(e.tables.occupancy.changes)
+	c := &precopy{engine: e, visit: withSlack(news), due: make([]uint64, words), taken: make([]uint64, words)}
 	c.beginRound()
 	err = e.WalkAhead(withSlack(visit))
 	deadline := e.Now() + precopyRoundTime
@@ -47,11 +47,11 @@ func (e engineFlows) Precopy(visit, news func([]flowrecord.Record) error) (rest 
 		err = c.round()
 	}
 	if err != nil {
-		c.giveBack()
+		c.restoreChanges()
 		return nil, err
 	}
 	return func() error {
-		defer c.giveBack()
+		defer c.restoreChanges()
 		c.visit = news
 		return c.round()
 	}, nil
@@ -68,7 +68,7 @@ func withSlack(visit func([]flowrecord.Record) error) func([]flowrecord.Record) 
 
 func (c *precopy) waiting() (flows int) {
 	for i := range c.due {
-		flows += bits.OnesCount64(c.engine.tables.census.changes[i].Load())
+		flows += bits.OnesCount64(c.engine.tables.occupancy.changes[i].Load())
 	}
 	return flows
 }
@@ -76,8 +76,8 @@ func (c *precopy) waiting() (flows int) {
 func (c *precopy) beginRound() {
 	c.since = c.engine.Now()
 	for i := range c.due {
-		c.due[i] = c.engine.tables.census.changes[i].Swap(0)
-		c.owed[i] |= c.due[i]
+		c.due[i] = c.engine.tables.occupancy.changes[i].Swap(0)
+		c.taken[i] |= c.due[i]
 	}
 }
 
@@ -86,17 +86,17 @@ func (c *precopy) round() error {
 	since, budget := c.since, precopyBudget
 	c.beginRound()
 	return c.engine.walk(stepsAhead, func(p *Pipeline, slot uint32) bool {
-		return c.due[slot/64]>>(slot%64)&1 != 0 || p.isNews(slot, since, &budget)
+		return c.due[slot/64]>>(slot%64)&1 != 0 || p.needsResend(slot, since, &budget)
 	}, c.visit)
 }
 
-func (c *precopy) giveBack() {
-	for i, slots := range c.owed {
-		c.engine.tables.census.changes[i].Or(slots)
+func (c *precopy) restoreChanges() {
+	for i, slots := range c.taken {
+		c.engine.tables.occupancy.changes[i].Or(slots)
 	}
 }
 
-func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
+func (p *Pipeline) needsResend(slot uint32, since time.Duration, budget *int) bool {
 	const clockError = 20 * time.Millisecond
 	flow, found := p.flows.At(slot)
 	if !found {
@@ -116,11 +116,11 @@ func (p *Pipeline) isNews(slot uint32, since time.Duration, budget *int) bool {
 }
 
 func (e engineFlows) Replace(records []flowrecord.Record, count *flowrecord.RestoreStats) error {
-	return e.ask(func(p *Pipeline) {
+	return e.runOnWorker(func(p *Pipeline) {
 		for some := range slices.Chunk(records, prefetch.Batch) {
 			p.prefetchFlowsOf(some)
 			for i := range some {
-				p.supersede(&some[i], count)
+				p.replace(&some[i], count)
 			}
 		}
 	})
@@ -132,9 +132,9 @@ func (p *Pipeline) prefetchFlowsOf(records []flowrecord.Record) {
 	p.flows.PrefetchFlows(keys[:len(records)])
 }
 
-func (p *Pipeline) supersede(r *flowrecord.Record, count *flowrecord.RestoreStats) {
-	if p.forget(conntrack.FromClient, &r.Key); r.Translated {
-		p.forget(conntrack.FromBackend, &r.Reply)
+func (p *Pipeline) replace(r *flowrecord.Record, count *flowrecord.RestoreStats) {
+	if p.removeByKey(conntrack.FromClient, &r.Key); r.Translated {
+		p.removeByKey(conntrack.FromBackend, &r.Reply)
 	}
 	if p.flows.Len() == p.flows.Cap() {
 		p.makeRoom()
@@ -142,8 +142,8 @@ func (p *Pipeline) supersede(r *flowrecord.Record, count *flowrecord.RestoreStat
 	p.restore(r, p.flows.Hash(&r.Key), 0, count)
 }
 
-func (p *Pipeline) forget(from conntrack.Direction, key *conntrack.Key) {
+func (p *Pipeline) removeByKey(from conntrack.Direction, key *conntrack.Key) {
 	if flow, found := p.flows.Find(from, key, p.flows.Hash(key)); found {
-		p.remove(&flow)
+		p.removeAndUnlock(&flow)
 	}
 }

@@ -11,15 +11,15 @@ import (
 func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	const many, few = dataplane.PrecopyRest + 1, 7
 	s := setup{mode: "nat", family: ipv4, outer: ipv4, dataplaneKeys: ", max_flows: 20000, timeouts: {udp: 1h}"}
-	old, heir := s.start(t), s.start(t)
+	old, successor := s.start(t), s.start(t)
 	send := func(first, flows int) {
 		for n := range flows {
 			old.Feed(front, old.frame(front, old.flow(packet.UDP, uint16(1024+first+n)).request(0, "").IP()))
 		}
 	}
 	send(0, many+few)
-	heir.Idle(0)
-	from, to := old.PausedEngine(old.Pipeline), heir.PausedEngine(heir.Pipeline)
+	successor.Idle(0)
+	from, to := old.PausedEngine(old.Pipeline), successor.PausedEngine(successor.Pipeline)
 
 	var count flowrecord.RestoreStats
 	var copied, news int
@@ -40,8 +40,8 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	if err := rest(); err != nil || news-many != few {
 		t.Errorf("%d flows were sent in the pause, want %d; %v", news-many, few, err)
 	}
-	if heir.expectFlows(many + few); heir.Lasting() != many+few {
-		t.Errorf("%d of %d flows arrived as lasting ones", heir.Lasting(), many+few)
+	if successor.expectFlows(many + few); successor.Lasting() != many+few {
+		t.Errorf("%d of %d flows arrived as lasting ones", successor.Lasting(), many+few)
 	}
 
 	owed := 0

@@ -14,39 +14,39 @@ import (
 // guesses them for a few packets at once, so that those wait for memory
 // together. A wrong guess costs only time.
 
-// newcomers has a bit for each client's packet of a group that seems to have no flow.
-type newcomers uint16
+// missMask has a bit for each client's packet of a group that seems to have no flow.
+type missMask uint16
 
-func (s newcomers) first() int      { return bits.TrailingZeros16(uint16(s)) }
-func (s newcomers) rest() newcomers { return s & (s - 1) }
+func (s missMask) first() int     { return bits.TrailingZeros16(uint16(s)) }
+func (s missMask) rest() missMask { return s & (s - 1) }
 
-// spotNewcomers starts loading their Maglev slots.
-func (p *Pipeline) spotNewcomers(frames []workerio.Frame, lookups []conntrack.Lookup) (spotted newcomers) {
+// prefetchMisses starts loading their Maglev slots.
+func (p *Pipeline) prefetchMisses(frames []workerio.Frame, lookups []conntrack.Lookup) (misses missMask) {
 	for i := range lookups {
 		if lookup := &lookups[i]; lookup.Missed() && lookup.From == conntrack.FromClient {
 			f := &frames[i]
 			if f.Plain != nil {
-				p.makeOrdinary(f, lookup)
+				p.finishParsing(f, lookup)
 			}
 			if f.Ordinary {
-				f.FlowHash, spotted = flowHash(&f.Tuple), spotted|1<<i
+				f.FlowHash, misses = flowHash(&f.Tuple), misses|1<<i
 			}
 		}
 	}
-	for s := spotted; s != 0; s = s.rest() {
+	for s := misses; s != 0; s = s.rest() {
 		f := &frames[s.first()]
 		f.Listener.Picker.Prefetch(f.FlowHash)
 	}
-	return spotted
+	return misses
 }
 
 // prefetchReplies starts loading where newcomers' replies will go in the index,
 // and the SNAT ports that they will take.
-func (p *Pipeline) prefetchReplies(frames []workerio.Frame, spotted newcomers) {
+func (p *Pipeline) prefetchReplies(frames []workerio.Frame, misses missMask) {
 	var replies [prefetch.Batch]conntrack.Lookup
 	var ports natport.Wanted
 	n := 0
-	for s := spotted; s != 0; s = s.rest() {
+	for s := misses; s != 0; s = s.rest() {
 		f := &frames[s.first()]
 		if !f.Listener.Mode.Translates() {
 			continue
@@ -56,7 +56,7 @@ func (p *Pipeline) prefetchReplies(frames []workerio.Frame, spotted newcomers) {
 			continue
 		}
 		b, reply := &p.snap.Backends[id], &p.scratch.reply
-		replyFrom(b, &f.Tuple, reply)
+		setReplyTuple(b, &f.Tuple, reply)
 		if f.Listener.Mode == snapshot.FullNAT {
 			source, _ := pairedSource(b, &f.Tuple, anyScore)
 			if source == nil {
@@ -75,7 +75,7 @@ func (p *Pipeline) prefetchReplies(frames []workerio.Frame, spotted newcomers) {
 func (p *Pipeline) prefetchVictims() {
 	var ports natport.Wanted
 	p.lane.PrefetchVictims(func(flow conntrack.Flow) {
-		if source, port := p.portOf(&flow); source != nil {
+		if source, port := p.snatPortOf(&flow); source != nil {
 			ports.Add(source.Ports, port)
 		}
 	})

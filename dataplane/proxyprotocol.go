@@ -9,29 +9,29 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// followProxied is follow for a flow whose backend expects a PROXY header.
+// forwardProxiedAndUnlock is follow for a flow whose backend expects a PROXY header.
 //
 // For TCP, the SYN's sequence number is moved back by the header's size, and
 // the header fills the gap. From then on both ends count alike, so no later
 // sequence number or SACK block needs translating.
-func (p *Pipeline) followProxied(flow *conntrack.Flow, f *workerio.Frame) drop {
+func (p *Pipeline) forwardProxiedAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
 	if f.Proto == packet.TCP && f.From == conntrack.FromClient && f.TCP().Flags()&packet.SYN != 0 {
 		switch state := flow.State(); {
 		case state > conntrack.SynReceived || !f.TCP().Opens():
-			return p.askAfter(flow, f)
+			return p.probeConnAndUnlock(flow, f)
 		case state != conntrack.Fresh && f.TCP().Seq()+1 != flow.Edits().ProxyHeaderEnd:
 			// The backend may have either SYN, so this one needs a port of its own.
-			p.remove(flow)
-			return p.open(f)
+			p.removeAndUnlock(flow)
+			return p.forwardNew(f)
 		}
 	}
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
-	to := rewriteOf(flow, f.From)
-	hop := p.hopOf(f.From, f.Hash, id, to.Dst)
-	p.counters.packet(l.ID, id, f.From, f.Len())
+	to := translatedTuple(flow, f.From)
+	hop := p.nextHop(f.From, f.Hash, id, to.Dst)
+	p.counters.addPacket(l.ID, id, f.From, f.Len())
 	if f.Proto == packet.UDP || f.From == conntrack.FromBackend {
 		if f.Proto == packet.TCP {
-			p.acknowledgePreface(flow, f)
+			p.trackProxyHeaderAck(flow, f)
 		}
 		p.track(flow, f, l)
 		flow.Unlock()
@@ -62,17 +62,17 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *workerio.Frame) drop {
 	case state == conntrack.SynReceived || sent == sentBefore:
 		// The header goes with the handshake's end and with whatever the client
 		// repeats, so the two ends' own timers make up for its loss.
-		header := &p.scratch.own
-		header.BuildLike(&f.Packet, packet.ACK|packet.PSH, end-size, packet.ProxyHeader(&f.Tuple, &p.scratch.preface))
+		header := &p.scratch.generated
+		header.BuildLike(&f.Packet, packet.ACK|packet.PSH, end-size, packet.ProxyHeader(&f.Tuple, &p.scratch.proxyHeader))
 		header.Translate(&to)
 		if header.TTL() > 1 {
 			header.DecrementTTL()
 		}
-		p.originateTo(header, l, id, &f.Tuple)
+		p.originateToBackend(header, l, id, &f.Tuple)
 		if h.Next() == h.Seq() {
 			// Were this bare ACK to arrive without the header, the backend would
 			// stop repeating its SYN-ACK and wait for ever.
-			return none
+			return noDrop
 		}
 	}
 	return p.translate(f, l, &to, hop)
@@ -80,9 +80,9 @@ func (p *Pipeline) followProxied(flow *conntrack.Flow, f *workerio.Frame) drop {
 
 // translateMovedBack is translate for a segment that goes before the header. An
 // error about it must quote the client's own number, or the client ignores it.
-func (p *Pipeline) translateMovedBack(f *workerio.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop, by uint32) drop {
+func (p *Pipeline) translateMovedBack(f *workerio.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop, by uint32) dropReason {
 	w := translatedWay(hop, to)
-	if reason := p.passHop(f, w.mtu); reason != none {
+	if reason := p.checkTTLAndMTU(f, w.mtu); reason != noDrop {
 		return reason
 	}
 	f.TCP().SetSeq(f.TCP().Seq() - by)
@@ -91,8 +91,8 @@ func (p *Pipeline) translateMovedBack(f *workerio.Frame, l *snapshot.Listener, t
 	return p.send(f, &w)
 }
 
-// acknowledgePreface keeps the header out of the client's sight.
-func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *workerio.Frame) {
+// trackProxyHeaderAck keeps the header out of the client's sight.
+func (p *Pipeline) trackProxyHeaderAck(flow *conntrack.Flow, f *workerio.Frame) {
 	const plausible = 1 << 24
 	h, edits := f.TCP(), flow.Edits()
 	if !edits.ProxyHeaderPending || h.Flags()&packet.ACK == 0 {
@@ -100,28 +100,28 @@ func (p *Pipeline) acknowledgePreface(flow *conntrack.Flow, f *workerio.Frame) {
 	}
 	if h.Ack()-edits.ProxyHeaderEnd < plausible && h.Flags()&packet.SYN == 0 && !flow.State().Opening() {
 		edits.ProxyHeaderPending = false
-		p.census.noteChange(flow.Slot())
+		p.occupancy.noteChange(flow.Slot())
 	} else if edits.ProxyHeaderEnd-h.Ack() <= uint32(packet.ProxySize(&f.Tuple)) {
 		h.SetAck(edits.ProxyHeaderEnd)
 	}
 }
 
-// agreeOnPreface takes a peer's word that the backend has the header. This node
+// syncProxyHeaderAck takes a peer's word that the backend has the header. This node
 // may never see the replies that show it.
-func (p *Pipeline) agreeOnPreface(flow *conntrack.Flow, theirs *flowstate.Edits) {
+func (p *Pipeline) syncProxyHeaderAck(flow *conntrack.Flow, theirs *flowstate.Edits) {
 	if edits := flow.Edits(); edits.ProxyHeaderPending && !theirs.ProxyHeaderPending && edits.ProxyHeaderEnd == theirs.ProxyHeaderEnd {
 		edits.ProxyHeaderPending = false
-		p.census.noteChange(flow.Slot())
+		p.occupancy.noteChange(flow.Slot())
 	}
 }
 
 // translateProxied is translate for a client's datagram. Each one gets the header.
-func (p *Pipeline) translateProxied(f *workerio.Frame, to *packet.Tuple, hop fib.Hop) drop {
-	w, header := translatedWay(hop, to), packet.ProxyHeader(&f.Tuple, &p.scratch.preface)
+func (p *Pipeline) translateProxied(f *workerio.Frame, to *packet.Tuple, hop fib.Hop) dropReason {
+	w, header := translatedWay(hop, to), packet.ProxyHeader(&f.Tuple, &p.scratch.proxyHeader)
 	if f.Len()+len(header) > packet.MaxSize {
 		return dropTooBig
 	}
-	if reason := p.passHop(f, w.mtu-len(header)); reason != none {
+	if reason := p.checkTTLAndMTU(f, w.mtu-len(header)); reason != noDrop {
 		return reason
 	}
 	f.Translate(to)
@@ -129,8 +129,8 @@ func (p *Pipeline) translateProxied(f *workerio.Frame, to *packet.Tuple, hop fib
 	return p.send(f, &w)
 }
 
-// hidePreface makes an error from the backend's side fit what the client sent.
-func (p *Pipeline) hidePreface(f *workerio.Frame, edits *flowstate.Edits) {
+// hideProxyHeader makes an error from the backend's side fit what the client sent.
+func (p *Pipeline) hideProxyHeader(f *workerio.Frame, edits *flowstate.Edits) {
 	quote := &p.scratch.quote
 	size := packet.ProxySize(&quote.Tuple)
 	if quote.Proto == packet.TCP {

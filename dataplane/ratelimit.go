@@ -10,18 +10,20 @@ const (
 	burstTime        = 100 * time.Millisecond
 )
 
-// limiter is a token bucket, kept as the time at which it will be full again.
-type limiter struct {
+// tokenBucket is a token bucket, kept as the time at which it will be full again.
+type tokenBucket struct {
 	cost, fullAt time.Duration
 }
 
-func newLimiter(perSecond int) limiter { return limiter{cost: time.Second / time.Duration(perSecond)} }
+func newTokenBucket(perSecond int) tokenBucket {
+	return tokenBucket{cost: time.Second / time.Duration(perSecond)}
+}
 
-func (l *limiter) has(tokens int, now time.Duration) bool {
+func (l *tokenBucket) has(tokens int, now time.Duration) bool {
 	return l.fullAt+time.Duration(tokens)*l.cost <= now+burstTime
 }
 
-func (l *limiter) allow(now time.Duration) bool {
+func (l *tokenBucket) allow(now time.Duration) bool {
 	if !l.has(1, now) {
 		return false
 	}

@@ -6,34 +6,34 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// refuse answers a packet as a closed port would, and returns the reason.
-func (p *Pipeline) refuse(f *workerio.Frame, reason drop) drop {
+// reject answers a packet as a closed port would, and returns the reason.
+func (p *Pipeline) reject(f *workerio.Frame, reason dropReason) dropReason {
 	switch {
 	case f.Proto != packet.TCP:
-		p.complain(f, packet.PortUnreachable, 0)
+		p.sendICMPError(f, packet.PortUnreachable, 0)
 	case f.TCP().Flags()&packet.RST != 0 || !p.isRemote(f.Src):
-	case p.resets.allow(p.now):
-		p.scratch.own.BuildReset(&f.Packet)
+	case p.rejectLimit.allow(p.now):
+		p.scratch.generated.BuildReset(&f.Packet)
 		p.counters.events[eventResetSent]++
-		p.originate(&p.scratch.own, f.Hash)
+		p.originate(&p.scratch.generated, f.Hash)
 	default:
 		p.counters.events[eventRateLimited]++
 	}
 	return reason
 }
 
-// complain sends an ICMP error about a packet, though never about an error.
-func (p *Pipeline) complain(f *workerio.Frame, problem packet.ICMPError, mtu int) {
+// sendICMPError sends an ICMP error about a packet, though never about an error.
+func (p *Pipeline) sendICMPError(f *workerio.Frame, problem packet.ICMPError, mtu int) {
 	if f.Class != packet.Control {
-		p.complainOf(&f.Packet, problem, mtu)
+		p.sendICMPErrorAbout(&f.Packet, problem, mtu)
 	}
 }
 
-func (p *Pipeline) complainOf(about *packet.Packet, problem packet.ICMPError, mtu int) {
+func (p *Pipeline) sendICMPErrorAbout(about *packet.Packet, problem packet.ICMPError, mtu int) {
 	if !p.isRemote(about.Src) {
 		return
 	}
-	if !p.errors.allow(p.now) {
+	if !p.icmpLimit.allow(p.now) {
 		p.counters.events[eventRateLimited]++
 		return
 	}
@@ -44,9 +44,9 @@ func (p *Pipeline) complainOf(about *packet.Packet, problem packet.ICMPError, mt
 			from = packet.AddrFrom(own)
 		}
 	}
-	p.scratch.own.BuildError(problem, mtu, from, about)
+	p.scratch.generated.BuildError(problem, mtu, from, about)
 	p.counters.events[eventErrorSent]++
-	p.originate(&p.scratch.own, p.flows.Hash(&about.Tuple))
+	p.originate(&p.scratch.generated, p.flows.Hash(&about.Tuple))
 }
 
 // originate routes a packet that the pipeline made. It is no received frame,
@@ -57,18 +57,18 @@ func (p *Pipeline) originate(f *workerio.Frame, hash uint64) {
 	p.send(f, &w)
 }
 
-// originateBack sends such a packet to a flow's client, by the way that the
+// originateToClient sends such a packet to a flow's client, by the way that the
 // backend's take. The flow's packets to the backend have the tuple onward.
-func (p *Pipeline) originateBack(f *workerio.Frame, onward *packet.Tuple) {
+func (p *Pipeline) originateToClient(f *workerio.Frame, onward *packet.Tuple) {
 	reply := onward.Reverse()
 	p.originate(f, p.flows.Hash(&reply))
 }
 
-// originateTo sends such a packet to a listener's backend, by the way of the flow
+// originateToBackend sends such a packet to a listener's backend, by the way of the flow
 // with this key.
-func (p *Pipeline) originateTo(f *workerio.Frame, l *snapshot.Listener, backend uint32, key *packet.Tuple) {
+func (p *Pipeline) originateToBackend(f *workerio.Frame, l *snapshot.Listener, backend uint32, key *packet.Tuple) {
 	f.Hash = p.flows.Hash(key)
-	if w, ok := p.wayTo(l, backend, f.Hash); ok {
+	if w, ok := p.backendEgress(l, backend, f.Hash); ok {
 		p.send(f, &w)
 	}
 }

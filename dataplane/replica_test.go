@@ -15,7 +15,7 @@ import (
 // tell passes on all flows between two nodes that have the same IDs.
 func (r *rig) tell(peer *rig, verb flowrecord.SyncOp) (refused flowrecord.SyncFailures) {
 	peer.Idle(0)
-	peer.Pipeline.Learn(r.Pipeline.Notices(verb), &refused)
+	peer.Pipeline.ApplySync(r.Pipeline.SyncMessages(verb), &refused)
 	return refused
 }
 
@@ -46,7 +46,7 @@ func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
 			a.expectLoad(0, 1)
 			b.tell(a, flowrecord.Dropped)
 			a.expectFlows(0)
-			if traffic, tracked := b.Listener(b.Pipeline.Notices(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
+			if traffic, tracked := b.Listener(b.Pipeline.SyncMessages(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
 				t.Errorf("the adopter counts %d flows as opened and %d as tracked", traffic.Flows, tracked)
 			}
 		}
@@ -145,7 +145,7 @@ func TestFlowsRestoredAfterARestartAreCopies(t *testing.T) {
 		a.open(packet.TCP, 4000)
 		b.Share(restarted)
 		b.Idle(0)
-		b.Pipeline.Restore([]flowrecord.Record{a.Pipeline.Notices(0)[0].Record}, 0, new(flowrecord.RestoreStats))
+		b.Pipeline.Restore([]flowrecord.Record{a.Pipeline.SyncMessages(0)[0].Record}, 0, new(flowrecord.RestoreStats))
 		b.expectLoad(1-copies, copies)
 		b.expectFlows(1)
 	}
@@ -171,11 +171,11 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 			datagram := r.flow(packet.UDP, rapid.Uint16Range(4000, 4003).Draw(rt, "port")).request(0, "x").IP()
 			if len(heard) == 0 || rapid.Bool().Draw(rt, "traffic") {
 				r.feed(front, datagram, datagram)
-				heard = append(heard, r.Pipeline.Notices(0)...)
+				heard = append(heard, r.Pipeline.SyncMessages(0)...)
 			} else {
 				n := rapid.SampledFrom(heard).Draw(rt, "notice")
 				n.Op = flowrecord.SyncOp(rapid.IntRange(int(flowrecord.Claimed), int(flowrecord.Dropped)).Draw(rt, "verb"))
-				r.Pipeline.Learn([]flowrecord.SyncMessage{n}, new(flowrecord.SyncFailures))
+				r.Pipeline.ApplySync([]flowrecord.SyncMessage{n}, new(flowrecord.SyncFailures))
 			}
 			r.expectFlows(r.Flows.Len())
 			r.expectLoad(r.Flows.Len()-r.Replicas(), r.Replicas())

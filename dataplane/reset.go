@@ -12,8 +12,8 @@ import (
 // A reset may be lost, or miss the exact number while data is under way. So what
 // either end sends afterwards is answered with another, which cannot miss.
 
-// end removes a locked flow, and tells the ends of a connection that this cuts short.
-func (p *Pipeline) end(flow *conntrack.Flow) { p.finish(flow, false) }
+// terminateAndUnlock removes a locked flow, and tells the ends of a connection that this cuts short.
+func (p *Pipeline) terminateAndUnlock(flow *conntrack.Flow) { p.finish(flow, false) }
 
 // cutsShort reports whether a flow's end is the end of an open connection. One
 // that is not translated can go on by its hash, unless the control plane ended it.
@@ -22,16 +22,16 @@ func (p *Pipeline) cutsShort(flow *conntrack.Flow, killed bool) bool {
 	if flow.Protocol() != packet.TCP || !flow.State().Open() {
 		return false
 	}
-	return killed || !isCopy(flow) && (flow.Translated() && flow.State().Lasting() || p.hasEnded(flow))
+	return killed || !isReplica(flow) && (flow.Translated() && flow.State().Lasting() || p.hasEnded(flow))
 }
 
 // finish is end, for a flow that an operator may have killed.
 func (p *Pipeline) finish(flow *conntrack.Flow, killed bool) {
 	if isConnecting(flow) {
-		p.giveUp(flow)
+		p.abortConnectingAndUnlock(flow)
 		return
 	} else if !p.cutsShort(flow, killed) {
-		p.remove(flow)
+		p.removeAndUnlock(flow)
 		return
 	}
 	p.withdraw(flow, cached) // for the latest sequence numbers
@@ -39,20 +39,20 @@ func (p *Pipeline) finish(flow *conntrack.Flow, killed bool) {
 	atClient, atBackend := flow.Sequences()
 	towardsBackend := key
 	if flow.Translated() {
-		towardsBackend, atClient = rewriteOf(flow, conntrack.FromClient), atClient+flow.Edits().Offset
+		towardsBackend, atClient = translatedTuple(flow, conntrack.FromClient), atClient+flow.Edits().Offset
 	}
-	p.remove(flow)
+	p.removeAndUnlock(flow)
 	p.counters.events[eventFlowReset]++
 
-	reset := &p.scratch.own
+	reset := &p.scratch.generated
 	// A client that is still connecting is better served by its next SYN.
-	if state != conntrack.SynSent && p.cuts.allow(p.now) {
+	if state != conntrack.SynSent && p.resetLimit.allow(p.now) {
 		reset.BuildTCP(key.Reverse(), packet.RST|packet.ACK, atClient, atBackend)
-		p.originateBack(reset, &towardsBackend)
+		p.originateToClient(reset, &towardsBackend)
 	}
-	if p.cuts.allow(p.now) {
+	if p.resetLimit.allow(p.now) {
 		reset.BuildTCP(towardsBackend, packet.RST, atBackend, 0)
-		p.originateTo(reset, l, id, &key)
+		p.originateToBackend(reset, l, id, &key)
 	}
 }
 
@@ -63,7 +63,7 @@ type tombstones [1 << 16]atomic.Uint64
 
 func (t *tombstones) of(hash uint64) *atomic.Uint64 { return &t[uint16(hash)] }
 
-func (p *Pipeline) bury(flow *conntrack.Flow) {
+func (p *Pipeline) addTombstones(flow *conntrack.Flow) {
 	for _, from := range backendFirst {
 		if from == conntrack.FromClient || flow.Translated() {
 			key := keyOf(flow, from)
@@ -73,9 +73,9 @@ func (p *Pipeline) bury(flow *conntrack.Flow) {
 	}
 }
 
-// outlivesFlow reports whether a packet is of a connection that has a tombstone.
+// hasTombstone reports whether a packet is of a connection that has a tombstone.
 // A new handshake takes that away.
-func (p *Pipeline) outlivesFlow(f *workerio.Frame) bool {
+func (p *Pipeline) hasTombstone(f *workerio.Frame) bool {
 	if f.Proto != packet.TCP || p.tombstones.of(f.Hash).Load() != f.Hash {
 		return false
 	}
@@ -87,9 +87,9 @@ func (p *Pipeline) outlivesFlow(f *workerio.Frame) bool {
 }
 
 // deny drops a client's packet. It gets an answer only if its connection was open.
-func (p *Pipeline) deny(f *workerio.Frame, reason drop) drop {
-	if p.outlivesFlow(f) {
-		return p.refuse(f, reason)
+func (p *Pipeline) deny(f *workerio.Frame, reason dropReason) dropReason {
+	if p.hasTombstone(f) {
+		return p.reject(f, reason)
 	}
 	return reason
 }

@@ -12,13 +12,13 @@ import (
 // the table. It must not inherit that flow, and yet a SYN that is late or forged
 // must not end a connection that lives.
 
-// supersedes reports whether a client's SYN ends the flow that has its key.
-func (p *Pipeline) supersedes(f *workerio.Frame, flow *conntrack.Flow) bool {
-	state, fate := flow.State(), p.snap.Backends[flow.Backend()].State
-	moved := fate != snapshot.Serving || flow.Service() != f.Listener.ID
+// replacesFlow reports whether a client's SYN ends the flow that has its key.
+func (p *Pipeline) replacesFlow(f *workerio.Frame, flow *conntrack.Flow) bool {
+	state, backendState := flow.State(), p.snap.Backends[flow.Backend()].State
+	moved := backendState != snapshot.Serving || flow.Service() != f.Listener.ID
 	repeated := flow.Repeats(conntrack.FromClient, segmentOf(f))
 	switch {
-	case state == conntrack.Closed || fate == snapshot.Failing:
+	case state == conntrack.Closed || backendState == snapshot.Failing:
 		return true
 	case !flow.Translated(): // without replies in sight, a flow that the backend reset looks established
 		return moved || !repeated
@@ -28,10 +28,10 @@ func (p *Pipeline) supersedes(f *workerio.Frame, flow *conntrack.Flow) bool {
 	return false // the ends are asked
 }
 
-// followsClosed reports whether a backend's segment has the reply key of a closed
+// isAfterClose reports whether a backend's segment has the reply key of a closed
 // flow, but is of a later connection. Under nat the client may have addressed the
 // backend itself. Or a reset of an earlier connection has overtaken the answer to a SYN.
-func followsClosed(f *workerio.Frame, flow *conntrack.Flow) bool {
+func isAfterClose(f *workerio.Frame, flow *conntrack.Flow) bool {
 	if flow.State() != conntrack.Closed {
 		return false
 	}
@@ -43,16 +43,16 @@ func carriesSYN(f *workerio.Frame) bool {
 	return f.Proto == packet.TCP && f.TCP().Flags()&packet.SYN != 0
 }
 
-// doubts reports whether a SYN or SYN-ACK is part of another handshake
+// isOtherHandshake reports whether a SYN or SYN-ACK is part of another handshake
 // than that of its flow, which is translated and seems open.
-func doubts(f *workerio.Frame, flow *conntrack.Flow) bool {
+func isOtherHandshake(f *workerio.Frame, flow *conntrack.Flow) bool {
 	if !flow.State().Lasting() || !flow.Translated() {
 		return false
 	}
 	return f.From == conntrack.FromClient || !flow.Repeats(f.From, segmentOf(f))
 }
 
-// askAfter takes a SYN or SYN-ACK that may show that its flow's connection is
+// probeConnAndUnlock takes a SYN or SYN-ACK that may show that its flow's connection is
 // gone, and unlocks the flow. In its place the ends get an outdated segment of that
 // connection. An end that has the connection answers with an ACK, and one that has
 // not with a reset (RFC 9293, section 3.5.1). The reset closes the flow, and the
@@ -60,18 +60,18 @@ func doubts(f *workerio.Frame, flow *conntrack.Flow) bool {
 //
 // The segments have no timestamp, against RFC 7323, section 3.2: the flow keeps
 // none, and the SYN's may be of another clock.
-func (p *Pipeline) askAfter(flow *conntrack.Flow, f *workerio.Frame) drop {
-	l, id, to := p.snap.Listeners[flow.Service()], flow.Backend(), rewriteOf(flow, conntrack.FromClient)
+func (p *Pipeline) probeConnAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
+	l, id, to := p.snap.Listeners[flow.Service()], flow.Backend(), translatedTuple(flow, conntrack.FromClient)
 	var seen flowstate.Saved
 	flow.Save(&seen, p.now)
 	flow.Unlock()
-	p.counters.packet(l.ID, id, f.From, f.Len())
-	atClient, atBackend, own := seen.Sides[conntrack.FromClient].Ack, seen.Sides[conntrack.FromBackend].Ack, &p.scratch.own
+	p.counters.addPacket(l.ID, id, f.From, f.Len())
+	atClient, atBackend, own := seen.Sides[conntrack.FromClient].Ack, seen.Sides[conntrack.FromBackend].Ack, &p.scratch.generated
 	own.BuildTCP(to, packet.ACK, atBackend-1-packet.MaxProxySize, atClient)
-	p.originateTo(own, l, id, &seen.Key)
+	p.originateToBackend(own, l, id, &seen.Key)
 	if f.From == conntrack.FromClient {
 		own.BuildTCP(seen.Key.Reverse(), packet.ACK, atClient+seen.Edits.Offset-1, atBackend)
-		p.originateBack(own, &to)
+		p.originateToClient(own, &to)
 	}
-	return none
+	return noDrop
 }

@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// errandFlows is how many flows a worker copies between two batches.
-	errandFlows = 512
-	stepsAhead  = 16
+	// flowsPerCall is how many flows a worker copies between two batches.
+	flowsPerCall = 512
+	stepsAhead   = 16
 )
 
 // engineFlows implements flowcopy.Table, here and in precopy.go, share.go and kill.go.
@@ -26,18 +26,18 @@ type engineFlows struct{ *Engine }
 // Flows is the control plane's way to the flow table.
 func (e *Engine) Flows() flowrecord.Table { return engineFlows{e} }
 
-func (p *Pipeline) save(r *flowrecord.Record, slot uint32) bool {
+func (p *Pipeline) saveSlot(r *flowrecord.Record, slot uint32) bool {
 	flow, found := p.flows.At(slot)
 	if r.Slot, r.State = slot, 0; found {
-		p.record(r, &flow)
+		p.saveAndUnlock(r, &flow)
 	}
 	return found
 }
 
-// record copies a flow, and unlocks it.
-func (p *Pipeline) record(r *flowrecord.Record, flow *conntrack.Flow) {
+// saveAndUnlock copies a flow, and unlocks it.
+func (p *Pipeline) saveAndUnlock(r *flowrecord.Record, flow *conntrack.Flow) {
 	flow.Save(&r.Saved, p.now)
-	r.Replica, r.ForeignSNAT = isCopy(flow), *flow.Notes()&borrowed != 0
+	r.Replica, r.ForeignSNAT = isReplica(flow), *flow.Notes()&foreignSNAT != 0
 	flow.Unlock()
 	b := &p.snap.Backends[r.Backend]
 	r.BackendAddr, r.BackendPort, r.Mode = b.Addr, b.Port, p.snap.Listeners[r.Service].ForwardingMode()
@@ -52,22 +52,22 @@ func (e engineFlows) WalkAhead(visit func([]flowrecord.Record) error) error {
 // walk has a worker take so many steps before visit sees their flows. It leaves
 // out the slots that wanted, unless it is nil, refuses.
 func (e engineFlows) walk(steps int, wanted func(*Pipeline, uint32) bool, visit func([]flowrecord.Record) error) error {
-	const slotsAtOnce = 8 * errandFlows
-	records := make([]flowrecord.Record, steps*errandFlows)
+	const slotsAtOnce = 8 * flowsPerCall
+	records := make([]flowrecord.Record, steps*flowsPerCall)
 	for slot, end := uint32(0), uint32(e.tables.Flows.Cap()); slot < end; {
 		n, taken := 0, 0
-		err := e.askInSteps(func(p *Pipeline) bool {
+		err := e.runOnWorkerInSteps(func(p *Pipeline) bool {
 			slot = p.flows.NextSlot(slot)
-			for last, full := min(slot+slotsAtOnce, end), n+errandFlows; slot < last && n < full; slot++ {
-				if (wanted == nil || wanted(p, slot)) && p.save(&records[n], slot) {
+			for last, full := min(slot+slotsAtOnce, end), n+flowsPerCall; slot < last && n < full; slot++ {
+				if (wanted == nil || wanted(p, slot)) && p.saveSlot(&records[n], slot) {
 					n++
 				}
 			}
 			taken++
 			return taken < steps && slot < end
 		})
-		for at := 0; at < n && err == nil; at += errandFlows {
-			err = visit(records[at:min(at+errandFlows, n)])
+		for at := 0; at < n && err == nil; at += flowsPerCall {
+			err = visit(records[at:min(at+flowsPerCall, n)])
 		}
 		if err != nil {
 			return err
@@ -77,13 +77,13 @@ func (e engineFlows) walk(steps int, wanted func(*Pipeline, uint32) bool, visit 
 }
 
 func (e engineFlows) Changes(visit func([]flowrecord.Record) error) error {
-	return e.changed(e.tables.census.changes, visit)
+	return e.changed(e.tables.occupancy.changes, visit)
 }
 
 func (e engineFlows) changed(slots []atomic.Uint64, visit func([]flowrecord.Record) error) error {
-	batch := make([]flowrecord.Record, 0, errandFlows)
+	batch := make([]flowrecord.Record, 0, flowsPerCall)
 	for word := 0; word < len(slots); batch = batch[:0] {
-		for ; word < len(slots) && len(batch)+64 <= errandFlows; word++ {
+		for ; word < len(slots) && len(batch)+64 <= flowsPerCall; word++ {
 			if slots[word].Load() == 0 {
 				continue
 			}
@@ -94,13 +94,13 @@ func (e engineFlows) changed(slots []atomic.Uint64, visit func([]flowrecord.Reco
 		if len(batch) == 0 {
 			break
 		}
-		err := e.ask(func(p *Pipeline) { p.fill(batch) })
+		err := e.runOnWorker(func(p *Pipeline) { p.saveSlots(batch) })
 		if err == nil {
 			err = visit(batch)
 		}
 		if err != nil {
 			for i := range batch {
-				mark(slots, batch[i].Slot)
+				setBit(slots, batch[i].Slot)
 			}
 			return err
 		}
@@ -108,18 +108,18 @@ func (e engineFlows) changed(slots []atomic.Uint64, visit func([]flowrecord.Reco
 	return nil
 }
 
-func (p *Pipeline) fill(records []flowrecord.Record) {
+func (p *Pipeline) saveSlots(records []flowrecord.Record) {
 	for i := range records {
 		p.flows.PrefetchSlot(records[i].Slot)
 	}
 	for i := range records {
-		p.save(&records[i], records[i].Slot)
+		p.saveSlot(&records[i], records[i].Slot)
 	}
 }
 
 func (e engineFlows) Restore(records []flowrecord.Record, age time.Duration, count *flowrecord.RestoreStats) error {
-	for ; len(records) > 0; records = records[min(len(records), errandFlows):] {
-		if err := e.ask(func(p *Pipeline) { p.Restore(records[:min(len(records), errandFlows)], age, count) }); err != nil {
+	for ; len(records) > 0; records = records[min(len(records), flowsPerCall):] {
+		if err := e.runOnWorker(func(p *Pipeline) { p.Restore(records[:min(len(records), flowsPerCall)], age, count) }); err != nil {
 			return err
 		}
 	}
@@ -149,8 +149,8 @@ func (p *Pipeline) prefetchIndexOf(records []flowrecord.Record, keys, replies *[
 	p.flows.PrefetchIndex(replies[:len(records)])
 }
 
-// fits reports whether the snapshot has the listener and backend of a record.
-func (p *Pipeline) fits(r *flowrecord.Record) bool {
+// matchesSnapshot reports whether the snapshot has the listener and backend of a record.
+func (p *Pipeline) matchesSnapshot(r *flowrecord.Record) bool {
 	if int(r.Service) >= len(p.snap.Listeners) || int(r.Backend) >= len(p.snap.Backends) {
 		return false
 	}
@@ -160,17 +160,17 @@ func (p *Pipeline) fits(r *flowrecord.Record) bool {
 }
 
 func (p *Pipeline) restore(r *flowrecord.Record, hash uint64, age time.Duration, count *flowrecord.RestoreStats) {
-	if !p.fits(r) {
+	if !p.matchesSnapshot(r) {
 		count.Skipped++
 		return
 	}
 	r.Remaining = min(r.Remaining, p.snap.Listeners[r.Service].Timeouts.Of(r.State)) - age
-	r.Replica = (r.Replica || p.census.restarted) && r.State.Lasting()
+	r.Replica = (r.Replica || p.occupancy.restarted) && r.State.Lasting()
 	if r.Remaining <= 0 {
 		count.Skipped++
 		return
 	}
-	switch outcome := p.put(r, hash); {
+	switch outcome := p.insertRecord(r, hash); {
 	case outcome == conntrack.Inserted:
 		count.Flows++
 	case outcome == conntrack.Full && r.State.Lasting():
@@ -180,12 +180,12 @@ func (p *Pipeline) restore(r *flowrecord.Record, hash uint64, age time.Duration,
 	}
 }
 
-// put adds a record that fits to the table, with all that its flow holds.
-func (p *Pipeline) put(r *flowrecord.Record, hash uint64) conntrack.Outcome {
+// insertRecord adds a record that fits to the table, with all that its flow holds.
+func (p *Pipeline) insertRecord(r *flowrecord.Record, hash uint64) conntrack.Outcome {
 	l, b := p.snap.Listeners[r.Service], &p.snap.Backends[r.Backend]
 	var source *snapshot.SNATSource
 	if l.Mode == snapshot.FullNAT && !r.ForeignSNAT {
-		if source = sourceOf(b, r.Reply.Dst, r.Reply.Proto); source == nil || !source.Ports.Claim(r.Reply.DstPort) {
+		if source = findSNATSource(b, r.Reply.Dst, r.Reply.Proto); source == nil || !source.Ports.Claim(r.Reply.DstPort) {
 			return conntrack.ReplyTaken
 		}
 	}
@@ -206,12 +206,12 @@ func (p *Pipeline) put(r *flowrecord.Record, hash uint64) conntrack.Outcome {
 		*flow.Notes() |= spliced
 	}
 	if r.ForeignSNAT {
-		*flow.Notes() |= borrowed
+		*flow.Notes() |= foreignSNAT
 	}
-	p.recount(&flow, conntrack.Fresh, r.State)
+	p.updateOccupancy(&flow, conntrack.Fresh, r.State)
 	if p.countTracked(r.Backend, 1); r.Replica {
-		*flow.Notes() |= copied
-		p.census.copies.Add(1)
+		*flow.Notes() |= replica
+		p.occupancy.replicas.Add(1)
 		p.counters.listeners[l.ID].closed-- // it is in the table, but was opened elsewhere
 	} else {
 		if r.State.Open() {

@@ -11,29 +11,29 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// way is how a rewritten packet leaves.
-type way struct {
+// egress is how a rewritten packet leaves.
+type egress struct {
 	hop        fib.Hop
-	towards    packet.Addr
+	dst        packet.Addr
 	mtu        int // for the packet as it is, before any tunnel
 	translated bool
-	back       bool // into the kernel, as if it had never been taken
+	punt       bool // into the kernel, as if it had never been taken
 	// For a tunnel: which kind, and from where.
 	tunnel   *snapshot.Listener
 	endpoint *snapshot.TunnelEndpoint
 }
 
-func (p *Pipeline) wayBy(hop fib.Hop, towards packet.Addr) way {
-	return way{hop: hop, towards: towards, mtu: int(hop.MTU)}
+func (p *Pipeline) wayBy(hop fib.Hop, towards packet.Addr) egress {
+	return egress{hop: hop, dst: towards, mtu: int(hop.MTU)}
 }
 
 // translatedWay is wayBy for a packet that gets a new tuple.
-func translatedWay(hop fib.Hop, to *packet.Tuple) way {
-	return way{hop: hop, towards: to.Dst, mtu: int(hop.MTU), translated: true}
+func translatedWay(hop fib.Hop, to *packet.Tuple) egress {
+	return egress{hop: hop, dst: to.Dst, mtu: int(hop.MTU), translated: true}
 }
 
-// hopOf is the next hop of a translated flow's packet.
-func (p *Pipeline) hopOf(from conntrack.Direction, hash uint64, backend uint32, dst packet.Addr) fib.Hop {
+// nextHop is the next hop of a translated flow's packet.
+func (p *Pipeline) nextHop(from conntrack.Direction, hash uint64, backend uint32, dst packet.Addr) fib.Hop {
 	if from == conntrack.FromClient {
 		return p.backendHop(&p.snap.Backends[backend], hash)
 	}
@@ -49,9 +49,9 @@ func (p *Pipeline) backendHop(b *snapshot.Backend, hash uint64) fib.Hop {
 }
 
 // translate routes a packet of a NAT flow on, with a new tuple.
-func (p *Pipeline) translate(f *workerio.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) drop {
+func (p *Pipeline) translate(f *workerio.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) dropReason {
 	w := translatedWay(hop, to)
-	if reason := p.passHop(f, w.mtu); reason != none {
+	if reason := p.checkTTLAndMTU(f, w.mtu); reason != noDrop {
 		return reason
 	}
 	clampMSS(f, l)
@@ -59,27 +59,27 @@ func (p *Pipeline) translate(f *workerio.Frame, l *snapshot.Listener, to *packet
 	return p.send(f, &w)
 }
 
-// toBackend sends a packet, unchanged, to a backend that holds the VIP.
-func (p *Pipeline) toBackend(f *workerio.Frame, l *snapshot.Listener, id uint32) drop {
-	w, ok := p.wayTo(l, id, f.Hash)
-	var reason drop
+// sendDirect sends a packet, unchanged, to a backend that holds the VIP.
+func (p *Pipeline) sendDirect(f *workerio.Frame, l *snapshot.Listener, id uint32) dropReason {
+	w, ok := p.backendEgress(l, id, f.Hash)
+	var reason dropReason
 	switch {
 	case !ok:
 		return dropNoRoute
 	case w.tunnel != nil:
-		reason = p.passHop(f, w.mtu)
+		reason = p.checkTTLAndMTU(f, w.mtu)
 	case f.Len() > w.mtu:
-		reason = p.checkSize(f, w.mtu)
+		reason = p.checkMTU(f, w.mtu)
 	}
-	if reason != none {
+	if reason != noDrop {
 		return reason
 	}
 	clampMSS(f, l)
 	return p.send(f, &w)
 }
 
-// wayTo is how the packets of a listener's flow reach a backend, if they can.
-func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32, hash uint64) (way, bool) {
+// backendEgress is how the packets of a listener's flow reach a backend, if they can.
+func (p *Pipeline) backendEgress(l *snapshot.Listener, id uint32, hash uint64) (egress, bool) {
 	b := &p.snap.Backends[id]
 	w := p.wayBy(p.backendHop(b, hash), b.Addr)
 	if l.Mode != snapshot.Tunnel {
@@ -94,36 +94,36 @@ func (p *Pipeline) wayTo(l *snapshot.Listener, id uint32, hash uint64) (way, boo
 	return w, true
 }
 
-// offersMSS reports whether a packet may name a segment size that the listener limits.
-func offersMSS(f *workerio.Frame, l *snapshot.Listener) bool {
+// needsMSSClamp reports whether a packet may name a segment size that the listener limits.
+func needsMSSClamp(f *workerio.Frame, l *snapshot.Listener) bool {
 	return l.MaxMSS != 0 && carriesSYN(f)
 }
 
 func clampMSS(f *workerio.Frame, l *snapshot.Listener) {
-	if offersMSS(f, l) {
+	if needsMSSClamp(f, l) {
 		f.TCP().ClampMSS(l.MaxMSS)
 	}
 }
 
-// passHop does a router's checks, and counts the hop. It comes before any
+// checkTTLAndMTU does a router's checks, and counts the hop. It comes before any
 // rewriting, so that an error quotes the packet as its sender knows it.
-func (p *Pipeline) passHop(f *workerio.Frame, mtu int) drop {
+func (p *Pipeline) checkTTLAndMTU(f *workerio.Frame, mtu int) dropReason {
 	if f.TTL() <= 1 {
-		p.complain(f, packet.TimeExceeded, 0)
+		p.sendICMPError(f, packet.TimeExceeded, 0)
 		return dropTTL
 	}
 	if f.Len() > mtu {
-		if reason := p.checkSize(f, mtu); reason != none {
+		if reason := p.checkMTU(f, mtu); reason != noDrop {
 			return reason
 		}
 	}
 	f.DecrementTTL()
-	return none
+	return noDrop
 }
 
-// checkSize answers a packet that is longer than the MTU with "too big",
+// checkMTU answers a packet that is longer than the MTU with "too big",
 // unless it may go in fragments.
-func (p *Pipeline) checkSize(f *workerio.Frame, mtu int) drop {
+func (p *Pipeline) checkMTU(f *workerio.Frame, mtu int) dropReason {
 	size := f.Len()
 	if f.FragmentSize != 0 {
 		size = f.FragmentSize
@@ -133,14 +133,14 @@ func (p *Pipeline) checkSize(f *workerio.Frame, mtu int) drop {
 		mtu = max(mtu, packet.MinMTU6)
 	}
 	if size <= mtu || f.MayFragment() {
-		return none
+		return noDrop
 	}
-	p.complain(f, packet.TooBig, mtu)
+	p.sendICMPError(f, packet.TooBig, mtu)
 	return dropTooBig
 }
 
 // send transmits a finished packet, in fragments if need be.
-func (p *Pipeline) send(f *workerio.Frame, w *way) drop {
+func (p *Pipeline) send(f *workerio.Frame, w *egress) dropReason {
 	if f.Len() <= w.mtu && f.FragmentSize == 0 {
 		return p.transmit(f, w)
 	}
@@ -149,14 +149,14 @@ func (p *Pipeline) send(f *workerio.Frame, w *way) drop {
 		limit = min(limit, f.FragmentSize)
 	}
 	p.counters.events[eventFragmented]++
-	piece := &p.scratch.piece
+	piece := &p.scratch.fragment
 	for offset := 0; ; {
 		next, ok := piece.CutFragment(&f.Packet, offset, limit, id)
 		if !ok {
 			return dropTooBig
 		}
 		piece.Hash = f.Hash
-		if reason := p.transmit(piece, w); reason != none || next == 0 {
+		if reason := p.transmit(piece, w); reason != noDrop || next == 0 {
 			return reason
 		}
 		offset = next
@@ -165,7 +165,7 @@ func (p *Pipeline) send(f *workerio.Frame, w *way) drop {
 
 // fragmentID is the sender's own where it chose one (RFC 791, section 3.2),
 // unless another sender's could clash with that after translation.
-func fragmentID(f *workerio.Frame, w *way) uint32 {
+func fragmentID(f *workerio.Frame, w *egress) uint32 {
 	id, mask := f.FragmentID, uint32(math.MaxUint32)
 	if f.Is4() {
 		id, mask = uint32(f.ID4()), math.MaxUint16
@@ -182,11 +182,11 @@ func fragmentID(f *workerio.Frame, w *way) uint32 {
 func entropyOf(hash uint64) uint32 { return uint32(hash >> 16) }
 
 // transmit adds the outer headers and hands the packet to the output.
-func (p *Pipeline) transmit(f *workerio.Frame, w *way) drop {
-	if w.back {
+func (p *Pipeline) transmit(f *workerio.Frame, w *egress) dropReason {
+	if w.punt {
 		return p.reinject(f)
 	} else if w.tunnel != nil {
-		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.towards, w.tunnel.GUEPort, entropyOf(f.Hash))
+		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.dst, w.tunnel.GUEPort, entropyOf(f.Hash))
 	}
 	switch w.hop.Reach {
 	case fib.Direct:
@@ -195,26 +195,26 @@ func (p *Pipeline) transmit(f *workerio.Frame, w *way) drop {
 		if !p.out.Link(link.Port, f) {
 			return dropTXFull
 		}
-		return none
+		return noDrop
 	case fib.ViaKernel:
-		return p.toKernel(f, w.towards)
+		return p.sendViaKernel(f, w.dst)
 	}
 	return dropNoRoute
 }
 
-// toKernel has the kernel send a finished packet. What it would deliver to this
+// sendViaKernel has the kernel send a finished packet. What it would deliver to this
 // host instead would arrive on lo, which firewalls trust.
-func (p *Pipeline) toKernel(f *workerio.Frame, towards packet.Addr) drop {
+func (p *Pipeline) sendViaKernel(f *workerio.Frame, towards packet.Addr) dropReason {
 	if p.snap.Routes.Delivers(towards.IP()) {
 		return dropMartian
 	}
 	return p.countKernel(p.out.Kernel(f.IP(), towards))
 }
 
-func (p *Pipeline) countKernel(taken bool) drop {
+func (p *Pipeline) countKernel(taken bool) dropReason {
 	if !taken {
 		return dropKernelRefused
 	}
 	p.counters.events[eventViaKernel]++
-	return none
+	return noDrop
 }

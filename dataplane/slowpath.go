@@ -10,13 +10,13 @@ import (
 // sender meant its segments to have cannot be seen from here.
 const resegmentSize = 1200
 
-var faultDrops = [...]drop{
+var faultDrops = [...]dropReason{
 	packet.NotIP: dropMalformed, packet.Malformed: dropMalformed,
 	packet.BadChecksum: dropBadChecksum, packet.SourceRouted: dropSourceRouted,
 }
 
-// unusual handles every frame that is not one plain TCP or UDP packet.
-func (p *Pipeline) unusual(f *workerio.Frame) drop {
+// slowPath handles every frame that is not one plain TCP or UDP packet.
+func (p *Pipeline) slowPath(f *workerio.Frame) dropReason {
 	switch {
 	case f.Fault != packet.OK:
 		return faultDrops[f.Fault]
@@ -27,23 +27,23 @@ func (p *Pipeline) unusual(f *workerio.Frame) drop {
 	case f.Class == packet.Segment:
 		f.FinishChecksum()
 	}
-	return p.dispatch(f)
+	return p.forwardWhole(f)
 }
 
-// dispatch forwards a whole packet on its own.
-func (p *Pipeline) dispatch(f *workerio.Frame) drop {
+// forwardWhole forwards a whole packet on its own.
+func (p *Pipeline) forwardWhole(f *workerio.Frame) dropReason {
 	switch f.Class {
 	case packet.Segment:
 		p.classify(f)
 		return p.forward(f)
 	case packet.Control:
-		return p.icmp(f)
+		return p.forwardICMP(f)
 	}
-	return p.handBack(f)
+	return p.puntToKernel(f)
 }
 
 // reassemble holds a fragment, and forwards its datagram once that is whole.
-func (p *Pipeline) reassemble(f *workerio.Frame) drop {
+func (p *Pipeline) reassemble(f *workerio.Frame) dropReason {
 	if !p.isRemote(f.Src) {
 		return dropMartian
 	} else if p.blocksFragment(f) {
@@ -52,12 +52,12 @@ func (p *Pipeline) reassemble(f *workerio.Frame) drop {
 	whole := &p.scratch.whole
 	result := p.fragments.Add(&f.Packet, &whole.Packet, p.now)
 	p.counters.drops[dropFragmentIncomplete] += uint64(result.Displaced)
-	var reason drop
+	var reason dropReason
 	switch result.Outcome {
 	case reassembly.Complete:
 		p.counters.events[eventReassembled]++
 		whole.FragmentSize, whole.FragmentID = result.Largest, f.Part().ID
-		reason = p.dispatch(whole)
+		reason = p.forwardWhole(whole)
 	case reassembly.Duplicate:
 		reason = dropFragmentDuplicate
 	case reassembly.Overlap:
@@ -72,15 +72,15 @@ func (p *Pipeline) reassemble(f *workerio.Frame) drop {
 // resegment cuts up a TCP packet that is longer than its link allows. Generic
 // XDP on a virtual device meets these, as the sender's segmentation offload
 // left them.
-func (p *Pipeline) resegment(f *workerio.Frame) drop {
+func (p *Pipeline) resegment(f *workerio.Frame) dropReason {
 	header, payload := f.TCP(), f.Payload()
 	room := resegmentSize - f.HeaderLen()
 	if room <= 0 || header.Flags()&(packet.SYN|packet.RST) != 0 {
 		return dropTooBig
 	}
-	piece, reason := &p.scratch.whole, none
+	piece, reason := &p.scratch.whole, noDrop
 	piece.FragmentSize, piece.FragmentID = 0, 0
-	for offset := 0; offset < len(payload) && reason == none; offset += room {
+	for offset := 0; offset < len(payload) && reason == noDrop; offset += room {
 		flags, end := header.Flags(), min(offset+room, len(payload))
 		if offset > 0 {
 			flags &^= packet.CWR
@@ -89,7 +89,7 @@ func (p *Pipeline) resegment(f *workerio.Frame) drop {
 			flags &^= packet.FIN | packet.PSH
 		}
 		piece.BuildLike(&f.Packet, flags, header.Seq()+uint32(offset), payload[offset:end])
-		reason = p.dispatch(piece)
+		reason = p.forwardWhole(piece)
 	}
 	return reason
 }

@@ -56,7 +56,7 @@ func (p *Pipeline) takePort(b *snapshot.Backend, client, reply *packet.Tuple) *s
 // one that is not lasting, and as far as it can the oldest, on the client's
 // own address.
 func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.SNATSource {
-	const tries, rest = 16 * spareShare, time.Millisecond
+	const tries, rest = 16 * reserveShare, time.Millisecond
 	s, score := pairedSource(b, client, anyScore)
 	for try := 0; try < tries && s != nil && p.now >= p.seizeFailedAt+rest; try++ {
 		if try >= tries/2 {
@@ -75,7 +75,7 @@ func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *
 			s.Ports.ScatterAmong(s.Reserved) // lasting flows lie in runs
 			continue
 		} else if found {
-			p.evict(&holder)
+			p.evictAndUnlock(&holder)
 		}
 		if s.Ports.Claim(reply.DstPort) {
 			p.counters.events[eventPortSeized]++
@@ -88,9 +88,9 @@ func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *
 	return nil
 }
 
-// sourceOf finds where a fullnat flow's port came from. A snapshot keeps every
+// findSNATSource finds where a fullnat flow's port came from. A snapshot keeps every
 // Source that has ports out.
-func sourceOf(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapshot.SNATSource {
+func findSNATSource(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapshot.SNATSource {
 	for i := range b.SNAT {
 		if s := &b.SNAT[i]; s.Addr == snat && s.Proto == proto {
 			return s
@@ -99,20 +99,20 @@ func sourceOf(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapshot.SNAT
 	return nil
 }
 
-// portOf returns the SNAT port that a flow holds and where it came from, or nil.
-func (p *Pipeline) portOf(flow *conntrack.Flow) (*snapshot.SNATSource, uint16) {
-	if p.snap.Listeners[flow.Service()].Mode != snapshot.FullNAT || *flow.Notes()&borrowed != 0 {
+// snatPortOf returns the SNAT port that a flow holds and where it came from, or nil.
+func (p *Pipeline) snatPortOf(flow *conntrack.Flow) (*snapshot.SNATSource, uint16) {
+	if p.snap.Listeners[flow.Service()].Mode != snapshot.FullNAT || *flow.Notes()&foreignSNAT != 0 {
 		return nil, 0
 	}
 	snat, port := flow.ReplyDestination()
-	return sourceOf(&p.snap.Backends[flow.Backend()], snat, flow.Protocol()), port
+	return findSNATSource(&p.snap.Backends[flow.Backend()], snat, flow.Protocol()), port
 }
 
-// datagramSource returns where a UDP flow's SNAT port came from, or nil.
-func (p *Pipeline) datagramSource(flow *conntrack.Flow) *snapshot.SNATSource {
+// udpSNATSource returns where a UDP flow's SNAT port came from, or nil.
+func (p *Pipeline) udpSNATSource(flow *conntrack.Flow) *snapshot.SNATSource {
 	if flow.Protocol() != packet.UDP {
 		return nil
 	}
-	source, _ := p.portOf(flow)
+	source, _ := p.snatPortOf(flow)
 	return source
 }

@@ -17,21 +17,21 @@ const (
 	isSpliced    = 1 << iota
 	connecting   // the backend has not answered, and Offset is the cookie
 	clientScales // the client agreed to window scaling
-	unstamped    // one end has not agreed to timestamps
+	noTimestamps // one end has not agreed to timestamps
 	noSACK       // one end has not agreed to SACK
-	unaccepted   // neither end has acknowledged any data, so the backend may still be in its handshake
+	noDataAcked  // neither end has acknowledged any data, so the backend may still be in its handshake
 )
 
-func isOwnStamp(stamp uint32) bool { return stamp&^0xffff == ownStamp }
+func isProxyTimestamp(stamp uint32) bool { return stamp&^0xffff == proxyTimestamp }
 
 const (
-	afterOwnStamps = ownStamp + 1<<16
+	afterProxyTimestamps = proxyTimestamp + 1<<16
 	// A timestamp may leap forward, so its offset needs only its top byte.
-	clockShift = 24
+	timestampShift = 24
 )
 
-func spliceOf(c *client, backend *packet.Options, isn uint32) flowstate.Edits {
-	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced | unaccepted, Clock: uint8((afterOwnStamps - backend.Stamp + (1<<clockShift - 1)) >> clockShift)}
+func newSplice(c *clientHandshake, backend *packet.Options, isn uint32) flowstate.Edits {
+	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced | noDataAcked, Clock: uint8((afterProxyTimestamps - backend.Stamp + (1<<timestampShift - 1)) >> timestampShift)}
 	if c.Scaled {
 		// The low half is the backend's scale, and the high half is the client's
 		// if the backend will not apply it.
@@ -40,7 +40,7 @@ func spliceOf(c *client, backend *packet.Options, isn uint32) flowstate.Edits {
 		}
 	}
 	if !c.Stamped || !backend.Stamped {
-		e.Flags |= unstamped
+		e.Flags |= noTimestamps
 	}
 	if !c.SACK || !backend.SACK {
 		e.Flags |= noSACK
@@ -48,7 +48,7 @@ func spliceOf(c *client, backend *packet.Options, isn uint32) flowstate.Edits {
 	return e
 }
 
-func clockOf(e *flowstate.Edits) uint32 { return uint32(e.Clock) << clockShift }
+func timestampOffset(e *flowstate.Edits) uint32 { return uint32(e.Clock) << timestampShift }
 
 // echoShift is what turns the timestamp that a client echoes into the backend's.
 //
@@ -58,86 +58,88 @@ func clockOf(e *flowstate.Edits) uint32 { return uint32(e.Clock) << clockShift }
 // PrefaceEnd. One with a header has no room, and echoes zero, which stands for none.
 func echoShift(echo uint32, e *flowstate.Edits, l *snapshot.Listener) uint32 {
 	switch {
-	case e.Flags&unaccepted == 0 && !isOwnStamp(echo):
-		return -clockOf(e)
+	case e.Flags&noDataAcked == 0 && !isProxyTimestamp(echo):
+		return -timestampOffset(e)
 	case l.ProxyProtocol:
 		return -echo
 	}
 	return e.ProxyHeaderEnd - echo
 }
 
-// noteAcceptance takes a segment in the backend's numbers, before it is tracked.
-func (p *Pipeline) noteAcceptance(flow *conntrack.Flow, f *workerio.Frame) {
-	if e, h := flow.Edits(), f.TCP(); e.Flags&unaccepted != 0 && h.Flags()&packet.ACK != 0 {
+// noteDataAcked takes a segment in the backend's numbers, before it is tracked.
+func (p *Pipeline) noteDataAcked(flow *conntrack.Flow, f *workerio.Frame) {
+	if e, h := flow.Edits(), f.TCP(); e.Flags&noDataAcked != 0 && h.Flags()&packet.ACK != 0 {
 		var seen flowstate.Saved
 		if flow.Save(&seen, p.now); int32(h.Ack()-seen.Sides[f.From].Ack) > 0 {
-			e.Flags &^= unaccepted
+			e.Flags &^= noDataAcked
 		}
 	}
 }
 
 // agreedOptions is the shift that blanks the options that only one end knows of.
 func agreedOptions(e *flowstate.Edits) packet.Shift {
-	return packet.Shift{DropStamps: e.Flags&unstamped != 0, DropSACK: e.Flags&noSACK != 0}
+	return packet.Shift{DropStamps: e.Flags&noTimestamps != 0, DropSACK: e.Flags&noSACK != 0}
 }
 
 func scaleAtClient(e *flowstate.Edits) uint8 {
 	if e.Flags&clientScales != 0 {
-		return ownScale
+		return proxyWindowScale
 	}
 	return 0
 }
 
-// scaled changes a window's scale, and never makes it larger.
-func scaled(window uint16, from, to uint8) uint16 {
+// rescale changes a window's scale, and never makes it larger.
+func rescale(window uint16, from, to uint8) uint16 {
 	return uint16(min(uint32(window)<<from>>to, 0xffff))
 }
 
-func windowToBackend(window uint16, e *flowstate.Edits) uint16 { return scaled(window, e.Scales>>4, 0) }
+func windowToBackend(window uint16, e *flowstate.Edits) uint16 {
+	return rescale(window, e.Scales>>4, 0)
+}
 
-// followSpliced is follow for a spliced flow.
-func (p *Pipeline) followSpliced(flow *conntrack.Flow, f *workerio.Frame) drop {
+// forwardSplicedAndUnlock is follow for a spliced flow.
+func (p *Pipeline) forwardSplicedAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
 	if isConnecting(flow) {
-		return p.whileConnecting(flow, f)
+		return p.handleConnectingAndUnlock(flow, f)
 	}
 	l, id, h := p.snap.Listeners[flow.Service()], flow.Backend(), f.TCP()
 	if f.From == conntrack.FromClient {
 		if h.Flags()&packet.SYN != 0 {
-			return p.askAfter(flow, f)
+			return p.probeConnAndUnlock(flow, f)
 		}
 		e := flow.Edits()
 		shift := agreedOptions(e)
 		if h.Flags()&packet.ACK != 0 {
 			h.SetAck(h.Ack() - e.Offset)
 			h.SetWindow(windowToBackend(h.Window(), e))
-			p.noteAcceptance(flow, f)
+			p.noteDataAcked(flow, f)
 			shift.Echo, shift.SACK = echoShift(h.Options().Echo, e, l), -e.Offset
 		}
 		h.ShiftOptions(shift)
 		if l.ProxyProtocol {
-			return p.followProxied(flow, f)
+			return p.forwardProxiedAndUnlock(flow, f)
 		}
 	} else {
-		p.acknowledgePreface(flow, f)
-		p.noteAcceptance(flow, f)
+		p.trackProxyHeaderAck(flow, f)
+		p.noteDataAcked(flow, f)
 	}
 	p.track(flow, f, l)
-	p.counters.packet(l.ID, id, f.From, f.Len())
-	e, to := *flow.Edits(), rewriteOf(flow, f.From)
+	p.counters.addPacket(l.ID, id, f.From, f.Len())
+	e, to := *flow.Edits(), translatedTuple(flow, f.From)
 	flow.Unlock()
 
-	w := translatedWay(p.hopOf(f.From, f.Hash, id, to.Dst), &to)
-	if reason := p.passHop(f, w.mtu); reason != none {
+	w := translatedWay(p.nextHop(f.From, f.Hash, id, to.Dst), &to)
+	if reason := p.checkTTLAndMTU(f, w.mtu); reason != noDrop {
 		return reason
 	}
 	if f.From == conntrack.FromBackend {
 		h.SetSeq(h.Seq() + e.Offset)
 		shift := agreedOptions(&e)
-		shift.Stamp = clockOf(&e)
+		shift.Stamp = timestampOffset(&e)
 		if h.Flags()&packet.SYN == 0 { // a SYN's window is never scaled (RFC 7323, section 2.2)
-			h.SetWindow(scaled(h.Window(), e.Scales&15, scaleAtClient(&e)))
+			h.SetWindow(rescale(h.Window(), e.Scales&15, scaleAtClient(&e)))
 		} else {
-			shift.Scale = ownScale - e.Scales&15 // as in the SYN-ACK that this one repeats
+			shift.Scale = proxyWindowScale - e.Scales&15 // as in the SYN-ACK that this one repeats
 			clampMSS(f, l)
 		}
 		h.ShiftOptions(shift)

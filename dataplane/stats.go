@@ -10,24 +10,24 @@ import (
 
 // CounterNames names all that the workers count.
 func CounterNames() workerio.CounterNames {
-	return workerio.CounterNames{Drops: slices.Clone(dropNames[none+1:]), Events: slices.Clone(eventNames[:])}
+	return workerio.CounterNames{Drops: slices.Clone(dropNames[noDrop+1:]), Events: slices.Clone(eventNames[:])}
 }
 
-// counts implements workerio.Counters.
-type counts struct{ *Tables }
+// stats implements workerio.Counters.
+type stats struct{ *Tables }
 
 // Counts reads what the tables' pipelines have counted.
-func (t *Tables) Counts() workerio.Counters { return counts{t} }
+func (t *Tables) Counts() workerio.Counters { return stats{t} }
 
-func (t counts) Lasting() int {
-	lasting := t.census.lasting.Load()
+func (t stats) Lasting() int {
+	lasting := t.occupancy.lasting.Load()
 	for i := range t.counters.Items {
-		lasting += atomic.LoadInt32(&t.counters.Items[i].drift.lasting)
+		lasting += atomic.LoadInt32(&t.counters.Items[i].delta.lasting)
 	}
 	return int(max(lasting, 0))
 }
 
-func (t counts) Replicas() int { return int(t.census.copies.Load()) }
+func (t stats) Replicas() int { return int(t.occupancy.replicas.Load()) }
 
 func (c *traffic) addTo(t *workerio.Traffic) {
 	in, out := &c.flow[conntrack.FromClient], &c.flow[conntrack.FromBackend]
@@ -38,7 +38,7 @@ func (c *traffic) addTo(t *workerio.Traffic) {
 	t.BytesOut += atomic.LoadUint64(&out.bytes)
 }
 
-func (t counts) Listener(id uint16) (sum workerio.Traffic, tracked int) {
+func (t stats) Listener(id uint16) (sum workerio.Traffic, tracked int) {
 	var closed uint64
 	for i := range t.counters.Items {
 		closed += atomic.LoadUint64(&t.counters.Items[i].listeners[id].closed)
@@ -49,14 +49,14 @@ func (t counts) Listener(id uint16) (sum workerio.Traffic, tracked int) {
 	return sum, int(sum.Flows - closed)
 }
 
-func (t counts) Backend(id uint32) (sum workerio.Traffic) {
+func (t stats) Backend(id uint32) (sum workerio.Traffic) {
 	for i := range t.counters.Items {
 		t.counters.Items[i].backends[id].addTo(&sum)
 	}
 	return sum
 }
 
-func (t counts) Load(id uint32) (active, tracked int32) {
+func (t stats) Load(id uint32) (active, tracked int32) {
 	for i := range t.counters.Items {
 		b := &t.counters.Items[i].backends[id]
 		active, tracked = active-int32(atomic.LoadUint32(&b.active.falls)), tracked-int32(atomic.LoadUint32(&b.tracked.falls))
@@ -68,15 +68,15 @@ func (t counts) Load(id uint32) (active, tracked int32) {
 	return active, tracked
 }
 
-func (t counts) Drops() map[string]uint64 {
-	return t.named(dropNames[:], func(c *counters) []uint64 { return c.drops[:] })
+func (t stats) Drops() map[string]uint64 {
+	return t.sumByName(dropNames[:], func(c *counters) []uint64 { return c.drops[:] })
 }
 
-func (t counts) Events() map[string]uint64 {
-	return t.named(eventNames[:], func(c *counters) []uint64 { return c.events[:] })
+func (t stats) Events() map[string]uint64 {
+	return t.sumByName(eventNames[:], func(c *counters) []uint64 { return c.events[:] })
 }
 
-func (t counts) named(names []string, of func(*counters) []uint64) map[string]uint64 {
+func (t stats) sumByName(names []string, of func(*counters) []uint64) map[string]uint64 {
 	sums := map[string]uint64{}
 	for i := range t.counters.Items {
 		counts := of(&t.counters.Items[i])

@@ -14,14 +14,14 @@ const (
 	sweepStep = 512
 	// sweepTick is how often that work is measured out.
 	sweepTick = 2 * time.Millisecond
-	// beyondTimeouts is further off than any flow's deadline.
-	beyondTimeouts = 45 * 24 * time.Hour
+	// beyondAllDeadlines is further off than any flow's deadline.
+	beyondAllDeadlines = 45 * 24 * time.Hour
 )
 
 // sweep is the progress of a pipeline's housekeeping.
 type sweep struct {
 	measuredAt  time.Duration
-	owed        time.Duration // records to pass over, each worth a second
+	due         time.Duration // records to pass over, each worth a second
 	fragmentsAt time.Duration
 }
 
@@ -32,42 +32,42 @@ func (p *Pipeline) Expire() (more bool) {
 	s := &p.sweep
 	if elapsed := p.now - s.measuredAt; elapsed >= sweepTick {
 		perSecond := time.Duration(min(p.lane.Extent(), sweepRate))
-		s.measuredAt, s.owed = p.now, min(s.owed+min(elapsed, time.Second)*perSecond, perSecond*time.Second)
-		p.census.take(&p.counters.drift)
+		s.measuredAt, s.due = p.now, min(s.due+min(elapsed, time.Second)*perSecond, perSecond*time.Second)
+		p.occupancy.flush(&p.counters.delta)
 		p.ports.Expire(p.now)
 		if p.now-s.fragmentsAt >= reassembly.Timeout/8 {
 			s.fragmentsAt = p.now
 			p.counters.drops[dropFragmentIncomplete] += uint64(p.fragments.Expire(p.now))
 		}
 	}
-	if p.recheckFlows() {
+	if p.recheckACL() {
 		return true
 	}
-	if s.owed < time.Second {
+	if s.due < time.Second {
 		return false
 	}
-	records, horizon := int(min(s.owed/time.Second, sweepStep)), p.snap.HalfOpenTimeout
+	records, horizon := int(min(s.due/time.Second, sweepStep)), p.snap.HalfOpenTimeout
 	if p.snap.Ending {
-		horizon = beyondTimeouts
+		horizon = beyondAllDeadlines
 	}
-	if !p.cuts.has(2*records, p.now) {
+	if !p.resetLimit.has(2*records, p.now) {
 		return false // each flow may need two resets
 	}
-	s.owed -= time.Duration(records) * time.Second
-	p.lane.Sweep(records, p.now+horizon, p.inspect)
-	return s.owed >= time.Second
+	s.due -= time.Duration(records) * time.Second
+	p.lane.Sweep(records, p.now+horizon, p.inspectAndUnlock)
+	return s.due >= time.Second
 }
 
-func (p *Pipeline) inspect(flow conntrack.Flow) {
+func (p *Pipeline) inspectAndUnlock(flow conntrack.Flow) {
 	if flow.State() == conntrack.SynSent {
-		p.noteSilence(&flow)
+		p.countUnansweredSYN(&flow)
 	}
-	if p.expired(&flow) || p.hasEnded(&flow) && !p.awaitsOwner(&flow) {
-		p.end(&flow)
+	if p.hasExpired(&flow) || p.hasEnded(&flow) && !p.awaitsOwner(&flow) {
+		p.terminateAndUnlock(&flow)
 		return
 	}
-	if isConnecting(&flow) && flow.IdleFor(synPatience, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
-		p.callBackend(&flow) // a client that waits for a greeting sends nothing to prompt this
+	if isConnecting(&flow) && flow.IdleFor(synRetryAfter, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
+		p.sendBackendSYNAndUnlock(&flow) // a client that waits for a greeting sends nothing to prompt this
 		return
 	}
 	flow.Unlock()

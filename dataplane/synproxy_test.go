@@ -297,7 +297,7 @@ func TestAPeersFlowDoesNotWaitForConnectingOnes(t *testing.T) {
 		f.one(front, answer.IP(), back)
 	}
 	var refused flowrecord.SyncFailures
-	if r.Pipeline.Learn(peer.Pipeline.Notices(flowrecord.Claimed), &refused); refused.TableFull != 1 {
+	if r.Pipeline.ApplySync(peer.Pipeline.SyncMessages(flowrecord.Claimed), &refused); refused.TableFull != 1 {
 		t.Errorf("refused %+v", refused)
 	}
 	r.expectFlows(64)

@@ -23,7 +23,7 @@ type Tables struct {
 	Cookies    *syncookie.Signer
 	fragments  *reassembly.Table
 	counters   offheap.Array[counters] // one for each worker
-	census     *census
+	occupancy  *occupancy
 	tombstones tombstones
 	panics     chan workerio.Panic
 }
@@ -38,7 +38,7 @@ func NewTables(maxFlows, workers int) (*Tables, error) {
 }
 
 func newTables(flows *conntrack.Table, workers int) (t *Tables, err error) {
-	t = &Tables{Flows: flows, Cookies: syncookie.New(), census: newCensus(flows.Cap(), workers), panics: make(chan workerio.Panic, 1)}
+	t = &Tables{Flows: flows, Cookies: syncookie.New(), occupancy: newOccupancy(flows.Cap(), workers), panics: make(chan workerio.Panic, 1)}
 	if t.fragments, err = reassembly.New(); err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}
@@ -59,25 +59,25 @@ func (t *Tables) Close() {
 // scratch is where a pipeline builds packets. Each use has its own frame,
 // because they nest: a segment may be answered by an error that is sent in pieces.
 type scratch struct {
-	whole   workerio.Frame // a reassembled datagram, or a segment of a coalesced frame
-	own     workerio.Frame // a reset, an ICMP error or a PROXY header
-	piece   workerio.Frame // a fragment on its way out
-	exit    snapshot.Adjacency
-	reply   packet.Tuple
-	quote   packet.Packet
-	inner   packet.Packet
-	preface [packet.MaxProxySize]byte
-	cookie  syncookie.Scratch
-	quic    quiclb.Scratch
+	whole       workerio.Frame // a reassembled datagram, or a segment of a coalesced frame
+	generated   workerio.Frame // a reset, an ICMP error or a PROXY header
+	fragment    workerio.Frame // a fragment on its way out
+	adjacency   snapshot.Adjacency
+	reply       packet.Tuple
+	quote       packet.Packet
+	inner       packet.Packet
+	proxyHeader [packet.MaxProxySize]byte
+	cookie      syncookie.Scratch
+	quic        quiclb.Scratch
 }
 
 // Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.
 func (t *Tables) Pipeline(worker int, out workerio.Output) *Pipeline {
 	p := &Pipeline{
 		flows: t.Flows.Lane(worker).Table(), lane: t.Flows.Lane(worker), fragments: t.fragments, panics: t.panics, tombstones: &t.tombstones,
-		out: out, counters: &t.counters.Items[worker], census: t.census, jar: t.Cookies,
-		resets: newLimiter(resetsPerSecond), errors: newLimiter(errorsPerSecond), cookies: newLimiter(cookiesPerSecond),
-		cuts: newLimiter(resetsPerSecond), evictedAt: -pressureTime,
+		out: out, counters: &t.counters.Items[worker], occupancy: t.occupancy, signer: t.Cookies,
+		rejectLimit: newTokenBucket(resetsPerSecond), icmpLimit: newTokenBucket(errorsPerSecond), cookieLimit: newTokenBucket(cookiesPerSecond),
+		resetLimit: newTokenBucket(resetsPerSecond), evictedAt: -pressureTime,
 	}
 	p.recheck.workers = int32(len(t.counters.Items))
 	if p.cache = t.Cache; p.cache != nil {
@@ -85,7 +85,7 @@ func (t *Tables) Pipeline(worker int, out workerio.Output) *Pipeline {
 		p.review.first, p.review.end = slots*worker/workers, slots*(worker+1)/workers
 		p.review.at = p.review.end
 	}
-	for _, f := range []*workerio.Frame{&p.scratch.whole, &p.scratch.own, &p.scratch.piece} {
+	for _, f := range []*workerio.Frame{&p.scratch.whole, &p.scratch.generated, &p.scratch.fragment} {
 		f.Buf = make([]byte, packet.BufferSize)
 	}
 	return p

@@ -21,8 +21,8 @@ type tracer struct {
 	inFrame  bool
 }
 
-// watch replaces the lanes that get the pipeline's packets.
-func (p *Pipeline) watch(lanes []*trace.Lane) {
+// setTraceLanes replaces the lanes that get the pipeline's packets.
+func (p *Pipeline) setTraceLanes(lanes []*trace.Lane) {
 	if p.tracer.lanes != nil {
 		p.out = p.tracer.out
 	}
@@ -44,13 +44,13 @@ func (t *tracer) process(frames []workerio.Frame, port uint8) {
 		t.add(trace.Received, port, f.Buf[f.Start:f.End])
 		t.pipeline.Process(frames[i:i+1], port)
 		var outcome trace.Outcome
-		for reason := range dropReasons {
+		for reason := range numDropReasons {
 			// Incomplete datagrams are made of earlier frames.
 			if c.drops[reason] != drops[reason] && reason != dropFragmentIncomplete {
 				outcome.Drop = uint8(reason)
 			}
 		}
-		for kind := range eventKinds {
+		for kind := range numEvents {
 			if c.events[kind] != events[kind] {
 				outcome.Events |= 1 << kind
 			}
@@ -61,8 +61,8 @@ func (t *tracer) process(frames []workerio.Frame, port uint8) {
 	t.inFrame = false
 }
 
-func (t *tracer) add(way trace.Direction, port uint8, bytes []byte) {
-	seen := trace.Observe(way, port, bytes)
+func (t *tracer) add(direction trace.Direction, port uint8, bytes []byte) {
+	seen := trace.Observe(direction, port, bytes)
 	for _, l := range t.lanes {
 		l.Add(&seen)
 	}
@@ -75,8 +75,8 @@ func (t *tracer) end(outcome trace.Outcome) {
 	}
 }
 
-// settle follows each attempt to send, and passes its result on.
-func (t *tracer) settle(sent bool) bool {
+// afterSend follows each attempt to send, and passes its result on.
+func (t *tracer) afterSend(sent bool) bool {
 	if !sent {
 		for _, l := range t.lanes {
 			l.Retract()
@@ -91,25 +91,25 @@ func (t *tracer) settle(sent bool) bool {
 // Link implements transit.Output.
 func (t *tracer) Link(port uint8, f *workerio.Frame) bool {
 	t.add(trace.Sent, port, f.Buf[f.Start:f.End])
-	return t.settle(t.out.Link(port, f))
+	return t.afterSend(t.out.Link(port, f))
 }
 
 // Kernel implements transit.Output.
 func (t *tracer) Kernel(ip []byte, towards packet.Addr) bool {
 	t.add(trace.ToKernel, 0, ip)
-	return t.settle(t.out.Kernel(ip, towards))
+	return t.afterSend(t.out.Kernel(ip, towards))
 }
 
 // Return implements transit.Output.
 func (t *tracer) Return(ifindex int, f *workerio.Frame) bool {
 	t.add(trace.ToKernel, 0, f.IP())
-	return t.settle(t.out.Return(ifindex, f))
+	return t.afterSend(t.out.Return(ifindex, f))
 }
 
 // Probe implements transit.Output.
 func (t *tracer) Probe(ip []byte) bool {
 	t.add(trace.ToProber, 0, ip)
-	return t.settle(t.out.Probe(ip))
+	return t.afterSend(t.out.Probe(ip))
 }
 
 // follows reports whether a flow must stay out of the cache, where a trace
@@ -152,7 +152,7 @@ func (e *Engine) setTaps(taps []*trace.Tap) error {
 		for _, tap := range taps {
 			lanes = append(lanes, tap.Lanes[i])
 		}
-		if err := e.askWorker(w, func(p *Pipeline) { p.watch(lanes) }); err != nil {
+		if err := e.runOn(w, func(p *Pipeline) { p.setTraceLanes(lanes) }); err != nil {
 			return err
 		}
 	}

@@ -19,7 +19,7 @@ func (r *rig) trace(filter string) *trace.Tap {
 		r.t.Fatal(err)
 	}
 	tap := trace.NewTap(trace.Options{Filter: parsed, SnapLength: 2048}, 1)
-	r.Pipeline.Watch(tap.Lanes)
+	r.Pipeline.SetTraceLanes(tap.Lanes)
 	return tap
 }
 
@@ -36,11 +36,11 @@ func TestATraceShowsEachFrameWithAllThatItCaused(t *testing.T) {
 		reasons, sizes := []string{"", "malformed", "", "", ""}, []int{2, 1, 1, 3, 2}
 		tap := f.trace("")
 		sent := f.feed(front, batch...)
-		passages, lost := tap.Take()
-		if len(passages) != len(batch) || lost != 0 {
-			t.Fatalf("%d passages, and %d lost", len(passages), lost)
+		entries, lost := tap.Take()
+		if len(entries) != len(batch) || lost != 0 {
+			t.Fatalf("%d passages, and %d lost", len(entries), lost)
 		}
-		for i, p := range passages {
+		for i, p := range entries {
 			if reasonOf(p) != reasons[i] || len(p.Packets) != sizes[i] || !bytes.Equal(p.Packets[0].Bytes, f.frame(front, batch[i])) {
 				t.Fatalf("passage %d is %+v", i, p)
 			}
@@ -51,20 +51,20 @@ func TestATraceShowsEachFrameWithAllThatItCaused(t *testing.T) {
 				sent = sent[1:]
 			}
 		}
-		if _, events := dataplane.CounterNames().Of(passages[3].Drop, passages[3].Events); !slices.Equal(events, []string{"reassembled", "fragmented"}) {
+		if _, events := dataplane.CounterNames().Of(entries[3].Drop, entries[3].Events); !slices.Equal(events, []string{"reassembled", "fragmented"}) {
 			t.Errorf("the last fragment's events are %v", events)
 		}
 
 		f.Congested = true
 		f.feed(front, plain)
-		if passages, _ = tap.Take(); len(passages) != 1 || reasonOf(passages[0]) != "tx_ring_full" || len(passages[0].Packets) != 1 {
-			t.Errorf("with a full ring: %+v", passages)
+		if entries, _ = tap.Take(); len(entries) != 1 || reasonOf(entries[0]) != "tx_ring_full" || len(entries[0].Packets) != 1 {
+			t.Errorf("with a full ring: %+v", entries)
 		}
 		f.Congested = false
-		f.Pipeline.Watch(nil)
+		f.Pipeline.SetTraceLanes(nil)
 		f.only(f.feed(front, plain))
-		if passages, _ = tap.Take(); len(passages) != 0 {
-			t.Errorf("after the end: %+v", passages)
+		if entries, _ = tap.Take(); len(entries) != 0 {
+			t.Errorf("after the end: %+v", entries)
 		}
 	})
 }
@@ -74,8 +74,8 @@ func TestAFilterSeesPacketsBeforeAndAfterRewriting(t *testing.T) {
 	for filter, want := range map[string]int{"src " + r.client.String(): 2, "dst port 8080": 2, "host " + r.snat.String(): 3, "syn": 2, "udp": 0} {
 		tap := r.trace(filter)
 		r.open(packet.TCP, uint16(4000+r.Flows.Len()))
-		if passages, _ := tap.Take(); len(passages) != want {
-			t.Errorf("%q shows %d of the handshake's packets, want %d", filter, len(passages), want)
+		if entries, _ := tap.Take(); len(entries) != want {
+			t.Errorf("%q shows %d of the handshake's packets, want %d", filter, len(entries), want)
 		}
 	}
 }
@@ -85,8 +85,8 @@ func TestATraceNeverAllocates(t *testing.T) {
 	tap := f.trace("not (udp or net 10.9.0.0/16) and portrange 1-100")
 	batch := slices.Repeat([][]byte{f.frame(front, f.request(ack, "data").IP()), f.frame(front, f.flow(packet.TCP, 4001).request(ack, "").IP())}, 600)
 	f.expectNoAllocation(func() { f.Feed(front, batch...) }, "no_flow")
-	if passages, lost := tap.Take(); len(passages) == 0 || lost == 0 {
-		t.Errorf("%d passages were kept and %d lost, want some of each", len(passages), lost)
+	if entries, lost := tap.Take(); len(entries) == 0 || lost == 0 {
+		t.Errorf("%d passages were kept and %d lost, want some of each", len(entries), lost)
 	}
 }
 

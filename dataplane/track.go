@@ -9,8 +9,8 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// synPatience is just under the second after which a client repeats its SYN.
-const synPatience = 900 * time.Millisecond
+// synRetryAfter is just under the second after which a client repeats its SYN.
+const synRetryAfter = 900 * time.Millisecond
 
 func segmentOf(f *workerio.Frame) conntrack.Segment {
 	h := f.TCP()
@@ -27,25 +27,25 @@ func (p *Pipeline) track(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Li
 			flow.TrackUDP()
 		}
 	case before == conntrack.SynSent:
-		if p.noteSilence(flow); p.mayEstablish(flow, f) {
+		if p.countUnansweredSYN(flow); p.mayEstablish(flow, f) {
 			flow.TrackTCP(f.From, segmentOf(f))
 		}
 	default:
 		flow.TrackTCP(f.From, segmentOf(f))
 	}
 	if flow.State() != before {
-		p.noteTransition(flow, f, before)
+		p.countTransition(flow, f, before)
 	}
 	flow.Refresh(p.now, &l.Timeouts)
 	if p.cache != nil {
-		p.warm(flow, f.From, f.Hash)
+		p.maybeOffload(flow, f.From, f.Hash)
 	}
 }
 
-// noteTransition keeps the backend's load and its run of failures up to date.
-func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *workerio.Frame, before conntrack.State) {
+// countTransition keeps the backend's load and its run of failures up to date.
+func (p *Pipeline) countTransition(flow *conntrack.Flow, f *workerio.Frame, before conntrack.State) {
 	load, state := p.snap.Backends[flow.Backend()].Load, flow.State()
-	p.recount(flow, before, state)
+	p.updateOccupancy(flow, before, state)
 	switch {
 	case state.Open() && !before.Open():
 		p.countActive(flow.Backend(), 1)
@@ -62,49 +62,49 @@ func (p *Pipeline) noteTransition(flow *conntrack.Flow, f *workerio.Frame, befor
 	}
 }
 
-// noteSilence counts a SYN that the backend has left unanswered, once.
-func (p *Pipeline) noteSilence(flow *conntrack.Flow) {
-	if flow.Translated() && flow.IdleFor(synPatience, p.now, &p.snap.Listeners[flow.Service()].Timeouts) && flow.Mark() {
+// countUnansweredSYN counts a SYN that the backend has left unanswered, once.
+func (p *Pipeline) countUnansweredSYN(flow *conntrack.Flow) {
+	if flow.Translated() && flow.IdleFor(synRetryAfter, p.now, &p.snap.Listeners[flow.Service()].Timeouts) && flow.Mark() {
 		p.snap.Backends[flow.Backend()].Load.Failures.Add(1)
 	}
 }
 
-// outlived reports whether a packet must not follow the flow that has its key.
-func (p *Pipeline) outlived(flow *conntrack.Flow, f *workerio.Frame) bool {
-	l, fate := p.snap.Listeners[flow.Service()], p.snap.Backends[flow.Backend()].State
+// isStale reports whether a packet must not follow the flow that has its key.
+func (p *Pipeline) isStale(flow *conntrack.Flow, f *workerio.Frame) bool {
+	l, backendState := p.snap.Listeners[flow.Service()], p.snap.Backends[flow.Backend()].State
 	switch {
-	case flow.Expired(p.now) || fate == snapshot.Ended || l.Ended:
+	case flow.Expired(p.now) || backendState == snapshot.Ended || l.Ended:
 		return true
 	case f.From == conntrack.FromBackend:
-		return followsClosed(f, flow)
+		return isAfterClose(f, flow)
 	case f.Proto == packet.UDP && l.QUIC != nil:
-		return p.outlivedQUIC(flow, l, f)
+		return p.isStaleQUIC(flow, l, f)
 	case f.Proto == packet.UDP:
-		return fate == snapshot.Failing
+		return backendState == snapshot.Failing
 	}
-	return f.TCP().Opens() && p.supersedes(f, flow)
+	return f.TCP().Opens() && p.replacesFlow(f, flow)
 }
 
 // hasEnded reports whether the control plane has called time on the flow.
 func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
-	return p.snap.Backends[flow.Backend()].State == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended || p.denial(flow) != none
+	return p.snap.Backends[flow.Backend()].State == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended || p.aclDrop(flow) != noDrop
 }
 
-// remove deletes a locked flow and gives back all that it holds.
-func (p *Pipeline) remove(flow *conntrack.Flow) {
+// removeAndUnlock deletes a locked flow and gives back all that it holds.
+func (p *Pipeline) removeAndUnlock(flow *conntrack.Flow) {
 	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
 	p.withdraw(flow, cached)
-	p.recount(flow, flow.State(), conntrack.Fresh)
+	p.updateOccupancy(flow, flow.State(), conntrack.Fresh)
 	if flow.State().Lasting() && flow.Protocol() == packet.TCP {
-		p.bury(flow)
+		p.addTombstones(flow)
 	}
-	open, wasCopy := flow.State().Open(), isCopy(flow)
-	source, port := p.portOf(flow)
+	open, wasReplica := flow.State().Open(), isReplica(flow)
+	source, port := p.snatPortOf(flow)
 	if p.flows.Remove(flow); source != nil {
 		source.Ports.Release(port)
 	}
-	if wasCopy {
-		p.census.copies.Add(-1)
+	if wasReplica {
+		p.occupancy.replicas.Add(-1)
 	} else if open {
 		p.countActive(id, -1)
 	}

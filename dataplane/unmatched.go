@@ -7,41 +7,41 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// stray handles a packet that is neither to a service nor part of a flow.
-func (p *Pipeline) stray(f *workerio.Frame) drop {
+// handleUnmatched handles a packet that is neither to a service nor part of a flow.
+func (p *Pipeline) handleUnmatched(f *workerio.Frame) dropReason {
 	dst := p.snap.Addresses.Find(f.Dst)
 	switch {
 	case dst.Own && f.DstPort >= snapshot.FirstProbePort:
-		return p.toProber(f)
+		return p.sendToProber(f)
 	case dst.SNAT && f.FragmentSize == 0, // fragments are steered whatever their ports
-		p.outlivesFlow(f):
-		return p.refuse(f, dropNoFlow)
+		p.hasTombstone(f):
+		return p.reject(f, dropNoFlow)
 	}
-	return p.handBack(f)
+	return p.puntToKernel(f)
 }
 
-func (p *Pipeline) toProber(f *workerio.Frame) drop {
+func (p *Pipeline) sendToProber(f *workerio.Frame) dropReason {
 	if !p.out.Probe(f.IP()) {
 		return dropKernelRefused
 	}
-	return none
+	return noDrop
 }
 
-// handBack returns a packet that is not ours to the kernel, on the link by which
+// puntToKernel returns a packet that is not ours to the kernel, on the link by which
 // it came: one for this host, or a backend's answer to a client that addressed it
 // directly. The host's firewall and routing then decide, as they would without fwd.
-func (p *Pipeline) handBack(f *workerio.Frame) drop {
+func (p *Pipeline) puntToKernel(f *workerio.Frame) dropReason {
 	switch {
 	case !p.isRemote(f.Src) || !f.Dst.IsUnicast():
 		return dropMartian
 	case f.Len() > rawip.MaxInjected && f.FragmentSize == 0 && f.Proto == packet.TCP:
 		return p.resegment(f)
 	}
-	return p.send(f, &way{mtu: rawip.MaxInjected, back: true})
+	return p.send(f, &egress{mtu: rawip.MaxInjected, punt: true})
 }
 
 // reinject is transmit for a packet that is handed back.
-func (p *Pipeline) reinject(f *workerio.Frame) drop {
+func (p *Pipeline) reinject(f *workerio.Frame) dropReason {
 	came := p.arrival.frame
 	sender, vlan := packet.Origin(came.Buf[came.Start:])
 	for i := range p.snap.Routes.Links {
@@ -53,23 +53,23 @@ func (p *Pipeline) reinject(f *workerio.Frame) drop {
 	return dropNoRoute
 }
 
-// probe sends a packet that the control plane addressed to a VIP on to one
+// sendProbe sends a packet that the control plane addressed to a VIP on to one
 // backend, as the first packet of a flow would go, but without a flow.
-func (p *Pipeline) probe(f *workerio.Frame, backend uint32) {
+func (p *Pipeline) sendProbe(f *workerio.Frame, backend uint32) {
 	p.classify(f)
 	if f.Listener == nil || int(backend) >= len(p.snap.Backends) || p.snap.Backends[backend].Load == nil {
 		return
 	}
 	l, b := f.Listener, &p.snap.Backends[backend]
 	if !l.Mode.Translates() {
-		p.toBackend(f, l, backend)
+		p.sendDirect(f, l, backend)
 		return
 	}
 	if b.Addr.Is4() != f.Is4() {
 		return
 	}
 	var reply packet.Tuple
-	replyFrom(b, &f.Tuple, &reply)
+	setReplyTuple(b, &f.Tuple, &reply)
 	to := reply.Reverse()
 	if l.ProxyProtocol && f.Proto == packet.UDP {
 		p.translateProxied(f, &to, b.Hop)

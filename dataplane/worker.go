@@ -33,13 +33,13 @@ type worker struct {
 	descs  [xsk.BatchSize]xsk.Desc
 	frames [xsk.BatchSize]workerio.Frame
 	// long collects a packet that spans frames, or holds a probe.
-	long       [1]workerio.Frame
-	collecting bool
+	long          [1]workerio.Frame
+	inMultiBuffer bool
 
-	errand     atomic.Pointer[func(*Pipeline)]
-	errandDone chan error
+	call     atomic.Pointer[func(*Pipeline)]
+	callDone chan error
 
-	adopted atomic.Pointer[snapshot.Snapshot]
+	snapshotInUse atomic.Pointer[snapshot.Snapshot]
 	// The latest of the engine's reviews that was begun, and finished.
 	reviewing uint64
 	reviewed  atomic.Uint64
@@ -48,7 +48,7 @@ type worker struct {
 }
 
 func newWorker(e *Engine, number int) (w *worker, err error) {
-	w = &worker{engine: e, errandDone: make(chan error, 1)}
+	w = &worker{engine: e, callDone: make(chan error, 1)}
 	w.Sockets, w.long[0].Buf = xsk.Empty(), make([]byte, packet.BufferSize)
 	if w.kernel, err = rawip.OpenSender(); err != nil {
 		return nil, err
@@ -72,28 +72,28 @@ func (w *worker) close() {
 }
 
 func (w *worker) run() {
-	patience := spinTime
+	spinFor := spinTime
 	if w.engine.busyPoll {
-		patience = busyPollTime
+		spinFor = busyPollTime
 	} else if w.engine.cache != nil {
-		patience = 0 // frames are the exception, and the XDP program may want this CPU
+		spinFor = 0 // frames are the exception, and the XDP program may want this CPU
 	}
 	var lastFrame, lastInventory time.Duration
 	for !w.engine.paused.Load() {
 		snap, now := w.engine.current.Load(), w.engine.Now()
 		w.pipeline.Begin(snap, now)
-		if w.adopted.Load() != snap {
-			w.adopted.Store(snap)
+		if w.snapshotInUse.Load() != snap {
+			w.snapshotInUse.Store(snap)
 		}
 		var expiring, reviewing bool
-		w.pipeline.survives(func() { expiring = w.pipeline.Expire() })
-		w.pipeline.survives(func() { reviewing = w.reviewCache() })
-		w.pipeline.survives(w.sendProbes)
-		w.runErrand()
+		w.pipeline.tryStep(func() { expiring = w.pipeline.Expire() })
+		w.pipeline.tryStep(func() { reviewing = w.reviewCache() })
+		w.pipeline.tryStep(w.sendProbes)
+		w.runCall()
 		if w.serveSockets() {
 			lastFrame = now
 		}
-		idle := !expiring && !reviewing && now-lastFrame > patience
+		idle := !expiring && !reviewing && now-lastFrame > spinFor
 		if idle || now-lastInventory > sleepTime {
 			lastInventory = now
 			w.seenAt.Store(int64(now))
@@ -142,9 +142,9 @@ func (w *worker) receive(socket int) int {
 	descs, port := w.Sockets.Receive(socket, &w.descs), w.Ports[socket]
 	n := 0
 	for _, d := range descs {
-		if w.collecting || xsk.Continues(d) {
+		if w.inMultiBuffer || xsk.Continues(d) {
 			w.process(w.frames[:n], port) // what came earlier must leave earlier
-			w.collect(socket, d)
+			w.appendMultiBuffer(socket, d)
 			n = 0
 			continue
 		}
@@ -155,7 +155,7 @@ func (w *worker) receive(socket int) int {
 		n++
 	}
 	w.process(w.frames[:n], port)
-	if w.collecting {
+	if w.inMultiBuffer {
 		w.receive(socket) // the kernel publishes a packet's frames together
 	}
 	return len(descs)
@@ -166,7 +166,7 @@ func (w *worker) process(frames []workerio.Frame, port uint8) {
 		return
 	}
 	w.pipeline.counters.received += uint64(len(frames))
-	w.pipeline.processGuarded(frames, port)
+	w.pipeline.processRecovering(frames, port)
 	for i := range frames {
 		if f := &frames[i]; f.InRing {
 			w.Sockets.Release(f.Desc)
@@ -174,17 +174,17 @@ func (w *worker) process(frames []workerio.Frame, port uint8) {
 	}
 }
 
-// collect copies one piece of a packet that spans frames, and forwards the
+// appendMultiBuffer copies one piece of a packet that spans frames, and forwards the
 // packet after the last.
-func (w *worker) collect(socket int, d xsk.Desc) {
+func (w *worker) appendMultiBuffer(socket int, d xsk.Desc) {
 	f := &w.long[0]
-	if !w.collecting {
+	if !w.inMultiBuffer {
 		f.Start, f.End = packet.Headroom, packet.Headroom
 	}
 	buf, start := w.Sockets.Buffer(d)
 	f.End += copy(f.Buf[f.End:], buf[start:start+int(d.Len)])
 	w.Sockets.Release(d)
-	if w.collecting = xsk.Continues(d); !w.collecting {
+	if w.inMultiBuffer = xsk.Continues(d); !w.inMultiBuffer {
 		w.process(w.long[:], w.Ports[socket])
 	}
 }
@@ -228,7 +228,7 @@ func (w *worker) sendProbes() {
 		if !ok {
 			return
 		}
-		w.pipeline.probe(&w.long[0], backend)
+		w.pipeline.sendProbe(&w.long[0], backend)
 	}
 	w.bell.Ring() // there may be more
 }
