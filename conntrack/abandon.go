@@ -2,8 +2,8 @@ package conntrack
 
 import "time"
 
-// heldLock is which record a lane's worker has locked, or noEntry. A lock does
-// not name its owner, so after a panic nothing else could tell.
+// heldLock is the entry that a lane's worker has locked, or noEntry. A lock does not
+// name its owner, so after a panic nothing else could tell which one to release.
 type heldLock struct {
 	ref uint32
 	_   [cacheLine - 4]byte
@@ -25,7 +25,7 @@ func (t *Table) noteHeld(ref uint32) {
 	}
 }
 
-// lockedFlow is the Flow of a record that the caller has just locked.
+// lockedFlow is the Flow of an entry that the caller has just locked.
 func (t *Table) lockedFlow(r *entry, ref, word uint32) Flow {
 	t.noteHeld(ref)
 	return Flow{r, t, ref, word}

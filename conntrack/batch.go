@@ -9,7 +9,7 @@ import (
 )
 
 // Lookup is a search for a key that is made in three steps, with other work in
-// between: PrefetchIndex, PrefetchFlows, and then Likely or Find. About eight
+// between: PrefetchIndex, PrefetchFlows, and then FindPrefetched or Find. About eight
 // should take each step together.
 type Lookup struct {
 	Hash uint64
@@ -19,7 +19,7 @@ type Lookup struct {
 	// Changing is set if the flow is about to be added or removed.
 	Changing bool
 
-	at uint32 // the bucket, and then the record or noEntry
+	at uint32 // the bucket, and then the entry or noEntry
 }
 
 // Missed reports whether PrefetchFlows found no flow that might have the key.

@@ -8,21 +8,21 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// entry is what every flow needs: 56 bytes.
+// entry is a flow as the table stores it, in 56 bytes.
 type entry struct {
 	lockWord atomic.Uint32 // the deadline, inUse and locked
 	backend  [3]byte
 	notes    uint8
 	ports    uint32
 	protocol uint8 // the protocol, and ipv6Bit
-	status   uint8 // a State and the flags below; 0 when the record is free
+	status   uint8 // a State and the flags below; 0 when the entry is free
 	service  uint16
-	client   sequence // in a free record, next is the next free one
+	client   sequence // in a free entry, next is the next free one
 	src, dst packet.Addr
 }
 
-// entry4 is what an IPv4 record has in place of src and dst. Its reply key fits
-// too, so that a translated packet waits for one piece of memory and not two.
+// entry4 is what an IPv4 entry has in place of src and dst. The reply key fits too, so
+// that a NAT packet waits for one load from memory and not two.
 type entry4 struct {
 	addresses, replyAddresses uint64
 	replyPorts                uint32
@@ -39,10 +39,10 @@ type translation struct {
 	edits    flowstate.Edits
 }
 
-// ipv6Bit marks an IPv6 record. Neither TCP's nor UDP's number has this bit.
+// ipv6Bit marks an IPv6 entry. Neither TCP's nor UDP's number has this bit.
 const ipv6Bit = 0x80
 
-// The bits of record.status.
+// The bits of entry.status.
 const (
 	stateMask  = 0x0f
 	translated = 0x10
@@ -51,7 +51,7 @@ const (
 	marked     = 0x80
 )
 
-// The low bits of record.word. The deadline shares the lock's word so that a
+// The low bits of entry.lockWord. The deadline shares the lock's word so that a
 // sweep can skip a flow with one load, and unlocking stores both at once.
 const (
 	locked = 1
@@ -62,7 +62,7 @@ func (r *entry) isIPv6() bool { return r.protocol&ipv6Bit != 0 }
 
 func portsOf(key *Key) uint32 { return uint32(key.SrcPort)<<16 | uint32(key.DstPort) }
 
-// key4 is one direction's key of an IPv4 record.
+// key4 is one direction's key of an IPv4 entry.
 func (r *entry) key4(from Direction) packet.Tuple4 {
 	if from == FromClient {
 		return packet.Tuple4{Addresses: r.ipv4().addresses, Ports: r.ports, Proto: r.protocol}
@@ -70,7 +70,7 @@ func (r *entry) key4(from Direction) packet.Tuple4 {
 	return packet.Tuple4{Addresses: r.ipv4().replyAddresses, Ports: r.ipv4().replyPorts, Proto: r.protocol}
 }
 
-// hasKey reads nothing that changes while the record is in an index.
+// hasKey needs no lock: it reads nothing that changes while the entry is in an index.
 func (t *Table) hasKey(ref uint32, from Direction, key *Key) bool {
 	switch r := &t.entries.Items[ref]; {
 	case key.Src.Is4():
@@ -113,8 +113,8 @@ func (f *Flow) backendSide() *sequence {
 	return &f.entry.ipv4().backend
 }
 
-// key stores the key of one direction. It is filled in place: a copy of it
-// would wait for each narrow store.
+// key stores the key of one direction. It fills key in place, because copying a tuple
+// right after its small stores stalls the CPU.
 func (f *Flow) key(from Direction, key *Key) {
 	r := f.entry
 	if !r.isIPv6() {

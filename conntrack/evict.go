@@ -8,7 +8,7 @@ import (
 const (
 	victimRuns      = 64
 	victimRunLength = 8
-	// Lanes go round the table together, each through a stretch at a time, so
+	// Lanes go round the table together, each through a range at a time, so
 	// that they seldom meet and none evicts what another has just added.
 	victimRange  = 512
 	victimsAhead = 4 // each has up to five cache lines to load
@@ -19,7 +19,7 @@ const (
 // Victim looks, for a bounded time, for a flow that may make room for a new
 // one: one that is expired, half-open, closed or a single datagram, and never
 // an established one. It returns the flow locked, for the caller to remove.
-// Removed through the lane's Table, its record is kept for the lane's next Insert.
+// Removed through the lane's Table, its entry is kept for the lane's next Insert.
 //
 // With keepHandshakes, a translated flow in its handshake is the last resort:
 // without it, its client's ACK is answered with a reset.
@@ -34,7 +34,8 @@ func (l *Lane) Victim(now time.Duration, keepHandshakes bool) (Flow, bool) {
 	if !found && keepHandshakes {
 		flow, found = l.findVictim(now, false)
 	}
-	if l.failedSearch++; found {
+	l.failedSearch++
+	if found {
 		l.failedSearch, l.victim = 0, flow.ref
 	}
 	return flow, found
@@ -45,7 +46,8 @@ func (l *Lane) findVictim(now time.Duration, keepHandshakes bool) (Flow, bool) {
 	for range victimRuns {
 		// Going on from the last victim spares the newest flows the longest.
 		for range victimRunLength {
-			if l.clockHand++; l.clockHand >= capacity || l.clockHand%victimRange == 0 {
+			l.clockHand++
+			if l.clockHand >= capacity || l.clockHand%victimRange == 0 {
 				l.clockHand = l.table.nextVictimRange()
 			}
 			flow := l.table.lock(l.clockHand)
@@ -65,9 +67,9 @@ func (t *Table) nextVictimRange() (first uint32) {
 	return uint32(t.shared.ranges.Add(1) % stretches * victimRange)
 }
 
-// PrefetchVictims starts loading what Remove would change for the flows that
-// Victim will look at next, and shows each to also, which must leave it locked.
-// It does so for several at a time, and so nothing on most calls.
+// PrefetchVictims starts loading what Remove would change for the flows that Victim
+// will look at next. It passes each to also, which must leave it locked. It works on
+// several at a time, so most calls do nothing.
 func (l *Lane) PrefetchVictims(also func(Flow)) {
 	if l.clockHand%victimsAhead == 0 {
 		l.table.prefetchRemovals(l.clockHand+1, also)
@@ -81,7 +83,8 @@ func (t *Table) prefetchRemovals(first uint32, also func(Flow)) {
 		r := &t.entries.Items[ref]
 		if word, ok := r.tryLock(); ok {
 			flow := t.lockedFlow(r, ref, word)
-			if lookups = append(lookups, Lookup{Hash: flow.hash(FromClient), Changing: true}); flow.Translated() {
+			lookups = append(lookups, Lookup{Hash: flow.hash(FromClient), Changing: true})
+			if flow.Translated() {
 				lookups = append(lookups, Lookup{Hash: flow.hash(FromBackend), From: FromBackend, Changing: true})
 			}
 			also(flow)

@@ -12,7 +12,7 @@ const tickShift = 21
 // ticks is a time in units of about 2 ms. It wraps after 104 days.
 func ticks(t time.Duration) uint32 { return uint32(t >> tickShift) }
 
-// due reports whether the deadline in word is before the stamp.
+// due reports whether the deadline in a lock word has passed.
 func due(word, now uint32) bool { return int32(now-(word|inUse|locked)) > 0 }
 
 // Flow is a locked flow. Unlock or Table.Remove ends its use.
@@ -25,7 +25,7 @@ type Flow struct {
 
 func (t *Table) lock(ref uint32) Flow { return Flow{&t.entries.Items[ref], t, ref, t.acquire(ref)} }
 
-// acquire locks a record, and returns its word as it was.
+// acquire locks an entry, and returns its lock word as it was before.
 func (t *Table) acquire(ref uint32) uint32 {
 	r := &t.entries.Items[ref]
 	for spins := 0; ; spins++ {
@@ -37,7 +37,7 @@ func (t *Table) acquire(ref uint32) uint32 {
 	}
 }
 
-// tryLock is lock for a record that is in use and that nobody holds.
+// tryLock locks an entry if it is in use and nobody holds it.
 func (r *entry) tryLock() (word uint32, ok bool) {
 	word = r.lockWord.Load()
 	return word, word&(inUse|locked) == inUse && r.lockWord.CompareAndSwap(word, word|locked)

@@ -14,10 +14,10 @@ const (
 	overflowLimit  = 0xf
 )
 
-// index maps a key's hash to records, by open addressing over buckets. An
+// index maps a key's hash to entries, by open addressing over buckets. An
 // entry never moves, which is what lets readers go without a lock.
 //
-// Those who change it lock one bucket at a time, by a bit in the bucket itself,
+// Writers lock one bucket at a time, by a bit in the bucket itself,
 // so workers write to no common word unless they meet in the same bucket.
 type index struct {
 	buckets offheap.Array[bucket] // an odd number, so that every stride reaches each
@@ -26,9 +26,9 @@ type index struct {
 // bucket is one cache line.
 type bucket struct {
 	// The first twelve bytes are each slot's tag, 0 when it is empty. The last
-	// four count the entries that found this bucket full and went further, each
-	// half a byte for a seventh of the hashes, so that a miss seldom has to go on.
-	// The half byte that is left has the two flags below.
+	// four hold seven 4-bit overflow counts, each for a seventh of the hashes: how
+	// many entries found this bucket full and went on. A lookup stops where its
+	// count is 0. The top four bits have the two flags below.
 	tags [2]atomic.Uint64
 	refs [slotsPerBucket]atomic.Uint32
 }
@@ -37,8 +37,8 @@ type bucket struct {
 const (
 	// bucketLocked guards the bucket. Its holder waits for nothing.
 	bucketLocked = 1 << 63
-	// homeClaimed keeps others from adding a key whose home this is, while a writer
-	// is further along the way. So no key is added twice.
+	// homeClaimed stops others from adding a key with this home while a writer is
+	// in the buckets that follow. So no key is added twice.
 	homeClaimed = 1 << 62
 )
 
@@ -51,14 +51,14 @@ func newIndex(capacity int) (x index, err error) {
 // The tag takes the hash's low bits, and the bucket its high ones.
 func tagOf(hash uint64) uint8 { return max(uint8(hash), 1) }
 
-// home is the first bucket on a hash's way.
+// home is the first bucket of a hash's probe sequence.
 func (x *index) home(hash uint64) uint32 {
 	return uint32(hash >> 32 * uint64(len(x.buckets.Items)) >> 32)
 }
 
-// next is the next bucket on a hash's way, which goes round the whole index.
-// Ways have strides of their own, or what a full bucket passes on would fill the
-// next, and long runs would form as flows come and go.
+// next is the following bucket of a hash's probe sequence, which visits the whole
+// index. The stride depends on the hash. With one stride for all, what overflows from
+// a full bucket would fill its neighbour, and long runs of full buckets would form.
 func (x *index) next(at uint32, hash uint64) uint32 {
 	end := uint32(len(x.buckets.Items))
 	for at += strideOf(hash); at >= end; {
@@ -69,7 +69,7 @@ func (x *index) next(at uint32, hash uint64) uint32 {
 
 func strideOf(hash uint64) uint32 { return 1 << (hash >> 8 & 3) }
 
-// link adds a record to an index, unless another there has its key.
+// link adds an entry to an index, unless another there has its key.
 func (t *Table) link(from Direction, key *Key, hash uint64, ref uint32) Outcome {
 	x := &t.indexes[from]
 	home := x.home(hash)
@@ -78,9 +78,10 @@ func (t *Table) link(from Direction, key *Key, hash uint64, ref uint32) Outcome 
 	outcome := Inserted
 	if t.bucketHasKeyLocked(b, from, key, hash) {
 		outcome = Exists
-	} else if b.overflow(hash) != 0 || !b.addLocked(hash, ref) {
+	} else if added := b.addAtHomeLocked(hash, ref); !added {
 		b.flipLocked(homeClaimed | bucketLocked)
-		if outcome = Exists; !t.overflowHasKey(home, from, key, hash) {
+		outcome = Exists
+		if !t.overflowHasKey(home, from, key, hash) {
 			outcome = x.place(hash, home, ref)
 		}
 		b.lock(0)
@@ -100,14 +101,16 @@ func (t *Table) bucketHasKeyLocked(b *bucket, from Direction, key *Key, hash uin
 	return false
 }
 
-// overflowHasKey looks for a key on its way past a home that is claimed.
+// overflowHasKey looks for a key in the buckets after its home, which the caller has
+// claimed.
 func (t *Table) overflowHasKey(home uint32, from Direction, key *Key, hash uint64) (found bool) {
 	x := &t.indexes[from]
 	for at := home; !found && x.buckets.Items[at].overflow(hash) != 0; {
-		if at = x.next(at, hash); at == home {
+		at = x.next(at, hash)
+		if at == home {
 			break
 		}
-		// Without the tag there is no record to read, and so no need of the lock.
+		// Without the tag there is no entry to read, and so no need of the lock.
 		if b := &x.buckets.Items[at]; b.match(tagOf(hash)) != 0 {
 			b.lock(0)
 			found = t.bucketHasKeyLocked(b, from, key, hash)
@@ -117,7 +120,7 @@ func (t *Table) overflowHasKey(home uint32, from Direction, key *Key, hash uint6
 	return found
 }
 
-// place takes the first empty slot on a hash's way.
+// place puts an entry into the first empty slot of its probe sequence.
 func (x *index) place(hash uint64, home, ref uint32) Outcome {
 	for at := home; ; {
 		b := &x.buckets.Items[at]
@@ -128,14 +131,15 @@ func (x *index) place(hash uint64, home, ref uint32) Outcome {
 		}
 		b.countOverflowLocked(hash, 1)
 		b.unlock()
-		if at = x.next(at, hash); at == home {
+		at = x.next(at, hash)
+		if at == home {
 			x.uncountOverflow(hash, home, home)
 			return Full
 		}
 	}
 }
 
-// unlink takes out a record that is in the index.
+// unlink takes out an entry that is in the index.
 func (x *index) unlink(hash uint64, ref uint32) {
 	tag, home := tagOf(hash), x.home(hash)
 	for at := home; ; {
@@ -144,20 +148,22 @@ func (x *index) unlink(hash uint64, ref uint32) {
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
 			if slot := slots.first(); b.refs[slot].Load() == ref {
 				b.flipTagLocked(slot, tag)
-				if b.unlock(); at != home {
+				b.unlock()
+				if at != home {
 					x.uncountOverflow(hash, home, at)
 				}
 				return
 			}
 		}
 		b.unlock()
-		if at = x.next(at, hash); at == home {
+		at = x.next(at, hash)
+		if at == home {
 			panic("conntrack: a flow was inserted with a hash that is not its key's")
 		}
 	}
 }
 
-// uncountOverflow takes an entry off the counts of a hash's way, from home up to
+// uncountOverflow lowers the overflow counts along a probe sequence, from home up to
 // end, or all the way round if those are the same.
 func (x *index) uncountOverflow(hash uint64, home, end uint32) {
 	for at := home; ; {
@@ -165,13 +171,14 @@ func (x *index) uncountOverflow(hash uint64, home, end uint32) {
 		b.lock(0)
 		b.countOverflowLocked(hash, -1)
 		b.unlock()
-		if at = x.next(at, hash); at == end {
+		at = x.next(at, hash)
+		if at == end {
 			return
 		}
 	}
 }
 
-// lock also waits for some flags to be clear.
+// lock locks the bucket, once none of the awaited flags is set either.
 func (b *bucket) lock(awaited uint64) {
 	for spins := 0; ; spins++ {
 		if word := b.tags[1].Load(); word&(bucketLocked|awaited) == 0 && b.tags[1].CompareAndSwap(word, word|bucketLocked) {
@@ -186,7 +193,7 @@ func (b *bucket) unlock() { b.flipLocked(bucketLocked) }
 // flipLocked changes flags of a locked bucket.
 func (b *bucket) flipLocked(flags uint64) { spin.Release64(&b.tags[1], b.tags[1].Load()^flags) }
 
-// addLocked gives a record a slot of a locked bucket, if one is empty.
+// addLocked gives an entry a slot of a locked bucket, if one is empty.
 func (b *bucket) addLocked(hash uint64, ref uint32) bool {
 	empty := b.match(0)
 	if empty != 0 {
@@ -196,8 +203,16 @@ func (b *bucket) addLocked(hash uint64, ref uint32) bool {
 	return empty != 0
 }
 
-// countOverflowLocked changes a count of a locked bucket. One that has reached its
-// limit stays there, which only costs time.
+// addAtHomeLocked is addLocked, unless the key might be in a later bucket.
+func (b *bucket) addAtHomeLocked(hash uint64, ref uint32) bool {
+	if b.overflow(hash) != 0 {
+		return false
+	}
+	return b.addLocked(hash, ref)
+}
+
+// countOverflowLocked changes a bucket's overflow count. One that has reached its
+// limit stays there, which only makes some misses slower.
 func (b *bucket) countOverflowLocked(hash uint64, change int64) {
 	if b.overflow(hash) != overflowLimit {
 		spin.Release64(&b.tags[1], b.tags[1].Load()+uint64(change<<overflowShift(hash)))

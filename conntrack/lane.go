@@ -6,39 +6,39 @@ import (
 	"example.com/fwd/internal/sys/spin"
 )
 
-// Lane is one worker's way to add and expire flows; no other goroutine may
-// call its methods. Each lane fills its own stretch of records before it takes
-// from the others, so workers seldom write to the same cache line.
+// Lane is one worker's part of the table, through which it adds and expires flows. No
+// other goroutine may call its methods. A lane uses its own range of entries before it
+// takes from the others, so workers seldom write to the same cache line.
 type Lane struct {
 	table      *Table
 	first, end uint32
 
-	mutex     spin.Mutex    // guards free, and changes to fresh and used
-	freeList  uint32        // the latest record given back, or noEntry
-	neverUsed atomic.Uint32 // the first record never handed out
+	mutex     spin.Mutex    // guards freeList, and changes to neverUsed and used
+	freeList  uint32        // the latest entry given back, or noEntry
+	neverUsed atomic.Uint32 // the first entry never handed out
 	used      atomic.Uint32
 	_         [cacheLine]byte
 
-	// A victim's record goes straight to the flow that it made room for. On the
-	// way it is spare, and stays used in the lane that it belongs to.
+	// An evicted flow's entry is reserved for the flow that it made room for. Meanwhile
+	// it still counts as used in the lane that it belongs to.
 	victim   uint32
 	reserved atomic.Uint32
 	lender   int // the lane that last had room when this one had none
 
 	sweepAt      uint32
 	clockHand    uint32 // where the search for a victim goes on
-	failedAt     uint32 // the stamp of the latest failed searches
+	failedAt     uint32 // the tick of the latest failed searches
 	failedSearch int
 	_            [cacheLine]byte
 }
 
 const noEntry = ^uint32(0)
 
-// sharedCounters is what the lanes write together, which is seldom.
+// sharedCounters are the few words that all lanes write, each in its own cache line.
 type sharedCounters struct {
-	withRoom atomic.Int32 // how many lanes have a free record
+	withRoom atomic.Int32 // how many lanes have a free entry
 	_        [cacheLine - 4]byte
-	ranges   atomic.Uint64 // how many were handed out to look for victims in
+	ranges   atomic.Uint64 // how many ranges of entries were handed out to search for victims
 	_        [cacheLine - 8]byte
 }
 
@@ -53,7 +53,8 @@ func (t *Table) divide(lanes int) {
 		l.first = min(uint32(i)*t.laneSize, capacity)
 		l.end = min(l.first+t.laneSize, capacity)
 		l.sweepAt, l.clockHand = l.first, l.first
-		if l.neverUsed.Store(l.first); l.hasRoom() {
+		l.neverUsed.Store(l.first)
+		if l.hasRoom() {
 			t.shared.withRoom.Add(1)
 		}
 	}
@@ -105,7 +106,8 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	r.status, flow.lockWord = uint8(Fresh), inUse
 	outcome := t.link(FromClient, key, hash, ref)
 	if outcome == Inserted && reply != nil {
-		if outcome = t.linkReply(&flow, reply); outcome != Inserted {
+		outcome = t.linkReply(&flow, reply)
+		if outcome != Inserted {
 			t.indexes[FromClient].unlink(hash, ref)
 		}
 	}
@@ -125,7 +127,7 @@ func (t *Table) linkReply(flow *Flow, reply *Key) Outcome {
 	return outcome
 }
 
-// HasRoom reports whether Insert is likely to find a free record, in any lane.
+// HasRoom reports whether Insert is likely to find a free entry, in any lane.
 func (l *Lane) HasRoom() bool { return l.reserved.Load() != noEntry || l.withRoom() != nil }
 
 func (l *Lane) withRoom() *Lane {
@@ -146,7 +148,7 @@ func (l *Lane) withRoom() *Lane {
 
 func (l *Lane) hasRoom() bool { return l.used.Load() != l.end-l.first }
 
-// allocate hands out a record of the lane, or noEntry.
+// allocate hands out an entry of the lane, or noEntry.
 func (l *Lane) allocate() uint32 {
 	l.mutex.Lock()
 	ref := l.freeList
@@ -160,7 +162,8 @@ func (l *Lane) allocate() uint32 {
 		l.mutex.Unlock()
 		return noEntry
 	}
-	if spin.Release(&l.used, l.used.Load()+1); !l.hasRoom() {
+	spin.Release(&l.used, l.used.Load()+1)
+	if !l.hasRoom() {
 		l.table.shared.withRoom.Add(-1)
 	}
 	l.mutex.Unlock()

@@ -51,7 +51,8 @@ func (m *model) insert(lane int, key Key, want modelFlow, now time.Duration) err
 		flow.Refresh(now, &timeouts)
 		flow.Unlock()
 		want.deadline = now + timeouts.byState[Unconfirmed]
-		if m.flows[key] = want; reply != nil {
+		m.flows[key] = want
+		if reply != nil {
 			m.replies[*reply] = key
 		}
 	}
@@ -70,7 +71,8 @@ func (m *model) lookUp(from Direction, sought Key, remove bool) error {
 	flow, found := find(m.table, from, sought)
 	got, gotKey := modelFlow{deadline: want.deadline}, key
 	if found {
-		if gotKey, got.service, got.backend = flow.Key(), flow.Service(), flow.Backend(); flow.Translated() {
+		gotKey, got.service, got.backend = flow.Key(), flow.Service(), flow.Backend()
+		if flow.Translated() {
 			got.reply = flow.ReplyKey()
 		}
 		if remove {
@@ -157,7 +159,7 @@ func TestItAgreesWithPlainMaps(t *testing.T) {
 
 const workers, rounds = 4, 10_000
 
-// Each worker has keys and a model of its own, but buckets and records are shared.
+// Each worker has keys and a model of its own, but buckets and entries are shared.
 func TestConcurrentWorkersAgreeWithTheirModels(t *testing.T) {
 	const keysEach = 32
 	table := newTable(t, workers*(keysEach+1), workers)

@@ -2,7 +2,7 @@ package conntrack
 
 import "time"
 
-// Extent is how many records a whole sweep of the lane passes over.
+// Extent is how many entries a whole sweep of the lane passes over.
 func (l *Lane) Extent() int {
 	if l.used.Load() == 0 {
 		return 0
@@ -10,7 +10,7 @@ func (l *Lane) Extent() int {
 	return int(l.neverUsed.Load() - l.first)
 }
 
-// Sweep passes over the lane's next few records, going round and round from
+// Sweep passes over the lane's next few entries, going round and round from
 // call to call. It hands visit each flow that expires before the given time;
 // visit must unlock or remove it. Every lane must be swept.
 func (l *Lane) Sweep(entries int, before time.Duration, visit func(Flow)) {

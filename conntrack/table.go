@@ -6,8 +6,20 @@
 // also by the key of its backend's replies. A flow takes 64 bytes of capacity,
 // index included, and as much again once the table holds translated flows.
 //
-// Those who change an index lock one of its buckets at a time. A lookup takes no
-// such lock, only that of the flow that it finds.
+// # Locking
+//
+// The lock order is a flow, and then an index bucket. All locks spin.
+//
+//  1. A flow. Find, At, Insert and Victim return a locked Flow, and Sweep passes one
+//     to its visitor. Flow.Unlock or Table.Remove releases it. A goroutine holds at
+//     most one, so it must release a flow before it looks up, adds or evicts another.
+//  2. An index bucket, one at a time, inside Insert and Remove. Insert may also keep
+//     a claim on the key's home bucket while it locks those that follow.
+//
+// A lookup locks no bucket, only the flows whose tags match its hash. A lane's free
+// list has a third lock, which is never held together with another.
+//
+// # Time and compatibility
 //
 // Times are readings of one monotonic clock. Timeouts may be up to 50 days.
 //
@@ -54,12 +66,12 @@ type Table struct {
 	layout       layout
 	indexes      [2]index // by Direction
 	entries      offheap.Array[entry]
-	translations offheap.Array[translation] // parallel to records
+	translations offheap.Array[translation] // parallel to entries
 	lanes        []Lane
 	shared       *sharedCounters
 	laneSize     uint32
 	held         *heldLock // nil unless this is a lane's view
-	lane         *Lane     // the same
+	lane         *Lane     // likewise
 }
 
 // New makes a table that holds exactly capacity flows, with a Lane for each of
@@ -133,7 +145,8 @@ func (t *Table) Cap() int { return len(t.entries.Items) }
 func (t *Table) Len() int {
 	total := 0
 	for i := range t.lanes {
-		if total += int(t.lanes[i].used.Load()); t.lanes[i].reserved.Load() != noEntry {
+		total += int(t.lanes[i].used.Load())
+		if t.lanes[i].reserved.Load() != noEntry {
 			total--
 		}
 	}
@@ -148,7 +161,7 @@ func (t *Table) Find(from Direction, key *Key, hash uint64) (Flow, bool) {
 	for at := home; ; {
 		b := &x.buckets.Items[at]
 		for slots := b.match(tag); slots != 0; slots = slots.rest() {
-			// The slot may have been reused since; only the locked record can tell.
+			// The slot may have been reused since; only the locked entry can tell.
 			flow := t.lock(b.refs[slots.first()].Load())
 			if flow.entry.status != 0 && (from == FromClient || flow.Translated()) && t.hasKey(flow.ref, from, key) {
 				return flow, true
@@ -157,7 +170,9 @@ func (t *Table) Find(from Direction, key *Key, hash uint64) (Flow, bool) {
 		}
 		if b.overflow(hash) == 0 {
 			return Flow{}, false
-		} else if at = x.next(at, hash); at == home {
+		}
+		at = x.next(at, hash)
+		if at == home {
 			return Flow{}, false
 		}
 	}
@@ -172,7 +187,7 @@ func (t *Table) Remove(flow *Flow) {
 	t.freeAndUnlock(flow)
 }
 
-// freeAndUnlock frees a locked record that no index refers to.
+// freeAndUnlock frees a locked entry that no index refers to.
 func (t *Table) freeAndUnlock(flow *Flow) {
 	flow.entry.status, flow.lockWord = 0, 0
 	flow.Unlock()

@@ -84,7 +84,7 @@ func TestRegularKeysSpreadEvenly(t *testing.T) {
 	}
 }
 
-func TestGuessesAreThoseOfThePortableCode(t *testing.T) {
+func TestTheAssemblyMatchesThePortableCode(t *testing.T) {
 	const flows = 9001
 	table := newTable(t, flows, 1)
 	defer table.Close()
@@ -203,7 +203,8 @@ func TestMissesStayShortAsFlowsComeAndGo(t *testing.T) {
 	for n := range flows {
 		hash := table.Hash(new(numbered(5*flows + n)))
 		for at := x.home(hash); ; at = x.next(at, hash) {
-			if read++; x.buckets.Items[at].overflow(hash) == 0 {
+			read++
+			if x.buckets.Items[at].overflow(hash) == 0 {
 				break
 			}
 		}
@@ -265,14 +266,17 @@ func TestDeadlinesSurviveTheClockWrapping(t *testing.T) {
 	}
 }
 
-func TestAHandshakeIsTheLastToGiveWay(t *testing.T) {
+func TestAHandshakeIsEvictedLast(t *testing.T) {
 	const capacity, lasting = 128, 64
 	table := newTable(t, capacity, 1)
 	defer table.Close()
 	for n := range capacity {
 		if n < lasting {
 			add(table, n, 2)
-		} else if add(table, n, 0); n == lasting {
+			continue
+		}
+		add(table, n, 0)
+		if n == lasting {
 			flow, _ := find(table, FromClient, numbered(n))
 			flow.TrackTCP(FromClient, Segment{Flags: packet.SYN})
 			flow.Unlock()
@@ -307,22 +311,25 @@ func TestAbandonFreesOnlyWhatTheLaneHolds(t *testing.T) {
 	isLocked := func(flow Flow) bool { return flow.entry.lockWord.Load()&locked != 0 }
 
 	flow, _ := lane.Insert(&key, hash, nil, 0, 0)
-	if lane.Abandon(time.Hour); isLocked(flow) {
+	lane.Abandon(time.Hour)
+	if isLocked(flow) {
 		t.Fatal("a new flow stayed locked")
 	}
 	flow, found := other.Table().Find(FromClient, &key, hash)
 	if !found || flow.lockWord&inUse == 0 || !flow.Expired(time.Hour+time.Second) {
 		t.Fatalf("found %t, with the word %#x: no sweep would remove it", found, flow.lockWord)
 	}
-	if lane.Abandon(time.Hour); !isLocked(flow) {
+	lane.Abandon(time.Hour)
+	if !isLocked(flow) {
 		t.Fatal("a lane freed another's flow")
 	}
-	if other.Abandon(time.Hour); isLocked(flow) {
+	other.Abandon(time.Hour)
+	if isLocked(flow) {
 		t.Fatal("a flow that was found stayed locked")
 	}
 }
 
-// The lane's own stretch alone would hold a handshake for too short a time.
+// The lane's own range alone would hold a handshake for too short a time.
 func TestOneBusyLaneEvictsFromTheWholeTableInTurn(t *testing.T) {
 	const capacity = 8 * victimRange
 	table := newTable(t, capacity, 4)
@@ -334,7 +341,8 @@ func TestOneBusyLaneEvictsFromTheWholeTableInTurn(t *testing.T) {
 			if age := n - int(victim.Backend()); n >= 2*capacity+victimRange && age < capacity {
 				t.Fatalf("flow %d took the place of one that was %d flows old", n, age)
 			}
-			if lane.Table().Remove(&victim); table.Len() != capacity-1 || table.Lane(0).HasRoom() {
+			lane.Table().Remove(&victim)
+			if table.Len() != capacity-1 || table.Lane(0).HasRoom() {
 				t.Fatalf("after an eviction there are %d flows; room for another lane: %t", table.Len(), table.Lane(0).HasRoom())
 			}
 		}
@@ -349,8 +357,8 @@ func TestOneBusyLaneEvictsFromTheWholeTableInTurn(t *testing.T) {
 	}
 }
 
-// A reader takes no lock on the index, so a record may be freed or reused between
-// its look at the index and its look at the record.
+// A reader takes no lock on the index, so an entry may be freed or reused between
+// its look at the index and its look at the entry.
 func TestAReaderIsNotMisledByAStaleIndex(t *testing.T) {
 	table, key, other := newTable(t, 1, 1), numbered(0), numbered(8)
 	defer table.Close()
@@ -361,7 +369,7 @@ func TestAReaderIsNotMisledByAStaleIndex(t *testing.T) {
 		t.Fatal("a freed record was found")
 	}
 
-	flow, _ = lane.Insert(&other, table.Hash(&other), nil, 0, 0) // the old reply key is still in the record
+	flow, _ = lane.Insert(&other, table.Hash(&other), nil, 0, 0) // the old reply key is still in the entry
 	flow.Unlock()
 	p := packet.Packet{Buf: make([]byte, 512)}
 	p.BuildTCP(reply, packet.ACK, 0, 0)

@@ -67,8 +67,9 @@ func (f *Flow) sides(from Direction) (own, other *sequence) {
 	return &f.entry.client, f.backendSide()
 }
 
-// validRST is as strict as the receiver will be (RFC 5961, section 3.2).
-// One that was merely in the window is challenged there, and comes again exact.
+// validRST is as strict as the receiver will be (RFC 5961, section 3.2). A reset that
+// is merely within the window gets a challenge ACK there, and comes again with the
+// exact number.
 func (f *Flow) validRST(from Direction, s Segment) bool {
 	own, other := f.sides(from)
 	switch state := f.State(); {
@@ -85,8 +86,8 @@ func (f *Flow) validRST(from Direction, s Segment) bool {
 }
 
 // inWindow reports whether a segment follows on from what either side sent. A
-// backend's plain segments always count: they put the numbers right again
-// after a stretch of the connection went by unseen.
+// backend's segments without FIN always do. They put the numbers right again after
+// part of the connection has bypassed this table.
 func (f *Flow) inWindow(from Direction, s Segment) bool {
 	own, other := f.sides(from)
 	if from == FromClient && other.ack-s.Next-1 < dataSlack {
@@ -117,7 +118,7 @@ func (f *Flow) trackHandshake(from Direction, s Segment) {
 		f.setState(Established)
 		f.trackData(from, s)
 	case kind == packet.ACK && !f.Translated():
-		f.begin(s) // a stretch went by unseen, so the next segment must follow on from this one
+		f.begin(s) // some segments bypassed this table, so the next segment must follow on from this one
 	}
 }
 
@@ -157,14 +158,14 @@ func (f *Flow) trackData(from Direction, s Segment) {
 	}
 }
 
-// Finished reports whether a SYN with the flow's key starts another connection.
-// Without replies in sight, the client's FIN must count as the end.
+// Finished reports whether a SYN with the flow's key starts another connection. An
+// untranslated flow sees no replies, so its client's FIN must count as the end.
 func (f *Flow) Finished() bool {
 	return f.State() == Closed || !f.Translated() && f.entry.status&clientFIN != 0
 }
 
-// Repeats reports whether a SYN or SYN-ACK could be a late copy of the one with
-// which the flow's connection began.
+// Repeats reports whether a SYN or SYN-ACK could be a late retransmission of the one
+// with which the flow's connection began.
 func (f *Flow) Repeats(from Direction, s Segment) bool {
 	own, other := f.sides(from)
 	slack := uint32(retransmitSlack)
@@ -191,8 +192,8 @@ func (f *Flow) Sequences() (atClient, atBackend uint32) {
 	return sentUpTo(backend.next, client.ack), sentUpTo(client.next, backend.ack)
 }
 
-// sentUpTo is how far a side has sent. Its numbers are not believed after a long
-// stretch that went by unseen, but the other side's acknowledgement shows that.
+// sentUpTo is how far a side has sent. If much of its data bypassed this table, its
+// own number is out of date, and the other side's acknowledgement is used.
 func sentUpTo(next, acknowledged uint32) uint32 {
 	if int32(acknowledged-next) >= dataSlack {
 		return acknowledged
@@ -206,7 +207,7 @@ func (f *Flow) Edits() *flowstate.Edits { return &f.translation().edits }
 // Stash keeps a number in a translated flow until its backend answers the SYN.
 func (f *Flow) Stash(n flowstate.Held) { *f.backendSide() = sequence{uint32(n >> 32), uint32(n)} }
 
-// Stashed is what Hold was given.
+// Stashed is what Stash was given.
 func (f *Flow) Stashed() flowstate.Held {
 	side := f.backendSide()
 	return flowstate.Held(side.next)<<32 | flowstate.Held(side.ack)

@@ -28,7 +28,8 @@ func backend(flags uint8, seq, ack, size uint32, want State) move {
 
 func (m move) segment(first [2]uint32) Segment {
 	s := Segment{Flags: m.flags, Seq: first[m.from] + m.seq}
-	if s.Next = s.Seq + m.size; m.flags&(syn|fin) != 0 {
+	s.Next = s.Seq + m.size
+	if m.flags&(syn|fin) != 0 {
 		s.Next++
 	}
 	if m.flags&ack != 0 {
@@ -49,7 +50,8 @@ func play(t *testing.T, translated bool, moves []move, check func(flow *Flow, fi
 		}
 		flow, _ := table.Lane(0).Insert(&key, table.Hash(&key), reply, 0, 0)
 		for i, m := range moves {
-			if flow.TrackTCP(m.from, m.segment(first)); flow.State() != m.want {
+			flow.TrackTCP(m.from, m.segment(first))
+			if flow.State() != m.want {
 				t.Fatalf("from %v, move %d leads to state %d, want %d", first, i, flow.State(), m.want)
 			}
 		}
@@ -154,7 +156,8 @@ func TestASavedFlowGoesOnClosing(t *testing.T) {
 			defer table.Close()
 			restored, _ := table.Lane(0).Restore(&saved, table.Hash(&saved.Key), 0)
 			restored.TrackTCP(second, move{second, fin | ack, 1, 2, 0, 0}.segment(numbers))
-			if restored.TrackTCP(first, move{first, ack, 2, 2, 0, 0}.segment(numbers)); restored.State() != Closed {
+			restored.TrackTCP(first, move{first, ack, 2, 2, 0, 0}.segment(numbers))
+			if restored.State() != Closed {
 				t.Errorf("after the FIN of side %d, the flow is %s", first, restored.State())
 			}
 		})

@@ -8,11 +8,10 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// A client is judged when it has no flow, so the packets of a flow pay nothing
-// for the rules. When the rules change, the workers pass over the whole table
-// and end the flows that are now denied. Until all are through, every packet is
-// judged. A copy of a peer's flow is judged at its first packet, before it is
-// adopted. Only a listener with a Gate comes here at all.
+// Access rules are checked when a client has no flow, so a flow's later packets pay
+// nothing for them. When the rules change, the workers sweep the table and end the
+// flows that are now denied (aclsweep.go). Until every worker has finished, each
+// packet is checked. A replica is checked at its first packet, before it is adopted.
 
 var verdictDrops = [...]dropReason{
 	acl.Admitted: noDrop, acl.Blocked: dropBlocked,
@@ -21,31 +20,33 @@ var verdictDrops = [...]dropReason{
 	acl.SourcePackets: dropSourcePacketLimit, acl.ServicePackets: dropServicePacketLimit,
 }
 
-// checkACL judges a client's packet that has no flow. A refusal gets no answer.
-func (p *Pipeline) checkACL(f *workerio.Frame) dropReason {
+// checkACL applies the access rules and packet limits to a client's packet that has no
+// flow.
+func (t *tracker) checkACL(f *workerio.Frame) dropReason {
 	gate, client := f.Listener.Gate, f.Src.IP()
 	if verdict := gate.Check(client); verdict != acl.Admitted {
 		return verdictDrops[verdict]
 	}
-	return verdictDrops[p.tokens.TakePacket(gate, client, false, p.now)]
+	return verdictDrops[t.tokens.TakePacket(gate, client, false, t.now)]
 }
 
-// checkFlowLimit counts a flow that is about to be opened.
-func (p *Pipeline) checkFlowLimit(f *workerio.Frame) dropReason {
-	return verdictDrops[p.tokens.TakeFlow(f.Listener.Gate, f.Src.IP(), p.now)]
+// checkFlowLimit takes a token for a flow that is about to be created.
+func (t *tracker) checkFlowLimit(f *workerio.Frame) dropReason {
+	return verdictDrops[t.tokens.TakeFlow(f.Listener.Gate, f.Src.IP(), t.now)]
 }
 
 func (reason dropReason) isFlowLimit() bool {
 	return reason == dropSourceFlowLimit || reason == dropServiceFlowLimit
 }
 
-// forwardFilteredAndUnlock is follow for a listener that has a gate.
+// forwardFilteredAndUnlock is forwardTrackedAndUnlock for a listener with rules or
+// limits.
 func (p *Pipeline) forwardFilteredAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
 	if reason := p.aclDrop(flow); reason != noDrop {
-		p.finish(flow, true) // with resets for a copy too, now that it has come here
+		p.killAndUnlock(flow) // a replica too, since its packets now come to this node
 		return p.deny(f, reason)
 	}
-	if gate := p.snap.Listeners[flow.Service()].Gate; f.From == conntrack.FromClient && gate.LimitsPackets() {
+	if gate := p.listener(flow).Gate; f.From == conntrack.FromClient && gate.LimitsPackets() {
 		if verdict := p.tokens.TakePacket(gate, f.Src.IP(), true, p.now); verdict != acl.Admitted {
 			flow.Unlock()
 			return verdictDrops[verdict]
@@ -54,32 +55,34 @@ func (p *Pipeline) forwardFilteredAndUnlock(flow *conntrack.Flow, f *workerio.Fr
 	return p.forwardTrackedAndUnlock(flow, f)
 }
 
-// aclDrop says why rules that have yet to judge a flow refuse it, if they do.
-func (p *Pipeline) aclDrop(flow *conntrack.Flow) dropReason {
-	gate := p.snap.Listeners[flow.Service()].Gate
-	if change := p.snap.ACL; gate == nil || change == nil || change.Enforced.Load() == p.recheck.workers && !isReplica(flow) {
+// aclDrop checks a flow against access rules that it has not been checked against yet.
+// It returns noDrop if they allow it, or if there is nothing new to check.
+func (v *view) aclDrop(flow *conntrack.Flow) dropReason {
+	gate := v.listener(flow).Gate
+	if generation := v.snap.ACL; gate == nil || generation == nil || generation.Enforced.Load() == v.workers && !isReplica(flow) {
 		return noDrop
 	}
 	return verdictDrops[gate.Check(flow.Key().Src.IP())]
 }
 
-// checkICMPACL judges an ICMP error about a packet to a client. Its sender is
-// some router, which no list could know of, so the rules look at the client.
-func (p *Pipeline) checkICMPACL(f *workerio.Frame, l *snapshot.Listener, client packet.Addr) dropReason {
+// checkICMPACL applies the rules to an ICMP error about a packet to a client. Its
+// sender is some router that no allow list could name, so the rules look at the
+// client.
+func (t *tracker) checkICMPACL(f *workerio.Frame, l *snapshot.Listener, client packet.Addr) dropReason {
 	if verdict := l.Gate.Check(client.IP()); verdict != acl.Admitted {
 		return verdictDrops[verdict]
 	} else if l.Gate.Blocks(f.Src.IP()) {
 		return dropBlocked
 	}
-	return verdictDrops[p.tokens.TakePacket(l.Gate, f.Src.IP(), false, p.now)]
+	return verdictDrops[t.tokens.TakePacket(l.Gate, f.Src.IP(), false, t.now)]
 }
 
 // blocksFragment keeps a blocked source out of the reassembly table. A fragment
 // names no service, so all else waits for the whole datagram.
-func (p *Pipeline) blocksFragment(f *workerio.Frame) bool {
-	if p.snap.ACL == nil || !p.snap.ACL.Common.Blocks(f.Src.IP()) {
+func (v *view) blocksFragment(f *workerio.Frame) bool {
+	if v.snap.ACL == nil || !v.snap.ACL.Common.Blocks(f.Src.IP()) {
 		return false
 	}
-	dst := p.snap.Addresses.Find(f.Dst)
+	dst := v.snap.Addresses.Find(f.Dst)
 	return dst.Listens() && !dst.SNAT
 }

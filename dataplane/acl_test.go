@@ -44,7 +44,7 @@ func TestARefusedClientGetsNothingThroughAndNoAnswer(t *testing.T) {
 			s.tcpKeys = ", syn_proxy: on"
 		}
 		r := s.start(t)
-		expectRefused := func(reason string) {
+		expectRejected := func(reason string) {
 			t.Helper()
 			stream, datagrams := r.flow(packet.TCP, 4000), r.flow(packet.UDP, 4000)
 			for _, flags := range []uint8{syn, ack, fin | ack, rst} {
@@ -61,17 +61,17 @@ func TestARefusedClientGetsNothingThroughAndNoAnswer(t *testing.T) {
 			r.expectFlows(0)
 		}
 		r.reload(s.withKeys("deny: %q", s.client))
-		expectRefused("denied_prefix")
+		expectRejected("denied_prefix")
 		r.reload(s.withKeys("allow: %q", s.client.Next()))
-		expectRefused("denied_unlisted")
+		expectRejected("denied_unlisted")
 		database := acltest.Countries(t, map[string]string{"203.0.113.0/24": "DE", "2001:db8:c::/48": "DE"})
 		if err := r.Reload(s.withKeys("deny_countries: DE").config() + "geoip_file: " + database); err != nil {
 			t.Fatal(err)
 		}
-		expectRefused("denied_country")
+		expectRejected("denied_country")
 		r.reload(s.withKeys("allow: %q", s.client))
 		r.block(s.client)
-		expectRefused("blocked")
+		expectRejected("blocked")
 	})
 }
 
@@ -113,18 +113,18 @@ func TestBothEndsOfABlockedConnectionAreReset(t *testing.T) {
 		idle := r.open(packet.TCP, 4001)
 		r.block(s.client)
 		more := busy.request(ack, "more")
-		r.expect(r.feed(front, more.IP()), counts{"blocked": 1, "flows_reset": 1, "resets_sent": 1}, append(busy.resets(), busy.refusal(more))...)
+		r.expect(r.feed(front, more.IP()), counts{"blocked": 1, "flows_reset": 1, "resets_sent": 1}, append(busy.resets(), busy.rejection(more))...)
 		r.expect(r.Idle(0), counts{"flows_reset": 1}, idle.resets()...)
 
 		// A client that missed its reset gets another, and a new connection gets nothing.
-		idle.expectRefused(idle.request(ack, "more"), counts{"blocked": 1})
+		idle.expectRejected(idle.request(ack, "more"), counts{"blocked": 1})
 		idle.expectSilence(idle.request(syn, ""), "blocked")
 		idle.expectSilence(idle.request(ack, ""), "blocked")
 		r.expectFlows(0)
 	})
 }
 
-func TestFlowsAreJudgedUntilEveryWorkerHasPassedOverItsOwn(t *testing.T) {
+func TestPacketsAreCheckedUntilEveryWorkerHasSweptForNewRules(t *testing.T) {
 	s := setups("dsr")[0]
 	b, err := simulate.New(simulate.Options{Config: s.config(), Workers: 2})
 	if err != nil {
@@ -145,7 +145,8 @@ func TestFlowsAreJudgedUntilEveryWorkerHasPassedOverItsOwn(t *testing.T) {
 	f.expectSilence(f.request(0, ""), "blocked")
 	slow.Idle(0)
 	quick.Idle(0)
-	if quick.expectFlows(0); after.ACL.Enforced.Load() != 2 {
+	quick.expectFlows(0)
+	if after.ACL.Enforced.Load() != 2 {
 		t.Error("every packet is still being judged")
 	}
 }
@@ -188,7 +189,8 @@ func TestForgedSYNsLeaveHalfOfAServicesFlowsToRealClients(t *testing.T) {
 		f.clientSeq++
 		r.feed(front, f.request(ack, "").IP())
 	}
-	if r.expectFlows(4); r.Drops()["service_flow_limit"] != 1 {
+	r.expectFlows(4)
+	if r.Drops()["service_flow_limit"] != 1 {
 		t.Errorf("dropped %v", r.Drops())
 	}
 }
@@ -213,7 +215,7 @@ func TestPacketsAreLimited(t *testing.T) {
 	})
 }
 
-func TestAdmissionDoesNotAllocate(t *testing.T) {
+func TestACLChecksDoNotAllocate(t *testing.T) {
 	each(t, setups("nat", "dsr"), func(t *testing.T, s setup) {
 		r := s.start(t)
 		r.reload(s.withKeys("deny: %q, rate_limits: {flows_per_source: 1/s, packets_per_source: 3/s}", r.neighbour(packet.UDP, 1).from.Addr()))

@@ -62,7 +62,7 @@ func TestNoPathAllocates(t *testing.T) {
 }
 
 func TestTheSYNProxyNeverAllocates(t *testing.T) {
-	f := challenging("fullnat")[0].start(t).flow(packet.TCP, 4000)
+	f := synProxied("fullnat")[0].start(t).flow(packet.TCP, 4000)
 	cookie, _ := f.halfway()
 	data := f.request(ack, "data")
 	data.Ack = cookie.Seq + 1

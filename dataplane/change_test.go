@@ -66,15 +66,15 @@ func randomConfig(random *rand.Rand, fam family) string {
 
 func vipNumber(fam family, n int) netip.Addr { return []netip.Addr{fam.vip, fam.vip.Next()}[n] }
 
-// chatter is clients that talk to both VIPs from a few ports, so that most of
+// traffic is clients that talk to both VIPs from a few ports, so that most of
 // their packets meet a flow. Whatever reaches a backend is answered.
-type chatter struct {
+type traffic struct {
 	family
 	random *rand.Rand
 	feed   func(port uint8, ip []byte) []simulate.Sent
 }
 
-func (c *chatter) talk(packets int) (answered int) {
+func (c *traffic) talk(packets int) (answered int) {
 	for range packets {
 		request := frames.Segment{
 			Proto: oneOf(c.random, protocols...), Flags: oneOf[uint8](c.random, syn, ack, ack, ack, ack, ack, fin|ack, rst),
@@ -83,7 +83,8 @@ func (c *chatter) talk(packets int) (answered int) {
 			Payload: []byte{0x40, 5, byte(c.random.IntN(4)), 1, 2, 3, 4}, // a QUIC packet that may name a backend
 		}
 		if request.Proto == packet.TCP {
-			if request.Payload = nil; request.Flags == syn {
+			request.Payload = nil
+			if request.Flags == syn {
 				request.Seq = 0
 			}
 		}
@@ -94,13 +95,14 @@ func (c *chatter) talk(packets int) (answered int) {
 
 // converse has the ends answer each other as far as a handshake goes, and counts
 // the packets that the clients got.
-func (c *chatter) converse(port uint8, s frames.Segment, turns int) (answered int) {
+func (c *traffic) converse(port uint8, s frames.Segment, turns int) (answered int) {
 	for _, sent := range c.feed(port, s.IP()) {
 		if sent.Exit < 0 || turns == 0 {
 			continue
 		}
 		var got packet.Packet
-		if got.Buf = sent.Bytes; got.ParseFrame(0, len(sent.Bytes)) != packet.OK || got.Class != packet.Segment || got.DstPort == 6080 {
+		got.Buf = sent.Bytes
+		if got.ParseFrame(0, len(sent.Bytes)) != packet.OK || got.Class != packet.Segment || got.DstPort == 6080 {
 			continue
 		}
 		reply := frames.Segment{Proto: got.Proto, Src: got.Destination(), Dst: got.Source(), Flags: ack}
@@ -130,7 +132,8 @@ func expectNothingLeft(rigs ...*rig) {
 		each.Idle(48 * time.Hour)
 	}
 	r.mode = "fullnat" // so that the ports count
-	if r.expectFlows(0); r.Lasting() != 0 {
+	r.expectFlows(0)
+	if r.Lasting() != 0 {
 		r.t.Errorf("%d lasting flows in an empty table", r.Lasting())
 	}
 	if r.Cache != nil && r.Cache.Len() != 0 {
@@ -150,7 +153,7 @@ func TestFlowsMeetEveryStepOfRandomChanges(t *testing.T) {
 				panic(cause)
 			}
 		}()
-		c, answered := chatter{fam, random, func(port uint8, ip []byte) []simulate.Sent { return r.feed(port, ip) }}, 0
+		c, answered := traffic{fam, random, func(port uint8, ip []byte) []simulate.Sent { return r.feed(port, ip) }}, 0
 		r.Swapped = func(older *snapshot.Snapshot) {
 			newer := r.Snapshot
 			for _, r.Snapshot = range []*snapshot.Snapshot{newer, older, newer} { // one worker leads, and another lags

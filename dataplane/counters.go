@@ -125,7 +125,7 @@ var eventNames = [numEvents]string{
 type counters struct {
 	listeners      [snapshot.MaxListeners]traffic
 	backends       [snapshot.MaxBackends]traffic
-	drops          [numDropReasons]uint64 // the slot of none takes the rest
+	drops          [numDropReasons]uint64 // noDrop counts too, which saves a branch
 	events         [numEvents]uint64
 	received, sent uint64
 	delta          occupancyDelta
@@ -139,8 +139,9 @@ type traffic struct {
 	active, tracked gauge
 }
 
-// gauge is kept as two counts that only rise, so that one who reads all workers'
-// falls before their rises never gets too low a sum.
+// gauge is a level kept as two counters that only rise. A reader that sums all
+// workers' falls first, and then their rises, may get too high a level but never too
+// low.
 type gauge struct{ rises, falls uint32 }
 
 func (g *gauge) add(change int32) {
@@ -152,20 +153,20 @@ func (g *gauge) add(change int32) {
 }
 
 // countActive notes that a backend has one open flow more (1) or fewer (-1).
-func (p *Pipeline) countActive(backend uint32, change int32) {
-	if b := &p.snap.Backends[backend]; b.Watched {
+func (v *view) countActive(backend uint32, change int32) {
+	if b := &v.snap.Backends[backend]; b.Watched {
 		b.Load.Active.Add(change)
 	} else {
-		p.counters.backends[backend].active.add(change)
+		v.counters.backends[backend].active.add(change)
 	}
 }
 
-// countTracked is the same for the flows that name the backend, open or not.
-func (p *Pipeline) countTracked(backend uint32, change int32) {
-	p.counters.backends[backend].tracked.add(change)
+// countTracked is the same for all flows that name the backend, open or closed.
+func (v *view) countTracked(backend uint32, change int32) {
+	v.counters.backends[backend].tracked.add(change)
 }
 
-func (p *Pipeline) countDrop(reason dropReason) { p.counters.drops[reason]++ }
+func (v *view) countDrop(reason dropReason) { v.counters.drops[reason]++ }
 
 func (c *counters) addPacket(listener uint16, backend uint32, from conntrack.Direction, size int) {
 	c.addPackets(listener, backend, from, 1, uint64(size))

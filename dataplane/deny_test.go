@@ -30,7 +30,7 @@ func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 		random, denied := rand.New(rand.NewPCG(uint64(seed), 2)), fam.client.Next()
 		text := denying(random, randomConfig(random, fam), denied, fam.client)
 		r, answered := setup{family: fam, outer: fam}.startWith(t, simulate.Options{Config: text})[0], 0
-		c := chatter{fam, random, func(port uint8, ip []byte) []simulate.Sent {
+		c := traffic{fam, random, func(port uint8, ip []byte) []simulate.Sent {
 			var p packet.Packet
 			p.Buf = ip
 			p.ParseIP(0, len(ip))
@@ -72,6 +72,6 @@ func TestAServiceThatLeavesStillRefusesAPeersDeniedClient(t *testing.T) {
 	if err := r.Reload(strings.Replace(s.config(), "datagram: {protocol: udp, listen: \"198.51.100.10", "moved: {protocol: udp, listen: \"198.51.100.11", 1)); err != nil {
 		t.Fatal(err)
 	}
-	peer.tell(r, flowrecord.Claimed)
+	peer.syncFlows(r, flowrecord.Claimed)
 	r.expect(r.feed(front, f.request(0, "").IP()), counts{"denied_prefix": 1})
 }

@@ -59,7 +59,8 @@ func (e *endpoint) acknowledge() {
 }
 
 func (e *endpoint) tick() {
-	switch e.challenged = false; {
+	e.challenged = false
+	switch {
 	case e.state == synSent:
 		e.emit(syn, e.first, 0)
 	case e.state == synReceived:
@@ -115,7 +116,8 @@ func (e *endpoint) receive(s *packet.Packet) {
 }
 
 func (e *endpoint) accept(h packet.TCPHeader, size int) {
-	if e.state, e.windowOpen = connected, h.Window() > 0; after(h.Ack(), e.unacked) {
+	e.state, e.windowOpen = connected, h.Window() > 0
+	if after(h.Ack(), e.unacked) {
 		e.unacked = h.Ack()
 	}
 	if h.Next() != h.Seq() {

@@ -34,8 +34,8 @@ type Engine struct {
 	workers  []*worker
 	running  sync.WaitGroup
 
-	callMu  sync.Mutex    // one at a time, and none across a pause or a resumption
-	calls   atomic.Uint64 // how many there were, so that the workers take turns
+	callMu  sync.Mutex    // guards stopped; allows one worker call at a time, and none during Pause or Resume
+	calls   atomic.Uint64 // counts worker calls, so that the workers take turns
 	stopped bool
 }
 
@@ -60,8 +60,8 @@ func NewEngine(tables *Tables, first *snapshot.Snapshot, busyPoll bool) (*Engine
 	return e, nil
 }
 
-// bootTime is the origin of the workers' clock, so that a successor reads the
-// same one and can check this process's cookies.
+// bootTime is the origin of the workers' clock. A successor reads the same clock, so
+// it can check this process's SYN cookies.
 func bootTime() time.Time {
 	var since unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &since) // that clock always exists
@@ -99,13 +99,13 @@ func (e *Engine) Resume() (err error) {
 	return err
 }
 
-// runPinned gives the goroutine a thread and a CPU of its own. It never unlocks
-// that, so the thread ends with it and no other goroutine inherits the CPU.
+// runPinned runs a worker on a thread and a CPU of its own. It never unlocks the
+// thread, so that ends with the worker and no other goroutine inherits its affinity.
 func (w *worker) runPinned(pinned chan<- error) {
 	runtime.LockOSThread()
 	if unix.Gettid() == unix.Getpid() {
-		// The main thread's CPUs pass for the process's. Hold it, so that the
-		// next try gets another.
+		// Pinning the main thread would change what tools show as the process's
+		// affinity. Keep it busy, so that the next try gets another thread.
 		retried := make(chan error)
 		w.engine.running.Go(func() { w.runPinned(retried) })
 		pinned <- <-retried
@@ -127,7 +127,7 @@ func (w *worker) runPinned(pinned chan<- error) {
 func (e *Engine) Pause() {
 	e.callMu.Lock()
 	defer e.callMu.Unlock()
-	if !e.paused.Swap(true) {
+	if wasPaused := e.paused.Swap(true); !wasPaused {
 		e.wake()
 		e.running.Wait()
 	}
@@ -145,8 +145,8 @@ func (e *Engine) Publish(next *snapshot.Snapshot) {
 	e.ReviewCache()
 }
 
-// ReviewCache returns once the flows' counters and timers take in all that the
-// XDP program has forwarded. Only the goroutine that publishes may call it.
+// ReviewCache returns once the flows' counters and timers include all that the XDP
+// program has forwarded. Only the goroutine that publishes may call it.
 func (e *Engine) ReviewCache() {
 	if e.cache != nil && e.cache.Len() > 0 && !e.paused.Load() {
 		review := e.reviews.Add(1)

@@ -78,7 +78,7 @@ func TestAnEngineForwardsThroughRandomChanges(t *testing.T) {
 	var done atomic.Bool
 	var answered atomic.Int64
 	for worker := range workers {
-		c := chatter{ipv4, rand.New(rand.NewPCG(3, uint64(worker))), func(port uint8, ip []byte) []simulate.Sent { return e.feed(worker, port, ip) }}
+		c := traffic{ipv4, rand.New(rand.NewPCG(3, uint64(worker))), func(port uint8, ip []byte) []simulate.Sent { return e.feed(worker, port, ip) }}
 		talking.Go(func() {
 			for !done.Load() {
 				answered.Add(int64(c.talk(1)))
@@ -103,7 +103,8 @@ func TestNothingOfABlockedFlowIsCachedOncePublished(t *testing.T) {
 	s := setups("dsr")[0]
 	e := startEngine(t, s.config(), 2)
 	datagram := (&rig{setup: s}).flow(packet.UDP, 4000).request(0, "").IP()
-	if e.feed(0, front, slices.Repeat([][]byte{datagram}, 10)...); e.Cache.Len() != 1 {
+	e.feed(0, front, slices.Repeat([][]byte{datagram}, 10)...)
+	if e.Cache.Len() != 1 {
 		t.Fatalf("the cache has %d entries", e.Cache.Len())
 	}
 	if err := e.Block(netip.PrefixFrom(s.client, 32)); err != nil || e.Cache.Len() != 0 || len(e.feed(1, front, datagram)) != 0 {
@@ -116,7 +117,7 @@ func TestNothingOfABlockedFlowIsCachedOncePublished(t *testing.T) {
 func plantBug(snap *snapshot.Snapshot, s setup) *snapshot.Snapshot {
 	broken := *snap
 	l := *snap.Addresses.Listener(&packet.Tuple{Dst: packet.AddrFrom(s.vip), DstPort: 80, Proto: packet.UDP})
-	l.QUIC, l.FastPath = &snapshot.QUIC{}, false
+	l.QUIC = &snapshot.QUIC{}
 	broken.Listeners = slices.Clone(snap.Listeners)
 	broken.Listeners[l.ID] = &l
 	return &broken
@@ -136,7 +137,7 @@ func TestAPanicCostsOnlyItsPacket(t *testing.T) {
 			t.Fatalf("%d of 28 good packets left; counted %v and %v", len(sent), e.Drops(), e.Events())
 		}
 		report := <-e.Engine.Panics()
-		if !bytes.Equal(frames.Unframe(report.Frame()), bad) || !strings.Contains(report.Stack(), "outlivedQUIC") {
+		if !bytes.Equal(frames.Unframe(report.Frame()), bad) || !strings.Contains(report.Stack(), "isStaleQUIC") {
 			t.Errorf("the report has %x, and\n%s", report.Frame(), report.Stack())
 		}
 		e.Engine.Publish(e.Snapshot)
@@ -176,7 +177,8 @@ func TestAPanicLeavesNoHashInItsFrame(t *testing.T) {
 	f.Idle(0)
 	frame, batch := f.frame(front, f.request(0, "\x40a short QUIC header").IP()), make([]workerio.Frame, 1)
 	batch[0].Load(slices.Concat(make([]byte, packet.Headroom), frame), packet.Headroom, packet.Headroom+len(frame))
-	if f.Pipeline.ProcessRecovering(batch, front); f.Drops()["panic"] != 1 || batch[0].FlowHash != 0 {
+	f.Pipeline.ProcessRecovering(batch, front)
+	if f.Drops()["panic"] != 1 || batch[0].FlowHash != 0 {
 		t.Errorf("the hash is %#x; dropped %v", batch[0].FlowHash, f.Drops())
 	}
 }
@@ -211,7 +213,7 @@ func TestAWorkerOutlivesAPanicInOtherWork(t *testing.T) {
 // Four pipelines share a small table and the same few tuples, with damaged packets,
 // fragments and errors, while the table's clock wraps.
 func TestPipelinesSideBySideLeaveNothingBehind(t *testing.T) {
-	all := slices.Concat(setups("nat", "dsr"), challenging("fullnat"), proxied()[:1])
+	all := slices.Concat(setups("nat", "dsr"), synProxied("fullnat"), proxied()[:1])
 	each(t, all, func(t *testing.T, s setup) {
 		cache, _ := newCache()
 		rigs := s.startWith(t, simulate.Options{Workers: 4, Cache: cache})
@@ -220,9 +222,9 @@ func TestPipelinesSideBySideLeaveNothingBehind(t *testing.T) {
 			var talking sync.WaitGroup
 			for i, r := range rigs {
 				random := rand.New(rand.NewPCG(round, uint64(i)))
-				c := chatter{s.family, random, func(port uint8, ip []byte) []simulate.Sent {
+				c := traffic{s.family, random, func(port uint8, ip []byte) []simulate.Sent {
 					defer r.Pipeline.Expire()
-					return r.feed(port, spoil(random, ip)...)
+					return r.feed(port, corrupt(random, ip)...)
 				}}
 				talking.Go(func() {
 					for range 5 {
@@ -241,8 +243,8 @@ func TestPipelinesSideBySideLeaveNothingBehind(t *testing.T) {
 	})
 }
 
-// spoil now and then turns a packet into fragments, an error about it, or a damaged copy.
-func spoil(random *rand.Rand, ip []byte) [][]byte {
+// corrupt now and then turns a packet into fragments, an error about it, or a damaged copy.
+func corrupt(random *rand.Rand, ip []byte) [][]byte {
 	switch _, dst := frames.Addresses(ip); random.IntN(16) {
 	case 0:
 		return frames.Fragments(ip, uint32(random.IntN(4)), 8)

@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// explainInput is what a worker knows that bears on one tuple.
+// explainInput is a worker's state that bears on one tuple, captured at one moment.
 type explainInput struct {
 	key            packet.Tuple
 	snap           *snapshot.Snapshot
@@ -22,12 +22,13 @@ type explainInput struct {
 func (p *Pipeline) captureInput(s *explainInput) {
 	s.snap, s.now, s.evictedAt = p.snap, p.now, p.evictedAt
 	if flow, found := p.flows.Find(conntrack.FromClient, &s.key, p.flows.Hash(&s.key)); found {
-		p.saveAndUnlock(&s.flow, &flow)
+		p.saver.saveAndUnlock(&s.flow, &flow)
 	}
 }
 
-// Explain changes nothing: the packet goes through a pipeline of its own, which
-// has copies of whatever it could change.
+// Explain says what would happen to a client's next packet. It changes nothing: the
+// packet goes through a sandbox pipeline, which has copies of whatever it could
+// change.
 func (e *Engine) Explain(key packet.Tuple) (workerio.Explanation, error) {
 	s := explainInput{key: key}
 	if err := e.runOnWorker(func(p *Pipeline) { p.captureInput(&s) }); err != nil {
@@ -48,7 +49,8 @@ func (t *Tables) explain(s *explainInput) (x workerio.Explanation, err error) {
 	return x, err
 }
 
-// dryRun fills in what a stand-in pipeline does with the packet.
+// dryRun sends the packet through a sandbox pipeline, and notes what that does with
+// it.
 func (t *Tables) dryRun(s *explainInput, x *workerio.Explanation) error {
 	own, err := t.sandbox()
 	if err != nil {
@@ -76,7 +78,8 @@ func (t *Tables) dryRun(s *explainInput, x *workerio.Explanation) error {
 	return nil
 }
 
-// nextFrame goes on with an open connection, or else opens one.
+// nextFrame builds the next packet of the open connection, or else the first of a new
+// one.
 func (s *explainInput) nextFrame() (f workerio.Frame) {
 	f.Buf = make([]byte, packet.BufferSize)
 	client := s.flow.Sides[conntrack.FromClient]

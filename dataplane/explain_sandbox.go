@@ -13,10 +13,10 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// What the packet path writes to, an explanation must copy here.
+// The sandbox must have its own copy of all shared state that the packet path writes.
 
-// sandboxSnapshot makes tables with room for one flow. They hash as t's do, so that they
-// choose the same SNAT address and the same of several routes.
+// sandbox makes tables with room for one flow. They hash as t's do, so that they
+// choose the same one of several routes.
 func (t *Tables) sandbox() (*Tables, error) {
 	flows, err := t.Flows.NewTwin(1)
 	if err != nil {
@@ -25,7 +25,8 @@ func (t *Tables) sandbox() (*Tables, error) {
 	return newTables(flows, 1)
 }
 
-// sandboxSnapshot copies the snapshot for one tuple, and notes the policy's choice.
+// sandboxSnapshot copies what the snapshot has for one tuple, and notes the policy's
+// choice.
 func (s *explainInput) sandboxSnapshot(x *workerio.Explanation, r balance.Request) *snapshot.Snapshot {
 	snap := *s.snap
 	if snap.ACL != nil {
@@ -48,7 +49,8 @@ func (s *explainInput) sandboxSnapshot(x *workerio.Explanation, r balance.Reques
 	}
 
 	l := copyListener(x.Listener.ID)
-	if x.Choice, l.Picker = x.Listener.Picker.DryRun(r); x.Choice.Outcome == balance.Picked {
+	x.Choice, l.Picker = x.Listener.Picker.DryRun(r)
+	if x.Choice.Outcome == balance.Picked {
 		snap.Backends[x.Choice.ID].SNAT = cloneSources(s.snap.Backends[x.Choice.ID].SNAT)
 	}
 	if x.SYNProxied {
@@ -72,15 +74,15 @@ func cloneSources(sources []snapshot.SNATSource) []snapshot.SNATSource {
 	return sources
 }
 
-// seedSandbox makes a stand-in's table as full as the real one, and reports whether
-// the flow, if there is one, went into it.
+// seedSandbox makes a sandbox's table seem as full as the real one. It reports whether
+// there was a flow, and that went into the table.
 func (p *Pipeline) seedSandbox(flow flowrecord.Record, actual *occupancy) bool {
 	var count flowrecord.RestoreStats
 	if flow.State != 0 {
 		if source := findSNATSource(&p.snap.Backends[flow.Backend], flow.Reply.Dst, flow.Reply.Proto); source != nil {
 			source.Ports.Release(flow.Reply.DstPort) // for restore to claim
 		}
-		p.restore(&flow, p.flows.Hash(&flow.Key), 0, &count)
+		p.saver.restore(&flow, p.flows.Hash(&flow.Key), 0, &count)
 	} else if actual.lasting.Load() >= actual.capacity {
 		filler := flowstate.Saved{State: conntrack.Established, Remaining: time.Hour}
 		held, _ := p.lane.Restore(&filler, p.flows.Hash(&filler.Key), p.now)

@@ -38,9 +38,9 @@ func (f *flow) explain() workerio.Explanation {
 	return x
 }
 
-// expectForetold explains a flow twice, so that whatever the first time used up
+// expectPredicted explains a flow twice, so that whatever the first time used up
 // would show, and then sends its packet.
-func (f *flow) expectForetold(request frames.Segment, reason string) workerio.Explanation {
+func (f *flow) expectPredicted(request frames.Segment, reason string) workerio.Explanation {
 	f.t.Helper()
 	x := f.explain()
 	f.explain()
@@ -68,16 +68,16 @@ func (r *rig) withBackends(firstKeys string) {
 	}
 }
 
-func TestExplainForetellsNewAndOpenFlows(t *testing.T) {
+func TestExplainPredictsNewAndOpenFlows(t *testing.T) {
 	each(t, setups(), func(t *testing.T, s setup) {
 		r := s.start(t)
 		for _, proto := range protocols {
 			f := r.flow(proto, 4000)
-			if x := f.expectForetold(f.request(syn, ""), ""); x.Tracked || !x.HasBackend {
+			if x := f.expectPredicted(f.request(syn, ""), ""); x.Tracked || !x.HasBackend {
 				t.Errorf("a new flow: %+v", x)
 			}
 			f = r.open(proto, 4001)
-			if x := f.expectForetold(f.request(ack, ""), ""); !x.Tracked || !x.Flow.State.Lasting() {
+			if x := f.expectPredicted(f.request(ack, ""), ""); !x.Tracked || !x.Flow.State.Lasting() {
 				t.Errorf("an open flow: %+v", x)
 			}
 		}
@@ -89,7 +89,7 @@ func TestExplainForetellsNewAndOpenFlows(t *testing.T) {
 	})
 }
 
-func TestExplainTakesNoTurnAndLeavesNoMemory(t *testing.T) {
+func TestExplainChangesNeitherRoundRobinNorPersistence(t *testing.T) {
 	for _, keys := range []string{"policy: maglev", "policy: source_hash", "policy: round_robin", "policy: least_conn", "policy: round_robin, persistence: true"} {
 		t.Run(keys, func(t *testing.T) {
 			s := setups("fullnat")[0]
@@ -101,14 +101,15 @@ func TestExplainTakesNoTurnAndLeavesNoMemory(t *testing.T) {
 			for i := range uint16(20) {
 				f := r.flow(packet.TCP, 4000+i)
 				f.from = netip.AddrPortFrom(netip.AddrFrom4([4]byte{203, 0, 113, byte(1 + i/2)}), 4000+i)
-				x := f.expectForetold(f.request(syn, ""), "")
+				x := f.expectPredicted(f.request(syn, ""), "")
 				if want := strings.Contains(keys, "persistence") && i%2 == 1; x.Choice.Remembered != want || x.Backend != x.Choice.ID {
 					t.Fatalf("flow %d: %+v", i, x)
 				}
 				if hashed := x.Choice.Slots == 251; hashed != hashes {
 					t.Fatalf("flow %d: %+v", i, x.Choice)
 				}
-				if chosen[x.Backend]++; x.Choice.Diverted {
+				chosen[x.Backend]++
+				if x.Choice.Diverted {
 					diverted++
 				}
 			}
@@ -119,7 +120,7 @@ func TestExplainTakesNoTurnAndLeavesNoMemory(t *testing.T) {
 	}
 }
 
-func TestExplainForetellsRefusals(t *testing.T) {
+func TestExplainPredictsRejections(t *testing.T) {
 	s := setups("fullnat")[0]
 	s.dataplaneKeys, s.tcpKeys = ", max_flows: 16", ", syn_proxy: off"
 	r := s.start(t)
@@ -129,31 +130,32 @@ func TestExplainForetellsRefusals(t *testing.T) {
 	}
 	own, late := r.flow(packet.TCP, 4000), r.flow(packet.TCP, 5000)
 	own.from = netip.AddrPortFrom(r.vip, 4000)
-	own.expectForetold(own.request(syn, ""), "martian")
-	late.expectForetold(late.request(syn, ""), "table_full")
+	own.expectPredicted(own.request(syn, ""), "martian")
+	late.expectPredicted(late.request(syn, ""), "table_full")
 
 	s.mode, s.tcpKeys = "dsr", ""
 	r.reload(s)
-	if x := late.expectForetold(late.request(syn, ""), ""); !x.Stateless {
+	if x := late.expectPredicted(late.request(syn, ""), ""); !x.Stateless {
 		t.Errorf("dsr with a full table: %+v", x)
 	}
 	if err := r.Reload(strings.Replace(s.config(), "pools: {web: {", "pools: {web: {backends: [{address: 10.1.0.99, weight: 0}]}, unused: {", 1)); err != nil {
 		t.Fatal(err)
 	}
-	late.expectForetold(late.request(syn, ""), "no_backend")
-	if x := open.expectForetold(open.request(ack, ""), ""); !x.Tracked || x.Flow.Service == x.Listener.ID {
+	late.expectPredicted(late.request(syn, ""), "no_backend")
+	if x := open.expectPredicted(open.request(ack, ""), ""); !x.Tracked || x.Flow.Service == x.Listener.ID {
 		t.Errorf("a flow of the service as it was: %+v", x)
 	}
 }
 
 func TestExplainLooksPastTheSYNProxy(t *testing.T) {
-	f := challenging("fullnat")[0].start(t).flow(packet.TCP, 4000)
+	f := synProxied("fullnat")[0].start(t).flow(packet.TCP, 4000)
 	x := f.explain()
 	_, call := f.halfway()
 	if out := x.Trace.Packets[1]; !x.SYNProxied || out.Destination() != f.server() || out.SrcPort != uint16(call.SrcPort) {
 		t.Errorf("foretold %+v, but the backend was called from port %d", x, call.SrcPort)
 	}
-	if x = f.explain(); !x.Tracked || x.SYNProxied {
+	x = f.explain()
+	if !x.Tracked || x.SYNProxied {
 		t.Errorf("while it connects: %+v", x)
 	}
 }
@@ -168,7 +170,7 @@ func TestExplainSpendsNoToken(t *testing.T) {
 		r := s.start(t)
 		for i, want := range []string{"", "", reason} {
 			f := r.flow(packet.UDP, uint16(4000+i))
-			f.expectForetold(f.request(0, ""), want)
+			f.expectPredicted(f.request(0, ""), want)
 		}
 	}
 }

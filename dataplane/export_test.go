@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
@@ -22,7 +23,7 @@ func (p *Pipeline) Kill(r *flowrecord.Record) bool { return p.kill(r) }
 
 func (p *Pipeline) Records() (all []flowrecord.Record) {
 	for slot := range uint32(p.flows.Cap()) {
-		if r := new(flowrecord.Record); p.saveSlot(r, slot) {
+		if r := new(flowrecord.Record); p.saver.saveSlot(r, slot) {
 			all = append(all, *r)
 		}
 	}
@@ -37,7 +38,7 @@ func (t *Tables) ExplainOn(p *Pipeline, key packet.Tuple) (workerio.Explanation,
 
 const PrecopyRest = precopyRest
 
-// PausedEngine runs errands on a pipeline that has begun a batch. Its clock
+// PausedEngine runs worker calls on a pipeline that has begun a batch. Its clock
 // starts a second after that one's, so no flow has had a packet of late.
 func (t *Tables) PausedEngine(p *Pipeline) flowrecord.Table {
 	e := &Engine{tables: t, epoch: time.Now().Add(-p.now - time.Second), workers: []*worker{{pipeline: p}}}
@@ -49,7 +50,7 @@ func (t *Tables) PausedEngine(p *Pipeline) flowrecord.Table {
 // SyncMessages is what a peer would be told of every flow in the table.
 func (p *Pipeline) SyncMessages(verb flowrecord.SyncOp) (messages []flowrecord.SyncMessage) {
 	for slot := range uint32(p.flows.Cap()) {
-		if n := (flowrecord.SyncMessage{Op: verb}); p.saveSlot(&n.Record, slot) {
+		if n := (flowrecord.SyncMessage{Op: verb}); p.saver.saveSlot(&n.Record, slot) {
 			messages = append(messages, n)
 		}
 	}
@@ -57,11 +58,22 @@ func (p *Pipeline) SyncMessages(verb flowrecord.SyncOp) (messages []flowrecord.S
 }
 
 func (p *Pipeline) ApplySync(messages []flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
-	p.applyAll(messages, refused)
+	p.replicator.applyAll(messages, refused)
 }
 
 func (p *Pipeline) ProcessRecovering(frames []workerio.Frame, port uint8) {
 	p.processRecovering(frames, port)
+}
+
+// ProcessWithoutFastPath takes every frame through the general parser and forward.
+func (p *Pipeline) ProcessWithoutFastPath(frames []workerio.Frame, port uint8) {
+	p.arrival.port = port
+	var lookup [1]conntrack.Lookup
+	for i := range frames {
+		frames[i].Plain = nil
+		p.parseGeneral(&frames[i], &lookup[0], p.snap.Routes.PortMTU(port))
+		p.forwardAll(frames[i:i+1], lookup[:])
+	}
 }
 
 func (e *Engine) RunOn(n int, call func(*Pipeline)) error {

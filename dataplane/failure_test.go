@@ -16,7 +16,7 @@ func (r *rig) expectFailures(want int) {
 	}
 }
 
-func TestRefusalsAndSilencesCountUntilABackendAnswers(t *testing.T) {
+func TestResetAndUnansweredSYNsCountAsBackendFailures(t *testing.T) {
 	each(t, setups("nat", "fullnat"), func(t *testing.T, s setup) {
 		r := s.start(t)
 		refused, ignored := r.flow(packet.TCP, 4000), r.flow(packet.TCP, 4001)
@@ -50,6 +50,6 @@ func TestNoPacketFollowsItsFlowToABackendThatIsGone(t *testing.T) {
 
 		r.Snapshot.Backends[0].State = snapshot.Ended // and no sweep has come by
 		late := stream.request(ack, "late")
-		r.expect(r.feed(front, late.IP()), counts{"flow_ended": 1, "flows_reset": 1, "resets_sent": 1}, append(stream.resets(), stream.refusal(late))...)
+		r.expect(r.feed(front, late.IP()), counts{"flow_ended": 1, "flows_reset": 1, "resets_sent": 1}, append(stream.resets(), stream.rejection(late))...)
 	})
 }

@@ -7,45 +7,46 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// fastPath is the common packet's whole way: a plain one, in the middle of a flow
-// about which there is nothing to decide. For any other it changes nothing and
-// returns false. A test holds it to the same bytes and counters as forward.
-func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) bool {
+// fastPath forwards the most common packet: a plain IPv4 one in the middle of a flow
+// that needs only new headers. For any other it changes nothing and returns false.
+// A test holds it to the same bytes and counters as forward.
+func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handled bool) {
 	flow, found := p.flows.FindPrefetched(lookup, f.Plain)
 	if !found {
 		return false
 	}
-	h, l := f.Plain, p.snap.Listeners[flow.Service()]
-	if !isSteady(&flow, h) || flow.Expired(p.now) || *flow.Notes()&(cached|spliced|replica) != 0 || !l.FastPath ||
-		p.snap.Backends[flow.Backend()].State > snapshot.Draining || l.Gate != nil && p.aclDrop(&flow) != noDrop {
+	h, l, isTCP := f.Plain, p.listener(&flow), flow.State() == conntrack.Established
+	// A cached flow's timer and a replica's owner must be brought up to date first.
+	if !isSteady(&flow) || isTCP && h.Flags()&stateChanging != 0 || hasFlag(&flow, cached|replica) || flow.Expired(p.now) ||
+		!isFeatureless(&flow, l, p.backend(&flow)) && !p.canShortcut(&flow, lookup.From) {
 		flow.Unlock()
 		return false
 	}
-	if f.From, f.Hash = lookup.From, lookup.Hash; flow.State() == conntrack.Established {
+	f.From, f.Hash = lookup.From, lookup.Hash
+	if isTCP {
 		tcp := h.TCP()
 		flow.TrackTCP(f.From, conntrack.Segment{Flags: tcp.Flags(), Seq: tcp.Seq(), Next: h.Next(), Ack: tcp.Ack()})
 	}
 	flow.Refresh(p.now, &l.Timeouts)
-	if p.cache != nil {
-		p.maybeOffload(&flow, f.From, f.Hash)
+	if p.offloader.cache != nil {
+		p.offloader.maybeOffload(&flow, f.From, f.Hash)
 	}
-	if !p.sendPlainAndUnlock(&flow, f, l) {
-		f.TakePlain(h)
-		p.countDrop(p.sendAndUnlock(&flow, f, l))
+	if reason := p.sendPlainAndUnlock(&flow, f, l); reason != noDrop {
+		p.countDrop(reason)
 	}
 	return true
 }
 
-// sendPlainAndUnlock is deliver for a plain packet that needs only new headers. For
-// any other it changes nothing and returns false.
-func (p *Pipeline) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) bool {
+// sendPlainAndUnlock is sendAndUnlock for a plain packet. It rewrites the headers in a
+// few wide stores where it can, and otherwise falls back to that.
+func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) dropReason {
 	h, id := f.Plain, flow.Backend()
-	b, size := &p.snap.Backends[id], h.Len()
+	b, size := &s.snap.Backends[id], h.Len()
 	adjacency := &b.Adjacency
 	if f.From == conntrack.FromBackend {
-		adjacency = p.adjacencyTo(flow.Client(), f.Hash)
+		adjacency = s.adjacencyTo(flow.Client(), f.Hash)
 	} else if b.Multipath {
-		adjacency = p.adjacencyTo(b.Addr, f.Hash)
+		adjacency = s.adjacencyTo(b.Addr, f.Hash)
 	}
 	switch mtu := int(adjacency.MTU); {
 	case l.Mode == snapshot.DSR && b.OnLink && size <= mtu:
@@ -53,27 +54,22 @@ func (p *Pipeline) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l
 	case l.Mode.Translates() && h.TTL() > 1 && size <= mtu:
 		h.Translate(flow.Rewrite4(f.From))
 		f.Start = f.Net - h.Frame(&adjacency.Header)
-	case l.Mode == snapshot.Tunnel && h.TTL() > 1 && b.Endpoint != nil && b.Addr.Is4() && size+packet.IPIPOverhead <= b.Endpoint.MTU(mtu, p.now):
+	case l.Tunnel == packet.IPIP && h.TTL() > 1 && b.Endpoint != nil && b.Addr.Is4() && size+packet.IPIPOverhead <= b.Endpoint.MTU(mtu, s.now):
 		f.Start = f.Net - h.Wrap(b.Endpoint.Source, b.Addr, &adjacency.Header)
 	default:
-		return false
+		f.TakePlain(h)
+		return s.sendAndUnlock(flow, f, l)
 	}
 	flow.Unlock()
-	p.counters.addPacket(l.ID, id, f.From, size)
-	if !p.out.Link(adjacency.Port, f) {
-		p.countDrop(dropTXFull)
+	s.counters.addPacket(l.ID, id, f.From, size)
+	if !s.out.Link(adjacency.Port, f) {
+		return dropTXFull
 	}
-	return true
+	return noDrop
 }
 
-// isSteady reports whether a packet leaves its flow in the state that it has.
-func isSteady(flow *conntrack.Flow, h *packet.Plain) bool {
-	state := flow.State()
-	return state == conntrack.Confirmed || state == conntrack.Established && h.Flags()&(packet.SYN|packet.FIN|packet.RST) == 0
-}
-
-func (p *Pipeline) adjacencyTo(dst packet.Addr, hash uint64) *snapshot.Adjacency {
-	hop := p.snap.Routes.Lookup(dst.IP(), uint32(hash))
-	p.scratch.adjacency.Set(p.snap.Routes, &hop)
-	return &p.scratch.adjacency
+func (s *sender) adjacencyTo(dst packet.Addr, hash uint64) *snapshot.Adjacency {
+	hop := s.snap.Routes.Lookup(dst.IP(), uint32(hash))
+	s.adjacency.Set(s.snap.Routes, &hop)
+	return &s.adjacency
 }

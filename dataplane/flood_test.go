@@ -20,7 +20,8 @@ func (r *rig) forge(proto uint8, flags ...uint8) {
 		f.from = netip.AddrPortFrom(r.client.Next(), uint16(1024+n))
 		for _, flag := range flags {
 			sent := r.feed(front, f.request(flag, "").IP())
-			if f.clientSeq += uint32(flag & syn / syn); r.translates() && len(sent) == 1 && sent[0].Exit == back {
+			f.clientSeq += uint32(flag & syn / syn)
+			if r.translates() && len(sent) == 1 && sent[0].Exit == back {
 				f.seenAs, _ = frames.Endpoints(frames.Unframe(sent[0].Bytes))
 				reply := f.reply(syn|ack, "")
 				reply.Seq += 1 << 30 // which a forger cannot know
@@ -52,7 +53,8 @@ func TestAFloodLeavesRoomAndEvictsNobody(t *testing.T) {
 				if lasting := r.Lasting(); lasting > 64-64/8 {
 					t.Errorf("%d of 64 flows can no longer be evicted", lasting)
 				}
-				if r.only(r.feed(front, r.flow(packet.UDP, 82).request(0, "").IP())); r.Drops()["table_full"] != 0 {
+				r.only(r.feed(front, r.flow(packet.UDP, 82).request(0, "").IP()))
+				if r.Drops()["table_full"] != 0 {
 					t.Errorf("a new client was turned away: %v", r.Drops())
 				}
 			})
@@ -78,7 +80,8 @@ func floodSNATPorts(t *testing.T, s setup) {
 		be.PutUint16(frame[packet.EthernetSize+20:], port+1)
 		r.Feed(front, frame, frame)
 	}
-	if r.seen = r.counted(); r.seen["snat_exhausted"] != 0 || r.seen["snat_ports_seized"] == 0 {
+	r.seen = r.counted()
+	if r.seen["snat_exhausted"] != 0 || r.seen["snat_ports_seized"] == 0 {
 		t.Errorf("counted %v", r.seen)
 	}
 	idle.send(idle.request(0, "still here"))
@@ -93,7 +96,8 @@ func TestBlindSegmentsEndNoFlow(t *testing.T) {
 			for _, miss := range []uint32{1 << 21, 1 << 31, 1<<32 - 1<<21} {
 				request, reply := f.request(flags, ""), f.reply(flags, "")
 				request.Seq, reply.Seq = request.Seq+miss, reply.Seq+miss
-				if r.feed(front, request.IP()); flags != ack {
+				r.feed(front, request.IP())
+				if flags != ack {
 					r.feed(back, reply.IP())
 				}
 			}
@@ -111,7 +115,7 @@ func TestBlindSegmentsEndNoFlow(t *testing.T) {
 }
 
 func TestAFloodEvictsNoClientThatHasProvedItself(t *testing.T) {
-	f := challenging("nat")[0].start(t).flow(packet.TCP, 4000)
+	f := synProxied("nat")[0].start(t).flow(packet.TCP, 4000)
 	f.halfway()
 	f.forge(packet.UDP, 0)
 	if sent := f.feed(back, f.reply(syn|ack, "").IP()); len(sent) != 2 {

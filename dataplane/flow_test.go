@@ -105,7 +105,8 @@ func (f *flow) learn(sent []simulate.Sent) {
 	if f.seenAs.IsValid() {
 		return
 	}
-	if f.seenAs = f.from; f.mode == "fullnat" {
+	f.seenAs = f.from
+	if f.mode == "fullnat" {
 		src, _ := frames.Endpoints(f.only(sent))
 		f.seenAs = netip.AddrPortFrom(f.snat, src.Port())
 	}
@@ -198,8 +199,8 @@ func (f *flow) resets() []simulate.Sent {
 	}
 }
 
-// refusal is the answer of a closed port to a client.
-func (f *flow) refusal(s frames.Segment) simulate.Sent {
+// rejection is the answer of a closed port to a client.
+func (f *flow) rejection(s frames.Segment) simulate.Sent {
 	switch {
 	case s.Proto != packet.TCP:
 		return f.toClient(frames.Header{}.Error(frames.PortUnreachable, 0, f.vip, s.IP()))
@@ -209,8 +210,8 @@ func (f *flow) refusal(s frames.Segment) simulate.Sent {
 	return f.toClient(reset(s.Dst, s.Src, rst, s.Ack, 0))
 }
 
-func (f *flow) expectRefused(s frames.Segment, counted counts) {
+func (f *flow) expectRejected(s frames.Segment, counted counts) {
 	f.t.Helper()
 	counted[map[uint8]string{packet.TCP: "resets_sent", packet.UDP: "icmp_sent"}[s.Proto]]++
-	f.expect(f.feed(front, s.IP()), counted, f.refusal(s))
+	f.expect(f.feed(front, s.IP()), counted, f.rejection(s))
 }

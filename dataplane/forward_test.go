@@ -78,10 +78,10 @@ func TestBadPacketsAreDroppedByName(t *testing.T) {
 	}
 	cut := func(s frames.Segment) []byte { ip := s.IP(); return ip[:len(ip)-1] }
 	for _, c := range []struct {
-		name   string
-		family family
-		spoil  func(frames.Segment) []byte
-		reason string
+		name    string
+		family  family
+		corrupt func(frames.Segment) []byte
+		reason  string
 	}{
 		{"cut short", ipv4, cut, "malformed"},
 		{"cut short", ipv6, cut, "malformed"},
@@ -102,13 +102,13 @@ func TestBadPacketsAreDroppedByName(t *testing.T) {
 	} {
 		t.Run(c.family.name+"/"+c.name, func(t *testing.T) {
 			f := setup{mode: "nat", family: c.family, outer: c.family}.start(t).flow(packet.TCP, 4000)
-			f.expect(f.feed(front, c.spoil(f.request(syn, ""))), counts{c.reason: 1})
+			f.expect(f.feed(front, c.corrupt(f.request(syn, ""))), counts{c.reason: 1})
 			f.expectFlows(0)
 		})
 	}
 }
 
-func TestAFullExitIsCounted(t *testing.T) {
+func TestAFullTXRingIsCounted(t *testing.T) {
 	f := setups("dsr")[0].start(t).open(packet.TCP, 4000)
 	f.Congested = true
 	f.expect(f.feed(front, f.request(ack, "").IP()), counts{"tx_ring_full": 1})
@@ -157,7 +157,8 @@ func TestMSSIsClamped(t *testing.T) {
 			sent := f.feed(front, mss(f.request(syn, ""), offered).IP())
 			f.learn(sent)
 			f.expect(sent, nil, f.delivered(f.atBackend(mss(f.request(syn, ""), want)).IP(), 0, sent))
-			if f.clientSeq++; s.translates() {
+			f.clientSeq++
+			if s.translates() {
 				f.expect(f.feed(back, mss(f.reply(syn|ack, ""), offered).IP()), nil, f.toClient(f.atClient(mss(f.reply(syn|ack, ""), want)).IP()))
 			}
 		}
@@ -172,7 +173,8 @@ func TestACoalescedSegmentIsCutUp(t *testing.T) {
 		var want []simulate.Sent
 		for piece := whole; len(rest) > 0; piece.Seq = next(piece) {
 			size := min(len(rest), 1200-s.headerSize-20)
-			if piece.Flags, piece.Payload, rest = ack, rest[:size], rest[size:]; len(rest) == 0 {
+			piece.Flags, piece.Payload, rest = ack, rest[:size], rest[size:]
+			if len(rest) == 0 {
 				piece.Flags = whole.Flags
 			}
 			want = append(want, f.delivered(f.atBackend(piece).IP(), 0, sent))

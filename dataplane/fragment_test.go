@@ -25,7 +25,8 @@ func TestFragmentsArriveInAnyOrder(t *testing.T) {
 			parts := frames.Fragments(request.IP(), 7, 1200)
 			f.expect(f.feed(front, parts[order[0]], parts[order[1]]), nil)
 			f.expectInFragments(f.feed(front, parts[order[2]]), 1500, request)
-			if f.expectCounted(once); !s.translates() {
+			f.expectCounted(once)
+			if !s.translates() {
 				continue
 			}
 			parts = frames.Fragments(reply.IP(), 7, 1200)

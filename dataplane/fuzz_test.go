@@ -121,18 +121,13 @@ func (p *player) observe(ip []byte) {
 	}
 }
 
-// Each script goes through two pipelines, of which only one has its shortcuts.
-func TestExpressChangesNothing(t *testing.T) {
-	all := slices.DeleteFunc(setups("nat", "dsr", "ipip"), func(s setup) bool { return s.family != ipv4 || s.outer != ipv4 })
+// Each script goes through two pipelines, of which only one has its fast path.
+func TestTheFastPathMatchesTheGeneralPath(t *testing.T) {
+	all := slices.DeleteFunc(setups("nat", "dsr", "ipip", "gre"), func(s setup) bool { return s.family != ipv4 || s.outer != ipv4 })
 	for _, s := range all {
 		s.network[back].MTU = fuzzedMTU
 		random, short, long := rand.NewChaCha8([32]byte{1}), s.start(t), s.start(t)
-		for _, l := range long.Snapshot.Listeners {
-			if !l.FastPath {
-				t.Fatal("the listener has no shortcut to turn off")
-			}
-			l.FastPath = false
-		}
+		long.Process = long.Pipeline.ProcessWithoutFastPath
 		p := player{rig: short, flows: [2]*flow{short.open(packet.TCP, 4000), short.open(packet.UDP, 4000)}}
 		long.open(packet.TCP, 4000)
 		long.open(packet.UDP, 4000)
@@ -165,8 +160,11 @@ func sameButForFragmentIDs(a, b simulate.Sent) bool {
 	if a.Exit >= 0 {
 		ip = frames.Unframe(ip)
 	}
-	if ip[9] == 4 {
+	switch ip[9] {
+	case 4: // IPIP
 		ip = ip[20:]
+	case 47: // GRE
+		ip = ip[24:]
 	}
 	if be.Uint16(ip[6:])&0x3fff != 0 {
 		return a.Exit == b.Exit && len(a.Bytes) == len(b.Bytes)

@@ -7,15 +7,18 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// minMTU4 is the least that a router's report is believed for. RFC 791 allows
-// links of 68 bytes, but one forged report would then cripple a whole tunnel.
+// minMTU4 is the lowest MTU that fwd accepts from a router. RFC 791 allows links of 68
+// bytes, but then one forged report could cripple a whole tunnel.
 const minMTU4 = 576
 
-// forwardICMP takes an ICMP error to whoever sent the packet that it quotes. The
-// error travels like a packet of the quoted one's opposite direction.
+// forwardICMP takes an ICMP error to the sender of the packet that it quotes. So the
+// error travels like a packet of the opposite direction.
 func (p *Pipeline) forwardICMP(f *workerio.Frame) dropReason {
-	quote := &p.scratch.quote
-	if !f.IsError() || !quote.ParseQuote(&f.Packet) || quote.Src != f.Dst {
+	quote := &p.quote
+	if !f.IsError() {
+		return p.puntToKernel(f)
+	}
+	if ok := quote.ParseQuote(&f.Packet); !ok || quote.Src != f.Dst {
 		return p.puntToKernel(f)
 	}
 	if quote.Class != packet.Segment {
@@ -48,10 +51,10 @@ func (p *Pipeline) forwardICMP(f *workerio.Frame) dropReason {
 	return p.sendDirect(f, l, id)
 }
 
-// forwardICMPAndUnlock sends an error the way of its flow, and unlocks the flow. An
-// error neither prolongs nor ends a flow (RFC 5382, REQ-10; RFC 4787, REQ-12).
+// forwardICMPAndUnlock sends an error along the flow that it quotes. An error neither
+// prolongs nor ends a flow (RFC 5382, REQ-10; RFC 4787, REQ-12).
 func (p *Pipeline) forwardICMPAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
-	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
+	l, id := p.listener(flow), flow.Backend()
 	p.counters.events[eventErrorRelayed]++
 	if !flow.Translated() {
 		flow.Unlock()
@@ -60,44 +63,40 @@ func (p *Pipeline) forwardICMPAndUnlock(flow *conntrack.Flow, f *workerio.Frame)
 	to, edits := translatedTuple(flow, f.From), *flow.Edits()
 	flow.Unlock()
 
-	w := translatedWay(p.nextHop(f.From, f.Hash, id, to.Dst), &to)
-	if reason := p.checkTTLAndMTU(f, w.mtu); reason != noDrop {
-		return reason
-	}
 	quoted := to.Reverse()
-	p.scratch.quote.Translate(&quoted)
-	if l.ProxyProtocol && f.From == conntrack.FromBackend {
-		p.hideProxyHeader(f, &edits)
-	}
-	if quote := &p.scratch.quote; edits.Flags&isSpliced != 0 && f.From == conntrack.FromClient {
-		quote.TCP().SetSeq(quote.TCP().Seq() - edits.Offset) // the backend checks it
-	}
-	// Only under nat can the backend make sense of a router's own address.
-	sender := to.Src
 	if l.Mode == snapshot.NAT && f.From == conntrack.FromClient {
-		sender = f.Src
+		to.Src = f.Src // only under nat can the backend make sense of a router's own address
 	}
-	f.Readdress(sender, to.Dst)
-	return p.send(f, &w)
+	return p.translate(f, l, &to, p.nextHop(f.From, f.Hash, id, to.Dst), edit{apply: func() {
+		p.quote.Translate(&quoted)
+		if l.ProxyProtocol && f.From == conntrack.FromBackend {
+			p.hideProxyHeader(f, &edits)
+		}
+		if edits.Flags&isSpliced != 0 && f.From == conntrack.FromClient {
+			p.quote.TCP().SetSeq(p.quote.TCP().Seq() - edits.Offset) // the backend checks it
+		}
+	}})
 }
 
 // handleTunnelICMP learns a tunnel's MTU from an error about one of its packets, and
 // tells the client if enough is quoted (RFC 2003, sections 4.1 and 5.1). The kernel
 // gets the error too, in case it is about the host's own traffic.
 func (p *Pipeline) handleTunnelICMP(f *workerio.Frame) dropReason {
-	outer, inner := &p.scratch.quote, &p.scratch.inner
+	outer, inner := &p.quote, &p.inner
 	endpoint := p.snap.Addresses.Find(outer.Dst).Endpoint
 	mtu, tooBig := f.ReportedMTU()
 	if !tooBig || endpoint == nil || endpoint.Source != outer.Src {
 		return p.puntToKernel(f)
 	}
-	if mtu = max(mtu, minMTU4); !f.Is4() {
+	mtu = max(mtu, minMTU4)
+	if !f.Is4() {
 		mtu = max(mtu, packet.MinMTU6)
 	}
 	endpoint.Learn(mtu, p.now)
 	if tunnel, ok := inner.ParseInner(outer); ok && !inner.MayFragment() {
 		if l := p.snap.Addresses.Listener(&inner.Tuple); l != nil && l.Tunnel == tunnel {
-			if mtu -= tunnel.Overhead(outer.Dst); !inner.Is4() {
+			mtu -= tunnel.Overhead(outer.Dst)
+			if !inner.Is4() {
 				mtu = max(mtu, packet.MinMTU6)
 			}
 			p.sendICMPErrorAbout(inner, packet.TooBig, mtu)

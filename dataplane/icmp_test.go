@@ -59,11 +59,12 @@ func TestErrorsReachADirectBackendWithoutAFlow(t *testing.T) {
 	})
 }
 
-func TestTheLastHopIsAnswered(t *testing.T) {
+func TestAnExpiredTTLIsAnswered(t *testing.T) {
 	each(t, setups(), func(t *testing.T, s setup) {
 		f := s.start(t).open(packet.UDP, 4000)
 		request := f.request(0, "traceroute")
-		if request.TTL = 1; s.mode == "dsr" {
+		request.TTL = 1
+		if s.mode == "dsr" {
 			f.send(request)
 			return
 		}
@@ -86,7 +87,8 @@ func TestWhatDoesNotFitIsAnsweredOrFragmented(t *testing.T) {
 		r := s.start(t)
 		r.open(packet.TCP, 4000).expectLimit(1400 - s.overhead())
 		f := r.open(packet.UDP, 4000)
-		if f.expectLimit(1400 - s.overhead()); s.family == ipv6 {
+		f.expectLimit(1400 - s.overhead())
+		if s.family == ipv6 {
 			return
 		}
 		large := f.request(0, "").Sized(1500)

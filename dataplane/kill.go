@@ -18,7 +18,8 @@ func (e engineFlows) Kill(records []flowrecord.Record) (killed []flowrecord.Reco
 		var paused, limited bool
 		err = e.runOnWorker(func(p *Pipeline) {
 			// In a pause the sockets may be another process's.
-			if paused, limited = e.paused.Load(), !p.resetLimit.has(2*killStep, p.now); paused || limited {
+			paused, limited = e.paused.Load(), !p.resetLimit.has(2*killStep, p.now)
+			if paused || limited {
 				return
 			}
 			for n := 0; n < killStep && len(records) > 0; n, records = n+1, records[1:] {
@@ -39,8 +40,8 @@ func (e engineFlows) Kill(records []flowrecord.Record) (killed []flowrecord.Reco
 	return killed, nil
 }
 
-func (p *Pipeline) kill(r *flowrecord.Record) bool {
-	flow, found := p.flows.At(r.Slot)
+func (t *tracker) kill(r *flowrecord.Record) bool {
+	flow, found := t.flows.At(r.Slot)
 	if !found {
 		return false
 	}
@@ -48,6 +49,6 @@ func (p *Pipeline) kill(r *flowrecord.Record) bool {
 		flow.Unlock()
 		return false
 	}
-	p.finish(&flow, true)
+	t.killAndUnlock(&flow)
 	return true
 }

@@ -55,7 +55,7 @@ func TestAPacketOfAnExpiredFlow(t *testing.T) {
 		f.Now += time.Hour // no sweep has come by
 		if s.translates() {
 			late := f.request(ack, "late")
-			f.expect(f.feed(front, late.IP()), counts{"no_flow": 1, "flows_reset": 1, "resets_sent": 1}, append(f.resets(), f.refusal(late))...)
+			f.expect(f.feed(front, late.IP()), counts{"no_flow": 1, "flows_reset": 1, "resets_sent": 1}, append(f.resets(), f.rejection(late))...)
 			f.expectFlows(0)
 		} else {
 			f.send(f.request(ack, "late"))
@@ -121,7 +121,8 @@ func drained(s setup) string {
 
 func TestAFullTableKeepsItsEstablishedFlows(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
-		if s.dataplaneKeys = ", max_flows: 16"; s.translates() {
+		s.dataplaneKeys = ", max_flows: 16"
+		if s.translates() {
 			s.tcpKeys = ", syn_proxy: off"
 		}
 		r := s.start(t)
@@ -161,7 +162,7 @@ func TestAFullBackendIsRefused(t *testing.T) {
 		first := r.open(packet.TCP, 4000)
 		for _, proto := range protocols {
 			f := r.flow(proto, 4001)
-			f.expectRefused(f.request(syn, ""), counts{"backends_full": 1})
+			f.expectRejected(f.request(syn, ""), counts{"backends_full": 1})
 		}
 		first.close()
 		r.open(packet.TCP, 4001)
@@ -206,7 +207,8 @@ func TestOneClientPortReachesABackendThroughTwoVIPs(t *testing.T) {
 	other.vip = addr("198.51.100.11")
 	second := other.flow(packet.TCP, 4000)
 	seen, _ := frames.Endpoints(r.only(r.feed(front, second.request(syn, "").IP())))
-	if second.seenAs = netip.AddrPortFrom(s.client, seen.Port()); second.seenAs == first.seenAs {
+	second.seenAs = netip.AddrPortFrom(s.client, seen.Port())
+	if second.seenAs == first.seenAs {
 		t.Fatal("the backend cannot tell the two apart")
 	}
 	second.handshake()

@@ -31,7 +31,8 @@ func TestANewLimitOnABackendCountsTheFlowsThatWorkersCountedApart(t *testing.T) 
 		t.Fatal(err)
 	}
 	r.feed(front, r.flow(packet.TCP, 5000).request(syn, "").IP())
-	if r.seen = r.counted(); r.seen["backends_full"] != 1 {
+	r.seen = r.counted()
+	if r.seen["backends_full"] != 1 {
 		t.Fatalf("a fifth flow: counted %v", r.seen)
 	}
 	first.close()

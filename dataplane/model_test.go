@@ -19,11 +19,11 @@ import (
 
 var modelSeeds = flag.Uint64("model-seeds", 4, "how many seeds the TCP model tries in each mode")
 
-// world is one client port, two backends that take turns, and a bad network on
+// lossyNetwork is one client port, two backends that take turns, and a bad network on
 // either side of the balancer.
 //
 //	client ~~~ balancer ~~~ backend, spare
-type world struct {
+type lossyNetwork struct {
 	*rig
 	random *rand.Rand
 	client *endpoint
@@ -45,7 +45,7 @@ type served struct {
 
 const requestSize, responseSize = 250, 350
 
-func (w *world) post(deliver func()) {
+func (w *lossyNetwork) post(deliver func()) {
 	if w.faulty && w.random.IntN(8) == 0 {
 		return
 	}
@@ -64,24 +64,24 @@ func parsed(ip []byte) *packet.Packet {
 	return p
 }
 
-func (w *world) note(where string, s *packet.Packet) {
+func (w *lossyNetwork) note(where string, s *packet.Packet) {
 	h := s.TCP()
 	w.story = append(w.story, fmt.Sprintf("%-8s %s flags %#02x seq %d ack %d size %d", where, s.Tuple, h.Flags(), h.Seq(), h.Ack(), len(s.Payload())))
 }
 
-func (w *world) fatalf(format string, args ...any) {
+func (w *lossyNetwork) fatalf(format string, args ...any) {
 	w.t.Helper()
 	w.t.Fatalf("%s, after\n%s", fmt.Sprintf(format, args...), strings.Join(w.story[max(len(w.story)-200, 0):], "\n"))
 }
 
-func (w *world) toBalancer(port uint8, s frames.Segment) {
+func (w *lossyNetwork) toBalancer(port uint8, s frames.Segment) {
 	w.post(func() {
 		w.note("balancer", parsed(s.IP()))
 		w.route(w.feed(port, s.IP()))
 	})
 }
 
-func (w *world) route(all []simulate.Sent) {
+func (w *lossyNetwork) route(all []simulate.Sent) {
 	for _, sent := range all {
 		switch frame := bytes.Clone(sent.Bytes); sent.Exit {
 		case back:
@@ -92,9 +92,9 @@ func (w *world) route(all []simulate.Sent) {
 	}
 }
 
-func (w *world) fromClient(s frames.Segment) { w.toBalancer(front, s) }
+func (w *lossyNetwork) fromClient(s frames.Segment) { w.toBalancer(front, s) }
 
-func (w *world) fromBackend(s frames.Segment) {
+func (w *lossyNetwork) fromBackend(s frames.Segment) {
 	if w.translates() {
 		w.toBalancer(back, s)
 	} else {
@@ -102,15 +102,16 @@ func (w *world) fromBackend(s frames.Segment) {
 	}
 }
 
-func (w *world) atClient(s *packet.Packet) {
-	if w.note("client", s); w.client.state == gone {
+func (w *lossyNetwork) atClient(s *packet.Packet) {
+	w.note("client", s)
+	if w.client.state == gone {
 		refuseSegment(s, w.fromClient)
 	} else {
 		w.client.receive(s)
 	}
 }
 
-func (w *world) atBackend(host [6]byte, s *packet.Packet) {
+func (w *lossyNetwork) atBackend(host [6]byte, s *packet.Packet) {
 	w.note(fmt.Sprintf("back %x", host[5]), s)
 	w.served = slices.DeleteFunc(w.served, func(e served) bool { return e.state == gone })
 	switch at := slices.IndexFunc(w.served, func(e served) bool { return e.host == host && e.remote == s.Source() }); {
@@ -126,14 +127,14 @@ func (w *world) atBackend(host [6]byte, s *packet.Packet) {
 	}
 }
 
-func (w *world) newEndpoint(local, remote netip.AddrPort, size uint32, send func(frames.Segment)) *endpoint {
+func (w *lossyNetwork) newEndpoint(local, remote netip.AddrPort, size uint32, send func(frames.Segment)) *endpoint {
 	w.clock += 1 << (17 + w.random.IntN(10)) // from milliseconds to seconds
 	first := w.clock + uint32(local.Port())<<20
 	return &endpoint{local: local, remote: remote, first: first, unacked: first + 1, written: first + 1 + size, send: send}
 }
 
 // until lets timers run and packets arrive, until a condition is met.
-func (w *world) until(what string, met func() bool) {
+func (w *lossyNetwork) until(what string, met func() bool) {
 	w.t.Helper()
 	for round := 0; !met(); round++ {
 		if round == 500 {
@@ -160,7 +161,7 @@ func (w *world) until(what string, met func() bool) {
 }
 
 // peer is the backend's end of the client's connection, or nil.
-func (w *world) peer() *endpoint {
+func (w *lossyNetwork) peer() *endpoint {
 	for _, e := range w.served {
 		if e.state == connected && e.expected-w.client.first-1 <= w.client.end()-w.client.first-1 {
 			return e.endpoint
@@ -171,7 +172,7 @@ func (w *world) peer() *endpoint {
 
 // connect tries until a connection has reached a backend. A handshake may
 // fail, since segments of earlier connections are about.
-func (w *world) connect() (server *endpoint, tries int) {
+func (w *lossyNetwork) connect() (server *endpoint, tries int) {
 	for ; server == nil; tries++ {
 		if tries == 5 {
 			w.fatalf("the port is of no use")
@@ -186,7 +187,7 @@ func (w *world) connect() (server *endpoint, tries int) {
 	return server, tries
 }
 
-func (w *world) exchange(server *endpoint) {
+func (w *lossyNetwork) exchange(server *endpoint) {
 	w.t.Helper()
 	w.until("all data arrived", func() bool {
 		if w.client.state != connected || server.state != connected {
@@ -197,7 +198,7 @@ func (w *world) exchange(server *endpoint) {
 }
 
 // expectTracked compares the flow with its ends, after a calm exchange.
-func (w *world) expectTracked(server *endpoint) {
+func (w *lossyNetwork) expectTracked(server *endpoint) {
 	w.t.Helper()
 	w.faulty = false
 	for range 2 {
@@ -220,7 +221,7 @@ func (w *world) expectTracked(server *endpoint) {
 	}
 }
 
-func (w *world) finish(server *endpoint) {
+func (w *lossyNetwork) finish(server *endpoint) {
 	w.t.Helper()
 	switch w.random.IntN(6) {
 	case 0: // both hosts crash
@@ -255,17 +256,18 @@ func (w *world) finish(server *endpoint) {
 
 func TestTrackingAgreesWithTheEndsOnABadNetwork(t *testing.T) {
 	const connections = 25
-	both := challenging("fullnat")[0].withKeys("proxy_protocol: true")
-	each(t, slices.Concat(setups("nat", "fullnat", "dsr"), challenging("nat")[:1], proxied()[:1], []setup{both}), func(t *testing.T, s setup) {
+	both := synProxied("fullnat")[0].withKeys("proxy_protocol: true")
+	each(t, slices.Concat(setups("nat", "fullnat", "dsr"), synProxied("nat")[:1], proxied()[:1], []setup{both}), func(t *testing.T, s setup) {
 		for seed := range *modelSeeds {
-			w := world{rig: s.startInTurn(t), random: rand.New(rand.NewPCG(seed, uint64(s.headerSize))), faulty: true}
+			w := lossyNetwork{rig: s.startInTurn(t), random: rand.New(rand.NewPCG(seed, uint64(s.headerSize))), faulty: true}
 			w.clock = w.random.Uint32()
 			allTries, opened := 0, uint64(0)
 			for range connections {
 				server, tries := w.connect()
 				w.exchange(server)
 				w.expectTracked(server)
-				if allTries += tries; w.Backend(0).Flows+w.Backend(1).Flows == opened {
+				allTries += tries
+				if w.Backend(0).Flows+w.Backend(1).Flows == opened {
 					w.fatalf("a connection inherited the flow of the one before")
 				}
 				opened = w.Backend(0).Flows + w.Backend(1).Flows

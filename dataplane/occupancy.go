@@ -9,32 +9,32 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// A flow that a forged source could have made may become lasting only while
-// that leaves one part in reserveShare of the table, and of the SNAT ports, to
-// flows that can be evicted. New clients then always find room.
+// One part in reserveShare of the table, and of the SNAT ports, is kept for flows that
+// can be evicted. A flow that a forged source could have made may not become lasting
+// within that part. So a flood cannot keep new clients out.
 const reserveShare = 8
 
-// occupancy is what all workers know of the table's contents.
+// occupancy is the workers' common count of the table's flows by kind.
 type occupancy struct {
 	capacity    int32
 	maxDelta    int32
-	changes     []atomic.Uint64 // a bit for each slot whose flow began or ceased to last
-	syncChanges []atomic.Uint64 // the same for peers; nil unless flows are shared
+	changes     []atomic.Uint64 // a bit for each slot whose flow became or ceased to be lasting
+	syncChanges []atomic.Uint64 // the same for the fleet; nil unless flows are shared
 	restarted   bool
 	_           [64]byte
-	lasting     atomic.Int32 // less the workers' drifts, as is opening
-	opening     atomic.Int32 // of translated flows
+	lasting     atomic.Int32 // without the workers' deltas
+	opening     atomic.Int32 // translated flows in their handshake, likewise
 	_           [64]byte
 	replicas    atomic.Int32
 	_           [64]byte
 }
 
-// occupancyDelta is a worker's changes that are yet to be added to the census. It adds
-// them with its housekeeping, or sooner if they grow large.
+// occupancyDelta is one worker's changes that it has yet to add to the occupancy. It
+// adds them during housekeeping, or sooner if they grow large.
 type occupancyDelta struct{ lasting, opening int32 }
 
 func newOccupancy(capacity, workers int) *occupancy {
-	// All drifts together stay a small part of the room that is kept spare.
+	// All deltas together stay a small part of the reserve.
 	maxDelta := min(capacity/(8*reserveShare*workers), 64)
 	return &occupancy{capacity: int32(capacity), maxDelta: int32(maxDelta), changes: make([]atomic.Uint64, (capacity+63)/64)}
 }
@@ -54,18 +54,19 @@ func (c *occupancy) flush(d *occupancyDelta) {
 	}
 }
 
-func (p *Pipeline) lastingFlows() int32 { return p.occupancy.lasting.Load() + p.counters.delta.lasting }
-func (p *Pipeline) halfOpenFlows() int32 {
-	return p.occupancy.opening.Load() + p.counters.delta.opening
+func (t *tracker) lastingFlows() int32 { return t.occupancy.lasting.Load() + t.counters.delta.lasting }
+func (t *tracker) halfOpenFlows() int32 {
+	return t.occupancy.opening.Load() + t.counters.delta.opening
 }
 
-func (p *Pipeline) hasRoomToLast() bool {
-	return p.lastingFlows() < p.occupancy.capacity-p.occupancy.capacity/reserveShare
+func (t *tracker) hasRoomToLast() bool {
+	return t.lastingFlows() < t.occupancy.capacity-t.occupancy.capacity/reserveShare
 }
 
-// hasFewHandshakes reports whether a search for a victim will soon find another kind.
-func (p *Pipeline) hasFewHandshakes() bool {
-	return p.halfOpenFlows() <= (p.occupancy.capacity-p.lastingFlows())/4*3
+// hasFewHandshakes reports whether enough evictable flows are not in a handshake that
+// a search for a victim can pass over those that are.
+func (t *tracker) hasFewHandshakes() bool {
+	return t.halfOpenFlows() <= (t.occupancy.capacity-t.lastingFlows())/4*3
 }
 
 func deltaOf(before, after bool) int32 {
@@ -75,69 +76,69 @@ func deltaOf(before, after bool) int32 {
 	return -1
 }
 
-// updateOccupancy notes a change of a flow's state. Fresh stands for no flow.
-func (p *Pipeline) updateOccupancy(flow *conntrack.Flow, before, after conntrack.State) {
-	d := &p.counters.delta
+// updateOccupancy counts a flow's change of state. Fresh stands for no flow.
+func (t *tracker) updateOccupancy(flow *conntrack.Flow, before, after conntrack.State) {
+	d := &t.counters.delta
 	if before.Lasting() != after.Lasting() {
 		d.lasting += deltaOf(before.Lasting(), after.Lasting())
-		p.occupancy.noteChange(flow.Slot())
-		if source := p.udpSNATSource(flow); source != nil {
-			p.ports.CountLasting(source.Ports, deltaOf(before.Lasting(), after.Lasting()))
+		t.occupancy.noteChange(flow.Slot())
+		if source := t.udpSNATSource(flow); source != nil {
+			t.ports.CountLasting(source.Ports, deltaOf(before.Lasting(), after.Lasting()))
 		}
 	}
 	if before.Opening() != after.Opening() && flow.Translated() {
 		d.opening += deltaOf(before.Opening(), after.Opening())
 	}
-	if max(d.lasting, -d.lasting, d.opening, -d.opening) > p.occupancy.maxDelta {
-		p.occupancy.flush(d)
+	if max(d.lasting, -d.lasting, d.opening, -d.opening) > t.occupancy.maxDelta {
+		t.occupancy.flush(d)
 	}
 }
 
-// mayConfirm reports whether a second datagram makes its flow last. A backend
-// answers forged ones too, so its word counts only while there is ample room.
-func (p *Pipeline) mayConfirm(flow *conntrack.Flow, f *workerio.Frame) bool {
+// mayConfirm reports whether a second datagram may make its flow lasting. A backend
+// answers forged datagrams too, so its reply counts only while there is ample room.
+func (t *tracker) mayConfirm(flow *conntrack.Flow, f *workerio.Frame) bool {
 	lastingPorts, ports := 0, math.MaxInt
-	if source := p.udpSNATSource(flow); source != nil && source.Reserved != nil {
-		lastingPorts, ports = p.ports.Lasting(source.Ports), source.Reserved.Others()
+	if source := t.udpSNATSource(flow); source != nil && source.Reserved != nil {
+		lastingPorts, ports = t.ports.Lasting(source.Ports), source.Reserved.Others()
 	}
 	if f.From == conntrack.FromBackend {
-		return p.lastingFlows() < p.occupancy.capacity/2 && lastingPorts < ports/2
+		return t.lastingFlows() < t.occupancy.capacity/2 && lastingPorts < ports/2
 	}
-	return p.hasRoomToLast() && lastingPorts < ports-ports/reserveShare
+	return t.hasRoomToLast() && lastingPorts < ports-ports/reserveShare
 }
 
-// mayEstablish reports whether a segment that follows a SYN is to be tracked.
-// Without replies in sight, nothing proves that the client is real.
-func (p *Pipeline) mayEstablish(flow *conntrack.Flow, f *workerio.Frame) bool {
-	return flow.Translated() || f.TCP().Flags()&(packet.SYN|packet.RST) != 0 || p.hasRoomToLast()
+// mayEstablish reports whether a segment after the SYN may advance its flow. Under DSR
+// and tunnels fwd sees no replies, so nothing proves that the client is real.
+func (t *tracker) mayEstablish(flow *conntrack.Flow, f *workerio.Frame) bool {
+	return flow.Translated() || f.TCP().Flags()&(packet.SYN|packet.RST) != 0 || t.hasRoomToLast()
 }
 
-// underPressure reports whether a new flow might not last until it is established.
-func (p *Pipeline) underPressure() bool {
-	return p.now < p.evictedAt+pressureTime || !p.hasRoomToLast()
+// underPressure reports whether a new flow might be evicted before it is established.
+func (t *tracker) underPressure() bool {
+	return t.now < t.evictedAt+pressureTime || !t.hasRoomToLast()
 }
 
 // makeRoom evicts a flow, and reports whether trying again may help.
-func (p *Pipeline) makeRoom() bool {
-	victim, ok := p.lane.Victim(p.now, p.hasFewHandshakes())
+func (t *tracker) makeRoom() bool {
+	victim, ok := t.lane.Victim(t.now, t.hasFewHandshakes())
 	switch {
 	case !ok:
-	case (*victim.Notes()&cached != 0 || isConnecting(&victim)) && !p.hasExpired(&victim):
-		victim.Unlock() // it only looked expired, or its client has proved itself
+	case (*victim.Notes()&cached != 0 || isConnecting(&victim)) && !t.offloader.hasExpired(&victim):
+		victim.Unlock() // it is busy in the cache, or its client has returned a cookie
 	default:
-		if victim.State().Open() && !victim.Expired(p.now) {
-			p.evictedAt = p.now
+		if victim.State().Open() && !victim.Expired(t.now) {
+			t.evictedAt = t.now
 		}
-		p.evictAndUnlock(&victim)
-		p.prefetchVictims()
+		t.evictAndUnlock(&victim)
+		t.prefetchVictims()
 	}
 	return ok
 }
 
-// evictAndUnlock removes a locked flow to make room for another.
-func (p *Pipeline) evictAndUnlock(victim *conntrack.Flow) {
-	if victim.State().Open() && !victim.Expired(p.now) {
-		p.counters.events[eventEvicted]++
+// evictAndUnlock removes a flow to make room for another.
+func (t *tracker) evictAndUnlock(victim *conntrack.Flow) {
+	if victim.State().Open() && !victim.Expired(t.now) {
+		t.counters.events[eventEvicted]++
 	}
-	p.removeAndUnlock(victim)
+	t.removeAndUnlock(victim)
 }

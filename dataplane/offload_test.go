@@ -55,7 +55,8 @@ func (c cached) busy(proto uint8, port uint16) *flow {
 
 func (f *flow) exchange(times int) {
 	for range times {
-		if f.feed(front, f.request(ack, "").IP()); f.translates() {
+		f.feed(front, f.request(ack, "").IP())
+		if f.translates() {
 			f.feed(back, f.reply(ack, "").IP())
 		}
 	}
@@ -113,7 +114,8 @@ func TestCachedPacketsKeepAFlowAlive(t *testing.T) {
 		before := c.Backend(0).PacketsIn
 		c.carry(f, 5)
 		c.Idle(time.Hour) // the sweep comes before the review
-		if c.expectFlows(1); c.Backend(0).PacketsIn != before+5 {
+		c.expectFlows(1)
+		if c.Backend(0).PacketsIn != before+5 {
 			t.Errorf("%d packets were counted, want 5", c.Backend(0).PacketsIn-before)
 		}
 	})
@@ -160,7 +162,7 @@ func TestAFlowLeavesTheCacheWhenItNeedsAWorker(t *testing.T) {
 }
 
 func TestFlowsWhoseSegmentsAreEditedStayOutOfTheCache(t *testing.T) {
-	each(t, slices.Concat(challenging("nat", "fullnat"), proxied()), func(t *testing.T, s setup) {
+	each(t, slices.Concat(synProxied("nat", "fullnat"), proxied()), func(t *testing.T, s setup) {
 		c := s.startCached(t)
 		if s.tcpKeys == "" {
 			f := c.openProxied() // its header is never acknowledged
@@ -171,7 +173,8 @@ func TestFlowsWhoseSegmentsAreEditedStayOutOfTheCache(t *testing.T) {
 			f, _ := c.openSpliced()
 			f.exchange(16)
 		}
-		if c.expectEntries(0); c.Lasting() != 1 {
+		c.expectEntries(0)
+		if c.Lasting() != 1 {
 			t.Error("the flow is not established")
 		}
 	})

@@ -26,7 +26,8 @@ func (r *rig) successor(s setup, prepare func(*rig)) *rig {
 	}
 	successor, count := s.start(r.t), flowrecord.RestoreStats{}
 	prepare(successor)
-	if successor.Restore(records, &count); count.Flows != len(records) {
+	successor.Restore(records, &count)
+	if count.Flows != len(records) {
 		r.t.Fatalf("of %d flows: %+v", len(records), count)
 	}
 	return successor
@@ -73,17 +74,17 @@ func TestRulesHoldForAFlowThatComesFromAPeer(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
 		earlier := a.open(packet.TCP, 4000)
-		a.tell(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.Claimed)
 		b.block(s.client)
 		b.Idle(time.Second)
 		later := a.open(packet.UDP, 4001)
-		a.tell(b, flowrecord.Renewed)
+		a.syncFlows(b, flowrecord.Renewed)
 		b.expectLoad(0, 2)
 
 		earlier.rig, later.rig = b, b
 		later.expectSilence(later.request(0, "moved"), "blocked")
 		moved := earlier.request(ack, "moved")
-		b.expect(b.feed(front, moved.IP()), counts{"blocked": 1, "flows_reset": 1, "resets_sent": 1}, append(earlier.resets(), earlier.refusal(moved))...)
+		b.expect(b.feed(front, moved.IP()), counts{"blocked": 1, "flows_reset": 1, "resets_sent": 1}, append(earlier.resets(), earlier.rejection(moved))...)
 		b.expectFlows(0)
 		b.expectLoad(0, 0)
 	})
@@ -106,10 +107,10 @@ func TestRulesHoldForAFlowThatIsRestored(t *testing.T) {
 	}
 }
 
-// A flow can outlive its connection: after a crash, or as a peer's copy.
+// A flow can outlive its connection: after a crash, or as a peer's replica.
 func TestAReusedPortGetsItsOwnHandshakeAfterARestart(t *testing.T) {
 	s := setups("fullnat")[0]
-	proxy, splice := s.withKeys("proxy_protocol: true"), challenging("fullnat")[0]
+	proxy, splice := s.withKeys("proxy_protocol: true"), synProxied("fullnat")[0]
 	for name, s := range map[string]setup{"PROXY": proxy, "SYN proxy": splice, "both": splice.withKeys("proxy_protocol: true")} {
 		t.Run(name, func(t *testing.T) {
 			var f *flow
@@ -191,10 +192,10 @@ func TestAPeerSaysThatThePROXYHeaderHasArrived(t *testing.T) {
 	elsewhere.snat = s.snat.Next()
 	a, b := s.start(t), elsewhere.start(t)
 	f := a.openProxied()
-	a.tell(b, flowrecord.Claimed)
+	a.syncFlows(b, flowrecord.Claimed)
 	b.feed(front, f.request(ack, "").IP())
 	f.answer(f.reply(ack, "hello"))
-	a.tell(b, flowrecord.Renewed)
+	a.syncFlows(b, flowrecord.Renewed)
 	f.rig = b
 	f.settle()
 	f.send(f.request(ack, ""))
@@ -221,7 +222,7 @@ func TestThePROXYHeaderPrecedesFragmentsAndLeavesTheMSS(t *testing.T) {
 }
 
 func TestASYNProxyHandshakeOutlastsAnUpgrade(t *testing.T) {
-	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
+	each(t, synProxied("nat", "fullnat"), func(t *testing.T, s setup) {
 		f := s.start(t).flow(packet.TCP, 4000)
 		cookie, call := f.halfway()
 		f.rig = f.successor(s, alone)
@@ -235,10 +236,10 @@ func TestASYNProxyHandshakeOutlastsAnUpgrade(t *testing.T) {
 }
 
 func TestAFlowOfTheSYNProxyMovesAndIsReset(t *testing.T) {
-	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
+	each(t, synProxied("nat", "fullnat"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
 		f, atClient := a.openSpliced()
-		a.tell(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.Claimed)
 		f.rig = b
 		if got := f.one(back, f.reply(ack, "hello").IP(), front); got.Seq != atClient {
 			t.Errorf("the client got %+v, want sequence number %d", got.TCP, atClient)

@@ -13,9 +13,10 @@ import (
 // reader: while one report is unread, further panics are only counted.
 func (e *Engine) Panics() <-chan workerio.Panic { return e.tables.panics }
 
-// processRecovering is Process for a worker.
+// processRecovering is Process, but recovers from panics.
 func (p *Pipeline) processRecovering(frames []workerio.Frame, port uint8) {
-	// The first steps work on several frames at once, so after a panic the rest go singly.
+	// Parsing works on several frames at once, so after a panic only sending the rest
+	// one by one shows which frame is at fault.
 	rest := p.processUntilPanic(frames, port)
 	for i := range rest {
 		p.processUntilPanic(rest[i:i+1], port)
@@ -34,13 +35,13 @@ func (p *Pipeline) processUntilPanic(frames []workerio.Frame, port uint8) (rest 
 	return nil
 }
 
-// dropCulprit gives up the frame that caused a panic, if that is known, and
-// returns those that are yet to be forwarded.
+// dropCulprit drops the frame that caused a panic, if that is known. It returns the
+// frames that are yet to be forwarded.
 func (p *Pipeline) dropCulprit(frames []workerio.Frame, cause any) (rest []workerio.Frame) {
 	p.recoverLock()
 	rest = frames
 	for i := range frames {
-		frames[i].FlowHash = 0 // or the next packet in this place would go by it
+		frames[i].FlowHash = 0 // or the next packet in this Frame would be routed by it
 		if &frames[i] == p.arrival.frame {
 			rest = frames[i+1:]
 		}
@@ -61,8 +62,7 @@ func (p *Pipeline) dropCulprit(frames []workerio.Frame, cause any) (rest []worke
 	return rest
 }
 
-// tryStep runs a step of work other than forwarding, and reports whether it
-// came to its end.
+// tryStep runs a step of housekeeping, and reports whether it ended without a panic.
 func (p *Pipeline) tryStep(step func()) (finished bool) {
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -74,8 +74,8 @@ func (p *Pipeline) tryStep(step func()) (finished bool) {
 	return true
 }
 
-// recoverLock counts a panic and frees the flow that it left locked. Every other lock
-// is freed by a deferred call, or is held where nothing can panic.
+// recoverLock counts a panic and unlocks the flow that it left locked. Every other
+// lock is released by a deferred call, or is held where nothing can panic.
 func (p *Pipeline) recoverLock() {
 	p.lane.Abandon(p.now)
 	p.counters.events[eventPanic]++

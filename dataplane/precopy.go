@@ -18,7 +18,7 @@ const (
 	// have had packets. The rest keep sequence numbers that are a moment old,
 	// which their next packets put right.
 	precopyBudget = 50_000
-	// While more than precopyRest flows have begun or ceased to last, they are
+	// While more than precopyRest flows have become or ceased to be lasting, they are
 	// sent in another round rather than in the pause. Flows may change faster
 	// than they can be sent, so the rounds are limited, and end within the slack.
 	precopyRest      = 10_000
@@ -26,14 +26,14 @@ const (
 	precopyRoundTime = precopySlack / 2
 )
 
-// precopy is a table on its way to another process.
+// precopy is a flow table that is being copied to a successor while it still forwards.
 type precopy struct {
 	engine engineFlows
 	visit  func([]flowrecord.Record) error
 	// since is when the latest round began.
 	since time.Duration
-	// due has the changes that the round must show. owed has all that were taken
-	// from the census, which Changes must still get if the table stays.
+	// Both have a bit for each slot. due is what this round must send. taken is all
+	// that the rounds took from occupancy.changes, to be put back if the upgrade fails.
 	due, taken []uint64
 }
 
@@ -81,12 +81,15 @@ func (c *precopy) beginRound() {
 	}
 }
 
-// round shows what is new since the previous one began.
+// round sends the flows that have changed since the previous round began.
 func (c *precopy) round() error {
 	since, budget := c.since, precopyBudget
 	c.beginRound()
 	return c.engine.walk(stepsAhead, func(p *Pipeline, slot uint32) bool {
-		return c.due[slot/64]>>(slot%64)&1 != 0 || p.needsResend(slot, since, &budget)
+		if c.due[slot/64]>>(slot%64)&1 != 0 {
+			return true
+		}
+		return p.saver.needsResend(slot, since, &budget)
 	}, c.visit)
 }
 
@@ -96,14 +99,16 @@ func (c *precopy) restoreChanges() {
 	}
 }
 
-func (p *Pipeline) needsResend(slot uint32, since time.Duration, budget *int) bool {
+// needsResend reports whether a flow has had packets since a round began that the
+// successor should know of. Those that can do without use up the budget.
+func (s *saver) needsResend(slot uint32, since time.Duration, budget *int) bool {
 	const clockError = 20 * time.Millisecond
-	flow, found := p.flows.At(slot)
+	flow, found := s.flows.At(slot)
 	if !found {
 		return false
 	}
-	timeouts, state := &p.snap.Listeners[flow.Service()].Timeouts, flow.State()
-	quiet := flow.IdleFor(p.now-since+clockError, p.now, timeouts)
+	timeouts, state := &s.listener(&flow).Timeouts, flow.State()
+	quiet := flow.IdleFor(s.now-since+clockError, s.now, timeouts)
 	flow.Unlock()
 	switch {
 	case quiet:
@@ -118,32 +123,10 @@ func (p *Pipeline) needsResend(slot uint32, since time.Duration, budget *int) bo
 func (e engineFlows) Replace(records []flowrecord.Record, count *flowrecord.RestoreStats) error {
 	return e.runOnWorker(func(p *Pipeline) {
 		for some := range slices.Chunk(records, prefetch.Batch) {
-			p.prefetchFlowsOf(some)
+			p.saver.prefetchFlowsOf(some)
 			for i := range some {
-				p.replace(&some[i], count)
+				p.saver.replace(&some[i], count)
 			}
 		}
 	})
-}
-
-func (p *Pipeline) prefetchFlowsOf(records []flowrecord.Record) {
-	var keys, replies [prefetch.Batch]conntrack.Lookup
-	p.prefetchIndexOf(records, &keys, &replies)
-	p.flows.PrefetchFlows(keys[:len(records)])
-}
-
-func (p *Pipeline) replace(r *flowrecord.Record, count *flowrecord.RestoreStats) {
-	if p.removeByKey(conntrack.FromClient, &r.Key); r.Translated {
-		p.removeByKey(conntrack.FromBackend, &r.Reply)
-	}
-	if p.flows.Len() == p.flows.Cap() {
-		p.makeRoom()
-	}
-	p.restore(r, p.flows.Hash(&r.Key), 0, count)
-}
-
-func (p *Pipeline) removeByKey(from conntrack.Direction, key *conntrack.Key) {
-	if flow, found := p.flows.Find(from, key, p.flows.Hash(key)); found {
-		p.removeAndUnlock(&flow)
-	}
 }

@@ -24,12 +24,14 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	var count flowrecord.RestoreStats
 	var copied, news int
 	rest, err := from.Precopy(func(records []flowrecord.Record) error {
-		if copied += len(records); copied == many+few {
+		copied += len(records)
+		if copied == many+few {
 			send(0, many) // a second datagram makes a flow last
 		}
 		return to.Restore(records, 0, &count)
 	}, func(records []flowrecord.Record) error {
-		if news += len(records); news == many {
+		news += len(records)
+		if news == many {
 			send(many, few)
 		}
 		return to.Replace(records, &count)
@@ -40,7 +42,8 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 	if err := rest(); err != nil || news-many != few {
 		t.Errorf("%d flows were sent in the pause, want %d; %v", news-many, few, err)
 	}
-	if successor.expectFlows(many + few); successor.Lasting() != many+few {
+	successor.expectFlows(many + few)
+	if successor.Lasting() != many+few {
 		t.Errorf("%d of %d flows arrived as lasting ones", successor.Lasting(), many+few)
 	}
 

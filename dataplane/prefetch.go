@@ -10,17 +10,18 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// Opening a flow reads half a dozen places that no cache holds. This file
-// guesses them for a few packets at once, so that those wait for memory
-// together. A wrong guess costs only time.
+// Creating a flow reads half a dozen places that are seldom in a CPU cache. This file
+// guesses them for several packets at once, so that the loads overlap. A wrong guess
+// costs only time.
 
-// missMask has a bit for each client's packet of a group that seems to have no flow.
+// missMask has a bit for each client's packet in a group whose lookup found no flow.
 type missMask uint16
 
 func (s missMask) first() int     { return bits.TrailingZeros16(uint16(s)) }
 func (s missMask) rest() missMask { return s & (s - 1) }
 
-// prefetchMisses starts loading their Maglev slots.
+// prefetchMisses finds the packets that will open flows, and prefetches their Maglev
+// slots.
 func (p *Pipeline) prefetchMisses(frames []workerio.Frame, lookups []conntrack.Lookup) (misses missMask) {
 	for i := range lookups {
 		if lookup := &lookups[i]; lookup.Missed() && lookup.From == conntrack.FromClient {
@@ -40,8 +41,8 @@ func (p *Pipeline) prefetchMisses(frames []workerio.Frame, lookups []conntrack.L
 	return misses
 }
 
-// prefetchReplies starts loading where newcomers' replies will go in the index,
-// and the SNAT ports that they will take.
+// prefetchReplies prefetches the index buckets for those new flows' reply keys, and
+// the SNAT ports that they will take.
 func (p *Pipeline) prefetchReplies(frames []workerio.Frame, misses missMask) {
 	var replies [prefetch.Batch]conntrack.Lookup
 	var ports natport.Wanted
@@ -55,7 +56,7 @@ func (p *Pipeline) prefetchReplies(frames []workerio.Frame, misses missMask) {
 		if !ok {
 			continue
 		}
-		b, reply := &p.snap.Backends[id], &p.scratch.reply
+		b, reply := &p.snap.Backends[id], &p.reply
 		setReplyTuple(b, &f.Tuple, reply)
 		if f.Listener.Mode == snapshot.FullNAT {
 			source, _ := pairedSource(b, &f.Tuple, anyScore)
@@ -72,10 +73,10 @@ func (p *Pipeline) prefetchReplies(frames []workerio.Frame, misses missMask) {
 }
 
 // prefetchVictims starts loading what the next evictions will change.
-func (p *Pipeline) prefetchVictims() {
+func (t *tracker) prefetchVictims() {
 	var ports natport.Wanted
-	p.lane.PrefetchVictims(func(flow conntrack.Flow) {
-		if source, port := p.snatPortOf(&flow); source != nil {
+	t.lane.PrefetchVictims(func(flow conntrack.Flow) {
+		if source, port := t.snatPortOf(&flow); source != nil {
 			ports.Add(source.Ports, port)
 		}
 	})

@@ -55,7 +55,8 @@ func (q *probeQueue) take(p *packet.Packet) (backend uint32, ok bool) {
 		return 0, false
 	}
 	q.waiting.Add(-1)
-	return binary.NativeEndian.Uint32(message), p.ParseIP(start, start+n-backendIDSize) == packet.OK && p.Class == packet.Segment
+	fault := p.ParseIP(start, start+n-backendIDSize)
+	return binary.NativeEndian.Uint32(message), fault == packet.OK && p.Class == packet.Segment
 }
 
 func (q *probeQueue) answer(ip []byte) bool {
@@ -69,10 +70,10 @@ func transfer(trap uintptr, fd int, data []byte) (int, bool) {
 	return int(n), errno == 0
 }
 
-// engineProbes implements transit.Probes.
+// engineProbes implements workerio.Probes.
 type engineProbes struct{ *Engine }
 
-// Probes is the way of health probes through the workers.
+// Probes lets the control plane send health probes through the workers.
 func (e *Engine) Probes() workerio.Probes { return engineProbes{e} }
 
 func (e engineProbes) Send(backend uint32, ip []byte) error {
@@ -87,3 +88,28 @@ func (e engineProbes) Send(backend uint32, ip []byte) error {
 func (e engineProbes) Stalled() bool { return e.stalled() }
 
 func (e engineProbes) Receive(buf []byte) (int, error) { return e.probes.control.Read(buf) }
+
+// sendProbe forwards a health probe, which is addressed to a VIP, to one backend. It
+// goes as a flow's first packet would, but creates no flow.
+func (s *sender) sendProbe(f *workerio.Frame, backend uint32) {
+	s.classify(f)
+	if f.Listener == nil || int(backend) >= len(s.snap.Backends) || s.snap.Backends[backend].Load == nil {
+		return
+	}
+	l, b := f.Listener, &s.snap.Backends[backend]
+	if !l.Mode.Translates() {
+		s.sendDirect(f, l, backend)
+		return
+	}
+	if b.Addr.Is4() != f.Is4() {
+		return
+	}
+	var reply packet.Tuple
+	setReplyTuple(b, &f.Tuple, &reply)
+	to := reply.Reverse()
+	if l.ProxyProtocol && f.Proto == packet.UDP {
+		s.translateProxied(f, l, &to, b.Hop)
+		return
+	}
+	s.translate(f, l, &to, b.Hop, edit{})
+}

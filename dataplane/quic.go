@@ -7,26 +7,27 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// A connection ID steers through the flow table: it chooses the backend of a
-// new flow, and ends a flow that leads elsewhere. So a client's new address is
-// translated, counted and drained like any other flow.
+// QUIC routing works through the flow table. A packet's connection ID chooses the
+// backend of a new flow, and ends a flow that leads to another backend. So a client
+// that changes its address is translated, counted and drained like any other.
 
-// quicServers returns the backends that a client's datagram names. opening is
-// set if the datagram may begin a connection, so that the name may be chance.
-func (p *Pipeline) quicServers(l *snapshot.Listener, f *workerio.Frame) (servers []quiclb.Server, opening bool) {
+// quicServers returns the backends that a datagram's connection ID names. opening is
+// set if the datagram may begin a connection: the client then made the ID up, and a
+// match may be chance.
+func (t *tracker) quicServers(l *snapshot.Listener, f *workerio.Frame) (servers []quiclb.Server, opening bool) {
 	cid, opening := quiclb.Destination(f.Payload())
-	if id, ok := l.QUIC.Decoder.Decode(cid, &p.scratch.quic); ok {
+	if id, ok := l.QUIC.Decoder.Decode(cid, &t.quicScratch); ok {
 		servers = l.QUIC.Servers.Find(id)
 	}
 	return servers, opening
 }
 
-// bestQUICBackend chooses among a server's addresses: one of each family, and those that
-// it has given up.
-func (p *Pipeline) bestQUICBackend(servers []quiclb.Server, l *snapshot.Listener, f *workerio.Frame) (id uint32, ok bool) {
+// bestQUICBackend chooses the healthiest of the backends that share a server ID. A
+// server may have an address in each family, and earlier ones that still drain.
+func (t *tracker) bestQUICBackend(servers []quiclb.Server, l *snapshot.Listener, f *workerio.Frame) (id uint32, ok bool) {
 	best := snapshot.Ended
 	for _, s := range servers {
-		b := &p.snap.Backends[s.Backend]
+		b := &t.snap.Backends[s.Backend]
 		if b.State < best && (l.Mode == snapshot.Tunnel || b.Addr.Is4() == f.Is4()) {
 			id, best = s.Backend, b.State
 		}
@@ -34,24 +35,25 @@ func (p *Pipeline) bestQUICBackend(servers []quiclb.Server, l *snapshot.Listener
 	return id, best != snapshot.Ended
 }
 
-// quicBackend is the backend for a packet without a flow, if its listener
-// routes by connection ID and the packet has one. A backend that is draining or
-// failing keeps its connections, but gets no new one.
-func (p *Pipeline) quicBackend(f *workerio.Frame) (uint32, bool) {
+// quicBackend returns the backend that a packet without a flow names, if its listener
+// routes by connection ID. A draining or failing backend keeps its connections, but
+// gets no new one.
+func (t *tracker) quicBackend(f *workerio.Frame) (uint32, bool) {
 	if f.Listener.QUIC == nil {
 		return 0, false
 	}
-	servers, opening := p.quicServers(f.Listener, f)
-	id, ok := p.bestQUICBackend(servers, f.Listener, f)
-	return id, ok && (!opening || p.snap.Backends[id].State == snapshot.Serving)
+	servers, opening := t.quicServers(f.Listener, f)
+	id, ok := t.bestQUICBackend(servers, f.Listener, f)
+	return id, ok && (!opening || t.snap.Backends[id].State == snapshot.Serving)
 }
 
-// isStaleQUIC is outlived for a client's datagram if its flow's listener routes
-// by connection ID. A connection that opens joins the flow of its port: were it to
-// go elsewhere, the two would take the flow from each other with every packet.
-func (p *Pipeline) isStaleQUIC(flow *conntrack.Flow, l *snapshot.Listener, f *workerio.Frame) bool {
-	failing := p.snap.Backends[flow.Backend()].State == snapshot.Failing
-	servers, opening := p.quicServers(l, f)
+// isStaleQUIC is isStale for a client's datagram on a listener that routes by
+// connection ID. A new connection joins the flow that has its port. If it went to
+// another backend, the two connections would take the flow from each other with every
+// packet.
+func (t *tracker) isStaleQUIC(flow *conntrack.Flow, l *snapshot.Listener, f *workerio.Frame) bool {
+	failing := t.backend(flow).State == snapshot.Failing
+	servers, opening := t.quicServers(l, f)
 	if opening {
 		return failing
 	}
@@ -60,6 +62,6 @@ func (p *Pipeline) isStaleQUIC(flow *conntrack.Flow, l *snapshot.Listener, f *wo
 			return false
 		}
 	}
-	_, elsewhere := p.bestQUICBackend(servers, l, f)
+	_, elsewhere := t.bestQUICBackend(servers, l, f)
 	return elsewhere || failing
 }

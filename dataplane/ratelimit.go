@@ -2,7 +2,7 @@ package dataplane
 
 import "time"
 
-// What one worker may send of its own accord. A burst is a tenth of that.
+// The rates at which one worker may generate packets. A burst is a tenth of a second's worth.
 const (
 	resetsPerSecond  = 100_000
 	errorsPerSecond  = 10_000
@@ -23,7 +23,7 @@ func (l *tokenBucket) has(tokens int, now time.Duration) bool {
 	return l.fullAt+time.Duration(tokens)*l.cost <= now+burstTime
 }
 
-func (l *tokenBucket) allow(now time.Duration) bool {
+func (l *tokenBucket) take(now time.Duration) bool {
 	if !l.has(1, now) {
 		return false
 	}

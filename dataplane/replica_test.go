@@ -12,8 +12,8 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// tell passes on all flows between two nodes that have the same IDs.
-func (r *rig) tell(peer *rig, verb flowrecord.SyncOp) (refused flowrecord.SyncFailures) {
+// syncFlows passes on all flows between two nodes that have the same IDs.
+func (r *rig) syncFlows(peer *rig, verb flowrecord.SyncOp) (refused flowrecord.SyncFailures) {
 	peer.Idle(0)
 	peer.Pipeline.ApplySync(r.Pipeline.SyncMessages(verb), &refused)
 	return refused
@@ -26,12 +26,12 @@ func (r *rig) expectLoad(own, copies int) {
 	}
 }
 
-func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
+func TestAReplicaIsNoLoadUntilItsFirstPacket(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr", "gue"), func(t *testing.T, s setup) {
 		for _, proto := range protocols {
 			a, b := s.start(t), s.start(t)
 			f := a.open(proto, 4000)
-			a.tell(b, flowrecord.Claimed)
+			a.syncFlows(b, flowrecord.Claimed)
 			b.expectLoad(0, 1)
 			b.expectFlows(1)
 
@@ -42,9 +42,9 @@ func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
 			f.answer(f.reply(ack|psh, "here"))
 			b.expectLoad(1, 0)
 
-			b.tell(a, flowrecord.Claimed)
+			b.syncFlows(a, flowrecord.Claimed)
 			a.expectLoad(0, 1)
-			b.tell(a, flowrecord.Dropped)
+			b.syncFlows(a, flowrecord.Dropped)
 			a.expectFlows(0)
 			if traffic, tracked := b.Listener(b.Pipeline.SyncMessages(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
 				t.Errorf("the adopter counts %d flows as opened and %d as tracked", traffic.Flows, tracked)
@@ -53,13 +53,13 @@ func TestACopyIsNoLoadUntilItsFirstPacket(t *testing.T) {
 	})
 }
 
-func TestACopyOutlivesAnyFlowThatIsRenewed(t *testing.T) {
+func TestAReplicaOutlivesAnyFlowThatIsRefreshed(t *testing.T) {
 	s := setups("nat")[0]
 	s.serviceKeys = ", idle_timeout: 10s"
 	a, b := s.start(t), s.start(t)
 	a.open(packet.TCP, 4000)
 	for range 3 {
-		a.tell(b, flowrecord.Renewed)
+		a.syncFlows(b, flowrecord.Renewed)
 		b.Idle(flowrecord.RefreshInterval + 10*time.Second)
 		b.expectFlows(1)
 	}
@@ -73,13 +73,13 @@ func TestAStandbyResetsNobody(t *testing.T) {
 		s.poolKeys = ", drain_timeout: 0s"
 		a, b := s.start(t), s.start(t)
 		a.open(packet.TCP, 4000)
-		a.tell(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.Claimed)
 		if err := b.Reload(drained(s)); err != nil {
 			t.Fatal(err)
 		}
 		b.expect(b.Idle(2*time.Second), nil)
 		a.open(packet.TCP, 4001)
-		a.tell(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.Claimed)
 		b.expectLoad(0, 2)
 		b.expect(b.Idle(time.Hour), nil)
 		b.expectFlows(0)
@@ -92,25 +92,25 @@ func TestANodeKeepsItsOwnFlowUntilItHasMoved(t *testing.T) {
 	a.open(packet.TCP, 4000)
 	b.open(packet.TCP, 4000)
 	for _, verb := range []flowrecord.SyncOp{flowrecord.Renewed, flowrecord.Relayed, flowrecord.Dropped} {
-		a.tell(b, verb)
+		a.syncFlows(b, verb)
 		b.expectLoad(1, 0)
 	}
 	b.Idle(10 * time.Second)
-	a.tell(b, flowrecord.Renewed)
+	a.syncFlows(b, flowrecord.Renewed)
 	b.expectLoad(0, 1)
 	b.expect(b.Idle(0), nil)
-	b.tell(a, flowrecord.Closed)
+	b.syncFlows(a, flowrecord.Closed)
 	a.expectFlows(0)
 }
 
-func TestAnotherNodesSNATAddressIsBorrowed(t *testing.T) {
+func TestAFlowWithForeignSNATHoldsNoLocalPort(t *testing.T) {
 	s := setups("fullnat")[0]
 	other := s
 	other.snat = s.snat.Next()
 	for _, proto := range protocols {
 		a, b := s.start(t), other.start(t)
 		f := a.open(proto, 4000)
-		a.tell(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.Claimed)
 		request := f.request(ack|psh, "moved")
 		sent := b.feed(front, request.IP())
 		b.expect(sent, counts{"flows_adopted": 1}, b.toBackend(f.atBackend(request).IP()))
@@ -123,13 +123,13 @@ func TestAnotherNodesSNATAddressIsBorrowed(t *testing.T) {
 	}
 }
 
-func TestCopiesLeaveAQuarterOfTheTable(t *testing.T) {
+func TestReplicasLeaveAQuarterOfTheTable(t *testing.T) {
 	s := setups("nat")[0]
 	a, b := s.start(t), s.start(t)
 	for port := range uint16(60) {
 		a.open(packet.TCP, 4000+port)
 	}
-	if refused := a.tell(b, flowrecord.Claimed); refused != (flowrecord.SyncFailures{TableFull: 12}) {
+	if refused := a.syncFlows(b, flowrecord.Claimed); refused != (flowrecord.SyncFailures{TableFull: 12}) {
 		t.Errorf("refused %+v", refused)
 	}
 	for port := range uint16(16) {
@@ -138,7 +138,7 @@ func TestCopiesLeaveAQuarterOfTheTable(t *testing.T) {
 	b.expectLoad(16, 48)
 }
 
-func TestFlowsRestoredAfterARestartAreCopies(t *testing.T) {
+func TestFlowsRestoredAfterARestartAreReplicas(t *testing.T) {
 	s := setups("fullnat")[0]
 	for restarted, copies := range map[bool]int{true: 1, false: 0} {
 		a, b := s.start(t), s.start(t)
@@ -160,7 +160,7 @@ type scoped struct {
 func (s scoped) Cleanup(f func())                  { s.run.Cleanup(f) }
 func (s scoped) Fatalf(format string, args ...any) { s.run.Fatalf(format, args...) }
 
-func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
+func TestNoOrderOfSyncMessagesUpsetsTheCounts(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		s := rapid.SampledFrom(setups("nat", "fullnat", "dsr")).Draw(rt, "setup")
 		nodes := [2]*rig{s.start(scoped{t, rt}), s.start(scoped{t, rt})}
@@ -188,13 +188,13 @@ func TestNoOrderOfNoticesUpsetsTheCounts(t *testing.T) {
 	})
 }
 
-func TestAPeersFlowReplacesOneThatWasOnlyGlimpsed(t *testing.T) {
+func TestAPeersFlowReplacesOneThatIsNotEstablished(t *testing.T) {
 	for _, flags := range []uint8{syn, ack} {
 		s := setups("dsr")[0]
 		a, b := s.start(t), s.start(t)
 		b.feed(front, b.flow(packet.TCP, 4000).request(flags, "").IP()) // then the route changes
 		a.open(packet.TCP, 4000)
-		a.tell(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.Claimed)
 		b.Idle(30 * time.Second)
 		b.expectLoad(0, 1)
 	}

@@ -8,88 +8,105 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// A connection that cannot go on without its flow is reset when the flow ends.
-// A reset may be lost, or miss the exact number while data is under way. So what
-// either end sends afterwards is answered with another, which cannot miss.
+// A connection that cannot go on without its flow is reset when the flow ends. A reset
+// may be lost, or miss the exact sequence number while data is in flight. So whatever
+// either end sends afterwards is answered with another reset, whose number is exact.
 
-// terminateAndUnlock removes a locked flow, and tells the ends of a connection that this cuts short.
-func (p *Pipeline) terminateAndUnlock(flow *conntrack.Flow) { p.finish(flow, false) }
-
-// cutsShort reports whether a flow's end is the end of an open connection. One
-// that is not translated can go on by its hash, unless the control plane ended it.
-// Nobody hears of a handshake that timed out, since its client may be forged.
-func (p *Pipeline) cutsShort(flow *conntrack.Flow, killed bool) bool {
-	if flow.Protocol() != packet.TCP || !flow.State().Open() {
-		return false
+// terminateAndUnlock removes a flow that has expired or was ended. If that breaks an
+// open connection, it resets both ends.
+//
+// An untranslated connection can go on without its flow, by its hash, unless the
+// control plane ended it. A handshake that timed out gets no reset, since its source
+// may be forged, and neither does a replica, which another node carries.
+func (t *tracker) terminateAndUnlock(flow *conntrack.Flow) {
+	if isConnecting(flow) || !isReplica(flow) && (flow.Translated() && flow.State().Lasting() || t.hasEnded(flow)) {
+		t.killAndUnlock(flow)
+	} else {
+		t.removeAndUnlock(flow)
 	}
-	return killed || !isReplica(flow) && (flow.Translated() && flow.State().Lasting() || p.hasEnded(flow))
 }
 
-// finish is end, for a flow that an operator may have killed.
-func (p *Pipeline) finish(flow *conntrack.Flow, killed bool) {
+// killAndUnlock removes a flow, and resets both ends if it is an open TCP connection.
+func (t *tracker) killAndUnlock(flow *conntrack.Flow) {
 	if isConnecting(flow) {
-		p.abortConnectingAndUnlock(flow)
-		return
-	} else if !p.cutsShort(flow, killed) {
-		p.removeAndUnlock(flow)
+		t.abortConnectingAndUnlock(flow)
 		return
 	}
-	p.withdraw(flow, cached) // for the latest sequence numbers
-	l, id, key, state := p.snap.Listeners[flow.Service()], flow.Backend(), flow.Key(), flow.State()
+	if flow.Protocol() != packet.TCP || !flow.State().Open() {
+		t.removeAndUnlock(flow)
+		return
+	}
+	t.offloader.withdraw(flow, cached) // for the latest sequence numbers
+	l, id, key, state := t.listener(flow), flow.Backend(), flow.Key(), flow.State()
 	atClient, atBackend := flow.Sequences()
 	towardsBackend := key
 	if flow.Translated() {
 		towardsBackend, atClient = translatedTuple(flow, conntrack.FromClient), atClient+flow.Edits().Offset
 	}
-	p.removeAndUnlock(flow)
-	p.counters.events[eventFlowReset]++
+	t.removeAndUnlock(flow)
+	t.counters.events[eventFlowReset]++
 
-	reset := &p.scratch.generated
+	reset := &t.generated
 	// A client that is still connecting is better served by its next SYN.
-	if state != conntrack.SynSent && p.resetLimit.allow(p.now) {
-		reset.BuildTCP(key.Reverse(), packet.RST|packet.ACK, atClient, atBackend)
-		p.originateToClient(reset, &towardsBackend)
+	if state != conntrack.SynSent {
+		if t.resetLimit.take(t.now) {
+			reset.BuildTCP(key.Reverse(), packet.RST|packet.ACK, atClient, atBackend)
+			t.originateToClient(reset, &towardsBackend)
+		}
 	}
-	if p.resetLimit.allow(p.now) {
+	if t.resetLimit.take(t.now) {
 		reset.BuildTCP(towardsBackend, packet.RST, atBackend, 0)
-		p.originateToBackend(reset, l, id, &key)
+		t.originateToBackend(reset, l, id, &key)
 	}
 }
 
-// tombstones are the hashes of the latest open connections whose flows were
-// removed. Most segments without a flow are reset anyway. These are for the two
-// kinds that are not: a denied client's, and what may be a backend's own traffic.
+// tombstones are the hashes of open connections whose flows were removed lately. Most
+// segments without a flow get a reset anyway. Two kinds get one only if they have a
+// tombstone: a denied client's, and what might be a backend's own traffic.
 type tombstones [1 << 16]atomic.Uint64
 
 func (t *tombstones) of(hash uint64) *atomic.Uint64 { return &t[uint16(hash)] }
 
-func (p *Pipeline) addTombstones(flow *conntrack.Flow) {
+func (t *tracker) addTombstones(flow *conntrack.Flow) {
 	for _, from := range backendFirst {
 		if from == conntrack.FromClient || flow.Translated() {
 			key := keyOf(flow, from)
-			hash := p.flows.Hash(&key)
-			p.tombstones.of(hash).Store(hash)
+			hash := t.flows.Hash(&key)
+			t.tombstones.of(hash).Store(hash)
 		}
 	}
 }
 
-// hasTombstone reports whether a packet is of a connection that has a tombstone.
-// A new handshake takes that away.
-func (p *Pipeline) hasTombstone(f *workerio.Frame) bool {
-	if f.Proto != packet.TCP || p.tombstones.of(f.Hash).Load() != f.Hash {
+// checkTombstone reports whether a packet belongs to a connection whose flow was
+// removed. A SYN clears the tombstone, since it begins another connection.
+func (t *tracker) checkTombstone(f *workerio.Frame) bool {
+	if f.Proto != packet.TCP || t.tombstones.of(f.Hash).Load() != f.Hash {
 		return false
 	}
 	if f.TCP().Flags()&packet.SYN == 0 {
 		return true
 	}
-	p.tombstones.of(f.Hash).CompareAndSwap(f.Hash, 0)
+	t.tombstones.of(f.Hash).CompareAndSwap(f.Hash, 0)
 	return false
 }
 
 // deny drops a client's packet. It gets an answer only if its connection was open.
-func (p *Pipeline) deny(f *workerio.Frame, reason dropReason) dropReason {
-	if p.hasTombstone(f) {
-		return p.reject(f, reason)
+func (t *tracker) deny(f *workerio.Frame, reason dropReason) dropReason {
+	if wasOpen := t.checkTombstone(f); wasOpen {
+		return t.reject(f, reason)
 	}
 	return reason
+}
+
+// abortConnectingAndUnlock removes a flow for which the SYN proxy has not reached the
+// backend, and resets its client.
+func (t *tracker) abortConnectingAndUnlock(flow *conntrack.Flow) {
+	key, cookie := flow.Key(), flow.Edits().Offset
+	_, first := flow.Sequences()
+	t.removeAndUnlock(flow)
+	if t.resetLimit.take(t.now) {
+		t.counters.events[eventResetSent]++
+		t.generated.BuildTCP(key.Reverse(), packet.RST|packet.ACK, cookie+1, first)
+		t.originate(&t.generated, t.flows.Hash(&key))
+	}
 }

@@ -27,8 +27,8 @@ func (f *flow) successorOn(s setup) *flow {
 	return again
 }
 
-// expectAsked feeds a SYN that must be held back, and returns what each end gets in its place.
-func (f *flow) expectAsked() (atBackend, atClient header) {
+// expectConnProbe feeds a SYN that must be held back, and returns what each end gets in its place.
+func (f *flow) expectConnProbe() (atBackend, atClient header) {
 	f.t.Helper()
 	foreign := f.request(syn, "")
 	foreign.Seq = 1 << 30
@@ -48,7 +48,7 @@ func TestANewConnectionOnALostOnesPortGetsANewChoice(t *testing.T) {
 		t.Run(answering, func(t *testing.T) {
 			each(t, setups("nat", "fullnat"), func(t *testing.T, s setup) {
 				old := s.startInTurn(t).open(packet.TCP, 4000)
-				atBackend, atClient := old.expectAsked()
+				atBackend, atClient := old.expectConnProbe()
 				if answering == "client" {
 					old.feed(front, reset(old.from, old.service(), rst, atClient.Ack, 0))
 				} else {
@@ -85,7 +85,7 @@ func TestANewConnectionLeavesAFailingBackendAtOnce(t *testing.T) {
 func TestUnansweredSYNsDoNotProlongAFlow(t *testing.T) {
 	f := setups("fullnat")[0].withKeys("idle_timeout: 10s").start(t).open(packet.TCP, 4000)
 	f.Idle(8 * time.Second)
-	f.expectAsked()
+	f.expectConnProbe()
 	f.Idle(3 * time.Second)
 	f.expectFlows(0)
 }
@@ -94,12 +94,12 @@ func TestAForeignSYNEndsNoLiveConnection(t *testing.T) {
 	each(t, setups("nat", "fullnat"), func(t *testing.T, s setup) {
 		f := s.startInTurn(t).open(packet.TCP, 4000)
 		f.reloadText(drained(s))
-		f.expectAsked()
+		f.expectConnProbe()
 		f.send(f.request(fin|ack, "GET /large"))
 		f.answer(f.reply(ack, "part one"))
-		f.expectAsked()
+		f.expectConnProbe()
 		f.answer(f.reply(fin|ack, "part two"))
-		f.expectAsked()
+		f.expectConnProbe()
 		f.send(f.request(ack, ""))
 		f.expectLoad(0, 0)
 	})
@@ -111,13 +111,16 @@ func TestAFlowIsEstablishedDespiteASecondSYN(t *testing.T) {
 			f := s.start(t).flow(packet.TCP, 4000)
 			stale := f.request(syn, "")
 			stale.Seq = 0x12345678
-			if f.send(f.request(syn, "")); beforeTheAnswer {
+			f.send(f.request(syn, ""))
+			if beforeTheAnswer {
 				f.feed(front, stale.IP())
 			}
-			if f.answer(f.reply(syn|ack, "")); !beforeTheAnswer {
+			f.answer(f.reply(syn|ack, ""))
+			if !beforeTheAnswer {
 				f.feed(front, stale.IP())
 			}
-			if f.send(f.request(ack, "")); f.Lasting() != 1 {
+			f.send(f.request(ack, ""))
+			if f.Lasting() != 1 {
 				t.Errorf("the flow is %s", f.Pipeline.Records()[0].State)
 			}
 		}
@@ -164,7 +167,7 @@ func TestABackendThatMissedItsResetGetsAnother(t *testing.T) {
 	})
 }
 
-func TestMoreConnectionsThanABurstOfResetsAreAllTold(t *testing.T) {
+func TestMoreConnectionsThanOneBurstAreAllReset(t *testing.T) {
 	const connections = 6000
 	for name, end := range map[string]func(*rig){
 		"timed out": func(r *rig) { r.Now += time.Hour },

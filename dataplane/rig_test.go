@@ -201,7 +201,8 @@ func (r *rig) expectCounted(want counts) {
 			got[name] = total - r.seen[name]
 		}
 	}
-	if r.seen = totals; !maps.Equal(got, want) {
+	r.seen = totals
+	if !maps.Equal(got, want) {
 		r.t.Errorf("counted %v, want %v", got, want)
 	}
 	if r.t.Failed() {
@@ -218,7 +219,8 @@ func (r *rig) expectFlows(want int) {
 			continue
 		}
 		active, its := b.Load.Flows()
-		if tracked += int(its); active < 0 || active > its {
+		tracked += int(its)
+		if active < 0 || active > its {
 			r.t.Fatalf("%d flows are active, of %d", active, its)
 		}
 		for _, source := range b.SNAT {

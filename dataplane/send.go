@@ -11,90 +11,97 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// egress is how a rewritten packet leaves.
-type egress struct {
-	hop        fib.Hop
-	dst        packet.Addr
-	mtu        int // for the packet as it is, before any tunnel
-	translated bool
-	punt       bool // into the kernel, as if it had never been taken
-	// For a tunnel: which kind, and from where.
-	tunnel   *snapshot.Listener
-	endpoint *snapshot.TunnelEndpoint
+// sender is the layer of a pipeline that rewrites packets, builds its own, and
+// hands them to the Output.
+type sender struct {
+	view
+	out     workerio.Output
+	arrival arrival
+	tracer  tracer
+
+	rejectLimit, icmpLimit tokenBucket
+
+	// Scratch space. The two frames are apart because their uses nest: a generated
+	// packet may itself leave in fragments.
+	generated      workerio.Frame // a packet that fwd makes, such as a reset or an ICMP error
+	fragment       workerio.Frame
+	adjacency      snapshot.Adjacency
+	proxyHeaderBuf [packet.MaxProxySize]byte
 }
 
-func (p *Pipeline) wayBy(hop fib.Hop, towards packet.Addr) egress {
-	return egress{hop: hop, dst: towards, mtu: int(hop.MTU)}
+// arrival is the received frame that the pipeline is working on.
+type arrival struct {
+	frame *workerio.Frame
+	port  uint8
+	done  bool // the frame has been sent or dropped
 }
 
-// translatedWay is wayBy for a packet that gets a new tuple.
-func translatedWay(hop fib.Hop, to *packet.Tuple) egress {
-	return egress{hop: hop, dst: to.Dst, mtu: int(hop.MTU), translated: true}
-}
-
-// nextHop is the next hop of a translated flow's packet.
-func (p *Pipeline) nextHop(from conntrack.Direction, hash uint64, backend uint32, dst packet.Addr) fib.Hop {
-	if from == conntrack.FromClient {
-		return p.backendHop(&p.snap.Backends[backend], hash)
+// sendAndUnlock counts, rewrites and sends a packet that its flow has tracked.
+func (s *sender) sendAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) dropReason {
+	id := flow.Backend()
+	s.counters.addPacket(l.ID, id, f.From, f.Len())
+	if !flow.Translated() {
+		flow.Unlock()
+		return s.sendDirect(f, l, id)
 	}
-	return p.snap.Routes.Lookup(dst.IP(), uint32(hash))
+	var to packet.Tuple // filled in place: copying it right after its small stores would stall the CPU
+	flow.Rewrite(f.From, &to)
+	flow.Unlock()
+	return s.translate(f, l, &to, s.nextHop(f.From, f.Hash, id, to.Dst), edit{})
 }
 
-// backendHop spreads a backend's flows over the equal next hops of its route.
-func (p *Pipeline) backendHop(b *snapshot.Backend, hash uint64) fib.Hop {
-	if b.Multipath {
-		return p.snap.Routes.Lookup(b.Addr.IP(), uint32(hash))
-	}
-	return b.Hop
+// translatedTuple is the tuple that a translated flow's packets leave with.
+func translatedTuple(flow *conntrack.Flow, from conntrack.Direction) (to packet.Tuple) {
+	flow.Rewrite(from, &to)
+	return to
 }
 
-// translate routes a packet of a NAT flow on, with a new tuple.
-func (p *Pipeline) translate(f *workerio.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop) dropReason {
-	w := translatedWay(hop, to)
-	if reason := p.checkTTLAndMTU(f, w.mtu); reason != noDrop {
+// edit is a change to a packet beyond its addresses and ports. The zero edit is none.
+type edit struct {
+	growth int // how many bytes apply adds
+	apply  func()
+}
+
+// translate is the last step for every packet of a NAT flow. It does a router's
+// checks, applies the edit, gives the packet its new tuple and sends it.
+func (s *sender) translate(f *workerio.Frame, l *snapshot.Listener, to *packet.Tuple, hop fib.Hop, e edit) dropReason {
+	w := egressVia(hop, to.Dst)
+	w.translated = true
+	if reason := s.checkTTLAndMTU(f, w.mtu-e.growth); reason != noDrop {
 		return reason
 	}
-	clampMSS(f, l)
-	f.Translate(to)
-	return p.send(f, &w)
+	if e.apply != nil {
+		e.apply()
+	}
+	if f.Class == packet.Control {
+		f.Readdress(to.Src, to.Dst)
+	} else {
+		clampMSS(f, l)
+		f.Translate(to)
+	}
+	return s.send(f, &w)
 }
 
 // sendDirect sends a packet, unchanged, to a backend that holds the VIP.
-func (p *Pipeline) sendDirect(f *workerio.Frame, l *snapshot.Listener, id uint32) dropReason {
-	w, ok := p.backendEgress(l, id, f.Hash)
+func (s *sender) sendDirect(f *workerio.Frame, l *snapshot.Listener, id uint32) dropReason {
+	w, ok := s.backendEgress(l, id, f.Hash)
 	var reason dropReason
 	switch {
 	case !ok:
 		return dropNoRoute
 	case w.tunnel != nil:
-		reason = p.checkTTLAndMTU(f, w.mtu)
+		reason = s.checkTTLAndMTU(f, w.mtu)
 	case f.Len() > w.mtu:
-		reason = p.checkMTU(f, w.mtu)
+		reason = s.checkMTU(f, w.mtu)
 	}
 	if reason != noDrop {
 		return reason
 	}
 	clampMSS(f, l)
-	return p.send(f, &w)
+	return s.send(f, &w)
 }
 
-// backendEgress is how the packets of a listener's flow reach a backend, if they can.
-func (p *Pipeline) backendEgress(l *snapshot.Listener, id uint32, hash uint64) (egress, bool) {
-	b := &p.snap.Backends[id]
-	w := p.wayBy(p.backendHop(b, hash), b.Addr)
-	if l.Mode != snapshot.Tunnel {
-		// A router would send a packet for the VIP straight back.
-		return w, l.Mode != snapshot.DSR || b.OnLink
-	}
-	if b.Endpoint == nil {
-		return w, false
-	}
-	w.tunnel, w.endpoint = l, b.Endpoint
-	w.mtu = b.Endpoint.MTU(w.mtu, p.now) - l.Tunnel.Overhead(b.Addr)
-	return w, true
-}
-
-// needsMSSClamp reports whether a packet may name a segment size that the listener limits.
+// needsMSSClamp reports whether a packet may announce an MSS that the listener limits.
 func needsMSSClamp(f *workerio.Frame, l *snapshot.Listener) bool {
 	return l.MaxMSS != 0 && carriesSYN(f)
 }
@@ -105,15 +112,15 @@ func clampMSS(f *workerio.Frame, l *snapshot.Listener) {
 	}
 }
 
-// checkTTLAndMTU does a router's checks, and counts the hop. It comes before any
-// rewriting, so that an error quotes the packet as its sender knows it.
-func (p *Pipeline) checkTTLAndMTU(f *workerio.Frame, mtu int) dropReason {
+// checkTTLAndMTU does a router's checks and decrements the TTL. It comes before any
+// rewriting, so that an ICMP error quotes the packet as its sender knows it.
+func (s *sender) checkTTLAndMTU(f *workerio.Frame, mtu int) dropReason {
 	if f.TTL() <= 1 {
-		p.sendICMPError(f, packet.TimeExceeded, 0)
+		s.sendICMPError(f, packet.TimeExceeded, 0)
 		return dropTTL
 	}
 	if f.Len() > mtu {
-		if reason := p.checkMTU(f, mtu); reason != noDrop {
+		if reason := s.checkMTU(f, mtu); reason != noDrop {
 			return reason
 		}
 	}
@@ -123,48 +130,49 @@ func (p *Pipeline) checkTTLAndMTU(f *workerio.Frame, mtu int) dropReason {
 
 // checkMTU answers a packet that is longer than the MTU with "too big",
 // unless it may go in fragments.
-func (p *Pipeline) checkMTU(f *workerio.Frame, mtu int) dropReason {
+func (s *sender) checkMTU(f *workerio.Frame, mtu int) dropReason {
 	size := f.Len()
 	if f.FragmentSize != 0 {
 		size = f.FragmentSize
 	}
 	if !f.Is4() {
-		// No sender goes below this, so a tunnel must carry it somehow.
+		// No IPv6 sender goes below this, so a tunnel with less room must fragment.
 		mtu = max(mtu, packet.MinMTU6)
 	}
 	if size <= mtu || f.MayFragment() {
 		return noDrop
 	}
-	p.sendICMPError(f, packet.TooBig, mtu)
+	s.sendICMPError(f, packet.TooBig, mtu)
 	return dropTooBig
 }
 
 // send transmits a finished packet, in fragments if need be.
-func (p *Pipeline) send(f *workerio.Frame, w *egress) dropReason {
+func (s *sender) send(f *workerio.Frame, w *egress) dropReason {
 	if f.Len() <= w.mtu && f.FragmentSize == 0 {
-		return p.transmit(f, w)
+		return s.transmit(f, w)
 	}
 	limit, id := w.mtu, fragmentID(f, w)
 	if f.FragmentSize != 0 {
 		limit = min(limit, f.FragmentSize)
 	}
-	p.counters.events[eventFragmented]++
-	piece := &p.scratch.fragment
+	s.counters.events[eventFragmented]++
+	piece := &s.fragment
 	for offset := 0; ; {
 		next, ok := piece.CutFragment(&f.Packet, offset, limit, id)
 		if !ok {
 			return dropTooBig
 		}
 		piece.Hash = f.Hash
-		if reason := p.transmit(piece, w); reason != noDrop || next == 0 {
+		if reason := s.transmit(piece, w); reason != noDrop || next == 0 {
 			return reason
 		}
 		offset = next
 	}
 }
 
-// fragmentID is the sender's own where it chose one (RFC 791, section 3.2),
-// unless another sender's could clash with that after translation.
+// fragmentID keeps the sender's own ID where it chose one (RFC 791, section 3.2). A
+// translated packet gets a random one, since two senders' IDs could clash behind one
+// address.
 func fragmentID(f *workerio.Frame, w *egress) uint32 {
 	id, mask := f.FragmentID, uint32(math.MaxUint32)
 	if f.Is4() {
@@ -182,39 +190,40 @@ func fragmentID(f *workerio.Frame, w *egress) uint32 {
 func entropyOf(hash uint64) uint32 { return uint32(hash >> 16) }
 
 // transmit adds the outer headers and hands the packet to the output.
-func (p *Pipeline) transmit(f *workerio.Frame, w *egress) dropReason {
+func (s *sender) transmit(f *workerio.Frame, w *egress) dropReason {
 	if w.punt {
-		return p.reinject(f)
-	} else if w.tunnel != nil {
+		return s.reinject(f)
+	}
+	if w.tunnel != nil {
 		f.Encapsulate(w.tunnel.Tunnel, w.endpoint.Source, w.dst, w.tunnel.GUEPort, entropyOf(f.Hash))
 	}
 	switch w.hop.Reach {
 	case fib.Direct:
-		link := &p.snap.Routes.Links[w.hop.Link]
+		link := &s.snap.Routes.Links[w.hop.Link]
 		f.Start = f.Frame(&w.hop.MAC, &link.MAC, link.VLAN)
-		if !p.out.Link(link.Port, f) {
+		if !s.out.Link(link.Port, f) {
 			return dropTXFull
 		}
 		return noDrop
 	case fib.ViaKernel:
-		return p.sendViaKernel(f, w.dst)
+		return s.sendViaKernel(f, w.dst)
 	}
 	return dropNoRoute
 }
 
-// sendViaKernel has the kernel send a finished packet. What it would deliver to this
-// host instead would arrive on lo, which firewalls trust.
-func (p *Pipeline) sendViaKernel(f *workerio.Frame, towards packet.Addr) dropReason {
-	if p.snap.Routes.Delivers(towards.IP()) {
+// sendViaKernel has the kernel route a finished packet. A packet for this host is
+// dropped instead: it would arrive on lo, which firewalls trust.
+func (s *sender) sendViaKernel(f *workerio.Frame, towards packet.Addr) dropReason {
+	if s.snap.Routes.Delivers(towards.IP()) {
 		return dropMartian
 	}
-	return p.countKernel(p.out.Kernel(f.IP(), towards))
+	return s.countKernel(s.out.Kernel(f.IP(), towards))
 }
 
-func (p *Pipeline) countKernel(taken bool) dropReason {
+func (s *sender) countKernel(taken bool) dropReason {
 	if !taken {
 		return dropKernelRefused
 	}
-	p.counters.events[eventViaKernel]++
+	s.counters.events[eventViaKernel]++
 	return noDrop
 }

@@ -15,7 +15,7 @@ var faultDrops = [...]dropReason{
 	packet.BadChecksum: dropBadChecksum, packet.SourceRouted: dropSourceRouted,
 }
 
-// slowPath handles every frame that is not one plain TCP or UDP packet.
+// slowPath handles every frame that is not a whole TCP or UDP packet within the MTU.
 func (p *Pipeline) slowPath(f *workerio.Frame) dropReason {
 	switch {
 	case f.Fault != packet.OK:
@@ -30,7 +30,7 @@ func (p *Pipeline) slowPath(f *workerio.Frame) dropReason {
 	return p.forwardWhole(f)
 }
 
-// forwardWhole forwards a whole packet on its own.
+// forwardWhole forwards a parsed packet that is no fragment, outside any batch.
 func (p *Pipeline) forwardWhole(f *workerio.Frame) dropReason {
 	switch f.Class {
 	case packet.Segment:
@@ -46,10 +46,11 @@ func (p *Pipeline) forwardWhole(f *workerio.Frame) dropReason {
 func (p *Pipeline) reassemble(f *workerio.Frame) dropReason {
 	if !p.isRemote(f.Src) {
 		return dropMartian
-	} else if p.blocksFragment(f) {
+	}
+	if p.blocksFragment(f) {
 		return dropBlocked
 	}
-	whole := &p.scratch.whole
+	whole := &p.whole
 	result := p.fragments.Add(&f.Packet, &whole.Packet, p.now)
 	p.counters.drops[dropFragmentIncomplete] += uint64(result.Displaced)
 	var reason dropReason
@@ -65,7 +66,7 @@ func (p *Pipeline) reassemble(f *workerio.Frame) dropReason {
 	case reassembly.Invalid:
 		reason = dropMalformed
 	}
-	p.counters.drops[reason] += uint64(result.Parts - 1) // the rest share this frame's fate
+	p.counters.drops[reason] += uint64(result.Parts - 1) // the datagram's other fragments count likewise
 	return reason
 }
 
@@ -78,7 +79,7 @@ func (p *Pipeline) resegment(f *workerio.Frame) dropReason {
 	if room <= 0 || header.Flags()&(packet.SYN|packet.RST) != 0 {
 		return dropTooBig
 	}
-	piece, reason := &p.scratch.whole, noDrop
+	piece, reason := &p.whole, noDrop
 	piece.FragmentSize, piece.FragmentID = 0, 0
 	for offset := 0; offset < len(payload) && reason == noDrop; offset += room {
 		flags, end := header.Flags(), min(offset+room, len(payload))

@@ -10,13 +10,13 @@ import (
 	"example.com/fwd/internal/worker/snapshot"
 )
 
-// pairedSource is the SNAT address that a client likes best, of those that score
-// less than a bound. It goes by the two addresses alone, so a client has the
-// same for all its flows (RFC 4787, section 4.1), whatever their backend and
-// protocol, and an address that is added or removed moves no other's clients.
+// pairedSource returns the SNAT address with the highest score below a bound, by
+// rendezvous hashing. The score depends only on the client's address and the SNAT
+// address. So a client has the same one for all its flows (RFC 4787, section 4.1), and
+// adding or removing an address moves no other address's clients.
 func pairedSource(b *snapshot.Backend, client *packet.Tuple, below uint64) (best *snapshot.SNATSource, score uint64) {
-	// A score ends in its source's place, from 1, so that finding the best takes
-	// no branch: one that goes by a hash is guessed wrong half of the time.
+	// A score's low bits are its source's index plus one, so that max finds the best
+	// source without a branch, which the CPU would mispredict half of the time.
 	const place = 1<<16 - 1
 	name := mix(client.Src.Hi*0x9e3779b97f4a7c15 ^ client.Src.Lo)
 	for i := range b.SNAT {
@@ -41,26 +41,27 @@ func mix(x uint64) uint64 {
 	return high ^ low
 }
 
-// takePort makes a free SNAT address and port the destination of reply.
-func (p *Pipeline) takePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.SNATSource {
+// takePort allocates an SNAT address and port, and makes them the destination of
+// reply.
+func (t *tracker) takePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.SNATSource {
 	for s, score := pairedSource(b, client, anyScore); s != nil; s, score = pairedSource(b, client, score) {
-		if port, ok := p.ports.Take(s.Ports, s.Reserved); ok {
+		if port, ok := t.ports.Take(s.Ports, s.Reserved); ok {
 			reply.Dst, reply.DstPort = s.Addr, port
 			return s
 		}
 	}
-	return p.seizePort(b, client, reply)
+	return t.seizePort(b, client, reply)
 }
 
-// seizePort is takePort for when every port is taken. It evicts the holder of
-// one that is not lasting, and as far as it can the oldest, on the client's
-// own address.
-func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.SNATSource {
+// seizePort is takePort for when every port is in use. It evicts a flow that is not
+// lasting and takes its port. It prefers the oldest, on the client's paired address.
+func (t *tracker) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *snapshot.SNATSource {
 	const tries, rest = 16 * reserveShare, time.Millisecond
 	s, score := pairedSource(b, client, anyScore)
-	for try := 0; try < tries && s != nil && p.now >= p.seizeFailedAt+rest; try++ {
+	for try := 0; try < tries && s != nil && t.now >= t.seizeFailedAt+rest; try++ {
 		if try >= tries/2 {
-			if s, score = pairedSource(b, client, score); s == nil {
+			s, score = pairedSource(b, client, score)
+			if s == nil {
 				s, score = pairedSource(b, client, anyScore)
 			}
 		}
@@ -69,27 +70,28 @@ func (p *Pipeline) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *
 			continue
 		}
 		reply.Dst, reply.DstPort = s.Addr, port
-		holder, found := p.flows.Find(conntrack.FromBackend, reply, p.flows.Hash(reply))
+		holder, found := t.flows.Find(conntrack.FromBackend, reply, t.flows.Hash(reply))
 		if found && (holder.State().Lasting() || isConnecting(&holder)) {
 			holder.Unlock()
-			s.Ports.ScatterAmong(s.Reserved) // lasting flows lie in runs
+			s.Ports.ScatterAmong(s.Reserved) // lasting flows have neighbouring ports, so jump elsewhere
 			continue
-		} else if found {
-			p.evictAndUnlock(&holder)
 		}
-		if s.Ports.Claim(reply.DstPort) {
-			p.counters.events[eventPortSeized]++
+		if found {
+			t.evictAndUnlock(&holder)
+		}
+		if claimed := s.Ports.Claim(reply.DstPort); claimed {
+			t.counters.events[eventPortSeized]++
 			return s
 		}
 	}
-	if p.now >= p.seizeFailedAt+rest {
-		p.seizeFailedAt = p.now // a search must not be every packet's price
+	if t.now >= t.seizeFailedAt+rest {
+		t.seizeFailedAt = t.now // rest, or every packet of a flood would pay for a search
 	}
 	return nil
 }
 
-// findSNATSource finds where a fullnat flow's port came from. A snapshot keeps every
-// Source that has ports out.
+// findSNATSource finds the allocator of a fullnat flow's port. A snapshot keeps every
+// source that has ports in use.
 func findSNATSource(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapshot.SNATSource {
 	for i := range b.SNAT {
 		if s := &b.SNAT[i]; s.Addr == snat && s.Proto == proto {
@@ -99,20 +101,20 @@ func findSNATSource(b *snapshot.Backend, snat packet.Addr, proto uint8) *snapsho
 	return nil
 }
 
-// snatPortOf returns the SNAT port that a flow holds and where it came from, or nil.
-func (p *Pipeline) snatPortOf(flow *conntrack.Flow) (*snapshot.SNATSource, uint16) {
-	if p.snap.Listeners[flow.Service()].Mode != snapshot.FullNAT || *flow.Notes()&foreignSNAT != 0 {
+// snatPortOf returns the SNAT port that a flow holds and its source, or nil.
+func (v *view) snatPortOf(flow *conntrack.Flow) (*snapshot.SNATSource, uint16) {
+	if v.listener(flow).Mode != snapshot.FullNAT || hasFlag(flow, foreignSNAT) {
 		return nil, 0
 	}
 	snat, port := flow.ReplyDestination()
-	return findSNATSource(&p.snap.Backends[flow.Backend()], snat, flow.Protocol()), port
+	return findSNATSource(v.backend(flow), snat, flow.Protocol()), port
 }
 
-// udpSNATSource returns where a UDP flow's SNAT port came from, or nil.
-func (p *Pipeline) udpSNATSource(flow *conntrack.Flow) *snapshot.SNATSource {
+// udpSNATSource returns the source of a UDP flow's SNAT port, or nil.
+func (v *view) udpSNATSource(flow *conntrack.Flow) *snapshot.SNATSource {
 	if flow.Protocol() != packet.UDP {
 		return nil
 	}
-	source, _ := p.snatPortOf(flow)
+	source, _ := v.snatPortOf(flow)
 	return source
 }

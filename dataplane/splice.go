@@ -12,16 +12,6 @@ import (
 // numbers, timestamps and window scale than its backend chose. The flow is
 // tracked in the backend's.
 
-// The flags of flowstate.Edits.
-const (
-	isSpliced    = 1 << iota
-	connecting   // the backend has not answered, and Offset is the cookie
-	clientScales // the client agreed to window scaling
-	noTimestamps // one end has not agreed to timestamps
-	noSACK       // one end has not agreed to SACK
-	noDataAcked  // neither end has acknowledged any data, so the backend may still be in its handshake
-)
-
 func isProxyTimestamp(stamp uint32) bool { return stamp&^0xffff == proxyTimestamp }
 
 const (
@@ -33,9 +23,10 @@ const (
 func newSplice(c *clientHandshake, backend *packet.Options, isn uint32) flowstate.Edits {
 	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced | noDataAcked, Clock: uint8((afterProxyTimestamps - backend.Stamp + (1<<timestampShift - 1)) >> timestampShift)}
 	if c.Scaled {
-		// The low half is the backend's scale, and the high half is the client's
-		// if the backend will not apply it.
-		if e.Flags, e.Scales = e.Flags|clientScales, backend.Scale; !backend.Scaled {
+		// The low four bits of Scales are the backend's scale. The high four are the
+		// client's if the backend declined scaling, and fwd must apply it instead.
+		e.Flags, e.Scales = e.Flags|clientScales, backend.Scale
+		if !backend.Scaled {
 			e.Scales = c.Scale << 4
 		}
 	}
@@ -50,12 +41,14 @@ func newSplice(c *clientHandshake, backend *packet.Options, isn uint32) flowstat
 
 func timestampOffset(e *flowstate.Edits) uint32 { return uint32(e.Clock) << timestampShift }
 
-// echoShift is what turns the timestamp that a client echoes into the backend's.
+// echoShift is the amount that turns a timestamp echoed by the client into the
+// backend's.
 //
-// A client that missed its window update echoes fwd's own timestamp, and then that
-// of the answer to its window probe. Linux ends a handshake only on an echo of its
-// SYN-ACK, so both are replaced by that. A flow without a PROXY header keeps it in
-// PrefaceEnd. One with a header has no room, and echoes zero, which stands for none.
+// A client that missed its window update echoes fwd's own timestamp, and after that
+// the one in the answer to its window probe. Linux completes a handshake only on an
+// echo of its SYN-ACK's timestamp, so both are replaced by that. It is kept in
+// ProxyHeaderEnd. A flow with a PROXY header needs that field, so it echoes zero,
+// which means none.
 func echoShift(echo uint32, e *flowstate.Edits, l *snapshot.Listener) uint32 {
 	switch {
 	case e.Flags&noDataAcked == 0 && !isProxyTimestamp(echo):
@@ -66,17 +59,19 @@ func echoShift(echo uint32, e *flowstate.Edits, l *snapshot.Listener) uint32 {
 	return e.ProxyHeaderEnd - echo
 }
 
-// noteDataAcked takes a segment in the backend's numbers, before it is tracked.
+// noteDataAcked notes the first segment that acknowledges data. The segment must be in
+// the backend's numbers, and not yet tracked.
 func (p *Pipeline) noteDataAcked(flow *conntrack.Flow, f *workerio.Frame) {
 	if e, h := flow.Edits(), f.TCP(); e.Flags&noDataAcked != 0 && h.Flags()&packet.ACK != 0 {
 		var seen flowstate.Saved
-		if flow.Save(&seen, p.now); int32(h.Ack()-seen.Sides[f.From].Ack) > 0 {
+		flow.Save(&seen, p.now)
+		if int32(h.Ack()-seen.Sides[f.From].Ack) > 0 {
 			e.Flags &^= noDataAcked
 		}
 	}
 }
 
-// agreedOptions is the shift that blanks the options that only one end knows of.
+// agreedOptions is the shift that blanks the TCP options that only one end agreed to.
 func agreedOptions(e *flowstate.Edits) packet.Shift {
 	return packet.Shift{DropStamps: e.Flags&noTimestamps != 0, DropSACK: e.Flags&noSACK != 0}
 }
@@ -97,12 +92,12 @@ func windowToBackend(window uint16, e *flowstate.Edits) uint16 {
 	return rescale(window, e.Scales>>4, 0)
 }
 
-// forwardSplicedAndUnlock is follow for a spliced flow.
+// forwardSplicedAndUnlock forwards a segment of a flow that the SYN proxy opened.
 func (p *Pipeline) forwardSplicedAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
 	if isConnecting(flow) {
-		return p.handleConnectingAndUnlock(flow, f)
+		return p.synProxy.handleConnectingAndUnlock(flow, f)
 	}
-	l, id, h := p.snap.Listeners[flow.Service()], flow.Backend(), f.TCP()
+	l, id, h := p.listener(flow), flow.Backend(), f.TCP()
 	if f.From == conntrack.FromClient {
 		if h.Flags()&packet.SYN != 0 {
 			return p.probeConnAndUnlock(flow, f)
@@ -128,22 +123,22 @@ func (p *Pipeline) forwardSplicedAndUnlock(flow *conntrack.Flow, f *workerio.Fra
 	e, to := *flow.Edits(), translatedTuple(flow, f.From)
 	flow.Unlock()
 
-	w := translatedWay(p.nextHop(f.From, f.Hash, id, to.Dst), &to)
-	if reason := p.checkTTLAndMTU(f, w.mtu); reason != noDrop {
-		return reason
-	}
+	var toClient edit
 	if f.From == conntrack.FromBackend {
-		h.SetSeq(h.Seq() + e.Offset)
-		shift := agreedOptions(&e)
-		shift.Stamp = timestampOffset(&e)
-		if h.Flags()&packet.SYN == 0 { // a SYN's window is never scaled (RFC 7323, section 2.2)
-			h.SetWindow(rescale(h.Window(), e.Scales&15, scaleAtClient(&e)))
-		} else {
-			shift.Scale = proxyWindowScale - e.Scales&15 // as in the SYN-ACK that this one repeats
-			clampMSS(f, l)
-		}
-		h.ShiftOptions(shift)
+		toClient.apply = func() { spliceToClient(h, &e) }
 	}
-	f.Translate(&to)
-	return p.send(f, &w)
+	return p.translate(f, l, &to, p.nextHop(f.From, f.Hash, id, to.Dst), toClient)
+}
+
+// spliceToClient puts a backend's segment into the numbers that the client knows.
+func spliceToClient(h packet.TCPHeader, e *flowstate.Edits) {
+	h.SetSeq(h.Seq() + e.Offset)
+	shift := agreedOptions(e)
+	shift.Stamp = timestampOffset(e)
+	if h.Flags()&packet.SYN == 0 { // a SYN's window is never scaled (RFC 7323, section 2.2)
+		h.SetWindow(rescale(h.Window(), e.Scales&15, scaleAtClient(e)))
+	} else {
+		shift.Scale = proxyWindowScale - e.Scales&15 // as in the SYN-ACK that this one repeats
+	}
+	h.ShiftOptions(shift)
 }

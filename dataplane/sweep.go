@@ -12,62 +12,69 @@ const (
 	// sweepRate of them, and no more than sweepStep between two batches.
 	sweepRate = 1_000_000
 	sweepStep = 512
-	// sweepTick is how often that work is measured out.
+	// sweepTick is how often the amount that is due is worked out.
 	sweepTick = 2 * time.Millisecond
 	// beyondAllDeadlines is further off than any flow's deadline.
 	beyondAllDeadlines = 45 * 24 * time.Hour
 )
 
-// sweep is the progress of a pipeline's housekeeping.
-type sweep struct {
+// sweeper does a worker's housekeeping between batches. It passes over the worker's
+// lane of the table, and removes the flows that have expired or were ended.
+type sweeper struct {
+	*tracker
+	synProxy  *synProxy
+	fragments *reassembly.Table
+
 	measuredAt  time.Duration
-	due         time.Duration // records to pass over, each worth a second
+	due         time.Duration // the entries yet to be swept, times a second, to keep the fractions
 	fragmentsAt time.Duration
+	aclPass     aclPass
 }
 
-// Expire does a small step of housekeeping: it removes the flows that timed
-// out, resets those that were ended and gives up on incomplete datagrams. It
-// reports whether more is due at once.
-func (p *Pipeline) Expire() (more bool) {
-	s := &p.sweep
-	if elapsed := p.now - s.measuredAt; elapsed >= sweepTick {
-		perSecond := time.Duration(min(p.lane.Extent(), sweepRate))
-		s.measuredAt, s.due = p.now, min(s.due+min(elapsed, time.Second)*perSecond, perSecond*time.Second)
-		p.occupancy.flush(&p.counters.delta)
-		p.ports.Expire(p.now)
-		if p.now-s.fragmentsAt >= reassembly.Timeout/8 {
-			s.fragmentsAt = p.now
-			p.counters.drops[dropFragmentIncomplete] += uint64(p.fragments.Expire(p.now))
+// Expire does a small step of housekeeping: it removes the flows that timed out,
+// resets those that were ended and drops incomplete datagrams. It reports whether more
+// is due at once.
+func (p *Pipeline) Expire() (more bool) { return p.sweeper.step() }
+
+func (s *sweeper) step() (more bool) {
+	if elapsed := s.now - s.measuredAt; elapsed >= sweepTick {
+		perSecond := time.Duration(min(s.lane.Extent(), sweepRate))
+		s.measuredAt, s.due = s.now, min(s.due+min(elapsed, time.Second)*perSecond, perSecond*time.Second)
+		s.occupancy.flush(&s.counters.delta)
+		s.ports.Expire(s.now)
+		if s.now-s.fragmentsAt >= reassembly.Timeout/8 {
+			s.fragmentsAt = s.now
+			s.counters.drops[dropFragmentIncomplete] += uint64(s.fragments.Expire(s.now))
 		}
 	}
-	if p.recheckACL() {
+	if busy := s.recheckACL(); busy {
 		return true
 	}
 	if s.due < time.Second {
 		return false
 	}
-	records, horizon := int(min(s.due/time.Second, sweepStep)), p.snap.HalfOpenTimeout
-	if p.snap.Ending {
+	entries, horizon := int(min(s.due/time.Second, sweepStep)), s.snap.HalfOpenTimeout
+	if s.snap.Ending {
 		horizon = beyondAllDeadlines
 	}
-	if !p.resetLimit.has(2*records, p.now) {
+	if !s.resetLimit.has(2*entries, s.now) {
 		return false // each flow may need two resets
 	}
-	s.due -= time.Duration(records) * time.Second
-	p.lane.Sweep(records, p.now+horizon, p.inspectAndUnlock)
+	s.due -= time.Duration(entries) * time.Second
+	s.lane.Sweep(entries, s.now+horizon, s.inspectAndUnlock)
 	return s.due >= time.Second
 }
 
-func (p *Pipeline) inspectAndUnlock(flow conntrack.Flow) {
+func (s *sweeper) inspectAndUnlock(flow conntrack.Flow) {
 	if flow.State() == conntrack.SynSent {
-		p.countUnansweredSYN(&flow)
+		s.countUnansweredSYN(&flow)
 	}
-	if p.hasExpired(&flow) || p.hasEnded(&flow) && !p.awaitsOwner(&flow) {
-		p.terminateAndUnlock(&flow)
+	if s.offloader.hasExpired(&flow) || s.hasEnded(&flow) && !s.awaitsOwner(&flow) {
+		s.terminateAndUnlock(&flow)
 		return
 	}
-	if isConnecting(&flow) && flow.IdleFor(synRetryAfter, p.now, &p.snap.Listeners[flow.Service()].Timeouts) {
-		p.sendBackendSYNAndUnlock(&flow) // a client that waits for a greeting sends nothing to prompt this
+	if isConnecting(&flow) && s.isIdle(&flow, synRetryAfter) {
+		s.synProxy.sendBackendSYNAndUnlock(&flow) // a client that waits for a greeting sends no window probe
 		return
 	}
 	flow.Unlock()

@@ -21,7 +21,7 @@ import (
 //	                                     <---  SYN-ACK
 //	                <---   window, ACK   --->
 //
-// After that, splice.go makes up for what fwd could not know of the backend.
+// From then on, splice.go translates between the two handshakes' numbers.
 
 const (
 	// maxHalfOpen is how many handshakes may be under way before auto engages. It
@@ -36,37 +36,46 @@ const (
 	proxyTimestamp = 1 << 16
 )
 
+// synProxy answers SYNs with cookies, and connects to the backend once a client has
+// returned one.
+type synProxy struct {
+	*tracker
+	signer  *syncookie.Signer
+	scratch syncookie.Scratch
+	limit   tokenBucket // for the cookies, and the SYNs that they lead to
+}
+
 // isActive reports whether a listener's SYNs are answered with cookies now.
-func (p *Pipeline) isActive(l *snapshot.Listener) bool {
+func (s *synProxy) isActive(l *snapshot.Listener) bool {
 	if l.SYNProxy != snapshot.Auto {
 		return l.SYNProxy == snapshot.Always
 	}
-	room := p.occupancy.capacity - p.lastingFlows()
-	return room > 0 && (p.halfOpenFlows() >= min((room+1)/2, maxHalfOpen) || p.now < p.evictedAt+pressureTime || l.Gate.Strained(p.now))
+	room := s.occupancy.capacity - s.lastingFlows()
+	return room > 0 && (s.halfOpenFlows() >= min((room+1)/2, maxHalfOpen) || s.now < s.evictedAt+pressureTime || l.Gate.Strained(s.now))
 }
 
 // sendCookie answers a SYN with a cookie.
-func (p *Pipeline) sendCookie(f *workerio.Frame) dropReason {
+func (s *synProxy) sendCookie(f *workerio.Frame) dropReason {
 	l, syn := f.Listener, f.TCP()
-	id, ok := l.Picker.Hashed(p.pickRequestOf(f))
+	id, ok := l.Picker.Hashed(s.pickRequestOf(f))
 	if !ok {
-		return p.reject(f, dropNoBackend)
+		return s.reject(f, dropNoBackend)
 	}
-	if !p.cookieLimit.allow(p.now) {
+	if !s.limit.take(s.now) {
 		return dropCookieLimit
 	}
 	asked := syn.Options()
 	answer := packet.SegmentSpec{
-		Flags: packet.SYN | packet.ACK, Seq: p.signer.Make(&p.scratch.cookie, &f.Tuple, syn.Seq(), &asked, p.now), Ack: syn.Seq() + 1,
+		Flags: packet.SYN | packet.ACK, Seq: s.signer.Make(&s.scratch, &f.Tuple, syn.Seq(), &asked, s.now), Ack: syn.Seq() + 1,
 		Options: packet.Options{
-			MSS: minMSS(mssFor(int(p.snap.Backends[id].Hop.MTU), f.Is4()), l.TCPCaps.MSS(), l.MaxMSS), SACK: asked.SACK,
+			MSS: minMSS(mssFor(int(s.snap.Backends[id].Hop.MTU), f.Is4()), l.TCPCaps.MSS(), l.MaxMSS), SACK: asked.SACK,
 			Scaled: asked.Scaled, Scale: proxyWindowScale,
 			Stamped: asked.Stamped && !l.TCPCaps.LacksTimestamps(), Stamp: proxyTimestamp | uint32(asked.MSS), Echo: asked.Stamp,
 		},
 	}
-	p.scratch.generated.BuildSegment(f.Reverse(), &answer, nil)
-	p.counters.events[eventCookieSent]++
-	p.originate(&p.scratch.generated, f.Hash)
+	s.generated.BuildSegment(f.Reverse(), &answer, nil)
+	s.counters.events[eventCookieSent]++
+	s.originate(&s.generated, f.Hash)
 	return noDrop
 }
 
@@ -80,42 +89,45 @@ func mssFor(mtu int, is4 bool) uint16 {
 // minMSS treats 0 as no limit.
 func minMSS(a, b, c uint16) uint16 { return min(a-1, b-1, c-1) + 1 }
 
-// acceptCookie opens a flow if a segment without one answers a cookie.
-func (p *Pipeline) acceptCookie(f *workerio.Frame) dropReason {
+// acceptCookie handles a segment without a flow. If it returns a valid cookie, it gets
+// a flow and the backend gets a SYN. Any other is reset.
+func (s *synProxy) acceptCookie(f *workerio.Frame) dropReason {
 	h := f.TCP()
-	// The cookie's window is zero. More than the byte of a window probe comes from
-	// a connection that has had a backend, and must not be played to another.
+	// The cookie's window is zero, so a new client sends at most a window probe's one
+	// byte. More comes from a connection that had a backend, and must not reach another.
 	if f.Listener.SYNProxy == snapshot.Never || h.Flags()&(packet.SYN|packet.RST|packet.ACK) != packet.ACK || len(f.Payload()) > 1 {
-		return p.reject(f, dropNoFlow)
+		return s.reject(f, dropNoFlow)
 	}
-	isn, ok := p.signer.Check(&p.scratch.cookie, &f.Tuple, h.Seq(), h.Ack(), p.now)
+	isn, ok := s.signer.Check(&s.scratch, &f.Tuple, h.Seq(), h.Ack(), s.now)
 	if !ok {
-		return p.reject(f, dropNoFlow)
+		return s.reject(f, dropNoFlow)
 	}
-	flow, outcome, reason := p.createFlow(f, false)
+	flow, outcome, reason := s.createFlow(f, false)
 	if outcome == conntrack.Exists {
 		return noDrop // another worker is connecting
 	} else if outcome != conntrack.Inserted {
-		return p.reject(f, reason)
+		return s.reject(f, reason)
 	}
-	p.counters.events[eventCookieAccepted]++
-	p.counters.addPacket(f.Listener.ID, flow.Backend(), f.From, f.Len())
+	s.counters.events[eventCookieAccepted]++
+	s.counters.addPacket(f.Listener.ID, flow.Backend(), f.From, f.Len())
 	flow.TrackTCP(conntrack.FromClient, conntrack.Segment{Flags: packet.SYN, Seq: isn, Next: isn + 1})
-	p.updateOccupancy(&flow, conntrack.Fresh, conntrack.SynSent)
-	flow.Refresh(p.now, &f.Listener.Timeouts)
+	s.updateOccupancy(&flow, conntrack.Fresh, conntrack.SynSent)
+	flow.Refresh(s.now, &f.Listener.Timeouts)
 	*flow.Notes() |= spliced
 
 	c, sent := clientHandshake{cookie: h.Ack() - 1, window: h.Window()}, h.Options()
 	c.Options = syncookie.Options(c.cookie)
-	if c.Stamped, c.Stamp = sent.Stamped, sent.Stamp; c.Stamped && isProxyTimestamp(sent.Echo) {
+	c.Stamped, c.Stamp = sent.Stamped, sent.Stamp
+	if c.Stamped && isProxyTimestamp(sent.Echo) {
 		c.MSS = uint16(sent.Echo)
 	}
 	c.store(&flow)
-	p.sendBackendSYNAndUnlock(&flow)
+	s.sendBackendSYNAndUnlock(&flow)
 	return noDrop
 }
 
-// clientHandshake is what is kept of the first handshake until the second is done.
+// clientHandshake is what the client agreed to. The flow keeps it until the backend
+// answers.
 type clientHandshake struct {
 	packet.Options
 	cookie uint32
@@ -137,79 +149,55 @@ func loadClientHandshake(flow *conntrack.Flow) clientHandshake {
 	return c
 }
 
-func isConnecting(flow *conntrack.Flow) bool {
-	return *flow.Notes()&spliced != 0 && flow.Edits().Flags&connecting != 0
-}
-
-// proxyHeader is what a listener's backends get ahead of a client's first byte.
-func (p *Pipeline) proxyHeader(l *snapshot.Listener, key *packet.Tuple) []byte {
-	if !l.ProxyProtocol {
-		return nil
-	}
-	return packet.ProxyHeader(key, &p.scratch.proxyHeader)
-}
-
-// sendBackendSYNAndUnlock sends the client's SYN, for the first time or again, and unlocks the flow.
-func (p *Pipeline) sendBackendSYNAndUnlock(flow *conntrack.Flow) {
-	l, id, key, to := p.snap.Listeners[flow.Service()], flow.Backend(), flow.Key(), translatedTuple(flow, conntrack.FromClient)
+// sendBackendSYNAndUnlock sends the client's SYN to the backend, for the first time or
+// again.
+func (s *synProxy) sendBackendSYNAndUnlock(flow *conntrack.Flow) {
+	l, id, key, to := s.listener(flow), flow.Backend(), flow.Key(), translatedTuple(flow, conntrack.FromClient)
 	c := loadClientHandshake(flow)
 	_, first := flow.Sequences()
 	flow.Unlock()
 	syn := packet.SegmentSpec{
-		Flags: packet.SYN, Seq: first - 1 - uint32(len(p.proxyHeader(l, &key))),
+		Flags: packet.SYN, Seq: first - 1 - uint32(len(s.proxyHeader(l, &key))),
 		Window: rescale(c.window, c.Scale, 0), Options: c.Options,
 	}
 	if syn.MSS != 0 {
 		syn.MSS = minMSS(syn.MSS, l.MaxMSS, 0)
 	}
-	if p.cookieLimit.allow(p.now) {
-		p.scratch.generated.BuildSegment(to, &syn, nil)
-		p.originateToBackend(&p.scratch.generated, l, id, &key)
+	if s.limit.take(s.now) {
+		s.generated.BuildSegment(to, &syn, nil)
+		s.originateToBackend(&s.generated, l, id, &key)
 	}
 }
 
-// handleConnectingAndUnlock takes a segment of a flow whose backend has yet to answer,
-// and unlocks the flow.
-func (p *Pipeline) handleConnectingAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
-	h, l := f.TCP(), p.snap.Listeners[flow.Service()]
+// handleConnectingAndUnlock handles a segment of a flow whose backend has yet to
+// answer.
+func (s *synProxy) handleConnectingAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
+	h, l := f.TCP(), s.listener(flow)
 	key := flow.Key()
 	_, first := flow.Sequences()
-	answersSYN := h.Flags()&packet.ACK != 0 && h.Ack() == first-uint32(len(p.proxyHeader(l, &key)))
-	p.counters.addPacket(l.ID, flow.Backend(), f.From, f.Len())
+	answersSYN := h.Flags()&packet.ACK != 0 && h.Ack() == first-uint32(len(s.proxyHeader(l, &key)))
+	s.counters.addPacket(l.ID, flow.Backend(), f.From, f.Len())
 	switch reset := h.Flags()&packet.RST != 0; {
 	case f.From == conntrack.FromClient && reset && h.Seq() == first:
-		p.removeAndUnlock(flow)
-	case f.From == conntrack.FromClient && !reset: // it is tired of waiting
-		p.sendBackendSYNAndUnlock(flow)
+		s.removeAndUnlock(flow)
+	case f.From == conntrack.FromClient && !reset: // a window probe, so the backend's SYN may be lost
+		s.sendBackendSYNAndUnlock(flow)
 	case f.From == conntrack.FromBackend && answersSYN && reset:
-		if flow.Mark() {
-			p.snap.Backends[flow.Backend()].Load.Failures.Add(1)
-		}
-		p.abortConnectingAndUnlock(flow)
+		s.countFailure(flow)
+		s.abortConnectingAndUnlock(flow)
 	case f.From == conntrack.FromBackend && answersSYN && h.Flags()&packet.SYN != 0:
-		p.finishHandshakesAndUnlock(flow, f)
-	default: // of an earlier connection, which a reset ends
+		s.finishHandshakesAndUnlock(flow, f)
+	default: // the segment is of an earlier connection, which a reset will end
 		flow.Unlock()
-		return p.reject(f, dropNoFlow)
+		return s.reject(f, dropNoFlow)
 	}
 	return noDrop
 }
 
-// abortConnectingAndUnlock removes a flow that is connecting, and tells its client.
-func (p *Pipeline) abortConnectingAndUnlock(flow *conntrack.Flow) {
-	key, cookie := flow.Key(), flow.Edits().Offset
-	_, first := flow.Sequences()
-	p.removeAndUnlock(flow)
-	if p.resetLimit.allow(p.now) {
-		p.counters.events[eventResetSent]++
-		p.scratch.generated.BuildTCP(key.Reverse(), packet.RST|packet.ACK, cookie+1, first)
-		p.originate(&p.scratch.generated, p.flows.Hash(&key))
-	}
-}
-
-// finishHandshakesAndUnlock takes the backend's SYN-ACK, finishes both handshakes and unlocks the flow.
-func (p *Pipeline) finishHandshakesAndUnlock(flow *conntrack.Flow, f *workerio.Frame) {
-	l, id, key, to := p.snap.Listeners[flow.Service()], flow.Backend(), flow.Key(), translatedTuple(flow, conntrack.FromClient)
+// finishHandshakesAndUnlock takes the backend's SYN-ACK, acknowledges it, and opens
+// the client's window.
+func (s *synProxy) finishHandshakesAndUnlock(flow *conntrack.Flow, f *workerio.Frame) {
+	l, id, key, to := s.listener(flow), flow.Backend(), flow.Key(), translatedTuple(flow, conntrack.FromClient)
 	c, h := loadClientHandshake(flow), f.TCP()
 	backend, isn := h.Options(), h.Seq()
 	_, first := flow.Sequences()
@@ -219,23 +207,24 @@ func (p *Pipeline) finishHandshakesAndUnlock(flow *conntrack.Flow, f *workerio.F
 	}
 
 	edits := newSplice(&c, &backend, isn)
-	if edits.ProxyHeaderEnd = backend.Stamp; l.ProxyProtocol { // see echoShift
+	edits.ProxyHeaderEnd = backend.Stamp
+	if l.ProxyProtocol { // see echoShift
 		edits.ProxyHeaderEnd, edits.ProxyHeaderPending = first, true
 	}
 	*flow.Edits() = edits
 	flow.TrackTCP(conntrack.FromBackend, conntrack.Segment{Flags: packet.SYN | packet.ACK, Seq: isn, Next: isn + 1, Ack: first})
-	p.countTransition(flow, f, conntrack.SynSent)
+	s.countTransition(flow, f, conntrack.SynSent)
 	flow.TrackTCP(conntrack.FromClient, conntrack.Segment{Flags: packet.ACK, Seq: first, Next: first, Ack: isn + 1})
-	p.countTransition(flow, f, conntrack.SynReceived)
-	flow.Refresh(p.now, &l.Timeouts)
+	s.countTransition(flow, f, conntrack.SynReceived)
+	flow.Refresh(s.now, &l.Timeouts)
 	flow.Unlock()
 
-	own, header := &p.scratch.generated, p.proxyHeader(l, &key)
+	own, header := &s.generated, s.proxyHeader(l, &key)
 	own.BuildSegment(to, &packet.SegmentSpec{
 		Flags: packet.ACK, Seq: first - uint32(len(header)), Ack: isn + 1, Window: windowToBackend(c.window, &edits),
 		Options: packet.Options{Stamped: edits.Flags&noTimestamps == 0, Stamp: c.Stamp, Echo: backend.Stamp},
 	}, header)
-	p.originateToBackend(own, l, id, &key)
+	s.originateToBackend(own, l, id, &key)
 
 	// A SYN's window is never scaled.
 	window := max(rescale(h.Window(), 0, scaleAtClient(&edits)), 1)
@@ -243,5 +232,5 @@ func (p *Pipeline) finishHandshakesAndUnlock(flow *conntrack.Flow, f *workerio.F
 		Flags: packet.ACK, Seq: c.cookie + 1, Ack: first, Window: window,
 		Options: packet.Options{Stamped: c.Stamped, Stamp: backend.Stamp + timestampOffset(&edits), Echo: c.Stamp},
 	}, nil)
-	p.originateToClient(own, &to)
+	s.originateToClient(own, &to)
 }

@@ -81,7 +81,7 @@ func (f *flow) halfway() (cookie, call header) {
 	return cookie, f.one(front, with(answer, pairOption(8, 701, stamp)), back)
 }
 
-func challenging(modes ...string) (all []setup) {
+func synProxied(modes ...string) (all []setup) {
 	for _, s := range setups(modes...) {
 		s.tcpKeys = ", syn_proxy: on"
 		all = append(all, s)
@@ -90,7 +90,7 @@ func challenging(modes ...string) (all []setup) {
 }
 
 func TestTheSYNProxyKeepsEveryOptionRight(t *testing.T) {
-	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
+	each(t, synProxied("nat", "fullnat"), func(t *testing.T, s setup) {
 		f := s.start(t).flow(packet.TCP, 4000)
 		cookie, call := f.halfway()
 		mss, _ := call.option(2)
@@ -140,7 +140,7 @@ func TestTheSYNProxyKeepsEveryOptionRight(t *testing.T) {
 }
 
 func TestTheSYNProxyMakesUpForAPlainBackend(t *testing.T) {
-	f := challenging("nat")[0].start(t).flow(packet.TCP, 4000)
+	f := synProxied("nat")[0].start(t).flow(packet.TCP, 4000)
 	cookie, _ := f.halfway()
 	f.feed(back, with(f.reply(syn|ack, ""), mssOption(1000)))
 	request := f.request(ack, "")
@@ -158,7 +158,7 @@ func TestTheSYNProxyMakesUpForAPlainBackend(t *testing.T) {
 }
 
 func TestTheSYNProxySendsThePROXYHeader(t *testing.T) {
-	each(t, challenging("fullnat"), func(t *testing.T, s setup) {
+	each(t, synProxied("fullnat"), func(t *testing.T, s setup) {
 		s.serviceKeys = ", proxy_protocol: true"
 		f := s.start(t).flow(packet.TCP, 4000)
 		_, call := f.halfway()
@@ -172,7 +172,7 @@ func TestTheSYNProxySendsThePROXYHeader(t *testing.T) {
 }
 
 func TestAProxiedClientLearnsThatItsBackendFailed(t *testing.T) {
-	s := challenging("fullnat")[0]
+	s := synProxied("fullnat")[0]
 	refused := s.start(t).flow(packet.TCP, 4000)
 	cookie, _ := refused.halfway()
 	if got := refused.one(back, refused.reply(rst|ack, "").IP(), front); !got.RST || got.Seq != cookie.Seq+1 {
@@ -193,7 +193,7 @@ func TestAProxiedClientLearnsThatItsBackendFailed(t *testing.T) {
 }
 
 func TestOnlyAFreshCookieOfItsOwnOpensAFlow(t *testing.T) {
-	r := challenging("nat")[0].start(t)
+	r := synProxied("nat")[0].start(t)
 	f := r.flow(packet.TCP, 4000)
 	good := f.request(ack, "")
 	good.Seq, good.Ack = good.Seq+1, f.one(front, f.request(syn, "").IP(), front).Seq+1
@@ -205,7 +205,8 @@ func TestOnlyAFreshCookieOfItsOwnOpensAFlow(t *testing.T) {
 		}
 	}
 	r.Idle(65 * time.Second)
-	if f.one(front, f.request(syn, "").IP(), front); !f.one(front, good.IP(), front).RST {
+	f.one(front, f.request(syn, "").IP(), front)
+	if !f.one(front, good.IP(), front).RST {
 		t.Error("an old cookie was accepted")
 	}
 	r.expectFlows(0)
@@ -215,7 +216,8 @@ func TestAutoEngagesOnlyUnderPressure(t *testing.T) {
 	r := setups("nat")[0].start(t)
 	r.open(packet.TCP, 80)
 	r.forge(packet.TCP, syn)
-	if r.expectFlows(1 + 32); r.seen["syn_cookies_sent"] != forgedSources-32 {
+	r.expectFlows(1 + 32)
+	if r.seen["syn_cookies_sent"] != forgedSources-32 {
 		t.Errorf("counted %v", r.seen)
 	}
 	r.Idle(time.Minute)
@@ -223,7 +225,7 @@ func TestAutoEngagesOnlyUnderPressure(t *testing.T) {
 }
 
 func TestNoSegmentInMidstreamPassesForACookie(t *testing.T) {
-	each(t, challenging("nat", "fullnat"), func(t *testing.T, s setup) {
+	each(t, synProxied("nat", "fullnat"), func(t *testing.T, s setup) {
 		f, atClient := s.withKeys("idle_timeout: 1s").start(t).openSpliced()
 		f.Idle(2 * time.Second)
 		repeated, echoed := f.request(ack, "the first request again"), f.request(ack, "")
@@ -240,7 +242,7 @@ func TestNoSegmentInMidstreamPassesForACookie(t *testing.T) {
 func TestAClientThatMissedItsWindowEchoesNothingForeign(t *testing.T) {
 	const backendStamp = 0xabcdef01
 	for keys, want := range map[string]uint32{"": backendStamp, ", proxy_protocol: true": 0} {
-		s := challenging("fullnat")[0]
+		s := synProxied("fullnat")[0]
 		s.serviceKeys = keys
 		f := s.start(t).flow(packet.TCP, 4000)
 		cookie, call := f.halfway()
@@ -270,7 +272,7 @@ func TestAClientThatMissedItsWindowEchoesNothingForeign(t *testing.T) {
 }
 
 func TestNeitherEndGetsAnOptionThatItDidNotOffer(t *testing.T) {
-	f := challenging("nat")[0].start(t).flow(packet.TCP, 4000)
+	f := synProxied("nat")[0].start(t).flow(packet.TCP, 4000)
 	cookie := f.one(front, f.request(syn, "").IP(), front)
 	f.clientSeq++
 	answer := f.request(ack, "")
@@ -288,7 +290,7 @@ func TestNeitherEndGetsAnOptionThatItDidNotOffer(t *testing.T) {
 }
 
 func TestAPeersFlowDoesNotWaitForConnectingOnes(t *testing.T) {
-	r, peer := challenging("nat")[0].start(t), setups("nat")[0].start(t)
+	r, peer := synProxied("nat")[0].start(t), setups("nat")[0].start(t)
 	peer.open(packet.TCP, 9999)
 	for port := range uint16(64) {
 		f := r.flow(packet.TCP, 1000+port)
@@ -297,7 +299,8 @@ func TestAPeersFlowDoesNotWaitForConnectingOnes(t *testing.T) {
 		f.one(front, answer.IP(), back)
 	}
 	var refused flowrecord.SyncFailures
-	if r.Pipeline.ApplySync(peer.Pipeline.SyncMessages(flowrecord.Claimed), &refused); refused.TableFull != 1 {
+	r.Pipeline.ApplySync(peer.Pipeline.SyncMessages(flowrecord.Claimed), &refused)
+	if refused.TableFull != 1 {
 		t.Errorf("refused %+v", refused)
 	}
 	r.expectFlows(64)
@@ -324,8 +327,8 @@ func (r *rig) answerWith(port uint16, options ...[]byte) (mss uint16, stamped bo
 	return be.Uint16(data), own != 0
 }
 
-func TestTheWeakestBackendCountsForAsLongAsItIsThere(t *testing.T) {
-	s := challenging("nat")[0]
+func TestTheLowestTCPCapsHoldUntilTheirBackendLeaves(t *testing.T) {
+	s := synProxied("nat")[0]
 	r, able := s.startInTurn(t), [][]byte{mssOption(1460), pairOption(8, 1, 701)}
 	expectPromise := func(port, want uint16, wantStamps bool, options ...[]byte) {
 		t.Helper()
@@ -347,7 +350,7 @@ func TestTheWeakestBackendCountsForAsLongAsItIsThere(t *testing.T) {
 }
 
 func TestANewServiceInheritsNothingWithItsID(t *testing.T) {
-	s := challenging("nat")[0]
+	s := synProxied("nat")[0]
 	r := s.start(t)
 	idOf := func() uint16 {
 		return r.Snapshot.Addresses.Listener(&packet.Tuple{Dst: packet.AddrFrom(r.vip), DstPort: 80, Proto: packet.TCP}).ID
@@ -367,7 +370,7 @@ func TestANewServiceInheritsNothingWithItsID(t *testing.T) {
 }
 
 func TestAProxiedClientIsResetInItsOwnNumbers(t *testing.T) {
-	f, atClient := challenging("fullnat")[0].start(t).openSpliced()
+	f, atClient := synProxied("fullnat")[0].start(t).openSpliced()
 	sent := f.Idle(time.Hour)
 	if client, backend := headerOf(t, sent[0], front), headerOf(t, sent[1], back); !client.RST || client.Seq != atClient || !backend.RST || backend.Seq != f.clientSeq {
 		t.Errorf("the client got %+v, and the backend %+v", client.TCP, backend.TCP)

@@ -6,10 +6,8 @@ import (
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/sys/offheap"
 	"example.com/fwd/internal/wire/packet"
-	"example.com/fwd/internal/wire/quiclb"
 	"example.com/fwd/internal/wire/reassembly"
 	"example.com/fwd/internal/wire/syncookie"
-	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/flowcache"
 )
@@ -39,7 +37,8 @@ func NewTables(maxFlows, workers int) (*Tables, error) {
 
 func newTables(flows *conntrack.Table, workers int) (t *Tables, err error) {
 	t = &Tables{Flows: flows, Cookies: syncookie.New(), occupancy: newOccupancy(flows.Cap(), workers), panics: make(chan workerio.Panic, 1)}
-	if t.fragments, err = reassembly.New(); err == nil {
+	t.fragments, err = reassembly.New()
+	if err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}
 	if err != nil {
@@ -56,36 +55,28 @@ func (t *Tables) Close() {
 	t.counters.Free()
 }
 
-// scratch is where a pipeline builds packets. Each use has its own frame,
-// because they nest: a segment may be answered by an error that is sent in pieces.
-type scratch struct {
-	whole       workerio.Frame // a reassembled datagram, or a segment of a coalesced frame
-	generated   workerio.Frame // a reset, an ICMP error or a PROXY header
-	fragment    workerio.Frame // a fragment on its way out
-	adjacency   snapshot.Adjacency
-	reply       packet.Tuple
-	quote       packet.Packet
-	inner       packet.Packet
-	proxyHeader [packet.MaxProxySize]byte
-	cookie      syncookie.Scratch
-	quic        quiclb.Scratch
-}
-
 // Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.
 func (t *Tables) Pipeline(worker int, out workerio.Output) *Pipeline {
-	p := &Pipeline{
-		flows: t.Flows.Lane(worker).Table(), lane: t.Flows.Lane(worker), fragments: t.fragments, panics: t.panics, tombstones: &t.tombstones,
-		out: out, counters: &t.counters.Items[worker], occupancy: t.occupancy, signer: t.Cookies,
-		rejectLimit: newTokenBucket(resetsPerSecond), icmpLimit: newTokenBucket(errorsPerSecond), cookieLimit: newTokenBucket(cookiesPerSecond),
+	lane, workers := t.Flows.Lane(worker), len(t.counters.Items)
+	p := &Pipeline{fragments: t.fragments, panics: t.panics}
+	p.tracker = tracker{
+		sender: sender{
+			view: view{flows: lane.Table(), counters: &t.counters.Items[worker], workers: int32(workers)},
+			out:  out, rejectLimit: newTokenBucket(resetsPerSecond), icmpLimit: newTokenBucket(errorsPerSecond),
+		},
+		offloader: offloader{view: &p.view, cache: t.Cache, tracer: &p.tracer},
+		lane:      lane, occupancy: t.occupancy, tombstones: &t.tombstones,
 		resetLimit: newTokenBucket(resetsPerSecond), evictedAt: -pressureTime,
 	}
-	p.recheck.workers = int32(len(t.counters.Items))
-	if p.cache = t.Cache; p.cache != nil {
-		slots, workers := p.cache.Slots(), len(t.counters.Items)
-		p.review.first, p.review.end = slots*worker/workers, slots*(worker+1)/workers
-		p.review.at = p.review.end
+	p.synProxy = synProxy{tracker: &p.tracker, signer: t.Cookies, limit: newTokenBucket(cookiesPerSecond)}
+	p.sweeper = sweeper{tracker: &p.tracker, synProxy: &p.synProxy, fragments: t.fragments}
+	p.saver = saver{&p.tracker}
+	p.replicator = replicator{p.saver}
+	if t.Cache != nil {
+		first, end := t.Cache.Slots()*worker/workers, t.Cache.Slots()*(worker+1)/workers
+		p.offloader.review = review{first: first, end: end, at: end}
 	}
-	for _, f := range []*workerio.Frame{&p.scratch.whole, &p.scratch.generated, &p.scratch.fragment} {
+	for _, f := range []*workerio.Frame{&p.whole, &p.generated, &p.fragment} {
 		f.Buf = make([]byte, packet.BufferSize)
 	}
 	return p

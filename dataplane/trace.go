@@ -26,7 +26,8 @@ func (p *Pipeline) setTraceLanes(lanes []*trace.Lane) {
 	if p.tracer.lanes != nil {
 		p.out = p.tracer.out
 	}
-	if p.tracer = (tracer{lanes: lanes, pipeline: p, out: p.out}); lanes != nil {
+	p.tracer = (tracer{lanes: lanes, pipeline: p, out: p.out})
+	if lanes != nil {
 		p.out = &p.tracer
 	}
 }
@@ -34,8 +35,8 @@ func (p *Pipeline) setTraceLanes(lanes []*trace.Lane) {
 // takesBatch reports whether Process must leave its batch to process.
 func (t *tracer) takesBatch() bool { return t.lanes != nil && !t.inFrame }
 
-// process makes a batch of each frame. All that is then sent and counted is
-// that frame's doing, so the packet path needs to know nothing of traces.
+// process forwards the frames one at a time. All that is sent and counted meanwhile is
+// then due to that frame, so the packet path needs to know nothing of traces.
 func (t *tracer) process(frames []workerio.Frame, port uint8) {
 	c := t.pipeline.counters
 	t.inFrame = true
@@ -75,7 +76,7 @@ func (t *tracer) end(outcome trace.Outcome) {
 	}
 }
 
-// afterSend follows each attempt to send, and passes its result on.
+// afterSend takes back the traced packet if it could not be sent, and returns sent.
 func (t *tracer) afterSend(sent bool) bool {
 	if !sent {
 		for _, l := range t.lanes {
@@ -88,25 +89,25 @@ func (t *tracer) afterSend(sent bool) bool {
 	return sent
 }
 
-// Link implements transit.Output.
+// Link implements workerio.Output.
 func (t *tracer) Link(port uint8, f *workerio.Frame) bool {
 	t.add(trace.Sent, port, f.Buf[f.Start:f.End])
 	return t.afterSend(t.out.Link(port, f))
 }
 
-// Kernel implements transit.Output.
+// Kernel implements workerio.Output.
 func (t *tracer) Kernel(ip []byte, towards packet.Addr) bool {
 	t.add(trace.ToKernel, 0, ip)
 	return t.afterSend(t.out.Kernel(ip, towards))
 }
 
-// Return implements transit.Output.
+// Return implements workerio.Output.
 func (t *tracer) Return(ifindex int, f *workerio.Frame) bool {
 	t.add(trace.ToKernel, 0, f.IP())
 	return t.afterSend(t.out.Return(ifindex, f))
 }
 
-// Probe implements transit.Output.
+// Probe implements workerio.Output.
 func (t *tracer) Probe(ip []byte) bool {
 	t.add(trace.ToProber, 0, ip)
 	return t.afterSend(t.out.Probe(ip))

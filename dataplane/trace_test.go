@@ -57,13 +57,15 @@ func TestATraceShowsEachFrameWithAllThatItCaused(t *testing.T) {
 
 		f.Congested = true
 		f.feed(front, plain)
-		if entries, _ = tap.Take(); len(entries) != 1 || reasonOf(entries[0]) != "tx_ring_full" || len(entries[0].Packets) != 1 {
+		entries, _ = tap.Take()
+		if len(entries) != 1 || reasonOf(entries[0]) != "tx_ring_full" || len(entries[0].Packets) != 1 {
 			t.Errorf("with a full ring: %+v", entries)
 		}
 		f.Congested = false
 		f.Pipeline.SetTraceLanes(nil)
 		f.only(f.feed(front, plain))
-		if entries, _ = tap.Take(); len(entries) != 0 {
+		entries, _ = tap.Take()
+		if len(entries) != 0 {
 			t.Errorf("after the end: %+v", entries)
 		}
 	})

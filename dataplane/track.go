@@ -4,10 +4,29 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/wire/quiclb"
+	"example.com/fwd/internal/worker/natport"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
 )
+
+// tracker is the layer of a pipeline that creates, updates and removes flows, and
+// accounts for all that they hold: SNAT ports, cache entries and backend load.
+type tracker struct {
+	sender
+	offloader  offloader
+	lane       *conntrack.Lane
+	occupancy  *occupancy
+	tombstones *tombstones
+	tokens     acl.Leases
+	ports      natport.Leases
+
+	resetLimit               tokenBucket // for the resets that end flows
+	evictedAt, seizeFailedAt time.Duration
+	quicScratch              quiclb.Scratch
+}
 
 // synRetryAfter is just under the second after which a client repeats its SYN.
 const synRetryAfter = 900 * time.Millisecond
@@ -18,96 +37,86 @@ func segmentOf(f *workerio.Frame) conntrack.Segment {
 }
 
 // track moves a flow's state and timeout on by one packet.
-func (p *Pipeline) track(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) {
+func (t *tracker) track(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) {
 	before := flow.State()
 	switch {
 	case before == conntrack.Confirmed:
 	case f.Proto == packet.UDP:
-		if before == conntrack.Fresh || p.mayConfirm(flow, f) {
+		if before == conntrack.Fresh || t.mayConfirm(flow, f) {
 			flow.TrackUDP()
 		}
 	case before == conntrack.SynSent:
-		if p.countUnansweredSYN(flow); p.mayEstablish(flow, f) {
+		t.countUnansweredSYN(flow)
+		if t.mayEstablish(flow, f) {
 			flow.TrackTCP(f.From, segmentOf(f))
 		}
 	default:
 		flow.TrackTCP(f.From, segmentOf(f))
 	}
 	if flow.State() != before {
-		p.countTransition(flow, f, before)
+		t.countTransition(flow, f, before)
 	}
-	flow.Refresh(p.now, &l.Timeouts)
-	if p.cache != nil {
-		p.maybeOffload(flow, f.From, f.Hash)
+	flow.Refresh(t.now, &l.Timeouts)
+	if t.offloader.cache != nil {
+		t.offloader.maybeOffload(flow, f.From, f.Hash)
 	}
 }
 
-// countTransition keeps the backend's load and its run of failures up to date.
-func (p *Pipeline) countTransition(flow *conntrack.Flow, f *workerio.Frame, before conntrack.State) {
-	load, state := p.snap.Backends[flow.Backend()].Load, flow.State()
-	p.updateOccupancy(flow, before, state)
+// countTransition updates the table's occupancy, the backend's load, and its count of
+// failed connections after a flow has changed state.
+func (t *tracker) countTransition(flow *conntrack.Flow, f *workerio.Frame, before conntrack.State) {
+	load, state := t.backend(flow).Load, flow.State()
+	t.updateOccupancy(flow, before, state)
 	switch {
 	case state.Open() && !before.Open():
-		p.countActive(flow.Backend(), 1)
+		t.countActive(flow.Backend(), 1)
 	case !state.Open() && before.Open():
-		p.countActive(flow.Backend(), -1)
+		t.countActive(flow.Backend(), -1)
 	}
 	if before != conntrack.SynSent || f.From != conntrack.FromBackend {
 		return
 	}
-	if state == conntrack.Closed && flow.Mark() {
-		load.Failures.Add(1)
+	if state == conntrack.Closed {
+		t.countFailure(flow)
 	} else if state == conntrack.SynReceived && load.Failures.Load() != 0 {
 		load.Failures.Store(0)
 	}
 }
 
-// countUnansweredSYN counts a SYN that the backend has left unanswered, once.
-func (p *Pipeline) countUnansweredSYN(flow *conntrack.Flow) {
-	if flow.Translated() && flow.IdleFor(synRetryAfter, p.now, &p.snap.Listeners[flow.Service()].Timeouts) && flow.Mark() {
-		p.snap.Backends[flow.Backend()].Load.Failures.Add(1)
+// countUnansweredSYN counts a failure if the backend has left a flow's SYN unanswered
+// for too long. Only under NAT could the answer have been seen.
+func (v *view) countUnansweredSYN(flow *conntrack.Flow) {
+	if flow.Translated() && v.isIdle(flow, synRetryAfter) {
+		v.countFailure(flow)
 	}
 }
 
-// isStale reports whether a packet must not follow the flow that has its key.
-func (p *Pipeline) isStale(flow *conntrack.Flow, f *workerio.Frame) bool {
-	l, backendState := p.snap.Listeners[flow.Service()], p.snap.Backends[flow.Backend()].State
-	switch {
-	case flow.Expired(p.now) || backendState == snapshot.Ended || l.Ended:
-		return true
-	case f.From == conntrack.FromBackend:
-		return isAfterClose(f, flow)
-	case f.Proto == packet.UDP && l.QUIC != nil:
-		return p.isStaleQUIC(flow, l, f)
-	case f.Proto == packet.UDP:
-		return backendState == snapshot.Failing
+// countFailure tells passive health checks of a failed connection, once for each flow.
+func (v *view) countFailure(flow *conntrack.Flow) {
+	if first := flow.Mark(); first {
+		v.backend(flow).Load.Failures.Add(1)
 	}
-	return f.TCP().Opens() && p.replacesFlow(f, flow)
 }
 
-// hasEnded reports whether the control plane has called time on the flow.
-func (p *Pipeline) hasEnded(flow *conntrack.Flow) bool {
-	return p.snap.Backends[flow.Backend()].State == snapshot.Ended || p.snap.Listeners[flow.Service()].Ended || p.aclDrop(flow) != noDrop
-}
-
-// removeAndUnlock deletes a locked flow and gives back all that it holds.
-func (p *Pipeline) removeAndUnlock(flow *conntrack.Flow) {
-	l, id := p.snap.Listeners[flow.Service()], flow.Backend()
-	p.withdraw(flow, cached)
-	p.updateOccupancy(flow, flow.State(), conntrack.Fresh)
+// removeAndUnlock deletes a flow and gives back all that it holds.
+func (t *tracker) removeAndUnlock(flow *conntrack.Flow) {
+	l, id := t.listener(flow), flow.Backend()
+	t.offloader.withdraw(flow, cached)
+	t.updateOccupancy(flow, flow.State(), conntrack.Fresh)
 	if flow.State().Lasting() && flow.Protocol() == packet.TCP {
-		p.addTombstones(flow)
+		t.addTombstones(flow)
 	}
 	open, wasReplica := flow.State().Open(), isReplica(flow)
-	source, port := p.snatPortOf(flow)
-	if p.flows.Remove(flow); source != nil {
+	source, port := t.snatPortOf(flow)
+	t.flows.Remove(flow)
+	if source != nil {
 		source.Ports.Release(port)
 	}
 	if wasReplica {
-		p.occupancy.replicas.Add(-1)
+		t.occupancy.replicas.Add(-1)
 	} else if open {
-		p.countActive(id, -1)
+		t.countActive(id, -1)
 	}
-	p.countTracked(id, -1)
-	p.counters.listeners[l.ID].closed++
+	t.countTracked(id, -1)
+	t.counters.listeners[l.ID].closed++
 }

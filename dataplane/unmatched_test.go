@@ -16,8 +16,8 @@ func (r *rig) expectHandedBack(port uint8, ip []byte) {
 	r.expect(r.feed(port, ip), counts{"sent_via_kernel": 1}, simulate.Sent{Exit: simulate.Returned(port), Bytes: ip})
 }
 
-// handedBack fails if a packet went any other way.
-func (r *rig) handedBack(port uint8, packets ...[]byte) (parts [][]byte) {
+// punted fails if a packet went any other way.
+func (r *rig) punted(port uint8, packets ...[]byte) (parts [][]byte) {
 	r.t.Helper()
 	for _, sent := range r.feed(port, packets...) {
 		if sent.Exit != simulate.Returned(port) || len(sent.Bytes) > rawip.MaxInjected {
@@ -36,7 +36,7 @@ func TestFragmentsForTheHostReturnByTheirOwnLink(t *testing.T) {
 			for _, proto := range protocols {
 				other := large(r.flow(proto, 4000).request(syn, ""))
 				other.Dst = netip.AddrPortFrom(s.vip, 22)
-				if got := r.handedBack(port, frames.Fragments(other.IP(), 7, 1200)...); len(got) != 3 || !bytes.Equal(frames.Join(got), other.IP()) {
+				if got := r.punted(port, frames.Fragments(other.IP(), 7, 1200)...); len(got) != 3 || !bytes.Equal(frames.Join(got), other.IP()) {
 					t.Errorf("the kernel got %x", got)
 				}
 			}
@@ -59,17 +59,17 @@ func TestErrorsAboutNoFlowAreNotRelayed(t *testing.T) {
 	})
 }
 
-func TestJumboFramesAreHandedBackInPieces(t *testing.T) {
+func TestJumboFramesArePuntedInSegments(t *testing.T) {
 	each(t, setups("nat"), func(t *testing.T, s setup) {
 		s.network[back].MTU = 9000
 		r := s.start(t)
 		stream, datagrams := r.flow(packet.TCP, 4000), r.flow(packet.UDP, 4000)
 		stream.seenAs, datagrams.seenAs = stream.from, datagrams.from
 		segment, datagram, carried := stream.reply(ack, "").Sized(9000), datagrams.reply(0, "").Sized(9000), 0
-		for _, part := range r.handedBack(back, segment.IP()) {
+		for _, part := range r.punted(back, segment.IP()) {
 			carried += len(frames.Decode(part).TransportLayer().LayerPayload())
 		}
-		if joined := frames.Join(r.handedBack(back, datagram.IP())); carried != len(segment.Payload) || len(joined) != 9000 {
+		if joined := frames.Join(r.punted(back, datagram.IP())); carried != len(segment.Payload) || len(joined) != 9000 {
 			t.Errorf("the kernel got %d bytes of the stream, and a datagram of %d", carried, len(joined))
 		}
 	})

@@ -36,11 +36,11 @@ type worker struct {
 	long          [1]workerio.Frame
 	inMultiBuffer bool
 
-	call     atomic.Pointer[func(*Pipeline)]
+	call     atomic.Pointer[workerCall]
 	callDone chan error
 
 	snapshotInUse atomic.Pointer[snapshot.Snapshot]
-	// The latest of the engine's reviews that was begun, and finished.
+	// The numbers of the latest cache review that this worker began, and finished.
 	reviewing uint64
 	reviewed  atomic.Uint64
 	seenAt    atomic.Int64 // when it last took inventory, by the engine's clock
@@ -50,14 +50,17 @@ type worker struct {
 func newWorker(e *Engine, number int) (w *worker, err error) {
 	w = &worker{engine: e, callDone: make(chan error, 1)}
 	w.Sockets, w.long[0].Buf = xsk.Empty(), make([]byte, packet.BufferSize)
-	if w.kernel, err = rawip.OpenSender(); err != nil {
+	w.kernel, err = rawip.OpenSender()
+	if err != nil {
 		return nil, err
 	}
-	if w.bell, err = xsk.NewBell(); err != nil {
+	w.bell, err = xsk.NewBell()
+	if err != nil {
 		w.kernel.Close()
 		return nil, err
 	}
-	if w.injector, err = rawip.OpenInjector(); err != nil {
+	w.injector, err = rawip.OpenInjector()
+	if err != nil {
 		w.close()
 		return nil, err
 	}
@@ -110,7 +113,7 @@ func (w *worker) run() {
 func (w *worker) reviewCache() bool {
 	if wanted := w.engine.reviews.Load(); wanted != w.reviewing {
 		w.reviewing = wanted
-		w.pipeline.beginReview()
+		w.pipeline.offloader.beginReview()
 	}
 	more := w.pipeline.Review()
 	if !more && w.reviewed.Load() != w.reviewing {
@@ -184,12 +187,13 @@ func (w *worker) appendMultiBuffer(socket int, d xsk.Desc) {
 	buf, start := w.Sockets.Buffer(d)
 	f.End += copy(f.Buf[f.End:], buf[start:start+int(d.Len)])
 	w.Sockets.Release(d)
-	if w.inMultiBuffer = xsk.Continues(d); !w.inMultiBuffer {
+	w.inMultiBuffer = xsk.Continues(d)
+	if !w.inMultiBuffer {
 		w.process(w.long[:], w.Ports[socket])
 	}
 }
 
-// Link implements transit.Output. A ring's frame leaves as it is; all else is copied.
+// Link implements workerio.Output. A ring's frame leaves as it is; all else is copied.
 func (w *worker) Link(port uint8, f *workerio.Frame) (sent bool) {
 	egress := &w.Egress[port]
 	switch socket := int(egress.Sockets[fib.BucketOf(f.Hash)]); {
@@ -207,17 +211,17 @@ func (w *worker) Link(port uint8, f *workerio.Frame) (sent bool) {
 	return sent
 }
 
-// Kernel implements transit.Output.
+// Kernel implements workerio.Output.
 func (w *worker) Kernel(ip []byte, towards packet.Addr) bool {
 	return w.kernel.Send(ip, towards.IP())
 }
 
-// Return implements transit.Output.
+// Return implements workerio.Output.
 func (w *worker) Return(ifindex int, f *workerio.Frame) bool {
 	return w.injector.Inject(ifindex, f.Buf[f.Start:f.End])
 }
 
-// Probe implements transit.Output.
+// Probe implements workerio.Output.
 func (w *worker) Probe(ip []byte) bool { return w.engine.probes.answer(ip) }
 
 // sendProbes sends a few of the probes that wait. Any worker may take them.

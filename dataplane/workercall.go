@@ -2,22 +2,26 @@ package dataplane
 
 import "errors"
 
+// workerCall is work that the control plane has a worker do.
+type workerCall func(*Pipeline)
+
 var (
 	errStopped  = errors.New("fwd is stopping")
 	errPanicked = errors.New("a worker met a bug in fwd; the log has the details")
 )
 
-// runOnWorker has a worker do something between two batches, and waits for it. Only
-// workers may lock flows: a goroutine of the control plane could be
-// descheduled while it held one. The errand must be short, and must not allocate.
-func (e *Engine) runOnWorker(call func(*Pipeline)) error {
+// runOnWorker has a worker run a function between two batches, and waits for it. Only
+// workers may lock flows: a goroutine of the control plane could be descheduled while
+// it held one. The function must be short, and must not allocate.
+func (e *Engine) runOnWorker(call workerCall) error {
 	return e.runOn(e.nextWorker(), call)
 }
 
-// runOnWorkerInSteps is ask for a longer errand. The worker forwards a batch after each step.
+// runOnWorkerInSteps is runOnWorker for longer work. The worker forwards a batch after
+// each step.
 func (e *Engine) runOnWorkerInSteps(step func(*Pipeline) (more bool)) error {
 	w := e.nextWorker()
-	var call func(*Pipeline)
+	var call workerCall
 	call = func(p *Pipeline) {
 		if step(p) {
 			w.call.Store(&call)
@@ -28,7 +32,7 @@ func (e *Engine) runOnWorkerInSteps(step func(*Pipeline) (more bool)) error {
 
 func (e *Engine) nextWorker() *worker { return e.workers[e.calls.Add(1)%uint64(len(e.workers))] }
 
-func (e *Engine) runOn(w *worker, call func(*Pipeline)) error {
+func (e *Engine) runOn(w *worker, call workerCall) error {
 	e.callMu.Lock()
 	defer e.callMu.Unlock()
 	switch {
@@ -57,13 +61,13 @@ func (w *worker) runCall() {
 	case !finished:
 		w.callDone <- errPanicked // the channel has room
 	case w.call.Load() != nil:
-		w.bell.Ring() // it has another step
+		w.bell.Ring() // the call has another step
 	default:
 		w.callDone <- nil
 	}
 }
 
-// Check returns once every worker has shown that it still goes round its loop.
+// Check returns once every worker has shown that its loop still runs.
 func (e *Engine) Check() (err error) {
 	for i := 0; i < len(e.workers) && err == nil; i++ {
 		err = e.runOn(e.workers[i], func(*Pipeline) {})

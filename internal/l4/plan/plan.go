@@ -104,11 +104,6 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	hostSources := p.addBackends(snap, addresses, plan)
 	p.addSNAT(snap, addresses, plan, hostSources)
 	snap.Addresses = addresses.Build()
-	for _, l := range snap.Listeners {
-		if l != nil {
-			l.FastPath = !l.ProxyProtocol && !l.Ended && l.QUIC == nil && l.Tunnel <= packet.IPIP && !l.Gate.LimitsPackets()
-		}
-	}
 
 	if p.stale || !slices.Equal(p.locals, routes.Locals()) || !slices.Equal(p.hostSources, hostSources) {
 		p.locals, p.hostSources, p.stale = routes.Locals(), hostSources, false

@@ -32,6 +32,8 @@ type Sent struct {
 // its buffers grow.
 type Worker struct {
 	Pipeline *dataplane.Pipeline
+	// Process is what Feed calls: Pipeline.Process, unless a test replaces it.
+	Process func(frames []workerio.Frame, port uint8)
 	// Congested has every exit refuse packets.
 	Congested bool
 
@@ -45,6 +47,7 @@ type Worker struct {
 func (b *Balancer) Worker(number int) *Worker {
 	w := &Worker{balancer: b}
 	w.Pipeline = b.Pipeline(number, output{w})
+	w.Process = w.Pipeline.Process
 	return w
 }
 
@@ -69,7 +72,7 @@ func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
 		f.Load(f.Buf[:end], packet.Headroom, end)
 		copy(f.Buf[f.Start:], frame)
 	}
-	w.Pipeline.Process(w.frames[:len(frames)], port)
+	w.Process(w.frames[:len(frames)], port)
 	return w.sent
 }
 

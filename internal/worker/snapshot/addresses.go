@@ -22,7 +22,7 @@ type Address struct {
 	retired []span
 }
 
-// span is a range of ports, each with its protocol above it.
+// span is a listener's range of ports. first and last are portKeys.
 type span struct {
 	first, last uint32
 	listener    *Listener
@@ -30,8 +30,8 @@ type span struct {
 
 func portKey(proto uint8, port uint16) uint32 { return uint32(proto)<<16 | uint32(port) }
 
-// Listen gives a range of ports to a listener. One without a Picker only gets
-// the ports that no other has.
+// Listen gives a range of ports to a listener. A listener that has left the
+// configuration has no Picker, and gets only the ports that no other has.
 func (a *Address) Listen(proto uint8, first, last uint16, l *Listener) {
 	a.Own = true
 	l.addr, l.ports = a.addr, span{portKey(proto, first), portKey(proto, last), l}
@@ -120,13 +120,13 @@ func (x *Addresses) Listener(t *packet.Tuple) *Listener {
 	return nil
 }
 
-// ListenerWithMode is Listener among those of one way.
-func (x *Addresses) ListenerWithMode(t *packet.Tuple, way ForwardingMode) *Listener {
-	if l := x.Listener(t); l == nil || l.ForwardingMode() == way {
+// ListenerWithMode is Listener, but only among those with the given forwarding mode.
+func (x *Addresses) ListenerWithMode(t *packet.Tuple, mode ForwardingMode) *Listener {
+	if l := x.Listener(t); l == nil || l.ForwardingMode() == mode {
 		return l
 	}
 	for _, s := range x.Find(t.Dst).retired {
-		if s.listener.Covers(t) && s.listener.ForwardingMode() == way {
+		if s.listener.Covers(t) && s.listener.ForwardingMode() == mode {
 			return s.listener
 		}
 	}

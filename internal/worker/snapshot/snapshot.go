@@ -60,7 +60,7 @@ func (m Mode) Translates() bool { return m <= FullNAT }
 // SYNProxy is when a listener answers SYNs itself.
 type SYNProxy uint8
 
-// Only TCP listeners that translate have another than Never.
+// All but the TCP listeners of the NAT modes have Never.
 const (
 	Never SYNProxy = iota
 	Auto
@@ -76,9 +76,7 @@ type Listener struct {
 	MaxMSS        uint16 // 0: leave it
 	ProxyProtocol bool   // send a PROXY protocol header
 	SYNProxy      SYNProxy
-	// FastPath is set if its flows' packets need no look but at their headers.
-	FastPath bool
-	// Ended has the listener's flows reset.
+	// Ended is set if the listener's flows are to be reset.
 	Ended bool
 	// Picker is nil once the listener has left the configuration.
 	Picker   *balance.Picker
@@ -97,17 +95,17 @@ type QUIC struct {
 	Servers quiclb.Directory
 }
 
-// ForwardingMode is what two nodes' listeners must have in common to carry the same flow.
-// It is a wire format.
+// ForwardingMode packs a listener's mode, tunnel and use of the PROXY protocol. Two
+// nodes can carry the same flow only if theirs are equal. It is a wire format.
 type ForwardingMode uint8
 
 // ForwardingMode is how the listener's packets reach a backend.
 func (l *Listener) ForwardingMode() ForwardingMode {
-	way := ForwardingMode(l.Mode) | ForwardingMode(l.Tunnel)<<4
+	mode := ForwardingMode(l.Mode) | ForwardingMode(l.Tunnel)<<4
 	if l.ProxyProtocol {
-		way |= 1 << 7
+		mode |= 1 << 7
 	}
-	return way
+	return mode
 }
 
 // Covers reports whether a tuple is to the listener's address and ports.
@@ -116,7 +114,7 @@ func (l *Listener) Covers(t *packet.Tuple) bool {
 	return t.Dst == l.addr && l.ports.first <= port && port <= l.ports.last
 }
 
-// BackendState is what becomes of a backend's flows.
+// BackendState says which of a backend's flows are kept.
 type BackendState uint8
 
 const (
@@ -134,16 +132,16 @@ const (
 type Backend struct {
 	Addr      packet.Addr
 	Hop       fib.Hop
-	Adjacency Adjacency // the same
+	Adjacency Adjacency // Hop again, ready for the fast path
 	Port      uint16    // 0: the port that the client asked for
 	State     BackendState
 	OnLink    bool
-	// Watched is the Load's, here so that a worker need not fetch that.
+	// Watched copies Load.Watched, to save a worker a cache miss.
 	Watched bool
 	// Multipath is set if Hop is one of several, among which each flow chooses.
 	Multipath bool
 	Load      *balance.Load
-	// SNAT are fullnat's, for both protocols.
+	// SNAT has fullnat's source addresses, for both protocols.
 	SNAT []SNATSource
 	// Endpoint is set if a tunnel leads to the backend.
 	Endpoint *TunnelEndpoint

@@ -2,13 +2,13 @@ package snapshot
 
 import "sync/atomic"
 
-// BackendTCPCaps is what a listener's backends have shown that they cannot do, so that
-// the SYN proxy does not promise it. It lives as long as its listener.
+// BackendTCPCaps is the lowest TCP capabilities that a listener's backends have shown,
+// so that the SYN proxy promises clients no more. It lives as long as its listener.
 type BackendTCPCaps struct {
 	mss, stamps least
 }
 
-// The values of Traits.stamps.
+// The values of BackendTCPCaps.stamps.
 const (
 	unstamped = iota + 1
 	stamped
@@ -41,8 +41,8 @@ func (t *BackendTCPCaps) Forget(gone map[uint32]bool) {
 	}
 }
 
-// least is the lowest number that any backend has shown, with that backend's ID
-// above it. Only the same backend can raise it.
+// least is the lowest value that any backend has shown, in the low 16 bits, and that
+// backend's ID above. Only the same backend can raise it.
 type least struct{ word atomic.Uint64 }
 
 func (l *least) learn(backend uint32, shown uint16) {

@@ -2,9 +2,9 @@ package snapshot
 
 import "slices"
 
-// Transitional returns the snapshot to go between s and the next. It knows all
-// that the next one's flows will name, but opens only flows that s knows too:
-// workers change over one by one, and any of them may meet any flow.
+// Transitional returns the snapshot to publish between s and next. Workers change
+// snapshots one by one, and any worker may meet any flow. So this one knows every ID
+// and SNAT address of next, but creates only flows that s knows too.
 func (s *Snapshot) Transitional(next *Snapshot) *Snapshot {
 	between := *s
 	between.Routes, between.Listeners, between.Backends = next.Routes, slices.Clone(next.Listeners), next.Backends

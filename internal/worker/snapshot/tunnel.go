@@ -10,8 +10,8 @@ import (
 // pathMTULifetime is when a larger size is tried again (RFC 1191, section 6.3).
 const pathMTULifetime = 10 * time.Minute
 
-// TunnelEndpoint is the far end of tunnels. It outlives snapshots, for the sake of
-// the path MTU that the workers learn.
+// TunnelEndpoint is the far end of tunnels. It outlives snapshots, to keep the path
+// MTU that the workers learn.
 type TunnelEndpoint struct {
 	Source  packet.Addr   // our own end
 	learned atomic.Uint64 // its expiry, with the MTU in the low 16 bits

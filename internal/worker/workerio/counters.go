@@ -18,7 +18,7 @@ type Counters interface {
 	Events() map[string]uint64
 	// Lasting is how many flows the table would never evict.
 	Lasting() int
-	// Replicas is how many of the table's flows are other nodes'.
+	// Replicas is how many of the table's flows are copies of other nodes' flows.
 	Replicas() int
 }
 
@@ -40,7 +40,7 @@ type CounterNames struct {
 	Drops, Events []string
 }
 
-// Of names the numbers of a trace.Outcome. The reason is empty if nothing was dropped.
+// Of gives the names for the numbers in a trace.Outcome. The reason is empty if nothing was dropped.
 func (n CounterNames) Of(drop uint8, eventBits uint64) (reason string, events []string) {
 	if drop != 0 {
 		reason = n.Drops[drop-1]

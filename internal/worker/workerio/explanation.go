@@ -15,14 +15,14 @@ type Explanation struct {
 	Listener *snapshot.Listener
 	// Flow is the one in the table. Its State is 0 if there is none.
 	Flow flowrecord.Record
-	// Tracked is set if the packet would go the way of that flow.
+	// Tracked is set if the packet would be carried by that flow.
 	Tracked bool
-	// Choice is the policy's, for a new flow.
+	// Choice is the backend that the policy would pick for a new flow.
 	Choice balance.Preview
 	// SYNProxied is set if the SYN proxy would answer first. The rest is then
 	// about what follows.
 	SYNProxied bool
-	// HasBackend is set if the packet got as far as Backend.
+	// HasBackend is set if a backend was chosen.
 	HasBackend bool
 	Backend    uint32
 	// Stateless is set if it would go there without a flow, for lack of room.

@@ -1,4 +1,5 @@
-// Package workerio is what passes into and out of a pipeline and its worker.
+// Package workerio has the types that pass between a worker and the rest of fwd:
+// frames in, packets out, and counters, probes and explanations for the control plane.
 package workerio
 
 import (
@@ -14,16 +15,16 @@ type Frame struct {
 	// Start is where the Ethernet frame begins in Buf. It ends at End.
 	Start int
 
-	// What the pipeline has found out.
-	Plain    *packet.Plain      // if set, the packet may be parsed no further
+	// The pipeline fills in these fields.
+	Plain    *packet.Plain      // if set, the embedded Packet may not be filled in yet
 	Listener *snapshot.Listener // nil unless the packet is to a service
 	From     conntrack.Direction
-	Ordinary bool // a whole TCP or UDP packet
+	Ordinary bool // a whole TCP or UDP packet, fully parsed
 	Fault    packet.Fault
 	Hash     uint64 // in the flow table
 	FlowHash uint64 // Maglev's, or 0 if that is not known yet
 
-	InRing bool // Desc is a ring's frame, and still the worker's
+	InRing bool // the frame is Desc of an AF_XDP ring, and has not been sent yet
 	Desc   xsk.Desc
 
 	// A reassembled datagram leaves in fragments like those it came in.

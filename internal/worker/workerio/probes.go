@@ -1,6 +1,6 @@
 package workerio
 
-// Probes is the way of health probes through the workers. It is safe for concurrent use.
+// Probes sends health probes through the workers. It is safe for concurrent use.
 type Probes interface {
 	// Send has a worker forward an IP packet, which is addressed to a VIP, to
 	// the given backend.

@@ -1,0 +1,126 @@
+package dataplane
+
+import (
+	"unsafe"
+
+	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/wire/packet"
+	"example.com/fwd/internal/worker/snapshot"
+	"example.com/fwd/internal/worker/workerio"
+)
+
+// Process forwards a batch of frames that arrived on one port. Groups of eight go
+// through four steps: parse, prefetch the flows, prefetch what new flows need, and
+// forward. The steps of different groups overlap, so that the CPU works on one group
+// while another waits for memory.
+func (p *Pipeline) Process(frames []workerio.Frame, port uint8) {
+	if p.tracer.takesBatch() {
+		p.tracer.process(frames, port)
+		return
+	}
+	p.lastDst.target, p.arrival.port = 0, port
+	const few = prefetch.Batch
+	mtu, groups := p.snap.Routes.PortMTU(port), (len(frames)+few-1)/few
+	group := func(n int) ([]workerio.Frame, []conntrack.Lookup) {
+		some := frames[n*few : min(n*few+few, len(frames))]
+		return some, p.lookups[n%len(p.lookups)][:len(some)]
+	}
+	var misses missMask
+	for n := range groups + 3 {
+		if n < groups {
+			some, lookups := group(n)
+			p.parse(some, lookups, mtu)
+			p.flows.PrefetchIndex(lookups)
+		}
+		if misses != 0 {
+			some, _ := group(n - 2)
+			p.prefetchReplies(some, misses)
+		}
+		misses = 0
+		if n >= 1 && n <= groups {
+			if some, lookups := group(n - 1); p.flows.PrefetchFlows(lookups) > 0 {
+				misses = p.prefetchMisses(some, lookups)
+			}
+		}
+		if n >= 3 {
+			p.forwardAll(group(n - 3))
+		}
+	}
+}
+
+// parse reads the headers of a group of frames, and hashes the TCP and UDP packets.
+func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mtu int) {
+	for i := range frames {
+		f, lookup := &frames[i], &lookups[i]
+		h := f.ParsePlain(f.Start, mtu)
+		f.Plain, f.Ordinary = h, false
+		if h == nil {
+			p.parseGeneral(f, lookup, mtu)
+			continue
+		}
+		key := h.Tuple()
+		*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key), From: p.lastDst.from}
+		if key.Target() != p.lastDst.target {
+			f.TakePlain(h)
+			f.Listener, lookup.From = p.listenerOf(f)
+			p.lastDst.target, p.lastDst.from = key.Target(), lookup.From
+			p.lastDst.tunnels = f.Listener != nil && f.Listener.Mode == snapshot.Tunnel
+		}
+		if p.lastDst.tunnels {
+			prefetch.Line(unsafe.Pointer(h)) // the outer header begins in the line before the frame
+		}
+	}
+}
+
+// parseGeneral parses a frame that is not plain: IPv6, IP options, a fragment or ICMP.
+func (p *Pipeline) parseGeneral(f *workerio.Frame, lookup *conntrack.Lookup, mtu int) {
+	f.Fault = f.ParseFrame(f.Start, f.End)
+	f.Ordinary = f.Fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu
+	if f.Ordinary {
+		f.FinishChecksum()
+		p.classify(f)
+		*lookup = conntrack.Lookup{Hash: f.Hash, From: f.From, WideNAT: f.Listener == nil || f.Listener.Mode.Translates()}
+	}
+}
+
+func (p *Pipeline) forwardAll(frames []workerio.Frame, lookups []conntrack.Lookup) {
+	p.arrival.done = false
+	for i := range frames {
+		f, lookup := &frames[i], &lookups[i]
+		p.arrival.frame = f
+		if !f.Ordinary && f.Plain != nil {
+			if p.fastPath(f, lookup) {
+				continue
+			}
+			p.finishParsing(f, lookup)
+		}
+		if f.Ordinary {
+			p.countDrop(p.forward(f))
+			f.FlowHash = 0
+		} else {
+			p.countDrop(p.slowPath(f))
+		}
+	}
+	p.arrival.done = true
+}
+
+// finishParsing completes a plain packet's fields, which the fast path does without.
+func (p *Pipeline) finishParsing(f *workerio.Frame, lookup *conntrack.Lookup) {
+	f.TakePlain(f.Plain)
+	f.Listener, f.From = p.listenerOf(f)
+	f.Ordinary, f.Hash = true, lookup.Hash
+}
+
+// listenerOf finds a packet's listener. A packet without one can only be a backend's.
+func (v *view) listenerOf(f *workerio.Frame) (*snapshot.Listener, conntrack.Direction) {
+	if l := v.snap.Addresses.Listener(&f.Tuple); l != nil {
+		return l, conntrack.FromClient
+	}
+	return nil, conntrack.FromBackend
+}
+
+func (v *view) classify(f *workerio.Frame) {
+	f.Listener, f.From = v.listenerOf(f)
+	f.Hash = v.flows.Hash(&f.Tuple)
+}
