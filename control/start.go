@@ -178,7 +178,7 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err erro
 	if cfg.Fleet == nil {
 		return func() error { return nil }, nil
 	}
-	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Limits: b.Access.Policy, Learn: b.Packets.Learn, Upgraded: b.ownership.Upgraded()}
+	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Policy: b.Access.Policy, ApplySync: b.Packets.Learn, Upgraded: b.ownership.Upgraded()}
 	o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.ownership.Inherit(fleetTCPFile), b.ownership.Inherit(fleetUDPFile))
 	if err != nil {
 		return nil, err

@@ -66,7 +66,7 @@ func (n *Node) isReplicaSourceLocked(p *peer) bool {
 
 func (n *Node) applySync(p *peer, messages []flowrecord.SyncMessage) error {
 	before := n.settings.Load()
-	refused, err := n.Learn(messages)
+	refused, err := n.ApplySync(messages)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.received += uint64(len(messages))
@@ -78,7 +78,7 @@ func (n *Node) applySync(p *peer, messages []flowrecord.SyncMessage) error {
 	}
 	p.needsResync = p.needsResync || refused.NoBackend > 0
 	if p.needsResync && n.settings.Load() != before {
-		p.resubscribe() // a reload came during Learn, before needsResync was set
+		p.resubscribe() // a reload came during ApplySync, before needsResync was set
 	}
 	return err
 }

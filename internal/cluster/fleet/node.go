@@ -43,11 +43,11 @@ type Options struct {
 	Version string
 	Log     *zap.Logger
 	Pools   Pools
-	Limits  func() *acl.Policy
-	// Feed serves this node's flows, and is nil unless flows are shared. Learn stores a
+	Policy  func() *acl.Policy
+	// Feed serves this node's flows, and is nil unless flows are shared. ApplySync stores a
 	// peer's flows as replicas.
-	Feed  *flowsync.Feed
-	Learn func([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
+	Feed      *flowsync.Feed
+	ApplySync func([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
 	// Upgraded is set if the pools still have the peer votes that a predecessor received.
 	Upgraded bool
 	// CaughtUp is called once: when the node has all its peers' reports and flows, or at

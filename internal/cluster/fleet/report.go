@@ -128,7 +128,7 @@ func (n *Node) voteLoop() {
 			applied = ballots
 		}
 		if settings.ShareRateLimits && now.Sub(dividedAt) >= reportInterval {
-			demand := n.Limits().Divide(demands, now.Sub(dividedAt))
+			demand := n.Policy().Divide(demands, now.Sub(dividedAt))
 			dividedAt = now
 			n.mu.Lock()
 			n.ownReport.Demand = demand

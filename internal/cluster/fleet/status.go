@@ -29,7 +29,7 @@ func (n *Node) Status() *admin.Fleet {
 		s.NoticesOut, s.Overruns, s.Rejected = n.Feed.Sent.Load(), n.Feed.Overruns.Load(), s.Rejected+n.Feed.Rejected.Load()
 	}
 	if n.ownReport.Demand != nil {
-		s.LimitShares = n.Limits().Shares()
+		s.LimitShares = n.Policy().Shares()
 	}
 	now := time.Now()
 	if now.Sub(n.tableFullAt) < flowrecord.RefreshInterval {

@@ -23,19 +23,19 @@ type Verdict string
 
 // The verdicts.
 const (
-	Applied   Verdict = "applied"
-	Refused   Verdict = "refused"
-	Overtaken Verdict = "has a newer version"
-	Silent    Verdict = "no answer"
+	Applied    Verdict = "applied"
+	Refused    Verdict = "refused"
+	Superseded Verdict = "has a newer version"
+	NoAnswer   Verdict = "no answer"
 )
 
-// On returns the node's verdict on v.
+// VerdictOn returns the node's verdict on v.
 func (r Report) On(v Version) Verdict {
 	switch {
 	case r.Seen > v.Number:
-		return Overtaken
+		return Superseded
 	case !r.isFor(v):
-		return Silent
+		return NoAnswer
 	case r.Refusal != "":
 		return Refused
 	}
@@ -54,7 +54,7 @@ func (o *Outcome) count(verdict Verdict) (n int) {
 // await polls the nodes' reports, and fails unless every node applies the version. A node
 // that disconnects meanwhile stays listed.
 func (o *Outcome) await(ctx context.Context, s *store, wait time.Duration) error {
-	for start := time.Now(); o.count(Silent) > 0 && time.Since(start) < wait; {
+	for start := time.Now(); o.count(NoAnswer) > 0 && time.Since(start) < wait; {
 		time.Sleep(pollInterval)
 		reports, err := s.reports(ctx)
 		if err != nil {
@@ -67,9 +67,9 @@ func (o *Outcome) await(ctx context.Context, s *store, wait time.Duration) error
 	number, all := o.Version.Number, len(o.Nodes)
 	if n := o.count(Refused); n > 0 {
 		return fmt.Errorf("%d of %d nodes refused version %d and keep what they had; push a corrected file, or run `fwd rollback --fleet`", n, all, number)
-	} else if n := o.count(Silent); n > 0 {
+	} else if n := o.count(NoAnswer); n > 0 {
 		return fmt.Errorf("%d of %d nodes gave no answer on version %d within %s; see `fwd status` there", n, all, number, wait)
-	} else if o.count(Overtaken) > 0 {
+	} else if o.count(Superseded) > 0 {
 		return fmt.Errorf("another push has replaced version %d; see `fwd rollback --fleet --list`", number)
 	}
 	return nil

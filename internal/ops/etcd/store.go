@@ -63,7 +63,7 @@ func (s *store) newest(ctx context.Context) (Version, error) {
 	return versions[0], nil
 }
 
-// add stores v and deletes the versions beyond Kept. It does nothing if the versions have
+// add stores v and deletes the versions beyond MaxVersions. It does nothing if the versions have
 // changed since they were last read.
 func (s *store) add(ctx context.Context, v Version) (added bool, err error) {
 	value, err := v.encode()

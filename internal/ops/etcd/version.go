@@ -23,7 +23,7 @@ const (
 	format = 1
 	// maxSize leaves room in the 1.5 MiB that etcd takes in a request by default.
 	maxSize = 1400 << 10
-	// Kept is how many versions stay in etcd.
+	// MaxVersions is how many versions stay in etcd.
 	Kept = 20
 )
 
