@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"path/filepath"
 
-	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/certs"
 )
 
@@ -14,16 +13,16 @@ import (
 func (c *pendingConfig) startACME() func(host, path string) (string, bool) {
 	var stores []*certs.Store
 	for _, s := range c.services {
-		settings := s.acme()
-		if settings == nil {
+		tls := s.config.HTTP.TLS
+		if tls == nil || tls.ACME == nil {
 			continue
 		}
 		stores = append(stores, s.certificates)
 		if !s.acmeRunning {
 			s.acmeRunning = true
 			tlsAddress := s.sockets()[0].address
-			s.certificates.StartACME(settings, certs.ACMEOptions{
-				Storage: cmp.Or(settings.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), TLSAddress: tlsAddress, CleartextPort: c.cleartextPort(tlsAddress.Addr()),
+			s.certificates.StartACME(tls.ACME, certs.ACMEOptions{
+				Storage: cmp.Or(tls.ACME.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), TLSAddress: tlsAddress, CleartextPort: c.cleartextPort(tlsAddress.Addr()),
 			})
 		}
 	}
@@ -50,13 +49,6 @@ func (c *pendingConfig) cleartextPort(addr netip.Addr) (port uint16) {
 		}
 	}
 	return port
-}
-
-func (s *service) acme() *config.ACME {
-	if tls := s.config.HTTP.TLS; tls != nil {
-		return tls.ACME
-	}
-	return nil
 }
 
 func (s *service) stopACME() {

@@ -145,21 +145,18 @@ func (c *pendingConfig) discard() {
 }
 
 func (t *Tier) commitPoolsLocked(c *pendingConfig) {
-	for _, p := range t.pools {
-		p.removed = true
-	}
-	for name, settings := range c.pools {
+	t.settings = c.pools
+	for name := range c.pools {
 		if t.pools[name] == nil {
-			t.pools[name] = &poolEntry{Pool: dispatch.NewPool(t.options.Eject)}
+			t.pools[name] = dispatch.NewPool(t.options.Eject)
 		}
-		t.pools[name].settings, t.pools[name].removed = settings, false
 	}
 }
 
 func (t *Tier) commitServicesLocked(c *pendingConfig, policy *acl.Policy) {
 	pools := map[string]*dispatch.Pool{}
 	for name := range c.pools {
-		pools[name] = t.pools[name].Pool
+		pools[name] = t.pools[name]
 	}
 	for l, ids := range c.connIDs {
 		l.SetIDGenerator(ids)

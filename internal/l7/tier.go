@@ -42,7 +42,8 @@ type Tier struct {
 	view      *pool.View
 	policy    *acl.Policy
 	services  map[string]*service
-	pools     map[string]*poolEntry
+	pools     map[string]*dispatch.Pool
+	settings  map[string]*dispatch.Settings // of the pools in use; the others only finish their requests
 	listeners map[socketKey]*serviceListener
 	stopping  []*serviceListener // no longer accepting, but may still have connections
 	removed   []*service         // their logs are closed once stopping is empty
@@ -55,15 +56,9 @@ type socketKey struct {
 
 func (s socketKey) String() string { return string(s.protocol) + " " + s.address.String() }
 
-type poolEntry struct {
-	*dispatch.Pool
-	settings *dispatch.Settings
-	removed  bool // no service uses the pool, which only finishes its requests
-}
-
 // New returns a tier without services.
 func New(options Options) *Tier {
-	t := &Tier{options: options, pools: map[string]*poolEntry{}}
+	t := &Tier{options: options, pools: map[string]*dispatch.Pool{}}
 	ctx, stop := context.WithCancel(context.Background())
 	t.stop = stop
 	go t.maintain(ctx)
@@ -90,10 +85,10 @@ func (t *Tier) Follow(view *pool.View) {
 		}
 	}
 	for name, p := range t.pools {
-		if p.removed {
+		if settings := t.settings[name]; settings == nil {
 			p.UpdateRemoved(members[name])
 		} else {
-			p.Update(p.settings, view.Pools[name].Tunnel, members[name]) // this picker covers both address families
+			p.Update(settings, view.Pools[name].Tunnel, members[name]) // this picker covers both address families
 		}
 	}
 	if c != nil {
@@ -146,7 +141,7 @@ func (t *Tier) sweep(now time.Time) []*service {
 	}
 	for name, p := range t.pools {
 		p.Tick(now)
-		if p.removed && !p.Busy() {
+		if t.settings[name] == nil && !p.Busy() {
 			p.Close()
 			delete(t.pools, name)
 		}

@@ -98,19 +98,12 @@ func (c *clientConn) CloseWrite() error { return rawtcp.CloseWrite(c.Conn, c.soc
 // prefixedConn is a connection that first returns bytes which were read ahead from it.
 type prefixedConn struct {
 	net.Conn
-	prefix []byte
+	reader io.Reader
 }
 
 func withBuffered(conn net.Conn, buffered *bufio.Reader) *prefixedConn {
 	prefix, _ := buffered.Peek(buffered.Buffered())
-	return &prefixedConn{conn, bytes.Clone(prefix)}
+	return &prefixedConn{conn, io.MultiReader(bytes.NewReader(bytes.Clone(prefix)), conn)}
 }
 
-func (r *prefixedConn) Read(p []byte) (int, error) {
-	if len(r.prefix) == 0 {
-		return r.Conn.Read(p)
-	}
-	n := copy(p, r.prefix)
-	r.prefix = r.prefix[n:]
-	return n, nil
-}
+func (c *prefixedConn) Read(p []byte) (int, error) { return c.reader.Read(p) }

@@ -46,7 +46,7 @@ func (c *http1Conn) serve(ctx context.Context) {
 			c.reject(err, head)
 			return
 		}
-		w := &http1Responder{conn: c, method: request.Method, version: request.Proto, keepAlive: keepAlive}
+		w := &http1Responder{Writer: c.writer, conn: c, method: request.Method, version: request.Proto, keepAlive: keepAlive}
 		c.attachBody(request, w)
 		c.busy.Store(true)
 		c.hangupTimer.Reset(hangupInterval)
@@ -111,7 +111,7 @@ func (c *http1Conn) reject(err error, head bool) {
 	} else if !ok {
 		return
 	}
-	w := &http1Responder{conn: c, version: http1.Version11}
+	w := &http1Responder{Writer: c.writer, conn: c, version: http1.Version11}
 	if head {
 		w.method = http.MethodHead
 	}

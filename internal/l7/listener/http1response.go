@@ -12,6 +12,7 @@ import (
 
 // http1Responder writes the response to one HTTP/1 request.
 type http1Responder struct {
+	*http1.Writer   // the connection's
 	conn            *http1Conn
 	method, version string
 	keepAlive       bool
@@ -24,7 +25,7 @@ func (w *http1Responder) WriteInterim(status int, header httpmsg.Header) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if !w.final && w.version != http1.Version10 {
-		w.conn.writer.WriteInterim(status, header)
+		w.Writer.WriteInterim(status, header)
 		_ = w.Flush() // the final response gets the same error
 	}
 }
@@ -33,20 +34,14 @@ func (w *http1Responder) WriteHead(r *httpmsg.Response) {
 	w.endInterim()
 	// Keep-alive needs the body to have been read, or the next request cannot be found.
 	keepAlive := w.keepAlive && !w.bodyUnread.Load() && !w.conn.closing.Load()
-	w.keepAlive = w.conn.writer.WriteResponseHead(r, w.method, w.version, keepAlive)
+	w.keepAlive = w.WriteResponseHead(r, w.method, w.version, keepAlive)
 }
-
-func (w *http1Responder) Write(p []byte) (int, error) { return w.conn.writer.Write(p) }
-
-func (w *http1Responder) Flush() error { return w.conn.writer.Flush() }
-
-func (w *http1Responder) End(trailer httpmsg.Header) error { return w.conn.writer.End(trailer) }
 
 func (w *http1Responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, error) {
 	w.endInterim()
 	w.switched = true
 	w.conn.busy.Store(false) // in a tunnel, a half-close is not a disconnect
-	w.conn.writer.WriteInterim(r.Status, r.Header)
+	w.Writer.WriteInterim(r.Status, r.Header)
 	_ = w.conn.socket.SetReadDeadline(time.Time{})
 	return tunnel{deadlineWriter{w.conn.clientConn}}, w.Flush()
 }

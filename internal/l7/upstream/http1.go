@@ -22,11 +22,12 @@ var errTooManyInterim = errors.New("too many interim responses")
 
 // http1Exchange is a request and its response on an HTTP/1.1 connection.
 type http1Exchange struct {
+	httpmsg.Body // the response's
+
 	pool      *ConnPool
 	conn      *http1Conn
 	stopAbort func() bool // keeps the context from aborting conn; false if it already has
 	response  *httpmsg.Response
-	body      httpmsg.Body
 	keepAlive bool
 	complete  bool // the response has been read to its end
 
@@ -137,7 +138,7 @@ func (x *http1Exchange) receive(call *Call) error {
 			x.signalContinue(res.Status < http.StatusMultipleChoices)
 			x.response, x.keepAlive, x.complete = res, keepAlive, res.Body == nil
 			if res.Body != nil {
-				x.body, res.Body = res.Body, x
+				x.Body, res.Body = res.Body, x
 			}
 			return nil
 		case call.OnInterim != nil:
@@ -150,14 +151,10 @@ func (x *http1Exchange) receive(call *Call) error {
 func (x *http1Exchange) Response() *httpmsg.Response { return x.response }
 
 func (x *http1Exchange) Read(buf []byte) (int, error) {
-	n, err := x.body.Read(buf)
+	n, err := x.Body.Read(buf)
 	x.complete = httpmsg.IsEOF(err)
 	return n, err
 }
-
-func (x *http1Exchange) Ready() bool { return x.body.Ready() }
-
-func (x *http1Exchange) Trailer() httpmsg.Header { return x.body.Trailer() }
 
 func (x *http1Exchange) Close() {
 	x.signalContinue(false)
