@@ -20,7 +20,7 @@ type Pools interface {
 // not take the others with it. While its backends await their first health check, an
 // address is served if wasServed says so.
 func partitionAddresses(services []config.Service, pools Pools, wasServed func(netip.Addr) bool) (served, unserved []netip.Addr) {
-	pools = cachedPools{pools, map[poolQuery]pool.Availability{}}
+	cache := map[poolQuery]pool.Availability{} // thousands of listeners may share a large pool
 	availability, hasPool := map[netip.Addr]pool.Availability{}, map[netip.Addr]bool{}
 	for i := range services {
 		s := &services[i]
@@ -28,7 +28,11 @@ func partitionAddresses(services []config.Service, pools Pools, wasServed func(n
 		for _, listen := range s.Listen {
 			best := availability[listen.Addr]
 			for _, name := range names {
-				best = max(best, pools.Availability(name, listen.Addr.Is4() || eitherFamily, listen.Addr.Is6() || eitherFamily))
+				q := poolQuery{name, listen.Addr.Is4() || eitherFamily, listen.Addr.Is6() || eitherFamily}
+				if _, cached := cache[q]; !cached {
+					cache[q] = pools.Availability(q.pool, q.use4, q.use6)
+				}
+				best = max(best, cache[q])
 				hasPool[listen.Addr] = true
 			}
 			availability[listen.Addr] = best
@@ -59,23 +63,9 @@ func poolsOf(s *config.Service) (names []string) {
 	return names
 }
 
-// cachedPools caches the answers, since thousands of listeners may share a large pool.
-type cachedPools struct {
-	pools Pools
-	cache map[poolQuery]pool.Availability
-}
-
 type poolQuery struct {
 	pool       string
 	use4, use6 bool
-}
-
-func (r cachedPools) Availability(name string, use4, use6 bool) pool.Availability {
-	q := poolQuery{name, use4, use6}
-	if _, cached := r.cache[q]; !cached {
-		r.cache[q] = r.pools.Availability(name, use4, use6)
-	}
-	return r.cache[q]
 }
 
 // routable leaves out wildcard, loopback and link-local addresses.

@@ -72,7 +72,7 @@ func New(components Components, loop Loop, version string, startedAt time.Time) 
 }
 
 // Stopped is closed when the balancer stops or has handed over.
-func (h *Handler) Stopped() <-chan struct{} { return h.components.Queue.Stopped() }
+func (h *Handler) Stopped() <-chan struct{} { return h.components.Queue.stopped }
 
 // Upgrade returns once another process forwards.
 func (h *Handler) Upgrade(binary string) (admin.Upgrade, error) {

@@ -24,9 +24,6 @@ func (q *Queue) Requests() <-chan func() { return q.requests }
 // Stop makes all further requests fail with admin.ErrStopping.
 func (q *Queue) Stop() { close(q.stopped) }
 
-// Stopped is closed by Stop.
-func (q *Queue) Stopped() <-chan struct{} { return q.stopped }
-
 // Do runs a request on the control goroutine, and waits for it.
 func (q *Queue) Do(request func() error) error { return q.doBefore(nil, request) }
 
