@@ -105,7 +105,5 @@ func ephemeralPorts() (ports plan.PortRange) {
 }
 
 func usesNAT(cfg *config.Config) bool {
-	return slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
-		return s.Mode == config.ModeNAT || s.Mode == config.ModeFullNAT
-	})
+	return slices.ContainsFunc(cfg.Services, func(s config.Service) bool { return s.Mode.Translates() })
 }

@@ -22,18 +22,11 @@ const (
 	maxBacklog = 16 << 20
 )
 
-// Table is the part of a flowrecord.Table that a feed needs.
-type Table interface {
-	Walk(visit func([]flowrecord.Record) error) error
-	SyncChanges(visit func([]flowrecord.Record) error) error
-	Resync(slot uint32)
-}
-
 // Feed sends this node's flows to the peers that subscribe.
 type Feed struct {
 	Sent, Overruns, Rejected atomic.Uint64
 
-	table        Table
+	table        flowrecord.Table
 	messages     []flowrecord.SyncMessage
 	refreshSlot  int     // the next slot to refresh
 	refreshesDue float64 // slots still to refresh; the fraction carries over to the next round
@@ -55,7 +48,7 @@ type subscriber struct {
 }
 
 // NewFeed returns a feed for a table with the given number of slots.
-func NewFeed(table Table, slots int) (*Feed, error) {
+func NewFeed(table flowrecord.Table, slots int) (*Feed, error) {
 	cache, err := offheap.NewChecked[cacheEntry](slots)
 	return &Feed{table: table, cache: cache, recent: [2]map[packet.Tuple]uint32{{}, {}}, subscribers: map[*subscriber]bool{}}, err
 }

@@ -24,8 +24,9 @@ import (
 
 const slots = 8
 
-// table is a Table whose slots the test writes.
+// table has the methods that a feed uses, over slots that the test writes.
 type table struct {
+	flowrecord.Table
 	mu      sync.Mutex // guards records and changed
 	records [slots]flowrecord.Record
 	changed [slots]bool

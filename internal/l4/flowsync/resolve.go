@@ -29,11 +29,7 @@ func Resolve(messages []flowrecord.SyncMessage, current *plan.Plan, pools *pool.
 	r := &Resolved{Messages: messages[:0], holds: map[backendKey]pool.Hold{}}
 	for i := range messages {
 		m := &messages[i]
-		ok := m.Op.Ends() // such a message needs only its key
-		if !ok {
-			ok = r.resolve(m, current, pools)
-		}
-		if ok {
+		if ok := r.resolve(m, current, pools); ok {
 			r.Messages = append(r.Messages, *m)
 		} else {
 			r.Unresolved++
@@ -43,6 +39,9 @@ func Resolve(messages []flowrecord.SyncMessage, current *plan.Plan, pools *pool.
 }
 
 func (r *Resolved) resolve(m *flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) bool {
+	if m.Op.Ends() {
+		return true // it needs only its key
+	}
 	listener, name, ok := current.ListenerForReplica(&m.Key, m.Mode)
 	if !ok {
 		return false

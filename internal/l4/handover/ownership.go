@@ -79,17 +79,6 @@ func (o *Ownership) Acquire() {
 	}
 }
 
-// StartSuccessor runs a command as the successor, and waits until it is ready. The successor
-// inherits the files given to PassFile, and the extra ones.
-func (o *Ownership) StartSuccessor(command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
-	files := maps.Clone(o.passedFiles)
-	for name, file := range extra {
-		files[name] = file
-	}
-	manifest.Fixed = o.fixed
-	return start(command, manifest, files)
-}
-
 // Release gives up ownership after a successor's Commit, and waits until the successor forwards.
 func (o *Ownership) Yield(successor *Successor) error {
 	o.passive = true

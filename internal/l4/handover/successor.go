@@ -36,9 +36,9 @@ type Successor struct {
 	rebindTime time.Duration
 }
 
-// start runs a command as the successor, and waits until it is ready. The successor inherits the
-// files, and finds them by name.
-func start(command []string, manifest Manifest, files map[string]syscall.Conn) (*Successor, error) {
+// StartSuccessor runs a command as the successor, and waits until it is ready. The successor
+// inherits the files given to PassFile and the extra ones, and finds them by name.
+func (o *Ownership) StartSuccessor(command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("fwd is process 1, whose exit would end its container; restart it instead")
 	}
@@ -46,7 +46,11 @@ func start(command []string, manifest Manifest, files map[string]syscall.Conn) (
 	if err != nil {
 		return nil, err
 	}
-	manifest.RebindTime = manifest.Sockets.RebindTime()
+	files := maps.Clone(o.passedFiles)
+	for name, file := range extra {
+		files[name] = file
+	}
+	manifest.Fixed, manifest.RebindTime = o.fixed, manifest.Sockets.RebindTime()
 	s, contents := &Successor{rebindTime: manifest.RebindTime}, envelope{version, slices.Sorted(maps.Keys(files)), manifest}
 	s.channel, err = newChannel(pair[0])
 	if err == nil {

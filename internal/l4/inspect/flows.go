@@ -3,6 +3,7 @@
 package inspect
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -54,10 +55,7 @@ func (l *Listing) Run(ctx context.Context, send func(admin.Batch[admin.Flow]) er
 		if len(records) == 0 {
 			return err
 		}
-		if err := send(admin.Batch[admin.Flow]{Items: l.flows}); err != nil {
-			return err
-		}
-		return err
+		return cmp.Or(send(admin.Batch[admin.Flow]{Items: l.flows}), err) // those killed before an error are still listed
 	})
 }
 

@@ -100,7 +100,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	p.addGates(snap)
 	p.addQUIC(snap, plan)
 	plan.crossFamily = findCrossFamilySources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
-	p.syncMembers(view)
+	p.syncMembers(plan)
 	hostSources := p.addBackends(snap, addresses, plan)
 	p.addSNAT(snap, addresses, plan, hostSources)
 	snap.Addresses = addresses.Build()

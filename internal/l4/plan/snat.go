@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"example.com/fwd/internal/policy/balance"
-	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/natport"
 	"example.com/fwd/internal/worker/snapshot"
@@ -30,15 +29,15 @@ func newSNATAddress(addr netip.Addr, hostSources []netip.Addr) *snatAddress {
 }
 
 // syncMembers resets the state of each ID that has passed to another member, or to none.
-func (p *Planner) syncMembers(view *pool.View) {
-	if missing := len(view.Members) - len(p.members); missing > 0 {
+func (p *Planner) syncMembers(plan *Plan) {
+	if missing := len(plan.view.Members) - len(p.members); missing > 0 {
 		p.members = append(p.members, make([]memberState, missing)...)
 	}
 	gone := map[uint32]bool{}
 	for id := range p.members {
 		var load *balance.Load
-		if id < len(view.Members) && view.Members[id] != nil {
-			load = view.Members[id].Load
+		if m := plan.member(uint32(id)); m != nil {
+			load = m.Load
 		}
 		if p.members[id].load != load {
 			gone[uint32(id)] = true
