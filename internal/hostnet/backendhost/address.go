@@ -83,7 +83,8 @@ func addressesOf(link netlink.Link, skipFlags int) (addrs []netip.Addr, err erro
 	}
 	for _, entry := range all {
 		addr, _ := netip.AddrFromSlice(entry.IP)
-		if addr = addr.Unmap(); addr.IsGlobalUnicast() && (addr.Is4() || entry.Flags&skipFlags == 0) {
+		addr = addr.Unmap()
+		if addr.IsGlobalUnicast() && (addr.Is4() || entry.Flags&skipFlags == 0) {
 			addrs = append(addrs, addr)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/hostnet/decap"
+	"example.com/fwd/internal/hostnet/tc"
 )
 
 // qdisc is what an interface needs to have ingress filters.
@@ -17,12 +18,6 @@ type qdisc struct {
 }
 
 func (q *qdisc) String() string { return "clsact qdisc on " + q.Interface }
-
-func clsact(link netlink.Link) netlink.Qdisc {
-	return &netlink.GenericQdisc{QdiscType: "clsact", QdiscAttrs: netlink.QdiscAttrs{
-		LinkIndex: link.Attrs().Index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT,
-	}}
-}
 
 // ingressQdisc returns the kind of an interface's ingress qdisc, if it has one.
 func ingressQdisc(link netlink.Link) (string, error) {
@@ -44,7 +39,7 @@ func (q *qdisc) satisfied() (bool, error) {
 }
 
 func (q *qdisc) apply() error {
-	err := withLink(q.Interface, func(link netlink.Link) error { return netlink.QdiscAdd(clsact(link)) })
+	err := withLink(q.Interface, func(link netlink.Link) error { return netlink.QdiscAdd(tc.Clsact(link.Attrs().Index)) })
 	if errors.Is(err, unix.ENOENT) {
 		return errors.New("the kernel has no such qdisc: load the module sch_ingress")
 	}
@@ -57,12 +52,7 @@ func (q *qdisc) revert() error {
 		if kind, err := ingressQdisc(link); kind != "clsact" {
 			return err
 		}
-		for _, hook := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
-			if filters, err := netlink.FilterList(link, hook); err != nil || len(filters) > 0 {
-				return err
-			}
-		}
-		return netlink.QdiscDel(clsact(link))
+		return tc.DeleteClsactIfUnused(link.Attrs().Index)
 	})
 }
 

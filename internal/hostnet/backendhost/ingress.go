@@ -39,7 +39,8 @@ func findIngress(r Request) (ingress []ingressInterface, err error) {
 			continue
 		}
 		e := ingressInterface{name: attrs.Name, ethernet: attrs.EncapType == "ether"}
-		if e.addrs, err = addressesOf(link, unix.IFA_F_TEMPORARY); err != nil {
+		e.addrs, err = addressesOf(link, unix.IFA_F_TEMPORARY)
+		if err != nil {
 			return nil, err
 		}
 		for _, vip := range r.VIPs {

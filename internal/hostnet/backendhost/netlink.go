@@ -22,7 +22,8 @@ func withLink(name string, f func(netlink.Link) error) error {
 func retryDump[T any](list func() ([]T, error)) (items []T, err error) {
 	const tries = 10
 	for range tries {
-		if items, err = list(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+		items, err = list()
+		if !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break
 		}
 	}

@@ -24,7 +24,8 @@ func planSetups(r Request) (setups []setup, notes []string, err error) {
 		return nil, nil, err
 	}
 	d := &planner{Request: r}
-	if d.ingress, err = findIngress(r); err != nil {
+	d.ingress, err = findIngress(r)
+	if err != nil {
 		return nil, nil, err
 	}
 	planIngress, err := d.chooseIngressPlanner()

@@ -6,7 +6,8 @@ import (
 	"strings"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/hostnet/tc"
 )
 
 const namePrefix = "fwd-decap-"
@@ -33,10 +34,7 @@ func Attach(link netlink.Link, rules []Rule) error {
 	for slices.Contains(others, priority) {
 		priority++
 	}
-	filter.FilterAttrs = netlink.FilterAttrs{
-		LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_MIN_INGRESS,
-		Handle: 1, Priority: priority, Protocol: unix.ETH_P_ALL,
-	}
+	filter.FilterAttrs = tc.Ingress(link.Attrs().Index, 1, priority)
 	return netlink.FilterAdd(filter)
 }
 
@@ -52,21 +50,14 @@ func Detach(link netlink.Link) error {
 	if ours == nil {
 		return err
 	}
-	return netlink.FilterDel(&netlink.BpfFilter{FilterAttrs: ours.FilterAttrs, Fd: -1})
+	return tc.DeleteFilter(ours)
 }
 
 // filters returns our ingress filter, or nil, and the priorities of the others.
 func filters(link netlink.Link) (ours *netlink.BpfFilter, others []uint16, err error) {
-	all, err := netlink.FilterList(link, netlink.HANDLE_MIN_INGRESS)
+	ours, others, err = tc.FindFilter(link.Attrs().Index, func(name string) bool { return strings.HasPrefix(name, namePrefix) })
 	if err != nil {
 		return nil, nil, fmt.Errorf("list the filters of %s: %w", link.Attrs().Name, err)
-	}
-	for _, filter := range all {
-		if bpf, ok := filter.(*netlink.BpfFilter); ok && strings.HasPrefix(bpf.Name, namePrefix) {
-			ours = bpf
-		} else {
-			others = append(others, filter.Attrs().Priority)
-		}
 	}
 	return ours, others, nil
 }

@@ -98,7 +98,11 @@ func (a *announcer) announce(all []announcement, host *addressTable) (sent []ann
 // It gives up at a failure.
 func (a *announcer) repeat(sent []announcement) {
 	for _, p := range sent {
-		if c, current := a.announced[p]; current && a.send(p, c) != nil {
+		c, current := a.announced[p]
+		if !current {
+			continue
+		}
+		if err := a.send(p, c); err != nil {
 			return
 		}
 	}

@@ -60,10 +60,12 @@ func New(options Options) (*Holder, error) {
 }
 
 func (h *Holder) open(interfaces []string) (err error) {
-	if h.conn, err = rtnl.Dial(); err != nil {
+	h.conn, err = rtnl.Dial()
+	if err != nil {
 		return err
 	}
-	if h.links, err = h.conn.NamedLinks(interfaces); err != nil {
+	h.links, err = h.conn.NamedLinks(interfaces)
+	if err != nil {
 		return err
 	}
 	const smallestBuffer = 0 // an overrun tells as much as an announcement
@@ -145,11 +147,7 @@ func (h *Holder) Close() (err error) {
 	if h.announcer != nil {
 		h.announcer.close()
 	}
-	if h.events != nil {
-		h.events.Close()
-	}
-	if h.conn != nil {
-		h.conn.Close()
-	}
+	h.events.Close()
+	h.conn.Close()
 	return err
 }

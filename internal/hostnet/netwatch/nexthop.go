@@ -42,7 +42,8 @@ func (objects nexthopObjects) paths(id uint32) (paths []fib.Path, supported bool
 			return nil, false
 		}
 		weight := int(binary.LittleEndian.Uint16(member[4:])) + 1 // a low and a high byte
-		if paths, supported = objects.appendMember(paths, binary.NativeEndian.Uint32(member), weight); !supported {
+		paths, supported = objects.appendMember(paths, binary.NativeEndian.Uint32(member), weight)
+		if !supported {
 			return nil, false
 		}
 	}

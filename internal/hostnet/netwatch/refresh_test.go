@@ -31,10 +31,11 @@ func TestSilentMACChangeIsFound(t *testing.T) {
 	allAt := func(mac string) bool {
 		all := true
 		for _, dst := range inUse {
-			all = r.macFor(dst, 0) == mac && all
+			got := r.macFor(dst, 0) // marks the next hop as used
+			all = all && got == mac
 		}
 		for _, dst := range kept { // Describe does not count as traffic
-			all = r.Table().Describe(dst) == mac+" on eth0" && all
+			all = all && r.Table().Describe(dst) == mac+" on eth0"
 		}
 		return all
 	}

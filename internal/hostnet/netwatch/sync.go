@@ -65,7 +65,7 @@ func (w *Watcher) receiveEvents(events *rtnl.Events, lost func(), handle func(ne
 func (w *Watcher) Sync() error {
 	w.syncMu.Lock()
 	defer w.syncMu.Unlock()
-	before, err := w.syncLinks()
+	before, err := w.updateLinksSyncLocked()
 	if err != nil {
 		return err
 	}
@@ -78,13 +78,13 @@ func (w *Watcher) Sync() error {
 		if err != nil {
 			return err
 		}
-		after, err := w.syncLinks()
+		after, err := w.updateLinksSyncLocked()
 		if err != nil {
 			return err
 		}
 		// Otherwise a link that just went down would seem to be up without subnets.
 		if slices.Equal(before, after) {
-			w.setRoutesLocked(after, routes, addresses)
+			w.updateRoutesSyncLocked(after, routes, addresses)
 			return w.checkRules()
 		}
 		before = after
@@ -92,9 +92,9 @@ func (w *Watcher) Sync() error {
 	return rtnl.ErrKeepsChanging
 }
 
-// syncLinks publishes the links without waiting for the routes, which may take
+// updateLinksSyncLocked publishes the links without waiting for the routes, which may take
 // seconds to read.
-func (w *Watcher) syncLinks() ([]fib.Link, error) {
+func (w *Watcher) updateLinksSyncLocked() ([]fib.Link, error) {
 	known := w.Table().Links
 	links, err := w.routeConn.CurrentLinks(known)
 	if err != nil {
@@ -127,7 +127,7 @@ func (w *Watcher) logLinkState(link fib.Link) {
 	}
 }
 
-func (w *Watcher) setRoutesLocked(links []fib.Link, routes []fib.Route, addresses []rtnl.Address) {
+func (w *Watcher) updateRoutesSyncLocked(links []fib.Link, routes []fib.Route, addresses []rtnl.Address) {
 	var downSubnets []fib.Subnet
 	w.subnets, downSubnets = trackSubnets(w.subnets, links, routes, addresses)
 	compiled := fib.NewRoutes(routes, sourceAddresses(addresses), downSubnets...)
@@ -163,7 +163,8 @@ func (w *Watcher) checkRules() error {
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // a kernel without policy routing
 		return fmt.Errorf("list routing rules: %w", err)
 	}
-	if w.hasRules.Store(len(priorities) > 0); len(priorities) > 0 {
+	w.hasRules.Store(len(priorities) > 0)
+	if len(priorities) > 0 {
 		w.warnOnce(errPolicyRouting.Error(), zap.Uint32("first_rule_priority", priorities[0]))
 	}
 	return nil

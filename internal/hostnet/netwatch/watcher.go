@@ -91,19 +91,24 @@ func Start(options Options) (*Watcher, error) {
 
 // open subscribes before it reads, so that no change falls in between.
 func (w *Watcher) open(interfaces []string) (err error) {
-	if w.routeConn, err = rtnl.Dial(); err != nil {
+	w.routeConn, err = rtnl.Dial()
+	if err != nil {
 		return err
 	}
-	if w.neighbourConn, err = rtnl.Dial(); err != nil {
+	w.neighbourConn, err = rtnl.Dial()
+	if err != nil {
 		return err
 	}
-	if w.routeEvents, err = rtnl.Subscribe(eventBuffer, routeGroups...); err != nil {
+	w.routeEvents, err = rtnl.Subscribe(eventBuffer, routeGroups...)
+	if err != nil {
 		return err
 	}
-	if w.neighbourEvents, err = rtnl.Subscribe(eventBuffer, unix.RTNLGRP_NEIGH); err != nil {
+	w.neighbourEvents, err = rtnl.Subscribe(eventBuffer, unix.RTNLGRP_NEIGH)
+	if err != nil {
 		return err
 	}
-	if w.links, err = w.routeConn.NamedLinks(interfaces); err != nil {
+	w.links, err = w.routeConn.NamedLinks(interfaces)
+	if err != nil {
 		return err
 	}
 	for _, link := range w.links {
@@ -121,16 +126,10 @@ func (w *Watcher) open(interfaces []string) (err error) {
 // Close stops the watcher. The last table stays readable.
 func (w *Watcher) Close() {
 	w.cancel()
-	for _, conn := range []*rtnl.Conn{w.routeConn, w.neighbourConn} {
-		if conn != nil {
-			conn.Close()
-		}
-	}
-	for _, events := range []*rtnl.Events{w.routeEvents, w.neighbourEvents} {
-		if events != nil {
-			events.Close()
-		}
-	}
+	w.routeConn.Close()
+	w.neighbourConn.Close()
+	w.routeEvents.Close()
+	w.neighbourEvents.Close()
 	w.running.Wait()
 }
 

@@ -46,8 +46,12 @@ func open() (*netlink.Conn, error) {
 	return socket, nil
 }
 
-// Close closes the connection and ends a request that is under way.
-func (c *Conn) Close() error { return c.socket.Close() }
+// Close closes the connection, which may be nil, and ends a request that is under way.
+func (c *Conn) Close() {
+	if c != nil {
+		_ = c.socket.Close()
+	}
+}
 
 // Change sends a request and waits until the kernel has carried it out.
 func (c *Conn) Change(kind uint16, flags netlink.HeaderFlags, m Message) error {

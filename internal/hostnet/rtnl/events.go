@@ -32,8 +32,12 @@ func Subscribe(bufferSize int, groups ...uint32) (*Events, error) {
 	return &Events{socket}, nil
 }
 
-// Close ends the subscription and a waiting Receive.
-func (e *Events) Close() error { return e.socket.Close() }
+// Close ends the subscription, which may be nil, and unblocks Receive.
+func (e *Events) Close() {
+	if e != nil {
+		_ = e.socket.Close()
+	}
+}
 
 // Receive waits for announcements.
 func (e *Events) Receive() ([]netlink.Message, error) {

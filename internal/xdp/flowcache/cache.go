@@ -114,7 +114,11 @@ func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 	p := c.encodeKey(key)
 	for probe := range probes {
 		e := c.entry(&p, probe)
-		if id := &e.words[e.addrWords]; id.Load() != 0 || !id.CompareAndSwap(0, p.id|uint64(tag)<<tagShift) {
+		id := &e.words[e.addrWords]
+		if id.Load() != 0 {
+			continue
+		}
+		if claimed := id.CompareAndSwap(0, p.id|uint64(tag)<<tagShift); !claimed {
 			continue
 		}
 		for i, word := range p.addresses[:e.addrWords] {

@@ -34,7 +34,8 @@ func TestLateCountIsNotChargedToTheNextFlow(t *testing.T) {
 	first := insert(c, &a)
 	first.Withdraw()
 	first.counter().Add(1) // the program had found the entry just before
-	if second := insert(c, &b); second.slot != first.slot || second.Collect() != (Usage{}) {
+	second := insert(c, &b)
+	if usage := second.Collect(); second.slot != first.slot || usage != (Usage{}) {
 		t.Error("the next flow in the slot has been used before its first packet")
 	}
 }

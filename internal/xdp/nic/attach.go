@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 
 	"go.uber.org/zap"
@@ -43,13 +42,13 @@ func (s *Set) loadProgramLocked(d *device) (*attachment, error) {
 	if err != nil {
 		return nil, fmt.Errorf("interface %s: %w", d.Name, err)
 	}
-	earlier := s.previous.device(d.Index)
-	a := &attachment{program: program, restoreVLANStripping: earlier.StrippedTags, lastCounters: s.kernel.linkCounters(d, linkCounters{})}
-	if slices.Contains(earlier.Programs, d.XDP.ID) {
+	previous := s.previous.device(d.Index)
+	a := &attachment{program: program, restoreVLANStripping: previous.StrippedTags, lastCounters: s.kernel.linkCounters(d, linkCounters{})}
+	if slices.Contains(previous.Programs, d.XDP.ID) {
 		a.predecessor = d.XDP.ID
 		// Asking the driver again would leave the device without a program for a moment.
 		if d.XDP.Generic && s.previous.Mode == s.cfg.XDPMode && !s.wantsGeneric(d) {
-			a.refusal = cmp.Or(earlier.Refusal, s.kernel.explainRefusal(d, errors.New("the previous fwd tried it")))
+			a.refusal = cmp.Or(previous.Refusal, s.kernel.explainRefusal(d, errors.New("the previous fwd tried it")))
 			a.refusedUnder = s.kernel.nativeConditions(d)
 		}
 	}
@@ -70,12 +69,13 @@ func (s *Set) wantsGeneric(d *device) bool { return s.cfg.XDPMode == config.XDPG
 func (s *Set) attachAllLocked() (some bool) {
 	for _, d := range s.topology.devices {
 		a, err := s.loadProgramLocked(d)
-		if err == nil {
-			var tried bool
-			tried, a.fault = s.attachLocked(d, a)
-			a.attached, some = a.fault == nil, some || tried && a.fault == nil
+		if err != nil {
+			s.topology.setFault(d.port, err)
+			continue
 		}
-		s.topology.setFault(d.port, err)
+		tried, err := s.attachLocked(d, a)
+		a.attached, a.fault = err == nil, err
+		some = some || tried && a.attached
 	}
 	return some
 }
@@ -94,15 +94,15 @@ func (s *Set) attachLocked(d *device, a *attachment) (tried bool, err error) {
 	}
 	generic := s.wantsGeneric(d) || a.refusal != "" && a.refusedUnder == s.kernel.nativeConditions(d)
 	a.carrierLosses = cmp.Or(a.carrierLosses, &d.CarrierLosses)
-	forgotten := !generic && quirksByDriver[d.driver.Driver].resetStopsProgram && *a.carrierLosses != d.CarrierLosses
-	stays := d.XDP.ID != 0 && d.XDP.Generic == generic && !forgotten
+	stopped := !generic && quirksByDriver[d.driver.Driver].resetStopsProgram && *a.carrierLosses != d.CarrierLosses
+	sameHook := d.XDP.ID != 0 && d.XDP.Generic == generic && !stopped
 	a.generic = generic
-	if stays && d.XDP.ID == a.program.ID() {
+	if sameHook && d.XDP.ID == a.program.ID() {
 		return false, nil
 	}
 	s.hooks.Note(s.saveLocked())
 	a.carrierLosses = nil
-	if stays {
+	if sameHook {
 		return true, s.setProgram(d, a.program.FD(), generic, true)
 	}
 	if d.XDP.ID != 0 {
@@ -189,14 +189,16 @@ func (s *Set) releaseUnusedDevicesLocked() {
 // ensureGuardsLocked keeps a guard on each link. It comes before all else, because a new
 // device has no program yet.
 func (s *Set) ensureGuardsLocked() {
-	maps.DeleteFunc(s.guards, func(ifindex int, guard steer.Guard) bool {
+	for ifindex, guard := range s.guards {
 		used := slices.ContainsFunc(s.topology.links, func(l fib.Link) bool { return l.Index == ifindex && !l.Missing })
-		if guard == nil || used && !guard.Detached() {
-			return !used
+		if used && (guard == nil || !guard.Detached()) {
+			continue
 		}
-		_ = guard.Close() // its interface has gone, or has another guard
-		return true
-	})
+		if guard != nil {
+			_ = guard.Close() // its interface has gone, or has another guard
+		}
+		delete(s.guards, ifindex)
+	}
 	for _, link := range s.topology.links {
 		if _, tried := s.guards[link.Index]; tried || link.Missing {
 			continue

@@ -70,8 +70,8 @@ type linkCounters struct {
 func (k *kernel) linkCounters(d *device, before linkCounters) linkCounters {
 	now, quirks := before, quirksByDriver[d.driver.Driver]
 	if (quirks.overruns != "" || quirks.runts != "") && time.Since(now.ethtoolStatsAt) > time.Second {
-		if private, err := k.ethtool.Stats(d.Name); err == nil {
-			now.ethtoolStats, now.ethtoolStatsAt = private, time.Now()
+		if stats, err := k.ethtool.Stats(d.Name); err == nil {
+			now.ethtoolStats, now.ethtoolStatsAt = stats, time.Now()
 		}
 	}
 	now.errors, now.txFailed, now.up, now.carrierLosses = d.Stats.RxErrors, d.Stats.TxFailed, d.Up, d.CarrierLosses

@@ -46,11 +46,13 @@ type Facts struct {
 // unless a fwd's program is there.
 func Foresee(cfg *config.Dataplane, links []fib.Link, previous Traces) (f Forecast, err error) {
 	s := &Set{cfg: *cfg}
-	if s.kernel, err = openKernel(); err != nil {
+	s.kernel, err = openKernel()
+	if err != nil {
 		return f, err
 	}
 	defer s.kernel.close()
-	if s.topology, err = s.kernel.readTopology(links); err != nil {
+	s.topology, err = s.kernel.readTopology(links)
+	if err != nil {
 		return f, err
 	}
 	s.CPUs, f.CPUFault = s.topology.chooseCPUs(cfg.CPUs)
@@ -68,7 +70,7 @@ func Foresee(cfg *config.Dataplane, links []fib.Link, previous Traces) (f Foreca
 	}
 	isGeneric := func(d *device) bool { _, is := refusals[d]; return is }
 	modes := chooseModes(cfg, s.topology.devices, isGeneric)
-	refusal, tried := s.tryZeroCopy(&modes)
+	refusal, tried := s.topology.tryZeroCopy(&modes)
 	for _, link := range s.topology.links {
 		l := LinkForecast{Fault: s.topology.faults[link.Port], Mode: modeName(false, modes.zeroCopy), Fallback: cmp.Or(refusal, modes.ruledOut), Certain: tried}
 		devices := s.topology.devicesOf(link.Port)
@@ -102,11 +104,11 @@ func (s *Set) predictRefusal(d *device) string {
 }
 
 // tryZeroCopy takes zero-copy out of the modes if a device refuses it.
-func (s *Set) tryZeroCopy(m *modes) (refusal string, certain bool) {
+func (t *topology) tryZeroCopy(m *modes) (refusal string, certain bool) {
 	if !m.zeroCopy.ZeroCopy {
 		return "", true
 	}
-	for _, d := range s.topology.devices {
+	for _, d := range t.devices {
 		if d.XDP.ID != 0 {
 			return "", false
 		}

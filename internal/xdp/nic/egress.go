@@ -22,7 +22,8 @@ func assignBuckets(devices []*device) (by bucketDevices) {
 	}
 	orphans := 0
 	for bucket := range by {
-		if by[bucket] = devices[bucket%len(devices)]; !by[bucket].inUse {
+		by[bucket] = devices[bucket%len(devices)]
+		if !by[bucket].inUse {
 			by[bucket] = inUse[orphans%len(inUse)]
 			orphans++
 		}

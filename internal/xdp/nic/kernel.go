@@ -3,7 +3,6 @@ package nic
 import (
 	"errors"
 	"fmt"
-	"io"
 	"sync"
 
 	"github.com/safchain/ethtool"
@@ -25,18 +24,21 @@ type kernel struct {
 // openKernel subscribes at once, so that no change is missed.
 func openKernel() (k *kernel, err error) {
 	k = &kernel{}
-	if k.ethtool, err = ethtool.NewEthtool(); err != nil {
+	k.ethtool, err = ethtool.NewEthtool()
+	if err != nil {
 		return nil, fmt.Errorf("open a socket for ethtool: %w", err)
 	}
 	const smallestBuffer = 0 // an overrun tells as much as an announcement
-	if k.Conn, err = rtnl.Dial(); err == nil {
+	k.Conn, err = rtnl.Dial()
+	if err == nil {
 		k.linkEvents, err = rtnl.Subscribe(smallestBuffer, unix.RTNLGRP_LINK)
 	}
 	if err != nil {
 		k.close()
 		return nil, err
 	}
-	if k.netdev, _ = dialNetdev(); k.netdev != nil {
+	k.netdev, _ = dialNetdev()
+	if k.netdev != nil {
 		k.featureEvents, _ = subscribeNetdev() // polling makes up for it
 	}
 	return k, nil
@@ -47,11 +49,13 @@ func openKernel() (k *kernel, err error) {
 func (k *kernel) subscribe(running *sync.WaitGroup) <-chan struct{} {
 	changes := make(chan struct{}, 1)
 	listen := func(receive func() error) {
-		for err := error(nil); err == nil || errors.Is(err, rtnl.ErrOverrun) || errors.Is(err, unix.ENOBUFS); err = receive() {
+		var err error
+		for err == nil || errors.Is(err, rtnl.ErrOverrun) || errors.Is(err, unix.ENOBUFS) {
 			select {
 			case changes <- struct{}{}:
 			default:
 			}
+			err = receive()
 		}
 	}
 	running.Go(func() { listen(func() error { _, err := k.linkEvents.Receive(); return err }) })
@@ -62,24 +66,15 @@ func (k *kernel) subscribe(running *sync.WaitGroup) <-chan struct{} {
 }
 
 func (k *kernel) unsubscribe() {
-	closeIfOpen(k.linkEvents)
-	closeIfOpen(k.featureEvents)
+	k.linkEvents.Close()
+	k.featureEvents.close()
 }
 
 func (k *kernel) close() {
 	k.unsubscribe()
-	closeIfOpen(k.Conn)
-	closeIfOpen(k.netdev)
+	k.Close()
+	k.netdev.close()
 	k.ethtool.Close()
-}
-
-func closeIfOpen[T interface {
-	comparable
-	io.Closer
-}](connection T) {
-	if connection != *new(T) {
-		_ = connection.Close()
-	}
 }
 
 // offloads lists a device's, by the kernel's names. There are none if its driver will not say.

@@ -55,6 +55,12 @@ func subscribeNetdev() (*netdev, error) {
 	return n, nil
 }
 
+func (n *netdev) close() {
+	if n != nil {
+		_ = n.Close()
+	}
+}
+
 func (n *netdev) xdpFeatures(ifindex int) (features uint64, known bool) {
 	query := netlink.NewAttributeEncoder()
 	query.Uint32(netdevIfindex, uint32(ifindex))

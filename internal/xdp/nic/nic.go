@@ -77,19 +77,24 @@ func Open(cfg *config.Dataplane, links []fib.Link, previous Traces, hooks Hooks,
 }
 
 func (s *Set) open() (err error) {
-	if s.kernel, err = openKernel(); err != nil {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.kernel, err = openKernel()
+	if err != nil {
 		return err
 	}
-	if s.topology, err = s.kernel.readTopology(s.topology.links); err != nil {
+	s.topology, err = s.kernel.readTopology(s.topology.links)
+	if err != nil {
 		return err
 	}
 	for _, d := range s.topology.devices {
 		s.topology.setFault(d.port, d.checkProgram(s.previous.device(d.Index).Programs))
 	}
-	if err := s.topology.fault(); err != nil {
+	if err := s.firstFaultLocked(); err != nil {
 		return err
 	}
-	if s.CPUs, err = s.topology.chooseCPUs(s.cfg.CPUs); err != nil {
+	s.CPUs, err = s.topology.chooseCPUs(s.cfg.CPUs)
+	if err != nil {
 		return err
 	}
 	if err := host.OnCPUs(s.CPUs, s.createMaps); err != nil {
@@ -105,10 +110,12 @@ func (s *Set) open() (err error) {
 }
 
 func (s *Set) createMaps() (err error) {
-	if s.Steering, err = steer.New(); err != nil || !s.cfg.Offload {
+	s.Steering, err = steer.New()
+	if err != nil || !s.cfg.Offload {
 		return err
 	}
-	if s.Cache, err = s.Steering.AddCache(2 * s.cfg.MaxFlows); err != nil {
+	s.Cache, err = s.Steering.AddCache(2 * s.cfg.MaxFlows)
+	if err != nil {
 		return err
 	}
 	if err := s.Steering.TraceTXFailures(); err != nil {

@@ -75,7 +75,8 @@ func (s *Set) reconcile() error {
 	}
 	if !s.suspended {
 		s.ensureGuardsLocked()
-		if s.attachAllLocked() {
+		attached := s.attachAllLocked()
+		if attached {
 			// A driver says more of what it can do once it has a program.
 			if err := s.readTopologyLocked(); err != nil {
 				return err
@@ -88,12 +89,7 @@ func (s *Set) reconcile() error {
 	s.updateEgressLocked()
 	s.countDropsLocked()
 	s.publishLocked(s.bindFailure.err)
-	for _, link := range s.topology.links {
-		if fault := s.faultOfLocked(link.Port); fault != nil {
-			return fault
-		}
-	}
-	return s.bindFailure.err
+	return cmp.Or(s.firstFaultLocked(), s.bindFailure.err)
 }
 
 func (s *Set) readTopologyLocked() error {

@@ -79,7 +79,8 @@ func (t Traces) CheckAbandoned() error {
 	all = slices.DeleteFunc(all, func(i rtnl.Interface) bool { return !slices.Contains(t.device(i.Index).Programs, i.XDP.ID) })
 	for _, found := range all {
 		device := k.inspect(&device{Interface: found})
-		if errors.Is(tryBind(device.Index, xsk.Options{}, queueReleaseTimeout(len(all)*device.queues)), unix.EBUSY) {
+		bindErr := tryBind(device.Index, xsk.Options{}, queueReleaseTimeout(len(all)*device.queues))
+		if errors.Is(bindErr, unix.EBUSY) {
 			return fmt.Errorf("interface %s is in use by another fwd, which is still running; stop that one, or replace it with `fwd upgrade`", device.Name)
 		}
 	}
@@ -107,7 +108,8 @@ func (t Traces) Remove() (detached []string, err error) {
 	defer k.close()
 	for _, port := range t.Ports {
 		name, failed := port.undo(k)
-		if err = errors.Join(err, failed); name != "" {
+		err = errors.Join(err, failed)
+		if name != "" {
 			detached = append(detached, name)
 		}
 	}

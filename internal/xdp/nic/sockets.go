@@ -72,16 +72,16 @@ func (p *socketPlan) size() int { return len(slices.Concat(p.queues...)) }
 
 // mayBindDifferently reports whether binding p could end in another way than binding earlier did.
 func (p *socketPlan) mayBindDifferently(earlier *socketPlan) bool {
-	cameUp := func(now, before *device) bool { return now.AdminUp && !before.AdminUp }
-	return !p.hasQueues(earlier.queues) || p.modes.zeroCopy != earlier.modes.zeroCopy || p.modes.copyMode != earlier.modes.copyMode ||
-		p.modes.zeroCopy.ZeroCopy && !slices.EqualFunc(p.devices, earlier.devices, func(a, b *device) bool { return !cameUp(a, b) })
+	if !p.hasQueues(earlier.queues) || p.modes.zeroCopy != earlier.modes.zeroCopy || p.modes.copyMode != earlier.modes.copyMode {
+		return true
+	}
+	// A device that refused zero-copy while it was down may accept it once it is up.
+	didNotComeUp := func(now, before *device) bool { return before.AdminUp || !now.AdminUp }
+	return p.modes.zeroCopy.ZeroCopy && !slices.EqualFunc(p.devices, earlier.devices, didNotComeUp)
 }
 
 // satisfy reports whether the sockets are as good as binding the plan would make them.
 func (b *sockets) satisfy(p *socketPlan) bool {
-	if b == nil || slices.ContainsFunc(b.groups, (*xsk.Group).Unbound) {
-		return false
-	}
 	return p.hasQueues(b.queues) && b.options.ZeroCopy && b.options == p.modes.zeroCopy || !p.mayBindDifferently(&b.socketPlan)
 }
 
@@ -89,7 +89,9 @@ func (b *sockets) satisfy(p *socketPlan) bool {
 // our frames, and the flows stay.
 func (s *Set) bindLocked() {
 	plan := s.planSocketsLocked(s.isAttachedLocked, func(d *device) bool { return s.attachments[d.Index].generic })
-	if s.sockets.satisfy(&plan) {
+	// Asking whether a socket is unbound clears its error, so it is asked once per reconcile.
+	stillBound := s.sockets != nil && !slices.ContainsFunc(s.sockets.groups, (*xsk.Group).Unbound)
+	if stillBound && s.sockets.satisfy(&plan) {
 		s.sockets.modes.ruledOut = plan.modes.ruledOut
 		return
 	}
@@ -102,7 +104,8 @@ func (s *Set) bindLocked() {
 	}
 	s.publishLocked(cmp.Or(failure.err, errBinding))
 	s.unbindLocked()
-	if s.sockets, failure.err = s.bindBestLocked(plan); failure.err == nil {
+	s.sockets, failure.err = s.bindBestLocked(plan)
+	if failure.err == nil {
 		*failure = bindFailure{}
 		return
 	}
@@ -121,17 +124,17 @@ func (s *Set) isAttachedLocked(d *device) bool {
 func (s *Set) bindBestLocked(plan socketPlan) (*sockets, error) {
 	var refusal string
 	if options := plan.modes.zeroCopy; options.ZeroCopy {
-		bound, at, err := s.bindAsLocked(plan, options)
+		bound, failed, err := s.bindAsLocked(plan, options)
 		if err == nil {
 			return bound, nil
 		} else if errors.Is(err, unix.EBUSY) {
-			return nil, at.explainBind(err)
+			return nil, failed.explainBind(err)
 		}
-		refusal = at.explainNoZeroCopy(err, options.MultiBuffer)
+		refusal = failed.explainNoZeroCopy(err, options.MultiBuffer)
 	}
-	bound, at, err := s.bindAsLocked(plan, plan.modes.copyMode)
+	bound, failed, err := s.bindAsLocked(plan, plan.modes.copyMode)
 	if err != nil {
-		return nil, at.explainBind(err)
+		return nil, failed.explainBind(err)
 	}
 	bound.refusal = refusal
 	return bound, nil
@@ -160,11 +163,10 @@ func (s *Set) bindAsLocked(plan socketPlan, options xsk.Options) (*sockets, *dev
 		return bound, nil, nil
 	}
 	bound.close()
-	at := plan.devices[0]
-	if failed, ok := errors.AsType[*xsk.QueueError](err); ok {
-		at = plan.device(failed.Queue.Ifindex)
+	if queueErr, ok := errors.AsType[*xsk.QueueError](err); ok {
+		return nil, plan.device(queueErr.Queue.Ifindex), err
 	}
-	return nil, at, err
+	return nil, plan.devices[0], err
 }
 
 func (p *socketPlan) device(ifindex int) *device {

@@ -60,7 +60,8 @@ func (s *Set) publishLocked(socketFault error) {
 		}
 	}
 	before := s.status.Swap(r)
-	if s.logChanges(before.Interfaces, r.Interfaces) || !slices.Equal(before.ifindexes, r.ifindexes) {
+	faultChanged := s.logChanges(before.Interfaces, r.Interfaces)
+	if faultChanged || !slices.Equal(before.ifindexes, r.ifindexes) {
 		s.hooks.Changed()
 	}
 }
@@ -104,6 +105,13 @@ func (s *Set) faultOfLocked(port uint8) error {
 		if a := s.attachments[d.Index]; a != nil {
 			fault = cmp.Or(fault, a.fault)
 		}
+	}
+	return fault
+}
+
+func (s *Set) firstFaultLocked() (fault error) {
+	for _, link := range s.topology.links {
+		fault = cmp.Or(fault, s.faultOfLocked(link.Port))
 	}
 	return fault
 }

@@ -105,13 +105,6 @@ func (t *topology) setFault(port uint8, fault error) {
 	}
 }
 
-func (t *topology) fault() (first error) {
-	for _, link := range t.links {
-		first = cmp.Or(first, t.faults[link.Port])
-	}
-	return first
-}
-
 func (t *topology) devicesOf(port uint8) []*device {
 	return slices.DeleteFunc(slices.Clone(t.devices), func(d *device) bool { return d.port != port })
 }

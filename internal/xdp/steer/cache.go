@@ -20,26 +20,21 @@ const (
 	maxCacheBits = 20
 )
 
-// cache is our mappings of the flow cache's maps.
-type cache struct {
-	flowcache.Memory
-	mappings [][]byte
-}
-
 // AddCache gives the programs that are loaded from now on a flow cache of
 // about this many entries. It is usable until Close.
 func (s *Steering) AddCache(entries int) (*flowcache.Cache, error) {
 	size := min(max(bits.Len(uint(entries-1)), minCacheBits), maxCacheBits)
-	c := &cache{Memory: flowcache.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}}
+	c := &flowcache.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}
 	s.cache = c
 	s.spec.Maps["cache4"].MaxEntries, s.spec.Maps["cache6"].MaxEntries = 1<<size, 1<<size
 	for name, memory := range map[string]*[]byte{"cache4": &c.Narrow, "cache6": &c.Wide, "exits": &c.Exits} {
 		var err error
-		if *memory, err = s.createMapped(name); err != nil {
+		*memory, err = s.createMapped(name)
+		if err != nil {
 			return nil, fmt.Errorf("create the flow cache: %w; set dataplane.offload to false", err)
 		}
 	}
-	return flowcache.New(c.Memory), errors.Join(s.spec.Variables["cache_seed"].Set(c.Seed), s.spec.Variables["cache_shift"].Set(c.Shift))
+	return flowcache.New(*c), errors.Join(s.spec.Variables["cache_seed"].Set(c.Seed), s.spec.Variables["cache_shift"].Set(c.Shift))
 }
 
 func (s *Steering) createMapped(name string) ([]byte, error) {
@@ -51,15 +46,5 @@ func (s *Steering) createMapped(name string) ([]byte, error) {
 	s.shared[name] = m
 	page := os.Getpagesize()
 	size := (int(spec.MaxEntries*spec.ValueSize) + page - 1) / page * page
-	memory, err := unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err == nil {
-		s.cache.mappings = append(s.cache.mappings, memory)
-	}
-	return memory, err
-}
-
-func (c *cache) unmap() {
-	for _, memory := range c.mappings {
-		_ = unix.Munmap(memory) // fails only for a range that is not a mapping
-	}
+	return unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 }

@@ -140,7 +140,8 @@ func (c *cached) start(t *testing.T, s service, network simulate.Network) *busy 
 	b := &busy{cached: c, Balancer: balancer, Worker: balancer.Worker(0), network: network}
 	t.Cleanup(func() {
 		b.Idle(time.Hour) // collects the last packets, which renews the timeout
-		if b.Idle(time.Hour); c.cache.Len() != 0 {
+		b.Idle(time.Hour)
+		if c.cache.Len() != 0 {
 			t.Errorf("%d entries outlived their flows", c.cache.Len())
 		}
 		balancer.Close()

@@ -31,7 +31,8 @@ func drawPlain(t *rapid.T, s frames.Segment) frames.Segment {
 	s.TCPOptions = bytes.Repeat([]byte{1}, 4*rapid.IntRange(0, 10).Draw(t, "option words"))
 	size := rapid.IntRange(0, 1200).Draw(t, "size")
 	s.Payload = bytes.Repeat(rapid.SliceOfN(rapid.Byte(), 3, 7).Draw(t, "pattern"), size/3+1)[:size]
-	if s.Checksum = frames.Checksum(rapid.IntRange(0, 2).Draw(t, "checksum")); s.Checksum == frames.Absent && s.Proto == packet.TCP {
+	s.Checksum = frames.Checksum(rapid.IntRange(0, 2).Draw(t, "checksum"))
+	if s.Checksum == frames.Absent && s.Proto == packet.TCP {
 		s.Checksum = frames.Unfinished
 	}
 	return s
@@ -57,7 +58,8 @@ func TestTheCacheAgreesOnZeroChecksums(t *testing.T) {
 			d.segment.Payload = []byte{0, 0}
 			for _, ip := range [][]byte{d.segment.IP(), bytes.Clone(b.byPipeline(d.port, d.segment.IP())[0].Bytes)} {
 				// With its checksum as its payload, a packet sums to zero.
-				if d.segment.Payload = ip[len(ip)-4:][:2]; d.segment.Proto == packet.TCP {
+				d.segment.Payload = ip[len(ip)-4:][:2]
+				if d.segment.Proto == packet.TCP {
 					d.segment.Payload = ip[len(ip)-6:][:2]
 				}
 				for _, d.segment.Checksum = range []frames.Checksum{frames.Finished, frames.Unfinished} {
@@ -116,7 +118,8 @@ func TestADamagedHeaderMissesOrGoesAsInThePipeline(t *testing.T) {
 			whole := d.segment.Sized(70).IP()
 			for at := range 60 {
 				ip := bytes.Clone(whole)
-				if ip[at] ^= 1 << (at * 5 % 8); ip[0]>>4 != whole[0]>>4 {
+				ip[at] ^= 1 << (at * 5 % 8)
+				if ip[0]>>4 != whole[0]>>4 {
 					continue
 				}
 				b.hits(t, d.port, ip, nil)
@@ -141,7 +144,8 @@ func TestCachedPacketsAreCountedAndKeepTheirFlowAlive(t *testing.T) {
 	if got := b.Backend(0); got != want || b.Flows.Len() != 2 {
 		t.Errorf("%d flows with %+v, want %+v", b.Flows.Len(), got, want)
 	}
-	if b.Idle(35 * time.Second); b.cache.Len() != 0 || b.Flows.Len() != 2 {
+	b.Idle(35 * time.Second)
+	if b.cache.Len() != 0 || b.Flows.Len() != 2 {
 		t.Errorf("%d quiet flows have %d entries", b.Flows.Len(), b.cache.Len())
 	}
 }
@@ -231,7 +235,8 @@ func TestAReaderNeverUsesHalfAnEntry(t *testing.T) {
 		seen := map[string]bool{}
 		for runs, began := 0, time.Now(); runs < 3000 || !seen[string(x.results[0])] || !seen[string(x.results[1])]; runs++ {
 			_, out := c.run(t, x.frame)
-			if seen[string(out)] = true; out != nil && !bytes.Equal(out, x.results[0]) && !bytes.Equal(out, x.results[1]) {
+			seen[string(out)] = true
+			if out != nil && !bytes.Equal(out, x.results[0]) && !bytes.Equal(out, x.results[1]) {
 				t.Fatalf("got %x, which is neither of %x", out, x.results)
 			}
 			if time.Since(began) > labtest.Patience {

@@ -142,17 +142,14 @@ func (s *Steering) put(key claimKey, claim steerClaim) error {
 
 // write stores a claim, or deletes the entry if it is nil.
 func (s *Steering) write(key claimKey, claim *steerClaim) error {
+	m, mapKey := s.shared["claims6"], any(&steerKey6{Addr: key.addr.As16(), Block: key.block, Proto: key.proto})
 	if key.addr.Is4() {
-		return write(s.shared["claims4"], &steerKey4{Addr: key.addr.As4(), Block: key.block, Proto: key.proto}, claim)
+		m, mapKey = s.shared["claims4"], &steerKey4{Addr: key.addr.As4(), Block: key.block, Proto: key.proto}
 	}
-	return write(s.shared["claims6"], &steerKey6{Addr: key.addr.As16(), Block: key.block, Proto: key.proto}, claim)
-}
-
-func write[K steerKey4 | steerKey6](m *ebpf.Map, key *K, claim *steerClaim) error {
 	if claim != nil {
-		return m.Put(key, claim)
+		return m.Put(mapKey, claim)
 	}
-	if err := m.Delete(key); !errors.Is(err, ebpf.ErrKeyNotExist) {
+	if err := m.Delete(mapKey); !errors.Is(err, ebpf.ErrKeyNotExist) {
 		return err
 	}
 	return nil

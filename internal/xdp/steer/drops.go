@@ -58,7 +58,8 @@ func (s *Steering) TraceTXFailures() error {
 		"xdp_devmap_xmit": loaded.DevmapXmit, "xdp_bulk_tx": loaded.BulkTX,
 	} {
 		tracepoint, failed := link.AttachRawTracepoint(link.RawTracepointOptions{Name: name, Program: program})
-		if err = errors.Join(err, failed, program.Close()); failed == nil {
+		err = errors.Join(err, failed, program.Close())
+		if failed == nil {
 			s.tracepoints = append(s.tracepoints, tracepoint)
 		}
 	}

@@ -13,6 +13,8 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 //go:generate go tool bpf2go -target bpfel -cflags "-O2 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" steer steer.c
@@ -24,7 +26,7 @@ type Steering struct {
 	shared    map[string]*ebpf.Map
 	installed Claims
 	shortcuts shortcuts
-	cache     *cache // nil without one
+	cache     *flowcache.Memory // nil unless AddCache was called
 
 	guard       *ebpf.Program // nil until it is needed
 	tracepoints []link.Link
@@ -39,7 +41,8 @@ func New() (*Steering, error) {
 	}
 	s := &Steering{spec: spec, shared: map[string]*ebpf.Map{}, installed: Claims{}}
 	for _, name := range []string{"claims4", "claims6", "shortcuts", "losses", "devices"} {
-		if s.shared[name], err = ebpf.NewMap(spec.Maps[name]); err != nil {
+		s.shared[name], err = ebpf.NewMap(spec.Maps[name])
+		if err != nil {
 			s.Close()
 			return nil, fmt.Errorf("create the steering maps: %w", err)
 		}
@@ -59,7 +62,9 @@ func (s *Steering) Close() {
 	}
 	_ = s.guard.Close()
 	if s.cache != nil {
-		s.cache.unmap()
+		for _, memory := range [][]byte{s.cache.Narrow, s.cache.Wide, s.cache.Exits} {
+			_ = unix.Munmap(memory) // fails only for one that was never mapped
+		}
 	}
 	for _, m := range s.shared {
 		_ = m.Close()
@@ -151,7 +156,8 @@ func (p *Program) SetMACs(macs map[uint16][6]byte) (err error) {
 
 // setMAC takes a MAC in the low six bytes. A number with more matches no frame.
 func (p *Program) setMAC(vlan uint16, mac uint64) error {
-	if err := p.objects.Tagged.Put(uint32(vlan), ^mac); err != nil || vlan != 0 {
+	err := p.objects.Tagged.Put(uint32(vlan), ^mac)
+	if err != nil || vlan != 0 {
 		return err
 	}
 	return p.objects.Mac.Set(mac)

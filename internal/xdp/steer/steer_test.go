@@ -230,7 +230,8 @@ func TestAMemberOnStandbyDropsOnlyOurFrames(t *testing.T) {
 		labtest.Check(r.t, r.program.SetStandby(true))
 		r.expect("another port", tcp(r.host(2), 4000, r.host(1), 22).frame(ownMAC), false)
 		verdict, _, err := r.program.Run(tcp(r.host(2), 4000, r.host(1), 80).frame(ownMAC))
-		if labtest.Check(r.t, err); verdict != verdictDrop || r.Drops(Standby) != 1 || r.Drops(Unserved) != 0 {
+		labtest.Check(r.t, err)
+		if verdict != verdictDrop || r.Drops(Standby) != 1 || r.Drops(Unserved) != 0 {
 			r.t.Errorf("verdict %d, with %d counted as on standby", verdict, r.Drops(Standby))
 		}
 	})

@@ -17,7 +17,7 @@ type Drops struct {
 func (g *Group) Drops() (l Drops) {
 	for i := range g.sockets {
 		var stats unix.XDPStatistics
-		if getOption(g.sockets[i].fd, unix.XDP_STATISTICS, &stats) != nil {
+		if err := getOption(g.sockets[i].fd, unix.XDP_STATISTICS, &stats); err != nil {
 			continue
 		}
 		// Copy mode counts an empty fill ring under both of these.

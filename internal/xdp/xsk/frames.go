@@ -61,7 +61,8 @@ func (g *Group) SendCopy(socket int, packet []byte) bool {
 		d := Desc{Addr: g.allocFrame()}
 		frame, _ := g.Buffer(d)
 		d.Len = uint32(copy(frame, packet))
-		if packet = packet[d.Len:]; len(packet) > 0 {
+		packet = packet[d.Len:]
+		if len(packet) > 0 {
 			d.Options = unix.XDP_PKT_CONTD
 		}
 		*s.tx.next() = d

@@ -56,9 +56,12 @@ func TestNoFrameIsLostOrDoubledAsTheIndicesWrap(t *testing.T) {
 		g.refill(s)
 		actAsKernel(&s.fill, &s.rx, random.IntN(BatchSize), receive)
 		for _, d := range g.Receive(0, &batch) {
-			if _, start := g.Buffer(d); random.IntN(8) == 0 {
+			if drop := random.IntN(8) == 0; drop {
 				g.Release(d)
-			} else if !g.Send(0, d, start-20, start+64) {
+				continue
+			}
+			_, start := g.Buffer(d)
+			if queued := g.Send(0, d, start-20, start+64); !queued {
 				refused++
 			}
 		}
@@ -79,14 +82,16 @@ func TestNoFrameIsLostOrDoubledAsTheIndicesWrap(t *testing.T) {
 func TestALongPacketIsQueuedWholeOrNotAtAll(t *testing.T) {
 	g, s := wrappingGroup(t, 9)
 	long := bytes.Repeat([]byte("jumbo"), 1800)
-	if !g.SendCopy(0, long) || g.SendCopy(0, long) || g.Inventory().Free != 4 {
+	first, second := g.SendCopy(0, long), g.SendCopy(0, long)
+	if !first || second || g.Inventory().Free != 4 {
 		t.Fatalf("nine frames take one packet of five, but: %+v", g.Inventory())
 	}
 	var got []byte
 	s.tx.producer.Store(s.tx.index)
 	actAsKernel(&s.tx, &s.completion, ringSize, func(d Desc) uint64 {
 		frame, start := g.Buffer(d)
-		if got = append(got, frame[start:][:d.Len]...); Continues(d) != (len(got) < len(long)) {
+		got = append(got, frame[start:][:d.Len]...)
+		if Continues(d) != (len(got) < len(long)) {
 			t.Errorf("continues = %t after %d bytes", Continues(d), len(got))
 		}
 		return d.Addr
@@ -101,7 +106,8 @@ func TestOversizedPacketIsNotQueued(t *testing.T) {
 		g, _ := wrappingGroup(t, 64)
 		g.options.MultiBuffer = multiBuffer
 		packet := make([]byte, frames*FrameSize+1)
-		if g.SendCopy(0, packet) || !g.SendCopy(0, packet[1:]) || g.Inventory().Sending != frames {
+		oversized, largest := g.SendCopy(0, packet), g.SendCopy(0, packet[1:])
+		if oversized || !largest || g.Inventory().Sending != frames {
 			t.Errorf("a packet may have %d frames, but: %+v", frames, g.Inventory())
 		}
 	}

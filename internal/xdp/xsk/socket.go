@@ -35,7 +35,8 @@ func (s *socket) createRings() error {
 
 func (s *socket) bind(address *unix.SockaddrXDP, busyTimeout time.Duration) (err error) {
 	for deadline := time.Now().Add(busyTimeout); ; time.Sleep(5 * time.Millisecond) {
-		if err = unix.Bind(s.fd, address); !errors.Is(err, unix.EBUSY) || time.Now().After(deadline) {
+		err = unix.Bind(s.fd, address)
+		if !errors.Is(err, unix.EBUSY) || time.Now().After(deadline) {
 			break
 		}
 	}
@@ -101,8 +102,8 @@ func (s *socket) wakeDriver() {
 // transmit publishes the queued frames and has the kernel send them. It
 // returns how many of them the driver dropped.
 func (s *socket) transmit() (dropped int) {
-	unread := s.tx.pending()
-	if unread == 0 {
+	pending := s.tx.pending()
+	if pending == 0 {
 		return 0
 	}
 	s.tx.producer.Store(s.tx.index)
@@ -113,8 +114,9 @@ func (s *socket) transmit() (dropped int) {
 			dropped++
 		}
 		// Copy mode stops at its budget or at a drop; go on while that is all it was.
-		before := unread
-		if unread = s.tx.pending(); errno == 0 || unread == 0 || unread == before {
+		before := pending
+		pending = s.tx.pending()
+		if errno == 0 || pending == 0 || pending == before {
 			break
 		}
 	}

@@ -26,7 +26,8 @@ func (u *umem) size(frames int) int { return frames*int(u.frameSize) + 8*(frames
 func (u *umem) frameOf(d Desc) uint64 { return d.Addr &^ (u.frameSize - 1) }
 
 func (u *umem) create(frames int) (err error) {
-	if u.fd, err = unix.MemfdCreate("fwd-packets", unix.MFD_CLOEXEC); err != nil {
+	u.fd, err = unix.MemfdCreate("fwd-packets", unix.MFD_CLOEXEC)
+	if err != nil {
 		return err
 	}
 	if err := unix.Ftruncate(u.fd, int64(u.size(frames))); err != nil {
@@ -44,7 +45,8 @@ func (u *umem) mmap(frames int) (err error) {
 		return errors.New("they are not of the size that this version uses")
 	}
 	// The file goes at the first huge page's boundary within a larger reservation.
-	if u.mapping, err = unix.Mmap(-1, 0, u.size(frames)+hugePage, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS); err != nil {
+	u.mapping, err = unix.Mmap(-1, 0, u.size(frames)+hugePage, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil {
 		return err
 	}
 	aligned := u.mapping[-uintptr(unsafe.Pointer(&u.mapping[0]))%hugePage:]
