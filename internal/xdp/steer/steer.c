@@ -361,7 +361,7 @@ int steer(struct xdp_md *ctx)
 	return sort(ctx);
 }
 
-#include "offload.h"
+#include "flowcache.h"
 
 // Global, so that the verifier need not follow it after every kind of miss.
 __attribute__((noinline)) int sort_missed(struct xdp_md *ctx)
