@@ -15,11 +15,12 @@ import (
 
 const (
 	loopback         = "lo"
-	infiniteLifetime = -1 // as a lifetime
+	infiniteLifetime = -1
 )
 
-// address is a host address that is never chosen as the source of the host's
-// own connections, whose replies would go to the balancer.
+// address is a /32 or /128 address on an interface. It is added so that the kernel
+// never chooses it as the source of the host's own connections, because their replies
+// would go to the balancer.
 type address struct {
 	Interface string     `json:"interface"`
 	Addr      netip.Addr `json:"addr"`
@@ -75,7 +76,8 @@ func (a *address) commands() (apply, revert []command) {
 		[]command{slices.Concat(command{"ip", "address", "del"}, where)}
 }
 
-// addressesOf lists an interface's routable addresses, less those with any of the flags.
+// addressesOf lists an interface's global unicast addresses. It leaves out the IPv6
+// addresses that have any of skipFlags.
 func addressesOf(link netlink.Link, skipFlags int) (addrs []netip.Addr, err error) {
 	all, err := retryDump(func() ([]netlink.Addr, error) { return netlink.AddrList(link, netlink.FAMILY_ALL) })
 	if err != nil {

@@ -7,20 +7,21 @@ import (
 	"example.com/fwd/internal/sys/shell"
 )
 
-// setting is one thing that a backend needs.
+// setting is one piece of network configuration that a backend needs.
 type setting interface {
-	// String names the thing. Two settings of one name replace each other.
+	// String identifies the setting. Two settings with the same string replace each
+	// other.
 	fmt.Stringer
-	// satisfied reports whether the host has no need of apply. It takes no privileges.
+	// satisfied reports whether apply is unnecessary. It needs no privileges.
 	satisfied() (bool, error)
 	apply() error
-	// revert succeeds also when apply failed or never ran.
+	// revert undoes apply. It also succeeds if apply failed or never ran.
 	revert() error
-	// commands are apply and revert for a shell.
+	// commands returns the shell commands that do what apply and revert do.
 	commands() (apply, revert []command)
 }
 
-// change is a setting as it is recorded. Exactly one field is set.
+// change is a setting in the form that the journal stores. Exactly one field is set.
 type change struct {
 	Sysctl  *sysctl  `json:"sysctl,omitempty"`
 	Address *address `json:"address,omitempty"`

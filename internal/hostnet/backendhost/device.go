@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// driver is a kind of tunnel device, as `ip link` calls it.
+// driver is a type of tunnel device, as `ip link` names it.
 type driver string
 
 const (
@@ -24,6 +24,8 @@ const (
 	driverIP6GRE driver = "ip6gre"
 )
 
+// drivers has each driver's kernel module, and the fallback device that the module
+// creates, which accepts packets from any sender.
 var drivers = map[driver]struct{ module, fallback string }{
 	driverIPIP:   {"ipip", "tunl0"},
 	driverSIT:    {"sit", "sit0"},
@@ -32,7 +34,8 @@ var drivers = map[driver]struct{ module, fallback string }{
 	driverIP6GRE: {"ip6_gre", "ip6gre0"},
 }
 
-// driverFor chooses a device. GUE's port hands its packets to those of IPIP.
+// driverFor chooses the type of device. GUE uses those of IPIP, because the GUE port
+// passes its packets on to them.
 func driverFor(mode Mode, outer, inner netip.Addr) driver {
 	switch {
 	case mode == GRE && outer.Is4():
@@ -47,16 +50,16 @@ func driverFor(mode Mode, outer, inner netip.Addr) driver {
 	return driverSIT
 }
 
-// deviceMTU limits nothing, as the device only receives. Left to itself the
-// kernel may derive one under 1280, which switches IPv6 off.
+// deviceMTU is set only because the kernel might otherwise derive an MTU below 1280,
+// which disables IPv6. It limits nothing, since the device only receives.
 const deviceMTU = 1400
 
-// placeholderAddr is there because even a loose rp_filter drops all that arrives
-// by an interface without an IPv4 address.
+// placeholderAddr is put on each tunnel device, because even a loose rp_filter drops
+// everything that arrives on an interface without an IPv4 address.
 var placeholderAddr = netip.MustParseAddr("127.0.0.6")
 
-// device is one of the kernel's tunnel devices. An absent end means any. At
-// least one is present, for the driver's own catch-all device has neither.
+// device is a kernel tunnel device. An unset endpoint matches any address. At least
+// one is set, because the driver's fallback device is the one with neither.
 type device struct {
 	Driver driver     `json:"driver"`
 	Local  netip.Addr `json:"local,omitzero"`
@@ -99,12 +102,12 @@ func (d *device) link() netlink.Link {
 		return &netlink.Ip6tnl{LinkAttrs: attrs, Local: local, Remote: remote} // protocol 0 is both
 	}
 	if d.Driver == driverGRE && local == nil {
-		local = net.IPv4zero // the library tells gre from ip6gre by this end
+		local = net.IPv4zero // the netlink library chooses between gre and ip6gre by this address
 	}
 	return &netlink.Gretun{LinkAttrs: attrs, Local: local, Remote: remote, PMtuDisc: 1}
 }
 
-// settings are those of the device itself, which go when it does.
+// settings returns the device's own settings, which disappear with it.
 func (d *device) settings() []setting {
 	if d.Driver == driverSIT {
 		return nil
@@ -113,7 +116,7 @@ func (d *device) settings() []setting {
 }
 
 func (d *device) apply() error {
-	if err := d.revert(); err != nil { // one that is down may be half made
+	if err := d.revert(); err != nil { // an existing device that is down may be half configured
 		return err
 	}
 	switch err := netlink.LinkAdd(d.link()); {

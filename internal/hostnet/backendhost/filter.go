@@ -12,7 +12,8 @@ import (
 	"example.com/fwd/internal/hostnet/tc"
 )
 
-// qdisc is what an interface needs to have ingress filters.
+// qdisc is the clsact qdisc that an interface needs before it can have ingress
+// filters.
 type qdisc struct {
 	Interface string `json:"interface"`
 }
@@ -46,7 +47,7 @@ func (q *qdisc) apply() error {
 	return err
 }
 
-// revert leaves a qdisc on which somebody else has put filters since.
+// revert keeps the qdisc if someone else has put filters on it in the meantime.
 func (q *qdisc) revert() error {
 	return withLink(q.Interface, func(link netlink.Link) error {
 		if kind, err := ingressQdisc(link); kind != "clsact" {
@@ -60,7 +61,7 @@ func (q *qdisc) commands() (apply, revert []command) {
 	return []command{{"tc", "qdisc", "add", "dev", q.Interface, "clsact"}}, []command{{"tc", "qdisc", "del", "dev", q.Interface, "clsact"}}
 }
 
-// filter is an interface's decapsulator. One serves all the setups.
+// filter is the BPF decapsulator of one interface. It has the rules of all setups.
 type filter struct {
 	Interface string       `json:"interface"`
 	Rules     []decap.Rule `json:"rules"`
@@ -83,5 +84,5 @@ func (f *filter) apply() error {
 
 func (f *filter) revert() error { return withLink(f.Interface, decap.Detach) }
 
-// commands has none to give: the program is inside fwd.
+// commands returns nothing, because only fwd can load the program that it embeds.
 func (f *filter) commands() (apply, revert []command) { return nil, nil }

@@ -18,7 +18,7 @@ const (
 	fouVersion = 1 // of its netlink family
 )
 
-// guePort is a UDP port on which the kernel takes GUE's header off.
+// guePort is a UDP port on which the kernel decapsulates GUE (`ip fou`).
 type guePort struct {
 	Port uint16 `json:"port"`
 	IPv6 bool   `json:"ipv6"`
@@ -56,7 +56,7 @@ func (g *guePort) satisfied() (bool, error) {
 }
 
 func (g *guePort) apply() error {
-	if !fouLoaded() { // unlike a device's driver, it does not load on demand
+	if !fouLoaded() { // unlike a tunnel driver, this module is not loaded on demand
 		if output, err := exec.Command("modprobe", fouModule).CombinedOutput(); err != nil {
 			return fmt.Errorf("load the module %s, or use --decap bpf: modprobe: %w %s", fouModule, err, bytes.TrimSpace(output))
 		}
@@ -68,8 +68,8 @@ func (g *guePort) apply() error {
 	return err
 }
 
-// open does without netlink.FouAdd, which always names an inner protocol. For
-// GUE that is 0, and kernels that check it (6.1 does) refuse the request.
+// open builds the request itself, because netlink.FouAdd always sends an inner
+// protocol. For GUE that is 0, which kernels that validate it (such as 6.1) refuse.
 func (g *guePort) open() error {
 	family, err := netlink.FouFamilyId()
 	if err != nil {

@@ -10,19 +10,20 @@ import (
 
 // Host is the network namespace of the calling thread.
 type Host struct {
-	StateDir string // for the record; namespaces can share one
+	StateDir string // holds the journal; namespaces can share one
 	DryRun   bool   // change nothing, and need no privileges
 }
 
-// Report is what was done or, in a dry run, would be.
+// Report lists the changes that were made or, in a dry run, would be made.
 type Report struct {
 	Changes []string
 	Script  []string // the same, as lines for a shell
 	Notes   []string // what the operator should know
 }
 
-// Apply adds a request to those in force. It replaces an earlier one for the
-// same mode and VIP. After an error the host is as it was.
+// Apply configures the host for a request, in addition to earlier requests. It
+// replaces an earlier one for the same mode and VIP. After an error the host is
+// unchanged.
 func (h Host) Apply(r Request) (Report, error) {
 	added, notes, err := planSetups(r)
 	if err != nil {
@@ -35,8 +36,8 @@ func (h Host) Apply(r Request) (Report, error) {
 	return report, err
 }
 
-// Undo takes back what was done for a mode and some VIPs, except what others
-// still need. An empty mode, or no VIPs, means all.
+// Undo reverts the changes made for a mode and some VIPs, except those that other
+// setups still need. An empty mode matches every mode, and no VIPs every VIP.
 func (h Host) Undo(mode Mode, vips []netip.Addr) (Report, error) {
 	self := command{"fwd", "backend", "--undo"}
 	if mode != "" {
@@ -48,7 +49,8 @@ func (h Host) Undo(mode Mode, vips []netip.Addr) (Report, error) {
 	return h.update(self, func(setups []setup) []setup { return removeSetups(setups, mode, vips) })
 }
 
-// update edits the setups and makes the host match. Self is the command line that would do so.
+// update edits the journal's list of setups and makes the host match it. self is the
+// equivalent fwd command, for the report's script.
 func (h Host) update(self command, edit func([]setup) []setup) (report Report, err error) {
 	defer func() {
 		if errors.Is(err, os.ErrPermission) && !h.DryRun {
@@ -62,14 +64,14 @@ func (h Host) update(self command, edit func([]setup) []setup) (report Report, e
 		}
 		defer folder.Close()
 	}
-	r, err := loadJournal(h.StateDir)
+	j, err := loadJournal(h.StateDir)
 	if err != nil {
 		return Report{}, err
 	}
-	setups := edit(r.Setups)
-	steps, err := planSteps(mergeNeeds(setups), r.Applied)
+	setups := edit(j.Setups)
+	steps, err := planSteps(mergeNeeds(setups), j.Applied)
 	if err == nil && !h.DryRun {
-		err = r.runSteps(steps, setups)
+		err = j.runSteps(steps, setups)
 	}
 	if err != nil {
 		return Report{}, err

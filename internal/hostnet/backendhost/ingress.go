@@ -15,14 +15,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ingressInterface is an interface by which the balancer's packets may arrive.
+// ingressInterface is an interface on which the balancer's packets may arrive.
 type ingressInterface struct {
 	name     string
 	ethernet bool
 	addrs    []netip.Addr
 }
 
-// findIngress finds the entrances, and refuses a host that cannot hold the VIPs.
+// findIngress returns the request's ingress interfaces. It fails if the host cannot
+// hold the VIPs.
 func findIngress(r Request) (ingress []ingressInterface, err error) {
 	links, err := retryDump(netlink.LinkList)
 	if err != nil {
@@ -64,8 +65,9 @@ func findIngress(r Request) (ingress []ingressInterface, err error) {
 	return ingress, nil
 }
 
-// hasModule reports, without loading it, whether the kernel has a module or
-// could load it. Built-in tunnel drivers are in /sys too, by their parameters.
+// hasModule reports whether a kernel module is loaded, built in or installed, without
+// loading it. Built-in tunnel drivers appear in /sys/module too, because they have
+// parameters.
 func hasModule(name string) bool {
 	if _, err := os.Stat("/sys/module/" + name); err == nil {
 		return true
@@ -81,8 +83,8 @@ func hasModule(name string) bool {
 	return false
 }
 
-// checkUDPGRO refuses an interface that glues a flow's GUE datagrams
-// together before tc sees them, for a filter cannot part them again.
+// checkUDPGRO refuses an interface on which GRO merges GUE datagrams before tc sees
+// them, because a filter cannot split them again.
 func checkUDPGRO(name string) error {
 	tool, err := ethtool.NewEthtool()
 	if err != nil {

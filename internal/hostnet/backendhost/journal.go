@@ -13,21 +13,23 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// DefaultStateDir is emptied by a reboot, which undoes the changes too.
+// DefaultStateDir holds the journals. A reboot empties it, and undoes the changes too.
 const DefaultStateDir = "/run/fwd-backend"
 
 const journalVersion = 1
 
-// journal is what has been asked of one network namespace, and done to it.
+// journal is the stored state of one network namespace: the setups that were
+// requested, and the changes that fwd made for them.
 type journal struct {
 	Version int      `json:"version"`
 	Setups  []setup  `json:"setups"`
-	Applied []change `json:"made"` // oldest first; not what the host had already
+	Applied []change `json:"made"` // oldest first; excludes settings that the host already had
 
 	path string
 }
 
-// namespaceName is one that no other namespace has, or has had.
+// namespaceName returns a name for the current network namespace that is unique across
+// namespaces and reboots.
 func namespaceName() (string, error) {
 	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	if err != nil {
@@ -39,7 +41,7 @@ func namespaceName() (string, error) {
 	}
 	defer unix.Close(fd)
 	id, err := unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_NETNS_COOKIE)
-	if errors.Is(err, unix.ENOPROTOOPT) { // before Linux 5.14: a number that a later namespace may reuse
+	if errors.Is(err, unix.ENOPROTOOPT) { // before Linux 5.14 there is only the inode, which a later namespace may reuse
 		var stat unix.Stat_t
 		err = unix.Stat("/proc/thread-self/ns/net", &stat)
 		id = stat.Ino
@@ -52,57 +54,58 @@ func loadJournal(dir string) (*journal, error) {
 	if err != nil {
 		return nil, fmt.Errorf("identify the network namespace: %w", err)
 	}
-	r := &journal{path: filepath.Join(dir, name+".json")}
-	data, err := os.ReadFile(r.path)
+	j := &journal{path: filepath.Join(dir, name+".json")}
+	data, err := os.ReadFile(j.path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return r, nil
+		return j, nil
 	}
 	if err == nil {
-		err = r.parse(data)
+		err = j.parse(data)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("read the record of earlier changes, %s: %w", r.path, err)
+		return nil, fmt.Errorf("read the record of earlier changes, %s: %w", j.path, err)
 	}
-	return r, nil
+	return j, nil
 }
 
-func (r *journal) parse(data []byte) error {
-	err := json.Unmarshal(data, r)
-	if r.Version > journalVersion {
-		return fmt.Errorf("it has version %d, and this fwd knows %d: use the fwd that wrote it", r.Version, journalVersion)
+func (j *journal) parse(data []byte) error {
+	err := json.Unmarshal(data, j)
+	if j.Version > journalVersion {
+		return fmt.Errorf("it has version %d, and this fwd knows %d: use the fwd that wrote it", j.Version, journalVersion)
 	}
-	changes := slices.Clone(r.Applied)
-	for _, s := range r.Setups {
+	changes := slices.Clone(j.Applied)
+	for _, s := range j.Setups {
 		changes = append(changes, s.Needs...)
 	}
-	if err != nil || r.Version != journalVersion || slices.ContainsFunc(changes, func(c change) bool { return c.setting() == nil }) {
+	if err != nil || j.Version != journalVersion || slices.ContainsFunc(changes, func(c change) bool { return c.setting() == nil }) {
 		return errors.New("it is damaged: undo what it lists by hand, and remove it")
 	}
 	return nil
 }
 
-// save replaces the file in one step. Anybody may read it, for --dry-run.
-func (r *journal) save() error {
-	if len(r.Setups)+len(r.Applied) == 0 {
-		if err := os.Remove(r.path); !errors.Is(err, fs.ErrNotExist) {
+// save replaces the file atomically. It is world-readable, so that --dry-run needs no
+// privileges.
+func (j *journal) save() error {
+	if len(j.Setups)+len(j.Applied) == 0 {
+		if err := os.Remove(j.path); !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 		return nil
 	}
-	r.Version = journalVersion
-	data, err := json.MarshalIndent(r, "", "  ")
+	j.Version = journalVersion
+	data, err := json.MarshalIndent(j, "", "  ")
 	if err != nil {
 		return err
 	}
-	next := r.path + ".next"
+	next := j.path + ".next"
 	if err := os.WriteFile(next, append(data, '\n'), 0o644); err != nil {
 		_ = os.Remove(next)
 		return fmt.Errorf("record the change: %w", err)
 	}
-	return os.Rename(next, r.path)
+	return os.Rename(next, j.path)
 }
 
-// lockDir makes other commands wait until the returned folder is closed.
+// lockDir makes other `fwd backend` commands wait until the returned folder is closed.
 func lockDir(dir string) (*os.File, error) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return nil, fmt.Errorf("make the folder for the record of changes: %w", err)

@@ -6,7 +6,8 @@ import (
 	"github.com/vishvananda/netlink"
 )
 
-// withLink calls f unless the interface has gone, and its settings with it.
+// withLink calls f with the named interface. If the interface has gone, so have its
+// settings, and withLink does nothing.
 func withLink(name string, f func(netlink.Link) error) error {
 	link, err := netlink.LinkByName(name)
 	if _, gone := errors.AsType[netlink.LinkNotFoundError](err); gone {
@@ -18,7 +19,7 @@ func withLink(name string, f func(netlink.Link) error) error {
 	return f(link)
 }
 
-// retryDump repeats a listing that a change on the host has interrupted.
+// retryDump repeats a netlink dump that a concurrent change has interrupted.
 func retryDump[T any](list func() ([]T, error)) (items []T, err error) {
 	const tries = 10
 	for range tries {

@@ -1,9 +1,12 @@
-// Package backendhost prepares the network namespace of the calling thread to
-// be a backend in dsr or a tunnel mode, and restores it.
+// Package backendhost implements `fwd backend`. It configures the calling thread's
+// network namespace as a backend for dsr or a tunnel mode, and undoes that.
 //
-// A request becomes one setup for each VIP: a list of changes that the host
-// needs. A record holds the setups in force and the changes made for them, and
-// every operation brings the host into line with a new list of setups.
+// A Request is planned into one setup for each VIP, which is a list of changes such as
+// addresses, sysctls and tunnel devices. A journal on disk has the current setups and
+// the changes that were made for them. Every operation edits the list of setups and
+// then makes the host match it.
+//
+// Start reading at Host.Apply, in host.go.
 package backendhost
 
 import (
@@ -29,7 +32,7 @@ const (
 
 var tunnels = map[Mode]packet.Tunnel{DSR: packet.NoTunnel, IPIP: packet.IPIP, GRE: packet.GRE, GUE: packet.GUE}
 
-// Decap says what ends a tunnel.
+// Decap chooses what decapsulates tunnel packets.
 type Decap string
 
 // The choices. The empty one is Auto.
@@ -42,7 +45,7 @@ const (
 // DefaultGUEPort is the port that IANA assigned.
 const DefaultGUEPort = 6080
 
-// Request is what a backend is to accept.
+// Request describes the traffic that a backend should accept.
 type Request struct {
 	Mode       Mode
 	VIPs       []netip.Addr
@@ -60,7 +63,7 @@ func (m Mode) Check() error {
 	return nil
 }
 
-// Check finds what is wrong with a request on any host.
+// Check validates a request, without looking at the host.
 func (r Request) Check() error {
 	if r.Mode == "" {
 		return errors.New("--mode is required: dsr, ipip, gre or gue, as in the balancer's service")
@@ -102,7 +105,7 @@ func (r Request) port() uint16 {
 	return cmp.Or(r.GUEPort, DefaultGUEPort)
 }
 
-// command is the request as a command line that asks for the decapsulator.
+// command returns the request as a command line that selects the BPF decapsulator.
 func (r Request) command() command {
 	words := command{"fwd", "backend", "--mode", string(r.Mode), "--decap", string(BPF)}
 	for _, vip := range r.VIPs {

@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// setup is what one VIP needs in one mode.
+// setup lists the changes that one VIP needs in one mode.
 type setup struct {
 	Mode  Mode       `json:"mode"`
 	VIP   netip.Addr `json:"vip"`
@@ -18,7 +18,8 @@ func removeSetups(setups []setup, mode Mode, vips []netip.Addr) []setup {
 	})
 }
 
-// mergeNeeds merges the needs of setups, in order.
+// mergeNeeds returns the changes of all setups, in order and without duplicates.
+// Filters on the same interface become one filter with all their rules.
 func mergeNeeds(setups []setup) (needs []change) {
 	indexes := map[string]int{}
 	for _, s := range setups {

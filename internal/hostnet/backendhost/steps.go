@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// step is a change to make or to take back.
+// step is a change to apply or to revert.
 type step struct {
 	change
 	revert bool
@@ -35,8 +35,8 @@ func (s step) run() error {
 	return nil
 }
 
-// planSteps adds what is missing before it removes what is no longer needed, so
-// that traffic has a way in throughout.
+// planSteps returns the steps that lead from the applied changes to the needed ones.
+// It adds before it removes, so that traffic is accepted throughout.
 func planSteps(needs, applied []change) (steps []step, err error) {
 	needed := map[string]bool{}
 	for _, c := range needs {
@@ -49,7 +49,8 @@ func planSteps(needs, applied []change) (steps []step, err error) {
 			steps = append(steps, step{change: c})
 		}
 	}
-	// Addresses go first: ARP suppression must outlast them, and qdiscs their filters.
+	// Addresses and filters are removed first, because ARP suppression must outlast the
+	// addresses, and a qdisc its filters.
 	for _, early := range []bool{true, false} {
 		for _, c := range slices.Backward(applied) {
 			if !needed[c.String()] && early == (c.Address != nil || c.Filter != nil) {
@@ -60,15 +61,15 @@ func planSteps(needs, applied []change) (steps []step, err error) {
 	return steps, nil
 }
 
-// runSteps runs all the steps or none. A change is recorded before it is made
-// and until it is gone, so that --undo works even after a kill.
-func (r *journal) runSteps(steps []step, setups []setup) error {
-	before := *r
-	r.Applied = slices.Clone(r.Applied)
+// runSteps runs all the steps or none. A change enters the journal before it is
+// applied and leaves it after it is reverted, so --undo works even after a kill.
+func (j *journal) runSteps(steps []step, setups []setup) error {
+	before := *j
+	j.Applied = slices.Clone(j.Applied)
 	for i, s := range steps {
 		if !s.revert {
-			r.add(s.change)
-			if err := r.save(); err != nil {
+			j.add(s.change)
+			if err := j.save(); err != nil {
 				return before.rollBack(steps[:i], err)
 			}
 		}
@@ -76,31 +77,31 @@ func (r *journal) runSteps(steps []step, setups []setup) error {
 			return before.rollBack(steps[:i+1], err)
 		}
 		if s.revert {
-			r.Applied = slices.DeleteFunc(r.Applied, s.sameTarget)
+			j.Applied = slices.DeleteFunc(j.Applied, s.sameTarget)
 		}
 	}
-	r.Setups = setups
-	if err := r.save(); err != nil {
+	j.Setups = setups
+	if err := j.save(); err != nil {
 		return before.rollBack(steps, err)
 	}
 	return nil
 }
 
-func (r *journal) add(c change) {
-	if i := slices.IndexFunc(r.Applied, c.sameTarget); i >= 0 {
-		r.Applied[i] = c
+func (j *journal) add(c change) {
+	if i := slices.IndexFunc(j.Applied, c.sameTarget); i >= 0 {
+		j.Applied[i] = c
 	} else {
-		r.Applied = append(r.Applied, c)
+		j.Applied = append(j.Applied, c)
 	}
 }
 
-// rollBack returns the host to the state that r records, after the given steps.
-func (r *journal) rollBack(steps []step, cause error) error {
+// rollBack undoes the steps that have run, which returns the host to the state in j.
+func (j *journal) rollBack(steps []step, cause error) error {
 	var failures []error
 	for _, s := range slices.Backward(steps) {
 		opposite := step{s.change, !s.revert}
-		if i := slices.IndexFunc(r.Applied, s.sameTarget); i >= 0 && s.Filter != nil {
-			opposite = step{change: r.Applied[i]} // the rules that it had
+		if i := slices.IndexFunc(j.Applied, s.sameTarget); i >= 0 && s.Filter != nil {
+			opposite = step{change: j.Applied[i]} // restore the filter's previous rules
 		}
 		if !opposite.revert {
 			if satisfied, _ := opposite.setting().satisfied(); satisfied {
@@ -112,7 +113,7 @@ func (r *journal) rollBack(steps []step, cause error) error {
 	if err := errors.Join(failures...); err != nil {
 		return fmt.Errorf("%w\nGoing back failed too; `fwd backend --undo` tries again: %w", cause, err)
 	}
-	if err := r.save(); err != nil && len(steps) > 0 {
+	if err := j.save(); err != nil && len(steps) > 0 {
 		return errors.Join(cause, err)
 	}
 	return fmt.Errorf("nothing was changed: %w", cause)

@@ -22,8 +22,8 @@ type sysctl struct {
 	Previous  string `json:"was,omitempty"`
 }
 
-// arpSuppression keeps the host from answering ARP for an address on loopback,
-// and from naming one in its own requests. IPv6 does neither anyway.
+// arpSuppression keeps the host from answering ARP for an address on loopback, and
+// from using one as the sender of its own requests. NDP does neither.
 func arpSuppression() []change {
 	return []change{
 		{Sysctl: &sysctl{Interface: "all", Name: "arp_ignore", Value: "1"}},
@@ -31,13 +31,13 @@ func arpSuppression() []change {
 	}
 }
 
-// looseRPFilter lets clients' packets in by an interface that replies do
-// not leave by. The kernel takes the larger of this value and that of "all".
+// looseRPFilter accepts clients' packets on an interface that the replies do not leave
+// by. The kernel uses the larger of this value and that of "all".
 func looseRPFilter(name string) *sysctl {
 	return &sysctl{Interface: name, Name: "rp_filter", Value: rpFilterLoose}
 }
 
-// key has slashes, because an interface's name may have dots.
+// key uses slashes, because an interface's name may contain dots.
 func (s *sysctl) key() string { return path.Join("net/ipv4/conf", s.Interface, s.Name) }
 
 func (s *sysctl) String() string { return s.key() + " = " + s.Value }
@@ -51,7 +51,7 @@ func (s *sysctl) write(value string) error {
 	return os.WriteFile("/proc/sys/"+s.key(), []byte(value), 0)
 }
 
-// satisfied also notes the value to go back to.
+// satisfied also stores the current value in Previous, for revert.
 func (s *sysctl) satisfied() (bool, error) {
 	now, err := s.read()
 	if errors.Is(err, fs.ErrNotExist) { // the interface has gone
@@ -63,7 +63,7 @@ func (s *sysctl) satisfied() (bool, error) {
 	s.Previous = now
 	switch s.Name {
 	case "arp_ignore":
-		return slices.Contains([]string{"2", "8"}, now), nil // stricter still
+		return slices.Contains([]string{"2", "8"}, now), nil // these values are even stricter
 	case "rp_filter":
 		all, err := (&sysctl{Interface: "all", Name: s.Name}).read()
 		return max(all, now) != rpFilterStrict, err
@@ -73,7 +73,7 @@ func (s *sysctl) satisfied() (bool, error) {
 
 func (s *sysctl) apply() error { return s.write(s.Value) }
 
-// revert leaves a value that somebody else has set since.
+// revert keeps a value that someone else has set in the meantime.
 func (s *sysctl) revert() error {
 	now, err := s.read()
 	switch {

@@ -1,6 +1,8 @@
-// Package decap ends the balancer's tunnels on a backend, with a tc filter.
-// The filter holds the program and its rules, so they need no process and no
-// BPF filesystem to stay.
+// Package decap decapsulates the balancer's tunnel packets on a backend, with a BPF
+// program on the tc ingress hook. The filter holds references to the program and its
+// rules, so they stay in place without a process or a BPF filesystem.
+//
+// The program is in decap.c, and filter.go attaches it.
 package decap
 
 import (
@@ -17,7 +19,7 @@ import (
 
 //go:generate go tool bpf2go -target bpfel -cflags "-O2 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" decap decap.c
 
-// Rule admits one tunnel's packets from some balancers to one VIP.
+// Rule accepts the packets of one tunnel type from some balancers to one VIP.
 type Rule struct {
 	Tunnel    packet.Tunnel `json:"tunnel"`
 	Port      uint16        `json:"port,omitzero"` // only for GUE
@@ -25,7 +27,8 @@ type Rule struct {
 	VIP       netip.Addr    `json:"vip"`
 }
 
-// exactBits is the part of a key that comes before the balancer.
+// exactBits is the length of the fields of a key that must match exactly. The
+// balancer's prefix follows them.
 const exactBits = 8 * (1 + 1 + 2 + 16)
 
 func (r Rule) key() decapRule {
@@ -49,7 +52,7 @@ func version(addr netip.Addr) uint8 {
 
 // load returns a program with its own copy of the rules.
 func load(rules []Rule) (*ebpf.Program, error) {
-	_ = rlimit.RemoveMemlock() // needless since Linux 5.11; if it mattered, loading says so
+	_ = rlimit.RemoveMemlock() // unnecessary since Linux 5.11; before that, loading reports the failure
 	spec, err := loadDecap()
 	if err != nil {
 		return nil, fmt.Errorf("read the decapsulator: %w", err)
@@ -67,8 +70,8 @@ func load(rules []Rule) (*ebpf.Program, error) {
 	return objects.Decap, nil
 }
 
-// filterName changes with the program and with the set of rules, so the name
-// alone tells whether an attached filter is current.
+// filterName is a hash of the program and the set of rules, so the name alone shows
+// whether an attached filter is up to date.
 func filterName(rules []Rule) string {
 	digests := map[uint64]bool{}
 	for _, rule := range rules {

@@ -29,7 +29,7 @@ func Attach(link netlink.Link, rules []Rule) error {
 		filter.FilterAttrs = ours.FilterAttrs
 		return netlink.FilterReplace(filter)
 	}
-	// The earliest priority that is free: another filter may end the chain.
+	// Take the first free priority, because an earlier filter could end the chain.
 	priority := uint16(1)
 	for slices.Contains(others, priority) {
 		priority++

@@ -9,8 +9,8 @@ import (
 	"github.com/gaissmai/bart"
 )
 
-// neverForwarded are the kernel's to deliver whatever the routes say. A
-// link-local address alone does not tell which link is meant.
+// neverForwarded are the prefixes that are left to the kernel whatever the routes say.
+// They include IPv6 link-local addresses, which do not identify a link.
 var neverForwarded = []netip.Prefix{
 	netip.MustParsePrefix("0.0.0.0/32"),
 	netip.MustParsePrefix("127.0.0.0/8"),
@@ -21,8 +21,8 @@ var neverForwarded = []netip.Prefix{
 	netip.MustParsePrefix("ff00::/8"),
 }
 
-// action is a route without its prefix. A million routes share a few of them,
-// and only these are bound to neighbours.
+// action is a route without its prefix. A million routes share a few actions, so only
+// the actions need to be bound to neighbours.
 type action struct {
 	kind   Kind
 	local  bool
@@ -31,7 +31,8 @@ type action struct {
 	paths  []Path
 }
 
-// kernelAction indexes the action of the host's addresses, and of those never forwarded.
+// kernelAction is the index of the action for the host's own addresses and for
+// neverForwarded.
 const kernelAction = 0
 
 // Routes is the part of a Table that is costly to build and does not depend on
@@ -44,8 +45,9 @@ type Routes struct {
 	locals      []netip.Addr
 }
 
-// NewRoutes compiles a routing table and the host's addresses. Remembered are
-// subnets of links that are down: OnLink and Source count them, Lookup does not.
+// NewRoutes compiles a routing table and the host's addresses. downSubnets are the
+// last known subnets of links that are down. OnLink, Source and Describe take them
+// into account, and Lookup does not.
 func NewRoutes(routes []Route, addresses []Address, downSubnets ...Subnet) *Routes {
 	r := &Routes{actions: []action{kernelAction: {kind: Kernel, local: true}}}
 	r.insert(routes)
@@ -117,7 +119,8 @@ func newAction(route *Route) action {
 	return a
 }
 
-// appendActionKey encodes all of a route that newAction reads.
+// appendActionKey encodes every field that newAction reads, so that routes with equal
+// keys can share an action.
 func appendActionKey(key []byte, route *Route) []byte {
 	key = append(route.Source.AppendTo(append(key, byte(route.Kind))), 0)
 	key = strconv.AppendBool(binary.AppendVarint(key, int64(route.MTU)), route.Local)
@@ -172,8 +175,8 @@ func (r *Routes) AppendNextHops(hops []NextHop, dst netip.Addr) []NextHop {
 func (r *Routes) lookupAssumingLinksUp(dst netip.Addr) (action, bool) {
 	host := netip.PrefixFrom(dst, dst.BitLen())
 	matched, index, routed := r.trie.LookupPrefixLPM(host)
-	subnet, ifindex, remembered := r.downSubnets.LookupPrefixLPM(host)
-	if remembered && (!routed || subnet.Bits() > matched.Bits()) {
+	subnet, ifindex, onDownLink := r.downSubnets.LookupPrefixLPM(host)
+	if onDownLink && (!routed || subnet.Bits() > matched.Bits()) {
 		return action{paths: []Path{{Ifindex: ifindex}}}, true
 	}
 	return r.actions[index], routed

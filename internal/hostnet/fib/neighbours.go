@@ -30,8 +30,8 @@ type neighbourSlot struct {
 	used atomic.Bool
 }
 
-// markUsed marks the slot. It writes only once between two refreshes, so that the
-// workers share the cache line.
+// markUsed writes at most once between two calls of TakeUsed, so that the cache line
+// stays shared among the workers.
 func (s *neighbourSlot) markUsed() {
 	if !s.used.Load() {
 		s.used.Store(true)
@@ -62,8 +62,8 @@ func (n *neighbourTable) slot(key neighbourKey, link uint8) *neighbourSlot {
 	}
 }
 
-// TakeUsed returns the neighbours that Lookup has answered with since the last
-// call on this table.
+// TakeUsed returns the neighbours that Lookup has returned since the last call on this
+// table.
 func (t *Table) TakeUsed() []NextHop {
 	var used []NextHop
 	for i := range t.neighbours.slots {

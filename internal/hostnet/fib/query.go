@@ -7,8 +7,8 @@ import (
 	"strings"
 )
 
-// OnLink reports whether the route to dst has no gateway and leaves by one of
-// Links, and by which. A link that is down answers as it last did.
+// OnLink returns the link on which dst is reached without a gateway, if there is one.
+// A link that is down still counts for the subnets that it last had.
 func (t *Table) OnLink(dst netip.Addr) (link int, ok bool) {
 	a, routed := t.routes.lookupAssumingLinksUp(dst)
 	if !routed || a.kind != Forward {
@@ -23,7 +23,7 @@ func (t *Table) OnLink(dst netip.Addr) (link int, ok bool) {
 	return int(first), true
 }
 
-// Describe tells an operator how dst is reached.
+// Describe says how dst is reached, in words for an operator.
 func (t *Table) Describe(dst netip.Addr) string {
 	a, routed := t.routes.lookupAssumingLinksUp(dst)
 	switch {
@@ -62,7 +62,8 @@ func (t *Table) describePath(p Path, dst netip.Addr) string {
 // caller must not change the slice.
 func (t *Table) Locals() []netip.Addr { return t.routes.locals }
 
-// Delivers reports whether the kernel may deliver a packet for dst to this host.
+// DeliversLocally reports whether the kernel may deliver a packet for dst to this
+// host.
 func (t *Table) Delivers(dst netip.Addr) bool {
 	index, ok := t.routes.trie.Lookup(dst)
 	return ok && t.routes.actions[index].local

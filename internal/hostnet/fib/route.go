@@ -29,7 +29,7 @@ type Route struct {
 	Paths  []Path     // a Forward route without a path is ignored
 }
 
-// Path is one way out of a route.
+// Path is one nexthop of a route.
 type Path struct {
 	Ifindex  int        // need not be one of the table's links
 	Gateway  netip.Addr // unset if the destination is on-link; of either family
@@ -42,7 +42,7 @@ type Path struct {
 type Address struct {
 	Prefix     netip.Prefix // the address itself, with the length of its subnet
 	Ifindex    int
-	LastResort bool // a source address only if there is no other
+	LastResort bool // chosen as a source address only if no other suits
 }
 
 // Subnet is a prefix whose hosts are reached without a gateway.

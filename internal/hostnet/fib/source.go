@@ -6,8 +6,8 @@ import (
 	"slices"
 )
 
-// How well an address suits as a source, worst first. An IPv6 address adds its
-// matching bits, for which the steps leave room.
+// The scores of a candidate source address, worst first. They are 256 apart, so
+// that an IPv6 address can add the number of bits in which it matches the destination.
 const (
 	unsuitable = iota << 8
 	onOtherLink
@@ -16,11 +16,11 @@ const (
 	preferredByRoute
 )
 
-// Source returns the host's own address for talking to dst: the route's
-// preferred source, else an IPv4 address in the next hop's subnet, else one on
-// that link, else any. Among IPv6 addresses the longest match wins (RFC 6724
-// section 5, rules 5 and 8), which also keeps unique local and global ones to
-// their kind. An address of last resort comes after all others.
+// Source returns the host's own address for talking to dst. In order of preference
+// that is the route's preferred source, an IPv4 address in the next hop's subnet, an
+// address on that link, or any other. Among IPv6 addresses the longest match wins (RFC
+// 6724 section 5, rules 5 and 8), which also pairs unique local with unique local and
+// global with global. A LastResort address comes after all others.
 func (t *Table) Source(dst netip.Addr) (netip.Addr, bool) {
 	if t.routes.isLocal(dst) {
 		return dst, true
@@ -58,7 +58,8 @@ func (a action) sourceScore(address Address, dst netip.Addr) int {
 	return onSameLink + matchingBits(address.Prefix, dst)
 }
 
-// matchingBits counts no further than the source's prefix, and is 0 for IPv4.
+// matchingBits is the length of the common prefix, up to the source's prefix length.
+// It is 0 for IPv4.
 func matchingBits(source netip.Prefix, dst netip.Addr) int {
 	if dst.Is4() {
 		return 0

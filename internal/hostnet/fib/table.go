@@ -1,3 +1,11 @@
+// Package fib is the workers' forwarding information base: an immutable copy of the
+// kernel's routes and neighbours that is read without locks or allocation.
+//
+// It is built in two stages. NewRoutes compiles the prefixes, which is slow for a
+// large routing table. New binds the result to links and neighbours, which is quick,
+// so a changed MAC does not recompile the routes.
+//
+// Start reading at Table.Lookup, in table.go.
 package fib
 
 import (
@@ -8,7 +16,7 @@ import (
 // MaxLinks is the number of links that Hop.Link can tell apart.
 const MaxLinks = 256
 
-// Multiplying by these spreads any input over the high bits.
+// Multipliers for Fibonacci hashing, which spreads any input over the high bits.
 const (
 	goldenRatio32 = 0x9e3779b1
 	goldenRatio64 = 0x9e3779b97f4a7c15
@@ -25,9 +33,9 @@ type Table struct {
 	neighbours   neighbourTable
 }
 
-// boundAction is an action bound to links and neighbours.
+// boundAction is an action whose paths are bound to links and neighbours.
 type boundAction struct {
-	boundPath   // the only one, unless there are several
+	boundPath   // used if multipath is nil
 	multipath   []boundPath
 	totalWeight uint32
 }
@@ -35,11 +43,11 @@ type boundAction struct {
 // boundPath is a path bound to its link and gateway.
 type boundPath struct {
 	gateway          *neighbourSlot // set if there is a gateway and it is resolved
-	onLink           bool           // the destination itself is the neighbour, on link
+	onLink           bool           // the next hop is the destination itself, on this link
 	link             uint8
-	reach            Reach // the answer if neither of the above applies
+	reach            Reach // the result if no resolved neighbour is found
 	mtu              uint16
-	cumulativeWeight uint32 // the sum of the weights up to and including this exit's
+	cumulativeWeight uint32 // the sum of the weights up to and including this path's
 }
 
 // New binds routes to at most MaxLinks links and to the neighbours on them. Its
@@ -75,26 +83,27 @@ func New(links []Link, routes *Routes, neighbours []Neighbour) *Table {
 	return t
 }
 
-// bindAction shares the traffic among the paths that work. If none does, the kernel
-// gets it, and may choose any of them.
+// bindAction shares the traffic among the paths that work. If none works, the traffic
+// goes through the kernel, which may choose any path, so it gets the lowest MTU of
+// all.
 func (t *Table) bindAction(a action) boundAction {
-	c := boundAction{boundPath: boundPath{reach: ViaKernel, mtu: MaxMTU}}
+	bound := boundAction{boundPath: boundPath{reach: ViaKernel, mtu: MaxMTU}}
 	for _, p := range a.paths {
-		e, works := t.bindPath(p, a.mtu)
-		c.mtu = min(c.mtu, e.mtu)
+		path, works := t.bindPath(p, a.mtu)
+		bound.mtu = min(bound.mtu, path.mtu)
 		if works {
-			c.totalWeight += uint32(max(p.Weight, 1))
-			e.cumulativeWeight = c.totalWeight
-			c.multipath = append(c.multipath, e)
+			bound.totalWeight += uint32(max(p.Weight, 1))
+			path.cumulativeWeight = bound.totalWeight
+			bound.multipath = append(bound.multipath, path)
 		}
 	}
-	if len(c.multipath) == 1 {
-		return boundAction{boundPath: c.multipath[0]}
+	if len(bound.multipath) == 1 {
+		return boundAction{boundPath: bound.multipath[0]}
 	}
-	return c
+	return bound
 }
 
-func (t *Table) bindPath(p Path, routeMTU int) (e boundPath, works bool) {
+func (t *Table) bindPath(p Path, routeMTU int) (path boundPath, works bool) {
 	link, ours := t.linkOf(p.Ifindex)
 	if !ours {
 		return boundPath{reach: ViaKernel, mtu: lowestMTU(routeMTU, p.MTU)}, true
@@ -123,31 +132,31 @@ func (t *Table) Lookup(dst netip.Addr, hash uint32) (hop Hop) {
 	if !ok {
 		return Hop{Reach: Unreachable, MTU: MaxMTU}
 	}
-	c := &t.boundActions[index]
-	e := &c.boundPath
-	if c.multipath != nil {
-		e = c.pick(hash)
+	bound := &t.boundActions[index]
+	path := &bound.boundPath
+	if bound.multipath != nil {
+		path = bound.pick(hash)
 	}
-	next := e.gateway
-	if e.onLink {
-		next = t.neighbours.slot(keyOf(dst), e.link)
+	next := path.gateway
+	if path.onLink {
+		next = t.neighbours.slot(keyOf(dst), path.link)
 	}
 	if next == nil || next.hop.Reach != Direct {
-		return Hop{Reach: e.reach, MTU: e.mtu}
+		return Hop{Reach: path.reach, MTU: path.mtu}
 	}
 	next.markUsed()
 	hop = next.hop
-	hop.MTU = e.mtu
+	hop.MTU = path.mtu
 	return hop
 }
 
-func (c *boundAction) pick(hash uint32) *boundPath {
-	point := uint32(uint64(hash*goldenRatio32) * uint64(c.totalWeight) >> 32)
+func (a *boundAction) pick(hash uint32) *boundPath {
+	point := uint32(uint64(hash*goldenRatio32) * uint64(a.totalWeight) >> 32)
 	i := 0
-	for c.multipath[i].cumulativeWeight <= point {
+	for a.multipath[i].cumulativeWeight <= point {
 		i++
 	}
-	return &c.multipath[i]
+	return &a.multipath[i]
 }
 
 // Multipath reports whether Lookup's answer for dst depends on the hash.

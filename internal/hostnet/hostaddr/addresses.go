@@ -14,12 +14,12 @@ import (
 // loopbackIndex is the ifindex of lo in every network namespace.
 const loopbackIndex = 1
 
-// addressTable is the host's addresses at one moment.
+// addressTable is the host's addresses, as read at one moment.
 type addressTable struct {
 	links        []fib.Link          // the dataplane interfaces
 	marked       map[placement]bool  // added by us, or by a run that crashed
 	ours         map[netip.Addr]bool // the addresses in marked
-	foreign      map[netip.Addr]bool // everyone else's, on any interface
+	foreign      map[netip.Addr]bool // all other addresses, on any interface
 	subnets      bart.Table[int]     // ifindex by subnet, on dataplane interfaces
 	hasIPv4      map[int]bool        // by ifindex, not counting ours
 	forwardsIPv6 map[int]bool        // by ifindex, on dataplane interfaces
@@ -49,7 +49,7 @@ func (h *Holder) readAddressesLocked() (*addressTable, error) {
 	for _, a := range slices.Backward(addresses) { // the first of two equal subnets wins
 		addr := a.Prefix.Addr()
 		_, onDataplane := findLink(links, a.Ifindex)
-		// Instances share lo, and tell their addresses apart by the label.
+		// Several fwd instances can share lo, so the label says whose address it is.
 		onLoopback := a.Ifindex == loopbackIndex &&
 			slices.ContainsFunc(links, func(l fib.Link) bool { return a.Label == labelFor(l) })
 		if isMarked(a) && (onDataplane || onLoopback) {
@@ -65,7 +65,7 @@ func (h *Holder) readAddressesLocked() (*addressTable, error) {
 	return s, nil
 }
 
-// forwardsIPv6 reports whether the kernel calls itself a router on an interface.
+// forwardsIPv6 reports whether the kernel acts as an IPv6 router on an interface.
 func forwardsIPv6(conn *rtnl.Conn, ifindex int) bool {
 	const attrIfindex, attrForwarding = 1, 2 // NETCONFA_IFINDEX and NETCONFA_FORWARDING
 	query := rtnl.Message{Header: []byte{unix.AF_INET6, 0, 0, 0}}
@@ -74,7 +74,8 @@ func forwardsIPv6(conn *rtnl.Conn, ifindex int) bool {
 	return err == nil && settings.Uint32(attrForwarding) != 0
 }
 
-// place says where an address belongs, and whether it is in a subnet there.
+// place chooses the interfaces for an address, and reports whether it lies in the
+// subnet of one of our links.
 func (s *addressTable) place(addr netip.Addr) (places []placement, inSubnet bool) {
 	if ifindex, ok := s.subnets.Lookup(addr); ok {
 		link, _ := findLink(s.links, ifindex)
@@ -88,15 +89,15 @@ func (s *addressTable) place(addr netip.Addr) (places []placement, inSubnet bool
 		}
 		return places, false
 	}
-	// ARP is answered on any interface. One without an IPv4 address of its own
-	// is avoided: the kernel drops its IPv4 routes with its last address.
+	// ARP is answered on every interface, so any will do that has an IPv4 address.
+	// On one without, removing ours would make the kernel delete its IPv4 routes.
 	for _, link := range s.links {
 		if s.hasIPv4[link.Index] {
 			return []placement{placeOn(link, addr)}, false
 		}
 	}
 	if slices.ContainsFunc(s.links, func(l fib.Link) bool { return l.Missing }) {
-		// On lo it would draw resets from the moment that the link is back.
+		// With the address on lo, the kernel would reset connections as soon as the link returns.
 		return nil, false
 	}
 	return []placement{{addr, loopbackIndex, labelFor(s.links[0])}}, false

@@ -12,31 +12,33 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// announceInterval parts the two announcements of an address (RFC 5227, section 2.3).
+// announceInterval is the time between an address's two announcements (RFC 5227,
+// section 2.3).
 const announceInterval = 2 * time.Second
 
 // sendTimeout keeps a stalled interface from stalling the caller.
 var sendTimeout = unix.Timeval{Usec: 200_000}
 
-// announcer tells the hosts on a link that an address is now here, in case they
-// remember it elsewhere.
+// announcer sends gratuitous ARP and unsolicited neighbour advertisements, so that
+// hosts which have cached another MAC for an address learn ours.
 type announcer struct {
 	socket    int
 	announced map[announcement]linkLayerInfo
 }
 
-// announcement is of one placement, on one link.
+// announcement is one placement, to be announced on one link.
 type announcement struct {
 	placement
 	link int // its ifindex
 }
 
-// announcementsOf says where to announce an address that has these places. One in
-// no subnet of ours may still be on-link for a neighbour, so every link hears of it.
+// announcementsOf returns the announcements for an address with these placements. An
+// address outside all our subnets may still be on-link for some neighbour, so it is
+// announced on every link.
 func (s *addressTable) announcementsOf(places []placement, inSubnet bool) (all []announcement) {
 	for _, p := range places {
 		for _, link := range s.links {
-			if link.Index == p.ifindex || !inSubnet && p.addr.Is4() { // IPv6 has a place on each
+			if link.Index == p.ifindex || !inSubnet && p.addr.Is4() { // such an IPv6 address has a placement on every link
 				all = append(all, announcement{p, link.Index})
 			}
 		}
@@ -44,7 +46,7 @@ func (s *addressTable) announcementsOf(places []placement, inSubnet bool) (all [
 	return all
 }
 
-// linkLayerInfo is what an announcement says of an address.
+// linkLayerInfo is what an announcement says about an address.
 type linkLayerInfo struct {
 	mac    [6]byte
 	router bool // IPv6 only
@@ -68,9 +70,9 @@ func newAnnouncer() (*announcer, error) {
 
 func (a *announcer) close() { unix.Close(a.socket) }
 
-// announce is given all that stand. It sends and returns those that
-// are new, and those whose link has come back or changed. After a failure, the
-// rest wait for the next call.
+// announce takes all current announcements. It sends and returns those that are new,
+// and those whose link has come back up or changed. After a failure, the rest are left
+// for the next call.
 func (a *announcer) announce(all []announcement, host *addressTable) (sent []announcement, err error) {
 	announced := make(map[announcement]linkLayerInfo, len(all))
 	for _, p := range all {
@@ -78,42 +80,42 @@ func (a *announcer) announce(all []announcement, host *addressTable) (sent []ann
 		if !link.Up {
 			continue
 		}
-		c := linkLayerInfo{link.MAC, p.addr.Is6() && host.forwardsIPv6[p.link]}
-		if !host.marked[p.placement] || a.announced[p] != c {
+		info := linkLayerInfo{link.MAC, p.addr.Is6() && host.forwardsIPv6[p.link]}
+		if !host.marked[p.placement] || a.announced[p] != info {
 			if err != nil {
 				continue
 			}
-			if err = a.send(p, c); err != nil {
+			if err = a.send(p, info); err != nil {
 				continue
 			}
 			sent = append(sent, p)
 		}
-		announced[p] = c
+		announced[p] = info
 	}
 	a.announced = announced
 	return sent, err
 }
 
-// repeat makes up for lost announcements, of the placements that still stand.
-// It gives up at a failure.
+// repeat sends announcements a second time, in case the first was lost. It skips those
+// that are no longer current, and stops at the first failure.
 func (a *announcer) repeat(sent []announcement) {
 	for _, p := range sent {
-		c, current := a.announced[p]
+		info, current := a.announced[p]
 		if !current {
 			continue
 		}
-		if err := a.send(p, c); err != nil {
+		if err := a.send(p, info); err != nil {
 			return
 		}
 	}
 }
 
-func (a *announcer) send(p announcement, c linkLayerInfo) error {
+func (a *announcer) send(p announcement, info linkLayerInfo) error {
 	build := unsolicitedAdvertisement
 	if p.addr.Is4() {
 		build = gratuitousARP
 	}
-	frame, err := build(c, p.addr.AsSlice())
+	frame, err := build(info, p.addr.AsSlice())
 	if err != nil {
 		return err
 	}
@@ -127,9 +129,9 @@ func (a *announcer) send(p announcement, c linkLayerInfo) error {
 	}
 }
 
-// gratuitousARP is the announcement of RFC 5227, section 2.3.
-func gratuitousARP(c linkLayerInfo, ip net.IP) ([]byte, error) {
-	mac := c.mac[:]
+// gratuitousARP builds the ARP announcement of RFC 5227, section 2.3.
+func gratuitousARP(info linkLayerInfo, ip net.IP) ([]byte, error) {
+	mac := info.mac[:]
 	return serialize(
 		&layers.Ethernet{SrcMAC: mac, DstMAC: layers.EthernetBroadcast, EthernetType: layers.EthernetTypeARP},
 		&layers.ARP{
@@ -139,11 +141,12 @@ func gratuitousARP(c linkLayerInfo, ip net.IP) ([]byte, error) {
 		})
 }
 
-// unsolicitedAdvertisement is that of RFC 4861, section 7.2.6.
-func unsolicitedAdvertisement(c linkLayerInfo, ip net.IP) ([]byte, error) {
+// unsolicitedAdvertisement builds the neighbour advertisement of RFC 4861, section
+// 7.2.6.
+func unsolicitedAdvertisement(info linkLayerInfo, ip net.IP) ([]byte, error) {
 	const routerFlag, overrideFlag = 0x80, 0x20
-	mac, flags := c.mac[:], uint8(overrideFlag)
-	if c.router {
+	mac, flags := info.mac[:], uint8(overrideFlag)
+	if info.router {
 		flags |= routerFlag
 	}
 	allNodes := net.HardwareAddr{0x33, 0x33, 0, 0, 0, 1}

@@ -1,5 +1,8 @@
-// Package hostaddr holds VIPs and SNAT addresses on the host, so that the
-// kernel answers ARP, NDP and ping for them.
+// Package hostaddr adds VIPs and SNAT addresses to the host's interfaces, so that the
+// kernel answers ARP, NDP and ping for them. The addresses are marked, so that a later
+// process can tell them from the host's own.
+//
+// Start reading at reconcileLocked, in reconcile.go.
 package hostaddr
 
 import (
@@ -33,16 +36,16 @@ type Options struct {
 type Holder struct {
 	log       *zap.Logger
 	conn      *rtnl.Conn
-	events    *rtnl.Events // tell Restore whether there can be anything to do
+	events    *rtnl.Events // link and address changes, so that Restore can skip a reconcile
 	announcer *announcer
 	after     func(time.Duration, func()) *time.Timer
 
-	mu        sync.Mutex
+	mu        sync.Mutex // guards the fields below, and the announcer
 	links     []fib.Link
 	active    bool                // Set has been called
 	inSync    bool                // the last reconcile succeeded
 	wanted    []netip.Addr        // sorted
-	hostOwned map[netip.Addr]bool // wanted, but the host's own
+	hostOwned map[netip.Addr]bool // wanted addresses that the host had already
 	closed    bool
 }
 
@@ -68,7 +71,7 @@ func (h *Holder) open(interfaces []string) (err error) {
 	if err != nil {
 		return err
 	}
-	const smallestBuffer = 0 // an overrun tells as much as an announcement
+	const smallestBuffer = 0 // only the fact of a change matters, and an overrun shows that too
 	h.events, err = rtnl.Subscribe(smallestBuffer, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR)
 	if err != nil {
 		return err
@@ -77,10 +80,10 @@ func (h *Holder) open(interfaces []string) (err error) {
 	return err
 }
 
-// Set makes the host have these addresses, and no others of ours. The first
-// call adopts or removes what a crashed run left on the same interfaces. An
-// address that the host already has is left alone. After an error, the
-// previous set is held again.
+// Set adds these addresses and removes the others that have our mark. The first call
+// thereby adopts or removes what a crashed process left on the same interfaces. An
+// address that the host already has is left alone. After an error, the previous set is
+// restored.
 func (h *Holder) Set(addrs []netip.Addr) error {
 	wanted := slices.Compact(slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare))
 	if len(wanted) > maxAddresses {
@@ -124,7 +127,7 @@ func (h *Holder) Restore() error {
 	return h.reconcileLocked(false)
 }
 
-// Abandon has Close leave the addresses to another process.
+// KeepOnClose makes Close leave the addresses in place, for a successor.
 func (h *Holder) Abandon() {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -179,7 +179,7 @@ func TestRestoreAfterFlap(t *testing.T) {
 	r.ip(r.box, "addr add fd00::2/64 dev eth0; link set eth0 down; link set eth0 up")
 	labtest.Check(t, h.Restore())
 	r.expect("10.0.0.200@eth0 fd00::200@eth0")
-	r.set(h, wanted) // with the link up, it is evidently gone for good
+	r.set(h, wanted) // with the link up, the owner is not going to restore fd00::2
 	r.expect("10.0.0.200@eth0 fd00::200@eth0 fd00::2@eth0")
 
 	r.ip(r.box, "link del eth0")
@@ -190,7 +190,7 @@ func TestLeftoversOfACrash(t *testing.T) {
 	r := newRig(t)
 	r.set(r.holder("eth0"), "10.0.0.200 10.0.0.201 fd00::200 fd00::201")
 	r.set(r.holder("eth1"), "10.0.1.200")
-	// As a kernel without IFA_PROTO shows ours, and two of the operator's.
+	// Two of our addresses as a kernel without IFA_PROTO shows them, and two of the operator's.
 	r.ip(r.box, fmt.Sprintf("addr add 10.0.0.202/32 dev eth0 scope host label eth0:fwd; addr add fd00::202/128 dev eth0 metric %d;"+
 		"addr add 10.0.0.9/32 dev eth0 scope host; addr add fd00::9/128 dev eth0 preferred_lft 0", markMetric))
 	before := r.ip(r.box, "addr show")

@@ -13,9 +13,10 @@ import (
 	"example.com/fwd/internal/hostnet/rtnl"
 )
 
-// The marks by which a later run knows our addresses; they must never change.
-// Kernels before 5.18 drop the protocol, but keep an IPv4 address's label and
-// an IPv6 address's metric, which means nothing without a prefix route.
+// These marks let a later process recognise our addresses, so they must never
+// change. Kernels before 5.18 ignore the protocol. There the mark is an IPv4
+// address's label or an IPv6 address's metric, which has no effect without a
+// prefix route.
 const (
 	markProtocol = 102
 	markLabel    = ":fwd"
@@ -53,9 +54,9 @@ func isMarked(a rtnl.Address) bool {
 	return a.Metric == markMetric
 }
 
-// add adds the address so that the kernel does not choose it as a source. For
-// IPv6 that is deprecation (RFC 6724, section 5, rule 3). IPv4 ignores that and
-// takes the oldest address, but never one of host scope.
+// add adds the address in such a way that the kernel does not choose it as a source.
+// An IPv6 address is deprecated (RFC 6724, section 5, rule 3). IPv4 ignores
+// deprecation and takes the oldest address, but never one of host scope.
 func (p placement) add(conn *rtnl.Conn) error {
 	const scopeOffset = 3 // in struct ifaddrmsg
 	m := p.message()

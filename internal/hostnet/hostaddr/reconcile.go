@@ -15,12 +15,12 @@ import (
 
 const manualRemedy = "set dataplane.manage_addresses to false and route the addresses to this host"
 
-// reconcileLocked makes the kernel agree with h.wanted, as far as it can, and returns
-// the first failure.
+// reconcileLocked makes the kernel's addresses match h.wanted, as far as it can, and
+// returns the first failure.
 //
-// An address that was the host's own and has gone is taken over only if
-// takeOver is set and every link is up. Its owner is likely to put it back, and
-// ours would be in the way.
+// If a wanted address belonged to the host and has disappeared, its owner will
+// probably put it back, and ours would be in the way. So it is added as ours only if
+// takeOver is set and every link is up.
 func (h *Holder) reconcileLocked(takeOver bool) error {
 	h.inSync = false
 	host, err := h.readAddressesLocked()
@@ -78,7 +78,8 @@ func (h *Holder) announceLocked(announcements []announcement, host *addressTable
 	})
 }
 
-// addMissingLocked adds the placements that are missing, and returns those now in force.
+// addMissingLocked adds the placements that are missing, and returns all that are
+// present afterwards.
 func (h *Holder) addMissingLocked(host *addressTable, places []placement) (present []placement, failure error) {
 	for _, p := range places {
 		if !host.marked[p] {

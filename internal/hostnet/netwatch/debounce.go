@@ -6,9 +6,9 @@ import (
 )
 
 const (
-	// debounceDelay lets the announcements of one command arrive together.
+	// debounceDelay lets the notifications caused by one command arrive together.
 	debounceDelay = 5 * time.Millisecond
-	// cooldownFactor holds a job to a fifth of a core, however much changes.
+	// cooldownFactor limits a job to a fifth of a CPU, however often it is triggered.
 	cooldownFactor = 4
 )
 
@@ -31,15 +31,15 @@ func (s signal) clear() {
 	}
 }
 
-// debouncer runs a job soon after it is asked to, and then rests in proportion
-// to the time that the job took.
+// debouncer runs a job soon after it is triggered, and then cools down for a time
+// proportional to the job's duration.
 type debouncer struct{ triggered, urgent signal }
 
 func newDebouncer() *debouncer { return &debouncer{newSignal(), newSignal()} }
 
 func (d *debouncer) trigger() { d.triggered.send() }
 
-// triggerNow is ask that cuts a rest short.
+// triggerNow is like trigger, but also ends a cooldown.
 func (d *debouncer) triggerNow() {
 	d.triggered.send()
 	d.urgent.send()

@@ -5,8 +5,9 @@ import (
 	"example.com/fwd/internal/hostnet/rtnl"
 )
 
-// interfaceMTUs are by ifindex. Foreign leaves out the table's own links, whose
-// changes must show without waiting for the routes to be read again.
+// interfaceMTUs maps ifindexes to MTUs. foreign leaves out the table's own links: the
+// table takes their MTUs from the links, so that a change applies before the routes
+// have been read again.
 type interfaceMTUs struct {
 	all, foreign map[int]int
 }
@@ -22,8 +23,8 @@ func newInterfaceMTUs(all []rtnl.Interface, ours []fib.Link) interfaceMTUs {
 	return m
 }
 
-// apply gives a route the MTUs that the table cannot know. A route that is left
-// to the kernel has no paths, but may name the interface that it leaves by.
+// apply adds to a route the interface MTUs that the table cannot know. A route that is
+// left to the kernel has no paths, but may name its output interface, oif.
 func (m interfaceMTUs) apply(route *fib.Route, oif int) {
 	for i := range route.Paths {
 		route.Paths[i].MTU = m.foreign[route.Paths[i].Ifindex]

@@ -32,7 +32,7 @@ type neighbour struct {
 	state  uint16
 	mac    [6]byte
 	hasMAC bool
-	static bool // someone else looks after it
+	static bool // managed by something else, so it must not be probed
 }
 
 func (n neighbour) resolved() bool { return n.state&resolvedStates != 0 }
@@ -74,7 +74,7 @@ func (w *Watcher) watchNeighbours() {
 	})
 }
 
-// readNeighbours replaces all that is known of neighbours.
+// readNeighbours replaces the mirrored neighbours with a fresh dump.
 func (w *Watcher) readNeighbours() error {
 	entries, err := rtnl.Dump(w.neighbourConn, unix.RTM_GETNEIGH, unix.SizeofNdMsg, decodeNeighbour)
 	if err != nil {
@@ -97,13 +97,14 @@ func (w *Watcher) readNeighbours() error {
 	return nil
 }
 
-// setNeighbourLocked records an entry's new state. The caller holds mu.
+// setNeighbourLocked stores an entry's new state, and starts to resolve a next hop
+// that was lost.
 func (w *Watcher) setNeighbourLocked(hop fib.NextHop, now neighbour) {
 	before := w.neighbours[hop]
 	switch {
 	case now == neighbour{}:
 		delete(w.neighbours, hop)
-	case !now.hasMAC: // remember the last one through a failure, to tell when it changes
+	case !now.hasMAC: // keep the last MAC through a failure, so that a change can be logged
 		now.mac, now.hasMAC = before.mac, before.hasMAC
 		fallthrough
 	default:

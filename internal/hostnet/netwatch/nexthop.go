@@ -30,8 +30,8 @@ func readNexthopObjects(conn *rtnl.Conn) (nexthopObjects, error) {
 	return objects, nil
 }
 
-// paths returns the live paths of an object or group, and whether they say all
-// that it does.
+// paths returns the live paths of a nexthop object or group. It is unsupported if it
+// does more than choose a next hop, for example by encapsulating.
 func (objects nexthopObjects) paths(id uint32) (paths []fib.Path, supported bool) {
 	group := objects[id].Bytes(unix.NHA_GROUP)
 	if group == nil {

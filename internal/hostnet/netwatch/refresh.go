@@ -14,27 +14,26 @@ import (
 	"example.com/fwd/internal/hostnet/rtnl"
 )
 
-// The pace is 5,000 next hops a second.
+// These limit the probes to 5,000 next hops a second.
 const (
 	batchSize     = 50
 	batchInterval = 10 * time.Millisecond
 )
 
-// updateNextHopsLocked works out which next hops to look after, whenever backends,
-// routes or links have changed. The caller holds mu.
+// updateNextHopsLocked gives the schedule the gateways and the backends' next hops. It
+// runs whenever backends, routes or links have changed.
 func (w *Watcher) updateNextHopsLocked() {
-	var kept []fib.NextHop
+	var backendHops []fib.NextHop
 	for _, backend := range w.schedule.backends {
-		kept = w.routes.AppendNextHops(kept, backend)
+		backendHops = w.routes.AppendNextHops(backendHops, backend)
 	}
 	unusable := func(hop fib.NextHop) bool {
 		return !slices.ContainsFunc(w.links, func(l fib.Link) bool { return l.Index == hop.Ifindex && l.Up })
 	}
-	w.schedule.setWanted(slices.DeleteFunc(w.routes.Gateways(), unusable), slices.DeleteFunc(kept, unusable), time.Now())
+	w.schedule.setWanted(slices.DeleteFunc(w.routes.Gateways(), unusable), slices.DeleteFunc(backendHops, unusable), time.Now())
 }
 
-// unresolvedLocked lists the wanted next hops that have no valid entry. The caller
-// holds mu.
+// unresolvedLocked lists the wanted next hops that have no valid neighbour entry.
 func (w *Watcher) unresolvedLocked() []fib.NextHop {
 	var missing []fib.NextHop
 	for _, hop := range w.schedule.wanted {
@@ -45,7 +44,8 @@ func (w *Watcher) unresolvedLocked() []fib.NextHop {
 	return missing
 }
 
-// refreshNeighbours does for our traffic what the kernel does for its own.
+// refreshNeighbours probes next hops until Close. The kernel does that only for
+// neighbours that its own traffic uses, and it never sees the workers' traffic.
 func (w *Watcher) refreshNeighbours() {
 	for w.ctx.Err() == nil {
 		start := time.Now()
@@ -72,7 +72,8 @@ func refresh(conn *rtnl.Conn, hop fib.NextHop) error {
 	request := rtnl.Message{Header: rtnl.IndexedHeader(unix.SizeofNdMsg, hop.Addr, hop.Ifindex)}
 	request.Add(unix.NDA_DST, hop.Addr.AsSlice())
 
-	// The mirror may lag, and either request would make a static entry dynamic.
+	// Read the entry from the kernel, because our copy may lag, and either request
+	// below would turn a static entry into a dynamic one.
 	var entry neighbourEntry
 	if reply, err := conn.Get(unix.RTM_GETNEIGH, request); err == nil {
 		entry, _ = decodeNeighbour(reply)
@@ -86,7 +87,7 @@ func refresh(conn *rtnl.Conn, hop fib.NextHop) error {
 		// Without NLM_F_REPLACE, the entry keeps its MAC and its router flag.
 		binary.NativeEndian.PutUint16(request.Header[neighbourState:], unix.NUD_PROBE)
 		err := conn.Change(unix.RTM_NEWNEIGH, 0, request)
-		if !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EINVAL) { // else it has just gone or failed
+		if !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EINVAL) { // those mean that the entry has just gone or failed
 			return err
 		}
 	}

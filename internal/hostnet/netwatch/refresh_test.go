@@ -24,9 +24,9 @@ func TestSilentMACChangeIsFound(t *testing.T) {
 		"addr add fd00::3/64 dev eth0 nodad; addr add fd00::4/64 dev eth0 nodad")
 	r.ip(r.box, "route add default via 10.0.0.1; route add ::/0 via fe80::1 dev eth0;"+
 		"neigh add 10.0.0.4 lladdr "+mac0+" dev eth0 nud stale; neigh add fd00::4 lladdr "+mac0+" dev eth0 nud stale")
-	kept := []netip.Addr{addr("10.0.0.3"), addr("fd00::3")}
+	backends := []netip.Addr{addr("10.0.0.3"), addr("fd00::3")}
 	inUse := []netip.Addr{addr("10.0.0.4"), addr("fd00::4"), addr("192.0.2.1"), addr("2001:db8::1")}
-	r.start(time.Hour).setBackendsAndWait(kept...)
+	r.start(time.Hour).setBackendsAndWait(backends...)
 	r.SetRefresh(refresh)
 	allAt := func(mac string) bool {
 		all := true
@@ -34,7 +34,7 @@ func TestSilentMACChangeIsFound(t *testing.T) {
 			got := r.macFor(dst, 0) // marks the next hop as used
 			all = all && got == mac
 		}
-		for _, dst := range kept { // Describe does not count as traffic
+		for _, dst := range backends { // Describe does not count as traffic
 			all = all && r.Table().Describe(dst) == mac+" on eth0"
 		}
 		return all
@@ -138,7 +138,7 @@ func TestFullNeighbourTableWarnsOnce(t *testing.T) {
 
 func TestSchedule(t *testing.T) {
 	hop := func(n int) fib.NextHop { return fib.NextHop{Addr: addr(fmt.Sprint("10.0.0.", n))} }
-	gateway, kept, dead, client := hop(1), hop(2), hop(3), hop(4)
+	gateway, backend, dead, client := hop(1), hop(2), hop(3), hop(4)
 	start := time.Unix(0, 0)
 	s := newSchedule(10*time.Second, start)
 	traffic := []fib.NextHop{client}
@@ -148,14 +148,14 @@ func TestSchedule(t *testing.T) {
 	for second := range 21 {
 		now := start.Add(time.Duration(second) * time.Second)
 		s.setInterval(10 * time.Second) // a reload every second changes nothing
-		s.setWanted([]fib.NextHop{gateway}, []fib.NextHop{kept, dead, kept}, now)
+		s.setWanted([]fib.NextHop{gateway}, []fib.NextHop{backend, dead, backend}, now)
 		s.advance(now, takeUsed, func() []fib.NextHop { return []fib.NextHop{dead} })
 		for _, h := range s.take(batchSize) {
 			got[h] = append(got[h], second)
 		}
 	}
 	for h, want := range map[fib.NextHop][]int{
-		gateway: {0}, kept: {0, 10, 20}, dead: {0, 1, 3, 7, 10, 15, 20}, client: {10},
+		gateway: {0}, backend: {0, 10, 20}, dead: {0, 1, 3, 7, 10, 15, 20}, client: {10},
 	} {
 		if !slices.Equal(got[h], want) {
 			t.Errorf("%s was refreshed at %v, want %v", h.Addr, got[h], want)

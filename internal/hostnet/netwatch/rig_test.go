@@ -75,7 +75,7 @@ func (r *rig) setBackendsAndWait(backends ...netip.Addr) {
 	r.await("every next hop", func() bool { return len(r.missing()) == 0 })
 }
 
-// missing lists the kept next hops and gateways that the table lacks.
+// missing lists the backends' next hops and the gateways that the table lacks.
 func (r *rig) missing() (hops []fib.NextHop) {
 	r.withLock(func() {
 		r.publishLocked()

@@ -26,7 +26,7 @@ const (
 // Offsets in struct rtnexthop.
 const (
 	pathFlags  = 2
-	pathWeight = 3 // less one
+	pathWeight = 3 // the weight minus one
 )
 
 const attrNexthopID = 30 // RTA_NH_ID
@@ -78,8 +78,8 @@ func (objects nexthopObjects) decodeRoute(m rtnl.Message) (fib.Route, bool) {
 	if !isMirrored(m) || !route.Prefix.IsValid() {
 		return fib.Route{}, false
 	}
-	// These come before other routes to the prefix, hence metric 0. Whether one
-	// for a certain source or TOS applies, only the kernel can tell.
+	// Local routes, and routes for a particular source or TOS, take precedence, so
+	// they keep metric 0. They go to the kernel, which alone knows if they apply.
 	if m.Header[routeTable] == unix.RT_TABLE_LOCAL || m.Header[routeSrcLen] != 0 || m.Header[routeTOS] != 0 {
 		return route, true
 	}
@@ -95,8 +95,8 @@ func (objects nexthopObjects) decodeRoute(m rtnl.Message) (fib.Route, bool) {
 	return route, true
 }
 
-// decodePaths returns a route's live paths, and whether they say all that the
-// route does.
+// decodePaths returns a route's live paths. The route is unsupported if it does more
+// than choose a next hop, for example by encapsulating.
 func (objects nexthopObjects) decodePaths(m rtnl.Message) (paths []fib.Path, supported bool) {
 	if id := m.Uint32(attrNexthopID); id != 0 {
 		return objects.paths(id)

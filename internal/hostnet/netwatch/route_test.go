@@ -45,7 +45,7 @@ func TestRoutesAreMirrored(t *testing.T) {
 		{"route add ::/0 via fe80::1 dev eth0 pref low", "2001:db8::1", "via fe80::1 (" + mac0 + ") on eth0"},
 		{"route replace ::/0 nexthop via fd00::1 nexthop via fd01::1", "2001:db8::1",
 			"via fd00::1 (" + mac0 + ") on eth0, via fd01::1 (" + mac1 + ") on eth1"},
-		{"addr del 10.0.0.2/24 dev eth0", "192.0.2.1", viaPeer1}, // takes the route along unannounced
+		{"addr del 10.0.0.2/24 dev eth0", "192.0.2.1", viaPeer1}, // the kernel deletes the route without a notification
 	} {
 		r.ip(r.box, step.commands)
 		r.expect(step.dst, step.want)
@@ -197,7 +197,7 @@ func TestOverrunsAreSurvived(t *testing.T) {
 		fmt.Fprintf(&flood, "neigh add fd00::1:%x lladdr %s dev eth0; route add 10.9.%d.%d via 10.0.0.1;", n, mac0, n>>8, n&255)
 	}
 	r.withLock(func() { r.ip(r.box, flood.String()+"neigh del 10.0.0.7 dev eth0") }) // stalls the reader
-	// A job that waited for the lock would now rest for several times as long as the flood took.
+	// A job that waited for the lock would now cool down for several times as long as the flood took.
 	r.resync.urgent.send()
 	r.republish.urgent.send()
 	r.expect("10.0.0.7", "unresolved on eth0")

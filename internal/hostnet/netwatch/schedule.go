@@ -8,25 +8,28 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-// firstRetry doubles with each attempt, until the sweeps are as frequent.
+// firstRetry is the delay before an unresolved next hop is tried again. It doubles
+// with each attempt, until it reaches the interval of the sweeps.
 const firstRetry = time.Second
 
 type hopSet map[fib.NextHop]bool
 
-// schedule decides which next hop to refresh when. It does no I/O.
+// schedule decides which next hop to refresh when. Once per interval, a sweep queues
+// the backends' next hops, those that carried traffic, and those that are unresolved.
+// New and lost next hops go ahead of them. It does no I/O.
 type schedule struct {
-	wake signal // there may be work before due
+	wake signal // set when there may be work earlier than due said
 
 	backends    []netip.Addr
-	wanted      []fib.NextHop // gateways and kept next hops: resolved even without traffic
-	alwaysProbe hopSet        // has all of wanted; true if also probed without traffic
+	wanted      []fib.NextHop // gateways and backends' next hops, which are resolved even without traffic
+	alwaysProbe hopSet        // has a key for each of wanted; true if it is also probed without traffic
 
 	used   hopSet // carried traffic since the last sweep
-	probed hopSet // carried traffic before it
+	probed hopSet // carried traffic in the interval before the last sweep
 
 	interval   time.Duration
 	lastSweep  time.Time
-	nextRetry  time.Time // zero if the sweeps see to it
+	nextRetry  time.Time // zero if retrying is left to the sweeps
 	retryDelay time.Duration
 
 	urgent, routine queue
@@ -36,22 +39,24 @@ func newSchedule(interval time.Duration, now time.Time) *schedule {
 	return &schedule{wake: newSignal(), used: hopSet{}, interval: interval, lastSweep: now}
 }
 
-// setInterval counts from the last sweep, so reloads cannot put off the next.
+// setInterval keeps the time of the last sweep, so that frequent reloads cannot
+// postpone the next.
 func (s *schedule) setInterval(interval time.Duration) {
 	s.interval = interval
 	s.wake.send()
 }
 
-// setBackends sorts them, so that each keeps its place in a long sweep.
+// setBackends sorts the backends, so that each keeps its position from one long sweep
+// to the next.
 func (s *schedule) setBackends(backends []netip.Addr) {
 	s.backends = slices.SortedFunc(slices.Values(backends), netip.Addr.Compare)
 }
 
 // setWanted replaces the wanted next hops, and has the new ones refreshed at once.
-func (s *schedule) setWanted(gateways, kept []fib.NextHop, now time.Time) {
+func (s *schedule) setWanted(gateways, backendHops []fib.NextHop, now time.Time) {
 	previous := s.alwaysProbe
-	s.wanted, s.alwaysProbe = nil, make(hopSet, len(kept))
-	for i, hop := range slices.Concat(gateways, kept) {
+	s.wanted, s.alwaysProbe = nil, make(hopSet, len(backendHops))
+	for i, hop := range slices.Concat(gateways, backendHops) {
 		if _, listed := s.alwaysProbe[hop]; !listed {
 			s.wanted = append(s.wanted, hop)
 		}
@@ -68,7 +73,7 @@ func (s *schedule) markUsed(hops []fib.NextHop) {
 	}
 }
 
-// tracks reports whether it is our business when this neighbour is lost.
+// tracks reports whether a neighbour is wanted or has recently carried traffic.
 func (s *schedule) tracks(hop fib.NextHop) bool {
 	_, wanted := s.alwaysProbe[hop]
 	return wanted || s.used[hop] || s.probed[hop]

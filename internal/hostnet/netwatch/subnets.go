@@ -9,9 +9,9 @@ import (
 	"example.com/fwd/internal/hostnet/rtnl"
 )
 
-// trackSubnets returns what is on-link on our links, and the part of that whose
-// link is down. The kernel drops such a link's routes and IPv6 addresses, so
-// what was known before is carried over until the link is back.
+// trackSubnets returns the on-link subnets of our links, and separately those whose
+// link is down. The kernel deletes such a link's routes and IPv6 addresses, so its
+// known subnets are carried over until it is up again.
 func trackSubnets(known []fib.Subnet, links []fib.Link, routes []fib.Route, addresses []rtnl.Address) (all, down []fib.Subnet) {
 	up := make(map[int]bool, len(links))
 	for _, link := range links {
@@ -40,7 +40,7 @@ func trackSubnets(known []fib.Subnet, links []fib.Link, routes []fib.Route, addr
 			add(fib.Subnet{Prefix: route.Prefix, Ifindex: route.Paths[0].Ifindex})
 		}
 	}
-	for _, address := range addresses { // all there is to go by if a link was never up
+	for _, address := range addresses { // the only source for a link that was never up
 		if !up[address.Ifindex] && !address.Subnet.IsSingleIP() {
 			add(fib.Subnet{Prefix: address.Subnet, Ifindex: address.Ifindex})
 		}
@@ -48,8 +48,9 @@ func trackSubnets(known []fib.Subnet, links []fib.Link, routes []fib.Route, addr
 	return all, down
 }
 
-// sourceAddresses ranks last the addresses that the kernel avoids as a source.
-// Those that fwd holds are among them: deprecated, or of host scope.
+// sourceAddresses marks as LastResort the addresses that the kernel avoids as a
+// source. Those include the VIPs that fwd holds, which are deprecated or of host
+// scope.
 func sourceAddresses(addresses []rtnl.Address) []fib.Address {
 	sources := make([]fib.Address, len(addresses))
 	for i, a := range addresses {

@@ -22,9 +22,9 @@ var routeGroups = []uint32{
 	unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE,
 }
 
-// watchRoutes takes announcements only as a cue to read everything again. They
-// could not be applied one by one: the kernel says nothing of the IPv4 routes
-// that vanish with a link, an address or a nexthop object.
+// watchRoutes triggers a full Sync on each relevant notification. Notifications cannot
+// be applied one by one, because the kernel sends none for the IPv4 routes that
+// disappear with a link, an address or a nexthop object.
 func (w *Watcher) watchRoutes() {
 	w.receiveEvents(w.routeEvents, w.resync.trigger, func(event netlink.Message) {
 		switch event.Header.Type {
@@ -41,7 +41,8 @@ func (w *Watcher) watchRoutes() {
 	})
 }
 
-// receiveEvents passes on announcements until Close, and calls lost after a gap.
+// receiveEvents passes notifications to handle until Close. It calls lost when some
+// may have been missed.
 func (w *Watcher) receiveEvents(events *rtnl.Events, lost func(), handle func(netlink.Message)) {
 	for w.ctx.Err() == nil {
 		w.retry(func() error {
@@ -82,7 +83,8 @@ func (w *Watcher) Sync() error {
 		if err != nil {
 			return err
 		}
-		// Otherwise a link that just went down would seem to be up without subnets.
+		// Start again if a link changed meanwhile. One that has just gone down
+		// would otherwise seem to be up and have no subnets.
 		if slices.Equal(before, after) {
 			w.updateRoutesSyncLocked(after, routes, addresses)
 			return w.checkRules()
@@ -92,8 +94,8 @@ func (w *Watcher) Sync() error {
 	return rtnl.ErrKeepsChanging
 }
 
-// updateLinksSyncLocked publishes the links without waiting for the routes, which may take
-// seconds to read.
+// updateLinksSyncLocked publishes the links without waiting for the routes, which may
+// take seconds to read.
 func (w *Watcher) updateLinksSyncLocked() ([]fib.Link, error) {
 	known := w.Table().Links
 	links, err := w.routeConn.CurrentLinks(known)
@@ -114,7 +116,7 @@ func (w *Watcher) updateLinksSyncLocked() ([]fib.Link, error) {
 		w.publishLocked()
 	})
 	if !slices.EqualFunc(links, known, func(a, b fib.Link) bool { return a.Index == b.Index }) {
-		return links, w.readNeighbours() // those of a new interface were ignored until now
+		return links, w.readNeighbours() // a new interface's neighbours were ignored until now
 	}
 	return links, nil
 }
@@ -131,7 +133,7 @@ func (w *Watcher) updateRoutesSyncLocked(links []fib.Link, routes []fib.Route, a
 	var downSubnets []fib.Subnet
 	w.subnets, downSubnets = trackSubnets(w.subnets, links, routes, addresses)
 	compiled := fib.NewRoutes(routes, sourceAddresses(addresses), downSubnets...)
-	// Only Sync writes w.routes, so the slow comparison needs no lock.
+	// Only the holder of syncMu writes w.routes, so the slow comparison can do without mu.
 	same := compiled.Equal(w.routes)
 	w.withLock(func() {
 		if !same {
@@ -142,7 +144,8 @@ func (w *Watcher) updateRoutesSyncLocked(links []fib.Link, routes []fib.Route, a
 	})
 }
 
-// isOurLinkEvent also knows a link of ours that has been made anew.
+// isOurLinkEvent also matches by name, to notice a link that was created again with
+// another ifindex.
 func (w *Watcher) isOurLinkEvent(link rtnl.Message) bool {
 	name := link.Text(unix.IFLA_IFNAME)
 	return w.isOurs(link.Ifindex()) || slices.ContainsFunc(w.Table().Links, func(l fib.Link) bool { return l.Name == name })
@@ -173,8 +176,8 @@ func (w *Watcher) checkRules() error {
 var errPolicyRouting = errors.New("this host has policy routing rules or a VRF, and fwd follows only the main table; " +
 	"put the routes to clients and backends there")
 
-// PolicyRouting says why the kernel may route otherwise than Table does, or
-// returns nil. It stays readable after Close.
+// PolicyRouting returns an error if the kernel may route differently from Table,
+// because it has policy rules. It may be called after Close.
 func (w *Watcher) PolicyRouting() error {
 	if w.hasRules.Load() {
 		return errPolicyRouting

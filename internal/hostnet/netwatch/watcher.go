@@ -1,5 +1,8 @@
-// Package netwatch mirrors the kernel's links, addresses, routes and neighbours
-// into a fib.Table, and keeps the next hops in it fresh.
+// Package netwatch mirrors the kernel's links, addresses, routes and neighbours into a
+// fib.Table, and has the kernel probe the next hops so that their MACs stay current.
+//
+// Start reading at Start, in watcher.go. Routes are read in sync.go, neighbours in
+// neighbour.go, and refresh.go sends the probes.
 package netwatch
 
 import (
@@ -18,7 +21,7 @@ import (
 	"example.com/fwd/internal/hostnet/rtnl"
 )
 
-// eventBuffer holds some thousands of announcements. More cost a fresh dump.
+// eventBuffer holds some thousands of notifications. An overrun costs a fresh dump.
 const eventBuffer = 2 << 20
 
 // Options configure a Watcher.
@@ -47,14 +50,16 @@ type Watcher struct {
 	cancel            context.CancelFunc
 	running           sync.WaitGroup
 
-	syncMu  sync.Mutex   // serialises Sync, and guards subnets
+	// syncMu serialises Sync and guards subnets. It is locked before mu. Methods
+	// that need it held end in SyncLocked.
+	syncMu  sync.Mutex
 	subnets []fib.Subnet // on our links, as last known
 
-	mu         sync.Mutex // guards all below
+	mu         sync.Mutex // guards the fields below
 	links      []fib.Link
 	routes     *fib.Routes
 	neighbours map[fib.NextHop]neighbour
-	dirty      bool // the table does not show the three above
+	dirty      bool // links, routes or neighbours have changed since the table was built
 	schedule   *schedule
 }
 
@@ -139,11 +144,12 @@ func (w *Watcher) Table() *fib.Table { return w.table.Load() }
 // Changed receives after Table has changed, once for any number of changes.
 func (w *Watcher) Changed() <-chan struct{} { return w.changed }
 
-// Nudge has Changed receive, for a reader that has other reasons to look at the network again.
+// NotifyChanged makes Changed receive although the table is the same, so that its
+// reader looks at the network again.
 func (w *Watcher) Nudge() { w.changed.send() }
 
-// Keep replaces the set of destinations whose next hops are resolved at once
-// and kept fresh even without traffic.
+// SetBackends replaces the destinations whose next hops are resolved at once and
+// probed even without traffic.
 func (w *Watcher) Keep(backends []netip.Addr) {
 	w.withLock(func() {
 		w.schedule.setBackends(backends)
@@ -159,7 +165,7 @@ func (w *Watcher) SetRefresh(interval time.Duration) {
 	}
 }
 
-// publishLocked brings the table up to date. The caller holds mu.
+// publishLocked builds a new table, if anything has changed.
 func (w *Watcher) publishLocked() {
 	if !w.dirty {
 		return

@@ -9,22 +9,22 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// MaxInjected is the longest IP packet that every kernel takes this way: a page,
-// less what a socket buffer needs of it.
+// MaxInjected is the longest IP packet that Inject accepts on every kernel: a page,
+// minus the overhead of a socket buffer.
 const MaxInjected = 3000
 
-// Injector gives the kernel a frame as if an interface had just received
-// it. Unlike one sent by a raw socket, it then meets all that it would have met
-// without fwd: the reverse path filter, the forwarding switch, and netfilter's
-// prerouting, input and forward hooks under the interface's own name.
+// Injector punts a frame to the kernel as if an interface had just received it. Unlike
+// a packet sent by a raw socket, the frame passes everything that it would have passed
+// without fwd: the reverse path filter, the forwarding sysctl, and netfilter's
+// prerouting, input and forward hooks with the right interface name.
 //
-// Linux has no system call for that. So a tiny tc program, which is attached
-// nowhere, is run on the frame and redirects it to the interface's ingress.
+// Linux has no system call for that. Instead, BPF_PROG_TEST_RUN runs a tiny unattached
+// tc program on the frame, which redirects it to the interface's ingress.
 //
 // It is safe for concurrent use.
 type Injector struct{ program *ebpf.Program }
 
-// skBuff is struct __sk_buff, as far as the interface's number.
+// skBuff is the start of struct __sk_buff, up to its ifindex.
 type skBuff struct {
 	_       [40]byte
 	ifindex uint32
@@ -57,8 +57,9 @@ func OpenInjector() (*Injector, error) {
 	return &Injector{program}, nil
 }
 
-// Inject has an interface receive an Ethernet frame. Generic XDP sees the frame
-// again, so the caller must mark it. Inject neither blocks nor allocates.
+// Inject makes an interface receive an Ethernet frame. Generic XDP sees the frame
+// again, so the caller must mark it to avoid a loop. Inject neither blocks nor
+// allocates.
 func (i *Injector) Inject(ifindex int, frame []byte) bool {
 	context := skBuff{ifindex: uint32(ifindex)}
 	run := testRun{

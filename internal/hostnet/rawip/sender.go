@@ -1,6 +1,6 @@
-// Package rawip hands finished IP packets to the kernel, which routes them and
-// holds them while it resolves a neighbour. It also sends whole frames, for a
-// worker that has no AF_XDP socket to send by.
+// Package rawip sends packets through the kernel when AF_XDP cannot be used. A Sender
+// transmits by raw sockets: the kernel routes the packet, and queues it while it
+// resolves the neighbour. An Injector punts a received frame to the kernel's stack.
 package rawip
 
 import (
@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// sendBuffer is large so that packets waiting for a few dead neighbours do not
-// use it all up.
+// sendBuffer is large, so that packets queued for a few dead neighbours do not fill
+// it.
 const sendBuffer = 16 << 20
 
 // Sender is one worker's raw sockets.
@@ -24,7 +24,7 @@ type Sender struct {
 
 // OpenSender opens the sockets. A host without IPv6 is no error.
 func OpenSender() (*Sender, error) {
-	// Under these protocols a socket sends the caller's headers, and receives nothing.
+	// With these protocols a socket sends the caller's headers, and receives nothing.
 	fd4, err4 := open(unix.AF_INET, unix.IPPROTO_RAW)
 	fd6, err6 := open(unix.AF_INET6, unix.IPPROTO_RAW)
 	frames, errFrames := open(unix.AF_PACKET, 0)
@@ -48,8 +48,8 @@ func open(family, protocol int) (int, error) {
 	return fd, nil
 }
 
-// Send routes the packet towards an address of its family, which need not be
-// its destination. It neither blocks nor allocates.
+// Send has the kernel route the packet as if to the address towards, which is of the
+// packet's family but need not be its destination. It neither blocks nor allocates.
 func (s *Sender) Send(packet []byte, towards netip.Addr) bool {
 	if towards.Is4() {
 		to := unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: towards.As4()}
@@ -59,7 +59,8 @@ func (s *Sender) Send(packet []byte, towards netip.Addr) bool {
 	return sendTo(s.fd6, packet, unsafe.Pointer(&to), unsafe.Sizeof(to))
 }
 
-// SendFrame sends an Ethernet frame as it is. It neither blocks nor allocates.
+// SendFrame sends an Ethernet frame unchanged, for a worker that has no AF_XDP socket
+// on the interface. It neither blocks nor allocates.
 func (s *Sender) SendFrame(frame []byte, ifindex int) bool {
 	to := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: int32(ifindex)}
 	return sendTo(s.frames, frame, unsafe.Pointer(&to), unsafe.Sizeof(to))

@@ -14,11 +14,11 @@ const AttrAddressProtocol = 11
 // Address is an IP address on an interface.
 type Address struct {
 	Prefix   netip.Prefix // the address itself, with the length of its subnet
-	Subnet   netip.Prefix // the peer's, if the address has one
+	Subnet   netip.Prefix // the peer's subnet, if the address is point-to-point
 	Ifindex  int
 	Flags    uint8 // the first eight IFA_F flags
 	Scope    uint8
-	Protocol uint8  // who added it
+	Protocol uint8  // IFA_PROTO: identifies what added the address
 	Label    string // IPv4 only
 	Metric   uint32
 }

@@ -1,9 +1,11 @@
-// Package rtnl is the little of rtnetlink that following routes and holding
-// addresses need. It works on raw messages, because vishvananda/netlink knows
-// neither nexthop objects nor an address's protocol, and gathers a whole dump
-// in memory.
+// Package rtnl is a small rtnetlink client for reading links, addresses and routes,
+// and for changing addresses, neighbours and XDP programs. It works on raw messages,
+// because vishvananda/netlink supports neither nexthop objects nor IFA_PROTO, and
+// collects a whole dump in memory.
 //
 // A socket belongs to the network namespace of the thread that opened it.
+//
+// Start reading at Conn, in conn.go.
 package rtnl
 
 import (
@@ -25,7 +27,7 @@ var ErrKeepsChanging = errors.New("the host's network settings keep changing; tr
 
 // Conn makes requests. It is safe for concurrent use.
 type Conn struct {
-	mu     sync.Mutex // keeps a reply with its request
+	mu     sync.Mutex // guards socket from a request until its last reply
 	socket *netlink.Conn
 }
 
@@ -82,8 +84,8 @@ func (c *Conn) execute(kind uint16, flags netlink.HeaderFlags, m Message) ([]net
 	return replies, simplifyError(err)
 }
 
-// Dump lists all objects of a kind that decode accepts, in every family. It
-// starts again when a change interrupts it.
+// Dump lists the objects of one kind, in every family, and keeps those that decode
+// accepts. It starts again when a concurrent change interrupts the dump.
 func Dump[T any](c *Conn, kind uint16, headerSize int, decode func(Message) (T, bool)) ([]T, error) {
 	for attempt := range dumpAttempts {
 		time.Sleep(time.Duration(attempt) * 10 * time.Millisecond)

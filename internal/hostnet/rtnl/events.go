@@ -8,11 +8,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrOverrun means that announcements were lost. Every one received afterwards
-// is newer than the loss, so a fresh dump makes up for it.
+// ErrOverrun means that notifications were lost. Every notification received
+// afterwards is newer than the loss, so a fresh dump recovers from it.
 var ErrOverrun = errors.New("netlink announcements were lost")
 
-// Events receives the kernel's announcements, on one goroutine.
+// Events receives the kernel's notifications. Only one goroutine may read from it.
 type Events struct{ socket *netlink.Conn }
 
 // Subscribe joins RTNLGRP groups. The kernel queues about bufferSize bytes.
@@ -39,12 +39,12 @@ func (e *Events) Close() {
 	}
 }
 
-// Receive waits for announcements.
+// Receive waits for notifications.
 func (e *Events) Receive() ([]netlink.Message, error) {
 	var messages []netlink.Message
 	for m, err := range e.socket.ReceiveIter() {
 		if errors.Is(err, unix.ENOBUFS) {
-			// The kernel drops silently until the queue has been emptied.
+			// Until the queue is empty, the kernel drops more without reporting it.
 			if _, err := e.Discard(); err != nil {
 				return nil, err
 			}
@@ -58,8 +58,8 @@ func (e *Events) Receive() ([]netlink.Message, error) {
 	return messages, nil
 }
 
-// Discard empties the queue without waiting, and reports whether anything had
-// been announced.
+// Discard empties the queue without waiting, and reports whether it held any
+// notification.
 func (e *Events) Discard() (notified bool, err error) {
 	raw, err := e.socket.SyscallConn()
 	if err != nil {

@@ -13,25 +13,25 @@ import (
 // Interface is any interface of the host.
 type Interface struct {
 	fib.Link
-	Kind          string // such as bond or veth; empty for a card
+	Kind          string // such as bond or veth; empty for a physical NIC
 	Ethernet      bool
 	AdminUp       bool
 	CarrierLosses int // how often it has lost its carrier
 	Master        int // the ifindex of its bond or bridge, or 0
-	Lower         int // that of the interface beneath a VLAN or macvlan, if it is in this namespace
-	// Stacked is set if its frames come from other interfaces by way of the
-	// kernel's stack, so that only the generic XDP hook sees them.
+	Lower         int // the ifindex of the interface beneath a VLAN or macvlan, if it is in this namespace
+	// Stacked is set if the interface gets its frames from other interfaces through the
+	// kernel's stack, as a bridge does. Only generic XDP sees such frames.
 	Stacked bool
-	// The most queues that it can have, of which fewer may be in use.
+	// RxQueues and TxQueues are the allocated queues. Fewer may be in use.
 	RxQueues, TxQueues int
 
 	XDP    XDP
-	Bond   Bond   // if it is one
-	Member Member // if it is in one
+	Bond   Bond   // set if the interface is a bond
+	Member Member // set if it is a member of a bond
 	Stats  Stats
 
-	// vlanProtocol is a VLAN's EtherType, if its parent is in this namespace. One
-	// whose parent is out of reach can only be used as a device in its own right.
+	// vlanProtocol is the EtherType of a VLAN's tag. It is 0 if the parent is in another
+	// namespace, because such a VLAN can only be used as a device of its own.
 	vlanProtocol uint16
 }
 
@@ -50,7 +50,7 @@ type Bond struct {
 // BondMode is the bonding driver's number for a mode.
 type BondMode uint8
 
-// The modes that are told apart.
+// The bond modes that fwd distinguishes.
 const (
 	ActiveBackup BondMode = 1
 	BalanceXOR   BondMode = 2
@@ -60,15 +60,15 @@ const (
 
 // Member is the state of an interface in its bond.
 type Member struct {
-	Active     bool // it is no backup
-	Working    bool // by the bond's own monitor
+	Active     bool // not a backup
+	Working    bool // according to the bond's link monitor
 	Aggregator uint16
 }
 
-// Stats is the losses of struct rtnl_link_stats64.
+// Stats has the error and drop counters of struct rtnl_link_stats64.
 type Stats struct {
 	RxErrors, RxDropped uint64
-	RxMissed            uint64 // for lack of room, under whichever name the driver uses
+	RxMissed            uint64 // dropped for lack of buffers, whichever counter the driver uses
 	TxFailed            uint64
 }
 
@@ -82,7 +82,8 @@ func (c *Conn) Links() ([]Interface, error) {
 	return all, nil
 }
 
-// resolveStacking fills in what only the other interfaces tell of each.
+// resolveStacking sets the fields that depend on other interfaces: Stacked, Parent and
+// VLAN.
 func resolveStacking(all []Interface) {
 	masters := map[int]bool{}
 	for _, link := range all {
@@ -90,12 +91,12 @@ func resolveStacking(all []Interface) {
 	}
 	for i := range all {
 		link := &all[i]
-		// A netvsc is known by being the master of its VF.
+		// A netvsc has no kind, and is recognised as the master of its VF.
 		link.Stacked = !link.IsHashingBond() && (masters[link.Index] || slices.Contains(stackedKinds, link.Kind))
 	}
 	for i := range all {
 		link := &all[i]
-		// A stacked parent has taken the tag off, so the VLAN stands for itself.
+		// A stacked parent has already removed the tag, so its VLAN counts as an untagged device.
 		if parent, _ := ByIndex(all, link.Lower); link.vlanProtocol != 0 && !parent.Stacked {
 			link.Parent = fib.Device{Name: parent.Name, Index: parent.Index, MTU: parent.MTU}
 		} else {
@@ -106,13 +107,13 @@ func resolveStacking(all []Interface) {
 
 var stackedKinds = []string{"bond", "bridge", "ipvlan", "macvlan", "team", "vlan"}
 
-// IsHashingBond reports whether it is a bond that keeps each flow on one member,
-// which fwd can do in its place.
+// IsHashingBond reports whether the interface is a bond whose mode keeps each flow on
+// one member. fwd can then choose the member itself, and bypass the bond.
 func (i *Interface) IsHashingBond() bool {
 	return i.Kind == "bond" && slices.Contains([]BondMode{ActiveBackup, BalanceXOR, LACP}, i.Bond.Mode)
 }
 
-// SendsBy reports whether a bond sends by one of its members.
+// SendsBy reports whether the bond currently sends by one of its members.
 func (i *Interface) SendsBy(member *Interface) bool {
 	return member.Up && member.Member.Active && member.Member.Working && member.Member.Aggregator == i.Bond.Aggregator
 }
@@ -141,7 +142,7 @@ func decodeLink(m Message) (Interface, bool) {
 		XDP:           XDP{xdp.Uint32(unix.IFLA_XDP_PROG_ID), xdp.Uint8(unix.IFLA_XDP_ATTACHED) == attachedGeneric},
 		Stats:         decodeStats(m.Bytes(unix.IFLA_STATS64)),
 	}
-	if !m.Has(unix.IFLA_LINK_NETNSID) && link.Kind != "veth" { // a veth names its peer there
+	if !m.Has(unix.IFLA_LINK_NETNSID) && link.Kind != "veth" { // for a veth, IFLA_LINK is its peer
 		link.Lower = int(m.Uint32(unix.IFLA_LINK))
 	}
 	switch data := info.Nested(unix.IFLA_INFO_DATA); {
@@ -182,8 +183,8 @@ func ByIndex(all []Interface, ifindex int) (Interface, bool) {
 // NoProgram is the descriptor with which SetXDP detaches.
 const NoProgram = -1
 
-// SetXDP attaches a program to one of an interface's two hooks. Unless replace is
-// set, the hook must be free. An error has the kernel's own explanation.
+// SetXDP attaches a program to an interface's native or generic XDP hook. Unless
+// replace is set, the hook must be free. An error includes the kernel's explanation.
 func (c *Conn) SetXDP(ifindex, program int, generic, replace bool) error {
 	flags := uint32(unix.XDP_FLAGS_DRV_MODE)
 	if generic {

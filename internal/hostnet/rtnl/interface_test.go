@@ -8,7 +8,7 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-// No netvsc can be emulated, so this is the layout that its driver makes.
+// A netvsc cannot be emulated, so the test lists the interfaces that its driver creates.
 func TestWhichInterfacesOnlyGenericXDPCanServe(t *testing.T) {
 	named := func(ifindex int, name string) fib.Link { return fib.Link{Index: ifindex, Name: name} }
 	vlan := func(ifindex int, name string, parent int) Interface {

@@ -35,7 +35,7 @@ func (c *Conn) NamedLinks(names []string) ([]fib.Link, error) {
 	return links, nil
 }
 
-// CurrentLinks reads known interfaces again.
+// CurrentLinks returns the current state of known links.
 func (c *Conn) CurrentLinks(known []fib.Link) ([]fib.Link, error) {
 	all, err := c.Links()
 	if err != nil {
@@ -44,8 +44,9 @@ func (c *Conn) CurrentLinks(known []fib.Link) ([]fib.Link, error) {
 	return ResolveLinks(known, all), nil
 }
 
-// ResolveLinks finds links by their names, so that one that was made anew is taken up.
-// One that was renamed is found by its ifindex, and keeps the name it had.
+// ResolveLinks returns the state that known links have in a list of interfaces. It
+// matches by name, so it finds an interface that was deleted and created again.
+// Failing that it matches by ifindex, so a renamed interface keeps its old name.
 func ResolveLinks(known []fib.Link, all []Interface) []fib.Link {
 	links := slices.Clone(known)
 	for i, link := range known {
@@ -64,7 +65,7 @@ func ResolveLinks(known []fib.Link, all []Interface) []fib.Link {
 	return links
 }
 
-// CheckVLAN refuses a VLAN whose frames have anything but one 802.1Q tag.
+// CheckVLAN refuses a VLAN unless its frames have exactly one 802.1Q tag.
 func CheckVLAN(link fib.Link, all []Interface) error {
 	vlan, _ := ByIndex(all, link.Index)
 	parent, _ := ByIndex(all, vlan.Lower)

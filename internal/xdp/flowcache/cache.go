@@ -1,9 +1,12 @@
-// Package flowcache is the workers' side of the flow cache: memory shared with
-// the XDP program, in which they publish a busy flow's finished rewrite.
-// offload.h in package steer describes the layout and is its reader.
+// Package flowcache is the workers' side of the flow cache. A worker inserts the
+// rewrite of a busy flow into memory that it shares with the XDP program, which then
+// forwards that flow's packets itself. flowcache.h in package steer is the reader, and
+// describes the layout of an entry.
 //
-// Whoever holds a flow's lock owns that flow's entries. Nothing here allocates
-// or makes a system call.
+// A flow's entries belong to whoever holds that flow's lock. Nothing here allocates or
+// makes a system call.
+//
+// Start reading at Cache.Insert, in cache.go.
 package flowcache
 
 import (
@@ -15,7 +18,7 @@ import (
 )
 
 const (
-	probes      = 4
+	probes      = 4 // the slots in which a key may be stored
 	goldenRatio = 0x9e3779b97f4a7c15
 
 	// The sizes of an entry, in words.
@@ -23,35 +26,35 @@ const (
 	entryWords6 = 16
 )
 
-// Memory is the mapped arrays of a loaded program.
+// Memory is the BPF arrays of a loaded program, mapped into this process.
 type Memory struct {
 	Narrow, Wide, Exits []byte
 	Seed                uint64
-	Shift               uint32 // 64 less the logarithm of the number of entries
+	Shift               uint32 // 64 minus log2 of the number of entries in each family
 }
 
-// Cache is safe for concurrent use.
+// Cache is a hash table for each address family. It is safe for concurrent use.
 type Cache struct {
 	seed   uint64
 	shift  uint32
 	tables [2]table // IPv4, IPv6
 	egress []atomic.Uint64
-	used   []atomic.Uint64 // a bit for each slot of both tables, so that a scan need not touch them
+	used   []atomic.Uint64 // a bitmap of the slots in use, so that a scan need not read the entries
 	count  atomic.Int64
 }
 
 type table struct {
 	words     []atomic.Uint64
-	stride    int
+	stride    int // words in an entry
 	addrWords int // words in a pair of addresses
-	first     int // the number of its first slot
+	first     int // the cache-wide number of the table's first slot
 }
 
 func wordsOf(memory []byte) []atomic.Uint64 {
 	return unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(&memory[0])), len(memory)/8)
 }
 
-// New takes over memory in which no entry is set.
+// New returns a cache that uses m, in which no entry may be set.
 func New(m Memory) *Cache {
 	entries := 1 << (64 - m.Shift)
 	return &Cache{
@@ -71,13 +74,13 @@ func mix(h, word uint64) uint64 {
 	return h ^ h>>32
 }
 
-// encodedKey is a key as the program sees it.
+// encodedKey is a flow's key in the form that the XDP program compares.
 type encodedKey struct {
 	table     *table
 	addresses [4]uint64
 	id        uint64
 	hash      uint64 // of the addresses
-	home      int
+	home      int    // the first slot to probe
 }
 
 func (c *Cache) encodeKey(key *packet.Tuple) encodedKey {
@@ -97,7 +100,7 @@ func (c *Cache) entry(p *encodedKey, probe int) Entry {
 	return Entry{c, t.words[slot*t.stride:][:t.stride], t.addrWords, t.first + slot, p.hash}
 }
 
-// Find returns the entry that Publish made for a key.
+// Find returns the entry that Insert made for a key.
 func (c *Cache) Find(key *packet.Tuple) (Entry, bool) {
 	p := c.encodeKey(key)
 	for probe := range probes {
@@ -108,8 +111,8 @@ func (c *Cache) Find(key *packet.Tuple) (Entry, bool) {
 	return Entry{}, false
 }
 
-// Publish has the program apply a rewrite to packets with this key, unless
-// their few places are taken. The tag, 0 or 1, comes back from KeyAt.
+// Insert makes the XDP program apply a rewrite to packets with this key. It returns
+// false if all the key's slots are taken. KeyAt returns the tag, which is 0 or 1.
 func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 	p := c.encodeKey(key)
 	for probe := range probes {
@@ -124,7 +127,7 @@ func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 		for i, word := range p.addresses[:e.addrWords] {
 			e.words[i].Store(word)
 		}
-		e.counter().Store(0) // the program may have counted a packet after the last Withdraw
+		e.counter().Store(0) // the program may have counted a packet after the last Delete
 		e.Update(key, r)
 		c.used[e.slot/64].Or(1 << (e.slot % 64))
 		c.count.Add(1)
@@ -133,14 +136,13 @@ func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 	return false
 }
 
-// NextUsed returns the first slot in use from this one on, or end if there is
-// none before that.
+// NextUsed returns the first used slot in [slot, end), or end if there is none.
 func (c *Cache) NextUsed(slot, end int) int {
 	for slot < end {
 		if word := c.used[slot/64].Load() >> (slot % 64); word != 0 {
 			return min(slot+bits.TrailingZeros64(word), end)
 		}
-		slot = slot | 63 + 1
+		slot = (slot | 63) + 1
 	}
 	return end
 }

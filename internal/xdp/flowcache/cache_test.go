@@ -13,7 +13,7 @@ func newCache() *Cache {
 	return New(Memory{Narrow: make([]byte, entries*entryWords4*8), Wide: make([]byte, entries*entryWords6*8), Exits: make([]byte, 16), Shift: 64 - 6})
 }
 
-// collidingKeys are two flows that differ only in their client, and want the same slot.
+// collidingKeys are two flows that differ only in their client, and hash to the same slot.
 func collidingKeys(c *Cache) (a, b packet.Tuple) {
 	a = packet.Tuple{Src: packet.Addr{Hi: 1}, Dst: packet.Addr{Hi: 2}, SrcPort: 4000, DstPort: 80, Proto: packet.TCP}
 	for b = a; b == a || c.encodeKey(&b).home != c.encodeKey(&a).home; {

@@ -6,23 +6,23 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-// Ability is what the XDP program can send out of a device.
+// Actions is the set of XDP actions by which frames can leave a device.
 type Ability uint8
 
 const (
-	// Bounce is sending a frame back out of the device that it came in by.
+	// TX (XDP_TX) sends a frame out of the device that received it.
 	Bounce Ability = 1 << iota
-	// Redirect is sending one that came in by another device.
+	// Redirect (XDP_REDIRECT) sends a frame that another device received.
 	Redirect
 )
 
-// Exit is the device by which some of a link's flows leave.
+// Egress is the device by which one bucket of a link's flows leaves.
 type Exit struct {
 	Ifindex int
 	Can     Ability
 }
 
-// SetExits tells the program how to send each bucket of flows on a link.
+// SetEgress sets the egress of each bucket of flows on the link with this number.
 func (c *Cache) SetExits(number int, link *fib.Link, egressOf func(bucket int) Exit) {
 	for bucket := range fib.Buckets {
 		egress, words := egressOf(bucket), c.egressWords(number, bucket)
@@ -31,12 +31,12 @@ func (c *Cache) SetExits(number int, link *fib.Link, egressOf func(bucket int) E
 	}
 }
 
-// CanLeave reports whether the program can send a bucket's flows on a link.
+// CanSend reports whether the XDP program can send a bucket's flows on a link.
 func (c *Cache) CanLeave(link, bucket uint8) bool {
 	return c.egressWords(int(link), int(bucket))[1].Load()>>32 != 0
 }
 
-// egressWords is a struct exit of offload.h.
+// egressWords returns the two words of a struct egress of flowcache.h.
 func (c *Cache) egressWords(link, bucket int) []atomic.Uint64 {
 	return c.egress[2*(link*fib.Buckets+bucket):][:2]
 }

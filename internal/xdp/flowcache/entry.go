@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// The id word.
+// The fields of an entry's id word.
 const (
 	keyMask     = 1<<40 - 1
 	actionShift = 40
@@ -19,14 +19,14 @@ const (
 	bucketShift = 57
 )
 
-// The actions of offload.h. A tunnel's is translate plus its packet.Tunnel.
+// The actions of flowcache.h. A tunnel's action is actionTranslate plus its packet.Tunnel.
 const (
 	actionKeep      = 0
 	actionTranslate = 1
 	actionOuter6    = 8
 )
 
-const packetBits = 26 // of the counter word
+const packetBits = 26 // the counter word has packets in its low bits, and bytes above them
 
 // Rewrite is what to do with a flow's packets: new MACs, and at most one of
 // Translate and Tunnel.
@@ -76,8 +76,9 @@ func (e Entry) check() *atomic.Uint64       { return &e.words[2*e.addrWords+3] }
 func (e Entry) counter() *atomic.Uint64     { return &e.words[2*e.addrWords+4] }
 func (e Entry) tcpProgress() *atomic.Uint64 { return &e.words[2*e.addrWords+5] }
 
-// matches may meet an entry that another worker is filling or emptying. The check
-// word is set last and cleared first, so the key is whole if that stays the same.
+// matches reports whether the entry has this key. Another worker may be filling or
+// clearing the entry. The check word is set last and cleared first, so the key was
+// read consistently if that word is non-zero and has not changed.
 func (e Entry) matches(p *encodedKey) bool {
 	check := e.check().Load()
 	for i, word := range p.addresses[:e.addrWords] {
@@ -88,9 +89,10 @@ func (e Entry) matches(p *encodedKey) bool {
 	return e.words[e.addrWords].Load()&keyMask == p.id && check != 0 && e.check().Load() == check
 }
 
-// Update changes the rewrite. While it does, packets go to the workers.
+// Update changes the rewrite. While the entry is inconsistent, the XDP program passes
+// its packets to the workers.
 func (e Entry) Update(key *packet.Tuple, r *Rewrite) {
-	// These are the words from the id up to the check.
+	// Build the words from the id up to, but not including, the check word.
 	var space [7]uint64
 	words := space[:e.addrWords+3]
 	to := addressWords(r.To.Src, r.To.Dst)
@@ -127,15 +129,16 @@ func (e Entry) Update(key *packet.Tuple, r *Rewrite) {
 	e.check().Store(check)
 }
 
-// Usage is what the program forwarded.
+// Usage is the traffic that the XDP program has forwarded for one entry.
 type Usage struct {
 	Packets, Bytes uint64
-	// Next and Ack are the end and the acknowledgement of the latest TCP segment.
+	// SeqEnd is the sequence number that follows the latest TCP segment, and Ack is that
+	// segment's acknowledgement number.
 	Next, Ack uint32
 }
 
-// Collect returns the usage since the last call. That must be before the entry
-// has seen 2^26 packets or 2^38 bytes.
+// TakeUsage returns the usage since the last call. It must be called before the
+// counters overflow, at 2^26 packets or 2^38 bytes.
 func (e Entry) Collect() Usage {
 	if e.counter().Load() == 0 {
 		return Usage{}
@@ -144,7 +147,8 @@ func (e Entry) Collect() Usage {
 	return Usage{count & (1<<packetBits - 1), count >> packetBits, uint32(progress), uint32(progress >> 32)}
 }
 
-// Withdraw sends the flow's packets to the workers again, and returns the last usage.
+// Delete clears the entry, so that its packets go to the workers again, and returns
+// the usage that had not been taken.
 func (e Entry) Withdraw() Usage {
 	e.check().Store(0)
 	usage := e.Collect()

@@ -15,25 +15,26 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// attachment is what we have done to a device.
+// attachment is our XDP program for one device, and the changes made to that device.
 type attachment struct {
 	program     *steer.Program
-	predecessor uint32 // the ID of an earlier fwd's program that was found attached
+	predecessor uint32 // the ID of a previous process's program that was found attached
 	attached    bool
-	fault       error // why not
+	fault       error // why the program is not attached
 	generic     bool
-	// refusal is why the driver would not take the program. It is asked again when
-	// its conditions are no longer refusedUnder.
+	// refusal is why the driver refused native XDP, and refusedUnder is the device's
+	// nativeConditions at that time. Native XDP is tried again when those change.
 	refusal, refusedUnder string
 
-	carrierLosses *int // when the program was set; nil until the survey after that
+	carrierLosses *int // the count when the program was attached; nil until the topology is next read
 
-	vlanChecked, restoreVLANStripping bool // the second until we turned that off
-	loggedOffloadLimit                *string
-	lastCounters                      linkCounters
+	vlanChecked          bool    // VLAN stripping has been checked, and any warning logged
+	restoreVLANStripping bool    // we turned VLAN stripping off
+	loggedOffloadLimit   *string // nil until the state of offload has been logged
+	lastCounters         linkCounters
 }
 
-// loadProgramLocked loads a device's program, if it has none yet.
+// loadProgramLocked returns a device's attachment. The first call loads its program.
 func (s *Set) loadProgramLocked(d *device) (*attachment, error) {
 	if a := s.attachments[d.Index]; a != nil {
 		return a, nil
@@ -46,7 +47,8 @@ func (s *Set) loadProgramLocked(d *device) (*attachment, error) {
 	a := &attachment{program: program, restoreVLANStripping: previous.StrippedTags, lastCounters: s.kernel.linkCounters(d, linkCounters{})}
 	if slices.Contains(previous.Programs, d.XDP.ID) {
 		a.predecessor = d.XDP.ID
-		// Asking the driver again would leave the device without a program for a moment.
+		// Keep the predecessor's fallback to generic XDP. Trying native XDP again
+		// would leave the device without a program for a moment.
 		if d.XDP.Generic && s.previous.Mode == s.cfg.XDPMode && !s.wantsGeneric(d) {
 			a.refusal = cmp.Or(previous.Refusal, s.kernel.explainRefusal(d, errors.New("the previous fwd tried it")))
 			a.refusedUnder = s.kernel.nativeConditions(d)
@@ -56,6 +58,7 @@ func (s *Set) loadProgramLocked(d *device) (*attachment, error) {
 	return a, nil
 }
 
+// checkProgram fails if the device has an XDP program that is not one of ours.
 func (d *device) checkProgram(ours []uint32) error {
 	if d.XDP.ID == 0 || slices.Contains(ours, d.XDP.ID) {
 		return nil
@@ -65,7 +68,7 @@ func (d *device) checkProgram(ours []uint32) error {
 
 func (s *Set) wantsGeneric(d *device) bool { return s.cfg.XDPMode == config.XDPGeneric || d.Stacked }
 
-// attachAllLocked reports whether it has set a program.
+// attachAllLocked reports whether it attached a program to any device.
 func (s *Set) attachAllLocked() (some bool) {
 	for _, d := range s.topology.devices {
 		a, err := s.loadProgramLocked(d)
@@ -80,8 +83,9 @@ func (s *Set) attachAllLocked() (some bool) {
 	return some
 }
 
-// attachLocked leaves the program on the best hook that takes it. An earlier fwd's is
-// replaced in one step.
+// attachLocked puts the program on the native hook or, failing that, the generic one.
+// A predecessor's program on the same hook is replaced atomically. tried is false if
+// no attach was attempted.
 func (s *Set) attachLocked(d *device, a *attachment) (tried bool, err error) {
 	if err := d.checkProgram([]uint32{a.program.ID(), a.predecessor}); err != nil {
 		return false, err
@@ -145,7 +149,7 @@ func (s *Set) setProgram(d *device, program int, generic, replace bool) error {
 	return nil
 }
 
-// macsOf has the address of each of a port's links, by VLAN.
+// macsOf returns the MAC of each link on a port, by VLAN ID.
 func (t *topology) macsOf(port uint8) map[uint16][6]byte {
 	macs := map[uint16][6]byte{}
 	for _, link := range t.links {
@@ -156,8 +160,8 @@ func (t *topology) macsOf(port uint8) map[uint16][6]byte {
 	return macs
 }
 
-// detachLeftovers takes an earlier fwd's programs off the devices that this one does
-// not use. One on a bond would keep ours off its members.
+// detachLeftovers removes a previous process's programs from the devices that this one
+// does not use. A program left on a bond would keep ours off its members.
 func (s *Set) detachLeftovers() (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -171,7 +175,7 @@ func (s *Set) detachLeftovers() (err error) {
 	return err
 }
 
-// releaseUnusedDevicesLocked gives back the devices that no longer carry a link.
+// releaseUnusedDevicesLocked restores the devices that no longer carry a link.
 func (s *Set) releaseUnusedDevicesLocked() {
 	for ifindex, a := range s.attachments {
 		if slices.ContainsFunc(s.topology.devices, func(d *device) bool { return d.Index == ifindex }) {
@@ -186,8 +190,8 @@ func (s *Set) releaseUnusedDevicesLocked() {
 	}
 }
 
-// ensureGuardsLocked keeps a guard on each link. It comes before all else, because a new
-// device has no program yet.
+// ensureGuardsLocked keeps a guard on each link. It runs before programs are attached,
+// to protect a new device that has none yet.
 func (s *Set) ensureGuardsLocked() {
 	for ifindex, guard := range s.guards {
 		used := slices.ContainsFunc(s.topology.links, func(l fib.Link) bool { return l.Index == ifindex && !l.Missing })
@@ -211,7 +215,8 @@ func (s *Set) ensureGuardsLocked() {
 	}
 }
 
-// explainGeneric is empty if the configuration asks for the generic hook.
+// explainGeneric says why a device has generic XDP. It returns "" if the configuration
+// asks for that.
 func (s *Set) explainGeneric(d *device, refusal string) string {
 	switch {
 	case s.cfg.XDPMode == config.XDPGeneric:

@@ -13,12 +13,14 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// checkLink says why a link, as the host has set it up, would lose traffic.
+// checkLink returns an error if the host has configured a link in a way that would
+// lose traffic.
 func (k *kernel) checkLink(t *topology, link fib.Link, portInterface *rtnl.Interface) error {
 	return cmp.Or(rtnl.CheckVLAN(link, t.all), t.checkMaster(link), checkPort(portInterface), k.checkGRO(portInterface, t.all), k.checkARPFlux(t, portInterface))
 }
 
-// checkMaster refuses a link whose addresses, routes and neighbours are another interface's.
+// checkMaster refuses a member of a bond, bridge or the like, because the addresses,
+// routes and neighbours belong to the master.
 func (t *topology) checkMaster(link fib.Link) error {
 	own, _ := rtnl.ByIndex(t.all, link.Index)
 	master, enslaved := rtnl.ByIndex(t.all, own.Master)
@@ -46,8 +48,8 @@ func checkPort(portInterface *rtnl.Interface) error {
 	return nil
 }
 
-// checkGRO refuses a stacked interface that would be handed merged packets,
-// if the sockets are too old to take those.
+// checkGRO refuses a stacked interface whose NICs merge packets by GRO, if the kernel
+// lacks the multi-buffer AF_XDP to receive those.
 func (k *kernel) checkGRO(portInterface *rtnl.Interface, all []rtnl.Interface) error {
 	if !portInterface.Stacked || xsk.HasMultiBuffer() {
 		return nil
@@ -86,7 +88,7 @@ func (k *kernel) checkARPFlux(t *topology, macvlan *rtnl.Interface) error {
 	if ipv4Sysctl(parent.Name, "arp_ignore") != 0 || ipv4Sysctl(parent.Name, "arp_filter") != 0 || pathFilter == strict {
 		return nil
 	}
-	// Even a loose filter silences an interface that has no address.
+	// Even a loose rp_filter keeps an interface without an IPv4 address from answering.
 	addresses, err := k.Addresses()
 	if err == nil && pathFilter == loose && !slices.ContainsFunc(addresses, func(a rtnl.Address) bool { return a.Ifindex == parent.Index && a.Prefix.Addr().Is4() }) {
 		return nil
@@ -94,7 +96,8 @@ func (k *kernel) checkARPFlux(t *topology, macvlan *rtnl.Interface) error {
 	return fmt.Errorf("interface %s answers ARP for the addresses of its macvlan %s, and would draw their traffic past fwd; run `sysctl -w net/ipv4/conf/%[1]s/arp_ignore=1`", parent.Name, macvlan.Name)
 }
 
-// ipv4Sysctl is the value in force: the higher of the interface's and that for all.
+// ipv4Sysctl returns the effective value of a net.ipv4.conf setting: the higher of the
+// interface's and that of "all".
 func ipv4Sysctl(name, key string) (value int) {
 	for _, scope := range []string{name, "all"} {
 		text, _ := os.ReadFile("/proc/sys/net/ipv4/conf/" + scope + "/" + key)

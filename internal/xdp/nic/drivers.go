@@ -10,31 +10,33 @@ import (
 	"github.com/safchain/ethtool"
 )
 
-// driverQuirks is what a driver's source says about it and the kernel does not.
+// driverQuirks has facts from a driver's source code that the kernel does not report.
 type driverQuirks struct {
-	// Its conditions for native XDP:
+	// The driver's conditions for native XDP:
 	maxMTU           int
-	halfTheChannels  bool     // XDP takes the other half to send by
-	combinedChannels bool     // none may only receive or only send
+	halfTheChannels  bool     // at most half may be in use, as XDP needs the rest for sending
+	combinedChannels bool     // RX-only and TX-only channels are refused
 	refusedOffloads  []string // by the kernel's names
 	refusesVFs       bool
-	// otherRemedy is for a refusal that none of those explains.
+	// otherRemedy is suggested for a refusal that none of those conditions explains.
 	otherRemedy string
 
 	// resetStopsProgram is set if a reset of the card stops the XDP program, which the
 	// kernel goes on listing. A reset shows only as a loss of carrier.
 	resetStopsProgram bool
 	zeroCopyRemedy    string
-	// overruns names its count, in `ethtool -S`, of the frames that found no buffer.
+	// overruns is the name, in `ethtool -S`, of the count of frames that found no
+	// buffer.
 	overruns string
-	// runts names its count of frames under 60 bytes. They are no loss of a service,
-	// and an emulated card counts them as errors though it delivers them.
+	// runts is the name of the count of frames under 60 bytes. They are subtracted from
+	// the errors: no service loses them, and an emulated NIC counts them as errors
+	// although it delivers them.
 	runts string
 }
 
 const (
 	lro, hardwareGRO = "rx-lro", "rx-gro-hw"
-	// onePageMTU is the limit of a driver that cannot hand XDP a packet in pieces.
+	// onePageMTU is the limit of a driver without multi-buffer XDP.
 	onePageMTU = 3498
 )
 
@@ -56,7 +58,8 @@ var quirksByDriver = map[string]driverQuirks{
 	"vmxnet3": {maxMTU: 3492, resetStopsProgram: true, overruns: "  pkts rx OOB"},
 }
 
-// obstacle is a setting under which a driver refuses native XDP.
+// obstacle is a setting under which a driver refuses native XDP, with the command that
+// changes it.
 type obstacle struct{ cause, command string }
 
 func (d *device) obstacles(offloads map[string]ethtool.FeatureState, vfs string) (found []obstacle) {
@@ -98,7 +101,8 @@ func (k *kernel) obstacles(d *device) []obstacle {
 	return d.obstacles(k.offloads(d.Name), strings.TrimSpace(string(vfs)))
 }
 
-// nativeConditions changes when asking the driver again may give another answer.
+// nativeConditions summarises the settings on which the driver's acceptance of native
+// XDP depends. After a refusal, it is worth trying again only when this changes.
 func (k *kernel) nativeConditions(d *device) string {
 	if d.lacks(featureRedirect) && quirksByDriver[d.driver.Driver].maxMTU == 0 {
 		return "no native XDP"
@@ -106,8 +110,8 @@ func (k *kernel) nativeConditions(d *device) string {
 	return fmt.Sprint(d.MTU, k.obstacles(d))
 }
 
-// explainRefusal joins the kernel's reason for refusing native XDP with the cure.
-// Many drivers give their reason only to the kernel's log.
+// explainRefusal adds the likely cause and a remedy to the kernel's error for native
+// XDP, because many drivers give their reason only in the kernel log.
 func (k *kernel) explainRefusal(d *device, reason error) string {
 	return d.explainRefusal(reason, k.obstacles(d))
 }
@@ -127,7 +131,7 @@ func (d *device) explainRefusal(reason error, obstacles []obstacle) string {
 	}
 	remedy := "run `" + strings.Join(commands, "` and `") + "`"
 	if strings.Contains(remedy, "ethtool -L") {
-		remedy += " while fwd is stopped" // the kernel keeps queues that have sockets
+		remedy += " while fwd is stopped" // the kernel refuses to remove a queue that has a socket
 	}
 	return fmt.Sprintf("%s, as it has %s; %s", refusal, strings.Join(causes, " and "), remedy)
 }

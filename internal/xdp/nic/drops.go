@@ -22,7 +22,7 @@ const (
 	dropNICTX       = "nic_tx_failed"
 )
 
-// DropNames lists the reasons that Drops adds.
+// DropNames lists the reasons that AddDrops adds.
 func DropNames() []string {
 	return []string{dropRingFull, dropRXFailed, dropNoBuffer, dropUnserved, dropStandby, dropBypassed, dropXDPTXFailed, dropNICMissed, dropNICErrors, dropNICTX}
 }
@@ -31,25 +31,26 @@ var programDrops = map[string]steer.DropReason{
 	dropUnserved: steer.Unserved, dropStandby: steer.Standby, dropBypassed: steer.Bypassed, dropXDPTXFailed: steer.TXFailed,
 }
 
-// dropCounters sums up counters that come and go with sockets and devices. It has a
-// lock of its own, so that reading it never waits for a bind.
+// dropCounters accumulates the kernel's counters, which disappear with their sockets
+// and devices. It has its own lock, so that reading it never waits for a bind.
 type dropCounters struct {
-	mu     sync.Mutex
-	frames map[string]uint64
-	// unexplainedTX is what the devices failed to send, beyond what is counted by other names.
+	mu     sync.Mutex        // guards the fields below; locked after Set.mu
+	frames map[string]uint64 // by reason
+	// unexplainedTX is the devices' transmit failures that no other drop reason counts.
 	unexplainedTX uint64
 }
 
-func (l *dropCounters) add(reason string, frames uint64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.frames == nil {
-		l.frames = map[string]uint64{}
+func (c *dropCounters) add(reason string, frames uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.frames == nil {
+		c.frames = map[string]uint64{}
 	}
-	l.frames[reason] += frames
+	c.frames[reason] += frames
 }
 
-// counterDelta allows for a counter that a reset of the device has cleared.
+// counterDelta returns a counter's increase, allowing for a device reset that has
+// cleared it.
 func counterDelta(now, before uint64) uint64 {
 	if now < before {
 		return now
@@ -57,7 +58,7 @@ func counterDelta(now, before uint64) uint64 {
 	return now - before
 }
 
-// linkCounters is a device's own counts, which take in the host's traffic too.
+// linkCounters are a device's own counters, which include the host's traffic.
 type linkCounters struct {
 	missed, errors, txFailed uint64
 	up                       bool
@@ -77,7 +78,8 @@ func (k *kernel) linkCounters(d *device, before linkCounters) linkCounters {
 	now.errors, now.txFailed, now.up, now.carrierLosses = d.Stats.RxErrors, d.Stats.TxFailed, d.Up, d.CarrierLosses
 	now.missed = max(d.Stats.RxMissed, now.ethtoolStats[quirks.overruns]) // some drivers give one count under both names
 	if d.driver.Driver == "ena" {
-		// It has no other count. Elsewhere this one is mostly frames of unknown protocols.
+		// ena reports missed frames only as rx_dropped. With other drivers, that
+		// counter is mostly frames of unknown protocols.
 		now.missed = d.Stats.RxDropped
 	}
 	if quirks.runts != "" {
@@ -97,7 +99,8 @@ func (s *Set) countDropsLocked() {
 		a.lastCounters = s.kernel.linkCounters(d, before)
 		s.drops.add(dropNICMissed, counterDelta(a.lastCounters.missed, before.missed))
 		s.drops.add(dropNICErrors, counterDelta(a.lastCounters.errors, before.errors))
-		// Without a carrier it is the host's frames that fail: the workers count their own.
+		// Ignore failures while the carrier was down. Those are the host's frames,
+		// and the workers count their own.
 		if before.up && before.carrierLosses == d.CarrierLosses {
 			s.drops.add(dropNICTX, counterDelta(a.lastCounters.txFailed, before.txFailed))
 		}
@@ -126,26 +129,27 @@ func (s *Set) countSocketDropsLocked() {
 	count(dropRXFailed, now.Failed, &counted.Failed)
 }
 
-// Drops adds, to the workers' own, the frames that were lost before or after a
-// worker had them. It never waits, so the devices' counts may be a second old.
+// AddDrops adds to the workers' drop counts the frames that were lost before or after
+// a worker had them. It never waits for a reconcile, so the devices' counts may be a
+// second old.
 func (s *Set) Drops(drops map[string]uint64) {
-	if s.mu.TryLock() {
+	if locked := s.mu.TryLock(); locked {
 		s.countSocketDropsLocked()
 		s.mu.Unlock()
 	}
-	l := &s.drops
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	c := &s.drops
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	for _, reason := range DropNames() {
-		drops[reason] = l.frames[reason]
+		drops[reason] = c.frames[reason]
 		if loss, ok := programDrops[reason]; ok {
 			drops[reason] += s.Steering.Drops(loss)
 		}
 	}
 	if explained := drops["tx_failed"] + drops[dropXDPTXFailed]; drops[dropNICTX] > explained {
-		l.unexplainedTX = max(l.unexplainedTX, drops[dropNICTX]-explained)
+		c.unexplainedTX = max(c.unexplainedTX, drops[dropNICTX]-explained)
 	}
-	drops[dropNICTX] = l.unexplainedTX
+	drops[dropNICTX] = c.unexplainedTX
 	for _, reason := range DropNames() {
 		if drops[reason] == 0 {
 			delete(drops, reason)
@@ -153,7 +157,8 @@ func (s *Set) Drops(drops map[string]uint64) {
 	}
 }
 
-// Overloads sums the drops that come of a lack of room or of sockets.
+// OverloadDrops sums the drops that are caused by full rings, a lack of buffers or a
+// missing socket.
 func Overloads(drops map[string]uint64) uint64 {
 	return drops[dropRingFull] + drops[dropNoBuffer] + drops[dropNICMissed] + drops[dropUnserved] + drops["tx_ring_full"]
 }

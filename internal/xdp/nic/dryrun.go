@@ -12,15 +12,15 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-// Forecast is what a start would make of the links.
+// DryRunResult predicts how a start would serve the links.
 type Forecast struct {
 	Links []LinkForecast
-	// Workers is how many there would be, unless CPUFault is set.
+	// Workers is how many workers there would be, unless CPUFault is set.
 	Workers  int
 	CPUFault error
 }
 
-// LinkForecast is Forecast for one link.
+// LinkResult is the prediction for one link.
 type LinkForecast struct {
 	Fault          error // why a start would be refused
 	Mode, Fallback string
@@ -29,23 +29,24 @@ type LinkForecast struct {
 	Devices []Facts
 }
 
-// Facts describes one of the devices that carry a link.
+// DeviceInfo describes one of the devices that carry a link.
 type Facts struct {
 	Name, Driver string
 	Queues       int
 	Veth         bool
 	Ours         bool // a fwd's program is attached
-	// LosesXDPFrames is set if the cache is known to be unable to send by it.
+	// LosesXDPFrames is set if the flow cache is known to be unable to send on the
+	// device.
 	LosesXDPFrames bool
-	// Offloads go by the kernel's names.
+	// Offloads are keyed by the kernel's names.
 	Offloads map[string]ethtool.FeatureState
 }
 
-// Foresee changes no setting. Attaching would reset many a card, so native XDP is
-// judged by the drivers' rules. Zero-copy is tried, on one queue of each device,
-// unless a fwd's program is there.
+// DryRun predicts what Open and Start would do, and changes no setting. Attaching a
+// program resets many NICs, so native XDP is predicted from the drivers' quirks.
+// Zero-copy is tried on one queue of each device, unless the device has a program.
 func Foresee(cfg *config.Dataplane, links []fib.Link, previous Traces) (f Forecast, err error) {
-	s := &Set{cfg: *cfg}
+	s := &Set{cfg: *cfg} // never shared, so it needs no locking
 	s.kernel, err = openKernel()
 	if err != nil {
 		return f, err
@@ -89,7 +90,8 @@ func Foresee(cfg *config.Dataplane, links []fib.Link, previous Traces) (f Foreca
 	return f, nil
 }
 
-// predictRefusal is empty if nothing is known to keep native XDP from a device.
+// predictRefusal says why a device would refuse native XDP, or returns "" if no reason
+// is known.
 func (s *Set) predictRefusal(d *device) string {
 	if d.Stacked {
 		return d.explainStacked()
@@ -103,7 +105,8 @@ func (s *Set) predictRefusal(d *device) string {
 	return ""
 }
 
-// tryZeroCopy takes zero-copy out of the modes if a device refuses it.
+// tryZeroCopy removes zero-copy from the modes if a device refuses it. certain is
+// false if a device could not be tried.
 func (t *topology) tryZeroCopy(m *modes) (refusal string, certain bool) {
 	if !m.zeroCopy.ZeroCopy {
 		return "", true

@@ -10,29 +10,29 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// bucketDevices has the device by which each bucket of a port's flows leaves, or nil.
+// bucketDevices has the egress device of each bucket of a port's flows, or nil.
 type bucketDevices [fib.Buckets]*device
 
-// assignBuckets shares the buckets among the devices in use. A member that fails gives
-// up only its own buckets, so the flows of the others keep their order.
-func assignBuckets(devices []*device) (by bucketDevices) {
+// assignBuckets shares the buckets among the devices in use. When a bond member fails,
+// only its own buckets move, so other flows' packets are not reordered.
+func assignBuckets(devices []*device) (buckets bucketDevices) {
 	inUse := slices.DeleteFunc(slices.Clone(devices), func(d *device) bool { return !d.inUse })
 	if len(inUse) == 0 {
-		return by
+		return buckets
 	}
-	orphans := 0
-	for bucket := range by {
-		by[bucket] = devices[bucket%len(devices)]
-		if !by[bucket].inUse {
-			by[bucket] = inUse[orphans%len(inUse)]
-			orphans++
+	moved := 0
+	for bucket := range buckets {
+		buckets[bucket] = devices[bucket%len(devices)]
+		if !buckets[bucket].inUse {
+			buckets[bucket] = inUse[moved%len(inUse)]
+			moved++
 		}
 	}
-	return by
+	return buckets
 }
 
-// updateEgressLocked tells the workers and the cache where to send, and the programs which
-// devices are on standby.
+// updateEgressLocked gives the workers and the flow cache the egress of each port, and
+// tells each program whether its device is on standby.
 func (s *Set) updateEgressLocked() {
 	ports := make([]bucketDevices, len(s.topology.links))
 	for port := range ports {
@@ -75,7 +75,7 @@ func (s *Set) bindingOfLocked(worker int, ports []bucketDevices) xsk.Binding {
 		for bucket, d := range ports[port] {
 			egress.Sockets[bucket] = xsk.NoSocket
 			if d != nil {
-				// A worker's first queue on a device is one that also sends.
+				// Worker n sends on queue n, which is always a two-way queue.
 				egress.Sockets[bucket] = int16(slices.Index(queues, xsk.Queue{Ifindex: d.Index, ID: worker}))
 			}
 		}
@@ -83,9 +83,9 @@ func (s *Set) bindingOfLocked(worker int, ports []bucketDevices) xsk.Binding {
 	return b
 }
 
-// updateCacheEgressLocked keeps the XDP program from sending where its frames would vanish.
-// That can change at any time: a veth takes them only while its peer has an XDP
-// program or GRO.
+// updateCacheEgressLocked keeps the XDP program from sending to a device that would
+// silently drop its frames. That can change at any time: a veth accepts XDP frames
+// only while its peer has an XDP program or GRO.
 func (s *Set) updateCacheEgressLocked(ports []bucketDevices) {
 	for number := range s.topology.links {
 		link := &s.topology.links[number]
@@ -117,7 +117,8 @@ func (s *Set) logOffloadLocked(d *device, a *attachment) {
 	a.loggedOffloadLimit = &limit
 }
 
-// offloadActionsLocked says what the program can send out of a device, and why not more.
+// offloadActionsLocked returns the XDP actions by which the flow cache can send on a
+// device. If that limits offload, limit says why.
 func (s *Set) offloadActionsLocked(d *device) (actions flowcache.Ability, limit string) {
 	switch {
 	case s.Cache == nil || !s.isAttachedLocked(d):

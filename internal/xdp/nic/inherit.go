@@ -9,21 +9,22 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// Layout is how the sockets are bound, and which descriptors they are.
+// SocketLayout describes the bound sockets to a successor. An upgrade passes it as
+// JSON, so the field names must not change.
 type Layout struct {
 	Options xsk.Options
 	Queues  [][]xsk.Queue // by worker
-	Refusal string        `json:",omitempty"` // of zero-copy, if that was tried
+	Refusal string        `json:",omitempty"` // why zero-copy was refused, if it was tried
 	FDs     [][]int       `json:"-"`
 }
 
-// RebindTime bounds how long it takes to close these sockets and bind as many.
+// RebindTime is an upper bound on the time to close these sockets and bind new ones.
 func (l *Layout) RebindTime() time.Duration {
 	return 4 * queueReleaseTimeout((&socketPlan{queues: l.Queues}).size())
 }
 
-// Bequest describes the programs and the sockets, for a process that is to
-// Inherit them. The set must be suspended.
+// Export describes the programs and the sockets, so that a successor can Inherit them.
+// The set must be suspended.
 func (s *Set) Bequest() (Traces, Layout) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -37,8 +38,8 @@ func (s *Set) Bequest() (Traces, Layout) {
 	return s.saveLocked(), layout
 }
 
-// Inherit gives Start another process's sockets. It owns the descriptors, also if
-// it cannot use them and says why.
+// Inherit adopts a predecessor's sockets, so that Start need not bind new ones. It
+// takes ownership of the descriptors, and closes them if it returns an error.
 func (s *Set) Inherit(layout Layout) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -76,11 +77,11 @@ func (s *Set) Inherit(layout Layout) (err error) {
 	return nil
 }
 
-// Yield readies the sockets, which no worker may be using, for a process that
-// has inherited them. This one may still go on with them instead.
+// Yield prepares the sockets for a successor that has inherited them. No worker may be
+// using them. If the upgrade fails, this process can go on with them.
 func (s *Set) Yield() { s.forEachGroup((*xsk.Group).Yield) }
 
-// TakeOver readies inherited sockets, once the other process has yielded.
+// TakeOver makes inherited sockets usable, once the predecessor has called Yield.
 func (s *Set) TakeOver() { s.forEachGroup((*xsk.Group).TakeOver) }
 
 func (s *Set) forEachGroup(use func(*xsk.Group)) {

@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/hostnet/rtnl"
 )
 
-// kernel is the connections by which devices are read and changed.
+// kernel has the netlink and ethtool sockets by which devices are read and changed.
 type kernel struct {
 	*rtnl.Conn
 	ethtool *ethtool.Ethtool
@@ -21,14 +21,15 @@ type kernel struct {
 	featureEvents *netdev // nil before Linux 6.3
 }
 
-// openKernel subscribes at once, so that no change is missed.
+// openKernel subscribes to notifications before anything is read, so that no change is
+// missed.
 func openKernel() (k *kernel, err error) {
 	k = &kernel{}
 	k.ethtool, err = ethtool.NewEthtool()
 	if err != nil {
 		return nil, fmt.Errorf("open a socket for ethtool: %w", err)
 	}
-	const smallestBuffer = 0 // an overrun tells as much as an announcement
+	const smallestBuffer = 0 // only the fact of a change matters, and an overrun shows that too
 	k.Conn, err = rtnl.Dial()
 	if err == nil {
 		k.linkEvents, err = rtnl.Subscribe(smallestBuffer, unix.RTNLGRP_LINK)
@@ -39,7 +40,7 @@ func openKernel() (k *kernel, err error) {
 	}
 	k.netdev, _ = dialNetdev()
 	if k.netdev != nil {
-		k.featureEvents, _ = subscribeNetdev() // polling makes up for it
+		k.featureEvents, _ = subscribeNetdev() // without it, polling finds the changes
 	}
 	return k, nil
 }
@@ -72,18 +73,19 @@ func (k *kernel) unsubscribe() {
 
 func (k *kernel) close() {
 	k.unsubscribe()
-	k.Close()
+	k.Close() // the rtnetlink socket
 	k.netdev.close()
 	k.ethtool.Close()
 }
 
-// offloads lists a device's, by the kernel's names. There are none if its driver will not say.
+// offloads returns a device's ethtool features by the kernel's names, or nil if the
+// driver does not report them.
 func (k *kernel) offloads(name string) map[string]ethtool.FeatureState {
 	offloads, _ := k.ethtool.FeaturesWithState(name)
 	return offloads
 }
 
-// setOffload switches one, and reports whether that was a change.
+// setOffload turns an ethtool feature on or off, and reports whether that changed it.
 func (k *kernel) setOffload(name, offload string, on bool) (changed bool, err error) {
 	if k.offloads(name)[offload].Active == on {
 		return false, nil

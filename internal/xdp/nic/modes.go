@@ -13,20 +13,20 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// The largest MTU that each kind of buffer takes.
+// The largest MTU for a small frame, a large frame and a multi-buffer packet.
 const (
 	smallFrameMTU = xsk.FramePayload - packet.EthernetSize - packet.VLANTagSize
-	// A card also counts a second tag and the frame's checksum.
+	// A zero-copy driver also reserves room for a second VLAN tag and the FCS.
 	largeFrameMTU = xsk.LargeFramePayload - packet.EthernetSize - 2*packet.VLANTagSize - 4
 	maxMTU        = xsk.MaxPacket - packet.EthernetSize - packet.VLANTagSize
 )
 
-// modes is the ways in which the sockets could work. They share their buffers, so
-// all work in the same way.
+// modes has the socket options to try. A worker's sockets share a UMEM, so all devices
+// must use the same mode.
 type modes struct {
 	copyMode xsk.Options
-	// featureZeroCopy is to be tried first, if its ZeroCopy is set. If the configuration
-	// allows zero-copy and it is not, ruledOut says why.
+	// zeroCopy is tried before copyMode, if its ZeroCopy field is set. If the
+	// configuration allows zero-copy but that field is unset, ruledOut says why.
 	zeroCopy xsk.Options
 	ruledOut string
 }
@@ -37,7 +37,7 @@ func chooseModes(cfg *config.Dataplane, devices []*device, isGeneric func(*devic
 		mtu = max(mtu, d.MTU)
 	}
 	generic := slices.IndexFunc(devices, isGeneric)
-	// The generic hook can be handed frames that were never segmented.
+	// Generic XDP can see GSO and GRO packets, which are larger than the MTU.
 	multiBuffer := (mtu > largeFrameMTU || generic >= 0) && xsk.HasMultiBuffer()
 	m.copyMode = xsk.Options{MultiBuffer: multiBuffer, LargeFrames: mtu > smallFrameMTU, BusyPoll: cfg.BusyPoll}
 	lacking := slices.IndexFunc(devices, func(d *device) bool { return d.lacks(featureZeroCopy) })
@@ -56,7 +56,7 @@ func chooseModes(cfg *config.Dataplane, devices []*device, isGeneric func(*devic
 	return m
 }
 
-// explainNoZeroCopy gives the reason for a device's refusal of zero-copy, and the cure.
+// explainNoZeroCopy says why a device refuses zero-copy, and suggests a remedy.
 func (d *device) explainNoZeroCopy(reason error, multiBuffer bool) string {
 	name := cmp.Or(d.driver.Driver, d.Kind)
 	remedy := cmp.Or(quirksByDriver[name].zeroCopyRemedy, "see `dmesg` for more")

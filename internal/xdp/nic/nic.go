@@ -24,8 +24,8 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// Set is the interfaces in use. A goroutine of its own follows them, because
-// binding can take seconds.
+// Set manages the dataplane's interfaces. It reconciles them on its own goroutine,
+// because binding sockets can take seconds.
 type Set struct {
 	Steering *steer.Steering
 	Cache    *flowcache.Cache // nil unless offload is on
@@ -35,7 +35,7 @@ type Set struct {
 	log      *zap.Logger
 	hooks    Hooks
 	kernel   *kernel
-	previous Traces
+	previous Traces // what a previous process left on the devices
 
 	status     atomic.Pointer[Report]
 	owned      atomic.Bool
@@ -43,28 +43,31 @@ type Set struct {
 	goroutines sync.WaitGroup
 	stop       chan struct{}
 
-	mu          sync.Mutex // guards all below, and is held for a whole reconcile
+	mu          sync.Mutex // guards the fields below, and is held for a whole reconcile
 	topology    topology
 	attachments map[int]*attachment // by ifindex
 	guards      map[int]steer.Guard // by a link's ifindex; nil if it could not be attached
 	sockets     *sockets            // nil while there are none
 	bindFailure bindFailure
-	bindings    []xsk.Binding // as the workers have them
+	bindings    []xsk.Binding // as last given to the workers
 	suspended   bool
 }
 
-// Hooks are what a Set calls, from any goroutine.
+// Hooks are a Set's callbacks. They run on any goroutine, with the set's lock held.
 type Hooks struct {
-	// Bind gives the workers their sockets, and returns once they use no others.
+	// Bind gives the workers their sockets, and returns once they have stopped using the
+	// old ones.
 	Bind func([]xsk.Binding)
-	// Note stores the traces, before a program is attached.
+	// Save stores the state for cleaning up after a crash. It is called before a program
+	// is attached, and whenever the state changes.
 	Note func(Traces)
-	// Changed tells that Report has another verdict.
+	// Changed is called when the result of Status.Fault or Status.Steers may have
+	// changed.
 	Changed func()
 }
 
-// Open loads the programs for the links, which an earlier fwd may have left its
-// traces on. Traffic is untouched until Start.
+// Open loads the programs for the links. previous is the state that an earlier process
+// saved, if any. Traffic is not affected until Start.
 func Open(cfg *config.Dataplane, links []fib.Link, previous Traces, hooks Hooks, log *zap.Logger) (*Set, error) {
 	s := &Set{
 		cfg: *cfg, log: log, hooks: hooks, previous: previous, stop: make(chan struct{}),
@@ -124,12 +127,13 @@ func (s *Set) createMaps() (err error) {
 	return nil
 }
 
-// Own says that the start has succeeded. Until then, Release leaves a program
-// wherever one was found: the connections may yet be taken up by another start.
+// TakeOwnership notes that the start has succeeded. Until then, Release leaves a
+// program on each device that already had one, so that the connections survive until
+// the next attempt to start.
 func (s *Set) Own() { s.owned.Store(true) }
 
-// Release gives the interfaces back to the kernel, and reports whether no
-// program is left.
+// Release detaches the programs and restores the devices' settings. It reports whether
+// it did so on all devices.
 func (s *Set) Release() (all bool, err error) {
 	s.Suspend()
 	s.mu.Lock()
@@ -146,8 +150,9 @@ func (s *Set) Release() (all bool, err error) {
 	return all, err
 }
 
-// Close lets go of the sockets and programs. No worker may be running. The
-// programs stay attached unless Release came first.
+// Close closes the sockets and the programs' descriptors. No worker may be running,
+// and no other method may be in progress. The programs stay attached unless Release
+// was called first.
 func (s *Set) Close() (err error) {
 	close(s.stop)
 	if s.kernel != nil {

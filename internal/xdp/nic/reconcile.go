@@ -8,16 +8,17 @@ import (
 )
 
 const (
-	// pollInterval is how soon a change is seen of which the kernel tells nobody,
-	// such as another number of queues.
+	// pollInterval is how soon a change is noticed for which the kernel sends no
+	// notification, such as a new number of queues.
 	pollInterval = 500 * time.Millisecond
-	// minInterval bounds the work on a host whose other interfaces keep changing.
+	// minInterval limits the rate of reconciles on a host whose other interfaces keep
+	// changing.
 	minInterval = 10 * time.Millisecond
 )
 
-// Start attaches and binds, and then follows the interfaces until Close. If that
-// takes longer than a patience other than 0, it returns without an error, and the
-// report has a fault until the work is done.
+// Start attaches the programs and binds the sockets, and then watches the interfaces
+// until Close. If timeout is positive and passes first, Start returns nil and the work
+// goes on. Status has a fault until it is done.
 func (s *Set) Start(timeout time.Duration) error {
 	s.mu.Lock()
 	s.updateEgressLocked() // the workers learn their CPUs
@@ -60,13 +61,13 @@ func (s *Set) watch() {
 		case <-changes:
 		case <-ticker.C:
 		}
-		_ = s.reconcile() // the report has its faults
+		_ = s.reconcile() // Status reports the faults
 		time.Sleep(minInterval)
 	}
 }
 
-// reconcile makes the programs and the sockets fit the devices as they now are.
-// A fault of one device does not keep the others from being served.
+// reconcile makes the programs and the sockets match the devices' current state. A
+// fault on one device does not keep the others from being served.
 func (s *Set) reconcile() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -77,7 +78,7 @@ func (s *Set) reconcile() error {
 		s.ensureGuardsLocked()
 		attached := s.attachAllLocked()
 		if attached {
-			// A driver says more of what it can do once it has a program.
+			// Some drivers report more XDP features once they have a program.
 			if err := s.readTopologyLocked(); err != nil {
 				return err
 			}
@@ -102,15 +103,15 @@ func (s *Set) readTopologyLocked() error {
 	return nil
 }
 
-// Suspend leaves the programs and the sockets as they are, for a successor to take.
-// Sending still follows a bond's members.
+// Suspend stops changing the programs and the sockets, so that a successor can take
+// them over. Egress still follows the state of a bond's members.
 func (s *Set) Suspend() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.suspended = true
 }
 
-// Reclaim ends a suspension. It takes the devices back from a successor that failed.
+// Resume ends a suspension, and takes the devices back from a successor that failed.
 func (s *Set) Reclaim() error {
 	s.mu.Lock()
 	err := s.readTopologyLocked()

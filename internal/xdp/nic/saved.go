@@ -15,15 +15,16 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// Traces is what a fwd does to interfaces that outlasts its process. That is
-// on purpose: without sockets the program drops our traffic, which the kernel
-// would answer with resets. It is a stored format.
+// SavedState lists the changes to devices that outlast a fwd process, so that the next
+// one can adopt or undo them. The programs stay attached on purpose: without sockets
+// they drop claimed traffic, which the kernel would answer with resets. It is a stored
+// format.
 type Traces struct {
 	Mode  config.XDPMode `json:"xdp_mode"`
 	Ports []Trace        `json:"ports"`
 }
 
-// Trace is Traces for one device.
+// SavedDevice is the saved state of one device.
 type Trace struct {
 	Ifindex      int      `json:"ifindex"`
 	Programs     []uint32 `json:"programs"` // the IDs that may be attached
@@ -32,7 +33,7 @@ type Trace struct {
 	Refusal string `json:"refusal,omitempty"`
 }
 
-// With joins two accounts, either of which may be out of date.
+// Merge combines two saved states, either of which may be out of date.
 func (t Traces) With(other Traces) Traces {
 	return Traces{other.Mode, slices.Concat(t.Ports, other.Ports)}
 }
@@ -63,9 +64,9 @@ func (a *attachment) save(ifindex int) Trace {
 	return t
 }
 
-// CheckAbandoned fails if the traces are those of a fwd that still runs, as they
-// are in a copy of its state folder. It changes nothing. What tells a live fwd
-// from a dead one is that it holds its queues.
+// CheckNotInUse fails if the process that saved this state is still running, as
+// happens with a copy of its state folder. A running fwd is recognised by the sockets
+// on its queues. It changes nothing.
 func (t Traces) CheckAbandoned() error {
 	if len(t.Ports) == 0 {
 		return nil
@@ -96,7 +97,8 @@ func tryBind(ifindex int, options xsk.Options, timeout time.Duration) error {
 	return err
 }
 
-// Remove undoes the traces, and names the interfaces that had a program.
+// Undo detaches the programs and restores VLAN stripping. It returns the names of the
+// interfaces that had a program.
 func (t Traces) Remove() (detached []string, err error) {
 	if len(t.Ports) == 0 {
 		return nil, nil

@@ -14,23 +14,24 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// socketPlan is the sockets that the devices call for.
+// socketPlan lists the sockets that the current devices need.
 type socketPlan struct {
 	devices []*device     // those that have our program
 	queues  [][]xsk.Queue // by worker; the last workers may have none
 	modes   modes
 }
 
-// sockets is a plan, bound.
+// sockets is the result of binding a socketPlan.
 type sockets struct {
 	socketPlan
 	groups    []*xsk.Group // by worker
 	options   xsk.Options
-	refusal   string // of zero-copy, if that was tried
+	refusal   string // why zero-copy was refused, if it was tried
 	lastDrops xsk.Drops
 }
 
-// bindFailure keeps a plan that cannot be bound from restarting the queues again and again.
+// bindFailure is the backoff after a failed bind. Each attempt can restart the NIC's
+// queues, so the same plan is not retried at once.
 type bindFailure struct {
 	err     error
 	plan    socketPlan
@@ -38,13 +39,14 @@ type bindFailure struct {
 	pause   time.Duration
 }
 
-// queueReleaseTimeout is how long the kernel may take to release so many closed
-// sockets' queues. In zero-copy mode it restarts each in turn.
+// queueReleaseTimeout is how long the kernel may take to release the queues of this
+// many closed sockets. In zero-copy mode it restarts each queue in turn.
 func queueReleaseTimeout(sockets int) time.Duration {
 	return 5*time.Second + time.Duration(sockets)*250*time.Millisecond
 }
 
-// planSocketsLocked deals the queues out among the workers that have one on every device.
+// planSocketsLocked assigns the served devices' queues to the workers in turn. Only
+// workers that get a two-way queue on every device take part.
 func (s *Set) planSocketsLocked(served func(*device) bool, isGeneric func(*device) bool) (p socketPlan) {
 	workers, maxQueues := len(s.CPUs), 0
 	for _, d := range s.topology.devices {
@@ -70,7 +72,8 @@ func (p *socketPlan) hasQueues(queues [][]xsk.Queue) bool {
 
 func (p *socketPlan) size() int { return len(slices.Concat(p.queues...)) }
 
-// mayBindDifferently reports whether binding p could end in another way than binding earlier did.
+// mayBindDifferently reports whether binding p could have another result than binding
+// the earlier plan had.
 func (p *socketPlan) mayBindDifferently(earlier *socketPlan) bool {
 	if !p.hasQueues(earlier.queues) || p.modes.zeroCopy != earlier.modes.zeroCopy || p.modes.copyMode != earlier.modes.copyMode {
 		return true
@@ -85,12 +88,14 @@ func (b *sockets) satisfy(p *socketPlan) bool {
 	return p.hasQueues(b.queues) && b.options.ZeroCopy && b.options == p.modes.zeroCopy || !p.mayBindDifferently(&b.socketPlan)
 }
 
-// bindLocked replaces all sockets, if they no longer fit. Meanwhile the programs drop
-// our frames, and the flows stay.
+// bindLocked replaces all sockets if they no longer match the devices. Meanwhile the
+// programs drop claimed frames, and the flows are kept.
 func (s *Set) bindLocked() {
 	plan := s.planSocketsLocked(s.isAttachedLocked, func(d *device) bool { return s.attachments[d.Index].generic })
-	// Asking whether a socket is unbound clears its error, so it is asked once per reconcile.
-	stillBound := s.sockets != nil && !slices.ContainsFunc(s.sockets.groups, (*xsk.Group).Unbound)
+	var stillBound bool
+	if s.sockets != nil {
+		stillBound = !slices.ContainsFunc(s.sockets.groups, (*xsk.Group).Unbound)
+	}
 	if stillBound && s.sockets.satisfy(&plan) {
 		s.sockets.modes.ruledOut = plan.modes.ruledOut
 		return
@@ -140,8 +145,8 @@ func (s *Set) bindBestLocked(plan socketPlan) (*sockets, error) {
 	return bound, nil
 }
 
-// bindAsLocked opens each worker's sockets on that worker's CPU, so that the buffers and
-// the rings lie on its NUMA node. With an error it returns the device at fault.
+// bindAsLocked opens each worker's sockets on that worker's CPU, so that the UMEM and
+// the rings are on its NUMA node. With an error it returns the device that failed.
 func (s *Set) bindAsLocked(plan socketPlan, options xsk.Options) (*sockets, *device, error) {
 	bound := &sockets{socketPlan: plan, options: options, groups: make([]*xsk.Group, len(plan.queues))}
 	failures := make([]error, len(plan.queues))
@@ -173,7 +178,7 @@ func (p *socketPlan) device(ifindex int) *device {
 	return p.devices[slices.IndexFunc(p.devices, func(d *device) bool { return d.Index == ifindex })]
 }
 
-// registerSocketsLocked has the programs send each queue's frames to its socket.
+// registerSocketsLocked makes the programs redirect each queue's frames to its socket.
 func (s *Set) registerSocketsLocked(bound *sockets) error {
 	for worker, queues := range bound.queues {
 		for socket, queue := range queues {
@@ -203,7 +208,7 @@ func (s *Set) unbindLocked() {
 	old.close()
 }
 
-// close closes all at once, since each waits for the kernel.
+// close closes the groups concurrently, because each close waits for the kernel.
 func (b *sockets) close() {
 	if b == nil {
 		return

@@ -12,22 +12,22 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-// Report is how the links are served, as of the latest reconcile. It is immutable.
+// Status says how the links are served, as of the latest reconcile. It is immutable.
 type Report struct {
 	Interfaces []admin.Interface
 	Queues     [][]int // each worker's queue numbers, on whichever devices have them
 	ifindexes  []int   // of the links that have a guard or a program
 }
 
-// Report never waits.
+// Status returns the current status without waiting for a reconcile.
 func (s *Set) Report() *Report { return s.status.Load() }
 
 // Fault says why some traffic cannot be forwarded, or is nil.
-func (r *Report) Fault() error {
-	if r.Interfaces == nil {
+func (status *Report) Fault() error {
+	if status.Interfaces == nil {
 		return errBinding
 	}
-	for _, link := range r.Interfaces {
+	for _, link := range status.Interfaces {
 		if link.Fault != "" {
 			return errors.New(link.Fault)
 		}
@@ -35,33 +35,33 @@ func (r *Report) Fault() error {
 	return nil
 }
 
-// Steers reports whether the kernel is kept from our traffic on all the links,
-// so that it may be given our addresses.
-func (r *Report) Steers(links []fib.Link) bool {
-	return !slices.ContainsFunc(links, func(l fib.Link) bool { return !l.Missing && !slices.Contains(r.ifindexes, l.Index) })
+// Steers reports whether every link has a program or a guard that keeps claimed
+// traffic from the kernel. Only then is it safe to add the VIPs to the host.
+func (status *Report) Steers(links []fib.Link) bool {
+	return !slices.ContainsFunc(links, func(l fib.Link) bool { return !l.Missing && !slices.Contains(status.ifindexes, l.Index) })
 }
 
-// publishLocked renews the report. A fault of the sockets is one of every link.
+// publishLocked builds a new Status. socketFault applies to every link.
 func (s *Set) publishLocked(socketFault error) {
-	r := &Report{Queues: make([][]int, len(s.CPUs))}
+	status := &Report{Queues: make([][]int, len(s.CPUs))}
 	for _, link := range s.topology.links {
-		r.Interfaces = append(r.Interfaces, s.describeLocked(link, socketFault))
+		status.Interfaces = append(status.Interfaces, s.describeLocked(link, socketFault))
 		unsteered := slices.ContainsFunc(s.topology.devicesOf(link.Port), func(d *device) bool { return !s.isAttachedLocked(d) })
 		if !link.Missing && (s.guards[link.Index] != nil || !unsteered || slices.Contains(s.Report().ifindexes, link.Index)) {
-			r.ifindexes = append(r.ifindexes, link.Index)
+			status.ifindexes = append(status.ifindexes, link.Index)
 		}
 	}
 	if s.sockets != nil {
 		for worker, queues := range s.sockets.queues {
 			for _, queue := range queues {
-				r.Queues[worker] = append(r.Queues[worker], queue.ID)
+				status.Queues[worker] = append(status.Queues[worker], queue.ID)
 			}
-			r.Queues[worker] = slices.Compact(r.Queues[worker])
+			status.Queues[worker] = slices.Compact(status.Queues[worker])
 		}
 	}
-	before := s.status.Swap(r)
-	faultChanged := s.logChanges(before.Interfaces, r.Interfaces)
-	if faultChanged || !slices.Equal(before.ifindexes, r.ifindexes) {
+	before := s.status.Swap(status)
+	faultChanged := s.logChanges(before.Interfaces, status.Interfaces)
+	if faultChanged || !slices.Equal(before.ifindexes, status.ifindexes) {
 		s.hooks.Changed()
 	}
 }
@@ -128,7 +128,7 @@ func (s *Set) logChanges(before, now []admin.Interface) (faultChanged bool) {
 		switch {
 		case link.Fault == errBinding.Error():
 		case link.Fault != "":
-			// At the start, a fault is the error that ends the process.
+			// During startup a fault ends the process, and is reported as that error.
 			if link.Fault != was.Fault && s.owned.Load() {
 				s.log.Error("cannot forward", name, zap.String("reason", link.Fault))
 			}

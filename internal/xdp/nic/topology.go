@@ -25,23 +25,25 @@ type topology struct {
 type device struct {
 	rtnl.Interface
 	port          uint8
-	portInterface rtnl.Interface // the port's own interface: its bond, or itself
-	inUse         bool           // for sending
+	portInterface rtnl.Interface // the device's bond, or the device itself
+	inUse         bool           // frames may be sent on it
 	driver        ethtool.DrvInfo
-	// stackKind is the kind of interface that makes it Stacked: its own, or its parent's.
+	// stackKind is the kind of the interface that makes the device Stacked: its own or,
+	// for a VLAN, its parent's.
 	stackKind string
 
 	channels ethtool.Channels
-	queues   int // that receive
-	// twoWayQueues is how many of them also send. A socket on one of the others
-	// binds and receives, but silently sends nothing.
+	queues   int // the number of RX queues
+	// twoWayQueues is how many of those have a TX queue too. A socket on one of the
+	// others binds and receives, but silently sends nothing.
 	twoWayQueues int
-	// features are the bits of netdev.go. They are known from Linux 6.3.
+	// features has the XDP feature bits of netdev.go, which Linux reports from 6.3.
 	features      uint64
 	featuresKnown bool
 }
 
-// readTopology changes nothing.
+// readTopology reads the current state of the known links and their devices. It
+// changes nothing.
 func (k *kernel) readTopology(known []fib.Link) (topology, error) {
 	all, err := k.Links()
 	if err != nil {
@@ -77,7 +79,7 @@ func (k *kernel) readTopology(known []fib.Link) (topology, error) {
 }
 
 func (k *kernel) inspect(d *device) *device {
-	d.driver, _ = k.ethtool.DriverInfo(d.Name) // a driver need not say
+	d.driver, _ = k.ethtool.DriverInfo(d.Name) // not every driver reports these
 	d.channels, _ = k.ethtool.GetChannels(d.Name)
 	d.queues, d.twoWayQueues = d.RxQueues, min(d.RxQueues, d.TxQueues)
 	if c := d.channels; c.RxCount+c.CombinedCount > 0 {
@@ -98,7 +100,7 @@ func (d *device) standby() bool {
 	return d.Index != d.portInterface.Index && d.portInterface.Bond.Mode == rtnl.ActiveBackup && !d.Member.Active
 }
 
-// setFault keeps the first fault of a port.
+// setFault sets a port's fault, unless it already has one. fault may be nil.
 func (t *topology) setFault(port uint8, fault error) {
 	if t.faults[port] == nil {
 		t.faults[port] = fault
@@ -109,11 +111,11 @@ func (t *topology) devicesOf(port uint8) []*device {
 	return slices.DeleteFunc(slices.Clone(t.devices), func(d *device) bool { return d.port != port })
 }
 
-// chooseCPUs returns one for each worker. A worker needs a queue on every device
-// to send by, so the device with the fewest sets the most that there can be.
+// chooseCPUs returns a CPU for each worker. A worker needs a TX queue on every device,
+// so the device with the fewest queues limits the number of workers.
 func (t *topology) chooseCPUs(listed []int) ([]int, error) {
 	for _, cpu := range listed {
-		if host.OnCPUs([]int{cpu}, func() error { return nil }) != nil {
+		if err := host.OnCPUs([]int{cpu}, func() error { return nil }); err != nil {
 			return nil, fmt.Errorf("dataplane.cpus has CPU %d, which is absent, offline or outside this process's cpuset; list others, or none", cpu)
 		}
 	}
@@ -129,11 +131,10 @@ func (t *topology) chooseCPUs(listed []int) ([]int, error) {
 	return host.ChooseCPUs(os.DirFS("/sys"), allowed, cards, most), err
 }
 
-// minTwoWayQueues is the fewest two-way queues that a device has.
 func (t *topology) minTwoWayQueues() int {
-	const ofAnEmptyBond = 16 // its own default, in place of the members to come
+	const emptyBondQueues = 16 // the bonding driver's default, assumed until the bond has members
 	if len(t.devices) == 0 {
-		return ofAnEmptyBond
+		return emptyBondQueues
 	}
 	return slices.MinFunc(t.devices, func(a, b *device) int { return a.twoWayQueues - b.twoWayQueues }).twoWayQueues
 }

@@ -13,9 +13,9 @@ import (
 // vlanStripOffload is the kernel's name for what `ethtool -K` calls rxvlan.
 const vlanStripOffload = "rx-vlan-hw-parse"
 
-// disableVLANStrippingLocked has a device leave VLAN tags in its frames. XDP cannot see a tag
-// that the device has stripped, and would take the frame for an untagged one, so
-// this matters even for VLANs that are not ours.
+// disableVLANStrippingLocked makes a device leave VLAN tags in its frames. XDP cannot
+// see a tag that the device has stripped, and would treat the frame as untagged, so
+// this matters even for VLANs that fwd does not serve.
 func (s *Set) disableVLANStrippingLocked(d *device, a *attachment) error {
 	hasVLANs := slices.ContainsFunc(s.topology.all, func(i rtnl.Interface) bool { return i.Parent.Index == d.portInterface.Index })
 	if !hasVLANs {
@@ -30,7 +30,7 @@ func (s *Set) disableVLANStrippingLocked(d *device, a *attachment) error {
 		}
 		return nil
 	}
-	// Somebody may have turned stripping on again, so this is asked each time.
+	// Somebody may have turned stripping on again, so it is checked at every reconcile.
 	changed, err := s.kernel.setOffload(d.Name, vlanStripOffload, false)
 	switch {
 	case changed:

@@ -13,7 +13,7 @@ import (
 	"example.com/fwd/internal/xdp/flowcache"
 )
 
-// The bounds on the cache's entries for each family, as logarithms. A larger
+// The bounds on log2 of the number of cache entries in each family. A larger
 // cache has fewer collisions, but every hit then waits longer for memory.
 const (
 	minCacheBits = 10

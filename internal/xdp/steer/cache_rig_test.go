@@ -76,8 +76,8 @@ func services() (all []service) {
 	return all
 }
 
-// cached is the program with a cache. It stands for the front device, but takes
-// frames of both links, so what leaves by the front bounces.
+// cached is the program with a flow cache. It acts as the front device but accepts the
+// frames of both links, so frames for the front leave by XDP_TX.
 type cached struct {
 	steering *steer.Steering
 	cache    *flowcache.Cache
@@ -118,7 +118,7 @@ func (c *cached) run(t fataler, frame []byte) (simulate.Exit, []byte) {
 	return 0, nil
 }
 
-// direction is one way of a busy flow.
+// direction is one direction of a busy flow.
 type direction struct {
 	port    uint8
 	segment frames.Segment
@@ -150,18 +150,18 @@ func (c *cached) start(t *testing.T, s service, network simulate.Network) *busy 
 		c.cache.SetExits(i, &b.Snapshot.Routes.Links[i], always(frontIndex+i))
 	}
 	for _, proto := range []uint8{packet.TCP, packet.UDP} {
-		ways := []direction{{front, frames.Segment{Proto: proto, Src: endpoint(s.inner.client, 4000), Dst: endpoint(s.inner.vip, 80), Flags: packet.SYN, Seq: 99}}}
-		if opening := b.byPipeline(ways[0].port, ways[0].segment.IP()); s.translates() {
+		directions := []direction{{front, frames.Segment{Proto: proto, Src: endpoint(s.inner.client, 4000), Dst: endpoint(s.inner.vip, 80), Flags: packet.SYN, Seq: 99}}}
+		if opening := b.byPipeline(directions[0].port, directions[0].segment.IP()); s.translates() {
 			src, dst := frames.Endpoints(frames.Unframe(opening[0].Bytes))
-			ways = append(ways, direction{back, frames.Segment{Proto: proto, Src: dst, Dst: src, Flags: packet.SYN | packet.ACK, Seq: 499, Ack: 100}})
-			b.byPipeline(back, ways[1].segment.IP())
-			ways[1].segment.Flags, ways[1].segment.Seq = packet.ACK, 500
+			directions = append(directions, direction{back, frames.Segment{Proto: proto, Src: dst, Dst: src, Flags: packet.SYN | packet.ACK, Seq: 499, Ack: 100}})
+			b.byPipeline(back, directions[1].segment.IP())
+			directions[1].segment.Flags, directions[1].segment.Seq = packet.ACK, 500
 		}
-		ways[0].segment.Flags, ways[0].segment.Seq, ways[0].segment.Ack = packet.ACK, 100, 500
-		for _, d := range slices.Repeat(ways, 16) {
+		directions[0].segment.Flags, directions[0].segment.Seq, directions[0].segment.Ack = packet.ACK, 100, 500
+		for _, d := range slices.Repeat(directions, 16) {
 			b.byPipeline(d.port, d.segment.IP())
 		}
-		b.directions = append(b.directions, ways...)
+		b.directions = append(b.directions, directions...)
 	}
 	return b
 }

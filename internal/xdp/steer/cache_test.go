@@ -162,7 +162,8 @@ func TestAFINTakesBothDirectionsOut(t *testing.T) {
 	}
 }
 
-// contested is an entry with two rewrites that differ in every word.
+// contested is an entry that alternates between two rewrites, which differ in every
+// word.
 type contested struct {
 	*cached
 	key      packet.Tuple

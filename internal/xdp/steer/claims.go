@@ -9,28 +9,33 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Role is what an address and port are claimed as. steer.c has the same list.
+// Role is the reason for which an address and port are claimed. It decides which
+// packets go to the workers. steer.c has the same list.
 type Role uint8
 
 const (
-	// Listener takes every packet to the address and port.
+	// Listener claims every packet to the address and port.
 	Listener Role = iota
-	// NATBackend takes packets from them, unless addressed to this host.
+	// NATBackend claims the packets from the address and port, except those addressed to
+	// this host.
 	NATBackend
-	// FullNATBackend takes packets from them to an address claimed as SNAT.
+	// FullNATBackend claims the packets from the address and port to an SNAT address and
+	// port.
 	FullNATBackend
 	// SNAT marks the source addresses and ports of fullnat.
 	SNAT
-	// Probe takes packets to them from a Listener or a NATBackend.
+	// Probe claims the packets to the address and port from a Listener or a NATBackend.
 	Probe
-	local
-	endpoint
+	local    // see AddLocal
+	endpoint // see AddEndpoint
 )
 
 // MaxClaims is the most entries that a family's map holds. An entry is an
 // address, a protocol and a block of 256 ports.
 const MaxClaims = 1 << 20
 
+// noPortBlock is the block for packets without ports, such as fragments. It follows
+// the 256 real blocks.
 const noPortBlock = 256
 
 type claimKey struct {
@@ -56,7 +61,7 @@ func (p Ports) Add(first, last uint16) Ports {
 	return p
 }
 
-// Claims is the set of traffic that is ours.
+// Claims describes the traffic that goes to the workers instead of the kernel.
 type Claims map[claimKey]steerClaim
 
 // Add claims ports of an address, and with them its fragments.
@@ -73,11 +78,11 @@ func (c Claims) Add(role Role, proto uint8, addr netip.Addr, ports Ports) {
 	}
 }
 
-// AddLocal names one of the host's own addresses.
+// AddLocal marks one of the host's own addresses.
 func (c Claims) AddLocal(addr netip.Addr) { c.set(local, claimKey{addr, noPortBlock, 0}, portBits{1}) }
 
-// AddEndpoint takes the "too big" errors about packets from the host to the
-// far end of a tunnel.
+// AddEndpoint claims the ICMP "too big" errors about packets from the host to a
+// tunnel's remote endpoint.
 func (c Claims) AddEndpoint(addr netip.Addr) {
 	c.set(endpoint, claimKey{addr, noPortBlock, 0}, portBits{1})
 }
@@ -90,13 +95,13 @@ func (c Claims) set(role Role, key claimKey, bits portBits) {
 	c[key] = claim
 }
 
-// Extend takes the traffic of claims as well as what is taken already.
+// Extend adds claims to those that are installed.
 func (s *Steering) Extend(claims Claims) error {
 	for key, claim := range claims {
-		held := s.installed[key]
+		installed := s.installed[key]
 		for role := range claim.Ports {
 			for i := range claim.Ports[role] {
-				claim.Ports[role][i] |= held.Ports[role][i]
+				claim.Ports[role][i] |= installed.Ports[role][i]
 			}
 		}
 		if err := s.put(key, claim); err != nil {
@@ -106,8 +111,8 @@ func (s *Steering) Extend(claims Claims) error {
 	return nil
 }
 
-// Set takes the traffic of claims and no other. What both the old and the new
-// claims cover is never let go in between.
+// Set replaces the installed claims. Traffic that both the old and the new claims
+// cover is steered without interruption.
 func (s *Steering) Set(claims Claims) error {
 	if err := s.shortcuts.set(claims); err != nil {
 		return err

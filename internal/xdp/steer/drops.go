@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// DropReason is a reason for which frames end in the kernel. steer.c has the same list.
+// DropReason is why a BPF program dropped or lost a frame. steer.c has the same list.
 type DropReason uint32
 
 const (
@@ -23,7 +23,7 @@ const (
 	TXFailed
 )
 
-// Drops counts the frames of all devices. Any goroutine may call it.
+// Drops returns the count for one reason, over all devices. Any goroutine may call it.
 func (s *Steering) Drops(reason DropReason) (frames uint64) {
 	var perCPU []uint64
 	_ = s.shared["losses"].Lookup(reason, &perCPU) // reads our own open map
@@ -33,7 +33,8 @@ func (s *Steering) Drops(reason DropReason) (frames uint64) {
 	return frames
 }
 
-// TraceTXFailures has TXFailed counted from now on. It needs a kernel with BTF.
+// TraceTXFailures attaches the tracepoints that count TXFailed. It needs a kernel with
+// BTF.
 func (s *Steering) TraceTXFailures() error {
 	var namespace unix.Stat_t
 	if err := unix.Stat("/proc/thread-self/ns/net", &namespace); err != nil {

@@ -1,26 +1,27 @@
 // SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
 
-// The flow cache: rewrites that the workers have decided on, applied here to
-// the plain packets of those flows. internal/offload writes what this reads.
+// The flow cache applies the rewrites that the workers have chosen to the
+// ordinary packets of busy flows. Package internal/xdp/flowcache writes the
+// entries. Start reading at from_cache.
 //
-// Words hold packet bytes as they lie in memory. The checksum arithmetic does
-// not mind, and nothing needs swapping.
+// Words hold packet bytes in network order, as they lie in memory. The Internet
+// checksum works in either byte order, so nothing needs swapping.
 
 #define PROBES 4
 #define MISS (-1)
 
 enum action { KEEP, TRANSLATE, IPIP, GRE, GUE, OUTER6 = 8 };
 
-// An entry is these words, with one word for each pair of addresses in the
-// narrow cache and four in the wide one.
+// An entry consists of the words below. A pair of addresses takes n words: one in
+// cache4 and four in cache6.
 //
 //	addresses
-//	id:       ports:32 protocol:8 action:8 link:8 (one bit of the workers') bucket:6
+//	id:       ports:32 protocol:8 action:8 link:8 tag:1 bucket:6
 //	new addresses, or the tunnel's
 //	rest:     new ports:32, then the transport and IP checksum changes:16:16
 //	          or the outer flow label:32
 //	hop:      MAC:48 MTU:16
-//	check:    over all of the above
+//	check:    a hash of all of the above
 //	counter:  packets:26 bytes:38
 //	progress: the latest TCP segment's end:32 and acknowledgement:32
 #define ID(n) (n)
@@ -49,13 +50,13 @@ struct {
 	__type(value, __u64[16]);
 } cache6 SEC(".maps");
 
-// The way out for one bucket of a link's flows. Each word is written whole.
-struct exit {
+// The egress of one bucket of a link's flows. Each word is written atomically.
+struct egress {
 	__u64 mac_vlan;
 	__u64 device; // ifindex:32, and the bits below
 };
 #define BUCKETS 64
-#define CAN_BOUNCE (1ULL << 32)
+#define CAN_TX (1ULL << 32)
 #define CAN_REDIRECT (1ULL << 33)
 
 struct {
@@ -63,7 +64,7 @@ struct {
 	__uint(map_flags, BPF_F_MMAPABLE);
 	__uint(max_entries, 256 * BUCKETS);
 	__type(key, __u32);
-	__type(value, struct exit);
+	__type(value, struct egress);
 } exits SEC(".maps");
 
 const volatile __u64 cache_seed;
@@ -75,7 +76,7 @@ static __always_inline __u64 mix(__u64 h, __u64 word)
 	return h ^ h >> 32;
 }
 
-static __always_inline __u64 halves(__u64 word)
+static __always_inline __u64 add_halves(__u64 word)
 {
 	return (word >> 32) + (__u32)word;
 }
@@ -86,7 +87,7 @@ static __always_inline __u16 fold(__u64 sum)
 	return (half + (half << 16 | half >> 16)) >> 16;
 }
 
-static __always_inline __u16 updated(__u16 check, __u16 change)
+static __always_inline __u16 update_checksum(__u16 check, __u16 change)
 {
 	__u32 sum = (__u16)~check + change;
 	return ~(sum + (sum >> 16));
@@ -101,8 +102,8 @@ __attribute__((noinline)) int finish_checksum(struct xdp_md *ctx, __u32 start, _
 	__u64 sum = 0;
 	if (length >= 64 * 64)
 		return MISS;
-	// The compiler must not tie the loop to length, or each way out of it is
-	// a new case for the verifier.
+	// left is volatile so that the compiler cannot tie the loop to length. Each exit
+	// from the loop would then be a new state for the verifier.
 	volatile __u32 left = length;
 	for (int i = 0; i < 64 && left >= 64; i++, at += 64, left -= 64) {
 		if ((void *)(at + 64) > end)
@@ -133,9 +134,9 @@ __attribute__((noinline)) int finish_checksum(struct xdp_md *ctx, __u32 start, _
 	return 0;
 }
 
-// find_entry copies the flow's entry to e, and returns where it lies. A worker
+// find_entry copies the flow's entry to e, and returns the original. A worker
 // may be writing it, and BPF has no memory barrier on older kernels, so the
-// copy counts only if it agrees with its check word.
+// copy is used only if it agrees with its check word.
 static __always_inline __u64 *find_entry(const int n, __u64 *e, const __u64 *addresses, __u64 id)
 {
 	__u64 h = cache_seed;
@@ -164,8 +165,8 @@ static __always_inline __u64 *find_entry(const int n, __u64 *e, const __u64 *add
 	return NULL;
 }
 
-// wrap writes the outer headers of a tunnel at ip.
-static __always_inline bool wrap(const int n, const __u64 *e, __u8 *ip, const void *end, __u32 length, __u8 class)
+// encapsulate writes the outer headers of a tunnel at ip.
+static __always_inline bool encapsulate(const int n, const __u64 *e, __u8 *ip, const void *end, __u32 length, __u8 class)
 {
 	__u8 action = e[ID(n)] >> 40, kind = action & ~OUTER6, inner = n == 1 ? IPPROTO_IPIP : IPPROTO_IPV6;
 	__u8 proto = kind == GRE ? IPPROTO_GRE : kind == GUE ? IPPROTO_UDP : inner;
@@ -186,7 +187,7 @@ static __always_inline bool wrap(const int n, const __u64 *e, __u8 *ip, const vo
 		__u64 first = 0x45 | class << 8 | (__u32)bpf_htons(length + 20) << 16 | 0x40ULL << 48;
 		__u32 second = 64 | proto << 8;
 		*(__u64 *)ip = first;
-		*(__u32 *)(ip + 8) = second | (__u32)(__u16)~fold(halves(first) + second + halves(e[TO(n)])) << 16;
+		*(__u32 *)(ip + 8) = second | (__u32)(__u16)~fold(add_halves(first) + second + add_halves(e[TO(n)])) << 16;
 		*(__u64 *)(ip + 12) = e[TO(n)];
 		shim = (void *)(ip + 20);
 	}
@@ -200,8 +201,9 @@ static __always_inline bool wrap(const int n, const __u64 *e, __u8 *ip, const vo
 	return true;
 }
 
-// reframe replaces the Ethernet header of l2 bytes, adding a tunnel's headers.
-static __always_inline bool reframe(struct xdp_md *ctx, const int n, const __u64 *e, __u64 mac_vlan, int l2, __u32 length, __u8 class)
+// rewrite_ethernet replaces the Ethernet header of l2 bytes, and adds the outer
+// headers if the flow is tunnelled.
+static __always_inline bool rewrite_ethernet(struct xdp_md *ctx, const int n, const __u64 *e, __u64 mac_vlan, int l2, __u32 length, __u8 class)
 {
 	__u8 action = e[ID(n)] >> 40, kind = action & ~OUTER6;
 	__u16 vlan = mac_vlan >> 48;
@@ -222,12 +224,12 @@ static __always_inline bool reframe(struct xdp_md *ctx, const int n, const __u64
 		ip += 4;
 	}
 	*(__u16 *)(ip - 2) = type;
-	return kind < IPIP || wrap(n, e, ip, end, length, class);
+	return kind < IPIP || encapsulate(n, e, ip, end, length, class);
 }
 
-// from_cache forwards a plain packet of a cached flow and returns the verdict.
-// Any other it leaves as it is, and returns MISS. The IP header is l2 bytes
-// into the frame.
+// from_cache forwards an ordinary packet of a cached flow and returns the verdict.
+// It leaves any other packet unchanged, and returns MISS. The IP header starts l2
+// bytes into the frame.
 static __always_inline int from_cache(struct xdp_md *ctx, bool v6, int l2, __u8 *ip, const void *end)
 {
 	const int n = v6 ? 4 : 1, header = v6 ? 40 : 20;
@@ -262,21 +264,22 @@ static __always_inline int from_cache(struct xdp_md *ctx, bool v6, int l2, __u8 
 	if (!entry)
 		return MISS;
 	__u8 action = e[ID(n)] >> 40;
-	__u32 way_out = (e[ID(n)] >> 48 & 0xff) * BUCKETS + (e[ID(n)] >> 57) % BUCKETS;
-	const volatile struct exit *exit = bpf_map_lookup_elem(&exits, &way_out);
-	if (!exit || length > e[HOP(n)] >> 48 || (action != KEEP && *ttl <= 1))
+	__u32 egress_index = (e[ID(n)] >> 48 & 0xff) * BUCKETS + (e[ID(n)] >> 57) % BUCKETS;
+	const volatile struct egress *egress = bpf_map_lookup_elem(&exits, &egress_index);
+	if (!egress || length > e[HOP(n)] >> 48 || (action != KEEP && *ttl <= 1))
 		return MISS;
-	__u64 device = exit->device;
-	bool bounce = (__u32)device == own_ifindex;
-	if (!(device & (bounce ? CAN_BOUNCE : CAN_REDIRECT)))
+	__u64 device = egress->device;
+	bool same_device = (__u32)device == own_ifindex;
+	if (!(device & (same_device ? CAN_TX : CAN_REDIRECT)))
 		return MISS;
 
 	__u64 address_sum = 0;
 #pragma unroll
 	for (int i = 0; i < n; i++)
-		address_sum += halves(e[i]);
-	if (!v6 && fold(address_sum + halves(*(__u64 *)ip) + *(__u32 *)(ip + 8)) != 0xffff)
+		address_sum += add_halves(e[i]);
+	if (!v6 && fold(address_sum + add_halves(*(__u64 *)ip) + *(__u32 *)(ip + 8)) != 0xffff)
 		return MISS;
+	// A checksum equal to the pseudo-header's sum was left for hardware to finish.
 	if (*check == fold(address_sum + (proto << 8) + bpf_htons(size)) &&
 	    finish_checksum(ctx, l2 + header, size, proto == IPPROTO_TCP ? 16 : 6))
 		return MISS;
@@ -291,16 +294,16 @@ static __always_inline int from_cache(struct xdp_md *ctx, bool v6, int l2, __u8 
 			addresses[i] = e[TO(n) + i];
 		*(__u32 *)segment = e[REST(n)];
 		if (proto == IPPROTO_TCP)
-			*check = updated(*check, e[REST(n)] >> 32);
+			*check = update_checksum(*check, e[REST(n)] >> 32);
 		else if (*check)
-			*check = updated(*check, e[REST(n)] >> 32) ?: 0xffff;
+			*check = update_checksum(*check, e[REST(n)] >> 32) ?: 0xffff;
 	}
 	if (action != KEEP) {
 		*ttl -= 1;
 		if (!v6)
-			*(__u16 *)(ip + 10) = updated(*(__u16 *)(ip + 10), action == TRANSLATE ? e[REST(n)] >> 48 : 0xfffe);
+			*(__u16 *)(ip + 10) = update_checksum(*(__u16 *)(ip + 10), action == TRANSLATE ? e[REST(n)] >> 48 : 0xfffe);
 	}
-	if (!reframe(ctx, n, e, exit->mac_vlan, l2, length, v6 ? bpf_ntohs(*(__u16 *)ip) >> 4 : ip[1]))
+	if (!rewrite_ethernet(ctx, n, e, egress->mac_vlan, l2, length, v6 ? bpf_ntohs(*(__u16 *)ip) >> 4 : ip[1]))
 		return XDP_ABORTED; // a driver without the headroom that XDP promises
-	return bounce ? XDP_TX : bpf_redirect((__u32)device, 0);
+	return same_device ? XDP_TX : bpf_redirect((__u32)device, 0);
 }

@@ -8,17 +8,18 @@ import (
 	"github.com/cilium/ebpf/link"
 )
 
-// Guard keeps our traffic from the kernel's stack on one interface, whatever
-// becomes of the XDP programs.
+// Guard is a tc ingress program that drops the claimed frames which have bypassed XDP
+// on one interface. The kernel's stack would answer them with resets.
 type Guard interface {
-	// Detached reports whether it must be attached again. Its interface may have been
-	// deleted, and another may have the same index by now.
+	// Detached reports whether the guard must be attached again. Its interface may have
+	// been deleted, and another may have the same ifindex by now.
 	Detached() bool
 	Close() error
 }
 
-// Guard attaches one. From Linux 6.6 it ends with the process. Before that it is
-// a filter, which stays after a crash until it is replaced or RemoveGuard is called.
+// Guard attaches a guard to an interface. From Linux 6.6 it is a tcx link, which ends
+// with the process. Before that it is a tc filter, which stays after a crash until it
+// is replaced or RemoveGuard is called.
 func (s *Steering) Guard(ifindex int) (Guard, error) {
 	if s.guard == nil {
 		var loaded struct {

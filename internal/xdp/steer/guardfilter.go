@@ -14,7 +14,7 @@ import (
 const (
 	filterName     = "fwd-guard"
 	filterPriority = 0xfd00
-	// A filter's handle tells whoever removes it whether the qdisc was made for it.
+	// The filter's handle says whether fwd created the qdisc, and so should delete it.
 	onOurQdisc, onTheirQdisc = 1, 2
 )
 
@@ -26,7 +26,7 @@ func findFilter(ifindex int) *netlink.BpfFilter {
 	return found
 }
 
-// attachFilter replaces an earlier fwd's filter in one step.
+// attachFilter replaces a previous process's filter atomically, if there is one.
 func attachFilter(ifindex int, program *ebpf.Program) (Guard, error) {
 	handle := uint32(onOurQdisc)
 	if previous := findFilter(ifindex); previous != nil {
@@ -53,7 +53,7 @@ func (g filterGuard) Detached() bool {
 	return found == nil || found.Id != g.program
 }
 
-// Close leaves a successor's filter.
+// Close removes the filter, unless a successor has replaced it.
 func (g filterGuard) Close() error {
 	if g.Detached() {
 		return nil

@@ -11,8 +11,9 @@ import (
 
 const shortcutBits = 8
 
-// shortcuts repeats some claims of IPv4 listeners where the program finds them
-// sooner. One that loses its place to another is still found in the hash map.
+// shortcuts is a direct-mapped array of IPv4 listeners, which the program checks
+// before the slower hash map of claims. It has the first port of each block. A
+// listener that loses its slot to another is still found in the hash map.
 type shortcuts struct {
 	array     *ebpf.Map
 	installed [1 << shortcutBits]uint64
@@ -28,18 +29,18 @@ func (s *shortcuts) set(claims Claims) error {
 			continue
 		}
 		first := key.block<<8 | uint16(at*8+bits.TrailingZeros8(ports[at]))
-		number := present | uint64(key.proto)<<48 | uint64(bits.ReverseBytes16(first))<<32 | uint64(binary.LittleEndian.Uint32(key.addr.AsSlice()))
-		slot := number * goldenRatio >> (64 - shortcutBits)
-		next[slot] = max(next[slot], number)
+		encoded := present | uint64(key.proto)<<48 | uint64(bits.ReverseBytes16(first))<<32 | uint64(binary.LittleEndian.Uint32(key.addr.AsSlice()))
+		slot := encoded * goldenRatio >> (64 - shortcutBits)
+		next[slot] = max(next[slot], encoded)
 	}
-	for slot, number := range next {
-		if number == s.installed[slot] {
+	for slot, encoded := range next {
+		if encoded == s.installed[slot] {
 			continue
 		}
-		if err := s.array.Put(uint32(slot), number); err != nil {
+		if err := s.array.Put(uint32(slot), encoded); err != nil {
 			return fmt.Errorf("steer a listener: %w", err)
 		}
-		s.installed[slot] = number
+		s.installed[slot] = encoded
 	}
 	return nil
 }

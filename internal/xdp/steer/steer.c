@@ -2,8 +2,8 @@
 
 //go:build ignore
 
-// The steering program: frames that are ours go to the AF_XDP socket of their
-// queue, and all others to the kernel. It decides nothing else.
+// The steering program redirects claimed frames to the AF_XDP socket of their
+// queue, and passes all others to the kernel. Start reading at steer_frame.
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -16,14 +16,14 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-// What an address and port can be claimed as. claims.go has the same list.
+// Why an address and port are claimed. claims.go has the same list.
 enum role { LISTENER, NAT_BACKEND, FULLNAT_BACKEND, SNAT, PROBE, LOCAL, ENDPOINT, ROLES };
 
 #define MAX_CLAIMS (1 << 20)
 #define MAX_EXTENSIONS 8
 #define MAX_EXTENSION_BYTES (MAX_EXTENSIONS * 2048)
 #define VLANS 4096
-// The port of a packet that shows none, such as a fragment.
+// Stands for the port of a packet without ports, such as a fragment.
 #define NO_PORT 0x10000
 
 // Ports are claimed in blocks of 256, so that a range takes few entries and a
@@ -60,8 +60,8 @@ struct {
 	__type(value, struct claim);
 } claims6 SEC(".maps");
 
-// Some IPv4 listeners again, each in the one place that its number leads to.
-// That spares most packets the hash map. shortcuts.go fills it.
+// A direct-mapped copy of some IPv4 listeners, which saves most packets a lookup
+// in the hash map. shortcuts.go fills it.
 #define SHORTCUT_BITS 8
 
 struct {
@@ -71,7 +71,7 @@ struct {
 	__type(value, __u64);
 } shortcuts SEC(".maps");
 
-// The rest is per device.
+// The maps above are shared. sockets, tagged and the variables are per device.
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
 	__uint(max_entries, 1); // set to the number of queues
@@ -94,24 +94,24 @@ volatile __u64 mac = ~0ULL;
 volatile bool standby;
 const volatile __u32 own_ifindex;
 
-// Why frames were dropped. losses.go has the same list.
-enum loss { UNSERVED, STANDBY, BYPASSED, XDP_TX_FAILED, LOSSES };
+// Why frames were dropped. drops.go has the same list.
+enum drop_reason { UNSERVED, STANDBY, BYPASSED, XDP_TX_FAILED, DROP_REASONS };
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, LOSSES);
+	__uint(max_entries, DROP_REASONS);
 	__type(key, __u32);
 	__type(value, __u64);
 } losses SEC(".maps");
 
-static __always_inline void count(__u32 reason, __u64 frames)
+static __always_inline void count_drops(__u32 reason, __u64 frames)
 {
 	__u64 *counter = bpf_map_lookup_elem(&losses, &reason);
 	if (counter)
 		*counter += frames;
 }
 
-// The context of either hook. Which it is, is known when the program is compiled.
+// The context of the XDP or the tc hook. is_tc is constant after inlining.
 struct context {
 	void *hook;
 	bool is_tc;
@@ -128,7 +128,7 @@ struct flow {
 	__u32 transport_offset; // in the frame; only for IPv6
 };
 
-static __always_inline struct claim *find(bool v6, const void *addr, __u8 proto, __u32 port)
+static __always_inline struct claim *find_claim(bool v6, const void *addr, __u8 proto, __u32 port)
 {
 	if (v6) {
 		struct key6 key = {.block = port >> 8, .proto = proto};
@@ -140,32 +140,32 @@ static __always_inline struct claim *find(bool v6, const void *addr, __u8 proto,
 	return bpf_map_lookup_elem(&claims4, &key);
 }
 
-static __always_inline bool has(const struct claim *c, enum role role, __u32 port)
+static __always_inline bool has_role(const struct claim *c, enum role role, __u32 port)
 {
 	return c && c->ports[role][port >> 3 & 31] >> (port & 7) & 1;
 }
 
-static __always_inline bool is_host(bool v6, const void *addr, enum role role)
+static __always_inline bool host_has_role(bool v6, const void *addr, enum role role)
 {
-	return has(find(v6, addr, 0, NO_PORT), role, NO_PORT);
+	return has_role(find_claim(v6, addr, 0, NO_PORT), role, NO_PORT);
 }
 
-static __always_inline bool is_ours(bool v6, const struct flow *f)
+static __always_inline bool is_our_flow(bool v6, const struct flow *f)
 {
 	if (f->proto != IPPROTO_TCP && f->proto != IPPROTO_UDP && f->proto != IPPROTO_DSTOPTS)
 		return false;
-	struct claim *dst = find(v6, f->dst, f->proto, f->dst_port);
-	if (has(dst, LISTENER, f->dst_port))
+	struct claim *dst = find_claim(v6, f->dst, f->proto, f->dst_port);
+	if (has_role(dst, LISTENER, f->dst_port))
 		return true;
-	struct claim *src = find(v6, f->src, f->proto, f->src_port);
+	struct claim *src = find_claim(v6, f->src, f->proto, f->src_port);
 	if (!src)
 		return false;
-	if (has(src, FULLNAT_BACKEND, f->src_port) && has(dst, SNAT, f->dst_port))
+	if (has_role(src, FULLNAT_BACKEND, f->src_port) && has_role(dst, SNAT, f->dst_port))
 		return true;
-	if (has(src, NAT_BACKEND, f->src_port))
-		return has(dst, PROBE, f->dst_port) || !is_host(v6, f->dst, LOCAL);
+	if (has_role(src, NAT_BACKEND, f->src_port))
+		return has_role(dst, PROBE, f->dst_port) || !host_has_role(v6, f->dst, LOCAL);
 	// A DSR backend answers a probe from the VIP.
-	return has(src, LISTENER, f->src_port) && has(dst, PROBE, f->dst_port);
+	return has_role(src, LISTENER, f->src_port) && has_role(dst, PROBE, f->dst_port);
 }
 
 // read_ports leaves the flow without ports if the transport header is cut off.
@@ -177,8 +177,9 @@ static __always_inline void read_ports(struct flow *f, const __be16 *ports, cons
 	f->dst_port = bpf_ntohs(ports[1]);
 }
 
-// The parsers fill in the flow and return the transport header: NULL for a
-// fragment, which goes by its addresses alone so that all its parts go one way.
+// The parsers fill in the flow and return the transport header. They return NULL
+// for a fragment, which is matched by its addresses alone, so that all fragments
+// of a packet get the same verdict.
 // The flow's protocol stays 0 if the packet cannot be read.
 static __always_inline const void *parse4(struct flow *f, const struct iphdr *ip, const void *end)
 {
@@ -198,8 +199,8 @@ static __always_inline bool is_extension(__u8 next)
 }
 
 // skip_extensions follows IPv6 extension headers from an offset in the frame. It
-// returns the protocol behind them, and above that byte their length, which is 0
-// for a fragment.
+// returns their total length << 8 | the protocol that follows them. The length is
+// 0 for a fragment.
 static __always_inline int skip_extensions(const __u8 *frame, const void *end, __u64 offset, __u32 next)
 {
 	if (offset > 2 * MAX_EXTENSION_BYTES)
@@ -222,7 +223,7 @@ static __always_inline int skip_extensions(const __u8 *frame, const void *end, _
 	return length << 8 | next;
 }
 
-// These two are global so that the verifier goes their many ways only once.
+// These two are global so that the verifier explores their many paths only once.
 __attribute__((noinline)) int skip_extensions_xdp(struct xdp_md *ctx, __u64 offset, __u32 next)
 {
 	return skip_extensions((void *)(long)ctx->data, (void *)(long)ctx->data_end, offset, next);
@@ -247,7 +248,7 @@ static __always_inline const void *parse6(struct context ctx, struct flow *f, co
 				  skip_extensions_xdp(ctx.hook, f->transport_offset, f->proto);
 	__u64 length = found >> 8;
 	f->proto = found;
-	barrier_var(length); // or the compiler bounds a copy of it
+	barrier_var(length); // otherwise the compiler checks the bounds of a copy, which the verifier rejects
 	if (length == 0 || length > MAX_EXTENSION_BYTES)
 		return NULL;
 	f->transport_offset += length;
@@ -275,10 +276,10 @@ static __always_inline bool is_our_error(struct context ctx, bool v6, const __u8
 	parse(ctx, v6, &quoted, icmp + 8, offset + 8, end);
 	if (!quoted.proto)
 		return false;
-	if (too_big && is_host(v6, quoted.dst, ENDPOINT) && is_host(v6, quoted.src, LOCAL))
+	if (too_big && host_has_role(v6, quoted.dst, ENDPOINT) && host_has_role(v6, quoted.src, LOCAL))
 		return true;
 	struct flow answer = {quoted.dst, quoted.src, quoted.dst_port, quoted.src_port, quoted.proto};
-	return is_ours(v6, &answer);
+	return is_our_flow(v6, &answer);
 }
 
 static __always_inline bool has_shortcut(const struct iphdr *ip, const void *end)
@@ -286,47 +287,48 @@ static __always_inline bool has_shortcut(const struct iphdr *ip, const void *end
 	const __u16 *ports = (void *)(ip + 1);
 	if ((void *)(ports + 2) > end || ip->ihl != 5 || ip->frag_off & bpf_htons(0x3fff))
 		return false;
-	__u64 number = 1ULL << 56 | (__u64)ip->protocol << 48 | (__u64)ports[1] << 32 | ip->daddr;
-	__u32 place = number * 0x9e3779b97f4a7c15ULL >> (64 - SHORTCUT_BITS);
-	const __u64 *found = bpf_map_lookup_elem(&shortcuts, &place);
-	return found && *found == number;
+	__u64 encoded = 1ULL << 56 | (__u64)ip->protocol << 48 | (__u64)ports[1] << 32 | ip->daddr;
+	__u32 slot = encoded * 0x9e3779b97f4a7c15ULL >> (64 - SHORTCUT_BITS);
+	const __u64 *found = bpf_map_lookup_elem(&shortcuts, &slot);
+	return found && *found == encoded;
 }
 
-static __always_inline bool wanted(struct context ctx, bool v6, const void *ip, __u32 offset, const void *end)
+static __always_inline bool is_our_packet(struct context ctx, bool v6, const void *ip, __u32 offset, const void *end)
 {
 	struct flow f;
 	const void *transport = parse(ctx, v6, &f, ip, offset, end);
 	if (f.proto == (v6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP))
 		return is_our_error(ctx, v6, transport, f.transport_offset, end);
-	return is_ours(v6, &f);
+	return is_our_flow(v6, &f);
 }
 
-// A switch floods frames for a MAC that it has not learned, and in DSR another
-// balancer's frames to a backend look just like a client's.
-static __always_inline bool is_for(const struct ethhdr *eth, __u64 station)
+// The destination MAC must be checked: a switch floods frames for a MAC that it
+// has not learned, and in DSR another balancer's frames to a backend look just
+// like a client's.
+static __always_inline bool has_dst_mac(const struct ethhdr *eth, __u64 dst_mac)
 {
-	return (*(__u64 *)eth & 0xffffffffffff) == station;
+	return (*(__u64 *)eth & 0xffffffffffff) == dst_mac;
 }
 
-static __always_inline bool is_for_vlan(const struct ethhdr *eth)
+static __always_inline bool has_vlan_mac(const struct ethhdr *eth)
 {
 	const struct tag *tag = (void *)(eth + 1);
 	__u32 vlan = bpf_ntohs(tag->control) % VLANS;
-	const __u64 *station = bpf_map_lookup_elem(&tagged, &vlan);
-	return station && is_for(eth, ~*station);
+	const __u64 *dst_mac = bpf_map_lookup_elem(&tagged, &vlan);
+	return dst_mac && has_dst_mac(eth, ~*dst_mac);
 }
 
-static __always_inline bool wanted_tagged(struct context ctx, const struct ethhdr *eth, const void *end)
+static __always_inline bool is_our_tagged_frame(struct context ctx, const struct ethhdr *eth, const void *end)
 {
 	const struct tag *tag = (void *)(eth + 1);
-	if ((void *)(tag + 1) > end || !is_for_vlan(eth))
+	if ((void *)(tag + 1) > end || !has_vlan_mac(eth))
 		return false;
 	if (tag->proto == bpf_htons(ETH_P_IP))
-		return wanted(ctx, false, tag + 1, sizeof(*eth) + sizeof(*tag), end);
-	return tag->proto == bpf_htons(ETH_P_IPV6) && wanted(ctx, true, tag + 1, sizeof(*eth) + sizeof(*tag), end);
+		return is_our_packet(ctx, false, tag + 1, sizeof(*eth) + sizeof(*tag), end);
+	return tag->proto == bpf_htons(ETH_P_IPV6) && is_our_packet(ctx, true, tag + 1, sizeof(*eth) + sizeof(*tag), end);
 }
 
-static __always_inline int sort(struct xdp_md *xdp)
+static __always_inline int steer_frame(struct xdp_md *xdp)
 {
 	struct context ctx = {xdp, false};
 	const void *end = (void *)(long)xdp->data_end;
@@ -336,40 +338,40 @@ static __always_inline int sort(struct xdp_md *xdp)
 
 	bool ours = false;
 	if (eth->h_proto == bpf_htons(ETH_P_IP))
-		ours = is_for(eth, mac) && (has_shortcut((void *)(eth + 1), end) || wanted(ctx, false, eth + 1, sizeof(*eth), end));
+		ours = has_dst_mac(eth, mac) && (has_shortcut((void *)(eth + 1), end) || is_our_packet(ctx, false, eth + 1, sizeof(*eth), end));
 	else if (eth->h_proto == bpf_htons(ETH_P_IPV6))
-		ours = is_for(eth, mac) && wanted(ctx, true, eth + 1, sizeof(*eth), end);
+		ours = has_dst_mac(eth, mac) && is_our_packet(ctx, true, eth + 1, sizeof(*eth), end);
 	else if (eth->h_proto == bpf_htons(ETH_P_8021Q))
-		ours = wanted_tagged(ctx, eth, end);
+		ours = is_our_tagged_frame(ctx, eth, end);
 	if (!ours)
 		return XDP_PASS;
 
-	// Without a socket, drop: the kernel would reset the connection.
-	// A socket would silently refuse the frames of another device, to which a
-	// driver may have passed this program on.
+	// If the queue has no socket, drop the frame, because the kernel would reset
+	// the connection. A driver may also run this program on another device, whose
+	// frames the socket would refuse without counting them, so drop those here.
 	int verdict = XDP_DROP;
 	if (!standby && xdp->ingress_ifindex == own_ifindex)
 		verdict = bpf_redirect_map(&sockets, xdp->rx_queue_index, XDP_DROP);
 	if (verdict == XDP_DROP)
-		count(standby ? STANDBY : UNSERVED, 1);
+		count_drops(standby ? STANDBY : UNSERVED, 1);
 	return verdict;
 }
 
 SEC("xdp")
 int steer(struct xdp_md *ctx)
 {
-	return sort(ctx);
+	return steer_frame(ctx);
 }
 
 #include "flowcache.h"
 
-// Global, so that the verifier need not follow it after every kind of miss.
-__attribute__((noinline)) int sort_missed(struct xdp_md *ctx)
+// This is global so that the verifier checks it once, not after every kind of miss.
+__attribute__((noinline)) int steer_after_miss(struct xdp_md *ctx)
 {
-	return sort(ctx);
+	return steer_frame(ctx);
 }
 
-static __always_inline int from_cache_behind(struct xdp_md *ctx, const int l2, const struct ethhdr *eth, const void *end)
+static __always_inline int from_cache_after_l2(struct xdp_md *ctx, const int l2, const struct ethhdr *eth, const void *end)
 {
 	__u8 *ip = (void *)eth + l2;
 	__be16 proto = *(__be16 *)(ip - 2);
@@ -387,15 +389,15 @@ int steer_cached(struct xdp_md *ctx)
 	if ((void *)(eth + 1) + sizeof(struct tag) > end)
 		return XDP_PASS;
 	if (standby)
-		return sort_missed(ctx);
+		return steer_after_miss(ctx);
 	int verdict = MISS;
 	if (eth->h_proto != bpf_htons(ETH_P_8021Q)) {
-		if (is_for(eth, mac))
-			verdict = from_cache_behind(ctx, sizeof(*eth), eth, end);
-	} else if (is_for_vlan(eth)) {
-		verdict = from_cache_behind(ctx, sizeof(*eth) + sizeof(struct tag), eth, end);
+		if (has_dst_mac(eth, mac))
+			verdict = from_cache_after_l2(ctx, sizeof(*eth), eth, end);
+	} else if (has_vlan_mac(eth)) {
+		verdict = from_cache_after_l2(ctx, sizeof(*eth) + sizeof(struct tag), eth, end);
 	}
-	return verdict == MISS ? sort_missed(ctx) : verdict;
+	return verdict == MISS ? steer_after_miss(ctx) : verdict;
 }
 
 #include "guard.h"

@@ -1,5 +1,10 @@
-// Package steer loads the XDP program that sends our traffic to the AF_XDP
-// sockets and leaves all else to the kernel.
+// Package steer loads the XDP program that redirects the balancer's traffic to the
+// AF_XDP sockets and passes everything else to the kernel. The control plane describes
+// that traffic as Claims.
+//
+// Start reading at steer.c, the program itself. It includes the flow cache
+// (flowcache.h), a tc program for frames that bypass XDP (guard.h), and counters of
+// failed transmits (tracepoints.h).
 package steer
 
 import (
@@ -19,8 +24,8 @@ import (
 
 //go:generate go tool bpf2go -target bpfel -cflags "-O2 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" steer steer.c
 
-// Steering holds the claims, which all devices share. One goroutine may change
-// the claims while another loads programs.
+// Steering holds the BPF maps that the programs of all devices share. One goroutine
+// may change the claims while another loads programs.
 type Steering struct {
 	spec      *ebpf.CollectionSpec
 	shared    map[string]*ebpf.Map
@@ -34,7 +39,7 @@ type Steering struct {
 
 // New creates the maps, with nothing claimed.
 func New() (*Steering, error) {
-	_ = rlimit.RemoveMemlock() // needless since Linux 5.11; if it mattered, the next step says so
+	_ = rlimit.RemoveMemlock() // unnecessary since Linux 5.11; before that, creating the maps reports the failure
 	spec, err := loadSteer()
 	if err != nil {
 		return nil, fmt.Errorf("read the steering program: %w", err)
@@ -87,9 +92,9 @@ type objects struct {
 	Standby *ebpf.Variable `ebpf:"standby"`
 }
 
-// Load makes a program for a device that can have up to so many receive queues.
-// Drivers accept a large MTU only under a multiBuffer one, which may hand the
-// sockets a packet in pieces.
+// Load loads a program for a device with at most this many receive queues. A
+// multiBuffer program may give the sockets a packet in several frames. Drivers accept
+// a large MTU only with such a program.
 func (s *Steering) Load(ifindex, queues int, multiBuffer bool) (*Program, error) {
 	spec := s.spec.Copy()
 	if s.cache != nil {
@@ -125,7 +130,7 @@ func (p *Program) FD() int { return p.objects.Steer.FD() }
 // ID is the number by which the kernel lists the program.
 func (p *Program) ID() uint32 { return p.id }
 
-// RegisterSocket sends a queue's frames to an AF_XDP socket.
+// RegisterSocket makes the program redirect a queue's frames to an AF_XDP socket.
 func (p *Program) RegisterSocket(queue, socket int) error {
 	if err := p.objects.Sockets.Put(uint32(queue), uint32(socket)); err != nil {
 		return fmt.Errorf("register the socket of queue %d: %w", queue, err)
@@ -133,8 +138,8 @@ func (p *Program) RegisterSocket(queue, socket int) error {
 	return nil
 }
 
-// SetMACs has the program look at each VLAN's frames to its address, and at no
-// others. VLAN 0 is frames with no tag, or only a priority in it.
+// SetMACs sets the device's MAC in each VLAN. The program passes frames for other MACs
+// and VLANs to the kernel. VLAN 0 stands for untagged and priority-tagged frames.
 func (p *Program) SetMACs(macs map[uint16][6]byte) (err error) {
 	if maps.Equal(macs, p.macs) {
 		return nil
@@ -154,7 +159,8 @@ func (p *Program) SetMACs(macs map[uint16][6]byte) (err error) {
 	return nil
 }
 
-// setMAC takes a MAC in the low six bytes. A number with more matches no frame.
+// setMAC takes the MAC in the low six bytes. A value with higher bits set matches no
+// frame.
 func (p *Program) setMAC(vlan uint16, mac uint64) error {
 	err := p.objects.Tagged.Put(uint32(vlan), ^mac)
 	if err != nil || vlan != 0 {
@@ -163,10 +169,12 @@ func (p *Program) setMAC(vlan uint16, mac uint64) error {
 	return p.objects.Mac.Set(mac)
 }
 
-// SetStandby has the program drop our frames, as a bond does those of its backup member.
+// SetStandby makes the program drop claimed frames, as a bond does on its backup
+// member.
 func (p *Program) SetStandby(standby bool) error { return p.objects.Standby.Set(standby) }
 
-// Close lets go of the program, which lives on while it is attached.
+// Close closes the program's descriptors. The kernel keeps the program while it is
+// attached.
 func (p *Program) Close() error {
 	_ = p.devices.Delete(p.ifindex) // absent if Load failed
 	return errors.Join(p.objects.Steer.Close(), p.objects.Sockets.Close(), p.objects.Tagged.Close())

@@ -18,7 +18,7 @@ type steerClaim struct {
 	Ports [7][32]uint8
 }
 
-type steerExit struct {
+type steerEgress struct {
 	_       structs.HostLayout
 	MacVlan uint64
 	Device  uint64

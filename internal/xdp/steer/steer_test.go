@@ -48,7 +48,7 @@ func (r *rig) setMAC(vlan uint16, mac [6]byte) {
 
 func (r *rig) host(n int) netip.Addr { return netip.MustParseAddr(fmt.Sprint(r.prefix, n)) }
 
-// expect runs a frame. With no socket, one of ours is dropped and counted.
+// expect runs a frame. There is no socket, so a claimed frame is dropped and counted.
 func (r *rig) expect(name string, frame []byte, ours bool) {
 	r.t.Helper()
 	before := r.Drops(Unserved)
@@ -117,26 +117,26 @@ func TestOnlyClaimedTrafficIsTaken(t *testing.T) {
 			r.expect(name+", flooded", d.frame(otherMAC), false)
 		}
 		for name, d := range map[string]datagram{
-			"another port":               tcp(client, 4000, vip, 22),
-			"another port, with options": tcp(client, 4000, vip, 22).withOptions(3),
-			"the other protocol's port":  tcp(client, 4000, vip, 53),
-			"another protocol":           request.withProto(unix.IPPROTO_SCTP),
-			"another address":            tcp(client, 4000, self, 80),
-			"from the listener":          reply,
-			"the host's own connection":  tcp(nat, 8080, self, 40000),
-			"a backend's other service":  tcp(nat, 22, client, 4000),
-			"fullnat backend to others":  tcp(fullnat, 8080, client, 2000),
-			"beyond the SNAT ports":      tcp(fullnat, 8080, snat, 30001),
-			"stranger to SNAT":           tcp(client, 8080, snat, 2000),
-			"stranger to a probe port":   tcp(client, 80, self, 65000),
-			"the host's own fragment":    tcp(nat, 0, self, 0).asFragment(laterFragment),
-			"a stranger's fragment":      tcp(client, 0, router, 80).asFragment(firstFragment),
-			"ping":                       reply.quotedIn(echo, client),
-			"redirect":                   reply.quotedIn(redirect, router),
-			"error about another port":   tcp(vip, 22, client, 4000).quotedIn(tooBig, router),
-			"error about the host's own": tcp(self, 40000, nat, 8080).quotedIn(unreachable, nat),
-			"tunnel unreachable":         tunnelled.quotedIn(unreachable, router),
-			"another's tunnel too big":   tcp(client, 0, tunnelEnd, 0).quotedIn(tooBig, router),
+			"another port":                 tcp(client, 4000, vip, 22),
+			"another port, with options":   tcp(client, 4000, vip, 22).withOptions(3),
+			"the other protocol's port":    tcp(client, 4000, vip, 53),
+			"another protocol":             request.withProto(unix.IPPROTO_SCTP),
+			"another address":              tcp(client, 4000, self, 80),
+			"from the listener":            reply,
+			"the host's own connection":    tcp(nat, 8080, self, 40000),
+			"a backend's other service":    tcp(nat, 22, client, 4000),
+			"fullnat backend to others":    tcp(fullnat, 8080, client, 2000),
+			"beyond the SNAT ports":        tcp(fullnat, 8080, snat, 30001),
+			"unknown host to SNAT":         tcp(client, 8080, snat, 2000),
+			"unknown host to a probe port": tcp(client, 80, self, 65000),
+			"the host's own fragment":      tcp(nat, 0, self, 0).asFragment(laterFragment),
+			"an unknown host's fragment":   tcp(client, 0, router, 80).asFragment(firstFragment),
+			"ping":                         reply.quotedIn(echo, client),
+			"redirect":                     reply.quotedIn(redirect, router),
+			"error about another port":     tcp(vip, 22, client, 4000).quotedIn(tooBig, router),
+			"error about the host's own":   tcp(self, 40000, nat, 8080).quotedIn(unreachable, nat),
+			"tunnel unreachable":           tunnelled.quotedIn(unreachable, router),
+			"another's tunnel too big":     tcp(client, 0, tunnelEnd, 0).quotedIn(tooBig, router),
 		} {
 			r.expect(name, d.frame(ownMAC), false)
 		}

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
 
 // A frame that the cache has sent can still be dropped, by the redirect or by
-// the driver. Most drivers tell of that only through these tracepoints.
+// the driver. Most drivers report that only through these tracepoints.
 
 #include <bpf/bpf_core_read.h>
 
-// The little of the kernel's types that is needed. The loader finds the offsets.
+// Only the needed fields of the kernel's types. The loader relocates them (CO-RE).
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 struct ns_common {
 	unsigned int inum;
@@ -40,11 +40,11 @@ static __always_inline int count_failed(__u64 from, int frames)
 	struct net_device *device = (void *)from;
 	__u32 ifindex = BPF_CORE_READ(device, ifindex);
 	if (BPF_CORE_READ(device, nd_net.net, ns.inum) == own_namespace && bpf_map_lookup_elem(&devices, &ifindex))
-		count(XDP_TX_FAILED, frames);
+		count_drops(XDP_TX_FAILED, frames);
 	return 0;
 }
 
-// Arguments: device, program, verdict. A failed redirect is counted below.
+// Arguments: device, program, verdict. A failed redirect is counted by on_redirect_err.
 SEC("raw_tp/xdp_exception")
 int on_exception(struct bpf_raw_tracepoint_args *ctx)
 {
@@ -52,7 +52,8 @@ int on_exception(struct bpf_raw_tracepoint_args *ctx)
 	return count_failed(ctx->args[0], verdict == XDP_TX || verdict == XDP_ABORTED);
 }
 
-// Arguments: device, program, target, error, map type. A socket counts its own.
+// Arguments: device, program, target, error, map type. An AF_XDP socket counts
+// its own failures.
 SEC("raw_tp/xdp_redirect_err")
 int on_redirect_err(struct bpf_raw_tracepoint_args *ctx)
 {

@@ -2,7 +2,7 @@ package xsk
 
 import "example.com/fwd/internal/hostnet/fib"
 
-// Binding is one worker's CPU and sockets, of which it may have none.
+// Binding is the CPU and the sockets that one worker is given. It may have no sockets.
 type Binding struct {
 	CPU     int
 	Sockets *Group
@@ -12,11 +12,12 @@ type Binding struct {
 
 // Egress is how a worker sends on a port.
 type Egress struct {
-	// Sockets has the socket for each bucket of flows: on a bond, that of a
-	// member in use. Where it is NoSocket, the kernel sends on Ifindex.
+	// Sockets has the socket for each bucket of flows. On a bond, that is a socket of a
+	// member in use. Where it is NoSocket, the worker sends through the kernel, on
+	// Ifindex.
 	Sockets [fib.Buckets]int16
 	Ifindex int
 }
 
-// NoSocket stands for the socket that a worker lacks.
+// NoSocket means that the worker has no socket on the device.
 const NoSocket = -1

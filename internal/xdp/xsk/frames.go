@@ -8,17 +8,17 @@ import (
 	"example.com/fwd/internal/sys/prefetch"
 )
 
-// Receive takes the frames that wait on a socket, as many as fit into batch.
+// Receive takes frames from a socket's RX ring, as many as fit into batch.
 func (g *Group) Receive(socket int, batch *[BatchSize]Desc) []Desc {
 	s := &g.sockets[socket]
-	waiting := s.rx.available()
-	if waiting == 0 {
+	available := s.rx.available()
+	if available == 0 {
 		if g.options.BusyPoll || s.fill.needsWakeup() {
 			s.kick(unix.SYS_RECVFROM)
 		}
 		return nil
 	}
-	descs := batch[:min(waiting, BatchSize)]
+	descs := batch[:min(available, BatchSize)]
 	for i := range descs {
 		descs[i] = *s.rx.next()
 		prefetch.Line(unsafe.Pointer(&g.umem.frames[descs[i].Addr]))
@@ -34,7 +34,7 @@ func (g *Group) Buffer(d Desc) (frame []byte, start int) {
 	return g.umem.frames[base:end:end], int(d.Addr - base)
 }
 
-// Release gives a frame back unsent.
+// Release returns a frame to the free list without sending it.
 func (g *Group) Release(d Desc) { g.free = append(g.free, g.umem.frameOf(d)) }
 
 // Send queues bytes start to end of d's frame for the next Flush. If the ring
@@ -49,8 +49,9 @@ func (g *Group) Send(socket int, d Desc, start, end int) bool {
 	return true
 }
 
-// SendCopy queues a copy of a packet for the next Flush, or returns false for
-// lack of room, or because the kernel would take it for invalid.
+// SendCopy queues a copy of a packet for the next Flush. It returns false if the TX
+// ring or the free list is too short, or if the packet is longer than the kernel
+// accepts.
 func (g *Group) SendCopy(socket int, packet []byte) bool {
 	s := &g.sockets[socket]
 	frameCount := (len(packet)-1)/int(g.umem.frameSize) + 1
@@ -70,8 +71,8 @@ func (g *Group) SendCopy(socket int, packet []byte) bool {
 	return true
 }
 
-// txRoom counts frames until they complete, so that the completion ring
-// cannot overflow either.
+// txRoom is how many more frames may be queued. A frame counts until it is taken from
+// the completion ring, so that ring cannot overflow either.
 func (s *socket) txRoom() int { return ringSize - int(s.tx.index-s.completion.index) }
 
 func (g *Group) allocFrame() uint64 {
@@ -81,8 +82,8 @@ func (g *Group) allocFrame() uint64 {
 	return addr
 }
 
-// Flush sends what is queued, takes back what has been sent, and gives the
-// kernel buffers to receive into. It returns how many frames drivers dropped.
+// Flush sends the queued frames, frees those on the completion rings, and refills the
+// fill rings. It returns how many frames the drivers dropped.
 func (g *Group) Flush() (dropped int) {
 	for i := range g.sockets {
 		s := &g.sockets[i]
@@ -101,18 +102,18 @@ func (g *Group) Flush() (dropped int) {
 }
 
 func (g *Group) reclaimCompleted(s *socket) {
-	done := s.completion.available()
-	if done == 0 {
+	completed := s.completion.available()
+	if completed == 0 {
 		return
 	}
-	for range done {
+	for range completed {
 		g.Release(Desc{Addr: *s.completion.next()})
 	}
 	s.completion.consumer.Store(s.completion.index)
 }
 
-// refill keeps ringSize frames on the receive side, so that neither of its
-// rings can overflow.
+// refill keeps the fill and RX rings at ringSize frames between them, so that neither
+// can overflow.
 func (g *Group) refill(s *socket) {
 	missing := min(ringSize-int(s.fill.index-s.rx.index), len(g.free))
 	if missing == 0 {

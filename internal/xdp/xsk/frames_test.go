@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// aboutToWrap is a ring as it is after four billion frames, which no test
-// against the kernel gets to.
+// aboutToWrap returns a ring whose indices are about to wrap. That takes four billion
+// frames, too many for a test against the kernel.
 func aboutToWrap[T uint64 | unix.XDPDesc]() ring[T] {
 	r := ring[T]{producer: new(atomic.Uint32), consumer: new(atomic.Uint32), flags: new(atomic.Uint32), entries: new([ringSize]T), index: 1<<32 - 1000}
 	r.producer.Store(r.index)
@@ -34,7 +34,8 @@ func wrappingGroup(t *testing.T, frames int) (*Group, *socket) {
 	return g, &g.sockets[0]
 }
 
-// actAsKernel is the kernel's part: it takes entries from one ring and answers on another.
+// actAsKernel consumes entries from one ring and produces an answer to each on
+// another.
 func actAsKernel[From, To uint64 | unix.XDPDesc](from *ring[From], to *ring[To], most int, answer func(From) To) {
 	for range min(most, int(from.producer.Load()-from.consumer.Load())) {
 		to.entries[(to.producer.Add(1)-1)%ringSize] = answer(from.entries[(from.consumer.Add(1)-1)%ringSize])

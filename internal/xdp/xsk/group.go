@@ -1,8 +1,11 @@
-// Package xsk drives AF_XDP sockets.
+// Package xsk drives AF_XDP sockets. A Group is one worker's sockets, which share a
+// UMEM.
 //
-// A frame is always in exactly one place: the free list, the kernel's receive
-// side, the kernel's send side, or the caller's hands. The caller gets frames
-// from Receive and must pass each to Send or Release.
+// Each frame of the UMEM is always in exactly one place: the free list, a fill or RX
+// ring, a TX or completion ring, or with the caller. The caller gets frames from
+// Receive and must pass each to Send or Release.
+//
+// Start reading at Group, in group.go. The packet path is in frames.go.
 package xsk
 
 import (
@@ -20,19 +23,19 @@ type Queue struct {
 	Ifindex, ID int
 }
 
-// Desc locates a packet, or one piece of it, in the group's buffers.
+// Desc locates a packet, or one frame of a multi-buffer packet, in the UMEM.
 type Desc = unix.XDPDesc
 
 // Continues reports whether the next descriptor belongs to the same packet.
 func Continues(d Desc) bool { return d.Options&unix.XDP_PKT_CONTD != 0 }
 
-// Group is one thread's sockets. They share their buffers, so a frame can
-// leave by another socket than it came in by.
+// Group is one thread's sockets. They share a UMEM, so a frame received on one socket
+// can be sent on another without a copy.
 type Group struct {
 	umem    umem
 	free    []uint64
 	sockets []socket
-	polls   []unix.PollFd // a Bell, then the sockets
+	polls   []unix.PollFd // a Waker, then the sockets
 	options Options
 }
 
@@ -45,9 +48,9 @@ type QueueError struct {
 func (e *QueueError) Error() string { return e.Err.Error() }
 func (e *QueueError) Unwrap() error { return e.Err }
 
-// Open binds a socket to each queue. Sockets are numbered as the queues are. The
-// kernel releases a closed socket's queue in the background, so a queue that is
-// taken is tried again for as long as patience lasts.
+// Open binds a socket to each queue, and numbers the sockets in that order. The kernel
+// releases a closed socket's queue in the background, so Open retries a busy queue
+// until busyTimeout has passed.
 func Open(queues []Queue, o Options, busyTimeout time.Duration) (*Group, error) {
 	g := newGroup(len(queues), o)
 	if err := g.open(queues, busyTimeout); err != nil {
@@ -61,7 +64,7 @@ func Open(queues []Queue, o Options, busyTimeout time.Duration) (*Group, error) 
 func Empty() *Group { return &Group{umem: umem{fd: -1}, polls: []unix.PollFd{{Events: unix.POLLIN}}} }
 
 func newGroup(sockets int, o Options) *Group {
-	// Full fill rings must leave enough over to fill a TX ring.
+	// There are enough frames to fill every fill ring, and one TX ring besides.
 	frames := (sockets + 1) * ringSize
 	g := Empty()
 	g.umem.frameSize, g.options = uint64(o.frameSize()), o
@@ -90,8 +93,8 @@ func (g *Group) open(queues []Queue, busyTimeout time.Duration) error {
 	return nil
 }
 
-// openSocket adds a socket. The first registers the buffers and settles the
-// mode, and the others share both.
+// openSocket adds a socket. The first one registers the UMEM and sets the bind flags,
+// and the others share both.
 func (g *Group) openSocket(queue Queue, busyTimeout time.Duration) error {
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
@@ -107,14 +110,15 @@ func (g *Group) openSocket(queue Queue, busyTimeout time.Duration) error {
 	if err := s.createRings(); err != nil {
 		return err
 	}
-	g.refill(s) // a card takes its buffers during the bind
-	if err := s.bind(&address, busyTimeout); err != nil || !g.options.BusyPoll {
+	g.refill(s) // a zero-copy driver takes frames from the fill ring during the bind
+	err = s.bind(&address, busyTimeout)
+	if err != nil || !g.options.BusyPoll {
 		return err
 	}
 	return s.preferBusyPoll()
 }
 
-// Close releases the sockets and their buffers.
+// Close releases the sockets and the UMEM.
 func (g *Group) Close() {
 	for i := range g.sockets {
 		g.sockets[i].close()
@@ -125,8 +129,8 @@ func (g *Group) Close() {
 // FD is a socket's descriptor, for the XDP program's map.
 func (g *Group) FD(socket int) int { return g.sockets[socket].fd }
 
-// Wait sleeps until a frame arrives, the bell rings or the timeout ends. It
-// returns early while there are frames to send.
+// Wait sleeps until a frame arrives, the waker is woken or the timeout ends. It sleeps
+// for at most a millisecond while a TX ring has frames to send.
 func (g *Group) Wait(waker Bell, timeout time.Duration) {
 	for i := range g.sockets {
 		if s := &g.sockets[i]; s.tx.pending() > 0 && !s.stalled {
@@ -140,13 +144,13 @@ func (g *Group) Wait(waker Bell, timeout time.Duration) {
 	}
 }
 
-// Inventory says where the frames are.
+// FrameCounts says where the UMEM's frames are.
 type Inventory struct {
 	Total, Free, Receiving, Sending int
 }
 
-// Inventory counts the frames, each kind from its own ring indices, so that a
-// frame that the caller lost is missing from the sum.
+// FrameCounts takes each count from its own ring indices, so a frame that the caller
+// has leaked is missing from the sum.
 func (g *Group) Inventory() Inventory {
 	count := Inventory{Total: cap(g.free), Free: len(g.free)}
 	for i := range g.sockets {

@@ -11,9 +11,9 @@ func (g *Group) FDs() []int {
 	return fds
 }
 
-// Inherit maps the sockets of another process's group, which stay bound, and
-// owns the descriptors from now on. The group is usable once that process has
-// called Yield and this one TakeOver.
+// Inherit maps the UMEM and the rings of a predecessor's group, whose sockets stay
+// bound. It takes ownership of the descriptors. The group is usable once the
+// predecessor has called Yield and this process has called TakeOver.
 func Inherit(fds []int, o Options) (*Group, error) {
 	g := newGroup(len(fds)-1, o)
 	g.umem.fd = fds[0]
@@ -31,11 +31,11 @@ func Inherit(fds []int, o Options) (*Group, error) {
 	return g, nil
 }
 
-// Yield leaves the free list where an heir finds it. The caller must have
-// flushed, and may go on using the group if nobody takes over.
+// Yield writes the free list into the shared memory, for a successor. The caller must
+// have flushed, and may go on using the group if no successor takes over.
 func (g *Group) Yield() { g.umem.freeList[0] = uint64(copy(g.umem.freeList[1:], g.free)) }
 
-// TakeOver goes on from where the other process yielded.
+// TakeOver loads the free list and the ring indices that the predecessor left.
 func (g *Group) TakeOver() {
 	g.free = append(g.free[:0], g.umem.freeList[1:][:g.umem.freeList[0]]...)
 	for i := range g.sockets {

@@ -8,20 +8,20 @@ import (
 )
 
 const (
-	// FrameSize is the size of a packet buffer, unless Options ask for large ones.
+	// FrameSize is the size of a UMEM frame, unless Options ask for large frames.
 	FrameSize = 2048
-	// FramePayload is how much of a received packet such a buffer holds.
+	// FramePayload is how much of a received packet such a frame holds.
 	FramePayload = FrameSize - unix.XDP_PACKET_HEADROOM
-	// LargeFramePayload is the same for a large buffer of 4,096 bytes. Intel's
-	// cards round the room that they are given down to whole KiB.
+	// LargeFramePayload is the same for a large frame of 4,096 bytes. Intel's drivers
+	// round the usable space down to a whole number of KiB.
 	LargeFramePayload = 3072
 	// MaxPacket is the most that every kernel sends as one packet, whatever its
 	// CONFIG_MAX_SKB_FRAGS. The frames of a longer one would never complete.
 	MaxPacket = 17 * FrameSize
 )
 
-// Options say how a group's sockets work. Sockets that share buffers share a
-// mode. An upgrade hands them over as JSON.
+// Options configure all sockets of a group, because sockets that share a UMEM share a
+// mode. An upgrade passes them as JSON, so the field names must not change.
 type Options struct {
 	ZeroCopy    bool
 	MultiBuffer bool // a packet may span frames; see HasMultiBuffer
@@ -62,6 +62,6 @@ var HasMultiBuffer = sync.OnceValue(func() bool {
 		return true // the bind will fail too, and say why
 	}
 	defer unix.Close(fd)
-	// The kernel checks the flags before it finds that no interface has index 0.
+	// The bind always fails, as no interface has index 0, but an unknown flag fails first.
 	return !errors.Is(unix.Bind(fd, &unix.SockaddrXDP{Flags: unix.XDP_USE_SG}), unix.EINVAL)
 })

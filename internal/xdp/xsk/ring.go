@@ -11,13 +11,14 @@ import (
 // ringSize is the number of entries in every ring.
 const ringSize = 4096
 
-// ring is a single-producer, single-consumer queue shared with the kernel. We
-// are one end of it. Go's atomics give the acquire and release ordering that
-// the two indices need.
+// ring is a single-producer, single-consumer queue shared with the kernel. We produce
+// on the fill and TX rings, and consume from the RX and completion rings. Go's atomics
+// give the acquire and release ordering that the two indices need.
 type ring[T uint64 | unix.XDPDesc] struct {
 	producer, consumer, flags *atomic.Uint32
 	entries                   *[ringSize]T
-	// index is our end's index. The kernel sees it only once it is published.
+	// index is the local copy of our own index. The kernel sees it only once it is
+	// stored in producer or consumer.
 	index   uint32
 	mapping []byte
 }
@@ -41,7 +42,7 @@ func (r *ring[T]) unmap() {
 	*r = ring[T]{}
 }
 
-// next returns the entry at our end and moves past it.
+// next returns the entry at our index, and advances the index.
 func (r *ring[T]) next() *T {
 	r.index++
 	return &r.entries[(r.index-1)%ringSize]

@@ -21,7 +21,7 @@ type socket struct {
 	fd               int
 	rx, tx           ring[unix.XDPDesc]
 	fill, completion ring[uint64]
-	stalled          bool // the link refuses to send, so waking it again soon is pointless
+	stalled          bool // the last sendto failed for a lasting reason, so an early retry is pointless
 }
 
 func (s *socket) createRings() error {
@@ -43,7 +43,7 @@ func (s *socket) bind(address *unix.SockaddrXDP, busyTimeout time.Duration) (err
 	if err != nil {
 		return fmt.Errorf("bind to queue %d: %w", address.QueueID, err)
 	}
-	// In copy mode these two only raise what one system call may send.
+	// These let one system call send more in copy mode. The socket works without them.
 	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, optMaxTxBudget, ringSize)
 	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, ringSize*FrameSize)
 	return nil
@@ -85,15 +85,16 @@ func (s *socket) close() {
 	s.fd = -1
 }
 
-// kick makes the kernel look at a ring: sendto for TX, recvfrom for fill.
-// Neither blocks, so the Go scheduler need not hear of it.
+// kick wakes the kernel to process a ring: sendto for TX, recvfrom for fill. Neither
+// blocks, so a raw system call is safe.
 func (s *socket) kick(trap uintptr) unix.Errno {
 	_, _, errno := unix.RawSyscall6(trap, uintptr(s.fd), 0, 0, unix.MSG_DONTWAIT, 0, 0)
 	return errno
 }
 
-// wakeDriver does what sendto leaves out under busy polling in zero-copy mode.
-// There sendto only runs the receive queue's NAPI, and virtio sends from another.
+// wakeDriver wakes the driver's transmit path, by a poll. With busy polling in
+// zero-copy mode, sendto only runs the receive queue's NAPI, and virtio sends from
+// another.
 func (s *socket) wakeDriver() {
 	fd, noWait := unix.PollFd{Fd: int32(s.fd)}, unix.Timespec{}
 	_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&fd)), 1, uintptr(unsafe.Pointer(&noWait)), 0, 0, 0)
@@ -113,7 +114,7 @@ func (s *socket) transmit() (dropped int) {
 		if errno == unix.EBUSY {
 			dropped++
 		}
-		// Copy mode stops at its budget or at a drop; go on while that is all it was.
+		// In copy mode, sendto stops at its budget or at a drop. Repeat while it makes progress.
 		before := pending
 		pending = s.tx.pending()
 		if errno == 0 || pending == 0 || pending == before {

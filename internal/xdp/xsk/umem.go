@@ -8,8 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// umem is the packet buffers, in a file of memory that another process can map.
-// Behind them is room for the length and the entries of a list of frames.
+// umem is the packet buffers, in a memfd so that a successor can map them. After the
+// frames comes freeList, where Yield stores the number of free frames and their
+// addresses.
 type umem struct {
 	fd        int
 	frameSize uint64
@@ -44,7 +45,7 @@ func (u *umem) mmap(frames int) (err error) {
 	if file.Size != int64(u.size(frames)) {
 		return errors.New("they are not of the size that this version uses")
 	}
-	// The file goes at the first huge page's boundary within a larger reservation.
+	// Reserve an extra huge page of addresses, so that the file can be aligned to one.
 	u.mapping, err = unix.Mmap(-1, 0, u.size(frames)+hugePage, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return err
@@ -60,7 +61,7 @@ func (u *umem) mmap(frames int) (err error) {
 	return nil
 }
 
-// register lends the buffers to a socket, and to those that will share them.
+// register registers the UMEM with the group's first socket.
 func (u *umem) register(socket int) error {
 	registration := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&u.frames[0]))), Len: uint64(len(u.frames)), Size: uint32(u.frameSize)}
 	if err := setOption(socket, unix.XDP_UMEM_REG, &registration); err != nil {

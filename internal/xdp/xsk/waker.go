@@ -6,10 +6,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Bell lets any thread end a Wait. It outlives the groups that are waited on.
+// Waker is an eventfd with which any thread can interrupt Wait. It is separate from
+// the group, because a worker keeps it when its sockets are replaced.
 type Bell struct{ fd int }
 
-// NewBell makes a bell that has not rung.
+// NewWaker returns a waker with no wake-up pending.
 func NewBell() (Bell, error) {
 	fd, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
@@ -18,16 +19,16 @@ func NewBell() (Bell, error) {
 	return Bell{fd}, nil
 }
 
-// Ring ends the present or the next Wait.
-func (b Bell) Ring() {
+// Wake ends the current Wait, or else the next.
+func (w Bell) Ring() {
 	one := [8]byte{0: 1}
-	_, _ = unix.Write(b.fd, one[:]) // fails only if a wake-up is pending already
+	_, _ = unix.Write(w.fd, one[:]) // fails only if a wake-up is pending already
 }
 
-func (b Bell) reset() {
+func (w Bell) reset() {
 	var count [8]byte
-	_, _ = unix.Read(b.fd, count[:])
+	_, _ = unix.Read(w.fd, count[:])
 }
 
-// Close releases the bell.
-func (b Bell) Close() { _ = unix.Close(b.fd) }
+// Close closes the eventfd.
+func (w Bell) Close() { _ = unix.Close(w.fd) }
