@@ -7,11 +7,11 @@ import (
 )
 
 // Actions is the set of XDP actions by which frames can leave a device.
-type Ability uint8
+type Actions uint8
 
 const (
 	// TX (XDP_TX) sends a frame out of the device that received it.
-	Bounce Ability = 1 << iota
+	Bounce Actions = 1 << iota
 	// Redirect (XDP_REDIRECT) sends a frame that another device received.
 	Redirect
 )
@@ -19,7 +19,7 @@ const (
 // Egress is the device by which one bucket of a link's flows leaves.
 type Exit struct {
 	Ifindex int
-	Can     Ability
+	Can     Actions
 }
 
 // SetEgress sets the egress of each bucket of flows on the link with this number.

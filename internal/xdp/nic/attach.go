@@ -44,7 +44,7 @@ func (s *Set) loadProgramLocked(d *device) (*attachment, error) {
 		return nil, fmt.Errorf("interface %s: %w", d.Name, err)
 	}
 	previous := s.previous.device(d.Index)
-	a := &attachment{program: program, restoreVLANStripping: previous.StrippedTags, lastCounters: s.kernel.linkCounters(d, linkCounters{})}
+	a := &attachment{program: program, restoreVLANStripping: previous.RestoreVLANStripping, lastCounters: s.kernel.linkCounters(d, linkCounters{})}
 	if slices.Contains(previous.Programs, d.XDP.ID) {
 		a.predecessor = d.XDP.ID
 		// Keep the predecessor's fallback to generic XDP. Trying native XDP again

@@ -119,7 +119,7 @@ func (s *Set) logOffloadLocked(d *device, a *attachment) {
 
 // offloadActionsLocked returns the XDP actions by which the flow cache can send on a
 // device. If that limits offload, limit says why.
-func (s *Set) offloadActionsLocked(d *device) (actions flowcache.Ability, limit string) {
+func (s *Set) offloadActionsLocked(d *device) (actions flowcache.Actions, limit string) {
 	switch {
 	case s.Cache == nil || !s.isAttachedLocked(d):
 		return 0, ""

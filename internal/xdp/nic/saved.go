@@ -21,54 +21,54 @@ import (
 // format.
 type Traces struct {
 	Mode  config.XDPMode `json:"xdp_mode"`
-	Ports []Trace        `json:"ports"`
+	Ports []SavedDevice  `json:"ports"`
 }
 
 // SavedDevice is the saved state of one device.
-type Trace struct {
-	Ifindex      int      `json:"ifindex"`
-	Programs     []uint32 `json:"programs"` // the IDs that may be attached
-	StrippedTags bool     `json:"stripped_tags,omitempty"`
+type SavedDevice struct {
+	Ifindex              int      `json:"ifindex"`
+	Programs             []uint32 `json:"programs"` // the IDs that may be attached
+	RestoreVLANStripping bool     `json:"stripped_tags,omitempty"`
 	// Refusal is why the program is on the generic hook, if the driver refused it.
 	Refusal string `json:"refusal,omitempty"`
 }
 
 // Merge combines two saved states, either of which may be out of date.
-func (t Traces) With(other Traces) Traces {
-	return Traces{other.Mode, slices.Concat(t.Ports, other.Ports)}
+func (saved Traces) With(other Traces) Traces {
+	return Traces{other.Mode, slices.Concat(saved.Ports, other.Ports)}
 }
 
-func (t Traces) device(ifindex int) (all Trace) {
-	for _, p := range t.Ports {
+func (saved Traces) device(ifindex int) (all SavedDevice) {
+	for _, p := range saved.Ports {
 		if p.Ifindex == ifindex {
-			all = Trace{ifindex, slices.Concat(all.Programs, p.Programs), all.StrippedTags || p.StrippedTags, cmp.Or(p.Refusal, all.Refusal)}
+			all = SavedDevice{ifindex, slices.Concat(all.Programs, p.Programs), all.RestoreVLANStripping || p.RestoreVLANStripping, cmp.Or(p.Refusal, all.Refusal)}
 		}
 	}
 	return all
 }
 
 func (s *Set) saveLocked() Traces {
-	t := Traces{Mode: s.cfg.XDPMode}
+	saved := Traces{Mode: s.cfg.XDPMode}
 	for _, ifindex := range slices.Sorted(maps.Keys(s.attachments)) {
-		t.Ports = append(t.Ports, s.attachments[ifindex].save(ifindex))
+		saved.Ports = append(saved.Ports, s.attachments[ifindex].save(ifindex))
 	}
-	return t
+	return saved
 }
 
-func (a *attachment) save(ifindex int) Trace {
-	t := Trace{Ifindex: ifindex, StrippedTags: a.restoreVLANStripping, Refusal: a.refusal}
+func (a *attachment) save(ifindex int) SavedDevice {
+	saved := SavedDevice{Ifindex: ifindex, RestoreVLANStripping: a.restoreVLANStripping, Refusal: a.refusal}
 	if a.predecessor != 0 {
-		t.Programs = append(t.Programs, a.predecessor)
+		saved.Programs = append(saved.Programs, a.predecessor)
 	}
-	t.Programs = append(t.Programs, a.program.ID())
-	return t
+	saved.Programs = append(saved.Programs, a.program.ID())
+	return saved
 }
 
 // CheckNotInUse fails if the process that saved this state is still running, as
 // happens with a copy of its state folder. A running fwd is recognised by the sockets
 // on its queues. It changes nothing.
-func (t Traces) CheckAbandoned() error {
-	if len(t.Ports) == 0 {
+func (saved Traces) CheckAbandoned() error {
+	if len(saved.Ports) == 0 {
 		return nil
 	}
 	k, err := openKernel()
@@ -77,7 +77,7 @@ func (t Traces) CheckAbandoned() error {
 	}
 	defer k.close()
 	all, err := k.Links()
-	all = slices.DeleteFunc(all, func(i rtnl.Interface) bool { return !slices.Contains(t.device(i.Index).Programs, i.XDP.ID) })
+	all = slices.DeleteFunc(all, func(i rtnl.Interface) bool { return !slices.Contains(saved.device(i.Index).Programs, i.XDP.ID) })
 	for _, found := range all {
 		device := k.inspect(&device{Interface: found})
 		bindErr := tryBind(device.Index, xsk.Options{}, queueReleaseTimeout(len(all)*device.queues))
@@ -99,8 +99,8 @@ func tryBind(ifindex int, options xsk.Options, timeout time.Duration) error {
 
 // Undo detaches the programs and restores VLAN stripping. It returns the names of the
 // interfaces that had a program.
-func (t Traces) Remove() (detached []string, err error) {
-	if len(t.Ports) == 0 {
+func (saved Traces) Remove() (detached []string, err error) {
+	if len(saved.Ports) == 0 {
 		return nil, nil
 	}
 	k, err := openKernel()
@@ -108,8 +108,8 @@ func (t Traces) Remove() (detached []string, err error) {
 		return nil, err
 	}
 	defer k.close()
-	for _, port := range t.Ports {
-		name, failed := port.undo(k)
+	for _, device := range saved.Ports {
+		name, failed := device.undo(k)
 		err = errors.Join(err, failed)
 		if name != "" {
 			detached = append(detached, name)
@@ -118,19 +118,19 @@ func (t Traces) Remove() (detached []string, err error) {
 	return detached, err
 }
 
-func (t Trace) undo(k *kernel) (detached string, err error) {
+func (saved SavedDevice) undo(k *kernel) (detached string, err error) {
 	all, err := k.Links()
-	device, exists := rtnl.ByIndex(all, t.Ifindex)
+	device, exists := rtnl.ByIndex(all, saved.Ifindex)
 	if !exists {
 		return "", err
 	}
-	if slices.Contains(t.Programs, device.XDP.ID) {
-		if err := k.SetXDP(t.Ifindex, rtnl.NoProgram, device.XDP.Generic, true); err != nil {
+	if slices.Contains(saved.Programs, device.XDP.ID) {
+		if err := k.SetXDP(saved.Ifindex, rtnl.NoProgram, device.XDP.Generic, true); err != nil {
 			return "", fmt.Errorf("interface %s: detach the XDP program: %w; run `ip link set dev %[1]s xdp off`", device.Name, err)
 		}
 		detached = device.Name
 	}
-	if t.StrippedTags {
+	if saved.RestoreVLANStripping {
 		if _, err := k.setOffload(device.Name, vlanStripOffload, true); err != nil {
 			return detached, fmt.Errorf("interface %s: %w; run `ethtool -K %[1]s rxvlan on`", device.Name, err)
 		}

@@ -94,7 +94,7 @@ func (s *Set) bindLocked() {
 	plan := s.planSocketsLocked(s.isAttachedLocked, func(d *device) bool { return s.attachments[d.Index].generic })
 	var stillBound bool
 	if s.sockets != nil {
-		stillBound = !slices.ContainsFunc(s.sockets.groups, (*xsk.Group).Unbound)
+		stillBound = !slices.ContainsFunc(s.sockets.groups, (*xsk.Group).TakeUnbound)
 	}
 	if stillBound && s.sockets.satisfy(&plan) {
 		s.sockets.modes.ruledOut = plan.modes.ruledOut

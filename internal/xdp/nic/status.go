@@ -67,36 +67,36 @@ func (s *Set) publishLocked(socketFault error) {
 }
 
 func (s *Set) describeLocked(link fib.Link, socketFault error) admin.Interface {
-	described := admin.Interface{Name: link.Name, Up: link.Up, Mode: "none"}
+	iface := admin.Interface{Name: link.Name, Up: link.Up, Mode: "none"}
 	devices := s.topology.devicesOf(link.Port)
 	if fault := cmp.Or(s.faultOfLocked(link.Port), socketFault); fault != nil {
-		described.Fault = fault.Error()
+		iface.Fault = fault.Error()
 	} else if link.Up && !slices.ContainsFunc(devices, func(d *device) bool { return d.inUse }) {
-		described.Fault = fmt.Sprintf("bond %s has no member in use; see /proc/net/bonding/%[1]s", link.Device().Name)
+		iface.Fault = fmt.Sprintf("bond %s has no member in use; see /proc/net/bonding/%[1]s", link.Device().Name)
 	}
 	var fallback string
 	generic := false
 	for _, d := range devices {
 		if d.Index != d.portInterface.Index {
-			described.Members = append(described.Members, admin.BondMember{Name: d.Name, Up: d.Up, InUse: d.inUse})
+			iface.Members = append(iface.Members, admin.BondMember{Name: d.Name, Up: d.Up, InUse: d.inUse})
 		}
 		if !s.isAttachedLocked(d) {
 			continue
 		}
 		a := s.attachments[d.Index]
 		actions, _ := s.offloadActionsLocked(d)
-		described.Queues, described.Offload = max(described.Queues, d.queues), described.Offload || actions != 0
+		iface.Queues, iface.Offload = max(iface.Queues, d.queues), iface.Offload || actions != 0
 		if a.generic {
 			generic, fallback = true, cmp.Or(fallback, s.explainGeneric(d, a.refusal))
 		}
 	}
-	if s.sockets != nil && described.Queues > 0 {
+	if s.sockets != nil && iface.Queues > 0 {
 		if !generic {
 			fallback = cmp.Or(s.sockets.refusal, s.sockets.modes.ruledOut)
 		}
-		described.Mode, described.Fallback = modeName(generic, s.sockets.options), fallback
+		iface.Mode, iface.Fallback = modeName(generic, s.sockets.options), fallback
 	}
-	return described
+	return iface
 }
 
 func (s *Set) faultOfLocked(port uint8) error {

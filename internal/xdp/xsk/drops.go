@@ -35,7 +35,7 @@ func (g *Group) Drops() (drops Drops) {
 // TakeUnbound reports whether the kernel has unbound a socket from its queue, as it
 // does when the device leaves the namespace. That clears the socket's error, so each
 // event is reported once. It may be called from any thread.
-func (g *Group) Unbound() (some bool) {
+func (g *Group) TakeUnbound() (some bool) {
 	for i := range g.sockets {
 		pending, _ := unix.GetsockoptInt(g.sockets[i].fd, unix.SOL_SOCKET, unix.SO_ERROR)
 		some = some || unix.Errno(pending) == unix.ENETDOWN
