@@ -9,7 +9,7 @@ func TestDamagedOrNewerJournalIsRefused(t *testing.T) {
 	const addressChange = `{"address": {"interface": "lo", "addr": "192.0.2.10"}}`
 	r := new(journal)
 	if err := r.parse([]byte(`{"version": 1, "made": [` + addressChange + `]}`)); err != nil || r.Applied[0].String() != "address 192.0.2.10 on lo" {
-		t.Errorf("a record of version 1 was read as %+v", r)
+		t.Errorf("a journal of version 1 was read as %+v", r)
 	}
 	for text, want := range map[string]string{
 		``: "damaged",

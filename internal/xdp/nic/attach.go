@@ -50,7 +50,7 @@ func (s *Set) loadProgramLocked(d *device) (*attachment, error) {
 		// Keep the predecessor's fallback to generic XDP. Trying native XDP again
 		// would leave the device without a program for a moment.
 		if d.XDP.Generic && s.previous.Mode == s.cfg.XDPMode && !s.wantsGeneric(d) {
-			a.refusal = cmp.Or(previous.Refusal, s.kernel.explainRefusal(d, errors.New("the previous fwd tried it")))
+			a.refusal = cmp.Or(previous.Refusal, d.explainRefusal(errors.New("the previous fwd tried it"), s.kernel.obstacles(d)))
 			a.refusedUnder = s.kernel.nativeConditions(d)
 		}
 	}
@@ -126,7 +126,7 @@ func (s *Set) attachToFreeHookLocked(d *device, a *attachment) error {
 		if refused == nil {
 			return nil
 		}
-		refusal := s.kernel.explainRefusal(d, refused)
+		refusal := d.explainRefusal(refused, s.kernel.obstacles(d))
 		if needsNative(s.cfg.XDPMode) {
 			return nativeRequired(d, refusal)
 		}

@@ -112,10 +112,6 @@ func (k *kernel) nativeConditions(d *device) string {
 
 // explainRefusal adds the likely cause and a remedy to the kernel's error for native
 // XDP, because many drivers give their reason only in the kernel log.
-func (k *kernel) explainRefusal(d *device, reason error) string {
-	return d.explainRefusal(reason, k.obstacles(d))
-}
-
 func (d *device) explainRefusal(reason error, obstacles []obstacle) string {
 	refusal := fmt.Sprintf("the driver %s refuses native XDP: %v", cmp.Or(d.driver.Driver, d.Kind), reason)
 	if len(obstacles) == 0 {

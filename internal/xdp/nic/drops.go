@@ -43,9 +43,6 @@ type dropCounters struct {
 func (c *dropCounters) add(reason string, frames uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.frames == nil {
-		c.frames = map[string]uint64{}
-	}
 	c.frames[reason] += frames
 }
 

@@ -72,6 +72,7 @@ func Open(cfg *config.Dataplane, links []fib.Link, previous Traces, hooks Hooks,
 	s := &Set{
 		cfg: *cfg, log: log, hooks: hooks, previous: previous, stop: make(chan struct{}),
 		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]steer.Guard{},
+		drops: dropCounters{frames: map[string]uint64{}},
 	}
 	if err := s.open(); err != nil {
 		return nil, errors.Join(err, s.Close())

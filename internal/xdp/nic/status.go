@@ -23,11 +23,11 @@ type Report struct {
 func (s *Set) Report() *Report { return s.status.Load() }
 
 // Fault says why some traffic cannot be forwarded, or is nil.
-func (status *Report) Fault() error {
-	if status.Interfaces == nil {
+func (s *Report) Fault() error {
+	if s.Interfaces == nil {
 		return errBinding
 	}
-	for _, link := range status.Interfaces {
+	for _, link := range s.Interfaces {
 		if link.Fault != "" {
 			return errors.New(link.Fault)
 		}
@@ -37,8 +37,8 @@ func (status *Report) Fault() error {
 
 // Steers reports whether every link has a program or a guard that keeps claimed
 // traffic from the kernel. Only then is it safe to add the VIPs to the host.
-func (status *Report) Steers(links []fib.Link) bool {
-	return !slices.ContainsFunc(links, func(l fib.Link) bool { return !l.Missing && !slices.Contains(status.ifindexes, l.Index) })
+func (s *Report) Steers(links []fib.Link) bool {
+	return !slices.ContainsFunc(links, func(l fib.Link) bool { return !l.Missing && !slices.Contains(s.ifindexes, l.Index) })
 }
 
 // publishLocked builds a new Status. socketFault applies to every link.

@@ -17,6 +17,7 @@ enum action { KEEP, TRANSLATE, IPIP, GRE, GUE, OUTER6 = 8 };
 //
 //	addresses
 //	id:       ports:32 protocol:8 action:8 link:8 tag:1 bucket:6
+//	          (only the workers read the tag)
 //	new addresses, or the tunnel's
 //	rest:     new ports:32, then the transport and IP checksum changes:16:16
 //	          or the outer flow label:32

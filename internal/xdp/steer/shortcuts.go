@@ -12,8 +12,9 @@ import (
 const shortcutBits = 8
 
 // shortcuts is a direct-mapped array of IPv4 listeners, which the program checks
-// before the slower hash map of claims. It has the first port of each block. A
-// listener that loses its slot to another is still found in the hash map.
+// before the slower hash map of claims. It has only the lowest claimed port of each
+// block. Other ports, and a listener that loses its slot to another, are still found
+// in the hash map.
 type shortcuts struct {
 	array     *ebpf.Map
 	installed [1 << shortcutBits]uint64

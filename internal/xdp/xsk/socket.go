@@ -124,24 +124,12 @@ func (s *socket) transmit() (dropped int) {
 	return dropped
 }
 
-type socketOption interface {
-	unix.XDPUmemReg | unix.XDPMmapOffsets | unix.XDPStatistics
-}
-
-func setOption[T socketOption](fd, name int, value *T) error {
-	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(fd), unix.SOL_XDP, uintptr(name), uintptr(unsafe.Pointer(value)), unsafe.Sizeof(*value), 0)
-	return errorOf(errno)
-}
-
-func getOption[T socketOption](fd, name int, value *T) error {
+// getOption reads a SOL_XDP option for which package unix has no function.
+func getOption[T unix.XDPMmapOffsets | unix.XDPStatistics](fd, name int, value *T) error {
 	size := uint32(unsafe.Sizeof(*value))
 	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_XDP, uintptr(name), uintptr(unsafe.Pointer(value)), uintptr(unsafe.Pointer(&size)), 0)
-	return errorOf(errno)
-}
-
-func errorOf(errno unix.Errno) error {
-	if errno == 0 {
-		return nil
+	if errno != 0 {
+		return errno
 	}
-	return errno
+	return nil
 }

@@ -64,7 +64,8 @@ func (u *umem) mmap(frames int) (err error) {
 // register registers the UMEM with the group's first socket.
 func (u *umem) register(socket int) error {
 	registration := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&u.frames[0]))), Len: uint64(len(u.frames)), Size: uint32(u.frameSize)}
-	if err := setOption(socket, unix.XDP_UMEM_REG, &registration); err != nil {
+	raw := unsafe.String((*byte)(unsafe.Pointer(&registration)), unsafe.Sizeof(registration))
+	if err := unix.SetsockoptString(socket, unix.SOL_XDP, unix.XDP_UMEM_REG, raw); err != nil {
 		return fmt.Errorf("lock %d MiB of packet buffers: %w", len(u.frames)>>20, err)
 	}
 	return nil
