@@ -14,7 +14,7 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-// lateReplyWait is how long an answer may trail that to a later question.
+// lateReplyWait allows for a reply that arrives after the reply to a later request.
 const lateReplyWait = 50 * time.Millisecond
 
 func resolutionProtocol(addr netip.Addr) string {
@@ -38,9 +38,11 @@ func (b *backendChecker) checkNeighbour(ctx context.Context) bool {
 	}
 	send := func() error { return b.prober.solicit(link, nil, source, b.addr) }
 	answer, err := b.prober.sendAndWait(ctx, send, func(r *response) bool { return r.advertised == b.addr && r.ifindex == link.Index })
-	if b.unsent(err) {
+	if err != nil {
+		b.addProbeError(err)
 		return false
-	} else if answer == nil {
+	}
+	if answer == nil {
 		b.addFault("backend", fmt.Sprintf("does not answer %s on %s", resolutionProtocol(b.addr), link.Name), "check that it is up, plugged in, and has that address")
 		return false
 	}
@@ -48,8 +50,9 @@ func (b *backendChecker) checkNeighbour(ctx context.Context) bool {
 	return true
 }
 
-// checkVIPNotAdvertised asks a neighbour, and nobody else, whether it has a VIP. Its answer
-// to the next question, for its own address, shows that none is coming.
+// checkVIPNotAdvertised reports an on-link backend that answers ARP or NDP for the VIP. The
+// request goes to the backend's MAC alone. A second one, for the backend's own address,
+// follows it: once that is answered, there is no need to wait out the timeout for the first.
 func (b *backendChecker) checkVIPNotAdvertised(ctx context.Context, l listener) {
 	vip := l.vip.Addr()
 	from, ok := b.sourceInFamilyOf(vip)
@@ -65,7 +68,8 @@ func (b *backendChecker) checkVIPNotAdvertised(ctx context.Context, l listener) 
 		}
 		return b.prober.solicit(b.link, b.mac, source, b.addr)
 	}, func(r *response) bool { return r.advertised == b.addr })
-	if b.unsent(err) {
+	if err != nil {
+		b.addProbeError(err)
 		return
 	}
 	select {
@@ -76,7 +80,8 @@ func (b *backendChecker) checkVIPNotAdvertised(ctx context.Context, l listener) 
 	}
 }
 
-// solicit asks who has an address: one MAC, or if that is nil, whoever it concerns.
+// solicit sends an ARP request or a neighbour solicitation for target to one MAC. If to is
+// nil, it goes to the broadcast or solicited-node address.
 func (p *prober) solicit(link *fib.Link, to net.HardwareAddr, from, target netip.Addr) error {
 	if target.Is4() {
 		if to == nil {

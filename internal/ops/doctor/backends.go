@@ -21,10 +21,10 @@ import (
 
 const (
 	maxParallelBackends = 64
-	maxListeners        = 16 // of one pool, as for a path check
+	maxListeners        = 16 // tried per pool, the same limit as for a path check
 )
 
-// listener is one listener's way to a pool.
+// listener is one listen address of a packet-tier service that uses the pool.
 type listener struct {
 	mode    config.Mode
 	vip     netip.AddrPort // with the first port of a range
@@ -32,14 +32,15 @@ type listener struct {
 	guePort uint16
 }
 
-// backendChecker is the examination of one backend address.
+// backendChecker checks one backend address. Each has its own findings, so that several can
+// run at once.
 type backendChecker struct {
 	*checker
 	findings
 	pool      *config.Pool
 	backend   config.Backend
 	addr      netip.Addr
-	link      *fib.Link // with mac, nil unless it is a neighbour
+	link      *fib.Link // link and mac are nil unless the backend is on-link
 	mac       net.HardwareAddr
 	listeners []listener
 	// httpPorts are those of the http services that use the pool.
@@ -56,7 +57,7 @@ func (b *backendChecker) addFinding(level Level, check, message, remedy string) 
 	b.add(level, check, fmt.Sprintf("pool %s: %s %s", b.pool.Name, name, message), remedy)
 }
 
-// addFault is only a warning for a backend that is meant to get no traffic.
+// addFault adds a fault, or only a warning if the backend has weight 0 and so gets no traffic.
 func (b *backendChecker) addFault(check, message, remedy string) {
 	if b.backend.Weight == 0 {
 		b.addFinding(Warning, check, message, remedy)
@@ -79,7 +80,8 @@ func (c *checker) listenersByPool() map[string][]listener {
 	return listeners
 }
 
-// httpPortsByPool gives the ports that backends without one get from http services.
+// httpPortsByPool returns the listen ports of the http services that use each pool. A backend
+// without a port of its own is reached on these.
 func (c *checker) httpPortsByPool() map[string][]uint16 {
 	ports := map[string][]uint16{}
 	for _, s := range c.cfg.Services {
@@ -124,7 +126,8 @@ func (b backendChecker) checkAddresses(ctx context.Context) (all findings) {
 	addrs := []netip.Addr{b.backend.Addr}
 	if b.backend.Host != "" {
 		var err error
-		if addrs, err = net.DefaultResolver.LookupNetIP(ctx, "ip", b.backend.Host); err != nil {
+		addrs, err = net.DefaultResolver.LookupNetIP(ctx, "ip", b.backend.Host)
+		if err != nil {
 			b.addFault("backend", fmt.Sprintf("has no address: %v", err), "correct the name, or the name servers in /etc/resolv.conf")
 			return b.findings
 		}
@@ -144,30 +147,35 @@ func (b backendChecker) checkAddresses(ctx context.Context) (all findings) {
 }
 
 func (b *backendChecker) checkAddress(ctx context.Context) {
-	if !b.checkRoute() {
+	routed := b.checkRoute()
+	if !routed {
 		return
 	}
 	canProbe := b.prober != nil && len(b.listeners) > 0 && !b.isLocal(b.addr)
-	if canProbe && !b.checkNeighbour(ctx) {
-		return
+	if canProbe {
+		reachable := b.checkNeighbour(ctx)
+		if !reachable {
+			return
+		}
 	}
-	tried := b.checkPorts(ctx)
-	if tried = b.checkHealth(ctx) || tried; canProbe {
+	triedPorts := b.checkPorts(ctx)
+	triedHealth := b.checkHealth(ctx)
+	if canProbe {
 		b.checkForwarding(ctx)
 		b.checkFrameSize(ctx)
 		b.checkRouteMTU()
 	}
 	switch {
 	case slices.ContainsFunc(b.findings, func(f Finding) bool { return f.Level == Fault || f.Level == Warning }):
-	case tried || canProbe:
+	case triedPorts || triedHealth || canProbe:
 		b.addFinding(OK, "backend", "answers", "")
 	default:
 		b.addFinding(Note, "backend", "was not tried", "run fwd doctor as root, once the faults above are mended")
 	}
 }
 
-// checkPorts connects to the backend's own address. A server that need only
-// listen on a VIP, or on UDP, may refuse or stay silent.
+// checkPorts connects to the backend's own address. A failure is a fault only where the server
+// must listen there: one that serves a VIP, or UDP, may refuse or stay silent.
 func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 	required := map[uint16]bool{}
 	for _, l := range b.listeners {
@@ -180,7 +188,7 @@ func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 	ports := slices.Sorted(maps.Keys(required))
 	for i, err := range parallelMap(ports, func(port uint16) error { return b.connect(ctx, port) }) {
 		refused := errors.Is(err, syscall.ECONNREFUSED)
-		// A firewall is likelier to let a TCP service's port through.
+		// Later probes prefer a required port, which a firewall is likelier to let through.
 		if (err == nil || refused) && !required[b.reachablePort] {
 			b.reachablePort, tried = ports[i], true
 		}
@@ -203,7 +211,8 @@ func (b *backendChecker) connect(ctx context.Context, port uint16) error {
 	return err
 }
 
-// checkHealth runs the pool's own check once. checkForwarding does the work of a path check.
+// checkHealth runs the pool's health check once. It skips a path check, which checkForwarding
+// covers.
 func (b *backendChecker) checkHealth(ctx context.Context) (tried bool) {
 	check := b.pool.Health
 	if check == nil || check.Type == config.HealthPath {
@@ -220,7 +229,7 @@ func (b *backendChecker) checkHealth(ctx context.Context) (tried bool) {
 	return true
 }
 
-// parallelMap keeps the waits for several answers from adding up.
+// parallelMap calls f on all inputs at once, so that their timeouts do not add up.
 func parallelMap[In, Out any](inputs []In, f func(In) Out) []Out {
 	outputs := make([]Out, len(inputs))
 	var running sync.WaitGroup

@@ -1,6 +1,8 @@
-// Package doctor finds what keeps a configuration from working on this host.
-// It changes nothing, needs no running balancer, and sends packets only to the
-// configured backends.
+// Package doctor finds what keeps a configuration from working on this host. It changes
+// nothing, needs no running balancer, and sends packets only to the configured backends.
+//
+// Start at Run in doctor.go. The checks of a backend start in backends.go, and prober.go sends
+// their raw packets.
 package doctor
 
 import (
@@ -46,8 +48,8 @@ type Report struct {
 // Options say how to probe.
 type Options struct {
 	Timeout time.Duration // for each answer
-	// Clients are addresses from which nat backends seem to be asked, each
-	// within its family. Without one, an address of the balancer stands in.
+	// Clients holds at most one address of each family, to use as the source of the probes of nat
+	// backends. Without one, an address of the balancer is used.
 	Clients []netip.Addr
 }
 
@@ -61,18 +63,20 @@ func (f *findings) addOK(check, format string, args ...any) {
 	f.add(OK, check, fmt.Sprintf(format, args...), "")
 }
 
-// addError adds an error of fwd's own, which reads "cause; remedy".
+// addError turns one of fwd's own errors, which read "cause; remedy", into a finding.
 func (f *findings) addError(level Level, check, text string) {
 	cause, remedy, _ := strings.Cut(text, "; ")
 	f.add(level, check, cause, cmp.Or(remedy, "correct that, and run fwd doctor again"))
 }
 
+// checker holds what one run has found so far.
 type checker struct {
 	Options
 	findings
 	cfg    *config.Config
 	kernel kernelVersion
-	// running is the balancer's status, if one answers. It may be running unseen unless stopped is set.
+	// running is the balancer's status, if one answered. stopped is set if none is running. With
+	// neither, fwd may be running but could not be asked.
 	running *admin.Status
 	stopped bool
 	routes  *fib.Table // nil without a usable dataplane
@@ -94,7 +98,8 @@ func Run(ctx context.Context, cfg *config.Config, options Options) (Report, erro
 		c.checkPlan()
 		c.checkListeners()
 		var err error
-		if c.prober, err = openProber(options.Timeout); err != nil {
+		c.prober, err = openProber(options.Timeout)
+		if err != nil {
 			c.add(Warning, "backend", fmt.Sprintf("VIPs, ARP, reply paths and frame sizes were not tested: %v", err), "run fwd doctor as root")
 		} else {
 			defer c.prober.close()

@@ -12,16 +12,16 @@ import (
 
 var tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
 
-// checkForwarding sends what a client's first packet would become, by each listener.
+// checkForwarding sends, for each listener, the packet that fwd would make of a client's SYN.
 func (b *backendChecker) checkForwarding(ctx context.Context) {
-	// The way back from a translating backend is the same for all its listeners.
+	// In a NAT mode the reply path is the same for all listeners, so one of them is enough.
 	var distinct []listener
 	for _, l := range b.listeners {
 		if !l.mode.Translates() || !slices.ContainsFunc(distinct, func(other listener) bool { return other.mode == l.mode }) {
 			distinct = append(distinct, l)
 		}
 	}
-	for _, found := range parallelMap(distinct, func(l listener) findings {
+	results := parallelMap(distinct, func(l listener) findings {
 		one := *b
 		one.findings = nil
 		switch l.mode {
@@ -35,9 +35,8 @@ func (b *backendChecker) checkForwarding(ctx context.Context) {
 			one.checkVIPNotAdvertised(ctx, l)
 		}
 		return one.findings
-	}) {
-		b.findings = append(b.findings, found...)
-	}
+	})
+	b.findings = append(b.findings, slices.Concat(results...)...)
 	if b.reachablePort == 0 && !slices.ContainsFunc(b.listeners, func(l listener) bool { return l.tcp }) {
 		b.addFinding(Note, "backend", "ignores TCP, so the way to its UDP ports is untested", "use a health check of type path")
 	}
@@ -46,7 +45,7 @@ func (b *backendChecker) checkForwarding(ctx context.Context) {
 func (b *backendChecker) checkVIP(ctx context.Context, l listener) {
 	from, ok := b.sourceInFamilyOf(l.vip.Addr())
 	if _, onLink := b.routes.OnLink(b.addr); l.mode == config.ModeDSR && !onLink {
-		return // checkPlan has said so
+		return // checkPlan has reported this
 	} else if !ok {
 		b.addFinding(Note, "vip", fmt.Sprintf("was not asked for %s, since this host has no address of that family", l.vip.Addr()), "add one to a dataplane interface")
 		return
@@ -57,7 +56,8 @@ func (b *backendChecker) checkVIP(ctx context.Context, l listener) {
 		tunnel: tunnels[l.mode], outerSource: source, guePort: l.guePort,
 	})
 	switch {
-	case b.unsent(err):
+	case err != nil:
+		b.addProbeError(err)
 	case reply == nil && (l.tcp || b.reachablePort != 0) && l.mode == config.ModeDSR:
 		b.addFault("vip", fmt.Sprintf("does not answer for the VIP %s", l.vip.Addr()), b.setupRemedy(l)+", and check its firewall")
 	case reply == nil && (l.tcp || b.reachablePort != 0):
@@ -78,14 +78,12 @@ func (b *backendChecker) setupRemedy(l listener) string {
 	return "run `" + command + "` on it"
 }
 
-func (b *backendChecker) unsent(err error) bool {
-	if err != nil {
-		b.addFinding(Warning, "backend", fmt.Sprintf("could not be probed: %v", err), "check this host's firewall and routes")
-	}
-	return err != nil
+func (b *backendChecker) addProbeError(err error) {
+	b.addFinding(Warning, "backend", fmt.Sprintf("could not be probed: %v", err), "check this host's firewall and routes")
 }
 
-// sourceInFamilyOf returns an address of this host, of another's family, that the backend can answer.
+// sourceInFamilyOf returns an address of this host that the backend can reply to, in the same
+// family as other.
 func (b *backendChecker) sourceInFamilyOf(other netip.Addr) (netip.Addr, bool) {
 	if other.Is4() == b.addr.Is4() {
 		return b.routes.Source(b.addr)
@@ -98,7 +96,7 @@ func (b *backendChecker) sourceInFamilyOf(other netip.Addr) (netip.Addr, bool) {
 	return netip.Addr{}, false
 }
 
-// checkFrameSize finds a link that is narrower than this host believes.
+// checkFrameSize finds a link on the way to the backend whose MTU is below that of the route.
 func (b *backendChecker) checkFrameSize(ctx context.Context) {
 	source, ok := b.routes.Source(b.addr)
 	if b.reachablePort == 0 || !ok {
@@ -106,13 +104,17 @@ func (b *backendChecker) checkFrameSize(ctx context.Context) {
 	}
 	size := min(int(b.routes.Lookup(b.addr, 0).MTU), maxProbeSize)
 	reply, err := b.prober.probeSYN(ctx, synProbe{from: netip.AddrPortFrom(source, 0), to: netip.AddrPortFrom(b.addr, b.reachablePort), backend: b.addr, size: size})
-	if b.unsent(err) || reply != nil {
+	if err != nil {
+		b.addProbeError(err)
+		return
+	}
+	if reply != nil {
 		return
 	}
 	message := fmt.Sprintf("answers small packets, but not one of %d bytes", size)
 	if b.link != nil {
 		b.addFault("mtu", message, "give it, the switch and "+b.link.Name+" the same MTU")
-	} else { // a router may be saying so by ICMP, which fwd heeds
+	} else { // a router may be sending ICMP "too big", which fwd obeys
 		b.addFinding(Warning, "mtu", message, "widen the narrow link, or set its MTU on this host's route to the backend")
 	}
 }

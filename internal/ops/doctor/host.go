@@ -27,7 +27,8 @@ func (c *checker) checkInstance(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()
 	status, err := admin.Client{Socket: c.cfg.Admin.Socket}.Status(ctx)
-	if c.stopped = errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED); c.stopped {
+	c.stopped = errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED)
+	if c.stopped {
 		c.addOK("fwd", "not running at %s", c.cfg.Admin.Socket)
 		return
 	} else if err != nil {
@@ -49,7 +50,7 @@ func (c *checker) checkKernel() {
 	var name unix.Utsname
 	_ = unix.Uname(&name) // fails only for a bad pointer
 	text := unix.ByteSliceToString(name.Release[:])
-	_, _ = fmt.Sscanf(text, "%d.%d", &c.kernel.major, &c.kernel.minor) // an unreadable one counts as old
+	_, _ = fmt.Sscanf(text, "%d.%d", &c.kernel.major, &c.kernel.minor) // a version that does not parse counts as too old
 	if c.kernel.before(6, 1) {
 		c.add(Fault, "kernel", fmt.Sprintf("Linux %s is too old", text), "use Linux 6.1 or later")
 		return
@@ -79,7 +80,7 @@ func (c *checker) checkPrivileges() {
 		sets  [2]unix.CapUserData
 		limit unix.Rlimit
 	)
-	// CheckPrivileges has just made the first call, and the second cannot fail.
+	// Capget has just succeeded in CheckPrivileges, and Getrlimit cannot fail.
 	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
 	_ = unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit)
 	if sets[0].Effective&(1<<unix.CAP_IPC_LOCK|1<<unix.CAP_SYS_RESOURCE) == 0 && limit.Cur != unix.RLIM_INFINITY {

@@ -26,7 +26,7 @@ func (c *checker) checkInterfaces() {
 		}
 		if expected.Fault != nil {
 			level := Fault
-			if !c.stopped && c.running == nil { // the program may be that of the fwd that cannot be asked
+			if !c.stopped && c.running == nil { // the XDP program may belong to a fwd that did not answer
 				level = Warning
 			}
 			c.addError(level, "interface", expected.Fault.Error())
@@ -44,7 +44,8 @@ func (c *checker) checkInterfaces() {
 	c.checkQueues(forecast)
 }
 
-// applyRunningState puts what a running fwd knows in the place of what was expected.
+// applyRunningState replaces the predicted mode of a link with the one that a running fwd
+// reports, and adds the faults that it reports.
 func (c *checker) applyRunningState(link *fib.Link, expected *nic.LinkForecast) {
 	if c.running == nil {
 		return

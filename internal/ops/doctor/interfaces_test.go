@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/xdp/nic"
 )
 
-// The e2e tests cover all that a veth can be made to do.
+// These findings need features that a veth lacks. The e2e tests cover the rest.
 func TestOffloadFindingsOfHardwareDevices(t *testing.T) {
 	with := func(name string, switchable bool) nic.Facts {
 		return nic.Facts{Name: "eth0", Offloads: map[string]ethtool.FeatureState{name: {Active: true, Available: switchable}}}

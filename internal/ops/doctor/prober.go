@@ -25,33 +25,37 @@ const (
 	receiveBuffer = 4 << 20
 )
 
-// response is a reply to a knock, or a neighbour's claim of an address.
+// response is a SYN-ACK or a reset that answers a synProbe, or an ARP reply or a neighbour
+// advertisement.
 type response struct {
 	ifindex int
 	mac     net.HardwareAddr // the sender's
 
 	from, to   netip.AddrPort
 	reset      bool
-	advertised netip.Addr
+	advertised netip.Addr // set only for ARP and NDP
 }
 
-// prober sends probes, and sees their answers before the kernel's stack does.
+// prober sends raw packets. It reads the responses from a packet socket, so it sees them
+// before the kernel's stack does.
 type prober struct {
 	timeout      time.Duration
-	tag          uint16 // the top of every knock's sequence number
+	tag          uint16 // the top 16 bits of every probe's sequence number
 	rawIP        *rawip.Sender
 	packetSocket *socket.Conn
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards watchers
 	watchers map[chan *response]func(*response) bool
 }
 
 func openProber(timeout time.Duration) (p *prober, err error) {
 	p = &prober{timeout: timeout, tag: uint16(rand.Uint32()), watchers: map[chan *response]func(*response) bool{}}
-	if p.rawIP, err = rawip.OpenSender(); err != nil {
+	p.rawIP, err = rawip.OpenSender()
+	if err != nil {
 		return nil, err
 	}
-	if p.packetSocket, err = socket.Socket(unix.AF_PACKET, unix.SOCK_DGRAM, 0, "packet", nil); err != nil {
+	p.packetSocket, err = socket.Socket(unix.AF_PACKET, unix.SOCK_DGRAM, 0, "packet", nil)
+	if err != nil {
 		p.rawIP.Close()
 		return nil, err
 	}
@@ -68,7 +72,8 @@ func openProber(timeout time.Duration) (p *prober, err error) {
 	return p, nil
 }
 
-// responseFilter keeps the host's other traffic in the kernel. Offsets start at the IP header.
+// responseFilter returns a socket filter that passes only ARP, neighbour advertisements, and
+// TCP segments whose acknowledgement number starts with tag. Offsets start at the IP header.
 func responseFilter(tag uint16) ([]bpf.RawInstruction, error) {
 	const protocol4, next6, transport6, ack, snapLength = 9, 6, 40, 8, 256
 	return bpf.Assemble([]bpf.Instruction{
@@ -129,7 +134,7 @@ func parseResponse(data []byte, sender *unix.SockaddrLinklayer) *response {
 	}
 	r := &response{ifindex: sender.Ifindex, mac: sender.Addr[:6]}
 	pkt := gopacket.NewPacket(data, layers.EthernetType(bits.ReverseBytes16(sender.Protocol)), gopacket.Default)
-	// A reply that a running fwd has passed on is seen only as it leaves.
+	// Outgoing segments count too: a reply that a running fwd forwards is seen only as it leaves.
 	if tcp, ok := pkt.TransportLayer().(*layers.TCP); ok && (tcp.SYN || tcp.RST) {
 		from, to := pkt.NetworkLayer().NetworkFlow().Endpoints()
 		source, _ := netip.AddrFromSlice(from.Raw())
@@ -137,7 +142,8 @@ func parseResponse(data []byte, sender *unix.SockaddrLinklayer) *response {
 		r.from, r.to, r.reset = netip.AddrPortFrom(source, uint16(tcp.SrcPort)), netip.AddrPortFrom(destination, uint16(tcp.DstPort)), tcp.RST
 		return r
 	}
-	if r.advertised = advertisedAddr(pkt); r.advertised.IsValid() && sender.Pkttype != unix.PACKET_OUTGOING {
+	r.advertised = advertisedAddr(pkt)
+	if r.advertised.IsValid() && sender.Pkttype != unix.PACKET_OUTGOING {
 		return r
 	}
 	return nil
@@ -153,7 +159,7 @@ func (p *prober) notifyWatchers(r *response) {
 	}
 }
 
-// watch gives the first arrival that is wanted.
+// watch returns a channel that receives the first response that matches.
 func (p *prober) watch(match func(*response) bool) (first chan *response, stop func()) {
 	first = make(chan *response, 1)
 	p.mu.Lock()
@@ -166,7 +172,7 @@ func (p *prober) watch(match func(*response) bool) (first chan *response, stop f
 	}
 }
 
-// sendAndWait repeats a question until it is answered. Silence is nil, and no error.
+// sendAndWait repeats send until a response matches. After the timeout it returns nil, nil.
 func (p *prober) sendAndWait(ctx context.Context, send func() error, match func(*response) bool) (*response, error) {
 	first, stop := p.watch(match)
 	defer stop()

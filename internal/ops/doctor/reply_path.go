@@ -18,7 +18,8 @@ import (
 // this host's. It is below the SNAT ports, whose packets a running fwd takes.
 const spoofedSourcePort = 1023
 
-// checkReplyPath asks a nat backend as a client would, and watches for the reply.
+// checkReplyPath sends a nat backend a SYN from a client's address, to see whether the reply
+// comes back through this host.
 func (b *backendChecker) checkReplyPath(ctx context.Context) {
 	if b.reachablePort == 0 {
 		return
@@ -32,7 +33,12 @@ func (b *backendChecker) checkReplyPath(ctx context.Context) {
 	if !fromFlag {
 		probe.replyMAC = b.mac
 	}
-	if reply, err := b.prober.probeSYN(ctx, probe); b.unsent(err) || reply != nil {
+	reply, err := b.prober.probeSYN(ctx, probe)
+	if err != nil {
+		b.addProbeError(err)
+		return
+	}
+	if reply != nil {
 		return
 	}
 	remedy := "route the clients through this host"
@@ -42,7 +48,7 @@ func (b *backendChecker) checkReplyPath(ctx context.Context) {
 	b.addFault("replies", fmt.Sprintf("sends replies for %s by a way that bypasses the balancer, or not at all", client), remedy+", or use fullnat")
 }
 
-// checkRedirects finds a host that tells its nat backends of a shorter way to the clients.
+// checkRedirects reports if this host sends ICMP redirects that let nat backends bypass it.
 func (b *backendChecker) checkRedirects() {
 	if b.link == nil || !b.addr.Is4() {
 		return
@@ -59,9 +65,10 @@ func (b *backendChecker) checkRedirects() {
 	}
 }
 
-// probeClient returns the client to ask as. Any route leads to an address of the
-// balancer, so one serves only for a neighbour on another subnet, whose MAC
-// then shows that the reply came straight here.
+// probeClient returns the source address for checkReplyPath: the one from --client, or else
+// one of the balancer's. A reply to the balancer arrives by any route, and so proves something
+// only if the backend is on-link and the address is in another subnet. The reply's source MAC
+// then shows whether it came straight here.
 func (b *backendChecker) probeClient() (client netip.Addr, fromFlag bool) {
 	if at := slices.IndexFunc(b.Clients, func(a netip.Addr) bool { return a.Is4() == b.addr.Is4() }); at >= 0 {
 		return b.Clients[at], true
@@ -74,7 +81,7 @@ func (b *backendChecker) probeClient() (client netip.Addr, fromFlag bool) {
 		candidates = append(candidates, l.vip.Addr())
 	}
 	for _, addr := range append(candidates, b.routes.Locals()...) {
-		// A running fwd takes replies for other hosts, and their MACs are lost.
+		// A running fwd consumes replies to other hosts' addresses, which hides their source MAC.
 		visible := b.stopped || b.isLocal(addr)
 		if visible && addr.Is4() == b.addr.Is4() && addr.IsGlobalUnicast() && !b.sharesLink(addr) && !b.conflictsWithListener(addr) {
 			return addr, false
@@ -84,14 +91,16 @@ func (b *backendChecker) probeClient() (client netip.Addr, fromFlag bool) {
 }
 
 func (b *backendChecker) sharesLink(addr netip.Addr) bool {
-	// An address that the host holds may have a route of its own, which its subnet lacks.
+	// The adjacent addresses are tried too, since a local address may have a route of its own that
+	// differs from its subnet's.
 	return slices.ContainsFunc([]netip.Addr{addr, addr.Next(), addr.Prev()}, func(a netip.Addr) bool {
 		link, onLink := b.routes.OnLink(a)
 		return onLink && b.routes.Links[link].Index == b.link.Index
 	})
 }
 
-// conflictsWithListener reports whether a backend may hold addr itself, or a reply to it be taken for a client's packet.
+// conflictsWithListener reports whether addr is a VIP that cannot be a probe's source: either
+// the backend may hold it too, or fwd would take the reply for a client's packet.
 func (c *checker) conflictsWithListener(addr netip.Addr) bool {
 	return slices.ContainsFunc(c.cfg.Services, func(s config.Service) bool {
 		return slices.ContainsFunc(s.Listen, func(l config.Listen) bool {
@@ -100,7 +109,8 @@ func (c *checker) conflictsWithListener(addr netip.Addr) bool {
 	})
 }
 
-// checkSNAT can try only the addresses that the host holds: nobody answers ARP for the others.
+// checkSNAT tests that the backend can reply to each SNAT address. It skips those that the
+// host does not hold, because nobody answers ARP for them.
 func (b *backendChecker) checkSNAT(ctx context.Context) {
 	for _, snat := range b.cfg.Dataplane.SNAT {
 		if snat.Is4() != b.addr.Is4() || b.reachablePort == 0 {
@@ -111,7 +121,9 @@ func (b *backendChecker) checkSNAT(ctx context.Context) {
 			continue
 		}
 		reply, err := b.prober.probeSYN(ctx, synProbe{from: netip.AddrPortFrom(snat, spoofedSourcePort), to: netip.AddrPortFrom(b.addr, b.reachablePort), backend: b.addr})
-		if !b.unsent(err) && reply == nil {
+		if err != nil {
+			b.addProbeError(err)
+		} else if reply == nil {
 			b.addFault("replies", fmt.Sprintf("does not answer the snat address %s", snat), "route that address to this host, and let it pass the backend's firewall")
 			return
 		}

@@ -17,10 +17,11 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// Reserved addresses, which only a default route covers. Nothing is sent to them.
+// These addresses are reserved, so looking one up finds the default route. Nothing is sent to
+// them.
 var defaultRouteAddr4, defaultRouteAddr6 = netip.MustParseAddr("240.0.0.1"), netip.MustParseAddr("3fff::1")
 
-// readRoutes takes the copy of the routes that a start would.
+// readRoutes copies the kernel's routes, as fwd does when it starts.
 func (c *checker) readRoutes() {
 	watcher, err := netwatch.Start(netwatch.Options{Interfaces: c.cfg.Dataplane.Interfaces, Refresh: time.Hour})
 	if err != nil {
@@ -91,13 +92,14 @@ func (b *backendChecker) checkRoute() bool {
 	return true
 }
 
-// checkRouteMTU finds clients' packets that fwd would have to answer with "too big".
+// checkRouteMTU reports a route that is too narrow for a client's full-sized packet, which fwd
+// would have to answer with ICMP "too big".
 func (b *backendChecker) checkRouteMTU() {
 	widest := slices.MaxFunc(b.routes.Links, func(x, y fib.Link) int { return x.MTU - y.MTU })
 	mtu := int(b.routes.Lookup(b.addr, 0).MTU)
 	for _, l := range b.listeners {
 		needed := widest.MTU + tunnels[l.mode].Overhead(packet.AddrFrom(b.addr))
-		level := Note // for a tunnel that is the usual state of things
+		level := Note // this is normal for a tunnel
 		if !l.mode.Tunnels() {
 			needed, level = widest.MTU, Warning
 		}

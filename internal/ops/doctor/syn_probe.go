@@ -14,15 +14,17 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// maxProbeSize keeps the acknowledgement of a knock's padding from carrying into the tag.
+// maxProbeSize limits a probe's padding. A backend may acknowledge the padding, and that must
+// not carry into the top 16 bits of the number, which hold prober.tag.
 const maxProbeSize = 16384
 
-// synProbe is a SYN. A SYN-ACK and a reset both show that it arrived, and which way replies go.
+// synProbe describes a TCP SYN to send. Either a SYN-ACK or a reset shows that it arrived, and
+// by which path the backend replies.
 type synProbe struct {
-	from     netip.AddrPort // port 0: a free one of this host
+	from     netip.AddrPort // with port 0, a free local port is used
 	to       netip.AddrPort
-	backend  netip.Addr       // the backend
-	size     int              // of the IP packet; 0: no padding
+	backend  netip.Addr       // where the packet is sent, whatever its destination
+	size     int              // of the IP packet, or 0 for no padding
 	replyMAC net.HardwareAddr // if set, only a reply straight from this MAC counts
 
 	tunnel      packet.Tunnel
@@ -47,18 +49,20 @@ func (p *prober) probeSYN(ctx context.Context, probe synProbe) (*response, error
 		})
 	if reply != nil && !reply.reset {
 		probe.size = 0
-		_ = p.sendSegment(probe, layers.TCP{RST: true, Seq: seq + 1}) // the backend's own timer would do it too
+		_ = p.sendSegment(probe, layers.TCP{RST: true, Seq: seq + 1}) // if this is lost, the backend times out
 	}
 	return reply, err
 }
 
-// reservePort keeps a knock from being taken for one of the host's own connections.
+// reservePort binds a free port, so that a probe cannot collide with one of the host's own
+// connections.
 func reservePort(addr netip.Addr) (fd int, port uint16, err error) {
 	family, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{})
 	if addr.Is4() {
 		family, local = unix.AF_INET, &unix.SockaddrInet4{}
 	}
-	if fd, err = unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0); err != nil {
+	fd, err = unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
 		return 0, 0, err
 	}
 	if err = unix.Bind(fd, local); err == nil {
@@ -86,7 +90,7 @@ func (p *prober) sendSegment(probe synProbe, tcp layers.TCP) error {
 	}
 	tcp.SrcPort, tcp.DstPort = layers.TCPPort(probe.from.Port()), layers.TCPPort(probe.to.Port())
 	_ = tcp.SetNetworkLayerForChecksum(ip) // fails only for a layer that is not IP
-	// A server hands on no data of a SYN before the handshake ends, and this one never does.
+	// The padding never reaches the application, because the handshake is never completed.
 	data, err := serialize(ip, &tcp, make(gopacket.Payload, max(probe.size-headers, 0)))
 	if err != nil {
 		return err
@@ -97,7 +101,8 @@ func (p *prober) sendSegment(probe synProbe, tcp layers.TCP) error {
 		pkt.Encapsulate(probe.tunnel, packet.AddrFrom(probe.outerSource), packet.AddrFrom(probe.backend), probe.guePort, uint32(probe.from.Port()))
 		data = pkt.IP()
 	}
-	if !p.rawIP.Send(data, probe.backend) {
+	sent := p.rawIP.Send(data, probe.backend)
+	if !sent {
 		return errors.New("the kernel would not send the packet")
 	}
 	return nil

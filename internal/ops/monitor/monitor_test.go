@@ -37,7 +37,7 @@ func TestThrottleServesFreshBodiesAndBuildsAFifthOfTheTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const cost, span = 100 * time.Millisecond, 10 * time.Second
 		var builds atomic.Int64
-		p := &throttle{build: func() (body, error) {
+		bodies := &throttle{build: func() (body, error) {
 			number := builds.Add(1)
 			time.Sleep(cost)
 			return body{plain: strconv.AppendInt(nil, number, 10)}, nil
@@ -47,7 +47,7 @@ func TestThrottleServesFreshBodiesAndBuildsAFifthOfTheTime(t *testing.T) {
 			clients.Go(func() {
 				for ; time.Since(start) < span; time.Sleep(time.Duration(i) * time.Millisecond) {
 					before := builds.Load()
-					response, err := p.get(t.Context())
+					response, err := bodies.get(t.Context())
 					if number, _ := strconv.ParseInt(string(response.plain), 10, 64); err != nil || number <= before {
 						t.Errorf("asked after build %d had begun, and got build %d, %v", before, number, err)
 					}

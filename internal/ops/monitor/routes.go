@@ -22,7 +22,8 @@ import (
 // controlTimeout is how long a request waits for the control goroutine.
 const controlTimeout = 10 * time.Second
 
-// redacted stands for the reason of a refused reload or version, which may quote a secret in the file.
+// redacted replaces the reason why a configuration was refused, since that may quote a secret
+// from the file.
 const redacted = "fwd status has the reason"
 
 const plainText = "text/plain; charset=utf-8"
@@ -55,7 +56,7 @@ func (s *Server) routes(o Options) http.Handler {
 	})
 }
 
-// Private is for the admin socket: the same routes, and the profiler.
+// AdminHandler returns the handler for the admin socket: the same routes, and the profiler.
 func (s *Server) Private() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("/", s.http.Handler)
@@ -82,6 +83,7 @@ func writeReadiness(w io.Writer, status *admin.Status) error {
 	return writeOK(w, nil)
 }
 
+// writeOK writes "ok" unless err is set, in which case it returns err.
 func writeOK(w io.Writer, err error) error {
 	if err == nil {
 		_, err = io.WriteString(w, "ok\n")
@@ -89,7 +91,7 @@ func writeOK(w io.Writer, err error) error {
 	return err
 }
 
-// body is one answer, for any number of clients.
+// body is a response body that many clients share. It is compressed on first use.
 type body struct {
 	plain   []byte
 	gzipped func() []byte
@@ -99,7 +101,7 @@ func newBody(write func(io.Writer) error) (body, error) {
 	var plain bytes.Buffer
 	err := write(&plain)
 	return body{plain.Bytes(), sync.OnceValue(func() []byte {
-		// Neither the level nor a buffer can fail.
+		// The level is valid, and writes to a buffer cannot fail.
 		var compressed bytes.Buffer
 		gz, _ := gzip.NewWriterLevel(&compressed, gzip.BestSpeed)
 		_, _ = gz.Write(plain.Bytes())
@@ -118,7 +120,8 @@ func (s *Server) page(contentType string, write func(io.Writer) error) http.Hand
 		response, err := bodies.get(ctx)
 		switch {
 		case errors.Is(err, admin.ErrStopping) && s.handedOver.Load():
-			// A new connection reaches the successor. Relative, for a proxy that adds a prefix.
+			// A new connection reaches the successor. The location is relative, so that it works behind a
+			// proxy that adds a prefix.
 			w.Header().Set("Connection", "close")
 			w.Header().Set("Location", path.Base(r.URL.Path))
 			w.WriteHeader(http.StatusTemporaryRedirect)

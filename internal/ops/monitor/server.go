@@ -1,5 +1,6 @@
-// Package monitor serves what only reads: the dashboard, the status, the metrics
-// and the probes, on admin.listen and on the admin socket.
+// Package monitor serves the read-only HTTP endpoints, on admin.listen and on the admin
+// socket: the dashboard, the status, the metrics, /healthz and /readyz. Start at routes.go.
+// The dashboard's scripts are in assets, and start at main.js.
 package monitor
 
 import (
@@ -33,11 +34,11 @@ const (
 
 // Options say what to serve, and where.
 type Options struct {
-	Listen    netip.AddrPort // invalid: only Private is of use
+	Listen    netip.AddrPort // if invalid, nothing listens, and only AdminHandler serves
 	Inherited *os.File       // a predecessor's listener, or nil; Open closes it
 	Log       *zap.Logger
 	Status    func() (admin.Status, error)
-	Ping      func() error // returns once the control goroutine has had a turn
+	Ping      func() error // returns once the control goroutine has responded
 	Metrics   *metrics.Writer
 }
 
@@ -92,8 +93,8 @@ func listen(address netip.AddrPort, inherited *os.File) (net.Listener, error) {
 	return listenOverlapping(listener.(*net.TCPListener), network, address)
 }
 
-// listenOverlapping binds an address that may overlap the predecessor's, as 0.0.0.0
-// does 127.0.0.1. The port is open to sharing only for that moment.
+// listenOverlapping binds an address that may overlap the predecessor's, as 0.0.0.0 overlaps
+// 127.0.0.1. SO_REUSEPORT is set on both sockets only for the duration of the bind.
 func listenOverlapping(old *net.TCPListener, network string, address netip.AddrPort) (net.Listener, error) {
 	var shared []syscall.RawConn
 	defer func() {
@@ -120,7 +121,7 @@ func setReusePort(conn syscall.RawConn, on int) (err error) {
 	return errors.Join(controlErr, err)
 }
 
-// SyscallConn gives access to the listening socket, to pass it on.
+// SyscallConn exposes the listening socket, so that it can be passed to a successor.
 func (s *Server) SyscallConn() (syscall.RawConn, error) { return s.listener.SyscallConn() }
 
 // Serve answers requests in the background.
@@ -130,7 +131,7 @@ func (s *Server) Serve() {
 	}
 }
 
-// HandOver leaves new clients to the successor, and sends the waiting ones there.
+// HandOver leaves new clients to the successor, and redirects the waiting ones to it.
 func (s *Server) HandOver() {
 	s.handedOver.Store(true)
 	s.stopAccepting()
@@ -142,7 +143,7 @@ func (s *Server) stopAccepting() {
 	}
 }
 
-// Close lets the last answers out.
+// Close stops the server. Responses under way get a second to finish.
 func (s *Server) Close() {
 	s.stopAccepting()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)

@@ -6,21 +6,22 @@ import (
 	"time"
 )
 
-// After a build, a pacer rests for pauseFactor times as long as it took, within these bounds.
+// After a build, a throttle pauses for pauseFactor times as long as it took, within these
+// bounds.
 const (
 	pauseFactor = 4
 	minPause    = 20 * time.Millisecond
 	maxPause    = 2 * time.Second
 )
 
-// throttle makes the cost of a page independent of how many ask for it. It runs one
-// build at a time and rests after each; all who asked meanwhile share the next.
-// No answer is older than its request.
+// throttle makes the cost of a page independent of the number of clients. It runs one build at
+// a time and pauses after each. All requests that arrive meanwhile share the next build, so no
+// response is older than its request.
 type throttle struct {
 	build func() (body, error)
 
-	mu      sync.Mutex
-	pending *buildResult // not begun yet
+	mu      sync.Mutex   // guards pending and running
+	pending *buildResult // the next build, if any request waits for one
 	running bool
 }
 
@@ -30,8 +31,8 @@ type buildResult struct {
 	err  error
 }
 
-func (p *throttle) get(ctx context.Context) (body, error) {
-	r := p.join()
+func (t *throttle) get(ctx context.Context) (body, error) {
+	r := t.join()
 	select {
 	case <-r.done:
 		return r.body, r.err
@@ -40,31 +41,34 @@ func (p *throttle) get(ctx context.Context) (body, error) {
 	}
 }
 
-func (p *throttle) join() *buildResult {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.pending == nil {
-		p.pending = &buildResult{done: make(chan struct{})}
+func (t *throttle) join() *buildResult {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.pending == nil {
+		t.pending = &buildResult{done: make(chan struct{})}
 	}
-	if !p.running {
-		p.running = true
-		go p.run()
+	if !t.running {
+		t.running = true
+		go t.run()
 	}
-	return p.pending
+	return t.pending
 }
 
-func (p *throttle) run() {
-	for r := p.takePending(); r != nil; r = p.takePending() {
+func (t *throttle) run() {
+	for r := t.takePending(); r != nil; r = t.takePending() {
 		start := time.Now()
-		r.body, r.err = p.build()
+		r.body, r.err = t.build()
 		close(r.done)
 		time.Sleep(min(max(pauseFactor*time.Since(start), minPause), maxPause))
 	}
 }
 
-func (p *throttle) takePending() (r *buildResult) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	r, p.pending, p.running = p.pending, nil, p.pending != nil
+// takePending returns the next build to run. If there is none, the caller must exit, and the
+// next request starts a new goroutine.
+func (t *throttle) takePending() *buildResult {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r := t.pending
+	t.pending, t.running = nil, r != nil
 	return r
 }

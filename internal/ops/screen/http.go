@@ -2,17 +2,18 @@ package screen
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"example.com/fwd/internal/admin"
 )
 
-// certificateWarning is how long before a certificate's end the screen names it.
+// certificateWarning is how long before a certificate expires the screen warns of it.
 const certificateWarning = 7 * 24 * time.Hour
 
-// http sums up the services of that mode.
-func (r *renderer) http(add func(label string, st style, lines ...string)) {
+// http adds the totals of the http services, and warnings about their certificates.
+func (r *renderer) http(add addFunc) {
 	responses, faults := sumHTTP(r.now)
 	responsesBefore, faultsBefore := sumHTTP(r.before)
 	if len(responses) > 0 {
@@ -51,4 +52,30 @@ func sumHTTP(status *admin.Status) (responses, faults map[string]uint64) {
 		}
 	}
 	return responses, faults
+}
+
+var requestsHeading = headings(">REQ/S")[0]
+
+// withRequests inserts the REQ/S cell before a row's last cell, if any service has mode http.
+func (r *renderer) withRequests(cells row, requests cell) row {
+	if !r.hasHTTP {
+		return cells
+	}
+	return slices.Insert(cells, len(cells)-1, requests)
+}
+
+func (r *renderer) requestRate(now, before uint64) cell { return numberCell(r.rate(now, before)) }
+
+func serviceRequests(s *admin.Service) uint64 {
+	if s.HTTP == nil {
+		return 0
+	}
+	return s.HTTP.Requests
+}
+
+func backendRequests(b *admin.Backend) uint64 {
+	if b.HTTP == nil {
+		return 0
+	}
+	return b.HTTP.Requests
 }

@@ -1,4 +1,5 @@
-// Package screen shows a balancer's status in a terminal.
+// Package screen shows a balancer's status in a terminal, for `fwd status`. Start at
+// viewer.go, which samples the status; render.go lays out one screen.
 package screen
 
 import (
@@ -12,13 +13,13 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// Layout is the room on a screen. A size of 0 is no limit.
+// Layout is the size of a screen. A width or height of 0 means no limit.
 type Layout struct {
 	Width, Height int
 	Colour        bool
 }
 
-// renderer is one screen in the making.
+// renderer builds one screen from two samples of the status.
 type renderer struct {
 	page
 	now, before *admin.Status
@@ -26,7 +27,8 @@ type renderer struct {
 	hasHTTP     bool    // some service has mode http
 }
 
-// render shows a status, with the rates since an earlier one if that is of the same process.
+// render returns the lines of a screen. It shows rates only if both samples come from the same
+// process.
 func render(now, before *admin.Status, layout Layout) []string {
 	r := &renderer{page: page{Layout: layout}, now: now, before: before}
 	if before.PID == now.PID && before.StartedAt.Equal(now.StartedAt) {
@@ -39,6 +41,7 @@ func render(now, before *admin.Status, layout Layout) []string {
 	for _, pool := range now.Pools {
 		pools += len(pool.Backends)
 	}
+	// If not everything fits, the services get a third of the lines, or whatever the pools leave.
 	if maxLines := max(layout.Height-len(r.lines)-tableOverhead, 6); layout.Height > 0 && services+pools > maxLines {
 		services = min(services, max(maxLines/3, maxLines-pools))
 		pools = maxLines - services
@@ -48,7 +51,8 @@ func render(now, before *admin.Status, layout Layout) []string {
 	return r.lines
 }
 
-// rate is per second. A counter that is lower than before belongs to something new.
+// rate formats a counter's increase per second. A counter that has gone down was reset, so all
+// of its value is new.
 func (r *renderer) rate(now, before uint64) string {
 	if r.seconds == 0 {
 		return "-"
@@ -59,13 +63,16 @@ func (r *renderer) rate(now, before uint64) string {
 	return formatSI(float64(now) / r.seconds)
 }
 
-// capLines is how many lines one subject of the summary may take on a limited screen.
-func (r *renderer) capLines(of int) int {
+// capLines limits the lines of one item of the summary to a twelfth of the screen.
+func (r *renderer) capLines(n int) int {
 	if r.Height == 0 {
-		return of
+		return n
 	}
-	return min(of, max(r.Height/12, 1))
+	return min(n, max(r.Height/12, 1))
 }
+
+// addFunc adds lines to the summary, with a label beside the first.
+type addFunc func(label string, st style, lines ...string)
 
 func (r *renderer) summary() (rows []row) {
 	s := r.now
@@ -95,15 +102,12 @@ func (r *renderer) summary() (rows []row) {
 	add("interface", normal, r.interfaces()...)
 	add("fallback", normal, r.fallbacks()...)
 	add("workers", normal, r.workers()...)
-	rows = append(rows, r.bgp()...)
+	r.bgp(add)
 	if flows := s.Flows; flows.Capacity > 0 {
 		add("flows", normal, fmt.Sprintf("%d of %d (%s)", flows.Tracked, flows.Capacity, formatPercent(float64(flows.Tracked)/float64(flows.Capacity))))
 	}
 	r.http(add)
-	if s.Fleet != nil {
-		add("fleet", normal, r.fleet()...)
-		add("", yellow, s.Fleet.Warnings[:r.capLines(len(s.Fleet.Warnings))]...)
-	}
+	r.fleet(add)
 	dropStyle := normal
 	if r.seconds > 0 && !maps.Equal(s.Drops, r.before.Drops) {
 		dropStyle = yellow
@@ -120,7 +124,7 @@ func (r *renderer) summary() (rows []row) {
 	return rows
 }
 
-// interfaces puts those that are alike on one line.
+// interfaces puts interfaces with the same description on one line.
 func (r *renderer) interfaces() (lines []string) {
 	groups := map[string][]string{}
 	for _, link := range r.now.Interfaces {
@@ -154,7 +158,7 @@ func (r *renderer) interfaces() (lines []string) {
 	return lines
 }
 
-// fallbacks says each reason once, with its cure on a line of its own.
+// fallbacks lists each distinct reason for a slower mode, with its remedy on the next line.
 func (r *renderer) fallbacks() (lines []string) {
 	seen := map[string]bool{"": true}
 	for _, link := range r.now.Interfaces {
@@ -187,7 +191,7 @@ func (r *renderer) workers() (lines []string) {
 	return lines
 }
 
-// counterLines lists first what rises fastest, in lines that fit.
+// counterLines lists counters, the fastest rising first, wrapped to the width of the screen.
 func (r *renderer) counterLines(now, before map[string]uint64) (lines []string) {
 	const margin = len("interface  ") + len(", and 99 more")
 	if len(now) == 0 {

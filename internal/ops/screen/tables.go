@@ -12,7 +12,7 @@ import (
 
 var stateStyles = map[string]style{"up": green, "down": red, "ejected": red, "draining": yellow, "drained": yellow}
 
-// topN returns the n items that sort first, in the order that they had.
+// topN returns the n items that sort first, in their original order.
 func topN[T any](items []T, n int, compare func(a, b *T) int) (chosen []*T) {
 	order := make([]int, len(items))
 	for i := range order {
@@ -29,7 +29,8 @@ func (r *renderer) bitRate(now, before *admin.Traffic) cell {
 	return numberCell(r.rate(8*(now.BytesIn+now.BytesOut), 8*(before.BytesIn+before.BytesOut)))
 }
 
-// services lists the busiest that fit in so many lines.
+// services adds the table of services. If they do not all fit, it keeps those with the most
+// flows.
 func (r *renderer) services(maxLines int) {
 	all := r.now.Services
 	if len(all) > maxLines {
@@ -57,12 +58,12 @@ func (r *renderer) services(maxLines int) {
 	r.table(rows...)
 }
 
-// poolBackend is a backend in its pool.
 type poolBackend struct {
 	pool *admin.Pool
 	*admin.Backend
 }
 
+// severity ranks a backend's state, from 0 for up to the highest for down.
 func severity(b *admin.Backend) int {
 	return len(admin.States) - 1 - slices.Index(admin.States, b.State)
 }
@@ -77,7 +78,8 @@ func poolSeverity(p *admin.Pool) (worst int) {
 	return worst
 }
 
-// pools fills so many lines: first with what is wrong, then with what is busy.
+// pools adds the table of pools and backends. If they do not all fit, it keeps first the
+// unhealthy ones and then the busiest.
 func (r *renderer) pools(maxLines int) {
 	all, backends := r.now.Pools, 0
 	inState := map[string]int{}
@@ -159,7 +161,8 @@ func (r *renderer) poolRow(p *admin.Pool, previous map[backendKey]admin.Backend)
 		now.BytesIn, before.BytesIn = now.BytesIn+b.BytesIn, before.BytesIn+min(old.BytesIn, b.BytesIn)
 		now.BytesOut, before.BytesOut = now.BytesOut+b.BytesOut, before.BytesOut+min(old.BytesOut, b.BytesOut)
 		requests, requestsBefore = requests+backendRequests(&b), requestsBefore+min(backendRequests(&old), backendRequests(&b))
-		if open += b.OpenFlows; b.State == "up" {
+		open += b.OpenFlows
+		if b.State == "up" {
 			up++
 		}
 	}
@@ -191,11 +194,12 @@ func (r *renderer) backendRow(b *admin.Backend, before admin.Backend) row {
 		name += " (" + b.Address + ")"
 	}
 	if b.LastCheck != nil {
-		if note = b.LastCheck.Reason; !b.LastCheck.OK {
+		note = b.LastCheck.Reason
+		if !b.LastCheck.OK {
 			noteStyle = red
 		}
 	}
-	// Checks do not explain these states.
+	// A health check does not explain these states, so show the last transition's reason.
 	if last := len(b.Transitions) - 1; last >= 0 && (b.State == "ejected" || b.DrainReason != "" || b.State == "down" && b.LastCheck == nil) {
 		if b.LastCheck == nil {
 			note = b.Transitions[last].Reason

@@ -9,7 +9,8 @@ import (
 	"unicode/utf8"
 )
 
-// Plain spells out what a terminal would obey, or not show.
+// Escape replaces control characters and other unprintable ones with Go escapes, so that text
+// from outside cannot control the terminal.
 func Plain(text string) string {
 	var out strings.Builder
 	for _, c := range text {
@@ -22,7 +23,7 @@ func Plain(text string) string {
 	return out.String()
 }
 
-// style is the parameter of an SGR sequence.
+// style is the parameter of an ANSI SGR escape sequence.
 type style string
 
 const (
@@ -34,7 +35,7 @@ const (
 	yellow style = "33"
 )
 
-// cell is the only way for text to reach the screen.
+// cell is a piece of a row. Build it with textCell or numberCell, which escape the text.
 type cell struct {
 	text  string
 	style style
@@ -47,7 +48,7 @@ func numberCell(text string) cell { return cell{text: Plain(text), right: true} 
 
 type row []cell
 
-// headings makes a row of titles. One that starts with > stands over figures.
+// headings makes a row of titles. A title that starts with > is aligned to the right.
 func headings(titles ...string) (cells row) {
 	for _, title := range titles {
 		text, right := strings.CutPrefix(title, ">")
@@ -62,7 +63,8 @@ type page struct {
 	lines []string
 }
 
-// table aligns rows. A row's last cell may run on, and does not widen its column.
+// table adds rows in aligned columns. A row's last cell does not widen its column, unless it
+// is aligned to the right.
 func (p *page) table(rows ...row) {
 	var widths []int
 	for _, cells := range rows {
@@ -86,7 +88,8 @@ func (p *page) line(cells row, widths []int) string {
 	column, start := 0, 0
 	for i, c := range cells {
 		text, at := []rune(c.text), start
-		if start += widths[i] + gap; c.right {
+		start += widths[i] + gap
+		if c.right {
 			at += widths[i] - len(text)
 		}
 		if len(text) == 0 {
@@ -99,7 +102,8 @@ func (p *page) line(cells row, widths []int) string {
 			text = append(text[:p.Width-at-1], '…')
 		}
 		out.WriteString(strings.Repeat(" ", at-column))
-		if column = at + len(text); p.Colour && c.style != normal {
+		column = at + len(text)
+		if p.Colour && c.style != normal {
 			out.WriteString("\x1b[" + string(c.style) + "m" + string(text) + "\x1b[0m")
 		} else {
 			out.WriteString(string(text))
@@ -108,7 +112,7 @@ func (p *page) line(cells row, widths []int) string {
 	return out.String()
 }
 
-// formatSI writes a number with at most three digits and a prefix, such as 12.3k.
+// formatSI writes a number with at most three digits and an SI prefix, such as 12.3k.
 func formatSI[T int | uint64 | float64](number T) string {
 	n, prefix := float64(number), ""
 	for _, next := range "kMGTPE" {

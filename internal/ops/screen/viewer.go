@@ -17,7 +17,7 @@ import (
 
 const (
 	defaultSampleInterval = 250 * time.Millisecond
-	// pipeHeight stands for a screen where there is none.
+	// pipeHeight is the height to assume when the output is not a terminal.
 	pipeHeight = 60
 
 	enterScreen = "\x1b[?1049h\x1b[?25l" // the alternate screen, without a cursor
@@ -33,7 +33,7 @@ type Viewer struct {
 	Out      *os.File
 	Pool     string        // only this pool and its services, in full
 	All      bool          // more than a screen, if need be
-	Interval time.Duration // between samples; 0 chooses
+	Interval time.Duration // between samples, or 0 for the default
 }
 
 // Sample asks for the status once.
@@ -63,11 +63,15 @@ func (v Viewer) Show(ctx context.Context) error {
 	}
 	now, interval := before, defaultSampleInterval
 	if before.Flows.OffloadEntries > 0 {
-		interval = time.Second // their counters are collected that often
+		interval = time.Second // the flow cache's counters are collected once a second
 	}
 	hasTraffic := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })
-	if (hasTraffic || v.Interval > 0) && sleep(ctx, cmp.Or(v.Interval, interval)) {
-		if now, err = v.Sample(ctx); err != nil {
+	if hasTraffic || v.Interval > 0 {
+		completed := sleep(ctx, cmp.Or(v.Interval, interval))
+		if completed {
+			now, err = v.Sample(ctx)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -79,8 +83,8 @@ func (v Viewer) Show(ctx context.Context) error {
 	return err
 }
 
-// Watch redraws a terminal, or else prints screen after screen, until ctx ends.
-// Once it has seen the balancer, it outlasts a restart.
+// Watch redraws a terminal, or else prints screen after screen, until ctx ends. Only the first
+// sample must succeed, so it keeps running while the balancer restarts.
 func (v Viewer) Watch(ctx context.Context) error {
 	now, err := v.Sample(ctx)
 	if err != nil {
@@ -131,13 +135,14 @@ func (v Viewer) Stream(ctx context.Context) error {
 		if err != nil && ctx.Err() == nil {
 			return err
 		}
-		if !sleep(ctx, cmp.Or(v.Interval, time.Second)) {
+		completed := sleep(ctx, cmp.Or(v.Interval, time.Second))
+		if !completed {
 			return nil
 		}
 	}
 }
 
-// layout leaves a line for the prompt. See no-color.org for NO_COLOR.
+// layout measures the terminal, less one line for the prompt. See no-color.org for NO_COLOR.
 func (v Viewer) layout() (layout Layout, terminal bool) {
 	size, err := unix.IoctlGetWinsize(int(v.Out.Fd()), unix.TIOCGWINSZ)
 	if err != nil || os.Getenv("TERM") == "dumb" {
@@ -146,7 +151,7 @@ func (v Viewer) layout() (layout Layout, terminal bool) {
 	return Layout{Width: int(size.Col), Height: max(cmp.Or(int(size.Row), pipeHeight)-1, 1), Colour: os.Getenv("NO_COLOR") == ""}, true
 }
 
-// sleep reports whether the whole time has passed.
+// sleep waits for d, and returns false if ctx ends first.
 func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-time.After(d):

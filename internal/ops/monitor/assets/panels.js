@@ -1,10 +1,10 @@
-import { byId, count, duration, element, figure, percent, short, stateLabel, table, update } from "./dom.js";
+import { byId, count, duration, element, numberColumn, percent, formatSI, stateLabel, table, update } from "./dom.js";
 
-const [mostNotices, mostServices, mostTransitions] = [5, 200, 50];
+const [maxNotices, maxServices, maxTransitions] = [5, 200, 50];
 const burstSpan = 5000; // milliseconds
 
-export function setVerdict(tone, text) {
-  byId("verdict").className = `badge ${tone}`;
+export function setBadge(colour, text) {
+  byId("verdict").className = `badge ${colour}`;
   update(byId("verdict"), text);
   document.title = `${text} · fwd ${location.host}`;
 }
@@ -26,39 +26,40 @@ function problems(status) {
 function drawHeader(status) {
   const found = problems(status);
   const failed = status.pools.flatMap((pool) => pool.backends).filter((b) => b.state === "down" || b.state === "ejected").length;
-  if (status.not_ready) setVerdict("bad", "Not ready");
-  else if (failed > 0) setVerdict("warn", `Forwarding, ${count(failed, "backend")} down`);
-  else setVerdict(found.length > 0 ? "warn" : "good", "Forwarding");
-  if (found.length > mostNotices) found.splice(mostNotices, Infinity, `And ${count(found.length - mostNotices, "more problem")}.`);
+  if (status.not_ready) setBadge("bad", "Not ready");
+  else if (failed > 0) setBadge("warn", `Forwarding, ${count(failed, "backend")} down`);
+  else setBadge(found.length > 0 ? "warn" : "good", "Forwarding");
+  if (found.length > maxNotices) found.splice(maxNotices, Infinity, `And ${count(found.length - maxNotices, "more problem")}.`);
   update(byId("notices"), ...found.map((text) => element("p", "notice", text)));
   const uptime = duration(Date.parse(status.at) - Date.parse(status.started_at));
   update(byId("about"), `${location.host} · ${status.version} · up ${uptime} · ${count(status.config.reloads, "reload")}`);
 }
 
 function drawServices({ services }) {
-  const busiest = new Set(services.toSorted((a, b) => b.tracked_flows - a.tracked_flows).slice(0, mostServices));
+  const busiest = new Set(services.toSorted((a, b) => b.tracked_flows - a.tracked_flows).slice(0, maxServices));
   const rest = services.length - busiest.size;
   update(byId("services"), table([
     { title: "Service", text: (s) => s.name + (s.removed ? " (removed)" : "") },
     { title: "Mode", text: (s) => s.mode },
     { title: "Pool", text: (s) => s.pool },
-    figure("Flows", (s) => s.tracked_flows),
-    figure("New/s", (s) => s.rate.flows),
-    ...(services.some((s) => s.http) ? [figure("Requests/s", (s) => (s.http ? s.rate.requests : NaN))] : []),
-    figure("Packets/s", (s) => (s.http ? NaN : s.rate.packetsIn + s.rate.packetsOut)),
-    figure("Bits/s", (s) => s.rate.bitsIn + s.rate.bitsOut),
-    { title: "Listen", kind: "prose", text: (s) => `${s.protocol} ${s.listen.join(", ")}`, tone: () => "soft" },
+    numberColumn("Flows", (s) => s.tracked_flows),
+    numberColumn("New/s", (s) => s.rate.flows),
+    ...(services.some((s) => s.http) ? [numberColumn("Requests/s", (s) => (s.http ? s.rate.requests : NaN))] : []),
+    numberColumn("Packets/s", (s) => (s.http ? NaN : s.rate.packetsIn + s.rate.packetsOut)),
+    numberColumn("Bits/s", (s) => s.rate.bitsIn + s.rate.bitsOut),
+    { title: "Listen", kind: "prose", text: (s) => `${s.protocol} ${s.listen.join(", ")}`, colour: () => "soft" },
   ], services.filter((s) => busiest.has(s)), "There is no service."), element("p", "foot", ...(rest > 0 ? [`And ${count(rest, "quieter service")}.`] : [])));
 }
 
-// bursts folds what befell many backends at once, so that it does not bury the rest.
-function bursts(newestFirst) {
+// groupBursts folds the same transition of many backends into one entry, so that it does not
+// bury the others.
+function groupBursts(newestFirst) {
   const folded = [];
   for (const change of newestFirst) {
     const burst = folded.findLast((first) => change.age - first.age < burstSpan && first.backend !== change.backend &&
       first.pool === change.pool && first.state === change.state && first.reason === change.reason);
     if (burst) burst.others.add(change.backend);
-    else if (folded.length < mostTransitions) folded.push({ ...change, others: new Set() });
+    else if (folded.length < maxTransitions) folded.push({ ...change, others: new Set() });
   }
   return folded;
 }
@@ -69,7 +70,7 @@ function drawTransitions(status) {
     .filter((change) => change.reason !== "fwd started")
     .map((change) => ({ ...change, age: Date.parse(status.at) - Date.parse(change.at) }))
     .sort((a, b) => a.age - b.age);
-  const items = bursts(changes).map((change) => element("li", "",
+  const items = groupBursts(changes).map((change) => element("li", "",
     element("span", "soft when", `${duration(change.age)} ago`), stateLabel(change.state),
     change.backend.address + (change.others.size > 0 ? ` and ${change.others.size} more` : ""),
     element("p", "soft", `${change.pool.name}: ${change.reason}`)));
@@ -79,8 +80,8 @@ function drawTransitions(status) {
 function drawDrops({ drops, dropRates }) {
   update(byId("drops"), table([
     { title: "Reason", text: (reason) => reason },
-    { ...figure("Per second", (reason) => dropRates[reason]), tone: (reason) => (dropRates[reason] > 0 ? "bad" : "") },
-    figure("Total", (reason) => drops[reason]),
+    { ...numberColumn("Per second", (reason) => dropRates[reason]), colour: (reason) => (dropRates[reason] > 0 ? "bad" : "") },
+    numberColumn("Total", (reason) => drops[reason]),
   ], Object.keys(drops).sort((a, b) => dropRates[b] - dropRates[a] || drops[b] - drops[a]), "Nothing has been dropped."));
 }
 
@@ -88,13 +89,13 @@ function drawDataplane({ flows, interfaces, workers }) {
   byId("dataplane").hidden = workers.length === 0;
   const use = flows.tracked / flows.capacity || 0;
   byId("table-meter").value = use;
-  update(byId("table-use"), `${short(flows.tracked)} of ${short(flows.capacity)} (${percent(use)})`);
+  update(byId("table-use"), `${formatSI(flows.tracked)} of ${formatSI(flows.capacity)} (${percent(use)})`);
   update(byId("interfaces"), ...interfaces.map((link) => element("p", "", element("span", "", link.name), element("span", link.up && !link.fault ? "" : "bad",
     link.fault ?? `${link.up ? "up" : "down"}, ${link.mode} mode, ${count(link.queues, "queue")}${link.offload ? ", offload" : ""}`))));
   update(byId("workers"), table([
     { title: "Worker", text: (worker) => `CPU ${worker.cpu}` },
-    figure("Received/s", (worker) => worker.rate.received),
-    figure("Sent/s", (worker) => worker.rate.sent),
+    numberColumn("Received/s", (worker) => worker.rate.received),
+    numberColumn("Sent/s", (worker) => worker.rate.sent),
   ], workers, ""));
 }
 

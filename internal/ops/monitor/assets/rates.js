@@ -8,7 +8,7 @@ const trafficOf = (item) => ({
   errors: item.http?.responses?.["5xx"] ?? 0,
 });
 
-// Rates remembers one status's counters, to give the next one rates per second.
+// Rates computes rates per second from the counters of successive statuses.
 export class Rates {
   #counters = new Map();
   #process;
@@ -24,7 +24,7 @@ export class Rates {
     const rate = (key, now) => {
       const before = this.#counters.get(key) ?? {};
       counters.set(key, now);
-      // A counter that is lower than before belongs to something new.
+      // A counter that has gone down was reset, so all of its value is new.
       return Object.fromEntries(Object.entries(now).map(([name, n]) => [name, (n >= before[name] ? n - before[name] : n) / seconds]));
     };
     for (const service of status.services) service.rate = rate(`service ${service.name}`, trafficOf(service));
