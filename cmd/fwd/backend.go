@@ -69,7 +69,7 @@ func (f *backendFlags) parse(cmd *cobra.Command) error {
 	switch {
 	case cmd.Flag("gue-port").Changed && f.request.GUEPort == 0:
 		return errors.New("--gue-port must be from 1 to 65535")
-	case !f.undo || f.request.Mode != "" && len(f.vips) > 0: // the line that applied, plus --undo
+	case !f.undo || f.request.Mode != "" && len(f.vips) > 0: // an undo may repeat the whole original command
 		return f.request.Check()
 	case len(f.balancers)+len(f.request.Interfaces) > 0 || f.request.GUEPort != 0 || f.request.Decap != "":
 		return errors.New("--undo chooses by --mode and --vip alone; to drop a balancer or an interface, repeat the command without it")

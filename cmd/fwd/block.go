@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/policy/acl"
 )
 
@@ -26,11 +25,8 @@ func requireOnePrefix(cmd *cobra.Command, args []string) error {
 }
 
 func blockCommand() *cobra.Command {
-	var (
-		client   admin.Client
-		duration time.Duration
-		asJSON   bool
-	)
+	var f clientFlags
+	var duration time.Duration
 	cmd := &cobra.Command{
 		Use:   "block PREFIX",
 		Short: "Refuse an address or prefix on every service, and end its flows",
@@ -42,14 +38,12 @@ func blockCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			block, err := client.Block(cmd.Context(), args[0], duration)
-			return printResult(block, err, asJSON, func(block acl.Block) { fmt.Println(block.Prefix, "is blocked until", formatBlockEnd(block)) })
+			block, err := f.client.Block(cmd.Context(), args[0], duration)
+			return printResult(block, err, f.asJSON, func(block acl.Block) { fmt.Println(block.Prefix, "is blocked until", formatBlockEnd(block)) })
 		},
 	}
-	socketFlag(cmd, &client)
-	jsonFlag(cmd, &asJSON)
 	cmd.Flags().DurationVar(&duration, "for", 0, "how long, such as 90s or 1h (default: until unblocked)")
-	return cmd
+	return f.addTo(cmd)
 }
 
 func formatBlockEnd(block acl.Block) string {
@@ -60,41 +54,29 @@ func formatBlockEnd(block acl.Block) string {
 }
 
 func unblockCommand() *cobra.Command {
-	var (
-		client admin.Client
-		asJSON bool
-	)
-	cmd := &cobra.Command{
+	var f clientFlags
+	return f.addTo(&cobra.Command{
 		Use:   "unblock PREFIX",
 		Short: "Undo a block",
 		Args:  requireOnePrefix,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			block, err := client.Unblock(cmd.Context(), args[0])
-			return printResult(block, err, asJSON, func(block acl.Block) { fmt.Println("lifted the block of", block.Prefix) })
+			block, err := f.client.Unblock(cmd.Context(), args[0])
+			return printResult(block, err, f.asJSON, func(block acl.Block) { fmt.Println("lifted the block of", block.Prefix) })
 		},
-	}
-	socketFlag(cmd, &client)
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	})
 }
 
 func blocksCommand() *cobra.Command {
-	var (
-		client admin.Client
-		asJSON bool
-	)
-	cmd := &cobra.Command{
+	var f clientFlags
+	return f.addTo(&cobra.Command{
 		Use:   "blocks",
 		Short: "List the blocks",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			blocks, err := client.Blocks(cmd.Context())
-			return printResult(blocks, err, asJSON, printBlocks)
+			blocks, err := f.client.Blocks(cmd.Context())
+			return printResult(blocks, err, f.asJSON, printBlocks)
 		},
-	}
-	socketFlag(cmd, &client)
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	})
 }
 
 func printBlocks(blocks []acl.Block) {
@@ -103,5 +85,5 @@ func printBlocks(blocks []acl.Block) {
 	for _, block := range blocks {
 		fmt.Fprintf(table, "%s\t%s\t%s\n", block.Prefix, block.Since.Local().Format(time.RFC3339), formatBlockEnd(block))
 	}
-	_ = table.Flush() // it fails only if nobody reads
+	_ = table.Flush() // it fails only if standard output is closed
 }

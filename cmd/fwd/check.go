@@ -17,7 +17,7 @@ type checkResult struct {
 	File   string       `json:"file"`
 	Valid  bool         `json:"valid"`
 	Errors []checkError `json:"errors"`
-	// Etcd is set for a file whose pools and services come from there.
+	// Etcd is set for a file whose pools and services come from etcd.
 	Etcd bool `json:"etcd,omitempty"`
 	*diff.Size
 	*admin.Changes
@@ -56,7 +56,8 @@ func checkFile(file, against string) (checkResult, error) {
 	if err == nil {
 		size := diff.SizeOf(cfg)
 		result.Etcd = cfg.Etcd != nil
-		if result.Valid, result.Size = true, &size; against != "" {
+		result.Valid, result.Size = true, &size
+		if against != "" {
 			old, err = config.Load(against)
 		}
 	}

@@ -12,7 +12,7 @@ import (
 	"example.com/fwd/internal/ops/screen"
 )
 
-// completionTimeout is how long a shell may hang on a busy balancer.
+// completionTimeout is how long completion may keep a shell waiting for a busy balancer.
 const completionTimeout = 3 * time.Second
 
 // completePool offers the running balancer's pools as the only argument.

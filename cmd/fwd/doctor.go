@@ -33,7 +33,8 @@ root. It exits 1 if it finds a fault.`,
 				if err != nil || !client.IsGlobalUnicast() || client.Zone() != "" {
 					return fmt.Errorf("--client %q is not a unicast address, such as 198.51.100.7", text)
 				}
-				if client = client.Unmap(); len(options.Clients) > 1 || len(options.Clients) == 1 && options.Clients[0].Is4() == client.Is4() {
+				client = client.Unmap()
+				if len(options.Clients) > 1 || len(options.Clients) == 1 && options.Clients[0].Is4() == client.Is4() {
 					return errors.New("--client takes one address of each family")
 				}
 				options.Clients = append(options.Clients, client)
@@ -49,7 +50,8 @@ root. It exits 1 if it finds a fault.`,
 				return err
 			}
 			report, err := doctor.Run(cmd.Context(), cfg, options)
-			if err = printResult(report, err, asJSON, printFindings); err == nil && report.Faults > 0 {
+			err = printResult(report, err, asJSON, printFindings)
+			if err == nil && report.Faults > 0 {
 				return errors.New("found " + screen.Count(report.Faults, "fault"))
 			}
 			return err

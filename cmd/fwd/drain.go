@@ -19,35 +19,30 @@ const (
 )
 
 func drainCommand() *cobra.Command {
-	var (
-		client admin.Client
-		wait   bool
-		asJSON bool
-	)
+	var f clientFlags
+	var wait bool
 	cmd := &cobra.Command{
 		Use:               "drain POOL BACKEND",
 		Short:             "Keep new flows from a backend, and reset its own after drain_timeout",
 		Args:              cobra.ExactArgs(2),
-		ValidArgsFunction: completeBackend(&client),
+		ValidArgsFunction: completeBackend(&f.client),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			backends, err := client.Drain(cmd.Context(), args[0], args[1])
+			backends, err := f.client.Drain(cmd.Context(), args[0], args[1])
 			if err == nil && wait {
-				backends, err = awaitDrain(cmd.Context(), client, asJSON, args[0], args[1], backends)
+				backends, err = awaitDrain(cmd.Context(), f.client, f.asJSON, args[0], args[1], backends)
 			}
-			return printResult(append([]admin.Backend{}, backends...), err, asJSON, func(backends []admin.Backend) { fmt.Println(drainProgress(args[1], backends)) })
+			return printResult(append([]admin.Backend{}, backends...), err, f.asJSON, func(backends []admin.Backend) { fmt.Println(drainProgress(args[1], backends)) })
 		},
 	}
-	socketFlag(cmd, &client)
-	jsonFlag(cmd, &asJSON)
 	cmd.Flags().BoolVar(&wait, "wait", false, "show progress, and return when no open flow is left")
-	nodeFlag(cmd, "take this whole node out instead: withdraw its routes, and fail \"fwd ready\"", &asJSON, func(ctx context.Context) (admin.Node, error) { return client.DrainNode(ctx) })
-	return cmd
+	nodeFlag(cmd, "take this whole node out instead: withdraw its routes, and fail \"fwd ready\"", &f.asJSON, func(ctx context.Context) (admin.Node, error) { return f.client.DrainNode(ctx) })
+	return f.addTo(cmd)
 }
 
 func awaitDrain(ctx context.Context, client admin.Client, asJSON bool, pool, backend string, backends []admin.Backend) (_ []admin.Backend, err error) {
 	shown, shownAt := -1, time.Time{}
 	for !allDrained(backends) {
-		if slices.ContainsFunc(backends, func(m admin.Backend) bool { return m.DrainReason == "" }) {
+		if slices.ContainsFunc(backends, func(b admin.Backend) bool { return b.DrainReason == "" }) {
 			return nil, fmt.Errorf("%s was enabled again before it had drained", backend)
 		}
 		if open := openFlows(backends); !asJSON && open != shown && time.Since(shownAt) >= progressInterval {
@@ -66,8 +61,9 @@ func awaitDrain(ctx context.Context, client admin.Client, asJSON bool, pool, bac
 	return backends, nil
 }
 
-// pollDrain returns no members once fwd has forgotten them all, as it does when
-// a backend has left the file and its last flow is gone.
+// pollDrain returns the current state of the known addresses. A backend that has left the file
+// cannot be looked up by name, so they are then searched for in the status. The result is
+// empty once fwd has forgotten them all.
 func pollDrain(ctx context.Context, client admin.Client, pool, backend string, known []admin.Backend) ([]admin.Backend, error) {
 	backends, err := client.Backends(ctx, pool, backend)
 	if err == nil {
@@ -79,7 +75,7 @@ func pollDrain(ctx context.Context, client admin.Client, pool, backend string, k
 	}
 	for _, p := range status.Pools {
 		for _, b := range p.Backends {
-			if p.Name == pool && slices.ContainsFunc(known, func(m admin.Backend) bool { return m.Address == b.Address }) {
+			if p.Name == pool && slices.ContainsFunc(known, func(k admin.Backend) bool { return k.Address == b.Address }) {
 				backends = append(backends, b)
 			}
 		}
@@ -87,14 +83,15 @@ func pollDrain(ctx context.Context, client admin.Client, pool, backend string, k
 	return backends, nil
 }
 
-// allDrained asks more than that no flow is open: a worker may be about to open one.
+// allDrained goes by the state, not by the count of open flows, because a worker may be about
+// to open one.
 func allDrained(backends []admin.Backend) bool {
-	return !slices.ContainsFunc(backends, func(m admin.Backend) bool { return m.State != "drained" })
+	return !slices.ContainsFunc(backends, func(b admin.Backend) bool { return b.State != "drained" })
 }
 
 func openFlows(backends []admin.Backend) (open int) {
-	for _, m := range backends {
-		open += m.OpenFlows
+	for _, b := range backends {
+		open += b.OpenFlows
 	}
 	return open
 }
@@ -104,35 +101,30 @@ func drainProgress(backend string, backends []admin.Backend) string {
 		return backend + " is drained"
 	}
 	var left time.Duration
-	for _, m := range backends {
-		if m.DrainDeadline != nil {
-			left = max(left, time.Until(*m.DrainDeadline))
+	for _, b := range backends {
+		if b.DrainDeadline != nil {
+			left = max(left, time.Until(*b.DrainDeadline))
 		}
 	}
 	return fmt.Sprintf("%s is draining: %s, reset in %s", backend, screen.Count(openFlows(backends), "open flow"), left.Round(time.Second))
 }
 
 func enableCommand() *cobra.Command {
-	var (
-		client admin.Client
-		asJSON bool
-	)
+	var f clientFlags
 	cmd := &cobra.Command{
 		Use:               "enable POOL BACKEND",
 		Short:             "Undo a drain",
 		Args:              cobra.ExactArgs(2),
-		ValidArgsFunction: completeBackend(&client),
+		ValidArgsFunction: completeBackend(&f.client),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			backends, err := client.Enable(cmd.Context(), args[0], args[1])
-			return printResult(backends, err, asJSON, func(backends []admin.Backend) {
-				for _, m := range backends {
-					fmt.Println(m.Address, "is", m.Condition())
+			backends, err := f.client.Enable(cmd.Context(), args[0], args[1])
+			return printResult(backends, err, f.asJSON, func(backends []admin.Backend) {
+				for _, b := range backends {
+					fmt.Println(b.Address, "is", b.Condition())
 				}
 			})
 		},
 	}
-	socketFlag(cmd, &client)
-	jsonFlag(cmd, &asJSON)
-	nodeFlag(cmd, "put this whole node back instead", &asJSON, func(ctx context.Context) (admin.Node, error) { return client.EnableNode(ctx) })
-	return cmd
+	nodeFlag(cmd, "put this whole node back instead", &f.asJSON, func(ctx context.Context) (admin.Node, error) { return f.client.EnableNode(ctx) })
+	return f.addTo(cmd)
 }

@@ -11,12 +11,9 @@ import (
 )
 
 func explainCommand() *cobra.Command {
-	var (
-		client  admin.Client
-		request admin.Question
-		asJSON  bool
-	)
-	cmd := &cobra.Command{
+	var f clientFlags
+	var request admin.Question
+	return f.addTo(&cobra.Command{
 		Use:     "explain PROTO CLIENT:PORT VIP:PORT",
 		Short:   "Say where a flow goes and why, without changing anything",
 		Example: "  fwd explain tcp 203.0.113.5:51234 192.0.2.10:80",
@@ -26,13 +23,10 @@ func explainCommand() *cobra.Command {
 			return err
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			explanation, err := client.Explain(cmd.Context(), request)
-			return printResult(explanation, err, asJSON, printExplanation)
+			explanation, err := f.client.Explain(cmd.Context(), request)
+			return printResult(explanation, err, f.asJSON, printExplanation)
 		},
-	}
-	socketFlag(cmd, &client)
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	})
 }
 
 func printExplanation(e admin.Explanation) {

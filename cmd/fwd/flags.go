@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 
@@ -23,15 +24,25 @@ func fileFlag(cmd *cobra.Command, file *string) {
 
 // socketFlag adds --socket, for a command that talks to a running balancer.
 func socketFlag(cmd *cobra.Command, client *admin.Client) {
-	socket := os.Getenv("FWD_SOCKET")
-	if socket == "" {
-		socket = config.DefaultSocket
-	}
+	socket := cmp.Or(os.Getenv("FWD_SOCKET"), config.DefaultSocket)
 	cmd.Flags().StringVar(&client.Socket, "socket", socket, "the balancer's admin socket `PATH`, also read from FWD_SOCKET")
 }
 
-// rejectEmptyFlags keeps an unset shell variable from standing for a flag's
-// default, which could widen a kill or an undo, or open a tunnel to everybody.
+// clientFlags holds the flags of a command that asks a running balancer and prints the result.
+type clientFlags struct {
+	client admin.Client
+	asJSON bool
+}
+
+// addTo adds --socket and --json to cmd, and returns cmd.
+func (f *clientFlags) addTo(cmd *cobra.Command) *cobra.Command {
+	socketFlag(cmd, &f.client)
+	jsonFlag(cmd, &f.asJSON)
+	return cmd
+}
+
+// rejectEmptyFlags keeps an unset shell variable from selecting a flag's default. That could
+// kill more flows or undo more than was meant, or open a tunnel to everybody.
 func rejectEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
 	cmd.Flags().Visit(func(flag *pflag.Flag) {
 		list, isList := flag.Value.(pflag.SliceValue)

@@ -8,8 +8,8 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// flowPrinter prints flows as they come, so its columns have fixed widths. It does
-// without fmt, which would take most of the time of a long list.
+// flowPrinter prints flows as they arrive, so its columns have fixed widths. It avoids fmt,
+// which would take most of the time of a long listing.
 type flowPrinter struct {
 	out    io.Writer
 	asJSON bool
@@ -24,42 +24,43 @@ const (
 	spaces                                                = "                      "
 )
 
-func (l *flowPrinter) header() string {
-	if l.asJSON {
+func (p *flowPrinter) header() string {
+	if p.asJSON {
 		return "["
 	}
 	return flowHeadings
 }
 
-func (l *flowPrinter) add(flows []admin.Flow) error {
-	b := l.buf[:0]
+func (p *flowPrinter) add(flows []admin.Flow) error {
+	b := p.buf[:0]
 	for i := range flows {
-		if l.count++; l.count == 1 {
-			b = append(b, l.header()...)
-		} else if l.asJSON {
+		p.count++
+		if p.count == 1 {
+			b = append(b, p.header()...)
+		} else if p.asJSON {
 			b = append(b, ',')
 		}
-		if l.asJSON {
+		if p.asJSON {
 			b = flows[i].AppendJSON(append(b, '\n'))
 		} else {
 			b = appendFlowRow(b, &flows[i])
 		}
 	}
-	l.buf = b
-	_, err := l.out.Write(b)
+	p.buf = b
+	_, err := p.out.Write(b)
 	return err
 }
 
-// finish is left out after a failure, so that a part of the JSON cannot pass for the whole.
-func (l *flowPrinter) finish() error {
+// finish must not be called after a failure, so that partial output is not valid JSON.
+func (p *flowPrinter) finish() error {
 	var text string
-	if l.count == 0 {
-		text = l.header()
+	if p.count == 0 {
+		text = p.header()
 	}
-	if l.asJSON {
+	if p.asJSON {
 		text += "\n]\n"
 	}
-	_, err := io.WriteString(l.out, text)
+	_, err := io.WriteString(p.out, text)
 	return err
 }
 

@@ -38,7 +38,7 @@ has no equivalent is named on standard error.`,
 			if err != nil || asJSON {
 				return printResult(result, err, asJSON, nil)
 			}
-			_, err = os.Stdout.WriteString(result.Config) // a full disk must not pass for a whole file
+			_, err = os.Stdout.WriteString(result.Config) // a full disk must be an error, not a short file
 			return err
 		},
 	}

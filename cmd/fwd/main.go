@@ -1,4 +1,7 @@
 // Command fwd is a load balancer that forwards packets over AF_XDP.
+//
+// Each subcommand has a file that parses its flags and prints its result. Start at main.go,
+// which lists them; `fwd run` hands over to package control.
 package main
 
 import (
@@ -49,7 +52,7 @@ func rootCommand() *cobra.Command {
 
 func execute(ctx context.Context) int {
 	root := rootCommand()
-	// Whatever fails before a command's own work begins is a usage error.
+	// An error from before a command's RunE starts is a usage error.
 	started := false
 	trackRunStart(root, &started)
 	cmd, err := root.ExecuteContextC(ctx)
@@ -68,6 +71,7 @@ func execute(ctx context.Context) int {
 	return exitFailure
 }
 
+// trackRunStart sets *started when the RunE of cmd, or of any command below it, is called.
 func trackRunStart(cmd *cobra.Command, started *bool) {
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -5,7 +5,7 @@ import (
 	"os"
 )
 
-// printResult prints a result as JSON or as text, unless there is an error instead.
+// printResult returns err if it is set. Otherwise it prints result as JSON, or calls asText.
 func printResult[T any](result T, err error, asJSON bool, asText func(T)) error {
 	switch {
 	case err != nil:

@@ -5,6 +5,8 @@ import (
 	"io"
 	"math"
 	"time"
+
+	"example.com/fwd/internal/admin"
 )
 
 var le = binary.LittleEndian
@@ -20,65 +22,63 @@ const (
 	nameOption    = 2 // of an interface
 	flagsOption   = 2 // of a packet
 
-	byteOrderMagic    = 0x1a2b3c4d
-	inbound, outbound = 1, 2
+	byteOrderMagic                  = 0x1a2b3c4d
+	inbound, outbound               = 1, 2
+	linkTypeEthernet, linkTypeRawIP = 1, 101
 )
 
-// linkType says what a packet begins with.
-type linkType uint16
-
-// The link types.
-const (
-	linkTypeEthernet linkType = 1
-	linkTypeRawIP    linkType = 101
-)
-
-// pcapngInterface is where a packet was seen.
-type pcapngInterface struct {
-	Name string
-	Type linkType
-}
-
-// pcapngPacket is one entry of a file.
-type pcapngPacket struct {
-	Interface pcapngInterface
-	At        time.Time
-	Inbound   bool
-	Bytes     []byte
-	Size      int // before it was cut short
-	Comment   string
-}
-
-// pcapngWriter writes one file, a whole block at a time.
+// pcapngWriter writes the capture file of `fwd trace -w`. gopacket's writer cannot give a
+// packet a direction or a comment.
 type pcapngWriter struct {
-	out        io.Writer
-	interfaces map[pcapngInterface]uint32
+	out          io.Writer
+	interfaceIDs map[pcapngInterface]uint32
 }
 
-// newPcapngWriter writes the file's header.
-func newPcapngWriter(out io.Writer) (*pcapngWriter, error) {
+type pcapngInterface struct {
+	name     string
+	linkType uint32
+}
+
+func (w *pcapngWriter) writeHeader() error {
 	const major, minor, unknownLength = 1, 0, math.MaxUint64
-	w := &pcapngWriter{out, map[pcapngInterface]uint32{}}
-	return w, w.writeBlock(sectionBlock, le.AppendUint64(uint32s(byteOrderMagic, major|minor<<16), unknownLength))
+	return w.writeBlock(sectionBlock, le.AppendUint64(uint32s(byteOrderMagic, major|minor<<16), unknownLength))
 }
 
-// writePacket adds a packet, and its interface if that is new.
-func (w *pcapngWriter) writePacket(p pcapngPacket) error {
-	id, known := w.interfaces[p.Interface]
-	if !known {
-		const noSnapLimit = 0
-		id = uint32(len(w.interfaces))
-		w.interfaces[p.Interface] = id
-		if err := w.writeBlock(interfaceBlock, appendOption(uint32s(uint32(p.Interface.Type), noSnapLimit), nameOption, []byte(p.Interface.Name))); err != nil {
+// writeEntry writes an entry's packets, each with the verdict as its comment.
+func (w *pcapngWriter) writeEntry(entry admin.TraceEntry) error {
+	verdict := formatVerdict(entry)
+	if entry.Received != nil {
+		if err := w.writePacket(*entry.Received, entry.At, inbound, verdict); err != nil {
 			return err
 		}
 	}
-	micros, direction := p.At.UnixMicro(), uint32(outbound)
-	if p.Inbound {
-		direction = inbound
+	for _, sent := range entry.Sent {
+		if err := w.writePacket(sent, entry.At, outbound, verdict); err != nil {
+			return err
+		}
 	}
+	return nil
+}
+
+// writePacket writes a packet, preceded by its interface if that is new.
+func (w *pcapngWriter) writePacket(p admin.Packet, at time.Time, direction uint32, comment string) error {
+	link := pcapngInterface{p.Interface, linkTypeEthernet}
+	if p.MAC == "" {
+		link.linkType = linkTypeRawIP
+	}
+	id, known := w.interfaceIDs[link]
+	if !known {
+		const noSnapLimit = 0
+		id = uint32(len(w.interfaceIDs))
+		w.interfaceIDs[link] = id
+		if err := w.writeBlock(interfaceBlock, appendOption(uint32s(link.linkType, noSnapLimit), nameOption, []byte(link.name))); err != nil {
+			return err
+		}
+	}
+	micros := at.UnixMicro()
 	body := appendPadded(uint32s(id, uint32(micros>>32), uint32(micros), uint32(len(p.Bytes)), uint32(p.Size)), p.Bytes)
-	return w.writeBlock(packetBlock, appendOption(appendOption(body, flagsOption, uint32s(direction)), commentOption, []byte(p.Comment)))
+	body = appendOption(body, flagsOption, uint32s(direction))
+	return w.writeBlock(packetBlock, appendOption(body, commentOption, []byte(comment)))
 }
 
 func (w *pcapngWriter) writeBlock(kind uint32, body []byte) error {

@@ -15,7 +15,7 @@ import (
 	"example.com/fwd/internal/ops/screen"
 )
 
-// fleetFlags are those of the commands that talk to etcd.
+// fleetFlags holds the flags of the commands that talk to etcd.
 type fleetFlags struct {
 	file    string
 	timeout time.Duration
@@ -161,6 +161,6 @@ func printListing(l etcd.Listing) {
 			fmt.Fprintf(table, "%d\t%s\t%s\n", v.Number, pushed, describeVersion(v))
 		}
 	}
-	_ = table.Flush() // like the other prints
+	_ = table.Flush() // it fails only if standard output is closed
 	printReports(l.Nodes, l.Versions[0])
 }

@@ -81,10 +81,12 @@ func jsonFields(path string, t reflect.Type) (names []string) {
 	return names
 }
 
-// filler is the text of every field, so that it tells fixed label values from the status's own.
+// filler is the value of every string field. A label with another value is fixed in the code,
+// and so is part of the released name.
 const filler = "established"
 
-// fill gives a value one of everything.
+// fill sets every pointer, slice and map in v to hold one element, so that every metric
+// appears.
 func fill(v reflect.Value) {
 	switch kind := v.Kind(); {
 	case !v.CanSet():
@@ -126,7 +128,8 @@ func metricNames(t *testing.T) (names []string) {
 					labels = append(labels, label.GetName()+"="+value)
 				}
 			}
-			if slices.Sort(labels); strings.HasPrefix(name, "fwd_") {
+			slices.Sort(labels)
+			if strings.HasPrefix(name, "fwd_") {
 				names = append(names, fmt.Sprintf("%s{%s} %s", name, strings.Join(labels, ","), strings.ToLower(family.GetType().String())))
 			}
 		}

@@ -70,7 +70,7 @@ func describeType(t types.Type) (parts []string) {
 				parts = append(parts, "."+field.Name()+" "+typeText(field.Type()))
 			}
 		}
-	} else { // an interface stands whole, since a new method breaks its implementations
+	} else { // an interface is listed whole, since a new method breaks its implementations
 		parts = append(parts, " type "+typeText(t.Underlying()))
 	}
 	for method := range types.NewMethodSet(types.NewPointer(t)).Methods() {

@@ -21,7 +21,8 @@ var (
 	rewrite = flag.Bool("rewrite", false, "write the lists in api/ from scratch, and so forget what was released")
 )
 
-// TestReleasedNames holds the code to the lists in api/.
+// TestReleasedNames checks that no name in api/ has gone, and that no new one is missing
+// there.
 func TestReleasedNames(t *testing.T) {
 	for _, list := range []struct {
 		name    string

@@ -16,12 +16,10 @@ import (
 )
 
 func rollbackCommand() *cobra.Command {
-	var (
-		client       admin.Client
-		fleet        fleetFlags
-		number       int
-		list, asJSON bool
-	)
+	var f clientFlags
+	var fleet fleetFlags
+	var number int
+	var list bool
 	cmd := &cobra.Command{
 		Use:   "rollback [REVISION]",
 		Short: "Return to one of the last five configurations",
@@ -41,27 +39,27 @@ With --fleet, all nodes that follow etcd return to an earlier version there.`,
 			if list {
 				return errors.New("--list takes no revision")
 			}
-			if number, err = strconv.Atoi(args[0]); err != nil || number < 1 {
+			number, err = strconv.Atoi(args[0])
+			if err != nil || number < 1 {
 				return fmt.Errorf("%q is not a revision: give a number from `fwd rollback --list`", args[0])
 			}
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if fleet.file != "" {
-				return fleet.rollback(cmd.Context(), number, list, asJSON)
+				return fleet.rollback(cmd.Context(), number, list, f.asJSON)
 			}
 			if list {
-				revisions, err := client.History(cmd.Context())
-				return printResult(revisions, err, asJSON, printRevisions)
+				revisions, err := f.client.History(cmd.Context())
+				return printResult(revisions, err, f.asJSON, printRevisions)
 			}
-			result, err := client.Rollback(cmd.Context(), number)
-			return printResult(result, err, asJSON, printRollback)
+			result, err := f.client.Rollback(cmd.Context(), number)
+			return printResult(result, err, f.asJSON, printRollback)
 		},
 	}
-	socketFlag(cmd, &client)
+	f.addTo(cmd) // first, since the fleet flags refer to --socket
 	fleet.addToRollback(cmd)
 	cmd.Flags().BoolVar(&list, "list", false, "list the kept configurations, and change nothing")
-	jsonFlag(cmd, &asJSON)
 	return cmd
 }
 
@@ -77,7 +75,7 @@ func printRevisions(revisions []admin.Revision) {
 		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", name, r.AppliedAt.Local().Format(time.DateTime), r.Summary, cmp.Or(r.Copy, "in memory only"))
 	}
-	_ = table.Flush() // like the other prints
+	_ = table.Flush() // it fails only if standard output is closed
 }
 
 func printRollback(result admin.Rollback) {

@@ -44,8 +44,8 @@ func runCommand() *cobra.Command {
 	return cmd
 }
 
-// executablePath is the name that this program was started by, with links left as they
-// are: an installer may point one at the next version.
+// executablePath returns the path that this program was started by. Symbolic links are not
+// resolved, because an installer may point one at the next version.
 func executablePath() string {
 	resolved, _ := os.Executable() // without it, an upgrade needs --binary
 	named, err := exec.LookPath(os.Args[0])

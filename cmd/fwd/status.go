@@ -7,56 +7,51 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/ops/screen"
 )
 
 const minInterval = 100 * time.Millisecond
 
 func statusCommand() *cobra.Command {
-	var (
-		client admin.Client
-		asJSON bool
-		watch  bool
-	)
+	var f clientFlags
+	var watch bool
 	viewer := screen.Viewer{Out: os.Stdout}
 	cmd := &cobra.Command{
 		Use:               "status [POOL]",
 		Short:             "Show services, backends, rates and drops on one screen, or one pool in full",
 		Args:              cobra.MaximumNArgs(1),
-		ValidArgsFunction: completePool(&client),
+		ValidArgsFunction: completePool(&f.client),
 		PreRunE: func(cmd *cobra.Command, _ []string) error {
 			switch {
-			case asJSON && viewer.All:
+			case f.asJSON && viewer.All:
 				return errors.New("--json lists everything already; leave out --all")
 			case !cmd.Flags().Changed("interval"):
 			case viewer.Interval < minInterval:
 				return errors.New("--interval must be at least " + minInterval.String())
-			case asJSON && !watch:
+			case f.asJSON && !watch:
 				return errors.New("--json prints totals, not rates; add --watch, or leave out --interval")
 			}
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if viewer.Fetch = client.Status; len(args) > 0 {
+			viewer.Fetch = f.client.Status
+			if len(args) > 0 {
 				viewer.Pool = args[0]
 			}
 			switch {
-			case watch && asJSON:
+			case watch && f.asJSON:
 				return viewer.Stream(cmd.Context())
 			case watch:
 				return viewer.Watch(cmd.Context())
-			case !asJSON:
+			case !f.asJSON:
 				return viewer.Show(cmd.Context())
 			}
 			status, err := viewer.Sample(cmd.Context())
-			return printResult(status, err, asJSON, nil)
+			return printResult(status, err, f.asJSON, nil)
 		},
 	}
-	socketFlag(cmd, &client)
-	jsonFlag(cmd, &asJSON)
 	cmd.Flags().BoolVarP(&watch, "watch", "w", false, "keep it up to date; with --json, print one object a line")
 	cmd.Flags().BoolVarP(&viewer.All, "all", "a", false, "list everything, even if it takes more than a screen")
 	cmd.Flags().DurationVar(&viewer.Interval, "interval", 0, "measure rates over this `TIME` (default 250ms, or 1s with --watch or offload)")
-	return cmd
+	return f.addTo(cmd)
 }

@@ -16,17 +16,16 @@ import (
 	"example.com/fwd/internal/ops/screen"
 )
 
-// defaultSnapLength takes in a whole frame of an ordinary link, tunnel included.
+// defaultSnapLength holds a whole frame of an ordinary link, with a tunnel's header.
 const defaultSnapLength = 2048
 
 var errCountReached = errors.New("the count is reached")
 
 type traceFlags struct {
-	client  admin.Client
+	clientFlags
 	request admin.TraceRequest
 	file    string
 	count   uint
-	asJSON  bool
 }
 
 func traceCommand() *cobra.Command {
@@ -36,7 +35,8 @@ func traceCommand() *cobra.Command {
 		Short:   "Show live packets before and after rewriting, with their verdicts",
 		Example: "  fwd trace host 203.0.113.5 and tcp port 80\n  fwd trace --drops -c 100 -w drops.pcapng",
 		PreRunE: func(cmd *cobra.Command, args []string) error {
-			if f.request.Filter = strings.Join(args, " "); f.file == "" && !cmd.Flag("snaplen").Changed {
+			f.request.Filter = strings.Join(args, " ")
+			if f.file == "" && !cmd.Flag("snaplen").Changed {
 				f.request.SnapLength = 0
 			} else if f.file == "" && !f.asJSON {
 				return errors.New("--snaplen needs -w or --json: the text shows no bytes")
@@ -49,14 +49,12 @@ func traceCommand() *cobra.Command {
 		},
 		RunE: f.run,
 	}
-	socketFlag(cmd, &f.client)
-	jsonFlag(cmd, &f.asJSON)
 	flags := cmd.Flags()
 	flags.BoolVar(&f.request.DropsOnly, "drops", false, "only packets that are dropped")
 	flags.StringVarP(&f.file, "write", "w", "", "write pcapng to `FILE`, or to standard output for -")
 	flags.UintVarP(&f.count, "count", "c", 0, "stop after `N` verdicts")
 	flags.IntVarP(&f.request.SnapLength, "snaplen", "s", defaultSnapLength, "keep so many `BYTES` of each packet")
-	return cmd
+	return f.addTo(cmd)
 }
 
 func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
@@ -66,8 +64,9 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 		lost  uint64
 	)
 	err := f.client.Trace(cmd.Context(), f.request, func(batch admin.Batch[admin.TraceEntry]) (err error) {
-		if sink == nil { // only now, so that a refusal leaves an older file alone
-			if sink, err = f.openSink(); err != nil {
+		if sink == nil { // opened only now, so that a refused trace does not truncate the file
+			sink, err = f.openSink()
+			if err != nil {
 				return err
 			}
 			fmt.Fprintln(os.Stderr, "tracing; Ctrl-C ends it")
@@ -76,11 +75,12 @@ func (f *traceFlags) run(cmd *cobra.Command, _ []string) error {
 			if err := sink.write(entry); err != nil {
 				return err
 			}
-			if shown++; shown == f.count {
+			shown++
+			if shown == f.count {
 				return errCountReached
 			}
 		}
-		lost = batch.Lost // losses come after what there was room for
+		lost = batch.Lost // last, since the losses happened after the batch's entries
 		return sink.out.Flush()
 	})
 	if sink == nil {
@@ -105,17 +105,17 @@ type traceSink struct {
 func (f *traceFlags) openSink() (s *traceSink, err error) {
 	s = &traceSink{file: os.Stdout}
 	if f.file != "" && f.file != "-" {
-		// It holds other people's traffic.
-		if s.file, err = os.OpenFile(f.file, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
+		// The file is private, since it holds other people's traffic.
+		s.file, err = os.OpenFile(f.file, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+		if err != nil {
 			return nil, err
 		}
 	}
 	s.out = bufio.NewWriterSize(s.file, 64<<10)
 	switch {
 	case f.file != "":
-		var capture *pcapngWriter
-		capture, err = newPcapngWriter(s.out)
-		s.write = func(p admin.TraceEntry) error { return writeTraceEntry(capture, p) }
+		capture := &pcapngWriter{s.out, map[pcapngInterface]uint32{}}
+		s.write, err = capture.writeEntry, capture.writeHeader()
 	case f.asJSON:
 		encoder := json.NewEncoder(s.out)
 		s.write = func(p admin.TraceEntry) error { return encoder.Encode(p) }
@@ -138,7 +138,6 @@ func formatVerdict(p admin.TraceEntry) string {
 	return text
 }
 
-// formatPacket is a packet on one line.
 func formatPacket(p admin.Packet) string {
 	what := fmt.Sprintf("%d broken bytes", p.Size)
 	if p.Protocol != "" {
@@ -157,24 +156,4 @@ func printTraceEntry(out io.Writer, p admin.TraceEntry) error {
 	}
 	_, err := io.WriteString(out, text)
 	return err
-}
-
-func writeTraceEntry(capture *pcapngWriter, entry admin.TraceEntry) error {
-	packets, verdict := entry.Sent, formatVerdict(entry)
-	if entry.Received != nil {
-		packets = append([]admin.Packet{*entry.Received}, packets...)
-	}
-	for i, p := range packets {
-		packet := pcapngPacket{
-			Interface: pcapngInterface{Name: p.Interface, Type: linkTypeEthernet},
-			At:        entry.At, Inbound: i == 0 && entry.Received != nil, Bytes: p.Bytes, Size: p.Size, Comment: verdict,
-		}
-		if p.MAC == "" {
-			packet.Interface.Type = linkTypeRawIP
-		}
-		if err := capture.writePacket(packet); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -11,30 +11,26 @@ import (
 )
 
 func upgradeCommand() *cobra.Command {
-	var (
-		client admin.Client
-		binary string
-		asJSON bool
-	)
+	var f clientFlags
+	var binary string
 	cmd := &cobra.Command{
 		Use:   "upgrade",
 		Short: "Replace the running fwd with the binary now installed, breaking no connection",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if binary != "" {
-				if binary, err = filepath.Abs(binary); err != nil {
+				binary, err = filepath.Abs(binary)
+				if err != nil {
 					return err
 				}
 			}
-			result, err := client.Upgrade(cmd.Context(), binary)
-			return printResult(result, err, asJSON, func(result admin.Upgrade) {
+			result, err := f.client.Upgrade(cmd.Context(), binary)
+			return printResult(result, err, f.asJSON, func(result admin.Upgrade) {
 				fmt.Printf("upgraded to %s, process %d; %s carried over in a gap of %.1f ms\n",
 					result.Binary, result.PID, screen.Count(result.Flows, "flow"), result.GapSeconds*1000)
 			})
 		},
 	}
 	cmd.Flags().StringVar(&binary, "binary", "", "run this `FILE`, not the one that fwd was started as")
-	socketFlag(cmd, &client)
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	return f.addTo(cmd)
 }

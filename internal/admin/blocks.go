@@ -16,16 +16,17 @@ const (
 	blocksPath  = "/v1/blocks"
 )
 
-// Access counts the rules in force.
+// AccessStats counts the access rules in force.
 type Access struct {
 	Prefixes        int `json:"prefixes"` // in allow and deny lists
 	CountryNetworks int `json:"country_networks"`
 	Blocks          int `json:"blocks"`
 }
 
-// BlockCommands refuses prefixes at run time. A change returns once it is in force.
+// BlockCommands is the part of Balancer that blocks prefixes at run time. A change returns
+// once it is in force.
 type BlockCommands interface {
-	// Block lasts until Unblock if lasting is 0.
+	// Block lasts until Unblock if duration is 0.
 	Block(prefix string, duration time.Duration) (acl.Block, error)
 	Unblock(prefix string) (acl.Block, error)
 	Blocks() ([]acl.Block, error)

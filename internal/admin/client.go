@@ -13,13 +13,13 @@ import (
 	"time"
 )
 
-// requestTimeout covers a reload of the largest file.
+// requestTimeout is long enough for a reload of the largest file.
 const requestTimeout = 2 * time.Minute
 
 // Client talks to the balancer behind a socket.
 type Client struct {
 	Socket string
-	accept string // a media type that is better than JSON
+	accept string // a media type to ask for in place of JSON
 }
 
 // Status asks for the balancer's state.
@@ -47,7 +47,7 @@ func (c Client) Enable(ctx context.Context, pool, backend string) ([]Backend, er
 	return call[[]Backend](ctx, c, http.MethodPost, enablePath+backendQuery(pool, backend))
 }
 
-// Backends asks for the state of the addresses that a backend stands for.
+// Backends asks for the state of each of a backend's addresses.
 func (c Client) Backends(ctx context.Context, pool, backend string) ([]Backend, error) {
 	return call[[]Backend](ctx, c, http.MethodGet, backendsPath+backendQuery(pool, backend))
 }
@@ -56,7 +56,7 @@ func backendQuery(pool, backend string) string {
 	return "?" + url.Values{"pool": {pool}, "backend": {backend}}.Encode()
 }
 
-func call[T reply](ctx context.Context, c Client, method, target string) (result T, err error) {
+func call[T any](ctx context.Context, c Client, method, target string) (result T, err error) {
 	body, err := c.send(ctx, method, target, requestTimeout)
 	if err != nil {
 		return result, err
@@ -66,7 +66,8 @@ func call[T reply](ctx context.Context, c Client, method, target string) (result
 	return result, err
 }
 
-// send returns the body of an answer that is no refusal. A timeout of 0 is none.
+// send makes a request, and returns the body of a successful response or else the server's
+// error. A timeout of 0 means none.
 func (c Client) send(ctx context.Context, method, target string, timeout time.Duration) (io.ReadCloser, error) {
 	request, err := http.NewRequestWithContext(ctx, method, "http://fwd"+target, nil)
 	if err != nil {
@@ -79,7 +80,7 @@ func (c Client) send(ctx context.Context, method, target string, timeout time.Du
 	response, err := client.Do(request)
 	if err == nil && response.StatusCode == http.StatusServiceUnavailable {
 		_ = response.Body.Close()
-		response, err = client.Do(request) // after an upgrade, the successor answers
+		response, err = client.Do(request) // during an upgrade, the retry reaches the successor
 	}
 	if err != nil {
 		return nil, c.describeError(err)
@@ -89,7 +90,7 @@ func (c Client) send(ctx context.Context, method, target string, timeout time.Du
 	}
 	defer response.Body.Close()
 	var failure errorBody
-	if json.NewDecoder(response.Body).Decode(&failure) != nil || failure.Error == "" {
+	if err := json.NewDecoder(response.Body).Decode(&failure); err != nil || failure.Error == "" {
 		return nil, fmt.Errorf("%s answered %q; use the fwd binary that is running there", c.Socket, response.Status)
 	}
 	return nil, errors.New(failure.Error)

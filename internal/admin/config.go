@@ -8,14 +8,14 @@ import (
 	"time"
 )
 
-// A dry run has a route of its own, so that a fwd which lacks it cannot take it for a reload.
+// A dry run is a route, not a parameter of reload, which an older fwd would ignore and so reload.
 const (
 	dryRunPath   = "/v1/dry-run"
 	historyPath  = "/v1/history"
 	rollbackPath = "/v1/rollback"
 )
 
-// Changes is how one configuration differs from another.
+// ConfigDiff is how one configuration differs from another.
 type Changes struct {
 	Changes []Change `json:"changes"`
 	// Tables has the Maglev tables of the pools that are in both.
@@ -31,7 +31,7 @@ const (
 	Changed = "changed"
 )
 
-// Change is one difference. Keys, certificates and the like have no values.
+// Change is one difference. Before and After are empty for secrets, certificates and the like.
 type Change struct {
 	Kind   string `json:"kind"`
 	Key    string `json:"key"`
@@ -59,18 +59,18 @@ type Revision struct {
 	// Replaced is the revision that was in force when this one was read.
 	Replaced int    `json:"replaced,omitempty"`
 	Summary  string `json:"summary"`
-	// Copy is the file that holds its text; empty if that could not be written.
+	// Copy is the path of the file that holds its text, or empty if that could not be written.
 	Copy string `json:"copy,omitempty"`
 }
 
-// Rollback is the result of a rollback.
+// RollbackResult is the result of a rollback.
 type Rollback struct {
 	Revision Revision `json:"revision"`
-	File     string   `json:"file"` // which is left as it was
+	File     string   `json:"file"` // the configuration file, which is not changed
 	Changes
 }
 
-// ConfigCommands is the part of a Balancer that looks ahead and back.
+// ConfigCommands is the part of Balancer that previews a reload and undoes one.
 type ConfigCommands interface {
 	// DryRun refuses what Reload would, and changes nothing.
 	DryRun() (Changes, error)

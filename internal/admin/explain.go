@@ -10,14 +10,14 @@ import (
 
 const explainPath = "/v1/explain"
 
-// Question names a client's flow.
+// ExplainRequest names a client's flow.
 type Question struct {
 	Protocol string         `json:"protocol"`
 	Client   netip.AddrPort `json:"client"`
 	VIP      netip.AddrPort `json:"vip"`
 }
 
-// Explanation is what would become of that flow's next packet.
+// Explanation says what would happen to that flow's next packet.
 type Explanation struct {
 	Question
 	// Verdict is forwarded, dropped, or ignored if no service listens there.
@@ -28,7 +28,7 @@ type Explanation struct {
 	Pool    string `json:"pool,omitempty"`
 	// Rule is the access rule that decides.
 	Rule string `json:"rule,omitempty"`
-	// Flow is the one in the table, if there is one.
+	// Flow is the entry in the flow table, if there is one.
 	Flow *Flow `json:"flow,omitempty"`
 	// SYNProxy is set if fwd would shake hands with the client first.
 	SYNProxy bool `json:"syn_proxy,omitempty"`
@@ -47,7 +47,7 @@ type Explanation struct {
 	Sent []Packet `json:"sent,omitempty"`
 }
 
-// What may choose a backend in the policy's place.
+// The values of Explanation.ChosenBy, other than a policy.
 const (
 	ByFlow        = "flow"
 	ByPersistence = "persistence"
@@ -60,7 +60,7 @@ type Slot struct {
 	Of    int `json:"of"`
 }
 
-// ParseQuestion reads a protocol and two endpoints.
+// ParseExplainRequest reads a protocol and two endpoints.
 func ParseQuestion(protocol, client, vip string) (Question, error) {
 	var ends [2]netip.AddrPort
 	for i, text := range []string{client, vip} {

@@ -8,7 +8,7 @@ type Fleet struct {
 	// CopiedFlows counts the flows in the table that other nodes carry.
 	CopiedFlows int    `json:"copied_flows"`
 	Peers       []Peer `json:"peers"`
-	// These count notices of flows.
+	// A notice is a message about one flow, sent to a peer or received from one.
 	NoticesOut uint64 `json:"notices_out"`
 	NoticesIn  uint64 `json:"notices_in"`
 	// RefusedFlows counts the peers' flows that were not copied, by reason.
@@ -29,7 +29,7 @@ const (
 	PeerGone   = "gone"
 )
 
-// The states of the copies of a peer's flows.
+// The values of Peer.Flows: how current this node's replicas of the peer's flows are.
 const (
 	FlowsOff        = "off"
 	FlowsCatchingUp = "catching_up"

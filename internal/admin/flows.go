@@ -23,11 +23,11 @@ type Flow struct {
 	SNAT           netip.AddrPort `json:"snat,omitzero"`
 	State          string         `json:"state"`
 	ExpiresSeconds float64        `json:"expires_seconds"`
-	// Copy is set if another node carries the flow.
+	// Replica is set if another node carries the flow.
 	Copy bool `json:"copy,omitempty"`
 }
 
-// FlowFilter selects the flows that meet all its conditions. Empty ones always hold.
+// FlowFilter selects the flows that match all its fields. An empty field matches any flow.
 type FlowFilter struct {
 	Service string
 	// Backend is as written in the file, or an address, with or without a port.
@@ -37,14 +37,15 @@ type FlowFilter struct {
 	Protocol string
 }
 
-// Endpoints are some addresses and ports. The zero value has them all.
+// EndpointFilter matches addresses, and optionally one port. The zero value matches
+// everything.
 type Endpoints struct {
 	prefix  netip.Prefix
 	port    uint16
 	hasPort bool
 }
 
-// ParseEndpoints reads a prefix, an address, or an address and port.
+// ParseEndpointFilter reads a prefix, an address, or an address and port.
 func ParseEndpoints(text string) (e Endpoints, ok bool) {
 	if prefix, err := netip.ParsePrefix(text); err == nil || text == "" {
 		return Endpoints{prefix: prefix}, !prefix.Addr().Is4In6()
@@ -58,12 +59,12 @@ func ParseEndpoints(text string) (e Endpoints, ok bool) {
 	return e, err == nil
 }
 
-// Contain reports whether an endpoint is one of them.
+// Matches reports whether an endpoint passes the filter.
 func (e Endpoints) Contain(end netip.AddrPort) bool {
 	return (!e.prefix.IsValid() || e.prefix.Contains(end.Addr())) && (!e.hasPort || e.port == end.Port())
 }
 
-// Check finds the faults that need no balancer to be seen.
+// Validate finds the errors that can be seen without asking a balancer.
 func (f FlowFilter) Check(kill bool) error {
 	if _, ok := ParseEndpoints(f.Client); !ok {
 		return fmt.Errorf("the client must be a prefix, an address, or an address and port, not %q", f.Client)
@@ -84,8 +85,8 @@ func checkProtocol(name string) error {
 	return nil
 }
 
-// Flows shows visit the flows that match, a few at a time and only for the
-// length of the call. With kill they are ended.
+// Flows calls visit with batches of the flows that match. A batch is valid only during the
+// call. With kill, the flows are also ended.
 func (c Client) Flows(ctx context.Context, f FlowFilter, kill bool, visit func([]Flow) error) error {
 	method := http.MethodGet
 	if kill {
@@ -98,7 +99,7 @@ func (c Client) Flows(ctx context.Context, f FlowFilter, kill bool, visit func([
 
 func flowsHandler(b Inspector, kill bool) http.Handler {
 	return streamHandler(b, flowsEncoding, func(ctx context.Context, r *http.Request, send func(Batch[Flow]) error) error {
-		// A condition that went unheeded would widen a kill.
+		// The query is parsed strictly, because ignoring a condition would kill more flows than asked.
 		query, err := url.ParseQuery(r.URL.RawQuery)
 		if err != nil {
 			return err

@@ -11,10 +11,10 @@ import (
 	"slices"
 )
 
-// Reading JSON would take most of the time of a long listing. So a Client
-// accepts binaryFlows, and then gets frames in place of all lines but the last.
-// A frame is frameMark, the size of the rest, and flows. A change of the layout
-// needs a new media type: a side that does not know it falls back to JSON.
+// Parsing JSON would take most of the time of a long listing. So a Client asks for
+// binaryFlows, and then gets a binary frame in place of each line but the last. A frame is
+// frameMark, the size of the rest in 4 bytes, and the flows. A change of the layout needs a
+// new media type, so that a side that does not know it falls back to JSON.
 const (
 	binaryFlows     = "application/x-fwd-flows-1"
 	frameMark       = 0
@@ -38,7 +38,8 @@ func appendFlowsFrame(b []byte, batch Batch[Flow]) ([]byte, error) {
 		f := &batch.Items[i]
 		b = appendString(appendString(appendString(appendString(b, f.Protocol), f.Service), f.Pool), f.State)
 		b = appendEndpoint(appendEndpoint(appendEndpoint(appendEndpoint(b, f.Client), f.VIP), f.Backend), f.SNAT)
-		if b = append(binary.BigEndian.AppendUint64(b, math.Float64bits(f.ExpiresSeconds)), 0); f.Copy {
+		b = append(binary.BigEndian.AppendUint64(b, math.Float64bits(f.ExpiresSeconds)), 0)
+		if f.Copy {
 			b[len(b)-1] = 1
 		}
 	}
@@ -77,10 +78,12 @@ func (d *flowDecoder) read(in *bufio.Reader) (Batch[Flow], error) {
 		return Batch[Flow]{}, err
 	}
 	var f Flow
-	for d.rest, d.flows = d.frame[frameHeaderSize:], d.flows[:0]; len(d.rest) > 0; d.flows = append(d.flows, f) {
+	d.rest, d.flows = d.frame[frameHeaderSize:], d.flows[:0]
+	for len(d.rest) > 0 {
 		f.Protocol, f.Service, f.Pool, f.State = d.readString(f.Protocol), d.readString(f.Service), d.readString(f.Pool), d.readString(f.State)
 		f.Client, f.VIP, f.Backend, f.SNAT = d.readEndpoint(), d.readEndpoint(), d.readEndpoint(), d.readEndpoint()
 		f.ExpiresSeconds, f.Copy = math.Float64frombits(binary.BigEndian.Uint64(d.take(8))), d.take(1)[0] != 0
+		d.flows = append(d.flows, f)
 	}
 	if d.malformed {
 		return Batch[Flow]{}, errBadFrame
@@ -88,7 +91,7 @@ func (d *flowDecoder) read(in *bufio.Reader) (Batch[Flow], error) {
 	return Batch[Flow]{Items: d.flows}, nil
 }
 
-// take returns zeros beyond the end of the frame.
+// take consumes n bytes. Past the end of the frame, it sets malformed and returns zeros.
 func (d *flowDecoder) take(n int) (taken []byte) {
 	if n > len(d.rest) {
 		d.rest, d.malformed = nil, true
@@ -98,15 +101,16 @@ func (d *flowDecoder) take(n int) (taken []byte) {
 	return taken
 }
 
-// readString allocates only if the text is not the likely one.
+// readString avoids an allocation when the string is the same as the previous flow's.
 func (d *flowDecoder) readString(previous string) string {
-	if text := d.take(int(binary.BigEndian.Uint16(d.take(2)))); string(text) != previous {
+	text := d.take(int(binary.BigEndian.Uint16(d.take(2))))
+	if string(text) != previous {
 		return string(text)
 	}
 	return previous
 }
 
 func (d *flowDecoder) readEndpoint() netip.AddrPort {
-	addr, _ := netip.AddrFromSlice(d.take(int(d.take(1)[0]))) // no bytes are no address
+	addr, _ := netip.AddrFromSlice(d.take(int(d.take(1)[0]))) // a length of 0 gives the zero Addr
 	return netip.AddrPortFrom(addr, binary.BigEndian.Uint16(d.take(2)))
 }

@@ -5,7 +5,7 @@ import (
 	"strconv"
 )
 
-// AppendJSON appends what json.Marshal would give, without its reflection.
+// AppendJSON appends the same bytes as json.Marshal would, but is faster for long listings.
 func (f *Flow) AppendJSON(b []byte) []byte {
 	b = appendQuoted(append(b, `{"protocol":`...), f.Protocol)
 	b = f.Client.AppendTo(append(b, `,"client":"`...))

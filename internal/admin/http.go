@@ -53,7 +53,7 @@ type Histogram struct {
 	Buckets    []Bucket `json:"buckets"`
 }
 
-// Bucket counts the times up to a bound, those of lower buckets included.
+// HistogramBucket counts the times up to a bound, those of lower buckets included.
 type Bucket struct {
 	Seconds float64 `json:"seconds"`
 	Count   uint64  `json:"count"`

@@ -38,7 +38,7 @@ type BGPSession struct {
 	EstablishedAt time.Time `json:"established_at,omitzero"`
 	// Routes is how many the router has been sent.
 	Routes int `json:"routes"`
-	// Graceful is set if the router keeps them while fwd is upgraded.
+	// Graceful is set if the router keeps the routes while fwd is upgraded.
 	Graceful bool `json:"graceful"`
 	// Problem is why it is not established, if that is known.
 	Problem string `json:"problem,omitempty"`
@@ -64,7 +64,7 @@ func (c Client) Node(ctx context.Context) (Node, error) {
 	return call[Node](ctx, c, http.MethodGet, nodePath)
 }
 
-// DrainNode has the node draw no traffic. It forwards what still comes.
+// DrainNode has the node stop attracting traffic. It forwards whatever still arrives.
 func (c Client) DrainNode(ctx context.Context) (Node, error) {
 	return call[Node](ctx, c, http.MethodPost, drainNodePath)
 }

@@ -1,5 +1,3 @@
-// Package admin is the protocol between a running balancer and the commands
-// that talk to it: JSON over HTTP on a Unix socket.
 package admin
 
 import (
@@ -14,8 +12,6 @@ import (
 	"path/filepath"
 	"syscall"
 	"time"
-
-	"example.com/fwd/internal/policy/acl"
 )
 
 // The routes.
@@ -28,38 +24,34 @@ const (
 	backendsPath = "/v1/backends"
 )
 
-// Balancer is what the socket gives access to.
+// Balancer is the running balancer, as the admin socket's handlers call it.
 type Balancer interface {
 	BlockCommands
 	ConfigCommands
 	NodeCommands
 	Inspector
 	Status() (Status, error)
-	// Reload returns once the file is in force, or with why it was refused.
+	// Reload returns once the file is in force, or with the reason why it was refused.
 	Reload() (ConfigState, error)
-	// Upgrade returns once another process forwards. An empty binary means the
-	// one that the balancer was started as.
+	// Upgrade returns once the successor is forwarding. An empty binary means the one that the
+	// balancer was started as.
 	Upgrade(binary string) (Upgrade, error)
-	// These three return the state of the addresses that a backend stands for.
+	// These three return the state of each of a backend's addresses. A DNS name may have several.
 	Drain(pool, backend string) ([]Backend, error)
 	Enable(pool, backend string) ([]Backend, error)
 	Backends(pool, backend string) ([]Backend, error)
 }
 
-// ErrStopping is a balancer's answer once it has stopped, or handed over.
+// ErrStopping is a Balancer's error once it has stopped or handed over to a successor.
 var ErrStopping = errors.New("fwd is stopping")
 
 type errorBody struct {
 	Error string `json:"error"`
 }
 
-type reply interface {
-	Status | ConfigState | Upgrade | []Backend | Explanation | Node | Changes | []Revision | Rollback | acl.Block | []acl.Block
-}
-
 // Server is the admin socket.
 type Server struct {
-	// Rest, if set before Serve, answers the requests that are no command.
+	// Fallback, if set before Serve, handles the GET requests that match no admin route.
 	Rest http.Handler
 
 	path       string
@@ -68,8 +60,8 @@ type Server struct {
 	createdDir string
 }
 
-// Listen takes the socket, for its owner alone, or goes on with an inherited
-// one. Clients wait until Serve.
+// Listen creates the socket with access for its owner alone, or takes over an inherited one.
+// Clients wait until Serve.
 func Listen(path string, inherited *os.File) (*Server, error) {
 	s := &Server{path: path}
 	dir := filepath.Dir(path)
@@ -95,16 +87,17 @@ func Listen(path string, inherited *os.File) (*Server, error) {
 	return s, nil
 }
 
-// SyscallConn gives access to the listening socket, to pass it on.
+// SyscallConn exposes the listening socket, so that it can be passed to a successor.
 func (s *Server) SyscallConn() (syscall.RawConn, error) { return s.listener.SyscallConn() }
 
-// chmodOwnerOnly sets the mode before bind, which gives it to the file.
+// chmodOwnerOnly sets the socket's mode before bind, so that its file is never open to others.
 func chmodOwnerOnly(_, _ string, conn syscall.RawConn) error {
 	var err error
 	controlErr := conn.Control(func(fd uintptr) { err = syscall.Fchmod(int(fd), 0o600) })
 	return errors.Join(controlErr, err)
 }
 
+// removeStale removes the socket at path if nothing listens on it.
 func removeStale(path string) error {
 	info, err := os.Lstat(path)
 	if err != nil {
@@ -149,7 +142,7 @@ func backendHandler(do func(pool, backend string) ([]Backend, error)) http.Handl
 	})
 }
 
-func jsonHandler[T reply](do func(*http.Request) (T, error)) http.Handler {
+func jsonHandler[T any](do func(*http.Request) (T, error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		result, err := do(r)
 		if err != nil {
@@ -171,11 +164,11 @@ func writeError(w http.ResponseWriter, err error) {
 	_ = json.NewEncoder(w).Encode(errorBody{err.Error()})
 }
 
-// StopAccepting leaves new clients to whoever else has the socket.
+// StopAccepting leaves new clients to the successor, which shares the socket.
 func (s *Server) StopAccepting() { _ = s.listener.Close() }
 
-// Close lets the last answers out. It can also remove the socket, and its
-// folder if Listen made that.
+// Close stops the server, and gives responses under way a second to finish. With remove, it
+// also deletes the socket, and its folder if Listen created that.
 func (s *Server) Close(remove bool) {
 	s.StopAccepting()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
@@ -185,7 +178,8 @@ func (s *Server) Close(remove bool) {
 	if !remove {
 		return
 	}
-	if _ = os.Remove(s.path); s.createdDir != "" {
+	_ = os.Remove(s.path)
+	if s.createdDir != "" {
 		_ = os.Remove(s.createdDir) // it stays if something else is in it
 	}
 }

@@ -10,7 +10,7 @@ import (
 	"testing"
 )
 
-// shortSocketPath is short, for a socket's path has only 107 bytes.
+// shortSocketPath returns a relative path, since a socket's path is limited to 107 bytes.
 func shortSocketPath(t *testing.T, name string) string {
 	t.Chdir(t.TempDir())
 	return name
@@ -71,7 +71,7 @@ func TestOnlyAStaleSocketIsReplaced(t *testing.T) {
 	}
 }
 
-// failingBalancer names the backend that it was asked about.
+// failingBalancer returns its arguments in an error.
 type failingBalancer struct{ Balancer }
 
 func (failingBalancer) Drain(pool, backend string) ([]Backend, error) {

@@ -23,7 +23,7 @@ type Status struct {
 	Etcd       *Etcd       `json:"etcd,omitempty"`
 	// Drops counts dropped frames by reason. Reasons at zero are left out.
 	Drops map[string]uint64 `json:"drops"`
-	// Events counts what is notable but loses no frame. Those at zero are left out.
+	// Events counts notable things other than drops. Those at zero are left out.
 	Events map[string]uint64 `json:"events"`
 }
 
@@ -39,7 +39,7 @@ type ConfigState struct {
 	RolledBackTo int `json:"rolled_back_to,omitempty"`
 }
 
-// Upgrade is the result of an upgrade.
+// UpgradeResult is the result of an upgrade.
 type Upgrade struct {
 	Binary string `json:"binary"`
 	PID    int    `json:"pid"`
@@ -54,7 +54,7 @@ type Interface struct {
 	Up     bool   `json:"up"`
 	Queues int    `json:"queues"`
 	Mode   string `json:"mode"` // zero-copy, copy or generic; none while it has no sockets
-	// Fallback is why a faster mode is not used, and after a semicolon the cure.
+	// Fallback is why a faster mode is not used, in the form "cause; remedy".
 	Fallback string `json:"fallback,omitempty"`
 	// Fault is why some of its traffic is not forwarded, in the same form.
 	Fault string `json:"fault,omitempty"`
@@ -89,7 +89,7 @@ type Buffers struct {
 	Sending   int `json:"sending"`
 }
 
-// Flows describes the flow table.
+// FlowTableStats describes the flow table.
 type Flows struct {
 	Tracked  int `json:"tracked"`
 	Capacity int `json:"capacity"`
@@ -156,7 +156,7 @@ type Backend struct {
 	Transitions []Transition `json:"transitions,omitempty"` // oldest first
 }
 
-// Check is the result of one active health check.
+// HealthCheck is the result of one active health check.
 type Check struct {
 	At              time.Time `json:"at"`
 	OK              bool      `json:"ok"`

@@ -7,10 +7,10 @@ import (
 	"strings"
 )
 
-// States lists the values of Backend.State, the most worrying first.
+// BackendStates lists the values of Backend.State, the most severe first.
 var States = []string{"down", "ejected", "draining", "drained", "standby", "up"}
 
-// Condition is the state, with the cause of a drain.
+// StateWithReason returns the state, followed by the reason for a drain.
 func (b *Backend) Condition() string {
 	if b.DrainReason != "" {
 		return b.State + " (" + b.DrainReason + ")"
@@ -18,7 +18,7 @@ func (b *Backend) Condition() string {
 	return b.State
 }
 
-// Serving counts the backends that take new flows.
+// ServingCount counts the backends that take new flows.
 func (p *Pool) Serving() (n int) {
 	for i := range p.Backends {
 		if p.Backends[i].EffectiveWeight > 0 {
@@ -28,8 +28,8 @@ func (p *Pool) Serving() (n int) {
 	return n
 }
 
-// DivideShares sets each backend's Share. Where listeners use only the backends
-// of their own family, each family adds up to 1.
+// ComputeShares sets each backend's Share. Except in the tunnel modes and http, a listener
+// uses only the backends of its own address family, so each family adds up to 1.
 func (s *Status) DivideShares() {
 	byFamily := map[string]bool{}
 	for _, service := range s.Services {
@@ -51,8 +51,9 @@ func (s *Status) DivideShares() {
 	}
 }
 
-// CanServe returns why the links and pools leave nothing to offer, or nil. One dead
-// pool is no reason: every node has the same, and the other services would go with it.
+// CheckServing returns why the node cannot serve traffic, or nil. One pool without a backend
+// is not a reason: every node would report the same, and the other services would go down with
+// it.
 func (s *Status) CanServe() error {
 	for _, link := range s.Interfaces {
 		if link.Fault != "" {

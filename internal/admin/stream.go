@@ -10,27 +10,27 @@ import (
 	"time"
 )
 
-// finalWriteTimeout is how long a client may take to read why its stream has ended.
+// finalWriteTimeout is how long a client has to read why its stream ended, when fwd stops.
 const finalWriteTimeout = 100 * time.Millisecond
 
 type streamItem interface{ Flow | TraceEntry }
 
-// Batch is one line of a streamed answer. The last has End set.
+// Batch is one line of a streamed response. The last has End set.
 type Batch[T streamItem] struct {
 	Items []T `json:"items,omitempty"`
-	// Lost counts the items so far for which there was no room.
+	// Lost counts the items so far that were dropped because the queue was full.
 	Lost  uint64 `json:"lost,omitempty"`
 	End   bool   `json:"end,omitempty"`
 	Error string `json:"error,omitempty"`
 }
 
-// Inspector looks into the data plane. Its methods may run for long, and beside
-// anything else. They pass on an error of send.
+// Inspector is the part of Balancer that looks into the data plane. Its methods may run for a
+// long time, concurrently with any others. They return any error from send.
 type Inspector interface {
 	// Flows sends the flows that match. With kill it ends them first.
 	Flows(ctx context.Context, filter FlowFilter, kill bool, send func(Batch[Flow]) error) error
 	Explain(Question) (Explanation, error)
-	// Trace sends an empty batch once it sees all that it should, and runs until ctx ends.
+	// Trace sends an empty batch once the trace is in place, and runs until ctx ends.
 	Trace(ctx context.Context, request TraceRequest, send func(Batch[TraceEntry]) error) error
 	// Stopped is closed when the balancer stops or has handed over.
 	Stopped() <-chan struct{}
@@ -68,8 +68,8 @@ func readLine[T streamItem](in *bufio.Reader) (batch Batch[T], err error) {
 	return batch, err
 }
 
-// streamHandler answers with a line for each batch. A client that does not read holds
-// up only its own answer, and not a stop.
+// streamHandler streams the batches that produce sends. A client that does not read blocks
+// only its own response, and cannot delay a stop.
 func streamHandler[T streamItem](b Inspector, negotiate func(*http.Request) encoding[T], produce func(context.Context, *http.Request, func(Batch[T]) error) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithCancelCause(r.Context())
@@ -89,7 +89,8 @@ func streamHandler[T streamItem](b Inspector, negotiate func(*http.Request) enco
 				started = true
 				w.Header().Set("Content-Type", format.mediaType)
 			}
-			if data, err = format.appendBatch(data[:0], batch); err == nil {
+			data, err = format.appendBatch(data[:0], batch)
+			if err == nil {
 				_, err = w.Write(data)
 			}
 			return errors.Join(err, control.Flush())
@@ -99,7 +100,7 @@ func streamHandler[T streamItem](b Inspector, negotiate func(*http.Request) enco
 		}
 		cancel(nil)
 		<-watcherDone
-		// A failed write means that the client has gone.
+		// Write errors are ignored: they mean that the client has gone.
 		switch {
 		case err == nil:
 			_ = encoder.Encode(Batch[T]{End: true})
@@ -111,7 +112,7 @@ func streamHandler[T streamItem](b Inspector, negotiate func(*http.Request) enco
 	})
 }
 
-// readStream shows visit each batch of a streamed answer, for however long it takes.
+// readStream calls visit with each batch of a streamed response. It has no timeout.
 func readStream[T streamItem](ctx context.Context, c Client, method, target string, read func(*bufio.Reader) (Batch[T], error), visit func(Batch[T]) error) error {
 	body, err := c.send(ctx, method, target, 0)
 	if err != nil {

@@ -17,8 +17,8 @@ const (
 	Forwarded  = "forwarded"
 	Dropped    = "dropped"
 	Answered   = "answered"   // by the SYN proxy
-	Absorbed   = "absorbed"   // nothing leaves for it yet, as with a fragment
-	Originated = "originated" // fwd sent it of its own accord
+	Absorbed   = "absorbed"   // nothing is sent yet, as for a fragment
+	Originated = "originated" // sent by fwd, not in response to a packet
 	Ignored    = "ignored"    // left to the kernel
 )
 
@@ -42,7 +42,8 @@ type TraceEntry struct {
 	Sent     []Packet `json:"sent,omitempty"`
 }
 
-// Packet is a packet as it came or went. A tunnel's shows its outer header.
+// Packet describes a received or sent packet. For a tunnel packet it describes the outer
+// header.
 type Packet struct {
 	// Interface is a device, or `kernel` or `prober` for a packet without a MAC.
 	Interface string `json:"interface"`
@@ -58,8 +59,8 @@ type Packet struct {
 	Bytes  []byte `json:"bytes,omitempty"`
 }
 
-// Trace shows visit the packets that match until ctx ends. The first batch is
-// empty, and says that the trace has begun.
+// Trace calls visit with the packets that match, until ctx ends. The first batch is empty, and
+// means that the trace has begun.
 func (c Client) Trace(ctx context.Context, r TraceRequest, visit func(Batch[TraceEntry]) error) error {
 	query := url.Values{"filter": {r.Filter}, "drops": {strconv.FormatBool(r.DropsOnly)}, "snaplen": {strconv.Itoa(r.SnapLength)}}
 	return readStream(ctx, c, http.MethodGet, tracePath+"?"+query.Encode(), readLine[TraceEntry], visit)
@@ -69,10 +70,12 @@ func traceHandler(b Inspector) http.Handler {
 	return streamHandler(b, jsonLinesEncoding[TraceEntry], func(ctx context.Context, r *http.Request, send func(Batch[TraceEntry]) error) (err error) {
 		query := r.URL.Query()
 		request := TraceRequest{Filter: query.Get("filter")}
-		if request.DropsOnly, err = strconv.ParseBool(cmp.Or(query.Get("drops"), "false")); err != nil {
+		request.DropsOnly, err = strconv.ParseBool(cmp.Or(query.Get("drops"), "false"))
+		if err != nil {
 			return fmt.Errorf("drops must be true or false, not %q", query.Get("drops"))
 		}
-		if request.SnapLength, err = strconv.Atoi(cmp.Or(query.Get("snaplen"), "0")); err != nil {
+		request.SnapLength, err = strconv.Atoi(cmp.Or(query.Get("snaplen"), "0"))
+		if err != nil {
 			return fmt.Errorf("snaplen must be a number, not %q", query.Get("snaplen"))
 		}
 		return b.Trace(ctx, request, send)
