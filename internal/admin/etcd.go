@@ -7,8 +7,8 @@ type Etcd struct {
 	Endpoint string `json:"endpoint,omitempty"`
 	// Problem is what keeps the node from following etcd, or from keeping a copy.
 	Problem string `json:"problem,omitempty"`
-	InForce int    `json:"in_force"` // the version that the node runs
-	Seen    int    `json:"seen"`     // the newest version that it has seen
+	InForce int    `json:"in_force" metric:"fwd_etcd_version" help:"The version from etcd that is in force."`
+	Seen    int    `json:"seen"` // the newest version that it has seen
 	// Refusal is why Seen is not in force.
 	Refusal string `json:"refusal,omitempty"`
 }

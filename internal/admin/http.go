@@ -6,11 +6,11 @@ import "time"
 // its clients' connections, and its bytes are those of bodies.
 type HTTPService struct {
 	HTTPTraffic
-	Active int `json:"active"` // requests under way
+	Active int `json:"active" metric:"fwd_service_http_active_requests" help:"Requests under way."`
 	// Faults counts by cause the requests that fwd itself refused or cut short,
 	// and the connections that it closed before their first request.
 	Faults        map[string]uint64 `json:"faults"`
-	AccessLogLost uint64            `json:"access_log_lost"`
+	AccessLogLost uint64            `json:"access_log_lost" metric:"fwd_service_access_log_lost_total" help:"Entries that the access log could not take."`
 	Certificates  []Certificate     `json:"certificates,omitempty"`
 }
 
@@ -23,18 +23,18 @@ type Certificate struct {
 // HTTPPool is what the HTTP tier adds to a pool's status.
 type HTTPPool struct {
 	Active     int    `json:"active"`
-	Pending    int    `json:"pending"`
-	Retries    uint64 `json:"retries"`
-	Hedges     uint64 `json:"hedges"`
-	HedgesWon  uint64 `json:"hedges_won"`
-	OverBudget uint64 `json:"over_budget"` // retries and hedges that were not sent
+	Pending    int    `json:"pending" metric:"fwd_pool_http_pending_requests" help:"Requests that wait for a connection to a backend."`
+	Retries    uint64 `json:"retries" metric:"fwd_pool_http_retries_total" help:"Requests sent again after a failure."`
+	Hedges     uint64 `json:"hedges" metric:"fwd_pool_http_hedges_total" help:"Second copies of slow requests."`
+	HedgesWon  uint64 `json:"hedges_won" metric:"fwd_pool_http_hedges_won_total" help:"Second copies that were answered first."`
+	OverBudget uint64 `json:"over_budget" metric:"fwd_pool_http_over_budget_total" help:"Retries and hedges that the budget ruled out."`
 }
 
 // HTTPBackend is what the HTTP tier adds to a backend's status. Each attempt counts as a request.
 type HTTPBackend struct {
 	HTTPTraffic
-	Failures    uint64 `json:"failures"`
-	Connections int    `json:"connections"`
+	Failures    uint64 `json:"failures" metric:"fwd_backend_http_failures_total" help:"Requests that count against a backend."`
+	Connections int    `json:"connections" metric:"fwd_backend_http_connections" help:"Connections to a backend, idle ones included."`
 }
 
 // HTTPTraffic counts requests and their responses.

@@ -36,8 +36,7 @@ type BGPSession struct {
 	// State is idle, connect, active, opensent, openconfirm or established.
 	State         string    `json:"state"`
 	EstablishedAt time.Time `json:"established_at,omitzero"`
-	// Routes is how many the router has been sent.
-	Routes int `json:"routes"`
+	Routes        int       `json:"routes" metric:"fwd_bgp_session_routes" help:"Routes that a router has been sent."`
 	// Graceful is set if the router keeps the routes while fwd is upgraded.
 	Graceful bool `json:"graceful"`
 	// Problem is why it is not established, if that is known.

@@ -2,7 +2,8 @@ package admin
 
 import "time"
 
-// Status is what `fwd status --json` prints.
+// Status is what `fwd status --json` prints. Here and in the types within it, a field with a
+// metric tag is also exported to Prometheus; see package metrics.
 type Status struct {
 	Version   string    `json:"version"`
 	PID       int       `json:"pid"`
@@ -51,7 +52,7 @@ type Upgrade struct {
 // Interface is one network interface that fwd is attached to.
 type Interface struct {
 	Name   string `json:"name"`
-	Up     bool   `json:"up"`
+	Up     bool   `json:"up" metric:"fwd_interface_up" help:"Whether the link is up."`
 	Queues int    `json:"queues"`
 	Mode   string `json:"mode"` // zero-copy, copy or generic; none while it has no sockets
 	// Fallback is why a faster mode is not used, in the form "cause; remedy".
@@ -67,7 +68,7 @@ type Interface struct {
 type BondMember struct {
 	Name  string `json:"name"`
 	Up    bool   `json:"up"`
-	InUse bool   `json:"in_use"` // for sending
+	InUse bool   `json:"in_use" metric:"fwd_bond_member_in_use" help:"Whether a bond sends by this member."`
 }
 
 // Worker is one pinned packet worker.
@@ -75,8 +76,8 @@ type Worker struct {
 	CPU            int     `json:"cpu"`
 	ThreadID       int     `json:"thread_id"`
 	Queues         []int   `json:"queues"`
-	ReceivedFrames uint64  `json:"received_frames"`
-	SentFrames     uint64  `json:"sent_frames"`
+	ReceivedFrames uint64  `json:"received_frames" metric:"fwd_worker_received_frames_total" help:"Frames that a worker took from its rings."`
+	SentFrames     uint64  `json:"sent_frames" metric:"fwd_worker_sent_frames_total" help:"Frames that a worker sent."`
 	Buffers        Buffers `json:"buffers"`
 }
 
@@ -91,10 +92,9 @@ type Buffers struct {
 
 // FlowTableStats describes the flow table.
 type Flows struct {
-	Tracked  int `json:"tracked"`
-	Capacity int `json:"capacity"`
-	// OffloadEntries counts the entries of the cache: one for each direction of a flow.
-	OffloadEntries int `json:"offload_entries"`
+	Tracked        int `json:"tracked" metric:"fwd_flow_table_entries" help:"Flows in the table."`
+	Capacity       int `json:"capacity" metric:"fwd_flow_table_capacity" help:"Flows that the table can hold."`
+	OffloadEntries int `json:"offload_entries" metric:"fwd_offload_entries" help:"Entries in the XDP cache, one for each direction of a flow."`
 }
 
 // Traffic counts IP packets and their bytes. In is from clients; Out is to
@@ -115,7 +115,7 @@ type Service struct {
 	Mode         string   `json:"mode"`
 	Pool         string   `json:"pool"`
 	Removed      bool     `json:"removed,omitempty"`
-	TrackedFlows int      `json:"tracked_flows"` // in the table, closed ones included
+	TrackedFlows int      `json:"tracked_flows" metric:"fwd_service_tracked_flows" help:"A service's flows in the table, closed ones included."`
 	Traffic
 	HTTP *HTTPService `json:"http,omitempty"`
 }
@@ -124,8 +124,7 @@ type Service struct {
 type Pool struct {
 	Name   string `json:"name"`
 	Policy string `json:"policy"`
-	// Panic is set while too few backends are healthy and health is ignored.
-	Panic bool `json:"panic"`
+	Panic  bool   `json:"panic" metric:"fwd_pool_panic" help:"Whether so few backends are healthy that health is ignored."`
 	// Unresolved maps a backend's DNS name to why its latest lookup failed.
 	Unresolved map[string]string `json:"unresolved,omitempty"`
 	Backends   []Backend         `json:"backends"`
@@ -143,10 +142,10 @@ type Backend struct {
 	DrainDeadline   *time.Time `json:"drain_deadline,omitempty"`
 	EjectedUntil    *time.Time `json:"ejected_until,omitempty"`
 	Weight          int        `json:"weight"`
-	EffectiveWeight float64    `json:"effective_weight"` // lower in slow start, 0 when it takes no new flows
-	Share           float64    `json:"share,omitempty"`  // of new flows, by effective weight; only in a Status
+	EffectiveWeight float64    `json:"effective_weight" metric:"fwd_backend_effective_weight" help:"The weight in force; 0 while a backend takes no new flows."` // lower in slow start
+	Share           float64    `json:"share,omitempty"`                                                                                                          // of new flows, by effective weight; only in a Status
 	Backup          bool       `json:"backup,omitempty"`
-	OpenFlows       int        `json:"open_flows"` // flows that are not closed
+	OpenFlows       int        `json:"open_flows" metric:"fwd_backend_open_flows" help:"A backend's flows that are not closed."`
 	NextHop         string     `json:"next_hop,omitempty"`
 	Traffic
 	HTTP *HTTPBackend `json:"http,omitempty"`
@@ -161,7 +160,7 @@ type Check struct {
 	At              time.Time `json:"at"`
 	OK              bool      `json:"ok"`
 	Reason          string    `json:"reason"`
-	DurationSeconds float64   `json:"duration_seconds"`
+	DurationSeconds float64   `json:"duration_seconds" metric:"fwd_backend_check_duration_seconds" help:"How long the latest health check took."`
 }
 
 // Transition is one change of a backend's state.

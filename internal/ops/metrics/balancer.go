@@ -16,16 +16,14 @@ func (s familySet) balancer(status *admin.Status) {
 	s.boolGauge("fwd_config_rolled_back", "Whether an earlier revision is in force in place of the file.", nil, config.RolledBackTo != 0)
 	s.gauge("fwd_config_applied_timestamp_seconds", "When the configuration in force was applied.", nil, float64(config.AppliedAt.Unix()))
 
-	s.gauge("fwd_flow_table_entries", "Flows in the table.", nil, float64(status.Flows.Tracked))
-	s.gauge("fwd_flow_table_capacity", "Flows that the table can hold.", nil, float64(status.Flows.Capacity))
-	s.gauge("fwd_offload_entries", "Entries in the XDP cache, one for each direction of a flow.", nil, float64(status.Flows.OffloadEntries))
+	s.taggedFields(nil, &status.Flows)
 	for _, link := range status.Interfaces {
 		l := labels{}.with("interface", link.Name)
-		s.boolGauge("fwd_interface_up", "Whether the link is up.", l, link.Up)
+		s.taggedFields(l, &link)
 		s.gauge("fwd_interface_queues", "Receive queues served, and the mode of their sockets.", l.with("mode", link.Mode), float64(link.Queues))
 		s.boolGauge("fwd_interface_forwarding", "Whether the link is up, with a program and sockets on all its queues.", l, link.Up && link.Fault == "")
 		for _, member := range link.Members {
-			s.boolGauge("fwd_bond_member_in_use", "Whether a bond sends by this member.", l.with("member", member.Name), member.InUse)
+			s.taggedFields(l.with("member", member.Name), &member)
 		}
 	}
 }
@@ -33,8 +31,7 @@ func (s familySet) balancer(status *admin.Status) {
 func (s familySet) workers(workers []admin.Worker) {
 	for i, w := range workers {
 		l := labels{}.with("worker", strconv.Itoa(i)).with("cpu", strconv.Itoa(w.CPU))
-		s.counter("fwd_worker_received_frames_total", "Frames that a worker took from its rings.", l, w.ReceivedFrames)
-		s.counter("fwd_worker_sent_frames_total", "Frames that a worker sent.", l, w.SentFrames)
+		s.taggedFields(l, &w)
 		const buffers, help = "fwd_worker_buffers", "A worker's packet buffers, by where they are."
 		s.gauge(buffers, help, l.with("state", "free"), float64(w.Buffers.Free))
 		s.gauge(buffers, help, l.with("state", "receiving"), float64(w.Buffers.Receiving))
@@ -45,7 +42,7 @@ func (s familySet) workers(workers []admin.Worker) {
 func (s familySet) service(service *admin.Service) {
 	l := labels{}.with("service", service.Name)
 	s.gauge("fwd_service_info", "A service's mode, protocol and pool.", l.with("mode", service.Mode).with("protocol", service.Protocol).with("pool", service.Pool), 1)
-	s.gauge("fwd_service_tracked_flows", "A service's flows in the table, closed ones included.", l, float64(service.TrackedFlows))
+	s.taggedFields(l, service)
 	s.traffic("fwd_service", l, &service.Traffic)
 	s.httpService(l, service.HTTP)
 }
@@ -71,7 +68,7 @@ func (s familySet) pool(pool *admin.Pool) {
 		s.gauge("fwd_pool_backends", "A pool's backends, by state.", l.with("state", state), float64(inState[state]))
 	}
 	s.gauge("fwd_pool_serving_backends", "A pool's backends that take new flows.", l, float64(pool.Serving()))
-	s.boolGauge("fwd_pool_panic", "Whether so few backends are healthy that health is ignored.", l, pool.Panic)
+	s.taggedFields(l, pool)
 	s.gauge("fwd_pool_unresolved_names", "A pool's DNS names whose latest lookup failed.", l, float64(len(pool.Unresolved)))
 	s.httpPool(l, pool.HTTP)
 }
@@ -80,11 +77,10 @@ func (s familySet) backend(pool labels, b *admin.Backend) {
 	l := pool.with("backend", b.Address)
 	s.boolGauge("fwd_backend_up", "0 while a backend is down or ejected, else 1.", l, b.State != "down" && b.State != "ejected")
 	s.boolGauge("fwd_backend_draining", "Whether a backend is draining or drained.", l, b.DrainReason != "")
-	s.gauge("fwd_backend_effective_weight", "The weight in force; 0 while a backend takes no new flows.", l, b.EffectiveWeight)
-	s.gauge("fwd_backend_open_flows", "A backend's flows that are not closed.", l, float64(b.OpenFlows))
+	s.taggedFields(l, b)
 	s.traffic("fwd_backend", l, &b.Traffic)
 	s.httpBackend(l, b.HTTP)
 	if b.LastCheck != nil {
-		s.gauge("fwd_backend_check_duration_seconds", "How long the latest health check took.", l, b.LastCheck.DurationSeconds)
+		s.taggedFields(l, b.LastCheck)
 	}
 }

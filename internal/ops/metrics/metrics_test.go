@@ -11,7 +11,7 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// fullStatus has one of each thing that gives rise to a metric.
+// fullStatus returns a status in which every metric appears.
 func fullStatus() *admin.Status {
 	traffic := admin.Traffic{FlowsTotal: 1, PacketsIn: 2, BytesIn: 3, PacketsOut: 4, BytesOut: 5}
 	requests := admin.HTTPTraffic{

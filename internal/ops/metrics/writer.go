@@ -1,4 +1,7 @@
-// Package metrics turns a balancer's status into Prometheus's text format.
+// Package metrics turns a balancer's status into Prometheus's text format. Start at writer.go.
+//
+// To export a field of the status as it is, give it the tags that tagged.go describes. Only
+// metrics that are computed, or have a label of their own, need code here.
 package metrics
 
 import (
@@ -24,8 +27,8 @@ type Writer struct {
 	process       *prometheus.Registry
 }
 
-// New takes the drop reasons and the events to report even at zero: Prometheus
-// sees no increase in the first value of a series.
+// New takes the drop reasons and the events to report even at zero. Prometheus would otherwise
+// miss the first increase of each.
 func New(drops, events []string) *Writer {
 	process := prometheus.NewRegistry()
 	process.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
@@ -60,8 +63,8 @@ func (w *Writer) Write(out io.Writer, status *admin.Status) error {
 	return nil
 }
 
-// familySet gathers families by name. Unlike in a registry, the series of one
-// backend share their labels, which matters with thousands of backends.
+// familySet collects metric families by name. Unlike in a prometheus.Registry, the series of
+// one backend share their labels, which saves much work with thousands of backends.
 type familySet map[string]*dto.MetricFamily
 
 type labels []*dto.LabelPair
