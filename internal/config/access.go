@@ -31,22 +31,24 @@ var ruleKeys = keyList{
 // accessDecoder reads the rules and limits of all scopes.
 type accessDecoder struct {
 	*decoder
-	files     map[string]*acl.List // nil for a faulty one
-	countries map[acl.Country]field
-	prefixes  int
-	sources   int
+	files     map[string]*acl.List  // by path; nil for one with an error
+	countries map[acl.Country]field // where each is named
+	prefixes  int                   // in all lists so far
+	sources   int                   // that all rate limits so far track
 }
 
-// access takes the services as they are written and as they were decoded, in one order.
+// access reads the access rules and rate limits. fields and services are the same
+// services, undecoded and decoded, in the same order.
 func (d *decoder) access(top section, fields []namedField, services []*draftService) (cfg acl.Config) {
 	a := accessDecoder{decoder: d, files: map[string]*acl.List{}, countries: map[acl.Country]field{}}
 	cfg.Global = a.rules(top)
 	for i, f := range fields {
-		s := section{field: f.field}
+		s := section{field: f.field} // its keys were checked with the service
 		service := acl.Service{Rules: a.rules(s), Limits: a.rateLimits(s.get("rate_limits"), &services[i].Service)}
 		if service == (acl.Service{}) {
 			continue
-		} else if cfg.Services == nil {
+		}
+		if cfg.Services == nil {
 			cfg.Services = map[string]acl.Service{}
 		}
 		cfg.Services[f.name] = service
@@ -55,7 +57,8 @@ func (d *decoder) access(top section, fields []namedField, services []*draftServ
 	return cfg
 }
 
-// rules returns nil for a scope that has none.
+// rules reads the rules of the top level or of one service. It returns nil if there
+// are none. Without the unlisted key, it infers what happens to other clients.
 func (a *accessDecoder) rules(s section) *acl.Rules {
 	before := a.errorCount
 	deny := a.inlinePrefixes(s.get("deny"), nil)
@@ -79,16 +82,17 @@ func (a *accessDecoder) rules(s section) *acl.Rules {
 		r.DenyUnlisted = denies == 0
 	case allows == len(allow) && denies == len(deny):
 		r.DenyUnlisted = !deny[0].Covers(allow[0])
-	default: // a new edition of a file must not turn a list of exceptions into the only way in
+	default: // No guess here: an update of a list file could turn a list of exceptions into the only way in.
 		a.addf(s.line, "%s both allows and denies, with a list file or by country, so the fate of other clients is open; add unlisted: allow or unlisted: deny", s.key)
 	}
 	return r
 }
 
-// inlinePrefixes returns no list, or one.
+// inlinePrefixes reads allow or deny into a single list, or into none if the key is
+// missing. A prefix that is also in denied is an error.
 func (a *accessDecoder) inlinePrefixes(f field, denied []*acl.List) []*acl.List {
 	items := f.list()
-	if f.key == "allow" { // an empty one could mean everybody or nobody
+	if f.key == "allow" { // an empty allow list could mean everybody or nobody
 		items = f.nonEmptyList("prefix")
 	}
 	if len(items) == 0 {
@@ -113,7 +117,9 @@ func (a *accessDecoder) inlinePrefixes(f field, denied []*acl.List) []*acl.List 
 }
 
 func (a *accessDecoder) countPrefixes(f field, list *acl.List) {
-	if a.prefixes += list.Len(); a.prefixes > maxPrefixes && a.prefixes-list.Len() <= maxPrefixes {
+	before := a.prefixes
+	a.prefixes += list.Len()
+	if before <= maxPrefixes && a.prefixes > maxPrefixes {
 		a.addf(f.line, "the lists have more than %d prefixes in all; merge or remove some", maxPrefixes)
 	}
 }
@@ -132,8 +138,11 @@ func (a *accessDecoder) listFiles(f field) (lists []*acl.List) {
 			a.files[path] = list
 		}
 		if list == nil {
-			a.errorCount++ // it was reported where it was first named
-		} else if lists = append(lists, list); list.Len() == 0 && f.key == "allow_file" {
+			a.errorCount++ // the error was reported where the file was first named
+			continue
+		}
+		lists = append(lists, list)
+		if list.Len() == 0 && f.key == "allow_file" {
 			item.invalid("has no prefix", "check that it is not cut off")
 		}
 	}
@@ -173,7 +182,7 @@ func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []
 }
 
 func (a *accessDecoder) database(f field) *acl.GeoIP {
-	wanted, path := map[acl.Country]bool{}, a.path(f)
+	path, wanted := a.path(f), map[acl.Country]bool{}
 	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int { return a.countries[x].line - a.countries[y].line })
 	for _, country := range byLine {
 		wanted[country] = true

@@ -111,7 +111,7 @@ func addressSyntaxError(text string) (cause, remedy string) {
 
 func splitPort(text string) (host, port string, hasPort bool) {
 	if inner, bracketed := strings.CutPrefix(text, "["); bracketed {
-		if host, port, hasPort = strings.Cut(inner, "]:"); hasPort {
+		if host, port, found := strings.Cut(inner, "]:"); found {
 			return host, port, true
 		}
 		if host, closed := strings.CutSuffix(inner, "]"); closed {
@@ -123,12 +123,13 @@ func splitPort(text string) (host, port string, hasPort bool) {
 	return text, "", false
 }
 
-// addrScope is which addresses a field takes beyond those that packets can be forwarded to.
+// addrScope says which local addresses a key accepts. Its zero value accepts none,
+// since packets cannot be forwarded to them.
 type addrScope uint8
 
 const (
 	allowLoopback addrScope = iota + 1
-	allowWildcard           // the unspecified addresses too
+	allowWildcard           // loopback, 0.0.0.0 and ::
 )
 
 func (r addrScope) allows(addr netip.Addr) bool {
@@ -158,8 +159,8 @@ func unforwardableReason(addr netip.Addr) (cause, remedy string) {
 }
 
 var (
-	// No top-level domain is a number (RFC 1123 section 2.1), and three numbers
-	// and a fourth label are an address with a slip in it.
+	// resemblesIPv4 matches a mistyped address. No top-level domain is a number (RFC 1123
+	// section 2.1), and three numbers with a fourth label are unlikely to be a name.
 	resemblesIPv4 = regexp.MustCompile(`^(.*\.)?\d+\.?$|^(\d+\.){3}[^.]*$`)
 	hostLabels    = regexp.MustCompile(`^(\w([\w-]*\w)?\.)*\w([\w-]*\w)?\.?$`)
 )

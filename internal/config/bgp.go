@@ -100,7 +100,7 @@ func (d *decoder) bgp(f field) *BGP {
 		b.MED = new(uint32(med.integer()))
 	}
 	peers := s.require("peers").nonEmptyList("router")
-	distinct(peers, maxBGPPeers, func(item field) (int, bool) {
+	for _, item := range limited(peers, maxBGPPeers) {
 		peer := d.bgpPeer(item)
 		if peer.Address.IsValid() && slices.ContainsFunc(b.Peers, func(p BGPPeer) bool { return p.Address == peer.Address }) {
 			d.addf(item.line, "peer %s is listed twice; remove one", peer.Address)
@@ -112,8 +112,7 @@ func (d *decoder) bgp(f field) *BGP {
 			d.addf(item.line, "peer %s is in this node's AS and is reached at any distance; remove multihop", peer.Address)
 		}
 		b.Peers = append(b.Peers, peer)
-		return 0, false
-	})
+	}
 	return b
 }
 
@@ -198,7 +197,8 @@ func community(f field) (c Community, ok bool) {
 		text = numeric
 	}
 	parts, numbers, bits := strings.Split(text, ":"), []*uint32{&c.ASN, &c.Value, &c.Extra}, 16
-	if c.Large = len(parts) == len(numbers); c.Large {
+	c.Large = len(parts) == len(numbers)
+	if c.Large {
 		bits = 32
 	}
 	ok = c.Large || len(parts) == 2

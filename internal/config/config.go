@@ -1,5 +1,3 @@
-// Package config reads and validates the configuration file. A Config that
-// Load returns is complete: every default is filled in.
 package config
 
 import (
@@ -8,7 +6,7 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// Config is one whole configuration.
+// Config is one whole configuration, with every default filled in.
 type Config struct {
 	Dataplane Dataplane
 	Admin     Admin
@@ -39,10 +37,11 @@ var fileKey = Key{
 	Help: "The configuration of fwd: a whole file, a node's own with etcd, or one for fwd push. fwd check also finds what depends on several keys.",
 }
 
-// HasDataplane is false for a file that leaves it out, as one of http services may.
+// HasDataplane reports whether the file has a dataplane. One with only http services
+// needs none.
 func (cfg *Config) HasDataplane() bool { return len(cfg.Dataplane.Interfaces) > 0 }
 
-// Packets is cfg without its http services, for the packet tier.
+// PacketTier returns a copy of cfg without its http services.
 func (cfg *Config) Packets() *Config {
 	packets := *cfg
 	packets.Services = slices.DeleteFunc(slices.Clone(cfg.Services), func(s Service) bool { return s.HTTP != nil })

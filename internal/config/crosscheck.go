@@ -7,9 +7,9 @@ import (
 	"slices"
 )
 
-// crossCheck finds the faults that lie between parts of the file.
+// crossCheck finds the errors that involve several parts of the file.
 func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*draftService) {
-	own := map[netip.Addr]string{} // what each of the balancer's addresses is
+	own := map[netip.Addr]string{} // the balancer's own addresses, each with its role for errors
 	var snatCount [families]int
 	for _, addr := range snat {
 		own[addr] = "an snat address"
@@ -24,11 +24,11 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 	services = slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.HTTP != nil })
 	for _, s := range services {
 		for _, l := range s.Listen {
-			if s.Mode != "" { // else it may be an http service, whose backends can share its host
+			if s.Mode != "" { // with a wrong mode it may be an http service, whose backends can be on its own address
 				own[l.Addr] = "the listen address of service " + quote(s.Name)
 			}
 		}
-		d.checkService(s, d.poolOf(s, byName), snatCount)
+		d.checkService(s, d.findPool(s, poolRef{s.Pool, s.poolLine}, byName), snatCount)
 	}
 	for _, p := range pools {
 		d.checkBackends(p, own)
@@ -60,7 +60,7 @@ func (d *decoder) checkListenerOverlap(services []*draftService) {
 	slices.SortStableFunc(all, func(a, b listener) int {
 		return cmp.Or(cmp.Compare(a.service.Protocol, b.service.Protocol), a.Addr.Compare(b.Addr), cmp.Compare(a.FirstPort, b.FirstPort))
 	})
-	var furthest listener // of those so far with this address and protocol
+	var furthest listener // has the highest last port so far, for this address and protocol
 	for _, l := range all {
 		if l.Addr != furthest.Addr || l.service.Protocol != furthest.service.Protocol || l.FirstPort > furthest.LastPort {
 			furthest = l
@@ -78,23 +78,25 @@ func (d *decoder) checkListenerOverlap(services []*draftService) {
 	}
 }
 
-func (d *decoder) poolOf(s *draftService, pools map[string]*draftPool) *draftPool {
-	if p := pools[s.Pool]; p != nil {
+// findPool returns nil, and reports an error, if a service names an unknown pool.
+func (d *decoder) findPool(s *draftService, ref poolRef, pools map[string]*draftPool) *draftPool {
+	if p := pools[ref.name]; p != nil {
 		return p
 	}
 	d.servicesIncomplete = true
-	if s.Pool == "" || len(pools) == 0 && !d.httpOnly || d.overLimit() {
+	if ref.name == "" || len(pools) == 0 && !d.httpOnly || d.overLimit() {
 		return nil
 	}
-	if guess := closestMatch(s.Pool, slices.Sorted(maps.Keys(pools))); guess != "" {
-		d.addf(s.poolLine, "unknown pool %s in service %s; did you mean %s?", quote(s.Pool), quote(s.Name), quote(guess))
+	if guess := closestMatch(ref.name, slices.Sorted(maps.Keys(pools))); guess != "" {
+		d.addf(ref.line, "unknown pool %s in service %s; did you mean %s?", quote(ref.name), quote(s.Name), quote(guess))
 	} else {
-		d.addf(s.poolLine, "unknown pool %s in service %s; define it under pools", quote(s.Pool), quote(s.Name))
+		d.addf(ref.line, "unknown pool %s in service %s; define it under pools", quote(ref.name), quote(s.Name))
 	}
 	return nil
 }
 
-// checkService also records the service's use of p, which is nil when unknown.
+// checkService checks a packet service, and notes its use of p. p is nil if the pool
+// is unknown.
 func (d *decoder) checkService(s *draftService, p *draftPool, snatCount [families]int) {
 	for i, l := range s.Listen {
 		f, line := familyOf(l.Addr), s.listenLines[i]
@@ -143,7 +145,7 @@ func (d *decoder) checkBackends(p *draftPool, own map[netip.Addr]string) {
 }
 
 func (d *decoder) checkHealth(p *draftPool) {
-	used := p.usage.lowestPort != 0
+	used := p.usage.used()
 	if p.Health != nil {
 		p.Health.ServicePort = p.usage.lowestPort
 	}

@@ -8,27 +8,27 @@ import (
 
 // decoder turns the tree of one file into a Config.
 type decoder struct {
-	*report
+	*errorList
 	dir string
-	// Thousands of pools may share one health check through an alias.
+	// These are caches, since thousands of pools may share one health check through an alias.
 	caFiles  map[string][]byte
 	patterns map[string]*regexp.Regexp
-	// Set when some part could not be read, so that its absence is not reported too.
+	// These are set when a part could not be read, so that its absence is not reported too.
 	snatUnknown        bool
 	servicesIncomplete bool
-	// What the services will turn out to be.
+	// These come from a look ahead at the services' modes; see packetPools.
 	packetPools       map[string]bool
 	httpOnly, anyHTTP bool
 }
 
-func newDecoder(r *report, dir string) *decoder {
-	return &decoder{report: r, dir: dir, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
+func newDecoder(r *errorList, dir string) *decoder {
+	return &decoder{errorList: r, dir: dir, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
 }
 
 const cutOffHint = ", and check that the file is not cut off"
 
 func (d *decoder) topSection(root *node) (top section, ok bool) {
-	file := field{report: d.report, key: "the file", decl: &fileKey, line: root.line, node: root}
+	file := field{errorList: d.errorList, key: "the file", decl: &fileKey, line: root.line, node: root}
 	// The keys of another version would only give misleading errors.
 	if !knownVersion(file.get("version")) {
 		return top, false
@@ -44,13 +44,16 @@ func (d *decoder) config(root *node) *Config {
 	cfg := d.nodeSettings(top)
 	if top.get("etcd").isSet() {
 		forbidSharedKeys(top)
-	} else if d.sharedSettings(top, cfg) && !d.httpOnly {
+		return cfg
+	}
+	complete := d.sharedSettings(top, cfg)
+	if complete && !d.httpOnly {
 		top.requireHere("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOffHint)
 	}
 	return cfg
 }
 
-// nodeSettings reads nodeKeys.
+// nodeSettings reads the keys that each node has in its own file; see nodeKeys.
 func (d *decoder) nodeSettings(top section) *Config {
 	return &Config{
 		Dataplane: d.dataplane(top.get("dataplane")),
@@ -62,16 +65,21 @@ func (d *decoder) nodeSettings(top section) *Config {
 	}
 }
 
-// sharedSettings reads all other keys into cfg. It gives up if there are too many to check.
-func (d *decoder) sharedSettings(top section, cfg *Config) (read bool) {
+// sharedSettings reads the pools, services and access rules into cfg. It gives up if
+// there are too many backends or listeners to check.
+func (d *decoder) sharedSettings(top section, cfg *Config) (complete bool) {
 	poolFields := namedFields(top.get("pools"), "pool")
 	serviceFields := namedFields(top.get("services"), "service")
-	// An http service may only redirect or respond.
-	if d.packetPools, d.httpOnly, d.anyHTTP = packetPools(serviceFields); !d.httpOnly {
+	d.packetPools, d.httpOnly, d.anyHTTP = packetPools(serviceFields)
+	// An http service needs no pool if it only redirects or responds.
+	if !d.httpOnly {
 		top.requireHere("pools", "add a pool of backends"+cutOffHint)
 	}
 	top.requireHere("services", "add a service"+cutOffHint)
-	if !d.checkTotal(poolFields, "backends", MaxBackends) || !d.checkTotal(serviceFields, "listen", maxListeners) {
+	if !d.checkTotal(poolFields, "backends", MaxBackends) {
+		return false
+	}
+	if !d.checkTotal(serviceFields, "listen", maxListeners) {
 		return false
 	}
 	cfg.Fleet = cfg.Fleet.withDigest(top)
@@ -135,12 +143,12 @@ func namedFields(f field, noun string) []namedField {
 		if !safeName.MatchString(e.key) || len(e.key) > maxNameLength {
 			f.addf(e.line, "%s has an invalid name; use up to %d of A-Z a-z 0-9 _ . - and start with a letter or digit", label, maxNameLength)
 		}
-		fields[i] = namedField{field{report: f.report, key: label, decl: f.decl.Type.entry, line: e.line, node: e.value}, e.key}
+		fields[i] = namedField{field{errorList: f.errorList, key: label, decl: f.decl.Type.entry, line: e.line, node: e.value}, e.key}
 	}
 	return fields
 }
 
-// checkTotal counts the entries of one list across all pools or services.
+// checkTotal limits the entries of one list, summed over all pools or services.
 func (d *decoder) checkTotal(fields []namedField, key string, limit int) bool {
 	total := 0
 	for _, f := range fields {

@@ -23,8 +23,9 @@ type sourceText struct {
 	normalized map[int]bool // lines in which other white space was replaced
 }
 
-// readSource undoes what editors do to a file. It reports what it cannot undo.
-func readSource(r *report, data []byte) (sourceText, bool) {
+// readSource normalizes the encoding, line breaks and white space that editors
+// produce, and reports what it cannot normalize.
+func readSource(r *errorList, data []byte) (sourceText, bool) {
 	if len(data) > MaxFileSize {
 		r.addf(0, "%v", errTooLarge)
 		return sourceText{}, false
@@ -92,7 +93,7 @@ func wideEncoding(data []byte) encoding.Encoding {
 	return nil
 }
 
-func checkCharacters(r *report, number int, line string) bool {
+func checkCharacters(r *errorList, number int, line string) bool {
 	if !utf8.ValidString(line) {
 		r.addf(number, "this line is not valid UTF-8; save the file as UTF-8")
 		return false
@@ -115,7 +116,7 @@ func isSpecialSpace(c rune) bool { return c == '\t' || c > unicode.MaxASCII && u
 // normalizeSpaces turns tabs, non-breaking spaces and their like into spaces, outside
 // quoted text. The YAML scanner would drop a tab inside a value, joining "80"
 // and "80", and would take a non-breaking space for a letter.
-func normalizeSpaces(r *report, number int, line string, isJSON bool) string {
+func normalizeSpaces(r *errorList, number int, line string, isJSON bool) string {
 	content := strings.TrimLeftFunc(line, unicode.IsSpace)
 	indent := line[:len(line)-len(content)]
 	if !isJSON && content != "" && content[0] != '#' && strings.Contains(indent, "\t") {
@@ -155,7 +156,8 @@ func normalizeSpaces(r *report, number int, line string, isJSON bool) string {
 // line returns the text of a line, counted from 1.
 func (s sourceText) line(number int) string {
 	for line := range strings.Lines(s.text) {
-		if number--; number == 0 {
+		number--
+		if number == 0 {
 			return line
 		}
 	}

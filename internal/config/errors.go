@@ -24,7 +24,7 @@ func (p Position) String() string {
 	return p.File + ":" + strconv.Itoa(p.Line)
 }
 
-// Error is one fault in a file. Its message reads "cause; remedy".
+// Error is one error in a file. Its message reads "cause; remedy".
 type Error struct {
 	At      Position
 	Message string
@@ -32,8 +32,8 @@ type Error struct {
 
 func (e Error) Error() string { return e.At.String() + ": " + e.Message }
 
-// Errors is every fault in a file, sorted by line. Past MaxErrors, one last
-// entry without a line says that there are more.
+// Errors is every error in a file, sorted by line. Past MaxErrors, one last entry
+// without a line says that there are more.
 type Errors []Error
 
 func (e Errors) Error() string {
@@ -44,30 +44,30 @@ func (e Errors) Error() string {
 	return strings.Join(lines, "\n")
 }
 
-// report collects the faults of one file.
-type report struct {
+// errorList collects the errors of one file.
+type errorList struct {
 	file       string
 	errors     Errors
 	errorCount int // counts repeats too, so that a caller can tell whether a step failed
 }
 
-func (r *report) at(line int) Position { return Position{File: r.file, Line: line} }
+func (r *errorList) at(line int) Position { return Position{File: r.file, Line: line} }
 
-func (r *report) overLimit() bool { return len(r.errors) > MaxErrors }
+func (r *errorList) overLimit() bool { return len(r.errors) > MaxErrors }
 
-func (r *report) addf(line int, format string, args ...any) {
+func (r *errorList) addf(line int, format string, args ...any) {
 	r.errorCount++
 	if r.overLimit() {
 		return
 	}
-	// A faulty value behind an anchor is met once for each alias.
+	// An invalid value behind an anchor is decoded once for each alias, but listed once.
 	err := Error{At: r.at(line), Message: fmt.Sprintf(format, args...)}
 	if !slices.Contains(r.errors, err) {
 		r.errors = append(r.errors, err)
 	}
 }
 
-func (r *report) err() error {
+func (r *errorList) err() error {
 	if len(r.errors) == 0 {
 		return nil
 	}
@@ -90,7 +90,7 @@ func quote(text string) string {
 	return strconv.Quote(text)
 }
 
-// closestMatch returns the choice that word is most likely a slip for, or "".
+// closestMatch returns the choice that word is most likely a typo for, or "".
 func closestMatch(word string, choices []string) string {
 	word = strings.ToLower(word)
 	best, bestDistance := "", min(len(word)/4+1, 3)+1
@@ -110,7 +110,7 @@ func closestMatch(word string, choices []string) string {
 	return best
 }
 
-// sameLetters recognises a swap of two letters, which is one slip and not two.
+// sameLetters recognises a swap of two letters, which counts as one typo and not two.
 func sameLetters(a, b string) bool {
 	return slices.Equal(slices.Sorted(slices.Values([]byte(a))), slices.Sorted(slices.Values([]byte(b))))
 }

@@ -66,27 +66,30 @@ func (d *decoder) etcd(f field) *Etcd {
 	endpoints := s.require("endpoints").nonEmptyList("member")
 	e.Endpoints = distinct(endpoints, maxEtcdEndpoints, func(item field) (string, bool) { return etcdEndpoint(item, &scheme) })
 	if prefix, ok := s.get("prefix").orDefault().scalar("a prefix such as /fwd"); ok {
-		if e.Prefix = strings.TrimSuffix(prefix, "/"); !etcdPrefix.MatchString(prefix) || len(prefix) > maxEtcdName {
+		e.Prefix = strings.TrimSuffix(prefix, "/")
+		if !etcdPrefix.MatchString(prefix) || len(prefix) > maxEtcdName {
 			s.get("prefix").invalid("is not a prefix", "write up to 253 of A-Z a-z 0-9 _ . - with single slashes, as in /fwd/edge")
 		}
 	}
 	var named bool
-	if e.Node, named = s.get("node").scalar("a name"); named && (!safeName.MatchString(e.Node) || len(e.Node) > maxEtcdName) {
+	e.Node, named = s.get("node").scalar("a name")
+	if named && (!safeName.MatchString(e.Node) || len(e.Node) > maxEtcdName) {
 		s.get("node").invalid("is not a name", "use up to 253 of A-Z a-z 0-9 _ . - and start with a letter or digit")
 	}
-	if e.TLS = scheme != "http"; e.TLS {
+	e.TLS = scheme != "http"
+	if e.TLS {
 		d.etcdCredentials(s, e)
 		return e
 	}
 	for _, key := range etcdTLSKeys.names() {
-		if given := s.get(key); given.isSet() {
-			d.addf(given.line, "%s needs TLS, and the endpoints start with http://; write https://, or remove it", key)
+		if f := s.get(key); f.isSet() {
+			d.addf(f.line, "%s needs TLS, and the endpoints start with http://; write https://, or remove it", key)
 		}
 	}
 	return e
 }
 
-// etcdEndpoint holds all endpoints to the scheme of the first.
+// etcdEndpoint reads one URL. All must have the same scheme, which it keeps in scheme.
 func etcdEndpoint(f field, scheme *string) (hostPort string, ok bool) {
 	const form = "a URL such as https://10.0.0.5:2379"
 	text, ok := f.scalar(form)
@@ -128,7 +131,8 @@ func (d *decoder) etcdCredentials(s section, e *Etcd) {
 		s.requireHere("password_file", "add the path of a file with the user's password")
 	}
 	password, from, ok := d.secret(s, "password")
-	if e.Password = []byte(password); ok && password == "" {
+	e.Password = []byte(password)
+	if ok && password == "" {
 		d.addf(from.line, "%s is empty; put the user's password in it", from.key)
 	}
 }
@@ -141,12 +145,11 @@ func forbidSharedKeys(top section) {
 	}
 }
 
-// Join returns a node's configuration with the shared keys of text, which errors
-// call name. Of cfg, which must have Etcd, only the node's own keys count.
-// Without a dataplane there, what depends on one is not checked. Any error is
-// of type Errors.
+// Join combines a node's own settings with the shared ones in text, which errors call
+// name. cfg must have Etcd, and only its nodeKeys are used. If it has no dataplane,
+// the checks that need one are skipped. Any error is of type Errors.
 func (cfg *Config) Join(name string, text []byte) (*Config, error) {
-	errs := &report{file: name}
+	errs := &errorList{file: name}
 	joined := *cfg
 	joined.Pools, joined.Services = nil, nil
 	if root := parseTree(errs, text); root != nil {

@@ -108,9 +108,8 @@ func TestAccessRulesAreShared(t *testing.T) {
 	cfg := mustParse(t, ownKeys+etcdOnly)
 	for _, text := range []string{sharedKeys + rule, sharedKeys} {
 		var err error
-		if cfg, err = cfg.Join("shared", []byte(text)); err != nil {
-			t.Fatal(err)
-		}
+		cfg, err = cfg.Join("shared", []byte(text))
+		must(t, err)
 		assertEqual(t, cfg.Access.Global != nil, text != sharedKeys)
 	}
 }

@@ -6,22 +6,23 @@ import (
 	"strings"
 )
 
-// field is what the file gives for one key. Its readers report a fault
-// themselves and return the default, so that decoding finds every fault.
+// field is one key's declaration, and the value that the file gives it. Its methods
+// report an error themselves and return the default, so that decoding goes on and
+// finds every error.
 type field struct {
-	*report
+	*errorList
 	key   string // what errors call it
 	decl  *Key
 	line  int
-	node  *node     // nil: not given
-	scope addrScope // of an address
+	node  *node     // nil: the file does not have the key
+	scope addrScope // which local addresses the value may be
 }
 
 func (f field) isSet() bool { return f.node != nil }
 
 // child returns the field of one entry of a mapping.
 func (f field) child(decl *Key, e entry) field {
-	return field{report: f.report, key: e.key, decl: decl, line: e.line, node: e.value}
+	return field{errorList: f.errorList, key: e.key, decl: decl, line: e.line, node: e.value}
 }
 
 // get looks up a declared key of a mapping. It reports nothing.
@@ -73,7 +74,8 @@ func (f field) upTo(highest int64) field {
 
 func (f field) is(k kind) bool { return f.isSet() && f.node.kind == k }
 
-// expect says whether the field is of the kind wanted, which form describes.
+// expect reports whether the value is of the kind wanted, and adds an error if it is
+// of another. form describes the wanted value to the user.
 func (f field) expect(want kind, form string) bool {
 	if !f.isSet() || f.is(kindInvalid) {
 		return false
@@ -93,7 +95,7 @@ func (f field) expect(want kind, form string) bool {
 	return false
 }
 
-// invalid reports a scalar as `key "text" cause; remedy`.
+// invalid adds an error that reads `key "text" cause; remedy`.
 func (f field) invalid(cause, remedy string) {
 	f.addf(f.line, "%s %s %s; %s", f.key, quote(f.node.text), cause, remedy)
 }
@@ -113,7 +115,7 @@ func (f field) list() []field {
 	return items
 }
 
-// nonEmptyList is list for a key that needs an entry.
+// nonEmptyList is list for a key that needs at least one entry.
 func (f field) nonEmptyList(noun string) []field {
 	items := f.list()
 	if f.isSet() && len(items) == 0 {
@@ -125,7 +127,7 @@ func (f field) nonEmptyList(noun string) []field {
 // section is a mapping with fixed keys.
 type section struct {
 	field
-	misspelt []string // keys that an unknown key was taken to mean
+	misspelt []string // keys that an unknown key probably meant; they are not reported as missing too
 }
 
 // section reads a mapping, and reports every key in it that is not declared.
@@ -140,11 +142,11 @@ func (f field) section() section {
 			continue
 		}
 		keys := declared.names()
-		word, _, tight := strings.Cut(e.key, ":")
+		word, _, hasColon := strings.Cut(e.key, ":")
 		guess := closestMatch(word, keys)
 		s.misspelt = append(s.misspelt, guess)
 		switch home := sectionOf(e.key); {
-		case tight:
+		case hasColon:
 			f.addf(e.line, "no space follows the colon after %s; add one", quote(word))
 		case home != "" && (guess == "" || s.get(guess).isSet()):
 			f.addf(e.line, "unknown key %s in %s; it belongs in %s, so check its indentation", quote(e.key), f.key, home)
@@ -179,7 +181,7 @@ func (s section) requireHere(key, remedy string) field {
 	return f
 }
 
-// forbid reports those of the keys that are given, as having no effect.
+// forbid adds an error for each of the keys that is set, since it has no effect here.
 func (s section) forbid(context string, keys ...string) {
 	for _, key := range keys {
 		if f := s.get(key); f.isSet() {
@@ -188,7 +190,7 @@ func (s section) forbid(context string, keys ...string) {
 	}
 }
 
-// atMostOne returns the one of the keys that is given, or a field without a key.
+// atMostOne returns whichever of the keys is set, or the zero field.
 func (s section) atMostOne(keys ...string) (chosen field) {
 	for _, key := range keys {
 		if f := s.get(key); f.isSet() && chosen.isSet() {
@@ -208,7 +210,7 @@ func (s section) exactlyOne(keys ...string) field {
 	return chosen
 }
 
-// pairs returns the entries of a mapping whose keys are the user's own.
+// pairs returns the entries of a mapping whose keys the user chooses.
 func (f field) pairs(form string) (pairs []field) {
 	if !f.expect(kindMapping, form) {
 		return nil
@@ -222,15 +224,20 @@ func (f field) pairs(form string) (pairs []field) {
 	return pairs
 }
 
-// distinct reads a short list in which nothing may stand twice.
-func distinct[T comparable](items []field, limit int, read func(field) (T, bool)) []T {
+// limited returns the items of a list, or reports an error if there are too many.
+func limited(items []field, limit int) []field {
 	if len(items) > limit {
 		f := items[limit]
 		f.addf(f.line, "%s has %d entries; the limit is %d, so remove some", f.key, len(items), limit)
 		return nil
 	}
+	return items
+}
+
+// distinct reads a short list whose entries must all differ.
+func distinct[T comparable](items []field, limit int, read func(field) (T, bool)) []T {
 	var values []T
-	for _, f := range items {
+	for _, f := range limited(items, limit) {
 		value, ok := read(f)
 		switch {
 		case !ok:

@@ -31,7 +31,8 @@ func (d *decoder) path(f field) string {
 
 // fileContent reads the file that f names. data is nil if that fails.
 func (d *decoder) fileContent(f field) (path string, data []byte) {
-	if path = d.path(f); path == "" {
+	path = d.path(f)
+	if path == "" {
 		return "", nil
 	}
 	data, err := readFile(path, pipeTimeout)
@@ -41,20 +42,22 @@ func (d *decoder) fileContent(f field) (path string, data []byte) {
 	return path, data
 }
 
-// textFile is content for a file of text, in any encoding that the configuration may have.
+// textFile reads a named file as text, in any encoding that the configuration may
+// have.
 func (d *decoder) textFile(f field) (path, text string, ok bool) {
 	path, data := d.fileContent(f)
 	if data == nil {
 		return path, "", false
 	}
-	if text, ok = toUTF8(data); !ok {
+	text, ok = toUTF8(data)
+	if !ok {
 		d.addf(f.line, "%s %s %s", f.key, quote(path), damagedText)
 	}
 	return path, text, ok
 }
 
-// secret reads key, or the file that its _file twin names. Its callers never
-// quote the text, since errors end up in logs.
+// secret reads KEY, or the file that KEY_file names. Callers must never quote the
+// text, since errors end up in logs.
 func (d *decoder) secret(s section, key string) (text string, from field, ok bool) {
 	from, file := s.get(key), s.get(key+"_file")
 	switch {
@@ -76,7 +79,8 @@ func (d *decoder) caFile(f field) []byte {
 		return pem
 	}
 	_, text, ok := d.textFile(f)
-	// Files that were joined may each have had a mark, and PEM would skip what follows one.
+	// Concatenated files may each have a byte-order mark, and the PEM decoder would skip
+	// the certificate that follows one.
 	pem := []byte(strings.ReplaceAll(text, byteOrderMark, ""))
 	if ok && !x509.NewCertPool().AppendCertsFromPEM(pem) {
 		d.addf(f.line, "%s %s holds no certificate; give a PEM file, with a BEGIN CERTIFICATE line", f.key, quote(path))

@@ -27,7 +27,7 @@ type Fleet struct {
 	Keys                                     [][]byte `diff:"key"`
 	ShareFlows, ShareHealth, ShareRateLimits bool
 	CatchUpTimeout                           time.Duration
-	// Digest stands for the pools and services, whatever the file's layout.
+	// Digest is a hash of the pools and services that does not depend on the file's layout.
 	Digest uint64 `diff:"-"`
 }
 
@@ -74,7 +74,7 @@ func (d *decoder) fleet(top section) *Fleet {
 	}
 }
 
-// withDigest returns a copy, since f may be in force.
+// withDigest returns a copy, since f may belong to the running configuration.
 func (f *Fleet) withDigest(top section) *Fleet {
 	if f == nil {
 		return nil
@@ -102,7 +102,8 @@ func (d *decoder) fleetSecrets(s section) (keys [][]byte) {
 	return keys
 }
 
-// digestOf ignores order, but for that of routes, and takes a lone value for a list of one.
+// digestOf hashes a value. Order does not count, except that of routes, and a single
+// value equals a list of one.
 func digestOf(n *node) (digest uint64) {
 	if n == nil {
 		return 0
@@ -113,7 +114,7 @@ func digestOf(n *node) (digest uint64) {
 	for _, e := range n.entries {
 		digest += xxhash.Sum64String(e.key + " " + strconv.FormatUint(digestOf(e.value), 16))
 		for i := 0; e.key == "routes" && i < len(e.value.items); i++ {
-			digest += uint64(i) * digestOf(e.value.items[i]) // the first that matches wins
+			digest += uint64(i) * digestOf(e.value.items[i]) // order matters: the first route that matches wins
 		}
 	}
 	if n.kind == kindScalar {

@@ -36,7 +36,7 @@ const (
 	HealthPath  HealthType = "path"
 )
 
-// Health is a pool's active check.
+// Health is a pool's active health check.
 type Health struct {
 	Type HealthType
 	// Port overrides the backend's port. ServicePort serves when neither is set.
@@ -141,50 +141,49 @@ func (d *decoder) health(s section) *Health {
 	}
 
 	context := "on a check of type " + string(h.Type)
-	// uses says whether a group of keys applies, and reports those given if not.
-	uses := func(applies bool, keys keyList) bool {
-		if !applies {
-			s.forbid(context, keys.names()...)
-		}
-		return applies
-	}
 	if h.Type == HealthPath {
 		s.forbid("on a path check, which probes the service's own port", "port")
 		s.forbid("on a path check, which follows the service's own setting", "proxy_protocol")
 	} else {
 		h.ProxyProtocol = s.get("proxy_protocol").boolean()
 	}
-	if uses(h.Type == HealthHTTP || h.Type == HealthHTTPS, httpKeys) {
+	if h.Type == HealthHTTP || h.Type == HealthHTTPS {
 		h.Path = requestPath(s.get("path"))
 		h.Host = hostHeader(s.get("host"))
 		h.ExpectStatus = statusRanges(s.get("expect_status"))
 		h.ExpectBody = d.pattern(s.get("expect_body"))
+	} else {
+		s.forbid(context, httpKeys.names()...)
 	}
-	if uses(h.Type == HealthUDP || h.Type == HealthPath, payloadKeys) {
+	if h.Type == HealthUDP || h.Type == HealthPath {
 		h.Send, h.Expect = payload(s, "send"), payload(s, "expect")
 		if h.Type == HealthUDP && !s.get("send_hex").isSet() {
 			s.requireHere("send", "add send or send_hex, with a request that the server answers")
 		}
+	} else {
+		s.forbid(context, payloadKeys.names()...)
 	}
-	if uses(h.Type == HealthDNS, dnsKeys) {
+	if h.Type == HealthDNS {
 		h.Query = queryName(s.requireHere("query", "add a name that the server can answer for"))
 		h.QueryType = s.get("query_type").choice()
+	} else {
+		s.forbid(context, dnsKeys.names()...)
 	}
 	h.TLS = h.Type == HealthHTTPS
-	if uses(h.Type == HealthGRPC, grpcKeys) {
+	if h.Type == HealthGRPC {
 		if service := s.get("service"); !service.is(kindScalar) || service.node.text != "" {
 			h.Service, _ = service.scalar("the name of a gRPC service")
 		}
 		h.TLS = s.get("tls").boolean()
 		context += " without tls: true"
+	} else {
+		s.forbid(context, grpcKeys.names()...)
 	}
-	if uses(h.TLS, tlsKeys) {
-		h.SNI = serverName(s.get("sni"))
-		if h.SkipVerify = s.get("skip_verify").boolean(); h.SkipVerify {
-			s.forbid("with skip_verify: true", "ca_file")
-		} else {
-			h.CA = d.caFile(s.get("ca_file"))
-		}
+	if h.TLS {
+		t := d.verification(s)
+		h.SNI, h.CA, h.SkipVerify = t.SNI, t.CA, t.SkipVerify
+	} else {
+		s.forbid(context, tlsKeys.names()...)
 	}
 	return h
 }
@@ -278,7 +277,7 @@ func (d *decoder) pattern(f field) *regexp.Regexp {
 	return pattern
 }
 
-// payload reads key as text, or its _hex twin as bytes.
+// payload reads KEY as text, or KEY_hex as bytes.
 func payload(s section, key string) []byte {
 	f, encoded := s.get(key), s.get(key+"_hex")
 	var data []byte
@@ -290,7 +289,8 @@ func payload(s section, key string) []byte {
 	} else if text, ok := encoded.verbatim(); ok {
 		f = encoded
 		var err error
-		if data, err = hexBytes(text); err != nil || len(data) == 0 {
+		data, err = hexBytes(text)
+		if err != nil || len(data) == 0 {
 			f.invalid("is not hexadecimal", `write two digits for each byte, as in "00 ff 1a"`)
 		}
 	}

@@ -8,9 +8,9 @@ import (
 	"example.com/fwd/internal/policy/balance"
 )
 
-// packetPools names the pools of the packet services, before either is read. It
-// also reports whether there are services and all have mode http. A service
-// whose mode is missing or misspelt may be one, so that only that fault is reported.
+// packetPools looks ahead at the services, and returns the names of the pools that
+// packet services use. httpOnly is set if there are services and all have mode http. A
+// missing or misspelt mode counts as http, so that it causes no further errors.
 func packetPools(services []namedField) (pools map[string]bool, httpOnly, anyHTTP bool) {
 	pools, httpOnly = map[string]bool{}, len(services) > 0
 	for _, f := range services {
@@ -27,7 +27,8 @@ func packetPools(services []namedField) (pools map[string]bool, httpOnly, anyHTT
 	return pools, httpOnly, anyHTTP
 }
 
-// checkHTTPServices records their use of pools.
+// checkHTTPServices checks the listeners and pools of http services, and notes their
+// use of each pool.
 func (d *decoder) checkHTTPServices(services []*draftService, pools map[string]*draftPool) {
 	taken := map[netip.AddrPort]*draftService{}
 	for _, s := range services {
@@ -39,17 +40,16 @@ func (d *decoder) checkHTTPServices(services []*draftService, pools map[string]*
 		d.checkWildcards(s, taken)
 		used := map[*draftPool]bool{}
 		for _, ref := range s.poolRefs {
-			p := d.poolOf(&draftService{Service: Service{Name: s.Name, Pool: ref.name}, poolLine: ref.line}, pools)
+			p := d.findPool(s, ref, pools)
 			if p == nil || used[p] {
 				continue
 			}
+			used[p], p.HTTP = true, p.http
 			// Like a tunnel, a request can go to a backend of either family.
-			used[p], p.HTTP, p.usage.tunnels = true, p.http, true
+			p.usage.tunnels, p.usage.seesReplies = true, true
 			for _, l := range s.Listen {
-				p.usage.listens = append(p.usage.listens, l)
-				p.usage.lowestPort = min(cmp.Or(p.usage.lowestPort, l.FirstPort), l.FirstPort)
+				p.usage.addListener(l)
 			}
-			p.usage.seesReplies = true
 			d.checkLoop(s, p)
 		}
 	}
@@ -83,12 +83,13 @@ func (d *decoder) checkLoop(s *draftService, p *draftPool) {
 	}
 }
 
-// checkHTTPPools settles what depends on who uses each pool.
+// checkHTTPPools makes the checks, and sets the default policy, that depend on whether
+// http services use a pool.
 func (d *decoder) checkHTTPPools(pools []*draftPool) {
 	cookies := map[string]*draftPool{}
 	for _, p := range pools {
 		if p.HTTP == nil {
-			if !d.servicesIncomplete && p.usage.lowestPort != 0 {
+			if !d.servicesIncomplete && p.usage.used() {
 				p.section.forbid("in a pool that no http service uses", "http")
 			}
 			continue

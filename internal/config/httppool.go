@@ -18,7 +18,7 @@ type HTTPPool struct {
 	Retries     Retries
 	Hedge       *Hedge       // nil: none
 	Sticky      *Sticky      // nil: none
-	SuccessRate *SuccessRate // nil: not judged
+	SuccessRate *SuccessRate // nil: switched off
 }
 
 // Upstream is how connections to each backend are made and kept.
@@ -32,7 +32,7 @@ type Upstream struct {
 	MaxStreams     int // on one HTTP/2 connection
 }
 
-// Breakers bound what one pool has under way.
+// Breakers limit the requests that one pool has in flight.
 type Breakers struct {
 	Active, Pending, Retries int
 }
@@ -56,7 +56,7 @@ type Hedge struct {
 // Sticky keeps a session on one backend, by Cookie or by Header.
 type Sticky struct {
 	Cookie  string
-	Secrets [][]byte      `diff:"secret_file"` // the first signs
+	Secrets [][]byte      `diff:"secret_file"` // all are accepted, and the first signs
 	TTL     time.Duration // 0: until the browser closes
 	Header  string
 }
@@ -160,7 +160,8 @@ func retries(s section, hedges bool) Retries {
 		Buffer:        int(s.get("buffer").size()),
 	}
 	if r.Attempts == 1 {
-		if s.forbid("with attempts: 1", "when", "backoff"); !hedges {
+		s.forbid("with attempts: 1", "when", "backoff")
+		if !hedges {
 			s.forbid("with attempts: 1 and no hedge", "budget", "floor")
 		}
 	}
@@ -211,7 +212,8 @@ func (d *decoder) sticky(f field) *Sticky {
 	return nil
 }
 
-// secrets never quotes one, since errors end up in logs.
+// secrets reads the cookie's signing keys. It never quotes one, since errors end up in
+// logs.
 func (d *decoder) secrets(s section) (secrets [][]byte) {
 	const remedy = "make one with: openssl rand -hex 32"
 	for _, item := range s.requireHere("secret_file", "add the path of a secret that all nodes share, and "+remedy).nonEmptyList("file") {

@@ -39,8 +39,8 @@ type Route struct {
 	ResponseTimeout time.Duration
 }
 
-// Match holds if each of its parts that is set does. A list needs one of its
-// entries, but Headers and Query need all.
+// Match is a route's condition. Every part that is set must match. Within a list one
+// entry is enough, except that Headers and Query need all of theirs.
 type Match struct {
 	Hosts   []string `diff:"host"` // lower case; *.name stands for one more label
 	Path    string
@@ -60,7 +60,7 @@ type Pair struct {
 // AnyValue in a Match asks only that the name be present.
 const AnyValue = "*"
 
-// Share is one pool's part of a route's requests.
+// WeightedPool is a pool and its share of a route's requests.
 type Share struct {
 	Pool   string
 	Weight int
@@ -140,7 +140,7 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 		d.addf(items[maxRoutes].line, "there are %d routes; the limit is %d, so remove some", len(items), maxRoutes)
 		return
 	}
-	catchAll := 0 // its line
+	catchAll := 0 // the line of a route that matches every request
 	for i, item := range items {
 		before := d.errorCount
 		item.key = "route " + strconv.Itoa(i+1)

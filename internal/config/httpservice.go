@@ -28,7 +28,7 @@ type HTTPService struct {
 	AccessLog       string       // a path, StandardOutput, or empty for none
 }
 
-// StandardOutput is the access log that is no file.
+// StandardOutput is the value of AccessLog that logs to standard output.
 const StandardOutput = "stdout"
 
 // HTTPTimeouts bound each wait of a request.
@@ -77,7 +77,7 @@ var httpTimeoutKeys = keyList{
 	{Name: "stream", Type: timeoutType, Default: "15m", Help: "Of silence in both directions after that."},
 }
 
-// poolRef is a mention of a pool.
+// poolRef is a pool's name where a service or route refers to it.
 type poolRef struct {
 	name string
 	line int

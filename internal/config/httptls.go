@@ -139,8 +139,8 @@ func (d *decoder) acme(f field) *ACME {
 		}
 	}
 	directory := s.require("directory")
-	var ok bool
-	if a.Directory, ok = directory.scalar(directoryForm); ok {
+	if text, ok := directory.scalar(directoryForm); ok {
+		a.Directory = text
 		if u, err := url.Parse(a.Directory); err != nil || u.Scheme != "https" || u.Host == "" {
 			directory.invalid("is not an https URL", "write "+directoryForm)
 		}
@@ -148,7 +148,8 @@ func (d *decoder) acme(f field) *ACME {
 	if terms := s.require("agree_to_terms"); !terms.booleanOr(true) {
 		terms.invalid("rules out an account", termsRemedy)
 	}
-	if a.Email, ok = s.get("email").scalar("an email address"); ok {
+	if text, ok := s.get("email").scalar("an email address"); ok {
+		a.Email = text
 		if parsed, err := mail.ParseAddress(a.Email); err != nil || parsed.Address != a.Email {
 			s.get("email").invalid("is not an email address", "write one such as ops@example.com")
 		}
@@ -179,14 +180,20 @@ func (d *decoder) clientTLS(f field) *ClientTLS {
 	if !on {
 		return nil
 	}
+	t := d.verification(s)
+	if s.get("cert_file").isSet() || s.get("key_file").isSet() {
+		_, t.Cert, t.Key = d.keyPair(s)
+	}
+	return t
+}
+
+// verification reads the keys that say how a backend's certificate is verified.
+func (d *decoder) verification(s section) *ClientTLS {
 	t := &ClientTLS{SNI: serverName(s.get("sni")), SkipVerify: s.get("skip_verify").boolean()}
 	if t.SkipVerify {
 		s.forbid("with skip_verify: true", "ca_file")
 	} else {
 		t.CA = d.caFile(s.get("ca_file"))
-	}
-	if s.get("cert_file").isSet() || s.get("key_file").isSet() {
-		_, t.Cert, t.Key = d.keyPair(s)
 	}
 	return t
 }

@@ -31,7 +31,7 @@ type Source struct {
 	Text []byte
 }
 
-// Read is the first half of Load.
+// Read reads the file at path, which may be a pipe, without parsing it.
 func Read(path string) (Source, error) {
 	data, err := readFile(path, pipeTimeout)
 	if err != nil {
@@ -44,7 +44,7 @@ func Read(path string) (Source, error) {
 	return Source{path, dir, data}, nil
 }
 
-// Parse is the second half of Load.
+// Parse decodes and validates the text. Any error is of type Errors.
 func (s Source) Parse() (*Config, error) { return parse(s.File, s.Dir, s.Text) }
 
 // PlainText is the text as UTF-8 without a byte-order mark, with one kind of line break.
@@ -63,7 +63,7 @@ func Parse(name string, data []byte) (*Config, error) {
 }
 
 func parse(name, dir string, data []byte) (*Config, error) {
-	errs := &report{file: name}
+	errs := &errorList{file: name}
 	var cfg *Config
 	if root := parseTree(errs, data); root != nil {
 		cfg = newDecoder(errs, dir).config(root)
@@ -76,7 +76,7 @@ func parse(name, dir string, data []byte) (*Config, error) {
 
 // readFile reads a regular file, or a pipe that ends within wait.
 func readFile(path string, wait time.Duration) ([]byte, error) {
-	// Look before opening: opening a device can have effects of its own.
+	// Stat comes first, because opening a device can have effects of its own.
 	info, err := os.Stat(path)
 	switch {
 	case err != nil:

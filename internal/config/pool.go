@@ -36,8 +36,9 @@ type Pool struct {
 	HTTP            *HTTPPool  // nil: no http service uses the pool
 }
 
-// TunnelUse says which listeners share a pool with tunnels. Tunnels choose
-// among all its backends, and these among those of their own family.
+// TunnelUse is set on a pool that tunnel or http services use. They choose among all
+// its backends. WithIPv4 and WithIPv6 say whether other listeners use the pool too,
+// which choose only among the backends of their own family.
 type TunnelUse struct {
 	WithIPv4, WithIPv6 bool
 }
@@ -55,7 +56,7 @@ type Backend struct {
 	ServerID       quiclb.ServerID // empty unless a service routes by connection ID
 }
 
-// Passive configures ejection on the evidence of clients' own connections.
+// Passive configures the ejection of backends at which clients' connections fail.
 type Passive struct {
 	Failures          int // in a row
 	EjectionTime      time.Duration
@@ -114,10 +115,10 @@ type draftPool struct {
 	Pool
 	section            section
 	healthSection      section
-	backendsIncomplete bool // some could not be read
+	backendsIncomplete bool // some backends could not be read
 	backendCount       [families]int
 	usage              poolUsage
-	http               *HTTPPool // for if an http service uses it
+	http               *HTTPPool // becomes Pool.HTTP if an http service uses the pool
 }
 
 func (d *decoder) pool(f namedField) *draftPool {
@@ -211,7 +212,7 @@ func (b Backend) endpoint() endpoint {
 	return endpoint{addr: b.Addr, host: strings.TrimSuffix(b.Host, "."), port: b.Port}
 }
 
-// canServe allows that a DNS name may resolve to either family.
+// canServe is true of a DNS name for both families, since it may resolve to either.
 func (b Backend) canServe(f family) bool { return b.Host != "" || familyOf(b.Addr) == f }
 
 func tableSize(f field, backends int) int {
@@ -244,7 +245,7 @@ func passive(f field) *Passive {
 		Failures:          s.get("failures").integer(),
 		MaxEjectedPercent: s.get("max_ejected_percent").integer(),
 	}
-	// A default gives way to the other key; two given values must agree.
+	// If only one of the two is set, the other's default is adjusted to fit it.
 	first, longest := s.get("ejection_time"), s.get("max_ejection_time")
 	p.MaxEjectionTime = longest.durationOr(MaxTimeout)
 	p.EjectionTime = first.durationOr(min(first.defaultDuration(), p.MaxEjectionTime))

@@ -10,8 +10,9 @@ import (
 // one pass however many services there are.
 type poolUsage struct {
 	listens []Listen
-	merged  bool
-	// The first two that differ, of those that cannot change a port: no backend's port matches both.
+	merged  bool // listensOn has sorted listens
+	// fixed has the listeners whose mode cannot rewrite the port. Two different ones
+	// are enough to keep, since no backend's port can match both.
 	fixed       [families][]fixedPorts
 	fullNAT     [families]bool
 	ownFamily   [families]bool
@@ -26,9 +27,16 @@ type fixedPorts struct {
 	first, last uint16
 }
 
-func (u *poolUsage) add(s *draftService, l Listen) {
+func (u *poolUsage) used() bool { return u.lowestPort != 0 }
+
+func (u *poolUsage) addListener(l Listen) {
 	u.listens = append(u.listens, l)
 	u.lowestPort = min(cmp.Or(u.lowestPort, l.FirstPort), l.FirstPort)
+}
+
+// add notes one listener of a packet service.
+func (u *poolUsage) add(s *draftService, l Listen) {
+	u.addListener(l)
 	u.udp = u.udp || s.Protocol == UDP
 	keepsPorts := s.Mode == ModeDSR || s.Mode.Tunnels()
 	u.seesReplies = u.seesReplies || !keepsPorts
@@ -58,7 +66,8 @@ func (u *poolUsage) portConflict(b Backend) (fixedPorts, bool) {
 	return fixedPorts{}, false
 }
 
-// listensOn reports whether any service has the port. No add may follow.
+// listensOn reports whether any service listens on the port. No listener may be added
+// after the first call.
 func (u *poolUsage) listensOn(port uint16) bool {
 	if !u.merged {
 		u.merged = true

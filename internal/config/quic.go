@@ -15,7 +15,8 @@ var quicKeys = keyList{
 
 var quicType = mappingOf(quicKeys).with("required", []string{"nonce_length"}).definedAs("quic", "A QUIC-LB config.")
 
-// draftQUIC is a QUIC-LB config that has yet to learn the length of its pool's server IDs.
+// draftQUIC is a QUIC-LB config without the length of server IDs, which comes from the
+// service's pool.
 type draftQUIC struct {
 	quiclb.Config
 	nonce field
@@ -72,7 +73,8 @@ func serverID(f field) (id quiclb.ServerID, ok bool) {
 	return id, err == nil
 }
 
-// checkQUIC joins the services' configs to their pools' server IDs.
+// checkQUIC checks the services' configs against their pools' server IDs, and builds
+// each service's decoder.
 func (d *decoder) checkQUIC(services []*draftService, pools map[string]*draftPool) {
 	lengths := map[*draftPool]int{}
 	for _, s := range services {
@@ -88,7 +90,7 @@ func (d *decoder) checkQUIC(services []*draftService, pools map[string]*draftPoo
 		}
 	}
 	for _, p := range pools {
-		if _, routed := lengths[p]; routed || d.servicesIncomplete || p.usage.lowestPort == 0 {
+		if _, routed := lengths[p]; routed || d.servicesIncomplete || !p.usage.used() {
 			continue
 		}
 		for _, b := range p.Backends {
@@ -100,15 +102,16 @@ func (d *decoder) checkQUIC(services []*draftService, pools map[string]*draftPoo
 	}
 }
 
-// checkServerIDs returns the length that they share, or 0 if there are none.
+// checkServerIDs returns the length that a pool's server IDs share, or 0 if it has
+// none.
 func (d *decoder) checkServerIDs(p *draftPool, service string) (length int) {
-	type holder struct {
+	type idInFamily struct {
 		id     quiclb.ServerID
 		family family
 	}
-	lines := map[holder]int{}
+	lines := map[idInFamily]int{}
 	for _, b := range p.Backends {
-		h := holder{b.ServerID, familyOf(b.Addr)}
+		h := idInFamily{b.ServerID, familyOf(b.Addr)}
 		first, repeated := lines[h]
 		switch {
 		case b.Host != "":

@@ -64,7 +64,8 @@ func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 	default:
 		limits.MaxSources = s.get("max_sources").integer()
 		earlier := a.sources
-		if a.sources += tables * limits.MaxSources; a.sources > maxSources && earlier <= maxSources {
+		a.sources += tables * limits.MaxSources
+		if a.sources > maxSources && earlier <= maxSources {
 			a.addf(f.line, "the limits per source track more than %d sources in all; lower max_sources", maxSources)
 		}
 		if service.HTTP != nil && requests != (acl.Rate{}) {
@@ -81,7 +82,8 @@ func (f field) tokenBucket() acl.Rate {
 	}
 	s := f.section()
 	rate, burst := s.require("rate").tokenRate(), s.get("burst")
-	if rate.Burst = burst.integerOr(rate.Burst); rate.Every > 0 && rate.Burst > int(maxRefillTime/rate.Every) {
+	rate.Burst = burst.integerOr(rate.Burst)
+	if rate.Every > 0 && rate.Burst > int(maxRefillTime/rate.Every) {
 		burst.invalid("takes more than "+shortDuration(maxRefillTime)+" to earn at this rate", "lower it, or raise the rate")
 	}
 	return rate

@@ -12,7 +12,8 @@ import (
 	"unicode"
 )
 
-// scalar returns a scalar without the spaces around it. form describes what is wanted.
+// scalar returns a single value without the spaces around it. form describes the
+// wanted value to the user.
 func (f field) scalar(form string) (string, bool) {
 	if !f.expect(kindScalar, form) {
 		return "", false
@@ -31,7 +32,7 @@ func (f field) scalar(form string) (string, bool) {
 	return text, true
 }
 
-// verbatim returns a scalar in which every character counts.
+// verbatim returns a single value with its spaces. It must not be empty.
 func (f field) verbatim() (string, bool) {
 	if !f.expect(kindScalar, "text in quotes") {
 		return "", false
@@ -147,7 +148,6 @@ func (f field) choice() string {
 	return ""
 }
 
-// verbatimOrEmpty is verbatim for a value that may be empty.
 func (f field) verbatimOrEmpty() string {
 	if !f.expect(kindScalar, "text in quotes") {
 		return ""

@@ -36,13 +36,16 @@ const (
 	ModeGUE     Mode = "gue"
 )
 
-// Translates reports whether replies come back through the balancer.
+// IsNAT reports whether the mode rewrites addresses, so that replies come back through
+// the balancer.
 func (m Mode) Translates() bool { return m == ModeNAT || m == ModeFullNAT }
 
-// Tunnels reports whether packets reach a backend, of either family, inside others.
+// IsTunnel reports whether the mode encapsulates packets, which can then reach a
+// backend of either family.
 func (m Mode) Tunnels() bool { return m == ModeIPIP || m == ModeGRE || m == ModeGUE }
 
-// SYNProxy is when fwd shakes hands with a client before it involves a backend.
+// SYNProxy says when fwd completes a client's TCP handshake before it contacts a
+// backend.
 type SYNProxy string
 
 // The values of syn_proxy.
@@ -104,12 +107,12 @@ type draftService struct {
 	listenLines []int // parallel to Listen
 	poolLine    int
 	quic        []draftQUIC
-	poolRefs    []poolRef // by an http service
+	poolRefs    []poolRef // the pools that an http service's routes name
 }
 
 var packetModes = []Mode{ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE}
 
-// modeOf looks ahead, for what is read before the services. It reports nothing.
+// modeOf returns a service's mode before the service is decoded. It reports no errors.
 func modeOf(service field) Mode {
 	if mode := service.get("mode"); mode.is(kindScalar) {
 		return Mode(strings.ToLower(strings.TrimSpace(mode.node.text)))
@@ -141,7 +144,7 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 
 	for _, item := range s.require("listen").nonEmptyList("address") {
 		if service.Mode == "" {
-			item.scope = allowWildcard // it may be meant as an http service
+			item.scope = allowWildcard // the wrong mode may be a misspelt http
 		}
 		if listen, ok := item.listen(); ok {
 			service.Listen = append(service.Listen, listen)
@@ -189,9 +192,10 @@ func (f field) listen() (Listen, bool) {
 	}
 	var ranged []string
 	if strings.Contains(text, "-") {
-		if ranged = endsInRange.FindStringSubmatch(text); ranged != nil {
-			text = ranged[1]
-		}
+		ranged = endsInRange.FindStringSubmatch(text)
+	}
+	if ranged != nil {
+		text = ranged[1]
 	}
 	e, ok := f.parseEndpoint(text, listenForm, false)
 	switch {

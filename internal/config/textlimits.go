@@ -2,36 +2,37 @@ package config
 
 import "strings"
 
-// The YAML library takes up to two kilobytes for each key, and scans the
-// whole file before it yields one. These bounds are checked on the bare text.
+// The YAML library needs up to two kilobytes for each key, and scans the whole file
+// before it returns a token. So these limits are checked first, on the raw text.
 const (
 	maxPunctuation = 1_000_000          // each mark makes a token or two
 	maxTotalKeys   = 300_000            // three for each backend, and twelve for each service
-	maxUnmarkedRun = 8 * maxValueLength // of a line without a mark: a value, escapes and all
+	maxUnmarkedRun = 8 * maxValueLength // bytes between two marks: one value, with its escapes
 	maxLines       = 1_000_000
 	// Backends and listen addresses at their limits, and room for other lists.
 	maxEntries       = 2 * MaxBackends
-	maxBlankLines    = 100 // each after a block of text copies the block
-	maxLessThanSigns = 100 // each < of a run rescans the run
+	maxBlankLines    = 100 // the library copies a block of text for each blank line after it
+	maxLessThanSigns = 100 // the library rescans a run of < for each sign in it
 )
 
-// textStats is an estimate, from the text, of what the library will make of it.
+// textStats estimates, from the raw text, how much work the YAML library will have.
 type textStats struct {
 	marks, quotes int
 	keys, entries int
-	longestRun    int    // the longest
+	longestRun    int    // of bytes without a mark
 	brackets      []byte // those that are open
 }
 
-// checkTextLimits guards the library's scanner.
-func checkTextLimits(r *report, text string) bool {
+// checkTextLimits refuses text that would cost the library's scanner too much.
+func checkTextLimits(r *errorList, text string) bool {
 	var b textStats
 	number, blank := 0, 0
 	angles := strings.Repeat("<", maxLessThanSigns+1)
 	for line := range strings.Lines(text) {
 		number++
 		content := strings.TrimLeft(line, " ")
-		if blank++; content != "\n" {
+		blank++
+		if content != "\n" {
 			blank = 0
 		}
 		b.countMarks(content)
@@ -59,8 +60,8 @@ func checkTextLimits(r *report, text string) bool {
 	return true
 }
 
-// countMarks errs on the high side: it also counts within quotes and comments.
-// The line ends in a line break.
+// countMarks counts the punctuation of a line, which must end in a line break. It may
+// count too many, since it does not skip quotes and comments.
 func (b *textStats) countMarks(line string) {
 	previous := byte('"') // the line before may have ended in a quoted key
 	marked := 0
@@ -87,15 +88,16 @@ func (b *textStats) countMarks(line string) {
 				b.marks++
 			}
 		}
-		if previous = c; b.marks > before {
+		previous = c
+		if b.marks > before {
 			marked = i
 		}
 		b.longestRun = max(b.longestRun, i-marked)
 	}
 }
 
-// countEntries errs on the low side, and only serves to refuse sooner: it passes
-// over quoted text and comments.
+// countEntries counts the list entries of a line, so that a huge list is refused
+// early. It may count too few, since it skips quoted text and comments.
 func (b *textStats) countEntries(line string) {
 	if strings.HasPrefix(line, "- ") {
 		b.entries++

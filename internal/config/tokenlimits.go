@@ -5,11 +5,11 @@ import "github.com/goccy/go-yaml/token"
 // The YAML library needs quadratic time or memory for some shapes that no valid
 // configuration has. These bounds refuse them before it starts.
 const (
-	maxPathLength  = 256 // every value keeps a copy of the keys above it
-	maxEmptyValues = 100 // each shifts all later tokens
+	maxPathLength  = 256 // the library keeps, for every value, a copy of the keys above it
+	maxEmptyValues = 100 // for each, the library shifts all later tokens
 	maxKeys        = max(maxPools, maxServices)
-	// Each key of an indented mapping copies those after it. This allows the
-	// largest pools and services, and as much again.
+	// For each key of an indented mapping, the library copies the keys after it. This
+	// limit is twice what the most pools and services need.
 	maxKeyCopies = 2 * maxKeys * maxKeys
 )
 
@@ -30,8 +30,8 @@ type nesting struct {
 	keyCopies int
 }
 
-// checkTokenLimits guards the library's parser.
-func checkTokenLimits(r *report, tokens token.Tokens) bool {
+// checkTokenLimits refuses tokens that would cost the library's parser too much.
+func checkTokenLimits(r *errorList, tokens token.Tokens) bool {
 	var s nesting
 	properties := 0
 	for _, t := range tokens {

@@ -38,8 +38,8 @@ func hideInnerColons(text string) string {
 func restoreColons(text string) string { return strings.ReplaceAll(text, string(innerColon), ":") }
 
 // parseYAML returns the body of the file's one document, or nil after reporting why not.
-func parseYAML(r *report, src sourceText) ast.Node {
-	// A reload runs this inside the forwarding process, which a fault in the
+func parseYAML(r *errorList, src sourceText) ast.Node {
+	// A reload runs this inside the forwarding process, which a panic in the
 	// library must not bring down.
 	defer func() {
 		if recover() != nil {
@@ -56,7 +56,11 @@ func parseYAML(r *report, src sourceText) ast.Node {
 		syntaxError(r, src, invalid.Position.Line, invalid.Error)
 		return nil
 	}
-	if tokens = documentTokens(r, tokens); tokens == nil || !checkTokenLimits(r, tokens) {
+	tokens = documentTokens(r, tokens)
+	if tokens == nil {
+		return nil
+	}
+	if !checkTokenLimits(r, tokens) {
 		return nil
 	}
 	file, err := parser.Parse(tokens, 0, parser.AllowDuplicateMapKey())
@@ -75,7 +79,7 @@ func parseYAML(r *report, src sourceText) ast.Node {
 }
 
 // documentTokens strips comments, directives and document markers.
-func documentTokens(r *report, all token.Tokens) token.Tokens {
+func documentTokens(r *errorList, all token.Tokens) token.Tokens {
 	var tokens token.Tokens
 	ended, directiveLine := false, 0
 	for _, t := range all {
@@ -109,8 +113,9 @@ const (
 	curlyQuotesAdvice = `typographic quotes are not quotes in YAML; use straight ones (")`
 )
 
-// syntaxError words the library's complaint, or the common slip behind it.
-func syntaxError(r *report, src sourceText, number int, cause string) {
+// syntaxError reports the common mistake behind the library's error, or else that
+// error.
+func syntaxError(r *errorList, src sourceText, number int, cause string) {
 	line, _, _ := strings.Cut(strings.TrimSpace(src.line(number)), " #")
 	matched := func(mistake *regexp.Regexp) string { return quote(mistake.FindStringSubmatch(line)[1]) }
 	switch {

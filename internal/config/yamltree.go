@@ -12,7 +12,7 @@ import (
 type kind int
 
 const (
-	kindInvalid kind = iota // already reported
+	kindInvalid kind = iota // its error has been reported
 	kindEmpty
 	kindScalar
 	kindList
@@ -42,14 +42,14 @@ type anchored struct {
 }
 
 type treeBuilder struct {
-	*report
+	*errorList
 	src     sourceText
 	anchors map[string]anchored
 	values  int // so far, with aliases expanded
 }
 
 // parseTree returns the file's top value, or nil after reporting why not.
-func parseTree(r *report, data []byte) *node {
+func parseTree(r *errorList, data []byte) *node {
 	src, ok := readSource(r, data)
 	if !ok {
 		return nil
@@ -58,7 +58,7 @@ func parseTree(r *report, data []byte) *node {
 	if body == nil {
 		return nil
 	}
-	b := treeBuilder{report: r, src: src, anchors: map[string]anchored{}}
+	b := treeBuilder{errorList: r, src: src, anchors: map[string]anchored{}}
 	root := b.build(body)
 	if b.values > maxValues {
 		return nil
@@ -76,7 +76,8 @@ func (b *treeBuilder) addValues(line, values int) bool {
 	if b.values > maxValues {
 		return false
 	}
-	if b.values += values; b.values > maxValues {
+	b.values += values
+	if b.values > maxValues {
 		b.addf(line, "the file holds more than %d values once its aliases are expanded; use fewer or smaller aliases", maxValues)
 	}
 	return b.values <= maxValues
@@ -141,7 +142,7 @@ func (b *treeBuilder) scalar(line int, text string) *node {
 func (b *treeBuilder) alias(line int, name string) *node {
 	target, ok := b.anchors[name]
 	if !ok {
-		if b.errorCount < MaxErrors { // a guess reads every anchor
+		if b.errorCount < MaxErrors { // a suggestion is costly: it compares every anchor
 			if guess := closestMatch(name, slices.Sorted(maps.Keys(b.anchors))); guess != "" {
 				return b.errorNode(line, "unknown alias %s; did you mean %s?", quote("*"+name), quote("*"+guess))
 			}

@@ -1,3 +1,5 @@
+// Package importer turns the output of ipvsadm-save into a configuration. Start at
+// Import: parse.go reads the rules, and translate.go maps them to fwd's terms.
 package importer
 
 import (
@@ -11,7 +13,7 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// maxRounds bounds how often the result is checked. Each round finds up to config.MaxErrors faults.
+// maxRounds bounds how often the result is checked. Each round finds up to config.MaxErrors errors.
 const maxRounds = 20
 
 // Result is a configuration that passes `fwd check`, and how it differs from the rules.
@@ -50,7 +52,8 @@ func Import(source config.Source, interfaces []string) (result Result, err error
 			services, named[s.name] = append(services, s), true
 		}
 	}
-	// Of two services that overlap the later gives way, and that should be one for all ports.
+	// Of two services that overlap, the later one is dropped. Sort those for all ports
+	// last, so that the more specific service is kept.
 	slices.SortStableFunc(services, func(a, b *service) int { return int(min(b.listen.Port(), 1)) - int(min(a.listen.Port(), 1)) })
 	result.Config, err = im.dropInvalid(services, interfaces)
 	slices.SortStableFunc(im.notes, func(a, b Note) int { return cmp.Compare(a.Line, b.Line) })
@@ -63,7 +66,8 @@ func Import(source config.Source, interfaces []string) (result Result, err error
 	return result, err
 }
 
-// dropInvalid leaves out whatever the configuration's own checks refuse, until they pass.
+// dropInvalid renders the configuration and parses it. It drops each service or server
+// that causes an error, and repeats until there are none.
 func (im *importer) dropInvalid(services []*service, interfaces []string) (string, error) {
 	for range maxRounds {
 		services = slices.DeleteFunc(services, func(s *service) bool {
@@ -84,7 +88,7 @@ func (im *importer) dropInvalid(services []*service, interfaces []string) (strin
 		errs, _ := errors.AsType[config.Errors](err)
 		for i, e := range errs {
 			cause, _, _ := strings.Cut(e.Message, "; ")
-			cause, _, _ = strings.Cut(cause, ", on line") // of a text that nobody will see
+			cause, _, _ = strings.Cut(cause, ", on line") // the user never sees the draft's lines
 			if origin := d.origins[e.At.Line]; origin.dropped == nil && i < config.MaxErrors {
 				return "", errors.New(e.Message)
 			} else if origin.dropped != nil && !*origin.dropped {
@@ -96,7 +100,7 @@ func (im *importer) dropInvalid(services []*service, interfaces []string) (strin
 	return "", errors.New("too many rules have no equivalent; remove those that are named, and import the rest")
 }
 
-// draft is a configuration that knows which rule each of its lines comes from.
+// draft is a rendered configuration, with the rule that each of its lines comes from.
 type draft struct {
 	text    strings.Builder
 	lines   int

@@ -1,4 +1,3 @@
-// Package importer turns the output of ipvsadm-save into a configuration.
 package importer
 
 import (
@@ -129,7 +128,8 @@ func parseRules(source config.Source) ([]*virtualService, error) {
 	for text := range strings.Lines(rules) {
 		line++
 		text, _, _ = strings.Cut(text, "#")
-		if text = strings.TrimSpace(text); text == "" {
+		text = strings.TrimSpace(text)
+		if text == "" {
 			continue
 		}
 		r, err := rule{line: line}, fmt.Errorf("the line is longer than %d bytes", maxLine)

@@ -39,7 +39,7 @@ type backend struct {
 	dropped       bool
 }
 
-// endpoint reads an address, with or without a port, which may be a name.
+// endpoint reads an IP address with an optional port. The port may be a service name.
 func endpoint(protocol, text string) (netip.AddrPort, bool) {
 	host, port, err := net.SplitHostPort(text)
 	if err != nil {
@@ -101,7 +101,8 @@ func mostCommonMode(servers []rule) (mostCommon forwardingMode) {
 	counts := map[forwardingMode]int{}
 	for _, server := range servers {
 		if mode := modeOf(server); mode.mode != "" {
-			if counts[mode]++; counts[mode] > counts[mostCommon] {
+			counts[mode]++
+			if counts[mode] > counts[mostCommon] {
 				mostCommon = mode
 			}
 		}
@@ -122,7 +123,7 @@ func (im *importer) backend(s *service, server rule) *backend {
 		im.note(server.line, "the server is left out: a service has one mode and tunnel port, and this one's are those of its other %s servers", s.forwarding.mode)
 		return nil
 	}
-	if s.forwarding.mode != config.ModeNAT || address.Port() == s.listen.Port() { // IPVS too changes a port only when it masquerades
+	if s.forwarding.mode != config.ModeNAT || address.Port() == s.listen.Port() { // IPVS, like fwd, rewrites the port only in NAT mode
 		address = netip.AddrPortFrom(address.Addr(), 0)
 	}
 	if server.number("l-threshold", 0) > 0 {
@@ -165,7 +166,7 @@ func (im *importer) setPolicy(s *service, r rule) {
 	}
 	for _, b := range s.backends {
 		b.backup = scheduler == "fo" && b.weight > 0 && b.weight < maxWeight
-		if scheduler == "rr" || scheduler == "lc" { // they heed only a weight of 0
+		if scheduler == "rr" || scheduler == "lc" { // these ignore weights, except for 0
 			b.weight = min(b.weight, 1)
 		} else if maxWeight > config.MaxWeight && b.weight > 0 {
 			b.weight = max(b.weight*config.MaxWeight/maxWeight, 1)

@@ -12,10 +12,11 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// maxPrefixes is how many of a list's new or former prefixes are named.
+// maxPrefixes is how many of a list's added or removed prefixes are named.
 const maxPrefixes = 10
 
-// compareAccess goes by the prefixes alone: lists also know their files and lines.
+// compareAccess compares lists by their prefixes alone, and ignores which file and
+// line each came from.
 func (d *differ) compareAccess(a, b acl.Config) {
 	d.compareRules("", a.Global, b.Global)
 	names := slices.AppendSeq(slices.Collect(maps.Keys(a.Services)), maps.Keys(b.Services))
@@ -33,7 +34,7 @@ func (d *differ) compareLimits(prefix string, a, b acl.Limits) {
 	d.compareRates(prefix+"packets_per_source", a.Packets.PerSource, b.Packets.PerSource)
 	d.compareRates(prefix+"flows", a.Flows.InAll, b.Flows.InAll)
 	d.compareRates(prefix+"packets", a.Packets.InAll, b.Packets.InAll)
-	if a.MaxSources != 0 && b.MaxSources != 0 { // else it comes or goes with a limit per source
+	if a.MaxSources != 0 && b.MaxSources != 0 { // 0 means no limit per source, and that change is shown above
 		d.compare(prefix+"max_sources", reflect.ValueOf(a.MaxSources), reflect.ValueOf(b.MaxSources))
 	}
 }

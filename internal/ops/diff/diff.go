@@ -1,5 +1,5 @@
 // Package diff says how two configurations differ, and what that does to the
-// pools' Maglev tables.
+// pools' Maglev tables. Start at Between; differ.go walks the configurations.
 package diff
 
 import (
@@ -18,15 +18,16 @@ type State struct {
 	Specs  map[string]pool.Specs
 }
 
-// AtRest is the state in which every backend is healthy and none is drained.
+// AllHealthy returns the state in which every backend is healthy and none is drained.
 func AtRest(cfg *config.Config) State { return State{cfg, pool.Forecast(cfg.Pools)} }
 
-// Between compares two states. It builds each table that differs, twice.
+// Between compares two states. It is costly: for each Maglev table that differs, it
+// builds the old one and the new one.
 func Between(before, after State) admin.Changes {
 	d := differ{changes: []admin.Change{}, fields: map[reflect.Type][]field{}}
 	d.compare("", reflect.ValueOf(*before.Config), reflect.ValueOf(*after.Config))
 	report := admin.Changes{
-		Changes: slices.Compact(d.changes), // some keys are several fields
+		Changes: slices.Compact(d.changes), // several fields can have the same key
 		Tables:  []admin.TableChange{},
 		Restart: append([]string{}, config.RestartKeys(before.Config, after.Config)...),
 	}

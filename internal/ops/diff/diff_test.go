@@ -117,10 +117,11 @@ func sampled(t *testing.T, before, after string, sizeAfter int) float64 {
 			names[i] = append(names[i], "10.0.0."+string(digit))
 			backends = append(backends, maglev.Backend{Name: names[i][len(backends)], Weight: 1})
 		}
-		var err error
-		if tables[i], err = maglev.New(backends, []int{65537, sizeAfter}[i]); err != nil {
+		table, err := maglev.New(backends, []int{65537, sizeAfter}[i])
+		if err != nil {
 			t.Fatal(err)
 		}
+		tables[i] = table
 	}
 	const samples = 200_000
 	random, moved := rand.New(rand.NewPCG(1, 2)), 0

@@ -14,8 +14,8 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// differ walks two configurations by reflection, so that no new key can be
-// forgotten. They have their defaults filled in: another spelling is no change.
+// differ walks two configurations by reflection, so that no new key can be forgotten.
+// It compares decoded values, so writing out a default is no change.
 type differ struct {
 	changes []admin.Change
 	fields  map[reflect.Type][]field
@@ -79,7 +79,7 @@ func (d *differ) compare(key string, a, b reflect.Value) {
 		if before != after {
 			d.add(admin.Changed, key, before, after)
 		}
-	case a.Type() == reflect.TypeFor[*config.HTTPService]() && (a.IsNil() || b.IsNil()): // the change of mode says it
+	case a.Type() == reflect.TypeFor[*config.HTTPService]() && (a.IsNil() || b.IsNil()): // already shown as a change of mode
 	case a.Type() == reflect.TypeFor[config.Pair](): // a header may hold a credential
 		d.add(admin.Changed, key, "", "")
 	case a.Kind() == reflect.Pointer && a.IsNil():
@@ -124,7 +124,8 @@ func (d *differ) compareLists(key string, a, b reflect.Value) {
 	}
 }
 
-// label identifies an entry of a list: by its place only if order matters.
+// label identifies an entry of a list: a pool, service or backend by its name, and
+// anything else by its position.
 func label(list reflect.Value, i int) string {
 	switch entry := list.Index(i).Interface().(type) {
 	case config.Pool:
@@ -143,8 +144,8 @@ func label(list reflect.Value, i int) string {
 	return "[" + strconv.Itoa(i+1) + "]"
 }
 
-// format returns a value as text, if it is of a kind that fits a line and is no
-// secret. Secrets are bytes.
+// format returns a value as text if it fits on a line. It never shows a []byte, which
+// is how most secrets are stored.
 func format(v reflect.Value) (text string, plain bool) {
 	if stringer, ok := v.Interface().(fmt.Stringer); ok {
 		if v.Kind() == reflect.Pointer && v.IsNil() {

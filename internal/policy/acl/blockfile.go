@@ -22,7 +22,7 @@ type blockFile struct {
 }
 
 // Restore reads the saved blocks. A file that is unusable is set aside, and the
-// keeper works all the same.
+// manager works all the same.
 func (m *Manager) Restore(now time.Time) error {
 	data, err := os.ReadFile(m.file)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -73,7 +73,8 @@ func (m *Manager) save(now time.Time) error {
 	if err == nil {
 		err = atomicfile.WriteFile(m.file, append(data, '\n'))
 	}
-	if m.retryAt = (time.Time{}); err != nil {
+	m.retryAt = time.Time{}
+	if err != nil {
 		m.retryAt = now.Add(saveRetry)
 	}
 	return err

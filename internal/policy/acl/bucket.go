@@ -20,15 +20,16 @@ type Rate struct {
 	Burst int
 }
 
-// bucket is the time at which it will be full again, above a bit that is set
-// if it has refused since it last was. Its zero value is full.
+// bucket is a token bucket in one atomic word. Bit 0 is hasRefused, which is set if it
+// has refused a token since it was last full. The other bits are the time at which it
+// will be full again. Its zero value is full.
 type bucket struct{ word atomic.Int64 }
 
 const hasRefused = 1
 
 func fullAt(word int64) time.Duration { return time.Duration(word >> 1) }
 
-// hasToken reports whether a bucket has a token beyond those to be spared.
+// hasToken reports whether a bucket has more tokens than those reserved.
 func (r Rate) hasToken(word int64, reserved int, now time.Duration) bool {
 	return fullAt(word)-now <= time.Duration(r.Burst-reserved-1)*r.Every
 }
@@ -42,15 +43,18 @@ func (b *bucket) take(r Rate, now time.Duration) bool {
 		} else if ok {
 			next = word + int64(r.Every)<<1
 		}
-		if next == word || b.word.CompareAndSwap(word, next) {
+		if next == word {
+			return ok
+		}
+		if b.word.CompareAndSwap(word, next) {
 			return ok
 		}
 	}
 }
 
-// draw takes as many tokens as there are, up to wanted, to be spent until some
-// time. They count as spent only then: otherwise the bucket could fill up
-// meanwhile, and they would come on top of its burst.
+// draw leases up to wanted tokens, which must be used by until. They count as spent at
+// that time and not now. Otherwise the bucket could refill meanwhile, and the leased
+// tokens would come on top of a whole burst.
 func (b *bucket) draw(r Rate, wanted int, now, until time.Duration) int {
 	for {
 		word := b.word.Load()
@@ -65,15 +69,15 @@ func (b *bucket) draw(r Rate, wanted int, now, until time.Duration) int {
 	}
 }
 
-// entriesPerSet is how many places a source has: a cache line of names and one of buckets.
+// entriesPerSet makes a set one cache line of keys and one of buckets.
 const entriesPerSet = 8
 
-// sourceTable is a bucket for each source, in fixed memory.
+// sourceTable has a bucket for each source, in a set-associative table of fixed size.
 //
-// A source that is not in the table has a full bucket, so no flood of others
-// can have it refused. It takes the place of the fullest bucket of its set,
-// which is a forged source's long before it is a heavy sender's, and never one
-// that has refused and is yet to fill up.
+// A source that is not in the table counts as having a full bucket, so a flood of
+// other sources cannot get it refused. It replaces the fullest bucket of its set,
+// which evicts spoofed sources long before a heavy sender. A bucket that has refused a
+// token is never replaced until it is full again.
 type sourceTable struct {
 	seed maphash.Seed
 	sets []sourceSet
@@ -88,7 +92,8 @@ func newSourceTable(capacity int) *sourceTable {
 	return &sourceTable{maphash.MakeSeed(), make([]sourceSet, max((capacity+entriesPerSet-1)/entriesPerSet, 1))}
 }
 
-// sourceKey is an IPv6 client's /64. IPv4 goes where IPv6 has only multicast.
+// sourceKey is an IPv6 client's /64, or an IPv4 address placed in IPv6's multicast
+// range, where no client can be.
 func sourceKey(client netip.Addr) uint64 {
 	octets := client.As16()
 	if client.Is4() {
@@ -97,27 +102,31 @@ func sourceKey(client netip.Addr) uint64 {
 	return binary.BigEndian.Uint64(octets[:])
 }
 
-func (s *sourceTable) setOf(name uint64) *sourceSet {
-	index, _ := bits.Mul64(maphash.Comparable(s.seed, name), uint64(len(s.sets)))
+func (s *sourceTable) setOf(key uint64) *sourceSet {
+	index, _ := bits.Mul64(maphash.Comparable(s.seed, key), uint64(len(s.sets)))
 	return &s.sets[index]
 }
 
 func (s *sourceTable) take(client netip.Addr, r Rate, now time.Duration) bool {
-	name := sourceKey(client)
-	set := s.setOf(name)
+	key := sourceKey(client)
+	set := s.setOf(key)
 	for i := range entriesPerSet {
-		if set.keys[i].Load() == name {
+		if set.keys[i].Load() == key {
 			return set.buckets[i].take(r, now)
 		}
 	}
-	// Callers that race for a place may lose a token between them.
-	if i, word := set.fullest(now); i >= 0 && set.buckets[i].word.CompareAndSwap(word, int64(now+r.Every)<<1) {
-		set.keys[i].Store(name)
+	i, word := set.fullest(now)
+	if i < 0 {
+		return true
+	}
+	// If two callers race for the entry, the loser's token goes uncounted.
+	if set.buckets[i].word.CompareAndSwap(word, int64(now+r.Every)<<1) {
+		set.keys[i].Store(key)
 	}
 	return true
 }
 
-// fullest returns -1 if every bucket is holding a sender back.
+// fullest returns the entry to replace, or -1 if every bucket is limiting a sender.
 func (s *sourceSet) fullest(now time.Duration) (best int, least int64) {
 	best = -1
 	for i := range entriesPerSet {

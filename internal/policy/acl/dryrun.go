@@ -2,8 +2,8 @@ package acl
 
 import "net/netip"
 
-// DryRun returns a gate that treats one client as g would now, but spends
-// tokens of its own.
+// DryRun returns a gate that treats one client as g would now, but spends tokens from
+// copies of the buckets.
 func (g *Gate) DryRun(client netip.Addr) *Gate {
 	if g == nil {
 		return nil

@@ -1,3 +1,9 @@
+// Package acl decides which clients may use a service, and how fast. It works on
+// addresses and service names, and knows nothing of packets or requests. Checking a
+// client neither allocates nor waits, and is safe from any goroutine.
+//
+// Start at Gate, in gate.go. A Manager builds the gates from the configuration and
+// the run-time blocks. The rate limits start in limit.go.
 package acl
 
 import (
@@ -23,7 +29,8 @@ type Service struct {
 	Limits Limits
 }
 
-// Policy is one state of the rules and blocks. Only its buckets ever change.
+// Policy is one version of the rules and blocks. It is immutable, except for its token
+// buckets.
 type Policy struct {
 	common *Gate
 	gates  map[string]*Gate
@@ -41,17 +48,18 @@ func (p *Policy) Gate(service string) *Gate {
 // Common is the gate of the blocks and the global rules alone.
 func (p *Policy) Common() *Gate { return p.common }
 
-// Gate judges one service's clients. A nil Gate admits all.
+// Gate checks one service's clients. A nil Gate admits all.
 type Gate struct {
 	blocks         *bart.Table[Block] // nil: none
 	global, own    *Rules
 	geoIP          *GeoIP
 	flows, packets *limiter
 	service        string
-	previous       *Gate // nil: none
+	previous       *Gate // must admit the client too; nil: none
 }
 
-// RulesOnly is the gate without its blocks and limits, to be kept beyond its policy.
+// RulesOnly returns the gate without its blocks and limits, so that it can be kept
+// after its policy is replaced.
 func (g *Gate) RulesOnly() *Gate {
 	if g == nil || g.global == nil && g.own == nil {
 		return nil
@@ -59,7 +67,7 @@ func (g *Gate) RulesOnly() *Gate {
 	return &Gate{global: g.global, own: g.own, geoIP: g.geoIP, service: g.service}
 }
 
-// Keeping returns a gate that also refuses whom a former gate's rules refused.
+// WithPrevious returns a gate that also refuses the clients that previous refuses.
 func (g *Gate) Keeping(previous *Gate) *Gate {
 	if previous == nil {
 		return g
@@ -72,7 +80,7 @@ func (g *Gate) Keeping(previous *Gate) *Gate {
 	return &both
 }
 
-// canonical undoes what a socket may have added to a peer's address.
+// canonical removes the IPv4 mapping and zone that a socket may add to an address.
 func canonical(client netip.Addr) netip.Addr { return client.Unmap().WithZone("") }
 
 // Blocks reports whether a run-time block covers the address.
@@ -86,7 +94,8 @@ func (g *Gate) Check(client netip.Addr) Verdict {
 	if g == nil {
 		return Admitted
 	}
-	if client = canonical(client); g.Blocks(client) {
+	client = canonical(client)
+	if g.Blocks(client) {
 		return Blocked
 	}
 	if verdict := g.global.find(client, g.geoIP).verdict; verdict != Admitted {
@@ -98,13 +107,14 @@ func (g *Gate) Check(client netip.Addr) Verdict {
 	return g.previous.Check(client)
 }
 
-// Explain is Judge with the rules that decided, in words. It allocates.
+// Explain is Check, and also describes the rules that decided. It allocates.
 func (g *Gate) Explain(client netip.Addr) (verdict Verdict, rule string) {
 	const noRule = "no rule applies"
 	if g == nil {
 		return Admitted, noRule
 	}
-	if client = canonical(client); g.Blocks(client) {
+	client = canonical(client)
+	if g.Blocks(client) {
 		block, _ := g.blocks.Lookup(client)
 		if block.Until.IsZero() {
 			return Blocked, "block " + block.Prefix.String()
@@ -121,7 +131,8 @@ func (g *Gate) Explain(client netip.Addr) (verdict Verdict, rule string) {
 	case g.previous.Check(client) != Admitted:
 		return g.previous.Explain(client)
 	}
-	if rules = slices.DeleteFunc(rules, func(rule string) bool { return rule == "" }); len(rules) == 0 {
+	rules = slices.DeleteFunc(rules, func(rule string) bool { return rule == "" })
+	if len(rules) == 0 {
 		return Admitted, noRule
 	}
 	return Admitted, strings.Join(rules, ", and ")

@@ -40,21 +40,24 @@ func ReadGeoIP(database []byte, wanted map[Country]bool) (*GeoIP, error) {
 	if err != nil {
 		return nil, err
 	}
-	geoIP, records, seen := &GeoIP{found: map[Country]bool{}}, map[uintptr]Country{}, 0
+	geoIP, byOffset, seen := &GeoIP{found: map[Country]bool{}}, map[uintptr]Country{}, 0
 	for network := range reader.Networks(maxminddb.IncludeNetworksWithoutData()) {
-		if seen++; seen > maxNetworks {
+		seen++
+		switch {
+		case seen > maxNetworks:
 			return nil, fmt.Errorf("it has more than %d networks", maxNetworks)
-		} else if err := network.Err(); err != nil {
-			return nil, err
-		} else if !network.Found() {
+		case network.Err() != nil:
+			return nil, network.Err()
+		case !network.Found():
 			continue
 		}
-		country, known := records[network.Offset()]
+		country, known := byOffset[network.Offset()]
 		if !known {
-			if country, err = countryOf(network); err != nil {
+			country, err = countryOf(network)
+			if err != nil {
 				return nil, err
 			}
-			records[network.Offset()] = country
+			byOffset[network.Offset()] = country
 		}
 		if wanted[country] {
 			geoIP.networks.Insert(network.Prefix(), country)
@@ -64,8 +67,8 @@ func ReadGeoIP(database []byte, wanted map[Country]bool) (*GeoIP, error) {
 	return geoIP, nil
 }
 
-// countryOf goes by where a network is used, or else where it is registered.
-// Some vendors' records are flat, and have a country_code.
+// countryOf returns the country where a network is used, or else where it is
+// registered. Some vendors' databases have a flat country_code instead.
 func countryOf(network maxminddb.Result) (Country, error) {
 	var code string
 	err := network.DecodePath(&code, "country_code")

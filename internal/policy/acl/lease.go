@@ -6,20 +6,20 @@ import (
 )
 
 const (
-	// A lease has at most one token for each leaseShare that its worker has just
-	// spent, and lasts for that share of the time in which the bucket fills. So
-	// the tokens that lapse are at most that share of those that are used.
+	// A worker leases one token for every leaseShare that it has just spent, and for
+	// 1/leaseShare of the time that the bucket takes to fill. So at most 1/leaseShare
+	// as many tokens expire unused as are used.
 	leaseShare     = 64
 	maxLeaseTime   = time.Millisecond
 	maxLeaseTokens = 256
 )
 
-// Leases are the tokens that one worker has drawn ahead from the buckets of
-// whole services, so that it need not write to a shared word for each packet.
-// A lease only ever admits less than the bucket would. The zero value is empty.
+// Leases are the tokens that one worker has taken in advance from service-wide
+// buckets, so that it need not write to shared memory for each packet. With leases, no
+// more is ever admitted than the bucket alone would admit. The zero value is empty.
 type Leases struct {
-	// byLimiter has the lease for ordinary takers, and that for sparing ones. A
-	// meter that finds its place held by another starts afresh in it.
+	// byLimiter has two leases for each limiter: an ordinary one, and one for takers
+	// that must keep the reserve. Limiters that share a slot evict each other.
 	byLimiter [256][2]lease
 }
 
@@ -28,8 +28,8 @@ type lease struct {
 	until    time.Duration
 	reportAt time.Duration
 	tokens   int32
-	streak   int32 // tokens drawn since a lease last lapsed
-	demand   uint64
+	streak   int32  // tokens leased since a lease last expired
+	demand   uint64 // tokens asked for since the last report to the limiter
 }
 
 // TakeFlow is the gate's TakeFlow, for a worker.
@@ -49,27 +49,31 @@ func (ls *Leases) TakePacket(g *Gate, client netip.Addr, ofFlow bool, now time.D
 	return g.packets.take(ls, client, !ofFlow, now, SourcePackets, ServicePackets)
 }
 
-// take spends a token of the whole service. It leaves half of the burst if
-// sparing. Without leases it goes to the bucket each time.
+// take spends a service-wide token. With keepReserve, it leaves half of the burst in
+// the bucket. A nil Leases goes to the bucket each time.
 func (ls *Leases) take(m *limiter, keepReserve bool, now time.Duration) bool {
 	l := &lease{limiter: m}
 	if ls != nil {
-		if l = &ls.byLimiter[m.leaseSlot][0]; keepReserve {
+		l = &ls.byLimiter[m.leaseSlot][0]
+		if keepReserve {
 			l = &ls.byLimiter[m.leaseSlot][1]
 		}
 	}
 	if l.limiter != m {
 		*l = lease{limiter: m}
 	}
-	if l.demand++; now >= l.reportAt {
+	l.demand++
+	if now >= l.reportAt {
 		m.demand.Add(l.demand)
 		l.demand, l.reportAt = 0, now+maxLeaseTime
 	}
 	if now > l.until {
 		l.tokens, l.streak = 0, 0
 	}
-	if l.tokens == 0 && !l.renew(keepReserve, now) {
-		return false
+	if l.tokens == 0 {
+		if renewed := l.renew(keepReserve, now); !renewed {
+			return false
+		}
 	}
 	l.tokens--
 	return true

@@ -21,7 +21,8 @@ func TestLeasesNeverAdmitMoreThanTheBucket(t *testing.T) {
 			for range 1 + random.IntN(3) {
 				worker := &leases[random.IntN(len(leases))]
 				passed := admitted(random.IntN(2*rate.Burst>>random.IntN(8)), func() Verdict { return worker.TakePacket(gate, spoofed(0), true, now) })
-				if credit -= time.Duration(passed) * rate.Every; credit < 0 {
+				credit -= time.Duration(passed) * rate.Every
+				if credit < 0 {
 					t.Fatalf("seed %d, %+v: %d packets too many", seed, rate, -credit/rate.Every)
 				}
 			}
@@ -41,7 +42,8 @@ func TestWorkersGetTheWholeRateWithFewSharedWrites(t *testing.T) {
 					worker := &leases[asked/batch%workers]
 					for range batch {
 						before := fullAt(word.Load())
-						if asked++; worker.TakePacket(gate, spoofed(0), true, now) == Admitted {
+						asked++
+						if worker.TakePacket(gate, spoofed(0), true, now) == Admitted {
 							passed++
 						}
 						if fullAt(word.Load()) != before {

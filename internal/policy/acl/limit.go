@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// Limit is the rates for one thing that is counted.
+// Limit is the rates for flows or for packets: for each source, and for all together.
 type Limit struct {
 	PerSource, InAll Rate
 }
@@ -23,18 +23,19 @@ type limiter struct {
 	Limit
 	maxSources int
 	sources    *sourceTable         // nil without a limit per source
-	share      atomic.Pointer[Rate] // this node's part of InAll; nil: the whole
-	leaseSlot  uint8                // among a worker's leases
-	_          [64]byte             // every worker writes what follows
+	share      atomic.Pointer[Rate] // this node's part of Total; nil: the whole
+	leaseSlot  uint8                // its index in a worker's Leases
+	_          [64]byte             // keeps the fields below, which every worker writes, on a cache line of their own
 	total      bucket
 	demand     atomic.Uint64
 	_          [48]byte
 }
 
-// limiterCount counts those that were made, to give each the next place.
+// limiterCount hands out the lease slots in turn.
 var limiterCount atomic.Uint32
 
-// reconfigured keeps the buckets unless the limit has changed. No limit is a nil meter.
+// reconfigured returns m, with its buckets, if the limit is unchanged, and otherwise a
+// new limiter. It returns nil for no limit.
 func (m *limiter) reconfigured(limit Limit, maxSources int) *limiter {
 	switch {
 	case limit == Limit{}:
@@ -49,14 +50,18 @@ func (m *limiter) reconfigured(limit Limit, maxSources int) *limiter {
 	return m
 }
 
-// take asks the source's bucket first, so that a heavy sender's excess costs
-// the others nothing.
-func (m *limiter) take(leases *Leases, client netip.Addr, keepReserve bool, now time.Duration, bySource, inAll Verdict) Verdict {
-	switch {
-	case m.sources != nil && !m.sources.take(canonical(client), m.PerSource, now):
-		return bySource
-	case m.InAll != Rate{} && !leases.take(m, keepReserve, now):
-		return inAll
+// take checks the source's bucket first, so that a heavy sender's excess uses none of
+// the service's tokens.
+func (m *limiter) take(leases *Leases, client netip.Addr, keepReserve bool, now time.Duration, overSource, overTotal Verdict) Verdict {
+	if m.sources != nil {
+		if ok := m.sources.take(canonical(client), m.PerSource, now); !ok {
+			return overSource
+		}
+	}
+	if m.InAll != (Rate{}) {
+		if ok := leases.take(m, keepReserve, now); !ok {
+			return overTotal
+		}
 	}
 	return Admitted
 }
@@ -72,8 +77,8 @@ func (g *Gate) TakeFlow(client netip.Addr, now time.Duration) Verdict {
 // LimitsPackets reports whether TakePacket must see every packet.
 func (g *Gate) LimitsPackets() bool { return g != nil && g.packets != nil }
 
-// Strained reports whether half of the service's burst of new flows is spent.
-// The rest is best kept for clients that have proved their address.
+// UnderPressure reports whether half of the service's burst of new flows is spent. The
+// rest is best kept for clients that have proved their address.
 func (g *Gate) Strained(now time.Duration) bool {
 	if g == nil || g.flows == nil || g.flows.InAll == (Rate{}) {
 		return false
@@ -82,17 +87,21 @@ func (g *Gate) Strained(now time.Duration) bool {
 	return !rate.hasToken(g.flows.total.word.Load(), rate.Burst/2, now)
 }
 
-// Requests is a bucket of HTTP requests for each source. Its zero value has no limit.
+// RequestLimiter limits the HTTP requests of each source. Its zero value has no limit.
 type Requests struct {
 	limiter *limiter
 }
 
-// Renewed keeps the buckets unless the rate has changed.
+// Reconfigured returns a limiter for a rate. It keeps the buckets if nothing has
+// changed.
 func (r Requests) Renewed(perSource Rate, maxSources int) Requests {
 	return Requests{r.limiter.reconfigured(Limit{PerSource: perSource}, maxSources)}
 }
 
 // Take counts a request, unless the client has made too many.
 func (r Requests) Take(client netip.Addr, now time.Duration) bool {
-	return r.limiter == nil || r.limiter.sources.take(canonical(client), r.limiter.PerSource, now)
+	if r.limiter == nil {
+		return true
+	}
+	return r.limiter.sources.take(canonical(client), r.limiter.PerSource, now)
 }

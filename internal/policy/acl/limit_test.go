@@ -89,8 +89,9 @@ func TestAHeavySenderIsCaughtDuringAFlood(t *testing.T) {
 	passed := 0
 	for n := range 200_000 { // a hundred thousand a second
 		now := time.Hour + time.Duration(n)*10*time.Microsecond
-		if gate.TakeFlow(spoofed(n), now); n > 100_000 && n%100 == 0 && gate.TakeFlow(addr("192.0.2.1"), now) == Admitted {
-			passed++
+		gate.TakeFlow(spoofed(n), now)
+		if n > 100_000 && n%100 == 0 {
+			passed += admitted(1, func() Verdict { return gate.TakeFlow(addr("192.0.2.1"), now) })
 		}
 	}
 	if passed > 20 {
@@ -122,7 +123,8 @@ func TestConcurrentCallersShareOneBurst(t *testing.T) {
 		for range 4 {
 			callers.Go(func() { passed.Add(int64(admitted(rate.Burst, taker(new(Leases))))) })
 		}
-		if callers.Wait(); passed.Load() != 4999 {
+		callers.Wait()
+		if passed.Load() != 4999 {
 			t.Errorf("%+v: %d passed", limit, passed.Load())
 		}
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/gaissmai/bart"
 )
 
-// maxBlocks keeps the file small that each change rewrites.
+// maxBlocks keeps the file of blocks small, since each change rewrites it.
 const maxBlocks = 10_000
 
 // saveRetry is how often blocks that could not be saved are tried again.
@@ -27,24 +27,24 @@ type Block struct {
 
 func (b Block) expired(now time.Time) bool { return !b.Until.IsZero() && !now.Before(b.Until) }
 
-// Manager joins the configuration and the blocks into policies. Policy is for
-// any goroutine, and the other methods are for one.
+// Manager builds a Policy from the configuration and the blocks. Any goroutine may
+// call Policy, but the other methods must all be called from one.
 type Manager struct {
 	policy  atomic.Pointer[Policy]
 	config  Config
 	blocks  map[netip.Prefix]Block
 	file    string
-	retryAt time.Time // zero unless the file is behind
+	retryAt time.Time // when to save again; zero unless the last save failed
 }
 
-// NewManager returns a keeper that admits everybody.
+// NewManager returns a manager that admits everybody.
 func NewManager(stateDir string) *Manager {
 	m := &Manager{file: filepath.Join(stateDir, blockFileName), blocks: map[netip.Prefix]Block{}}
 	m.policy.Store(&Policy{})
 	return m
 }
 
-// Policy is the latest. It is another pointer after each change.
+// Policy returns the current policy. The pointer differs after each change.
 func (m *Manager) Policy() *Policy { return m.policy.Load() }
 
 // Configure replaces the rules and limits. A limit that is unchanged keeps its buckets.
@@ -70,8 +70,10 @@ func (m *Manager) publish() {
 		if old := previous.gates[name]; old != nil {
 			gate.flows, gate.packets = old.flows, old.packets
 		}
-		gate.flows, gate.packets = gate.flows.reconfigured(limits.Flows, limits.MaxSources), gate.packets.reconfigured(limits.Packets, limits.MaxSources)
-		gate.service, gate.own, next.gates[name] = name, service.Rules, &gate
+		gate.flows = gate.flows.reconfigured(limits.Flows, limits.MaxSources)
+		gate.packets = gate.packets.reconfigured(limits.Packets, limits.MaxSources)
+		gate.service, gate.own = name, service.Rules
+		next.gates[name] = &gate
 	}
 	m.policy.Store(next)
 }
@@ -97,7 +99,7 @@ func (m *Manager) Block(prefix netip.Prefix, duration time.Duration, now time.Ti
 	return block, m.commit(now)
 }
 
-// Unblock lifts the block of this very prefix, and returns it.
+// Unblock lifts the block of exactly this prefix, and returns it.
 func (m *Manager) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
 	if block, known := m.blocks[prefix]; known {
 		delete(m.blocks, prefix)

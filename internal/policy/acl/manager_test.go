@@ -36,7 +36,8 @@ func expectBlocks(t *testing.T, m *Manager, want ...string) {
 	t.Helper()
 	var got []string
 	for _, block := range m.Blocks() {
-		if got = append(got, block.Prefix.String()); m.Policy().Gate("web").Check(block.Prefix.Addr()) != Blocked {
+		got = append(got, block.Prefix.String())
+		if m.Policy().Gate("web").Check(block.Prefix.Addr()) != Blocked {
 			t.Errorf("%s is listed, and not blocked", block.Prefix)
 		}
 	}
@@ -101,7 +102,8 @@ func TestAtTheLimitABlockCanOnlyBeRenewed(t *testing.T) {
 		t.Error("one too many was taken")
 	}
 	_, err := m.Block(prefix("11.0.0.1/32"), time.Minute, noon)
-	if must(t, err); len(m.Tick(noon.Add(time.Minute))) != 1 {
+	must(t, err)
+	if lifted := m.Tick(noon.Add(time.Minute)); len(lifted) != 1 {
 		t.Error("the new end does not hold")
 	}
 }

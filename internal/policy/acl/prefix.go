@@ -1,6 +1,3 @@
-// Package acl decides which clients may use a service, and how fast. It
-// knows addresses and names, and nothing of packets or requests. Judging a
-// client neither allocates nor waits, and is safe from any goroutine.
 package acl
 
 import (
@@ -60,7 +57,7 @@ func (l *List) Add(prefix netip.Prefix, line int) {
 // Len counts the distinct prefixes.
 func (l *List) Len() int { return l.entries.Size() }
 
-// Has reports whether the list has this very prefix.
+// Has reports whether the list has exactly this prefix.
 func (l *List) Has(prefix netip.Prefix) bool {
 	_, ok := l.entries.Get(prefix)
 	return ok
@@ -76,7 +73,7 @@ func (l *List) Covers(inner *List) bool {
 	return true
 }
 
-// Missing returns, sorted, the prefixes of some lists that none of the others has.
+// Missing returns, sorted, the prefixes that are in lists but not in others.
 func Missing(lists, others []*List) (missing []netip.Prefix) {
 	for _, list := range lists {
 		for prefix := range list.entries.All() {
@@ -89,7 +86,7 @@ func Missing(lists, others []*List) (missing []netip.Prefix) {
 	return slices.Compact(missing)
 }
 
-// LineError is a faulty line of a list file.
+// LineError is an invalid line of a list file.
 type LineError struct {
 	Line int
 	Text string
@@ -97,7 +94,7 @@ type LineError struct {
 }
 
 // ReadList reads a prefix from each line, up to any # or ;. It gives up on the
-// first faulty line.
+// first invalid line.
 func ReadList(file, text string) (*List, *LineError) {
 	list, number := NewList(file), 0
 	for line := range strings.Lines(text) {
@@ -105,7 +102,8 @@ func ReadList(file, text string) (*List, *LineError) {
 		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
 			line = line[:comment]
 		}
-		if line = strings.TrimSpace(line); line == "" {
+		line = strings.TrimSpace(line)
+		if line == "" {
 			continue
 		}
 		prefix, err := ParsePrefix(line)

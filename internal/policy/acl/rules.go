@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// Verdict is what becomes of a client.
+// Verdict says whether a client is admitted, or why not.
 type Verdict uint8
 
 // The verdicts. The last four name the limit that was reached.
@@ -51,7 +51,8 @@ func (r *Rules) find(client netip.Addr, geoIP *GeoIP) (f ruleMatch) {
 		return f
 	}
 	f.takeLonger(r.Deny, client, DeniedPrefix)
-	if f.takeLonger(r.Allow, client, Admitted); f.list != nil {
+	f.takeLonger(r.Allow, client, Admitted)
+	if f.list != nil {
 		return f
 	}
 	if len(r.DenyCountries)+len(r.AllowCountries) > 0 {
@@ -67,7 +68,7 @@ func (r *Rules) find(client netip.Addr, geoIP *GeoIP) (f ruleMatch) {
 	return f
 }
 
-// describe returns "" if no rule had a say.
+// describe returns "" if no rule matched.
 func (f *ruleMatch) describe(client netip.Addr, scope string) string {
 	action := "allow"
 	if f.verdict != Admitted {

@@ -2,11 +2,11 @@ package acl
 
 import "time"
 
-// Demand is the tokens that a node's clients ask for in a second, by limit.
+// Demand is the tokens per second that a node's clients ask for, by the limit's name.
 type Demand map[string]float64
 
-// evenShare is the part of a busy limit that is divided evenly, so that a node
-// whose clients have only just come is not shut out.
+// evenShare is the fraction of a saturated limit that is divided evenly, so that a
+// node whose clients have only just arrived is not shut out.
 const evenShare = 0.1
 
 func (m *limiter) rate() Rate {
@@ -16,11 +16,15 @@ func (m *limiter) rate() Rate {
 	return m.InAll
 }
 
-// serviceWide yields the meters of whole services, by names that nodes agree on.
+// serviceWide yields the service-wide limiters, by names that are the same on all
+// nodes.
 func (p *Policy) serviceWide(yield func(string, *limiter) bool) {
 	for service, gate := range p.gates {
 		for kind, m := range map[string]*limiter{"flows": gate.flows, "packets": gate.packets} {
-			if m != nil && m.InAll != (Rate{}) && !yield(service+"/"+kind, m) {
+			if m == nil || m.InAll == (Rate{}) {
+				continue
+			}
+			if !yield(service+"/"+kind, m) {
 				return
 			}
 		}
@@ -33,8 +37,9 @@ func (p *Policy) serviceWide(yield func(string, *limiter) bool) {
 func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 	own := Demand{}
 	for name, m := range p.serviceWide {
-		if own[name] = float64(m.demand.Swap(0)) / elapsed.Seconds(); m.share.Load() == nil {
-			own[name] = 0 // what was asked before the first call has no known span
+		own[name] = float64(m.demand.Swap(0)) / elapsed.Seconds()
+		if m.share.Load() == nil {
+			own[name] = 0 // on the first call, the demand was counted over an unknown time
 		}
 		total, nodes := own[name], 1.0
 		for _, other := range others {
@@ -42,8 +47,8 @@ func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 				total, nodes = total+max(demand, 0), nodes+1
 			}
 		}
-		reserved := max(float64(time.Second)/float64(m.InAll.Every)-total, evenShare*total)
-		part := (own[name] + reserved/nodes) / (total + reserved)
+		headroom := max(float64(time.Second)/float64(m.InAll.Every)-total, evenShare*total)
+		part := (own[name] + headroom/nodes) / (total + headroom)
 		m.share.Store(&Rate{Every: time.Duration(float64(m.InAll.Every) / part), Burst: max(int(float64(m.InAll.Burst)*part), 1)})
 	}
 	return own

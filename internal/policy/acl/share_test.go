@@ -27,7 +27,8 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 			for i, p := range policies {
 				for n := range int(c.asked[i]) {
 					now := time.Duration((float64(second) + float64(n)/c.asked[i]) * float64(time.Second))
-					if p.Gate("web").TakeFlow(netip.IPv6Loopback(), now) == Admitted && second >= settled {
+					verdict := p.Gate("web").TakeFlow(netip.IPv6Loopback(), now)
+					if verdict == Admitted && second >= settled {
 						admitted[i] += 1.0 / (seconds - settled)
 					}
 				}
@@ -47,7 +48,7 @@ func TestADryRunHasOnlyTheNodesShare(t *testing.T) {
 	gate := m.Policy().Gate("web")
 	for now := time.Second; now < 6*time.Second; now += time.Second / 4 {
 		if dryRun, actual := gate.DryRun(client).TakeFlow(client, now), gate.TakeFlow(client, now); dryRun != actual {
-			t.Errorf("at %s the rehearsal gives %d, and the gate %d", now, dryRun, actual)
+			t.Errorf("at %s the dry run gives %d, and the gate %d", now, dryRun, actual)
 		}
 	}
 }

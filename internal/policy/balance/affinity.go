@@ -12,8 +12,8 @@ import (
 const (
 	// entriesPerSet is how many entries fit a set of four cache lines.
 	entriesPerSet = 10
-	// spinsBeforeYield is ample for a holder that is running. One that was
-	// preempted needs the processor back.
+	// spinsBeforeYield is long enough for a running goroutine to release a set's lock.
+	// If it takes longer, the holder was preempted and needs the processor back.
 	spinsBeforeYield = 1 << 12
 )
 
@@ -21,7 +21,7 @@ const (
 // holds no pointers. It outlives the pickers that use it.
 type Affinity struct {
 	sets       []affinitySet
-	seed       maphash.Seed // random, so that nobody can aim at a client's set
+	seed       maphash.Seed // random, so that an attacker cannot target a client's set
 	ttl        time.Duration
 	ipv4Prefix int
 	ipv6Prefix int
@@ -57,8 +57,8 @@ func (a *Affinity) expiry(now time.Duration) time.Duration {
 	return now + min(a.ttl, math.MaxInt64-now)
 }
 
-// peek finds a client without taking its set, so the control plane can look
-// too and never holds up a worker.
+// peek looks up a client without locking its set, so that the control plane can call
+// it and never holds up a worker.
 func (a *Affinity) peek(source netip.Addr, now time.Duration) memberEpoch {
 	set, client := a.locate(source)
 	for {
@@ -72,16 +72,16 @@ func (a *Affinity) peek(source netip.Addr, now time.Duration) memberEpoch {
 
 // affinitySet is a few entries under a sequence lock that only Pick takes.
 type affinitySet struct {
-	version  atomic.Uint64 // odd while locked
+	version  atomic.Uint64 // guards the entries; odd while locked
 	clients  [entriesPerSet]atomic.Uint64
 	epochs   [entriesPerSet]atomic.Uint64
 	expiries [entriesPerSet]atomic.Int64
 	_        [8]byte
 }
 
-func (s *affinitySet) awaitUnlocked() (version uint64) {
+func (s *affinitySet) awaitUnlocked() uint64 {
 	for spins := 1; ; spins++ {
-		if version = s.version.Load(); version%2 == 0 {
+		if version := s.version.Load(); version%2 == 0 {
 			return version
 		}
 		if spins%spinsBeforeYield == 0 {
@@ -92,7 +92,8 @@ func (s *affinitySet) awaitUnlocked() (version uint64) {
 
 func (s *affinitySet) lock() {
 	for {
-		if version := s.awaitUnlocked(); s.version.CompareAndSwap(version, version+1) {
+		version := s.awaitUnlocked()
+		if s.version.CompareAndSwap(version, version+1) {
 			return
 		}
 	}
@@ -111,7 +112,8 @@ func (s *affinitySet) indexOf(client uint64) int {
 	return none
 }
 
-// find returns the tenure in a client's entry unless that has expired.
+// find returns the epoch in a client's entry, or noEpoch if that is missing or
+// expired.
 func (s *affinitySet) find(client uint64, now time.Duration) memberEpoch {
 	i := s.indexOf(client)
 	if i == none || s.expiries[i].Load() <= int64(now) {
@@ -120,7 +122,7 @@ func (s *affinitySet) find(client uint64, now time.Duration) memberEpoch {
 	return memberEpoch(s.epochs[i].Load())
 }
 
-// storeLocked makes or refreshes a client's entry. The set must be locked.
+// storeLocked makes or refreshes a client's entry.
 func (s *affinitySet) storeLocked(client uint64, t memberEpoch, expiry time.Duration) {
 	i := s.indexOf(client)
 	if i == none {
@@ -134,7 +136,7 @@ func (s *affinitySet) storeLocked(client uint64, t memberEpoch, expiry time.Dura
 	s.expiries[i].Store(int64(expiry))
 }
 
-// oldest returns the way that expires first; an unused one has expired at 0.
+// oldest returns the entry that expires first. An unused one has expired at 0.
 func (s *affinitySet) oldest() int {
 	oldest := 0
 	for i := 1; i < entriesPerSet; i++ {

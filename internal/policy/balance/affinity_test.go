@@ -94,7 +94,8 @@ func TestPersistenceAgreesWithAModel(t *testing.T) {
 			},
 			"reweigh, leave or return": func(t *rapid.T) {
 				id := backend.Draw(t, "backend")
-				if choices[id].Weight = rapid.Uint32Range(0, 2).Draw(t, "weight"); choices[id].Weight == 0 {
+				choices[id].Weight = rapid.Uint32Range(0, 2).Draw(t, "weight")
+				if choices[id].Weight == 0 {
 					forget(id)
 				}
 				p = persistent(a, choices, p)

@@ -2,20 +2,21 @@ package balance
 
 import "slices"
 
-// Preview is what Pick would do now, and on what grounds.
+// Preview is what Pick would do now, and why.
 type Preview struct {
 	ID      uint32
 	Outcome Outcome
 	// Remembered is set if persistence decided.
 	Remembered bool
-	// Slot is the one of the Maglev table's Slots that decided. Slots is 0 if none did.
+	// Slot is the Maglev slot that decided, and Slots the table's size. Slots is 0 if
+	// the table did not decide.
 	Slot, Slots int
-	// Diverted is set if one of those two named a backend that is full.
+	// Diverted is set if persistence or the table chose a backend that is full.
 	Diverted bool
 }
 
-// DryRun changes nothing that p shares. It also returns a picker with state of
-// its own, whose next Pick of r makes the same choice whatever the policy.
+// DryRun previews a Pick without changing any shared state. It also returns a private
+// copy of the picker, whose next Pick of r makes the same choice whatever the policy.
 func (p *Picker) DryRun(r Request) (Preview, *Picker) {
 	if p == nil || len(p.members) == 0 {
 		return Preview{Outcome: NoBackend}, nil
@@ -29,6 +30,7 @@ func (p *Picker) DryRun(r Request) (Preview, *Picker) {
 	}
 	c.ID, c.Outcome = clone.cloneFor(&r).Pick(r)
 	c.Diverted = c.Outcome == Picked && c.ID != named && (c.Remembered || p.Stateless())
+	// Make every other backend look full, so that a random policy repeats its choice.
 	clone.usesLoad = true
 	for i := range clone.members {
 		if m := &clone.members[i]; c.Outcome != Picked || m.id != c.ID {
@@ -39,7 +41,7 @@ func (p *Picker) DryRun(r Request) (Preview, *Picker) {
 	return c, clone
 }
 
-// cloneFor copies all that a Pick of r may write to.
+// cloneFor copies everything that a Pick of r may write to.
 func (p *Picker) cloneFor(r *Request) *Picker {
 	d, loads := *p, make([]Load, len(p.members))
 	d.members, d.turn = slices.Clone(p.members), new(turnCounter)

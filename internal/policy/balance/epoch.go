@@ -6,23 +6,24 @@ import (
 	"sync/atomic"
 )
 
-// memberEpoch numbers one unbroken stay of a backend among the choices. Persistence
-// records it instead of the ID: a number is never given twice, so the entries
-// of a backend that has left are void without anybody having to find them.
+// memberEpoch identifies one uninterrupted period in which a backend is among the
+// choices. Persistence stores it instead of the backend's ID. An epoch is never
+// reused, so when a backend leaves, its entries become invalid without a sweep.
 type memberEpoch uint64
 
 const noEpoch memberEpoch = 0
 
 var lastEpoch atomic.Uint64
 
-// epochTable translates between a picker's members and their tenures.
+// epochTable maps between a picker's members and their epochs.
 type epochTable struct {
 	byMember []memberEpoch
 	sorted   []memberEpoch
-	members  []uint16 // the member of each of sorted
+	members  []uint16 // parallel to sorted
 }
 
-// newEpochTable continues the tenures of the members that previous had too.
+// newEpochTable keeps the epochs of the members that previous had too, and gives the
+// others new ones.
 func newEpochTable(p, previous *Picker) epochTable {
 	type identity struct {
 		id   uint32
@@ -47,7 +48,7 @@ func newEpochTable(p, previous *Picker) epochTable {
 	return table
 }
 
-// member returns the member that holds t, or none.
+// member returns the index of the member with epoch t, or none.
 func (table *epochTable) member(t memberEpoch) int {
 	if i, found := slices.BinarySearch(table.sorted, t); found {
 		return int(table.members[i])

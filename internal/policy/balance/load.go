@@ -10,8 +10,8 @@ const cacheLine = 64
 // Load is one backend's live counters. It fills a cache line, so that traffic
 // to one backend does not slow another's.
 //
-// Workers would all write to that line for each flow, so they count flows apart,
-// each in its own memory. Only while the load is Watched do they use Active.
+// To avoid contention on that line, each worker normally counts flows in its own
+// memory. Workers update Active directly only while the load is Watched.
 type Load struct {
 	// Active counts flows that are not closed. Pick adds to it and the caller
 	// subtracts.
@@ -24,31 +24,33 @@ type Load struct {
 	Failures atomic.Uint32
 	watched  atomic.Bool
 
-	mu               sync.Mutex
+	mu               sync.Mutex // guards the two fields below
 	workerSum        func() (active, tracked int32)
-	lastWorkerActive int32 // the part of Active that came from apart
+	lastWorkerActive int32 // the part of Active that came from workerSum
 
 	_ [cacheLine - 36]byte
 }
 
-// Watched reports whether a policy or a limit goes by Active.
+// Watched reports whether a policy or a connection limit depends on Active.
 func (l *Load) Watched() bool { return l.watched.Load() }
 
-// CountApart says how to sum the flows that workers count apart, before there
-// are any. While flows come and go the sums may be too high, but never too low.
+// SetWorkerSum sets the function that sums the flows which workers count in their own
+// memory. Call it before there are any. While flows come and go the sums may be too
+// high, but never too low.
 func (l *Load) CountApart(sum func() (active, tracked int32)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.workerSum = sum
-	l.lastWorkerActive, _ = sum() // what an earlier holder of the backend's ID has left
+	l.lastWorkerActive, _ = sum() // left over from an earlier backend with the same ID
 }
 
-// Flows adds the flows that are counted apart to those counted here, and brings
-// Active up to date with them. It is not for workers.
+// Flows returns the backend's flows, with those that workers count themselves, and
+// brings Active up to date. It takes a mutex, so workers must not call it.
 func (l *Load) Flows() (active, tracked int32) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	// This is read first, because a hold ends only after its flows were counted apart.
+	// Read Tracked first. Its holders release it only after the workers have counted their
+	// flows, so in this order no flow is missed.
 	held := l.Tracked.Load()
 	if l.workerSum != nil {
 		active, tracked = l.workerSum()
@@ -70,8 +72,8 @@ func (m *member) full(active int32) bool {
 	return m.limit > 0 && active >= m.limit
 }
 
-// admit counts one more flow unless that would pass the limit. It never adds
-// first and undoes later: another worker would see a full backend that is not.
+// admit counts one more flow unless that would pass the limit. It does not add first
+// and undo later, because another worker could then wrongly see the backend as full.
 func (m *member) admit() bool {
 	if m.limit == 0 {
 		m.load.Active.Add(1)

@@ -1,6 +1,9 @@
 // Package balance chooses a backend for each new flow or request. It knows
 // nothing of packets. The control plane builds an immutable Picker; any number
 // of workers then use it without allocating or waiting for the control plane.
+//
+// Start at Picker.Pick, in picker.go. NewPicker is in spec.go, the policies in
+// policy.go, and client persistence in affinity.go.
 package balance
 
 import (
@@ -15,7 +18,8 @@ type Request struct {
 	FlowHash uint64 // maglev.FlowHash of the client's direction
 	Source   netip.Addr
 	Now      time.Duration // monotonic and not negative
-	// Apart is set by a caller who counts the flow itself, unless the picker Watches.
+	// CallerCounts says that the caller counts the flow in its own memory, so that Pick
+	// need not add to Load.Active. It is ignored if the picker UsesLoad.
 	Apart bool
 }
 
@@ -50,10 +54,10 @@ type Picker struct {
 
 // Pick chooses the backend of a new flow. On Picked it has added 1 to that
 // backend's Load.Active, and the caller subtracts it when the flow closes;
-// but see Request.Apart.
+// but see Request.CallerCounts.
 //
-// A backend at its limit is passed over. AllFull is never a guess, so it costs
-// a read of every backend's counter.
+// A backend at its limit is skipped. AllFull is returned only after every backend's
+// counter has been read.
 func (p *Picker) Pick(r Request) (id uint32, o Outcome) {
 	if p == nil || len(p.members) == 0 {
 		return 0, NoBackend
@@ -70,9 +74,9 @@ func (p *Picker) Pick(r Request) (id uint32, o Outcome) {
 	return p.members[i].id, Picked
 }
 
-// Hashed places a flow of which no state is kept: on the backend that
-// persistence remembers, or else by the Maglev table, whatever the policy. It
-// changes nothing and ignores MaxConnections. ok is false without backends.
+// PickStateless chooses the backend of an untracked flow: the one that persistence
+// remembers, or else the Maglev table's, whatever the policy. It changes nothing and
+// ignores MaxConnections. ok is false without backends.
 func (p *Picker) Hashed(r Request) (id uint32, ok bool) {
 	if p == nil || len(p.members) == 0 {
 		return 0, false
@@ -85,14 +89,14 @@ func (p *Picker) Hashed(r Request) (id uint32, ok bool) {
 	return p.members[p.table.Lookup(p.hash(&r))].id, true
 }
 
-// Prefetch starts loading what Likely and Pick will read for a flow's hash.
+// Prefetch starts loading what Predict and Pick will read for a flow's hash.
 func (p *Picker) Prefetch(flowHash uint64) {
 	if p.followsFlowHash() {
 		p.table.Prefetch(flowHash)
 	}
 }
 
-// Likely guesses what Pick will return, if that takes no more than a flow's hash.
+// Predict guesses what Pick will return, if the policy needs only the flow's hash.
 func (p *Picker) Likely(flowHash uint64) (id uint32, ok bool) {
 	if !p.followsFlowHash() {
 		return 0, false
@@ -102,13 +106,18 @@ func (p *Picker) Likely(flowHash uint64) (id uint32, ok bool) {
 
 func (p *Picker) followsFlowHash() bool { return p != nil && p.policy == byFlow && len(p.members) > 0 }
 
-// Watches reports whether the choice goes by the backends' loads.
+// UsesLoad reports whether the choice depends on the backends' loads.
 func (p *Picker) Watches() bool { return p.usesLoad }
 
 // take counts a flow on a member, unless that is full.
-func (p *Picker) take(i int, r *Request) bool { return r.Apart && !p.usesLoad || p.members[i].admit() }
+func (p *Picker) take(i int, r *Request) bool {
+	if r.Apart && !p.usesLoad {
+		return true
+	}
+	return p.members[i].admit()
+}
 
-// Stateless reports whether Pick agrees with Hashed while no backend is full.
+// Stateless reports whether Pick agrees with PickStateless while no backend is full.
 func (p *Picker) Stateless() bool {
 	return p != nil && (p.policy == byFlow || p.policy == bySource)
 }
@@ -125,16 +134,19 @@ func (p *Picker) hash(r *Request) uint64 {
 	return r.FlowHash
 }
 
-// admitPersistent holds the client's set from look-up to record, so that its
-// first flows agree even when they arrive on several workers at once.
+// admitPersistent keeps the client's set locked from the lookup to the store, so that
+// its first flows agree even when they arrive on several workers at once.
 func (p *Picker) admitPersistent(r *Request) int {
 	set, client := p.affinity.locate(r.Source)
 	set.lock()
 	defer set.unlock()
 
 	remembered := p.epochs.member(set.find(client, r.Now))
-	chosen := remembered
-	if remembered == none || !p.take(remembered, r) {
+	chosen, taken := remembered, false
+	if remembered != none {
+		taken = p.take(remembered, r)
+	}
+	if !taken {
 		chosen = p.admit(r)
 	}
 	// A full backend keeps its clients: their sessions are still there.

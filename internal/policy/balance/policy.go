@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 )
 
-// policy is a Policy that takes no string comparison to dispatch on.
+// policy is a Policy as a number, so that Pick compares no strings.
 type policy uint8
 
 const (
@@ -17,8 +17,8 @@ const (
 )
 
 const (
-	// attempts is how often a policy may name a full backend before a search
-	// for one with room takes over.
+	// attempts is how often a policy may choose a full backend before
+	// searchForRoom takes over.
 	attempts = 8
 	// searchWidth is how many backends with room that search chooses among.
 	searchWidth = 16
@@ -64,8 +64,12 @@ func (p *Picker) admit(r *Request) int {
 		hash = rand.Uint64()
 	}
 	for {
-		// This repeats only when another worker took the place just found.
-		if i := p.searchForRoom(hash); i == none || p.members[i].admit() {
+		i := p.searchForRoom(hash)
+		if i == none {
+			return none
+		}
+		// This fails only if another worker has just taken the last free slot.
+		if p.members[i].admit() {
 			return i
 		}
 	}
@@ -85,8 +89,9 @@ func (p *Picker) propose(hash uint64) int {
 	}
 }
 
-// leastLoaded lets the round-robin schedule settle ties, so that an idle pool
-// is used smoothly and by weight. Ties among the others are drawn by weight.
+// leastLoaded implements least_conn. The member whose round-robin turn it is wins a
+// tie, so that an idle pool is used smoothly and by weight. Ties among the others are
+// drawn by weight.
 func (p *Picker) leastLoaded() int {
 	due := p.nextTurn()
 	best := lightest{index: none}
@@ -109,7 +114,8 @@ func (p *Picker) leastLoaded() int {
 			if best.index == due {
 				continue
 			}
-			if tiedWeight += weight; scale(rand.Uint64(), tiedWeight) < weight {
+			tiedWeight += weight
+			if scale(rand.Uint64(), tiedWeight) < weight {
 				best.index = i
 			}
 		}
@@ -117,7 +123,8 @@ func (p *Picker) leastLoaded() int {
 	return best.index
 }
 
-// lighterOfTwo gives a tie to the first draw, which keeps it weighted.
+// lighterOfTwo implements two_choices. The first draw wins a tie, so that the result
+// still follows the weights.
 func (p *Picker) lighterOfTwo() int {
 	first, second := p.draw(), p.draw()
 	for n := 0; second == first && n < redraws; n++ {
@@ -143,14 +150,17 @@ func (p *Picker) searchForRoom(hash uint64) int {
 	for range p.members {
 		if m := &p.members[i]; !m.full(m.load.Active.Load()) {
 			hash = remix(hash)
-			if total += uint64(m.weight); scale(hash, total) < uint64(m.weight) {
+			total += uint64(m.weight)
+			if scale(hash, total) < uint64(m.weight) {
 				chosen = i
 			}
-			if found++; found == searchWidth {
+			found++
+			if found == searchWidth {
 				break
 			}
 		}
-		if i++; i == len(p.members) {
+		i++
+		if i == len(p.members) {
 			i = 0
 		}
 	}

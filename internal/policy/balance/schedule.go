@@ -6,7 +6,8 @@ import (
 	"sync/atomic"
 )
 
-// Weights whose exact cycle would be longer than both of these are rounded.
+// Weights are rounded if their exact cycle would be longer than longestCycle, and
+// longer than turnsPerMember for each member.
 const (
 	longestCycle   = 1 << 16
 	turnsPerMember = 32
@@ -52,10 +53,10 @@ func newSchedule(members []member) []uint16 {
 	return schedule
 }
 
-// spread fills out with the turns of shares, which come largest first. It
-// halves them by weight and interleaves the halves' own schedules. Each level
-// is off by half a turn at most, and a member bears only its part of that, so
-// it stays near its exact share at every point of the cycle.
+// spread fills out with the turns of shares, which are sorted largest first. It splits
+// them into two halves by weight, schedules each half, and interleaves the two. Each
+// level of the recursion is off by at most half a turn, which its members share, so
+// every member stays near its exact share throughout the cycle.
 func spread(shares []share, out, scratch []uint16) {
 	if len(shares) == 1 {
 		for i := range out {
@@ -77,7 +78,8 @@ func spread(shares []share, out, scratch []uint16) {
 func interleave(out, a, b []uint16) {
 	rise, credit := len(a), len(out)/2
 	for i := range out {
-		if credit += rise; credit >= len(out) {
+		credit += rise
+		if credit >= len(out) {
 			credit -= len(out)
 			out[i], a = a[0], a[1:]
 		} else {

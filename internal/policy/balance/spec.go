@@ -30,9 +30,9 @@ type Spec struct {
 	TableSize int
 	// Choices may come in any order. The first maglev.MaxBackends by name count.
 	Choices []Choice
-	// Affinity is nil without persistence. It serves one succession of
-	// pickers, or one for each family of clients: pickers that do not descend
-	// from each other replace each other's entries.
+	// Affinity is nil without persistence. Share it only along one chain of pickers,
+	// each built from the last, or one chain for each family of clients. Unrelated
+	// pickers would overwrite each other's entries.
 	Affinity *Affinity
 }
 
@@ -52,8 +52,9 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 
 	p.usesLoad = p.policy == leastConn || p.policy == twoChoices || slices.ContainsFunc(p.members, func(m member) bool { return m.limit > 0 })
 	for _, m := range p.members {
-		if was := m.load.watched.Swap(p.usesLoad); p.usesLoad && !was {
-			m.load.Flows()
+		wasWatched := m.load.watched.Swap(p.usesLoad)
+		if p.usesLoad && !wasWatched {
+			m.load.Flows() // adds the workers' own counts to Active
 		}
 	}
 	p.tableSize = cmp.Or(spec.TableSize, maglev.SizeFor(len(p.members)))
@@ -75,8 +76,8 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 	return p
 }
 
-// sortedMembers puts the choices that can take flows into an order of their own, with
-// names that maglev accepts.
+// sortedMembers drops the choices of weight 0, sorts the rest by name, and makes the
+// names unique, as maglev requires.
 func sortedMembers(choices []Choice) ([]member, []maglev.Backend) {
 	choices = slices.DeleteFunc(slices.Clone(choices), func(c Choice) bool { return c.Weight == 0 })
 	slices.SortFunc(choices, func(a, b Choice) int {
@@ -108,7 +109,7 @@ func newTable(backends []maglev.Backend, size int) *maglev.Table {
 		table, err = maglev.New(backends, maglev.SizeFor(len(backends)))
 	}
 	if err != nil {
-		panic(err) // enrol has ruled out every cause but the size
+		panic(err) // sortedMembers has ruled out every cause but the size
 	}
 	return table
 }

@@ -14,7 +14,8 @@ func (p *Picker) IDs() []uint32 {
 	return ids
 }
 
-// PickAt is Pick for a session that names its backend. It fails if that is full.
+// PickAt is Pick for a sticky session, which names its backend by an index into IDs.
+// It fails if that backend is full.
 func (p *Picker) PickAt(i int) bool { return p.members[i].admit() }
 
 // PickByHash is Pick by the Maglev table, whatever the policy, among the
@@ -25,7 +26,10 @@ func (p *Picker) PickByHash(hash uint64, avoid []uint32) (id uint32, ok bool) {
 	}
 	take := func(i int) bool {
 		id = p.members[i].id
-		return !slices.Contains(avoid, id) && p.members[i].admit()
+		if slices.Contains(avoid, id) {
+			return false
+		}
+		return p.members[i].admit()
 	}
 	for range attempts {
 		if take(p.table.Lookup(hash)) {
