@@ -53,7 +53,7 @@ func (d *decoder) access(top section, fields []namedField, services []*draftServ
 		}
 		cfg.Services[f.name] = service
 	}
-	cfg.GeoIP, cfg.Prefixes = a.database(top.get("geoip_file")), a.prefixes
+	cfg.GeoIP, cfg.Prefixes = a.geoIP(top.get("geoip_file")), a.prefixes
 	return cfg
 }
 
@@ -181,7 +181,7 @@ func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []
 	return countries
 }
 
-func (a *accessDecoder) database(f field) *acl.GeoIP {
+func (a *accessDecoder) geoIP(f field) *acl.GeoIP {
 	path, wanted := a.path(f), map[acl.Country]bool{}
 	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int { return a.countries[x].line - a.countries[y].line })
 	for _, country := range byLine {

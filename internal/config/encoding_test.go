@@ -53,7 +53,7 @@ func TestSavedFormsGiveTheSameConfig(t *testing.T) {
 }
 
 func TestCommonMistakesAreNamed(t *testing.T) {
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{"", 1, "the file is empty"},
 		{"# nothing\n---\n", 1, "the file is empty"},
 		{smallest + "---\n" + smallest, 12, "second YAML document"},

@@ -6,14 +6,14 @@ import (
 	"testing"
 )
 
-// lineErr is a file with exactly one error.
-type lineErr struct {
+// errorCase is a file with exactly one error.
+type errorCase struct {
 	text string
 	line int
 	want string
 }
 
-func assertErrors(t *testing.T, cases []lineErr) {
+func assertErrors(t *testing.T, cases []errorCase) {
 	t.Helper()
 	for _, f := range cases {
 		errs := mustFail(t, f.text)
@@ -27,7 +27,7 @@ func assertErrors(t *testing.T, cases []lineErr) {
 }
 
 func TestKeyErrors(t *testing.T) {
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{edited("backends", "backend"), 5, `unknown key "backend" in pool "web"; did you mean "backends"?`},
 		{edited("mode", "mdoe"), 9, `did you mean "mode"?`},
 		{edited("pools", "Pools"), 3, `did you mean "pools"?`},
@@ -51,7 +51,7 @@ func TestKeyErrors(t *testing.T) {
 }
 
 func TestValueErrors(t *testing.T) {
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{edited("nat", "fulnat"), 9, `did you mean "fullnat"?`},
 		{edited("nat", "vxlan"), 9, "use nat, fullnat, dsr, ipip, gre, gue or http"},
 		{edited("nat", "[nat]"), 9, "mode is a list"},
@@ -78,7 +78,7 @@ func TestValueErrors(t *testing.T) {
 }
 
 func TestAddressErrors(t *testing.T) {
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{withBackends("10.0.0.256"), 5, "not a valid IPv4"},
 		{withBackends("10.0.0.011"), 5, "not a valid IPv4"},
 		{withBackends("10.0.0"), 5, "not a valid IPv4"},
@@ -108,7 +108,7 @@ func TestAddressErrors(t *testing.T) {
 }
 
 func TestHealthErrors(t *testing.T) {
-	var cases []lineErr
+	var cases []errorCase
 	for health, want := range map[string]string{
 		"{sni: a.test}":                                "sni has no effect on a check of type tcp",
 		"{type: grpc, sni: a.test}":                    "without tls: true",
@@ -135,15 +135,15 @@ func TestHealthErrors(t *testing.T) {
 		"{type: path, send: a}":                        "unless a UDP service",
 		"{jitter: 3s}":                                 "from 0s to 2s",
 	} {
-		cases = append(cases, lineErr{withPool("health: " + health), 6, want})
+		cases = append(cases, errorCase{withPool("health: " + health), 6, want})
 	}
 	long := withPool("health: {type: udp, send: " + strings.Repeat("a", maxPayload+1) + "}")
-	assertErrors(t, append(cases, lineErr{long, 6, "fits one packet"}))
+	assertErrors(t, append(cases, errorCase{long, 6, "fits one packet"}))
 }
 
 func TestCrossChecks(t *testing.T) {
 	withUnusedPool := func(pool string) string { return edited("services:", "  spare: "+pool+"\nservices:") }
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{edited("pool: web", "pool: wbe"), 10, `did you mean "web"?`},
 		{edited("pool: web", "pool: database"), 10, "define it under pools"},
 		{smallest + "  again: {listen: 192.0.2.10:80, mode: dsr, pool: web}", 11, `"web" already listens on tcp 192.0.2.10:80, on line 8`},

@@ -32,7 +32,7 @@ func TestFleetKeys(t *testing.T) {
 
 func TestFleetErrors(t *testing.T) {
 	const addresses = "listen: 10.0.0.2, peers: [10.0.0.3]"
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{withFleet(addresses), 11, "openssl rand -hex 32"},
 		{withFleet(addresses + ", key: abcd"), 11, "64 hexadecimal digits"},
 		{withFleet(addresses + ", key: a, key_file: b"), 11, "both set"},

@@ -35,7 +35,7 @@ func TestHTTPSharesAPoolWithPackets(t *testing.T) {
 	cfg := mustParse(t, smallest+web)
 	assertEqual(t, cfg.Pools[0].Policy, balance.PolicyMaglev)
 	assertEqual(t, *cfg.Pools[0].Tunnels, TunnelUse{WithIPv4: true})
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{withBackends("127.0.0.1:81") + web, 5, "loopback"},
 		{smallest + "  http: {mode: http, listen: 192.0.2.10:80, pool: web}", 11, "already listens"},
 		{withService("routes: [{respond: {}}]"), 11, "no effect unless the mode is http"},
@@ -45,7 +45,7 @@ func TestHTTPSharesAPoolWithPackets(t *testing.T) {
 
 func TestHTTPErrors(t *testing.T) {
 	const acme = "tls: {acme: {agree_to_terms: true, "
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{httpFile("", ""), 6, "has no pool"},
 		{httpFile("", "rotes: []"), 9, `did you mean "routes"?`},
 		{httpFile("health: {type: path}", "pool: app"), 4, "only http services"},

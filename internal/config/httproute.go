@@ -160,13 +160,13 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 		s.forbid("after the route on line "+strconv.Itoa(catchAll)+", which matches every request", "pool")
 	}
 	if pool.isSet() {
-		service.Pool = service.ref(pool)
+		service.Pool = service.readPoolRef(pool)
 		h.Routes = append(h.Routes, Route{Name: defaultRoute, Pools: []Share{{service.Pool, 1}}, ResponseTimeout: h.Timeouts.Response})
 	}
 }
 
-// ref reads the name of a pool, for the cross checks to find.
-func (service *draftService) ref(f field) string {
+// readPoolRef reads the name of a pool, for the cross checks to find.
+func (service *draftService) readPoolRef(f field) string {
 	name, _ := f.scalar("the name of a pool")
 	service.poolRefs = append(service.poolRefs, poolRef{name, f.line})
 	return name
@@ -177,7 +177,7 @@ func (d *decoder) route(service *draftService, s section) Route {
 	r.Name, _ = s.get("name").scalar("a name for the access log")
 	switch action := s.exactlyOne(routeActions...); action.key {
 	case "pool":
-		r.Pools = []Share{{service.ref(action), 1}}
+		r.Pools = []Share{{service.readPoolRef(action), 1}}
 	case "split":
 		r.Pools = service.split(action)
 	case "redirect":

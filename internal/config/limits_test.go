@@ -46,7 +46,7 @@ func TestLimitsAreRefused(t *testing.T) {
 	})
 	manyPairs := edited("nat", "fullnat", "10.0.0.11, 10.0.0.12", addresses(10, maxSNATPairs/maxSNAT+1, ""),
 		"pools:", "  snat: ["+addresses(12, maxSNAT, "")+"]\npools:")
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{strings.Repeat(" ", MaxFileSize+1), 0, "limit of 16 MiB"},
 		{laughs, 7, "aliases are expanded"},
 		{strings.Repeat("[", 10_000), 1, "nested more than 16"},

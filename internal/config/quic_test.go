@@ -41,7 +41,7 @@ func TestQUICErrors(t *testing.T) {
 	const plain = "{nonce_length: 4}"
 	configs := func(text string) string { return withQUIC(twoServers, text) }
 	third := func(backend string) string { return withQUIC(twoServers+", "+backend, plain) }
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{withService("quic: " + plain), 11, "unless the protocol is udp"},
 		{withBackends(twoServers), 5, "server_id has no effect"},
 		{configs("[]"), 11, "quic is empty"},

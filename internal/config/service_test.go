@@ -27,7 +27,7 @@ func TestModeKeys(t *testing.T) {
 		s := mustParse(t, text).Services[0]
 		assertEqual(t, keys{s.Mode, s.GUEPort, s.MaxMSS, s.ProxyProtocol}, want)
 	}
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{inMode("gre", "gue_port: 6080"), 12, "unless the mode is gue"},
 		{inMode("gue", "gue_port: 0"), 12, "from 1 to 65535"},
 		{inMode("gue", "gue_port: 65536"), 12, "from 1 to 65535"},
@@ -47,7 +47,7 @@ func TestTunnelsCrossFamiliesButKeepPorts(t *testing.T) {
 	shared := crossing + "  direct: {listen: 192.0.2.10:80, mode: dsr, pool: web}"
 	assertEqual(t, mustParse(t, shared).Pools[0].Tunnels, &TunnelUse{WithIPv4: true})
 	assertEqual(t, mustParse(t, smallest).Pools[0].Tunnels, nil)
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{strings.Replace(crossing, "10.0.0.12", "10.0.0.12:81", 1), 5, "gre cannot change port 80"},
 		{strings.Replace(withPool("passive: true"), "nat", "ipip", 1), 6, "only dsr and tunnel services"},
 	})
@@ -62,7 +62,7 @@ func TestPortRanges(t *testing.T) {
 	} {
 		assertEqual(t, mustParse(t, edited("192.0.2.10:80", text, "nat", "ipip")).Services[0].Listen, []Listen{want})
 	}
-	assertErrors(t, []lineErr{
+	assertErrors(t, []errorCase{
 		{withListen("192.0.2.10:81-80"), 8, "lower port first"},
 		{withListen("192.0.2.10:80-65536"), 8, "no valid range"},
 		{withListen("192.0.2.10:80-"), 8, "no valid range"},
@@ -78,7 +78,7 @@ func TestPortRangesMayTouchButNotOverlap(t *testing.T) {
 		return withListen("192.0.2.10:100-200") + "  other: {mode: nat, pool: web, listen: " + keys + "}"
 	}
 	for _, ports := range []string{"100", "150", "200", "1-100", "200-300", "120-130", "100-200", "1-65535"} {
-		assertErrors(t, []lineErr{{beside("192.0.2.10:" + ports), 11, "already listens on tcp 192.0.2.10:100-200, on line 8"}})
+		assertErrors(t, []errorCase{{beside("192.0.2.10:" + ports), 11, "already listens on tcp 192.0.2.10:100-200, on line 8"}})
 	}
 	for _, keys := range []string{"192.0.2.10:1-99", "192.0.2.10:201-300", "192.0.2.11:100-200", "192.0.2.10:100-200, protocol: udp"} {
 		mustParse(t, beside(keys))
@@ -89,5 +89,5 @@ func TestPortRangesMayTouchButNotOverlap(t *testing.T) {
 
 func TestAWrongModeIsTheOnlyErrorOfAnHTTPService(t *testing.T) {
 	const file = "pools: {app: {backends: [127.0.0.1:9001]}}\nservices: {web: {listen: 127.0.0.1:8080, pool: app"
-	assertErrors(t, []lineErr{{file + "}}", 2, "has no mode"}, {file + ", mode: htp}}", 2, `did you mean "http"`}})
+	assertErrors(t, []errorCase{{file + "}}", 2, "has no mode"}, {file + ", mode: htp}}", 2, `did you mean "http"`}})
 }
