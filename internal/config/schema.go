@@ -15,6 +15,7 @@ func jsonSchema() ([]byte, error) {
 	g := schemaGenerator{definitions: jsonObject{}}
 	root := g.key(&fileKey)
 	root["$schema"] = "http://json-schema.org/draft-07/schema#"
+	root["$comment"] = "Generated from internal/config by go generate. Do not edit."
 	root["title"] = "fwd"
 	root["definitions"] = g.definitions
 	text, err := json.MarshalIndent(root, "", "  ")
