@@ -21,7 +21,7 @@ const (
 	columnOfNoRules = "of_no_rules"
 )
 
-// access measures what a long list costs.
+// access measures the cost of long allow and deny lists.
 func (b *bench) access(ctx context.Context, table *report.Table) error {
 	table.Title = "Closed loop with access rules"
 	table.Columns = []report.Column{

@@ -9,7 +9,7 @@ import (
 // chartPanels are the headline figures, where fwd loses as well as where it wins.
 var chartPanels = []struct {
 	title, unit, section, column string
-	preferredCase                string // without it, the section's first
+	preferredCase                string // if it was not measured, the section's first case is shown
 	lowerIsBetter                bool
 }{
 	{"Forwarding over veth, one core", "Mpps", "loop", columnMpps, caseName(200_000), false},

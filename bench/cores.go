@@ -13,7 +13,7 @@ import (
 
 const minSharedGain = 1.6
 
-// sharedCases are those in which workers have state in common. Their modes are left open.
+// sharedCases are the cases in which workers share state. Each is run in every mode.
 var sharedCases = []inmemory.Case{
 	{Flows: 1_000, Traffic: inmemory.Bidirectional},
 	{Flows: 1_000_000, Traffic: inmemory.Bidirectional},

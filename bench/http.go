@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/bench/internal/web"
 )
 
-// httpTarget is the least share of HAProxy's requests per CPU-second.
+// httpTarget is the minimum ratio of fwd's requests per CPU-second to HAProxy's.
 const httpTarget = 0.6
 
 // http measures what a request costs.
@@ -67,7 +67,7 @@ func (b *bench) http(ctx context.Context, table *report.Table) (err error) {
 	return nil
 }
 
-// hedging measures what a second copy of slow requests buys, and costs.
+// hedging measures the latency that hedged requests save, and the load that they add.
 func (b *bench) hedging(ctx context.Context, table *report.Table) (err error) {
 	const warmUp, each = 20, 120
 	rounds, _ := b.longTurns()

@@ -23,7 +23,7 @@ var inspections = []struct {
 	{"trace tcp", traceTime},
 }
 
-// inspectedMode is the one mode that there is time for: that with the longest rows.
+// inspectedMode picks one mode, to save time. It prefers fullnat, whose flows print longest.
 func (b *bench) inspectedMode() wire.Rewrite {
 	if slices.Contains(b.modes, wire.FullNAT) {
 		return wire.FullNAT

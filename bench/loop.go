@@ -38,7 +38,7 @@ func (b *bench) closedLoop(ctx context.Context, table *report.Table) error {
 	return nil
 }
 
-// offload is closedLoop with fwd's XDP cache.
+// offload is closedLoop with the flow cache on.
 func (b *bench) offload(ctx context.Context, table *report.Table) error {
 	table.Title, table.Columns = "Closed loop with offload", loopColumns
 	table.Method = "The same loop with `offload: true`, once the flows have become busy. The share of frames that went past\n" +
@@ -53,7 +53,7 @@ func (b *bench) offload(ctx context.Context, table *report.Table) error {
 	return nil
 }
 
-// compareLoops measures fwd beside some peers at one number of flows.
+// compareLoops measures fwd beside some baselines at one number of flows.
 func (b *bench) compareLoops(ctx context.Context, table *report.Table, flows int, offload bool, baselines ...string) (err error) {
 	b.logf("%s, %s: filling the tables", table.Name, caseName(flows))
 	set, err := b.buildRigs(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows}, offload, baselines...)

@@ -80,8 +80,8 @@ func imbalance(owners []int, backends int) float64 {
 	return float64(slices.Max(slots)*backends)/float64(len(owners)) - 1
 }
 
-// disruption is the share of all slots that changed hands, and the share that
-// did though they were not the removed backend's.
+// disruption returns the share of all slots that changed their backend, and the
+// share that changed although they did not belong to the removed backend.
 func disruption(before, after []int, removed int) (moved, needlessly float64) {
 	for slot, owner := range before {
 		if after[slot] != owner {

@@ -1,5 +1,9 @@
-// Bench measures fwd beside its peers, inside network namespaces of its own.
-// It needs root; `make bench` builds and runs it.
+// Bench measures fwd beside baselines such as nftables and HAProxy, inside network
+// namespaces of its own. It needs root; `make bench` builds and runs it.
+//
+// Each section fills one table of the report. Within a section the contenders take
+// short turns, one each in every round, so that the machine's drift affects them
+// all alike. Start reading at sections in main.go.
 package main
 
 import (
@@ -82,7 +86,7 @@ func run(ctx context.Context, o options, results, progress io.Writer) (err error
 	if err != nil {
 		return err
 	}
-	// As in fwd, threads that spin must leave Ps for the rest.
+	// As in fwd, spinning threads each occupy a P, so add two for the other goroutines.
 	runtime.GOMAXPROCS(runtime.NumCPU() + 2)
 	if o.hold != "" {
 		return b.holdOne(ctx, results)
@@ -116,7 +120,7 @@ func (b *bench) runSections(ctx context.Context) (failures error) {
 	return failures
 }
 
-// logf shows progress.
+// logf prints a line of progress, with the time elapsed.
 func (b *bench) logf(format string, args ...any) {
 	elapsed := int(time.Since(b.report.Began).Seconds())
 	fmt.Fprintf(b.progress, "%d:%02d %s\n", elapsed/60, elapsed%60, fmt.Sprintf(format, args...))

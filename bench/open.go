@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/bench/internal/rig"
 )
 
-// longTurns is the rounds and turns of the sections whose queues take time to fill.
+// longTurns returns fewer and longer turns, for the sections whose queues take time to fill.
 func (o *options) longTurns() (rounds int, length time.Duration) {
 	return max(o.rounds/8, 1), 10 * o.slice
 }

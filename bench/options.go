@@ -135,8 +135,8 @@ func parseFlows(word string) (int, error) {
 	return n, nil
 }
 
-// extremeModes are those with the least and the most state, unless the modes
-// were chosen. The others would take time and show nothing new.
+// extremeModes returns the modes with the least and the most state for each flow,
+// unless -modes chose some. The others would take time and show nothing new.
 func (o *options) extremeModes() []wire.Rewrite {
 	if len(o.modes) == len(report.Modes) {
 		return []wire.Rewrite{wire.DSR, wire.FullNAT}

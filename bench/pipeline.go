@@ -14,10 +14,10 @@ import (
 	"example.com/fwd/bench/internal/wire"
 )
 
-// maxFlowsForTwoWorkers spares the memory and time of a second large table.
+// maxFlowsForTwoWorkers avoids the memory and time that a second large table would take.
 const maxFlowsForTwoWorkers = 1_000_000
 
-// The teams of workers that take turns.
+// The sets of workers that take turns.
 const (
 	oneWorker   = iota
 	otherWorker // alone on the second CPU
@@ -71,8 +71,9 @@ func (b *bench) comparePipelines(ctx context.Context, table *report.Table, flows
 	return err
 }
 
-// compareWorkerSets adds a row for each mode of a case. The XDP loop may take turns
-// with them; its rates are then the first that are returned.
+// compareWorkerSets adds a row for each mode of a case, and returns every
+// contender's rates. If the XDP loop is given, it takes turns too, and its rates
+// come first.
 func (b *bench) compareWorkerSets(ctx context.Context, table *report.Table, name string, c inmemory.Case, xdp ...runner) ([][]float64, error) {
 	b.logf("%s, %s: filling the tables", table.Name, name)
 	workerSets := [][]int{oneWorker: {b.cpus.Measured}}
@@ -127,11 +128,12 @@ func addRates(figures map[string]report.Figure, rates []float64) {
 	figures[columnNanoseconds], figures[columnMpps] = figureOf(rates, nanosecondsEach), figureOf(rates, millions)
 }
 
-// addTwoWorkers compares with the mean of a worker on each CPU, because one of
-// two virtual CPUs can be half as fast again as the other for minutes.
+// addTwoWorkers records the gain of two workers over one. The baseline is the mean
+// of a single worker on each CPU, because one of two virtual CPUs can be 50%
+// faster than the other for minutes.
 //
-// It withholds a gain that only a busy machine explains: two workers are mostly
-// preempted while they wait for each other, which is not timed.
+// An implausible gain is left out. It arises on a busy machine, where two workers
+// are mostly preempted while they wait for each other, which is not timed.
 func addTwoWorkers(table *report.Table, figures map[string]report.Figure, two, one, other []float64) {
 	const maxGain = 2.3 // above 2, because two cores have twice the cache
 	alone := make([]float64, len(one))

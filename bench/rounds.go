@@ -47,13 +47,13 @@ func noteUnavailable(table *report.Table, err error) error {
 	return err
 }
 
-// rigSet is the rigs of one comparison.
+// rigSet holds the rigs of one comparison.
 type rigSet struct {
 	rigs []*rig.Rig
 	fwds map[*rig.Rig]*rig.Fwd
 }
 
-// buildRigs builds a rig for each peer, and one for fwd in each mode. The field
+// buildRigs builds a rig for each baseline, and one for fwd in each mode. The set
 // must be closed, also after an error.
 func (b *bench) buildRigs(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, baselines ...string) (*rigSet, error) {
 	f := &rigSet{fwds: map[*rig.Rig]*rig.Fwd{}}

@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	// The table of the fwd that memory is counted from.
+	// The memory of a fwd with this small table is subtracted from that of a large one.
 	smallFlows, smallCapacity = 16, 1024
-	// Reloads go on until the collector has run so often, or they number maxReloads.
+	// Reloads go on until the garbage collector has run minCollections times, up to maxReloads.
 	minCollections, maxReloads = 3, 500
 )
 

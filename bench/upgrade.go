@@ -13,7 +13,7 @@ import (
 
 const upgradeRounds = 3
 
-// upgrade measures how long nothing is forwarded while the flows change hands.
+// upgrade measures how long nothing is forwarded during an upgrade.
 func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
 	table.Title = "Upgrades"
 	table.Columns = []report.Column{{Key: "gap_ms", Heading: "gap, ms", Decimals: 1}, {Key: "slowest_gap_ms", Heading: "slowest", Decimals: 1}}

@@ -107,15 +107,16 @@ func TestBlocksSurviveRestartsAndExpire(t *testing.T) {
 	}
 }
 
-// One address passes between names and between the tiers. Each configuration denies
-// the stranger in one of several ways, and the stranger never stops trying.
+// Reloads move one address between services and between the tiers. Every
+// configuration denies one client, in one of several ways, and that client never
+// stops trying.
 func TestDeniedClientStaysDeniedAcrossRandomReloads(t *testing.T) {
 	each(t, []site.Mode{site.FullNAT}, site.Options{}, func(t *testing.T, r *rig) {
 		denied, front := r.clientAt(30), r.at(r.OnLinkVIP, backend.OtherHTTPPort)
 		denied.Timeout = 20 * time.Millisecond
 		random, standard := rand.New(rand.NewPCG(1, uint64(r.family))), r.config.Services
 		r.pool()["drain_timeout"] = "0s" // a packet service holds its port until it has drained
-		for n := range 50 {              // they widen the time between a reload's steps
+		for n := range 50 {              // more pools lengthen the time between a reload's steps
 			r.config.Pools[fmt.Sprint("spare", n)] = site.Keys{"backends": r.pool()["backends"]}
 		}
 		draw := func() {

@@ -14,7 +14,7 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// bareHost is the pool's only backend: a server on a host that nobody has prepared.
+// bareHost is the pool's only backend: a server on a host that `fwd backend` has not prepared.
 type bareHost struct {
 	site.Node
 	r        *rig
@@ -135,7 +135,7 @@ func TestBackendCommandDryRunScriptIsEquivalent(t *testing.T) {
 		script := n.fwdBackend(append(flags, "--dry-run")...)
 		n.fwdBackend(flags...)
 		r.run(n.Host, "sh", "-ec", n.fwdBackend("--undo", "--dry-run"))
-		n.fwdBackend("--undo") // only its record is left
+		n.fwdBackend("--undo") // only its state file is left
 		n.expectState(found, "the printed undo")
 
 		r.runSetupScript(n.Host, script)

@@ -10,7 +10,7 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 )
 
-// A node without a dataplane has its own ways to reload and to upgrade.
+// A node without a packet tier reloads and upgrades by different code.
 func TestHTTPOnlyNodeWithRollbackAndEtcd(t *testing.T) {
 	const (
 		service = "pools: {app: {backends: [127.0.0.1:%d]}}\nservices: {web: {listen: 127.0.0.1:8080, mode: http, pool: app}}\n"

@@ -56,7 +56,8 @@ func TestOffloadWithProxyHeaderSYNProxyAndRestarts(t *testing.T) {
 		return flow
 	}
 
-	// The XDP program could not shift the SYN proxy's numbers.
+	// A flow through the SYN proxy is never cached, because the XDP program cannot
+	// translate its sequence numbers.
 	spliced := r.open("tcp", synProxied)
 	r.keepBusy(spliced)
 	if s := r.status(); s.Flows.OffloadEntries != 0 || s.Events["syn_cookies_accepted"] != 1 {
@@ -72,7 +73,7 @@ func TestOffloadWithProxyHeaderSYNProxyAndRestarts(t *testing.T) {
 	r.awaitCached(proxied)
 	r.keepBusy(proxied)
 
-	// Only the cache forwards now, and nothing records the end of a connection.
+	// After the kill only the flow cache forwards, so fwd misses the end of a connection.
 	r.awaitSavedFlows(3)
 	r.kill()
 	r.keepBusy(proxied)

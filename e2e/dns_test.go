@@ -36,7 +36,7 @@ const backendsName = "app.lab.test"
 
 // backendZone is what the lab's name server says about backendsName.
 type backendZone struct {
-	mu    sync.Mutex
+	mu    sync.Mutex // guards code and addrs
 	code  int
 	addrs []netip.Addr
 }

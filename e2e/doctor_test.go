@@ -15,7 +15,7 @@ import (
 	"example.com/fwd/internal/ops/doctor"
 )
 
-// doctorRun is a doctor's visit to a rig.
+// doctorRun runs `fwd doctor` on a rig.
 type doctorRun struct {
 	*rig
 	wrapper, flags []string

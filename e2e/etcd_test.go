@@ -81,7 +81,8 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	expectText(t, r.command(a, "reload", "--dry-run"), "no setting changes")
 	r.push(0, "version 2 has this text already", "lb2: applied")
 
-	// A file that suits only the node with snat: first put there bare, and then pushed.
+	// This file is valid only on the node with snat. First write it to etcd
+	// directly, without `fwd push`, and then push it.
 	r.shared.Services["udp-echo"]["mode"] = "fullnat"
 	bare, err := os.ReadFile(r.writeShared())
 	r.check(err)
@@ -96,7 +97,8 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 	expectText(t, r.command(b, "status"), "version 4 was refused", "add one to dataplane.snat")
 	r.expectServedBy(r.Backends[1], b)
 
-	// Without its copy, the node finds the version that it had. A reload then lets it catch up.
+	// Without its last good copy, the node finds its former version in etcd. A
+	// reload that adds snat then lets it apply the latest.
 	r.check(b.Fwd.Stop())
 	r.runAsOperator([]string{"rollback", "--fleet", "4"}, 0, "lb1: applied")
 	r.check(os.RemoveAll(b.Fwd.StateDir()))

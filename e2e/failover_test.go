@@ -20,7 +20,7 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// awaitReplicas waits until each member knows every connection of the crowd.
+// awaitReplicas waits until each member knows every busy connection.
 func (r *fleetRig) awaitReplicas(members ...*site.Member) {
 	r.t.Helper()
 	for _, m := range members {
@@ -69,7 +69,7 @@ func TestFleetLosesNoConnection(t *testing.T) {
 				r.check(a.Crash())
 				r.awaitRoutes(b, c)
 			})
-			r.addBackend(b, c) // so that the newcomer cannot get by on Maglev
+			r.addBackend(b, c) // so that Maglev alone would misdirect flows on the joining node
 			r.expectSurvival(conns, "a node joins", func() {
 				r.start(late)
 				r.awaitRoutes(b, c, late)

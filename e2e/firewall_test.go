@@ -9,8 +9,9 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// Steering cannot tell that these packets are not a service's, so they reach a
-// worker. The kernel must then see them as if they had not.
+// Steering cannot tell these packets from a service's, so they reach a worker,
+// which punts them. The host's firewall must see them as if they had come straight
+// from the interface.
 func TestHostFirewallFiltersPuntedPackets(t *testing.T) {
 	labtest.RequireProgram(t, "nft")
 	each(t, []site.Mode{site.NAT}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {

@@ -119,7 +119,7 @@ func TestBlindResetEndsNoConnection(t *testing.T) {
 				w.tcpPacket(packetSpec{from: flow.Local(), to: w.echo()}, layers.TCP{RST: true, Seq: guess << 28}, nil),
 				w.tcpPacket(packetSpec{from: flow.Local(), to: w.echo()}, layers.TCP{FIN: true, ACK: true, Seq: guess << 28, Ack: guess}, nil))
 		}
-		// Once a flow that really closed later has gone, so would this one have.
+		// If the forged segments had closed the first flow, it would expire before this one does.
 		w.check(closed.Close())
 		w.awaitStatus("one flow", func(s admin.Status) bool { return s.Flows.Tracked <= 1 })
 		w.expectAlive(flow)

@@ -12,14 +12,14 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// syncRig is nodes that share flows and health, behind a router that the test points by hand.
+// syncRig is a fleet that shares flows and health, behind a router whose routes the test sets.
 type syncRig struct {
 	*rig
 	fleet *site.Fleet
 	nodes []*syncNode
 }
 
-// syncNode is one of them, with a rig for its own fwd and configuration.
+// syncNode is one node of a syncRig, with a rig for its own fwd and configuration.
 type syncNode struct {
 	*rig
 	member *site.Member
@@ -65,7 +65,7 @@ func (n *syncNode) awaitPeer() {
 
 func (n *syncNode) crash() { n.check(n.member.Crash()) }
 
-// awaitFlows waits until the node carries so many flows, and has copies of so many others.
+// awaitFlows waits until the node has that many flows of its own, and that many replicas.
 func (n *syncNode) awaitFlows(own, replicas int) {
 	n.t.Helper()
 	labtest.Eventually(n.t, func() error {
@@ -95,7 +95,7 @@ func TestFlowSyncAcrossABackendChange(t *testing.T) {
 			flows := append(s.openMany("tcp", 20), s.openMany("udp", 4)...)
 			s.expectAlive(flows...)
 
-			// The second node never had the first backend, and its IDs are others.
+			// The second node never had the first backend, so its backend IDs differ.
 			a.useBackends(s.Backends[1:]...)
 			a.reload()
 			b.useBackends(s.Backends[1:]...)

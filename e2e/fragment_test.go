@@ -19,7 +19,8 @@ func fragmentsInSixOrders(w tappedRig) {
 	}
 }
 
-// Here the kernels cut the fragments, and they open the flow.
+// Here the client's and the backend's kernels do the fragmenting, and the
+// fragments open the flow.
 func largestDatagram(w tappedRig) {
 	conn, err := w.client.Dial(w.t.Context(), "udp", w.echo())
 	w.check(err)

@@ -120,7 +120,7 @@ func (b *browser) await(expression, want string) {
 	b.r.t.Helper()
 	b.r.check(lab.Await(b.r.t.Context(), stallTimeout/2, func() error {
 		if got := b.eval(expression); !strings.Contains(got, want) {
-			return fmt.Errorf("%s is %q, want %q; the browser's complaints: %v", expression, got, want, b.pageErrors)
+			return fmt.Errorf("%s is %q, want %q; the page's errors: %v", expression, got, want, b.pageErrors)
 		}
 		return nil
 	}))

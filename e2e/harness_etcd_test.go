@@ -17,8 +17,9 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// etcdRig is a fleet, and an etcd cluster on a host of its own. The members'
-// files have only their own keys; shared has the rest.
+// etcdRig is a fleet, and an etcd cluster on a host of its own. The members' files
+// hold only their local keys. The pools and services, which are pushed, are in
+// shared.
 type etcdRig struct {
 	*fleetRig
 	store    *site.Member // only its Node is set

@@ -178,8 +178,9 @@ func (r *fleetRig) openBusyConns(vip site.Addrs) *backend.BusyConns {
 	return conns
 }
 
-// expectSurvival runs an event, which returns once traffic has its new way, and expects
-// every connection to go on. docs/fleet.md has the times that it logs.
+// expectSurvival runs an event, which must return once traffic takes its new path,
+// and expects every connection to go on. docs/fleet.md quotes the times that it
+// logs.
 func (r *fleetRig) expectSurvival(conns *backend.BusyConns, name string, event func()) {
 	r.t.Helper()
 	began := time.Now()

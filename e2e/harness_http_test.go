@@ -58,7 +58,7 @@ func (n *httpNode) check(err error) {
 
 func (n *httpNode) dir() string { return filepath.Dir(n.Socket) }
 
-// write takes a file without its paths.
+// write writes the configuration file, adding the admin section and state_dir.
 func (n *httpNode) write(format string, args ...any) {
 	paths := fmt.Sprintf("admin: {socket: %s, listen: 127.0.0.1:9470}\nstate_dir: %s\n", n.Socket, n.StateDir())
 	n.check(n.WriteFile(fmt.Appendf([]byte(paths), format, args...)))
@@ -71,7 +71,8 @@ func (n *httpNode) start(format string, args ...any) {
 	n.check(n.Start(n.t.Context()))
 }
 
-// runAsNobody has fwd run as nobody, from a copy that nobody can reach.
+// runAsNobody makes fwd run as the user nobody, from a copy of the binary that
+// this user can read.
 func (n *httpNode) runAsNobody() {
 	program, err := os.ReadFile(binary)
 	n.check(err)
@@ -119,7 +120,7 @@ func serveHTTP(t *testing.T, host *lab.Host, address string, handler http.Handle
 	go func() { _ = server.Serve(listener) }()
 }
 
-// reportingHandler answers with its name, the client that it is told of, and the body's length.
+// reportingHandler answers with its name, the X-Real-Ip header and the body's length.
 func reportingHandler(name string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		length, _ := io.Copy(io.Discard, r.Body)

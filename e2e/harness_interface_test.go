@@ -65,7 +65,8 @@ func (r *rig) namespaceOf(host *lab.Host) int {
 	return int(handle)
 }
 
-// addressBalancer gives an interface those of the balancer's addresses in a subnet that it lacks.
+// addressBalancer adds the balancer's addresses in a subnet to an interface,
+// unless it has them.
 func (r *rig) addressBalancer(name string, subnet site.Subnet) {
 	r.t.Helper()
 	for family, addr := range subnet.Host(site.BalancerNumber) {
@@ -105,7 +106,8 @@ func (r *rig) awaitMode(mode string) admin.Interface {
 	return r.awaitInterface(mode+" mode", func(link admin.Interface) bool { return link.Mode == mode })
 }
 
-// awaitNotReady waits until both verdicts and `fwd ready` give a reason.
+// awaitNotReady waits until the status and `fwd ready` both give this reason for
+// not being ready.
 func (r *rig) awaitNotReady(reason string) {
 	r.t.Helper()
 	r.awaitStatus(reason, func(s admin.Status) bool {
@@ -215,8 +217,8 @@ func (r *rig) finishChecksums(hosts ...*lab.Host) {
 	}
 }
 
-// withNftRules runs a test under nftables rules, each led by its hook. Every rule
-// with a counter must meet a packet.
+// withNftRules runs a test under nftables rules, each of which starts with its
+// hook's name. Every rule with a counter must match a packet.
 func (r *rig) withNftRules(host *lab.Host, test func(), rules ...string) {
 	r.t.Helper()
 	script := "add table inet loss"

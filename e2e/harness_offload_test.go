@@ -29,7 +29,7 @@ func (r *rig) awaitCached(flow *backend.Flow) {
 	r.check(flow.FlushACK())
 }
 
-// awaitAllCached makes flows busy until the XDP program forwards them.
+// awaitAllCached keeps flows busy until all of them are in the flow cache.
 func (r *rig) awaitAllCached(flows ...*backend.Flow) {
 	r.t.Helper()
 	entries := len(flows)

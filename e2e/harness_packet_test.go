@@ -41,7 +41,7 @@ func (c packetSpec) pseudoHeader() gopacket.NetworkLayer {
 	return &layers.IPv6{SrcIP: src, DstIP: dst}
 }
 
-// ipPacket wraps data, which stands at offset in its datagram.
+// ipPacket builds an IP packet. With an offset or more, it is a fragment.
 func (r *rig) ipPacket(c packetSpec, protocol layers.IPProtocol, data []byte, offset int, more bool) []byte {
 	if c.ttl == 0 {
 		c.ttl = 64
@@ -108,12 +108,13 @@ const udpHeaderSize = 8
 
 func (r *rig) ipHeaderSize() int { return [...]int{20, 40}[r.family] }
 
-// payloadForPacketSize makes a UDP packet so many bytes long, and differs for each size.
+// payloadForPacketSize returns a UDP payload that makes the IP packet this long.
+// Its content differs for each size.
 func (r *rig) payloadForPacketSize(packetSize int) []byte {
 	return patterned(packetSize, packetSize-r.ipHeaderSize()-udpHeaderSize)
 }
 
-// patterned repeats with a period that no fragment's offset shares.
+// patterned returns bytes with a prime period, so that a misplaced fragment changes them.
 func patterned(seed, size int) []byte {
 	period := make([]byte, 251)
 	for i := range period {

@@ -26,7 +26,7 @@ func eachModeOnce(t *testing.T, modes []site.Mode, backends int, test func(*test
 	}
 }
 
-// newPoolRig balances in turn, so that a few flows surely reach every backend that serves.
+// newPoolRig uses round robin, so that a few flows are sure to reach every serving backend.
 func newPoolRig(t *testing.T, mode site.Mode, family site.Family, backends int) *rig {
 	t.Helper()
 	r := newRig(t, site.Options{Mode: mode, Backends: backends, Queues: 1}, family)
@@ -41,7 +41,7 @@ func quickCheck(kind string, more site.Keys) site.Keys {
 	return check
 }
 
-// healthzCheck follows SetHealthy. It is patient, so that a busy machine fails nobody.
+// healthzCheck follows SetHealthy. Its timeout is long, so that a busy machine fails no check.
 func healthzCheck() site.Keys {
 	return quickCheck("http", site.Keys{"path": "/healthz", "port": backend.HTTPPort, "timeout": "10s"})
 }
@@ -183,8 +183,8 @@ func (r *rig) expectBackendCommandFails(verb, pool, name string, parts ...string
 	expectFailure(r.t, err, parts...)
 }
 
-// awaitCheckResult waits until a pool's first backend has passed its last check and
-// is up or, if there is a reason, is down for that reason.
+// awaitCheckResult waits until a pool's first backend has passed its last check
+// and is up. With a reason, it waits until the backend is down for that reason.
 func (r *rig) awaitCheckResult(pool, reason string) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {

@@ -81,7 +81,7 @@ func expectStartFails(t *testing.T, fwd *site.Fwd, config site.Config) string {
 	labtest.Check(t, fwd.Launch())
 	expectExit(t, fwd.Process, 1)
 	output := fwd.Output()
-	fwd.Process = nil // its end is no death to report
+	fwd.Process = nil // so that finish does not report its exit as a crash
 	return output
 }
 

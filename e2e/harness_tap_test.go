@@ -27,18 +27,19 @@ import (
 
 const ethernetHeaderSize = 14
 
-// linkTap is the switch's end of a one-armed balancer's link. What is injected
-// there reaches fwd untouched by any router, and all that fwd sends is recorded.
+// linkTap is a packet socket on the switch's end of a one-armed balancer's link. A
+// frame injected there reaches fwd without passing a router, and all that fwd
+// sends is captured.
 type linkTap struct {
 	socket *os.File
 	macs   []byte // a frame's first twelve bytes
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards frames and stopped
 	frames  [][]byte
 	stopped bool
 }
 
-// tappedRig is a rig with a hand on its balancer's cable.
+// tappedRig is a rig with a tap on its balancer's link.
 type tappedRig struct {
 	*rig
 	*linkTap
@@ -124,7 +125,7 @@ func (w tappedRig) inject(packets ...[]byte) {
 	}
 }
 
-// awaitSent returns the first packet from fwd that matches, out of its tunnel.
+// awaitSent returns the first matching packet that fwd sent, without any tunnel header.
 func (w tappedRig) awaitSent(what string, matches func(gopacket.Packet) bool) (found gopacket.Packet) {
 	w.t.Helper()
 	first := [...]gopacket.LayerType{layers.LayerTypeIPv4, layers.LayerTypeIPv6}[w.family]

@@ -62,8 +62,8 @@ func each(t *testing.T, modes []site.Mode, options site.Options, test func(*test
 
 var everyCase = flag.Bool("every-case", false, "run each mode in both families, and not in one for each pass")
 
-// inThisPass deals cases out between the passes with and without offload, which
-// halves the suite's time. Two-armed sites get the other hand.
+// inThisPass splits the cases between the passes with and without offload, which
+// halves the suite's time. Two-armed sites get the opposite half.
 func inThisPass(number int, twoArmed bool) bool {
 	return *everyCase || (number%2 == 0) != (offloadEverywhere != twoArmed)
 }
@@ -78,7 +78,7 @@ func eachLayout(t *testing.T, modes []site.Mode, test func(*testing.T, *rig)) {
 	t.Run("two-armed", func(t *testing.T) { each(t, modes, site.Options{TwoArmed: true}, test) })
 }
 
-// finish holds every test to the same end: no frame leaked, no panic, and a clean stop.
+// finish makes the checks that end every test: no leaked frame, no panic, and a clean stop.
 func (r *rig) finish() {
 	if r.fwd.Process == nil {
 		return
@@ -190,7 +190,7 @@ func (r *rig) expectNoDrops() {
 // pool returns the keys of the standard pool, to be changed.
 func (r *rig) pool() site.Keys { return r.config.Pools[site.Pool] }
 
-// at returns the rig's family of an address, with a port.
+// at returns the address in the rig's family, with a port.
 func (r *rig) at(addrs site.Addrs, port uint16) netip.AddrPort { return addrs.Port(r.family, port) }
 
 // web is the HTTP service on the routed VIP.
@@ -199,7 +199,7 @@ func (r *rig) web() netip.AddrPort { return r.at(r.VIP, backend.HTTPPort) }
 // echo is the TCP and UDP echo service on the routed VIP.
 func (r *rig) echo() netip.AddrPort { return r.at(r.VIP, backend.EchoPort) }
 
-// withoutOffload leaves a test that offload has no bearing on to the first pass.
+// withoutOffload skips a test in the pass with offload, because offload does not affect it.
 func withoutOffload(t *testing.T) {
 	t.Helper()
 	if offloadEverywhere {
@@ -219,16 +219,19 @@ func eachCached(t *testing.T, modes []site.Mode, options site.Options, test func
 	}
 }
 
-// newCombinedRig is a site with offload, in the pass that has it nowhere else.
+// newCombinedRig returns a site with offload on. It runs only in the pass without
+// offload, so that the test runs once.
 func newCombinedRig(t *testing.T, mode site.Mode, family site.Family, backends int) *rig {
 	t.Helper()
 	withoutOffload(t)
 	return newRig(t, site.Options{Mode: mode, Backends: backends, Offload: true}, family)
 }
 
-// useRoundRobin makes a flow's backend something that only its state can tell.
+// useRoundRobin makes hashing useless for finding a flow's backend again, so that
+// a flow survives only if its state does.
 func (r *rig) useRoundRobin() { r.pool()["policy"] = "round_robin" }
 
+// instancePath returns the path of a file in the folder of fwd's socket.
 func (r *rig) instancePath(name string) string {
 	return filepath.Join(filepath.Dir(r.fwd.Socket), name)
 }
@@ -250,7 +253,7 @@ func (r *rig) upgrade() {
 	}
 }
 
-// awaitSavedFlows waits until a crash would spare so many flows.
+// awaitSavedFlows waits until fwd has saved that many flows for crash recovery.
 func (r *rig) awaitSavedFlows(flows int) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {

@@ -148,9 +148,10 @@ func (r *rig) repeat(steps ...func() error) (stop func()) {
 	return stop
 }
 
-// runListing returns a listing by ip, which a change on the host may interrupt. Warnings
-// are left out: ip looks at every named namespace of the machine, and complains
-// of one that somebody is just making or removing.
+// runListing runs a command that lists with ip, and retries if a change on the
+// host interrupted the dump. It leaves out standard error, because ip looks at
+// every named namespace of the machine and warns of any that is just being made or
+// removed.
 func (r *rig) runListing(host *lab.Host, name string, args ...string) string {
 	r.t.Helper()
 	var listing strings.Builder
@@ -237,7 +238,8 @@ func (r *rig) expectReset(ends ...net.Conn) {
 	}
 }
 
-// expectResetWithoutData sends nothing, so only a reset with the exact sequence number ends it.
+// expectResetWithoutData expects a reset before any data. It sends nothing, so
+// only a reset with the exact sequence number can end the connection.
 func (r *rig) expectResetWithoutData(flow *backend.Flow) {
 	r.t.Helper()
 	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Patience)))

@@ -111,8 +111,8 @@ func (r *cardRig) allVIPs(port uint16) (all []netip.AddrPort) {
 	return all
 }
 
-// awaitService waits for a mode, and for the links to carry datagrams again: many
-// a card is reset when it gets a program.
+// awaitService waits for an XDP mode, and for the links to carry datagrams again,
+// because many cards reset when a program is attached.
 func (r *cardRig) awaitService(mode string) admin.Interface {
 	r.t.Helper()
 	link := r.awaitMode(mode)
@@ -129,7 +129,7 @@ func (r *cardRig) awaitService(mode string) admin.Interface {
 	return link
 }
 
-// awaitBondMembers waits until so many of the bond's are in use.
+// awaitBondMembers waits until the bond has that many members in all, and that many in use.
 func (r *cardRig) awaitBondMembers(all, inUse int) (used []string) {
 	r.t.Helper()
 	r.awaitInterface(fmt.Sprintf("%d of %d members in use", inUse, all), func(link admin.Interface) bool {

@@ -59,14 +59,15 @@ func (r *rig) unplugBalancer() *lab.Host {
 	return r.Balancer.Port.Host
 }
 
-// connectCable gives the balancer one end of a cable as site.FirstLink, and a host the
-// other as farEnd. Both are up, and go back when the test ends.
+// connectCable gives the balancer one end of a cable as site.FirstLink, and a host
+// the other as farEnd. Both are up, and return to the pool when the test ends.
 func (r *rig) connectCable(kind cablePool, far *lab.Host) {
 	r.t.Helper()
 	r.connectCableAs(r.reserveCables(kind, 1)[0], site.FirstLink, far, farEnd)
 }
 
-// reserveMu keeps two tests from each holding a part of what both wait for.
+// reserveMu is held while a test reserves several cables. Otherwise two tests
+// could deadlock, each holding some of the cables that the other waits for.
 var reserveMu sync.Mutex
 
 func (r *rig) reserveCables(kind cablePool, n int) (taken []byte) {

@@ -95,8 +95,9 @@ func TestEveryHealthCheckTypeDetectsFailureAndRecovery(t *testing.T) {
 		checked := r.Backends[0]
 		setHealthy, ca := r.serveCheckedProtocols(checked)
 		r.serveCheckedProtocols(r.Backends[1])
-		// The reasons are for a server that says it is sick, and for one whose
-		// HTTP and echo ports are closed. Empty is a pass.
+		// Each check has two expected reasons: for a server that reports itself
+		// unhealthy, and for one whose HTTP and echo ports are closed. An empty
+		// reason means that the check passes.
 		checks := []struct {
 			kind              string
 			keys              site.Keys

@@ -119,8 +119,9 @@ func (r *rig) countPathProbes(b *site.Backend) *atomic.Int32 {
 	return &probes
 }
 
-// The source is an address of the lab that no host has. A backend ignores a SYN
-// with a wrong checksum, so those make it look dead until fwd asks for itself.
+// The spoofed source is an address of the lab that no host has. A backend ignores
+// a SYN with a wrong checksum, so such SYNs make it look dead until fwd sends a
+// probe of its own.
 func TestSpoofedAndAbandonedConnectionsEjectNoBackend(t *testing.T) {
 	eachModeOnce(t, natModes, 2, func(t *testing.T, r *rig) {
 		r.config.Services = map[string]site.Keys{"http": {"listen": r.web().String(), "mode": string(r.Mode), "pool": site.Pool}}
@@ -153,8 +154,8 @@ func TestSpoofedAndAbandonedConnectionsEjectNoBackend(t *testing.T) {
 		labtest.Eventually(t, func() error {
 			port++
 			send(nobody, packet.SYN, 1, 0x55)
-			if n := probes.Load(); n < 2 { // the second examination shows that the first is over
-				return fmt.Errorf("the backend was examined %d times", n)
+			if n := probes.Load(); n < 2 { // a second probe shows that the first is over
+				return fmt.Errorf("the backend was probed %d times", n)
 			}
 			return nil
 		})

@@ -24,7 +24,7 @@ func TestHangingCheckDoesNotBlock5000Backends(t *testing.T) {
 	for addr := prefix.Addr().Next(); len(names) < backends; addr = addr.Next() {
 		names = append(names, addr.String())
 	}
-	var mu sync.Mutex
+	var mu sync.Mutex // guards checks and done
 	checks, done := map[string]int{}, 0
 	r.serveStalled(host, port, func(request *http.Request) bool {
 		name := request.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr).IP.String()

@@ -23,7 +23,7 @@ var (
 	icmpTimeExceeded = icmpKind{{11, 0}, {3, 0}}
 )
 
-// icmpError is what a router at from says about a packet to its sender.
+// icmpError builds the error that a router at from sends to the sender of a packet.
 func (r *rig) icmpError(kind icmpKind, mtu int, from, sender netip.Addr, quote []byte) []byte {
 	c, code := packetSpec{from: netip.AddrPortFrom(from, 0), to: netip.AddrPortFrom(sender, 0)}, kind[r.family]
 	if r.family == site.IPv4 {
@@ -63,8 +63,8 @@ func (r *rig) quotedPacket(protocol string, c packetSpec, transportBytes int) []
 	return ip[:min(len(ip), r.ipHeaderSize()+transportBytes)]
 }
 
-// expectErrorsRelayed has a router complain of a flow's packets. Each sender
-// must find its packet quoted as it sent it, checksums included.
+// expectErrorsRelayed injects a router's ICMP errors about a flow's packets. Each
+// sender must find its packet quoted as it sent it, checksums included.
 func (w tappedRig) expectErrorsRelayed(protocol string, flow *backend.Flow) {
 	w.t.Helper()
 	relay := func(sender *lab.Host, sent, seen packetSpec) {

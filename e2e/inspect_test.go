@@ -76,7 +76,7 @@ func TestFlowsAreListedAndKilled(t *testing.T) {
 }
 
 func TestManyFlowsAreListedOnceAndKilled(t *testing.T) {
-	const many = 1500 // several of a worker's errands
+	const many = 1500 // more than a worker lists in one call
 	r := newRig(t, site.Options{Mode: site.NAT, Backends: 2}, site.IPv4)
 	r.start()
 	spared := r.open("tcp", r.echo())

@@ -1,5 +1,10 @@
-// Package e2e tests the fwd binary with real clients and servers, in the
-// networks that package site draws. Run it with `make test-e2e`.
+// Package e2e tests the fwd binary with real clients and servers, in the networks
+// that package site builds. Run it with `make test-e2e`.
+//
+// Start reading at rig in harness_test.go, and then forward_test.go. The harness_
+// files hold the shared helpers: one named expect... checks at once, and one named
+// await... polls. The combined_ files test features together, and the vm_ files
+// need `make test-vm`.
 package e2e
 
 import (

@@ -18,7 +18,7 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// notifySocket is the socket on which a service manager hears from its service.
+// notifySocket stands in for systemd's NOTIFY_SOCKET.
 type notifySocket struct {
 	t    *testing.T
 	conn *net.UnixConn
@@ -114,7 +114,7 @@ func TestSystemdNotificationsWithoutRoot(t *testing.T) {
 	notifications.expect(from(next, "STOPPING=1"))
 }
 
-// The scripts see only stand-ins on their PATH, so they cannot touch this machine.
+// The scripts find only stubs in place of system commands, so they cannot change this machine.
 func TestPackageScripts(t *testing.T) {
 	withoutOffload(t)
 	t.Parallel()
@@ -129,7 +129,8 @@ func TestPackageScripts(t *testing.T) {
 	} {
 		dir := t.TempDir()
 		words := strings.Fields(c.script)
-		// Functions, since a file that was only just written may be busy when run.
+		// The stubs are shell functions, since running a file that was just written
+		// can fail with ETXTBSY.
 		var stubs string
 		for _, name := range []string{"getent", "useradd", "systemctl", "fwd"} {
 			stubs += fmt.Sprintf(`%[1]s() { echo "%[1]s $*" >&3; echo "$STATUS"; case "%[1]s $*" in %[2]s) return 1; esac; }; `, name, c.failing)

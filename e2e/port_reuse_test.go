@@ -26,7 +26,7 @@ func (r *rig) setTCPOption(socket syscall.Conn, option, value int) {
 	r.check(err)
 }
 
-// closeSilently closes a connection without a word, as a crash of its host would.
+// closeSilently closes a connection without sending anything, as a crash of its host would.
 func (r *rig) closeSilently(flow *backend.Flow) {
 	r.t.Helper()
 	r.setTCPOption(flow.Conn.(syscall.Conn), unix.TCP_REPAIR, 1)
@@ -102,8 +102,9 @@ func TestIdleTimeoutResetsBothEnds(t *testing.T) {
 		r.start()
 		r.expectReset(s.connect())
 
-		// Both miss their resets. They have sent equally much, so the client's next
-		// segment differs from a cookie's answer by the same number twice.
+		// Now both ends miss their resets. They have sent the same number of bytes,
+		// so the client's next segment is ahead of the ACK of a SYN cookie by the
+		// same amount in both sequence numbers. It must not pass for that ACK.
 		var client, server net.Conn
 		const dropResets = "input tcp flags & rst != 0 counter drop"
 		r.withNftRules(r.Client.Host, func() {

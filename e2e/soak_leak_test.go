@@ -9,8 +9,8 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 )
 
-// usage is what fwd holds on to. Resident memory alone would not tell: garbage
-// moves it by 12 MiB, which hides a slow leak.
+// usage is fwd's use of memory and goroutines. Resident memory alone is not
+// enough: garbage moves it by 12 MiB, which would hide a slow leak.
 type usage struct {
 	heapKiB, objects, goroutines int
 	// otherKiB is resident, and not the Go runtime's. Only its changes mean anything.
@@ -32,7 +32,8 @@ func (r *rig) usage() usage {
 	}
 }
 
-// awaitNoLeak waits for what is under way, such as a health check, to end.
+// awaitNoLeak waits until the growth is within allowedGrowth. It retries because
+// work in progress, such as a health check, also counts.
 func (r *rig) awaitNoLeak(before usage) (grown usage) {
 	r.t.Helper()
 	err := lab.Await(r.t.Context(), labtest.Patience, func() error {

@@ -27,8 +27,8 @@ type soak struct {
 	*rig
 	random  *rand.Rand
 	flooder *site.Flooder
-	// connecting is held by a client that connects, and by a disturbance that
-	// promises nothing to connections that young.
+	// connecting is read-locked by a client while it connects, and locked by a
+	// disturbance that a connection so young need not survive.
 	connecting     sync.RWMutex
 	deaths         map[string]*atomic.Int64 // by backend; odd while it is dead
 	checkedBytes   atomic.Int64
@@ -118,13 +118,15 @@ func (s *soak) changeWeights() {
 	s.reload()
 }
 
-// restorePool makes two measurements comparable: each backend has its checks and its ports.
+// restorePool lists every backend again. Each has health checks and SNAT ports
+// that take memory, so two measurements compare only with the same pool.
 func (s *soak) restorePool() {
 	s.pool()["backends"] = site.Addresses(s.Backends, s.family)
 	s.reload()
 }
 
-// restartBackend spares the first backend, so that some connections must last throughout.
+// restartBackend kills and restarts a backend. It never picks the first, so that
+// some connections must last throughout.
 func (s *soak) restartBackend() {
 	victim := s.Backends[1+s.random.IntN(len(s.Backends)-1)]
 	s.connecting.Lock()
@@ -168,7 +170,7 @@ func (s *soak) runClient(running context.Context, number uint64) {
 	}
 }
 
-// runConnection sees one connection to its end, also when the soak has ended first.
+// runConnection runs one connection to its end, also when the soak has ended first.
 func (s *soak) runConnection(running context.Context, random *rand.Rand, downloads bool) error {
 	ctx, abandon := context.WithCancel(s.t.Context())
 	defer abandon()

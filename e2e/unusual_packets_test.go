@@ -54,8 +54,8 @@ func TestUnusualPackets(t *testing.T) {
 	})
 }
 
-// captureIsClean ends the recording and has tshark judge it. A damaged frame
-// is added at the end, to show that tshark was looking.
+// captureIsClean ends the capture and has tshark check it. A damaged frame is
+// added at the end, to prove that tshark's checks are on.
 func captureIsClean(w tappedRig) {
 	labtest.RequireProgram(w.t, "tshark")
 	w.stopRecording()

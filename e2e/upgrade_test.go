@@ -116,8 +116,9 @@ func TestFailedUpgradeLeavesThePredecessorServing(t *testing.T) {
 	r.expectAlive(flows...)
 }
 
-// readyThenDies is a script that tells the old process to pause, with or without
-// closing its sockets, and exits.
+// readyThenDies returns a script that acts as a successor: it tells the
+// predecessor to pause, and exits. If newSockets is not empty, it also tells it to
+// close its sockets.
 func readyThenDies(newSockets string) string {
 	return `printf '\002\000\000\000\00` + string(rune('0'+len(newSockets))) + newSockets + `' >&3; sleep 0.3`
 }

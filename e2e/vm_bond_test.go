@@ -76,7 +76,7 @@ func TestCardsBondMembersFailLeaveAndRejoin(t *testing.T) {
 				return nil
 			}))
 
-			// The member is at work before fwd can know of it.
+			// The member carries traffic before fwd can know of it.
 			r.whileStopped(func() {
 				r.enslave(r.Balancer.Host, lost, site.FirstLink)
 				restore()
@@ -107,8 +107,9 @@ func (r *cardRig) moveToVLAN(farIsBond bool) {
 	r.config.Dataplane["interfaces"] = r.link
 }
 
-// expectFlowsSpread uses the first VIP, whose one backend answers past the
-// balancer. Each flow must keep to one member, also as it enters the cache.
+// expectFlowsSpread checks that flows spread over the bond's members, and that
+// each keeps to one member, also as it enters the cache. It uses the first VIP,
+// whose only backend replies directly to the client.
 func (r *cardRig) expectFlowsSpread() {
 	r.t.Helper()
 	const echoes = 40

@@ -6,8 +6,7 @@ import (
 	"time"
 )
 
-// Await calls check until it returns nil. When the time is up, it returns the
-// last error.
+// Await calls check until it returns nil. After the timeout it returns the last error.
 func Await(ctx context.Context, timeout time.Duration, check func() error) error {
 	deadline := time.Now().Add(timeout)
 	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {

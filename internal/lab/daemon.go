@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// StartDaemon is Start for a program that may start a successor and exit. Its
-// output goes to a file, which the successor shares.
+// StartDaemon is Start for a program that may start a successor and exit, as fwd
+// does in an upgrade. Its output goes to a file, which the successor inherits.
 func (h *Host) StartDaemon(cmd *exec.Cmd) (*Process, error) {
 	// Orphans then become this program's children, so that it can wait for them.
 	if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
@@ -20,7 +20,7 @@ func (h *Host) StartDaemon(cmd *exec.Cmd) (*Process, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Only the descriptor keeps it, so not even a killed lab leaves it behind.
+	// Unlink the file at once, so that even a killed lab leaves nothing behind.
 	if err := os.Remove(log.Name()); err != nil {
 		return nil, errors.Join(err, log.Close())
 	}
@@ -31,12 +31,14 @@ func (h *Host) StartDaemon(cmd *exec.Cmd) (*Process, error) {
 		return nil, err
 	}
 	p.logFile = fmt.Sprintf("/proc/self/fd/%d", log.Fd())
-	// A successor is in its predecessor's group, whether or not anyone knows of it.
+	// A successor inherits the process group, so this also ends one that the caller
+	// never asked for with Successor.
 	h.lab.OnClose(func() error { p.killGroup(); return nil })
 	return p, nil
 }
 
-// killGroup checks that the group is still ours: its ID may have been reused.
+// killGroup kills the process group, but only if a child of this program is still
+// in it. Otherwise the group's ID may have been reused.
 func (p *Process) killGroup() {
 	var info unix.Siginfo
 	if err := unix.Waitid(unix.P_PGID, p.PID(), &info, unix.WEXITED|unix.WNOHANG|unix.WNOWAIT, nil); err == nil {

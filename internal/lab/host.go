@@ -36,7 +36,7 @@ func (l *Lab) AddHost(name string) (*Host, error) {
 	}
 	l.OnClose(h.namespace.Close)
 
-	// A new namespace inherits some of the machine's settings: state them all.
+	// A new namespace inherits some of the machine's settings, so set each one explicitly.
 	err = h.Sysctl(
 		"net.ipv4.ip_forward=0",
 		"net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf.default.rp_filter=0",
@@ -53,15 +53,15 @@ func (l *Lab) AddHost(name string) (*Host, error) {
 	return h, h.SetUp("lo")
 }
 
-// Do runs f inside the host. Sockets that f opens, netlink's included, belong
-// to the host for good. Goroutines that f starts run outside it.
+// Do runs f inside the host's namespace. Sockets that f opens, including netlink
+// sockets, stay in that namespace. Goroutines that f starts run outside it.
 func (h *Host) Do(f func() error) error {
 	return inNamespace(func() error {
 		return h.withNamespace(func(fd int) error { return netns.Set(netns.NsHandle(fd)) })
 	}, f)
 }
 
-// withNamespace lends f the namespace's descriptor, and fails once the lab is closed.
+// withNamespace calls f with the namespace's descriptor. It fails once the lab is closed.
 func (h *Host) withNamespace(f func(fd int) error) error {
 	raw, err := h.namespace.SyscallConn()
 	if err != nil {
@@ -73,7 +73,8 @@ func (h *Host) withNamespace(f func(fd int) error) error {
 	return err
 }
 
-// inNamespace runs f on a thread that enter has moved to another namespace.
+// inNamespace calls enter to move this thread to another network namespace, runs
+// f, and moves the thread back.
 func inNamespace(enter, f func() error) error {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()

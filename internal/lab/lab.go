@@ -1,9 +1,3 @@
-// Package lab builds small networks out of network namespaces, for the demo,
-// the tests and the benchmarks. It needs root and no other program.
-//
-// A lab has no link to the machine's own network. Its namespaces have no name
-// and its processes die with their parent, so even a killed program leaves
-// nothing behind, and any number of labs can use the same addresses at once.
 package lab
 
 import (
@@ -13,11 +7,16 @@ import (
 	"sync/atomic"
 )
 
-// Lab owns a set of hosts and all that runs on them.
+// Lab owns a set of hosts, which are network namespaces, and all that runs on
+// them. It needs root and no other program.
+//
+// A lab has no link to the machine's own network. Its namespaces have no name and
+// its processes die with their parent, so even a killed program leaves nothing
+// behind, and any number of labs can use the same addresses at once.
 type Lab struct {
-	lastNumber atomic.Uint32 // numbers MACs and interface indices
+	lastNumber atomic.Uint32 // the last one used for a MAC or an interface index
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards cleanups
 	cleanups []func() error
 }
 
@@ -38,7 +37,7 @@ func (l *Lab) Close() error {
 	return errors.Join(errs...)
 }
 
-// OnClose adds a step to Close, which takes the latest first.
+// OnClose registers a cleanup. Close runs them in reverse order.
 func (l *Lab) OnClose(cleanup func() error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -65,7 +65,7 @@ func (h *Host) SetUp(name string) error { return h.WithLink(name, netlink.LinkSe
 // SetDown takes an interface down. The kernel forgets its routes and IPv6 addresses.
 func (h *Host) SetDown(name string) error { return h.WithLink(name, netlink.LinkSetDown) }
 
-// SetMAC changes an interface's address and tells no neighbour.
+// SetMAC changes an interface's MAC address without announcing it to the neighbours.
 func (h *Host) SetMAC(name string, mac net.HardwareAddr) error {
 	return h.WithLink(name, func(link netlink.Link) error { return netlink.LinkSetHardwareAddr(link, mac) })
 }
@@ -97,7 +97,7 @@ func (h *Host) AddAddress(name string, prefixes ...netip.Prefix) error {
 	})
 }
 
-// SetRoute adds or replaces the route to a prefix. Several gateways share its flows.
+// SetRoute adds or replaces the route to a prefix. Several gateways make an ECMP route.
 func (h *Host) SetRoute(to netip.Prefix, via ...netip.Addr) error {
 	route := &netlink.Route{Dst: IPNet(to.Masked())}
 	for _, gateway := range via {

@@ -12,7 +12,8 @@ import (
 	"time"
 )
 
-// stopTimeout is how long a process may take to obey SIGTERM. fwd syncs its flows to a disk that may be busy.
+// stopTimeout is how long a process may take to exit after SIGTERM. It is long
+// because fwd syncs its flows to a disk that may be busy.
 const stopTimeout = time.Minute
 
 // Process is a program running on a host.
@@ -21,7 +22,7 @@ type Process struct {
 	process *os.Process
 	name    string
 	output  *lockedBuffer
-	logFile string // takes the place of output
+	logFile string // a daemon's output, used instead of the buffer
 	done    chan struct{}
 	err     error
 }
@@ -40,7 +41,7 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 		cmd.SysProcAttr = &syscall.SysProcAttr{}
 	}
 	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
-	cmd.SysProcAttr.Setpgid = true // Ctrl-C is for the lab's owner, who cleans up in order
+	cmd.SysProcAttr.Setpgid = true // Ctrl-C then reaches only this program, which cleans up in order
 	cmd.WaitDelay = time.Second
 
 	started := make(chan error)
@@ -79,7 +80,7 @@ func (p *Process) PID() int { return p.process.Pid }
 // Output returns what the process has printed so far.
 func (p *Process) Output() string {
 	if p.logFile != "" {
-		text, _ := os.ReadFile(p.logFile) // it goes with the lab
+		text, _ := os.ReadFile(p.logFile) // fails once the lab is closed
 		return string(text)
 	}
 	return p.output.String()
@@ -120,7 +121,7 @@ func (p *Process) Kill() error {
 }
 
 type lockedBuffer struct {
-	mu     sync.Mutex
+	mu     sync.Mutex // guards buffer
 	buffer bytes.Buffer
 }
 

@@ -30,8 +30,9 @@ func (h *Host) ListenPacket(network, address string) (net.PacketConn, error) {
 	return openListener(h, address, func() (net.PacketConn, error) { return net.ListenPacket(network, address) })
 }
 
-// openListener waits for a port that was just closed: a process that is being
-// started holds a copy of every socket until it has replaced its program.
+// openListener retries while the address is in use. A port that was just closed
+// can stay busy, because a forked child holds a copy of every socket until it
+// execs.
 func openListener[Socket any](h *Host, address string, open func() (Socket, error)) (Socket, error) {
 	for deadline := time.Now().Add(5 * time.Second); ; time.Sleep(time.Millisecond) {
 		if socket, err := openSocket(h, address, open); !errors.Is(err, syscall.EADDRINUSE) || time.Now().After(deadline) {
@@ -40,8 +41,8 @@ func openListener[Socket any](h *Host, address string, open func() (Socket, erro
 	}
 }
 
-// openSocket refuses names: Go resolves and dials them on other goroutines,
-// which would reach the machine's own network.
+// openSocket calls open inside the host. It refuses DNS names, because Go resolves
+// and dials them on other goroutines, which would reach the machine's own network.
 func openSocket[Socket any](h *Host, address string, open func() (Socket, error)) (socket Socket, err error) {
 	host, _, err := net.SplitHostPort(address)
 	if err != nil {

@@ -9,9 +9,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// AcceptXDPFrames decides whether the port receives what an XDP program sends
-// from the cable's other end. A veth does so only with GRO or a program of its
-// own; one that passes everything leaves the frames as they were sent.
+// AcceptXDPFrames sets whether the port receives the frames that an XDP program
+// sends from the other end of the veth. A veth receives them only if it has GRO or
+// an XDP program of its own. This attaches a program that passes everything, which
+// leaves the frames as they were sent.
 func (p Port) AcceptXDPFrames(accept bool) error {
 	fd := -1
 	if accept {

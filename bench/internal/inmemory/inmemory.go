@@ -1,4 +1,5 @@
-// Package inmemory times fwd's pipeline with no sockets under it.
+// Package inmemory times fwd's pipeline on frames in memory, without sockets.
+// Start reading at Pipelines.Run in inmemory.go; worker.go has what is timed.
 package inmemory
 
 import (
@@ -31,7 +32,7 @@ const (
 	RateLimited
 )
 
-// packetLimit is the highest that fwd takes, for a second.
+// packetLimit is the highest limit on packets per second that fwd accepts.
 const packetLimit = 10_000_000
 
 // Case is what is measured.
@@ -50,7 +51,7 @@ type Pipelines struct {
 	name     string
 	balancer *simulate.Balancer
 	workers  []*worker
-	opened   uint64 // flows, by the end of the fill
+	opened   uint64 // flows opened so far, as of the fill or the last audit
 }
 
 // New fills a table.
@@ -99,7 +100,8 @@ func (p *Pipelines) buildBalancer(capacity int, cpus []int) error {
 	return nil
 }
 
-// onBackLink moves an address of the veth rigs to the simulated host's back link.
+// onBackLink maps an address of the veth rigs into the subnet of the simulated
+// host's back link.
 func onBackLink(addr netip.Addr) netip.Addr {
 	b := addr.As4()
 	return netip.AddrFrom4([4]byte{10, 1, b[2], b[3]})
@@ -175,7 +177,8 @@ func (p *Pipelines) Run(ctx context.Context, length time.Duration) (rate float64
 	return rate, p.audit(correct)
 }
 
-// audit confirms that a run was what the case says.
+// audit checks that a run opened a flow for every packet in the NewFlows case, and
+// otherwise none.
 func (p *Pipelines) audit(packets uint64) error {
 	before, want := p.opened, uint64(0)
 	p.opened = p.openedSoFar()

@@ -13,7 +13,7 @@ import (
 
 const replyTTL = 64
 
-// writeReply makes frame what a flow's backend answers.
+// writeReply writes into frame the reply of a flow's backend.
 func (w *worker) writeReply(frame []byte, flow uint32) {
 	var r flowrecord.Record
 	w.records.Fill(&r, flow, conntrack.Confirmed)
@@ -31,7 +31,7 @@ func (w *worker) acceptsReply(frame []byte, flow uint32) bool {
 	return bytes.Equal(frame, want[:])
 }
 
-// writeDatagram makes frame a flow's, with another tuple and TTL than its client's.
+// writeDatagram writes a flow's client frame into frame, and replaces its tuple and TTL.
 func (w *worker) writeDatagram(frame []byte, flow uint32, t packet.Tuple, ttl uint8) {
 	w.template.Write(frame, flow)
 	ip := frame[ethernetSize:wire.FrameSize]

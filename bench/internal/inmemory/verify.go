@@ -26,11 +26,11 @@ var (
 	tunnelSource = [4]byte{10, 1, 0, 1}
 )
 
-// verifier does in memory what the reflector does on a veth.
+// verifier checks forwarded frames in memory, as the reflector does on a veth.
 type verifier struct {
 	mode     wire.Rewrite
 	template *wire.Template
-	snat     [4]byte // the first
+	snat     [4]byte // the first SNAT address
 	backends [wire.Backends]struct {
 		addr     [4]byte
 		ethernet [ethernetSize]byte
@@ -48,7 +48,7 @@ func newVerifier(mode wire.Rewrite) *verifier {
 	return v
 }
 
-// accepts reports whether a frame is a flow's, rewritten for one of the backends.
+// accepts reports whether a frame is the flow's request, correctly rewritten for a backend.
 func (v *verifier) accepts(frame []byte, flow uint32) bool {
 	size := wire.FrameSize
 	if v.mode == wire.IPIP {

@@ -22,7 +22,7 @@ const (
 
 var serviceTuple = wire.Tuple(0)
 
-// worker stands where dataplane's worker and its rings do.
+// worker takes the place of package dataplane's worker and its AF_XDP rings.
 type worker struct {
 	number, cpu int
 	balancer    *simulate.Balancer
@@ -35,8 +35,8 @@ type worker struct {
 	// The worker's nth flow has the number n*stride + number.
 	order  wire.Order
 	stride uint32
-	// now moves only while the pipeline runs, so that a packet bears the share
-	// of housekeeping that it would at full speed.
+	// now advances only while the pipeline runs, so that each packet bears the same
+	// share of housekeeping as it would at full speed.
 	now     time.Duration
 	spent   time.Duration
 	correct uint64
@@ -64,7 +64,8 @@ func (w *worker) prepare(count int) {
 	if w.traffic == Bidirectional && w.port == simulate.Front {
 		w.port = simulate.Back
 		for i := range w.flows {
-			// Workers go through their flows in one order, so the next has just had this one.
+			// All workers visit their flows in the same order, so this is the flow
+			// whose request the next worker has just forwarded.
 			w.flows[i] += (uint32(w.number)+1)%w.stride - uint32(w.number)
 			w.writeReply(w.buffers[i][headroom:], w.flows[i])
 		}
@@ -104,7 +105,7 @@ func (w *worker) forward() error {
 	return nil
 }
 
-// process is all that is timed: one turn of dataplane's worker, less its rings.
+// process is all that is timed: one iteration of the real worker's loop, without its rings.
 func (w *worker) process() {
 	w.pipeline.Begin(w.balancer.Snapshot, w.now)
 	w.pipeline.Expire()
@@ -116,7 +117,7 @@ func (w *worker) process() {
 	w.pipeline.Process(frames, w.port)
 }
 
-// Link implements transit.Output.
+// Link implements workerio.Output.
 func (w *worker) Link(port uint8, f *workerio.Frame) bool {
 	if port != w.port {
 		w.sent = append(w.sent, f)
@@ -124,11 +125,11 @@ func (w *worker) Link(port uint8, f *workerio.Frame) bool {
 	return port != w.port
 }
 
-// Kernel implements transit.Output.
+// Kernel implements workerio.Output.
 func (w *worker) Kernel([]byte, packet.Addr) bool { return false }
 
-// Return implements transit.Output.
+// Return implements workerio.Output.
 func (w *worker) Return(int, *workerio.Frame) bool { return false }
 
-// Probe implements transit.Output.
+// Probe implements workerio.Output.
 func (w *worker) Probe([]byte) bool { return false }

@@ -1,5 +1,5 @@
-// Package report holds a benchmark's results, and writes them as Markdown,
-// JSON and SVG.
+// Package report holds a benchmark's results (report.go), and writes them as
+// Markdown, JSON and SVG.
 package report
 
 import (
@@ -149,10 +149,11 @@ func (t *Target) MetBy(f Figure) bool {
 	return f.Median >= t.Bound
 }
 
-// Modes are the modes that a target holds for.
+// Modes are the forwarding modes in which a target must be met.
 var Modes = []string{"dsr", "nat", "fullnat", "ipip"}
 
-// Evaluate sets the verdict. One mode can miss a target, but it takes all to meet it.
+// Evaluate sets the verdict. A target is missed if any mode misses it, and met
+// only if every mode that is not exempt was measured and meets it.
 func (t *Target) Evaluate() {
 	t.Verdict = Met
 	for _, mode := range Modes {

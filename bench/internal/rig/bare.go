@@ -12,8 +12,9 @@ import (
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-// These, and the shape of swapMACs, follow dataplane/worker.go: whatever makes
-// fwd's I/O faster belongs here too.
+// These constants and the loop in swapMACs mirror the worker of package dataplane.
+// Any change that makes fwd's I/O faster must be made here too, or the baseline is
+// unfair.
 const (
 	spinTime  = 50 * time.Microsecond
 	sleepTime = 100 * time.Millisecond

@@ -13,7 +13,7 @@ import (
 	"example.com/fwd/internal/lab"
 )
 
-// The names of the contenders that fwd is held against.
+// The names of the baselines that fwd is compared with.
 const (
 	XDPLoop  = "XDP loop"
 	BareLoop = "bare AF_XDP loop"
@@ -66,7 +66,8 @@ func InstallDNAT(ctx context.Context, host *lab.Host, rule string) error {
 	return host.Sysctl("net.ipv4.ip_forward=1")
 }
 
-// checkConntrackRoom reads the limit and leaves it alone: it is the whole machine's.
+// checkConntrackRoom checks that the flows fit nf_conntrack_max. It does not raise
+// that limit, which applies to the whole machine.
 func checkConntrackRoom(flows int) error {
 	limit := 1 << 18 // what the module chooses when it is loaded, given 4 GiB
 	if text, err := os.ReadFile("/proc/sys/net/netfilter/nf_conntrack_max"); err == nil {

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// confirmedFlows is how many flows of a large table fill sends twice.
+	// confirmedFlows is how many flows start confirmed when Setup.Unconfirmed is set.
 	confirmedFlows = 250_000
 	// baselineTime is how long the rate is taken before a command, and after it.
 	baselineTime = 300 * time.Millisecond
@@ -27,16 +27,18 @@ type Cost struct {
 	Length time.Duration
 	// CPU is the command's own.
 	CPU time.Duration
-	// The growths are of resident memory, in bytes, at its peak. The command's
-	// counts from its first output.
+	// These are the peak growth of resident memory, in bytes. CommandGrowth is
+	// counted from the command's first output.
 	DaemonGrowth, CommandGrowth int
-	// RateRatio is the rate of forwarding meanwhile, over that just before and after.
+	// RateRatio is the forwarding rate during the command, divided by the rate just
+	// before and after it.
 	RateRatio float64
 }
 
-// Command runs fwd with arguments beside the closed loop. With a limit, it is
-// interrupted after that long. The loop keeps to the flows that are confirmed
-// already, since recording the others against a crash would be measured too.
+// Command runs a fwd command while the closed loop runs. A timeout above zero
+// interrupts the command after that long. The loop uses only flows that are
+// already confirmed, because confirming the others would make fwd save them to
+// disk, and that would be measured too.
 func (f *Fwd) Command(ctx context.Context, timeout time.Duration, args ...string) (cost Cost, err error) {
 	if err := f.programs.SetOrder(wire.Scattered(min(f.Flows, confirmedFlows))); err != nil {
 		return cost, err
@@ -82,7 +84,7 @@ func (f *Fwd) runCommand(ctx context.Context, cost *Cost, timeout time.Duration,
 	return w.sampleDaemon()
 }
 
-// outputSampler takes a command's output, and looks at the memory as that comes.
+// outputSampler counts a command's lines of output, and samples memory use as they arrive.
 type outputSampler struct {
 	fwd                     *Fwd
 	cmd                     *exec.Cmd
@@ -97,7 +99,7 @@ func (w *outputSampler) Write(text []byte) (int, error) {
 		return len(text), nil
 	}
 	w.sampled = time.Now()
-	// That fails once the command has ended.
+	// Reading the status fails once the command has ended.
 	if peak, err := procBytes(fmt.Sprintf("/proc/%d/status", w.cmd.Process.Pid), "VmHWM"); err == nil {
 		if w.commandBase == 0 {
 			w.commandBase = peak

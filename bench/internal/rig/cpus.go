@@ -11,11 +11,12 @@ import (
 // CPUs are the two that a benchmark uses. On a machine with one they are the same.
 type CPUs struct {
 	Measured  int // does all the work of a closed loop
-	Secondary int // generates open-loop traffic, and keeps the workers that wait their turn
+	Secondary int // generates open-loop traffic, and runs the workers that wait for their turn
 }
 
-// ChooseCPUs takes the last CPU that this process may use, and one short of halfway
-// there, which is unlikely to be another thread of the same core.
+// ChooseCPUs takes the last CPU that this process may use as the measured one. The
+// secondary one is a little below the middle of the list, so it is unlikely to be
+// a hyperthread of the same core.
 func ChooseCPUs() (CPUs, error) {
 	allowed, err := host.AllowedCPUs()
 	if err != nil {

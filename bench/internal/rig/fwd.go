@@ -23,8 +23,8 @@ const (
 	DefaultCapacity = 1_000_000
 	// offloadTimeout is how long flows get to become busy enough for the cache.
 	offloadTimeout = 10 * time.Second
-	// An offloaded rig is warm once its workers see so small a share of the
-	// frames, and is not offloaded at all if they see most.
+	// With offload, the warm-up ends once warmBypassShare of the frames bypass the
+	// workers, and a measurement fails if less than minBypassShare do.
 	warmBypassShare, minBypassShare = 0.99, 0.5
 )
 
@@ -49,11 +49,12 @@ func (o FwdOptions) Name() string {
 	return "fwd " + string(o.Mode)
 }
 
-// CapacityFor is the default, or as much as leaves a fifth of the table free.
+// CapacityFor returns max_flows for some flows: the default, or more if that is
+// needed to leave a fifth of the table free.
 func CapacityFor(flows int) int { return max(DefaultCapacity, flows+flows/4) }
 
-// Config is the configuration that fwd is measured with. place says where the
-// backends and snat addresses lie.
+// Config returns the configuration that fwd is measured with. The addresses of the
+// backends and for SNAT pass through mapAddr.
 func Config(mode wire.Rewrite, capacity int, mapAddr func(netip.Addr) netip.Addr) site.Config {
 	port := uint16(wire.ServicePort)
 	if mode.Translates() {
@@ -91,7 +92,7 @@ type Fwd struct {
 	StartTime time.Duration
 
 	offload     bool
-	afterWarmUp counters // at the end of the warm-up
+	afterWarmUp counters
 }
 
 // NewFwd starts fwd on a rig and fills its table.
@@ -195,8 +196,9 @@ func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
 	return nil
 }
 
-// awaitFlowFile waits until fwd has written its flows against a crash, and then
-// empties the file. Neither that nor the disk's work may fall into a turn.
+// awaitFlowFile waits until fwd has saved its flows for crash recovery, and then
+// empties the file. Neither the saving nor the disk's write-back may happen during
+// a timed turn.
 func (f *Fwd) awaitFlowFile(ctx context.Context) error {
 	if f.Flows < minSavedFlows {
 		return nil
@@ -205,7 +207,7 @@ func (f *Fwd) awaitFlowFile(ctx context.Context) error {
 	return lab.Await(ctx, time.Minute, func() error { return os.Truncate(file, 0) })
 }
 
-// counters is the reflector's count beside fwd's own.
+// counters holds the reflector's count of correct frames, and fwd's own counters.
 type counters struct {
 	correct, received, opened uint64
 	tracked                   int
@@ -224,8 +226,9 @@ func (t counters) bypassedSince(before counters) float64 {
 	return max(1-float64(t.received-before.received)/float64(t.correct-before.correct), 0)
 }
 
-// Audit confirms by fwd's counters that the runs since the warm-up were what
-// the case says. It returns the share of frames that no worker saw.
+// Audit checks fwd's counters since the warm-up: flows were opened only in the
+// NewFlows case, and frames bypassed the worker only with offload. It returns the
+// share of frames that no worker saw.
 func (f *Fwd) Audit(ctx context.Context) (bypassed float64, err error) {
 	now, err := f.readCounters(ctx)
 	if err != nil {

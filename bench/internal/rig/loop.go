@@ -17,7 +17,7 @@ import (
 const (
 	// InFlight is how many frames go round. A veth's ring holds 256.
 	InFlight = 192
-	// seedBurst is the most segments that every kernel cuts one send into.
+	// seedBurst is the number of UDP GSO segments that every kernel allows in one send.
 	seedBurst   = 64
 	seedPayload = wire.FrameSize - wire.HeaderSize
 	discardPort = 9
@@ -29,8 +29,9 @@ const (
 	warmSlice   = 250 * time.Millisecond
 )
 
-// openSeeds opens the socket that starts the loop. It sends segmented bursts,
-// because once a frame goes round, each further send must wait for the CPU.
+// openSeeds opens the socket that sends the loop's first frames. It sends them in
+// GSO bursts, because once a frame is circulating, each further send has to wait
+// for the CPU.
 func (r *Rig) openSeeds() (err error) {
 	r.seeds, err = r.balancer.Dial(context.Background(), "udp", netip.AddrPortFrom(wire.Far, discardPort).String())
 	if err != nil {
@@ -45,8 +46,8 @@ func (r *Rig) openSeeds() (err error) {
 	return errors.Join(closed, err)
 }
 
-// Run lets frames go round for a time, and returns how many a second came back
-// right. Each run starts with InFlight new frames, which replaces any lost.
+// Run lets frames circulate for a time, and returns how many per second came back
+// correct. Each run starts with InFlight new frames, which replaces any lost.
 func (r *Rig) Run(ctx context.Context, length time.Duration) (rate float64, err error) {
 	err = r.WithTraffic(ctx, func() error {
 		if err := sleep(ctx, rampTime); err != nil {
@@ -60,8 +61,8 @@ func (r *Rig) Run(ctx context.Context, length time.Duration) (rate float64, err 
 	return rate, err
 }
 
-// Measure is Run for a sample that a ratio may divide by: it runs again if
-// other work kept the CPU for the whole time.
+// Measure is Run with a result above zero, which a ratio can divide by. It runs
+// again if other work kept the CPU for the whole time.
 func (r *Rig) Measure(ctx context.Context, length time.Duration) (float64, error) {
 	const attempts = 10
 	for range attempts {
@@ -150,9 +151,9 @@ func awaitCount(ctx context.Context, counter func() uint64, from, want uint64) u
 	return min(counter()-from, want)
 }
 
-// fill sends each of so many flows twice, and leaves the reflector set for measuring.
+// fill sends two packets of each flow, and then sets the reflector's order for measuring.
 func (r *Rig) fill(ctx context.Context, flows int) error {
-	// A flow's second packet confirms it, and has it recorded against a crash.
+	// A flow's second packet confirms it, and makes fwd save it for crash recovery.
 	return errors.Join(r.send(ctx, wire.Sequential(flows), 2*flows), r.programs.SetOrder(r.Order(flows)))
 }
 
@@ -174,7 +175,7 @@ func sleep(ctx context.Context, length time.Duration) error {
 	}
 }
 
-// WithTrafficAcrossUpgrade is During for an f that replaces the worker's thread.
+// WithTrafficAcrossUpgrade is WithTraffic for an f that replaces the worker's thread.
 func (r *Rig) WithTrafficAcrossUpgrade(ctx context.Context, f func() error) error {
 	return r.WithTraffic(ctx, func() error {
 		r.worker = 0 // the next one stays on the measured CPU

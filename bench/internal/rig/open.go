@@ -17,8 +17,8 @@ type Flood struct {
 	Length             time.Duration
 }
 
-// Flood sends frames of a size from the spare CPU, as fast as it can and
-// whatever becomes of them. The closed loop cannot run afterwards.
+// Flood sends frames of one size from the secondary CPU as fast as it can, without
+// waiting for any to return. The closed loop cannot run afterwards.
 func (r *Rig) Flood(ctx context.Context, size int, length time.Duration) (flood Flood, err error) {
 	send := r.sendByXSK
 	if r.Pktgen {
@@ -45,8 +45,9 @@ func (r *Rig) Flood(ctx context.Context, size int, length time.Duration) (flood 
 	return flood, err
 }
 
-// awaitQuiet waits until all frames are in, or no more come. A worker that
-// other work keeps from its CPU must not deliver them in the next turn.
+// awaitQuiet waits until all frames have arrived, or no more come. Otherwise a
+// worker that other work keeps from its CPU could deliver them during the next
+// turn.
 func (r *Rig) awaitQuiet(ctx context.Context, all uint64) error {
 	const quietPeriods = 5
 	for quiet := 0; quiet < quietPeriods && r.programs.Correct() < all; quiet++ {

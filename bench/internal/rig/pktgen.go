@@ -66,7 +66,7 @@ func (r *Rig) sendByPktgen(ctx context.Context, size int, length time.Duration) 
 	return flood, err
 }
 
-// stopPktgen repeats itself, because a stop that overtakes the start is lost.
+// stopPktgen repeats the command, because a stop that arrives before the start is lost.
 func (r *Rig) stopPktgen(ended <-chan error) error {
 	for {
 		if err := r.writePktgen("pgctrl", "stop"); err != nil {

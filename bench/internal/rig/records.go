@@ -16,14 +16,14 @@ import (
 )
 
 const (
-	// A table of minSavedFlows flows is filled from a file, as after a restart:
-	// through the kernel, ten million take up to a minute.
+	// A table of minSavedFlows or more is filled from a file, as after a restart.
+	// Sending ten million flows through the kernel would take up to a minute.
 	minSavedFlows = 100_000
-	// tinyCapacity is max_flows while fwd only runs to give out its IDs.
+	// tinyCapacity is max_flows for the short run in readCatalog.
 	tinyCapacity = 1000
 )
 
-// RecordBuilder makes the records of flows that have been running for a while.
+// RecordBuilder makes the records of established flows, to fill a table without packets.
 type RecordBuilder struct {
 	mode     wire.Rewrite
 	listener uint16
@@ -34,7 +34,8 @@ type RecordBuilder struct {
 	snat [wire.SNATAddresses]packet.Addr
 }
 
-// NewRecordBuilder takes what Config took, and the IDs that the balancer has given out.
+// NewRecordBuilder takes the same mode and mapAddr as Config, and the IDs that the
+// balancer has assigned to its listener and backends.
 func NewRecordBuilder(mode wire.Rewrite, mapAddr func(netip.Addr) netip.Addr, listener uint16, backends map[netip.Addr]uint32) *RecordBuilder {
 	s := &RecordBuilder{mode: mode, listener: listener}
 	for n := range s.backends {
@@ -47,9 +48,10 @@ func NewRecordBuilder(mode wire.Rewrite, mapAddr func(netip.Addr) netip.Addr, li
 	return s
 }
 
-// Fill makes r a flow's record.
+// Fill writes a flow's record into r.
 func (s *RecordBuilder) Fill(r *flowrecord.Record, flow uint32, state conntrack.State) {
-	// Each round of flows takes one port of every pair, in an order of its own.
+	// There is a range of ports for each pair of a backend and an SNAT address.
+	// Each round of flows takes one port from every pair, in a different order.
 	const pairs, coprime = wire.Backends * wire.SNATAddresses, 173
 	round := flow / pairs
 	pair := (flow%pairs*coprime + round*2654435761>>8) % pairs
@@ -65,7 +67,7 @@ func (s *RecordBuilder) Fill(r *flowrecord.Record, flow uint32, state conntrack.
 	}
 }
 
-// saveFlows leaves so many flows for the next start, as a stop would.
+// saveFlows writes a flow file for the next start to restore, as a clean stop would.
 func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error {
 	catalog, err := f.readCatalog(ctx)
 	if err != nil {
@@ -98,7 +100,7 @@ func (s Setup) StateOf(flow int) conntrack.State {
 	return conntrack.Confirmed
 }
 
-// readCatalog runs fwd for a moment.
+// readCatalog runs fwd briefly, to learn the IDs that it gives its listener and backends.
 func (f *Fwd) readCatalog(ctx context.Context) (catalog flowstore.Catalog, err error) {
 	capacity := f.Config.Dataplane["max_flows"]
 	f.Config.Dataplane["max_flows"] = tinyCapacity

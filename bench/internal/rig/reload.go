@@ -11,11 +11,11 @@ import (
 	"example.com/fwd/internal/lab/site"
 )
 
-// extraBackend is the one that reloads add. No standing flow moves to it, and
-// the reflector would reject one that did.
+// extraBackend is the backend that reloads add and remove. No existing flow moves
+// to it, and the reflector would reject one that did.
 const extraBackend = wire.Backends
 
-// Reload times a reload to the configuration with the spare backend, or without.
+// Reload times a reload to the configuration with or without the extra backend.
 func (f *Fwd) Reload(ctx context.Context, withExtra bool) (time.Duration, error) {
 	config := f.Config
 	if withExtra {

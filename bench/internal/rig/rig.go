@@ -1,5 +1,6 @@
-// Package rig puts a contender on one end of a veth pair and the reflector on
-// the other, and measures how fast frames go round.
+// Package rig puts a contender on one end of a veth pair and the reflector on the
+// other, and measures how fast frames circulate. Start reading at rig.go, and then
+// Run in loop.go.
 //
 //	balancer                            far
 //	fwd, a bare loop or nftables ------ reflector: all clients and backends
@@ -31,13 +32,14 @@ type Setup struct {
 	CPUs CPUs
 	// Flows is how many flows take turns; with NewFlows, every packet opens one.
 	Flows int
-	// Unconfirmed leaves all but the first confirmedFlows with one packet each.
+	// Unconfirmed starts all flows after the first confirmedFlows as if they had
+	// seen only one packet.
 	Unconfirmed bool
 	// Pktgen makes a rig that is fed by the kernel's generator alone.
 	Pktgen bool
 }
 
-// Order is how the flows are visited once a table holds so many.
+// Order returns the order in which to send flows to a table that already holds some.
 func (s Setup) Order(held int) wire.Order {
 	if s.Flows != NewFlows {
 		return wire.Scattered(held)

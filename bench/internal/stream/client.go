@@ -67,7 +67,8 @@ func (p *Path) Connections(ctx context.Context, length time.Duration) (rate floa
 	return float64(served.Load()) / length.Seconds(), broken.Load(), err
 }
 
-// echoOnce is one connection's whole life. Like dial, it must run on the client's host.
+// echoOnce connects, exchanges one message and closes. Like dial, it must run
+// inside the client's host.
 func (p *Path) echoOnce(deadline time.Time) error {
 	conn, err := p.dial(deadline)
 	if err != nil {

@@ -1,5 +1,6 @@
 // Package stream measures TCP between real kernel stacks, through a balancer
-// on a two-armed site with one backend.
+// on a two-armed site with one backend. stream.go builds the site, and client.go
+// measures.
 package stream
 
 import (

@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// The pool that hedging is tried on. A request takes from Usual to twice that,
-// but StallPercent of them, at random, take Stall.
+// The pool on which hedging is measured. A request takes from BaseLatency to twice
+// that, but a random StallPercent of them take StallLatency.
 const (
 	Backends     = 4
 	Clients      = 16
@@ -29,7 +29,7 @@ type Hedger struct {
 	arrived atomic.Int64
 }
 
-// StartHedger takes the value of the hedge key, or "" for none.
+// StartHedger starts the pool and a fwd. hedge is the value of that key, or "" for none.
 func (s *Testbed) StartHedger(ctx context.Context, name, hedge string) (h *Hedger, err error) {
 	h = &Hedger{client: &http.Client{Timeout: 30 * time.Second, Transport: &http.Transport{DialContext: s.host.Dial, MaxIdleConnsPerHost: Clients}}}
 	var addresses []string
@@ -65,7 +65,7 @@ func (h *Hedger) serve(_ http.ResponseWriter, r *http.Request) {
 // Sample is what clients and backends saw of some requests.
 type Sample struct {
 	Milliseconds []float64 // sorted
-	Extra        float64   // the share of requests that backends got beyond those
+	Extra        float64   // the hedged requests that backends got, as a share of the clients' requests
 }
 
 // Measure has each client send that many requests, one after the other.

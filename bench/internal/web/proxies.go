@@ -24,7 +24,7 @@ const (
 // Connections is how many the client keeps open.
 const Connections = 64
 
-// ReverseProxyCommand is the first argument with which this program is asked for ServeReverseProxy.
+// ReverseProxyCommand is the argument that makes the benchmark's binary run ServeReverseProxy.
 const ReverseProxyCommand = "serve-reverse-proxy"
 
 // StartBackend starts a server that answers every request with a few bytes.
@@ -72,7 +72,8 @@ func (s *Testbed) StartProxy(ctx context.Context, name string, backend *Server) 
 	return s.start(ctx, name, address, s.cpus.Measured, address+" "+backend.address, self, ReverseProxyCommand)
 }
 
-// ServeReverseProxy is that contender's process. The file has its address and its backend's.
+// ServeReverseProxy runs the ReverseProxy contender. The file holds its address
+// and its backend's.
 func ServeReverseProxy(file string) error {
 	text, err := os.ReadFile(file)
 	if err != nil {

@@ -1,4 +1,5 @@
-// Package web measures HTTP proxies on the loopback of a network namespace.
+// Package web measures HTTP proxies on the loopback of a network namespace. Start
+// reading at Testbed in web.go.
 package web
 
 import (
@@ -26,7 +27,7 @@ type Testbed struct {
 	lastPort int
 }
 
-// NewTestbed must be closed, also after an error.
+// NewTestbed returns an empty testbed. It must be closed, also after an error.
 func NewTestbed(cpus rig.CPUs, fwd string) (s *Testbed, err error) {
 	s = &Testbed{Lab: lab.New(), cpus: cpus, fwd: fwd, lastPort: 8000}
 	s.dir, err = os.MkdirTemp("", "fwd-bench-")
@@ -38,7 +39,7 @@ func NewTestbed(cpus rig.CPUs, fwd string) (s *Testbed, err error) {
 	return s, err
 }
 
-// Server is a process that listens on the stage.
+// Server is a process that listens on the testbed.
 type Server struct {
 	Name    string
 	address string
@@ -50,7 +51,7 @@ func (s *Testbed) newAddress() string {
 	return "127.0.0.1:" + strconv.Itoa(s.lastPort)
 }
 
-// pinned is a command for one CPU.
+// pinned returns a command that taskset confines to one CPU.
 func pinned(ctx context.Context, cpu int, words ...string) (*exec.Cmd, error) {
 	for _, program := range []string{"taskset", words[0]} {
 		if _, err := exec.LookPath(program); err != nil {
@@ -60,7 +61,8 @@ func pinned(ctx context.Context, cpu int, words ...string) (*exec.Cmd, error) {
 	return exec.CommandContext(ctx, "taskset", append([]string{"-c", strconv.Itoa(cpu)}, words...)...), nil
 }
 
-// start runs a command, whose last argument is a file with that text, and waits for it to listen.
+// start writes text to a file, runs a command with that file as its last argument,
+// and waits until it listens.
 func (s *Testbed) start(ctx context.Context, name, address string, cpu int, text string, words ...string) (*Server, error) {
 	file := filepath.Join(s.dir, address+".conf")
 	if err := os.WriteFile(file, []byte(text), 0o600); err != nil {

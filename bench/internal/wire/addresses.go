@@ -1,5 +1,6 @@
-// Package wire defines the benchmark's traffic: who has which address, what a
-// client sends, and the XDP reflector that judges what comes back.
+// Package wire defines the benchmark's traffic: the addresses (addresses.go), the
+// frames that clients send (frame.go), and the XDP reflector that checks what
+// comes back and sends it again (reflector.go, wire.c).
 package wire
 
 import (
@@ -34,7 +35,7 @@ var (
 func Backend(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 1, byte(n + 1)}) }
 
 // BackendMAC is the MAC of a backend. Each has its own, so that the reflector
-// can hold a frame's MAC against its address.
+// can check a frame's MAC against its address.
 func BackendMAC(n int) net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 1, byte(n + 1)} }
 
 // SNAT is a source address for fullnat, counted from 0.

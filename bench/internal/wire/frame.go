@@ -44,7 +44,7 @@ func NewTemplate(size int) *Template {
 	return t
 }
 
-// Write makes frame a flow's. The payload past the flow's number must be zero.
+// Write writes a flow's headers and number into frame. The rest of frame must be zero.
 func (t *Template) Write(frame []byte, flow uint32) {
 	h := (*[len(t.header)]byte)(frame)
 	*h = t.header
@@ -71,8 +71,8 @@ func Sequential(flows int) Order { return Order{Flows: uint32(flows), Stride: 1}
 // Endless has more flows than any table holds or any run reaches.
 func Endless() Order { return Sequential(math.MaxInt32) }
 
-// Scattered jumps by the golden section, so that flows which follow each other
-// lie far apart in a table that was filled Sequential.
+// Scattered strides by the golden ratio, so that consecutive flows lie far apart
+// in a table that was filled in Sequential order.
 func Scattered(flows int) Order {
 	stride := max(int(float64(flows)/math.Phi), 1)
 	for gcd(stride, flows) != 1 {

@@ -11,8 +11,8 @@ import (
 
 //go:generate go tool bpf2go -target bpfel -cflags "-O2 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" wire wire.c
 
-// Rewrite is what must have happened to a frame that returns. All but Swap are
-// spelled as fwd's modes are.
+// Rewrite is the change that the reflector expects in a returning frame. All but
+// Swap have the names of fwd's forwarding modes.
 type Rewrite string
 
 // The rewrites.
@@ -88,7 +88,7 @@ func (p *Programs) SetOrder(o Order) error {
 // SetSize says how long the clients' frames are.
 func (p *Programs) SetSize(size int) error { return p.objects.Size.Set(uint32(size)) }
 
-// SetReflecting chooses whether a frame that returns is renewed or retired.
+// SetReflecting sets whether a returning frame is sent again, as the next flow's, or dropped.
 func (p *Programs) SetReflecting(on bool) error {
 	var word uint32
 	if on {

@@ -12,19 +12,19 @@ import (
 const (
 	busyMessageSize = 1024
 	busyInterval    = 200 * time.Millisecond
-	// busyTimeout outlasts TCP's backing off through an outage of 25 s.
+	// busyTimeout is long enough for TCP's retransmission backoff after an outage of 25 s.
 	busyTimeout = time.Minute
 )
 
-// BusyConns is TCP connections to the echo service that keep exchanging random
-// bytes, and compare every byte that comes back.
+// BusyConns is a set of TCP connections to the echo service that keep exchanging
+// random bytes, and compare every byte that comes back.
 type BusyConns struct {
 	stop    context.CancelFunc
 	running sync.WaitGroup
 	flows   []*Flow
 
-	mu           sync.Mutex
-	sentAt       []time.Time // of each connection's latest message that was answered
+	mu           sync.Mutex  // guards the fields below
+	sentAt       []time.Time // when each connection sent its latest answered message
 	lost         int
 	firstErr     error
 	longestStall time.Duration
@@ -49,7 +49,7 @@ func (c Client) OpenBusyConns(ctx context.Context, n int, to ...netip.AddrPort) 
 
 func (c *BusyConns) echoLoop(ctx context.Context, i int, flow *Flow) {
 	random, message := rand.NewChaCha8([32]byte{byte(i), byte(i >> 8)}), make([]byte, busyMessageSize)
-	time.Sleep(busyInterval * time.Duration(i) / time.Duration(len(c.sentAt))) // so that some always talk
+	time.Sleep(busyInterval * time.Duration(i) / time.Duration(len(c.sentAt))) // stagger the connections
 	for ; ctx.Err() == nil; time.Sleep(busyInterval) {
 		_, _ = random.Read(message) // it never fails
 		began := time.Now()

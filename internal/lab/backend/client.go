@@ -20,7 +20,7 @@ type Client struct {
 	Host *lab.Host
 	// Source fixes the client's address or port; zero leaves both to the kernel.
 	Source netip.AddrPort
-	// Timeout bounds connecting, Who and each echo; zero means ten seconds.
+	// Timeout bounds connecting, Identify and each echo; zero means ten seconds.
 	Timeout time.Duration
 }
 
@@ -73,7 +73,7 @@ func (c Client) request(ctx context.Context, method string, to netip.AddrPort, p
 	return id, response.Body, nil
 }
 
-// Identify makes one HTTP request and reports who answered.
+// Identify makes one HTTP request and returns the identity of the server that answered.
 func (c Client) Identify(ctx context.Context, to netip.AddrPort) (Identity, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout())
 	defer cancel()
@@ -99,7 +99,7 @@ func (c Client) CountByBackend(ctx context.Context, to netip.AddrPort, n int) (m
 	return counts, nil
 }
 
-// Upload sends the content of a seed and compares the server's hash of it.
+// Upload sends a seed's Content, and checks the hash that the server computed of it.
 func (c Client) Upload(ctx context.Context, to netip.AddrPort, seed uint64, size int64) (Identity, error) {
 	id, body, err := c.request(ctx, http.MethodPost, to, "/upload", Content(seed, size))
 	if err != nil {

@@ -10,8 +10,8 @@ import (
 	"net/netip"
 )
 
-// Download is a transfer in progress. It advances only as far as it is told,
-// give or take the sockets' buffers, so it is surely live while things change.
+// Download is a transfer in progress. Apart from what the sockets buffer, it
+// advances only when the caller reads, so a test can keep it open across a change.
 type Download struct {
 	Identity
 

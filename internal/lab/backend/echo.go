@@ -48,8 +48,9 @@ func (s *Server) listenUDPLocked(family string, port uint16) error {
 	return err
 }
 
-// echoDatagrams answers from the address that was asked, which under DSR is
-// the VIP, by handing the kernel's packet information back to it.
+// echoDatagrams answers from the address that the datagram was sent to, which
+// under DSR is the VIP. It does so by passing the received packet info to the
+// send.
 func (s *Server) echoDatagrams(conn *net.UDPConn, port uint16) {
 	payload, info := make([]byte, maxDatagram), make([]byte, 128)
 	for {

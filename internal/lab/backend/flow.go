@@ -95,8 +95,9 @@ func (f *Flow) read(size int) ([]byte, error) {
 	return answer, err
 }
 
-// FlushACK sends the ACK that a TCP client may be delaying. Until a balancer
-// that sees no replies has had it, its reset would bear a stale number.
+// FlushACK sends the ACK that a TCP client may be delaying. A balancer that sees
+// no replies takes the sequence number for its resets from the client's ACKs, so
+// without this one it would use a stale number.
 func (f *Flow) FlushACK() error {
 	conn, isTCP := f.Conn.(*net.TCPConn)
 	if !isTCP {

@@ -1,4 +1,5 @@
-// Package backend is the server that a lab's backends run, and its client.
+// Package backend is the server that a lab's backends run (server.go), and its
+// client (client.go).
 //
 // Every answer starts with, or carries, the server's Identity:
 //
@@ -31,7 +32,7 @@ const (
 	identityFormat = "%s saw %s on %s"
 )
 
-// Identity says who answered, and which addresses the request had by then.
+// Identity names the server that answered, and the addresses that it saw on the request.
 type Identity struct {
 	Name   string
 	Client netip.AddrPort
@@ -55,7 +56,7 @@ func parseIdentity(line string) (id Identity, err error) {
 	return id, err
 }
 
-// Content returns the bytes that a seed stands for.
+// Content returns pseudo-random bytes that depend only on the seed.
 func Content(seed uint64, size int64) io.Reader {
 	var key [32]byte
 	binary.LittleEndian.PutUint64(key[:], seed)

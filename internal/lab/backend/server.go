@@ -21,7 +21,7 @@ type Server struct {
 	served       atomic.Int64
 	healthChecks atomic.Int64
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards the fields below
 	running bool
 	sockets []io.Closer
 	conns   map[*net.TCPConn]struct{}

@@ -1,5 +1,3 @@
-// Package bgprouter makes a lab's host a BGP router, with no other program: it
-// turns the routes that it hears into the kernel's ECMP routes.
 package demo
 
 import (
@@ -22,7 +20,7 @@ import (
 
 const routePollInterval = 20 * time.Millisecond
 
-// routerOptions describe an IPv4 router.
+// routerOptions configure a bgpRouter, which speaks only IPv4.
 type routerOptions struct {
 	Host         *lab.Host
 	Address      netip.Addr
@@ -30,12 +28,13 @@ type routerOptions struct {
 	Peers        []netip.Addr
 }
 
-// bgpRouter is a running router.
+// bgpRouter makes a lab's host a BGP router without any other program. It installs
+// the routes that it learns in the kernel, as ECMP routes.
 type bgpRouter struct {
 	host   *lab.Host
 	server *server.BgpServer
 
-	mu        sync.Mutex
+	mu        sync.Mutex // guards installed and err
 	installed map[netip.Prefix][]netip.Addr
 	err       error
 }
@@ -43,8 +42,8 @@ type bgpRouter struct {
 // startRouter runs a router until the lab closes.
 func startRouter(l *lab.Lab, o routerOptions) (*bgpRouter, error) {
 	r := &bgpRouter{host: o.Host, server: server.NewBgpServer()}
-	// Serve opens the listener on its own goroutine, so that is inside the host.
-	// The peers are passive, so nothing is dialled from outside it.
+	// Serve opens the listener on the goroutine that calls it, so it must be called
+	// inside the host. The peers are passive, so no other goroutine dials out.
 	entered := make(chan error)
 	go func() {
 		if err := o.Host.Do(func() error { entered <- nil; r.server.Serve(); return nil }); err != nil {
@@ -108,7 +107,7 @@ func (r *bgpRouter) syncRoutes() {
 	}
 }
 
-// lastError is why the kernel's routes are not those that were heard, if they are not.
+// lastError returns the error of the latest attempt to install the learned routes.
 func (r *bgpRouter) lastError() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -1,4 +1,5 @@
-// Package demo shows the balancer at work in a lab, and checks what it shows.
+// Package demo is `fwd demo`. It runs the balancer in a lab, shows it at work, and
+// checks what it shows. Start reading at Run in demo.go.
 package demo
 
 import (
@@ -31,7 +32,7 @@ type demo struct {
 	inFleet bool // fwd is then the first of several
 }
 
-// Run plays the demo. However it ends, the machine is left as it was.
+// Run runs the demo. However it ends, the machine is left as it was.
 func Run(ctx context.Context, out io.Writer, options Options) error {
 	network := lab.New()
 	d := &demo{out: out}

@@ -45,7 +45,7 @@ func (d *demo) stayUp(ctx context.Context) error {
 	}
 }
 
-// suggest prints a command that needs root, with sudo if that is how the user gets it.
+// suggest prints a command that needs root, with sudo if the demo was started by sudo.
 func (d *demo) suggest(format string, args ...any) {
 	if os.Getenv("SUDO_USER") != "" {
 		format = "sudo " + format

@@ -91,7 +91,8 @@ func (d *demo) showStateChange(ctx context.Context, b *site.Backend, event, stat
 	return nil
 }
 
-// showDistribution draws where requests go, and fails unless exactly the serving backends share them.
+// showDistribution prints a histogram of requests by backend. It fails unless
+// exactly the serving backends share them.
 func (d *demo) showDistribution(ctx context.Context, serving []*site.Backend) error {
 	counts, err := d.client.CountByBackend(ctx, d.vip(site.IPv4), requests)
 	if err != nil {

@@ -1,5 +1,6 @@
-// Package fixedseed has the property tests of a package that imports it start
-// from the same seed in every run. The flag -rapid.seed still chooses another.
+// Package fixedseed is imported for its side effect: the importer's property tests
+// start from the same seed in every run. The flag -rapid.seed still chooses
+// another.
 package fixedseed
 
 import (

@@ -1,4 +1,4 @@
-// Package formattest holds types to the committed samples of stored and wire formats.
+// Package formattest checks types against the committed samples of stored and wire formats.
 package formattest
 
 import (
@@ -40,7 +40,7 @@ func JSON[T any](t testing.TB, path string) (value T) {
 	return value
 }
 
-// leaves returns the plain values of a document by their paths.
+// leaves returns the scalar values of a JSON document by their paths.
 func leaves(data json.RawMessage) map[string]string {
 	var (
 		fields map[string]json.RawMessage

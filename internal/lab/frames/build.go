@@ -1,5 +1,6 @@
-// Package frames builds and checks packets for tests, slowly and without any of
-// the code that forwards them.
+// Package frames builds (build.go) and checks (check.go) packets for tests. It is
+// slow, and shares no code with the packet tier, so that it can serve as a
+// reference.
 package frames
 
 import (
@@ -19,7 +20,7 @@ type Checksum uint8
 // The states.
 const (
 	Finished   Checksum = iota
-	Unfinished          // left to hardware: the sum of the pseudo-header
+	Unfinished          // left to hardware, so it holds only the pseudo-header's sum
 	Absent              // UDP's zero
 )
 
@@ -32,7 +33,7 @@ type Header struct {
 	Options     bool // an IPv4 router alert, or IPv6 destination options
 }
 
-// Wrap returns the IP packet with this payload, and its checksums finished.
+// Wrap returns the IP packet with this payload and valid checksums.
 func (h Header) Wrap(src, dst netip.Addr, proto uint8, payload []byte) []byte {
 	var ip, options []byte
 	ttl := cmp.Or(h.TTL, 64)
@@ -107,15 +108,15 @@ func (s Segment) Sized(size int) Segment {
 // Problem is an ICMP error's type and code in IPv4, and then in IPv6.
 type Problem [2][2]byte
 
-// The problems.
+// The ICMP errors that tests use.
 var (
 	PortUnreachable = Problem{{3, 3}, {1, 4}}
 	TimeExceeded    = Problem{{11, 0}, {3, 0}}
 	TooBig          = Problem{{3, 4}, {2, 0}}
 )
 
-// Error returns an ICMP error to the sender of quoted, with as much of that
-// as an error may hold.
+// Error returns an ICMP error for the sender of quoted. It quotes as much of that
+// packet as an ICMP error may hold.
 func (h Header) Error(problem Problem, mtu int, from netip.Addr, quoted []byte) []byte {
 	proto, kind, room := uint8(unix.IPPROTO_ICMPV6), problem[1], 1280-48
 	if from.Is4() {

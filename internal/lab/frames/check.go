@@ -97,7 +97,8 @@ func fixHeaderChecksum(ip []byte) []byte {
 	return ip
 }
 
-// Seal computes, in place, whichever of a packet's checksums it can find.
+// Seal recomputes in place the IPv4 header checksum and the transport checksum. It
+// skips any that a malformed packet does not let it locate.
 func Seal(ip []byte) []byte {
 	fixHeaderChecksum(ip)
 	if l, ok := locate(ip); ok && l.checksumField() != nil {
@@ -147,7 +148,7 @@ func Check(ip []byte) error {
 	return nil
 }
 
-// Decode is gopacket's reading of an IP packet.
+// Decode parses an IP packet with gopacket.
 func Decode(ip []byte) gopacket.Packet {
 	if is4(ip) {
 		return gopacket.NewPacket(ip, layers.LayerTypeIPv4, gopacket.Default)

@@ -13,7 +13,7 @@ func fixedHeaderSize(ip []byte) int {
 	return 40
 }
 
-// Fragment returns the fragment of a packet with the bytes from:to of its data.
+// Fragment returns the fragment that carries bytes from:to of a packet's payload.
 func Fragment(ip []byte, id uint32, from, to int) []byte {
 	size, more := fixedHeaderSize(ip), 0
 	header, data := slices.Clone(ip[:size]), ip[size:]
@@ -30,7 +30,7 @@ func Fragment(ip []byte, id uint32, from, to int) []byte {
 	return Seal(withLength(append(header, data[from:to]...)))
 }
 
-// Fragments cuts a packet's data into parts of this size, a multiple of 8.
+// Fragments splits a packet's payload into fragments of this size, a multiple of 8.
 func Fragments(ip []byte, id uint32, size int) (parts [][]byte) {
 	total := len(ip) - fixedHeaderSize(ip)
 	for from := 0; from < total; from += size {

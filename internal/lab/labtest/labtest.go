@@ -10,8 +10,8 @@ import (
 	"example.com/fwd/internal/lab"
 )
 
-// Patience is how long Eventually waits. It is generous because it is spent
-// only by a test that fails.
+// Patience is how long Eventually waits. It is generous because only a failing
+// test waits that long.
 const Patience = 20 * time.Second
 
 // RequireRoot skips the test without root, or fails it when CI=true.

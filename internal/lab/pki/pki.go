@@ -16,7 +16,7 @@ import (
 	"time"
 )
 
-// Authority keeps its files in a folder of the test's.
+// Authority is a CA. It writes its files to the test's temporary directory.
 type Authority struct {
 	Identity
 	Roots *x509.CertPool
@@ -78,7 +78,7 @@ func (a *Authority) sign(name string, template *x509.Certificate) Identity {
 	return id
 }
 
-// YAML is the identity as an entry of certificates.
+// YAML returns the identity as an entry of a service's tls.certificates.
 func (id Identity) YAML() string {
 	return `{cert_file: "` + id.CertFile + `", key_file: "` + id.KeyFile + `"}`
 }

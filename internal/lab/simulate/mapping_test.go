@@ -11,8 +11,9 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// This pins the whole way from a file to a flow's backend. If a change breaks
-// it, old and new nodes of a fleet disagree about flows: mend the change.
+// This pins the mapping from a configuration and a flow to a backend. If it
+// changed, old and new nodes of a fleet would send a flow to different backends.
+// So when this test fails, fix the code and not the expected values.
 func TestFlowToBackendMappingIsStable(t *testing.T) {
 	const (
 		vip4, vip6 = "198.51.100.10:80", "[2001:db8:100::10]:80"

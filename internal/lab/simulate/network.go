@@ -8,7 +8,7 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 )
 
-// The ports of the made-up host. Each has the link of the same number.
+// The ports of the simulated host. They also index Network.
 const (
 	Front = iota
 	Back
@@ -16,7 +16,7 @@ const (
 
 const firstIfindex = 2
 
-// Link is what may vary about one side of the host.
+// Link holds the settings of one of the host's two interfaces.
 type Link struct {
 	MTU  int // 0: 1500
 	VLAN uint16
@@ -57,7 +57,7 @@ func NeighbourMAC(addr netip.Addr) [6]byte {
 	return [6]byte{2, b[0], b[12], b[13], b[14], b[15]}
 }
 
-// Router is the next hop, on a port, towards addresses of the family of addr.
+// Router returns the gateway on a port, in the same family as addr.
 func Router(port uint8, addr netip.Addr) netip.Addr {
 	if addr.Is4() {
 		return sides[port].subnets[0].router

@@ -1,5 +1,6 @@
-// Package simulate runs the real configuration, planner and pipelines on a
-// made-up host, with a clock that the caller moves. It needs no privileges.
+// Package simulate runs the real configuration parser, planner and pipelines on a
+// simulated host, with a clock that the caller advances. It needs no privileges.
+// Start reading at New in simulate.go; network.go draws the host.
 package simulate
 
 import (
@@ -26,8 +27,8 @@ var ephemeralPorts = plan.PortRange{First: 32768, Last: 60999}
 
 // Options say what to simulate.
 type Options struct {
-	// Config is the text of a file. Its interfaces are not looked at. It must
-	// have no health checks or DNS names, for those would use the real network.
+	// Config is the text of a configuration file, whose interfaces are ignored. It
+	// must have no health checks or DNS names, which would use the real network.
 	Config  string
 	Network Network
 	Workers int // 0: one
@@ -37,16 +38,17 @@ type Options struct {
 	Services plan.Saved
 }
 
-// Balancer is a control plane and its tables. Its methods are for one
-// goroutine, and Reload must not run beside a Worker.
+// Balancer is a control plane and its tables. It is not safe for concurrent use,
+// and Reload must not run while a Worker does.
 type Balancer struct {
 	*dataplane.Tables
 	workerio.Counters
 	Snapshot *snapshot.Snapshot
 	// Now is the time that workers see.
 	Now time.Duration
-	// Swapped, if set, is called after each step of a change, for as long as an
-	// engine's workers could be on either Snapshot or the older one.
+	// Swapped, if set, is called after each snapshot of a change is published. The
+	// call stands for the time in which real workers could be using either Snapshot
+	// or the older one.
 	Swapped func(older *snapshot.Snapshot)
 	// Engine, if set, is given each change as well.
 	Engine *dataplane.Engine
@@ -60,8 +62,8 @@ type Balancer struct {
 	planner    *plan.Planner
 }
 
-// New returns a balancer whose workers are yet to be made: with Worker, or
-// with Pipeline and then Begin(Snapshot, Now).
+// New returns a balancer without workers. Make each with Worker, or with Pipeline
+// followed by Begin(Snapshot, Now).
 func New(options Options) (*Balancer, error) {
 	cfg, err := parse(options.Config)
 	if err != nil {
@@ -107,7 +109,7 @@ func (b *Balancer) Reload(text string) error {
 	return b.apply(cfg)
 }
 
-// Block is `fwd block`.
+// Block does what `fwd block` does.
 func (b *Balancer) Block(prefix netip.Prefix) error {
 	_, err := b.access.Block(prefix, 0, time.Now())
 	if err = errors.Join(err, os.RemoveAll(b.stateDir)); err != nil {

@@ -12,14 +12,14 @@ import (
 // Exit is where a packet went: a port, or one of these.
 type Exit int
 
-// The exits that are not ports. Their packets have no Ethernet header.
+// The egresses that are not ports. Their packets have no Ethernet header.
 const (
 	Kernel Exit = -1 - iota
 	Prober
 	firstPunted
 )
 
-// Returned is the exit of what the kernel is to receive on a port's link.
+// Returned is the egress of a packet that is punted to the kernel on a port's interface.
 func Returned(port uint8) Exit { return firstPunted - Exit(port) }
 
 // Sent is a packet that left a pipeline.
@@ -34,7 +34,7 @@ type Worker struct {
 	Pipeline *dataplane.Pipeline
 	// Process is what Feed calls: Pipeline.Process, unless a test replaces it.
 	Process func(frames []workerio.Frame, port uint8)
-	// Congested has every exit refuse packets.
+	// Congested makes every send fail.
 	Congested bool
 
 	balancer *Balancer
@@ -59,7 +59,7 @@ func (w *Worker) begin() {
 // Feed processes copies of Ethernet frames as one batch. The result is valid
 // until the worker's next call.
 func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
-	const tailroom = 64 // as in a ring, without which a short packet is never plain
+	const tailroom = 64 // as in a ring; without it a short packet cannot take the fast path
 	w.begin()
 	for i, frame := range frames {
 		if i == len(w.frames) {
@@ -76,8 +76,8 @@ func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
 	return w.sent
 }
 
-// Idle moves the balancer's clock on, and does the housekeeping that is then
-// due. After a second or more, that is a whole pass over the worker's flows.
+// Idle advances the balancer's clock, and does the housekeeping that is then due.
+// After a second or more, that is a whole pass over the worker's flows.
 func (w *Worker) Idle(d time.Duration) []Sent {
 	w.balancer.Now += d
 	w.begin()

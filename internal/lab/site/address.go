@@ -59,7 +59,7 @@ var (
 	VIPNet    = subnet("192.0.2.0/24", "2001:db8:100::/64") // on no link: routed to the balancer
 )
 
-// Where hosts stand in their subnets.
+// The host numbers: the last byte of a host's address in its subnet.
 const (
 	RouterNumber       = 1
 	BalancerNumber     = 2

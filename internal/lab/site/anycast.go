@@ -48,7 +48,7 @@ func (f *Fleet) nextHops(family Family) (hops []netip.Addr, err error) {
 	return hops, err
 }
 
-// CheckRoute fails unless that route leads to exactly these members.
+// CheckRoute fails unless the router's route to the VIP leads to exactly these members.
 func (f *Fleet) CheckRoute(family Family, members ...*Member) error {
 	want := slices.SortedFunc(slices.Values(addressesOf(members, family)), netip.Addr.Compare)
 	hops, err := f.nextHops(family)
@@ -58,7 +58,7 @@ func (f *Fleet) CheckRoute(family Family, members ...*Member) error {
 	return err
 }
 
-// FleetSection returns the top-level keys with which a member joins the others.
+// FleetSection returns the fleet section with which a member joins the others.
 func (f *Fleet) FleetSection(m *Member, family Family) Keys {
 	var peers []string
 	for _, peer := range f.Members {

@@ -11,7 +11,7 @@ const Pool = "web"
 // can write any key, and wrong ones.
 type Keys map[string]any
 
-// Config is a configuration file, less the paths, which Fwd supplies.
+// Config is a configuration file without the socket's path and state_dir, which Fwd adds.
 type Config struct {
 	Dataplane Keys            `yaml:"dataplane,omitempty"`
 	Pools     map[string]Keys `yaml:"pools,omitempty"`

@@ -16,7 +16,7 @@ import (
 //	              (ECMP)  .1    | .2         | .4         | .5 ...    | .11 ...
 //	                          node-1       node-2       node-3    backend-1
 //
-// The first member stands on the site's Balancer.
+// The first member runs on the site's Balancer host.
 type Fleet struct {
 	*Site
 	Members []*Member
@@ -33,15 +33,16 @@ type Member struct {
 }
 
 // BuildFleet adds a fleet to a lab. The router sends the VIPs to the first
-// member until Spread says otherwise.
+// member until RouteVIPsTo changes that.
 func BuildFleet(l *lab.Lab, options Options, members int, binary string) (*Fleet, error) {
 	options.fleet = true
 	s, err := Build(l, options)
 	if err != nil {
 		return nil, err
 	}
-	// Policy 1 would take over the sender's own hash across a veth, and that
-	// changes with each timeout. Policy 3 reads the 5-tuple, as a router does.
+	// Policy 1 would reuse the sender's own hash across a veth, and that hash
+	// changes with each TCP timeout. Policy 3 hashes the 5-tuple, as a real router
+	// does.
 	err = s.Router.Sysctl(
 		"net.ipv4.fib_multipath_hash_fields=0x37", "net.ipv4.fib_multipath_hash_policy=3",
 		"net.ipv6.fib_multipath_hash_fields=0x37", "net.ipv6.fib_multipath_hash_policy=3")
@@ -95,7 +96,7 @@ func (f *Fleet) MemberConfig(m *Member, families ...Family) Config {
 	return config
 }
 
-// RouteVIPsTo makes the router share the routed VIPs among the given members, in one step.
+// RouteVIPsTo replaces the router's route to the VIPs by an ECMP route to these members.
 func (f *Fleet) RouteVIPsTo(members ...*Member) error {
 	if len(members) == 0 {
 		return errors.New("a route needs a member")
@@ -123,8 +124,8 @@ func (f *Fleet) RouteRepliesVia(via Addrs) (err error) {
 	return err
 }
 
-// Crash ends a member as a power cut would: its cables go first, so that its
-// kernel tells nobody.
+// Crash ends a member as a power cut would. Its cables are pulled first, so that
+// its kernel cannot reset any connection.
 func (m *Member) Crash() error {
 	err := m.Unplug()
 	if m.Fwd.Process != nil {
@@ -160,8 +161,9 @@ func (f *Fleet) Heal(a, b *Member) error {
 	return errors.Join(a.changeLoopbackRoute(b, netlink.RouteDel), b.changeLoopbackRoute(a, netlink.RouteDel))
 }
 
-// changeLoopbackRoute routes into the loopback interface, where packets vanish without
-// the error that a route of the type blackhole gives the sender.
+// changeLoopbackRoute adds or deletes a route that sends the other member's
+// packets to the loopback interface. They vanish there, whereas a blackhole route
+// would return an error to the sender.
 func (m *Member) changeLoopbackRoute(other *Member, change func(*netlink.Route) error) error {
 	return m.WithLink("lo", func(lo netlink.Link) (err error) {
 		for _, prefix := range other.Addrs.HostPrefixes() {

@@ -10,11 +10,11 @@ import (
 	"example.com/fwd/internal/wire/packet"
 )
 
-// SpoofedNet is where a flood claims to come from. The router discards what is
-// sent there, so nobody ever answers for it.
+// SpoofedNet holds the source addresses of a flood. The router discards what is
+// sent there, so nothing ever answers for them.
 var SpoofedNet = subnet("198.18.0.0/15", "2001:db8:f::/48")
 
-// Flooder sends packets from the client's host, each from a new forged source.
+// Flooder sends packets from the client's host, each from a new spoofed source.
 type Flooder struct {
 	sender *rawip.Sender
 	sent   uint32
@@ -36,8 +36,8 @@ func (s *Site) NewFlooder() (*Flooder, error) {
 	return f, nil
 }
 
-// Send sends so many SYNs or datagrams, pausing often enough for a small
-// machine to see them all. It is for one goroutine.
+// Send sends count SYNs or datagrams. It pauses often enough for a small machine
+// to see them all. It is not safe for concurrent use.
 func (f *Flooder) Send(ctx context.Context, protocol string, to netip.AddrPort, count int) error {
 	const burst, hostBits = 100, 1<<17 - 1
 	p, network := packet.Packet{Buf: make([]byte, 2*packet.Headroom)}, SpoofedNet[IPv6]

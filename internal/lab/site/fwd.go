@@ -24,8 +24,7 @@ const (
 
 // Fwd is one instance of the balancer, with a folder of its own.
 type Fwd struct {
-	// Process is the latest `fwd run`: its logs are Output, and it takes
-	// Signal, Stop and Kill. It is nil before Start.
+	// Process is the latest `fwd run`. It is nil before Start.
 	*lab.Process
 	Binary     string
 	ConfigFile string
@@ -174,7 +173,7 @@ func (f *Fwd) Status(ctx context.Context) (admin.Status, error) {
 	return admin.Client{Socket: f.Socket}.Status(ctx)
 }
 
-// FindBackend returns the status of the backend that a pool's file names so.
+// FindBackend returns the status of a backend, by its name in the configuration.
 func FindBackend(status admin.Status, pool, name string) (admin.Backend, error) {
 	for _, p := range status.Pools {
 		for _, b := range p.Backends {

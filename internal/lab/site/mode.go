@@ -26,5 +26,5 @@ var (
 // Tunnel reports whether the mode encapsulates.
 func (m Mode) Tunnel() bool { return slices.Contains(TunnelModes, m) }
 
-// Direct reports whether backends hold the VIP and reply past the balancer.
+// Direct reports whether backends hold the VIP and reply directly to the client.
 func (m Mode) Direct() bool { return m == DSR || m.Tunnel() }

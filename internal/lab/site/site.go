@@ -1,5 +1,5 @@
 // Package site builds the standard networks around a balancer, in both
-// families, and drives the fwd process on it.
+// families (site.go), and drives the fwd process on it (fwd.go).
 //
 // One-armed:
 //
@@ -42,9 +42,9 @@ import (
 // Interface names. No real machine has them, so a lab's configuration that is
 // run outside the lab attaches to nothing.
 const (
-	FirstLink  = "lab0" // every host's; the router's faces the balancer
-	SecondLink = "lab1" // a two-armed balancer's, and its router's, on ServerNet; the gateway's on FarNet
-	ClientLink = "lab2" // the router's towards the client
+	FirstLink  = "lab0" // on every host; the router's faces the balancer
+	SecondLink = "lab1" // to ServerNet from a two-armed balancer and its router; to FarNet from the gateway
+	ClientLink = "lab2" // from the router to the client
 )
 
 // Options chooses a site.
@@ -56,13 +56,13 @@ type Options struct {
 	// Offload sets dataplane.offload, and lets the switches take XDP frames from the balancer.
 	Offload bool
 
-	// CrossFamily makes a tunnel's outer family the one that its inner is not.
+	// CrossFamily tunnels IPv4 in IPv6, and IPv6 in IPv4.
 	CrossFamily bool
 
 	fleet bool // tunnels may come from all of ServerNet
 }
 
-// Node is a host with its place on a switch.
+// Node is a host with its addresses and its port on a switch.
 type Node struct {
 	*lab.Host
 	Addrs Addrs

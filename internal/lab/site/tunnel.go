@@ -39,7 +39,8 @@ func (s *Site) addGateway() (err error) {
 // TunnelSource is where the balancer's tunnel packets come from.
 func (s *Site) TunnelSource() Addrs { return ServerNet.Host(BalancerNumber) }
 
-// OuterFamilies returns the families in which the backends of the given ones are listed.
+// OuterFamilies returns the families of the backends' addresses for services in
+// the given families. They differ only with CrossFamily.
 func (s *Site) OuterFamilies(inner ...Family) (outer []Family) {
 	for _, family := range inner {
 		if s.CrossFamily {
