@@ -44,7 +44,7 @@ func TestOffloadWithProxyHeaderSYNProxyAndRestarts(t *testing.T) {
 	r.config.Pools["proxied"] = site.Keys{"backends": address, "drain_timeout": "0s"}
 	r.config.Services = map[string]site.Keys{
 		"proxied":     {"listen": r.echo().String(), "mode": "fullnat", "pool": "proxied", "proxy_protocol": true},
-		"challenging": {"listen": synProxied.String(), "mode": "fullnat", "pool": site.Pool, "syn_proxy": "on"},
+		"syn-proxied": {"listen": synProxied.String(), "mode": "fullnat", "pool": site.Pool, "syn_proxy": "on"},
 	}
 	r.start()
 	openProxied := func(client backend.Client) *backend.Flow {

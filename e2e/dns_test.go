@@ -111,8 +111,8 @@ func TestBackendsFollowTheirDNSName(t *testing.T) {
 		stop()
 		r.expectServing(r.Backends[1:]...)
 		r.expectAlive(flow)
-		if m := r.backendStatus(r.Backends[1]); m.Name != backendsName {
-			t.Errorf("the status shows %+v", m)
+		if shown := r.backendStatus(r.Backends[1]); shown.Name != backendsName {
+			t.Errorf("the status shows %+v", shown)
 		}
 	})
 }

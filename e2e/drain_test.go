@@ -42,7 +42,7 @@ func TestRollingRestartFailsNoRequest(t *testing.T) {
 		for _, b := range r.Backends {
 			expectText(t, r.backendCommand("drain", r.backendName(b), "--wait"), "is drained")
 			b.Server.Kill()
-			r.awaitBackend(b, "found stopped", func(m admin.Backend) bool { return !m.LastCheck.OK })
+			r.awaitBackend(b, "found stopped", func(shown admin.Backend) bool { return !shown.LastCheck.OK })
 			r.check(b.Server.Start())
 			served := b.Server.Served()
 			r.backendCommand("enable", r.backendName(b))
@@ -60,7 +60,7 @@ func TestDrainWaitsForOpenFlows(t *testing.T) {
 	r.expectBackendCommandFails("drain", site.Pool, "2001:db8::99", "has no backend", name)
 
 	flow := r.flowOn("tcp", b)
-	r.awaitBackend(b, "left with one flow", func(m admin.Backend) bool { return m.OpenFlows == 1 })
+	r.awaitBackend(b, "left with one flow", func(shown admin.Backend) bool { return shown.OpenFlows == 1 })
 	wait := r.startDrainWait(name)
 	expectText(t, wait.Output(), "1 open flow, reset in ")
 	r.expectServing(r.Backends[1])
@@ -77,8 +77,8 @@ func TestDrainWaitsForOpenFlows(t *testing.T) {
 	r.expectAlive(flow)
 	r.check(flow.Close())
 	expectExit(r.t, wait, 0, name+" is drained")
-	if m := r.backendStatus(b); m.State != "drained" || m.DrainReason != "operator" {
-		t.Errorf("the status shows %+v", m)
+	if shown := r.backendStatus(b); shown.State != "drained" || shown.DrainReason != "operator" {
+		t.Errorf("the status shows %+v", shown)
 	}
 }
 
@@ -111,8 +111,8 @@ func TestFlowsRunUntilTheDrainTimeout(t *testing.T) {
 		r.expectServing(r.Backends[3])
 		r.expectAlive(append(senders, connections...)...)
 		for i, cause := range []string{"operator", "weight", "removed"} {
-			if m := r.backendStatus(r.Backends[i]); m.State != "draining" || m.DrainReason != cause {
-				t.Errorf("the status shows %+v, want it draining for the cause %s", m, cause)
+			if shown := r.backendStatus(r.Backends[i]); shown.State != "draining" || shown.DrainReason != cause {
+				t.Errorf("the status shows %+v, want it draining for the cause %s", shown, cause)
 			}
 		}
 		r.expectBackendCommandFails("enable", site.Pool, r.backendName(r.Backends[1]), "its weight is 0")
@@ -163,8 +163,8 @@ func TestDrainSurvivesReloadsAndRestarts(t *testing.T) {
 	for _, change := range []func(){r.reload, r.stopAndStart, crash} {
 		change()
 		r.expectServing(r.Backends[1])
-		if m := r.backendStatus(b); m.DrainReason != "operator" || m.DrainDeadline.Sub(deadline).Abs() > time.Millisecond {
-			t.Fatalf("the status shows %+v, want the deadline %s", m, deadline)
+		if shown := r.backendStatus(b); shown.DrainReason != "operator" || shown.DrainDeadline.Sub(deadline).Abs() > time.Millisecond {
+			t.Fatalf("the status shows %+v, want the deadline %s", shown, deadline)
 		}
 	}
 	r.backendCommand("enable", r.backendName(b))

@@ -62,30 +62,30 @@ func (r *rig) poolStatus(name string) admin.Pool {
 // backendStatus is the status of a backend of the standard pool, or zero if it has none.
 func (r *rig) backendStatus(b *site.Backend) admin.Backend {
 	r.t.Helper()
-	for _, m := range r.poolStatus(site.Pool).Backends {
-		if m.Address == r.backendName(b) {
-			return m
+	for _, shown := range r.poolStatus(site.Pool).Backends {
+		if shown.Address == r.backendName(b) {
+			return shown
 		}
 	}
 	return admin.Backend{}
 }
 
-func (r *rig) awaitBackend(b *site.Backend, what string, met func(admin.Backend) bool) (m admin.Backend) {
+func (r *rig) awaitBackend(b *site.Backend, what string, met func(admin.Backend) bool) (shown admin.Backend) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
-		m = r.backendStatus(b)
-		if !met(m) {
-			return fmt.Errorf("%s is not %s: %+v", b.Name, what, m)
+		shown = r.backendStatus(b)
+		if !met(shown) {
+			return fmt.Errorf("%s is not %s: %+v", b.Name, what, shown)
 		}
 		return nil
 	})
-	return m
+	return shown
 }
 
 func (r *rig) awaitBackendState(state string, backends ...*site.Backend) {
 	r.t.Helper()
 	for _, b := range backends {
-		r.awaitBackend(b, state, func(m admin.Backend) bool { return m.State == state })
+		r.awaitBackend(b, state, func(shown admin.Backend) bool { return shown.State == state })
 	}
 }
 
@@ -94,7 +94,7 @@ func (r *rig) startAndAwaitChecks() {
 	r.t.Helper()
 	r.start()
 	for _, b := range r.Backends {
-		r.awaitBackend(b, "checked", func(m admin.Backend) bool { return m.LastCheck != nil && m.LastCheck.OK })
+		r.awaitBackend(b, "checked", func(shown admin.Backend) bool { return shown.LastCheck != nil && shown.LastCheck.OK })
 	}
 }
 
@@ -188,9 +188,9 @@ func (r *rig) expectBackendCommandFails(verb, pool, name string, parts ...string
 func (r *rig) awaitCheckResult(pool, reason string) {
 	r.t.Helper()
 	labtest.Eventually(r.t, func() error {
-		m := r.poolStatus(pool).Backends[0]
-		if last := m.LastCheck; last == nil || last.OK != (reason == "") || last.OK != (m.State == "up") || !strings.Contains(last.Reason, reason) {
-			return fmt.Errorf("pool %s: the backend is %s after %+v, want the reason %q", pool, m.State, last, reason)
+		shown := r.poolStatus(pool).Backends[0]
+		if last := shown.LastCheck; last == nil || last.OK != (reason == "") || last.OK != (shown.State == "up") || !strings.Contains(last.Reason, reason) {
+			return fmt.Errorf("pool %s: the backend is %s after %+v, want the reason %q", pool, shown.State, last, reason)
 		}
 		return nil
 	})

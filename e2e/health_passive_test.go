@@ -26,8 +26,8 @@ func (r *rig) keepConnecting() (stop func()) {
 	return r.repeat(try, try)
 }
 
-func ejectionsOf(m admin.Backend) (reasons []string) {
-	for _, change := range m.Transitions {
+func ejectionsOf(shown admin.Backend) (reasons []string) {
+	for _, change := range shown.Transitions {
 		if change.State == "ejected" {
 			reasons = append(reasons, change.Reason)
 		}
@@ -42,10 +42,10 @@ func TestResetsEjectWithExponentialBackoff(t *testing.T) {
 		r.start()
 		failing.Server.Kill()
 		stop := r.keepConnecting()
-		m := r.awaitBackend(failing, "ejected three times", func(m admin.Backend) bool { return len(ejectionsOf(m)) >= 3 })
+		shown := r.awaitBackend(failing, "ejected three times", func(shown admin.Backend) bool { return len(ejectionsOf(shown)) >= 3 })
 		stop()
 		for i, length := range []string{"200ms", "400ms", "800ms"} {
-			expectText(t, ejectionsOf(m)[i], "ejected for "+length)
+			expectText(t, ejectionsOf(shown)[i], "ejected for "+length)
 		}
 		r.check(failing.Server.Start())
 		r.awaitServing(r.Backends...)
@@ -160,8 +160,8 @@ func TestSpoofedAndAbandonedConnectionsEjectNoBackend(t *testing.T) {
 			return nil
 		})
 		for _, b := range r.Backends {
-			if m := r.backendStatus(b); len(m.Transitions) != 1 || m.FlowsTotal < 50 {
-				t.Errorf("the status shows %+v", m)
+			if shown := r.backendStatus(b); len(shown.Transitions) != 1 || shown.FlowsTotal < 50 {
+				t.Errorf("the status shows %+v", shown)
 			}
 		}
 		r.expectServing(r.Backends...)

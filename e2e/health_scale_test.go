@@ -51,9 +51,9 @@ func TestHangingCheckDoesNotBlock5000Backends(t *testing.T) {
 		return nil
 	}))
 	stop()
-	for _, m := range r.poolStatus(site.Pool).Backends {
-		if m.State != "up" || len(m.Transitions) != 1 {
-			t.Fatalf("the status shows %+v", m)
+	for _, shown := range r.poolStatus(site.Pool).Backends {
+		if shown.State != "up" || len(shown.Transitions) != 1 {
+			t.Fatalf("the status shows %+v", shown)
 		}
 	}
 	r.expectNoDrops()

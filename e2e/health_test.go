@@ -21,11 +21,11 @@ func TestUnhealthyBackendKeepsTCPButNotUDPFlows(t *testing.T) {
 		r.awaitServing(r.Backends[1])
 		r.expectAlive(connection)
 
-		m := r.backendStatus(unhealthy)
-		if last := m.LastCheck; m.State != "down" || last.OK || last.DurationSeconds <= 0 || len(m.Transitions) != 2 {
-			t.Fatalf("the status shows %+v after %+v", m, last)
+		shown := r.backendStatus(unhealthy)
+		if last := shown.LastCheck; shown.State != "down" || last.OK || last.DurationSeconds <= 0 || len(shown.Transitions) != 2 {
+			t.Fatalf("the status shows %+v after %+v", shown, last)
 		}
-		expectText(t, m.Transitions[1].Reason, "http check failed", "503")
+		expectText(t, shown.Transitions[1].Reason, "http check failed", "503")
 		awaitOutput(t, r.fwd.Process, "backend down")
 		unhealthy.Server.SetHealthy(true)
 		r.awaitServing(r.Backends...)
@@ -129,7 +129,7 @@ func TestRiseAndFallApplyAfterTheFirstCheck(t *testing.T) {
 	unhealthy.Server.SetHealthy(false)
 	r.start()
 	r.awaitBackendState("down", unhealthy)
-	r.awaitBackend(falling, "checked", func(m admin.Backend) bool { return m.LastCheck != nil })
+	r.awaitBackend(falling, "checked", func(shown admin.Backend) bool { return shown.LastCheck != nil })
 
 	unhealthy.Server.SetHealthy(true)
 	falling.Server.SetHealthy(false)

@@ -107,7 +107,7 @@ func TestExplainPredictsAndChangesNothing(t *testing.T) {
 		}
 		flow := r.openFrom(client, "tcp", r.echo())
 		if e.Verdict != admin.Forwarded || e.ChosenBy != "round_robin" || e.Backend != flow.Server || e.Sent[0].Source != flow.Client.String() {
-			t.Errorf("foretold %+v, but %s", e, flow.Identity)
+			t.Errorf("predicted %+v, but %s", e, flow.Identity)
 		}
 	}
 	expectText(t, r.command("explain", "tcp", client.Source.String(), r.echo().String()),
@@ -120,7 +120,7 @@ func TestExplainPredictsAndChangesNothing(t *testing.T) {
 		"deny 2001:db8:bad::/48 for service tcp-echo ("+r.fwd.ConfigFile+":", "dropped: denied_prefix")
 	e := r.explain("udp", client.Source, r.echo())
 	if flow := r.openFrom(client, "udp", r.echo()); e.Slot == nil || e.Slot.Of != 65537 || e.Backend != flow.Server {
-		t.Errorf("foretold %+v, but %s", e, flow.Identity)
+		t.Errorf("predicted %+v, but %s", e, flow.Identity)
 	}
 	for _, name := range site.Addresses(r.Backends, r.family) {
 		r.command("drain", site.Pool, name)

@@ -131,7 +131,7 @@ func TestMaxConnections(t *testing.T) {
 
 		freed := r.Backend(flows[0].Name)
 		r.check(flows[0].Close())
-		r.awaitBackend(freed, "below its limit", func(m admin.Backend) bool { return m.OpenFlows < counts[freed.Name] })
+		r.awaitBackend(freed, "below its limit", func(shown admin.Backend) bool { return shown.OpenFlows < counts[freed.Name] })
 		if next := r.open("tcp", r.echo()); next.Name != freed.Name {
 			t.Errorf("%s had room, but %s got the flow", freed.Name, next.Name)
 		}
@@ -143,8 +143,8 @@ func TestSlowStart(t *testing.T) {
 	late := r.Backends[1]
 	r.pool()["backends"], r.pool()["slow_start"], r.pool()["health"] = r.backendName(r.Backends[0]), "1h", healthzCheck()
 	r.start()
-	if m := r.backendStatus(r.Backends[0]); m.EffectiveWeight != 1 {
-		t.Errorf("a backend starts slowly when fwd starts: %+v", m)
+	if shown := r.backendStatus(r.Backends[0]); shown.EffectiveWeight != 1 {
+		t.Errorf("a backend starts slowly when fwd starts: %+v", shown)
 	}
 	join := func() { r.pool()["backends"] = site.Addresses(r.Backends, r.family) }
 	recoverHealth := func() {
@@ -160,13 +160,13 @@ func TestSlowStart(t *testing.T) {
 		arrive()
 		r.pool()["slow_start"] = "1h"
 		r.reload()
-		r.awaitBackend(late, "at a tenth of its weight", func(m admin.Backend) bool { return m.EffectiveWeight == 0.1 })
+		r.awaitBackend(late, "at a tenth of its weight", func(shown admin.Backend) bool { return shown.EffectiveWeight == 0.1 })
 		if counts := r.countByBackend(44); counts[late.Name] < 2 || counts[late.Name] > 6 {
 			t.Errorf("connections went to %v, want 4 of 44 on %s", counts, late.Name)
 		}
 		r.pool()["slow_start"] = "500ms"
 		r.reload()
-		r.awaitBackend(late, "at its whole weight", func(m admin.Backend) bool { return m.EffectiveWeight == 1 })
+		r.awaitBackend(late, "at its whole weight", func(shown admin.Backend) bool { return shown.EffectiveWeight == 1 })
 		r.pool()["slow_start"] = "1h"
 		r.reload()
 		if counts := r.countByBackend(20); counts[late.Name] < 9 {

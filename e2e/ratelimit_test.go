@@ -34,7 +34,7 @@ func TestNewFlowsAreLimitedPerSourceAndPerService(t *testing.T) {
 func TestPacketLimitHoldsForCachedFlowsAndUnderSpoofing(t *testing.T) {
 	const burst, forged = 20, 500
 	r := newRig(t, site.Options{Mode: site.NAT, Offload: true}, site.IPv4)
-	heavy, joiner := r.clientAt(30), r.clientAt(31)
+	heavy, fresh := r.clientAt(30), r.clientAt(31)
 	r.start()
 	flow := r.openFrom(heavy, "udp", r.echo())
 	r.awaitAllCached(flow)
@@ -56,5 +56,5 @@ func TestPacketLimitHoldsForCachedFlowsAndUnderSpoofing(t *testing.T) {
 	}
 	r.awaitStatus("the forged flows", func(s admin.Status) bool { return s.Flows.Tracked == 1+forged })
 	r.expectDropped("source_packet_limit", 1, exceed)
-	r.expectAlive(r.openFrom(joiner, "udp", r.echo()))
+	r.expectAlive(r.openFrom(fresh, "udp", r.echo()))
 }

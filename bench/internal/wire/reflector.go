@@ -41,7 +41,7 @@ const SNATAddresses = 4
 type Programs struct {
 	Reflect  *ebpf.Program
 	Bounce   *ebpf.Program // swaps the MACs and sends the frame back
-	Redirect *ebpf.Program // hands every frame to the socket given to Serve
+	Redirect *ebpf.Program // hands every frame to the socket given to SetSocket
 	Pass     *ebpf.Program
 
 	objects wireObjects
