@@ -69,7 +69,7 @@ func (h *Holder) readAddressesLocked() (*addressTable, error) {
 func forwardsIPv6(conn *rtnl.Conn, ifindex int) bool {
 	const attrIfindex, attrForwarding = 1, 2 // NETCONFA_IFINDEX and NETCONFA_FORWARDING
 	query := rtnl.Message{Header: []byte{unix.AF_INET6, 0, 0, 0}}
-	query.Add(attrIfindex, encodeUint32s(uint32(ifindex)))
+	query.AddUint32(attrIfindex, uint32(ifindex))
 	settings, err := conn.Get(unix.RTM_GETNETCONF, query) // fails for an interface without IPv6
 	return err == nil && settings.Uint32(attrForwarding) != 0
 }

@@ -1,7 +1,6 @@
 package hostaddr
 
 import (
-	"encoding/binary"
 	"math"
 	"net/netip"
 	"strings"
@@ -63,12 +62,12 @@ func (p placement) add(conn *rtnl.Conn) error {
 	m.Add(rtnl.AttrAddressProtocol, []byte{markProtocol})
 	if p.addr.Is4() {
 		m.Header[scopeOffset] = unix.RT_SCOPE_HOST
-		m.Add(unix.IFA_FLAGS, encodeUint32s(unix.IFA_F_NOPREFIXROUTE))
+		m.AddUint32(unix.IFA_FLAGS, unix.IFA_F_NOPREFIXROUTE)
 	} else {
 		const preferredFor, validFor = 0, math.MaxUint32
-		m.Add(unix.IFA_CACHEINFO, encodeUint32s(preferredFor, validFor, 0, 0))
-		m.Add(unix.IFA_FLAGS, encodeUint32s(unix.IFA_F_NOPREFIXROUTE|unix.IFA_F_NODAD))
-		m.Add(unix.IFA_RT_PRIORITY, encodeUint32s(markMetric))
+		m.AddUint32(unix.IFA_CACHEINFO, preferredFor, validFor, 0, 0)
+		m.AddUint32(unix.IFA_FLAGS, unix.IFA_F_NOPREFIXROUTE|unix.IFA_F_NODAD)
+		m.AddUint32(unix.IFA_RT_PRIORITY, markMetric)
 	}
 	return conn.Change(unix.RTM_NEWADDR, netlink.Create|netlink.Excl, m)
 }
@@ -89,12 +88,4 @@ func (p placement) message() rtnl.Message {
 		m.Add(unix.IFA_LABEL, append([]byte(p.label), 0))
 	}
 	return m
-}
-
-func encodeUint32s(values ...uint32) []byte {
-	var b []byte
-	for _, v := range values {
-		b = binary.NativeEndian.AppendUint32(b, v)
-	}
-	return b
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -41,14 +42,29 @@ func readRoutes(conn *rtnl.Conn, ours []fib.Link) ([]fib.Route, error) {
 	if err != nil {
 		return nil, err
 	}
-	mtus := newInterfaceMTUs(all, ours)
+	// The table takes the MTUs of its own links from the links themselves, so
+	// that a change applies before the routes have been read again.
+	mtus := map[int]int{} // by ifindex
+	for _, link := range all {
+		mtus[link.Index] = link.MTU
+	}
+	foreignMTUs := maps.Clone(mtus)
+	for _, link := range ours {
+		delete(foreignMTUs, link.Index)
+	}
 	objects, err := readNexthopObjects(conn)
 	if err != nil {
 		return nil, err
 	}
 	routes, err := rtnl.Dump(conn, unix.RTM_GETROUTE, unix.SizeofRtMsg, func(m rtnl.Message) (fib.Route, bool) {
 		route, ok := objects.decodeRoute(m)
-		mtus.apply(&route, int(m.Uint32(unix.RTA_OIF)))
+		for i := range route.Paths {
+			route.Paths[i].MTU = foreignMTUs[route.Paths[i].Ifindex]
+		}
+		// A route that is left to the kernel has no paths, but may name its output interface.
+		if mtu := mtus[int(m.Uint32(unix.RTA_OIF))]; route.Kind == fib.Kernel && mtu != 0 {
+			route.MTU = min(cmp.Or(route.MTU, mtu), mtu)
+		}
 		return route, ok
 	})
 	if err != nil {

@@ -36,7 +36,7 @@ type schedule struct {
 }
 
 func newSchedule(interval time.Duration, now time.Time) *schedule {
-	return &schedule{wake: newSignal(), used: hopSet{}, interval: interval, lastSweep: now}
+	return &schedule{wake: newSignal(), used: hopSet{}, interval: interval, lastSweep: now, urgent: queue{queued: hopSet{}}, routine: queue{queued: hopSet{}}}
 }
 
 // setInterval keeps the time of the last sweep, so that frequent reloads cannot
@@ -146,9 +146,6 @@ type queue struct {
 }
 
 func (q *queue) push(hops ...fib.NextHop) {
-	if q.queued == nil {
-		q.queued = hopSet{}
-	}
 	for _, hop := range hops {
 		if !q.queued[hop] {
 			q.queued[hop] = true

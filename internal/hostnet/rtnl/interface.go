@@ -194,8 +194,8 @@ func (c *Conn) SetXDP(ifindex, program int, generic, replace bool) error {
 		flags |= unix.XDP_FLAGS_UPDATE_IF_NOEXIST
 	}
 	var xdp Message
-	xdp.Add(unix.IFLA_XDP_FD, binary.NativeEndian.AppendUint32(nil, uint32(program)))
-	xdp.Add(unix.IFLA_XDP_FLAGS, binary.NativeEndian.AppendUint32(nil, flags))
+	xdp.AddUint32(unix.IFLA_XDP_FD, uint32(program))
+	xdp.AddUint32(unix.IFLA_XDP_FLAGS, flags)
 	nested, err := xdp.request(0, 0)
 	if err != nil {
 		return err

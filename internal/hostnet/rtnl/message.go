@@ -68,6 +68,12 @@ func (m *Message) Add(kind uint16, data []byte) {
 	m.Attributes = append(m.Attributes, netlink.Attribute{Type: kind, Data: data})
 }
 
+// AddUint32 appends an attribute of one or more 32-bit words.
+func (m *Message) AddUint32(kind uint16, words ...uint32) {
+	data, _ := binary.Append(nil, binary.NativeEndian, words) // fails only for a type without a fixed size
+	m.Add(kind, data)
+}
+
 // Has reports whether an attribute is present.
 func (m Message) Has(kind uint16) bool { return m.Bytes(kind) != nil }
 
@@ -82,27 +88,22 @@ func (m Message) Bytes(kind uint16) []byte {
 }
 
 // Uint8 returns an attribute of one byte.
-func (m Message) Uint8(kind uint16) uint8 {
-	if b := m.Bytes(kind); len(b) == 1 {
-		return b[0]
-	}
-	return 0
-}
+func (m Message) Uint8(kind uint16) uint8 { return m.sized(kind, 1)[0] }
 
 // Uint16 returns an attribute of two bytes.
-func (m Message) Uint16(kind uint16) uint16 {
-	if b := m.Bytes(kind); len(b) == 2 {
-		return binary.NativeEndian.Uint16(b)
-	}
-	return 0
-}
+func (m Message) Uint16(kind uint16) uint16 { return binary.NativeEndian.Uint16(m.sized(kind, 2)) }
 
 // Uint32 returns an attribute of four bytes.
-func (m Message) Uint32(kind uint16) uint32 {
-	if b := m.Bytes(kind); len(b) == 4 {
-		return binary.NativeEndian.Uint32(b)
+func (m Message) Uint32(kind uint16) uint32 { return binary.NativeEndian.Uint32(m.sized(kind, 4)) }
+
+var zeros [4]byte
+
+// sized returns an attribute's value if it has this size, or else zeros.
+func (m Message) sized(kind uint16, size int) []byte {
+	if b := m.Bytes(kind); len(b) == size {
+		return b
 	}
-	return 0
+	return zeros[:size]
 }
 
 // Nested returns the attributes inside an attribute.

@@ -9,12 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const (
-	// optMaxTxBudget is XDP_MAX_TX_SKB_BUDGET, from Linux 6.17.
-	optMaxTxBudget = 9
-
-	busyPollMicros = 20
-)
+const busyPollMicros = 20
 
 // socket is an AF_XDP socket on one queue of one interface.
 type socket struct {
@@ -44,7 +39,7 @@ func (s *socket) bind(address *unix.SockaddrXDP, busyTimeout time.Duration) (err
 		return fmt.Errorf("bind to queue %d: %w", address.QueueID, err)
 	}
 	// These let one system call send more in copy mode. The socket works without them.
-	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, optMaxTxBudget, ringSize)
+	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_MAX_TX_SKB_BUDGET, ringSize) // from Linux 6.17
 	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, ringSize*FrameSize)
 	return nil
 }
