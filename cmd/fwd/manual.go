@@ -41,9 +41,14 @@ Flows, drains and earlier configurations.
 The manual in \fIshare/doc/fwd\fR, under the prefix that fwd is installed in.
 `
 
-// manualFixes drops cobra's headings, starts each flag's description on a new line, and escapes
-// hyphens, which might otherwise be typeset so that they cannot be pasted into a shell.
-var manualFixes = strings.NewReplacer(".SH OPTIONS", ".PP", ".SH EXAMPLE", ".PP", "\n\t", "\n.br\n\t", "-", `\-`)
+// manualFixes drops cobra's headings and turns its flags into an indented list. It also
+// escapes hyphens, which might otherwise be typeset so that they cannot be pasted into a
+// shell.
+var manualFixes = strings.NewReplacer(
+	".SH EXAMPLE", ".PP",
+	".SH OPTIONS", ".TP", ".PP\n\\fB-", ".TP\n\\fB\\-", "\n\t", "\n",
+	"-", `\-`,
+)
 
 func manualCommand() *cobra.Command {
 	return &cobra.Command{
