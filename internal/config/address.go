@@ -63,15 +63,11 @@ func (f field) parseEndpoint(text, form string, allowName bool) (endpoint, bool)
 		f.invalid(cause, remedy)
 		return endpoint{}, false
 	}
-	var e endpoint
 	host, port, hasPort := splitPort(text)
-	if hasPort {
-		number, err := strconv.ParseUint(port, 10, 16)
-		if err != nil || number == 0 {
-			f.invalid("has no valid port after the colon", "write one number from 1 to 65535")
-			return endpoint{}, false
-		}
-		e.port = uint16(number)
+	e := endpoint{port: parsePort(port)}
+	if hasPort && e.port == 0 {
+		f.invalid("has no valid port after the colon", "write one number from 1 to 65535")
+		return endpoint{}, false
 	}
 	addr, err := netip.ParseAddr(host)
 	switch {
@@ -107,6 +103,15 @@ func addressSyntaxError(text string) (cause, remedy string) {
 		return "starts with a dash", "put a space after the dash of a list entry"
 	}
 	return "", ""
+}
+
+// parsePort returns 0 unless text is a number from 1 to 65535.
+func parsePort(text string) uint16 {
+	port, err := strconv.ParseUint(text, 10, 16)
+	if err != nil {
+		return 0
+	}
+	return uint16(port)
 }
 
 func splitPort(text string) (host, port string, hasPort bool) {

@@ -176,13 +176,11 @@ func wholeSeconds(f field) time.Duration {
 }
 
 func restartTime(f field) time.Duration {
-	if f.is(kindScalar) {
-		switch strings.ToLower(strings.TrimSpace(f.node.text)) {
-		case "false", "no", "off":
-			return 0
-		case "true", "yes", "on":
-			f = f.unset()
-		}
+	switch on, isBool := booleans[f.peek()]; {
+	case on:
+		return f.defaultDuration()
+	case isBool:
+		return 0
 	}
 	return wholeSeconds(f)
 }

@@ -37,8 +37,7 @@ var fileKey = Key{
 	Help: "The configuration of fwd: a whole file, a node's own with etcd, or one for fwd push. fwd check also finds what depends on several keys.",
 }
 
-// HasDataplane reports whether the file has a dataplane. One with only http services
-// needs none.
+// HasDataplane reports whether the file has a dataplane. One with only http services needs none.
 func (cfg *Config) HasDataplane() bool { return len(cfg.Dataplane.Interfaces) > 0 }
 
 // PacketTier returns a copy of cfg without its http services.

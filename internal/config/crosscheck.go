@@ -95,8 +95,7 @@ func (d *decoder) findPool(s *draftService, ref poolRef, pools map[string]*draft
 	return nil
 }
 
-// checkService checks a packet service, and notes its use of p. p is nil if the pool
-// is unknown.
+// checkService checks a packet service, and notes its use of p. p is nil if the pool is unknown.
 func (d *decoder) checkService(s *draftService, p *draftPool, snatCount [families]int) {
 	for i, l := range s.Listen {
 		f, line := familyOf(l.Addr), s.listenLines[i]

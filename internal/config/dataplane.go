@@ -116,7 +116,6 @@ func snatAddress(f field) (netip.Addr, bool) {
 	e, ok := f.endpoint("an IP address such as 10.0.0.200", false)
 	if ok && e.port != 0 {
 		f.invalid("has a port", "remove it: fwd chooses the source ports")
-		return netip.Addr{}, false
 	}
-	return e.addr, ok
+	return e.addr, ok && e.port == 0
 }

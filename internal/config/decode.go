@@ -21,27 +21,17 @@ type decoder struct {
 	httpOnly, anyHTTP bool
 }
 
-func newDecoder(r *errorList, dir string) *decoder {
-	return &decoder{errorList: r, dir: dir, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
-}
-
 const cutOffHint = ", and check that the file is not cut off"
 
-func (d *decoder) topSection(root *node) (top section, ok bool) {
-	file := field{errorList: d.errorList, key: "the file", decl: &fileKey, line: root.line, node: root}
-	// The keys of another version would only give misleading errors.
-	if !knownVersion(file.get("version")) {
-		return top, false
+func (d *decoder) config(top section) *Config {
+	cfg := &Config{
+		Dataplane: d.dataplane(top.get("dataplane")),
+		Admin:     d.admin(top.get("admin")),
+		StateDir:  d.path(top.get("state_dir")),
+		BGP:       d.bgp(top.get("bgp")),
+		Fleet:     d.fleet(top),
+		Etcd:      d.etcd(top.get("etcd")),
 	}
-	return file.section(), true
-}
-
-func (d *decoder) config(root *node) *Config {
-	top, ok := d.topSection(root)
-	if !ok {
-		return nil
-	}
-	cfg := d.nodeSettings(top)
 	if top.get("etcd").isSet() {
 		forbidSharedKeys(top)
 		return cfg
@@ -51,18 +41,6 @@ func (d *decoder) config(root *node) *Config {
 		top.requireHere("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOffHint)
 	}
 	return cfg
-}
-
-// nodeSettings reads the keys that each node has in its own file; see nodeKeys.
-func (d *decoder) nodeSettings(top section) *Config {
-	return &Config{
-		Dataplane: d.dataplane(top.get("dataplane")),
-		Admin:     d.admin(top.get("admin")),
-		StateDir:  d.path(top.get("state_dir")),
-		BGP:       d.bgp(top.get("bgp")),
-		Fleet:     d.fleet(top),
-		Etcd:      d.etcd(top.get("etcd")),
-	}
 }
 
 // sharedSettings reads the pools, services and access rules into cfg. It gives up if

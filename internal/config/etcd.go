@@ -5,7 +5,6 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 )
 
@@ -96,25 +95,21 @@ func etcdEndpoint(f field, scheme *string) (hostPort string, ok bool) {
 	if !ok {
 		return "", false
 	}
-	if strings.Contains(text, "@") {
-		f.addf(f.line, "an endpoint holds credentials; move them to user and password_file")
-		return "", false
-	}
 	u, err := url.Parse(text)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment != "" {
+	switch {
+	case strings.Contains(text, "@"):
+		f.addf(f.line, "an endpoint holds credentials; move them to user and password_file")
+	case err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment != "":
 		f.invalid("is not the URL of an etcd member", "write "+form)
-		return "", false
-	}
-	if port, err := strconv.ParseUint(u.Port(), 10, 16); err != nil || port == 0 {
+	case parsePort(u.Port()) == 0:
 		f.invalid("has no port from 1 to 65535", "write "+form)
-		return "", false
-	}
-	if *scheme != "" && *scheme != u.Scheme {
+	case *scheme != "" && *scheme != u.Scheme:
 		f.invalid("mixes http and https", "use one of the two for all endpoints")
-		return "", false
+	default:
+		*scheme = u.Scheme
+		return net.JoinHostPort(u.Hostname(), u.Port()), true
 	}
-	*scheme = u.Scheme
-	return net.JoinHostPort(u.Hostname(), u.Port()), true
+	return "", false
 }
 
 func (d *decoder) etcdCredentials(s section, e *Etcd) {
@@ -149,27 +144,16 @@ func forbidSharedKeys(top section) {
 // name. cfg must have Etcd, and only its nodeKeys are used. If it has no dataplane,
 // the checks that need one are skipped. Any error is of type Errors.
 func (cfg *Config) Join(name string, text []byte) (*Config, error) {
-	errs := &errorList{file: name}
-	joined := *cfg
-	joined.Pools, joined.Services = nil, nil
-	if root := parseTree(errs, text); root != nil {
-		d := newDecoder(errs, cfg.Etcd.dir)
+	return Source{name, cfg.Etcd.dir, text}.decode(func(d *decoder, top section) *Config {
+		for _, key := range nodeKeys {
+			if f := top.get(key); f.isSet() {
+				f.addf(f.line, "%s is each node's own and cannot be pushed; move it to the file that `fwd run` reads", key)
+			}
+		}
+		joined := *cfg
+		joined.Pools, joined.Services = nil, nil
 		d.snatUnknown = !cfg.HasDataplane()
-		if top, ok := d.topSection(root); ok {
-			forbidNodeKeys(top)
-			d.sharedSettings(top, &joined)
-		}
-	}
-	if err := errs.err(); err != nil {
-		return nil, err
-	}
-	return &joined, nil
-}
-
-func forbidNodeKeys(top section) {
-	for _, key := range nodeKeys {
-		if f := top.get(key); f.isSet() {
-			f.addf(f.line, "%s is each node's own and cannot be pushed; move it to the file that `fwd run` reads", key)
-		}
-	}
+		d.sharedSettings(top, &joined)
+		return &joined
+	})
 }

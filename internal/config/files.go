@@ -42,8 +42,7 @@ func (d *decoder) fileContent(f field) (path string, data []byte) {
 	return path, data
 }
 
-// textFile reads a named file as text, in any encoding that the configuration may
-// have.
+// textFile reads a named file as text, in any encoding that the configuration may have.
 func (d *decoder) textFile(f field) (path, text string, ok bool) {
 	path, data := d.fileContent(f)
 	if data == nil {
@@ -65,7 +64,7 @@ func (d *decoder) secret(s section, key string) (text string, from field, ok boo
 		text, ok = from.verbatim()
 		return text, from, ok
 	case from.isSet():
-		d.addf(file.line, "%s and %s are both set; keep one", from.key, file.key)
+		s.atMostOne(from.key, file.key)
 		return "", file, false
 	}
 	_, text, ok = d.textFile(file)

@@ -285,7 +285,7 @@ func payload(s section, key string) []byte {
 		data = []byte(text)
 	}
 	if f.isSet() && encoded.isSet() {
-		s.addf(encoded.line, "%s and %s are both set; keep one", f.key, encoded.key)
+		s.atMostOne(f.key, encoded.key)
 	} else if text, ok := encoded.verbatim(); ok {
 		f = encoded
 		var err error

@@ -212,8 +212,7 @@ func (d *decoder) sticky(f field) *Sticky {
 	return nil
 }
 
-// secrets reads the cookie's signing keys. It never quotes one, since errors end up in
-// logs.
+// secrets reads the cookie's signing keys. It never quotes one, since errors end up in logs.
 func (d *decoder) secrets(s section) (secrets [][]byte) {
 	const remedy = "make one with: openssl rand -hex 32"
 	for _, item := range s.requireHere("secret_file", "add the path of a secret that all nodes share, and "+remedy).nonEmptyList("file") {

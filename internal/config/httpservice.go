@@ -2,7 +2,6 @@ package config
 
 import (
 	"net/netip"
-	"strings"
 	"time"
 
 	"example.com/fwd/internal/policy/acl"
@@ -121,25 +120,16 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 		IdleTimeout: s.get("idle_timeout").durationOr(75 * time.Second),
 	}}
 	d.readRoutes(service, s)
-	for _, item := range s.require("listen").nonEmptyList("address") {
-		item.scope = allowWildcard
-		if listen, ok := item.listen(); ok && listen.FirstPort != listen.LastPort {
-			item.invalid("is a range of ports", "list each port of an http service")
-		} else if ok {
-			service.Listen, service.listenLines = append(service.Listen, listen), append(service.listenLines, item.line)
-		}
-	}
+	service.readListeners(s)
 	return service
 }
 
 func (d *decoder) accessLog(f field) string {
-	if f.is(kindScalar) {
-		switch strings.ToLower(strings.TrimSpace(f.node.text)) {
-		case StandardOutput:
-			return StandardOutput
-		case "true", "false", "on", "off", "yes", "no", "stderr", "-":
-			f.invalid("is not a destination", "write stdout or the path of a file, or remove the key for no log")
-		}
+	switch f.peek() {
+	case StandardOutput:
+		return StandardOutput
+	case "true", "false", "on", "off", "yes", "no", "stderr", "-":
+		f.invalid("is not a destination", "write stdout or the path of a file, or remove the key for no log")
 	}
 	return d.path(f)
 }

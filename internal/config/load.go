@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"syscall"
 	"time"
 )
@@ -14,8 +15,7 @@ import (
 // pipeTimeout bounds the wait for a pipe's writer to finish.
 const pipeTimeout = 5 * time.Second
 
-// Load reads and validates the file at path, which may be a pipe. Any error is
-// of type Errors.
+// Load reads and validates the file at path, which may be a pipe. Any error is of type Errors.
 func Load(path string) (*Config, error) {
 	source, err := Read(path)
 	if err != nil {
@@ -45,7 +45,7 @@ func Read(path string) (Source, error) {
 }
 
 // Parse decodes and validates the text. Any error is of type Errors.
-func (s Source) Parse() (*Config, error) { return parse(s.File, s.Dir, s.Text) }
+func (s Source) Parse() (*Config, error) { return s.decode((*decoder).config) }
 
 // PlainText is the text as UTF-8 without a byte-order mark, with one kind of line break.
 func (s Source) PlainText() (string, error) {
@@ -59,16 +59,21 @@ func (s Source) PlainText() (string, error) {
 // Parse validates data as the content of the file called name, against whose
 // directory relative paths resolve. Any error is of type Errors.
 func Parse(name string, data []byte) (*Config, error) {
-	return parse(name, filepath.Dir(name), data)
+	return Source{name, filepath.Dir(name), data}.Parse()
 }
 
-func parse(name, dir string, data []byte) (*Config, error) {
-	errs := &errorList{file: name}
+// decode parses the text, and has read make a Config of its top-level mapping.
+func (s Source) decode(read func(*decoder, section) *Config) (*Config, error) {
+	d := &decoder{errorList: &errorList{file: s.File}, dir: s.Dir, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
 	var cfg *Config
-	if root := parseTree(errs, data); root != nil {
-		cfg = newDecoder(errs, dir).config(root)
+	if root := parseTree(d.errorList, s.Text); root != nil {
+		file := field{errorList: d.errorList, key: "the file", decl: &fileKey, line: root.line, node: root}
+		// The keys of another version would only give misleading errors.
+		if knownVersion(file.get("version")) {
+			cfg = read(d, file.section())
+		}
 	}
-	if err := errs.err(); err != nil {
+	if err := d.err(); err != nil {
 		return nil, err
 	}
 	return cfg, nil

@@ -102,8 +102,7 @@ func (d *decoder) checkQUIC(services []*draftService, pools map[string]*draftPoo
 	}
 }
 
-// checkServerIDs returns the length that a pool's server IDs share, or 0 if it has
-// none.
+// checkServerIDs returns the length that a pool's server IDs share, or 0 if it has none.
 func (d *decoder) checkServerIDs(p *draftPool, service string) (length int) {
 	type idInFamily struct {
 		id     quiclb.ServerID

@@ -34,29 +34,34 @@ func (f field) scalar(form string) (string, bool) {
 
 // verbatim returns a single value with its spaces. It must not be empty.
 func (f field) verbatim() (string, bool) {
-	if !f.expect(kindScalar, "text in quotes") {
-		return "", false
-	}
-	if f.node.text == "" {
+	text := f.verbatimOrEmpty()
+	if text == "" && f.is(kindScalar) {
 		f.addf(f.line, "%s is empty; write some text or remove the key", f.key)
 	}
-	return f.node.text, f.node.text != ""
+	return text, text != ""
 }
+
+// peek returns a single value trimmed and in lower case, or "". It reports nothing.
+func (f field) peek() string {
+	if !f.is(kindScalar) {
+		return ""
+	}
+	return strings.ToLower(strings.TrimSpace(f.node.text))
+}
+
+var booleans = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}
 
 func (f field) boolean() bool { return f.booleanOr(f.decl.Default == true) }
 
 func (f field) booleanOr(fallback bool) bool {
-	text, ok := f.scalar("true or false")
-	if !ok {
-		return fallback
+	_, ok := f.scalar("true or false")
+	value, isBool := booleans[f.peek()]
+	switch {
+	case isBool:
+		return value
+	case ok:
+		f.invalid("is neither true nor false", "write one of the two")
 	}
-	switch strings.ToLower(text) {
-	case "true", "yes", "on":
-		return true
-	case "false", "no", "off":
-		return false
-	}
-	f.invalid("is neither true nor false", "write one of the two")
 	return fallback
 }
 
@@ -80,16 +85,15 @@ func (f field) integerOr(fallback int) int {
 	}
 	// Programs that write JSON may add .0; 1.000 could be a thousand, and is refused.
 	text = strings.TrimSuffix(strings.TrimSpace(strings.TrimSuffix(text, unit)), ".0")
-	if !wholeNumber.MatchString(text) {
+	switch n, err := strconv.Atoi(strings.ReplaceAll(text, "_", "")); {
+	case !wholeNumber.MatchString(text):
 		f.invalid("is not a whole number", "write "+form+", in digits only")
-		return fallback
-	}
-	n, err := strconv.Atoi(strings.ReplaceAll(text, "_", ""))
-	if err != nil || n < lowest || n > highest {
+	case err != nil || n < lowest || n > highest:
 		f.invalid("is out of range", "write "+form)
-		return fallback
+	default:
+		return n
 	}
-	return n
+	return fallback
 }
 
 // duration gives 0 for a missing key that has no default.

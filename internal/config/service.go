@@ -4,7 +4,6 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -44,8 +43,7 @@ func (m Mode) Translates() bool { return m == ModeNAT || m == ModeFullNAT }
 // backend of either family.
 func (m Mode) Tunnels() bool { return m == ModeIPIP || m == ModeGRE || m == ModeGUE }
 
-// SYNProxy says when fwd completes a client's TCP handshake before it contacts a
-// backend.
+// SYNProxy says when fwd completes a client's TCP handshake before it contacts a backend.
 type SYNProxy string
 
 // The values of syn_proxy.
@@ -113,12 +111,7 @@ type draftService struct {
 var packetModes = []Mode{ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE}
 
 // modeOf returns a service's mode before the service is decoded. It reports no errors.
-func modeOf(service field) Mode {
-	if mode := service.get("mode"); mode.is(kindScalar) {
-		return Mode(strings.ToLower(strings.TrimSpace(mode.node.text)))
-	}
-	return ""
-}
+func modeOf(service field) Mode { return Mode(service.get("mode").peek()) }
 
 func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	s := f.section()
@@ -141,17 +134,23 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	service.IdleTimeout = s.get("idle_timeout").durationOr(idle)
 	service.readModeKeys(s)
 	service.quic = d.quic(s, service.Protocol)
+	service.readListeners(s)
+	return service
+}
 
+func (service *draftService) readListeners(s section) {
 	for _, item := range s.require("listen").nonEmptyList("address") {
-		if service.Mode == "" {
-			item.scope = allowWildcard // the wrong mode may be a misspelt http
+		if service.Mode == ModeHTTP || service.Mode == "" { // a wrong mode may be a misspelt http
+			item.scope = allowWildcard
 		}
-		if listen, ok := item.listen(); ok {
+		listen, ok := item.listen()
+		if service.Mode == ModeHTTP && listen.FirstPort != listen.LastPort {
+			item.invalid("is a range of ports", "list each port of an http service")
+		} else if ok {
 			service.Listen = append(service.Listen, listen)
 			service.listenLines = append(service.listenLines, item.line)
 		}
 	}
-	return service
 }
 
 // readModeKeys reads the keys that only some modes or protocols have.
@@ -206,10 +205,9 @@ func (f field) listen() (Listen, bool) {
 		f.invalid("has no port", `write brackets and quotes, as in "[2001:db8::1]:80"`)
 	case ranged == nil:
 		return Listen{Addr: e.addr, FirstPort: e.port, LastPort: e.port}, true
+	case parsePort(ranged[2]) >= e.port:
+		return Listen{Addr: e.addr, FirstPort: e.port, LastPort: parsePort(ranged[2])}, true
 	default:
-		if last, err := strconv.ParseUint(ranged[2], 10, 16); err == nil && uint16(last) >= e.port {
-			return Listen{Addr: e.addr, FirstPort: e.port, LastPort: uint16(last)}, true
-		}
 		f.invalid("has no valid range of ports", "write the lower port first and neither above 65535, as in 8000-8100")
 	}
 	return Listen{}, false

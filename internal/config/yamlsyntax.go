@@ -113,8 +113,7 @@ const (
 	curlyQuotesAdvice = `typographic quotes are not quotes in YAML; use straight ones (")`
 )
 
-// syntaxError reports the common mistake behind the library's error, or else that
-// error.
+// syntaxError reports the common mistake behind the library's error, or else that error.
 func syntaxError(r *errorList, src sourceText, number int, cause string) {
 	line, _, _ := strings.Cut(strings.TrimSpace(src.line(number)), " #")
 	matched := func(mistake *regexp.Regexp) string { return quote(mistake.FindStringSubmatch(line)[1]) }

@@ -29,8 +29,7 @@ type Service struct {
 	Limits Limits
 }
 
-// Policy is one version of the rules and blocks. It is immutable, except for its token
-// buckets.
+// Policy is one version of the rules and blocks. It is immutable, except for its token buckets.
 type Policy struct {
 	common *Gate
 	gates  map[string]*Gate

@@ -92,8 +92,7 @@ type Requests struct {
 	limiter *limiter
 }
 
-// Reconfigured returns a limiter for a rate. It keeps the buckets if nothing has
-// changed.
+// Reconfigured returns a limiter for a rate. It keeps the buckets if nothing has changed.
 func (r Requests) Renewed(perSource Rate, maxSources int) Requests {
 	return Requests{r.limiter.reconfigured(Limit{PerSource: perSource}, maxSources)}
 }

@@ -93,8 +93,7 @@ type LineError struct {
 	Err  error
 }
 
-// ReadList reads a prefix from each line, up to any # or ;. It gives up on the
-// first invalid line.
+// ReadList reads a prefix from each line, up to any # or ;. It gives up on the first invalid line.
 func ReadList(file, text string) (*List, *LineError) {
 	list, number := NewList(file), 0
 	for line := range strings.Lines(text) {

@@ -112,8 +112,7 @@ func (s *affinitySet) indexOf(client uint64) int {
 	return none
 }
 
-// find returns the epoch in a client's entry, or noEpoch if that is missing or
-// expired.
+// find returns the epoch in a client's entry, or noEpoch if that is missing or expired.
 func (s *affinitySet) find(client uint64, now time.Duration) memberEpoch {
 	i := s.indexOf(client)
 	if i == none || s.expiries[i].Load() <= int64(now) {

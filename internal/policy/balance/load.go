@@ -13,11 +13,9 @@ const cacheLine = 64
 // To avoid contention on that line, each worker normally counts flows in its own
 // memory. Workers update Active directly only while the load is Watched.
 type Load struct {
-	// Active counts flows that are not closed. Pick adds to it and the caller
-	// subtracts.
+	// Active counts flows that are not closed. Pick adds to it and the caller subtracts.
 	Active atomic.Int32
-	// Tracked counts flows that still name the backend's ID. The caller
-	// maintains it.
+	// Tracked counts flows that still name the backend's ID. The caller maintains it.
 	Tracked atomic.Int32
 	// Failures counts connection attempts in a row that were refused or
 	// unanswered. The caller maintains it.
