@@ -1,0 +1,7 @@
+// Package pool decides which backends serve. It joins the configuration, DNS, health
+// checks and drains into a View for both tiers, and knows nothing of packets.
+//
+//   - health: the health checks and their schedule
+//
+// It may import sys, wire, maglev, policy, config and admin. Start reading at pool.go.
+package pool

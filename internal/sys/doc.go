@@ -1,0 +1,12 @@
+// Package sys has small helpers for the operating system and the CPU. They know nothing
+// of load balancing.
+//
+//   - host: facts about the machine, such as its CPUs and memory
+//   - atomicfile: replacing a file so that a crash leaves the old or the new one
+//   - offheap: arrays outside the Go heap
+//   - spin: locks for pinned workers
+//   - prefetch: the CPU's prefetch hint
+//   - shell: quoting commands for a person to paste
+//
+// It may import nothing else of fwd. Start reading at offheap/offheap.go.
+package sys
