@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -183,7 +184,9 @@ func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []
 
 func (a *accessDecoder) geoIP(f field) *acl.GeoIP {
 	path, wanted := a.path(f), map[acl.Country]bool{}
-	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int { return a.countries[x].line - a.countries[y].line })
+	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int {
+		return cmp.Or(a.countries[x].line-a.countries[y].line, cmp.Compare(a.countries[x].key, a.countries[y].key))
+	})
 	for _, country := range byLine {
 		wanted[country] = true
 	}
