@@ -39,7 +39,7 @@ func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int
 	defer func() { err = errors.Join(err, fwd.Close()) }()
 	var gaps []float64
 	for range upgradeRounds {
-		var result admin.Upgrade
+		var result admin.UpgradeResult
 		err := fwd.WithTrafficAcrossUpgrade(ctx, func() (err error) {
 			result, err = admin.Client{Socket: fwd.Instance.Socket}.Upgrade(ctx, "")
 			return err

@@ -74,7 +74,7 @@ func (r *entry) key4(from Direction) packet.Tuple4 {
 func (t *Table) hasKey(ref uint32, from Direction, key *Key) bool {
 	switch r := &t.entries.Items[ref]; {
 	case key.Src.Is4():
-		return r.protocol == key.Proto && r.key4(from) == key.Narrow()
+		return r.protocol == key.Proto && r.key4(from) == key.To4()
 	case r.protocol != key.Proto|ipv6Bit:
 		return false
 	case from == FromClient:
@@ -87,7 +87,7 @@ func (t *Table) hasKey(ref uint32, from Direction, key *Key) bool {
 func (r *entry) setKey(key *Key) {
 	r.ports = portsOf(key)
 	if key.Src.Is4() {
-		r.protocol, r.ipv4().addresses = key.Proto, key.Narrow().Addresses
+		r.protocol, r.ipv4().addresses = key.Proto, key.To4().Addresses
 	} else {
 		r.protocol, r.src, r.dst = key.Proto|ipv6Bit, key.Src, key.Dst
 	}
@@ -99,7 +99,7 @@ func (f *Flow) setReplyKey(key *Key) {
 		*nat = translation{src: key.Src, dst: key.Dst, ports: portsOf(key)}
 	} else {
 		n := f.entry.ipv4()
-		n.replyAddresses, n.replyPorts, n.backend, nat.edits = key.Narrow().Addresses, portsOf(key), sequence{}, flowstate.Edits{}
+		n.replyAddresses, n.replyPorts, n.backend, nat.edits = key.To4().Addresses, portsOf(key), sequence{}, flowstate.Edits{}
 	}
 }
 
@@ -118,7 +118,7 @@ func (f *Flow) backendSide() *sequence {
 func (f *Flow) key(from Direction, key *Key) {
 	r := f.entry
 	if !r.isIPv6() {
-		key.Widen(r.key4(from))
+		key.SetFrom4(r.key4(from))
 		return
 	}
 	src, dst, ports := &r.src, &r.dst, r.ports

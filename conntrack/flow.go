@@ -64,7 +64,7 @@ func (f *Flow) ReplyKey() (key Key) {
 // Rewrite stores the tuple that a translated flow's packets leave with.
 func (f *Flow) Rewrite(from Direction, to *Key) {
 	if !f.entry.isIPv6() {
-		to.Widen(f.Rewrite4(from))
+		to.SetFrom4(f.Rewrite4(from))
 		return
 	}
 	f.key(from^1, to)

@@ -24,7 +24,7 @@ func (s *seed) finish(addresses uint64, ports uint32, protocol uint8) uint64 {
 func (t *Table) Hash(key *Key) uint64 {
 	s := &t.seed
 	if key.Src.Is4() {
-		return t.Hash4(key.Narrow())
+		return t.Hash4(key.To4())
 	}
 	return s.finish(mix(key.Src.Hi^s[2], key.Src.Lo^s[3])^mix(key.Dst.Hi^s[4], key.Dst.Lo^s[5]), portsOf(key), key.Proto)
 }

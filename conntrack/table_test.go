@@ -373,7 +373,7 @@ func TestAReaderIsNotMisledByAStaleIndex(t *testing.T) {
 	flow.Unlock()
 	p := packet.Packet{Buf: make([]byte, 512)}
 	p.BuildTCP(reply, packet.ACK, 0, 0)
-	plain := p.ParsePlain(p.Frame(&[6]byte{}, &[6]byte{}, 0), 1500)
+	plain := p.ParsePlain(p.PrependEthernet(&[6]byte{}, &[6]byte{}, 0), 1500)
 	if _, found := table.FindPrefetched(&Lookup{From: FromBackend, at: flow.ref}, plain); found {
 		t.Fatal("a flow without a reply key was guessed by one")
 	}

@@ -205,10 +205,10 @@ func sentUpTo(next, acknowledged uint32) uint32 {
 func (f *Flow) Edits() *flowstate.Edits { return &f.translation().edits }
 
 // Stash keeps a number in a translated flow until its backend answers the SYN.
-func (f *Flow) Stash(n flowstate.Held) { *f.backendSide() = sequence{uint32(n >> 32), uint32(n)} }
+func (f *Flow) Stash(n flowstate.PendingSYN) { *f.backendSide() = sequence{uint32(n >> 32), uint32(n)} }
 
 // Stashed is what Stash was given.
-func (f *Flow) Stashed() flowstate.Held {
+func (f *Flow) Stashed() flowstate.PendingSYN {
 	side := f.backendSide()
-	return flowstate.Held(side.next)<<32 | flowstate.Held(side.ack)
+	return flowstate.PendingSYN(side.next)<<32 | flowstate.PendingSYN(side.ack)
 }

@@ -56,7 +56,7 @@ type balancer struct {
 // Run forwards traffic until ctx ends, and then leaves the host as it found it,
 // or until an upgrade has handed over to another process.
 func Run(ctx context.Context, options Options) error {
-	ownership, err := handover.Begin()
+	ownership, err := handover.NewOwnership()
 	if err != nil {
 		return err
 	}
@@ -71,7 +71,7 @@ func Run(ctx context.Context, options Options) error {
 func (b *balancer) loop(ctx context.Context) error {
 	ticker, wd := time.NewTicker(tickInterval), newWatchdog()
 	defer ticker.Stop()
-	for !b.ownership.Guest() {
+	for !b.ownership.Passive() {
 		select {
 		case <-ctx.Done():
 			b.Log.Info("stopping")
@@ -86,11 +86,11 @@ func (b *balancer) loop(ctx context.Context) error {
 			request()
 		case <-b.Pools.Changed():
 			b.Update()
-		case <-b.Packets.Rerouted():
+		case <-b.Packets.RoutesChanged():
 			b.Update()
 		case now := <-ticker.C:
 			blocksExpired := b.expireBlocks(now)
-			if blocksExpired || b.reconcileErr != nil || b.Packets.Due(now) {
+			if blocksExpired || b.reconcileErr != nil || b.Packets.NeedsReconcile(now) {
 				b.Update()
 			}
 			b.Anycast.Announce()
@@ -115,7 +115,7 @@ func (b *balancer) Update() {
 // pools.
 func (b *balancer) reconcile() error {
 	view := b.Pools.View()
-	b.HTTP.Follow(view)
+	b.HTTP.Apply(view)
 	return b.Packets.Reconcile(view, b.Access.Policy())
 }
 

@@ -48,10 +48,10 @@ func (b *balancer) Reload() error {
 func (b *balancer) DryRun() (*config.Config, error) {
 	_, cfg, err := b.rereadConfig()
 	if err == nil {
-		err = b.Packets.Vet(cfg)
+		err = b.Packets.CheckConfig(cfg)
 	}
 	if err == nil {
-		err = b.HTTP.Vet(cfg)
+		err = b.HTTP.DryRun(cfg)
 	}
 	return cfg, err
 }

@@ -70,7 +70,7 @@ func (b *balancer) start(ctx context.Context) error {
 	}
 	if b.Etcd != nil {
 		b.Etcd.Start(b.applyVersion, b.holdAnnouncement("asking etcd for the newest version"))
-		b.onStop(func() { b.Etcd.Stop(b.ownership.Relieved()) })
+		b.onStop(func() { b.Etcd.Stop(b.ownership.OtherIsServing()) })
 	}
 	b.Anycast.Start()
 	b.commands = command.New(b.Components, b, b.options.Version, start)
@@ -97,21 +97,21 @@ func (b *balancer) openAdminSocket(cfg *config.Config) (err error) {
 	if err := nic.CheckPrivileges(); err != nil && cfg.HasDataplane() {
 		return err
 	}
-	if err := b.ownership.Fix(b.options.File, cfg); err != nil {
+	if err := b.ownership.SetFixedSettings(b.options.File, cfg); err != nil {
 		return err
 	}
-	b.admin, err = admin.Listen(cfg.Admin.Socket, b.ownership.Inherit(adminFile))
+	b.admin, err = admin.Listen(cfg.Admin.Socket, b.ownership.InheritFile(adminFile))
 	if err != nil {
 		return err
 	}
-	b.ownership.Bequeath(adminFile, b.admin)
-	b.onStop(func() { b.admin.Close(!b.ownership.Guest()) })
+	b.ownership.PassFile(adminFile, b.admin)
+	b.onStop(func() { b.admin.Close(!b.ownership.Passive()) })
 	return nil
 }
 
 // lockStateDir keeps a second instance from using the same state_dir.
 func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
-	lock := b.ownership.Inherit(lockFile)
+	lock := b.ownership.InheritFile(lockFile)
 	if lock == nil {
 		lock, err = flowstore.Lock(cfg.StateDir)
 	}
@@ -121,7 +121,7 @@ func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
 	} else if err != nil {
 		return err
 	}
-	b.ownership.Bequeath(lockFile, lock)
+	b.ownership.PassFile(lockFile, lock)
 	b.cleanups = append(b.cleanups, lock.Close)
 	return nil
 }
@@ -130,23 +130,23 @@ func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
 // no request to it can change anything.
 func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 	b.monitor, err = monitor.Open(monitor.Options{
-		Listen: cfg.Admin.Listen, Inherited: b.ownership.Inherit(monitorFile), Log: b.Log, Metrics: metrics.New(l4.CounterNames()),
+		Listen: cfg.Admin.Listen, Inherited: b.ownership.InheritFile(monitorFile), Log: b.Log, Metrics: metrics.New(l4.CounterNames()),
 		Status: func() (admin.Status, error) { return b.commands.Status() }, Ping: b.Queue.Ping,
 	})
 	if err != nil {
 		return err
 	}
 	if cfg.Admin.Listen.IsValid() {
-		b.ownership.Bequeath(monitorFile, b.monitor)
+		b.ownership.PassFile(monitorFile, b.monitor)
 	}
-	b.admin.Rest = b.monitor.Private()
+	b.admin.Fallback = b.monitor.AdminHandler()
 	b.onStop(b.monitor.Close)
 	return nil
 }
 
 // openComponents creates the components, which configure then sets up.
 func (b *balancer) openComponents(cfg *config.Config) (err error) {
-	b.Packets, err = l4.Open(cfg, l4.Options{Log: b.Log, Tenure: b.ownership, Do: b.Queue.Do, Update: b.Update})
+	b.Packets, err = l4.Open(cfg, l4.Options{Log: b.Log, Ownership: b.ownership, Do: b.Queue.Do, Update: b.Update})
 	if err != nil {
 		return err
 	}
@@ -156,13 +156,13 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 		return err
 	}
 	b.onStop(b.Pools.Close)
-	b.Packets.Use(b.Pools)
+	b.Packets.SetPools(b.Pools)
 	// A balancer that does not start is worse than a prefix that must be blocked again.
 	b.Access = acl.NewManager(cfg.StateDir)
 	if err := b.Access.Restore(time.Now()); err != nil {
 		b.Log.Warn("the saved blocks are unusable, so nothing is blocked: block it again", zap.Error(err))
 	}
-	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.ownership.Inherit, Policy: b.Access.Policy})
+	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.ownership.InheritFile, Policy: b.Access.Policy})
 	b.Anycast = anycast.NewAnnouncer(anycast.Options{
 		Log: b.Log, Pools: b.Pools, Upgraded: b.ownership.Upgraded(), CheckInterfaces: b.Packets.CheckInterfaces, CheckWorkers: b.Packets.CheckWorkers,
 	})
@@ -178,22 +178,22 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err erro
 	if cfg.Fleet == nil {
 		return func() error { return nil }, nil
 	}
-	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Policy: b.Access.Policy, ApplySync: b.Packets.Learn, Upgraded: b.ownership.Upgraded()}
-	o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.ownership.Inherit(fleetTCPFile), b.ownership.Inherit(fleetUDPFile))
+	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Policy: b.Access.Policy, ApplySync: b.Packets.ApplySync, Upgraded: b.ownership.Upgraded()}
+	o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.ownership.InheritFile(fleetTCPFile), b.ownership.InheritFile(fleetUDPFile))
 	if err != nil {
 		return nil, err
 	}
 	b.onStop(o.Port.Close)
-	b.ownership.Bequeath(fleetTCPFile, o.Port.TCP)
-	b.ownership.Bequeath(fleetUDPFile, o.Port.UDP)
+	b.ownership.PassFile(fleetTCPFile, o.Port.TCP)
+	b.ownership.PassFile(fleetUDPFile, o.Port.UDP)
 	if cfg.Fleet.ShareFlows {
-		o.Feed, err = b.Packets.Share()
+		o.Feed, err = b.Packets.OpenSyncFeed()
 	}
 	return func() (err error) {
 		o.CaughtUp = b.holdAnnouncement("catching up with the fleet")
 		b.Fleet, err = fleet.Start(b.cfg, o)
 		if err == nil {
-			b.onStop(func() { b.Fleet.Close(!b.ownership.Guest()) })
+			b.onStop(func() { b.Fleet.Close(!b.ownership.Passive()) })
 		}
 		return err
 	}, err
@@ -213,7 +213,7 @@ func (b *balancer) takeOver(ctx context.Context) error {
 	} else if err := b.reconcile(); err != nil {
 		return err
 	}
-	b.onStop(b.Packets.Record())
+	b.onStop(b.Packets.PersistFlows())
 	return nil
 }
 

@@ -34,7 +34,7 @@ func (b *balancer) onStop(cleanup func()) {
 // joined with any errors of its own.
 func (b *balancer) stop(ctx context.Context, cause error) error {
 	if b.Anycast != nil {
-		b.Anycast.Close(b.ownership.Relieved())
+		b.Anycast.Close(b.ownership.OtherIsServing())
 	}
 	if b.HTTP != nil {
 		linger := b.stopHTTP(ctx)
@@ -42,7 +42,7 @@ func (b *balancer) stop(ctx context.Context, cause error) error {
 	}
 	b.Queue.Stop()
 	if cause != nil {
-		b.ownership.Refuse(cause)
+		b.ownership.ReportFailure(cause)
 	}
 	for _, cleanup := range slices.Backward(b.cleanups) {
 		if err := cleanup(); err != nil {
@@ -55,7 +55,7 @@ func (b *balancer) stop(ctx context.Context, cause error) error {
 // stopHTTP lets open requests finish. After an upgrade they have no time limit, so the
 // wait is left to linger, which the caller runs after all other cleanups.
 func (b *balancer) stopHTTP(ctx context.Context) (linger func()) {
-	if !b.ownership.Relieved() {
+	if !b.ownership.OtherIsServing() {
 		b.HTTP.Close(httpShutdownTimeout)
 		return func() {}
 	}

@@ -14,21 +14,21 @@ import (
 // Upgrade hands over to a new process, which runs binary or, if that is empty, the program
 // that this process was started as. If it fails before ownership has passed, this process
 // carries on.
-func (b *balancer) Upgrade(binary string) (admin.Upgrade, error) {
+func (b *balancer) Upgrade(binary string) (admin.UpgradeResult, error) {
 	if len(b.options.Command) == 0 {
-		return admin.Upgrade{}, errors.New("this program has no command line with which to start its successor")
+		return admin.UpgradeResult{}, errors.New("this program has no command line with which to start its successor")
 	}
-	result := admin.Upgrade{Binary: cmp.Or(binary, b.options.Command[0])}
+	result := admin.UpgradeResult{Binary: cmp.Or(binary, b.options.Command[0])}
 	b.Log.Info("upgrading", zap.String("binary", result.Binary))
 	err := b.handOver(&result)
-	if err != nil && !b.ownership.Guest() {
+	if err != nil && !b.ownership.Passive() {
 		b.Log.Error("upgrade failed; this process carries on", zap.Error(err))
 		return result, fmt.Errorf("the upgrade failed, and the running fwd carries on: %w", err)
 	}
 	return result, err
 }
 
-func (b *balancer) handOver(result *admin.Upgrade) error {
+func (b *balancer) handOver(result *admin.UpgradeResult) error {
 	if err := b.Anycast.CheckHandover(); err != nil {
 		return err
 	}
@@ -49,7 +49,7 @@ func (b *balancer) handOver(result *admin.Upgrade) error {
 	// From here on, this process cannot resume.
 	b.admin.StopAccepting()
 	b.monitor.HandOver()
-	if err := b.ownership.Yield(handed.Successor); err != nil {
+	if err := b.ownership.Release(handed.Successor); err != nil {
 		return err
 	}
 	var gap time.Duration

@@ -51,7 +51,7 @@ func TestARefusedClientGetsNothingThroughAndNoAnswer(t *testing.T) {
 				stream.expectSilence(stream.request(flags, ""), reason)
 			}
 			datagrams.expectSilence(datagrams.request(0, ""), reason)
-			r.expect(r.feed(front, fresh.Error(frames.TooBig, 1300, simulate.Router(front, s.client), stream.atClient(stream.reply(ack, "")).IP())), counts{reason: 1})
+			r.expect(r.feed(front, fresh.ICMPError(frames.TooBig, 1300, simulate.Router(front, s.client), stream.atClient(stream.reply(ack, "")).IP())), counts{reason: 1})
 			pieces := frames.Fragments(large(datagrams.request(0, "")).IP(), 1, 1200)
 			want := counts{reason: uint64(len(pieces)), "reassembled": 1}
 			if reason == "blocked" {
@@ -79,7 +79,7 @@ func TestAnAllowListLetsRoutersReportOnItsClients(t *testing.T) {
 	each(t, setups("nat", "dsr"), func(t *testing.T, s setup) {
 		r := s.withKeys("allow: %q", s.client).start(t)
 		f, router := r.open(packet.TCP, 4000), simulate.Router(front, s.client)
-		report := fresh.Error(frames.TooBig, 1300, router, f.atClient(f.reply(ack, "")).IP())
+		report := fresh.ICMPError(frames.TooBig, 1300, router, f.atClient(f.reply(ack, "")).IP())
 		r.only(r.feed(front, report))
 		r.expectCounted(counts{"icmp_relayed": 1})
 		r.block(router)
@@ -100,7 +100,7 @@ func TestNewRulesEndTheFlowsThatTheyDeny(t *testing.T) {
 		talker := r.flow(packet.UDP, 5299)
 		talker.expectSilence(talker.request(0, ""), "denied_prefix")
 		r.expectFlows(300)
-		r.Idle(0)
+		r.Advance(0)
 		r.expectFlows(1)
 		r.only(r.feed(front, other))
 	})
@@ -114,7 +114,7 @@ func TestBothEndsOfABlockedConnectionAreReset(t *testing.T) {
 		r.block(s.client)
 		more := busy.request(ack, "more")
 		r.expect(r.feed(front, more.IP()), counts{"blocked": 1, "flows_reset": 1, "resets_sent": 1}, append(busy.resets(), busy.rejection(more))...)
-		r.expect(r.Idle(0), counts{"flows_reset": 1}, idle.resets()...)
+		r.expect(r.Advance(0), counts{"flows_reset": 1}, idle.resets()...)
 
 		// A client that missed its reset gets another, and a new connection gets nothing.
 		idle.expectRejected(idle.request(ack, "more"), counts{"blocked": 1})
@@ -135,7 +135,7 @@ func TestPacketsAreCheckedUntilEveryWorkerHasSweptForNewRules(t *testing.T) {
 	before := b.Snapshot
 	quick.block(s.client)
 	after := b.Snapshot
-	quick.Idle(0)
+	quick.Advance(0)
 
 	b.Snapshot = before
 	slow.only(slow.feed(front, slow.flow(packet.UDP, 4000).request(0, "").IP()))
@@ -143,8 +143,8 @@ func TestPacketsAreCheckedUntilEveryWorkerHasSweptForNewRules(t *testing.T) {
 	b.Snapshot = after
 	f := quick.flow(packet.UDP, 4000)
 	f.expectSilence(f.request(0, ""), "blocked")
-	slow.Idle(0)
-	quick.Idle(0)
+	slow.Advance(0)
+	quick.Advance(0)
 	quick.expectFlows(0)
 	if after.ACL.Enforced.Load() != 2 {
 		t.Error("every packet is still being judged")
@@ -161,7 +161,7 @@ func TestNewFlowsAreLimited(t *testing.T) {
 		r.only(r.feed(front, r.neighbour(packet.UDP, 1).request(0, "").IP()))
 		late.expectSilence(late.request(0, ""), "service_flow_limit")
 		first.send(first.request(0, "goes on"))
-		r.Idle(time.Second / 2)
+		r.Advance(time.Second / 2)
 		third.handshake()
 		r.expectFlows(4)
 	})
@@ -210,7 +210,7 @@ func TestPacketsAreLimited(t *testing.T) {
 		r.only(r.feed(front, other.request(0, "").IP()))
 		r.only(r.feed(front, other.request(0, "").IP()))
 		other.expectSilence(other.request(0, ""), "service_packet_limit")
-		r.Idle(time.Second / 5)
+		r.Advance(time.Second / 5)
 		f.send(f.request(0, ""))
 	})
 }
@@ -226,7 +226,7 @@ func TestACLChecksDoNotAllocate(t *testing.T) {
 		}
 		r.expectNoAllocation(func() {
 			r.Feed(front, batch...)
-			r.Idle(time.Hour)
+			r.Advance(time.Hour)
 		}, "blocked", "denied_prefix", "source_flow_limit", "source_packet_limit")
 	})
 }

@@ -43,9 +43,9 @@ func TestNoPathAllocates(t *testing.T) {
 		stream.clientSeq++
 		lastHop := datagrams.request(0, "")
 		lastHop.TTL = 1
-		add(stream.request(ack, "plain").IP(), stream.request(ack, "").Sized(1500).IP(), stream.request(ack, "").Sized(4000).IP(),
+		add(stream.request(ack, "plain").IP(), stream.request(ack, "").WithSize(1500).IP(), stream.request(ack, "").WithSize(4000).IP(),
 			datagrams.request(0, "").IP(), lastHop.IP(), lastHop.IP()[:21], r.flow(packet.TCP, 4001).request(ack, "").IP(),
-			fresh.Error(frames.TooBig, 1300, s.client, stream.atClient(stream.reply(ack, "")).IP()), stream.request(fin|ack, "").IP())
+			fresh.ICMPError(frames.TooBig, 1300, s.client, stream.atClient(stream.reply(ack, "")).IP()), stream.request(fin|ack, "").IP())
 		whole := large(datagrams.request(0, "")).IP()
 		add(frames.Fragments(whole, 1, 1200)...)
 		add(frames.Fragment(whole, 2, 0, 8))
@@ -55,7 +55,7 @@ func TestNoPathAllocates(t *testing.T) {
 		r.expectNoAllocation(func() {
 			r.Feed(front, batch...)
 			r.Feed(front, flood...)
-			r.Idle(time.Hour)
+			r.Advance(time.Hour)
 		}, "too_big", "icmp_sent", "icmp_relayed", "malformed", "reassembled", "fragmented", "fragment_incomplete", "flows_evicted")
 		r.expectFlows(0)
 	})
@@ -71,7 +71,7 @@ func TestTheSYNProxyNeverAllocates(t *testing.T) {
 	f.expectNoAllocation(func() {
 		f.Feed(front, requests...)
 		f.Feed(back, replies...)
-		f.Idle(time.Second)
+		f.Advance(time.Second)
 	}, "syn_cookies_sent", "syn_cookies_accepted")
 }
 
@@ -85,7 +85,7 @@ func TestNoPathFromABackendAllocates(t *testing.T) {
 		stray.Src = withSpareBackend(s).server()
 		replies := [][]byte{
 			f.frame(back, f.reply(syn|ack, "").IP()), f.frame(back, stray.IP()),
-			f.frame(back, fresh.Error(frames.TimeExceeded, 0, simulate.Router(back, s.vip), f.only(opening))),
+			f.frame(back, fresh.ICMPError(frames.TimeExceeded, 0, simulate.Router(back, s.vip), f.only(opening))),
 		}
 		f.backendSeq++
 		request := f.frame(front, f.request(ack, "").IP()) // draws a PROXY header each time

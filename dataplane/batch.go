@@ -54,17 +54,17 @@ func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mt
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
 		h := f.ParsePlain(f.Start, mtu)
-		f.Plain, f.Ordinary = h, false
+		f.Plain, f.Parsed = h, false
 		if h == nil {
 			p.parseGeneral(f, lookup, mtu)
 			continue
 		}
 		key := h.Tuple()
 		*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key), From: p.lastDst.from}
-		if key.Target() != p.lastDst.target {
-			f.TakePlain(h)
+		if key.DestinationKey() != p.lastDst.target {
+			f.FinishPlain(h)
 			f.Listener, lookup.From = p.listenerOf(f)
-			p.lastDst.target, p.lastDst.from = key.Target(), lookup.From
+			p.lastDst.target, p.lastDst.from = key.DestinationKey(), lookup.From
 			p.lastDst.tunnels = f.Listener != nil && f.Listener.Mode == snapshot.Tunnel
 		}
 		if p.lastDst.tunnels {
@@ -76,11 +76,11 @@ func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mt
 // parseGeneral parses a frame that is not plain: IPv6, IP options, a fragment or ICMP.
 func (p *Pipeline) parseGeneral(f *workerio.Frame, lookup *conntrack.Lookup, mtu int) {
 	f.Fault = f.ParseFrame(f.Start, f.End)
-	f.Ordinary = f.Fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu
-	if f.Ordinary {
+	f.Parsed = f.Fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu
+	if f.Parsed {
 		f.FinishChecksum()
 		p.classify(f)
-		*lookup = conntrack.Lookup{Hash: f.Hash, From: f.From, WideNAT: f.Listener == nil || f.Listener.Mode.Translates()}
+		*lookup = conntrack.Lookup{Hash: f.Hash, From: f.From, WideNAT: f.Listener == nil || f.Listener.Mode.IsNAT()}
 	}
 }
 
@@ -89,13 +89,13 @@ func (p *Pipeline) forwardAll(frames []workerio.Frame, lookups []conntrack.Looku
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
 		p.arrival.frame = f
-		if !f.Ordinary && f.Plain != nil {
+		if !f.Parsed && f.Plain != nil {
 			if p.fastPath(f, lookup) {
 				continue
 			}
 			p.finishParsing(f, lookup)
 		}
-		if f.Ordinary {
+		if f.Parsed {
 			p.countDrop(p.forward(f))
 			f.FlowHash = 0
 		} else {
@@ -107,9 +107,9 @@ func (p *Pipeline) forwardAll(frames []workerio.Frame, lookups []conntrack.Looku
 
 // finishParsing completes a plain packet's fields, which the fast path does without.
 func (p *Pipeline) finishParsing(f *workerio.Frame, lookup *conntrack.Lookup) {
-	f.TakePlain(f.Plain)
+	f.FinishPlain(f.Plain)
 	f.Listener, f.From = p.listenerOf(f)
-	f.Ordinary, f.Hash = true, lookup.Hash
+	f.Parsed, f.Hash = true, lookup.Hash
 }
 
 // listenerOf finds a packet's listener. A packet without one can only be a backend's.

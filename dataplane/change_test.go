@@ -97,7 +97,7 @@ func (c *traffic) talk(packets int) (answered int) {
 // the packets that the clients got.
 func (c *traffic) converse(port uint8, s frames.Segment, turns int) (answered int) {
 	for _, sent := range c.feed(port, s.IP()) {
-		if sent.Exit < 0 || turns == 0 {
+		if sent.Egress < 0 || turns == 0 {
 			continue
 		}
 		var got packet.Packet
@@ -108,17 +108,17 @@ func (c *traffic) converse(port uint8, s frames.Segment, turns int) (answered in
 		reply := frames.Segment{Proto: got.Proto, Src: got.Destination(), Dst: got.Source(), Flags: ack}
 		var flags uint8
 		if got.Proto == packet.TCP {
-			flags, reply.Seq, reply.Ack = got.TCP().Flags(), got.TCP().Ack(), got.TCP().Next()
+			flags, reply.Seq, reply.Ack = got.TCP().Flags(), got.TCP().Ack(), got.TCP().NextSeq()
 		}
 		if flags == syn {
 			reply.Flags = syn | ack
 		}
-		if sent.Exit == front {
+		if sent.Egress == front {
 			answered++
 		}
-		direct := reply.Src == s.Dst && port == front && sent.Exit == back // its answer does not pass
-		if !direct && flags&rst == 0 && (sent.Exit == back || flags&syn != 0) {
-			answered += c.converse(uint8(sent.Exit), reply, turns-1)
+		direct := reply.Src == s.Dst && port == front && sent.Egress == back // its answer does not pass
+		if !direct && flags&rst == 0 && (sent.Egress == back || flags&syn != 0) {
+			answered += c.converse(uint8(sent.Egress), reply, turns-1)
 		}
 	}
 	return answered
@@ -129,7 +129,7 @@ func expectNothingLeft(rigs ...*rig) {
 	r := rigs[0]
 	r.t.Helper()
 	for _, each := range rigs {
-		each.Idle(48 * time.Hour)
+		each.Advance(48 * time.Hour)
 	}
 	r.mode = "fullnat" // so that the ports count
 	r.expectFlows(0)
@@ -154,11 +154,11 @@ func TestFlowsMeetEveryStepOfRandomChanges(t *testing.T) {
 			}
 		}()
 		c, answered := traffic{fam, random, func(port uint8, ip []byte) []simulate.Sent { return r.feed(port, ip) }}, 0
-		r.Swapped = func(older *snapshot.Snapshot) {
+		r.OnSwap = func(older *snapshot.Snapshot) {
 			newer := r.Snapshot
 			for _, r.Snapshot = range []*snapshot.Snapshot{newer, older, newer} { // one worker leads, and another lags
 				answered += c.talk(12)
-				r.Idle(oneOf(random, 0, 0, time.Second))
+				r.Advance(oneOf(random, 0, 0, time.Second))
 			}
 			expectOneListenerForEachID(t, newer, fam)
 		}

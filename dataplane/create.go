@@ -26,7 +26,7 @@ func (t *tracker) createFlow(f *workerio.Frame, midstream bool) (conntrack.Flow,
 		}
 	}
 	// An untranslated flow that is evicted goes on by its hash, so start it there.
-	id, reason := t.pickBackend(f, midstream || !f.Listener.Mode.Translates() && t.underPressure())
+	id, reason := t.pickBackend(f, midstream || !f.Listener.Mode.IsNAT() && t.underPressure())
 	if reason != noDrop {
 		return conntrack.Flow{}, conntrack.Full, reason
 	}
@@ -49,22 +49,22 @@ func flowHash(t *packet.Tuple) uint64 {
 	// Bytes are stored in the words that xxHash loads: a load that spans two
 	// recent stores stalls.
 	var b [8 + 4 + 1]byte
-	narrow := t.Narrow()
-	binary.BigEndian.PutUint64(b[:], narrow.Addresses)
-	binary.BigEndian.PutUint32(b[8:], narrow.Ports)
+	key4 := t.To4()
+	binary.BigEndian.PutUint64(b[:], key4.Addresses)
+	binary.BigEndian.PutUint32(b[8:], key4.Ports)
 	b[12] = t.Proto
 	return xxhash.Sum64(b[:])
 }
 
 func (v *view) pickRequest(t *packet.Tuple) balance.Request {
-	return balance.Request{FlowHash: flowHash(t), Source: t.Src.IP(), Now: v.now, Apart: true}
+	return balance.Request{FlowHash: flowHash(t), Source: t.Src.IP(), Now: v.now, CallerCounts: true}
 }
 
 func (v *view) pickRequestOf(f *workerio.Frame) balance.Request {
 	if f.FlowHash == 0 {
 		return v.pickRequest(&f.Tuple)
 	}
-	return balance.Request{FlowHash: f.FlowHash, Source: f.Src.IP(), Now: v.now, Apart: true}
+	return balance.Request{FlowHash: f.FlowHash, Source: f.Src.IP(), Now: v.now, CallerCounts: true}
 }
 
 // pickBackend chooses a new flow's backend and counts the flow as active on it. With
@@ -75,7 +75,7 @@ func (t *tracker) pickBackend(f *workerio.Frame, byHash bool) (uint32, dropReaso
 		return id, noDrop
 	}
 	if byHash {
-		id, ok := f.Listener.Picker.Hashed(t.pickRequestOf(f))
+		id, ok := f.Listener.Picker.PickStateless(t.pickRequestOf(f))
 		if !ok {
 			return 0, dropNoBackend
 		}
@@ -84,7 +84,7 @@ func (t *tracker) pickBackend(f *workerio.Frame, byHash bool) (uint32, dropReaso
 	}
 	switch id, outcome := f.Listener.Picker.Pick(t.pickRequestOf(f)); outcome {
 	case balance.Picked:
-		if !f.Listener.Picker.Watches() {
+		if !f.Listener.Picker.UsesLoad() {
 			t.countActive(id, 1)
 		}
 		return id, noDrop
@@ -98,7 +98,7 @@ func (t *tracker) pickBackend(f *workerio.Frame, byHash bool) (uint32, dropReaso
 // says why.
 func (t *tracker) insert(f *workerio.Frame, id uint32) (conntrack.Flow, conntrack.Outcome, dropReason) {
 	l, b := f.Listener, &t.snap.Backends[id]
-	if !l.Mode.Translates() {
+	if !l.Mode.IsNAT() {
 		flow, outcome := t.insertEvicting(f, nil, id)
 		return flow, outcome, dropTableFull
 	}
@@ -120,7 +120,7 @@ func (t *tracker) insert(f *workerio.Frame, id uint32) (conntrack.Flow, conntrac
 		case outcome != conntrack.ReplyTaken:
 			return flow, outcome, dropTableFull
 		case source != nil: // another backend has the same address and port, with its own allocator
-			t.ports.Scatter(source.Ports)
+			t.ports.Randomize(source.Ports)
 		default:
 			if freed := t.freeReplyKey(&reply, false); !freed {
 				// The client uses one port for two services with this backend, so

@@ -40,7 +40,7 @@ func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 			}
 			return sent
 		}}
-		r.Swapped = func(*snapshot.Snapshot) { answered += c.talk(40) }
+		r.OnSwap = func(*snapshot.Snapshot) { answered += c.talk(40) }
 		for range 100 {
 			text = denying(random, randomConfig(random, fam), denied, fam.client)
 			if err := r.Reload(text); err != nil {
@@ -72,6 +72,6 @@ func TestAServiceThatLeavesStillRefusesAPeersDeniedClient(t *testing.T) {
 	if err := r.Reload(strings.Replace(s.config(), "datagram: {protocol: udp, listen: \"198.51.100.10", "moved: {protocol: udp, listen: \"198.51.100.11", 1)); err != nil {
 		t.Fatal(err)
 	}
-	peer.syncFlows(r, flowrecord.Claimed)
+	peer.syncFlows(r, flowrecord.SyncNew)
 	r.expect(r.feed(front, f.request(0, "").IP()), counts{"denied_prefix": 1})
 }

@@ -82,7 +82,7 @@ func (e *endpoint) tick() {
 func refuseSegment(s *packet.Packet, send func(frames.Segment)) {
 	answer := frames.Segment{Proto: packet.TCP, Src: s.Destination(), Dst: s.Source(), Flags: rst, Seq: s.TCP().Ack()}
 	if s.TCP().Flags()&ack == 0 {
-		answer.Flags, answer.Ack = rst|ack, s.TCP().Next()
+		answer.Flags, answer.Ack = rst|ack, s.TCP().NextSeq()
 	}
 	if s.TCP().Flags()&rst == 0 {
 		send(answer)
@@ -92,7 +92,7 @@ func refuseSegment(s *packet.Packet, send func(frames.Segment)) {
 func (e *endpoint) receive(s *packet.Packet) {
 	h := s.TCP()
 	has := func(flag uint8) bool { return h.Flags()&flag != 0 }
-	inWindow := h.Seq()-e.expected < modelWindow || after(e.expected, h.Seq()) && after(h.Next(), e.expected)
+	inWindow := h.Seq()-e.expected < modelWindow || after(e.expected, h.Seq()) && after(h.NextSeq(), e.expected)
 	switch {
 	case e.state != connected && has(ack) && h.Ack() != e.first+1 && !has(rst):
 		refuseSegment(s, e.send)
@@ -120,10 +120,10 @@ func (e *endpoint) accept(h packet.TCPHeader, size int) {
 	if after(h.Ack(), e.unacked) {
 		e.unacked = h.Ack()
 	}
-	if h.Next() != h.Seq() {
+	if h.NextSeq() != h.Seq() {
 		if !after(h.Seq(), e.expected) {
 			e.received += size - int(e.expected-h.Seq())
-			e.expected, e.peerClosed = h.Next(), h.Flags()&fin != 0
+			e.expected, e.peerClosed = h.NextSeq(), h.Flags()&fin != 0
 		}
 		e.acknowledge()
 	}

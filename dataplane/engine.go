@@ -77,7 +77,7 @@ func (e *Engine) Bind(bindings []xsk.Binding) {
 	for i, w := range e.workers {
 		_ = e.runOn(w, func(*Pipeline) { // a stopped engine uses no sockets
 			w.Binding = bindings[i]
-			w.takeInventory()
+			w.countFrames()
 		})
 	}
 }
@@ -88,7 +88,7 @@ func (e *Engine) Resume() (err error) {
 	e.paused.Store(false)
 	pinned := make(chan error)
 	for _, w := range e.workers {
-		w.takeInventory()
+		w.countFrames()
 		e.running.Go(func() { w.runPinned(pinned) })
 		err = errors.Join(err, <-pinned)
 	}
@@ -170,7 +170,7 @@ func (e *Engine) await(done func(*worker) bool) {
 
 func (e *Engine) wake() {
 	for _, w := range e.workers {
-		w.bell.Ring()
+		w.waker.Wake()
 	}
 }
 
@@ -196,8 +196,8 @@ func (e *Engine) stalled() bool {
 func (e *Engine) Workers() []workerio.WorkerStats {
 	all := make([]workerio.WorkerStats, len(e.workers))
 	for i, w := range e.workers {
-		c, frames := w.pipeline.counters, &w.inventory
-		all[i] = workerio.WorkerStats{ThreadID: w.threadID, Received: atomic.LoadUint64(&c.received), Sent: atomic.LoadUint64(&c.sent), Frames: xsk.Inventory{
+		c, frames := w.pipeline.counters, &w.frameCounts
+		all[i] = workerio.WorkerStats{ThreadID: w.threadID, Received: atomic.LoadUint64(&c.received), Sent: atomic.LoadUint64(&c.sent), Frames: xsk.FrameCounts{
 			Total: int(frames.total.Load()), Free: int(frames.free.Load()),
 			Receiving: int(frames.receiving.Load()), Sending: int(frames.sending.Load()),
 		}}

@@ -33,7 +33,7 @@ type recorder struct {
 }
 
 func (r *recorder) Link(port uint8, f *workerio.Frame) bool {
-	r.sent = append(r.sent, simulate.Sent{Exit: simulate.Exit(port), Bytes: bytes.Clone(f.Buf[f.Start:f.End])})
+	r.sent = append(r.sent, simulate.Sent{Egress: simulate.Egress(port), Bytes: bytes.Clone(f.Buf[f.Start:f.End])})
 	return true
 }
 
@@ -137,7 +137,7 @@ func TestAPanicCostsOnlyItsPacket(t *testing.T) {
 			t.Fatalf("%d of 28 good packets left; counted %v and %v", len(sent), e.Drops(), e.Events())
 		}
 		report := <-e.Engine.Panics()
-		if !bytes.Equal(frames.Unframe(report.Frame()), bad) || !strings.Contains(report.Stack(), "isStaleQUIC") {
+		if !bytes.Equal(frames.StripEthernet(report.Frame()), bad) || !strings.Contains(report.Stack(), "isStaleQUIC") {
 			t.Errorf("the report has %x, and\n%s", report.Frame(), report.Stack())
 		}
 		e.Engine.Publish(e.Snapshot)
@@ -174,7 +174,7 @@ func TestAPanicLeavesNoHashInItsFrame(t *testing.T) {
 	for _, l := range f.Snapshot.Listeners {
 		l.QUIC = &snapshot.QUIC{} // see plantBug
 	}
-	f.Idle(0)
+	f.Advance(0)
 	frame, batch := f.frame(front, f.request(0, "\x40a short QUIC header").IP()), make([]workerio.Frame, 1)
 	batch[0].Load(slices.Concat(make([]byte, packet.Headroom), frame), packet.Headroom, packet.Headroom+len(frame))
 	f.Pipeline.ProcessRecovering(batch, front)
@@ -249,10 +249,10 @@ func corrupt(random *rand.Rand, ip []byte) [][]byte {
 	case 0:
 		return frames.Fragments(ip, uint32(random.IntN(4)), 8)
 	case 1:
-		return [][]byte{fresh.Error(frames.TooBig, random.IntN(1500), dst, ip)}
+		return [][]byte{fresh.ICMPError(frames.TooBig, random.IntN(1500), dst, ip)}
 	case 2:
 		ip[1+random.IntN(len(ip)-1)] = byte(random.Uint32())
-		frames.Seal(ip)
+		frames.FixChecksums(ip)
 	}
 	return [][]byte{ip}
 }

@@ -94,7 +94,7 @@ func (s *explainInput) nextFrame() (f workerio.Frame) {
 		f.BuildTCP(s.key, packet.SYN, client.Next+1<<30, 0) // no copy of the last SYN
 	}
 	var noMAC [6]byte
-	f.Start = f.Frame(&noMAC, &noMAC, 0)
+	f.Start = f.PrependEthernet(&noMAC, &noMAC, 0)
 	return f
 }
 

@@ -93,13 +93,13 @@ func (t *Tables) RunEngine(test *testing.T, first *snapshot.Snapshot, output fun
 		if !allowed.IsSet(cpu) {
 			continue
 		}
-		bell, err := xsk.NewBell()
+		waker, err := xsk.NewWaker()
 		if err != nil {
 			test.Fatal(err)
 		}
-		test.Cleanup(bell.Close)
+		test.Cleanup(waker.Close)
 		e.workers = append(e.workers, &worker{
-			Binding: xsk.Binding{CPU: cpu, Sockets: xsk.Empty()}, engine: e, bell: bell,
+			Binding: xsk.Binding{CPU: cpu, Sockets: xsk.Empty()}, engine: e, waker: waker,
 			pipeline: t.Pipeline(len(e.workers), output(discard{})), callDone: make(chan error, 1),
 		})
 	}

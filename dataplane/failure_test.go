@@ -26,7 +26,7 @@ func TestResetAndUnansweredSYNsCountAsBackendFailures(t *testing.T) {
 
 		ignored.send(ignored.request(syn, ""))
 		for range 2 { // each connection counts once
-			r.Idle(time.Second)
+			r.Advance(time.Second)
 			r.expectFailures(2)
 		}
 		served := r.open(packet.TCP, 4002)

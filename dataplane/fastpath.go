@@ -25,7 +25,7 @@ func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handle
 	f.From, f.Hash = lookup.From, lookup.Hash
 	if isTCP {
 		tcp := h.TCP()
-		flow.TrackTCP(f.From, conntrack.Segment{Flags: tcp.Flags(), Seq: tcp.Seq(), Next: h.Next(), Ack: tcp.Ack()})
+		flow.TrackTCP(f.From, conntrack.Segment{Flags: tcp.Flags(), Seq: tcp.Seq(), Next: h.NextSeq(), Ack: tcp.Ack()})
 	}
 	flow.Refresh(p.now, &l.Timeouts)
 	if p.offloader.cache != nil {
@@ -50,14 +50,14 @@ func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *
 	}
 	switch mtu := int(adjacency.MTU); {
 	case l.Mode == snapshot.DSR && b.OnLink && size <= mtu:
-		f.Start = f.Net - h.Frame(&adjacency.Header)
-	case l.Mode.Translates() && h.TTL() > 1 && size <= mtu:
+		f.Start = f.Net - h.PrependEthernet(&adjacency.Header)
+	case l.Mode.IsNAT() && h.TTL() > 1 && size <= mtu:
 		h.Translate(flow.Rewrite4(f.From))
-		f.Start = f.Net - h.Frame(&adjacency.Header)
+		f.Start = f.Net - h.PrependEthernet(&adjacency.Header)
 	case l.Tunnel == packet.IPIP && h.TTL() > 1 && b.Endpoint != nil && b.Addr.Is4() && size+packet.IPIPOverhead <= b.Endpoint.MTU(mtu, s.now):
-		f.Start = f.Net - h.Wrap(b.Endpoint.Source, b.Addr, &adjacency.Header)
+		f.Start = f.Net - h.EncapsulateIPIP(b.Endpoint.Source, b.Addr, &adjacency.Header)
 	default:
-		f.TakePlain(h)
+		f.FinishPlain(h)
 		return s.sendAndUnlock(flow, f, l)
 	}
 	flow.Unlock()

@@ -21,8 +21,8 @@ func (r *rig) forge(proto uint8, flags ...uint8) {
 		for _, flag := range flags {
 			sent := r.feed(front, f.request(flag, "").IP())
 			f.clientSeq += uint32(flag & syn / syn)
-			if r.translates() && len(sent) == 1 && sent[0].Exit == back {
-				f.seenAs, _ = frames.Endpoints(frames.Unframe(sent[0].Bytes))
+			if r.translates() && len(sent) == 1 && sent[0].Egress == back {
+				f.seenAs, _ = frames.Endpoints(frames.StripEthernet(sent[0].Bytes))
 				reply := f.reply(syn|ack, "")
 				reply.Seq += 1 << 30 // which a forger cannot know
 				r.feed(back, reply.IP())
@@ -74,7 +74,7 @@ func floodSNATPorts(t *testing.T, s setup) {
 	r := s.start(t)
 	idle := r.open(packet.UDP, 80)
 	request := r.flow(packet.UDP, 0).request(0, "")
-	request.Src, request.Checksum = netip.AddrPortFrom(r.client.Next(), 0), frames.Absent
+	request.Src, request.Checksum = netip.AddrPortFrom(r.client.Next(), 0), frames.ChecksumAbsent
 	frame := r.frame(front, request.IP())
 	for port := range uint16(65000) {
 		be.PutUint16(frame[packet.EthernetSize+20:], port+1)
@@ -105,11 +105,11 @@ func TestBlindSegmentsEndNoFlow(t *testing.T) {
 		inWindow := f.request(rst, "")
 		inWindow.Seq += 100
 		r.feed(front, inWindow.IP())
-		r.Idle(5 * time.Second)
+		r.Advance(5 * time.Second)
 		f.send(f.request(ack, "still here"))
 
 		f.send(f.request(rst, ""))
-		r.Idle(5 * time.Second)
+		r.Advance(5 * time.Second)
 		r.expectFlows(0)
 	})
 }

@@ -77,8 +77,8 @@ func routed(s frames.Segment) frames.Segment {
 }
 
 func finished(s frames.Segment) frames.Segment {
-	if s.Checksum == frames.Unfinished {
-		s.Checksum = frames.Finished
+	if s.Checksum == frames.ChecksumPartial {
+		s.Checksum = frames.ChecksumValid
 	}
 	return s
 }
@@ -117,7 +117,7 @@ func (f *flow) send(s frames.Segment) {
 	f.t.Helper()
 	sent := f.feed(front, s.IP())
 	f.learn(sent)
-	f.expect(sent, nil, f.delivered(f.atBackend(s).IP(), s.Class, sent))
+	f.expect(sent, nil, f.delivered(f.atBackend(s).IP(), s.TrafficClass, sent))
 	f.clientSeq = next(s)
 }
 
@@ -147,7 +147,7 @@ func (r *rig) delivered(ip []byte, class uint8, sent []simulate.Sent) simulate.S
 	if len(sent) == 0 {
 		r.t.Fatalf("nothing was sent; dropped %v", r.Drops())
 	}
-	got, header := frames.Unframe(sent[0].Bytes), frames.Header{Class: class}
+	got, header := frames.StripEthernet(sent[0].Bytes), frames.Header{TrafficClass: class}
 	if r.outer.vip.Is6() {
 		header.FlowLabel = be.Uint32(got) & 0xfffff
 	}
@@ -164,7 +164,7 @@ func (r *rig) delivered(ip []byte, class uint8, sent []simulate.Sent) simulate.S
 		Payload: slices.Concat([]byte{0, byte(r.protoInside), 0, 0}, ip),
 	}
 	if r.outer.vip.Is4() {
-		outer.Checksum = frames.Absent
+		outer.Checksum = frames.ChecksumAbsent
 	}
 	return r.toBackend(outer.IP())
 }
@@ -173,7 +173,7 @@ func (r *rig) delivered(ip []byte, class uint8, sent []simulate.Sent) simulate.S
 func (r *rig) inner(sent []simulate.Sent) (packets [][]byte) {
 	r.t.Helper()
 	for _, s := range sent {
-		ip := frames.Unframe(s.Bytes)
+		ip := frames.StripEthernet(s.Bytes)
 		if err := frames.Check(ip); err != nil {
 			r.t.Fatalf("%v: %x", err, ip)
 		}
@@ -187,7 +187,7 @@ func reset(src, dst netip.AddrPort, flags uint8, seq, acknowledged uint32) []byt
 	ip := frames.Segment{Proto: packet.TCP, Src: src, Dst: dst, Flags: flags, Seq: seq, Ack: acknowledged}.IP()
 	const windowFromEnd = 6
 	clear(ip[len(ip)-windowFromEnd:])
-	return frames.Seal(ip)
+	return frames.FixChecksums(ip)
 }
 
 // resets are what both ends get when fwd gives their connection up.
@@ -203,7 +203,7 @@ func (f *flow) resets() []simulate.Sent {
 func (f *flow) rejection(s frames.Segment) simulate.Sent {
 	switch {
 	case s.Proto != packet.TCP:
-		return f.toClient(frames.Header{}.Error(frames.PortUnreachable, 0, f.vip, s.IP()))
+		return f.toClient(frames.Header{}.ICMPError(frames.PortUnreachable, 0, f.vip, s.IP()))
 	case s.Flags&ack == 0:
 		return f.toClient(reset(s.Dst, s.Src, rst|ack, 0, next(s)))
 	}

@@ -14,15 +14,15 @@ func TestEveryModeRewritesEveryShapeOfPacket(t *testing.T) {
 	shapes := []func(*frames.Segment){
 		func(*frames.Segment) {},
 		func(s *frames.Segment) { s.Payload = nil },
-		func(s *frames.Segment) { *s = s.Sized(1401) },
+		func(s *frames.Segment) { *s = s.WithSize(1401) },
 		func(s *frames.Segment) { s.Options = true },
-		func(s *frames.Segment) { s.Class, s.FlowLabel, s.MayFragment = 0xba, 0x12345, true },
+		func(s *frames.Segment) { s.TrafficClass, s.FlowLabel, s.MayFragment = 0xba, 0x12345, true },
 		func(s *frames.Segment) { s.TTL = 2 },
 		func(s *frames.Segment) { s.TCPOptions = []byte{1, 1, 8, 10, 11: 9} },
-		func(s *frames.Segment) { s.Checksum = frames.Unfinished },
+		func(s *frames.Segment) { s.Checksum = frames.ChecksumPartial },
 		func(s *frames.Segment) {
 			if s.Proto == packet.UDP && s.Src.Addr().Is4() {
-				s.Checksum = frames.Absent
+				s.Checksum = frames.ChecksumAbsent
 			}
 		},
 	}
@@ -73,7 +73,7 @@ func TestBadPacketsAreDroppedByName(t *testing.T) {
 			s.Options = true
 			ip := s.IP()
 			copy(ip[at:], value)
-			return frames.Seal(ip)
+			return frames.FixChecksums(ip)
 		}
 	}
 	cut := func(s frames.Segment) []byte { ip := s.IP(); return ip[:len(ip)-1] }
@@ -133,7 +133,7 @@ func TestRepliesOutsideAnyFlow(t *testing.T) {
 		direct.Dst = netip.AddrPortFrom(s.ownBehind, 40000)
 		f.expectHandedBack(back, direct.IP())
 		direct.Dst = netip.AddrPortFrom(s.ownBehind, 0xff00)
-		f.expect(f.feed(back, direct.IP()), nil, simulate.Sent{Exit: simulate.Prober, Bytes: direct.IP()})
+		f.expect(f.feed(back, direct.IP()), nil, simulate.Sent{Egress: simulate.Prober, Bytes: direct.IP()})
 	})
 	each(t, setups("fullnat"), func(t *testing.T, s setup) {
 		f := s.start(t).flow(packet.TCP, 4000)
@@ -168,7 +168,7 @@ func TestMSSIsClamped(t *testing.T) {
 func TestACoalescedSegmentIsCutUp(t *testing.T) {
 	each(t, setups(), func(t *testing.T, s setup) {
 		f := s.start(t).open(packet.TCP, 4000)
-		whole := f.request(ack|psh|fin, "").Sized(4000)
+		whole := f.request(ack|psh|fin, "").WithSize(4000)
 		sent, rest := f.feed(front, whole.IP()), whole.Payload
 		var want []simulate.Sent
 		for piece := whole; len(rest) > 0; piece.Seq = next(piece) {

@@ -11,7 +11,7 @@ import (
 
 func large(s frames.Segment) frames.Segment {
 	s.MayFragment = true
-	return s.Sized(3000)
+	return s.WithSize(3000)
 }
 
 func TestFragmentsArriveInAnyOrder(t *testing.T) {
@@ -30,7 +30,7 @@ func TestFragmentsArriveInAnyOrder(t *testing.T) {
 				continue
 			}
 			parts = frames.Fragments(reply.IP(), 7, 1200)
-			if got := f.inner(f.feed(back, parts[order[0]], parts[order[1]], parts[order[2]])); !bytes.Equal(frames.Join(got), f.atClient(reply).IP()) {
+			if got := f.inner(f.feed(back, parts[order[0]], parts[order[1]], parts[order[2]])); !bytes.Equal(frames.Reassemble(got), f.atClient(reply).IP()) {
 				t.Fatalf("in order %v the client got %x", order, got)
 			}
 			f.expectCounted(once)
@@ -45,7 +45,7 @@ func TestBadFragmentsAreDroppedByName(t *testing.T) {
 		ip := large(f.request(0, "")).IP()
 		parts := frames.Fragments(ip, 1, 1200)
 		f.expect(f.feed(front, parts[0], parts[1], parts[1]), counts{"fragment_duplicate": 1})
-		f.expect(f.Idle(reassembly.Timeout*2), counts{"fragment_incomplete": 2})
+		f.expect(f.Advance(reassembly.Timeout*2), counts{"fragment_incomplete": 2})
 
 		f.expect(f.feed(front, parts[0], frames.Fragment(ip, 1, 1192, 1600), parts[1], parts[2]), counts{"fragment_overlap": 4})
 		f.expect(f.feed(front, frames.Fragment(ip, 2, 0, 1201)), counts{"malformed": 1})
@@ -69,9 +69,9 @@ func TestFragmentsKeepTheSendersIDUnlessTranslated(t *testing.T) {
 			if s.family == ipv4 {
 				request := f.request(0, "")
 				request.MayFragment = true
-				ip := request.Sized(1500).IP()
+				ip := request.WithSize(1500).IP()
 				be.PutUint16(ip[4:], 7)
-				note(frames.Seal(ip))
+				note(frames.FixChecksums(ip))
 			}
 		}
 		if kept := len(ids) == 1 && ids[7]; kept == s.translates() {

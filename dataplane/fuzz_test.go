@@ -53,11 +53,11 @@ func (p *player) packets(s step) (port uint8, packets [][]byte) {
 			return port, frames.Fragments(ip, uint32(s.flags), 96+int(s.size)*8)
 		}
 	case 1:
-		port, ip = front, fresh.Error(frames.TooBig, int(s.size)*8, p.client, f.atClient(segment).IP())
+		port, ip = front, fresh.ICMPError(frames.TooBig, int(s.size)*8, p.client, f.atClient(segment).IP())
 	case 2:
 		if p.last != nil {
 			_, dst := frames.Addresses(p.last)
-			port, ip = back, fresh.Error(frames.TooBig, int(s.size)*8, dst, p.last[:min(len(p.last), 40+int(s.flags))])
+			port, ip = back, fresh.ICMPError(frames.TooBig, int(s.size)*8, dst, p.last[:min(len(p.last), 40+int(s.flags))])
 		}
 	}
 	return port, [][]byte{ip}
@@ -71,28 +71,28 @@ func (p *player) play(s step) {
 			ip[int(at)%len(ip)] = s.with[i]
 		}
 		// A fragment's checksum, or one that is now a fragment's, cannot be mended.
-		p.sound = p.sound && frames.Check(frames.Seal(ip)) == nil && frames.Decode(ip).TransportLayer() != nil && len(packets) == 1
+		p.sound = p.sound && frames.Check(frames.FixChecksums(ip)) == nil && frames.Decode(ip).TransportLayer() != nil && len(packets) == 1
 	}
 	p.check(p.feed(port, packets...))
 	if s.kind>>5 == 7 {
-		p.check(p.Idle(time.Duration(s.size) * time.Second / 8))
+		p.check(p.Advance(time.Duration(s.size) * time.Second / 8))
 	}
 }
 
 func (p *player) check(all []simulate.Sent) {
 	for _, sent := range all {
 		ip := sent.Bytes
-		if sent.Exit >= 0 {
-			ip = frames.Unframe(ip)
-			if want := frames.Ethernet([6]byte(sent.Bytes), simulate.PortMAC(uint8(sent.Exit)), 0, ip); !bytes.Equal(sent.Bytes, want) {
+		if sent.Egress >= 0 {
+			ip = frames.StripEthernet(ip)
+			if want := frames.Ethernet([6]byte(sent.Bytes), simulate.PortMAC(uint8(sent.Egress)), 0, ip); !bytes.Equal(sent.Bytes, want) {
 				p.t.Fatalf("wrong Ethernet header: %x", sent.Bytes)
 			}
 		}
-		if sent.Exit == back && len(ip) > fuzzedMTU || sent.Exit == front && len(ip) > 1500 {
-			p.t.Fatalf("%d bytes on port %d", len(ip), sent.Exit)
+		if sent.Egress == back && len(ip) > fuzzedMTU || sent.Egress == front && len(ip) > 1500 {
+			p.t.Fatalf("%d bytes on port %d", len(ip), sent.Egress)
 		}
 		p.checkPacket(ip)
-		if _, dst := frames.Addresses(ip); sent.Exit == back && dst == p.outer.backend {
+		if _, dst := frames.Addresses(ip); sent.Egress == back && dst == p.outer.backend {
 			p.observe(ip)
 		}
 	}
@@ -143,7 +143,7 @@ func TestTheFastPathMatchesTheGeneralPath(t *testing.T) {
 			if ip := packets[0]; b[0]&2 != 0 {
 				ip[[]int{1, 2, 3, 6, 7, 8, 8, 25, 26, 27}[b[4]%10]] = b[5] >> (b[6] % 8)
 				if b[0]&4 != 0 {
-					frames.Seal(ip)
+					frames.FixChecksums(ip)
 				}
 			}
 			got, want := short.feed(port, packets...), long.feed(port, packets...)
@@ -157,8 +157,8 @@ func TestTheFastPathMatchesTheGeneralPath(t *testing.T) {
 // sameButForFragmentIDs passes over the random ID of a fragment that fwd cut.
 func sameButForFragmentIDs(a, b simulate.Sent) bool {
 	ip := a.Bytes
-	if a.Exit >= 0 {
-		ip = frames.Unframe(ip)
+	if a.Egress >= 0 {
+		ip = frames.StripEthernet(ip)
 	}
 	switch ip[9] {
 	case 4: // IPIP
@@ -167,9 +167,9 @@ func sameButForFragmentIDs(a, b simulate.Sent) bool {
 		ip = ip[24:]
 	}
 	if be.Uint16(ip[6:])&0x3fff != 0 {
-		return a.Exit == b.Exit && len(a.Bytes) == len(b.Bytes)
+		return a.Egress == b.Egress && len(a.Bytes) == len(b.Bytes)
 	}
-	return a.Exit == b.Exit && bytes.Equal(a.Bytes, b.Bytes)
+	return a.Egress == b.Egress && bytes.Equal(a.Bytes, b.Bytes)
 }
 
 func FuzzPipeline(f *testing.F) {
@@ -191,7 +191,7 @@ func FuzzPipeline(f *testing.F) {
 		r.t = t
 		p := player{rig: r, flows: [2]*flow{r.flow(packet.TCP, 4000), r.flow(packet.UDP, 4000)}, sound: true}
 		defer func() {
-			r.Idle(time.Hour)
+			r.Advance(time.Hour)
 			r.expectFlows(0)
 		}()
 		for b := range slices.Chunk(script[:min(len(script)/stepSize, maxSteps)*stepSize], stepSize) {

@@ -15,7 +15,7 @@ const minMTU4 = 576
 // error travels like a packet of the opposite direction.
 func (p *Pipeline) forwardICMP(f *workerio.Frame) dropReason {
 	quote := &p.quote
-	if !f.IsError() {
+	if !f.IsICMPError() {
 		return p.puntToKernel(f)
 	}
 	if ok := quote.ParseQuote(&f.Packet); !ok || quote.Src != f.Dst {
@@ -40,10 +40,10 @@ func (p *Pipeline) forwardICMP(f *workerio.Frame) dropReason {
 		return p.sendToProber(f)
 	case l == nil:
 		return p.handleTunnelICMP(f)
-	case l.Mode.Translates():
+	case l.Mode.IsNAT():
 		return dropNoFlow
 	}
-	id, ok := l.Picker.Hashed(p.pickRequest(&key))
+	id, ok := l.Picker.PickStateless(p.pickRequest(&key))
 	if !ok {
 		return dropNoBackend
 	}
@@ -73,7 +73,7 @@ func (p *Pipeline) forwardICMPAndUnlock(flow *conntrack.Flow, f *workerio.Frame)
 			p.hideProxyHeader(f, &edits)
 		}
 		if edits.Flags&isSpliced != 0 && f.From == conntrack.FromClient {
-			p.quote.TCP().SetSeq(p.quote.TCP().Seq() - edits.Offset) // the backend checks it
+			p.quote.TCP().SetSeq(p.quote.TCP().Seq() - edits.SeqOffset) // the backend checks it
 		}
 	}})
 }

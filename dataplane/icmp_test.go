@@ -31,15 +31,15 @@ func TestErrorsAreTranslatedWithTheirQuotes(t *testing.T) {
 				if s.mode == "fullnat" {
 					sender = s.snat
 				}
-				r.expect(r.feed(front, fresh.Error(frames.TooBig, 1300, outside, quote(f.atClient(reply).IP()))), relayed,
-					r.toBackend(oneHop.Error(frames.TooBig, 1300, sender, quote(routed(reply).IP()))))
+				r.expect(r.feed(front, fresh.ICMPError(frames.TooBig, 1300, outside, quote(f.atClient(reply).IP()))), relayed,
+					r.toBackend(oneHop.ICMPError(frames.TooBig, 1300, sender, quote(routed(reply).IP()))))
 
 				request := f.request(ack, "lost")
-				r.expect(r.feed(back, fresh.Error(frames.PortUnreachable, 0, inside, quote(f.atBackend(request).IP()))), relayed,
-					r.toClient(oneHop.Error(frames.PortUnreachable, 0, s.vip, quote(routed(request).IP()))))
+				r.expect(r.feed(back, fresh.ICMPError(frames.PortUnreachable, 0, inside, quote(f.atBackend(request).IP()))), relayed,
+					r.toClient(oneHop.ICMPError(frames.PortUnreachable, 0, s.vip, quote(routed(request).IP()))))
 			}
 			unknown := r.flow(proto, 4001)
-			r.expect(r.feed(front, fresh.Error(frames.TooBig, 1300, outside, unknown.atClient(f.reply(ack, "")).IP())), counts{"no_flow": 1})
+			r.expect(r.feed(front, fresh.ICMPError(frames.TooBig, 1300, outside, unknown.atClient(f.reply(ack, "")).IP())), counts{"no_flow": 1})
 		}
 	})
 }
@@ -52,8 +52,8 @@ func TestErrorsReachADirectBackendWithoutAFlow(t *testing.T) {
 		}
 		for _, quote := range s.quotes() {
 			lost := quote(f.atClient(f.reply(ack, "lost")).IP())
-			sent := f.feed(front, fresh.Error(frames.TooBig, 1300, router, lost))
-			f.expect(sent, counts{"icmp_relayed": 1}, f.delivered(header.Error(frames.TooBig, 1300, router, lost), 0, sent))
+			sent := f.feed(front, fresh.ICMPError(frames.TooBig, 1300, router, lost))
+			f.expect(sent, counts{"icmp_relayed": 1}, f.delivered(header.ICMPError(frames.TooBig, 1300, router, lost), 0, sent))
 		}
 		f.expectFlows(0)
 	})
@@ -68,17 +68,17 @@ func TestAnExpiredTTLIsAnswered(t *testing.T) {
 			f.send(request)
 			return
 		}
-		f.expect(f.feed(front, request.IP()), counts{"ttl_exceeded": 1, "icmp_sent": 1}, f.toClient(fresh.Error(frames.TimeExceeded, 0, s.vip, request.IP())))
-		anError := frames.Header{TTL: 1}.Error(frames.TooBig, 1300, s.client, f.atClient(f.reply(0, "")).IP())
+		f.expect(f.feed(front, request.IP()), counts{"ttl_exceeded": 1, "icmp_sent": 1}, f.toClient(fresh.ICMPError(frames.TimeExceeded, 0, s.vip, request.IP())))
+		anError := frames.Header{TTL: 1}.ICMPError(frames.TooBig, 1300, s.client, f.atClient(f.reply(0, "")).IP())
 		f.expect(f.feed(front, anError), counts{"ttl_exceeded": 1, "icmp_relayed": 1})
 	})
 }
 
 func (f *flow) expectLimit(mtu int) {
 	f.t.Helper()
-	f.send(f.request(ack, "").Sized(mtu))
-	large := f.request(ack, "").Sized(mtu + 1).IP()
-	f.expect(f.feed(front, large), counts{"too_big": 1, "icmp_sent": 1}, f.toClient(fresh.Error(frames.TooBig, mtu, f.vip, large)))
+	f.send(f.request(ack, "").WithSize(mtu))
+	large := f.request(ack, "").WithSize(mtu + 1).IP()
+	f.expect(f.feed(front, large), counts{"too_big": 1, "icmp_sent": 1}, f.toClient(fresh.ICMPError(frames.TooBig, mtu, f.vip, large)))
 }
 
 func TestWhatDoesNotFitIsAnsweredOrFragmented(t *testing.T) {
@@ -91,7 +91,7 @@ func TestWhatDoesNotFitIsAnsweredOrFragmented(t *testing.T) {
 		if s.family == ipv6 {
 			return
 		}
-		large := f.request(0, "").Sized(1500)
+		large := f.request(0, "").WithSize(1500)
 		large.MayFragment = true
 		f.expectInFragments(f.feed(front, large.IP()), 1400, large)
 		f.expectCounted(counts{"fragmented": 1})
@@ -101,7 +101,7 @@ func TestWhatDoesNotFitIsAnsweredOrFragmented(t *testing.T) {
 func (f *flow) expectInFragments(sent []simulate.Sent, mtu int, request frames.Segment) {
 	f.t.Helper()
 	parts := f.inner(sent)
-	if want := f.atBackend(request).IP(); len(parts) == 0 || !bytes.Equal(frames.Join(parts), want) {
+	if want := f.atBackend(request).IP(); len(parts) == 0 || !bytes.Equal(frames.Reassemble(parts), want) {
 		f.t.Fatalf("the fragments %x\ndo not make %x", parts, want)
 	}
 	for _, part := range parts {
@@ -114,13 +114,13 @@ func (f *flow) expectInFragments(sent []simulate.Sent, mtu int, request frames.S
 func TestATunnelLearnsItsPathMTUForAWhile(t *testing.T) {
 	each(t, setups("ipip", "gre", "gue"), func(t *testing.T, s setup) {
 		f := s.start(t).open(packet.TCP, 4000)
-		outer := f.only(f.feed(front, f.request(ack, "").Sized(1440).IP()))
-		report := fresh.Error(frames.TooBig, 1400, simulate.Router(back, s.outer.vip), outer)
+		outer := f.only(f.feed(front, f.request(ack, "").WithSize(1440).IP()))
+		report := fresh.ICMPError(frames.TooBig, 1400, simulate.Router(back, s.outer.vip), outer)
 		quoted := report[s.outer.headerSize+8+s.overhead():]
 		f.expect(f.feed(back, report), counts{"icmp_sent": 1, "sent_via_kernel": 1},
-			f.toClient(fresh.Error(frames.TooBig, 1400-s.overhead(), s.vip, quoted)), simulate.Sent{Exit: simulate.Returned(back), Bytes: report})
+			f.toClient(fresh.ICMPError(frames.TooBig, 1400-s.overhead(), s.vip, quoted)), simulate.Sent{Egress: simulate.Punted(back), Bytes: report})
 		f.expectLimit(1400 - s.overhead())
-		f.Idle(11 * time.Minute)
+		f.Advance(11 * time.Minute)
 		f.expectLimit(1500 - s.overhead())
 	})
 }
@@ -135,7 +135,7 @@ func TestErrorsAreRateLimited(t *testing.T) {
 			f.Feed(front, frame)
 		}
 		f.expectCounted(counts{"ttl_exceeded": 1500, "icmp_sent": 1000, "answers_suppressed": 500})
-		f.Idle(time.Second)
+		f.Advance(time.Second)
 	}
 }
 
@@ -143,11 +143,11 @@ func TestAForgedReportCannotCrippleATunnel(t *testing.T) {
 	f := setups("ipip")[0].start(t).open(packet.TCP, 4000)
 	outer, router := f.only(f.feed(front, f.request(ack, "").IP())), simulate.Router(back, f.vip)
 	others := fresh.Wrap(f.own, f.backend, uint8(f.protoInside), outer[f.overhead():]) // not from the tunnel's source
-	f.feed(back, fresh.Error(frames.TooBig, 1000, router, others))
+	f.feed(back, fresh.ICMPError(frames.TooBig, 1000, router, others))
 	f.settle()
 	f.expectLimit(1500 - f.overhead())
 
-	f.feed(back, fresh.Error(frames.TooBig, 68, router, outer))
+	f.feed(back, fresh.ICMPError(frames.TooBig, 68, router, outer))
 	f.settle()
 	f.expectLimit(576 - f.overhead())
 }

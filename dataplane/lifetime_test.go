@@ -25,7 +25,7 @@ func TestEachStateHasItsTimeout(t *testing.T) {
 		}{
 			{packet.TCP, func(f *flow) { f.send(f.request(syn, "")) }, 5, 0},
 			{packet.TCP, (*flow).handshake, 100, 0},
-			{packet.TCP, func(f *flow) { f.handshake(); f.Idle(90 * time.Second); f.send(f.request(ack, "more")) }, 100, 0},
+			{packet.TCP, func(f *flow) { f.handshake(); f.Advance(90 * time.Second); f.send(f.request(ack, "more")) }, 100, 0},
 			{packet.TCP, func(f *flow) { f.handshake(); f.send(f.request(fin|ack, "")) }, 30, 0},
 			{packet.TCP, func(f *flow) { f.handshake(); f.close() }, 10, 30},
 			{packet.TCP, func(f *flow) { f.handshake(); f.send(f.request(rst, "")) }, 10, 0},
@@ -37,12 +37,12 @@ func TestEachStateHasItsTimeout(t *testing.T) {
 			}
 			f := r.flow(c.proto, 4000)
 			c.play(f)
-			r.Idle(c.timeout*time.Second - 100*time.Millisecond)
+			r.Advance(c.timeout*time.Second - 100*time.Millisecond)
 			r.expectFlows(1)
 			if s.translates() && c.proto == packet.TCP && r.Lasting() == 1 {
-				r.expect(r.Idle(time.Second), counts{"flows_reset": 1}, f.resets()...)
+				r.expect(r.Advance(time.Second), counts{"flows_reset": 1}, f.resets()...)
 			} else {
-				r.expect(r.Idle(time.Second), nil)
+				r.expect(r.Advance(time.Second), nil)
 			}
 			r.expectFlows(0)
 		}
@@ -108,7 +108,7 @@ func TestBothEndsOfAnEndedFlowAreReset(t *testing.T) {
 		if err := f.Reload(drained(s)); err != nil {
 			t.Fatal(err)
 		}
-		f.expect(f.Idle(time.Second), counts{"flows_reset": 1}, f.resets()...)
+		f.expect(f.Advance(time.Second), counts{"flows_reset": 1}, f.resets()...)
 		f.expectFlows(0)
 	})
 }
@@ -134,7 +134,7 @@ func TestAFullTableKeepsItsEstablishedFlows(t *testing.T) {
 			r.only(r.feed(front, r.flow(packet.TCP, 5000+port).request(syn, "").IP()))
 		}
 		r.expectCounted(counts{"flows_evicted": 99})
-		r.Idle(time.Minute)
+		r.Advance(time.Minute)
 		established = append(established, r.open(packet.TCP, 4015))
 		if !s.translates() {
 			established = established[:14] // the rest of the table is kept for clients who can prove themselves
@@ -175,7 +175,7 @@ func TestSNATPortsRunOutAndComeBack(t *testing.T) {
 	s.dataplaneKeys = ", max_flows: 70000"
 	r := s.start(t)
 	request := r.flow(packet.UDP, 0).request(0, "")
-	request.Checksum = frames.Absent
+	request.Checksum = frames.ChecksumAbsent
 	frame, taken := r.frame(front, request.IP()), make([]bool, 1<<16)
 	const srcPort = packet.EthernetSize + 20
 	for client := range uint16(ports) {
@@ -191,7 +191,7 @@ func TestSNATPortsRunOutAndComeBack(t *testing.T) {
 	r.open(packet.TCP, 65535) // has ports of its own
 	r.expectFlows(ports + 1)
 
-	r.Idle(time.Hour)
+	r.Advance(time.Hour)
 	r.expectCounted(counts{"flows_reset": 1})
 	r.expectFlows(0)
 	r.open(packet.UDP, 65535)
@@ -231,7 +231,7 @@ func TestAWorkerThatLagsKnowsTheSNATAddressOfEveryFlow(t *testing.T) {
 			t.Fatalf("a flow left from %s while some workers knew only %s", got, s.snat)
 		}
 		r.Snapshot = before
-		r.Idle(time.Hour)
+		r.Advance(time.Hour)
 		r.expectFlows(0)
 		if got := sourceUnder(after, 4001); got != moved.snat {
 			t.Errorf("after the change a flow left from %s", got)

@@ -20,7 +20,7 @@ func TestANewLimitOnABackendCountsTheFlowsThatWorkersCountedApart(t *testing.T) 
 		t.Fatalf("%d active flows, and %d tracked in the common word", active, load.Tracked.Load())
 	}
 	port := uint16(4002)
-	r.Swapped = func(older *snapshot.Snapshot) { // a worker that lags opens one more, twice
+	r.OnSwap = func(older *snapshot.Snapshot) { // a worker that lags opens one more, twice
 		newer := r.Snapshot
 		r.Snapshot = older
 		workers[1].open(packet.TCP, port)

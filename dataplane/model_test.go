@@ -83,11 +83,11 @@ func (w *lossyNetwork) toBalancer(port uint8, s frames.Segment) {
 
 func (w *lossyNetwork) route(all []simulate.Sent) {
 	for _, sent := range all {
-		switch frame := bytes.Clone(sent.Bytes); sent.Exit {
+		switch frame := bytes.Clone(sent.Bytes); sent.Egress {
 		case back:
-			w.post(func() { w.atBackend([6]byte(frame), parsed(frames.Unframe(frame))) })
+			w.post(func() { w.atBackend([6]byte(frame), parsed(frames.StripEthernet(frame))) })
 		case front:
-			w.post(func() { w.atClient(parsed(frames.Unframe(frame))) })
+			w.post(func() { w.atClient(parsed(frames.StripEthernet(frame))) })
 		} // what is handed back, the host's firewall drops
 	}
 }
@@ -117,7 +117,7 @@ func (w *lossyNetwork) atBackend(host [6]byte, s *packet.Packet) {
 	switch at := slices.IndexFunc(w.served, func(e served) bool { return e.host == host && e.remote == s.Source() }); {
 	case at >= 0:
 		w.served[at].receive(s)
-	case s.TCP().Opens():
+	case s.TCP().IsInitialSYN():
 		e := w.newEndpoint(s.Destination(), s.Source(), responseSize, w.fromBackend)
 		e.state, e.expected = synReceived, s.TCP().Seq()+1
 		w.served = append(w.served, served{e, host})
@@ -140,7 +140,7 @@ func (w *lossyNetwork) until(what string, met func() bool) {
 		if round == 500 {
 			w.fatalf("it never came about that %s", what)
 		}
-		w.route(w.Idle(20 * time.Millisecond))
+		w.route(w.Advance(20 * time.Millisecond))
 		w.client.tick()
 		for _, e := range w.served {
 			e.tick()
@@ -238,7 +238,7 @@ func (w *lossyNetwork) finish(server *endpoint) {
 		}
 		w.client.written += requestSize
 		server.written += responseSize
-		w.route(w.Idle(time.Hour))
+		w.route(w.Advance(time.Hour))
 		w.until("both ends knew that the flow was gone", func() bool { return w.client.state == gone && server.state == gone })
 	default:
 		first, second := w.client, server

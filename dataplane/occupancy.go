@@ -99,7 +99,7 @@ func (t *tracker) updateOccupancy(flow *conntrack.Flow, before, after conntrack.
 func (t *tracker) mayConfirm(flow *conntrack.Flow, f *workerio.Frame) bool {
 	lastingPorts, ports := 0, math.MaxInt
 	if source := t.udpSNATSource(flow); source != nil && source.Reserved != nil {
-		lastingPorts, ports = t.ports.Lasting(source.Ports), source.Reserved.Others()
+		lastingPorts, ports = t.ports.Lasting(source.Ports), source.Reserved.ComplementLen()
 	}
 	if f.From == conntrack.FromBackend {
 		return t.lastingFlows() < t.occupancy.capacity/2 && lastingPorts < ports/2

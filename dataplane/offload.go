@@ -36,7 +36,7 @@ func (o *offloader) maybeOffload(flow *conntrack.Flow, from conntrack.Direction,
 	key := keyOf(flow, from)
 	rewrite, ok := o.cacheRewrite(flow, from, hash)
 	if ok {
-		ok = o.cache.Publish(&key, uint8(from), &rewrite)
+		ok = o.cache.Insert(&key, uint8(from), &rewrite)
 	}
 	if ok {
 		*notes |= cachedBit(from)
@@ -68,16 +68,16 @@ func (o *offloader) cacheRewrite(flow *conntrack.Flow, from conntrack.Direction,
 		r.To, r.FlowLabel = l.Tunnel.Outer(w.endpoint.Source, w.dst, l.GUEPort, entropyOf(hash))
 	}
 	r.Hop, r.Bucket, r.MTU = w.hop, fib.BucketOf(hash), w.mtu
-	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && o.cache.CanLeave(w.hop.Link, r.Bucket) && r.Supports(&key) && !o.tracer.follows(&key, &r.To)
+	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && o.cache.CanSend(w.hop.Link, r.Bucket) && r.Supports(&key) && !o.tracer.wantsFlow(&key, &r.To)
 }
 
 // catchUp brings a cached flow up to date before a worker handles one of its packets.
 // A packet that changes the connection's state takes the flow out of the cache.
 func (o *offloader) catchUp(flow *conntrack.Flow, f *workerio.Frame) {
 	if f.Proto == packet.TCP && f.TCP().Flags()&stateChanging != 0 {
-		o.withdraw(flow, cached)
+		o.uncache(flow, cached)
 	} else if flow.Expired(o.now) {
-		o.collect(flow, cached)
+		o.takeUsage(flow, cached)
 	}
 }
 
@@ -85,7 +85,7 @@ func (o *offloader) catchUp(flow *conntrack.Flow, f *workerio.Frame) {
 // forwarded.
 func (o *offloader) hasExpired(flow *conntrack.Flow) bool {
 	if flow.Expired(o.now) && hasFlag(flow, cached) {
-		o.collect(flow, cached)
+		o.takeUsage(flow, cached)
 	}
 	return flow.Expired(o.now)
 }
@@ -98,22 +98,22 @@ func (o *offloader) cacheEntry(flow *conntrack.Flow, from conntrack.Direction, a
 	return o.cache.Find(&key)
 }
 
-func (o *offloader) collect(flow *conntrack.Flow, directions uint8) {
+func (o *offloader) takeUsage(flow *conntrack.Flow, directions uint8) {
 	for _, from := range backendFirst {
 		if entry, ok := o.cacheEntry(flow, from, directions); ok {
-			o.applyUsage(flow, from, entry.Collect())
+			o.applyUsage(flow, from, entry.TakeUsage())
 		}
 	}
 }
 
-// withdraw takes a flow's entries for some directions out of the cache.
-func (o *offloader) withdraw(flow *conntrack.Flow, directions uint8) {
+// uncache takes a flow's entries for some directions out of the cache.
+func (o *offloader) uncache(flow *conntrack.Flow, directions uint8) {
 	if *flow.Notes()&directions == 0 {
 		return
 	}
 	for _, from := range backendFirst {
 		if entry, ok := o.cacheEntry(flow, from, directions); ok {
-			o.applyUsage(flow, from, entry.Withdraw())
+			o.applyUsage(flow, from, entry.Delete())
 		}
 	}
 	*flow.Notes() &^= directions | hitCount
@@ -126,7 +126,7 @@ func (o *offloader) applyUsage(flow *conntrack.Flow, from conntrack.Direction, u
 	}
 	l := o.listener(flow)
 	if flow.State() == conntrack.Established {
-		flow.TrackTCP(from, conntrack.Segment{Flags: packet.ACK, Seq: usage.Next, Next: usage.Next, Ack: usage.Ack})
+		flow.TrackTCP(from, conntrack.Segment{Flags: packet.ACK, Seq: usage.SeqEnd, Next: usage.SeqEnd, Ack: usage.Ack})
 	}
 	flow.Refresh(o.now, &l.Timeouts)
 	o.counters.addPackets(l.ID, flow.Backend(), from, usage.Packets, usage.Bytes)

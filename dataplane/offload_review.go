@@ -65,9 +65,9 @@ func (o *offloader) reviewEntry(flow *conntrack.Flow, from conntrack.Direction, 
 	if !ok {
 		return
 	}
-	usage := entry.Collect()
+	usage := entry.TakeUsage()
 	if from == conntrack.FromClient && usage.Packets > 0 && flow.Protocol() == packet.TCP {
-		o.collect(flow, cachedFromBackend) // see backendFirst
+		o.takeUsage(flow, cachedFromBackend) // see backendFirst
 	}
 	o.applyUsage(flow, from, usage)
 	rewrite, ok := o.cacheRewrite(flow, from, hash)
@@ -76,7 +76,7 @@ func (o *offloader) reviewEntry(flow *conntrack.Flow, from conntrack.Direction, 
 		idleLimit = fullCacheIdleLimit
 	}
 	if !ok || usage.Packets == 0 && o.isIdle(flow, idleLimit) {
-		o.withdraw(flow, cachedBit(from))
+		o.uncache(flow, cachedBit(from))
 		return
 	}
 	key := keyOf(flow, from)

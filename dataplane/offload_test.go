@@ -22,11 +22,11 @@ type cached struct {
 const cacheBits = 10
 
 func newCache() (*flowcache.Cache, flowcache.Memory) {
-	memory := flowcache.Memory{Narrow: make([]byte, 64<<cacheBits), Wide: make([]byte, 128<<cacheBits), Exits: make([]byte, 2*16*fib.Buckets), Seed: 1, Shift: 64 - cacheBits}
+	memory := flowcache.Memory{IPv4: make([]byte, 64<<cacheBits), IPv6: make([]byte, 128<<cacheBits), Egress: make([]byte, 2*16*fib.Buckets), Seed: 1, Shift: 64 - cacheBits}
 	cache := flowcache.New(memory)
 	for _, link := range []int{front, back} {
-		cache.SetExits(link, &fib.Link{}, func(int) flowcache.Exit {
-			return flowcache.Exit{Ifindex: 2 + link, Can: flowcache.Bounce | flowcache.Redirect}
+		cache.SetEgress(link, &fib.Link{}, func(int) flowcache.Egress {
+			return flowcache.Egress{Ifindex: 2 + link, Actions: flowcache.TX | flowcache.Redirect}
 		})
 	}
 	return cache, memory
@@ -34,7 +34,7 @@ func newCache() (*flowcache.Cache, flowcache.Memory) {
 
 func (s setup) startCached(t *testing.T) cached {
 	cache, memory := newCache()
-	return cached{s.startWith(t, simulate.Options{Cache: cache})[0], map[family][]byte{ipv4: memory.Narrow, ipv6: memory.Wide}[s.family]}
+	return cached{s.startWith(t, simulate.Options{Cache: cache})[0], map[family][]byte{ipv4: memory.IPv4, ipv6: memory.IPv6}[s.family]}
 }
 
 func (c cached) directions() int {
@@ -92,17 +92,17 @@ func TestResetsHaveTheNumbersThatTheCacheSaw(t *testing.T) {
 			f.clientSeq += 8 << 20
 			f.backendSeq += 4 << 20
 			c.carry(f, 6000)
-			c.expect(c.Idle(2*time.Second), counts{"packets_offloaded": uint64(6000 * c.directions())})
+			c.expect(c.Advance(2*time.Second), counts{"packets_offloaded": uint64(6000 * c.directions())})
 			record := c.Pipeline.Records()[0]
 			if client := record.Sides[0]; client.Next != f.clientSeq || client.Ack != f.backendSeq {
 				t.Fatalf("the client is at %+v, want %d and %d", client, f.clientSeq, f.backendSeq)
 			}
 			c.Now += time.Hour
 			if !s.translates() {
-				c.Idle(0)
+				c.Advance(0)
 				continue
 			}
-			c.expect(c.Idle(0), counts{"flows_reset": 1}, f.resets()...)
+			c.expect(c.Advance(0), counts{"flows_reset": 1}, f.resets()...)
 		}
 	})
 }
@@ -113,7 +113,7 @@ func TestCachedPacketsKeepAFlowAlive(t *testing.T) {
 		f := c.busy(packet.UDP, 4000)
 		before := c.Backend(0).PacketsIn
 		c.carry(f, 5)
-		c.Idle(time.Hour) // the sweep comes before the review
+		c.Advance(time.Hour) // the sweep comes before the review
 		c.expectFlows(1)
 		if c.Backend(0).PacketsIn != before+5 {
 			t.Errorf("%d packets were counted, want 5", c.Backend(0).PacketsIn-before)
@@ -123,7 +123,7 @@ func TestCachedPacketsKeepAFlowAlive(t *testing.T) {
 
 func TestNoEntryOutlivesItsFlow(t *testing.T) {
 	for name, end := range map[string]func(*flow){
-		"timed out": func(f *flow) { f.Idle(time.Hour) },
+		"timed out": func(f *flow) { f.Advance(time.Hour) },
 		"killed":    func(f *flow) { f.Pipeline.Kill(&f.Pipeline.Records()[0]) },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -149,12 +149,12 @@ func TestAFlowLeavesTheCacheWhenItNeedsAWorker(t *testing.T) {
 		"a FIN":             {packet.TCP, func(f *flow) { f.feed(front, f.request(fin|ack, "").IP()) }, 0},
 		"a packet limit":    {packet.TCP, func(f *flow) { f.reload(s.withKeys("rate_limits: {packets: 100}")) }, 0},
 		"a failing backend": {packet.UDP, func(f *flow) { f.Snapshot.Backends[0].State = snapshot.Failing }, 1},
-		"a quiet spell":     {packet.TCP, func(f *flow) { f.Idle(time.Minute) }, 0},
+		"a quiet spell":     {packet.TCP, func(f *flow) { f.Advance(time.Minute) }, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := s.startCached(t)
 			c.change(r.busy(c.proto, 4000))
-			r.Idle(time.Second)
+			r.Advance(time.Second)
 			r.expectEntries(c.left)
 			r.expectFlows(1)
 		})

@@ -74,11 +74,11 @@ func TestRulesHoldForAFlowThatComesFromAPeer(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
 		earlier := a.open(packet.TCP, 4000)
-		a.syncFlows(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.SyncNew)
 		b.block(s.client)
-		b.Idle(time.Second)
+		b.Advance(time.Second)
 		later := a.open(packet.UDP, 4001)
-		a.syncFlows(b, flowrecord.Renewed)
+		a.syncFlows(b, flowrecord.SyncUpdate)
 		b.expectLoad(0, 2)
 
 		earlier.rig, later.rig = b, b
@@ -98,7 +98,7 @@ func TestRulesHoldForAFlowThatIsRestored(t *testing.T) {
 			denied, other := r.open(packet.UDP, 4000), r.neighbour(packet.UDP, 1)
 			r.feed(front, other.request(0, "").IP(), other.request(0, "").IP())
 			r = r.successor(s.withKeys("deny: %q", s.client), prepare)
-			r.Idle(time.Second)
+			r.Advance(time.Second)
 			denied.rig = r
 			denied.expectSilence(denied.request(0, ""), "denied_prefix")
 			r.only(r.feed(front, other.request(0, "").IP()))
@@ -154,7 +154,7 @@ func TestNoDataOfTheClientTakesThePlaceOfThePROXYHeader(t *testing.T) {
 			early := f.request(ack, strings.Repeat("x", s.proxySize))
 			early.Seq -= uint32(s.proxySize)
 			for _, sent := range r.feed(front, early.IP()) {
-				if src, _ := frames.Endpoints(frames.Unframe(sent.Bytes)); src == f.seenAs && bytes.Contains(sent.Bytes, early.Payload) {
+				if src, _ := frames.Endpoints(frames.StripEthernet(sent.Bytes)); src == f.seenAs && bytes.Contains(sent.Bytes, early.Payload) {
 					t.Errorf("the backend got %+v", headerOf(t, sent, back).TCP)
 				}
 			}
@@ -192,10 +192,10 @@ func TestAPeerSaysThatThePROXYHeaderHasArrived(t *testing.T) {
 	elsewhere.snat = s.snat.Next()
 	a, b := s.start(t), elsewhere.start(t)
 	f := a.openProxied()
-	a.syncFlows(b, flowrecord.Claimed)
+	a.syncFlows(b, flowrecord.SyncNew)
 	b.feed(front, f.request(ack, "").IP())
 	f.answer(f.reply(ack, "hello"))
-	a.syncFlows(b, flowrecord.Renewed)
+	a.syncFlows(b, flowrecord.SyncUpdate)
 	f.rig = b
 	f.settle()
 	f.send(f.request(ack, ""))
@@ -226,7 +226,7 @@ func TestASYNProxyHandshakeOutlastsAnUpgrade(t *testing.T) {
 		f := s.start(t).flow(packet.TCP, 4000)
 		cookie, call := f.halfway()
 		f.rig = f.successor(s, alone)
-		if again := headerOf(t, f.Idle(time.Second)[0], back); !bytes.Equal(again.Contents, call.Contents) {
+		if again := headerOf(t, f.Advance(time.Second)[0], back); !bytes.Equal(again.Contents, call.Contents) {
 			t.Errorf("the backend got %+v, and then %+v", call.TCP, again.TCP)
 		}
 		if opened := headerOf(t, f.feed(back, f.reply(syn|ack, "").IP())[1], front); opened.Seq != cookie.Seq+1 || opened.Window == 0 {
@@ -239,13 +239,13 @@ func TestAFlowOfTheSYNProxyMovesAndIsReset(t *testing.T) {
 	each(t, synProxied("nat", "fullnat"), func(t *testing.T, s setup) {
 		a, b := s.start(t), s.start(t)
 		f, atClient := a.openSpliced()
-		a.syncFlows(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.SyncNew)
 		f.rig = b
 		if got := f.one(back, f.reply(ack, "hello").IP(), front); got.Seq != atClient {
 			t.Errorf("the client got %+v, want sequence number %d", got.TCP, atClient)
 		}
 		b.block(s.client)
-		resets := b.Idle(0)
+		resets := b.Advance(0)
 		if toClient, toBackend := headerOf(t, resets[0], front), headerOf(t, resets[1], back); toClient.Seq != atClient+5 || toBackend.Seq != f.clientSeq {
 			t.Errorf("the client got %+v and the backend %+v", toClient.TCP, toBackend.TCP)
 		}
@@ -266,7 +266,7 @@ func TestAnErrorAboutAFragmentReachesItsSender(t *testing.T) {
 	each(t, setups("nat", "fullnat", "dsr"), func(t *testing.T, s setup) {
 		f := s.start(t).open(packet.UDP, 4000)
 		quoted := frames.Fragments(f.atClient(large(f.reply(0, ""))).IP(), 7, 1400)[0][:200]
-		relayed := f.only(f.feed(front, fresh.Error(frames.TooBig, 1300, simulate.Router(front, s.client), quoted)))
+		relayed := f.only(f.feed(front, fresh.ICMPError(frames.TooBig, 1300, simulate.Router(front, s.client), quoted)))
 		want := quoted
 		if s.translates() {
 			want = frames.Fragments(routed(large(f.reply(0, ""))).IP(), 7, 1400)[0][:200]
@@ -299,7 +299,7 @@ func TestFragmentsFollowTheirConnectionID(t *testing.T) {
 			if len(sent) != len(parts) || slices.ContainsFunc(sent, func(s simulate.Sent) bool { return !bytes.HasPrefix(s.Bytes, want[:]) }) {
 				t.Fatalf("for server %d, sent %.6x", server, sent)
 			}
-			if !bytes.HasSuffix(frames.Join(r.inner(sent)), datagram.Payload) {
+			if !bytes.HasSuffix(frames.Reassemble(r.inner(sent)), datagram.Payload) {
 				t.Fatal("the datagram has changed")
 			}
 		}

@@ -79,7 +79,7 @@ func (p *Pipeline) forward(f *workerio.Frame) dropReason {
 		}
 		ended := p.hasEnded(&flow)
 		p.terminateAndUnlock(&flow)
-		if ended && f.Proto == packet.TCP && !f.TCP().Opens() {
+		if ended && f.Proto == packet.TCP && !f.TCP().IsInitialSYN() {
 			return p.reject(f, dropFlowEnded)
 		}
 	}
@@ -118,9 +118,9 @@ func (p *Pipeline) forwardNew(f *workerio.Frame) dropReason {
 			return p.deny(f, reason)
 		}
 	}
-	midstream := f.Proto == packet.TCP && !f.TCP().Opens()
+	midstream := f.Proto == packet.TCP && !f.TCP().IsInitialSYN()
 	switch {
-	case midstream && l.Mode.Translates():
+	case midstream && l.Mode.IsNAT():
 		return p.synProxy.acceptCookie(f)
 	case midstream && f.TCP().Flags()&(packet.RST|packet.SYN|packet.FIN) != 0:
 		return p.forwardStateless(f) // a flow would see no further packet
@@ -134,7 +134,7 @@ func (p *Pipeline) forwardNew(f *workerio.Frame) dropReason {
 		return p.forward(f)
 	case reason == dropNoBackend || reason == dropBackendsFull:
 		return p.reject(f, reason)
-	case l.Mode.Translates() || reason.isFlowLimit() && !midstream:
+	case l.Mode.IsNAT() || reason.isFlowLimit() && !midstream:
 		return reason
 	}
 	p.counters.events[eventStateless]++
@@ -145,7 +145,7 @@ func (p *Pipeline) forwardNew(f *workerio.Frame) dropReason {
 func (p *Pipeline) forwardStateless(f *workerio.Frame) dropReason {
 	id, ok := p.quicBackend(f)
 	if !ok {
-		id, ok = f.Listener.Picker.Hashed(p.pickRequestOf(f))
+		id, ok = f.Listener.Picker.PickStateless(p.pickRequestOf(f))
 	}
 	if !ok {
 		return p.reject(f, dropNoBackend)

@@ -18,7 +18,7 @@ func TestFlowsThatChangeDuringAPrecopyAreNotLeftForThePause(t *testing.T) {
 		}
 	}
 	send(0, many+few)
-	successor.Idle(0)
+	successor.Advance(0)
 	from, to := old.PausedEngine(old.Pipeline), successor.PausedEngine(successor.Pipeline)
 
 	var count flowrecord.RestoreStats

@@ -29,7 +29,7 @@ func (p *Pipeline) prefetchMisses(frames []workerio.Frame, lookups []conntrack.L
 			if f.Plain != nil {
 				p.finishParsing(f, lookup)
 			}
-			if f.Ordinary {
+			if f.Parsed {
 				f.FlowHash, misses = flowHash(&f.Tuple), misses|1<<i
 			}
 		}
@@ -45,14 +45,14 @@ func (p *Pipeline) prefetchMisses(frames []workerio.Frame, lookups []conntrack.L
 // the SNAT ports that they will take.
 func (p *Pipeline) prefetchReplies(frames []workerio.Frame, misses missMask) {
 	var replies [prefetch.Batch]conntrack.Lookup
-	var ports natport.Wanted
+	var ports natport.Prefetcher
 	n := 0
 	for s := misses; s != 0; s = s.rest() {
 		f := &frames[s.first()]
-		if !f.Listener.Mode.Translates() {
+		if !f.Listener.Mode.IsNAT() {
 			continue
 		}
-		id, ok := f.Listener.Picker.Likely(f.FlowHash)
+		id, ok := f.Listener.Picker.Predict(f.FlowHash)
 		if !ok {
 			continue
 		}
@@ -74,7 +74,7 @@ func (p *Pipeline) prefetchReplies(frames []workerio.Frame, misses missMask) {
 
 // prefetchVictims starts loading what the next evictions will change.
 func (t *tracker) prefetchVictims() {
-	var ports natport.Wanted
+	var ports natport.Prefetcher
 	t.lane.PrefetchVictims(func(flow conntrack.Flow) {
 		if source, port := t.snatPortOf(&flow); source != nil {
 			ports.Add(source.Ports, port)

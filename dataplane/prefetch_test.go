@@ -26,7 +26,7 @@ func TestEachPacketOfABatchGoesWhereItsOwnHashLeads(t *testing.T) {
 			var want [][6]byte
 			for range 1 + random.IntN(40) {
 				f := r.flow(packet.UDP, 4000+uint16(random.IntN(300)))
-				id, _ := picker.Hashed(balance.Request{FlowHash: maglev.FlowHash(packet.UDP, f.from, service)})
+				id, _ := picker.PickStateless(balance.Request{FlowHash: maglev.FlowHash(packet.UDP, f.from, service)})
 				batch, want = append(batch, f.request(0, "").IP()), append(want, simulate.NeighbourMAC(r.Snapshot.Backends[id].Addr.IP()))
 			}
 			sent := r.feed(front, batch...)

@@ -81,7 +81,7 @@ func (e engineProbes) Send(backend uint32, ip []byte) error {
 		return err
 	}
 	e.probes.waiting.Add(1)
-	e.workers[int(backend)%len(e.workers)].bell.Ring()
+	e.workers[int(backend)%len(e.workers)].waker.Wake()
 	return nil
 }
 
@@ -97,7 +97,7 @@ func (s *sender) sendProbe(f *workerio.Frame, backend uint32) {
 		return
 	}
 	l, b := f.Listener, &s.snap.Backends[backend]
-	if !l.Mode.Translates() {
+	if !l.Mode.IsNAT() {
 		s.sendDirect(f, l, backend)
 		return
 	}

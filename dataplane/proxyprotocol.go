@@ -18,7 +18,7 @@ import (
 func (p *Pipeline) forwardProxiedAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dropReason {
 	if f.From == conntrack.FromClient && carriesSYN(f) {
 		switch state := flow.State(); {
-		case state > conntrack.SynReceived || !f.TCP().Opens():
+		case state > conntrack.SynReceived || !f.TCP().IsInitialSYN():
 			return p.probeConnAndUnlock(flow, f)
 		case state != conntrack.Fresh && f.TCP().Seq()+1 != flow.Edits().ProxyHeaderEnd:
 			// A second, different SYN. The backend may have either, so this one gets a new flow.
@@ -47,10 +47,10 @@ func (p *Pipeline) forwardProxiedAndUnlock(flow *conntrack.Flow, f *workerio.Fra
 // header ahead of it until the backend has acknowledged that.
 func (p *Pipeline) forwardProxiedSegmentAndUnlock(flow *conntrack.Flow, f *workerio.Frame, to *packet.Tuple, hop fib.Hop) dropReason {
 	l, id, state := p.listener(flow), flow.Backend(), flow.State()
-	edits, size, opens := flow.Edits(), uint32(packet.ProxySize(&f.Tuple)), f.TCP().Opens()
+	edits, size, opens := flow.Edits(), uint32(packet.ProxyHeaderSize(&f.Tuple)), f.TCP().IsInitialSYN()
 	if opens {
 		f.DropPayload() // Fast Open's data would come before the header; the client repeats it
-		edits.ProxyHeaderEnd, edits.ProxyHeaderPending = f.TCP().Next(), true
+		edits.ProxyHeaderEnd, edits.ProxyHeaderPending = f.TCP().NextSeq(), true
 	} else if edits.ProxyHeaderPending && edits.ProxyHeaderEnd-1-f.TCP().Seq() < size+packet.MaxSize {
 		f.DropPayload() // it lies where the header goes, and the backend could take it for that
 	}
@@ -69,13 +69,13 @@ func (p *Pipeline) forwardProxiedSegmentAndUnlock(flow *conntrack.Flow, f *worke
 		// The header goes with the ACK that ends the handshake, and with whatever the
 		// client retransmits. So the two ends' own timers make up for its loss.
 		header := &p.generated
-		header.BuildLike(&f.Packet, packet.ACK|packet.PSH, end-size, p.proxyHeader(l, &f.Tuple))
+		header.BuildFromTemplate(&f.Packet, packet.ACK|packet.PSH, end-size, p.proxyHeader(l, &f.Tuple))
 		header.Translate(to)
 		if header.TTL() > 1 {
 			header.DecrementTTL()
 		}
 		p.originateToBackend(header, l, id, &f.Tuple)
-		if h.Next() == h.Seq() {
+		if h.NextSeq() == h.Seq() {
 			// Were this bare ACK to arrive without the header, the backend would
 			// stop repeating its SYN-ACK and wait for ever.
 			return noDrop
@@ -96,7 +96,7 @@ func (t *tracker) trackProxyHeaderAck(flow *conntrack.Flow, f *workerio.Frame) {
 	if h.Ack()-edits.ProxyHeaderEnd < plausible && h.Flags()&packet.SYN == 0 && !flow.State().Opening() {
 		edits.ProxyHeaderPending = false
 		t.occupancy.noteChange(flow.Slot())
-	} else if edits.ProxyHeaderEnd-h.Ack() <= uint32(packet.ProxySize(&f.Tuple)) {
+	} else if edits.ProxyHeaderEnd-h.Ack() <= uint32(packet.ProxyHeaderSize(&f.Tuple)) {
 		h.SetAck(edits.ProxyHeaderEnd)
 	}
 }
@@ -132,7 +132,7 @@ func (s *sender) proxyHeader(l *snapshot.Listener, key *packet.Tuple) []byte {
 // so that the error fits what the client sent.
 func (p *Pipeline) hideProxyHeader(f *workerio.Frame, edits *flowstate.Edits) {
 	quote := &p.quote
-	size := packet.ProxySize(&quote.Tuple)
+	size := packet.ProxyHeaderSize(&quote.Tuple)
 	if quote.Proto == packet.TCP {
 		if h := quote.TCP(); edits.ProxyHeaderPending && h.Seq() == edits.ProxyHeaderEnd-uint32(size)-1 {
 			h.SetSeq(edits.ProxyHeaderEnd - 1)

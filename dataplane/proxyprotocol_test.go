@@ -78,7 +78,7 @@ func TestASYNOnItsLastHopIsQuotedAsItCame(t *testing.T) {
 		f := s.start(t).flow(packet.TCP, 4000)
 		opening := f.request(syn, "")
 		opening.TTL = 1
-		f.expect(f.feed(front, opening.IP()), counts{"ttl_exceeded": 1, "icmp_sent": 1}, f.toClient(fresh.Error(frames.TimeExceeded, 0, s.vip, opening.IP())))
+		f.expect(f.feed(front, opening.IP()), counts{"ttl_exceeded": 1, "icmp_sent": 1}, f.toClient(fresh.ICMPError(frames.TimeExceeded, 0, s.vip, opening.IP())))
 	})
 }
 

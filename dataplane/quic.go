@@ -15,7 +15,7 @@ import (
 // set if the datagram may begin a connection: the client then made the ID up, and a
 // match may be chance.
 func (t *tracker) quicServers(l *snapshot.Listener, f *workerio.Frame) (servers []quiclb.Server, opening bool) {
-	cid, opening := quiclb.Destination(f.Payload())
+	cid, opening := quiclb.DestinationID(f.Payload())
 	if id, ok := l.QUIC.Decoder.Decode(cid, &t.quicScratch); ok {
 		servers = l.QUIC.Servers.Find(id)
 	}

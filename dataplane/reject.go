@@ -30,7 +30,7 @@ func (s *sender) sendReset(f *workerio.Frame) {
 
 // sendICMPError sends an ICMP error about a packet, though never about an error.
 func (s *sender) sendICMPError(f *workerio.Frame, problem packet.ICMPError, mtu int) {
-	if f.Class != packet.Control {
+	if f.Class != packet.ICMP {
 		s.sendICMPErrorAbout(&f.Packet, problem, mtu)
 	}
 }
@@ -50,7 +50,7 @@ func (s *sender) sendICMPErrorAbout(about *packet.Packet, problem packet.ICMPErr
 			from = packet.AddrFrom(own)
 		}
 	}
-	s.generated.BuildError(problem, mtu, from, about)
+	s.generated.BuildICMPError(problem, mtu, from, about)
 	s.counters.events[eventErrorSent]++
 	s.originate(&s.generated, s.flows.Hash(&about.Tuple))
 }

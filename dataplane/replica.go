@@ -69,7 +69,7 @@ func (rep *replicator) applyAll(messages []flowrecord.SyncMessage, refused *flow
 func (rep *replicator) applyEach(messages []flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
 	for i := range messages {
 		switch n := &messages[i]; {
-		case n.Op.Ends():
+		case n.Op.IsEnd():
 			rep.applyEnd(n)
 		case !rep.matchesSnapshot(&n.Record) || rep.snap.Listeners[n.Service].Ended:
 			refused.NoBackend++
@@ -90,7 +90,7 @@ func (rep *replicator) applyEnd(n *flowrecord.SyncMessage) {
 	flow, found := rep.flows.Find(conntrack.FromClient, &n.Key, rep.flows.Hash(&n.Key))
 	switch {
 	case !found:
-	case isReplica(&flow) || n.Op == flowrecord.Closed && flow.State().Lasting():
+	case isReplica(&flow) || n.Op == flowrecord.SyncClose && flow.State().Lasting():
 		rep.removeAndUnlock(&flow)
 	default:
 		rep.occupancy.noteSyncChange(flow.Slot()) // the other nodes have just lost their replicas
@@ -101,7 +101,7 @@ func (rep *replicator) applyEnd(n *flowrecord.SyncMessage) {
 func (rep *replicator) applyUpdate(n *flowrecord.SyncMessage, refused *flowrecord.SyncFailures) {
 	r, hash := n.Record, rep.flows.Hash(&n.Key)
 	l := rep.snap.Listeners[r.Service]
-	if lifetime := l.Timeouts.Of(r.State) + replicaGrace; n.Op != flowrecord.Relayed || r.Remaining > lifetime {
+	if lifetime := l.Timeouts.Of(r.State) + replicaGrace; n.Op != flowrecord.SyncRelay || r.Remaining > lifetime {
 		r.Remaining = lifetime
 	}
 	if flow, found := rep.flows.Find(conntrack.FromClient, &r.Key, hash); found {
@@ -111,7 +111,7 @@ func (rep *replicator) applyUpdate(n *flowrecord.SyncMessage, refused *flowrecor
 		}
 		switch {
 		case !rep.peerWins(&flow, n, same):
-			if !same && n.Op != flowrecord.Relayed {
+			if !same && n.Op != flowrecord.SyncRelay {
 				refused.Conflict++
 			}
 			flow.Unlock()
@@ -128,7 +128,7 @@ func (rep *replicator) applyUpdate(n *flowrecord.SyncMessage, refused *flowrecor
 		refused.TableFull++ // the rest is for the node's own clients
 		return
 	}
-	if r.Translated && n.Op != flowrecord.Relayed {
+	if r.Translated && n.Op != flowrecord.SyncRelay {
 		rep.freeReplyKey(&r.Reply, true)
 	}
 	r.Replica, r.ForeignSNAT = true, false
@@ -156,11 +156,11 @@ func (rep *replicator) peerWins(flow *conntrack.Flow, n *flowrecord.SyncMessage,
 	switch state := flow.State(); {
 	case rep.offloader.hasExpired(flow):
 		return true
-	case n.Op == flowrecord.Relayed:
+	case n.Op == flowrecord.SyncRelay:
 		return false
 	case isReplica(flow):
 		return true
-	case n.Op == flowrecord.Claimed && (!state.Open() || same):
+	case n.Op == flowrecord.SyncNew && (!state.Open() || same):
 		return true
 	case same && state.Open() && !state.Lasting(): // this node saw too few of its packets to keep it
 		return true
@@ -173,7 +173,7 @@ func (rep *replicator) peerWins(flow *conntrack.Flow, n *flowrecord.SyncMessage,
 // demote turns one of this node's lasting flows into a replica.
 func (rep *replicator) demote(flow *conntrack.Flow) {
 	if !isReplica(flow) {
-		rep.offloader.withdraw(flow, cached)
+		rep.offloader.uncache(flow, cached)
 		*flow.Notes() |= replica
 		rep.occupancy.replicas.Add(1)
 		rep.occupancy.noteSyncChange(flow.Slot())

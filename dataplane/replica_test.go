@@ -14,7 +14,7 @@ import (
 
 // syncFlows passes on all flows between two nodes that have the same IDs.
 func (r *rig) syncFlows(peer *rig, verb flowrecord.SyncOp) (refused flowrecord.SyncFailures) {
-	peer.Idle(0)
+	peer.Advance(0)
 	peer.Pipeline.ApplySync(r.Pipeline.SyncMessages(verb), &refused)
 	return refused
 }
@@ -31,7 +31,7 @@ func TestAReplicaIsNoLoadUntilItsFirstPacket(t *testing.T) {
 		for _, proto := range protocols {
 			a, b := s.start(t), s.start(t)
 			f := a.open(proto, 4000)
-			a.syncFlows(b, flowrecord.Claimed)
+			a.syncFlows(b, flowrecord.SyncNew)
 			b.expectLoad(0, 1)
 			b.expectFlows(1)
 
@@ -42,9 +42,9 @@ func TestAReplicaIsNoLoadUntilItsFirstPacket(t *testing.T) {
 			f.answer(f.reply(ack|psh, "here"))
 			b.expectLoad(1, 0)
 
-			b.syncFlows(a, flowrecord.Claimed)
+			b.syncFlows(a, flowrecord.SyncNew)
 			a.expectLoad(0, 1)
-			b.syncFlows(a, flowrecord.Dropped)
+			b.syncFlows(a, flowrecord.SyncDelete)
 			a.expectFlows(0)
 			if traffic, tracked := b.Listener(b.Pipeline.SyncMessages(0)[0].Service); traffic.Flows != 0 || tracked != 1 {
 				t.Errorf("the adopter counts %d flows as opened and %d as tracked", traffic.Flows, tracked)
@@ -59,11 +59,11 @@ func TestAReplicaOutlivesAnyFlowThatIsRefreshed(t *testing.T) {
 	a, b := s.start(t), s.start(t)
 	a.open(packet.TCP, 4000)
 	for range 3 {
-		a.syncFlows(b, flowrecord.Renewed)
-		b.Idle(flowrecord.RefreshInterval + 10*time.Second)
+		a.syncFlows(b, flowrecord.SyncUpdate)
+		b.Advance(flowrecord.RefreshInterval + 10*time.Second)
 		b.expectFlows(1)
 	}
-	b.expect(b.Idle(flowrecord.RefreshInterval+time.Second), nil)
+	b.expect(b.Advance(flowrecord.RefreshInterval+time.Second), nil)
 	b.expectFlows(0)
 	b.expectLoad(0, 0)
 }
@@ -73,15 +73,15 @@ func TestAStandbyResetsNobody(t *testing.T) {
 		s.poolKeys = ", drain_timeout: 0s"
 		a, b := s.start(t), s.start(t)
 		a.open(packet.TCP, 4000)
-		a.syncFlows(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.SyncNew)
 		if err := b.Reload(drained(s)); err != nil {
 			t.Fatal(err)
 		}
-		b.expect(b.Idle(2*time.Second), nil)
+		b.expect(b.Advance(2*time.Second), nil)
 		a.open(packet.TCP, 4001)
-		a.syncFlows(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.SyncNew)
 		b.expectLoad(0, 2)
-		b.expect(b.Idle(time.Hour), nil)
+		b.expect(b.Advance(time.Hour), nil)
 		b.expectFlows(0)
 	})
 }
@@ -91,15 +91,15 @@ func TestANodeKeepsItsOwnFlowUntilItHasMoved(t *testing.T) {
 	a, b := s.start(t), s.start(t)
 	a.open(packet.TCP, 4000)
 	b.open(packet.TCP, 4000)
-	for _, verb := range []flowrecord.SyncOp{flowrecord.Renewed, flowrecord.Relayed, flowrecord.Dropped} {
+	for _, verb := range []flowrecord.SyncOp{flowrecord.SyncUpdate, flowrecord.SyncRelay, flowrecord.SyncDelete} {
 		a.syncFlows(b, verb)
 		b.expectLoad(1, 0)
 	}
-	b.Idle(10 * time.Second)
-	a.syncFlows(b, flowrecord.Renewed)
+	b.Advance(10 * time.Second)
+	a.syncFlows(b, flowrecord.SyncUpdate)
 	b.expectLoad(0, 1)
-	b.expect(b.Idle(0), nil)
-	b.syncFlows(a, flowrecord.Closed)
+	b.expect(b.Advance(0), nil)
+	b.syncFlows(a, flowrecord.SyncClose)
 	a.expectFlows(0)
 }
 
@@ -110,7 +110,7 @@ func TestAFlowWithForeignSNATHoldsNoLocalPort(t *testing.T) {
 	for _, proto := range protocols {
 		a, b := s.start(t), other.start(t)
 		f := a.open(proto, 4000)
-		a.syncFlows(b, flowrecord.Claimed)
+		a.syncFlows(b, flowrecord.SyncNew)
 		request := f.request(ack|psh, "moved")
 		sent := b.feed(front, request.IP())
 		b.expect(sent, counts{"flows_adopted": 1}, b.toBackend(f.atBackend(request).IP()))
@@ -118,7 +118,7 @@ func TestAFlowWithForeignSNATHoldsNoLocalPort(t *testing.T) {
 		if err := b.Reload(strings.Replace(other.config(), "snat: [", "snat: ["+s.snat.String()+", ", 1)); err != nil {
 			t.Fatal(err)
 		}
-		b.Idle(time.Hour)
+		b.Advance(time.Hour)
 		b.expectFlows(0)
 	}
 }
@@ -129,7 +129,7 @@ func TestReplicasLeaveAQuarterOfTheTable(t *testing.T) {
 	for port := range uint16(60) {
 		a.open(packet.TCP, 4000+port)
 	}
-	if refused := a.syncFlows(b, flowrecord.Claimed); refused != (flowrecord.SyncFailures{TableFull: 12}) {
+	if refused := a.syncFlows(b, flowrecord.SyncNew); refused != (flowrecord.SyncFailures{TableFull: 12}) {
 		t.Errorf("refused %+v", refused)
 	}
 	for port := range uint16(16) {
@@ -144,7 +144,7 @@ func TestFlowsRestoredAfterARestartAreReplicas(t *testing.T) {
 		a, b := s.start(t), s.start(t)
 		a.open(packet.TCP, 4000)
 		b.Share(restarted)
-		b.Idle(0)
+		b.Advance(0)
 		b.Pipeline.Restore([]flowrecord.Record{a.Pipeline.SyncMessages(0)[0].Record}, 0, new(flowrecord.RestoreStats))
 		b.expectLoad(1-copies, copies)
 		b.expectFlows(1)
@@ -167,21 +167,21 @@ func TestNoOrderOfSyncMessagesUpsetsTheCounts(t *testing.T) {
 		var heard []flowrecord.SyncMessage
 		for range 40 {
 			r := nodes[rapid.IntRange(0, 1).Draw(rt, "node")]
-			r.Idle(rapid.SampledFrom([]time.Duration{0, 0, 5 * time.Second, 2 * time.Minute}).Draw(rt, "pause"))
+			r.Advance(rapid.SampledFrom([]time.Duration{0, 0, 5 * time.Second, 2 * time.Minute}).Draw(rt, "pause"))
 			datagram := r.flow(packet.UDP, rapid.Uint16Range(4000, 4003).Draw(rt, "port")).request(0, "x").IP()
 			if len(heard) == 0 || rapid.Bool().Draw(rt, "traffic") {
 				r.feed(front, datagram, datagram)
 				heard = append(heard, r.Pipeline.SyncMessages(0)...)
 			} else {
 				n := rapid.SampledFrom(heard).Draw(rt, "notice")
-				n.Op = flowrecord.SyncOp(rapid.IntRange(int(flowrecord.Claimed), int(flowrecord.Dropped)).Draw(rt, "verb"))
+				n.Op = flowrecord.SyncOp(rapid.IntRange(int(flowrecord.SyncNew), int(flowrecord.SyncDelete)).Draw(rt, "verb"))
 				r.Pipeline.ApplySync([]flowrecord.SyncMessage{n}, new(flowrecord.SyncFailures))
 			}
 			r.expectFlows(r.Flows.Len())
 			r.expectLoad(r.Flows.Len()-r.Replicas(), r.Replicas())
 		}
 		for _, r := range nodes {
-			r.Idle(time.Hour)
+			r.Advance(time.Hour)
 			r.expectFlows(0)
 			r.expectLoad(0, 0)
 		}
@@ -194,8 +194,8 @@ func TestAPeersFlowReplacesOneThatIsNotEstablished(t *testing.T) {
 		a, b := s.start(t), s.start(t)
 		b.feed(front, b.flow(packet.TCP, 4000).request(flags, "").IP()) // then the route changes
 		a.open(packet.TCP, 4000)
-		a.syncFlows(b, flowrecord.Claimed)
-		b.Idle(30 * time.Second)
+		a.syncFlows(b, flowrecord.SyncNew)
+		b.Advance(30 * time.Second)
 		b.expectLoad(0, 1)
 	}
 }

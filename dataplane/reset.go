@@ -36,12 +36,12 @@ func (t *tracker) killAndUnlock(flow *conntrack.Flow) {
 		t.removeAndUnlock(flow)
 		return
 	}
-	t.offloader.withdraw(flow, cached) // for the latest sequence numbers
+	t.offloader.uncache(flow, cached) // for the latest sequence numbers
 	l, id, key, state := t.listener(flow), flow.Backend(), flow.Key(), flow.State()
 	atClient, atBackend := flow.Sequences()
 	towardsBackend := key
 	if flow.Translated() {
-		towardsBackend, atClient = translatedTuple(flow, conntrack.FromClient), atClient+flow.Edits().Offset
+		towardsBackend, atClient = translatedTuple(flow, conntrack.FromClient), atClient+flow.Edits().SeqOffset
 	}
 	t.removeAndUnlock(flow)
 	t.counters.events[eventFlowReset]++
@@ -101,7 +101,7 @@ func (t *tracker) deny(f *workerio.Frame, reason dropReason) dropReason {
 // abortConnectingAndUnlock removes a flow for which the SYN proxy has not reached the
 // backend, and resets its client.
 func (t *tracker) abortConnectingAndUnlock(flow *conntrack.Flow) {
-	key, cookie := flow.Key(), flow.Edits().Offset
+	key, cookie := flow.Key(), flow.Edits().SeqOffset
 	_, first := flow.Sequences()
 	t.removeAndUnlock(flow)
 	if t.resetLimit.take(t.now) {

@@ -67,10 +67,10 @@ func (s *sender) probeConnAndUnlock(flow *conntrack.Flow, f *workerio.Frame) dro
 	flow.Unlock()
 	s.counters.addPacket(l.ID, id, f.From, f.Len())
 	atClient, atBackend, own := seen.Sides[conntrack.FromClient].Ack, seen.Sides[conntrack.FromBackend].Ack, &s.generated
-	own.BuildTCP(to, packet.ACK, atBackend-1-packet.MaxProxySize, atClient)
+	own.BuildTCP(to, packet.ACK, atBackend-1-packet.MaxProxyHeaderSize, atClient)
 	s.originateToBackend(own, l, id, &seen.Key)
 	if f.From == conntrack.FromClient {
-		own.BuildTCP(seen.Key.Reverse(), packet.ACK, atClient+seen.Edits.Offset-1, atBackend)
+		own.BuildTCP(seen.Key.Reverse(), packet.ACK, atClient+seen.Edits.SeqOffset-1, atBackend)
 		s.originateToClient(own, &to)
 	}
 	return noDrop

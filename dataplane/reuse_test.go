@@ -84,9 +84,9 @@ func TestANewConnectionLeavesAFailingBackendAtOnce(t *testing.T) {
 
 func TestUnansweredSYNsDoNotProlongAFlow(t *testing.T) {
 	f := setups("fullnat")[0].withKeys("idle_timeout: 10s").start(t).open(packet.TCP, 4000)
-	f.Idle(8 * time.Second)
+	f.Advance(8 * time.Second)
 	f.expectConnProbe()
-	f.Idle(3 * time.Second)
+	f.Advance(3 * time.Second)
 	f.expectFlows(0)
 }
 
@@ -157,7 +157,7 @@ func TestADirectConnectionTakesOverFromALostOne(t *testing.T) {
 func TestABackendThatMissedItsResetGetsAnother(t *testing.T) {
 	each(t, setups("nat", "fullnat"), func(t *testing.T, s setup) {
 		f := s.start(t).open(packet.TCP, 4000)
-		f.expect(f.Idle(time.Hour), counts{"flows_reset": 1}, f.resets()...)
+		f.expect(f.Advance(time.Hour), counts{"flows_reset": 1}, f.resets()...)
 		late := f.reply(ack, "anybody there?")
 		f.expect(f.feed(back, late.IP()), counts{"no_flow": 1, "resets_sent": 1}, f.toBackend(reset(late.Dst, late.Src, rst, late.Ack, 0)))
 		if s.mode == "nat" { // until the client addresses it directly
@@ -186,7 +186,7 @@ func TestMoreConnectionsThanOneBurstAreAllReset(t *testing.T) {
 			r.feed(front, f.request(ack, "").IP())
 		}
 		end(r)
-		if told := len(r.Idle(time.Second)) + len(r.Idle(time.Second)); told != 2*connections {
+		if told := len(r.Advance(time.Second)) + len(r.Advance(time.Second)); told != 2*connections {
 			t.Errorf("%s: %d resets for %d connections", name, told, connections)
 		}
 	}

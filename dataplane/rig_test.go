@@ -166,7 +166,7 @@ func (r *rig) feed(port uint8, packets ...[]byte) []simulate.Sent {
 }
 
 func (r *rig) leaving(port uint8, nextHop netip.Addr, ip []byte) simulate.Sent {
-	return simulate.Sent{Exit: simulate.Exit(port), Bytes: frames.Ethernet(simulate.NeighbourMAC(nextHop), simulate.PortMAC(port), r.network[port].VLAN, ip)}
+	return simulate.Sent{Egress: simulate.Egress(port), Bytes: frames.Ethernet(simulate.NeighbourMAC(nextHop), simulate.PortMAC(port), r.network[port].VLAN, ip)}
 }
 
 func (r *rig) toClient(ip []byte) simulate.Sent {
@@ -181,7 +181,7 @@ type counts map[string]uint64
 // expect compares packets, and all that was counted since the last call.
 func (r *rig) expect(got []simulate.Sent, counted counts, want ...simulate.Sent) {
 	r.t.Helper()
-	if !slices.EqualFunc(got, want, func(a, b simulate.Sent) bool { return a.Exit == b.Exit && bytes.Equal(a.Bytes, b.Bytes) }) {
+	if !slices.EqualFunc(got, want, func(a, b simulate.Sent) bool { return a.Egress == b.Egress && bytes.Equal(a.Bytes, b.Bytes) }) {
 		r.t.Errorf("sent %x\nwant %x", got, want)
 	}
 	r.expectCounted(counted)
@@ -237,5 +237,5 @@ func (r *rig) only(sent []simulate.Sent) []byte {
 	if len(sent) != 1 {
 		r.t.Fatalf("sent %x, want one packet; dropped %v", sent, r.Drops())
 	}
-	return frames.Unframe(sent[0].Bytes)
+	return frames.StripEthernet(sent[0].Bytes)
 }

@@ -78,7 +78,7 @@ func (s *saver) matchesSnapshot(r *flowrecord.Record) bool {
 		return false
 	}
 	l, b := s.snap.Listeners[r.Service], &s.snap.Backends[r.Backend]
-	return l != nil && l.Covers(&r.Key) && l.Mode.Translates() == r.Translated && b.Load != nil && b.Addr == r.BackendAddr &&
+	return l != nil && l.Covers(&r.Key) && l.Mode.IsNAT() == r.Translated && b.Load != nil && b.Addr == r.BackendAddr &&
 		(r.Edits == flowstate.Edits{} || r.Translated && r.Key.Proto == packet.TCP)
 }
 

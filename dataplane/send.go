@@ -26,7 +26,7 @@ type sender struct {
 	generated      workerio.Frame // a packet that fwd makes, such as a reset or an ICMP error
 	fragment       workerio.Frame
 	adjacency      snapshot.Adjacency
-	proxyHeaderBuf [packet.MaxProxySize]byte
+	proxyHeaderBuf [packet.MaxProxyHeaderSize]byte
 }
 
 // arrival is the received frame that the pipeline is working on.
@@ -73,8 +73,8 @@ func (s *sender) translate(f *workerio.Frame, l *snapshot.Listener, to *packet.T
 	if e.apply != nil {
 		e.apply()
 	}
-	if f.Class == packet.Control {
-		f.Readdress(to.Src, to.Dst)
+	if f.Class == packet.ICMP {
+		f.SetICMPAddresses(to.Src, to.Dst)
 	} else {
 		clampMSS(f, l)
 		f.Translate(to)
@@ -158,7 +158,7 @@ func (s *sender) send(f *workerio.Frame, w *egress) dropReason {
 	s.counters.events[eventFragmented]++
 	piece := &s.fragment
 	for offset := 0; ; {
-		next, ok := piece.CutFragment(&f.Packet, offset, limit, id)
+		next, ok := piece.BuildFragment(&f.Packet, offset, limit, id)
 		if !ok {
 			return dropTooBig
 		}
@@ -200,7 +200,7 @@ func (s *sender) transmit(f *workerio.Frame, w *egress) dropReason {
 	switch w.hop.Reach {
 	case fib.Direct:
 		link := &s.snap.Routes.Links[w.hop.Link]
-		f.Start = f.Frame(&w.hop.MAC, &link.MAC, link.VLAN)
+		f.Start = f.PrependEthernet(&w.hop.MAC, &link.MAC, link.VLAN)
 		if !s.out.Link(link.Port, f) {
 			return dropTXFull
 		}
@@ -214,7 +214,7 @@ func (s *sender) transmit(f *workerio.Frame, w *egress) dropReason {
 // sendViaKernel has the kernel route a finished packet. A packet for this host is
 // dropped instead: it would arrive on lo, which firewalls trust.
 func (s *sender) sendViaKernel(f *workerio.Frame, towards packet.Addr) dropReason {
-	if s.snap.Routes.Delivers(towards.IP()) {
+	if s.snap.Routes.DeliversLocally(towards.IP()) {
 		return dropMartian
 	}
 	return s.countKernel(s.out.Kernel(f.IP(), towards))

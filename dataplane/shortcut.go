@@ -64,7 +64,7 @@ func (t *tracker) isStale(flow *conntrack.Flow, f *workerio.Frame) bool {
 	case f.From == conntrack.FromBackend:
 		return isAfterClose(f, flow)
 	case f.Proto == packet.TCP:
-		return f.TCP().Opens() && t.replacesFlow(f, flow)
+		return f.TCP().IsInitialSYN() && t.replacesFlow(f, flow)
 	}
 	l := t.listener(flow)
 	return t.mayChangeBackend(flow) && (l.QUIC == nil || t.isStaleQUIC(flow, l, f))

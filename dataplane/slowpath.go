@@ -36,7 +36,7 @@ func (p *Pipeline) forwardWhole(f *workerio.Frame) dropReason {
 	case packet.Segment:
 		p.classify(f)
 		return p.forward(f)
-	case packet.Control:
+	case packet.ICMP:
 		return p.forwardICMP(f)
 	}
 	return p.puntToKernel(f)
@@ -52,12 +52,12 @@ func (p *Pipeline) reassemble(f *workerio.Frame) dropReason {
 	}
 	whole := &p.whole
 	result := p.fragments.Add(&f.Packet, &whole.Packet, p.now)
-	p.counters.drops[dropFragmentIncomplete] += uint64(result.Displaced)
+	p.counters.drops[dropFragmentIncomplete] += uint64(result.Evicted)
 	var reason dropReason
 	switch result.Outcome {
 	case reassembly.Complete:
 		p.counters.events[eventReassembled]++
-		whole.FragmentSize, whole.FragmentID = result.Largest, f.Part().ID
+		whole.FragmentSize, whole.FragmentID = result.Largest, f.FragmentInfo().ID
 		reason = p.forwardWhole(whole)
 	case reassembly.Duplicate:
 		reason = dropFragmentDuplicate
@@ -66,7 +66,7 @@ func (p *Pipeline) reassemble(f *workerio.Frame) dropReason {
 	case reassembly.Invalid:
 		reason = dropMalformed
 	}
-	p.counters.drops[reason] += uint64(result.Parts - 1) // the datagram's other fragments count likewise
+	p.counters.drops[reason] += uint64(result.Fragments - 1) // the datagram's other fragments count likewise
 	return reason
 }
 
@@ -89,7 +89,7 @@ func (p *Pipeline) resegment(f *workerio.Frame) dropReason {
 		if end < len(payload) {
 			flags &^= packet.FIN | packet.PSH
 		}
-		piece.BuildLike(&f.Packet, flags, header.Seq()+uint32(offset), payload[offset:end])
+		piece.BuildFromTemplate(&f.Packet, flags, header.Seq()+uint32(offset), payload[offset:end])
 		reason = p.forwardWhole(piece)
 	}
 	return reason

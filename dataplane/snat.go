@@ -65,7 +65,7 @@ func (t *tracker) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *s
 				s, score = pairedSource(b, client, anyScore)
 			}
 		}
-		port, ok := s.Ports.Oldest(s.Reserved)
+		port, ok := s.Ports.NextOldest(s.Reserved)
 		if !ok {
 			continue
 		}
@@ -73,7 +73,7 @@ func (t *tracker) seizePort(b *snapshot.Backend, client, reply *packet.Tuple) *s
 		holder, found := t.flows.Find(conntrack.FromBackend, reply, t.flows.Hash(reply))
 		if found && (holder.State().Lasting() || isConnecting(&holder)) {
 			holder.Unlock()
-			s.Ports.ScatterAmong(s.Reserved) // lasting flows have neighbouring ports, so jump elsewhere
+			s.Ports.RandomizeOutside(s.Reserved) // lasting flows have neighbouring ports, so jump elsewhere
 			continue
 		}
 		if found {

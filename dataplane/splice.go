@@ -21,16 +21,16 @@ const (
 )
 
 func newSplice(c *clientHandshake, backend *packet.Options, isn uint32) flowstate.Edits {
-	e := flowstate.Edits{Offset: c.cookie - isn, Flags: isSpliced | noDataAcked, Clock: uint8((afterProxyTimestamps - backend.Stamp + (1<<timestampShift - 1)) >> timestampShift)}
-	if c.Scaled {
+	e := flowstate.Edits{SeqOffset: c.cookie - isn, Flags: isSpliced | noDataAcked, TSOffset: uint8((afterProxyTimestamps - backend.TSVal + (1<<timestampShift - 1)) >> timestampShift)}
+	if c.HasWindowScale {
 		// The low four bits of Scales are the backend's scale. The high four are the
 		// client's if the backend declined scaling, and fwd must apply it instead.
-		e.Flags, e.Scales = e.Flags|clientScales, backend.Scale
-		if !backend.Scaled {
-			e.Scales = c.Scale << 4
+		e.Flags, e.WindowScales = e.Flags|clientScales, backend.WindowScale
+		if !backend.HasWindowScale {
+			e.WindowScales = c.WindowScale << 4
 		}
 	}
-	if !c.Stamped || !backend.Stamped {
+	if !c.HasTimestamps || !backend.HasTimestamps {
 		e.Flags |= noTimestamps
 	}
 	if !c.SACK || !backend.SACK {
@@ -39,7 +39,7 @@ func newSplice(c *clientHandshake, backend *packet.Options, isn uint32) flowstat
 	return e
 }
 
-func timestampOffset(e *flowstate.Edits) uint32 { return uint32(e.Clock) << timestampShift }
+func timestampOffset(e *flowstate.Edits) uint32 { return uint32(e.TSOffset) << timestampShift }
 
 // echoShift is the amount that turns a timestamp echoed by the client into the
 // backend's.
@@ -72,8 +72,8 @@ func (p *Pipeline) noteDataAcked(flow *conntrack.Flow, f *workerio.Frame) {
 }
 
 // agreedOptions is the shift that blanks the TCP options that only one end agreed to.
-func agreedOptions(e *flowstate.Edits) packet.Shift {
-	return packet.Shift{DropStamps: e.Flags&noTimestamps != 0, DropSACK: e.Flags&noSACK != 0}
+func agreedOptions(e *flowstate.Edits) packet.OptionShift {
+	return packet.OptionShift{DropTimestamps: e.Flags&noTimestamps != 0, DropSACK: e.Flags&noSACK != 0}
 }
 
 func scaleAtClient(e *flowstate.Edits) uint8 {
@@ -89,7 +89,7 @@ func rescale(window uint16, from, to uint8) uint16 {
 }
 
 func windowToBackend(window uint16, e *flowstate.Edits) uint16 {
-	return rescale(window, e.Scales>>4, 0)
+	return rescale(window, e.WindowScales>>4, 0)
 }
 
 // forwardSplicedAndUnlock forwards a segment of a flow that the SYN proxy opened.
@@ -105,10 +105,10 @@ func (p *Pipeline) forwardSplicedAndUnlock(flow *conntrack.Flow, f *workerio.Fra
 		e := flow.Edits()
 		shift := agreedOptions(e)
 		if h.Flags()&packet.ACK != 0 {
-			h.SetAck(h.Ack() - e.Offset)
+			h.SetAck(h.Ack() - e.SeqOffset)
 			h.SetWindow(windowToBackend(h.Window(), e))
 			p.noteDataAcked(flow, f)
-			shift.Echo, shift.SACK = echoShift(h.Options().Echo, e, l), -e.Offset
+			shift.TSEcr, shift.SACK = echoShift(h.Options().TSEcr, e, l), -e.SeqOffset
 		}
 		h.ShiftOptions(shift)
 		if l.ProxyProtocol {
@@ -132,13 +132,13 @@ func (p *Pipeline) forwardSplicedAndUnlock(flow *conntrack.Flow, f *workerio.Fra
 
 // spliceToClient puts a backend's segment into the numbers that the client knows.
 func spliceToClient(h packet.TCPHeader, e *flowstate.Edits) {
-	h.SetSeq(h.Seq() + e.Offset)
+	h.SetSeq(h.Seq() + e.SeqOffset)
 	shift := agreedOptions(e)
-	shift.Stamp = timestampOffset(e)
+	shift.TSVal = timestampOffset(e)
 	if h.Flags()&packet.SYN == 0 { // a SYN's window is never scaled (RFC 7323, section 2.2)
-		h.SetWindow(rescale(h.Window(), e.Scales&15, scaleAtClient(e)))
+		h.SetWindow(rescale(h.Window(), e.WindowScales&15, scaleAtClient(e)))
 	} else {
-		shift.Scale = proxyWindowScale - e.Scales&15 // as in the SYN-ACK that this one repeats
+		shift.WindowScale = proxyWindowScale - e.WindowScales&15 // as in the SYN-ACK that this one repeats
 	}
 	h.ShiftOptions(shift)
 }

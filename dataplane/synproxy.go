@@ -51,13 +51,13 @@ func (s *synProxy) isActive(l *snapshot.Listener) bool {
 		return l.SYNProxy == snapshot.Always
 	}
 	room := s.occupancy.capacity - s.lastingFlows()
-	return room > 0 && (s.halfOpenFlows() >= min((room+1)/2, maxHalfOpen) || s.now < s.evictedAt+pressureTime || l.Gate.Strained(s.now))
+	return room > 0 && (s.halfOpenFlows() >= min((room+1)/2, maxHalfOpen) || s.now < s.evictedAt+pressureTime || l.Gate.UnderPressure(s.now))
 }
 
 // sendCookie answers a SYN with a cookie.
 func (s *synProxy) sendCookie(f *workerio.Frame) dropReason {
 	l, syn := f.Listener, f.TCP()
-	id, ok := l.Picker.Hashed(s.pickRequestOf(f))
+	id, ok := l.Picker.PickStateless(s.pickRequestOf(f))
 	if !ok {
 		return s.reject(f, dropNoBackend)
 	}
@@ -69,8 +69,8 @@ func (s *synProxy) sendCookie(f *workerio.Frame) dropReason {
 		Flags: packet.SYN | packet.ACK, Seq: s.signer.Make(&s.scratch, &f.Tuple, syn.Seq(), &asked, s.now), Ack: syn.Seq() + 1,
 		Options: packet.Options{
 			MSS: minMSS(mssFor(int(s.snap.Backends[id].Hop.MTU), f.Is4()), l.TCPCaps.MSS(), l.MaxMSS), SACK: asked.SACK,
-			Scaled: asked.Scaled, Scale: proxyWindowScale,
-			Stamped: asked.Stamped && !l.TCPCaps.LacksTimestamps(), Stamp: proxyTimestamp | uint32(asked.MSS), Echo: asked.Stamp,
+			HasWindowScale: asked.HasWindowScale, WindowScale: proxyWindowScale,
+			HasTimestamps: asked.HasTimestamps && !l.TCPCaps.LacksTimestamps(), TSVal: proxyTimestamp | uint32(asked.MSS), TSEcr: asked.TSVal,
 		},
 	}
 	s.generated.BuildSegment(f.Reverse(), &answer, nil)
@@ -117,9 +117,9 @@ func (s *synProxy) acceptCookie(f *workerio.Frame) dropReason {
 
 	c, sent := clientHandshake{cookie: h.Ack() - 1, window: h.Window()}, h.Options()
 	c.Options = syncookie.Options(c.cookie)
-	c.Stamped, c.Stamp = sent.Stamped, sent.Stamp
-	if c.Stamped && isProxyTimestamp(sent.Echo) {
-		c.MSS = uint16(sent.Echo)
+	c.HasTimestamps, c.TSVal = sent.HasTimestamps, sent.TSVal
+	if c.HasTimestamps && isProxyTimestamp(sent.TSEcr) {
+		c.MSS = uint16(sent.TSEcr)
 	}
 	c.store(&flow)
 	s.sendBackendSYNAndUnlock(&flow)
@@ -135,17 +135,17 @@ type clientHandshake struct {
 }
 
 func (c *clientHandshake) store(flow *conntrack.Flow) {
-	*flow.Edits() = flowstate.Edits{Offset: c.cookie, Flags: isSpliced | connecting}
-	if !c.Stamped {
+	*flow.Edits() = flowstate.Edits{SeqOffset: c.cookie, Flags: isSpliced | connecting}
+	if !c.HasTimestamps {
 		flow.Edits().Flags |= noTimestamps
 	}
-	flow.Stash(flowstate.Held(c.Stamp)<<32 | flowstate.Held(c.MSS)<<16 | flowstate.Held(c.window))
+	flow.Stash(flowstate.PendingSYN(c.TSVal)<<32 | flowstate.PendingSYN(c.MSS)<<16 | flowstate.PendingSYN(c.window))
 }
 
 func loadClientHandshake(flow *conntrack.Flow) clientHandshake {
 	held, edits := flow.Stashed(), flow.Edits()
-	c := clientHandshake{syncookie.Options(edits.Offset), edits.Offset, uint16(held)}
-	c.Stamped, c.Stamp, c.MSS = edits.Flags&noTimestamps == 0, uint32(held>>32), uint16(held>>16)
+	c := clientHandshake{syncookie.Options(edits.SeqOffset), edits.SeqOffset, uint16(held)}
+	c.HasTimestamps, c.TSVal, c.MSS = edits.Flags&noTimestamps == 0, uint32(held>>32), uint16(held>>16)
 	return c
 }
 
@@ -158,7 +158,7 @@ func (s *synProxy) sendBackendSYNAndUnlock(flow *conntrack.Flow) {
 	flow.Unlock()
 	syn := packet.SegmentSpec{
 		Flags: packet.SYN, Seq: first - 1 - uint32(len(s.proxyHeader(l, &key))),
-		Window: rescale(c.window, c.Scale, 0), Options: c.Options,
+		Window: rescale(c.window, c.WindowScale, 0), Options: c.Options,
 	}
 	if syn.MSS != 0 {
 		syn.MSS = minMSS(syn.MSS, l.MaxMSS, 0)
@@ -202,12 +202,12 @@ func (s *synProxy) finishHandshakesAndUnlock(flow *conntrack.Flow, f *workerio.F
 	backend, isn := h.Options(), h.Seq()
 	_, first := flow.Sequences()
 	l.TCPCaps.LearnMSS(id, backend.MSS)
-	if c.Stamped {
-		l.TCPCaps.LearnTimestamps(id, backend.Stamped)
+	if c.HasTimestamps {
+		l.TCPCaps.LearnTimestamps(id, backend.HasTimestamps)
 	}
 
 	edits := newSplice(&c, &backend, isn)
-	edits.ProxyHeaderEnd = backend.Stamp
+	edits.ProxyHeaderEnd = backend.TSVal
 	if l.ProxyProtocol { // see echoShift
 		edits.ProxyHeaderEnd, edits.ProxyHeaderPending = first, true
 	}
@@ -222,7 +222,7 @@ func (s *synProxy) finishHandshakesAndUnlock(flow *conntrack.Flow, f *workerio.F
 	own, header := &s.generated, s.proxyHeader(l, &key)
 	own.BuildSegment(to, &packet.SegmentSpec{
 		Flags: packet.ACK, Seq: first - uint32(len(header)), Ack: isn + 1, Window: windowToBackend(c.window, &edits),
-		Options: packet.Options{Stamped: edits.Flags&noTimestamps == 0, Stamp: c.Stamp, Echo: backend.Stamp},
+		Options: packet.Options{HasTimestamps: edits.Flags&noTimestamps == 0, TSVal: c.TSVal, TSEcr: backend.TSVal},
 	}, header)
 	s.originateToBackend(own, l, id, &key)
 
@@ -230,7 +230,7 @@ func (s *synProxy) finishHandshakesAndUnlock(flow *conntrack.Flow, f *workerio.F
 	window := max(rescale(h.Window(), 0, scaleAtClient(&edits)), 1)
 	own.BuildSegment(key.Reverse(), &packet.SegmentSpec{
 		Flags: packet.ACK, Seq: c.cookie + 1, Ack: first, Window: window,
-		Options: packet.Options{Stamped: c.Stamped, Stamp: backend.Stamp + timestampOffset(&edits), Echo: c.Stamp},
+		Options: packet.Options{HasTimestamps: c.HasTimestamps, TSVal: backend.TSVal + timestampOffset(&edits), TSEcr: c.TSVal},
 	}, nil)
 	s.originateToClient(own, &to)
 }

@@ -32,11 +32,11 @@ func with(s frames.Segment, options ...[]byte) []byte {
 // header is a sent segment as gopacket reads it.
 type header struct{ *layers.TCP }
 
-func headerOf(t testing.TB, sent simulate.Sent, exit simulate.Exit) header {
+func headerOf(t testing.TB, sent simulate.Sent, exit simulate.Egress) header {
 	t.Helper()
-	ip := frames.Unframe(sent.Bytes)
-	if err := frames.Check(ip); err != nil || sent.Exit != exit {
-		t.Fatalf("%x left by %d: %v", ip, sent.Exit, err)
+	ip := frames.StripEthernet(sent.Bytes)
+	if err := frames.Check(ip); err != nil || sent.Egress != exit {
+		t.Fatalf("%x left by %d: %v", ip, sent.Egress, err)
 	}
 	return header{frames.Decode(ip).Layer(layers.LayerTypeTCP).(*layers.TCP)}
 }
@@ -57,7 +57,7 @@ func (h header) pair(kind layers.TCPOptionKind) (a, b uint32) {
 	return 0, 0
 }
 
-func (f *flow) one(port uint8, ip []byte, exit simulate.Exit) header {
+func (f *flow) one(port uint8, ip []byte, exit simulate.Egress) header {
 	f.t.Helper()
 	sent := f.feed(port, ip)
 	if len(sent) != 1 {
@@ -132,7 +132,7 @@ func TestTheSYNProxyKeepsEveryOptionRight(t *testing.T) {
 		// An error from the client's side must quote what the backend sent.
 		quoted := f.atClient(f.reply(ack, ""))
 		quoted.Seq = cookie.Seq + 1
-		relayed := f.only(f.feed(front, frames.Header{}.Error(frames.TooBig, 1280, simulate.Router(front, s.client), quoted.IP())))
+		relayed := f.only(f.feed(front, frames.Header{}.ICMPError(frames.TooBig, 1280, simulate.Router(front, s.client), quoted.IP())))
 		if seq := be.Uint32(relayed[2*s.headerSize+8+4:]); seq != f.backendSeq || frames.Check(relayed) != nil {
 			t.Errorf("the error quotes %d, want %d", seq, f.backendSeq)
 		}
@@ -183,10 +183,10 @@ func TestAProxiedClientLearnsThatItsBackendFailed(t *testing.T) {
 
 	ignored := s.start(t).flow(packet.TCP, 4000)
 	cookie, call := ignored.halfway()
-	if again := headerOf(t, ignored.Idle(time.Second)[0], back); !again.SYN || again.Seq != call.Seq {
+	if again := headerOf(t, ignored.Advance(time.Second)[0], back); !again.SYN || again.Seq != call.Seq {
 		t.Errorf("the second try was %+v", again.TCP)
 	}
-	if got := headerOf(t, ignored.Idle(time.Minute)[0], front); !got.RST || got.Seq != cookie.Seq+1 {
+	if got := headerOf(t, ignored.Advance(time.Minute)[0], front); !got.RST || got.Seq != cookie.Seq+1 {
 		t.Errorf("an ignored client got %+v", got.TCP)
 	}
 	ignored.expectFlows(0)
@@ -204,7 +204,7 @@ func TestOnlyAFreshCookieOfItsOwnOpensAFlow(t *testing.T) {
 			t.Errorf("%+v was answered by %+v", bad, got.TCP)
 		}
 	}
-	r.Idle(65 * time.Second)
+	r.Advance(65 * time.Second)
 	f.one(front, f.request(syn, "").IP(), front)
 	if !f.one(front, good.IP(), front).RST {
 		t.Error("an old cookie was accepted")
@@ -220,14 +220,14 @@ func TestAutoEngagesOnlyUnderPressure(t *testing.T) {
 	if r.seen["syn_cookies_sent"] != forgedSources-32 {
 		t.Errorf("counted %v", r.seen)
 	}
-	r.Idle(time.Minute)
+	r.Advance(time.Minute)
 	r.open(packet.TCP, 81)
 }
 
 func TestNoSegmentInMidstreamPassesForACookie(t *testing.T) {
 	each(t, synProxied("nat", "fullnat"), func(t *testing.T, s setup) {
 		f, atClient := s.withKeys("idle_timeout: 1s").start(t).openSpliced()
-		f.Idle(2 * time.Second)
+		f.Advance(2 * time.Second)
 		repeated, echoed := f.request(ack, "the first request again"), f.request(ack, "")
 		repeated.Ack, echoed.Seq, echoed.Ack = atClient, echoed.Seq+5, atClient+5
 		for _, late := range []frames.Segment{repeated, echoed} {
@@ -299,7 +299,7 @@ func TestAPeersFlowDoesNotWaitForConnectingOnes(t *testing.T) {
 		f.one(front, answer.IP(), back)
 	}
 	var refused flowrecord.SyncFailures
-	r.Pipeline.ApplySync(peer.Pipeline.SyncMessages(flowrecord.Claimed), &refused)
+	r.Pipeline.ApplySync(peer.Pipeline.SyncMessages(flowrecord.SyncNew), &refused)
 	if refused.TableFull != 1 {
 		t.Errorf("refused %+v", refused)
 	}
@@ -337,12 +337,12 @@ func TestTheLowestTCPCapsHoldUntilTheirBackendLeaves(t *testing.T) {
 		}
 	}
 	expectPromise(1, 1460, true, mssOption(1000))
-	r.Idle(24 * time.Hour)
+	r.Advance(24 * time.Hour)
 	expectPromise(2, 1000, false, able...)
 	expectPromise(3, 1000, false, mssOption(1100)) // the first backend again
 	expectPromise(4, 1100, false, able...)
 
-	r.Idle(24 * time.Hour)
+	r.Advance(24 * time.Hour)
 	for range 2 { // it drains, and is forgotten
 		r.reload(withSpareBackend(s))
 	}
@@ -361,7 +361,7 @@ func TestANewServiceInheritsNothingWithItsID(t *testing.T) {
 			t.Fatalf("listener %d promised an MSS of %d, and timestamps: %t", idOf(), mss, stamped)
 		}
 		reused, used[idOf()] = used[idOf()], true
-		r.Idle(time.Hour)
+		r.Advance(time.Hour)
 		r.vip = r.vip.Next()
 		for range 2 {
 			r.reload(r.setup)
@@ -371,7 +371,7 @@ func TestANewServiceInheritsNothingWithItsID(t *testing.T) {
 
 func TestAProxiedClientIsResetInItsOwnNumbers(t *testing.T) {
 	f, atClient := synProxied("fullnat")[0].start(t).openSpliced()
-	sent := f.Idle(time.Hour)
+	sent := f.Advance(time.Hour)
 	if client, backend := headerOf(t, sent[0], front), headerOf(t, sent[1], back); !client.RST || client.Seq != atClient || !backend.RST || backend.Seq != f.clientSeq {
 		t.Errorf("the client got %+v, and the backend %+v", client.TCP, backend.TCP)
 	}

@@ -63,7 +63,7 @@ func (t *tracer) process(frames []workerio.Frame, port uint8) {
 }
 
 func (t *tracer) add(direction trace.Direction, port uint8, bytes []byte) {
-	seen := trace.Observe(direction, port, bytes)
+	seen := trace.Capture(direction, port, bytes)
 	for _, l := range t.lanes {
 		l.Add(&seen)
 	}
@@ -113,11 +113,11 @@ func (t *tracer) Probe(ip []byte) bool {
 	return t.afterSend(t.out.Probe(ip))
 }
 
-// follows reports whether a flow must stay out of the cache, where a trace
+// wantsFlow reports whether a flow must stay out of the cache, where a trace
 // would miss it. out is zero if its packets leave as they came.
-func (t *tracer) follows(in, out *packet.Tuple) bool {
+func (t *tracer) wantsFlow(in, out *packet.Tuple) bool {
 	for _, l := range t.lanes {
-		if l.Follows(in) || out.Proto != 0 && l.Follows(out) {
+		if l.MatchesFlow(in) || out.Proto != 0 && l.MatchesFlow(out) {
 			return true
 		}
 	}

@@ -31,7 +31,7 @@ func reasonOf(p trace.Entry) string {
 func TestATraceShowsEachFrameWithAllThatItCaused(t *testing.T) {
 	each(t, setups(), func(t *testing.T, s setup) {
 		f := s.start(t).open(packet.UDP, 4000)
-		plain, parts := f.request(0, "plain").IP(), frames.Fragments(f.request(0, "").Sized(1200).IP(), 1, 800)
+		plain, parts := f.request(0, "plain").IP(), frames.Fragments(f.request(0, "").WithSize(1200).IP(), 1, 800)
 		batch := [][]byte{plain, plain[:21], parts[0], parts[1], plain}
 		reasons, sizes := []string{"", "malformed", "", "", ""}, []int{2, 1, 1, 3, 2}
 		tap := f.trace("")
@@ -109,7 +109,7 @@ func TestAKilledFlowIsResetAtBothEnds(t *testing.T) {
 		if !s.tunnels() && (len(resets) != 2 || resets[1].Packets[0].Port != back || resets[1].Packets[0].Seq != f.clientSeq) {
 			t.Fatalf("the backend got %+v", resets[1:])
 		}
-		r.Idle(time.Millisecond)
+		r.Advance(time.Millisecond)
 		r.open(packet.TCP, 4001)
 		if p.Records()[0].Slot != record.Slot || p.Kill(&record) {
 			t.Error("the next flow should have the slot, and be spared")

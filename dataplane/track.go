@@ -33,7 +33,7 @@ const synRetryAfter = 900 * time.Millisecond
 
 func segmentOf(f *workerio.Frame) conntrack.Segment {
 	h := f.TCP()
-	return conntrack.Segment{Flags: h.Flags(), Seq: h.Seq(), Next: h.Next(), Ack: h.Ack()}
+	return conntrack.Segment{Flags: h.Flags(), Seq: h.Seq(), Next: h.NextSeq(), Ack: h.Ack()}
 }
 
 // track moves a flow's state and timeout on by one packet.
@@ -101,7 +101,7 @@ func (v *view) countFailure(flow *conntrack.Flow) {
 // removeAndUnlock deletes a flow and gives back all that it holds.
 func (t *tracker) removeAndUnlock(flow *conntrack.Flow) {
 	l, id := t.listener(flow), flow.Backend()
-	t.offloader.withdraw(flow, cached)
+	t.offloader.uncache(flow, cached)
 	t.updateOccupancy(flow, flow.State(), conntrack.Fresh)
 	if flow.State().Lasting() && flow.Protocol() == packet.TCP {
 		t.addTombstones(flow)

@@ -45,10 +45,10 @@ func (p *Pipeline) puntToKernel(f *workerio.Frame) dropReason {
 // reinject is transmit for a packet that is punted to the kernel.
 func (s *sender) reinject(f *workerio.Frame) dropReason {
 	came := s.arrival.frame
-	sender, vlan := packet.Origin(came.Buf[came.Start:])
+	sender, vlan := packet.FrameSource(came.Buf[came.Start:])
 	for i := range s.snap.Routes.Links {
 		if link := &s.snap.Routes.Links[i]; link.Port == s.arrival.port && link.VLAN == vlan {
-			f.Start = f.FrameUnsteered(&link.MAC, &sender)
+			f.Start = f.PrependUnsteeredEthernet(&link.MAC, &sender)
 			return s.countKernel(s.out.Return(link.Index, f))
 		}
 	}

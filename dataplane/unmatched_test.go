@@ -13,15 +13,15 @@ import (
 
 func (r *rig) expectHandedBack(port uint8, ip []byte) {
 	r.t.Helper()
-	r.expect(r.feed(port, ip), counts{"sent_via_kernel": 1}, simulate.Sent{Exit: simulate.Returned(port), Bytes: ip})
+	r.expect(r.feed(port, ip), counts{"sent_via_kernel": 1}, simulate.Sent{Egress: simulate.Punted(port), Bytes: ip})
 }
 
 // punted fails if a packet went any other way.
 func (r *rig) punted(port uint8, packets ...[]byte) (parts [][]byte) {
 	r.t.Helper()
 	for _, sent := range r.feed(port, packets...) {
-		if sent.Exit != simulate.Returned(port) || len(sent.Bytes) > rawip.MaxInjected {
-			r.t.Fatalf("%d bytes left by %d", len(sent.Bytes), sent.Exit)
+		if sent.Egress != simulate.Punted(port) || len(sent.Bytes) > rawip.MaxInjected {
+			r.t.Fatalf("%d bytes left by %d", len(sent.Bytes), sent.Egress)
 		}
 		parts = append(parts, sent.Bytes)
 	}
@@ -36,7 +36,7 @@ func TestFragmentsForTheHostReturnByTheirOwnLink(t *testing.T) {
 			for _, proto := range protocols {
 				other := large(r.flow(proto, 4000).request(syn, ""))
 				other.Dst = netip.AddrPortFrom(s.vip, 22)
-				if got := r.punted(port, frames.Fragments(other.IP(), 7, 1200)...); len(got) != 3 || !bytes.Equal(frames.Join(got), other.IP()) {
+				if got := r.punted(port, frames.Fragments(other.IP(), 7, 1200)...); len(got) != 3 || !bytes.Equal(frames.Reassemble(got), other.IP()) {
 					t.Errorf("the kernel got %x", got)
 				}
 			}
@@ -49,13 +49,13 @@ func TestErrorsAboutNoFlowAreNotRelayed(t *testing.T) {
 		f := s.start(t).flow(packet.UDP, 4000)
 		f.seenAs = f.from
 		inside := s.faraway.Next()
-		misaddressed := fresh.Error(frames.PortUnreachable, 0, s.client, frames.Segment{Proto: packet.UDP, Src: netip.AddrPortFrom(inside, 1), Dst: f.from}.IP())
+		misaddressed := fresh.ICMPError(frames.PortUnreachable, 0, s.client, frames.Segment{Proto: packet.UDP, Src: netip.AddrPortFrom(inside, 1), Dst: f.from}.IP())
 		copy(misaddressed[s.headerSize+8:], f.atClient(f.reply(0, "")).IP()) // it is steered by what it quotes
-		f.expectHandedBack(front, frames.Seal(misaddressed))
+		f.expectHandedBack(front, frames.FixChecksums(misaddressed))
 
 		direct := f.request(0, "")
 		direct.Src, direct.Dst = netip.AddrPortFrom(inside, 1), f.server()
-		f.expectHandedBack(front, fresh.Error(frames.PortUnreachable, 0, s.client, direct.IP()))
+		f.expectHandedBack(front, fresh.ICMPError(frames.PortUnreachable, 0, s.client, direct.IP()))
 	})
 }
 
@@ -65,11 +65,11 @@ func TestJumboFramesArePuntedInSegments(t *testing.T) {
 		r := s.start(t)
 		stream, datagrams := r.flow(packet.TCP, 4000), r.flow(packet.UDP, 4000)
 		stream.seenAs, datagrams.seenAs = stream.from, datagrams.from
-		segment, datagram, carried := stream.reply(ack, "").Sized(9000), datagrams.reply(0, "").Sized(9000), 0
+		segment, datagram, carried := stream.reply(ack, "").WithSize(9000), datagrams.reply(0, "").WithSize(9000), 0
 		for _, part := range r.punted(back, segment.IP()) {
 			carried += len(frames.Decode(part).TransportLayer().LayerPayload())
 		}
-		if joined := frames.Join(r.punted(back, datagram.IP())); carried != len(segment.Payload) || len(joined) != 9000 {
+		if joined := frames.Reassemble(r.punted(back, datagram.IP())); carried != len(segment.Payload) || len(joined) != 9000 {
 			t.Errorf("the kernel got %d bytes of the stream, and a datagram of %d", carried, len(joined))
 		}
 	})
@@ -93,5 +93,5 @@ func TestAPriorityDoesNotHideAFramesLink(t *testing.T) {
 	direct := f.reply(0, "").IP()
 	frame := f.frame(back, direct)
 	frame[packet.EthernetSize] |= 5 << 5
-	f.expect(f.Feed(back, frame), counts{"sent_via_kernel": 1}, simulate.Sent{Exit: simulate.Returned(back), Bytes: direct})
+	f.expect(f.Feed(back, frame), counts{"sent_via_kernel": 1}, simulate.Sent{Egress: simulate.Punted(back), Bytes: direct})
 }

@@ -26,7 +26,7 @@ type worker struct {
 	engine   *Engine
 	pipeline *Pipeline
 	threadID int
-	bell     xsk.Bell
+	waker    xsk.Waker
 	kernel   *rawip.Sender
 	injector *rawip.Injector
 
@@ -41,10 +41,10 @@ type worker struct {
 
 	snapshotInUse atomic.Pointer[snapshot.Snapshot]
 	// The numbers of the latest cache review that this worker began, and finished.
-	reviewing uint64
-	reviewed  atomic.Uint64
-	seenAt    atomic.Int64 // when it last took inventory, by the engine's clock
-	inventory struct{ total, free, receiving, sending atomic.Int32 }
+	reviewing   uint64
+	reviewed    atomic.Uint64
+	seenAt      atomic.Int64 // when it last took inventory, by the engine's clock
+	frameCounts struct{ total, free, receiving, sending atomic.Int32 }
 }
 
 func newWorker(e *Engine, number int) (w *worker, err error) {
@@ -54,7 +54,7 @@ func newWorker(e *Engine, number int) (w *worker, err error) {
 	if err != nil {
 		return nil, err
 	}
-	w.bell, err = xsk.NewBell()
+	w.waker, err = xsk.NewWaker()
 	if err != nil {
 		w.kernel.Close()
 		return nil, err
@@ -70,7 +70,7 @@ func newWorker(e *Engine, number int) (w *worker, err error) {
 
 func (w *worker) close() {
 	w.kernel.Close()
-	w.bell.Close()
+	w.waker.Close()
 	w.injector.Close()
 }
 
@@ -81,7 +81,7 @@ func (w *worker) run() {
 	} else if w.engine.cache != nil {
 		spinFor = 0 // frames are the exception, and the XDP program may want this CPU
 	}
-	var lastFrame, lastInventory time.Duration
+	var lastFrame, lastCount time.Duration
 	for !w.engine.paused.Load() {
 		snap, now := w.engine.current.Load(), w.engine.Now()
 		w.pipeline.Begin(snap, now)
@@ -97,13 +97,13 @@ func (w *worker) run() {
 			lastFrame = now
 		}
 		idle := !expiring && !reviewing && now-lastFrame > spinFor
-		if idle || now-lastInventory > sleepTime {
-			lastInventory = now
+		if idle || now-lastCount > sleepTime {
+			lastCount = now
 			w.seenAt.Store(int64(now))
-			w.takeInventory()
+			w.countFrames()
 		}
 		if idle {
-			w.Sockets.Wait(w.bell, sleepTime)
+			w.Sockets.Wait(w.waker, sleepTime)
 		}
 	}
 }
@@ -234,13 +234,13 @@ func (w *worker) sendProbes() {
 		}
 		w.pipeline.sendProbe(&w.long[0], backend)
 	}
-	w.bell.Ring() // there may be more
+	w.waker.Wake() // there may be more
 }
 
-func (w *worker) takeInventory() {
-	count := w.Sockets.Inventory()
-	w.inventory.total.Store(int32(count.Total))
-	w.inventory.free.Store(int32(count.Free))
-	w.inventory.receiving.Store(int32(count.Receiving))
-	w.inventory.sending.Store(int32(count.Sending))
+func (w *worker) countFrames() {
+	count := w.Sockets.FrameCounts()
+	w.frameCounts.total.Store(int32(count.Total))
+	w.frameCounts.free.Store(int32(count.Free))
+	w.frameCounts.receiving.Store(int32(count.Receiving))
+	w.frameCounts.sending.Store(int32(count.Sending))
 }

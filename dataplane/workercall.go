@@ -45,7 +45,7 @@ func (e *Engine) runOn(w *worker, call workerCall) error {
 		}
 	default:
 		w.call.Store(&call)
-		w.bell.Ring()
+		w.waker.Wake()
 		return <-w.callDone
 	}
 	return nil
@@ -61,7 +61,7 @@ func (w *worker) runCall() {
 	case !finished:
 		w.callDone <- errPanicked // the channel has room
 	case w.call.Load() != nil:
-		w.bell.Ring() // the call has another step
+		w.waker.Wake() // the call has another step
 	default:
 		w.callDone <- nil
 	}

@@ -51,7 +51,7 @@ func TestReloadDryRunChangesNothing(t *testing.T) {
 
 	// The tables are the running ones, so a drain counts.
 	r.command("drain", site.Pool, names[0])
-	if tables := fromJSON[admin.Changes](t, r.command("reload", "--dry-run", "--json")).Tables; len(tables) != 1 || math.Abs(tables[0].Moved-0.5) > 0.001 {
+	if tables := fromJSON[admin.ConfigDiff](t, r.command("reload", "--dry-run", "--json")).Tables; len(tables) != 1 || math.Abs(tables[0].Moved-0.5) > 0.001 {
 		t.Errorf("one of two serving backends leaves, and the tables are %+v", tables)
 	}
 	r.pool()["backends"] = r.Client.Addrs.Strings(r.family)
@@ -95,7 +95,7 @@ func TestRollbackAcrossRestarts(t *testing.T) {
 
 	expectText(t, r.command("rollback"), "revision 2", "100.00% of the slots", r.fwd.ConfigFile+" is unchanged")
 	expectServed(1)
-	if result := fromJSON[admin.Rollback](t, r.command("rollback", "--json")); result.Revision.Number != 1 || r.status().Config.RolledBackTo != 1 {
+	if result := fromJSON[admin.RollbackResult](t, r.command("rollback", "--json")); result.Revision.Number != 1 || r.status().Config.RolledBackTo != 1 {
 		t.Errorf("the second rollback: %+v", result)
 	}
 	expectServed(0)

@@ -158,7 +158,7 @@ func TestEtcdOutage(t *testing.T) {
 	r.check(r.Partition(b, r.store))
 	r.startEtcd()
 	r.useBackends(r.Backends[0])
-	const last = 2 + etcd.Kept
+	const last = 2 + etcd.MaxVersions
 	r.etcdctl("put", fmt.Sprintf("/fwd/versions/%010d", last-1), "stands in for many pushes")
 	r.runAsOperator([]string{"push", "--timeout=1ms", r.writeShared()}, 1, fmt.Sprint("stored version ", last), "lb2: no answer, runs version 2")
 	var stored struct {

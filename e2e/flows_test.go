@@ -98,7 +98,7 @@ func TestFullTableDoesNotStopDSR(t *testing.T) {
 		flows := append(r.openMany("tcp", 3*smallTable), r.openMany("udp", smallTable)...)
 		r.expectAlive(flows...)
 		r.transfer(r.web(), 2*megabyte)
-		if table := r.status().Flows; table != (admin.Flows{Tracked: smallTable, Capacity: smallTable}) {
+		if table := r.status().Flows; table != (admin.FlowTableStats{Tracked: smallTable, Capacity: smallTable}) {
 			t.Errorf("the table is not full: %+v", table)
 		}
 		r.expectNoDrops()

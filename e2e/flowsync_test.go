@@ -59,7 +59,7 @@ func (n *syncNode) join() admin.Status {
 func (n *syncNode) awaitPeer() {
 	n.t.Helper()
 	n.awaitStatus("a peer's flows", func(s admin.Status) bool {
-		return len(s.Fleet.Peers) > 0 && s.Fleet.Peers[0].Flows == admin.FlowsCurrent
+		return len(s.Fleet.Peers) > 0 && s.Fleet.Peers[0].Flows == admin.FlowSyncCurrent
 	})
 }
 
@@ -73,8 +73,8 @@ func (n *syncNode) awaitFlows(own, replicas int) {
 		for _, b := range status.Pools[0].Backends {
 			active += b.OpenFlows
 		}
-		if active != own || status.Fleet.CopiedFlows != replicas {
-			return fmt.Errorf("%s carries %d flows and has %d copies, want %d and %d", n.member.Name, active, status.Fleet.CopiedFlows, own, replicas)
+		if active != own || status.Fleet.ReplicaFlows != replicas {
+			return fmt.Errorf("%s carries %d flows and has %d copies, want %d and %d", n.member.Name, active, status.Fleet.ReplicaFlows, own, replicas)
 		}
 		return nil
 	})
@@ -99,7 +99,7 @@ func TestFlowSyncAcrossABackendChange(t *testing.T) {
 			a.useBackends(s.Backends[1:]...)
 			a.reload()
 			b.useBackends(s.Backends[1:]...)
-			if replicas := b.join().Fleet.CopiedFlows; replicas != len(flows) {
+			if replicas := b.join().Fleet.ReplicaFlows; replicas != len(flows) {
 				t.Fatalf("it caught up with %d of %d flows", replicas, len(flows))
 			}
 			b.awaitFlows(0, len(flows))

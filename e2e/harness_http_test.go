@@ -142,7 +142,7 @@ func adminTransport(fwd *site.Fwd) *http.Transport {
 
 // fetch returns the body of the response to a GET, whatever its status.
 func fetch(ctx context.Context, transport http.RoundTripper, url string) (string, error) {
-	ctx, cancel := context.WithTimeout(ctx, labtest.Patience)
+	ctx, cancel := context.WithTimeout(ctx, labtest.Timeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {

@@ -142,7 +142,7 @@ func (r *rig) flowOn(protocol string, b *site.Backend) *backend.Flow {
 func (r *rig) awaitUDPFlowMoved(flow *backend.Flow) {
 	r.t.Helper()
 	answer := make([]byte, 256)
-	for deadline := time.Now().Add(labtest.Patience); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(labtest.Timeout); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
 		r.check(flow.Conn.SetDeadline(time.Now().Add(20 * time.Millisecond)))
 		_, _ = flow.Conn.Write([]byte("more")) // a dead backend's ICMP error may surface here
 		var name string

@@ -172,7 +172,7 @@ func (c packetSpec) reversed() packetSpec { return packetSpec{from: c.to, to: c.
 
 func (r *rig) nextDatagram(conn net.Conn) []byte {
 	r.t.Helper()
-	r.check(conn.SetReadDeadline(time.Now().Add(labtest.Patience)))
+	r.check(conn.SetReadDeadline(time.Now().Add(labtest.Timeout)))
 	datagram := make([]byte, 1<<16)
 	size, err := conn.Read(datagram)
 	r.check(err)
@@ -195,7 +195,7 @@ func (r *rig) listenRaw(host *lab.Host, protocol layers.IPProtocol) func() ([]by
 	r.t.Cleanup(func() { conn.Close() })
 	return func() ([]byte, netip.Addr) {
 		r.t.Helper()
-		r.check(conn.SetDeadline(time.Now().Add(labtest.Patience)))
+		r.check(conn.SetDeadline(time.Now().Add(labtest.Timeout)))
 		message := make([]byte, 2000)
 		size, from, err := conn.ReadFrom(message)
 		r.check(err)

@@ -93,7 +93,7 @@ func (r *rig) finish() {
 		if r.t.Failed() {
 			status, _ := r.fwd.Command(ctx, "status")
 			r.t.Logf("fwd status:\n%s", status)
-		} else if err := lab.Await(ctx, labtest.Patience, func() error { return r.framesAccountedFor(ctx) }); err != nil {
+		} else if err := lab.Await(ctx, labtest.Timeout, func() error { return r.framesAccountedFor(ctx) }); err != nil {
 			r.t.Error(err)
 		}
 		if err := r.fwd.Stop(); err != nil {

@@ -231,7 +231,7 @@ func (r *rig) expectUnanswered(client backend.Client, protocol, reason string) {
 func (r *rig) expectReset(ends ...net.Conn) {
 	r.t.Helper()
 	for _, conn := range ends {
-		r.check(conn.SetDeadline(time.Now().Add(labtest.Patience)))
+		r.check(conn.SetDeadline(time.Now().Add(labtest.Timeout)))
 		if _, err := io.Copy(io.Discard, conn); !errors.Is(err, syscall.ECONNRESET) {
 			r.t.Fatalf("the connection from %s to %s ended with %v, want a reset", conn.LocalAddr(), conn.RemoteAddr(), err)
 		}
@@ -242,7 +242,7 @@ func (r *rig) expectReset(ends ...net.Conn) {
 // only a reset with the exact sequence number can end the connection.
 func (r *rig) expectResetWithoutData(flow *backend.Flow) {
 	r.t.Helper()
-	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Patience)))
+	r.check(flow.Conn.SetDeadline(time.Now().Add(labtest.Timeout)))
 	if _, err := flow.Conn.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {
 		r.t.Errorf("the silent client got %v, want a reset", err)
 	}

@@ -89,7 +89,7 @@ func (tap tunnelTap) next() tunnelFrame {
 	protocol := map[site.Mode]int{
 		site.IPIP: [...]int{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6}[r.family], site.GRE: unix.IPPROTO_GRE, site.GUE: unix.IPPROTO_UDP,
 	}[r.Mode]
-	r.check(tap.socket.SetReadDeadline(time.Now().Add(labtest.Patience)))
+	r.check(tap.socket.SetReadDeadline(time.Now().Add(labtest.Timeout)))
 	for buffer := make([]byte, 2048); ; {
 		n, err := tap.socket.Read(buffer)
 		r.check(err)
@@ -138,7 +138,7 @@ func (r *rig) listenForClasses(host *lab.Host, at netip.AddrPort) classSink {
 
 func (s classSink) expect(message string, class int) {
 	s.r.t.Helper()
-	s.r.check(s.conn.SetDeadline(time.Now().Add(labtest.Patience)))
+	s.r.check(s.conn.SetDeadline(time.Now().Add(labtest.Timeout)))
 	payload, control := make([]byte, 64), make([]byte, 64)
 	n, controlSize, _, _, err := s.conn.ReadMsgUDP(payload, control)
 	s.r.check(err)

@@ -116,7 +116,7 @@ func (r *cardRig) allVIPs(port uint16) (all []netip.AddrPort) {
 func (r *cardRig) awaitService(mode string) admin.Interface {
 	r.t.Helper()
 	link := r.awaitMode(mode)
-	client := backend.Client{Host: r.Client.Host, Timeout: labtest.Patience / 20}
+	client := backend.Client{Host: r.Client.Host, Timeout: labtest.Timeout / 20}
 	for _, to := range r.allVIPs(backend.EchoPort) {
 		r.check(lab.Await(r.t.Context(), stallTimeout, func() error {
 			flow, err := client.Open(r.t.Context(), "udp", to)

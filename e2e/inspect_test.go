@@ -119,7 +119,7 @@ func TestExplainPredictsAndChangesNothing(t *testing.T) {
 	expectText(t, r.command("explain", "tcp", "[2001:db8:bad::1]:1", r.echo().String()),
 		"deny 2001:db8:bad::/48 for service tcp-echo ("+r.fwd.ConfigFile+":", "dropped: denied_prefix")
 	e := r.explain("udp", client.Source, r.echo())
-	if flow := r.openFrom(client, "udp", r.echo()); e.Slot == nil || e.Slot.Of != 65537 || e.Backend != flow.Server {
+	if flow := r.openFrom(client, "udp", r.echo()); e.Slot == nil || e.Slot.TableSize != 65537 || e.Backend != flow.Server {
 		t.Errorf("predicted %+v, but %s", e, flow.Identity)
 	}
 	for _, name := range site.Addresses(r.Backends, r.family) {

@@ -220,7 +220,7 @@ func TestAdminListenSurvivesOrChangesAtAnUpgrade(t *testing.T) {
 		r.writeMonitored(listen)
 		output, err := r.fwd.Upgrade(t.Context(), "--json")
 		r.check(err)
-		if result := fromJSON[admin.Upgrade](t, output); result.PID != r.fwd.PID() {
+		if result := fromJSON[admin.UpgradeResult](t, output); result.PID != r.fwd.PID() {
 			t.Errorf("fwd upgrade --json: %s", output)
 		}
 	}

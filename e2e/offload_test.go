@@ -108,7 +108,7 @@ func TestCachedFlowLeavesABackendThatIsDown(t *testing.T) {
 		r.pool()["health"] = site.Keys{"port": port, "interval": "100ms", "timeout": "2s", "rise": 1, "fall": 2}
 		r.start()
 		for _, name := range site.Addresses(r.Backends, r.family) {
-			_, err := r.fwd.AwaitState(t.Context(), labtest.Patience, name, "up")
+			_, err := r.fwd.AwaitState(t.Context(), labtest.Timeout, name, "up")
 			r.check(err)
 		}
 		flow := r.open("udp", r.echo())

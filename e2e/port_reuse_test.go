@@ -83,7 +83,7 @@ func (s bareServer) connect() (client, server net.Conn) {
 	s.check(err)
 	s.t.Cleanup(func() { client.Close() })
 	_, err = client.Write([]byte("line\n"))
-	s.check(errors.Join(err, s.listener.SetDeadline(time.Now().Add(labtest.Patience))))
+	s.check(errors.Join(err, s.listener.SetDeadline(time.Now().Add(labtest.Timeout))))
 	server, err = s.listener.Accept()
 	s.check(err)
 	s.t.Cleanup(func() { server.Close() })

@@ -142,7 +142,7 @@ func (r *rig) sendBeforeReading() net.Conn {
 	conn, err := r.client.Dial(r.t.Context(), "tcp", r.echo())
 	r.check(err)
 	r.t.Cleanup(func() { conn.Close() })
-	r.check(conn.SetDeadline(time.Now().Add(labtest.Patience)))
+	r.check(conn.SetDeadline(time.Now().Add(labtest.Timeout)))
 	message := patterned(6, 5000)
 	_, err = conn.Write(message)
 	r.check(err)
@@ -184,7 +184,7 @@ func proxiedDatagrams(w tappedRig) {
 	defer client.Close()
 	var from net.Addr
 	expectForwarded := func(payload []byte) {
-		w.check(server.SetDeadline(time.Now().Add(labtest.Patience)))
+		w.check(server.SetDeadline(time.Now().Add(labtest.Timeout)))
 		datagram := make([]byte, 1<<16)
 		size, sender, err := server.ReadFrom(datagram)
 		w.check(err)

@@ -36,7 +36,7 @@ func (r *rig) usage() usage {
 // work in progress, such as a health check, also counts.
 func (r *rig) awaitNoLeak(before usage) (grown usage) {
 	r.t.Helper()
-	err := lab.Await(r.t.Context(), labtest.Patience, func() error {
+	err := lab.Await(r.t.Context(), labtest.Timeout, func() error {
 		now := r.usage()
 		grown = usage{now.heapKiB - before.heapKiB, now.objects - before.objects, now.goroutines - before.goroutines, now.otherKiB - before.otherKiB}
 		if most := allowedGrowth; grown.heapKiB > most.heapKiB || grown.objects > most.objects || grown.goroutines > most.goroutines || grown.otherKiB > most.otherKiB {

@@ -59,7 +59,7 @@ func TestUpgradeKeepsHealthAndDrains(t *testing.T) {
 	r.start()
 	names := site.Addresses(r.Backends, r.family)
 	r.Backends[0].Server.Kill()
-	_, err := r.fwd.AwaitState(t.Context(), labtest.Patience, names[0], "down")
+	_, err := r.fwd.AwaitState(t.Context(), labtest.Timeout, names[0], "down")
 	r.check(err)
 	r.check(r.Backends[0].Server.Start())
 	r.backendCommand("drain", names[1])

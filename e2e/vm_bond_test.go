@@ -177,7 +177,7 @@ func TestCardsREADMEExampleRunsZeroCopyOnABond(t *testing.T) {
 	r.awaitBondMembers(2, 2)
 	r.awaitMode("zero-copy")
 
-	r.awaitStatus("healthy backends", func(s admin.Status) bool { return s.Pools[0].Serving() == 2 })
+	r.awaitStatus("healthy backends", func(s admin.Status) bool { return s.Pools[0].ServingCount() == 2 })
 	web := r.at(r.OnLinkVIP, backend.HTTPPort)
 	r.transfer(web, megabyte)
 	served, err := r.client.CountByBackend(t.Context(), web, 30)

@@ -20,7 +20,7 @@ type checkResult struct {
 	// Etcd is set for a file whose pools and services come from etcd.
 	Etcd bool `json:"etcd,omitempty"`
 	*diff.Size
-	*admin.Changes
+	*admin.ConfigDiff
 }
 
 type checkError struct {
@@ -66,8 +66,8 @@ func checkFile(file, against string) (checkResult, error) {
 		result.Errors = append(result.Errors, checkError{e.At.File, e.At.Line, e.Message})
 	}
 	if old != nil {
-		changes := diff.Between(diff.AtRest(old), diff.AtRest(cfg))
-		result.Changes = &changes
+		changes := diff.Between(diff.AllHealthy(old), diff.AllHealthy(cfg))
+		result.ConfigDiff = &changes
 	}
 	return result, err
 }
@@ -78,12 +78,12 @@ func printCheck(result checkResult) {
 	} else if result.Valid {
 		fmt.Printf("%s is valid: %s\n", result.File, result.Size)
 	}
-	if result.Changes != nil {
-		printChanges(*result.Changes)
+	if result.ConfigDiff != nil {
+		printChanges(*result.ConfigDiff)
 	}
 }
 
-func printChanges(report admin.Changes) {
+func printChanges(report admin.ConfigDiff) {
 	if len(report.Changes) == 0 {
 		fmt.Println("no setting changes")
 	}

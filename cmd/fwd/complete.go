@@ -48,7 +48,7 @@ func completeNames(client *admin.Client, maxArgs int) cobra.CompletionFunc {
 
 func addBackendCompletions(backends []admin.Backend, add func(name, description string)) {
 	for _, b := range backends {
-		add(b.Address, b.Condition())
+		add(b.Address, b.StateWithReason())
 		if b.Name != b.Address {
 			add(b.Name, "as in the file")
 		}

@@ -66,9 +66,9 @@ root. It exits 1 if it finds a fault.`,
 
 func printFindings(report doctor.Report) {
 	for _, f := range report.Findings {
-		fmt.Printf("%-7s  %-12s  %s\n", f.Level, f.Check, screen.Plain(f.Message))
+		fmt.Printf("%-7s  %-12s  %s\n", f.Level, f.Check, screen.Escape(f.Message))
 		if f.Remedy != "" {
-			fmt.Printf("%23s-> %s\n", "", screen.Plain(f.Remedy))
+			fmt.Printf("%23s-> %s\n", "", screen.Escape(f.Remedy))
 		}
 	}
 	if report.Faults == 0 {

@@ -120,7 +120,7 @@ func enableCommand() *cobra.Command {
 			backends, err := f.client.Enable(cmd.Context(), args[0], args[1])
 			return printResult(backends, err, f.asJSON, func(backends []admin.Backend) {
 				for _, b := range backends {
-					fmt.Println(b.Address, "is", b.Condition())
+					fmt.Println(b.Address, "is", b.StateWithReason())
 				}
 			})
 		},

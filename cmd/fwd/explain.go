@@ -12,14 +12,14 @@ import (
 
 func explainCommand() *cobra.Command {
 	var f clientFlags
-	var request admin.Question
+	var request admin.ExplainRequest
 	return f.addTo(&cobra.Command{
 		Use:     "explain PROTO CLIENT:PORT VIP:PORT",
 		Short:   "Say where a flow goes and why, without changing anything",
 		Example: "  fwd explain tcp 203.0.113.5:51234 192.0.2.10:80",
 		Args:    cobra.ExactArgs(3),
 		PreRunE: func(_ *cobra.Command, args []string) (err error) {
-			request, err = admin.ParseQuestion(args[0], args[1], args[2])
+			request, err = admin.ParseExplainRequest(args[0], args[1], args[2])
 			return err
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -31,7 +31,7 @@ func explainCommand() *cobra.Command {
 
 func printExplanation(e admin.Explanation) {
 	row := func(name, format string, args ...any) {
-		fmt.Printf("%-10s %s\n", name, screen.Plain(fmt.Sprintf(format, args...)))
+		fmt.Printf("%-10s %s\n", name, screen.Escape(fmt.Sprintf(format, args...)))
 	}
 	row("packet", "%s %s > %s", e.Protocol, e.Client, e.VIP)
 	if e.Verdict == admin.Ignored {
@@ -71,10 +71,10 @@ func describeChoice(e admin.Explanation) string {
 	text := e.ChosenBy
 	switch {
 	case e.Slot != nil:
-		text += fmt.Sprintf(", slot %d of %d", e.Slot.Index, e.Slot.Of)
+		text += fmt.Sprintf(", slot %d of %d", e.Slot.Index, e.Slot.TableSize)
 	case text == admin.ByFlow:
 		text = "the existing flow"
-	case text == admin.ByHashAlone:
+	case text == admin.ByStatelessHash:
 		text = "its hash alone, for the flow table is full"
 	case text == string(balance.PolicyTwoChoices):
 		text += ", in one random draw"

@@ -23,7 +23,7 @@ func flowsCommand() *cobra.Command {
 		Short:   "List the flow table, or kill flows",
 		Example: "  fwd flows --service web --client 203.0.113.0/24\n  fwd flows --kill --client 203.0.113.5:51234",
 		Args:    cobra.NoArgs,
-		PreRunE: func(*cobra.Command, []string) error { return filter.Check(kill) },
+		PreRunE: func(*cobra.Command, []string) error { return filter.Validate(kill) },
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			list.out = os.Stdout
 			err := client.Flows(cmd.Context(), filter, kill, list.add)

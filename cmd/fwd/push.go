@@ -124,9 +124,9 @@ func printOutcome(outcome *etcd.Outcome, err error, asJSON bool) error {
 
 func describeVersion(v etcd.Version) string {
 	if v.Restores != 0 {
-		return fmt.Sprintf("%s, as in version %d", screen.Plain(v.Summary), v.Restores)
+		return fmt.Sprintf("%s, as in version %d", screen.Escape(v.Summary), v.Restores)
 	}
-	return screen.Plain(v.Summary)
+	return screen.Escape(v.Summary)
 }
 
 func printReports(reports []etcd.Report, v etcd.Version) {
@@ -134,11 +134,11 @@ func printReports(reports []etcd.Report, v etcd.Version) {
 		fmt.Println("no node is connected")
 	}
 	for _, r := range reports {
-		verdict := r.On(v)
-		fmt.Printf("%s: %s, runs version %d\n", screen.Plain(r.Node), verdict, r.InForce)
+		verdict := r.VerdictOn(v)
+		fmt.Printf("%s: %s, runs version %d\n", screen.Escape(r.Node), verdict, r.InForce)
 		if verdict == etcd.Refused {
 			for line := range strings.SplitSeq(r.Refusal, "\n") {
-				fmt.Println("   ", screen.Plain(line))
+				fmt.Println("   ", screen.Escape(line))
 			}
 		}
 	}

@@ -31,7 +31,7 @@ var outputs = map[string]reflect.Type{
 	"check":        reflect.TypeFor[checkResult](),
 	"cleanup":      reflect.TypeFor[cleanupResult](),
 	"doctor":       reflect.TypeFor[doctor.Report](),
-	"dry_run":      reflect.TypeFor[admin.Changes](),
+	"dry_run":      reflect.TypeFor[admin.ConfigDiff](),
 	"explain":      reflect.TypeFor[admin.Explanation](),
 	"fleet_list":   reflect.TypeFor[etcd.Listing](),
 	"flows":        reflect.TypeFor[admin.Batch[admin.Flow]](),
@@ -39,10 +39,10 @@ var outputs = map[string]reflect.Type{
 	"import":       reflect.TypeFor[importer.Result](),
 	"push":         reflect.TypeFor[etcd.Outcome](),
 	"push_dry_run": reflect.TypeFor[pushDryRunResult](),
-	"rollback":     reflect.TypeFor[admin.Rollback](),
+	"rollback":     reflect.TypeFor[admin.RollbackResult](),
 	"status":       reflect.TypeFor[admin.Status](),
 	"trace":        reflect.TypeFor[admin.Batch[admin.TraceEntry]](),
-	"upgrade":      reflect.TypeFor[admin.Upgrade](),
+	"upgrade":      reflect.TypeFor[admin.UpgradeResult](),
 	"version":      reflect.TypeFor[buildInfo](),
 }
 

@@ -18,7 +18,7 @@ func reloadCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if dryRun {
 				changes, err := f.client.DryRun(cmd.Context())
-				return printResult(changes, err, f.asJSON, func(changes admin.Changes) {
+				return printResult(changes, err, f.asJSON, func(changes admin.ConfigDiff) {
 					printChanges(changes)
 					fmt.Println("dry run: nothing was applied")
 				})

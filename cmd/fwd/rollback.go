@@ -78,9 +78,9 @@ func printRevisions(revisions []admin.Revision) {
 	_ = table.Flush() // it fails only if standard output is closed
 }
 
-func printRollback(result admin.Rollback) {
+func printRollback(result admin.RollbackResult) {
 	fmt.Printf("rolled back to revision %d\n", result.Revision.Number)
-	printChanges(result.Changes)
+	printChanges(result.ConfigDiff)
 	fmt.Printf("%s is unchanged, and the next reload, upgrade or restart applies it again.\n", result.File)
 	if result.Revision.Copy != "" {
 		fmt.Printf("To keep this revision: cp %s %s\n", shell.Quote(result.Revision.Copy), shell.Quote(result.File))

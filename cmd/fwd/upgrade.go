@@ -25,7 +25,7 @@ func upgradeCommand() *cobra.Command {
 				}
 			}
 			result, err := f.client.Upgrade(cmd.Context(), binary)
-			return printResult(result, err, f.asJSON, func(result admin.Upgrade) {
+			return printResult(result, err, f.asJSON, func(result admin.UpgradeResult) {
 				fmt.Printf("upgraded to %s, process %d; %s carried over in a gap of %.1f ms\n",
 					result.Binary, result.PID, screen.Count(result.Flows, "flow"), result.GapSeconds*1000)
 			})

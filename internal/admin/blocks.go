@@ -17,7 +17,7 @@ const (
 )
 
 // AccessStats counts the access rules in force.
-type Access struct {
+type AccessStats struct {
 	Prefixes        int `json:"prefixes"` // in allow and deny lists
 	CountryNetworks int `json:"country_networks"`
 	Blocks          int `json:"blocks"`

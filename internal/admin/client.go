@@ -33,8 +33,8 @@ func (c Client) Reload(ctx context.Context) (ConfigState, error) {
 }
 
 // Upgrade has the balancer hand over to a new process, and waits for the result.
-func (c Client) Upgrade(ctx context.Context, binary string) (Upgrade, error) {
-	return call[Upgrade](ctx, c, http.MethodPost, upgradePath+"?"+url.Values{"binary": {binary}}.Encode())
+func (c Client) Upgrade(ctx context.Context, binary string) (UpgradeResult, error) {
+	return call[UpgradeResult](ctx, c, http.MethodPost, upgradePath+"?"+url.Values{"binary": {binary}}.Encode())
 }
 
 // Drain keeps new flows from a backend.

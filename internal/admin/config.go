@@ -16,7 +16,7 @@ const (
 )
 
 // ConfigDiff is how one configuration differs from another.
-type Changes struct {
+type ConfigDiff struct {
 	Changes []Change `json:"changes"`
 	// Tables has the Maglev tables of the pools that are in both.
 	Tables []TableChange `json:"tables"`
@@ -64,38 +64,38 @@ type Revision struct {
 }
 
 // RollbackResult is the result of a rollback.
-type Rollback struct {
+type RollbackResult struct {
 	Revision Revision `json:"revision"`
 	File     string   `json:"file"` // the configuration file, which is not changed
-	Changes
+	ConfigDiff
 }
 
 // ConfigCommands is the part of Balancer that previews a reload and undoes one.
 type ConfigCommands interface {
 	// DryRun refuses what Reload would, and changes nothing.
-	DryRun() (Changes, error)
+	DryRun() (ConfigDiff, error)
 	// History starts with the revision in force.
 	History() ([]Revision, error)
 	// Rollback applies a revision, or for 0 the one that the current one replaced.
-	Rollback(number int) (Rollback, error)
+	Rollback(number int) (RollbackResult, error)
 }
 
 func serveConfig(mux *http.ServeMux, b ConfigCommands) {
-	mux.Handle("GET "+dryRunPath, jsonHandler(func(*http.Request) (Changes, error) { return b.DryRun() }))
+	mux.Handle("GET "+dryRunPath, jsonHandler(func(*http.Request) (ConfigDiff, error) { return b.DryRun() }))
 	mux.Handle("GET "+historyPath, jsonHandler(func(*http.Request) ([]Revision, error) { return b.History() }))
-	mux.Handle("POST "+rollbackPath, jsonHandler(func(r *http.Request) (Rollback, error) {
+	mux.Handle("POST "+rollbackPath, jsonHandler(func(r *http.Request) (RollbackResult, error) {
 		text := r.URL.Query().Get("revision")
 		number, err := strconv.Atoi(text)
 		if err != nil {
-			return Rollback{}, fmt.Errorf("revision %q is not a number; give one from the history, or 0 for the previous", text)
+			return RollbackResult{}, fmt.Errorf("revision %q is not a number; give one from the history, or 0 for the previous", text)
 		}
 		return b.Rollback(number)
 	}))
 }
 
 // DryRun asks what Reload would change.
-func (c Client) DryRun(ctx context.Context) (Changes, error) {
-	return call[Changes](ctx, c, http.MethodGet, dryRunPath)
+func (c Client) DryRun(ctx context.Context) (ConfigDiff, error) {
+	return call[ConfigDiff](ctx, c, http.MethodGet, dryRunPath)
 }
 
 // History asks for the configurations that Rollback can return to.
@@ -104,6 +104,6 @@ func (c Client) History(ctx context.Context) ([]Revision, error) {
 }
 
 // Rollback has the balancer apply an earlier configuration, and waits for the result.
-func (c Client) Rollback(ctx context.Context, number int) (Rollback, error) {
-	return call[Rollback](ctx, c, http.MethodPost, rollbackPath+"?revision="+strconv.Itoa(number))
+func (c Client) Rollback(ctx context.Context, number int) (RollbackResult, error) {
+	return call[RollbackResult](ctx, c, http.MethodPost, rollbackPath+"?revision="+strconv.Itoa(number))
 }

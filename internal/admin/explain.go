@@ -11,7 +11,7 @@ import (
 const explainPath = "/v1/explain"
 
 // ExplainRequest names a client's flow.
-type Question struct {
+type ExplainRequest struct {
 	Protocol string         `json:"protocol"`
 	Client   netip.AddrPort `json:"client"`
 	VIP      netip.AddrPort `json:"vip"`
@@ -19,7 +19,7 @@ type Question struct {
 
 // Explanation says what would happen to that flow's next packet.
 type Explanation struct {
-	Question
+	ExplainRequest
 	// Verdict is forwarded, dropped, or ignored if no service listens there.
 	Verdict string `json:"verdict"`
 	Reason  string `json:"reason,omitempty"`
@@ -49,38 +49,38 @@ type Explanation struct {
 
 // The values of Explanation.ChosenBy, other than a policy.
 const (
-	ByFlow        = "flow"
-	ByPersistence = "persistence"
-	ByHashAlone   = "stateless"
+	ByFlow          = "flow"
+	ByPersistence   = "persistence"
+	ByStatelessHash = "stateless"
 )
 
 // Slot is a place in a Maglev table, counted from 0.
 type Slot struct {
-	Index int `json:"index"`
-	Of    int `json:"of"`
+	Index     int `json:"index"`
+	TableSize int `json:"of"`
 }
 
 // ParseExplainRequest reads a protocol and two endpoints.
-func ParseQuestion(protocol, client, vip string) (Question, error) {
+func ParseExplainRequest(protocol, client, vip string) (ExplainRequest, error) {
 	var ends [2]netip.AddrPort
 	for i, text := range []string{client, vip} {
 		end, err := netip.ParseAddrPort(text)
 		if err != nil {
-			return Question{}, fmt.Errorf("%q is not an address and port such as 192.0.2.10:80 or [2001:db8::1]:80", text)
+			return ExplainRequest{}, fmt.Errorf("%q is not an address and port such as 192.0.2.10:80 or [2001:db8::1]:80", text)
 		}
 		ends[i] = netip.AddrPortFrom(end.Addr().Unmap().WithZone(""), end.Port())
 		if netip.PrefixFrom(netip.IPv6Unspecified(), 64).Contains(ends[i].Addr()) {
-			return Question{}, fmt.Errorf("no packet on a link has the address %s; give the one that fwd would see", end.Addr())
+			return ExplainRequest{}, fmt.Errorf("no packet on a link has the address %s; give the one that fwd would see", end.Addr())
 		}
 	}
 	if ends[0].Addr().Is4() != ends[1].Addr().Is4() {
-		return Question{}, fmt.Errorf("%s and %s are of different families; give two IPv4 or two IPv6 addresses", client, vip)
+		return ExplainRequest{}, fmt.Errorf("%s and %s are of different families; give two IPv4 or two IPv6 addresses", client, vip)
 	}
-	return Question{protocol, ends[0], ends[1]}, checkProtocol(protocol)
+	return ExplainRequest{protocol, ends[0], ends[1]}, checkProtocol(protocol)
 }
 
 // Explain asks where a flow goes, and why.
-func (c Client) Explain(ctx context.Context, q Question) (Explanation, error) {
+func (c Client) Explain(ctx context.Context, q ExplainRequest) (Explanation, error) {
 	query := url.Values{"protocol": {q.Protocol}, "client": {q.Client.String()}, "vip": {q.VIP.String()}}
 	return call[Explanation](ctx, c, http.MethodGet, explainPath+"?"+query.Encode())
 }
@@ -88,7 +88,7 @@ func (c Client) Explain(ctx context.Context, q Question) (Explanation, error) {
 func explainHandler(b Inspector) http.Handler {
 	return jsonHandler(func(r *http.Request) (Explanation, error) {
 		query := r.URL.Query()
-		q, err := ParseQuestion(query.Get("protocol"), query.Get("client"), query.Get("vip"))
+		q, err := ParseExplainRequest(query.Get("protocol"), query.Get("client"), query.Get("vip"))
 		if err != nil {
 			return Explanation{}, err
 		}

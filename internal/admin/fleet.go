@@ -2,10 +2,10 @@ package admin
 
 // Fleet is a node's view of the others.
 type Fleet struct {
-	Address     string `json:"address"`
-	CaughtUp    bool   `json:"caught_up" metric:"fwd_fleet_caught_up" help:"Whether the node has caught up with its peers, or has waited long enough."`
-	CopiedFlows int    `json:"copied_flows" metric:"fwd_fleet_copied_flows" help:"Flows in the table that other nodes carry."`
-	Peers       []Peer `json:"peers"`
+	Address      string `json:"address"`
+	CaughtUp     bool   `json:"caught_up" metric:"fwd_fleet_caught_up" help:"Whether the node has caught up with its peers, or has waited long enough."`
+	ReplicaFlows int    `json:"copied_flows" metric:"fwd_fleet_copied_flows" help:"Flows in the table that other nodes carry."`
+	Peers        []Peer `json:"peers"`
 	// A notice is a message about one flow, sent to a peer or received from one.
 	NoticesOut uint64 `json:"notices_out"`
 	NoticesIn  uint64 `json:"notices_in"`
@@ -27,10 +27,10 @@ const (
 
 // The values of Peer.Flows: how current this node's replicas of the peer's flows are.
 const (
-	FlowsOff        = "off"
-	FlowsCatchingUp = "catching_up"
-	FlowsCurrent    = "current"
-	FlowsBroken     = "broken"
+	FlowSyncOff        = "off"
+	FlowSyncCatchingUp = "catching_up"
+	FlowSyncCurrent    = "current"
+	FlowSyncBroken     = "broken"
 )
 
 // Peer is another node.

@@ -24,7 +24,7 @@ type Flow struct {
 	State          string         `json:"state"`
 	ExpiresSeconds float64        `json:"expires_seconds"`
 	// Replica is set if another node carries the flow.
-	Copy bool `json:"copy,omitempty"`
+	Replica bool `json:"copy,omitempty"`
 }
 
 // FlowFilter selects the flows that match all its fields. An empty field matches any flow.
@@ -39,16 +39,16 @@ type FlowFilter struct {
 
 // EndpointFilter matches addresses, and optionally one port. The zero value matches
 // everything.
-type Endpoints struct {
+type EndpointFilter struct {
 	prefix  netip.Prefix
 	port    uint16
 	hasPort bool
 }
 
 // ParseEndpointFilter reads a prefix, an address, or an address and port.
-func ParseEndpoints(text string) (e Endpoints, ok bool) {
+func ParseEndpointFilter(text string) (e EndpointFilter, ok bool) {
 	if prefix, err := netip.ParsePrefix(text); err == nil || text == "" {
-		return Endpoints{prefix: prefix}, !prefix.Addr().Is4In6()
+		return EndpointFilter{prefix: prefix}, !prefix.Addr().Is4In6()
 	}
 	addr, err := netip.ParseAddr(text)
 	if end, portErr := netip.ParseAddrPort(text); portErr == nil {
@@ -60,13 +60,13 @@ func ParseEndpoints(text string) (e Endpoints, ok bool) {
 }
 
 // Matches reports whether an endpoint passes the filter.
-func (e Endpoints) Contain(end netip.AddrPort) bool {
+func (e EndpointFilter) Matches(end netip.AddrPort) bool {
 	return (!e.prefix.IsValid() || e.prefix.Contains(end.Addr())) && (!e.hasPort || e.port == end.Port())
 }
 
 // Validate finds the errors that can be seen without asking a balancer.
-func (f FlowFilter) Check(kill bool) error {
-	if _, ok := ParseEndpoints(f.Client); !ok {
+func (f FlowFilter) Validate(kill bool) error {
+	if _, ok := ParseEndpointFilter(f.Client); !ok {
 		return fmt.Errorf("the client must be a prefix, an address, or an address and port, not %q", f.Client)
 	}
 	if kill && f == (FlowFilter{}) {
@@ -112,7 +112,7 @@ func flowsHandler(b Inspector, kill bool) http.Handler {
 			}
 			*conditions[name] = values[0]
 		}
-		if err := f.Check(kill); err != nil {
+		if err := f.Validate(kill); err != nil {
 			return err
 		}
 		return b.Flows(ctx, f, kill, send)

@@ -39,7 +39,7 @@ func appendFlowsFrame(b []byte, batch Batch[Flow]) ([]byte, error) {
 		b = appendString(appendString(appendString(appendString(b, f.Protocol), f.Service), f.Pool), f.State)
 		b = appendEndpoint(appendEndpoint(appendEndpoint(appendEndpoint(b, f.Client), f.VIP), f.Backend), f.SNAT)
 		b = append(binary.BigEndian.AppendUint64(b, math.Float64bits(f.ExpiresSeconds)), 0)
-		if f.Copy {
+		if f.Replica {
 			b[len(b)-1] = 1
 		}
 	}
@@ -82,7 +82,7 @@ func (d *flowDecoder) read(in *bufio.Reader) (Batch[Flow], error) {
 	for len(d.rest) > 0 {
 		f.Protocol, f.Service, f.Pool, f.State = d.readString(f.Protocol), d.readString(f.Service), d.readString(f.Pool), d.readString(f.State)
 		f.Client, f.VIP, f.Backend, f.SNAT = d.readEndpoint(), d.readEndpoint(), d.readEndpoint(), d.readEndpoint()
-		f.ExpiresSeconds, f.Copy = math.Float64frombits(binary.BigEndian.Uint64(d.take(8))), d.take(1)[0] != 0
+		f.ExpiresSeconds, f.Replica = math.Float64frombits(binary.BigEndian.Uint64(d.take(8))), d.take(1)[0] != 0
 		d.flows = append(d.flows, f)
 	}
 	if d.malformed {

@@ -18,7 +18,7 @@ func (f *Flow) AppendJSON(b []byte) []byte {
 	}
 	b = appendQuoted(append(b, `","state":`...), f.State)
 	b = strconv.AppendFloat(append(b, `,"expires_seconds":`...), f.ExpiresSeconds, 'f', -1, 64)
-	if f.Copy {
+	if f.Replica {
 		b = append(b, `,"copy":true`...)
 	}
 	return append(b, '}')

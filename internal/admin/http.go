@@ -48,13 +48,13 @@ type HTTPTraffic struct {
 
 // Histogram is a distribution of times.
 type Histogram struct {
-	Count      uint64   `json:"count"`
-	SumSeconds float64  `json:"sum_seconds"`
-	Buckets    []Bucket `json:"buckets"`
+	Count      uint64            `json:"count"`
+	SumSeconds float64           `json:"sum_seconds"`
+	Buckets    []HistogramBucket `json:"buckets"`
 }
 
 // HistogramBucket counts the times up to a bound, those of lower buckets included.
-type Bucket struct {
+type HistogramBucket struct {
 	Seconds float64 `json:"seconds"`
 	Count   uint64  `json:"count"`
 }

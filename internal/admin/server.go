@@ -35,7 +35,7 @@ type Balancer interface {
 	Reload() (ConfigState, error)
 	// Upgrade returns once the successor is forwarding. An empty binary means the one that the
 	// balancer was started as.
-	Upgrade(binary string) (Upgrade, error)
+	Upgrade(binary string) (UpgradeResult, error)
 	// These three return the state of each of a backend's addresses. A DNS name may have several.
 	Drain(pool, backend string) ([]Backend, error)
 	Enable(pool, backend string) ([]Backend, error)
@@ -52,7 +52,7 @@ type errorBody struct {
 // Server is the admin socket.
 type Server struct {
 	// Fallback, if set before Serve, handles the GET requests that match no admin route.
-	Rest http.Handler
+	Fallback http.Handler
 
 	path       string
 	listener   *net.UnixListener
@@ -125,12 +125,12 @@ func (s *Server) Serve(b Balancer) {
 	serveBlocks(mux, b)
 	mux.Handle("GET "+statusPath, jsonHandler(func(*http.Request) (Status, error) { return b.Status() }))
 	mux.Handle("POST "+reloadPath, jsonHandler(func(*http.Request) (ConfigState, error) { return b.Reload() }))
-	mux.Handle("POST "+upgradePath, jsonHandler(func(r *http.Request) (Upgrade, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
+	mux.Handle("POST "+upgradePath, jsonHandler(func(r *http.Request) (UpgradeResult, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
 	mux.Handle("POST "+drainPath, backendHandler(b.Drain))
 	mux.Handle("POST "+enablePath, backendHandler(b.Enable))
 	mux.Handle("GET "+backendsPath, backendHandler(b.Backends))
-	if s.Rest != nil {
-		mux.Handle("GET /", s.Rest)
+	if s.Fallback != nil {
+		mux.Handle("GET /", s.Fallback)
 	}
 	s.http.Handler, s.http.ReadHeaderTimeout = mux, 10*time.Second
 	go func() { _ = s.http.Serve(s.listener) }() // it ends when Close closes the listener

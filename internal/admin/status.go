@@ -10,18 +10,18 @@ type Status struct {
 	StartedAt time.Time `json:"started_at"`
 	At        time.Time `json:"at"` // when the counters were read
 	// NotReady says why traffic should not be sent here; empty if it may.
-	NotReady   string      `json:"not_ready,omitempty"`
-	Config     ConfigState `json:"config"`
-	Interfaces []Interface `json:"interfaces"`
-	Workers    []Worker    `json:"workers"`
-	Flows      Flows       `json:"flows"`
-	Access     Access      `json:"access"`
-	Services   []Service   `json:"services"`
-	Pools      []Pool      `json:"pools"`
-	Node       Node        `json:"node"`
-	BGP        *BGP        `json:"bgp,omitempty"`
-	Fleet      *Fleet      `json:"fleet,omitempty"`
-	Etcd       *Etcd       `json:"etcd,omitempty"`
+	NotReady   string         `json:"not_ready,omitempty"`
+	Config     ConfigState    `json:"config"`
+	Interfaces []Interface    `json:"interfaces"`
+	Workers    []Worker       `json:"workers"`
+	Flows      FlowTableStats `json:"flows"`
+	Access     AccessStats    `json:"access"`
+	Services   []Service      `json:"services"`
+	Pools      []Pool         `json:"pools"`
+	Node       Node           `json:"node"`
+	BGP        *BGP           `json:"bgp,omitempty"`
+	Fleet      *Fleet         `json:"fleet,omitempty"`
+	Etcd       *Etcd          `json:"etcd,omitempty"`
 	// Drops counts dropped frames by reason. Reasons at zero are left out.
 	Drops map[string]uint64 `json:"drops"`
 	// Events counts notable things other than drops. Those at zero are left out.
@@ -41,7 +41,7 @@ type ConfigState struct {
 }
 
 // UpgradeResult is the result of an upgrade.
-type Upgrade struct {
+type UpgradeResult struct {
 	Binary string `json:"binary"`
 	PID    int    `json:"pid"`
 	Flows  int    `json:"flows"`
@@ -91,7 +91,7 @@ type Buffers struct {
 }
 
 // FlowTableStats describes the flow table.
-type Flows struct {
+type FlowTableStats struct {
 	Tracked        int `json:"tracked" metric:"fwd_flow_table_entries" help:"Flows in the table."`
 	Capacity       int `json:"capacity" metric:"fwd_flow_table_capacity" help:"Flows that the table can hold."`
 	OffloadEntries int `json:"offload_entries" metric:"fwd_offload_entries" help:"Entries in the XDP cache, one for each direction of a flow."`
@@ -151,12 +151,12 @@ type Backend struct {
 	HTTP *HTTPBackend `json:"http,omitempty"`
 	// Overruled says how the fleet voted, if this node's own checks say otherwise.
 	Overruled   string       `json:"overruled,omitempty"`
-	LastCheck   *Check       `json:"last_check,omitempty"`
+	LastCheck   *HealthCheck `json:"last_check,omitempty"`
 	Transitions []Transition `json:"transitions,omitempty"` // oldest first
 }
 
 // HealthCheck is the result of one active health check.
-type Check struct {
+type HealthCheck struct {
 	At              time.Time `json:"at"`
 	OK              bool      `json:"ok"`
 	Reason          string    `json:"reason"`

@@ -8,10 +8,10 @@ import (
 )
 
 // BackendStates lists the values of Backend.State, the most severe first.
-var States = []string{"down", "ejected", "draining", "drained", "standby", "up"}
+var BackendStates = []string{"down", "ejected", "draining", "drained", "standby", "up"}
 
 // StateWithReason returns the state, followed by the reason for a drain.
-func (b *Backend) Condition() string {
+func (b *Backend) StateWithReason() string {
 	if b.DrainReason != "" {
 		return b.State + " (" + b.DrainReason + ")"
 	}
@@ -19,7 +19,7 @@ func (b *Backend) Condition() string {
 }
 
 // ServingCount counts the backends that take new flows.
-func (p *Pool) Serving() (n int) {
+func (p *Pool) ServingCount() (n int) {
 	for i := range p.Backends {
 		if p.Backends[i].EffectiveWeight > 0 {
 			n++
@@ -30,7 +30,7 @@ func (p *Pool) Serving() (n int) {
 
 // ComputeShares sets each backend's Share. Except in the tunnel modes and http, a listener
 // uses only the backends of its own address family, so each family adds up to 1.
-func (s *Status) DivideShares() {
+func (s *Status) ComputeShares() {
 	byFamily := map[string]bool{}
 	for _, service := range s.Services {
 		if slices.Contains([]string{"nat", "fullnat", "dsr"}, service.Mode) {
@@ -54,7 +54,7 @@ func (s *Status) DivideShares() {
 // CheckServing returns why the node cannot serve traffic, or nil. One pool without a backend
 // is not a reason: every node would report the same, and the other services would go down with
 // it.
-func (s *Status) CanServe() error {
+func (s *Status) CheckServing() error {
 	for _, link := range s.Interfaces {
 		if link.Fault != "" {
 			return errors.New(link.Fault)
@@ -65,7 +65,7 @@ func (s *Status) CanServe() error {
 	}
 	serves := map[string]bool{"": true} // a service need not have a pool of its own
 	for _, pool := range s.Pools {
-		serves[pool.Name] = pool.Serving() > 0
+		serves[pool.Name] = pool.ServingCount() > 0
 	}
 	if !slices.ContainsFunc(s.Services, func(service Service) bool { return !service.Removed && serves[service.Pool] }) {
 		return errors.New("no service has a backend that takes new flows")

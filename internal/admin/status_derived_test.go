@@ -11,7 +11,7 @@ func TestSharesArePerFamilyExceptInTunnelModes(t *testing.T) {
 			{Address: "10.0.0.1", EffectiveWeight: 1}, {Address: "10.0.0.2:80", EffectiveWeight: 3},
 			{Address: "10.0.0.3", Weight: 5}, {Address: "[2001:db8::1]:80", EffectiveWeight: 4},
 		}}}}
-		status.DivideShares()
+		status.ComputeShares()
 		if !slices.EqualFunc(status.Pools[0].Backends, want, func(b Backend, share float64) bool { return b.Share == share }) {
 			t.Errorf("%s: got %+v, want the shares %v", mode, status.Pools[0].Backends, want)
 		}
@@ -26,8 +26,8 @@ func TestReadiness(t *testing.T) {
 			Pools:      []Pool{{Name: "live", Backends: []Backend{{EffectiveWeight: 1}}}, {Name: "dead", Backends: []Backend{{Weight: 1}}}},
 		}
 	}
-	if status := healthy(); status.CanServe() != nil {
-		t.Errorf("one dead pool of two: %v", status.CanServe())
+	if status := healthy(); status.CheckServing() != nil {
+		t.Errorf("one dead pool of two: %v", status.CheckServing())
 	}
 	for want, breakIt := range map[string]func(*Status){
 		"eth0 is down":   func(s *Status) { s.Interfaces[0].Up = false },
@@ -35,6 +35,6 @@ func TestReadiness(t *testing.T) {
 	} {
 		status := healthy()
 		breakIt(&status)
-		expectError(t, status.CanServe(), want)
+		expectError(t, status.CheckServing(), want)
 	}
 }

@@ -29,7 +29,7 @@ type Batch[T streamItem] struct {
 type Inspector interface {
 	// Flows sends the flows that match. With kill it ends them first.
 	Flows(ctx context.Context, filter FlowFilter, kill bool, send func(Batch[Flow]) error) error
-	Explain(Question) (Explanation, error)
+	Explain(ExplainRequest) (Explanation, error)
 	// Trace sends an empty batch once the trace is in place, and runs until ctx ends.
 	Trace(ctx context.Context, request TraceRequest, send func(Batch[TraceEntry]) error) error
 	// Stopped is closed when the balancer stops or has handed over.

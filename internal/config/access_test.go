@@ -60,8 +60,8 @@ func TestAccessRules(t *testing.T) {
 func TestRatesAndBursts(t *testing.T) {
 	cfg, err := withAccess("", "rate_limits: {flows_per_source: 120 / m, flows: 1_000, packets: {rate: 2/h, burst: 7}}")
 	want := acl.Limits{
-		Flows:   acl.Limit{PerSource: acl.Rate{Every: time.Second / 2, Burst: 120}, InAll: acl.Rate{Every: time.Millisecond, Burst: 1000}},
-		Packets: acl.Limit{InAll: acl.Rate{Every: 30 * time.Minute, Burst: 7}}, MaxSources: 65536,
+		Flows:   acl.Limit{PerSource: acl.Rate{Every: time.Second / 2, Burst: 120}, Total: acl.Rate{Every: time.Millisecond, Burst: 1000}},
+		Packets: acl.Limit{Total: acl.Rate{Every: 30 * time.Minute, Burst: 7}}, MaxSources: 65536,
 	}
 	if err != nil || cfg.Access.Services["web"].Limits != want {
 		t.Errorf("got %+v, %v", cfg, err)

@@ -41,7 +41,7 @@ var fileKey = Key{
 func (cfg *Config) HasDataplane() bool { return len(cfg.Dataplane.Interfaces) > 0 }
 
 // PacketTier returns a copy of cfg without its http services.
-func (cfg *Config) Packets() *Config {
+func (cfg *Config) PacketTier() *Config {
 	packets := *cfg
 	packets.Services = slices.DeleteFunc(slices.Clone(cfg.Services), func(s Service) bool { return s.HTTP != nil })
 	return &packets

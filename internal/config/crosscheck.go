@@ -106,7 +106,7 @@ func (d *decoder) checkService(s *draftService, p *draftPool, snatCount [familie
 			continue
 		}
 		p.usage.add(s, l)
-		if p.backendCount[f] == 0 && !p.backendsIncomplete && !s.Mode.Tunnels() && s.Mode != "" {
+		if p.backendCount[f] == 0 && !p.backendsIncomplete && !s.Mode.IsTunnel() && s.Mode != "" {
 			d.addf(line, "pool %s has no %s backend for %s, and NAT64 and NAT46 are out of scope; add one, remove this listen address, or use ipip, gre or gue, which cross families",
 				quote(p.Name), f, l)
 		}

@@ -33,7 +33,7 @@ func assertInvariants(t *testing.T, data []byte) {
 			t.Fatalf("incomplete service %+v for %q", s, data)
 		}
 	}
-	if (len(cfg.Services) == 0) != (cfg.Etcd != nil) || !cfg.HasDataplane() && len(cfg.Packets().Services) > 0 {
+	if (len(cfg.Services) == 0) != (cfg.Etcd != nil) || !cfg.HasDataplane() && len(cfg.PacketTier().Services) > 0 {
 		t.Fatalf("incomplete configuration for %q", data)
 	}
 }

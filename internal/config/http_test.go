@@ -22,11 +22,11 @@ func withKey(key string) string { return httpFile("", key+"\n    pool: app") }
 func TestHTTPNeedsNoDataplane(t *testing.T) {
 	cfg := mustParse(t, httpFile("health: {}", "pool: app"))
 	h, pool := cfg.Services[0].HTTP, cfg.Pools[0]
-	assertEqual(t, h.Routes, []Route{{Name: defaultRoute, Pools: []Share{{"app", 1}}, ResponseTimeout: time.Minute}})
+	assertEqual(t, h.Routes, []Route{{Name: defaultRoute, Pools: []WeightedPool{{"app", 1}}, ResponseTimeout: time.Minute}})
 	assertEqual(t, pool.Policy, balance.PolicyRoundRobin)
 	assertEqual(t, pool.Health.ServicePort, 80)
 	assertEqual(t, pool.HTTP.Retries.BudgetPercent, 20)
-	assertEqual(t, len(cfg.Packets().Services), 0)
+	assertEqual(t, len(cfg.PacketTier().Services), 0)
 	mustParse(t, `services: {a: {mode: http, listen: "[::]:80", routes: {redirect: {to: "https://{host}{path}"}}}}`)
 }
 

@@ -28,7 +28,7 @@ type Route struct {
 	Name  string
 	Match Match
 
-	Pools    []Share `diff:"pool,hide"`
+	Pools    []WeightedPool `diff:"pool,hide"`
 	Redirect *Redirect
 	Respond  *Respond
 
@@ -61,7 +61,7 @@ type Pair struct {
 const AnyValue = "*"
 
 // WeightedPool is a pool and its share of a route's requests.
-type Share struct {
+type WeightedPool struct {
 	Pool   string
 	Weight int
 }
@@ -161,7 +161,7 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 	}
 	if pool.isSet() {
 		service.Pool = service.readPoolRef(pool)
-		h.Routes = append(h.Routes, Route{Name: defaultRoute, Pools: []Share{{service.Pool, 1}}, ResponseTimeout: h.Timeouts.Response})
+		h.Routes = append(h.Routes, Route{Name: defaultRoute, Pools: []WeightedPool{{service.Pool, 1}}, ResponseTimeout: h.Timeouts.Response})
 	}
 }
 
@@ -177,7 +177,7 @@ func (d *decoder) route(service *draftService, s section) Route {
 	r.Name, _ = s.get("name").scalar("a name for the access log")
 	switch action := s.exactlyOne(routeActions...); action.key {
 	case "pool":
-		r.Pools = []Share{{service.readPoolRef(action), 1}}
+		r.Pools = []WeightedPool{{service.readPoolRef(action), 1}}
 	case "split":
 		r.Pools = service.split(action)
 	case "redirect":
@@ -201,12 +201,12 @@ func (d *decoder) route(service *draftService, s section) Route {
 	return r
 }
 
-func (service *draftService) split(f field) (shares []Share) {
+func (service *draftService) split(f field) (shares []WeightedPool) {
 	for _, pair := range f.pairs("pools and their weights, as in {stable: 95, canary: 5}") {
 		service.poolRefs = append(service.poolRefs, poolRef{pair.key, pair.line})
-		shares = append(shares, Share{pair.key, pair.integerOr(1)})
+		shares = append(shares, WeightedPool{pair.key, pair.integerOr(1)})
 	}
-	if shares != nil && !slices.ContainsFunc(shares, func(s Share) bool { return s.Weight > 0 }) {
+	if shares != nil && !slices.ContainsFunc(shares, func(s WeightedPool) bool { return s.Weight > 0 }) {
 		f.addf(f.line, "every weight of split is 0; give one pool a share")
 	}
 	return shares

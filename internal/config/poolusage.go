@@ -38,14 +38,14 @@ func (u *poolUsage) addListener(l Listen) {
 func (u *poolUsage) add(s *draftService, l Listen) {
 	u.addListener(l)
 	u.udp = u.udp || s.Protocol == UDP
-	keepsPorts := s.Mode == ModeDSR || s.Mode.Tunnels()
+	keepsPorts := s.Mode == ModeDSR || s.Mode.IsTunnel()
 	u.seesReplies = u.seesReplies || !keepsPorts
-	u.tunnels = u.tunnels || s.Mode.Tunnels()
+	u.tunnels = u.tunnels || s.Mode.IsTunnel()
 	own := familyOf(l.Addr)
 	u.fullNAT[own] = u.fullNAT[own] || s.Mode == ModeFullNAT
-	u.ownFamily[own] = u.ownFamily[own] || !s.Mode.Tunnels()
+	u.ownFamily[own] = u.ownFamily[own] || !s.Mode.IsTunnel()
 	for f, fixed := range u.fixed {
-		reached := family(f) == own || s.Mode.Tunnels()
+		reached := family(f) == own || s.Mode.IsTunnel()
 		if keepsPorts && reached && (len(fixed) == 0 || len(fixed) == 1 && fixed[0].differ(l.FirstPort, l.LastPort)) {
 			u.fixed[f] = append(fixed, fixedPorts{s, l.FirstPort, l.LastPort})
 		}

@@ -40,8 +40,8 @@ var rateUnits = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h"
 func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 	before, s := a.errorCount, f.section()
 	limits := acl.Limits{
-		Flows:   acl.Limit{PerSource: s.get("flows_per_source").tokenBucket(), InAll: s.get("flows").tokenBucket()},
-		Packets: acl.Limit{PerSource: s.get("packets_per_source").tokenBucket(), InAll: s.get("packets").tokenBucket()},
+		Flows:   acl.Limit{PerSource: s.get("flows_per_source").tokenBucket(), Total: s.get("flows").tokenBucket()},
+		Packets: acl.Limit{PerSource: s.get("packets_per_source").tokenBucket(), Total: s.get("packets").tokenBucket()},
 	}
 	requests := s.get("requests_per_source").tokenBucket()
 	if service.Mode == ModeHTTP {

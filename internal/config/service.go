@@ -37,11 +37,11 @@ const (
 
 // IsNAT reports whether the mode rewrites addresses, so that replies come back through
 // the balancer.
-func (m Mode) Translates() bool { return m == ModeNAT || m == ModeFullNAT }
+func (m Mode) IsNAT() bool { return m == ModeNAT || m == ModeFullNAT }
 
 // IsTunnel reports whether the mode encapsulates packets, which can then reach a
 // backend of either family.
-func (m Mode) Tunnels() bool { return m == ModeIPIP || m == ModeGRE || m == ModeGUE }
+func (m Mode) IsTunnel() bool { return m == ModeIPIP || m == ModeGRE || m == ModeGUE }
 
 // SYNProxy says when fwd completes a client's TCP handshake before it contacts a backend.
 type SYNProxy string
@@ -168,7 +168,7 @@ func (service *Service) readModeKeys(s section) {
 	} else {
 		service.MaxMSS = uint16(s.get("max_mss").integer())
 	}
-	if service.Protocol == UDP || service.Mode != "" && !service.Mode.Translates() {
+	if service.Protocol == UDP || service.Mode != "" && !service.Mode.IsNAT() {
 		s.forbid("unless the service is tcp and its mode nat or fullnat", "syn_proxy")
 	} else {
 		service.SYNProxy = SYNProxy(s.get("syn_proxy").choice())

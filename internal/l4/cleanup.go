@@ -15,9 +15,9 @@ import (
 // Cleanup removes what a crashed process left on the host, and returns a description of each thing
 // removed. The caller must have locked the state folder.
 func Cleanup(cfg *config.Config) (removed []string, err error) {
-	files := flowstore.TracesOf(cfg.StateDir, cfg.Admin.Socket)
+	files := flowstore.AttachmentFilesOf(cfg.StateDir, cfg.Admin.Socket)
 	attached := files.Read()
-	if err := attached.Devices.CheckAbandoned(); err != nil {
+	if err := attached.Devices.CheckNotInUse(); err != nil {
 		return nil, err
 	}
 	// Addresses go first, or the kernel would answer for them.
@@ -25,7 +25,7 @@ func Cleanup(cfg *config.Config) (removed []string, err error) {
 	for _, addr := range addresses {
 		removed = append(removed, "the address "+addr)
 	}
-	detached, failed := attached.Devices.Remove()
+	detached, failed := attached.Devices.Undo()
 	for _, name := range detached {
 		removed = append(removed, "the XDP program on "+name)
 	}

@@ -5,8 +5,8 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-func (t *tier) Share() (*flowsync.Feed, error) {
-	t.tables.Share(!t.Tenure.Upgraded())
+func (t *tier) OpenSyncFeed() (*flowsync.Feed, error) {
+	t.tables.Share(!t.Ownership.Upgraded())
 	feed, err := flowsync.NewFeed(t.engine.Flows(), t.tables.Flows.Cap())
 	if err == nil {
 		t.onClose(feed.Close)
@@ -16,7 +16,7 @@ func (t *tier) Share() (*flowsync.Feed, error) {
 
 // ApplySync runs on the control goroutine, so that no new plan can remove a listener, backend or
 // SNAT address between resolving a replica's IDs and inserting it.
-func (t *tier) Learn(messages []flowrecord.SyncMessage) (failures flowrecord.SyncFailures, err error) {
+func (t *tier) ApplySync(messages []flowrecord.SyncMessage) (failures flowrecord.SyncFailures, err error) {
 	err = t.Do(func() error {
 		resolved := flowsync.Resolve(messages, t.plan.Load(), t.pools)
 		defer resolved.Release()

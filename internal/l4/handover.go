@@ -24,10 +24,10 @@ func (t *tier) HandOver(command []string, listeners map[string]*os.File) (HandOv
 	if err == nil {
 		return result, nil
 	}
-	_ = t.nics.Reclaim() // a failure is retried, and keeps the node unready meanwhile
+	_ = t.nics.Resume() // a failure is retried, and keeps the node unready meanwhile
 	if !result.PausedAt.IsZero() {
 		if failed := t.engine.Resume(); failed != nil {
-			return HandOverResult{}, t.Tenure.Abandon(fmt.Errorf("the upgrade failed (%w), and so did going back: %w; start fwd again", err, failed))
+			return HandOverResult{}, t.Ownership.Abandon(fmt.Errorf("the upgrade failed (%w), and so did going back: %w; start fwd again", err, failed))
 		}
 		t.mirror.Start()
 	}
@@ -35,11 +35,11 @@ func (t *tier) HandOver(command []string, listeners map[string]*os.File) (HandOv
 }
 
 func (t *tier) handOver(command []string, listeners map[string]*os.File) (HandOverResult, error) {
-	devices, sockets := t.nics.Bequest()
+	devices, sockets := t.nics.Export()
 	t.Update() // so that the catalog has the IDs that the workers use
 	catalog := t.catalog()
 	catalog.Pools = t.pools.Save(true)
-	successor, err := t.Tenure.StartSuccessor(command, handover.Manifest{
+	successor, err := t.Ownership.StartSuccessor(command, handover.Manifest{
 		Catalog: catalog, Attachments: t.attachments(devices), Sockets: sockets, Flows: t.tables.Counts().Lasting(),
 		Cookies: t.tables.Cookies.Save(t.engine.Now()),
 	}, listeners)

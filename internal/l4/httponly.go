@@ -27,7 +27,7 @@ type httpOnly struct {
 	pools     *pool.Manager
 }
 
-func (t *httpOnly) Use(pools *pool.Manager) {
+func (t *httpOnly) SetPools(pools *pool.Manager) {
 	t.pools = pools
 	if t.ownership.Upgraded() {
 		pools.Inherit(t.ownership.Predecessor.Catalog.Pools)
@@ -53,7 +53,7 @@ func (t *httpOnly) Reconcile(view *pool.View, _ *acl.Policy) error {
 	return nil
 }
 
-func (t *httpOnly) Describe(status *admin.Status) {
+func (t *httpOnly) FillStatus(status *admin.Status) {
 	status.Pools, status.Drops, status.Events = t.pools.Status(nil), map[string]uint64{}, map[string]uint64{}
 }
 
@@ -68,23 +68,23 @@ func (t *httpOnly) HandOver(command []string, listeners map[string]*os.File) (Ha
 	return HandOverResult{Successor: successor}, nil
 }
 
-func (*httpOnly) Share() (*flowsync.Feed, error) { return nil, nil }
-func (*httpOnly) Record() func()                 { return func() {} }
-func (*httpOnly) Vet(*config.Config) error       { return nil }
-func (*httpOnly) Prepare(*config.Config) error   { return nil }
-func (*httpOnly) Configure(*config.Config)       {}
-func (*httpOnly) Rerouted() <-chan struct{}      { return nil }
-func (*httpOnly) Due(time.Time) bool             { return false }
-func (*httpOnly) Workers() int                   { return 0 }
-func (*httpOnly) CheckInterfaces() error         { return nil }
-func (*httpOnly) CheckWorkers() error            { return nil }
-func (*httpOnly) Close() error                   { return nil }
+func (*httpOnly) OpenSyncFeed() (*flowsync.Feed, error) { return nil, nil }
+func (*httpOnly) PersistFlows() func()                  { return func() {} }
+func (*httpOnly) CheckConfig(*config.Config) error      { return nil }
+func (*httpOnly) Prepare(*config.Config) error          { return nil }
+func (*httpOnly) Configure(*config.Config)              {}
+func (*httpOnly) RoutesChanged() <-chan struct{}        { return nil }
+func (*httpOnly) NeedsReconcile(time.Time) bool         { return false }
+func (*httpOnly) Workers() int                          { return 0 }
+func (*httpOnly) CheckInterfaces() error                { return nil }
+func (*httpOnly) CheckWorkers() error                   { return nil }
+func (*httpOnly) Close() error                          { return nil }
 
 func (*httpOnly) Probe(context.Context, uint32, *config.Health) error {
 	return fmt.Errorf("%w: %w", health.ErrInconclusive, errHTTPOnly)
 }
 
-func (*httpOnly) Learn([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error) {
+func (*httpOnly) ApplySync([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error) {
 	return flowrecord.SyncFailures{}, errHTTPOnly
 }
 
@@ -92,7 +92,7 @@ func (*httpOnly) Flows(context.Context, admin.FlowFilter, bool, func(admin.Batch
 	return errHTTPOnly
 }
 
-func (*httpOnly) Explain(admin.Question) (admin.Explanation, error) {
+func (*httpOnly) Explain(admin.ExplainRequest) (admin.Explanation, error) {
 	return admin.Explanation{}, errHTTPOnly
 }
 

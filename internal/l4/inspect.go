@@ -12,7 +12,7 @@ import (
 // so a slow reader blocks nothing else.
 type Inspector interface {
 	Flows(ctx context.Context, filter admin.FlowFilter, kill bool, send func(admin.Batch[admin.Flow]) error) error
-	Explain(admin.Question) (admin.Explanation, error)
+	Explain(admin.ExplainRequest) (admin.Explanation, error)
 	Trace(ctx context.Context, request admin.TraceRequest, send func(admin.Batch[admin.TraceEntry]) error) error
 }
 
@@ -24,7 +24,7 @@ func (t *tier) Flows(ctx context.Context, filter admin.FlowFilter, kill bool, se
 	return listing.Run(ctx, send)
 }
 
-func (t *tier) Explain(q admin.Question) (e admin.Explanation, err error) {
+func (t *tier) Explain(q admin.ExplainRequest) (e admin.Explanation, err error) {
 	err = t.Do(func() error { // on the control goroutine, so the snapshot cannot change meanwhile
 		found, err := t.engine.Explain(inspect.Key(q))
 		if err == nil {

@@ -37,8 +37,8 @@ func (t *tier) open() (err error) {
 	}
 	t.onClose(t.tables.Close)
 	t.tables.Cache = t.nics.Cache
-	if t.Tenure.Upgraded() {
-		t.tables.Cookies = t.Tenure.Predecessor.Cookies.Signer()
+	if t.Ownership.Upgraded() {
+		t.tables.Cookies = t.Ownership.Predecessor.Cookies.Signer()
 	}
 	t.planner = plan.New(t.tables.Counts())
 	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
@@ -53,20 +53,20 @@ func (t *tier) open() (err error) {
 }
 
 func (t *tier) openInterfaces(links []fib.Link) (err error) {
-	t.attachmentFiles = flowstore.TracesOf(t.cfg.StateDir, t.cfg.Admin.Socket)
+	t.attachmentFiles = flowstore.AttachmentFilesOf(t.cfg.StateDir, t.cfg.Admin.Socket)
 	previous := t.attachmentFiles.Read()
-	if t.Tenure.Upgraded() {
-		previous = t.Tenure.Predecessor.Attachments
-	} else if err := previous.Devices.CheckAbandoned(); err != nil {
+	if t.Ownership.Upgraded() {
+		previous = t.Ownership.Predecessor.Attachments
+	} else if err := previous.Devices.CheckNotInUse(); err != nil {
 		return err
 	}
-	hooks := nic.Hooks{Bind: func(b []xsk.Binding) { t.engine.Bind(b) }, Note: t.saveAttachments, Changed: t.network.Nudge}
+	hooks := nic.Hooks{Bind: func(b []xsk.Binding) { t.engine.Bind(b) }, Save: t.saveAttachments, Changed: t.network.NotifyChanged}
 	t.nics, err = nic.Open(&t.cfg.Dataplane, links, previous.Devices, hooks, t.Log)
 	if err != nil {
 		return err
 	}
 	t.cleanups = append(t.cleanups, func() (err error) {
-		if !t.Tenure.Guest() {
+		if !t.Ownership.Passive() {
 			var all bool
 			all, err = t.nics.Release()
 			if err == nil && all {
@@ -86,8 +86,8 @@ func (t *tier) openAddresses() (err error) {
 		return err
 	}
 	t.cleanups = append(t.cleanups, func() error {
-		if t.Tenure.Guest() {
-			t.addresses.Abandon()
+		if t.Ownership.Passive() {
+			t.addresses.KeepOnClose()
 		}
 		return t.addresses.Close()
 	})

@@ -30,25 +30,25 @@ func (t *tier) catalog() flowstore.Catalog {
 	return flowstore.Catalog{MACs: t.macs(), Services: t.plan.Load().HostState.Saved, Pools: t.pools.Save(false)}
 }
 
-func (t *tier) attachments(devices nic.Traces) flowstore.Attachments {
+func (t *tier) attachments(devices nic.SavedState) flowstore.Attachments {
 	return flowstore.Attachments{Interfaces: t.interfaces, Devices: devices}
 }
 
 // saveAttachments may be called from any goroutine.
-func (t *tier) saveAttachments(devices nic.Traces) {
+func (t *tier) saveAttachments(devices nic.SavedState) {
 	if err := t.attachmentFiles.Write(t.attachments(devices)); err != nil {
 		t.Log.Warn("cannot note the XDP programs; after a crash, remove them with `ip link set dev NAME xdp off`", zap.Error(err))
 	}
 }
 
-func (t *tier) Record() (save func()) {
-	live, persistent := flowstore.Live(t.cfg.Admin.Socket), flowstore.Kept(t.cfg.StateDir)
+func (t *tier) PersistFlows() (save func()) {
+	live, persistent := flowstore.Live(t.cfg.Admin.Socket), flowstore.Persistent(t.cfg.StateDir)
 	t.mirror = flowstore.NewMirror(live, persistent, t.engine.Flows(), t.tables.Flows.Cap(), t.Log)
 	t.mirror.SetCatalog(t.catalog)
 	t.mirror.Start()
 	return func() {
 		t.mirror.Close()
-		if t.Tenure.Guest() {
+		if t.Ownership.Passive() {
 			return
 		}
 		saved := t.saveFlows(persistent)

@@ -15,17 +15,17 @@ func (t *tier) Probe(ctx context.Context, member uint32, check *config.Health) e
 	if current == nil {
 		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)
 	}
-	before := nic.Overloads(t.drops())
+	before := nic.OverloadDrops(t.drops())
 	err := t.prober.Probe(ctx, member, current.ProbePaths(member), check)
 	if err == nil || ctx.Err() == nil {
 		return err
 	}
 	// The probe timed out. That says nothing about the backend if this host may have dropped the
 	// probe or its reply.
-	if fault := t.nics.Report().Fault(); fault != nil {
+	if fault := t.nics.Status().Fault(); fault != nil {
 		return fmt.Errorf("%w: %w", health.ErrInconclusive, fault)
 	}
-	if nic.Overloads(t.drops()) != before || t.engine.Probes().Stalled() {
+	if nic.OverloadDrops(t.drops()) != before || t.engine.Probes().Stalled() {
 		return fmt.Errorf("%w: the workers are overloaded, and may have lost the answer", health.ErrInconclusive)
 	}
 	return err

@@ -13,13 +13,13 @@ import (
 	"example.com/fwd/internal/sys/host"
 )
 
-func (t *tier) Vet(cfg *config.Config) error {
+func (t *tier) CheckConfig(cfg *config.Config) error {
 	if t.plan.Load() != nil { // at startup Open has only just read the routes
 		if err := t.network.Sync(); err != nil {
 			return err
 		}
 	}
-	if err := t.planner.Check(cfg.Packets(), t.network.Table(), ephemeralPorts()); err != nil {
+	if err := t.planner.Check(cfg.PacketTier(), t.network.Table(), ephemeralPorts()); err != nil {
 		return err
 	}
 	if size, memory := t.tables.Flows.Size(usesNAT(cfg)), host.Memory(); size > memory {
@@ -30,7 +30,7 @@ func (t *tier) Vet(cfg *config.Config) error {
 
 // Prepare commits the flow table's memory now, so that it is not faulted in during a flood.
 func (t *tier) Prepare(cfg *config.Config) error {
-	if err := t.Vet(cfg); err != nil {
+	if err := t.CheckConfig(cfg); err != nil {
 		return err
 	}
 	if translated := usesNAT(cfg); !t.flowsCommitted || translated && !t.translationsCommitted {
@@ -45,7 +45,7 @@ func (t *tier) Prepare(cfg *config.Config) error {
 
 func (t *tier) Configure(cfg *config.Config) {
 	t.cfg = cfg
-	t.planner.Configure(cfg.Packets(), ephemeralPorts(), time.Now())
+	t.planner.Configure(cfg.PacketTier(), ephemeralPorts(), time.Now())
 	t.network.SetRefresh(cfg.Dataplane.NeighborRefresh)
 }
 
@@ -53,11 +53,11 @@ func (t *tier) Configure(cfg *config.Config) {
 // narrows them only afterwards. Otherwise the kernel would get that traffic, and answer it.
 func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 	routes := t.network.Table()
-	t.planner.Guard(policy)
+	t.planner.SetPolicy(policy)
 	next := t.planner.Build(view, routes, time.Now())
 	var err error
 	if next.HostState != t.installed {
-		t.network.Keep(next.HostState.Backends)
+		t.network.SetBackends(next.HostState.Backends)
 		err = t.nics.Steering.Extend(next.HostState.Claims)
 	}
 	t.engine.Publish(next.Snapshot)
@@ -69,7 +69,7 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 	if err != nil {
 		return err
 	}
-	if !t.nics.Report().Steers(routes.Links) {
+	if !t.nics.Status().Steers(routes.Links) {
 		return nil // a link is new; the nic package triggers a reconcile once it is steered
 	}
 	return t.install(next.HostState)
@@ -96,8 +96,8 @@ func (t *tier) install(state *plan.HostState) error {
 	return nil
 }
 
-func (t *tier) Rerouted() <-chan struct{} { return t.network.Changed() }
-func (t *tier) Due(now time.Time) bool    { return t.planner.Due(now) }
+func (t *tier) RoutesChanged() <-chan struct{}    { return t.network.Changed() }
+func (t *tier) NeedsReconcile(now time.Time) bool { return t.planner.Due(now) }
 
 func ephemeralPorts() (ports plan.PortRange) {
 	ports.First, ports.Last = host.EphemeralPorts()
@@ -105,5 +105,5 @@ func ephemeralPorts() (ports plan.PortRange) {
 }
 
 func usesNAT(cfg *config.Config) bool {
-	return slices.ContainsFunc(cfg.Services, func(s config.Service) bool { return s.Mode.Translates() })
+	return slices.ContainsFunc(cfg.Services, func(s config.Service) bool { return s.Mode.IsNAT() })
 }

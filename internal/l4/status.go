@@ -21,7 +21,7 @@ func (t *tier) Workers() int        { return len(t.nics.CPUs) }
 func (t *tier) CheckWorkers() error { return t.engine.Check() }
 
 func (t *tier) CheckInterfaces() error {
-	if err := t.nics.Report().Fault(); err != nil {
+	if err := t.nics.Status().Fault(); err != nil {
 		return err
 	}
 	if !slices.ContainsFunc(t.network.Table().Links, func(l fib.Link) bool { return l.Up }) {
@@ -32,13 +32,13 @@ func (t *tier) CheckInterfaces() error {
 
 func (t *tier) drops() map[string]uint64 {
 	drops := t.tables.Counts().Drops()
-	t.nics.Drops(drops)
+	t.nics.AddDrops(drops)
 	return drops
 }
 
-func (t *tier) Describe(status *admin.Status) {
+func (t *tier) FillStatus(status *admin.Status) {
 	current := t.plan.Load()
-	status.Flows = admin.Flows{Tracked: t.tables.Flows.Len(), Capacity: t.tables.Flows.Cap()}
+	status.Flows = admin.FlowTableStats{Tracked: t.tables.Flows.Len(), Capacity: t.tables.Flows.Cap()}
 	status.Services = t.planner.Services()
 	status.Pools = t.pools.Status(func(id uint32, backend *admin.Backend) { t.planner.FillBackendStatus(current, id, backend) })
 	status.Drops, status.Events = t.drops(), t.tables.Counts().Events()
@@ -46,9 +46,9 @@ func (t *tier) Describe(status *admin.Status) {
 		status.Flows.OffloadEntries = t.nics.Cache.Len()
 	}
 	if status.Fleet != nil {
-		status.Fleet.CopiedFlows = t.tables.Counts().Replicas()
+		status.Fleet.ReplicaFlows = t.tables.Counts().Replicas()
 	}
-	report := t.nics.Report()
+	report := t.nics.Status()
 	status.Interfaces = slices.Clone(report.Interfaces)
 	for i := range status.Interfaces {
 		status.Interfaces[i].Up = current.Snapshot.Routes.Links[i].Up // as the workers know it

@@ -16,15 +16,15 @@ import (
 
 // SetPools also gives listeners and backends the IDs that they had in the previous process,
 // because the flows to be restored refer to them by ID.
-func (t *tier) Use(pools *pool.Manager) {
+func (t *tier) SetPools(pools *pool.Manager) {
 	t.pools = pools
-	if p := t.Tenure.Predecessor; p != nil {
+	if p := t.Ownership.Predecessor; p != nil {
 		pools.Inherit(p.Catalog.Pools)
 		t.planner.Inherit(p.Catalog.Services)
 		return
 	}
-	cfg := t.cfg.Packets()
-	for _, store := range []flowstore.Store{flowstore.Kept(cfg.StateDir), flowstore.Live(cfg.Admin.Socket)} {
+	cfg := t.cfg.PacketTier()
+	for _, store := range []flowstore.Store{flowstore.Persistent(cfg.StateDir), flowstore.Live(cfg.Admin.Socket)} {
 		found, err := store.Open(t.macs())
 		if err != nil {
 			t.Log.Warn("starting without some saved flows", zap.Error(err))
@@ -44,15 +44,15 @@ func (t *tier) Use(pools *pool.Manager) {
 // TakeOver loads the steering rules before it attaches the XDP programs, so that none of our
 // traffic reaches the kernel in between.
 func (t *tier) TakeOver(policy *acl.Policy) error {
-	t.planner.Guard(policy)
+	t.planner.SetPolicy(policy)
 	first := t.planner.Build(t.pools.View(), t.network.Table(), time.Now())
-	t.network.Keep(first.HostState.Backends)
+	t.network.SetBackends(first.HostState.Backends)
 	t.engine.Publish(first.Snapshot)
 	if err := t.nics.Steering.Extend(first.HostState.Claims); err != nil {
 		return err
 	}
 	takeOver := t.takeOverFromFiles
-	if t.Tenure.Upgraded() {
+	if t.Ownership.Upgraded() {
 		takeOver = t.takeOverFromPredecessor
 	}
 	if err := takeOver(); err != nil {
@@ -61,8 +61,8 @@ func (t *tier) TakeOver(policy *acl.Policy) error {
 	if err := t.engine.Resume(); err != nil {
 		return err
 	}
-	t.Tenure.Acquire()
-	t.nics.Own()
+	t.Ownership.Acquire()
+	t.nics.TakeOwnership()
 	return nil
 }
 
@@ -83,7 +83,7 @@ func (t *tier) takeOverFromFiles() error {
 }
 
 func (t *tier) takeOverFromPredecessor() error {
-	p := t.Tenure.Predecessor
+	p := t.Ownership.Predecessor
 	tooSmall := fmt.Errorf("dataplane.max_flows is too low for the %d established flows; raise it", p.Flows)
 	if p.Flows > t.tables.Flows.Cap() {
 		return tooSmall

@@ -32,18 +32,18 @@ type Tier interface {
 	// before TakeOver, and Reconcile after it. Nothing before TakeOver affects traffic.
 
 	// SetPools gives the tier its pools, and loads a previous process's state into them.
-	Use(pools *pool.Manager)
+	SetPools(pools *pool.Manager)
 	// OpenSyncFeed returns the feed of flows for a fleet's peers, or nil if there is no
 	// dataplane. The tier closes the feed.
-	Share() (*flowsync.Feed, error)
+	OpenSyncFeed() (*flowsync.Feed, error)
 	// TakeOver restores the flows and starts the workers.
 	TakeOver(*acl.Policy) error
 	// PersistFlows starts mirroring the flows to a file, in case of a crash. The caller
 	// runs save at shutdown, which stops the workers and writes the flows to state_dir.
-	Record() (save func())
+	PersistFlows() (save func())
 
 	// CheckConfig returns why a configuration cannot work on this host. It changes nothing.
-	Vet(*config.Config) error
+	CheckConfig(*config.Config) error
 	// Prepare runs CheckConfig, and commits the memory that the configuration needs.
 	Prepare(*config.Config) error
 	// Configure sets the configuration for the next Reconcile. Prepare must have accepted it.
@@ -52,22 +52,22 @@ type Tier interface {
 	// their view is in force.
 	Reconcile(*pool.View, *acl.Policy) error
 	// RoutesChanged signals that the kernel's network state calls for a Reconcile.
-	Rerouted() <-chan struct{}
+	RoutesChanged() <-chan struct{}
 	// NeedsReconcile reports whether a listener or SNAT address has finished draining.
-	Due(now time.Time) bool
+	NeedsReconcile(now time.Time) bool
 
 	// Workers returns the number of workers.
 	Workers() int
 	// CheckInterfaces returns why the interfaces cannot carry traffic, or nil.
 	CheckInterfaces() error
 	// FillStatus adds the pools and the packet tier's part. Any status.Fleet must be set first.
-	Describe(*admin.Status)
+	FillStatus(*admin.Status)
 
 	// These are for other goroutines. The control goroutine may call only CheckWorkers.
 	Inspector
 	CheckWorkers() error
 	Probe(ctx context.Context, member uint32, check *config.Health) error
-	Learn([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
+	ApplySync([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
 
 	// HandOver starts a successor and runs the handover up to its commit. After an error
 	// the tier forwards again, or else it has abandoned its Ownership.
@@ -78,8 +78,8 @@ type Tier interface {
 
 // Options are what the tier needs from its process.
 type Options struct {
-	Log    *zap.Logger
-	Tenure *handover.Ownership
+	Log       *zap.Logger
+	Ownership *handover.Ownership
 	// Do runs a function on the control goroutine, and waits for it.
 	Do func(func() error) error
 	// Update reconciles. It must be called on the control goroutine.
@@ -90,7 +90,7 @@ type Options struct {
 // configuration without a dataplane gets a tier that forwards nothing.
 func Open(cfg *config.Config, options Options) (Tier, error) {
 	if !cfg.HasDataplane() {
-		return &httpOnly{ownership: options.Tenure}, nil
+		return &httpOnly{ownership: options.Ownership}, nil
 	}
 	t := &tier{Options: options, cfg: cfg, interfaces: cfg.Dataplane.Interfaces}
 	if err := t.open(); err != nil {

@@ -39,7 +39,7 @@ func (l *serviceListener) updatePolicy(policy *acl.Policy, removed bool) {
 	next := *l.latest.Load()
 	next.gate = policy.Gate(next.service.config.Name)
 	if removed {
-		next.gate = next.gate.Keeping(next.rules)
+		next.gate = next.gate.WithPrevious(next.rules)
 	}
 	l.latest.Store(&next)
 }

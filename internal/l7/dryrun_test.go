@@ -21,13 +21,13 @@ func TestDryRunFailsLikePrepareAndLeavesNothing(t *testing.T) {
 	// The fixture holds this port on 127.0.0.1, so no other test gets it on 127.0.0.2.
 	free, log := strings.Replace(r.address, "127.0.0.1", "127.0.0.2", 1), filepath.Join(dir, "log")
 	for range 2 { // the second finds the port free again
-		check(t, r.Vet(parse(free, log)))
+		check(t, r.DryRun(parse(free, log)))
 	}
 	if _, err := os.Stat(log); err == nil {
 		t.Error("the log was created")
 	}
 	for _, cfg := range []*config.Config{parse(server(t, named("b")), log), parse(free, dir), parse(free, filepath.Join(dir, "none", "log"))} {
-		vetted, prepared := r.Vet(cfg), r.Prepare(cfg)
+		vetted, prepared := r.DryRun(cfg), r.Prepare(cfg)
 		if vetted == nil || prepared == nil || vetted.Error() != prepared.Error() {
 			t.Errorf("Vet says %v, and Prepare says %v", vetted, prepared)
 		}

@@ -152,7 +152,7 @@ func (r *fixture) checkNoLeaks() error {
 
 func (r *fixture) applyView() {
 	view := r.pools.View()
-	r.Follow(view)
+	r.Apply(view)
 	r.pools.Adopted(view)
 }
 
@@ -197,7 +197,7 @@ func (r *fixture) tlsKeys() string {
 
 func (r *fixture) status() admin.Status {
 	status := admin.Status{Pools: r.pools.Status(nil)}
-	r.Describe(&status)
+	r.FillStatus(&status)
 	return status
 }
 

@@ -53,7 +53,7 @@ func (t *Tier) Prepare(cfg *config.Config) error {
 
 // DryRun returns the error that Prepare would. It binds new ports for a moment,
 // and creates no file.
-func (t *Tier) Vet(cfg *config.Config) error {
+func (t *Tier) DryRun(cfg *config.Config) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	c := newPendingConfig(cfg, func(path string) (*os.File, error) { return nil, proxy.CheckLogFile(path) })

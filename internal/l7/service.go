@@ -21,7 +21,7 @@ import (
 type service struct {
 	config         *config.Service
 	handler        *proxy.Service // a template: each listener gets a copy with its own Access
-	requestLimiter acl.Requests
+	requestLimiter acl.RequestLimiter
 	settings       *listener.Settings
 	certificates   *certs.Store // nil: cleartext
 	acmeRunning    bool
@@ -37,7 +37,7 @@ func newService(cfg *config.Service, previous *service, options *Options) (s *se
 		previous = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{Counters: new(proxy.Counters)}, log: proxy.NewAccessLog()}
 	}
 	s.handler.Counters, s.log = previous.handler.Counters, previous.log
-	s.requestLimiter = previous.requestLimiter.Renewed(h.RequestLimit.PerSource, h.RequestLimit.MaxSources)
+	s.requestLimiter = previous.requestLimiter.Reconfigured(h.RequestLimit.PerSource, h.RequestLimit.MaxSources)
 
 	sameTLS := reflect.DeepEqual(h.TLS, previous.config.HTTP.TLS)
 	if sameTLS {

@@ -67,7 +67,7 @@ func New(options Options) *Tier {
 
 // Apply puts the prepared configuration into effect, if there is one, and updates
 // the pools from view, which must hold that configuration's pools.
-func (t *Tier) Follow(view *pool.View) {
+func (t *Tier) Apply(view *pool.View) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	c, policy := t.prepared, t.options.Policy()
@@ -150,7 +150,7 @@ func (t *Tier) sweep(now time.Time) []*service {
 }
 
 // FillStatus adds the HTTP services to status, and request counters to its pools.
-func (t *Tier) Describe(status *admin.Status) {
+func (t *Tier) FillStatus(status *admin.Status) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, name := range slices.Sorted(maps.Keys(t.services)) {

@@ -9,14 +9,14 @@ import (
 
 // BackendState says whether a member gets new flows, and what happens to those it has. The
 // numbers are a stored format.
-type Fate uint8
+type BackendState uint8
 
 // The states of a member.
 const (
-	Serving  Fate = iota // may get new flows
-	Draining             // gets none; TCP and UDP flows go on
-	Failing              // gets none; TCP flows go on, UDP flows move at their next packet
-	Ended                // its flows are reset now
+	Serving  BackendState = iota // may get new flows
+	Draining                     // gets none; TCP and UDP flows go on
+	Failing                      // gets none; TCP flows go on, UDP flows move at their next packet
+	Ended                        // its flows are reset now
 )
 
 // slowStartSteps is the number of steps in which slow start raises a weight from 10% to

@@ -12,7 +12,7 @@ import (
 
 // These numbers pass to the next release in an upgrade, and to peers in a vote.
 func TestStoredNumbersAreStable(t *testing.T) {
-	if !slices.Equal([]Fate{Serving, Draining, Failing}, []Fate{0, 1, 2}) ||
+	if !slices.Equal([]BackendState{Serving, Draining, Failing}, []BackendState{0, 1, 2}) ||
 		!slices.Equal([]checkState{presumedUp, pending, up, down}, []checkState{0, 1, 2, 3}) ||
 		!slices.Equal([]health.Outcome{health.Passed, health.Answered, health.Silent, health.Inconclusive}, []health.Outcome{0, 1, 2, 3}) ||
 		!slices.Equal([]int{voteUp, voteDown, voteDead}, []int{0, 1, 2}) {

@@ -67,7 +67,7 @@ type member struct {
 	ejection  ejection
 	consensus consensus
 
-	state         Fate
+	state         BackendState
 	selectedIn    [groupCount]bool
 	standby       bool
 	stoppedAt     time.Time // when it last stopped serving

@@ -93,7 +93,7 @@ func (m *model) do(s step) {
 	case s.Kind == "enable" && m.listed(s.Addr) != nil && m.listed(s.Addr).Weight > 0:
 		m.must(m.Enable("web", s.Addr))
 		delete(m.drained, s.Addr)
-	case s.Kind == "open" && mem != nil && mem.Fate == Serving:
+	case s.Kind == "open" && mem != nil && mem.State == Serving:
 		m.setFlows(s.Addr, 1)
 		m.flows[s.Addr] = mem
 	case s.Kind == "close" && mem != nil:
@@ -140,17 +140,17 @@ func (m *model) violation(waited time.Duration) string {
 		steady := m.listed(addr) != nil && time.Since(m.since[addr]) >= 4*time.Second
 		now, state := m.conditions[addr], m.backend(addr).State
 		switch {
-		case serves != (mem.Fate == Serving):
+		case serves != (mem.State == Serving):
 			return addr + ": state and picker disagree"
 		case serves && !m.wanted(addr):
 			return addr + " serves while drained"
-		case !m.wanted(addr) && time.Since(m.stopped[addr]) >= m.file.DrainTimeout && mem.Fate != Ended:
+		case !m.wanted(addr) && time.Since(m.stopped[addr]) >= m.file.DrainTimeout && mem.State != Ended:
 			return addr + " drains past its deadline"
 		case m.listed(addr) == nil && m.flows[addr] == nil && waited > pollInterval:
 			return addr + " was never forgotten"
 		case steady && now != answering && serves && !panicking:
 			return addr + " serves while down"
-		case steady && now == silent && !serves && mem.Fate != Ended:
+		case steady && now == silent && !serves && mem.State != Ended:
 			return addr + " keeps its flows while dead"
 		case steady && now == answering && m.wanted(addr) && len(serving) == 0:
 			return "nobody serves although " + addr + " could"

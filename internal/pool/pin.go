@@ -9,27 +9,27 @@ import (
 )
 
 // Pin keeps a member's ID from being reused until it is released.
-type Hold struct {
+type Pin struct {
 	ID uint32
 	// KnownToWorkers is set if the workers know the member. Otherwise the next view will
 	// have it.
-	Placed bool
+	KnownToWorkers bool
 
 	load *balance.Load
 }
 
 // Release unpins the member.
-func (h Hold) Release() { h.load.Tracked.Add(-1) }
+func (h Pin) Release() { h.load.Tracked.Add(-1) }
 
 // Pin finds and pins the member that a peer's flow leads to. If this node does not know
 // the member, it is added as if it had just been removed from the file: it gets no new
 // flows, and keeps the peer's for drain_timeout.
-func (m *Manager) Hold(pool string, key netip.AddrPort) (Hold, bool) {
+func (m *Manager) Pin(pool string, key netip.AddrPort) (Pin, bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	p := m.pools[pool]
 	if p == nil {
-		return Hold{}, false
+		return Pin{}, false
 	}
 	if p.byKey[key] == nil && p.config.DrainTimeout > 0 && m.ids.available() > m.ids.limit/reservedIDDivisor {
 		m.addMemberLocked(p, newEntry(config.Backend{Name: addressKey(key), Addr: key.Addr(), Port: key.Port()}), key.Addr(), false)
@@ -40,8 +40,8 @@ func (m *Manager) Hold(pool string, key netip.AddrPort) (Hold, bool) {
 	}
 	mem := p.byKey[key]
 	if mem == nil {
-		return Hold{}, false
+		return Pin{}, false
 	}
 	mem.load.Tracked.Add(1)
-	return Hold{mem.id, m.knownToWorkersLocked(mem), mem.load}, true
+	return Pin{mem.id, m.knownToWorkersLocked(mem), mem.load}, true
 }

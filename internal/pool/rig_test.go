@@ -185,9 +185,9 @@ func (r *rig) backend(addr string) admin.Backend {
 	return found[0]
 }
 
-func (r *rig) wantState(addr string, want Fate, state string) {
+func (r *rig) wantState(addr string, want BackendState, state string) {
 	r.t.Helper()
-	if got := r.member(addr); got == nil || got.Fate != want || r.backend(addr).State != state {
+	if got := r.member(addr); got == nil || got.State != want || r.backend(addr).State != state {
 		r.t.Fatalf("%s is %+v, %s; want state %d, %s", addr, got, r.backend(addr).State, want, state)
 	}
 }
@@ -200,7 +200,7 @@ func shares(view *View, pool string) map[string]int {
 	if pickers := view.Pools[pool]; pickers != nil {
 		for _, picker := range []*balance.Picker{pickers.IPv4, pickers.IPv6} {
 			for i := range uint64(shareSamples) {
-				if id, ok := picker.Hashed(balance.Request{FlowHash: i * 0x9e3779b97f4a7c15}); ok {
+				if id, ok := picker.PickStateless(balance.Request{FlowHash: i * 0x9e3779b97f4a7c15}); ok {
 					counts[view.Members[id].Addr.String()]++
 				}
 			}

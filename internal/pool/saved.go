@@ -40,10 +40,10 @@ type savedMember struct {
 
 // savedHealth is a member's short-lived state, which only an upgrade passes on.
 type savedHealth struct {
-	State       Fate      `json:"fate"`
-	StoppedAt   time.Time `json:"stopped_at,omitzero"`
-	Deadline    time.Time `json:"deadline,omitzero"`
-	SlowStartAt time.Time `json:"ramp_start,omitzero"`
+	State       BackendState `json:"fate"`
+	StoppedAt   time.Time    `json:"stopped_at,omitzero"`
+	Deadline    time.Time    `json:"deadline,omitzero"`
+	SlowStartAt time.Time    `json:"ramp_start,omitzero"`
 
 	CheckState checkState     `json:"verdict"`
 	Dead       bool           `json:"dead,omitempty"`

@@ -77,7 +77,7 @@ func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
 		b.EjectedUntil = new(mem.ejection.until)
 	}
 	if last := mem.checks.last; last != nil {
-		b.LastCheck = &admin.Check{
+		b.LastCheck = &admin.HealthCheck{
 			At: last.At, OK: last.Outcome == health.Passed, Reason: last.Reason, DurationSeconds: last.Latency.Seconds(),
 		}
 	}

@@ -30,13 +30,13 @@ type Pickers struct {
 
 // Member is one address of a pool. Views share a Member while it is unchanged.
 type Member struct {
-	ID   uint32
-	Pool string
-	Name string // as written in the file
-	Addr netip.Addr
-	Port uint16        // 0: the port that the client asked for
-	Load *balance.Load // the same for the member's life
-	Fate Fate
+	ID    uint32
+	Pool  string
+	Name  string // as written in the file
+	Addr  netip.Addr
+	Port  uint16        // 0: the port that the client asked for
+	Load  *balance.Load // the same for the member's life
+	State BackendState
 	// ServerID lets QUIC connections open flows to a member that no longer serves.
 	ServerID quiclb.ServerID
 }
@@ -136,12 +136,12 @@ func (b *viewBuilder) publishMembers(p *pool) {
 	for _, mem := range p.members {
 		if was := mem.published; was == nil {
 			mem.joinedIn = b.generation
-		} else if was.Fate == mem.state && was.Name == mem.entry.Name && was.ServerID == mem.entry.ServerID {
+		} else if was.State == mem.state && was.Name == mem.entry.Name && was.ServerID == mem.entry.ServerID {
 			continue
 		}
 		mem.published = &Member{
 			ID: mem.id, Pool: p.config.Name, Name: mem.entry.Name,
-			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, Fate: mem.state,
+			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, State: mem.state,
 			ServerID: mem.entry.ServerID,
 		}
 		b.setMember(mem.id, mem.published)

@@ -23,12 +23,12 @@ func TestIDsOutliveTheViewsThatUseThem(t *testing.T) {
 		first := view(a, b)
 		r.Adopted(first)
 		draining := view(a)
-		if view(a).Members[1] == nil || first.Members[1].Fate != Serving {
+		if view(a).Members[1] == nil || first.Members[1].State != Serving {
 			t.Fatal("a member went while workers could still pick it")
 		}
 		first.Members[1].Load.Tracked.Store(1)
 		r.Adopted(draining)
-		if back := view(a, b).Members[1]; back.Fate != Serving || back.Load != first.Members[1].Load {
+		if back := view(a, b).Members[1]; back.State != Serving || back.Load != first.Members[1].Load {
 			t.Fatalf("came back as %+v", back)
 		}
 		r.Adopted(view(a))
@@ -87,7 +87,7 @@ func TestTheLargestFileFits(t *testing.T) {
 func (r *rig) placement() (addrs [2000]netip.Addr) {
 	view := r.current()
 	for i := range addrs {
-		id, _ := view.Pools["web"].IPv6.Hashed(balance.Request{FlowHash: uint64(i) * 0x9e3779b97f4a7c15})
+		id, _ := view.Pools["web"].IPv6.PickStateless(balance.Request{FlowHash: uint64(i) * 0x9e3779b97f4a7c15})
 		addrs[i] = view.Members[id].Addr
 	}
 	return addrs

@@ -40,7 +40,7 @@ func exchangeVotes(nodes ...*rig) {
 func TestTheMajorityDecides(t *testing.T) {
 	for _, c := range []struct {
 		seen  []condition
-		want  Fate
+		want  BackendState
 		state string
 	}{
 		{[]condition{silent, answering, answering}, Serving, "up"},
@@ -144,12 +144,12 @@ func TestPinnedUnknownBackendDrains(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := start(t, web(a))
 		key := netip.AddrPortFrom(netip.MustParseAddr(b), 0)
-		if _, ok := r.Hold("other", key); ok {
+		if _, ok := r.Pin("other", key); ok {
 			t.Error("held a member of no pool")
 		}
-		hold, ok := r.Hold("web", key)
+		hold, ok := r.Pin("web", key)
 		r.advance(time.Second)
-		if !ok || hold.Placed || r.member(b).ID != hold.ID || r.member(b).Fate != Draining {
+		if !ok || hold.KnownToWorkers || r.member(b).ID != hold.ID || r.member(b).State != Draining {
 			t.Fatalf("hold %+v of %+v", hold, r.member(b))
 		}
 		r.wantServing(a)

@@ -35,8 +35,8 @@ func (w *worker) acceptsReply(frame []byte, flow uint32) bool {
 func (w *worker) writeDatagram(frame []byte, flow uint32, t packet.Tuple, ttl uint8) {
 	w.template.Write(frame, flow)
 	ip := frame[ethernetSize:wire.FrameSize]
-	be.PutUint64(ip[offSource:], t.Narrow().Addresses)
-	be.PutUint32(ip[offSourcePort:], t.Narrow().Ports)
+	be.PutUint64(ip[offSource:], t.To4().Addresses)
+	be.PutUint32(ip[offSourcePort:], t.To4().Ports)
 	ip[offTTL] = ttl
 	clear(ip[offIPSum:][:2])
 	clear(ip[offUDPSum:][:2])

@@ -30,7 +30,7 @@ func NewBareLoop(setup Setup) (*Rig, error) {
 		if err != nil {
 			return err
 		}
-		bell, err := xsk.NewBell()
+		bell, err := xsk.NewWaker()
 		if err != nil {
 			return err
 		}
@@ -40,7 +40,7 @@ func NewBareLoop(setup Setup) (*Rig, error) {
 		r.lab.OnClose(func() error {
 			stop.Store(true)
 			defer bell.Close()
-			bell.Ring()
+			bell.Wake()
 			return <-done
 		})
 		return errors.Join(r.programs.SetSocket(sockets.FD(0)), r.programs.SetOrder(r.Order(r.Flows)))
@@ -58,7 +58,7 @@ func (r *Rig) openSockets(host *lab.Host) (sockets *xsk.Group, err error) {
 	return sockets, err
 }
 
-func swapMACs(sockets *xsk.Group, bell xsk.Bell, stop *atomic.Bool) {
+func swapMACs(sockets *xsk.Group, bell xsk.Waker, stop *atomic.Bool) {
 	var batch [xsk.BatchSize]xsk.Desc
 	var lastFrame time.Duration
 	for epoch := time.Now(); !stop.Load(); {

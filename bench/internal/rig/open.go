@@ -82,7 +82,7 @@ func (r *Rig) sendByXSK(ctx context.Context, size int, length time.Duration) (fl
 			}
 			r.sender.Flush()
 		}
-		for ; r.sender.Inventory().Sending > 0; r.sender.Flush() {
+		for ; r.sender.FrameCounts().Sending > 0; r.sender.Flush() {
 			if time.Since(began) > length+10*lossTimeout {
 				return errors.New("the sender's ring does not empty")
 			}

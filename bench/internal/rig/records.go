@@ -78,7 +78,7 @@ func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error
 		ids[member.Addr] = member.ID
 	}
 	builder := NewRecordBuilder(mode, sameAddr, catalog.Services.Listeners[0].ID, ids)
-	_, err = flowstore.Kept(f.Instance.StateDir()).Save(catalog, func(visit func([]flowrecord.Record) error) (err error) {
+	_, err = flowstore.Persistent(f.Instance.StateDir()).Save(catalog, func(visit func([]flowrecord.Record) error) (err error) {
 		var records [1024]flowrecord.Record
 		for first := 0; first < flows && err == nil; first += len(records) {
 			batch := records[:min(len(records), flows-first)]

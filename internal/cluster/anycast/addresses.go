@@ -24,7 +24,7 @@ func partitionAddresses(services []config.Service, pools Pools, wasServed func(n
 	availability, hasPool := map[netip.Addr]pool.Availability{}, map[netip.Addr]bool{}
 	for i := range services {
 		s := &services[i]
-		names, eitherFamily := poolsOf(s), s.Mode.Tunnels() || s.HTTP != nil
+		names, eitherFamily := poolsOf(s), s.Mode.IsTunnel() || s.HTTP != nil
 		for _, listen := range s.Listen {
 			best := availability[listen.Addr]
 			for _, name := range names {

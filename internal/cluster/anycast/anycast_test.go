@@ -25,13 +25,13 @@ func TestPartitionAddresses(t *testing.T) {
 	service := func(addr, pool string, mode config.Mode) config.Service {
 		return config.Service{Listen: []config.Listen{{Addr: netip.MustParseAddr(addr)}}, Pool: pool, Mode: mode}
 	}
-	web := func(addr string, shares ...config.Share) config.Service {
+	web := func(addr string, shares ...config.WeightedPool) config.Service {
 		s := service(addr, "", config.ModeHTTP)
 		s.HTTP = &config.HTTPService{Routes: []config.Route{{Pools: shares}}}
 		return s
 	}
 	served, unserved := partitionAddresses([]config.Service{
-		web("192.0.2.2"), web("192.0.2.5"), web("2001:db8::3", config.Share{Pool: "up", Weight: 1}),
+		web("192.0.2.2"), web("192.0.2.5"), web("2001:db8::3", config.WeightedPool{Pool: "up", Weight: 1}),
 		service("192.0.2.1", "up", config.ModeDSR), service("192.0.2.1", "down", config.ModeDSR),
 		service("192.0.2.2", "down", config.ModeDSR),
 		service("192.0.2.3", "new", config.ModeDSR), service("192.0.2.4", "new", config.ModeDSR),

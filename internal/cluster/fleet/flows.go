@@ -23,7 +23,7 @@ func (n *Node) serveFlows(conn net.Conn, authenticated func()) {
 	if n.Feed == nil {
 		return
 	}
-	if serve, err := n.Feed.Admit(n.ctx, conn, n.tlsConfig); err == nil {
+	if serve, err := n.Feed.Accept(n.ctx, conn, n.tlsConfig); err == nil {
 		authenticated()
 		_ = serve() // the subscriber logs the error, and reconnects
 	}
@@ -35,20 +35,20 @@ func (n *Node) followFlows(ctx context.Context, p *peer) {
 		session, cancel := context.WithCancel(ctx)
 		n.mu.Lock()
 		s := flowsync.Subscription{
-			Secure: n.tlsConfig, WithCopies: (!n.caughtUp || p.needsResync) && n.isReplicaSourceLocked(p),
+			TLS: n.tlsConfig, WithReplicas: (!n.caughtUp || p.needsResync) && n.isReplicaSourceLocked(p),
 			ApplySync: func(messages []flowrecord.SyncMessage) error { return n.applySync(p, messages) },
-			CaughtUp:  func() { n.setFlowState(p, admin.FlowsCurrent, "") },
+			CaughtUp:  func() { n.setFlowState(p, admin.FlowSyncCurrent, "") },
 		}
 		p.resubscribe, p.needsResync = cancel, false
 		n.mu.Unlock()
 		conn, err := n.Port.dial(session, p.node.Name)
 		if err == nil {
-			err = s.Follow(session, conn)
+			err = s.Receive(session, conn)
 		}
 		if session.Err() == nil {
-			n.setFlowState(p, admin.FlowsBroken, err.Error())
+			n.setFlowState(p, admin.FlowSyncBroken, err.Error())
 		} else {
-			n.setFlowState(p, admin.FlowsCatchingUp, "")
+			n.setFlowState(p, admin.FlowSyncCatchingUp, "")
 		}
 		cancel()
 	}
@@ -86,7 +86,7 @@ func (n *Node) applySync(p *peer, messages []flowrecord.SyncMessage) error {
 func (n *Node) setFlowState(p *peer, state, problem string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if state == admin.FlowsBroken && p.flowState != state {
+	if state == admin.FlowSyncBroken && p.flowState != state {
 		n.Log.Warn("a peer's flows do not arrive; retrying", zap.String("peer", p.node.Name), zap.String("reason", problem))
 	}
 	p.flowState, p.flowError = state, problem

@@ -25,7 +25,7 @@ func TestAcceptsV1Report(t *testing.T) {
 func TestGossipKeyDerivationIsStable(t *testing.T) {
 	t.Parallel()
 	c := memberlist.DefaultLocalConfig()
-	c.Name, c.BindAddr, c.BindPort, c.LogOutput, c.TCPTimeout = "elder", "127.0.0.1", 0, io.Discard, labtest.Patience
+	c.Name, c.BindAddr, c.BindPort, c.LogOutput, c.TCPTimeout = "elder", "127.0.0.1", 0, io.Discard, labtest.Timeout
 	c.SecretKey, _ = hex.DecodeString("f05ad858a3d52a7222fe0fe57568cba4df8bc040077556f634797fa35f3857f5") // of 32 bytes of 1
 	other, err := memberlist.Create(c)
 	labtest.Check(t, err)

@@ -102,7 +102,7 @@ func (d delegate) NotifyJoin(node *memberlist.Node) {
 	if node.Name == d.name || err != nil || d.ctx.Err() != nil {
 		return
 	}
-	p := &peer{nodeMeta: id, node: memberlist.Node{Name: node.Name, Addr: node.Addr, Port: node.Port}, wake: make(chan struct{}, 1), flowState: admin.FlowsOff}
+	p := &peer{nodeMeta: id, node: memberlist.Node{Name: node.Name, Addr: node.Addr, Port: node.Port}, wake: make(chan struct{}, 1), flowState: admin.FlowSyncOff}
 	p.agreedAt.config, p.agreedAt.tables = time.Now(), time.Now()
 	old := d.peers[node.Name]
 	if old != nil && old.isMember() && old.Run == id.Run {
@@ -116,7 +116,7 @@ func (d delegate) NotifyJoin(node *memberlist.Node) {
 	d.peers[node.Name] = p
 	d.running.Go(func() { d.reportLoop(ctx, p) })
 	if d.Feed != nil && id.Flows {
-		p.flowState = admin.FlowsCatchingUp
+		p.flowState = admin.FlowSyncCatchingUp
 		d.running.Go(func() { d.followFlows(ctx, p) })
 	}
 	d.Log.Info("peer joined", zap.String("peer", node.Name), zap.String("version", id.Version))

@@ -92,7 +92,7 @@ func Start(cfg *config.Config, options Options) (n *Node, err error) {
 	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}}
 	n.self = nodeMeta{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Version: fmt.Sprintf("%.64s", options.Version)}
 	n.Configure(cfg)
-	n.tlsConfig, err = flowsync.Secure(cfg.Fleet.Keys)
+	n.tlsConfig, err = flowsync.TLSConfig(cfg.Fleet.Keys)
 	if err != nil {
 		return nil, err
 	}

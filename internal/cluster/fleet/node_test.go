@@ -62,7 +62,7 @@ func TestVotesReachAllPeersAndLeaveWithTheirNode(t *testing.T) {
 	awaitVotes(t, first, 2, 20_000)
 	awaitVotes(t, second, 1, 20_000)
 	awaitVotes(t, third, 1, 2)
-	labtest.Check(t, third.list.Leave(labtest.Patience))
+	labtest.Check(t, third.list.Leave(labtest.Timeout))
 	awaitVotes(t, first, 2)
 }
 

@@ -175,7 +175,7 @@ func (n *Node) checkCaughtUp(allReported, overdue bool) {
 	defer n.mu.Unlock()
 	var behind []string
 	for name, p := range n.peers {
-		if p.isMember() && (p.flowState == admin.FlowsCatchingUp || p.flowState == admin.FlowsBroken) {
+		if p.isMember() && (p.flowState == admin.FlowSyncCatchingUp || p.flowState == admin.FlowSyncBroken) {
 			behind = append(behind, name)
 		}
 	}

@@ -51,7 +51,7 @@ func (n *Node) Status() *admin.Fleet {
 func (p *peer) describe(now time.Time) admin.Peer {
 	described := admin.Peer{Address: p.node.Name, State: admin.PeerSilent, Version: p.Version, Flows: p.flowState}
 	if !p.isMember() {
-		described.State, described.Flows = admin.PeerGone, admin.FlowsOff
+		described.State, described.Flows = admin.PeerGone, admin.FlowSyncOff
 	} else if p.isReporting(now) {
 		described.State = admin.PeerAlive
 		described.ConfigDiffers, described.TablesDiffer = now.Sub(p.agreedAt.config) > convergenceTime, now.Sub(p.agreedAt.tables) > convergenceTime
@@ -67,7 +67,7 @@ func (n *Node) peerWarningsLocked(p *peer, described admin.Peer) (warnings []str
 	if described.TablesDiffer {
 		warn("has other Maglev tables; compare the two nodes' backends, weights and drains")
 	}
-	if described.Flows == admin.FlowsBroken {
+	if described.Flows == admin.FlowSyncBroken {
 		warn("does not send its flows: " + p.flowError)
 	}
 	for _, addr := range p.report.SNAT {

@@ -64,7 +64,7 @@ func (t *Table) Locals() []netip.Addr { return t.routes.locals }
 
 // DeliversLocally reports whether the kernel may deliver a packet for dst to this
 // host.
-func (t *Table) Delivers(dst netip.Addr) bool {
+func (t *Table) DeliversLocally(dst netip.Addr) bool {
 	index, ok := t.routes.trie.Lookup(dst)
 	return ok && t.routes.actions[index].local
 }

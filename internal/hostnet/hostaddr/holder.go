@@ -128,7 +128,7 @@ func (h *Holder) Restore() error {
 }
 
 // KeepOnClose makes Close leave the addresses in place, for a successor.
-func (h *Holder) Abandon() {
+func (h *Holder) KeepOnClose() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.active = false

@@ -121,7 +121,7 @@ func TestHeldAddressesAnswerAndLeaveNoTrace(t *testing.T) {
 	listener, err := r.box.Listen("tcp", ":80")
 	labtest.Check(t, err)
 	defer listener.Close()
-	ctx, cancel := context.WithTimeout(t.Context(), labtest.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), labtest.Timeout)
 	defer cancel()
 	for _, addr := range addrs(held) {
 		conn, err := r.peer.Dial(ctx, "tcp", net.JoinHostPort(addr.String(), "80"))

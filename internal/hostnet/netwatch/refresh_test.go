@@ -96,7 +96,7 @@ func TestBackendNextHopsAreRetried(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	labtest.Check(t, r.box.Sysctl("net.ipv4.neigh.eth0.retrans_time_ms=20"))
-	r.start(time.Hour).Keep([]netip.Addr{addr("10.0.0.3")})
+	r.start(time.Hour).SetBackends([]netip.Addr{addr("10.0.0.3")})
 	r.await("resolution to fail", func() bool { return strings.Contains(r.ip(r.box, "neigh show 10.0.0.3"), "FAILED") })
 	if missing := r.missing(); len(missing) != 1 || missing[0].Addr != addr("10.0.0.3") {
 		t.Errorf("missing = %v", missing)

@@ -71,7 +71,7 @@ func (r *rig) ip(host *lab.Host, commands string) string {
 
 func (r *rig) setBackendsAndWait(backends ...netip.Addr) {
 	r.t.Helper()
-	r.Keep(backends)
+	r.SetBackends(backends)
 	r.await("every next hop", func() bool { return len(r.missing()) == 0 })
 }
 

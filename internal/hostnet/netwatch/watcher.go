@@ -146,11 +146,11 @@ func (w *Watcher) Changed() <-chan struct{} { return w.changed }
 
 // NotifyChanged makes Changed receive although the table is the same, so that its
 // reader looks at the network again.
-func (w *Watcher) Nudge() { w.changed.send() }
+func (w *Watcher) NotifyChanged() { w.changed.send() }
 
 // SetBackends replaces the destinations whose next hops are resolved at once and
 // probed even without traffic.
-func (w *Watcher) Keep(backends []netip.Addr) {
+func (w *Watcher) SetBackends(backends []netip.Addr) {
 	w.withLock(func() {
 		w.schedule.setBackends(backends)
 		w.updateNextHopsLocked()

@@ -17,9 +17,9 @@ type Attachments struct {
 	Version int `json:"version"`
 	// Boot is the kernel's boot ID. After a reboot nothing is attached any more, and the interface
 	// and program numbers mean something else.
-	Boot       string     `json:"boot"`
-	Interfaces []string   `json:"interfaces"` // as configured; fwd may hold addresses for them
-	Devices    nic.Traces `json:"devices"`
+	Boot       string         `json:"boot"`
+	Interfaces []string       `json:"interfaces"` // as configured; fwd may hold addresses for them
+	Devices    nic.SavedState `json:"devices"`
 }
 
 // AttachmentFiles are the paths where Attachments are stored. There are two copies, because one
@@ -27,7 +27,7 @@ type Attachments struct {
 type AttachmentFiles [2]string
 
 // AttachmentFilesOf returns the paths for the instance with this state folder and admin socket.
-func TracesOf(stateDir, socket string) AttachmentFiles {
+func AttachmentFilesOf(stateDir, socket string) AttachmentFiles {
 	return AttachmentFiles{filepath.Join(stateDir, "attached.json"), besideSocket(socket, "attached.json")}
 }
 
@@ -45,7 +45,7 @@ func (f AttachmentFiles) Read() (all Attachments) {
 		}
 		var t Attachments
 		if err := json.Unmarshal(data, &t); err == nil && t.Version == version && t.Boot == bootID() {
-			all.Interfaces, all.Devices = append(all.Interfaces, t.Interfaces...), all.Devices.With(t.Devices)
+			all.Interfaces, all.Devices = append(all.Interfaces, t.Interfaces...), all.Devices.Merge(t.Devices)
 		}
 	}
 	return all

@@ -15,7 +15,7 @@ func TestAttachmentsV1AreStillRead(t *testing.T) {
 	if err := os.WriteFile(dir+"/attached.json", bytes.Replace(formattest.Read(t, path), []byte("BOOT"), []byte(bootID()), 1), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if got := TracesOf(dir, dir+"/fwd.sock").Read(); len(got.Interfaces) != 1 || len(got.Devices.Ports) != 1 {
+	if got := AttachmentFilesOf(dir, dir+"/fwd.sock").Read(); len(got.Interfaces) != 1 || len(got.Devices.Devices) != 1 {
 		t.Errorf("read as %+v", got)
 	}
 }

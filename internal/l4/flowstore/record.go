@@ -85,8 +85,8 @@ func encode(b *encoded, r *flowrecord.Record) {
 	be.PutUint64(b[88:], uint64(client.Next)<<32|uint64(client.Ack))
 	be.PutUint64(b[96:], uint64(backend.Next)<<32|uint64(backend.Ack))
 	be.PutUint32(b[104:], r.Edits.ProxyHeaderEnd)
-	be.PutUint32(b[108:], r.Edits.Offset)
-	b[112], b[113], b[114] = r.Edits.Flags, r.Edits.Scales, r.Edits.Clock
+	be.PutUint32(b[108:], r.Edits.SeqOffset)
+	b[112], b[113], b[114] = r.Edits.Flags, r.Edits.WindowScales, r.Edits.TSOffset
 	putCRC(b)
 }
 
@@ -120,7 +120,7 @@ func decode(r *flowrecord.Record, b *encoded) {
 	r.Sides[conntrack.FromBackend] = flowstate.Side{Next: be.Uint32(b[96:]), Ack: be.Uint32(b[100:]), FIN: flags&flagBackendFIN != 0}
 	r.Edits = flowstate.Edits{
 		ProxyHeaderEnd: be.Uint32(b[104:]), ProxyHeaderPending: flags&flagProxyHeaderPending != 0,
-		Offset: be.Uint32(b[108:]), Flags: b[112], Scales: b[113], Clock: b[114],
+		SeqOffset: be.Uint32(b[108:]), Flags: b[112], WindowScales: b[113], TSOffset: b[114],
 	}
 }
 

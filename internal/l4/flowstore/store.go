@@ -52,7 +52,7 @@ type Store struct {
 }
 
 // Persistent returns the store that a clean stop writes. It survives a reboot.
-func Kept(stateDir string) Store {
+func Persistent(stateDir string) Store {
 	return Store{filepath.Join(stateDir, "catalog.json"), filepath.Join(stateDir, "flows")}
 }
 

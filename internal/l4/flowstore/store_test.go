@@ -31,7 +31,7 @@ var sampleFlows = []flowrecord.Record{
 		Key: tuple(packet.TCP, "203.0.113.5:4000", "198.51.100.10:80"), Reply: tuple(packet.TCP, "10.1.0.11:8080", "10.1.0.200:1234"),
 		Service: 3, Backend: 5, State: conntrack.HalfClosed, Translated: true, Remaining: time.Minute,
 		Sides: [2]flowstate.Side{{Next: 1, Ack: 2, FIN: true}, {Next: 3, Ack: 4}},
-		Edits: flowstate.Edits{ProxyHeaderEnd: 5, ProxyHeaderPending: true, Flags: 1, Scales: 7, Clock: 8, Offset: 9},
+		Edits: flowstate.Edits{ProxyHeaderEnd: 5, ProxyHeaderPending: true, Flags: 1, WindowScales: 7, TSOffset: 8, SeqOffset: 9},
 	}},
 	{BackendAddr: packet.AddrFrom(netip.MustParseAddr("10.1.0.11")), Saved: flowstate.Saved{
 		Key:     tuple(packet.UDP, "[2001:db8:c::5]:4000", "[2001:db8:100::10]:53"),
@@ -44,7 +44,7 @@ func sample(t *testing.T, edit func(flows, catalog []byte) ([]byte, []byte)) Sto
 	flows, _ := os.ReadFile("testdata/v1/flows")
 	catalog, _ := os.ReadFile("testdata/v1/catalog.json")
 	flows, catalog = edit(flows, catalog)
-	s := Kept(t.TempDir())
+	s := Persistent(t.TempDir())
 	if err := errors.Join(os.WriteFile(s.flows, flows, 0o600), os.WriteFile(s.catalog, catalog, 0o600)); err != nil {
 		t.Fatal(err)
 	}

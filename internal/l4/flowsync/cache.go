@@ -46,9 +46,9 @@ func (e *cacheEntry) update(messages []flowrecord.SyncMessage, r *flowrecord.Rec
 	same := was.role != roleNone && r.State != 0 && was.key == r.Key
 	switch {
 	case same && !r.State.Open():
-		return append(messages, endMessage(flowrecord.Closed, was.key))
+		return append(messages, endMessage(flowrecord.SyncClose, was.key))
 	case was.role >= roleOwned && (!same || next == roleNone):
-		messages = append(messages, endMessage(flowrecord.Dropped, was.key))
+		messages = append(messages, endMessage(flowrecord.SyncDelete, was.key))
 	}
 	switch {
 	case next < roleOwned || same && next == roleProxyPending && was.role == roleProxyPending:
@@ -56,7 +56,7 @@ func (e *cacheEntry) update(messages []flowrecord.SyncMessage, r *flowrecord.Rec
 	case same && was.role >= roleOwned || r.ForeignSNAT:
 		// With foreign SNAT the replies still pass through the node that has the SNAT address.
 		// Both nodes carry the flow, so this one must not claim it with SyncNew.
-		return append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Renewed})
+		return append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.SyncUpdate})
 	}
-	return append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Claimed})
+	return append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.SyncNew})
 }

@@ -105,7 +105,7 @@ func (f *Feed) publish(records []flowrecord.Record) {
 			f.recent[0][e.key] = r.Slot
 		}
 	}
-	f.messages = slices.DeleteFunc(f.messages, func(m flowrecord.SyncMessage) bool { return m.Op.Ends() && f.movedSlotLocked(&m.Key) })
+	f.messages = slices.DeleteFunc(f.messages, func(m flowrecord.SyncMessage) bool { return m.Op.IsEnd() && f.movedSlotLocked(&m.Key) })
 	if len(f.subscribers) == 0 {
 		return
 	}

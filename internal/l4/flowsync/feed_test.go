@@ -78,7 +78,7 @@ func tlsConfig(t *testing.T, keys ...byte) *tls.Config {
 	for _, key := range keys {
 		whole = append(whole, bytes.Repeat([]byte{key}, 32))
 	}
-	config, err := Secure(whole)
+	config, err := TLSConfig(whole)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -116,7 +116,7 @@ func (r *rig) dial(config *tls.Config) net.Conn {
 	near, far := net.Pipe()
 	go func() {
 		defer far.Close()
-		if serve, err := r.Admit(r.t.Context(), far, config); err == nil {
+		if serve, err := r.Accept(r.t.Context(), far, config); err == nil {
 			_ = serve()
 		}
 	}()
@@ -129,7 +129,7 @@ func (r *rig) receive(ctx context.Context, conn net.Conn, config *tls.Config, wi
 		defer r.receivedMu.Unlock()
 		r.received = append(r.received, messages...)
 		return nil
-	}, func() {}}.Follow(ctx, conn)
+	}, func() {}}.Receive(ctx, conn)
 }
 
 func (r *rig) subscribe(withReplicas bool) {
@@ -168,19 +168,19 @@ func TestMessagesOverAFlowsLife(t *testing.T) {
 		}
 		r.expect(10 * time.Second)
 		step(conntrack.SynSent, false, false)
-		step(conntrack.Established, false, true, flowrecord.Claimed)
+		step(conntrack.Established, false, true, flowrecord.SyncNew)
 		r.table.mu.Lock()
 		r.records[0].Edits.ProxyHeaderPending = false // which the table does not report
 		r.table.mu.Unlock()
-		r.expect(time.Second, flowrecord.Renewed)
-		r.expect(2*flowrecord.RefreshInterval, flowrecord.Renewed, flowrecord.Renewed)
-		step(0, false, false, flowrecord.Dropped)
+		r.expect(time.Second, flowrecord.SyncUpdate)
+		r.expect(2*flowrecord.RefreshInterval, flowrecord.SyncUpdate, flowrecord.SyncUpdate)
+		step(0, false, false, flowrecord.SyncDelete)
 
 		step(conntrack.Established, true, false)
 		r.expect(2 * flowrecord.RefreshInterval)
 		step(0, false, false)
 		step(conntrack.Established, true, false)
-		step(conntrack.Closed, false, false, flowrecord.Closed)
+		step(conntrack.Closed, false, false, flowrecord.SyncClose)
 	})
 }
 
@@ -192,7 +192,7 @@ func TestReplicasAreRelayedOnRequest(t *testing.T) {
 		r.subscribe(false)
 		r.expect(time.Second)
 		r.subscribe(true)
-		r.expect(time.Second, flowrecord.Relayed)
+		r.expect(time.Second, flowrecord.SyncRelay)
 	})
 }
 
@@ -233,7 +233,7 @@ func TestASubscriberEndsUpWithTheLastingFlows(t *testing.T) {
 				time.Sleep(c.Pause)
 			}
 			for _, m := range r.take(time.Second) {
-				if m.Op.Ends() {
+				if m.Op.IsEnd() {
 					delete(got, m.Key)
 				} else {
 					got[m.Key] = true
@@ -252,10 +252,10 @@ func TestAFlowThatChangesItsSlotIsKept(t *testing.T) {
 		r.subscribe(false)
 		r.expect(time.Second)
 		r.set(5, flowOf(4000))
-		r.expect(time.Second+batchPeriod/2, flowrecord.Claimed)
+		r.expect(time.Second+batchPeriod/2, flowrecord.SyncNew)
 		r.set(5, flowrecord.Record{})
 		r.set(2, flowOf(4000))
-		if received := r.take(time.Second); received[len(received)-1].Op.Ends() {
+		if received := r.take(time.Second); received[len(received)-1].Op.IsEnd() {
 			t.Errorf("the last message for a live flow ends it: %+v", received)
 		}
 	})
@@ -352,7 +352,7 @@ func TestReplayIsRejected(t *testing.T) {
 		if received := r.take(0); len(received) > 0 || !strings.Contains(err.Error(), "tls:") {
 			t.Errorf("the subscriber took a recording, until %v", err)
 		}
-		if _, err := r.Admit(t.Context(), replayConn{idle, &wire.written}, config); err == nil || !strings.Contains(err.Error(), "tls:") {
+		if _, err := r.Accept(t.Context(), replayConn{idle, &wire.written}, config); err == nil || !strings.Contains(err.Error(), "tls:") {
 			t.Errorf("the feed took a recording: %v", err)
 		}
 	})

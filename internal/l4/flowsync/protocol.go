@@ -113,6 +113,6 @@ func decodeMessage(data []byte) (m flowrecord.SyncMessage, ok bool) {
 	}
 	m = flowrecord.SyncMessage{Record: records[0], Op: flowrecord.SyncOp(data[0])}
 	m.Mode, m.BackendPort = snapshot.ForwardingMode(data[1]), be.Uint16(data[2:])
-	return m, m.Op >= flowrecord.Claimed && m.Op <= flowrecord.Dropped && m.State.Lasting() &&
-		m.Service == 0 && m.Backend == 0 && (m.Op.Ends() || m.BackendAddr.IsUnicast())
+	return m, m.Op >= flowrecord.SyncNew && m.Op <= flowrecord.SyncDelete && m.State.Lasting() &&
+		m.Service == 0 && m.Backend == 0 && (m.Op.IsEnd() || m.BackendAddr.IsUnicast())
 }

@@ -27,8 +27,8 @@ func flowOf(port uint16) flowrecord.Record {
 
 func sample() []flowrecord.SyncMessage {
 	r := flowOf(4000)
-	r.Sides, r.Edits = [2]flowstate.Side{{Next: 1, Ack: 2}, {Next: 3, Ack: 4, FIN: true}}, flowstate.Edits{Offset: 5, Flags: 1}
-	return []flowrecord.SyncMessage{{Record: r, Op: flowrecord.Claimed}, endMessage(flowrecord.Closed, r.Key)}
+	r.Sides, r.Edits = [2]flowstate.Side{{Next: 1, Ack: 2}, {Next: 3, Ack: 4, FIN: true}}, flowstate.Edits{SeqOffset: 5, Flags: 1}
+	return []flowrecord.SyncMessage{{Record: r, Op: flowrecord.SyncNew}, endMessage(flowrecord.SyncClose, r.Key)}
 }
 
 func read(data []byte) (uint8, []flowrecord.SyncMessage, error) {

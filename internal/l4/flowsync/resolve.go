@@ -16,7 +16,7 @@ type Resolved struct {
 	// NeedsPlan is set if some backend is not in the workers' snapshot yet.
 	NeedsPlan bool
 
-	holds map[backendKey]pool.Hold
+	holds map[backendKey]pool.Pin
 }
 
 type backendKey struct {
@@ -26,7 +26,7 @@ type backendKey struct {
 
 // Resolve looks up each flow's listener and backend by address. It overwrites messages.
 func Resolve(messages []flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) *Resolved {
-	r := &Resolved{Messages: messages[:0], holds: map[backendKey]pool.Hold{}}
+	r := &Resolved{Messages: messages[:0], holds: map[backendKey]pool.Pin{}}
 	for i := range messages {
 		m := &messages[i]
 		if ok := r.resolve(m, current, pools); ok {
@@ -39,7 +39,7 @@ func Resolve(messages []flowrecord.SyncMessage, current *plan.Plan, pools *pool.
 }
 
 func (r *Resolved) resolve(m *flowrecord.SyncMessage, current *plan.Plan, pools *pool.Manager) bool {
-	if m.Op.Ends() {
+	if m.Op.IsEnd() {
 		return true // it needs only its key
 	}
 	listener, name, ok := current.ListenerForReplica(&m.Key, m.Mode)
@@ -49,11 +49,11 @@ func (r *Resolved) resolve(m *flowrecord.SyncMessage, current *plan.Plan, pools 
 	key := backendKey{name, netip.AddrPortFrom(m.BackendAddr.IP(), m.BackendPort)}
 	hold, ok := r.holds[key]
 	if !ok {
-		hold, ok = pools.Hold(name, key.address)
+		hold, ok = pools.Pin(name, key.address)
 		if !ok {
 			return false
 		}
-		r.holds[key], r.NeedsPlan = hold, r.NeedsPlan || !hold.Placed
+		r.holds[key], r.NeedsPlan = hold, r.NeedsPlan || !hold.KnownToWorkers
 	}
 	m.Service, m.Backend = listener, hold.ID
 	return true

@@ -19,7 +19,7 @@ const (
 
 // Accept runs the TLS handshake with a peer that has connected, and reads its request. serve then
 // sends flows until ctx ends or the connection fails. The caller closes conn.
-func (f *Feed) Admit(ctx context.Context, conn net.Conn, config *tls.Config) (serve func() error, err error) {
+func (f *Feed) Accept(ctx context.Context, conn net.Conn, config *tls.Config) (serve func() error, err error) {
 	peer := tls.Server(conn, config)
 	var request [1]byte
 	_ = conn.SetDeadline(time.Now().Add(stallTimeout)) // if that fails, so does the handshake
@@ -83,9 +83,9 @@ func (s session) sendBulk(withReplicas bool) error {
 		for i := range records {
 			switch r := &records[i]; {
 			case r.Replica && withReplicas:
-				messages = append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Relayed})
+				messages = append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.SyncRelay})
 			case roleOf(r) >= roleOwned && s.cache.Items[r.Slot].owns(&r.Key):
-				messages = append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.Renewed})
+				messages = append(messages, flowrecord.SyncMessage{Record: *r, Op: flowrecord.SyncUpdate})
 			}
 		}
 		s.mu.Unlock()

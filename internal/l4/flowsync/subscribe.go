@@ -11,9 +11,9 @@ import (
 
 // Subscription is a request for one peer's flows.
 type Subscription struct {
-	Secure *tls.Config
+	TLS *tls.Config
 	// WithReplicas also asks for the peer's replicas, whose owners may be gone.
-	WithCopies bool
+	WithReplicas bool
 	// ApplySync must not keep the messages after it returns.
 	ApplySync func([]flowrecord.SyncMessage) error
 	// CaughtUp is called once ApplySync has had the whole bulk update.
@@ -21,12 +21,12 @@ type Subscription struct {
 }
 
 // Receive applies the peer's messages until ctx ends or the connection fails. It closes conn.
-func (s Subscription) Follow(ctx context.Context, conn net.Conn) error {
+func (s Subscription) Receive(ctx context.Context, conn net.Conn) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
-	peer, request := tls.Client(conn, s.Secure), []byte{requestOwned}
-	if s.WithCopies {
+	peer, request := tls.Client(conn, s.TLS), []byte{requestOwned}
+	if s.WithReplicas {
 		request[0] = requestAll
 	}
 	_ = conn.SetDeadline(time.Now().Add(stallTimeout)) // if that fails, so does what follows

@@ -19,7 +19,7 @@ var errWrongKey = errors.New("the peer has another fleet.key")
 // TLSConfig returns the TLS settings for both ends. Each end proves that it has one of the shared
 // keys by signing the handshake with a key derived from it. Certificate dates are ignored, so
 // clocks need not agree. Sessions are never resumed, so captured traffic cannot be replayed.
-func Secure(keys [][]byte) (*tls.Config, error) {
+func TLSConfig(keys [][]byte) (*tls.Config, error) {
 	var signers []ed25519.PrivateKey
 	for _, key := range keys {
 		seed, err := hkdf.Key(sha256.New, key, nil, "fwd flows", ed25519.SeedSize)

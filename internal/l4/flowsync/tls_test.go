@@ -9,7 +9,7 @@ import (
 
 // Nodes of different releases know each other by this key.
 func TestSigningKeyDerivationIsUnchanged(t *testing.T) {
-	settings, err := Secure([][]byte{bytes.Repeat([]byte{1}, 32)})
+	settings, err := TLSConfig([][]byte{bytes.Repeat([]byte{1}, 32)})
 	if err != nil {
 		t.Fatal(err)
 	}

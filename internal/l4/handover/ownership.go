@@ -24,7 +24,7 @@ type Ownership struct {
 }
 
 // NewOwnership connects to the predecessor, if an upgrade started this process.
-func Begin() (*Ownership, error) {
+func NewOwnership() (*Ownership, error) {
 	p, err := findPredecessor()
 	return &Ownership{Predecessor: p, passive: p != nil, passedFiles: map[string]syscall.Conn{}}, err
 }
@@ -34,17 +34,17 @@ func (o *Ownership) Upgraded() bool { return o.Predecessor != nil }
 
 // Passive reports whether this process must leave the host's state untouched, because it has not
 // acquired it from its predecessor yet, or has released or abandoned it.
-func (o *Ownership) Guest() bool { return o.passive }
+func (o *Ownership) Passive() bool { return o.passive }
 
 // OtherIsServing reports whether a predecessor or successor is serving instead of this process.
-func (o *Ownership) Relieved() bool { return o.passive && o.failure == nil }
+func (o *Ownership) OtherIsServing() bool { return o.passive && o.failure == nil }
 
 // Err is the error that Abandon was given.
 func (o *Ownership) Err() error { return o.failure }
 
 // SetFixedSettings stores the settings that only a restart can change. It fails if one differs
 // from the predecessor's.
-func (o *Ownership) Fix(file string, cfg *config.Config) error {
+func (o *Ownership) SetFixedSettings(file string, cfg *config.Config) error {
 	o.fixed = map[string]string{
 		"dataplane.interfaces": strings.Join(cfg.Dataplane.Interfaces, " "), "dataplane.xdp_mode": string(cfg.Dataplane.XDPMode),
 		"admin.socket": cfg.Admin.Socket, "state_dir": cfg.StateDir,
@@ -58,7 +58,7 @@ func (o *Ownership) Fix(file string, cfg *config.Config) error {
 }
 
 // InheritFile returns the predecessor's file of that name, or nil. The caller closes it.
-func (o *Ownership) Inherit(name string) *os.File {
+func (o *Ownership) InheritFile(name string) *os.File {
 	if !o.Upgraded() {
 		return nil
 	}
@@ -69,7 +69,7 @@ func (o *Ownership) Inherit(name string) *os.File {
 
 // PassFile registers a file for any successor to inherit. It must stay open until this process
 // stops.
-func (o *Ownership) Bequeath(name string, file syscall.Conn) { o.passedFiles[name] = file }
+func (o *Ownership) PassFile(name string, file syscall.Conn) { o.passedFiles[name] = file }
 
 // Acquire makes this process the owner. Call it once the process forwards.
 func (o *Ownership) Acquire() {
@@ -80,7 +80,7 @@ func (o *Ownership) Acquire() {
 }
 
 // Release gives up ownership after a successor's Commit, and waits until the successor forwards.
-func (o *Ownership) Yield(successor *Successor) error {
+func (o *Ownership) Release(successor *Successor) error {
 	o.passive = true
 	if err := successor.awaitForwarding(); err != nil {
 		return o.Abandon(fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err))
@@ -96,7 +96,7 @@ func (o *Ownership) Abandon(cause error) error {
 }
 
 // ReportFailure tells the predecessor, if any, why this process cannot take over.
-func (o *Ownership) Refuse(cause error) {
+func (o *Ownership) ReportFailure(cause error) {
 	if o.Upgraded() {
 		o.Predecessor.sendFailure(cause)
 	}

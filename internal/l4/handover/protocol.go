@@ -46,7 +46,7 @@ const (
 type Manifest struct {
 	Catalog     flowstore.Catalog
 	Attachments flowstore.Attachments `json:"Traces"`
-	Sockets     nic.Layout
+	Sockets     nic.SocketLayout
 	Cookies     syncookie.Saved
 	// Fixed has the settings that an upgrade cannot change, by key.
 	Fixed map[string]string

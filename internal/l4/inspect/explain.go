@@ -13,7 +13,7 @@ import (
 )
 
 // Key is the tuple that a question is about.
-func Key(q admin.Question) packet.Tuple {
+func Key(q admin.ExplainRequest) packet.Tuple {
 	if q.Protocol == string(config.UDP) {
 		return packet.NewTuple(packet.UDP, q.Client, q.VIP)
 	}
@@ -22,8 +22,8 @@ func Key(q admin.Question) packet.Tuple {
 
 // Explain converts the dataplane's dry run for the admin API. The names must be those of the
 // snapshot that the dry run used.
-func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
-	e, key := admin.Explanation{Question: q, Verdict: admin.Ignored}, Key(q)
+func Explain(q admin.ExplainRequest, x *workerio.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
+	e, key := admin.Explanation{ExplainRequest: q, Verdict: admin.Ignored}, Key(q)
 	if x.Listener == nil {
 		return e
 	}
@@ -52,7 +52,7 @@ func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *c
 
 	b := &x.Snapshot.Backends[x.Backend]
 	e.Backend, e.NextHop = netip.AddrPortFrom(b.Addr.IP(), q.VIP.Port()), x.Snapshot.Routes.Describe(b.Addr.IP())
-	if x.Snapshot.Listeners[id].Mode.Translates() {
+	if x.Snapshot.Listeners[id].Mode.IsNAT() {
 		e.Backend = netip.AddrPortFrom(b.Addr.IP(), cmp.Or(b.Port, q.VIP.Port()))
 	}
 	if member := names.Member(x.Backend, b.Addr); member != nil {
@@ -63,7 +63,7 @@ func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *c
 	case x.Tracked:
 		e.ChosenBy = admin.ByFlow
 	case x.Stateless:
-		e.ChosenBy = admin.ByHashAlone
+		e.ChosenBy = admin.ByStatelessHash
 	case c.Remembered:
 		e.ChosenBy, e.Diverted = admin.ByPersistence, c.Diverted
 	default:
@@ -71,7 +71,7 @@ func Explain(q admin.Question, x *workerio.Explanation, names plan.Names, cfg *c
 			e.ChosenBy = string(cfg.Pools[i].Policy)
 		}
 		if c.Slots > 1 { // a single backend has no Maglev table
-			e.Slot, e.Diverted = &admin.Slot{Index: c.Slot, Of: c.Slots}, c.Diverted
+			e.Slot, e.Diverted = &admin.Slot{Index: c.Slot, TableSize: c.Slots}, c.Diverted
 		}
 	}
 	return e

@@ -27,7 +27,7 @@ type Listing struct {
 	AwaitPlan func() error
 
 	names             plan.Names
-	clients, backends admin.Endpoints
+	clients, backends admin.EndpointFilter
 	backendIsAddress  bool
 	flows             []admin.Flow
 }
@@ -65,8 +65,8 @@ func (l *Listing) prepare() error {
 	if f.Service != "" && !l.names.HasService(f.Service) {
 		return fmt.Errorf("no service %q has flows in the table or could have; `fwd status` lists the services", f.Service)
 	}
-	l.clients, _ = admin.ParseEndpoints(f.Client) // the filter has been validated
-	l.backends, l.backendIsAddress = admin.ParseEndpoints(f.Backend)
+	l.clients, _ = admin.ParseEndpointFilter(f.Client) // the filter has been validated
+	l.backends, l.backendIsAddress = admin.ParseEndpointFilter(f.Backend)
 	if l.backendIsAddress {
 		return nil
 	}
@@ -117,14 +117,14 @@ func (l *Listing) describe(flow *admin.Flow, r *flowrecord.Record) *pool.Member 
 func (l *Listing) matches(flow *admin.Flow, member *pool.Member) bool {
 	f := &l.Filter
 	return (f.Service == "" || f.Service == flow.Service) && (f.Protocol == "" || f.Protocol == flow.Protocol) &&
-		l.clients.Contain(flow.Client) && (l.backendIsAddress && l.backends.Contain(flow.Backend) || member.Name == f.Backend)
+		l.clients.Matches(flow.Client) && (l.backendIsAddress && l.backends.Matches(flow.Backend) || member.Name == f.Backend)
 }
 
 func flowOf(listener plan.ListenerName, r *flowrecord.Record) admin.Flow {
 	flow := admin.Flow{
 		Protocol: protocolName(r.Key.Proto), Client: r.Key.Source(), VIP: r.Key.Destination(),
 		Service: listener.Service, Pool: listener.Pool, Backend: netip.AddrPortFrom(r.BackendAddr.IP(), r.Key.DstPort),
-		State: r.State.String(), ExpiresSeconds: float64(r.Remaining.Milliseconds()) / 1000, Copy: r.Replica,
+		State: r.State.String(), ExpiresSeconds: float64(r.Remaining.Milliseconds()) / 1000, Replica: r.Replica,
 	}
 	if r.Translated {
 		flow.Backend = r.Reply.Source()

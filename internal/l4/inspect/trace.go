@@ -122,9 +122,9 @@ func summaryOf(h *trace.Header) string {
 	switch {
 	case h.Class == packet.Fragment:
 		return "fragment"
-	case h.Class == packet.Control && h.Proto == packet.ICMPv4:
+	case h.Class == packet.ICMP && h.Proto == packet.ICMPv4:
 		return fmt.Sprintf("%s, code %d", ipv4.ICMPType(h.Type), h.Code)
-	case h.Class == packet.Control:
+	case h.Class == packet.ICMP:
 		return fmt.Sprintf("%s, code %d", ipv6.ICMPType(h.Type), h.Code)
 	case h.Proto != packet.TCP:
 		return ""

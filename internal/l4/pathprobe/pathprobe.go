@@ -178,7 +178,7 @@ func (p *Prober) receive() {
 func (p *Prober) deliver(in *packet.Packet) bool {
 	e, got := replyKey{Tuple: in.Tuple}, reply{}
 	switch {
-	case in.Class == packet.Control:
+	case in.Class == packet.ICMP:
 		if !in.IsPortUnreachable() {
 			return false
 		}

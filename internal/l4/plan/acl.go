@@ -8,7 +8,7 @@ import (
 )
 
 // SetPolicy sets the access policy for later plans.
-func (p *Planner) Guard(policy *acl.Policy) {
+func (p *Planner) SetPolicy(policy *acl.Policy) {
 	if policy != p.policy {
 		p.policy, p.aclGeneration = policy, &snapshot.ACLGeneration{Common: policy.Common()}
 	}
@@ -26,9 +26,9 @@ func (p *Planner) addGates(snap *snapshot.Snapshot) {
 		if !l.retired {
 			l.rules = gate.RulesOnly()
 		} else if l.replacedBy != "" {
-			gate = p.policy.Gate(l.replacedBy).Keeping(l.rules)
+			gate = p.policy.Gate(l.replacedBy).WithPrevious(l.rules)
 		} else {
-			gate = gate.Keeping(l.rules)
+			gate = gate.WithPrevious(l.rules)
 		}
 		if gate != nil {
 			snap.Listeners[l.id].Gate, snap.ACL = gate, p.aclGeneration

@@ -41,7 +41,7 @@ func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRan
 	for _, pool := range cfg.Pools {
 		for _, backend := range pool.Backends {
 			for group := range all[pool.Name].groupsReaching(backend.Addr) {
-				if group.mode.Translates() && backend.Port == 0 {
+				if group.mode.IsNAT() && backend.Port == 0 {
 					blocks += len(group.ports)
 				}
 				problem := backendProblem(group.mode, backend, cfg, routes, ephemeral)

@@ -43,7 +43,7 @@ func (p *Planner) buildHostState(plan *Plan, snap *snapshot.Snapshot) *HostState
 			state.Claims.AddEndpoint(m.Addr)
 		}
 		for group := range plan.uses[m.Pool].groupsReaching(m.Addr) {
-			if !group.mode.Translates() {
+			if !group.mode.IsNAT() {
 				continue
 			}
 			ports := group.ports

@@ -150,7 +150,7 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 	endpoints := map[netip.Addr]*snapshot.TunnelEndpoint{}
 	for m := range plan.members {
 		b := &snap.Backends[m.ID]
-		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, State: backendStates[m.Fate], Load: m.Load, Watched: m.Load.Watched()}
+		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, State: backendStates[m.State], Load: m.Load, Watched: m.Load.Watched()}
 		b.Hop = snap.Routes.Lookup(m.Addr, uint32(maglev.SourceHash(m.Addr)))
 		b.Adjacency.Set(snap.Routes, &b.Hop)
 		b.Multipath = snap.Routes.Multipath(m.Addr)

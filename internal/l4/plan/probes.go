@@ -40,7 +40,7 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 				path.From = p.snat[at]
 			}
 		}
-		if key.mode.Translates() {
+		if key.mode.IsNAT() {
 			path.ReplyFrom = netip.AddrPortFrom(m.Addr, cmp.Or(m.Port, key.FirstPort))
 		}
 		if path.From.IsValid() {

@@ -11,7 +11,7 @@ import (
 func (p *Planner) addQUIC(snap *snapshot.Snapshot, plan *Plan) {
 	servers := map[string][]quiclb.Server{}
 	for m := range plan.members {
-		if m.ServerID.Len() != 0 && m.Fate != pool.Ended {
+		if m.ServerID.Len() != 0 && m.State != pool.Ended {
 			servers[m.Pool] = append(servers[m.Pool], quiclb.Server{ID: m.ServerID, Backend: m.ID})
 		}
 	}

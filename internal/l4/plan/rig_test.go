@@ -120,7 +120,7 @@ func (r *rig) send(from uint16, payload []byte) string {
 	f := &frames[0]
 	f.Buf, r.towards = make([]byte, packet.BufferSize), packet.Addr{}
 	f.BuildUDP(datagramTo(443, from), payload)
-	f.Start = f.Frame(&[6]byte{2}, &[6]byte{2, 1}, 0)
+	f.Start = f.PrependEthernet(&[6]byte{2}, &[6]byte{2, 1}, 0)
 	r.pipeline.Process(frames, 0)
 	return r.towards.IP().String()
 }

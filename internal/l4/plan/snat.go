@@ -43,7 +43,7 @@ func (p *Planner) syncMembers(plan *Plan) {
 			gone[uint32(id)] = true
 			p.members[id], p.stale = memberState{load: load, baseline: p.counts.Backend(uint32(id))}, true
 			if load != nil {
-				load.CountApart(func() (active, tracked int32) { return p.counts.Load(uint32(id)) })
+				load.SetWorkerSum(func() (active, tracked int32) { return p.counts.Load(uint32(id)) })
 			}
 		}
 	}

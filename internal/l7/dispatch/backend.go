@@ -57,11 +57,11 @@ func (b *backend) update(m *pool.Member, settings *Settings, reconnect bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.settings = settings
-	changed := previous != nil && previous.Fate != m.Fate
-	if reconnect || changed && m.Fate != pool.Serving {
+	changed := previous != nil && previous.State != m.State
+	if reconnect || changed && m.State != pool.Serving {
 		b.drainConnsLocked()
 	}
-	if changed && m.Fate == pool.Ended {
+	if changed && m.State == pool.Ended {
 		for _, conns := range b.connPools {
 			conns.Abort()
 		}

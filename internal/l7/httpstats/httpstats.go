@@ -48,7 +48,7 @@ func (t *Traffic) Status() admin.HTTPTraffic {
 	latency := &status.Latency
 	for i, bound := range latencyBounds {
 		latency.Count += t.buckets[i].Load()
-		latency.Buckets = append(latency.Buckets, admin.Bucket{Seconds: bound.Seconds(), Count: latency.Count})
+		latency.Buckets = append(latency.Buckets, admin.HistogramBucket{Seconds: bound.Seconds(), Count: latency.Count})
 	}
 	latency.Count += t.buckets[len(latencyBounds)].Load()
 	latency.SumSeconds = float64(t.totalMicros.Load()) / 1e6

@@ -95,7 +95,7 @@ func hasPathPrefix(path, prefix string) bool {
 
 // pickByWeight maps a hash to one of a split's pools. When weight moves from one
 // of two pools to the other, hashes move only in that direction.
-func pickByWeight(shares []config.Share, hash uint64) string {
+func pickByWeight(shares []config.WeightedPool, hash uint64) string {
 	total := 0
 	for _, share := range shares {
 		total += share.Weight

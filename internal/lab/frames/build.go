@@ -19,18 +19,18 @@ type Checksum uint8
 
 // The states.
 const (
-	Finished   Checksum = iota
-	Unfinished          // left to hardware, so it holds only the pseudo-header's sum
-	Absent              // UDP's zero
+	ChecksumValid   Checksum = iota
+	ChecksumPartial          // left to hardware, so it holds only the pseudo-header's sum
+	ChecksumAbsent           // UDP's zero
 )
 
 // Header is an IP header of either family.
 type Header struct {
-	TTL         uint8 // 0: 64
-	Class       uint8 // DSCP and ECN
-	FlowLabel   uint32
-	MayFragment bool
-	Options     bool // an IPv4 router alert, or IPv6 destination options
+	TTL          uint8 // 0: 64
+	TrafficClass uint8 // DSCP and ECN
+	FlowLabel    uint32
+	MayFragment  bool
+	Options      bool // an IPv4 router alert, or IPv6 destination options
 }
 
 // Wrap returns the IP packet with this payload and valid checksums.
@@ -41,7 +41,7 @@ func (h Header) Wrap(src, dst netip.Addr, proto uint8, payload []byte) []byte {
 		if h.Options {
 			options = []byte{0x94, 4, 0, 0}
 		}
-		ip = []byte{0: 0x45 + byte(len(options)/4), 1: h.Class, 6: 0x40, 8: ttl, 9: proto, 11: 0}
+		ip = []byte{0: 0x45 + byte(len(options)/4), 1: h.TrafficClass, 6: 0x40, 8: ttl, 9: proto, 11: 0}
 		if h.MayFragment {
 			ip[6] = 0
 		}
@@ -49,9 +49,9 @@ func (h Header) Wrap(src, dst netip.Addr, proto uint8, payload []byte) []byte {
 		if h.Options {
 			options, proto = []byte{proto, 0, 1, 4, 7: 0}, unix.IPPROTO_DSTOPTS
 		}
-		ip = append(be.AppendUint32(nil, 6<<28|uint32(h.Class)<<20|h.FlowLabel), 0, 0, proto, ttl)
+		ip = append(be.AppendUint32(nil, 6<<28|uint32(h.TrafficClass)<<20|h.FlowLabel), 0, 0, proto, ttl)
 	}
-	return Seal(withLength(slices.Concat(ip, src.AsSlice(), dst.AsSlice(), options, payload)))
+	return FixChecksums(withLength(slices.Concat(ip, src.AsSlice(), dst.AsSlice(), options, payload)))
 }
 
 func withLength(ip []byte) []byte {
@@ -87,16 +87,16 @@ func (s Segment) IP() []byte {
 	ip := s.Wrap(s.Src.Addr(), s.Dst.Addr(), s.Proto, append(header, s.Payload...))
 	l, _ := locate(ip)
 	switch s.Checksum {
-	case Unfinished:
+	case ChecksumPartial:
 		be.PutUint16(l.checksumField(), sum(l.pseudoHeader()))
-	case Absent:
+	case ChecksumAbsent:
 		clear(l.checksumField())
 	}
 	return ip
 }
 
-// Sized returns the segment with a payload that makes its IP packet this long.
-func (s Segment) Sized(size int) Segment {
+// WithSize returns the segment with a payload that makes its IP packet this long.
+func (s Segment) WithSize(size int) Segment {
 	s.Payload = nil
 	s.Payload = make([]byte, size-len(s.IP()))
 	for i := range s.Payload {
@@ -105,22 +105,22 @@ func (s Segment) Sized(size int) Segment {
 	return s
 }
 
-// Problem is an ICMP error's type and code in IPv4, and then in IPv6.
-type Problem [2][2]byte
+// ICMPKind is an ICMP error's type and code in IPv4, and then in IPv6.
+type ICMPKind [2][2]byte
 
 // The ICMP errors that tests use.
 var (
-	PortUnreachable = Problem{{3, 3}, {1, 4}}
-	TimeExceeded    = Problem{{11, 0}, {3, 0}}
-	TooBig          = Problem{{3, 4}, {2, 0}}
+	PortUnreachable = ICMPKind{{3, 3}, {1, 4}}
+	TimeExceeded    = ICMPKind{{11, 0}, {3, 0}}
+	TooBig          = ICMPKind{{3, 4}, {2, 0}}
 )
 
-// Error returns an ICMP error for the sender of quoted. It quotes as much of that
+// ICMPError returns an ICMP error for the sender of quoted. It quotes as much of that
 // packet as an ICMP error may hold.
-func (h Header) Error(problem Problem, mtu int, from netip.Addr, quoted []byte) []byte {
-	proto, kind, room := uint8(unix.IPPROTO_ICMPV6), problem[1], 1280-48
+func (h Header) ICMPError(icmp ICMPKind, mtu int, from netip.Addr, quoted []byte) []byte {
+	proto, kind, room := uint8(unix.IPPROTO_ICMPV6), icmp[1], 1280-48
 	if from.Is4() {
-		proto, kind, room = unix.IPPROTO_ICMP, problem[0], 576-28
+		proto, kind, room = unix.IPPROTO_ICMP, icmp[0], 576-28
 	}
 	to, _ := Addresses(quoted)
 	message := be.AppendUint32([]byte{kind[0], kind[1], 0, 0}, uint32(mtu))
@@ -139,8 +139,8 @@ func Ethernet(dst, src [6]byte, vlan uint16, ip []byte) []byte {
 	return append(be.AppendUint16(frame, etherType), ip...)
 }
 
-// Unframe returns what follows a frame's Ethernet header and tag.
-func Unframe(frame []byte) []byte {
+// StripEthernet returns what follows a frame's Ethernet header and tag.
+func StripEthernet(frame []byte) []byte {
 	if be.Uint16(frame[12:]) == unix.ETH_P_8021Q {
 		return frame[18:]
 	}

@@ -97,9 +97,9 @@ func fixHeaderChecksum(ip []byte) []byte {
 	return ip
 }
 
-// Seal recomputes in place the IPv4 header checksum and the transport checksum. It
+// FixChecksums recomputes in place the IPv4 header checksum and the transport checksum. It
 // skips any that a malformed packet does not let it locate.
-func Seal(ip []byte) []byte {
+func FixChecksums(ip []byte) []byte {
 	fixHeaderChecksum(ip)
 	if l, ok := locate(ip); ok && l.checksumField() != nil {
 		clear(l.checksumField())

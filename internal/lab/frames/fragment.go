@@ -27,7 +27,7 @@ func Fragment(ip []byte, id uint32, from, to int) []byte {
 		header[6] = unix.IPPROTO_FRAGMENT
 		header = be.AppendUint32(be.AppendUint16(append(header, ip[6], 0), uint16(from|more)), id)
 	}
-	return Seal(withLength(append(header, data[from:to]...)))
+	return FixChecksums(withLength(append(header, data[from:to]...)))
 }
 
 // Fragments splits a packet's payload into fragments of this size, a multiple of 8.
@@ -39,9 +39,9 @@ func Fragments(ip []byte, id uint32, size int) (parts [][]byte) {
 	return parts
 }
 
-// Join puts fragments together, with an IPv4 ID of 0 and DF clear. It returns
+// Reassemble puts fragments together, with an IPv4 ID of 0 and DF clear. It returns
 // nil unless they are all parts of one datagram, in order.
-func Join(parts [][]byte) []byte {
+func Reassemble(parts [][]byte) []byte {
 	var id []byte
 	size := fixedHeaderSize(parts[0])
 	ip := slices.Clone(parts[0][:size])

@@ -14,7 +14,7 @@ func samples() (all []Segment) {
 	for _, pair := range [][2]string{{"192.0.2.1:4000", "198.51.100.2:80"}, {"[2001:db8::1]:4000", "[2001:db8:1::2]:80"}} {
 		for _, proto := range []uint8{unix.IPPROTO_TCP, unix.IPPROTO_UDP} {
 			s := Segment{Proto: proto, Src: netip.MustParseAddrPort(pair[0]), Dst: netip.MustParseAddrPort(pair[1]), Flags: 0x10, Seq: 7}
-			all = append(all, s.Sized(101))
+			all = append(all, s.WithSize(101))
 		}
 	}
 	return all

@@ -10,9 +10,9 @@ import (
 	"example.com/fwd/internal/lab"
 )
 
-// Patience is how long Eventually waits. It is generous because only a failing
+// Timeout is how long Eventually waits. It is generous because only a failing
 // test waits that long.
-const Patience = 20 * time.Second
+const Timeout = 20 * time.Second
 
 // RequireRoot skips the test without root, or fails it when CI=true.
 func RequireRoot(t testing.TB) {
@@ -70,5 +70,5 @@ func Check(t testing.TB, err error) {
 // Eventually waits until check returns nil, and ends the test if it never does.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	Check(t, lab.Await(t.Context(), Patience, check))
+	Check(t, lab.Await(t.Context(), Timeout, check))
 }

@@ -62,7 +62,7 @@ func backendsOfFlows(t *testing.T, file string, proto uint8, vip netip.AddrPort)
 		client = client.Next()
 		first := frames.Segment{Proto: proto, Src: netip.AddrPortFrom(client, 40000+i), Dst: vip, Flags: packet.SYN}
 		sent := worker.Feed(Front, frames.Ethernet(PortMAC(Front), [6]byte{2}, 0, first.IP()))
-		if len(sent) != 1 || sent[0].Exit != Back {
+		if len(sent) != 1 || sent[0].Egress != Back {
 			t.Fatalf("flow %d: sent %x, dropped %v", i, sent, b.Drops())
 		}
 		digits = append(digits, '0'+sent[0].Bytes[5]) // see NeighbourMAC

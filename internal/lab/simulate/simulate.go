@@ -46,10 +46,10 @@ type Balancer struct {
 	Snapshot *snapshot.Snapshot
 	// Now is the time that workers see.
 	Now time.Duration
-	// Swapped, if set, is called after each snapshot of a change is published. The
+	// OnSwap, if set, is called after each snapshot of a change is published. The
 	// call stands for the time in which real workers could be using either Snapshot
 	// or the older one.
-	Swapped func(older *snapshot.Snapshot)
+	OnSwap func(older *snapshot.Snapshot)
 	// Engine, if set, is given each change as well.
 	Engine *dataplane.Engine
 
@@ -146,7 +146,7 @@ func (b *Balancer) apply(cfg *config.Config) error {
 	b.planner.Configure(cfg, ephemeralPorts, time.Now())
 	b.cfg = cfg
 	b.access.Configure(cfg.Access)
-	b.planner.Guard(b.access.Policy())
+	b.planner.SetPolicy(b.access.Policy())
 	b.pools.Apply(cfg.Pools)
 	view := b.pools.View()
 	b.publish(b.planner.Build(view, routes, time.Now()).Snapshot)
@@ -166,8 +166,8 @@ func (b *Balancer) publish(next *snapshot.Snapshot) {
 	for _, step := range []*snapshot.Snapshot{b.Snapshot.Transitional(next), next} {
 		older := b.Snapshot
 		b.Snapshot = step
-		if b.Swapped != nil {
-			b.Swapped(older)
+		if b.OnSwap != nil {
+			b.OnSwap(older)
 		}
 	}
 }

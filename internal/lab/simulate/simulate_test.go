@@ -24,8 +24,8 @@ func TestAFrameReachesTheBackendsMAC(t *testing.T) {
 	defer b.Close()
 	p, mac := packet.Packet{Buf: make([]byte, 512)}, PortMAC(Front)
 	p.BuildTCP(packet.NewTuple(packet.TCP, netip.MustParseAddrPort("203.0.113.5:4000"), netip.MustParseAddrPort("198.51.100.10:80")), packet.SYN, 1, 0)
-	sent := b.Worker(0).Feed(Front, p.Buf[p.Frame(&mac, &[6]byte{2}, 0):p.End])
-	if len(sent) != 1 || sent[0].Exit != Back || [6]byte(sent[0].Bytes) != NeighbourMAC(netip.MustParseAddr("10.1.0.11")) {
+	sent := b.Worker(0).Feed(Front, p.Buf[p.PrependEthernet(&mac, &[6]byte{2}, 0):p.End])
+	if len(sent) != 1 || sent[0].Egress != Back || [6]byte(sent[0].Bytes) != NeighbourMAC(netip.MustParseAddr("10.1.0.11")) {
 		t.Errorf("sent %x, dropped %v", sent, b.Drops())
 	}
 }

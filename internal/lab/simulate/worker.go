@@ -9,23 +9,23 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// Exit is where a packet went: a port, or one of these.
-type Exit int
+// Egress is where a packet went: a port, or one of these.
+type Egress int
 
 // The egresses that are not ports. Their packets have no Ethernet header.
 const (
-	Kernel Exit = -1 - iota
+	Kernel Egress = -1 - iota
 	Prober
 	firstPunted
 )
 
-// Returned is the egress of a packet that is punted to the kernel on a port's interface.
-func Returned(port uint8) Exit { return firstPunted - Exit(port) }
+// Punted is the egress of a packet that is punted to the kernel on a port's interface.
+func Punted(port uint8) Egress { return firstPunted - Egress(port) }
 
 // Sent is a packet that left a pipeline.
 type Sent struct {
-	Exit  Exit
-	Bytes []byte
+	Egress Egress
+	Bytes  []byte
 }
 
 // Worker feeds a pipeline and collects what it sends. It allocates only while
@@ -76,9 +76,9 @@ func (w *Worker) Feed(port uint8, frames ...[]byte) []Sent {
 	return w.sent
 }
 
-// Idle advances the balancer's clock, and does the housekeeping that is then due.
+// Advance advances the balancer's clock, and does the housekeeping that is then due.
 // After a second or more, that is a whole pass over the worker's flows.
-func (w *Worker) Idle(d time.Duration) []Sent {
+func (w *Worker) Advance(d time.Duration) []Sent {
 	w.balancer.Now += d
 	w.begin()
 	for {
@@ -99,18 +99,18 @@ func (w *Worker) Restore(records []flowrecord.Record, count *flowrecord.RestoreS
 type output struct{ *Worker }
 
 func (o output) Link(port uint8, f *workerio.Frame) bool {
-	return o.capture(Exit(port), f.Buf[f.Start:f.End])
+	return o.capture(Egress(port), f.Buf[f.Start:f.End])
 }
 
 func (o output) Kernel(ip []byte, _ packet.Addr) bool { return o.capture(Kernel, ip) }
 
 func (o output) Return(ifindex int, f *workerio.Frame) bool {
-	return o.capture(Returned(uint8(ifindex-firstIfindex)), f.IP())
+	return o.capture(Punted(uint8(ifindex-firstIfindex)), f.IP())
 }
 
 func (o output) Probe(ip []byte) bool { return o.capture(Prober, ip) }
 
-func (o output) capture(egress Exit, bytes []byte) bool {
+func (o output) capture(egress Egress, bytes []byte) bool {
 	if o.Congested {
 		return false
 	}

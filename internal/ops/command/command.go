@@ -53,7 +53,7 @@ type Loop interface {
 	// LoadRevision returns a revision's configuration and number, for Rollback.
 	LoadRevision(number int) (*config.Config, int, error)
 	Rollback(number int, cfg *config.Config) error
-	Upgrade(binary string) (admin.Upgrade, error)
+	Upgrade(binary string) (admin.UpgradeResult, error)
 }
 
 // Handler implements admin.Balancer. Its methods wait for the control goroutine, so they
@@ -75,8 +75,8 @@ func New(components Components, loop Loop, version string, startedAt time.Time) 
 func (h *Handler) Stopped() <-chan struct{} { return h.components.Queue.stopped }
 
 // Upgrade returns once another process forwards.
-func (h *Handler) Upgrade(binary string) (admin.Upgrade, error) {
-	return query(h.components.Queue, func() (admin.Upgrade, error) { return h.loop.Upgrade(binary) })
+func (h *Handler) Upgrade(binary string) (admin.UpgradeResult, error) {
+	return query(h.components.Queue, func() (admin.UpgradeResult, error) { return h.loop.Upgrade(binary) })
 }
 
 // Node says whether the node should be sent traffic.

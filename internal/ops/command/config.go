@@ -17,7 +17,7 @@ func (h *Handler) Reload() (admin.ConfigState, error) {
 
 // DryRun reports what a reload would change. Comparing builds Maglev tables, so it runs on
 // the caller's goroutine and does not hold up the control loop.
-func (h *Handler) DryRun() (admin.Changes, error) {
+func (h *Handler) DryRun() (admin.ConfigDiff, error) {
 	var before, after diff.State
 	err := h.components.Queue.Do(func() error {
 		cfg, err := h.loop.DryRun()
@@ -27,7 +27,7 @@ func (h *Handler) DryRun() (admin.Changes, error) {
 		return err
 	})
 	if err != nil {
-		return admin.Changes{}, err
+		return admin.ConfigDiff{}, err
 	}
 	return diff.Between(before, after), nil
 }
@@ -38,7 +38,7 @@ func (h *Handler) History() ([]admin.Revision, error) {
 }
 
 // Rollback applies a revision. Number 0 means the one that the current revision replaced.
-func (h *Handler) Rollback(number int) (result admin.Rollback, err error) {
+func (h *Handler) Rollback(number int) (result admin.RollbackResult, err error) {
 	var before, after diff.State
 	err = h.components.Queue.Do(func() error {
 		cfg, number, err := h.loop.LoadRevision(number)
@@ -52,7 +52,7 @@ func (h *Handler) Rollback(number int) (result admin.Rollback, err error) {
 		return err
 	})
 	if err == nil {
-		result.Changes = diff.Between(before, after)
+		result.ConfigDiff = diff.Between(before, after)
 	}
 	return result, err
 }

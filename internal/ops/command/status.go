@@ -18,18 +18,18 @@ func (h *Handler) status() admin.Status {
 	cfg, state, reconcileErr := h.loop.CurrentConfig()
 	status := admin.Status{
 		Version: h.version, PID: os.Getpid(), StartedAt: h.startedAt, Config: state, Fleet: p.Fleet.Status(), Etcd: p.Etcd.Status(),
-		Access: admin.Access{Prefixes: cfg.Access.Prefixes, Blocks: len(p.Access.Blocks())},
+		Access: admin.AccessStats{Prefixes: cfg.Access.Prefixes, Blocks: len(p.Access.Blocks())},
 	}
 	if geoIP := cfg.Access.GeoIP; geoIP != nil {
 		status.Access.CountryNetworks = geoIP.Len()
 	}
-	p.Packets.Describe(&status)
-	p.HTTP.Describe(&status)
+	p.Packets.FillStatus(&status)
+	p.HTTP.FillStatus(&status)
 	status.At = time.Now()
-	if err := cmp.Or(reconcileErr, status.CanServe()); err != nil {
+	if err := cmp.Or(reconcileErr, status.CheckServing()); err != nil {
 		status.NotReady = err.Error()
 	}
 	p.Anycast.Describe(&status)
-	status.DivideShares()
+	status.ComputeShares()
 	return status
 }

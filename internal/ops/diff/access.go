@@ -32,8 +32,8 @@ func (d *differ) compareAccess(a, b acl.Config) {
 func (d *differ) compareLimits(prefix string, a, b acl.Limits) {
 	d.compareRates(prefix+"flows_per_source", a.Flows.PerSource, b.Flows.PerSource)
 	d.compareRates(prefix+"packets_per_source", a.Packets.PerSource, b.Packets.PerSource)
-	d.compareRates(prefix+"flows", a.Flows.InAll, b.Flows.InAll)
-	d.compareRates(prefix+"packets", a.Packets.InAll, b.Packets.InAll)
+	d.compareRates(prefix+"flows", a.Flows.Total, b.Flows.Total)
+	d.compareRates(prefix+"packets", a.Packets.Total, b.Packets.Total)
 	if a.MaxSources != 0 && b.MaxSources != 0 { // 0 means no limit per source, and that change is shown above
 		d.compare(prefix+"max_sources", reflect.ValueOf(a.MaxSources), reflect.ValueOf(b.MaxSources))
 	}

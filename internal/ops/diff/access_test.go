@@ -26,7 +26,7 @@ func TestListsDifferByTheirPrefixes(t *testing.T) {
 	before := acl.Config{Global: &acl.Rules{Deny: list("old", "10.0.0.0/8\n192.0.2.0/24")}}
 	after := acl.Config{
 		Global:   &acl.Rules{Deny: list("new", "# moved\n10.0.0.0/8")},
-		Services: map[string]acl.Service{"web": {Rules: &acl.Rules{Allow: list("new", many), DenyUnlisted: true}, Limits: acl.Limits{Packets: acl.Limit{InAll: acl.Rate{Every: 1, Burst: 1}}}}},
+		Services: map[string]acl.Service{"web": {Rules: &acl.Rules{Allow: list("new", many), DenyUnlisted: true}, Limits: acl.Limits{Packets: acl.Limit{Total: acl.Rate{Every: 1, Burst: 1}}}}},
 	}
 	want := []admin.Change{{Kind: admin.Removed, Key: "deny[192.0.2.0/24]"}}
 	for i := range maxPrefixes {

@@ -19,14 +19,14 @@ type State struct {
 }
 
 // AllHealthy returns the state in which every backend is healthy and none is drained.
-func AtRest(cfg *config.Config) State { return State{cfg, pool.Forecast(cfg.Pools)} }
+func AllHealthy(cfg *config.Config) State { return State{cfg, pool.Forecast(cfg.Pools)} }
 
 // Between compares two states. It is costly: for each Maglev table that differs, it
 // builds the old one and the new one.
-func Between(before, after State) admin.Changes {
+func Between(before, after State) admin.ConfigDiff {
 	d := differ{changes: []admin.Change{}, fields: map[reflect.Type][]field{}}
 	d.compare("", reflect.ValueOf(*before.Config), reflect.ValueOf(*after.Config))
-	report := admin.Changes{
+	report := admin.ConfigDiff{
 		Changes: slices.Compact(d.changes), // several fields can have the same key
 		Tables:  []admin.TableChange{},
 		Restart: append([]string{}, config.RestartKeys(before.Config, after.Config)...),

@@ -21,7 +21,7 @@ services:
   web: {listen: 192.0.2.10:80, mode: nat, pool: web}
 `
 
-func edited(t *testing.T, file string, replacements ...string) admin.Changes {
+func edited(t *testing.T, file string, replacements ...string) admin.ConfigDiff {
 	t.Helper()
 	var states [2]State
 	for i, text := range []string{file, strings.NewReplacer(replacements...).Replace(file)} {
@@ -29,7 +29,7 @@ func edited(t *testing.T, file string, replacements ...string) admin.Changes {
 		if err != nil {
 			t.Fatal(err)
 		}
-		states[i] = AtRest(cfg)
+		states[i] = AllHealthy(cfg)
 	}
 	return Between(states[0], states[1])
 }

@@ -68,7 +68,7 @@ func (b *backendChecker) addFault(check, message, remedy string) {
 
 func (c *checker) listenersByPool() map[string][]listener {
 	listeners := map[string][]listener{}
-	for _, s := range c.cfg.Packets().Services {
+	for _, s := range c.cfg.PacketTier().Services {
 		for _, listen := range s.Listen {
 			if len(listeners[s.Pool]) == maxListeners {
 				c.add(Note, "backend", fmt.Sprintf("pool %s: only its first %d listen addresses were tried", s.Pool, maxListeners), "examine a file with only the others")
@@ -135,7 +135,7 @@ func (b backendChecker) checkAddresses(ctx context.Context) (all findings) {
 	for _, addr := range addrs {
 		one := b
 		one.addr = addr.Unmap()
-		one.listeners = slices.DeleteFunc(slices.Clone(b.listeners), func(l listener) bool { return !l.mode.Tunnels() && l.vip.Addr().Is4() != one.addr.Is4() })
+		one.listeners = slices.DeleteFunc(slices.Clone(b.listeners), func(l listener) bool { return !l.mode.IsTunnel() && l.vip.Addr().Is4() != one.addr.Is4() })
 		if len(one.listeners)+len(one.httpPorts) == 0 {
 			one.addFinding(Note, "backend", "was not tried, since no listen address leads to it", "give it a service of its family, or remove it")
 		} else if ctx.Err() == nil {
@@ -180,7 +180,7 @@ func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 	required := map[uint16]bool{}
 	for _, l := range b.listeners {
 		port := cmp.Or(b.backend.Port, l.vip.Port())
-		required[port] = required[port] || l.tcp && l.mode.Translates()
+		required[port] = required[port] || l.tcp && l.mode.IsNAT()
 	}
 	for _, port := range b.httpPorts {
 		required[cmp.Or(b.backend.Port, port)] = true

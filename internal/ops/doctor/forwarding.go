@@ -17,7 +17,7 @@ func (b *backendChecker) checkForwarding(ctx context.Context) {
 	// In a NAT mode the reply path is the same for all listeners, so one of them is enough.
 	var distinct []listener
 	for _, l := range b.listeners {
-		if !l.mode.Translates() || !slices.ContainsFunc(distinct, func(other listener) bool { return other.mode == l.mode }) {
+		if !l.mode.IsNAT() || !slices.ContainsFunc(distinct, func(other listener) bool { return other.mode == l.mode }) {
 			distinct = append(distinct, l)
 		}
 	}
@@ -69,7 +69,7 @@ func (b *backendChecker) checkVIP(ctx context.Context, l listener) {
 
 func (b *backendChecker) setupRemedy(l listener) string {
 	command := fmt.Sprintf("fwd backend --mode %s --vip %s", l.mode, l.vip.Addr())
-	if source, ok := b.routes.Source(b.addr); ok && l.mode.Tunnels() {
+	if source, ok := b.routes.Source(b.addr); ok && l.mode.IsTunnel() {
 		command += " --balancer " + source.String()
 	}
 	if l.mode == config.ModeGUE {

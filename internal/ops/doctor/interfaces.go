@@ -13,8 +13,8 @@ import (
 )
 
 func (c *checker) checkInterfaces() {
-	earlier := flowstore.TracesOf(c.cfg.StateDir, c.cfg.Admin.Socket).Read().Devices
-	forecast, err := nic.Foresee(&c.cfg.Dataplane, c.routes.Links, earlier)
+	earlier := flowstore.AttachmentFilesOf(c.cfg.StateDir, c.cfg.Admin.Socket).Read().Devices
+	forecast, err := nic.DryRun(&c.cfg.Dataplane, c.routes.Links, earlier)
 	if err != nil {
 		c.addError(Fault, "interface", err.Error())
 		return
@@ -46,7 +46,7 @@ func (c *checker) checkInterfaces() {
 
 // applyRunningState replaces the predicted mode of a link with the one that a running fwd
 // reports, and adds the faults that it reports.
-func (c *checker) applyRunningState(link *fib.Link, expected *nic.LinkForecast) {
+func (c *checker) applyRunningState(link *fib.Link, expected *nic.LinkResult) {
 	if c.running == nil {
 		return
 	}
@@ -67,7 +67,7 @@ func (c *checker) applyRunningState(link *fib.Link, expected *nic.LinkForecast) 
 	}
 }
 
-func (c *checker) checkMode(link *fib.Link, expected *nic.LinkForecast) {
+func (c *checker) checkMode(link *fib.Link, expected *nic.LinkResult) {
 	if len(expected.Devices) == 0 {
 		return // an empty bond, which is down
 	}
@@ -94,7 +94,7 @@ func (c *checker) checkMode(link *fib.Link, expected *nic.LinkForecast) {
 	}
 }
 
-func (c *checker) checkOffloads(link *fib.Link, mode string, facts nic.Facts) {
+func (c *checker) checkOffloads(link *fib.Link, mode string, facts nic.DeviceInfo) {
 	name, before := facts.Name, len(c.findings)
 	for _, merging := range []string{"rx-lro", "rx-gro-hw"} {
 		if facts.Offloads[merging].Active {
@@ -119,9 +119,9 @@ func (c *checker) checkOffloads(link *fib.Link, mode string, facts nic.Facts) {
 	}
 }
 
-func (c *checker) checkQueues(forecast nic.Forecast) {
+func (c *checker) checkQueues(forecast nic.DryRunResult) {
 	const addQueues = "add queues with `ethtool -L`"
-	cpus, workers, widest := c.cfg.Dataplane.CPUs, forecast.Workers, nic.Facts{}
+	cpus, workers, widest := c.cfg.Dataplane.CPUs, forecast.Workers, nic.DeviceInfo{}
 	for _, link := range forecast.Links {
 		for _, device := range link.Devices {
 			if device.Queues > widest.Queues {

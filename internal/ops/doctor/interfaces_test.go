@@ -13,11 +13,11 @@ import (
 
 // These findings need features that a veth lacks. The e2e tests cover the rest.
 func TestOffloadFindingsOfHardwareDevices(t *testing.T) {
-	with := func(name string, switchable bool) nic.Facts {
-		return nic.Facts{Name: "eth0", Offloads: map[string]ethtool.FeatureState{name: {Active: true, Available: switchable}}}
+	with := func(name string, switchable bool) nic.DeviceInfo {
+		return nic.DeviceInfo{Name: "eth0", Offloads: map[string]ethtool.FeatureState{name: {Active: true, Available: switchable}}}
 	}
 	for _, test := range []struct {
-		facts            nic.Facts
+		facts            nic.DeviceInfo
 		faults, warnings int
 		remedy           string
 	}{

@@ -104,7 +104,7 @@ func (b *backendChecker) sharesLink(addr netip.Addr) bool {
 func (c *checker) conflictsWithListener(addr netip.Addr) bool {
 	return slices.ContainsFunc(c.cfg.Services, func(s config.Service) bool {
 		return slices.ContainsFunc(s.Listen, func(l config.Listen) bool {
-			return l.Addr == addr && (!s.Mode.Translates() || l.FirstPort <= spoofedSourcePort && spoofedSourcePort <= l.LastPort)
+			return l.Addr == addr && (!s.Mode.IsNAT() || l.FirstPort <= spoofedSourcePort && spoofedSourcePort <= l.LastPort)
 		})
 	})
 }

@@ -39,7 +39,7 @@ func (c *checker) readRoutes() {
 func (c *checker) checkPlan() {
 	var ephemeral plan.PortRange
 	ephemeral.First, ephemeral.Last = host.EphemeralPorts()
-	err := plan.New(nil).Check(c.cfg.Packets(), c.routes, ephemeral)
+	err := plan.New(nil).Check(c.cfg.PacketTier(), c.routes, ephemeral)
 	if faults, inFile := errors.AsType[config.Errors](err); inFile {
 		for _, fault := range faults {
 			c.addError(Fault, "routes", fault.Error())
@@ -50,13 +50,13 @@ func (c *checker) checkPlan() {
 }
 
 func (c *checker) checkListeners() {
-	for _, service := range c.cfg.Packets().Services {
+	for _, service := range c.cfg.PacketTier().Services {
 		for _, listen := range service.Listen {
 			client, family := defaultRouteAddr4, "IPv4"
 			if listen.Addr.Is6() {
 				client, family = defaultRouteAddr6, "IPv6"
 			}
-			if service.Mode.Translates() && c.routes.Lookup(client, 0).Reach == fib.Unreachable {
+			if service.Mode.IsNAT() && c.routes.Lookup(client, 0).Reach == fib.Unreachable {
 				c.add(Warning, "routes", "there is no default "+family+" route, so only clients with a route of their own get replies",
 					"run `ip route add default via GATEWAY`")
 			}
@@ -84,7 +84,7 @@ func (b *backendChecker) checkRoute() bool {
 		return true
 	}
 	ours := slices.ContainsFunc(b.routes.Links, func(l fib.Link) bool { return l.Index == routes[0].LinkIndex })
-	if !ours && slices.ContainsFunc(b.listeners, func(l listener) bool { return l.mode.Translates() }) {
+	if !ours && slices.ContainsFunc(b.listeners, func(l listener) bool { return l.mode.IsNAT() }) {
 		b.addFault("routes", "is reached by an interface that fwd does not watch, so its replies are not translated", "add that interface to dataplane.interfaces")
 	} else if !ours {
 		b.addFinding(Warning, "routes", "is reached by an interface that fwd does not use, so its packets go through the kernel", "add that interface to dataplane.interfaces")
@@ -100,7 +100,7 @@ func (b *backendChecker) checkRouteMTU() {
 	for _, l := range b.listeners {
 		needed := widest.MTU + tunnels[l.mode].Overhead(packet.AddrFrom(b.addr))
 		level := Note // this is normal for a tunnel
-		if !l.mode.Tunnels() {
+		if !l.mode.IsTunnel() {
 			needed, level = widest.MTU, Warning
 		}
 		if mtu < needed {

@@ -30,7 +30,7 @@ const (
 )
 
 // VerdictOn returns the node's verdict on v.
-func (r Report) On(v Version) Verdict {
+func (r Report) VerdictOn(v Version) Verdict {
 	switch {
 	case r.Seen > v.Number:
 		return Superseded
@@ -44,7 +44,7 @@ func (r Report) On(v Version) Verdict {
 
 func (o *Outcome) count(verdict Verdict) (n int) {
 	for _, r := range o.Nodes {
-		if r.On(o.Version) == verdict {
+		if r.VerdictOn(o.Version) == verdict {
 			n++
 		}
 	}

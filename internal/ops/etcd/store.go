@@ -71,8 +71,8 @@ func (s *store) add(ctx context.Context, v Version) (added bool, err error) {
 		return false, err
 	}
 	steps := []clientv3.Op{clientv3.OpPut(s.keyOf(v.Number), string(value))}
-	if v.Number > Kept {
-		steps = append(steps, clientv3.OpDelete(s.keyOf(0), clientv3.WithRange(s.keyOf(v.Number-Kept+1))))
+	if v.Number > MaxVersions {
+		steps = append(steps, clientv3.OpDelete(s.keyOf(0), clientv3.WithRange(s.keyOf(v.Number-MaxVersions+1))))
 	}
 	unchanged := clientv3.Compare(clientv3.ModRevision(s.versionKeys()), "<", s.revision+1).WithPrefix()
 	result, err := s.client.Txn(ctx).If(unchanged).Then(steps...).Commit()

@@ -24,7 +24,7 @@ const (
 	// maxSize leaves room in the 1.5 MiB that etcd takes in a request by default.
 	maxSize = 1400 << 10
 	// MaxVersions is how many versions stay in etcd.
-	Kept = 20
+	MaxVersions = 20
 )
 
 // Version is one numbered text of the configuration keys that the fleet shares.
@@ -88,7 +88,7 @@ func (v Version) For(node *config.Config) (*config.Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	if packets := cfg.Packets().Services; len(packets) > 0 && !cfg.HasDataplane() {
+	if packets := cfg.PacketTier().Services; len(packets) > 0 && !cfg.HasDataplane() {
 		return nil, fmt.Errorf("%s: service %q has mode %s, and this node's file has no dataplane; add one and restart, or use mode http", packets[0].At, packets[0].Name, packets[0].Mode)
 	}
 	return cfg, nil

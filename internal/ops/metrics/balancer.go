@@ -64,10 +64,10 @@ func (s familySet) pool(pool *admin.Pool) {
 		inState[pool.Backends[i].State]++
 		s.backend(l, &pool.Backends[i])
 	}
-	for _, state := range admin.States {
+	for _, state := range admin.BackendStates {
 		s.gauge("fwd_pool_backends", "A pool's backends, by state.", l.with("state", state), float64(inState[state]))
 	}
-	s.gauge("fwd_pool_serving_backends", "A pool's backends that take new flows.", l, float64(pool.Serving()))
+	s.gauge("fwd_pool_serving_backends", "A pool's backends that take new flows.", l, float64(pool.ServingCount()))
 	s.taggedFields(l, pool)
 	s.gauge("fwd_pool_unresolved_names", "A pool's DNS names whose latest lookup failed.", l, float64(len(pool.Unresolved)))
 	s.httpPool(l, pool.HTTP)

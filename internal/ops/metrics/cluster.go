@@ -34,8 +34,8 @@ func (s familySet) fleet(f *admin.Fleet) {
 	for _, peer := range f.Peers {
 		l := labels{}.with("peer", peer.Address)
 		s.boolGauge("fwd_fleet_peer_up", "Whether a peer's reports arrive.", l, peer.State == admin.PeerAlive)
-		if peer.Flows != admin.FlowsOff {
-			s.boolGauge("fwd_fleet_peer_flows_current", "Whether this node has a peer's flows and follows them; absent unless they are shared.", l, peer.Flows == admin.FlowsCurrent)
+		if peer.Flows != admin.FlowSyncOff {
+			s.boolGauge("fwd_fleet_peer_flows_current", "Whether this node has a peer's flows and follows them; absent unless they are shared.", l, peer.Flows == admin.FlowSyncCurrent)
 		}
 		s.taggedFields(l, &peer)
 	}

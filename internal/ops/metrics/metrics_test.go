@@ -16,18 +16,18 @@ func fullStatus() *admin.Status {
 	traffic := admin.Traffic{FlowsTotal: 1, PacketsIn: 2, BytesIn: 3, PacketsOut: 4, BytesOut: 5}
 	requests := admin.HTTPTraffic{
 		Requests: 21, Responses: map[string]uint64{"5xx": 22},
-		Latency: admin.Histogram{Count: 24, Buckets: []admin.Bucket{{Seconds: 0.1, Count: 23}, {Seconds: 1, Count: 24}}},
+		Latency: admin.Histogram{Count: 24, Buckets: []admin.HistogramBucket{{Seconds: 0.1, Count: 23}, {Seconds: 1, Count: 24}}},
 	}
 	proxied := &admin.HTTPService{HTTPTraffic: requests, Faults: map[string]uint64{"timeout": 1}, Certificates: []admin.Certificate{{}}}
 	return &admin.Status{
 		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
 		Etcd:       &admin.Etcd{InForce: 25, Seen: 26, Refusal: "no"},
 		Interfaces: []admin.Interface{{Name: "eth0", Members: []admin.BondMember{{Name: "eth1"}}}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
-		Fleet:    &admin.Fleet{CopiedFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowsOff}}},
+		Fleet:    &admin.Fleet{ReplicaFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowSyncOff}}},
 		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established"}}},
 		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
-			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.Check{DurationSeconds: 0.5}},
+			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.HealthCheck{DurationSeconds: 0.5}},
 			{Address: "b", State: "draining", DrainReason: "operator", OpenFlows: 6, HTTP: &admin.HTTPBackend{HTTPTraffic: requests}},
 		}}},
 	}

@@ -57,7 +57,7 @@ func (s *Server) routes(o Options) http.Handler {
 }
 
 // AdminHandler returns the handler for the admin socket: the same routes, and the profiler.
-func (s *Server) Private() http.Handler {
+func (s *Server) AdminHandler() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("/", s.http.Handler)
 	mux.HandleFunc("/debug/pprof/", pprof.Index)

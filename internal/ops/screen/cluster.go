@@ -15,7 +15,7 @@ func (r *renderer) fleet(add addFunc) {
 	if fleet == nil {
 		return
 	}
-	lines := []string{fmt.Sprintf("%s, %s, %s copied", fleet.Address, Count(len(fleet.Peers), "peer"), Count(fleet.CopiedFlows, "flow"))}
+	lines := []string{fmt.Sprintf("%s, %s, %s copied", fleet.Address, Count(len(fleet.Peers), "peer"), Count(fleet.ReplicaFlows, "flow"))}
 	if !fleet.CaughtUp {
 		lines[0] += ", catching up"
 	}

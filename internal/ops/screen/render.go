@@ -115,7 +115,7 @@ func (r *renderer) summary() (rows []row) {
 	if len(s.Workers) > 0 || len(s.Drops) > 0 {
 		add("drops", dropStyle, r.counterLines(s.Drops, r.before.Drops)...)
 	}
-	if a := s.Access; a != (admin.Access{}) {
+	if a := s.Access; a != (admin.AccessStats{}) {
 		add("access", normal, fmt.Sprint("prefixes ", a.Prefixes), fmt.Sprint("country networks ", a.CountryNetworks), fmt.Sprint("blocks ", a.Blocks))
 	}
 	if len(s.Events) > 0 {

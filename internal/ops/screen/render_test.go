@@ -17,7 +17,7 @@ import (
 
 func sampleStatus(services, pools, backends, workers int) *admin.Status {
 	s := &admin.Status{
-		PID: 1, At: time.Unix(100, 0), Flows: admin.Flows{Capacity: 10}, Drops: map[string]uint64{},
+		PID: 1, At: time.Unix(100, 0), Flows: admin.FlowTableStats{Capacity: 10}, Drops: map[string]uint64{},
 		Interfaces: []admin.Interface{{Name: "eth0", Up: true}}, Workers: make([]admin.Worker, workers),
 	}
 	for i := range services {
@@ -31,7 +31,7 @@ func sampleStatus(services, pools, backends, workers int) *admin.Status {
 		}
 		s.Pools = append(s.Pools, pool)
 	}
-	s.DivideShares()
+	s.ComputeShares()
 	return s
 }
 
@@ -91,7 +91,7 @@ func TestControlCharactersAreEscaped(st *testing.T) {
 	const hostile = "\x1b]0;title\a\r\u009b2J\u202e\xff\t"
 	s := sampleStatus(1, 1, 1, 1)
 	s.Config.File, s.Config.LastError, s.NotReady, s.Pools[0].Unresolved = hostile, hostile, hostile, map[string]string{"a": hostile}
-	s.Pools[0].Backends[0].LastCheck = &admin.Check{Reason: hostile + "\n"}
+	s.Pools[0].Backends[0].LastCheck = &admin.HealthCheck{Reason: hostile + "\n"}
 	text := strings.Join(render(s, s, Layout{}), " ")
 	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(c rune) bool { return !unicode.IsPrint(c) }) || strings.Count(text, `\x1b]0;title\a`) != 5 {
 		st.Errorf("%q", text)

@@ -65,15 +65,15 @@ type poolBackend struct {
 
 // severity ranks a backend's state, from 0 for up to the highest for down.
 func severity(b *admin.Backend) int {
-	return len(admin.States) - 1 - slices.Index(admin.States, b.State)
+	return len(admin.BackendStates) - 1 - slices.Index(admin.BackendStates, b.State)
 }
 
 func poolSeverity(p *admin.Pool) (worst int) {
 	for i := range p.Backends {
 		worst = max(worst, severity(&p.Backends[i]))
 	}
-	if p.Panic || p.Serving() == 0 || len(p.Unresolved) > 0 {
-		worst += len(admin.States)
+	if p.Panic || p.ServingCount() == 0 || len(p.Unresolved) > 0 {
+		worst += len(admin.BackendStates)
 	}
 	return worst
 }
@@ -127,7 +127,7 @@ func notShownLine(pools int, inState map[string]int) string {
 	if pools > 0 {
 		parts = append(parts, Count(pools, "pool"))
 	}
-	for _, state := range admin.States {
+	for _, state := range admin.BackendStates {
 		if inState[state] > 0 {
 			parts = append(parts, fmt.Sprint(inState[state], " ", state))
 		}

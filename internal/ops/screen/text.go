@@ -11,7 +11,7 @@ import (
 
 // Escape replaces control characters and other unprintable ones with Go escapes, so that text
 // from outside cannot control the terminal.
-func Plain(text string) string {
+func Escape(text string) string {
 	var out strings.Builder
 	for _, c := range text {
 		if unicode.IsPrint(c) {
@@ -42,9 +42,9 @@ type cell struct {
 	right bool
 }
 
-func textCell(st style, text string) cell { return cell{text: Plain(text), style: st} }
+func textCell(st style, text string) cell { return cell{text: Escape(text), style: st} }
 
-func numberCell(text string) cell { return cell{text: Plain(text), right: true} }
+func numberCell(text string) cell { return cell{text: Escape(text), right: true} }
 
 type row []cell
 

@@ -115,7 +115,7 @@ func (v Viewer) draw(now, before *admin.Status, fetchErr error) (err error) {
 	if fetchErr == nil {
 		lines = render(now, before, layout)
 	} else {
-		lines = []string{time.Now().Format(time.TimeOnly) + " " + Plain(fetchErr.Error())}
+		lines = []string{time.Now().Format(time.TimeOnly) + " " + Escape(fetchErr.Error())}
 	}
 	text := strings.Join(lines, "\n") + "\n\n"
 	if terminal {

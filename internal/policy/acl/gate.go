@@ -67,7 +67,7 @@ func (g *Gate) RulesOnly() *Gate {
 }
 
 // WithPrevious returns a gate that also refuses the clients that previous refuses.
-func (g *Gate) Keeping(previous *Gate) *Gate {
+func (g *Gate) WithPrevious(previous *Gate) *Gate {
 	if previous == nil {
 		return g
 	}

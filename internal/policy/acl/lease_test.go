@@ -12,7 +12,7 @@ func TestLeasesNeverAdmitMoreThanTheBucket(t *testing.T) {
 	for seed := range uint64(4) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		rate := Rate{time.Duration(100 << random.IntN(5)), 200 << random.IntN(6)}
-		gate, leases := gateOf(limited(Limits{Packets: Limit{InAll: rate}})), make([]Leases, 4)
+		gate, leases := gateOf(limited(Limits{Packets: Limit{Total: rate}})), make([]Leases, 4)
 		full := time.Duration(rate.Burst) * rate.Every
 		now, credit := time.Hour, full
 		for range 200 {
@@ -35,7 +35,7 @@ func TestWorkersGetTheWholeRateWithFewSharedWrites(t *testing.T) {
 	for _, workers := range []int{1, 8} {
 		for _, offered := range []int{limit * 98 / 100, 2 * limit} {
 			t.Run(fmt.Sprint(offered, " a second on ", workers), func(t *testing.T) {
-				gate := gateOf(limited(Limits{Packets: Limit{InAll: Rate{time.Second / limit, burst}}}))
+				gate := gateOf(limited(Limits{Packets: Limit{Total: Rate{time.Second / limit, burst}}}))
 				leases, word := make([]Leases, workers), &gate.packets.total.word
 				asked, passed, writes := 0, 0, 0
 				for now := time.Duration(0); now < span; now += batch * time.Second / time.Duration(offered) {
@@ -62,7 +62,7 @@ func TestWorkersGetTheWholeRateWithFewSharedWrites(t *testing.T) {
 // A worker that is busy, but well below the limit, holds tokens while the bucket is full.
 func TestLeasedTokensDoNotComeOnTopOfTheBurst(t *testing.T) {
 	rate := Rate{time.Microsecond, 64_000}
-	gate, leases, now := gateOf(limited(Limits{Packets: Limit{InAll: rate}})), new(Leases), time.Hour
+	gate, leases, now := gateOf(limited(Limits{Packets: Limit{Total: rate}})), new(Leases), time.Hour
 	take := func() Verdict { return leases.TakePacket(gate, spoofed(0), true, now) }
 	for held := &leases.byLimiter[gate.packets.leaseSlot][0].tokens; *held < 32; now += 2 * rate.Every {
 		take()
@@ -75,7 +75,7 @@ func TestLeasedTokensDoNotComeOnTopOfTheBurst(t *testing.T) {
 
 func TestDemandCountsWhatWorkersAskedFor(t *testing.T) {
 	m, leases := NewManager(""), new(Leases)
-	m.Configure(limited(Limits{Packets: Limit{InAll: Rate{100 * time.Microsecond, 1000}}}))
+	m.Configure(limited(Limits{Packets: Limit{Total: Rate{100 * time.Microsecond, 1000}}}))
 	m.Policy().Divide(nil, time.Second)
 	for now := time.Duration(0); now <= time.Second; now += 20 * time.Microsecond {
 		leases.TakePacket(m.Policy().Gate("web"), spoofed(0), true, now)

@@ -8,7 +8,7 @@ import (
 
 // Limit is the rates for flows or for packets: for each source, and for all together.
 type Limit struct {
-	PerSource, InAll Rate
+	PerSource, Total Rate
 }
 
 // Limits are those of one service.
@@ -58,7 +58,7 @@ func (m *limiter) take(leases *Leases, client netip.Addr, keepReserve bool, now 
 			return overSource
 		}
 	}
-	if m.InAll != (Rate{}) {
+	if m.Total != (Rate{}) {
 		if ok := leases.take(m, keepReserve, now); !ok {
 			return overTotal
 		}
@@ -79,8 +79,8 @@ func (g *Gate) LimitsPackets() bool { return g != nil && g.packets != nil }
 
 // UnderPressure reports whether half of the service's burst of new flows is spent. The
 // rest is best kept for clients that have proved their address.
-func (g *Gate) Strained(now time.Duration) bool {
-	if g == nil || g.flows == nil || g.flows.InAll == (Rate{}) {
+func (g *Gate) UnderPressure(now time.Duration) bool {
+	if g == nil || g.flows == nil || g.flows.Total == (Rate{}) {
 		return false
 	}
 	rate := g.flows.rate()
@@ -88,17 +88,17 @@ func (g *Gate) Strained(now time.Duration) bool {
 }
 
 // RequestLimiter limits the HTTP requests of each source. Its zero value has no limit.
-type Requests struct {
+type RequestLimiter struct {
 	limiter *limiter
 }
 
 // Reconfigured returns a limiter for a rate. It keeps the buckets if nothing has changed.
-func (r Requests) Renewed(perSource Rate, maxSources int) Requests {
-	return Requests{r.limiter.reconfigured(Limit{PerSource: perSource}, maxSources)}
+func (r RequestLimiter) Reconfigured(perSource Rate, maxSources int) RequestLimiter {
+	return RequestLimiter{r.limiter.reconfigured(Limit{PerSource: perSource}, maxSources)}
 }
 
 // Take counts a request, unless the client has made too many.
-func (r Requests) Take(client netip.Addr, now time.Duration) bool {
+func (r RequestLimiter) Take(client netip.Addr, now time.Duration) bool {
 	if r.limiter == nil {
 		return true
 	}

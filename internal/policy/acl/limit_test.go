@@ -32,7 +32,7 @@ func admitted(tries int, take func() Verdict) (n int) {
 func TestABucketAgreesWithACountOfTokens(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		rate := Rate{time.Duration(rapid.IntRange(1, 50).Draw(t, "every")), rapid.IntRange(1, 8).Draw(t, "burst")}
-		limit := rapid.SampledFrom([]Limit{{PerSource: rate}, {InAll: rate}}).Draw(t, "limit")
+		limit := rapid.SampledFrom([]Limit{{PerSource: rate}, {Total: rate}}).Draw(t, "limit")
 		gate, full := gateOf(limited(Limits{Flows: limit})), time.Duration(rate.Burst)*rate.Every
 		now, credit := time.Duration(0), full
 		for _, pause := range rapid.SliceOf(rapid.SampledFrom([]time.Duration{0, 0, 0, 1, 7, 40, 500})).Draw(t, "pauses") {
@@ -103,16 +103,16 @@ func TestAHeavySendersExcessCostsTheServiceNothing(t *testing.T) {
 	gate := gateOf(limited(Limits{Flows: Limit{Rate{time.Second, 2}, Rate{time.Second, 10}}, MaxSources: 1024}))
 	n := 0
 	heavy := admitted(100, func() Verdict { return gate.TakeFlow(addr("192.0.2.1"), time.Hour) })
-	calm := !gate.Strained(time.Hour)
+	calm := !gate.UnderPressure(time.Hour)
 	others := admitted(100, func() Verdict { n++; return gate.TakeFlow(spoofed(n), time.Hour) })
-	if heavy != 2 || others != 8 || !calm || !gate.Strained(time.Hour) {
+	if heavy != 2 || others != 8 || !calm || !gate.UnderPressure(time.Hour) {
 		t.Errorf("%d of the heavy sender and %d others passed; calm between them: %v", heavy, others, calm)
 	}
 }
 
 func TestConcurrentCallersShareOneBurst(t *testing.T) {
 	rate := Rate{time.Second, 5000}
-	for _, limit := range []Limit{{PerSource: rate}, {InAll: rate}} {
+	for _, limit := range []Limit{{PerSource: rate}, {Total: rate}} {
 		gate := gateOf(limited(Limits{Packets: limit}))
 		taker := func(leases *Leases) func() Verdict {
 			return func() Verdict { return leases.TakePacket(gate, spoofed(0), true, time.Hour) }
@@ -131,9 +131,9 @@ func TestConcurrentCallersShareOneBurst(t *testing.T) {
 }
 
 func TestOnlyAChangedLimitRefills(t *testing.T) {
-	m, limits := NewManager(""), Limits{Flows: Limit{InAll: Rate{time.Second, 3}}}
+	m, limits := NewManager(""), Limits{Flows: Limit{Total: Rate{time.Second, 3}}}
 	for _, step := range []struct{ burst, want int }{{3, 3}, {3, 0}, {4, 4}} {
-		limits.Flows.InAll.Burst = step.burst
+		limits.Flows.Total.Burst = step.burst
 		m.Configure(limited(limits))
 		if got := admitted(9, func() Verdict { return m.Policy().Gate("web").TakeFlow(spoofed(0), time.Hour) }); got != step.want {
 			t.Errorf("%+v: %d passed", step, got)

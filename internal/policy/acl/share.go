@@ -13,14 +13,14 @@ func (m *limiter) rate() Rate {
 	if share := m.share.Load(); share != nil {
 		return *share
 	}
-	return m.InAll
+	return m.Total
 }
 
 // serviceWide yields the service-wide limiters, by names that are the same on all nodes.
 func (p *Policy) serviceWide(yield func(string, *limiter) bool) {
 	for service, gate := range p.gates {
 		for kind, m := range map[string]*limiter{"flows": gate.flows, "packets": gate.packets} {
-			if m == nil || m.InAll == (Rate{}) {
+			if m == nil || m.Total == (Rate{}) {
 				continue
 			}
 			if !yield(service+"/"+kind, m) {
@@ -46,9 +46,9 @@ func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 				total, nodes = total+max(demand, 0), nodes+1
 			}
 		}
-		headroom := max(float64(time.Second)/float64(m.InAll.Every)-total, evenShare*total)
+		headroom := max(float64(time.Second)/float64(m.Total.Every)-total, evenShare*total)
 		part := (own[name] + headroom/nodes) / (total + headroom)
-		m.share.Store(&Rate{Every: time.Duration(float64(m.InAll.Every) / part), Burst: max(int(float64(m.InAll.Burst)*part), 1)})
+		m.share.Store(&Rate{Every: time.Duration(float64(m.Total.Every) / part), Burst: max(int(float64(m.Total.Burst)*part), 1)})
 	}
 	return own
 }
@@ -57,7 +57,7 @@ func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 func (p *Policy) Shares() map[string]float64 {
 	shares := map[string]float64{}
 	for name, m := range p.serviceWide {
-		shares[name] = float64(m.InAll.Every) / float64(m.rate().Every)
+		shares[name] = float64(m.Total.Every) / float64(m.rate().Every)
 	}
 	return shares
 }

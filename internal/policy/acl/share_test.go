@@ -19,7 +19,7 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 		var policies []*Policy
 		for range c.asked {
 			m := NewManager(t.TempDir())
-			m.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second / limit, 100}}}}}})
+			m.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{Total: Rate{time.Second / limit, 100}}}}}})
 			policies = append(policies, m.Policy())
 		}
 		demands, admitted := make([]Demand, len(policies)), make([]float64, len(policies))
@@ -43,7 +43,7 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 
 func TestADryRunHasOnlyTheNodesShare(t *testing.T) {
 	m, client := NewManager(t.TempDir()), netip.IPv6Loopback()
-	m.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{InAll: Rate{time.Second, 4}}}}}})
+	m.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{Total: Rate{time.Second, 4}}}}}})
 	m.Policy().Divide([]Demand{{"web/flows": 0}}, time.Second)
 	gate := m.Policy().Gate("web")
 	for now := time.Second; now < 6*time.Second; now += time.Second / 4 {

@@ -112,7 +112,7 @@ func TestPersistenceAgreesWithAModel(t *testing.T) {
 					if got := remembers(p, r); got != (e.expiry > now) {
 						t.Fatalf("client %d remembered: %v", client, got)
 					}
-					if id, _ := p.Hashed(r); e.expiry > now && id != e.id {
+					if id, _ := p.PickStateless(r); e.expiry > now && id != e.id {
 						t.Fatalf("Hashed sends client %d to %d, want %d", client, id, e.id)
 					}
 				}
@@ -214,8 +214,8 @@ func TestHashedNeverSeesAnotherClientsEntry(t *testing.T) {
 				if w%2 == 0 {
 					p.Pick(r)
 				}
-				want, _ := plain.Hashed(r)
-				if id, _ := p.Hashed(r); id != want {
+				want, _ := plain.PickStateless(r)
+				if id, _ := p.PickStateless(r); id != want {
 					t.Errorf("Hashed = %d, want %d", id, want)
 					return
 				}

@@ -23,7 +23,7 @@ func (p *Picker) DryRun(r Request) (Preview, *Picker) {
 	}
 	clone := p.cloneFor(&r)
 	var c Preview
-	named, _ := clone.Hashed(r)
+	named, _ := clone.PickStateless(r)
 	c.Remembered = p.persists(&r) && p.epochs.member(clone.affinity.peek(r.Source, r.Now)) != none
 	if !c.Remembered && p.Stateless() {
 		c.Slot, c.Slots = p.table.Slot(p.hash(&r))

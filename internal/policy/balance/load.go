@@ -35,7 +35,7 @@ func (l *Load) Watched() bool { return l.watched.Load() }
 // SetWorkerSum sets the function that sums the flows which workers count in their own
 // memory. Call it before there are any. While flows come and go the sums may be too
 // high, but never too low.
-func (l *Load) CountApart(sum func() (active, tracked int32)) {
+func (l *Load) SetWorkerSum(sum func() (active, tracked int32)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.workerSum = sum

@@ -20,7 +20,7 @@ type Request struct {
 	Now      time.Duration // monotonic and not negative
 	// CallerCounts says that the caller counts the flow in its own memory, so that Pick
 	// need not add to Load.Active. It is ignored if the picker UsesLoad.
-	Apart bool
+	CallerCounts bool
 }
 
 // Outcome says whether Pick found a backend, or why not.
@@ -77,7 +77,7 @@ func (p *Picker) Pick(r Request) (id uint32, o Outcome) {
 // PickStateless chooses the backend of an untracked flow: the one that persistence
 // remembers, or else the Maglev table's, whatever the policy. It changes nothing and
 // ignores MaxConnections. ok is false without backends.
-func (p *Picker) Hashed(r Request) (id uint32, ok bool) {
+func (p *Picker) PickStateless(r Request) (id uint32, ok bool) {
 	if p == nil || len(p.members) == 0 {
 		return 0, false
 	}
@@ -97,7 +97,7 @@ func (p *Picker) Prefetch(flowHash uint64) {
 }
 
 // Predict guesses what Pick will return, if the policy needs only the flow's hash.
-func (p *Picker) Likely(flowHash uint64) (id uint32, ok bool) {
+func (p *Picker) Predict(flowHash uint64) (id uint32, ok bool) {
 	if !p.followsFlowHash() {
 		return 0, false
 	}
@@ -107,11 +107,11 @@ func (p *Picker) Likely(flowHash uint64) (id uint32, ok bool) {
 func (p *Picker) followsFlowHash() bool { return p != nil && p.policy == byFlow && len(p.members) > 0 }
 
 // UsesLoad reports whether the choice depends on the backends' loads.
-func (p *Picker) Watches() bool { return p.usesLoad }
+func (p *Picker) UsesLoad() bool { return p.usesLoad }
 
 // take counts a flow on a member, unless that is full.
 func (p *Picker) take(i int, r *Request) bool {
-	if r.Apart && !p.usesLoad {
+	if r.CallerCounts && !p.usesLoad {
 		return true
 	}
 	return p.members[i].admit()

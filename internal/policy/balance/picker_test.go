@@ -86,7 +86,7 @@ func shortFlows(t *testing.T, p *Picker, choices []Choice, n int) []int {
 func TestNoBackend(t *testing.T) {
 	for _, p := range []*Picker{nil, {}, NewPicker(Spec{}, nil), NewPicker(Spec{Choices: choicesOf(0)}, nil)} {
 		_, outcome := p.Pick(request(0))
-		if _, ok := p.Hashed(request(0)); ok || outcome != NoBackend {
+		if _, ok := p.PickStateless(request(0)); ok || outcome != NoBackend {
 			t.Errorf("Hashed ok = %v, outcome %d; want false, NoBackend", ok, outcome)
 		}
 	}
@@ -206,7 +206,7 @@ func TestHashedIsTheMaglevTable(t *testing.T) {
 			if i%2 == 0 {
 				r.Source = netip.AddrFrom16(r.Source.As16())
 			}
-			id, ok := p.Hashed(r)
+			id, ok := p.PickStateless(r)
 			if !ok || int(id) != table.Lookup(hash) || choices[id].Load.Active.Load() != 0 {
 				t.Fatalf("Hashed = %d, %v; want %d and no flow counted", id, ok, table.Lookup(hash))
 			}
@@ -247,8 +247,8 @@ func TestSuccessorReusesTables(t *testing.T) {
 		t.Error("the same names and weights were built again")
 	}
 	for i := range 20 {
-		old, _ := first.Hashed(request(i))
-		if id, _ := second.Hashed(request(i)); id != old+10 {
+		old, _ := first.PickStateless(request(i))
+		if id, _ := second.PickStateless(request(i)); id != old+10 {
 			t.Fatalf("ID %d, want %d", id, old+10)
 		}
 	}
@@ -287,7 +287,7 @@ func TestPickDoesNotAllocate(t *testing.T) {
 					}
 					for i := range 3 * n {
 						p.Pick(request(i / 2))
-						p.Hashed(request(i))
+						p.PickStateless(request(i))
 					}
 				}
 				// The runtime's own allocations count too, but do not repeat.

@@ -33,10 +33,10 @@ type Edits struct {
 	ProxyHeaderEnd     uint32
 	ProxyHeaderPending bool
 	// For the SYN proxy, which shakes hands with each end separately.
-	Flags, Scales, Clock uint8
-	Offset               uint32
+	Flags, WindowScales, TSOffset uint8
+	SeqOffset                     uint32
 }
 
 // PendingSYN is the client's handshake parameters, packed by the SYN proxy. A flow stores them
 // until its backend answers.
-type Held uint64
+type PendingSYN uint64

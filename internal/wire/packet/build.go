@@ -71,7 +71,7 @@ func (p *Packet) BuildTCP(t Tuple, flags uint8, seq, ack uint32) {
 
 // BuildFromTemplate makes p a TCP segment with the headers and options of template, and the given
 // flags, sequence number and payload.
-func (p *Packet) BuildLike(template *Packet, flags uint8, seq uint32, payload []byte) {
+func (p *Packet) BuildFromTemplate(template *Packet, flags uint8, seq uint32, payload []byte) {
 	headers := template.IP()[:template.HeaderLen()]
 	p.Tuple, p.Class, p.Net = template.Tuple, Segment, Headroom+EthernetSize
 	p.Trans, p.End = p.Net+template.Trans-template.Net, p.Net+len(headers)+len(payload)
@@ -90,7 +90,7 @@ func (p *Packet) BuildReset(to *Packet) {
 	if segment := to.TCP(); segment.Flags()&ACK != 0 {
 		p.BuildTCP(to.Reverse(), RST, segment.Ack(), 0)
 	} else {
-		p.BuildTCP(to.Reverse(), RST|ACK, 0, segment.Next())
+		p.BuildTCP(to.Reverse(), RST|ACK, 0, segment.NextSeq())
 	}
 }
 

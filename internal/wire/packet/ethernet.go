@@ -35,7 +35,7 @@ func (p *Packet) ParseFrame(start, end int) Fault {
 
 // PrependEthernet writes an Ethernet header in front of the packet, tagged unless vlan is 0, and
 // returns its offset in Buf.
-func (p *Packet) Frame(dst, src *[6]byte, vlan uint16) int {
+func (p *Packet) PrependEthernet(dst, src *[6]byte, vlan uint16) int {
 	etherType := uint16(etherIPv6)
 	if p.Is4() {
 		etherType = etherIPv4
@@ -55,14 +55,14 @@ func (p *Packet) Frame(dst, src *[6]byte, vlan uint16) int {
 // PrependUnsteeredEthernet is PrependEthernet with an 802.1ad tag of VLAN 0. The kernel treats
 // such a frame as untagged, but the steering program does not parse past the tag, and so passes
 // it.
-func (p *Packet) FrameUnsteered(dst, src *[6]byte) int {
-	start := p.Frame(dst, src, 1)
+func (p *Packet) PrependUnsteeredEthernet(dst, src *[6]byte) int {
+	start := p.PrependEthernet(dst, src, 1)
 	be.PutUint32(p.Buf[start+12:], etherQinQ<<16)
 	return start
 }
 
 // FrameSource returns a parsed frame's source MAC, and its VLAN or 0.
-func Origin(frame []byte) (src [6]byte, vlan uint16) {
+func FrameSource(frame []byte) (src [6]byte, vlan uint16) {
 	if be.Uint16(frame[12:]) == etherVLAN {
 		vlan = be.Uint16(frame[14:]) & 0xfff
 	}

@@ -1,22 +1,22 @@
 package packet
 
 // FragmentInfo is a fragment's position in its datagram.
-type Part struct {
+type FragmentInfo struct {
 	ID     uint32
 	Offset int
 	More   bool
 }
 
 // FragmentInfo describes a Fragment. Transport returns its data.
-func (p *Packet) Part() Part {
+func (p *Packet) FragmentInfo() FragmentInfo {
 	if p.Is4() {
 		ip := p.IP()
 		field := be.Uint16(ip[ip4Fragment:])
-		return Part{uint32(p.ID4()), int(field&ip4OffsetMask) * 8, field&ip4MoreFragments != 0}
+		return FragmentInfo{uint32(p.ID4()), int(field&ip4OffsetMask) * 8, field&ip4MoreFragments != 0}
 	}
 	header := p.Buf[p.Trans-fragmentHeaderSize:]
 	field := be.Uint16(header[2:])
-	return Part{be.Uint32(header[4:]), int(field & ip6OffsetMask), field&ip6MoreFragments != 0}
+	return FragmentInfo{be.Uint32(header[4:]), int(field & ip6OffsetMask), field&ip6MoreFragments != 0}
 }
 
 // Reassemble makes p a whole datagram, from the IP headers of its first fragment and the data of
@@ -59,7 +59,7 @@ func (p *Packet) MayFragment() bool {
 // BuildFragment makes p the fragment of whole, at most limit bytes long, whose data starts at
 // offset. It returns the next offset, or 0 after the last fragment. It fails if the headers leave
 // no room for data.
-func (p *Packet) CutFragment(whole *Packet, offset, limit int, id uint32) (next int, ok bool) {
+func (p *Packet) BuildFragment(whole *Packet, offset, limit int, id uint32) (next int, ok bool) {
 	from := whole.IP()
 	at, added := fragmentSplit{repeated: whole.Trans - whole.Net, data: whole.Trans - whole.Net}, 0
 	if !whole.Is4() {

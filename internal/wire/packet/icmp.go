@@ -38,13 +38,13 @@ func (p *Packet) icmpProtocol() uint8 {
 
 // BuildICMPError makes the packet an ICMP error, with the source from, that quotes offender. The
 // mtu must be 0 unless the error is TooBig.
-func (p *Packet) BuildError(icmpError ICMPError, mtu int, from Addr, offender *Packet) {
+func (p *Packet) BuildICMPError(icmpError ICMPError, mtu int, from Addr, offender *Packet) {
 	typeCode, room := icmpTypeCode6[icmpError], maxError6-ip6Size
 	if offender.Is4() {
 		typeCode, room = icmpTypeCode4[icmpError], maxError4-ip4Size
 	}
 	message := p.begin(Tuple{Src: from, Dst: offender.Src, Proto: offender.icmpProtocol()}, min(room, icmpSize+offender.Len()))
-	p.Class = Control
+	p.Class = ICMP
 	be.PutUint16(message, typeCode)
 	be.PutUint32(message[icmpValue:], uint32(mtu))
 	copy(message[icmpSize:], offender.IP())
@@ -67,7 +67,7 @@ func (p *Packet) icmpSum() checksum.Sum {
 
 // IsICMPError reports whether an ICMP packet has a valid checksum and quotes another packet: it is
 // Destination Unreachable, Packet Too Big, Time Exceeded or Parameter Problem.
-func (p *Packet) IsError() bool {
+func (p *Packet) IsICMPError() bool {
 	message := p.Transport()
 	if len(message) < icmpSize || p.icmpSum().Fold() != 0xffff {
 		return false
@@ -84,7 +84,7 @@ func (p *Packet) IsPortUnreachable() bool {
 	if p.Is4() {
 		want = icmpTypeCode4[PortUnreachable]
 	}
-	return p.IsError() && be.Uint16(p.Transport()) == want
+	return p.IsICMPError() && be.Uint16(p.Transport()) == want
 }
 
 // ReportedMTU returns the MTU in an ICMP error, and whether the error is TooBig.
@@ -102,7 +102,7 @@ func (p *Packet) SetReportedMTU(mtu int) { be.PutUint32(p.Transport()[icmpValue:
 
 // SetICMPAddresses rewrites an ICMP error's addresses. It recomputes the whole checksum, because
 // the quoted packet may have been rewritten too.
-func (p *Packet) Readdress(src, dst Addr) {
+func (p *Packet) SetICMPAddresses(src, dst Addr) {
 	p.setAddresses(src, dst)
 	p.setICMPChecksum()
 }

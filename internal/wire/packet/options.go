@@ -15,12 +15,12 @@ const (
 
 // Options are the TCP options of a handshake.
 type Options struct {
-	MSS         uint16 // 0: none
-	Scale       uint8
-	Scaled      bool
-	SACK        bool
-	Stamped     bool
-	Stamp, Echo uint32
+	MSS            uint16 // 0: none
+	WindowScale    uint8
+	HasWindowScale bool
+	SACK           bool
+	HasTimestamps  bool
+	TSVal, TSEcr   uint32
 }
 
 // eachOption yields each option with its kind and length, up to the first bad one.
@@ -53,11 +53,11 @@ func (h TCPHeader) Options() (o Options) {
 		case kind == optionMSS && size == 4:
 			o.MSS = be.Uint16(option[2:])
 		case kind == optionWindowScale && size == 3:
-			o.Scaled, o.Scale = true, min(option[2], maxWindowScale)
+			o.HasWindowScale, o.WindowScale = true, min(option[2], maxWindowScale)
 		case kind == optionSACKPermitted && size == 2:
 			o.SACK = true
 		case kind == optionTimestamps && size == 10:
-			o.Stamped, o.Stamp, o.Echo = true, be.Uint32(option[2:]), be.Uint32(option[6:])
+			o.HasTimestamps, o.TSVal, o.TSEcr = true, be.Uint32(option[2:]), be.Uint32(option[6:])
 		}
 	}
 	return o
@@ -73,27 +73,27 @@ func (h TCPHeader) ClampMSS(limit uint16) {
 }
 
 // OptionShift is the offsets to add to a segment's timestamps, SACK edges and window scale.
-type Shift struct {
-	Stamp, Echo, SACK uint32
-	Scale             uint8
+type OptionShift struct {
+	TSVal, TSEcr, SACK uint32
+	WindowScale        uint8
 	// These overwrite with NOPs an option that the receiver did not negotiate.
-	DropStamps, DropSACK bool
+	DropTimestamps, DropSACK bool
 }
 
 // ShiftOptions rewrites the options in place, and updates the checksum.
-func (h TCPHeader) ShiftOptions(by Shift) {
+func (h TCPHeader) ShiftOptions(by OptionShift) {
 	add := func(field []byte, n uint32) { be.PutUint32(field, be.Uint32(field)+n) }
 	h.editOptions(func(option []byte) {
 		switch kind := option[0]; {
-		case kind == optionTimestamps && by.DropStamps, kind == optionSACK && by.DropSACK:
+		case kind == optionTimestamps && by.DropTimestamps, kind == optionSACK && by.DropSACK:
 			for i := range option {
 				option[i] = optionNop
 			}
 		case kind == optionTimestamps && len(option) == 10:
-			add(option[2:], by.Stamp)
-			add(option[6:], by.Echo)
+			add(option[2:], by.TSVal)
+			add(option[6:], by.TSEcr)
 		case kind == optionWindowScale && len(option) == 3:
-			option[2] += by.Scale
+			option[2] += by.WindowScale
 		case kind == optionSACK:
 			for edges := option[2:]; len(edges) >= 4; edges = edges[4:] {
 				add(edges, by.SACK)
@@ -110,11 +110,11 @@ func (o *Options) appendTo(b []byte) []byte {
 	if o.SACK {
 		b = append(b, optionNop, optionNop, optionSACKPermitted, 2)
 	}
-	if o.Stamped {
-		b = be.AppendUint32(be.AppendUint32(append(b, optionNop, optionNop, optionTimestamps, 10), o.Stamp), o.Echo)
+	if o.HasTimestamps {
+		b = be.AppendUint32(be.AppendUint32(append(b, optionNop, optionNop, optionTimestamps, 10), o.TSVal), o.TSEcr)
 	}
-	if o.Scaled {
-		b = append(b, optionNop, optionWindowScale, 3, o.Scale)
+	if o.HasWindowScale {
+		b = append(b, optionNop, optionWindowScale, 3, o.WindowScale)
 	}
 	return b
 }

@@ -27,7 +27,7 @@ const (
 	// Fragment is part of a datagram. Its ports are not known.
 	Fragment
 	// ICMP is an ICMP or ICMPv6 message.
-	Control
+	ICMP
 	// Other is any other protocol.
 	Other
 )
@@ -116,7 +116,7 @@ func (p *Packet) parseTransport() Fault {
 	default:
 		p.Class, p.SrcPort, p.DstPort = Other, 0, 0
 		if p.Proto == p.icmpProtocol() {
-			p.Class = Control
+			p.Class = ICMP
 		}
 		return OK
 	}

@@ -53,7 +53,7 @@ func comparePlain(t *testing.T, ip []byte) {
 		if plain == nil {
 			continue
 		}
-		quick.TakePlain(plain)
+		quick.FinishPlain(plain)
 		if fault := general.ParseFrame(packet.Headroom, end); fault != packet.OK || general.Class != packet.Segment {
 			t.Fatalf("%x passed as plain", frame)
 		}
@@ -69,13 +69,13 @@ func comparePlain(t *testing.T, ip []byte) {
 func FuzzParse(f *testing.F) {
 	for _, s := range samples() {
 		f.Add(s.IP())
-		f.Add(frames.Header{}.Error(frames.TooBig, 1300, s.Dst.Addr(), s.IP()))
+		f.Add(frames.Header{}.ICMPError(frames.TooBig, 1300, s.Dst.Addr(), s.IP()))
 		for _, part := range frames.Fragments(s.IP(), 1, 16) {
 			f.Add(part)
 		}
 	}
 	f.Fuzz(func(t *testing.T, ip []byte) {
-		ip = frames.Seal(bytes.Clone(ip))
+		ip = frames.FixChecksums(bytes.Clone(ip))
 		comparePlain(t, ip)
 		p, fault := load(ip)
 		if fault != packet.OK {
@@ -88,7 +88,7 @@ func FuzzParse(f *testing.F) {
 			t.Fatalf("accepted as %v, of %d bytes", p.Tuple, p.Len())
 		}
 		compareTransport(t, p, frames.Decode(p.IP()))
-		if p.Class != packet.Control || !p.IsError() {
+		if p.Class != packet.ICMP || !p.IsICMPError() {
 			return
 		}
 		var quote, inner packet.Packet
@@ -128,7 +128,7 @@ func compareTransport(t *testing.T, p *packet.Packet, decoded gopacket.Packet) {
 	switch h := transport.(type) {
 	case *layers.TCP:
 		same = p.Proto == packet.TCP && uint16(h.SrcPort) == p.SrcPort && uint16(h.DstPort) == p.DstPort &&
-			h.Seq == p.TCP().Seq() && h.Ack == p.TCP().Ack() && p.TCP().Opens() == (h.SYN && !h.ACK && !h.RST && !h.FIN)
+			h.Seq == p.TCP().Seq() && h.Ack == p.TCP().Ack() && p.TCP().IsInitialSYN() == (h.SYN && !h.ACK && !h.RST && !h.FIN)
 	case *layers.UDP:
 		same = p.Proto == packet.UDP && uint16(h.SrcPort) == p.SrcPort && uint16(h.DstPort) == p.DstPort
 	}

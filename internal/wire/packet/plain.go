@@ -37,15 +37,17 @@ func (t Tuple4) Reverse() Tuple4 {
 }
 
 // DestinationKey packs the destination address, destination port and protocol into one number.
-func (t Tuple4) Target() uint64 { return t.Addresses<<32 | uint64(t.Ports<<16) | uint64(t.Proto) }
+func (t Tuple4) DestinationKey() uint64 {
+	return t.Addresses<<32 | uint64(t.Ports<<16) | uint64(t.Proto)
+}
 
 // To4 converts an IPv4 tuple.
-func (t *Tuple) Narrow() Tuple4 {
+func (t *Tuple) To4() Tuple4 {
 	return Tuple4{t.Src.Lo<<32 | t.Dst.Lo&0xffffffff, t.ports(), t.Proto}
 }
 
 // SetFrom4 is the inverse of To4.
-func (t *Tuple) Widen(n Tuple4) {
+func (t *Tuple) SetFrom4(n Tuple4) {
 	t.Src, t.Dst = Addr4(uint32(n.Addresses>>32)), Addr4(uint32(n.Addresses))
 	t.SrcPort, t.DstPort, t.Proto = uint16(n.Ports>>16), uint16(n.Ports), n.Proto
 }
@@ -85,7 +87,7 @@ func (p *Packet) ParsePlain(start, mtu int) *Plain {
 	p.Net, p.End = net, net+h.Len()
 	// The sender left the checksum to hardware if the field holds the bare pseudo-header sum.
 	if isZero(checksum.Sum(addresses).Add(uint64(int(proto)+size)<<8+uint64(^check))) && check != 0 {
-		p.TakePlain(h)
+		p.FinishPlain(h)
 		p.setTransportChecksum()
 	}
 	return h
@@ -95,8 +97,8 @@ func (p *Packet) ParsePlain(start, mtu int) *Plain {
 func isZero(s checksum.Sum) bool { return s%0xffff == 0 }
 
 // FinishPlain sets the fields that ParsePlain, which returned h, leaves unset.
-func (p *Packet) TakePlain(h *Plain) {
-	p.Widen(h.Tuple())
+func (p *Packet) FinishPlain(h *Plain) {
+	p.SetFrom4(h.Tuple())
 	p.Trans, p.Class = p.Net+ip4Size, Segment
 }
 
@@ -118,7 +120,7 @@ func (h *Plain) Flags() uint8 { return h[plainTransport+tcpFlags] }
 func (h *Plain) TCP() TCPHeader { return h[plainTransport:] }
 
 // NextSeq is the sequence number that follows a TCP segment without SYN or FIN.
-func (h *Plain) Next() uint32 { return h.TCP().Seq() + uint32(h.Len()-ip4Size-h.TCP().size()) }
+func (h *Plain) NextSeq() uint32 { return h.TCP().Seq() + uint32(h.Len()-ip4Size-h.TCP().size()) }
 
 // ttlDecrement is what a little-endian header sum changes by when the TTL drops by one.
 const ttlDecrement = 0xfffe
@@ -146,7 +148,7 @@ func (h *Plain) Translate(to Tuple4) {
 
 // EncapsulateIPIP does the work of Packet's DecrementTTL, Encapsulate and PrependEthernet, for
 // IPIP over IPv4. It returns how many bytes it put in front.
-func (h *Plain) Wrap(src, dst Addr, e *Ethernet4) int {
+func (h *Plain) EncapsulateIPIP(src, dst Addr, e *Ethernet4) int {
 	outer, inner := h[plainIP-ip4Size:], h[plainIP:]
 	inner[ip4TTL]--
 	check := uint32(^le.Uint16(inner[ip4Checksum:])) + ttlDecrement
@@ -191,4 +193,4 @@ func (e *Ethernet4) put(room *[taggedSize]byte) int {
 }
 
 // PrependEthernet writes an Ethernet header in front of the packet, and returns its size.
-func (h *Plain) Frame(e *Ethernet4) int { return e.put((*[taggedSize]byte)(h[ip4Size:])) }
+func (h *Plain) PrependEthernet(e *Ethernet4) int { return e.put((*[taggedSize]byte)(h[ip4Size:])) }

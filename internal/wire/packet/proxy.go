@@ -7,21 +7,21 @@ const (
 	proxySize4     = proxyFixedSize + 2*4 + 4
 
 	// MaxProxyHeaderSize is the size of the header for IPv6.
-	MaxProxySize = proxyFixedSize + 2*16 + 4
+	MaxProxyHeaderSize = proxyFixedSize + 2*16 + 4
 )
 
 // ProxyHeaderSize is the size of the tuple's PROXY header.
-func ProxySize(t *Tuple) int {
+func ProxyHeaderSize(t *Tuple) int {
 	if t.Src.Is4() {
 		return proxySize4
 	}
-	return MaxProxySize
+	return MaxProxyHeaderSize
 }
 
 // ProxyHeader writes the PROXY header for a client's tuple into space, and returns it.
-func ProxyHeader(t *Tuple, space *[MaxProxySize]byte) []byte {
+func ProxyHeader(t *Tuple, space *[MaxProxyHeaderSize]byte) []byte {
 	const inet, inet6, stream, datagram = 0x10, 0x20, 1, 2
-	header := space[:ProxySize(t)]
+	header := space[:ProxyHeaderSize(t)]
 	kind := &header[copy(header, proxySignature)]
 	be.PutUint16(header[proxyFixedSize-2:], uint16(len(header)-proxyFixedSize))
 	if t.Src.Is4() {

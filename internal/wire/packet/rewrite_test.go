@@ -32,7 +32,7 @@ func drawEndpoint(t *rapid.T, is4 bool) netip.AddrPort {
 func drawSegment(t *rapid.T, protocols ...uint8) frames.Segment {
 	is4 := rapid.Bool().Draw(t, "IPv4")
 	return frames.Segment{
-		Header: frames.Header{TTL: rapid.Uint8Min(2).Draw(t, "TTL"), Class: rapid.Uint8().Draw(t, "class"), Options: rapid.Bool().Draw(t, "options")},
+		Header: frames.Header{TTL: rapid.Uint8Min(2).Draw(t, "TTL"), TrafficClass: rapid.Uint8().Draw(t, "class"), Options: rapid.Bool().Draw(t, "options")},
 		Proto:  rapid.SampledFrom(protocols).Draw(t, "protocol"), Src: drawEndpoint(t, is4), Dst: drawEndpoint(t, is4),
 		Flags: rapid.Uint8().Draw(t, "flags"), Seq: rapid.Uint32().Draw(t, "seq"), Ack: rapid.Uint32().Draw(t, "ack"),
 		Payload: rapid.SliceOf(rapid.Byte()).Draw(t, "payload"),
@@ -49,13 +49,13 @@ func TestTranslatingEqualsBuildingAfresh(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := drawSegment(t, packet.TCP, packet.UDP)
 		s.Checksum = frames.Checksum(rapid.IntRange(0, 2).Draw(t, "checksum"))
-		if s.Proto == packet.TCP && s.Checksum == frames.Absent {
-			s.Checksum = frames.Finished
+		if s.Proto == packet.TCP && s.Checksum == frames.ChecksumAbsent {
+			s.Checksum = frames.ChecksumValid
 		}
 		p := parsed(t, s.IP())
 		p.FinishChecksum()
-		if s.Checksum == frames.Unfinished {
-			s.Checksum = frames.Finished
+		if s.Checksum == frames.ChecksumPartial {
+			s.Checksum = frames.ChecksumValid
 		}
 		expectBytes(t, p, s)
 		s.Src, s.Dst, s.TTL = drawEndpoint(t, p.Is4()), drawEndpoint(t, p.Is4()), s.TTL-1
@@ -125,10 +125,10 @@ func TestEditingTCPEqualsBuildingAfresh(t *testing.T) {
 
 func TestPrependingEqualsBuildingAfresh(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		s, data := drawSegment(t, packet.UDP), rapid.SliceOfN(rapid.Byte(), 0, packet.MaxProxySize).Draw(t, "data")
+		s, data := drawSegment(t, packet.UDP), rapid.SliceOfN(rapid.Byte(), 0, packet.MaxProxyHeaderSize).Draw(t, "data")
 		data = data[:len(data)&^1]
 		if rapid.Bool().Draw(t, "no checksum") {
-			s.Checksum = frames.Absent
+			s.Checksum = frames.ChecksumAbsent
 		}
 		p := parsed(t, s.IP())
 		p.PrependPayload(data)
@@ -141,17 +141,17 @@ func TestFragmentsFitAndAddUp(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s, limit := drawSegment(t, packet.TCP, packet.UDP), rapid.IntRange(68, 1500).Draw(t, "limit")
 		s.MayFragment = true
-		s = s.Sized(limit + rapid.IntRange(1, 2000).Draw(t, "excess"))
+		s = s.WithSize(limit + rapid.IntRange(1, 2000).Draw(t, "excess"))
 		whole, piece := parsed(t, s.IP()), packet.Packet{Buf: make([]byte, 2000)}
 		var parts [][]byte
 		for offset, ok := 0, false; len(parts) == 0 || offset != 0; {
-			offset, ok = piece.CutFragment(whole, offset, limit, 9)
+			offset, ok = piece.BuildFragment(whole, offset, limit, 9)
 			if !ok || piece.Len() > limit || frames.CheckHeader(piece.IP()) != nil {
 				t.Fatalf("%t, %x", ok, piece.IP())
 			}
 			parts = append(parts, bytes.Clone(piece.IP()))
 		}
-		if !bytes.Equal(frames.Join(parts), s.IP()) {
+		if !bytes.Equal(frames.Reassemble(parts), s.IP()) {
 			t.Fatalf("the parts are %x", parts)
 		}
 	})
@@ -177,7 +177,7 @@ func TestFragmentsRepeatTheHeadersThatRoutersRead(t *testing.T) {
 		front, rest := append(c.repeated, atomic), append(c.cut, none)
 		data, piece := append(chain(rest...), payload...), packet.Packet{Buf: make([]byte, 1000)}
 		for offset, next := 0, -1; next != 0; offset = next {
-			next, _ = piece.CutFragment(whole, offset, 160, 9)
+			next, _ = piece.BuildFragment(whole, offset, 160, 9)
 			field, end := offset, len(data)
 			if next != 0 {
 				field, end = offset|1, next
@@ -195,7 +195,7 @@ func TestSegmentsThatMayBeFragmentedShareNoID(t *testing.T) {
 	s.MayFragment = true
 	template, piece, ids := parsed(t, s.IP()), packet.Packet{Buf: make([]byte, 1000)}, map[uint16]bool{}
 	for offset := uint32(0); offset < packet.MaxSize; offset += 1160 {
-		piece.BuildLike(template, packet.ACK, s.Seq+offset, nil)
+		piece.BuildFromTemplate(template, packet.ACK, s.Seq+offset, nil)
 		if ids[piece.ID4()] || frames.Check(piece.IP()) != nil {
 			t.Fatalf("after the IDs %v comes %x", ids, piece.IP())
 		}

@@ -42,13 +42,13 @@ func (h TCPHeader) Ack() uint32 { return be.Uint32(h[tcpAck:]) }
 func (h TCPHeader) Window() uint16 { return be.Uint16(h[tcpWindow:]) }
 
 // NextSeq is the sequence number that follows this segment.
-func (h TCPHeader) Next() uint32 {
+func (h TCPHeader) NextSeq() uint32 {
 	flags := uint32(h.Flags())
 	return h.Seq() + uint32(len(h)-h.size()) + flags&FIN + flags&SYN>>1
 }
 
 // IsInitialSYN reports whether the segment has SYN, and none of ACK, RST and FIN.
-func (h TCPHeader) Opens() bool { return h.Flags()&(SYN|ACK|RST|FIN) == SYN }
+func (h TCPHeader) IsInitialSYN() bool { return h.Flags()&(SYN|ACK|RST|FIN) == SYN }
 
 // SetSeq changes the sequence number.
 func (h TCPHeader) SetSeq(seq uint32) { h.setWord(tcpSeq, seq) }

@@ -21,7 +21,7 @@ const (
 //
 // mayOpen is set if the packet may open a connection. Its ID may then have been
 // chosen by the client rather than by a server.
-func Destination(datagram []byte) (cid []byte, mayOpen bool) {
+func DestinationID(datagram []byte) (cid []byte, mayOpen bool) {
 	switch {
 	case len(datagram) == 0:
 		return nil, false

@@ -156,7 +156,7 @@ func TestDestination(t *testing.T) {
 		{"e00000000103aabb", "", true},
 		{"e000000001", "", true},
 	} {
-		if cid, mayOpen := Destination(unhex(c.datagram)); hex.EncodeToString(cid) != c.cid || mayOpen != c.mayOpen {
+		if cid, mayOpen := DestinationID(unhex(c.datagram)); hex.EncodeToString(cid) != c.cid || mayOpen != c.mayOpen {
 			t.Errorf("%s: got %x and %v, want %s and %v", c.datagram, cid, mayOpen, c.cid, c.mayOpen)
 		}
 	}
@@ -186,7 +186,7 @@ func FuzzDecode(f *testing.F) {
 	d, used := rotatingDecoder(), new(Scratch)
 	f.Fuzz(func(t *testing.T, datagram []byte) {
 		before := bytes.Clone(datagram)
-		cid, _ := Destination(datagram)
+		cid, _ := DestinationID(datagram)
 		got, ok := d.Decode(cid, used)
 		want, _ := d.Decode(cid, new(Scratch))
 		if got != want || ok != (got.Len() > 0) || !bytes.Equal(datagram, before) {

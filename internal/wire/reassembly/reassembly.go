@@ -80,7 +80,7 @@ type Outcome uint8
 
 // The outcomes of Add.
 const (
-	Held Outcome = iota
+	Incomplete Outcome = iota
 	Complete
 	Duplicate
 	Overlap
@@ -91,9 +91,9 @@ const (
 type Result struct {
 	Outcome Outcome
 	// Fragments is how many fragments the outcome applies to, including this one.
-	Parts int
+	Fragments int
 	// Evicted is how many fragments of another datagram were dropped to make room.
-	Displaced int
+	Evicted int
 	// Largest is the size of a Complete datagram's largest fragment.
 	Largest int
 }
@@ -101,10 +101,10 @@ type Result struct {
 // Add takes a copy of a fragment. If it is the last one missing, whole becomes
 // the datagram; its buffer must have packet.BufferSize bytes.
 func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
-	info, data := fragment.Part(), fragment.Transport()
+	info, data := fragment.FragmentInfo(), fragment.Transport()
 	headers := fragment.Buf[fragment.Net:fragment.Trans]
 	if len(data) == 0 || info.More && len(data)%unit != 0 || info.Offset+len(data) > packet.MaxSize || len(headers) > maxHeaders {
-		return Result{Outcome: Invalid, Parts: 1}
+		return Result{Outcome: Invalid, Fragments: 1}
 	}
 	k := key{src: fragment.Src, dst: fragment.Dst, id: info.ID}
 	if fragment.Is4() { // IPv6 fragments may disagree on the protocol (RFC 8200, section 4.5)
@@ -117,9 +117,9 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 
 	slot := b.chooseLocked(k)
 	d, c := &b.datagrams[slot], &t.contents.Items[int(number)*bucketSize+slot]
-	result := Result{Parts: 1}
+	result := Result{Fragments: 1}
 	if !d.inUse || d.key != k || now-d.started > Timeout {
-		result.Displaced = t.releaseLocked(d)
+		result.Evicted = t.releaseLocked(d)
 		*d = datagram{key: k, started: now, inUse: true}
 		clear(c.have[:])
 		t.waiting.Add(1)
@@ -127,10 +127,10 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 	result.Outcome = d.insertLocked(c, info, data)
 	if result.Outcome == Overlap {
 		// An overlap discards the whole datagram (RFC 5722).
-		result.Parts += d.fragments
+		result.Fragments += d.fragments
 		d.overlapped, d.fragments = true, 0
 	}
-	if result.Outcome != Held {
+	if result.Outcome != Incomplete {
 		return result
 	}
 	if info.Offset == 0 {
@@ -143,7 +143,7 @@ func (t *Table) Add(fragment, whole *packet.Packet, now time.Duration) Result {
 		if ok := d.reassembleLocked(c, whole); !ok {
 			result.Outcome = Invalid
 		}
-		result.Parts = t.releaseLocked(d)
+		result.Fragments = t.releaseLocked(d)
 	}
 	return result
 }
@@ -169,7 +169,7 @@ func (b *bucket) chooseLocked(k key) int {
 	return best
 }
 
-func (d *datagram) insertLocked(c *contents, info packet.Part, data []byte) Outcome {
+func (d *datagram) insertLocked(c *contents, info packet.FragmentInfo, data []byte) Outcome {
 	end := info.Offset + len(data)
 	if d.overlapped || d.size != 0 && end > d.size || !info.More && end < d.maxEnd {
 		return Overlap
@@ -191,7 +191,7 @@ func (d *datagram) insertLocked(c *contents, info packet.Part, data []byte) Outc
 	if !info.More {
 		d.size = end
 	}
-	return Held
+	return Incomplete
 }
 
 func (d *datagram) reassembleLocked(c *contents, whole *packet.Packet) bool {

@@ -34,7 +34,7 @@ func datagramFrom(src string, size int) frames.Segment {
 	}
 	return frames.Segment{
 		Header: frames.Header{MayFragment: true}, Proto: packet.UDP, Src: netip.AddrPortFrom(from, 4000), Dst: netip.AddrPortFrom(to, 80),
-	}.Sized(header + size)
+	}.WithSize(header + size)
 }
 
 func add(table *Table, ip []byte, whole *packet.Packet, now time.Duration) Result {
@@ -51,7 +51,7 @@ func isSame(whole *packet.Packet, want []byte) bool {
 	if whole.Is4() {
 		clear(got[4:6])
 	}
-	return frames.Check(whole.IP()) == nil && bytes.Equal(frames.Seal(got), want)
+	return frames.Check(whole.IP()) == nil && bytes.Equal(frames.FixChecksums(got), want)
 }
 
 const modelUnits = 5
@@ -78,7 +78,7 @@ func (w *modelDatagram) add(from, to int) (Outcome, int) {
 	if w.have == 1<<modelUnits-1 {
 		return Complete, w.fragments
 	}
-	return Held, 1
+	return Incomplete, 1
 }
 
 func TestItAgreesWithAModel(t *testing.T) {
@@ -111,7 +111,7 @@ func TestItAgreesWithAModel(t *testing.T) {
 			outcome, fragments := model[n].add(from, to)
 			ip, id := datagrams[n%3], uint32(1+n/3)
 			got := add(table, frames.Fragment(ip, id, from*unit, min(to*unit, size)), whole, now)
-			if got.Outcome != outcome || got.Parts != fragments || got.Displaced != 0 || outcome == Complete && !isSame(whole, ip) {
+			if got.Outcome != outcome || got.Fragments != fragments || got.Evicted != 0 || outcome == Complete && !isSame(whole, ip) {
 				t.Fatalf("got %+v, want outcome %d of %d parts", got, outcome, fragments)
 			}
 			outcomes[outcome]++
@@ -136,7 +136,7 @@ func TestContradictingFragmentsCountAsOverlaps(t *testing.T) {
 	} {
 		table := newTable(t)
 		add(table, fragments[0], nil, 0)
-		if got := add(table, fragments[1], nil, 0); got.Outcome != Overlap || got.Parts != 2 {
+		if got := add(table, fragments[1], nil, 0); got.Outcome != Overlap || got.Fragments != 2 {
 			t.Errorf("%s: %+v", name, got)
 		}
 	}
@@ -149,7 +149,7 @@ func TestTheLargestDatagram(t *testing.T) {
 		for _, part := range frames.Fragments(append(ip, make([]byte, excess)...), 1, 1480) {
 			got = add(table, part, whole, 0)
 		}
-		if got.Outcome != want || got.Parts != 45 || want == Complete && (!isSame(whole, ip) || got.Largest != 1500) {
+		if got.Outcome != want || got.Fragments != 45 || want == Complete && (!isSame(whole, ip) || got.Largest != 1500) {
 			t.Errorf("%d bytes too many: %+v", excess, got)
 		}
 	}
@@ -159,7 +159,7 @@ func TestCongestionInAnyPartMarksTheWhole(t *testing.T) {
 	table, whole := newTable(t), newWhole()
 	for _, src := range []string{"203.0.113.1", "2001:db8::1"} {
 		capable, marked := datagramFrom(src, 32), datagramFrom(src, 32)
-		capable.Class, marked.Class = 2, 3
+		capable.TrafficClass, marked.TrafficClass = 2, 3
 		add(table, frames.Fragment(marked.IP(), 1, 16, 32), whole, 0)
 		add(table, frames.Fragment(capable.IP(), 1, 0, 16), whole, 0)
 		if !isSame(whole, marked.IP()) {
@@ -173,9 +173,9 @@ func TestCongestionDropsAWholeThatCannotBeMarked(t *testing.T) {
 	for _, src := range []string{"203.0.113.1", "2001:db8::1"} {
 		for _, classes := range [][2]uint8{{0, 3}, {3, 0}} {
 			first, last := datagramFrom(src, 32), datagramFrom(src, 32)
-			first.Class, last.Class = classes[0], classes[1]
+			first.TrafficClass, last.TrafficClass = classes[0], classes[1]
 			add(table, frames.Fragment(first.IP(), 1, 0, 16), whole, 0)
-			if got := add(table, frames.Fragment(last.IP(), 1, 16, 32), whole, 0); got.Outcome != Invalid || got.Parts != 2 {
+			if got := add(table, frames.Fragment(last.IP(), 1, 16, 32), whole, 0); got.Outcome != Invalid || got.Fragments != 2 {
 				t.Errorf("%s, ECN %v: %+v", src, classes, got)
 			}
 		}
@@ -195,7 +195,7 @@ func TestTheProtocolTellsDatagramsApartInIPv4Only(t *testing.T) {
 	ip = datagramFrom("203.0.113.1", 32).IP()
 	add(table, frames.Fragment(ip, 1, 0, 16), whole, 0)
 	ip[protocol4] = noNextHeader
-	if got := add(table, frames.Fragment(ip, 1, 16, 32), whole, 0); got.Outcome != Held {
+	if got := add(table, frames.Fragment(ip, 1, 16, 32), whole, 0); got.Outcome != Incomplete {
 		t.Errorf("IPv4: %+v", got)
 	}
 }
@@ -207,7 +207,7 @@ func TestAFloodEvictsOnlyItself(t *testing.T) {
 	const flood = 3 * Capacity
 	displaced := 0
 	for id := range uint32(flood) {
-		displaced += add(table, frames.Fragment(flooded, id, 0, 16), whole, time.Duration(1+id)).Displaced
+		displaced += add(table, frames.Fragment(flooded, id, 0, 16), whole, time.Duration(1+id)).Evicted
 	}
 	if got := add(table, honest[1], whole, time.Second); got.Outcome != Complete {
 		t.Errorf("the honest datagram: %+v", got)

@@ -108,8 +108,8 @@ func (s *Signer) Make(scratch *Scratch, t *packet.Tuple, isn uint32, o *packet.O
 	if s.validUntil.Load() < at+2 {
 		s.validUntil.Store(at + 2)
 	}
-	if o.Scaled {
-		options = uint32(o.Scale) << scaleShift
+	if o.HasWindowScale {
+		options = uint32(o.WindowScale) << scaleShift
 	}
 	if o.SACK {
 		options |= sackBit
@@ -148,7 +148,7 @@ func Options(cookie uint32) packet.Options {
 	bits := cookie >> macBits
 	o := packet.Options{MSS: segmentSizes[bits&sizeMask], SACK: bits&sackBit != 0}
 	if scale := uint8(bits >> scaleShift); scale != unscaled {
-		o.Scaled, o.Scale = true, scale
+		o.HasWindowScale, o.WindowScale = true, scale
 	}
 	return o
 }

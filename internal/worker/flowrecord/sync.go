@@ -10,15 +10,15 @@ type SyncOp uint8
 
 // The operations, each of which says something about the sender.
 const (
-	Claimed SyncOp = iota + 1 // it has become the flow's owner
-	Renewed                   // it still carries the flow
-	Relayed                   // it has only a replica
-	Closed                    // it saw the connection end
-	Dropped                   // it no longer has the flow, which may live on elsewhere
+	SyncNew    SyncOp = iota + 1 // it has become the flow's owner
+	SyncUpdate                   // it still carries the flow
+	SyncRelay                    // it has only a replica
+	SyncClose                    // it saw the connection end
+	SyncDelete                   // it no longer has the flow, which may live on elsewhere
 )
 
 // IsEnd reports whether the operation ends a flow. Only the key of such a message is meaningful.
-func (op SyncOp) Ends() bool { return op >= Closed }
+func (op SyncOp) IsEnd() bool { return op >= SyncClose }
 
 // SyncMessage tells a peer about one flow.
 type SyncMessage struct {

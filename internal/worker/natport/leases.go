@@ -75,11 +75,11 @@ func (ls *Leases) Next(a *Allocator) uint16 {
 }
 
 // Randomize drops the lease, and makes Take continue from a random port.
-func (ls *Leases) Scatter(a *Allocator) {
+func (ls *Leases) Randomize(a *Allocator) {
 	if l := ls.find(a); l != nil {
 		l.next = 0
 	}
-	a.Scatter()
+	a.Randomize()
 }
 
 // CountLasting counts a port whose flow has become lasting (1), or has stopped being so (-1).

@@ -29,7 +29,7 @@ var allocators atomic.Uint32
 // New returns an allocator with every port free.
 func New() *Allocator {
 	a := &Allocator{taken: make([]atomic.Uint64, portWords), slot: allocators.Add(1) % leaseSlots}
-	a.Scatter()
+	a.Randomize()
 	return a
 }
 
@@ -82,7 +82,7 @@ func (a *Allocator) Claim(port uint16) bool {
 // NextOldest advances the cursor to the next unreserved port, and returns it whether or not it is
 // taken. Successive calls thus give candidates for eviction, oldest first. It fails if all ports
 // are reserved.
-func (a *Allocator) Oldest(reserved *Set) (uint16, bool) {
+func (a *Allocator) NextOldest(reserved *Set) (uint16, bool) {
 	port := a.cursor()
 	for range portWords + 1 {
 		if usable := ^reserved.words[port/64] >> (port % 64); usable != 0 {
@@ -99,14 +99,14 @@ func (a *Allocator) Oldest(reserved *Set) (uint16, bool) {
 func (a *Allocator) Release(port uint16) { a.word(port).And(^(1 << (port % 64))) }
 
 // Randomize makes Take continue from a random port.
-func (a *Allocator) Scatter() { a.next.Store(rand.Uint32()) }
+func (a *Allocator) Randomize() { a.next.Store(rand.Uint32()) }
 
 // RandomizeOutside is Randomize for sampling ports. It avoids reserved ports, because every start
 // within a reserved range leads to the same next port.
-func (a *Allocator) ScatterAmong(reserved *Set) {
+func (a *Allocator) RandomizeOutside(reserved *Set) {
 	const tries = 16
 	for range tries {
-		a.Scatter()
+		a.Randomize()
 		if !reserved.has(a.cursor()) {
 			return
 		}

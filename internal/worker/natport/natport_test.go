@@ -29,8 +29,8 @@ func TestASetCountsEachPortOnce(t *testing.T) {
 	set.Add(0, 1023)
 	set.Add(1000, 1024)
 	set.Add(65000, 65535)
-	if set.Others() != 65000-1025 {
-		t.Errorf("%d ports are left", set.Others())
+	if set.ComplementLen() != 65000-1025 {
+		t.Errorf("%d ports are left", set.ComplementLen())
 	}
 }
 
@@ -38,12 +38,12 @@ func TestAReservedPortIsNeverReturned(t *testing.T) {
 	for _, start := range []uint16{0, 99, 100, 101, 65535} {
 		ports, reserved := New(), allBut(100, 100)
 		ports.setCursor(start)
-		if port, ok := ports.Oldest(reserved); port != 100 || !ok {
+		if port, ok := ports.NextOldest(reserved); port != 100 || !ok {
 			t.Errorf("from %d, the oldest of the only port is %d, %t", start, port, ok)
 		}
 		reserved.Add(100, 100)
 		_, taken := ports.Take(reserved)
-		if _, named := ports.Oldest(reserved); taken || named {
+		if _, named := ports.NextOldest(reserved); taken || named {
 			t.Errorf("of no ports, one was taken: %t, or named: %t", taken, named)
 		}
 	}
@@ -52,8 +52,8 @@ func TestAReservedPortIsNeverReturned(t *testing.T) {
 func TestSamplesDoNotGatherAfterAReservedRange(t *testing.T) {
 	ports, reserved, first := New(), allBut(30_000, 65535), 0
 	for range 100 {
-		ports.ScatterAmong(reserved)
-		if port, _ := ports.Oldest(reserved); port == 30_000 {
+		ports.RandomizeOutside(reserved)
+		if port, _ := ports.NextOldest(reserved); port == 30_000 {
 			first++
 		}
 	}

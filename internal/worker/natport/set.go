@@ -25,4 +25,4 @@ func (s *Set) Add(first, last uint16) {
 func (s *Set) has(port uint16) bool { return s.words[port/64]>>(port%64)&1 != 0 }
 
 // ComplementLen is how many ports are not in the set.
-func (s *Set) Others() int { return allPorts - s.size }
+func (s *Set) ComplementLen() int { return allPorts - s.size }

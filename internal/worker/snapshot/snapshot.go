@@ -54,8 +54,8 @@ const (
 	Tunnel
 )
 
-// Translates reports whether replies come back through the balancer.
-func (m Mode) Translates() bool { return m <= FullNAT }
+// IsNAT reports whether replies come back through the balancer.
+func (m Mode) IsNAT() bool { return m <= FullNAT }
 
 // SYNProxy is when a listener answers SYNs itself.
 type SYNProxy uint8

@@ -17,7 +17,7 @@ var samples = []Header{
 	header(packet.TCP, packet.Segment, "203.0.113.5:4000", "192.0.2.10:80", packet.SYN),            // a
 	header(packet.TCP, packet.Segment, "192.0.2.10:80", "203.0.113.5:4000", packet.RST|packet.ACK), // b
 	header(packet.UDP, packet.Segment, "[2001:db8::5]:53", "[2001:db8:1::1]:443", 0),               // c
-	header(packet.ICMPv4, packet.Control, "198.51.100.1:0", "192.0.2.10:0", 0),                     // d
+	header(packet.ICMPv4, packet.ICMP, "198.51.100.1:0", "192.0.2.10:0", 0),                        // d
 	header(packet.UDP, packet.Fragment, "203.0.113.6:0", "192.0.2.10:0", 0),                        // e
 	{}, // f
 }

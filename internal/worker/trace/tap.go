@@ -123,7 +123,7 @@ func (l *Lane) End(outcome Outcome) {
 
 // MatchesFlow reports whether the trace selects ordinary forwarded packets with this tuple. Such a
 // flow must stay out of the flow cache, or the workers would not see them.
-func (l *Lane) Follows(t *packet.Tuple) bool {
+func (l *Lane) MatchesFlow(t *packet.Tuple) bool {
 	h := Header{Tuple: *t, Parsed: true}
 	if t.Proto != packet.TCP && t.Proto != packet.UDP {
 		h.Class = packet.Other

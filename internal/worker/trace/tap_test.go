@@ -60,7 +60,7 @@ func TestWhichFlowsLeaveTheCache(t *testing.T) {
 	for text, want := range map[string]bool{"": true, "port 80": true, "not syn": true, "port 81": false, "syn or rst": false} {
 		filter, _ := ParseFilter(text)
 		all, drops := Lane{Options: Options{Filter: filter}}, Lane{Options: Options{Filter: filter, DropsOnly: true}}
-		if all.Follows(&samples[0].Tuple) != want || drops.Follows(&samples[0].Tuple) {
+		if all.MatchesFlow(&samples[0].Tuple) != want || drops.MatchesFlow(&samples[0].Tuple) {
 			t.Errorf("%q: want %v, and false for drops alone", text, want)
 		}
 	}

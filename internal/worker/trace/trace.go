@@ -49,7 +49,7 @@ type Packet struct {
 }
 
 // Capture parses a packet for a trace. The result refers to bytes, and does not copy them.
-func Observe(direction Direction, port uint8, bytes []byte) Packet {
+func Capture(direction Direction, port uint8, bytes []byte) Packet {
 	seen := Packet{Direction: direction, Port: port, Size: len(bytes), Bytes: bytes}
 	p := packet.Packet{Buf: bytes}
 	var fault packet.Fault
@@ -79,7 +79,7 @@ func headerOf(p *packet.Packet) Header {
 		if p.Proto == packet.TCP {
 			h.Flags, h.Seq, h.Ack = p.TCP().Flags(), p.TCP().Seq(), p.TCP().Ack()
 		}
-	case p.Class == packet.Control && len(transport) >= 2:
+	case p.Class == packet.ICMP && len(transport) >= 2:
 		h.Type, h.Code = transport[0], transport[1]
 	}
 	return h

@@ -32,7 +32,7 @@ type Traffic struct {
 type WorkerStats struct {
 	ThreadID       int
 	Received, Sent uint64
-	Frames         xsk.Inventory
+	Frames         xsk.FrameCounts
 }
 
 // CounterNames has every key that Drops and Events can have, in the workers' order.

@@ -19,7 +19,7 @@ type Frame struct {
 	Plain    *packet.Plain      // if set, the embedded Packet may not be filled in yet
 	Listener *snapshot.Listener // nil unless the packet is to a service
 	From     conntrack.Direction
-	Ordinary bool // a whole TCP or UDP packet, fully parsed
+	Parsed   bool // a whole TCP or UDP packet, fully parsed
 	Fault    packet.Fault
 	Hash     uint64 // in the flow table
 	FlowHash uint64 // Maglev's, or 0 if that is not known yet

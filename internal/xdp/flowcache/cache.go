@@ -28,9 +28,9 @@ const (
 
 // Memory is the BPF arrays of a loaded program, mapped into this process.
 type Memory struct {
-	Narrow, Wide, Exits []byte
-	Seed                uint64
-	Shift               uint32 // 64 minus log2 of the number of entries in each family
+	IPv4, IPv6, Egress []byte
+	Seed               uint64
+	Shift              uint32 // 64 minus log2 of the number of entries in each family
 }
 
 // Cache is a hash table for each address family. It is safe for concurrent use.
@@ -58,8 +58,8 @@ func wordsOf(memory []byte) []atomic.Uint64 {
 func New(m Memory) *Cache {
 	entries := 1 << (64 - m.Shift)
 	return &Cache{
-		seed: m.Seed, shift: m.Shift, egress: wordsOf(m.Exits), used: make([]atomic.Uint64, 2*entries/64),
-		tables: [2]table{{wordsOf(m.Narrow), entryWords4, 1, 0}, {wordsOf(m.Wide), entryWords6, 4, entries}},
+		seed: m.Seed, shift: m.Shift, egress: wordsOf(m.Egress), used: make([]atomic.Uint64, 2*entries/64),
+		tables: [2]table{{wordsOf(m.IPv4), entryWords4, 1, 0}, {wordsOf(m.IPv6), entryWords6, 4, entries}},
 	}
 }
 
@@ -113,7 +113,7 @@ func (c *Cache) Find(key *packet.Tuple) (Entry, bool) {
 
 // Insert makes the XDP program apply a rewrite to packets with this key. It returns
 // false if all the key's slots are taken. KeyAt returns the tag, which is 0 or 1.
-func (c *Cache) Publish(key *packet.Tuple, tag uint8, r *Rewrite) bool {
+func (c *Cache) Insert(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 	p := c.encodeKey(key)
 	for probe := range probes {
 		e := c.entry(&p, probe)

@@ -10,7 +10,7 @@ import (
 
 func newCache() *Cache {
 	const entries = 64
-	return New(Memory{Narrow: make([]byte, entries*entryWords4*8), Wide: make([]byte, entries*entryWords6*8), Exits: make([]byte, 16), Shift: 64 - 6})
+	return New(Memory{IPv4: make([]byte, entries*entryWords4*8), IPv6: make([]byte, entries*entryWords6*8), Egress: make([]byte, 16), Shift: 64 - 6})
 }
 
 // collidingKeys are two flows that differ only in their client, and hash to the same slot.
@@ -23,7 +23,7 @@ func collidingKeys(c *Cache) (a, b packet.Tuple) {
 }
 
 func insert(c *Cache, key *packet.Tuple) Entry {
-	c.Publish(key, 0, &Rewrite{})
+	c.Insert(key, 0, &Rewrite{})
 	entry, _ := c.Find(key)
 	return entry
 }
@@ -32,10 +32,10 @@ func TestLateCountIsNotChargedToTheNextFlow(t *testing.T) {
 	c := newCache()
 	a, b := collidingKeys(c)
 	first := insert(c, &a)
-	first.Withdraw()
+	first.Delete()
 	first.counter().Add(1) // the program had found the entry just before
 	second := insert(c, &b)
-	if usage := second.Collect(); second.slot != first.slot || usage != (Usage{}) {
+	if usage := second.TakeUsage(); second.slot != first.slot || usage != (Usage{}) {
 		t.Error("the next flow in the slot has been used before its first packet")
 	}
 }
@@ -55,9 +55,9 @@ func TestFlowNeverFindsACollidingFlowsEntry(t *testing.T) {
 		}
 	})
 	for turn.Load() < turns {
-		insert(c, &a).Withdraw() // which leaves its addresses in the slot
+		insert(c, &a).Delete() // which leaves its addresses in the slot
 		turn.Add(1)
-		insert(c, &b).Withdraw()
+		insert(c, &b).Delete()
 		turn.Add(1)
 	}
 	reading.Wait()

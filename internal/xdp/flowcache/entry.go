@@ -134,12 +134,12 @@ type Usage struct {
 	Packets, Bytes uint64
 	// SeqEnd is the sequence number that follows the latest TCP segment, and Ack is that
 	// segment's acknowledgement number.
-	Next, Ack uint32
+	SeqEnd, Ack uint32
 }
 
 // TakeUsage returns the usage since the last call. It must be called before the
 // counters overflow, at 2^26 packets or 2^38 bytes.
-func (e Entry) Collect() Usage {
+func (e Entry) TakeUsage() Usage {
 	if e.counter().Load() == 0 {
 		return Usage{}
 	}
@@ -149,9 +149,9 @@ func (e Entry) Collect() Usage {
 
 // Delete clears the entry, so that its packets go to the workers again, and returns
 // the usage that had not been taken.
-func (e Entry) Withdraw() Usage {
+func (e Entry) Delete() Usage {
 	e.check().Store(0)
-	usage := e.Collect()
+	usage := e.TakeUsage()
 	e.cache.used[e.slot/64].And(^(1 << (e.slot % 64)))
 	e.cache.count.Add(-1)
 	e.words[e.addrWords].Store(0)

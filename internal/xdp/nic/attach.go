@@ -104,7 +104,7 @@ func (s *Set) attachLocked(d *device, a *attachment) (tried bool, err error) {
 	if sameHook && d.XDP.ID == a.program.ID() {
 		return false, nil
 	}
-	s.hooks.Note(s.saveLocked())
+	s.hooks.Save(s.saveLocked())
 	a.carrierLosses = nil
 	if sameHook {
 		return true, s.setProgram(d, a.program.FD(), generic, true)
@@ -131,7 +131,7 @@ func (s *Set) attachToFreeHookLocked(d *device, a *attachment) error {
 			return nativeRequired(d, refusal)
 		}
 		a.generic, a.refusal, a.refusedUnder = true, refusal, s.kernel.nativeConditions(d)
-		s.hooks.Note(s.saveLocked())
+		s.hooks.Save(s.saveLocked())
 	}
 	return s.setProgram(d, a.program.FD(), true, false)
 }
@@ -166,7 +166,7 @@ func (s *Set) detachLeftovers() (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.ensureGuardsLocked()
-	for _, t := range s.previous.Ports {
+	for _, t := range s.previous.Devices {
 		if s.attachments[t.Ifindex] == nil {
 			_, failed := t.undo(s.kernel)
 			err = errors.Join(err, failed)
@@ -186,7 +186,7 @@ func (s *Set) releaseUnusedDevicesLocked() {
 			s.log.Warn("cannot give back an interface that is no longer used", zap.Error(err))
 		}
 		delete(s.attachments, ifindex)
-		s.hooks.Note(s.saveLocked())
+		s.hooks.Save(s.saveLocked())
 	}
 }
 

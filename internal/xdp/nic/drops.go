@@ -129,7 +129,7 @@ func (s *Set) countSocketDropsLocked() {
 // AddDrops adds to the workers' drop counts the frames that were lost before or after
 // a worker had them. It never waits for a reconcile, so the devices' counts may be a
 // second old.
-func (s *Set) Drops(drops map[string]uint64) {
+func (s *Set) AddDrops(drops map[string]uint64) {
 	if locked := s.mu.TryLock(); locked {
 		s.countSocketDropsLocked()
 		s.mu.Unlock()
@@ -156,6 +156,6 @@ func (s *Set) Drops(drops map[string]uint64) {
 
 // OverloadDrops sums the drops that are caused by full rings, a lack of buffers or a
 // missing socket.
-func Overloads(drops map[string]uint64) uint64 {
+func OverloadDrops(drops map[string]uint64) uint64 {
 	return drops[dropRingFull] + drops[dropNoBuffer] + drops[dropNICMissed] + drops[dropUnserved] + drops["tx_ring_full"]
 }

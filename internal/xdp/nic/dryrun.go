@@ -13,24 +13,24 @@ import (
 )
 
 // DryRunResult predicts how a start would serve the links.
-type Forecast struct {
-	Links []LinkForecast
+type DryRunResult struct {
+	Links []LinkResult
 	// Workers is how many workers there would be, unless CPUFault is set.
 	Workers  int
 	CPUFault error
 }
 
 // LinkResult is the prediction for one link.
-type LinkForecast struct {
+type LinkResult struct {
 	Fault          error // why a start would be refused
 	Mode, Fallback string
 	// Certain is unset if the kernel is too old to tell, or the process may not ask.
 	Certain bool
-	Devices []Facts
+	Devices []DeviceInfo
 }
 
 // DeviceInfo describes one of the devices that carry a link.
-type Facts struct {
+type DeviceInfo struct {
 	Name, Driver string
 	Queues       int
 	Veth         bool
@@ -45,7 +45,7 @@ type Facts struct {
 // DryRun predicts what Open and Start would do, and changes no setting. Attaching a
 // program resets many NICs, so native XDP is predicted from the drivers' quirks.
 // Zero-copy is tried on one queue of each device, unless the device has a program.
-func Foresee(cfg *config.Dataplane, links []fib.Link, previous Traces) (f Forecast, err error) {
+func DryRun(cfg *config.Dataplane, links []fib.Link, previous SavedState) (f DryRunResult, err error) {
 	s := &Set{cfg: *cfg} // never shared, so it needs no locking
 	s.kernel, err = openKernel()
 	if err != nil {
@@ -73,14 +73,14 @@ func Foresee(cfg *config.Dataplane, links []fib.Link, previous Traces) (f Foreca
 	modes := chooseModes(cfg, s.topology.devices, isGeneric)
 	refusal, tried := s.topology.tryZeroCopy(&modes)
 	for _, link := range s.topology.links {
-		l := LinkForecast{Fault: s.topology.faults[link.Port], Mode: modeName(false, modes.zeroCopy), Fallback: cmp.Or(refusal, modes.ruledOut), Certain: tried}
+		l := LinkResult{Fault: s.topology.faults[link.Port], Mode: modeName(false, modes.zeroCopy), Fallback: cmp.Or(refusal, modes.ruledOut), Certain: tried}
 		devices := s.topology.devicesOf(link.Port)
 		if at := slices.IndexFunc(devices, isGeneric); at >= 0 {
 			l.Mode, l.Fallback = modeName(true, modes.copyMode), s.explainGeneric(devices[at], refusals[devices[at]])
 		}
 		for _, d := range devices {
 			l.Certain = l.Certain && (d.featuresKnown || isGeneric(d))
-			l.Devices = append(l.Devices, Facts{
+			l.Devices = append(l.Devices, DeviceInfo{
 				Name: d.Name, Driver: cmp.Or(d.driver.Driver, "unknown"), Queues: d.queues, Veth: d.Kind == "veth", Offloads: s.kernel.offloads(d.Name),
 				Ours: slices.Contains(previous.device(d.Index).Programs, d.XDP.ID), LosesXDPFrames: d.Kind == "veth" && d.lacks(featureNDOXmit),
 			})

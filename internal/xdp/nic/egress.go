@@ -89,13 +89,13 @@ func (s *Set) bindingOfLocked(worker int, ports []bucketDevices) xsk.Binding {
 func (s *Set) updateCacheEgressLocked(ports []bucketDevices) {
 	for number := range s.topology.links {
 		link := &s.topology.links[number]
-		s.Cache.SetExits(number, link, func(bucket int) flowcache.Exit {
+		s.Cache.SetEgress(number, link, func(bucket int) flowcache.Egress {
 			d := ports[link.Port][bucket]
 			if d == nil || link.Missing {
-				return flowcache.Exit{}
+				return flowcache.Egress{}
 			}
 			actions, _ := s.offloadActionsLocked(d)
-			return flowcache.Exit{Ifindex: d.Index, Can: actions}
+			return flowcache.Egress{Ifindex: d.Index, Actions: actions}
 		})
 	}
 	for _, d := range s.topology.devices {
@@ -126,13 +126,13 @@ func (s *Set) offloadActionsLocked(d *device) (actions flowcache.Actions, limit 
 	case s.attachments[d.Index].generic:
 		return 0, "it has only generic XDP"
 	case d.features&featureNDOXmit != 0:
-		return flowcache.Bounce | flowcache.Redirect, ""
+		return flowcache.TX | flowcache.Redirect, ""
 	case d.Kind == "veth" && !d.featuresKnown:
 		return 0, "it is a veth, and before Linux 6.3 nothing tells whether its peer takes XDP frames"
 	case d.Kind == "veth":
 		return 0, "its veth peer would lose XDP frames; attach an XDP program to the peer, or turn its GRO on"
 	case len(s.topology.devices) > 1:
-		return flowcache.Bounce, "the kernel does not say that it takes XDP frames from other interfaces, so only flows that also arrive by it are cached"
+		return flowcache.TX, "the kernel does not say that it takes XDP frames from other interfaces, so only flows that also arrive by it are cached"
 	}
-	return flowcache.Bounce, ""
+	return flowcache.TX, ""
 }

@@ -11,7 +11,7 @@ import (
 
 // SocketLayout describes the bound sockets to a successor. An upgrade passes it as
 // JSON, so the field names must not change.
-type Layout struct {
+type SocketLayout struct {
 	Options xsk.Options
 	Queues  [][]xsk.Queue // by worker
 	Refusal string        `json:",omitempty"` // why zero-copy was refused, if it was tried
@@ -19,19 +19,19 @@ type Layout struct {
 }
 
 // RebindTime is an upper bound on the time to close these sockets and bind new ones.
-func (l *Layout) RebindTime() time.Duration {
+func (l *SocketLayout) RebindTime() time.Duration {
 	return 4 * queueReleaseTimeout((&socketPlan{queues: l.Queues}).size())
 }
 
 // Export describes the programs and the sockets, so that a successor can Inherit them.
 // The set must be suspended.
-func (s *Set) Bequest() (Traces, Layout) {
+func (s *Set) Export() (SavedState, SocketLayout) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.sockets == nil {
-		return s.saveLocked(), Layout{}
+		return s.saveLocked(), SocketLayout{}
 	}
-	layout := Layout{Options: s.sockets.options, Queues: s.sockets.queues, Refusal: s.sockets.refusal}
+	layout := SocketLayout{Options: s.sockets.options, Queues: s.sockets.queues, Refusal: s.sockets.refusal}
 	for _, group := range s.sockets.groups {
 		layout.FDs = append(layout.FDs, group.FDs())
 	}
@@ -40,7 +40,7 @@ func (s *Set) Bequest() (Traces, Layout) {
 
 // Inherit adopts a predecessor's sockets, so that Start need not bind new ones. It
 // takes ownership of the descriptors, and closes them if it returns an error.
-func (s *Set) Inherit(layout Layout) (err error) {
+func (s *Set) Inherit(layout SocketLayout) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	plan := s.planSocketsLocked(func(*device) bool { return true }, func(d *device) bool { return d.XDP.Generic })

@@ -35,9 +35,9 @@ type Set struct {
 	log      *zap.Logger
 	hooks    Hooks
 	kernel   *kernel
-	previous Traces // what a previous process left on the devices
+	previous SavedState // what a previous process left on the devices
 
-	status     atomic.Pointer[Report]
+	status     atomic.Pointer[Status]
 	owned      atomic.Bool
 	drops      dropCounters
 	goroutines sync.WaitGroup
@@ -60,7 +60,7 @@ type Hooks struct {
 	Bind func([]xsk.Binding)
 	// Save stores the state for cleaning up after a crash. It is called before a program
 	// is attached, and whenever the state changes.
-	Note func(Traces)
+	Save func(SavedState)
 	// Changed is called when the result of Status.Fault or Status.Steers may have
 	// changed.
 	Changed func()
@@ -68,7 +68,7 @@ type Hooks struct {
 
 // Open loads the programs for the links. previous is the state that an earlier process
 // saved, if any. Traffic is not affected until Start.
-func Open(cfg *config.Dataplane, links []fib.Link, previous Traces, hooks Hooks, log *zap.Logger) (*Set, error) {
+func Open(cfg *config.Dataplane, links []fib.Link, previous SavedState, hooks Hooks, log *zap.Logger) (*Set, error) {
 	s := &Set{
 		cfg: *cfg, log: log, hooks: hooks, previous: previous, stop: make(chan struct{}),
 		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]steer.Guard{},
@@ -109,7 +109,7 @@ func (s *Set) open() (err error) {
 			return err
 		}
 	}
-	s.status.Store(&Report{Queues: make([][]int, len(s.CPUs))})
+	s.status.Store(&Status{Queues: make([][]int, len(s.CPUs))})
 	return nil
 }
 
@@ -131,7 +131,7 @@ func (s *Set) createMaps() (err error) {
 // TakeOwnership notes that the start has succeeded. Until then, Release leaves a
 // program on each device that already had one, so that the connections survive until
 // the next attempt to start.
-func (s *Set) Own() { s.owned.Store(true) }
+func (s *Set) TakeOwnership() { s.owned.Store(true) }
 
 // Release detaches the programs and restores the devices' settings. It reports whether
 // it did so on all devices.

@@ -112,7 +112,7 @@ func (s *Set) Suspend() {
 }
 
 // Resume ends a suspension, and takes the devices back from a successor that failed.
-func (s *Set) Reclaim() error {
+func (s *Set) Resume() error {
 	s.mu.Lock()
 	err := s.readTopologyLocked()
 	for _, d := range s.topology.devices {

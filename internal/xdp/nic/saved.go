@@ -19,9 +19,9 @@ import (
 // one can adopt or undo them. The programs stay attached on purpose: without sockets
 // they drop claimed traffic, which the kernel would answer with resets. It is a stored
 // format.
-type Traces struct {
-	Mode  config.XDPMode `json:"xdp_mode"`
-	Ports []SavedDevice  `json:"ports"`
+type SavedState struct {
+	Mode    config.XDPMode `json:"xdp_mode"`
+	Devices []SavedDevice  `json:"ports"`
 }
 
 // SavedDevice is the saved state of one device.
@@ -34,12 +34,12 @@ type SavedDevice struct {
 }
 
 // Merge combines two saved states, either of which may be out of date.
-func (saved Traces) With(other Traces) Traces {
-	return Traces{other.Mode, slices.Concat(saved.Ports, other.Ports)}
+func (saved SavedState) Merge(other SavedState) SavedState {
+	return SavedState{other.Mode, slices.Concat(saved.Devices, other.Devices)}
 }
 
-func (saved Traces) device(ifindex int) (all SavedDevice) {
-	for _, p := range saved.Ports {
+func (saved SavedState) device(ifindex int) (all SavedDevice) {
+	for _, p := range saved.Devices {
 		if p.Ifindex == ifindex {
 			all = SavedDevice{ifindex, slices.Concat(all.Programs, p.Programs), all.RestoreVLANStripping || p.RestoreVLANStripping, cmp.Or(p.Refusal, all.Refusal)}
 		}
@@ -47,10 +47,10 @@ func (saved Traces) device(ifindex int) (all SavedDevice) {
 	return all
 }
 
-func (s *Set) saveLocked() Traces {
-	saved := Traces{Mode: s.cfg.XDPMode}
+func (s *Set) saveLocked() SavedState {
+	saved := SavedState{Mode: s.cfg.XDPMode}
 	for _, ifindex := range slices.Sorted(maps.Keys(s.attachments)) {
-		saved.Ports = append(saved.Ports, s.attachments[ifindex].save(ifindex))
+		saved.Devices = append(saved.Devices, s.attachments[ifindex].save(ifindex))
 	}
 	return saved
 }
@@ -67,8 +67,8 @@ func (a *attachment) save(ifindex int) SavedDevice {
 // CheckNotInUse fails if the process that saved this state is still running, as
 // happens with a copy of its state folder. A running fwd is recognised by the sockets
 // on its queues. It changes nothing.
-func (saved Traces) CheckAbandoned() error {
-	if len(saved.Ports) == 0 {
+func (saved SavedState) CheckNotInUse() error {
+	if len(saved.Devices) == 0 {
 		return nil
 	}
 	k, err := openKernel()
@@ -99,8 +99,8 @@ func tryBind(ifindex int, options xsk.Options, timeout time.Duration) error {
 
 // Undo detaches the programs and restores VLAN stripping. It returns the names of the
 // interfaces that had a program.
-func (saved Traces) Remove() (detached []string, err error) {
-	if len(saved.Ports) == 0 {
+func (saved SavedState) Undo() (detached []string, err error) {
+	if len(saved.Devices) == 0 {
 		return nil, nil
 	}
 	k, err := openKernel()
@@ -108,7 +108,7 @@ func (saved Traces) Remove() (detached []string, err error) {
 		return nil, err
 	}
 	defer k.close()
-	for _, device := range saved.Ports {
+	for _, device := range saved.Devices {
 		name, failed := device.undo(k)
 		err = errors.Join(err, failed)
 		if name != "" {

@@ -13,17 +13,17 @@ import (
 )
 
 // Status says how the links are served, as of the latest reconcile. It is immutable.
-type Report struct {
+type Status struct {
 	Interfaces []admin.Interface
 	Queues     [][]int // each worker's queue numbers, on whichever devices have them
 	ifindexes  []int   // of the links that have a guard or a program
 }
 
 // Status returns the current status without waiting for a reconcile.
-func (s *Set) Report() *Report { return s.status.Load() }
+func (s *Set) Status() *Status { return s.status.Load() }
 
 // Fault says why some traffic cannot be forwarded, or is nil.
-func (s *Report) Fault() error {
+func (s *Status) Fault() error {
 	if s.Interfaces == nil {
 		return errBinding
 	}
@@ -37,17 +37,17 @@ func (s *Report) Fault() error {
 
 // Steers reports whether every link has a program or a guard that keeps claimed
 // traffic from the kernel. Only then is it safe to add the VIPs to the host.
-func (s *Report) Steers(links []fib.Link) bool {
+func (s *Status) Steers(links []fib.Link) bool {
 	return !slices.ContainsFunc(links, func(l fib.Link) bool { return !l.Missing && !slices.Contains(s.ifindexes, l.Index) })
 }
 
 // publishLocked builds a new Status. socketFault applies to every link.
 func (s *Set) publishLocked(socketFault error) {
-	status := &Report{Queues: make([][]int, len(s.CPUs))}
+	status := &Status{Queues: make([][]int, len(s.CPUs))}
 	for _, link := range s.topology.links {
 		status.Interfaces = append(status.Interfaces, s.describeLocked(link, socketFault))
 		unsteered := slices.ContainsFunc(s.topology.devicesOf(link.Port), func(d *device) bool { return !s.isAttachedLocked(d) })
-		if !link.Missing && (s.guards[link.Index] != nil || !unsteered || slices.Contains(s.Report().ifindexes, link.Index)) {
+		if !link.Missing && (s.guards[link.Index] != nil || !unsteered || slices.Contains(s.Status().ifindexes, link.Index)) {
 			status.ifindexes = append(status.ifindexes, link.Index)
 		}
 	}

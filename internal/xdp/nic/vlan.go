@@ -35,7 +35,7 @@ func (s *Set) disableVLANStrippingLocked(d *device, a *attachment) error {
 	switch {
 	case changed:
 		a.restoreVLANStripping = true
-		s.hooks.Note(s.saveLocked())
+		s.hooks.Save(s.saveLocked())
 		s.log.Info("turned rx-vlan-offload off until fwd stops", zap.String("interface", d.Name))
 	case err != nil && s.topology.isTagged(d.port):
 		return fmt.Errorf("interface %s strips VLAN tags before XDP sees them, and `ethtool -K %[1]s rxvlan off` fails (%w); "+

@@ -27,7 +27,7 @@ func (s *Steering) AddCache(entries int) (*flowcache.Cache, error) {
 	c := &flowcache.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}
 	s.cache = c
 	s.spec.Maps["cache4"].MaxEntries, s.spec.Maps["cache6"].MaxEntries = 1<<size, 1<<size
-	for name, memory := range map[string]*[]byte{"cache4": &c.Narrow, "cache6": &c.Wide, "exits": &c.Exits} {
+	for name, memory := range map[string]*[]byte{"cache4": &c.IPv4, "cache6": &c.IPv6, "exits": &c.Egress} {
 		var err error
 		*memory, err = s.createMapped(name)
 		if err != nil {

@@ -103,7 +103,7 @@ func loadCached(t *testing.T) *cached {
 type fataler interface{ Fatalf(string, ...any) }
 
 // run returns the frame that the cache would send, or nil after a miss.
-func (c *cached) run(t fataler, frame []byte) (simulate.Exit, []byte) {
+func (c *cached) run(t fataler, frame []byte) (simulate.Egress, []byte) {
 	verdict, out, err := c.program.Run(frame)
 	switch {
 	case err != nil:
@@ -139,20 +139,20 @@ func (c *cached) start(t *testing.T, s service, network simulate.Network) *busy 
 	labtest.Check(t, err)
 	b := &busy{cached: c, Balancer: balancer, Worker: balancer.Worker(0), network: network}
 	t.Cleanup(func() {
-		b.Idle(time.Hour) // collects the last packets, which renews the timeout
-		b.Idle(time.Hour)
+		b.Advance(time.Hour) // collects the last packets, which renews the timeout
+		b.Advance(time.Hour)
 		if c.cache.Len() != 0 {
 			t.Errorf("%d entries outlived their flows", c.cache.Len())
 		}
 		balancer.Close()
 	})
 	for i := range b.Snapshot.Routes.Links {
-		c.cache.SetExits(i, &b.Snapshot.Routes.Links[i], always(frontIndex+i))
+		c.cache.SetEgress(i, &b.Snapshot.Routes.Links[i], always(frontIndex+i))
 	}
 	for _, proto := range []uint8{packet.TCP, packet.UDP} {
 		directions := []direction{{front, frames.Segment{Proto: proto, Src: endpoint(s.inner.client, 4000), Dst: endpoint(s.inner.vip, 80), Flags: packet.SYN, Seq: 99}}}
 		if opening := b.byPipeline(directions[0].port, directions[0].segment.IP()); s.translates() {
-			src, dst := frames.Endpoints(frames.Unframe(opening[0].Bytes))
+			src, dst := frames.Endpoints(frames.StripEthernet(opening[0].Bytes))
 			directions = append(directions, direction{back, frames.Segment{Proto: proto, Src: dst, Dst: src, Flags: packet.SYN | packet.ACK, Seq: 499, Ack: 100}})
 			b.byPipeline(back, directions[1].segment.IP())
 			directions[1].segment.Flags, directions[1].segment.Seq = packet.ACK, 500
@@ -182,7 +182,7 @@ func (b *busy) hits(t fataler, port uint8, ip, padding []byte) bool {
 		return false
 	}
 	want := b.byPipeline(port, slices.Concat(ip, padding))
-	if len(want) != 1 || want[0].Exit != exit || !bytes.HasPrefix(got, want[0].Bytes) || len(got) > len(want[0].Bytes)+len(ip)+len(padding)-declaredSize(ip) {
+	if len(want) != 1 || want[0].Egress != exit || !bytes.HasPrefix(got, want[0].Bytes) || len(got) > len(want[0].Bytes)+len(ip)+len(padding)-declaredSize(ip) {
 		t.Fatalf("from %x\nthe cache sends {%d %x}\nthe pipeline   %x", ip, exit, got, want)
 	}
 	return true
@@ -205,8 +205,8 @@ func (c *cached) each(t *testing.T, networks []simulate.Network, test func(*test
 }
 
 // always has all flows leave by one device, which takes any frame.
-func always(ifindex int) func(int) flowcache.Exit {
-	return func(int) flowcache.Exit {
-		return flowcache.Exit{Ifindex: ifindex, Can: flowcache.Bounce | flowcache.Redirect}
+func always(ifindex int) func(int) flowcache.Egress {
+	return func(int) flowcache.Egress {
+		return flowcache.Egress{Ifindex: ifindex, Actions: flowcache.TX | flowcache.Redirect}
 	}
 }

@@ -24,7 +24,7 @@ var untagged = []simulate.Network{{}}
 
 func drawPlain(t *rapid.T, s frames.Segment) frames.Segment {
 	s.Header = frames.Header{
-		TTL: rapid.Uint8Min(2).Draw(t, "TTL"), Class: rapid.Uint8().Draw(t, "class"),
+		TTL: rapid.Uint8Min(2).Draw(t, "TTL"), TrafficClass: rapid.Uint8().Draw(t, "class"),
 		FlowLabel: rapid.Uint32Max(1<<20-1).Draw(t, "label"), MayFragment: rapid.Bool().Draw(t, "may fragment"),
 	}
 	s.Flags |= rapid.Uint8().Draw(t, "flags") &^ (packet.SYN | packet.FIN | packet.RST)
@@ -32,8 +32,8 @@ func drawPlain(t *rapid.T, s frames.Segment) frames.Segment {
 	size := rapid.IntRange(0, 1200).Draw(t, "size")
 	s.Payload = bytes.Repeat(rapid.SliceOfN(rapid.Byte(), 3, 7).Draw(t, "pattern"), size/3+1)[:size]
 	s.Checksum = frames.Checksum(rapid.IntRange(0, 2).Draw(t, "checksum"))
-	if s.Checksum == frames.Absent && s.Proto == packet.TCP {
-		s.Checksum = frames.Unfinished
+	if s.Checksum == frames.ChecksumAbsent && s.Proto == packet.TCP {
+		s.Checksum = frames.ChecksumPartial
 	}
 	return s
 }
@@ -62,7 +62,7 @@ func TestTheCacheAgreesOnZeroChecksums(t *testing.T) {
 				if d.segment.Proto == packet.TCP {
 					d.segment.Payload = ip[len(ip)-6:][:2]
 				}
-				for _, d.segment.Checksum = range []frames.Checksum{frames.Finished, frames.Unfinished} {
+				for _, d.segment.Checksum = range []frames.Checksum{frames.ChecksumValid, frames.ChecksumPartial} {
 					if hit := b.hits(t, d.port, d.segment.IP(), nil); hit != s.cacheable() {
 						t.Errorf("hit = %t for %x", hit, d.segment.IP())
 					}
@@ -75,17 +75,17 @@ func TestTheCacheAgreesOnZeroChecksums(t *testing.T) {
 func TestWhatIsNotPlainMisses(t *testing.T) {
 	loadCached(t).each(t, untagged, func(t *testing.T, s service, b *busy) {
 		for _, d := range b.directions {
-			plain := d.segment.Sized(200)
+			plain := d.segment.WithSize(200)
 			with := func(change func(*frames.Segment)) []byte { s := plain; change(&s); return s.IP() }
 			largest := mtu
 			if d.port == front {
-				largest -= len(frames.Unframe(b.byPipeline(front, plain.IP())[0].Bytes)) - 200
+				largest -= len(frames.StripEthernet(b.byPipeline(front, plain.IP())[0].Bytes)) - 200
 			}
 			misses := map[string][]byte{
 				"options":        with(func(s *frames.Segment) { s.Options = true }),
 				"another port":   with(func(s *frames.Segment) { s.Src = netip.AddrPortFrom(s.Src.Addr(), 4001) }),
 				"another host":   with(func(s *frames.Segment) { s.Src = netip.AddrPortFrom(s.Src.Addr().Next(), s.Src.Port()) }),
-				"too big":        plain.Sized(largest + 1).IP(),
+				"too big":        plain.WithSize(largest + 1).IP(),
 				"cut short":      plain.IP()[:199],
 				"first fragment": frames.Fragment(plain.IP(), 1, 0, 64),
 			}
@@ -105,7 +105,7 @@ func TestWhatIsNotPlainMisses(t *testing.T) {
 			if _, out := b.run(t, frames.Ethernet([6]byte{2, 9}, [6]byte{2}, 0, plain.IP())); out != nil {
 				t.Error("a frame to another station was forwarded")
 			}
-			if b.hits(t, d.port, plain.Sized(largest).IP(), nil) != s.cacheable() {
+			if b.hits(t, d.port, plain.WithSize(largest).IP(), nil) != s.cacheable() {
 				t.Errorf("%d bytes missed", largest)
 			}
 		}
@@ -115,7 +115,7 @@ func TestWhatIsNotPlainMisses(t *testing.T) {
 func TestADamagedHeaderMissesOrGoesAsInThePipeline(t *testing.T) {
 	loadCached(t).each(t, untagged, func(t *testing.T, _ service, b *busy) {
 		for _, d := range b.directions {
-			whole := d.segment.Sized(70).IP()
+			whole := d.segment.WithSize(70).IP()
 			for at := range 60 {
 				ip := bytes.Clone(whole)
 				ip[at] ^= 1 << (at * 5 % 8)
@@ -123,7 +123,7 @@ func TestADamagedHeaderMissesOrGoesAsInThePipeline(t *testing.T) {
 					continue
 				}
 				b.hits(t, d.port, ip, nil)
-				b.hits(t, d.port, frames.Seal(ip), nil)
+				b.hits(t, d.port, frames.FixChecksums(ip), nil)
 			}
 		}
 	})
@@ -134,17 +134,17 @@ func TestCachedPacketsAreCountedAndKeepTheirFlowAlive(t *testing.T) {
 	want := b.Backend(0)
 	for range 3 {
 		for _, d := range b.directions {
-			if _, out := b.run(t, b.frame(d.port, d.segment.Sized(100).IP())); out == nil {
+			if _, out := b.run(t, b.frame(d.port, d.segment.WithSize(100).IP())); out == nil {
 				t.Fatal("a busy flow missed")
 			}
 		}
-		b.Idle(50 * time.Second) // most of UDP's timeout
+		b.Advance(50 * time.Second) // most of UDP's timeout
 		want.PacketsIn, want.BytesIn, want.PacketsOut, want.BytesOut = want.PacketsIn+2, want.BytesIn+200, want.PacketsOut+2, want.BytesOut+200
 	}
 	if got := b.Backend(0); got != want || b.Flows.Len() != 2 {
 		t.Errorf("%d flows with %+v, want %+v", b.Flows.Len(), got, want)
 	}
-	b.Idle(35 * time.Second)
+	b.Advance(35 * time.Second)
 	if b.cache.Len() != 0 || b.Flows.Len() != 2 {
 		t.Errorf("%d quiet flows have %d entries", b.Flows.Len(), b.cache.Len())
 	}
@@ -178,12 +178,12 @@ func (c *cached) contest(f family) *contested {
 	s.TTL = 63
 	for i, to := range [2][2]string{{f.snat, f.backend}, {f.vip, f.client}} {
 		link, hop := fib.Link{MAC: simulate.PortMAC(uint8(i))}, fib.Hop{MAC: [6]byte{2, 5: byte(i)}, Link: uint8(i)}
-		c.cache.SetExits(i, &link, always(frontIndex+i))
+		c.cache.SetEgress(i, &link, always(frontIndex+i))
 		s.Src, s.Dst = endpoint(to[0], uint16(2000+i)), endpoint(to[1], uint16(8080+i))
 		x.rewrites[i] = flowcache.Rewrite{Hop: hop, MTU: 1500, Translate: true, To: packet.NewTuple(s.Proto, s.Src, s.Dst)}
 		x.results[i] = frames.Ethernet(hop.MAC, link.MAC, 0, s.IP())
 	}
-	c.cache.Publish(&x.key, 0, &x.rewrites[0])
+	c.cache.Insert(&x.key, 0, &x.rewrites[0])
 	return x
 }
 
@@ -224,8 +224,8 @@ func TestAReaderNeverUsesHalfAnEntry(t *testing.T) {
 		writer.Go(func() {
 			for turn := 1; !stop.Load(); turn++ {
 				if entry, _ := c.cache.Find(&x.key); turn%7 == 0 {
-					entry.Withdraw()
-					c.cache.Publish(&x.key, 0, &x.rewrites[turn&1])
+					entry.Delete()
+					c.cache.Insert(&x.key, 0, &x.rewrites[turn&1])
 				} else {
 					entry.Update(&x.key, &x.rewrites[turn&1])
 				}
@@ -240,7 +240,7 @@ func TestAReaderNeverUsesHalfAnEntry(t *testing.T) {
 			if out != nil && !bytes.Equal(out, x.results[0]) && !bytes.Equal(out, x.results[1]) {
 				t.Fatalf("got %x, which is neither of %x", out, x.results)
 			}
-			if time.Since(began) > labtest.Patience {
+			if time.Since(began) > labtest.Timeout {
 				t.Fatal("the reader never saw both rewrites")
 			}
 		}

@@ -10,4 +10,4 @@ func (p *Program) Run(frame []byte) (verdict uint32, out []byte, err error) {
 }
 
 // CacheMemory is the entries of both families.
-func (s *Steering) CacheMemory() [][]byte { return [][]byte{s.cache.Narrow, s.cache.Wide} }
+func (s *Steering) CacheMemory() [][]byte { return [][]byte{s.cache.IPv4, s.cache.IPv6} }

@@ -67,7 +67,7 @@ func (s *Steering) Close() {
 	}
 	_ = s.guard.Close()
 	if s.cache != nil {
-		for _, memory := range [][]byte{s.cache.Narrow, s.cache.Wide, s.cache.Exits} {
+		for _, memory := range [][]byte{s.cache.IPv4, s.cache.IPv6, s.cache.Egress} {
 			_ = unix.Munmap(memory) // fails only for one that was never mapped
 		}
 	}

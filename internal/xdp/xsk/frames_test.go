@@ -67,7 +67,7 @@ func TestNoFrameIsLostOrDoubledAsTheIndicesWrap(t *testing.T) {
 			}
 		}
 		complete(random.IntN(BatchSize / 2)) // slower than frames arrive
-		if n := g.Inventory(); n.Free+n.Receiving+n.Sending != frames || n.Receiving > ringSize || n.Sending > ringSize {
+		if n := g.FrameCounts(); n.Free+n.Receiving+n.Sending != frames || n.Receiving > ringSize || n.Sending > ringSize {
 			t.Fatalf("%+v", n)
 		}
 	}
@@ -84,8 +84,8 @@ func TestALongPacketIsQueuedWholeOrNotAtAll(t *testing.T) {
 	g, s := wrappingGroup(t, 9)
 	long := bytes.Repeat([]byte("jumbo"), 1800)
 	first, second := g.SendCopy(0, long), g.SendCopy(0, long)
-	if !first || second || g.Inventory().Free != 4 {
-		t.Fatalf("nine frames take one packet of five, but: %+v", g.Inventory())
+	if !first || second || g.FrameCounts().Free != 4 {
+		t.Fatalf("nine frames take one packet of five, but: %+v", g.FrameCounts())
 	}
 	var got []byte
 	s.tx.producer.Store(s.tx.index)
@@ -108,8 +108,8 @@ func TestOversizedPacketIsNotQueued(t *testing.T) {
 		g.options.MultiBuffer = multiBuffer
 		packet := make([]byte, frames*FrameSize+1)
 		oversized, largest := g.SendCopy(0, packet), g.SendCopy(0, packet[1:])
-		if oversized || !largest || g.Inventory().Sending != frames {
-			t.Errorf("a packet may have %d frames, but: %+v", frames, g.Inventory())
+		if oversized || !largest || g.FrameCounts().Sending != frames {
+			t.Errorf("a packet may have %d frames, but: %+v", frames, g.FrameCounts())
 		}
 	}
 }

@@ -131,7 +131,7 @@ func (g *Group) FD(socket int) int { return g.sockets[socket].fd }
 
 // Wait sleeps until a frame arrives, the waker is woken or the timeout ends. It sleeps
 // for at most a millisecond while a TX ring has frames to send.
-func (g *Group) Wait(waker Bell, timeout time.Duration) {
+func (g *Group) Wait(waker Waker, timeout time.Duration) {
 	for i := range g.sockets {
 		if s := &g.sockets[i]; s.tx.pending() > 0 && !s.stalled {
 			timeout = min(timeout, time.Millisecond)
@@ -145,14 +145,14 @@ func (g *Group) Wait(waker Bell, timeout time.Duration) {
 }
 
 // FrameCounts says where the UMEM's frames are.
-type Inventory struct {
+type FrameCounts struct {
 	Total, Free, Receiving, Sending int
 }
 
 // FrameCounts takes each count from its own ring indices, so a frame that the caller
 // has leaked is missing from the sum.
-func (g *Group) Inventory() Inventory {
-	count := Inventory{Total: cap(g.free), Free: len(g.free)}
+func (g *Group) FrameCounts() FrameCounts {
+	count := FrameCounts{Total: cap(g.free), Free: len(g.free)}
 	for i := range g.sockets {
 		s := &g.sockets[i]
 		count.Receiving += int(s.fill.index - s.rx.index)
