@@ -202,8 +202,8 @@ func TestAWorkerOutlivesAPanicInOtherWork(t *testing.T) {
 	}
 	e.Engine.Publish(e.Snapshot)
 
-	if err := e.Engine.RunOn(0, func(*dataplane.Pipeline) { panic("in an errand") }); err == nil {
-		t.Error("an errand that panicked passed for done")
+	if err := e.Engine.RunOn(0, func(*dataplane.Pipeline) { panic("in a worker call") }); err == nil {
+		t.Error("a worker call that panicked passed for done")
 	}
 	if sent := e.feed(0, front, datagram); len(sent) != 1 || e.Backend(0).Flows != 1 {
 		t.Errorf("afterwards %d packets left, in %d flows", len(sent), e.Backend(0).Flows)

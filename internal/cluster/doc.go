@@ -5,5 +5,5 @@
 //   - fleet: membership, health votes and flow sync between nodes
 //
 // It may import sys, policy, config, admin, pool, worker and l4. Start reading at
-// fleet/fleet.go.
+// anycast/announcer.go.
 package cluster

@@ -5,6 +5,7 @@
 //   - netwatch: following links, routes and neighbours
 //   - fib: the workers' copy of the routing table
 //   - hostaddr: holding VIPs and SNAT addresses
+//   - tc: attaching BPF filters at tc ingress
 //   - rawip: handing packets to the kernel, to send or to receive
 //   - backendhost: setting up a backend's host, for fwd backend
 //   - decap: the BPF decapsulator that fwd backend installs

@@ -3,5 +3,6 @@
 //
 //   - health: the health checks and their schedule
 //
-// It may import sys, wire, maglev, policy, config and admin. Start reading at pool.go.
+// It may import sys, wire, maglev, policy, config and admin. Start reading at
+// manager.go.
 package pool

@@ -7,9 +7,8 @@
 //   - syncookie: making and checking SYN cookies
 //   - quiclb: QUIC-LB connection IDs
 //   - flowstate: a flow's state as plain data
-//   - httpmsg: HTTP messages, whatever their version
+//   - httpmsg: HTTP messages of any version, their paths and their forwarding fields
 //   - http1: the strict HTTP/1.1 codec
-//   - urlpath: normalising request paths
 //
 // It may import sys and checksum. Start reading at packet/packet.go.
 package wire
