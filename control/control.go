@@ -1,7 +1,11 @@
 // Package control runs the balancer. One goroutine, the control loop, turns the
 // configuration, the pools' health and the kernel's routes into snapshots for the workers.
 //
-// Start reading at Run in control.go. The files start.go, reload.go, upgrade.go and
+// The loop only commits values and keeps deadlines. Whatever reads a file, builds a large
+// table or waits for another process runs beside it, as a change: a reload, a rollback, a
+// version from etcd or an upgrade. Changes run one at a time.
+//
+// Start reading at Run in control.go. The files start.go, change.go, upgrade.go and
 // stop.go each hold one stage of the process's life.
 package control
 
@@ -9,6 +13,7 @@ import (
 	"cmp"
 	"context"
 	"os"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -17,6 +22,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/handover"
 	"example.com/fwd/internal/ops/command"
+	"example.com/fwd/internal/ops/history"
 	"example.com/fwd/internal/ops/monitor"
 )
 
@@ -37,15 +43,30 @@ type Options struct {
 	Command []string
 }
 
-// balancer is the state of the control loop. It implements command.Loop.
+// balancer is a running fwd. It implements command.Loop and admin.ConfigCommands.
 type balancer struct {
 	command.Components
 	options   Options
 	ownership *handover.Ownership
+	// running ends when the process is told to stop.
+	running context.Context
 
-	cfg          *config.Config
+	// changing is held for the whole of a change, and never by the loop. It guards history
+	// and Etcd. cfg changes only on the loop while changing is held, so either may read it.
+	changing sync.Mutex
+	cfg      *config.Config
+	history  *history.History
+	// upgrading is held for the whole of an upgrade. It guards ownership and successor.
+	upgrading sync.Mutex
+	successor *handover.Successor // set once it forwards
+	// steps carries an upgrade's requests to the loop, also while it takes no commands.
+	steps *command.Queue
+
+	// These belong to the loop.
 	configState  admin.ConfigState
 	reconcileErr error // why the latest reconcile failed
+	sealed       bool  // a successor is taking over, so commands wait and the host is left alone
+	finished     bool  // the successor has taken over, or this process cannot go on
 
 	admin    *admin.Server
 	monitor  *monitor.Server
@@ -60,9 +81,11 @@ func Run(ctx context.Context, options Options) error {
 	if err != nil {
 		return err
 	}
-	b := &balancer{options: options, ownership: ownership}
+	b := &balancer{options: options, ownership: ownership, running: ctx, steps: command.NewQueue()}
 	b.Log, b.Queue = cmp.Or(options.Log, zap.NewNop()), command.NewQueue()
 	if err = b.start(ctx); err == nil {
+		stopListening := b.listenForChanges()
+		defer stopListening()
 		err = b.loop(b.afterWithdrawal(ctx))
 	}
 	return b.stop(ctx, err)
@@ -71,19 +94,19 @@ func Run(ctx context.Context, options Options) error {
 func (b *balancer) loop(ctx context.Context) error {
 	ticker, wd := time.NewTicker(tickInterval), newWatchdog()
 	defer ticker.Stop()
-	for !b.ownership.Passive() {
+	for !b.finished {
+		requests := b.Queue.Requests()
+		if b.sealed {
+			requests = nil
+		}
 		select {
 		case <-ctx.Done():
 			b.Log.Info("stopping")
 			return nil
-		case <-b.options.Reload:
-			_ = b.Reload() // it logs its own failure
-		case <-b.options.Upgrade:
-			_, _ = b.Upgrade("") // it logs its own failure
-		case version := <-b.Etcd.Versions():
-			b.Etcd.Receive(version)
-		case request := <-b.Queue.Requests():
+		case request := <-requests:
 			request()
+		case step := <-b.steps.Requests():
+			step()
 		case <-b.Pools.Changed():
 			b.Update()
 		case <-b.Packets.RoutesChanged():
@@ -116,6 +139,9 @@ func (b *balancer) Update() {
 func (b *balancer) reconcile() error {
 	view := b.Pools.View()
 	b.HTTP.Apply(view)
+	if b.sealed {
+		return nil
+	}
 	return b.Packets.Reconcile(view, b.Access.Policy())
 }
 

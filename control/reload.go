@@ -8,14 +8,12 @@ import (
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/diff"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/sys/host"
 )
-
-// A configuration comes from the file, from the history or from etcd. It is parsed, then
-// accepted whole or not at all by configure, and then put in force by Update.
 
 // writerTimeout is how long a reload waits for the file to be closed. A complete file can
 // be open for a moment, because a child of its writer holds the descriptor between fork
@@ -24,28 +22,45 @@ const writerTimeout = time.Second
 
 var errRollbackWithEtcd = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
 
-func (b *balancer) Reload() error {
+func (b *balancer) Reload() (admin.ConfigState, error) {
+	if err := b.beginChange(); err != nil {
+		return admin.ConfigState{}, err
+	}
+	defer b.changing.Unlock()
 	defer notifyReloading()()
 	start := time.Now()
 	source, cfg, err := b.rereadConfig()
-	if err == nil {
-		err = b.apply(cfg)
-	}
-	b.countReload(err)
 	if err != nil {
-		b.Log.Error("reload refused; the previous configuration stays", zap.Error(err))
-		return err
+		err = b.refuse(err, b.countReload)
+	} else {
+		err = b.apply(cfg, func(refusal error) {
+			b.countReload(refusal)
+			if refusal == nil {
+				b.configState.RolledBackTo = 0
+			}
+		})
 	}
-	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(start)))
+	if err != nil {
+		if !errors.Is(err, admin.ErrStopping) {
+			b.Log.Error("reload refused; the previous configuration stays", zap.Error(err))
+		}
+		return admin.ConfigState{}, err
+	}
 	b.addToHistory(source)
 	b.Etcd.RetryRefused()
-	if b.reconcileErr != nil {
-		return fmt.Errorf("the file is in force, but: %w", b.reconcileErr)
+	state, hostErr := b.awaitHost()
+	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(start)))
+	if hostErr != nil {
+		return state, fmt.Errorf("the file is in force, but: %w", hostErr)
 	}
-	return nil
+	return state, nil
 }
 
-func (b *balancer) DryRun() (*config.Config, error) {
+func (b *balancer) DryRun() (admin.ConfigDiff, error) {
+	if err := b.beginChange(); err != nil {
+		return admin.ConfigDiff{}, err
+	}
+	defer b.changing.Unlock()
 	_, cfg, err := b.rereadConfig()
 	if err == nil {
 		err = b.Packets.CheckConfig(cfg)
@@ -53,7 +68,15 @@ func (b *balancer) DryRun() (*config.Config, error) {
 	if err == nil {
 		err = b.HTTP.DryRun(cfg)
 	}
-	return cfg, err
+	if err != nil {
+		return admin.ConfigDiff{}, err
+	}
+	return diff.Between(b.statesAround(cfg)), nil
+}
+
+// statesAround returns the current state, and the state that applying next would lead to.
+func (b *balancer) statesAround(next *config.Config) (before, after diff.State) {
+	return diff.State{Config: b.cfg, Specs: b.Pools.Specs()}, diff.State{Config: next, Specs: b.Pools.Forecast(next.Pools)}
 }
 
 func (b *balancer) rereadConfig() (source config.Source, cfg *config.Config, err error) {
@@ -64,6 +87,73 @@ func (b *balancer) rereadConfig() (source config.Source, cfg *config.Config, err
 		cfg, err = b.parseForReload(source)
 	}
 	return source, cfg, err
+}
+
+func (b *balancer) countReload(refusal error) {
+	if refusal != nil {
+		b.configState.Refused++
+		b.configState.LastError = refusal.Error()
+	} else {
+		b.configState.Reloads++
+		b.configState.LastError = ""
+	}
+}
+
+// applyVersion applies a version from etcd. The node's own keys keep their current values,
+// even if its file has changed.
+func (b *balancer) applyVersion(v etcd.Version) error {
+	cfg, err := v.For(b.cfg)
+	if err != nil {
+		return b.refuse(err, b.countReload)
+	}
+	if err := b.apply(cfg, b.countReload); err != nil {
+		return err
+	}
+	_, _ = b.awaitHost() // the loop logs a failure, and retries
+	return nil
+}
+
+func (b *balancer) History() ([]admin.Revision, error) {
+	if err := b.beginChange(); err != nil {
+		return nil, err
+	}
+	defer b.changing.Unlock()
+	return b.history.List(), nil
+}
+
+func (b *balancer) Rollback(number int) (result admin.RollbackResult, err error) {
+	if b.Etcd != nil && number == 0 {
+		return result, errRollbackWithEtcd
+	}
+	if err := b.beginChange(); err != nil {
+		return result, err
+	}
+	defer b.changing.Unlock()
+	source, number, err := b.history.Find(number)
+	if err != nil {
+		return result, err
+	}
+	cfg, err := b.parseForReload(source)
+	if err != nil {
+		return result, err
+	}
+	defer notifyReloading()()
+	before, after := b.statesAround(cfg)
+	err = b.apply(cfg, func(refusal error) {
+		if refusal == nil {
+			b.configState.RolledBackTo = number
+		}
+	})
+	if err != nil {
+		return result, err
+	}
+	b.warnUnsaved(b.history.MarkRolledBack(number))
+	b.Log.Warn("rolled back; the next reload, upgrade or restart applies the file again", zap.Int("revision", number), zap.String("file", b.options.File))
+	if _, hostErr := b.awaitHost(); hostErr != nil {
+		return result, fmt.Errorf("revision %d is in force, but: %w", number, hostErr)
+	}
+	result.File, result.Revision, result.ConfigDiff = b.options.File, b.history.List()[0], diff.Between(before, after)
+	return result, nil
 }
 
 // waitForWriter waits until no process has the file open for writing. Parsing cannot
@@ -90,83 +180,8 @@ func (b *balancer) parseForReload(source config.Source) (*config.Config, error) 
 	return b.Etcd.Join(cfg)
 }
 
-func (b *balancer) apply(cfg *config.Config) error {
-	err := b.configure(cfg)
-	if err == nil {
-		b.Update()
-	}
-	return err
-}
-
-// configure passes cfg to every component, to take effect at the next reconcile. If it
-// fails, the previous configuration stays.
-func (b *balancer) configure(cfg *config.Config) error {
-	if err := b.Packets.Prepare(cfg); err != nil {
-		return err
-	}
-	if err := b.HTTP.Prepare(cfg); err != nil { // the last step that may fail
-		return err
-	}
-	b.cfg, b.configState.File, b.configState.AppliedAt = cfg, b.options.File, time.Now()
-	b.Access.Configure(cfg.Access)
-	b.Pools.Apply(cfg.Pools)
-	b.Packets.Configure(cfg)
-	b.Anycast.Configure(cfg)
-	b.Fleet.Configure(cfg)
-	b.Etcd.Configure(cfg)
-	return nil
-}
-
-func (b *balancer) countReload(err error) {
-	if err != nil {
-		b.configState.Refused++
-		b.configState.LastError = err.Error()
-	} else {
-		b.configState.Reloads++
-		b.configState.LastError = ""
-	}
-}
-
-// applyVersion applies a version from etcd. The node's own keys keep their current values,
-// even if its file has changed.
-func (b *balancer) applyVersion(v etcd.Version) error {
-	cfg, err := v.For(b.cfg)
-	if err == nil {
-		err = b.apply(cfg)
-	}
-	b.countReload(err)
-	return err
-}
-
-func (b *balancer) LoadRevision(number int) (*config.Config, int, error) {
-	if b.Etcd != nil && number == 0 {
-		return nil, 0, errRollbackWithEtcd
-	}
-	source, number, err := b.History.Find(number)
-	if err != nil {
-		return nil, 0, err
-	}
-	cfg, err := b.parseForReload(source)
-	return cfg, number, err
-}
-
-func (b *balancer) Rollback(number int, cfg *config.Config) error {
-	defer notifyReloading()()
-	if err := b.apply(cfg); err != nil {
-		return err
-	}
-	b.configState.RolledBackTo = number
-	b.warnUnsaved(b.History.MarkRolledBack(number))
-	b.Log.Warn("rolled back; the next reload, upgrade or restart applies the file again", zap.Int("revision", number), zap.String("file", b.options.File))
-	if b.reconcileErr != nil {
-		return fmt.Errorf("revision %d is in force, but: %w", number, b.reconcileErr)
-	}
-	return nil
-}
-
 func (b *balancer) addToHistory(source config.Source) {
-	b.configState.RolledBackTo = 0
-	b.warnUnsaved(b.History.Add(source, diff.SizeOf(b.cfg).String()))
+	b.warnUnsaved(b.history.Add(source, diff.SizeOf(b.cfg).String()))
 }
 
 func (b *balancer) warnUnsaved(err error) {

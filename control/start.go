@@ -3,6 +3,7 @@ package control
 import (
 	"context"
 	"errors"
+	"sync"
 	"syscall"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4"
 	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/l4/handover"
 	"example.com/fwd/internal/l7"
 	"example.com/fwd/internal/ops/command"
 	"example.com/fwd/internal/ops/etcd"
@@ -65,21 +67,28 @@ func (b *balancer) start(ctx context.Context) error {
 		return err
 	}
 	b.openHistory(source)
-	if err := joinFleet(); err != nil {
-		return err
-	}
+	joinFleet()
 	if b.Etcd != nil {
 		b.Etcd.Start(b.applyVersion, b.holdAnnouncement("asking etcd for the newest version"))
 		b.onStop(func() { b.Etcd.Stop(b.ownership.OtherIsServing()) })
 	}
 	b.Anycast.Start()
-	b.commands = command.New(b.Components, b, b.options.Version, start)
+	b.commands = command.New(b.Components, b, b, b.options.Version, start)
 	b.admin.Serve(b.commands)
 	b.monitor.Serve()
 	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", b.Packets.Workers()),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.options.Version))
 	notifyReady()
 	return nil
+}
+
+// configure prepares and commits the first configuration, before there is a loop.
+func (b *balancer) configure(cfg *config.Config) error {
+	c, err := b.prepare(cfg)
+	if err == nil {
+		b.commit(c)
+	}
+	return err
 }
 
 func (b *balancer) readStartupConfig(ctx context.Context) (source config.Source, cfg *config.Config, err error) {
@@ -155,7 +164,11 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 	if err != nil {
 		return err
 	}
-	b.onStop(b.Pools.Close)
+	b.onStop(func() {
+		if b.successor == nil { // or else they serve the connections that linger
+			b.Pools.Close()
+		}
+	})
 	b.Packets.SetPools(b.Pools)
 	// A balancer that does not start is worse than a prefix that must be blocked again.
 	b.Access = acl.NewManager(cfg.StateDir)
@@ -169,14 +182,14 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 	return nil
 }
 
-// prepareFleet does the part of joining the fleet that may fail, or that must come before
-// flows are restored. The returned function does the rest.
-func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err error) {
+// prepareFleet does all of joining the fleet that may fail, before the point of no
+// return. The returned function does the rest.
+func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
 	if cfg.Fleet == nil || !cfg.Fleet.ShareHealth {
 		b.Pools.SetPeerVotes(nil) // a predecessor may have left its peers' votes
 	}
 	if cfg.Fleet == nil {
-		return func() error { return nil }, nil
+		return func() {}, nil
 	}
 	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Policy: b.Access.Policy, ApplySync: b.Packets.ApplySync, Upgraded: b.ownership.Upgraded()}
 	o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.ownership.InheritFile(fleetTCPFile), b.ownership.InheritFile(fleetUDPFile))
@@ -188,15 +201,22 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func() error, err erro
 	b.ownership.PassFile(fleetUDPFile, o.Port.UDP)
 	if cfg.Fleet.ShareFlows {
 		o.Feed, err = b.Packets.OpenSyncFeed()
-	}
-	return func() (err error) {
-		o.CaughtUp = b.holdAnnouncement("catching up with the fleet")
-		b.Fleet, err = fleet.Start(b.cfg, o)
-		if err == nil {
-			b.onStop(func() { b.Fleet.Close(!b.ownership.Passive()) })
+		if err != nil {
+			return nil, err
 		}
-		return err
-	}, err
+	}
+	o.CaughtUp = b.holdAnnouncement("catching up with the fleet")
+	b.Fleet, err = fleet.New(cfg, o)
+	if err != nil {
+		return nil, err
+	}
+	// A node that has joined leaves before the flows are saved. One that has not is closed too.
+	closeFleet := sync.OnceFunc(func() { b.Fleet.Close(!b.ownership.Passive()) })
+	b.onStop(closeFleet)
+	return func() {
+		b.Fleet.Start()
+		b.onStop(closeFleet)
+	}, nil
 }
 
 func (b *balancer) takeOver(ctx context.Context) error {
@@ -205,22 +225,33 @@ func (b *balancer) takeOver(ctx context.Context) error {
 	case <-time.After(dnsTimeout):
 	case <-ctx.Done():
 	}
-	if err := b.Packets.TakeOver(b.Access.Policy()); err != nil {
+	if err := b.Packets.TakeOver(b.Access.Policy, b.catchUp); err != nil {
 		return err
 	}
 	if b.ownership.Upgraded() {
 		b.Update() // the predecessor cannot resume, so a failure is retried
-	} else if err := b.reconcile(); err != nil {
+	} else if err := b.reconcileAndWait(); err != nil {
 		return err
 	}
 	b.onStop(b.Packets.PersistFlows())
 	return nil
 }
 
+// catchUp applies what happened in the predecessor while this process was starting.
+func (b *balancer) catchUp(changes handover.Changes) { b.Pools.CatchUp(changes.Health) }
+
+func (b *balancer) reconcileAndWait() error {
+	if err := b.reconcile(); err != nil {
+		return err
+	}
+	b.Packets.AwaitAddresses()
+	return b.reconcile()
+}
+
 // openHistory must follow takeOver, because until then a predecessor may own state_dir.
 func (b *balancer) openHistory(source config.Source) {
 	var err error
-	b.History, err = history.Open(b.cfg.StateDir)
+	b.history, err = history.Open(b.cfg.StateDir)
 	if err != nil {
 		b.Log.Warn("starting without the earlier configurations", zap.Error(err))
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 )
 
@@ -15,6 +16,9 @@ const httpShutdownTimeout = 10 * time.Second
 func (b *balancer) afterWithdrawal(ctx context.Context) context.Context {
 	later, end := context.WithCancel(context.WithoutCancel(ctx))
 	context.AfterFunc(ctx, func() {
+		// An upgrade under way is cancelled, or else passes the order on. Wait for either.
+		b.upgrading.Lock()
+		defer b.upgrading.Unlock()
 		var wait time.Duration
 		_ = b.Queue.Do(func() error { // it fails only if the loop has ended
 			wait = b.Anycast.Withdraw()
@@ -33,14 +37,14 @@ func (b *balancer) onStop(cleanup func()) {
 // stop closes whatever start has opened, which may not be everything. It returns cause,
 // joined with any errors of its own.
 func (b *balancer) stop(ctx context.Context, cause error) error {
+	b.Queue.Stop()
 	if b.Anycast != nil {
 		b.Anycast.Close(b.ownership.OtherIsServing())
 	}
 	if b.HTTP != nil {
-		linger := b.stopHTTP(ctx)
-		defer linger()
+		finish := b.stopHTTP(ctx)
+		defer finish()
 	}
-	b.Queue.Stop()
 	if cause != nil {
 		b.ownership.ReportFailure(cause)
 	}
@@ -53,18 +57,18 @@ func (b *balancer) stop(ctx context.Context, cause error) error {
 }
 
 // stopHTTP lets open requests finish. After an upgrade they have no time limit, so the
-// wait is left to linger, which the caller runs after all other cleanups.
-func (b *balancer) stopHTTP(ctx context.Context) (linger func()) {
-	if !b.ownership.OtherIsServing() {
+// wait is left to finish, which the caller runs after all other cleanups.
+func (b *balancer) stopHTTP(ctx context.Context) (finish func()) {
+	if b.successor == nil {
 		b.HTTP.Close(httpShutdownTimeout)
 		return func() {}
 	}
-	done := b.HTTP.Stop(true)
+	idle := b.HTTP.Stop(true)
+	var lingering sync.WaitGroup
+	lingering.Go(func() { b.linger(ctx, idle) })
 	return func() {
-		select {
-		case <-done:
-		case <-ctx.Done():
-		}
+		lingering.Wait()
 		b.HTTP.Close(httpShutdownTimeout)
+		b.Pools.Close()
 	}
 }

@@ -4,60 +4,137 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/l4"
+	"example.com/fwd/internal/l4/handover"
 )
 
 // Upgrade hands over to a new process, which runs binary or, if that is empty, the program
-// that this process was started as. If it fails before ownership has passed, this process
-// carries on.
+// that this process was started as. If it fails before the commit, this process carries on.
+// The loop goes on meanwhile, and the successor learns at the commit what has changed.
 func (b *balancer) Upgrade(binary string) (admin.UpgradeResult, error) {
 	if len(b.options.Command) == 0 {
 		return admin.UpgradeResult{}, errors.New("this program has no command line with which to start its successor")
 	}
-	result := admin.UpgradeResult{Binary: cmp.Or(binary, b.options.Command[0])}
-	b.Log.Info("upgrading", zap.String("binary", result.Binary))
-	err := b.handOver(&result)
-	if err != nil && !b.ownership.Passive() {
-		b.Log.Error("upgrade failed; this process carries on", zap.Error(err))
-		return result, fmt.Errorf("the upgrade failed, and the running fwd carries on: %w", err)
+	if err := b.beginChange(); err != nil {
+		return admin.UpgradeResult{}, err
 	}
-	return result, err
+	defer b.changing.Unlock()
+	b.upgrading.Lock()
+	defer b.upgrading.Unlock()
+	if b.running.Err() != nil {
+		return admin.UpgradeResult{}, errors.New("fwd is stopping")
+	}
+	binary = cmp.Or(binary, b.options.Command[0])
+	b.Log.Info("upgrading", zap.String("binary", binary))
+	successor, stats, err := b.handOver(binary)
+	if err != nil {
+		return admin.UpgradeResult{}, b.failUpgrade(err)
+	}
+	return b.finishUpgrade(binary, successor, stats)
 }
 
-func (b *balancer) handOver(result *admin.UpgradeResult) error {
-	if err := b.Anycast.CheckHandover(); err != nil {
-		return err
-	}
-	if err := errors.Join(waitForWriter(b.options.File), b.Etcd.SaveLastGood()); err != nil {
-		return err
+// handOver runs an upgrade up to its commit, or else undoes it.
+func (b *balancer) handOver(binary string) (successor *handover.Successor, stats l4.HandoverStats, err error) {
+	var checkRouters func() error
+	b.step(func() { checkRouters = b.Anycast.HandoverCheck() })
+	if err := errors.Join(checkRouters(), waitForWriter(b.options.File), b.Etcd.SaveLastGood()); err != nil {
+		return nil, stats, err
 	}
 	listeners, err := b.HTTP.Files()
 	if err != nil {
-		return err
+		return nil, stats, err
 	}
 	for _, file := range listeners {
 		defer file.Close()
 	}
-	handed, err := b.Packets.HandOver(append([]string{result.Binary}, b.options.Command[1:]...), listeners)
+
+	b.step(func() {
+		b.Pools.FreezeMembers(true)
+		b.Update() // so that the manifest has the IDs that the workers use
+	})
+	manifest := b.Packets.BeginHandover()
+	manifest.Catalog.Pools = b.Pools.Save(true)
+	successor, err = b.ownership.StartSuccessor(b.running, append([]string{binary}, b.options.Command[1:]...), manifest, listeners)
 	if err != nil {
-		return err
+		return nil, stats, b.cancelHandover(err)
 	}
-	// From here on, this process cannot resume.
+	stats, err = b.Packets.SendFlows(successor)
+	if err == nil {
+		err = successor.Commit(b.seal(&manifest))
+	}
+	if err != nil {
+		return nil, stats, b.cancelHandover(successor.Abort(err))
+	}
+	return successor, stats, nil
+}
+
+// seal makes commands wait, since they would no longer reach the successor. It returns what
+// has changed since the manifest.
+func (b *balancer) seal(manifest *handover.Manifest) handover.Changes {
+	b.step(func() { b.sealed = true })
+	b.Packets.AwaitAddresses()
+	return handover.Changes{Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools)}
+}
+
+// cancelHandover has this process go on alone, and returns the cause.
+func (b *balancer) cancelHandover(cause error) error {
+	b.step(func() {
+		b.sealed = false
+		b.Pools.FreezeMembers(false)
+		b.Update()
+	})
+	if err := b.Packets.CancelHandover(); err != nil {
+		return b.ownership.Abandon(fmt.Errorf("the upgrade failed (%w), and so did going back: %w; start fwd again", cause, err))
+	}
+	return cause
+}
+
+func (b *balancer) failUpgrade(cause error) error {
+	if b.ownership.Passive() {
+		b.step(func() { b.finished = true })
+		return cause
+	}
+	b.Log.Error("upgrade failed; this process carries on", zap.Error(cause))
+	return fmt.Errorf("the upgrade failed, and the running fwd carries on: %w", cause)
+}
+
+// finishUpgrade follows the commit, after which this process cannot resume.
+func (b *balancer) finishUpgrade(binary string, successor *handover.Successor, stats l4.HandoverStats) (admin.UpgradeResult, error) {
+	defer b.step(func() { b.finished = true })
 	b.admin.StopAccepting()
 	b.monitor.HandOver()
-	if err := b.ownership.Release(handed.Successor); err != nil {
-		return err
+	if err := b.ownership.Release(successor); err != nil {
+		return admin.UpgradeResult{}, err
 	}
 	var gap time.Duration
-	if !handed.PausedAt.IsZero() {
-		gap = time.Since(handed.PausedAt)
+	if !stats.PausedAt.IsZero() {
+		gap = time.Since(stats.PausedAt)
 	}
-	result.PID, result.Flows, result.GapSeconds = handed.Successor.PID(), handed.Flows, gap.Seconds()
-	notifyMainPID(result.PID)
-	b.Log.Info("upgraded", zap.Int("pid", result.PID), zap.Int("flows", result.Flows), zap.Duration("gap", gap))
-	return nil
+	b.successor = successor
+	notifyMainPID(successor.PID())
+	b.Log.Info("upgraded", zap.Int("pid", successor.PID()), zap.Int("flows", stats.Flows), zap.Duration("gap", gap))
+	if b.running.Err() != nil { // the order to stop came too late to cancel the upgrade
+		successor.Signal(syscall.SIGTERM)
+	}
+	return admin.UpgradeResult{Binary: binary, PID: successor.PID(), Flows: stats.Flows, GapSeconds: gap.Seconds()}, nil
+}
+
+// step runs a part of an upgrade on the loop, which does not end while one is under way.
+func (b *balancer) step(part func()) {
+	_ = b.steps.Do(func() error { part(); return nil })
+}
+
+func (b *balancer) signalSuccessor(signal os.Signal) {
+	b.upgrading.Lock()
+	defer b.upgrading.Unlock()
+	if b.successor != nil {
+		b.successor.Signal(signal)
+	}
 }

@@ -72,6 +72,11 @@ type RollbackResult struct {
 
 // ConfigCommands is the part of Balancer that previews a reload and undoes one.
 type ConfigCommands interface {
+	// Reload returns once the file is in force, or with the reason why it was refused.
+	Reload() (ConfigState, error)
+	// Upgrade returns once the successor is forwarding. An empty binary means the one that the
+	// balancer was started as.
+	Upgrade(binary string) (UpgradeResult, error)
 	// DryRun refuses what Reload would, and changes nothing.
 	DryRun() (ConfigDiff, error)
 	// History starts with the revision in force.

@@ -31,11 +31,6 @@ type Balancer interface {
 	NodeCommands
 	Inspector
 	Status() (Status, error)
-	// Reload returns once the file is in force, or with the reason why it was refused.
-	Reload() (ConfigState, error)
-	// Upgrade returns once the successor is forwarding. An empty binary means the one that the
-	// balancer was started as.
-	Upgrade(binary string) (UpgradeResult, error)
 	// These three return the state of each of a backend's addresses. A DNS name may have several.
 	Drain(pool, backend string) ([]Backend, error)
 	Enable(pool, backend string) ([]Backend, error)

@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/l4/flowsync"
 	"example.com/fwd/internal/l4/handover"
 	"example.com/fwd/internal/policy/acl"
@@ -34,15 +32,16 @@ func (t *httpOnly) SetPools(pools *pool.Manager) {
 	}
 }
 
-func (t *httpOnly) TakeOver(*acl.Policy) error {
+func (t *httpOnly) TakeOver(_ func() *acl.Policy, catchUp func(handover.Changes)) error {
 	if p := t.ownership.Predecessor; p != nil {
-		err := p.ReceiveFlows(nil, "", nil)
-		if err == nil {
-			err = p.AwaitCommit()
+		if err := p.ReceiveFlows(nil, "", nil); err != nil {
+			return handoverError(err)
 		}
+		changes, err := p.AwaitCommit()
 		if err != nil {
 			return handoverError(err)
 		}
+		catchUp(changes)
 	}
 	t.ownership.Acquire()
 	return nil
@@ -57,15 +56,8 @@ func (t *httpOnly) FillStatus(status *admin.Status) {
 	status.Pools, status.Drops, status.Events = t.pools.Status(nil), map[string]uint64{}, map[string]uint64{}
 }
 
-func (t *httpOnly) HandOver(command []string, listeners map[string]*os.File) (HandOverResult, error) {
-	successor, err := t.ownership.StartSuccessor(command, handover.Manifest{Catalog: flowstore.Catalog{Pools: t.pools.Save(true)}}, listeners)
-	if err != nil {
-		return HandOverResult{}, err
-	}
-	if err := successor.Commit(); err != nil {
-		return HandOverResult{}, successor.Abort(err)
-	}
-	return HandOverResult{Successor: successor}, nil
+func (*httpOnly) SendFlows(successor *handover.Successor) (HandoverStats, error) {
+	return HandoverStats{}, successor.FinishFlows()
 }
 
 func (*httpOnly) OpenSyncFeed() (*flowsync.Feed, error) { return nil, nil }
@@ -78,6 +70,9 @@ func (*httpOnly) NeedsReconcile(time.Time) bool         { return false }
 func (*httpOnly) Workers() int                          { return 0 }
 func (*httpOnly) CheckInterfaces() error                { return nil }
 func (*httpOnly) CheckWorkers() error                   { return nil }
+func (*httpOnly) BeginHandover() handover.Manifest      { return handover.Manifest{} }
+func (*httpOnly) CancelHandover() error                 { return nil }
+func (*httpOnly) AwaitAddresses()                       {}
 func (*httpOnly) Close() error                          { return nil }
 
 func (*httpOnly) Probe(context.Context, uint32, *config.Health) error {

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"example.com/fwd/dataplane"
+	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/hostaddr"
 	"example.com/fwd/internal/hostnet/netwatch"
@@ -41,6 +42,7 @@ func (t *tier) open() (err error) {
 		t.tables.Cookies = t.Ownership.Predecessor.Cookies.Signer()
 	}
 	t.planner = plan.New(t.tables.Counts())
+	t.onClose(t.planner.Close)
 	empty := &snapshot.Snapshot{Routes: routes, Addresses: snapshot.Builder{}.Build()}
 	t.engine, err = dataplane.NewEngine(t.tables, empty, cfg.BusyPoll)
 	if err != nil {
@@ -80,16 +82,18 @@ func (t *tier) openInterfaces(links []fib.Link) (err error) {
 	return err
 }
 
-func (t *tier) openAddresses() (err error) {
-	t.addresses, err = hostaddr.New(hostaddr.Options{Interfaces: t.cfg.Dataplane.Interfaces, Log: t.Log})
+func (t *tier) openAddresses() error {
+	holder, err := hostaddr.New(hostaddr.Options{Interfaces: t.cfg.Dataplane.Interfaces, Log: t.Log})
 	if err != nil {
 		return err
 	}
+	t.addresses = newAddressKeeper(holder, t.network.NotifyChanged)
 	t.cleanups = append(t.cleanups, func() error {
+		t.addresses.await()
 		if t.Ownership.Passive() {
-			t.addresses.KeepOnClose()
+			holder.KeepOnClose()
 		}
-		return t.addresses.Close()
+		return holder.Close()
 	})
 	return nil
 }
@@ -99,8 +103,21 @@ func (t *tier) onClose(cleanup func()) {
 }
 
 func (t *tier) Close() (err error) {
+	t.beginClose()
+	t.inUse.Lock()
+	defer t.inUse.Unlock()
 	for _, cleanup := range slices.Backward(t.cleanups) {
 		err = errors.Join(err, cleanup())
 	}
 	return err
+}
+
+// whileOpen runs work that is done beside the control loop, unless the tier is closed.
+func (t *tier) whileOpen(work func() error) error {
+	t.inUse.RLock()
+	defer t.inUse.RUnlock()
+	if t.closing.Err() != nil {
+		return admin.ErrStopping
+	}
+	return work()
 }

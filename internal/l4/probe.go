@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/pool/health"
 	"example.com/fwd/internal/xdp/nic"
@@ -11,6 +12,17 @@ import (
 
 // Probe checks a backend through the forwarding path, as a client's packet would reach it.
 func (t *tier) Probe(ctx context.Context, member uint32, check *config.Health) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(t.closing, cancel)()
+	err := t.whileOpen(func() error { return t.probe(ctx, member, check) })
+	if t.closing.Err() != nil {
+		return fmt.Errorf("%w: %w", health.ErrInconclusive, admin.ErrStopping)
+	}
+	return err
+}
+
+func (t *tier) probe(ctx context.Context, member uint32, check *config.Health) error {
 	current := t.plan.Load()
 	if current == nil {
 		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)

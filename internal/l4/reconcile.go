@@ -1,7 +1,6 @@
 package l4
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
@@ -10,38 +9,7 @@ import (
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
-	"example.com/fwd/internal/sys/host"
 )
-
-func (t *tier) CheckConfig(cfg *config.Config) error {
-	if t.plan.Load() != nil { // at startup Open has only just read the routes
-		if err := t.network.Sync(); err != nil {
-			return err
-		}
-	}
-	if err := t.planner.Check(cfg.PacketTier(), t.network.Table(), ephemeralPorts()); err != nil {
-		return err
-	}
-	if size, memory := t.tables.Flows.Size(usesNAT(cfg)), host.Memory(); size > memory {
-		return fmt.Errorf("%d flows take %d MiB and the host has %d; lower dataplane.max_flows", cfg.Dataplane.MaxFlows, size>>20, memory>>20)
-	}
-	return nil
-}
-
-// Prepare commits the flow table's memory now, so that it is not faulted in during a flood.
-func (t *tier) Prepare(cfg *config.Config) error {
-	if err := t.CheckConfig(cfg); err != nil {
-		return err
-	}
-	if translated := usesNAT(cfg); !t.flowsCommitted || translated && !t.translationsCommitted {
-		// Pages are placed on the NUMA node of the CPU that first touches them.
-		if err := host.OnCPUs(t.nics.CPUs, func() error { return t.tables.Flows.Commit(translated) }); err != nil {
-			return fmt.Errorf("flow table: %w; lower dataplane.max_flows", err)
-		}
-		t.flowsCommitted, t.translationsCommitted = true, translated
-	}
-	return nil
-}
 
 func (t *tier) Configure(cfg *config.Config) {
 	t.cfg = cfg
@@ -82,11 +50,10 @@ func catalogChanged(previous, next *plan.Plan) bool {
 	return previous.HostState != next.HostState || !slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)
 }
 
+// install has the addresses follow a state, and narrows the steering rules once they have.
 func (t *tier) install(state *plan.HostState) error {
-	if state == t.installed {
-		return t.addresses.Restore()
-	}
-	if err := t.addresses.Set(state.Addresses); err != nil {
+	held, err := t.addresses.request(state)
+	if err != nil || !held || state == t.installed {
 		return err
 	}
 	if err := t.nics.Steering.Set(state.Claims); err != nil {
@@ -96,14 +63,7 @@ func (t *tier) install(state *plan.HostState) error {
 	return nil
 }
 
+func (t *tier) AwaitAddresses() { t.addresses.await() }
+
 func (t *tier) RoutesChanged() <-chan struct{}    { return t.network.Changed() }
 func (t *tier) NeedsReconcile(now time.Time) bool { return t.planner.Due(now) }
-
-func ephemeralPorts() (ports plan.PortRange) {
-	ports.First, ports.Last = host.EphemeralPorts()
-	return ports
-}
-
-func usesNAT(cfg *config.Config) bool {
-	return slices.ContainsFunc(cfg.Services, func(s config.Service) bool { return s.Mode.IsNAT() })
-}

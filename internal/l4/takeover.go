@@ -9,6 +9,8 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/l4/handover"
+	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/worker/flowrecord"
@@ -43,20 +45,32 @@ func (t *tier) SetPools(pools *pool.Manager) {
 
 // TakeOver loads the steering rules before it attaches the XDP programs, so that none of our
 // traffic reaches the kernel in between.
-func (t *tier) TakeOver(policy *acl.Policy) error {
-	t.planner.SetPolicy(policy)
-	first := t.planner.Build(t.pools.View(), t.network.Table(), time.Now())
+func (t *tier) TakeOver(policy func() *acl.Policy, catchUp func(handover.Changes)) error {
+	var view *pool.View
+	var rules *acl.Policy
+	publish := func() *plan.Plan {
+		view, rules = t.pools.View(), policy()
+		t.planner.SetPolicy(rules)
+		next := t.planner.Build(view, t.network.Table(), time.Now())
+		t.engine.Publish(next.Snapshot)
+		return next
+	}
+	first := publish()
 	t.network.SetBackends(first.HostState.Backends)
-	t.engine.Publish(first.Snapshot)
 	if err := t.nics.Steering.Extend(first.HostState.Claims); err != nil {
 		return err
 	}
-	takeOver := t.takeOverFromFiles
+	var err error
 	if t.Ownership.Upgraded() {
-		takeOver = t.takeOverFromPredecessor
+		err = t.takeOverFromPredecessor(catchUp)
+	} else {
+		err = t.takeOverFromFiles()
 	}
-	if err := takeOver(); err != nil {
+	if err != nil {
 		return err
+	}
+	if t.pools.View() != view || policy() != rules { // a backend failed or a client was blocked meanwhile
+		_ = t.nics.Steering.Extend(publish().HostState.Claims) // the first Reconcile tries again
 	}
 	if err := t.engine.Resume(); err != nil {
 		return err
@@ -82,7 +96,7 @@ func (t *tier) takeOverFromFiles() error {
 	return nil
 }
 
-func (t *tier) takeOverFromPredecessor() error {
+func (t *tier) takeOverFromPredecessor(catchUp func(handover.Changes)) error {
 	p := t.Ownership.Predecessor
 	tooSmall := fmt.Errorf("dataplane.max_flows is too low for the %d established flows; raise it", p.Flows)
 	if p.Flows > t.tables.Flows.Cap() {
@@ -107,9 +121,11 @@ func (t *tier) takeOverFromPredecessor() error {
 			return errors.Join(err, failed)
 		}
 	}
-	if err := p.AwaitCommit(); err != nil {
+	changes, err := p.AwaitCommit()
+	if err != nil {
 		return handoverError(err)
 	}
+	catchUp(changes)
 	if newSockets == "" {
 		t.nics.TakeOver()
 	}

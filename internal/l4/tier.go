@@ -3,7 +3,7 @@ package l4
 import (
 	"context"
 	"errors"
-	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -12,7 +12,6 @@ import (
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/hostnet/hostaddr"
 	"example.com/fwd/internal/hostnet/netwatch"
 	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/l4/flowsync"
@@ -36,20 +35,17 @@ type Tier interface {
 	// OpenSyncFeed returns the feed of flows for a fleet's peers, or nil if there is no
 	// dataplane. The tier closes the feed.
 	OpenSyncFeed() (*flowsync.Feed, error)
-	// TakeOver restores the flows and starts the workers.
-	TakeOver(*acl.Policy) error
+	// TakeOver restores the flows and starts the workers. In an upgrade it first passes
+	// the predecessor's last changes to catchUp.
+	TakeOver(policy func() *acl.Policy, catchUp func(handover.Changes)) error
 	// PersistFlows starts mirroring the flows to a file, in case of a crash. The caller
 	// runs save at shutdown, which stops the workers and writes the flows to state_dir.
 	PersistFlows() (save func())
 
-	// CheckConfig returns why a configuration cannot work on this host. It changes nothing.
-	CheckConfig(*config.Config) error
-	// Prepare runs CheckConfig, and commits the memory that the configuration needs.
-	Prepare(*config.Config) error
 	// Configure sets the configuration for the next Reconcile. Prepare must have accepted it.
 	Configure(*config.Config)
-	// Reconcile brings the workers and the host up to date, and tells the pools that
-	// their view is in force.
+	// Reconcile brings the workers up to date, and tells the pools that their view is in
+	// force. The host's addresses follow in the background.
 	Reconcile(*pool.View, *acl.Policy) error
 	// RoutesChanged signals that the kernel's network state calls for a Reconcile.
 	RoutesChanged() <-chan struct{}
@@ -69,9 +65,23 @@ type Tier interface {
 	Probe(ctx context.Context, member uint32, check *config.Health) error
 	ApplySync([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
 
-	// HandOver starts a successor and runs the handover up to its commit. After an error
-	// the tier forwards again, or else it has abandoned its Ownership.
-	HandOver(command []string, listeners map[string]*os.File) (HandOverResult, error)
+	// These run beside the control loop, one change at a time. They may wait.
+
+	// CheckConfig returns why a configuration cannot work on this host. It changes nothing.
+	CheckConfig(*config.Config) error
+	// Prepare runs CheckConfig, and commits the memory that the configuration needs.
+	Prepare(*config.Config) error
+	// AwaitAddresses returns once the host has the addresses of the latest Reconcile, or
+	// has refused them. The next Reconcile then reports which.
+	AwaitAddresses()
+	// BeginHandover describes the tier to a successor. CancelHandover undoes it.
+	BeginHandover() handover.Manifest
+	// SendFlows pauses the workers for the last of the flows, and returns once the
+	// successor has them all.
+	SendFlows(*handover.Successor) (HandoverStats, error)
+	// CancelHandover has the tier forward again. If that fails, it cannot go on.
+	CancelHandover() error
+
 	// Close removes what the tier put on the host, unless its Ownership is passive.
 	Close() error
 }
@@ -93,6 +103,7 @@ func Open(cfg *config.Config, options Options) (Tier, error) {
 		return &httpOnly{ownership: options.Ownership}, nil
 	}
 	t := &tier{Options: options, cfg: cfg, interfaces: cfg.Dataplane.Interfaces}
+	t.closing, t.beginClose = context.WithCancel(context.Background())
 	if err := t.open(); err != nil {
 		return nil, errors.Join(err, t.Close())
 	}
@@ -107,7 +118,7 @@ type tier struct {
 
 	network   *netwatch.Watcher
 	nics      *nic.Set
-	addresses *hostaddr.Holder
+	addresses *addressKeeper
 	tables    *dataplane.Tables
 	engine    *dataplane.Engine
 	prober    *pathprobe.Prober
@@ -118,8 +129,15 @@ type tier struct {
 	// Which parts of the flow table have their memory committed.
 	flowsCommitted, translationsCommitted bool
 
-	attachmentFiles flowstore.AttachmentFiles
-	savedFlows      *flowstore.Reader // what to restore at a start that is not an upgrade
-	mirror          *flowstore.Mirror
-	cleanups        []func() error
+	attachmentFiles   flowstore.AttachmentFiles
+	savedFlows        *flowstore.Reader // what to restore at a start that is not an upgrade
+	mirror            *flowstore.Mirror
+	cleanups          []func() error
+	pausedForHandover bool
+
+	// closing ends when Close begins. Those who use the tier beside the control loop hold
+	// inUse for reading, so that Close frees nothing under them.
+	closing    context.Context
+	beginClose context.CancelFunc
+	inUse      sync.RWMutex
 }

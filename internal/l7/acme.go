@@ -10,7 +10,7 @@ import (
 
 // startACME starts ACME for each service that needs it. It returns the function
 // that answers http-01 challenges, or nil if no service uses ACME.
-func (c *pendingConfig) startACME() func(host, path string) (string, bool) {
+func (c *Change) startACME() func(host, path string) (string, bool) {
 	var stores []*certs.Store
 	for _, s := range c.services {
 		tls := s.config.HTTP.TLS
@@ -40,7 +40,7 @@ func (c *pendingConfig) startACME() func(host, path string) (string, bool) {
 }
 
 // cleartextPort returns the lowest port of addr on which a cleartext service listens, or 0.
-func (c *pendingConfig) cleartextPort(addr netip.Addr) (port uint16) {
+func (c *Change) cleartextPort(addr netip.Addr) (port uint16) {
 	for _, s := range c.services {
 		for _, l := range s.config.Listen {
 			if s.certificates == nil && l.Addr == addr {

@@ -27,7 +27,8 @@ func TestDryRunFailsLikePrepareAndLeavesNothing(t *testing.T) {
 		t.Error("the log was created")
 	}
 	for _, cfg := range []*config.Config{parse(server(t, named("b")), log), parse(free, dir), parse(free, filepath.Join(dir, "none", "log"))} {
-		vetted, prepared := r.DryRun(cfg), r.Prepare(cfg)
+		vetted := r.DryRun(cfg)
+		_, prepared := r.Prepare(cfg)
 		if vetted == nil || prepared == nil || vetted.Error() != prepared.Error() {
 			t.Errorf("Vet says %v, and Prepare says %v", vetted, prepared)
 		}

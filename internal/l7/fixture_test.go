@@ -171,11 +171,13 @@ func (r *fixture) reload(text string, meanwhile func()) error {
 	check(r.t, err)
 	r.control.Lock()
 	defer r.control.Unlock()
-	if err := r.Prepare(cfg); err != nil {
+	change, err := r.Prepare(cfg)
+	if err != nil {
 		return err
 	}
 	r.secure = cfg.Services[0].HTTP.TLS != nil
 	r.access.Configure(cfg.Access)
+	r.Commit(change)
 	r.pools.Apply(cfg.Pools)
 	meanwhile()
 	r.applyView()

@@ -64,7 +64,7 @@ func TestARefusedReloadChangesNothing(t *testing.T) {
 	free, taken := strings.Replace(r.address, "127.0.0.1", "127.0.0.2", 1), server(t, named("b"))
 	cfg, err := config.Parse("f.yaml", fmt.Appendf(nil, "services: {web: {mode: http, listen: [%q, %q], routes: {respond: {}}}}", free, taken))
 	check(t, err)
-	if err := r.Prepare(cfg); err == nil || !strings.Contains(err.Error(), "f.yaml:1: service web: cannot listen on tcp "+taken+": address already in use; ") {
+	if _, err := r.Prepare(cfg); err == nil || !strings.Contains(err.Error(), "f.yaml:1: service web: cannot listen on tcp "+taken+": address already in use; ") {
 		t.Errorf("listening on a port in use: %v", err)
 	}
 	if conn, err := net.Dial("tcp", free); err == nil {

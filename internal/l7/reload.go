@@ -14,54 +14,64 @@ import (
 	"example.com/fwd/internal/policy/acl"
 )
 
-// pendingConfig is a configuration that is ready to apply. Everything that can
-// fail, such as opening sockets, logs and certificates, has been done.
-type pendingConfig struct {
+// Change is a configuration that is ready to commit. Everything that can fail or wait,
+// such as opening sockets, logs and certificates, has been done.
+type Change struct {
 	cfg       *config.Config
 	openLog   func(path string) (*os.File, error)
 	services  map[string]*service
 	pools     map[string]*dispatch.Settings
 	listeners map[socketKey]*serviceListener
 	opened    []listener.Listener // the new ones, which discard closes
-	connIDs   map[*listener.QUIC]quic.ConnectionIDGenerator
+
+	previous          map[string]*service
+	previousListeners map[socketKey]*serviceListener
+	connIDs           map[*listener.QUIC]quic.ConnectionIDGenerator
 }
 
-func newPendingConfig(cfg *config.Config, openLog func(string) (*os.File, error)) *pendingConfig {
-	return &pendingConfig{
+func newChange(cfg *config.Config, openLog func(string) (*os.File, error)) *Change {
+	return &Change{
 		cfg: cfg, openLog: openLog, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
 		listeners: map[socketKey]*serviceListener{}, connIDs: map[*listener.QUIC]quic.ConnectionIDGenerator{},
 	}
 }
 
-// Prepare opens what cfg needs. The next Apply puts it into effect. After an
-// error nothing has changed.
-func (t *Tier) Prepare(cfg *config.Config) error {
+// Prepare opens what cfg needs, while the tier goes on serving and applying views. The
+// change must be committed or discarded before another is prepared. After an error
+// nothing has changed.
+func (t *Tier) Prepare(cfg *config.Config) (*Change, error) {
+	c := newChange(cfg, proxy.OpenLogFile)
+	if err := t.prepare(c); err != nil {
+		c.Discard()
+		return nil, err
+	}
+	for name, s := range c.services {
+		if previous := c.previous[name]; previous != nil && s.certificates != nil && s.certificates == previous.certificates {
+			s.certificates.Reload()
+		}
+	}
+	return c, nil
+}
+
+// Commit has the next Apply put a change into effect.
+func (t *Tier) Commit(c *Change) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.prepared != nil {
-		t.prepared.discard()
-		t.prepared = nil
-	}
-	c := newPendingConfig(cfg, proxy.OpenLogFile)
-	if err := t.prepareLocked(c); err != nil {
-		c.discard()
-		return err
-	}
 	t.prepared = c
-	return nil
 }
 
 // DryRun returns the error that Prepare would. It binds new ports for a moment,
 // and creates no file.
 func (t *Tier) DryRun(cfg *config.Config) error {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	c := newPendingConfig(cfg, func(path string) (*os.File, error) { return nil, proxy.CheckLogFile(path) })
-	defer c.discard()
-	return t.prepareLocked(c)
+	c := newChange(cfg, func(path string) (*os.File, error) { return nil, proxy.CheckLogFile(path) })
+	defer c.Discard()
+	return t.prepare(c)
 }
 
-func (t *Tier) prepareLocked(c *pendingConfig) (err error) {
+func (t *Tier) prepare(c *Change) (err error) {
+	t.mu.Lock()
+	c.previous, c.previousListeners = t.services, t.listeners // a commit replaces these maps, and never changes them
+	t.mu.Unlock()
 	for i := range c.cfg.Pools {
 		if p := &c.cfg.Pools[i]; p.HTTP != nil {
 			c.pools[p.Name], err = dispatch.NewSettings(p)
@@ -72,7 +82,7 @@ func (t *Tier) prepareLocked(c *pendingConfig) (err error) {
 	}
 	for i := range c.cfg.Services {
 		if cfg := &c.cfg.Services[i]; cfg.HTTP != nil {
-			if err := t.prepareServiceLocked(c, cfg); err != nil {
+			if err := t.prepareService(c, cfg); err != nil {
 				return fmt.Errorf("%s:%d: service %s: %w", cfg.At.File, cfg.At.Line, cfg.Name, err)
 			}
 		}
@@ -80,8 +90,8 @@ func (t *Tier) prepareLocked(c *pendingConfig) (err error) {
 	return nil
 }
 
-func (t *Tier) prepareServiceLocked(c *pendingConfig, cfg *config.Service) error {
-	s, err := newService(cfg, t.services[cfg.Name], &t.options)
+func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
+	s, err := newService(cfg, c.previous[cfg.Name], &t.options)
 	if err != nil {
 		return err
 	}
@@ -100,7 +110,7 @@ func (t *Tier) prepareServiceLocked(c *pendingConfig, cfg *config.Service) error
 		}
 	}
 	for _, key := range s.sockets() {
-		l := t.listeners[key]
+		l := c.previousListeners[key]
 		if l == nil {
 			l = new(serviceListener)
 			l.Listener, err = t.listen(c.cfg, key, ids)
@@ -134,7 +144,8 @@ func (t *Tier) listen(cfg *config.Config, key socketKey, ids quic.ConnectionIDGe
 	return listener.ListenTCP(options)
 }
 
-func (c *pendingConfig) discard() {
+// Discard closes what a change has opened, if it is not to be committed.
+func (c *Change) Discard() {
 	for _, l := range c.opened {
 		l.Stop(false)
 		<-l.Done()
@@ -144,7 +155,7 @@ func (c *pendingConfig) discard() {
 	}
 }
 
-func (t *Tier) commitPoolsLocked(c *pendingConfig) {
+func (t *Tier) commitPoolsLocked(c *Change) {
 	t.settings = c.pools
 	for name := range c.pools {
 		if t.pools[name] == nil {
@@ -153,7 +164,7 @@ func (t *Tier) commitPoolsLocked(c *pendingConfig) {
 	}
 }
 
-func (t *Tier) commitServicesLocked(c *pendingConfig, policy *acl.Policy) {
+func (t *Tier) commitServicesLocked(c *Change, policy *acl.Policy) {
 	pools := map[string]*dispatch.Pool{}
 	for name := range c.pools {
 		pools[name] = t.pools[name]
@@ -168,8 +179,8 @@ func (t *Tier) commitServicesLocked(c *pendingConfig, policy *acl.Policy) {
 		}
 		if next == nil || next.certificates != previous.certificates {
 			previous.stopACME()
-		} else if next.certificates != nil {
-			next.certificates.Reload()
+		} else {
+			next.acmeRunning = previous.acmeRunning
 		}
 	}
 	challenge := c.startACME()

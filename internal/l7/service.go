@@ -41,7 +41,7 @@ func newService(cfg *config.Service, previous *service, options *Options) (s *se
 
 	sameTLS := reflect.DeepEqual(h.TLS, previous.config.HTTP.TLS)
 	if sameTLS {
-		s.certificates, s.acmeRunning = previous.certificates, previous.acmeRunning
+		s.certificates = previous.certificates
 	} else if h.TLS != nil {
 		s.certificates, err = certs.New(h.TLS, options.Log.With(zap.String("service", cfg.Name)))
 		if err != nil {

@@ -31,14 +31,14 @@ type Options struct {
 	Inherit func(name string) *os.File
 }
 
-// Tier runs all the HTTP services of a process. One goroutine drives it, with
-// Prepare and Apply.
+// Tier runs all the HTTP services of a process. The control loop drives it with
+// Commit and Apply. Prepare runs beside the loop.
 type Tier struct {
 	options Options
 	stop    context.CancelFunc
 
 	mu        sync.Mutex // guards the fields below
-	prepared  *pendingConfig
+	prepared  *Change
 	view      *pool.View
 	policy    *acl.Policy
 	services  map[string]*service
@@ -65,7 +65,7 @@ func New(options Options) *Tier {
 	return t
 }
 
-// Apply puts the prepared configuration into effect, if there is one, and updates
+// Apply puts the committed change into effect, if there is one, and updates
 // the pools from view, which must hold that configuration's pools.
 func (t *Tier) Apply(view *pool.View) {
 	t.mu.Lock()
@@ -221,7 +221,7 @@ func (t *Tier) Close(timeout time.Duration) {
 	}
 	<-done
 	if t.prepared != nil {
-		t.prepared.discard()
+		t.prepared.Discard()
 	}
 	for _, p := range t.pools {
 		p.Close()

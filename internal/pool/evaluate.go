@@ -26,7 +26,7 @@ const slowStartSteps = 9
 // evaluateLocked decides the state and weight of each of p's members. It sets p's timer
 // for the next deadline, end of an ejection or step of a slow start.
 func (m *Manager) evaluateLocked(p *pool, now time.Time) {
-	if p.needsReconcile {
+	if p.needsReconcile && !m.frozen {
 		m.reconcileLocked(p)
 	}
 	p.activateGroups()

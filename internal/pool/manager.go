@@ -45,6 +45,7 @@ type Manager struct {
 	// mu guards the fields below, and every pool and member.
 	mu      sync.Mutex
 	applied bool             // Apply has been called
+	frozen  bool             // see FreezeMembers
 	pools   map[string]*pool // configured pools, and removed ones that still have members
 	dirty   []*pool          // to be evaluated for the next view
 	ids     idSpace

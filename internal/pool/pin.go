@@ -31,7 +31,7 @@ func (m *Manager) Pin(pool string, key netip.AddrPort) (Pin, bool) {
 	if p == nil {
 		return Pin{}, false
 	}
-	if p.byKey[key] == nil && p.config.DrainTimeout > 0 && m.ids.available() > m.ids.limit/reservedIDDivisor {
+	if p.byKey[key] == nil && !m.frozen && p.config.DrainTimeout > 0 && m.ids.available() > m.ids.limit/reservedIDDivisor {
 		m.addMemberLocked(p, newEntry(config.Backend{Name: addressKey(key), Addr: key.Addr(), Port: key.Port()}), key.Addr(), false)
 		mem := p.byKey[key]
 		mem.sources, mem.removed = nil, true

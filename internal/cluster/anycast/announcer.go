@@ -4,7 +4,6 @@ package anycast
 
 import (
 	"cmp"
-	"errors"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -158,16 +157,13 @@ func (a *Announcer) Withdraw() time.Duration {
 	return wait
 }
 
-// CheckHandover refuses an upgrade that would change which traffic the node attracts.
-func (a *Announcer) CheckHandover() error {
-	a.Evaluate()
-	if a.stopping {
-		return errors.New("fwd is stopping")
-	}
+// HandoverCheck returns a function that refuses an upgrade if that would change which
+// traffic the node attracts. It may wait for routers, so call it beside the control loop.
+func (a *Announcer) HandoverCheck() func() error {
 	if err := a.drain.store(); err != nil || a.speaker == nil {
-		return err
+		return func() error { return err }
 	}
-	return a.speaker.CheckHandover()
+	return a.speaker.CheckHandover
 }
 
 // Close ends the BGP sessions. With keepRoutes, the routers keep the routes for a

@@ -63,6 +63,7 @@ type Node struct {
 	self      nodeMeta
 	name      string
 	tlsConfig *tls.Config
+	transport *transport
 	list      *memberlist.Memberlist
 	ctx       context.Context
 	cancel    context.CancelFunc
@@ -87,8 +88,9 @@ type settings struct {
 	heldSNAT []netip.Addr
 }
 
-// Start joins the fleet in the background.
-func Start(cfg *config.Config, options Options) (n *Node, err error) {
+// New does all that can fail. The node leaves its port alone until Start, since a
+// predecessor may still be reading it.
+func New(cfg *config.Config, options Options) (n *Node, err error) {
 	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}}
 	n.self = nodeMeta{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Version: fmt.Sprintf("%.64s", options.Version)}
 	n.Configure(cfg)
@@ -97,20 +99,24 @@ func Start(cfg *config.Config, options Options) (n *Node, err error) {
 		return nil, err
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
-	t := &transport{options.Port, n.ctx, make(chan *memberlist.Packet), make(chan net.Conn)}
-	n.list, err = n.newMemberlist(t)
+	n.transport = &transport{options.Port, n.ctx, make(chan *memberlist.Packet), make(chan net.Conn)}
+	n.list, err = n.newMemberlist(n.transport)
 	if err != nil {
 		n.cancel()
 		return nil, fmt.Errorf("join the fleet: %w", err)
 	}
-	n.running.Go(t.receive)
-	n.running.Go(func() { t.accept(n.serveFlows) })
+	return n, nil
+}
+
+// Start joins the fleet in the background.
+func (n *Node) Start() {
+	n.running.Go(n.transport.receive)
+	n.running.Go(func() { n.transport.accept(n.serveFlows) })
 	n.running.Go(n.joinLoop)
 	n.running.Go(n.voteLoop)
 	if n.Feed != nil {
 		n.running.Go(func() { n.Feed.Run(n.ctx) })
 	}
-	return n, nil
 }
 
 // Configure applies a reload. It asks again for the flows that could not be replicated

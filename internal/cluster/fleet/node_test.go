@@ -32,8 +32,9 @@ func start(t *testing.T, key byte, backends int, peers ...string) *Node {
 	port, err := Listen(netip.MustParseAddrPort("127.0.0.1:0"), nil, nil)
 	labtest.Check(t, err)
 	fleet := &config.Fleet{Peers: peers, Keys: [][]byte{bytes.Repeat([]byte{key}, 32)}, ShareHealth: true, CatchUpTimeout: time.Hour}
-	n, err := Start(&config.Config{Fleet: fleet}, Options{Port: port, Log: zap.NewNop(), Pools: &pools{votes: make(pool.Votes, backends)}, CaughtUp: func() {}})
+	n, err := New(&config.Config{Fleet: fleet}, Options{Port: port, Log: zap.NewNop(), Pools: &pools{votes: make(pool.Votes, backends)}, CaughtUp: func() {}})
 	labtest.Check(t, err)
+	n.Start()
 	t.Cleanup(func() { n.Close(false) })
 	return n
 }

@@ -97,12 +97,14 @@ func (p *Predecessor) ReceiveFlows(table flowrecord.Table, newSockets string, st
 func (p *Predecessor) BindTimeout() time.Duration { return max(p.RebindTime, stepTimeout) / 2 }
 
 // AwaitCommit reports that the flows are loaded, and waits for permission to start forwarding.
-func (p *Predecessor) AwaitCommit() error {
+func (p *Predecessor) AwaitCommit() (changes Changes, err error) {
 	if err := p.channel.send(msgLoaded, nil); err != nil {
-		return err
+		return changes, err
 	}
-	_, _, err := p.channel.receive(msgCommit)
-	return err
+	_, data, err := p.channel.receive(msgCommit)
+	// The predecessor cannot go back now. Without its changes, the checks find out again.
+	_ = json.Unmarshal(data, &changes)
+	return changes, err
 }
 
 // finish ends the handover, and closes the inherited files that nobody has asked for.

@@ -9,7 +9,7 @@
 //	pauses its workers
 //	msgUpdates, ..., msgEnd   --->   replaces those that changed
 //	                          <---   msgLoaded
-//	msgCommit                 --->   starts its workers
+//	msgCommit, with Changes   --->   applies those, starts its workers
 //	                          <---   msgForwarding
 //
 // Until it has sent msgCommit, the predecessor can kill the successor and carry on.
@@ -28,6 +28,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/syncookie"
 	"example.com/fwd/internal/xdp/nic"
 )
@@ -55,6 +56,12 @@ type Manifest struct {
 	// RebindTime is how long the predecessor waits for a successor that binds its own
 	// sockets. Zero stands for stepTimeout.
 	RebindTime time.Duration `json:",omitempty"`
+}
+
+// Changes is what has happened in the predecessor since it sent the manifest. It is the
+// payload of msgCommit, as JSON. The first release neither sends nor reads it.
+type Changes struct {
+	Health pool.Saved
 }
 
 // envelope is the payload of msgManifest. Files names the descriptors that follow firstFD, and the

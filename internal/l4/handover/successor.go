@@ -1,6 +1,7 @@
 package handover
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -32,13 +33,16 @@ type Successor struct {
 
 	channel    *channel
 	process    *os.Process
+	disarm     func() bool // keeps the end of the context from killing the successor
+	committing bool
 	sendRest   func() error
 	rebindTime time.Duration
 }
 
 // StartSuccessor runs a command as the successor, and waits until it is ready. The successor
-// inherits the files given to PassFile and the extra ones, and finds them by name.
-func (o *Ownership) StartSuccessor(command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
+// inherits the files given to PassFile and the extra ones, and finds them by name. If ctx ends
+// before Commit, the successor is killed and the step under way fails.
+func (o *Ownership) StartSuccessor(ctx context.Context, command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("fwd is process 1, whose exit would end its container; restart it instead")
 	}
@@ -58,6 +62,7 @@ func (o *Ownership) StartSuccessor(command []string, manifest Manifest, extra ma
 	}
 	_ = unix.Close(pair[1])
 	if err == nil {
+		s.disarm = context.AfterFunc(ctx, s.kill)
 		err = s.sendManifest(&contents)
 	}
 	if err != nil {
@@ -126,10 +131,9 @@ func (s *Successor) Precopy(table flowrecord.Table) (err error) {
 	return err
 }
 
-// Commit sends the flows that changed since any Precopy, waits until the successor has restored
-// them, and tells it to start forwarding. The engine must be paused. Once Commit has succeeded,
-// the upgrade cannot be undone.
-func (s *Successor) Commit() error {
+// FinishFlows sends the flows that changed since any Precopy, and waits until the successor has
+// restored them. The engine must be paused.
+func (s *Successor) FinishFlows() error {
 	var err error
 	if s.sendRest != nil {
 		err = s.sendRest()
@@ -140,10 +144,31 @@ func (s *Successor) Commit() error {
 	if s.NewSockets != "" {
 		_ = s.channel.SetDeadline(time.Now().Add(s.rebindTime))
 	}
-	if _, _, err := s.channel.receive(msgLoaded); err != nil {
+	_, _, err = s.channel.receive(msgLoaded)
+	return err
+}
+
+// Commit tells the successor to start forwarding. Once it has succeeded, the upgrade cannot be
+// undone.
+func (s *Successor) Commit(changes Changes) error {
+	data, err := json.Marshal(changes)
+	if err != nil {
 		return err
 	}
-	return s.send(msgCommit, nil)
+	if alive := s.disarm(); !alive {
+		return context.Canceled
+	}
+	s.committing = true
+	return s.send(msgCommit, data)
+}
+
+// Signal passes on a signal that was meant for the service.
+func (s *Successor) Signal(signal os.Signal) { _ = s.process.Signal(signal) } // it may have ended already
+
+// kill also closes the channel, which a child of the successor might keep open.
+func (s *Successor) kill() {
+	s.Signal(os.Kill)
+	_ = s.channel.Close()
 }
 
 // awaitForwarding waits until the successor's workers run, and closes the channel.
@@ -155,16 +180,19 @@ func (s *Successor) awaitForwarding() error {
 
 // Abort kills the successor, and turns the cause into an error for the operator.
 func (s *Successor) Abort(cause error) error {
-	if s.channel != nil {
-		defer s.channel.Close()
-	}
 	if s.process == nil {
+		if s.channel != nil {
+			_ = s.channel.Close()
+		}
 		return cause
 	}
-	_ = s.process.Kill() // it may have ended already
+	stopping := !s.disarm()
+	s.kill()
 	ended, _ := s.process.Wait()
 	var remote remoteError
 	switch {
+	case stopping && !s.committing:
+		return errors.New("fwd was told to stop")
 	case errors.As(cause, &remote):
 		return cause
 	case errors.Is(cause, os.ErrDeadlineExceeded):

@@ -19,22 +19,15 @@ const (
 )
 
 // Check returns why a valid configuration cannot work on this host, or nil.
-func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRange) error {
-	all, listeners, blocks := poolUses{}, len(p.listeners.byKey), 0
+func Check(cfg *config.Config, routes *fib.Table, ephemeral PortRange) error {
+	all, blocks := poolUses{}, 0
 	vips := map[netip.Addr]bool{}
 	for i := range cfg.Services {
 		for _, listen := range cfg.Services[i].Listen {
-			key := keyOf(&cfg.Services[i], listen)
-			all.add(key, true)
+			all.add(keyOf(&cfg.Services[i], listen), true)
 			vips[listen.Addr] = true
 			blocks += int(listen.LastPort>>8-listen.FirstPort>>8) + 1
-			if p.listeners.byKey[key] == nil {
-				listeners++
-			}
 		}
-	}
-	if listeners > snapshot.MaxListeners {
-		return fmt.Errorf("with those still draining there would be %d listen addresses, and the limit is %d; reload once they have drained", listeners, snapshot.MaxListeners)
 	}
 	var errs config.Errors
 	crossFamily := findCrossFamilySources(routes, func(a netip.Addr) bool { return vips[a] })
@@ -60,6 +53,22 @@ func (p *Planner) Check(cfg *config.Config, routes *fib.Table, ephemeral PortRan
 	// The rest of the steering table is for single ports, and for old claims during a change.
 	if limit := steer.MaxClaims / 4; blocks > limit {
 		return fmt.Errorf("listeners and their backends cover %d blocks of 256 ports, and the limit is %d; narrow the ports, or give the backends a port", blocks, limit)
+	}
+	return nil
+}
+
+// CheckRoom refuses a configuration whose listeners do not fit beside those still draining.
+func (p *Planner) CheckRoom(cfg *config.Config) error {
+	listeners := len(p.listeners.byKey)
+	for i := range cfg.Services {
+		for _, listen := range cfg.Services[i].Listen {
+			if p.listeners.byKey[keyOf(&cfg.Services[i], listen)] == nil {
+				listeners++
+			}
+		}
+	}
+	if listeners > snapshot.MaxListeners {
+		return fmt.Errorf("with those still draining there would be %d listen addresses, and the limit is %d; reload once they have drained", listeners, snapshot.MaxListeners)
 	}
 	return nil
 }

@@ -197,3 +197,13 @@ func (p *Plan) members(yield func(*pool.Member) bool) {
 		}
 	}
 }
+
+// Close stops the members' loads from reading the workers' counters, which are about to
+// be freed. The pools may outlive the packet tier.
+func (p *Planner) Close() {
+	for _, m := range p.members {
+		if m.load != nil {
+			m.load.SetWorkerSum(func() (active, tracked int32) { return 0, 0 })
+		}
+	}
+}

@@ -31,7 +31,7 @@ func TestCheckNamesWhatTheHostLacks(t *testing.T) {
 		{"10.0.0.2", first, "fullnat", linuxPorts, ""},
 		{snatAddr, first, "fullnat", PortRange{1024, 65535}, ""},
 	} {
-		err := r.Check(r.file(c.snat, c.backend, udp443+c.mode), r.routes, c.ports)
+		err := Check(r.file(c.snat, c.backend, udp443+c.mode), r.routes, c.ports)
 		if (err == nil) != (c.want == "") || err != nil && (!strings.Contains(err.Error(), c.want) || !strings.HasPrefix(err.Error(), "fwd.yaml:2:")) {
 			t.Errorf("%+v: got %v", c, err)
 		}

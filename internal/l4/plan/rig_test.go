@@ -81,7 +81,7 @@ func (r *rig) file(snat, backends, service string) *config.Config {
 func (r *rig) load(snat, backends, service string) {
 	r.t.Helper()
 	cfg := r.file(snat, backends, service)
-	if err := r.Check(cfg, r.routes, linuxPorts); err != nil {
+	if err := Check(cfg, r.routes, linuxPorts); err != nil {
 		r.t.Fatal(err)
 	}
 	r.pools.Apply(cfg.Pools)

@@ -140,7 +140,7 @@ func parse(text string) (*config.Config, error) {
 func (b *Balancer) apply(cfg *config.Config) error {
 	b.knownPools = append(b.knownPools, cfg.Pools...)
 	routes := b.network.routes(b.knownPools)
-	if err := b.planner.Check(cfg, routes, ephemeralPorts); err != nil {
+	if err := plan.Check(cfg, routes, ephemeralPorts); err != nil {
 		return err
 	}
 	b.planner.Configure(cfg, ephemeralPorts, time.Now())

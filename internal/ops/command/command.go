@@ -16,7 +16,6 @@ import (
 	"example.com/fwd/internal/l4"
 	"example.com/fwd/internal/l7"
 	"example.com/fwd/internal/ops/etcd"
-	"example.com/fwd/internal/ops/history"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 )
@@ -34,7 +33,6 @@ type Components struct {
 	Packets l4.Tier
 	HTTP    *l7.Tier
 	Anycast *anycast.Announcer
-	History *history.History
 	Fleet   *fleet.Node        // nil: the node is alone
 	Etcd    *etcd.Subscription // nil: the file has the pools and services
 }
@@ -46,38 +44,26 @@ type Loop interface {
 	CurrentConfig() (cfg *config.Config, state admin.ConfigState, reconcileErr error)
 	// Update returns once the workers use the current pools and blocks.
 	Update()
-	Reload() error
-	// DryRun returns the configuration that Reload would apply, or the error that it would
-	// return.
-	DryRun() (*config.Config, error)
-	// LoadRevision returns a revision's configuration and number, for Rollback.
-	LoadRevision(number int) (*config.Config, int, error)
-	Rollback(number int, cfg *config.Config) error
-	Upgrade(binary string) (admin.UpgradeResult, error)
 }
 
 // Handler implements admin.Balancer. Its methods wait for the control goroutine, so they
 // must not be called on it.
 type Handler struct {
 	l4.Inspector
-	components Components
-	loop       Loop
-	version    string
-	startedAt  time.Time
+	admin.ConfigCommands // these do their slow work beside the loop
+	components           Components
+	loop                 Loop
+	version              string
+	startedAt            time.Time
 }
 
 // New returns the handler for a balancer that has started.
-func New(components Components, loop Loop, version string, startedAt time.Time) *Handler {
-	return &Handler{components.Packets, components, loop, version, startedAt}
+func New(components Components, loop Loop, changes admin.ConfigCommands, version string, startedAt time.Time) *Handler {
+	return &Handler{components.Packets, changes, components, loop, version, startedAt}
 }
 
 // Stopped is closed when the balancer stops or has handed over.
 func (h *Handler) Stopped() <-chan struct{} { return h.components.Queue.stopped }
-
-// Upgrade returns once another process forwards.
-func (h *Handler) Upgrade(binary string) (admin.UpgradeResult, error) {
-	return query(h.components.Queue, func() (admin.UpgradeResult, error) { return h.loop.Upgrade(binary) })
-}
 
 // Node says whether the node should be sent traffic.
 func (h *Handler) Node() (state admin.Node, err error) {

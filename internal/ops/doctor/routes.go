@@ -39,7 +39,7 @@ func (c *checker) readRoutes() {
 func (c *checker) checkPlan() {
 	var ephemeral plan.PortRange
 	ephemeral.First, ephemeral.Last = host.EphemeralPorts()
-	err := plan.New(nil).Check(c.cfg.PacketTier(), c.routes, ephemeral)
+	err := plan.Check(c.cfg.PacketTier(), c.routes, ephemeral)
 	if faults, inFile := errors.AsType[config.Errors](err); inFile {
 		for _, fault := range faults {
 			c.addError(Fault, "routes", fault.Error())

@@ -2,6 +2,8 @@ package etcd
 
 import (
 	"context"
+	"errors"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -14,18 +16,20 @@ import (
 // etcd before it attracts traffic anyway.
 const firstAnswerTimeout = 3 * time.Second
 
-// Subscription keeps a running node on the newest version in etcd. It belongs to the
-// control goroutine. It is nil if the node's own file has the pools and services.
+// Subscription keeps a running node on the newest version in etcd. Only Status may be
+// called concurrently with another method. It is nil if the node's own file has the pools and services.
 type Subscription struct {
 	log      *zap.Logger
 	cfg      *config.Config
 	follower *follower // nil until Start
 	apply    func(Version) error
 	onAnswer func()
-	inForce  Version
-	newest   Version
-	refusal  string // why newest is not in force
-	saveErr  error  // why inForce could not be saved as the last good copy
+
+	mu      sync.Mutex // guards changes to the fields below, for Status
+	inForce Version
+	newest  Version
+	refusal string // why newest is not in force
+	saveErr error  // why inForce could not be saved as the last good copy
 }
 
 // Subscribe adds the shared keys to a node's configuration, if that has an etcd key.
@@ -108,16 +112,29 @@ func (s *Subscription) RetryRefused() {
 
 func (s *Subscription) tryApply(v Version) {
 	start := time.Now()
-	s.newest, s.refusal = v, ""
-	if err := s.apply(v); err != nil {
-		s.refusal = err.Error()
+	err := s.apply(v)
+	if errors.Is(err, admin.ErrStopping) {
+		return // the next process asks etcd for itself
+	}
+	s.noteResult(v, err)
+	if err != nil {
 		s.log.Error("version refused; the previous configuration stays", zap.Int("version", v.Number), zap.Error(err))
 	} else {
-		s.inForce = v
 		s.log.Info("applied a version from etcd", zap.Int("version", v.Number), zap.Duration("took", time.Since(start)))
 		_ = s.SaveLastGood() // it is logged, and in the status
 	}
 	s.follower.Report(s.inForce, v, s.refusal)
+}
+
+func (s *Subscription) noteResult(v Version, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.newest, s.refusal = v, ""
+	if err != nil {
+		s.refusal = err.Error()
+	} else {
+		s.inForce = v
+	}
 }
 
 // SaveLastGood stores the version in force, which the next process starts from.
@@ -125,11 +142,14 @@ func (s *Subscription) SaveLastGood() error {
 	if s == nil {
 		return nil
 	}
-	s.saveErr = saveLastGood(s.cfg, s.inForce)
-	if s.saveErr != nil {
-		s.log.Warn("a restart would begin with an older version, or need etcd", zap.Error(s.saveErr))
+	err := saveLastGood(s.cfg, s.inForce)
+	if err != nil {
+		s.log.Warn("a restart would begin with an older version, or need etcd", zap.Error(err))
 	}
-	return s.saveErr
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.saveErr = err
+	return err
 }
 
 // Status describes the subscription. It returns nil for a nil Subscription.
@@ -137,6 +157,8 @@ func (s *Subscription) Status() *admin.Etcd {
 	if s == nil {
 		return nil
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	status := &admin.Etcd{InForce: s.inForce.Number, Seen: s.newest.Number, Refusal: s.refusal}
 	status.Node, status.Endpoint, status.Problem = s.follower.State()
 	if status.Problem == "" && s.saveErr != nil {

@@ -1,0 +1,95 @@
+package control
+
+import (
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l7"
+)
+
+// A configuration comes from the file, from the history or from etcd. Beside the loop it is
+// parsed and prepared, which may refuse it. The loop then commits it, which cannot fail.
+
+// change is a configuration with all that it needs acquired.
+type change struct {
+	cfg  *config.Config
+	http *l7.Change
+}
+
+// prepare changes nothing that traffic could notice.
+func (b *balancer) prepare(cfg *config.Config) (*change, error) {
+	if err := b.Packets.Prepare(cfg); err != nil {
+		return nil, err
+	}
+	http, err := b.HTTP.Prepare(cfg)
+	if err != nil {
+		return nil, err
+	}
+	return &change{cfg, http}, nil
+}
+
+func (c *change) discard() { c.http.Discard() }
+
+// commit passes a change to every component. It takes effect at the next reconcile.
+func (b *balancer) commit(c *change) {
+	cfg := c.cfg
+	b.cfg, b.configState.File, b.configState.AppliedAt = cfg, b.options.File, time.Now()
+	b.HTTP.Commit(c.http)
+	b.Access.Configure(cfg.Access)
+	b.Pools.Apply(cfg.Pools)
+	b.Packets.Configure(cfg)
+	b.Anycast.Configure(cfg)
+	b.Fleet.Configure(cfg)
+	b.Etcd.Configure(cfg)
+}
+
+// apply prepares a configuration and has the loop commit it. note runs in the same turn of
+// the loop, with the reason if the configuration was refused.
+func (b *balancer) apply(cfg *config.Config, note func(refusal error)) error {
+	c, err := b.prepare(cfg)
+	if err != nil {
+		return b.refuse(err, note)
+	}
+	err = b.Queue.Do(func() error {
+		b.commit(c)
+		b.Update()
+		note(nil)
+		return nil
+	})
+	if err != nil {
+		c.discard()
+	}
+	return err
+}
+
+// refuse has the loop note why a change was refused, and returns that. If fwd is stopping or
+// has handed over, it returns that instead, so that the caller turns to the next process.
+func (b *balancer) refuse(cause error, note func(refusal error)) error {
+	return b.Queue.Do(func() error {
+		note(cause)
+		return cause
+	})
+}
+
+// awaitHost waits until the host has the committed configuration's addresses. It returns the
+// state then, and why the host is not as the configuration needs it.
+func (b *balancer) awaitHost() (state admin.ConfigState, hostErr error) {
+	b.Packets.AwaitAddresses()
+	_ = b.Queue.Do(func() error { // a stop makes the answer moot
+		b.Update()
+		state, hostErr = b.configState, b.reconcileErr
+		return nil
+	})
+	return state, hostErr
+}
+
+// beginChange locks changing, unless fwd is stopping or has handed over.
+func (b *balancer) beginChange() error {
+	b.changing.Lock()
+	err := b.Queue.Ping()
+	if err != nil {
+		b.changing.Unlock()
+	}
+	return err
+}
