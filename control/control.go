@@ -24,6 +24,7 @@ import (
 	"example.com/fwd/internal/ops/command"
 	"example.com/fwd/internal/ops/history"
 	"example.com/fwd/internal/ops/monitor"
+	"example.com/fwd/internal/sys/logqueue"
 )
 
 // tickInterval is how often the loop checks deadlines and retries failed steps.
@@ -33,7 +34,8 @@ const tickInterval = 250 * time.Millisecond
 type Options struct {
 	File    string
 	Version string
-	// Log may be nil.
+	// Log may be nil. It is written through a bounded queue, so it may block without harm.
+	// While Run runs, it also gets the lines of the standard log package.
 	Log *zap.Logger
 	// Each signal on Reload reloads the file.
 	Reload <-chan os.Signal
@@ -82,7 +84,12 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	b := &balancer{options: options, ownership: ownership, running: ctx, steps: command.NewQueue()}
-	b.Log, b.Queue = cmp.Or(options.Log, zap.NewNop()), command.NewQueue()
+	b.LogQueue = logqueue.New(cmp.Or(options.Log, zap.NewNop()))
+	defer b.LogQueue.Close()
+	if options.Log != nil {
+		defer b.LogQueue.CaptureStandard()()
+	}
+	b.Log, b.Queue = b.LogQueue.Log, command.NewQueue()
 	if err = b.start(ctx); err == nil {
 		stopListening := b.listenForChanges()
 		defer stopListening()

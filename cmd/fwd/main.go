@@ -11,10 +11,12 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/logqueue"
 )
 
 // version is set by the linker.
@@ -64,11 +66,29 @@ func execute(ctx context.Context) int {
 		fmt.Fprintf(os.Stderr, "fwd: %v\nRun '%s --help' for usage.\n", err, cmd.CommandPath())
 		return exitUsage
 	case errors.As(err, &configErrs):
-		fmt.Fprintln(os.Stderr, err) // editors expect FILE:LINE at the start
+		printFailure(cmd, err.Error()) // editors expect FILE:LINE at the start
 	default:
-		fmt.Fprintln(os.Stderr, "fwd:", err)
+		printFailure(cmd, "fwd: "+err.Error())
 	}
 	return exitFailure
+}
+
+// printFailure writes to standard error. `fwd run` must exit even if that is blocked, or
+// nothing would start it again.
+func printFailure(cmd *cobra.Command, text string) {
+	var timeout <-chan time.Time
+	if cmd.Name() == "run" {
+		timeout = time.After(logqueue.FlushTimeout)
+	}
+	printed := make(chan struct{})
+	go func() {
+		defer close(printed)
+		fmt.Fprintln(os.Stderr, text)
+	}()
+	select {
+	case <-printed:
+	case <-timeout:
+	}
 }
 
 // trackRunStart sets *started when the RunE of cmd, or of any command below it, is called.

@@ -19,6 +19,7 @@ type Status struct {
 	Services   []Service      `json:"services"`
 	Pools      []Pool         `json:"pools"`
 	Node       Node           `json:"node"`
+	Log        LogStats       `json:"log"`
 	BGP        *BGP           `json:"bgp,omitempty"`
 	Fleet      *Fleet         `json:"fleet,omitempty"`
 	Etcd       *Etcd          `json:"etcd,omitempty"`
@@ -38,6 +39,11 @@ type ConfigState struct {
 	LastError string `json:"last_error,omitempty"`
 	// RolledBackTo is the revision that is in force in place of the file, or 0.
 	RolledBackTo int `json:"rolled_back_to,omitempty"`
+}
+
+// LogStats describes the process's own log.
+type LogStats struct {
+	Lost uint64 `json:"lost" metric:"fwd_log_lost_total" help:"Lines that the log could not take."`
 }
 
 // UpgradeResult is the result of an upgrade.

@@ -226,8 +226,10 @@ func (t *Tier) Close(timeout time.Duration) {
 	for _, p := range t.pools {
 		p.Close()
 	}
+	var closing sync.WaitGroup // each may wait for a blocked reader
 	for _, s := range slices.AppendSeq(t.removed, maps.Values(t.services)) {
-		s.log.Close()
+		closing.Go(s.log.Close)
 	}
+	closing.Wait()
 	t.removed = nil
 }

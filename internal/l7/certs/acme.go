@@ -12,10 +12,19 @@ import (
 
 	"github.com/caddyserver/certmagic"
 	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/logqueue"
 )
+
+// certmagic's file locks ignore the logger that it is given. They use the one that Default
+// points to, which writes straight to standard error and so may block.
+func init() {
+	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "msg"})
+	*certmagic.Default.Logger = *zap.New(zapcore.NewCore(encoder, zapcore.AddSync(logqueue.Standard{}), zap.InfoLevel))
+}
 
 const (
 	// ChallengeProtocol is the ALPN name of a tls-alpn-01 challenge.

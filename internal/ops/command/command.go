@@ -18,6 +18,7 @@ import (
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/logqueue"
 )
 
 // busyTimeout is how long `fwd ready` waits for the control goroutine. After that it gets
@@ -26,15 +27,16 @@ const busyTimeout = 200 * time.Millisecond
 
 // Components are the parts of a balancer. None is replaced after the start.
 type Components struct {
-	Log     *zap.Logger
-	Queue   *Queue
-	Pools   *pool.Manager
-	Access  *acl.Manager
-	Packets l4.Tier
-	HTTP    *l7.Tier
-	Anycast *anycast.Announcer
-	Fleet   *fleet.Node        // nil: the node is alone
-	Etcd    *etcd.Subscription // nil: the file has the pools and services
+	Log      *zap.Logger
+	LogQueue *logqueue.Queue // behind Log
+	Queue    *Queue
+	Pools    *pool.Manager
+	Access   *acl.Manager
+	Packets  l4.Tier
+	HTTP     *l7.Tier
+	Anycast  *anycast.Announcer
+	Fleet    *fleet.Node        // nil: the node is alone
+	Etcd     *etcd.Subscription // nil: the file has the pools and services
 }
 
 // Loop is the control loop. Its methods may be called only on the control goroutine.

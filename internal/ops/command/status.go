@@ -20,6 +20,7 @@ func (h *Handler) status() admin.Status {
 		Version: h.version, PID: os.Getpid(), StartedAt: h.startedAt, Config: state, Fleet: p.Fleet.Status(), Etcd: p.Etcd.Status(),
 		Access: admin.AccessStats{Prefixes: cfg.Access.Prefixes, Blocks: len(p.Access.Blocks())},
 	}
+	status.Log.Lost = p.LogQueue.Lost()
 	if geoIP := cfg.Access.GeoIP; geoIP != nil {
 		status.Access.CountryNetworks = geoIP.Len()
 	}

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
 	"time"
 
@@ -14,13 +15,18 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/grpclog"
 	"google.golang.org/grpc/status"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/logqueue"
 )
 
 // requestTimeout is how long an etcd member may take to answer a request.
 const requestTimeout = 5 * time.Second
+
+// gRPC would write its errors straight to standard error, which may block.
+func init() { grpclog.SetLoggerV2(grpclog.NewLoggerV2(io.Discard, io.Discard, logqueue.Standard{})) }
 
 // dial connects to a single member, so that errors can name it and the caller can move on
 // to the next.
