@@ -12,13 +12,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/diff"
 	"example.com/fwd/internal/ops/etcd"
-	"example.com/fwd/internal/sys/host"
 )
-
-// writerTimeout is how long a reload waits for the file to be closed. A complete file can
-// be open for a moment, because a child of its writer holds the descriptor between fork
-// and exec.
-const writerTimeout = time.Second
 
 var errRollbackWithEtcd = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
 
@@ -80,9 +74,7 @@ func (b *balancer) statesAround(next *config.Config) (before, after diff.State) 
 }
 
 func (b *balancer) rereadConfig() (source config.Source, cfg *config.Config, err error) {
-	if err = waitForWriter(b.options.File); err == nil {
-		source, err = config.Read(b.options.File)
-	}
+	source, err = config.Read(b.options.File)
 	if err == nil {
 		cfg, err = b.parseForReload(source)
 	}
@@ -154,17 +146,6 @@ func (b *balancer) Rollback(number int) (result admin.RollbackResult, err error)
 	}
 	result.File, result.Revision, result.ConfigDiff = b.options.File, b.history.List()[0], diff.Between(before, after)
 	return result, nil
-}
-
-// waitForWriter waits until no process has the file open for writing. Parsing cannot
-// detect a half-written file, since one that ends between two lines may be valid.
-func waitForWriter(file string) error {
-	for start := time.Now(); host.BeingWritten(file); time.Sleep(10 * time.Millisecond) {
-		if time.Since(start) > writerTimeout {
-			return fmt.Errorf("%s is still open for writing; try again once it is complete", file)
-		}
-	}
-	return nil
 }
 
 // parseForReload parses a configuration, and refuses it if the change would need a

@@ -44,7 +44,7 @@ func (b *balancer) Upgrade(binary string) (admin.UpgradeResult, error) {
 func (b *balancer) handOver(binary string) (successor *handover.Successor, stats l4.HandoverStats, err error) {
 	var checkRouters func() error
 	b.step(func() { checkRouters = b.Anycast.HandoverCheck() })
-	if err := errors.Join(checkRouters(), waitForWriter(b.options.File), b.Etcd.SaveLastGood()); err != nil {
+	if err := errors.Join(checkRouters(), b.Etcd.SaveLastGood()); err != nil {
 		return nil, stats, err
 	}
 	listeners, err := b.HTTP.Files()

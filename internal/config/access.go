@@ -2,10 +2,7 @@ package config
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"maps"
-	"os"
 	"slices"
 
 	"example.com/fwd/internal/policy/acl"
@@ -200,9 +197,13 @@ func (a *accessDecoder) geoIP(f field) *acl.GeoIP {
 	if path == "" || len(wanted) == 0 {
 		return nil
 	}
-	database, err := readGeoIP(path, wanted)
+	_, data := a.fileContent(f, maxDatabaseSize)
+	if data == nil {
+		return nil
+	}
+	database, err := acl.ReadGeoIP(data, wanted)
 	if err != nil {
-		a.addf(f.line, "geoip_file %s: %v", quote(path), err)
+		a.addf(f.line, "geoip_file %s: %s; name a whole, unpacked database in MaxMind's format", quote(path), quote(err.Error()))
 		return nil
 	}
 	for _, country := range byLine {
@@ -211,24 +212,4 @@ func (a *accessDecoder) geoIP(f field) *acl.GeoIP {
 		}
 	}
 	return database
-}
-
-func readGeoIP(path string, wanted map[acl.Country]bool) (*acl.GeoIP, error) {
-	switch info, err := os.Stat(path); {
-	case err != nil:
-		return nil, readError(err)
-	case !info.Mode().IsRegular():
-		return nil, errors.New("this is not a regular file; name an .mmdb file")
-	case info.Size() > maxDatabaseSize:
-		return nil, fmt.Errorf("the file is larger than the limit of %d MiB; use a database of countries alone", maxDatabaseSize>>20)
-	}
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return nil, readError(err)
-	}
-	database, err := acl.ReadGeoIP(data, wanted)
-	if err != nil {
-		return nil, fmt.Errorf("%s; name a whole, unpacked database in MaxMind's format", quote(err.Error()))
-	}
-	return database, nil
 }

@@ -89,7 +89,7 @@ func TestAccessErrors(t *testing.T) {
 		{database, "deny_countries: Britain", "is not a country code"},
 		{database, "deny_countries: GB, allow_countries: gb", "is denied too"},
 		{"geoip_file: " + list, "deny_countries: GB", "in MaxMind's format"},
-		{"geoip_file: " + t.TempDir(), "deny_countries: GB", "not a regular file"},
+		{"geoip_file: " + t.TempDir(), "deny_countries: GB", "this is a directory"},
 		{"", "rate_limits: {}", "rate_limits is empty"},
 		{"", "rate_limits: {requests_per_source: 5}", "no effect unless the mode is http"},
 		{"", "rate_limits: {flows: 0}", "is out of range"},

@@ -4,12 +4,15 @@ import (
 	"cmp"
 	"regexp"
 	"slices"
+	"time"
 )
 
 // decoder turns the tree of one file into a Config.
 type decoder struct {
 	*errorList
 	dir string
+	// writerWait is how long a named file may stay open for writing.
+	writerWait time.Duration
 	// These are caches, since thousands of pools may share one health check through an alias.
 	caFiles  map[string][]byte
 	patterns map[string]*regexp.Regexp

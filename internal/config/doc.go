@@ -3,5 +3,5 @@
 //
 //   - importer: translating other balancers' rules, for fwd import
 //
-// It may import wire and policy. Start reading at load.go.
+// It may import sys, wire and policy. Start reading at load.go.
 package config

@@ -3,9 +3,12 @@ package config
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"example.com/fwd/internal/sys/wholefile"
 )
 
 // path reads a file name and makes it absolute.
@@ -29,13 +32,17 @@ func (d *decoder) path(f field) string {
 	return path
 }
 
-// fileContent reads the file that f names. data is nil if that fails.
-func (d *decoder) fileContent(f field) (path string, data []byte) {
+// fileContent reads the file that f names. data is nil if that fails. A pipe is refused,
+// because the next reload would find it empty, and an empty list denies nobody.
+func (d *decoder) fileContent(f field, limit int) (path string, data []byte) {
 	path = d.path(f)
 	if path == "" {
 		return "", nil
 	}
-	data, err := readFile(path, pipeTimeout)
+	data, err := readFile(path, limit, d.writerWait)
+	if errors.Is(err, wholefile.ErrBeingWritten) {
+		d.writerWait = 0 // the configuration is refused anyway
+	}
 	if err != nil {
 		d.addf(f.line, "%s %s: %v", f.key, quote(path), err)
 	}
@@ -44,7 +51,7 @@ func (d *decoder) fileContent(f field) (path string, data []byte) {
 
 // textFile reads a named file as text, in any encoding that the configuration may have.
 func (d *decoder) textFile(f field) (path, text string, ok bool) {
-	path, data := d.fileContent(f)
+	path, data := d.fileContent(f, MaxFileSize)
 	if data == nil {
 		return path, "", false
 	}
@@ -90,8 +97,8 @@ func (d *decoder) caFile(f field) []byte {
 
 func (d *decoder) keyPair(s section) (pair KeyPair, cert, key []byte) {
 	certField, keyField := s.requireHere("cert_file", "add the path of a PEM certificate chain"), s.requireHere("key_file", "add the path of its PEM key")
-	pair.CertFile, cert = d.fileContent(certField)
-	pair.KeyFile, key = d.fileContent(keyField)
+	pair.CertFile, cert = d.fileContent(certField, MaxFileSize)
+	pair.KeyFile, key = d.fileContent(keyField, MaxFileSize)
 	if cert != nil && key != nil {
 		if _, err := tls.X509KeyPair(cert, key); err != nil {
 			d.addf(certField.line, "cert_file and key_file are not a pair: %v; give a PEM certificate chain, leaf first, and its unencrypted key", err)

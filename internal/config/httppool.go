@@ -216,7 +216,7 @@ func (d *decoder) sticky(f field) *Sticky {
 func (d *decoder) secrets(s section) (secrets [][]byte) {
 	const remedy = "make one with: openssl rand -hex 32"
 	for _, item := range s.requireHere("secret_file", "add the path of a secret that all nodes share, and "+remedy).nonEmptyList("file") {
-		path, data := d.fileContent(item)
+		path, data := d.fileContent(item, MaxFileSize)
 		secret := bytes.TrimSpace(data)
 		if data != nil && len(secret) < minSecretLength {
 			d.addf(item.line, "secret_file %s holds fewer than %d bytes; %s", quote(path), minSecretLength, remedy)

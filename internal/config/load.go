@@ -10,10 +10,17 @@ import (
 	"regexp"
 	"syscall"
 	"time"
+
+	"example.com/fwd/internal/sys/wholefile"
 )
 
-// pipeTimeout bounds the wait for a pipe's writer to finish.
-const pipeTimeout = 5 * time.Second
+const (
+	// pipeTimeout bounds the wait for a pipe's writer to finish.
+	pipeTimeout = 5 * time.Second
+	// writerTimeout bounds the wait for a file to be closed. A complete file can be open for
+	// a moment, because a child of its writer holds the descriptor between fork and exec.
+	writerTimeout = time.Second
+)
 
 // Load reads and validates the file at path, which may be a pipe. Any error is of type Errors.
 func Load(path string) (*Config, error) {
@@ -33,7 +40,7 @@ type Source struct {
 
 // Read reads the file at path, which may be a pipe, without parsing it.
 func Read(path string) (Source, error) {
-	data, err := readFile(path, pipeTimeout)
+	data, err := readFileOrPipe(path)
 	if err != nil {
 		return Source{}, Errors{{At: Position{File: path}, Message: err.Error()}}
 	}
@@ -64,7 +71,7 @@ func Parse(name string, data []byte) (*Config, error) {
 
 // decode parses the text, and has read make a Config of its top-level mapping.
 func (s Source) decode(read func(*decoder, section) *Config) (*Config, error) {
-	d := &decoder{errorList: &errorList{file: s.File}, dir: s.Dir, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
+	d := &decoder{errorList: &errorList{file: s.File}, dir: s.Dir, writerWait: writerTimeout, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
 	var cfg *Config
 	if root := parseTree(d.errorList, s.Text); root != nil {
 		file := field{errorList: d.errorList, key: "the file", decl: &fileKey, line: root.line, node: root}
@@ -79,18 +86,26 @@ func (s Source) decode(read func(*decoder, section) *Config) (*Config, error) {
 	return cfg, nil
 }
 
-// readFile reads a regular file, or a pipe that ends within wait.
-func readFile(path string, wait time.Duration) ([]byte, error) {
-	// Stat comes first, because opening a device can have effects of its own.
-	info, err := os.Stat(path)
-	switch {
-	case err != nil:
-		return nil, readError(err)
-	case info.IsDir():
-		return nil, errors.New("this is a directory; name a file")
-	case !info.Mode().IsRegular() && info.Mode()&fs.ModeNamedPipe == 0:
-		return nil, errors.New("this is a device or a socket; name a regular file")
+func readFileOrPipe(path string) ([]byte, error) {
+	if info, _ := os.Stat(path); info != nil && info.Mode()&fs.ModeNamedPipe != 0 {
+		return readPipe(path, pipeTimeout)
 	}
+	return readFile(path, MaxFileSize, writerTimeout)
+}
+
+// readFile reads a regular file once it is complete, which must be within wait.
+func readFile(path string, limit int, wait time.Duration) ([]byte, error) {
+	data, err := wholefile.Read(path, limit, wait)
+	if errors.Is(err, wholefile.ErrTooLarge) {
+		return nil, tooLarge(limit)
+	} else if _, failed := errors.AsType[*fs.PathError](err); failed {
+		return nil, readError(err)
+	}
+	return data, err
+}
+
+// readPipe reads a pipe that ends within wait.
+func readPipe(path string, wait time.Duration) ([]byte, error) {
 	// Without O_NONBLOCK, opening a FIFO waits for a writer.
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if err != nil {
@@ -112,7 +127,11 @@ func readFile(path string, wait time.Duration) ([]byte, error) {
 	return data, nil
 }
 
-var errTooLarge = fmt.Errorf("the file is larger than the limit of %d MiB; check that it is the right file, or shorten it", MaxFileSize>>20)
+var errTooLarge = tooLarge(MaxFileSize)
+
+func tooLarge(limit int) error {
+	return fmt.Errorf("the file is larger than the limit of %d MiB; check that it is the right file, or shorten it", limit>>20)
+}
 
 func readError(err error) error {
 	remedy := "check the path"

@@ -45,7 +45,7 @@ func TestLoadReadsAPipeThatEnds(t *testing.T) {
 	must(t, err)
 	defer reader.Close()
 	path := fmt.Sprintf("/dev/fd/%d", reader.Fd())
-	if _, err := readFile(path, time.Millisecond); err == nil || !strings.Contains(err.Error(), "did not end") {
+	if _, err := readPipe(path, time.Millisecond); err == nil || !strings.Contains(err.Error(), "did not end") {
 		t.Errorf("a silent pipe gave %v", err)
 	}
 

@@ -4,6 +4,7 @@
 //   - host: facts about the machine, such as its CPUs and memory
 //   - atomicfile: replacing a file so that a crash leaves the old or the new one
 //   - logqueue: logging that never waits
+//   - wholefile: reading a file only when it is complete
 //   - offheap: arrays outside the Go heap
 //   - spin: locks for pinned workers
 //   - prefetch: the CPU's prefetch hint

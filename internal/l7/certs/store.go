@@ -4,6 +4,7 @@
 package certs
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -13,11 +14,13 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/wholefile"
 )
 
 // cipherSuites are the TLS 1.2 suites that HTTP/2 allows (RFC 9113, section 9.2.2).
@@ -26,6 +29,9 @@ var cipherSuites = []uint16{
 	tls.TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384, tls.TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
 	tls.TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256, tls.TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
 }
+
+// writerTimeout is how long New waits for a file to be closed.
+const writerTimeout = time.Second
 
 // Store is one service's certificates.
 type Store struct {
@@ -43,6 +49,7 @@ type Store struct {
 type keyFiles struct {
 	config.KeyPair
 	lastStat    [2]os.FileInfo
+	incomplete  bool // a file was still being written when last read
 	certificate *tls.Certificate
 }
 
@@ -56,7 +63,7 @@ func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
 	s := &Store{log: log}
 	for _, pair := range settings.Certificates {
 		f := &keyFiles{KeyPair: pair}
-		if _, err := f.reloadIfChanged(); err != nil {
+		if _, err := f.reloadIfChanged(writerTimeout); err != nil {
 			return nil, err
 		}
 		s.files = append(s.files, f)
@@ -83,7 +90,12 @@ func (s *Store) Reload() {
 	defer s.mu.Unlock()
 	anyChanged := false
 	for _, f := range s.files {
-		if changed, err := f.reloadIfChanged(); err != nil {
+		wasIncomplete := f.incomplete
+		if changed, err := f.reloadIfChanged(0); f.incomplete {
+			if !wasIncomplete {
+				s.log.Info("a changed certificate is still being written; the previous one stays until it is complete", zap.String("file", f.CertFile))
+			}
+		} else if err != nil {
 			s.log.Warn("a changed certificate is unusable; the previous one stays", zap.Error(err))
 		} else if changed {
 			anyChanged = true
@@ -95,28 +107,36 @@ func (s *Store) Reload() {
 	}
 }
 
-func (f *keyFiles) reloadIfChanged() (changed bool, err error) {
+func (f *keyFiles) reloadIfChanged(wait time.Duration) (changed bool, err error) {
 	for i, path := range []string{f.CertFile, f.KeyFile} {
-		info, _ := os.Stat(path) // LoadX509KeyPair reports the error
-		changed = changed || !sameFile(f.lastStat[i], info)
+		info, _ := os.Stat(path) // load reports the error
+		changed = changed || !wholefile.Unchanged(f.lastStat[i], info)
 		f.lastStat[i] = info
 	}
-	if !changed && f.certificate != nil {
+	if !changed && !f.incomplete && f.certificate != nil {
 		return false, nil
 	}
-	certificate, err := tls.LoadX509KeyPair(f.CertFile, f.KeyFile)
+	certificate, err := f.load(wait)
+	f.incomplete = errors.Is(err, wholefile.ErrBeingWritten)
 	if err != nil {
-		return false, fmt.Errorf("%s with %s: %w; give a PEM certificate chain and its key", f.CertFile, f.KeyFile, err)
+		return false, fmt.Errorf("%s with %s: %w", f.CertFile, f.KeyFile, err)
 	}
 	f.certificate = &certificate
 	return true, nil
 }
 
-func sameFile(a, b os.FileInfo) bool {
-	if a == nil || b == nil {
-		return a == b
+// load refuses a file that is being written, because a chain that is cut off still parses.
+func (f *keyFiles) load(wait time.Duration) (tls.Certificate, error) {
+	chain, chainErr := wholefile.Read(f.CertFile, config.MaxFileSize, wait)
+	key, keyErr := wholefile.Read(f.KeyFile, config.MaxFileSize, wait)
+	if err := cmp.Or(chainErr, keyErr); err != nil {
+		return tls.Certificate{}, err
 	}
-	return os.SameFile(a, b) && a.ModTime().Equal(b.ModTime()) && a.Size() == b.Size() && a.Mode() == b.Mode()
+	certificate, err := tls.X509KeyPair(chain, key)
+	if err != nil {
+		err = fmt.Errorf("%w; give a PEM certificate chain and its key", err)
+	}
+	return certificate, err
 }
 
 func (s *Store) publishIndexLocked() {

@@ -1,9 +1,8 @@
-// Package host asks the kernel about the machine: its CPUs, memory, ephemeral ports, local
-// addresses and open files.
+// Package host asks the kernel about the machine: its CPUs, memory, ephemeral ports and
+// local addresses.
 package host
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -28,25 +27,4 @@ func Memory() int {
 		return math.MaxInt
 	}
 	return int(info.Totalram) * int(info.Unit)
-}
-
-// BeingWritten reports whether a process is known to have the file open for
-// writing, in which case the kernel refuses a read lease on it.
-func BeingWritten(path string) bool {
-	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return false
-	}
-	defer unix.Close(fd) // which ends the lease
-	// A network file system may refuse a lease even if there is no writer.
-	var fs unix.Statfs_t
-	if err := unix.Fstatfs(fd, &fs); err != nil || isNetworkFS(uint32(fs.Type)) {
-		return false
-	}
-	_, err = unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_RDLCK)
-	return errors.Is(err, unix.EAGAIN)
-}
-
-func isNetworkFS(fsType uint32) bool {
-	return fsType == unix.NFS_SUPER_MAGIC || fsType == unix.CIFS_SUPER_MAGIC || fsType == unix.SMB2_SUPER_MAGIC
 }
