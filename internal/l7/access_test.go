@@ -1,7 +1,6 @@
-package l7
+package l7_test
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
@@ -10,7 +9,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -19,20 +17,16 @@ import (
 	"github.com/pires/go-proxyproto"
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
-)
 
-func (r *fixture) secondAddress() string {
-	first, other := r.options.Inherit, newFixture(r.t)
-	r.options.Inherit = func(name string) *os.File { return cmp.Or(first(name), other.options.Inherit(name)) }
-	return other.address
-}
+	"example.com/fwd/internal/lab/loopback"
+)
 
 // Two sockets change names and rules at random. Each refuses a client of its own
 // in every configuration, and admits the other's.
 func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 	t.Parallel()
 	r := newFixture(t)
-	addresses, denied := []string{r.address, r.secondAddress()}, []string{"192.0.2.1", "192.0.2.2"}
+	addresses, denied := []string{r.Address, loopback.FreeAddress(t)}, []string{"192.0.2.1", "192.0.2.2"}
 	random, secure := rand.New(rand.NewPCG(1, 1)), r.tlsKeys()
 	draw := func() string {
 		var services []string
@@ -43,7 +37,8 @@ func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 		}
 		return "services: {" + strings.Join(services, ", ") + "}"
 	}
-	check(t, r.reload(draw(), func() {}))
+	r.secure = true
+	check(t, r.load(draw()))
 	var clients []client
 	for version := 1; version <= 3; version++ {
 		clients = append(clients, r.client(version))
@@ -70,7 +65,8 @@ func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 		}
 	})
 	for n := 0; n < 20 && !t.Failed(); n++ {
-		check(t, r.reload(draw(), try))
+		check(t, r.load(draw()))
+		try()
 	}
 	done()
 	trying.Wait()
@@ -82,15 +78,16 @@ func TestADeniedClientGetsNothingThroughRandomReloads(t *testing.T) {
 func TestAnOpenStreamObeysTheRulesOfItsRenamedService(t *testing.T) {
 	t.Parallel()
 	r := newFixture(t)
-	backend, elsewhere := server(t, echo), r.secondAddress()
+	backend, elsewhere := server(t, echo), loopback.FreeAddress(t)
 	file := func(name, keys string) string {
-		return fmt.Sprintf("pools: {app: {backends: [%s]}}\nservices: {%s: {listen: %q, mode: http, pool: app, %s}}", backend, name, r.address, keys)
+		return fmt.Sprintf("pools: {app: {backends: [%s]}}\nservices: {%s: {listen: %q, mode: http, pool: app, %s}}", backend, name, r.Address, keys)
 	}
-	check(t, r.reload(file("web", ""), func() {}))
+	check(t, r.load(file("web", "")))
 	stream := r.client(2).openEchoStream()
-	check(t, r.reload(file("site", "deny: 192.0.2.1"), func() { stream.exchange("a") }))
-	check(t, r.reload(file("shop", "deny: 127.0.0.1"), func() {}))
-	check(t, r.reload(strings.Replace(file("shop", ""), r.address, elsewhere, 1), func() {}))
+	check(t, r.load(file("site", "deny: 192.0.2.1")))
+	stream.exchange("a")
+	check(t, r.load(file("shop", "deny: 127.0.0.1")))
+	check(t, r.load(strings.Replace(file("shop", ""), r.Address, elsewhere, 1)))
 	fmt.Fprint(stream.to, "b")
 	if echoed, err := io.ReadAll(io.LimitReader(stream.from, 1)); len(echoed) > 0 || err == nil {
 		t.Errorf("a denied stream gave %q, %v", echoed, err)

@@ -1,36 +1,32 @@
-package l7
+package l7_test
 
 import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
-	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/lab/loopback"
 )
 
-func TestDryRunFailsLikePrepareAndLeavesNothing(t *testing.T) {
+func TestDryRunFailsLikeAReloadAndLeavesNothing(t *testing.T) {
 	t.Parallel()
 	r, dir := newFixture(t).serve("", "", server(t, named("a"))), t.TempDir()
-	parse := func(listen, log string) *config.Config {
-		cfg, err := config.Parse("f.yaml", fmt.Appendf(nil, "services: {web: {mode: http, listen: %q, access_log: %q, routes: {respond: {}}}}", listen, log))
-		check(t, err)
-		return cfg
+	file := func(listen, log string) string {
+		return fmt.Sprintf("services: {web: {mode: http, listen: %q, access_log: %q, routes: {respond: {}}}}", listen, log)
 	}
-	// The fixture holds this port on 127.0.0.1, so no other test gets it on 127.0.0.2.
-	free, log := strings.Replace(r.address, "127.0.0.1", "127.0.0.2", 1), filepath.Join(dir, "log")
+	free, log := loopback.FreeAddress(t), filepath.Join(dir, "log")
 	for range 2 { // the second finds the port free again
-		check(t, r.DryRun(parse(free, log)))
+		_, err := r.Write(file(free, log)).DryRun(t.Context())
+		check(t, err)
 	}
 	if _, err := os.Stat(log); err == nil {
 		t.Error("the log was created")
 	}
-	for _, cfg := range []*config.Config{parse(server(t, named("b")), log), parse(free, dir), parse(free, filepath.Join(dir, "none", "log"))} {
-		vetted := r.DryRun(cfg)
-		_, prepared := r.Prepare(cfg)
-		if vetted == nil || prepared == nil || vetted.Error() != prepared.Error() {
-			t.Errorf("Vet says %v, and Prepare says %v", vetted, prepared)
+	for _, text := range []string{file(server(t, named("b")), log), file(free, dir), file(free, filepath.Join(dir, "none", "log"))} {
+		_, vetted := r.Write(text).DryRun(t.Context())
+		if refused := r.Apply(text); vetted == nil || refused == nil || vetted.Error() != refused.Error() {
+			t.Errorf("a dry run says %v, and a reload says %v", vetted, refused)
 		}
 	}
 	expect(t, "the answer", r.client(1).get("/").body, "a")

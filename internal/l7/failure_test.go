@@ -1,4 +1,4 @@
-package l7
+package l7_test
 
 import (
 	"errors"
@@ -41,7 +41,7 @@ func TestRetriesStayWithinTheBudget(t *testing.T) {
 	if load := hits.Load(); load > offered*12/10+windows*floor || load < offered*11/10 {
 		t.Errorf("%d requests made a load of %d, want about a fifth more", offered, load)
 	}
-	expect(t, "the counted retries", int64(r.status().Pools[0].HTTP.Retries), hits.Load()-offered)
+	expect(t, "the counted retries", int64(r.MustStatus().Pools[0].HTTP.Retries), hits.Load()-offered)
 }
 
 func TestRetryConditions(t *testing.T) {
@@ -104,7 +104,7 @@ func TestAClosedIdleConnectionFailsNoRequest(t *testing.T) {
 		_, _ = w.reader.Peek(1)
 	}))
 	expect(t, "the results", fmt.Sprint(r.client(1).countResults(50, 4, http.MethodGet)), "map[200 ok:50]")
-	expect(t, "the failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
+	expect(t, "the failures", r.MustStatus().Pools[0].Backends[0].HTTP.Failures, 0)
 
 	// One that was closed earlier is noticed before anything is sent on it.
 	closed := make(chan struct{})
@@ -168,7 +168,7 @@ func TestAHedgeWinsAndTheLoserIsCancelled(t *testing.T) {
 		expect(t, "the body", r.dial("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nbody").response().mirrored(t).Body, "body")
 	}
 	eventually(t, "the losers are cancelled", func() bool { return cancelled.Load() == 2 })
-	status := r.status().Pools[0]
+	status := r.MustStatus().Pools[0]
 	expect(t, "hedges, and those that won", fmt.Sprint(status.HTTP.Hedges, status.HTTP.HedgesWon), "2 2")
 	expect(t, "the failures", status.Backends[0].HTTP.Failures+status.Backends[1].HTTP.Failures, 0)
 }
@@ -199,11 +199,11 @@ func TestHedgeConditions(t *testing.T) {
 		eventually(t, "the POST is at a backend", func() bool { return g.arrived.Load() > 0 })
 		get := r.dial("GET / HTTP/1.1\r\nHost: a\r\n\r\n")
 		eventually(t, "the GET's delay is over", func() bool {
-			return g.arrived.Load() >= int64(2+test.hedges) && r.status().Pools[0].HTTP.OverBudget >= test.refused
+			return g.arrived.Load() >= int64(2+test.hedges) && r.MustStatus().Pools[0].HTTP.OverBudget >= test.refused
 		})
 		close(g.open)
 		expect(t, "the statuses", fmt.Sprint(post.response().status, get.response().status), "200 200")
-		counts := r.status().Pools[0].HTTP
+		counts := r.MustStatus().Pools[0].HTTP
 		expect(t, "hedges, and those refused", fmt.Sprint(counts.Hedges, counts.OverBudget), fmt.Sprint(test.hedges, test.refused))
 	}
 }
@@ -238,7 +238,7 @@ func TestConsecutiveFailuresEjectUpToTheCap(t *testing.T) {
 	r = newFixture(t).serve("passive: {ejection_time: 5m}", "", bad, refusingAddress(t), refusingAddress(t), refusingAddress(t))
 	r.client(1).countResults(100, 1, http.MethodPost)
 	states := map[string]int{}
-	for _, b := range r.status().Pools[0].Backends {
+	for _, b := range r.MustStatus().Pools[0].Backends {
 		states[b.State]++
 	}
 	expect(t, "the states when all fail", fmt.Sprint(states), "map[ejected:2 up:2]")
@@ -258,9 +258,7 @@ func TestALowSuccessRateEjects(t *testing.T) {
 		c.countResults(9, 1, http.MethodGet)
 		return r.backend(flaky).State == "ejected"
 	})
-	r.control.Lock()
-	r.applyView()
-	r.control.Unlock()
+	r.reconfigure("") // a reload makes sure that the tier has seen the ejection
 	expect(t, "the failures since", c.countResults(20, 1, http.MethodGet)["500 "], 0)
 }
 
@@ -303,7 +301,7 @@ func TestLimitsAndBreakers(t *testing.T) {
 		c, held, results := r.client(1), test.inside+test.pending, make(chan map[string]int, 1)
 		go func() { results <- c.countResults(held, held, http.MethodGet) }()
 		eventually(t, "the pool is full with "+test.keys, func() bool {
-			return int(g.arrived.Load()) == test.inside && r.status().Pools[0].HTTP.Pending == test.pending
+			return int(g.arrived.Load()) == test.inside && r.MustStatus().Pools[0].HTTP.Pending == test.pending
 		})
 		expect(t, "the refusal", c.get("/").body, "503 Service Unavailable: "+test.refusal+"\n")
 		close(g.open)

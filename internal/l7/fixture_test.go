@@ -1,4 +1,4 @@
-package l7
+package l7_test
 
 import (
 	"bufio"
@@ -17,31 +17,29 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/loopback"
 	"example.com/fwd/internal/lab/pki"
-	"example.com/fwd/internal/policy/acl"
-	"example.com/fwd/internal/pool"
 )
 
 const testTimeout = 20 * time.Second
 
-// fixture is a tier on loopback with one service, web, and real pools.
+func TestMain(m *testing.M) { loopback.Main(m) }
+
+// fixture is a fwd on loopback, mostly with one service, web. Its first file starts it.
 type fixture struct {
-	*Tier
+	*loopback.Fwd
 	t           *testing.T
-	address     string
 	ca          *pki.Authority
 	secure      bool
-	pools       *pool.Manager
-	access      *acl.Manager
+	stop        func()                   // nil until it runs
 	reconfigure func(serviceKeys string) // repeats the last serve with other keys
-	control     sync.Mutex               // stands for the control goroutine
 }
 
 func check(t *testing.T, err error) {
@@ -82,107 +80,54 @@ func withGrowingTimeout(t *testing.T, test func(limit time.Duration) error) {
 	}
 }
 
-// newFixture binds the ports first and lets the tier inherit them, so that no other test can take them.
 func newFixture(t *testing.T) *fixture {
-	for {
-		stream, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-		check(t, err)
-		defer stream.Close()
-		address := stream.Addr().String()
-		datagrams, err := net.ListenPacket("udp4", address)
-		if err != nil {
-			continue
-		}
-		defer datagrams.Close()
-		files := map[string]*os.File{}
-		files["tcp "+address], err = stream.File()
-		check(t, err)
-		files["udp "+address], err = datagrams.(*net.UDPConn).File()
-		check(t, err)
-		return newFixtureWithSockets(t, address, pki.New(t), files)
-	}
+	return &fixture{Fwd: loopback.New(t), t: t, ca: pki.New(t)}
 }
 
-func newFixtureWithSockets(t *testing.T, address string, ca *pki.Authority, files map[string]*os.File) *fixture {
-	pools, err := pool.New(pool.Options{StateDir: t.TempDir()})
-	check(t, err)
+// load starts fwd with a file, or reloads it.
+func (r *fixture) load(text string) (err error) {
+	if r.stop != nil {
+		return r.Apply(text)
+	}
 	errors, logged := observer.New(zap.ErrorLevel)
-	r := &fixture{t: t, address: address, ca: ca, pools: pools, access: acl.NewManager(t.TempDir())}
-	r.Tier = New(Options{Log: zap.New(errors), Eject: pools.Eject, Policy: r.access.Policy, Inherit: func(name string) *os.File { return files[name] }})
-	stopped := make(chan struct{})
-	go func() {
-		defer close(stopped)
-		for {
-			select {
-			case <-pools.Changed():
-				r.control.Lock()
-				r.applyView()
-				r.control.Unlock()
-			case <-t.Context().Done():
-				return
-			}
-		}
-	}()
-	t.Cleanup(func() {
-		<-stopped
-		r.Close(0)
-		for _, file := range files {
-			file.Close()
-		}
-		// No test may leak a request or a backend connection.
-		check(t, lab.Await(context.Background(), testTimeout, r.checkNoLeaks))
-		pools.Close()
+	r.t.Cleanup(func() {
 		for _, entry := range logged.All() {
-			t.Errorf("logged: %s %v", entry.Message, entry.ContextMap())
+			if !strings.HasPrefix(entry.Message, "reload refused") { // the caller has seen that
+				r.t.Errorf("logged: %s %v", entry.Message, entry.ContextMap())
+			}
 		}
 	})
-	return r
+	r.stop, err = r.Write(text).StartInProcess(zap.New(errors))
+	r.t.Cleanup(r.checkNoLeaks)
+	return err
 }
 
-func (r *fixture) checkNoLeaks() error {
-	for _, p := range r.status().Pools {
-		for _, b := range p.Backends {
-			if b.OpenFlows != 0 || p.HTTP != nil && p.HTTP.Active+p.HTTP.Pending != 0 || b.HTTP != nil && b.HTTP.Connections != 0 {
-				return fmt.Errorf("left over: %+v, backend %s: %d active, %+v", p.HTTP, b.Name, b.OpenFlows, b.HTTP)
+// checkNoLeaks fails a test that leaves a request or a backend connection. A drain closes
+// only the idle ones.
+func (r *fixture) checkNoLeaks() {
+	ctx := context.Background()
+	loopback.Eventually(r.t, func() error {
+		status, _ := r.Status(ctx) // a test that has stopped fwd has no pools
+		for _, p := range status.Pools {
+			for _, b := range p.Backends {
+				if b.OpenFlows != 0 || p.HTTP != nil && p.HTTP.Active+p.HTTP.Pending != 0 || b.HTTP != nil && b.HTTP.Connections != 0 {
+					_, _ = r.Drain(ctx, p.Name, b.Name) // one that has left the file is draining already
+					return fmt.Errorf("left over: %+v, backend %s: %d active, %+v", p.HTTP, b.Name, b.OpenFlows, b.HTTP)
+				}
 			}
 		}
-	}
-	return nil
-}
-
-func (r *fixture) applyView() {
-	view := r.pools.View()
-	r.Apply(view)
-	r.pools.Adopted(view)
+		return nil
+	})
 }
 
 // apply takes the inside of two YAML flow mappings: pools, and the service.
 func (r *fixture) apply(pools, service string) error {
-	text := fmt.Sprintf("services: {web: {listen: %q, mode: http, %s}}\n", r.address, service)
+	text := fmt.Sprintf("services: {web: {listen: %q, mode: http, %s}}\n", r.Address, service)
 	if pools != "" {
 		text += "pools: {" + pools + "}"
 	}
-	return r.reload(text, func() {})
-}
-
-// reload takes the steps of a reload, and calls meanwhile when it is half done, and at its end.
-func (r *fixture) reload(text string, meanwhile func()) error {
-	cfg, err := config.Parse("test.yaml", []byte(text))
-	check(r.t, err)
-	r.control.Lock()
-	defer r.control.Unlock()
-	change, err := r.Prepare(cfg)
-	if err != nil {
-		return err
-	}
-	r.secure = cfg.Services[0].HTTP.TLS != nil
-	r.access.Configure(cfg.Access)
-	r.Commit(change)
-	r.pools.Apply(cfg.Pools)
-	meanwhile()
-	r.applyView()
-	meanwhile()
-	return nil
+	r.secure = strings.Contains(service, "tls:")
+	return r.load(text)
 }
 
 // serve applies one pool, app, with further keys for it and for the service.
@@ -197,16 +142,10 @@ func (r *fixture) tlsKeys() string {
 	return "http3: true, tls: {certificates: " + r.ca.Issue("127.0.0.1").YAML() + "}"
 }
 
-func (r *fixture) status() admin.Status {
-	status := admin.Status{Pools: r.pools.Status(nil)}
-	r.FillStatus(&status)
-	return status
-}
-
-func (r *fixture) faults(cause string) uint64 { return r.status().Services[0].HTTP.Faults[cause] }
+func (r *fixture) faults(cause string) uint64 { return r.MustStatus().Services[0].HTTP.Faults[cause] }
 
 func (r *fixture) backend(address string) admin.Backend {
-	for _, b := range r.status().Pools[0].Backends {
+	for _, b := range r.MustStatus().Pools[0].Backends {
 		if b.Address == address {
 			return b
 		}
@@ -226,20 +165,36 @@ func (r *fixture) client(version int) client {
 	protocols.SetHTTP1(version == 1)
 	protocols.SetHTTP2(version == 2)
 	protocols.SetUnencryptedHTTP2(version == 2)
-	c := client{t: r.t, base: "http://" + r.address, Client: &http.Client{
+	c := client{t: r.t, base: "http://" + r.Address, Client: &http.Client{
 		Timeout: testTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		Transport: &http.Transport{Protocols: protocols, TLSClientConfig: secure, ExpectContinueTimeout: testTimeout, MaxIdleConnsPerHost: 64, DisableCompression: true},
+		Transport: &http.Transport{Protocols: protocols, TLSClientConfig: secure, ExpectContinueTimeout: testTimeout, MaxIdleConnsPerHost: 64, DisableCompression: true, DialContext: r.dialTCP},
 	}}
 	if r.secure {
-		c.base = "https://" + r.address
+		c.base = "https://" + r.Address
 	}
 	if version == 3 {
-		transport := &http3.Transport{TLSClientConfig: secure, DisableCompression: true}
+		transport := &http3.Transport{TLSClientConfig: secure, DisableCompression: true, Dial: r.dialQUIC}
 		r.t.Cleanup(func() { transport.Close() })
 		c.Transport = transport
 	}
-	r.t.Cleanup(c.CloseIdleConnections)
 	return c
+}
+
+// dialTCP and dialQUIC close their connections at the test's end, or fwd's stop would wait for them.
+func (r *fixture) dialTCP(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+	if err == nil {
+		context.AfterFunc(r.t.Context(), func() { conn.Close() })
+	}
+	return conn, err
+}
+
+func (r *fixture) dialQUIC(ctx context.Context, address string, secure *tls.Config, settings *quic.Config) (*quic.Conn, error) {
+	conn, err := quic.DialAddrEarly(ctx, address, secure, settings)
+	if err == nil {
+		context.AfterFunc(r.t.Context(), func() { _ = conn.CloseWithError(0, "") })
+	}
+	return conn, err
 }
 
 // result is a response that has been read. Status 0 is an error, which body then gives.
@@ -314,7 +269,7 @@ func newRawConn(t *testing.T, conn net.Conn) rawConn {
 }
 
 func (r *fixture) dial(text string) rawConn {
-	conn, err := net.Dial("tcp", r.address)
+	conn, err := net.Dial("tcp", r.Address)
 	check(r.t, err)
 	return newRawConn(r.t, conn).send(text)
 }

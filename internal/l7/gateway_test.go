@@ -1,4 +1,4 @@
-package l7
+package l7_test
 
 import (
 	"bytes"
@@ -145,7 +145,7 @@ func TestAHeadersOnlyResponseEndsTheStream(t *testing.T) {
 	check(t, f.WriteSettings())
 	f.head(1, true, ":method", "POST", ":scheme", "http", ":path", "/", ":authority", "a")
 	expect(t, "the end of the stream", f.nextHead().StreamEnded(), true)
-	expect(t, "the failures", r.status().Pools[0].Backends[0].HTTP.Failures, 1)
+	expect(t, "the failures", r.MustStatus().Pools[0].Backends[0].HTTP.Failures, 1)
 }
 
 func TestAPostIsSentAgainOnlyIfItWasNotProcessed(t *testing.T) {
@@ -181,7 +181,7 @@ func TestARequestUnfitForHTTP2IsNoBackendFailure(t *testing.T) {
 	expect(t, "the status for a large header", r.dial(post+large+"0\r\n\r\n").response().status, http.StatusRequestHeaderFieldsTooLarge)
 	expect(t, "the status for a large trailer", r.dial(post+"\r\n0\r\n"+large).response().status, http.StatusRequestHeaderFieldsTooLarge)
 	expect(t, "the next connection", r.client(1).get("/").mirrored(t).From, first.From)
-	expect(t, "the failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
+	expect(t, "the failures", r.MustStatus().Pools[0].Backends[0].HTTP.Failures, 0)
 }
 
 func TestADialThatEndsAfterCloseIsClosed(t *testing.T) {
@@ -199,7 +199,7 @@ func TestADialThatEndsAfterCloseIsClosed(t *testing.T) {
 	<-dialled
 	w.Close()
 	eventually(t, "the request has ended", func() bool { return r.faults("client_gone") == 1 })
-	r.Close(0)
+	r.stop()
 	close(retired)
 	eventually(t, "the connection is closed", closed.Load)
 }

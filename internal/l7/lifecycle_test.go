@@ -1,4 +1,4 @@
-package l7
+package l7_test
 
 import (
 	"crypto/tls"
@@ -14,7 +14,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/lab/loopback"
 	"example.com/fwd/internal/wire/quiclb"
 )
 
@@ -41,10 +41,10 @@ func TestAReloadBreaksNothing(t *testing.T) {
 	w, socket := r.webSocket()
 	streams := []echoStream{socket, r.client(1).openEchoStream(), r.client(2).openEchoStream()}
 	stop1, stop2 := sendContinuously(r.client(1)), sendContinuously(r.client(2))
-	eventually(t, "all have connected", func() bool { return r.status().Services[0].FlowsTotal == 5 })
+	eventually(t, "all have connected", func() bool { return r.MustStatus().Services[0].FlowsTotal == 5 })
 	// Change the pool, and a setting that makes every connection drain.
 	check(t, r.apply("next: {backends: ["+server(t, named("next"))+"]}", "pool: next, max_streams: 7"))
-	eventually(t, "both busy clients have reconnected", func() bool { return r.status().Services[0].FlowsTotal >= 7 })
+	eventually(t, "both busy clients have reconnected", func() bool { return r.MustStatus().Services[0].FlowsTotal >= 7 })
 	stop1()
 	stop2()
 	expect(t, "a new request's answer", r.client(1).get("/").body, "next")
@@ -54,17 +54,15 @@ func TestAReloadBreaksNothing(t *testing.T) {
 	streams[1].end()
 	streams[2].end()
 	w.Close()
-	eventually(t, "the old pool is forgotten", func() bool { return len(r.status().Pools) == 1 })
+	eventually(t, "the old pool is forgotten", func() bool { return len(r.MustStatus().Pools) == 1 })
 }
 
 func TestARefusedReloadChangesNothing(t *testing.T) {
 	t.Parallel()
 	r := newFixture(t).serve("", "", server(t, named("a")))
-	// The fixture holds this port on 127.0.0.1, so no other test gets it on 127.0.0.2.
-	free, taken := strings.Replace(r.address, "127.0.0.1", "127.0.0.2", 1), server(t, named("b"))
-	cfg, err := config.Parse("f.yaml", fmt.Appendf(nil, "services: {web: {mode: http, listen: [%q, %q], routes: {respond: {}}}}", free, taken))
-	check(t, err)
-	if _, err := r.Prepare(cfg); err == nil || !strings.Contains(err.Error(), "f.yaml:1: service web: cannot listen on tcp "+taken+": address already in use; ") {
+	free, taken := loopback.FreeAddress(t), server(t, named("b"))
+	err := r.load(fmt.Sprintf("services: {web: {mode: http, listen: [%q, %q], routes: {respond: {}}}}", free, taken))
+	if err == nil || !strings.Contains(err.Error(), "fwd.yaml:1: service web: cannot listen on tcp "+taken+": address already in use; ") {
 		t.Errorf("listening on a port in use: %v", err)
 	}
 	if conn, err := net.Dial("tcp", free); err == nil {
@@ -82,8 +80,8 @@ func TestADrainEndsStreamsAtItsDeadline(t *testing.T) {
 		r := newFixture(t).serve(keys+"1h", "", backend)
 		w, _ := r.webSocket()
 		stream := r.client(2).openEchoStream()
-		check(t, r.pools.Drain("app", backend))
-		r.serve(keys+"1h", "", backend) // a reload makes sure that the tier has seen the drain
+		_, err := r.Drain(t.Context(), "app", backend)
+		check(t, err)
 		expect(t, "the open requests", r.backend(backend).OpenFlows, 2)
 		stream.exchange("draining")
 		r.serve(keys+"50ms", "", backend)
@@ -97,41 +95,36 @@ func TestADrainEndsStreamsAtItsDeadline(t *testing.T) {
 
 func TestAHandoverBreaksNothing(t *testing.T) {
 	t.Parallel()
-	old := newFixture(t)
-	keys := old.tlsKeys()
-	old.serve("", keys, server(t, echo))
-	streams := []echoStream{old.client(1).openEchoStream(), old.client(2).openEchoStream(), old.client(3).openEchoStream()}
-	stop1, stop2 := sendContinuously(old.client(1)), sendContinuously(old.client(2))
-	eventually(t, "all have connected", func() bool { return old.status().Services[0].FlowsTotal == 5 })
+	r := newFixture(t)
+	keys := r.tlsKeys()
+	file := func(backend string) string {
+		return fmt.Sprintf("services: {web: {listen: %q, mode: http, pool: app, %s}}\npools: {app: {backends: [%s]}}", r.Address, keys, backend)
+	}
+	r.secure = true
+	old := r.Write(file(server(t, echo))).Start().Process()
+	streams := []echoStream{r.client(1).openEchoStream(), r.client(2).openEchoStream(), r.client(3).openEchoStream()}
+	stop1, stop2 := sendContinuously(r.client(1)), sendContinuously(r.client(2))
+	eventually(t, "all have connected", func() bool { return r.MustStatus().Services[0].FlowsTotal == 5 })
 
-	files, err := old.Files()
+	_, err := r.Write(file(server(t, named("next")))).Upgrade(t.Context(), "")
 	check(t, err)
-	next := newFixtureWithSockets(t, old.address, old.ca, files).serve("", keys, server(t, named("next")))
-	done := old.Stop(true)
-	eventually(t, "both busy clients have moved", func() bool { return next.status().Services[0].FlowsTotal == 2 })
+	eventually(t, "both busy clients have moved", func() bool { return r.MustStatus().Services[0].FlowsTotal == 2 })
 	stop1()
 	stop2()
 	for version := 1; version <= 3; version++ {
-		expect(t, "a new client's answer", next.client(version).get("/").body, "next")
+		expect(t, "a new client's answer", r.client(version).get("/").body, "next")
 	}
 	for _, stream := range streams {
-		select {
-		case <-done:
-			t.Fatal("the old tier is done while it has streams")
-		default:
+		if !old.Running() {
+			t.Fatal("the old process has gone while it had streams")
 		}
 		for range 20 {
 			stream.exchange("still here")
 		}
 		stream.end()
 	}
-	select {
-	case <-done:
-	case <-time.After(testTimeout):
-		t.Error("the old tier outlives its streams")
-	}
-	old.Close(0)
-	expect(t, "the answer once the old tier has gone", next.client(3).get("/").body, "next")
+	old.AwaitExit()
+	expect(t, "the answer once the old process has gone", r.client(3).get("/").body, "next")
 }
 
 // idSpy notes the source connection ID of a server's long-header packets.
@@ -168,7 +161,7 @@ func TestConnectionIDsHoldTheServerID(t *testing.T) {
 		check(t, err)
 		defer socket.Close()
 		spy := &idSpy{PacketConn: socket}
-		to, err := net.ResolveUDPAddr("udp", r.address)
+		to, err := net.ResolveUDPAddr("udp", r.Address)
 		check(t, err)
 		conn, err := quic.Dial(t.Context(), spy, to, &tls.Config{RootCAs: r.ca.Roots, NextProtos: []string{"h3"}}, nil)
 		check(t, err)

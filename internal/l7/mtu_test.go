@@ -1,4 +1,4 @@
-package l7
+package l7_test
 
 import (
 	"context"

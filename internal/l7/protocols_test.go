@@ -1,4 +1,4 @@
-package l7
+package l7_test
 
 import (
 	"context"
@@ -184,10 +184,10 @@ func TestAClientDisconnectIsNoBackendFailure(t *testing.T) {
 		for range 6 {
 			go c.send(c.request(http.MethodGet, "/", nil).WithContext(ctx))
 		}
-		eventually(t, "all are at the backend", func() bool { return r.status().Pools[0].Backends[0].OpenFlows == 6 })
+		eventually(t, "all are at the backend", func() bool { return r.MustStatus().Pools[0].Backends[0].OpenFlows == 6 })
 		leave()
 		eventually(t, "all have ended", func() bool { return r.faults("client_gone") == 6 })
-		expect(t, "the failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
+		expect(t, "the failures", r.MustStatus().Pools[0].Backends[0].HTTP.Failures, 0)
 	})
 }
 
@@ -296,7 +296,7 @@ func TestSlowClients(t *testing.T) {
 			got = append(got, w.response().status)
 			expect(t, "what follows", w.readToEOF(), "")
 		}
-		expect(t, "the backend's failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
+		expect(t, "the backend's failures", r.MustStatus().Pools[0].Backends[0].HTTP.Failures, 0)
 		if want := []int{0, 0, http.StatusRequestTimeout, http.StatusRequestTimeout, http.StatusOK, http.StatusOK}; !slices.Equal(got, want) {
 			return fmt.Errorf("the statuses are %v, want %v", got, want)
 		}
@@ -317,7 +317,7 @@ func TestLargeRequests(t *testing.T) {
 		expect(t, "the status", w.response().status, status)
 		expect(t, "what follows", w.readToEOF(), "")
 	}
-	expect(t, "the backend's failures", r.status().Pools[0].Backends[0].HTTP.Failures, 0)
+	expect(t, "the backend's failures", r.MustStatus().Pools[0].Backends[0].HTTP.Failures, 0)
 }
 
 func TestConnectionsAreLimited(t *testing.T) {

@@ -1,4 +1,4 @@
-package l7
+package l7_test
 
 import (
 	"bytes"
@@ -23,7 +23,7 @@ func TestOneConnectionSpreadsItsRequests(t *testing.T) {
 	c := r.client(2)
 	c.get("/") // or each sender would dial
 	expect(t, "the spread", fmt.Sprint(c.countResults(1000, 8, http.MethodGet)), "map[200 a:250 200 b:250 200 c:250 200 d:250]")
-	service := r.status().Services[0]
+	service := r.MustStatus().Services[0]
 	expect(t, "the connections", service.FlowsTotal, 1)
 	expect(t, "the counts", fmt.Sprint(service.HTTP.Requests, service.HTTP.Responses, service.HTTP.Latency.Count), "1001 map[2xx:1001] 1001")
 }
@@ -136,7 +136,8 @@ func TestStickyCookiesHoldAcrossNodes(t *testing.T) {
 	}
 	forged := c.get("/", "Cookie", cookie+"x").body
 	expect(t, "two backends for a forged cookie", c.get("/", "Cookie", cookie+"x").body != forged, true)
-	check(t, other.pools.Drain("app", backends[first.body]))
+	_, err := other.Drain(t.Context(), "app", backends[first.body])
+	check(t, err)
 	eventually(t, "the session moves", func() bool {
 		got := c.get("/", "Cookie", cookie)
 		return got.status == http.StatusOK && got.body != first.body && cookieOf(got) != ""
@@ -164,7 +165,7 @@ func TestForwardedFieldsAreAcceptedOnlyFromTrustedProxies(t *testing.T) {
 		r := newFixture(t).serve("", keys, backend)
 		h := r.client(1).get("/", "Host", "inner", "X-Forwarded-For", "10.9.9.9, 192.0.2.7", "X-Forwarded-For", "10.0.0.1", "X-Real-Ip", "1.1.1.1",
 			"X-Forwarded-Proto", "https", "X-Forwarded-Host", "forged, outer", "X-Request-Id", "mine", "X_Forwarded_For", "1.1.1.1", "Forwarded", "for=x").mirrored(t).Header
-		_, port, _ := strings.Cut(r.address, ":")
+		_, port, _ := strings.Cut(r.Address, ":")
 		expect(t, "the port", h.Get("X-Forwarded-Port"), port)
 		return fmt.Sprint(h["X-Forwarded-For"], h["X-Real-Ip"], h["X-Forwarded-Proto"], h["X-Forwarded-Host"], h["X_forwarded_for"], h["Forwarded"]), h.Get("X-Request-Id")
 	}
@@ -212,10 +213,7 @@ func TestABlockReachesOpenConnections(t *testing.T) {
 	c := r.serve("", "", server(t, webSocket)).client(2)
 	stream := c.openEchoStream()
 	w, _ := r.webSocket()
-	r.control.Lock()
-	_, err := r.access.Block(netip.MustParsePrefix("127.0.0.0/8"), 0, time.Now())
-	r.applyView()
-	r.control.Unlock()
+	_, err := r.Block(t.Context(), "127.0.0.0/8", 0)
 	check(t, err)
 	expect(t, "the status on an open connection", c.get("/").status, http.StatusForbidden)
 	expect(t, "the answer on a new one", r.dial("GET / HTTP/1.0\r\n\r\n").readToEOF(), "")
@@ -242,7 +240,7 @@ func TestAccessLog(t *testing.T) {
 	e := entry()
 	expect(t, "the entry", e, proxy.LogEntry{
 		Time: e.Time, Seconds: e.Seconds, BytesIn: e.BytesIn, Service: "web", Client: netip.MustParseAddr("127.0.0.1"), ID: got.header.Get("X-Request-Id"),
-		Proto: "HTTP/2", Method: "POST", Host: r.address, Path: "/b", UserAgent: `"},{`, Route: "default", Pool: "app", Backend: backend, Attempts: 1, Status: 200, BytesOut: 5,
+		Proto: "HTTP/2", Method: "POST", Host: r.Address, Path: "/b", UserAgent: `"},{`, Route: "default", Pool: "app", Backend: backend, Attempts: 1, Status: 200, BytesOut: 5,
 	})
 	check(t, os.Rename(path, path+".1"))
 	r.serve("", "access_log: "+path, refusingAddress(t))

@@ -1,4 +1,4 @@
-package l7
+package l7_test
 
 import (
 	"bufio"
@@ -20,7 +20,7 @@ import (
 )
 
 func (r *fixture) servedSerial(name string) string {
-	conn, err := tls.Dial("tcp", r.address, &tls.Config{ServerName: name, InsecureSkipVerify: true})
+	conn, err := tls.Dial("tcp", r.Address, &tls.Config{ServerName: name, InsecureSkipVerify: true})
 	check(r.t, err)
 	defer conn.Close()
 	return conn.ConnectionState().PeerCertificates[0].SerialNumber.String()
@@ -36,7 +36,7 @@ func TestCertificateSelectionAndReload(t *testing.T) {
 	for name, want := range map[string]pki.Identity{"WWW.example.com": exact, "a.example.com": wild, "a.b.example.com": first, "example.com": first, "": first} {
 		expect(t, "the certificate for "+name, r.servedSerial(name), serial(want))
 	}
-	if conn, err := tls.Dial("tcp", r.address, &tls.Config{InsecureSkipVerify: true, MaxVersion: tls.VersionTLS12}); err == nil {
+	if conn, err := tls.Dial("tcp", r.Address, &tls.Config{InsecureSkipVerify: true, MaxVersion: tls.VersionTLS12}); err == nil {
 		conn.Close()
 		t.Error("TLS 1.2 was accepted below min_version")
 	}
