@@ -51,7 +51,9 @@ type balancer struct {
 	options   Options
 	ownership *handover.Ownership
 	// running ends when the process is told to stop.
-	running context.Context
+	running    context.Context
+	endRunning context.CancelFunc
+	supervisor *supervisor
 
 	// changing is held for the whole of a change, and never by the loop. It guards history
 	// and Etcd. cfg changes only on the loop while changing is held, so either may read it.
@@ -78,12 +80,15 @@ type balancer struct {
 
 // Run forwards traffic until ctx ends, and then leaves the host as it found it,
 // or until an upgrade has handed over to another process.
-func Run(ctx context.Context, options Options) error {
+func Run(ctx context.Context, options Options) (err error) {
 	ownership, err := handover.NewOwnership()
 	if err != nil {
 		return err
 	}
-	b := &balancer{options: options, ownership: ownership, running: ctx, steps: command.NewQueue()}
+	ctx, endRunning := context.WithCancel(ctx)
+	defer endRunning()
+	b := &balancer{options: options, ownership: ownership, running: ctx, endRunning: endRunning, supervisor: newSupervisor(), steps: command.NewQueue()}
+	defer func() { b.supervisor.close(err != nil) }()
 	b.LogQueue = logqueue.New(cmp.Or(options.Log, zap.NewNop()))
 	defer b.LogQueue.Close()
 	if options.Log != nil {
@@ -99,7 +104,7 @@ func Run(ctx context.Context, options Options) error {
 }
 
 func (b *balancer) loop(ctx context.Context) error {
-	ticker, wd := time.NewTicker(tickInterval), newWatchdog()
+	ticker := time.NewTicker(tickInterval)
 	defer ticker.Stop()
 	for !b.finished {
 		requests := b.Queue.Requests()
@@ -124,7 +129,7 @@ func (b *balancer) loop(ctx context.Context) error {
 				b.Update()
 			}
 			b.Anycast.Announce()
-			wd.feed(now, b.Packets.CheckWorkers)
+			b.supervisor.feedWatchdog(now, b.Packets.CheckWorkers)
 		}
 	}
 	return b.ownership.Err()

@@ -21,7 +21,7 @@ func (b *balancer) Reload() (admin.ConfigState, error) {
 		return admin.ConfigState{}, err
 	}
 	defer b.changing.Unlock()
-	defer notifyReloading()()
+	defer b.supervisor.reloading()()
 	start := time.Now()
 	source, cfg, err := b.rereadConfig()
 	if err != nil {
@@ -129,7 +129,7 @@ func (b *balancer) Rollback(number int) (result admin.RollbackResult, err error)
 	if err != nil {
 		return result, err
 	}
-	defer notifyReloading()()
+	defer b.supervisor.reloading()()
 	before, after := b.statesAround(cfg)
 	err = b.apply(cfg, func(refusal error) {
 		if refusal == nil {

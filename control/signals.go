@@ -14,7 +14,7 @@ import (
 func (b *balancer) listenForChanges() (stop func()) {
 	stopped := make(chan struct{})
 	var passing sync.RWMutex // held for reading while a signal that may need passing on is in hand
-	listen := func(signals <-chan os.Signal, number os.Signal, do func() error) {
+	listen := func(signals <-chan os.Signal, number syscall.Signal, do func() error) {
 		for {
 			select {
 			case <-stopped:
@@ -37,7 +37,7 @@ func (b *balancer) listenForChanges() (stop func()) {
 		if b.ownership.OtherIsServing() {
 			passing.Lock()
 			defer passing.Unlock()
-			for number, signals := range map[os.Signal]<-chan os.Signal{syscall.SIGHUP: b.options.Reload, syscall.SIGUSR2: b.options.Upgrade} {
+			for number, signals := range map[syscall.Signal]<-chan os.Signal{syscall.SIGHUP: b.options.Reload, syscall.SIGUSR2: b.options.Upgrade} {
 				if len(signals) > 0 {
 					b.signalSuccessor(number)
 				}

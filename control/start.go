@@ -78,7 +78,7 @@ func (b *balancer) start(ctx context.Context) error {
 	b.monitor.Serve()
 	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", b.Packets.Workers()),
 		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.options.Version))
-	notifyReady()
+	b.supervisor.ready()
 	return nil
 }
 
@@ -229,6 +229,9 @@ func (b *balancer) takeOver(ctx context.Context) error {
 		return err
 	}
 	if b.ownership.Upgraded() {
+		if err := b.supervisor.postSentinel(); err != nil {
+			b.Log.Warn("systemd will notice a crash only by its watchdog, until the previous process has gone", zap.Error(err))
+		}
 		b.Update() // the predecessor cannot resume, so a failure is retried
 	} else if err := b.reconcileAndWait(); err != nil {
 		return err

@@ -3,13 +3,23 @@ package control
 import (
 	"context"
 	"errors"
+	"os"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
+
+	"example.com/fwd/internal/admin"
 )
 
 // httpShutdownTimeout is how long a stop waits for open requests.
 const httpShutdownTimeout = 10 * time.Second
+
+// Stop does what SIGTERM does, and returns before that is done.
+func (b *balancer) Stop() admin.StopResult {
+	b.endRunning()
+	return admin.StopResult{PID: os.Getpid(), SuccessorPID: b.signalSuccessor(syscall.SIGTERM)}
+}
 
 // afterWithdrawal returns a context that outlives ctx. When ctx ends, the BGP routes are
 // withdrawn, and the returned context ends once the routers have had time to act.
@@ -22,7 +32,7 @@ func (b *balancer) afterWithdrawal(ctx context.Context) context.Context {
 		var wait time.Duration
 		_ = b.Queue.Do(func() error { // it fails only if the loop has ended
 			wait = b.Anycast.Withdraw()
-			notifyStopping()
+			b.supervisor.stopping()
 			return nil
 		})
 		time.AfterFunc(wait, end)

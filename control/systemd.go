@@ -3,49 +3,145 @@ package control
 import (
 	"fmt"
 	"os"
+	"os/exec"
+	"strconv"
+	"sync"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
 )
 
-// notifySystemd does nothing unless systemd started the process.
-func notifySystemd(state string) { _, _ = daemon.SdNotify(false, state) }
+// flushTimeout is how long a process that is about to exit waits for systemd to take its notices.
+const flushTimeout = 5 * time.Second
 
-func notifyReady() { notifySystemd(fmt.Sprintf("MAINPID=%d\n%s", os.Getpid(), daemon.SdNotifyReady)) }
+// supervisor tells systemd how the service is, if systemd started it. Only close waits: the
+// notices are sent in the background, in order.
+type supervisor struct {
+	present         bool
+	watchdogTimeout time.Duration // 0 if the unit has no watchdog
+	fedAt           time.Time     // belongs to the loop
 
-// notifyReloading reports that a reload has begun. Call done when it has ended.
-func notifyReloading() (done func()) {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // that clock always exists
-	notifySystemd(fmt.Sprintf("%s\nMONOTONIC_USEC=%d", daemon.SdNotifyReloading, now.Nano()/1000))
-	return func() { notifySystemd(daemon.SdNotifyReady) }
+	mu       sync.Mutex      // guards the fields below
+	sent     <-chan struct{} // closed once all notices so far are sent
+	retired  bool            // a successor speaks for the service
+	sentinel *os.File        // the sentinel's input, if there is one
 }
 
-// notifyMainPID tells systemd of the successor, which it must know before this process
-// exits.
-func notifyMainPID(pid int) { notifySystemd(fmt.Sprintf("MAINPID=%d", pid)) }
-
-func notifyStopping() { notifySystemd(daemon.SdNotifyStopping) }
-
-// watchdog is systemd's watchdog, which restarts the process unless it is fed.
-type watchdog struct {
-	timeout time.Duration // 0 if the unit has no watchdog
-	fedAt   time.Time
-}
-
-func newWatchdog() *watchdog {
+func newSupervisor() *supervisor {
 	timeout, _ := daemon.SdWatchdogEnabled(false)
-	return &watchdog{timeout: timeout}
+	sent := make(chan struct{})
+	close(sent)
+	return &supervisor{present: os.Getenv("NOTIFY_SOCKET") != "", watchdogTimeout: timeout, sent: sent}
 }
 
-// feed feeds the watchdog if that is due and check passes.
-func (w *watchdog) feed(now time.Time, check func() error) {
-	if w.timeout <= 0 || now.Sub(w.fedAt) < min(w.timeout/4, time.Second) {
+func (s *supervisor) notify(state string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.notifyLocked(state)
+}
+
+func (s *supervisor) notifyLocked(state string) {
+	if !s.present || s.retired {
 		return
 	}
+	earlier, sent := s.sent, make(chan struct{})
+	s.sent = sent
+	go func() {
+		defer close(sent)
+		<-earlier
+		_, _ = daemon.SdNotify(false, state)
+	}()
+}
+
+func (s *supervisor) allSent() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.sent
+}
+
+func (s *supervisor) ready() {
+	s.notify(fmt.Sprintf("MAINPID=%d\n%s", os.Getpid(), daemon.SdNotifyReady))
+}
+
+// reloading reports that a reload has begun. Call done when it has ended.
+func (s *supervisor) reloading() (done func()) {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // that clock always exists
+	s.notify(fmt.Sprintf("%s\nMONOTONIC_USEC=%d", daemon.SdNotifyReloading, now.Nano()/1000))
+	return func() { s.notify(daemon.SdNotifyReady) }
+}
+
+func (s *supervisor) stopping() { s.notify(daemon.SdNotifyStopping) }
+
+// handOver names the successor as the main process. It is this process's last notice, since
+// systemd would take any other for the successor's.
+func (s *supervisor) handOver(pid int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.notifyLocked(fmt.Sprintf("MAINPID=%d", pid))
+	s.retired = true
+	s.dismissSentinelLocked()
+}
+
+// feedWatchdog keeps systemd from restarting the service, if that is due and check passes.
+func (s *supervisor) feedWatchdog(now time.Time, check func() error) {
+	if s.watchdogTimeout <= 0 || now.Sub(s.fedAt) < min(s.watchdogTimeout/4, time.Second) {
+		return
+	}
+	select {
+	case <-s.allSent():
+	default:
+		return // systemd is not reading, and more would only pile up
+	}
 	if err := check(); err == nil {
-		w.fedAt = now
-		notifySystemd(daemon.SdNotifyWatchdog)
+		s.fedAt = now
+		s.notify(daemon.SdNotifyWatchdog)
+	}
+}
+
+// postSentinel sees to it that systemd learns of a successor's crash. It does so by itself
+// only for a child of its own, and the first release starts its successor as its own child.
+// The sentinel is a shell, which sets off the watchdog if its input ends without a line.
+func (s *supervisor) postSentinel() error {
+	if parent := os.Getppid(); !s.present || parent == 1 || strconv.Itoa(parent) == os.Getenv("MANAGERPID") {
+		return nil
+	}
+	output, input, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer output.Close()
+	shell := exec.Command("/bin/sh", "-c", "read -r _ || exec systemd-notify WATCHDOG=trigger")
+	shell.Stdin = output
+	if err := shell.Start(); err != nil {
+		_ = input.Close()
+		return err
+	}
+	go func() { _ = shell.Wait() }()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sentinel = input
+	return nil
+}
+
+func (s *supervisor) dismissSentinelLocked() {
+	if s.sentinel != nil {
+		_, _ = s.sentinel.WriteString("\n") // it fails if the sentinel has gone
+		_ = s.sentinel.Close()
+		s.sentinel = nil
+	}
+}
+
+// close waits for the notices to be sent. After a failure it leaves the sentinel to report that.
+func (s *supervisor) close(failed bool) {
+	select {
+	case <-s.allSent():
+	case <-time.After(flushTimeout):
+	}
+	if !failed {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.dismissSentinelLocked()
 	}
 }

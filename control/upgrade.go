@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
 	"syscall"
 	"time"
 
@@ -65,6 +64,9 @@ func (b *balancer) handOver(binary string) (successor *handover.Successor, stats
 	if err != nil {
 		return nil, stats, b.cancelHandover(err)
 	}
+	if len(successor.Killed) > 0 {
+		b.Log.Warn("killed other processes that had inherited the sockets; a wrapper should exec fwd", zap.Strings("names", successor.Killed))
+	}
 	stats, err = b.Packets.SendFlows(successor)
 	if err == nil {
 		err = successor.Commit(b.seal(&manifest))
@@ -108,6 +110,7 @@ func (b *balancer) failUpgrade(cause error) error {
 // finishUpgrade follows the commit, after which this process cannot resume.
 func (b *balancer) finishUpgrade(binary string, successor *handover.Successor, stats l4.HandoverStats) (admin.UpgradeResult, error) {
 	defer b.step(func() { b.finished = true })
+	b.supervisor.handOver(successor.PID())
 	b.admin.StopAccepting()
 	b.monitor.HandOver()
 	if err := b.ownership.Release(successor); err != nil {
@@ -118,7 +121,6 @@ func (b *balancer) finishUpgrade(binary string, successor *handover.Successor, s
 		gap = time.Since(stats.PausedAt)
 	}
 	b.successor = successor
-	notifyMainPID(successor.PID())
 	b.Log.Info("upgraded", zap.Int("pid", successor.PID()), zap.Int("flows", stats.Flows), zap.Duration("gap", gap))
 	if b.running.Err() != nil { // the order to stop came too late to cancel the upgrade
 		successor.Signal(syscall.SIGTERM)
@@ -131,10 +133,13 @@ func (b *balancer) step(part func()) {
 	_ = b.steps.Do(func() error { part(); return nil })
 }
 
-func (b *balancer) signalSuccessor(signal os.Signal) {
+// signalSuccessor waits for the end of any upgrade. It returns the successor's PID, or 0.
+func (b *balancer) signalSuccessor(signal syscall.Signal) (pid int) {
 	b.upgrading.Lock()
 	defer b.upgrading.Unlock()
-	if b.successor != nil {
-		b.successor.Signal(signal)
+	if b.successor == nil {
+		return 0
 	}
+	b.successor.Signal(signal)
+	return b.successor.PID()
 }

@@ -44,7 +44,7 @@ func rootCommand() *cobra.Command {
 		PersistentPreRunE: rejectEmptyFlags,
 	}
 	root.AddCommand(
-		runCommand(), checkCommand(), reloadCommand(), rollbackCommand(), pushCommand(), upgradeCommand(), cleanupCommand(),
+		runCommand(), checkCommand(), reloadCommand(), rollbackCommand(), pushCommand(), upgradeCommand(), stopCommand(), cleanupCommand(),
 		statusCommand(), readyCommand(), flowsCommand(), explainCommand(), traceCommand(), doctorCommand(),
 		drainCommand(), enableCommand(), blockCommand(), unblockCommand(), blocksCommand(),
 		backendCommand(), importCommand(), demoCommand(), manualCommand(), versionCommand(),

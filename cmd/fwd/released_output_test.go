@@ -41,6 +41,7 @@ var outputs = map[string]reflect.Type{
 	"push_dry_run": reflect.TypeFor[pushDryRunResult](),
 	"rollback":     reflect.TypeFor[admin.RollbackResult](),
 	"status":       reflect.TypeFor[admin.Status](),
+	"stop":         reflect.TypeFor[admin.StopResult](),
 	"trace":        reflect.TypeFor[admin.Batch[admin.TraceEntry]](),
 	"upgrade":      reflect.TypeFor[admin.UpgradeResult](),
 	"version":      reflect.TypeFor[buildInfo](),

@@ -70,13 +70,15 @@ type RollbackResult struct {
 	ConfigDiff
 }
 
-// ConfigCommands is the part of Balancer that previews a reload and undoes one.
+// ConfigCommands is the part of Balancer that changes what runs: the configuration or the process.
 type ConfigCommands interface {
 	// Reload returns once the file is in force, or with the reason why it was refused.
 	Reload() (ConfigState, error)
 	// Upgrade returns once the successor is forwarding. An empty binary means the one that the
 	// balancer was started as.
 	Upgrade(binary string) (UpgradeResult, error)
+	// Stop begins a clean stop, which cancels an upgrade under way or else ends the successor too.
+	Stop() StopResult
 	// DryRun refuses what Reload would, and changes nothing.
 	DryRun() (ConfigDiff, error)
 	// History starts with the revision in force.
@@ -86,6 +88,7 @@ type ConfigCommands interface {
 }
 
 func serveConfig(mux *http.ServeMux, b ConfigCommands) {
+	mux.Handle("POST "+stopPath, jsonHandler(func(*http.Request) (StopResult, error) { return b.Stop(), nil }))
 	mux.Handle("GET "+dryRunPath, jsonHandler(func(*http.Request) (ConfigDiff, error) { return b.DryRun() }))
 	mux.Handle("GET "+historyPath, jsonHandler(func(*http.Request) ([]Revision, error) { return b.History() }))
 	mux.Handle("POST "+rollbackPath, jsonHandler(func(r *http.Request) (RollbackResult, error) {

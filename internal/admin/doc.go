@@ -2,5 +2,5 @@
 // JSON is promised to users, the server and the client. Every part of fwd reports its
 // status in these types.
 //
-// It may import policy. Start reading at status.go.
+// It may import sys and policy. Start reading at status.go.
 package admin

@@ -3,7 +3,6 @@ package l4
 import (
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"go.uber.org/zap"
@@ -133,5 +132,5 @@ func (t *tier) takeOverFromPredecessor(catchUp func(handover.Changes)) error {
 }
 
 func handoverError(cause error) error {
-	return fmt.Errorf("process %d did not hand over: %w", os.Getppid(), cause)
+	return fmt.Errorf("the running fwd did not hand over: %w", cause)
 }

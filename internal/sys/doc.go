@@ -2,6 +2,7 @@
 // of load balancing.
 //
 //   - host: facts about the machine, such as its CPUs and memory
+//   - process: other processes, whoever their parent is
 //   - atomicfile: replacing a file so that a crash leaves the old or the new one
 //   - logqueue: logging that never waits
 //   - wholefile: reading a file only when it is complete

@@ -83,6 +83,7 @@ func (o *Ownership) Acquire() {
 func (o *Ownership) Release(successor *Successor) error {
 	o.passive = true
 	if err := successor.awaitForwarding(); err != nil {
+		successor.kill() // one that hangs would keep fwd from starting again
 		return o.Abandon(fmt.Errorf("the new process failed once it had taken over: %w; start fwd again to resume the connections", err))
 	}
 	return nil

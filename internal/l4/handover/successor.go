@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net"
 	"os"
 	"slices"
 	"strings"
@@ -15,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/sys/process"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
@@ -30,10 +32,14 @@ type Successor struct {
 	// NewSockets is the reason why the successor must bind its own sockets, for which the queues
 	// must be released. It is empty if the successor reuses the predecessor's.
 	NewSockets string
+	// Killed names the other processes that had inherited the sockets, such as a wrapper script.
+	Killed []string
 
 	channel    *channel
-	process    *os.Process
-	disarm     func() bool // keeps the end of the context from killing the successor
+	process    *process.Process
+	heirs      process.Heirs
+	exit       chan *os.ProcessState // of the process that was started; nil if that is not known
+	disarm     func() bool           // keeps the end of the context from cancelling the upgrade
 	committing bool
 	sendRest   func() error
 	rebindTime time.Duration
@@ -41,7 +47,7 @@ type Successor struct {
 
 // StartSuccessor runs a command as the successor, and waits until it is ready. The successor
 // inherits the files given to PassFile and the extra ones, and finds them by name. If ctx ends
-// before Commit, the successor is killed and the step under way fails.
+// before Commit, the step under way fails.
 func (o *Ownership) StartSuccessor(ctx context.Context, command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("fwd is process 1, whose exit would end its container; restart it instead")
@@ -58,11 +64,14 @@ func (o *Ownership) StartSuccessor(ctx context.Context, command []string, manife
 	s, contents := &Successor{rebindTime: manifest.RebindTime}, envelope{version, slices.Sorted(maps.Keys(files)), manifest}
 	s.channel, err = newChannel(pair[0])
 	if err == nil {
+		err = process.RecordSenders(s.socket())
+	}
+	if err == nil {
 		err = s.spawn(command, pair[1], &contents, files)
 	}
 	_ = unix.Close(pair[1])
 	if err == nil {
-		s.disarm = context.AfterFunc(ctx, s.kill)
+		s.disarm = context.AfterFunc(ctx, func() { _ = s.channel.Close() })
 		err = s.sendManifest(&contents)
 	}
 	if err != nil {
@@ -87,13 +96,31 @@ func (s *Successor) spawn(command []string, socket int, contents *envelope, file
 	}
 	// Without WATCHDOG_PID, systemd's watchdog applies to whichever process is the main one.
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "WATCHDOG_PID=") })
-	pid, err := syscall.ForkExec(command[0], command, &syscall.ProcAttr{Env: append(env, envVariable+"=1"), Files: fds})
+	attributes := &syscall.ProcAttr{Env: append(env, envVariable+"=1"), Files: fds}
+	if os.Getenv("NOTIFY_SOCKET") != "" {
+		// systemd awaits a main process, and notices its death, only if it is its own child.
+		attributes.Sys = &syscall.SysProcAttr{Cloneflags: unix.CLONE_PARENT}
+	}
+	s.heirs = process.NewHeirs(fds[firstFD:])
+	pid, err := syscall.ForkExec(command[0], command, attributes)
 	if err != nil {
 		return fmt.Errorf("run %s: %w", command[0], err)
 	}
-	s.process, err = os.FindProcess(pid)
+	child, _ := os.FindProcess(pid) // it cannot fail on Linux
+	if s.process, err = process.Open(pid); err != nil {
+		_ = child.Kill()
+	}
+	exit := make(chan *os.ProcessState, 1)
+	s.exit = exit
+	go func() { // reaps it at once, however long this process lingers
+		state, _ := child.Wait() // it fails for systemd's child
+		_ = child.Release()
+		exit <- state
+	}()
 	return err
 }
+
+func (s *Successor) socket() *net.UnixConn { return s.channel.Conn.(*net.UnixConn) }
 
 func (s *Successor) sendManifest(contents *envelope) error {
 	data, err := json.Marshal(contents)
@@ -102,13 +129,35 @@ func (s *Successor) sendManifest(contents *envelope) error {
 	}
 	_ = s.channel.SetDeadline(time.Now().Add(prepareTimeout))
 	_ = s.channel.send(msgManifest, data) // if the successor has exited, receive gets its reason
+	sender, err := process.Sender(s.socket())
+	if err != nil {
+		return err
+	}
 	_, reason, err := s.channel.receive(msgReady)
+	if err != nil {
+		return err
+	}
 	s.NewSockets = string(reason)
-	return err
+	return s.unwrap(sender)
+}
+
+// unwrap makes the process that answered the successor, and kills the others that hold the
+// sockets: a wrapper that did not exec, or its children. They would keep ports bound and queues
+// taken after fwd had given them up. If the successor dies with them, the upgrade merely fails.
+func (s *Successor) unwrap(pid int) error {
+	if pid != 0 && pid != s.PID() {
+		answering, err := process.Open(pid)
+		if err != nil {
+			return err
+		}
+		s.process, s.exit = answering, nil
+	}
+	s.Killed = s.heirs.Kill(s.PID(), stepTimeout)
+	return nil
 }
 
 // PID is the successor's process ID.
-func (s *Successor) PID() int { return s.process.Pid }
+func (s *Successor) PID() int { return s.process.PID }
 
 func (s *Successor) send(k messageType, payload []byte) error {
 	_ = s.channel.SetDeadline(time.Now().Add(stepTimeout))
@@ -163,12 +212,14 @@ func (s *Successor) Commit(changes Changes) error {
 }
 
 // Signal passes on a signal that was meant for the service.
-func (s *Successor) Signal(signal os.Signal) { _ = s.process.Signal(signal) } // it may have ended already
+func (s *Successor) Signal(signal syscall.Signal) { _ = s.process.Signal(signal) } // it runs as the same user
 
-// kill also closes the channel, which a child of the successor might keep open.
+// kill returns once no process holds what the successor inherited.
 func (s *Successor) kill() {
-	s.Signal(os.Kill)
+	s.Signal(syscall.SIGKILL)
 	_ = s.channel.Close()
+	s.heirs.Kill(s.PID(), stepTimeout)
+	<-s.process.Done()
 }
 
 // awaitForwarding waits until the successor's workers run, and closes the channel.
@@ -188,7 +239,6 @@ func (s *Successor) Abort(cause error) error {
 	}
 	stopping := !s.disarm()
 	s.kill()
-	ended, _ := s.process.Wait()
 	var remote remoteError
 	switch {
 	case stopping && !s.committing:
@@ -198,5 +248,11 @@ func (s *Successor) Abort(cause error) error {
 	case errors.Is(cause, os.ErrDeadlineExceeded):
 		return errors.New("the new process did not answer in time")
 	}
-	return fmt.Errorf("the new process ended before it took over (%s); check that the binary is a fwd, and see the log", ended)
+	var how string
+	if s.exit != nil {
+		if state := <-s.exit; state != nil {
+			how = fmt.Sprintf(" (%s)", state)
+		}
+	}
+	return fmt.Errorf("the new process ended before it took over%s; check that the binary is a fwd, and see the log", how)
 }
