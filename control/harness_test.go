@@ -1,9 +1,14 @@
 package control_test
 
 import (
+	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/lab/loopback"
 )
@@ -79,6 +84,45 @@ func (r *rig) beginSlowUpgrade() (finish func() error) {
 		stall.Release()
 		return <-result
 	}
+}
+
+// slowFile is a pipe in the place of the configuration file. Its reader waits for finish, but
+// no longer than five seconds.
+type slowFile struct {
+	r    *rig
+	pipe *os.File
+	text []byte
+}
+
+// slowDownFile puts a pipe in the file's place, which will give the same text.
+func (r *rig) slowDownFile() slowFile {
+	r.t.Helper()
+	text, err := os.ReadFile(r.File)
+	check(r.t, err)
+	check(r.t, errors.Join(os.Remove(r.File), unix.Mkfifo(r.File, 0o600)))
+	pipe, err := os.OpenFile(r.File, os.O_RDWR, 0)
+	check(r.t, err)
+	r.t.Cleanup(func() { pipe.Close() })
+	check(r.t, errorOf(pipe.WriteString("\n")))
+	return slowFile{r, pipe, text}
+}
+
+// awaitReader also puts the file back, for later readers.
+func (f slowFile) awaitReader() {
+	f.r.t.Helper()
+	loopback.Eventually(f.r.t, func() error {
+		unread, err := unix.IoctlGetInt(int(f.pipe.Fd()), unix.TIOCINQ)
+		if unread > 0 {
+			return errors.New("nothing reads the file")
+		}
+		return err
+	})
+	f.r.WriteFile(filepath.Base(f.r.File), string(f.text))
+}
+
+func (f slowFile) finish() {
+	f.r.t.Helper()
+	check(f.r.t, errors.Join(errorOf(f.pipe.Write(f.text)), f.pipe.Close()))
 }
 
 func inBackground(do func() error) <-chan error {

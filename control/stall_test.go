@@ -2,7 +2,10 @@ package control_test
 
 import (
 	"errors"
+	"strings"
 	"testing"
+
+	"example.com/fwd/internal/lab/loopback"
 )
 
 // checkStillSteering fails unless the probes answer and a failed backend is taken out.
@@ -25,5 +28,36 @@ func TestABackendFailsOverWhileASuccessorIsSlow(t *testing.T) {
 	check(t, stream.Flowing())
 	stream.Close()
 	old.AwaitExit()
+	check(t, r.checkServedBy("b"))
+}
+
+func TestABackendFailsOverWhileAReloadIsStuck(t *testing.T) {
+	r := newRig(t, "", "")
+	file := r.slowDownFile()
+	reloaded := inBackground(func() error { return errorOf(r.Reload(t.Context())) })
+	file.awaitReader()
+	r.checkStillSteering()
+	file.finish()
+	check(t, <-reloaded)
+	check(t, r.checkServedBy("b"))
+}
+
+func TestASuccessorKnowsOfHealthThatChangedMeanwhile(t *testing.T) {
+	r := newRig(t, "", "")
+	r.b.Fail.Store(true)
+	r.awaitServedBy("a")
+	loopback.Eventually(t, func() error {
+		if r.MustStatus().Pools[0].Backends[0].LastCheck == nil {
+			return errors.New("a is unchecked, so the successor's first check would decide")
+		}
+		return nil
+	})
+	// The successor's own checks will never change its mind.
+	r.Write(strings.Replace(r.config("", ""), loopback.Health, "health: {type: http, path: /health, interval: 1h, rise: 9, fall: 9}", 1))
+	finish := r.beginSlowUpgrade()
+	r.a.Fail.Store(true)
+	r.b.Fail.Store(false)
+	r.awaitServedBy("b")
+	check(t, finish())
 	check(t, r.checkServedBy("b"))
 }

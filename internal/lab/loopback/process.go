@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"strconv"
 	"syscall"
 	"testing"
 
@@ -24,6 +25,8 @@ const (
 	runArgument = "run-as-fwd"
 	// Every process reads this file of Dir first, and fails if it is not empty.
 	gateFile = "gate"
+	// Before that, it writes its process ID to this one.
+	newestFile = "newest"
 )
 
 // Main is a TestMain that lets the test binary act as fwd.
@@ -43,7 +46,11 @@ func runAsFwd(file string) error {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		os.Exit(1)
 	}()
-	if fault, _ := os.ReadFile(filepath.Join(filepath.Dir(file), gateFile)); len(fault) > 0 {
+	dir := filepath.Dir(file)
+	if err := os.WriteFile(filepath.Join(dir, newestFile), strconv.AppendInt(nil, int64(os.Getpid()), 10), 0o600); err != nil {
+		return err
+	}
+	if fault, _ := os.ReadFile(filepath.Join(dir, gateFile)); len(fault) > 0 {
 		return errors.New(string(fault))
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
@@ -109,6 +116,16 @@ type Process struct {
 func (f *Fwd) Process() Process {
 	f.t.Helper()
 	return FindProcess(f.t, f.MustStatus().PID)
+}
+
+// Newest returns the process that was started last, such as a successor that is being held.
+func (f *Fwd) Newest() Process {
+	f.t.Helper()
+	text, err := os.ReadFile(filepath.Join(f.Dir, newestFile))
+	check(f.t, err)
+	pid, err := strconv.Atoi(string(text))
+	check(f.t, err)
+	return FindProcess(f.t, pid)
 }
 
 // FindProcess returns a process that is running.
