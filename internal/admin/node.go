@@ -15,6 +15,10 @@ const (
 
 // Node says whether this node should be sent traffic.
 type Node struct {
+	State State `json:"state"`
+	// Reasons has the gravest first. A service's are among them, as reasons to be degraded.
+	Reasons []Reason `json:"reasons,omitempty"`
+	// Ready is set unless it is failing.
 	Ready bool `json:"ready"`
 	// Reason is why it is not ready.
 	Reason  string `json:"reason,omitempty"`

@@ -122,6 +122,7 @@ type Service struct {
 	Pool         string   `json:"pool"`
 	Removed      bool     `json:"removed,omitempty"`
 	TrackedFlows int      `json:"tracked_flows" metric:"fwd_service_tracked_flows" help:"A service's flows in the table, closed ones included."`
+	ServiceVerdict
 	Traffic
 	HTTP *HTTPService `json:"http,omitempty"`
 }

@@ -1,6 +1,7 @@
 package l4
 
 import (
+	"net/netip"
 	"sync"
 
 	"example.com/fwd/internal/hostnet/hostaddr"
@@ -18,7 +19,8 @@ type addressKeeper struct {
 	running bool
 	next    *plan.HostState // requested, and not begun yet
 	held    *plan.HostState
-	err     error // of the latest attempt
+	err     error               // of the latest attempt
+	present map[netip.Addr]bool // after it; nil before the first
 }
 
 func newAddressKeeper(holder *hostaddr.Holder, changed func()) *addressKeeper {
@@ -63,15 +65,37 @@ func (k *addressKeeper) take() (state *plan.HostState, held bool) {
 }
 
 func (k *addressKeeper) finish(state *plan.HostState, err error) {
+	present := k.holder.Present()
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if (err == nil) != (k.err == nil) || err == nil && state != k.held {
 		k.changed()
 	}
-	k.err = err
+	k.err, k.present = err, present
 	if err == nil {
 		k.held = state
 	}
+}
+
+// lacking returns the addresses of a state that the host does not have, and whether the latest
+// attempt failed. Before the first attempt they count as held: only a successor is asked that
+// early, and it has its predecessor's.
+func (k *addressKeeper) lacking(state *plan.HostState) (lacking map[netip.Addr]bool, failed bool) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.err == nil && (k.held == nil || k.held == state && len(k.present) == len(state.Addresses)) {
+		return nil, false
+	}
+	for _, addr := range state.Addresses {
+		if k.present[addr] {
+			continue
+		}
+		if lacking == nil {
+			lacking = map[netip.Addr]bool{}
+		}
+		lacking[addr] = true
+	}
+	return lacking, k.err != nil
 }
 
 // await returns once every request so far has been tried.

@@ -36,7 +36,9 @@ func (t *tier) attachments(devices nic.SavedState) flowstore.Attachments {
 
 // saveAttachments may be called from any goroutine.
 func (t *tier) saveAttachments(devices nic.SavedState) {
-	if err := t.attachmentFiles.Write(t.attachments(devices)); err != nil {
+	err := t.attachmentFiles.Write(t.attachments(devices))
+	t.attachmentsErr.Store(err)
+	if err != nil {
 		t.Log.Warn("cannot note the XDP programs; after a crash, remove them with `ip link set dev NAME xdp off`", zap.Error(err))
 	}
 }

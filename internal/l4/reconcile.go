@@ -28,6 +28,7 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 		t.network.SetBackends(next.HostState.Backends)
 		err = t.nics.Steering.Extend(next.HostState.Claims)
 	}
+	t.noteSteering(err)
 	t.engine.Publish(next.Snapshot)
 	previous := t.plan.Swap(next)
 	if t.mirror != nil && catalogChanged(previous, next) {

@@ -20,6 +20,7 @@ import (
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/lasterr"
 	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/xdp/nic"
 )
@@ -56,6 +57,8 @@ type Tier interface {
 	Workers() int
 	// CheckInterfaces returns why the interfaces cannot carry traffic, or nil.
 	CheckInterfaces() error
+	// Facts reports what is amiss. It may be called once PersistFlows has been.
+	Facts() Facts
 	// FillStatus adds the pools and the packet tier's part. Any status.Fleet must be set first.
 	FillStatus(*admin.Status)
 
@@ -126,10 +129,13 @@ type tier struct {
 
 	plan      atomic.Pointer[plan.Plan] // the one that the workers have
 	installed *plan.HostState           // what the host has
+	steered   []config.Service          // those of the latest configuration that was steered whole
+	unsteered map[config.Listen]bool
 	// Which parts of the flow table have their memory committed.
 	flowsCommitted, translationsCommitted bool
 
 	attachmentFiles   flowstore.AttachmentFiles
+	attachmentsErr    lasterr.Value
 	savedFlows        *flowstore.Reader // what to restore at a start that is not an upgrade
 	mirror            *flowstore.Mirror
 	cleanups          []func() error

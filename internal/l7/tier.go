@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -34,8 +35,9 @@ type Options struct {
 // Tier runs all the HTTP services of a process. The control loop drives it with
 // Commit and Apply. Prepare runs beside the loop.
 type Tier struct {
-	options Options
-	stop    context.CancelFunc
+	options    Options
+	stop       context.CancelFunc
+	weaknesses atomic.Pointer[weaknesses]
 
 	mu        sync.Mutex // guards the fields below
 	prepared  *Change
@@ -116,6 +118,7 @@ func (t *Tier) maintain(ctx context.Context) {
 					s.certificates.Reload()
 				}
 			}
+			t.findWeaknesses(now)
 		}
 	}
 }

@@ -4,6 +4,7 @@
 //   - diff: comparing two configurations
 //   - history: the last configurations, for a rollback
 //   - etcd: a fleet's configuration in etcd
+//   - verdict: deciding whether the services and the node are well
 //   - monitor: the read-only listener and its dashboard
 //   - metrics: the status for Prometheus
 //   - screen: the status for a terminal

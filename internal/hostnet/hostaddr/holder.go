@@ -45,6 +45,7 @@ type Holder struct {
 	active    bool                // Set has been called
 	inSync    bool                // the last reconcile succeeded
 	wanted    []netip.Addr        // sorted
+	present   map[netip.Addr]bool // wanted addresses that the host had after the last reconcile
 	hostOwned map[netip.Addr]bool // wanted addresses that the host had already
 	closed    bool
 }
@@ -125,6 +126,14 @@ func (h *Holder) Restore() error {
 		return nil
 	}
 	return h.reconcileLocked(false)
+}
+
+// Present returns the addresses that the host had, of those wanted, when it was last read.
+// The caller must not change the map.
+func (h *Holder) Present() map[netip.Addr]bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.present
 }
 
 // KeepOnClose makes Close leave the addresses in place, for a successor.

@@ -32,11 +32,14 @@ func (h *Holder) reconcileLocked(takeOver bool) error {
 	}
 	var failure error
 	var announcements []announcement
-	hostOwned := map[netip.Addr]bool{}
+	hostOwned, present := map[netip.Addr]bool{}, map[netip.Addr]bool{}
 	keep := map[placement]bool{}
 	for _, addr := range h.wanted {
 		if !host.ours[addr] && (host.foreign[addr] || h.hostOwned[addr]) {
 			hostOwned[addr] = true
+			if host.foreign[addr] {
+				present[addr] = true
+			}
 			continue
 		}
 		places, inSubnet := host.place(addr)
@@ -45,6 +48,7 @@ func (h *Holder) reconcileLocked(takeOver bool) error {
 			failure = cmp.Or(failure, err)
 			continue
 		}
+		present[addr] = true
 		for _, p := range places {
 			keep[p] = true
 		}
@@ -57,7 +61,7 @@ func (h *Holder) reconcileLocked(takeOver bool) error {
 		}
 	}
 	h.announceLocked(announcements, host)
-	h.hostOwned, h.inSync = hostOwned, failure == nil
+	h.hostOwned, h.present, h.inSync = hostOwned, present, failure == nil
 	return failure
 }
 

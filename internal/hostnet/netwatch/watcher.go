@@ -19,6 +19,7 @@ import (
 
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/sys/lasterr"
 )
 
 // eventBuffer holds some thousands of notifications. An overrun costs a fresh dump.
@@ -39,6 +40,7 @@ type Watcher struct {
 	changed  signal
 	warned   sync.Map    // the messages that warnOnce has logged
 	hasRules atomic.Bool // see PolicyRouting
+	readErr  lasterr.Value
 
 	// Neighbours have sockets of their own, so that a million routes neither
 	// delay nor crowd out their messages.
@@ -188,10 +190,14 @@ func (w *Watcher) withLock(f func()) {
 	f()
 }
 
+// Err returns why the table may be stale, or nil.
+func (w *Watcher) Err() error { return w.readErr.Load() }
+
 // retry calls read until it succeeds or the watcher closes.
 func (w *Watcher) retry(read func() error) {
 	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 5*time.Second) {
 		err := read()
+		w.readErr.Store(err)
 		if err == nil || w.ctx.Err() != nil {
 			return
 		}

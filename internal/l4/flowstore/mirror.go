@@ -8,6 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/sys/lasterr"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
@@ -28,6 +29,7 @@ type Mirror struct {
 	log        *zap.Logger
 	catalog    atomic.Pointer[func() Catalog] // set while the stored one is out of date
 	stop, done chan struct{}
+	result     lasterr.Value
 
 	file      *os.File
 	installed bool     // the file has been renamed over any earlier one
@@ -35,7 +37,6 @@ type Mirror struct {
 	slots     int
 	pending   []flowrecord.Record
 	data      []byte
-	failing   bool
 }
 
 // NewMirror returns a mirror for a table with the given number of slots. After its first complete
@@ -80,13 +81,17 @@ func (m *Mirror) Close() {
 	}
 }
 
+// Err returns why the latest pass failed, or nil. It never waits.
+func (m *Mirror) Err() error { return m.result.Load() }
+
 func (m *Mirror) logResult(err error) {
-	if err != nil && !m.failing {
+	wasFailing := m.Err() != nil
+	if err != nil && !wasFailing {
 		m.log.Warn("cannot record the flows, so a crash would break NAT connections; forwarding goes on, and so do the attempts", zap.Error(err))
-	} else if err == nil && m.failing {
+	} else if err == nil && wasFailing {
 		m.log.Info("the flows are recorded again")
 	}
-	m.failing = err != nil
+	m.result.Store(err)
 }
 
 func (m *Mirror) flush() error {

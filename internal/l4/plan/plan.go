@@ -28,12 +28,17 @@ type Plan struct {
 	Snapshot *snapshot.Snapshot
 	// HostState is the same pointer as in the previous Plan if nothing in it has changed.
 	HostState *HostState
+	// Unrouted counts, by pool, the serving members that the routes do not reach.
+	Unrouted map[string]FamilyCount
 
 	view        *pool.View
 	uses        map[string]*poolUse
 	snat        []netip.Addr
 	crossFamily crossFamilySources
 }
+
+// FamilyCount is a count for each address family.
+type FamilyCount struct{ IPv4, IPv6 int }
 
 // HostState is what a plan needs set up on the host.
 type HostState struct {
@@ -90,7 +95,7 @@ func (p *Planner) Due(now time.Time) bool { return p.listeners.due(now) || p.sna
 func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan {
 	deleted := p.listeners.advance(now)
 	p.stale = p.stale || deleted
-	plan := &Plan{view: view, uses: p.listeners.uses(), snat: p.cfg.Dataplane.SNAT}
+	plan := &Plan{Unrouted: map[string]FamilyCount{}, view: view, uses: p.listeners.uses(), snat: p.cfg.Dataplane.SNAT}
 	snap := &snapshot.Snapshot{Routes: routes, HalfOpenTimeout: p.cfg.Dataplane.Timeouts.HalfOpen}
 	addresses := snapshot.Builder{}
 	for _, local := range routes.Locals() {
@@ -153,6 +158,9 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, State: backendStates[m.State], Load: m.Load, Watched: m.Load.Watched()}
 		b.Hop = snap.Routes.Lookup(m.Addr, uint32(maglev.SourceHash(m.Addr)))
 		b.Adjacency.Set(snap.Routes, &b.Hop)
+		if b.Hop.Reach == fib.Unreachable && m.State == pool.Serving && plan.uses[m.Pool] != nil {
+			plan.countUnrouted(m)
+		}
 		b.Multipath = snap.Routes.Multipath(m.Addr)
 		_, b.OnLink = snap.Routes.OnLink(m.Addr)
 		snap.Ending = snap.Ending || b.State == snapshot.Ended
@@ -179,6 +187,16 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 	p.endpoints = endpoints
 	slices.SortFunc(hostSources, netip.Addr.Compare)
 	return hostSources
+}
+
+func (p *Plan) countUnrouted(m *pool.Member) {
+	count := p.Unrouted[m.Pool]
+	if m.Addr.Is4() {
+		count.IPv4++
+	} else {
+		count.IPv6++
+	}
+	p.Unrouted[m.Pool] = count
 }
 
 // member returns nil if no member has the ID.

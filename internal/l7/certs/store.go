@@ -20,6 +20,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/lasterr"
 	"example.com/fwd/internal/sys/wholefile"
 )
 
@@ -38,9 +39,10 @@ type Store struct {
 	// Config is for the service's listeners.
 	Config *tls.Config
 
-	log   *zap.Logger
-	index atomic.Pointer[certIndex]
-	acme  atomic.Pointer[acmeManager]
+	log      *zap.Logger
+	index    atomic.Pointer[certIndex]
+	acme     atomic.Pointer[acmeManager]
+	unusable lasterr.Value
 
 	mu    sync.Mutex // guards files
 	files []*keyFiles
@@ -49,7 +51,8 @@ type Store struct {
 type keyFiles struct {
 	config.KeyPair
 	lastStat    [2]os.FileInfo
-	incomplete  bool // a file was still being written when last read
+	incomplete  bool  // a file was still being written when last read
+	unusable    error // why the files are not what certificate was read from
 	certificate *tls.Certificate
 }
 
@@ -89,6 +92,7 @@ func (s *Store) Reload() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	anyChanged := false
+	var unusable error
 	for _, f := range s.files {
 		wasIncomplete := f.incomplete
 		if changed, err := f.reloadIfChanged(0); f.incomplete {
@@ -96,16 +100,22 @@ func (s *Store) Reload() {
 				s.log.Info("a changed certificate is still being written; the previous one stays until it is complete", zap.String("file", f.CertFile))
 			}
 		} else if err != nil {
+			f.unusable = err
 			s.log.Warn("a changed certificate is unusable; the previous one stays", zap.Error(err))
 		} else if changed {
-			anyChanged = true
+			anyChanged, f.unusable = true, nil
 			s.log.Info("certificate reloaded", zap.String("file", f.CertFile), zap.Time("not_after", f.certificate.Leaf.NotAfter))
 		}
+		unusable = cmp.Or(unusable, f.unusable)
 	}
+	s.unusable.Store(unusable)
 	if anyChanged {
 		s.publishIndexLocked()
 	}
 }
+
+// Err returns why some changed files are not in use, or nil. It never waits.
+func (s *Store) Err() error { return s.unusable.Load() }
 
 func (f *keyFiles) reloadIfChanged(wait time.Duration) (changed bool, err error) {
 	for i, path := range []string{f.CertFile, f.KeyFile} {

@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/lasterr"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -68,6 +69,8 @@ type Listener interface {
 	Done() <-chan struct{}
 	// Abort closes the connections at once. Stop must have been called.
 	Abort()
+	// Err returns why the latest attempt to accept failed, or nil.
+	Err() error
 }
 
 // baseListener is the part that the TCP and QUIC listeners share.
@@ -77,6 +80,7 @@ type baseListener struct {
 	current atomic.Pointer[generation]
 	running sync.WaitGroup
 	done    chan struct{}
+	failure lasterr.Value
 
 	aborted context.Context
 	abort   context.CancelFunc
@@ -91,6 +95,9 @@ type generation struct {
 	draining       context.Context
 	drain          context.CancelFunc
 }
+
+// Err implements Listener.
+func (s *baseListener) Err() error { return s.failure.Load() }
 
 func (s *baseListener) init(address netip.AddrPort, log *zap.Logger) {
 	s.address, s.log, s.done = address, log.With(zap.Stringer("listen", address)), make(chan struct{})

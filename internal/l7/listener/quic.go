@@ -90,6 +90,7 @@ func (l *QUIC) Serve(settings *Settings, service Service) {
 		}, nil
 	}})
 	if err != nil {
+		l.failure.Store(err)
 		l.log.Error("cannot serve HTTP/3", zap.Error(err))
 		return
 	}

@@ -72,10 +72,14 @@ func (l *TCP) accept() {
 				l.log.Error("cannot accept connections; if descriptors ran out, raise the limit or lower max_connections", zap.Error(err))
 			}
 			failing = true
+			l.failure.Store(err)
 			time.Sleep(acceptRetryDelay)
 			continue
 		}
-		failing = false
+		if failing {
+			failing = false
+			l.failure.Store(nil)
+		}
 		gen := l.current.Load()
 		if service := gen.service(); service.AcquireConn() {
 			l.running.Go(func() {

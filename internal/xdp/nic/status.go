@@ -16,7 +16,8 @@ import (
 type Status struct {
 	Interfaces []admin.Interface
 	Queues     [][]int // each worker's queue numbers, on whichever devices have them
-	ifindexes  []int   // of the links that have a guard or a program
+	Weaknesses []admin.Reason
+	ifindexes  []int // of the links that have a guard or a program
 }
 
 // Status returns the current status without waiting for a reconcile.
@@ -46,6 +47,7 @@ func (s *Set) publishLocked(socketFault error) {
 	status := &Status{Queues: make([][]int, len(s.CPUs))}
 	for _, link := range s.topology.links {
 		status.Interfaces = append(status.Interfaces, s.describeLocked(link, socketFault))
+		status.Weaknesses = append(status.Weaknesses, s.weaknessesLocked(link)...)
 		unsteered := slices.ContainsFunc(s.topology.devicesOf(link.Port), func(d *device) bool { return !s.isAttachedLocked(d) })
 		if !link.Missing && (s.guards[link.Index] != nil || !unsteered || slices.Contains(s.Status().ifindexes, link.Index)) {
 			status.ifindexes = append(status.ifindexes, link.Index)
@@ -97,6 +99,18 @@ func (s *Set) describeLocked(link fib.Link, socketFault error) admin.Interface {
 		iface.Mode, iface.Fallback = modeName(generic, s.sockets.options), fallback
 	}
 	return iface
+}
+
+func (s *Set) weaknessesLocked(link fib.Link) (found []admin.Reason) {
+	if guard, tried := s.guards[link.Index]; tried && guard == nil {
+		found = append(found, admin.Weakness("unguarded", "interface %s has no guard, so the kernel may reset connections while it has no XDP program; the log has the cause", link.Name))
+	}
+	for _, d := range s.topology.devicesOf(link.Port) {
+		if link.Up && !d.Up && d.Index != d.portInterface.Index {
+			found = append(found, admin.Weakness("link_down", "member %s of %s is down; check the cable and `ip link`", d.Name, link.Name))
+		}
+	}
+	return found
 }
 
 func (s *Set) faultOfLocked(port uint8) error {

@@ -1,0 +1,171 @@
+package verdict
+
+import (
+	"context"
+	"maps"
+	"reflect"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+)
+
+const (
+	// pulse is how often the workers and the loop are checked. Silence is counted in pulses and
+	// not by the clock, so that a process that was frozen as a whole raises no alarm.
+	pulse = time.Second
+	// stallTimeout is how long the loop may be silent. With bgp, the workers get its hold time.
+	stallTimeout = 10 * time.Second
+)
+
+// Options are what a Keeper needs from its process.
+type Options struct {
+	Log *zap.Logger
+	// Upgraded says that a predecessor has been attracting traffic.
+	Upgraded bool
+	// Changed gets each new verdict, in order. It must not wait.
+	Changed func(*config.Config, *Verdict)
+}
+
+// Keeper holds the current verdict. The control loop gives it the facts. What the loop cannot
+// know, that it or a worker hangs, the Keeper finds out beside it. It is safe for concurrent
+// use, and no method waits for more than a call of Judge.
+type Keeper struct {
+	options Options
+	current atomic.Pointer[Verdict]
+
+	mu    sync.Mutex     // guards the fields below
+	cfg   *config.Config // nil until the first Update
+	facts Facts          // as the loop gave them
+	notes map[string]admin.Reason
+	holds []string
+
+	stopping                  bool
+	loopSilent, workersSilent time.Duration
+	judged                    Facts // what current was made from
+}
+
+// NewKeeper returns a keeper that has no verdict until the first Update.
+func NewKeeper(options Options) *Keeper {
+	return &Keeper{options: options, notes: map[string]admin.Reason{}}
+}
+
+// Current returns the latest verdict, or nil before the first Update.
+func (k *Keeper) Current() *Verdict { return k.current.Load() }
+
+// Update judges new facts. The loop must call it several times a second, as its sign of life.
+func (k *Keeper) Update(cfg *config.Config, facts Facts) *Verdict {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	reconfigured := cfg != k.cfg
+	k.cfg, k.facts, k.loopSilent = cfg, facts, 0
+	k.judgeLocked(reconfigured)
+	return k.Current()
+}
+
+// Hold keeps a node that has just started from attracting traffic until release is called,
+// which may happen repeatedly. After an upgrade it does nothing.
+func (k *Keeper) Hold(reason string) (release func()) {
+	if k.options.Upgraded {
+		return func() {}
+	}
+	k.change(func() { k.holds = append(k.holds, reason) })
+	return func() {
+		k.change(func() { k.holds = slices.DeleteFunc(k.holds, func(r string) bool { return r == reason }) })
+	}
+}
+
+// Note makes the node degraded by an error, until the same code is noted with nil. The format
+// has one verb, for the error.
+func (k *Keeper) Note(code, format string, err error) {
+	k.change(func() {
+		delete(k.notes, code)
+		if err != nil {
+			k.notes[code] = admin.Weakness(code, format, err)
+		}
+	})
+}
+
+// Stop notes that the process has been told to stop.
+func (k *Keeper) Stop() { k.change(func() { k.stopping = true }) }
+
+// Watch checks the loop and the workers until ctx ends. checkWorkers must return once every
+// worker has shown that it runs.
+func (k *Keeper) Watch(ctx context.Context, checkWorkers func() error) {
+	go everyPulse(ctx, func() {
+		if err := checkWorkers(); err == nil {
+			k.change(func() { k.workersSilent = 0 })
+		}
+	})
+	everyPulse(ctx, func() {
+		k.change(func() { k.loopSilent, k.workersSilent = k.loopSilent+pulse, k.workersSilent+pulse })
+	})
+}
+
+func everyPulse(ctx context.Context, do func()) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pulse):
+			do()
+		}
+	}
+}
+
+func (k *Keeper) change(edit func()) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	edit()
+	if k.cfg != nil {
+		k.judgeLocked(false)
+	}
+}
+
+// judgeLocked costs nothing for each service, unless something has changed.
+func (k *Keeper) judgeLocked(reconfigured bool) {
+	hangTimeout := stallTimeout
+	if k.cfg.BGP != nil {
+		hangTimeout = k.cfg.BGP.HoldTime
+	}
+	facts, before := k.facts, k.Current()
+	facts.Holds, facts.Stopping = slices.Clone(k.holds), k.stopping
+	facts.WorkersHung, facts.LoopStalled = k.workersSilent > hangTimeout, k.loopSilent > stallTimeout
+	facts.Weaknesses = slices.Clip(facts.Weaknesses)
+	for _, code := range slices.Sorted(maps.Keys(k.notes)) {
+		facts.Weaknesses = append(facts.Weaknesses, k.notes[code])
+	}
+	if !reconfigured && reflect.DeepEqual(facts, k.judged) {
+		return
+	}
+	k.judged = facts
+	if before == nil {
+		facts.AllServed = k.options.Upgraded
+	} else {
+		facts.Served = before.Served
+	}
+	v := Judge(k.cfg, &facts)
+	k.options.Changed(k.cfg, v)
+	k.current.Store(v)
+	k.logChange(before, v)
+}
+
+// logChange leaves the way between serving and degraded to the components' own lines.
+func (k *Keeper) logChange(before, now *Verdict) {
+	wasReady := before == nil || before.Node.Ready
+	switch {
+	case now.Node.Ready && !wasReady:
+		k.options.Log.Info("this node is ready")
+	case !now.Node.Ready && (wasReady || before.Node.Reason != now.Node.Reason):
+		level := zap.WarnLevel
+		if code := now.Node.Reasons[0].Code; before == nil && code != "drained" || code == "stopping" {
+			level = zap.InfoLevel
+		}
+		k.options.Log.Log(level, "this node is not ready", zap.String("reason", now.Node.Reason))
+	}
+}

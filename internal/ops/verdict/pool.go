@@ -1,0 +1,80 @@
+package verdict
+
+import "example.com/fwd/internal/admin"
+
+// poolUse is a pool as some listeners see it.
+type poolUse struct {
+	pool    string
+	family  family // of the backends that they can use
+	packets bool   // the workers send to it, by the main routing table
+}
+
+// level says whether a pool is worth sending traffic to. Higher is better.
+type level uint8
+
+const (
+	dead      level = iota
+	unchecked       // its backends take flows, but none has passed a check yet
+	live
+)
+
+type rating struct {
+	level   level
+	reasons []admin.Reason // one is a failure unless the level is live
+}
+
+func (j *judge) rate(use poolUse) rating {
+	r, known := j.ratings[use]
+	if !known {
+		r = j.ratePool(use)
+		j.ratings[use] = r
+	}
+	return r
+}
+
+func (f *Facts) ratePool(use poolUse) (r rating) {
+	pool, routes := f.Pools[use.pool], f.Packets.Unrouted[use.pool]
+	group, unrouted, kind := pool.Tunnel, routes.IPv4+routes.IPv6, ""
+	switch use.family {
+	case ipv4:
+		group, unrouted, kind = pool.IPv4, routes.IPv4, " for IPv4"
+	case ipv6:
+		group, unrouted, kind = pool.IPv6, routes.IPv6, " for IPv6"
+	}
+	if !use.packets {
+		unrouted = 0
+	}
+	name, see := "pool "+use.pool, "see `fwd status "+use.pool+"`"
+	add := func(reason admin.Reason) { r.reasons = append(r.reasons, reason) }
+	switch {
+	case group.Members == 0:
+		add(admin.Failure("no_backend", "%s has no backend%s; add one, or check its DNS names", name, kind))
+	case group.Serving == 0:
+		add(admin.Failure("no_backend", "%s has no backend that takes new flows%s; %s", name, kind, see))
+	case unrouted >= group.Serving:
+		add(admin.Failure("no_route", "the host has no route to any backend of %s%s; check the links and `ip route`", name, kind))
+	case group.Panic:
+		r.level = live
+		add(admin.Weakness("panic", "%s is in panic%s: too few backends are healthy, so health is ignored; %s", name, kind, see))
+	case group.Passing > 0:
+		r.level = live
+		if group.Down > 0 {
+			add(admin.Weakness("backends_down", "%s has %d of %d backends down%s; %s", name, group.Down, group.Members, kind, see))
+		}
+	case group.Unchecked > 0:
+		r.level = unchecked
+		add(admin.Failure("unchecked", "%s awaits its first health check%s; if that lasts, %s", name, kind, see))
+	default: // the fleet overrules this node, which probably cannot reach them
+		add(admin.Failure("no_backend", "%s has no backend that passes this node's own checks%s; %s", name, kind, see))
+	}
+	if r.level != dead && unrouted > 0 {
+		add(admin.Weakness("no_route", "the host has no route to %d of the backends of %s%s; check the links and `ip route`", unrouted, name, kind))
+	}
+	if pool.Unresolved > 0 {
+		add(admin.Weakness("unresolved", "%s cannot resolve %d of its names; %s", name, pool.Unresolved, see))
+	}
+	if pool.Incomplete {
+		add(admin.Weakness("backends_left_out", "%s has backends for which there is no room; remove some, or wait for drains to end", name))
+	}
+	return r
+}

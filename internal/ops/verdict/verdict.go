@@ -1,0 +1,219 @@
+// Package verdict decides whether fwd is well: for each service and address family, and for
+// the node. `fwd ready`, the probes, the metrics, BGP, the status and the dashboard only show
+// what it decides.
+//
+// Start at Judge in verdict.go, a pure function. A Keeper (keeper.go) holds its latest result.
+package verdict
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4"
+	"example.com/fwd/internal/pool"
+)
+
+// maxReasonsOfAKind bounds what the node repeats of its services' reasons.
+const maxReasonsOfAKind = 3
+
+// Facts are what the components report. They say what is so, and not what follows from it.
+type Facts struct {
+	Pools   map[string]pool.Condition
+	Packets l4.Facts
+	// ServiceWeaknesses, by service, and Weaknesses are reasons to be degraded.
+	ServiceWeaknesses map[string][]admin.Reason
+	Weaknesses        []admin.Reason
+	Drained           bool
+
+	// A Keeper adds the rest.
+
+	// Holds say why a node that has just started should not attract traffic yet.
+	Holds                              []string
+	Stopping, WorkersHung, LoopStalled bool
+	// Served is that of the previous verdict. AllServed stands for it after an upgrade.
+	Served    []netip.Addr
+	AllServed bool
+}
+
+// Verdict is immutable.
+type Verdict struct {
+	Node     admin.Node
+	Services map[string]admin.ServiceVerdict
+	// Served has the listen addresses at which traffic would be served, even on a drained node.
+	// Announced and Withheld divide those that a router could be told of. All are sorted.
+	Served, Announced, Withheld []netip.Addr
+}
+
+// Judge gives the verdict on a configuration.
+func Judge(cfg *config.Config, facts *Facts) *Verdict {
+	j := judge{cfg: cfg, Facts: facts, packetFailures: facts.packetFailures(), ratings: map[poolUse]rating{}, addresses: map[netip.Addr]addressUse{}}
+	v := &Verdict{Services: make(map[string]admin.ServiceVerdict, len(cfg.Services)), Announced: []netip.Addr{}, Withheld: []netip.Addr{}}
+	for i := range cfg.Services {
+		v.Services[cfg.Services[i].Name] = j.service(&cfg.Services[i])
+	}
+	addresses := slices.SortedFunc(maps.Keys(j.addresses), netip.Addr.Compare)
+	v.Served = slices.DeleteFunc(slices.Clone(addresses), func(addr netip.Addr) bool { return !j.addresses[addr].served() })
+	v.Node = j.node(v)
+	for _, addr := range addresses {
+		switch {
+		case !addr.IsGlobalUnicast(): // a wildcard, loopback or link-local address
+		case v.Node.Ready && j.addresses[addr].served():
+			v.Announced = append(v.Announced, addr)
+		default:
+			v.Withheld = append(v.Withheld, addr)
+		}
+	}
+	return v
+}
+
+// judge is the state of one call of Judge.
+type judge struct {
+	*Facts
+	cfg            *config.Config
+	packetFailures []admin.Reason
+	ratings        map[poolUse]rating // thousands of services may share a pool
+	addresses      map[netip.Addr]addressUse
+}
+
+// addressUse sums up the listeners of one address.
+type addressUse struct{ hasPool, poolServes bool }
+
+// served needs only one service, because a route covers a whole address, and a service that is
+// down on every node must not take the others with it. A service that only redirects counts
+// only if the address has no other kind, since it commonly sends its clients to that one.
+func (u addressUse) served() bool { return u.poolServes || !u.hasPool }
+
+// packetFailures are the reasons why no packet service can be relied on.
+func (f *Facts) packetFailures() (reasons []admin.Reason) {
+	if f.WorkersHung {
+		reasons = append(reasons, admin.Failure("workers_hung", "a worker hangs; restart fwd, and please report this"))
+	}
+	switch p := &f.Packets; {
+	case p.Fault != "":
+		reasons = append(reasons, admin.Failure("interface_fault", "%s", p.Fault))
+	case p.Links > 0 && len(p.LinksDown) == p.Links:
+		reasons = append(reasons, admin.Failure("link_down", "%s, and no other is up; check the cable and `ip link`", linkDown(p.LinksDown[0])))
+	}
+	return reasons
+}
+
+func linkDown(name string) string { return "interface " + name + " is down" }
+
+func (j *judge) node(v *Verdict) admin.Node {
+	var reasons []admin.Reason
+	if j.Stopping {
+		reasons = append(reasons, admin.Failure("stopping", "stopping"))
+	}
+	if j.Drained {
+		reasons = append(reasons, admin.Failure("drained", "drained; `fwd enable --node` puts it back"))
+	}
+	for _, hold := range j.Holds {
+		reasons = append(reasons, admin.Failure("starting", "%s", hold))
+	}
+	reasons = append(reasons, j.packetFailures...)
+	if j.LoopStalled {
+		reasons = append(reasons, admin.Failure("loop_stalled", "the control loop does not answer, so no backend would fail over; see the log, and restart fwd"))
+	}
+	if len(v.Served) == 0 && j.packetFailures == nil {
+		reasons = append(reasons, j.nothingServed())
+	}
+	reasons = slices.Concat(reasons, j.Packets.Weaknesses, j.Weaknesses)
+	if len(j.Packets.LinksDown) < j.Packets.Links {
+		for _, name := range j.Packets.LinksDown {
+			reasons = append(reasons, admin.Weakness("link_down", "%s; check the cable and `ip link`", linkDown(name)))
+		}
+	}
+	reasons = append(reasons, j.summarize(v.Services)...)
+
+	node := admin.Node{State: stateOf(reasons), Reasons: reasons, Drained: j.Drained}
+	node.Ready = node.State != admin.Failing
+	if !node.Ready {
+		node.Reason = reasons[0].Text
+	}
+	return node
+}
+
+func (j *judge) nothingServed() admin.Reason {
+	if len(j.Packets.Unheld)+len(j.Packets.Unsteered)+len(j.Packets.Unrouted) > 0 {
+		return admin.Failure("no_service", "no service has both its address and a backend within reach; see `fwd status`")
+	}
+	return admin.Failure("no_service", "no service has a healthy backend; see `fwd status`")
+}
+
+// summarize turns the services' reasons into weaknesses of the node, the gravest first. Each
+// appears once, and names the first service that has it.
+func (j *judge) summarize(services map[string]admin.ServiceVerdict) (summary []admin.Reason) {
+	type extent struct {
+		first, last string
+		others      int
+	}
+	var order []admin.Reason
+	extents := map[admin.Reason]*extent{}
+	for i := range j.cfg.Services {
+		name := j.cfg.Services[i].Name
+		for _, family := range services[name].Families {
+			for _, reason := range family.Reasons {
+				switch e := extents[reason]; {
+				case slices.Contains(j.packetFailures, reason): // the node has it already
+				case e == nil:
+					order, extents[reason] = append(order, reason), &extent{first: name, last: name}
+				case e.last != name:
+					e.last, e.others = name, e.others+1
+				}
+			}
+		}
+	}
+	sortReasons(order)
+	total, shown := map[string]int{}, map[string]int{}
+	for _, reason := range order {
+		total[reason.Code]++
+	}
+	for _, reason := range order {
+		switch shown[reason.Code]++; {
+		case shown[reason.Code] <= maxReasonsOfAKind:
+			e := extents[reason]
+			where := "service " + e.first
+			if e.others > 0 {
+				where += fmt.Sprintf(" and %d more", e.others)
+			}
+			cause, remedy, _ := strings.Cut(reason.Text, "; ")
+			summary = append(summary, admin.Weakness(reason.Code, "%s (%s); %s", cause, where, remedy))
+		case shown[reason.Code] == maxReasonsOfAKind+1:
+			summary = append(summary, admin.Weakness(reason.Code, "%d more of the kind %s; see `fwd status --json`", total[reason.Code]-maxReasonsOfAKind, reason.Code))
+		}
+	}
+	return summary
+}
+
+func gravity(state admin.State) int { return slices.Index(admin.States, state) }
+
+func sortReasons(reasons []admin.Reason) {
+	slices.SortStableFunc(reasons, func(a, b admin.Reason) int { return cmp.Compare(gravity(b.State), gravity(a.State)) })
+}
+
+// stateOf returns the state that the gravest of some sorted reasons leads to.
+func stateOf(reasons []admin.Reason) admin.State {
+	if len(reasons) == 0 {
+		return admin.Serving
+	}
+	return reasons[0].State
+}
+
+// Describe adds the verdict to a status. Any status.BGP must be set first.
+func (v *Verdict) Describe(status *admin.Status) {
+	status.Node, status.NotReady = v.Node, v.Node.Reason
+	for i := range status.Services {
+		if s := &status.Services[i]; !s.Removed {
+			s.ServiceVerdict = v.Services[s.Name]
+		}
+	}
+	if status.BGP != nil {
+		status.BGP.Announced, status.BGP.Withheld = v.Announced, v.Withheld
+	}
+}

@@ -1,0 +1,74 @@
+package pool
+
+// Condition describes a pool to those who judge whether its services are well.
+type Condition struct {
+	// Each listener chooses among one of these groups. Tunnel has both families.
+	IPv4, IPv6, Tunnel GroupCondition
+	// Unresolved counts the DNS names whose addresses are unknown or stale.
+	Unresolved int
+	// Incomplete is set while addresses are left out for lack of room.
+	Incomplete bool
+}
+
+// GroupCondition counts the backends that a listener chooses among.
+type GroupCondition struct {
+	Members int
+	// Serving counts those that take new flows. Of these, Passing are healthy by this node's
+	// own checks, whatever the fleet says, and Unchecked await their first check.
+	Serving, Passing, Unchecked int
+	// Down counts those that are down or ejected, here or by the fleet's vote, and not drained.
+	Down  int
+	Panic bool
+}
+
+// Conditions describes the pools of the file.
+func (m *Manager) Conditions() map[string]Condition {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	conditions := make(map[string]Condition, len(m.pools))
+	for name, p := range m.pools {
+		if !p.removed {
+			conditions[name] = m.conditionLocked(p)
+		}
+	}
+	return conditions
+}
+
+func (m *Manager) conditionLocked(p *pool) Condition {
+	var groups [groupCount]GroupCondition
+	for g := range groups {
+		groups[g].Panic = p.groups[g].panicking
+	}
+	for _, mem := range p.members {
+		if mem.removed {
+			continue
+		}
+		failsHere := mem.checks.state == down || mem.ejection.active()
+		isDown := (failsHere || mem.healthKnown() && !mem.healthy()) && m.drainCauseLocked(mem) == ""
+		for _, g := range [...]int{mem.family(), bothFamilies} {
+			c := &groups[g]
+			c.Members++
+			if isDown {
+				c.Down++
+			}
+			if !mem.selectedIn[g] {
+				continue
+			}
+			c.Serving++
+			switch {
+			case failsHere:
+			case mem.checks.state == up || p.config.Health == nil:
+				c.Passing++
+			default:
+				c.Unchecked++
+			}
+		}
+	}
+	c := Condition{IPv4: groups[ipv4], IPv6: groups[ipv6], Tunnel: groups[p.tunnelGroup()], Incomplete: p.outOfIDs}
+	for i := range p.entries {
+		if n := m.names.byHost[p.entries[i].Host]; n != nil && (!n.tried || n.problem != "") {
+			c.Unresolved++
+		}
+	}
+	return c
+}
