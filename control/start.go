@@ -72,6 +72,8 @@ func (b *balancer) start(ctx context.Context) error {
 		b.Etcd.Start(b.applyVersion, b.holdAnnouncement("asking etcd for the newest version"))
 		b.onStop(func() { b.Etcd.Stop(b.ownership.OtherIsServing()) })
 	}
+	b.Orders.StartSaving()
+	b.onStop(b.Orders.Close)
 	b.Anycast.Start()
 	b.commands = command.New(b.Components, b, b, b.options.Version, start)
 	b.admin.Serve(b.commands)
@@ -160,24 +162,18 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 		return err
 	}
 	b.cleanups = append(b.cleanups, b.Packets.Close)
-	b.Pools, err = pool.New(pool.Options{StateDir: cfg.StateDir, Log: b.Log, PathProbe: b.Packets.Probe})
-	if err != nil {
-		return err
-	}
+	b.openOrders(cfg)
+	b.Pools = pool.New(pool.Options{Orders: b.Orders, Log: b.Log, PathProbe: b.Packets.Probe})
 	b.onStop(func() {
 		if b.successor == nil { // or else they serve the connections that linger
 			b.Pools.Close()
 		}
 	})
 	b.Packets.SetPools(b.Pools)
-	// A balancer that does not start is worse than a prefix that must be blocked again.
-	b.Access = acl.NewManager(cfg.StateDir)
-	if err := b.Access.Restore(time.Now()); err != nil {
-		b.Log.Warn("the saved blocks are unusable, so nothing is blocked: block it again", zap.Error(err))
-	}
+	b.Access = acl.NewManager(b.Orders)
 	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.ownership.InheritFile, Policy: b.Access.Policy})
 	b.Anycast = anycast.NewAnnouncer(anycast.Options{
-		Log: b.Log, Pools: b.Pools, Upgraded: b.ownership.Upgraded(), CheckInterfaces: b.Packets.CheckInterfaces, CheckWorkers: b.Packets.CheckWorkers,
+		Log: b.Log, Pools: b.Pools, Drained: b.Orders.NodeDrained, Upgraded: b.ownership.Upgraded(), CheckInterfaces: b.Packets.CheckInterfaces, CheckWorkers: b.Packets.CheckWorkers,
 	})
 	return nil
 }
@@ -241,7 +237,10 @@ func (b *balancer) takeOver(ctx context.Context) error {
 }
 
 // catchUp applies what happened in the predecessor while this process was starting.
-func (b *balancer) catchUp(changes handover.Changes) { b.Pools.CatchUp(changes.Health) }
+func (b *balancer) catchUp(changes handover.Changes) {
+	b.Pools.CatchUp(changes.Health)
+	b.catchUpOrders(changes.Orders)
+}
 
 func (b *balancer) reconcileAndWait() error {
 	if err := b.reconcile(); err != nil {

@@ -32,15 +32,19 @@ func (b *balancer) Upgrade(binary string) (admin.UpgradeResult, error) {
 	}
 	binary = cmp.Or(binary, b.options.Command[0])
 	b.Log.Info("upgrading", zap.String("binary", binary))
-	successor, stats, err := b.handOver(binary)
+	successor, stats, err := b.handOver(binary, nil)
+	if errors.Is(err, errFirstRelease) {
+		successor, stats, err = b.handOverToFirstRelease(binary)
+	}
 	if err != nil {
 		return admin.UpgradeResult{}, b.failUpgrade(err)
 	}
 	return b.finishUpgrade(binary, successor, stats)
 }
 
-// handOver runs an upgrade up to its commit, or else undoes it.
-func (b *balancer) handOver(binary string) (successor *handover.Successor, stats l4.HandoverStats, err error) {
+// handOver runs an upgrade up to its commit, or else undoes it. exported is the version of the
+// orders in the first release's files, or nil.
+func (b *balancer) handOver(binary string, exported *int64) (successor *handover.Successor, stats l4.HandoverStats, err error) {
 	var checkRouters func() error
 	b.step(func() { checkRouters = b.Anycast.HandoverCheck() })
 	if err := errors.Join(checkRouters(), b.Etcd.SaveLastGood()); err != nil {
@@ -59,7 +63,8 @@ func (b *balancer) handOver(binary string) (successor *handover.Successor, stats
 		b.Update() // so that the manifest has the IDs that the workers use
 	})
 	manifest := b.Packets.BeginHandover()
-	manifest.Catalog.Pools = b.Pools.Save(true)
+	version := b.Orders.Version()
+	manifest.Catalog.Pools, manifest.Orders = b.Pools.Save(true), b.Orders.All()
 	successor, err = b.ownership.StartSuccessor(b.running, append([]string{binary}, b.options.Command[1:]...), manifest, listeners)
 	if err != nil {
 		return nil, stats, b.cancelHandover(err)
@@ -69,7 +74,12 @@ func (b *balancer) handOver(binary string) (successor *handover.Successor, stats
 	}
 	stats, err = b.Packets.SendFlows(successor)
 	if err == nil {
-		err = successor.Commit(b.seal(&manifest))
+		changes := b.seal(&manifest, version)
+		if successor.FirstRelease && b.firstReleaseLacksOrders(exported) {
+			_ = successor.Abort(nil) // it has nothing to add
+			return nil, stats, b.cancelHandover(errFirstRelease)
+		}
+		err = successor.Commit(changes)
 	}
 	if err != nil {
 		return nil, stats, b.cancelHandover(successor.Abort(err))
@@ -79,10 +89,10 @@ func (b *balancer) handOver(binary string) (successor *handover.Successor, stats
 
 // seal makes commands wait, since they would no longer reach the successor. It returns what
 // has changed since the manifest.
-func (b *balancer) seal(manifest *handover.Manifest) handover.Changes {
+func (b *balancer) seal(manifest *handover.Manifest, ordersVersion int64) handover.Changes {
 	b.step(func() { b.sealed = true })
 	b.Packets.AwaitAddresses()
-	return handover.Changes{Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools)}
+	return handover.Changes{Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools), Orders: b.Orders.NewerThan(ordersVersion)}
 }
 
 // cancelHandover has this process go on alone, and returns the cause.

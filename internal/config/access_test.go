@@ -46,7 +46,7 @@ func TestAccessRules(t *testing.T) {
 			t.Errorf("%+v: %v", c, err)
 			continue
 		}
-		manager, got := acl.NewManager(""), ""
+		manager, got := acl.NewManager(nil), ""
 		manager.Configure(cfg.Access)
 		for _, client := range clients {
 			got += map[bool]string{true: "+", false: "-"}[manager.Policy().Gate("web").Check(netip.MustParseAddr(client)) == acl.Admitted]

@@ -35,11 +35,7 @@ func (m *Manager) Apply(pools []config.Pool) {
 		p.configure(settings)
 	}
 	m.watchNamesLocked()
-	if changed := m.drains.prune(m.pools); changed {
-		if err := m.drains.save(); err != nil {
-			m.log.Warn("cannot update the saved drains", zap.Error(err))
-		}
-	}
+	m.pruneDrainsLocked()
 	for _, p := range m.pools {
 		p.needsReconcile = true
 		m.evaluateLocked(p, now)

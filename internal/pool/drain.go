@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"example.com/fwd/internal/policy/orders"
 )
 
 // The causes of a drain, as the status shows them.
@@ -37,17 +39,15 @@ func (m *Manager) Drain(pool, backend string) error {
 		return err
 	}
 	now := time.Now()
-	if key := (drainKey{pool, found.target}); m.drains.byKey[key] == nil {
-		m.drains.byKey[key] = &drain{
-			Pool: pool, Backend: found.entry.key, Target: found.target,
+	if m.drains[drainKey{pool, found.target}] == nil {
+		m.options.Orders.Put(orders.Order{
+			Kind: orders.Drain, Key: orders.DrainKey(pool, found.target), Value: found.entry.key,
 			Since: now, Deadline: now.Add(found.pool.config.DrainTimeout),
-		}
+		})
 	}
+	m.readDrainsLocked()
 	m.evaluateLocked(found.pool, now)
 	m.markDirtyLocked(found.pool)
-	if err := m.drains.save(); err != nil {
-		return fmt.Errorf("%s is draining, but a restart would undo that: %w; make state_dir writable and drain it again", found.target, err)
-	}
 	return nil
 }
 
@@ -69,83 +69,82 @@ func (m *Manager) Enable(pool, backend string) error {
 			continue
 		}
 		for _, source := range mem.sources {
-			if source != mem.address && m.drains.byKey[drainKey{pool, source}] != nil {
+			if source != mem.address && m.drains[drainKey{pool, source}] != nil {
 				return fmt.Errorf("%s is drained as an address of %s: enable that name instead", mem.address, source)
 			}
 		}
 	}
-	m.drains.remove(pool, found.target, targets)
+	// The drains of the entry's single addresses end too, though those may have left its DNS answer.
+	for key, drain := range m.drains {
+		if key.pool == pool && (drain.Value == found.target || slices.Contains(targets, key.target)) {
+			m.options.Orders.Lift(orders.Drain, drain.Key)
+		}
+	}
+	m.readDrainsLocked()
 	m.evaluateLocked(found.pool, time.Now())
 	m.markDirtyLocked(found.pool)
-	if err := m.drains.save(); err != nil {
-		return fmt.Errorf("%s is enabled, but a restart would drain it again: %w; make state_dir writable and enable it again", found.target, err)
-	}
 	if found.entry.Weight == 0 {
 		return fmt.Errorf("%s still gets no new flows, because its weight is 0: raise it in the file and reload", found.target)
 	}
 	return nil
 }
 
-// drain is one `fwd drain` of the operator's. It is a stored format.
-type drain struct {
-	Pool     string    `json:"pool"`
-	Backend  string    `json:"backend"` // the entry in the file
-	Target   string    `json:"target"`  // that entry, or one of its addresses
-	Since    time.Time `json:"since"`
-	Deadline time.Time `json:"deadline"`
+// ObeyOrders adopts the store's drains, after a change that did not come through m.
+func (m *Manager) ObeyOrders() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.pruneDrainsLocked()
+	for _, p := range m.pools {
+		m.markDirtyLocked(p)
+	}
 }
 
 type drainKey struct{ pool, target string }
 
-// drains are the operator's drains in force.
-type drains struct {
-	path    string
-	byKey   map[drainKey]*drain
-	written []byte // the file as we last saw it; nil if there is none
+// drains index the store's drains in force.
+type drains map[drainKey]*orders.Order
+
+func (m *Manager) readDrainsLocked() {
+	m.drains = drains{}
+	for _, drain := range m.options.Orders.List(orders.Drain) {
+		pool, target := drain.Drained()
+		m.drains[drainKey{pool, target}] = &drain
+	}
 }
 
 // covering returns a drain that applies to mem, or nil.
-func (d *drains) covering(mem *member) *drain {
-	if len(d.byKey) == 0 {
+func (d drains) covering(mem *member) *orders.Order {
+	if len(d) == 0 {
 		return nil
 	}
 	for _, source := range mem.sources {
-		if found := d.byKey[drainKey{mem.pool.config.Name, source}]; found != nil {
+		if found := d[drainKey{mem.pool.config.Name, source}]; found != nil {
 			return found
 		}
 	}
-	return d.byKey[drainKey{mem.pool.config.Name, mem.address}]
+	return d[drainKey{mem.pool.config.Name, mem.address}]
 }
 
-// remove ends the drains of the given targets. It also ends the drains of single addresses
-// of the given entry, which may have left its DNS answer since.
-func (d *drains) remove(pool, entry string, targets []string) {
-	for key, dr := range d.byKey {
-		if key.pool == pool && (dr.Backend == entry || slices.Contains(targets, key.target)) {
-			delete(d.byKey, key)
-		}
-	}
-}
-
-// prune deletes the drains of backends that have left the file, and shortens deadlines to
-// fit drain_timeout. It reports whether it changed anything.
-func (d *drains) prune(pools map[string]*pool) (changed bool) {
-	if len(d.byKey) == 0 {
-		return false
+// pruneDrainsLocked lifts the drains of backends that have left the file, and shortens
+// deadlines to fit drain_timeout.
+func (m *Manager) pruneDrainsLocked() {
+	m.readDrainsLocked()
+	if len(m.drains) == 0 {
+		return
 	}
 	listed := map[drainKey]bool{}
-	for name, p := range pools {
+	for name, p := range m.pools {
 		for _, e := range p.entries {
 			listed[drainKey{name, e.key}] = true
 		}
 	}
-	for key, dr := range d.byKey {
-		if !listed[key] && !listed[drainKey{key.pool, dr.Backend}] {
-			delete(d.byKey, key)
-			changed = true
-		} else if limit := dr.Since.Add(pools[key.pool].config.DrainTimeout); limit.Before(dr.Deadline) {
-			dr.Deadline, changed = limit, true
+	for key, drain := range m.drains {
+		if !listed[key] && !listed[drainKey{key.pool, drain.Value}] {
+			m.options.Orders.Lift(orders.Drain, drain.Key)
+			delete(m.drains, key)
+		} else if limit := drain.Since.Add(m.pools[key.pool].config.DrainTimeout); limit.Before(drain.Deadline) {
+			drain.Deadline = limit
+			m.options.Orders.Put(*drain)
 		}
 	}
-	return changed
 }

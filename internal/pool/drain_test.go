@@ -1,16 +1,13 @@
 package pool
 
 import (
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"go.uber.org/zap"
-
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/orders"
 )
 
 func TestEveryKindOfDrainEndsOnTime(t *testing.T) {
@@ -80,97 +77,21 @@ func TestABackendThatDiesWhileItDrainsIsEnded(t *testing.T) {
 
 func TestDrainsSurviveRestartsUntilTheBackendLeaves(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		dir := filepath.Join(t.TempDir(), "state")
-		r := startIn(t, dir, web(a, b, c))
-		r.must(r.Enable("web", a))
-		if _, err := os.Stat(dir); err == nil {
-			t.Error("the folder was made before it was needed")
-		}
+		store := orders.New()
+		r := startIn(t, store, web(a, b, c))
 		for _, addr := range []string{a, b, c} {
 			r.must(r.Drain("web", addr))
 		}
 		r.must(r.Enable("web", a))
 		r.apply(web(a, b))
-		for path, want := range map[string]os.FileMode{dir: 0o700, filepath.Join(dir, drainFileName): 0o600} {
-			if info, err := os.Stat(path); err != nil || info.Mode().Perm() != want {
-				t.Errorf("%s: %v, %v", path, info, err)
-			}
-		}
 		r.Close()
 		r.advance(40 * time.Second)
 
-		r = startIn(t, dir, web(a, b, c))
+		r = startIn(t, store, web(a, b, c))
 		r.wantServing(a, c)
 		r.wantState(b, Draining, "drained")
 		r.advance(20 * time.Second)
 		r.wantState(b, Ended, "drained")
-	})
-}
-
-func stateWith(t *testing.T, content []byte) string {
-	t.Helper()
-	dir := t.TempDir()
-	if err := os.WriteFile(filepath.Join(dir, drainFileName), content, 0o600); err != nil {
-		t.Fatal(err)
-	}
-	return dir
-}
-
-func TestDrainFileV1RoundTrips(t *testing.T) {
-	sample, err := os.ReadFile("testdata/drains-v1.json")
-	if err != nil {
-		t.Fatal(err)
-	}
-	d := loadDrains(stateWith(t, sample), zap.NewNop())
-	d.path, d.written = filepath.Join(t.TempDir(), drainFileName), nil
-	if err := d.save(); err != nil {
-		t.Fatal(err)
-	}
-	if written, _ := os.ReadFile(d.path); string(written) != string(sample) {
-		t.Errorf("wrote %s", written)
-	}
-	synctest.Test(t, func(t *testing.T) {
-		startIn(t, stateWith(t, sample), web(a+":8080", b+":8080")).wantServing(a)
-	})
-}
-
-func TestAnUnusableFileIsSetAside(t *testing.T) {
-	for _, content := range []string{"", `{"version": 1, "dra`, `{"version": 2, "drains": 7}`, `{}`, `{"version": 1, "drains": [null]}`} {
-		synctest.Test(t, func(t *testing.T) {
-			r := startIn(t, stateWith(t, []byte(content)), web(a, b))
-			r.wantServing(a, b)
-			aside, _ := r.logs.All()[0].ContextMap()["moved_to"].(string)
-			r.must(r.Drain("web", a))
-			if kept, err := os.ReadFile(aside); err != nil || string(kept) != content {
-				t.Errorf("%q was kept as %q, %v", content, kept, err)
-			}
-		})
-	}
-}
-
-func FuzzParseDrains(f *testing.F) {
-	f.Add([]byte(`{"version":1,"drains":[{"pool":"p","backend":"b","target":"t","since":"2026-01-01T00:00:00Z","deadline":"2026-01-01T00:00:00Z"}]}`))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		list, _ := parseDrains(data)
-		for _, dr := range list {
-			if dr.Target == "" || dr.Deadline.IsZero() {
-				t.Errorf("accepted %+v", dr)
-			}
-		}
-	})
-}
-
-func TestADrainThatCannotBeSavedStillApplies(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		blocked := filepath.Join(stateWith(t, nil), drainFileName)
-		r := startIn(t, blocked, web(a, b))
-		wantError(t, r.Drain("web", a), "192.0.2.1 is draining, but a restart would undo that")
-		r.advance(0)
-		r.wantServing(b)
-
-		r.must(os.Remove(blocked))
-		r.must(r.Drain("web", a))
-		startIn(t, blocked, web(a, b)).wantServing(b)
 	})
 }
 

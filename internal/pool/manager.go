@@ -1,8 +1,8 @@
 package pool
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"net"
 	"sync"
 	"time"
@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/orders"
 )
 
 // maxMembers is the number of member IDs.
@@ -20,8 +21,9 @@ const pollInterval = 200 * time.Millisecond
 
 // Options are what a Manager needs from its process.
 type Options struct {
-	StateDir string
-	Log      *zap.Logger
+	// Orders holds the drains. If it is nil, the manager has a store of its own.
+	Orders *orders.Store
+	Log    *zap.Logger
 	// PathProbe is a health.Probe that goes through the forwarding path, to a member of an
 	// adopted view. It runs checks of type path. With a nil check, it confirms a failure
 	// that passive detection suspects. It is called from many goroutines, and the member
@@ -61,11 +63,9 @@ type Manager struct {
 	peerVotes         map[uint64]voteCount // by member.voteKey
 }
 
-// New returns a manager without pools, having read the saved drains.
-func New(options Options) (*Manager, error) {
-	if options.StateDir == "" {
-		return nil, errors.New("no folder to keep drains in: set state_dir")
-	}
+// New returns a manager without pools.
+func New(options Options) *Manager {
+	options.Orders = cmp.Or(options.Orders, orders.New())
 	if options.Log == nil {
 		options.Log = zap.NewNop()
 	}
@@ -81,12 +81,11 @@ func New(options Options) (*Manager, error) {
 		ids:      idSpace{limit: maxMembers},
 		view:     &View{Pools: map[string]*Pickers{}},
 		names:    nameTable{byHost: map[string]*dnsName{}, slots: make(chan struct{}, maxLookups)},
-		drains:   loadDrains(options.StateDir, options.Log),
 		events:   eventLog{log: options.Log},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	go m.pollUntilClosed()
-	return m, nil
+	return m
 }
 
 // Close stops all checks, lookups and timers.

@@ -12,6 +12,7 @@ import (
 	"github.com/miekg/dns"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/orders"
 )
 
 const app = "app.test."
@@ -61,8 +62,8 @@ func (z *zone) set(rcodes map[uint16]int, records ...string) {
 	z.rcodes, z.records = rcodes, records
 }
 
-func startWithZone(t *testing.T, z *zone, stateDir string, p config.Pool) *rig {
-	r := newRig(t, Options{StateDir: stateDir, resolver: z.resolver})
+func startWithZone(t *testing.T, z *zone, store *orders.Store, p config.Pool) *rig {
+	r := newRig(t, Options{Orders: store, resolver: z.resolver})
 	go r.controlLoop()
 	r.Apply([]config.Pool{p})
 	return r
@@ -79,7 +80,7 @@ func (r *rig) awaitServing(problem string, addrs ...string) {
 func TestANameFollowsDNSAndKeepsItsLastGoodSet(t *testing.T) {
 	const six = "2001:db8::1"
 	z := newZone(t, a, b, six, "127.0.0.1", "224.0.0.1", "fe80::1", "::")
-	r := startWithZone(t, z, "", web(app))
+	r := startWithZone(t, z, nil, web(app))
 	r.awaitServing("", a, b, six)
 
 	z.set(map[uint16]int{dns.TypeA: dns.RcodeServerFailure, dns.TypeAAAA: dns.RcodeServerFailure}, a, b, six)
@@ -120,12 +121,12 @@ func TestResolvedWaitsForFirstAnswers(t *testing.T) {
 		t.Error("a later address serves before its first check")
 	}
 
-	<-startWithZone(t, newZone(t), "", web(app)).Resolved()
+	<-startWithZone(t, newZone(t), nil, web(app)).Resolved()
 }
 
 func TestOldBackendsServeUntilNewNameResolves(t *testing.T) {
 	z := newZone(t, b)
-	r := startWithZone(t, z, "", web(a))
+	r := startWithZone(t, z, nil, web(a))
 	z.mu.Lock()
 	r.Apply([]config.Pool{web(app)})
 	r.awaitServing("waiting for the first answer", a)
@@ -141,8 +142,8 @@ func TestOldBackendsServeUntilNewNameResolves(t *testing.T) {
 }
 
 func TestDrainingNamesAndTheirAddresses(t *testing.T) {
-	z, dir := newZone(t, a, b, d), t.TempDir()
-	r := startWithZone(t, z, dir, web(app, d))
+	z, store := newZone(t, a, b, d), orders.New()
+	r := startWithZone(t, z, store, web(app, d))
 	do := func(err error) {
 		t.Helper()
 		if err != nil {
@@ -156,7 +157,7 @@ func TestDrainingNamesAndTheirAddresses(t *testing.T) {
 	do(r.Drain("web", a))
 	r.Close()
 
-	r = startWithZone(t, z, dir, web(app, d))
+	r = startWithZone(t, z, store, web(app, d))
 	r.awaitServing("", b, d)
 	do(r.Drain("web", "APP.test"))
 	z.set(nil, a, b, c)

@@ -18,6 +18,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool/health"
 )
 
@@ -52,15 +53,8 @@ func newRig(t *testing.T, options Options) *rig {
 	t.Helper()
 	core, logs := observer.New(zap.InfoLevel)
 	r := &rig{t: t, logs: logs, conditions: map[string]condition{}, probes: map[string]int{}}
-	if options.StateDir == "" {
-		options.StateDir = t.TempDir()
-	}
 	options.Log, options.PathProbe = zap.New(core), r.probe
-	var err error
-	r.Manager, err = New(options)
-	if err != nil {
-		t.Fatal(err)
-	}
+	r.Manager = New(options)
 	r.latest = r.View()
 	t.Cleanup(r.Close)
 	return r
@@ -88,12 +82,12 @@ func (r *rig) adopt() *View {
 
 func start(t *testing.T, pools ...config.Pool) *rig {
 	t.Helper()
-	return startIn(t, "", pools...)
+	return startIn(t, nil, pools...)
 }
 
-func startIn(t *testing.T, stateDir string, pools ...config.Pool) *rig {
+func startIn(t *testing.T, store *orders.Store, pools ...config.Pool) *rig {
 	t.Helper()
-	r := newRig(t, Options{StateDir: stateDir})
+	r := newRig(t, Options{Orders: store})
 	go r.controlLoop()
 	r.apply(pools...)
 	return r

@@ -9,14 +9,16 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool/health"
 	"example.com/fwd/internal/wire/quiclb"
 )
 
 // Saved lists the members and their IDs, for a later process. It is a stored format.
 type Saved struct {
-	Pools  []savedPool `json:"pools"`
-	Drains []drain     `json:"drains,omitempty"`
+	Pools []savedPool `json:"pools"`
+	// Drains is set only by the first release. Later ones pass on their store of orders.
+	Drains []orders.ReleasedDrain `json:"drains,omitempty"`
 	// PeerVotes count until the peers have reported again.
 	PeerVotes map[uint64]voteCount `json:"tallies,omitempty"`
 }
@@ -62,7 +64,7 @@ type savedHealth struct {
 	Transitions []admin.Transition `json:"transitions,omitempty"`
 }
 
-// Save lists the members. withHealth adds their health, the drains and the peers' votes,
+// Save lists the members. withHealth adds their health and the peers' votes,
 // which are useful only to a process that takes over at once.
 func (m *Manager) Save(withHealth bool) (saved Saved) {
 	m.mu.Lock()
@@ -80,9 +82,6 @@ func (m *Manager) Save(withHealth bool) (saved Saved) {
 	}
 	if withHealth {
 		saved.PeerVotes = m.peerVotes
-		for _, dr := range m.drains.byKey {
-			saved.Drains = append(saved.Drains, *dr)
-		}
 	}
 	return saved
 }
@@ -147,9 +146,6 @@ func (m *Manager) Inherit(saved Saved) {
 		if !taken[id] {
 			m.ids.free = append(m.ids.free, id)
 		}
-	}
-	for _, dr := range saved.Drains {
-		m.drains.byKey[drainKey{dr.Pool, dr.Target}] = &dr
 	}
 }
 

@@ -23,6 +23,8 @@ const lastStateMaxAge = time.Minute
 type Options struct {
 	Log   *zap.Logger
 	Pools Pools
+	// Drained reports whether the operator has drained the node.
+	Drained func() bool
 	// Upgraded is set after an upgrade. The predecessor's routes then stay announced while
 	// the first health checks are pending.
 	Upgraded bool
@@ -38,7 +40,6 @@ type Options struct {
 type Announcer struct {
 	options  Options
 	cfg      *config.Config
-	drain    nodeDrain
 	holds    holds
 	stopping bool
 	// The listen addresses with and without a healthy backend, at the latest evaluation.
@@ -65,8 +66,7 @@ func (a *Announcer) Hold(reason string) (release func()) { return a.holds.add(re
 
 // Start is called once the node forwards.
 func (a *Announcer) Start() {
-	a.drain = loadDrain(a.cfg.StateDir)
-	if a.drain.drained {
+	if a.options.Drained() {
 		a.options.Log.Warn("this node is drained; `fwd enable --node` puts it back")
 	}
 	a.Evaluate()
@@ -80,7 +80,7 @@ func (a *Announcer) started() bool { return a.last.Load() != nil }
 func (a *Announcer) Evaluate() admin.Node {
 	inherited := a.options.Upgraded && !a.started()
 	a.served, a.unserved = partitionAddresses(a.cfg.Services, a.options.Pools, func(addr netip.Addr) bool { return inherited || containsSorted(a.served, addr) })
-	state := admin.Node{Drained: a.drain.drained, Reason: a.withholdReason()}
+	state := admin.Node{Drained: a.options.Drained(), Reason: a.withholdReason()}
 	switch err := a.options.CheckInterfaces(); {
 	case state.Reason != "":
 	case err != nil:
@@ -113,7 +113,7 @@ func (a *Announcer) withholdReason() string {
 	switch {
 	case a.stopping:
 		return "stopping"
-	case a.drain.drained:
+	case a.options.Drained():
 		return "drained; `fwd enable --node` puts it back"
 	}
 	return a.holds.oldest()
@@ -135,15 +135,6 @@ func (a *Announcer) Announce() {
 	a.speaker.Announce(a.cfg.BGP, addrs)
 }
 
-// SetDrained drains or enables the node. An error means that the change is in force but
-// could not be saved.
-func (a *Announcer) SetDrained(drained bool) (admin.Node, error) {
-	err := a.drain.set(drained)
-	a.options.Log.Info("the operator changed the node's state", zap.Bool("drained", drained))
-	a.Announce()
-	return a.Evaluate(), err
-}
-
 // Withdraw withdraws all routes ahead of a stop, and returns how long the routers need to
 // act on that.
 func (a *Announcer) Withdraw() time.Duration {
@@ -160,8 +151,8 @@ func (a *Announcer) Withdraw() time.Duration {
 // HandoverCheck returns a function that refuses an upgrade if that would change which
 // traffic the node attracts. It may wait for routers, so call it beside the control loop.
 func (a *Announcer) HandoverCheck() func() error {
-	if err := a.drain.store(); err != nil || a.speaker == nil {
-		return func() error { return err }
+	if a.speaker == nil {
+		return func() error { return nil }
 	}
 	return a.speaker.CheckHandover
 }

@@ -3,8 +3,6 @@ package anycast
 import (
 	"fmt"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"testing"
 
 	"example.com/fwd/internal/config"
@@ -40,27 +38,5 @@ func TestPartitionAddresses(t *testing.T) {
 	const want = "[192.0.2.1 192.0.2.3 192.0.2.5 2001:db8::1 2001:db8::3] [192.0.2.2 192.0.2.4 2001:db8::2]"
 	if got := fmt.Sprint(served, unserved); got != want {
 		t.Errorf("got %s, want %s", got, want)
-	}
-}
-
-func TestDrainHoldsWhenItCannotBeStored(t *testing.T) {
-	dir := filepath.Join(t.TempDir(), "state")
-	if err := os.WriteFile(dir, nil, 0o600); err != nil {
-		t.Fatal(err)
-	}
-	drain := loadDrain(dir)
-	setErr := drain.set(true)
-	storeErr := drain.store()
-	if setErr == nil || storeErr == nil || !drain.drained {
-		t.Fatal("the failure was hidden, or undid the drain")
-	}
-	if err := os.Remove(dir); err != nil {
-		t.Fatal(err)
-	}
-	for _, on := range []bool{true, false} {
-		err := drain.set(on)
-		if next := loadDrain(dir); err != nil || next.drained != on {
-			t.Errorf("set to %t, the next process finds %t: %v", on, next.drained, err)
-		}
 	}
 }

@@ -98,7 +98,7 @@ func (p *Predecessor) BindTimeout() time.Duration { return max(p.RebindTime, ste
 
 // AwaitCommit reports that the flows are loaded, and waits for permission to start forwarding.
 func (p *Predecessor) AwaitCommit() (changes Changes, err error) {
-	if err := p.channel.send(msgLoaded, nil); err != nil {
+	if err := p.channel.send(msgLoaded, []byte(abilities)); err != nil {
 		return changes, err
 	}
 	_, data, err := p.channel.receive(msgCommit)

@@ -28,6 +28,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/syncookie"
 	"example.com/fwd/internal/xdp/nic"
@@ -40,6 +41,8 @@ const (
 	envVariable = "FWD_HANDOVER"
 	firstFD     = 3
 	maxMessage  = 1 << 30
+	// abilities is the payload of msgLoaded: what a successor can do that the first release cannot.
+	abilities = "orders"
 )
 
 // Manifest is what a successor needs besides the flows. It travels as JSON between releases, so
@@ -56,12 +59,15 @@ type Manifest struct {
 	// RebindTime is how long the predecessor waits for a successor that binds its own
 	// sockets. Zero stands for stepTimeout.
 	RebindTime time.Duration `json:",omitempty"`
+	// Orders is the whole store. It is nil only if the predecessor is of the first release.
+	Orders []orders.Order
 }
 
 // Changes is what has happened in the predecessor since it sent the manifest. It is the
 // payload of msgCommit, as JSON. The first release neither sends nor reads it.
 type Changes struct {
 	Health pool.Saved
+	Orders []orders.Order
 }
 
 // envelope is the payload of msgManifest. Files names the descriptors that follow firstFD, and the
@@ -80,7 +86,7 @@ const (
 	msgFlows
 	msgUpdates
 	msgEnd
-	msgLoaded
+	msgLoaded // its payload is empty only in the first release
 	msgCommit
 	msgForwarding
 	msgFailure

@@ -34,6 +34,8 @@ type Successor struct {
 	NewSockets string
 	// Killed names the other processes that had inherited the sockets, such as a wrapper script.
 	Killed []string
+	// FirstRelease is set by FinishFlows if the successor reads orders only from its own files.
+	FirstRelease bool
 
 	channel    *channel
 	process    *process.Process
@@ -193,7 +195,8 @@ func (s *Successor) FinishFlows() error {
 	if s.NewSockets != "" {
 		_ = s.channel.SetDeadline(time.Now().Add(s.rebindTime))
 	}
-	_, _, err = s.channel.receive(msgLoaded)
+	_, abilities, err := s.channel.receive(msgLoaded)
+	s.FirstRelease = len(abilities) == 0
 	return err
 }
 

@@ -47,10 +47,7 @@ func newRig(t *testing.T) *rig {
 	}
 	t.Cleanup(tables.Close)
 	r := &rig{Planner: New(tables.Counts()), t: t, routes: hostRoutes(), now: time.Now()}
-	r.pools, err = pool.New(pool.Options{StateDir: t.TempDir()})
-	if err != nil {
-		t.Fatal(err)
-	}
+	r.pools = pool.New(pool.Options{})
 	t.Cleanup(r.pools.Close)
 	r.pipeline = tables.Pipeline(0, r)
 	return r

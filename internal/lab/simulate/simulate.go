@@ -4,12 +4,9 @@
 package simulate
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"time"
 
 	"example.com/fwd/dataplane"
@@ -55,7 +52,6 @@ type Balancer struct {
 
 	network    Network
 	knownPools []config.Pool // of every configuration so far
-	stateDir   string
 	access     *acl.Manager
 	cfg        *config.Config
 	pools      *pool.Manager
@@ -76,16 +72,10 @@ func New(options Options) (*Balancer, error) {
 	}
 	b.Cache, b.Counters = options.Cache, b.Tables.Counts()
 	b.planner = plan.New(b.Counters)
-	// The folder exists only during Block, so a run that is killed leaves none.
-	b.stateDir = filepath.Join(os.TempDir(), "fwd-simulate-"+rand.Text())
-	b.access = acl.NewManager(b.stateDir)
-	b.pools, err = pool.New(pool.Options{StateDir: b.stateDir})
-	if err == nil {
-		b.pools.Inherit(options.Pools)
-		b.planner.Inherit(options.Services)
-		err = b.apply(cfg)
-	}
-	if err != nil {
+	b.access, b.pools = acl.NewManager(nil), pool.New(pool.Options{})
+	b.pools.Inherit(options.Pools)
+	b.planner.Inherit(options.Services)
+	if err := b.apply(cfg); err != nil {
 		b.Close()
 		return nil, err
 	}
@@ -94,9 +84,7 @@ func New(options Options) (*Balancer, error) {
 
 // Close frees everything. No worker may run afterwards.
 func (b *Balancer) Close() {
-	if b.pools != nil {
-		b.pools.Close()
-	}
+	b.pools.Close()
 	b.Tables.Close()
 }
 
@@ -111,8 +99,7 @@ func (b *Balancer) Reload(text string) error {
 
 // Block does what `fwd block` does.
 func (b *Balancer) Block(prefix netip.Prefix) error {
-	_, err := b.access.Block(prefix, 0, time.Now())
-	if err = errors.Join(err, os.RemoveAll(b.stateDir)); err != nil {
+	if _, err := b.access.Block(prefix, 0, time.Now()); err != nil {
 		return err
 	}
 	return b.apply(b.cfg)

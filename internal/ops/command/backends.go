@@ -4,21 +4,24 @@ import "example.com/fwd/internal/admin"
 
 // Drain stops sending new flows to a backend.
 func (h *Handler) Drain(pool, backend string) ([]admin.Backend, error) {
-	return h.changeBackend(h.components.Pools.Drain, pool, backend)
+	return h.changeBackend(h.components.Pools.Drain, pool, backend, "is draining")
 }
 
 // Enable undoes Drain.
 func (h *Handler) Enable(pool, backend string) ([]admin.Backend, error) {
-	return h.changeBackend(h.components.Pools.Enable, pool, backend)
+	return h.changeBackend(h.components.Pools.Enable, pool, backend, "is enabled")
 }
 
 // changeBackend returns once the workers use the change. The change takes effect even if
 // it could not be saved.
-func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, backend string) ([]admin.Backend, error) {
+func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, backend, effect string) ([]admin.Backend, error) {
 	err := h.components.Queue.Do(func() error {
 		defer h.loop.Update()
 		return apply(pool, backend)
 	})
+	if err == nil {
+		err = h.awaitSave(backend + " " + effect)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -12,8 +12,8 @@ import (
 
 // Block blocks a prefix for a duration, or until Unblock if the duration is 0.
 func (h *Handler) Block(prefix string, duration time.Duration) (acl.Block, error) {
-	return h.changeBlocks("blocked", prefix, func(p netip.Prefix, now time.Time) (acl.Block, error) {
-		return h.components.Access.Block(p, duration, now)
+	return h.changeBlocks("blocked", prefix, func(p netip.Prefix) (acl.Block, error) {
+		return h.components.Access.Block(p, duration, time.Now())
 	})
 }
 
@@ -23,19 +23,20 @@ func (h *Handler) Unblock(prefix string) (acl.Block, error) {
 }
 
 // changeBlocks applies a change, which takes effect even if it could not be saved.
-func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix, time.Time) (acl.Block, error)) (acl.Block, error) {
+func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix) (acl.Block, error)) (acl.Block, error) {
 	prefix, err := acl.ParsePrefix(text)
 	if err != nil {
 		return acl.Block{}, fmt.Errorf("%.120q %w", text, err)
 	}
-	return query(h.components.Queue, func() (acl.Block, error) {
-		block, err := change(prefix, time.Now())
-		if block.Prefix.IsValid() {
-			h.loop.Update()
-			h.components.Log.Info(what, zap.Stringer("prefix", block.Prefix), zap.Error(err))
-		}
-		return block, err
+	block, err := query(h.components.Queue, func() (acl.Block, error) {
+		defer h.loop.Update()
+		return change(prefix)
 	})
+	if err != nil {
+		return block, err
+	}
+	h.components.Log.Info(what, zap.Stringer("prefix", prefix))
+	return block, h.awaitSave(prefix.String() + " is " + what)
 }
 
 // Blocks lists the blocks in force.

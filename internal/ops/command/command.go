@@ -17,6 +17,7 @@ import (
 	"example.com/fwd/internal/l7"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/logqueue"
 )
@@ -30,6 +31,7 @@ type Components struct {
 	Log      *zap.Logger
 	LogQueue *logqueue.Queue // behind Log
 	Queue    *Queue
+	Orders   *orders.Store
 	Pools    *pool.Manager
 	Access   *acl.Manager
 	Packets  l4.Tier
@@ -77,9 +79,4 @@ func (h *Handler) Node() (state admin.Node, err error) {
 		return h.components.Anycast.LastState(), nil
 	}
 	return state, err
-}
-
-// SetNodeDrained returns once the routers have been told.
-func (h *Handler) SetNodeDrained(drained bool) (admin.Node, error) {
-	return query(h.components.Queue, func() (admin.Node, error) { return h.components.Anycast.SetDrained(drained) })
 }

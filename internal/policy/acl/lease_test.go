@@ -74,7 +74,7 @@ func TestLeasedTokensDoNotComeOnTopOfTheBurst(t *testing.T) {
 }
 
 func TestDemandCountsWhatWorkersAskedFor(t *testing.T) {
-	m, leases := NewManager(""), new(Leases)
+	m, leases := NewManager(nil), new(Leases)
 	m.Configure(limited(Limits{Packets: Limit{Total: Rate{100 * time.Microsecond, 1000}}}))
 	m.Policy().Divide(nil, time.Second)
 	for now := time.Duration(0); now <= time.Second; now += 20 * time.Microsecond {

@@ -131,7 +131,7 @@ func TestConcurrentCallersShareOneBurst(t *testing.T) {
 }
 
 func TestOnlyAChangedLimitRefills(t *testing.T) {
-	m, limits := NewManager(""), Limits{Flows: Limit{Total: Rate{time.Second, 3}}}
+	m, limits := NewManager(nil), Limits{Flows: Limit{Total: Rate{time.Second, 3}}}
 	for _, step := range []struct{ burst, want int }{{3, 3}, {3, 0}, {4, 4}} {
 		limits.Flows.Total.Burst = step.burst
 		m.Configure(limited(limits))

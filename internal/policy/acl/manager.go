@@ -1,22 +1,20 @@
 package acl
 
 import (
+	"cmp"
 	"fmt"
-	"maps"
 	"net/netip"
-	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/gaissmai/bart"
+
+	"example.com/fwd/internal/policy/orders"
 )
 
 // maxBlocks keeps the file of blocks small, since each change rewrites it.
 const maxBlocks = 10_000
-
-// saveRetry is how often blocks that could not be saved are tried again.
-const saveRetry = 5 * time.Second
 
 // Block refuses a prefix on every service, whatever the rules allow.
 type Block struct {
@@ -25,23 +23,37 @@ type Block struct {
 	Until  time.Time    `json:"until,omitzero"` // zero: until it is lifted
 }
 
-func (b Block) expired(now time.Time) bool { return !b.Until.IsZero() && !now.Before(b.Until) }
+func blockOf(o orders.Order) Block { return Block{o.Blocked(), o.Since, o.Deadline} }
 
 // Manager builds a Policy from the configuration and the blocks. Any goroutine may
 // call Policy, but the other methods must all be called from one.
 type Manager struct {
-	policy  atomic.Pointer[Policy]
-	config  Config
-	blocks  map[netip.Prefix]Block
-	file    string
-	retryAt time.Time // when to save again; zero unless the last save failed
+	policy atomic.Pointer[Policy]
+	config Config
+	store  *orders.Store
+	blocks []Block // the store's, in the order of their addresses
 }
 
-// NewManager returns a manager that admits everybody.
-func NewManager(stateDir string) *Manager {
-	m := &Manager{file: filepath.Join(stateDir, blockFileName), blocks: map[netip.Prefix]Block{}}
+// NewManager returns a manager that admits everybody who is not blocked in store. With a nil
+// store it has one of its own.
+func NewManager(store *orders.Store) *Manager {
+	m := &Manager{store: cmp.Or(store, orders.New())}
 	m.policy.Store(&Policy{})
+	m.ObeyOrders()
 	return m
+}
+
+// ObeyOrders adopts the store's blocks, after a change that did not come through m.
+func (m *Manager) ObeyOrders() {
+	var blocks []Block
+	for _, o := range m.store.List(orders.Block) {
+		blocks = append(blocks, blockOf(o))
+	}
+	slices.SortFunc(blocks, func(a, b Block) int { return a.Prefix.Compare(b.Prefix) })
+	if !slices.Equal(blocks, m.blocks) {
+		m.blocks = blocks
+		m.publish()
+	}
 }
 
 // Policy returns the current policy. The pointer differs after each change.
@@ -57,8 +69,8 @@ func (m *Manager) publish() {
 	common := Gate{global: m.config.Global, geoIP: m.config.GeoIP}
 	if len(m.blocks) > 0 {
 		common.blocks = new(bart.Table[Block])
-		for prefix, block := range m.blocks {
-			common.blocks.Insert(prefix, block)
+		for _, block := range m.blocks {
+			common.blocks.Insert(block.Prefix, block)
 		}
 	}
 	previous, next := m.Policy(), &Policy{gates: map[string]*Gate{}}
@@ -79,33 +91,31 @@ func (m *Manager) publish() {
 }
 
 // Blocks lists the blocks in the order of their addresses.
-func (m *Manager) Blocks() []Block {
-	blocks := slices.AppendSeq([]Block{}, maps.Values(m.blocks))
-	slices.SortFunc(blocks, func(a, b Block) int { return a.Prefix.Compare(b.Prefix) })
-	return blocks
-}
+func (m *Manager) Blocks() []Block { return append([]Block{}, m.blocks...) }
 
 // Block blocks a prefix for a time from now, or without end if that is 0. It
 // replaces a block of the same prefix.
 func (m *Manager) Block(prefix netip.Prefix, duration time.Duration, now time.Time) (Block, error) {
-	if _, known := m.blocks[prefix]; !known && len(m.blocks) >= maxBlocks {
+	if _, known := m.store.Get(orders.Block, prefix.String()); !known && len(m.blocks) >= maxBlocks {
 		return Block{}, fmt.Errorf("there are %d blocks, which is the limit; unblock some, or move them to a deny_file", maxBlocks)
 	}
 	block := Block{Prefix: prefix, Since: now}
 	if duration != 0 {
 		block.Until = now.Add(duration)
 	}
-	m.blocks[prefix] = block
-	return block, m.commit(now)
+	m.store.Put(orders.Order{Kind: orders.Block, Key: prefix.String(), Since: now, Deadline: block.Until})
+	m.ObeyOrders()
+	return block, nil
 }
 
 // Unblock lifts the block of exactly this prefix, and returns it.
-func (m *Manager) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
-	if block, known := m.blocks[prefix]; known {
-		delete(m.blocks, prefix)
-		return block, m.commit(now)
+func (m *Manager) Unblock(prefix netip.Prefix) (Block, error) {
+	if o, known := m.store.Get(orders.Block, prefix.String()); known {
+		m.store.Lift(orders.Block, o.Key)
+		m.ObeyOrders()
+		return blockOf(o), nil
 	}
-	for _, block := range m.Blocks() {
+	for _, block := range m.blocks {
 		if block.Prefix.Overlaps(prefix) {
 			return Block{}, fmt.Errorf("%s has no block of its own, but overlaps that of %s; name a block as `fwd blocks` lists it", prefix, block.Prefix)
 		}
@@ -113,27 +123,13 @@ func (m *Manager) Unblock(prefix netip.Prefix, now time.Time) (Block, error) {
 	return Block{}, fmt.Errorf("%s is not blocked; `fwd blocks` lists what is, and a deny rule is changed in the file", prefix)
 }
 
-func (m *Manager) commit(now time.Time) error {
-	m.publish()
-	if err := m.save(now); err != nil {
-		return fmt.Errorf("the change is in force, but is lost at a restart or upgrade until it can be saved: %w; make room in state_dir", err)
-	}
-	return nil
-}
-
 // Tick lifts the blocks whose time is over, and returns them. Call it often.
 func (m *Manager) Tick(now time.Time) (lifted []Block) {
-	for prefix, block := range m.blocks {
-		if block.expired(now) {
-			delete(m.blocks, prefix)
-			lifted = append(lifted, block)
-		}
+	for _, o := range m.store.Expire(orders.Block, now) {
+		lifted = append(lifted, blockOf(o))
 	}
 	if lifted != nil {
-		m.publish()
-	}
-	if !m.retryAt.IsZero() && !now.Before(m.retryAt) {
-		_ = m.save(now) // the command has reported the failure
+		m.ObeyOrders()
 	}
 	return lifted
 }

@@ -28,7 +28,7 @@ func lists(t *testing.T, prefixes ...string) []*List {
 }
 
 func gateOf(config Config) *Gate {
-	m := NewManager("")
+	m := NewManager(nil)
 	m.Configure(config)
 	return m.Policy().Gate("web")
 }
@@ -83,7 +83,7 @@ func TestAClientMustPassEveryScope(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	m := NewManager(t.TempDir())
+	m := NewManager(nil)
 	m.Configure(Config{
 		GeoIP:  geoIP,
 		Global: &Rules{Deny: lists(t, "# a comment", "10.1.9.0/24"), Allow: lists(t, "10.2.0.7"), DenyCountries: []Country{fr}},

@@ -18,7 +18,7 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 	} {
 		var policies []*Policy
 		for range c.asked {
-			m := NewManager(t.TempDir())
+			m := NewManager(nil)
 			m.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{Total: Rate{time.Second / limit, 100}}}}}})
 			policies = append(policies, m.Policy())
 		}
@@ -42,7 +42,7 @@ func TestNodesDivideALimitByTheirDemand(t *testing.T) {
 }
 
 func TestADryRunHasOnlyTheNodesShare(t *testing.T) {
-	m, client := NewManager(t.TempDir()), netip.IPv6Loopback()
+	m, client := NewManager(nil), netip.IPv6Loopback()
 	m.Configure(Config{Services: map[string]Service{"web": {Limits: Limits{Flows: Limit{Total: Rate{time.Second, 4}}}}}})
 	m.Policy().Divide([]Demand{{"web/flows": 0}}, time.Second)
 	gate := m.Policy().Gate("web")

@@ -1,0 +1,63 @@
+package control
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4"
+	"example.com/fwd/internal/l4/handover"
+	"example.com/fwd/internal/policy/orders"
+)
+
+var errFirstRelease = errors.New("the new process is of the first release, and would not know of the latest drains and blocks; try again")
+
+// openOrders writes nothing, since state_dir may still be a predecessor's.
+func (b *balancer) openOrders(cfg *config.Config) {
+	b.Orders = orders.Open(cfg.StateDir, b.Log)
+	switch p := b.ownership.Predecessor; {
+	case p == nil:
+	case p.Orders == nil:
+		b.Orders.InheritReleased(p.Catalog.Pools.Drains)
+	default:
+		b.Orders.Replace(p.Orders)
+	}
+	b.Orders.Expire(orders.Block, time.Now())
+}
+
+// catchUpOrders adopts the orders that the predecessor took while this process was starting.
+// It begins again from the manifest, because fitting a drain to this process's file gave it a
+// version that could beat the operator's lifting of it.
+func (b *balancer) catchUpOrders(later []orders.Order) {
+	if len(later) == 0 {
+		return
+	}
+	b.Orders.Replace(b.ownership.Predecessor.Orders)
+	b.Orders.Merge(later)
+	b.Pools.ObeyOrders()
+	b.Access.ObeyOrders()
+}
+
+// firstReleaseLacksOrders reports whether a successor of that release has found other orders in
+// its files than those in force. exported is as for handOver.
+func (b *balancer) firstReleaseLacksOrders(exported *int64) bool {
+	if exported != nil {
+		return *exported != b.Orders.Version()
+	}
+	return len(b.Orders.All()) > 0 // even a tombstone, whose order may be in a file
+}
+
+// handOverToFirstRelease tries a downgrade again, with the orders where that release looks.
+func (b *balancer) handOverToFirstRelease(binary string) (successor *handover.Successor, stats l4.HandoverStats, err error) {
+	version := b.Orders.Version()
+	if err = b.Orders.Export(true); err != nil {
+		err = fmt.Errorf("the new process is of the first release, which reads the drains and blocks from state_dir: %w; make room there", err)
+	} else {
+		successor, stats, err = b.handOver(binary, &version)
+	}
+	if err != nil {
+		_ = b.Orders.Export(false) // a failure is retried, and shows in the status
+	}
+	return successor, stats, err
+}
