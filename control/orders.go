@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	"go.uber.org/zap"
+
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4"
 	"example.com/fwd/internal/l4/handover"
@@ -15,7 +17,7 @@ var errFirstRelease = errors.New("the new process is of the first release, and w
 
 // openOrders writes nothing, since state_dir may still be a predecessor's.
 func (b *balancer) openOrders(cfg *config.Config) {
-	b.Orders = orders.Open(cfg.StateDir, b.Log)
+	b.Orders = orders.Open(cfg.StateDir, func(message string, cause error) { b.Log.Warn(message, zap.Error(cause)) })
 	switch p := b.ownership.Predecessor; {
 	case p == nil:
 	case p.Orders == nil:

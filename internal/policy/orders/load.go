@@ -9,16 +9,14 @@ import (
 	"slices"
 	"strings"
 	"syscall"
-
-	"go.uber.org/zap"
 )
 
 // Open reads the orders in state_dir, with any of the first release's. It writes nothing until
 // StartSaving. It cannot fail, because a balancer that does not start is worse than an order
 // that must be given again: see Lost.
-func Open(dir string, log *zap.Logger) *Store {
+func Open(dir string, warn func(message string, cause error)) *Store {
 	s := New()
-	s.dir, s.log = dir, log
+	s.dir, s.warn = dir, warn
 	s.wake, s.attempted, s.closing, s.closed = make(chan struct{}, 1), make(chan struct{}), make(chan struct{}), make(chan struct{})
 	s.readOwn()
 	for _, name := range []string{drainsName, blocksName} {
@@ -47,7 +45,7 @@ func (s *Store) readOwn() {
 		switch {
 		case err == nil || missing(err):
 		case firstErr == nil || secondErr == nil:
-			s.log.Warn("one file of orders is unusable, and its twin stands in", zap.String("file", s.path(name)), zap.Error(err))
+			s.warn(s.path(name)+" is unusable, and its twin stands in", err)
 		default:
 			s.noteDamage(name, err)
 		}
@@ -75,7 +73,7 @@ func missing(err error) bool {
 }
 
 func (s *Store) noteDamage(name string, cause error) {
-	s.log.Error("saved orders are lost: drain and block again", zap.String("file", s.path(name)), zap.Error(cause))
+	s.warn(s.path(name)+" is unusable, so what it held is lost: drain and block again", cause)
 	s.damaged = append(s.damaged, name)
 }
 

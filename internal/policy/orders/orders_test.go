@@ -11,8 +11,6 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"go.uber.org/zap"
 )
 
 const network = "203.0.113.0/24"
@@ -53,7 +51,7 @@ func copyOf(t *testing.T, sample string) string {
 	return dir
 }
 
-func open(dir string) *Store { return Open(dir, zap.NewNop()) }
+func open(dir string) *Store { return Open(dir, func(string, error) {}) }
 
 // run does what a process would with the orders in dir.
 func run(t *testing.T, dir string, do func(*Store)) {

@@ -10,8 +10,6 @@ import (
 	"syscall"
 	"time"
 
-	"go.uber.org/zap"
-
 	"example.com/fwd/internal/sys/atomicfile"
 )
 
@@ -31,7 +29,7 @@ var errSlow = fmt.Errorf("state_dir has not finished a write in %s", saveTimeout
 // saving is the state of a Store's files.
 type saving struct {
 	dir                   string
-	log                   *zap.Logger
+	warn                  func(message string, cause error)
 	wake, closing, closed chan struct{}
 
 	// These belong to Open, and then to the saver.
@@ -69,7 +67,7 @@ func (s *Store) Close() {
 	case <-time.After(saveTimeout):
 	}
 	if err := s.Unsaved(); err != nil {
-		s.log.Warn("this process leaves orders unsaved", zap.Error(err))
+		s.warn("this process leaves orders unsaved", err)
 	}
 }
 
@@ -170,7 +168,7 @@ func (s *Store) attempt() {
 		err = s.save(exporting)
 	}
 	if err != nil && failure == nil {
-		s.log.Warn("cannot save the drains and blocks; retrying", zap.Error(err))
+		s.warn("cannot save the drains and blocks; retrying", err)
 	}
 	if lost != nil {
 		lost = s.findLosses()
@@ -246,7 +244,7 @@ func (s *Store) setDamagedAside() error {
 		if err != nil {
 			return err
 		}
-		s.log.Warn("set an unusable file aside; the node is degraded until it is deleted", zap.String("moved_to", aside))
+		s.warn("the unusable file is now "+aside+"; the node is degraded until that is deleted", nil)
 	}
 	return nil
 }
