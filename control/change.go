@@ -39,7 +39,6 @@ func (b *balancer) commit(c *change) {
 	b.Access.Configure(cfg.Access)
 	b.Pools.Apply(cfg.Pools)
 	b.Packets.Configure(cfg)
-	b.Anycast.Configure(cfg)
 	b.Fleet.Configure(cfg)
 	b.Etcd.Configure(cfg)
 }
@@ -53,8 +52,8 @@ func (b *balancer) apply(cfg *config.Config, note func(refusal error)) error {
 	}
 	err = b.Queue.Do(func() error {
 		b.commit(c)
-		b.Update()
 		note(nil)
+		b.Update()
 		return nil
 	})
 	if err != nil {
@@ -68,6 +67,7 @@ func (b *balancer) apply(cfg *config.Config, note func(refusal error)) error {
 func (b *balancer) refuse(cause error, note func(refusal error)) error {
 	return b.Queue.Do(func() error {
 		note(cause)
+		b.Judge()
 		return cause
 	})
 }

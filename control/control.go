@@ -95,6 +95,7 @@ func Run(ctx context.Context, options Options) (err error) {
 		defer b.LogQueue.CaptureStandard()()
 	}
 	b.Log, b.Queue = b.LogQueue.Log, command.NewQueue()
+	b.openVerdict()
 	if err = b.start(ctx); err == nil {
 		stopListening := b.listenForChanges()
 		defer stopListening()
@@ -127,15 +128,18 @@ func (b *balancer) loop(ctx context.Context) error {
 			blocksExpired := b.expireBlocks(now)
 			if blocksExpired || b.reconcileErr != nil || b.Packets.NeedsReconcile(now) {
 				b.Update()
+			} else {
+				b.Judge()
 			}
-			b.Anycast.Announce()
-			b.supervisor.feedWatchdog(now, b.Packets.CheckWorkers)
+			if b.Verdict.WorkersRun() {
+				b.supervisor.feedWatchdog(now)
+			}
 		}
 	}
 	return b.ownership.Err()
 }
 
-// Update reconciles and updates the BGP announcements. It logs a failure only once,
+// Update reconciles and judges the result. It logs a failure only once,
 // however often the loop retries it.
 func (b *balancer) Update() {
 	err := b.reconcile()
@@ -143,7 +147,9 @@ func (b *balancer) Update() {
 		b.Log.Error("the host is not as the configuration needs it; retrying", zap.Error(err))
 	}
 	b.reconcileErr = err
-	b.Anycast.Announce()
+	if b.Verdict.Current() != nil { // or else the start is under way
+		b.Judge()
+	}
 }
 
 // reconcile makes both tiers serve the current configuration and the current state of the
@@ -165,6 +171,6 @@ func (b *balancer) expireBlocks(now time.Time) bool {
 	return expired != nil
 }
 
-func (b *balancer) CurrentConfig() (*config.Config, admin.ConfigState, error) {
-	return b.cfg, b.configState, b.reconcileErr
+func (b *balancer) CurrentConfig() (*config.Config, admin.ConfigState) {
+	return b.cfg, b.configState
 }

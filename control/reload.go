@@ -166,6 +166,7 @@ func (b *balancer) addToHistory(source config.Source) {
 }
 
 func (b *balancer) warnUnsaved(err error) {
+	b.Verdict.Note("history_unsaved", "the history is not saved, so no rollback would follow a restart: %v; make room in state_dir, and reload", err)
 	if err != nil {
 		b.Log.Warn("cannot save the history in state_dir; it lasts only as long as this process", zap.Error(err))
 	}

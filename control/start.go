@@ -10,7 +10,6 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/cluster/anycast"
 	"example.com/fwd/internal/cluster/fleet"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4"
@@ -69,12 +68,12 @@ func (b *balancer) start(ctx context.Context) error {
 	b.openHistory(source)
 	joinFleet()
 	if b.Etcd != nil {
-		b.Etcd.Start(b.applyVersion, b.holdAnnouncement("asking etcd for the newest version"))
+		b.Etcd.Start(b.applyVersion, b.Verdict.Hold("asking etcd for the newest version"))
 		b.onStop(func() { b.Etcd.Stop(b.ownership.OtherIsServing()) })
 	}
 	b.Orders.StartSaving()
 	b.onStop(b.Orders.Close)
-	b.Anycast.Start()
+	b.startJudging()
 	b.commands = command.New(b.Components, b, b, b.options.Version, start)
 	b.admin.Serve(b.commands)
 	b.monitor.Serve()
@@ -128,6 +127,7 @@ func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
 	}
 	if errors.Is(err, syscall.ENOSPC) {
 		b.Log.Warn("going on without a state folder", zap.Error(err))
+		b.Verdict.Note("no_state_dir", "state_dir is not locked, and may not exist: %v; make room there, and run `fwd upgrade`", err)
 		return nil
 	} else if err != nil {
 		return err
@@ -137,12 +137,13 @@ func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
 	return nil
 }
 
-// openMonitor binds admin.listen. The monitor gets only two read-only functions, so that
+// openMonitor binds admin.listen. The monitor gets only read-only functions, so that
 // no request to it can change anything.
 func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 	b.monitor, err = monitor.Open(monitor.Options{
 		Listen: cfg.Admin.Listen, Inherited: b.ownership.InheritFile(monitorFile), Log: b.Log, Metrics: metrics.New(l4.CounterNames()),
 		Status: func() (admin.Status, error) { return b.commands.Status() }, Ping: b.Queue.Ping,
+		Node: func() (admin.Node, error) { return b.commands.Node() },
 	})
 	if err != nil {
 		return err
@@ -172,9 +173,6 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 	b.Packets.SetPools(b.Pools)
 	b.Access = acl.NewManager(b.Orders)
 	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.ownership.InheritFile, Policy: b.Access.Policy})
-	b.Anycast = anycast.NewAnnouncer(anycast.Options{
-		Log: b.Log, Pools: b.Pools, Drained: b.Orders.NodeDrained, Upgraded: b.ownership.Upgraded(), CheckInterfaces: b.Packets.CheckInterfaces, CheckWorkers: b.Packets.CheckWorkers,
-	})
 	return nil
 }
 
@@ -201,7 +199,7 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
 			return nil, err
 		}
 	}
-	o.CaughtUp = b.holdAnnouncement("catching up with the fleet")
+	o.CaughtUp = b.Verdict.Hold("catching up with the fleet")
 	b.Fleet, err = fleet.New(cfg, o)
 	if err != nil {
 		return nil, err
@@ -254,18 +252,9 @@ func (b *balancer) reconcileAndWait() error {
 func (b *balancer) openHistory(source config.Source) {
 	var err error
 	b.history, err = history.Open(b.cfg.StateDir)
+	b.addToHistory(source)
 	if err != nil {
 		b.Log.Warn("starting without the earlier configurations", zap.Error(err))
+		b.Verdict.Note("history_unsaved", "the earlier configurations are not there for a rollback: %v; mend state_dir, or reload to go on without them", err)
 	}
-	b.addToHistory(source)
-}
-
-// holdAnnouncement keeps a newly started node from announcing its VIPs until release is
-// called. After an upgrade it does nothing, since the predecessor has announced them
-// already.
-func (b *balancer) holdAnnouncement(reason string) (release func()) {
-	if b.ownership.Upgraded() {
-		return func() {}
-	}
-	return b.Anycast.Hold(reason)
 }

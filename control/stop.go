@@ -30,11 +30,11 @@ func (b *balancer) afterWithdrawal(ctx context.Context) context.Context {
 		b.upgrading.Lock()
 		defer b.upgrading.Unlock()
 		var wait time.Duration
-		_ = b.Queue.Do(func() error { // it fails only if the loop has ended
-			wait = b.Anycast.Withdraw()
+		if err := b.Queue.Ping(); err == nil { // or else the loop has ended
+			b.Verdict.Stop()
 			b.supervisor.stopping()
-			return nil
-		})
+			wait = b.BGP.AwaitWithdrawal()
+		}
 		time.AfterFunc(wait, end)
 	})
 	return later
@@ -48,9 +48,7 @@ func (b *balancer) onStop(cleanup func()) {
 // joined with any errors of its own.
 func (b *balancer) stop(ctx context.Context, cause error) error {
 	b.Queue.Stop()
-	if b.Anycast != nil {
-		b.Anycast.Close(b.ownership.OtherIsServing())
-	}
+	b.BGP.Close(b.ownership.OtherIsServing())
 	if b.HTTP != nil {
 		finish := b.stopHTTP(ctx)
 		defer finish()

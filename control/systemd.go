@@ -84,8 +84,8 @@ func (s *supervisor) handOver(pid int) {
 	s.dismissSentinelLocked()
 }
 
-// feedWatchdog keeps systemd from restarting the service, if that is due and check passes.
-func (s *supervisor) feedWatchdog(now time.Time, check func() error) {
+// feedWatchdog keeps systemd from restarting the service, if that is due.
+func (s *supervisor) feedWatchdog(now time.Time) {
 	if s.watchdogTimeout <= 0 || now.Sub(s.fedAt) < min(s.watchdogTimeout/4, time.Second) {
 		return
 	}
@@ -94,10 +94,8 @@ func (s *supervisor) feedWatchdog(now time.Time, check func() error) {
 	default:
 		return // systemd is not reading, and more would only pile up
 	}
-	if err := check(); err == nil {
-		s.fedAt = now
-		s.notify(daemon.SdNotifyWatchdog)
-	}
+	s.fedAt = now
+	s.notify(daemon.SdNotifyWatchdog)
 }
 
 // postSentinel sees to it that systemd learns of a successor's crash. It does so by itself

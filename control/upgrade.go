@@ -45,9 +45,7 @@ func (b *balancer) Upgrade(binary string) (admin.UpgradeResult, error) {
 // handOver runs an upgrade up to its commit, or else undoes it. exported is the version of the
 // orders in the first release's files, or nil.
 func (b *balancer) handOver(binary string, exported *int64) (successor *handover.Successor, stats l4.HandoverStats, err error) {
-	var checkRouters func() error
-	b.step(func() { checkRouters = b.Anycast.HandoverCheck() })
-	if err := errors.Join(checkRouters(), b.Etcd.SaveLastGood()); err != nil {
+	if err := errors.Join(b.BGP.CheckHandover(), b.Etcd.SaveLastGood()); err != nil {
 		return nil, stats, err
 	}
 	listeners, err := b.HTTP.Files()

@@ -83,30 +83,36 @@ services:
 func TestLostLogLinesAreCountedAndReported(t *testing.T) {
 	n := newHTTPNode(t)
 	fifo := n.blockOutput()
-	const file = "services: {s: {mode: http, listen: \"127.0.0.1:8080\", routes: [{respond: {status: 200}}]}}\n"
-	n.start(file)
-	var mistakes strings.Builder // for a long line in the log
-	for i := range 20 {
-		fmt.Fprintf(&mistakes, "k%d%s: 1\n", i, strings.Repeat("k", 10_000))
+	n.start("services: {s: {mode: http, listen: \"127.0.0.1:8080\", routes: [{respond: {status: 200}}]}}\n")
+	n.check(fifo.Close()) // without a reader, every write fails
+	n.awaitText("/metrics", `fwd_node_reason{reason="log_lost"} 1`)
+	if status := n.status(); status.Log.Lost == 0 || !status.Node.Ready {
+		t.Errorf("%+v, %+v", status.Log, status.Node)
 	}
-	n.write("%s", file+mistakes.String())
-	labtest.Eventually(t, func() error {
-		if _, err := n.Command(t.Context(), "reload"); n.status().Log.Lost == 0 {
-			return fmt.Errorf("no line is lost after: %.100v", err)
-		}
-		return nil
-	})
-	n.write(file)
-	n.command("reload")
-	lost := n.status().Log.Lost
-	expectText(t, n.curl("http://127.0.0.1:9470/metrics"), fmt.Sprintf("fwd_log_lost_total %d\n", lost))
 
+	fifo, err := os.Open(fifo.Name())
+	n.check(err)
+	defer fifo.Close()
 	n.check(fifo.SetReadDeadline(time.Now().Add(time.Minute)))
-	for lines, line := bufio.NewReader(fifo), ""; !strings.Contains(line, fmt.Sprintf(`"lines": %d}`, lost)); {
-		var err error
+	line := ""
+	for lines := bufio.NewReader(fifo); !strings.Contains(line, "lines were lost"); {
 		line, err = lines.ReadString('\n')
 		n.check(err)
 	}
+	lost := n.status().Log.Lost
+	expectText(t, line, fmt.Sprintf(`"lines": %d}`, lost))
+	n.awaitText("/metrics", fmt.Sprintf("fwd_log_lost_total %d\n", lost))
+	n.awaitText("/metrics", `fwd_node_state{state="serving"} 1`)
+}
+
+func (n *httpNode) awaitText(path, want string) {
+	n.t.Helper()
+	labtest.Eventually(n.t, func() error {
+		if text := n.curl("http://127.0.0.1:9470" + path); !strings.Contains(text, want) {
+			return fmt.Errorf("%s lacks %s", path, want)
+		}
+		return nil
+	})
 }
 
 func TestFailedStartEndsThoughItsLogIsBlocked(t *testing.T) {

@@ -194,7 +194,7 @@ func TestAdminListenIsReadOnly(t *testing.T) {
 
 	r.expectMonitor("GET", "/readyz", "200 OK")
 	r.backendCommand("drain", name)
-	r.expectMonitor("GET", "/readyz", "503", "no service has a backend")
+	r.expectMonitor("GET", "/readyz", "503", "no service has a healthy backend")
 	r.expectMonitor("GET", "/healthz", "200 OK")
 	r.backendCommand("enable", name)
 	r.expectMonitor("GET", "/readyz", "200 OK")

@@ -54,8 +54,11 @@ func nodeFlag(cmd *cobra.Command, usage string, asJSON *bool, change func(contex
 }
 
 func formatReadiness(node admin.Node) string {
-	if node.Ready {
-		return "this node is ready"
+	switch {
+	case !node.Ready:
+		return "this node is not ready: " + node.Reason
+	case len(node.Reasons) > 0:
+		return "this node is ready, but degraded: " + node.Reasons[0].Text
 	}
-	return "this node is not ready: " + node.Reason
+	return "this node is ready"
 }

@@ -1,8 +1,6 @@
 package admin
 
 import (
-	"errors"
-	"fmt"
 	"slices"
 	"strings"
 )
@@ -49,26 +47,4 @@ func (s *Status) ComputeShares() {
 			}
 		}
 	}
-}
-
-// CheckServing returns why the node cannot serve traffic, or nil. One pool without a backend
-// is not a reason: every node would report the same, and the other services would go down with
-// it.
-func (s *Status) CheckServing() error {
-	for _, link := range s.Interfaces {
-		if link.Fault != "" {
-			return errors.New(link.Fault)
-		}
-		if !link.Up {
-			return fmt.Errorf("interface %s is down", link.Name)
-		}
-	}
-	serves := map[string]bool{"": true} // a service need not have a pool of its own
-	for _, pool := range s.Pools {
-		serves[pool.Name] = pool.ServingCount() > 0
-	}
-	if !slices.ContainsFunc(s.Services, func(service Service) bool { return !service.Removed && serves[service.Pool] }) {
-		return errors.New("no service has a backend that takes new flows")
-	}
-	return nil
 }

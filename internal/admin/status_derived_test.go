@@ -17,24 +17,3 @@ func TestSharesArePerFamilyExceptInTunnelModes(t *testing.T) {
 		}
 	}
 }
-
-func TestReadiness(t *testing.T) {
-	healthy := func() Status {
-		return Status{
-			Interfaces: []Interface{{Name: "eth0", Up: true}},
-			Services:   []Service{{Pool: "live"}, {Pool: "dead"}},
-			Pools:      []Pool{{Name: "live", Backends: []Backend{{EffectiveWeight: 1}}}, {Name: "dead", Backends: []Backend{{Weight: 1}}}},
-		}
-	}
-	if status := healthy(); status.CheckServing() != nil {
-		t.Errorf("one dead pool of two: %v", status.CheckServing())
-	}
-	for want, breakIt := range map[string]func(*Status){
-		"eth0 is down":   func(s *Status) { s.Interfaces[0].Up = false },
-		"no service has": func(s *Status) { s.Services[0].Removed = true },
-	} {
-		status := healthy()
-		breakIt(&status)
-		expectError(t, status.CheckServing(), want)
-	}
-}

@@ -68,7 +68,6 @@ func (*httpOnly) Configure(*config.Config)              {}
 func (*httpOnly) RoutesChanged() <-chan struct{}        { return nil }
 func (*httpOnly) NeedsReconcile(time.Time) bool         { return false }
 func (*httpOnly) Workers() int                          { return 0 }
-func (*httpOnly) CheckInterfaces() error                { return nil }
 func (*httpOnly) Facts() Facts                          { return Facts{} }
 func (*httpOnly) CheckWorkers() error                   { return nil }
 func (*httpOnly) BeginHandover() handover.Manifest      { return handover.Manifest{} }

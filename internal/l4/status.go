@@ -1,12 +1,10 @@
 package l4
 
 import (
-	"errors"
 	"slices"
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/xdp/nic"
 )
 
@@ -19,16 +17,6 @@ func CounterNames() (drops, events []string) {
 
 func (t *tier) Workers() int        { return len(t.nics.CPUs) }
 func (t *tier) CheckWorkers() error { return t.engine.Check() }
-
-func (t *tier) CheckInterfaces() error {
-	if err := t.nics.Status().Fault(); err != nil {
-		return err
-	}
-	if !slices.ContainsFunc(t.network.Table().Links, func(l fib.Link) bool { return l.Up }) {
-		return errors.New("every interface is down")
-	}
-	return nil
-}
 
 func (t *tier) drops() map[string]uint64 {
 	drops := t.tables.Counts().Drops()

@@ -55,14 +55,12 @@ type Tier interface {
 
 	// Workers returns the number of workers.
 	Workers() int
-	// CheckInterfaces returns why the interfaces cannot carry traffic, or nil.
-	CheckInterfaces() error
 	// Facts reports what is amiss. It may be called once PersistFlows has been.
 	Facts() Facts
 	// FillStatus adds the pools and the packet tier's part. Any status.Fleet must be set first.
 	FillStatus(*admin.Status)
 
-	// These are for other goroutines. The control goroutine may call only CheckWorkers.
+	// These are for other goroutines. They may wait.
 	Inspector
 	CheckWorkers() error
 	Probe(ctx context.Context, member uint32, check *config.Health) error

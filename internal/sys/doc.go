@@ -5,6 +5,7 @@
 //   - process: other processes, whoever their parent is
 //   - atomicfile: replacing a file so that a crash leaves the old or the new one
 //   - logqueue: logging that never waits
+//   - lasterr: the outcome of the latest attempt in the background
 //   - wholefile: reading a file only when it is complete
 //   - offheap: arrays outside the Go heap
 //   - spin: locks for pinned workers

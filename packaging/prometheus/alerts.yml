@@ -15,11 +15,24 @@ groups:
         annotations:
           summary: "fwd on {{ $labels.instance }} is not ready. fwd status says why."
       - alert: FwdServiceHasNoBackend
-        expr: fwd_service_info and on (job, instance, pool) fwd_pool_serving_backends == 0
+        expr: fwd_service_reason{reason=~"no_backend|no_route"} == 1
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "No backend takes new flows of {{ $labels.service }}. See fwd status {{ $labels.pool }}."
+          summary: "A pool of {{ $labels.service }} has no backend for {{ $labels.family }} clients, or no route to one. See fwd status."
+      - alert: FwdServiceFailing
+        expr: fwd_service_state{state="failing"} == 1 unless on (job, instance, service, family) fwd_service_reason{reason=~"no_backend|no_route"}
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.service }} fails its {{ $labels.family }} clients. fwd status says why."
+      - alert: FwdDegraded
+        # The reasons that are left out have alerts of their own.
+        expr: fwd_node_reason{reason!~"no_backend|no_route|panic|backends_down|unresolved|reload_refused|bgp_session|fleet"} == 1 and on (job, instance) fwd_ready == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "fwd on {{ $labels.instance }} is degraded: {{ $labels.reason }}. fwd status has the remedy."
       - alert: FwdPoolInPanic
         expr: fwd_pool_panic == 1
         for: 1m

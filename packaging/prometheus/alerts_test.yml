@@ -26,19 +26,39 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: fwd, instance: lb1}
             exp_annotations: {summary: "fwd on lb1 is not ready. fwd status says why."}
-  - name: FwdServiceHasNoBackend
+  - name: FwdServiceHasNoBackend and FwdServiceFailing
     interval: 1m
     input_series:
-      - {series: 'fwd_service_info{job="fwd", instance="lb1", service="shop", pool="web"}', values: 1x6}
-      - {series: 'fwd_pool_serving_backends{job="fwd", instance="lb1", pool="web"}', values: 2 1 0x4}
-      - {series: 'fwd_pool_serving_backends{job="fwd", instance="lb1", pool="unused"}', values: 0x6}
+      - {series: 'fwd_service_reason{job="fwd", instance="lb1", service="shop", family="ipv6", reason="no_backend"}', values: _ _ 1x4}
+      - {series: 'fwd_service_state{job="fwd", instance="lb1", service="shop", family="ipv6", state="failing"}', values: 0 0 1x4}
+      - {series: 'fwd_service_reason{job="fwd", instance="lb1", service="dns", family="ipv4", reason="address_not_held"}', values: _ _ 1x4}
+      - {series: 'fwd_service_state{job="fwd", instance="lb1", service="dns", family="ipv4", state="failing"}', values: 0 0 1x4}
     alert_rule_test:
       - {alertname: FwdServiceHasNoBackend, eval_time: 2m, exp_alerts: []}
+      - {alertname: FwdServiceFailing, eval_time: 2m, exp_alerts: []}
       - alertname: FwdServiceHasNoBackend
         eval_time: 3m
         exp_alerts:
-          - exp_labels: {severity: critical, job: fwd, instance: lb1, service: shop, pool: web}
-            exp_annotations: {summary: "No backend takes new flows of shop. See fwd status web."}
+          - exp_labels: {severity: critical, job: fwd, instance: lb1, service: shop, family: ipv6, reason: no_backend}
+            exp_annotations: {summary: "A pool of shop has no backend for ipv6 clients, or no route to one. See fwd status."}
+      - alertname: FwdServiceFailing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: fwd, instance: lb1, service: dns, family: ipv4, state: failing}
+            exp_annotations: {summary: "dns fails its ipv4 clients. fwd status says why."}
+  - name: FwdDegraded
+    interval: 1m
+    input_series:
+      - {series: 'fwd_ready{job="fwd", instance="lb1"}', values: 1x7}
+      - {series: 'fwd_node_reason{job="fwd", instance="lb1", reason="flows_unrecorded"}', values: _ 1x6}
+      - {series: 'fwd_node_reason{job="fwd", instance="lb1", reason="backends_down"}', values: 1x7}
+    alert_rule_test:
+      - {alertname: FwdDegraded, eval_time: 5m, exp_alerts: []}
+      - alertname: FwdDegraded
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, reason: flows_unrecorded}
+            exp_annotations: {summary: "fwd on lb1 is degraded: flows_unrecorded. fwd status has the remedy."}
   - name: FwdPoolInPanic
     interval: 1m
     input_series:

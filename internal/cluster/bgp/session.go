@@ -20,8 +20,8 @@ import (
 )
 
 // session is a GoBGP server with one peer. If the peers shared a server, one router that
-// is down would delay the others' routes for the whole of a graceful restart. The
-// Speaker's lock guards it, apart from disconnectReason.
+// is down would delay the others' routes for the whole of a graceful restart. It belongs
+// to the Speaker's goroutine, apart from disconnectReason.
 type session struct {
 	settings
 	log *zap.Logger

@@ -16,53 +16,120 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// establishTimeout is long enough for two attempts to connect.
-const establishTimeout = 4 * time.Second
+const (
+	// establishTimeout is long enough for two attempts to connect.
+	establishTimeout = 4 * time.Second
+	// passTimeout is how long Await and Close wait for GoBGP.
+	passTimeout = 5 * time.Second
+	// After a pass, the next comes unasked after minPause, or pauseFactor times as long as it
+	// took: counting a session's routes is costly.
+	minPause    = 250 * time.Millisecond
+	pauseFactor = 20
+)
 
-// Speaker keeps a session with each router. It is safe for concurrent use.
+// Speaker keeps a session with each router. GoBGP can wait for a router, so only one
+// goroutine calls it, in passes that bring the sessions in line with what is wanted. The
+// methods are safe for concurrent use, and wait only if they say so.
 type Speaker struct {
-	log       *zap.Logger
-	startedAt time.Time
+	log          *zap.Logger
+	wake, closed chan struct{}
 
 	mu       sync.Mutex // guards the fields below
-	cfg      *config.BGP
-	sessions []*session
-	wanted   []netip.Addr
-	// derivedID is used if there is no router_id. Once it is valid, no reload changes it.
-	derivedID netip.Addr
-	// stalled is set while the check of the workers hangs.
-	stalled bool
+	wanted   request
+	nextPass chan struct{}                   // closed at the end of the next pass to begin
+	statuses map[netip.Addr]admin.BGPSession // as of the latest pass
+	// startedAt is when bgp was configured.
+	startedAt time.Time
 	// convergedAt is when the routers can be assumed to have acted on the last withdrawal.
 	convergedAt time.Time
-	closed      chan struct{}
+
+	// These belong to the goroutine.
+	cfg      *config.BGP
+	sessions []*session
+	// derivedID is used if there is no router_id. Once it is valid, no reload changes it.
+	derivedID netip.Addr
 }
 
-// New returns a speaker without sessions. It calls checkWorkers once a second, and
-// withdraws all routes while a call takes longer than the hold time. Otherwise a node
-// whose workers hang would keep attracting traffic.
-func New(log *zap.Logger, checkWorkers func()) *Speaker {
-	s := &Speaker{log: log, startedAt: time.Now(), cfg: &config.BGP{}, closed: make(chan struct{})}
-	go s.watchWorkers(checkWorkers)
+type request struct {
+	cfg               *config.BGP // nil: no sessions
+	addrs             []netip.Addr
+	close, keepRoutes bool
+}
+
+// New returns a speaker without sessions.
+func New(log *zap.Logger) *Speaker {
+	s := &Speaker{log: log, wake: make(chan struct{}, 1), closed: make(chan struct{}), nextPass: make(chan struct{})}
+	go s.run()
 	return s
 }
 
-// Announce announces these addresses, which must be sorted, and withdraws all others. A
-// failure is logged, shown by Sessions, and retried at the next call.
+// Announce has these addresses announced, which must be sorted, and all others withdrawn.
+// A nil configuration ends the sessions. A failure is logged, shown by Status, and retried.
 func (s *Speaker) Announce(cfg *config.BGP, addrs []netip.Addr) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if cfg != s.cfg {
-		s.configureLocked(cfg)
+	if cfg == nil {
+		addrs = nil
+	} else if s.wanted.cfg == nil {
+		s.startedAt = time.Now()
 	}
-	if !slices.Equal(addrs, s.wanted) {
-		s.log.Info("BGP announcements changed", zap.Int("addresses", len(addrs)), zap.Int("before", len(s.wanted)))
+	changed := !slices.Equal(addrs, s.wanted.addrs)
+	if changed {
+		s.log.Info("BGP announcements changed", zap.Int("addresses", len(addrs)), zap.Int("before", len(s.wanted.addrs)))
 	}
-	s.wanted = addrs
-	s.syncLocked()
+	if changed || cfg != s.wanted.cfg {
+		s.wanted.cfg, s.wanted.addrs = cfg, addrs
+		s.requestPassLocked()
+	}
 }
 
-// configureLocked keeps the sessions whose settings have not changed.
-func (s *Speaker) configureLocked(cfg *config.BGP) {
+func (s *Speaker) requestPassLocked() {
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Await waits, for a bounded time, until the sessions have been given all that Announce has.
+func (s *Speaker) Await() {
+	s.mu.Lock()
+	passed := s.nextPass
+	s.requestPassLocked()
+	s.mu.Unlock()
+	select {
+	case <-passed:
+	case <-s.closed:
+	case <-time.After(passTimeout):
+	}
+}
+
+func (s *Speaker) run() {
+	defer close(s.closed)
+	for {
+		s.mu.Lock()
+		wanted, passed := s.wanted, s.nextPass
+		s.nextPass = make(chan struct{})
+		s.mu.Unlock()
+		if wanted.close {
+			s.stopSessions(wanted.keepRoutes)
+			return
+		}
+		start := time.Now()
+		s.sync(wanted)
+		close(passed)
+		var again <-chan time.Time
+		if wanted.cfg != nil {
+			again = time.After(min(max(minPause, pauseFactor*time.Since(start)), passTimeout))
+		}
+		select {
+		case <-s.wake:
+		case <-again:
+		}
+	}
+}
+
+// configure keeps the sessions whose settings have not changed.
+func (s *Speaker) configure(cfg *config.BGP) {
 	next := make([]*session, len(cfg.Peers))
 	for _, old := range s.sessions {
 		i := slices.IndexFunc(cfg.Peers, func(p config.BGPPeer) bool { return p.Address == old.Address })
@@ -80,59 +147,97 @@ func (s *Speaker) configureLocked(cfg *config.BGP) {
 	s.cfg, s.sessions = cfg, next
 }
 
-func (s *Speaker) syncLocked() {
-	if !s.derivedID.IsValid() {
+func (s *Speaker) sync(wanted request) {
+	hadRoutes := slices.ContainsFunc(s.sessions, func(session *session) bool { return len(session.announced) > 0 })
+	switch {
+	case wanted.cfg == nil:
+		s.stopSessions(false)
+	case wanted.cfg != s.cfg:
+		s.configure(wanted.cfg)
+	}
+	if s.cfg != nil && !s.derivedID.IsValid() {
 		s.derivedID = deriveRouterID(s.cfg.Peers, localAddress)
 	}
 	for _, session := range s.sessions {
-		if len(session.announced) > 0 {
-			s.convergedAt = time.Now().Add(s.cfg.WithdrawWait)
-		}
-		session.sync(s.cfg, cmp.Or(s.cfg.RouterID, s.derivedID), s.announcedLocked())
+		session.sync(s.cfg, cmp.Or(s.cfg.RouterID, s.derivedID), wanted.addrs)
+	}
+	statuses := map[netip.Addr]admin.BGPSession{}
+	for _, session := range s.sessions {
+		statuses[session.Address] = session.status()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.statuses = statuses
+	if s.cfg != nil && (hadRoutes || len(wanted.addrs) > 0) {
+		s.convergedAt = time.Now().Add(s.cfg.WithdrawWait)
 	}
 }
 
-func (s *Speaker) announcedLocked() []netip.Addr {
-	if s.stalled {
+func (s *Speaker) stopSessions(keepRoutes bool) {
+	var stopping sync.WaitGroup
+	for _, session := range s.sessions {
+		stopping.Go(func() { session.stop(keepRoutes) })
+	}
+	stopping.Wait()
+	s.cfg, s.sessions, s.derivedID = nil, nil, netip.Addr{}
+}
+
+// AwaitWithdrawal calls Await, and returns how much longer traffic may arrive for withdrawn
+// routes.
+func (s *Speaker) AwaitWithdrawal() time.Duration {
+	s.Await()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.wanted.cfg == nil {
+		return 0
+	}
+	wait := max(0, time.Until(s.convergedAt))
+	s.log.Info("withdrew the routes; forwarding until the routers have acted", zap.Duration("wait", wait.Round(time.Millisecond)))
+	return wait
+}
+
+// Status describes the sessions, in the order of the file, as of the latest pass. It is nil
+// without bgp.
+func (s *Speaker) Status() *admin.BGP {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.wanted.cfg == nil {
 		return nil
 	}
-	return s.wanted
-}
-
-// Announced lists the addresses that are being announced.
-func (s *Speaker) Announced() []netip.Addr {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.announcedLocked()
-}
-
-// WithdrawWait returns how much longer traffic may arrive for withdrawn routes.
-func (s *Speaker) WithdrawWait() time.Duration {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return max(0, time.Until(s.convergedAt))
-}
-
-// Sessions describes the sessions, in the order of the file.
-func (s *Speaker) Sessions() (sessions []admin.BGPSession) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, session := range s.sessions {
-		sessions = append(sessions, session.status())
+	status := &admin.BGP{Announced: s.wanted.addrs}
+	for _, peer := range s.wanted.cfg.Peers {
+		session, known := s.statuses[peer.Address]
+		if !known {
+			session = admin.BGPSession{Peer: peer.Address, ASN: peer.ASN, State: "idle", Problem: "the session is being set up"}
+		}
+		status.Sessions = append(status.Sessions, session)
 	}
-	return sessions
+	return status
 }
 
 // CheckHandover fails if a router would drop routes when its session passes to
-// another process.
+// another process. It may wait for the routers.
 func (s *Speaker) CheckHandover() error {
+	s.mu.Lock()
+	deadline := s.startedAt.Add(establishTimeout)
+	s.mu.Unlock()
 	// A router drops the stale routes of an earlier process if this process also exits
 	// before it has announced its own (RFC 4724 section 4.2). So wait for that.
 	silent := func(session admin.BGPSession) bool { return session.Routes == 0 }
-	for time.Since(s.startedAt) < establishTimeout && len(s.Announced()) > 0 && slices.ContainsFunc(s.Sessions(), silent) {
-		time.Sleep(20 * time.Millisecond)
+	for ; ; time.Sleep(20 * time.Millisecond) {
+		s.Await()
+		status := s.Status()
+		if status == nil {
+			return nil
+		}
+		if time.Now().After(deadline) || len(status.Announced) == 0 || !slices.ContainsFunc(status.Sessions, silent) {
+			return checkGraceful(status.Sessions)
+		}
 	}
-	for _, session := range s.Sessions() {
+}
+
+func checkGraceful(sessions []admin.BGPSession) error {
+	for _, session := range sessions {
 		if session.Routes > 0 && !session.Graceful {
 			return fmt.Errorf("the BGP session with %s has no graceful restart, so the router would drop this node's routes; "+
 				"turn that on at both ends, or run `fwd drain --node` first", session.Peer)
@@ -141,47 +246,11 @@ func (s *Speaker) CheckHandover() error {
 	return nil
 }
 
-// Close ends the sessions. With keepRoutes it ends them as a crash would, so that the
-// routers keep the routes for the graceful restart time.
+// Close ends the sessions, and waits a bounded time for that. With keepRoutes it ends them as
+// a crash would, so that the routers keep the routes for the graceful restart time.
 func (s *Speaker) Close(keepRoutes bool) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	close(s.closed)
-	var stopping sync.WaitGroup
-	for _, session := range s.sessions {
-		stopping.Go(func() { session.stop(keepRoutes) })
-	}
-	stopping.Wait()
-	s.sessions = nil
-}
-
-func (s *Speaker) watchWorkers(checkWorkers func()) {
-	for {
-		select {
-		case <-s.closed:
-			return
-		case <-time.After(time.Second):
-		}
-		s.mu.Lock()
-		holdTime := s.cfg.HoldTime
-		s.mu.Unlock()
-		withdrawn := make(chan struct{})
-		timer := time.AfterFunc(holdTime, func() {
-			s.log.Error("a worker hangs; withdrawing all routes until it goes on")
-			s.setStalled(true)
-			close(withdrawn)
-		})
-		checkWorkers()
-		if stopped := timer.Stop(); !stopped {
-			<-withdrawn
-			s.setStalled(false)
-		}
-	}
-}
-
-func (s *Speaker) setStalled(stalled bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.stalled = stalled
-	s.syncLocked()
+	s.wanted.close, s.wanted.keepRoutes = true, keepRoutes
+	s.mu.Unlock()
+	s.Await()
 }

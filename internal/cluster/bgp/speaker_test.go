@@ -3,37 +3,42 @@ package bgp
 import (
 	"net/netip"
 	"os"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+	"go.uber.org/zap/zaptest/observer"
 
 	"example.com/fwd/internal/config"
 )
 
-func TestHungWorkerWithdrawsRoutes(t *testing.T) {
+// The log stands in for GoBGP here: it holds up the speaker in the middle of a pass.
+func TestAStuckSessionDelaysNoCaller(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var hung atomic.Bool
-		s := New(zap.NewNop(), func() {
-			for hung.Load() {
-				time.Sleep(time.Second)
-			}
-		})
-		defer s.Close(false)
-		s.Announce(&config.BGP{HoldTime: 9 * time.Second}, []netip.Addr{netip.MustParseAddr("192.0.2.10")})
-		for i, step := range []struct {
-			hung      bool
-			wait      time.Duration
-			announced int
-		}{{false, time.Minute, 1}, {true, 8 * time.Second, 1}, {true, 3 * time.Second, 0}, {false, 2 * time.Second, 1}} {
-			hung.Store(step.hung)
-			time.Sleep(step.wait)
-			if got := len(s.Announced()); got != step.announced {
-				t.Errorf("step %d: %d announced, want %d", i+1, got, step.announced)
+		stuck := make(chan struct{})
+		core, _ := observer.New(zap.ErrorLevel)
+		s := New(zap.New(core, zap.Hooks(func(zapcore.Entry) error { <-stuck; return nil })))
+		// The families differ, so nothing can be dialled.
+		cfg := &config.BGP{Peers: []config.BGPPeer{{Address: netip.MustParseAddr("127.0.0.1"), Source: netip.MustParseAddr("::1")}}}
+		start := time.Now()
+		for _, addrs := range [][]netip.Addr{nil, {netip.MustParseAddr("192.0.2.10")}, nil} {
+			s.Announce(cfg, addrs)
+			synctest.Wait()
+			if status := s.Status(); len(status.Announced) != len(addrs) || status.Sessions[0].Established() {
+				t.Errorf("%+v", status)
 			}
 		}
+		s.Announce(nil, nil)
+		if s.Status() != nil || time.Since(start) != 0 {
+			t.Errorf("%+v after %s", s.Status(), time.Since(start))
+		}
+		s.Close(false)
+		if took := time.Since(start); took != passTimeout {
+			t.Errorf("Close took %s", took)
+		}
+		close(stuck)
 	})
 }
 

@@ -4,27 +4,23 @@
 package command
 
 import (
-	"errors"
 	"time"
 
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/cluster/anycast"
+	"example.com/fwd/internal/cluster/bgp"
 	"example.com/fwd/internal/cluster/fleet"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4"
 	"example.com/fwd/internal/l7"
 	"example.com/fwd/internal/ops/etcd"
+	"example.com/fwd/internal/ops/verdict"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/logqueue"
 )
-
-// busyTimeout is how long `fwd ready` waits for the control goroutine. After that it gets
-// the previous answer.
-const busyTimeout = 200 * time.Millisecond
 
 // Components are the parts of a balancer. None is replaced after the start.
 type Components struct {
@@ -36,16 +32,18 @@ type Components struct {
 	Access   *acl.Manager
 	Packets  l4.Tier
 	HTTP     *l7.Tier
-	Anycast  *anycast.Announcer
+	Verdict  *verdict.Keeper
+	BGP      *bgp.Speaker
 	Fleet    *fleet.Node        // nil: the node is alone
 	Etcd     *etcd.Subscription // nil: the file has the pools and services
 }
 
 // Loop is the control loop. Its methods may be called only on the control goroutine.
 type Loop interface {
-	// CurrentConfig returns the configuration in force, its reload statistics, and the
-	// error of the latest reconcile.
-	CurrentConfig() (cfg *config.Config, state admin.ConfigState, reconcileErr error)
+	// CurrentConfig returns the configuration in force, and its reload statistics.
+	CurrentConfig() (*config.Config, admin.ConfigState)
+	// Judge brings the verdict up to date, and returns it.
+	Judge() *verdict.Verdict
 	// Update returns once the workers use the current pools and blocks.
 	Update()
 }
@@ -69,14 +67,12 @@ func New(components Components, loop Loop, changes admin.ConfigCommands, version
 // Stopped is closed when the balancer stops or has handed over.
 func (h *Handler) Stopped() <-chan struct{} { return h.components.Queue.stopped }
 
-// Node says whether the node should be sent traffic.
-func (h *Handler) Node() (state admin.Node, err error) {
-	err = h.components.Queue.doBefore(time.After(busyTimeout), func() error {
-		state = h.components.Anycast.Evaluate()
-		return nil
-	})
-	if errors.Is(err, errBusy) {
-		return h.components.Anycast.LastState(), nil
+// Node returns the current verdict on the node. It does not wait for the control goroutine.
+func (h *Handler) Node() (admin.Node, error) {
+	select {
+	case <-h.Stopped():
+		return admin.Node{}, admin.ErrStopping
+	default:
+		return h.components.Verdict.Current().Node, nil
 	}
-	return state, err
 }

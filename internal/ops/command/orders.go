@@ -25,6 +25,7 @@ func (h *Handler) SetNodeDrained(drained bool) (admin.Node, error) {
 		return nil
 	})
 	if err == nil {
+		h.components.BGP.Await()
 		err = h.awaitSave(effect)
 	}
 	if err != nil {

@@ -1,13 +1,8 @@
 package command
 
 import (
-	"errors"
-	"time"
-
 	"example.com/fwd/internal/admin"
 )
-
-var errBusy = errors.New("the control goroutine is busy")
 
 // Queue carries requests from any goroutine to the control goroutine.
 type Queue struct {
@@ -25,23 +20,18 @@ func (q *Queue) Requests() <-chan func() { return q.requests }
 func (q *Queue) Stop() { close(q.stopped) }
 
 // Do runs a request on the control goroutine, and waits for it.
-func (q *Queue) Do(request func() error) error { return q.doBefore(nil, request) }
-
-// Ping returns once the control goroutine has run an empty request.
-func (q *Queue) Ping() error { return q.Do(func() error { return nil }) }
-
-// doBefore returns errBusy if the request has not begun by the deadline.
-func (q *Queue) doBefore(deadline <-chan time.Time, request func() error) error {
+func (q *Queue) Do(request func() error) error {
 	result := make(chan error, 1)
 	select {
 	case q.requests <- func() { result <- request() }:
 		return <-result
 	case <-q.stopped:
 		return admin.ErrStopping
-	case <-deadline:
-		return errBusy
 	}
 }
+
+// Ping returns once the control goroutine has run an empty request.
+func (q *Queue) Ping() error { return q.Do(func() error { return nil }) }
 
 // query is Do for a request that returns a value.
 func query[T any](q *Queue, request func() (T, error)) (answer T, err error) {

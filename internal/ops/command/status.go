@@ -1,7 +1,6 @@
 package command
 
 import (
-	"cmp"
 	"os"
 	"time"
 
@@ -15,7 +14,7 @@ func (h *Handler) Status() (admin.Status, error) {
 
 func (h *Handler) status() admin.Status {
 	p := &h.components
-	cfg, state, reconcileErr := h.loop.CurrentConfig()
+	cfg, state := h.loop.CurrentConfig()
 	status := admin.Status{
 		Version: h.version, PID: os.Getpid(), StartedAt: h.startedAt, Config: state, Fleet: p.Fleet.Status(), Etcd: p.Etcd.Status(),
 		Access: admin.AccessStats{Prefixes: cfg.Access.Prefixes, Blocks: len(p.Access.Blocks())},
@@ -27,10 +26,9 @@ func (h *Handler) status() admin.Status {
 	p.Packets.FillStatus(&status)
 	p.HTTP.FillStatus(&status)
 	status.At = time.Now()
-	if err := cmp.Or(reconcileErr, status.CheckServing()); err != nil {
-		status.NotReady = err.Error()
-	}
-	p.Anycast.Describe(&status)
+	judged := h.loop.Judge() // anew, since the pools may have changed since the last tick
+	status.BGP = p.BGP.Status()
+	judged.Describe(&status)
 	status.ComputeShares()
 	return status
 }

@@ -1,6 +1,7 @@
 package metrics
 
 import (
+	"slices"
 	"strconv"
 
 	"example.com/fwd/internal/admin"
@@ -8,7 +9,9 @@ import (
 
 func (s familySet) balancer(status *admin.Status) {
 	s.gauge("fwd_build_info", "The running version.", labels{}.with("version", status.Version), 1)
-	s.boolGauge("fwd_ready", "Whether /readyz answers 200.", nil, status.NotReady == "")
+	s.boolGauge("fwd_ready", "Whether /readyz answers 200.", nil, status.Node.Ready)
+	s.states("fwd_node_state", "1 for the node's state, and 0 for the others.", nil, status.Node.State)
+	s.reasons("fwd_node_reason", "Why the node is degraded or failing.", nil, status.Node.Reasons)
 
 	config := &status.Config
 	s.counterVec("fwd_config_reloads_total", "Reloads, by result.", nil, "result", nil, map[string]uint64{"applied": config.Reloads, "refused": config.Refused})
@@ -29,6 +32,22 @@ func (s familySet) balancer(status *admin.Status) {
 	}
 }
 
+func (s familySet) states(name, help string, l labels, current admin.State) {
+	for _, state := range admin.States {
+		s.boolGauge(name, help, l.with("state", string(state)), state == current)
+	}
+}
+
+func (s familySet) reasons(name, help string, l labels, reasons []admin.Reason) {
+	var codes []string
+	for _, reason := range reasons {
+		if !slices.Contains(codes, reason.Code) {
+			codes = append(codes, reason.Code)
+			s.gauge(name, help, l.with("reason", reason.Code), 1)
+		}
+	}
+}
+
 func (s familySet) workers(workers []admin.Worker) {
 	for i, w := range workers {
 		l := labels{}.with("worker", strconv.Itoa(i)).with("cpu", strconv.Itoa(w.CPU))
@@ -43,6 +62,11 @@ func (s familySet) workers(workers []admin.Worker) {
 func (s familySet) service(service *admin.Service) {
 	l := labels{}.with("service", service.Name)
 	s.gauge("fwd_service_info", "A service's mode, protocol and pool.", l.with("mode", service.Mode).with("protocol", service.Protocol).with("pool", service.Pool), 1)
+	for _, family := range service.Families {
+		l := l.with("family", family.Family)
+		s.states("fwd_service_state", "1 for the state of a service in an address family, and 0 for the others.", l, family.State)
+		s.reasons("fwd_service_reason", "Why a service is degraded or failing in an address family.", l, family.Reasons)
+	}
 	s.taggedFields(l, service)
 	s.traffic("fwd_service", l, &service.Traffic)
 	s.httpService(l, service.HTTP)

@@ -19,13 +19,16 @@ func fullStatus() *admin.Status {
 		Latency: admin.Histogram{Count: 24, Buckets: []admin.HistogramBucket{{Seconds: 0.1, Count: 23}, {Seconds: 1, Count: 24}}},
 	}
 	proxied := &admin.HTTPService{HTTPTraffic: requests, Faults: map[string]uint64{"timeout": 1}, Certificates: []admin.Certificate{{}}}
+	reasons := []admin.Reason{admin.Weakness("panic", "one"), admin.Weakness("panic", "two")}
+	judged := admin.ServiceVerdict{Families: []admin.FamilyVerdict{{Family: "ipv6", State: admin.Degraded, Reasons: reasons}}}
 	return &admin.Status{
+		Node:    admin.Node{State: admin.Degraded, Reasons: reasons},
 		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
 		Etcd:       &admin.Etcd{InForce: 25, Seen: 26, Refusal: "no"},
 		Interfaces: []admin.Interface{{Name: "eth0", Members: []admin.BondMember{{Name: "eth1"}}}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
 		Fleet:    &admin.Fleet{ReplicaFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowSyncOff}}},
 		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established"}}},
-		Services: []admin.Service{{Name: "shop", Traffic: traffic, HTTP: proxied}},
+		Services: []admin.Service{{Name: "shop", ServiceVerdict: judged, Traffic: traffic, HTTP: proxied}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
 			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.HealthCheck{DurationSeconds: 0.5}},
 			{Address: "b", State: "draining", DrainReason: "operator", OpenFlows: 6, HTTP: &admin.HTTPBackend{HTTPTraffic: requests}},
@@ -52,6 +55,7 @@ func TestSeriesHaveTheRightLabelsAndValues(t *testing.T) {
 		`fwd_service_bytes_total{service="shop",direction="in"} 3`, `fwd_backend_packets_total{pool="web",backend="a",direction="out"} 4`,
 		`fwd_backend_bytes_total{pool="web",backend="a",direction="out"} 5`, `fwd_backend_open_flows{pool="web",backend="b"} 6`,
 		`fwd_backend_up{pool="web",backend="a"} 0`, `fwd_backend_up{pool="web",backend="b"} 1`, `fwd_backend_draining{pool="web",backend="b"} 1`,
+		`fwd_node_reason{reason="panic"} 1`, `fwd_service_reason{service="shop",family="ipv6",reason="panic"} 1`,
 		`fwd_etcd_connected 0`, `fwd_etcd_version 25`, `fwd_etcd_version_refused 1`,
 		`fwd_pool_backends{pool="web",state="ejected"} 1`, `fwd_pool_backends{pool="web",state="up"} 0`,
 		`fwd_service_http_responses_total{service="shop",class="5xx"} 22`, `fwd_backend_http_requests_total{pool="web",backend="b"} 21`,

@@ -42,7 +42,7 @@ func (s *Server) routes(o Options) http.Handler {
 	mountDashboard(mux)
 	mux.Handle("GET /metrics", fromStatus(metrics.ContentType, o.Metrics.Write))
 	mux.Handle("GET /v1/status", fromStatus("application/json", writePublicStatus))
-	mux.Handle("GET /readyz", fromStatus(plainText, writeReadiness))
+	mux.Handle("GET /readyz", s.page(plainText, func(w io.Writer) error { return writeOK(w, checkReady(o.Node())) }))
 	mux.Handle("GET /healthz", s.page(plainText, func(w io.Writer) error { return writeOK(w, o.Ping()) }))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
@@ -76,11 +76,11 @@ func writePublicStatus(w io.Writer, status *admin.Status) error {
 	return json.NewEncoder(w).Encode(status)
 }
 
-func writeReadiness(w io.Writer, status *admin.Status) error {
-	if status.NotReady != "" {
-		return errors.New(status.NotReady)
+func checkReady(node admin.Node, err error) error {
+	if err == nil && !node.Ready {
+		return errors.New(node.Reason)
 	}
-	return writeOK(w, nil)
+	return err
 }
 
 // writeOK writes "ok" unless err is set, in which case it returns err.

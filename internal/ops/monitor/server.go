@@ -38,6 +38,7 @@ type Options struct {
 	Inherited *os.File       // a predecessor's listener, or nil; Open closes it
 	Log       *zap.Logger
 	Status    func() (admin.Status, error)
+	Node      func() (admin.Node, error)
 	Ping      func() error // returns once the control goroutine has responded
 	Metrics   *metrics.Writer
 }

@@ -86,9 +86,7 @@ func (r *renderer) summary() (rows []row) {
 		window = ", rates over " + s.At.Sub(r.before.At).Round(10*time.Millisecond).String()
 	}
 	add("fwd", normal, fmt.Sprintf("%s, pid %d, up %s%s", s.Version, s.PID, formatAge(s.At.Sub(s.StartedAt)), window))
-	if s.NotReady != "" {
-		add("not ready", red, s.NotReady)
-	}
+	r.verdict(add)
 	if s.Config.RolledBackTo != 0 {
 		add("config", yellow, fmt.Sprintf("rolled back to revision %d, in place of %s", s.Config.RolledBackTo, s.Config.File))
 	} else {
@@ -122,6 +120,27 @@ func (r *renderer) summary() (rows []row) {
 		add("events", normal, r.counterLines(s.Events, r.before.Events)...)
 	}
 	return rows
+}
+
+var verdictStyles = map[admin.State]style{admin.Serving: green, admin.Degraded: yellow, admin.Failing: red}
+
+func (r *renderer) verdict(add addFunc) {
+	node := r.now.Node
+	switch {
+	case node.State == admin.Failing:
+		add("state", red, "failing, so not ready")
+	case node.State != "":
+		add("state", verdictStyles[node.State], string(node.State))
+	case r.now.NotReady != "": // from a fwd that is too old to have a state
+		add("not ready", red, r.now.NotReady)
+	}
+	shown := r.capLines(len(node.Reasons))
+	for _, reason := range node.Reasons[:shown] {
+		add("", verdictStyles[reason.State], reason.Text)
+	}
+	if shown < len(node.Reasons) {
+		add("", faint, fmt.Sprintf("and %s; see --all", Count(len(node.Reasons)-shown, "more reason")))
+	}
 }
 
 // interfaces puts interfaces with the same description on one line.

@@ -29,8 +29,8 @@ func (r *renderer) bitRate(now, before *admin.Traffic) cell {
 	return numberCell(r.rate(8*(now.BytesIn+now.BytesOut), 8*(before.BytesIn+before.BytesOut)))
 }
 
-// services adds the table of services. If they do not all fit, it keeps those with the most
-// flows.
+// services adds the table of services. If they do not all fit, it keeps first those that
+// are not well, and then those with the most flows.
 func (r *renderer) services(maxLines int) {
 	all := r.now.Services
 	if len(all) > maxLines {
@@ -40,14 +40,14 @@ func (r *renderer) services(maxLines int) {
 	for _, s := range r.before.Services {
 		previous[s.Name] = s
 	}
-	rows := []row{nil, r.withRequests(headings("SERVICE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "LISTEN"), requestsHeading)}
-	for _, s := range topN(all, maxLines, func(a, b *admin.Service) int { return cmp.Compare(b.TrackedFlows, a.TrackedFlows) }) {
+	rows := []row{nil, r.withRequests(headings("SERVICE", "STATE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "LISTEN"), requestsHeading)}
+	for _, s := range topN(all, maxLines, compareServices) {
 		name, before := s.Name, previous[s.Name]
 		if s.Removed {
 			name += " (removed)"
 		}
 		rows = append(rows, r.withRequests(row{
-			textCell(bold, name), textCell(normal, s.Mode), textCell(normal, s.Pool), numberCell(formatSI(s.TrackedFlows)), numberCell(r.rate(s.FlowsTotal, before.FlowsTotal)),
+			textCell(bold, name), textCell(verdictStyles[s.State], string(s.State)), textCell(normal, s.Mode), textCell(normal, s.Pool), numberCell(formatSI(s.TrackedFlows)), numberCell(r.rate(s.FlowsTotal, before.FlowsTotal)),
 			numberCell(r.rate(s.PacketsIn+s.PacketsOut, before.PacketsIn+before.PacketsOut)), r.bitRate(&s.Traffic, &before.Traffic),
 			textCell(normal, s.Protocol+" "+strings.Join(s.Listen, " ")),
 		}, r.requestRate(serviceRequests(s), serviceRequests(&before))))
@@ -56,6 +56,10 @@ func (r *renderer) services(maxLines int) {
 		rows = append(rows, row{textCell(faint, fmt.Sprintf("and %s; see --all", Count(len(all)-maxLines, "more service")))})
 	}
 	r.table(rows...)
+}
+
+func compareServices(a, b *admin.Service) int {
+	return cmp.Or(slices.Index(admin.States, b.State)-slices.Index(admin.States, a.State), b.TrackedFlows-a.TrackedFlows)
 }
 
 type poolBackend struct {

@@ -94,6 +94,13 @@ func (k *Keeper) Note(code, format string, err error) {
 // Stop notes that the process has been told to stop.
 func (k *Keeper) Stop() { k.change(func() { k.stopping = true }) }
 
+// WorkersRun reports whether the workers have answered within the last few seconds.
+func (k *Keeper) WorkersRun() bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.workersSilent <= 2*pulse
+}
+
 // Watch checks the loop and the workers until ctx ends. checkWorkers must return once every
 // worker has shown that it runs.
 func (k *Keeper) Watch(ctx context.Context, checkWorkers func() error) {

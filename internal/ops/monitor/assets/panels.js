@@ -9,26 +9,19 @@ export function setBadge(colour, text) {
   document.title = `${text} · fwd ${location.host}`;
 }
 
-function problems(status) {
-  const found = [];
-  if (status.not_ready) found.push(`Not ready: ${status.not_ready}.`);
-  if (status.config.last_error) found.push(`The last reload was refused, and the previous configuration stays: ${status.config.last_error}.`);
-  if (status.config.rolled_back_to) found.push(`Rolled back: revision ${status.config.rolled_back_to} is in force in place of the file.`);
-  for (const pool of status.pools) {
-    const used = status.services.some((service) => service.pool === pool.name && !service.removed);
-    if (pool.panic) found.push(`Pool ${pool.name} is in panic: too few backends are healthy, so health is ignored.`);
-    else if (used && !pool.backends.some((b) => b.effective_weight > 0)) found.push(`Pool ${pool.name} has no backend that takes new flows.`);
-    for (const [name, why] of Object.entries(pool.unresolved ?? {})) found.push(`Pool ${pool.name} cannot resolve ${name}: ${why}.`);
-  }
-  return found;
-}
+// The best first.
+const verdicts = {
+  serving: { colour: "good", badge: "Forwarding" },
+  degraded: { colour: "warn", badge: "Forwarding, degraded" },
+  failing: { colour: "bad", badge: "Not ready" },
+};
+const gravity = (service) => Object.keys(verdicts).indexOf(service.state);
 
 function drawHeader(status) {
-  const found = problems(status);
+  const found = (status.node.reasons ?? []).map(({ text }) => `${text[0].toUpperCase()}${text.slice(1)}.`);
   const failed = status.pools.flatMap((pool) => pool.backends).filter((b) => b.state === "down" || b.state === "ejected").length;
-  if (status.not_ready) setBadge("bad", "Not ready");
-  else if (failed > 0) setBadge("warn", `Forwarding, ${count(failed, "backend")} down`);
-  else setBadge(found.length > 0 ? "warn" : "good", "Forwarding");
+  const { colour, badge } = verdicts[status.node.state];
+  setBadge(colour, badge + (failed > 0 ? `, ${count(failed, "backend")} down` : ""));
   if (found.length > maxNotices) found.splice(maxNotices, Infinity, `And ${count(found.length - maxNotices, "more problem")}.`);
   update(byId("notices"), ...found.map((text) => element("p", "notice", text)));
   const uptime = duration(Date.parse(status.at) - Date.parse(status.started_at));
@@ -36,10 +29,11 @@ function drawHeader(status) {
 }
 
 function drawServices({ services }) {
-  const busiest = new Set(services.toSorted((a, b) => b.tracked_flows - a.tracked_flows).slice(0, maxServices));
+  const busiest = new Set(services.toSorted((a, b) => gravity(b) - gravity(a) || b.tracked_flows - a.tracked_flows).slice(0, maxServices));
   const rest = services.length - busiest.size;
   update(byId("services"), table([
     { title: "Service", text: (s) => s.name + (s.removed ? " (removed)" : "") },
+    { title: "State", text: (s) => s.state ?? "", colour: (s) => verdicts[s.state]?.colour ?? "" },
     { title: "Mode", text: (s) => s.mode },
     { title: "Pool", text: (s) => s.pool },
     numberColumn("Flows", (s) => s.tracked_flows),

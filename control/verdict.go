@@ -1,0 +1,47 @@
+package control
+
+import (
+	"context"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/cluster/bgp"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/ops/verdict"
+)
+
+// openVerdict makes the BGP announcements follow the verdict, and nothing else.
+func (b *balancer) openVerdict() {
+	b.BGP = bgp.New(b.Log)
+	b.Verdict = verdict.NewKeeper(verdict.Options{
+		Log: b.Log, Upgraded: b.ownership.Upgraded(),
+		Changed: func(cfg *config.Config, v *verdict.Verdict) { b.BGP.Announce(cfg.BGP, v.Announced) },
+	})
+}
+
+// startJudging gives the first verdict, once the node forwards.
+func (b *balancer) startJudging() {
+	b.Judge()
+	ctx, stop := context.WithCancel(context.Background())
+	go b.Verdict.Watch(ctx, b.Packets.CheckWorkers)
+	b.onStop(stop)
+}
+
+// Judge gathers the facts, none of which it has to wait for, and returns the verdict on them.
+func (b *balancer) Judge() *verdict.Verdict {
+	weaknesses := verdict.Weaknesses(&admin.Status{Config: b.configState, Etcd: b.Etcd.Status(), BGP: b.BGP.Status(), Fleet: b.Fleet.Status()})
+	weaken := func(code, format string, err error) {
+		if err != nil {
+			weaknesses = append(weaknesses, admin.Weakness(code, format, err))
+		}
+	}
+	weaken("host_mismatch", "the host is not as the configuration needs it: %v", b.reconcileErr)
+	weaken("orders_unsaved", "%v", b.Orders.Unsaved())
+	weaken("orders_lost", "%v", b.Orders.Lost())
+	if b.LogQueue.Losing() {
+		weaknesses = append(weaknesses, admin.Weakness("log_lost", "log lines are being lost; see that standard error is read, or its disk has room"))
+	}
+	return b.Verdict.Update(b.cfg, verdict.Facts{
+		Pools: b.Pools.Conditions(), Packets: b.Packets.Facts(), ServiceWeaknesses: b.HTTP.Weaknesses(),
+		Weaknesses: weaknesses, Drained: b.Orders.NodeDrained(),
+	})
+}
