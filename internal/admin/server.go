@@ -51,7 +51,7 @@ type Server struct {
 
 	path       string
 	listener   *net.UnixListener
-	http       http.Server
+	http       HTTPServer
 	createdDir string
 }
 
@@ -128,7 +128,7 @@ func (s *Server) Serve(b Balancer) {
 		mux.Handle("GET /", s.Fallback)
 	}
 	s.http.Handler, s.http.ReadHeaderTimeout = mux, 10*time.Second
-	go func() { _ = s.http.Serve(s.listener) }() // it ends when Close closes the listener
+	s.http.Start(s.listener)
 }
 
 func backendHandler(do func(pool, backend string) ([]Backend, error)) http.Handler {
@@ -166,10 +166,7 @@ func (s *Server) StopAccepting() { _ = s.listener.Close() }
 // also deletes the socket, and its folder if Listen created that.
 func (s *Server) Close(remove bool) {
 	s.StopAccepting()
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-	defer cancel()
-	_ = s.http.Shutdown(ctx)
-	_ = s.http.Close()
+	s.http.Finish(CloseGrace)
 	if !remove {
 		return
 	}

@@ -46,14 +46,14 @@ type Options struct {
 // Server is the read-only listener.
 type Server struct {
 	listener   *net.TCPListener // nil without an address
-	http       http.Server
+	http       admin.HTTPServer
 	handedOver atomic.Bool
 }
 
 // Open binds the address. Clients wait until Serve.
 func Open(o Options) (s *Server, err error) {
 	s = &Server{}
-	s.http = http.Server{
+	s.http.Server = http.Server{
 		Handler: s.routes(o), ErrorLog: zap.NewStdLog(o.Log), MaxHeaderBytes: maxHeaderBytes,
 		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
 	}
@@ -128,7 +128,7 @@ func (s *Server) SyscallConn() (syscall.RawConn, error) { return s.listener.Sysc
 // Serve answers requests in the background.
 func (s *Server) Serve() {
 	if s.listener != nil {
-		go func() { _ = s.http.Serve(netutil.LimitListener(s.listener, maxConnections)) }() // it ends with the listener
+		s.http.Start(netutil.LimitListener(s.listener, maxConnections))
 	}
 }
 
@@ -147,8 +147,5 @@ func (s *Server) stopAccepting() {
 // Close stops the server. Responses under way get a second to finish.
 func (s *Server) Close() {
 	s.stopAccepting()
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-	defer cancel()
-	_ = s.http.Shutdown(ctx)
-	_ = s.http.Close()
+	s.http.Finish(admin.CloseGrace)
 }
