@@ -18,7 +18,7 @@ linters:
     - usestdlibvars
   settings:
     misspell:
-      ignore-rules: [neighbour, neighbours]
+      ignore-rules: [neighbour, neighbours, ect] # ECT is an ECN codepoint
   exclusions:
     generated: strict
     presets: [std-error-handling]

@@ -16,7 +16,7 @@ import (
 )
 
 func TestHundredReloadsBreakNothing(t *testing.T) {
-	eachMode(t, func(t *testing.T, r *rig) {
+	eachMode(t, func(_ *testing.T, r *rig) {
 		const reloads = 100
 		r.start()
 		streams, datagrams := r.openMany("tcp", 20), r.openMany("udp", 5)

@@ -74,7 +74,7 @@ func New(options Options) (*Balancer, error) {
 	if err != nil {
 		return nil, err
 	}
-	b.Cache, b.Counters = options.Cache, b.Tables.Counts()
+	b.Cache, b.Counters = options.Cache, b.Counts()
 	b.planner = plan.New(b.Counters)
 	// The folder exists only during Block, so a run that is killed leaves none.
 	b.stateDir = filepath.Join(os.TempDir(), "fwd-simulate-"+rand.Text())

@@ -20,7 +20,8 @@ func createTemp(dir string) (*os.File, error) {
 		}
 		_ = unix.Flock(int(file.Fd()), unix.LOCK_EX) // on a file system without locks, Sweep cannot lock it either
 		var info unix.Stat_t
-		if err := unix.Fstat(int(file.Fd()), &info); err != nil || info.Nlink > 0 {
+		removed := unix.Fstat(int(file.Fd()), &info) == nil && info.Nlink == 0
+		if !removed {
 			return file, nil
 		}
 		_ = file.Close() // a Sweep removed it before it was locked
