@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // Await calls check until it returns nil. After the timeout it returns the last error.
@@ -17,10 +19,8 @@ func Await(ctx context.Context, timeout time.Duration, check func() error) error
 		if time.Now().After(deadline) {
 			return fmt.Errorf("after %s: %w", timeout, err)
 		}
-		select {
-		case <-ctx.Done():
+		if completed := concurrent.Sleep(ctx, pause, nil); !completed {
 			return context.Cause(ctx)
-		case <-time.After(pause):
 		}
 	}
 }

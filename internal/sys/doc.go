@@ -3,6 +3,7 @@
 //
 //   - host: facts about the machine, such as its CPUs and memory
 //   - atomicfile: replacing a file so that a crash leaves the old or the new one
+//   - concurrent: sleeping, waking and running in parallel
 //   - offheap: arrays outside the Go heap
 //   - spin: locks for pinned workers
 //   - prefetch: the CPU's prefetch hint

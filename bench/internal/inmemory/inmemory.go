@@ -17,6 +17,7 @@ import (
 	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
@@ -192,16 +193,13 @@ func (p *Pipelines) audit(packets uint64) error {
 }
 
 // onEachWorker runs f on every worker's CPU at once, labelled for the profiler.
-func (p *Pipelines) onEachWorker(ctx context.Context, phase string, f func(*worker) error) (err error) {
+func (p *Pipelines) onEachWorker(ctx context.Context, phase string, f func(*worker) error) error {
 	labels := pprof.Labels("phase", phase, "contender", p.name, "flows", fmt.Sprint(p.Flows), "workers", fmt.Sprint(len(p.workers)))
-	done := make(chan error)
-	for _, w := range p.workers {
-		go pprof.Do(ctx, labels, func(context.Context) { done <- rig.OnCPU(w.cpu, func() error { return f(w) }) })
-	}
-	for range p.workers {
-		err = errors.Join(err, <-done)
-	}
-	if err != nil {
+	errs := concurrent.Map(p.workers, func(w *worker) (err error) {
+		pprof.Do(ctx, labels, func(context.Context) { err = rig.OnCPU(w.cpu, func() error { return f(w) }) })
+		return err
+	})
+	if err := errors.Join(errs...); err != nil {
 		return fmt.Errorf("%s: %w; drops: %v", p.name, err, p.balancer.Drops())
 	}
 	return nil

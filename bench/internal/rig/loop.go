@@ -12,6 +12,7 @@ import (
 
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -167,12 +168,8 @@ func (r *Rig) send(ctx context.Context, order wire.Order, packets int) error {
 }
 
 func sleep(ctx context.Context, length time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(length):
-		return nil
-	}
+	concurrent.Sleep(ctx, length, nil)
+	return context.Cause(ctx)
 }
 
 // WithTrafficAcrossUpgrade is WithTraffic for an f that replaces the worker's thread.

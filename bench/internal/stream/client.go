@@ -8,12 +8,15 @@ import (
 	"io"
 	"net"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
 
 	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -46,25 +49,20 @@ func (p *Path) RoundTrips(ctx context.Context, length time.Duration) (trips []ti
 // their echo, and how many in all were refused or broken.
 func (p *Path) Connections(ctx context.Context, length time.Duration) (rate float64, failed int64, err error) {
 	var served, broken atomic.Int64
-	end, done := time.Now().Add(length), make(chan error)
-	for range Dialers {
-		go func() {
-			done <- p.site.Client.Do(func() error {
-				for ctx.Err() == nil && time.Now().Before(end) {
-					if err := p.echoOnce(end); err == nil {
-						served.Add(1)
-					} else if time.Now().Before(end) {
-						broken.Add(1)
-					}
+	end := time.Now().Add(length)
+	errs := concurrent.Map(slices.Repeat([]*lab.Host{p.site.Client.Host}, Dialers), func(client *lab.Host) error {
+		return client.Do(func() error {
+			for ctx.Err() == nil && time.Now().Before(end) {
+				if err := p.echoOnce(end); err == nil {
+					served.Add(1)
+				} else if time.Now().Before(end) {
+					broken.Add(1)
 				}
-				return ctx.Err()
-			})
-		}()
-	}
-	for range Dialers {
-		err = errors.Join(err, <-done)
-	}
-	return float64(served.Load()) / length.Seconds(), broken.Load(), err
+			}
+			return ctx.Err()
+		})
+	})
+	return float64(served.Load()) / length.Seconds(), broken.Load(), errors.Join(errs...)
 }
 
 // echoOnce connects, exchanges one message and closes. Like dial, it must run

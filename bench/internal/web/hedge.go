@@ -10,6 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // The pool on which hedging is measured. A request takes from BaseLatency to twice
@@ -56,10 +58,7 @@ func (h *Hedger) serve(_ http.ResponseWriter, r *http.Request) {
 	if rand.N(100) < StallPercent {
 		takes = StallLatency
 	}
-	select {
-	case <-time.After(takes):
-	case <-r.Context().Done():
-	}
+	concurrent.Sleep(r.Context(), takes, nil)
 }
 
 // Sample is what clients and backends saw of some requests.

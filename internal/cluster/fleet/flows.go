@@ -9,6 +9,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l4/flowsync"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
@@ -31,7 +32,7 @@ func (n *Node) serveFlows(conn net.Conn, authenticated func()) {
 
 // followFlows subscribes to a peer's flows, and resubscribes until ctx ends.
 func (n *Node) followFlows(ctx context.Context, p *peer) {
-	for again := true; again; again = sleep(ctx, resubscribeDelay, nil) {
+	for again := true; again; again = concurrent.Sleep(ctx, resubscribeDelay, nil) {
 		session, cancel := context.WithCancel(ctx)
 		n.mu.Lock()
 		s := flowsync.Subscription{

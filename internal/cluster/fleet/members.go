@@ -10,13 +10,13 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/hashicorp/memberlist"
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -135,7 +135,7 @@ func (d delegate) NotifyLeave(node *memberlist.Node) {
 // joinLoop keeps trying to join the peers that are not members, which also heals a
 // partition.
 func (n *Node) joinLoop() {
-	for again := true; again; again = sleep(n.ctx, joinInterval, nil) {
+	for again := true; again; again = concurrent.Sleep(n.ctx, joinInterval, nil) {
 		wanted, unreached := slices.Clone(n.settings.Load().Peers), map[string]string{}
 		configured := len(wanted)
 		n.mu.Lock()
@@ -146,12 +146,7 @@ func (n *Node) joinLoop() {
 			}
 		}
 		n.mu.Unlock()
-		problems := make([]string, len(wanted))
-		var trying sync.WaitGroup
-		for i, name := range wanted {
-			trying.Go(func() { problems[i] = n.join(name) })
-		}
-		trying.Wait()
+		problems := concurrent.Map(wanted, n.join)
 		for i, problem := range problems[:configured] {
 			if problem != "" {
 				unreached[wanted[i]] = problem
@@ -177,13 +172,7 @@ func (n *Node) join(name string) string {
 	if err != nil {
 		return err.Error()
 	}
-	problems := make([]string, len(addrs))
-	var trying sync.WaitGroup
-	for i, addr := range addrs {
-		trying.Go(func() { problems[i] = n.joinAt(addr.Unmap(), port) })
-	}
-	trying.Wait()
-	return slices.Min(problems)
+	return slices.Min(concurrent.Map(addrs, func(addr netip.Addr) string { return n.joinAt(addr.Unmap(), port) }))
 }
 
 func (n *Node) joinAt(addr netip.Addr, port string) string {

@@ -146,13 +146,3 @@ func (n *Node) Close(leave bool) {
 	n.Port.Close()
 	n.running.Wait()
 }
-
-// sleep waits for d to pass or for wake. It returns false if ctx has ended.
-func sleep(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
-	select {
-	case <-ctx.Done():
-	case <-wake:
-	case <-time.After(d):
-	}
-	return ctx.Err() == nil
-}

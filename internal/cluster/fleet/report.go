@@ -13,6 +13,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -59,7 +60,7 @@ func (p *peer) isReporting(now time.Time) bool {
 // reportLoop sends reports to one peer. Each peer has its own loop, so that a slow one
 // delays no other.
 func (n *Node) reportLoop(ctx context.Context, p *peer) {
-	for wait := voteInterval; sleep(ctx, wait, p.wake); wait = reportInterval {
+	for wait := voteInterval; concurrent.Sleep(ctx, wait, p.wake); wait = reportInterval {
 		n.mu.Lock()
 		n.ownReport.Number++
 		r := n.ownReport
@@ -91,25 +92,18 @@ func (n *Node) receiveReport(data []byte, now time.Time) {
 		return
 	}
 	if r.Run != p.report.Run {
-		p.reportNow() // a new process may have rejected our earlier reports
+		concurrent.Notify(p.wake) // a new process may have rejected our earlier reports
 	} else if r.Ballot == nil || p.report.Ballot != nil && r.Ballot.Edition == p.report.Ballot.Edition {
 		r.Ballot = p.report.Ballot
 	}
 	p.report, p.reportedAt = r, now
 }
 
-func (p *peer) reportNow() {
-	select {
-	case p.wake <- struct{}{}:
-	default:
-	}
-}
-
 // voteLoop keeps this node's report up to date, and acts on those of its peers.
 func (n *Node) voteLoop() {
 	start := time.Now()
 	var applied map[string]*ballot
-	for dividedAt := start.Add(-reportInterval); sleep(n.ctx, voteInterval, nil); {
+	for dividedAt := start.Add(-reportInterval); concurrent.Sleep(n.ctx, voteInterval, nil); {
 		now, settings := time.Now(), n.settings.Load()
 		var votes pool.Votes
 		if settings.ShareHealth {
@@ -153,7 +147,7 @@ func (n *Node) collectBallots(votes pool.Votes, tables uint64, now time.Time) (b
 	ballots, complete = map[string]*ballot{n.name: n.ownReport.Ballot}, n.triedAllPeers
 	for name, p := range n.peers {
 		if changed {
-			p.reportNow()
+			concurrent.Notify(p.wake)
 		}
 		if !p.isReporting(now) || p.report.Config == n.ownReport.Config {
 			p.agreedAt.config = now

@@ -3,6 +3,8 @@ package netwatch
 import (
 	"context"
 	"time"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -17,13 +19,6 @@ type signal chan struct{}
 
 func newSignal() signal { return make(signal, 1) }
 
-func (s signal) send() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
 func (s signal) clear() {
 	select {
 	case <-s:
@@ -37,12 +32,12 @@ type debouncer struct{ triggered, urgent signal }
 
 func newDebouncer() *debouncer { return &debouncer{newSignal(), newSignal()} }
 
-func (d *debouncer) trigger() { d.triggered.send() }
+func (d *debouncer) trigger() { concurrent.Notify(d.triggered) }
 
 // triggerNow is like trigger, but also ends a cooldown.
 func (d *debouncer) triggerNow() {
-	d.triggered.send()
-	d.urgent.send()
+	concurrent.Notify(d.triggered)
+	concurrent.Notify(d.urgent)
 }
 
 func (d *debouncer) run(ctx context.Context, job func()) {
@@ -52,23 +47,13 @@ func (d *debouncer) run(ctx context.Context, job func()) {
 		case <-ctx.Done():
 			return
 		}
-		if !sleep(ctx, debounceDelay, nil) {
+		if !concurrent.Sleep(ctx, debounceDelay, nil) {
 			return
 		}
 		d.triggered.clear()
 		d.urgent.clear()
 		start := time.Now()
 		job()
-		sleep(ctx, cooldownFactor*time.Since(start), d.urgent)
+		concurrent.Sleep(ctx, cooldownFactor*time.Since(start), d.urgent)
 	}
-}
-
-// sleep waits for a time or for wake. It returns false if ctx has ended.
-func sleep(ctx context.Context, d time.Duration, wake signal) bool {
-	select {
-	case <-time.After(d):
-	case <-wake:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // These limit the probes to 5,000 next hops a second.
@@ -56,13 +57,13 @@ func (w *Watcher) refreshNeighbours() {
 			batch, due = w.schedule.take(batchSize), w.schedule.due()
 		})
 		if len(batch) == 0 {
-			sleep(w.ctx, time.Until(due), w.schedule.wake)
+			concurrent.Sleep(w.ctx, time.Until(due), w.schedule.wake)
 			continue
 		}
 		for _, hop := range batch {
 			w.logRefreshError(hop, refresh(w.neighbourConn, hop))
 		}
-		sleep(w.ctx, batchInterval-time.Since(start), nil)
+		concurrent.Sleep(w.ctx, batchInterval-time.Since(start), nil)
 	}
 }
 

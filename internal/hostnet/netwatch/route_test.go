@@ -14,6 +14,7 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/rtnl"
 	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -198,8 +199,8 @@ func TestOverrunsAreSurvived(t *testing.T) {
 	}
 	r.withLock(func() { r.ip(r.box, flood.String()+"neigh del 10.0.0.7 dev eth0") }) // stalls the reader
 	// A job that waited for the lock would now cool down for several times as long as the flood took.
-	r.resync.urgent.send()
-	r.republish.urgent.send()
+	concurrent.Notify(r.resync.urgent)
+	concurrent.Notify(r.republish.urgent)
 	r.expect("10.0.0.7", "unresolved on eth0")
 	r.expect("fd00::1:2edf", mac0+" on eth0")
 	r.expect("10.9.46.223", viaPeer0)

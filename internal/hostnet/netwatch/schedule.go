@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // firstRetry is the delay before an unresolved next hop is tried again. It doubles
@@ -43,7 +44,7 @@ func newSchedule(interval time.Duration, now time.Time) *schedule {
 // postpone the next.
 func (s *schedule) setInterval(interval time.Duration) {
 	s.interval = interval
-	s.wake.send()
+	concurrent.Notify(s.wake)
 }
 
 // setBackends sorts the backends, so that each keeps its position from one long sweep
@@ -86,7 +87,7 @@ func (s *schedule) resolve(hop fib.NextHop, now time.Time) {
 	if first := now.Add(firstRetry); s.nextRetry.IsZero() || first.Before(s.nextRetry) {
 		s.nextRetry = first
 	}
-	s.wake.send()
+	concurrent.Notify(s.wake)
 }
 
 // advance queues what has become due.

@@ -19,6 +19,7 @@ import (
 
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // eventBuffer holds some thousands of notifications. An overrun costs a fresh dump.
@@ -146,7 +147,7 @@ func (w *Watcher) Changed() <-chan struct{} { return w.changed }
 
 // NotifyChanged makes Changed receive although the table is the same, so that its
 // reader looks at the network again.
-func (w *Watcher) NotifyChanged() { w.changed.send() }
+func (w *Watcher) NotifyChanged() { concurrent.Notify(w.changed) }
 
 // SetBackends replaces the destinations whose next hops are resolved at once and
 // probed even without traffic.
@@ -179,7 +180,7 @@ func (w *Watcher) publishLocked() {
 	}
 	previous := w.table.Swap(fib.New(w.links, w.routes, neighbours))
 	w.schedule.markUsed(previous.TakeUsed())
-	w.changed.send()
+	concurrent.Notify(w.changed)
 }
 
 func (w *Watcher) withLock(f func()) {
@@ -196,7 +197,7 @@ func (w *Watcher) retry(read func() error) {
 			return
 		}
 		w.log.Warn("cannot read the host's network; forwarding by what was last known", zap.Error(err))
-		if !sleep(w.ctx, pause, nil) {
+		if !concurrent.Sleep(w.ctx, pause, nil) {
 			return
 		}
 	}

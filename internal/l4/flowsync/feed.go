@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/offheap"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/flowrecord"
@@ -147,8 +148,5 @@ func (f *Feed) enqueueLocked(s *subscriber, frame []byte) {
 		return
 	}
 	s.frames = append(s.frames, frame)
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
+	concurrent.Notify(s.wake)
 }

@@ -10,12 +10,14 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"sync"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/rawip"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/pool/health"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
@@ -58,21 +60,11 @@ func Start(probes workerio.Probes) (*Prober, error) {
 // Probe tries every path to a member at once; all must answer. Without a
 // check, only TCP paths are tried.
 func (p *Prober) Probe(ctx context.Context, member uint32, paths []plan.ProbePath, check *config.Health) error {
-	results, sent := make(chan error, len(paths)), 0
-	for _, path := range paths {
-		if path.Proto == packet.TCP || check != nil {
-			sent++
-			go func() { results <- p.probe(ctx, member, path, check) }()
-		}
-	}
-	if sent == 0 {
+	paths = slices.DeleteFunc(slices.Clone(paths), func(path plan.ProbePath) bool { return path.Proto != packet.TCP && check == nil })
+	if len(paths) == 0 {
 		return fmt.Errorf("%w: no listener leads to the backend from an address of this host", health.ErrInconclusive)
 	}
-	errs := make([]error, sent)
-	for i := range errs {
-		errs[i] = <-results
-	}
-	return combineResults(errs)
+	return combineResults(concurrent.Map(paths, func(path plan.ProbePath) error { return p.probe(ctx, member, path, check) }))
 }
 
 // combineResults merges the results of all paths to one member. A timeout resets all of the

@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"sync"
 	"syscall"
 
 	"golang.org/x/sync/errgroup"
@@ -17,6 +16,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/pool/health"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -186,7 +186,7 @@ func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 		required[cmp.Or(b.backend.Port, port)] = true
 	}
 	ports := slices.Sorted(maps.Keys(required))
-	for i, err := range parallelMap(ports, func(port uint16) error { return b.connect(ctx, port) }) {
+	for i, err := range concurrent.Map(ports, func(port uint16) error { return b.connect(ctx, port) }) {
 		refused := errors.Is(err, syscall.ECONNREFUSED)
 		// Later probes prefer a required port, which a firewall is likelier to let through.
 		if (err == nil || refused) && !required[b.reachablePort] {
@@ -227,15 +227,4 @@ func (b *backendChecker) checkHealth(ctx context.Context) (tried bool) {
 		b.addFault("health", fmt.Sprintf("fails its %s check: %s", check.Type, result.Reason), "mend its server, or the pool's health settings")
 	}
 	return true
-}
-
-// parallelMap calls f on all inputs at once, so that their timeouts do not add up.
-func parallelMap[In, Out any](inputs []In, f func(In) Out) []Out {
-	outputs := make([]Out, len(inputs))
-	var running sync.WaitGroup
-	for i, input := range inputs {
-		running.Go(func() { outputs[i] = f(input) })
-	}
-	running.Wait()
-	return outputs
 }

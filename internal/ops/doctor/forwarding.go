@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/wire/packet"
 )
 
@@ -21,7 +22,7 @@ func (b *backendChecker) checkForwarding(ctx context.Context) {
 			distinct = append(distinct, l)
 		}
 	}
-	results := parallelMap(distinct, func(l listener) findings {
+	results := concurrent.Map(distinct, func(l listener) findings {
 		one := *b
 		one.findings = nil
 		switch l.mode {

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -67,7 +68,7 @@ func (v Viewer) Show(ctx context.Context) error {
 	}
 	hasTraffic := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })
 	if hasTraffic || v.Interval > 0 {
-		completed := sleep(ctx, cmp.Or(v.Interval, interval))
+		completed := concurrent.Sleep(ctx, cmp.Or(v.Interval, interval), nil)
 		if completed {
 			now, err = v.Sample(ctx)
 		}
@@ -98,7 +99,7 @@ func (v Viewer) Watch(ctx context.Context) error {
 		if failed := v.draw(&now, &before, err); failed != nil {
 			return failed
 		}
-		sleep(ctx, cmp.Or(v.Interval, time.Second))
+		concurrent.Sleep(ctx, cmp.Or(v.Interval, time.Second), nil)
 		before = now
 		now, err = v.Sample(ctx)
 	}
@@ -135,7 +136,7 @@ func (v Viewer) Stream(ctx context.Context) error {
 		if err != nil && ctx.Err() == nil {
 			return err
 		}
-		completed := sleep(ctx, cmp.Or(v.Interval, time.Second))
+		completed := concurrent.Sleep(ctx, cmp.Or(v.Interval, time.Second), nil)
 		if !completed {
 			return nil
 		}
@@ -149,14 +150,4 @@ func (v Viewer) layout() (layout Layout, terminal bool) {
 		return Layout{Height: pipeHeight}, false
 	}
 	return Layout{Width: int(size.Col), Height: max(cmp.Or(int(size.Row), pipeHeight)-1, 1), Colour: os.Getenv("NO_COLOR") == ""}, true
-}
-
-// sleep waits for d, and returns false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

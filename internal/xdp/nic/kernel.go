@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // kernel has the netlink and ethtool sockets by which devices are read and changed.
@@ -52,10 +53,7 @@ func (k *kernel) subscribe(running *sync.WaitGroup) <-chan struct{} {
 	listen := func(receive func() error) {
 		var err error
 		for err == nil || errors.Is(err, rtnl.ErrOverrun) || errors.Is(err, unix.ENOBUFS) {
-			select {
-			case changes <- struct{}{}:
-			default:
-			}
+			concurrent.Notify(changes)
 			err = receive()
 		}
 	}
