@@ -13,8 +13,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/internal/sys/host"
 )
@@ -40,16 +38,12 @@ func (b *bench) write(results io.Writer) error {
 }
 
 func describeMachine(ctx context.Context, fwd string) report.Machine {
-	m := report.Machine{CPU: runtime.GOARCH, CPUs: runtime.NumCPU(), MemoryMiB: host.Memory() >> 20}
+	m := report.Machine{CPU: runtime.GOARCH, CPUs: runtime.NumCPU(), MemoryMiB: host.Memory() >> 20, Kernel: host.KernelRelease()}
 	if cpuinfo, err := os.ReadFile("/proc/cpuinfo"); err == nil {
 		if model := regexp.MustCompile(`model name\s*: (.+)`).FindSubmatch(cpuinfo); model != nil {
 			m.CPU = string(model[1])
 		}
 		m.Virtual = strings.Contains(string(cpuinfo), " hypervisor")
-	}
-	var name unix.Utsname
-	if err := unix.Uname(&name); err == nil {
-		m.Kernel = unix.ByteSliceToString(name.Release[:])
 	}
 	m.Versions = map[string]string{"go": runtime.Version()}
 	for _, command := range [][]string{{fwd, "version"}, {"nft", "--version"}, {"haproxy", "-v"}, {"iperf3", "--version"}} {

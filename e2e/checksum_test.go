@@ -2,7 +2,6 @@ package e2e
 
 import (
 	endian "encoding/binary"
-	"net"
 	"syscall"
 	"testing"
 
@@ -35,9 +34,7 @@ func TestAbsentUDPChecksumStaysAbsent(t *testing.T) {
 			if nextChecksum() == 0 {
 				t.Error("a datagram lost its checksum")
 			}
-			raw, err := flow.Conn.(*net.UDPConn).SyscallConn()
-			r.check(err)
-			r.check(lab.EnableSocketOption(raw, syscall.SO_NO_CHECK))
+			r.check(lab.SetSocketOption(flow.Conn, syscall.SOL_SOCKET, syscall.SO_NO_CHECK, 1))
 			r.expectAlive(flow)
 			if sum := nextChecksum(); sum != 0 {
 				t.Errorf("a datagram without a checksum arrived with %#04x", sum)

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"errors"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -42,4 +43,11 @@ func (l *Lab) OnClose(cleanup func() error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.cleanups = append(l.cleanups, cleanup)
+}
+
+// TempDir makes a folder that is removed when the lab closes.
+func (l *Lab) TempDir() (string, error) {
+	dir, err := os.MkdirTemp("", "fwd-lab-")
+	l.OnClose(func() error { return os.RemoveAll(dir) }) // after an error dir is "", which it ignores
+	return dir, err
 }

@@ -59,9 +59,17 @@ func openSocket[Socket any](h *Host, address string, open func() (Socket, error)
 	return socket, err
 }
 
-// EnableSocketOption switches on an option of level SOL_SOCKET.
-func EnableSocketOption(raw syscall.RawConn, option int) error {
-	var err error
-	closed := raw.Control(func(fd uintptr) { err = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, option, 1) })
+// SetSocketOption sets an integer option of a TCP or UDP connection.
+func SetSocketOption(conn net.Conn, level, option, value int) error {
+	raw, err := conn.(syscall.Conn).SyscallConn()
+	if err != nil {
+		return err
+	}
+	return SetRawSocketOption(raw, level, option, value)
+}
+
+// SetRawSocketOption is SetSocketOption for a dialer's Control function.
+func SetRawSocketOption(raw syscall.RawConn, level, option, value int) (err error) {
+	closed := raw.Control(func(fd uintptr) { err = syscall.SetsockoptInt(int(fd), level, option, value) })
 	return errors.Join(closed, err)
 }

@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"os/exec"
 	"strconv"
 	"strings"
 
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/sys/host"
 )
 
 // The names of the baselines that fwd is compared with.
@@ -55,23 +55,23 @@ func NewNftables(ctx context.Context, setup Setup) (*Rig, error) {
 }
 
 // InstallDNAT makes a host a router with one rule in its NAT prerouting chain.
-func InstallDNAT(ctx context.Context, host *lab.Host, rule string) error {
+func InstallDNAT(ctx context.Context, router *lab.Host, rule string) error {
 	cmd := exec.CommandContext(ctx, "nft", "-f", "-")
 	cmd.Stdin = strings.NewReader("table ip bench {\nchain prerouting {\ntype nat hook prerouting priority dstnat\n" + rule + "\n}\n}\n")
-	if output, err := host.Run(cmd); errors.Is(err, exec.ErrNotFound) {
+	if output, err := router.Run(cmd); errors.Is(err, exec.ErrNotFound) {
 		return fmt.Errorf("%w: nft is not installed", ErrUnavailable)
 	} else if err != nil {
 		return fmt.Errorf("nft: %w: %s", err, output)
 	}
-	return host.Sysctl("net.ipv4.ip_forward=1")
+	return router.Sysctl("net.ipv4.ip_forward=1")
 }
 
 // checkConntrackRoom checks that the flows fit nf_conntrack_max. It does not raise
 // that limit, which applies to the whole machine.
 func checkConntrackRoom(flows int) error {
 	limit := 1 << 18 // what the module chooses when it is loaded, given 4 GiB
-	if text, err := os.ReadFile("/proc/sys/net/netfilter/nf_conntrack_max"); err == nil {
-		limit, err = strconv.Atoi(strings.TrimSpace(string(text)))
+	if text, err := host.ReadValue("/proc/sys/net/netfilter/nf_conntrack_max"); err == nil {
+		limit, err = strconv.Atoi(text)
 		if err != nil {
 			return err
 		}

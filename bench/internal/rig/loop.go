@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"time"
 
@@ -39,12 +38,7 @@ func (r *Rig) openSeeds() (err error) {
 		return err
 	}
 	r.lab.OnClose(r.seeds.Close)
-	raw, err := r.seeds.(*net.UDPConn).SyscallConn()
-	if err != nil {
-		return err
-	}
-	closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT, seedPayload) })
-	return errors.Join(closed, err)
+	return lab.SetSocketOption(r.seeds, unix.SOL_UDP, unix.UDP_SEGMENT, seedPayload)
 }
 
 // Run lets frames circulate for a time, and returns how many per second came back

@@ -74,11 +74,10 @@ listen bench
 // NewHAProxy puts HAProxy in TCP mode on a path.
 func NewHAProxy(ctx context.Context) (*Path, error) {
 	return build(ctx, HAProxy, site.FullNAT, func(s *site.Site) error {
-		dir, err := os.MkdirTemp("", "fwd-bench-")
+		dir, err := s.Lab.TempDir()
 		if err != nil {
 			return err
 		}
-		s.Lab.OnClose(func() error { return os.RemoveAll(dir) })
 		file := filepath.Join(dir, "haproxy.cfg")
 		text := fmt.Appendf(nil, haproxyConfig, s.VIP[site.IPv4], echoPort, iperfPort, s.Backends[0].Addrs[site.IPv4])
 		if err := errors.Join(os.WriteFile(file, text, 0o600), s.Balancer.AddLoopbackVIP(s.VIP)); err != nil {

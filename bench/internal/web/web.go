@@ -30,11 +30,10 @@ type Testbed struct {
 // NewTestbed returns an empty testbed. It must be closed, also after an error.
 func NewTestbed(cpus rig.CPUs, fwd string) (s *Testbed, err error) {
 	s = &Testbed{Lab: lab.New(), cpus: cpus, fwd: fwd, lastPort: 8000}
-	s.dir, err = os.MkdirTemp("", "fwd-bench-")
+	s.dir, err = s.TempDir()
 	if err != nil {
 		return s, err
 	}
-	s.OnClose(func() error { return os.RemoveAll(s.dir) })
 	s.host, err = s.AddHost("web")
 	return s, err
 }

@@ -3,7 +3,6 @@ package backendhost
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 
@@ -37,14 +36,10 @@ func (a *address) satisfied() (present bool, err error) {
 	return present, err
 }
 
-func (a *address) ipNet() *net.IPNet {
-	return &net.IPNet{IP: a.Addr.AsSlice(), Mask: net.CIDRMask(a.Addr.BitLen(), a.Addr.BitLen())}
-}
-
 func (a *address) apply() error {
-	addr := &netlink.Addr{IPNet: a.ipNet(), Scope: unix.RT_SCOPE_HOST}
+	addr := &netlink.Addr{IPNet: netlink.NewIPNet(a.Addr.AsSlice()), Scope: unix.RT_SCOPE_HOST}
 	if a.Addr.Is6() {
-		addr = &netlink.Addr{IPNet: a.ipNet(), Flags: unix.IFA_F_NODAD, ValidLft: infiniteLifetime, PreferedLft: 0}
+		addr = &netlink.Addr{IPNet: addr.IPNet, Flags: unix.IFA_F_NODAD, ValidLft: infiniteLifetime, PreferedLft: 0}
 	}
 	err := withLink(a.Interface, func(link netlink.Link) error {
 		err := netlink.AddrAdd(link, addr)
@@ -63,7 +58,9 @@ func (a *address) revert() error {
 	if present, err := a.satisfied(); !present {
 		return err
 	}
-	return withLink(a.Interface, func(link netlink.Link) error { return netlink.AddrDel(link, &netlink.Addr{IPNet: a.ipNet()}) })
+	return withLink(a.Interface, func(link netlink.Link) error {
+		return netlink.AddrDel(link, &netlink.Addr{IPNet: netlink.NewIPNet(a.Addr.AsSlice())})
+	})
 }
 
 func (a *address) commands() (apply, revert []command) {

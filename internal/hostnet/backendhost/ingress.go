@@ -13,6 +13,8 @@ import (
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/sys/host"
 )
 
 // ingressInterface is an interface on which the balancer's packets may arrive.
@@ -72,10 +74,8 @@ func hasModule(name string) bool {
 	if _, err := os.Stat("/sys/module/" + name); err == nil {
 		return true
 	}
-	var system unix.Utsname
-	_ = unix.Uname(&system) // fails only for a bad pointer
 	for _, index := range []string{"modules.dep", "modules.builtin"} {
-		text, _ := os.ReadFile(filepath.Join("/lib/modules", unix.ByteSliceToString(system.Release[:]), index))
+		text, _ := os.ReadFile(filepath.Join("/lib/modules", host.KernelRelease(), index))
 		if strings.Contains(string(text), "/"+name+".ko") {
 			return true
 		}

@@ -8,9 +8,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/sys/host"
 )
 
 // DefaultStateDir holds the journals. A reboot empties it, and undoes the changes too.
@@ -31,7 +32,7 @@ type journal struct {
 // namespaceName returns a name for the current network namespace that is unique across
 // namespaces and reboots.
 func namespaceName() (string, error) {
-	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	boot, err := host.BootID()
 	if err != nil {
 		return "", err
 	}
@@ -46,7 +47,7 @@ func namespaceName() (string, error) {
 		err = unix.Stat("/proc/thread-self/ns/net", &stat)
 		id = stat.Ino
 	}
-	return fmt.Sprintf("%s-%d", strings.TrimSpace(string(boot)), id), err
+	return fmt.Sprintf("%s-%d", boot, id), err
 }
 
 func loadJournal(dir string) (*journal, error) {

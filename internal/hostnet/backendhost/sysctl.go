@@ -6,7 +6,8 @@ import (
 	"os"
 	"path"
 	"slices"
-	"strings"
+
+	"example.com/fwd/internal/sys/host"
 )
 
 const (
@@ -42,10 +43,7 @@ func (s *sysctl) key() string { return path.Join("net/ipv4/conf", s.Interface, s
 
 func (s *sysctl) String() string { return s.key() + " = " + s.Value }
 
-func (s *sysctl) read() (string, error) {
-	text, err := os.ReadFile("/proc/sys/" + s.key())
-	return strings.TrimSpace(string(text)), err
-}
+func (s *sysctl) read() (string, error) { return host.ReadValue("/proc/sys/" + s.key()) }
 
 func (s *sysctl) write(value string) error {
 	return os.WriteFile("/proc/sys/"+s.key(), []byte(value), 0)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 )
 
@@ -29,7 +30,7 @@ func (t *Table) Describe(dst netip.Addr) string {
 	switch {
 	case !routed || a.kind == Discard:
 		return "no route"
-	case t.routes.isLocal(dst):
+	case t.IsLocal(dst):
 		return "local"
 	case a.kind == Kernel:
 		return "through the kernel"
@@ -61,6 +62,12 @@ func (t *Table) describePath(p Path, dst netip.Addr) string {
 // Locals returns every address of the host, on any interface, sorted. The
 // caller must not change the slice.
 func (t *Table) Locals() []netip.Addr { return t.routes.locals }
+
+// IsLocal reports whether addr is one of Locals.
+func (t *Table) IsLocal(addr netip.Addr) bool {
+	_, found := slices.BinarySearchFunc(t.routes.locals, addr, netip.Addr.Compare)
+	return found
+}
 
 // DeliversLocally reports whether the kernel may deliver a packet for dst to this
 // host.

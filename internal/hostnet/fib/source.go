@@ -3,7 +3,6 @@ package fib
 import (
 	"math/bits"
 	"net/netip"
-	"slices"
 )
 
 // The scores of a candidate source address, worst first. They are 256 apart, so
@@ -22,7 +21,7 @@ const (
 // 6724 section 5, rules 5 and 8), which also pairs unique local with unique local and
 // global with global. A LastResort address comes after all others.
 func (t *Table) Source(dst netip.Addr) (netip.Addr, bool) {
-	if t.routes.isLocal(dst) {
+	if t.IsLocal(dst) {
 		return dst, true
 	}
 	a, routed := t.routes.lookupAssumingLinksUp(dst)
@@ -70,9 +69,4 @@ func matchingBits(source netip.Prefix, dst netip.Addr) int {
 		matching += bits.LeadingZeros64(a.low ^ b.low)
 	}
 	return min(matching, source.Bits())
-}
-
-func (r *Routes) isLocal(addr netip.Addr) bool {
-	_, found := slices.BinarySearchFunc(r.locals, addr, netip.Addr.Compare)
-	return found
 }

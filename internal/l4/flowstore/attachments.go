@@ -5,9 +5,9 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"strings"
 
 	"example.com/fwd/internal/sys/atomicfile"
+	"example.com/fwd/internal/sys/host"
 	"example.com/fwd/internal/xdp/nic"
 )
 
@@ -32,8 +32,8 @@ func AttachmentFilesOf(stateDir, socket string) AttachmentFiles {
 }
 
 func bootID() string {
-	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // without /proc, all boots look alike
-	return strings.TrimSpace(string(id))
+	id, _ := host.BootID() // without /proc, all boots look alike
+	return id
 }
 
 // Read merges the files that were written since the last boot.

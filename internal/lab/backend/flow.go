@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -12,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/lab"
 )
 
 // Flow is an open TCP connection or UDP socket to the echo service.
@@ -99,16 +100,10 @@ func (f *Flow) read(size int) ([]byte, error) {
 // no replies takes the sequence number for its resets from the client's ACKs, so
 // without this one it would use a stale number.
 func (f *Flow) FlushACK() error {
-	conn, isTCP := f.Conn.(*net.TCPConn)
-	if !isTCP {
+	if f.stream == nil {
 		return nil
 	}
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
-	}
-	closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1) })
-	return errors.Join(closed, err)
+	return lab.SetSocketOption(f.Conn, unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1)
 }
 
 // Local returns the client's end of the flow.

@@ -37,11 +37,10 @@ type Fwd struct {
 
 // NewFwd prepares an instance on a host. Its folder goes when the lab closes.
 func NewFwd(l *lab.Lab, host *lab.Host, binary string) (*Fwd, error) {
-	dir, err := os.MkdirTemp("", "fwd-lab-")
+	dir, err := l.TempDir()
 	if err != nil {
 		return nil, err
 	}
-	l.OnClose(func() error { return os.RemoveAll(dir) })
 	return &Fwd{Binary: binary, ConfigFile: filepath.Join(dir, "fwd.yaml"), Socket: filepath.Join(dir, "fwd.sock"), host: host}, nil
 }
 

@@ -3,7 +3,6 @@ package site
 import (
 	"errors"
 	"fmt"
-	"os"
 
 	"example.com/fwd/internal/hostnet/backendhost"
 )
@@ -13,11 +12,10 @@ func (s *Site) addGateway() (err error) {
 	if !s.Mode.Tunnel() {
 		return nil
 	}
-	s.StateDir, err = os.MkdirTemp("", "fwd-lab-backends-")
+	s.StateDir, err = s.Lab.TempDir()
 	if err != nil {
 		return err
 	}
-	s.Lab.OnClose(func() error { return os.RemoveAll(s.StateDir) })
 	s.Far, err = s.Lab.AddSwitch("far")
 	if err != nil {
 		return err

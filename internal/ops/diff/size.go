@@ -1,9 +1,8 @@
 package diff
 
 import (
-	"fmt"
-
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/ops/screen"
 )
 
 // Size counts the parts of a configuration.
@@ -23,11 +22,5 @@ func SizeOf(cfg *config.Config) Size {
 }
 
 func (s Size) String() string {
-	count := func(n int, noun string) string {
-		if n != 1 {
-			noun += "s"
-		}
-		return fmt.Sprint(n, " ", noun)
-	}
-	return count(s.Services, "service") + ", " + count(s.Pools, "pool") + ", " + count(s.Backends, "backend")
+	return screen.Count(s.Services, "service") + ", " + screen.Count(s.Pools, "pool") + ", " + screen.Count(s.Backends, "backend")
 }

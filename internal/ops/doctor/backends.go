@@ -59,11 +59,11 @@ func (b *backendChecker) addFinding(level Level, check, message, remedy string) 
 
 // addFault adds a fault, or only a warning if the backend has weight 0 and so gets no traffic.
 func (b *backendChecker) addFault(check, message, remedy string) {
+	level := Fault
 	if b.backend.Weight == 0 {
-		b.addFinding(Warning, check, message, remedy)
-	} else {
-		b.addFinding(Fault, check, message, remedy)
+		level = Warning
 	}
+	b.addFinding(level, check, message, remedy)
 }
 
 func (c *checker) listenersByPool() map[string][]listener {
@@ -151,7 +151,7 @@ func (b *backendChecker) checkAddress(ctx context.Context) {
 	if !routed {
 		return
 	}
-	canProbe := b.prober != nil && len(b.listeners) > 0 && !b.isLocal(b.addr)
+	canProbe := b.prober != nil && len(b.listeners) > 0 && !b.routes.IsLocal(b.addr)
 	if canProbe {
 		reachable := b.checkNeighbour(ctx)
 		if !reachable {

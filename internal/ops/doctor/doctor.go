@@ -73,8 +73,7 @@ func (f *findings) addError(level Level, check, text string) {
 type checker struct {
 	Options
 	findings
-	cfg    *config.Config
-	kernel kernelVersion
+	cfg *config.Config
 	// running is the balancer's status, if one answered. stopped is set if none is running. With
 	// neither, fwd may be running but could not be asked.
 	running *admin.Status

@@ -79,6 +79,17 @@ func (b *backendChecker) setupRemedy(l listener) string {
 	return "run `" + command + "` on it"
 }
 
+// probeOwnAddress sends a SYN to the backend's reachable port, and reports whether it was sent
+// but got no reply.
+func (b *backendChecker) probeOwnAddress(ctx context.Context, probe synProbe) (unanswered bool) {
+	probe.to, probe.backend = netip.AddrPortFrom(b.addr, b.reachablePort), b.addr
+	reply, err := b.prober.probeSYN(ctx, probe)
+	if err != nil {
+		b.addProbeError(err)
+	}
+	return err == nil && reply == nil
+}
+
 func (b *backendChecker) addProbeError(err error) {
 	b.addFinding(Warning, "backend", fmt.Sprintf("could not be probed: %v", err), "check this host's firewall and routes")
 }
@@ -104,12 +115,8 @@ func (b *backendChecker) checkFrameSize(ctx context.Context) {
 		return
 	}
 	size := min(int(b.routes.Lookup(b.addr, 0).MTU), maxProbeSize)
-	reply, err := b.prober.probeSYN(ctx, synProbe{from: netip.AddrPortFrom(source, 0), to: netip.AddrPortFrom(b.addr, b.reachablePort), backend: b.addr, size: size})
-	if err != nil {
-		b.addProbeError(err)
-		return
-	}
-	if reply != nil {
+	unanswered := b.probeOwnAddress(ctx, synProbe{from: netip.AddrPortFrom(source, 0), size: size})
+	if !unanswered {
 		return
 	}
 	message := fmt.Sprintf("answers small packets, but not one of %d bytes", size)

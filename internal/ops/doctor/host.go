@@ -12,16 +12,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/host"
 	"example.com/fwd/internal/xdp/nic"
 )
 
 const statusTimeout = 10 * time.Second
-
-type kernelVersion struct{ major, minor int }
-
-func (r kernelVersion) before(major, minor int) bool {
-	return r.major < major || r.major == major && r.minor < minor
-}
 
 func (c *checker) checkInstance(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
@@ -47,11 +42,10 @@ func (c *checker) checkInstance(ctx context.Context) {
 }
 
 func (c *checker) checkKernel() {
-	var name unix.Utsname
-	_ = unix.Uname(&name) // fails only for a bad pointer
-	text := unix.ByteSliceToString(name.Release[:])
-	_, _ = fmt.Sscanf(text, "%d.%d", &c.kernel.major, &c.kernel.minor) // a version that does not parse counts as too old
-	if c.kernel.before(6, 1) {
+	text := host.KernelRelease()
+	var major, minor int
+	_, _ = fmt.Sscanf(text, "%d.%d", &major, &minor) // a version that does not parse counts as too old
+	if major < 6 || major == 6 && minor < 1 {
 		c.add(Fault, "kernel", fmt.Sprintf("Linux %s is too old", text), "use Linux 6.1 or later")
 		return
 	}

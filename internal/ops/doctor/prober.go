@@ -106,13 +106,13 @@ func (p *prober) close() {
 }
 
 func (p *prober) sendFrame(link *fib.Link, to net.HardwareAddr, etherType layers.EthernetType, parts ...gopacket.SerializableLayer) error {
-	data, err := serialize(parts...)
-	if err != nil {
+	buffer := gopacket.NewSerializeBuffer()
+	if err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, parts...); err != nil {
 		return err
 	}
 	address := &unix.SockaddrLinklayer{Protocol: bits.ReverseBytes16(uint16(etherType)), Ifindex: link.Index}
 	address.Halen = uint8(copy(address.Addr[:], to))
-	return p.packetSocket.Sendto(context.Background(), data, 0, address)
+	return p.packetSocket.Sendto(context.Background(), buffer.Bytes(), 0, address)
 }
 
 func (p *prober) receive() {

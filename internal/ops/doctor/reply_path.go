@@ -4,14 +4,13 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
-	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/vishvananda/netlink"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/host"
 )
 
 // spoofedSourcePort is the source port of a probe from an address that may not be
@@ -29,16 +28,12 @@ func (b *backendChecker) checkReplyPath(ctx context.Context) {
 		b.addFinding(Note, "replies", "has an untested reply path: no address of this host can stand in for a client's", "name one with --client")
 		return
 	}
-	probe := synProbe{from: netip.AddrPortFrom(client, spoofedSourcePort), to: netip.AddrPortFrom(b.addr, b.reachablePort), backend: b.addr}
+	probe := synProbe{from: netip.AddrPortFrom(client, spoofedSourcePort)}
 	if !fromFlag {
 		probe.replyMAC = b.mac
 	}
-	reply, err := b.prober.probeSYN(ctx, probe)
-	if err != nil {
-		b.addProbeError(err)
-		return
-	}
-	if reply != nil {
+	unanswered := b.probeOwnAddress(ctx, probe)
+	if !unanswered {
 		return
 	}
 	remedy := "route the clients through this host"
@@ -54,8 +49,8 @@ func (b *backendChecker) checkRedirects() {
 		return
 	}
 	on := func(device, key string) bool {
-		value, _ := os.ReadFile(filepath.Join("/proc/sys/net/ipv4/conf", device, key))
-		return strings.TrimSpace(string(value)) == "1"
+		value, _ := host.ReadValue(filepath.Join("/proc/sys/net/ipv4/conf", device, key))
+		return value == "1"
 	}
 	name := b.link.Name
 	out, err := netlink.RouteGet(defaultRouteAddr4.AsSlice())
@@ -82,7 +77,7 @@ func (b *backendChecker) probeClient() (client netip.Addr, fromFlag bool) {
 	}
 	for _, addr := range append(candidates, b.routes.Locals()...) {
 		// A running fwd consumes replies to other hosts' addresses, which hides their source MAC.
-		visible := b.stopped || b.isLocal(addr)
+		visible := b.stopped || b.routes.IsLocal(addr)
 		if visible && addr.Is4() == b.addr.Is4() && addr.IsGlobalUnicast() && !b.sharesLink(addr) && !b.conflictsWithListener(addr) {
 			return addr, false
 		}
@@ -116,14 +111,12 @@ func (b *backendChecker) checkSNAT(ctx context.Context) {
 		if snat.Is4() != b.addr.Is4() || b.reachablePort == 0 {
 			continue
 		}
-		if !b.isLocal(snat) {
+		if !b.routes.IsLocal(snat) {
 			b.add(Note, "replies", fmt.Sprintf("this host does not hold the snat address %s, so the way back to it is untested", snat), "run fwd doctor again while fwd runs")
 			continue
 		}
-		reply, err := b.prober.probeSYN(ctx, synProbe{from: netip.AddrPortFrom(snat, spoofedSourcePort), to: netip.AddrPortFrom(b.addr, b.reachablePort), backend: b.addr})
-		if err != nil {
-			b.addProbeError(err)
-		} else if reply == nil {
+		unanswered := b.probeOwnAddress(ctx, synProbe{from: netip.AddrPortFrom(snat, spoofedSourcePort)})
+		if unanswered {
 			b.addFault("replies", fmt.Sprintf("does not answer the snat address %s", snat), "route that address to this host, and let it pass the backend's firewall")
 			return
 		}

@@ -60,17 +60,12 @@ func (c *checker) checkListeners() {
 				c.add(Warning, "routes", "there is no default "+family+" route, so only clients with a route of their own get replies",
 					"run `ip route add default via GATEWAY`")
 			}
-			if _, onLink := c.routes.OnLink(listen.Addr); onLink && !c.cfg.Dataplane.ManageAddresses && !c.isLocal(listen.Addr) {
+			if _, onLink := c.routes.OnLink(listen.Addr); onLink && !c.cfg.Dataplane.ManageAddresses && !c.routes.IsLocal(listen.Addr) {
 				c.add(Warning, "routes", fmt.Sprintf("this host does not hold %s, so its neighbours cannot find it", listen.Addr),
 					"add the address to an interface, or turn dataplane.manage_addresses on")
 			}
 		}
 	}
-}
-
-func (c *checker) isLocal(addr netip.Addr) bool {
-	_, local := slices.BinarySearchFunc(c.routes.Locals(), addr, netip.Addr.Compare)
-	return local
 }
 
 // checkRoute reports whether packets can go to the backend at all.
@@ -80,7 +75,7 @@ func (b *backendChecker) checkRoute() bool {
 		b.addFault("routes", "has no route", fmt.Sprintf("run `ip route add %s via GATEWAY`", b.addr))
 		return false
 	}
-	if b.routes == nil || len(b.listeners) == 0 || b.isLocal(b.addr) {
+	if b.routes == nil || len(b.listeners) == 0 || b.routes.IsLocal(b.addr) {
 		return true
 	}
 	ours := slices.ContainsFunc(b.routes.Links, func(l fib.Link) bool { return l.Index == routes[0].LinkIndex })

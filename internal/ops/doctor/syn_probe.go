@@ -7,8 +7,6 @@ import (
 	"net"
 	"net/netip"
 
-	"github.com/google/gopacket"
-	"github.com/google/gopacket/layers"
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/wire/packet"
@@ -43,13 +41,15 @@ func (p *prober) probeSYN(ctx context.Context, probe synProbe) (*response, error
 		probe.from = netip.AddrPortFrom(probe.from.Addr(), port)
 	}
 	seq := uint32(p.tag) << 16
-	reply, err := p.sendAndWait(ctx, func() error { return p.sendSegment(probe, layers.TCP{SYN: true, Seq: seq, Window: 0xffff}) },
+	reply, err := p.sendAndWait(ctx, func() error {
+		return p.sendSegment(probe, packet.SegmentSpec{Flags: packet.SYN, Seq: seq, Window: 0xffff})
+	},
 		func(r *response) bool {
 			return r.from == probe.to && r.to == probe.from && (probe.replyMAC == nil || bytes.Equal(r.mac, probe.replyMAC))
 		})
 	if reply != nil && !reply.reset {
 		probe.size = 0
-		_ = p.sendSegment(probe, layers.TCP{RST: true, Seq: seq + 1}) // if this is lost, the backend times out
+		_ = p.sendSegment(probe, packet.SegmentSpec{Flags: packet.RST, Seq: seq + 1}) // if this is lost, the backend times out
 	}
 	return reply, err
 }
@@ -77,39 +77,21 @@ func reservePort(addr netip.Addr) (fd int, port uint16, err error) {
 	return fd, uint16(local.(*unix.SockaddrInet6).Port), nil
 }
 
-func (p *prober) sendSegment(probe synProbe, tcp layers.TCP) error {
-	var ip interface {
-		gopacket.NetworkLayer
-		gopacket.SerializableLayer
-	}
-	from, to, headers := probe.from.Addr().AsSlice(), probe.to.Addr().AsSlice(), 40
+func (p *prober) sendSegment(probe synProbe, tcp packet.SegmentSpec) error {
+	headers := 60
 	if probe.to.Addr().Is4() {
-		ip = &layers.IPv4{Version: 4, TTL: 64, Flags: layers.IPv4DontFragment, Protocol: layers.IPProtocolTCP, SrcIP: from, DstIP: to}
-	} else {
-		ip, headers = &layers.IPv6{Version: 6, HopLimit: 64, NextHeader: layers.IPProtocolTCP, SrcIP: from, DstIP: to}, 60
+		headers = 40
 	}
-	tcp.SrcPort, tcp.DstPort = layers.TCPPort(probe.from.Port()), layers.TCPPort(probe.to.Port())
-	_ = tcp.SetNetworkLayerForChecksum(ip) // fails only for a layer that is not IP
 	// The padding never reaches the application, because the handshake is never completed.
-	data, err := serialize(ip, &tcp, make(gopacket.Payload, max(probe.size-headers, 0)))
-	if err != nil {
-		return err
-	}
+	padding := make([]byte, max(probe.size-headers, 0))
+	pkt := packet.Packet{Buf: make([]byte, 2*packet.Headroom+len(padding))}
+	pkt.BuildSegment(packet.NewTuple(packet.TCP, probe.from, probe.to), &tcp, padding)
 	if probe.tunnel != packet.NoTunnel {
-		pkt := packet.Packet{Buf: append(make([]byte, packet.Headroom), data...)}
-		pkt.ParseIP(packet.Headroom, len(pkt.Buf))
 		pkt.Encapsulate(probe.tunnel, packet.AddrFrom(probe.outerSource), packet.AddrFrom(probe.backend), probe.guePort, uint32(probe.from.Port()))
-		data = pkt.IP()
 	}
-	sent := p.rawIP.Send(data, probe.backend)
+	sent := p.rawIP.Send(pkt.IP(), probe.backend)
 	if !sent {
 		return errors.New("the kernel would not send the packet")
 	}
 	return nil
-}
-
-func serialize(parts ...gopacket.SerializableLayer) ([]byte, error) {
-	buffer := gopacket.NewSerializeBuffer()
-	err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, parts...)
-	return buffer.Bytes(), err
 }

@@ -7,9 +7,26 @@ import (
 	"fmt"
 	"math"
 	"os"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
+
+// ReadValue returns a file of /proc or /sys without the line break at its end.
+func ReadValue(path string) (string, error) {
+	text, err := os.ReadFile(path)
+	return strings.TrimSpace(string(text)), err
+}
+
+// BootID identifies this boot of the kernel.
+func BootID() (string, error) { return ReadValue("/proc/sys/kernel/random/boot_id") }
+
+// KernelRelease is what `uname -r` prints.
+func KernelRelease() string {
+	var name unix.Utsname
+	_ = unix.Uname(&name) // fails only for a bad pointer
+	return unix.ByteSliceToString(name.Release[:])
+}
 
 // EphemeralPorts is the range from which the kernel takes source ports, for
 // both families. If that cannot be read, it is Linux's default.

@@ -3,13 +3,12 @@ package nic
 import (
 	"cmp"
 	"fmt"
-	"os"
 	"slices"
 	"strconv"
-	"strings"
 
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/rtnl"
+	"example.com/fwd/internal/sys/host"
 	"example.com/fwd/internal/xdp/xsk"
 )
 
@@ -100,8 +99,8 @@ func (k *kernel) checkARPFlux(t *topology, macvlan *rtnl.Interface) error {
 // interface's and that of "all".
 func ipv4Sysctl(name, key string) (value int) {
 	for _, scope := range []string{name, "all"} {
-		text, _ := os.ReadFile("/proc/sys/net/ipv4/conf/" + scope + "/" + key)
-		number, _ := strconv.Atoi(strings.TrimSpace(string(text)))
+		text, _ := host.ReadValue("/proc/sys/net/ipv4/conf/" + scope + "/" + key)
+		number, _ := strconv.Atoi(text)
 		value = max(value, number)
 	}
 	return value

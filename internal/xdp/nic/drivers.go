@@ -3,11 +3,12 @@ package nic
 import (
 	"cmp"
 	"fmt"
-	"os"
 	"path"
 	"strings"
 
 	"github.com/safchain/ethtool"
+
+	"example.com/fwd/internal/sys/host"
 )
 
 // driverQuirks has facts from a driver's source code that the kernel does not report.
@@ -97,8 +98,8 @@ func (d *device) vfsFile() string {
 }
 
 func (k *kernel) obstacles(d *device) []obstacle {
-	vfs, _ := os.ReadFile(d.vfsFile()) // absent for most devices
-	return d.obstacles(k.offloads(d.Name), strings.TrimSpace(string(vfs)))
+	vfs, _ := host.ReadValue(d.vfsFile()) // absent for most devices
+	return d.obstacles(k.offloads(d.Name), vfs)
 }
 
 // nativeConditions summarises the settings on which the driver's acceptance of native
