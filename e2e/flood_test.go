@@ -32,7 +32,7 @@ func TestFloodOfTenTimesTheTableBreaksNoFlow(t *testing.T) {
 		r.useRoundRobin()
 		r.config.Dataplane["max_flows"] = capacity
 		r.pool()["health"] = site.Keys{"type": "path", "send": "alive?", "interval": "5s", "timeout": "5s"}
-		flooder, err := r.NewFlooder()
+		flooder, err := newFlooder(r.Site)
 		r.check(err)
 		r.start()
 		idle := r.openTCPAndUDP()

@@ -15,7 +15,7 @@ import (
 // syncRig is a fleet that shares flows and health, behind a router whose routes the test sets.
 type syncRig struct {
 	*rig
-	fleet *site.Fleet
+	fleet fleetNetwork
 	nodes []*syncNode
 }
 
@@ -30,7 +30,7 @@ func newSyncRig(t *testing.T, mode site.Mode, family site.Family, nodes int) *sy
 	t.Parallel()
 	f, err := site.BuildFleet(labtest.New(t), site.Options{Mode: mode, Queues: 1, Offload: mode == site.NAT}, nodes, binary)
 	labtest.Check(t, err)
-	s := &syncRig{fleet: f}
+	s := &syncRig{fleet: fleetNetwork{f}}
 	for _, m := range f.Members {
 		r := &rig{Site: f.Site, t: t, family: family, config: f.MemberConfig(m, family), fwd: m.Fwd, client: backend.Client{Host: f.Client.Host}}
 		r.config.Dataplane["max_flows"] = 1000

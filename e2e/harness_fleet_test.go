@@ -22,7 +22,7 @@ import (
 
 // fleetRig is a fleet for one test, with a configuration for each member.
 type fleetRig struct {
-	*site.Fleet
+	fleetNetwork
 	t          *testing.T
 	families   []site.Family
 	configs    map[*site.Member]site.Config
@@ -38,7 +38,7 @@ func newFleetRig(t *testing.T, options site.Options, members int, families ...si
 	options.Queues = 1
 	f, err := site.BuildFleet(labtest.New(t), options, members, binary)
 	labtest.Check(t, err)
-	r := &fleetRig{Fleet: f, t: t, families: families, configs: map[*site.Member]site.Config{}, client: backend.Client{Host: f.Client.Host}}
+	r := &fleetRig{fleetNetwork: fleetNetwork{f}, t: t, families: families, configs: map[*site.Member]site.Config{}, client: backend.Client{Host: f.Client.Host}}
 	r.keepalived = map[*site.Member]*lab.Process{}
 	for _, m := range f.Members {
 		config := f.MemberConfig(m, families...)

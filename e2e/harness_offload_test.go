@@ -1,7 +1,12 @@
 package e2e
 
 import (
+	"net"
+
+	"golang.org/x/sys/unix"
+
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/site"
 )
@@ -26,7 +31,7 @@ func (r *rig) awaitCached(flow *backend.Flow) {
 		r.keepBusy(flow)
 		return s.Events[packetsOffloaded] > before && s.Flows.OffloadEntries > 0
 	})
-	r.check(flow.FlushACK())
+	r.check(flushACK(flow))
 }
 
 // awaitAllCached keeps flows busy until all of them are in the flow cache.
@@ -43,6 +48,16 @@ func (r *rig) awaitAllCached(flows ...*backend.Flow) {
 		return s.Flows.OffloadEntries >= entries
 	})
 	for _, flow := range flows {
-		r.check(flow.FlushACK())
+		r.check(flushACK(flow))
 	}
+}
+
+// flushACK sends the ACK that a TCP client may be delaying. A balancer that sees
+// no replies takes the sequence number for its resets from the client's ACKs, so
+// without this one it would use a stale number.
+func flushACK(f *backend.Flow) error {
+	if _, isTCP := f.Conn.(*net.TCPConn); !isTCP {
+		return nil
+	}
+	return lab.SetSocketOption(f.Conn, unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1)
 }

@@ -26,7 +26,7 @@ const soakCapacity = 4000
 type soak struct {
 	*rig
 	random  *rand.Rand
-	flooder *site.Flooder
+	flooder *flooder
 	// connecting is read-locked by a client while it connects, and locked by a
 	// disturbance that a connection so young need not survive.
 	connecting     sync.RWMutex
@@ -48,7 +48,7 @@ func TestSoak(t *testing.T) {
 
 func (s *soak) run() {
 	var err error
-	s.flooder, err = s.NewFlooder()
+	s.flooder, err = newFlooder(s.Site)
 	s.check(err)
 	s.deaths = map[string]*atomic.Int64{}
 	for _, b := range s.Backends {

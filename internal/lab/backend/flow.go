@@ -9,10 +9,6 @@ import (
 	"net"
 	"net/netip"
 	"time"
-
-	"golang.org/x/sys/unix"
-
-	"example.com/fwd/internal/lab"
 )
 
 // Flow is an open TCP connection or UDP socket to the echo service.
@@ -94,16 +90,6 @@ func (f *Flow) read(size int) ([]byte, error) {
 	line, answer, _ := bytes.Cut(datagram[:n], []byte("\n"))
 	f.Identity, err = parseIdentity(string(line))
 	return answer, err
-}
-
-// FlushACK sends the ACK that a TCP client may be delaying. A balancer that sees
-// no replies takes the sequence number for its resets from the client's ACKs, so
-// without this one it would use a stale number.
-func (f *Flow) FlushACK() error {
-	if f.stream == nil {
-		return nil
-	}
-	return lab.SetSocketOption(f.Conn, unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1)
 }
 
 // Local returns the client's end of the flow.

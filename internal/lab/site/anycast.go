@@ -18,7 +18,7 @@ const (
 )
 
 // LeaveRoutingToBGP has the router drop traffic for a VIP that nobody announces.
-func (f *Fleet) LeaveRoutingToBGP() error { return f.Router.blackhole(VIPNet) }
+func (f *Fleet) LeaveRoutingToBGP() error { return f.Router.Blackhole(VIPNet) }
 
 // BGPSection returns the bgp section for sessions with the router in the given families.
 func (f *Fleet) BGPSection(families ...Family) Keys {
@@ -50,7 +50,7 @@ func (f *Fleet) nextHops(family Family) (hops []netip.Addr, err error) {
 
 // CheckRoute fails unless the router's route to the VIP leads to exactly these members.
 func (f *Fleet) CheckRoute(family Family, members ...*Member) error {
-	want := slices.SortedFunc(slices.Values(addressesOf(members, family)), netip.Addr.Compare)
+	want := slices.SortedFunc(slices.Values(MemberAddrs(members, family)), netip.Addr.Compare)
 	hops, err := f.nextHops(family)
 	if err == nil && !slices.Equal(hops, want) {
 		return fmt.Errorf("the router sends %s to %v, not to %v", f.VIP[family], hops, want)

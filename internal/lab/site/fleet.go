@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 
-	"github.com/vishvananda/netlink"
-
 	"example.com/fwd/internal/lab"
 )
 
@@ -33,7 +31,7 @@ type Member struct {
 }
 
 // BuildFleet adds a fleet to a lab. The router sends the VIPs to the first
-// member until RouteVIPsTo changes that.
+// member.
 func BuildFleet(l *lab.Lab, options Options, members int, binary string) (*Fleet, error) {
 	options.fleet = true
 	s, err := Build(l, options)
@@ -96,32 +94,12 @@ func (f *Fleet) MemberConfig(m *Member, families ...Family) Config {
 	return config
 }
 
-// RouteVIPsTo replaces the router's route to the VIPs by an ECMP route to these members.
-func (f *Fleet) RouteVIPsTo(members ...*Member) error {
-	if len(members) == 0 {
-		return errors.New("a route needs a member")
-	}
-	for _, family := range Families {
-		if err := f.Router.SetRoute(VIPNet[family], addressesOf(members, family)...); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func addressesOf(members []*Member, family Family) (addrs []netip.Addr) {
+// MemberAddrs lists the addresses of some members in one family.
+func MemberAddrs(members []*Member, family Family) (addrs []netip.Addr) {
 	for _, m := range members {
 		addrs = append(addrs, m.Addrs[family])
 	}
 	return addrs
-}
-
-// RouteRepliesVia sends the replies of nat backends to an address on ServerNet.
-func (f *Fleet) RouteRepliesVia(via Addrs) (err error) {
-	for _, b := range f.Backends {
-		err = errors.Join(err, b.Route(AnyNet, via))
-	}
-	return err
 }
 
 // Crash ends a member as a power cut would. Its cables are pulled first, so that
@@ -149,26 +127,4 @@ func (m *Member) Plug() (err error) {
 		err = errors.Join(err, port.Host.SetUp(port.Name))
 	}
 	return err
-}
-
-// Partition keeps two members from sending to each other. All else still works.
-func (f *Fleet) Partition(a, b *Member) error {
-	return errors.Join(a.changeLoopbackRoute(b, netlink.RouteReplace), b.changeLoopbackRoute(a, netlink.RouteReplace))
-}
-
-// Heal undoes Partition.
-func (f *Fleet) Heal(a, b *Member) error {
-	return errors.Join(a.changeLoopbackRoute(b, netlink.RouteDel), b.changeLoopbackRoute(a, netlink.RouteDel))
-}
-
-// changeLoopbackRoute adds or deletes a route that sends the other member's
-// packets to the loopback interface. They vanish there, whereas a blackhole route
-// would return an error to the sender.
-func (m *Member) changeLoopbackRoute(other *Member, change func(*netlink.Route) error) error {
-	return m.WithLink("lo", func(lo netlink.Link) (err error) {
-		for _, prefix := range other.Addrs.HostPrefixes() {
-			err = errors.Join(err, change(&netlink.Route{Dst: lab.IPNet(prefix), LinkIndex: lo.Attrs().Index}))
-		}
-		return err
-	})
 }

@@ -263,8 +263,8 @@ func (n Node) Route(to Subnet, via Addrs) error {
 	return errors.Join(n.SetRoute(to[IPv4], via[IPv4]), n.SetRoute(to[IPv6], via[IPv6]))
 }
 
-// blackhole has the node drop all that is for a subnet.
-func (n Node) blackhole(to Subnet) error {
+// Blackhole has the node drop all that is for a subnet.
+func (n Node) Blackhole(to Subnet) error {
 	return n.Do(func() (err error) {
 		for _, prefix := range to {
 			err = errors.Join(err, netlink.RouteReplace(&netlink.Route{Dst: lab.IPNet(prefix), Type: unix.RTN_BLACKHOLE}))

@@ -1,4 +1,4 @@
-package site
+package e2e
 
 import (
 	"context"
@@ -7,25 +7,26 @@ import (
 	"time"
 
 	"example.com/fwd/internal/hostnet/rawip"
+	"example.com/fwd/internal/lab/site"
 	"example.com/fwd/internal/wire/packet"
 )
 
-// SpoofedNet holds the source addresses of a flood. The router discards what is
+// spoofedNet holds the source addresses of a flood. The router discards what is
 // sent there, so nothing ever answers for them.
-var SpoofedNet = subnet("198.18.0.0/15", "2001:db8:f::/48")
+var spoofedNet = site.Subnet{netip.MustParsePrefix("198.18.0.0/15"), netip.MustParsePrefix("2001:db8:f::/48")}
 
-// Flooder sends packets from the client's host, each from a new spoofed source.
-type Flooder struct {
+// flooder sends packets from the client's host, each from a new spoofed source.
+type flooder struct {
 	sender *rawip.Sender
 	sent   uint32
 }
 
-// NewFlooder prepares the site for floods.
-func (s *Site) NewFlooder() (*Flooder, error) {
-	f := &Flooder{}
+// newFlooder prepares the site for floods.
+func newFlooder(s *site.Site) (*flooder, error) {
+	f := &flooder{}
 	err := errors.Join(
-		s.Router.blackhole(SpoofedNet),
-		s.Router.Sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf."+ClientLink+".rp_filter=0"))
+		s.Router.Blackhole(spoofedNet),
+		s.Router.Sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf."+site.ClientLink+".rp_filter=0"))
 	if err == nil {
 		err = s.Client.Do(func() (err error) { f.sender, err = rawip.OpenSender(); return err })
 	}
@@ -38,11 +39,11 @@ func (s *Site) NewFlooder() (*Flooder, error) {
 
 // Send sends count SYNs or datagrams. It pauses often enough for a small machine
 // to see them all. It is not safe for concurrent use.
-func (f *Flooder) Send(ctx context.Context, protocol string, to netip.AddrPort, count int) error {
+func (f *flooder) Send(ctx context.Context, protocol string, to netip.AddrPort, count int) error {
 	const burst, hostBits = 100, 1<<17 - 1
-	p, network := packet.Packet{Buf: make([]byte, 2*packet.Headroom)}, SpoofedNet[IPv6]
+	p, network := packet.Packet{Buf: make([]byte, 2*packet.Headroom)}, spoofedNet[site.IPv6]
 	if to.Addr().Is4() {
-		network = SpoofedNet[IPv4]
+		network = spoofedNet[site.IPv4]
 	}
 	for i := 0; i < count && ctx.Err() == nil; i++ {
 		f.sent++
