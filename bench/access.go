@@ -39,15 +39,9 @@ func (b *bench) access(ctx context.Context, table *report.Table) error {
 		return err
 	}
 	rules := site.Keys{"allow_file": allow, "deny_file": deny, "unlisted": "allow"}
-	for _, flows := range b.flowsOr(200_000, rig.NewFlows) {
-		for _, mode := range b.modes {
-			b.logf("%s, %s: %s", table.Name, caseName(flows), mode)
-			if err := noteUnavailable(table, b.compareRules(ctx, table, flows, mode, rules)); err != nil {
-				return fmt.Errorf("%s: %w", caseName(flows), err)
-			}
-		}
-	}
-	return nil
+	return b.forEachCase(table, []int{200_000, rig.NewFlows}, func(flows int) error {
+		return b.forEachMode(table, b.modes, func(o rig.FwdOptions) error { return b.compareRules(ctx, table, flows, o, rules) })
+	})
 }
 
 func randomClientPrefix(random *rand.Rand) netip.Prefix {
@@ -74,18 +68,15 @@ func writeList(path string, draw func(*rand.Rand) netip.Prefix) error {
 	return os.WriteFile(path, []byte(text.String()), 0o600)
 }
 
-func (b *bench) compareRules(ctx context.Context, table *report.Table, flows int, mode wire.Rewrite, rules site.Keys) (err error) {
-	fwds, errs := startInPairs(ctx, rig.Setup{CPUs: b.cpus, Flows: flows},
-		[]rig.FwdOptions{{Binary: b.fwd, Mode: mode}, {Binary: b.fwd, Mode: mode, ServiceKeys: rules}})
-	for _, fwd := range fwds {
-		if fwd != nil {
-			defer func() { err = errors.Join(err, fwd.Close()) }()
-		}
-	}
+func (b *bench) compareRules(ctx context.Context, table *report.Table, flows int, plain rig.FwdOptions, rules site.Keys) error {
+	b.logf("%s, %s: %s", table.Name, caseName(flows), plain.Mode)
+	withRules := plain
+	withRules.ServiceKeys = rules
+	fwds, errs := b.startInPairs(ctx, rig.Setup{CPUs: b.cpus, Flows: flows}, []rig.FwdOptions{plain, withRules})
 	if err := errors.Join(errs...); err != nil {
 		return err
 	}
-	if status, err := fwds[1].Status(ctx); err != nil {
+	if status, err := fwds[1].Instance.Status(ctx); err != nil {
 		return err
 	} else if status.Access.Prefixes != listedPrefixes {
 		return fmt.Errorf("fwd holds %d prefixes", status.Access.Prefixes)

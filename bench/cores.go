@@ -32,7 +32,7 @@ func (b *bench) chosenSharedCases() []inmemory.Case {
 // cores measures what a second worker adds where the two could hinder each other.
 func (b *bench) cores(ctx context.Context, table *report.Table) error {
 	table.Title = "Two workers that share state, in memory"
-	table.Columns = slices.DeleteFunc(pipelineColumns(), func(c report.Column) bool { return c.Key == columnXDPTime })
+	table.Columns = slices.DeleteFunc(slices.Clone(pipelineColumns), func(c report.Column) bool { return c.Key == columnXDPTime })
 	table.Method = fmt.Sprintf("As for the pipeline alone. With each direction on another worker, every second batch is the replies to the\n"+
 		"requests that the other worker has just forwarded. Under a limit, each packet takes a token of the service, and the\n"+
 		"workers' clock runs so that they ask for half of its rate. New flows come to a full table, so each evicts one.\n"+

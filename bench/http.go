@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -14,7 +13,7 @@ import (
 const httpTarget = 0.6
 
 // http measures what a request costs.
-func (b *bench) http(ctx context.Context, table *report.Table) (err error) {
+func (b *bench) http(ctx context.Context, table *report.Table) error {
 	rounds, length := b.longTurns()
 	seconds := max(int(length.Seconds()), 1)
 	table.Title = "HTTP requests per CPU-second"
@@ -25,8 +24,7 @@ func (b *bench) http(ctx context.Context, table *report.Table) (err error) {
 	table.Method = fmt.Sprintf("Each proxy has one CPU; wrk and an nginx that answers with 6 bytes share another. HTTP/1.1 in cleartext on\n"+
 		"loopback, %d kept connections, no logs. CPU time is the proxy's own, in the kernel and out of it.\n%d rounds of %d s.",
 		web.Connections, rounds, seconds)
-	testbed, err := web.NewTestbed(b.cpus, b.fwd)
-	defer func() { err = errors.Join(noteUnavailable(table, err), testbed.Close()) }()
+	testbed, err := web.NewTestbed(&b.contenders, b.cpus, b.fwd)
 	if err != nil {
 		return err
 	}
@@ -68,7 +66,7 @@ func (b *bench) http(ctx context.Context, table *report.Table) (err error) {
 }
 
 // hedging measures the latency that hedged requests save, and the load that they add.
-func (b *bench) hedging(ctx context.Context, table *report.Table) (err error) {
+func (b *bench) hedging(ctx context.Context, table *report.Table) error {
 	const warmUp, each = 20, 120
 	rounds, _ := b.longTurns()
 	table.Title = "Hedging"
@@ -80,8 +78,7 @@ func (b *bench) hedging(ctx context.Context, table *report.Table) (err error) {
 	table.Method = fmt.Sprintf("%d backends take %s to %s for a request, but %s for %d%% of them, at random. %d clients each send\n"+
 		"%d requests in turn. Extra requests are counted at the backends. %d rounds.",
 		web.Backends, web.BaseLatency, 2*web.BaseLatency, web.StallLatency, web.StallPercent, web.Clients, each, rounds)
-	testbed, err := web.NewTestbed(b.cpus, b.fwd)
-	defer func() { err = errors.Join(noteUnavailable(table, err), testbed.Close()) }()
+	testbed, err := web.NewTestbed(&b.contenders, b.cpus, b.fwd)
 	if err != nil {
 		return err
 	}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"example.com/fwd/bench/internal/report"
@@ -30,12 +29,9 @@ func (b *bench) closedLoop(ctx context.Context, table *report.Table) error {
 		"flows as after a restart. It has room for a million flows or a quarter more than it holds.\n"+
 		"When every packet is a new flow the table is full, so each also evicts one.\n"+
 		"%d rounds of %s.", rig.InFlight, wire.FrameSize, wire.Backends, b.rounds, b.slice)
-	for _, flows := range b.flowsOr(1_000, 200_000, 1_000_000, 10_000_000, rig.NewFlows) {
-		if err := b.compareLoops(ctx, table, flows, false, rig.BareLoop, rig.Nftables, rig.XDPLoop); err != nil {
-			return fmt.Errorf("%s: %w", caseName(flows), err)
-		}
-	}
-	return nil
+	return b.forEachCase(table, []int{1_000, 200_000, 1_000_000, 10_000_000, rig.NewFlows}, func(flows int) error {
+		return b.compareLoops(ctx, table, flows, false, rig.BareLoop, rig.Nftables, rig.XDPLoop)
+	})
 }
 
 // offload is closedLoop with the flow cache on.
@@ -43,43 +39,41 @@ func (b *bench) offload(ctx context.Context, table *report.Table) error {
 	table.Title, table.Columns = "Closed loop with offload", loopColumns
 	table.Method = "The same loop with `offload: true`, once the flows have become busy. The share of frames that went past\n" +
 		"the worker comes from its own count of frames received."
-	for _, flows := range b.flowsOr(1_000, 200_000) {
+	return b.forEachCase(table, []int{1_000, 200_000}, func(flows int) error {
 		if flows == rig.NewFlows {
 			table.Note("A flow of one packet is never offloaded, so that case is left out.")
-		} else if err := b.compareLoops(ctx, table, flows, true, rig.XDPLoop); err != nil {
-			return fmt.Errorf("%s: %w", caseName(flows), err)
+			return nil
 		}
-	}
-	return nil
+		return b.compareLoops(ctx, table, flows, true, rig.XDPLoop)
+	})
 }
 
 // compareLoops measures fwd beside some baselines at one number of flows.
-func (b *bench) compareLoops(ctx context.Context, table *report.Table, flows int, offload bool, baselines ...string) (err error) {
+func (b *bench) compareLoops(ctx context.Context, table *report.Table, flows int, offload bool, baselines ...string) error {
 	b.logf("%s, %s: filling the tables", table.Name, caseName(flows))
-	set, err := b.buildRigs(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows}, offload, baselines...)
-	defer func() { err = errors.Join(err, set.close()) }()
-	if err != nil || len(set.fwds) == 0 {
+	rigs, fwds, err := b.buildRigs(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows}, offload, baselines...)
+	if err != nil || len(fwds) == 0 {
 		return err
 	}
-	b.logf("%s, %s: %d rounds of %d contenders", table.Name, caseName(flows), b.rounds, len(set.rigs))
-	rates, err := interleave(b.rounds, set.rigs, func(r *rig.Rig) (float64, error) { return r.Measure(ctx, b.slice) })
+	b.logf("%s, %s: %d rounds of %d contenders", table.Name, caseName(flows), b.rounds, len(rigs))
+	rates, err := interleave(b.rounds, rigs, func(r *rig.Rig) (float64, error) { return r.Measure(ctx, b.slice) })
 	if err != nil {
 		return err
 	}
-	for i, r := range set.rigs {
-		fwd, bypassed := set.fwds[r], 0.0
-		if fwd != nil {
-			bypassed, err = fwd.Audit(ctx)
+	for i, r := range rigs {
+		var bypassed float64
+		if i < len(fwds) {
+			bypassed, err = fwds[i].Audit(ctx)
 			if err != nil {
 				return err
 			}
 		}
 		figures := table.Add(caseName(flows), r.Name)
 		figures[columnMpps], figures["lost_frames"] = figureOf(rates[i], millions), report.Of(float64(r.Lost))
-		if fwd == nil {
+		if i >= len(fwds) {
 			continue
 		}
-		for j, baseline := range set.rigs {
+		for j, baseline := range rigs {
 			if column, ok := ratioColumns[baseline.Name]; ok {
 				figures[column] = report.Ratio(rates[i], rates[j])
 			}

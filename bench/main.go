@@ -24,6 +24,7 @@ import (
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/web"
+	"example.com/fwd/internal/lab"
 )
 
 // section is one part of the benchmark. It fills one table.
@@ -53,6 +54,8 @@ type bench struct {
 	cpus     rig.CPUs
 	report   report.Report
 	progress io.Writer
+	// contenders closes what the current comparison has started; see endComparison.
+	contenders lab.Lab
 }
 
 func main() {
@@ -106,7 +109,7 @@ func (b *bench) runSections(ctx context.Context) (failures error) {
 		}
 		table := &report.Table{Name: s.name}
 		b.report.Tables = append(b.report.Tables, table)
-		err := s.run(b, ctx, table)
+		err := b.endComparison(table, s.run(b, ctx, table))
 		if ctx.Err() != nil {
 			table.Note("Interrupted.")
 			return errors.Join(failures, context.Cause(ctx))

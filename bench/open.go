@@ -37,31 +37,29 @@ func (b *bench) openLoop(ctx context.Context, table *report.Table) error {
 		"the last queued ones included. A veth receives on the sender's CPU, so the generator is often the limit, and\n"+
 		"nftables, which does all its work there, slows it down and loses nothing. AF_XDP workers have a second CPU.\n"+
 		"Sizes leave out the frame check sequence. %d rounds of %s.", rounds, length)
-	for _, flows := range b.flowsOr(1_000) {
+	return b.forEachCase(table, []int{1_000}, func(flows int) error {
 		if flows == rig.NewFlows || flows > rig.MaxPktgenFlows {
 			table.Note(fmt.Sprintf("The open loop takes up to %s standing flows, so other cases are left out.", withCommas(rig.MaxPktgenFlows)))
-		} else if err := b.compareOpenLoops(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows, Pktgen: pktgen}); err != nil {
-			return fmt.Errorf("%s: %w", caseName(flows), err)
+			return nil
 		}
-	}
-	return nil
+		return b.compareOpenLoops(ctx, table, rig.Setup{CPUs: b.cpus, Flows: flows, Pktgen: pktgen})
+	})
 }
 
-func (b *bench) compareOpenLoops(ctx context.Context, table *report.Table, setup rig.Setup) (err error) {
-	set, err := b.buildRigs(ctx, table, setup, false, rig.BareLoop, rig.Nftables)
-	defer func() { err = errors.Join(err, set.close()) }()
+func (b *bench) compareOpenLoops(ctx context.Context, table *report.Table, setup rig.Setup) error {
+	rigs, _, err := b.buildRigs(ctx, table, setup, false, rig.BareLoop, rig.Nftables)
 	if err != nil {
 		return err
 	}
 	rounds, length := b.longTurns()
 	for _, size := range []int{64, 512, 1500} {
 		name := fmt.Sprintf("%s bytes, %s", withCommas(size), caseName(setup.Flows))
-		b.logf("%s, %s: %d rounds of %d contenders", table.Name, name, rounds, len(set.rigs))
-		floods, err := interleave(rounds, set.rigs, func(r *rig.Rig) (rig.Flood, error) { return r.Flood(ctx, size, length) })
+		b.logf("%s, %s: %d rounds of %d contenders", table.Name, name, rounds, len(rigs))
+		floods, err := interleave(rounds, rigs, func(r *rig.Rig) (rig.Flood, error) { return r.Flood(ctx, size, length) })
 		if err != nil {
 			return err
 		}
-		for i, r := range set.rigs {
+		for i, r := range rigs {
 			addFloods(table.Add(name, r.Name), floods[i], size)
 		}
 	}

@@ -27,20 +27,18 @@ const (
 // runner gives a contender a turn of some length, and returns its packets a second.
 type runner func(context.Context, time.Duration) (float64, error)
 
-func pipelineColumns() []report.Column {
-	return []report.Column{
-		{Key: columnNanoseconds, Heading: "ns a packet", Decimals: 1},
-		{Key: columnMpps, Heading: "Mpps", Decimals: 1},
-		{Key: columnXDPTime, Heading: "of the XDP loop's time", Decimals: 3},
-		{Key: "two_workers_mpps", Heading: "Mpps, two workers", Decimals: 1},
-		{Key: columnTwoWorkers, Heading: "two workers of one", Decimals: 2},
-	}
+var pipelineColumns = []report.Column{
+	{Key: columnNanoseconds, Heading: "ns a packet", Decimals: 1},
+	{Key: columnMpps, Heading: "Mpps", Decimals: 1},
+	{Key: columnXDPTime, Heading: "of the XDP loop's time", Decimals: 3},
+	{Key: "two_workers_mpps", Heading: "Mpps, two workers", Decimals: 1},
+	{Key: columnTwoWorkers, Heading: "two workers of one", Decimals: 2},
 }
 
 // pipeline measures the forwarding logic alone, which the kernel's copy path hides on a veth.
 func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
 	table.Title = "The pipeline alone, in memory"
-	table.Columns = pipelineColumns()
+	table.Columns = pipelineColumns
 	table.Method = fmt.Sprintf("fwd's own pipeline takes batches of %d UDP frames of %d bytes, of flows in scattered order, to %d backends.\n"+
 		"Timed: parsing, lookup, tracking, counters, rewriting and the expiry sweep. Not timed: writing the frames before\n"+
 		"a batch, which leaves them in the CPU's cache, and checking every byte of each after it. One wrong frame fails\n"+
@@ -49,21 +47,16 @@ func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
 		"their CPUs. %d rounds of %s.",
 		inmemory.BatchSize, wire.FrameSize, wire.Backends, b.rounds, b.slice)
 	return b.profiled(func() error {
-		for _, flows := range b.flowsOr(1_000, 1_000_000, 10_000_000) {
-			if err := b.comparePipelines(ctx, table, flows); err != nil {
-				return fmt.Errorf("%s: %w", caseName(flows), err)
-			}
-		}
-		return nil
+		return b.forEachCase(table, []int{1_000, 1_000_000, 10_000_000}, func(flows int) error { return b.comparePipelines(ctx, table, flows) })
 	})
 }
 
-func (b *bench) comparePipelines(ctx context.Context, table *report.Table, flows int) (err error) {
+func (b *bench) comparePipelines(ctx context.Context, table *report.Table, flows int) error {
 	xdp, err := rig.NewXDPLoop(rig.Setup{CPUs: b.cpus, Flows: flows})
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, xdp.Close()) }()
+	b.contenders.OnClose(xdp.Close)
 	rates, err := b.compareWorkerSets(ctx, table, caseName(flows), inmemory.Case{Flows: flows}, xdp.Measure)
 	if err == nil {
 		addRates(table.Add(caseName(flows), xdp.Name), rates[0])

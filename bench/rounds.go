@@ -3,11 +3,13 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"sync"
 
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/bench/internal/wire"
 )
 
 // interleave gives each contender one turn a round, in a new order each time
@@ -47,43 +49,71 @@ func noteUnavailable(table *report.Table, err error) error {
 	return err
 }
 
-// rigSet holds the rigs of one comparison.
-type rigSet struct {
-	rigs []*rig.Rig
-	fwds map[*rig.Rig]*rig.Fwd
+// endComparison closes a comparison's contenders, and returns its error unless that became a note.
+func (b *bench) endComparison(table *report.Table, err error) error {
+	return errors.Join(noteUnavailable(table, err), b.contenders.Close())
 }
 
-// buildRigs builds a rig for each baseline, and one for fwd in each mode. The set
-// must be closed, also after an error.
-func (b *bench) buildRigs(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, baselines ...string) (*rigSet, error) {
-	f := &rigSet{fwds: map[*rig.Rig]*rig.Fwd{}}
+// forEachCase runs a comparison for each flow count that was asked for, or else for the defaults.
+func (b *bench) forEachCase(table *report.Table, defaults []int, compare func(flows int) error) error {
+	for _, flows := range b.flowsOr(defaults...) {
+		if err := b.endComparison(table, compare(flows)); err != nil {
+			return fmt.Errorf("%s: %w", caseName(flows), err)
+		}
+	}
+	return nil
+}
+
+// forEachMode runs a comparison for each mode, one after the other.
+func (b *bench) forEachMode(table *report.Table, modes []wire.Rewrite, compare func(rig.FwdOptions) error) error {
+	for _, mode := range modes {
+		if err := b.endComparison(table, compare(rig.FwdOptions{Binary: b.fwd, Mode: mode})); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// startFwd starts a fwd that lasts until the comparison ends.
+func (b *bench) startFwd(ctx context.Context, setup rig.Setup, o rig.FwdOptions) (*rig.Fwd, error) {
+	fwd, err := rig.NewFwd(ctx, setup, o)
+	if err == nil {
+		b.contenders.OnClose(fwd.Close)
+	}
+	return fwd, err
+}
+
+// buildRigs builds a rig for fwd in each mode, and then one for each baseline. The
+// first rigs are those of fwds.
+func (b *bench) buildRigs(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, baselines ...string) (rigs []*rig.Rig, fwds []*rig.Fwd, err error) {
 	var all []rig.FwdOptions
 	for _, mode := range b.modes {
 		all = append(all, rig.FwdOptions{Binary: b.fwd, Mode: mode, Offload: offload})
 	}
-	fwds, errs := startInPairs(ctx, setup, all)
-	for i, fwd := range fwds {
-		errs[i] = noteUnavailable(table, errs[i])
+	started, errs := b.startInPairs(ctx, setup, all)
+	for i, fwd := range started {
+		err = errors.Join(err, noteUnavailable(table, errs[i]))
 		if fwd != nil {
-			f.rigs, f.fwds[fwd.Rig] = append(f.rigs, fwd.Rig), fwd
+			rigs, fwds = append(rigs, fwd.Rig), append(fwds, fwd)
 		}
 	}
-	if err := errors.Join(errs...); err != nil {
-		return f, err
+	if err != nil {
+		return nil, nil, err
 	}
 	for _, name := range baselines {
 		baseline, err := newBaseline(ctx, name, setup)
 		if err == nil {
-			f.rigs = append(f.rigs, baseline)
+			b.contenders.OnClose(baseline.Close)
+			rigs = append(rigs, baseline)
 		} else if err := noteUnavailable(table, err); err != nil {
-			return f, err
+			return nil, nil, err
 		}
 	}
-	return f, nil
+	return rigs, fwds, nil
 }
 
 // startInPairs starts and fills several fwds, on both CPUs at once.
-func startInPairs(ctx context.Context, setup rig.Setup, all []rig.FwdOptions) ([]*rig.Fwd, []error) {
+func (b *bench) startInPairs(ctx context.Context, setup rig.Setup, all []rig.FwdOptions) ([]*rig.Fwd, []error) {
 	fwds, errs := make([]*rig.Fwd, len(all)), make([]error, len(all))
 	var filling sync.WaitGroup
 	for first, cpu := range []int{setup.CPUs.Measured, setup.CPUs.Secondary} {
@@ -91,7 +121,7 @@ func startInPairs(ctx context.Context, setup rig.Setup, all []rig.FwdOptions) ([
 			own := setup
 			own.CPUs = rig.CPUs{Measured: cpu, Secondary: cpu}
 			for i := first; i < len(all); i += 2 {
-				fwds[i], errs[i] = rig.NewFwd(ctx, own, all[i])
+				fwds[i], errs[i] = b.startFwd(ctx, own, all[i])
 				if errs[i] == nil {
 					errs[i] = fwds[i].MoveTo(setup.CPUs)
 				}
@@ -110,11 +140,4 @@ func newBaseline(ctx context.Context, name string, setup rig.Setup) (*rig.Rig, e
 		return rig.NewBareLoop(setup)
 	}
 	return rig.NewNftables(ctx, setup)
-}
-
-func (f *rigSet) close() (err error) {
-	for _, r := range f.rigs {
-		err = errors.Join(err, r.Close())
-	}
-	return err
 }

@@ -39,32 +39,26 @@ func (b *bench) scale(ctx context.Context, table *report.Table) error {
 		"a backend in turn, each timed from the request to the answer: %d of them, or more until their garbage has caused\n"+
 		"%d collections. The pauses, two a collection, come from GODEBUG=gctrace=1.", b.rounds, minCollections)
 	inspected := b.addInspectionTable()
-	for _, flows := range b.flowsOr(10_000_000) {
+	return b.forEachCase(table, []int{10_000_000}, func(flows int) error {
 		if flows == rig.NewFlows {
 			table.Note("This needs a number of standing flows, so the case of new ones is left out.")
-			continue
+			return nil
 		}
-		for _, mode := range b.extremeModes() {
-			o := rig.FwdOptions{Binary: b.fwd, Mode: mode, Capacity: max(flows+flows/4, smallCapacity), Wrapper: []string{"env", "GODEBUG=gctrace=1"}}
-			b.logf("%s, %s: %s", table.Name, caseName(flows), o.Name())
-			if err := noteUnavailable(table, b.measureScale(ctx, table, inspected, flows, o)); err != nil {
-				return fmt.Errorf("%s: %w", caseName(flows), err)
-			}
-		}
-	}
-	return nil
+		return b.forEachMode(table, b.extremeModes(), func(o rig.FwdOptions) error { return b.measureScale(ctx, table, inspected, flows, o) })
+	})
 }
 
-func (b *bench) measureScale(ctx context.Context, table, inspected *report.Table, flows int, o rig.FwdOptions) (err error) {
+func (b *bench) measureScale(ctx context.Context, table, inspected *report.Table, flows int, o rig.FwdOptions) error {
+	b.logf("%s, %s: %s", table.Name, caseName(flows), o.Name())
+	o.Capacity, o.Wrapper = max(flows+flows/4, smallCapacity), []string{"env", "GODEBUG=gctrace=1"}
 	base, err := b.baseResident(ctx, o)
 	if err != nil {
 		return err
 	}
-	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Unconfirmed: true}, o)
+	fwd, err := b.startFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Unconfirmed: true}, o)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, fwd.Close()) }()
 	resident, err := fwd.Resident()
 	if err != nil {
 		return err

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -23,7 +22,7 @@ type tcpTurn struct {
 }
 
 // tcp measures what a client sees.
-func (b *bench) tcp(ctx context.Context, table *report.Table) (err error) {
+func (b *bench) tcp(ctx context.Context, table *report.Table) error {
 	rounds, length := b.longTurns()
 	seconds := max(int(length.Seconds()), 1)
 	table.Title = "TCP between kernel stacks"
@@ -43,11 +42,6 @@ func (b *bench) tcp(ctx context.Context, table *report.Table) (err error) {
 
 	b.logf("%s: building the sites", table.Name)
 	paths, err := b.tcpPaths(ctx, table)
-	defer func() {
-		for _, p := range paths {
-			err = errors.Join(err, p.Close())
-		}
-	}()
 	if err != nil {
 		return err
 	}
@@ -68,7 +62,7 @@ func (b *bench) tcp(ctx context.Context, table *report.Table) (err error) {
 	return nil
 }
 
-// tcpPaths builds a path for each contender. They must be closed, also after an error.
+// tcpPaths builds a path for each contender.
 func (b *bench) tcpPaths(ctx context.Context, table *report.Table) (paths []*stream.Path, _ error) {
 	var builders []func(context.Context) (*stream.Path, error)
 	for _, mode := range b.modes {
@@ -78,6 +72,7 @@ func (b *bench) tcpPaths(ctx context.Context, table *report.Table) (paths []*str
 	}
 	for _, build := range append(builders, stream.NewNftables, stream.NewHAProxy) {
 		if p, err := build(ctx); err == nil {
+			b.contenders.OnClose(p.Close)
 			paths = append(paths, p)
 		} else if err := noteUnavailable(table, err); err != nil {
 			return paths, err

@@ -19,24 +19,19 @@ func (b *bench) upgrade(ctx context.Context, table *report.Table) error {
 	table.Columns = []report.Column{{Key: "gap_ms", Heading: "gap, ms", Decimals: 1}, {Key: "slowest_gap_ms", Heading: "slowest", Decimals: 1}}
 	table.Method = fmt.Sprintf("`fwd upgrade`, %d times, with a filled table and the closed loop running. The gap runs from the old workers' pause to the new process's\n"+
 		"word that its own are running. Every flow must carry over. All but 250,000 of the flows become established during the first upgrade.", upgradeRounds)
-	for _, flows := range b.flowsOr(1_000_000) {
-		for _, mode := range b.extremeModes() {
-			o := rig.FwdOptions{Binary: b.fwd, Mode: mode}
+	return b.forEachCase(table, []int{1_000_000}, func(flows int) error {
+		return b.forEachMode(table, b.extremeModes(), func(o rig.FwdOptions) error {
 			b.logf("%s, %s: %s", table.Name, caseName(flows), o.Name())
-			if err := noteUnavailable(table, b.timeUpgrades(ctx, table, max(flows, 1), o)); err != nil {
-				return fmt.Errorf("%s: %w", caseName(flows), err)
-			}
-		}
-	}
-	return nil
+			return b.timeUpgrades(ctx, table, max(flows, 1), o)
+		})
+	})
 }
 
-func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int, o rig.FwdOptions) (err error) {
-	fwd, err := rig.NewFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Unconfirmed: true}, o)
+func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int, o rig.FwdOptions) error {
+	fwd, err := b.startFwd(ctx, rig.Setup{CPUs: b.cpus, Flows: flows, Unconfirmed: true}, o)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, fwd.Close()) }()
 	var gaps []float64
 	for range upgradeRounds {
 		var result admin.UpgradeResult
@@ -50,7 +45,7 @@ func (b *bench) timeUpgrades(ctx context.Context, table *report.Table, flows int
 		if err != nil {
 			return err
 		}
-		if status, err := fwd.Status(ctx); err != nil || status.Flows.Tracked != flows {
+		if status, err := fwd.Instance.Status(ctx); err != nil || status.Flows.Tracked != flows {
 			return errors.Join(err, fmt.Errorf("%d of %d flows carried over", status.Flows.Tracked, flows))
 		}
 		gaps = append(gaps, result.GapSeconds*1000)

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"example.com/fwd/bench/internal/wire"
-	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/site"
 )
@@ -152,16 +151,11 @@ func (f *Fwd) start(ctx context.Context, o FwdOptions, flows int) (err error) {
 		return err
 	}
 	f.StartTime = time.Since(began)
-	status, err := f.Status(ctx)
+	status, err := f.Instance.Status(ctx)
 	if err == nil {
 		f.worker = status.Workers[0].ThreadID
 	}
 	return err
-}
-
-// Status asks fwd for its state.
-func (f *Fwd) Status(ctx context.Context) (admin.Status, error) {
-	return f.Instance.Status(ctx)
 }
 
 func (f *Fwd) warm(ctx context.Context, flows int) (err error) {
@@ -215,7 +209,7 @@ type counters struct {
 }
 
 func (f *Fwd) readCounters(ctx context.Context) (counters, error) {
-	status, err := f.Status(ctx)
+	status, err := f.Instance.Status(ctx)
 	if err != nil {
 		return counters{}, err
 	}

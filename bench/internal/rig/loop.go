@@ -79,7 +79,7 @@ func (r *Rig) WithTraffic(ctx context.Context, f func() error) error {
 		if err := errors.Join(err, r.programs.SetReflecting(false)); err != nil {
 			return err
 		}
-		r.Lost += InFlight - awaitCount(ctx, r.programs.Retired, retired, InFlight)
+		r.Lost += InFlight - awaitCount(ctx, r.programs.Retired, retired)
 		if r.programs.Correct() == correct && r.programs.Err() == nil {
 			return errors.New("no frame came back")
 		}
@@ -129,21 +129,21 @@ func (r *Rig) seed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if seeded := awaitCount(ctx, r.programs.Seeded, before, InFlight); seeded != InFlight {
+	if seeded := awaitCount(ctx, r.programs.Seeded, before); seeded != InFlight {
 		return errors.Join(ctx.Err(), fmt.Errorf("%d of %d frames reached the reflector", seeded, InFlight))
 	}
 	return nil
 }
 
-// awaitCount gives a counter lossTimeout to grow by want, and returns how much it did.
-func awaitCount(ctx context.Context, counter func() uint64, from, want uint64) uint64 {
+// awaitCount gives a counter lossTimeout to grow by InFlight, and returns how much it did.
+func awaitCount(ctx context.Context, counter func() uint64, from uint64) uint64 {
 	_ = lab.Await(ctx, lossTimeout, func() error { // the count says how it ended
-		if counter()-from < want {
+		if counter()-from < InFlight {
 			return errors.New("frames are missing")
 		}
 		return nil
 	})
-	return min(counter()-from, want)
+	return min(counter()-from, InFlight)
 }
 
 // fill sends two packets of each flow, and then sets the reflector's order for measuring.

@@ -27,9 +27,9 @@ type Testbed struct {
 	lastPort int
 }
 
-// NewTestbed returns an empty testbed. It must be closed, also after an error.
-func NewTestbed(cpus rig.CPUs, fwd string) (s *Testbed, err error) {
-	s = &Testbed{Lab: lab.New(), cpus: cpus, fwd: fwd, lastPort: 8000}
+// NewTestbed returns an empty testbed in a lab.
+func NewTestbed(l *lab.Lab, cpus rig.CPUs, fwd string) (s *Testbed, err error) {
+	s = &Testbed{Lab: l, cpus: cpus, fwd: fwd, lastPort: 8000}
 	s.dir, err = s.TempDir()
 	if err != nil {
 		return s, err

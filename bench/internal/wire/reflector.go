@@ -38,14 +38,9 @@ func (r Rewrite) Translates() bool { return r == NAT || r == FullNAT }
 const SNATAddresses = 4
 
 // Programs is a reflector, and the programs for the other end of its link.
-type Programs struct {
-	Reflect  *ebpf.Program
-	Bounce   *ebpf.Program // swaps the MACs and sends the frame back
-	Redirect *ebpf.Program // hands every frame to the socket given to SetSocket
-	Pass     *ebpf.Program
-
-	objects wireObjects
-}
+// Reflect is the reflector, Bounce swaps the MACs and sends the frame back, Redirect hands
+// every frame to the socket given to SetSocket, and Pass does nothing.
+type Programs struct{ wireObjects }
 
 // Load makes a reflector that expects frames of FrameSize and sends none back.
 // Frames from pktgen carry no flow number and no UDP checksum.
@@ -63,30 +58,26 @@ func Load(rewrite Rewrite, fromPktgen bool) (*Programs, error) {
 		spec.Variables["size"].Set(uint32(FrameSize)),
 	)
 	if err == nil {
-		err = spec.LoadAndAssign(&p.objects, nil)
+		err = spec.LoadAndAssign(&p.wireObjects, nil)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("load the reflector: %w", err)
 	}
-	p.Reflect, p.Bounce, p.Redirect, p.Pass = p.objects.Reflect, p.objects.Bounce, p.objects.Redirect, p.objects.Pass
 	return p, nil
 }
 
-// Close unloads the programs.
-func (p *Programs) Close() error { return p.objects.Close() }
-
 // SetSocket names the AF_XDP socket of Redirect.
 func (p *Programs) SetSocket(socket int) error {
-	return p.objects.Socket.Put(uint32(0), uint32(socket))
+	return p.Socket.Put(uint32(0), uint32(socket))
 }
 
 // SetOrder chooses the flows to send. No frame may be in flight.
 func (p *Programs) SetOrder(o Order) error {
-	return errors.Join(p.objects.Flows.Set(o.Flows), p.objects.Stride.Set(o.Stride), p.objects.NextFlow.Set(o.Position))
+	return errors.Join(p.Flows.Set(o.Flows), p.Stride.Set(o.Stride), p.NextFlow.Set(o.Position))
 }
 
 // SetSize says how long the clients' frames are.
-func (p *Programs) SetSize(size int) error { return p.objects.Size.Set(uint32(size)) }
+func (p *Programs) SetSize(size int) error { return p.Size.Set(uint32(size)) }
 
 // SetReflecting sets whether a returning frame is sent again, as the next flow's, or dropped.
 func (p *Programs) SetReflecting(on bool) error {
@@ -94,17 +85,17 @@ func (p *Programs) SetReflecting(on bool) error {
 	if on {
 		word = 1
 	}
-	return p.objects.Reflecting.Set(word)
+	return p.Reflecting.Set(word)
 }
 
 // Correct counts the frames that returned correctly rewritten.
-func (p *Programs) Correct() uint64 { return read(p.objects.Right) }
+func (p *Programs) Correct() uint64 { return read(p.Right) }
 
 // Seeded counts the frames that were put into the loop.
-func (p *Programs) Seeded() uint64 { return read(p.objects.Seeded) }
+func (p *Programs) Seeded() uint64 { return read(p.wireObjects.Seeded) }
 
 // Retired counts the frames that the reflector did not send on.
-func (p *Programs) Retired() uint64 { return read(p.objects.Retired) }
+func (p *Programs) Retired() uint64 { return read(p.wireObjects.Retired) }
 
 func read(counter *ebpf.Variable) (count uint64) {
 	_ = counter.Get(&count) // reads our own open map
@@ -113,13 +104,13 @@ func read(counter *ebpf.Variable) (count uint64) {
 
 // Err describes the first wrong frame, if there has been one.
 func (p *Programs) Err() error {
-	wrong := read(p.objects.Wrong)
+	wrong := read(p.Wrong)
 	if wrong == 0 {
 		return nil
 	}
 	var fault uint32
 	var frame [FrameSize]byte
-	if err := errors.Join(p.objects.FirstFault.Get(&fault), p.objects.FirstWrong.Get(&frame)); err != nil {
+	if err := errors.Join(p.FirstFault.Get(&fault), p.FirstWrong.Get(&frame)); err != nil {
 		return err
 	}
 	return fmt.Errorf("%d frames came back wrong, the first in its %s: %x", wrong, faults[fault], frame)
