@@ -9,6 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/text/language"
+	"golang.org/x/text/message"
+
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
 	"example.com/fwd/bench/internal/wire"
@@ -163,9 +166,4 @@ func caseName(flows int) string {
 	return withCommas(flows) + " flows"
 }
 
-func withCommas(n int) string {
-	if n < 1000 {
-		return strconv.Itoa(n)
-	}
-	return fmt.Sprintf("%s,%03d", withCommas(n/1000), n%1000)
-}
+func withCommas(n int) string { return message.NewPrinter(language.English).Sprint(n) }

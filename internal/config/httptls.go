@@ -168,7 +168,7 @@ func (d *decoder) http3(f field) *HTTP3 {
 	}
 	h := &HTTP3{ConfigID: uint8(s.get("config_id").integer()), Key: d.quicKey(s)}
 	if id, ok := serverID(s.get("server_id")); ok {
-		h.ServerID, _ = hexBytes(id.String())
+		h.ServerID = id.Bytes()
 	}
 	nonce := s.requireHere("nonce_length", "add the number of bytes that the packet nodes expect")
 	h.NonceLength = nonce.upTo(int64(quiclb.MaxBlockLength - len(h.ServerID))).integer()

@@ -71,13 +71,12 @@ func (h *Host) SetMAC(name string, mac net.HardwareAddr) error {
 }
 
 func (h *Host) awaitCarrier(name string) error {
-	return h.WithLink(name, func(netlink.Link) error {
-		return Await(context.Background(), 10*time.Second, func() error {
-			link, err := netlink.LinkByName(name)
-			if err == nil && link.Attrs().OperState != netlink.OperUp {
+	return Await(context.Background(), 10*time.Second, func() error {
+		return h.WithLink(name, func(link netlink.Link) error {
+			if link.Attrs().OperState != netlink.OperUp {
 				return errors.New("no carrier")
 			}
-			return err
+			return nil
 		})
 	})
 }

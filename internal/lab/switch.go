@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
 	"sync/atomic"
 
@@ -40,8 +41,7 @@ type Port struct {
 // Attach gives a host a new interface on the switch.
 func (s *Switch) Attach(h *Host, name string, queues int) (Port, error) {
 	port := Port{s.host, fmt.Sprintf("port%d", s.ports.Add(1))}
-	if err := Connect(h, name, s.host, port.Name, queues); err != nil {
-		return Port{}, err
-	}
-	return port, s.host.WithLink(port.Name, func(link netlink.Link) error { return netlink.LinkSetMaster(link, s.bridge) })
+	return port, cmp.Or(
+		Connect(h, name, s.host, port.Name, queues),
+		s.host.WithLink(port.Name, func(link netlink.Link) error { return netlink.LinkSetMaster(link, s.bridge) }))
 }

@@ -2,6 +2,7 @@ package rig
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -43,16 +44,11 @@ func (f *Fwd) Command(ctx context.Context, timeout time.Duration, args ...string
 	if err := f.programs.SetOrder(wire.Scattered(min(f.Flows, confirmedFlows))); err != nil {
 		return cost, err
 	}
-	rate := func(run func() error) (float64, error) {
-		before, began := f.programs.Correct(), time.Now()
-		err := run()
-		return float64(f.programs.Correct()-before) / time.Since(began).Seconds(), err
-	}
 	quiet := func() error { return sleep(ctx, baselineTime) }
 	err = f.WithTraffic(ctx, func() error {
-		before, err1 := rate(quiet)
-		meanwhile, err2 := rate(func() error { return f.runCommand(ctx, &cost, timeout, args) })
-		after, err3 := rate(quiet)
+		before, err1 := f.rateDuring(quiet)
+		meanwhile, err2 := f.rateDuring(func() error { return f.runCommand(ctx, &cost, timeout, args) })
+		after, err3 := f.rateDuring(quiet)
 		if before+after == 0 {
 			return errors.New("nothing was forwarded")
 		}
@@ -101,9 +97,7 @@ func (w *outputSampler) Write(text []byte) (int, error) {
 	w.sampled = time.Now()
 	// Reading the status fails once the command has ended.
 	if peak, err := procBytes(fmt.Sprintf("/proc/%d/status", w.cmd.Process.Pid), "VmHWM"); err == nil {
-		if w.commandBase == 0 {
-			w.commandBase = peak
-		}
+		w.commandBase = cmp.Or(w.commandBase, peak)
 		w.cost.CommandGrowth = peak - w.commandBase
 	}
 	return len(text), w.sampleDaemon()

@@ -48,12 +48,17 @@ func (r *Rig) Run(ctx context.Context, length time.Duration) (rate float64, err 
 		if err := sleep(ctx, rampTime); err != nil {
 			return err
 		}
-		before, began := r.programs.Correct(), time.Now()
-		err := sleep(ctx, length)
-		rate = float64(r.programs.Correct()-before) / time.Since(began).Seconds()
+		rate, err = r.rateDuring(func() error { return sleep(ctx, length) })
 		return err
 	})
 	return rate, err
+}
+
+// rateDuring returns how many frames a second came back correct while f ran.
+func (r *Rig) rateDuring(f func() error) (float64, error) {
+	before, began := r.programs.Correct(), time.Now()
+	err := f()
+	return float64(r.programs.Correct()-before) / time.Since(began).Seconds(), err
 }
 
 // Measure is Run with a result above zero, which a ratio can divide by. It runs

@@ -104,11 +104,8 @@ func (s Setup) StateOf(flow int) conntrack.State {
 func (f *Fwd) readCatalog(ctx context.Context) (catalog flowstore.Catalog, err error) {
 	capacity := f.Config.Dataplane["max_flows"]
 	f.Config.Dataplane["max_flows"] = tinyCapacity
-	err = f.Instance.WriteConfig(f.Config)
+	err = f.Instance.StartWith(ctx, f.Config)
 	f.Config.Dataplane["max_flows"] = capacity
-	if err == nil {
-		err = f.Instance.Start(ctx)
-	}
 	if err != nil {
 		return catalog, err
 	}

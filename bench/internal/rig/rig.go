@@ -7,6 +7,7 @@
 package rig
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -97,11 +98,9 @@ func (r *Rig) connect(rewrite wire.Rewrite) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := lab.Connect(r.balancer, device, r.far, device, 1); err != nil {
-		return err
-	}
 	setMTU := func(l netlink.Link) error { return netlink.LinkSetMTU(l, MTU) }
-	return errors.Join(
+	return cmp.Or(
+		lab.Connect(r.balancer, device, r.far, device, 1),
 		r.far.SetMAC(device, wire.FarMAC), r.far.WithLink(device, setMTU),
 		r.balancer.SetMAC(device, wire.BalancerMAC), r.balancer.WithLink(device, setMTU),
 		r.attach(r.far, r.programs.Reflect),

@@ -40,13 +40,10 @@ func NewFwd(ctx context.Context, o rig.FwdOptions) (*Path, error) {
 		config := s.Config(site.IPv4)
 		config.Services = map[string]site.Keys{"echo": s.Service("tcp", echoPort, site.IPv4), "iperf": s.Service("tcp", iperfPort, site.IPv4)}
 		fwd, err := site.NewFwd(s.Lab, s.Balancer.Host, o.Binary)
-		if err == nil {
-			err = fwd.WriteConfig(config)
-		}
 		if err != nil {
 			return err
 		}
-		return fwd.Start(ctx)
+		return fwd.StartWith(ctx, config)
 	})
 }
 

@@ -155,9 +155,7 @@ func unsolicitedAdvertisement(info linkLayerInfo, ip net.IP) ([]byte, error) {
 		SrcIP: ip, DstIP: net.IPv6linklocalallnodes,
 	}
 	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(layers.ICMPv6TypeNeighborAdvertisement, 0)}
-	if err := icmp.SetNetworkLayerForChecksum(header); err != nil {
-		return nil, err
-	}
+	_ = icmp.SetNetworkLayerForChecksum(header) // fails only for a layer that is not IP
 	return serialize(
 		&layers.Ethernet{SrcMAC: mac, DstMAC: allNodes, EthernetType: layers.EthernetTypeIPv6},
 		header, icmp,

@@ -1,10 +1,12 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 )
@@ -58,9 +60,7 @@ func (c *BusyConns) echoLoop(ctx context.Context, i int, flow *Flow) {
 		c.sentAt[i], c.longestStall = began, max(c.longestStall, time.Since(began))
 		if err != nil {
 			c.lost++
-			if c.firstErr == nil {
-				c.firstErr = fmt.Errorf("%s to %s: %w", flow.Local(), flow.Name, err)
-			}
+			c.firstErr = cmp.Or(c.firstErr, fmt.Errorf("%s to %s: %w", flow.Local(), flow.Name, err))
 		}
 		c.mu.Unlock()
 		if err != nil {
@@ -86,10 +86,8 @@ func (c *BusyConns) answeredSince(since time.Time) (done bool, longestStall time
 	if c.lost > 0 {
 		return true, 0, fmt.Errorf("%d of %d connections are lost so far, first %w", c.lost, len(c.flows), c.firstErr)
 	}
-	for _, at := range c.sentAt {
-		if at.Before(since) {
-			return false, 0, nil
-		}
+	if slices.ContainsFunc(c.sentAt, since.After) {
+		return false, 0, nil
 	}
 	longestStall, c.longestStall = c.longestStall, 0
 	return true, longestStall, nil

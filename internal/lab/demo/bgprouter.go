@@ -16,17 +16,10 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/site"
 )
 
 const routePollInterval = 20 * time.Millisecond
-
-// routerOptions configure a bgpRouter, which speaks only IPv4.
-type routerOptions struct {
-	Host         *lab.Host
-	Address      netip.Addr
-	ASN, PeerASN uint32
-	Peers        []netip.Addr
-}
 
 // bgpRouter makes a lab's host a BGP router without any other program. It installs
 // the routes that it learns in the kernel, as ECMP routes.
@@ -39,14 +32,14 @@ type bgpRouter struct {
 	err       error
 }
 
-// startRouter runs a router until the lab closes.
-func startRouter(l *lab.Lab, o routerOptions) (*bgpRouter, error) {
-	r := &bgpRouter{host: o.Host, server: server.NewBgpServer()}
+// startRouter runs BGP over IPv4 on a fleet's router, until the lab closes.
+func startRouter(f *site.Fleet) (*bgpRouter, error) {
+	r := &bgpRouter{host: f.Router.Host, server: server.NewBgpServer()}
 	// Serve opens the listener on the goroutine that calls it, so it must be called
 	// inside the host. The peers are passive, so no other goroutine dials out.
 	entered := make(chan error)
 	go func() {
-		if err := o.Host.Do(func() error { entered <- nil; r.server.Serve(); return nil }); err != nil {
+		if err := r.host.Do(func() error { entered <- nil; r.server.Serve(); return nil }); err != nil {
 			entered <- err
 		}
 	}()
@@ -55,23 +48,24 @@ func startRouter(l *lab.Lab, o routerOptions) (*bgpRouter, error) {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var syncing sync.WaitGroup
-	l.OnClose(func() error {
+	f.Lab.OnClose(func() error {
 		cancel()
 		syncing.Wait()
 		r.server.Stop()
 		return nil
 	})
+	address := f.Router.Addrs[site.IPv4].String()
 	err := r.server.StartBgp(ctx, &api.StartBgpRequest{Global: &api.Global{
-		Asn: o.ASN, RouterId: o.Address.String(), ListenPort: bgp.BGP_PORT, ListenAddresses: []string{o.Address.String()},
+		Asn: site.RouterASN, RouterId: address, ListenPort: bgp.BGP_PORT, ListenAddresses: []string{address},
 	}})
-	for _, peer := range o.Peers {
+	for _, peer := range site.MemberAddrs(f.Members, site.IPv4) {
 		err = errors.Join(err, r.server.AddPeer(ctx, &api.AddPeerRequest{Peer: &api.Peer{
-			Conf:      &api.PeerConf{NeighborAddress: peer.String(), PeerAsn: o.PeerASN},
+			Conf:      &api.PeerConf{NeighborAddress: peer.String(), PeerAsn: site.FleetASN},
 			Transport: &api.Transport{PassiveMode: true},
 		}}))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("start BGP on %s: %w", o.Host.Name, err)
+		return nil, fmt.Errorf("start BGP on %s: %w", r.host.Name, err)
 	}
 	syncing.Go(func() {
 		for ; ctx.Err() == nil; time.Sleep(routePollInterval) {

@@ -106,10 +106,7 @@ func (d *demo) start(ctx context.Context) error {
 
    client --- router ---+-- balancer    VIPs %s and %s%s
 `, d.site.VIP[site.IPv4], d.site.VIP[site.IPv6], backends)
-	if err := d.fwd.WriteConfig(d.config(d.site.Backends)); err != nil {
-		return err
-	}
-	return d.fwd.Start(ctx)
+	return d.fwd.StartWith(ctx, d.config(d.site.Backends))
 }
 
 func (d *demo) showStatus(ctx context.Context) error {

@@ -54,30 +54,19 @@ func (f *fleetDemo) start(ctx context.Context) (err error) {
            (BGP, ECMP)  +-- node-2    the VIP %s by BGP, and shares
                         +-- node-3    its flows with the others
                         +-- three backends`, f.fleet.Mode, f.fleet.VIP[site.IPv4])
-	options := routerOptions{Host: f.fleet.Router.Host, Address: f.fleet.Router.Addrs[site.IPv4], ASN: site.RouterASN, PeerASN: site.FleetASN}
-	for _, m := range f.fleet.Members {
-		options.Peers = append(options.Peers, m.Addrs[site.IPv4])
-	}
 	if err := f.fleet.LeaveRoutingToBGP(); err != nil {
 		return err
 	}
-	f.router, err = startRouter(f.fleet.Lab, options)
+	f.router, err = startRouter(f.fleet)
 	if err != nil {
 		return err
 	}
 	for _, m := range f.fleet.Members {
-		if err := f.launch(ctx, m); err != nil {
+		if err := m.Fwd.StartWith(ctx, f.config(m)); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-func (f *fleetDemo) launch(ctx context.Context, m *site.Member) error {
-	if err := m.Fwd.WriteConfig(f.config(m)); err != nil {
-		return err
-	}
-	return m.Fwd.Start(ctx)
 }
 
 func (f *fleetDemo) config(m *site.Member) site.Config {
@@ -156,7 +145,7 @@ func (f *fleetDemo) showJoin(ctx context.Context) error {
 	if err := m.Plug(); err != nil {
 		return err
 	}
-	if err := f.launch(ctx, m); err != nil {
+	if err := m.Fwd.StartWith(ctx, f.config(m)); err != nil {
 		return err
 	}
 	defer f.conns.Close()

@@ -14,6 +14,8 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"example.com/fwd/internal/lab/labtest"
 )
 
 // Authority is a CA. It writes its files to the test's temporary directory.
@@ -54,27 +56,22 @@ func (a *Authority) Issue(names ...string) Identity {
 }
 
 func (a *Authority) sign(name string, template *x509.Certificate) Identity {
-	check := func(err error) {
-		if err != nil {
-			a.t.Fatal(err)
-		}
-	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(err)
+	labtest.Check(a.t, err)
 	template.Subject, template.NotBefore, template.NotAfter = pkix.Name{CommonName: name}, time.Now().Add(-time.Hour), time.Now().Add(24*time.Hour)
 	parent, signer := a.Leaf, a.PrivateKey
 	if template.IsCA {
 		parent, signer = template, key
 	}
 	cert, err := x509.CreateCertificate(rand.Reader, template, parent, key.Public(), signer)
-	check(err)
+	labtest.Check(a.t, err)
 	secret, err := x509.MarshalPKCS8PrivateKey(key)
-	check(err)
+	labtest.Check(a.t, err)
 	id := Identity{CertFile: filepath.Join(a.dir, name+".crt"), KeyFile: filepath.Join(a.dir, name+".key")}
-	check(os.WriteFile(id.CertFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600))
-	check(os.WriteFile(id.KeyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret}), 0o600))
+	labtest.Check(a.t, os.WriteFile(id.CertFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600))
+	labtest.Check(a.t, os.WriteFile(id.KeyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret}), 0o600))
 	id.Certificate, err = tls.LoadX509KeyPair(id.CertFile, id.KeyFile)
-	check(err)
+	labtest.Check(a.t, err)
 	return id
 }
 

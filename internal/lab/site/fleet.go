@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"example.com/fwd/internal/lab"
 )
@@ -46,33 +47,31 @@ func BuildFleet(l *lab.Lab, options Options, members int, binary string) (*Fleet
 		"net.ipv6.fib_multipath_hash_fields=0x37", "net.ipv6.fib_multipath_hash_policy=3")
 	f := &Fleet{Site: s, binary: binary}
 	for err == nil && len(f.Members) < members {
-		_, err = f.addMember()
+		err = f.addMember()
 	}
 	return f, err
 }
 
 // addMember wires the next balancer as the first is wired.
-func (f *Fleet) addMember() (m *Member, err error) {
+func (f *Fleet) addMember() (err error) {
 	index := len(f.Members)
-	m = &Member{Node: f.Balancer, Ports: f.BalancerPorts, SNAT: ServerNet.Host(byte(snatNumber + index))}
+	m := &Member{Node: f.Balancer, Ports: f.BalancerPorts, SNAT: ServerNet.Host(byte(snatNumber + index))}
 	if index > 0 {
 		number := GatewayNumber + index
 		if number >= firstBackendNumber {
-			return nil, fmt.Errorf("a fleet has room for %d members", index)
+			return fmt.Errorf("a fleet has room for %d members", index)
 		}
 		m.Node, m.Ports, err = f.wireBalancer(fmt.Sprintf("node-%d", index+1), byte(number))
-		if err != nil {
-			return nil, err
+		if err == nil && f.Mode.Tunnel() {
+			err = m.Route(FarNet, f.Gateway.Addrs)
 		}
-		if f.Mode.Tunnel() {
-			if err := m.Route(FarNet, f.Gateway.Addrs); err != nil {
-				return nil, err
-			}
+		if err != nil {
+			return err
 		}
 	}
 	f.Members = append(f.Members, m)
 	m.Fwd, err = NewFwd(f.Lab, m.Host, f.binary)
-	return m, err
+	return err
 }
 
 // MemberConfig is Config with the member's own SNAT addresses, and without the
@@ -80,13 +79,9 @@ func (f *Fleet) addMember() (m *Member, err error) {
 func (f *Fleet) MemberConfig(m *Member, families ...Family) Config {
 	config := f.Config(families...)
 	for _, service := range config.Services {
-		var routed []string
-		for _, listen := range service["listen"].([]string) {
-			if addr := netip.MustParseAddrPort(listen).Addr(); addr == f.VIP[IPv4] || addr == f.VIP[IPv6] {
-				routed = append(routed, listen)
-			}
-		}
-		service["listen"] = routed
+		service["listen"] = slices.DeleteFunc(service["listen"].([]string), func(listen string) bool {
+			return !slices.Contains(f.VIP[:], netip.MustParseAddrPort(listen).Addr())
+		})
 	}
 	if f.Mode == FullNAT {
 		config.Dataplane["snat"] = m.SNAT.Strings(families...)
@@ -104,8 +99,10 @@ func MemberAddrs(members []*Member, family Family) (addrs []netip.Addr) {
 
 // Crash ends a member as a power cut would. Its cables are pulled first, so that
 // its kernel cannot reset any connection.
-func (m *Member) Crash() error {
-	err := m.Unplug()
+func (m *Member) Crash() (err error) {
+	for _, port := range m.Ports {
+		err = errors.Join(err, port.Host.SetDown(port.Name))
+	}
 	if m.Fwd.Process != nil {
 		err = errors.Join(err, m.Fwd.Kill())
 		m.Fwd.Process = nil
@@ -113,15 +110,7 @@ func (m *Member) Crash() error {
 	return err
 }
 
-// Unplug pulls the member's cables.
-func (m *Member) Unplug() (err error) {
-	for _, port := range m.Ports {
-		err = errors.Join(err, port.Host.SetDown(port.Name))
-	}
-	return err
-}
-
-// Plug undoes Unplug.
+// Plug puts back the cables that Crash pulled.
 func (m *Member) Plug() (err error) {
 	for _, port := range m.Ports {
 		err = errors.Join(err, port.Host.SetUp(port.Name))

@@ -103,6 +103,14 @@ func (f *Fwd) Start(ctx context.Context) error {
 	return nil
 }
 
+// StartWith writes a configuration, and starts the instance on it.
+func (f *Fwd) StartWith(ctx context.Context, config Config) error {
+	if err := f.WriteConfig(config); err != nil {
+		return err
+	}
+	return f.Start(ctx)
+}
+
 // WhileRunning returns a context that also ends when the process does.
 func (f *Fwd) WhileRunning(ctx context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)

@@ -156,10 +156,8 @@ func (s *Site) addClient() error {
 		return err
 	}
 	s.Client = Node{Host: host, Addrs: ClientNet.Host(clientNumber), Port: lab.Port{Host: s.Router.Host, Name: ClientLink}}
-	if err := lab.Connect(host, FirstLink, s.Router.Host, ClientLink, s.Queues); err != nil {
-		return err
-	}
-	return errors.Join(
+	return cmp.Or(
+		lab.Connect(host, FirstLink, s.Router.Host, ClientLink, s.Queues),
 		assign(host, FirstLink, ClientNet, clientNumber),
 		assign(s.Router.Host, ClientLink, ClientNet, RouterNumber),
 		s.Client.Route(AnyNet, ClientNet.Host(RouterNumber)))
@@ -247,10 +245,7 @@ func (s *Site) AddNode(name string, to *lab.Switch, subnet Subnet, n byte) (Node
 
 func (s *Site) attach(host *lab.Host, link string, to *lab.Switch, subnet Subnet, n byte) (lab.Port, error) {
 	port, err := to.Attach(host, link, s.Queues)
-	if err != nil {
-		return port, err
-	}
-	return port, assign(host, link, subnet, n)
+	return port, cmp.Or(err, assign(host, link, subnet, n))
 }
 
 func assign(host *lab.Host, link string, subnet Subnet, n byte) error {

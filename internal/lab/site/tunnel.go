@@ -1,7 +1,7 @@
 package site
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 
 	"example.com/fwd/internal/hostnet/backendhost"
@@ -24,10 +24,8 @@ func (s *Site) addGateway() (err error) {
 	if err != nil {
 		return err
 	}
-	if _, err := s.attach(s.Gateway.Host, SecondLink, s.Far, FarNet, RouterNumber); err != nil {
-		return err
-	}
-	return errors.Join(
+	_, err = s.attach(s.Gateway.Host, SecondLink, s.Far, FarNet, RouterNumber)
+	return cmp.Or(err,
 		s.Gateway.EnableForwarding(),
 		s.Gateway.Route(AnyNet, ServerNet.Host(RouterNumber)),
 		s.Router.Route(FarNet, s.Gateway.Addrs),
