@@ -50,13 +50,13 @@ var bgpKeys = keyList{
 	{Name: "asn", Type: asnType, Help: "This node's AS number.",
 		Required: "add this node's AS number, such as 65001"},
 	{Name: "router_id", Type: textType, Help: "An IPv4 address that no other node uses. The default is from the address that reaches the first peer."},
-	{Name: "peers", Type: listOf(bgpPeerType), Help: "The routers.",
+	{Name: "peers", Type: listOf(mappingOf(bgpPeerKeys).definedAs("bgp_peer")), Help: "The routers.",
 		Required: "list the routers, as in [{address: 10.0.0.1, asn: 65000}]"},
 	{Name: "communities", Type: listOf(textType), Help: `Such as "65000:100", "65000:1:2", no-export or no-advertise.`},
 	{Name: "med", Type: integerType(0, 1<<32-1), Help: "The multi-exit discriminator. Routers prefer the lowest."},
 	{Name: "prepend", Type: integerType(0, maxPrepend), Default: 0, Help: "Extra copies of asn in the path."},
 	{Name: "hold_time", Type: durationType(3*time.Second, time.Hour), Default: "9s", Help: "How long a router waits for a silent node."},
-	{Name: "graceful_restart", Type: durationType(minRestartTime, maxRestartTime).with("type", []string{"string", "boolean"}), Default: "9s", Help: "How long a router keeps the routes of a process that has gone, or false."},
+	{Name: "graceful_restart", Type: durationType(minRestartTime, maxRestartTime), Default: "9s", Help: "How long a router keeps the routes of a process that has gone, or false."},
 	{Name: "withdraw_wait", Type: durationType(0, time.Minute), Default: "3s", Help: "How long a stop goes on forwarding after the withdrawal."},
 }
 
@@ -72,10 +72,7 @@ var bgpPeerKeys = keyList{
 	{Name: "password_file", Type: textType, Help: "A file that holds that key."},
 }
 
-var (
-	asnType     = integerType(1, 1<<32-2)
-	bgpPeerType = mappingOf(bgpPeerKeys).definedAs("bgp_peer", "A router.")
-)
+var asnType = integerType(1, 1<<32-2)
 
 var wellKnownCommunities = map[string]string{"no-export": "65535:65281", "no-advertise": "65535:65282"}
 

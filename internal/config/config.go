@@ -21,19 +21,19 @@ type Config struct {
 
 var topKeys = slices.Concat(keyList{
 	{Name: "dataplane", Type: mappingOf(dataplaneKeys), Help: "Interfaces, workers and the flow table. Not needed if every mode is http."},
-	{Name: "pools", Type: namedEntriesOf(poolType), Help: "Pools by name."},
-	{Name: "services", Type: namedEntriesOf(serviceType), Help: "Services by name."},
+	{Name: "pools", Type: entriesOf(mappingOf(poolKeys).definedAs("pool")), Help: "Pools by name."},
+	{Name: "services", Type: entriesOf(serviceType), Help: "Services by name."},
 	{Name: "admin", Type: mappingOf(adminKeys), Help: "Where a running instance takes commands."},
 	{Name: "state_dir", Type: textType, Default: DefaultStateDir, Help: "Holds what outlives a reboot. Needs a restart."},
-	{Name: "version", Type: valueType{schema: jsonObject{"const": 1}}, Default: 1, Help: "The format of the file."},
+	{Name: "version", Type: valueType{}, Default: 1, Help: "The format of the file."},
 	{Name: "geoip_file", Type: textType, Help: "A database of countries in MaxMind format (.mmdb)."},
 	{Name: "bgp", Type: mappingOf(bgpKeys), Help: "Announce the listen addresses to routers."},
-	{Name: "fleet", Type: fleetType, Help: "The other nodes, and what is shared with them."},
-	{Name: "etcd", Type: etcdType, Help: "Take the pools and services from etcd."},
+	{Name: "fleet", Type: mappingOf(fleetKeys), Help: "The other nodes, and what is shared with them."},
+	{Name: "etcd", Type: mappingOf(etcdKeys), Help: "Take the pools and services from etcd."},
 }, ruleKeys)
 
 var fileKey = Key{
-	Type: mappingOf(topKeys).with("anyOf", requireEach("services", "etcd")),
+	Type: mappingOf(topKeys),
 	Help: "The configuration of fwd: a whole file, a node's own with etcd, or one for fwd push. fwd check also finds what depends on several keys.",
 }
 

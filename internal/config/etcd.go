@@ -47,12 +47,6 @@ var etcdTLSKeys = slices.Concat(keyList{
 	{Name: "password_file", Type: textType, Help: "A file that holds the password."},
 })
 
-var etcdType = mappingOf(etcdKeys).with("dependencies", jsonObject{
-	"cert_file": []string{"key_file"},
-	"key_file":  []string{"cert_file"},
-	"user":      jsonObject{"oneOf": requireEach("password", "password_file")},
-})
-
 var etcdPrefix = regexp.MustCompile(`^/?[\w.-]+(/[\w.-]+)*/?$`)
 
 func (d *decoder) etcd(f field) *Etcd {

@@ -44,8 +44,6 @@ var fleetKeys = keyList{
 	{Name: "catch_up_timeout", Type: durationType(time.Second, time.Hour), Default: "30s", Help: "How long a starting node waits for its peers' flows."},
 }
 
-var fleetType = mappingOf(fleetKeys).with("oneOf", requireEach("key", "key_file"))
-
 func (d *decoder) fleet(top section) *Fleet {
 	s := top.get("fleet").section()
 	if !s.isSet() {

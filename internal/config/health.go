@@ -80,11 +80,6 @@ type StatusRange struct {
 	First, Last int
 }
 
-var healthType = mappingOf(healthKeys).with("allOf", []jsonObject{
-	{"if": keyEquals("type", HealthDNS), "then": jsonObject{"required": []string{"query"}}},
-	{"if": keyEquals("type", HealthUDP), "then": jsonObject{"anyOf": requireEach("send", "send_hex")}},
-})
-
 var healthKeys = slices.Concat(keyList{
 	{Name: "type", Type: enumType(HealthTCP, HealthHTTP, HealthHTTPS, HealthGRPC, HealthUDP, HealthDNS, HealthPath), Default: HealthTCP, Help: "What to ask the backend."},
 	{Name: "port", Type: integerType(1, 65535), Help: "The port to check, if not the backend's."},

@@ -71,7 +71,7 @@ type SuccessRate struct {
 
 var httpPoolKeys = keyList{
 	{Name: "protocol", Type: enumType("http1", "http2"), Default: "http1", Help: "What to speak to the backends. gRPC needs http2."},
-	{Name: "tls", Type: clientTLSType, Default: false, Help: "Connect with TLS: true, or its settings."},
+	{Name: "tls", Type: boolOrMappingOf(clientTLSKeys), Default: false, Help: "Connect with TLS: true, or its settings."},
 	{Name: "connect_timeout", Type: durationType(time.Millisecond, time.Hour), Default: "5s", Help: "For connecting, and for waiting until a connection is free."},
 	{Name: "idle_timeout", Type: durationType(time.Millisecond, MaxTimeout), Default: "30s", Help: "A connection that is idle so long is not reused."},
 	{Name: "max_age", Type: timeoutType, Default: "1h", Help: "A connection that is so old is not reused."},
@@ -80,7 +80,7 @@ var httpPoolKeys = keyList{
 	{Name: "breakers", Type: mappingOf(breakerKeys), Help: "Limits for the whole pool. Beyond one, a request gets 503."},
 	{Name: "retries", Type: mappingOf(retryKeys), Help: "When a request goes to another backend."},
 	{Name: "hedge", Type: durationType(100*time.Microsecond, time.Hour).matching("^(p95|[0-9].*[smh])$"), Help: "Send a slow idempotent request once more: after this delay, or p95."},
-	{Name: "sticky", Type: stickyType, Help: "Keep a session on one backend."},
+	{Name: "sticky", Type: mappingOf(stickyKeys), Help: "Keep a session on one backend."},
 	{Name: "success_rate", Type: boolOrMappingOf(successRateKeys), Default: true, Help: "Eject backends that fail markedly more than the others: false, or its settings."},
 }
 
@@ -106,15 +106,13 @@ var stickyKeys = keyList{
 	{Name: "header", Type: textType, Help: "Hash this field's value instead."},
 }
 
-var stickyType = mappingOf(stickyKeys).with("oneOf", requireEach("cookie", "header")).with("dependencies", jsonObject{"cookie": []string{"secret_file"}})
-
 const minDeviations, maxDeviations = 0.1, 10
 
 var successRateKeys = keyList{
 	{Name: "interval", Type: durationType(time.Second, 10*time.Minute), Default: "10s", Help: "How often backends are compared."},
 	{Name: "min_requests", Type: integerType(1, maxHTTPCount), Default: 100, Help: "Requests in an interval for a backend to count."},
 	{Name: "min_backends", Type: integerType(2, MaxBackends), Default: 5, Help: "Backends that must count."},
-	{Name: "deviations", Type: valueType{schema: jsonObject{"type": "number", "minimum": minDeviations, "maximum": maxDeviations}}, Default: 1.9, Help: "How far below the mean a backend must be."},
+	{Name: "deviations", Type: valueType{}, Default: 1.9, Help: "How far below the mean a backend must be."},
 }
 
 // httpPool reads a pool's http. Without that key it gives the defaults.

@@ -86,8 +86,7 @@ type HeaderChanges struct {
 
 var (
 	routeActions      = []string{"pool", "split", "redirect", "respond"}
-	routeType         = mappingOf(routeKeys).with("oneOf", requireEach(routeActions...)).definedAs("route", "A condition, and one of pool, split, redirect and respond.")
-	headerChangesType = mappingOf(headerChangeKeys).definedAs("header_changes", "")
+	headerChangesType = mappingOf(headerChangeKeys).definedAs("header_changes")
 )
 
 var routeKeys = keyList{

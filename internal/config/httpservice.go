@@ -54,9 +54,9 @@ type RequestLimit struct {
 
 // httpServiceKeys are valid only in a service of mode http.
 var httpServiceKeys = keyList{
-	{Name: "routes", Type: listOf(routeType), Help: "http: the first route that matches takes the request."},
-	{Name: "tls", Type: serverTLSType, Help: "http: terminate TLS."},
-	{Name: "http3", Type: http3Type, Default: false, Help: "http: also serve QUIC. true, or the layout of connection IDs for packet nodes."},
+	{Name: "routes", Type: listOf(mappingOf(routeKeys).definedAs("route")), Help: "http: the first route that matches takes the request."},
+	{Name: "tls", Type: mappingOf(serverTLSKeys), Help: "http: terminate TLS."},
+	{Name: "http3", Type: boolOrMappingOf(http3Keys), Default: false, Help: "http: also serve QUIC. true, or the layout of connection IDs for packet nodes."},
 	{Name: "accept_proxy_protocol", Type: listOf(textType), Help: "http: networks whose connections must begin with a PROXY header."},
 	{Name: "trusted_proxies", Type: listOf(textType), Help: "http: networks whose forwarding fields are believed."},
 	{Name: "request_headers", Type: headerChangesType, Help: "Changes to a request's fields."},

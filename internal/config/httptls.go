@@ -52,17 +52,10 @@ type ClientTLS struct {
 	Key        []byte `diff:"key_file"`  // PEM
 }
 
-var (
-	serverTLSType   = mappingOf(serverTLSKeys).with("anyOf", requireEach("certificates", "acme"))
-	certificateType = mappingOf(keyPairKeys).with("required", keyPairKeys.names()).definedAs("certificate", "A chain and its key.")
-	http3Type       = boolOrMappingOf(http3Keys).with("dependencies", jsonObject{"server_id": []string{"nonce_length"}})
-	clientTLSType   = boolOrMappingOf(clientTLSKeys).with("dependencies", jsonObject{"cert_file": []string{"key_file"}, "key_file": []string{"cert_file"}})
-)
-
 var serverTLSKeys = keyList{
-	{Name: "certificates", Type: listOf(certificateType), Help: "The server name chooses among them."},
+	{Name: "certificates", Type: listOf(mappingOf(keyPairKeys).definedAs("certificate")), Help: "The server name chooses among them."},
 	{Name: "acme", Type: mappingOf(acmeKeys), Help: "Obtain and renew certificates."},
-	{Name: "min_version", Type: enumType("1.2", "1.3").with("enum", []any{"1.2", "1.3", 1.2, 1.3}), Default: "1.2", Help: "The oldest TLS to accept."},
+	{Name: "min_version", Type: enumType("1.2", "1.3"), Default: "1.2", Help: "The oldest TLS to accept."},
 	{Name: "client_ca_file", Type: textType, Help: "Ask clients for a certificate from these authorities."},
 	{Name: "client_auth", Type: enumType("required", "optional"), Default: "required", Help: "Whether a client must show one."},
 }
@@ -82,7 +75,7 @@ var acmeKeys = keyList{
 		Required: "list the names to obtain certificates for"},
 	{Name: "directory", Type: textType.matching("^https://"), Help: "The authority's directory URL.",
 		Required: "add " + directoryForm},
-	{Name: "agree_to_terms", Type: boolType.with("const", true), Help: "true, once you have read the authority's terms.",
+	{Name: "agree_to_terms", Type: boolType, Help: "true, once you have read the authority's terms.",
 		Required: termsRemedy},
 	{Name: "email", Type: textType, Help: "The account's contact."},
 	{Name: "ca_file", Type: textType, Help: "Verifies the directory's own certificate."},

@@ -64,14 +64,10 @@ type Passive struct {
 	MaxEjectedPercent int
 }
 
-var (
-	poolType    = mappingOf(poolKeys).definedAs("pool", "A set of backends.")
-	backendType = mappingOf(backendKeys).with("type", []string{"object", "string"}).definedAs("backend", "An address, or a mapping with one.")
-	policyType  = enumType(balance.PolicyMaglev, balance.PolicySourceHash, balance.PolicyRoundRobin, balance.PolicyLeastConn, balance.PolicyTwoChoices)
-)
+var policyType = enumType(balance.PolicyMaglev, balance.PolicySourceHash, balance.PolicyRoundRobin, balance.PolicyLeastConn, balance.PolicyTwoChoices)
 
 var poolKeys = keyList{
-	{Name: "backends", Type: listOf(backendType), Help: "At least one backend.",
+	{Name: "backends", Type: listOf(mappingOf(backendKeys).definedAs("backend")), Help: "At least one backend.",
 		Required: "list at least one address"},
 	{Name: "policy", Type: policyType, Help: "How a backend is chosen. The default is maglev, or round_robin in a pool for http alone."},
 	{Name: "table_size", Type: integerType(2, maxTableSize), Help: "Slots in the Maglev table: a prime. The default follows from the number of backends."},
@@ -81,7 +77,7 @@ var poolKeys = keyList{
 	{Name: "resolve_interval", Type: durationType(minTimeout, 24*time.Hour), Default: "30s", Help: "How often DNS names are looked up."},
 	{Name: "persistence", Type: boolOrMappingOf(persistenceKeys), Default: false, Help: "Keep a client's flows on one backend: false, true or its settings."},
 	{Name: "passive", Type: boolOrMappingOf(passiveKeys), Default: true, Help: "Eject backends at which clients' connections fail: false, true or its settings."},
-	{Name: "health", Type: healthType, Help: "An active check. {} is a TCP check with the defaults."},
+	{Name: "health", Type: mappingOf(healthKeys), Help: "An active check. {} is a TCP check with the defaults."},
 	{Name: "http", Type: mappingOf(httpPoolKeys), Help: "How http services use the pool."},
 }
 

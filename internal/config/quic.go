@@ -13,8 +13,6 @@ var quicKeys = keyList{
 	{Name: "key_file", Type: textType, Help: "A file that holds the key."},
 }
 
-var quicType = mappingOf(quicKeys).with("required", []string{"nonce_length"}).definedAs("quic", "A QUIC-LB config.")
-
 // draftQUIC is a QUIC-LB config without the length of server IDs, which comes from the
 // service's pool.
 type draftQUIC struct {

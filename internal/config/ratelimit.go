@@ -33,7 +33,7 @@ var bucketKeys = keyList{
 	{Name: "burst", Type: integerType(1, maxRate), Help: "How many may come at once. The default is the rate's number."},
 }
 
-var bucketType = mappingOf(bucketKeys).with("type", []string{"object", "string", "integer"}).matching(ratePattern).definedAs("rate", "")
+var bucketType = mappingOf(bucketKeys).matching(ratePattern).definedAs("rate")
 
 var rateUnits = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}
 

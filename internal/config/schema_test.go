@@ -101,7 +101,8 @@ func TestDeclarationsAreComplete(t *testing.T) {
 		if key.Name != "" && (key.Help == "" || sectionOf(key.Name) == "") {
 			t.Errorf("%s needs Help, and its mapping a place among the sections in keys.go", path)
 		}
-		pattern, _ := key.Type.schema["pattern"].(string)
+		pattern, _ := formKeywords(key.Type)["pattern"].(string)
+		pattern = cmp.Or(key.Type.pattern, pattern)
 		if text, ok := key.Default.(string); ok && !regexp.MustCompile(pattern).MatchString(text) {
 			t.Errorf("%s: the default %q is not of the key's type", path, text)
 		}

@@ -79,9 +79,7 @@ type Listen struct {
 	LastPort  uint16
 }
 
-var serviceType = mappingOf(slices.Concat(serviceKeys, httpServiceKeys)).
-	with("anyOf", requireEach("pool", "routes")).
-	definedAs("service", "Addresses to listen on, and where their traffic goes.")
+var serviceType = mappingOf(slices.Concat(serviceKeys, httpServiceKeys)).definedAs("service")
 
 var serviceKeys = slices.Concat(keyList{
 	{Name: "listen", Type: listOf(textType.matching(":[0-9]+( *- *[0-9]+)?$")), Help: "ADDRESS:PORT or ADDRESS:FIRST-LAST.",
@@ -95,8 +93,8 @@ var serviceKeys = slices.Concat(keyList{
 	{Name: "max_mss", Type: integerType(minMSS, maxMSS), Help: "tcp: lowers the MSS of the SYNs that pass to at most this."},
 	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "fullnat: send a PROXY protocol v2 header."},
 	{Name: "syn_proxy", Type: enumType(SYNProxyAuto, SYNProxyOn, SYNProxyOff), Default: SYNProxyAuto, Help: "tcp in nat and fullnat: answer SYNs with cookies under pressure, always or never."},
-	{Name: "quic", Type: listOf(quicType), Help: "udp: route by QUIC connection ID."},
-	{Name: "rate_limits", Type: mappingOf(rateLimitKeys).with("minProperties", 1), Help: "Each is a rate such as 100/s, or a mapping of rate and burst."},
+	{Name: "quic", Type: listOf(mappingOf(quicKeys).definedAs("quic")), Help: "udp: route by QUIC connection ID."},
+	{Name: "rate_limits", Type: mappingOf(rateLimitKeys), Help: "Each is a rate such as 100/s, or a mapping of rate and burst."},
 }, ruleKeys)
 
 // draftService is a service with the lines that the cross checks point at.

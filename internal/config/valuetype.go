@@ -2,9 +2,11 @@ package config
 
 import (
 	"fmt"
-	"maps"
 	"time"
 )
+
+// The generator of the JSON Schema is in schemagen_test.go, since fwd itself never runs it.
+//go:generate go test -run TestSchemaFileIsUpToDate -update
 
 // valueType says what the value of a Key may be.
 type valueType struct {
@@ -15,18 +17,37 @@ type valueType struct {
 	entry    *Key     // of a mapping whose keys the user chooses
 
 	// The decoder reads only the fields above. These are for the JSON Schema.
-	schema     jsonObject // keywords, without those that keys and entry give
-	list       bool       // a list of such values is accepted too
-	definition string     // the name under which the schema defines the type once
+	form       valueForm
+	pattern    string // replaces the form's own
+	list       bool   // a list of such values is accepted too
+	definition string // the name under which the schema defines the type once
 }
 
-var (
-	boolType = valueType{schema: jsonObject{"type": "boolean"}}
-	textType = valueType{schema: jsonObject{"type": "string"}}
+// valueForm is how a value is written.
+type valueForm int
+
+const (
+	formOther valueForm = iota
+	formBool
+	formText
 	// The next two are text to fwd, but a validator takes an unquoted 10 or true for
 	// a number or a boolean.
-	textOrDigitsType = textType.with("type", []string{"string", "integer"})
-	scalarType       = textType.with("type", []string{"string", "number", "boolean"})
+	formTextOrDigits
+	formScalar
+	formInteger
+	formDuration
+	formSize
+	formEnum
+	formMapping
+	formBoolOrMapping
+	formEntries
+)
+
+var (
+	boolType         = valueType{form: formBool}
+	textType         = valueType{form: formText}
+	textOrDigitsType = valueType{form: formTextOrDigits}
+	scalarType       = valueType{form: formScalar}
 
 	timeoutType = durationType(minTimeout, MaxTimeout)
 )
@@ -35,61 +56,38 @@ var (
 const digitsPattern = "[0-9]+(_[0-9]+)*"
 
 func integerType(lowest, highest int64) valueType {
-	return valueType{min: lowest, max: highest, schema: jsonObject{
-		"type": []string{"integer", "string"}, "pattern": "^" + digitsPattern + "$", "minimum": lowest, "maximum": highest,
-	}}
+	return valueType{form: formInteger, min: lowest, max: highest}
 }
 
 // percentType is an integer that may be followed by a percent sign.
 func percentType(lowest, highest int64) valueType {
-	t := integerType(lowest, highest).matching("^" + digitsPattern + "( ?%)?$")
-	t.unit = "%"
-	return t
+	return valueType{form: formInteger, min: lowest, max: highest, unit: "%"}
 }
 
 func durationType(lowest, highest time.Duration) valueType {
-	t := textType.matching(`^(0|([0-9]*\.?[0-9]+(ns|us|µs|ms|s|m|h))+)$`)
-	t.min, t.max = int64(lowest), int64(highest)
-	if lowest == 0 { // 0 needs no unit, and is then an integer to a validator
-		return t.with("type", []string{"string", "integer"}).with("minimum", 0).with("maximum", 0)
-	}
-	return t
+	return valueType{form: formDuration, min: int64(lowest), max: int64(highest)}
 }
 
 // sizeType is a number of bytes.
 func sizeType(lowest, highest int64) valueType {
-	t := textOrDigitsType.matching("^[0-9]+ ?(B|KiB|MiB|GiB)?$")
-	t.min, t.max = lowest, highest
-	return t
+	return valueType{form: formSize, min: lowest, max: highest}
 }
 
 func enumType[T any](values ...T) valueType {
-	t := valueType{schema: jsonObject{"enum": values}}
+	t := valueType{form: formEnum}
 	for _, value := range values {
 		t.choices = append(t.choices, fmt.Sprint(value))
 	}
 	return t
 }
 
-func mappingOf(keys keyList) valueType {
-	return valueType{keys: keys, schema: jsonObject{"type": "object", "additionalProperties": false}}
-}
+func mappingOf(keys keyList) valueType { return valueType{form: formMapping, keys: keys} }
 
 // boolOrMappingOf is a feature that is true, false or a mapping of its settings.
-func boolOrMappingOf(keys keyList) valueType {
-	return mappingOf(keys).with("type", []string{"object", "boolean"})
-}
+func boolOrMappingOf(keys keyList) valueType { return valueType{form: formBoolOrMapping, keys: keys} }
 
 // entriesOf is a mapping whose keys the user chooses, such as header names.
-func entriesOf(t valueType) valueType {
-	return valueType{entry: &Key{Type: t}, schema: jsonObject{"type": "object", "minProperties": 1}}
-}
-
-// namedEntriesOf is the mapping of pools or of services.
-func namedEntriesOf(t valueType) valueType {
-	name := fmt.Sprintf("^[A-Za-z0-9][A-Za-z0-9_.-]{0,%d}$", maxNameLength-1)
-	return entriesOf(t).with("propertyNames", jsonObject{"pattern": name})
-}
+func entriesOf(t valueType) valueType { return valueType{form: formEntries, entry: &Key{Type: t}} }
 
 // listOf is one value of type t, or a list of them.
 func listOf(t valueType) valueType {
@@ -97,21 +95,15 @@ func listOf(t valueType) valueType {
 	return t
 }
 
-// with returns t with one JSON Schema keyword set. The decoder must make the same
-// check itself, so that it can give a remedy.
-func (t valueType) with(keyword string, value any) valueType {
-	t.schema = maps.Clone(t.schema)
-	t.schema[keyword] = value
+// matching gives t a pattern in the schema. The decoder must make the same check
+// itself, so that it can give a remedy.
+func (t valueType) matching(pattern string) valueType {
+	t.pattern = pattern
 	return t
 }
 
-func (t valueType) matching(pattern string) valueType { return t.with("pattern", pattern) }
-
-// definedAs puts t among the schema's definitions. help may be empty.
-func (t valueType) definedAs(name, help string) valueType {
+// definedAs puts t among the schema's definitions.
+func (t valueType) definedAs(name string) valueType {
 	t.definition = name
-	if help == "" {
-		return t
-	}
-	return t.with("description", help)
+	return t
 }
