@@ -99,3 +99,14 @@ func (d *decoder) keyPair(s section) (pair KeyPair, cert, key []byte) {
 	}
 	return pair, cert, key
 }
+
+// CertPool returns the certificates of a CA field, or nil, which stands for the system's
+// roots, if it is empty.
+func CertPool(pem []byte) *x509.CertPool {
+	if len(pem) == 0 {
+		return nil
+	}
+	pool := x509.NewCertPool()
+	pool.AppendCertsFromPEM(pem)
+	return pool
+}

@@ -3,7 +3,6 @@ package certs
 import (
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -56,10 +55,7 @@ func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
 		CA: settings.Directory, TestCA: settings.Directory, Email: settings.Email, Agreed: true, Logger: log,
 		ListenHost: options.TLSAddress.Addr().String(), AltTLSALPNPort: int(options.TLSAddress.Port()),
 		AltHTTPPort: int(options.CleartextPort), DisableHTTPChallenge: options.CleartextPort == 0,
-	}
-	if len(settings.CA) > 0 {
-		template.TrustedRoots = x509.NewCertPool()
-		template.TrustedRoots.AppendCertsFromPEM(settings.CA)
+		TrustedRoots: config.CertPool(settings.CA),
 	}
 	a.issuer = certmagic.NewACMEIssuer(a.magic, template)
 	a.magic.Issuers = []certmagic.Issuer{a.issuer}

@@ -5,7 +5,6 @@ package certs
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"os"
@@ -67,8 +66,7 @@ func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
 		GetConfigForClient: s.challengeConfig,
 	}
 	if len(settings.ClientCA) > 0 {
-		s.Config.ClientAuth, s.Config.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
-		s.Config.ClientCAs.AppendCertsFromPEM(settings.ClientCA)
+		s.Config.ClientAuth, s.Config.ClientCAs = tls.RequireAndVerifyClientCert, config.CertPool(settings.ClientCA)
 		if settings.ClientCertOptional {
 			s.Config.ClientAuth = tls.VerifyClientCertIfGiven
 		}

@@ -3,7 +3,6 @@ package upstream
 import (
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"net"
 	"net/netip"
@@ -16,11 +15,7 @@ import (
 // TLSConfig builds a pool's TLS configuration. Each backend uses a clone, with its
 // own ServerName unless the pool sets one.
 func TLSConfig(settings *config.ClientTLS) (*tls.Config, error) {
-	c := &tls.Config{ServerName: settings.SNI, InsecureSkipVerify: settings.SkipVerify, MinVersion: tls.VersionTLS12}
-	if len(settings.CA) > 0 {
-		c.RootCAs = x509.NewCertPool()
-		c.RootCAs.AppendCertsFromPEM(settings.CA)
-	}
+	c := &tls.Config{ServerName: settings.SNI, InsecureSkipVerify: settings.SkipVerify, MinVersion: tls.VersionTLS12, RootCAs: config.CertPool(settings.CA)}
 	if len(settings.Cert) > 0 {
 		pair, err := tls.X509KeyPair(settings.Cert, settings.Key)
 		if err != nil {

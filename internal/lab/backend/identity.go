@@ -12,6 +12,7 @@
 package backend
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"io"
@@ -48,12 +49,7 @@ func parseIdentity(line string) (id Identity, err error) {
 	if _, err := fmt.Sscanf(line, identityFormat, &id.Name, &client, &server); err != nil {
 		return id, fmt.Errorf("%q is not a backend's identity: %w", line, err)
 	}
-	id.Client, err = netip.ParseAddrPort(client)
-	if err != nil {
-		return id, err
-	}
-	id.Server, err = netip.ParseAddrPort(server)
-	return id, err
+	return id, cmp.Or(id.Client.UnmarshalText([]byte(client)), id.Server.UnmarshalText([]byte(server)))
 }
 
 // Content returns pseudo-random bytes that depend only on the seed.

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"example.com/fwd/dataplane"
@@ -126,11 +127,7 @@ func parse(text string) (*config.Config, error) {
 		return nil, err
 	}
 	for _, p := range cfg.Pools {
-		usesNetwork := p.Health != nil
-		for _, backend := range p.Backends {
-			usesNetwork = usesNetwork || !backend.Addr.IsValid()
-		}
-		if usesNetwork {
+		if p.Health != nil || slices.ContainsFunc(p.Backends, func(b config.Backend) bool { return b.Host != "" }) {
 			return nil, fmt.Errorf("pool %s: %w", p.Name, errRealNetwork)
 		}
 	}

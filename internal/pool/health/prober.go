@@ -38,12 +38,7 @@ type Prober struct {
 
 // NewProber prepares a check of any type except path, which the packet tier sends.
 func NewProber(check *config.Health) *Prober {
-	p := &Prober{check: check}
-	if len(check.CA) > 0 {
-		p.roots = x509.NewCertPool()
-		p.roots.AppendCertsFromPEM(check.CA)
-	}
-	return p
+	return &Prober{check, config.CertPool(check.CA)}
 }
 
 // For returns the probe of one target.
