@@ -7,6 +7,7 @@
 //   - logqueue: logging that never waits
 //   - lasterr: the outcome of the latest attempt in the background
 //   - wholefile: reading a file only when it is complete
+//   - concurrent: sleeping, waking and running in parallel
 //   - offheap: arrays outside the Go heap
 //   - spin: locks for pinned workers
 //   - prefetch: the CPU's prefetch hint

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"time"
 
@@ -12,6 +11,7 @@ import (
 
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -38,12 +38,7 @@ func (r *Rig) openSeeds() (err error) {
 		return err
 	}
 	r.lab.OnClose(r.seeds.Close)
-	raw, err := r.seeds.(*net.UDPConn).SyscallConn()
-	if err != nil {
-		return err
-	}
-	closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT, seedPayload) })
-	return errors.Join(closed, err)
+	return lab.SetSocketOption(r.seeds, unix.SOL_UDP, unix.UDP_SEGMENT, seedPayload)
 }
 
 // Run lets frames circulate for a time, and returns how many per second came back
@@ -53,12 +48,17 @@ func (r *Rig) Run(ctx context.Context, length time.Duration) (rate float64, err 
 		if err := sleep(ctx, rampTime); err != nil {
 			return err
 		}
-		before, began := r.programs.Correct(), time.Now()
-		err := sleep(ctx, length)
-		rate = float64(r.programs.Correct()-before) / time.Since(began).Seconds()
+		rate, err = r.rateDuring(func() error { return sleep(ctx, length) })
 		return err
 	})
 	return rate, err
+}
+
+// rateDuring returns how many frames a second came back correct while f ran.
+func (r *Rig) rateDuring(f func() error) (float64, error) {
+	before, began := r.programs.Correct(), time.Now()
+	err := f()
+	return float64(r.programs.Correct()-before) / time.Since(began).Seconds(), err
 }
 
 // Measure is Run with a result above zero, which a ratio can divide by. It runs
@@ -84,7 +84,7 @@ func (r *Rig) WithTraffic(ctx context.Context, f func() error) error {
 		if err := errors.Join(err, r.programs.SetReflecting(false)); err != nil {
 			return err
 		}
-		r.Lost += InFlight - awaitCount(ctx, r.programs.Retired, retired, InFlight)
+		r.Lost += InFlight - awaitCount(ctx, r.programs.Retired, retired)
 		if r.programs.Correct() == correct && r.programs.Err() == nil {
 			return errors.New("no frame came back")
 		}
@@ -134,21 +134,21 @@ func (r *Rig) seed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if seeded := awaitCount(ctx, r.programs.Seeded, before, InFlight); seeded != InFlight {
+	if seeded := awaitCount(ctx, r.programs.Seeded, before); seeded != InFlight {
 		return errors.Join(ctx.Err(), fmt.Errorf("%d of %d frames reached the reflector", seeded, InFlight))
 	}
 	return nil
 }
 
-// awaitCount gives a counter lossTimeout to grow by want, and returns how much it did.
-func awaitCount(ctx context.Context, counter func() uint64, from, want uint64) uint64 {
+// awaitCount gives a counter lossTimeout to grow by InFlight, and returns how much it did.
+func awaitCount(ctx context.Context, counter func() uint64, from uint64) uint64 {
 	_ = lab.Await(ctx, lossTimeout, func() error { // the count says how it ended
-		if counter()-from < want {
+		if counter()-from < InFlight {
 			return errors.New("frames are missing")
 		}
 		return nil
 	})
-	return min(counter()-from, want)
+	return min(counter()-from, InFlight)
 }
 
 // fill sends two packets of each flow, and then sets the reflector's order for measuring.
@@ -167,12 +167,8 @@ func (r *Rig) send(ctx context.Context, order wire.Order, packets int) error {
 }
 
 func sleep(ctx context.Context, length time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(length):
-		return nil
-	}
+	concurrent.Sleep(ctx, length, nil)
+	return context.Cause(ctx)
 }
 
 // WithTrafficAcrossUpgrade is WithTraffic for an f that replaces the worker's thread.

@@ -40,13 +40,10 @@ func NewFwd(ctx context.Context, o rig.FwdOptions) (*Path, error) {
 		config := s.Config(site.IPv4)
 		config.Services = map[string]site.Keys{"echo": s.Service("tcp", echoPort, site.IPv4), "iperf": s.Service("tcp", iperfPort, site.IPv4)}
 		fwd, err := site.NewFwd(s.Lab, s.Balancer.Host, o.Binary)
-		if err == nil {
-			err = fwd.WriteConfig(config)
-		}
 		if err != nil {
 			return err
 		}
-		return fwd.Start(ctx)
+		return fwd.StartWith(ctx, config)
 	})
 }
 
@@ -74,11 +71,10 @@ listen bench
 // NewHAProxy puts HAProxy in TCP mode on a path.
 func NewHAProxy(ctx context.Context) (*Path, error) {
 	return build(ctx, HAProxy, site.FullNAT, func(s *site.Site) error {
-		dir, err := os.MkdirTemp("", "fwd-bench-")
+		dir, err := s.Lab.TempDir()
 		if err != nil {
 			return err
 		}
-		s.Lab.OnClose(func() error { return os.RemoveAll(dir) })
 		file := filepath.Join(dir, "haproxy.cfg")
 		text := fmt.Appendf(nil, haproxyConfig, s.VIP[site.IPv4], echoPort, iperfPort, s.Backends[0].Addrs[site.IPv4])
 		if err := errors.Join(os.WriteFile(file, text, 0o600), s.Balancer.AddLoopbackVIP(s.VIP)); err != nil {

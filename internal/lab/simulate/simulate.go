@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"example.com/fwd/dataplane"
@@ -70,7 +71,7 @@ func New(options Options) (*Balancer, error) {
 	if err != nil {
 		return nil, err
 	}
-	b.Cache, b.Counters = options.Cache, b.Tables.Counts()
+	b.Cache, b.Counters = options.Cache, b.Counts()
 	b.planner = plan.New(b.Counters)
 	b.access, b.pools = acl.NewManager(nil), pool.New(pool.Options{})
 	b.pools.Inherit(options.Pools)
@@ -113,11 +114,7 @@ func parse(text string) (*config.Config, error) {
 		return nil, err
 	}
 	for _, p := range cfg.Pools {
-		usesNetwork := p.Health != nil
-		for _, backend := range p.Backends {
-			usesNetwork = usesNetwork || !backend.Addr.IsValid()
-		}
-		if usesNetwork {
+		if p.Health != nil || slices.ContainsFunc(p.Backends, func(b config.Backend) bool { return b.Host != "" }) {
 			return nil, fmt.Errorf("pool %s: %w", p.Name, errRealNetwork)
 		}
 	}

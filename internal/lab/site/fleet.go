@@ -4,8 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-
-	"github.com/vishvananda/netlink"
+	"slices"
 
 	"example.com/fwd/internal/lab"
 )
@@ -33,7 +32,7 @@ type Member struct {
 }
 
 // BuildFleet adds a fleet to a lab. The router sends the VIPs to the first
-// member until RouteVIPsTo changes that.
+// member.
 func BuildFleet(l *lab.Lab, options Options, members int, binary string) (*Fleet, error) {
 	options.fleet = true
 	s, err := Build(l, options)
@@ -48,33 +47,31 @@ func BuildFleet(l *lab.Lab, options Options, members int, binary string) (*Fleet
 		"net.ipv6.fib_multipath_hash_fields=0x37", "net.ipv6.fib_multipath_hash_policy=3")
 	f := &Fleet{Site: s, binary: binary}
 	for err == nil && len(f.Members) < members {
-		_, err = f.addMember()
+		err = f.addMember()
 	}
 	return f, err
 }
 
 // addMember wires the next balancer as the first is wired.
-func (f *Fleet) addMember() (m *Member, err error) {
+func (f *Fleet) addMember() (err error) {
 	index := len(f.Members)
-	m = &Member{Node: f.Balancer, Ports: f.BalancerPorts, SNAT: ServerNet.Host(byte(snatNumber + index))}
+	m := &Member{Node: f.Balancer, Ports: f.BalancerPorts, SNAT: ServerNet.Host(byte(snatNumber + index))}
 	if index > 0 {
 		number := GatewayNumber + index
 		if number >= firstBackendNumber {
-			return nil, fmt.Errorf("a fleet has room for %d members", index)
+			return fmt.Errorf("a fleet has room for %d members", index)
 		}
 		m.Node, m.Ports, err = f.wireBalancer(fmt.Sprintf("node-%d", index+1), byte(number))
-		if err != nil {
-			return nil, err
+		if err == nil && f.Mode.Tunnel() {
+			err = m.Route(FarNet, f.Gateway.Addrs)
 		}
-		if f.Mode.Tunnel() {
-			if err := m.Route(FarNet, f.Gateway.Addrs); err != nil {
-				return nil, err
-			}
+		if err != nil {
+			return err
 		}
 	}
 	f.Members = append(f.Members, m)
 	m.Fwd, err = NewFwd(f.Lab, m.Host, f.binary)
-	return m, err
+	return err
 }
 
 // MemberConfig is Config with the member's own SNAT addresses, and without the
@@ -82,13 +79,9 @@ func (f *Fleet) addMember() (m *Member, err error) {
 func (f *Fleet) MemberConfig(m *Member, families ...Family) Config {
 	config := f.Config(families...)
 	for _, service := range config.Services {
-		var routed []string
-		for _, listen := range service["listen"].([]string) {
-			if addr := netip.MustParseAddrPort(listen).Addr(); addr == f.VIP[IPv4] || addr == f.VIP[IPv6] {
-				routed = append(routed, listen)
-			}
-		}
-		service["listen"] = routed
+		service["listen"] = slices.DeleteFunc(service["listen"].([]string), func(listen string) bool {
+			return !slices.Contains(f.VIP[:], netip.MustParseAddrPort(listen).Addr())
+		})
 	}
 	if f.Mode == FullNAT {
 		config.Dataplane["snat"] = m.SNAT.Strings(families...)
@@ -96,38 +89,20 @@ func (f *Fleet) MemberConfig(m *Member, families ...Family) Config {
 	return config
 }
 
-// RouteVIPsTo replaces the router's route to the VIPs by an ECMP route to these members.
-func (f *Fleet) RouteVIPsTo(members ...*Member) error {
-	if len(members) == 0 {
-		return errors.New("a route needs a member")
-	}
-	for _, family := range Families {
-		if err := f.Router.SetRoute(VIPNet[family], addressesOf(members, family)...); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func addressesOf(members []*Member, family Family) (addrs []netip.Addr) {
+// MemberAddrs lists the addresses of some members in one family.
+func MemberAddrs(members []*Member, family Family) (addrs []netip.Addr) {
 	for _, m := range members {
 		addrs = append(addrs, m.Addrs[family])
 	}
 	return addrs
 }
 
-// RouteRepliesVia sends the replies of nat backends to an address on ServerNet.
-func (f *Fleet) RouteRepliesVia(via Addrs) (err error) {
-	for _, b := range f.Backends {
-		err = errors.Join(err, b.Route(AnyNet, via))
-	}
-	return err
-}
-
 // Crash ends a member as a power cut would. Its cables are pulled first, so that
 // its kernel cannot reset any connection.
-func (m *Member) Crash() error {
-	err := m.Unplug()
+func (m *Member) Crash() (err error) {
+	for _, port := range m.Ports {
+		err = errors.Join(err, port.Host.SetDown(port.Name))
+	}
 	if m.Fwd.Process != nil {
 		err = errors.Join(err, m.Fwd.Kill())
 		m.Fwd.Process = nil
@@ -135,40 +110,10 @@ func (m *Member) Crash() error {
 	return err
 }
 
-// Unplug pulls the member's cables.
-func (m *Member) Unplug() (err error) {
-	for _, port := range m.Ports {
-		err = errors.Join(err, port.Host.SetDown(port.Name))
-	}
-	return err
-}
-
-// Plug undoes Unplug.
+// Plug puts back the cables that Crash pulled.
 func (m *Member) Plug() (err error) {
 	for _, port := range m.Ports {
 		err = errors.Join(err, port.Host.SetUp(port.Name))
 	}
 	return err
-}
-
-// Partition keeps two members from sending to each other. All else still works.
-func (f *Fleet) Partition(a, b *Member) error {
-	return errors.Join(a.changeLoopbackRoute(b, netlink.RouteReplace), b.changeLoopbackRoute(a, netlink.RouteReplace))
-}
-
-// Heal undoes Partition.
-func (f *Fleet) Heal(a, b *Member) error {
-	return errors.Join(a.changeLoopbackRoute(b, netlink.RouteDel), b.changeLoopbackRoute(a, netlink.RouteDel))
-}
-
-// changeLoopbackRoute adds or deletes a route that sends the other member's
-// packets to the loopback interface. They vanish there, whereas a blackhole route
-// would return an error to the sender.
-func (m *Member) changeLoopbackRoute(other *Member, change func(*netlink.Route) error) error {
-	return m.WithLink("lo", func(lo netlink.Link) (err error) {
-		for _, prefix := range other.Addrs.HostPrefixes() {
-			err = errors.Join(err, change(&netlink.Route{Dst: lab.IPNet(prefix), LinkIndex: lo.Attrs().Index}))
-		}
-		return err
-	})
 }

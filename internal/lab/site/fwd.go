@@ -37,11 +37,10 @@ type Fwd struct {
 
 // NewFwd prepares an instance on a host. Its folder goes when the lab closes.
 func NewFwd(l *lab.Lab, host *lab.Host, binary string) (*Fwd, error) {
-	dir, err := os.MkdirTemp("", "fwd-lab-")
+	dir, err := l.TempDir()
 	if err != nil {
 		return nil, err
 	}
-	l.OnClose(func() error { return os.RemoveAll(dir) })
 	return &Fwd{Binary: binary, ConfigFile: filepath.Join(dir, "fwd.yaml"), Socket: filepath.Join(dir, "fwd.sock"), host: host}, nil
 }
 
@@ -102,6 +101,14 @@ func (f *Fwd) Start(ctx context.Context) error {
 		return fmt.Errorf("start the balancer: %w", err)
 	}
 	return nil
+}
+
+// StartWith writes a configuration, and starts the instance on it.
+func (f *Fwd) StartWith(ctx context.Context, config Config) error {
+	if err := f.WriteConfig(config); err != nil {
+		return err
+	}
+	return f.Start(ctx)
 }
 
 // WhileRunning returns a context that also ends when the process does.

@@ -1,9 +1,8 @@
 package site
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
-	"os"
 
 	"example.com/fwd/internal/hostnet/backendhost"
 )
@@ -13,11 +12,10 @@ func (s *Site) addGateway() (err error) {
 	if !s.Mode.Tunnel() {
 		return nil
 	}
-	s.StateDir, err = os.MkdirTemp("", "fwd-lab-backends-")
+	s.StateDir, err = s.Lab.TempDir()
 	if err != nil {
 		return err
 	}
-	s.Lab.OnClose(func() error { return os.RemoveAll(s.StateDir) })
 	s.Far, err = s.Lab.AddSwitch("far")
 	if err != nil {
 		return err
@@ -26,10 +24,8 @@ func (s *Site) addGateway() (err error) {
 	if err != nil {
 		return err
 	}
-	if _, err := s.attach(s.Gateway.Host, SecondLink, s.Far, FarNet, RouterNumber); err != nil {
-		return err
-	}
-	return errors.Join(
+	_, err = s.attach(s.Gateway.Host, SecondLink, s.Far, FarNet, RouterNumber)
+	return cmp.Or(err,
 		s.Gateway.EnableForwarding(),
 		s.Gateway.Route(AnyNet, ServerNet.Host(RouterNumber)),
 		s.Router.Route(FarNet, s.Gateway.Addrs),
