@@ -149,10 +149,22 @@ func TestFullDiskDoesNotStopForwarding(t *testing.T) {
 
 	flows := r.openMany("tcp", 3)
 	r.transfer(r.web(), megabyte)
+	r.awaitVerdict(admin.Degraded, "flows_unrecorded")
+	expectText(t, r.command("ready"), "degraded")
+	expectText(t, r.command("status", "--all"), "a crash would reset connections", "make room")
 	r.check(os.Remove(filepath.Join(inside, "filler")))
 	r.awaitSavedFlows(len(flows))
+	r.awaitStatus("the flows recorded", func(s admin.Status) bool { return !hasReason(s.Node, "flows_unrecorded") })
+
+	t.Log("it fills up while flows come")
+	_ = os.WriteFile(filepath.Join(inside, "filler"), make([]byte, megabyte), 0o600) // it cannot fit
+	flows = append(flows, r.openMany("tcp", 100)...)
+	r.awaitVerdict(admin.Degraded, "flows_unrecorded")
+	r.check(os.Remove(filepath.Join(inside, "filler")))
+	r.awaitSavedFlows(len(flows))
+	r.awaitStatus("the flows recorded", func(s admin.Status) bool { return !hasReason(s.Node, "flows_unrecorded") })
 	r.awaitStatus("traffic", func(s admin.Status) bool { return s.Flows.Tracked >= len(flows) })
-	if n := strings.Count(r.fwd.Output(), "cannot record"); n != 1 {
-		t.Errorf("the warning came %d times, want once", n)
+	if n := strings.Count(r.fwd.Output(), "cannot record"); n != 2 {
+		t.Errorf("the warning came %d times, want once each time", n)
 	}
 }

@@ -124,22 +124,28 @@ func (r *renderer) summary() (rows []row) {
 
 var verdictStyles = map[admin.State]style{admin.Serving: green, admin.Degraded: yellow, admin.Failing: red}
 
+// verdict puts the gravest reason beside the state, and as many others as fit below it.
 func (r *renderer) verdict(add addFunc) {
 	node := r.now.Node
-	switch {
-	case node.State == admin.Failing:
-		add("state", red, "failing, so not ready")
-	case node.State != "":
-		add("state", verdictStyles[node.State], string(node.State))
-	case r.now.NotReady != "": // from a fwd that is too old to have a state
-		add("not ready", red, r.now.NotReady)
+	if node.State == "" { // from a fwd that is too old to have one
+		if r.now.NotReady != "" {
+			add("not ready", red, r.now.NotReady)
+		}
+		return
 	}
-	shown := r.capLines(len(node.Reasons))
-	for _, reason := range node.Reasons[:shown] {
+	text, shown := string(node.State), node.Reasons[:r.capLines(len(node.Reasons))]
+	if node.State == admin.Failing {
+		text += ", so not ready"
+	}
+	if hidden := len(node.Reasons) - len(shown); hidden > 0 {
+		text += fmt.Sprintf(" (--all has %s)", Count(hidden, "more reason"))
+	}
+	if len(shown) > 0 {
+		text, shown = text+": "+shown[0].Text, shown[1:]
+	}
+	add("state", verdictStyles[node.State], text)
+	for _, reason := range shown {
 		add("", verdictStyles[reason.State], reason.Text)
-	}
-	if shown < len(node.Reasons) {
-		add("", faint, fmt.Sprintf("and %s; see --all", Count(len(node.Reasons)-shown, "more reason")))
 	}
 }
 

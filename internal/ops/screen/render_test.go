@@ -43,6 +43,7 @@ func TestAnyStatusFitsAndShowsItsDownBackend(st *testing.T) {
 			s.Drops[fmt.Sprint("fragment_incomplete", i)] = 1
 		}
 		s.Events, s.Config.LastError = s.Drops, strings.Repeat("error\n", size("errors", 0, 100))
+		s.Node = admin.Node{State: admin.Degraded, Reasons: make([]admin.Reason, size("reasons", 0, 30))}
 		pool := s.Pools[size("pool", 0, len(s.Pools)-1)]
 		dead := &pool.Backends[size("backend", 0, len(pool.Backends)-1)]
 		dead.State = "down"
@@ -82,7 +83,7 @@ func TestRatesNeedSamplesOfOneProcess(st *testing.T) {
 	before.Services[0].HTTP = &admin.HTTPService{HTTPTraffic: admin.HTTPTraffic{Requests: 10}}
 	now.Services[0].HTTP = &admin.HTTPService{HTTPTraffic: admin.HTTPTraffic{Requests: 50}}
 	now.Pools[0].Backends[1].HTTP = &admin.HTTPBackend{HTTPTraffic: admin.HTTPTraffic{Requests: 8}}
-	expect(`REQ/S +LISTEN`, `service0 .* 1M +20`, `0.1:80 .* 1M +4 `, `4/4 up .* 1M +4`)
+	expect(`REQ/S +STATE +LISTEN`, `service0 .* 1M +20`, `0.1:80 .* 1M +4 `, `4/4 up .* 1M +4`)
 	now.PID++
 	expect(`service0 +pool0 +0 +- +- +-`, `no_route 6\n`)
 }
@@ -90,6 +91,7 @@ func TestRatesNeedSamplesOfOneProcess(st *testing.T) {
 func TestControlCharactersAreEscaped(st *testing.T) {
 	const hostile = "\x1b]0;title\a\r\u009b2J\u202e\xff\t"
 	s := sampleStatus(1, 1, 1, 1)
+	s.Node = admin.Node{State: admin.Failing, Reasons: []admin.Reason{{Text: hostile}}}
 	s.Config.File, s.Config.LastError, s.NotReady, s.Pools[0].Unresolved = hostile, hostile, hostile, map[string]string{"a": hostile}
 	s.Pools[0].Backends[0].LastCheck = &admin.HealthCheck{Reason: hostile + "\n"}
 	text := strings.Join(render(s, s, Layout{}), " ")

@@ -40,17 +40,18 @@ func (r *renderer) services(maxLines int) {
 	for _, s := range r.before.Services {
 		previous[s.Name] = s
 	}
-	rows := []row{nil, r.withRequests(headings("SERVICE", "STATE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "LISTEN"), requestsHeading)}
+	rows := []row{nil, slices.Concat(r.withRequests(headings("SERVICE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "STATE"), requestsHeading), headings("LISTEN"))}
 	for _, s := range topN(all, maxLines, compareServices) {
 		name, before := s.Name, previous[s.Name]
 		if s.Removed {
 			name += " (removed)"
 		}
-		rows = append(rows, r.withRequests(row{
-			textCell(bold, name), textCell(verdictStyles[s.State], string(s.State)), textCell(normal, s.Mode), textCell(normal, s.Pool), numberCell(formatSI(s.TrackedFlows)), numberCell(r.rate(s.FlowsTotal, before.FlowsTotal)),
+		cells := r.withRequests(row{
+			textCell(bold, name), textCell(normal, s.Mode), textCell(normal, s.Pool), numberCell(formatSI(s.TrackedFlows)), numberCell(r.rate(s.FlowsTotal, before.FlowsTotal)),
 			numberCell(r.rate(s.PacketsIn+s.PacketsOut, before.PacketsIn+before.PacketsOut)), r.bitRate(&s.Traffic, &before.Traffic),
-			textCell(normal, s.Protocol+" "+strings.Join(s.Listen, " ")),
-		}, r.requestRate(serviceRequests(s), serviceRequests(&before))))
+			textCell(verdictStyles[s.State], string(s.State)),
+		}, r.requestRate(serviceRequests(s), serviceRequests(&before)))
+		rows = append(rows, append(cells, textCell(normal, s.Protocol+" "+strings.Join(s.Listen, " "))))
 	}
 	if len(all) > maxLines {
 		rows = append(rows, row{textCell(faint, fmt.Sprintf("and %s; see --all", Count(len(all)-maxLines, "more service")))})

@@ -147,7 +147,7 @@ func (k *Keeper) judgeLocked(reconfigured bool) {
 	for _, code := range slices.Sorted(maps.Keys(k.notes)) {
 		facts.Weaknesses = append(facts.Weaknesses, k.notes[code])
 	}
-	if !reconfigured && reflect.DeepEqual(facts, k.judged) {
+	if !reconfigured && sameFacts(facts, k.judged) {
 		return
 	}
 	k.judged = facts
@@ -160,6 +160,13 @@ func (k *Keeper) judgeLocked(reconfigured bool) {
 	k.options.Changed(k.cfg, v)
 	k.current.Store(v)
 	k.logChange(before, v)
+}
+
+// sameFacts spares the pools, of which there may be thousands, the cost of reflection.
+func sameFacts(a, b Facts) bool {
+	samePools := maps.Equal(a.Pools, b.Pools)
+	a.Pools, b.Pools = nil, nil
+	return samePools && reflect.DeepEqual(a, b)
 }
 
 // logChange leaves the way between serving and degraded to the components' own lines.

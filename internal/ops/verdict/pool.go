@@ -27,6 +27,8 @@ func (j *judge) rate(use poolUse) rating {
 	r, known := j.ratings[use]
 	if !known {
 		r = j.ratePool(use)
+	}
+	if !known && r.reasons != nil {
 		j.ratings[use] = r
 	}
 	return r
@@ -44,37 +46,38 @@ func (f *Facts) ratePool(use poolUse) (r rating) {
 	if !use.packets {
 		unrouted = 0
 	}
-	name, see := "pool "+use.pool, "see `fwd status "+use.pool+"`"
+	name := use.pool
+	const see = "see `fwd status %[1]s`"
 	add := func(reason admin.Reason) { r.reasons = append(r.reasons, reason) }
 	switch {
 	case group.Members == 0:
-		add(admin.Failure("no_backend", "%s has no backend%s; add one, or check its DNS names", name, kind))
+		add(admin.Failure("no_backend", "pool %s has no backend%s; add one, or check its DNS names", name, kind))
 	case group.Serving == 0:
-		add(admin.Failure("no_backend", "%s has no backend that takes new flows%s; %s", name, kind, see))
+		add(admin.Failure("no_backend", "pool %s has no backend that takes new flows%s; "+see, name, kind))
 	case unrouted >= group.Serving:
-		add(admin.Failure("no_route", "the host has no route to any backend of %s%s; check the links and `ip route`", name, kind))
+		add(admin.Failure("no_route", "the host has no route to any backend of pool %s%s; check the links and `ip route`", name, kind))
 	case group.Panic:
 		r.level = live
-		add(admin.Weakness("panic", "%s is in panic%s: too few backends are healthy, so health is ignored; %s", name, kind, see))
+		add(admin.Weakness("panic", "pool %s is in panic%s: too few backends are healthy, so health is ignored; "+see, name, kind))
 	case group.Passing > 0:
 		r.level = live
 		if group.Down > 0 {
-			add(admin.Weakness("backends_down", "%s has %d of %d backends down%s; %s", name, group.Down, group.Members, kind, see))
+			add(admin.Weakness("backends_down", "pool %s has %d of %d backends down%s; "+see, name, group.Down, group.Members, kind))
 		}
 	case group.Unchecked > 0:
 		r.level = unchecked
-		add(admin.Failure("unchecked", "%s awaits its first health check%s; if that lasts, %s", name, kind, see))
+		add(admin.Failure("unchecked", "pool %s awaits its first health check%s; if that lasts, "+see, name, kind))
 	default: // the fleet overrules this node, which probably cannot reach them
-		add(admin.Failure("no_backend", "%s has no backend that passes this node's own checks%s; %s", name, kind, see))
+		add(admin.Failure("no_backend", "pool %s has no backend that passes this node's own checks%s; "+see, name, kind))
 	}
 	if r.level != dead && unrouted > 0 {
-		add(admin.Weakness("no_route", "the host has no route to %d of the backends of %s%s; check the links and `ip route`", unrouted, name, kind))
+		add(admin.Weakness("no_route", "the host has no route to %d of the backends of pool %s%s; check the links and `ip route`", unrouted, name, kind))
 	}
 	if pool.Unresolved > 0 {
-		add(admin.Weakness("unresolved", "%s cannot resolve %d of its names; %s", name, pool.Unresolved, see))
+		add(admin.Weakness("unresolved", "pool %s cannot resolve %d of its names; "+see, name, pool.Unresolved))
 	}
 	if pool.Incomplete {
-		add(admin.Weakness("backends_left_out", "%s has backends for which there is no room; remove some, or wait for drains to end", name))
+		add(admin.Weakness("backends_left_out", "pool %s has backends for which there is no room; remove some, or wait for drains to end", name))
 	}
 	return r
 }

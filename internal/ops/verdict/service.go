@@ -92,11 +92,8 @@ func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reas
 		if problem, found := j.listenerProblem(l); found && use.packets {
 			serves, reasons = false, append(reasons, problem)
 		}
-		address := j.addresses[l.Addr]
-		if len(pools) > 0 {
-			address.hasPool, address.poolServes = true, address.poolServes || serves
-		}
-		j.addresses[l.Addr], anyServed = address, anyServed || serves
+		j.listeners = append(j.listeners, addressUse{l.Addr, len(pools) > 0, len(pools) > 0 && serves})
+		anyServed = anyServed || serves
 	}
 	reasons = append(reasons, j.ServiceWeaknesses[s.Name]...)
 	reasons = slices.Compact(reasons) // an address may have several ports

@@ -8,7 +8,6 @@ package verdict
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -52,21 +51,32 @@ type Verdict struct {
 
 // Judge gives the verdict on a configuration.
 func Judge(cfg *config.Config, facts *Facts) *Verdict {
-	j := judge{cfg: cfg, Facts: facts, packetFailures: facts.packetFailures(), ratings: map[poolUse]rating{}, addresses: map[netip.Addr]addressUse{}}
-	v := &Verdict{Services: make(map[string]admin.ServiceVerdict, len(cfg.Services)), Announced: []netip.Addr{}, Withheld: []netip.Addr{}}
+	n := len(cfg.Services)
+	j := judge{cfg: cfg, Facts: facts, packetFailures: facts.packetFailures(), ratings: map[poolUse]rating{}, listeners: make([]addressUse, 0, n)}
+	v := &Verdict{Services: make(map[string]admin.ServiceVerdict, n), Announced: []netip.Addr{}, Withheld: []netip.Addr{}}
+	var troubled []string
 	for i := range cfg.Services {
-		v.Services[cfg.Services[i].Name] = j.service(&cfg.Services[i])
+		s := &cfg.Services[i]
+		judged := j.service(s)
+		v.Services[s.Name] = judged
+		if judged.State != admin.Serving {
+			troubled = append(troubled, s.Name)
+		}
 	}
-	addresses := slices.SortedFunc(maps.Keys(j.addresses), netip.Addr.Compare)
-	v.Served = slices.DeleteFunc(slices.Clone(addresses), func(addr netip.Addr) bool { return !j.addresses[addr].served() })
-	v.Node = j.node(v)
-	for _, addr := range addresses {
+	addresses := mergeByAddress(j.listeners)
+	for _, use := range addresses {
+		if use.served() {
+			v.Served = append(v.Served, use.addr)
+		}
+	}
+	v.Node = j.node(len(v.Served) > 0, j.summarize(troubled, v.Services))
+	for _, use := range addresses {
 		switch {
-		case !addr.IsGlobalUnicast(): // a wildcard, loopback or link-local address
-		case v.Node.Ready && j.addresses[addr].served():
-			v.Announced = append(v.Announced, addr)
+		case !use.addr.IsGlobalUnicast(): // a wildcard, loopback or link-local address
+		case v.Node.Ready && use.served():
+			v.Announced = append(v.Announced, use.addr)
 		default:
-			v.Withheld = append(v.Withheld, addr)
+			v.Withheld = append(v.Withheld, use.addr)
 		}
 	}
 	return v
@@ -77,12 +87,29 @@ type judge struct {
 	*Facts
 	cfg            *config.Config
 	packetFailures []admin.Reason
-	ratings        map[poolUse]rating // thousands of services may share a pool
-	addresses      map[netip.Addr]addressUse
+	ratings        map[poolUse]rating // of the troubled pools, which thousands of services may share
+	listeners      []addressUse
 }
 
-// addressUse sums up the listeners of one address.
-type addressUse struct{ hasPool, poolServes bool }
+// addressUse describes a listener, or sums up those of one address.
+type addressUse struct {
+	addr                netip.Addr
+	hasPool, poolServes bool
+}
+
+// mergeByAddress returns one sum for each address, sorted. It reuses its argument.
+func mergeByAddress(listeners []addressUse) []addressUse {
+	slices.SortFunc(listeners, func(a, b addressUse) int { return a.addr.Compare(b.addr) })
+	sums := listeners[:0]
+	for _, l := range listeners {
+		if last := len(sums) - 1; last >= 0 && sums[last].addr == l.addr {
+			sums[last].hasPool, sums[last].poolServes = sums[last].hasPool || l.hasPool, sums[last].poolServes || l.poolServes
+		} else {
+			sums = append(sums, l)
+		}
+	}
+	return sums
+}
 
 // served needs only one service, because a route covers a whole address, and a service that is
 // down on every node must not take the others with it. A service that only redirects counts
@@ -105,7 +132,7 @@ func (f *Facts) packetFailures() (reasons []admin.Reason) {
 
 func linkDown(name string) string { return "interface " + name + " is down" }
 
-func (j *judge) node(v *Verdict) admin.Node {
+func (j *judge) node(anyServed bool, ofServices []admin.Reason) admin.Node {
 	var reasons []admin.Reason
 	if j.Stopping {
 		reasons = append(reasons, admin.Failure("stopping", "stopping"))
@@ -120,7 +147,7 @@ func (j *judge) node(v *Verdict) admin.Node {
 	if j.LoopStalled {
 		reasons = append(reasons, admin.Failure("loop_stalled", "the control loop does not answer, so no backend would fail over; see the log, and restart fwd"))
 	}
-	if len(v.Served) == 0 && j.packetFailures == nil {
+	if !anyServed && j.packetFailures == nil {
 		reasons = append(reasons, j.nothingServed())
 	}
 	reasons = slices.Concat(reasons, j.Packets.Weaknesses, j.Weaknesses)
@@ -129,7 +156,7 @@ func (j *judge) node(v *Verdict) admin.Node {
 			reasons = append(reasons, admin.Weakness("link_down", "%s; check the cable and `ip link`", linkDown(name)))
 		}
 	}
-	reasons = append(reasons, j.summarize(v.Services)...)
+	reasons = append(reasons, ofServices...)
 
 	node := admin.Node{State: stateOf(reasons), Reasons: reasons, Drained: j.Drained}
 	node.Ready = node.State != admin.Failing
@@ -148,15 +175,14 @@ func (j *judge) nothingServed() admin.Reason {
 
 // summarize turns the services' reasons into weaknesses of the node, the gravest first. Each
 // appears once, and names the first service that has it.
-func (j *judge) summarize(services map[string]admin.ServiceVerdict) (summary []admin.Reason) {
+func (j *judge) summarize(names []string, services map[string]admin.ServiceVerdict) (summary []admin.Reason) {
 	type extent struct {
 		first, last string
 		others      int
 	}
 	var order []admin.Reason
 	extents := map[admin.Reason]*extent{}
-	for i := range j.cfg.Services {
-		name := j.cfg.Services[i].Name
+	for _, name := range names {
 		for _, family := range services[name].Families {
 			for _, reason := range family.Reasons {
 				switch e := extents[reason]; {
@@ -175,7 +201,8 @@ func (j *judge) summarize(services map[string]admin.ServiceVerdict) (summary []a
 		total[reason.Code]++
 	}
 	for _, reason := range order {
-		switch shown[reason.Code]++; {
+		shown[reason.Code]++
+		switch {
 		case shown[reason.Code] <= maxReasonsOfAKind:
 			e := extents[reason]
 			where := "service " + e.first
