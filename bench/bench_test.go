@@ -100,6 +100,7 @@ func TestFlagsWithoutEffectAreRefused(t *testing.T) {
 		"-sections loop -pktgen":            "needs the open section",
 		"-sections tcp -flows 1k":           "no effect",
 		"-sections maglev -modes nat":       "no effect",
+		"-sections failover -rounds 3":      "no effect",
 		"-hold xdp -rounds 3":               "no effect",
 	} {
 		flags := flag.NewFlagSet("bench", flag.ContinueOnError)

@@ -45,6 +45,7 @@ var sections = []section{
 	{"hedging", (*bench).hedging},
 	{"scale", (*bench).scale},
 	{"upgrade", (*bench).upgrade},
+	{"failover", (*bench).failover},
 	{"maglev", (*bench).maglev},
 }
 

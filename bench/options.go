@@ -75,8 +75,10 @@ func (o *options) check(flags *flag.FlagSet) error {
 		return errors.New("-cpuprofile sees only this process: hold a pipeline, such as nat+pipeline, or use perf")
 	case o.needPktgen && !slices.Contains(o.sections, "open"):
 		return errors.New("-pktgen needs the open section")
-	case given["flows"] && o.onlySections("tcp", "maglev"):
-		return errors.New("-flows has no effect on the tcp and maglev sections; leave it out")
+	case given["flows"] && o.onlySections("tcp", "failover", "maglev"):
+		return errors.New("-flows has no effect on the tcp, failover and maglev sections; leave it out")
+	case (given["rounds"] || given["slice"]) && o.onlySections("failover"):
+		return errors.New("-rounds and -slice have no effect on the failover section; leave them out")
 	case (given["modes"] || given["slice"]) && o.onlySections("maglev"):
 		return errors.New("-modes and -slice have no effect on the maglev section; leave them out")
 	case o.hold == "" && given["for"]:

@@ -65,6 +65,9 @@ func (b *bench) addTargets() {
 	if slices.Contains(b.sections, "cores") {
 		b.addSharedTargets()
 	}
+	if slices.Contains(b.sections, "failover") {
+		b.addFailoverTargets()
+	}
 }
 
 // addTarget adds a target to the report, with each mode's figure.
