@@ -54,14 +54,7 @@ func (b *bench) failover(ctx context.Context, table *report.Table) error {
 	if err := os.WriteFile(list, longList(), 0o600); err != nil {
 		return err
 	}
-	for _, mode := range b.modes {
-		o := rig.FwdOptions{Binary: b.fwd, Mode: mode}
-		b.logf("%s: %s", table.Name, o.Name())
-		if err := noteUnavailable(table, timeFailovers(ctx, table, o, list)); err != nil {
-			return fmt.Errorf("%s: %w", o.Name(), err)
-		}
-	}
-	return nil
+	return b.forEachMode(table, b.modes, func(o rig.FwdOptions) error { return timeFailovers(ctx, table, o, list) })
 }
 
 // longList leaves out the client's addresses, which begin with 198.
