@@ -10,7 +10,6 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/balance"
-	"example.com/fwd/internal/pool/health"
 	"example.com/fwd/internal/wire/quiclb"
 )
 
@@ -18,21 +17,25 @@ import (
 // DNS answers. That is as many as a file can list.
 const reservedIDDivisor = maxMembers / config.MaxBackends
 
-// Apply replaces the configured pools. It never waits for the network.
-func (m *Manager) Apply(pools []config.Pool) {
+// Apply is Prepare and Commit in one.
+func (m *Manager) Apply(pools []config.Pool) { m.Commit(m.Prepare(pools)) }
+
+// Commit replaces the configured pools. It never waits for the network.
+func (m *Manager) Commit(c *Change) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := time.Now()
 	for _, p := range m.pools {
 		p.removed, p.entries = true, nil
 	}
-	for _, settings := range pools {
-		p := m.pools[settings.Name]
+	for i := range c.pools {
+		name := c.pools[i].settings.Name
+		p := m.pools[name]
 		if p == nil {
 			p = newPool()
-			m.pools[settings.Name] = p
+			m.pools[name] = p
 		}
-		p.configure(settings)
+		p.configure(&c.pools[i])
 	}
 	m.watchNamesLocked()
 	m.pruneDrainsLocked()
@@ -49,17 +52,14 @@ func newPool() *pool {
 	return &pool{byKey: map[netip.AddrPort]*member{}, initialNames: map[string]bool{}}
 }
 
-func (p *pool) configure(settings config.Pool) {
-	if was, is := p.config.Persistence, settings.Persistence; was == nil || is == nil || *was != *is {
+func (p *pool) configure(prepared *preparedPool) {
+	if !p.keepsPersistence(prepared.settings) {
 		p.familyAffinity, p.tunnelAffinity = nil, nil
 	}
-	p.config, p.removed, p.prober = settings, false, nil
-	if settings.Health != nil {
-		p.prober = health.NewProber(settings.Health)
-	}
-	p.entries = make([]entry, len(settings.Backends))
-	for i, backend := range settings.Backends {
-		p.entries[i] = newEntry(backend)
+	p.config, p.removed = prepared.settings, false
+	p.entries, p.prober, p.spareAffinities = prepared.entries, prepared.prober, prepared.affinities
+	for g := range p.groups {
+		p.groups[g].prepared = new(prepared.tables[g])
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -38,23 +39,54 @@ func (p *pool) specs() Specs {
 // Forecast is a dry run of Apply. It returns what Specs would return once the new backends
 // had passed their checks and finished their slow start.
 func (m *Manager) Forecast(pools []config.Pool) map[string]Specs {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	quiet := &Manager{events: eventLog{log: zap.NewNop()}}
 	all := map[string]Specs{}
 	for _, settings := range pools {
-		p, unresolved := m.forecastPoolLocked(settings)
-		p.activateGroups()
-		primaries, backups := m.candidatesLocked(p)
-		for g := range p.groups {
-			quiet.selectMembersLocked(p, g, primaries[g], backups[g])
-			p.groups[g].spec = p.spec(g)
-		}
+		p, unresolved := m.forecast(settings, settled)
 		specs := p.specs()
 		specs.Unresolved = unresolved
 		all[settings.Name] = specs
 	}
 	return all
+}
+
+// horizon is the moment that a forecast is for.
+type horizon int
+
+const (
+	atCommit horizon = iota
+	settled          // the new backends have passed their checks and finished their slow start
+)
+
+// forecast returns a throwaway pool whose groups have their specs. It holds the lock for one
+// pool only, so that the control goroutine gets its turns.
+func (m *Manager) forecast(settings config.Pool, when horizon) (p *pool, unresolved []string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	p, unresolved = m.forecastPoolLocked(settings)
+	var joining []*member
+	if when == atCommit && m.applied {
+		joining = slices.DeleteFunc(slices.Clone(p.members), func(mem *member) bool { return mem.state == Serving })
+	}
+	for _, mem := range joining {
+		if settings.Health != nil && m.runningLocked(settings.Name, mem.key) == nil {
+			mem.checks.state = pending
+		}
+	}
+	p.activateGroups()
+	primaries, backups := m.candidatesLocked(p)
+	quiet := &Manager{events: eventLog{log: zap.NewNop()}}
+	var alreadyServing [groupCount]bool
+	for g := range p.groups {
+		alreadyServing[g] = quiet.selectMembersLocked(p, g, primaries[g], backups[g])
+	}
+	for _, mem := range joining {
+		mem.load = new(balance.Load)
+		mem.serve(alreadyServing[mem.family()] || alreadyServing[bothFamilies], time.Now())
+	}
+	for g := range p.groups {
+		p.groups[g].spec = p.spec(g)
+	}
+	return p, unresolved
 }
 
 // Forecast is like Manager.Forecast, but assumes that every backend is healthy and none is
@@ -90,20 +122,27 @@ func (m *Manager) forecastMemberLocked(p *pool, e entry, addr netip.Addr) {
 		mem.sources = append(mem.sources, e.key)
 		return
 	}
-	mem := &member{id: uint32(len(p.members)), key: key, entry: e, sources: []string{e.key}, weightPercent: 100}
+	mem := &member{id: uint32(len(p.members)), key: key, entry: e, sources: []string{e.key}, state: Draining, weightPercent: 100}
 	mem.checks.state = presumedUp
 	p.add(mem)
 
-	actual := m.pools[p.config.Name]
-	if actual == nil || actual.byKey[key] == nil {
+	was := m.runningLocked(p.config.Name, key)
+	if was == nil {
 		return
 	}
-	was := actual.byKey[key]
-	mem.weightPercent = cmp.Or(was.weightPercent, 100)
+	mem.state, mem.weightPercent = was.state, cmp.Or(was.weightPercent, 100)
 	if p.config.Health != nil {
 		mem.checks.state = was.checks.state
 	}
 	if p.config.Passive != nil {
 		mem.ejection = was.ejection
 	}
+}
+
+// runningLocked returns a running pool's member, or nil.
+func (m *Manager) runningLocked(pool string, key netip.AddrPort) *member {
+	if p := m.pools[pool]; p != nil {
+		return p.byKey[key]
+	}
+	return nil
 }

@@ -1,10 +1,7 @@
 package pool
 
 import (
-	"runtime"
 	"slices"
-	"sync"
-	"sync/atomic"
 
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/maglev"
@@ -27,6 +24,11 @@ type group struct {
 	panicking bool
 	spec      balance.Spec
 	picker    *balance.Picker
+
+	prepared *balance.Tables // by Prepare, for the next View
+	wanted   *balance.Spec   // what spec should be, while its tables are built beside the control goroutine
+	built    *balance.Spec   // an earlier wanted, with its tables
+	queued   bool            // it is in Manager.postponed, or being built for
 }
 
 func (mem *member) in(g int) bool { return g == bothFamilies || g == mem.family() }
@@ -68,6 +70,7 @@ func (p *pool) activateGroups() {
 		p.familyAffinity, p.tunnelAffinity = p.tunnelAffinity, p.familyAffinity
 	}
 	p.familyAffinity, p.tunnelAffinity = p.affinityIf(families, p.familyAffinity), p.affinityIf(tunnels, p.tunnelAffinity)
+	p.spareAffinities = nil
 }
 
 // previousPicker returns the picker that chose among group g's members before g became
@@ -88,6 +91,10 @@ func (p *pool) affinityIf(needed bool, existing *balance.Affinity) *balance.Affi
 		return nil
 	case existing != nil:
 		return existing
+	case len(p.spareAffinities) > 0:
+		spare := p.spareAffinities[0]
+		p.spareAffinities = p.spareAffinities[1:]
+		return spare
 	}
 	return balance.NewAffinity(*p.config.Persistence)
 }
@@ -116,38 +123,4 @@ func (p *pool) spec(g int) balance.Spec {
 		spec.TableSize = maglev.SizeFor(configured)
 	}
 	return spec
-}
-
-func sameSpec(a, b balance.Spec) bool {
-	return a.Policy == b.Policy && a.TableSize == b.TableSize && a.Affinity == b.Affinity &&
-		slices.Equal(a.Choices, b.Choices)
-}
-
-// rebuildPickers rebuilds the pickers whose members have changed. It uses all CPUs,
-// because each picker has a Maglev table to fill.
-func rebuildPickers(pools []*pool) {
-	var changed []*group
-	for _, p := range pools {
-		if p.removed {
-			continue
-		}
-		for g := range p.groups {
-			state := &p.groups[g]
-			if !state.active {
-				state.spec, state.picker = balance.Spec{}, nil
-			} else if spec := p.spec(g); state.picker == nil || !sameSpec(state.spec, spec) {
-				state.spec, changed = spec, append(changed, state)
-			}
-		}
-	}
-	var builders sync.WaitGroup
-	var taken atomic.Int64
-	for range min(len(changed), runtime.GOMAXPROCS(0), runtime.NumCPU()) {
-		builders.Go(func() {
-			for i := taken.Add(1) - 1; i < int64(len(changed)); i = taken.Add(1) - 1 {
-				changed[i].picker = balance.NewPicker(changed[i].spec, changed[i].picker)
-			}
-		})
-	}
-	builders.Wait()
 }

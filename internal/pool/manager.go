@@ -56,6 +56,7 @@ type Manager struct {
 
 	pendingPathChecks []*member // their path checks start once the workers know them
 	nextFirstCheck    time.Time // when the next first check may start
+	postponed         postponed
 	suspects          suspects
 	names             nameTable
 	drains            drains

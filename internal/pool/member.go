@@ -31,6 +31,7 @@ type pool struct {
 	// The IPv4 and IPv6 pickers can share one affinity table, because their clients
 	// differ.
 	familyAffinity, tunnelAffinity *balance.Affinity
+	spareAffinities                []*balance.Affinity // from Prepare
 
 	timer *time.Timer
 	dirty bool // it is in Manager.dirty

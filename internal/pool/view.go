@@ -65,7 +65,7 @@ func (m *Manager) View() *View {
 		m.evaluateLocked(p, now)
 		next.publishMembers(p)
 	}
-	rebuildPickers(stale)
+	m.rebuildPickersLocked(stale)
 	for _, p := range stale {
 		next.publishPickers(p)
 		if p.removed && len(p.members) == 0 {

@@ -26,10 +26,10 @@ type Block struct {
 func blockOf(o orders.Order) Block { return Block{o.Blocked(), o.Since, o.Deadline} }
 
 // Manager builds a Policy from the configuration and the blocks. Any goroutine may
-// call Policy, but the other methods must all be called from one.
+// call Policy and Prepare, but the other methods must all be called from one.
 type Manager struct {
 	policy atomic.Pointer[Policy]
-	config Config
+	config Change
 	store  *orders.Store
 	blocks []Block // the store's, in the order of their addresses
 }
@@ -59,11 +59,30 @@ func (m *Manager) ObeyOrders() {
 // Policy returns the current policy. The pointer differs after each change.
 func (m *Manager) Policy() *Policy { return m.policy.Load() }
 
-// Configure replaces the rules and limits. A limit that is unchanged keeps its buckets.
-func (m *Manager) Configure(config Config) {
-	m.config = config
+// Change is a configuration with the tables of its rate limits.
+type Change struct {
+	Config
+	limited map[string]Gate // by service; only the limiters are set
+}
+
+// Prepare makes the tables that config needs. A limit that is unchanged keeps its buckets.
+func (m *Manager) Prepare(config Config) Change {
+	c, running := Change{config, map[string]Gate{}}, m.Policy()
+	for name, service := range config.Services {
+		old, limits := cmp.Or(running.gates[name], new(Gate)), service.Limits
+		c.limited[name] = Gate{flows: old.flows.reconfigured(limits.Flows, limits.MaxSources), packets: old.packets.reconfigured(limits.Packets, limits.MaxSources)}
+	}
+	return c
+}
+
+// Commit replaces the rules and limits.
+func (m *Manager) Commit(c Change) {
+	m.config = c
 	m.publish()
 }
+
+// Configure is Prepare and Commit in one.
+func (m *Manager) Configure(config Config) { m.Commit(m.Prepare(config)) }
 
 func (m *Manager) publish() {
 	common := Gate{global: m.config.Global, geoIP: m.config.GeoIP}
@@ -73,17 +92,13 @@ func (m *Manager) publish() {
 			common.blocks.Insert(block.Prefix, block)
 		}
 	}
-	previous, next := m.Policy(), &Policy{gates: map[string]*Gate{}}
+	next := &Policy{gates: map[string]*Gate{}}
 	if common.blocks != nil || common.global != nil {
 		next.common = &common
 	}
 	for name, service := range m.config.Services {
-		gate, limits := common, service.Limits
-		if old := previous.gates[name]; old != nil {
-			gate.flows, gate.packets = old.flows, old.packets
-		}
-		gate.flows = gate.flows.reconfigured(limits.Flows, limits.MaxSources)
-		gate.packets = gate.packets.reconfigured(limits.Packets, limits.MaxSources)
+		gate, limited := common, m.config.limited[name]
+		gate.flows, gate.packets = limited.flows, limited.packets
 		gate.service, gate.own = name, service.Rules
 		next.gates[name] = &gate
 	}

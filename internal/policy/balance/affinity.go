@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"sync/atomic"
 	"time"
+	"unsafe"
 )
 
 const (
@@ -32,13 +33,18 @@ type Affinity struct {
 // a full set loses the one that has been silent longest.
 func NewAffinity(c Persistence) *Affinity {
 	return &Affinity{
-		sets:       make([]affinitySet, max(1, (c.MaxEntries+entriesPerSet-1)/entriesPerSet)),
+		sets:       make([]affinitySet, c.sets()),
 		seed:       maphash.MakeSeed(),
 		ttl:        c.TTL,
 		ipv4Prefix: min(max(c.IPv4Prefix, 0), 32),
 		ipv6Prefix: min(max(c.IPv6Prefix, 0), 128),
 	}
 }
+
+func (c Persistence) sets() int { return max(1, (c.MaxEntries+entriesPerSet-1)/entriesPerSet) }
+
+// Size is how many bytes an Affinity takes.
+func (c Persistence) Size() int { return c.sets() * int(unsafe.Sizeof(affinitySet{})) }
 
 // locate returns a client's set, and the 64-bit hash that stands for its prefix.
 func (a *Affinity) locate(source netip.Addr) (set *affinitySet, client uint64) {

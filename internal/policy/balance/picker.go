@@ -41,15 +41,10 @@ type Picker struct {
 	policy   policy
 	usesLoad bool
 	members  []member // sorted by name
-	table    *maglev.Table
-	schedule []uint16 // one cycle of members, for the policies that take turns
 	turn     *turnCounter
 	affinity *Affinity
 	epochs   epochTable
-
-	// What table and schedule were built from.
-	backends  []maglev.Backend
-	tableSize int
+	Tables
 }
 
 // Pick chooses the backend of a new flow. On Picked it has added 1 to that

@@ -32,12 +32,7 @@ type share struct {
 
 // newSchedule lays out one cycle in which each member's turns are evenly spread.
 func newSchedule(members []member) []uint16 {
-	var total, divisor uint64
-	for _, m := range members {
-		total += uint64(m.weight)
-		divisor = gcd(divisor, uint64(m.weight))
-	}
-	cycle := min(total/divisor, uint64(max(longestCycle, turnsPerMember*len(members))))
+	cycle, total := cycleOf(members)
 
 	shares := make([]share, len(members))
 	length := 0
@@ -51,6 +46,16 @@ func newSchedule(members []member) []uint16 {
 	schedule := make([]uint16, length)
 	spread(shares, schedule, make([]uint16, length))
 	return schedule
+}
+
+// cycleOf returns about how many turns a cycle has, and the sum of the weights.
+func cycleOf(members []member) (cycle, total uint64) {
+	var divisor uint64
+	for _, m := range members {
+		total += uint64(m.weight)
+		divisor = gcd(divisor, uint64(m.weight))
+	}
+	return min(total/divisor, uint64(max(longestCycle, turnsPerMember*len(members)))), total
 }
 
 // spread fills out with the turns of shares, which are sorted largest first. It splits

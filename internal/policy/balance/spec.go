@@ -34,6 +34,8 @@ type Spec struct {
 	// each built from the last, or one chain for each family of clients. Unrelated
 	// pickers would overwrite each other's entries.
 	Affinity *Affinity
+	// Ready is tables from NewTables. They are used if they fit.
+	Ready Tables
 }
 
 // NewPicker builds the successor of previous, which may be nil and stays
@@ -45,7 +47,8 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 		previous = &Picker{turn: new(turnCounter)}
 	}
 	p := &Picker{policy: policyOf(spec.Policy), turn: previous.turn, affinity: spec.Affinity}
-	p.members, p.backends = sortedMembers(spec.Choices)
+	members, backends := sortedMembers(spec.Choices)
+	p.members, p.Tables = members, buildTables(spec, members, backends, previous.Tables, spec.Ready)
 	if len(p.members) == 0 {
 		return p
 	}
@@ -56,19 +59,6 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 		if p.usesLoad && !wasWatched {
 			m.load.Flows() // adds the workers' own counts to Active
 		}
-	}
-	p.tableSize = cmp.Or(spec.TableSize, maglev.SizeFor(len(p.members)))
-	if slices.Equal(p.backends, previous.backends) {
-		p.schedule = previous.schedule
-		if p.tableSize == previous.tableSize {
-			p.table = previous.table
-		}
-	}
-	if p.table == nil {
-		p.table = newTable(p.backends, p.tableSize)
-	}
-	if p.schedule == nil && (p.policy == roundRobin || p.policy == leastConn) {
-		p.schedule = newSchedule(p.members)
 	}
 	if p.affinity != nil {
 		p.epochs = newEpochTable(p, previous)

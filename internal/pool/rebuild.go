@@ -1,0 +1,155 @@
+package pool
+
+import (
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/policy/balance"
+)
+
+// A picker that has lost a backend is rebuilt at once. One that only lacks a backend, or a step
+// of a slow start, can go on serving. So a View spends little on those, and leaves the rest to
+// a goroutine, lest they hold up another pool's failover.
+
+// optionalSlots is how many slots of Maglev tables one View fills without need: a few
+// milliseconds' work.
+const optionalSlots = 300_000
+
+// postponed is the groups whose tables are to be built beside the control goroutine.
+type postponed struct {
+	queue    []groupOf
+	building bool
+}
+
+type groupOf struct {
+	pool  *pool
+	group *group
+}
+
+// rebuildPickersLocked rebuilds the pickers whose members have changed.
+func (m *Manager) rebuildPickersLocked(pools []*pool) {
+	var changed []*group
+	budget := optionalSlots
+	for _, p := range pools {
+		for g := range p.groups {
+			state := &p.groups[g]
+			if !state.active {
+				*state = group{}
+			} else if !p.removed {
+				if rebuild := state.advance(p.spec(g), &budget); rebuild {
+					changed = append(changed, state)
+				}
+				m.postponeLocked(groupOf{p, state})
+			}
+		}
+	}
+	inParallel(len(changed), runtime.NumCPU(), func(i int) {
+		state := changed[i]
+		state.picker = balance.NewPicker(state.spec, state.picker)
+		state.spec.Ready = balance.Tables{}
+	})
+}
+
+// advance moves the group's spec towards wanted, and reports whether it has changed. What must
+// wait is left in g.wanted.
+func (g *group) advance(wanted balance.Spec, budget *int) (changed bool) {
+	prepared, built := g.prepared, g.built
+	g.prepared, g.built, g.wanted = nil, nil, nil
+	switch {
+	case g.picker != nil && sameSpec(g.spec, wanted):
+		return false
+	case prepared != nil:
+		wanted.Ready = *prepared
+	case g.picker == nil || !canStandIn(g.spec, wanted):
+	case built != nil && canStandIn(*built, wanted):
+		// Even if it is outdated, or a pool that keeps changing would never move on.
+		if !sameSpec(*built, wanted) {
+			g.wanted = new(wanted)
+		}
+		wanted = *built
+	case wanted.TableSize <= *budget:
+		*budget -= wanted.TableSize
+	default:
+		g.wanted = &wanted
+		return false
+	}
+	g.spec = wanted
+	return true
+}
+
+func sameSpec(a, b balance.Spec) bool {
+	return a.Policy == b.Policy && a.TableSize == b.TableSize && a.Affinity == b.Affinity &&
+		slices.Equal(a.Choices, b.Choices)
+}
+
+// canStandIn reports whether a picker of old has backends, and only ones that wanted has too.
+// Both list them in the order in which they joined.
+func canStandIn(old, wanted balance.Spec) bool {
+	missing := old.Choices
+	for _, c := range wanted.Choices {
+		if len(missing) > 0 && missing[0].Load == c.Load && missing[0].MaxConnections == c.MaxConnections {
+			missing = missing[1:]
+		}
+	}
+	return len(old.Choices) > 0 && len(missing) == 0 && old.Policy == wanted.Policy && old.Affinity == wanted.Affinity
+}
+
+func (m *Manager) postponeLocked(job groupOf) {
+	if job.group.wanted == nil || job.group.queued {
+		return
+	}
+	job.group.queued, m.postponed.queue = true, append(m.postponed.queue, job)
+	if !m.postponed.building {
+		m.postponed.building = true
+		go m.buildPostponed()
+	}
+}
+
+func (m *Manager) buildPostponed() {
+	for {
+		job, wanted, previous := m.takePostponed()
+		if wanted == nil {
+			return
+		}
+		built := *wanted
+		built.Ready = balance.NewTables(built, previous)
+		m.withLock(func(time.Time) {
+			job.group.queued = false
+			if job.group.picker == previous {
+				job.group.built = &built
+			}
+			m.markDirtyLocked(job.pool)
+		})
+	}
+}
+
+// takePostponed returns the next group to build for. If there is none, the builder is to end.
+func (m *Manager) takePostponed() (job groupOf, wanted *balance.Spec, picker *balance.Picker) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for q := &m.postponed; len(q.queue) > 0 && m.ctx.Err() == nil; job.group.queued = false {
+		job, q.queue = q.queue[0], q.queue[1:]
+		if job.group.wanted != nil {
+			return job, job.group.wanted, job.group.picker
+		}
+	}
+	m.postponed = postponed{}
+	return job, nil, nil
+}
+
+// inParallel calls work with each number below n, on at most so many goroutines.
+func inParallel(n, goroutines int, work func(i int)) {
+	var running sync.WaitGroup
+	var taken atomic.Int64
+	for range min(n, goroutines, runtime.GOMAXPROCS(0)) {
+		running.Go(func() {
+			for i := taken.Add(1) - 1; i < int64(n); i = taken.Add(1) - 1 {
+				work(int(i))
+			}
+		})
+	}
+	running.Wait()
+}
