@@ -18,20 +18,21 @@ import (
 // such as opening sockets, logs and certificates, has been done.
 type Change struct {
 	cfg       *config.Config
-	openLog   func(path string) (*os.File, error)
+	dryRun    bool
 	services  map[string]*service
 	pools     map[string]*dispatch.Settings
 	listeners map[socketKey]*serviceListener
-	opened    []listener.Listener // the new ones, which discard closes
+	opened    []listener.Listener // the new ones, which Discard closes
+	created   []string            // the new log files, which Discard removes
 
 	previous          map[string]*service
 	previousListeners map[socketKey]*serviceListener
 	connIDs           map[*listener.QUIC]quic.ConnectionIDGenerator
 }
 
-func newChange(cfg *config.Config, openLog func(string) (*os.File, error)) *Change {
+func newChange(cfg *config.Config, dryRun bool) *Change {
 	return &Change{
-		cfg: cfg, openLog: openLog, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
+		cfg: cfg, dryRun: dryRun, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
 		listeners: map[socketKey]*serviceListener{}, connIDs: map[*listener.QUIC]quic.ConnectionIDGenerator{},
 	}
 }
@@ -40,7 +41,7 @@ func newChange(cfg *config.Config, openLog func(string) (*os.File, error)) *Chan
 // change must be committed or discarded before another is prepared. After an error
 // nothing has changed.
 func (t *Tier) Prepare(cfg *config.Config) (*Change, error) {
-	c := newChange(cfg, proxy.OpenLogFile)
+	c := newChange(cfg, false)
 	if err := t.prepare(c); err != nil {
 		c.Discard()
 		return nil, err
@@ -63,7 +64,7 @@ func (t *Tier) Commit(c *Change) {
 // DryRun returns the error that Prepare would. It binds new ports for a moment,
 // and creates no file.
 func (t *Tier) DryRun(cfg *config.Config) error {
-	c := newChange(cfg, func(path string) (*os.File, error) { return nil, proxy.CheckLogFile(path) })
+	c := newChange(cfg, true)
 	defer c.Discard()
 	return t.prepare(c)
 }
@@ -129,6 +130,17 @@ func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
 	return nil
 }
 
+func (c *Change) openLog(path string) (*os.File, error) {
+	if c.dryRun {
+		return nil, proxy.CheckLogFile(path)
+	}
+	file, created, err := proxy.OpenLogFile(path)
+	if created {
+		c.created = append(c.created, path)
+	}
+	return file, err
+}
+
 func (t *Tier) listen(cfg *config.Config, key socketKey, ids quic.ConnectionIDGenerator) (listener.Listener, error) {
 	options := listener.Options{Address: key.address, Inherited: t.options.Inherit(key.String()), Log: t.options.Log}
 	if options.Inherited != nil {
@@ -153,6 +165,12 @@ func (c *Change) Discard() {
 	for _, s := range c.services {
 		proxy.CloseLogFile(s.logFile)
 	}
+	for _, path := range c.created {
+		// A predecessor may have begun to write there meanwhile.
+		if info, _ := os.Stat(path); info != nil && info.Size() == 0 {
+			_ = os.Remove(path) // an empty file does no harm
+		}
+	}
 }
 
 func (t *Tier) commitPoolsLocked(c *Change) {
@@ -165,9 +183,9 @@ func (t *Tier) commitPoolsLocked(c *Change) {
 }
 
 func (t *Tier) commitServicesLocked(c *Change, policy *acl.Policy) {
-	pools := map[string]*dispatch.Pool{}
-	for name := range c.pools {
-		pools[name] = t.pools[name]
+	pools := map[string]dispatch.Target{}
+	for name, settings := range c.pools {
+		pools[name] = t.pools[name].Under(settings)
 	}
 	for l, ids := range c.connIDs {
 		l.SetIDGenerator(ids)

@@ -17,6 +17,7 @@ import (
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/panics"
 )
 
 // maintenanceInterval is how often idle connections, success rates and certificate files are checked.
@@ -112,15 +113,19 @@ func (t *Tier) maintain(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case now := <-ticker.C:
-			// Reading files may hang, so it is done without t.mu, which the control goroutine needs.
-			for _, s := range t.sweep(now) {
-				if s.certificates != nil {
-					s.certificates.Reload()
-				}
-			}
-			t.findWeaknesses(now)
+			panics.Contain(func() { t.tick(now) })
 		}
 	}
+}
+
+func (t *Tier) tick(now time.Time) {
+	// Reading files may hang, so it is done without t.mu, which the control goroutine needs.
+	for _, s := range t.sweep(now) {
+		if s.certificates != nil {
+			s.certificates.Reload()
+		}
+	}
+	t.findWeaknesses(now)
 }
 
 // sweep frees the listeners, logs and pools that have finished draining, and

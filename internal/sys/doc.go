@@ -8,6 +8,7 @@
 //   - lasterr: the outcome of the latest attempt in the background
 //   - wholefile: reading a file only when it is complete
 //   - concurrent: sleeping, waking and running in parallel
+//   - panics: surviving a panic in one request or health check
 //   - offheap: arrays outside the Go heap
 //   - spin: locks for pinned workers
 //   - prefetch: the CPU's prefetch hint

@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/caddyserver/certmagic"
 	"go.uber.org/zap"
@@ -16,6 +17,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/sys/logqueue"
+	"example.com/fwd/internal/sys/panics"
 )
 
 // certmagic's file locks ignore the logger that it is given. They use the one that Default
@@ -41,18 +43,22 @@ type ACMEOptions struct {
 	CleartextPort uint16
 }
 
+// storageTimeout is the longest that a handshake waits for the stored certificates.
+const storageTimeout = 5 * time.Second
+
 type acmeManager struct {
 	hosts  []string
 	cache  *certmagic.Cache
 	magic  *certmagic.Config
 	issuer *certmagic.ACMEIssuer
 	stop   context.CancelFunc
+	loaded chan struct{} // closed once the stored certificates have been read
 }
 
 // StartACME obtains and renews certificates in the background, until StopACME.
 // The listeners must already be open, or certmagic opens its own.
 func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
-	a, log := &acmeManager{hosts: settings.Hosts}, s.log.Named("acme")
+	a, log := &acmeManager{hosts: settings.Hosts, loaded: make(chan struct{})}, s.log.Named("acme")
 	built := make(chan struct{})
 	a.cache = certmagic.NewCache(certmagic.CacheOptions{Logger: log, GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) {
 		<-built
@@ -72,9 +78,21 @@ func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
 	var ctx context.Context
 	ctx, a.stop = context.WithCancel(context.Background())
 	s.acme.Store(a)
-	// Stored certificates are loaded before this returns, so a restart serves them at once.
-	if err := a.magic.ManageAsync(ctx, a.hosts); err != nil {
-		log.Error("cannot manage certificates; mend the cause and restart", zap.Error(err))
+	go panics.Contain(func() {
+		defer close(a.loaded)
+		// It reads the stored certificates, and may ask for their OCSP responses, before it returns.
+		if err := a.magic.ManageAsync(ctx, a.hosts); err != nil && ctx.Err() == nil {
+			log.Error("cannot manage certificates; mend the cause and restart", zap.Error(err))
+		}
+	})
+}
+
+// awaitStored holds up a handshake just after a start, which would otherwise find no certificate.
+func (a *acmeManager) awaitStored(hello *tls.ClientHelloInfo) {
+	select {
+	case <-a.loaded:
+	case <-hello.Context().Done():
+	case <-time.After(storageTimeout):
 	}
 }
 

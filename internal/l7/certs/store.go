@@ -20,6 +20,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/sys/lasterr"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/sys/wholefile"
 )
 
@@ -72,7 +73,7 @@ func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
 	}
 	s.publishIndexLocked()
 	s.Config = &tls.Config{
-		GetCertificate: s.certificate, MinVersion: settings.MinVersion, CipherSuites: cipherSuites, NextProtos: []string{"h2", "http/1.1", "http/1.0"},
+		GetCertificate: s.containedCertificate, MinVersion: settings.MinVersion, CipherSuites: cipherSuites, NextProtos: []string{"h2", "http/1.1", "http/1.0"},
 		GetConfigForClient: s.challengeConfig,
 	}
 	if len(settings.ClientCA) > 0 {
@@ -159,10 +160,17 @@ func (s *Store) publishIndexLocked() {
 	s.index.Store(next)
 }
 
+// containedCertificate catches a panic, because QUIC's handshakes run on goroutines of crypto/tls.
+func (s *Store) containedCertificate(hello *tls.ClientHelloInfo) (chosen *tls.Certificate, err error) {
+	panicked := panics.Catch(func() { chosen, err = s.certificate(hello) })
+	return chosen, cmp.Or(panicked, err)
+}
+
 // certificate prefers an exact name to a wildcard, and defaults to the first certificate.
 func (s *Store) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	name, index, acme := strings.ToLower(hello.ServerName), s.index.Load(), s.acme.Load()
 	if acme != nil && slices.Contains(acme.hosts, name) {
+		acme.awaitStored(hello)
 		if issued, err := acme.magic.GetCertificate(hello); err == nil {
 			return issued, nil
 		}

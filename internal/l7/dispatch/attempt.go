@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"example.com/fwd/internal/l7/upstream"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -51,11 +52,17 @@ func (a *Attempt) setBody(body httpmsg.Body) {
 
 // send blocks until the attempt has a response head or a fault.
 func (a *Attempt) send() {
+	if err := panics.Catch(a.roundTrip); err != nil {
+		a.fault = Panicked(err)
+	}
+}
+
+func (a *Attempt) roundTrip() {
 	j, start := a.job, uptime()
 	a.backend.traffic.Requests.Add(1)
 	grpc := j.replay != nil && strings.HasPrefix(a.request.Header.Get("Content-Type"), "application/grpc")
 	a.watchdog.start(start, j.Timeouts, grpc, a.cancel)
-	call := upstream.Call{Request: &a.request, MaxPending: j.state.Breakers.Pending}
+	call := upstream.Call{Request: &a.request, MaxPending: j.state.Breakers.Pending, Cancel: a.cancel}
 	if !a.hedge {
 		call.OnInterim = j.OnInterim
 	}
@@ -108,8 +115,11 @@ func (a *Attempt) CancelCause() *Fault {
 	if a.ctx.Err() == nil {
 		return nil
 	}
-	if fault, ok := errors.AsType[*Fault](context.Cause(a.ctx)); ok {
+	cause := context.Cause(a.ctx)
+	if fault, ok := errors.AsType[*Fault](cause); ok {
 		return fault
+	} else if errors.Is(cause, panics.ErrPanic) {
+		return Panicked(cause)
 	}
 	return ClientGone
 }
@@ -153,6 +163,13 @@ func (a *Attempt) Close() {
 
 // Context is cancelled when the attempt times out or is abandoned.
 func (a *Attempt) Context() context.Context { return a.ctx }
+
+// Contain runs a part of the request's work, and cancels the attempt if that panics.
+func (a *Attempt) Contain(part func()) {
+	if err := panics.Catch(part); err != nil {
+		a.cancel(err)
+	}
+}
 
 // MarkProgress restarts the stream timeout. A tunnel calls it when data passes.
 func (a *Attempt) MarkProgress() { a.watchdog.progress() }

@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"example.com/fwd/internal/l7/upstream"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -52,6 +53,11 @@ func Malformed(malformed *httpmsg.Malformed) *Fault {
 	return &Fault{Status: malformed.Status, Cause: cause, Err: malformed}
 }
 
+// Panicked returns the fault for an error of panics.Catch.
+func Panicked(err error) *Fault {
+	return &Fault{Status: http.StatusInternalServerError, Cause: "panic", Err: err}
+}
+
 // bodyFault returns the fault for an error in reading a client's body.
 func bodyFault(err error) *Fault {
 	if fault, ok := errors.AsType[*Fault](err); ok {
@@ -65,6 +71,8 @@ func bodyFault(err error) *Fault {
 
 func backendFault(f *upstream.Failure) *Fault {
 	switch {
+	case errors.Is(f.Err, panics.ErrPanic):
+		return Panicked(f.Err)
 	case errors.Is(f.Err, upstream.ErrTooManyPending):
 		return tooManyPending
 	case errors.Is(f.Err, upstream.ErrNoConnection):

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"time"
+
+	"example.com/fwd/internal/sys/panics"
 )
 
 func (j *Job) hedgeable() bool { return j.Request.Idempotent() && !j.Request.WebSocket }
@@ -52,7 +54,7 @@ func (j *Job) sendHedged(ctx context.Context, first *Attempt) *Attempt {
 			loser = second
 		}
 		loser.cancel(nil)
-		go func() { (<-results).Close() }()
+		go panics.Contain(func() { (<-results).Close() })
 	} else {
 		winner.Close()
 		winner = <-results

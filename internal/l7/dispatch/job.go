@@ -9,6 +9,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -36,12 +37,15 @@ func (j *Job) Attempts() int { return len(j.tried) }
 
 // Do sends the job's request, with retries and hedging. It returns either the
 // attempt that got the response, which the caller must close, or a fault.
-func (p *Pool) Do(ctx context.Context, j *Job) (*Attempt, *Fault) {
-	j.pool, j.state, j.tried = p, p.state.Load(), j.triedStorage[:0]
+func (t Target) Do(ctx context.Context, j *Job) (a *Attempt, fault *Fault) {
+	p := t.pool
+	j.pool, j.state, j.tried = p, t.state(), j.triedStorage[:0]
 	if !p.active.TryAcquire(j.state.Breakers.Active) {
 		return nil, tooManyActive
 	}
-	a, fault := j.run(ctx)
+	if err := panics.Catch(func() { a, fault = j.run(ctx) }); err != nil {
+		fault = Panicked(err)
+	}
 	if fault != nil {
 		p.active.Release()
 		return nil, fault

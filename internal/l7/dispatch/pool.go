@@ -48,7 +48,20 @@ type Settings struct {
 	name    string
 	passive *config.Passive
 	tls     *tls.Config
+	latest  atomic.Pointer[poolState] // the pool's last state under these settings
 }
+
+// Target is a pool as the routes of one configuration know it. A reload changes pools and
+// routes one after the other, and no request may be routed by the one and sent by the other.
+type Target struct {
+	pool     *Pool
+	settings *Settings
+}
+
+// Under returns the target for settings that the pool has been updated with.
+func (p *Pool) Under(settings *Settings) Target { return Target{p, settings} }
+
+func (t Target) state() *poolState { return t.settings.latest.Load() }
 
 // NewSettings prepares the settings of a pool, whose HTTP field must be set.
 func NewSettings(p *config.Pool) (s *Settings, err error) {
@@ -100,6 +113,7 @@ func (p *Pool) Update(settings *Settings, picker *balance.Picker, members []*poo
 		next.indexStickyTokens()
 	}
 	p.state.Store(next)
+	settings.latest.Store(next)
 	for id, b := range previous.backends {
 		if next.backends[id] != b {
 			b.remove()

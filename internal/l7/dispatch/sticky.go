@@ -62,8 +62,8 @@ func (s *poolState) indexStickyTokens() {
 
 // StickySession helps a traffic split keep a session in one pool. It reports whether
 // the request has a valid cookie of this pool, and the value of its sticky header.
-func (p *Pool) StickySession(header httpmsg.Header) (hasCookie bool, key string) {
-	s := p.state.Load()
+func (t Target) StickySession(header httpmsg.Header) (hasCookie bool, key string) {
+	s := t.state()
 	_, hasCookie = s.targets[s.cookie(header)]
 	return hasCookie, s.hashKey(header)
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/panics"
 )
 
 // watchdog cancels an attempt that has stalled. Which timeout applies depends on
@@ -29,7 +30,7 @@ func (w *watchdog) start(now time.Duration, timeouts config.HTTPTimeouts, grpc b
 	w.timeouts, w.grpc, w.cancel = timeouts, grpc, cancel
 	w.lastProgress.Store(int64(now))
 	w.mu.Lock()
-	w.timer = time.AfterFunc(w.shortestTimeout(), w.check)
+	w.timer = time.AfterFunc(w.shortestTimeout(), w.fire)
 	w.mu.Unlock()
 }
 
@@ -42,6 +43,12 @@ func (w *watchdog) progress() { w.lastProgress.Store(int64(uptime())) }
 func (w *watchdog) responseStarted(now time.Duration) {
 	w.lastProgress.Store(int64(now))
 	w.responding.Store(true)
+}
+
+func (w *watchdog) fire() {
+	if err := panics.Catch(w.check); err != nil {
+		w.cancel(err)
+	}
 }
 
 func (w *watchdog) check() {

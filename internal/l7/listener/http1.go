@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -36,9 +37,9 @@ type http1Conn struct {
 
 func (c *http1Conn) serve(ctx context.Context) {
 	c.writer = http1.NewWriter(deadlineWriter{c.clientConn})
-	c.hangupTimer = time.AfterFunc(hangupInterval, c.checkHangup)
+	c.hangupTimer = time.AfterFunc(hangupInterval, panics.Contained(c.checkHangup))
 	defer c.hangupTimer.Stop()
-	defer context.AfterFunc(c.draining, c.startDrain)()
+	defer context.AfterFunc(c.draining, panics.Contained(c.startDrain))()
 	for wait := time.Duration(0); c.awaitRequest(wait); wait = c.IdleTimeout {
 		head := bytes.HasPrefix(c.reader.PeekBuffered(), []byte(http.MethodHead+" "))
 		request, keepAlive, err := c.reader.ReadRequest()

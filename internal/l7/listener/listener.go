@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +17,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/sys/lasterr"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -134,7 +134,7 @@ func (s *baseListener) shutdown(cleanup func()) {
 	}
 	go func() {
 		s.running.Wait()
-		cleanup()
+		panics.Contain(cleanup)
 		close(s.done)
 	}()
 }
@@ -142,13 +142,6 @@ func (s *baseListener) shutdown(cleanup func()) {
 func (s *baseListener) Done() <-chan struct{} { return s.done }
 
 func (s *baseListener) Abort() { s.abort() }
-
-// recoverPanic keeps a panic in one connection from ending the process.
-func (s *baseListener) recoverPanic() {
-	if cause := recover(); cause != nil {
-		s.log.Error("a connection ended in a panic; please report this", zap.Any("panic", cause), zap.ByteString("stack", debug.Stack()))
-	}
-}
 
 // interimGate keeps interim (1xx) responses, which other goroutines write, from
 // following the final response.

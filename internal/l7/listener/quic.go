@@ -12,6 +12,7 @@ import (
 	"github.com/quic-go/quic-go/http3"
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -48,8 +49,9 @@ func ListenQUIC(o Options, ids quic.ConnectionIDGenerator) (*QUIC, error) {
 	l := &QUIC{socket: socket}
 	l.init(o.Address, o.Log)
 	l.SetIDGenerator(ids)
-	socket.stripHeader = func(datagram []byte, from *net.UDPAddr) []byte {
-		return l.current.Load().stripProxyHeader(datagram, from)
+	socket.stripHeader = func(datagram []byte, from *net.UDPAddr) (rest []byte) {
+		panics.Contain(func() { rest = l.current.Load().stripProxyHeader(datagram, from) })
+		return rest
 	}
 	// Stateless resets stay off, because in an upgrade they would end the other process's connections.
 	l.transport = &quic.Transport{
@@ -106,10 +108,13 @@ func (l *QUIC) Stop(handover bool) {
 		if err := l.socket.handOver(); err != nil {
 			l.log.Warn("some HTTP/3 connections will not survive the upgrade", zap.Error(err))
 		}
-	} else if l.listener != nil {
-		l.listener.Close()
 	}
-	l.running.Go(l.socket.awaitNoClients)
+	l.running.Go(func() {
+		if !handover && l.listener != nil {
+			l.listener.Close() // it waits for the handshakes under way
+		}
+		l.socket.awaitNoClients()
+	})
 	l.shutdown(func() {
 		l.transport.Close()
 		l.socket.Close()
@@ -125,13 +130,12 @@ func (l *QUIC) accept() {
 		release := l.socket.track(addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr()))
 		go func() {
 			defer release()
-			l.serve(conn)
+			panics.Contain(func() { l.serve(conn) })
 		}()
 	}
 }
 
 func (l *QUIC) serve(conn *quic.Conn) {
-	defer l.recoverPanic()
 	closeConn := func() { _ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "") }
 	defer closeConn()
 	gen := conn.Context().Value(generationKey{}).(*generation)
@@ -140,7 +144,7 @@ func (l *QUIC) serve(conn *quic.Conn) {
 		return
 	}
 	defer service.ReleaseConn()
-	defer context.AfterFunc(l.aborted, closeConn)()
+	defer context.AfterFunc(l.aborted, panics.Contained(closeConn))()
 	if !l.awaitHandshake(conn) {
 		service.CountFault(badHandshake)
 		return
@@ -165,7 +169,7 @@ func (l *QUIC) serve(conn *quic.Conn) {
 	}
 	defer context.AfterFunc(gen.draining, func() {
 		time.Sleep(drainGrace)
-		_ = server.Shutdown(conn.Context())
+		panics.Contain(func() { _ = server.Shutdown(conn.Context()) })
 	})()
 	_ = server.ServeQUICConn(conn) // the error only says how the client disconnected
 }

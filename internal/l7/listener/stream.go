@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -25,14 +26,17 @@ func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
 	w := &streamResponder{to: to, control: http.NewResponseController(to), writeTimeout: h.Timeouts.Body, head: from.Method == http.MethodHead}
 	defer w.endInterim()
 	var err error
-	if request, malformed := h.fromNetHTTP(from, w); malformed != nil {
-		err = h.service().Reject(h.info, from.Method, malformed, w)
-	} else {
-		err = h.service().Serve(from.Context(), h.info, request, w)
-	}
-	if err != nil {
+	if panicked := panics.Catch(func() { err = h.serve(from, w) }); panicked != nil || err != nil {
 		panic(http.ErrAbortHandler) // the only way to reset a stream
 	}
+}
+
+func (h streamHandler) serve(from *http.Request, w *streamResponder) error {
+	request, malformed := h.fromNetHTTP(from, w)
+	if malformed != nil {
+		return h.service().Reject(h.info, from.Method, malformed, w)
+	}
+	return h.service().Serve(from.Context(), h.info, request, w)
 }
 
 func (h streamHandler) fromNetHTTP(from *http.Request, w *streamResponder) (*httpmsg.Request, *httpmsg.Malformed) {

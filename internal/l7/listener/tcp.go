@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/l7/rawtcp"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -84,7 +85,7 @@ func (l *TCP) accept() {
 		if service := gen.service(); service.AcquireConn() {
 			l.running.Go(func() {
 				defer service.ReleaseConn()
-				l.serve(socket, gen)
+				panics.Contain(func() { l.serve(socket, gen) })
 			})
 		} else {
 			socket.Close()
@@ -93,7 +94,6 @@ func (l *TCP) accept() {
 }
 
 func (l *TCP) serve(socket *net.TCPConn, gen *generation) {
-	defer l.recoverPanic()
 	defer socket.Close()
 	ctx, cancel := context.WithCancel(l.aborted)
 	defer cancel()

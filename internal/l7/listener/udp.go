@@ -12,6 +12,8 @@ import (
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/sys/panics"
 )
 
 const (
@@ -127,7 +129,7 @@ func (s *udpSocket) handOver() error {
 		if err != nil {
 			failure = err
 		} else {
-			go s.readConnected(client.socket)
+			go panics.Contain(func() { s.readConnected(client.socket) })
 		}
 	}
 	return errors.Join(failure, setOption(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 0))

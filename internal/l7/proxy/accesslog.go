@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/panics"
 )
 
 const (
@@ -45,13 +46,19 @@ type LogEntry struct {
 	Detail    string     `json:"detail,omitempty"`
 }
 
-// OpenLogFile opens a log's destination for appending.
-func OpenLogFile(path string) (*os.File, error) {
+// OpenLogFile opens a log's destination for appending. created says that it did not exist.
+func OpenLogFile(path string) (file *os.File, created bool, err error) {
 	if path == config.StandardOutput {
-		return os.Stdout, nil
+		return os.Stdout, false, nil
 	}
 	// Without O_NONBLOCK, opening a FIFO waits for a reader.
-	return os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE|unix.O_NONBLOCK, 0o640)
+	const flags, mode = os.O_WRONLY | os.O_APPEND | os.O_CREATE | unix.O_NONBLOCK, 0o640
+	file, err = os.OpenFile(path, flags|os.O_EXCL, mode)
+	if err == nil {
+		return file, true, nil
+	}
+	file, err = os.OpenFile(path, flags, mode)
+	return file, false, err
 }
 
 // CheckLogFile returns the error that OpenLogFile would. It does not open the path,
@@ -152,7 +159,7 @@ func (l *AccessLog) run() {
 		complete := batch.Len()
 		select {
 		case e := <-l.entries:
-			_ = encoder.Encode(e) // a LogEntry always encodes
+			panics.Contain(func() { _ = encoder.Encode(e) }) // a LogEntry always encodes
 		case <-l.changed:
 		case <-l.closing:
 			closing = true

@@ -10,6 +10,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/dispatch"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -43,9 +44,18 @@ type request struct {
 }
 
 // Serve implements httpmsg.Handler.
-func (s *Service) Serve(ctx context.Context, conn *httpmsg.ConnInfo, message *httpmsg.Request, w httpmsg.Responder) error {
+func (s *Service) Serve(ctx context.Context, conn *httpmsg.ConnInfo, message *httpmsg.Request, w httpmsg.Responder) (err error) {
 	r := s.newRequest(conn, message, w)
 	defer r.finish()
+	if panicked := panics.Catch(func() { err = r.serve(ctx) }); panicked != nil {
+		r.fault = dispatch.Panicked(panicked)
+		return panicked // the response may have begun, so it is reset
+	}
+	return err
+}
+
+func (r *request) serve(ctx context.Context) error {
+	s, conn, message := r.service, r.conn, r.message
 	r.origin = httpmsg.SetForwarded(message, conn, s.TrustedProxies)
 	var err error
 	r.input, err = newMatchInput(message, r.origin.Client)

@@ -30,7 +30,7 @@ type Access interface {
 type Service struct {
 	*config.HTTPService
 	Name     string
-	Pools    map[string]*dispatch.Pool
+	Pools    map[string]dispatch.Target
 	Access   Access
 	Log      *AccessLog // nil: none
 	Counters *Counters

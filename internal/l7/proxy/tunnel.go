@@ -15,11 +15,18 @@ func (r *request) tunnel(attempt *dispatch.Attempt) error {
 	}
 	defer context.AfterFunc(attempt.Context(), func() { client.Close() })()
 	inbound := make(chan int64)
-	go func() { inbound <- r.copyTunnel(attempt.Tunnel, client, attempt) }()
-	r.bytesOut = r.copyTunnel(client, attempt.Tunnel, attempt)
+	go func() { inbound <- r.relayTunnel(attempt.Tunnel, client, attempt) }()
+	r.bytesOut = r.relayTunnel(client, attempt.Tunnel, attempt)
 	r.bytesIn.Store(<-inbound)
 	r.fault = attempt.CancelCause()
 	return nil
+}
+
+// relayTunnel is copyTunnel, except that a panic cancels the attempt, which closes both
+// connections.
+func (r *request) relayTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt) (total int64) {
+	attempt.Contain(func() { total = r.copyTunnel(to, from, attempt) })
+	return total
 }
 
 // copyTunnel relays one direction. It passes EOF on as a half-close, and closes

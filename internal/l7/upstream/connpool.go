@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net/http"
 	"net/netip"
 	"sync"
@@ -16,6 +17,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/breaker"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -63,6 +65,17 @@ type Call struct {
 	// Fresh asks for a connection that has not been idle.
 	Fresh      bool
 	MaxPending int
+	// Cancel ends the context of Do, with a panic in the call's own goroutines as the cause.
+	Cancel context.CancelCauseFunc
+}
+
+// contain runs a part of the call, and cancels the call if that panics.
+func (c *Call) contain(part func()) error {
+	err := panics.Catch(part)
+	if err != nil {
+		c.Cancel(err)
+	}
+	return err
 }
 
 // Exchange is a response in progress. Close it exactly once, even if the body is unread.
@@ -129,13 +142,15 @@ func (p *ConnPool) Abort() {
 		c.abort()
 	}
 	for _, c := range p.http2Conns {
-		go c.Close()
+		go closeContained(c)
 	}
 }
 
 func (p *ConnPool) expired(created, lastUsed, now time.Time) bool {
 	return now.Sub(lastUsed) >= p.options.IdleTimeout || now.Sub(created) >= p.options.MaxAge
 }
+
+func closeContained(c io.Closer) { panics.Contain(func() { c.Close() }) }
 
 func always(_, _ time.Time) bool { return true }
 

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -27,6 +28,7 @@ type http1Exchange struct {
 	pool      *ConnPool
 	conn      *http1Conn
 	stopAbort func() bool // keeps the context from aborting conn; false if it already has
+	call      Call
 	response  *httpmsg.Response
 	keepAlive bool
 	complete  bool // the response has been read to its end
@@ -41,18 +43,14 @@ func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) 
 		if err != nil {
 			return nil, &Failure{Err: err, Unsent: true}
 		}
-		x := &http1Exchange{pool: p, conn: c, stopAbort: context.AfterFunc(ctx, c.abort)}
-		sent, err := x.sendIfUsable(call.Request)
+		x := &http1Exchange{pool: p, conn: c, call: call, stopAbort: context.AfterFunc(ctx, c.abort)}
+		sent, stale := true, false
+		if panicked := call.contain(func() { sent, stale, err = x.roundTrip() }); panicked != nil {
+			err = panicked
+		}
 		if !sent && ctx.Err() == nil {
 			x.Close()
 			continue
-		}
-		if err == nil {
-			_, err = c.reader.Peek(1)
-		}
-		stale := err != nil && !c.lastUsed.IsZero()
-		if err == nil {
-			err = x.receive(&call)
 		}
 		if err != nil {
 			x.Close()
@@ -60,6 +58,19 @@ func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) 
 		}
 		return x, nil
 	}
+}
+
+// roundTrip sends the request and reads the head of its response. stale says that a reused
+// connection failed before the response began.
+func (x *http1Exchange) roundTrip() (sent, stale bool, err error) {
+	sent, err = x.sendIfUsable(x.call.Request)
+	if err == nil {
+		_, err = x.conn.reader.Peek(1)
+	}
+	if err != nil {
+		return sent, !x.conn.lastUsed.IsZero(), err
+	}
+	return sent, false, x.receive(&x.call)
 }
 
 // sendIfUsable sends nothing if, since its last response, the backend has closed
@@ -88,7 +99,11 @@ func (x *http1Exchange) send(r *httpmsg.Request) error {
 	if r.ExpectContinue {
 		x.proceed = make(chan bool, 1)
 	}
-	go func() { x.bodySent <- x.sendBody(r.Body) }()
+	go func() {
+		var err error
+		panicked := x.call.contain(func() { err = x.sendBody(r.Body) })
+		x.bodySent <- cmp.Or(panicked, err)
+	}()
 	return nil
 }
 

@@ -99,7 +99,7 @@ func (p *ConnPool) releaseHTTP1(c *http1Conn, reusable bool) {
 // closeHTTP1Locked closes a connection that is not in the idle list.
 func (p *ConnPool) closeHTTP1Locked(c *http1Conn) {
 	if c.isTLS() {
-		go c.Close() // sending close_notify may block
+		go closeContained(c) // sending close_notify may block
 	} else {
 		c.abort()
 	}

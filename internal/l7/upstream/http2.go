@@ -22,6 +22,7 @@ var errClosesAtOnce = errors.New("the backend closes each connection at once; ch
 type http2Exchange struct {
 	pool         *ConnPool
 	conn         *http2Conn
+	call         Call
 	cancel       context.CancelFunc
 	raw          *http.Response
 	response     httpmsg.Response
@@ -38,12 +39,15 @@ func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) 
 	if err != nil {
 		return nil, &Failure{Err: err, Unsent: true}
 	}
-	x := &http2Exchange{pool: p, conn: c, onInterim: call.OnInterim}
+	x := &http2Exchange{pool: p, conn: c, call: call, onInterim: call.OnInterim}
 	ctx, x.cancel = context.WithCancel(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
 		WroteHeaders:   func() { x.wroteHeaders.Store(true) },
 		Got1xxResponse: x.gotInterim,
 	}))
-	x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, call.Request)) //nolint:bodyclose // x.Close closes it
+	roundTrip := func() { x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, &x.call)) } //nolint:bodyclose // x.Close closes it
+	if panicked := call.contain(roundTrip); panicked != nil {
+		err = panicked
+	}
 	x.mu.Lock()
 	x.onInterim = nil
 	x.mu.Unlock()
@@ -59,9 +63,14 @@ func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) 
 		p.releaseHTTP2(c, false, lost)
 		return nil, failure
 	}
-	if malformed := x.receive(call.Request.Method); malformed != nil {
+	var malformed *httpmsg.Malformed
+	err = call.contain(func() { malformed = x.receive(call.Request.Method) })
+	if malformed != nil {
+		err = malformed
+	}
+	if err != nil {
 		x.Close()
-		return nil, &Failure{Err: malformed}
+		return nil, &Failure{Err: err}
 	}
 	return x, nil
 }
@@ -114,7 +123,8 @@ func (x *http2Exchange) receive(method string) *httpmsg.Malformed {
 	return nil
 }
 
-func (p *ConnPool) toNetHTTP(ctx context.Context, r *httpmsg.Request) *http.Request {
+func (p *ConnPool) toNetHTTP(ctx context.Context, call *Call) *http.Request {
+	r := call.Request
 	target := &url.URL{Scheme: "http", Host: r.Host}
 	if p.options.TLS != nil {
 		target.Scheme = "https"
@@ -138,7 +148,7 @@ func (p *ConnPool) toNetHTTP(ctx context.Context, r *httpmsg.Request) *http.Requ
 				out.Trailer[http.CanonicalHeaderKey(name)] = nil
 			}
 		}
-		out.Body, out.ContentLength = newRequestBody(ctx, r.Body, out.Trailer), r.Length
+		out.Body, out.ContentLength = newRequestBody(ctx, call, out.Trailer), r.Length
 	}
 	return out.WithContext(ctx)
 }
@@ -158,7 +168,7 @@ func (x *http2Exchange) gotInterim(status int, header textproto.MIMEHeader) erro
 			if earlier != nil {
 				<-earlier
 			}
-			onInterim(status, httpmsg.FromMap(http.Header(header)))
+			_ = x.call.contain(func() { onInterim(status, httpmsg.FromMap(http.Header(header))) })
 			close(interimDone)
 		}()
 	}

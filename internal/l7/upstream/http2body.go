@@ -18,7 +18,8 @@ type requestBody struct {
 	start func()
 }
 
-func newRequestBody(ctx context.Context, body httpmsg.Body, trailer http.Header) io.ReadCloser {
+func newRequestBody(ctx context.Context, call *Call, trailer http.Header) io.ReadCloser {
+	body := call.Request.Body
 	if _, inMemory := body.(*httpmsg.MemoryBody); inMemory {
 		return io.NopCloser(body)
 	}
@@ -27,9 +28,11 @@ func newRequestBody(ctx context.Context, body httpmsg.Body, trailer http.Header)
 	// Copying starts at the first Read, because reading body sends the client 100 Continue.
 	return requestBody{from, sync.OnceFunc(func() {
 		go func() {
-			if readErr, _ := httpmsg.CopyBody(pipeBodyWriter{to, trailer}, body); readErr != nil {
-				to.CloseWithError(readErr)
-			}
+			_ = call.contain(func() { // the end of ctx closes the pipe
+				if readErr, _ := httpmsg.CopyBody(pipeBodyWriter{to, trailer}, body); readErr != nil {
+					to.CloseWithError(readErr)
+				}
+			})
 		}()
 	})}
 }

@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"slices"
 	"time"
+
+	"example.com/fwd/internal/sys/panics"
 )
 
 const (
@@ -95,7 +97,7 @@ func (p *ConnPool) unlockToAwaitDialLocked(ctx context.Context, d *pendingDial) 
 	return d.err
 }
 
-func (p *ConnPool) dialHTTP2(d *pendingDial) {
+func (p *ConnPool) connectHTTP2() (*http.ClientConn, error) {
 	watched := &settingsConn{received: make(chan struct{})}
 	transport := &http.Transport{
 		// dial does the TLS handshake. The wrapper hides that, so net/http sees cleartext.
@@ -114,6 +116,15 @@ func (p *ConnPool) dialHTTP2(d *pendingDial) {
 		if err = watched.await(p.options.ConnectTimeout); err != nil {
 			conn.Close()
 		}
+	}
+	return conn, err
+}
+
+func (p *ConnPool) dialHTTP2(d *pendingDial) {
+	var conn *http.ClientConn
+	var err error
+	if panicked := panics.Catch(func() { conn, err = p.connectHTTP2() }); panicked != nil {
+		err = panicked
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -147,7 +158,7 @@ func (p *ConnPool) closeIdleHTTP2Locked(shouldClose func(created, lastUsed time.
 	p.http2Conns = slices.DeleteFunc(p.http2Conns, func(c *http2Conn) bool {
 		closing := c.streams == 0 && (c.draining || c.Err() != nil || shouldClose(c.created, c.lastUsed))
 		if closing {
-			go c.Close() // closing may block on a write
+			go closeContained(c) // closing may block on a write
 			p.freeSlotLocked()
 		}
 		return closing

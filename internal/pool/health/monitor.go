@@ -6,6 +6,8 @@ import (
 	"runtime"
 	"sync"
 	"time"
+
+	"example.com/fwd/internal/sys/panics"
 )
 
 // firstRetry is how soon a probe is repeated while none has been conclusive.
@@ -87,7 +89,7 @@ func (m *Monitor) probe() {
 
 	result := Run(m.ctx, plan.Timeout, plan.Probe)
 	if m.ctx.Err() == nil {
-		m.report(m.freeze.classify(m.ctx, plan, result))
+		panics.Contain(func() { m.report(m.freeze.classify(m.ctx, plan, result)) })
 	}
 
 	m.mu.Lock()

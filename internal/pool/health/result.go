@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"syscall"
 	"time"
+
+	"example.com/fwd/internal/sys/panics"
 )
 
 var (
@@ -64,7 +66,10 @@ func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
 	result := Result{At: time.Now(), Reason: "ok"}
 	limited, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	err := probe(limited)
+	var err error
+	if panicked := panics.Catch(func() { err = probe(limited) }); panicked != nil {
+		err = probeError{panicked.Error(), ErrInconclusive}
+	}
 	result.Latency = time.Since(result.At)
 	if err == nil {
 		return result
