@@ -6,6 +6,10 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7"
+	"example.com/fwd/internal/ops/footprint"
+	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/memory"
 )
 
 // A configuration comes from the file, from the history or from etcd. Beside the loop it is
@@ -13,20 +17,44 @@ import (
 
 // change is a configuration with all that it needs acquired.
 type change struct {
-	cfg  *config.Config
-	http *l7.Change
+	cfg       *config.Config
+	footprint footprint.Estimate
+	http      *l7.Change
+	access    acl.Change
+	pools     *pool.Change
 }
 
-// prepare changes nothing that traffic could notice.
-func (b *balancer) prepare(cfg *config.Config) (*change, error) {
-	if err := b.Packets.Prepare(cfg); err != nil {
+// prepare changes nothing that traffic could notice. What cannot be undone comes after all
+// that may refuse.
+func (b *balancer) prepare(cfg *config.Config) (c *change, err error) {
+	c = &change{cfg: cfg, footprint: footprint.Of(cfg)}
+	if err := c.footprint.Check(b.footprint); err != nil {
 		return nil, err
 	}
-	http, err := b.HTTP.Prepare(cfg)
+	memory.BoundGarbage(c.footprint.OutsideHeap())
+	c.http, err = b.HTTP.Prepare(cfg)
 	if err != nil {
 		return nil, err
 	}
-	return &change{cfg, http}, nil
+	if err := b.Packets.Prepare(cfg); err != nil {
+		c.discard()
+		return nil, err
+	}
+	c.access, c.pools = b.Access.Prepare(cfg.Access), b.Pools.Prepare(cfg.Pools)
+	return c, nil
+}
+
+// tryPrepare returns the error that prepare would, and the memory that cfg would take.
+func (b *balancer) tryPrepare(cfg *config.Config) (*admin.Memory, error) {
+	estimate := footprint.Of(cfg)
+	err := estimate.Check(b.footprint)
+	if err == nil {
+		err = b.HTTP.DryRun(cfg)
+	}
+	if err == nil {
+		err = b.Packets.CheckConfig(cfg)
+	}
+	return estimate.Report(b.footprint), err
 }
 
 func (c *change) discard() { c.http.Discard() }
@@ -35,9 +63,10 @@ func (c *change) discard() { c.http.Discard() }
 func (b *balancer) commit(c *change) {
 	cfg := c.cfg
 	b.cfg, b.configState.File, b.configState.AppliedAt = cfg, b.options.File, time.Now()
+	b.footprint = c.footprint
 	b.HTTP.Commit(c.http)
-	b.Access.Configure(cfg.Access)
-	b.Pools.Apply(cfg.Pools)
+	b.Access.Commit(c.access)
+	b.Pools.Commit(c.pools)
 	b.Packets.Configure(cfg)
 	b.Fleet.Configure(cfg)
 	b.Etcd.Configure(cfg)

@@ -22,9 +22,11 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/handover"
 	"example.com/fwd/internal/ops/command"
+	"example.com/fwd/internal/ops/footprint"
 	"example.com/fwd/internal/ops/history"
 	"example.com/fwd/internal/ops/monitor"
 	"example.com/fwd/internal/sys/logqueue"
+	"example.com/fwd/internal/sys/panics"
 )
 
 // tickInterval is how often the loop checks deadlines and retries failed steps.
@@ -56,10 +58,12 @@ type balancer struct {
 	supervisor *supervisor
 
 	// changing is held for the whole of a change, and never by the loop. It guards history
-	// and Etcd. cfg changes only on the loop while changing is held, so either may read it.
-	changing sync.Mutex
-	cfg      *config.Config
-	history  *history.History
+	// and Etcd. cfg and footprint change only on the loop while changing is held,
+	// so either may read them.
+	changing  sync.Mutex
+	cfg       *config.Config
+	footprint footprint.Estimate
+	history   *history.History
 	// upgrading is held for the whole of an upgrade. It guards ownership and successor.
 	upgrading sync.Mutex
 	successor *handover.Successor // set once it forwards
@@ -95,6 +99,7 @@ func Run(ctx context.Context, options Options) (err error) {
 		defer b.LogQueue.CaptureStandard()()
 	}
 	b.Log, b.Queue = b.LogQueue.Log, command.NewQueue()
+	panics.LogTo(b.Log)
 	b.openVerdict()
 	if err = b.start(ctx); err == nil {
 		stopListening := b.listenForChanges()

@@ -56,16 +56,16 @@ func (b *balancer) DryRun() (admin.ConfigDiff, error) {
 	}
 	defer b.changing.Unlock()
 	_, cfg, err := b.rereadConfig()
-	if err == nil {
-		err = b.Packets.CheckConfig(cfg)
-	}
-	if err == nil {
-		err = b.HTTP.DryRun(cfg)
-	}
 	if err != nil {
 		return admin.ConfigDiff{}, err
 	}
-	return diff.Between(b.statesAround(cfg)), nil
+	takes, err := b.tryPrepare(cfg)
+	if err != nil {
+		return admin.ConfigDiff{}, err
+	}
+	changes := diff.Between(b.statesAround(cfg))
+	changes.Memory = takes
+	return changes, nil
 }
 
 // statesAround returns the current state, and the state that applying next would lead to.

@@ -47,7 +47,7 @@ func (b *balancer) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.openAdminSocket, b.lockStateDir, b.openMonitor, b.openComponents} {
+	for _, step := range []func(*config.Config) error{b.openAdminSocket, b.lockStateDir, b.openMonitor, b.checkMemoryAtStart, b.openComponents} {
 		if err := step(cfg); err != nil {
 			return err
 		}

@@ -10,6 +10,8 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/diff"
+	"example.com/fwd/internal/ops/footprint"
+	"example.com/fwd/internal/sys/memory"
 )
 
 // checkResult is what `fwd check --json` prints.
@@ -18,7 +20,8 @@ type checkResult struct {
 	Valid  bool         `json:"valid"`
 	Errors []checkError `json:"errors"`
 	// Etcd is set for a file whose pools and services come from etcd.
-	Etcd bool `json:"etcd,omitempty"`
+	Etcd   bool          `json:"etcd,omitempty"`
+	Memory *admin.Memory `json:"memory,omitempty"`
 	*diff.Size
 	*admin.ConfigDiff
 }
@@ -65,9 +68,14 @@ func checkFile(file, against string) (checkResult, error) {
 	for _, e := range configErrs {
 		result.Errors = append(result.Errors, checkError{e.At.File, e.At.Line, e.Message})
 	}
+	var running footprint.Estimate
 	if old != nil {
+		running = footprint.Of(old)
 		changes := diff.Between(diff.AllHealthy(old), diff.AllHealthy(cfg))
 		result.ConfigDiff = &changes
+	}
+	if result.Valid {
+		result.Memory = footprint.Of(cfg).Report(running)
 	}
 	return result, err
 }
@@ -80,6 +88,24 @@ func printCheck(result checkResult) {
 	}
 	if result.ConfigDiff != nil {
 		printChanges(*result.ConfigDiff)
+	}
+	printMemory(result.Memory, result.ConfigDiff != nil)
+}
+
+// printMemory prints nothing for nil, which an older fwd sends.
+func printMemory(m *admin.Memory, asChange bool) {
+	if m == nil {
+		return
+	}
+	var largest []string
+	for i, part := range m.Parts {
+		if i < 3 && part.Bytes >= 1<<20 {
+			largest = append(largest, memory.Format(part.Bytes)+" for "+part.Name)
+		}
+	}
+	fmt.Printf("memory: about %s, with %s\n", memory.Format(m.Bytes), strings.Join(largest, ", "))
+	if asChange && m.ExtraBytes >= 1<<20 {
+		fmt.Printf("memory: the reload takes %s on top of what the previous configuration has\n", memory.Format(m.ExtraBytes))
 	}
 }
 

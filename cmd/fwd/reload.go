@@ -20,6 +20,7 @@ func reloadCommand() *cobra.Command {
 				changes, err := f.client.DryRun(cmd.Context())
 				return printResult(changes, err, f.asJSON, func(changes admin.ConfigDiff) {
 					printChanges(changes)
+					printMemory(changes.Memory, true)
 					fmt.Println("dry run: nothing was applied")
 				})
 			}
@@ -27,6 +28,6 @@ func reloadCommand() *cobra.Command {
 			return printResult(state, err, f.asJSON, func(state admin.ConfigState) { fmt.Println("reloaded", state.File) })
 		},
 	}
-	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would change, and what share of each pool's slots would move")
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would change, what share of each pool's slots would move, and the memory it would take")
 	return f.addTo(cmd)
 }

@@ -22,6 +22,8 @@ type ConfigDiff struct {
 	Tables []TableChange `json:"tables"`
 	// Restart lists the changed keys that a reload cannot apply.
 	Restart []string `json:"restart"`
+	// Memory is set by a dry run.
+	Memory *Memory `json:"memory,omitempty"`
 }
 
 // The kinds of Change.

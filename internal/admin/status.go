@@ -23,6 +23,7 @@ type Status struct {
 	BGP        *BGP           `json:"bgp,omitempty"`
 	Fleet      *Fleet         `json:"fleet,omitempty"`
 	Etcd       *Etcd          `json:"etcd,omitempty"`
+	Panics     uint64         `json:"panics" metric:"fwd_panics_total" help:"Requests, connections and health checks that a bug in fwd ended."`
 	// Drops counts dropped frames by reason. Reasons at zero are left out.
 	Drops map[string]uint64 `json:"drops"`
 	// Events counts notable things other than drops. Those at zero are left out.

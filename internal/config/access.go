@@ -2,10 +2,13 @@ package config
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"maps"
 	"slices"
+	"strings"
 
 	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/sys/memory"
 )
 
 // Limits on access rules.
@@ -152,11 +155,21 @@ func (a *accessDecoder) listFile(f field) *acl.List {
 	if !ok {
 		return nil
 	}
+	digest := sha256.Sum256([]byte(text))
+	if list := listsInUse.find(path, digest); list != nil {
+		a.countPrefixes(f, list)
+		return list
+	}
+	if err := memory.Check(memory.Heap(strings.Count(text, "\n") * acl.PrefixSize)); err != nil {
+		a.addf(f.line, "%s %s %v; raise that, or shorten the list", f.key, quote(path), err)
+		return nil
+	}
 	list, lineErr := acl.ReadList(path, text)
 	if lineErr != nil {
 		a.addf(f.line, "%s %s, line %d: %s %v", f.key, quote(path), lineErr.Line, quote(lineErr.Text), lineErr.Err)
 		return nil
 	}
+	listsInUse.add(path, digest, list)
 	a.countPrefixes(f, list)
 	return list
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"example.com/fwd/internal/sys/memory"
 	"example.com/fwd/internal/sys/wholefile"
 )
 
@@ -21,6 +23,9 @@ const (
 	// a moment, because a child of its writer holds the descriptor between fork and exec.
 	writerTimeout = time.Second
 )
+
+// About the bytes that the YAML parser needs at its peak, for each value or else each byte.
+const parsedValueSize, parsedByteSize = 1200, 100
 
 // Load reads and validates the file at path, which may be a pipe. Any error is of type Errors.
 func Load(path string) (*Config, error) {
@@ -71,6 +76,10 @@ func Parse(name string, data []byte) (*Config, error) {
 
 // decode parses the text, and has read make a Config of its top-level mapping.
 func (s Source) decode(read func(*decoder, section) *Config) (*Config, error) {
+	values := bytes.Count(s.Text, []byte("\n")) + bytes.Count(s.Text, []byte(","))
+	if err := memory.Check(memory.Heap(min(values*parsedValueSize, len(s.Text)*parsedByteSize))); err != nil {
+		return nil, Errors{{At: Position{File: s.File}, Message: fmt.Sprintf("parsing the file %v; raise that, or shorten it", err)}}
+	}
 	d := &decoder{errorList: &errorList{file: s.File}, dir: s.Dir, writerWait: writerTimeout, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
 	var cfg *Config
 	if root := parseTree(d.errorList, s.Text); root != nil {
@@ -95,6 +104,11 @@ func readFileOrPipe(path string) ([]byte, error) {
 
 // readFile reads a regular file once it is complete, which must be within wait.
 func readFile(path string, limit int, wait time.Duration) ([]byte, error) {
+	if info, _ := os.Stat(path); info != nil && info.Size() <= int64(limit) {
+		if err := memory.Check(memory.Heap(2 * int(info.Size()))); err != nil { // as bytes, and decoded
+			return nil, fmt.Errorf("reading the file %w; raise that, or shorten it", err)
+		}
+	}
 	data, err := wholefile.Read(path, limit, wait)
 	if errors.Is(err, wholefile.ErrTooLarge) {
 		return nil, tooLarge(limit)

@@ -25,13 +25,7 @@ func (t *tier) CheckConfig(cfg *config.Config) error {
 }
 
 func (t *tier) checkHost(cfg *config.Config) error {
-	if err := plan.Check(cfg.PacketTier(), t.network.Table(), ephemeralPorts()); err != nil {
-		return err
-	}
-	if size, memory := t.tables.Flows.Size(usesNAT(cfg)), host.Memory(); size > memory {
-		return fmt.Errorf("%d flows take %d MiB and the host has %d; lower dataplane.max_flows", cfg.Dataplane.MaxFlows, size>>20, memory>>20)
-	}
-	return nil
+	return plan.Check(cfg.PacketTier(), t.network.Table(), ephemeralPorts())
 }
 
 // Prepare commits the flow table's memory now, so that it is not faulted in during a flood.

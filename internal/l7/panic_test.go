@@ -58,7 +58,8 @@ func (r *fixture) serveWith(w *tripwire, poolKeys, serviceKeys, backend string) 
 	web, options := cfg.Services[0].HTTP, listener.Options{Address: netip.MustParseAddrPort(r.Address), Log: zap.NewNop()}
 	shared := &listener.Settings{IdleTimeout: time.Minute, Timeouts: web.Timeouts, Limits: web.Limits}
 	var l listener.Listener
-	if r.secure = web.TLS != nil; r.secure {
+	r.secure = web.TLS != nil
+	if r.secure {
 		store, storeErr := certs.New(web.TLS, options.Log)
 		check(r.t, storeErr)
 		ids, idErr := listener.NewIDGenerator(web.HTTP3)

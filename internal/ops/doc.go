@@ -2,6 +2,7 @@
 //
 //   - command: carrying out the admin socket's requests
 //   - diff: comparing two configurations
+//   - footprint: the memory that a configuration takes
 //   - history: the last configurations, for a rollback
 //   - etcd: a fleet's configuration in etcd
 //   - verdict: deciding whether the services and the node are well

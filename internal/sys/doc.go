@@ -9,6 +9,7 @@
 //   - wholefile: reading a file only when it is complete
 //   - concurrent: sleeping, waking and running in parallel
 //   - panics: surviving a panic in one request or health check
+//   - memory: whether the host, the cgroup and the rlimits have room
 //   - offheap: arrays outside the Go heap
 //   - spin: locks for pinned workers
 //   - prefetch: the CPU's prefetch hint

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/offheap"
@@ -47,6 +48,9 @@ type subscriber struct {
 	wake    chan struct{}
 	cancel  context.CancelFunc
 }
+
+// SlotSize is the bytes that a feed takes for each slot of the table.
+const SlotSize = int(unsafe.Sizeof(cacheEntry{}))
 
 // NewFeed returns a feed for a table with the given number of slots.
 func NewFeed(table flowrecord.Table, slots int) (*Feed, error) {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/panics"
 )
 
 // Status collects the status of every component in one turn of the control loop.
@@ -19,7 +20,7 @@ func (h *Handler) status() admin.Status {
 		Version: h.version, PID: os.Getpid(), StartedAt: h.startedAt, Config: state, Fleet: p.Fleet.Status(), Etcd: p.Etcd.Status(),
 		Access: admin.AccessStats{Prefixes: cfg.Access.Prefixes, Blocks: len(p.Access.Blocks())},
 	}
-	status.Log.Lost = p.LogQueue.Lost()
+	status.Log.Lost, status.Panics = p.LogQueue.Lost(), panics.Count()
 	if geoIP := cfg.Access.GeoIP; geoIP != nil {
 		status.Access.CountryNetworks = geoIP.Len()
 	}

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"sync/atomic"
 	"time"
+	"unsafe"
 )
 
 var started = time.Now()
@@ -71,6 +72,9 @@ func (b *bucket) draw(r Rate, wanted int, now, until time.Duration) int {
 
 // entriesPerSet makes a set one cache line of keys and one of buckets.
 const entriesPerSet = 8
+
+// SourceSize is the bytes that a limit per source takes for each of its MaxSources.
+const SourceSize = int(unsafe.Sizeof(sourceSet{})) / entriesPerSet
 
 // sourceTable has a bucket for each source, in a set-associative table of fixed size.
 //

@@ -35,6 +35,9 @@ func ParsePrefix(text string) (netip.Prefix, error) {
 	return prefix, nil
 }
 
+// PrefixSize is about the bytes that a scattered prefix takes in a List or a GeoIP. Neighbours take less.
+const PrefixSize = 100
+
 // List is prefixes from one file. Once rules hold it, it must not change.
 type List struct {
 	file    string

@@ -14,7 +14,8 @@ func TestAPanicCostsOneCheck(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		results, probes, before := make(chan Result), 0, panics.Count()
 		probe := func(context.Context) error {
-			if probes++; probes == 1 {
+			probes++
+			if probes == 1 {
 				panic("in the probe")
 			}
 			return nil

@@ -118,7 +118,7 @@ func (s *Set) createMaps() (err error) {
 	if err != nil || !s.cfg.Offload {
 		return err
 	}
-	s.Cache, err = s.Steering.AddCache(2 * s.cfg.MaxFlows)
+	s.Cache, err = s.Steering.AddCache(cacheEntries(&s.cfg))
 	if err != nil {
 		return err
 	}

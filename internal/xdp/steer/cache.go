@@ -20,10 +20,20 @@ const (
 	maxCacheBits = 20
 )
 
+func cacheBits(entries int) int {
+	return min(max(bits.Len(uint(entries-1)), minCacheBits), maxCacheBits)
+}
+
+// CacheSize is how many bytes AddCache takes.
+func CacheSize(entries int) int {
+	const ipv4Entry, ipv6Entry = 64, 128 // as in the maps' definitions
+	return (ipv4Entry + ipv6Entry) << cacheBits(entries)
+}
+
 // AddCache gives the programs that are loaded from now on a flow cache of
 // about this many entries. It is usable until Close.
 func (s *Steering) AddCache(entries int) (*flowcache.Cache, error) {
-	size := min(max(bits.Len(uint(entries-1)), minCacheBits), maxCacheBits)
+	size := cacheBits(entries)
 	c := &flowcache.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}
 	s.cache = c
 	s.spec.Maps["cache4"].MaxEntries, s.spec.Maps["cache6"].MaxEntries = 1<<size, 1<<size

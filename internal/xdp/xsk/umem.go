@@ -23,6 +23,10 @@ const hugePage = 2 << 20
 
 func (u *umem) size(frames int) int { return frames*int(u.frameSize) + 8*(frames+1) }
 
+// BufferSize is the bytes of the frames of so many groups, which have so many sockets in all.
+// LargeFrames doubles it.
+func BufferSize(groups, sockets int) int { return (sockets + groups) * ringSize * FrameSize }
+
 // frameOf is the address of the frame that d points into.
 func (u *umem) frameOf(d Desc) uint64 { return d.Addr &^ (u.frameSize - 1) }
 
