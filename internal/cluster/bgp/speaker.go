@@ -14,6 +14,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -79,14 +80,7 @@ func (s *Speaker) Announce(cfg *config.BGP, addrs []netip.Addr) {
 	}
 	if changed || cfg != s.wanted.cfg {
 		s.wanted.cfg, s.wanted.addrs = cfg, addrs
-		s.requestPassLocked()
-	}
-}
-
-func (s *Speaker) requestPassLocked() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
+		concurrent.Notify(s.wake)
 	}
 }
 
@@ -94,7 +88,7 @@ func (s *Speaker) requestPassLocked() {
 func (s *Speaker) Await() {
 	s.mu.Lock()
 	passed := s.nextPass
-	s.requestPassLocked()
+	concurrent.Notify(s.wake)
 	s.mu.Unlock()
 	select {
 	case <-passed:

@@ -13,6 +13,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -115,13 +116,8 @@ func (k *Keeper) Watch(ctx context.Context, checkWorkers func() error) {
 }
 
 func everyPulse(ctx context.Context, do func()) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pulse):
-			do()
-		}
+	for concurrent.Sleep(ctx, pulse, nil) {
+		do()
 	}
 }
 
