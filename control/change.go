@@ -5,6 +5,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4/handover"
 	"example.com/fwd/internal/l7"
 	"example.com/fwd/internal/ops/footprint"
 	"example.com/fwd/internal/policy/acl"
@@ -66,6 +67,7 @@ func (b *balancer) commit(c *change) {
 	b.footprint = c.footprint
 	b.HTTP.Commit(c.http)
 	b.Access.Commit(c.access)
+	b.lingerers.SetAccess(&handover.Access{Rules: acl.Portable(cfg.Access), Services: l7.ServicesByAddress(cfg)})
 	b.Pools.Commit(c.pools)
 	b.Packets.Configure(cfg)
 	b.Fleet.Configure(cfg)

@@ -52,6 +52,7 @@ type balancer struct {
 	command.Components
 	options   Options
 	ownership *handover.Ownership
+	lingerers *handover.Lingerers
 	// running ends when the process is told to stop.
 	running    context.Context
 	endRunning context.CancelFunc
@@ -64,9 +65,11 @@ type balancer struct {
 	cfg       *config.Config
 	footprint footprint.Estimate
 	history   *history.History
-	// upgrading is held for the whole of an upgrade. It guards ownership and successor.
+	// upgrading is held for the whole of an upgrade. It guards ownership, successor, link and move.
 	upgrading sync.Mutex
 	successor *handover.Successor // set once it forwards
+	link      *handover.Link      // to the process that serves from then on; nil if that keeps none
+	move      *handover.Move      // of the latest upgrade
 	// steps carries an upgrade's requests to the loop, also while it takes no commands.
 	steps *command.Queue
 
@@ -152,6 +155,7 @@ func (b *balancer) Update() {
 		b.Log.Error("the host is not as the configuration needs it; retrying", zap.Error(err))
 	}
 	b.reconcileErr = err
+	b.lingerers.Update()
 	if b.Verdict.Current() != nil { // or else the start is under way
 		b.Judge()
 	}

@@ -171,6 +171,10 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 		}
 	})
 	b.Packets.SetPools(b.Pools)
+	b.lingerers, err = b.ownership.InheritLingerers(b.Pools, b.Orders)
+	if err != nil {
+		return err
+	}
 	b.Access = acl.NewManager(b.Orders)
 	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.ownership.InheritFile, Policy: b.Access.Policy})
 	return nil
@@ -238,6 +242,9 @@ func (b *balancer) takeOver(ctx context.Context) error {
 func (b *balancer) catchUp(changes handover.Changes) {
 	b.Pools.CatchUp(changes.Health)
 	b.catchUpOrders(changes.Orders)
+	for pid, usage := range changes.Usage {
+		b.Pools.SetUsage(pid, usage)
+	}
 }
 
 func (b *balancer) reconcileAndWait() error {

@@ -68,7 +68,13 @@ func (b *balancer) stop(ctx context.Context, cause error) error {
 // wait is left to finish, which the caller runs after all other cleanups.
 func (b *balancer) stopHTTP(ctx context.Context) (finish func()) {
 	if b.successor == nil {
+		var stopping sync.WaitGroup
+		if !b.ownership.Passive() {
+			stopping.Go(func() { b.lingerers.Stop(lingerersTimeout) })
+		}
 		b.HTTP.Close(httpShutdownTimeout)
+		stopping.Wait()
+		b.lingerers.Close()
 		return func() {}
 	}
 	idle := b.HTTP.Stop(true)
@@ -78,5 +84,7 @@ func (b *balancer) stopHTTP(ctx context.Context) (finish func()) {
 		lingering.Wait()
 		b.HTTP.Close(httpShutdownTimeout)
 		b.Pools.Close()
+		b.move.Wait()
+		b.link.Close()
 	}
 }

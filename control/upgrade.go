@@ -48,12 +48,16 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 	if err := errors.Join(b.BGP.CheckHandover(), b.Etcd.SaveLastGood()); err != nil {
 		return nil, stats, err
 	}
-	listeners, err := b.HTTP.Files()
+	files, err := b.HTTP.Files()
 	if err != nil {
 		return nil, stats, err
 	}
-	for _, file := range listeners {
+	b.move, err = b.lingerers.PrepareMove(files)
+	for _, file := range files {
 		defer file.Close()
+	}
+	if err != nil {
+		return nil, stats, err
 	}
 
 	b.step(func() {
@@ -61,9 +65,10 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 		b.Update() // so that the manifest has the IDs that the workers use
 	})
 	manifest := b.Packets.BeginHandover()
+	manifest.Lingering = b.move.PIDs()
 	version := b.Orders.Version()
 	manifest.Catalog.Pools, manifest.Orders = b.Pools.Save(true), b.Orders.All()
-	successor, err = b.ownership.StartSuccessor(b.running, append([]string{binary}, b.options.Command[1:]...), manifest, listeners)
+	successor, err = b.ownership.StartSuccessor(b.running, append([]string{binary}, b.options.Command[1:]...), manifest, files)
 	if err != nil {
 		return nil, stats, b.cancelHandover(err)
 	}
@@ -90,11 +95,14 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 func (b *balancer) seal(manifest *handover.Manifest, ordersVersion int64) handover.Changes {
 	b.step(func() { b.sealed = true })
 	b.Packets.AwaitAddresses()
-	return handover.Changes{Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools), Orders: b.Orders.NewerThan(ordersVersion)}
+	return handover.Changes{
+		Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools), Orders: b.Orders.NewerThan(ordersVersion), Usage: b.firstUsage(),
+	}
 }
 
 // cancelHandover has this process go on alone, and returns the cause.
 func (b *balancer) cancelHandover(cause error) error {
+	b.move.Cancel()
 	b.step(func() {
 		b.sealed = false
 		b.Pools.FreezeMembers(false)
@@ -128,7 +136,7 @@ func (b *balancer) finishUpgrade(binary string, successor *handover.Successor, s
 	if !stats.PausedAt.IsZero() {
 		gap = time.Since(stats.PausedAt)
 	}
-	b.successor = successor
+	b.successor, b.link = successor, b.move.Finish(successor)
 	b.Log.Info("upgraded", zap.Int("pid", successor.PID()), zap.Int("flows", stats.Flows), zap.Duration("gap", gap))
 	if b.running.Err() != nil { // the order to stop came too late to cancel the upgrade
 		successor.Signal(syscall.SIGTERM)

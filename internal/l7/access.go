@@ -1,9 +1,11 @@
 package l7
 
 import (
+	"cmp"
 	"net/netip"
 	"sync/atomic"
 
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/listener"
 	"example.com/fwd/internal/policy/acl"
 )
@@ -14,6 +16,10 @@ import (
 type serviceListener struct {
 	listener.Listener
 	latest atomic.Pointer[serviceACL]
+
+	// The tier's mutex guards these, which are set after an upgrade.
+	handedOver netip.AddrPort // its address
+	heir       string         // the successor's service at that address
 }
 
 // serviceACL is the access control of a listener's current or most recent service.
@@ -37,11 +43,34 @@ func (l *serviceListener) serve(s *service, policy *acl.Policy) {
 // rejects the same clients while it drains.
 func (l *serviceListener) updatePolicy(policy *acl.Policy, removed bool) {
 	next := *l.latest.Load()
-	next.gate = policy.Gate(next.service.config.Name)
+	next.gate = policy.Gate(cmp.Or(l.heir, next.service.config.Name))
 	if removed {
 		next.gate = next.gate.WithPrevious(next.rules)
 	}
 	l.latest.Store(&next)
+}
+
+// ServicesByAddress names the service of each HTTP listener, for a predecessor's FollowServices.
+func ServicesByAddress(cfg *config.Config) map[netip.AddrPort]string {
+	names := map[netip.AddrPort]string{}
+	for i := range cfg.Services {
+		if s := (service{config: &cfg.Services[i]}); s.config.HTTP != nil {
+			for _, key := range s.sockets() {
+				names[key.address] = s.config.Name
+			}
+		}
+	}
+	return names
+}
+
+// FollowServices has the next policy judge the connections that are left after an upgrade by
+// the services that have their listeners now, as after a reload.
+func (t *Tier) FollowServices(names map[netip.AddrPort]string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, l := range t.stopping {
+		l.heir = cmp.Or(names[l.handedOver], l.heir)
+	}
 }
 
 // listenerAccess implements proxy.Access for a service on one listener. A request

@@ -196,8 +196,9 @@ func (t *Tier) Files() (map[string]*os.File, error) {
 func (t *Tier) Stop(handover bool) <-chan struct{} {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, l := range t.listeners {
+	for key, l := range t.listeners {
 		l.Stop(handover)
+		l.handedOver = key.address
 		t.stopping = append(t.stopping, l)
 	}
 	t.listeners = nil

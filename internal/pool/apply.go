@@ -158,7 +158,7 @@ func (m *Manager) reapLocked(p *pool, now time.Time) {
 		if mem.status == statusDraining {
 			m.updateStatusLocked(mem, now)
 		}
-		if !mem.removed || !m.stoppedOnWorkersLocked(mem) {
+		if !mem.removed || !m.stoppedEverywhereLocked(mem) {
 			return false
 		}
 		if _, tracked := mem.load.Flows(); tracked > 0 {

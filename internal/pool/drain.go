@@ -13,11 +13,14 @@ const (
 	causeOperator = "operator"
 	causeWeight   = "weight"
 	causeRemoved  = "removed"
+	causeFollowed = "followed" // only in a process that lingers, which shows no status
 )
 
 // drainCauseLocked returns why mem is being drained, or "" if it is not.
 func (m *Manager) drainCauseLocked(mem *member) string {
 	switch {
+	case !m.directions[mem].Deadline.IsZero():
+		return causeFollowed
 	case mem.removed:
 		return causeRemoved
 	case m.drains.covering(mem) != nil:

@@ -154,6 +154,9 @@ func (m *Manager) stopServingLocked(mem *member, now time.Time) {
 	if drain := m.drains.covering(mem); drain != nil {
 		mem.deadline = earliest(mem.deadline, drain.Deadline)
 	}
+	if d, following := m.directions[mem]; following && m.drainCauseLocked(mem) != "" {
+		mem.deadline = earliest(d.Deadline, never)
+	}
 	mem.weightPercent, mem.slowStartAt = 0, time.Time{}
 	switch {
 	case mem.dead() || !now.Before(mem.deadline):

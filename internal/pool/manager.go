@@ -62,6 +62,7 @@ type Manager struct {
 	drains            drains
 	events            eventLog
 	peerVotes         map[uint64]voteCount // by member.voteKey
+	lingering
 }
 
 // New returns a manager without pools.

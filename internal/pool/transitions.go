@@ -79,7 +79,7 @@ func (m *Manager) logResetLocked(mem *member) {
 func (m *Manager) statusOfLocked(mem *member) string {
 	switch {
 	case m.drainCauseLocked(mem) != "":
-		if m.stoppedOnWorkersLocked(mem) && mem.openFlows() <= 0 {
+		if m.stoppedEverywhereLocked(mem) && mem.openFlows() <= 0 {
 			return statusDrained
 		}
 		return statusDraining
@@ -97,6 +97,7 @@ const reasonDeadline = "drain_timeout has passed"
 
 var drainReasons = map[string]string{
 	causeOperator: "drained by the operator",
+	causeFollowed: "the process that has taken over drains it",
 	causeWeight:   "its weight is 0",
 	causeRemoved:  "it left the file, or the DNS answer for its name",
 }

@@ -14,7 +14,16 @@
 //
 // Until it has sent msgCommit, the predecessor can kill the successor and carry on.
 //
-// Start at ownership.go. The predecessor runs successor.go, and the successor predecessor.go.
+// A predecessor lingers while it has HTTP connections. It keeps a link to the process that
+// serves, on a socket of its own, unless either is of the first release:
+//
+//	msgUsage                  --->   counts its requests
+//	obeys                     <---   msgInstruction
+//	goes over to that socket  <---   msgMove, with a socket to the next successor
+//	stops                     <---   msgStop
+//
+// Start at ownership.go. The predecessor runs successor.go and link.go, and the successor
+// predecessor.go and lingerers.go.
 package handover
 
 import (
@@ -42,7 +51,7 @@ const (
 	firstFD     = 3
 	maxMessage  = 1 << 30
 	// abilities is the payload of msgLoaded: what a successor can do that the first release cannot.
-	abilities = "orders"
+	abilities = "orders link"
 )
 
 // Manifest is what a successor needs besides the flows. It travels as JSON between releases, so
@@ -61,6 +70,9 @@ type Manifest struct {
 	RebindTime time.Duration `json:",omitempty"`
 	// Orders is the whole store. It is nil only if the predecessor is of the first release.
 	Orders []orders.Order
+	// Lingering has the PIDs of the predecessor and of those before it that still run. The files
+	// include a link to each.
+	Lingering []int `json:",omitempty"`
 }
 
 // Changes is what has happened in the predecessor since it sent the manifest. It is the
@@ -68,6 +80,8 @@ type Manifest struct {
 type Changes struct {
 	Health pool.Saved
 	Orders []orders.Order
+	// Usage has the first report of each lingering process, by PID.
+	Usage map[int]*pool.Usage
 }
 
 // envelope is the payload of msgManifest. Files names the descriptors that follow firstFD, and the
@@ -90,6 +104,10 @@ const (
 	msgCommit
 	msgForwarding
 	msgFailure
+	msgUsage
+	msgInstruction
+	msgMove // without a socket if the next successor keeps no links
+	msgStop
 )
 
 // channel is the handover socket. It prefixes each message with its type and length.
@@ -100,8 +118,10 @@ type channel struct {
 
 const headerSize = 5
 
-func newChannel(fd int) (*channel, error) {
-	file := os.NewFile(uintptr(fd), "handover")
+func newChannel(fd int) (*channel, error) { return channelOn(os.NewFile(uintptr(fd), "handover")) }
+
+// channelOn closes file.
+func channelOn(file *os.File) (*channel, error) {
 	defer file.Close()
 	conn, err := net.FileConn(file)
 	if err != nil {
@@ -111,8 +131,12 @@ func newChannel(fd int) (*channel, error) {
 	return &channel{Conn: conn}, nil
 }
 
+func header(k messageType, size int) []byte {
+	return binary.BigEndian.AppendUint32([]byte{byte(k)}, uint32(size))
+}
+
 func (c *channel) send(k messageType, payload []byte) error {
-	parts := net.Buffers{binary.BigEndian.AppendUint32([]byte{byte(k)}, uint32(len(payload))), payload}
+	parts := net.Buffers{header(k, len(payload)), payload}
 	_, err := parts.WriteTo(c.Conn)
 	return err
 }

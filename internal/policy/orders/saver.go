@@ -7,10 +7,12 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 
 	"example.com/fwd/internal/sys/atomicfile"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -31,6 +33,7 @@ type saving struct {
 	dir                   string
 	warn                  func(message string, cause error)
 	wake, closing, closed chan struct{}
+	closeOnce             sync.Once
 
 	// These belong to Open, and then to the saver.
 	released []Order  // from the first release's files
@@ -59,8 +62,11 @@ func (s *Store) StartSaving() {
 	go s.saveUntilClosed()
 }
 
-// Close saves what is left, and leaves the files to the next process.
-func (s *Store) Close() {
+// Close saves what is left, and leaves the files to the next process. The store goes on in
+// memory. Close may be called again.
+func (s *Store) Close() { s.closeOnce.Do(s.close) }
+
+func (s *Store) close() {
 	close(s.closing)
 	select {
 	case <-s.closed:
@@ -132,10 +138,7 @@ func (s *Store) requestSaveLocked() {
 	if s.revision == s.tried+1 {
 		s.waitingSince = time.Now()
 	}
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
+	concurrent.Notify(s.wake)
 }
 
 func (s *Store) saveUntilClosed() {
