@@ -3,6 +3,7 @@ package control
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"time"
 
@@ -18,8 +19,8 @@ const lingerersTimeout = httpShutdownTimeout + 2*time.Second
 
 // linger is the control loop of a process that has handed over, for as long as it has HTTP
 // connections. It obeys the process that serves, and reports to it. Without a link its backends'
-// drains still end on time, and their checks go on.
-func (b *balancer) linger(ctx context.Context, idle <-chan struct{}) {
+// drains still end on time, and their checks go on. It fails if the process that serves has died.
+func (b *balancer) linger(ctx context.Context, idle <-chan struct{}) error {
 	b.Orders.Close() // from here on the store is only a copy
 	ticker := time.NewTicker(tickInterval)
 	defer ticker.Stop()
@@ -30,15 +31,15 @@ func (b *balancer) linger(ctx context.Context, idle <-chan struct{}) {
 		b.link.Report(b.Pools.Usage())
 		select {
 		case <-idle:
-			return
+			return nil
 		case <-ctx.Done():
-			return
+			return nil
 		case err := <-b.link.Ended():
 			if errors.Is(err, handover.ErrStop) {
 				b.Log.Info("closing the last connections", zap.Error(err))
-				return
+				return nil
 			}
-			b.successorDied(err)
+			return fmt.Errorf("the process that took over has died (%w), so this one has closed its connections; start fwd again", err)
 		case instruction := <-b.link.Instructions():
 			b.obey(instruction)
 		case <-b.Pools.Changed():
@@ -60,11 +61,6 @@ func (b *balancer) obey(instruction handover.Instruction) {
 		b.HTTP.FollowServices(access.Services)
 		b.Access.Configure(acl.Config(access.Rules))
 	}
-}
-
-// successorDied is called on the lingering loop if the link breaks without a clean stop.
-func (b *balancer) successorDied(cause error) {
-	b.Log.Error("the process that took over has died", zap.Error(cause))
 }
 
 // firstUsage is what this process and those before it have open, by PID.

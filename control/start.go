@@ -134,6 +134,9 @@ func (b *balancer) lockStateDir(cfg *config.Config) (err error) {
 	}
 	b.ownership.PassFile(lockFile, lock)
 	b.cleanups = append(b.cleanups, lock.Close)
+	if !b.ownership.Upgraded() {
+		b.ownership.EndUnlinked(0)
+	}
 	return nil
 }
 
@@ -231,6 +234,9 @@ func (b *balancer) takeOver(ctx context.Context) error {
 			b.Log.Warn("systemd will notice a crash only by its watchdog, until the previous process has gone", zap.Error(err))
 		}
 		b.Update() // the predecessor cannot resume, so a failure is retried
+		if err := b.ownership.NoteUnlinked(); err != nil {
+			b.Log.Warn("a stop will not end the previous process; send it SIGTERM then", zap.Error(err))
+		}
 	} else if err := b.reconcileAndWait(); err != nil {
 		return err
 	}

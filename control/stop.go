@@ -46,12 +46,12 @@ func (b *balancer) onStop(cleanup func()) {
 
 // stop closes whatever start has opened, which may not be everything. It returns cause,
 // joined with any errors of its own.
-func (b *balancer) stop(ctx context.Context, cause error) error {
+func (b *balancer) stop(ctx context.Context, cause error) (err error) {
 	b.Queue.Stop()
 	b.BGP.Close(b.ownership.OtherIsServing())
 	if b.HTTP != nil {
 		finish := b.stopHTTP(ctx)
-		defer finish()
+		defer func() { err = errors.Join(err, finish()) }()
 	}
 	if cause != nil {
 		b.ownership.ReportFailure(cause)
@@ -66,25 +66,30 @@ func (b *balancer) stop(ctx context.Context, cause error) error {
 
 // stopHTTP lets open requests finish. After an upgrade they have no time limit, so the
 // wait is left to finish, which the caller runs after all other cleanups.
-func (b *balancer) stopHTTP(ctx context.Context) (finish func()) {
+func (b *balancer) stopHTTP(ctx context.Context) (finish func() error) {
 	if b.successor == nil {
 		var stopping sync.WaitGroup
 		if !b.ownership.Passive() {
 			stopping.Go(func() { b.lingerers.Stop(lingerersTimeout) })
+			stopping.Go(func() { b.ownership.EndUnlinked(lingerersTimeout) })
 		}
 		b.HTTP.Close(httpShutdownTimeout)
 		stopping.Wait()
 		b.lingerers.Close()
-		return func() {}
+		return func() error { return nil }
 	}
 	idle := b.HTTP.Stop(true)
-	var lingering sync.WaitGroup
-	lingering.Go(func() { b.linger(ctx, idle) })
-	return func() {
-		lingering.Wait()
-		b.HTTP.Close(httpShutdownTimeout)
+	lingered := make(chan error, 1)
+	go func() { lingered <- b.linger(ctx, idle) }()
+	return func() error {
+		crash, grace := <-lingered, httpShutdownTimeout
+		if crash != nil {
+			grace = 0 // no order would reach these connections, and the next start needs their ports
+		}
+		b.HTTP.Close(grace)
 		b.Pools.Close()
 		b.move.Wait()
 		b.link.Close()
+		return crash
 	}
 }

@@ -101,7 +101,8 @@ func (c Client) askWho(ctx context.Context, method, path string, result *StopRes
 	if err := errors.Join(conn.SetDeadline(time.Now().Add(requestTimeout)), process.RecordSenders(conn), request.Write(conn)); err != nil {
 		return 0, err
 	}
-	if sender, err = process.Sender(conn); err != nil {
+	sender, err = process.Sender(conn)
+	if err != nil {
 		return 0, err
 	}
 	response, err := http.ReadResponse(bufio.NewReader(conn), request)

@@ -15,6 +15,7 @@ import (
 // Predecessor is the new process's handle on the old one.
 type Predecessor struct {
 	Manifest
+	pid     int
 	channel *channel
 	files   map[string]*os.File
 }
@@ -25,11 +26,12 @@ func findPredecessor() (*Predecessor, error) {
 		return nil, nil //nolint:nilnil // an ordinary start
 	}
 	_ = os.Unsetenv(envVariable) // fails only for a bad name
+	pid := creatorOf(firstFD)
 	c, err := newChannel(firstFD)
 	if err != nil {
 		return nil, err
 	}
-	p := &Predecessor{channel: c, files: map[string]*os.File{}}
+	p := &Predecessor{pid: pid, channel: c, files: map[string]*os.File{}}
 	if err := p.readManifest(); err != nil {
 		p.sendFailure(err)
 		return nil, err

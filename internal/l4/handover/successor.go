@@ -109,7 +109,8 @@ func (s *Successor) spawn(command []string, socket int, contents *envelope, file
 		return fmt.Errorf("run %s: %w", command[0], err)
 	}
 	child, _ := os.FindProcess(pid) // it cannot fail on Linux
-	if s.process, err = process.Open(pid); err != nil {
+	s.process, err = process.Open(pid)
+	if err != nil {
 		_ = child.Kill()
 	}
 	exit := make(chan *os.ProcessState, 1)

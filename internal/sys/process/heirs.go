@@ -1,7 +1,6 @@
 package process
 
 import (
-	"bytes"
 	"fmt"
 	"os"
 	"slices"
@@ -40,7 +39,7 @@ func NewHeirs(fds []uintptr) Heirs {
 // Kill kills all heirs but the one with the PID spare, and waits up to timeout until they have
 // ended. It returns their names. It misses those that this user may not look into.
 func (h Heirs) Kill(spare int, timeout time.Duration) (killed []string) {
-	expired := time.After(timeout)
+	deadline := time.Now().Add(timeout)
 	for { // an heir may have forked meanwhile
 		found, names := h.find(spare)
 		if len(found) == 0 {
@@ -51,9 +50,7 @@ func (h Heirs) Kill(spare int, timeout time.Duration) (killed []string) {
 			_ = p.Signal(unix.SIGKILL) // the wait then runs out
 		}
 		for _, p := range found {
-			select {
-			case <-p.Done():
-			case <-expired:
+			if ended := p.Await(time.Until(deadline)); !ended {
 				return killed
 			}
 		}
@@ -86,17 +83,4 @@ func (h Heirs) heldBy(pid int) bool {
 		target, _ := os.Readlink(folder + fd.Name())
 		return h.sockets[target]
 	})
-}
-
-// readStat returns a process's name and the tick at which it started, or -1 if it has gone.
-func readStat(pid int) (name string, started int64) {
-	const startTime = 19 // among the fields after the name; see proc_pid_stat(5)
-	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	open, end := bytes.IndexByte(stat, '('), bytes.LastIndexByte(stat, ')')
-	fields := bytes.Fields(stat[end+1:])
-	if open < 0 || len(fields) <= startTime {
-		return "", -1
-	}
-	started, _ = strconv.ParseInt(string(fields[startTime]), 10, 64)
-	return string(stat[open+1 : end]), started
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -50,6 +51,16 @@ func (p *Process) watch() {
 
 // Done is closed once every thread of the process has ended, and so its files are closed.
 func (p *Process) Done() <-chan struct{} { return p.done }
+
+// Await reports whether the process has ended within timeout.
+func (p *Process) Await(timeout time.Duration) (ended bool) {
+	select {
+	case <-p.done:
+		return true
+	case <-time.After(timeout):
+		return false
+	}
+}
 
 // Signal does nothing to a process that has ended.
 func (p *Process) Signal(signal syscall.Signal) (err error) {
