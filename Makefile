@@ -5,7 +5,7 @@ FUZZTIME ?= 30s
 OFFLOAD  ?= 0 1
 SOAK     ?= 10m
 SEED     ?= 1
-MACHINES ?= oldest newest
+MACHINES ?= oldest newest systemd
 PREFIX   ?= /usr/local
 
 # The latest release, from which an upgrade must keep its connections.
@@ -62,12 +62,13 @@ soak: build
 		-vet=off -count=1 -parallel 4 -timeout 0 -v -run '^TestSoak$$' ./e2e -soak $(SOAK) -seed $(SEED)
 
 # make test-vm MACHINES=newest ARGS='-run CardsBond -v'
-test-vm: need-go bin/vm/programs/fwd-released
+test-vm: build bin/vm/programs/fwd-released
 	@scripts/need $(VM_TOOLS)
 	scripts/vm/fetch bin/vm
 	GOARCH=amd64 go build -o bin/vm/programs/ ./cmd/fwd ./bench
+	packaging/stage bin/vm/programs/fwd bin/fwd bin/vm/staged /usr/local
 	for machine in $(MACHINES); do \
-		case $$machine in oldest) tests=^TestVM ;; *) tests=^TestCards ;; esac; \
+		case $$machine in oldest) tests=^TestVM ;; systemd) tests=^TestUnit ;; *) tests=^TestCards ;; esac; \
 		GOARCH=amd64 go test -tags vm -exec "'$(CURDIR)/scripts/vm/boot' '$(CURDIR)/bin/vm' $$machine" \
 			-vet=off -count=1 -parallel 2 -timeout 25m -run $$tests ./e2e $(ARGS) || exit; \
 	done
