@@ -60,10 +60,16 @@ func (r *rig) awaitServedBy(want ...string) {
 }
 
 // streamFrom opens a stream from one backend.
-func (r *rig) streamFrom(b *loopback.Backend) (s *loopback.Stream) {
+func (r *rig) streamFrom(b *loopback.Backend) *loopback.Stream {
+	r.t.Helper()
+	return r.streamTo("", b)
+}
+
+// streamTo is streamFrom for a client with another loopback address.
+func (r *rig) streamTo(client string, b *loopback.Backend) (s *loopback.Stream) {
 	r.t.Helper()
 	loopback.Eventually(r.t, func() (err error) {
-		s, err = loopback.OpenStream(r.t, "", r.Address)
+		s, err = loopback.OpenStream(r.t, client, r.Address)
 		if err == nil && s.Backend != b.Name {
 			s.Close()
 			return fmt.Errorf("no stream comes from %s", b.Name)

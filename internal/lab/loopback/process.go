@@ -25,8 +25,8 @@ const (
 	runArgument = "run-as-fwd"
 	// Every process reads this file of Dir first, and fails if it is not empty.
 	gateFile = "gate"
-	// Before that, it writes its process ID to this one.
-	newestFile = "newest"
+	// Before that, it points this link at its process ID. A link needs no room on the disk.
+	newestLink = "newest"
 )
 
 // Main is a TestMain that lets the test binary act as fwd.
@@ -47,7 +47,8 @@ func runAsFwd(file string) error {
 		os.Exit(1)
 	}()
 	dir := filepath.Dir(file)
-	if err := os.WriteFile(filepath.Join(dir, newestFile), strconv.AppendInt(nil, int64(os.Getpid()), 10), 0o600); err != nil {
+	_ = os.Remove(filepath.Join(dir, newestLink)) // the first process finds none
+	if err := os.Symlink(strconv.Itoa(os.Getpid()), filepath.Join(dir, newestLink)); err != nil {
 		return err
 	}
 	if fault, _ := os.ReadFile(filepath.Join(dir, gateFile)); len(fault) > 0 {
@@ -121,9 +122,9 @@ func (f *Fwd) Process() Process {
 // Newest returns the process that was started last, such as a successor that is being held.
 func (f *Fwd) Newest() Process {
 	f.t.Helper()
-	text, err := os.ReadFile(filepath.Join(f.Dir, newestFile))
+	text, err := os.Readlink(filepath.Join(f.Dir, newestLink))
 	check(f.t, err)
-	pid, err := strconv.Atoi(string(text))
+	pid, err := strconv.Atoi(text)
 	check(f.t, err)
 	return FindProcess(f.t, pid)
 }
@@ -141,6 +142,17 @@ func FindProcess(t testing.TB, pid int) Process {
 func (p Process) Signal(signal syscall.Signal) {
 	p.t.Helper()
 	check(p.t, unix.PidfdSendSignal(p.fd, signal, nil, 0))
+}
+
+// SetDiskFull makes every write to a file fail, or succeed again. A successor inherits that.
+func (p Process) SetDiskFull(full bool) {
+	p.t.Helper()
+	var limit unix.Rlimit
+	check(p.t, unix.Getrlimit(unix.RLIMIT_FSIZE, &limit))
+	if full {
+		limit.Cur = 0
+	}
+	check(p.t, unix.Prlimit(p.PID, unix.RLIMIT_FSIZE, &limit, nil))
 }
 
 // Running reports whether the process has yet to exit.
