@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
@@ -129,4 +130,20 @@ func TestReloadWaitsWhileTheFileIsOpenForWriting(t *testing.T) {
 	notifications.expect(".* RELOADING=1 .*")
 	r.check(writer.Close())
 	r.awaitStatus("the reload", func(s admin.Status) bool { return s.Config.Reloads == 1 })
+}
+
+func TestReloadRefusesAnAddressThatCannotBeHeld(t *testing.T) {
+	withoutOffload(t)
+	r := newRig(t, site.Options{Mode: site.IPIP, Backends: 1, Queues: 1}, site.IPv4)
+	r.config.Services = map[string]site.Keys{"web": {"mode": "ipip", "pool": site.Pool, "listen": r.web().String()}}
+	r.start()
+	r.check(r.Balancer.Sysctl("net.ipv6.conf.all.disable_ipv6=1"))
+	r.config.Services["web6"] = site.Keys{"mode": "ipip", "pool": site.Pool, "listen": r.VIP.Port(site.IPv6, backend.HTTPPort).String()}
+	r.check(r.fwd.WriteConfig(r.config))
+	r.expectCommandFails("because IPv6 is off", "reload", "--dry-run")
+	r.expectCommandFails("because IPv6 is off", "reload")
+	if services := r.status().Services; len(services) != 1 {
+		t.Errorf("the services are %+v", services)
+	}
+	r.identify(r.web())
 }

@@ -25,7 +25,17 @@ func (t *tier) CheckConfig(cfg *config.Config) error {
 }
 
 func (t *tier) checkHost(cfg *config.Config) error {
-	return plan.Check(cfg.PacketTier(), t.network.Table(), ephemeralPorts())
+	packets := cfg.PacketTier()
+	if err := plan.Check(packets, t.network.Table(), ephemeralPorts()); err != nil || !cfg.Dataplane.ManageAddresses {
+		return err
+	}
+	addresses := slices.Clone(cfg.Dataplane.SNAT)
+	for i := range packets.Services {
+		for _, listen := range packets.Services[i].Listen {
+			addresses = append(addresses, listen.Addr)
+		}
+	}
+	return t.addresses.holder.Check(addresses)
 }
 
 // Prepare commits the flow table's memory now, so that it is not faulted in during a flood.

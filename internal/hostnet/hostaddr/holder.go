@@ -86,20 +86,15 @@ func (h *Holder) open(interfaces []string) (err error) {
 // address that the host already has is left alone. After an error, the previous set is
 // restored.
 func (h *Holder) Set(addrs []netip.Addr) error {
-	wanted := slices.Compact(slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare))
-	if len(wanted) > maxAddresses {
-		return fmt.Errorf("%d addresses are too many to hold, the limit is %d; %s", len(wanted), maxAddresses, manualRemedy)
-	}
-	for _, addr := range wanted {
-		if !isHoldable(addr) {
-			return fmt.Errorf("cannot hold %s: it is not a plain unicast address", addr)
-		}
+	wanted, err := sortedHoldable(addrs)
+	if err != nil {
+		return err
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	previous, hostOwned := h.wanted, h.hostOwned
 	h.active, h.wanted = true, wanted
-	err := h.reconcileLocked(true)
+	err = h.reconcileLocked(true)
 	if err != nil {
 		h.wanted, h.hostOwned = previous, hostOwned
 		if err := h.reconcileLocked(false); err != nil {
@@ -107,6 +102,19 @@ func (h *Holder) Set(addrs []netip.Addr) error {
 		}
 	}
 	return err
+}
+
+func sortedHoldable(addrs []netip.Addr) ([]netip.Addr, error) {
+	wanted := slices.Compact(slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare))
+	if len(wanted) > maxAddresses {
+		return nil, fmt.Errorf("%d addresses are too many to hold, the limit is %d; %s", len(wanted), maxAddresses, manualRemedy)
+	}
+	for _, addr := range wanted {
+		if !isHoldable(addr) {
+			return nil, fmt.Errorf("cannot hold %s: it is not a plain unicast address", addr)
+		}
+	}
+	return wanted, nil
 }
 
 func isHoldable(addr netip.Addr) bool {

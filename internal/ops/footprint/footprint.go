@@ -25,7 +25,8 @@ const (
 	backendSize     = 1900
 	checkSize       = 800 // for each backend
 	serviceSize     = 2 << 10
-	httpServiceSize = 36 << 10 // mostly the queue of its access log
+	httpServiceSize = 36 << 10    // mostly the queue of its access log
+	portsSize       = 8<<10 + 128 // for each SNAT address, backend and protocol
 	routeSize       = 500
 )
 
@@ -51,6 +52,7 @@ var (
 	flowCache   = part{"the flow cache", "lower dataplane.max_flows, or set dataplane.offload to false", shared}
 	buffers     = part{"packet buffers", "give the interfaces fewer queues", shared}
 	maglev      = part{"Maglev tables", "lower table_size, or have fewer pools", built}
+	snatPorts   = part{"fullnat's ports", "list fewer addresses in dataplane.snat", built}
 	persistence = part{"persistence", "lower persistence.max_entries", filling}
 	rateLimits  = part{"rate limits", "lower rate_limits.max_sources", filling}
 	lists       = part{"access lists", "shorten allow_file and deny_file", parsed}
@@ -89,7 +91,35 @@ func Of(cfg *config.Config) Estimate {
 	for i := range cfg.Services {
 		e.addService(&cfg.Services[i], cfg.Access.Services[cfg.Services[i].Name])
 	}
+	e.addSNATPorts(cfg)
 	return e
+}
+
+// addSNATPorts counts a DNS name as one backend of each family.
+func (e Estimate) addSNATPorts(cfg *config.Config) {
+	type use struct {
+		protocol config.Protocol
+		is4      bool
+	}
+	uses := map[string][]use{}
+	for i := range cfg.Services {
+		s := &cfg.Services[i]
+		for _, listen := range s.Listen {
+			if u := (use{s.Protocol, listen.Addr.Is4()}); s.Mode == config.ModeFullNAT && !slices.Contains(uses[s.Pool], u) {
+				uses[s.Pool] = append(uses[s.Pool], u)
+			}
+		}
+	}
+	for _, p := range cfg.Pools {
+		for _, u := range uses[p.Name] {
+			reached := slices.DeleteFunc(slices.Clone(p.Backends), func(b config.Backend) bool { return b.Host == "" && b.Addr.Is4() != u.is4 })
+			for _, source := range cfg.Dataplane.SNAT {
+				if source.Is4() == u.is4 {
+					e.items[item{snatPorts, p.Name, hash(u) ^ hash(source)}] = len(reached) * portsSize
+				}
+			}
+		}
+	}
 }
 
 func (e Estimate) addPool(p config.Pool) {

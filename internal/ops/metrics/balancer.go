@@ -19,6 +19,7 @@ func (s familySet) balancer(status *admin.Status) {
 	s.boolGauge("fwd_config_rolled_back", "Whether an earlier revision is in force in place of the file.", nil, config.RolledBackTo != 0)
 	s.gauge("fwd_config_applied_timestamp_seconds", "When the configuration in force was applied.", nil, float64(config.AppliedAt.Unix()))
 
+	s.taggedFields(nil, status)
 	s.taggedFields(nil, &status.Log)
 	s.taggedFields(nil, &status.Flows)
 	for _, link := range status.Interfaces {
