@@ -227,7 +227,7 @@ func (e Estimate) Check(running Estimate) error {
 	if e.frees(running) {
 		return fmt.Errorf("until the old tables are freed, the change %w; make it in smaller steps, or restart fwd", err)
 	}
-	return fmt.Errorf("the configuration %w; raise that, or need less than %s", err, strings.Join(largest, " and "))
+	return fmt.Errorf("the configuration %w; raise that limit, or shrink what takes most: %s", err, strings.Join(largest, ", "))
 }
 
 func (e Estimate) frees(running Estimate) bool {

@@ -96,11 +96,26 @@ type LineError struct {
 	Err  error
 }
 
+// isRange recognises FIRST;LAST, which would pass for one address and a comment.
+func isRange(line string) bool {
+	first, rest, separated := strings.Cut(line, ";")
+	if !separated {
+		return false
+	}
+	last, _, _ := strings.Cut(rest, ";")
+	from, fromErr := netip.ParseAddr(strings.TrimSpace(first))
+	to, toErr := netip.ParseAddr(strings.TrimSpace(last))
+	return fromErr == nil && toErr == nil && from.Less(to)
+}
+
 // ReadList reads a prefix from each line, up to any # or ;. It gives up on the first invalid line.
 func ReadList(file, text string) (*List, *LineError) {
 	list, number := NewList(file), 0
 	for line := range strings.Lines(text) {
 		number++
+		if isRange(line) {
+			return nil, &LineError{number, strings.TrimSpace(line), errors.New("looks like a range; write it as prefixes, or begin the comment with #")}
+		}
 		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
 			line = line[:comment]
 		}
