@@ -76,7 +76,8 @@ func (u unitRig) awaitMain(former int) (pid int) {
 	u.t.Helper()
 	u.check(lab.Await(u.t.Context(), restartTimeout, func() error {
 		status, err := u.fwd.Status(u.t.Context())
-		if pid = status.PID; err != nil || pid == former {
+		pid = status.PID
+		if err != nil || pid == former {
 			return fmt.Errorf("no process follows %d: %w", former, err)
 		}
 		if state := u.systemctl("show", "fwd", "-p", "MainPID,ActiveState"); state != fmt.Sprintf("MainPID=%d\nActiveState=active\n", pid) {
@@ -91,7 +92,8 @@ func (u unitRig) upgradeFrom(old int) (pid int) {
 	u.t.Helper()
 	result, err := admin.Client{Socket: u.fwd.Socket}.Upgrade(u.t.Context(), "")
 	u.check(err)
-	if pid = u.awaitMain(old); pid != result.PID {
+	pid = u.awaitMain(old)
+	if pid != result.PID {
 		u.t.Fatalf("upgraded to process %d, but %d is the main one", result.PID, pid)
 	}
 	return pid
