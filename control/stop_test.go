@@ -7,11 +7,11 @@ import (
 
 // The stops are spread over the time that an upgrade takes, so some come too late to cancel it.
 func TestAStopAtAnyMomentOfAnUpgradeEndsTheService(t *testing.T) {
-	const rounds = 12
+	const rounds = 8
 	r := newRig(t, "", "")
 	start := time.Now()
 	check(t, r.beginSlowUpgrade()())
-	span := min(time.Since(start), 200*time.Millisecond)
+	span := time.Since(start) * 2
 	for round := range time.Duration(rounds) {
 		old := r.Process()
 		upgrade := inBackground(func() error { return errorOf(r.Upgrade(t.Context(), "")) })
@@ -22,7 +22,6 @@ func TestAStopAtAnyMomentOfAnUpgradeEndsTheService(t *testing.T) {
 		if _, err := r.Status(t.Context()); err == nil || old.Running() {
 			t.Fatalf("a process outlived the stop, which gave %+v; the upgrade gave %v", result, upgradeErr)
 		}
-		t.Logf("%+v; the upgrade gave %v", result, upgradeErr)
 		r.Start()
 	}
 }

@@ -119,6 +119,10 @@ func (b *balancer) failUpgrade(cause error) error {
 		b.step(func() { b.finished = true })
 		return cause
 	}
+	if b.running.Err() != nil {
+		b.Log.Info("upgrade cancelled", zap.Error(cause))
+		return fmt.Errorf("the upgrade was cancelled: %w", cause)
+	}
 	b.Log.Error("upgrade failed; this process carries on", zap.Error(cause))
 	return fmt.Errorf("the upgrade failed, and the running fwd carries on: %w", cause)
 }

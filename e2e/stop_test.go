@@ -132,7 +132,7 @@ func TestStopDuringASlowUpgradeEndsEverything(t *testing.T) {
 			stop(r)
 			expectGone(t, child)
 			r.expectHostState(before)
-			expectFailure(t, <-upgrade)
+			expectFailure(t, <-upgrade, "was cancelled")
 			r.start()
 			r.identify(r.web())
 		})

@@ -165,13 +165,12 @@ func (s *Server) StopAccepting() { _ = s.listener.Close() }
 // Close stops the server, and gives responses under way a second to finish. With remove, it
 // also deletes the socket, and its folder if Listen created that.
 func (s *Server) Close(remove bool) {
+	if remove {
+		_ = os.Remove(s.path) // first, since a socket that refuses is the sign of a crash
+	}
 	s.StopAccepting()
 	s.http.Finish(CloseGrace)
-	if !remove {
-		return
-	}
-	_ = os.Remove(s.path)
-	if s.createdDir != "" {
+	if remove && s.createdDir != "" {
 		_ = os.Remove(s.createdDir) // it stays if something else is in it
 	}
 }

@@ -30,6 +30,7 @@ type Lingerers struct {
 }
 
 type lingerer struct {
+	process *process.Process
 	channel *channel
 	sending sync.Mutex
 	wake    chan struct{}
@@ -49,7 +50,11 @@ func (o *Ownership) InheritLingerers(pools *pool.Manager, store *orders.Store) (
 		if err != nil {
 			return nil, err
 		}
-		l.all[pid] = &lingerer{channel: c, wake: make(chan struct{}, 1), gone: make(chan struct{})}
+		p, err := process.Open(pid)
+		if err != nil {
+			return nil, err
+		}
+		l.all[pid] = &lingerer{process: p, channel: c, wake: make(chan struct{}, 1), gone: make(chan struct{})}
 	}
 	return l, nil
 }
@@ -145,23 +150,16 @@ func (one *lingerer) sendLast(k messageType, rights []byte) {
 // still linked after timeout, since they would keep ports from the next start.
 func (l *Lingerers) Stop(timeout time.Duration) {
 	var stopping sync.WaitGroup
-	for pid, one := range l.linked() {
-		p, err := process.Open(pid)
-		if err != nil {
-			continue
-		}
+	for _, one := range l.all { // one whose link has ended may still be exiting
 		stopping.Go(func() {
 			overdue := time.After(timeout)
 			one.sendLast(msgStop, nil)
 			select {
 			case <-one.gone:
 			case <-overdue:
-				_ = p.Signal(unix.SIGKILL) // it runs as the same user
+				_ = one.process.Signal(unix.SIGKILL) // it runs as the same user
 			}
-			select {
-			case <-p.Done():
-			case <-time.After(stepTimeout):
-			}
+			one.process.Await(stepTimeout)
 		})
 	}
 	stopping.Wait()
