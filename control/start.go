@@ -65,12 +65,12 @@ func (b *balancer) start(ctx context.Context) error {
 	if err := b.takeOver(ctx); err != nil {
 		return err
 	}
-	b.openHistory(source)
 	joinFleet()
 	if b.Etcd != nil {
 		b.Etcd.Start(b.applyVersion, b.Verdict.Hold("asking etcd for the newest version"))
 		b.onStop(func() { b.Etcd.Stop(b.ownership.OtherIsServing()) })
 	}
+	b.saveFirstConfig(source)
 	b.Orders.StartSaving()
 	b.onStop(b.Orders.Close)
 	b.startJudging()
@@ -261,7 +261,22 @@ func (b *balancer) reconcileAndWait() error {
 	return b.reconcile()
 }
 
-// openHistory must follow takeOver, because until then a predecessor may own state_dir.
+// saveFirstConfig must follow takeOver, because until then a predecessor may own state_dir.
+// A successor carries traffic already, so its loop must not wait for the disk.
+func (b *balancer) saveFirstConfig(source config.Source) {
+	b.changing.Lock()
+	save := func() {
+		defer b.changing.Unlock()
+		b.openHistory(source)
+		_ = b.Etcd.SaveLastGood() // it is logged, and in the status
+	}
+	if b.ownership.Upgraded() {
+		go save()
+	} else {
+		save()
+	}
+}
+
 func (b *balancer) openHistory(source config.Source) {
 	var err error
 	b.history, err = history.Open(b.cfg.StateDir)

@@ -14,18 +14,21 @@ type addressKeeper struct {
 	holder  *hostaddr.Holder
 	changed func() // called when request would give another answer
 
-	mu      sync.Mutex // guards the fields below
-	idle    sync.Cond
-	running bool
-	next    *plan.HostState // requested, and not begun yet
-	held    *plan.HostState
-	err     error               // of the latest attempt
-	present map[netip.Addr]bool // after it; nil before the first
+	mu        sync.Mutex // guards the fields below
+	progress  sync.Cond  // signalled when finished or running changes
+	running   bool
+	suspended bool // requests are ignored
+	// Requests are numbered, so that await need not wait for later ones.
+	requested, begun, finished uint64
+	next                       *plan.HostState // requested, and not begun yet
+	held                       *plan.HostState
+	err                        error               // of the latest attempt
+	present                    map[netip.Addr]bool // after it; nil before the first
 }
 
 func newAddressKeeper(holder *hostaddr.Holder, changed func()) *addressKeeper {
 	k := &addressKeeper{holder: holder, changed: changed}
-	k.idle.L = &k.mu
+	k.progress.L = &k.mu
 	return k
 }
 
@@ -34,7 +37,11 @@ func newAddressKeeper(holder *hostaddr.Holder, changed func()) *addressKeeper {
 func (k *addressKeeper) request(state *plan.HostState) (held bool, err error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	if k.suspended {
+		return k.held == state, k.err
+	}
 	k.next = state
+	k.requested++
 	if !k.running {
 		k.running = true
 		go k.run()
@@ -56,10 +63,10 @@ func (k *addressKeeper) run() {
 func (k *addressKeeper) take() (state *plan.HostState, held bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	state, k.next = k.next, nil
+	state, k.next, k.begun = k.next, nil, k.requested
 	if state == nil {
 		k.running = false
-		k.idle.Broadcast()
+		k.progress.Broadcast()
 	}
 	return state, state == k.held
 }
@@ -71,7 +78,8 @@ func (k *addressKeeper) finish(state *plan.HostState, err error) {
 	if (err == nil) != (k.err == nil) || err == nil && state != k.held {
 		k.changed()
 	}
-	k.err, k.present = err, present
+	k.err, k.present, k.finished = err, present, k.begun
+	k.progress.Broadcast()
 	if err == nil {
 		k.held = state
 	}
@@ -102,7 +110,26 @@ func (k *addressKeeper) lacking(state *plan.HostState) (lacking map[netip.Addr]b
 func (k *addressKeeper) await() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	for wanted := k.requested; k.finished < wanted; {
+		k.progress.Wait()
+	}
+}
+
+// suspend returns once the keeper leaves the host's addresses alone, until resume.
+func (k *addressKeeper) suspend() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.suspended = true
 	for k.running {
-		k.idle.Wait()
+		k.progress.Wait()
+	}
+}
+
+func (k *addressKeeper) resume() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.suspended {
+		k.suspended = false
+		k.changed() // so that the requests are repeated
 	}
 }

@@ -27,6 +27,8 @@ func (t *tier) BeginHandover() handover.Manifest {
 // SendFlows reviews the cache and pauses the workers on the control loop, because a
 // Publish under way would wait for ever for a worker that has paused.
 func (t *tier) SendFlows(successor *handover.Successor) (stats HandoverStats, err error) {
+	// Both may wait, which they must not once the workers have paused.
+	t.addresses.suspend()
 	t.mirror.Stop()
 	_ = t.Do(func() error { t.engine.ReviewCache(); return nil }) // the loop outlasts an upgrade
 	if err := successor.Precopy(t.engine.Flows()); err != nil {
@@ -50,6 +52,7 @@ func (t *tier) SendFlows(successor *handover.Successor) (stats HandoverStats, er
 }
 
 func (t *tier) CancelHandover() error {
+	t.addresses.resume()
 	_ = t.nics.Resume() // a failure is retried, and keeps the node unready meanwhile
 	if t.pausedForHandover {
 		t.pausedForHandover = false

@@ -89,7 +89,7 @@ func (t *tier) openAddresses() error {
 	}
 	t.addresses = newAddressKeeper(holder, t.network.NotifyChanged)
 	t.cleanups = append(t.cleanups, func() error {
-		t.addresses.await()
+		t.addresses.suspend()
 		if t.Ownership.Passive() {
 			holder.KeepOnClose()
 		}

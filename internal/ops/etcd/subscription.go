@@ -80,7 +80,6 @@ func (s *Subscription) Start(apply func(Version) error, onAnswer func()) {
 	s.apply, s.onAnswer, s.newest = apply, onAnswer, s.inForce
 	time.AfterFunc(firstAnswerTimeout, onAnswer)
 	s.follower = follow(s.cfg.Etcd, s.inForce, s.log)
-	_ = s.SaveLastGood() // it is logged, and in the status
 }
 
 // Stop withdraws the node's report, unless a successor is to take it over.

@@ -89,7 +89,7 @@ func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reas
 		}
 		// Backends that await their first check keep an address, but do not gain one.
 		serves := best == live || best == unchecked && j.wasServed(l.Addr)
-		if problem, found := j.listenerProblem(l); found && use.packets {
+		if problem, found := j.listenerProblem(l); found {
 			serves, reasons = false, append(reasons, problem)
 		}
 		j.listeners = append(j.listeners, addressUse{l.Addr, len(pools) > 0, len(pools) > 0 && serves})

@@ -64,12 +64,15 @@ func Judge(cfg *config.Config, facts *Facts) *Verdict {
 		}
 	}
 	addresses := mergeByAddress(j.listeners)
+	anyPool, anyServed := slices.ContainsFunc(addresses, func(u addressUse) bool { return u.hasPool }), false
 	for _, use := range addresses {
 		if use.served() {
 			v.Served = append(v.Served, use.addr)
+			// A redirect on a wildcard or local address is no reason to send this node traffic.
+			anyServed = anyServed || use.hasPool || use.addr.IsGlobalUnicast() || !anyPool
 		}
 	}
-	v.Node = j.node(len(v.Served) > 0, j.summarize(troubled, v.Services))
+	v.Node = j.node(anyServed, j.summarize(troubled, v.Services))
 	for _, use := range addresses {
 		switch {
 		case !use.addr.IsGlobalUnicast(): // a wildcard, loopback or link-local address
