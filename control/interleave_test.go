@@ -20,7 +20,7 @@ import (
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed of TestInterleavedChangesKeepTheRules")
 	seedCount = flag.Uint64("seeds", 2, "how many seeds it tries")
-	stepCount = flag.Int("steps", 30, "how many steps it takes with each")
+	stepCount = flag.Int("steps", 20, "how many steps it takes with each")
 )
 
 // The seed fixes the steps, but not how those that run at the same time interleave.

@@ -138,25 +138,27 @@ func TestABackendFailsOverWhileAddressesAreAdded(t *testing.T) {
 	t.Error("the backend failed over only once all addresses had been added")
 }
 
-func TestAnAddressThatCannotBeAddedIsReportedAndRetried(t *testing.T) {
+func TestALostAddressIsReportedAndRetried(t *testing.T) {
 	withoutOffload(t)
 	r := newPoolRig(t, site.NAT, site.IPv4, 2)
+	vip := r.VIP[site.IPv6]
 	r.pool()["health"] = healthzCheck()
-	r.check(r.Balancer.Sysctl("net.ipv6.conf." + site.FirstLink + ".disable_ipv6=1"))
-	r.startAndAwaitChecks()
-	flows, vip := r.openMany("tcp", 4), r.VIP[site.IPv6]
 	r.config.Pools["six"] = site.Keys{"backends": site.Addresses(r.Backends, site.IPv6)}
 	r.config.Services["six"] = site.Keys{"listen": netip.AddrPortFrom(vip, backend.HTTPPort).String(), "mode": string(r.Mode), "pool": "six"}
-	r.expectReloadFails("the file is in force", vip.String(), "disable_ipv6")
+	r.startAndAwaitChecks()
+	flows := r.openMany("tcp", 4)
+	complains := func(s admin.Status) bool { return strings.Contains(fmt.Sprint(s.Node.Reasons), "add "+vip.String()) }
+
+	r.check(r.Balancer.Sysctl("net.ipv6.conf." + site.FirstLink + ".disable_ipv6=1"))
+	r.awaitStatus("that the address cannot be added", complains)
 	if state := r.serviceStatus("six").State; state != admin.Failing {
 		t.Errorf("the service without its address is %s", state)
 	}
-	expectText(t, r.command("status"), "degraded", "disable_ipv6")
-
 	r.Backends[0].Server.SetHealthy(false)
 	r.awaitServing(r.Backends[1])
+
 	r.check(r.Balancer.Sysctl("net.ipv6.conf." + site.FirstLink + ".disable_ipv6=0"))
-	r.awaitStatus("that the host is mended", func(s admin.Status) bool { return !strings.Contains(fmt.Sprint(s.Node.Reasons), vip.String()) })
+	r.awaitStatus("that the address is back", func(s admin.Status) bool { return !complains(s) })
 	r.check(r.checkHolds(vip))
 	r.expectAlive(flows...)
 }

@@ -12,12 +12,14 @@ import (
 	"strconv"
 	"syscall"
 	"testing"
+	"time"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/control"
+	"example.com/fwd/internal/sys/logqueue"
 )
 
 const (
@@ -35,6 +37,7 @@ func Main(m *testing.M) {
 		os.Exit(m.Run())
 	}
 	if err := runAsFwd(os.Args[2]); err != nil {
+		time.AfterFunc(logqueue.FlushTimeout, func() { os.Exit(1) }) // as fwd does, if the log is blocked
 		fmt.Fprintln(os.Stderr, "fwd:", err)
 		os.Exit(1)
 	}
