@@ -12,5 +12,8 @@ func (b *balancer) checkMemoryAtStart(cfg *config.Config) error {
 		cfg = &config.Config{Dataplane: cfg.Dataplane, Fleet: cfg.Fleet}
 	}
 	b.footprint = footprint.Of(cfg)
+	if b.ownership.Upgraded() {
+		return b.footprint.Check(b.footprint.Inherited())
+	}
 	return b.footprint.Check(footprint.Estimate{})
 }

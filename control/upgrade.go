@@ -94,7 +94,6 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 // has changed since the manifest.
 func (b *balancer) seal(manifest *handover.Manifest, ordersVersion int64) handover.Changes {
 	b.step(func() { b.sealed = true })
-	b.Packets.AwaitAddresses()
 	return handover.Changes{
 		Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools), Orders: b.Orders.NewerThan(ordersVersion), Usage: b.firstUsage(),
 	}

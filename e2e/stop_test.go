@@ -74,6 +74,7 @@ func TestStopWaitsUntilNothingIsLeft(t *testing.T) {
 		expectExit(t, r.fwd.Process, 0)
 	}
 	r.upgrade()
+	r.expectCommandFails("is not process 1", "stop", "--pid", "1")
 	expectStop()
 	r.expectCommandFails("nothing was stopped", "stop")
 
@@ -168,6 +169,8 @@ func TestSignalsDuringASlowUpgradeReachTheSuccessor(t *testing.T) {
 func TestAWrapperThatDoesNotExecHoldsNothing(t *testing.T) {
 	r, _ := newFullRig(t)
 	flows := r.openTCPAndUDP()
+	path, _ := r.wrapper(binary + " \"$@\" 2>&1 | cat")
+	r.expectCommandFails("without a pipe", "upgrade", "--binary", path)
 	path, childPID := r.wrapper(binary + " \"$@\"\nsleep 200")
 	output, err := r.fwd.Upgrade(t.Context(), "--binary", path, "--json")
 	r.check(err)

@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -32,14 +33,20 @@ func (d *decoder) path(f field) string {
 	return path
 }
 
-// fileContent reads the file that f names. data is nil if that fails. A pipe is refused,
-// because the next reload would find it empty, and an empty list denies nobody.
+// fileContent reads the file that f names. data is nil if that fails. An empty pipe is
+// refused: that is what a reload finds of one, and an empty list denies nobody.
 func (d *decoder) fileContent(f field, limit int) (path string, data []byte) {
 	path = d.path(f)
 	if path == "" {
 		return "", nil
 	}
+	if path == os.DevNull { // a placeholder for an empty list
+		return path, []byte{}
+	}
 	data, err := readFile(path, limit, d.writerWait)
+	if err == nil && len(data) == 0 && isPipe(path) {
+		data, err = nil, errors.New("nothing came out of this pipe; write to it again, or name a regular file")
+	}
 	if errors.Is(err, wholefile.ErrBeingWritten) {
 		d.writerWait = 0 // the configuration is refused anyway
 	}

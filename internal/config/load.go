@@ -45,7 +45,7 @@ type Source struct {
 
 // Read reads the file at path, which may be a pipe, without parsing it.
 func Read(path string) (Source, error) {
-	data, err := readFileOrPipe(path)
+	data, err := readFile(path, MaxFileSize, writerTimeout)
 	if err != nil {
 		return Source{}, Errors{{At: Position{File: path}, Message: err.Error()}}
 	}
@@ -95,15 +95,11 @@ func (s Source) decode(read func(*decoder, section) *Config) (*Config, error) {
 	return cfg, nil
 }
 
-func readFileOrPipe(path string) ([]byte, error) {
-	if info, _ := os.Stat(path); info != nil && info.Mode()&fs.ModeNamedPipe != 0 {
+// readFile reads a pipe, or a regular file once it is complete, which must be within wait.
+func readFile(path string, limit int, wait time.Duration) ([]byte, error) {
+	if isPipe(path) {
 		return readPipe(path, pipeTimeout)
 	}
-	return readFile(path, MaxFileSize, writerTimeout)
-}
-
-// readFile reads a regular file once it is complete, which must be within wait.
-func readFile(path string, limit int, wait time.Duration) ([]byte, error) {
 	if info, _ := os.Stat(path); info != nil && info.Size() <= int64(limit) {
 		if err := memory.Check(memory.Heap(2 * int(info.Size()))); err != nil { // as bytes, and decoded
 			return nil, fmt.Errorf("reading the file %w; raise that, or shorten it", err)
@@ -116,6 +112,11 @@ func readFile(path string, limit int, wait time.Duration) ([]byte, error) {
 		return nil, readError(err)
 	}
 	return data, err
+}
+
+func isPipe(path string) bool {
+	info, _ := os.Stat(path)
+	return info != nil && info.Mode()&fs.ModeNamedPipe != 0
 }
 
 // readPipe reads a pipe that ends within wait.

@@ -1,6 +1,8 @@
 package config
 
 import (
+	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -9,7 +11,7 @@ import (
 	"testing/synctest"
 )
 
-func TestEveryNamedFileMustBeCompleteAndRegular(t *testing.T) {
+func TestEveryNamedFileMustBeComplete(t *testing.T) {
 	const web = "services: {web: {listen: 192.0.2.1:443, mode: http, pool: app, %s}}\npools: {app: {backends: [192.0.2.2:80]}}"
 	https := func(keys string) string { return strings.Replace(web, "%s", keys, 1) }
 	for _, text := range []string{
@@ -38,6 +40,23 @@ func TestEveryNamedFileMustBeCompleteAndRegular(t *testing.T) {
 		must(t, writer.Close())
 		must(t, os.Remove(named))
 		must(t, syscall.Mkfifo(named, 0o600))
-		expectRefusal(": this is a device, a pipe")
+		expectRefusal(": nothing came out of this pipe")
+		must(t, os.Remove(named))
+		must(t, os.Symlink("/dev/zero", named))
+		expectRefusal(": this is a device")
+	}
+}
+
+func TestANamedFileMayBeAPipeOrDevNull(t *testing.T) {
+	out, in, err := os.Pipe()
+	must(t, err)
+	defer out.Close()
+	_, err = in.WriteString("198.51.100.0/24\n")
+	must(t, errors.Join(err, in.Close()))
+	for path, want := range map[string]int{fmt.Sprint("/dev/fd/", out.Fd()): 1, os.DevNull: 0} {
+		cfg, err := Parse("fwd.yaml", []byte(smallest+"deny_file: "+path))
+		if err != nil || cfg.Access.Prefixes != want {
+			t.Errorf("%s: want %d prefixes, got %+v, %v", path, want, cfg, err)
+		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net"
 	"os"
+	"reflect"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -90,8 +91,11 @@ func (l *Lingerers) instruct(to *lingerer) {
 			next.Orders, sentVersion = l.orders.All(), version
 		}
 		to.instruct(next)
-		if access := l.access.Load(); access != sentAccess { // on its own, since long lists take time
-			to.instruct(Instruction{Access: access})
+		if access := l.access.Load(); access != sentAccess {
+			// It goes on its own and only if it differs, since long lists take time and memory.
+			if !reflect.DeepEqual(access, sentAccess) {
+				to.instruct(Instruction{Access: access})
+			}
 			sentAccess = access
 		}
 	}

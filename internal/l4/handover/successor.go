@@ -156,7 +156,18 @@ func (s *Successor) unwrap(pid int) error {
 		s.process, s.exit = answering, nil
 	}
 	s.Killed = s.heirs.Kill(s.PID(), stepTimeout)
+	if len(s.Killed) > 0 && s.logsToOwnPipe() {
+		return remoteError("the wrapper pipes the log into a process that would keep fwd's sockets open; have it exec fwd without a pipe")
+	}
 	return nil
+}
+
+// logsToOwnPipe reports whether the successor's standard error is a pipe that this process did
+// not give it.
+func (s *Successor) logsToOwnPipe() bool {
+	ours, _ := os.Readlink("/proc/self/fd/2")
+	its, _ := os.Readlink(fmt.Sprintf("/proc/%d/fd/2", s.PID()))
+	return its != ours && strings.HasPrefix(its, "pipe:")
 }
 
 // PID is the successor's process ID.

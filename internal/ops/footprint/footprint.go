@@ -248,5 +248,11 @@ func (e Estimate) need(running Estimate) memory.Need {
 	return need
 }
 
+// Inherited is the part of e that a successor gets from its predecessor, or takes only once
+// that has given its own back.
+func (e Estimate) Inherited() Estimate {
+	return Estimate{items: map[item]int{{part: buffers}: e.packets.Buffers}}
+}
+
 // OutsideHeap is the memory that the garbage collector does not know of.
 func (e Estimate) OutsideHeap() int { return e.all().sum(mapped, shared) }

@@ -120,7 +120,8 @@ func (f cgroupFiles) read(root fs.FS, dir string) (l limit, ok bool) {
 	}
 	used, _ := strconv.Atoi(readText(root, path.Join(dir, f.usage)))
 	stat := readNumbers(root, path.Join(dir, "memory.stat"))
-	used -= stat[f.statPrefix+"active_file"] + stat[f.statPrefix+"inactive_file"] // the kernel drops the page cache first
+	// The kernel drops its caches first.
+	used -= stat[f.statPrefix+"active_file"] + stat[f.statPrefix+"inactive_file"] + stat["slab_reclaimable"]
 	l = limit{cgroup, "that the cgroup allows (/" + path.Join(dir, f.limit) + ")", size, used}
 	if inherited := stat["hierarchical_memory_limit"]; inherited > 0 && inherited < size {
 		l.size, l.source = inherited, "that a cgroup above /"+dir+" allows" // which may be out of sight

@@ -50,7 +50,7 @@ func TestTheTightestLimitRefuses(t *testing.T) {
 			"proc/self/cgroup": "0::/system.slice/fwd.service\n", "proc/self/mountinfo": v2Mount,
 			"sys/fs/cgroup/system.slice/fwd.service/memory.max": "max\n",
 			"sys/fs/cgroup/system.slice/memory.max":             bytesOf(1024), "sys/fs/cgroup/system.slice/memory.current": bytesOf(900),
-			"sys/fs/cgroup/system.slice/memory.stat": "active_file " + bytesOf(100) + "inactive_file " + bytesOf(300),
+			"sys/fs/cgroup/system.slice/memory.stat": "active_file " + bytesOf(100) + "inactive_file " + bytesOf(200) + "slab_reclaimable " + bytesOf(100),
 		}, left: 1024 - 500 - 64, heap: 1024, source: "/sys/fs/cgroup/system.slice/memory.max"},
 		"a container's own namespace": {files: map[string]string{
 			"proc/self/cgroup": "0::/\n", "proc/self/mountinfo": v2Mount, "sys/fs/cgroup/memory.max": bytesOf(512), "sys/fs/cgroup/memory.current": bytesOf(100),
