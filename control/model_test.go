@@ -206,7 +206,7 @@ func (m *model) checkOrders(status admin.Status) error {
 	}
 	for _, client := range shakyClients {
 		if _, err := loopback.Get(client, m.Address+"/side"); isRefusal(err) != m.blocked[client] {
-			return fmt.Errorf("%s is blocked: %t, but got %v", client, m.blocked[client], err)
+			return fmt.Errorf("%s is blocked: %t, but got %w", client, m.blocked[client], err)
 		}
 	}
 	for _, name := range shakyBackends {

@@ -27,7 +27,7 @@ func checkAgreement(t *testing.T, f *loopback.Fwd) (admin.Status, error) {
 	_, notReady := f.Probe("/readyz")
 	if fmt.Sprint(node) != fmt.Sprint(status.Node) || node.Ready != (node.State != admin.Failing) || node.Reason != status.NotReady ||
 		node.Ready != (notReady == nil) || !node.Ready && !strings.Contains(notReady.Error(), node.Reason) {
-		return status, fmt.Errorf("fwd ready has %+v, the status %+v and %q, and /readyz %v", node, status.Node, status.NotReady, notReady)
+		return status, fmt.Errorf("fwd ready has %+v, the status %+v and %q, and /readyz %v", node, status.Node, status.NotReady, notReady) //nolint:errorlint // it may be nil
 	}
 
 	metrics, err := f.Probe("/metrics")

@@ -62,7 +62,7 @@ services:
 				labtest.Eventually(t, func() error {
 					body, err := fetch(t.Context(), transportOn(n.host), fmt.Sprintf("http://127.0.0.1:%d/", port))
 					if err != nil || !strings.HasPrefix(body, want) {
-						return fmt.Errorf("got %q and %v, want the %s", body, err, want)
+						return fmt.Errorf("got %q and %w, want the %s", body, err, want)
 					}
 					return nil
 				})

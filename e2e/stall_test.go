@@ -40,7 +40,7 @@ func (r *rig) beginSlowUpgrade() (finish func(command string) error) {
 func execFwd() string { return fmt.Sprintf(`exec '%s' "$@"`, binary) }
 
 func TestHealthIsFollowedDuringASlowUpgrade(t *testing.T) {
-	eachModeOnce(t, site.Modes, 3, func(t *testing.T, r *rig) {
+	eachModeOnce(t, site.Modes, 3, func(_ *testing.T, r *rig) {
 		failing, recovering, steady := r.Backends[0], r.Backends[1], r.Backends[2]
 		r.pool()["health"] = healthzCheck()
 		r.startAndAwaitChecks()

@@ -30,7 +30,7 @@ func openHeldRequest(t *testing.T, transport http.RoundTripper, url string) (end
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
 	labtest.Check(t, err)
-	response, err := transport.RoundTrip(request) //nolint:bodyclose // end does
+	response, err := transport.RoundTrip(request)
 	labtest.Check(t, err)
 	if response.StatusCode != http.StatusOK {
 		t.Fatalf("%s answered %s", url, response.Status)

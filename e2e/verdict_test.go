@@ -25,7 +25,7 @@ func (r *rig) awaitVerdict(state admin.State, code string) {
 		probe, err := fetch(r.t.Context(), adminTransport(r.fwd), "http://localhost/readyz")
 		r.check(err)
 		if node.State != state || code != "" && !hasReason(node, code) || (command == nil) != node.Ready || (probe == "ok\n") != node.Ready {
-			return fmt.Errorf("want %s %s; the status has %+v, fwd ready %v, and /readyz %v", state, code, node, command, probe)
+			return fmt.Errorf("want %s %s; the status has %+v, fwd ready %v, and /readyz %v", state, code, node, command, probe) //nolint:errorlint // it may be nil
 		}
 		return nil
 	})

@@ -20,9 +20,10 @@ type HTTPServer struct {
 // Start answers requests in the background, until the listener is closed.
 func (s *HTTPServer) Start(listener net.Listener) {
 	s.ConnState = func(_ net.Conn, state http.ConnState) {
-		if state == http.StateNew {
+		switch state {
+		case http.StateNew:
 			s.busy.Add(1)
-		} else if state == http.StateClosed || state == http.StateHijacked {
+		case http.StateClosed, http.StateHijacked:
 			s.busy.Done()
 		}
 	}

@@ -27,9 +27,11 @@ func TestAClientThatWasAcceptedIsAnsweredWhileTheServerCloses(t *testing.T) {
 	ask := func(conn net.Conn) {
 		t.Helper()
 		_, _ = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: a\r\n\r\n")
-		if _, err := http.ReadResponse(bufio.NewReader(conn), nil); err != nil {
+		response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+		if err != nil {
 			t.Fatal(err)
 		}
+		response.Body.Close()
 	}
 	silent, idle := dial(), dial()
 	ask(idle) // so both have been accepted
