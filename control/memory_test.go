@@ -1,3 +1,7 @@
+//go:build !race
+
+// The race detector's shadow memory would count against the limits that these tests set.
+
 package control_test
 
 import (
@@ -42,7 +46,7 @@ func scatteredAddresses(n int) string {
 }
 
 // It is not parallel, because it measures the process's heap.
-func TestTheEstimateMatchesTheHeap(t *testing.T) {
+func TestMemoryEstimateMatchesTheHeap(t *testing.T) {
 	f := loopback.New(t)
 	smallest := manyPools(f.Address, 1, 1, "", "")
 	_, err := f.Write(smallest).StartInProcess(zap.NewNop())
@@ -94,7 +98,7 @@ func (r *rig) leaveRoom(resource int, field string, mebibytes uint64) {
 	check(r.t, unix.Prlimit(pid, resource, &unix.Rlimit{Cur: used<<10 + mebibytes<<20, Max: unix.RLIM_INFINITY}, nil))
 }
 
-func TestAChangeThatDoesNotFitIsRefused(t *testing.T) {
+func TestMemoryLimitRefusesAChange(t *testing.T) {
 	t.Parallel()
 	for name, limit := range map[string]struct {
 		resource int
@@ -123,7 +127,7 @@ func TestAChangeThatDoesNotFitIsRefused(t *testing.T) {
 	}
 }
 
-func TestOnlyAChangedListNeedsRoomForASecondCopy(t *testing.T) {
+func TestMemoryForASecondCopyIsNeededOnlyByAChangedList(t *testing.T) {
 	r := newRig(t, "", "")
 	check(t, r.Apply(r.config("", "deny_file: "+r.WriteFile("deny", scatteredAddresses(100_000)))))
 	changes, err := r.DryRun(t.Context())
