@@ -75,8 +75,9 @@ func TestAnycastKeepsAPoolInPanicAnnounced(t *testing.T) {
 	r.configs[node].Pools[site.Pool]["health"], r.configs[node].Pools[site.Pool]["panic_threshold"] = healthzCheck(), 50
 	r.Backends[0].Server.SetHealthy(false)
 	r.start(node)
-	r.awaitStatus(node, "panic", func(s admin.Status) bool { return hasReason(s.Node, "panic") && s.Node.State == admin.Degraded })
 	r.awaitRoutes(node)
+	// Until the sessions are known to be up, they are the first reason.
+	r.awaitStatus(node, "panic", func(s admin.Status) bool { return s.Node.State == admin.Degraded && s.Node.Reasons[0].Code == "panic" })
 	for _, family := range site.Families {
 		_, err := r.client.Identify(t.Context(), r.VIP.Port(family, backend.HTTPPort))
 		r.check(err)
