@@ -66,6 +66,7 @@ type Planner struct {
 	members   []memberState // by ID
 	snat      map[netip.Addr]*snatAddress
 	endpoints map[netip.Addr]*snapshot.TunnelEndpoint
+	shareAt   map[netip.Addr]time.Time // see delaySharing
 	// inheritedSNAT is the previous process's SNAT addresses. The first Build clears it.
 	inheritedSNAT []netip.Addr
 
@@ -88,8 +89,10 @@ func (p *Planner) Configure(cfg *config.Config, ephemeral PortRange, now time.Ti
 }
 
 // Due reports whether a new plan is needed: a retired listener has reached its deadline or
-// drained, or a retired SNAT source has drained.
-func (p *Planner) Due(now time.Time) bool { return p.listeners.due(now) || p.snatDue() }
+// drained, or a retired SNAT source has drained, or an SNAT address is to be shared.
+func (p *Planner) Due(now time.Time) bool {
+	return p.listeners.due(now) || p.snatDue() || p.sharingDue(now)
+}
 
 // Build makes the next plan.
 func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan {
@@ -106,7 +109,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	p.addQUIC(snap, plan)
 	plan.crossFamily = findCrossFamilySources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
 	p.syncMembers(plan)
-	hostSources := p.addBackends(snap, addresses, plan)
+	hostSources := p.delaySharing(p.addBackends(snap, addresses, plan), snap, now)
 	p.addSNAT(snap, addresses, plan, hostSources)
 	snap.Addresses = addresses.Build()
 

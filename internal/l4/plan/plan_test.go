@@ -2,10 +2,13 @@ package plan
 
 import (
 	"fmt"
+	"net/netip"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
 
+	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
 )
@@ -117,6 +120,39 @@ func TestTheHostKeepsItsPortsOnASharedAddress(t *testing.T) {
 		}
 		expect(t, "ports of "+snat, ports, snapshot.FirstProbePort-snapshot.FirstSNATPort-kept)
 	}
+}
+
+func TestAnSNATAddressKeepsItsPortsWhileTheHostBrieflyLacksItsOwn(t *testing.T) {
+	r := newRig(t)
+	r.load(snatAddr, first, udp443+"fullnat")
+	addr := netip.MustParseAddr(snatAddr)
+	dedicated, normal := r.plan.HostState.Claims, r.routes
+	withoutOwn := func(up bool) *fib.Table {
+		subnet, held := netip.MustParsePrefix("10.0.0.0/24"), []fib.Address{{Prefix: netip.PrefixFrom(addr, 32), Ifindex: 1, LastResort: true}}
+		routes := fib.NewRoutes(nil, held, fib.Subnet{Prefix: subnet, Ifindex: 1})
+		if up {
+			routes = fib.NewRoutes([]fib.Route{{Prefix: subnet, Paths: []fib.Path{{Ifindex: 1}}}}, held)
+		}
+		return fib.New([]fib.Link{{Name: "lab0", Index: 1, MTU: 1500, Up: up}}, routes, nil)
+	}
+	for i, step := range []struct {
+		routes      *fib.Table
+		after       time.Duration
+		due, shared bool
+	}{
+		{routes: withoutOwn(false)},
+		{routes: withoutOwn(true), after: time.Hour},
+		{routes: normal, after: time.Second},
+		{routes: withoutOwn(true), after: time.Hour},
+		{routes: withoutOwn(true), after: sharingDelay, due: true, shared: true},
+		{routes: normal},
+	} {
+		r.routes, r.now = step.routes, r.now.Add(step.after)
+		expect(t, fmt.Sprint("due at step ", i), r.Due(r.now), step.due)
+		r.publish()
+		expect(t, fmt.Sprint("shared at step ", i), r.snat[addr].shared, step.shared)
+	}
+	expect(t, "the steering rules are as at first", reflect.DeepEqual(r.plan.HostState.Claims, dedicated), true)
 }
 
 func TestProbesTakeTheClientsPath(t *testing.T) {
