@@ -11,6 +11,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/orders"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // maxMembers is the number of member IDs.
@@ -126,10 +127,7 @@ func (m *Manager) markDirtyLocked(p *pool) {
 		p.dirty = true
 		m.dirty = append(m.dirty, p)
 	}
-	select {
-	case m.changed <- struct{}{}:
-	default:
-	}
+	concurrent.Notify(m.changed)
 }
 
 // refreshLocked evaluates a dirty pool ahead of the next View.

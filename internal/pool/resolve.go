@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -76,10 +78,7 @@ func (m *Manager) watchNamesLocked() {
 			n.stop()
 			delete(m.names.byHost, host)
 		}
-		select {
-		case n.intervalChanged <- struct{}{}:
-		default:
-		}
+		concurrent.Notify(n.intervalChanged)
 	}
 }
 

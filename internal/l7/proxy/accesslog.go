@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
 )
 
@@ -122,10 +123,7 @@ func (l *AccessLog) Pause() {
 }
 
 func (l *AccessLog) wake() {
-	select {
-	case l.changed <- struct{}{}:
-	default:
-	}
+	concurrent.Notify(l.changed)
 }
 
 // Write queues an entry, or counts it as lost if the queue is full.

@@ -3,7 +3,6 @@ package etcd
 import (
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -85,11 +84,7 @@ func retryLoginWithoutToken(anonymous clientv3.Config) grpc.UnaryClientIntercept
 }
 
 func tlsConfig(settings *config.Etcd) (*tls.Config, error) {
-	c := &tls.Config{MinVersion: tls.VersionTLS12}
-	if len(settings.CA) > 0 {
-		c.RootCAs = x509.NewCertPool()
-		c.RootCAs.AppendCertsFromPEM(settings.CA)
-	}
+	c := &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: config.CertPool(settings.CA)}
 	if len(settings.Cert) == 0 {
 		return c, nil
 	}

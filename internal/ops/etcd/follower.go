@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -63,10 +64,7 @@ func (f *follower) Report(inForce, seen Version, refusal string) {
 	f.mu.Lock()
 	f.report = Report{InForce: inForce.Number, Seen: seen.Number, SHA256: seen.SHA256, Refusal: refusal}
 	f.mu.Unlock()
-	select {
-	case f.reportChanged <- struct{}{}:
-	default:
-	}
+	concurrent.Notify(f.reportChanged)
 }
 
 // Configure reconnects if the settings have changed.
