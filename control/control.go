@@ -12,6 +12,7 @@ package control
 import (
 	"cmp"
 	"context"
+	"net/netip"
 	"os"
 	"sync"
 	"time"
@@ -19,7 +20,9 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/cluster/fleet"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4"
 	"example.com/fwd/internal/l4/handover"
 	"example.com/fwd/internal/ops/command"
 	"example.com/fwd/internal/ops/footprint"
@@ -57,6 +60,9 @@ type balancer struct {
 	running    context.Context
 	endRunning context.CancelFunc
 	supervisor *supervisor
+	// The fleet's simulation replaces these two, which are the ways to the network.
+	openPackets   func(*config.Config, l4.Options) (l4.Tier, error)
+	openFleetPort func(address netip.AddrPort, tcp, udp *os.File) (fleet.Port, error)
 
 	// changing is held for the whole of a change, and never by the loop. It guards history
 	// and Etcd. cfg and footprint change only on the loop while changing is held,
@@ -95,6 +101,7 @@ func Run(ctx context.Context, options Options) (err error) {
 	ctx, endRunning := context.WithCancel(ctx)
 	defer endRunning()
 	b := &balancer{options: options, ownership: ownership, running: ctx, endRunning: endRunning, supervisor: newSupervisor(), steps: command.NewQueue()}
+	b.openPackets, b.openFleetPort = l4.Open, fleet.Listen
 	defer func() { b.supervisor.close(err != nil) }()
 	b.LogQueue = logqueue.New(cmp.Or(options.Log, zap.NewNop()))
 	defer b.LogQueue.Close()

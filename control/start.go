@@ -47,10 +47,27 @@ func (b *balancer) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*config.Config) error{b.openAdminSocket, b.lockStateDir, b.openMonitor, b.checkMemoryAtStart, b.openComponents} {
+	for _, step := range []func(*config.Config) error{b.openAdminSocket, b.lockStateDir, b.openMonitor, b.checkMemoryAtStart} {
 		if err := step(cfg); err != nil {
 			return err
 		}
+	}
+	if err := b.startComponents(ctx, source, cfg); err != nil {
+		return err
+	}
+	b.commands = command.New(b.Components, b, b, b.options.Version, start)
+	b.admin.Serve(b.commands)
+	b.monitor.Serve()
+	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", b.Packets.Workers()),
+		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.options.Version))
+	b.supervisor.ready()
+	return nil
+}
+
+// startComponents is the part of the start that the fleet's simulation runs too.
+func (b *balancer) startComponents(ctx context.Context, source config.Source, cfg *config.Config) error {
+	if err := b.openComponents(cfg); err != nil {
+		return err
 	}
 	joinFleet, err := b.prepareFleet(cfg)
 	if err != nil {
@@ -74,12 +91,6 @@ func (b *balancer) start(ctx context.Context) error {
 	b.Orders.StartSaving()
 	b.onStop(b.Orders.Close)
 	b.startJudging()
-	b.commands = command.New(b.Components, b, b, b.options.Version, start)
-	b.admin.Serve(b.commands)
-	b.monitor.Serve()
-	b.Log.Info("forwarding", zap.Int("services", len(b.cfg.Services)), zap.Int("workers", b.Packets.Workers()),
-		zap.String("socket", cfg.Admin.Socket), zap.String("version", b.options.Version))
-	b.supervisor.ready()
 	return nil
 }
 
@@ -161,7 +172,7 @@ func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 
 // openComponents creates the components, which configure then sets up.
 func (b *balancer) openComponents(cfg *config.Config) (err error) {
-	b.Packets, err = l4.Open(cfg, l4.Options{Log: b.Log, Ownership: b.ownership, Do: b.Queue.Do, Update: b.Update})
+	b.Packets, err = b.openPackets(cfg, l4.Options{Log: b.Log, Ownership: b.ownership, Do: b.Queue.Do, Update: b.Update})
 	if err != nil {
 		return err
 	}
@@ -193,7 +204,7 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
 		return func() {}, nil
 	}
 	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Policy: b.Access.Policy, ApplySync: b.Packets.ApplySync, Upgraded: b.ownership.Upgraded()}
-	o.Port, err = fleet.Listen(cfg.Fleet.Listen, b.ownership.InheritFile(fleetTCPFile), b.ownership.InheritFile(fleetUDPFile))
+	o.Port, err = b.openFleetPort(cfg.Fleet.Listen, b.ownership.InheritFile(fleetTCPFile), b.ownership.InheritFile(fleetUDPFile))
 	if err != nil {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -28,34 +29,50 @@ const (
 )
 
 // Port is the TCP and UDP sockets of fleet.listen. They pass to a successor, so
-// an upgrade never closes them.
+// an upgrade never closes them. A simulation gives a node a Port in memory.
 type Port struct {
-	TCP *net.TCPListener
-	UDP *net.UDPConn
+	TCP streamSocket
+	UDP packetSocket
+	// Dial connects from the port's address.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+}
+
+type streamSocket interface {
+	net.Listener
+	syscall.Conn
+}
+
+type packetSocket interface {
+	net.PacketConn
+	syscall.Conn
 }
 
 // Listen opens the port, or reuses a predecessor's sockets if they are bound to address.
 // It closes the files, which may be nil.
-func Listen(address netip.AddrPort, tcp, udp *os.File) (port Port, err error) {
+func Listen(address netip.AddrPort, tcp, udp *os.File) (Port, error) {
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: address.Addr().AsSlice()}}
+	port := Port{Dial: dialer.DialContext}
 	if tcp != nil && udp != nil {
 		defer tcp.Close()
 		defer udp.Close()
 		stream, _ := net.FileListener(tcp) // if this fails, the port is bound anew below
 		packets, _ := net.FilePacketConn(udp)
-		port.TCP, _ = stream.(*net.TCPListener)
-		port.UDP, _ = packets.(*net.UDPConn)
+		port.TCP, _ = stream.(streamSocket)
+		port.UDP, _ = packets.(packetSocket)
 		if port.TCP != nil && port.UDP != nil && port.address() == address {
 			return port, nil
 		}
 		port.Close()
-		port = Port{}
 	}
-	port.TCP, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
+	stream, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
 	if err == nil {
+		port.TCP = stream
 		port.UDP, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(port.address()))
+		if err != nil {
+			_ = stream.Close()
+		}
 	}
 	if err != nil {
-		port.Close()
 		return Port{}, fmt.Errorf("fleet.listen: %w; name an address of this host, and a port that is free", err)
 	}
 	return port, nil
@@ -77,8 +94,9 @@ func (p Port) Close() {
 }
 
 func (p Port) dial(ctx context.Context, address string) (net.Conn, error) {
-	dialer := net.Dialer{Timeout: dialTimeout, LocalAddr: &net.TCPAddr{IP: p.address().Addr().AsSlice()}}
-	return dialer.DialContext(ctx, "tcp", address)
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	return p.Dial(ctx, "tcp", address)
 }
 
 // transport implements memberlist.Transport on a Port. Connections that begin with a TLS
@@ -101,7 +119,7 @@ func (t *transport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
 func (t *transport) WriteTo(data []byte, address string) (time.Time, error) {
 	to, err := netip.ParseAddrPort(address)
 	if err == nil {
-		_, err = t.UDP.WriteToUDPAddrPort(data, to)
+		_, err = t.UDP.WriteTo(data, net.UDPAddrFromAddrPort(to))
 	}
 	return time.Now(), err
 }
