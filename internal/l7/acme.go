@@ -18,13 +18,10 @@ func (c *Change) startACME() func(host, path string) (string, bool) {
 			continue
 		}
 		stores = append(stores, s.certificates)
-		if !s.acmeRunning {
-			s.acmeRunning = true
-			tlsAddress := s.sockets()[0].address
-			s.certificates.StartACME(tls.ACME, certs.ACMEOptions{
-				Storage: cmp.Or(tls.ACME.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), TLSAddress: tlsAddress, CleartextPort: c.cleartextPort(tlsAddress.Addr()),
-			})
-		}
+		tlsAddress := s.sockets()[0].address
+		s.certificates.StartACME(tls.ACME, certs.ACMEOptions{
+			Storage: cmp.Or(tls.ACME.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), TLSAddress: tlsAddress, CleartextPort: c.cleartextPort(tlsAddress.Addr()),
+		})
 	}
 	if stores == nil {
 		return nil
@@ -49,11 +46,4 @@ func (c *Change) cleartextPort(addr netip.Addr) (port uint16) {
 		}
 	}
 	return port
-}
-
-func (s *service) stopACME() {
-	if s.acmeRunning {
-		s.acmeRunning = false
-		s.certificates.StopACME()
-	}
 }

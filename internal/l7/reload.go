@@ -196,9 +196,7 @@ func (t *Tier) commitServicesLocked(c *Change, policy *acl.Policy) {
 			t.removed = append(t.removed, previous)
 		}
 		if next == nil || next.certificates != previous.certificates {
-			previous.stopACME()
-		} else {
-			next.acmeRunning = previous.acmeRunning
+			previous.certificates.StopACME()
 		}
 	}
 	challenge := c.startACME()

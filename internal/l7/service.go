@@ -24,7 +24,6 @@ type service struct {
 	requestLimiter acl.RequestLimiter
 	settings       *listener.Settings
 	certificates   *certs.Store // nil: cleartext
-	acmeRunning    bool
 	log            *proxy.AccessLog
 	logFile        *os.File // opened by Prepare, and passed to log by Apply
 }

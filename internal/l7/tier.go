@@ -17,6 +17,7 @@ import (
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
 )
 
@@ -38,7 +39,7 @@ type Options struct {
 type Tier struct {
 	options    Options
 	stop       context.CancelFunc
-	weaknesses atomic.Pointer[weaknesses]
+	weaknesses atomic.Pointer[map[string][]admin.Reason] // by service
 
 	mu        sync.Mutex // guards the fields below
 	prepared  *Change
@@ -61,10 +62,14 @@ func (s socketKey) String() string { return string(s.protocol) + " " + s.address
 
 // New returns a tier without services.
 func New(options Options) *Tier {
-	t := &Tier{options: options, pools: map[string]*dispatch.Pool{}}
 	ctx, stop := context.WithCancel(context.Background())
-	t.stop = stop
-	go t.maintain(ctx)
+	t := &Tier{options: options, stop: stop, pools: map[string]*dispatch.Pool{}}
+	t.weaknesses.Store(new(map[string][]admin.Reason))
+	go func() {
+		for concurrent.Sleep(ctx, maintenanceInterval, nil) {
+			panics.Contain(t.maintain)
+		}
+	}()
 	return t
 }
 
@@ -105,42 +110,27 @@ func (t *Tier) Apply(view *pool.View) {
 	}
 }
 
-func (t *Tier) maintain(ctx context.Context) {
-	ticker := time.NewTicker(maintenanceInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case now := <-ticker.C:
-			panics.Contain(func() { t.tick(now) })
-		}
-	}
-}
-
-func (t *Tier) tick(now time.Time) {
+func (t *Tier) maintain() {
+	now, found := time.Now(), map[string][]admin.Reason{}
+	services, listeners := t.sweep(now)
 	// Reading files may hang, so it is done without t.mu, which the control goroutine needs.
-	for _, s := range t.sweep(now) {
+	for name, s := range services {
 		if s.certificates != nil {
 			s.certificates.Reload()
 		}
+		if reasons := s.weaknesses(listeners, now); reasons != nil {
+			found[name] = reasons
+		}
 	}
-	t.findWeaknesses(now)
+	t.weaknesses.Store(&found)
 }
 
 // sweep frees the listeners, logs and pools that have finished draining, and
-// returns the current services.
-func (t *Tier) sweep(now time.Time) []*service {
+// returns the current services and listeners, whose maps never change.
+func (t *Tier) sweep(now time.Time) (map[string]*service, map[socketKey]*serviceListener) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.stopping = slices.DeleteFunc(t.stopping, func(l *serviceListener) bool {
-		select {
-		case <-l.Done():
-			return true
-		default:
-			return false
-		}
-	})
+	t.stopping = slices.DeleteFunc(t.stopping, func(l *serviceListener) bool { return concurrent.Poll(l.Done()) })
 	if len(t.stopping) == 0 {
 		for _, s := range t.removed {
 			go s.log.Close()
@@ -154,7 +144,7 @@ func (t *Tier) sweep(now time.Time) []*service {
 			delete(t.pools, name)
 		}
 	}
-	return slices.Collect(maps.Values(t.services))
+	return t.services, t.listeners
 }
 
 // FillStatus adds the HTTP services to status, and request counters to its pools.
@@ -203,7 +193,7 @@ func (t *Tier) Stop(handover bool) <-chan struct{} {
 	}
 	t.listeners = nil
 	for _, s := range t.services {
-		s.stopACME()
+		s.certificates.StopACME()
 	}
 	done, stopping := make(chan struct{}), slices.Clone(t.stopping)
 	go func() {
@@ -218,10 +208,7 @@ func (t *Tier) Stop(handover bool) <-chan struct{} {
 // Close waits up to timeout for open requests to finish, and then aborts the rest.
 func (t *Tier) Close(timeout time.Duration) {
 	done := t.Stop(false)
-	select {
-	case <-done:
-	case <-time.After(timeout):
-	}
+	concurrent.Await(done, timeout)
 	t.stop()
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -30,13 +30,14 @@ type Pickers struct {
 
 // Member is one address of a pool. Views share a Member while it is unchanged.
 type Member struct {
-	ID    uint32
-	Pool  string
-	Name  string // as written in the file
-	Addr  netip.Addr
-	Port  uint16        // 0: the port that the client asked for
-	Load  *balance.Load // the same for the member's life
-	State BackendState
+	ID      uint32
+	Pool    string
+	Name    string // as written in the file
+	Address string // Addr and Port, as the status writes them
+	Addr    netip.Addr
+	Port    uint16        // 0: the port that the client asked for
+	Load    *balance.Load // the same for the member's life
+	State   BackendState
 	// ServerID lets QUIC connections open flows to a member that no longer serves.
 	ServerID quiclb.ServerID
 }
@@ -140,7 +141,7 @@ func (b *viewBuilder) publishMembers(p *pool) {
 			continue
 		}
 		mem.published = &Member{
-			ID: mem.id, Pool: p.config.Name, Name: mem.entry.Name,
+			ID: mem.id, Pool: p.config.Name, Name: mem.entry.Name, Address: mem.address,
 			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, State: mem.state,
 			ServerID: mem.entry.ServerID,
 		}

@@ -56,8 +56,11 @@ type acmeManager struct {
 }
 
 // StartACME obtains and renews certificates in the background, until StopACME.
-// The listeners must already be open, or certmagic opens its own.
+// The listeners must already be open, or certmagic opens its own. Only the first call counts.
 func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
+	if s.acme.Load() != nil {
+		return
+	}
 	a, log := &acmeManager{hosts: settings.Hosts, loaded: make(chan struct{})}, s.log.Named("acme")
 	built := make(chan struct{})
 	a.cache = certmagic.NewCache(certmagic.CacheOptions{Logger: log, GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) {
@@ -77,6 +80,7 @@ func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
 	close(built)
 	var ctx context.Context
 	ctx, a.stop = context.WithCancel(context.Background())
+	context.AfterFunc(ctx, a.cache.Stop) // Stop waits for a running renewal
 	s.acme.Store(a)
 	go panics.Contain(func() {
 		defer close(a.loaded)
@@ -87,20 +91,11 @@ func (s *Store) StartACME(settings *config.ACME, options ACMEOptions) {
 	})
 }
 
-// awaitStored holds up a handshake just after a start, which would otherwise find no certificate.
-func (a *acmeManager) awaitStored(hello *tls.ClientHelloInfo) {
-	select {
-	case <-a.loaded:
-	case <-hello.Context().Done():
-	case <-time.After(storageTimeout):
-	}
-}
-
 // StopACME stops obtaining and renewing certificates. The existing ones stay usable.
+// The store may be nil.
 func (s *Store) StopACME() {
-	if a := s.acme.Load(); a != nil {
-		a.stop()
-		go a.cache.Stop() // Stop waits for a running renewal
+	if s != nil && s.acme.Load() != nil {
+		s.acme.Load().stop()
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/lasterr"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/sys/wholefile"
@@ -170,7 +171,7 @@ func (s *Store) containedCertificate(hello *tls.ClientHelloInfo) (chosen *tls.Ce
 func (s *Store) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	name, index, acme := strings.ToLower(hello.ServerName), s.index.Load(), s.acme.Load()
 	if acme != nil && slices.Contains(acme.hosts, name) {
-		acme.awaitStored(hello)
+		concurrent.Sleep(hello.Context(), storageTimeout, acme.loaded) // just after a start, it would find no certificate
 		if issued, err := acme.magic.GetCertificate(hello); err == nil {
 			return issued, nil
 		}

@@ -2,10 +2,8 @@ package dispatch
 
 import (
 	"cmp"
-	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +14,7 @@ import (
 	"example.com/fwd/internal/l7/upstream"
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/wire/httpmsg"
 )
 
 // backend is one member of a pool.
@@ -41,15 +40,6 @@ type connPool struct {
 	*upstream.ConnPool
 	address  netip.AddrPort
 	draining bool // it is given no new requests
-}
-
-// address returns the backend's address as the pool's status writes it.
-func (b *backend) address() string {
-	m := b.member.Load()
-	if m.Port == 0 {
-		return m.Addr.String()
-	}
-	return netip.AddrPortFrom(m.Addr, m.Port).String()
 }
 
 func (b *backend) update(m *pool.Member, settings *Settings, reconnect bool) {
@@ -95,7 +85,7 @@ func (b *backend) connPoolFor(servicePort uint16) *connPool {
 	options := upstream.Options{Upstream: b.settings.Upstream, Address: address, Pending: b.pending}
 	if b.settings.tls != nil {
 		options.TLS = b.settings.tls.Clone()
-		options.TLS.ServerName = cmp.Or(options.TLS.ServerName, hostOf(m.Name))
+		options.TLS.ServerName = cmp.Or(options.TLS.ServerName, httpmsg.ServerName(m.Name))
 	}
 	conns := &connPool{ConnPool: upstream.NewConnPool(options), address: address}
 	b.connPools = append(b.connPools, conns)
@@ -103,14 +93,6 @@ func (b *backend) connPoolFor(servicePort uint16) *connPool {
 		b.drainConnsLocked()
 	}
 	return conns
-}
-
-// hostOf returns a backend's configured name without its port.
-func hostOf(name string) string {
-	if host, _, err := net.SplitHostPort(name); err == nil {
-		return host
-	}
-	return strings.Trim(name, "[]")
 }
 
 func (b *backend) sweep(now time.Time) {

@@ -9,6 +9,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -80,7 +81,7 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 		a.Close()
 		a = next
 		j.pool.retries.Add(1)
-		sleep(ctx, backoff(j.state.Retries.Backoff, retries))
+		concurrent.Sleep(ctx, backoff(j.state.Retries.Backoff, retries), nil)
 		a.send()
 		j.pool.retrying.Release()
 	}

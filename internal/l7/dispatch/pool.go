@@ -168,7 +168,7 @@ func (p *Pool) FillStatus(status *admin.Pool) {
 	}
 	byAddress := map[string]*backend{}
 	for _, b := range p.state.Load().backends {
-		byAddress[b.address()] = b
+		byAddress[b.member.Load().Address] = b
 	}
 	for i := range status.Backends {
 		if b := byAddress[status.Backends[i].Address]; b != nil {

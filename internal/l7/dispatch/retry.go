@@ -101,10 +101,3 @@ func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
 	b.load.Active.Add(-1)
 	return nil, nil
 }
-
-func sleep(ctx context.Context, duration time.Duration) {
-	select {
-	case <-time.After(duration):
-	case <-ctx.Done():
-	}
-}

@@ -51,7 +51,7 @@ func (s *poolState) indexStickyTokens() {
 	s.targets, s.tokens = map[string]stickyTarget{}, map[uint32]string{}
 	for index, id := range s.picker.IDs() {
 		for i, secret := range s.Sticky.Secrets {
-			token := stickyToken(secret, s.name, s.backends[id].address())
+			token := stickyToken(secret, s.name, s.backends[id].member.Load().Address)
 			s.targets[token] = stickyTarget{index, id}
 			if i == 0 {
 				s.tokens[id] = token

@@ -25,8 +25,7 @@ type streamHandler struct {
 func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
 	w := &streamResponder{to: to, control: http.NewResponseController(to), writeTimeout: h.Timeouts.Body, head: from.Method == http.MethodHead}
 	defer w.endInterim()
-	var err error
-	if panicked := panics.Catch(func() { err = h.serve(from, w) }); panicked != nil || err != nil {
+	if err := panics.Try(func() error { return h.serve(from, w) }); err != nil {
 		panic(http.ErrAbortHandler) // the only way to reset a stream
 	}
 }

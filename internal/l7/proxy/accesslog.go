@@ -93,18 +93,18 @@ func CloseLogFile(file *os.File) {
 type AccessLog struct {
 	entries chan *LogEntry
 	lost    atomic.Uint64
-	changed chan struct{} // signals a change of nextFile or paused
-	closing chan struct{}
+	lostAt  atomic.Pointer[time.Time]
+	changed chan struct{} // signals a change of nextFile, paused or closing
 	closed  chan struct{}
 
-	nextFile    atomic.Pointer[os.File]
-	paused      atomic.Bool
-	start, stop sync.Once
+	nextFile        atomic.Pointer[os.File]
+	paused, closing atomic.Bool
+	start           sync.Once
 }
 
 // NewAccessLog returns a log that starts writing at the first SetFile.
 func NewAccessLog() *AccessLog {
-	return &AccessLog{entries: make(chan *LogEntry, logQueueLength), changed: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{})}
+	return &AccessLog{entries: make(chan *LogEntry, logQueueLength), changed: make(chan struct{}, 1), closed: make(chan struct{})}
 }
 
 // SetFile switches to a file from OpenLogFile, which the log then owns.
@@ -112,17 +112,13 @@ func (l *AccessLog) SetFile(file *os.File) {
 	l.paused.Store(false) // before the swap, or run could close the new file
 	CloseLogFile(l.nextFile.Swap(file))
 	l.start.Do(func() { go l.run() })
-	l.wake()
+	concurrent.Notify(l.changed)
 }
 
 // Pause closes the file once the queued entries are written. Until the next
 // SetFile, later entries are discarded without being counted as lost.
 func (l *AccessLog) Pause() {
 	l.paused.Store(true)
-	l.wake()
-}
-
-func (l *AccessLog) wake() {
 	concurrent.Notify(l.changed)
 }
 
@@ -131,8 +127,19 @@ func (l *AccessLog) Write(e *LogEntry) {
 	select {
 	case l.entries <- e:
 	default:
-		l.lost.Add(1)
+		l.lose(1)
 	}
+}
+
+func (l *AccessLog) lose(entries int) {
+	l.lost.Add(uint64(entries))
+	l.lostAt.Store(new(time.Now()))
+}
+
+// LostSince reports whether an entry was lost after the given time.
+func (l *AccessLog) LostSince(since time.Time) bool {
+	at := l.lostAt.Load()
+	return at != nil && at.After(since)
 }
 
 // Lost counts the entries that were not written.
@@ -141,11 +148,9 @@ func (l *AccessLog) Lost() uint64 { return l.lost.Load() }
 // Close waits up to a second for the queued entries to be written.
 func (l *AccessLog) Close() {
 	l.start.Do(func() { close(l.closed) })
-	l.stop.Do(func() { close(l.closing) })
-	select {
-	case <-l.closed:
-	case <-time.After(logCloseTimeout):
-	}
+	l.closing.Store(true)
+	concurrent.Notify(l.changed)
+	concurrent.Await(l.closed, logCloseTimeout)
 }
 
 func (l *AccessLog) run() {
@@ -159,8 +164,7 @@ func (l *AccessLog) run() {
 		case e := <-l.entries:
 			panics.Contain(func() { _ = encoder.Encode(e) }) // a LogEntry always encodes
 		case <-l.changed:
-		case <-l.closing:
-			closing = true
+			closing = l.closing.Load()
 		}
 		if next := l.nextFile.Swap(nil); next != nil {
 			CloseLogFile(file)
@@ -187,6 +191,6 @@ func (l *AccessLog) writeLines(to *os.File, lines []byte) {
 		return
 	}
 	if n, err := to.Write(lines); err != nil {
-		l.lost.Add(uint64(bytes.Count(lines[n:], []byte("\n"))))
+		l.lose(bytes.Count(lines[n:], []byte("\n")))
 	}
 }

@@ -70,9 +70,9 @@ type Call struct {
 }
 
 // contain runs a part of the call, and cancels the call if that panics.
-func (c *Call) contain(part func()) error {
-	err := panics.Catch(part)
-	if err != nil {
+func (c *Call) contain(part func() error) error {
+	err := panics.Try(part)
+	if errors.Is(err, panics.ErrPanic) {
 		c.Cancel(err)
 	}
 	return err

@@ -1,7 +1,6 @@
 package upstream
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -32,6 +31,8 @@ type http1Exchange struct {
 	response  *httpmsg.Response
 	keepAlive bool
 	complete  bool // the response has been read to its end
+	unusable  bool // nothing was sent, and another connection will do
+	stale     bool // a reused connection failed before the response began
 
 	bodySent chan error // nil if the body went with the head
 	proceed  chan bool  // nil unless the body waits for 100 Continue
@@ -44,46 +45,41 @@ func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) 
 			return nil, &Failure{Err: err, Unsent: true}
 		}
 		x := &http1Exchange{pool: p, conn: c, call: call, stopAbort: context.AfterFunc(ctx, c.abort)}
-		sent, stale := true, false
-		if panicked := call.contain(func() { sent, stale, err = x.roundTrip() }); panicked != nil {
-			err = panicked
+		err = call.contain(x.roundTrip)
+		if err == nil {
+			return x, nil
 		}
-		if !sent && ctx.Err() == nil {
-			x.Close()
-			continue
+		x.Close()
+		if !x.unusable || ctx.Err() != nil {
+			return nil, &Failure{Err: err, Stale: x.stale}
 		}
-		if err != nil {
-			x.Close()
-			return nil, &Failure{Err: err, Stale: stale}
-		}
-		return x, nil
 	}
 }
 
-// roundTrip sends the request and reads the head of its response. stale says that a reused
-// connection failed before the response began.
-func (x *http1Exchange) roundTrip() (sent, stale bool, err error) {
-	sent, err = x.sendIfUsable(x.call.Request)
+// roundTrip sends the request and reads the head of its response.
+func (x *http1Exchange) roundTrip() error {
+	err := x.sendIfUsable(x.call.Request)
 	if err == nil {
 		_, err = x.conn.reader.Peek(1)
 	}
 	if err != nil {
-		return sent, !x.conn.lastUsed.IsZero(), err
+		x.stale = !x.conn.lastUsed.IsZero()
+		return err
 	}
-	return sent, false, x.receive(&x.call)
+	return x.receive(&x.call)
 }
 
 // sendIfUsable sends nothing if, since its last response, the backend has closed
 // the connection or sent stray bytes, which would be taken for the next response.
-func (x *http1Exchange) sendIfUsable(r *httpmsg.Request) (sent bool, err error) {
+func (x *http1Exchange) sendIfUsable(r *httpmsg.Request) error {
 	if x.conn.lastUsed.IsZero() {
-		return true, x.send(r)
+		return x.send(r)
 	}
-	sent, err = x.conn.raw.SendIfIdle(func() error { return x.send(r) })
+	sent, err := x.conn.raw.SendIfIdle(func() error { return x.send(r) })
 	if !sent {
-		err = errAborted
+		x.unusable, err = true, errAborted
 	}
-	return sent, err
+	return err
 }
 
 func (x *http1Exchange) send(r *httpmsg.Request) error {
@@ -99,11 +95,7 @@ func (x *http1Exchange) send(r *httpmsg.Request) error {
 	if r.ExpectContinue {
 		x.proceed = make(chan bool, 1)
 	}
-	go func() {
-		var err error
-		panicked := x.call.contain(func() { err = x.sendBody(r.Body) })
-		x.bodySent <- cmp.Or(panicked, err)
-	}()
+	go func() { x.bodySent <- x.call.contain(func() error { return x.sendBody(r.Body) }) }()
 	return nil
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/net/http2"
 
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -31,7 +32,7 @@ type http2Exchange struct {
 	mu           sync.Mutex // guards the fields below, which the connection's goroutine uses too
 	onInterim    func(int, httpmsg.Header)
 	interimCount int
-	interimDone  chan struct{} // closed once the interim responses so far have been passed on
+	interims     concurrent.Sequence // passes them on, so that a slow client does not hold up the connection's other streams
 }
 
 func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) {
@@ -44,16 +45,14 @@ func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) 
 		WroteHeaders:   func() { x.wroteHeaders.Store(true) },
 		Got1xxResponse: x.gotInterim,
 	}))
-	roundTrip := func() { x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, &x.call)) } //nolint:bodyclose // x.Close closes it
-	if panicked := call.contain(roundTrip); panicked != nil {
-		err = panicked
-	}
+	err = call.contain(func() (err error) {
+		x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, &x.call)) //nolint:bodyclose // x.Close closes it
+		return err
+	})
 	x.mu.Lock()
 	x.onInterim = nil
 	x.mu.Unlock()
-	if x.interimDone != nil {
-		<-x.interimDone
-	}
+	<-x.interims.Done()
 	if err != nil {
 		failure, lost := &Failure{Err: err}, false
 		if ctx.Err() == nil {
@@ -63,12 +62,7 @@ func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) 
 		p.releaseHTTP2(c, false, lost)
 		return nil, failure
 	}
-	var malformed *httpmsg.Malformed
-	err = call.contain(func() { malformed = x.receive(call.Request.Method) })
-	if malformed != nil {
-		err = malformed
-	}
-	if err != nil {
+	if err := call.contain(x.receive); err != nil {
 		x.Close()
 		return nil, &Failure{Err: err}
 	}
@@ -96,7 +90,7 @@ func classifyHTTP2Error(err error, wrote, reused bool) (failure *Failure, lost b
 
 // receive converts the response. It rejects malformed ones that net/http accepts
 // (RFC 9113, sections 8.1.1 and 8.2.2).
-func (x *http2Exchange) receive(method string) *httpmsg.Malformed {
+func (x *http2Exchange) receive() error {
 	raw := x.raw
 	if raw.StatusCode < http.StatusOK || raw.StatusCode > 999 {
 		return httpmsg.BadRequest("the status is not a final one")
@@ -117,7 +111,7 @@ func (x *http2Exchange) receive(method string) *httpmsg.Malformed {
 		x.response.Length = httpmsg.UnknownLength
 	}
 	// A trailer may follow a stated length of 0.
-	if (stated || x.response.Length != 0) && !httpmsg.Bodiless(method, raw.StatusCode) {
+	if (stated || x.response.Length != 0) && !httpmsg.Bodiless(x.call.Request.Method, raw.StatusCode) {
 		x.response.Body = x
 	}
 	return nil
@@ -160,17 +154,10 @@ func (x *http2Exchange) gotInterim(status int, header textproto.MIMEHeader) erro
 	if x.interimCount >= maxInterim {
 		return errTooManyInterim
 	}
-	if x.onInterim != nil && status > http.StatusSwitchingProtocols {
-		// A slow client must not hold up the connection's other streams.
-		onInterim, earlier, interimDone := x.onInterim, x.interimDone, make(chan struct{})
-		x.interimDone = interimDone
-		go func() {
-			if earlier != nil {
-				<-earlier
-			}
-			_ = x.call.contain(func() { onInterim(status, httpmsg.FromMap(http.Header(header))) })
-			close(interimDone)
-		}()
+	if onInterim := x.onInterim; onInterim != nil && status > http.StatusSwitchingProtocols {
+		x.interims.Go(func() {
+			_ = x.call.contain(func() error { onInterim(status, httpmsg.FromMap(http.Header(header))); return nil })
+		})
 	}
 	return nil
 }

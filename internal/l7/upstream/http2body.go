@@ -28,10 +28,11 @@ func newRequestBody(ctx context.Context, call *Call, trailer http.Header) io.Rea
 	// Copying starts at the first Read, because reading body sends the client 100 Continue.
 	return requestBody{from, sync.OnceFunc(func() {
 		go func() {
-			_ = call.contain(func() { // the end of ctx closes the pipe
+			_ = call.contain(func() error { // after a panic, the end of ctx closes the pipe
 				if readErr, _ := httpmsg.CopyBody(pipeBodyWriter{to, trailer}, body); readErr != nil {
 					to.CloseWithError(readErr)
 				}
+				return nil
 			})
 		}()
 	})}

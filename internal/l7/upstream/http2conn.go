@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
 )
 
@@ -112,10 +113,9 @@ func (p *ConnPool) connectHTTP2() (*http.ClientConn, error) {
 	}
 	transport.Protocols.SetUnencryptedHTTP2(true)
 	conn, err := transport.NewClientConn(context.Background(), "http", p.options.Address.String())
-	if err == nil {
-		if err = watched.await(p.options.ConnectTimeout); err != nil {
-			conn.Close()
-		}
+	if err == nil && !concurrent.Await(watched.received, p.options.ConnectTimeout) {
+		conn.Close()
+		return nil, errNoSettings
 	}
 	return conn, err
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net"
 	"sync"
-	"time"
 )
 
 var errNoSettings = errors.New("the backend sent no HTTP/2 settings within connect_timeout; check that it speaks HTTP/2")
@@ -36,12 +35,3 @@ func (c *settingsConn) Close() error {
 }
 
 func (c *settingsConn) stopWaiting() { c.once.Do(func() { close(c.received) }) }
-
-func (c *settingsConn) await(limit time.Duration) error {
-	select {
-	case <-c.received:
-		return nil
-	case <-time.After(limit):
-		return errNoSettings
-	}
-}

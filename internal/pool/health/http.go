@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/wire/httpmsg"
 )
 
 const (
@@ -27,7 +28,7 @@ func (p *Prober) checkHTTP(conn net.Conn, target Target) error {
 	host := cmp.Or(p.check.Host, target.authority())
 	if p.check.Type == config.HealthHTTPS {
 		settings := p.tlsConfig()
-		settings.ServerName = cmp.Or(p.check.SNI, withoutPort(host))
+		settings.ServerName = cmp.Or(p.check.SNI, httpmsg.ServerName(host))
 		secure := tls.Client(conn, settings)
 		if err := secure.Handshake(); err != nil {
 			return exchangeError("TLS handshake", err)

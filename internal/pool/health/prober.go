@@ -84,10 +84,3 @@ func (p *Prober) runCheck(ctx context.Context, conn net.Conn, target Target) err
 func (p *Prober) tlsConfig() *tls.Config {
 	return &tls.Config{RootCAs: p.roots, InsecureSkipVerify: p.check.SkipVerify}
 }
-
-func withoutPort(authority string) string {
-	if host, _, err := net.SplitHostPort(authority); err == nil {
-		return host
-	}
-	return strings.Trim(authority, "[]")
-}

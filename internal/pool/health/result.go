@@ -66,17 +66,14 @@ func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
 	result := Result{At: time.Now(), Reason: "ok"}
 	limited, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	var err error
-	if panicked := panics.Catch(func() { err = probe(limited) }); panicked != nil {
-		err = probeError{panicked.Error(), ErrInconclusive}
-	}
+	err := panics.Try(func() error { return probe(limited) })
 	result.Latency = time.Since(result.At)
 	if err == nil {
 		return result
 	}
 	result.Reason = err.Error()
 	switch {
-	case ctx.Err() != nil, errors.Is(err, ErrInconclusive):
+	case ctx.Err() != nil, errors.Is(err, ErrInconclusive), errors.Is(err, panics.ErrPanic):
 		result.Outcome = Inconclusive
 	case result.Latency > timeout+stallMargin:
 		result.Outcome = Inconclusive

@@ -17,6 +17,26 @@ func Sleep(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
 	return ctx.Err() == nil
 }
 
+// Await reports whether done is closed within the timeout.
+func Await(done <-chan struct{}, timeout time.Duration) bool {
+	select {
+	case <-done:
+		return true
+	case <-time.After(timeout):
+		return false
+	}
+}
+
+// Poll reports whether a channel is closed or has a value, which it discards. It never blocks.
+func Poll[T any](channel <-chan T) bool {
+	select {
+	case <-channel:
+		return true
+	default:
+		return false
+	}
+}
+
 // Notify wakes the reader of a channel that has room for one value. It never blocks.
 func Notify(wake chan<- struct{}) {
 	select {

@@ -3,6 +3,7 @@
 package panics
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"runtime/debug"
@@ -43,6 +44,12 @@ func Catch(f func()) (err error) {
 	}()
 	f()
 	return nil
+}
+
+// Try is Catch for work that has errors of its own.
+func Try(f func() error) (err error) {
+	panicked := Catch(func() { err = f() })
+	return cmp.Or(panicked, err)
 }
 
 // Contain is Catch for work that nobody waits for.

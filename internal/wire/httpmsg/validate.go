@@ -2,6 +2,7 @@ package httpmsg
 
 import (
 	"cmp"
+	"net"
 	"net/http"
 	"net/netip"
 	"strconv"
@@ -37,6 +38,14 @@ func SplitHost(host string) (name, port string) {
 		return host[:i], host[i+1:]
 	}
 	return host, ""
+}
+
+// ServerName returns the name or address that TLS checks for a host, which may have a port.
+func ServerName(host string) string {
+	if name, _, err := net.SplitHostPort(host); err == nil {
+		return name
+	}
+	return strings.Trim(host, "[]")
 }
 
 // SameHost compares hosts, ignoring case and whether the scheme's default port is
