@@ -84,7 +84,7 @@ func (b *balancer) startComponents(ctx context.Context, source config.Source, cf
 	}
 	joinFleet()
 	if b.Etcd != nil {
-		b.Etcd.Start(b.applyVersion, b.Verdict.Hold("asking etcd for the newest version"))
+		b.Etcd.Start(b.applyVersion, b.Pools, b.Verdict.Hold("asking etcd for the newest version"))
 		b.onStop(func() { b.Etcd.Stop(b.ownership.OtherIsServing()) })
 	}
 	b.saveFirstConfig(source)

@@ -30,6 +30,7 @@ type etcdRig struct {
 	ctlFlags []string
 	shared   site.Config
 	operator site.Keys
+	changes  int // made by change
 }
 
 func newEtcdRig(t *testing.T, nodes, servers int, scheme string) *etcdRig {

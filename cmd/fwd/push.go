@@ -46,8 +46,9 @@ func pushCommand() *cobra.Command {
 		Use:   "push -c FILE SHARED",
 		Short: "Validate pools and services, store them in etcd, and wait for the nodes",
 		Long: `SHARED has the pools and services. FILE says how to reach etcd: it is a node's
-own file, or one with only the etcd key. The exit code is 1 unless every node
-that is connected applies the version.`,
+own file, or one with only the etcd key. The exit code is 1 if a node does not
+apply the version, if it makes backends fail their checks, or if no node gets
+it. Only the first version may be pushed before any node runs.`,
 		Args: cobra.ExactArgs(1),
 		PreRunE: func(cmd *cobra.Command, _ []string) error {
 			if dryRun && cmd.Flag("timeout").Changed {
@@ -118,7 +119,7 @@ func printOutcome(outcome *etcd.Outcome, err error, asJSON bool) error {
 		} else {
 			fmt.Printf("version %d has this text already\n", o.Version.Number)
 		}
-		printReports(o.Nodes, o.Version)
+		printReports(o.Nodes, o.VerdictOf)
 	}))
 }
 
@@ -129,17 +130,21 @@ func describeVersion(v etcd.Version) string {
 	return screen.Escape(v.Summary)
 }
 
-func printReports(reports []etcd.Report, v etcd.Version) {
+func printReports(reports []etcd.Report, verdictOf func(etcd.Report) etcd.Verdict) {
 	if len(reports) == 0 {
 		fmt.Println("no node is connected")
 	}
 	for _, r := range reports {
-		verdict := r.VerdictOn(v)
+		verdict := verdictOf(r)
 		fmt.Printf("%s: %s, runs version %d\n", screen.Escape(r.Node), verdict, r.InForce)
-		if verdict == etcd.Refused {
-			for line := range strings.SplitSeq(r.Refusal, "\n") {
-				fmt.Println("   ", screen.Escape(line))
-			}
+		if verdict != etcd.Refused && verdict != etcd.Applied {
+			continue
+		}
+		for line := range strings.Lines(r.Refusal + r.Failing) {
+			fmt.Println("   ", screen.Escape(strings.TrimSuffix(line, "\n")))
+		}
+		if r.Checking {
+			fmt.Println("    some health checks have no result yet")
 		}
 	}
 }
@@ -162,5 +167,5 @@ func printListing(l etcd.Listing) {
 		}
 	}
 	_ = table.Flush() // it fails only if standard output is closed
-	printReports(l.Nodes, l.Versions[0])
+	printReports(l.Nodes, func(r etcd.Report) etcd.Verdict { return r.VerdictOn(l.Versions[0]) })
 }

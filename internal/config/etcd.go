@@ -3,6 +3,7 @@ package config
 import (
 	"net"
 	"net/url"
+	"reflect"
 	"regexp"
 	"slices"
 	"strings"
@@ -25,7 +26,26 @@ type Etcd struct {
 	User      string
 	Password  []byte `diff:",hide"`
 
-	dir string // where relative paths start
+	source Source // the node's own file
+}
+
+// Reread returns the settings with what the files that they name hold now.
+func (e *Etcd) Reread() (*Etcd, error) {
+	if !e.TLS {
+		return e, nil
+	}
+	cfg, err := e.source.decode(func(d *decoder, top section) *Config { return &Config{Etcd: d.etcd(top.get("etcd"))} })
+	if err != nil {
+		return nil, err
+	}
+	return cfg.Etcd, nil
+}
+
+// Equal reports whether the settings are the same, whatever else their files say.
+func (e *Etcd) Equal(other *Etcd) bool {
+	same := *e
+	same.source = other.source
+	return reflect.DeepEqual(&same, other)
 }
 
 // nodeKeys are the top-level keys that stay in each node's own file.
@@ -54,7 +74,7 @@ func (d *decoder) etcd(f field) *Etcd {
 	if !s.isSet() {
 		return nil
 	}
-	e := &Etcd{dir: d.dir}
+	e := &Etcd{source: d.source}
 	scheme := ""
 	endpoints := s.require("endpoints").nonEmptyList("member")
 	e.Endpoints = distinct(endpoints, maxEtcdEndpoints, func(item field) (string, bool) { return etcdEndpoint(item, &scheme) })
@@ -138,7 +158,7 @@ func forbidSharedKeys(top section) {
 // name. cfg must have Etcd, and only its nodeKeys are used. If it has no dataplane,
 // the checks that need one are skipped. Any error is of type Errors.
 func (cfg *Config) Join(name string, text []byte) (*Config, error) {
-	return Source{name, cfg.Etcd.dir, text}.decode(func(d *decoder, top section) *Config {
+	return Source{name, cfg.Etcd.source.Dir, text}.decode(func(d *decoder, top section) *Config {
 		for _, key := range nodeKeys {
 			if f := top.get(key); f.isSet() {
 				f.addf(f.line, "%s is each node's own and cannot be pushed; move it to the file that `fwd run` reads", key)

@@ -25,7 +25,7 @@ func TestEtcdSettings(t *testing.T) {
 		t.Fatal(err)
 	}
 	e := cfg.Etcd
-	assertEqual(t, append(e.Endpoints, e.Prefix, e.Node, e.User, string(e.Password), e.dir),
+	assertEqual(t, append(e.Endpoints, e.Prefix, e.Node, e.User, string(e.Password), e.source.Dir),
 		[]string{"[2001:db8::5]:2379", "etcd.example:1", "/a/b", "lb1", "fwd", "two words", dir})
 	assertEqual(t, e.TLS, true)
 	assertEqual(t, RestartKeys(mustParse(t, ownKeys+sharedKeys), mustParse(t, ownKeys+etcdOnly)), []string{"etcd"})
@@ -111,5 +111,32 @@ func TestAccessRulesAreShared(t *testing.T) {
 		cfg, err = cfg.Join("shared", []byte(text))
 		must(t, err)
 		assertEqual(t, cfg.Access.Global != nil, text != sharedKeys)
+	}
+}
+
+func TestEtcdRereadsItsPassword(t *testing.T) {
+	dir := t.TempDir()
+	write := func(password string) {
+		if err := os.WriteFile(filepath.Join(dir, "secret"), []byte(password), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	parse := func(before string) *Etcd {
+		cfg, err := Parse(filepath.Join(dir, "fwd.yaml"), []byte(before+"etcd: {endpoints: https://a:1, user: fwd, password_file: secret}"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return cfg.Etcd
+	}
+	write("old")
+	e := parse("")
+	assertEqual(t, e.Equal(parse(ownKeys)), true)
+	write("new\n")
+	if renewed, err := e.Reread(); err != nil || string(renewed.Password) != "new" || renewed.Equal(e) {
+		t.Errorf("%+v, %v", renewed, err)
+	}
+	write("")
+	if _, err := e.Reread(); err == nil {
+		t.Error("an empty password is taken")
 	}
 }

@@ -23,7 +23,7 @@ func (d *decoder) path(f field) string {
 		f.invalid("starts with "+strconv.Quote(path[:1])+", which only a shell expands", "write the full path")
 		return fallback
 	case !filepath.IsAbs(path):
-		path = filepath.Join(d.dir, path)
+		path = filepath.Join(d.source.Dir, path)
 	}
 	path, err := filepath.Abs(path)
 	if err != nil {

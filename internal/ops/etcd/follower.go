@@ -3,9 +3,9 @@ package etcd
 import (
 	"cmp"
 	"context"
+	"errors"
 	"math/rand/v2"
 	"os"
-	"reflect"
 	"strings"
 	"sync"
 	"time"
@@ -18,7 +18,7 @@ import (
 
 const (
 	minRetryDelay, maxRetryDelay = 200 * time.Millisecond, 3 * time.Second
-	maxRefusal                   = 4096 // bytes of a report
+	maxReportText                = 4096 // bytes
 )
 
 // follower watches etcd for new versions, and keeps the node's report there. None of its
@@ -36,14 +36,14 @@ type follower struct {
 	report        Report
 	endpoint      string
 	problem       string
-	keepReport    bool // leave the report in etcd after Stop
+	leaving       bool // the node stops, and has no successor
 }
 
 // follow starts a follower for a node that runs inForce.
 func follow(settings *config.Etcd, inForce Version, log *zap.Logger) *follower {
 	ctx, cancel := context.WithCancel(context.Background())
 	f := &follower{log: log, versions: make(chan Version, 1), reportChanged: make(chan struct{}, 1), cancel: cancel, settings: settings, cancelSession: func() {}}
-	f.Report(inForce, inForce, "")
+	f.report = newReport(inForce, inForce, "")
 	f.running.Go(func() { f.run(ctx) })
 	return f
 }
@@ -56,25 +56,36 @@ func (f *follower) sendLatest(v Version) {
 	f.versions <- v
 }
 
-// Report publishes whether the node applied the version that it saw last.
-func (f *follower) Report(inForce, seen Version, refusal string) {
-	if len(refusal) > maxRefusal {
-		refusal = strings.ToValidUTF8(refusal[:maxRefusal], "") + "..."
-	}
+// Report publishes r, unless it says nothing new.
+func (f *follower) Report(r Report) {
 	f.mu.Lock()
-	f.report = Report{InForce: inForce.Number, Seen: seen.Number, SHA256: seen.SHA256, Refusal: refusal}
-	f.mu.Unlock()
-	concurrent.Notify(f.reportChanged)
+	defer f.mu.Unlock()
+	if r != f.report {
+		f.report = r
+		concurrent.Notify(f.reportChanged)
+	}
+}
+
+func newReport(inForce, seen Version, refusal string) Report {
+	return Report{InForce: inForce.Number, Seen: seen.Number, SHA256: seen.SHA256, Refusal: shorten(refusal)}
+}
+
+func shorten(text string) string {
+	if len(text) > maxReportText {
+		return strings.ToValidUTF8(text[:maxReportText], "") + "..."
+	}
+	return text
 }
 
 // Configure reconnects if the settings have changed.
 func (f *follower) Configure(settings *config.Etcd) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !reflect.DeepEqual(settings, f.settings) {
-		f.settings, f.endpoint = settings, ""
+	if !settings.Equal(f.settings) {
+		f.endpoint = ""
 		f.cancelSession()
 	}
+	f.settings = settings
 }
 
 // State returns the node's name, the member that it is watching, and the current problem.
@@ -88,7 +99,7 @@ func (f *follower) State() (node, endpoint, problem string) {
 // Stop withdraws the node's report, unless a successor is to take it over.
 func (f *follower) Stop(hasSuccessor bool) {
 	f.mu.Lock()
-	f.keepReport = hasSuccessor
+	f.leaving = !hasSuccessor
 	f.mu.Unlock()
 	f.cancel()
 	f.running.Wait()
@@ -100,15 +111,21 @@ func nodeName(settings *config.Etcd) string {
 }
 
 // run tries the members in turn, with exponential backoff. It starts at a random one, so
-// that a fleet spreads over them.
+// that a fleet spreads over them. Each attempt reads the credentials anew, and uses the last
+// valid ones while a renewal is half done.
 func (f *follower) run(ctx context.Context) {
 	delay := minRetryDelay
+	var configured, settings *config.Etcd
 	for turn := rand.IntN(1 << 16); ctx.Err() == nil; turn++ {
 		sessionCtx, cancel := context.WithCancel(ctx)
 		f.mu.Lock()
-		settings := f.settings
-		f.cancelSession = cancel
+		if configured != f.settings {
+			settings = f.settings
+		}
+		configured, f.cancelSession = f.settings, cancel
 		f.mu.Unlock()
+		renewed, unreadable := configured.Reread()
+		settings = cmp.Or(renewed, settings)
 
 		start, endpoint := time.Now(), settings.Endpoints[turn%len(settings.Endpoints)]
 		err := f.runSession(sessionCtx, settings, endpoint)
@@ -116,11 +133,9 @@ func (f *follower) run(ctx context.Context) {
 			delay = minRetryDelay
 		}
 		if sessionCtx.Err() == nil {
-			f.setState("", explain(settings, endpoint, err).Error())
+			f.setState("", strings.ReplaceAll(errors.Join(explain(settings, endpoint, err), unreadable).Error(), "\n", "; "))
 		}
-		select {
-		case <-sessionCtx.Done():
-		case <-time.After(delay/2 + rand.N(delay/2)):
+		if slept := concurrent.Sleep(sessionCtx, delay/2+rand.N(delay/2), nil); slept {
 			delay = min(2*delay, maxRetryDelay)
 		}
 		cancel()

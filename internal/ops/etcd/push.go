@@ -59,12 +59,15 @@ func (o *Operator) open(ctx context.Context) (s *store, l Listing, err error) {
 		if err == nil {
 			l.Nodes, err = s.reports(ctx)
 		}
+		if err == nil {
+			err = s.markAway(ctx, l.Nodes)
+		}
 		return err
 	})
 	return s, l, err
 }
 
-// List returns the versions that are kept, and the nodes that are connected.
+// List returns the versions that are kept, and the nodes that follow them.
 func (o *Operator) List(ctx context.Context) (Listing, error) {
 	s, l, err := o.open(ctx)
 	if err == nil {
@@ -86,18 +89,22 @@ func (o *Operator) Push(ctx context.Context, file string) (*Outcome, error) {
 	})
 }
 
-// lastApplied returns the number of the newest version. If every node has refused that
-// one, it returns the newest that some node runs, so that no rollback leads to a refused
+// lastApplied returns the number of the newest version. If every connected node has refused
+// that one, it returns the newest that some node runs, so that no rollback leads to a refused
 // version.
 func (l Listing) lastApplied() int {
 	if len(l.Versions) == 0 {
 		return 0
 	}
 	newest := l.Versions[0]
-	if len(l.Nodes) == 0 || slices.ContainsFunc(l.Nodes, func(r Report) bool { return !r.isFor(newest) || r.Refusal == "" }) {
+	nodes := slices.DeleteFunc(slices.Clone(l.Nodes), func(r Report) bool { return r.Away })
+	if len(nodes) == 0 || slices.ContainsFunc(nodes, func(r Report) bool { return r.VerdictOn(newest) != Refused }) {
 		return newest.Number
 	}
-	return slices.MaxFunc(l.Nodes, func(a, b Report) int { return a.InForce - b.InForce }).InForce
+	if running := slices.MaxFunc(nodes, func(a, b Report) int { return a.InForce - b.InForce }).InForce; running < newest.Number {
+		return running
+	}
+	return newest.Previous // the nodes run a version that etcd has lost
 }
 
 // Rollback stores an earlier version's text as the newest. Number 0 stands for

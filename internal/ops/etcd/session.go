@@ -14,12 +14,12 @@ import (
 )
 
 const (
-	// leaseTTL is how long a report outlives its node.
+	// leaseTTL is how long a silent node counts as connected.
 	leaseTTL = 10 * time.Second
 	// heartbeatInterval is how often a node reads its report back, which also detects a
 	// member that has stopped answering.
 	heartbeatInterval = 2 * time.Second
-	revokeTimeout     = time.Second
+	withdrawTimeout   = time.Second
 )
 
 // session is a follower's connection to one member.
@@ -36,8 +36,8 @@ type session struct {
 // runSession follows one member until something fails. It always starts from the newest
 // version instead of resuming a watch, so a compaction or a restore loses nothing.
 func (f *follower) runSession(ctx context.Context, settings *config.Etcd, endpoint string) error {
-	// The client outlives ctx so that it can revoke the lease. Only while dialling does
-	// ctx cancel it, so that a stop does not wait for a login.
+	// The client outlives ctx so that it can withdraw the report. Only while dialling
+	// does ctx cancel it, so that a stop does not wait for a login.
 	clientCtx, cancelClient := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancelClient()
 	detach := context.AfterFunc(ctx, cancelClient)
@@ -58,7 +58,7 @@ func (f *follower) runSession(ctx context.Context, settings *config.Etcd, endpoi
 	s.lease = lease.ID
 	err = s.watch(ctx)
 	if ctx.Err() != nil {
-		s.revokeLease(clientCtx)
+		s.withdrawReport(clientCtx)
 	}
 	return err
 }
@@ -119,11 +119,11 @@ func (s *session) writeReport(ctx context.Context) error {
 	report := s.report
 	s.mu.Unlock()
 	report.Node = s.name
-	value, err := json.Marshal(storedReport{format, report})
+	value, err := json.Marshal(storedReport{format, report, s.lease})
 	if err != nil {
 		return err
 	}
-	written, err := s.client.Put(ctx, s.nodeKeys()+s.name, string(value), clientv3.WithLease(s.lease))
+	written, err := s.client.Put(ctx, s.nodeKeys()+s.name, string(value))
 	if err == nil {
 		s.reportRevision = written.Header.Revision
 	}
@@ -145,7 +145,7 @@ func (s *session) checkReport(ctx context.Context) error {
 	case found.Header.Revision < s.revision:
 		return errRestored
 	case len(found.Kvs) == 0:
-	case found.Kvs[0].Lease != int64(s.lease):
+	case found.Kvs[0].ModRevision > s.reportRevision:
 		s.nameConflicts++
 	case found.Kvs[0].ModRevision < s.reportRevision: // other clients' writes may have raised the revision again
 		return errRestored
@@ -166,13 +166,15 @@ func (s *session) updateState() {
 	s.setState(s.store.endpoint, problem)
 }
 
-func (s *session) revokeLease(ctx context.Context) {
+// withdrawReport deletes the report of a node that stops, or goes on under another key. Any
+// other report stays, so that a push misses the node while it is away.
+func (s *session) withdrawReport(ctx context.Context) {
 	s.mu.Lock()
-	keepReport := s.keepReport
+	gone := s.leaving || nodeName(s.follower.settings) != s.name || s.follower.settings.Prefix != s.store.settings.Prefix
 	s.mu.Unlock()
-	if !keepReport {
-		ctx, cancel := context.WithTimeout(ctx, revokeTimeout)
+	if gone {
+		ctx, cancel := context.WithTimeout(ctx, withdrawTimeout)
 		defer cancel()
-		_, _ = s.client.Revoke(ctx, s.lease) // if this fails, the lease expires
+		_, _ = s.client.Delete(ctx, s.nodeKeys()+s.name) // if this fails, a push says how to delete it
 	}
 }

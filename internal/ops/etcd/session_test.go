@@ -163,3 +163,22 @@ func TestTLSErrorsPointToTheCertificate(t *testing.T) {
 		}
 	}
 }
+
+func TestAStoredVersionCountsThoughTheTransactionFailed(t *testing.T) {
+	m, settings := startFakeEtcd(t)
+	s, err := dial(t.Context(), settings, settings.Endpoints[0])
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.close()
+	v := version(2, 1)
+	value, _ := v.encode()
+	m.setKeys(9, &mvccpb.KeyValue{Key: []byte(s.keyOf(2)), Value: value})
+	if added, err := s.add(t.Context(), v); !added || err != nil {
+		t.Errorf("with the same text: %v, %v", added, err)
+	}
+	v.SHA256 = "other"
+	if added, _ := s.add(t.Context(), v); added {
+		t.Error("another text counts as stored")
+	}
+}

@@ -55,8 +55,8 @@ func (s *store) versions(ctx context.Context, options ...clientv3.OpOption) ([]V
 }
 
 // newest returns the newest version, whose number is 0 if there is none.
-func (s *store) newest(ctx context.Context) (Version, error) {
-	versions, err := s.versions(ctx, clientv3.WithLimit(1))
+func (s *store) newest(ctx context.Context, options ...clientv3.OpOption) (Version, error) {
+	versions, err := s.versions(ctx, append(options, clientv3.WithLimit(1))...)
 	if len(versions) == 0 {
 		return Version{}, err
 	}
@@ -64,7 +64,8 @@ func (s *store) newest(ctx context.Context) (Version, error) {
 }
 
 // add stores v and deletes the versions beyond MaxVersions. It does nothing if the versions have
-// changed since they were last read.
+// changed since they were last read. added is also set if etcd has v anyway: the answer may
+// have been lost, or another push may have had the same text.
 func (s *store) add(ctx context.Context, v Version) (added bool, err error) {
 	value, err := v.encode()
 	if err != nil {
@@ -76,7 +77,13 @@ func (s *store) add(ctx context.Context, v Version) (added bool, err error) {
 	}
 	unchanged := clientv3.Compare(clientv3.ModRevision(s.versionKeys()), "<", s.revision+1).WithPrefix()
 	result, err := s.client.Txn(ctx).If(unchanged).Then(steps...).Commit()
-	return err == nil && result.Succeeded, err
+	if err == nil && result.Succeeded {
+		return true, nil
+	}
+	if newest, _ := s.newest(ctx); newest.same(v) { // the first error says more
+		return true, nil
+	}
+	return false, err
 }
 
 // Report says whether a node applied the newest version that it has seen.
@@ -86,11 +93,20 @@ type Report struct {
 	Seen    int    `json:"seen"`
 	SHA256  string `json:"sha256"` // of Seen
 	Refusal string `json:"refusal,omitempty"`
+	// Failing has a line for each pool whose backends fail their checks since Seen was applied.
+	Failing string `json:"failing,omitempty"`
+	// Checking is set while Failing may yet change with the first results.
+	Checking bool `json:"checking,omitempty"`
+	// Away is set by the reader, if the node's lease has run out.
+	Away bool `json:"away,omitempty"`
+
+	lease clientv3.LeaseID // 0 if the lease holds the key itself, as with older nodes
 }
 
 type storedReport struct {
 	Format int `json:"format"`
 	Report
+	Lease clientv3.LeaseID `json:"lease,omitempty"`
 }
 
 func (r Report) isFor(v Version) bool { return r.Seen == v.Number && r.SHA256 == v.SHA256 }
@@ -107,8 +123,23 @@ func (s *store) reports(ctx context.Context) ([]Report, error) {
 		var stored storedReport
 		if err := json.Unmarshal(kv.Value, &stored); err == nil && stored.Format == format {
 			reports[i] = stored.Report
+			reports[i].lease = stored.Lease
 		}
 		reports[i].Node = strings.TrimPrefix(string(kv.Key), s.nodeKeys())
 	}
 	return reports, nil
+}
+
+// markAway finds the nodes that are not connected.
+func (s *store) markAway(ctx context.Context, reports []Report) error {
+	for i, r := range reports {
+		if r.lease != 0 {
+			lease, err := s.client.TimeToLive(ctx, r.lease)
+			if err != nil {
+				return err
+			}
+			reports[i].Away = lease.TTL < 0
+		}
+	}
+	return nil
 }

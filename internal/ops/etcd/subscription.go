@@ -3,6 +3,7 @@ package etcd
 import (
 	"context"
 	"errors"
+	"strings"
 	"sync"
 	"time"
 
@@ -10,6 +11,8 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // firstAnswerTimeout is how long a node that started from its last good copy waits for
@@ -24,6 +27,8 @@ type Subscription struct {
 	follower *follower // nil until Start
 	apply    func(Version) error
 	onAnswer func()
+	pools    *pool.Manager
+	endTrial func() // of the version in force
 
 	mu      sync.Mutex // guards changes to the fields below, for Status
 	inForce Version
@@ -38,7 +43,7 @@ func Subscribe(ctx context.Context, node *config.Config, log *zap.Logger) (s *Su
 		return nil, node, nil
 	}
 	err = findStartVersion(ctx, node, func(v Version, joined *config.Config) error {
-		s, cfg = &Subscription{log: log, inForce: v}, joined
+		s, cfg = &Subscription{log: log, inForce: v, endTrial: func() {}}, joined
 		return nil
 	})
 	return s, cfg, err
@@ -76,8 +81,8 @@ func (s *Subscription) Configure(cfg *config.Config) {
 // last good copy and the report may be a predecessor's. apply must put a version in force
 // whole, or change nothing. onAnswer is called once etcd has answered or
 // firstAnswerTimeout has passed. It may be called repeatedly, and from any goroutine.
-func (s *Subscription) Start(apply func(Version) error, onAnswer func()) {
-	s.apply, s.onAnswer, s.newest = apply, onAnswer, s.inForce
+func (s *Subscription) Start(apply func(Version) error, pools *pool.Manager, onAnswer func()) {
+	s.apply, s.pools, s.onAnswer, s.newest = apply, pools, onAnswer, s.inForce
 	time.AfterFunc(firstAnswerTimeout, onAnswer)
 	s.follower = follow(s.cfg.Etcd, s.inForce, s.log)
 }
@@ -110,19 +115,38 @@ func (s *Subscription) RetryRefused() {
 }
 
 func (s *Subscription) tryApply(v Version) {
-	start := time.Now()
+	s.endTrial()
+	start, trial := time.Now(), s.pools.NewTrial()
 	err := s.apply(v)
 	if errors.Is(err, admin.ErrStopping) {
 		return // the next process asks etcd for itself
 	}
 	s.noteResult(v, err)
+	report := newReport(s.inForce, v, s.refusal)
 	if err != nil {
 		s.log.Error("version refused; the previous configuration stays", zap.Int("version", v.Number), zap.Error(err))
-	} else {
-		s.log.Info("applied a version from etcd", zap.Int("version", v.Number), zap.Duration("took", time.Since(start)))
-		_ = s.SaveLastGood() // it is logged, and in the status
+		s.follower.Report(report)
+		return
 	}
-	s.follower.Report(s.inForce, v, s.refusal)
+	s.log.Info("applied a version from etcd", zap.Int("version", v.Number), zap.Duration("took", time.Since(start)))
+	_ = s.SaveLastGood() // it is logged, and in the status
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { s.reportTrial(ctx, report, trial) })
+	s.endTrial = func() { cancel(); running.Wait() }
+}
+
+// reportTrial keeps the report up to date until no backend fails because of the version.
+func (s *Subscription) reportTrial(ctx context.Context, r Report, trial *pool.Trial) {
+	for pause := pollInterval; ctx.Err() == nil; pause = min(2*pause, time.Second) {
+		failures, undecided := trial.Results()
+		r.Failing, r.Checking = shorten(strings.Join(failures, "\n")), undecided
+		s.follower.Report(r)
+		if len(failures) == 0 && !undecided {
+			return
+		}
+		concurrent.Sleep(ctx, pause, nil)
+	}
 }
 
 func (s *Subscription) noteResult(v Version, err error) {

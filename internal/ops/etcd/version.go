@@ -2,7 +2,8 @@
 // kinds of key under the prefix:
 //
 //	versions/NUMBER  a line of JSON, then the text. Nodes run the highest number.
-//	nodes/NAME       a node's report on that version, kept alive by a lease.
+//	nodes/NAME       a node's report on that version. It stays until the node stops, and
+//	                 names a lease that runs out while the node is away.
 //
 // Start reading at subscription.go for a node's side, and at push.go for the
 // operator's.

@@ -97,3 +97,11 @@ func TestRollbacksWalkBack(t *testing.T) {
 	_, err = l.restore(9)
 	expectError(t, err, "version 9 is not kept")
 }
+
+func TestNoRollbackLeadsToANumberThatEtcdHasLost(t *testing.T) {
+	refused := version(1, 0)
+	l := Listing{Versions: []Version{refused}, Nodes: []Report{{InForce: 8, Seen: 1, SHA256: refused.SHA256, Refusal: "no"}, {Away: true}}}
+	if got := l.lastApplied(); got != 0 {
+		t.Errorf("the version before is %d", got)
+	}
+}

@@ -53,11 +53,23 @@ func (m *Monitor) Update(plan Plan) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.plan = plan
-	if time.Until(m.due) <= plan.Interval+plan.Jitter {
-		return
+	if time.Until(m.due) > plan.Interval+plan.Jitter {
+		m.rescheduleLocked(plan.Interval)
 	}
+}
+
+// Hasten makes the next probe start within limit, unless one is in flight.
+func (m *Monitor) Hasten(limit time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if time.Until(m.due) > limit {
+		m.rescheduleLocked(limit)
+	}
+}
+
+func (m *Monitor) rescheduleLocked(within time.Duration) {
 	if stopped := m.timer.Stop(); stopped {
-		m.scheduleLocked(time.Now().Add(randomUpTo(plan.Interval)))
+		m.scheduleLocked(time.Now().Add(randomUpTo(within)))
 	}
 }
 
