@@ -22,7 +22,7 @@ func (b *balancer) openVerdict() {
 func (b *balancer) startJudging() {
 	b.Judge()
 	ctx, stop := context.WithCancel(context.Background())
-	go b.Verdict.Watch(ctx, b.Packets.CheckWorkers)
+	go b.Verdict.Watch(ctx, b.Packets.WorkerSilence)
 	b.onStop(stop)
 }
 

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -119,8 +118,10 @@ func (w *worker) runPinned(pinned chan<- error) {
 		pinned <- fmt.Errorf("pin a worker to CPU %d: %w", w.CPU, err)
 		return
 	}
+	w.seenAt.Store(int64(w.engine.Now()))
 	pinned <- nil
 	w.run()
+	w.seenAt.Store(0)
 }
 
 // Pause ends the workers' threads. Frames wait in the rings meanwhile.
@@ -187,9 +188,18 @@ func (e *Engine) Stop() {
 }
 
 // stalled reports whether a worker is paused, or has been kept from its CPU.
-func (e *Engine) stalled() bool {
-	late := int64(e.Now() - 3*sleepTime)
-	return e.paused.Load() || slices.ContainsFunc(e.workers, func(w *worker) bool { return w.seenAt.Load() < late })
+func (e *Engine) stalled() bool { return e.paused.Load() || e.Silence() > 3*sleepTime }
+
+// Silence is the longest time since a worker has shown that its loop runs, which each does ten
+// times a second. It takes no lock, so no other work can delay the answer.
+func (e *Engine) Silence() (longest time.Duration) {
+	now := e.Now()
+	for _, w := range e.workers {
+		if seenAt := time.Duration(w.seenAt.Load()); seenAt != 0 {
+			longest = max(longest, now-seenAt)
+		}
+	}
+	return longest
 }
 
 // Workers describes the workers, in the order of their bindings.

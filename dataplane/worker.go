@@ -43,7 +43,7 @@ type worker struct {
 	// The numbers of the latest cache review that this worker began, and finished.
 	reviewing   uint64
 	reviewed    atomic.Uint64
-	seenAt      atomic.Int64 // when it last took inventory, by the engine's clock
+	seenAt      atomic.Int64 // when it last took inventory, by the engine's clock; 0 while it is paused
 	frameCounts struct{ total, free, receiving, sending atomic.Int32 }
 }
 

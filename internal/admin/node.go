@@ -45,7 +45,16 @@ type BGPSession struct {
 	Graceful bool `json:"graceful"`
 	// Problem is why it is not established, if that is known.
 	Problem string `json:"problem,omitempty"`
+	// BFD is up or down, and empty if it is off. BFDProblem is why it is down.
+	BFD        string `json:"bfd,omitempty"`
+	BFDProblem string `json:"bfd_problem,omitempty"`
 }
+
+// The states of BFD.
+const (
+	BFDUp   = "up"
+	BFDDown = "down"
+)
 
 // Established reports whether the session carries routes.
 func (s BGPSession) Established() bool { return s.State == "established" }

@@ -38,6 +38,7 @@ type BGPPeer struct {
 	NextHop4, NextHop6 netip.Addr `diff:"next_hop"`
 	Multihop           int        // the TTL; 0: the router is on the link
 	Password           string     `diff:",hide"`
+	BFD                BFD        // the peer's own, or else that of the section
 }
 
 // Community is ASN:Value (RFC 1997) or, if large, ASN:Value:Extra (RFC 8092).
@@ -56,6 +57,7 @@ var bgpKeys = keyList{
 	{Name: "med", Type: integerType(0, 1<<32-1), Help: "The multi-exit discriminator. Routers prefer the lowest."},
 	{Name: "prepend", Type: integerType(0, maxPrepend), Default: 0, Help: "Extra copies of asn in the path."},
 	{Name: "hold_time", Type: durationType(3*time.Second, time.Hour), Default: "9s", Help: "How long a router waits for a silent node."},
+	{Name: "bfd", Type: bfdType, Default: false, Help: "Let the routers notice a silent node within a second."},
 	{Name: "graceful_restart", Type: durationType(minRestartTime, maxRestartTime), Default: "9s", Help: "How long a router keeps the routes of a process that has gone, or false."},
 	{Name: "withdraw_wait", Type: durationType(0, time.Minute), Default: "3s", Help: "How long a stop goes on forwarding after the withdrawal."},
 }
@@ -68,6 +70,7 @@ var bgpPeerKeys = keyList{
 	{Name: "source", Type: textType, Help: "The address to dial from."},
 	{Name: "next_hop", Type: listOf(textType), Help: "One address, or one of each family. The default is the session's own."},
 	{Name: "multihop", Type: integerType(2, 255), Help: "The TTL, for an external router that is not on the link."},
+	{Name: "bfd", Type: bfdType, Help: "Replaces bgp.bfd for this router."},
 	{Name: "password", Type: scalarType, Help: "The TCP MD5 key."},
 	{Name: "password_file", Type: textType, Help: "A file that holds that key."},
 }
@@ -96,9 +99,10 @@ func (d *decoder) bgp(f field) *BGP {
 	if med := s.get("med"); med.isSet() {
 		b.MED = new(uint32(med.integer()))
 	}
+	sharedBFD := bfd(s.get("bfd"))
 	peers := s.require("peers").nonEmptyList("router")
 	for _, item := range limited(peers, maxBGPPeers) {
-		peer := d.bgpPeer(item)
+		peer := d.bgpPeer(item, sharedBFD)
 		if peer.Address.IsValid() && slices.ContainsFunc(b.Peers, func(p BGPPeer) bool { return p.Address == peer.Address }) {
 			d.addf(item.line, "peer %s is listed twice; remove one", peer.Address)
 		}
@@ -113,7 +117,7 @@ func (d *decoder) bgp(f field) *BGP {
 	return b
 }
 
-func (d *decoder) bgpPeer(f field) BGPPeer {
+func (d *decoder) bgpPeer(f field, sharedBFD BFD) BGPPeer {
 	s := f.section()
 	peer := BGPPeer{
 		Address:  plainAddress(s.require("address")),
@@ -121,6 +125,10 @@ func (d *decoder) bgpPeer(f field) BGPPeer {
 		Source:   plainAddress(s.get("source")),
 		Multihop: s.get("multihop").integer(),
 		Password: d.bgpPassword(s),
+		BFD:      sharedBFD,
+	}
+	if own := s.get("bfd"); own.isSet() {
+		peer.BFD = bfd(own)
 	}
 	if peer.Source.IsValid() && peer.Address.IsValid() && peer.Source.Is4() != peer.Address.Is4() {
 		s.get("source").invalid("is not of the router's family", "write an "+familyOf(peer.Address).String()+" address of this host")

@@ -41,6 +41,19 @@ func TestBGPSettings(t *testing.T) {
 	}
 }
 
+func TestAPeersBFDReplacesThatOfTheSection(t *testing.T) {
+	cfg, err := parseBGP(`asn: 1, bfd: {interval: 100ms, multiplier: 5}, peers: [{address: 10.0.0.1, asn: 2},
+  {address: 10.0.0.2, asn: 2, bfd: false}, {address: 10.0.0.3, asn: 2, bfd: true}, {address: 10.0.0.4, asn: 1, bfd: {multihop: true}}]`)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for i, want := range []BFD{{100 * time.Millisecond, 5, false}, {}, {300 * time.Millisecond, 3, false}, {300 * time.Millisecond, 3, true}} {
+		if got := cfg.BGP.Peers[i].BFD; got != want {
+			t.Errorf("peer %d has %+v, want %+v", i+1, got, want)
+		}
+	}
+}
+
 func TestBGPErrors(t *testing.T) {
 	const peer = "asn: 1, peers: [{address: 10.0.0.1, asn: 2"
 	const valid = peer + "}], "
@@ -60,6 +73,8 @@ func TestBGPErrors(t *testing.T) {
 		valid + `router_id: "2001:db8::2"`:                         "IPv4 address",
 		valid + `communities: ["65536:1"]`:                         "not a community",
 		valid + `communities: ["1:2:3:4"]`:                         "not a community",
+		valid + "bfd: {interval: 1ms}":                             "out of range",
+		valid + "bfd: fast":                                        "neither true nor false",
 		valid + "hold_time: 3500ms":                                "counts in seconds",
 		valid + "graceful_restart: 2h":                             "out of range",
 	} {

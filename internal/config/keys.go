@@ -87,6 +87,7 @@ var packetSections = []namedSection{
 	{"fleet", fleetKeys},
 	{"bgp", bgpKeys},
 	{"a BGP peer", bgpPeerKeys},
+	{"bgp.bfd", bfdKeys},
 }
 
 var httpSections = []namedSection{

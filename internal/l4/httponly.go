@@ -69,7 +69,7 @@ func (*httpOnly) RoutesChanged() <-chan struct{}        { return nil }
 func (*httpOnly) NeedsReconcile(time.Time) bool         { return false }
 func (*httpOnly) Workers() int                          { return 0 }
 func (*httpOnly) Facts() Facts                          { return Facts{} }
-func (*httpOnly) CheckWorkers() error                   { return nil }
+func (*httpOnly) WorkerSilence() time.Duration          { return 0 }
 func (*httpOnly) BeginHandover() handover.Manifest      { return handover.Manifest{} }
 func (*httpOnly) CancelHandover() error                 { return nil }
 func (*httpOnly) AwaitAddresses()                       {}

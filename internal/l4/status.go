@@ -2,6 +2,7 @@ package l4
 
 import (
 	"slices"
+	"time"
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
@@ -15,8 +16,8 @@ func CounterNames() (drops, events []string) {
 	return append(names.Drops, nic.DropNames()...), names.Events
 }
 
-func (t *tier) Workers() int        { return len(t.nics.CPUs) }
-func (t *tier) CheckWorkers() error { return t.engine.Check() }
+func (t *tier) Workers() int                 { return len(t.nics.CPUs) }
+func (t *tier) WorkerSilence() time.Duration { return t.engine.Silence() }
 
 func (t *tier) drops() map[string]uint64 {
 	drops := t.tables.Counts().Drops()

@@ -62,7 +62,7 @@ type Tier interface {
 
 	// These are for other goroutines. They may wait.
 	Inspector
-	CheckWorkers() error
+	WorkerSilence() time.Duration // never waits
 	Probe(ctx context.Context, member uint32, check *config.Health) error
 	ApplySync([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
 

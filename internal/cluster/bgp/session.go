@@ -1,6 +1,7 @@
 package bgp
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -26,9 +27,10 @@ type session struct {
 	settings
 	log *zap.Logger
 
-	server           *server.BgpServer // nil until it could be started
-	stopEvents       context.CancelFunc
-	lastError        string // of the latest sync, or ""
+	server           *goBGP     // nil until it could be started
+	local            netip.Addr // this end's address; invalid until there is a route
+	notBefore        time.Time  // when it may first dial
+	lastError        string     // of the latest sync, or ""
 	disconnectReason atomic.Pointer[string]
 
 	announced     []netip.Addr
@@ -53,18 +55,14 @@ func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
 // start adds the routes before it dials. A router that has kept an earlier process's
 // routes drops those that the first update lacks.
 func (s *session) start(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) (err error) {
-	if _, err := localAddress(s.BGPPeer); err != nil {
+	if s.local, err = localAddress(s.BGPPeer); err != nil || time.Now().Before(s.notBefore) {
 		return err
 	}
-	var ctx context.Context
-	ctx, s.stopEvents = context.WithCancel(context.Background())
-	s.server = server.NewBgpServer()
-	go s.server.Serve()
-	const noListener = -1
-	err = s.server.StartBgp(ctx, &api.StartBgpRequest{Global: &api.Global{Asn: s.localASN, RouterId: id.String(), ListenPort: noListener}})
-	if err == nil {
-		err = rejectLearnedRoutes(ctx, s.server)
+	if s.server, err = startGoBGP(s.localASN, id, s.log); err != nil {
+		return err
 	}
+	ctx := s.server.running
+	err = rejectLearnedRoutes(ctx, s.server.BgpServer)
 	if err == nil {
 		err = s.server.WatchEvent(ctx, server.WatchEventMessageCallbacks{OnPeerUpdate: s.peerEventLogger()}, server.WatchPeer())
 	}
@@ -135,6 +133,7 @@ func (s *session) peerEventLogger() func(*apiutil.WatchEventMessage_PeerEvent, t
 func (s *session) status() admin.BGPSession {
 	status := admin.BGPSession{Peer: s.Address, ASN: s.ASN, State: "idle", Problem: s.lastError}
 	if s.server == nil {
+		status.Problem = cmp.Or(status.Problem, settingUp)
 		return status
 	}
 	answered := false
@@ -143,6 +142,9 @@ func (s *session) status() admin.BGPSession {
 		if !status.Established() {
 			answered = p.GetState().GetMessages().GetReceived().GetTotal() > 0
 			return
+		}
+		if local, err := netip.ParseAddr(p.GetTransport().GetLocalAddress()); err == nil {
+			s.local = local.Unmap() // the kernel may choose anew for each connection
 		}
 		status.EstablishedAt = p.GetTimers().GetState().GetUptime().AsTime()
 		status.Graceful = s.restartTime > 0 && slices.ContainsFunc(p.GetState().GetRemoteCap(), func(c *api.Capability) bool { return c.GetGracefulRestart() != nil })
@@ -168,10 +170,6 @@ func (s *session) stop(keepRoutes bool) {
 	if s.server == nil {
 		return
 	}
-	s.stopEvents()
-	if err := s.server.StopBgp(context.Background(), &api.StopBgpRequest{AllowGracefulRestart: keepRoutes}); err != nil {
-		s.log.Warn("cannot end a BGP session", zap.Error(err))
-	}
-	s.server.Stop() // its other goroutines
+	s.server.stop(keepRoutes)
 	s.server, s.announced, s.announcedWith = nil, nil, nil
 }

@@ -28,6 +28,7 @@ type settings struct {
 }
 
 func settingsOf(cfg *config.BGP, peer config.BGPPeer) settings {
+	peer.BFD = config.BFD{} // it can change at any time
 	return settings{peer, cfg.ASN, cfg.RouterID, cfg.HoldTime, cfg.RestartTime}
 }
 

@@ -26,6 +26,7 @@ const (
 	// took: counting a session's routes is costly.
 	minPause    = 250 * time.Millisecond
 	pauseFactor = 20
+	settingUp   = "the session is being set up"
 )
 
 // Speaker keeps a session with each router. GoBGP can wait for a router, so only one
@@ -47,6 +48,7 @@ type Speaker struct {
 	// These belong to the goroutine.
 	cfg      *config.BGP
 	sessions []*session
+	bfd      bfdSessions
 	// derivedID is used if there is no router_id. Once it is valid, no reload changes it.
 	derivedID netip.Addr
 }
@@ -59,7 +61,7 @@ type request struct {
 
 // New returns a speaker without sessions.
 func New(log *zap.Logger) *Speaker {
-	s := &Speaker{log: log, wake: make(chan struct{}, 1), closed: make(chan struct{}), nextPass: make(chan struct{})}
+	s := &Speaker{log: log, bfd: bfdSessions{log: log}, wake: make(chan struct{}, 1), closed: make(chan struct{}), nextPass: make(chan struct{})}
 	go s.run()
 	return s
 }
@@ -137,6 +139,11 @@ func (s *Speaker) configure(cfg *config.BGP) {
 		if next[i] == nil {
 			next[i] = &session{settings: settingsOf(cfg, peer), log: s.log.With(zap.Stringer("peer", peer.Address))}
 		}
+		if s.cfg == nil {
+			// The router has yet to notice that an earlier process's BFD has stopped. If it had a
+			// session by then, it would end that and drop the routes that it has kept.
+			next[i].notBefore = time.Now().Add(min(peer.BFD.DetectionTime(), bfdStartTime))
+		}
 	}
 	s.cfg, s.sessions = cfg, next
 }
@@ -155,10 +162,7 @@ func (s *Speaker) sync(wanted request) {
 	for _, session := range s.sessions {
 		session.sync(s.cfg, cmp.Or(s.cfg.RouterID, s.derivedID), wanted.addrs)
 	}
-	statuses := map[netip.Addr]admin.BGPSession{}
-	for _, session := range s.sessions {
-		statuses[session.Address] = session.status()
-	}
+	statuses := s.syncBFD()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.statuses = statuses
@@ -167,12 +171,37 @@ func (s *Speaker) sync(wanted request) {
 	}
 }
 
+// syncBFD has BFD follow the sessions, and describes both.
+func (s *Speaker) syncBFD() map[netip.Addr]admin.BGPSession {
+	wanted := map[netip.Addr]bfdPeer{}
+	for i, session := range s.sessions {
+		if bfd := s.cfg.Peers[i].BFD; bfd.DetectionTime() > 0 && session.local.IsValid() {
+			bfd.Multihop = bfd.Multihop || session.Multihop > 0
+			wanted[session.Address] = bfdPeer{bfd, session.local}
+		}
+	}
+	s.bfd.sync(wanted)
+	statuses := map[netip.Addr]admin.BGPSession{}
+	for i, session := range s.sessions {
+		if s.bfd.up[session.Address] {
+			session.notBefore = time.Time{}
+		}
+		status := session.status()
+		if s.cfg.Peers[i].BFD.DetectionTime() > 0 {
+			status.BFD, status.BFDProblem = s.bfd.state(session.Address)
+		}
+		statuses[session.Address] = status
+	}
+	return statuses
+}
+
 func (s *Speaker) stopSessions(keepRoutes bool) {
 	var stopping sync.WaitGroup
 	for _, session := range s.sessions {
 		stopping.Go(func() { session.stop(keepRoutes) })
 	}
 	stopping.Wait()
+	s.bfd.stop()
 	s.cfg, s.sessions, s.derivedID = nil, nil, netip.Addr{}
 }
 
@@ -202,7 +231,7 @@ func (s *Speaker) Status() *admin.BGP {
 	for _, peer := range s.wanted.cfg.Peers {
 		session, known := s.statuses[peer.Address]
 		if !known {
-			session = admin.BGPSession{Peer: peer.Address, ASN: peer.ASN, State: "idle", Problem: "the session is being set up"}
+			session = admin.BGPSession{Peer: peer.Address, ASN: peer.ASN, State: "idle", Problem: settingUp}
 		}
 		status.Sessions = append(status.Sessions, session)
 	}

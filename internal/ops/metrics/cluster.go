@@ -18,6 +18,9 @@ func (s familySet) anycast(status *admin.Status) {
 		l := labels{}.with("peer", session.Peer.String()).with("asn", strconv.FormatUint(uint64(session.ASN), 10))
 		s.boolGauge("fwd_bgp_session_up", "Whether a BGP session is established.", l, session.Established())
 		s.taggedFields(l, &session)
+		if session.BFD != "" {
+			s.boolGauge("fwd_bgp_bfd_up", "Whether BFD with a router is up; absent if it is off.", l, session.BFD == admin.BFDUp)
+		}
 		if session.Established() {
 			s.gauge("fwd_bgp_session_established_timestamp_seconds", "When a BGP session came up.", l, float64(session.EstablishedAt.Unix()))
 		}

@@ -58,8 +58,13 @@ func (r *renderer) bgp(add addFunc) {
 				text += ", no graceful restart"
 			}
 		}
+		if s.BFD != "" {
+			text += ", BFD " + s.BFD
+		}
 		if s.Problem != "" {
 			text, st = text+": "+s.Problem, red
+		} else if s.BFDProblem != "" {
+			text, st = text+": "+s.BFDProblem, yellow
 		}
 		add("", st, text)
 	}

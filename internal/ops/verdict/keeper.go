@@ -19,9 +19,11 @@ import (
 const (
 	// pulse is how often the workers and the loop are checked. Silence is counted in pulses and
 	// not by the clock, so that a process that was frozen as a whole raises no alarm.
-	pulse = time.Second
-	// stallTimeout is how long the loop may be silent. With bgp, the workers get its hold time.
+	pulse = 100 * time.Millisecond
+	// stallTimeout is how long the loop may be silent, and without bgp the workers.
 	stallTimeout = 10 * time.Second
+	// minHangTimeout is well above the time for which an idle worker sleeps.
+	minHangTimeout = 500 * time.Millisecond
 )
 
 // Options are what a Keeper needs from its process.
@@ -99,26 +101,30 @@ func (k *Keeper) Stop() { k.change(func() { k.stopping = true }) }
 func (k *Keeper) WorkersRun() bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.workersSilent <= 2*pulse
+	return k.workersSilent <= 2*time.Second
 }
 
-// Watch checks the loop and the workers until ctx ends. checkWorkers must return once every
-// worker has shown that it runs.
-func (k *Keeper) Watch(ctx context.Context, checkWorkers func() error) {
-	go everyPulse(ctx, func() {
-		if err := checkWorkers(); err == nil {
-			k.change(func() { k.workersSilent = 0 })
-		}
-	})
-	everyPulse(ctx, func() {
-		k.change(func() { k.loopSilent, k.workersSilent = k.loopSilent+pulse, k.workersSilent+pulse })
-	})
-}
-
-func everyPulse(ctx context.Context, do func()) {
+// Watch checks the loop and the workers until ctx ends. workerSilence must not wait.
+func (k *Keeper) Watch(ctx context.Context, workerSilence func() time.Duration) {
 	for concurrent.Sleep(ctx, pulse, nil) {
-		do()
+		k.change(func() {
+			k.loopSilent, k.workersSilent = k.loopSilent+pulse, min(k.workersSilent+pulse, workerSilence())
+		})
 	}
+}
+
+// hangTimeout gives a worker as long as the quickest router gives the whole node.
+func hangTimeout(bgp *config.BGP) time.Duration {
+	if bgp == nil {
+		return stallTimeout
+	}
+	timeout := bgp.HoldTime
+	for _, peer := range bgp.Peers {
+		if detection := peer.BFD.DetectionTime(); detection > 0 {
+			timeout = min(timeout, detection-pulse)
+		}
+	}
+	return max(timeout, minHangTimeout)
 }
 
 func (k *Keeper) change(edit func()) {
@@ -132,13 +138,9 @@ func (k *Keeper) change(edit func()) {
 
 // judgeLocked costs nothing for each service, unless something has changed.
 func (k *Keeper) judgeLocked(reconfigured bool) {
-	hangTimeout := stallTimeout
-	if k.cfg.BGP != nil {
-		hangTimeout = k.cfg.BGP.HoldTime
-	}
 	facts, before := k.facts, k.Current()
 	facts.Holds, facts.Stopping = slices.Clone(k.holds), k.stopping
-	facts.WorkersHung, facts.LoopStalled = k.workersSilent > hangTimeout, k.loopSilent > stallTimeout
+	facts.WorkersHung, facts.LoopStalled = k.workersSilent > hangTimeout(k.cfg.BGP), k.loopSilent > stallTimeout
 	facts.Weaknesses = slices.Clip(facts.Weaknesses)
 	for _, code := range slices.Sorted(maps.Keys(k.notes)) {
 		facts.Weaknesses = append(facts.Weaknesses, k.notes[code])

@@ -15,15 +15,16 @@ import (
 func TestAHungWorkerOrLoopWithdrawsTheRoutes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var hung atomic.Bool
+		seenAt := time.Now()
 		var announced atomic.Int32
 		k := NewKeeper(Options{Log: zap.NewNop(), Changed: func(_ *config.Config, v *Verdict) { announced.Store(int32(len(v.Announced))) }})
 		cfg := configOf(dsr("up", vip4))
 		cfg.BGP = &config.BGP{HoldTime: 3 * time.Second}
-		go k.Watch(t.Context(), func() error {
-			for hung.Load() {
-				time.Sleep(pulse / 10)
+		go k.Watch(t.Context(), func() time.Duration {
+			if !hung.Load() {
+				seenAt = time.Now()
 			}
-			return nil
+			return time.Since(seenAt)
 		})
 		for i, step := range []struct {
 			hung, loopRuns bool
@@ -47,6 +48,33 @@ func TestAHungWorkerOrLoopWithdrawsTheRoutes(t *testing.T) {
 			}
 		}
 	})
+}
+
+// The workers' clock has jumped an hour here, as after a freeze of the whole process.
+func TestBFDShortensTheWaitForAWorker(t *testing.T) {
+	for interval, want := range map[time.Duration]time.Duration{
+		0:                      9100 * time.Millisecond,
+		50 * time.Millisecond:  600 * time.Millisecond,
+		300 * time.Millisecond: 900 * time.Millisecond,
+		10 * time.Second:       9100 * time.Millisecond,
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			withdrawn := make(chan struct{})
+			k := NewKeeper(Options{Log: zap.NewNop(), Changed: func(_ *config.Config, v *Verdict) {
+				if len(v.Announced) == 0 {
+					close(withdrawn)
+				}
+			}})
+			cfg, start := configOf(dsr("up", vip4)), time.Now()
+			cfg.BGP = &config.BGP{HoldTime: 9 * time.Second, Peers: []config.BGPPeer{{}, {BFD: config.BFD{Interval: interval, Multiplier: 3}}}}
+			k.Update(cfg, Facts{Pools: pools})
+			go k.Watch(t.Context(), func() time.Duration { return time.Hour })
+			<-withdrawn
+			if took := time.Since(start); took != want {
+				t.Errorf("with an interval of %s the routes went after %s, want %s", interval, took, want)
+			}
+		})
+	}
 }
 
 func TestKeeperJudgesOnlyWhatHasChanged(t *testing.T) {

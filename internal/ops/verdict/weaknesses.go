@@ -26,6 +26,8 @@ func Weaknesses(status *admin.Status) (found []admin.Reason) {
 		for _, session := range status.BGP.Sessions {
 			if !session.Established() || session.Problem != "" {
 				add("bgp_session", "%s is not told of this node's routes: %s", session.Peer, session.Problem)
+			} else if session.BFD == admin.BFDDown {
+				add("bfd", "BFD with %s is down, so a failover would take the whole hold time: %s", session.Peer, session.BFDProblem)
 			}
 		}
 	}
