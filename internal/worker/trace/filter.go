@@ -8,22 +8,22 @@ import (
 
 // Filter selects packets. The zero Filter matches all.
 type Filter struct {
-	steps []step // in postfix order
+	test test
 }
 
-type operation uint8
+// Match reports whether the filter selects a packet. It does not allocate.
+func (f Filter) Match(h *Header) bool { return f.test == nil || f.test(*h) }
 
-const (
-	opAnd operation = iota
-	opOr
-	opNot
-	opNet
-	opPorts
-	opProtocol
-	opIPv4
-	opIPv6
-	opFlag
-)
+// test takes its header by value, since a pointer would move it to the heap.
+type test func(Header) bool
+
+func and(a, b test) test { return func(h Header) bool { return a(h) && b(h) } }
+func or(a, b test) test  { return func(h Header) bool { return a(h) || b(h) } }
+func not(a test) test    { return func(h Header) bool { return !a(h) } }
+
+func isFamily(is4 bool) test       { return func(h Header) bool { return h.Src.Is4() == is4 } }
+func isProtocol(number uint8) test { return func(h Header) bool { return h.Proto == number } }
+func hasFlag(flag uint8) test      { return func(h Header) bool { return h.Flags&flag != 0 } }
 
 // side is which of a packet's ends a test looks at.
 type side uint8
@@ -34,47 +34,15 @@ const (
 	destination
 )
 
-type step struct {
-	op          operation
-	side        side
-	net         netip.Prefix
-	first, last uint16 // ports
-	value       uint8  // a protocol, or a TCP flag
-}
-
-// Match reports whether the filter selects a packet. It does not allocate.
-func (f Filter) Match(h *Header) bool {
-	stack := uint64(1) // a stack of booleans, with the top in bit 0; maxTests prevents overflow
-	for i := range f.steps {
-		switch s := &f.steps[i]; s.op {
-		case opAnd:
-			stack = stack >> 1 &^ (^stack & 1)
-		case opOr:
-			stack = stack>>1 | stack&1
-		case opNot:
-			stack ^= 1
-		default:
-			stack <<= 1
-			if h.Parsed && s.matches(h) {
-				stack |= 1
-			}
-		}
+func (s side) inNet(net netip.Prefix) test {
+	return func(h Header) bool {
+		return s != destination && net.Contains(h.Src.IP()) || s != source && net.Contains(h.Dst.IP())
 	}
-	return stack&1 != 0
 }
 
-func (s *step) matches(h *Header) bool {
-	switch s.op {
-	case opNet:
-		return s.side != destination && s.net.Contains(h.Src.IP()) || s.side != source && s.net.Contains(h.Dst.IP())
-	case opPorts:
-		return h.Class == packet.Segment && (s.side != destination && s.covers(h.SrcPort) || s.side != source && s.covers(h.DstPort))
-	case opProtocol:
-		return h.Proto == s.value
-	case opFlag:
-		return h.Flags&s.value != 0
+func (s side) inPorts(first, last uint16) test {
+	covers := func(port uint16) bool { return first <= port && port <= last }
+	return func(h Header) bool {
+		return h.Class == packet.Segment && (s != destination && covers(h.SrcPort) || s != source && covers(h.DstPort))
 	}
-	return h.Src.Is4() == (s.op == opIPv4)
 }
-
-func (s *step) covers(port uint16) bool { return s.first <= port && port <= s.last }

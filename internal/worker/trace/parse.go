@@ -22,13 +22,12 @@ const syntaxHelp = "use [src|dst] host, net, port or portrange; tcp, udp, icmp, 
 var (
 	symbols  = strings.NewReplacer("(", " ( ", ")", " ) ", "&&", " and ", "||", " or ", "!", " not ")
 	sides    = map[string]side{"src": source, "dst": destination}
-	joins    = map[string]operation{"and": opAnd, "or": opOr}
+	joins    = map[string]func(a, b test) test{"and": and, "or": or}
 	kinds    = []string{"host", "net", "port", "portrange"}
-	keywords = map[string]step{
-		"ip": {op: opIPv4}, "ip6": {op: opIPv6},
-		"tcp": {op: opProtocol, value: packet.TCP}, "udp": {op: opProtocol, value: packet.UDP},
-		"icmp": {op: opProtocol, value: packet.ICMPv4}, "icmp6": {op: opProtocol, value: packet.ICMPv6},
-		"syn": {op: opFlag, value: packet.SYN}, "fin": {op: opFlag, value: packet.FIN}, "rst": {op: opFlag, value: packet.RST},
+	keywords = map[string]test{
+		"ip": isFamily(true), "ip6": isFamily(false),
+		"tcp": isProtocol(packet.TCP), "udp": isProtocol(packet.UDP), "icmp": isProtocol(packet.ICMPv4), "icmp6": isProtocol(packet.ICMPv6),
+		"syn": hasFlag(packet.SYN), "fin": hasFlag(packet.FIN), "rst": hasFlag(packet.RST),
 	}
 )
 
@@ -42,7 +41,7 @@ func ParseFilter(text string) (Filter, error) {
 	if len(p.rest) == 0 {
 		return Filter{}, nil
 	}
-	err := p.expression()
+	whole, err := p.expression()
 	if err == nil && len(p.rest) > 0 {
 		err = fmt.Errorf("expected `and` or `or` before %q", p.peek())
 	}
@@ -52,12 +51,11 @@ func ParseFilter(text string) (Filter, error) {
 	if err != nil {
 		return Filter{}, fmt.Errorf("filter: %w", err)
 	}
-	return Filter{p.steps}, nil
+	return Filter{whole}, nil
 }
 
 type parser struct {
 	rest   []string
-	steps  []step
 	tests  int
 	latest qualifiers
 }
@@ -83,46 +81,43 @@ func (p *parser) next() string {
 	return token
 }
 
-func (p *parser) emit(s step) {
-	p.steps = append(p.steps, s)
-	if s.op > opNot {
-		p.tests++
-	}
+// leaf counts a test of a packet's fields, which no malformed packet passes.
+func (p *parser) leaf(t test) test {
+	p.tests++
+	return func(h Header) bool { return h.Parsed && t(h) }
 }
 
-func (p *parser) expression() error {
-	err := p.operand()
-	for op, joined := joins[p.peek()]; joined && err == nil; op, joined = joins[p.peek()] {
-		p.next()
-		err = p.operand()
-		p.emit(step{op: op})
+func (p *parser) expression() (test, error) {
+	left, err := p.operand()
+	for err == nil && joins[p.peek()] != nil {
+		var right test
+		join := joins[p.next()]
+		right, err = p.operand()
+		left = join(left, right)
 	}
-	return err
+	return left, err
 }
 
-func (p *parser) operand() error {
+func (p *parser) operand() (test, error) {
 	switch p.peek() {
 	case "":
-		return errors.New("it ends where a test should follow")
+		return nil, errors.New("it ends where a test should follow")
 	case "not":
 		p.next()
-		err := p.operand()
-		p.emit(step{op: opNot})
-		return err
+		inner, err := p.operand()
+		return not(inner), err
 	case "(":
 		p.next()
-		if err := p.expression(); err != nil {
-			return err
+		inner, err := p.expression()
+		if token := p.next(); err == nil && token != ")" {
+			err = errors.New("expected `and`, `or` or a closing parenthesis")
 		}
-		if token := p.next(); token != ")" {
-			return errors.New("expected `and`, `or` or a closing parenthesis")
-		}
-		return nil
+		return inner, err
 	}
-	return p.test()
+	return p.primitive()
 }
 
-func (p *parser) test() error {
+func (p *parser) primitive() (test, error) {
 	var q qualifiers
 	if _, ok := keywords[p.peek()]; ok {
 		q.keyword = p.next()
@@ -138,50 +133,47 @@ func (p *parser) test() error {
 	switch {
 	case q.kind != "":
 	case q.keyword != "":
-		p.emit(keywords[q.keyword])
-		return nil
+		return p.leaf(keywords[q.keyword]), nil
 	case p.latest.kind != "" && strings.ContainsAny(p.peek(), "0123456789:"):
 		q = p.latest
 	default:
-		return fmt.Errorf("%q is not known here; %s", p.peek(), syntaxHelp)
+		return nil, fmt.Errorf("%q is not known here; %s", p.peek(), syntaxHelp)
 	}
-	s, err := valueOf(q.kind, p.next())
-	s.side, p.latest = q.side, q
-	p.emit(s)
+	p.latest = q
+	value, err := q.valueOf(p.next())
 	if q.keyword != "" {
-		p.emit(keywords[q.keyword])
-		p.emit(step{op: opAnd})
+		return and(p.leaf(keywords[q.keyword]), p.leaf(value)), err
 	}
-	return err
+	return p.leaf(value), err
 }
 
-func valueOf(kind, text string) (step, error) {
-	switch kind {
+func (q qualifiers) valueOf(text string) (test, error) {
+	switch q.kind {
 	case "host":
 		addr, err := netip.ParseAddr(text)
 		addr = addr.Unmap()
 		if err != nil || addr.Zone() != "" {
-			return step{}, fmt.Errorf("host needs an IP address, not %q", text)
+			return nil, fmt.Errorf("host needs an IP address, not %q", text)
 		}
-		return step{op: opNet, net: netip.PrefixFrom(addr, addr.BitLen())}, nil
+		return q.side.inNet(netip.PrefixFrom(addr, addr.BitLen())), nil
 	case "net":
 		net, err := netip.ParsePrefix(text)
 		if err != nil || net.Addr().Is4In6() {
-			return step{}, fmt.Errorf("net needs a prefix such as 192.0.2.0/24, not %q", text)
+			return nil, fmt.Errorf("net needs a prefix such as 192.0.2.0/24, not %q", text)
 		}
-		return step{op: opNet, net: net}, nil
+		return q.side.inNet(net), nil
 	case "port":
 		port, err := strconv.ParseUint(text, 10, 16)
 		if err != nil {
-			return step{}, fmt.Errorf("port needs a number up to 65535, not %q", text)
+			return nil, fmt.Errorf("port needs a number up to 65535, not %q", text)
 		}
-		return step{op: opPorts, first: uint16(port), last: uint16(port)}, nil
+		return q.side.inPorts(uint16(port), uint16(port)), nil
 	}
 	from, to, _ := strings.Cut(text, "-")
 	first, firstErr := strconv.ParseUint(from, 10, 16)
 	last, lastErr := strconv.ParseUint(to, 10, 16)
 	if firstErr != nil || lastErr != nil || first > last {
-		return step{}, fmt.Errorf("portrange needs a range such as 8000-8099, not %q", text)
+		return nil, fmt.Errorf("portrange needs a range such as 8000-8099, not %q", text)
 	}
-	return step{op: opPorts, first: uint16(first), last: uint16(last)}, nil
+	return q.side.inPorts(uint16(first), uint16(last)), nil
 }
