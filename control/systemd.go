@@ -2,6 +2,7 @@ package control
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"strconv"
@@ -10,6 +11,8 @@ import (
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // flushTimeout is how long a process that is about to exit waits for systemd to take its notices.
@@ -22,17 +25,16 @@ type supervisor struct {
 	watchdogTimeout time.Duration // 0 if the unit has no watchdog
 	fedAt           time.Time     // belongs to the loop
 
-	mu       sync.Mutex      // guards the fields below
-	sent     <-chan struct{} // closed once all notices so far are sent
-	retired  bool            // a successor speaks for the service
-	sentinel *os.File        // the sentinel's input, if there is one
+	notices concurrent.Sequence
+
+	mu       sync.Mutex     // guards the fields below
+	retired  bool           // a successor speaks for the service
+	sentinel io.WriteCloser // the sentinel's input, if there is one
 }
 
 func newSupervisor() *supervisor {
 	timeout, _ := daemon.SdWatchdogEnabled(false)
-	sent := make(chan struct{})
-	close(sent)
-	return &supervisor{present: os.Getenv("NOTIFY_SOCKET") != "", watchdogTimeout: timeout, sent: sent}
+	return &supervisor{present: os.Getenv("NOTIFY_SOCKET") != "", watchdogTimeout: timeout}
 }
 
 func (s *supervisor) notify(state string) {
@@ -42,22 +44,9 @@ func (s *supervisor) notify(state string) {
 }
 
 func (s *supervisor) notifyLocked(state string) {
-	if !s.present || s.retired {
-		return
+	if s.present && !s.retired {
+		s.notices.Go(func() { _, _ = daemon.SdNotify(false, state) })
 	}
-	earlier, sent := s.sent, make(chan struct{})
-	s.sent = sent
-	go func() {
-		defer close(sent)
-		<-earlier
-		_, _ = daemon.SdNotify(false, state)
-	}()
-}
-
-func (s *supervisor) allSent() <-chan struct{} {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.sent
 }
 
 func (s *supervisor) ready() {
@@ -86,16 +75,11 @@ func (s *supervisor) handOver(pid int) {
 
 // feedWatchdog keeps systemd from restarting the service, if that is due.
 func (s *supervisor) feedWatchdog(now time.Time) {
-	if s.watchdogTimeout <= 0 || now.Sub(s.fedAt) < min(s.watchdogTimeout/4, time.Second) {
-		return
+	due := s.watchdogTimeout > 0 && now.Sub(s.fedAt) >= min(s.watchdogTimeout/4, time.Second)
+	if due && concurrent.Poll(s.notices.Done()) { // while systemd is not reading, more would only pile up
+		s.fedAt = now
+		s.notify(daemon.SdNotifyWatchdog)
 	}
-	select {
-	case <-s.allSent():
-	default:
-		return // systemd is not reading, and more would only pile up
-	}
-	s.fedAt = now
-	s.notify(daemon.SdNotifyWatchdog)
 }
 
 // postSentinel sees to it that systemd learns of a successor's crash. It does so by itself
@@ -105,15 +89,12 @@ func (s *supervisor) postSentinel() error {
 	if parent := os.Getppid(); !s.present || parent == 1 || strconv.Itoa(parent) == os.Getenv("MANAGERPID") {
 		return nil
 	}
-	output, input, err := os.Pipe()
-	if err != nil {
-		return err
-	}
-	defer output.Close()
 	shell := exec.Command("/bin/sh", "-c", "read -r _ || exec systemd-notify WATCHDOG=trigger")
-	shell.Stdin = output
-	if err := shell.Start(); err != nil {
-		_ = input.Close()
+	input, err := shell.StdinPipe()
+	if err == nil {
+		err = shell.Start()
+	}
+	if err != nil {
 		return err
 	}
 	go func() { _ = shell.Wait() }()
@@ -125,7 +106,7 @@ func (s *supervisor) postSentinel() error {
 
 func (s *supervisor) dismissSentinelLocked() {
 	if s.sentinel != nil {
-		_, _ = s.sentinel.WriteString("\n") // it fails if the sentinel has gone
+		_, _ = io.WriteString(s.sentinel, "\n") // it fails if the sentinel has gone
 		_ = s.sentinel.Close()
 		s.sentinel = nil
 	}
@@ -133,10 +114,7 @@ func (s *supervisor) dismissSentinelLocked() {
 
 // close waits for the notices to be sent. After a failure it leaves the sentinel to report that.
 func (s *supervisor) close(failed bool) {
-	select {
-	case <-s.allSent():
-	case <-time.After(flushTimeout):
-	}
+	concurrent.Await(s.notices.Done(), flushTimeout)
 	if !failed {
 		s.mu.Lock()
 		defer s.mu.Unlock()

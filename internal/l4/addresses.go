@@ -6,30 +6,22 @@ import (
 
 	"example.com/fwd/internal/hostnet/hostaddr"
 	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // addressKeeper changes the host's addresses beside the control loop. The kernel can take
 // many seconds over that, or make it wait for another program's request.
 type addressKeeper struct {
-	holder  *hostaddr.Holder
-	changed func() // called when request would give another answer
+	holder   *hostaddr.Holder
+	changed  func() // called when request would give another answer
+	attempts concurrent.Sequence
 
-	mu        sync.Mutex // guards the fields below
-	progress  sync.Cond  // signalled when finished or running changes
-	running   bool
-	suspended bool // requests are ignored
-	// Requests are numbered, so that await need not wait for later ones.
-	requested, begun, finished uint64
-	next                       *plan.HostState // requested, and not begun yet
-	held                       *plan.HostState
-	err                        error               // of the latest attempt
-	present                    map[netip.Addr]bool // after it; nil before the first
-}
-
-func newAddressKeeper(holder *hostaddr.Holder, changed func()) *addressKeeper {
-	k := &addressKeeper{holder: holder, changed: changed}
-	k.progress.L = &k.mu
-	return k
+	mu        sync.Mutex      // guards the fields below
+	suspended bool            // requests are ignored
+	next      *plan.HostState // requested, and not begun yet
+	held      *plan.HostState
+	err       error               // of the latest attempt
+	present   map[netip.Addr]bool // after it; nil before the first
 }
 
 // request has a state's addresses added, or put back if they were lost. It does not wait,
@@ -37,38 +29,25 @@ func newAddressKeeper(holder *hostaddr.Holder, changed func()) *addressKeeper {
 func (k *addressKeeper) request(state *plan.HostState) (held bool, err error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.suspended {
-		return k.held == state, k.err
-	}
-	k.next = state
-	k.requested++
-	if !k.running {
-		k.running = true
-		go k.run()
+	if !k.suspended {
+		if k.next == nil { // or else an attempt is waiting, and takes this state instead
+			k.attempts.Go(k.attempt)
+		}
+		k.next = state
 	}
 	return k.held == state, k.err
 }
 
-func (k *addressKeeper) run() {
-	for state, held := k.take(); state != nil; state, held = k.take() {
-		if held {
-			k.finish(state, k.holder.Restore())
-		} else {
-			k.finish(state, k.holder.Set(state.Addresses))
-		}
-	}
-}
-
-// take returns the next request. If there is none, the keeper becomes idle.
-func (k *addressKeeper) take() (state *plan.HostState, held bool) {
+func (k *addressKeeper) attempt() {
 	k.mu.Lock()
-	defer k.mu.Unlock()
-	state, k.next, k.begun = k.next, nil, k.requested
-	if state == nil {
-		k.running = false
-		k.progress.Broadcast()
+	state, held := k.next, k.next == k.held
+	k.next = nil
+	k.mu.Unlock()
+	if held {
+		k.finish(state, k.holder.Restore())
+	} else {
+		k.finish(state, k.holder.Set(state.Addresses))
 	}
-	return state, state == k.held
 }
 
 func (k *addressKeeper) finish(state *plan.HostState, err error) {
@@ -78,8 +57,7 @@ func (k *addressKeeper) finish(state *plan.HostState, err error) {
 	if (err == nil) != (k.err == nil) || err == nil && state != k.held {
 		k.changed()
 	}
-	k.err, k.present, k.finished = err, present, k.begun
-	k.progress.Broadcast()
+	k.err, k.present = err, present
 	if err == nil {
 		k.held = state
 	}
@@ -94,35 +72,24 @@ func (k *addressKeeper) lacking(state *plan.HostState) (lacking map[netip.Addr]b
 	if k.err == nil && (k.held == nil || k.held == state && len(k.present) == len(state.Addresses)) {
 		return nil, false
 	}
+	lacking = map[netip.Addr]bool{}
 	for _, addr := range state.Addresses {
-		if k.present[addr] {
-			continue
+		if !k.present[addr] {
+			lacking[addr] = true
 		}
-		if lacking == nil {
-			lacking = map[netip.Addr]bool{}
-		}
-		lacking[addr] = true
 	}
 	return lacking, k.err != nil
 }
 
 // await returns once every request so far has been tried.
-func (k *addressKeeper) await() {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	for wanted := k.requested; k.finished < wanted; {
-		k.progress.Wait()
-	}
-}
+func (k *addressKeeper) await() { <-k.attempts.Done() }
 
 // suspend returns once the keeper leaves the host's addresses alone, until resume.
 func (k *addressKeeper) suspend() {
 	k.mu.Lock()
-	defer k.mu.Unlock()
 	k.suspended = true
-	for k.running {
-		k.progress.Wait()
-	}
+	k.mu.Unlock()
+	k.await()
 }
 
 func (k *addressKeeper) resume() {

@@ -28,7 +28,7 @@ func (t *tier) Explain(q admin.ExplainRequest) (e admin.Explanation, err error) 
 	err = t.Do(func() error { // on the control goroutine, so the snapshot cannot change meanwhile
 		found, err := t.engine.Explain(inspect.Key(q))
 		if err == nil {
-			e = inspect.Explain(q, &found, t.plan.Load().Names(), t.cfg)
+			e = inspect.Explain(q, &found, t.plan.Load(), t.cfg)
 		}
 		return err
 	})

@@ -87,7 +87,7 @@ func (t *tier) openAddresses() error {
 	if err != nil {
 		return err
 	}
-	t.addresses = newAddressKeeper(holder, t.network.NotifyChanged)
+	t.addresses = &addressKeeper{holder: holder, changed: t.network.NotifyChanged}
 	t.cleanups = append(t.cleanups, func() error {
 		t.addresses.suspend()
 		if t.Ownership.Passive() {

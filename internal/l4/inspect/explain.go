@@ -20,9 +20,9 @@ func Key(q admin.ExplainRequest) packet.Tuple {
 	return packet.NewTuple(packet.TCP, q.Client, q.VIP)
 }
 
-// Explain converts the dataplane's dry run for the admin API. The names must be those of the
-// snapshot that the dry run used.
-func Explain(q admin.ExplainRequest, x *workerio.Explanation, names plan.Names, cfg *config.Config) admin.Explanation {
+// Explain converts the dataplane's dry run for the admin API. The names must be the plan whose
+// snapshot the dry run used.
+func Explain(q admin.ExplainRequest, x *workerio.Explanation, names *plan.Plan, cfg *config.Config) admin.Explanation {
 	e, key := admin.Explanation{ExplainRequest: q, Verdict: admin.Ignored}, Key(q)
 	if x.Listener == nil {
 		return e

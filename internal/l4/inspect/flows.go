@@ -26,7 +26,7 @@ type Listing struct {
 	// workers' snapshot.
 	AwaitPlan func() error
 
-	names             plan.Names
+	names             *plan.Plan
 	clients, backends admin.EndpointFilter
 	backendIsAddress  bool
 	flows             []admin.Flow
@@ -61,21 +61,16 @@ func (l *Listing) Run(ctx context.Context, send func(admin.Batch[admin.Flow]) er
 
 func (l *Listing) prepare() error {
 	f := l.Filter
-	l.names = l.Plan().Names()
+	l.names = l.Plan()
 	if f.Service != "" && !l.names.HasService(f.Service) {
 		return fmt.Errorf("no service %q has flows in the table or could have; `fwd status` lists the services", f.Service)
 	}
 	l.clients, _ = admin.ParseEndpointFilter(f.Client) // the filter has been validated
 	l.backends, l.backendIsAddress = admin.ParseEndpointFilter(f.Backend)
-	if l.backendIsAddress {
-		return nil
+	if !l.backendIsAddress && !l.names.HasBackend(f.Backend) {
+		return fmt.Errorf("no pool has a backend %q; give its address, or its name as `fwd status` shows it", f.Backend)
 	}
-	for member := range l.names.Members {
-		if member.Name == f.Backend {
-			return nil
-		}
-	}
-	return fmt.Errorf("no pool has a backend %q; give its address, or its name as `fwd status` shows it", f.Backend)
+	return nil
 }
 
 // matching filters records in place, and describes those that it keeps in l.flows.
@@ -91,7 +86,7 @@ func (l *Listing) matching(records []flowrecord.Record) ([]flowrecord.Record, er
 			if err := l.AwaitPlan(); err != nil {
 				return nil, err
 			}
-			l.names, awaited = l.Plan().Names(), true
+			l.names, awaited = l.Plan(), true
 			member = l.describe(flow, r)
 		}
 		if member != nil && l.matches(flow, member) { // if the IDs are still unknown, the flow has ended
@@ -120,7 +115,7 @@ func (l *Listing) matches(flow *admin.Flow, member *pool.Member) bool {
 		l.clients.Matches(flow.Client) && (l.backendIsAddress && l.backends.Matches(flow.Backend) || member.Name == f.Backend)
 }
 
-func flowOf(listener plan.ListenerName, r *flowrecord.Record) admin.Flow {
+func flowOf(listener plan.SavedListener, r *flowrecord.Record) admin.Flow {
 	flow := admin.Flow{
 		Protocol: protocolName(r.Key.Proto), Client: r.Key.Source(), VIP: r.Key.Destination(),
 		Service: listener.Service, Pool: listener.Pool, Backend: netip.AddrPortFrom(r.BackendAddr.IP(), r.Key.DstPort),

@@ -12,11 +12,12 @@ import (
 
 // Saved is the listeners with their IDs, for a later process. It is a stored format.
 type Saved struct {
-	Listeners []savedListener `json:"listeners"`
+	Listeners []SavedListener `json:"listeners"`
 	SNAT      []netip.Addr    `json:"snat,omitempty"`
 }
 
-type savedListener struct {
+// SavedListener is a listener in the configuration's terms.
+type SavedListener struct {
 	ID            uint16          `json:"id"`
 	Service       string          `json:"service"`
 	Addr          netip.Addr      `json:"address"`
@@ -35,7 +36,7 @@ type savedListener struct {
 func (p *Planner) save() (saved Saved) {
 	for l := range p.listeners.all {
 		s := l.service
-		out := savedListener{
+		out := SavedListener{
 			l.id, s.Name, l.Addr, l.FirstPort, l.LastPort, s.Protocol, s.Mode, l.pool,
 			s.GUEPort, s.ProxyProtocol, s.IdleTimeout, l.drainTimeout, time.Time{},
 		}
@@ -66,7 +67,7 @@ func (s Saved) RestrictTo(cfg *config.Config) Saved {
 		}
 	}
 	return Saved{
-		slices.DeleteFunc(slices.Clone(s.Listeners), func(l savedListener) bool { return !listening[l.Addr] }),
+		slices.DeleteFunc(slices.Clone(s.Listeners), func(l SavedListener) bool { return !listening[l.Addr] }),
 		slices.DeleteFunc(slices.Clone(s.SNAT), func(a netip.Addr) bool { return !slices.Contains(cfg.Dataplane.SNAT, a) }),
 	}
 }
