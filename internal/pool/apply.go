@@ -70,23 +70,10 @@ func (m *Manager) reconcileLocked(p *pool) {
 	}
 	wasOutOfIDs := p.outOfIDs
 	p.outOfIDs, p.needsReconcile = false, false
-	// Literal addresses go first, because their settings win over those of a name that
-	// resolves to the same address.
-	for _, e := range p.entries {
-		if e.Host == "" {
-			m.addMemberLocked(p, e, e.Addr, !m.applied)
-		}
-	}
-	resolving := false
-	for _, e := range p.entries {
-		if e.Host != "" {
-			n := m.names.byHost[e.Host]
-			resolving = resolving || !n.tried
-			for _, addr := range slices.Concat(n.addrs[:]...) {
-				m.addMemberLocked(p, e, addr, p.initialNames[e.Host])
-			}
-		}
-	}
+	m.names.eachAddress(p.entries, func(e entry, addr netip.Addr) {
+		m.addMemberLocked(p, e, addr, e.Host == "" && !m.applied || p.initialNames[e.Host])
+	})
+	resolving := slices.ContainsFunc(p.entries, func(e entry) bool { return e.Host != "" && !m.names.byHost[e.Host].tried })
 	if p.outOfIDs && !wasOutOfIDs {
 		m.log.Warn("backends are left out", zap.String("pool", p.config.Name), zap.String("reason", m.noRoomReason()))
 	}
@@ -177,7 +164,7 @@ func (m *Manager) reapLocked(p *pool, now time.Time) {
 			cancelConfirm()
 		}
 		delete(p.byKey, mem.key)
-		m.ids.released = append(m.ids.released, mem.id)
+		m.ids.quarantined = append(m.ids.quarantined, quarantinedID{mem.id, m.view.generation + 1})
 		m.markDirtyLocked(p)
 		return true
 	})

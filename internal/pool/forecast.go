@@ -100,19 +100,12 @@ func (m *Manager) forecastPoolLocked(settings config.Pool) (p *pool, unresolved 
 	p.config = settings
 	p.config.Persistence = nil // it takes memory, and does not affect the Maglev table
 	for _, backend := range settings.Backends {
-		if backend.Host == "" {
-			m.forecastMemberLocked(p, newEntry(backend), backend.Addr)
-		}
-	}
-	for _, backend := range settings.Backends {
-		if known := m.names.byHost[backend.Host]; known != nil {
-			for _, addr := range slices.Concat(known.addrs[:]...) {
-				m.forecastMemberLocked(p, newEntry(backend), addr)
-			}
-		} else if backend.Host != "" {
+		p.entries = append(p.entries, newEntry(backend))
+		if backend.Host != "" && m.names.byHost[backend.Host] == nil {
 			unresolved = append(unresolved, backend.Host)
 		}
 	}
+	m.names.eachAddress(p.entries, func(e entry, addr netip.Addr) { m.forecastMemberLocked(p, e, addr) })
 	return p, unresolved
 }
 

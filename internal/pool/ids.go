@@ -6,7 +6,6 @@ type idSpace struct {
 	limit       int
 	issued      int // IDs below this have been used
 	free        []uint32
-	released    []uint32 // still in the latest view
 	quarantined []quarantinedID
 }
 
@@ -25,14 +24,6 @@ func (s *idSpace) take() uint32 {
 	}
 	s.issued++
 	return uint32(s.issued - 1)
-}
-
-// quarantine notes that the view of this generation is the first without the released IDs.
-func (s *idSpace) quarantine(generation uint64) {
-	for _, id := range s.released {
-		s.quarantined = append(s.quarantined, quarantinedID{id, generation})
-	}
-	s.released = nil
 }
 
 // recycle frees the IDs that no worker can see any more, and reports whether

@@ -55,9 +55,9 @@ type Manager struct {
 	view    *View
 	adopted uint64 // the generation of the latest view that all workers use
 
-	pendingPathChecks []*member // their path checks start once the workers know them
-	nextFirstCheck    time.Time // when the next first check may start
-	postponed         postponed
+	pendingPathChecks []*member           // their path checks start once the workers know them
+	nextFirstCheck    time.Time           // when the next first check may start
+	postponed         concurrent.Sequence // builds tables beside the control goroutine
 	suspects          suspects
 	names             nameTable
 	drains            drains
@@ -69,12 +69,8 @@ type Manager struct {
 // New returns a manager without pools.
 func New(options Options) *Manager {
 	options.Orders = cmp.Or(options.Orders, orders.New())
-	if options.Log == nil {
-		options.Log = zap.NewNop()
-	}
-	if options.resolver == nil {
-		options.resolver = &net.Resolver{PreferGo: true, StrictErrors: true}
-	}
+	options.Log = cmp.Or(options.Log, zap.NewNop())
+	options.resolver = cmp.Or(options.resolver, &net.Resolver{PreferGo: true, StrictErrors: true})
 	m := &Manager{
 		options:  options,
 		log:      options.Log,
@@ -152,15 +148,8 @@ func (m *Manager) setTimerLocked(p *pool, at time.Time) {
 }
 
 func (m *Manager) pollUntilClosed() {
-	ticker := time.NewTicker(pollInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-m.ctx.Done():
-			return
-		case <-ticker.C:
-			m.withLock(m.pollLocked)
-		}
+	for concurrent.Sleep(m.ctx, pollInterval, nil) {
+		m.withLock(m.pollLocked)
 	}
 }
 

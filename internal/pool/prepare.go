@@ -31,14 +31,11 @@ func (m *Manager) Prepare(pools []config.Pool) *Change {
 }
 
 func (m *Manager) preparePool(settings config.Pool) preparedPool {
-	prepared := preparedPool{settings: settings, entries: make([]entry, len(settings.Backends))}
-	for i, backend := range settings.Backends {
-		prepared.entries[i] = newEntry(backend)
-	}
+	forecast, _ := m.forecast(settings, atCommit)
+	prepared := preparedPool{settings: settings, entries: forecast.entries}
 	if settings.Health != nil {
 		prepared.prober = health.NewProber(settings.Health)
 	}
-	forecast, _ := m.forecast(settings, atCommit)
 	pickers, kept := m.reusable(settings)
 	for range forecast.affinitiesNeeded(settings) - kept {
 		prepared.affinities = append(prepared.affinities, balance.NewAffinity(*settings.Persistence))

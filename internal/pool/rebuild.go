@@ -3,9 +3,9 @@ package pool
 import (
 	"runtime"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"example.com/fwd/internal/policy/balance"
 )
@@ -17,17 +17,6 @@ import (
 // optionalSlots is how many slots of Maglev tables one View fills without need: a few
 // milliseconds' work.
 const optionalSlots = 300_000
-
-// postponed is the groups whose tables are to be built beside the control goroutine.
-type postponed struct {
-	queue    []groupOf
-	building bool
-}
-
-type groupOf struct {
-	pool  *pool
-	group *group
-}
 
 // rebuildPickersLocked rebuilds the pickers whose members have changed.
 func (m *Manager) rebuildPickersLocked(pools []*pool) {
@@ -42,7 +31,10 @@ func (m *Manager) rebuildPickersLocked(pools []*pool) {
 				if rebuild := state.advance(p.spec(g), &budget); rebuild {
 					changed = append(changed, state)
 				}
-				m.postponeLocked(groupOf{p, state})
+				if state.wanted != nil && !state.queued {
+					state.queued = true
+					m.postponed.Go(func() { m.buildPostponed(p, state) })
+				}
 			}
 		}
 	}
@@ -97,59 +89,31 @@ func canStandIn(old, wanted balance.Spec) bool {
 	return len(old.Choices) > 0 && len(missing) == 0 && old.Policy == wanted.Policy && old.Affinity == wanted.Affinity
 }
 
-func (m *Manager) postponeLocked(job groupOf) {
-	if job.group.wanted == nil || job.group.queued {
+// buildPostponed builds the tables that a group wants by now, if any.
+func (m *Manager) buildPostponed(p *pool, g *group) {
+	var wanted *balance.Spec
+	var previous *balance.Picker
+	m.withLock(func(time.Time) { wanted, previous, g.queued = g.wanted, g.picker, g.wanted != nil })
+	if wanted == nil {
 		return
 	}
-	job.group.queued, m.postponed.queue = true, append(m.postponed.queue, job)
-	if !m.postponed.building {
-		m.postponed.building = true
-		go m.buildPostponed()
-	}
-}
-
-func (m *Manager) buildPostponed() {
-	for {
-		job, wanted, previous := m.takePostponed()
-		if wanted == nil {
-			return
+	built := *wanted
+	built.Ready = balance.NewTables(built, previous)
+	m.withLock(func(time.Time) {
+		g.queued = false
+		if g.picker == previous {
+			g.built = &built
 		}
-		built := *wanted
-		built.Ready = balance.NewTables(built, previous)
-		m.withLock(func(time.Time) {
-			job.group.queued = false
-			if job.group.picker == previous {
-				job.group.built = &built
-			}
-			m.markDirtyLocked(job.pool)
-		})
-	}
-}
-
-// takePostponed returns the next group to build for. If there is none, the builder is to end.
-func (m *Manager) takePostponed() (job groupOf, wanted *balance.Spec, picker *balance.Picker) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for q := &m.postponed; len(q.queue) > 0 && m.ctx.Err() == nil; job.group.queued = false {
-		job, q.queue = q.queue[0], q.queue[1:]
-		if job.group.wanted != nil {
-			return job, job.group.wanted, job.group.picker
-		}
-	}
-	m.postponed = postponed{}
-	return job, nil, nil
+		m.markDirtyLocked(p)
+	})
 }
 
 // inParallel calls work with each number below n, on at most so many goroutines.
 func inParallel(n, goroutines int, work func(i int)) {
-	var running sync.WaitGroup
-	var taken atomic.Int64
-	for range min(n, goroutines, runtime.GOMAXPROCS(0)) {
-		running.Go(func() {
-			for i := taken.Add(1) - 1; i < int64(n); i = taken.Add(1) - 1 {
-				work(int(i))
-			}
-		})
+	var running errgroup.Group
+	running.SetLimit(min(goroutines, runtime.GOMAXPROCS(0)))
+	for i := range n {
+		running.Go(func() error { work(i); return nil })
 	}
-	running.Wait()
+	_ = running.Wait() // no work fails
 }

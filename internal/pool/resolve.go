@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -49,6 +48,23 @@ type answer struct {
 	addrs    []netip.Addr
 	unusable []netip.Addr
 	err      error
+}
+
+// eachAddress visits the addresses that entries yield. Literal ones go first, because their
+// settings win over those of a name that resolves to the same address.
+func (n *nameTable) eachAddress(entries []entry, visit func(entry, netip.Addr)) {
+	for _, e := range entries {
+		if e.Host == "" {
+			visit(e, e.Addr)
+		}
+	}
+	for _, e := range entries {
+		if known := n.byHost[e.Host]; known != nil {
+			for _, addr := range slices.Concat(known.addrs[:]...) {
+				visit(e, addr)
+			}
+		}
+	}
 }
 
 // watchNamesLocked starts and stops lookups to match the pools' entries.
@@ -125,12 +141,9 @@ func (m *Manager) lookUp(ctx context.Context, host string) (answers [2]answer) {
 	defer cancel()
 	// The families are looked up separately, so that one's failure does not hide the
 	// other's answer.
-	var both sync.WaitGroup
-	for f, network := range [...]string{"ip4", "ip6"} {
-		both.Go(func() { answers[f] = newAnswer(m.options.resolver.LookupNetIP(ctx, network, host)) })
-	}
-	both.Wait()
-	return answers
+	return [2]answer(concurrent.Map([]string{"ip4", "ip6"}, func(network string) answer {
+		return newAnswer(m.options.resolver.LookupNetIP(ctx, network, host))
+	}))
 }
 
 func newAnswer(addrs []netip.Addr, err error) answer {
@@ -204,10 +217,8 @@ func (m *Manager) applyAnswersLocked(n *dnsName, answers [2]answer) {
 // checkResolvedLocked closes Resolved once every name of the first configuration has been
 // tried.
 func (m *Manager) checkResolvedLocked() {
-	select {
-	case <-m.resolved:
+	if concurrent.Poll(m.resolved) {
 		return
-	default:
 	}
 	for _, n := range m.names.byHost {
 		if n.initial && !n.tried {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/wire/quiclb"
 )
 
@@ -47,17 +48,15 @@ type Member struct {
 func (m *Manager) View() *View {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	select {
-	case <-m.changed:
-	default:
-	}
+	concurrent.Poll(m.changed)
 	now := time.Now()
 	next := viewBuilder{View: *m.view}
 	next.generation++
-	for _, id := range m.ids.released {
-		next.setMember(id, nil)
+	for _, released := range m.ids.quarantined {
+		if released.absentIn == next.generation {
+			next.setMember(released.id, nil)
+		}
 	}
-	m.ids.quarantine(next.generation)
 	stale := slices.DeleteFunc(m.dirty, func(p *pool) bool {
 		p.dirty = false
 		return m.pools[p.config.Name] != p
