@@ -54,7 +54,7 @@ func (b *bench) failover(ctx context.Context, table *report.Table) error {
 	if err := os.WriteFile(list, longList(), 0o600); err != nil {
 		return err
 	}
-	return b.forEachMode(table, b.modes, func(o rig.FwdOptions) error { return timeFailovers(ctx, table, o, list) })
+	return b.forEachMode(table, b.modes, func(o rig.FwdOptions) error { return b.timeFailovers(ctx, table, o, list) })
 }
 
 // longList leaves out the client's addresses, which begin with 198.
@@ -66,12 +66,11 @@ func longList() (text []byte) {
 	return text
 }
 
-func timeFailovers(ctx context.Context, table *report.Table, o rig.FwdOptions, list string) (err error) {
-	r, err := failover.New(ctx, o)
+func (b *bench) timeFailovers(ctx context.Context, table *report.Table, o rig.FwdOptions, list string) error {
+	r, err := failover.New(ctx, &b.contenders, o)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, r.Close()) }()
 	for _, c := range failoverCases {
 		began, ended := time.Now(), make(chan error, 1)
 		go func() { ended <- c.disturb(ctx, r, list) }()

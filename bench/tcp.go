@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -63,22 +64,19 @@ func (b *bench) tcp(ctx context.Context, table *report.Table) error {
 }
 
 // tcpPaths builds a path for each contender.
-func (b *bench) tcpPaths(ctx context.Context, table *report.Table) (paths []*stream.Path, _ error) {
-	var builders []func(context.Context) (*stream.Path, error)
-	for _, mode := range b.modes {
-		builders = append(builders, func(ctx context.Context) (*stream.Path, error) {
-			return stream.NewFwd(ctx, rig.FwdOptions{Binary: b.fwd, Mode: mode})
-		})
-	}
-	for _, build := range append(builders, stream.NewNftables, stream.NewHAProxy) {
-		if p, err := build(ctx); err == nil {
-			b.contenders.OnClose(p.Close)
+func (b *bench) tcpPaths(ctx context.Context, table *report.Table) (paths []*stream.Path, failures error) {
+	add := func(p *stream.Path, err error) {
+		if err == nil {
 			paths = append(paths, p)
-		} else if err := noteUnavailable(table, err); err != nil {
-			return paths, err
 		}
+		failures = errors.Join(failures, noteUnavailable(table, err))
 	}
-	return paths, nil
+	for _, mode := range b.modes {
+		add(stream.NewFwd(ctx, &b.contenders, rig.FwdOptions{Binary: b.fwd, Mode: mode}))
+	}
+	add(stream.NewNftables(ctx, &b.contenders))
+	add(stream.NewHAProxy(ctx, &b.contenders))
+	return paths, failures
 }
 
 func takeTCPTurn(ctx context.Context, p *stream.Path, length time.Duration, seconds int) (turn tcpTurn, err error) {

@@ -40,21 +40,15 @@ type Rig struct {
 	missed   int        // how many packets the others have had since either
 }
 
-// New builds a site, and waits until packets arrive.
-func New(ctx context.Context, o rig.FwdOptions) (_ *Rig, err error) {
-	r, l := &Rig{failing: -1}, lab.New()
-	r.site, err = site.Build(l, site.Options{Mode: site.Mode(o.Mode), Backends: 3, Queues: 1})
-	if err == nil {
-		err = r.start(ctx, o.Binary)
-	}
+// New builds a site in a lab, and waits until packets arrive.
+func New(ctx context.Context, l *lab.Lab, o rig.FwdOptions) (*Rig, error) {
+	s, err := site.Build(l, site.Options{Mode: site.Mode(o.Mode), Backends: 3, Queues: 1})
 	if err != nil {
-		return nil, errors.Join(err, l.Close())
+		return nil, err
 	}
-	return r, nil
+	r := &Rig{failing: -1, site: s}
+	return r, r.start(ctx, o.Binary)
 }
-
-// Close removes the site and ends its processes.
-func (r *Rig) Close() error { return r.site.Lab.Close() }
 
 func (r *Rig) start(ctx context.Context, binary string) (err error) {
 	s := r.site
@@ -72,10 +66,7 @@ func (r *Rig) start(ctx context.Context, binary string) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := r.Fwd.WriteConfig(r.config); err != nil {
-		return err
-	}
-	if err := r.Fwd.Start(ctx); err != nil {
+	if err := r.Fwd.StartWith(ctx, r.config); err != nil {
 		return err
 	}
 	sending, stop := context.WithCancel(ctx)

@@ -28,15 +28,15 @@ const (
 	timeout             = 30 * time.Second
 )
 
-// Path is a client and a backend, and one contender between them.
+// Path is a client and a backend, and one contender between them. It lasts as long as its lab.
 type Path struct {
 	Name string
 	site *site.Site
 }
 
 // NewFwd puts the real `fwd run` on a path.
-func NewFwd(ctx context.Context, o rig.FwdOptions) (*Path, error) {
-	return build(ctx, o.Name(), site.Mode(o.Mode), func(s *site.Site) error {
+func NewFwd(ctx context.Context, l *lab.Lab, o rig.FwdOptions) (*Path, error) {
+	return build(ctx, l, o.Name(), site.Mode(o.Mode), func(s *site.Site) error {
 		config := s.Config(site.IPv4)
 		config.Services = map[string]site.Keys{"echo": s.Service("tcp", echoPort, site.IPv4), "iperf": s.Service("tcp", iperfPort, site.IPv4)}
 		fwd, err := site.NewFwd(s.Lab, s.Balancer.Host, o.Binary)
@@ -48,8 +48,8 @@ func NewFwd(ctx context.Context, o rig.FwdOptions) (*Path, error) {
 }
 
 // NewNftables puts a DNAT rule on a path.
-func NewNftables(ctx context.Context) (*Path, error) {
-	return build(ctx, rig.Nftables, site.NAT, func(s *site.Site) error {
+func NewNftables(ctx context.Context, l *lab.Lab) (*Path, error) {
+	return build(ctx, l, rig.Nftables, site.NAT, func(s *site.Site) error {
 		return rig.InstallDNAT(ctx, s.Balancer.Host, fmt.Sprintf("ip daddr %s dnat to %s", s.VIP[site.IPv4], s.Backends[0].Addrs[site.IPv4]))
 	})
 }
@@ -69,8 +69,8 @@ listen bench
 `
 
 // NewHAProxy puts HAProxy in TCP mode on a path.
-func NewHAProxy(ctx context.Context) (*Path, error) {
-	return build(ctx, HAProxy, site.FullNAT, func(s *site.Site) error {
+func NewHAProxy(ctx context.Context, l *lab.Lab) (*Path, error) {
+	return build(ctx, l, HAProxy, site.FullNAT, func(s *site.Site) error {
 		dir, err := s.Lab.TempDir()
 		if err != nil {
 			return err
@@ -88,8 +88,8 @@ func NewHAProxy(ctx context.Context) (*Path, error) {
 	})
 }
 
-func build(ctx context.Context, name string, mode site.Mode, install func(*site.Site) error) (_ *Path, err error) {
-	p, l := &Path{Name: name}, lab.New()
+func build(ctx context.Context, l *lab.Lab, name string, mode site.Mode, install func(*site.Site) error) (_ *Path, err error) {
+	p := &Path{Name: name}
 	p.site, err = site.Build(l, site.Options{Mode: mode, TwoArmed: true, Backends: 1, Queues: 1})
 	if err == nil {
 		err = errors.Join(p.serveEcho(), p.serveIperf(ctx), install(p.site))
@@ -100,13 +100,10 @@ func build(ctx context.Context, name string, mode site.Mode, install func(*site.
 		})
 	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", name, err), l.Close())
+		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	return p, nil
 }
-
-// Close removes the path and ends its processes.
-func (p *Path) Close() error { return p.site.Lab.Close() }
 
 func (p *Path) serveEcho() error {
 	listener, err := p.site.Backends[0].Listen("tcp4", fmt.Sprint(":", echoPort))
