@@ -10,6 +10,7 @@ import (
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/sys/sockopt"
 )
 
 // The other tests leave veth's offload on, so fwd meets unfinished checksums.
@@ -34,7 +35,7 @@ func TestAbsentUDPChecksumStaysAbsent(t *testing.T) {
 			if nextChecksum() == 0 {
 				t.Error("a datagram lost its checksum")
 			}
-			r.check(lab.SetSocketOption(flow.Conn, syscall.SOL_SOCKET, syscall.SO_NO_CHECK, 1))
+			r.check(sockopt.Set(flow.Conn, syscall.SOL_SOCKET, syscall.SO_NO_CHECK, 1))
 			r.expectAlive(flow)
 			if sum := nextChecksum(); sum != 0 {
 				t.Errorf("a datagram without a checksum arrived with %#04x", sum)

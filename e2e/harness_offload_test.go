@@ -6,9 +6,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/sys/sockopt"
 )
 
 const packetsOffloaded = "packets_offloaded"
@@ -59,5 +59,5 @@ func flushACK(f *backend.Flow) error {
 	if _, isTCP := f.Conn.(*net.TCPConn); !isTCP {
 		return nil
 	}
-	return lab.SetSocketOption(f.Conn, unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1)
+	return sockopt.Set(f.Conn, unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1)
 }

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"sync"
 	"time"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // CloseGrace is how long the admin socket and admin.listen go on answering once they close.
@@ -39,9 +41,6 @@ func (s *HTTPServer) Finish(grace time.Duration) {
 		s.busy.Wait()
 		close(idle)
 	}()
-	select {
-	case <-idle:
-	case <-time.After(grace):
-	}
+	concurrent.Await(idle, grace)
 	_ = s.Close()
 }

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // stopTimeout is how long a process may take to exit after SIGTERM. It is long
@@ -103,12 +105,10 @@ func (p *Process) Stop() error {
 	if err := p.Signal(syscall.SIGTERM); err != nil && !errors.Is(err, os.ErrProcessDone) {
 		return err
 	}
-	select {
-	case <-p.done:
-		return p.err
-	case <-time.After(stopTimeout):
+	if exited := concurrent.Await(p.done, stopTimeout); !exited {
 		return errors.Join(fmt.Errorf("%s still ran %s after SIGTERM", p.name, stopTimeout), p.Kill())
 	}
+	return p.err
 }
 
 // Kill ends the process at once and waits for it.

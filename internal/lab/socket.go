@@ -58,18 +58,3 @@ func openSocket[Socket any](h *Host, address string, open func() (Socket, error)
 	})
 	return socket, err
 }
-
-// SetSocketOption sets an integer option of a TCP or UDP connection.
-func SetSocketOption(conn net.Conn, level, option, value int) error {
-	raw, err := conn.(syscall.Conn).SyscallConn()
-	if err != nil {
-		return err
-	}
-	return SetRawSocketOption(raw, level, option, value)
-}
-
-// SetRawSocketOption is SetSocketOption for a dialer's Control function.
-func SetRawSocketOption(raw syscall.RawConn, level, option, value int) (err error) {
-	closed := raw.Control(func(fd uintptr) { err = syscall.SetsockoptInt(int(fd), level, option, value) })
-	return errors.Join(closed, err)
-}

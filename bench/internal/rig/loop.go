@@ -12,6 +12,7 @@ import (
 	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/sys/concurrent"
+	"example.com/fwd/internal/sys/sockopt"
 )
 
 const (
@@ -38,7 +39,7 @@ func (r *Rig) openSeeds() (err error) {
 		return err
 	}
 	r.lab.OnClose(r.seeds.Close)
-	return lab.SetSocketOption(r.seeds, unix.SOL_UDP, unix.UDP_SEGMENT, seedPayload)
+	return sockopt.Set(r.seeds, unix.SOL_UDP, unix.UDP_SEGMENT, seedPayload)
 }
 
 // Run lets frames circulate for a time, and returns how many per second came back

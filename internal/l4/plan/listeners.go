@@ -29,12 +29,13 @@ var modes = map[config.Mode]snapshot.Mode{
 	config.ModeIPIP: snapshot.Tunnel, config.ModeGRE: snapshot.Tunnel, config.ModeGUE: snapshot.Tunnel,
 }
 
-var tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
+// Tunnels has the encapsulation of each tunnel mode.
+var Tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
 
 func keyOf(s *config.Service, listen config.Listen) listenerKey {
 	key := listenerKey{
 		Listen: listen, proto: packet.TCP, mode: modes[s.Mode], pool: s.Pool,
-		tunnel: tunnels[s.Mode], guePort: s.GUEPort, proxy: s.ProxyProtocol,
+		tunnel: Tunnels[s.Mode], guePort: s.GUEPort, proxy: s.ProxyProtocol,
 	}
 	if s.Protocol == config.UDP {
 		key.proto = packet.UDP

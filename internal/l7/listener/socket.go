@@ -10,6 +10,8 @@ import (
 
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/sys/sockopt"
 )
 
 // Options say how to open a listening socket.
@@ -36,16 +38,11 @@ func (o *Options) listenConfig() *net.ListenConfig {
 		if !o.FreeBind {
 			return nil
 		}
-		return setOption(raw, unix.SOL_IP, unix.IP_FREEBIND, 1)
+		return sockopt.SetRaw(raw, unix.SOL_IP, unix.IP_FREEBIND, 1)
 	}}
 	// A packet balancer in front would send a connection's subflows to different nodes.
 	c.SetMultipathTCP(false)
 	return c
-}
-
-func setOption(raw syscall.RawConn, level, option, value int) (err error) {
-	controlErr := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), level, option, value) })
-	return errors.Join(controlErr, err)
 }
 
 func (o *Options) listenError(protocol string, err error) error {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/sys/panics"
+	"example.com/fwd/internal/sys/sockopt"
 )
 
 const (
@@ -118,7 +119,7 @@ func (s *udpSocket) handOver() error {
 		return err
 	}
 	// SO_REUSEADDR lets other sockets bind the port, so it is set only while ours do.
-	if err := setOption(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1); err != nil {
+	if err := sockopt.SetRaw(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1); err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -132,7 +133,7 @@ func (s *udpSocket) handOver() error {
 			go panics.Contain(func() { s.readConnected(client.socket) })
 		}
 	}
-	return errors.Join(failure, setOption(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 0))
+	return errors.Join(failure, sockopt.SetRaw(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 0))
 }
 
 func dialClient(p addrPair) (*net.UDPConn, error) {
@@ -141,7 +142,7 @@ func dialClient(p addrPair) (*net.UDPConn, error) {
 		if p.local.Addr().Is4() {
 			level, localAddress = unix.SOL_IP, unix.IP_PKTINFO
 		}
-		return errors.Join(setOption(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), setOption(raw, level, localAddress, 1))
+		return errors.Join(sockopt.SetRaw(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), sockopt.SetRaw(raw, level, localAddress, 1))
 	}}
 	return dialer.DialUDP(context.Background(), network("udp", p.local.Addr()), p.local, p.remote)
 }

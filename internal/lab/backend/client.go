@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/sys/sockopt"
 )
 
 // Client talks to servers from a host. Every call makes a new connection.
@@ -36,7 +37,7 @@ func (c Client) Dial(ctx context.Context, network string, to netip.AddrPort) (ne
 	}
 	if c.Source.Port() != 0 { // its last connection may be in TIME_WAIT
 		dialer.Control = func(_, _ string, raw syscall.RawConn) error {
-			return lab.SetRawSocketOption(raw, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1)
+			return sockopt.SetRaw(raw, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1)
 		}
 	}
 	for deadline := time.Now().Add(c.timeout()); ; time.Sleep(time.Millisecond) {

@@ -5,6 +5,7 @@ import (
 	"os"
 
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/shell"
 )
 
@@ -37,12 +38,10 @@ func (d *demo) stayUp(ctx context.Context) error {
 	d.printLine("\nPress Ctrl-C here to clean up.")
 
 	<-ctx.Done()
-	select {
-	case <-d.fwd.Done():
+	if exited := concurrent.Poll(d.fwd.Done()); exited {
 		return context.Cause(ctx)
-	default:
-		return nil // Ctrl-C is how it is meant to end
 	}
+	return nil // Ctrl-C is how it is meant to end
 }
 
 // suggest prints a command that needs root, with sudo if the demo was started by sudo.

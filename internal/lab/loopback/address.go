@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/lab/labtest"
 )
 
 // These ports lie below the kernel's ephemeral ones, so no client socket gets one by chance.
@@ -18,7 +20,7 @@ const firstPort, portCount = 12000, 20000
 func FreeAddress(t testing.TB) string {
 	t.Helper()
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	check(t, err)
+	labtest.Check(t, err)
 	t.Cleanup(func() { _ = unix.Close(fd) })
 	for {
 		port := firstPort + rand.IntN(portCount)
@@ -26,9 +28,9 @@ func FreeAddress(t testing.TB) string {
 		if errors.Is(err, unix.EADDRINUSE) {
 			continue
 		}
-		check(t, err)
+		labtest.Check(t, err)
 		// Set after the bind, this admits a listener, but not another reservation.
-		check(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
+		labtest.Check(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
 		return fmt.Sprintf("127.0.0.1:%d", port)
 	}
 }

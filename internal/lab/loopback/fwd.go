@@ -22,6 +22,7 @@ import (
 	"example.com/fwd/control"
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/lab/labtest"
 )
 
 // Timeout is how long anything is waited for. Only a failing test waits that long.
@@ -45,8 +46,8 @@ type Fwd struct {
 func New(t testing.TB) *Fwd {
 	t.Helper()
 	dir, err := os.MkdirTemp("", "fwd-test-") // the name of t.TempDir can be too long for a socket
-	check(t, err)
-	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
+	labtest.Check(t, err)
+	t.Cleanup(func() { labtest.Check(t, os.RemoveAll(dir)) })
 	return &Fwd{
 		Client: admin.Client{Socket: filepath.Join(dir, "fwd.sock")},
 		Dir:    dir, File: filepath.Join(dir, "fwd.yaml"), StateDir: filepath.Join(dir, "state"),
@@ -65,8 +66,8 @@ func (f *Fwd) Write(text string) *Fwd {
 func (f *Fwd) WriteFile(name, text string) string {
 	f.t.Helper()
 	path := filepath.Join(f.Dir, name)
-	check(f.t, os.WriteFile(path+".next", []byte(text), 0o600))
-	check(f.t, os.Rename(path+".next", path))
+	labtest.Check(f.t, os.WriteFile(path+".next", []byte(text), 0o600))
+	labtest.Check(f.t, os.Rename(path+".next", path))
 	return path
 }
 
@@ -113,7 +114,7 @@ func (f *Fwd) awaitAnswer(running context.Context) error {
 func (f *Fwd) MustStatus() admin.Status {
 	f.t.Helper()
 	status, err := f.Status(context.Background())
-	check(f.t, err)
+	labtest.Check(f.t, err)
 	return status
 }
 
@@ -167,12 +168,5 @@ func open(ctx context.Context, from, target string) (io.ReadCloser, error) {
 // Eventually waits until met returns nil, and ends the test if it never does.
 func Eventually(t testing.TB, met func() error) {
 	t.Helper()
-	check(t, lab.Await(context.Background(), Timeout, met))
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
+	labtest.Check(t, lab.Await(context.Background(), Timeout, met))
 }

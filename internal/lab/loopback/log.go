@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/lab/labtest"
 )
 
 // logPipe is the standard error of all an instance's processes.
@@ -27,7 +29,7 @@ type logPipe struct {
 // of a test that has failed.
 func newLogPipe(t testing.TB) *logPipe {
 	output, input, err := os.Pipe()
-	check(t, err)
+	labtest.Check(t, err)
 	l, done := &logPipe{input: input}, make(chan struct{})
 	go func() {
 		defer close(done)
@@ -93,7 +95,7 @@ func (f *Fwd) BlockLog() (unblock func()) {
 	f.t.Cleanup(unblock)
 	// A second opening can be non-blocking, while fwd's stays as it is.
 	fd, err := unix.Open(fmt.Sprintf("/proc/self/fd/%d", f.log.input.Fd()), unix.O_WRONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	check(f.t, err)
+	labtest.Check(f.t, err)
 	defer unix.Close(fd)
 	Eventually(f.t, func() error {
 		parked := f.log.parked.Load()

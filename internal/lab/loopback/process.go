@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/control"
+	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/sys/logqueue"
 )
 
@@ -70,7 +71,7 @@ func runAsFwd(file string) error {
 // that has ended.
 func (f *Fwd) Start() *Fwd {
 	f.t.Helper()
-	check(f.t, f.TryStart())
+	labtest.Check(f.t, f.TryStart())
 	return f
 }
 
@@ -81,7 +82,7 @@ func (f *Fwd) TryStart() error {
 		f.openPipes()
 	}
 	self, err := os.Executable()
-	check(f.t, err)
+	labtest.Check(f.t, err)
 	cmd := exec.Command(self, runArgument, f.File)
 	cmd.Stdin, cmd.Stderr = f.lifeline, f.log.input
 	if err := cmd.Start(); err != nil {
@@ -95,7 +96,7 @@ func (f *Fwd) TryStart() error {
 func (f *Fwd) openPipes() {
 	f.log = newLogPipe(f.t)
 	lifeline, held, err := os.Pipe()
-	check(f.t, err)
+	labtest.Check(f.t, err)
 	f.lifeline = lifeline
 	f.t.Cleanup(func() { _, _ = held.Close(), lifeline.Close() }) // before the log waits for its writers
 }
@@ -126,9 +127,9 @@ func (f *Fwd) Process() Process {
 func (f *Fwd) Newest() Process {
 	f.t.Helper()
 	text, err := os.Readlink(filepath.Join(f.Dir, newestLink))
-	check(f.t, err)
+	labtest.Check(f.t, err)
 	pid, err := strconv.Atoi(text)
-	check(f.t, err)
+	labtest.Check(f.t, err)
 	return FindProcess(f.t, pid)
 }
 
@@ -136,7 +137,7 @@ func (f *Fwd) Newest() Process {
 func FindProcess(t testing.TB, pid int) Process {
 	t.Helper()
 	fd, err := unix.PidfdOpen(pid, 0)
-	check(t, err)
+	labtest.Check(t, err)
 	t.Cleanup(func() { _ = unix.Close(fd) })
 	return Process{pid, t, fd}
 }
@@ -144,18 +145,18 @@ func FindProcess(t testing.TB, pid int) Process {
 // Signal sends a signal.
 func (p Process) Signal(signal syscall.Signal) {
 	p.t.Helper()
-	check(p.t, unix.PidfdSendSignal(p.fd, signal, nil, 0))
+	labtest.Check(p.t, unix.PidfdSendSignal(p.fd, signal, nil, 0))
 }
 
 // SetDiskFull makes every write to a file fail, or succeed again. A successor inherits that.
 func (p Process) SetDiskFull(full bool) {
 	p.t.Helper()
 	var limit unix.Rlimit
-	check(p.t, unix.Getrlimit(unix.RLIMIT_FSIZE, &limit))
+	labtest.Check(p.t, unix.Getrlimit(unix.RLIMIT_FSIZE, &limit))
 	if full {
 		limit.Cur = 0
 	}
-	check(p.t, unix.Prlimit(p.PID, unix.RLIMIT_FSIZE, &limit, nil))
+	labtest.Check(p.t, unix.Prlimit(p.PID, unix.RLIMIT_FSIZE, &limit, nil))
 }
 
 // Running reports whether the process has yet to exit.

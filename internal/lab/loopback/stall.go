@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/lab/labtest"
 )
 
 // Stall makes whoever opens a file wait, as a hung file system would. It is a lease, which the
@@ -19,7 +21,7 @@ type Stall struct {
 func StallFile(t testing.TB, path string) *Stall {
 	t.Helper()
 	file, err := os.Open(path)
-	check(t, err)
+	labtest.Check(t, err)
 	t.Cleanup(func() { _ = file.Close() })
 	Eventually(t, func() error { // it fails while the file is open elsewhere
 		_, err := unix.FcntlInt(file.Fd(), unix.F_SETLEASE, unix.F_WRLCK)
@@ -44,5 +46,5 @@ func (s *Stall) AwaitReached() {
 func (s *Stall) Release() {
 	s.t.Helper()
 	_, err := unix.FcntlInt(s.file.Fd(), unix.F_SETLEASE, unix.F_UNLCK)
-	check(s.t, err)
+	labtest.Check(s.t, err)
 }

@@ -15,6 +15,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -161,9 +162,7 @@ func (f *Fwd) Upgrade(ctx context.Context, args ...string) (string, error) {
 // AwaitSuccessor waits until the process has handed over and exited, and makes
 // Process the one that answers now.
 func (f *Fwd) AwaitSuccessor(ctx context.Context) error {
-	select {
-	case <-f.Done():
-	case <-time.After(commandTimeout):
+	if exited := concurrent.Await(f.Done(), commandTimeout); !exited {
 		return errors.New("the old fwd has not exited")
 	}
 	status, err := f.Status(ctx)

@@ -7,11 +7,9 @@ import (
 	"slices"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/sys/concurrent"
-	"example.com/fwd/internal/wire/packet"
 )
-
-var tunnels = map[config.Mode]packet.Tunnel{config.ModeIPIP: packet.IPIP, config.ModeGRE: packet.GRE, config.ModeGUE: packet.GUE}
 
 // checkForwarding sends, for each listener, the packet that fwd would make of a client's SYN.
 func (b *backendChecker) checkForwarding(ctx context.Context) {
@@ -54,7 +52,7 @@ func (b *backendChecker) checkVIP(ctx context.Context, l listener) {
 	source, _ := b.routes.Source(b.addr)
 	reply, err := b.prober.probeSYN(ctx, synProbe{
 		from: netip.AddrPortFrom(from, 0), to: l.vip, backend: b.addr,
-		tunnel: tunnels[l.mode], outerSource: source, guePort: l.guePort,
+		tunnel: plan.Tunnels[l.mode], outerSource: source, guePort: l.guePort,
 	})
 	switch {
 	case err != nil:

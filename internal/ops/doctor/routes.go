@@ -93,7 +93,7 @@ func (b *backendChecker) checkRouteMTU() {
 	widest := slices.MaxFunc(b.routes.Links, func(x, y fib.Link) int { return x.MTU - y.MTU })
 	mtu := int(b.routes.Lookup(b.addr, 0).MTU)
 	for _, l := range b.listeners {
-		needed := widest.MTU + tunnels[l.mode].Overhead(packet.AddrFrom(b.addr))
+		needed := widest.MTU + plan.Tunnels[l.mode].Overhead(packet.AddrFrom(b.addr))
 		level := Note // this is normal for a tunnel
 		if !l.mode.IsTunnel() {
 			needed, level = widest.MTU, Warning

@@ -49,10 +49,7 @@ func follow(settings *config.Etcd, inForce Version, log *zap.Logger) *follower {
 }
 
 func (f *follower) sendLatest(v Version) {
-	select {
-	case <-f.versions:
-	default:
-	}
+	concurrent.Poll(f.versions)
 	f.versions <- v
 }
 

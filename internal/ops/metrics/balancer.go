@@ -96,7 +96,7 @@ func (s familySet) pool(pool *admin.Pool) {
 	s.gauge("fwd_pool_serving_backends", "A pool's backends that take new flows.", l, float64(pool.ServingCount()))
 	s.taggedFields(l, pool)
 	s.gauge("fwd_pool_unresolved_names", "A pool's DNS names whose latest lookup failed.", l, float64(len(pool.Unresolved)))
-	s.httpPool(l, pool.HTTP)
+	s.taggedFields(l, pool.HTTP)
 }
 
 func (s familySet) backend(pool labels, b *admin.Backend) {
@@ -105,8 +105,9 @@ func (s familySet) backend(pool labels, b *admin.Backend) {
 	s.boolGauge("fwd_backend_draining", "Whether a backend is draining or drained.", l, b.DrainReason != "")
 	s.taggedFields(l, b)
 	s.traffic("fwd_backend", l, &b.Traffic)
-	s.httpBackend(l, b.HTTP)
-	if b.LastCheck != nil {
-		s.taggedFields(l, b.LastCheck)
+	s.taggedFields(l, b.LastCheck)
+	s.taggedFields(l, b.HTTP)
+	if b.HTTP != nil {
+		s.httpTraffic("fwd_backend", l, &b.HTTP.HTTPTraffic)
 	}
 }

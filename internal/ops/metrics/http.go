@@ -26,21 +26,6 @@ func (s familySet) httpService(l labels, h *admin.HTTPService) {
 	}
 }
 
-func (s familySet) httpPool(l labels, h *admin.HTTPPool) {
-	if h == nil {
-		return
-	}
-	s.taggedFields(l, h)
-}
-
-func (s familySet) httpBackend(l labels, h *admin.HTTPBackend) {
-	if h == nil {
-		return
-	}
-	s.httpTraffic("fwd_backend", l, &h.HTTPTraffic)
-	s.taggedFields(l, h)
-}
-
 func (s familySet) httpTraffic(prefix string, l labels, t *admin.HTTPTraffic) {
 	s.counter(prefix+"_http_requests_total", "Requests begun.", l, t.Requests)
 	s.counterVec(prefix+"_http_responses_total", "Responses, by class of status.", l, "class", statusClasses, t.Responses)

@@ -11,8 +11,12 @@ import (
 //	Retries uint64 `metric:"fwd_pool_http_retries_total" help:"Requests sent again."`
 //
 // A uint64 whose name ends in _total is a counter. An int, a float64 or a bool is a gauge.
+// A nil pointer adds nothing.
 func (s familySet) taggedFields(l labels, structPointer any) {
 	value := reflect.ValueOf(structPointer).Elem()
+	if !value.IsValid() {
+		return
+	}
 	for _, tag := range tagsOf(value.Type()) {
 		switch field := value.Field(tag.index); {
 		case strings.HasSuffix(tag.name, "_total"):

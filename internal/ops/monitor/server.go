@@ -5,7 +5,6 @@ package monitor
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
@@ -21,6 +20,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/ops/metrics"
+	"example.com/fwd/internal/sys/sockopt"
 )
 
 // These limits keep clients from using up the descriptors that health checks need.
@@ -100,12 +100,12 @@ func listenOverlapping(old *net.TCPListener, network string, address netip.AddrP
 	var shared []syscall.RawConn
 	defer func() {
 		for _, conn := range shared {
-			_ = setReusePort(conn, 0) // fails only if the socket is closed
+			_ = sockopt.SetRaw(conn, unix.SOL_SOCKET, unix.SO_REUSEPORT, 0) // fails only if the socket is closed
 		}
 	}()
 	share := func(_, _ string, conn syscall.RawConn) error {
 		shared = append(shared, conn)
-		return setReusePort(conn, 1)
+		return sockopt.SetRaw(conn, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
 	}
 	conn, err := old.SyscallConn()
 	if err == nil {
@@ -115,11 +115,6 @@ func listenOverlapping(old *net.TCPListener, network string, address netip.AddrP
 		return nil, err
 	}
 	return (&net.ListenConfig{Control: share}).Listen(context.Background(), network, address.String())
-}
-
-func setReusePort(conn syscall.RawConn, on int) (err error) {
-	controlErr := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, on) })
-	return errors.Join(controlErr, err)
 }
 
 // SyscallConn exposes the listening socket, so that it can be passed to a successor.

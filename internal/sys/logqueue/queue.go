@@ -8,6 +8,8 @@ import (
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -88,7 +90,7 @@ func (q *Queue) add(l line) {
 func (q *Queue) run() {
 	ticker := time.NewTicker(reportInterval)
 	defer ticker.Stop()
-	for !q.isClosed() {
+	for !concurrent.Poll(q.closed) {
 		select {
 		case <-q.closed:
 		case <-ticker.C:
@@ -102,15 +104,6 @@ func (q *Queue) run() {
 			}
 			q.bytes.Add(-l.size)
 		}
-	}
-}
-
-func (q *Queue) isClosed() bool {
-	select {
-	case <-q.closed:
-		return true
-	default:
-		return false
 	}
 }
 

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // Process is a handle that never comes to mean another process, as a PID can.
@@ -54,12 +56,7 @@ func (p *Process) Done() <-chan struct{} { return p.done }
 
 // Await reports whether the process has ended within timeout.
 func (p *Process) Await(timeout time.Duration) (ended bool) {
-	select {
-	case <-p.done:
-		return true
-	case <-time.After(timeout):
-		return false
-	}
+	return concurrent.Await(p.done, timeout)
 }
 
 // Signal does nothing to a process that has ended.

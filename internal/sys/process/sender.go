@@ -6,16 +6,13 @@ import (
 	"net"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/fwd/internal/sys/sockopt"
 )
 
 // RecordSenders has the kernel note for Sender who writes to the other end from now on.
 func RecordSenders(conn *net.UnixConn) error {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
-	}
-	controlErr := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PASSCRED, 1) })
-	return errors.Join(controlErr, err)
+	return sockopt.Set(conn, unix.SOL_SOCKET, unix.SO_PASSCRED, 1)
 }
 
 // Sender waits for data, leaves it unread, and returns the PID of the process that wrote it.
