@@ -66,3 +66,11 @@ func (w *worker) runCall() {
 		w.callDone <- nil
 	}
 }
+
+// Check returns once every worker has shown that its loop still runs.
+func (e *Engine) Check() (err error) {
+	for i := 0; i < len(e.workers) && err == nil; i++ {
+		err = e.runOn(e.workers[i], func(*Pipeline) {})
+	}
+	return err
+}
