@@ -1,6 +1,8 @@
 package dataplane
 
 import (
+	"slices"
+
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/quiclb"
 	"example.com/fwd/internal/worker/snapshot"
@@ -14,22 +16,22 @@ import (
 // quicServers returns the backends that a datagram's connection ID names. opening is
 // set if the datagram may begin a connection: the client then made the ID up, and a
 // match may be chance.
-func (t *tracker) quicServers(l *snapshot.Listener, f *workerio.Frame) (servers []quiclb.Server, opening bool) {
+func (t *tracker) quicServers(l *snapshot.Listener, f *workerio.Frame) (servers []uint32, opening bool) {
 	cid, opening := quiclb.DestinationID(f.Payload())
 	if id, ok := l.QUIC.Decoder.Decode(cid, &t.quicScratch); ok {
-		servers = l.QUIC.Servers.Find(id)
+		servers = l.QUIC.Servers[id]
 	}
 	return servers, opening
 }
 
 // bestQUICBackend chooses the healthiest of the backends that share a server ID. A
 // server may have an address in each family, and earlier ones that still drain.
-func (t *tracker) bestQUICBackend(servers []quiclb.Server, l *snapshot.Listener, f *workerio.Frame) (id uint32, ok bool) {
+func (t *tracker) bestQUICBackend(servers []uint32, l *snapshot.Listener, f *workerio.Frame) (id uint32, ok bool) {
 	best := snapshot.Ended
-	for _, s := range servers {
-		b := &t.snap.Backends[s.Backend]
+	for _, server := range servers {
+		b := &t.snap.Backends[server]
 		if b.State < best && (l.Mode == snapshot.Tunnel || b.Addr.Is4() == f.Is4()) {
-			id, best = s.Backend, b.State
+			id, best = server, b.State
 		}
 	}
 	return id, best != snapshot.Ended
@@ -57,10 +59,8 @@ func (t *tracker) isStaleQUIC(flow *conntrack.Flow, l *snapshot.Listener, f *wor
 	if opening {
 		return failing
 	}
-	for _, s := range servers {
-		if s.Backend == flow.Backend() {
-			return false
-		}
+	if slices.Contains(servers, flow.Backend()) {
+		return false
 	}
 	_, elsewhere := t.bestQUICBackend(servers, l, f)
 	return elsewhere || failing

@@ -164,13 +164,9 @@ func TestDestination(t *testing.T) {
 
 func TestDirectory(t *testing.T) {
 	id := func(text string) ServerID { return must(NewServerID(unhex(text))) }
-	d := NewDirectory([]Server{{id("02"), 7}, {id("0200"), 1}, {id("01"), 2}, {id("02"), 3}})
+	d := Directory(nil).Add(id("02"), 7).Add(id("0200"), 1).Add(id("01"), 2).Add(id("02"), 3)
 	for text, want := range map[string][]uint32{"02": {7, 3}, "0200": {1}, "01": {2}, "00": nil, "ff": nil} {
-		var got []uint32
-		for _, s := range d.Find(id(text)) {
-			got = append(got, s.Backend)
-		}
-		if !slices.Equal(got, want) {
+		if got := d[id(text)]; !slices.Equal(got, want) {
 			t.Errorf("%s: found %v, want %v", text, got, want)
 		}
 	}
