@@ -56,6 +56,14 @@ func (c change) sameTarget(other change) bool { return c.String() == other.Strin
 // command is a program and its arguments.
 type command []string
 
+// with appends a flag once for each value.
+func with[T any](c command, flag string, values ...T) command {
+	for _, value := range values {
+		c = append(c, flag, fmt.Sprint(value))
+	}
+	return c
+}
+
 func (c command) String() string {
 	words := make([]string, len(c))
 	for i, word := range c {

@@ -43,10 +43,7 @@ func (h Host) Undo(mode Mode, vips []netip.Addr) (Report, error) {
 	if mode != "" {
 		self = append(self, "--mode", string(mode))
 	}
-	for _, vip := range vips {
-		self = append(self, "--vip", vip.String())
-	}
-	return h.update(self, func(setups []setup) []setup { return removeSetups(setups, mode, vips) })
+	return h.update(with(self, "--vip", vips...), func(setups []setup) []setup { return removeSetups(setups, mode, vips) })
 }
 
 // update edits the journal's list of setups and makes the host match it. self is the

@@ -14,7 +14,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"strconv"
 
 	"example.com/fwd/internal/wire/packet"
 )
@@ -108,17 +107,11 @@ func (r Request) port() uint16 {
 // command returns the request as a command line that selects the BPF decapsulator.
 func (r Request) command() command {
 	words := command{"fwd", "backend", "--mode", string(r.Mode), "--decap", string(BPF)}
-	for _, vip := range r.VIPs {
-		words = append(words, "--vip", vip.String())
-	}
-	for _, prefix := range r.Balancers {
-		words = append(words, "--balancer", prefix.String())
-	}
-	for _, name := range r.Interfaces {
-		words = append(words, "--interface", name)
-	}
+	words = with(words, "--vip", r.VIPs...)
+	words = with(words, "--balancer", r.Balancers...)
+	words = with(words, "--interface", r.Interfaces...)
 	if r.GUEPort != 0 {
-		words = append(words, "--gue-port", strconv.Itoa(int(r.GUEPort)))
+		words = with(words, "--gue-port", r.GUEPort)
 	}
 	return words
 }

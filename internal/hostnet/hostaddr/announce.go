@@ -1,6 +1,7 @@
 package hostaddr
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
+	"github.com/mdlayher/socket"
 	"golang.org/x/sys/unix"
 )
 
@@ -17,12 +19,12 @@ import (
 const announceInterval = 2 * time.Second
 
 // sendTimeout keeps a stalled interface from stalling the caller.
-var sendTimeout = unix.Timeval{Usec: 200_000}
+const sendTimeout = 200 * time.Millisecond
 
 // announcer sends gratuitous ARP and unsolicited neighbour advertisements, so that
 // hosts which have cached another MAC for an address learn ours.
 type announcer struct {
-	socket    int
+	socket    *socket.Conn
 	announced map[announcement]linkLayerInfo
 }
 
@@ -54,21 +56,15 @@ type linkLayerInfo struct {
 
 func newAnnouncer() (*announcer, error) {
 	const receiveNothing = 0
-	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, receiveNothing)
+	conn, err := socket.Socket(unix.AF_PACKET, unix.SOCK_RAW, receiveNothing, "packet", nil)
 	if errors.Is(err, unix.EPERM) {
 		return nil, fmt.Errorf("open a packet socket: %w; run fwd as root or give it CAP_NET_RAW", err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
-	if err := unix.SetsockoptTimeval(socket, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &sendTimeout); err != nil {
-		unix.Close(socket)
-		return nil, fmt.Errorf("set up a packet socket: %w", err)
-	}
-	return &announcer{socket: socket}, nil
+	return &announcer{socket: conn}, nil
 }
-
-func (a *announcer) close() { unix.Close(a.socket) }
 
 // announce takes all current announcements. It sends and returns those that are new,
 // and those whose link has come back up or changed. After a failure, the rest are left
@@ -121,12 +117,8 @@ func (a *announcer) send(p announcement, info linkLayerInfo) error {
 	}
 	const etherTypeOffset = 12
 	etherType := binary.NativeEndian.Uint16(frame[etherTypeOffset:]) // stays in network order
-	for {
-		err := unix.Sendto(a.socket, frame, 0, &unix.SockaddrLinklayer{Ifindex: p.link, Protocol: etherType})
-		if !errors.Is(err, unix.EINTR) {
-			return err
-		}
-	}
+	_ = a.socket.SetWriteDeadline(time.Now().Add(sendTimeout))       // if that fails, so does the send
+	return a.socket.Sendto(context.Background(), frame, 0, &unix.SockaddrLinklayer{Ifindex: p.link, Protocol: etherType})
 }
 
 // gratuitousARP builds the ARP announcement of RFC 5227, section 2.3.

@@ -165,7 +165,7 @@ func (h *Holder) Close() (err error) {
 	}
 	h.active, h.closed = false, true
 	if h.announcer != nil {
-		h.announcer.close()
+		h.announcer.socket.Close()
 	}
 	h.events.Close()
 	h.conn.Close()

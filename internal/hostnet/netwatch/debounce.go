@@ -14,23 +14,11 @@ const (
 	cooldownFactor = 4
 )
 
-// signal is a flag that one goroutine can wait for.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) clear() {
-	select {
-	case <-s:
-	default:
-	}
-}
-
 // debouncer runs a job soon after it is triggered, and then cools down for a time
 // proportional to the job's duration.
-type debouncer struct{ triggered, urgent signal }
+type debouncer struct{ triggered, urgent chan struct{} }
 
-func newDebouncer() *debouncer { return &debouncer{newSignal(), newSignal()} }
+func newDebouncer() *debouncer { return &debouncer{make(chan struct{}, 1), make(chan struct{}, 1)} }
 
 func (d *debouncer) trigger() { concurrent.Notify(d.triggered) }
 
@@ -50,8 +38,8 @@ func (d *debouncer) run(ctx context.Context, job func()) {
 		if !concurrent.Sleep(ctx, debounceDelay, nil) {
 			return
 		}
-		d.triggered.clear()
-		d.urgent.clear()
+		concurrent.Poll(d.triggered)
+		concurrent.Poll(d.urgent)
 		start := time.Now()
 		job()
 		concurrent.Sleep(ctx, cooldownFactor*time.Since(start), d.urgent)

@@ -2,7 +2,6 @@ package netwatch
 
 import (
 	"encoding/binary"
-	"fmt"
 	"net"
 	"time"
 
@@ -76,9 +75,9 @@ func (w *Watcher) watchNeighbours() {
 
 // readNeighbours replaces the mirrored neighbours with a fresh dump.
 func (w *Watcher) readNeighbours() error {
-	entries, err := rtnl.Dump(w.neighbourConn, unix.RTM_GETNEIGH, unix.SizeofNdMsg, decodeNeighbour)
+	entries, err := rtnl.Dump(w.neighbourConn, "neighbours", unix.RTM_GETNEIGH, unix.SizeofNdMsg, decodeNeighbour)
 	if err != nil {
-		return fmt.Errorf("list neighbours: %w", err)
+		return err
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -3,7 +3,6 @@ package netwatch
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -17,11 +16,11 @@ import (
 type nexthopObjects map[uint32]rtnl.Message
 
 func readNexthopObjects(conn *rtnl.Conn) (nexthopObjects, error) {
-	all, err := rtnl.Dump(conn, unix.RTM_GETNEXTHOP, unix.SizeofNhmsg, func(m rtnl.Message) (rtnl.Message, bool) {
+	all, err := rtnl.Dump(conn, "nexthop objects", unix.RTM_GETNEXTHOP, unix.SizeofNhmsg, func(m rtnl.Message) (rtnl.Message, bool) {
 		return m, m.Has(unix.NHA_ID)
 	})
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) {
-		return nil, fmt.Errorf("list nexthop objects: %w", err)
+		return nil, err
 	}
 	objects := make(nexthopObjects, len(all))
 	for _, m := range all {

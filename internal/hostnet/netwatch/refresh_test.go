@@ -14,6 +14,7 @@ import (
 
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 func TestSilentMACChangeIsFound(t *testing.T) {
@@ -74,7 +75,7 @@ func TestProbesChangeNothing(t *testing.T) {
 	}
 	awaitSweeps() // the peer's answers leave entries of their own
 	labtest.Check(t, r.Sync())
-	r.changed.clear()
+	concurrent.Poll(r.changed)
 	awaitSweeps()
 	labtest.Check(t, r.Sync())
 	select {

@@ -3,7 +3,6 @@ package netwatch
 import (
 	"cmp"
 	"encoding/binary"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -56,7 +55,7 @@ func readRoutes(conn *rtnl.Conn, ours []fib.Link) ([]fib.Route, error) {
 	if err != nil {
 		return nil, err
 	}
-	routes, err := rtnl.Dump(conn, unix.RTM_GETROUTE, unix.SizeofRtMsg, func(m rtnl.Message) (fib.Route, bool) {
+	return rtnl.Dump(conn, "routes", unix.RTM_GETROUTE, unix.SizeofRtMsg, func(m rtnl.Message) (fib.Route, bool) {
 		route, ok := objects.decodeRoute(m)
 		for i := range route.Paths {
 			route.Paths[i].MTU = foreignMTUs[route.Paths[i].Ifindex]
@@ -67,10 +66,6 @@ func readRoutes(conn *rtnl.Conn, ours []fib.Link) ([]fib.Route, error) {
 		}
 		return route, ok
 	})
-	if err != nil {
-		return nil, fmt.Errorf("list routes: %w", err)
-	}
-	return routes, nil
 }
 
 func isMirrored(m rtnl.Message) bool {

@@ -19,7 +19,7 @@ type hopSet map[fib.NextHop]bool
 // the backends' next hops, those that carried traffic, and those that are unresolved.
 // New and lost next hops go ahead of them. It does no I/O.
 type schedule struct {
-	wake signal // set when there may be work earlier than due said
+	wake chan struct{} // receives when there may be work earlier than due said
 
 	backends    []netip.Addr
 	wanted      []fib.NextHop // gateways and backends' next hops, which are resolved even without traffic
@@ -37,7 +37,7 @@ type schedule struct {
 }
 
 func newSchedule(interval time.Duration, now time.Time) *schedule {
-	return &schedule{wake: newSignal(), used: hopSet{}, interval: interval, lastSweep: now, urgent: queue{queued: hopSet{}}, routine: queue{queued: hopSet{}}}
+	return &schedule{wake: make(chan struct{}, 1), used: hopSet{}, interval: interval, lastSweep: now, urgent: queue{queued: hopSet{}}, routine: queue{queued: hopSet{}}}
 }
 
 // setInterval keeps the time of the last sweep, so that frequent reloads cannot

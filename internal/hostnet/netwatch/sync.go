@@ -2,7 +2,6 @@ package netwatch
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/mdlayher/netlink"
@@ -159,12 +158,12 @@ func (w *Watcher) isOurs(ifindex int) bool {
 // table does. A VRF always comes with one.
 func (w *Watcher) checkRules() error {
 	const sizeofRuleHeader, tableOffset, actionOffset = 12, 4, 7 // struct fib_rule_hdr
-	priorities, err := rtnl.Dump(w.routeConn, unix.RTM_GETRULE, sizeofRuleHeader, func(m rtnl.Message) (uint32, bool) {
+	priorities, err := rtnl.Dump(w.routeConn, "routing rules", unix.RTM_GETRULE, sizeofRuleHeader, func(m rtnl.Message) (uint32, bool) {
 		standard := m.Header[actionOffset] == unix.FR_ACT_TO_TBL && m.Header[tableOffset] >= unix.RT_TABLE_DEFAULT
 		return m.Uint32(unix.FRA_PRIORITY), m.IsIP() && !standard
 	})
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // a kernel without policy routing
-		return fmt.Errorf("list routing rules: %w", err)
+		return err
 	}
 	w.hasRules.Store(len(priorities) > 0)
 	if len(priorities) > 0 {

@@ -38,7 +38,7 @@ type Options struct {
 type Watcher struct {
 	log      *zap.Logger
 	table    atomic.Pointer[fib.Table]
-	changed  signal
+	changed  chan struct{}
 	warned   sync.Map    // the messages that warnOnce has logged
 	hasRules atomic.Bool // see PolicyRouting
 	readErr  lasterr.Value
@@ -76,7 +76,7 @@ func Start(options Options) (*Watcher, error) {
 	}
 	w := &Watcher{
 		log:        cmp.Or(options.Log, zap.NewNop()),
-		changed:    newSignal(),
+		changed:    make(chan struct{}, 1),
 		resync:     newDebouncer(),
 		republish:  newDebouncer(),
 		routes:     fib.NewRoutes(nil, nil),
@@ -88,7 +88,7 @@ func Start(options Options) (*Watcher, error) {
 		w.Close()
 		return nil, err
 	}
-	w.changed.clear()
+	concurrent.Poll(w.changed)
 	w.running.Go(w.watchRoutes)
 	w.running.Go(w.watchNeighbours)
 	w.running.Go(w.refreshNeighbours)

@@ -2,7 +2,6 @@ package rtnl
 
 import (
 	"cmp"
-	"fmt"
 	"net/netip"
 
 	"golang.org/x/sys/unix"
@@ -25,11 +24,7 @@ type Address struct {
 
 // Addresses lists the addresses on all interfaces.
 func (c *Conn) Addresses() ([]Address, error) {
-	addresses, err := Dump(c, unix.RTM_GETADDR, unix.SizeofIfAddrmsg, decodeAddress)
-	if err != nil {
-		return nil, fmt.Errorf("list addresses: %w", err)
-	}
-	return addresses, nil
+	return Dump(c, "addresses", unix.RTM_GETADDR, unix.SizeofIfAddrmsg, decodeAddress)
 }
 
 func decodeAddress(m Message) (Address, bool) {

@@ -85,8 +85,9 @@ func (c *Conn) execute(kind uint16, flags netlink.HeaderFlags, m Message) ([]net
 }
 
 // Dump lists the objects of one kind, in every family, and keeps those that decode
-// accepts. It starts again when a concurrent change interrupts the dump.
-func Dump[T any](c *Conn, kind uint16, headerSize int, decode func(Message) (T, bool)) ([]T, error) {
+// accepts. It starts again when a concurrent change interrupts the dump. An error calls the
+// objects by name.
+func Dump[T any](c *Conn, name string, kind uint16, headerSize int, decode func(Message) (T, bool)) ([]T, error) {
 	for attempt := range dumpAttempts {
 		time.Sleep(time.Duration(attempt) * 10 * time.Millisecond)
 		var all []T
@@ -95,11 +96,13 @@ func Dump[T any](c *Conn, kind uint16, headerSize int, decode func(Message) (T, 
 				all = append(all, object)
 			}
 		})
-		if err != nil || !interrupted {
-			return all, err
+		if err != nil {
+			return nil, fmt.Errorf("list %s: %w", name, err)
+		} else if !interrupted {
+			return all, nil
 		}
 	}
-	return nil, ErrKeepsChanging
+	return nil, fmt.Errorf("list %s: %w", name, ErrKeepsChanging)
 }
 
 func (c *Conn) dump(kind uint16, headerSize int, visit func(Message)) (interrupted bool, err error) {

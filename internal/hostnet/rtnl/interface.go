@@ -2,7 +2,6 @@ package rtnl
 
 import (
 	"encoding/binary"
-	"fmt"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -74,12 +73,9 @@ type Stats struct {
 
 // Links lists the host's interfaces. Up means able to carry traffic.
 func (c *Conn) Links() ([]Interface, error) {
-	all, err := Dump(c, unix.RTM_GETLINK, unix.SizeofIfInfomsg, decodeLink)
-	if err != nil {
-		return nil, fmt.Errorf("list interfaces: %w", err)
-	}
+	all, err := Dump(c, "interfaces", unix.RTM_GETLINK, unix.SizeofIfInfomsg, decodeLink)
 	resolveStacking(all)
-	return all, nil
+	return all, err
 }
 
 // resolveStacking sets the fields that depend on other interfaces: Stacked, Parent and

@@ -10,6 +10,7 @@
 package nic
 
 import (
+	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
@@ -41,7 +42,8 @@ type Set struct {
 	owned      atomic.Bool
 	drops      dropCounters
 	goroutines sync.WaitGroup
-	stop       chan struct{}
+	running    context.Context
+	stop       context.CancelFunc
 
 	mu          sync.Mutex // guards the fields below, and is held for a whole reconcile
 	topology    topology
@@ -70,10 +72,10 @@ type Hooks struct {
 // saved, if any. Traffic is not affected until Start.
 func Open(cfg *config.Dataplane, links []fib.Link, previous SavedState, hooks Hooks, log *zap.Logger) (*Set, error) {
 	s := &Set{
-		cfg: *cfg, log: log, hooks: hooks, previous: previous, stop: make(chan struct{}),
+		cfg: *cfg, log: log, hooks: hooks, previous: previous, drops: dropCounters{frames: map[string]uint64{}},
 		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]steer.Guard{},
-		drops: dropCounters{frames: map[string]uint64{}},
 	}
+	s.running, s.stop = context.WithCancel(context.Background())
 	if err := s.open(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -155,7 +157,7 @@ func (s *Set) Release() (all bool, err error) {
 // and no other method may be in progress. The programs stay attached unless Release
 // was called first.
 func (s *Set) Close() (err error) {
-	close(s.stop)
+	s.stop()
 	if s.kernel != nil {
 		s.kernel.unsubscribe()
 		s.goroutines.Wait()

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 const (
@@ -52,15 +54,8 @@ func (s *Set) Start(timeout time.Duration) error {
 }
 
 func (s *Set) watch() {
-	changes, ticker := s.kernel.subscribe(&s.goroutines), time.NewTicker(pollInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-s.stop:
-			return
-		case <-changes:
-		case <-ticker.C:
-		}
+	changes := s.kernel.subscribe(&s.goroutines)
+	for concurrent.Sleep(s.running, pollInterval, changes) {
 		_ = s.reconcile() // Status reports the faults
 		time.Sleep(minInterval)
 	}
