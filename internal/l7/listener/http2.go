@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // The flow-control windows limit the memory that a client's uploads can take.
@@ -47,13 +49,8 @@ func (c *clientConn) serveHTTP2(log *zap.Logger) {
 func sendGoAway(server *http.Server, closed <-chan struct{}) {
 	noWait, cancel := context.WithCancel(context.Background())
 	cancel()
-	for {
-		select {
-		case <-closed:
-			return
-		case <-time.After(drainGrace):
-			_ = server.Shutdown(noWait)
-		}
+	for !concurrent.Await(closed, drainGrace) {
+		_ = server.Shutdown(noWait)
 	}
 }
 

@@ -32,7 +32,7 @@ type lease struct {
 	demand   uint64 // tokens asked for since the last report to the limiter
 }
 
-// TakeFlow is the gate's TakeFlow, for a worker.
+// TakeFlow is the gate's TakeFlow, for a worker. ls may be nil.
 func (ls *Leases) TakeFlow(g *Gate, client netip.Addr, now time.Duration) Verdict {
 	if g == nil || g.flows == nil {
 		return Admitted

@@ -68,10 +68,7 @@ func (m *limiter) take(leases *Leases, client netip.Addr, keepReserve bool, now 
 
 // TakeFlow counts a new flow or connection, unless a limit refuses it.
 func (g *Gate) TakeFlow(client netip.Addr, now time.Duration) Verdict {
-	if g == nil || g.flows == nil {
-		return Admitted
-	}
-	return g.flows.take(nil, client, false, now, SourceFlows, ServiceFlows)
+	return (*Leases)(nil).TakeFlow(g, client, now)
 }
 
 // LimitsPackets reports whether TakePacket must see every packet.

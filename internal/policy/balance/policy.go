@@ -30,20 +30,8 @@ const (
 	redraws = 4
 )
 
-func policyOf(name Policy) policy {
-	switch name {
-	case PolicySourceHash:
-		return bySource
-	case PolicyRoundRobin:
-		return roundRobin
-	case PolicyLeastConn:
-		return leastConn
-	case PolicyTwoChoices:
-		return twoChoices
-	default:
-		return byFlow
-	}
-}
+// policyByName gives byFlow for any name that it lacks.
+var policyByName = map[Policy]policy{PolicySourceHash: bySource, PolicyRoundRobin: roundRobin, PolicyLeastConn: leastConn, PolicyTwoChoices: twoChoices}
 
 // admit counts the flow on the member that the policy chooses, and returns it,
 // or none when all are full. For the hash policies the result is a function of

@@ -46,7 +46,7 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 	if previous == nil {
 		previous = &Picker{turn: new(turnCounter)}
 	}
-	p := &Picker{policy: policyOf(spec.Policy), turn: previous.turn, affinity: spec.Affinity}
+	p := &Picker{policy: policyByName[spec.Policy], turn: previous.turn, affinity: spec.Affinity}
 	members, backends := sortedMembers(spec.Choices)
 	p.members, p.Tables = members, buildTables(spec, members, backends, previous.Tables, spec.Ready)
 	if len(p.members) == 0 {

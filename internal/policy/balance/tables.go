@@ -48,7 +48,7 @@ func buildTables(spec Spec, members []member, backends []maglev.Backend, known .
 	if t.table == nil {
 		t.table = newTable(backends, t.tableSize)
 	}
-	if t.schedule == nil && policyOf(spec.Policy).takesTurns() {
+	if t.schedule == nil && policyByName[spec.Policy].takesTurns() {
 		t.schedule = newSchedule(members)
 	}
 	return t
@@ -63,7 +63,7 @@ func TablesSize(spec Spec) int {
 		return 0
 	}
 	slots := spec.TableSize
-	if policyOf(spec.Policy).takesTurns() {
+	if policyByName[spec.Policy].takesTurns() {
 		cycle, _ := cycleOf(members)
 		slots += int(cycle)
 	}

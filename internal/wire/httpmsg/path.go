@@ -2,6 +2,7 @@ package httpmsg
 
 import (
 	"errors"
+	"path"
 	"strconv"
 	"strings"
 )
@@ -15,32 +16,26 @@ var (
 // it for different resources. It unescapes unreserved characters, writes other escapes
 // in upper case, escapes what a path may not contain, merges slashes and resolves dot
 // segments. The path must start with a slash.
-func NormalizePath(path string) (string, error) {
-	if isNormalPath(path) {
-		return path, nil
+func NormalizePath(raw string) (string, error) {
+	if isNormalPath(raw) {
+		return raw, nil
 	}
-	path, err := normalizeEscapes(path)
+	escaped, err := normalizeEscapes(raw)
 	if err != nil {
 		return "", err
 	}
-	var kept []string
 	directory := false
-	for segment := range strings.SplitSeq(path, "/") {
+	for segment := range strings.SplitSeq(escaped, "/") {
 		directory = segment == "" || segment == "." || segment == ".."
-		switch {
-		case segment == "..":
-			kept = kept[:max(0, len(kept)-1)]
-		case directory:
-		case hasHiddenDotSegment(segment):
+		if !directory && hasHiddenDotSegment(segment) {
 			return "", errHiddenDotSegment
-		default:
-			kept = append(kept, segment)
 		}
 	}
-	if directory {
-		kept = append(kept, "")
+	clean := path.Clean(escaped)
+	if directory && clean != "/" {
+		clean += "/"
 	}
-	return "/" + strings.Join(kept, "/"), nil
+	return clean, nil
 }
 
 func isNormalPath(path string) bool {
