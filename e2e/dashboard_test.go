@@ -41,8 +41,12 @@ func TestDashboardInChromium(t *testing.T) {
 	b.await(`one("#notices").innerText`, "Pool markup has no backend")
 
 	r.addUnusedPool("crowd", 1000)
+	b.await(`one("#routers").checkVisibility()`, "false")
+	router := site.Keys{"address": r.Router.Addrs[site.IPv4].String(), "asn": site.RouterASN}
+	r.config.Extra = site.Keys{"bgp": site.Keys{"asn": site.FleetASN, "peers": router, "bfd": true, "withdraw_wait": "0s"}}
 	r.writeMonitored(monitorAddress)
 	r.command("reload")
+	b.await(`one("#routers td.warn").innerText`, "down")
 	b.await(`one("#transitions li").innerText`, "and 999 more")
 	b.await(`one("#pools").innerText`, "1–15 of 1,000 backends")
 	b.eval(`all("button").find((b) => b.innerText == "Next").click()`)

@@ -79,6 +79,16 @@ function drawDrops({ drops, dropRates }) {
   ], Object.keys(drops).sort((a, b) => dropRates[b] - dropRates[a] || drops[b] - drops[a]), "Nothing has been dropped."));
 }
 
+function drawRouters({ bgp }) {
+  byId("routers").parentNode.hidden = !bgp;
+  update(byId("routers"), table([
+    { title: "Router", text: (s) => s.peer || s.interface },
+    { title: "BGP", text: (s) => s.state, colour: (s) => (s.problem ? "bad" : "") },
+    { title: "BFD", text: (s) => s.bfd ?? "off", colour: (s) => (s.bfd === "down" ? "warn" : "") },
+    numberColumn("Routes", (s) => s.routes),
+  ], bgp?.sessions ?? [], ""));
+}
+
 function drawDataplane({ flows, interfaces, workers }) {
   byId("dataplane").hidden = workers.length === 0;
   const use = flows.tracked / flows.capacity || 0;
@@ -94,5 +104,5 @@ function drawDataplane({ flows, interfaces, workers }) {
 }
 
 export function drawPanels(status) {
-  for (const draw of [drawHeader, drawServices, drawTransitions, drawDrops, drawDataplane]) draw(status);
+  for (const draw of [drawHeader, drawServices, drawTransitions, drawDrops, drawRouters, drawDataplane]) draw(status);
 }
