@@ -3,6 +3,7 @@ package fib
 import (
 	"encoding/binary"
 	"net/netip"
+	"reflect"
 	"slices"
 	"strconv"
 
@@ -21,15 +22,9 @@ var neverForwarded = []netip.Prefix{
 	netip.MustParsePrefix("ff00::/8"),
 }
 
-// action is a route without its prefix. A million routes share a few actions, so only
-// the actions need to be bound to neighbours.
-type action struct {
-	kind   Kind
-	local  bool
-	source netip.Addr
-	mtu    int
-	paths  []Path
-}
+// action is a route without its prefix and metric. A million routes share a few actions, so
+// only the actions need to be bound to neighbours.
+type action Route
 
 // kernelAction is the index of the action for the host's own addresses and for
 // neverForwarded.
@@ -49,7 +44,7 @@ type Routes struct {
 // last known subnets of links that are down. OnLink, Source and Describe take them
 // into account, and Lookup does not.
 func NewRoutes(routes []Route, addresses []Address, downSubnets ...Subnet) *Routes {
-	r := &Routes{actions: []action{kernelAction: {kind: Kernel, local: true}}}
+	r := &Routes{actions: []action{kernelAction: {Kind: Kernel, Local: true}}}
 	r.insert(routes)
 	for _, prefix := range neverForwarded {
 		r.trie.Insert(prefix, kernelAction)
@@ -112,9 +107,9 @@ func isNeverForwarded(prefix netip.Prefix) bool {
 }
 
 func newAction(route *Route) action {
-	a := action{kind: route.Kind, local: route.Local, source: route.Source, mtu: route.MTU, paths: slices.Clone(route.Paths)}
+	a := action{Kind: route.Kind, Local: route.Local, Source: route.Source, MTU: route.MTU, Paths: slices.Clone(route.Paths)}
 	if route.hasCarrier() {
-		a.paths = slices.DeleteFunc(a.paths, func(p Path) bool { return p.LinkDown })
+		a.Paths = slices.DeleteFunc(a.Paths, func(p Path) bool { return p.LinkDown })
 	}
 	return a
 }
@@ -139,10 +134,7 @@ func appendActionKey(key []byte, route *Route) []byte {
 // Equal reports whether both were compiled from the same effective routes and
 // addresses, given in the same order.
 func (r *Routes) Equal(other *Routes) bool {
-	sameAction := func(a, b action) bool {
-		return a.kind == b.kind && a.local == b.local && a.source == b.source && a.mtu == b.mtu && slices.Equal(a.paths, b.paths)
-	}
-	return slices.EqualFunc(r.actions, other.actions, sameAction) &&
+	return reflect.DeepEqual(r.actions, other.actions) &&
 		slices.Equal(r.addresses, other.addresses) &&
 		r.downSubnets.Equal(&other.downSubnets) &&
 		r.trie.Equal(&other.trie)
@@ -152,8 +144,8 @@ func (r *Routes) Equal(other *Routes) bool {
 func (r *Routes) Gateways() []NextHop {
 	var gateways []NextHop
 	for _, a := range r.actions {
-		for _, p := range a.paths {
-			if a.kind == Forward && p.Gateway.IsValid() {
+		for _, p := range a.Paths {
+			if a.Kind == Forward && p.Gateway.IsValid() {
 				gateways = append(gateways, NextHop{p.Gateway, p.Ifindex})
 			}
 		}
@@ -163,8 +155,8 @@ func (r *Routes) Gateways() []NextHop {
 
 // AppendNextHops appends every neighbour that may take a packet for dst.
 func (r *Routes) AppendNextHops(hops []NextHop, dst netip.Addr) []NextHop {
-	if index, ok := r.trie.Lookup(dst); ok && r.actions[index].kind == Forward {
-		for _, p := range r.actions[index].paths {
+	if index, ok := r.trie.Lookup(dst); ok && r.actions[index].Kind == Forward {
+		for _, p := range r.actions[index].Paths {
 			hops = append(hops, p.nextHop(dst))
 		}
 	}
@@ -177,7 +169,7 @@ func (r *Routes) lookupAssumingLinksUp(dst netip.Addr) (action, bool) {
 	matched, index, routed := r.trie.LookupPrefixLPM(host)
 	subnet, ifindex, onDownLink := r.downSubnets.LookupPrefixLPM(host)
 	if onDownLink && (!routed || subnet.Bits() > matched.Bits()) {
-		return action{paths: []Path{{Ifindex: ifindex}}}, true
+		return action{Paths: []Path{{Ifindex: ifindex}}}, true
 	}
 	return r.actions[index], routed
 }

@@ -12,15 +12,15 @@ import (
 // A link that is down still counts for the subnets that it last had.
 func (t *Table) OnLink(dst netip.Addr) (link int, ok bool) {
 	a, routed := t.routes.lookupAssumingLinksUp(dst)
-	if !routed || a.kind != Forward {
+	if !routed || a.Kind != Forward {
 		return 0, false
 	}
-	for _, p := range a.paths {
+	for _, p := range a.Paths {
 		if _, ours := t.linkOf(p.Ifindex); !ours || p.Gateway.IsValid() {
 			return 0, false
 		}
 	}
-	first, _ := t.linkOf(a.paths[0].Ifindex)
+	first, _ := t.linkOf(a.Paths[0].Ifindex)
 	return int(first), true
 }
 
@@ -28,15 +28,15 @@ func (t *Table) OnLink(dst netip.Addr) (link int, ok bool) {
 func (t *Table) Describe(dst netip.Addr) string {
 	a, routed := t.routes.lookupAssumingLinksUp(dst)
 	switch {
-	case !routed || a.kind == Discard:
+	case !routed || a.Kind == Discard:
 		return "no route"
 	case t.IsLocal(dst):
 		return "local"
-	case a.kind == Kernel:
+	case a.Kind == Kernel:
 		return "through the kernel"
 	}
-	paths := make([]string, len(a.paths))
-	for i, p := range a.paths {
+	paths := make([]string, len(a.Paths))
+	for i, p := range a.Paths {
 		paths[i] = t.describePath(p, dst)
 	}
 	return strings.Join(paths, ", ")
@@ -73,5 +73,5 @@ func (t *Table) IsLocal(addr netip.Addr) bool {
 // host.
 func (t *Table) DeliversLocally(dst netip.Addr) bool {
 	index, ok := t.routes.trie.Lookup(dst)
-	return ok && t.routes.actions[index].local
+	return ok && t.routes.actions[index].Local
 }

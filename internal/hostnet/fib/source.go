@@ -25,7 +25,7 @@ func (t *Table) Source(dst netip.Addr) (netip.Addr, bool) {
 		return dst, true
 	}
 	a, routed := t.routes.lookupAssumingLinksUp(dst)
-	if !routed || a.kind == Discard {
+	if !routed || a.Kind == Discard {
 		return netip.Addr{}, false
 	}
 	var best Address
@@ -44,14 +44,14 @@ func (t *Table) Source(dst netip.Addr) (netip.Addr, bool) {
 func (a action) sourceScore(address Address, dst netip.Addr) int {
 	addr := address.Prefix.Addr()
 	switch {
-	case addr == a.source:
+	case addr == a.Source:
 		return preferredByRoute
 	case addr.Is4() != dst.Is4(), addr.IsLoopback() != dst.IsLoopback(),
 		addr.IsLinkLocalUnicast() != dst.IsLinkLocalUnicast():
 		return unsuitable
-	case len(a.paths) == 0 || a.paths[0].Ifindex != address.Ifindex:
+	case len(a.Paths) == 0 || a.Paths[0].Ifindex != address.Ifindex:
 		return onOtherLink + matchingBits(address.Prefix, dst)
-	case dst.Is4() && address.Prefix.Contains(a.paths[0].nextHop(dst).Addr):
+	case dst.Is4() && address.Prefix.Contains(a.Paths[0].nextHop(dst).Addr):
 		return inNextHopSubnet
 	}
 	return onSameLink + matchingBits(address.Prefix, dst)

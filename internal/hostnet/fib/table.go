@@ -71,13 +71,13 @@ func New(links []Link, routes *Routes, neighbours []Neighbour) *Table {
 		}
 	}
 	for i, a := range routes.actions {
-		switch a.kind {
+		switch a.Kind {
 		case Forward:
 			t.boundActions[i] = t.bindAction(a)
 		case Discard:
 			t.boundActions[i].boundPath = boundPath{reach: Unreachable, mtu: MaxMTU}
 		case Kernel:
-			t.boundActions[i].boundPath = boundPath{reach: ViaKernel, mtu: lowestMTU(a.mtu)}
+			t.boundActions[i].boundPath = boundPath{reach: ViaKernel, mtu: lowestMTU(a.MTU)}
 		}
 	}
 	return t
@@ -88,8 +88,8 @@ func New(links []Link, routes *Routes, neighbours []Neighbour) *Table {
 // all.
 func (t *Table) bindAction(a action) boundAction {
 	bound := boundAction{boundPath: boundPath{reach: ViaKernel, mtu: MaxMTU}}
-	for _, p := range a.paths {
-		path, works := t.bindPath(p, a.mtu)
+	for _, p := range a.Paths {
+		path, works := t.bindPath(p, a.MTU)
 		bound.mtu = min(bound.mtu, path.mtu)
 		if works {
 			bound.totalWeight += uint32(max(p.Weight, 1))

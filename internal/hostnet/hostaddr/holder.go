@@ -35,8 +35,7 @@ type Options struct {
 // methods are safe for concurrent use.
 type Holder struct {
 	log       *zap.Logger
-	conn      *rtnl.Conn
-	events    *rtnl.Events // link and address changes, so that Restore can skip a reconcile
+	conn      *rtnl.Conn // hears of link and address changes, so that Restore can skip a reconcile
 	announcer *announcer
 	after     func(time.Duration, func()) *time.Timer
 
@@ -64,16 +63,11 @@ func New(options Options) (*Holder, error) {
 }
 
 func (h *Holder) open(interfaces []string) (err error) {
-	h.conn, err = rtnl.Dial()
+	h.conn, err = rtnl.Dial(rtnl.SmallestBuffer, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR)
 	if err != nil {
 		return err
 	}
 	h.links, err = h.conn.NamedLinks(interfaces)
-	if err != nil {
-		return err
-	}
-	const smallestBuffer = 0 // only the fact of a change matters, and an overrun shows that too
-	h.events, err = rtnl.Subscribe(smallestBuffer, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR)
 	if err != nil {
 		return err
 	}
@@ -129,7 +123,7 @@ func (h *Holder) Restore() error {
 	if !h.active {
 		return nil
 	}
-	changed, err := h.events.Discard()
+	changed, err := h.conn.Discard()
 	if err == nil && !changed && h.inSync {
 		return nil
 	}
@@ -167,7 +161,6 @@ func (h *Holder) Close() (err error) {
 	if h.announcer != nil {
 		h.announcer.socket.Close()
 	}
-	h.events.Close()
 	h.conn.Close()
 	return err
 }

@@ -58,7 +58,7 @@ func decodeNeighbour(m rtnl.Message) (neighbourEntry, bool) {
 }
 
 func (w *Watcher) watchNeighbours() {
-	w.receiveEvents(w.neighbourEvents, func() { w.retry(w.readNeighbours) }, func(event netlink.Message) {
+	w.receiveEvents(w.neighbourConn, func() { w.retry(w.readNeighbours) }, func(event netlink.Message) {
 		deleted := event.Header.Type == unix.RTM_DELNEIGH
 		m, err := rtnl.Parse(event.Data, unix.SizeofNdMsg)
 		if err != nil || !deleted && event.Header.Type != unix.RTM_NEWNEIGH {

@@ -25,7 +25,7 @@ var routeGroups = []uint32{
 // be applied one by one, because the kernel sends none for the IPv4 routes that
 // disappear with a link, an address or a nexthop object.
 func (w *Watcher) watchRoutes() {
-	w.receiveEvents(w.routeEvents, w.resync.trigger, func(event netlink.Message) {
+	w.receiveEvents(w.routeConn, w.resync.trigger, func(event netlink.Message) {
 		switch event.Header.Type {
 		case unix.RTM_NEWLINK, unix.RTM_DELLINK:
 			if m, err := rtnl.Parse(event.Data, unix.SizeofIfInfomsg); err == nil && w.isOurLinkEvent(m) {
@@ -42,10 +42,10 @@ func (w *Watcher) watchRoutes() {
 
 // receiveEvents passes notifications to handle until Close. It calls lost when some
 // may have been missed.
-func (w *Watcher) receiveEvents(events *rtnl.Events, lost func(), handle func(netlink.Message)) {
+func (w *Watcher) receiveEvents(conn *rtnl.Conn, lost func(), handle func(netlink.Message)) {
 	for w.ctx.Err() == nil {
 		w.retry(func() error {
-			messages, err := events.Receive()
+			messages, err := conn.Receive()
 			for _, m := range messages {
 				handle(m)
 			}

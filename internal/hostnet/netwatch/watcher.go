@@ -45,8 +45,7 @@ type Watcher struct {
 
 	// Neighbours have sockets of their own, so that a million routes neither
 	// delay nor crowd out their messages.
-	routeConn, neighbourConn     *rtnl.Conn
-	routeEvents, neighbourEvents *rtnl.Events
+	routeConn, neighbourConn *rtnl.Conn
 
 	resync, republish *debouncer
 	ctx               context.Context
@@ -97,21 +96,12 @@ func Start(options Options) (*Watcher, error) {
 	return w, nil
 }
 
-// open subscribes before it reads, so that no change falls in between.
 func (w *Watcher) open(interfaces []string) (err error) {
-	w.routeConn, err = rtnl.Dial()
+	w.routeConn, err = rtnl.Dial(eventBuffer, routeGroups...)
 	if err != nil {
 		return err
 	}
-	w.neighbourConn, err = rtnl.Dial()
-	if err != nil {
-		return err
-	}
-	w.routeEvents, err = rtnl.Subscribe(eventBuffer, routeGroups...)
-	if err != nil {
-		return err
-	}
-	w.neighbourEvents, err = rtnl.Subscribe(eventBuffer, unix.RTNLGRP_NEIGH)
+	w.neighbourConn, err = rtnl.Dial(eventBuffer, unix.RTNLGRP_NEIGH)
 	if err != nil {
 		return err
 	}
@@ -136,8 +126,6 @@ func (w *Watcher) Close() {
 	w.cancel()
 	w.routeConn.Close()
 	w.neighbourConn.Close()
-	w.routeEvents.Close()
-	w.neighbourEvents.Close()
 	w.running.Wait()
 }
 

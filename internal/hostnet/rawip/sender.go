@@ -74,8 +74,6 @@ func sendTo(fd int, packet []byte, to unsafe.Pointer, size uintptr) bool {
 // Close closes the sockets.
 func (s *Sender) Close() {
 	for _, fd := range []int{s.fd4, s.fd6, s.frames} {
-		if fd >= 0 {
-			_ = unix.Close(fd)
-		}
+		_ = unix.Close(fd) // fails for the -1 of one that did not open
 	}
 }

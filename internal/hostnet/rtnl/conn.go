@@ -25,19 +25,30 @@ const dumpAttempts = 20
 // read them.
 var ErrKeepsChanging = errors.New("the host's network settings keep changing; try again")
 
-// Conn makes requests. It is safe for concurrent use.
+// Conn makes requests, and receives the kernel's notifications on a second socket. It is safe
+// for concurrent use, but only one goroutine may take the notifications.
 type Conn struct {
 	mu     sync.Mutex // guards socket from a request until its last reply
 	socket *netlink.Conn
+	events *netlink.Conn
 }
 
-// Dial opens a connection.
-func Dial() (*Conn, error) {
+// SmallestBuffer is for a caller who needs only the fact of a change, which an overrun shows too.
+const SmallestBuffer = 0
+
+// Dial opens a connection that has joined the RTNLGRP groups, so that no change after a read is
+// missed. The kernel queues about bufferSize bytes of notifications.
+func Dial(bufferSize int, groups ...uint32) (*Conn, error) {
 	socket, err := open()
 	if err != nil {
 		return nil, err
 	}
-	return &Conn{socket: socket}, nil
+	events, err := subscribe(bufferSize, groups)
+	if err != nil {
+		socket.Close()
+		return nil, err
+	}
+	return &Conn{socket: socket, events: events}, nil
 }
 
 func open() (*netlink.Conn, error) {
@@ -52,6 +63,7 @@ func open() (*netlink.Conn, error) {
 func (c *Conn) Close() {
 	if c != nil {
 		_ = c.socket.Close()
+		c.Unsubscribe()
 	}
 }
 

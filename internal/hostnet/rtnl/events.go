@@ -12,11 +12,7 @@ import (
 // afterwards is newer than the loss, so a fresh dump recovers from it.
 var ErrOverrun = errors.New("netlink announcements were lost")
 
-// Events receives the kernel's notifications. Only one goroutine may read from it.
-type Events struct{ socket *netlink.Conn }
-
-// Subscribe joins RTNLGRP groups. The kernel queues about bufferSize bytes.
-func Subscribe(bufferSize int, groups ...uint32) (*Events, error) {
+func subscribe(bufferSize int, groups []uint32) (*netlink.Conn, error) {
 	socket, err := open()
 	if err != nil {
 		return nil, err
@@ -29,23 +25,19 @@ func Subscribe(bufferSize int, groups ...uint32) (*Events, error) {
 		socket.Close()
 		return nil, fmt.Errorf("subscribe to network changes: %w", err)
 	}
-	return &Events{socket}, nil
+	return socket, nil
 }
 
-// Close ends the subscription, which may be nil, and unblocks Receive.
-func (e *Events) Close() {
-	if e != nil {
-		_ = e.socket.Close()
-	}
-}
+// Unsubscribe ends the notifications, and unblocks Receive. Requests still work.
+func (c *Conn) Unsubscribe() { _ = c.events.Close() }
 
 // Receive waits for notifications.
-func (e *Events) Receive() ([]netlink.Message, error) {
+func (c *Conn) Receive() ([]netlink.Message, error) {
 	var messages []netlink.Message
-	for m, err := range e.socket.ReceiveIter() {
+	for m, err := range c.events.ReceiveIter() {
 		if errors.Is(err, unix.ENOBUFS) {
 			// Until the queue is empty, the kernel drops more without reporting it.
-			if _, err := e.Discard(); err != nil {
+			if _, err := c.Discard(); err != nil {
 				return nil, err
 			}
 			return nil, ErrOverrun
@@ -60,8 +52,8 @@ func (e *Events) Receive() ([]netlink.Message, error) {
 
 // Discard empties the queue without waiting, and reports whether it held any
 // notification.
-func (e *Events) Discard() (notified bool, err error) {
-	raw, err := e.socket.SyscallConn()
+func (c *Conn) Discard() (notified bool, err error) {
+	raw, err := c.events.SyscallConn()
 	if err != nil {
 		return false, err
 	}

@@ -15,11 +15,8 @@ import (
 // kernel has the netlink and ethtool sockets by which devices are read and changed.
 type kernel struct {
 	*rtnl.Conn
-	ethtool *ethtool.Ethtool
-	netdev  *netdev // nil before Linux 6.3
-
-	linkEvents    *rtnl.Events
-	featureEvents *netdev // nil before Linux 6.3
+	ethtool               *ethtool.Ethtool
+	netdev, featureEvents *netdev // nil before Linux 6.3
 }
 
 // openKernel subscribes to notifications before anything is read, so that no change is
@@ -30,19 +27,13 @@ func openKernel() (k *kernel, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a socket for ethtool: %w", err)
 	}
-	const smallestBuffer = 0 // only the fact of a change matters, and an overrun shows that too
-	k.Conn, err = rtnl.Dial()
-	if err == nil {
-		k.linkEvents, err = rtnl.Subscribe(smallestBuffer, unix.RTNLGRP_LINK)
-	}
+	k.Conn, err = rtnl.Dial(rtnl.SmallestBuffer, unix.RTNLGRP_LINK)
 	if err != nil {
-		k.close()
+		k.ethtool.Close()
 		return nil, err
 	}
 	k.netdev, _ = dialNetdev()
-	if k.netdev != nil {
-		k.featureEvents, _ = subscribeNetdev() // without it, polling finds the changes
-	}
+	k.featureEvents, _ = subscribeNetdev() // without it, polling finds the changes
 	return k, nil
 }
 
@@ -57,7 +48,7 @@ func (k *kernel) subscribe(running *sync.WaitGroup) <-chan struct{} {
 			err = receive()
 		}
 	}
-	running.Go(func() { listen(func() error { _, err := k.linkEvents.Receive(); return err }) })
+	running.Go(func() { listen(func() error { _, err := k.Receive(); return err }) })
 	if k.featureEvents != nil {
 		running.Go(func() { listen(func() error { _, _, err := k.featureEvents.Receive(); return err }) })
 	}
@@ -65,13 +56,13 @@ func (k *kernel) subscribe(running *sync.WaitGroup) <-chan struct{} {
 }
 
 func (k *kernel) unsubscribe() {
-	k.linkEvents.Close()
+	k.Unsubscribe()
 	k.featureEvents.close()
 }
 
 func (k *kernel) close() {
 	k.unsubscribe()
-	k.Close() // the rtnetlink socket
+	k.Close() // the rtnetlink sockets
 	k.netdev.close()
 	k.ethtool.Close()
 }

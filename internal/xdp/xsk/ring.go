@@ -36,9 +36,7 @@ func (r *ring[T]) mmap(fd int, page int64, at unix.XDPRingOffset) error {
 }
 
 func (r *ring[T]) unmap() {
-	if r.mapping != nil {
-		_ = unix.Munmap(r.mapping) // fails only for a range that is not a mapping
-	}
+	_ = unix.Munmap(r.mapping) // fails only if it was never mapped
 	*r = ring[T]{}
 }
 

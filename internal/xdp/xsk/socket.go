@@ -74,9 +74,7 @@ func (s *socket) close() {
 	s.tx.unmap()
 	s.fill.unmap()
 	s.completion.unmap()
-	if s.fd >= 0 {
-		_ = unix.Close(s.fd)
-	}
+	_ = unix.Close(s.fd)
 	s.fd = -1
 }
 

@@ -76,11 +76,7 @@ func (u *umem) register(socket int) error {
 }
 
 func (u *umem) close() {
-	if u.mapping != nil {
-		_ = unix.Munmap(u.mapping) // fails only for a range that is not a mapping
-	}
-	if u.fd >= 0 {
-		_ = unix.Close(u.fd)
-	}
+	_ = unix.Munmap(u.mapping) // these fail only for what was never opened
+	_ = unix.Close(u.fd)
 	*u = umem{fd: -1}
 }
