@@ -8,10 +8,8 @@ import (
 	"example.com/fwd/internal/l7/certs"
 )
 
-// startACME starts ACME for each service that needs it. It returns the function
-// that answers http-01 challenges, or nil if no service uses ACME.
-func (c *Change) startACME() func(host, path string) (string, bool) {
-	var stores []*certs.Store
+// startACME starts ACME for each service that needs it, and returns their stores.
+func (c *Change) startACME() (stores []*certs.Store) {
 	for _, s := range c.services {
 		tls := s.config.HTTP.TLS
 		if tls == nil || tls.ACME == nil {
@@ -23,17 +21,7 @@ func (c *Change) startACME() func(host, path string) (string, bool) {
 			Storage: cmp.Or(tls.ACME.StorageDir, filepath.Join(c.cfg.StateDir, "acme")), TLSAddress: tlsAddress, CleartextPort: c.cleartextPort(tlsAddress.Addr()),
 		})
 	}
-	if stores == nil {
-		return nil
-	}
-	return func(host, path string) (string, bool) {
-		for _, store := range stores {
-			if answer, ok := store.Challenge(host, path); ok {
-				return answer, true
-			}
-		}
-		return "", false
-	}
+	return stores
 }
 
 // cleartextPort returns the lowest port of addr on which a cleartext service listens, or 0.

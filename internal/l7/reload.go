@@ -199,11 +199,11 @@ func (t *Tier) commitServicesLocked(c *Change, policy *acl.Policy) {
 			previous.certificates.StopACME()
 		}
 	}
-	challenge := c.startACME()
+	challenged := c.startACME()
 	for _, s := range c.services {
 		s.handler.Pools = pools
 		if s.certificates == nil {
-			s.handler.Challenge = challenge
+			s.handler.ACME = challenged
 		}
 		if s.logFile != nil {
 			s.log.SetFile(s.logFile)

@@ -63,8 +63,9 @@ func (l *TCP) Stop(bool) {
 }
 
 func (l *TCP) accept() {
-	for failing := false; ; {
+	for {
 		socket, err := l.socket.AcceptTCP()
+		failing := l.Err() != nil
 		switch {
 		case errors.Is(err, net.ErrClosed):
 			return
@@ -72,13 +73,10 @@ func (l *TCP) accept() {
 			if !failing {
 				l.log.Error("cannot accept connections; if descriptors ran out, raise the limit or lower max_connections", zap.Error(err))
 			}
-			failing = true
 			l.failure.Store(err)
 			time.Sleep(acceptRetryDelay)
 			continue
-		}
-		if failing {
-			failing = false
+		case failing:
 			l.failure.Store(nil)
 		}
 		gen := l.current.Load()

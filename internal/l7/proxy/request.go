@@ -70,9 +70,11 @@ func (r *request) serve(ctx context.Context) error {
 		return r.reject(dispatch.Malformed(httpmsg.BadRequest(err.Error())))
 	case s.Limits.BodySize > 0 && message.Length > s.Limits.BodySize:
 		return r.reject(dispatch.Malformed(errBodyTooLarge))
-	case s.Challenge != nil && strings.HasPrefix(r.input.path, certs.ChallengePath):
-		if token, ok := s.Challenge(r.input.host, r.input.path); ok {
-			return r.respond(http.StatusOK, token)
+	case strings.HasPrefix(r.input.path, certs.ChallengePath):
+		for _, store := range s.ACME {
+			if token, ok := store.Challenge(r.input.host, r.input.path); ok {
+				return r.respond(http.StatusOK, token)
+			}
 		}
 	}
 	r.route = findRoute(s.Routes, &r.input)

@@ -10,6 +10,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/breaker"
+	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/l7/httpstats"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -34,8 +35,8 @@ type Service struct {
 	Access   Access
 	Log      *AccessLog // nil: none
 	Counters *Counters
-	// Challenge answers ACME http-01 challenges. It may be nil.
-	Challenge func(host, path string) (string, bool)
+	// ACME has the stores whose http-01 challenges this service answers.
+	ACME []*certs.Store
 }
 
 // Counters are a service's counters, which outlive reloads.
