@@ -151,6 +151,9 @@ func (p *prober) parse() (cfg *Config, errs string) {
 	if err != nil {
 		return nil, err.Error()
 	}
+	if cfg.Etcd != nil {
+		cfg.Etcd.source.Text = nil // files are compared by what they mean
+	}
 	return cfg, ""
 }
 
