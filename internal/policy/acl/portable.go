@@ -1,9 +1,9 @@
 package acl
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
-	"iter"
 	"net/netip"
 	"slices"
 )
@@ -38,22 +38,18 @@ func (p packedPrefixes) with(prefix netip.Prefix) packedPrefixes {
 	return p
 }
 
-// all ends early at damage, which it notes in failed.
-func (p packedPrefixes) all(failed *error) iter.Seq[netip.Prefix] {
-	return func(yield func(netip.Prefix) bool) {
-		for len(p) > 0 {
-			var prefix netip.Prefix
-			end := min(1+int(p[0]), len(p))
-			if err := prefix.UnmarshalBinary(p[1:end]); err != nil || !prefix.IsValid() {
-				*failed = errNotPortable
-				return
-			}
-			if more := yield(prefix); !more {
-				return
-			}
-			p = p[end:]
+// each ends early at damage.
+func (p packedPrefixes) each(visit func(netip.Prefix)) error {
+	for len(p) > 0 {
+		var prefix netip.Prefix
+		end := min(1+int(p[0]), len(p))
+		if err := prefix.UnmarshalBinary(p[1:end]); err != nil || !prefix.IsValid() {
+			return errNotPortable
 		}
+		visit(prefix)
+		p = p[end:]
 	}
+	return nil
 }
 
 // MarshalJSON takes time in proportion to the lists.
@@ -100,9 +96,7 @@ func (c *Portable) UnmarshalJSON(data []byte) (err error) {
 	lists := make([]*List, len(in.Lists))
 	for i, packed := range in.Lists {
 		lists[i] = NewList("")
-		for prefix := range packed.all(&err) {
-			lists[i].Add(prefix, 0)
-		}
+		err = cmp.Or(err, packed.each(func(prefix netip.Prefix) { lists[i].Add(prefix, 0) }))
 	}
 	find := func(numbers []int) (found []*List) {
 		for _, n := range numbers {
@@ -126,9 +120,7 @@ func (c *Portable) UnmarshalJSON(data []byte) (err error) {
 	}
 	for code, packed := range in.Countries {
 		country, _ := ParseCountry(code) // no rule names a bad code
-		for prefix := range packed.all(&err) {
-			c.GeoIP.networks.Insert(prefix, country)
-		}
+		err = cmp.Or(err, packed.each(func(prefix netip.Prefix) { c.GeoIP.networks.Insert(prefix, country) }))
 	}
 	return err
 }
