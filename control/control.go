@@ -15,6 +15,7 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -84,6 +85,10 @@ type balancer struct {
 	reconcileErr error // why the latest reconcile failed
 	sealed       bool  // a successor is taking over, so commands wait and the host is left alone
 	finished     bool  // the successor has taken over, or this process cannot go on
+
+	judged      chan struct{} // signals a new verdict
+	unrouted    atomic.Bool   // no BGP session has been up for unroutedAfter
+	formerPeers []string      // those of a predecessor
 
 	admin    *admin.Server
 	monitor  *monitor.Server

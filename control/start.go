@@ -52,9 +52,11 @@ func (b *balancer) start(ctx context.Context) error {
 			return err
 		}
 	}
+	b.inheritVerdict(cfg)
 	if err := b.startComponents(ctx, source, cfg); err != nil {
 		return err
 	}
+	b.startSavingVerdict(savedVerdictPath(cfg))
 	b.commands = command.New(b.Components, b, b, b.options.Version, start)
 	b.admin.Serve(b.commands)
 	b.monitor.Serve()
@@ -218,6 +220,7 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
 		}
 	}
 	o.CaughtUp = b.Verdict.Hold("catching up with the fleet")
+	o.Bid, o.Refused, o.FormerPeers = b.bid, b.Verdict.Refused, b.formerPeers
 	b.Fleet, err = fleet.New(cfg, o)
 	if err != nil {
 		return nil, err

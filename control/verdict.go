@@ -7,14 +7,18 @@ import (
 	"example.com/fwd/internal/cluster/bgp"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/verdict"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // openVerdict makes the BGP announcements follow the verdict, and nothing else.
 func (b *balancer) openVerdict() {
-	b.BGP = bgp.New(b.Log)
+	b.BGP, b.judged = bgp.New(b.Log), make(chan struct{}, 1)
 	b.Verdict = verdict.NewKeeper(verdict.Options{
 		Log: b.Log, Upgraded: b.ownership.Upgraded(),
-		Changed: func(cfg *config.Config, v *verdict.Verdict) { b.BGP.Announce(cfg.BGP, v.Announced) },
+		Changed: func(cfg *config.Config, v *verdict.Verdict) {
+			b.BGP.Announce(cfg.BGP, v.Announced)
+			concurrent.Notify(b.judged)
+		},
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/wire/flowstate"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/workerio"
 )
@@ -39,6 +40,11 @@ func (t *tracker) killAndUnlock(flow *conntrack.Flow) {
 	t.offloader.uncache(flow, cached) // for the latest sequence numbers
 	l, id, key, state := t.listener(flow), flow.Backend(), flow.Key(), flow.State()
 	atClient, atBackend := flow.Sequences()
+	if hasFlag(flow, foreignSNAT) { // the replies pass another node, so only the client's ACK is current
+		var saved flowstate.Saved
+		flow.Save(&saved, t.now)
+		atClient = saved.Sides[conntrack.FromClient].Ack
+	}
 	towardsBackend := key
 	if flow.Translated() {
 		towardsBackend, atClient = translatedTuple(flow, conntrack.FromClient), atClient+flow.Edits().SeqOffset

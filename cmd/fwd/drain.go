@@ -35,8 +35,34 @@ func drainCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&wait, "wait", false, "show progress, and return when no open flow is left")
-	nodeFlag(cmd, "take this whole node out instead: withdraw its routes, and fail \"fwd ready\"", &f.asJSON, func(ctx context.Context) (admin.Node, error) { return f.client.DrainNode(ctx) })
+	nodeFlag(cmd, "take this whole node out instead: withdraw its routes, and fail \"fwd ready\"", &f.asJSON, func(ctx context.Context) (admin.Node, error) {
+		node, err := f.client.DrainNode(ctx)
+		if err == nil && wait {
+			err = awaitNodeDrain(ctx, f.client, f.asJSON)
+		}
+		return node, err
+	})
 	return f.addTo(cmd)
+}
+
+// awaitNodeDrain asks seldom, since each answer costs a pass over the flow table.
+func awaitNodeDrain(ctx context.Context, client admin.Client, asJSON bool) error {
+	for shown := (admin.Dependents{}); ; time.Sleep(progressInterval) {
+		left, err := client.Dependents(ctx)
+		switch {
+		case ctx.Err() != nil:
+			return errors.New("stopped waiting; the drain goes on until `fwd enable --node`")
+		case err != nil:
+			return err
+		case !left.Drained:
+			return errors.New("the node was enabled again before it had drained")
+		case left.Flows+left.Requests == 0:
+			return nil
+		case !asJSON && left != shown:
+			fmt.Printf("this node is draining: %s and %s\n", screen.Count(left.Flows, "flow"), screen.Count(left.Requests, "request"))
+		}
+		shown = left
+	}
 }
 
 func awaitDrain(ctx context.Context, client admin.Client, asJSON bool, pool, backend string, backends []admin.Backend) (_ []admin.Backend, err error) {

@@ -39,8 +39,8 @@ func nodeFlag(cmd *cobra.Command, usage string, asJSON *bool, change func(contex
 		switch {
 		case !*wholeNode:
 			return checkArgs(cmd, args)
-		case len(args) > 0 || cmd.Flags().Changed("wait"):
-			return errors.New("--node takes no pool, no backend and no --wait")
+		case len(args) > 0:
+			return errors.New("--node takes no pool and no backend")
 		}
 		return nil
 	}

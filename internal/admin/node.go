@@ -62,11 +62,13 @@ func (s BGPSession) Established() bool { return s.State == "established" }
 // NodeCommands is the part of Balancer that concerns the node as a whole.
 type NodeCommands interface {
 	Node() (Node, error)
+	Dependents() (Dependents, error)
 	SetNodeDrained(drained bool) (Node, error)
 }
 
 func serveNode(mux *http.ServeMux, b NodeCommands) {
 	mux.Handle("GET "+nodePath, jsonHandler(func(*http.Request) (Node, error) { return b.Node() }))
+	mux.Handle("GET "+dependentsPath, jsonHandler(func(*http.Request) (Dependents, error) { return b.Dependents() }))
 	mux.Handle("POST "+drainNodePath, jsonHandler(func(*http.Request) (Node, error) { return b.SetNodeDrained(true) }))
 	mux.Handle("POST "+enableNodePath, jsonHandler(func(*http.Request) (Node, error) { return b.SetNodeDrained(false) }))
 }

@@ -62,6 +62,9 @@ type Tier interface {
 
 	// These are for other goroutines. They may wait.
 	Inspector
+	// CountDependentFlows counts the open flows that need this node. If a peer has copies, a quiet
+	// one that could move there does not.
+	CountDependentFlows(copied bool) (int, error)
 	WorkerSilence() time.Duration // never waits
 	Probe(ctx context.Context, member uint32, check *config.Health) error
 	ApplySync([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)

@@ -36,7 +36,7 @@ func (n *Node) followFlows(ctx context.Context, p *peer) {
 		session, cancel := context.WithCancel(ctx)
 		n.mu.Lock()
 		s := flowsync.Subscription{
-			TLS: n.tlsConfig, WithReplicas: (!n.caughtUp || p.needsResync) && n.isReplicaSourceLocked(p),
+			TLS: n.tlsConfig, WithReplicas: (!n.caughtUp || p.needsResync || n.refusals[p.node.Name] != nil) && n.isReplicaSourceLocked(p),
 			ApplySync: func(messages []flowrecord.SyncMessage) error { return n.applySync(p, messages) },
 			CaughtUp:  func() { n.setFlowState(p, admin.FlowSyncCurrent, "") },
 		}
@@ -45,6 +45,9 @@ func (n *Node) followFlows(ctx context.Context, p *peer) {
 		conn, err := n.Port.dial(session, p.node.Name)
 		if err == nil {
 			err = s.Receive(session, conn)
+		}
+		if flowsync.IsRefusal(err) {
+			n.noteRefusal(p.node.Name, err.Error()+"; give every node the same fleet.key and version")
 		}
 		if session.Err() == nil {
 			n.setFlowState(p, admin.FlowSyncBroken, err.Error())

@@ -109,7 +109,7 @@ func (d delegate) NotifyJoin(node *memberlist.Node) {
 		return
 	} else if old != nil {
 		old.stop()
-		p.report, p.reportedAt = old.report, old.reportedAt
+		p.report, p.reportedAt, p.needsResync = old.report, old.reportedAt, old.needsResync
 	}
 	var ctx context.Context
 	ctx, p.stop = context.WithCancel(d.ctx)
@@ -129,6 +129,11 @@ func (d delegate) NotifyLeave(node *memberlist.Node) {
 		p.stop()
 		p.goneAt = time.Now()
 		d.Log.Warn("peer gone", zap.String("peer", node.Name))
+		if silentSince := p.reportedAt; d.Feed != nil && d.ctx.Err() == nil {
+			var ctx context.Context
+			ctx, p.stop = context.WithTimeout(d.ctx, gonePeerRetention)
+			d.running.Go(func() { d.watchDeparted(ctx, p, silentSince) })
+		}
 	}
 }
 
@@ -178,7 +183,9 @@ func (n *Node) join(name string) string {
 func (n *Node) joinAt(addr netip.Addr, port string) string {
 	name := net.JoinHostPort(addr.String(), port)
 	n.mu.Lock()
-	joined := name == n.name || n.peers[name] != nil && n.peers[name].isMember()
+	// A member that has never reported may have joined with a key of ours, and lack the one that we use.
+	p := n.peers[name]
+	joined := name == n.name || p != nil && p.isMember() && p.report.Run == p.Run
 	n.mu.Unlock()
 	if joined {
 		return ""
@@ -189,7 +196,10 @@ func (n *Node) joinAt(addr netip.Addr, port string) string {
 	}
 	_, cause, _ := strings.Cut(strings.Join(strings.Fields(err.Error()), " "), name+": ")
 	if strings.Contains(cause, "decrypt") {
-		return "it has another fleet.key; give every node the same"
+		cause = "it has another fleet.key; give every node the same"
+		n.noteRefusal(name, cause)
+	} else if strings.Contains(cause, "version") {
+		n.noteRefusal(name, cause+"; give every node the same version")
 	}
 	return cause
 }

@@ -3,7 +3,8 @@
 // configuration. Package flowsync replicates their flows over the same port.
 //
 // Start reading at node.go. members.go tracks membership, report.go exchanges the reports,
-// and flows.go subscribes to the flows.
+// and flows.go subscribes to the flows. refusal.go is about a peer that refuses this node, and
+// snat.go about the flows of one that is lost.
 package fleet
 
 import (
@@ -53,6 +54,12 @@ type Options struct {
 	// CaughtUp is called once: when the node has all its peers' reports and flows, or at
 	// catch_up_timeout.
 	CaughtUp func()
+	// Bid is this node's, apart from Started. It is not judged until the start is over.
+	Bid func() (own Bid, judged bool)
+	// Refused is called often, with the reason for which a peer keeps this node out, or with "".
+	Refused func(reason string)
+	// FormerPeers had copies of a predecessor's flows.
+	FormerPeers []string
 }
 
 // Node is this process's membership of a fleet. Configure and Status accept a nil Node,
@@ -80,18 +87,19 @@ type Node struct {
 	rejected      uint64
 	// joinErrors has the configured peers that could not be joined, and why.
 	joinErrors map[string]string
+	refusals   map[string]*refusal // by the peer's address
 }
 
 // settings are those that a reload may change.
 type settings struct {
 	*config.Fleet
-	heldSNAT []netip.Addr
+	heldSNAT, unmanagedSNAT []netip.Addr
 }
 
 // New does all that can fail. The node leaves its port alone until Start, since a
 // predecessor may still be reading it.
 func New(cfg *config.Config, options Options) (n *Node, err error) {
-	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}}
+	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}, refusals: map[string]*refusal{}}
 	n.self = nodeMeta{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Version: fmt.Sprintf("%.64s", options.Version)}
 	n.Configure(cfg)
 	n.tlsConfig, err = flowsync.TLSConfig(cfg.Fleet.Keys)
@@ -111,7 +119,7 @@ func New(cfg *config.Config, options Options) (n *Node, err error) {
 // Start joins the fleet in the background.
 func (n *Node) Start() {
 	n.running.Go(n.transport.receive)
-	n.running.Go(func() { n.transport.accept(n.serveFlows) })
+	n.running.Go(func() { n.transport.accept(n.serveFlows, n.tellBid) })
 	n.running.Go(n.joinLoop)
 	n.running.Go(n.voteLoop)
 	if n.Feed != nil {
@@ -128,6 +136,8 @@ func (n *Node) Configure(cfg *config.Config) {
 	next := &settings{Fleet: cfg.Fleet}
 	if cfg.Dataplane.ManageAddresses {
 		next.heldSNAT = cfg.Dataplane.SNAT
+	} else {
+		next.unmanagedSNAT = cfg.Dataplane.SNAT
 	}
 	n.settings.Store(next)
 	n.mu.Lock()

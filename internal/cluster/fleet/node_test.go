@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -32,7 +31,9 @@ func start(t *testing.T, key byte, backends int, peers ...string) *Node {
 	port, err := Listen(netip.MustParseAddrPort("127.0.0.1:0"), nil, nil)
 	labtest.Check(t, err)
 	fleet := &config.Fleet{Peers: peers, Keys: [][]byte{bytes.Repeat([]byte{key}, 32)}, ShareHealth: true, CatchUpTimeout: time.Hour}
-	n, err := New(&config.Config{Fleet: fleet}, Options{Port: port, Log: zap.NewNop(), Pools: &pools{votes: make(pool.Votes, backends)}, CaughtUp: func() {}})
+	n, err := New(&config.Config{Fleet: fleet}, Options{Port: port, Log: zap.NewNop(), Pools: &pools{votes: make(pool.Votes, backends)}, CaughtUp: func() {},
+		Bid: func() (Bid, bool) { return Bid{}, true }, Refused: func(string) {},
+	})
 	labtest.Check(t, err)
 	n.Start()
 	t.Cleanup(func() { n.Close(false) })
@@ -65,16 +66,6 @@ func TestVotesReachAllPeersAndLeaveWithTheirNode(t *testing.T) {
 	awaitVotes(t, third, 1, 2)
 	labtest.Check(t, third.list.Leave(labtest.Timeout))
 	awaitVotes(t, first, 2)
-}
-
-func TestWrongKeyIsReportedAndDoesNotBlockCatchUp(t *testing.T) {
-	t.Parallel()
-	first := start(t, 1, 1)
-	outsider := start(t, 2, 1, first.name)
-	awaitVotes(t, outsider)
-	if warnings := outsider.Status().Warnings; len(warnings) != 1 || !strings.Contains(warnings[0], "another fleet.key") || len(first.Status().Peers) > 0 {
-		t.Errorf("warnings %q, and peers %v", warnings, first.Status().Peers)
-	}
 }
 
 func nodeWithPeer() (*Node, *peer) {

@@ -41,6 +41,8 @@ type report struct {
 	Tables uint64       `json:"tables"`
 	SNAT   []netip.Addr `json:"snat,omitempty"` // the SNAT addresses that the sender holds
 	Demand acl.Demand   `json:"demand,omitempty"`
+	// UnmanagedSNAT are those that it uses without holding them, and which may float.
+	UnmanagedSNAT []netip.Addr `json:"unmanaged_snat,omitempty"`
 	// Ballot is omitted once the receiver has acknowledged its edition in AckedEdition.
 	Ballot       *ballot `json:"ballot,omitempty"`
 	AckedEdition uint64  `json:"heard"`
@@ -128,7 +130,11 @@ func (n *Node) voteLoop() {
 			n.ownReport.Demand = demand
 			n.mu.Unlock()
 		}
-		n.checkCaughtUp(complete, now.Sub(start) >= settings.CatchUpTimeout)
+		refusal := n.refusalReason()
+		n.Refused(refusal)
+		if refusal == "" {
+			n.checkCaughtUp(complete, now.Sub(start) >= settings.CatchUpTimeout)
+		}
 	}
 }
 
@@ -144,6 +150,7 @@ func (n *Node) collectBallots(votes pool.Votes, tables uint64, now time.Time) (b
 		n.ownReport.Ballot = &ballot{n.ownReport.Number, votes}
 	}
 	n.ownReport.Config, n.ownReport.Tables, n.ownReport.SNAT = settings.Digest, tables, settings.heldSNAT
+	n.ownReport.UnmanagedSNAT = settings.unmanagedSNAT
 	ballots, complete = map[string]*ballot{n.name: n.ownReport.Ballot}, n.triedAllPeers
 	for name, p := range n.peers {
 		if changed {

@@ -163,7 +163,7 @@ func (t *transport) receive() {
 
 // accept serves the TCP port until it is closed, and then waits for all calls of flows to
 // return. flows must call authenticated once the peer has proved who it is.
-func (t *transport) accept(flows func(conn net.Conn, authenticated func())) {
+func (t *transport) accept(flows func(conn net.Conn, authenticated func()), bid func(net.Conn)) {
 	var running sync.WaitGroup
 	defer running.Wait()
 	for slots := make(chan struct{}, maxUnauthenticated); ; {
@@ -176,20 +176,22 @@ func (t *transport) accept(flows func(conn net.Conn, authenticated func())) {
 		}
 		select {
 		case slots <- struct{}{}:
-			running.Go(func() { t.demux(conn, flows, sync.OnceFunc(func() { <-slots })) })
+			running.Go(func() { t.demux(conn, flows, bid, sync.OnceFunc(func() { <-slots })) })
 		default:
 			_ = conn.Close()
 		}
 	}
 }
 
-func (t *transport) demux(conn net.Conn, flows func(net.Conn, func()), authenticated func()) {
+func (t *transport) demux(conn net.Conn, flows func(net.Conn, func()), bid func(net.Conn), authenticated func()) {
 	defer authenticated()
 	defer context.AfterFunc(t.ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(streamTimeout))
 	stream := peekedConn{conn, bufio.NewReader(conn)}
 	if first, err := stream.reader.Peek(1); err == nil && first[0] == flowsync.FirstByte {
 		flows(stream, authenticated)
+	} else if err == nil && first[0] == bidRequest {
+		bid(stream)
 	} else if err == nil {
 		select {
 		case t.streams <- stream:

@@ -28,7 +28,7 @@ type AttachmentFiles [2]string
 
 // AttachmentFilesOf returns the paths for the instance with this state folder and admin socket.
 func AttachmentFilesOf(stateDir, socket string) AttachmentFiles {
-	return AttachmentFiles{filepath.Join(stateDir, "attached.json"), besideSocket(socket, "attached.json")}
+	return AttachmentFiles{filepath.Join(stateDir, "attached.json"), BesideSocket(socket, "attached.json")}
 }
 
 func bootID() string {

@@ -58,10 +58,11 @@ func Persistent(stateDir string) Store {
 
 // Live returns the store that a running fwd keeps up to date in case of a crash.
 func Live(socket string) Store {
-	return Store{besideSocket(socket, "catalog.json"), besideSocket(socket, "flows")}
+	return Store{BesideSocket(socket, "catalog.json"), BesideSocket(socket, "flows")}
 }
 
-func besideSocket(socket, name string) string {
+// BesideSocket returns the path of a file that is kept in case of a crash.
+func BesideSocket(socket, name string) string {
 	return strings.TrimSuffix(socket, ".sock") + "." + name
 }
 

@@ -8,13 +8,25 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"net"
 	"slices"
 )
 
 // FirstByte is the first byte of every connection: the record type of a TLS handshake.
 const FirstByte = 0x16
 
-var errWrongKey = errors.New("the peer has another fleet.key")
+var (
+	errWrongKey     = errors.New("the peer has another fleet.key")
+	errWrongVersion = errors.New("the peer does not speak " + protocol)
+)
+
+// IsRefusal reports whether a subscription failed because the two nodes do not suit each other,
+// and not by the network's fault.
+func IsRefusal(err error) bool {
+	var op *net.OpError
+	alert := errors.As(err, &op) && op.Op == "remote error" // crypto/tls exports no type for these
+	return alert || errors.Is(err, errWrongKey) || errors.Is(err, errWrongVersion) || errors.Is(err, errMalformed)
+}
 
 // TLSConfig returns the TLS settings for both ends. Each end proves that it has one of the shared
 // keys by signing the handshake with a key derived from it. Certificate dates are ignored, so
@@ -46,7 +58,7 @@ func TLSConfig(keys [][]byte) (*tls.Config, error) {
 				return errWrongKey
 			}
 			if s.NegotiatedProtocol != protocol {
-				return errors.New("the peer does not speak " + protocol)
+				return errWrongVersion
 			}
 			return nil
 		},

@@ -3,6 +3,7 @@ package verdict
 import (
 	"context"
 	"maps"
+	"net/netip"
 	"reflect"
 	"slices"
 	"sync"
@@ -42,11 +43,15 @@ type Keeper struct {
 	options Options
 	current atomic.Pointer[Verdict]
 
-	mu    sync.Mutex     // guards the fields below
-	cfg   *config.Config // nil until the first Update
-	facts Facts          // as the loop gave them
-	notes map[string]admin.Reason
-	holds []string
+	mu      sync.Mutex     // guards the fields below
+	cfg     *config.Config // nil until the first Update
+	facts   Facts          // as the loop gave them
+	notes   map[string]admin.Reason
+	holds   []string
+	refusal string
+	// What a predecessor has left: traffic that is coming here already, and to which addresses.
+	attracting bool
+	served     []netip.Addr
 
 	stopping                  bool
 	loopSilent, workersSilent time.Duration
@@ -55,7 +60,20 @@ type Keeper struct {
 
 // NewKeeper returns a keeper that has no verdict until the first Update.
 func NewKeeper(options Options) *Keeper {
-	return &Keeper{options: options, notes: map[string]admin.Reason{}}
+	return &Keeper{options: options, attracting: options.Upgraded, notes: map[string]admin.Reason{}}
+}
+
+// Inherit says whether a predecessor's traffic is still coming here, and what that one served. It
+// must precede Hold and Update.
+func (k *Keeper) Inherit(attracting bool, served []netip.Addr) {
+	k.change(func() { k.attracting, k.served = attracting, served })
+}
+
+// Latest is Current with the configuration that was judged.
+func (k *Keeper) Latest() (*config.Config, *Verdict) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.cfg, k.Current()
 }
 
 // Current returns the latest verdict, or nil before the first Update.
@@ -72,9 +90,9 @@ func (k *Keeper) Update(cfg *config.Config, facts Facts) *Verdict {
 }
 
 // Hold keeps a node that has just started from attracting traffic until release is called,
-// which may happen repeatedly. After an upgrade it does nothing.
+// which may happen repeatedly. It does nothing if a predecessor's traffic is still coming.
 func (k *Keeper) Hold(reason string) (release func()) {
-	if k.options.Upgraded {
+	if k.attracting {
 		return func() {}
 	}
 	k.change(func() { k.holds = append(k.holds, reason) })
@@ -82,6 +100,9 @@ func (k *Keeper) Hold(reason string) (release func()) {
 		k.change(func() { k.holds = slices.DeleteFunc(k.holds, func(r string) bool { return r == reason }) })
 	}
 }
+
+// Refused keeps the node from attracting traffic, until it is called with "".
+func (k *Keeper) Refused(reason string) { k.change(func() { k.refusal = reason }) }
 
 // Note makes the node degraded by an error, until the same code is noted with nil. The format
 // has one verb, for the error.
@@ -139,7 +160,7 @@ func (k *Keeper) change(edit func()) {
 // judgeLocked costs nothing for each service, unless something has changed.
 func (k *Keeper) judgeLocked(reconfigured bool) {
 	facts, before := k.facts, k.Current()
-	facts.Holds, facts.Stopping = slices.Clone(k.holds), k.stopping
+	facts.Holds, facts.Refusal, facts.Stopping = slices.Clone(k.holds), k.refusal, k.stopping
 	facts.WorkersHung, facts.LoopStalled = k.workersSilent > hangTimeout(k.cfg.BGP), k.loopSilent > stallTimeout
 	facts.Weaknesses = slices.Clip(facts.Weaknesses)
 	for _, code := range slices.Sorted(maps.Keys(k.notes)) {
@@ -150,7 +171,7 @@ func (k *Keeper) judgeLocked(reconfigured bool) {
 	}
 	k.judged = facts
 	if before == nil {
-		facts.AllServed = k.options.Upgraded
+		facts.Served, facts.AllServed = k.served, k.options.Upgraded
 	} else {
 		facts.Served = before.Served
 	}

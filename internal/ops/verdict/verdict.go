@@ -33,7 +33,9 @@ type Facts struct {
 	// A Keeper adds the rest.
 
 	// Holds say why a node that has just started should not attract traffic yet.
-	Holds                              []string
+	Holds []string
+	// Refusal says why the node must leave the traffic to a peer that refuses it.
+	Refusal                            string
 	Stopping, WorkersHung, LoopStalled bool
 	// Served is that of the previous verdict. AllServed stands for it after an upgrade.
 	Served    []netip.Addr
@@ -143,6 +145,9 @@ func (j *judge) node(anyServed bool, ofServices []admin.Reason) admin.Node {
 	if j.Drained {
 		reasons = append(reasons, admin.Failure("drained", "drained; `fwd enable --node` puts it back"))
 	}
+	if j.Refusal != "" {
+		reasons = append(reasons, admin.Failure("refused", "%s", j.Refusal))
+	}
 	for _, hold := range j.Holds {
 		reasons = append(reasons, admin.Failure("starting", "%s", hold))
 	}
@@ -233,6 +238,13 @@ func stateOf(reasons []admin.Reason) admin.State {
 		return admin.Serving
 	}
 	return reasons[0].State
+}
+
+// Able reports whether the node is ready, or only waits for others.
+func (v *Verdict) Able() bool {
+	return !slices.ContainsFunc(v.Node.Reasons, func(r admin.Reason) bool {
+		return r.State == admin.Failing && r.Code != "starting" && r.Code != "refused"
+	})
 }
 
 // Describe adds the verdict to a status. Any status.BGP must be set first.

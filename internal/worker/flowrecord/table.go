@@ -33,7 +33,7 @@ type Table interface {
 	// Resync makes the next SyncChanges visit a slot.
 	Resync(slot uint32)
 	// ApplySync applies a peer's messages, whose IDs must be those of the current snapshot. Only
-	// the goroutine that publishes snapshots may call it.
+	// the goroutine that publishes snapshots may call it, unless all are ends, which have no IDs.
 	ApplySync(messages []SyncMessage, failures *SyncFailures) error
 
 	// Kill ends flows that Walk has visited, and sends both ends of each open connection a RST. It

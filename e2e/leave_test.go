@@ -1,0 +1,138 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/lab/site"
+)
+
+// splitFlows were opened through one fullnat node, and are now routed to another.
+type splitFlows struct{ moved, quiet []*backend.Flow }
+
+// splitFleet starts three fullnat nodes. The first takes over the others' flows.
+func splitFleet(t *testing.T, family site.Family) (s *syncRig, flows [3]splitFlows) {
+	s = newSyncRig(t, site.FullNAT, family, 3)
+	for _, n := range s.nodes {
+		n.start()
+	}
+	for i := 1; i < len(flows); i++ {
+		s.routeTo(s.nodes[i])
+		flows[i] = splitFlows{s.openMany("tcp", 30), s.openMany("tcp", 30)}
+	}
+	s.nodes[0].awaitFlows(0, 120)
+	s.awaitStatus("both peers' reports", func(s admin.Status) bool {
+		return s.Fleet.Peers[0].State == admin.PeerAlive && s.Fleet.Peers[1].State == admin.PeerAlive
+	})
+	s.routeTo(s.nodes[0])
+	s.expectAlive(flows[1].moved...)
+	s.expectAlive(flows[2].moved...)
+	return s, flows
+}
+
+func (s *syncRig) expectGivenUp(flows splitFlows) {
+	s.t.Helper()
+	began := time.Now()
+	labtest.Check(s.t, flows.moved[0].Conn.SetDeadline(began.Add(2*labtest.Timeout)))
+	if _, err := flows.moved[0].Conn.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {
+		s.t.Fatalf("a connection that had moved got %v, want a reset", err)
+	}
+	s.t.Logf("reset after %.1f s", time.Since(began).Seconds())
+	for _, flow := range flows.moved[1:] {
+		s.expectResetWithoutData(flow)
+	}
+	for _, flow := range flows.quiet {
+		s.expectResetOnSend(flow)
+	}
+}
+
+func TestTheConnectionsOfAFullNATNodeThatHasLeftAreReset(t *testing.T) {
+	s, flows := splitFleet(t, site.IPv4)
+	s.nodes[2].stopAndStart()
+	s.expectAlive(flows[2].moved...)
+	s.awaitStatus("the restarted peer", func(s admin.Status) bool { return s.Fleet.Peers[1].State == admin.PeerAlive })
+
+	s.check(s.nodes[1].fwd.Stop())
+	s.nodes[2].kill()
+	s.expectGivenUp(flows[1])
+	s.nodes[0].awaitFlows(0, 0)
+	for _, flow := range append(flows[2].moved, flows[2].quiet...) { // the restart has made copies of some
+		s.expectResetOnSend(flow)
+	}
+}
+
+func TestAFullNATNodeWithoutPowerIsToldFromOneThatIsCutOff(t *testing.T) {
+	s, flows := splitFleet(t, site.IPv6)
+	s.check(s.fleet.Partition(s.nodes[0].member, s.nodes[1].member))
+	s.nodes[2].crash()
+	s.expectGivenUp(flows[2])
+	if state := s.status().Fleet.Peers[0].State; state != admin.PeerGone {
+		t.Errorf("the peer that is cut off is %s", state)
+	}
+	s.expectAlive(flows[1].moved...)
+	s.expectAlive(flows[1].quiet...)
+}
+
+func TestANodeDrainWaitsForWhatDependsOnTheNode(t *testing.T) {
+	s := newSyncRig(t, site.FullNAT, site.IPv4, 2)
+	a, b := s.nodes[0], s.nodes[1]
+	web := a.at(a.member.Addrs, 8080)
+	a.config.Services["site"] = site.Keys{"listen": web.String(), "mode": "http", "pool": site.Pool}
+	a.join()
+	b.join()
+	flows := s.openMany("tcp", 6)
+	b.awaitFlows(0, len(flows))
+	request, err := s.client.Dial(t.Context(), "tcp", web)
+	s.check(err)
+	defer request.Close()
+	_, err = io.WriteString(request, "POST /upload HTTP/1.1\r\nHost: site\r\nContent-Length: 2\r\n\r\na")
+	s.check(err)
+	a.awaitStatus("the request", func(admin.Status) bool { return a.serviceStatus("site").HTTP.Active == 1 })
+
+	returned := make(chan string, 1)
+	go func() {
+		output, err := a.fwd.Command(t.Context(), "drain", "--node", "--wait")
+		returned <- fmt.Sprint(output, err)
+	}()
+	awaitDependents := func(want admin.Dependents) {
+		want.Drained = true
+		t.Helper()
+		labtest.Eventually(t, func() error {
+			if got, err := (admin.Client{Socket: a.fwd.Socket}).Dependents(t.Context()); got != want || len(returned) > 0 {
+				return fmt.Errorf("%+v depend on the node, want %+v; %v; returned: %t", got, want, err, len(returned) > 0)
+			}
+			return nil
+		})
+	}
+	a.awaitStatus("the drain", func(s admin.Status) bool { return s.Node.Drained })
+	s.routeTo(b)
+	s.expectAlive(flows...)
+	awaitDependents(admin.Dependents{Flows: 6, Requests: 1})
+	s.abort(flows[0].Conn)
+	for _, flow := range flows[1:5] { // each node sees only one of the two FINs
+		s.check(flow.Conn.(*net.TCPConn).CloseWrite())
+	}
+	awaitDependents(admin.Dependents{Flows: 1, Requests: 1})
+	s.expectAlive(flows[5])
+	s.abort(flows[5].Conn)
+	awaitDependents(admin.Dependents{Requests: 1})
+	_, err = io.WriteString(request, "b")
+	s.check(err)
+	select {
+	case output := <-returned:
+		if !strings.Contains(output, "6 flows and 1 request") || !strings.HasSuffix(output, "this node is not ready: drained; `fwd enable --node` puts it back\n<nil>") {
+			t.Errorf("the command printed:\n%s", output)
+		}
+	case <-time.After(labtest.Timeout):
+		t.Error("the command goes on waiting")
+	}
+}

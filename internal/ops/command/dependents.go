@@ -1,0 +1,29 @@
+package command
+
+import (
+	"slices"
+
+	"example.com/fwd/internal/admin"
+)
+
+// Dependents also counts the requests of the processes that linger after an upgrade.
+func (h *Handler) Dependents() (d admin.Dependents, err error) {
+	status, err := h.Status()
+	if err != nil {
+		return d, err
+	}
+	d.Drained = status.Node.Drained
+	for _, s := range status.Services {
+		if s.HTTP != nil {
+			d.Requests += s.HTTP.Active
+		}
+	}
+	for _, usage := range h.components.Pools.LingeringUsage() {
+		for _, member := range usage.Members {
+			d.Requests += int(member.Open)
+		}
+	}
+	copied := status.Fleet != nil && slices.ContainsFunc(status.Fleet.Peers, func(p admin.Peer) bool { return p.State == admin.PeerAlive && p.Flows == admin.FlowSyncCurrent })
+	d.Flows, err = h.components.Packets.CountDependentFlows(copied)
+	return d, err
+}
