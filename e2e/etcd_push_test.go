@@ -93,10 +93,9 @@ func TestEtcdRenewedCredentialsAndAbsentNodes(t *testing.T) {
 		return nil
 	})
 	r.change()
-	r.runAsOperator([]string{"push", "--timeout=1ms", r.writeShared()}, 1, "lb2: not connected, runs version 2")
-	r.awaitWatching(3, a)
-	r.runAsOperator([]string{"push", "--timeout=1s", r.writeShared()}, 1, "lb1: applied, runs version 3", "1 of 2 nodes are not connected", "etcdctl del /fwd/nodes/NAME")
+	r.push(0, "lb1: applied, runs version 3", "lb2: not connected, runs version 2")
 	install(b, "key_file")
+	r.awaitWatching(3, b)
 	r.push(0, "lb2: applied, runs version 3")
 
 	t.Log("a node that was stopped is not missed, but some node must get a version")

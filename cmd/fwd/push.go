@@ -46,9 +46,9 @@ func pushCommand() *cobra.Command {
 		Use:   "push -c FILE SHARED",
 		Short: "Validate pools and services, store them in etcd, and wait for the nodes",
 		Long: `SHARED has the pools and services. FILE says how to reach etcd: it is a node's
-own file, or one with only the etcd key. The exit code is 1 if a node does not
-apply the version, if it makes backends fail their checks, or if no node gets
-it. Only the first version may be pushed before any node runs.`,
+own file, or one with only the etcd key. The exit code is 1 if a connected node
+does not apply the version, if it makes backends fail their checks, or if no node
+gets it. Only the first version may be pushed before any node runs.`,
 		Args: cobra.ExactArgs(1),
 		PreRunE: func(cmd *cobra.Command, _ []string) error {
 			if dryRun && cmd.Flag("timeout").Changed {

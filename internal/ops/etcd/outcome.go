@@ -69,8 +69,8 @@ func (o *Outcome) count(verdict Verdict) (n int) {
 	return n
 }
 
-// await polls the nodes' reports, and fails unless every node applies the version and its
-// backends pass. Only the first version may find no node, since none can start without one.
+// await polls the nodes' reports, and fails unless every connected node applies the version
+// and its backends pass. Only the first version may find no node, since none can start without one.
 func (o *Outcome) await(ctx context.Context, s *store, wait time.Duration) error {
 	var err error
 	for start := time.Now(); err == nil && time.Since(start) < wait && o.isOpen(time.Since(start)); {
@@ -83,13 +83,13 @@ func (o *Outcome) await(ctx context.Context, s *store, wait time.Duration) error
 	if err != nil {
 		return fmt.Errorf("version %d is stored, but the nodes' answers are unknown: %w", o.Version.Number, explain(s.settings, s.endpoint, err))
 	}
-	return o.failure(s, wait)
+	return o.failure(wait)
 }
 
 // isOpen reports whether more may be heard. A new etcd knows none of the nodes that will come.
 func (o *Outcome) isOpen(waited time.Duration) bool {
-	return waited < reconnectTime && (len(o.Nodes) == 0 || o.Stored && o.Version.Number == 1) ||
-		o.count(NoAnswer)+o.count(Away) > 0 ||
+	return waited < reconnectTime && (len(o.Nodes) == 0 || o.count(Away) > 0 || o.Stored && o.Version.Number == 1) ||
+		o.count(NoAnswer) > 0 ||
 		slices.ContainsFunc(o.Nodes, func(r Report) bool { return r.Checking && r.isFor(o.Version) })
 }
 
@@ -107,7 +107,7 @@ func (o *Outcome) poll(ctx context.Context, s *store) error {
 	return err
 }
 
-func (o *Outcome) failure(s *store, wait time.Duration) error {
+func (o *Outcome) failure(wait time.Duration) error {
 	const wayBack = "push a corrected file, or run `fwd rollback --fleet`"
 	number, all := o.Version.Number, len(o.Nodes)
 	if n := o.count(Refused); n > 0 {
@@ -116,11 +116,9 @@ func (o *Outcome) failure(s *store, wait time.Duration) error {
 		return fmt.Errorf("version %d is in force, and has made backends fail their checks; %s", number, wayBack)
 	} else if n := o.count(NoAnswer); n > 0 {
 		return fmt.Errorf("%d of %d nodes gave no answer on version %d within %s; see `fwd status` there", n, all, number, wait)
-	} else if n := o.count(Away); n > 0 {
-		return fmt.Errorf("%d of %d nodes are not connected to etcd, and get version %d only once they are; see `fwd status` there, or for one that is gone for good: etcdctl del %sNAME", n, all, number, s.nodeKeys())
 	} else if o.count(Superseded) > 0 {
 		return fmt.Errorf("another push has replaced version %d; see `fwd rollback --fleet --list`", number)
-	} else if all == 0 && number > 1 {
+	} else if all == o.count(Away) && (all > 0 || number > 1) {
 		return fmt.Errorf("version %d is stored, but no node got it; start the nodes, or see `fwd status` there for why they do not reach etcd", number)
 	}
 	return nil
