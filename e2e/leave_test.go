@@ -136,3 +136,18 @@ func TestANodeDrainWaitsForWhatDependsOnTheNode(t *testing.T) {
 		t.Error("the command goes on waiting")
 	}
 }
+
+func TestAQuietFlowDependsOnItsNodeOnlyUntilAPeerHasACopy(t *testing.T) {
+	s := newSyncRig(t, site.DSR, site.IPv6, 2)
+	a, b := s.nodes[0], s.nodes[1]
+	a.join()
+	flows := s.openMany("tcp", 2)
+	if got, err := (admin.Client{Socket: a.fwd.Socket}).Dependents(t.Context()); got.Flows != len(flows) {
+		t.Fatalf("%+v depend on a node that is alone; %v", got, err)
+	}
+	b.join()
+	expectText(t, a.command("drain", "--node", "--wait", "--json"), `"drained": true`)
+	a.crash()
+	s.routeTo(b)
+	s.expectAlive(flows...)
+}
