@@ -203,7 +203,7 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
 		b.Pools.SetPeerVotes(nil) // a predecessor may have left its peers' votes
 	}
 	if cfg.Fleet == nil {
-		return func() {}, nil
+		return b.ownFleetOrders, nil
 	}
 	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Policy: b.Access.Policy, ApplySync: b.Packets.ApplySync, Upgraded: b.ownership.Upgraded()}
 	o.Port, err = b.openFleetPort(cfg.Fleet.Listen, b.ownership.InheritFile(fleetTCPFile), b.ownership.InheritFile(fleetUDPFile))
@@ -219,6 +219,7 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
 			return nil, err
 		}
 	}
+	o.Orders, o.Obey = b.Orders, b.obeyFleet
 	o.CaughtUp = b.Verdict.Hold("catching up with the fleet")
 	o.Bid, o.Refused, o.FormerPeers = b.bid, b.Verdict.Refused, b.formerPeers
 	b.Fleet, err = fleet.New(cfg, o)

@@ -42,7 +42,7 @@ func (b *balancer) Upgrade(binary string) (admin.UpgradeResult, error) {
 	return b.finishUpgrade(binary, successor, stats)
 }
 
-// handOver runs an upgrade up to its commit, or else undoes it. exported is the version of the
+// handOver runs an upgrade up to its commit, or else undoes it. exported is the position of the
 // orders in the first release's files, or nil.
 func (b *balancer) handOver(binary string, exported *int64) (successor *handover.Successor, stats l4.HandoverStats, err error) {
 	if err := errors.Join(b.BGP.CheckHandover(), b.Etcd.SaveLastGood()); err != nil {
@@ -66,7 +66,7 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 	})
 	manifest := b.Packets.BeginHandover()
 	manifest.Lingering = b.move.PIDs()
-	version := b.Orders.Version()
+	position := b.Orders.Position()
 	manifest.Catalog.Pools, manifest.Orders = b.Pools.Save(true), b.Orders.All()
 	successor, err = b.ownership.StartSuccessor(b.running, append([]string{binary}, b.options.Command[1:]...), manifest, files)
 	if err != nil {
@@ -77,7 +77,7 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 	}
 	stats, err = b.Packets.SendFlows(successor)
 	if err == nil {
-		changes := b.seal(&manifest, version)
+		changes := b.seal(&manifest, position)
 		if successor.FirstRelease && b.firstReleaseLacksOrders(exported) {
 			_ = successor.Abort(nil) // it has nothing to add
 			return nil, stats, b.cancelHandover(errFirstRelease)
@@ -92,10 +92,10 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 
 // seal makes commands wait, since they would no longer reach the successor. It returns what
 // has changed since the manifest.
-func (b *balancer) seal(manifest *handover.Manifest, ordersVersion int64) handover.Changes {
+func (b *balancer) seal(manifest *handover.Manifest, ordersPosition int64) handover.Changes {
 	b.step(func() { b.sealed = true })
 	return handover.Changes{
-		Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools), Orders: b.Orders.NewerThan(ordersVersion), Usage: b.firstUsage(),
+		Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools), Orders: b.Orders.NewerThan(ordersPosition), Usage: b.firstUsage(),
 	}
 }
 

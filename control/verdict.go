@@ -44,8 +44,16 @@ func (b *balancer) Judge() *verdict.Verdict {
 	if b.LogQueue.Losing() {
 		weaknesses = append(weaknesses, admin.Weakness("log_lost", "log lines are being lost; see that standard error is read, or its disk has room"))
 	}
-	return b.Verdict.Update(b.cfg, verdict.Facts{
+	v := b.Verdict.Update(b.cfg, verdict.Facts{
 		Pools: b.Pools.Conditions(), Packets: b.Packets.Facts(), ServiceWeaknesses: b.HTTP.Weaknesses(),
 		Weaknesses: weaknesses, Drained: b.Orders.NodeDrained(),
 	})
+	if !b.sealed { // or else the workers may have stopped
+		b.Fleet.Summarize(v.Node, func(status *admin.Status) {
+			b.Packets.FillStatus(status)
+			b.HTTP.FillStatus(status)
+			status.Etcd = b.Etcd.Status()
+		})
+	}
+	return v
 }

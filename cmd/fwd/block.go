@@ -43,7 +43,7 @@ func blockCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().DurationVar(&duration, "for", 0, "how long, such as 90s or 1h (default: until unblocked)")
-	return f.addTo(cmd)
+	return fleetFlag(cmd, &f)
 }
 
 func formatBlockEnd(block acl.Block) string {
@@ -55,7 +55,7 @@ func formatBlockEnd(block acl.Block) string {
 
 func unblockCommand() *cobra.Command {
 	var f clientFlags
-	return f.addTo(&cobra.Command{
+	return fleetFlag(&cobra.Command{
 		Use:   "unblock PREFIX",
 		Short: "Undo a block",
 		Args:  requireOnePrefix,
@@ -63,7 +63,7 @@ func unblockCommand() *cobra.Command {
 			block, err := f.client.Unblock(cmd.Context(), args[0])
 			return printResult(block, err, f.asJSON, func(block acl.Block) { fmt.Println("lifted the block of", block.Prefix) })
 		},
-	})
+	}, &f)
 }
 
 func blocksCommand() *cobra.Command {
@@ -81,9 +81,10 @@ func blocksCommand() *cobra.Command {
 
 func printBlocks(blocks []acl.Block) {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "PREFIX\tSINCE\tUNTIL")
+	fmt.Fprintln(table, "PREFIX\tSINCE\tUNTIL\tFOR")
 	for _, block := range blocks {
-		fmt.Fprintf(table, "%s\t%s\t%s\n", block.Prefix, block.Since.Local().Format(time.RFC3339), formatBlockEnd(block))
+		scope := map[bool]string{false: "this node", true: "the fleet"}[block.Fleet]
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", block.Prefix, block.Since.Local().Format(time.RFC3339), formatBlockEnd(block), scope)
 	}
 	_ = table.Flush() // it fails only if standard output is closed
 }

@@ -42,7 +42,7 @@ func drainCommand() *cobra.Command {
 		}
 		return node, err
 	})
-	return f.addTo(cmd)
+	return fleetFlag(cmd, &f)
 }
 
 // awaitNodeDrain asks seldom, since each answer costs a pass over the flow table.
@@ -152,5 +152,5 @@ func enableCommand() *cobra.Command {
 		},
 	}
 	nodeFlag(cmd, "put this whole node back instead", &f.asJSON, func(ctx context.Context) (admin.Node, error) { return f.client.EnableNode(ctx) })
-	return f.addTo(cmd)
+	return fleetFlag(cmd, &f)
 }

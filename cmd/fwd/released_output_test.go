@@ -33,6 +33,7 @@ var outputs = map[string]reflect.Type{
 	"doctor":       reflect.TypeFor[doctor.Report](),
 	"dry_run":      reflect.TypeFor[admin.ConfigDiff](),
 	"explain":      reflect.TypeFor[admin.Explanation](),
+	"fleet_order":  reflect.TypeFor[[]admin.Outcome](),
 	"fleet_list":   reflect.TypeFor[etcd.Listing](),
 	"flows":        reflect.TypeFor[admin.Batch[admin.Flow]](),
 	"history":      reflect.TypeFor[[]admin.Revision](),

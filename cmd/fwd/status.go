@@ -21,10 +21,12 @@ func statusCommand() *cobra.Command {
 		Short:             "Show services, backends, rates and drops on one screen, or one pool in full",
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: completePool(&f.client),
-		PreRunE: func(cmd *cobra.Command, _ []string) error {
+		PreRunE: func(cmd *cobra.Command, args []string) error {
 			switch {
 			case f.asJSON && viewer.All:
 				return errors.New("--json lists everything already; leave out --all")
+			case viewer.Fleet && (len(args) > 0 || cmd.Flags().Changed("interval") && !watch):
+				return errors.New("--fleet shows whole nodes, which measure their own rates; give it no pool, and --interval only with --watch")
 			case !cmd.Flags().Changed("interval"):
 			case viewer.Interval < minInterval:
 				return errors.New("--interval must be at least " + minInterval.String())
@@ -47,11 +49,12 @@ func statusCommand() *cobra.Command {
 				return viewer.Show(cmd.Context())
 			}
 			status, err := viewer.Sample(cmd.Context())
-			return printResult(status, err, f.asJSON, nil)
+			return printResult(viewer.Part(status), err, f.asJSON, nil)
 		},
 	}
 	cmd.Flags().BoolVarP(&watch, "watch", "w", false, "keep it up to date; with --json, print one object a line")
 	cmd.Flags().BoolVarP(&viewer.All, "all", "a", false, "list everything, even if it takes more than a screen")
+	cmd.Flags().BoolVar(&viewer.Fleet, "fleet", false, "show every node: version, configuration, readiness, flows and rates")
 	cmd.Flags().DurationVar(&viewer.Interval, "interval", 0, "measure rates over this `TIME` (default 250ms, or 1s with --watch or offload)")
 	return f.addTo(cmd)
 }

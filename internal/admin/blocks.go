@@ -34,15 +34,23 @@ type BlockCommands interface {
 
 func serveBlocks(mux *http.ServeMux, b BlockCommands) {
 	mux.Handle("POST "+blockPath, jsonHandler(func(r *http.Request) (acl.Block, error) {
-		text := r.URL.Query().Get("for")
-		duration, err := time.ParseDuration(text)
-		if err != nil || duration < 0 {
-			return acl.Block{}, fmt.Errorf("%.120q is no time for a block; give one such as 1h, or 0 for no end", text)
+		duration, err := blockDuration(r)
+		if err != nil {
+			return acl.Block{}, err
 		}
 		return b.Block(r.URL.Query().Get("prefix"), duration)
 	}))
 	mux.Handle("POST "+unblockPath, jsonHandler(func(r *http.Request) (acl.Block, error) { return b.Unblock(r.URL.Query().Get("prefix")) }))
 	mux.Handle("GET "+blocksPath, jsonHandler(func(*http.Request) ([]acl.Block, error) { return b.Blocks() }))
+}
+
+func blockDuration(r *http.Request) (time.Duration, error) {
+	text := r.URL.Query().Get("for")
+	duration, err := time.ParseDuration(text)
+	if err != nil || duration < 0 {
+		return 0, fmt.Errorf("%.120q is no time for a block; give one such as 1h, or 0 for no end", text)
+	}
+	return duration, nil
 }
 
 // Block refuses a prefix for a time, or until Unblock if that is 0.

@@ -91,7 +91,7 @@ func (c Client) send(ctx context.Context, method, target string, timeout time.Du
 	defer response.Body.Close()
 	var failure errorBody
 	if err := json.NewDecoder(response.Body).Decode(&failure); err != nil || failure.Error == "" {
-		return nil, fmt.Errorf("%s answered %q; use the fwd binary that is running there", c.Socket, response.Status)
+		return nil, fmt.Errorf("%s answered %q: the fwd there is too old for this request, and has done nothing; run `fwd upgrade`, or use its own binary", c.Socket, response.Status)
 	}
 	return nil, errors.New(failure.Error)
 }

@@ -31,6 +31,7 @@ type Balancer interface {
 	NodeCommands
 	Inspector
 	Status() (Status, error)
+	OrderFleet(FleetOrder) ([]Outcome, error)
 	// These three return the state of each of a backend's addresses. A DNS name may have several.
 	Drain(pool, backend string) ([]Backend, error)
 	Enable(pool, backend string) ([]Backend, error)
@@ -124,6 +125,7 @@ func (s *Server) Serve(b Balancer) {
 	mux.Handle("POST "+drainPath, backendHandler(b.Drain))
 	mux.Handle("POST "+enablePath, backendHandler(b.Enable))
 	mux.Handle("GET "+backendsPath, backendHandler(b.Backends))
+	mux.Handle("POST "+fleetPath+"{verb}", fleetOrderHandler(b))
 	if s.Fallback != nil {
 		mux.Handle("GET /", s.Fallback)
 	}

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -11,6 +12,7 @@ import (
 // The causes of a drain, as the status shows them.
 const (
 	causeOperator = "operator"
+	causeFleet    = "fleet"
 	causeWeight   = "weight"
 	causeRemoved  = "removed"
 	causeFollowed = "followed" // only in a process that lingers, which shows no status
@@ -18,12 +20,14 @@ const (
 
 // drainCauseLocked returns why mem is being drained, or "" if it is not.
 func (m *Manager) drainCauseLocked(mem *member) string {
-	switch {
+	switch drain := m.drains.covering(mem); {
 	case !m.directions[mem].Deadline.IsZero():
 		return causeFollowed
 	case mem.removed:
 		return causeRemoved
-	case m.drains.covering(mem) != nil:
+	case drain != nil && drain.Kind.OfFleet():
+		return causeFleet
+	case drain != nil:
 		return causeOperator
 	case mem.entry.Weight == 0:
 		return causeWeight
@@ -34,31 +38,54 @@ func (m *Manager) drainCauseLocked(mem *member) string {
 // Drain stops sending new flows to a backend until Enable is called, or until it leaves
 // the file. Draining a DNS name also drains the addresses that it resolves to later.
 // Draining a backend again keeps the first deadline.
-func (m *Manager) Drain(pool, backend string) error {
+func (m *Manager) Drain(pool, backend string) error { return m.drain(orders.Drain, pool, backend) }
+
+// DrainFleet is Drain for every node. The order outlasts the backend's place in the file, since
+// the nodes' files do not change at one time.
+func (m *Manager) DrainFleet(pool, backend string) error {
+	return m.drain(orders.FleetDrain, pool, backend)
+}
+
+func (m *Manager) drain(kind orders.Kind, pool, backend string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	found, err := m.matchLocked(pool, backend)
-	if err != nil || found.entry == nil {
+	if err != nil || found.entry == nil && !kind.OfFleet() {
 		return err
 	}
-	now := time.Now()
-	if m.drains[drainKey{pool, found.target}] == nil {
-		m.options.Orders.Put(orders.Order{
-			Kind: orders.Drain, Key: orders.DrainKey(pool, found.target), Value: found.entry.key,
-			Since: now, Deadline: now.Add(found.pool.config.DrainTimeout),
-		})
-	}
+	// An order that is given again gets a new version, to beat a lifting that has yet to arrive.
+	m.options.Orders.Put(*cmp.Or(m.drains[drainKey{kind, pool, found.target}], found.newDrain(kind)))
 	m.readDrainsLocked()
-	m.evaluateLocked(found.pool, now)
+	m.evaluateLocked(found.pool, time.Now())
 	m.markDirtyLocked(found.pool)
 	return nil
 }
 
+func (found match) newDrain(kind orders.Kind) *orders.Order {
+	now, pool, listedAs := time.Now(), &found.pool.config, found.target
+	if found.entry != nil {
+		listedAs = found.entry.key
+	}
+	return &orders.Order{Kind: kind, Key: orders.DrainKey(pool.Name, found.target), Value: listedAs, Since: now, Deadline: now.Add(pool.DrainTimeout)}
+}
+
 // Enable undoes Drain.
-func (m *Manager) Enable(pool, backend string) error {
+func (m *Manager) Enable(pool, backend string) error { return m.enable(orders.Drain, pool, backend) }
+
+// EnableFleet undoes DrainFleet.
+func (m *Manager) EnableFleet(pool, backend string) error {
+	return m.enable(orders.FleetDrain, pool, backend)
+}
+
+func (m *Manager) enable(kind orders.Kind, pool, backend string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	found, err := m.matchLocked(pool, backend)
+	if waiting := m.drains[drainKey{kind, pool, canonical(backend)}]; kind.OfFleet() && found.entry == nil && waiting != nil {
+		m.options.Orders.Lift(kind, waiting.Key)
+		m.readDrainsLocked()
+		return nil
+	}
 	if err != nil {
 		return err
 	}
@@ -72,7 +99,7 @@ func (m *Manager) Enable(pool, backend string) error {
 			continue
 		}
 		for _, source := range mem.sources {
-			if source != mem.address && m.drains[drainKey{pool, source}] != nil {
+			if source != mem.address && m.drains[drainKey{kind, pool, source}] != nil {
 				return fmt.Errorf("%s is drained as an address of %s: enable that name instead", mem.address, source)
 			}
 		}
@@ -80,13 +107,22 @@ func (m *Manager) Enable(pool, backend string) error {
 	// The drains of the entry's single addresses end too, though those may have left its DNS answer.
 	for key, drain := range m.drains {
 		if key.pool == pool && (drain.Value == found.target || slices.Contains(targets, key.target)) {
-			m.options.Orders.Lift(orders.Drain, drain.Key)
+			m.options.Orders.Lift(kind, drain.Key)
 		}
+	}
+	if kind.OfFleet() { // a node that is away may hold a drain that this one has not heard of
+		tombstone := found.newDrain(kind)
+		tombstone.Lifted = time.Now()
+		m.options.Orders.Put(*tombstone)
 	}
 	m.readDrainsLocked()
 	m.evaluateLocked(found.pool, time.Now())
 	m.markDirtyLocked(found.pool)
-	if found.entry.Weight == 0 {
+	switch {
+	case kind.OfFleet(): // each node says for itself what remains
+	case slices.ContainsFunc(found.members, func(mem *member) bool { return m.drainCauseLocked(mem) == causeFleet }):
+		return fmt.Errorf("%s stays drained by an order to the whole fleet; add --fleet to lift that", found.target)
+	case found.entry.Weight == 0:
 		return fmt.Errorf("%s still gets no new flows, because its weight is 0: raise it in the file and reload", found.target)
 	}
 	return nil
@@ -102,34 +138,42 @@ func (m *Manager) ObeyOrders() {
 	}
 }
 
-type drainKey struct{ pool, target string }
+type drainKey struct {
+	kind         orders.Kind
+	pool, target string
+}
 
 // drains index the store's drains in force.
 type drains map[drainKey]*orders.Order
 
 func (m *Manager) readDrainsLocked() {
 	m.drains = drains{}
-	for _, drain := range m.options.Orders.List(orders.Drain) {
+	for _, drain := range m.options.Orders.List(orders.Drain, orders.FleetDrain) {
 		pool, target := drain.Drained()
-		m.drains[drainKey{pool, target}] = &drain
+		m.drains[drainKey{drain.Kind, pool, target}] = &drain
 	}
 }
 
-// covering returns a drain that applies to mem, or nil.
+// covering returns a drain that applies to mem, the fleet's before the node's own, or nil.
 func (d drains) covering(mem *member) *orders.Order {
 	if len(d) == 0 {
 		return nil
 	}
-	for _, source := range mem.sources {
-		if found := d[drainKey{mem.pool.config.Name, source}]; found != nil {
+	for _, kind := range []orders.Kind{orders.FleetDrain, orders.Drain} {
+		for _, source := range mem.sources {
+			if found := d[drainKey{kind, mem.pool.config.Name, source}]; found != nil {
+				return found
+			}
+		}
+		if found := d[drainKey{kind, mem.pool.config.Name, mem.address}]; found != nil {
 			return found
 		}
 	}
-	return d[drainKey{mem.pool.config.Name, mem.address}]
+	return nil
 }
 
-// pruneDrainsLocked lifts the drains of backends that have left the file, and shortens
-// deadlines to fit drain_timeout.
+// pruneDrainsLocked lifts the node's own drains of backends that have left the file, and shortens
+// their deadlines to fit drain_timeout.
 func (m *Manager) pruneDrainsLocked() {
 	m.readDrainsLocked()
 	if len(m.drains) == 0 {
@@ -138,11 +182,14 @@ func (m *Manager) pruneDrainsLocked() {
 	listed := map[drainKey]bool{}
 	for name, p := range m.pools {
 		for _, e := range p.entries {
-			listed[drainKey{name, e.key}] = true
+			listed[drainKey{orders.Drain, name, e.key}] = true
 		}
 	}
 	for key, drain := range m.drains {
-		if !listed[key] && !listed[drainKey{key.pool, drain.Value}] {
+		if key.kind.OfFleet() {
+			continue
+		}
+		if !listed[key] && !listed[drainKey{key.kind, key.pool, drain.Value}] {
 			m.options.Orders.Lift(orders.Drain, drain.Key)
 			delete(m.drains, key)
 		} else if limit := drain.Since.Add(m.pools[key.pool].config.DrainTimeout); limit.Before(drain.Deadline) {

@@ -97,6 +97,7 @@ const reasonDeadline = "drain_timeout has passed"
 
 var drainReasons = map[string]string{
 	causeOperator: "drained by the operator",
+	causeFleet:    "drained by the operator, in the whole fleet",
 	causeFollowed: "the process that has taken over drains it",
 	causeWeight:   "its weight is 0",
 	causeRemoved:  "it left the file, or the DNS answer for its name",

@@ -31,6 +31,7 @@ type nodeMeta struct {
 	Started int64  `json:"started"`
 	Flows   bool   `json:"flows"`
 	Version string `json:"version"`
+	Orders  bool   `json:"orders,omitempty"` // it takes the fleet's orders, and sends summaries
 }
 
 // peer is another node. The node's lock guards it.
@@ -48,6 +49,7 @@ type peer struct {
 	flowError   string
 	needsResync bool // some of its flows named a backend that is unknown here
 	resubscribe context.CancelFunc
+	peerOrders
 }
 
 func (p *peer) isMember() bool { return p.goneAt.IsZero() }
@@ -115,6 +117,10 @@ func (d delegate) NotifyJoin(node *memberlist.Node) {
 	ctx, p.stop = context.WithCancel(d.ctx)
 	d.peers[node.Name] = p
 	d.running.Go(func() { d.reportLoop(ctx, p) })
+	if id.Orders {
+		p.delivered = make(chan struct{}, 1)
+		d.running.Go(func() { d.obeyLoop(ctx, p) })
+	}
 	if d.Feed != nil && id.Flows {
 		p.flowState = admin.FlowSyncCatchingUp
 		d.running.Go(func() { d.followFlows(ctx, p) })

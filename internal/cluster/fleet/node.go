@@ -4,7 +4,7 @@
 //
 // Start reading at node.go. members.go tracks membership, report.go exchanges the reports,
 // and flows.go subscribes to the flows. refusal.go is about a peer that refuses this node, and
-// snat.go about the flows of one that is lost.
+// snat.go about the flows of one that is lost. orders.go and summary.go serve --fleet.
 package fleet
 
 import (
@@ -21,9 +21,11 @@ import (
 	"github.com/hashicorp/memberlist"
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/flowsync"
 	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/worker/flowrecord"
 )
@@ -49,6 +51,9 @@ type Options struct {
 	// peer's flows as replicas.
 	Feed      *flowsync.Feed
 	ApplySync func([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
+	// Obey puts orders from a peer in force, saving them in Orders, and then says how the keys stand.
+	Orders *orders.Store
+	Obey   func(list []orders.Order, keys []string) (map[string]admin.Effect, error)
 	// Upgraded is set if the pools still have the peer votes that a predecessor received.
 	Upgraded bool
 	// CaughtUp is called once: when the node has all its peers' reports and flows, or at
@@ -75,12 +80,15 @@ type Node struct {
 	ctx       context.Context
 	cancel    context.CancelFunc
 	running   sync.WaitGroup
+	meter     meter
 
 	mu            sync.Mutex // guards the fields below, and every peer
 	peers         map[string]*peer
 	ownReport     report // without the fields that differ from peer to peer
 	triedAllPeers bool   // each configured peer was tried once
 	caughtUp      bool
+	summarizedAt  time.Time
+	questions     questions
 	syncFailures  flowrecord.SyncFailures
 	tableFullAt   time.Time // when a replica last found the table full
 	received      uint64
@@ -100,7 +108,7 @@ type settings struct {
 // predecessor may still be reading it.
 func New(cfg *config.Config, options Options) (n *Node, err error) {
 	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}, refusals: map[string]*refusal{}}
-	n.self = nodeMeta{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Version: fmt.Sprintf("%.64s", options.Version)}
+	n.self = nodeMeta{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Orders: true, Version: fmt.Sprintf("%.64s", options.Version)}
 	n.Configure(cfg)
 	n.tlsConfig, err = flowsync.TLSConfig(cfg.Fleet.Keys)
 	if err != nil {

@@ -14,6 +14,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
 )
 
@@ -31,8 +32,9 @@ func start(t *testing.T, key byte, backends int, peers ...string) *Node {
 	port, err := Listen(netip.MustParseAddrPort("127.0.0.1:0"), nil, nil)
 	labtest.Check(t, err)
 	fleet := &config.Fleet{Peers: peers, Keys: [][]byte{bytes.Repeat([]byte{key}, 32)}, ShareHealth: true, CatchUpTimeout: time.Hour}
+	store := orders.New()
 	n, err := New(&config.Config{Fleet: fleet}, Options{Port: port, Log: zap.NewNop(), Pools: &pools{votes: make(pool.Votes, backends)}, CaughtUp: func() {},
-		Bid: func() (Bid, bool) { return Bid{}, true }, Refused: func(string) {},
+		Bid: func() (Bid, bool) { return Bid{}, true }, Refused: func(string) {}, Orders: store, Obey: obeyInto(store),
 	})
 	labtest.Check(t, err)
 	n.Start()

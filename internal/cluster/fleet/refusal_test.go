@@ -16,6 +16,7 @@ import (
 	"example.com/fwd/internal/l4/flowsync"
 	"example.com/fwd/internal/lab/formattest"
 	"example.com/fwd/internal/lab/labtest"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
@@ -52,7 +53,7 @@ func newBidders(t *testing.T, keys [2]string) (nodes [2]*bidder) {
 		labtest.Check(t, err)
 		b := &bidder{}
 		b.Node, err = New(&config.Config{Fleet: fleet}, Options{
-			Port: port, Log: zap.NewNop(), Pools: &pools{}, Feed: feed,
+			Port: port, Log: zap.NewNop(), Pools: &pools{}, Feed: feed, Orders: orders.New(), Obey: obeyInto(orders.New()),
 			CaughtUp: func() { b.released.Store(true) }, Refused: func(reason string) { b.reason.Store(reason) },
 			Bid: func() (Bid, bool) { return Bid{Attracts: b.attracts(), Able: !b.drained.Load()}, true },
 		})

@@ -46,6 +46,10 @@ type report struct {
 	// Ballot is omitted once the receiver has acknowledged its edition in AckedEdition.
 	Ballot       *ballot `json:"ballot,omitempty"`
 	AckedEdition uint64  `json:"heard"`
+
+	Summary  *admin.Summary `json:"summary,omitempty"`
+	Delivery *delivery      `json:"delivery,omitempty"`
+	Receipt  receipt        `json:"receipt,omitzero"`
 }
 
 // ballot is a node's votes at one time. It is immutable, and changed votes get a new
@@ -73,6 +77,8 @@ func (n *Node) reportLoop(ctx context.Context, p *peer) {
 		if r.Ballot != nil && p.report.Run == p.Run && p.report.AckedEdition == r.Ballot.Edition {
 			r.Ballot = nil
 		}
+		r.Summary = n.summaryLocked(time.Now())
+		n.addOrdersLocked(&r, p)
 		n.mu.Unlock()
 		data, _ := json.Marshal(r) // plain data
 		send := n.list.SendBestEffort
@@ -98,7 +104,11 @@ func (n *Node) receiveReport(data []byte, now time.Time) {
 	} else if r.Ballot == nil || p.report.Ballot != nil && r.Ballot.Edition == p.report.Ballot.Edition {
 		r.Ballot = p.report.Ballot
 	}
+	if r.Receipt.Through > p.confirmed().Through {
+		concurrent.Notify(p.wake) // for the next batch
+	}
 	p.report, p.reportedAt = r, now
+	concurrent.Notify(p.delivered)
 }
 
 // voteLoop keeps this node's report up to date, and acts on those of its peers.
@@ -176,7 +186,7 @@ func (n *Node) checkCaughtUp(allReported, overdue bool) {
 	defer n.mu.Unlock()
 	var behind []string
 	for name, p := range n.peers {
-		if p.isMember() && (p.flowState == admin.FlowSyncCatchingUp || p.flowState == admin.FlowSyncBroken) {
+		if p.isMember() && (p.flowState == admin.FlowSyncCatchingUp || p.flowState == admin.FlowSyncBroken || p.Orders && !p.ordersComplete) {
 			behind = append(behind, name)
 		}
 	}
@@ -186,7 +196,7 @@ func (n *Node) checkCaughtUp(allReported, overdue bool) {
 	case allReported && behind == nil:
 		n.Log.Info("caught up with the fleet", zap.Int("peers", len(n.peers)))
 	case overdue:
-		n.Log.Warn("fleet.catch_up_timeout has passed; going on without some peers' flows or reports", zap.Strings("flows_missing", behind))
+		n.Log.Warn("fleet.catch_up_timeout has passed; going on without some peers' flows, orders or reports", zap.Strings("flows_missing", behind))
 	default:
 		return
 	}

@@ -32,6 +32,7 @@ func (n *Node) Status() *admin.Fleet {
 		s.LimitShares = n.Policy().Shares()
 	}
 	now := time.Now()
+	s.Nodes = n.nodesLocked(now)
 	if now.Sub(n.tableFullAt) < flowrecord.RefreshInterval {
 		s.Warnings = append(s.Warnings, "the table has no room for all the peers' flows; raise dataplane.max_flows")
 	}

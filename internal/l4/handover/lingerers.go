@@ -79,7 +79,7 @@ func (l *Lingerers) Update() {
 
 func (l *Lingerers) instruct(to *lingerer) {
 	var sentAccess *Access
-	sentVersion := int64(-1)
+	sentPosition := int64(-1)
 	for {
 		select {
 		case <-to.gone:
@@ -87,8 +87,8 @@ func (l *Lingerers) instruct(to *lingerer) {
 		case <-to.wake:
 		}
 		next := Instruction{Backends: new(l.pools.Directions())}
-		if version := l.orders.Version(); version != sentVersion {
-			next.Orders, sentVersion = l.orders.All(), version
+		if position := l.orders.Position(); position != sentPosition {
+			next.Orders, sentPosition = l.orders.All(), position
 		}
 		to.instruct(next)
 		if access := l.access.Load(); access != sentAccess {

@@ -14,6 +14,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
@@ -100,7 +101,7 @@ func (b *Balancer) Reload(text string) error {
 
 // Block does what `fwd block` does.
 func (b *Balancer) Block(prefix netip.Prefix) error {
-	if _, err := b.access.Block(prefix, 0, time.Now()); err != nil {
+	if _, err := b.access.Block(orders.Block, prefix, 0, time.Now()); err != nil {
 		return err
 	}
 	return b.apply(b.cfg)

@@ -4,28 +4,31 @@ import "example.com/fwd/internal/admin"
 
 // Drain stops sending new flows to a backend.
 func (h *Handler) Drain(pool, backend string) ([]admin.Backend, error) {
-	return h.changeBackend(h.components.Pools.Drain, pool, backend, "is draining")
+	if err := h.changeBackend(h.components.Pools.Drain, pool, backend, "is draining"); err != nil {
+		return nil, err
+	}
+	return h.Backends(pool, backend)
 }
 
 // Enable undoes Drain.
 func (h *Handler) Enable(pool, backend string) ([]admin.Backend, error) {
-	return h.changeBackend(h.components.Pools.Enable, pool, backend, "is enabled")
+	if err := h.changeBackend(h.components.Pools.Enable, pool, backend, "is enabled"); err != nil {
+		return nil, err
+	}
+	return h.Backends(pool, backend)
 }
 
 // changeBackend returns once the workers use the change. The change takes effect even if
 // it could not be saved.
-func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, backend, effect string) ([]admin.Backend, error) {
+func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, backend, effect string) error {
 	err := h.components.Queue.Do(func() error {
 		defer h.loop.Update()
 		return apply(pool, backend)
 	})
-	if err == nil {
-		err = h.awaitSave(backend + " " + effect)
-	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return h.Backends(pool, backend)
+	return h.awaitSave(backend + " " + effect)
 }
 
 // Backends returns the state of each address of a backend. A DNS name can have several.

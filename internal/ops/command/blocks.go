@@ -8,18 +8,25 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/policy/orders"
 )
 
 // Block blocks a prefix for a duration, or until Unblock if the duration is 0.
 func (h *Handler) Block(prefix string, duration time.Duration) (acl.Block, error) {
+	return h.block(orders.Block, prefix, duration)
+}
+
+func (h *Handler) block(kind orders.Kind, prefix string, duration time.Duration) (acl.Block, error) {
 	return h.changeBlocks("blocked", prefix, func(p netip.Prefix) (acl.Block, error) {
-		return h.components.Access.Block(p, duration, time.Now())
+		return h.components.Access.Block(kind, p, duration, time.Now())
 	})
 }
 
 // Unblock undoes Block.
-func (h *Handler) Unblock(prefix string) (acl.Block, error) {
-	return h.changeBlocks("unblocked", prefix, h.components.Access.Unblock)
+func (h *Handler) Unblock(prefix string) (acl.Block, error) { return h.unblock(orders.Block, prefix) }
+
+func (h *Handler) unblock(kind orders.Kind, prefix string) (acl.Block, error) {
+	return h.changeBlocks("unblocked", prefix, func(p netip.Prefix) (acl.Block, error) { return h.components.Access.Unblock(kind, p) })
 }
 
 // changeBlocks applies a change, which takes effect even if it could not be saved.
@@ -35,7 +42,7 @@ func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix) (acl
 	if err != nil {
 		return block, err
 	}
-	h.components.Log.Info(what, zap.Stringer("prefix", prefix))
+	h.components.Log.Info(what, zap.Stringer("prefix", prefix), zap.Bool("fleet", block.Fleet))
 	return block, h.awaitSave(prefix.String() + " is " + what)
 }
 

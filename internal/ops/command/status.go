@@ -2,9 +2,11 @@ package command
 
 import (
 	"os"
+	"slices"
 	"time"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/sys/panics"
 )
 
@@ -21,6 +23,12 @@ func (h *Handler) status() admin.Status {
 		Access: admin.AccessStats{Prefixes: cfg.Access.Prefixes, Blocks: len(p.Access.Blocks())},
 	}
 	status.Log.Lost, status.Panics = p.LogQueue.Lost(), panics.Count()
+	if status.Fleet != nil {
+		for _, drain := range p.Orders.List(orders.FleetDrain) {
+			status.Fleet.Drains = append(status.Fleet.Drains, drain.Key)
+		}
+		slices.Sort(status.Fleet.Drains)
+	}
 	if geoIP := cfg.Access.GeoIP; geoIP != nil {
 		status.Access.CountryNetworks = geoIP.Len()
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -33,6 +34,7 @@ type Viewer struct {
 	Fetch    func(context.Context) (admin.Status, error)
 	Out      *os.File
 	Pool     string        // only this pool and its services, in full
+	Fleet    bool          // the fleet's nodes instead
 	All      bool          // more than a screen, if need be
 	Interval time.Duration // between samples, or 0 for the default
 }
@@ -40,10 +42,31 @@ type Viewer struct {
 // Sample asks for the status once.
 func (v Viewer) Sample(ctx context.Context) (admin.Status, error) {
 	status, err := v.Fetch(ctx)
-	if err == nil && v.Pool != "" {
+	switch {
+	case err != nil:
+	case v.Pool != "":
 		err = filterByPool(&status, v.Pool)
+	case v.Fleet && status.Fleet == nil:
+		err = admin.ErrNoFleet
+	case v.Fleet && status.Fleet.Nodes == nil:
+		err = errors.New("the running fwd is too old for --fleet; run `fwd upgrade`")
 	}
 	return status, err
+}
+
+// Part returns what to print of a sample as JSON.
+func (v Viewer) Part(status admin.Status) any {
+	if v.Fleet {
+		return status.Fleet
+	}
+	return status
+}
+
+func (v Viewer) render(now, before *admin.Status, layout Layout) []string {
+	if v.Fleet {
+		return renderFleet(now.Fleet, layout)
+	}
+	return render(now, before, layout)
 }
 
 func filterByPool(status *admin.Status, pool string) error {
@@ -67,7 +90,7 @@ func (v Viewer) Show(ctx context.Context) error {
 		interval = time.Second // the flow cache's counters are collected once a second
 	}
 	hasTraffic := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })
-	if hasTraffic || v.Interval > 0 {
+	if hasTraffic && !v.Fleet || v.Interval > 0 {
 		completed := concurrent.Sleep(ctx, cmp.Or(v.Interval, interval), nil)
 		if completed {
 			now, err = v.Sample(ctx)
@@ -77,10 +100,10 @@ func (v Viewer) Show(ctx context.Context) error {
 		}
 	}
 	layout, _ := v.layout()
-	if v.All || v.Pool != "" {
+	if v.All || v.Pool != "" || v.Fleet {
 		layout.Width, layout.Height = 0, 0
 	}
-	_, err = fmt.Fprintln(v.Out, strings.Join(render(&now, &before, layout), "\n"))
+	_, err = fmt.Fprintln(v.Out, strings.Join(v.render(&now, &before, layout), "\n"))
 	return err
 }
 
@@ -114,7 +137,7 @@ func (v Viewer) draw(now, before *admin.Status, fetchErr error) (err error) {
 	}
 	var lines []string
 	if fetchErr == nil {
-		lines = render(now, before, layout)
+		lines = v.render(now, before, layout)
 	} else {
 		lines = []string{time.Now().Format(time.TimeOnly) + " " + Escape(fetchErr.Error())}
 	}
@@ -131,7 +154,7 @@ func (v Viewer) Stream(ctx context.Context) error {
 	for {
 		status, err := v.Sample(ctx)
 		if err == nil {
-			err = json.NewEncoder(v.Out).Encode(status)
+			err = json.NewEncoder(v.Out).Encode(v.Part(status))
 		}
 		if err != nil && ctx.Err() == nil {
 			return err

@@ -13,17 +13,19 @@ import (
 	"example.com/fwd/internal/policy/orders"
 )
 
-// maxBlocks keeps the file of blocks small, since each change rewrites it.
+// maxBlocks keeps the file of blocks small, since each change rewrites it. It binds only the
+// operator: a block that comes from a peer is never refused.
 const maxBlocks = 10_000
 
 // Block refuses a prefix on every service, whatever the rules allow.
 type Block struct {
 	Prefix netip.Prefix `json:"prefix"`
 	Since  time.Time    `json:"since"`
-	Until  time.Time    `json:"until,omitzero"` // zero: until it is lifted
+	Until  time.Time    `json:"until,omitzero"`  // zero: until it is lifted
+	Fleet  bool         `json:"fleet,omitempty"` // the fleet's order, not the node's own
 }
 
-func blockOf(o orders.Order) Block { return Block{o.Blocked(), o.Since, o.Deadline} }
+func blockOf(o orders.Order) Block { return Block{o.Blocked(), o.Since, o.Deadline, o.Kind.OfFleet()} }
 
 // Manager builds a Policy from the configuration and the blocks. Any goroutine may
 // call Policy and Prepare, but the other methods must all be called from one.
@@ -46,10 +48,10 @@ func NewManager(store *orders.Store) *Manager {
 // ObeyOrders adopts the store's blocks, after a change that did not come through m.
 func (m *Manager) ObeyOrders() {
 	var blocks []Block
-	for _, o := range m.store.List(orders.Block) {
+	for _, o := range append(m.store.List(orders.Block), m.store.List(orders.FleetBlock)...) {
 		blocks = append(blocks, blockOf(o))
 	}
-	slices.SortFunc(blocks, func(a, b Block) int { return a.Prefix.Compare(b.Prefix) })
+	slices.SortStableFunc(blocks, func(a, b Block) int { return a.Prefix.Compare(b.Prefix) })
 	if !slices.Equal(blocks, m.blocks) {
 		m.blocks = blocks
 		m.publish()
@@ -109,26 +111,32 @@ func (m *Manager) publish() {
 func (m *Manager) Blocks() []Block { return append([]Block{}, m.blocks...) }
 
 // Block blocks a prefix for a time from now, or without end if that is 0. It
-// replaces a block of the same prefix.
-func (m *Manager) Block(prefix netip.Prefix, duration time.Duration, now time.Time) (Block, error) {
-	if _, known := m.store.Get(orders.Block, prefix.String()); !known && len(m.blocks) >= maxBlocks {
-		return Block{}, fmt.Errorf("there are %d blocks, which is the limit; unblock some, or move them to a deny_file", maxBlocks)
+// replaces a block of the same kind and prefix.
+func (m *Manager) Block(kind orders.Kind, prefix netip.Prefix, duration time.Duration, now time.Time) (Block, error) {
+	if _, known := m.store.Get(kind, prefix.String()); !known && len(m.blocks) >= maxBlocks {
+		return Block{}, fmt.Errorf("there are %d blocks, and %d is the limit; unblock some, or move them to a deny_file", len(m.blocks), maxBlocks)
 	}
-	block := Block{Prefix: prefix, Since: now}
+	block := Block{Prefix: prefix, Since: now, Fleet: kind.OfFleet()}
 	if duration != 0 {
 		block.Until = now.Add(duration)
 	}
-	m.store.Put(orders.Order{Kind: orders.Block, Key: prefix.String(), Since: now, Deadline: block.Until})
+	m.store.Put(orders.Order{Kind: kind, Key: prefix.String(), Since: now, Deadline: block.Until})
 	m.ObeyOrders()
 	return block, nil
 }
 
-// Unblock lifts the block of exactly this prefix, and returns it.
-func (m *Manager) Unblock(prefix netip.Prefix) (Block, error) {
-	if o, known := m.store.Get(orders.Block, prefix.String()); known {
-		m.store.Lift(orders.Block, o.Key)
-		m.ObeyOrders()
+// Unblock lifts the block of exactly this kind and prefix, and returns it. It fails if the
+// fleet's block remains.
+func (m *Manager) Unblock(kind orders.Kind, prefix netip.Prefix) (Block, error) {
+	o, known := m.store.Get(kind, prefix.String())
+	m.store.Lift(kind, prefix.String())
+	m.ObeyOrders()
+	if _, remains := m.store.Get(orders.FleetBlock, prefix.String()); remains {
+		return Block{}, fmt.Errorf("%s stays blocked by an order to the whole fleet; add --fleet to lift that", prefix)
+	} else if known {
 		return blockOf(o), nil
+	} else if _, own := m.store.Get(orders.Block, prefix.String()); own {
+		return Block{}, fmt.Errorf("%s is blocked only by this node's own order; leave out --fleet", prefix)
 	}
 	for _, block := range m.blocks {
 		if block.Prefix.Overlaps(prefix) {

@@ -37,17 +37,17 @@ func TestBlocksExpireOrAreLifted(t *testing.T) {
 	store := orders.New()
 	store.Put(orders.Order{Kind: orders.Block, Key: "2001:db8:bad::/48"})
 	m := NewManager(store)
-	_, err := m.Block(prefix("203.0.113.0/24"), time.Hour, noon)
+	_, err := m.Block(orders.Block, prefix("203.0.113.0/24"), time.Hour, noon)
 	must(t, err)
 	m.Tick(noon.Add(time.Hour - 1))
 	expectBlocks(t, m, "203.0.113.0/24", "2001:db8:bad::/48")
 	m.Tick(noon.Add(time.Hour))
 	expectBlocks(t, m, "2001:db8:bad::/48")
 
-	if _, err := m.Unblock(prefix("2001:db8:bad::1/128")); err == nil || !strings.Contains(err.Error(), "2001:db8:bad::/48") {
+	if _, err := m.Unblock(orders.Block, prefix("2001:db8:bad::1/128")); err == nil || !strings.Contains(err.Error(), "2001:db8:bad::/48") {
 		t.Errorf("unblocking part of a block: %v", err)
 	}
-	_, err = m.Unblock(prefix("2001:db8:bad::/48"))
+	_, err = m.Unblock(orders.Block, prefix("2001:db8:bad::/48"))
 	must(t, err)
 	expectBlocks(t, m)
 	expectBlocks(t, NewManager(store))
@@ -59,10 +59,10 @@ func TestAtTheLimitABlockCanOnlyBeRenewed(t *testing.T) {
 		store.Put(orders.Order{Kind: orders.Block, Key: netip.PrefixFrom(spoofed(n), 32).String()})
 	}
 	m := NewManager(store)
-	if _, err := m.Block(prefix("10.0.0.0/8"), 0, noon); err == nil {
+	if _, err := m.Block(orders.Block, prefix("10.0.0.0/8"), 0, noon); err == nil {
 		t.Error("one too many was taken")
 	}
-	_, err := m.Block(prefix("11.0.0.1/32"), time.Minute, noon)
+	_, err := m.Block(orders.Block, prefix("11.0.0.1/32"), time.Minute, noon)
 	must(t, err)
 	if lifted := m.Tick(noon.Add(time.Minute)); len(lifted) != 1 {
 		t.Error("the new end does not hold")

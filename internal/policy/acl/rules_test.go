@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"example.com/fwd/internal/policy/acl/acltest"
+	"example.com/fwd/internal/policy/orders"
 )
 
 var (
@@ -91,7 +92,7 @@ func TestAClientMustPassEveryScope(t *testing.T) {
 			Allow: lists(t, "10.1.9.9", "10.2.0.0/16", "10.1.8.8"), Deny: lists(t, "10.1.7.0/24"), AllowCountries: []Country{de}, DenyUnlisted: true,
 		}}},
 	})
-	if _, err := m.Block(prefix("10.1.8.0/24"), time.Hour, noon); err != nil {
+	if _, err := m.Block(orders.Block, prefix("10.1.8.0/24"), time.Hour, noon); err != nil {
 		t.Fatal(err)
 	}
 	gate := m.Policy().Gate("web")

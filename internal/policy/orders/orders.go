@@ -3,11 +3,13 @@
 // and the announcer give them their meaning.
 //
 // Start at Store, in orders.go. saver.go writes it to state_dir, in the format of file.go.
+// fleet.go exchanges the orders that are given to a whole fleet.
 package orders
 
 import (
 	"cmp"
 	"maps"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"strings"
@@ -15,7 +17,8 @@ import (
 	"time"
 )
 
-// Tombstones are forgotten after this time, and the oldest ones beyond this number.
+// Tombstones are forgotten after this time, unless they are lasting. So are the oldest ones
+// beyond this number, among those that are lasting and among the rest.
 const (
 	tombstoneAge  = 7 * 24 * time.Hour
 	maxTombstones = 10_000
@@ -29,6 +32,9 @@ const (
 	Drain     Kind = "drain"      // a DrainKey
 	NodeDrain Kind = "node_drain" // empty
 	Block     Kind = "block"      // a prefix
+	// An order to the fleet and a node's own are independent, and each holds until it is lifted.
+	FleetDrain = fleetPrefix + Drain
+	FleetBlock = fleetPrefix + Block
 )
 
 // Order is one order, or the tombstone of one. It is a stored and wire format.
@@ -37,13 +43,17 @@ type Order struct {
 	Key  string `json:"key"`
 	// Version is the time of the change in microseconds, raised if need be above every
 	// version that the store has seen.
-	Version int64     `json:"version"`
-	Since   time.Time `json:"since"`
+	Version int64 `json:"version"`
+	// Draw is a random number that ranks two orders to the fleet with one version.
+	Draw  uint32    `json:"draw,omitempty"`
+	Since time.Time `json:"since"`
 	// Deadline is when a block runs out, or when a drained backend's flows are reset.
 	Deadline time.Time `json:"deadline,omitzero"`
 	// Value is, for a drain, the backend in the file that the target belongs to.
 	Value  string    `json:"value,omitempty"`
 	Lifted time.Time `json:"lifted,omitzero"` // set in a tombstone
+
+	position int64 // what the store's Position became when the order entered it
 }
 
 // DrainKey names a backend of a pool, or one of its addresses.
@@ -65,19 +75,22 @@ func (o Order) inForce() bool { return o.Lifted.IsZero() }
 
 func (o Order) valid() bool {
 	switch o.Kind {
-	case Drain:
+	case Drain, FleetDrain:
 		pool, target := o.Drained()
 		return pool != "" && target != "" && o.Value != "" && !o.Since.IsZero() && !o.Deadline.IsZero()
-	case Block:
+	case Block, FleetBlock:
 		prefix := o.Blocked()
-		return prefix.IsValid() && prefix == prefix.Masked() && !prefix.Addr().Is4In6()
+		return prefix.IsValid() && o.Key == prefix.Masked().String() && !prefix.Addr().Is4In6()
 	}
 	return o.Kind != ""
 }
 
 // compare ranks two orders with one key. It breaks ties, so that stores agree in whatever
-// sequence they merge.
+// sequence they merge. The times of the fleet's orders differ from node to node.
 func compare(a, b Order) int {
+	if a.Kind.OfFleet() {
+		return cmp.Or(cmp.Compare(a.Version, b.Version), cmp.Compare(a.Draw, b.Draw))
+	}
 	return cmp.Or(cmp.Compare(a.Version, b.Version), a.Lifted.Compare(b.Lifted),
 		a.Deadline.Compare(b.Deadline), a.Since.Compare(b.Since), cmp.Compare(a.Value, b.Value))
 }
@@ -94,12 +107,15 @@ type Store struct {
 	mu       sync.Mutex
 	orders   map[identity]Order
 	version  int64 // the highest seen
+	position int64 // counts the orders that have entered
 	revision int   // counts the changes
-	saving         // unused in a store that is only in memory
+	// forgotten is when the latest tombstone that was forgotten was made, by Order.lasting.
+	forgotten map[bool]time.Time
+	saving    // unused in a store that is only in memory
 }
 
 // New returns an empty store that is never saved.
-func New() *Store { return &Store{orders: map[identity]Order{}} }
+func New() *Store { return &Store{orders: map[identity]Order{}, forgotten: map[bool]time.Time{}} }
 
 // Get returns an order in force.
 func (s *Store) Get(kind Kind, key string) (Order, bool) {
@@ -115,17 +131,17 @@ func (s *Store) NodeDrained() bool {
 	return drained
 }
 
-// List returns the orders of a kind that are in force, unsorted.
-func (s *Store) List(kind Kind) []Order {
-	return s.collect(func(o Order) bool { return o.Kind == kind && o.inForce() })
+// List returns the orders of these kinds that are in force, unsorted.
+func (s *Store) List(kinds ...Kind) []Order {
+	return s.collect(func(o Order) bool { return slices.Contains(kinds, o.Kind) && o.inForce() })
 }
 
 // All returns every order and tombstone, unsorted. It never returns nil.
 func (s *Store) All() []Order { return s.collect(func(Order) bool { return true }) }
 
-// NewerThan returns what has been given or lifted since Version returned version.
-func (s *Store) NewerThan(version int64) []Order {
-	return s.collect(func(o Order) bool { return o.Version > version })
+// NewerThan returns what has been given, lifted or merged since Position returned position.
+func (s *Store) NewerThan(position int64) []Order {
+	return s.collect(func(o Order) bool { return o.position > position })
 }
 
 func (s *Store) collect(wanted func(Order) bool) []Order {
@@ -140,11 +156,11 @@ func (s *Store) collect(wanted func(Order) bool) []Order {
 	return list
 }
 
-// Version rises with each Put and Lift.
-func (s *Store) Version() int64 {
+// Position rises with each order that is given, lifted or merged, however old its version.
+func (s *Store) Position() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.version
+	return s.position
 }
 
 // Put gives an order, in place of any with its kind and key, and sets its version.
@@ -155,10 +171,18 @@ func (s *Store) Put(o Order) {
 }
 
 func (s *Store) putLocked(o Order) {
-	s.version = max(s.version+1, time.Now().UnixMicro())
-	o.Version = s.version
-	s.orders[o.identity()] = o
+	o.Version = max(s.version+1, time.Now().UnixMicro())
+	if o.Kind.OfFleet() {
+		o.Draw = rand.Uint32()
+	}
+	s.enterLocked(o)
 	s.changedLocked()
+}
+
+func (s *Store) enterLocked(o Order) {
+	s.position++
+	o.position = s.position
+	s.orders[o.identity()], s.version = o, max(s.version, o.Version)
 }
 
 // Lift replaces an order with a tombstone, if it is in force.
@@ -171,13 +195,13 @@ func (s *Store) Lift(kind Kind, key string) {
 	}
 }
 
-// Expire lifts the orders of a kind whose deadline has passed, and returns them. They keep
-// their versions, so that a renewal that this store has yet to hear of still wins.
+// Expire lifts the orders of a kind, the fleet's too, whose deadline has passed, and returns them.
+// They keep their versions, so that a renewal that this store has yet to hear of still wins.
 func (s *Store) Expire(kind Kind, now time.Time) (expired []Order) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for id, o := range s.orders {
-		if o.Kind == kind && o.inForce() && !o.Deadline.IsZero() && !now.Before(o.Deadline) {
+		if o.Kind.own() == kind && o.inForce() && !o.Deadline.IsZero() && !now.Before(o.Deadline) {
 			o.Lifted = o.Deadline
 			s.orders[id] = o
 			expired = append(expired, o)
@@ -200,8 +224,12 @@ func (s *Store) Merge(others []Order) {
 
 func (s *Store) mergeLocked(others []Order) (changed bool) {
 	for _, o := range others {
-		if own, known := s.orders[o.identity()]; o.valid() && (!known || compare(o, own) > 0) {
-			s.orders[o.identity()], s.version, changed = o, max(s.version, o.Version), true
+		own, known := s.orders[o.identity()]
+		// If a forgotten tombstone were news, peers would pass it round for ever.
+		unheardOf := !known && (o.inForce() || o.Lifted.After(s.forgotten[o.lasting()]))
+		if o.valid() && (unheardOf || known && compare(o, own) > 0) {
+			s.enterLocked(o)
+			changed = true
 		}
 	}
 	return changed
@@ -230,9 +258,15 @@ func (s *Store) forgetTombstones(now time.Time) {
 	slices.SortFunc(tombstones, func(a, b Order) int { return b.Lifted.Compare(a.Lifted) })
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for i, o := range tombstones {
-		if (i >= maxTombstones || now.Sub(o.Lifted) > tombstoneAge) && s.orders[o.identity()] == o {
+	counts := map[bool]int{}
+	for _, o := range tombstones {
+		lasting := o.lasting()
+		counts[lasting]++
+		if (counts[lasting] > maxTombstones || !lasting && now.Sub(o.Lifted) > tombstoneAge) && s.orders[o.identity()] == o {
 			delete(s.orders, o.identity())
+			if o.Lifted.After(s.forgotten[lasting]) {
+				s.forgotten[lasting] = o.Lifted
+			}
 		}
 	}
 }

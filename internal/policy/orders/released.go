@@ -57,7 +57,7 @@ func decodeReleased(data []byte) ([]Order, error) {
 func encodeReleased(all []Order) (fileSet, error) {
 	drains, blocks := releasedFile{Version: fileVersion}, releasedFile{Version: fileVersion}
 	files := fileSet{fileName: nil, copyName: nil, nodeDrainName: nil}
-	for _, o := range sorted(all) {
+	for _, o := range sorted(AsOwn(all)) {
 		switch {
 		case !o.inForce():
 		case o.Kind == Drain:

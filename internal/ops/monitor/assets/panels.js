@@ -28,6 +28,30 @@ function drawHeader(status) {
   update(byId("about"), `${location.host} · ${status.version} · up ${uptime} · ${count(status.config.reloads, "reload")}`);
 }
 
+// A node without a summary is never shown as well, and has no figures.
+function readiness({ contact, summary }) {
+  if (!summary) return contact === "alive" || contact === "self" ? ["warn", "unknown"] : ["bad", contact];
+  if (!summary.ready) return ["bad", "not ready"];
+  return summary.state === "serving" ? ["good", "ready"] : ["warn", "ready, but degraded"];
+}
+
+function drawFleet({ fleet }) {
+  byId("fleet").hidden = !fleet?.nodes;
+  if (!fleet?.nodes) return;
+  const differs = (node) => node.config && node.config !== fleet.nodes[0].config;
+  const config = (node) => (node.summary?.etcd_version ? `etcd ${node.summary.etcd_version}, ` : "") + (node.config ?? "–") + (differs(node) ? " (differs)" : "");
+  update(byId("nodes"), table([
+    { title: "Node", text: (node) => node.address + (node.contact === "self" ? " (this)" : "") },
+    { title: "State", text: (node) => readiness(node)[1], colour: (node) => readiness(node)[0] },
+    { title: "Version", text: (node) => node.version ?? "–" },
+    { title: "Configuration", text: config, colour: (node) => (differs(node) ? "warn" : "") },
+    ...Object.entries({ Open: "open_flows", "New/s": "flow_rate", "Requests/s": "request_rate", "Packets/s": "packet_rate", "Bits/s": "bit_rate" })
+      .map(([title, field]) => numberColumn(title, (node) => node.summary?.[field])),
+    { title: "Reason", kind: "prose", text: (node) => node.problem ?? node.summary?.reason ?? "", colour: () => "soft" },
+  ], fleet.nodes, ""));
+  update(byId("fleet-drains"), ...(fleet.drains ? [`Drained in the fleet: ${fleet.drains.join(", ")}`] : []));
+}
+
 function drawServices({ services }) {
   const busiest = new Set(services.toSorted((a, b) => gravity(b) - gravity(a) || b.tracked_flows - a.tracked_flows).slice(0, maxServices));
   const rest = services.length - busiest.size;
@@ -104,5 +128,5 @@ function drawDataplane({ flows, interfaces, workers }) {
 }
 
 export function drawPanels(status) {
-  for (const draw of [drawHeader, drawServices, drawTransitions, drawDrops, drawRouters, drawDataplane]) draw(status);
+  for (const draw of [drawHeader, drawFleet, drawServices, drawTransitions, drawDrops, drawRouters, drawDataplane]) draw(status);
 }
