@@ -40,13 +40,17 @@ func (r *fleetRig) runFRR(config string) {
 	r.check(os.Mkdir(dir, 0o700))
 	r.check(os.WriteFile(filepath.Join(dir, "vtysh.conf"), nil, 0o600))
 	r.check(os.WriteFile(filepath.Join(dir, "frr.conf"), []byte(config), 0o600))
-	for _, daemon := range []string{"zebra", "bfdd", "bgpd"} {
+	// Without its flag, zebra replaces an IPv6 route by deleting it first.
+	for _, command := range [][]string{{"zebra", "--v6-rr-semantics"}, {"bfdd"}, {"bgpd"}} {
+		daemon := command[0]
 		// FRR writes to two fixed folders, so it gets its own. It also insists on its group,
 		// and would outlive a killed test if it changed to that itself.
-		p, err := r.Router.Start(exec.Command("unshare", "--mount", "--propagation", "private", "sh", "-c",
+		cmd := exec.Command("unshare", "--mount", "--propagation", "private", "sh", "-c",
 			`mount -t tmpfs none /run && mkdir /run/frr && mount --bind "$0" /run/frr && mount -t tmpfs none /var/tmp && exec "$@"`, dir,
 			"setpriv", "--regid", "frrvty", "--clear-groups", "--pdeathsig", "keep",
-			filepath.Join(frrPrograms, daemon), "--user", "root", "--group", "frrvty", "--config_file", os.DevNull, "--vty_port", "0", "--log", "stdout", "--log-level", "info"))
+			filepath.Join(frrPrograms, daemon), "--user", "root", "--group", "frrvty", "--config_file", os.DevNull, "--vty_port", "0", "--log", "stdout", "--log-level", "info")
+		cmd.Args = append(cmd.Args, command[1:]...)
+		p, err := r.Router.Start(cmd)
 		r.check(err)
 		logOnFailure(r.t, daemon, p)
 		labtest.Eventually(r.t, func() error {

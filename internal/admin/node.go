@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"net/netip"
@@ -35,15 +36,17 @@ type BGP struct {
 
 // BGPSession is the session with one router.
 type BGPSession struct {
-	Peer netip.Addr `json:"peer"`
-	ASN  uint32     `json:"asn"`
+	// Interface is set for an unnumbered router, whose Peer is empty until it is found.
+	Interface string     `json:"interface,omitempty"`
+	Peer      netip.Addr `json:"peer"`
+	ASN       uint32     `json:"asn"`
 	// State is idle, connect, active, opensent, openconfirm or established.
 	State         string    `json:"state"`
 	EstablishedAt time.Time `json:"established_at,omitzero"`
 	Routes        int       `json:"routes" metric:"fwd_bgp_session_routes" help:"Routes that a router has been sent."`
 	// Graceful is set if the router keeps the routes while fwd is upgraded.
 	Graceful bool `json:"graceful"`
-	// Problem is why it is not established, if that is known.
+	// Problem is why it is not established, if that is known, or what else is wrong with it.
 	Problem string `json:"problem,omitempty"`
 	// BFD is up or down, and empty if it is off. BFDProblem is why it is down.
 	BFD        string `json:"bfd,omitempty"`
@@ -55,6 +58,9 @@ const (
 	BFDUp   = "up"
 	BFDDown = "down"
 )
+
+// Name does not change when an unnumbered router does.
+func (s BGPSession) Name() string { return cmp.Or(s.Interface, s.Peer.String()) }
 
 // Established reports whether the session carries routes.
 func (s BGPSession) Established() bool { return s.State == "established" }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -28,11 +29,15 @@ type BGP struct {
 	HoldTime     time.Duration
 	RestartTime  time.Duration `diff:"graceful_restart"` // 0: no graceful restart
 	WithdrawWait time.Duration
+
+	// ServiceCommunities has those of the services, by listen address.
+	ServiceCommunities map[netip.Addr][]Community `diff:"-"`
 }
 
 // BGPPeer is one router. An address that is not given is invalid.
 type BGPPeer struct {
-	Address            netip.Addr
+	Address            netip.Addr // has a zone if it is link-local
+	Interface          string     // set in place of Address for an unnumbered peer
 	ASN                uint32
 	Source             netip.Addr
 	NextHop4, NextHop6 netip.Addr `diff:"next_hop"`
@@ -40,6 +45,12 @@ type BGPPeer struct {
 	Password           string     `diff:",hide"`
 	BFD                BFD        // the peer's own, or else that of the section
 }
+
+// Name tells the peer from the others.
+func (p BGPPeer) Name() string { return cmp.Or(p.Interface, p.Address.String()) }
+
+// Link is the interface of an unnumbered or link-local peer, and empty for any other.
+func (p BGPPeer) Link() string { return cmp.Or(p.Interface, p.Address.Zone()) }
 
 // Community is ASN:Value (RFC 1997) or, if large, ASN:Value:Extra (RFC 8092).
 type Community struct {
@@ -63,8 +74,8 @@ var bgpKeys = keyList{
 }
 
 var bgpPeerKeys = keyList{
-	{Name: "address", Type: textType, Help: "The router's address.",
-		Required: "add the router's IP address"},
+	{Name: "address", Type: textType, Help: "The router's address. A link-local one names its interface, as in fe80::1%eth0."},
+	{Name: "interface", Type: textType, Help: "In place of address: the link at whose other end an unnumbered router is."},
 	{Name: "asn", Type: asnType, Help: "The router's AS number.",
 		Required: "add the router's AS number"},
 	{Name: "source", Type: textType, Help: "The address to dial from."},
@@ -79,7 +90,7 @@ var asnType = integerType(1, 1<<32-2)
 
 var wellKnownCommunities = map[string]string{"no-export": "65535:65281", "no-advertise": "65535:65282"}
 
-func (d *decoder) bgp(f field) *BGP {
+func (d *decoder) bgp(f field, interfaces []string) *BGP {
 	s := f.section()
 	if !s.isSet() {
 		return nil
@@ -103,32 +114,52 @@ func (d *decoder) bgp(f field) *BGP {
 	peers := s.require("peers").nonEmptyList("router")
 	for _, item := range limited(peers, maxBGPPeers) {
 		peer := d.bgpPeer(item, sharedBFD)
-		if peer.Address.IsValid() && slices.ContainsFunc(b.Peers, func(p BGPPeer) bool { return p.Address == peer.Address }) {
-			d.addf(item.line, "peer %s is listed twice; remove one", peer.Address)
+		if slices.ContainsFunc(b.Peers, peer.isSameRouter) {
+			d.addf(item.line, "peer %s is listed twice; remove one", peer.Name())
 		}
 		if peer.ASN != 0 && peer.ASN == b.ASN && b.Prepend > 0 {
-			d.addf(item.line, "peer %s is in this node's AS and would take prepend for a loop; use med instead", peer.Address)
+			d.addf(item.line, "peer %s is in this node's AS and would take prepend for a loop; use med instead", peer.Name())
 		}
 		if peer.ASN != 0 && peer.ASN == b.ASN && peer.Multihop > 0 {
-			d.addf(item.line, "peer %s is in this node's AS and is reached at any distance; remove multihop", peer.Address)
+			d.addf(item.line, "peer %s is in this node's AS and is reached at any distance; remove multihop", peer.Name())
+		}
+		if link := peer.Link(); link != "" && interfaces != nil && !slices.Contains(interfaces, link) && !item.get("next_hop").isSet() {
+			d.addf(item.line, "peer %s would send traffic to %s, where fwd does not forward; add that to dataplane.interfaces", peer.Name(), link)
 		}
 		b.Peers = append(b.Peers, peer)
 	}
 	return b
 }
 
+// isSameRouter takes an unnumbered peer to be the only router on its link.
+func (p BGPPeer) isSameRouter(other BGPPeer) bool {
+	if p.Interface != "" || other.Interface != "" {
+		return p.Link() == other.Link()
+	}
+	return p.Address.IsValid() && p.Address == other.Address
+}
+
 func (d *decoder) bgpPeer(f field, sharedBFD BFD) BGPPeer {
 	s := f.section()
 	peer := BGPPeer{
-		Address:  plainAddress(s.require("address")),
+		Address:  routerAddress(s.get("address")),
 		ASN:      asNumber(s.require("asn")),
-		Source:   plainAddress(s.get("source")),
 		Multihop: s.get("multihop").integer(),
 		Password: d.bgpPassword(s),
 		BFD:      sharedBFD,
 	}
 	if own := s.get("bfd"); own.isSet() {
 		peer.BFD = bfd(own)
+	}
+	if !s.atMostOne("address", "interface").isSet() {
+		s.requireHere("address", "add the router's IP address, or for an unnumbered one its interface")
+	}
+	peer.Interface, _ = interfaceName(s.get("interface"))
+	if source := s.get("source"); peer.Link() == "" {
+		peer.Source = plainAddress(source)
+	} else {
+		peer.Source, peer.BFD.Multihop = linkLocalSource(source, peer.Link()), false
+		s.forbid("on a router that is on the link", "multihop")
 	}
 	if peer.Source.IsValid() && peer.Address.IsValid() && peer.Source.Is4() != peer.Address.Is4() {
 		s.get("source").invalid("is not of the router's family", "write an "+familyOf(peer.Address).String()+" address of this host")
@@ -170,6 +201,31 @@ func plainAddress(f field) netip.Addr {
 		f.invalid("has a port", "remove it")
 	}
 	return e.addr
+}
+
+var linkLocal6 = netip.MustParsePrefix("fe80::/10")
+
+func routerAddress(f field) netip.Addr {
+	addr, _ := netip.ParseAddr(f.peek())
+	if !linkLocal6.Contains(addr.WithZone("")) {
+		return plainAddress(f)
+	}
+	if addr.Zone() == "" || !isInterfaceName(addr.Zone()) {
+		f.invalid("is link-local, and names no interface", "write it as fe80::1%eth0")
+		return netip.Addr{}
+	}
+	return addr
+}
+
+// linkLocalSource drops the zone, which may be left out.
+func linkLocalSource(f field, link string) netip.Addr {
+	text, ok := f.scalar("a link-local address")
+	addr, _ := netip.ParseAddr(strings.TrimSuffix(text, "%"+link))
+	if ok && !linkLocal6.Contains(addr) {
+		f.invalid("is not a link-local address on "+link, "write one such as fe80::2, or remove it")
+		return netip.Addr{}
+	}
+	return addr
 }
 
 func wholeSeconds(f field) time.Duration {

@@ -13,7 +13,7 @@ import (
 )
 
 func parseBGP(section string) (*Config, error) {
-	return Parse("f", []byte(`dataplane: {interfaces: [eth0]}
+	return Parse("f", []byte(`dataplane: {interfaces: [eth0, eth1, eth2]}
 pools: {web: {backends: [10.0.0.11]}}
 services: {web: {listen: "192.0.2.10:80", mode: dsr, pool: web}}
 bgp: {`+section+"}\n"))
@@ -36,7 +36,7 @@ func TestBGPSettings(t *testing.T) {
 			Address: netip.MustParseAddr("10.0.0.1"), ASN: 1, NextHop6: netip.MustParseAddr("2001:db8::2"), Multihop: 3, Password: " two words",
 		}},
 	}
-	if diff := cmp.Diff(want, cfg.BGP, cmpopts.EquateComparable(netip.Addr{})); diff != "" {
+	if diff := cmp.Diff(want, cfg.BGP, cmpopts.EquateComparable(netip.Addr{}), cmpopts.EquateEmpty()); diff != "" {
 		t.Error(diff)
 	}
 }
@@ -54,8 +54,20 @@ func TestAPeersBFDReplacesThatOfTheSection(t *testing.T) {
 	}
 }
 
+func TestPeersOnLinks(t *testing.T) {
+	cfg, err := parseBGP(`asn: 1, peers: [{interface: eth0, asn: 2}, {address: fe80::1%eth1, asn: 2, source: fe80::2%eth1},
+  {address: fe80::1%eth2, asn: 2, source: fe80::2}, {address: fe80::9%eth2, asn: 2}]`)
+	must(t, err)
+	var got []string
+	for _, peer := range cfg.BGP.Peers {
+		got = append(got, peer.Name()+" "+peer.Link()+" "+peer.Source.String())
+	}
+	assertEqual(t, got, []string{"eth0 eth0 invalid IP", "fe80::1%eth1 eth1 fe80::2", "fe80::1%eth2 eth2 fe80::2", "fe80::9%eth2 eth2 invalid IP"})
+}
+
 func TestBGPErrors(t *testing.T) {
 	const peer = "asn: 1, peers: [{address: 10.0.0.1, asn: 2"
+	const unnumbered = "asn: 1, peers: [{interface: eth0, asn: 2"
 	const valid = peer + "}], "
 	secret := strings.Repeat("s3cret", 14)
 	for section, want := range map[string]string{
@@ -75,6 +87,18 @@ func TestBGPErrors(t *testing.T) {
 		valid + `communities: ["1:2:3:4"]`:                         "not a community",
 		valid + "bfd: {interval: 1ms}":                             "out of range",
 		valid + "bfd: fast":                                        "neither true nor false",
+		"asn: 1, peers: {asn: 2}":                                  "or for an unnumbered one its interface",
+		peer + ", interface: eth0}]":                               "keep one",
+		`asn: 1, peers: {address: "fe80::1", asn: 2}`:              "write it as fe80::1%eth0",
+		`asn: 1, peers: {address: "fe80::1%eth0/64", asn: 2}`:      "names no interface",
+		`asn: 1, peers: {address: "2001:db8::1%eth0", asn: 2}`:     "has a zone",
+		`asn: 1, peers: {interface: "eth0, eth1", asn: 2}`:         "not an interface name",
+		"asn: 1, peers: {interface: eth3, asn: 2}":                 "add that to dataplane.interfaces",
+		unnumbered + ", multihop: 2}]":                             "no effect on a router that is on the link",
+		unnumbered + ", source: 10.0.0.2}]":                        "not a link-local address on eth0",
+		unnumbered + `, source: "fe80::2%eth1"}]`:                  "not a link-local address on eth0",
+		unnumbered + "}, {interface: eth0, asn: 3}]":               "eth0 is listed twice",
+		unnumbered + `}, {address: "fe80::1%eth0", asn: 2}]`:       "listed twice",
 		valid + "hold_time: 3500ms":                                "counts in seconds",
 		valid + "graceful_restart: 2h":                             "out of range",
 	} {

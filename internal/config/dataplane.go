@@ -100,11 +100,15 @@ func (d *decoder) dataplane(f field) Dataplane {
 
 func interfaceName(f field) (string, bool) {
 	name, ok := f.scalar("an interface name such as eth0")
-	if ok && (len(name) > maxInterfaceName || strings.ContainsAny(name, "/:, ") || name == "." || name == "..") {
+	if ok && !isInterfaceName(name) {
 		f.invalid("is not an interface name", "write it as ip link shows it, and several as a list: [eth0, eth1]")
 		return "", false
 	}
 	return name, ok
+}
+
+func isInterfaceName(name string) bool {
+	return len(name) <= maxInterfaceName && !strings.ContainsAny(name, "/:, ") && name != "." && name != ".."
 }
 
 func cpuNumber(f field) (int, bool) {

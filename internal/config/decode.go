@@ -27,11 +27,12 @@ type decoder struct {
 const cutOffHint = ", and check that the file is not cut off"
 
 func (d *decoder) config(top section) *Config {
+	dataplane := d.dataplane(top.get("dataplane"))
 	cfg := &Config{
-		Dataplane: d.dataplane(top.get("dataplane")),
+		Dataplane: dataplane,
 		Admin:     d.admin(top.get("admin")),
 		StateDir:  d.path(top.get("state_dir")),
-		BGP:       d.bgp(top.get("bgp")),
+		BGP:       d.bgp(top.get("bgp"), dataplane.Interfaces),
 		Fleet:     d.fleet(top),
 		Etcd:      d.etcd(top.get("etcd")),
 	}
@@ -76,6 +77,7 @@ func (d *decoder) sharedSettings(top section, cfg *Config) (complete bool) {
 	d.servicesIncomplete = d.errorCount > before || len(services) == 0
 	d.crossCheck(cfg.Dataplane.SNAT, pools, services)
 
+	d.serviceCommunities(cfg, serviceFields, services)
 	cfg.Access = d.access(top, serviceFields, services)
 	for _, p := range pools {
 		cfg.Pools = append(cfg.Pools, p.Pool)

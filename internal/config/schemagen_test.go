@@ -29,7 +29,7 @@ var extraKeywords = map[string]jsonObject{
 		"user":      jsonObject{"oneOf": requireEach("password", "password_file")},
 	}},
 	"bgp.graceful_restart": {"type": []string{"string", "boolean"}},
-	"bgp_peer":             {"description": "A router."},
+	"bgp_peer":             {"description": "A router.", "oneOf": requireEach("address", "interface")},
 
 	"pool":    {"description": "A set of backends."},
 	"backend": {"description": "An address, or a mapping with one.", "type": []string{"object", "string"}},

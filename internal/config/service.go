@@ -62,6 +62,7 @@ type Service struct {
 	Mode        Mode
 	Pool        string
 	IdleTimeout time.Duration // dataplane.timeouts.established or .udp unless set
+	Communities []Community   `diff:",hide"`
 
 	GUEPort       uint16 // 0 unless the mode is gue
 	MaxMSS        uint16 // 0: no clamping
@@ -94,6 +95,7 @@ var serviceKeys = slices.Concat(keyList{
 	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "fullnat: send a PROXY protocol v2 header."},
 	{Name: "syn_proxy", Type: enumType(SYNProxyAuto, SYNProxyOn, SYNProxyOff), Default: SYNProxyAuto, Help: "tcp in nat and fullnat: answer SYNs with cookies under pressure, always or never."},
 	{Name: "quic", Type: listOf(mappingOf(quicKeys).definedAs("quic")), Help: "udp: route by QUIC connection ID."},
+	{Name: "communities", Type: listOf(textType), Help: "BGP communities for the routes to the listen addresses, added to bgp.communities."},
 	{Name: "rate_limits", Type: mappingOf(rateLimitKeys), Help: "Each is a rate such as 100/s, or a mapping of rate and burst."},
 }, ruleKeys)
 

@@ -27,6 +27,10 @@ type session struct {
 	settings
 	log *zap.Logger
 
+	locator locator
+	ends    ends  // the latest that were found
+	lost    error // why they cannot be found now, or nil
+
 	server           *goBGP     // nil until it could be started
 	local            netip.Addr // this end's address; invalid until there is a route
 	notBefore        time.Time  // when it may first dial
@@ -38,12 +42,22 @@ type session struct {
 }
 
 func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
+	var found ends
 	var err error
-	if s.server == nil {
-		err = s.start(cfg, id, addrs)
-	} else {
+	found, s.lost = s.locator.locate(s.BGPPeer)
+	switch {
+	case found != ends{} && s.ends != ends{} && found != s.ends:
+		// It starts again in the next pass, so that BFD lets go of the old ends too.
+		s.log.Info("a BGP peer's link has changed", zap.Stringer("router", found.router), zap.Stringer("local", found.local))
+		s.stop(false)
+		s.ends, s.local = ends{}, netip.Addr{}
+	case s.server != nil: // even if the ends are lost, since the session may outlive that
 		err = s.announce(cfg, addrs)
+	case found != ends{}:
+		s.ends = found
+		err = s.start(cfg, id, addrs)
 	}
+	err = cmp.Or(err, s.lost)
 	if err == nil {
 		s.lastError = ""
 	} else if err.Error() != s.lastError {
@@ -55,7 +69,7 @@ func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
 // start adds the routes before it dials. A router that has kept an earlier process's
 // routes drops those that the first update lacks.
 func (s *session) start(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) (err error) {
-	if s.local, err = localAddress(s.BGPPeer); err != nil || time.Now().Before(s.notBefore) {
+	if s.local, err = localAddress(s.ends); err != nil || time.Now().Before(s.notBefore) {
 		return err
 	}
 	if s.server, err = startGoBGP(s.localASN, id, s.log); err != nil {
@@ -70,7 +84,7 @@ func (s *session) start(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) (err
 		err = s.announce(cfg, addrs)
 	}
 	if err == nil {
-		err = s.server.AddPeer(ctx, &api.AddPeerRequest{Peer: s.peer()})
+		err = s.server.AddPeer(ctx, &api.AddPeerRequest{Peer: s.peer(s.ends)})
 	}
 	if err != nil {
 		s.stop(false)
@@ -130,8 +144,13 @@ func (s *session) peerEventLogger() func(*apiutil.WatchEventMessage_PeerEvent, t
 	}
 }
 
+func idle(peer config.BGPPeer, problem string) admin.BGPSession {
+	return admin.BGPSession{Interface: peer.Interface, Peer: peer.Address, ASN: peer.ASN, State: "idle", Problem: problem}
+}
+
 func (s *session) status() admin.BGPSession {
-	status := admin.BGPSession{Peer: s.Address, ASN: s.ASN, State: "idle", Problem: s.lastError}
+	status := idle(s.BGPPeer, s.lastError)
+	status.Peer = cmp.Or(s.ends.router, s.Address)
 	if s.server == nil {
 		status.Problem = cmp.Or(status.Problem, settingUp)
 		return status
@@ -148,6 +167,7 @@ func (s *session) status() admin.BGPSession {
 		}
 		status.EstablishedAt = p.GetTimers().GetState().GetUptime().AsTime()
 		status.Graceful = s.restartTime > 0 && slices.ContainsFunc(p.GetState().GetRemoteCap(), func(c *api.Capability) bool { return c.GetGracefulRestart() != nil })
+		status.Problem = cmp.Or(status.Problem, s.refusedFamily(p.GetState().GetRemoteCap()))
 		for _, family := range p.GetAfiSafis() {
 			status.Routes += int(family.GetState().GetAdvertised())
 		}
@@ -164,6 +184,33 @@ func (s *session) status() admin.BGPSession {
 		status.Problem = "no answer yet; check that the router expects this node, with the same password"
 	}
 	return status
+}
+
+// refusedFamily says if a router on a link leaves out routes that no numbered peer is there for.
+func (s *session) refusedFamily(offered []*api.Capability) string {
+	if s.Link() == "" || len(s.announced) == 0 {
+		return ""
+	}
+	extended := slices.ContainsFunc(offered, func(c *api.Capability) bool { return c.GetExtendedNexthop() != nil })
+	for _, addr := range []netip.Addr{s.announced[0], s.announced[len(s.announced)-1]} { // one of each family
+		isNumbered := func(p config.BGPPeer) bool { return p.Link() == "" && p.Address.Is4() == addr.Is4() }
+		offersFamily := func(c *api.Capability) bool {
+			return c.GetMultiProtocol() != nil && apiutil.ToFamily(c.GetMultiProtocol().GetFamily()) == familyOf(addr)
+		}
+		switch {
+		case slices.ContainsFunc(s.announcedWith.Peers, isNumbered):
+		case !slices.ContainsFunc(offered, offersFamily):
+			return fmt.Sprintf("the router takes no %s routes; activate that family for this neighbour", familyOf(addr))
+		case addr.Is4() && !s.NextHop4.IsValid() && !extended:
+			return "the router takes no IPv4 route with an IPv6 next hop; turn on its extended next hop capability, or set an IPv4 next_hop"
+		}
+	}
+	return ""
+}
+
+func (s *session) close(keepRoutes bool) {
+	s.locator.close()
+	s.stop(keepRoutes)
 }
 
 func (s *session) stop(keepRoutes bool) {

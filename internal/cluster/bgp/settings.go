@@ -34,10 +34,11 @@ func settingsOf(cfg *config.BGP, peer config.BGPPeer) settings {
 
 // carries reports whether the session has a next hop for an address's family.
 func (s *settings) carries(addr netip.Addr) bool {
-	return addr.Is4() == s.Address.Is4() || !s.nextHop(addr).IsUnspecified()
+	return s.Link() != "" || addr.Is4() == s.Address.Is4() || !s.nextHop(addr).IsUnspecified()
 }
 
-// nextHop is unspecified where GoBGP should fill in the session's own address.
+// nextHop is unspecified where GoBGP should fill in the session's own address. On a link that
+// is an IPv6 address in both families (RFC 8950).
 func (s *settings) nextHop(addr netip.Addr) netip.Addr {
 	if addr.Is4() {
 		return cmp.Or(s.NextHop4, netip.IPv4Unspecified())
@@ -52,18 +53,18 @@ func familyOf(addr netip.Addr) wire.Family {
 	return wire.RF_IPv6_UC
 }
 
-func (s *settings) peer() *api.Peer {
+func (s *settings) peer(at ends) *api.Peer {
 	hold, restart := uint64(s.holdTime.Seconds()), uint32(s.restartTime.Seconds())
 	peer := &api.Peer{
-		Conf:         &api.PeerConf{NeighborAddress: s.Address.String(), PeerAsn: s.ASN, AuthPassword: s.Password},
+		Conf:         &api.PeerConf{NeighborAddress: at.router.String(), PeerAsn: s.ASN, AuthPassword: s.Password},
 		Timers:       &api.Timers{Config: &api.TimersConfig{HoldTime: hold, KeepaliveInterval: hold / 3, ConnectRetry: connectRetry}},
 		EbgpMultihop: &api.EbgpMultihop{Enabled: s.Multihop > 0, MultihopTtl: uint32(s.Multihop)},
 		// Every start is signalled as a restart. Only then is the router told that
 		// forwarding went on (RFC 4724 section 4.1), so that it keeps the routes it has.
 		GracefulRestart: &api.GracefulRestart{Enabled: restart > 0, RestartTime: restart, DeferralTime: restart, LocalRestarting: restart > 0},
 	}
-	if s.Source.IsValid() {
-		peer.Transport = &api.Transport{LocalAddress: s.Source.String()}
+	if at.local.IsValid() {
+		peer.Transport = &api.Transport{LocalAddress: at.local.String()}
 	}
 	for _, addr := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
 		if family := familyOf(addr); s.carries(addr) {
@@ -92,7 +93,7 @@ func (s *settings) path(cfg *config.BGP, addr netip.Addr) *apiutil.Path {
 	}
 	var plain []uint32
 	var large []*wire.LargeCommunity
-	for _, c := range cfg.Communities {
+	for _, c := range cfg.CommunitiesOf(addr) {
 		if c.Large {
 			large = append(large, wire.NewLargeCommunity(c.ASN, c.Value, c.Extra))
 		} else {

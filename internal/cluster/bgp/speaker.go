@@ -38,8 +38,10 @@ type Speaker struct {
 
 	mu       sync.Mutex // guards the fields below
 	wanted   request
-	nextPass chan struct{}                   // closed at the end of the next pass to begin
-	statuses map[netip.Addr]admin.BGPSession // as of the latest pass
+	nextPass chan struct{}               // closed at the end of the next pass to begin
+	statuses map[string]admin.BGPSession // by name, as of the latest pass
+	// lost is why a new process would not find a router that has routes from this one, or nil.
+	lost error
 	// startedAt is when bgp was configured.
 	startedAt time.Time
 	// convergedAt is when the routers can be assumed to have acted on the last withdrawal.
@@ -128,16 +130,17 @@ func (s *Speaker) run() {
 func (s *Speaker) configure(cfg *config.BGP) {
 	next := make([]*session, len(cfg.Peers))
 	for _, old := range s.sessions {
-		i := slices.IndexFunc(cfg.Peers, func(p config.BGPPeer) bool { return p.Address == old.Address })
+		i := slices.IndexFunc(cfg.Peers, func(p config.BGPPeer) bool { return p.Name() == old.Name() })
 		if i >= 0 && old.settings == settingsOf(cfg, cfg.Peers[i]) {
 			next[i] = old
 		} else {
-			old.stop(i >= 0 && cfg.RestartTime > 0)
+			old.close(i >= 0 && cfg.RestartTime > 0)
 		}
 	}
 	for i, peer := range cfg.Peers {
 		if next[i] == nil {
-			next[i] = &session{settings: settingsOf(cfg, peer), log: s.log.With(zap.Stringer("peer", peer.Address))}
+			next[i] = &session{settings: settingsOf(cfg, peer), log: s.log.With(zap.String("peer", peer.Name()))}
+			next[i].locator.wake = s.wake
 		}
 		if s.cfg == nil {
 			// The router has yet to notice that an earlier process's BFD has stopped. If it had a
@@ -165,32 +168,37 @@ func (s *Speaker) sync(wanted request) {
 	statuses := s.syncBFD()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.statuses = statuses
+	s.statuses, s.lost = statuses, nil
+	for _, session := range s.sessions {
+		if session.lost != nil && statuses[session.Name()].Routes > 0 {
+			s.lost = fmt.Errorf("a new process would lose the BGP session with %s: %w, or run `fwd drain --node` first", session.Name(), session.lost)
+		}
+	}
 	if s.cfg != nil && (hadRoutes || len(wanted.addrs) > 0) {
 		s.convergedAt = time.Now().Add(s.cfg.WithdrawWait)
 	}
 }
 
 // syncBFD has BFD follow the sessions, and describes both.
-func (s *Speaker) syncBFD() map[netip.Addr]admin.BGPSession {
+func (s *Speaker) syncBFD() map[string]admin.BGPSession {
 	wanted := map[netip.Addr]bfdPeer{}
 	for i, session := range s.sessions {
 		if bfd := s.cfg.Peers[i].BFD; bfd.DetectionTime() > 0 && session.local.IsValid() {
 			bfd.Multihop = bfd.Multihop || session.Multihop > 0
-			wanted[session.Address] = bfdPeer{bfd, session.local}
+			wanted[session.ends.router] = bfdPeer{bfd, session.local}
 		}
 	}
 	s.bfd.sync(wanted)
-	statuses := map[netip.Addr]admin.BGPSession{}
+	statuses := map[string]admin.BGPSession{}
 	for i, session := range s.sessions {
-		if s.bfd.up[session.Address] {
+		if s.bfd.up[session.ends.router] {
 			session.notBefore = time.Time{}
 		}
 		status := session.status()
 		if s.cfg.Peers[i].BFD.DetectionTime() > 0 {
-			status.BFD, status.BFDProblem = s.bfd.state(session.Address)
+			status.BFD, status.BFDProblem = s.bfd.state(session.ends.router)
 		}
-		statuses[session.Address] = status
+		statuses[session.Name()] = status
 	}
 	return statuses
 }
@@ -198,7 +206,7 @@ func (s *Speaker) syncBFD() map[netip.Addr]admin.BGPSession {
 func (s *Speaker) stopSessions(keepRoutes bool) {
 	var stopping sync.WaitGroup
 	for _, session := range s.sessions {
-		stopping.Go(func() { session.stop(keepRoutes) })
+		stopping.Go(func() { session.close(keepRoutes) })
 	}
 	stopping.Wait()
 	s.bfd.stop()
@@ -229,9 +237,9 @@ func (s *Speaker) Status() *admin.BGP {
 	}
 	status := &admin.BGP{Announced: s.wanted.addrs}
 	for _, peer := range s.wanted.cfg.Peers {
-		session, known := s.statuses[peer.Address]
+		session, known := s.statuses[peer.Name()]
 		if !known {
-			session = admin.BGPSession{Peer: peer.Address, ASN: peer.ASN, State: "idle", Problem: settingUp}
+			session = idle(peer, settingUp)
 		}
 		status.Sessions = append(status.Sessions, session)
 	}
@@ -254,19 +262,21 @@ func (s *Speaker) CheckHandover() error {
 			return nil
 		}
 		if time.Now().After(deadline) || len(status.Announced) == 0 || !slices.ContainsFunc(status.Sessions, silent) {
-			return checkGraceful(status.Sessions)
+			return s.checkGraceful(status.Sessions)
 		}
 	}
 }
 
-func checkGraceful(sessions []admin.BGPSession) error {
+func (s *Speaker) checkGraceful(sessions []admin.BGPSession) error {
 	for _, session := range sessions {
 		if session.Routes > 0 && !session.Graceful {
 			return fmt.Errorf("the BGP session with %s has no graceful restart, so the router would drop this node's routes; "+
-				"turn that on at both ends, or run `fwd drain --node` first", session.Peer)
+				"turn that on at both ends, or run `fwd drain --node` first", session.Name())
 		}
 	}
-	return nil
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.lost
 }
 
 // Close ends the sessions, and waits a bounded time for that. With keepRoutes it ends them as

@@ -48,11 +48,11 @@ func TestDeriveRouterID(t *testing.T) {
 		for i, source := range sources {
 			peers[i].Source, _ = netip.ParseAddr(source)
 		}
-		return deriveRouterID(peers, func(p config.BGPPeer) (netip.Addr, error) {
-			if !p.Source.IsValid() {
-				return p.Source, os.ErrNotExist
+		return deriveRouterID(peers, func(at ends) (netip.Addr, error) {
+			if !at.local.IsValid() {
+				return at.local, os.ErrNotExist
 			}
-			return p.Source, nil
+			return at.local, nil
 		}).String()
 	}
 	if got := derive("no route", "2001:db8::2", "192.0.2.2", "198.51.100.2"); got != "192.0.2.2" {

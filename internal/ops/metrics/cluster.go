@@ -15,7 +15,7 @@ func (s familySet) anycast(status *admin.Status) {
 	s.gauge(addresses, help, labels{}.with("state", "announced"), float64(len(status.BGP.Announced)))
 	s.gauge(addresses, help, labels{}.with("state", "withheld"), float64(len(status.BGP.Withheld)))
 	for _, session := range status.BGP.Sessions {
-		l := labels{}.with("peer", session.Peer.String()).with("asn", strconv.FormatUint(uint64(session.ASN), 10))
+		l := labels{}.with("peer", session.Name()).with("asn", strconv.FormatUint(uint64(session.ASN), 10))
 		s.boolGauge("fwd_bgp_session_up", "Whether a BGP session is established.", l, session.Established())
 		s.taggedFields(l, &session)
 		if session.BFD != "" {

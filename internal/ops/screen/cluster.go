@@ -51,7 +51,11 @@ func (r *renderer) bgp(add addFunc) {
 	}
 	add("bgp", st, text)
 	for _, s := range bgp.Sessions {
-		text, st := fmt.Sprintf("%s AS%d %s", s.Peer, s.ASN, s.State), red
+		name := s.Name()
+		if s.Interface != "" && s.Peer.IsValid() {
+			name += fmt.Sprintf(" (%s)", s.Peer.WithZone(""))
+		}
+		text, st := fmt.Sprintf("%s AS%d %s", name, s.ASN, s.State), red
 		if s.Established() {
 			text, st = fmt.Sprintf("%s for %s, %s", text, formatAge(r.now.At.Sub(s.EstablishedAt)), Count(s.Routes, "route")), normal
 			if !s.Graceful {

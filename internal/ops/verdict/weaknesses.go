@@ -24,10 +24,12 @@ func Weaknesses(status *admin.Status) (found []admin.Reason) {
 	}
 	if status.BGP != nil {
 		for _, session := range status.BGP.Sessions {
-			if !session.Established() || session.Problem != "" {
-				add("bgp_session", "%s is not told of this node's routes: %s", session.Peer, session.Problem)
+			if !session.Established() {
+				add("bgp_session", "%s is not told of this node's routes: %s", session.Name(), session.Problem)
+			} else if session.Problem != "" {
+				add("bgp_session", "in the BGP session with %s, %s", session.Name(), session.Problem)
 			} else if session.BFD == admin.BFDDown {
-				add("bfd", "BFD with %s is down, so a failover would take the whole hold time: %s", session.Peer, session.BFDProblem)
+				add("bfd", "BFD with %s is down, so a failover would take the whole hold time: %s", session.Name(), session.BFDProblem)
 			}
 		}
 	}
