@@ -200,12 +200,12 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 // return. The returned function does the rest.
 func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
 	if cfg.Fleet == nil || !cfg.Fleet.ShareHealth {
-		b.Pools.SetPeerVotes(nil) // a predecessor may have left its peers' votes
+		b.Pools.SetPeerVotes(pool.PeerVotes{}) // a predecessor may have left its peers' votes
 	}
 	if cfg.Fleet == nil {
 		return b.ownFleetOrders, nil
 	}
-	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Policy: b.Access.Policy, ApplySync: b.Packets.ApplySync, Upgraded: b.ownership.Upgraded()}
+	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Judge: b.Verdict, Policy: b.Access.Policy, ApplySync: b.Packets.ApplySync, Upgraded: b.ownership.Upgraded()}
 	o.Port, err = b.openFleetPort(cfg.Fleet.Listen, b.ownership.InheritFile(fleetTCPFile), b.ownership.InheritFile(fleetUDPFile))
 	if err != nil {
 		return nil, err

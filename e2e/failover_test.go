@@ -102,20 +102,7 @@ func TestKeepalivedFailoverLosesNoConnection(t *testing.T) {
 		t.Run(string(mode), func(t *testing.T) {
 			r := newFleetRig(t, site.Options{Mode: mode, Backends: 2, TwoArmed: true}, 2, site.Families...)
 			r.enableFlowSync()
-			for _, config := range r.configs {
-				clear(config.Services)
-				config.Services["echo"] = site.Keys{
-					"listen": []string{r.OnLinkVIP.Port(site.IPv4, backend.EchoPort).String(), r.OnLinkVIP.Port(site.IPv6, backend.EchoPort).String()},
-					"mode":   string(mode), "pool": site.Pool,
-				}
-				config.Dataplane["manage_addresses"] = false
-				if mode == site.FullNAT {
-					config.Dataplane["snat"] = r.SNAT.Strings(site.Families...)
-				}
-			}
-			if mode == site.NAT {
-				r.check(r.RouteRepliesVia(r.SNAT))
-			}
+			r.floatVIPs()
 			a, b := r.Members[0], r.Members[1]
 			r.start(a, b)
 			r.startKeepalived(a)
@@ -142,6 +129,24 @@ func TestKeepalivedFailoverLosesNoConnection(t *testing.T) {
 				r.awaitActive(standby)
 			})
 		})
+	}
+}
+
+// floatVIPs leaves the addresses of an echo service to keepalived.
+func (r *fleetRig) floatVIPs() {
+	for _, config := range r.configs {
+		clear(config.Services)
+		config.Services["echo"] = site.Keys{
+			"listen": []string{r.OnLinkVIP.Port(site.IPv4, backend.EchoPort).String(), r.OnLinkVIP.Port(site.IPv6, backend.EchoPort).String()},
+			"mode":   string(r.Mode), "pool": site.Pool,
+		}
+		config.Dataplane["manage_addresses"] = false
+		if r.Mode == site.FullNAT {
+			config.Dataplane["snat"] = r.SNAT.Strings(site.Families...)
+		}
+	}
+	if r.Mode == site.NAT {
+		r.check(r.RouteRepliesVia(r.SNAT))
 	}
 }
 

@@ -20,6 +20,8 @@ type Facts struct {
 	// HoldingFailed is set if that is more than a matter of time.
 	Unheld        map[netip.Addr]bool
 	HoldingFailed bool
+	// VIPsElsewhere is set if another program manages the VIPs, and the host has none of them.
+	VIPsElsewhere bool
 	// Unsteered has the listeners whose packets may not reach the workers.
 	Unsteered map[config.Listen]bool
 	// Unrouted counts, by pool, the serving backends to which the host has no route.
@@ -40,6 +42,7 @@ func (t *tier) Facts() (f Facts) {
 	}
 	f.Unheld, f.HoldingFailed = t.addresses.lacking(current.HostState)
 	f.Unsteered = t.unsteered
+	f.VIPsElsewhere = !t.cfg.Dataplane.ManageAddresses && !slices.ContainsFunc(t.cfg.Services, t.hasVIP)
 	if t.network.PolicyRouting() == nil { // or else the kernel may know a way
 		f.Unrouted = current.Unrouted
 	}
@@ -54,6 +57,10 @@ func (t *tier) Facts() (f Facts) {
 	weaken(t.attachmentsErr.Load(), "programs_unrecorded", "the XDP programs are not recorded, so a crash would leave them attached: %v; make room in the folder of admin.socket, and run `fwd upgrade`")
 	weaken(t.network.Err(), "routes_stale", "cannot read the host's network, so the routes may be stale: %v; see the log")
 	return f
+}
+
+func (t *tier) hasVIP(s config.Service) bool {
+	return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return t.network.Table().IsLocal(l.Addr) })
 }
 
 // noteSteering records the outcome of steering the configuration's listeners. After a failure,

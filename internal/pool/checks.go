@@ -37,6 +37,8 @@ type checks struct {
 	last   *health.Result
 
 	passes, failures, silentFailures int // in a row
+	// passedAt is the end of the latest pass, and failedAt that of the failure that followed it.
+	passedAt, failedAt time.Time
 }
 
 func (c *checks) passing() bool { return c.state == presumedUp || c.state == up }
@@ -54,6 +56,11 @@ func (c *checks) update(result health.Result) {
 		c.passes, c.failures, c.silentFailures = 0, c.failures+1, 0
 	case health.Silent:
 		c.passes, c.failures, c.silentFailures = 0, c.failures+1, c.silentFailures+1
+	}
+	if ended := result.At.Add(result.Latency); c.passes > 0 {
+		c.passedAt = ended
+	} else if c.failures == 1 && !c.passedAt.IsZero() {
+		c.failedAt = ended
 	}
 	first := c.state == presumedUp || c.state == pending
 	switch {
@@ -147,7 +154,7 @@ func (m *Manager) startChecksLocked(mem *member) {
 			was := *c
 			c.update(result)
 			asPresumed := was.state == presumedUp && c.state == up
-			if !asPresumed && c.state != was.state || c.dead != was.dead {
+			if !asPresumed && c.state != was.state || c.dead != was.dead || c.passes > 0 && mem.pool.awaitsPass {
 				m.markDirtyLocked(mem.pool)
 			}
 		})

@@ -1,5 +1,7 @@
 package pool
 
+import "time"
+
 // Condition describes a pool to those who judge whether its services are well.
 type Condition struct {
 	// Each listener chooses among one of these groups. Tunnel has both families.
@@ -8,6 +10,8 @@ type Condition struct {
 	Unresolved int
 	// Incomplete is set while addresses are left out for lack of room.
 	Incomplete bool
+	// Spread is how much later one node's checks may notice a change than another's.
+	Spread time.Duration
 }
 
 // GroupCondition counts the backends that a listener chooses among.
@@ -19,6 +23,8 @@ type GroupCondition struct {
 	// Down counts those that are down or ejected, here or by the fleet's vote, and not drained.
 	Down  int
 	Panic bool
+	// CutOff is set for a family in which too few primaries pass this node's own checks.
+	CutOff bool
 }
 
 // Conditions describes the pools of the file.
@@ -28,6 +34,7 @@ func (m *Manager) Conditions() map[string]Condition {
 	conditions := make(map[string]Condition, len(m.pools))
 	for name, p := range m.pools {
 		if !p.removed {
+			m.refreshLocked(p) // or the last backend's failure would show before the panic that it causes
 			conditions[name] = m.conditionLocked(p)
 		}
 	}
@@ -64,7 +71,13 @@ func (m *Manager) conditionLocked(p *pool) Condition {
 			}
 		}
 	}
+	for f, r := range m.reachLocked(p) {
+		groups[f].CutOff = !r.works
+	}
 	c := Condition{IPv4: groups[ipv4], IPv6: groups[ipv6], Tunnel: groups[p.tunnelGroup()], Incomplete: p.outOfIDs}
+	if h := p.config.Health; h != nil {
+		c.Spread = h.Interval + time.Duration(max(h.Fall, h.Rise))*h.Jitter + h.Timeout
+	}
 	for i := range p.entries {
 		if n := m.names.byHost[p.entries[i].Host]; n != nil && (!n.tried || n.problem != "") {
 			c.Unresolved++

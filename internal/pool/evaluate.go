@@ -107,7 +107,8 @@ func (m *Manager) selectMembersLocked(p *pool, g int, primaries, backups []*memb
 		candidates = backups
 	}
 	for _, mem := range candidates {
-		mem.selectedIn[g] = mem.healthy() || panicking && mem.healthKnown()
+		// A node that is cut off refuses no client: the next attempt may reach a peer.
+		mem.selectedIn[g] = mem.healthy() || panicking && mem.healthKnown() || healthy == 0 && !onBackups && mem.spared
 		alreadyServing = alreadyServing || mem.selectedIn[g] && mem.state == Serving
 	}
 	return alreadyServing
@@ -144,9 +145,17 @@ func (mem *member) serve(alreadyServing bool, now time.Time) {
 
 func (p *pool) slowStartStep() time.Duration { return max(p.config.SlowStart/slowStartSteps, 1) }
 
-// stopServingLocked keeps new flows from mem. Whatever the cause, its flows may last for
-// drain_timeout from the moment it stopped serving. That deadline is never extended.
+// stopServingLocked keeps new flows from mem. Its flows may last for drain_timeout from the
+// moment it stopped serving, but that time does not run while the fleet disputes its health.
 func (m *Manager) stopServingLocked(mem *member, now time.Time) {
+	mem.weightPercent, mem.slowStartAt = 0, time.Time{}
+	if mem.spared && !mem.healthy() && m.drainCauseLocked(mem) == "" {
+		mem.state, mem.stoppedAt, mem.deadline = Draining, now, time.Time{}
+		if !mem.healthyLocally() {
+			mem.state = Failing
+		}
+		return
+	}
 	if mem.deadline.IsZero() {
 		mem.stoppedAt = now
 	}
@@ -157,7 +166,6 @@ func (m *Manager) stopServingLocked(mem *member, now time.Time) {
 	if d, following := m.directions[mem]; following && m.drainCauseLocked(mem) != "" {
 		mem.deadline = earliest(d.Deadline, never)
 	}
-	mem.weightPercent, mem.slowStartAt = 0, time.Time{}
 	switch {
 	case mem.dead() || !now.Before(mem.deadline):
 		if mem.state != Ended {

@@ -63,6 +63,7 @@ type Manager struct {
 	drains            drains
 	events            eventLog
 	peerVotes         map[uint64]voteCount // by member.voteKey
+	idle              bool                 // see PeerVotes
 	lingering
 }
 

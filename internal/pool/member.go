@@ -22,6 +22,7 @@ type pool struct {
 	members     []*member // in the order they joined
 	byKey       map[netip.AddrPort]*member
 	hasDraining bool // some member is draining or drained
+	awaitsPass  bool // the next check that passes lets this node blame a member
 	outOfIDs    bool // some address was left out for lack of a member ID
 
 	needsReconcile bool            // the entries or DNS answers have changed, or IDs have been freed
@@ -67,6 +68,8 @@ type member struct {
 	checks    checks
 	ejection  ejection
 	consensus consensus
+	spared    bool // some node of the fleet finds it up, so its health ends no flow
+	answers   bool // some node gets an answer, if a wrong one, so its flows may finish
 
 	state         BackendState
 	selectedIn    [groupCount]bool
@@ -103,8 +106,10 @@ func (mem *member) healthy() bool {
 	if mem.consensus.valid() {
 		return !mem.consensus.down()
 	}
-	return mem.checks.passing() && !mem.ejection.active()
+	return mem.healthyLocally()
 }
+
+func (mem *member) healthyLocally() bool { return mem.checks.passing() && !mem.ejection.active() }
 
 // addressKey is part of Maglev's input, so it must never change.
 func addressKey(key netip.AddrPort) string {

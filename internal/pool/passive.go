@@ -30,8 +30,10 @@ type ejection struct {
 	reason  string
 
 	suspected     bool
+	failsProbes   bool               // its last confirmation failed. It is probed until one passes, even without traffic.
 	cancelConfirm context.CancelFunc // ends the latest confirmation
-	confirmedAt   time.Time          // when the last confirmation ended
+	confirmedAt   time.Time          // when the last confirmation of clients' failures ended
+	probedAt      time.Time          // when the last of any kind did
 	limitLogged   bool               // max_ejected_percent prevented its ejection, and that was logged
 }
 
@@ -52,6 +54,7 @@ func (e *ejection) begin(settings *config.Passive, now time.Time) time.Duration 
 }
 
 func (e *ejection) expire(settings *config.Passive, now time.Time) {
+	e.failsProbes = e.failsProbes && settings != nil
 	if e.active() && (!now.Before(e.until) || settings == nil) {
 		e.end("the ejection is over", earliest(e.until, now))
 	}
@@ -73,16 +76,21 @@ func (m *Manager) findSuspectsLocked(p *pool, now time.Time) {
 	}
 	for _, mem := range p.members {
 		e := &mem.ejection
-		if int(mem.load.Failures.Load()) >= p.config.Passive.Failures && mem.ejectable() &&
-			!e.suspected && now.Sub(e.confirmedAt) >= confirmPause && m.knownToWorkersLocked(mem) {
+		due := mem.failsClients() && now.Sub(e.confirmedAt) >= confirmPause || e.failsProbes && now.Sub(e.probedAt) >= confirmPause
+		if due && mem.ejectable() && !e.suspected && m.knownToWorkersLocked(mem) {
 			e.suspected = true
 			m.suspects.queue = append(m.suspects.queue, mem)
 		}
 	}
 }
 
+func (mem *member) failsClients() bool {
+	passive := mem.pool.config.Passive
+	return passive != nil && int(mem.load.Failures.Load()) >= passive.Failures
+}
+
 func (mem *member) ejectable() bool {
-	return mem.pool.config.Passive != nil && mem.state == Serving && mem.checks.passing() && !mem.ejection.active()
+	return mem.pool.config.Passive != nil && mem.state == Serving && mem.healthyLocally()
 }
 
 func (m *Manager) confirmSuspectsLocked() {
@@ -110,7 +118,11 @@ func (m *Manager) confirm(ctx context.Context, mem *member, probe health.Probe) 
 	m.withLock(func(now time.Time) {
 		mem.ejection.cancelConfirm()
 		m.suspects.confirming--
-		mem.ejection.suspected, mem.ejection.confirmedAt = false, now
+		mem.ejection.suspected, mem.ejection.probedAt, mem.ejection.failsProbes = false, now, failed
+		if failed && !mem.failsClients() {
+			return
+		}
+		mem.ejection.confirmedAt = now
 		failures := mem.load.Failures.Swap(0)
 		if !failed {
 			mem.ejection.limitLogged = false

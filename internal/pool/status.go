@@ -70,7 +70,7 @@ func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
 		OpenFlows:       int(mem.openFlows()),
 		Transitions:     slices.Clone(mem.transitions),
 	}
-	if b.DrainReason != "" || b.OpenFlows > 0 && mem.state != Serving {
+	if b.DrainReason != "" || b.OpenFlows > 0 && !mem.deadline.IsZero() {
 		b.DrainDeadline = new(mem.deadline)
 	}
 	if mem.status == statusEjected {

@@ -3,6 +3,7 @@ package pool
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 )
@@ -24,6 +25,9 @@ type voteCount struct {
 	Voters int `json:"voters"`
 	Down   int `json:"down,omitempty"`
 	Dead   int `json:"dead,omitempty"`
+	// Of the nodes that have no vote, SeenUp find the member up, and Answered get some answer.
+	SeenUp   int `json:"seen_up,omitempty"`
+	Answered int `json:"answered,omitempty"`
 }
 
 func (c voteCount) with(vote uint64) voteCount {
@@ -46,8 +50,8 @@ type consensus struct {
 
 func (c consensus) valid() bool { return c.Voters > 0 }
 
-// down is true in a tie, because a node that cannot reach a backend would lose the clients
-// that it sent there.
+// down is true in a tie, because a node that cannot reach a backend would lose the new
+// clients that it sent there.
 func (c consensus) down() bool { return 2*c.Down >= c.Voters }
 
 func (c consensus) overruleReason() string {
@@ -62,14 +66,8 @@ func (c consensus) overruleReason() string {
 
 func (mem *member) healthKnown() bool { return mem.consensus.valid() || mem.checks.state != pending }
 
-// dead reports whether mem's flows should be reset at once. In a fleet that takes a strict
-// majority.
-func (mem *member) dead() bool {
-	if mem.consensus.valid() {
-		return 2*mem.consensus.Dead > mem.consensus.Voters
-	}
-	return mem.checks.dead
-}
+// dead reports whether mem's flows should be reset at once.
+func (mem *member) dead() bool { return !mem.answers && (mem.consensus.valid() || mem.checks.dead) }
 
 func (mem *member) voteKey() uint64 {
 	return xxhash.Sum64String(mem.pool.config.Name+" "+mem.address) &^ voteMask
@@ -87,81 +85,127 @@ func (mem *member) localVote() (vote uint64, known bool) {
 	}
 }
 
-// reachableFamilies reports in which address families this node finds some member of p up.
-// In any other family the fault may be the node's own. There it neither votes nor follows
-// its peers, so that it does not attract traffic that it cannot deliver.
-func (p *pool) reachableFamilies() (families [2]bool) {
+// reach is what this node's own checks say of its way to one address family of a pool.
+type reach struct {
+	healthy, known int       // primaries
+	passedAt       time.Time // the latest pass of a healthy one
+	// works is false if the pool would be empty, in panic or on its backups. The fault may
+	// then be the node's own, so it neither votes nor follows its peers.
+	works bool
+}
+
+func (m *Manager) reachLocked(p *pool) (families [2]reach) {
 	for _, mem := range p.members {
-		if vote, _ := mem.localVote(); vote == voteUp && !mem.removed {
-			families[mem.family()] = true
+		if mem.entry.Backup || mem.checks.state == pending || m.drainCauseLocked(mem) != "" {
+			continue
 		}
+		r := &families[mem.family()]
+		r.known++
+		if mem.healthyLocally() && !mem.ejection.failsProbes {
+			r.healthy++
+			if mem.checks.passedAt.After(r.passedAt) {
+				r.passedAt = mem.checks.passedAt
+			}
+		}
+		r.works = r.healthy > 0 && r.healthy*100 >= r.known*p.config.PanicThreshold
 	}
 	return families
 }
 
-// countVotesLocked sets the consensus on each of p's members. It ignores a family's votes
-// if they leave no member to serve although this node finds one healthy. Otherwise two
-// nodes that each reach a different half of the pool would refuse all traffic.
+// blames reports whether a failure of mem is its own, because another backend has passed
+// since. A node that is cut off sees its backends fail one by one, and can blame none.
+func (r *reach) blames(mem *member) bool { return r.works && !r.passedAt.Before(mem.checks.failedAt) }
+
+// casts reports whether this node's vote on mem is more than a guess.
+func (r *reach) casts(mem *member) bool {
+	vote, known := mem.localVote()
+	return known && r.works && (vote == voteUp || r.blames(mem))
+}
+
+// countVotesLocked sets the consensus on each of p's members, and what any node knows in its
+// favour. It ignores a family's votes if they leave no primary that this node finds healthy.
+// Otherwise two nodes that each reach a different half of the pool would refuse all traffic.
+// So votes never make a node unready, although its readiness decides whether it votes.
 func (m *Manager) countVotesLocked(p *pool) {
-	reachable := p.reachableFamilies()
-	var healthyLocally, healthyByVote [2]bool
+	families := m.reachLocked(p)
+	var agreed [2]bool
+	p.awaitsPass = false
 	for _, mem := range p.members {
-		f := mem.family()
-		mem.consensus = (consensus{})
-		if len(m.peerVotes) == 0 || !reachable[f] {
+		mem.consensus, mem.spared, mem.answers = consensus{}, false, false
+		if len(m.peerVotes) == 0 {
 			continue
 		}
-		undrained := m.drainCauseLocked(mem) == ""
-		healthyLocally[f] = healthyLocally[f] || undrained && mem.healthy()
-		mem.consensus = mem.consensusWith(m.peerVotes[mem.voteKey()])
-		healthyByVote[f] = healthyByVote[f] || undrained && mem.healthy()
+		f, peers := mem.family(), m.peerVotes[mem.voteKey()]
+		vote, known := mem.localVote()
+		blamed := families[f].blames(mem)
+		mem.spared = known && vote == voteUp || peers.Down < peers.Voters || peers.SeenUp > 0 && !blamed
+		mem.answers = known && vote != voteDead || peers.Dead < peers.Voters || peers.Answered > 0 && !blamed
+		p.awaitsPass = p.awaitsPass || families[f].works && !blamed
+		if families[f].works && peers.Voters > 0 {
+			if families[f].casts(mem) && !m.idle {
+				peers = peers.with(vote)
+			}
+			mem.consensus.voteCount = peers
+			mem.consensus.outvoted = !known || mem.consensus.down() != (vote != voteUp)
+		}
+		agreed[f] = agreed[f] || mem.healthy() && mem.healthyLocally() && !mem.entry.Backup && m.drainCauseLocked(mem) == ""
 	}
 	for _, mem := range p.members {
-		if f := mem.family(); healthyLocally[f] && !healthyByVote[f] {
+		if !agreed[mem.family()] {
 			mem.consensus = consensus{}
 		}
 	}
 }
 
-// consensusWith adds this node's vote to those of its peers.
-func (mem *member) consensusWith(peers voteCount) consensus {
-	vote, known := mem.localVote()
-	if peers.Voters == 0 || !known {
-		return consensus{peers, peers.Voters > 0}
-	}
-	c := consensus{voteCount: peers.with(vote)}
-	c.outvoted = c.down() != (vote != voteUp)
-	return c
-}
-
-// LocalVotes returns this node's votes, which do not depend on its peers'.
-func (m *Manager) LocalVotes() (votes Votes) {
+// LocalVotes returns this node's findings, which do not depend on its peers'. Those that must
+// not be counted are asides: all of a node that is idle, which means that it carries no traffic.
+func (m *Manager) LocalVotes(idle bool) (votes, asides Votes) {
 	m.mu.Lock()
 	for _, p := range m.pools {
-		reachable := p.reachableFamilies()
+		families := m.reachLocked(p)
 		for _, mem := range p.members {
-			if vote, known := mem.localVote(); known && reachable[mem.family()] {
+			if vote, known := mem.localVote(); families[mem.family()].casts(mem) && !idle {
 				votes = append(votes, mem.voteKey()|vote)
+			} else if known && vote != voteDead {
+				asides = append(asides, mem.voteKey()|vote)
 			}
 		}
 	}
 	m.mu.Unlock()
 	slices.Sort(votes)
-	return votes
+	slices.Sort(asides)
+	return votes, asides
 }
 
-// SetPeerVotes makes health depend on these votes together with this node's. With no
-// peers, the node's own checks decide.
-func (m *Manager) SetPeerVotes(peers []Votes) {
+// PeerVotes is what the other nodes find. With none, this node's own checks decide.
+type PeerVotes struct {
+	Voters []Votes
+	// Witnesses are not counted. They only keep this node from resetting flows for a fault that
+	// may be its own.
+	Witnesses []Votes
+	// Idle leaves this node's own votes out of the count.
+	Idle bool
+}
+
+// SetPeerVotes makes health depend on these votes together with this node's.
+func (m *Manager) SetPeerVotes(peers PeerVotes) {
 	counts := map[uint64]voteCount{}
-	for _, votes := range peers {
-		for _, vote := range votes {
-			counts[vote&^voteMask] = counts[vote&^voteMask].with(vote & voteMask)
+	for _, vote := range slices.Concat(peers.Voters...) {
+		counts[vote&^voteMask] = counts[vote&^voteMask].with(vote & voteMask)
+	}
+	for _, vote := range slices.Concat(peers.Witnesses...) {
+		c := counts[vote&^voteMask]
+		if vote&voteMask == voteUp {
+			c.SeenUp++
 		}
+		if vote&voteMask != voteDead {
+			c.Answered++
+		}
+		counts[vote&^voteMask] = c
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.peerVotes = counts
+	m.peerVotes, m.idle = counts, peers.Idle
 	for _, p := range m.pools {
 		m.markDirtyLocked(p)
 	}

@@ -3,11 +3,14 @@ package pool
 import (
 	"encoding/json"
 	"net/netip"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"pgregory.net/rapid"
+
+	"example.com/fwd/internal/config"
 )
 
 // nodesSeeing starts a node for each condition of backend a.
@@ -24,37 +27,225 @@ func nodesSeeing(t *testing.T, conditions ...condition) (nodes []*rig) {
 	return nodes
 }
 
-func exchangeVotes(nodes ...*rig) {
+func exchangeVotes(nodes ...*rig) { exchangeVotesWithIdle(nil, nodes...) }
+
+func exchangeVotesWithIdle(idle []*rig, nodes ...*rig) {
 	for _, r := range nodes {
-		var opinions []Votes
+		peers := PeerVotes{Idle: slices.Contains(idle, r)}
 		for _, peer := range nodes {
-			if peer != r {
-				opinions = append(opinions, peer.LocalVotes())
+			if votes, asides := peer.LocalVotes(slices.Contains(idle, peer)); peer != r {
+				peers.Voters, peers.Witnesses = append(peers.Voters, votes), append(peers.Witnesses, asides)
 			}
 		}
-		r.SetPeerVotes(opinions)
+		r.SetPeerVotes(peers)
 	}
 	synctest.Wait()
 }
 
+// during calls step as often as the nodes of a fleet exchange their votes.
+func during(duration time.Duration, step func()) {
+	for end := time.Now().Add(duration); time.Now().Before(end); step() {
+		time.Sleep(200 * time.Millisecond)
+		synctest.Wait()
+	}
+}
+
+func (r *rig) wantNoReset() {
+	r.t.Helper()
+	for _, mem := range r.current().Members {
+		if mem != nil && mem.State == Ended {
+			r.t.Fatalf("the flows of %s are reset", mem.Addr)
+		}
+	}
+}
+
+// New flows follow the majority. Open ones end only if no node finds the backend up.
 func TestTheMajorityDecides(t *testing.T) {
+	type states = []BackendState
 	for _, c := range []struct {
-		seen  []condition
-		want  BackendState
-		state string
+		seen        []condition
+		want, later states // later is after drain_timeout
 	}{
-		{[]condition{silent, answering, answering}, Serving, "up"},
-		{[]condition{silent, answering}, Failing, "down"},
-		{[]condition{silent, refusing, answering}, Failing, "down"},
-		{[]condition{silent, silent, answering}, Ended, "down"},
-		{[]condition{refusing, unsent, unsent}, Failing, "down"},
+		{[]condition{silent, answering, answering}, states{Serving, Serving, Serving}, nil},
+		{[]condition{silent, answering}, states{Failing, Draining}, nil},
+		{[]condition{refusing, answering}, states{Failing, Draining}, nil},
+		{[]condition{silent, silent, answering}, states{Failing, Failing, Draining}, nil},
+		{[]condition{silent, silent}, states{Ended, Ended}, nil},
+		{[]condition{silent, refusing}, states{Failing, Failing}, states{Ended, Ended}},
+		{[]condition{silent, silent, refusing}, states{Failing, Failing, Failing}, states{Ended, Ended, Ended}},
+		{[]condition{refusing, unsent, unsent}, states{Failing, Failing, Failing}, states{Ended, Ended, Ended}},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			for _, r := range nodesSeeing(t, c.seen...) {
-				r.wantState(a, c.want, c.state)
+			nodes := nodesSeeing(t, c.seen...)
+			if c.later == nil {
+				c.later = c.want
+			}
+			for _, want := range []states{c.want, c.later} {
+				for i, r := range nodes {
+					if got := r.member(a).State; got != want[i] {
+						t.Errorf("of nodes that see %v, number %d has the state %d, want %d", c.seen, i, got, want[i])
+					}
+				}
+				nodes[0].advance(2 * time.Minute)
 			}
 		})
 	}
+}
+
+func TestADrainEndsTheFlowsOfADisputedBackend(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := nodesSeeing(t, answering, silent)[0]
+		r.advance(time.Hour)
+		r.must(r.Drain("web", a))
+		r.advance(59 * time.Second)
+		r.wantNoReset()
+		r.advance(time.Second)
+		r.wantState(a, Ended, "drained")
+	})
+}
+
+func TestIdleNodesDoNotOutvoteOneThatCarries(t *testing.T) {
+	for _, c := range []struct {
+		carrier, idle condition
+		want          BackendState
+		state         string
+	}{{answering, silent, Serving, "up"}, {silent, answering, Ended, "down"}} {
+		synctest.Test(t, func(t *testing.T) {
+			nodes := nodesSeeing(t, c.carrier, c.idle, c.idle)
+			exchangeVotesWithIdle(nodes[1:], nodes...)
+			nodes[0].wantState(a, c.want, c.state)
+			if nodes[0].TableDigest() != nodes[1].TableDigest() {
+				t.Error("an idle node has other tables than the one that it may take over from")
+			}
+		})
+	}
+}
+
+func TestANodeThatIsCutOffResetsNothing(t *testing.T) {
+	for _, peerIs := range []string{"carrying", "idle", "lost"} {
+		for _, fall := range []int{1, 3} {
+			synctest.Test(t, func(t *testing.T) {
+				p := withChecks(a, b, c, d)
+				p.Health.Fall, p.Health.Jitter = fall, 900*time.Millisecond // so that they fail one by one
+				r, peer := start(t, p), start(t, p)
+				r.advance(time.Minute)
+				exchange := func() { exchangeVotes(r, peer) }
+				switch last, _ := peer.LocalVotes(false); peerIs {
+				case "idle":
+					exchange = func() { exchangeVotesWithIdle([]*rig{peer}, r, peer) }
+				case "lost":
+					exchange = func() { r.SetPeerVotes(PeerVotes{Witnesses: []Votes{last}}) }
+				}
+				exchange()
+				r.set(silent, a, b, c, d)
+				during(2*time.Minute, func() {
+					exchange()
+					r.wantNoReset()
+					if len(r.serving()) == 0 {
+						t.Fatal("it refuses new clients")
+					}
+					peer.wantServing(a, b, c, d)
+				})
+				if got := r.Conditions()["web"].IPv4; got.Passing > 0 || !got.CutOff {
+					t.Errorf("with a peer that is %s, the condition is %+v", peerIs, got)
+				}
+			})
+		}
+	}
+}
+
+func TestANodeThatIsCutOffLetsFlowsFinishIfAPeerGetsAnswers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		nodes := nodesSeeing(t, answering, answering)
+		nodes[0].set(silent, a, b, c)
+		nodes[1].set(refusing, a, b, c)
+		during(time.Minute, func() {
+			exchangeVotes(nodes...)
+			nodes[0].wantNoReset()
+		})
+	})
+}
+
+func TestAFleetThatAgreesResetsPromptly(t *testing.T) {
+	for _, dead := range [][]string{{a}, {a, b, c}} {
+		synctest.Test(t, func(t *testing.T) {
+			nodes := nodesSeeing(t, answering, answering, answering)
+			for _, r := range nodes {
+				r.set(silent, dead...)
+			}
+			during(3400*time.Millisecond, func() { exchangeVotesWithIdle(nodes[2:], nodes...) })
+			for _, r := range nodes {
+				r.wantState(a, Ended, "down")
+			}
+		})
+	}
+}
+
+func TestALostPeerDoesNotSpareABackendThatAloneIsDead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		nodes := nodesSeeing(t, answering, answering)
+		last, _ := nodes[1].LocalVotes(false)
+		nodes[0].SetPeerVotes(PeerVotes{Witnesses: []Votes{last}})
+		nodes[0].set(silent, a)
+		nodes[0].advance(3400 * time.Millisecond)
+		nodes[0].wantState(a, Ended, "down")
+	})
+}
+
+func TestANodeInPanicOrOnItsBackupsDoesNotVote(t *testing.T) {
+	panics, backedUp := withChecks(a, b, c), withChecks(a, b, c)
+	panics.PanicThreshold, backedUp.Backends[2].Backup = 50, true
+	for _, p := range []config.Pool{panics, backedUp} {
+		synctest.Test(t, func(t *testing.T) {
+			r, peer := start(t, p), start(t, p)
+			r.set(silent, a, b)
+			during(5*time.Second, func() { exchangeVotes(r, peer) })
+			r.wantNoReset()
+			peer.wantState(a, Serving, "up")
+			if !r.Conditions()["web"].IPv4.CutOff || peer.Conditions()["web"].IPv4.CutOff {
+				t.Errorf("the conditions are %+v and %+v", r.Conditions(), peer.Conditions())
+			}
+		})
+	}
+}
+
+func TestAPoolIsNeverSeenDeadOnItsWayIntoPanic(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := withChecks(a)
+		p.PanicThreshold = 50
+		r := newRig(t, Options{}) // without a control loop, as if that were busy
+		r.apply(p)
+		r.adopt()
+		r.set(refusing, a)
+		r.advance(5 * time.Second)
+		if got := r.Conditions()["web"].IPv4; !got.Panic {
+			t.Errorf("the condition is %+v", got)
+		}
+	})
+}
+
+// The last backends cannot be ejected, and a node that has stepped back has no clients to
+// tell it of a recovery.
+func TestPassiveDetectionAloneFindsThatANodeIsCutOff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := web(a, b)
+		p.Passive = &config.Passive{Failures: 3, EjectionTime: 10 * time.Second, MaxEjectionTime: time.Minute, MaxEjectedPercent: 50}
+		r := start(t, p)
+		r.set(silent, a, b)
+		r.member(a).Load.Failures.Store(3)
+		r.member(b).Load.Failures.Store(3)
+		r.advance(3 * time.Second)
+		during(time.Minute, func() {
+			if votes, _ := r.LocalVotes(false); votes != nil || !r.Conditions()["web"].IPv4.CutOff {
+				t.Fatalf("it votes %v, and has the condition %+v", votes, r.Conditions())
+			}
+		})
+		r.set(answering, a, b)
+		r.advance(4 * time.Second)
+		if r.Conditions()["web"].IPv4.CutOff {
+			t.Error("it does not recover")
+		}
+	})
 }
 
 func TestNodesThatShareVotesHaveTheSameTables(t *testing.T) {
@@ -86,17 +277,6 @@ func TestANodeAloneFallsBackToItsOwnChecks(t *testing.T) {
 	})
 }
 
-func TestNodeThatReachesNoBackendDoesNotVote(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		nodes := nodesSeeing(t, answering, answering)
-		nodes[0].set(silent, a, b, c)
-		nodes[0].advance(5 * time.Second)
-		exchangeVotes(nodes...)
-		nodes[0].wantServing()
-		nodes[1].wantServing(a, b, c)
-	})
-}
-
 func TestNodeDoesNotVoteInUnreachableFamily(t *testing.T) {
 	const x, y = "2001:db8::1", "2001:db8::2"
 	synctest.Test(t, func(t *testing.T) {
@@ -104,9 +284,9 @@ func TestNodeDoesNotVoteInUnreachableFamily(t *testing.T) {
 		nodes[0].set(silent, a, x, y)
 		nodes[0].advance(5 * time.Second)
 		exchangeVotes(nodes...)
-		nodes[1].wantState(a, Failing, "down")
+		nodes[1].wantState(a, Draining, "down")
 		nodes[1].wantState(x, Serving, "up")
-		nodes[0].wantState(x, Ended, "down")
+		nodes[0].wantNoReset()
 	})
 }
 

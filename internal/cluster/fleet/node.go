@@ -35,9 +35,16 @@ const leaveTimeout = 500 * time.Millisecond
 
 // Pools is what a node needs of a pool.Manager.
 type Pools interface {
-	LocalVotes() pool.Votes
-	SetPeerVotes(peers []pool.Votes)
+	LocalVotes(idle bool) (votes, asides pool.Votes)
+	SetPeerVotes(pool.PeerVotes)
 	TableDigest() uint64
+}
+
+// Judge is what a node needs of the keeper of its verdict.
+type Judge interface {
+	Standing() Standing
+	// SetPeers gets the standings of the peers that report.
+	SetPeers([]*Standing)
 }
 
 // Options are what a node needs from its process. The functions are called from any goroutine.
@@ -46,6 +53,7 @@ type Options struct {
 	Version string
 	Log     *zap.Logger
 	Pools   Pools
+	Judge   Judge
 	Policy  func() *acl.Policy
 	// Feed serves this node's flows, and is nil unless flows are shared. ApplySync stores a
 	// peer's flows as replicas.
@@ -161,6 +169,7 @@ func (n *Node) Configure(cfg *config.Config) {
 // is leaving, which a node with a successor must not do.
 func (n *Node) Close(leave bool) {
 	if leave {
+		n.collectBallots(&ballot{Standing: &Standing{}}, 0, time.Now()) // so that they do not count on this node
 		_ = n.list.Leave(leaveTimeout) // the peers find out anyway
 	}
 	n.mu.Lock()

@@ -23,9 +23,19 @@ type pools struct {
 	applied atomic.Pointer[[]pool.Votes]
 }
 
-func (p *pools) LocalVotes() pool.Votes          { return p.votes }
-func (p *pools) SetPeerVotes(peers []pool.Votes) { p.applied.Store(&peers) }
-func (p *pools) TableDigest() uint64             { return 0 }
+func (p *pools) LocalVotes(idle bool) (votes, asides pool.Votes) {
+	if idle {
+		return nil, p.votes
+	}
+	return p.votes, nil
+}
+func (p *pools) SetPeerVotes(peers pool.PeerVotes) { p.applied.Store(&peers.Voters) }
+func (p *pools) TableDigest() uint64               { return 0 }
+
+type judge struct{ standing Standing }
+
+func (j judge) Standing() Standing { return j.standing }
+func (judge) SetPeers([]*Standing) {}
 
 // start runs a node on loopback that votes on the given number of backends.
 func start(t *testing.T, key byte, backends int, peers ...string) *Node {
@@ -34,7 +44,7 @@ func start(t *testing.T, key byte, backends int, peers ...string) *Node {
 	fleet := &config.Fleet{Peers: peers, Keys: [][]byte{bytes.Repeat([]byte{key}, 32)}, ShareHealth: true, CatchUpTimeout: time.Hour}
 	store := orders.New()
 	n, err := New(&config.Config{Fleet: fleet}, Options{Port: port, Log: zap.NewNop(), Pools: &pools{votes: make(pool.Votes, backends)}, CaughtUp: func() {},
-		Bid: func() (Bid, bool) { return Bid{}, true }, Refused: func(string) {}, Orders: store, Obey: obeyInto(store),
+		Bid: func() (Bid, bool) { return Bid{}, true }, Refused: func(string) {}, Orders: store, Obey: obeyInto(store), Judge: judge{Standing{Ready: true}},
 	})
 	labtest.Check(t, err)
 	n.Start()
@@ -67,6 +77,7 @@ func TestVotesReachAllPeersAndLeaveWithTheirNode(t *testing.T) {
 	awaitVotes(t, second, 1, 20_000)
 	awaitVotes(t, third, 1, 2)
 	labtest.Check(t, third.list.Leave(labtest.Timeout))
+	third.cancel()
 	awaitVotes(t, first, 2)
 }
 
@@ -76,7 +87,7 @@ func nodeWithPeer() (*Node, *peer) {
 }
 
 func TestAReportCountsOnce(t *testing.T) {
-	good := report{Format: reportFormat, From: "a", Run: 7, ToRun: 9, Number: 5, Ballot: &ballot{1, pool.Votes{4}}}
+	good := report{Format: reportFormat, From: "a", Run: 7, ToRun: 9, Number: 5, Ballot: &ballot{Edition: 1, Votes: pool.Votes{4}}}
 	for name, change := range map[string]func(*report){
 		"repeated":             func(r *report) { r.Number = 5 },
 		"older":                func(r *report) { r.Number = 4 },
@@ -102,9 +113,9 @@ func TestAReportCountsOnce(t *testing.T) {
 func TestASilentPeerLosesItsVote(t *testing.T) {
 	n, p := nodeWithPeer()
 	n.settings.Store(start(t, 1, 0).settings.Load())
-	p.report.Ballot, p.reportedAt = &ballot{1, pool.Votes{4}}, time.Now()
+	p.report.Ballot, p.reportedAt = &ballot{Edition: 1, Votes: pool.Votes{4}}, time.Now()
 	for quiet, counts := range map[time.Duration]bool{reportTimeout - 1: true, reportTimeout: false} {
-		if ballots, _, _ := n.collectBallots(nil, 0, p.reportedAt.Add(quiet)); (ballots["a"] != nil) != counts {
+		if ballots, _, _ := n.collectBallots(&ballot{}, 0, p.reportedAt.Add(quiet)); (ballots.current["a"] != nil) != counts || (ballots.lost["a"] != nil) == counts {
 			t.Errorf("after %s of silence, the ballots are %v", quiet, ballots)
 		}
 	}

@@ -3,16 +3,13 @@ package fleet
 import (
 	"context"
 	"encoding/json"
-	"maps"
 	"net/netip"
-	"slices"
 	"time"
 
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/policy/acl"
-	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/concurrent"
 )
 
@@ -23,6 +20,8 @@ const (
 	voteInterval = 200 * time.Millisecond
 	// A peer that has not reported for reportTimeout loses its vote.
 	reportTimeout = 5 * time.Second
+	// Its findings are forgotten after lostPeerMemory, unless this node has trouble by then.
+	lostPeerMemory = time.Minute
 	// maxDatagram leaves room for memberlist's headers within any IPv6 path.
 	maxDatagram = 1100
 )
@@ -50,13 +49,6 @@ type report struct {
 	Summary  *admin.Summary `json:"summary,omitempty"`
 	Delivery *delivery      `json:"delivery,omitempty"`
 	Receipt  receipt        `json:"receipt,omitzero"`
-}
-
-// ballot is a node's votes at one time. It is immutable, and changed votes get a new
-// edition.
-type ballot struct {
-	Edition uint64     `json:"edition"`
-	Votes   pool.Votes `json:"opinion"`
 }
 
 func (p *peer) isReporting(now time.Time) bool {
@@ -114,24 +106,18 @@ func (n *Node) receiveReport(data []byte, now time.Time) {
 // voteLoop keeps this node's report up to date, and acts on those of its peers.
 func (n *Node) voteLoop() {
 	start := time.Now()
-	var applied map[string]*ballot
+	var applied *ballots
 	for dividedAt := start.Add(-reportInterval); concurrent.Sleep(n.ctx, voteInterval, nil); {
 		now, settings := time.Now(), n.settings.Load()
-		var votes pool.Votes
+		own := &ballot{}
 		if settings.ShareHealth {
-			votes = n.Pools.LocalVotes()
+			own = n.fillBallot(now)
 		}
-		ballots, demands, complete := n.collectBallots(votes, n.Pools.TableDigest(), now)
+		all, demands, complete := n.collectBallots(own, n.Pools.TableDigest(), now)
 		keepInherited := n.Upgraded && applied == nil && !complete && now.Sub(start) < reportTimeout
-		if settings.ShareHealth && !keepInherited && !maps.Equal(ballots, applied) {
-			var peerVotes []pool.Votes
-			for name, b := range ballots {
-				if name != n.name {
-					peerVotes = append(peerVotes, b.Votes)
-				}
-			}
-			n.Pools.SetPeerVotes(peerVotes)
-			applied = ballots
+		if settings.ShareHealth && !keepInherited && !all.equal(applied) {
+			n.applyBallots(all)
+			applied = all
 		}
 		if settings.ShareRateLimits && now.Sub(dividedAt) >= reportInterval {
 			demand := n.Policy().Divide(demands, now.Sub(dividedAt))
@@ -148,20 +134,20 @@ func (n *Node) voteLoop() {
 	}
 }
 
-// collectBallots updates this node's report, and returns the ballots that count, including
-// its own. They are complete if every member has reported.
-func (n *Node) collectBallots(votes pool.Votes, tables uint64, now time.Time) (ballots map[string]*ballot, demands []acl.Demand, complete bool) {
+// collectBallots updates this node's report, and returns everybody's ballots.
+// They are complete if every member has reported.
+func (n *Node) collectBallots(own *ballot, tables uint64, now time.Time) (all *ballots, demands []acl.Demand, complete bool) {
 	settings := n.settings.Load()
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	changed := n.ownReport.Ballot == nil || !slices.Equal(n.ownReport.Ballot.Votes, votes)
+	changed := !own.equal(n.ownReport.Ballot)
 	if changed {
 		n.ownReport.Number++
-		n.ownReport.Ballot = &ballot{n.ownReport.Number, votes}
+		own.Edition, n.ownReport.Ballot = n.ownReport.Number, own
 	}
 	n.ownReport.Config, n.ownReport.Tables, n.ownReport.SNAT = settings.Digest, tables, settings.heldSNAT
 	n.ownReport.UnmanagedSNAT = settings.unmanagedSNAT
-	ballots, complete = map[string]*ballot{n.name: n.ownReport.Ballot}, n.triedAllPeers
+	all, complete = &ballots{n.ownReport.Ballot, map[string]*ballot{}, map[string]*ballot{}}, n.triedAllPeers
 	for name, p := range n.peers {
 		if changed {
 			concurrent.Notify(p.wake)
@@ -172,13 +158,20 @@ func (n *Node) collectBallots(votes pool.Votes, tables uint64, now time.Time) (b
 		if !p.isReporting(now) || p.report.Tables == n.ownReport.Tables {
 			p.agreedAt.tables = now
 		}
-		if p.isReporting(now) && p.report.Ballot != nil {
-			ballots[name], demands = p.report.Ballot, append(demands, p.report.Demand)
-		} else if p.isMember() {
-			complete = false
+		// Membership is no condition: when a partition heals, old gossip declares live peers dead.
+		if now.Sub(p.reportedAt) < reportTimeout && p.report.Ballot != nil {
+			all.current[name], demands = p.report.Ballot, append(demands, p.report.Demand)
+			continue
+		}
+		complete = complete && !p.isMember()
+		if now.Sub(p.reportedAt) > lostPeerMemory && own.Standing != nil && len(own.Standing.Faults) == 0 {
+			p.report.Ballot = nil
+		}
+		if b := p.report.Ballot; b != nil && (b.Standing == nil || b.Standing.Ready) {
+			all.lost[name] = b
 		}
 	}
-	return ballots, demands, complete
+	return all, demands, complete
 }
 
 func (n *Node) checkCaughtUp(allReported, overdue bool) {

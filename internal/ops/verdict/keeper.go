@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/cluster/fleet"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/sys/concurrent"
 )
@@ -43,12 +44,14 @@ type Keeper struct {
 	options Options
 	current atomic.Pointer[Verdict]
 
-	mu      sync.Mutex     // guards the fields below
-	cfg     *config.Config // nil until the first Update
-	facts   Facts          // as the loop gave them
-	notes   map[string]admin.Reason
-	holds   []string
-	refusal string
+	mu       sync.Mutex     // guards the fields below
+	cfg      *config.Config // nil until the first Update
+	facts    Facts          // as the loop gave them
+	notes    map[string]admin.Reason
+	holds    []string
+	refusal  string
+	peers    []*fleet.Standing
+	stepBack stepBackTimes
 	// What a predecessor has left: traffic that is coming here already, and to which addresses.
 	attracting bool
 	served     []netip.Addr
@@ -162,6 +165,8 @@ func (k *Keeper) judgeLocked(reconfigured bool) {
 	facts, before := k.facts, k.Current()
 	facts.Holds, facts.Refusal, facts.Stopping = slices.Clone(k.holds), k.refusal, k.stopping
 	facts.WorkersHung, facts.LoopStalled = k.workersSilent > hangTimeout(k.cfg.BGP), k.loopSilent > stallTimeout
+	now := time.Now()
+	facts.Peers, facts.Settled = k.peers, k.stepBack.settled(now)
 	facts.Weaknesses = slices.Clip(facts.Weaknesses)
 	for _, code := range slices.Sorted(maps.Keys(k.notes)) {
 		facts.Weaknesses = append(facts.Weaknesses, k.notes[code])
@@ -169,13 +174,17 @@ func (k *Keeper) judgeLocked(reconfigured bool) {
 	if !reconfigured && sameFacts(facts, k.judged) {
 		return
 	}
+	// There is nothing to wait for if no traffic would move, or the peers have only just been heard.
+	eager := before == nil || !before.Node.Ready || len(k.judged.Peers) == 0
 	k.judged = facts
+	facts.Eager = eager
 	if before == nil {
 		facts.Served, facts.AllServed = k.served, k.options.Upgraded
 	} else {
 		facts.Served = before.Served
 	}
 	v := Judge(k.cfg, &facts)
+	k.stepBack = k.stepBack.after(v, eager, now)
 	k.options.Changed(k.cfg, v)
 	k.current.Store(v)
 	k.logChange(before, v)

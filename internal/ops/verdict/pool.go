@@ -1,6 +1,9 @@
 package verdict
 
-import "example.com/fwd/internal/admin"
+import (
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/cluster/fleet"
+)
 
 // poolUse is a pool as some listeners see it.
 type poolUse struct {
@@ -20,6 +23,7 @@ const (
 
 type rating struct {
 	level   level
+	faults  fleet.Faults
 	reasons []admin.Reason // one is a failure unless the level is live
 }
 
@@ -70,6 +74,7 @@ func (f *Facts) ratePool(use poolUse) (r rating) {
 	default: // the fleet overrules this node, which probably cannot reach them
 		add(admin.Failure("no_backend", "pool %s has no backend that passes this node's own checks%s; "+see, name, kind))
 	}
+	r.faults = faultsOf(use, pool, group, r.level)
 	if r.level != dead && unrouted > 0 {
 		add(admin.Weakness("no_route", "the host has no route to %d of the backends of pool %s%s; check the links and `ip route`", unrouted, name, kind))
 	}

@@ -74,8 +74,9 @@ func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reas
 		r := j.rate(use)
 		best, reasons = max(best, r.level), append(reasons, r.reasons...)
 	}
+	var failures, weaknesses []admin.Reason
 	if use.packets {
-		failures, weaknesses := j.packetReasons(s, f)
+		failures, weaknesses = j.packetReasons(s, f)
 		if len(failures) > 0 {
 			best = dead
 		}
@@ -89,8 +90,12 @@ func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reas
 		}
 		// Backends that await their first check keep an address, but do not gain one.
 		serves := best == live || best == unchecked && j.wasServed(l.Addr)
-		if problem, found := j.listenerProblem(l); found {
+		problem, found := j.listenerProblem(l)
+		if found {
 			serves, reasons = false, append(reasons, problem)
+		}
+		for _, use.pool = range pools {
+			j.noteStanding(l.Addr, use, found || len(failures) > 0)
 		}
 		j.listeners = append(j.listeners, addressUse{l.Addr, len(pools) > 0, len(pools) > 0 && serves})
 		anyServed = anyServed || serves
@@ -106,9 +111,11 @@ func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reas
 	return reasons
 }
 
-func (j *judge) wasServed(addr netip.Addr) bool {
-	_, found := slices.BinarySearchFunc(j.Served, addr, netip.Addr.Compare)
-	return found || j.AllServed
+func (j *judge) wasServed(addr netip.Addr) bool { return j.AllServed || hasAddr(j.Served, addr) }
+
+func hasAddr(sorted []netip.Addr, addr netip.Addr) bool {
+	_, found := slices.BinarySearchFunc(sorted, addr, netip.Addr.Compare)
+	return found
 }
 
 func (j *judge) listenerProblem(l config.Listen) (problem admin.Reason, found bool) {

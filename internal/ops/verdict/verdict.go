@@ -11,8 +11,10 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/cluster/fleet"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4"
 	"example.com/fwd/internal/pool"
@@ -40,6 +42,11 @@ type Facts struct {
 	// Served is that of the previous verdict. AllServed stands for it after an upgrade.
 	Served    []netip.Addr
 	AllServed bool
+	// Peers are the standings of those that report. The node steps back from an address at which
+	// one does better if it is in Settled, or at once if Eager is set.
+	Peers   []*fleet.Standing
+	Settled map[netip.Addr]bool
+	Eager   bool
 }
 
 // Verdict is immutable.
@@ -49,12 +56,17 @@ type Verdict struct {
 	// Served has the listen addresses at which traffic would be served, even on a drained node.
 	// Announced and Withheld divide those that a router could be told of. All are sorted.
 	Served, Announced, Withheld []netip.Addr
+
+	standing fleet.Standing
+	// outdone has the addresses at which a peer does better, and how long that must last to count.
+	outdone map[netip.Addr]time.Duration
 }
 
 // Judge gives the verdict on a configuration.
 func Judge(cfg *config.Config, facts *Facts) *Verdict {
 	n := len(cfg.Services)
 	j := judge{cfg: cfg, Facts: facts, packetFailures: facts.packetFailures(), ratings: map[poolUse]rating{}, listeners: make([]addressUse, 0, n)}
+	j.standing.Faults = map[netip.Addr]map[string]fleet.Faults{}
 	v := &Verdict{Services: make(map[string]admin.ServiceVerdict, n), Announced: []netip.Addr{}, Withheld: []netip.Addr{}}
 	var troubled []string
 	for i := range cfg.Services {
@@ -66,19 +78,27 @@ func Judge(cfg *config.Config, facts *Facts) *Verdict {
 		}
 	}
 	addresses := mergeByAddress(j.listeners)
-	anyPool, anyServed := slices.ContainsFunc(addresses, func(u addressUse) bool { return u.hasPool }), false
+	anyPool, anyServed, anyKept := slices.ContainsFunc(addresses, func(u addressUse) bool { return u.hasPool }), false, false
+	v.outdone = j.outdone()
+	var ceded []netip.Addr
 	for _, use := range addresses {
+		cedes := v.outdone[use.addr] > 0 && (j.Eager || j.Settled[use.addr])
+		if cedes {
+			ceded = append(ceded, use.addr)
+		}
 		if use.served() {
 			v.Served = append(v.Served, use.addr)
 			// A redirect on a wildcard or local address is no reason to send this node traffic.
-			anyServed = anyServed || use.hasPool || use.addr.IsGlobalUnicast() || !anyPool
+			attracts := use.hasPool || use.addr.IsGlobalUnicast() || !anyPool
+			anyServed, anyKept = anyServed || attracts, anyKept || attracts && !cedes
 		}
 	}
-	v.Node = j.node(anyServed, j.summarize(troubled, v.Services))
+	v.Node = j.node(anyServed, append(j.stepBack(ceded, anyKept), j.summarize(troubled, v.Services)...))
+	v.standing = j.standingOf(v.Node)
 	for _, use := range addresses {
 		switch {
 		case !use.addr.IsGlobalUnicast(): // a wildcard, loopback or link-local address
-		case v.Node.Ready && use.served():
+		case v.Node.Ready && use.served() && !hasAddr(ceded, use.addr):
 			v.Announced = append(v.Announced, use.addr)
 		default:
 			v.Withheld = append(v.Withheld, use.addr)
@@ -94,6 +114,7 @@ type judge struct {
 	packetFailures []admin.Reason
 	ratings        map[poolUse]rating // of the troubled pools, which thousands of services may share
 	listeners      []addressUse
+	standing       fleet.Standing
 }
 
 // addressUse describes a listener, or sums up those of one address.
@@ -165,6 +186,7 @@ func (j *judge) node(anyServed bool, ofServices []admin.Reason) admin.Node {
 		}
 	}
 	reasons = append(reasons, ofServices...)
+	sortReasons(reasons)
 
 	node := admin.Node{State: stateOf(reasons), Reasons: reasons, Drained: j.Drained}
 	node.Ready = node.State != admin.Failing
