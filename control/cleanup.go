@@ -1,6 +1,8 @@
 package control
 
 import (
+	"os"
+
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4"
@@ -29,5 +31,6 @@ func Cleanup(file string) (removed []string, err error) {
 		return nil, err
 	}
 	defer lock.Close()
+	_ = os.Remove(savedVerdictPath(cfg)) // it is of no use after a few seconds anyway
 	return l4.Cleanup(cfg)
 }

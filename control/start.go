@@ -68,10 +68,14 @@ func (b *balancer) start(ctx context.Context) error {
 
 // startComponents is the part of the start that the fleet's simulation runs too.
 func (b *balancer) startComponents(ctx context.Context, source config.Source, cfg *config.Config) error {
+	port, err := b.listenForFleet(cfg)
+	if err != nil {
+		return err
+	}
 	if err := b.openComponents(cfg); err != nil {
 		return err
 	}
-	joinFleet, err := b.prepareFleet(cfg)
+	joinFleet, err := b.prepareFleet(cfg, port)
 	if err != nil {
 		return err
 	}
@@ -196,9 +200,24 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 	return nil
 }
 
+// listenForFleet precedes the slow steps of a start. The open port tells the peers that this node
+// is coming back, so they do not give up its flows.
+func (b *balancer) listenForFleet(cfg *config.Config) (port fleet.Port, err error) {
+	if cfg.Fleet == nil {
+		return port, nil
+	}
+	port, err = b.openFleetPort(cfg.Fleet.Listen, b.ownership.InheritFile(fleetTCPFile), b.ownership.InheritFile(fleetUDPFile))
+	if err == nil {
+		b.onStop(port.Close)
+		b.ownership.PassFile(fleetTCPFile, port.TCP)
+		b.ownership.PassFile(fleetUDPFile, port.UDP)
+	}
+	return port, err
+}
+
 // prepareFleet does all of joining the fleet that may fail, before the point of no
 // return. The returned function does the rest.
-func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
+func (b *balancer) prepareFleet(cfg *config.Config, port fleet.Port) (join func(), err error) {
 	if cfg.Fleet == nil || !cfg.Fleet.ShareHealth {
 		b.Pools.SetPeerVotes(pool.PeerVotes{}) // a predecessor may have left its peers' votes
 	}
@@ -206,13 +225,7 @@ func (b *balancer) prepareFleet(cfg *config.Config) (join func(), err error) {
 		return b.ownFleetOrders, nil
 	}
 	o := fleet.Options{Version: b.options.Version, Log: b.Log, Pools: b.Pools, Judge: b.Verdict, Policy: b.Access.Policy, ApplySync: b.Packets.ApplySync, Upgraded: b.ownership.Upgraded()}
-	o.Port, err = b.openFleetPort(cfg.Fleet.Listen, b.ownership.InheritFile(fleetTCPFile), b.ownership.InheritFile(fleetUDPFile))
-	if err != nil {
-		return nil, err
-	}
-	b.onStop(o.Port.Close)
-	b.ownership.PassFile(fleetTCPFile, o.Port.TCP)
-	b.ownership.PassFile(fleetUDPFile, o.Port.UDP)
+	o.Port = port
 	if cfg.Fleet.ShareFlows {
 		o.Feed, err = b.Packets.OpenSyncFeed()
 		if err != nil {

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// lastChance follows reportTimeout. A node that is back within both resumes all its flows.
+	// lastChance follows reportTimeout. A node that has begun to start within both resumes all its flows.
 	lastChance = 4 * time.Second
 	// probeTimeout lets ARP or NDP give up.
 	probeTimeout = 5 * time.Second
@@ -29,10 +29,11 @@ const (
 func (n *Node) watchDeparted(ctx context.Context, p *peer, silentSince time.Time) {
 	for wait := reportTimeout - time.Since(silentSince); concurrent.Sleep(ctx, wait, nil); wait = reportInterval {
 		addrs := n.orphanedSNAT(p)
-		if len(addrs) == 0 || !n.isDead(ctx, p, addrs) {
+		if len(addrs) == 0 {
 			continue
 		}
-		if ended, err := n.Feed.Abandon(ctx, addrs, lastChance); err == nil {
+		confirmLoss := func() bool { return concurrent.Sleep(ctx, lastChance, nil) && n.isDead(ctx, p, addrs) }
+		if ended, err := n.Feed.Abandon(ctx, addrs, confirmLoss); err == nil {
 			n.mu.Lock()
 			p.needsResync = true // if it comes back, it may still have the quiet ones
 			n.mu.Unlock()

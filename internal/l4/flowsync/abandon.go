@@ -6,22 +6,20 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-	"time"
 
 	"example.com/fwd/conntrack"
-	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-var errRepliesPass = errors.New("replies still pass the SNAT address")
+var errRepliesPass = errors.New("replies may still pass the SNAT address")
 
 // Abandon ends the flows that use a lost node's SNAT addresses, and counts them. It first watches
-// them for a while, and does nothing if ctx ends, or if a client acknowledges a reply.
+// them while confirmLoss runs, and does nothing if that fails, or if a client acknowledges a reply.
 //
 // The flows that this node carries are reset. Replicas are only dropped, so that the next packet
 // that comes here is answered with a reset: their connections may yet be resumed elsewhere.
-func (f *Feed) Abandon(ctx context.Context, snat []netip.Addr, watch time.Duration) (ended int, err error) {
+func (f *Feed) Abandon(ctx context.Context, snat []netip.Addr, confirmLoss func() bool) (ended int, err error) {
 	walk := func(visit func([]flowrecord.Record) error) error {
 		return f.table.Walk(func(records []flowrecord.Record) error {
 			if err := ctx.Err(); err != nil {
@@ -42,7 +40,9 @@ func (f *Feed) Abandon(ctx context.Context, snat []netip.Addr, watch time.Durati
 		return nil
 	}
 	err = walk(compareAcks)
-	concurrent.Sleep(ctx, watch, nil)
+	if lost := confirmLoss(); !lost {
+		return 0, errRepliesPass
+	}
 	if err = cmp.Or(err, walk(compareAcks)); err != nil {
 		return 0, err
 	}

@@ -1,12 +1,9 @@
 package flowsync
 
 import (
-	"context"
 	"net/netip"
 	"slices"
 	"testing"
-	"testing/synctest"
-	"time"
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
@@ -41,25 +38,22 @@ func TestAbandonSparesFlowsThatMayStillWork(t *testing.T) {
 		return r
 	}
 	for _, event := range []string{"nothing happens", "a reply is acknowledged", "the node comes back"} {
-		synctest.Test(t, func(t *testing.T) {
+		t.Run(event, func(t *testing.T) {
 			flows := &endingTable{}
 			for slot, r := range []flowrecord.Record{flow(1, lost, true, false, 0), flow(2, lost, true, true, 0), flow(3, other, true, false, 0), flow(4, lost, false, false, 0)} {
 				flows.set(uint32(slot), r)
 			}
-			ctx, cancel := context.WithCancel(t.Context())
-			defer cancel()
+			confirmLoss := func() bool { return event != "the node comes back" }
 			var reset, dropped []uint16
 			switch event {
 			case "a reply is acknowledged":
-				time.AfterFunc(time.Second, func() { flows.set(0, flow(1, lost, true, false, 100)) })
-			case "the node comes back":
-				time.AfterFunc(time.Second, cancel)
-			default:
+				confirmLoss = func() bool { flows.set(0, flow(1, lost, true, false, 100)); return true }
+			case "nothing happens":
 				reset, dropped = []uint16{1}, []uint16{1, 2}
 			}
-			_, err := (&Feed{table: flows}).Abandon(ctx, []netip.Addr{lost}, 2*time.Second)
+			_, err := (&Feed{table: flows}).Abandon(t.Context(), []netip.Addr{lost}, confirmLoss)
 			if (err == nil) != (reset != nil) || !slices.Equal(flows.reset, reset) || !slices.Equal(flows.dropped, dropped) {
-				t.Errorf("when %s, %v are reset and %v dropped: %v", event, flows.reset, flows.dropped, err)
+				t.Errorf("%v are reset and %v dropped: %v", flows.reset, flows.dropped, err)
 			}
 		})
 	}

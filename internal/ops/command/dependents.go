@@ -1,6 +1,7 @@
 package command
 
 import (
+	"cmp"
 	"slices"
 
 	"example.com/fwd/internal/admin"
@@ -25,5 +26,6 @@ func (h *Handler) Dependents() (d admin.Dependents, err error) {
 	}
 	copied := status.Fleet != nil && slices.ContainsFunc(status.Fleet.Peers, func(p admin.Peer) bool { return p.State == admin.PeerAlive && p.Flows == admin.FlowSyncCurrent })
 	d.Flows, err = h.components.Packets.CountDependentFlows(copied)
-	return d, err
+	_, stopping := h.Node() // that error makes the client ask a successor
+	return d, cmp.Or(stopping, err)
 }
