@@ -75,7 +75,7 @@ type balancer struct {
 	// upgrading is held for the whole of an upgrade. It guards ownership, successor, link and move.
 	upgrading sync.Mutex
 	successor *handover.Successor // set once it forwards
-	link      *handover.Link      // to the process that serves from then on; nil if that keeps none
+	link      *handover.Link      // to the process that serves from then on; silent if that keeps none
 	move      *handover.Move      // of the latest upgrade
 	// steps carries an upgrade's requests to the loop, also while it takes no commands.
 	steps *command.Queue

@@ -34,13 +34,13 @@ func (b *balancer) linger(ctx context.Context, idle <-chan struct{}) error {
 			return nil
 		case <-ctx.Done():
 			return nil
-		case err := <-b.link.Ended():
+		case err := <-b.link.Ended:
 			if errors.Is(err, handover.ErrStop) {
 				b.Log.Info("closing the last connections", zap.Error(err))
 				return nil
 			}
 			return fmt.Errorf("the process that took over has died (%w), so this one has closed its connections; start fwd again", err)
-		case instruction := <-b.link.Instructions():
+		case instruction := <-b.link.Instructions:
 			b.obey(instruction)
 		case <-b.Pools.Changed():
 		case now := <-ticker.C:

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"syscall"
 	"time"
 
@@ -48,13 +49,11 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 	if err := errors.Join(b.BGP.CheckHandover(), b.Etcd.SaveLastGood()); err != nil {
 		return nil, stats, err
 	}
-	files, err := b.HTTP.Files()
-	if err != nil {
-		return nil, stats, err
-	}
-	b.move, err = b.lingerers.PrepareMove(files)
-	for _, file := range files {
-		defer file.Close()
+	files, links := b.HTTP.Sockets(), map[string]*os.File{}
+	b.move, err = b.lingerers.PrepareMove(links)
+	for name, link := range links {
+		files[name] = link
+		defer link.Close()
 	}
 	if err != nil {
 		return nil, stats, err

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -30,7 +31,7 @@ type Options struct {
 	Eject dispatch.Ejector
 	// Policy returns the access rules and blocks. Apply puts them into effect.
 	Policy func() *acl.Policy
-	// Inherit returns the socket of that name from a predecessor's Files, or nil.
+	// Inherit returns the socket of that name from a predecessor's Sockets, or nil.
 	Inherit func(name string) *os.File
 }
 
@@ -161,27 +162,20 @@ func (t *Tier) FillStatus(status *admin.Status) {
 	}
 }
 
-// Files returns copies of the listeners' sockets, by name, for a successor's
-// Options.Inherit. The caller closes them. The tier goes on serving.
-func (t *Tier) Files() (map[string]*os.File, error) {
+// Sockets returns the listeners' sockets, by name, for a successor's Options.Inherit.
+// They stay open until the next change or Stop.
+func (t *Tier) Sockets() map[string]syscall.Conn {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	files := map[string]*os.File{}
-	for s, l := range t.listeners {
-		file, err := l.File()
-		if err != nil {
-			for _, opened := range files {
-				opened.Close()
-			}
-			return nil, err
-		}
-		files[s.String()] = file
+	sockets := map[string]syscall.Conn{}
+	for key, l := range t.listeners {
+		sockets[key.String()] = l.Socket()
 	}
-	return files, nil
+	return sockets
 }
 
 // Stop stops accepting, and returns a channel that is closed when the last client
-// has gone. handover says that a successor is serving on the tier's Files. Apply
+// has gone. handover says that a successor is serving on the tier's Sockets. Apply
 // and FillStatus keep working, so that backend drains still end on time.
 func (t *Tier) Stop(handover bool) <-chan struct{} {
 	t.mu.Lock()

@@ -126,20 +126,6 @@ func (l *Lingerers) count(pid int, from *lingerer) {
 	}
 }
 
-// linked returns the lingerers whose link has not ended.
-func (l *Lingerers) linked() map[int]*lingerer {
-	linked := maps.Clone(l.all)
-	maps.DeleteFunc(linked, func(_ int, one *lingerer) bool {
-		select {
-		case <-one.gone:
-			return true
-		default:
-			return false
-		}
-	})
-	return linked
-}
-
 // sendLast sends a link's last message, with any descriptors, unless the lingerer hangs.
 func (one *lingerer) sendLast(k messageType, rights []byte) {
 	_ = one.channel.SetWriteDeadline(time.Now().Add(stepTimeout))
@@ -156,11 +142,9 @@ func (l *Lingerers) Stop(timeout time.Duration) {
 	var stopping sync.WaitGroup
 	for _, one := range l.all { // one whose link has ended may still be exiting
 		stopping.Go(func() {
-			overdue := time.After(timeout)
+			deadline := time.Now().Add(timeout)
 			one.sendLast(msgStop, nil)
-			select {
-			case <-one.gone:
-			case <-overdue:
+			if !concurrent.Await(one.gone, time.Until(deadline)) {
 				_ = one.process.Signal(unix.SIGKILL) // it runs as the same user
 			}
 			one.process.Await(stepTimeout)
@@ -187,7 +171,10 @@ type Move struct {
 // after an error. The Move must be finished or cancelled.
 func (l *Lingerers) PrepareMove(files map[string]*os.File) (*Move, error) {
 	m := &Move{lingerers: l, ends: map[int]*os.File{}}
-	for _, pid := range append(slices.Collect(maps.Keys(l.linked())), os.Getpid()) {
+	for _, pid := range append(slices.Collect(maps.Keys(l.all)), os.Getpid()) {
+		if one := l.all[pid]; one != nil && concurrent.Poll(one.gone) {
+			continue
+		}
 		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 		if err != nil {
 			m.Cancel()
@@ -209,8 +196,9 @@ func (m *Move) Cancel() {
 }
 
 // Finish passes the lingerers on to a successor that forwards, and returns this process's own
-// link. If the successor is of the first release, that is nil, and all of them go on alone.
-func (m *Move) Finish(successor *Successor) (link *Link) {
+// link. If the successor is of the first release, that is silent, and all of them go on alone.
+func (m *Move) Finish(successor *Successor) *Link {
+	link := new(Link)
 	for pid, end := range m.ends {
 		switch one := m.lingerers.all[pid]; {
 		case one != nil:

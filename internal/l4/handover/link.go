@@ -13,6 +13,7 @@ import (
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // Instruction is what the process that serves tells one that lingers. Each part that is set
@@ -33,59 +34,42 @@ type Access struct {
 // ErrStop ends a Link when the service stops cleanly.
 var ErrStop = errors.New("the service is stopping")
 
-// Link is a lingering process's end of its link to the one that serves. No method waits, and a
-// nil Link is one that stays silent.
+// Link is a lingering process's end of its link to the one that serves. No method waits, and the
+// zero Link is one that stays silent.
 type Link struct {
-	channel      atomic.Pointer[channel]
-	instructions chan Instruction
-	reports      chan pool.Usage // holds only the latest
-	ended        chan error
-	closed       chan struct{}
+	// Instructions delivers the instructions, with their tables built.
+	Instructions chan Instruction
+	// Ended delivers ErrStop, or another error if the process that served has died.
+	Ended chan error
+
+	channel atomic.Pointer[channel]
+	reports chan pool.Usage // holds only the latest
+	closed  chan struct{}
 }
 
 func newLink(c *channel) *Link {
-	l := &Link{instructions: make(chan Instruction), reports: make(chan pool.Usage, 1), ended: make(chan error, 1), closed: make(chan struct{})}
+	l := &Link{Instructions: make(chan Instruction), Ended: make(chan error, 1), reports: make(chan pool.Usage, 1), closed: make(chan struct{})}
 	l.channel.Store(c)
 	go l.write()
 	go func() {
 		if err := l.read(); err != nil {
-			l.ended <- err
+			l.Ended <- err
 		}
 	}()
 	return l
 }
 
-// Instructions delivers the instructions, with their tables built.
-func (l *Link) Instructions() <-chan Instruction {
-	if l == nil {
-		return nil
-	}
-	return l.instructions
-}
-
-// Ended delivers ErrStop, or another error if the process that served has died.
-func (l *Link) Ended() <-chan error {
-	if l == nil {
-		return nil
-	}
-	return l.ended
-}
-
 // Report has usage sent, in place of any that is still waiting. Call it from one goroutine.
 func (l *Link) Report(usage pool.Usage) {
-	if l == nil {
-		return
+	if l.reports != nil {
+		concurrent.Poll(l.reports)
+		l.reports <- usage
 	}
-	select {
-	case <-l.reports:
-	default:
-	}
-	l.reports <- usage
 }
 
 // Close tells the other end that this process has no connection left.
 func (l *Link) Close() {
-	if l != nil {
+	if l.closed != nil {
 		close(l.closed)
 		_ = l.channel.Load().Close()
 	}
@@ -135,7 +119,7 @@ func (l *Link) read() error {
 			return err
 		}
 		select {
-		case l.instructions <- instruction:
+		case l.Instructions <- instruction:
 		case <-l.closed:
 			return nil
 		}

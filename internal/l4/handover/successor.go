@@ -48,9 +48,9 @@ type Successor struct {
 }
 
 // StartSuccessor runs a command as the successor, and waits until it is ready. The successor
-// inherits the files given to PassFile and the extra ones, and finds them by name. If ctx ends
-// before Commit, the step under way fails.
-func (o *Ownership) StartSuccessor(ctx context.Context, command []string, manifest Manifest, extra map[string]*os.File) (*Successor, error) {
+// inherits files, to which those given to PassFile are added, and finds them by name. If ctx
+// ends before Commit, the step under way fails.
+func (o *Ownership) StartSuccessor(ctx context.Context, command []string, manifest Manifest, files map[string]syscall.Conn) (*Successor, error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("fwd is process 1, whose exit would end its container; restart it instead")
 	}
@@ -58,10 +58,7 @@ func (o *Ownership) StartSuccessor(ctx context.Context, command []string, manife
 	if err != nil {
 		return nil, err
 	}
-	files := maps.Clone(o.passedFiles)
-	for name, file := range extra {
-		files[name] = file
-	}
+	maps.Copy(files, o.passedFiles)
 	manifest.Fixed, manifest.RebindTime = o.fixed, manifest.Sockets.RebindTime()
 	s, contents := &Successor{rebindTime: manifest.RebindTime}, envelope{version, slices.Sorted(maps.Keys(files)), manifest}
 	s.channel, err = newChannel(pair[0])

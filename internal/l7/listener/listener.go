@@ -8,9 +8,9 @@ import (
 	"crypto/tls"
 	"net"
 	"net/netip"
-	"os"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -60,8 +60,8 @@ type Listener interface {
 	// service from their next request. If the settings are a different pointer than
 	// before, they drain: they finish their requests and close.
 	Serve(*Settings, Service)
-	// File returns a duplicate of the socket, for a successor.
-	File() (*os.File, error)
+	// Socket is for a successor to inherit. It is open until Stop.
+	Socket() syscall.Conn
 	// Stop stops accepting, and drains the connections.
 	// handover says that a successor keeps using the socket.
 	Stop(handover bool)

@@ -4,8 +4,8 @@ import (
 	"context"
 	"crypto/tls"
 	"net"
-	"os"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -99,8 +99,8 @@ func (l *QUIC) Serve(settings *Settings, service Service) {
 	go l.accept()
 }
 
-// File implements Listener.
-func (l *QUIC) File() (*os.File, error) { return dupSocket(l.socket, "udp "+l.address.String()) }
+// Socket implements Listener.
+func (l *QUIC) Socket() syscall.Conn { return l.socket }
 
 // Stop implements Listener.
 func (l *QUIC) Stop(handover bool) {

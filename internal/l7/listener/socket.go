@@ -60,18 +60,3 @@ func (o *Options) listenError(protocol string, err error) error {
 	}
 	return fmt.Errorf("cannot listen on %s %s: %w; %s", protocol, o.Address, err, remedy)
 }
-
-// dupSocket duplicates a socket's descriptor. It avoids the File methods of package
-// net: passing their result to a child makes the socket blocking, in this process too.
-func dupSocket(socket syscall.Conn, name string) (*os.File, error) {
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	var copied int
-	controlErr := raw.Control(func(fd uintptr) { copied, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if err = errors.Join(controlErr, err); err != nil {
-		return nil, err
-	}
-	return os.NewFile(uintptr(copied), name), nil
-}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
-	"os"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -52,8 +52,8 @@ func (l *TCP) Serve(settings *Settings, service Service) {
 	}
 }
 
-// File implements Listener.
-func (l *TCP) File() (*os.File, error) { return dupSocket(l.socket, "tcp "+l.address.String()) }
+// Socket implements Listener.
+func (l *TCP) Socket() syscall.Conn { return l.socket }
 
 // Stop implements Listener. In a handover, the successor's descriptor keeps the
 // socket and its accept queue open.
