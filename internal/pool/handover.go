@@ -48,12 +48,8 @@ func (m *Manager) CatchUp(changed Saved) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, sp := range changed.Pools {
-		p := m.pools[sp.Name]
-		if p == nil {
-			continue
-		}
 		for _, sm := range sp.Members {
-			mem := p.byKey[netip.AddrPortFrom(sm.Addr, sm.Port)]
+			mem := m.runningLocked(sp.Name, netip.AddrPortFrom(sm.Addr, sm.Port))
 			if mem == nil || mem.removed || sm.Health == nil {
 				continue
 			}
@@ -63,7 +59,7 @@ func (m *Manager) CatchUp(changed Saved) {
 			if own.config == nil {
 				mem.checks = own // this process's file has no check for it
 			}
+			m.markDirtyLocked(mem.pool)
 		}
-		m.markDirtyLocked(p)
 	}
 }

@@ -166,12 +166,9 @@ func (m *Manager) SetUsage(pid int, usage *Usage) {
 			next.generation = usage.Obeyed.Generation
 		}
 		for _, used := range usage.Members {
-			if p := m.pools[used.Pool]; p != nil && p.byKey[used.Address] != nil {
-				next.open[p.byKey[used.Address]] = used.Open
+			if mem := m.runningLocked(used.Pool, used.Address); mem != nil {
+				next.open[mem] = used.Open
 			}
-		}
-		if m.usage == nil {
-			m.usage = map[int]lingererUsage{}
 		}
 		m.usage[pid] = next
 	}

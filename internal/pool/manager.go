@@ -73,15 +73,16 @@ func New(options Options) *Manager {
 	options.Log = cmp.Or(options.Log, zap.NewNop())
 	options.resolver = cmp.Or(options.resolver, &net.Resolver{PreferGo: true, StrictErrors: true})
 	m := &Manager{
-		options:  options,
-		log:      options.Log,
-		changed:  make(chan struct{}, 1),
-		resolved: make(chan struct{}),
-		pools:    map[string]*pool{},
-		ids:      idSpace{limit: maxMembers},
-		view:     &View{Pools: map[string]*Pickers{}},
-		names:    nameTable{byHost: map[string]*dnsName{}, slots: make(chan struct{}, maxLookups)},
-		events:   eventLog{log: options.Log},
+		options:   options,
+		log:       options.Log,
+		changed:   make(chan struct{}, 1),
+		resolved:  make(chan struct{}),
+		pools:     map[string]*pool{},
+		ids:       idSpace{limit: maxMembers},
+		view:      &View{Pools: map[string]*Pickers{}},
+		names:     nameTable{byHost: map[string]*dnsName{}, slots: make(chan struct{}, maxLookups)},
+		events:    eventLog{log: options.Log},
+		lingering: lingering{usage: map[int]lingererUsage{}},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	go m.pollUntilClosed()

@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -137,13 +138,9 @@ func (m *Manager) confirm(ctx context.Context, mem *member, probe health.Probe) 
 // other members are left. It is safe for concurrent use.
 func (m *Manager) Eject(target *Member, evidence string) {
 	m.withLock(func(now time.Time) {
-		p := m.pools[target.Pool]
-		if p == nil {
-			return
-		}
-		i := slices.IndexFunc(p.members, func(mem *member) bool { return mem.load == target.Load })
-		if i >= 0 && p.members[i].ejectable() {
-			m.ejectLocked(p.members[i], evidence, now)
+		mem := m.runningLocked(target.Pool, netip.AddrPortFrom(target.Addr, target.Port))
+		if mem != nil && mem.load == target.Load && mem.ejectable() {
+			m.ejectLocked(mem, evidence, now)
 		}
 	})
 }
