@@ -42,7 +42,7 @@ func TestANewNodeHasEveryOrderBeforeItHasCaughtUp(t *testing.T) {
 		block(first, i)
 	}
 	began, second := time.Now(), start(t, 1, 1, first.name)
-	for !second.Status().CaughtUp && time.Since(began) < labtest.Timeout {
+	for !second.Status().CaughtUp && time.Since(began) < 6*labtest.Timeout { // the race detector makes JSON slow
 		time.Sleep(time.Millisecond)
 	}
 	if got := len(second.Orders.List(orders.FleetBlock)); got != blocks {
