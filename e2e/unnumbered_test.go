@@ -64,6 +64,7 @@ func TestUnnumberedPeersWithFRR(t *testing.T) {
 		r.expectRequestsServed()
 	})
 	r.check(m.Fwd.Signal(syscall.SIGSTOP))
+	defer func() { r.check(m.Fwd.Signal(syscall.SIGCONT)) }()
 	r.awaitPorts() // long before the hold time
 }
 
