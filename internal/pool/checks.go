@@ -37,7 +37,8 @@ type checks struct {
 	last   *health.Result
 
 	passes, failures, silentFailures int // in a row
-	// passedAt is the end of the latest pass, and failedAt that of the failure that followed it.
+	// passedAt is the end of the latest pass, and failedAt that of the first failure, or
+	// the first silence, since.
 	passedAt, failedAt time.Time
 }
 
@@ -59,7 +60,7 @@ func (c *checks) update(result health.Result) {
 	}
 	if ended := result.At.Add(result.Latency); c.passes > 0 {
 		c.passedAt = ended
-	} else if c.failures == 1 && !c.passedAt.IsZero() {
+	} else if c.failures == 1 && !c.passedAt.IsZero() || c.failures > 1 && c.silentFailures == 1 {
 		c.failedAt = ended
 	}
 	first := c.state == presumedUp || c.state == pending

@@ -166,6 +166,22 @@ func TestANodeThatIsCutOffLetsFlowsFinishIfAPeerGetsAnswers(t *testing.T) {
 	})
 }
 
+func TestABackendThatFailedBeforeIsNotBlamedForTheNodesSilence(t *testing.T) {
+	for range 10 { // the checks fail in a random order
+		synctest.Test(t, func(t *testing.T) {
+			p := withChecks(a, b, c)
+			p.Health.Jitter = 900 * time.Millisecond
+			r := start(t, p)
+			r.set(refusing, a)
+			r.advance(20 * time.Second)
+			last, _ := r.LocalVotes(false)
+			r.SetPeerVotes(PeerVotes{Witnesses: []Votes{last}})
+			r.set(silent, a, b, c)
+			during(20*time.Second, r.wantNoReset)
+		})
+	}
+}
+
 func TestAFleetThatAgreesResetsPromptly(t *testing.T) {
 	for _, dead := range [][]string{{a}, {a, b, c}} {
 		synctest.Test(t, func(t *testing.T) {
