@@ -93,7 +93,7 @@ func TestEtcdRenewedCredentialsAndAbsentNodes(t *testing.T) {
 		return nil
 	})
 	r.change()
-	r.push(0, "lb1: applied, runs version 3", "lb2: not connected, runs version 2")
+	r.runAsOperator([]string{"push", "--timeout=10m", r.writeShared()}, 0, "lb1: applied, runs version 3", "lb2: not connected, runs version 2")
 	install(b, "key_file")
 	r.awaitWatching(3, b)
 	r.push(0, "lb2: applied, runs version 3")

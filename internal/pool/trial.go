@@ -44,7 +44,7 @@ func (m *Manager) NewTrial() *Trial {
 }
 
 // Results describes each pool with failures in a line, and reports whether some backend is
-// still undecided. The first call brings the changed checks forward.
+// still undecided. It brings the changed checks forward.
 func (t *Trial) Results() (failures []string, undecided bool) {
 	t.m.withLock(func(now time.Time) {
 		for _, name := range slices.Sorted(maps.Keys(t.m.pools)) {
@@ -70,11 +70,14 @@ func (t *Trial) judgeLocked(p *pool, now time.Time) (failing []*member, undecide
 		state, old := t.members[mem]
 		switch c := &mem.checks; {
 		case state.cleared, old && !changed, !old && t.failed[mem.key], t.m.drainCauseLocked(mem) != "":
-		case old && state.since.IsZero() && c.monitor != nil:
-			t.members[mem], undecided = trialState{since: now}, true
-			c.monitor.Hasten(time.Duration(len(t.members)) * firstCheckGap)
-		case c.last == nil || c.last.At.Before(state.since):
+		case old && state.since.IsZero(), c.last == nil, c.last.At.Before(state.since):
+			if old && state.since.IsZero() {
+				t.members[mem] = trialState{since: now}
+			}
 			undecided = true
+			if old && c.monitor != nil { // again and again, since a probe in flight prevents it
+				c.monitor.Hasten(time.Duration(len(t.members)) * firstCheckGap)
+			}
 		case c.last.Outcome == health.Inconclusive: // it may stay so for ever
 		case c.last.Outcome == health.Passed:
 			t.members[mem] = trialState{cleared: true}

@@ -77,9 +77,6 @@ func (o *Outcome) await(ctx context.Context, s *store, wait time.Duration) error
 		time.Sleep(pollInterval)
 		err = o.poll(ctx, s)
 	}
-	if err == nil {
-		err = s.markAway(ctx, o.Nodes)
-	}
 	if err != nil {
 		return fmt.Errorf("version %d is stored, but the nodes' answers are unknown: %w", o.Version.Number, explain(s.settings, s.endpoint, err))
 	}
@@ -90,7 +87,7 @@ func (o *Outcome) await(ctx context.Context, s *store, wait time.Duration) error
 func (o *Outcome) isOpen(waited time.Duration) bool {
 	return waited < reconnectTime && (len(o.Nodes) == 0 || o.count(Away) > 0 || o.Stored && o.Version.Number == 1) ||
 		o.count(NoAnswer) > 0 ||
-		slices.ContainsFunc(o.Nodes, func(r Report) bool { return r.Checking && r.isFor(o.Version) })
+		slices.ContainsFunc(o.Nodes, func(r Report) bool { return r.Checking && o.VerdictOf(r) == Applied })
 }
 
 // poll keeps a node listed that withdraws its report meanwhile.

@@ -59,9 +59,6 @@ func (o *Operator) open(ctx context.Context) (s *store, l Listing, err error) {
 		if err == nil {
 			l.Nodes, err = s.reports(ctx)
 		}
-		if err == nil {
-			err = s.markAway(ctx, l.Nodes)
-		}
 		return err
 	})
 	return s, l, err

@@ -175,6 +175,6 @@ func (s *session) withdrawReport(ctx context.Context) {
 	if gone {
 		ctx, cancel := context.WithTimeout(ctx, withdrawTimeout)
 		defer cancel()
-		_, _ = s.client.Delete(ctx, s.nodeKeys()+s.name) // if this fails, a push says how to delete it
+		_, _ = s.client.Delete(ctx, s.nodeKeys()+s.name) // if this fails, a push lists the node as not connected
 	}
 }

@@ -99,8 +99,6 @@ type Report struct {
 	Checking bool `json:"checking,omitempty"`
 	// Away is set by the reader, if the node's lease has run out.
 	Away bool `json:"away,omitempty"`
-
-	lease clientv3.LeaseID // 0 if the lease holds the key itself, as with older nodes
 }
 
 type storedReport struct {
@@ -123,23 +121,15 @@ func (s *store) reports(ctx context.Context) ([]Report, error) {
 		var stored storedReport
 		if err := json.Unmarshal(kv.Value, &stored); err == nil && stored.Format == format {
 			reports[i] = stored.Report
-			reports[i].lease = stored.Lease
+		}
+		if stored.Lease != 0 {
+			lease, err := s.client.TimeToLive(ctx, stored.Lease)
+			if err != nil {
+				return nil, err
+			}
+			reports[i].Away = lease.TTL < 0
 		}
 		reports[i].Node = strings.TrimPrefix(string(kv.Key), s.nodeKeys())
 	}
 	return reports, nil
-}
-
-// markAway finds the nodes that are not connected.
-func (s *store) markAway(ctx context.Context, reports []Report) error {
-	for i, r := range reports {
-		if r.lease != 0 {
-			lease, err := s.client.TimeToLive(ctx, r.lease)
-			if err != nil {
-				return err
-			}
-			reports[i].Away = lease.TTL < 0
-		}
-	}
-	return nil
 }
