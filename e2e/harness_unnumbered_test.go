@@ -62,7 +62,8 @@ func (r *fleetRig) awaitPorts(ports ...string) {
 			for _, match := range routeDevice.FindAllStringSubmatch(route, -1) {
 				got = append(got, match[1])
 			}
-			if slices.Sort(got); !slices.Equal(got, ports) {
+			slices.Sort(got)
+			if !slices.Equal(got, ports) {
 				return fmt.Errorf("the router should send %s out of %v, and has: %s", r.VIP[family], ports, route)
 			}
 			return nil
