@@ -54,6 +54,7 @@ func (b *balancer) inheritVerdict(cfg *config.Config) {
 	age := time.Since(saved.At).Abs() - saveInterval
 	if max(age, 0).Seconds() < saved.KeptSeconds || b.ownership.Upgraded() && age < saveInterval {
 		b.Verdict.Inherit(saved.Ready, saved.Served)
+		b.BGP.Inherit()
 		b.formerPeers = saved.Peers
 	}
 }

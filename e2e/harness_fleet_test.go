@@ -119,6 +119,10 @@ protocol kernel { ipv6 { export where source = RTS_BGP; }; merge paths on; }
 // member's index and its family, as in n0_ipv4.
 func (r *fleetRig) startBIRD(options string) {
 	r.t.Helper()
+	r.runBIRD(r.birdSessions(options))
+}
+
+func (r *fleetRig) birdSessions(options string) string {
 	var sessions strings.Builder
 	for i, m := range r.Members {
 		r.configs[m].Extra["bgp"] = r.BGPSection(r.families...)
@@ -127,7 +131,7 @@ func (r *fleetRig) startBIRD(options string) {
 				i, family, site.RouterASN, m.Addrs[family], site.FleetASN, options, family)
 		}
 	}
-	r.runBIRD(sessions.String())
+	return sessions.String()
 }
 
 func (r *fleetRig) runBIRD(protocols string) {

@@ -6,14 +6,11 @@ import (
 	"fmt"
 	"os"
 	"regexp"
-	"runtime"
 	"strconv"
 	"strings"
 
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab/backend"
@@ -213,26 +210,15 @@ func TestCardsOverloadDropsAreCounted(t *testing.T) {
 			r.startWithoutPolling()
 			r.awaitService("zero-copy")
 			flow, before := r.open("udp", r.echo()), r.status()
-			r.whileThreadStopped(before.Workers[0].ThreadID, func() { r.flood(flow, 7000) })
+			resume := stopThread(t, before.Workers[0].ThreadID)
+			r.flood(flow, 7000)
+			resume()
 			status := r.awaitStatus("the loss", func(s admin.Status) bool { return s.Drops["rx_no_buffer"] > before.Drops["rx_no_buffer"] })
 			if b := status.Pools[0].Backends[0]; len(b.Transitions) != len(before.Pools[0].Backends[0].Transitions) {
 				t.Errorf("the overload changed a backend's state: %+v", b)
 			}
 		})
 	}
-}
-
-// whileThreadStopped runs f with one thread of fwd stopped, as if another task had its CPU.
-func (r *rig) whileThreadStopped(thread int, f func()) {
-	r.t.Helper()
-	runtime.LockOSThread() // a tracer is a thread
-	defer runtime.UnlockOSThread()
-	r.check(unix.PtraceSeize(thread))
-	r.check(unix.PtraceInterrupt(thread))
-	_, err := unix.Wait4(thread, nil, unix.WALL, nil)
-	r.check(err)
-	defer func() { r.check(unix.PtraceDetach(thread)) }()
-	f()
 }
 
 // The release has buffers of another size, and waits only five seconds for new sockets.

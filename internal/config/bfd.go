@@ -9,7 +9,10 @@ type BFD struct {
 	Multihop   bool
 }
 
-// DetectionTime is how long the router waits for a silent node, or 0 if BFD is off.
+// On reports whether BFD is used.
+func (b BFD) On() bool { return b.Interval > 0 }
+
+// DetectionTime is how long the router waits for a silent node.
 func (b BFD) DetectionTime() time.Duration { return b.Interval * time.Duration(b.Multiplier) }
 
 var bfdType = boolOrMappingOf(bfdKeys).definedAs("bfd")

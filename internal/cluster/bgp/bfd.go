@@ -15,8 +15,28 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// bfdStartTime is longer than GoBGP takes to bring BFD up.
-const bfdStartTime = 3 * time.Second
+// FRR 8.4 and BIRD 2.0 take even AdminDown for a failure: they end an established BGP session and
+// drop its routes. So BFD may end only while the router has no session, and keeps the routes by
+// graceful restart.
+const (
+	// bfdEndPause separates the end of BFD from the BGP sessions before and after it.
+	bfdEndPause = 500 * time.Millisecond
+	// bfdStartTime is longer than GoBGP takes to bring BFD up.
+	bfdStartTime = 3 * time.Second
+)
+
+// firstDialDelay is how long a process that inherits routes waits for BFD to come up, which shows
+// that the router knows of the end of its predecessor's. The routes must outlast it.
+func firstDialDelay(cfg *config.BGP) time.Duration {
+	var longest time.Duration
+	for _, peer := range cfg.Peers {
+		longest = max(longest, peer.BFD.DetectionTime())
+	}
+	if err := checkBFDPorts(); err == nil && longest == 0 { // nor has the predecessor any
+		return 0
+	}
+	return min(longest+bfdStartTime, cfg.RestartTime/3)
+}
 
 // bfdPorts are those of RFC 5881 and, for multihop, RFC 5883. GoBGP listens on both.
 var bfdPorts = []int{3784, 4784}
@@ -75,7 +95,8 @@ func (b *bfdSessions) configure(wanted map[netip.Addr]bfdPeer) (err error) {
 			return err
 		}
 		const anyASN, anyID = 1, "0.0.0.1" // no router sees them
-		if b.server, err = startGoBGP(anyASN, netip.MustParseAddr(anyID), b.log); err != nil {
+		b.server, err = startGoBGP(anyASN, netip.MustParseAddr(anyID), b.log)
+		if err != nil {
 			return err
 		}
 		b.peers = map[netip.Addr]bfdPeer{}
@@ -83,7 +104,6 @@ func (b *bfdSessions) configure(wanted map[netip.Addr]bfdPeer) (err error) {
 	ctx := context.Background()
 	for router := range b.peers {
 		if _, kept := wanted[router]; !kept {
-			// This tells the router AdminDown, which is no failure (RFC 5882 section 3.2).
 			if err := b.server.DeletePeer(ctx, &api.DeletePeerRequest{Address: router.String()}); err != nil {
 				return err
 			}

@@ -33,7 +33,7 @@ type session struct {
 
 	server           *goBGP     // nil until it could be started
 	local            netip.Addr // this end's address; invalid until there is a route
-	notBefore        time.Time  // when it may first dial
+	dialAt, bfdAt    time.Time  // when BGP and BFD may begin
 	lastError        string     // of the latest sync, or ""
 	disconnectReason atomic.Pointer[string]
 
@@ -69,10 +69,12 @@ func (s *session) sync(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) {
 // start adds the routes before it dials. A router that has kept an earlier process's
 // routes drops those that the first update lacks.
 func (s *session) start(cfg *config.BGP, id netip.Addr, addrs []netip.Addr) (err error) {
-	if s.local, err = localAddress(s.ends); err != nil || time.Now().Before(s.notBefore) {
+	s.local, err = localAddress(s.ends)
+	if err != nil || time.Now().Before(s.dialAt) {
 		return err
 	}
-	if s.server, err = startGoBGP(s.localASN, id, s.log); err != nil {
+	s.server, err = startGoBGP(s.localASN, id, s.log)
+	if err != nil {
 		return err
 	}
 	ctx := s.server.running
@@ -165,6 +167,7 @@ func (s *session) status() admin.BGPSession {
 		if local, err := netip.ParseAddr(p.GetTransport().GetLocalAddress()); err == nil {
 			s.local = local.Unmap() // the kernel may choose anew for each connection
 		}
+		s.bfdAt = time.Time{}
 		status.EstablishedAt = p.GetTimers().GetState().GetUptime().AsTime()
 		status.Graceful = s.restartTime > 0 && slices.ContainsFunc(p.GetState().GetRemoteCap(), func(c *api.Capability) bool { return c.GetGracefulRestart() != nil })
 		status.Problem = cmp.Or(status.Problem, s.refusedFamily(p.GetState().GetRemoteCap()))

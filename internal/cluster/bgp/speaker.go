@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -35,6 +36,7 @@ const (
 type Speaker struct {
 	log          *zap.Logger
 	wake, closed chan struct{}
+	inherited    atomic.Bool
 
 	mu       sync.Mutex // guards the fields below
 	wanted   request
@@ -42,7 +44,7 @@ type Speaker struct {
 	statuses map[string]admin.BGPSession // by name, as of the latest pass
 	// lost is why a new process would not find a router that has routes from this one, or nil.
 	lost error
-	// startedAt is when bgp was configured.
+	// startedAt is when the newest sessions could first dial.
 	startedAt time.Time
 	// convergedAt is when the routers can be assumed to have acted on the last withdrawal.
 	convergedAt time.Time
@@ -68,6 +70,9 @@ func New(log *zap.Logger) *Speaker {
 	return s
 }
 
+// Inherit says, before the first Announce, that the routers may hold an earlier process's routes.
+func (s *Speaker) Inherit() { s.inherited.Store(true) }
+
 // Announce has these addresses announced, which must be sorted, and all others withdrawn.
 // A nil configuration ends the sessions. A failure is logged, shown by Status, and retried.
 func (s *Speaker) Announce(cfg *config.BGP, addrs []netip.Addr) {
@@ -75,8 +80,6 @@ func (s *Speaker) Announce(cfg *config.BGP, addrs []netip.Addr) {
 	defer s.mu.Unlock()
 	if cfg == nil {
 		addrs = nil
-	} else if s.wanted.cfg == nil {
-		s.startedAt = time.Now()
 	}
 	changed := !slices.Equal(addrs, s.wanted.addrs)
 	if changed {
@@ -129,23 +132,37 @@ func (s *Speaker) run() {
 // configure keeps the sessions whose settings have not changed.
 func (s *Speaker) configure(cfg *config.BGP) {
 	next := make([]*session, len(cfg.Peers))
-	for _, old := range s.sessions {
+	dialAt, bfdAt := time.Now(), time.Now()
+	if inherited := s.inherited.Swap(false); inherited {
+		dialAt = dialAt.Add(firstDialDelay(cfg))
+	} else {
+		// FRR resets the first BGP session if BFD was up before it. Some routers wait for BFD, though.
+		bfdAt = bfdAt.Add(establishTimeout)
+	}
+	pause := false
+	for j, old := range s.sessions {
 		i := slices.IndexFunc(cfg.Peers, func(p config.BGPPeer) bool { return p.Name() == old.Name() })
-		if i >= 0 && old.settings == settingsOf(cfg, cfg.Peers[i]) {
+		status := s.statuses[old.Name()]
+		atRisk := i >= 0 && status.Graceful && status.BFD == admin.BFDUp // if BFD ends
+		endsBFD := atRisk && (!cfg.Peers[i].BFD.On() || cfg.Peers[i].BFD.Multihop != s.cfg.Peers[j].BFD.Multihop)
+		if i >= 0 && old.settings == settingsOf(cfg, cfg.Peers[i]) && !endsBFD {
 			next[i] = old
 		} else {
 			old.close(i >= 0 && cfg.RestartTime > 0)
+			pause = pause || atRisk
 		}
+	}
+	if pause {
+		time.Sleep(bfdEndPause)
+		dialAt, bfdAt = time.Now().Add(bfdEndPause), time.Now()
 	}
 	for i, peer := range cfg.Peers {
 		if next[i] == nil {
-			next[i] = &session{settings: settingsOf(cfg, peer), log: s.log.With(zap.String("peer", peer.Name()))}
+			next[i] = &session{settings: settingsOf(cfg, peer), log: s.log.With(zap.String("peer", peer.Name())), dialAt: dialAt, bfdAt: bfdAt}
 			next[i].locator.wake = s.wake
-		}
-		if s.cfg == nil {
-			// The router has yet to notice that an earlier process's BFD has stopped. If it had a
-			// session by then, it would end that and drop the routes that it has kept.
-			next[i].notBefore = time.Now().Add(min(peer.BFD.DetectionTime(), bfdStartTime))
+			s.mu.Lock()
+			s.startedAt = dialAt
+			s.mu.Unlock()
 		}
 	}
 	s.cfg, s.sessions = cfg, next
@@ -183,7 +200,7 @@ func (s *Speaker) sync(wanted request) {
 func (s *Speaker) syncBFD() map[string]admin.BGPSession {
 	wanted := map[netip.Addr]bfdPeer{}
 	for i, session := range s.sessions {
-		if bfd := s.cfg.Peers[i].BFD; bfd.DetectionTime() > 0 && session.local.IsValid() {
+		if bfd := s.cfg.Peers[i].BFD; bfd.On() && session.local.IsValid() && time.Now().After(session.bfdAt) {
 			bfd.Multihop = bfd.Multihop || session.Multihop > 0
 			wanted[session.ends.router] = bfdPeer{bfd, session.local}
 		}
@@ -192,10 +209,10 @@ func (s *Speaker) syncBFD() map[string]admin.BGPSession {
 	statuses := map[string]admin.BGPSession{}
 	for i, session := range s.sessions {
 		if s.bfd.up[session.ends.router] {
-			session.notBefore = time.Time{}
+			session.dialAt = time.Time{}
 		}
 		status := session.status()
-		if s.cfg.Peers[i].BFD.DetectionTime() > 0 {
+		if s.cfg.Peers[i].BFD.On() {
 			status.BFD, status.BFDProblem = s.bfd.state(session.ends.router)
 		}
 		statuses[session.Name()] = status
@@ -209,6 +226,9 @@ func (s *Speaker) stopSessions(keepRoutes bool) {
 		stopping.Go(func() { session.close(keepRoutes) })
 	}
 	stopping.Wait()
+	if keepRoutes && s.bfd.server != nil {
+		time.Sleep(bfdEndPause)
+	}
 	s.bfd.stop()
 	s.cfg, s.sessions, s.derivedID = nil, nil, netip.Addr{}
 }
@@ -249,6 +269,7 @@ func (s *Speaker) Status() *admin.BGP {
 // CheckHandover fails if a router would drop routes when its session passes to
 // another process. It may wait for the routers.
 func (s *Speaker) CheckHandover() error {
+	s.Await()
 	s.mu.Lock()
 	deadline := s.startedAt.Add(establishTimeout)
 	s.mu.Unlock()
