@@ -5,6 +5,7 @@ dataplane:
 
 bgp:
   asn: 65001
+  bfd: true    # the routers drop a dead node within a second, once they run BFD too
   communities: [no-export]
   peers:
     # A session carries the routes of its own family.

@@ -143,7 +143,7 @@ func (s *Speaker) configure(cfg *config.BGP) {
 	for j, old := range s.sessions {
 		i := slices.IndexFunc(cfg.Peers, func(p config.BGPPeer) bool { return p.Name() == old.Name() })
 		status := s.statuses[old.Name()]
-		atRisk := i >= 0 && status.Graceful && status.BFD == admin.BFDUp // if BFD ends
+		atRisk := i >= 0 && status.Graceful && status.BFD != "" // if BFD ends
 		endsBFD := atRisk && (!cfg.Peers[i].BFD.On() || cfg.Peers[i].BFD.Multihop != s.cfg.Peers[j].BFD.Multihop)
 		if i >= 0 && old.settings == settingsOf(cfg, cfg.Peers[i]) && !endsBFD {
 			next[i] = old
@@ -192,7 +192,8 @@ func (s *Speaker) sync(wanted request) {
 		}
 	}
 	if s.cfg != nil && (hadRoutes || len(wanted.addrs) > 0) {
-		s.convergedAt = time.Now().Add(s.cfg.WithdrawWait)
+		undialled := min(max(0, time.Until(s.startedAt)), bfdStartTime) // inherited routes stay until then
+		s.convergedAt = time.Now().Add(undialled + s.cfg.WithdrawWait)
 	}
 }
 
