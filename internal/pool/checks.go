@@ -40,6 +40,8 @@ type checks struct {
 	// passedAt is the end of the latest pass, and failedAt that of the first failure, or
 	// the first silence, since.
 	passedAt, failedAt time.Time
+	// desertedAt is when the last peer that vouched for the member went, while it was dead here.
+	desertedAt time.Time
 }
 
 func (c *checks) passing() bool { return c.state == presumedUp || c.state == up }

@@ -40,7 +40,7 @@ func (m *Manager) evaluateLocked(p *pool, now time.Time) {
 		limitEjections(primaries[g], p.config.Passive, now)
 		limitEjections(backups[g], p.config.Passive, now)
 	}
-	m.countVotesLocked(p)
+	m.countVotesLocked(p, now)
 	for _, mem := range p.members {
 		if m.drainCauseLocked(mem) != "" {
 			p.hasDraining = true

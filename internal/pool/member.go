@@ -70,6 +70,7 @@ type member struct {
 	consensus consensus
 	spared    bool // some node of the fleet finds it up, so its health ends no flow
 	answers   bool // some node gets an answer, if a wrong one, so its flows may finish
+	vouched   bool // a peer with a vote gets an answer
 
 	state         BackendState
 	selectedIn    [groupCount]bool

@@ -88,10 +88,12 @@ func (mem *member) localVote() (vote uint64, known bool) {
 // reach is what this node's own checks say of its way to one address family of a pool.
 type reach struct {
 	healthy, known int       // primaries
+	passing        int       // of the healthy ones, those whose latest check has not failed
 	passedAt       time.Time // the latest pass of a healthy one
 	// works is false if the pool would be empty, in panic or on its backups. The fault may
 	// then be the node's own, so it neither votes nor follows its peers.
 	works bool
+	lasts bool // the passing ones alone would keep the pool out of panic
 }
 
 func (m *Manager) reachLocked(p *pool) (families [2]reach) {
@@ -103,11 +105,15 @@ func (m *Manager) reachLocked(p *pool) (families [2]reach) {
 		r.known++
 		if mem.healthyLocally() && !mem.ejection.failsProbes {
 			r.healthy++
+			if mem.checks.failures == 0 {
+				r.passing++
+			}
 			if mem.checks.passedAt.After(r.passedAt) {
 				r.passedAt = mem.checks.passedAt
 			}
 		}
 		r.works = r.healthy > 0 && r.healthy*100 >= r.known*p.config.PanicThreshold
+		r.lasts = r.passing*100 >= r.known*p.config.PanicThreshold
 	}
 	return families
 }
@@ -126,7 +132,7 @@ func (r *reach) casts(mem *member) bool {
 // favour. It ignores a family's votes if they leave no primary that this node finds healthy.
 // Otherwise two nodes that each reach a different half of the pool would refuse all traffic.
 // So votes never make a node unready, although its readiness decides whether it votes.
-func (m *Manager) countVotesLocked(p *pool) {
+func (m *Manager) countVotesLocked(p *pool, now time.Time) {
 	families := m.reachLocked(p)
 	var agreed [2]bool
 	p.awaitsPass = false
@@ -137,9 +143,14 @@ func (m *Manager) countVotesLocked(p *pool) {
 		}
 		f, peers := mem.family(), m.peerVotes[mem.voteKey()]
 		vote, known := mem.localVote()
-		blamed := families[f].blames(mem)
+		if mem.vouched && peers.Dead == peers.Voters && mem.checks.dead {
+			mem.checks.desertedAt = now
+		}
+		mem.vouched = peers.Dead < peers.Voters
+		// The witnesses also count while this node may be about to find that it is cut off.
+		blamed := families[f].blames(mem) && families[f].lasts && !families[f].passedAt.Before(mem.checks.desertedAt)
 		mem.spared = known && vote == voteUp || peers.Down < peers.Voters || peers.SeenUp > 0 && !blamed
-		mem.answers = known && vote != voteDead || peers.Dead < peers.Voters || peers.Answered > 0 && !blamed
+		mem.answers = known && vote != voteDead || mem.vouched || peers.Answered > 0 && !blamed
 		p.awaitsPass = p.awaitsPass || families[f].works && !blamed
 		if families[f].works && peers.Voters > 0 {
 			if families[f].casts(mem) && !m.idle {

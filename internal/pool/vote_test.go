@@ -113,6 +113,7 @@ func TestIdleNodesDoNotOutvoteOneThatCarries(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			nodes := nodesSeeing(t, c.carrier, c.idle, c.idle)
 			exchangeVotesWithIdle(nodes[1:], nodes...)
+			nodes[0].advance(time.Second) // for a check that shows that it is not cut off
 			nodes[0].wantState(a, c.want, c.state)
 			if nodes[0].TableDigest() != nodes[1].TableDigest() {
 				t.Error("an idle node has other tables than the one that it may take over from")
