@@ -26,10 +26,10 @@ func (r *etcdRig) startFollowing() {
 }
 
 // pushChange pushes a version that differs from all before it.
-func (r *etcdRig) pushChange(code int, parts ...string) {
+func (r *etcdRig) pushChange(parts ...string) {
 	r.t.Helper()
 	r.change()
-	r.push(code, parts...)
+	r.push(0, parts...)
 }
 
 func (r *etcdRig) change() {
@@ -45,7 +45,7 @@ func (r *etcdRig) awaitProblem(part string, members ...*site.Member) {
 }
 
 func TestEtcdRenewedCredentialsAndAbsentNodes(t *testing.T) {
-	r := newEtcdRig(t, 2, 1, "https")
+	r := newEtcdRig(t, 1, "https")
 	a, b := r.Members[0], r.Members[1]
 	plainFlags := r.flags
 	// issue gives etcd and the operator a new authority, and returns the files for a node.
@@ -77,7 +77,7 @@ func TestEtcdRenewedCredentialsAndAbsentNodes(t *testing.T) {
 	r.check(r.servers[0].Kill())
 	r.awaitProblem("cert_file and key_file are not a pair", b)
 	r.startEtcd()
-	r.pushChange(0, "lb1: applied, runs version 2", "lb2: applied, runs version 2")
+	r.pushChange("lb1: applied, runs version 2", "lb2: applied, runs version 2")
 
 	t.Log("etcd moves to another authority, and only one node has all the new files")
 	r.check(r.servers[0].Kill())
@@ -100,20 +100,20 @@ func TestEtcdRenewedCredentialsAndAbsentNodes(t *testing.T) {
 
 	t.Log("a node that was stopped is not missed, but some node must get a version")
 	r.check(b.Fwd.Stop())
-	r.pushChange(0, "lb1: applied, runs version 4")
+	r.pushChange("lb1: applied, runs version 4")
 	r.check(a.Fwd.Stop())
 	r.change()
 	r.runAsOperator([]string{"push", "--timeout=1ms", r.writeShared()}, 1, "version 5 is stored, but no node got it")
 }
 
 func TestEtcdMadeAnewOrRestored(t *testing.T) {
-	r := newEtcdRig(t, 2, 1, "http")
+	r := newEtcdRig(t, 1, "http")
 	a, b := r.Members[0], r.Members[1]
 	data, backup := filepath.Join(r.dir, "e0"), filepath.Join(r.dir, "backup")
 	r.startEtcd()
 	r.startFollowing()
-	r.pushChange(0)
-	r.pushChange(0, "stored version 3")
+	r.pushChange()
+	r.pushChange("stored version 3")
 
 	t.Log("an empty etcd: the nodes' reports have higher numbers than the push")
 	r.check(r.servers[0].Kill())
@@ -127,8 +127,8 @@ func TestEtcdMadeAnewOrRestored(t *testing.T) {
 
 	t.Log("a backup of version 1, restored when the nodes run version 3")
 	r.etcdctl("snapshot", "save", backup)
-	r.pushChange(0)
-	r.pushChange(0, "stored version 3")
+	r.pushChange()
+	r.pushChange("stored version 3")
 	r.check(r.servers[0].Kill())
 	r.check(os.RemoveAll(data))
 	r.etcdctl("snapshot", "restore", backup, "--data-dir", data, "--name", "e0", "--initial-cluster", "e0="+etcdPeerURL(0), "--initial-advertise-peer-urls", etcdPeerURL(0))
@@ -156,7 +156,7 @@ func TestEtcdMadeAnewOrRestored(t *testing.T) {
 }
 
 func TestEtcdPushReportsFailingChecks(t *testing.T) {
-	r := newEtcdRig(t, 2, 1, "http")
+	r := newEtcdRig(t, 1, "http")
 	pool := r.shared.Pools[site.Pool]
 	checkPort := func(port int, interval string) {
 		pool["health"] = site.Keys{"type": "tcp", "port": port, "interval": interval, "timeout": "5s"}

@@ -54,7 +54,7 @@ func (r *etcdRig) startSecureEtcd() {
 }
 
 func TestEtcdPushRefusalAndRollback(t *testing.T) {
-	r := newEtcdRig(t, 2, 1, "https")
+	r := newEtcdRig(t, 1, "https")
 	a, b := r.Members[0], r.Members[1]
 	r.startSecureEtcd()
 	r.expectStartFails(a, "no last good copy", "store one with `fwd push`")
@@ -122,7 +122,7 @@ func TestEtcdPushRefusalAndRollback(t *testing.T) {
 }
 
 func TestEtcdOutage(t *testing.T) {
-	r := newEtcdRig(t, 2, 1, "http")
+	r := newEtcdRig(t, 1, "http")
 	a, b := r.Members[0], r.Members[1]
 	r.startEtcd()
 	r.useBackends(r.Backends[0])
@@ -177,7 +177,7 @@ func TestEtcdOutage(t *testing.T) {
 }
 
 func TestEtcdMemberFailoverAndDuplicateNodeName(t *testing.T) {
-	r := newEtcdRig(t, 2, 3, "http")
+	r := newEtcdRig(t, 3, "http")
 	m, duplicate := r.Members[0], r.Members[1]
 	r.startEtcd()
 	r.useBackends(r.Backends[0])

@@ -33,9 +33,9 @@ type etcdRig struct {
 	changes  int // made by change
 }
 
-func newEtcdRig(t *testing.T, nodes, servers int, scheme string) *etcdRig {
+func newEtcdRig(t *testing.T, servers int, scheme string) *etcdRig {
 	t.Helper()
-	r := &etcdRig{fleetRig: newFleetRig(t, site.Options{Mode: site.DSR, Backends: 2}, nodes, site.Families...), dir: t.TempDir()}
+	r := &etcdRig{fleetRig: newFleetRig(t, site.Options{Mode: site.DSR, Backends: 2}, 2, site.Families...), dir: t.TempDir()}
 	labtest.RequireProgram(t, "etcd")
 	labtest.RequireProgram(t, "etcdctl")
 	host, err := r.AddNode("etcd", r.Servers, site.ServerNet, 50)
