@@ -130,6 +130,9 @@ func (m *Manager) Block(kind orders.Kind, prefix netip.Prefix, duration time.Dur
 func (m *Manager) Unblock(kind orders.Kind, prefix netip.Prefix) (Block, error) {
 	o, known := m.store.Get(kind, prefix.String())
 	m.store.Lift(kind, prefix.String())
+	if kind.OfFleet() && !known { // a node that is away may hold a block that this one has not heard of
+		m.store.Put(orders.Order{Kind: kind, Key: prefix.String(), Lifted: time.Now()})
+	}
 	m.ObeyOrders()
 	if _, remains := m.store.Get(orders.FleetBlock, prefix.String()); remains {
 		return Block{}, fmt.Errorf("%s stays blocked by an order to the whole fleet; add --fleet to lift that", prefix)
@@ -142,6 +145,9 @@ func (m *Manager) Unblock(kind orders.Kind, prefix netip.Prefix) (Block, error) 
 		if block.Prefix.Overlaps(prefix) {
 			return Block{}, fmt.Errorf("%s has no block of its own, but overlaps that of %s; name a block as `fwd blocks` lists it", prefix, block.Prefix)
 		}
+	}
+	if kind.OfFleet() {
+		return Block{Prefix: prefix, Fleet: true}, nil
 	}
 	return Block{}, fmt.Errorf("%s is not blocked; `fwd blocks` lists what is, and a deny rule is changed in the file", prefix)
 }

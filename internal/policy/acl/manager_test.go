@@ -53,6 +53,18 @@ func TestBlocksExpireOrAreLifted(t *testing.T) {
 	expectBlocks(t, NewManager(store))
 }
 
+func TestALiftingForTheFleetBeatsABlockThatArrivesLater(t *testing.T) {
+	store := orders.New()
+	m := NewManager(store)
+	missed := orders.Order{Kind: orders.FleetBlock, Key: "203.0.113.0/24", Version: time.Now().Add(-time.Minute).UnixMicro()}
+	if lifted, err := m.Unblock(missed.Kind, missed.Blocked()); err != nil || lifted.Prefix != missed.Blocked() {
+		t.Errorf("it lifted %+v: %v", lifted, err)
+	}
+	store.Merge([]orders.Order{missed})
+	m.ObeyOrders()
+	expectBlocks(t, m)
+}
+
 func TestAtTheLimitABlockCanOnlyBeRenewed(t *testing.T) {
 	store := orders.New()
 	for n := range maxBlocks {
