@@ -1,12 +1,17 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
+	"io"
+	"net"
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab/labtest"
@@ -128,20 +133,22 @@ func TestFleetOrdersBesideANodesOwn(t *testing.T) {
 	a.command("unblock", "203.0.113.1")
 }
 
-func TestFleetDrainWaitsForEveryNodesFlows(t *testing.T) {
+func TestFleetOrdersReachEveryNodesConnections(t *testing.T) {
 	s := newSyncRig(t, site.FullNAT, site.IPv4, 2)
 	a, b := s.nodes[0], s.nodes[1]
+	web := b.serveHTTPOnItsAddress()
 	a.join()
 	b.join()
 	a.awaitContacts("self", "alive")
 	s.routeTo(b)
+	upload := b.beginUpload(web, 1<<20)
 	flow, args := s.flowOn("tcp", s.Backends[0]), []string{"drain", "--fleet", "--wait", site.Pool, s.backendName(s.Backends[0])}
 	wait := exec.Command(binary, append(args, "--socket", a.fwd.Socket)...)
 	waiting, err := a.member.Start(wait)
 	s.check(err)
 	awaitOutput(t, waiting, "1 open flow in the fleet")
 	a.upgrade()
-	b.upgrade()
+	b.command("upgrade")
 	s.expectAlive(flow)
 	b.expectRow(a.command("drain", "--fleet", site.Pool, s.backendName(s.Backends[0])), "draining (fleet), 1 open flow")
 	select {
@@ -151,6 +158,25 @@ func TestFleetDrainWaitsForEveryNodesFlows(t *testing.T) {
 	}
 	s.check(flow.Close())
 	expectExit(t, waiting, 0, "drained (fleet)")
+
+	// The upload is in the process that lingers after the upgrade.
+	goesOn := func() bool {
+		s.check(upload.SetDeadline(time.Now().Add(50 * time.Millisecond)))
+		_, _ = io.WriteString(upload, "b") // if that fails, so does the read
+		_, err := upload.Read(make([]byte, 1))
+		return os.IsTimeout(err)
+	}
+	if !goesOn() {
+		t.Fatal("the upload has ended before the block")
+	}
+	a.command("block", "--fleet", upload.LocalAddr().(*net.TCPAddr).IP.String())
+	labtest.Eventually(t, func() error {
+		if goesOn() {
+			return errors.New("the upload of a blocked client goes on")
+		}
+		return nil
+	})
+	s.check(b.fwd.AwaitSuccessor(t.Context()))
 
 	s.check(b.fwd.Stop())
 	a.expectCommandFails(b.address()+" is out of reach", args...)

@@ -84,7 +84,7 @@ func TestANodeWaitsUntilARefusingPeerOfTheReleaseHasGone(t *testing.T) {
 	r.start(peer)
 	r.start(stale)
 	r.expectRefused(stale, 2*time.Second)
-	r.check(peer.Crash())
+	r.check(peer.Fwd.Kill())
 	r.awaitStatus(stale, "that it is ready", func(s admin.Status) bool { return s.Node.Ready })
 }
 

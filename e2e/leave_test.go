@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"strings"
 	"syscall"
 	"testing"
@@ -71,32 +72,58 @@ func TestTheConnectionsOfAFullNATNodeThatHasLeftAreReset(t *testing.T) {
 }
 
 func TestAFullNATNodeWithoutPowerIsToldFromOneThatIsCutOff(t *testing.T) {
-	s, flows := splitFleet(t, site.IPv6)
-	s.check(s.fleet.Partition(s.nodes[0].member, s.nodes[1].member))
-	s.nodes[2].crash()
-	s.expectGivenUp(flows[2])
-	if state := s.status().Fleet.Peers[0].State; state != admin.PeerGone {
-		t.Errorf("the peer that is cut off is %s", state)
+	t.Parallel()
+	hasGone := func(s admin.Status) bool { return s.Fleet.Peers[0].State == admin.PeerGone }
+	for family, cutOff := range map[site.Family]func(*syncRig){
+		site.IPv6: func(s *syncRig) { s.check(s.fleet.Partition(s.nodes[0].member, s.nodes[1].member)) },
+		site.IPv4: func(s *syncRig) { // as firewalld does
+			labtest.RequireProgram(s.t, "nft")
+			host := s.nodes[1].member.Host
+			s.check(host.Sysctl("net.ipv4.icmp_ratemask=0"))
+			s.run(host, "nft", "table ip wall { chain in { type filter hook input priority 0; reject with icmp type admin-prohibited; }; }")
+			s.awaitStatus("that it has gone", hasGone) // so that it is judged before the other
+		},
+	} {
+		t.Run(family.String(), func(t *testing.T) {
+			s, flows := splitFleet(t, family)
+			cutOff(s)
+			s.nodes[2].crash()
+			s.expectGivenUp(flows[2])
+			s.awaitStatus("that the peer that is cut off has gone", hasGone)
+			s.expectAlive(flows[1].moved...)
+			s.expectAlive(flows[1].quiet...)
+		})
 	}
-	s.expectAlive(flows[1].moved...)
-	s.expectAlive(flows[1].quiet...)
+}
+
+func (n *syncNode) serveHTTPOnItsAddress() netip.AddrPort {
+	web := n.at(n.member.Addrs, 8080)
+	n.config.Pools["www"] = site.Keys{"backends": site.Addresses(n.Backends, n.family)}
+	n.config.Services["site"] = site.Keys{"listen": web.String(), "mode": "http", "pool": "www"}
+	return web
+}
+
+// beginUpload leaves a request open that lacks so many bytes.
+func (n *syncNode) beginUpload(web netip.AddrPort, missing int) net.Conn {
+	n.t.Helper()
+	request, err := n.client.Dial(n.t.Context(), "tcp", web)
+	n.check(err)
+	n.t.Cleanup(func() { request.Close() })
+	_, err = fmt.Fprintf(request, "POST /upload HTTP/1.1\r\nHost: site\r\nContent-Length: %d\r\n\r\na", 1+missing)
+	n.check(err)
+	n.awaitStatus("the request", func(admin.Status) bool { return n.serviceStatus("site").HTTP.Active == 1 })
+	return request
 }
 
 func TestANodeDrainWaitsForWhatDependsOnTheNode(t *testing.T) {
 	s := newSyncRig(t, site.FullNAT, site.IPv4, 2)
 	a, b := s.nodes[0], s.nodes[1]
-	web := a.at(a.member.Addrs, 8080)
-	a.config.Services["site"] = site.Keys{"listen": web.String(), "mode": "http", "pool": site.Pool}
+	web := a.serveHTTPOnItsAddress()
 	a.join()
 	b.join()
 	flows := s.openMany("tcp", 6)
 	b.awaitFlows(0, len(flows))
-	request, err := s.client.Dial(t.Context(), "tcp", web)
-	s.check(err)
-	defer request.Close()
-	_, err = io.WriteString(request, "POST /upload HTTP/1.1\r\nHost: site\r\nContent-Length: 2\r\n\r\na")
-	s.check(err)
-	a.awaitStatus("the request", func(admin.Status) bool { return a.serviceStatus("site").HTTP.Active == 1 })
+	request := a.beginUpload(web, 1)
 
 	returned := make(chan string, 1)
 	go func() {
@@ -125,7 +152,7 @@ func TestANodeDrainWaitsForWhatDependsOnTheNode(t *testing.T) {
 	s.expectAlive(flows[5])
 	s.abort(flows[5].Conn)
 	awaitDependents(admin.Dependents{Requests: 1})
-	_, err = io.WriteString(request, "b")
+	_, err := io.WriteString(request, "b")
 	s.check(err)
 	select {
 	case output := <-returned:

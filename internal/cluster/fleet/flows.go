@@ -2,7 +2,9 @@ package fleet
 
 import (
 	"context"
+	"maps"
 	"net"
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -40,7 +42,7 @@ func (n *Node) followFlows(ctx context.Context, p *peer) {
 			ApplySync: func(messages []flowrecord.SyncMessage) error { return n.applySync(p, messages) },
 			CaughtUp:  func() { n.setFlowState(p, admin.FlowSyncCurrent, "") },
 		}
-		p.resubscribe, p.needsResync = cancel, false
+		p.resubscribe, p.needsResync, p.refusedAt = cancel, false, time.Time{}
 		n.mu.Unlock()
 		conn, err := n.Port.dial(session, p.node.Name)
 		if err == nil {
@@ -80,11 +82,24 @@ func (n *Node) applySync(p *peer, messages []flowrecord.SyncMessage) error {
 	if refused.TableFull > 0 {
 		n.tableFullAt = time.Now()
 	}
+	if refused != (flowrecord.SyncFailures{}) {
+		p.refusedAt = time.Now()
+	}
 	p.needsResync = p.needsResync || refused.NoBackend > 0
 	if p.needsResync && n.settings.Load() != before {
 		p.resubscribe() // a reload came during ApplySync, before needsResync was set
 	}
 	return err
+}
+
+// FlowsAreCopied reports whether a peer that serves has all of this node's flows. It accepts a nil Node.
+func (n *Node) FlowsAreCopied() bool {
+	if n == nil {
+		return false
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return slices.ContainsFunc(slices.Collect(maps.Values(n.peers)), func(p *peer) bool { return p.serves() && p.report.HasFlows })
 }
 
 func (n *Node) setFlowState(p *peer, state, problem string) {

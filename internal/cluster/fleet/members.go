@@ -49,6 +49,7 @@ type peer struct {
 	flowError   string
 	needsResync bool // some of its flows named a backend that is unknown here
 	resubscribe context.CancelFunc
+	refusedAt   time.Time // when this subscription last brought a flow that could not be copied
 	peerOrders
 }
 
@@ -183,11 +184,19 @@ func (n *Node) join(name string) string {
 	if err != nil {
 		return err.Error()
 	}
-	return slices.Min(concurrent.Map(addrs, func(addr netip.Addr) string { return n.joinAt(addr.Unmap(), port) }))
+	names := concurrent.Map(addrs, func(addr netip.Addr) string { return net.JoinHostPort(addr.Unmap().String(), port) })
+	n.mu.Lock()
+	n.resolved[name] = names
+	n.mu.Unlock()
+	return slices.Min(concurrent.Map(names, n.joinAt))
 }
 
-func (n *Node) joinAt(addr netip.Addr, port string) string {
-	name := net.JoinHostPort(addr.String(), port)
+// isWantedLocked reports whether an address is that of a configured peer, or of one that is remembered.
+func (n *Node) isWantedLocked(name string) bool {
+	return n.peers[name] != nil || slices.ContainsFunc(n.settings.Load().Peers, func(entry string) bool { return slices.Contains(n.resolved[entry], name) })
+}
+
+func (n *Node) joinAt(name string) string {
 	n.mu.Lock()
 	// A member that has never reported may have joined with a key of ours, and lack the one that we use.
 	p := n.peers[name]

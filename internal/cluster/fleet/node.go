@@ -104,6 +104,7 @@ type Node struct {
 	// joinErrors has the configured peers that could not be joined, and why.
 	joinErrors map[string]string
 	refusals   map[string]*refusal // by the peer's address
+	resolved   map[string][]string // by an entry of fleet.peers, the addresses that it last stood for
 }
 
 // settings are those that a reload may change.
@@ -115,7 +116,7 @@ type settings struct {
 // New does all that can fail. The node leaves its port alone until Start, since a
 // predecessor may still be reading it.
 func New(cfg *config.Config, options Options) (n *Node, err error) {
-	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}, refusals: map[string]*refusal{}}
+	n = &Node{Options: options, name: options.Port.address().String(), peers: map[string]*peer{}, joinErrors: map[string]string{}, refusals: map[string]*refusal{}, resolved: map[string][]string{}}
 	n.self = nodeMeta{Run: rand.Uint64() | 1, Started: time.Now().UnixMilli(), Flows: options.Feed != nil, Orders: true, Version: fmt.Sprintf("%.64s", options.Version)}
 	n.Configure(cfg)
 	n.tlsConfig, err = flowsync.TLSConfig(cfg.Fleet.Keys)
@@ -170,7 +171,7 @@ func (n *Node) Configure(cfg *config.Config) {
 func (n *Node) Close(leave bool) {
 	if leave {
 		n.collectBallots(&ballot{Standing: &Standing{}}, 0, time.Now()) // so that they do not count on this node
-		_ = n.list.Leave(leaveTimeout) // the peers find out anyway
+		_ = n.list.Leave(leaveTimeout)                                  // the peers find out anyway
 	}
 	n.mu.Lock()
 	n.cancel() // no peer's goroutines start after this

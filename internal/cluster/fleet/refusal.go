@@ -32,7 +32,7 @@ const (
 // Bid is a node's claim to the traffic, which it tells anyone who asks. It is a wire format.
 type Bid struct {
 	Attracts bool `json:"attracts"`
-	// Able is also set while it only waits for others.
+	// Able is also set while it only waits for others, unless it yields to one of them.
 	Able    bool  `json:"able"`
 	Started int64 `json:"started"`
 }
@@ -40,8 +40,11 @@ type Bid struct {
 // refusal is what is known of a peer that refuses this node. The node's lock guards it.
 type refusal struct {
 	problem string // in the form "cause; remedy"
-	// told is set once the peer has given its bid, and decides the other two.
-	told      bool
+	// theirs is zero until the peer has given its bid, and decides the rest.
+	theirs Bid
+	// yields is set once the peer attracts traffic, and lasts while it is able to, so that it keeps
+	// its place over a restart.
+	yields    bool
 	goesFirst bool // this node must not begin to attract traffic
 	displaces bool // nor go on with that
 }
@@ -49,6 +52,11 @@ type refusal struct {
 func (n *Node) tellBid(conn net.Conn) {
 	if own, judged := n.Bid(); judged {
 		own.Started = n.self.Started
+		n.mu.Lock()
+		for _, r := range n.refusals {
+			own.Able = own.Able && !r.yields
+		}
+		n.mu.Unlock()
 		_ = json.NewEncoder(conn).Encode(own) // it asks again
 	}
 }
@@ -79,7 +87,8 @@ func (n *Node) noteRefusal(name, problem string) {
 	}
 }
 
-// watchRefuser keeps a refusal up to date, until the peer has gone or has given its flows after all.
+// watchRefuser keeps a refusal up to date, until the peer has gone, is no longer wanted, or has
+// given its flows after all.
 func (n *Node) watchRefuser(name string, r *refusal, hasOurFlows bool) {
 	for unanswered, again := 0, true; again; {
 		own, _ := n.Bid()
@@ -88,15 +97,16 @@ func (n *Node) watchRefuser(name string, r *refusal, hasOurFlows bool) {
 		n.mu.Lock()
 		if err == nil {
 			// Both ends compare the same two numbers, so their clocks need not agree. An answer
-			// that the older one is unable counts only if this node was able by then, or else
-			// the two would race when their backends come back.
+			// that the older one is unable counts only if this node was waiting by then, or
+			// else the two would race when their backends come back.
 			older := theirs.Started < n.self.Started || theirs.Started == n.self.Started && name < n.name
-			r.goesFirst = theirs.Attracts || older && (theirs.Able || !own.Able)
-			r.told, r.displaces, unanswered = theirs != Bid{}, theirs.Attracts && older && hasOurFlows, 0
+			r.yields = theirs.Attracts || r.yields && theirs.Able
+			r.goesFirst = r.yields || older && (theirs.Able || !own.Able || own.Attracts)
+			r.theirs, r.displaces, unanswered = theirs, theirs.Attracts && older && hasOurFlows, 0
 		}
-		accepted := n.peers[name].accepts()
+		stands := !n.peers[name].accepts() && n.isWantedLocked(name)
 		n.mu.Unlock()
-		again = !accepted && unanswered < maxUnanswered && concurrent.Sleep(n.ctx, askInterval, nil)
+		again = stands && unanswered < maxUnanswered && concurrent.Sleep(n.ctx, askInterval, nil)
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -108,14 +118,29 @@ func (p *peer) accepts() bool {
 	return p != nil && p.isReporting(time.Now()) && (p.flowState == admin.FlowSyncCurrent || p.flowState == admin.FlowSyncOff)
 }
 
+// serves reports whether a peer that accepts this node is ready, and with bgp has a session. The
+// first release does not say.
+func (p *peer) serves() bool {
+	r := &p.report
+	unrouted := r.Ballot != nil && r.Ballot.Standing != nil && !r.Ballot.Standing.Ready
+	return p.accepts() && r.Run == p.Run && r.Summary != nil && r.Summary.Ready && !unrouted
+}
+
 // refusalReason says why this node must leave the traffic to a peer, or is empty. A peer that
-// makes no bid is taken to serve, but only by a node that is starting.
+// makes no bid is taken to serve, but only by a node that is starting. Nobody has the first turn
+// once a peer that accepts this node serves.
 func (n *Node) refusalReason() string {
 	own, _ := n.Bid()
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	settled := slices.ContainsFunc(slices.Collect(maps.Values(n.peers)), (*peer).serves)
 	for _, name := range slices.Sorted(maps.Keys(n.refusals)) {
-		if r := n.refusals[name]; r.displaces || !own.Attracts && (r.told && r.goesFirst || !r.told && !n.caughtUp) {
+		r := n.refusals[name]
+		waits := r.theirs.Attracts || r.goesFirst && !settled
+		if r.theirs == (Bid{}) {
+			waits = !n.caughtUp
+		}
+		if r.displaces || waits && !own.Attracts {
 			return fmt.Sprintf("%s refuses this node, which lacks its flows: %s and run `fwd upgrade`, or stop fwd there", name, r.problem)
 		}
 	}

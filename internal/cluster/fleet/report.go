@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/sys/concurrent"
+	"example.com/fwd/internal/worker/flowrecord"
 )
 
 const (
@@ -42,6 +43,8 @@ type report struct {
 	Demand acl.Demand   `json:"demand,omitempty"`
 	// UnmanagedSNAT are those that it uses without holding them, and which may float.
 	UnmanagedSNAT []netip.Addr `json:"unmanaged_snat,omitempty"`
+	// HasFlows is set if the sender has a copy of each of the receiver's flows.
+	HasFlows bool `json:"has_flows,omitempty"`
 	// Ballot is omitted once the receiver has acknowledged its edition in AckedEdition.
 	Ballot       *ballot `json:"ballot,omitempty"`
 	AckedEdition uint64  `json:"heard"`
@@ -69,6 +72,8 @@ func (n *Node) reportLoop(ctx context.Context, p *peer) {
 		if r.Ballot != nil && p.report.Run == p.Run && p.report.AckedEdition == r.Ballot.Edition {
 			r.Ballot = nil
 		}
+		// A refused flow comes again with the next refresh, and is then copied or refused anew.
+		r.HasFlows = p.flowState == admin.FlowSyncCurrent && time.Since(p.refusedAt) > flowrecord.RefreshInterval+reportTimeout
 		r.Summary = n.summaryLocked(time.Now())
 		n.addOrdersLocked(&r, p)
 		n.mu.Unlock()

@@ -21,6 +21,8 @@ const (
 	probeTimeout = 5 * time.Second
 	// discardPort is no SNAT port, so the host's kernel answers for it.
 	discardPort = 9
+	// icmpTypeOffset is that of ee_type, which ee_code follows, in a struct sock_extended_err.
+	icmpTypeOffset = 5
 )
 
 // watchDeparted ends the flows whose replies went to a peer that has left, once that peer is
@@ -66,18 +68,36 @@ func (n *Node) isDead(ctx context.Context, p *peer, snat []netip.Addr) bool {
 	defer cancel()
 	unreachable := make(chan []bool, 1)
 	go func() {
-		unreachable <- concurrent.Map(snat, func(addr netip.Addr) bool {
-			err := hangUp(new(net.Dialer).DialContext(ctx, "tcp", netip.AddrPortFrom(addr, discardPort).String()))
-			return errors.Is(err, syscall.EHOSTUNREACH)
-		})
+		unreachable <- concurrent.Map(snat, func(addr netip.Addr) bool { return hasNoHost(ctx, addr) })
 	}()
-	err := hangUp(n.Port.dial(ctx, p.node.Name))
-	return errors.Is(err, syscall.ECONNREFUSED) || err != nil && slices.Contains(<-unreachable, true)
-}
-
-func hangUp(conn net.Conn, err error) error {
+	conn, err := n.Port.dial(ctx, p.node.Name)
 	if err == nil {
 		_ = conn.Close()
 	}
-	return err
+	return errors.Is(err, syscall.ECONNREFUSED) || err != nil && slices.Contains(<-unreachable, true)
+}
+
+// hasNoHost reports whether a datagram draws the ICMP error for a failure of ARP or NDP. It reads
+// the error's code, since EHOSTUNREACH also stands for a firewall's "prohibited".
+func hasNoHost(ctx context.Context, addr netip.Addr) (missing bool) {
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, discardPort)))
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
+	level, option, typeAndCode := syscall.SOL_IP, syscall.IP_RECVERR, [2]byte{3, 1}
+	if addr.Is6() {
+		level, option, typeAndCode = syscall.SOL_IPV6, syscall.IPV6_RECVERR, [2]byte{1, 3}
+	}
+	raw, _ := conn.SyscallConn() // whichever step fails, the queue of errors stays empty
+	_ = raw.Control(func(fd uintptr) {
+		_ = syscall.SetsockoptInt(int(fd), level, option, 1)
+		_, _ = conn.Write([]byte{0})
+		_, _ = conn.Read(make([]byte, 1))
+		control := make([]byte, 128)
+		_, _, _, _, err = syscall.Recvmsg(int(fd), nil, control, syscall.MSG_ERRQUEUE)
+		missing = err == nil && [2]byte(control[syscall.CmsgLen(icmpTypeOffset):]) == typeAndCode
+	})
+	return missing
 }

@@ -2,7 +2,6 @@ package command
 
 import (
 	"cmp"
-	"slices"
 
 	"example.com/fwd/internal/admin"
 )
@@ -24,8 +23,7 @@ func (h *Handler) Dependents() (d admin.Dependents, err error) {
 			d.Requests += int(member.Open)
 		}
 	}
-	copied := status.Fleet != nil && slices.ContainsFunc(status.Fleet.Peers, func(p admin.Peer) bool { return p.State == admin.PeerAlive && p.Flows == admin.FlowSyncCurrent })
-	d.Flows, err = h.components.Packets.CountDependentFlows(copied)
+	d.Flows, err = h.components.Packets.CountDependentFlows(h.components.Fleet.FlowsAreCopied())
 	_, stopping := h.Node() // that error makes the client ask a successor
 	return d, cmp.Or(stopping, err)
 }
