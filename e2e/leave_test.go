@@ -135,7 +135,7 @@ func TestANodeDrainWaitsForWhatDependsOnTheNode(t *testing.T) {
 		t.Helper()
 		labtest.Eventually(t, func() error {
 			if got, err := (admin.Client{Socket: a.fwd.Socket}).Dependents(t.Context()); got != want || len(returned) > 0 {
-				return fmt.Errorf("%+v depend on the node, want %+v; %v; returned: %t", got, want, err, len(returned) > 0)
+				return fmt.Errorf("%+v depend on the node, want %+v; returned: %t; %w", got, want, len(returned) > 0, err)
 			}
 			return nil
 		})

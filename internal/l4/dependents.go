@@ -17,10 +17,10 @@ func (t *tier) CountDependentFlows(copied bool) (count int, err error) {
 			r := &records[i]
 			known := int(r.Service) < len(snap.Listeners) && snap.Listeners[r.Service] != nil
 			quiet := known && snap.Listeners[r.Service].Timeouts.Of(r.State)-r.Remaining > quietAfter
-			depends := !r.Replica && !(copied && quiet)
+			depends := !r.Replica && (!copied || !quiet)
 			if r.Translated && !r.ForeignSNAT && snap.Routes.IsLocal(r.Reply.Dst.IP()) {
 				// Its replies come here whoever carries it. If a peer does, the client's FIN goes there.
-				depends = !(quiet && r.Sides[conntrack.FromBackend].FIN)
+				depends = !quiet || !r.Sides[conntrack.FromBackend].FIN
 			}
 			if depends && r.State.Open() {
 				count++

@@ -35,7 +35,7 @@ func TestOnlyANodeThatCarriesTrafficVotes(t *testing.T) {
 
 func TestAPeerThatStoppedIsNoWitness(t *testing.T) {
 	n, p := nodeWithPeer()
-	n.settings.Store(start(t, 1, 0).settings.Load())
+	n.settings.Store(start(t, 0).settings.Load())
 	p.report.Ballot, p.goneAt = &ballot{Asides: pool.Votes{4}, Standing: &Standing{}}, time.Now()
 	if all, _, _ := n.collectBallots(&ballot{}, 0, time.Now()); len(all.current)+len(all.lost) > 0 {
 		t.Errorf("the ballots are %+v", all)
@@ -44,7 +44,7 @@ func TestAPeerThatStoppedIsNoWitness(t *testing.T) {
 
 func TestALostPeerIsRememberedWhileThisNodeHasTrouble(t *testing.T) {
 	n, p := nodeWithPeer()
-	n.settings.Store(start(t, 1, 0).settings.Load())
+	n.settings.Store(start(t, 0).settings.Load())
 	p.report.Ballot, p.reportedAt = &ballot{Votes: pool.Votes{4}}, time.Now()
 	troubled := &Standing{Faults: map[netip.Addr]map[string]Faults{netip.IPv6Loopback(): {"web": Unserved}}}
 	for _, step := range []struct {

@@ -30,6 +30,6 @@ func TestGossipKeyDerivationIsStable(t *testing.T) {
 	other, err := memberlist.Create(c)
 	labtest.Check(t, err)
 	defer func() { labtest.Check(t, other.Shutdown()) }()
-	_, err = other.Join([]string{start(t, 1, 1).name})
+	_, err = other.Join([]string{start(t, 1).name})
 	labtest.Check(t, err)
 }

@@ -38,10 +38,10 @@ func (j judge) Standing() Standing { return j.standing }
 func (judge) SetPeers([]*Standing) {}
 
 // start runs a node on loopback that votes on the given number of backends.
-func start(t *testing.T, key byte, backends int, peers ...string) *Node {
+func start(t *testing.T, backends int, peers ...string) *Node {
 	port, err := Listen(netip.MustParseAddrPort("127.0.0.1:0"), nil, nil)
 	labtest.Check(t, err)
-	fleet := &config.Fleet{Peers: peers, Keys: [][]byte{bytes.Repeat([]byte{key}, 32)}, ShareHealth: true, CatchUpTimeout: time.Hour}
+	fleet := &config.Fleet{Peers: peers, Keys: [][]byte{bytes.Repeat([]byte{1}, 32)}, ShareHealth: true, CatchUpTimeout: time.Hour}
 	store := orders.New()
 	n, err := New(&config.Config{Fleet: fleet}, Options{Port: port, Log: zap.NewNop(), Pools: &pools{votes: make(pool.Votes, backends)}, CaughtUp: func() {},
 		Bid: func() (Bid, bool) { return Bid{}, true }, Refused: func(string) {}, Orders: store, Obey: obeyInto(store), Judge: judge{Standing{Ready: true}},
@@ -71,8 +71,8 @@ func awaitVotes(t *testing.T, n *Node, sizes ...int) {
 
 func TestVotesReachAllPeersAndLeaveWithTheirNode(t *testing.T) {
 	t.Parallel()
-	first := start(t, 1, 1)
-	second, third := start(t, 1, 2, first.name), start(t, 1, 20_000, first.name)
+	first := start(t, 1)
+	second, third := start(t, 2, first.name), start(t, 20_000, first.name)
 	awaitVotes(t, first, 2, 20_000)
 	awaitVotes(t, second, 1, 20_000)
 	awaitVotes(t, third, 1, 2)
@@ -112,7 +112,7 @@ func TestAReportCountsOnce(t *testing.T) {
 
 func TestASilentPeerLosesItsVote(t *testing.T) {
 	n, p := nodeWithPeer()
-	n.settings.Store(start(t, 1, 0).settings.Load())
+	n.settings.Store(start(t, 0).settings.Load())
 	p.report.Ballot, p.reportedAt = &ballot{Edition: 1, Votes: pool.Votes{4}}, time.Now()
 	for quiet, counts := range map[time.Duration]bool{reportTimeout - 1: true, reportTimeout: false} {
 		if ballots, _, _ := n.collectBallots(&ballot{}, 0, p.reportedAt.Add(quiet)); (ballots.current["a"] != nil) != counts || (ballots.lost["a"] != nil) == counts {

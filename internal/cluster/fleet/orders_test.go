@@ -37,11 +37,11 @@ func block(n *Node, i int) (key string) {
 func TestANewNodeHasEveryOrderBeforeItHasCaughtUp(t *testing.T) {
 	t.Parallel()
 	const blocks = 10_000
-	first := start(t, 1, 1)
+	first := start(t, 1)
 	for i := range blocks {
 		block(first, i)
 	}
-	began, second := time.Now(), start(t, 1, 1, first.name)
+	began, second := time.Now(), start(t, 1, first.name)
 	for !second.Status().CaughtUp && time.Since(began) < 6*labtest.Timeout { // the race detector makes JSON slow
 		time.Sleep(time.Millisecond)
 	}
@@ -53,8 +53,8 @@ func TestANewNodeHasEveryOrderBeforeItHasCaughtUp(t *testing.T) {
 
 func TestCommandsAtOneTimeEachGetTheirAnswer(t *testing.T) {
 	t.Parallel()
-	first := start(t, 1, 1)
-	nodes := []*Node{first, start(t, 1, 1, first.name), start(t, 1, 1, first.name)}
+	first := start(t, 1)
+	nodes := []*Node{first, start(t, 1, first.name), start(t, 1, first.name)}
 	for _, n := range nodes {
 		awaitVotes(t, n, 1, 1)
 	}
