@@ -1,6 +1,10 @@
 package control
 
-import "testing"
+import (
+	"testing"
+
+	"example.com/fwd/internal/pool"
+)
 
 // These once broke the rule. Random steps take too many seeds to meet each of them.
 func TestSimulatedFleetInKnownCases(t *testing.T) {
@@ -24,8 +28,21 @@ func TestSimulatedFleetInKnownCases(t *testing.T) {
 		"a drained node loses some backends": {anycast, func(s *simulation) {
 			s.drain(0)
 			s.loseBackends(0, 0, 1)
+			s.pass(learnTime)
+			if states := s.describe()[1].backends; states[0] != pool.Serving || states[1] != pool.Serving {
+				s.fail("the drained node has outvoted the one that works")
+			}
 		}},
 		"a stale key": {anycast, func(s *simulation) { s.restartWithStaleKey(0) }},
+		"a restart while another node has a stale key": {fleetShape{size: 3, mode: "dsr"}, func(s *simulation) {
+			s.restartWithStaleKey(0)
+			s.pass(learnTime)
+			s.end(1, stops)()
+			s.pass(learnTime)
+			if !s.readyFor(1, 0) {
+				s.fail("node 1 waits for node 0, which waits for node 2: %s", s.processes[1].Verdict.Current().Node.Reason)
+			}
+		}},
 		"a crash while the peer is frozen": {anycast, func(s *simulation) {
 			s.freeze(1)
 			s.crashAndRestart(0)

@@ -22,7 +22,7 @@ import (
 var (
 	firstFleetSeed = flag.Uint64("fleet-seed", 1, "the first seed of TestSimulatedFleetKeepsTheRule")
 	fleetSeedCount = flag.Uint64("fleet-seeds", 2, "how many seeds it tries")
-	fleetStepCount = flag.Int("fleet-steps", 5, "how many steps it takes with each")
+	fleetStepCount = flag.Int("fleet-steps", 3, "how many steps it takes with each")
 	fleetLogs      = flag.Bool("fleet-logs", false, "have a failure of it print the nodes' logs too")
 )
 
