@@ -20,8 +20,9 @@ const (
 	settleTime = learnTime + catchUpTimeout
 	// quietTime is how long nothing may change after that.
 	quietTime = 6 * time.Second
-	// A VIP may be without a route for so long, while one node takes over from another.
-	handoverGap, lostPeerGap = time.Second, 9 * time.Second
+	// A VIP may be without a route for so long, while one node takes over from another. One that
+	// is refused asks only once a second.
+	handoverGap, lostPeerGap = 1500 * time.Millisecond, 9 * time.Second
 	// lostPeerRetention is how long a node that is cut off remembers its peers.
 	lostPeerRetention = 10 * time.Minute
 	samplePeriod      = 100 * time.Millisecond
@@ -177,12 +178,13 @@ func (s *simulation) checkView(p *simProcess, before, view *pool.View) {
 	}
 }
 
-// staysIdle is an exception. Node m is a standby, or has stepped back for a fault of its own. Node n
-// does not make way for it because of only some of a family's backends, so the connections to
-// those would hang if it did not reset them.
+// staysIdle is an exception. Node m has stepped back for a fault of its own, or is a standby for which
+// backend b fails its check. Node n does not make way for it because of only some of a family's
+// backends, so the connections to those would hang if it did not reset them.
 func (s *simulation) staysIdle(m, n, b int) bool {
 	now := time.Now()
-	works := s.readyFor(m, learnTime) && (!s.keepalived || s.activeFor(m, learnTime))
+	passes := s.throughout(learnTime, func(w *world) bool { return w.backends[b] == healthy })
+	works := s.readyFor(m, learnTime) && (!s.keepalived || passes || s.activeFor(m, learnTime))
 	cutAt := s.since(now, func(w *world) bool { return !s.reaches(w, n, familyOfBackend(b)) })
 	lostAt := s.since(now, func(w *world) bool { return w.nodes[n].lost[b] })
 	return m != n && !works && (cutAt.Equal(now) || lostAt.Before(cutAt))
@@ -256,6 +258,7 @@ func (s *simulation) settle() {
 	if !s.t.Failed() {
 		s.checkRoutes()
 		s.checkResets()
+		s.checkLostBackends()
 	}
 }
 
@@ -359,6 +362,43 @@ func (s *simulation) checkRoutes() {
 				s.fail("node %d announces %s, though it is drained", n, vip)
 			case better != nil && !s.delivers(n, family):
 				s.fail("node %d announces %s and cannot serve it, while nodes %v could", n, vip, better)
+			}
+		}
+	}
+}
+
+// checkLostBackends is for a fleet whose nodes all know of each other, and are not cut off.
+//
+// The rule: a node leaves its traffic to those that have lost no backend, if they are enough.
+func (s *simulation) checkLostBackends() {
+	w := &s.now().world
+	takers := s.nodesWhere(w.takesTraffic)
+	for _, n := range takers {
+		if !s.reaches(w, n, 0) || !s.reaches(w, n, 1) || slices.ContainsFunc(takers, func(m int) bool { return !w.inTouch(n, m) }) || s.keptOut(n) {
+			return
+		}
+	}
+	for family, vip := range simVIPs {
+		backends := s.backendsOf(family)
+		if s.keepalived {
+			backends = everyBackend
+		}
+		losers := s.nodesWhere(func(n int) bool {
+			return w.takesTraffic(n) && slices.ContainsFunc(backends, func(b int) bool {
+				return w.nodes[n].lost[b] && w.backends[b] == healthy && slices.ContainsFunc(takers, func(m int) bool { return w.carries(m, b) })
+			})
+		})
+		enough := 2*len(losers) <= len(takers) || s.keepalived && len(losers) < len(takers)
+		for _, n := range takers {
+			lost := slices.Contains(losers, n)
+			saysSo := slices.ContainsFunc(s.processes[n].Verdict.Current().Node.Reasons, func(r admin.Reason) bool { return r.Code == "backends_lost" })
+			switch attracts := s.attracts(n, family); {
+			case attracts && lost && enough:
+				s.fail("node %d keeps %s, though of nodes %v only %v have lost backends", n, vip, takers, losers)
+			case attracts && lost && !saysSo:
+				s.fail("node %d does not say that it has lost backends", n)
+			case !attracts && !(lost && enough) && !s.keepalived:
+				s.fail("node %d withdraws %s, though of nodes %v, %v have lost backends", n, vip, takers, losers)
 			}
 		}
 	}

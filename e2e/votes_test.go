@@ -3,6 +3,7 @@ package e2e
 import (
 	"os/exec"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/vishvananda/netlink"
@@ -35,6 +36,13 @@ func (r *fleetRig) awaitBackends(m *site.Member, n int, state string, overruled 
 		return n == len(slices.DeleteFunc(s.Pools[0].Backends, func(b admin.Backend) bool {
 			return b.State != state || (b.Overruled != "") != overruled
 		}))
+	})
+}
+
+func (r *fleetRig) awaitReason(m *site.Member, code string) {
+	r.t.Helper()
+	r.awaitStatus(m, "the reason "+code, func(s admin.Status) bool {
+		return slices.ContainsFunc(s.Node.Reasons, func(reason admin.Reason) bool { return reason.Code == code })
 	})
 }
 
@@ -99,7 +107,7 @@ func TestFleetKeepsAPoolInPanicUnlessAPeerDoesBetter(t *testing.T) {
 	r.awaitRoutes(a)
 }
 
-func TestFleetIgnoresADrainedNodeAndResetsNothingInATie(t *testing.T) {
+func TestFleetIgnoresADrainedNodeAndStepsBackForSomeBackends(t *testing.T) {
 	r := newFleetRig(t, site.Options{Mode: site.DSR, Backends: 3}, 2, site.Families...)
 	r.enableFlowSync()
 	r.checkHealth()
@@ -113,17 +121,26 @@ func TestFleetIgnoresADrainedNodeAndResetsNothingInATie(t *testing.T) {
 		r.awaitBackends(drained, 4, "up", true)
 	})
 	r.awaitBackends(working, 6, "up", false)
-	r.expectSurvival(conns, "a tie", func() {
+	r.expectSurvival(conns, "it is enabled, and leaves them to its peer", func() {
 		r.command(drained, "enable", "--node")
-		r.awaitBackends(working, 4, "down", true)
+		r.awaitReason(drained, "peer_better")
 	})
+	r.awaitBackends(working, 6, "up", false)
+
+	t.Log("each lacks another backend, so both stay")
+	r.silence(working, r.Backends[2])
+	r.awaitReason(working, "backends_lost")
+	r.awaitReason(drained, "backends_lost")
+	if strings.Contains(working.Fwd.Output(), "resetting a backend's flows") {
+		t.Error("it resets flows that its peer could carry")
+	}
 
 	t.Log("when both agree, the flows are reset")
 	r.silence(working, r.Backends[0])
 	awaitOutput(t, working.Fwd.Process, "resetting a backend's flows")
 }
 
-func TestKeepalivedStandbyHasNoVoteAndTakesOverALostFamily(t *testing.T) {
+func TestKeepalivedStandbyHasNoVoteAndTakesOverLostBackends(t *testing.T) {
 	r := newFleetRig(t, site.Options{Mode: site.NAT, Backends: 2, TwoArmed: true}, 2, site.Families...)
 	r.enableFlowSync()
 	r.checkHealth()
@@ -144,6 +161,15 @@ func TestKeepalivedStandbyHasNoVoteAndTakesOverALostFamily(t *testing.T) {
 	})
 	r.awaitBackends(active, 4, "up", false)
 	r.check(r.Heal(standby, lost))
+	r.expectSurvival(conns, "the active node loses a backend", func() {
+		r.awaitBackends(standby, 4, "up", false)
+		r.check(r.Partition(active, lost))
+		r.awaitActive(standby, active)
+	})
+	r.expectNotReady(active, "steps back")
+	r.check(r.Heal(active, lost))
+	r.awaitBackends(active, 4, "up", false)
+	active, standby = r.awaitRoles()
 	r.expectSurvival(conns, "the active node loses the IPv6 backends", func() {
 		for _, b := range r.Backends {
 			_, err := active.Run(exec.Command("ip", "route", "add", "unreachable", b.Addrs[site.IPv6].String()))

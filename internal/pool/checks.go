@@ -42,6 +42,7 @@ type checks struct {
 	passedAt, failedAt time.Time
 	// desertedAt is when the last peer that vouched for the member went, while it was dead here.
 	desertedAt time.Time
+	diedAt     time.Time // valid while it is dead
 }
 
 func (c *checks) passing() bool { return c.state == presumedUp || c.state == up }
@@ -60,7 +61,11 @@ func (c *checks) update(result health.Result) {
 	case health.Silent:
 		c.passes, c.failures, c.silentFailures = 0, c.failures+1, c.silentFailures+1
 	}
-	if ended := result.At.Add(result.Latency); c.passes > 0 {
+	ended := result.At.Add(result.Latency)
+	if !c.dead {
+		c.diedAt = ended
+	}
+	if c.passes > 0 {
 		c.passedAt = ended
 	} else if c.failures == 1 && !c.passedAt.IsZero() || c.failures > 1 && c.silentFailures == 1 {
 		c.failedAt = ended

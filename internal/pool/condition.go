@@ -25,6 +25,9 @@ type GroupCondition struct {
 	Panic bool
 	// CutOff is set for a family in which too few primaries pass this node's own checks.
 	CutOff bool
+	// Misses is set if one is silent here, and up for a peer that could carry its flows. Lost is set
+	// once that has lasted for Spread, so that the peer is not just slower to see it die.
+	Misses, Lost bool
 }
 
 // Conditions describes the pools of the file.
@@ -42,6 +45,10 @@ func (m *Manager) Conditions() map[string]Condition {
 }
 
 func (m *Manager) conditionLocked(p *pool) Condition {
+	var spread time.Duration
+	if h := p.config.Health; h != nil {
+		spread = h.Interval + time.Duration(max(h.Fall, h.Rise))*h.Jitter + h.Timeout
+	}
 	var groups [groupCount]GroupCondition
 	for g := range groups {
 		groups[g].Panic = p.groups[g].panicking
@@ -57,6 +64,9 @@ func (m *Manager) conditionLocked(p *pool) Condition {
 			c.Members++
 			if isDown {
 				c.Down++
+			}
+			if mem.missed {
+				c.Misses, c.Lost = true, c.Lost || time.Since(mem.checks.diedAt) >= spread
 			}
 			if !mem.selectedIn[g] {
 				continue
@@ -74,10 +84,7 @@ func (m *Manager) conditionLocked(p *pool) Condition {
 	for f, r := range m.reachLocked(p) {
 		groups[f].CutOff = !r.works
 	}
-	c := Condition{IPv4: groups[ipv4], IPv6: groups[ipv6], Tunnel: groups[p.tunnelGroup()], Incomplete: p.outOfIDs}
-	if h := p.config.Health; h != nil {
-		c.Spread = h.Interval + time.Duration(max(h.Fall, h.Rise))*h.Jitter + h.Timeout
-	}
+	c := Condition{IPv4: groups[ipv4], IPv6: groups[ipv6], Tunnel: groups[p.tunnelGroup()], Incomplete: p.outOfIDs, Spread: spread}
 	for i := range p.entries {
 		if n := m.names.byHost[p.entries[i].Host]; n != nil && (!n.tried || n.problem != "") {
 			c.Unresolved++

@@ -68,6 +68,7 @@ type member struct {
 	checks    checks
 	ejection  ejection
 	consensus consensus
+	missed    bool // it is silent here, and up for a peer that could carry its flows
 	spared    bool // some node of the fleet finds it up, so its health ends no flow
 	answers   bool // some node gets an answer, if a wrong one, so its flows may finish
 	vouched   bool // a peer with a vote gets an answer

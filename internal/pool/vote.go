@@ -28,6 +28,8 @@ type voteCount struct {
 	// Of the nodes that have no vote, SeenUp find the member up, and Answered get some answer.
 	SeenUp   int `json:"seen_up,omitempty"`
 	Answered int `json:"answered,omitempty"`
+	// ReserveUp counts those of SeenUp that could take this node's traffic.
+	ReserveUp int `json:"reserve_up,omitempty"`
 }
 
 func (c voteCount) with(vote uint64) voteCount {
@@ -137,7 +139,7 @@ func (m *Manager) countVotesLocked(p *pool, now time.Time) {
 	var agreed [2]bool
 	p.awaitsPass = false
 	for _, mem := range p.members {
-		mem.consensus, mem.spared, mem.answers = consensus{}, false, false
+		mem.consensus, mem.missed, mem.spared, mem.answers = consensus{}, false, false, false
 		if len(m.peerVotes) == 0 {
 			continue
 		}
@@ -149,7 +151,9 @@ func (m *Manager) countVotesLocked(p *pool, now time.Time) {
 		mem.vouched = peers.Dead < peers.Voters
 		// The witnesses also count while this node may be about to find that it is cut off.
 		blamed := families[f].blames(mem) && families[f].lasts && !families[f].passedAt.Before(mem.checks.desertedAt)
-		mem.spared = known && vote == voteUp || peers.Down < peers.Voters || peers.SeenUp > 0 && !blamed
+		needed := m.drainCauseLocked(mem) == "" && (!mem.entry.Backup || !families[f].works)
+		mem.missed = needed && vote == voteDead && (peers.Down < peers.Voters || peers.ReserveUp > 0)
+		mem.spared = mem.missed || known && vote == voteUp || peers.Down < peers.Voters || peers.SeenUp > 0 && !blamed
 		mem.answers = known && vote != voteDead || mem.vouched || peers.Answered > 0 && !blamed
 		p.awaitsPass = p.awaitsPass || families[f].works && !blamed
 		if families[f].works && peers.Voters > 0 {
@@ -194,6 +198,8 @@ type PeerVotes struct {
 	// Witnesses are not counted. They only keep this node from resetting flows for a fault that
 	// may be its own.
 	Witnesses []Votes
+	// Reserves are those witnesses that could take this node's traffic, as a ready standby can.
+	Reserves []Votes
 	// Idle leaves this node's own votes out of the count.
 	Idle bool
 }
@@ -213,6 +219,12 @@ func (m *Manager) SetPeerVotes(peers PeerVotes) {
 			c.Answered++
 		}
 		counts[vote&^voteMask] = c
+	}
+	for _, vote := range slices.Concat(peers.Reserves...) {
+		if c := counts[vote&^voteMask]; vote&voteMask == voteUp {
+			c.ReserveUp++
+			counts[vote&^voteMask] = c
+		}
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()

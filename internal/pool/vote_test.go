@@ -122,6 +122,33 @@ func TestIdleNodesDoNotOutvoteOneThatCarries(t *testing.T) {
 	}
 }
 
+func TestAReserveSparesOnlyWhatIsSilentHere(t *testing.T) {
+	for _, seen := range []struct {
+		own, reserve condition
+		missed       bool
+	}{{silent, answering, true}, {silent, silent, false}, {silent, refusing, false}, {refusing, answering, false}} {
+		synctest.Test(t, func(t *testing.T) {
+			p := withChecks(a, b, c)
+			p.Health.Rise, p.Health.Jitter = 100, 20*time.Millisecond // for a Spread of 3.1 s
+			r, standby := start(t, p), start(t, p)
+			exchange := func() {
+				_, asides := standby.LocalVotes(true)
+				r.SetPeerVotes(PeerVotes{Witnesses: []Votes{asides}, Reserves: []Votes{asides}})
+			}
+			r.set(seen.own, a)
+			standby.set(seen.reserve, a)
+			during(3400*time.Millisecond, exchange)
+			if got := r.Conditions()["web"].IPv4; got.Misses != seen.missed || got.Lost {
+				t.Errorf("%+v: at first, the condition is %+v", seen, got)
+			}
+			during(2*time.Minute, exchange)
+			if got := r.Conditions()["web"].IPv4; got.Lost != seen.missed || (r.member(a).State == Ended) == seen.missed {
+				t.Errorf("%+v: the state is %d, and the condition %+v", seen, r.member(a).State, got)
+			}
+		})
+	}
+}
+
 func TestANodeThatIsCutOffResetsNothing(t *testing.T) {
 	for _, peerIs := range []string{"carrying", "idle", "lost"} {
 		for _, fall := range []int{1, 3} {

@@ -28,11 +28,14 @@ type Standing struct {
 	// lacks one.
 	Ready       bool `json:"ready"`
 	SessionDown bool `json:"session_down,omitempty"`
+	// SteppedBack is set if nothing else keeps it from being Ready, and Yields if it did so for a mild fault.
+	SteppedBack bool `json:"stepped_back,omitempty"`
+	Yields      bool `json:"yields,omitempty"`
 	// VIPsElsewhere is set if the VIPs float, and the host has none of them.
 	VIPsElsewhere bool `json:"vips_elsewhere,omitempty"`
 	// Layout is a hash of which pools serve which addresses.
 	Layout uint64 `json:"layout"`
-	// Faults are by listen address and pool. They do not depend on the peers.
+	// Faults are by listen address and pool. They do not depend on who has stepped back.
 	Faults map[netip.Addr]map[string]Faults `json:"faults,omitempty"`
 }
 
@@ -44,7 +47,11 @@ const (
 	CutOffIPv4  Faults = 1 // too few of the primaries of that family are healthy
 	CutOffIPv6  Faults = 2
 	NoneHealthy Faults = 4  // it serves only by panic
-	Unserved    Faults = 15 // which includes the others
+	Unserved    Faults = 15 // which includes those above
+
+	// The mild faults, of which pool.GroupCondition tells. They decide only among equals.
+	MissesSome Faults = 16
+	LostSome   Faults = 32
 )
 
 func (b *ballot) equal(other *ballot) bool {
@@ -88,6 +95,9 @@ func (n *Node) applyBallots(all *ballots) {
 		votes.Voters, votes.Witnesses = append(votes.Voters, b.Votes), append(votes.Witnesses, b.Asides)
 		if b.Standing != nil {
 			standings = append(standings, b.Standing)
+		}
+		if b.Standing != nil && (b.Standing.Ready || b.Standing.Yields) {
+			votes.Reserves = append(votes.Reserves, b.Asides)
 		}
 	}
 	for _, b := range all.lost {

@@ -1,11 +1,13 @@
 package fleet
 
 import (
+	"errors"
 	"net/netip"
 	"testing"
 	"time"
 
 	"example.com/fwd/internal/lab/formattest"
+	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/pool"
 )
 
@@ -40,6 +42,23 @@ func TestAPeerThatStoppedIsNoWitness(t *testing.T) {
 	if all, _, _ := n.collectBallots(&ballot{}, 0, time.Now()); len(all.current)+len(all.lost) > 0 {
 		t.Errorf("the ballots are %+v", all)
 	}
+}
+
+func TestAPeerWhoseHostRefusesIsNoWitness(t *testing.T) {
+	t.Parallel()
+	crashed, n := start(t, 1), start(t, 0)
+	name := crashed.name
+	crashed.Close(false)
+	p := &peer{goneAt: time.Now(), report: report{Ballot: &ballot{Votes: pool.Votes{4}}}, reportedAt: time.Now().Add(-reportTimeout)}
+	n.mu.Lock()
+	n.peers[name] = p
+	n.mu.Unlock()
+	labtest.Eventually(t, func() error {
+		if all, _, _ := n.collectBallots(&ballot{}, 0, time.Now()); len(all.lost) > 0 {
+			return errors.New("its ballot is remembered")
+		}
+		return nil
+	})
 }
 
 func TestALostPeerIsRememberedWhileThisNodeHasTrouble(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -215,6 +216,12 @@ func (n *Node) joinAt(name string) string {
 		n.noteRefusal(name, cause)
 	} else if strings.Contains(cause, "version") {
 		n.noteRefusal(name, cause+"; give every node the same version")
+	} else if p != nil && strings.Contains(cause, syscall.ECONNREFUSED.Error()) {
+		n.mu.Lock()
+		if !p.isMember() {
+			p.report.Ballot = nil // its process has ended, so it carries no flows and is no witness
+		}
+		n.mu.Unlock()
 	}
 	return cause
 }

@@ -44,14 +44,15 @@ type Keeper struct {
 	options Options
 	current atomic.Pointer[Verdict]
 
-	mu       sync.Mutex     // guards the fields below
-	cfg      *config.Config // nil until the first Update
-	facts    Facts          // as the loop gave them
-	notes    map[string]admin.Reason
-	holds    []string
-	refusal  string
-	peers    []*fleet.Standing
-	stepBack stepBackTimes
+	mu          sync.Mutex     // guards the fields below
+	cfg         *config.Config // nil until the first Update
+	facts       Facts          // as the loop gave them
+	notes       map[string]admin.Reason
+	holds       []string
+	refusal     string
+	peers       []*fleet.Standing
+	stepBack    stepBackTimes
+	vacantSince time.Time // see vacancyAfter
 	// What a predecessor has left: traffic that is coming here already, and to which addresses.
 	attracting bool
 	served     []netip.Addr
@@ -167,6 +168,7 @@ func (k *Keeper) judgeLocked(reconfigured bool) {
 	facts.WorkersHung, facts.LoopStalled = k.workersSilent > hangTimeout(k.cfg.BGP), k.loopSilent > stallTimeout
 	now := time.Now()
 	facts.Peers, facts.Settled = k.peers, k.stepBack.settled(now)
+	facts.Unrelieved = !k.vacantSince.IsZero() && now.Sub(k.vacantSince) >= takeoverTimeout
 	facts.Weaknesses = slices.Clip(facts.Weaknesses)
 	for _, code := range slices.Sorted(maps.Keys(k.notes)) {
 		facts.Weaknesses = append(facts.Weaknesses, k.notes[code])
@@ -184,7 +186,7 @@ func (k *Keeper) judgeLocked(reconfigured bool) {
 		facts.Served = before.Served
 	}
 	v := Judge(k.cfg, &facts)
-	k.stepBack = k.stepBack.after(v, eager, now)
+	k.stepBack, k.vacantSince = k.stepBack.after(v, eager, now), k.vacancyAfter(v, now)
 	k.options.Changed(k.cfg, v)
 	k.current.Store(v)
 	k.logChange(before, v)

@@ -2,7 +2,9 @@ package verdict
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -13,14 +15,25 @@ import (
 )
 
 // A node that still serves, but not everything or only by panic, steps back for a peer whose
-// faults are a strict subset of its own. That order has no cycle, so the best node stays.
+// faults are a strict subset of its own. That order has no cycle, so the best node stays. One that
+// has lost only some backends steps back for peers that have lost none, and are no worse otherwise.
 
-// reportDelay is how long a peer's news may take to arrive.
-const reportDelay = time.Second
+const (
+	// reportDelay is how long a peer's news may take to arrive.
+	reportDelay = time.Second
+	// takeoverTimeout is how long the floating VIPs may be on no host before a node returns.
+	takeoverTimeout = 5 * time.Second
+)
 
 func faultsOf(use poolUse, p pool.Condition, group pool.GroupCondition, l level) (faults fleet.Faults) {
 	if l != live {
 		return fleet.Unserved
+	}
+	if group.Misses {
+		faults |= fleet.MissesSome
+	}
+	if group.Lost {
+		faults |= fleet.LostSome
 	}
 	if group.Passing == 0 {
 		faults |= fleet.NoneHealthy
@@ -44,6 +57,9 @@ func (j *judge) noteStanding(addr netip.Addr, use poolUse, hostFails bool) {
 	if hostFails {
 		faults = fleet.Unserved
 	}
+	if faults&fleet.LostSome != 0 {
+		j.lostAt[addr] = use.pool
+	}
 	if faults == 0 {
 		return
 	}
@@ -60,52 +76,86 @@ func (j *judge) standingOf(node admin.Node) fleet.Standing {
 			down++
 		}
 	}
-	s.Ready = node.Ready && (j.cfg.BGP == nil || down < len(j.cfg.BGP.Peers))
+	routed := j.cfg.BGP == nil || down < len(j.cfg.BGP.Peers)
+	s.Ready, s.SteppedBack = routed && node.Ready, routed && !node.Ready && failsOnlyBy(node, "peer_better")
+	s.Yields = s.SteppedBack && !j.gravelyOutdone
 	s.SessionDown, s.VIPsElsewhere = down > 0, j.Packets.VIPsElsewhere && j.cfg.BGP == nil
 	return s
 }
 
-// outdone compares address by address with bgp. Without it, traffic moves only as a whole.
+// outdone returns the addresses at which peers do better, and how long that must last.
 func (j *judge) outdone() map[netip.Addr]time.Duration {
-	own, found := j.standing.Faults, map[netip.Addr]time.Duration{}
+	found, free := map[netip.Addr]time.Duration{}, map[netip.Addr]int{}
+	nodes, floats := 1, j.Packets.VIPsElsewhere && j.cfg.BGP == nil
 	for _, peer := range j.Peers {
-		worse := excess(peer.Faults, own)
-		if !peer.Ready || peer.SessionDown || peer.Layout != j.standing.Layout || j.cfg.BGP == nil && len(worse) > 0 {
+		// One that has stepped back is proof of a still better one, which this node may not hear.
+		if peer.Layout != j.standing.Layout || !peer.Ready && !peer.SteppedBack {
 			continue
 		}
-		for addr, pools := range excess(own, peer.Faults) {
-			for _, name := range pools {
-				if worse[addr] == nil {
-					found[addr] = max(found[addr], j.Pools[name].Spread+reportDelay)
+		if peer.Ready || peer.Yields {
+			nodes, floats = nodes+1, floats || peer.VIPsElsewhere
+		}
+		drawbacks := j.drawbacksOf(peer)
+		for addr, pools := range j.standing.Faults {
+			theirs := drawbacks[j.movesWith(addr)]
+			if peer.SessionDown || theirs&fleet.Unserved != 0 {
+				continue
+			}
+			// A peer that is only the first to see a backend die does not call this node back.
+			if peer.Ready && (theirs == 0 || theirs == fleet.MissesSome && j.Settled[addr]) {
+				free[addr]++
+			}
+			for name, faults := range pools {
+				if faults&fleet.Unserved&^peer.Faults[addr][name] != 0 {
+					found[addr], j.gravelyOutdone = max(found[addr], j.Pools[name].Spread+reportDelay), true
 				}
 			}
+		}
+	}
+	for addr := range j.lostAt {
+		// One node carries all of a floating VIP's traffic, so there is no capacity to guard.
+		if 2*free[addr] >= nodes || floats && free[addr] > 0 {
+			found[addr] = reportDelay // the fault has lasted for Spread already
 		}
 	}
 	return found
 }
 
-// excess lists the pools that have a fault in a which they lack in b.
-func excess(a, b map[netip.Addr]map[string]fleet.Faults) map[netip.Addr][]string {
-	more := map[netip.Addr][]string{}
-	for addr, pools := range a {
-		for name, faults := range pools {
-			if faults&^b[addr][name] != 0 {
-				more[addr] = append(more[addr], name)
-			}
-		}
+// movesWith is the same for addresses that change nodes together, as all do without bgp.
+func (j *judge) movesWith(addr netip.Addr) netip.Addr {
+	if j.cfg.BGP == nil {
+		return netip.Addr{}
 	}
-	return more
+	return addr
 }
 
-func (j *judge) stepBack(ceded []netip.Addr, anyKept bool) []admin.Reason {
-	if len(ceded) == 0 {
-		return nil
+// drawbacksOf returns a peer's mild faults, and those others that this node lacks, by movesWith.
+func (j *judge) drawbacksOf(peer *fleet.Standing) map[netip.Addr]fleet.Faults {
+	drawbacks := map[netip.Addr]fleet.Faults{}
+	for addr, pools := range peer.Faults {
+		for name, faults := range pools {
+			drawbacks[j.movesWith(addr)] |= faults &^ (j.standing.Faults[addr][name] & fleet.Unserved)
+		}
 	}
+	return drawbacks
+}
+
+// stepBack also explains a node that should step back, and may not.
+func (j *judge) stepBack(ceded []netip.Addr, anyKept bool) (reasons []admin.Reason) {
 	reason := admin.Failure
 	if anyKept && j.cfg.BGP != nil {
 		reason = admin.Weakness
 	}
-	return []admin.Reason{reason("peer_better", "this node steps back, since a peer serves at %s what it cannot; see `fwd status`, and check the way to the backends", ceded[0])}
+	if len(ceded) > 0 {
+		reasons = append(reasons, reason("peer_better", "this node steps back, since a peer serves at %s what it cannot; see `fwd status`, and check the way to the backends", ceded[0]))
+	}
+	for _, addr := range slices.SortedFunc(maps.Keys(j.lostAt), netip.Addr.Compare) {
+		if !hasAddr(ceded, addr) {
+			return append(reasons, admin.Weakness("backends_lost", "pool %s has backends that are silent here and up for a peer, "+
+				"and this node does not step back while too few peers can take over; see `fwd status %[1]s`, and check the way to them", j.lostAt[addr]))
+		}
+	}
+	return reasons
 }
 
 // Standing returns that of the latest verdict. Before the first, the node is not ready.
@@ -140,4 +190,17 @@ func (t stepBackTimes) after(v *Verdict, eager bool, now time.Time) stepBackTime
 		}
 	}
 	return next
+}
+
+// vacancyAfter says since when the floating VIPs have been left to peers of which none takes them,
+// as when their keepalived is stopped. It outlasts the node's return, or that would repeat.
+func (k *Keeper) vacancyAfter(v *Verdict, now time.Time) time.Time {
+	if len(v.outdone) == 0 || slices.ContainsFunc(k.peers, func(peer *fleet.Standing) bool { return !peer.VIPsElsewhere }) {
+		return time.Time{}
+	} else if v.standing.VIPsElsewhere {
+		return cmp.Or(k.vacantSince, now)
+	} else if k.Standing().VIPsElsewhere && now.Sub(k.vacantSince) > 3*takeoverTimeout {
+		return time.Time{} // they come so late that they were with a peer which this node does not hear
+	}
+	return k.vacantSince
 }

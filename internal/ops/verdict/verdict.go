@@ -47,6 +47,8 @@ type Facts struct {
 	Peers   []*fleet.Standing
 	Settled map[netip.Addr]bool
 	Eager   bool
+	// Unrelieved says that no peer took the floating VIPs when the node stepped back, so it stays.
+	Unrelieved bool
 }
 
 // Verdict is immutable.
@@ -66,7 +68,7 @@ type Verdict struct {
 func Judge(cfg *config.Config, facts *Facts) *Verdict {
 	n := len(cfg.Services)
 	j := judge{cfg: cfg, Facts: facts, packetFailures: facts.packetFailures(), ratings: map[poolUse]rating{}, listeners: make([]addressUse, 0, n)}
-	j.standing.Faults = map[netip.Addr]map[string]fleet.Faults{}
+	j.standing.Faults, j.lostAt = map[netip.Addr]map[string]fleet.Faults{}, map[netip.Addr]string{}
 	v := &Verdict{Services: make(map[string]admin.ServiceVerdict, n), Announced: []netip.Addr{}, Withheld: []netip.Addr{}}
 	var troubled []string
 	for i := range cfg.Services {
@@ -82,7 +84,7 @@ func Judge(cfg *config.Config, facts *Facts) *Verdict {
 	v.outdone = j.outdone()
 	var ceded []netip.Addr
 	for _, use := range addresses {
-		cedes := v.outdone[use.addr] > 0 && (j.Eager || j.Settled[use.addr])
+		cedes := v.outdone[use.addr] > 0 && (j.Eager || j.Settled[use.addr]) && !j.Unrelieved
 		if cedes {
 			ceded = append(ceded, use.addr)
 		}
@@ -115,6 +117,8 @@ type judge struct {
 	ratings        map[poolUse]rating // of the troubled pools, which thousands of services may share
 	listeners      []addressUse
 	standing       fleet.Standing
+	lostAt         map[netip.Addr]string // a pool that has the fault LostSome there
+	gravelyOutdone bool                  // by more than a mild fault
 }
 
 // addressUse describes a listener, or sums up those of one address.
@@ -263,10 +267,10 @@ func stateOf(reasons []admin.Reason) admin.State {
 }
 
 // Able reports whether the node is ready, or only waits for others.
-func (v *Verdict) Able() bool {
-	return !slices.ContainsFunc(v.Node.Reasons, func(r admin.Reason) bool {
-		return r.State == admin.Failing && r.Code != "starting" && r.Code != "refused"
-	})
+func (v *Verdict) Able() bool { return failsOnlyBy(v.Node, "starting", "refused") }
+
+func failsOnlyBy(node admin.Node, codes ...string) bool {
+	return !slices.ContainsFunc(node.Reasons, func(r admin.Reason) bool { return r.State == admin.Failing && !slices.Contains(codes, r.Code) })
 }
 
 // Describe adds the verdict to a status. Any status.BGP must be set first.
