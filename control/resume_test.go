@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/cluster/bgp"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/handover"
 	"example.com/fwd/internal/lab/formattest"
@@ -46,6 +47,7 @@ func TestAStartSkipsItsWaitsOnlyWhileTheOldRoutesLast(t *testing.T) {
 		labtest.Check(t, os.WriteFile(savedVerdictPath(cfg), data, 0o600))
 		b := &balancer{ownership: &handover.Ownership{}}
 		b.Verdict = verdict.NewKeeper(verdict.Options{Log: zap.NewNop(), Changed: func(*config.Config, *verdict.Verdict) {}})
+		b.BGP = new(bgp.Speaker)
 		b.inheritVerdict(cfg)
 		b.Verdict.Hold("catching up")
 		var want []netip.Addr

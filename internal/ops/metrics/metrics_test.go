@@ -27,7 +27,7 @@ func fullStatus() *admin.Status {
 		Etcd:       &admin.Etcd{InForce: 25, Seen: 26, Refusal: "no"},
 		Interfaces: []admin.Interface{{Name: "eth0", Members: []admin.BondMember{{Name: "eth1"}}}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
 		Fleet:    &admin.Fleet{ReplicaFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowSyncOff}}},
-		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established"}}},
+		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established", BFD: admin.BFDUp}}},
 		Services: []admin.Service{{Name: "shop", ServiceVerdict: judged, Traffic: traffic, HTTP: proxied}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
 			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.HealthCheck{DurationSeconds: 0.5}},
