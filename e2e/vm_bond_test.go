@@ -177,7 +177,11 @@ func TestCardsREADMEExampleRunsZeroCopyOnABond(t *testing.T) {
 	r.awaitBondMembers(2, 2)
 	r.awaitMode("zero-copy")
 
-	r.awaitStatus("healthy backends", func(s admin.Status) bool { return s.Pools[0].ServingCount() == 2 })
+	// A check that began while the bond was negotiating may yet fail, so both must have passed one.
+	r.awaitStatus("healthy backends", func(s admin.Status) bool {
+		unproven := func(b admin.Backend) bool { return b.LastCheck == nil || !b.LastCheck.OK }
+		return s.Pools[0].ServingCount() == 2 && !slices.ContainsFunc(s.Pools[0].Backends, unproven)
+	})
 	web := r.at(r.OnLinkVIP, backend.HTTPPort)
 	r.transfer(web, megabyte)
 	served, err := r.client.CountByBackend(t.Context(), web, 30)
