@@ -397,7 +397,7 @@ func (s *simulation) checkLostBackends() {
 				s.fail("node %d keeps %s, though of nodes %v only %v have lost backends", n, vip, takers, losers)
 			case attracts && lost && !saysSo:
 				s.fail("node %d does not say that it has lost backends", n)
-			case !attracts && !(lost && enough) && !s.keepalived:
+			case !attracts && (!lost || !enough) && !s.keepalived:
 				s.fail("node %d withdraws %s, though of nodes %v, %v have lost backends", n, vip, takers, losers)
 			}
 		}
