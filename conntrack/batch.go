@@ -77,19 +77,28 @@ func prefetchWhole[T entry | translation](item *T) {
 	prefetch.Line(unsafe.Add(unsafe.Pointer(item), unsafe.Sizeof(*item)-1))
 }
 
-// FindPrefetched is Find for the IPv4 flow that PrefetchFlows expected, if that has the
+// FindPrefetched is Find for the flow that PrefetchFlows expected, if that has the
 // packet's key and nobody holds it. Otherwise only Find can tell.
 func (t *Table) FindPrefetched(l *Lookup, h *packet.Plain) (Flow, bool) {
 	if uint(l.at) >= uint(len(t.entries.Items)) {
 		return Flow{}, false
 	}
-	r := &t.entries.Items[l.at]
+	// The packet is read before the lock is taken, so that the two waits overlap.
+	r, is4 := &t.entries.Items[l.at], h.Is4()
 	word, ok := r.tryLock()
 	if !ok {
 		return Flow{}, false
 	}
-	if r.key4(l.From) == h.Tuple() && (l.From == FromClient || r.status&translated != 0) {
-		return t.lockedFlow(r, l.at, word), true
+	switch {
+	case l.From != FromClient && r.status&translated == 0:
+	case is4:
+		if r.key4(l.From) == h.Tuple4() {
+			return t.lockedFlow(r, l.at, word), true
+		}
+	case r.protocol == h.Proto6()|ipv6Bit:
+		if src, dst, ports := t.key6(r, l.at, l.From); ports == h.Ports6() && *src == h.Src6() && *dst == h.Dst6() {
+			return t.lockedFlow(r, l.at, word), true
+		}
 	}
 	spin.Release(&r.lockWord, word)
 	return Flow{}, false

@@ -70,18 +70,23 @@ func (r *entry) key4(from Direction) packet.Tuple4 {
 	return packet.Tuple4{Addresses: r.ipv4().replyAddresses, Ports: r.ipv4().replyPorts, Proto: r.protocol}
 }
 
-// hasKey needs no lock: it reads nothing that changes while the entry is in an index.
-func (t *Table) hasKey(ref uint32, from Direction, key *Key) bool {
-	switch r := &t.entries.Items[ref]; {
-	case key.Src.Is4():
-		return r.protocol == key.Proto && r.key4(from) == key.To4()
-	case r.protocol != key.Proto|ipv6Bit:
-		return false
-	case from == FromClient:
-		return r.ports == portsOf(key) && r.src == key.Src && r.dst == key.Dst
+// key6 is one direction's key of an IPv6 entry, but for the protocol.
+func (t *Table) key6(r *entry, ref uint32, from Direction) (src, dst *packet.Addr, ports uint32) {
+	if from == FromClient {
+		return &r.src, &r.dst, r.ports
 	}
 	nat := &t.translations.Items[ref]
-	return nat.ports == portsOf(key) && nat.src == key.Src && nat.dst == key.Dst
+	return &nat.src, &nat.dst, nat.ports
+}
+
+// hasKey needs no lock: it reads nothing that changes while the entry is in an index.
+func (t *Table) hasKey(ref uint32, from Direction, key *Key) bool {
+	r := &t.entries.Items[ref]
+	if key.Src.Is4() {
+		return r.protocol == key.Proto && r.key4(from) == key.To4()
+	}
+	src, dst, ports := t.key6(r, ref, from)
+	return r.protocol == key.Proto|ipv6Bit && ports == portsOf(key) && *src == key.Src && *dst == key.Dst
 }
 
 func (r *entry) setKey(key *Key) {
@@ -121,10 +126,6 @@ func (f *Flow) key(from Direction, key *Key) {
 		key.SetFrom4(r.key4(from))
 		return
 	}
-	src, dst, ports := &r.src, &r.dst, r.ports
-	if from == FromBackend {
-		nat := f.translation()
-		src, dst, ports = &nat.src, &nat.dst, nat.ports
-	}
+	src, dst, ports := f.table.key6(r, f.ref, from)
 	key.Src, key.Dst, key.SrcPort, key.DstPort, key.Proto = *src, *dst, uint16(ports>>16), uint16(ports), r.protocol&^ipv6Bit
 }

@@ -1,6 +1,7 @@
 package conntrack
 
 import (
+	"math/bits"
 	"time"
 
 	"example.com/fwd/internal/sys/spin"
@@ -73,6 +74,12 @@ func (f *Flow) Rewrite(from Direction, to *Key) {
 
 // Rewrite4 is Rewrite for an IPv4 flow.
 func (f *Flow) Rewrite4(from Direction) packet.Tuple4 { return f.entry.key4(from ^ 1).Reverse() }
+
+// Rewrite6 is Rewrite for an IPv6 flow. The addresses are valid while the flow is locked.
+func (f *Flow) Rewrite6(from Direction) (src, dst *packet.Addr, ports uint32) {
+	dst, src, ports = f.table.key6(f.entry, f.ref, from^1)
+	return src, dst, bits.RotateLeft32(ports, 16)
+}
 
 // Client is the source of the client's packets.
 func (f *Flow) Client() packet.Addr {

@@ -22,11 +22,16 @@ func (s *seed) finish(addresses uint64, ports uint32, protocol uint8) uint64 {
 
 // Hash is the key's hash in this table. It differs from table to table.
 func (t *Table) Hash(key *Key) uint64 {
-	s := &t.seed
 	if key.Src.Is4() {
 		return t.Hash4(key.To4())
 	}
-	return s.finish(mix(key.Src.Hi^s[2], key.Src.Lo^s[3])^mix(key.Dst.Hi^s[4], key.Dst.Lo^s[5]), portsOf(key), key.Proto)
+	return t.Hash6(key.Src, key.Dst, portsOf(key), key.Proto)
+}
+
+// Hash6 is Hash for the parts of an IPv6 key.
+func (t *Table) Hash6(src, dst packet.Addr, ports uint32, protocol uint8) uint64 {
+	s := &t.seed
+	return s.finish(mix(src.Hi^s[2], src.Lo^s[3])^mix(dst.Hi^s[4], dst.Lo^s[5]), ports, protocol)
 }
 
 // Hash4 is Hash for a key in its IPv4 form.
@@ -38,7 +43,6 @@ func (f *Flow) hash(from Direction) uint64 {
 	if !f.entry.isIPv6() {
 		return f.table.Hash4(f.entry.key4(from))
 	}
-	var key Key
-	f.key(from, &key)
-	return f.table.Hash(&key)
+	src, dst, ports := f.table.key6(f.entry, f.ref, from)
+	return f.table.Hash6(*src, *dst, ports, f.Protocol())
 }

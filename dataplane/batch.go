@@ -51,6 +51,7 @@ func (p *Pipeline) Process(frames []workerio.Frame, port uint8) {
 
 // parse reads the headers of a group of frames, and hashes the TCP and UDP packets.
 func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mtu int) {
+	lookups = lookups[:len(frames)]
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
 		h := f.ParsePlain(f.Start, mtu)
@@ -59,21 +60,38 @@ func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mt
 			p.parseGeneral(f, lookup, mtu)
 			continue
 		}
-		key := h.Tuple()
-		*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key), From: p.lastDst.from}
-		if key.DestinationKey() != p.lastDst.target {
-			f.FinishPlain(h)
-			f.Listener, lookup.From = p.listenerOf(f)
-			p.lastDst.target, p.lastDst.from = key.DestinationKey(), lookup.From
-			p.lastDst.tunnels = f.Listener != nil && f.Listener.Mode == snapshot.Tunnel
+		if h.Is4() {
+			key := h.Tuple4()
+			*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key)}
+			if key.DestinationKey() != p.lastDst.target {
+				p.noteDestination(f, key.DestinationKey())
+			}
+		} else {
+			*lookup = conntrack.Lookup{Hash: p.flows.Hash6(h.Src6(), h.Dst6(), h.Ports6(), h.Proto6())}
+			const ipv6 = 1 << 8 // a bit that no DestinationKey has
+			if target := uint64(h.Ports6()<<16|uint32(h.Proto6())) | ipv6; target != p.lastDst.target || h.Dst6() != p.lastDst.addr {
+				p.noteDestination(f, target)
+			}
+			lookup.WideNAT = p.lastDst.mode.IsNAT()
 		}
-		if p.lastDst.tunnels {
+		lookup.From = p.lastDst.from
+		if p.lastDst.mode == snapshot.Tunnel {
 			prefetch.Line(unsafe.Pointer(h)) // the outer header begins in the line before the frame
 		}
 	}
 }
 
-// parseGeneral parses a frame that is not plain: IPv6, IP options, a fragment or ICMP.
+// noteDestination makes lastDst that of a plain packet.
+func (p *Pipeline) noteDestination(f *workerio.Frame, target uint64) {
+	f.FinishPlain(f.Plain)
+	l, from := p.listenerOf(f)
+	p.lastDst.target, p.lastDst.addr, p.lastDst.from, p.lastDst.mode = target, f.Dst, from, snapshot.NAT
+	if l != nil {
+		p.lastDst.mode = l.Mode
+	}
+}
+
+// parseGeneral parses a frame that is not plain: IP options or extensions, a fragment or ICMP.
 func (p *Pipeline) parseGeneral(f *workerio.Frame, lookup *conntrack.Lookup, mtu int) {
 	f.Fault = f.ParseFrame(f.Start, f.End)
 	f.Parsed = f.Fault == packet.OK && f.Class == packet.Segment && f.Len() <= mtu
@@ -85,7 +103,7 @@ func (p *Pipeline) parseGeneral(f *workerio.Frame, lookup *conntrack.Lookup, mtu
 }
 
 func (p *Pipeline) forwardAll(frames []workerio.Frame, lookups []conntrack.Lookup) {
-	p.arrival.done = false
+	p.arrival.done, lookups = false, lookups[:len(frames)]
 	for i := range frames {
 		f, lookup := &frames[i], &lookups[i]
 		p.arrival.frame = f

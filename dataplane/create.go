@@ -11,7 +11,6 @@ import (
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
-	"example.com/fwd/maglev"
 )
 
 // insertAttempts bounds the tries after evictions and clashes of reply keys.
@@ -41,18 +40,19 @@ func (t *tracker) createFlow(f *workerio.Frame, midstream bool) (conntrack.Flow,
 	return flow, outcome, noDrop
 }
 
-// flowHash is maglev.FlowHash, with a quicker path for IPv4.
+// flowHash is maglev.FlowHash, but quicker. Bytes are stored in the words that xxHash
+// loads: a load that spans two recent stores stalls.
 func flowHash(t *packet.Tuple) uint64 {
-	if !t.Src.Is4() {
-		return maglev.FlowHash(t.Proto, t.Source(), t.Destination())
-	}
-	// Bytes are stored in the words that xxHash loads: a load that spans two
-	// recent stores stalls.
-	var b [8 + 4 + 1]byte
+	var b [16 + 16 + 4 + 1]byte
 	key4 := t.To4()
-	binary.BigEndian.PutUint64(b[:], key4.Addresses)
-	binary.BigEndian.PutUint32(b[8:], key4.Ports)
-	b[12] = t.Proto
+	binary.BigEndian.PutUint32(b[32:], key4.Ports)
+	b[36] = t.Proto
+	if t.Src.Is4() {
+		binary.BigEndian.PutUint64(b[24:], key4.Addresses)
+		return xxhash.Sum64(b[24:])
+	}
+	t.Src.Put16(b[:])
+	t.Dst.Put16(b[16:])
 	return xxhash.Sum64(b[:])
 }
 

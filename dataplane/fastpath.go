@@ -7,7 +7,7 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-// fastPath forwards the most common packet: a plain IPv4 one in the middle of a flow
+// fastPath forwards the most common packet: a plain one in the middle of a flow
 // that needs only new headers. For any other it changes nothing and returns false.
 // A test holds it to the same bytes and counters as forward.
 func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handled bool) {
@@ -15,17 +15,17 @@ func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handle
 	if !found {
 		return false
 	}
-	h, l, isTCP := f.Plain, p.listener(&flow), flow.State() == conntrack.Established
+	l, isTCP := p.listener(&flow), flow.State() == conntrack.Established
 	// A cached flow's timer and a replica's owner must be brought up to date first.
-	if !isSteady(&flow) || isTCP && h.Flags()&stateChanging != 0 || hasFlag(&flow, cached|replica) || flow.Expired(p.now) ||
+	if !isSteady(&flow) || isTCP && f.Plain.TCP().Flags()&stateChanging != 0 || hasFlag(&flow, cached|replica) || flow.Expired(p.now) ||
 		!isFeatureless(&flow, l, p.backend(&flow)) && !p.canShortcut(&flow, lookup.From) {
 		flow.Unlock()
 		return false
 	}
 	f.From, f.Hash = lookup.From, lookup.Hash
 	if isTCP {
-		tcp := h.TCP()
-		flow.TrackTCP(f.From, conntrack.Segment{Flags: tcp.Flags(), Seq: tcp.Seq(), Next: h.NextSeq(), Ack: tcp.Ack()})
+		tcp := f.Plain.TCP()
+		flow.TrackTCP(f.From, conntrack.Segment{Flags: tcp.Flags(), Seq: tcp.Seq(), Next: f.PlainNextSeq(tcp), Ack: tcp.Ack()})
 	}
 	flow.Refresh(p.now, &l.Timeouts)
 	if p.offloader.cache != nil {
@@ -41,7 +41,7 @@ func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handle
 // few wide stores where it can, and otherwise falls back to that.
 func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) dropReason {
 	h, id := f.Plain, flow.Backend()
-	b, size := &s.snap.Backends[id], h.Len()
+	b, size := &s.snap.Backends[id], f.Len()
 	adjacency := &b.Adjacency
 	if f.From == conntrack.FromBackend {
 		adjacency = s.adjacencyTo(flow.Client(), f.Hash)
@@ -50,12 +50,20 @@ func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *
 	}
 	switch mtu := int(adjacency.MTU); {
 	case l.Mode == snapshot.DSR && b.OnLink && size <= mtu:
-		f.Start = f.Net - h.PrependEthernet(&adjacency.Header)
+		f.Start = f.Net - h.ReplaceEthernet(&adjacency.Header)
 	case l.Mode.IsNAT() && h.TTL() > 1 && size <= mtu:
-		h.Translate(flow.Rewrite4(f.From))
-		f.Start = f.Net - h.PrependEthernet(&adjacency.Header)
-	case l.Tunnel == packet.IPIP && h.TTL() > 1 && b.Endpoint != nil && b.Addr.Is4() && size+packet.IPIPOverhead <= b.Endpoint.MTU(mtu, s.now):
-		f.Start = f.Net - h.EncapsulateIPIP(b.Endpoint.Source, b.Addr, &adjacency.Header)
+		if h.Is4() {
+			h.Translate4(flow.Rewrite4(f.From))
+		} else {
+			h.Translate6(flow.Rewrite6(f.From))
+		}
+		f.Start = f.Net - h.ReplaceEthernet(&adjacency.Header)
+	case l.Mode == snapshot.Tunnel && h.TTL() > 1 && b.Endpoint != nil && size+l.Tunnel.Overhead(b.Addr) <= b.Endpoint.MTU(mtu, s.now):
+		if l.Tunnel == packet.IPIP && h.Is4() && b.Addr.Is4() {
+			f.Start = f.Net - h.EncapsulateIPIP(b.Endpoint.Source, b.Addr, &adjacency.Header)
+		} else {
+			f.Start = f.EncapsulatePlain(h, l.Tunnel, &b.Endpoint.Source, &b.Addr, l.GUEPort, entropyOf(f.Hash), &adjacency.Header)
+		}
 	default:
 		f.FinishPlain(h)
 		return s.sendAndUnlock(flow, f, l)

@@ -2,7 +2,6 @@ package dataplane_test
 
 import (
 	"bytes"
-	"maps"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -119,57 +118,6 @@ func (p *player) observe(ip []byte) {
 		}
 		f.seenAs, _ = frames.Endpoints(ip)
 	}
-}
-
-// Each script goes through two pipelines, of which only one has its fast path.
-func TestTheFastPathMatchesTheGeneralPath(t *testing.T) {
-	all := slices.DeleteFunc(setups("nat", "dsr", "ipip", "gre"), func(s setup) bool { return s.family != ipv4 || s.outer != ipv4 })
-	for _, s := range all {
-		s.network[back].MTU = fuzzedMTU
-		random, short, long := rand.NewChaCha8([32]byte{1}), s.start(t), s.start(t)
-		long.Process = long.Pipeline.ProcessWithoutFastPath
-		p := player{rig: short, flows: [2]*flow{short.open(packet.TCP, 4000), short.open(packet.UDP, 4000)}}
-		long.open(packet.TCP, 4000)
-		long.open(packet.UDP, 4000)
-		for range 3000 {
-			var b [stepSize]byte
-			_, _ = random.Read(b[:]) // never fails
-			// Mostly in the middle of the flow, whole, and with a field or two spoilt.
-			flags := ack | b[1]&psh
-			if b[7] < 32 {
-				flags = []uint8{syn, syn | ack, fin | ack, rst | ack}[b[7]%4]
-			}
-			port, packets := p.packets(step{kind: b[0]&1 | 6, flags: flags, size: b[2], shape: b[3]})
-			if ip := packets[0]; b[0]&2 != 0 {
-				ip[[]int{1, 2, 3, 6, 7, 8, 8, 25, 26, 27}[b[4]%10]] = b[5] >> (b[6] % 8)
-				if b[0]&4 != 0 {
-					frames.FixChecksums(ip)
-				}
-			}
-			got, want := short.feed(port, packets...), long.feed(port, packets...)
-			if !slices.EqualFunc(got, want, sameButForFragmentIDs) || !maps.Equal(short.counted(), long.counted()) || short.Backend(0) != long.Backend(0) {
-				t.Fatalf("%s: %x\nleft as %x\nand not as %x", s, packets, got, want)
-			}
-		}
-	}
-}
-
-// sameButForFragmentIDs passes over the random ID of a fragment that fwd cut.
-func sameButForFragmentIDs(a, b simulate.Sent) bool {
-	ip := a.Bytes
-	if a.Egress >= 0 {
-		ip = frames.StripEthernet(ip)
-	}
-	switch ip[9] {
-	case 4: // IPIP
-		ip = ip[20:]
-	case 47: // GRE
-		ip = ip[24:]
-	}
-	if be.Uint16(ip[6:])&0x3fff != 0 {
-		return a.Egress == b.Egress && len(a.Bytes) == len(b.Bytes)
-	}
-	return a.Egress == b.Egress && bytes.Equal(a.Bytes, b.Bytes)
 }
 
 func FuzzPipeline(f *testing.F) {

@@ -47,9 +47,10 @@ type Pipeline struct {
 	// lastDst remembers the destination of this batch's latest plain packet,
 	// to save the next one a listener lookup.
 	lastDst struct {
-		target  uint64
-		from    conntrack.Direction
-		tunnels bool
+		target uint64
+		addr   packet.Addr
+		from   conntrack.Direction
+		mode   snapshot.Mode
 	}
 	lookups [4][prefetch.Batch]conntrack.Lookup // for the four groups that Process has in flight
 

@@ -1,7 +1,7 @@
 // Package packet parses, rewrites and builds IP packets in place. Nothing in it allocates.
 //
 // Start at packet.go for the type and its parser, and rewrite.go for NAT. Each protocol has a
-// file. plain.go is the fast path for IPv4.
+// file. plain.go and plain_rewrite.go are the fast path.
 package packet
 
 import "encoding/binary"

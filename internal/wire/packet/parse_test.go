@@ -3,7 +3,6 @@ package packet_test
 import (
 	"bytes"
 	"net/netip"
-	"reflect"
 	"slices"
 	"testing"
 
@@ -41,27 +40,6 @@ func parsed(t interface{ Fatalf(string, ...any) }, ip []byte) *packet.Packet {
 		t.Fatalf("fault %d in %x", fault, ip)
 	}
 	return p
-}
-
-// comparePlain checks the fast path's parser against the general one, with and without a VLAN tag.
-func comparePlain(t *testing.T, ip []byte) {
-	for vlan := range uint16(2) {
-		frame := append(frames.Ethernet([6]byte{}, [6]byte{}, vlan, append([]byte{0x45}, ip[min(1, len(ip)):]...)), 0, 0, 0, 0)
-		buffer, end := slices.Concat(make([]byte, packet.Headroom), frame, bytes.Repeat([]byte{0x55}, 64)), packet.Headroom+len(frame)
-		quick, general := packet.Packet{Buf: bytes.Clone(buffer), End: end}, packet.Packet{Buf: buffer}
-		plain := quick.ParsePlain(packet.Headroom, packet.MaxSize)
-		if plain == nil {
-			continue
-		}
-		quick.FinishPlain(plain)
-		if fault := general.ParseFrame(packet.Headroom, end); fault != packet.OK || general.Class != packet.Segment {
-			t.Fatalf("%x passed as plain", frame)
-		}
-		general.FinishChecksum()
-		if !reflect.DeepEqual(quick, general) {
-			t.Fatalf("read as %+v, not as %+v", quick, general)
-		}
-	}
 }
 
 // FuzzParse compares the parser with gopacket's, wherever both accept a

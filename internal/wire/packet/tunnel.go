@@ -24,9 +24,6 @@ const (
 
 var tunnelHeaderSizes = [...]int{IPIP: 0, GRE: shimSize, GUE: udpSize + shimSize}
 
-// IPIPOverhead is the Overhead of IPIP over IPv4.
-const IPIPOverhead = ip4Size
-
 // Overhead is how many bytes the tunnel adds on the way to an address.
 func (t Tunnel) Overhead(to Addr) int {
 	if to.Is4() {
@@ -40,10 +37,13 @@ func (t Tunnel) Overhead(to Addr) int {
 func (t Tunnel) Outer(src, dst Addr, port uint16, entropy uint32) (outer Tuple, flowLabel uint32) {
 	outer = Tuple{Src: src, Dst: dst}
 	if t == GUE {
-		outer.SrcPort, outer.DstPort = entropyPorts|uint16(entropy), port
+		outer.SrcPort, outer.DstPort = entropyPort(entropy), port
 	}
-	return outer, max(entropy>>12, 1)
+	return outer, flowLabelOf(entropy)
 }
+
+func entropyPort(entropy uint32) uint16 { return entropyPorts | uint16(entropy) }
+func flowLabelOf(entropy uint32) uint32 { return max(entropy>>12, 1) }
 
 // Encapsulate adds the tunnel headers, after which p is the outer packet, as Outer describes it.
 // DSCP and ECN are copied to the outer header, as in RFC 6040's normal mode.

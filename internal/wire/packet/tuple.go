@@ -2,6 +2,7 @@ package packet
 
 import (
 	"fmt"
+	"math/bits"
 	"net/netip"
 
 	"example.com/fwd/checksum"
@@ -48,8 +49,15 @@ func (t Tuple) String() string {
 
 func (t *Tuple) ports() uint32 { return uint32(t.SrcPort)<<16 | uint32(t.DstPort) }
 
-func (t *Tuple) addressSum() checksum.Sum {
-	return checksum.Sum(t.Src.Hi).Add(t.Src.Lo).Add(t.Dst.Hi).Add(t.Dst.Lo)
+func (t *Tuple) addressSum() checksum.Sum { return sumOf(t.Src.Hi, t.Src.Lo, t.Dst.Hi, t.Dst.Lo) }
+
+// sumOf adds four words in one chain of carries.
+func sumOf(a, b, c, d uint64) checksum.Sum {
+	sum, carry := bits.Add64(a, b, 0)
+	sum, carry = bits.Add64(sum, c, carry)
+	sum, carry = bits.Add64(sum, d, carry)
+	sum, _ = bits.Add64(sum, 0, carry)
+	return checksum.Sum(sum)
 }
 
 // pseudoSum is the sum of the pseudo-header for a segment of the given length.

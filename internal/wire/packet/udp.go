@@ -7,11 +7,12 @@ const (
 	udpSize     = 8
 )
 
-// putUDPChecksum stores a computed checksum. Zero is sent as 0xffff, because it means "no
-// checksum".
-func putUDPChecksum(header []byte, check uint16) {
+// nonZero is how a computed checksum is sent: zero as 0xffff, because it means "no checksum".
+func nonZero(check uint16) uint16 {
 	if check == 0 {
-		check = 0xffff
+		return 0xffff
 	}
-	be.PutUint16(header[udpChecksum:], check)
+	return check
 }
+
+func putUDPChecksum(header []byte, check uint16) { be.PutUint16(header[udpChecksum:], nonZero(check)) }

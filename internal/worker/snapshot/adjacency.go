@@ -8,7 +8,7 @@ import (
 // Adjacency is a next hop with its Ethernet header built in advance, for the fast
 // path.
 type Adjacency struct {
-	Header packet.Ethernet4
+	Header packet.Ethernet
 	MTU    uint16 // 0 unless the hop is direct
 	Port   uint8
 }
@@ -18,6 +18,6 @@ func (e *Adjacency) Set(routes *fib.Table, hop *fib.Hop) {
 	e.MTU = 0
 	if hop.Reach == fib.Direct {
 		link := &routes.Links[hop.Link]
-		e.Header, e.MTU, e.Port = packet.NewEthernet4(&hop.MAC, &link.MAC, link.VLAN), hop.MTU, link.Port
+		e.Header, e.MTU, e.Port = packet.NewEthernet(&hop.MAC, &link.MAC, link.VLAN), hop.MTU, link.Port
 	}
 }
