@@ -77,6 +77,17 @@ func prefetchWhole[T entry | translation](item *T) {
 	prefetch.Line(unsafe.Add(unsafe.Pointer(item), unsafe.Sizeof(*item)-1))
 }
 
+// PrefetchLaterVictim starts loading a flow that PrefetchVictims will come to soon after
+// this one. A new flow will then overwrite all of it, and its translation.
+func (f *Flow) PrefetchLaterVictim() {
+	if t, ref := f.table, f.ref+2*victimsAhead; int(ref) < len(t.entries.Items) {
+		prefetch.Line(unsafe.Pointer(&t.entries.Items[ref]))
+		if f.Translated() {
+			prefetch.Line(unsafe.Pointer(&t.translations.Items[ref]))
+		}
+	}
+}
+
 // FindPrefetched is Find for the flow that PrefetchFlows expected, if that has the
 // packet's key and nobody holds it. Otherwise only Find can tell.
 func (t *Table) FindPrefetched(l *Lookup, h *packet.Plain) (Flow, bool) {

@@ -76,6 +76,7 @@ func (p *Pipeline) prefetchReplies(frames []workerio.Frame, misses missMask) {
 func (t *tracker) prefetchVictims() {
 	var ports natport.Prefetcher
 	t.lane.PrefetchVictims(func(flow conntrack.Flow) {
+		flow.PrefetchLaterVictim()
 		if source, port := t.snatPortOf(&flow); source != nil {
 			ports.Add(source.Ports, port)
 		}
