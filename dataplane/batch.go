@@ -60,34 +60,26 @@ func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mt
 			p.parseGeneral(f, lookup, mtu)
 			continue
 		}
+		var hash, target uint64
 		if h.Is4() {
-			key := h.Tuple4()
-			*lookup = conntrack.Lookup{Hash: p.flows.Hash4(key)}
-			if key.DestinationKey() != p.lastDst.target {
-				p.noteDestination(f, key.DestinationKey())
-			}
+			hash, target = p.flows.Hash4(h.Tuple4()), h.Tuple4().DestinationKey()
 		} else {
-			*lookup = conntrack.Lookup{Hash: p.flows.Hash6(h.Src6(), h.Dst6(), h.Ports6(), h.Proto6())}
 			const ipv6 = 1 << 8 // a bit that no DestinationKey has
-			if target := uint64(h.Ports6()<<16|uint32(h.Proto6())) | ipv6; target != p.lastDst.target || h.Dst6() != p.lastDst.addr {
-				p.noteDestination(f, target)
+			hash, target = p.flows.Hash6(h.Src6(), h.Dst6(), h.Ports6(), h.Proto6()), uint64(h.Ports6()<<16|uint32(h.Proto6()))|ipv6
+			if h.Dst6() != p.lastDst.addr {
+				p.lastDst.target, p.lastDst.addr = 0, h.Dst6()
 			}
-			lookup.WideNAT = p.lastDst.mode.IsNAT()
 		}
-		lookup.From = p.lastDst.from
-		if p.lastDst.mode == snapshot.Tunnel {
+		if target != p.lastDst.target {
+			f.FinishPlain(h)
+			l, from := p.listenerOf(f)
+			p.lastDst.target, p.lastDst.from, p.lastDst.tunnels = target, from, l != nil && l.Mode == snapshot.Tunnel
+			p.lastDst.wideNAT = !h.Is4() && (l == nil || l.Mode.IsNAT())
+		}
+		*lookup = conntrack.Lookup{Hash: hash, From: p.lastDst.from, WideNAT: p.lastDst.wideNAT}
+		if p.lastDst.tunnels {
 			prefetch.Line(unsafe.Pointer(h)) // the outer header begins in the line before the frame
 		}
-	}
-}
-
-// noteDestination makes lastDst that of a plain packet.
-func (p *Pipeline) noteDestination(f *workerio.Frame, target uint64) {
-	f.FinishPlain(f.Plain)
-	l, from := p.listenerOf(f)
-	p.lastDst.target, p.lastDst.addr, p.lastDst.from, p.lastDst.mode = target, f.Dst, from, snapshot.NAT
-	if l != nil {
-		p.lastDst.mode = l.Mode
 	}
 }
 

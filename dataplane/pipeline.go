@@ -47,10 +47,11 @@ type Pipeline struct {
 	// lastDst remembers the destination of this batch's latest plain packet,
 	// to save the next one a listener lookup.
 	lastDst struct {
-		target uint64
-		addr   packet.Addr
-		from   conntrack.Direction
-		mode   snapshot.Mode
+		target  uint64
+		addr    packet.Addr // only for IPv6, whose address does not fit in target
+		from    conntrack.Direction
+		wideNAT bool
+		tunnels bool
 	}
 	lookups [4][prefetch.Batch]conntrack.Lookup // for the four groups that Process has in flight
 
