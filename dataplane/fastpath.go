@@ -15,10 +15,10 @@ func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handle
 	if !found {
 		return false
 	}
-	l, isTCP := p.listener(&flow), flow.State() == conntrack.Established
+	l, b, isTCP := p.listener(&flow), p.backend(&flow), flow.State() == conntrack.Established
 	// A cached flow's timer and a replica's owner must be brought up to date first.
 	if !isSteady(&flow) || isTCP && f.Plain.TCP().Flags()&stateChanging != 0 || hasFlag(&flow, cached|replica) || flow.Expired(p.now) ||
-		!isFeatureless(&flow, l, p.backend(&flow)) && !p.canShortcut(&flow, lookup.From) {
+		!isFeatureless(&flow, l, b) && !p.canShortcut(&flow, lookup.From) {
 		flow.Unlock()
 		return false
 	}
@@ -31,7 +31,7 @@ func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handle
 	if p.offloader.cache != nil {
 		p.offloader.maybeOffload(&flow, f.From, f.Hash)
 	}
-	if reason := p.sendPlainAndUnlock(&flow, f, l); reason != noDrop {
+	if reason := p.sendPlainAndUnlock(&flow, f, l, b); reason != noDrop {
 		p.countDrop(reason)
 	}
 	return true
@@ -39,16 +39,14 @@ func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handle
 
 // sendPlainAndUnlock is sendAndUnlock for a plain packet. It rewrites the headers in a
 // few wide stores where it can, and otherwise falls back to that.
-func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener) dropReason {
-	h, id := f.Plain, flow.Backend()
-	b, size := &s.snap.Backends[id], f.Len()
+func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener, b *snapshot.Backend) dropReason {
 	adjacency := &b.Adjacency
 	if f.From == conntrack.FromBackend {
 		adjacency = s.adjacencyTo(flow.Client(), f.Hash)
 	} else if b.Multipath {
 		adjacency = s.adjacencyTo(b.Addr, f.Hash)
 	}
-	switch mtu := int(adjacency.MTU); {
+	switch h, size, mtu := f.Plain, f.Len(), int(adjacency.MTU); {
 	case l.Mode == snapshot.DSR && b.OnLink && size <= mtu:
 		f.Start = f.Net - h.ReplaceEthernet(&adjacency.Header)
 	case l.Mode.IsNAT() && h.TTL() > 1 && size <= mtu:
@@ -58,18 +56,16 @@ func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *
 			h.Translate6(flow.Rewrite6(f.From))
 		}
 		f.Start = f.Net - h.ReplaceEthernet(&adjacency.Header)
+	case l.Tunnel == packet.IPIP && h.Is4() && h.TTL() > 1 && b.Endpoint != nil && b.Addr.Is4() && size+packet.IPIPOverhead <= b.Endpoint.MTU(mtu, s.now):
+		f.Start = f.Net - h.EncapsulateIPIP(b.Endpoint.Source, b.Addr, &adjacency.Header)
 	case l.Mode == snapshot.Tunnel && h.TTL() > 1 && b.Endpoint != nil && size+l.Tunnel.Overhead(b.Addr) <= b.Endpoint.MTU(mtu, s.now):
-		if l.Tunnel == packet.IPIP && h.Is4() && b.Addr.Is4() {
-			f.Start = f.Net - h.EncapsulateIPIP(b.Endpoint.Source, b.Addr, &adjacency.Header)
-		} else {
-			f.Start = f.EncapsulatePlain(h, l.Tunnel, &b.Endpoint.Source, &b.Addr, l.GUEPort, entropyOf(f.Hash), &adjacency.Header)
-		}
+		f.Start = f.EncapsulatePlain(h, l.Tunnel, &b.Endpoint.Source, &b.Addr, l.GUEPort, entropyOf(f.Hash), &adjacency.Header)
 	default:
 		f.FinishPlain(h)
 		return s.sendAndUnlock(flow, f, l)
 	}
+	s.counters.addPacket(l.ID, flow.Backend(), f.From, f.Len())
 	flow.Unlock()
-	s.counters.addPacket(l.ID, id, f.From, size)
 	if !s.out.Link(adjacency.Port, f) {
 		return dropTXFull
 	}

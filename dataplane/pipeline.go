@@ -104,7 +104,7 @@ func (p *Pipeline) forwardTrackedAndUnlock(flow *conntrack.Flow, f *workerio.Fra
 	}
 	p.track(flow, f, l)
 	if f.Plain != nil && !needsMSSClamp(f, l) {
-		return p.sendPlainAndUnlock(flow, f, l)
+		return p.sendPlainAndUnlock(flow, f, l, p.backend(flow))
 	}
 	return p.sendAndUnlock(flow, f, l)
 }

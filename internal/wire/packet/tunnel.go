@@ -24,6 +24,9 @@ const (
 
 var tunnelHeaderSizes = [...]int{IPIP: 0, GRE: shimSize, GUE: udpSize + shimSize}
 
+// IPIPOverhead is the Overhead of IPIP over IPv4.
+const IPIPOverhead = ip4Size
+
 // Overhead is how many bytes the tunnel adds on the way to an address.
 func (t Tunnel) Overhead(to Addr) int {
 	if to.Is4() {
