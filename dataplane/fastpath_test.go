@@ -89,37 +89,39 @@ func TestTheFastPathMatchesTheGeneralPath(t *testing.T) {
 
 func TestPlainPacketsTakeTheFastPath(t *testing.T) {
 	each(t, setups(), func(t *testing.T, s setup) {
-		r := s.start(t)
-		var last *workerio.Frame
-		r.Process = func(batch []workerio.Frame, port uint8) {
-			last = &batch[len(batch)-1]
-			last.Tuple = packet.Tuple{}
-			r.Pipeline.Process(batch, port)
-		}
-		// Only the general way reads a packet into its Frame, and keeps that up to date.
-		// The first of a batch is read anyway, to find its listener.
-		expectFast := func(port uint8, segment frames.Segment) {
-			t.Helper()
-			frame, sent := r.frame(port, segment.IP()), 0
-			batch := [][]byte{frame, frame}
-			r.expectNoAllocation(func() { sent = len(r.Feed(port, batch...)) })
-			if sent != len(batch) || last.Tuple != (packet.Tuple{}) {
-				t.Errorf("%d packets left, the last as %v", sent, last.Tuple)
-			}
-		}
 		for _, proto := range protocols {
-			f := r.open(proto, 4000)
-			expectFast(front, f.request(ack, "data"))
-			if s.translates() {
-				expectFast(back, f.reply(ack, "data"))
-			}
-			first := r.flow(proto, 4001).request(syn, "")
-			r.only(r.feed(front, first.IP()))
-			if last.Plain == nil || last.Tuple != packet.NewTuple(proto, first.Src, first.Dst) {
-				t.Errorf("a new flow's packet left the general way, as %v", last.Tuple)
-			}
+			// Each flow has a table to itself, where no other can share its tag and spoil the guess.
+			s.start(t).open(proto, 4000).expectFastPath()
 		}
 	})
+}
+
+// expectFastPath relies on this: only the general way reads a packet into its Frame, and
+// keeps that up to date. The first of a batch is read anyway, to find its listener.
+func (f *flow) expectFastPath() {
+	var last *workerio.Frame
+	f.Process = func(batch []workerio.Frame, port uint8) {
+		last = &batch[len(batch)-1]
+		last.Tuple = packet.Tuple{}
+		f.Pipeline.Process(batch, port)
+	}
+	expectFast := func(port uint8, segment frames.Segment) {
+		frame, sent := f.frame(port, segment.IP()), 0
+		batch := [][]byte{frame, frame}
+		f.expectNoAllocation(func() { sent = len(f.Feed(port, batch...)) })
+		if sent != len(batch) || last.Tuple != (packet.Tuple{}) {
+			f.t.Errorf("%d packets left, the last as %v", sent, last.Tuple)
+		}
+	}
+	expectFast(front, f.request(ack, "data"))
+	if f.translates() {
+		expectFast(back, f.reply(ack, "data"))
+	}
+	first := f.flow(f.proto, 4001).request(syn, "")
+	f.only(f.feed(front, first.IP()))
+	if last.Plain == nil || last.Tuple != packet.NewTuple(f.proto, first.Src, first.Dst) {
+		f.t.Errorf("a new flow's packet left the general way, as %v", last.Tuple)
+	}
 }
 
 // A batch remembers its latest destination, which must not stand for a similar one.
