@@ -108,7 +108,7 @@ fuzz: need-go
 
 # make bench ARGS='-sections loop,pipeline -modes nat'; ARGS=-h lists the flags
 bench: build
-	@scripts/need nft=nftables haproxy iperf3 nginx=nginx-light wrk taskset=util-linux
+	@scripts/need nft=nftables ethtool haproxy iperf3 nginx=nginx-light wrk taskset=util-linux
 	go build -o bin/bench ./bench
 	scripts/as-root bin/bench -fwd '$(CURDIR)/bin/fwd' $(ARGS)
 

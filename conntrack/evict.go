@@ -24,15 +24,21 @@ const (
 // With keepHandshakes, a translated flow in its handshake is the last resort:
 // without it, its client's ACK is answered with a reset.
 func (l *Lane) Victim(now time.Duration, keepHandshakes bool) (Flow, bool) {
+	return l.VictimSparing(now, keepHandshakes, 0)
+}
+
+// VictimSparing is Victim, but also passes over an untranslated flow that has any of these bits in
+// its Notes, until it is closed or expired.
+func (l *Lane) VictimSparing(now time.Duration, keepHandshakes bool, notes uint8) (Flow, bool) {
 	if l.failedAt != ticks(now) {
 		l.failedAt, l.failedSearch = ticks(now), 0
 	}
 	if l.failedSearch == failedSearchesPerTick {
 		return Flow{}, false
 	}
-	flow, found := l.findVictim(now, keepHandshakes)
+	flow, found := l.findVictim(now, keepHandshakes, notes)
 	if !found && keepHandshakes {
-		flow, found = l.findVictim(now, false)
+		flow, found = l.findVictim(now, false, notes)
 	}
 	l.failedSearch++
 	if found {
@@ -41,7 +47,7 @@ func (l *Lane) Victim(now time.Duration, keepHandshakes bool) (Flow, bool) {
 	return flow, found
 }
 
-func (l *Lane) findVictim(now time.Duration, keepHandshakes bool) (Flow, bool) {
+func (l *Lane) findVictim(now time.Duration, keepHandshakes bool, notes uint8) (Flow, bool) {
 	capacity := uint32(l.table.Cap())
 	for range victimRuns {
 		// Going on from the last victim spares the newest flows the longest.
@@ -51,7 +57,8 @@ func (l *Lane) findVictim(now time.Duration, keepHandshakes bool) (Flow, bool) {
 				l.clockHand = l.table.nextVictimRange()
 			}
 			flow := l.table.lock(l.clockHand)
-			protected := flow.State().Lasting() || keepHandshakes && flow.State().Opening() && flow.Translated()
+			protected := flow.State().Lasting() || keepHandshakes && flow.State().Opening() && flow.Translated() ||
+				*flow.Notes()&notes != 0 && !flow.Translated() && flow.State() != Closed
 			if flow.lockWord&inUse != 0 && (!protected || flow.Expired(now)) {
 				return flow, true
 			}
@@ -77,19 +84,19 @@ func (l *Lane) PrefetchVictims(also func(Flow)) {
 }
 
 func (t *Table) prefetchRemovals(first uint32, also func(Flow)) {
-	var space [2 * victimsAhead]Lookup
-	lookups := space[:0]
+	var lookups [2 * victimsAhead]Lookup
+	n := 0
 	for ref := first; ref < min(first+victimsAhead, uint32(t.Cap())); ref++ {
 		r := &t.entries.Items[ref]
 		if word, ok := r.tryLock(); ok {
 			flow := t.lockedFlow(r, ref, word)
-			lookups = append(lookups, Lookup{Hash: flow.hash(FromClient), Changing: true})
+			lookups[n].Hash, lookups[n].Changing, n = flow.hash(FromClient), true, n+1
 			if flow.Translated() {
-				lookups = append(lookups, Lookup{Hash: flow.hash(FromBackend), From: FromBackend, Changing: true})
+				lookups[n].Hash, lookups[n].From, lookups[n].Changing, n = flow.hash(FromBackend), FromBackend, true, n+1
 			}
 			also(flow)
 			flow.Unlock()
 		}
 	}
-	t.PrefetchIndex(lookups)
+	t.PrefetchIndex(lookups[:n])
 }

@@ -101,7 +101,7 @@ func (l *Lane) Insert(key *Key, hash uint64, reply *Key, service uint16, backend
 	flow := t.lock(ref)
 	r := flow.entry
 	r.setKey(key)
-	r.service, r.backend = service, [3]byte{byte(backend), byte(backend >> 8), byte(backend >> 16)}
+	r.service, r.backend[0], r.backend[1], r.backend[2] = service, byte(backend), byte(backend>>8), byte(backend>>16)
 	r.notes, r.client = 0, sequence{}
 	r.status, flow.lockWord = uint8(Fresh), inUse
 	outcome := t.link(FromClient, key, hash, ref)

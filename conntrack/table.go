@@ -138,6 +138,9 @@ func (t *Table) Commit(translated bool) error {
 	return errors.Join(t.translations.Commit(), t.indexes[FromBackend].buckets.Commit())
 }
 
+// Seed is the secret of Hash, for a program that must compute the same.
+func (t *Table) Seed() [6]uint64 { return t.seed }
+
 // Cap is how many flows the table holds when it is full.
 func (t *Table) Cap() int { return len(t.entries.Items) }
 

@@ -86,9 +86,11 @@ type balancer struct {
 	sealed       bool  // a successor is taking over, so commands wait and the host is left alone
 	finished     bool  // the successor has taken over, or this process cannot go on
 
-	judged      chan struct{} // signals a new verdict
-	unrouted    atomic.Bool   // no BGP session has been up for unroutedAfter
-	formerPeers []string      // those of a predecessor
+	judged         chan struct{} // signals a new verdict
+	unrouted       atomic.Bool   // no BGP session has been up for unroutedAfter
+	formerPeers    []string      // those of a predecessor
+	withoutOffload bool          // there is no memory for it
+	resumed        bool          // its traffic is still coming
 
 	admin    *admin.Server
 	monitor  *monitor.Server

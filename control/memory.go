@@ -1,6 +1,8 @@
 package control
 
 import (
+	"go.uber.org/zap"
+
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/footprint"
 )
@@ -12,8 +14,23 @@ func (b *balancer) checkMemoryAtStart(cfg *config.Config) error {
 		cfg = &config.Config{Dataplane: cfg.Dataplane, Fleet: cfg.Fleet}
 	}
 	b.footprint = footprint.Of(cfg)
-	if b.ownership.Upgraded() {
-		return b.footprint.Check(b.footprint.Inherited())
+	err := b.checkFirstFootprint(b.footprint)
+	if err == nil || cfg.Dataplane.Offload != config.OffloadAuto {
+		return err
 	}
-	return b.footprint.Check(footprint.Estimate{})
+	plain := *cfg
+	plain.Dataplane.Offload = config.OffloadOff
+	if err := b.checkFirstFootprint(footprint.Of(&plain)); err != nil {
+		return err
+	}
+	b.Log.Warn("forwarding without offload", zap.Error(err))
+	b.withoutOffload = true
+	return nil
+}
+
+func (b *balancer) checkFirstFootprint(e footprint.Estimate) error {
+	if b.ownership.Upgraded() {
+		return e.Check(e.Inherited())
+	}
+	return e.Check(footprint.Estimate{})
 }

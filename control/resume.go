@@ -55,7 +55,7 @@ func (b *balancer) inheritVerdict(cfg *config.Config) {
 	if max(age, 0).Seconds() < saved.KeptSeconds || b.ownership.Upgraded() && age < saveInterval {
 		b.Verdict.Inherit(saved.Ready, saved.Served)
 		b.BGP.Inherit()
-		b.formerPeers = saved.Peers
+		b.formerPeers, b.resumed = saved.Peers, saved.Ready
 	}
 }
 

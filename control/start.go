@@ -178,7 +178,7 @@ func (b *balancer) openMonitor(cfg *config.Config) (err error) {
 
 // openComponents creates the components, which configure then sets up.
 func (b *balancer) openComponents(cfg *config.Config) (err error) {
-	b.Packets, err = b.openPackets(cfg, l4.Options{Log: b.Log, Ownership: b.ownership, Do: b.Queue.Do, Update: b.Update})
+	b.Packets, err = b.openPackets(cfg, l4.Options{Log: b.Log, WithoutOffload: b.withoutOffload, Ownership: b.ownership, Do: b.Queue.Do, Update: b.Update})
 	if err != nil {
 		return err
 	}
@@ -232,6 +232,7 @@ func (b *balancer) prepareFleet(cfg *config.Config, port fleet.Port) (join func(
 			return nil, err
 		}
 	}
+	o.Histories, o.AdoptHistories, o.Resumed = b.Packets.Histories, b.Packets.AdoptHistories, b.resumed
 	o.Orders, o.Obey = b.Orders, b.obeyFleet
 	o.CaughtUp = b.Verdict.Hold("catching up with the fleet")
 	o.Bid, o.Refused, o.FormerPeers = b.bid, b.Verdict.Refused, b.formerPeers

@@ -95,6 +95,7 @@ func (b *balancer) seal(manifest *handover.Manifest, ordersPosition int64) hando
 	b.step(func() { b.sealed = true })
 	return handover.Changes{
 		Health: b.Pools.Save(true).HealthChangedSince(manifest.Catalog.Pools), Orders: b.Orders.NewerThan(ordersPosition), Usage: b.firstUsage(),
+		Histories: b.Packets.Histories(),
 	}
 }
 

@@ -20,19 +20,34 @@ var verdictDrops = [...]dropReason{
 	acl.SourcePackets: dropSourcePacketLimit, acl.ServicePackets: dropServicePacketLimit,
 }
 
-// checkACL applies the access rules and packet limits to a client's packet that has no
-// flow.
-func (t *tracker) checkACL(f *workerio.Frame) dropReason {
-	gate, client := f.Listener.Gate, f.Src.IP()
-	if verdict := gate.Check(client); verdict != acl.Admitted {
-		return verdictDrops[verdict]
+// screen applies the access rules and packet limits to a client's packet that has no flow.
+func (t *tracker) screen(f *workerio.Frame) dropReason {
+	if !t.isRemote(f.Src) {
+		return dropMartian
 	}
-	return verdictDrops[t.tokens.TakePacket(gate, client, false, t.now)]
+	gate := f.Listener.Gate
+	if gate == nil {
+		return noDrop
+	}
+	verdict := gate.Check(f.Src.IP())
+	if verdict == acl.Admitted {
+		verdict = t.tokens.TakePacket(gate, f.Src.IP(), f.Listener.Untracked && !isInitialSYN(f), t.now)
+	}
+	if verdict != acl.Admitted {
+		t.offloader.noteRefusal(f, verdict)
+		return t.deny(f, verdictDrops[verdict])
+	}
+	if f.Listener.Untracked {
+		t.offloader.noteAdmission(f)
+	}
+	return noDrop
 }
 
 // checkFlowLimit takes a token for a flow that is about to be created.
 func (t *tracker) checkFlowLimit(f *workerio.Frame) dropReason {
-	return verdictDrops[t.tokens.TakeFlow(f.Listener.Gate, f.Src.IP(), t.now)]
+	verdict := t.tokens.TakeFlow(f.Listener.Gate, f.Src.IP(), t.now)
+	t.offloader.noteRefusal(f, verdict)
+	return verdictDrops[verdict]
 }
 
 func (reason dropReason) isFlowLimit() bool {
@@ -48,7 +63,11 @@ func (p *Pipeline) forwardFilteredAndUnlock(flow *conntrack.Flow, f *workerio.Fr
 	}
 	if gate := p.listener(flow).Gate; f.From == conntrack.FromClient && gate.LimitsPackets() {
 		if verdict := p.tokens.TakePacket(gate, f.Src.IP(), true, p.now); verdict != acl.Admitted {
+			own := flow.Service() == f.Listener.ID
 			flow.Unlock()
+			if own {
+				p.offloader.noteRefusal(f, verdict)
+			}
 			return verdictDrops[verdict]
 		}
 	}

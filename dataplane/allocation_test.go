@@ -1,6 +1,8 @@
 package dataplane_test
 
 import (
+	"fmt"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -93,5 +95,30 @@ func TestNoPathFromABackendAllocates(t *testing.T) {
 			f.Feed(back, replies...)
 			f.Feed(front, request)
 		}, "icmp_relayed")
+	})
+}
+
+func TestUntrackedPacketsAndRulingsNeverAllocate(t *testing.T) {
+	each(t, setups("gue", "fullnat"), func(t *testing.T, s setup) {
+		denied := s.client.Next()
+		s.serviceKeys, s.tcpKeys = fmt.Sprintf(", deny: [%q]", denied), ", syn_proxy: on, rate_limits: {flows: 1000}"
+		if s.tunnels() {
+			s.serviceKeys, s.tcpKeys = s.serviceKeys+", tracking: on_change", ", rate_limits: {packets_per_source: 1}"
+		}
+		c := s.startCached(t)
+		s.outer.backend = s.outer.spare
+		c.reload(s)
+		var batch [][]byte
+		for i := range 16 {
+			segment := c.flow(protocols[i%2], uint16(4000+i)).request([]uint8{syn, ack}[i/2%2], "")
+			if i >= 12 {
+				segment.Src = netip.AddrPortFrom(denied, 1)
+			}
+			batch = append(batch, c.frame(front, segment.IP()))
+		}
+		c.expectNoAllocation(func() {
+			c.Feed(front, batch...)
+			c.Advance(time.Minute)
+		}, "denied_prefix")
 	})
 }

@@ -74,9 +74,18 @@ func (p *Pipeline) parse(frames []workerio.Frame, lookups []conntrack.Lookup, mt
 			f.FinishPlain(h)
 			l, from := p.listenerOf(f)
 			p.lastDst.target, p.lastDst.from, p.lastDst.tunnels = target, from, l != nil && l.Mode == snapshot.Tunnel
+			p.lastDst.untracked = nil
+			if l != nil && l.Untracked {
+				p.lastDst.untracked = l
+			}
 			p.lastDst.wideNAT = !h.Is4() && (l == nil || l.Mode.IsNAT())
 		}
 		*lookup = conntrack.Lookup{Hash: hash, From: p.lastDst.from, WideNAT: p.lastDst.wideNAT}
+		if l := p.lastDst.untracked; l != nil {
+			f.FinishPlain(h)
+			f.Listener, f.From, f.Parsed, f.Hash = l, conntrack.FromClient, true, hash
+			*lookup = conntrack.Lookup{From: conntrack.FromBackend} // few have a flow, so prefetch nothing new
+		}
 		if p.lastDst.tunnels {
 			prefetch.Line(unsafe.Pointer(h)) // the outer header begins in the line before the frame
 		}
@@ -107,10 +116,10 @@ func (p *Pipeline) forwardAll(frames []workerio.Frame, lookups []conntrack.Looku
 		}
 		if f.Parsed {
 			p.countDrop(p.forward(f))
-			f.FlowHash = 0
 		} else {
 			p.countDrop(p.slowPath(f))
 		}
+		f.FlowHash = 0
 	}
 	p.arrival.done = true
 }
@@ -132,5 +141,5 @@ func (v *view) listenerOf(f *workerio.Frame) (*snapshot.Listener, conntrack.Dire
 
 func (v *view) classify(f *workerio.Frame) {
 	f.Listener, f.From = v.listenerOf(f)
-	f.Hash = v.flows.Hash(&f.Tuple)
+	f.Hash, f.FlowHash = v.flows.Hash(&f.Tuple), 0
 }

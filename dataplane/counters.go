@@ -169,11 +169,7 @@ func (v *view) countTracked(backend uint32, change int32) {
 func (v *view) countDrop(reason dropReason) { v.counters.drops[reason]++ }
 
 func (c *counters) addPacket(listener uint16, backend uint32, from conntrack.Direction, size int) {
-	c.addPackets(listener, backend, from, 1, uint64(size))
-}
-
-func (c *counters) addPackets(listener uint16, backend uint32, from conntrack.Direction, packets, bytes uint64) {
 	l, b := &c.listeners[listener].flow[from&1], &c.backends[backend%snapshot.MaxBackends].flow[from&1]
-	l.packets, l.bytes = l.packets+packets, l.bytes+bytes
-	b.packets, b.bytes = b.packets+packets, b.bytes+bytes
+	l.packets, l.bytes = l.packets+1, l.bytes+uint64(size)
+	b.packets, b.bytes = b.packets+1, b.bytes+uint64(size)
 }

@@ -17,15 +17,22 @@ import (
 const insertAttempts = 8
 
 // createFlow chooses a backend and returns the new flow, locked. If it cannot, it
-// gives the reason to drop the packet.
-func (t *tracker) createFlow(f *workerio.Frame, midstream bool) (conntrack.Flow, conntrack.Outcome, dropReason) {
+// gives the reason to drop the packet. moved is set if its slot has an earlier owner.
+func (t *tracker) createFlow(f *workerio.Frame, midstream, moved bool) (conntrack.Flow, conntrack.Outcome, dropReason) {
 	if f.Listener.Gate != nil {
 		if reason := t.checkFlowLimit(f); reason != noDrop {
 			return conntrack.Flow{}, conntrack.Full, reason
 		}
 	}
-	// An untranslated flow that is evicted goes on by its hash, so start it there.
-	id, reason := t.pickBackend(f, midstream || !f.Listener.Mode.IsNAT() && t.underPressure())
+	l := f.Listener
+	byHash := midstream || moved && f.Proto == packet.UDP
+	if !byHash && !l.Mode.IsNAT() && t.mustGoByHash(f) {
+		byHash = !t.needsFlow(f)
+		if !byHash && !t.hasRoomToSpare() {
+			return conntrack.Flow{}, conntrack.Full, dropTableFull
+		}
+	}
+	id, reason := t.pickBackend(f, byHash)
 	if reason != noDrop {
 		return conntrack.Flow{}, conntrack.Full, reason
 	}
@@ -33,6 +40,9 @@ func (t *tracker) createFlow(f *workerio.Frame, midstream bool) (conntrack.Flow,
 	if outcome != conntrack.Inserted {
 		t.countActive(id, -1)
 		return flow, outcome, reason
+	}
+	if !byHash {
+		markSoleRecord(&flow, l)
 	}
 	t.countTracked(id, 1)
 	t.counters.listeners[f.Listener.ID].opened++
@@ -75,7 +85,7 @@ func (t *tracker) pickBackend(f *workerio.Frame, byHash bool) (uint32, dropReaso
 		return id, noDrop
 	}
 	if byHash {
-		id, ok := f.Listener.Picker.PickStateless(t.pickRequestOf(f))
+		id, ok := untrackedBackend(f.Listener, t.pickRequestOf(f))
 		if !ok {
 			return 0, dropNoBackend
 		}

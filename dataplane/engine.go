@@ -3,6 +3,7 @@ package dataplane
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -25,7 +26,7 @@ type Engine struct {
 	paused   atomic.Bool
 	tables   *Tables
 	cache    *flowcache.Cache
-	reviews  atomic.Uint64 // how many passes over the cache were asked for
+	review   atomic.Pointer[reviewOrder] // the latest
 	epoch    time.Time
 	busyPoll bool
 	probes   probeQueue
@@ -36,7 +37,14 @@ type Engine struct {
 	callMu  sync.Mutex    // guards stopped; allows one worker call at a time, and none during Pause or Resume
 	calls   atomic.Uint64 // counts worker calls, so that the workers take turns
 	stopped bool
+
+	// These belong to the goroutine that publishes.
+	offloadedMTUs map[int]int
+	leftOut       int
 }
+
+// reviewOrder asks the workers for an urgent pass over the cache; see review.
+type reviewOrder struct{ since *snapshot.Snapshot }
 
 // NewEngine returns an engine that is paused, with a worker for each of those
 // that the tables were made for.
@@ -84,6 +92,8 @@ func (e *Engine) Bind(bindings []xsk.Binding) {
 // Resume runs the workers, each on a pinned thread.
 func (e *Engine) Resume() (err error) {
 	e.callMu.Lock()
+	e.tables.ServeOffload()
+	e.review.Store(&reviewOrder{}) // snapshots may have been published meanwhile
 	e.paused.Store(false)
 	pinned := make(chan error)
 	for _, w := range e.workers {
@@ -137,21 +147,31 @@ func (e *Engine) Pause() {
 // Publish replaces the snapshot, and returns once neither a worker nor the
 // cache follows an older one. Only one goroutine may call it.
 func (e *Engine) Publish(next *snapshot.Snapshot) {
+	previous, mtus := e.current.Load(), e.offloadedMTUs
+	if e.cache != nil {
+		e.offloadedMTUs, e.leftOut = e.learnedMTUs(next), e.tables.Offload(next, e.Now())
+	}
 	if e.paused.Load() {
 		e.current.Store(next)
 		return
 	}
-	e.swap(e.current.Load().Transitional(next))
+	e.swap(previous.Transitional(next))
 	e.swap(next)
-	e.ReviewCache()
+	if !maps.Equal(mtus, e.offloadedMTUs) {
+		previous = nil
+	}
+	e.reviewCache(previous)
 }
 
-// ReviewCache returns once the flows' counters and timers include all that the XDP
-// program has forwarded. Only the goroutine that publishes may call it.
-func (e *Engine) ReviewCache() {
+// ReviewCache returns once the flows' timers include all that the XDP program has
+// forwarded. Only the goroutine that publishes may call it.
+func (e *Engine) ReviewCache() { e.reviewCache(nil) }
+
+func (e *Engine) reviewCache(since *snapshot.Snapshot) {
 	if e.cache != nil && e.cache.Len() > 0 && !e.paused.Load() {
-		review := e.reviews.Add(1)
-		e.await(func(w *worker) bool { return w.reviewed.Load() == review })
+		order := &reviewOrder{since}
+		e.review.Store(order)
+		e.await(func(w *worker) bool { return w.reviewed.Load() == order })
 	}
 }
 

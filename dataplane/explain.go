@@ -1,9 +1,11 @@
 package dataplane
 
 import (
+	"cmp"
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
@@ -42,6 +44,8 @@ func (t *Tables) explain(s *explainInput) (x workerio.Explanation, err error) {
 	if x.Listener == nil {
 		return x, nil
 	}
+	request := balance.Request{FlowHash: flowHash(&s.key), Source: s.key.Src.IP()}
+	x.Place = cmp.Or(predecessorOf(x.Listener, &s.key, request), x.Listener).History.Lookup(&request)
 	if err = t.dryRun(s, &x); err == nil && x.Trace.Answered {
 		x.SYNProxied = true
 		err = t.dryRun(s, &x)

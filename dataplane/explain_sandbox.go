@@ -36,6 +36,7 @@ func (s *explainInput) sandboxSnapshot(x *workerio.Explanation, r balance.Reques
 	copyListener := func(id uint16) *snapshot.Listener {
 		l := *s.snap.Listeners[id]
 		l.Picker, l.Gate, snap.Listeners[id] = nil, l.Gate.DryRun(r.Source), &l
+		l.Replaces = nil // a new connection is not theirs
 		return &l
 	}
 	snap.Backends = slices.Clone(snap.Backends)
@@ -91,5 +92,6 @@ func (p *Pipeline) seedSandbox(flow flowrecord.Record, actual *occupancy) bool {
 	p.occupancy.capacity, p.counters.delta = actual.capacity, occupancyDelta{}
 	p.occupancy.lasting.Store(actual.lasting.Load())
 	p.occupancy.opening.Store(actual.opening.Load())
+	p.occupancy.spared.Store(actual.spared.Load())
 	return count.Flows == 1
 }

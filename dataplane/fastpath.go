@@ -37,9 +37,28 @@ func (p *Pipeline) fastPath(f *workerio.Frame, lookup *conntrack.Lookup) (handle
 	return true
 }
 
-// sendPlainAndUnlock is sendAndUnlock for a plain packet. It rewrites the headers in a
-// few wide stores where it can, and otherwise falls back to that.
+// sendPlainAndUnlock is sendAndUnlock for a plain packet.
 func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener, b *snapshot.Backend) dropReason {
+	adjacency := s.rewritePlain(flow, f, l, b)
+	if adjacency == nil {
+		f.FinishPlain(f.Plain)
+		return s.sendAndUnlock(flow, f, l)
+	}
+	s.counters.addPacket(l.ID, flow.Backend(), f.From, f.Len())
+	flow.Unlock()
+	return s.sendRewritten(f, adjacency)
+}
+
+func (s *sender) sendRewritten(f *workerio.Frame, adjacency *snapshot.Adjacency) dropReason {
+	if !s.out.Link(adjacency.Port, f) {
+		return dropTXFull
+	}
+	return noDrop
+}
+
+// rewritePlain gives a plain packet its new headers in a few wide stores, or else returns nil. Only
+// the NAT modes need the flow.
+func (s *sender) rewritePlain(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Listener, b *snapshot.Backend) *snapshot.Adjacency {
 	adjacency := &b.Adjacency
 	if f.From == conntrack.FromBackend {
 		adjacency = s.adjacencyTo(flow.Client(), f.Hash)
@@ -61,15 +80,9 @@ func (s *sender) sendPlainAndUnlock(flow *conntrack.Flow, f *workerio.Frame, l *
 	case l.Mode == snapshot.Tunnel && h.TTL() > 1 && b.Endpoint != nil && size+l.Tunnel.Overhead(b.Addr) <= b.Endpoint.MTU(mtu, s.now):
 		f.Start = f.EncapsulatePlain(h, l.Tunnel, &b.Endpoint.Source, &b.Addr, l.GUEPort, entropyOf(f.Hash), &adjacency.Header)
 	default:
-		f.FinishPlain(h)
-		return s.sendAndUnlock(flow, f, l)
+		return nil
 	}
-	s.counters.addPacket(l.ID, flow.Backend(), f.From, f.Len())
-	flow.Unlock()
-	if !s.out.Link(adjacency.Port, f) {
-		return dropTXFull
-	}
-	return noDrop
+	return adjacency
 }
 
 func (s *sender) adjacencyTo(dst packet.Addr, hash uint64) *snapshot.Adjacency {

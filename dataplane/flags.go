@@ -16,6 +16,9 @@ const (
 	spliced     = 1 << 5 // the SYN proxy opened the flow
 	replica     = 1 << 6 // the flow is another node's
 	foreignSNAT = 1 << 7 // its SNAT address is another node's, so it holds no port here
+	// soleRecord is the same bit in an untranslated flow. Without the flow, its connection would go
+	// to an earlier owner.
+	soleRecord = foreignSNAT
 )
 
 // The bits of a spliced flow's flowstate.Edits.Flags. They are a stored format.

@@ -1,6 +1,8 @@
 package dataplane
 
 import (
+	"cmp"
+
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
@@ -40,10 +42,13 @@ func (p *Pipeline) forwardICMP(f *workerio.Frame) dropReason {
 		return p.sendToProber(f)
 	case l == nil:
 		return p.handleTunnelICMP(f)
-	case l.Mode.IsNAT():
+	}
+	request := p.pickRequest(&key)
+	l = cmp.Or(predecessorOf(l, &key, request), l)
+	if l.Mode.IsNAT() {
 		return dropNoFlow
 	}
-	id, ok := l.Picker.PickStateless(p.pickRequest(&key))
+	id, ok := untrackedBackend(l, request)
 	if !ok {
 		return dropNoBackend
 	}

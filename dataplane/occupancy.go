@@ -24,6 +24,8 @@ type occupancy struct {
 	_           [64]byte
 	lasting     atomic.Int32 // without the workers' deltas
 	opening     atomic.Int32 // translated flows in their handshake, likewise
+	unproven    atomic.Int32 // the other flows in their handshake, likewise
+	spared      atomic.Int32 // sole records that are neither lasting nor closed, likewise
 	_           [64]byte
 	replicas    atomic.Int32
 	_           [64]byte
@@ -31,7 +33,7 @@ type occupancy struct {
 
 // occupancyDelta is one worker's changes that it has yet to add to the occupancy. It
 // adds them during housekeeping, or sooner if they grow large.
-type occupancyDelta struct{ lasting, opening int32 }
+type occupancyDelta struct{ lasting, opening, unproven, spared int32 }
 
 func newOccupancy(capacity, workers int) *occupancy {
 	// All deltas together stay a small part of the reserve.
@@ -50,6 +52,8 @@ func (c *occupancy) flush(d *occupancyDelta) {
 	if *d != (occupancyDelta{}) {
 		c.lasting.Add(d.lasting)
 		c.opening.Add(d.opening)
+		c.unproven.Add(d.unproven)
+		c.spared.Add(d.spared)
 		*d = occupancyDelta{}
 	}
 }
@@ -76,6 +80,8 @@ func deltaOf(before, after bool) int32 {
 	return -1
 }
 
+func needsSparing(s conntrack.State) bool { return s.Opening() || s == conntrack.Closing }
+
 // updateOccupancy counts a flow's change of state. Fresh stands for no flow.
 func (t *tracker) updateOccupancy(flow *conntrack.Flow, before, after conntrack.State) {
 	d := &t.counters.delta
@@ -88,8 +94,13 @@ func (t *tracker) updateOccupancy(flow *conntrack.Flow, before, after conntrack.
 	}
 	if before.Opening() != after.Opening() && flow.Translated() {
 		d.opening += deltaOf(before.Opening(), after.Opening())
+	} else if before.Opening() != after.Opening() {
+		d.unproven += deltaOf(before.Opening(), after.Opening())
 	}
-	if max(d.lasting, -d.lasting, d.opening, -d.opening) > t.occupancy.maxDelta {
+	if hasFlag(flow, soleRecord) && !flow.Translated() && needsSparing(before) != needsSparing(after) {
+		d.spared += deltaOf(needsSparing(before), needsSparing(after))
+	}
+	if max(d.lasting, -d.lasting, d.opening, -d.opening, d.unproven, -d.unproven, d.spared, -d.spared) > t.occupancy.maxDelta {
 		t.occupancy.flush(d)
 	}
 }
@@ -120,7 +131,7 @@ func (t *tracker) underPressure() bool {
 
 // makeRoom evicts a flow, and reports whether trying again may help.
 func (t *tracker) makeRoom() bool {
-	victim, ok := t.lane.Victim(t.now, t.hasFewHandshakes())
+	victim, ok := t.lane.VictimSparing(t.now, t.hasFewHandshakes(), soleRecord)
 	switch {
 	case !ok:
 	case (*victim.Notes()&cached != 0 || isConnecting(&victim)) && !t.offloader.hasExpired(&victim):

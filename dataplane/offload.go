@@ -1,6 +1,9 @@
 package dataplane
 
 import (
+	"net/netip"
+	"time"
+
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/wire/packet"
@@ -9,12 +12,20 @@ import (
 )
 
 // offloader copies the rewrites of busy flows into the XDP flow cache, and keeps
-// those entries right. It also collects what the XDP program has counted.
+// those entries right. It also brings the flows up to date with the packets that they missed.
 type offloader struct {
 	*view
-	cache  *flowcache.Cache // nil unless offload is on
-	tracer *tracer
-	review review
+	cache        *flowcache.Cache // nil unless offload is on
+	tracer       *tracer
+	review       review
+	waiting      []waitingFlow // without room unless a worker has rings
+	waitingSince time.Duration
+	rulings      tokenBucket
+
+	// The latest source that was over its rate, since when, and how often.
+	refused   netip.Addr
+	refusedAt time.Duration
+	refusals  int
 }
 
 // backendFirst is the order in which cached usage is applied. A client's sequence
@@ -30,19 +41,59 @@ func (o *offloader) maybeOffload(flow *conntrack.Flow, from conntrack.Direction,
 		*notes += oneHit
 		return
 	}
-	if *notes&cachedBit(from) != 0 {
+	if *notes&cachedBit(from) != 0 || !o.cache.Enabled() {
 		return
 	}
+	if len(o.waiting) == cap(o.waiting) {
+		o.insert(flow, from, hash)
+		return
+	}
+	if len(o.waiting) == 0 {
+		o.waitingSince = o.now
+	}
+	o.waiting = append(o.waiting, waitingFlow{keyOf(flow, from), from, hash})
+	*notes &^= hitCount
+}
+
+func (o *offloader) insert(flow *conntrack.Flow, from conntrack.Direction, hash uint64) {
 	key := keyOf(flow, from)
 	rewrite, ok := o.cacheRewrite(flow, from, hash)
 	if ok {
 		ok = o.cache.Insert(&key, uint8(from), &rewrite)
 	}
 	if ok {
-		*notes |= cachedBit(from)
+		*flow.Notes() |= cachedBit(from)
 		o.counters.events[eventOffloaded]++
 	} else {
-		*notes &^= hitCount // try again after eight more
+		*flow.Notes() &^= hitCount // try again after eight more
+	}
+}
+
+// A flow waits for its worker's rings to run empty before it enters the cache, or its next packets
+// would overtake those that the worker still has. Only so many wait, and only so long.
+const maxWaiting, maxWait = 64, 2 * time.Millisecond
+
+type waitingFlow struct {
+	key  packet.Tuple
+	from conntrack.Direction
+	hash uint64
+}
+
+// insertWaiting is called after each visit to the rings.
+func (o *offloader) insertWaiting(ringsWereEmpty bool) {
+	if !ringsWereEmpty && o.now-o.waitingSince < maxWait {
+		return
+	}
+	waiting := o.waiting
+	o.waiting = waiting[:0]
+	for i := range waiting {
+		w := &waiting[i]
+		if flow, found := o.flows.Find(w.from, &w.key, w.hash); found {
+			if !hasFlag(&flow, cachedBit(w.from)|replica) {
+				o.insert(&flow, w.from, w.hash)
+			}
+			flow.Unlock()
+		}
 	}
 }
 
@@ -67,7 +118,7 @@ func (o *offloader) cacheRewrite(flow *conntrack.Flow, from conntrack.Direction,
 		r.Tunnel = l.Tunnel
 		r.To, r.FlowLabel = l.Tunnel.Outer(w.endpoint.Source, w.dst, l.GUEPort, entropyOf(hash))
 	}
-	r.Hop, r.Bucket, r.MTU = w.hop, fib.BucketOf(hash), w.mtu
+	r.Listener, r.Backend, r.Hop, r.Bucket, r.MTU = l.ID, id, w.hop, fib.BucketOf(hash), w.mtu
 	return r, w.hop.Reach == fib.Direct && w.mtu > 0 && o.cache.CanSend(w.hop.Link, r.Bucket) && r.Supports(&key) && !o.tracer.wantsFlow(&key, &r.To)
 }
 
@@ -119,16 +170,16 @@ func (o *offloader) uncache(flow *conntrack.Flow, directions uint8) {
 	*flow.Notes() &^= directions | hitCount
 }
 
-// applyUsage tracks and counts the packets that the XDP program forwarded.
+// applyUsage tracks the latest packet that the XDP program forwarded.
 func (o *offloader) applyUsage(flow *conntrack.Flow, from conntrack.Direction, usage flowcache.Usage) {
-	if usage.Packets == 0 {
+	if usage.Before == 0 {
 		return
 	}
 	l := o.listener(flow)
 	if flow.State() == conntrack.Established {
 		flow.TrackTCP(from, conntrack.Segment{Flags: packet.ACK, Seq: usage.SeqEnd, Next: usage.SeqEnd, Ack: usage.Ack})
 	}
-	flow.Refresh(o.now, &l.Timeouts)
-	o.counters.addPackets(l.ID, flow.Backend(), from, usage.Packets, usage.Bytes)
-	o.counters.events[eventOffloadedPackets] += usage.Packets
+	if at := min(usage.Before, o.now); o.isIdle(flow, o.now-at) {
+		flow.Refresh(at, &l.Timeouts)
+	}
 }

@@ -21,9 +21,13 @@ type cached struct {
 
 const cacheBits = 10
 
-func newCache() (*flowcache.Cache, flowcache.Memory) {
-	memory := flowcache.Memory{IPv4: make([]byte, 64<<cacheBits), IPv6: make([]byte, 128<<cacheBits), Egress: make([]byte, 2*16*fib.Buckets), Seed: 1, Shift: 64 - cacheBits}
+func newCache() (*flowcache.Cache, map[string][]byte) {
+	memory := map[string][]byte{}
+	for name, array := range flowcache.LayoutFor(1<<cacheBits, 1) {
+		memory[name] = make([]byte, array.Elements*array.ElementSize)
+	}
 	cache := flowcache.New(memory)
+	cache.Enable(true)
 	for _, link := range []int{front, back} {
 		cache.SetEgress(link, &fib.Link{}, func(int) flowcache.Egress {
 			return flowcache.Egress{Ifindex: 2 + link, Actions: flowcache.TX | flowcache.Redirect}
@@ -34,7 +38,7 @@ func newCache() (*flowcache.Cache, flowcache.Memory) {
 
 func (s setup) startCached(t *testing.T) cached {
 	cache, memory := newCache()
-	return cached{s.startWith(t, simulate.Options{Cache: cache})[0], map[family][]byte{ipv4: memory.IPv4, ipv6: memory.IPv6}[s.family]}
+	return cached{s.startWith(t, simulate.Options{Cache: cache})[0], map[family][]byte{ipv4: memory["cache4"], ipv6: memory["cache6"]}[s.family]}
 }
 
 func (c cached) directions() int {
@@ -70,16 +74,16 @@ func (c cached) expectEntries(want int) {
 	}
 }
 
-// carry counts packets on each entry, the last of which had the flow's present numbers.
-func (c cached) carry(f *flow, packets uint64) {
+// carry has each entry forward a packet now, with the flow's present numbers.
+func (c cached) carry(f *flow) {
 	size, half := len(c.memory)>>cacheBits, c.Cache.Slots()/2
 	for slot := c.Cache.NextUsed(0, 2*half); slot < 2*half; slot = c.Cache.NextUsed(slot+1, 2*half) {
 		next, acknowledged := f.clientSeq, f.backendSeq
 		if key, _ := c.Cache.KeyAt(slot); key.Source() != f.from {
 			next, acknowledged = acknowledged, next
 		}
-		usage := c.memory[slot%half*size+map[int]int{64: 48, 128: 96}[size]:] // see offload.h
-		binary.LittleEndian.PutUint64(usage, packets|100*packets<<26)
+		usage := c.memory[slot%half*size+map[int]int{64: 48, 128: 96}[size]:] // see flowcache.h
+		binary.LittleEndian.PutUint32(usage[4:], uint32(c.Now>>28)+1)
 		binary.LittleEndian.PutUint64(usage[8:], uint64(next)|uint64(acknowledged)<<32)
 	}
 }
@@ -91,8 +95,8 @@ func TestResetsHaveTheNumbersThatTheCacheSaw(t *testing.T) {
 			f := c.busy(packet.TCP, 4000+port)
 			f.clientSeq += 8 << 20
 			f.backendSeq += 4 << 20
-			c.carry(f, 6000)
-			c.expect(c.Advance(2*time.Second), counts{"packets_offloaded": uint64(6000 * c.directions())})
+			c.carry(f)
+			c.expect(c.Advance(2*time.Second), counts{})
 			record := c.Pipeline.Records()[0]
 			if client := record.Sides[0]; client.Next != f.clientSeq || client.Ack != f.backendSeq {
 				t.Fatalf("the client is at %+v, want %d and %d", client, f.clientSeq, f.backendSeq)
@@ -111,13 +115,12 @@ func TestCachedPacketsKeepAFlowAlive(t *testing.T) {
 	each(t, setups("fullnat", "dsr"), func(t *testing.T, s setup) {
 		c := s.startCached(t)
 		f := c.busy(packet.UDP, 4000)
-		before := c.Backend(0).PacketsIn
-		c.carry(f, 5)
-		c.Advance(time.Hour) // the sweep comes before the review
+		c.Now += 50 * time.Second
+		c.carry(f)
+		c.Advance(58 * time.Second) // the sweep comes before the review
 		c.expectFlows(1)
-		if c.Backend(0).PacketsIn != before+5 {
-			t.Errorf("%d packets were counted, want 5", c.Backend(0).PacketsIn-before)
-		}
+		c.Advance(3 * time.Second) // the timeout runs from that packet, not from when it was noticed
+		c.expectFlows(0)
 	})
 }
 

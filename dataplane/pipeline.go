@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/sys/prefetch"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/wire/reassembly"
@@ -47,11 +48,12 @@ type Pipeline struct {
 	// lastDst remembers the destination of this batch's latest plain packet,
 	// to save the next one a listener lookup.
 	lastDst struct {
-		target  uint64
-		addr    packet.Addr // only for IPv6, whose address does not fit in target
-		from    conntrack.Direction
-		wideNAT bool
-		tunnels bool
+		untracked *snapshot.Listener // nil unless its listener is
+		target    uint64
+		addr      packet.Addr // only for IPv6, whose address does not fit in target
+		from      conntrack.Direction
+		wideNAT   bool
+		tunnels   bool
 	}
 	lookups [4][prefetch.Batch]conntrack.Lookup // for the four groups that Process has in flight
 
@@ -67,13 +69,18 @@ func (p *Pipeline) Begin(snap *snapshot.Snapshot, now time.Duration) { p.snap, p
 // forward handles a TCP or UDP packet: it finds or creates the flow, tracks the
 // packet, rewrites it and sends it.
 func (p *Pipeline) forward(f *workerio.Frame) dropReason {
+	if f.Listener != nil && f.Listener.Untracked {
+		if reason, handled := p.forwardSettled(f); handled {
+			return reason
+		}
+	}
 	if flow, found := p.flows.Find(f.From, &f.Tuple, f.Hash); found {
 		if isReplica(&flow) {
 			p.replicator.adopt(&flow)
 		} else if hasFlag(&flow, cached) {
 			p.offloader.catchUp(&flow, f)
 		}
-		if !p.isStale(&flow, f) {
+		if !p.isStale(&flow, f) && !p.missedSYN(&flow, f) {
 			if p.listener(&flow).Gate != nil {
 				return p.forwardFilteredAndUnlock(&flow, f)
 			}
@@ -111,35 +118,44 @@ func (p *Pipeline) forwardTrackedAndUnlock(flow *conntrack.Flow, f *workerio.Fra
 
 // forwardNew handles a client's packet that has no flow.
 func (p *Pipeline) forwardNew(f *workerio.Frame) dropReason {
-	if !p.isRemote(f.Src) {
-		return dropMartian
+	if reason := p.screen(f); reason != noDrop {
+		return reason
 	}
-	l := f.Listener
-	if l.Gate != nil {
-		if reason := p.checkACL(f); reason != noDrop {
-			return p.deny(f, reason)
+	if old := p.predecessorFor(f); old != nil {
+		f.Listener = old
+		if verdict := f.Listener.Gate.Check(f.Src.IP()); verdict != acl.Admitted {
+			return verdictDrops[verdict]
 		}
 	}
-	midstream := f.Proto == packet.TCP && !f.TCP().IsInitialSYN()
+	l := f.Listener
+	midstream, moved := f.Proto == packet.TCP && !f.TCP().IsInitialSYN(), p.hasEarlierOwner(f, l)
 	switch {
+	case l.Untracked && !moved:
+		return p.forwardStateless(f)
 	case midstream && l.Mode.IsNAT():
 		return p.synProxy.acceptCookie(f)
-	case midstream && f.TCP().Flags()&(packet.RST|packet.SYN|packet.FIN) != 0:
+	case midstream && (f.TCP().Flags()&(packet.RST|packet.SYN) != 0 || f.TCP().Flags()&packet.FIN != 0 && !moved):
 		return p.forwardStateless(f) // a flow would see no further packet
 	case l.SYNProxy != snapshot.Never && p.synProxy.isActive(l):
 		return p.synProxy.sendCookie(f)
 	}
-	switch flow, outcome, reason := p.createFlow(f, midstream); {
+	switch flow, outcome, reason := p.createFlow(f, midstream, moved); {
 	case outcome == conntrack.Inserted:
+		if moved && !isInitialSYN(f) {
+			p.secureOldConnection(&flow, f)
+		}
 		return p.forwardTrackedAndUnlock(&flow, f)
 	case outcome == conntrack.Exists: // another worker was quicker
 		return p.forward(f)
 	case reason == dropNoBackend || reason == dropBackendsFull:
 		return p.reject(f, reason)
-	case l.Mode.IsNAT() || reason.isFlowLimit() && !midstream:
+	case l.Mode.IsNAT() || reason.isFlowLimit() && !midstream || p.needsFlow(f):
 		return reason
 	}
 	p.counters.events[eventStateless]++
+	if moved && !isInitialSYN(f) {
+		l.History.Rely()
+	}
 	return p.forwardStateless(f)
 }
 
@@ -147,11 +163,10 @@ func (p *Pipeline) forwardNew(f *workerio.Frame) dropReason {
 func (p *Pipeline) forwardStateless(f *workerio.Frame) dropReason {
 	id, ok := p.quicBackend(f)
 	if !ok {
-		id, ok = f.Listener.Picker.PickStateless(p.pickRequestOf(f))
+		id, ok = untrackedBackend(f.Listener, p.pickRequestOf(f))
 	}
 	if !ok {
 		return p.reject(f, dropNoBackend)
 	}
-	p.counters.addPacket(f.Listener.ID, id, f.From, f.Len())
-	return p.sendDirect(f, f.Listener, id)
+	return p.sendUntracked(f, id)
 }

@@ -107,6 +107,7 @@ func (s *saver) needsResend(slot uint32, since time.Duration, budget *int) bool 
 	if !found {
 		return false
 	}
+	s.offloader.takeUsage(&flow, cached)
 	timeouts, state := &s.listener(&flow).Timeouts, flow.State()
 	quiet := flow.IdleFor(s.now-since+clockError, s.now, timeouts)
 	flow.Unlock()

@@ -3,6 +3,7 @@ package dataplane
 import (
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/sys/prefetch"
@@ -20,7 +21,7 @@ const (
 	replicaGrace = 2 * flowrecord.RefreshInterval
 	// A flow has moved if a peer's latest packet is newer than ours by more than
 	// the cache and the network can explain.
-	movedAfter = 3 * reviewPeriod
+	movedAfter = 3 * time.Second
 )
 
 // replicator applies what the other nodes of a fleet say of their flows.
@@ -153,8 +154,9 @@ func forwardsAlike(flow *conntrack.Flow, r *flowrecord.Record) bool {
 
 // peerWins reports whether a peer's flow replaces the local one with the same key.
 func (rep *replicator) peerWins(flow *conntrack.Flow, n *flowrecord.SyncMessage, same bool) bool {
+	rep.offloader.takeUsage(flow, cached)
 	switch state := flow.State(); {
-	case rep.offloader.hasExpired(flow):
+	case flow.Expired(rep.now):
 		return true
 	case n.Op == flowrecord.SyncRelay:
 		return false

@@ -26,8 +26,9 @@ func (s *saver) saveSlot(r *flowrecord.Record, slot uint32) bool {
 
 // saveAndUnlock copies a flow into a record.
 func (s *saver) saveAndUnlock(r *flowrecord.Record, flow *conntrack.Flow) {
+	s.offloader.takeUsage(flow, cached)
 	flow.Save(&r.Saved, s.now)
-	r.Replica, r.ForeignSNAT = isReplica(flow), hasFlag(flow, foreignSNAT)
+	r.Replica, r.ForeignSNAT = isReplica(flow), hasFlag(flow, foreignSNAT) && flow.Translated()
 	flow.Unlock()
 	b := &s.snap.Backends[r.Backend]
 	r.BackendAddr, r.BackendPort, r.Mode = b.Addr, b.Port, s.snap.Listeners[r.Service].ForwardingMode()
@@ -153,6 +154,7 @@ func (s *saver) insertRecord(r *flowrecord.Record, hash uint64) conntrack.Outcom
 	if r.ForeignSNAT {
 		*flow.Notes() |= foreignSNAT
 	}
+	markSoleRecord(&flow, l)
 	s.updateOccupancy(&flow, conntrack.Fresh, r.State)
 	s.countTracked(r.Backend, 1)
 	if r.Replica {

@@ -6,6 +6,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/worker/workerio"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 // CounterNames names all that the workers count.
@@ -38,7 +39,13 @@ func (c *traffic) addTo(t *workerio.Traffic) {
 	t.BytesOut += atomic.LoadUint64(&out.bytes)
 }
 
+func offloaded(t flowcache.Traffic) workerio.Traffic {
+	in, out := t[conntrack.FromClient], t[conntrack.FromBackend]
+	return workerio.Traffic{PacketsIn: in.Packets, BytesIn: in.Bytes, PacketsOut: out.Packets, BytesOut: out.Bytes}
+}
+
 func (t stats) Listener(id uint16) (sum workerio.Traffic, tracked int) {
+	sum = offloaded(t.Cache.ListenerTraffic(id))
 	var closed uint64
 	for i := range t.counters.Items {
 		closed += atomic.LoadUint64(&t.counters.Items[i].listeners[id].closed)
@@ -50,6 +57,7 @@ func (t stats) Listener(id uint16) (sum workerio.Traffic, tracked int) {
 }
 
 func (t stats) Backend(id uint32) (sum workerio.Traffic) {
+	sum = offloaded(t.Cache.BackendTraffic(id))
 	for i := range t.counters.Items {
 		t.counters.Items[i].backends[id].addTo(&sum)
 	}
@@ -69,21 +77,25 @@ func (t stats) Load(id uint32) (active, tracked int32) {
 }
 
 func (t stats) Drops() map[string]uint64 {
-	return t.sumByName(dropNames[:], func(c *counters) []uint64 { return c.drops[:] })
+	inXDP := t.Cache.Totals()
+	return t.sumByName(dropNames[:], inXDP.Drops[:numDropReasons], func(c *counters) []uint64 { return c.drops[:] })
 }
 
 func (t stats) Events() map[string]uint64 {
-	return t.sumByName(eventNames[:], func(c *counters) []uint64 { return c.events[:] })
+	inXDP := t.Cache.Totals()
+	events := [numEvents]uint64{eventOffloadedPackets: inXDP.Forwarded, eventStateless: inXDP.FloodSYNs, eventCookieSent: inXDP.Cookies}
+	return t.sumByName(eventNames[:], events[:], func(c *counters) []uint64 { return c.events[:] })
 }
 
-func (t stats) sumByName(names []string, of func(*counters) []uint64) map[string]uint64 {
+func (t stats) sumByName(names []string, inXDP []uint64, of func(*counters) []uint64) map[string]uint64 {
 	sums := map[string]uint64{}
-	for i := range t.counters.Items {
-		counts := of(&t.counters.Items[i])
-		for kind, name := range names {
-			if n := atomic.LoadUint64(&counts[kind]); n > 0 && name != "" {
-				sums[name] += n
-			}
+	for kind, name := range names {
+		sum := inXDP[kind]
+		for i := range t.counters.Items {
+			sum += atomic.LoadUint64(&of(&t.counters.Items[i])[kind])
+		}
+		if sum > 0 && name != "" {
+			sums[name] = sum
 		}
 	}
 	return sums

@@ -57,18 +57,22 @@ func (s *synProxy) isActive(l *snapshot.Listener) bool {
 // sendCookie answers a SYN with a cookie.
 func (s *synProxy) sendCookie(f *workerio.Frame) dropReason {
 	l, syn := f.Listener, f.TCP()
-	id, ok := l.Picker.PickStateless(s.pickRequestOf(f))
-	if !ok {
+	if l.Picker.Len() == 0 {
 		return s.reject(f, dropNoBackend)
+	}
+	mss := minMSS(mssFor(int(l.BackendMTU), f.Is4()), l.TCPCaps.MSS(), l.MaxMSS)
+	if s.offloader.cache.Enabled() && sendsCookies(l) {
+		s.offloader.cache.NoteFlood(l.ID, s.now, mss, l.TCPCaps.LacksTimestamps())
+		s.offloader.noteAdmission(f)
 	}
 	if !s.limit.take(s.now) {
 		return dropCookieLimit
 	}
 	asked := syn.Options()
 	answer := packet.SegmentSpec{
-		Flags: packet.SYN | packet.ACK, Seq: s.signer.Make(&s.scratch, &f.Tuple, syn.Seq(), &asked, s.now), Ack: syn.Seq() + 1,
+		Flags: packet.SYN | packet.ACK, Seq: s.signer.Make(&f.Tuple, syn.Seq(), &asked, s.now), Ack: syn.Seq() + 1,
 		Options: packet.Options{
-			MSS: minMSS(mssFor(int(s.snap.Backends[id].Hop.MTU), f.Is4()), l.TCPCaps.MSS(), l.MaxMSS), SACK: asked.SACK,
+			MSS: mss, SACK: asked.SACK,
 			HasWindowScale: asked.HasWindowScale, WindowScale: proxyWindowScale,
 			HasTimestamps: asked.HasTimestamps && !l.TCPCaps.LacksTimestamps(), TSVal: proxyTimestamp | uint32(asked.MSS), TSEcr: asked.TSVal,
 		},
@@ -89,20 +93,30 @@ func mssFor(mtu int, is4 bool) uint16 {
 // minMSS treats 0 as no limit.
 func minMSS(a, b, c uint16) uint16 { return min(a-1, b-1, c-1) + 1 }
 
+// checkCookie returns the client's initial sequence number if a segment acknowledges a valid cookie.
+func (s *synProxy) checkCookie(f *workerio.Frame) (isn uint32, ok bool) {
+	// The cookie's window is zero, so a new client sends at most a window probe's one
+	// byte. More comes from a connection that had a backend, and must not reach another.
+	if f.Listener.SYNProxy == snapshot.Never || f.TCP().Flags()&(packet.SYN|packet.RST|packet.ACK) != packet.ACK || len(f.Payload()) > 1 {
+		return 0, false
+	}
+	return s.signer.Check(&s.scratch, &f.Tuple, f.TCP().Seq(), f.TCP().Ack(), s.now)
+}
+
+func (s *synProxy) returnsCookie(f *workerio.Frame) bool {
+	_, ok := s.checkCookie(f)
+	return ok
+}
+
 // acceptCookie handles a segment without a flow. If it returns a valid cookie, it gets
 // a flow and the backend gets a SYN. Any other is reset.
 func (s *synProxy) acceptCookie(f *workerio.Frame) dropReason {
 	h := f.TCP()
-	// The cookie's window is zero, so a new client sends at most a window probe's one
-	// byte. More comes from a connection that had a backend, and must not reach another.
-	if f.Listener.SYNProxy == snapshot.Never || h.Flags()&(packet.SYN|packet.RST|packet.ACK) != packet.ACK || len(f.Payload()) > 1 {
-		return s.reject(f, dropNoFlow)
-	}
-	isn, ok := s.signer.Check(&s.scratch, &f.Tuple, h.Seq(), h.Ack(), s.now)
+	isn, ok := s.checkCookie(f)
 	if !ok {
 		return s.reject(f, dropNoFlow)
 	}
-	flow, outcome, reason := s.createFlow(f, false)
+	flow, outcome, reason := s.createFlow(f, false, false)
 	if outcome == conntrack.Exists {
 		return noDrop // another worker is connecting
 	} else if outcome != conntrack.Inserted {

@@ -8,6 +8,7 @@ import (
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/wire/reassembly"
 	"example.com/fwd/internal/wire/syncookie"
+	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/flowcache"
 )
@@ -24,6 +25,8 @@ type Tables struct {
 	occupancy  *occupancy
 	tombstones tombstones
 	panics     chan workerio.Panic
+
+	offloadedACL *snapshot.ACLGeneration
 }
 
 // NewTables makes room for so many flows and workers.
@@ -64,7 +67,7 @@ func (t *Tables) Pipeline(worker int, out workerio.Output) *Pipeline {
 			view: view{flows: lane.Table(), counters: &t.counters.Items[worker], workers: int32(workers)},
 			out:  out, rejectLimit: newTokenBucket(resetsPerSecond), icmpLimit: newTokenBucket(errorsPerSecond),
 		},
-		offloader: offloader{view: &p.view, cache: t.Cache, tracer: &p.tracer},
+		offloader: offloader{view: &p.view, cache: t.Cache, tracer: &p.tracer, rulings: newTokenBucket(rulingsPerSecond)},
 		lane:      lane, occupancy: t.occupancy, tombstones: &t.tombstones,
 		resetLimit: newTokenBucket(resetsPerSecond), evictedAt: -pressureTime,
 	}

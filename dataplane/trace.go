@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -131,7 +132,7 @@ type traces struct {
 }
 
 // Trace has the workers feed a new tap until stop is called. Flows that it
-// wants leave the cache within a second, or at the next ReviewCache.
+// wants leave the cache at the next ReviewCache.
 func (e *Engine) Trace(options trace.Options) (tap *trace.Tap, stop func(), err error) {
 	e.traces.Lock()
 	defer e.traces.Unlock()
@@ -148,6 +149,15 @@ func (e *Engine) Trace(options trace.Options) (tap *trace.Tap, stop func(), err 
 
 func (e *Engine) setTaps(taps []*trace.Tap) error {
 	e.traces.taps = taps
+	if e.cache != nil {
+		var nets []netip.Prefix
+		for _, tap := range taps {
+			if !tap.Lanes[0].DropsOnly {
+				nets = append(nets, tap.Lanes[0].Filter.Nets()...)
+			}
+		}
+		e.cache.SetTraced(nets, len(taps) > 0)
+	}
 	for i, w := range e.workers {
 		var lanes []*trace.Lane
 		for _, tap := range taps {

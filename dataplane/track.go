@@ -67,6 +67,9 @@ func (t *tracker) track(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Lis
 func (t *tracker) countTransition(flow *conntrack.Flow, f *workerio.Frame, before conntrack.State) {
 	load, state := t.backend(flow).Load, flow.State()
 	t.updateOccupancy(flow, before, state)
+	if state == conntrack.Closing {
+		t.limitSparing(flow)
+	}
 	switch {
 	case state.Open() && !before.Open():
 		t.countActive(flow.Backend(), 1)

@@ -40,9 +40,10 @@ type worker struct {
 	callDone chan error
 
 	snapshotInUse atomic.Pointer[snapshot.Snapshot]
-	// The numbers of the latest cache review that this worker began, and finished.
-	reviewing   uint64
-	reviewed    atomic.Uint64
+	// The latest cache review that this worker began, and finished.
+	reviewing   *reviewOrder
+	reviewed    atomic.Pointer[reviewOrder]
+	sentByXDP   uint64       // on this CPU, when the worker last ran out of frames
 	seenAt      atomic.Int64 // when it last took inventory, by the engine's clock; 0 while it is paused
 	frameCounts struct{ total, free, receiving, sending atomic.Int32 }
 }
@@ -65,6 +66,7 @@ func newWorker(e *Engine, number int) (w *worker, err error) {
 		return nil, err
 	}
 	w.pipeline = e.tables.Pipeline(number, w)
+	w.pipeline.offloader.waiting = make([]waitingFlow, 0, maxWaiting)
 	return w, nil
 }
 
@@ -75,12 +77,6 @@ func (w *worker) close() {
 }
 
 func (w *worker) run() {
-	spinFor := spinTime
-	if w.engine.busyPoll {
-		spinFor = busyPollTime
-	} else if w.engine.cache != nil {
-		spinFor = 0 // frames are the exception, and the XDP program may want this CPU
-	}
 	var lastFrame, lastCount time.Duration
 	for !w.engine.paused.Load() {
 		snap, now := w.engine.current.Load(), w.engine.Now()
@@ -96,7 +92,10 @@ func (w *worker) run() {
 		if w.serveSockets() {
 			lastFrame = now
 		}
-		idle := !expiring && !reviewing && now-lastFrame > spinFor
+		if o := &w.pipeline.offloader; len(o.waiting) > 0 {
+			w.pipeline.tryStep(func() { o.insertWaiting(now != lastFrame) })
+		}
+		idle := !expiring && !reviewing && now != lastFrame && now-lastFrame > w.spinTime()
 		if idle || now-lastCount > sleepTime {
 			lastCount = now
 			w.seenAt.Store(int64(now))
@@ -108,12 +107,23 @@ func (w *worker) run() {
 	}
 }
 
+func (w *worker) spinTime() time.Duration {
+	if w.engine.busyPoll {
+		return busyPollTime
+	}
+	if cache := w.engine.cache; cache != nil && cache.SentOn(w.CPU) != w.sentByXDP {
+		w.sentByXDP = cache.SentOn(w.CPU)
+		return 0 // the XDP program wants this CPU
+	}
+	return spinTime
+}
+
 // reviewCache keeps the cache right, and tells the engine when it follows the
 // latest snapshot. It reports whether there is more to do at once.
 func (w *worker) reviewCache() bool {
-	if wanted := w.engine.reviews.Load(); wanted != w.reviewing {
+	if wanted := w.engine.review.Load(); wanted != w.reviewing && w.engine.cache != nil {
 		w.reviewing = wanted
-		w.pipeline.offloader.beginReview()
+		w.pipeline.offloader.beginReview(wanted.since)
 	}
 	more := w.pipeline.Review()
 	if !more && w.reviewed.Load() != w.reviewing {

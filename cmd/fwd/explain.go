@@ -42,8 +42,13 @@ func printExplanation(e admin.Explanation) {
 	row("access", "%s", e.Rule)
 	if f := e.Flow; f != nil {
 		row("flow", "%s, to %s, expires in %s", f.State, f.Backend, expiresIn(f))
+	} else if e.Untracked {
+		row("flow", "none, and it needs none: its slot has not moved")
 	} else {
 		row("flow", "none yet")
+	}
+	if e.EarlierOwner.IsValid() {
+		row("moved", "a connection that began before the pool changed is at %s", e.EarlierOwner)
 	}
 	if e.SYNProxy {
 		row("syn proxy", "fwd shakes hands with the client first")

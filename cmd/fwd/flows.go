@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -8,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/screen"
 )
 
@@ -33,6 +35,9 @@ func flowsCommand() *cobra.Command {
 			case err == nil:
 				err = list.finish()
 			}
+			if err == nil {
+				noteUntracked(cmd.Context(), &client, filter.Service)
+			}
 			if kill && (err == nil || list.count > 0) {
 				fmt.Fprintln(os.Stderr, "killed", screen.Count(list.count, "flow"))
 			}
@@ -48,4 +53,14 @@ func flowsCommand() *cobra.Command {
 	flags.StringVar(&filter.Protocol, "protocol", "", "only those of a `PROTOCOL`: tcp or udp")
 	flags.BoolVar(&kill, "kill", false, "end the flows that match, and reset both ends of TCP connections")
 	return cmd
+}
+
+// noteUntracked keeps a short list from passing for all of a service's traffic.
+func noteUntracked(ctx context.Context, client *admin.Client, only string) {
+	status, _ := client.Status(ctx) // the list stands without the note
+	for _, s := range status.Services {
+		if s.Tracking == string(config.TrackOnChange) && (only == "" || only == s.Name) {
+			fmt.Fprintf(os.Stderr, "service %s has tracking: on_change, so most of its connections have no flow; `fwd trace` and `fwd explain` show them\n", s.Name)
+		}
+	}
 }

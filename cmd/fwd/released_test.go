@@ -21,6 +21,10 @@ var (
 	rewrite = flag.Bool("rewrite", false, "write the lists in api/ from scratch, and so forget what was released")
 )
 
+// changedDefaults were changed on purpose. A file without the key forwards the same bytes as before,
+// and docs/operations.md tells those who upgrade.
+var changedDefaults = []string{"dataplane.offload defaults to false"}
+
 // TestReleasedNames checks that no name in api/ has gone, and that no new one is missing
 // there.
 func TestReleasedNames(t *testing.T) {
@@ -44,7 +48,7 @@ func TestReleasedNames(t *testing.T) {
 				check(t, err)
 				released = strings.Split(strings.TrimSpace(string(text)), "\n")
 			}
-			if gone := without(released, now); len(gone) > 0 {
+			if gone := without(without(released, now), changedDefaults); len(gone) > 0 {
 				t.Errorf("%s promises these, and they are gone or changed. That breaks %s; keep them beside what is new:\n%s", file, list.users, strings.Join(gone, "\n"))
 			}
 			if added := without(now, released); *record || *rewrite {

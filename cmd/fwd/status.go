@@ -55,6 +55,6 @@ func statusCommand() *cobra.Command {
 	cmd.Flags().BoolVarP(&watch, "watch", "w", false, "keep it up to date; with --json, print one object a line")
 	cmd.Flags().BoolVarP(&viewer.All, "all", "a", false, "list everything, even if it takes more than a screen")
 	cmd.Flags().BoolVar(&viewer.Fleet, "fleet", false, "show every node: version, configuration, readiness, flows and rates")
-	cmd.Flags().DurationVar(&viewer.Interval, "interval", 0, "measure rates over this `TIME` (default 250ms, or 1s with --watch or offload)")
+	cmd.Flags().DurationVar(&viewer.Interval, "interval", 0, "measure rates over this `TIME` (default 250ms, or 1s with --watch)")
 	return f.addTo(cmd)
 }

@@ -37,6 +37,10 @@ type Explanation struct {
 	Slot     *Slot  `json:"slot,omitempty"`
 	// Diverted is set if the slot's or the remembered backend is at max_connections.
 	Diverted bool `json:"diverted,omitempty"`
+	// Untracked is set if the connection would get no flow, by tracking: on_change.
+	Untracked bool `json:"untracked,omitempty"`
+	// EarlierOwner is set if the slot has moved. A packet without a flow that is no SYN goes there.
+	EarlierOwner netip.Addr `json:"earlier_owner,omitzero"`
 	// QUIC is set if a connection ID could choose another backend.
 	QUIC    bool           `json:"quic,omitempty"`
 	Backend netip.AddrPort `json:"backend,omitzero"`

@@ -123,6 +123,9 @@ type Service struct {
 	Pool         string   `json:"pool"`
 	Removed      bool     `json:"removed,omitempty"`
 	TrackedFlows int      `json:"tracked_flows" metric:"fwd_service_tracked_flows" help:"A service's flows in the table, closed ones included."`
+	// Tracking is always or on_change in dsr and the tunnels, and else empty.
+	Tracking       string `json:"tracking,omitempty"`
+	UnsettledSlots int    `json:"unsettled_slots" metric:"fwd_service_unsettled_slots" help:"With tracking on_change: the Maglev slots whose connections need flows."`
 	ServiceVerdict
 	Traffic
 	HTTP *HTTPService `json:"http,omitempty"`

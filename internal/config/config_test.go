@@ -80,7 +80,7 @@ func TestDefaults(t *testing.T) {
 	at := func(line int) Position { return Position{"/etc/fwd/fwd.yaml", line} }
 	assertEqual(t, mustParse(t, smallest), &Config{
 		Dataplane: Dataplane{
-			Interfaces: []string{"eth0"}, XDPMode: XDPAuto, MaxFlows: 1_000_000,
+			Interfaces: []string{"eth0"}, XDPMode: XDPAuto, Offload: OffloadAuto, MaxFlows: 1_000_000,
 			ManageAddresses: true, NeighborRefresh: 5 * time.Second,
 			Timeouts: Timeouts{10 * time.Second, 15 * time.Minute, 2 * time.Minute, time.Minute},
 		},
@@ -137,7 +137,7 @@ services:
 `)
 	assertEqual(t, withoutPositions(cfg), &Config{
 		Dataplane: Dataplane{
-			Interfaces: []string{"eth0", "eth1"}, CPUs: []int{3, 0}, XDPMode: XDPGeneric, BusyPoll: true,
+			Interfaces: []string{"eth0", "eth1"}, CPUs: []int{3, 0}, XDPMode: XDPGeneric, Offload: OffloadAuto, BusyPoll: true,
 			MaxFlows: 2000, SNAT: []netip.Addr{ip("192.0.2.10"), ip("2001:db8::200")},
 			NeighborRefresh: 7 * s, Timeouts: Timeouts{s, 2 * s, 3 * s, 4 * s},
 		},

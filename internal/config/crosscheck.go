@@ -97,6 +97,9 @@ func (d *decoder) findPool(s *draftService, ref poolRef, pools map[string]*draft
 
 // checkService checks a packet service, and notes its use of p. p is nil if the pool is unknown.
 func (d *decoder) checkService(s *draftService, p *draftPool, snatCount [families]int) {
+	if p != nil {
+		s.checkTracking(p)
+	}
 	for i, l := range s.Listen {
 		f, line := familyOf(l.Addr), s.listenLines[i]
 		if s.Mode == ModeFullNAT && snatCount[f] == 0 && !d.snatUnknown {

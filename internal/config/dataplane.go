@@ -3,6 +3,7 @@ package config
 import (
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -23,12 +24,22 @@ const (
 	XDPGeneric XDPMode = "generic"
 )
 
+// Offload says whether the XDP program forwards packets by itself.
+type Offload string
+
+// The values of dataplane.offload.
+const (
+	OffloadAuto Offload = "auto" // in copy mode
+	OffloadOn   Offload = "true" // and so in copy mode
+	OffloadOff  Offload = "false"
+)
+
 // Dataplane configures the packet workers.
 type Dataplane struct {
 	Interfaces      []string
 	CPUs            []int `diff:"cpus"` // empty: chosen for the receive queues
 	XDPMode         XDPMode
-	Offload         bool
+	Offload         Offload
 	BusyPoll        bool
 	MaxFlows        int
 	SNAT            []netip.Addr
@@ -55,7 +66,7 @@ var dataplaneKeys = keyList{
 		Restart: func(c *Config) any { return c.Dataplane.XDPMode }},
 	{Name: "busy_poll", Type: boolType, Default: false, Help: "Use the kernel's busy polling.",
 		Restart: func(c *Config) any { return c.Dataplane.BusyPoll }},
-	{Name: "offload", Type: boolType, Default: false, Help: "Let the XDP program forward busy flows by itself.",
+	{Name: "offload", Type: enumType(OffloadAuto, OffloadOn, OffloadOff), Default: OffloadAuto, Help: "Let the XDP program repeat the workers' decisions: in copy mode, at the price of zero-copy, or never.",
 		Restart: func(c *Config) any { return c.Dataplane.Offload }},
 	{Name: "max_flows", Type: integerType(minFlows, MaxFlows), Default: 1_000_000, Help: "Capacity of the flow table.",
 		Restart: func(c *Config) any { return c.Dataplane.MaxFlows }},
@@ -83,7 +94,7 @@ func (d *decoder) dataplane(f field) Dataplane {
 		Interfaces:      distinct(interfaces.nonEmptyList("interface"), maxInterfaces, interfaceName),
 		CPUs:            distinct(s.get("cpus").list(), maxCPUs, cpuNumber),
 		XDPMode:         XDPMode(s.get("xdp_mode").choice()),
-		Offload:         s.get("offload").boolean(),
+		Offload:         offload(s.get("offload")),
 		BusyPoll:        s.get("busy_poll").boolean(),
 		MaxFlows:        s.get("max_flows").integer(),
 		SNAT:            snat,
@@ -96,6 +107,13 @@ func (d *decoder) dataplane(f field) Dataplane {
 			UDP:         timeouts.get("udp").duration(),
 		},
 	}
+}
+
+func offload(f field) Offload {
+	if on, isBool := booleans[f.peek()]; isBool {
+		return Offload(strconv.FormatBool(on))
+	}
+	return Offload(f.choice())
 }
 
 func interfaceName(f field) (string, bool) {

@@ -83,7 +83,7 @@ type poolRef struct {
 }
 
 func (d *decoder) httpService(f namedField, s section) *draftService {
-	s.forbid("on an http service", "gue_port", "max_mss", "syn_proxy", "quic")
+	s.forbid("on an http service", "gue_port", "max_mss", "syn_proxy", "quic", "tracking")
 	if key := s.get("proxy_protocol"); key.isSet() {
 		d.addf(key.line, "proxy_protocol sends a header, which an http service does not; to read one, list its senders under accept_proxy_protocol")
 	}

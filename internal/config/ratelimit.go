@@ -49,6 +49,9 @@ func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 	} else if service.Mode != "" {
 		s.forbid("unless the mode is http", "requests_per_source")
 	}
+	if service.Tracking == TrackOnChange {
+		s.forbid("with tracking: on_change, which does not see every new flow", "flows", "flows_per_source")
+	}
 	tables := 0
 	for _, rate := range []acl.Rate{limits.Flows.PerSource, limits.Packets.PerSource, requests} {
 		if rate != (acl.Rate{}) {

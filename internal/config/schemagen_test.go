@@ -152,6 +152,8 @@ func formKeywords(t valueType) jsonObject {
 		for _, choice := range t.choices {
 			if number, err := strconv.Atoi(choice); err == nil {
 				values = append(values, number)
+			} else if choice == "true" || choice == "false" {
+				values = append(values, choice == "true")
 			} else {
 				values = append(values, choice)
 			}

@@ -53,6 +53,15 @@ const (
 	SYNProxyOff  SYNProxy = "off"
 )
 
+// Tracking says which of a service's connections get a flow.
+type Tracking string
+
+// The values of tracking.
+const (
+	TrackAlways   Tracking = "always"
+	TrackOnChange Tracking = "on_change"
+)
+
 // Service joins listen addresses to a pool.
 type Service struct {
 	Name        string `diff:"-"`
@@ -68,6 +77,7 @@ type Service struct {
 	MaxMSS        uint16 // 0: no clamping
 	ProxyProtocol bool
 	SYNProxy      SYNProxy        // empty unless the service is TCP in a NAT mode
+	Tracking      Tracking        // empty unless the mode is dsr or a tunnel
 	QUIC          *quiclb.Decoder // nil: no routing by connection ID
 
 	HTTP *HTTPService `diff:",inline"` // nil unless the mode is http
@@ -94,6 +104,7 @@ var serviceKeys = slices.Concat(keyList{
 	{Name: "max_mss", Type: integerType(minMSS, maxMSS), Help: "tcp: lowers the MSS of the SYNs that pass to at most this."},
 	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "fullnat: send a PROXY protocol v2 header."},
 	{Name: "syn_proxy", Type: enumType(SYNProxyAuto, SYNProxyOn, SYNProxyOff), Default: SYNProxyAuto, Help: "tcp in nat and fullnat: answer SYNs with cookies under pressure, always or never."},
+	{Name: "tracking", Type: enumType(TrackAlways, TrackOnChange), Default: TrackAlways, Help: "dsr and tunnels: keep a flow for every connection, or only for those that a change of the pool touches."},
 	{Name: "quic", Type: listOf(mappingOf(quicKeys).definedAs("quic")), Help: "udp: route by QUIC connection ID."},
 	{Name: "communities", Type: listOf(textType), Help: "BGP communities for the routes to the listen addresses, added to bgp.communities."},
 	{Name: "rate_limits", Type: mappingOf(rateLimitKeys), Help: "Each is a rate such as 100/s, or a mapping of rate and burst."},
@@ -104,6 +115,7 @@ type draftService struct {
 	Service
 	listenLines []int // parallel to Listen
 	poolLine    int
+	tracking    field
 	quic        []draftQUIC
 	poolRefs    []poolRef // the pools that an http service's routes name
 }
@@ -119,7 +131,7 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 		return d.httpService(f, s)
 	}
 	pool := s.requireHere("pool", "name one of the pools")
-	service := &draftService{poolLine: pool.line, Service: Service{
+	service := &draftService{poolLine: pool.line, tracking: s.get("tracking"), Service: Service{
 		Name:     f.name,
 		At:       d.at(f.line),
 		Protocol: Protocol(s.get("protocol").choice()),
@@ -172,6 +184,11 @@ func (service *Service) readModeKeys(s section) {
 		s.forbid("unless the service is tcp and its mode nat or fullnat", "syn_proxy")
 	} else {
 		service.SYNProxy = SYNProxy(s.get("syn_proxy").choice())
+	}
+	if tracking := Tracking(s.get("tracking").choice()); !service.Mode.IsNAT() {
+		service.Tracking = tracking
+	} else if tracking == TrackOnChange {
+		s.get("tracking").invalid("cannot work in a NAT mode, which needs a flow to translate each connection", "use dsr, ipip, gre or gue, or remove it")
 	}
 	service.ProxyProtocol = s.get("proxy_protocol").boolean()
 	if service.ProxyProtocol && service.Mode != ModeFullNAT && service.Mode != "" {

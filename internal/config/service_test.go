@@ -91,3 +91,31 @@ func TestAWrongModeIsTheOnlyErrorOfAnHTTPService(t *testing.T) {
 	const file = "pools: {app: {backends: [127.0.0.1:9001]}}\nservices: {web: {listen: 127.0.0.1:8080, pool: app"
 	assertErrors(t, []errorCase{{file + "}}", 2, "has no mode"}, {file + ", mode: htp}}", 2, `did you mean "http"`}})
 }
+
+func TestTrackingOnChangeRefusesWhatNeedsEveryFlow(t *testing.T) {
+	const key = "tracking: on_change"
+	assertEqual(t, mustParse(t, inMode("gue", key)).Services[0].Tracking, TrackOnChange)
+	assertEqual(t, mustParse(t, inMode("dsr", "")).Services[0].Tracking, TrackAlways)
+	assertEqual(t, mustParse(t, inMode("nat", "tracking: always")).Services[0].Tracking, "")
+	withPoolKey := func(line string) string {
+		return strings.Replace(withPool(line), "nat", "dsr", 1) + "    " + key + "\n"
+	}
+	mustParse(t, withPoolKey("policy: source_hash"))
+	assertErrors(t, []errorCase{
+		{inMode("fullnat", key), 12, "needs a flow to translate"},
+		{inMode("dsr", "tracking: onchange"), 12, `did you mean "on_change"?`},
+		{inMode("dsr", key+"\n    rate_limits: {flows: 10}"), 13, "does not see every new flow"},
+		{inMode("dsr", key+"\n    rate_limits: {flows_per_source: 10}"), 13, "does not see every new flow"},
+		{withPoolKey("policy: least_conn"), 12, "with policy least_conn"},
+		{withPoolKey("policy: round_robin"), 12, "with policy round_robin"},
+		{withPoolKey("persistence: true"), 12, "use the policy source_hash instead"},
+		{strings.Replace(inMode("dsr", key), "10.0.0.12", "{address: 10.0.0.12, max_connections: 5}", 1), 12, "must count every connection"},
+	})
+}
+
+func TestOffloadIsAutoOrAnySpellingOfABoolean(t *testing.T) {
+	assertEqual(t, mustParse(t, smallest).Dataplane.Offload, OffloadAuto)
+	for text, want := range map[string]Offload{"Auto": OffloadAuto, "true": OffloadOn, "yes": OffloadOn, "Off": OffloadOff, "false": OffloadOff} {
+		assertEqual(t, mustParse(t, edited("[eth0]", "[eth0]\n  offload: "+text)).Dataplane.Offload, want)
+	}
+}

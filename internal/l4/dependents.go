@@ -7,7 +7,6 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-// quietAfter is longer than the flow cache takes to report a packet.
 const quietAfter = 3 * time.Second
 
 func (t *tier) CountDependentFlows(copied bool) (count int, err error) {

@@ -23,6 +23,9 @@ func (t *tier) ApplySync(messages []flowrecord.SyncMessage) (failures flowrecord
 		if resolved.NeedsPlan {
 			t.Update()
 		}
+		if pinned := t.planner.ExpectReplicas(resolved.Messages); pinned {
+			t.Update()
+		}
 		failures.NoBackend = uint64(resolved.Unresolved)
 		return t.engine.Flows().ApplySync(resolved.Messages, &failures)
 	})

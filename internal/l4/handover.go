@@ -24,17 +24,16 @@ func (t *tier) BeginHandover() handover.Manifest {
 	}
 }
 
-// SendFlows reviews the cache and pauses the workers on the control loop, because a
+// SendFlows pauses the workers on the control loop, because a
 // Publish under way would wait for ever for a worker that has paused.
 func (t *tier) SendFlows(successor *handover.Successor) (stats HandoverStats, err error) {
 	// Both may wait, which they must not once the workers have paused.
 	t.addresses.suspend()
 	t.mirror.Stop()
-	_ = t.Do(func() error { t.engine.ReviewCache(); return nil }) // the loop outlasts an upgrade
 	if err := successor.Precopy(t.engine.Flows()); err != nil {
 		return stats, err
 	}
-	_ = t.Do(func() error {
+	_ = t.Do(func() error { // the loop outlasts an upgrade
 		stats.PausedAt, t.pausedForHandover = time.Now(), true
 		t.engine.Pause()
 		return nil

@@ -10,6 +10,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/flowsync"
 	"example.com/fwd/internal/l4/handover"
+	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/pool/health"
@@ -94,3 +95,6 @@ func (*httpOnly) Explain(admin.ExplainRequest) (admin.Explanation, error) {
 func (*httpOnly) Trace(context.Context, admin.TraceRequest, func(admin.Batch[admin.TraceEntry]) error) error {
 	return errHTTPOnly
 }
+
+func (*httpOnly) Histories() *plan.Histories  { return nil }
+func (*httpOnly) AdoptHistories([]byte) error { return nil }

@@ -6,6 +6,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l4/inspect"
+	"example.com/fwd/internal/worker/trace"
 )
 
 // Inspector is the tier's part of admin.Inspector. Flows and Trace run on the caller's goroutine,
@@ -40,11 +41,17 @@ func (t *tier) Trace(ctx context.Context, request admin.TraceRequest, send func(
 	if err != nil {
 		return err
 	}
-	tap, stop, err := t.engine.Trace(options)
+	// Close unmaps the XDP program's tables, to which a trace's start and stop write.
+	var tap *trace.Tap
+	var stop func()
+	err = t.whileOpen(func() (err error) {
+		tap, stop, err = t.engine.Trace(options)
+		return err
+	})
 	if err != nil {
 		return err
 	}
-	defer stop()
+	defer func() { _ = t.whileOpen(func() error { stop(); return nil }) }()
 	if err := t.Do(func() error { t.engine.ReviewCache(); return nil }); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/hostaddr"
 	"example.com/fwd/internal/hostnet/netwatch"
@@ -63,7 +64,11 @@ func (t *tier) openInterfaces(links []fib.Link) (err error) {
 		return err
 	}
 	hooks := nic.Hooks{Bind: func(b []xsk.Binding) { t.engine.Bind(b) }, Save: t.saveAttachments, Changed: t.network.NotifyChanged}
-	t.nics, err = nic.Open(&t.cfg.Dataplane, links, previous.Devices, hooks, t.Log)
+	cfg := t.cfg.Dataplane
+	if t.WithoutOffload {
+		cfg.Offload = config.OffloadOff
+	}
+	t.nics, err = nic.Open(&cfg, links, previous.Devices, hooks, t.Log)
 	if err != nil {
 		return err
 	}

@@ -27,7 +27,7 @@ func (t *tier) macs() (macs []string) {
 
 // catalog may be called from any goroutine.
 func (t *tier) catalog() flowstore.Catalog {
-	return flowstore.Catalog{MACs: t.macs(), Services: t.plan.Load().HostState.Saved, Pools: t.pools.Save(false)}
+	return flowstore.Catalog{MACs: t.macs(), Services: t.plan.Load().Save(), Pools: t.pools.Save(false)}
 }
 
 func (t *tier) attachments(devices nic.SavedState) flowstore.Attachments {
@@ -48,6 +48,7 @@ func (t *tier) PersistFlows() (save func()) {
 	t.mirror = flowstore.NewMirror(live, persistent, t.engine.Flows(), t.tables.Flows.Cap(), t.Log)
 	t.mirror.SetCatalog(t.catalog)
 	t.mirror.Start()
+	go t.settleSlots()
 	return func() {
 		t.mirror.Close()
 		if t.Ownership.Passive() {
@@ -64,9 +65,8 @@ func (t *tier) saveFlows(store flowstore.Store) bool {
 	if slices.ContainsFunc(t.planner.Services(), func(s admin.Service) bool { return s.Mode == string(config.ModeNAT) && s.TrackedFlows > 0 }) {
 		time.Sleep(delayedAckWait)
 	}
-	t.engine.ReviewCache()
 	t.engine.Pause()
-	if t.tables.Flows.Len() == 0 {
+	if t.tables.Flows.Len() == 0 && t.Histories() == nil {
 		store.Remove()
 		return true
 	}

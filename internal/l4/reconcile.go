@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"go.uber.org/zap"
+
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/l4/plan"
@@ -22,7 +24,7 @@ func (t *tier) Configure(cfg *config.Config) {
 func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 	routes := t.network.Table()
 	t.planner.SetPolicy(policy)
-	next := t.planner.Build(view, routes, time.Now())
+	next := t.build(view, routes)
 	var err error
 	if next.HostState != t.installed {
 		t.network.SetBackends(next.HostState.Backends)
@@ -30,6 +32,10 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 	}
 	t.noteSteering(err)
 	t.engine.Publish(next.Snapshot)
+	if t.engine.LeftOut() > t.leftOut {
+		t.Log.Warn("the XDP program has no room for some listeners, so the workers carry their floods and untracked traffic", zap.Int("listeners", t.engine.LeftOut()))
+	}
+	t.leftOut = t.engine.LeftOut()
 	previous := t.plan.Swap(next)
 	if t.mirror != nil && catalogChanged(previous, next) {
 		t.mirror.SetCatalog(t.catalog)
@@ -44,11 +50,20 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 	return t.install(next.HostState)
 }
 
+func (t *tier) build(view *pool.View, routes *fib.Table) *plan.Plan {
+	next := t.planner.Build(view, routes, time.Now())
+	if next.HistoryFault != nil {
+		t.Log.Warn("connections without a flow may move to other backends", zap.Error(next.HistoryFault))
+	}
+	return next
+}
+
 // catalogChanged reports whether the stored catalog must be rewritten. The MACs count because
 // startup uses them to recognise this host's files.
 func catalogChanged(previous, next *plan.Plan) bool {
 	sameMAC := func(a, b fib.Link) bool { return a.MAC == b.MAC }
-	return previous.HostState != next.HostState || !slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)
+	return previous.HostState != next.HostState || !previous.SameHistories(next) ||
+		!slices.EqualFunc(previous.Snapshot.Routes.Links, next.Snapshot.Routes.Links, sameMAC)
 }
 
 // install has the addresses follow a state, and narrows the steering rules once they have.
@@ -66,5 +81,7 @@ func (t *tier) install(state *plan.HostState) error {
 
 func (t *tier) AwaitAddresses() { t.addresses.await() }
 
-func (t *tier) RoutesChanged() <-chan struct{}    { return t.network.Changed() }
-func (t *tier) NeedsReconcile(now time.Time) bool { return t.planner.Due(now) }
+func (t *tier) RoutesChanged() <-chan struct{} { return t.network.Changed() }
+func (t *tier) NeedsReconcile(now time.Time) bool {
+	return t.planner.Due(now) || t.engine.NeedsPublish()
+}

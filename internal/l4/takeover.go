@@ -3,7 +3,6 @@ package l4
 import (
 	"errors"
 	"fmt"
-	"time"
 
 	"go.uber.org/zap"
 
@@ -50,7 +49,7 @@ func (t *tier) TakeOver(policy func() *acl.Policy, catchUp func(handover.Changes
 	publish := func() *plan.Plan {
 		view, rules = t.pools.View(), policy()
 		t.planner.SetPolicy(rules)
-		next := t.planner.Build(view, t.network.Table(), time.Now())
+		next := t.build(view, t.network.Table())
 		t.engine.Publish(next.Snapshot)
 		return next
 	}
@@ -68,7 +67,7 @@ func (t *tier) TakeOver(policy func() *acl.Policy, catchUp func(handover.Changes
 	if err != nil {
 		return err
 	}
-	if t.pools.View() != view || policy() != rules { // a backend failed or a client was blocked meanwhile
+	if t.pools.View() != view || policy() != rules || t.planner.HasAdopted() { // a backend failed, a client was blocked or a slot moved meanwhile
 		_ = t.nics.Steering.Extend(publish().HostState.Claims) // the first Reconcile tries again
 	}
 	if err := t.engine.Resume(); err != nil {
@@ -125,6 +124,7 @@ func (t *tier) takeOverFromPredecessor(catchUp func(handover.Changes)) error {
 		return handoverError(err)
 	}
 	catchUp(changes)
+	t.planner.InheritHistories(changes.Histories)
 	if newSockets == "" {
 		t.nics.TakeOver()
 	}

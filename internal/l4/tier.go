@@ -50,7 +50,7 @@ type Tier interface {
 	Reconcile(*pool.View, *acl.Policy) error
 	// RoutesChanged signals that the kernel's network state calls for a Reconcile.
 	RoutesChanged() <-chan struct{}
-	// NeedsReconcile reports whether a listener or SNAT address has finished draining.
+	// NeedsReconcile reports whether a deadline has passed, or something has finished draining.
 	NeedsReconcile(now time.Time) bool
 
 	// Workers returns the number of workers.
@@ -68,6 +68,10 @@ type Tier interface {
 	WorkerSilence() time.Duration // never waits
 	Probe(ctx context.Context, member uint32, check *config.Health) error
 	ApplySync([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
+	// Histories has the earlier owners of untracked connections. AdoptHistories takes a peer's,
+	// as JSON, in place of this node's.
+	Histories() *plan.Histories
+	AdoptHistories([]byte) error
 
 	// These run beside the control loop, one change at a time. They may wait.
 
@@ -96,6 +100,8 @@ type Options struct {
 	Ownership *handover.Ownership
 	// Do runs a function on the control goroutine, and waits for it.
 	Do func(func() error) error
+	// WithoutOffload overrides dataplane.offload.
+	WithoutOffload bool
 	// Update reconciles. It must be called on the control goroutine.
 	Update func()
 }
@@ -132,6 +138,7 @@ type tier struct {
 	installed *plan.HostState           // what the host has
 	steered   []config.Service          // those of the latest configuration that was steered whole
 	unsteered map[config.Listen]bool
+	leftOut   int // listeners that the XDP program has no room for
 	// Which parts of the flow table have their memory committed.
 	flowsCommitted, translationsCommitted bool
 

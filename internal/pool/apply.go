@@ -148,7 +148,7 @@ func (m *Manager) reapLocked(p *pool, now time.Time) {
 		if !mem.removed || !m.stoppedEverywhereLocked(mem) {
 			return false
 		}
-		if _, tracked := mem.load.Flows(); tracked > 0 {
+		if _, tracked := mem.load.Flows(); tracked > 0 || mem.load.Untracked.Load() {
 			return false
 		}
 		if mem.published.ServerID.Len() != 0 {

@@ -79,7 +79,7 @@ func (m *Manager) logResetLocked(mem *member) {
 func (m *Manager) statusOfLocked(mem *member) string {
 	switch {
 	case m.drainCauseLocked(mem) != "":
-		if m.stoppedEverywhereLocked(mem) && mem.openFlows() <= 0 {
+		if m.stoppedEverywhereLocked(mem) && mem.openFlows() <= 0 && !mem.load.Untracked.Load() {
 			return statusDrained
 		}
 		return statusDraining

@@ -3,7 +3,7 @@
 //   - nic: attaching to interfaces, bonds and VLANs, and following their changes
 //   - steer: the XDP program, which takes fwd's frames and leaves the kernel the rest
 //   - xsk: AF_XDP sockets
-//   - flowcache: the cache from which the XDP program forwards busy flows by itself
+//   - flowcache: what lets the XDP program act by itself: cached flows, Maglev tables and rulings on clients
 //
 // It may import sys, checksum, wire, config, admin and hostnet. Start reading at
 // steer/steer.c.

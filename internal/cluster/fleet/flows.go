@@ -11,6 +11,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l4/flowsync"
+	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/worker/flowrecord"
 )
@@ -26,10 +27,32 @@ func (n *Node) serveFlows(conn net.Conn, authenticated func()) {
 	if n.Feed == nil {
 		return
 	}
-	if serve, err := n.Feed.Accept(n.ctx, conn, n.tlsConfig); err == nil {
+	if serve, err := n.Feed.Accept(n.ctx, conn, n.tlsConfig, n.servedHistories); err == nil {
 		authenticated()
 		_ = serve() // the subscriber logs the error, and reconnects
 	}
+}
+
+// isJoining reports whether the node has yet to draw traffic. Until then it takes its peers' earlier
+// owners, and passes on none. Afterwards only its own are true of its untracked connections.
+func (n *Node) isJoining() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return !n.caughtUp && !n.Resumed
+}
+
+func (n *Node) servedHistories() *plan.Histories {
+	if n.isJoining() {
+		return nil
+	}
+	return n.Histories()
+}
+
+func (n *Node) adoptHistories(data []byte) error {
+	if !n.isJoining() {
+		return nil
+	}
+	return n.AdoptHistories(data)
 }
 
 // followFlows subscribes to a peer's flows, and resubscribes until ctx ends.
@@ -39,8 +62,9 @@ func (n *Node) followFlows(ctx context.Context, p *peer) {
 		n.mu.Lock()
 		s := flowsync.Subscription{
 			TLS: n.tlsConfig, WithReplicas: (!n.caughtUp || p.needsResync || n.refusals[p.node.Name] != nil) && n.isReplicaSourceLocked(p),
-			ApplySync: func(messages []flowrecord.SyncMessage) error { return n.applySync(p, messages) },
-			CaughtUp:  func() { n.setFlowState(p, admin.FlowSyncCurrent, "") },
+			ApplySync:      func(messages []flowrecord.SyncMessage) error { return n.applySync(p, messages) },
+			AdoptHistories: n.adoptHistories,
+			CaughtUp:       func() { n.setFlowState(p, admin.FlowSyncCurrent, "") },
 		}
 		p.resubscribe, p.needsResync, p.refusedAt = cancel, false, time.Time{}
 		n.mu.Unlock()

@@ -24,6 +24,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/flowsync"
+	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
@@ -59,6 +60,11 @@ type Options struct {
 	// peer's flows as replicas.
 	Feed      *flowsync.Feed
 	ApplySync func([]flowrecord.SyncMessage) (flowrecord.SyncFailures, error)
+	// Histories has the earlier owners of untracked connections, and AdoptHistories takes a peer's.
+	Histories      func() *plan.Histories
+	AdoptHistories func([]byte) error
+	// Resumed is set if a predecessor's traffic is still coming.
+	Resumed bool
 	// Obey puts orders from a peer in force, saving them in Orders, and then says how the keys stand.
 	Orders *orders.Store
 	Obey   func(list []orders.Order, keys []string) (map[string]admin.Effect, error)

@@ -16,6 +16,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/flowsync"
+	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/lab/formattest"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/policy/orders"
@@ -64,6 +65,7 @@ func newBidder(t *testing.T, port Port, fleet *config.Fleet) *bidder {
 	b := &bidder{}
 	b.Node, err = New(&config.Config{Fleet: fleet}, Options{
 		Port: port, Log: zap.NewNop(), Pools: &pools{}, Feed: feed, Orders: orders.New(), Obey: obeyInto(orders.New()),
+		Histories: func() *plan.Histories { return nil }, AdoptHistories: func([]byte) error { return nil },
 		CaughtUp: func() { b.released.Store(true) },
 		Refused: func(reason string) {
 			b.reason.Store(reason)

@@ -33,7 +33,8 @@ const kernelAction = 0
 // Routes is the part of a Table that is costly to build and does not depend on
 // neighbours. It is immutable, and tables share it.
 type Routes struct {
-	trie        bart.Fast[uint32] // indexes actions
+	trie        bart.Fast[uint32]     // indexes actions
+	split       map[netip.Prefix]bool // the ranges of RangeBits that have a longer route within
 	actions     []action
 	downSubnets bart.Table[int] // ifindex by subnet
 	addresses   []Address       // those of last resort at the end
@@ -44,10 +45,10 @@ type Routes struct {
 // last known subnets of links that are down. OnLink, Source and Describe take them
 // into account, and Lookup does not.
 func NewRoutes(routes []Route, addresses []Address, downSubnets ...Subnet) *Routes {
-	r := &Routes{actions: []action{kernelAction: {Kind: Kernel, Local: true}}}
+	r := &Routes{split: map[netip.Prefix]bool{}, actions: []action{kernelAction: {Kind: Kernel, Local: true}}}
 	r.insert(routes)
 	for _, prefix := range neverForwarded {
-		r.trie.Insert(prefix, kernelAction)
+		r.add(prefix, kernelAction)
 	}
 	for _, subnet := range downSubnets {
 		r.downSubnets.Insert(subnet.Prefix, subnet.Ifindex)
@@ -55,7 +56,7 @@ func NewRoutes(routes []Route, addresses []Address, downSubnets ...Subnet) *Rout
 	var lastResort []Address
 	for _, address := range addresses {
 		addr := address.Prefix.Addr()
-		r.trie.Insert(netip.PrefixFrom(addr, addr.BitLen()), kernelAction)
+		r.add(netip.PrefixFrom(addr, addr.BitLen()), kernelAction)
 		r.locals = append(r.locals, addr)
 		if address.LastResort {
 			lastResort = append(lastResort, address)
@@ -67,6 +68,15 @@ func NewRoutes(routes []Route, addresses []Address, downSubnets ...Subnet) *Rout
 	slices.SortFunc(r.locals, netip.Addr.Compare)
 	r.locals = slices.Clip(slices.Compact(r.locals))
 	return r
+}
+
+func (r *Routes) add(prefix netip.Prefix, action uint32) {
+	r.trie.Insert(prefix, action)
+	for _, bits := range RangeBits(prefix.Addr()) {
+		if bits < prefix.Bits() {
+			r.split[netip.PrefixFrom(prefix.Addr(), bits).Masked()] = true
+		}
+	}
 }
 
 // insert adds the best route to each prefix.
@@ -96,7 +106,7 @@ func (r *Routes) insert(routes []Route) {
 			known[string(key)] = index
 			r.actions = append(r.actions, newAction(route))
 		}
-		r.trie.Insert(route.Prefix, index)
+		r.add(route.Prefix, index)
 	}
 }
 

@@ -75,3 +75,34 @@ func (t *Table) DeliversLocally(dst netip.Addr) bool {
 	index, ok := t.routes.trie.Lookup(dst)
 	return ok && t.routes.actions[index].Local
 }
+
+// RangeBits are the lengths of the ranges of clients around addr that offload can tell apart,
+// the widest first.
+func RangeBits(addr netip.Addr) [4]int {
+	if addr.Is4() {
+		return [...]int{8, 16, 24, 32}
+	}
+	return [...]int{24, 48, 64, 128}
+}
+
+// Uniform reports whether the same next hops lead to all of a range whose length is one of RangeBits.
+func (t *Table) Uniform(clients netip.Prefix) bool {
+	index, routed := t.routes.trie.Lookup(clients.Addr())
+	onLink := func(p Path) bool { return !p.Gateway.IsValid() }
+	return clients.IsSingleIP() || routed && !t.routes.split[clients] && !slices.ContainsFunc(t.routes.actions[index].Paths, onLink)
+}
+
+// Paths returns a next hop towards dst for each unit of its paths' weights, or nil if those are
+// more than most. Lookup scales a hash to an index of this list.
+func (t *Table) Paths(dst netip.Addr, most int) (hops []Hop) {
+	index, _ := t.routes.trie.Lookup(dst)
+	bound := &t.boundActions[index]
+	if bound.multipath == nil {
+		return []Hop{t.Lookup(dst, 0)}
+	}
+	for i := 0; i < len(bound.multipath) && int(bound.totalWeight) <= most; i++ {
+		path := &bound.multipath[i]
+		hops = append(hops, slices.Repeat([]Hop{t.follow(path, dst)}, int(path.cumulativeWeight)-len(hops))...)
+	}
+	return hops
+}

@@ -127,7 +127,7 @@ func (t *Table) PortMTU(port uint8) int { return int(t.portMTUs[port]) }
 // Lookup returns the next hop towards dst and marks it as used. Hash chooses
 // among the paths of a multipath route by their weights, skipping those whose
 // link is down or whose gateway is unresolved.
-func (t *Table) Lookup(dst netip.Addr, hash uint32) (hop Hop) {
+func (t *Table) Lookup(dst netip.Addr, hash uint32) Hop {
 	index, ok := t.routes.trie.Lookup(dst)
 	if !ok {
 		return Hop{Reach: Unreachable, MTU: MaxMTU}
@@ -137,6 +137,10 @@ func (t *Table) Lookup(dst netip.Addr, hash uint32) (hop Hop) {
 	if bound.multipath != nil {
 		path = bound.pick(hash)
 	}
+	return t.follow(path, dst)
+}
+
+func (t *Table) follow(path *boundPath, dst netip.Addr) (hop Hop) {
 	next := path.gateway
 	if path.onLink {
 		next = t.neighbours.slot(keyOf(dst), path.link)

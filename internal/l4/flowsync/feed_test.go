@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"io"
 	"maps"
 	"net"
@@ -17,6 +18,7 @@ import (
 	"pgregory.net/rapid"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/l4/plan"
 	_ "example.com/fwd/internal/lab/fixedseed"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/flowrecord"
@@ -87,6 +89,7 @@ func tlsConfig(t *testing.T, keys ...byte) *tls.Config {
 
 // rig is a running feed, and what one subscriber has received from it.
 type rig struct {
+	offered, adopted *plan.Histories
 	table
 	*Feed
 	t *testing.T
@@ -116,7 +119,7 @@ func (r *rig) dial(config *tls.Config) net.Conn {
 	near, far := net.Pipe()
 	go func() {
 		defer far.Close()
-		if serve, err := r.Accept(r.t.Context(), far, config); err == nil {
+		if serve, err := r.Accept(r.t.Context(), far, config, func() *plan.Histories { return r.offered }); err == nil {
 			_ = serve()
 		}
 	}()
@@ -124,12 +127,12 @@ func (r *rig) dial(config *tls.Config) net.Conn {
 }
 
 func (r *rig) receive(ctx context.Context, conn net.Conn, config *tls.Config, withReplicas bool) error {
-	return Subscription{config, withReplicas, func(messages []flowrecord.SyncMessage) error {
+	return Subscription{TLS: config, WithReplicas: withReplicas, ApplySync: func(messages []flowrecord.SyncMessage) error {
 		r.receivedMu.Lock()
 		defer r.receivedMu.Unlock()
 		r.received = append(r.received, messages...)
 		return nil
-	}, func() {}}.Receive(ctx, conn)
+	}, AdoptHistories: func(data []byte) error { return json.Unmarshal(data, &r.adopted) }, CaughtUp: func() {}}.Receive(ctx, conn)
 }
 
 func (r *rig) subscribe(withReplicas bool) {
@@ -193,6 +196,28 @@ func TestReplicasAreRelayedOnRequest(t *testing.T) {
 		r.expect(time.Second)
 		r.subscribe(true)
 		r.expect(time.Second, flowrecord.SyncRelay)
+	})
+}
+
+func TestHistoriesGoOnlyToAJoiningNodeThatKnowsOfThem(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t)
+		r.offered = &plan.Histories{Version: 7}
+		r.set(0, flowOf(4000))
+		r.expect(time.Second)
+		config, _ := TLSConfig([][]byte{{1}})
+		released := config.Clone()
+		released.NextProtos = []string{protocol}
+		go func() { _ = r.receive(t.Context(), r.dial(config), released, true) }()
+		r.expect(time.Second, flowrecord.SyncUpdate)
+		if r.adopted != nil {
+			t.Error("the first release was sent a frame that it would refuse")
+		}
+		r.subscribe(true)
+		r.expect(time.Second, flowrecord.SyncUpdate)
+		if r.adopted == nil || r.adopted.Version != 7 {
+			t.Errorf("the joining node got %+v", r.adopted)
+		}
 	})
 }
 
@@ -352,8 +377,10 @@ func TestReplayIsRejected(t *testing.T) {
 		if received := r.take(0); len(received) > 0 || !strings.Contains(err.Error(), "tls:") {
 			t.Errorf("the subscriber took a recording, until %v", err)
 		}
-		if _, err := r.Accept(t.Context(), replayConn{idle, &wire.written}, config); err == nil || !strings.Contains(err.Error(), "tls:") {
+		if _, err := r.Accept(t.Context(), replayConn{idle, &wire.written}, config, noHistories); err == nil || !strings.Contains(err.Error(), "tls:") {
 			t.Errorf("the feed took a recording: %v", err)
 		}
 	})
 }
+
+func noHistories() *plan.Histories { return nil }

@@ -7,6 +7,7 @@
 package flowsync
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -27,7 +28,10 @@ import (
 //	message:  0 op     1 forwarding mode   2 the backend's port       4 a flowstore record, with zero IDs
 //
 // A frame without messages is a heartbeat.
-const protocol = "fwd-flows/1"
+//
+// With protocolWithHistories, one frame may come before the others that has a 32-bit length and a
+// plan.Histories as JSON in place of messages.
+const protocol, protocolWithHistories = "fwd-flows/1", "fwd-flows/1+histories"
 
 // The subscriber's request: the flows that the peer owns, or its replicas too.
 const (
@@ -39,12 +43,14 @@ const (
 const (
 	frameMessages = iota + 1
 	frameBulkDone
+	frameHistories
 )
 
 const (
-	headerSize  = 4
-	messageSize = 4 + flowstore.RecordSize
-	maxMessages = 1024
+	headerSize   = 4
+	messageSize  = 4 + flowstore.RecordSize
+	maxMessages  = 1024
+	maxHistories = 256 << 20
 )
 
 var be = binary.BigEndian
@@ -87,6 +93,9 @@ func (r *frameReader) next() (kind uint8, _ []flowrecord.SyncMessage, err error)
 		return 0, nil, err
 	}
 	kind, count := header[0], int(be.Uint16(header[2:]))
+	if header == [...]byte{frameHistories, 0, 0, 0} {
+		return kind, nil, r.readHistories()
+	}
 	if kind != frameMessages && kind != frameBulkDone || header[1] != 0 || count > maxMessages {
 		return 0, nil, fmt.Errorf("%w: its header is %x", errMalformed, header)
 	}
@@ -103,6 +112,20 @@ func (r *frameReader) next() (kind uint8, _ []flowrecord.SyncMessage, err error)
 		r.messages = append(r.messages, m)
 	}
 	return kind, r.messages, nil
+}
+
+// readHistories leaves them in r.data, which grows only as they arrive.
+func (r *frameReader) readHistories() error {
+	var size uint32
+	if err := binary.Read(r.from, be, &size); err != nil {
+		return err
+	} else if size > maxHistories {
+		return fmt.Errorf("%w: it has %d bytes", errMalformed, size)
+	}
+	var data bytes.Buffer
+	_, err := io.CopyN(&data, r.from, int64(size))
+	r.data = data.Bytes()
+	return err
 }
 
 func decodeMessage(data []byte) (m flowrecord.SyncMessage, ok bool) {

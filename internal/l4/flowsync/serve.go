@@ -3,11 +3,13 @@ package flowsync
 import (
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"io"
 	"net"
 	"time"
 
+	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
@@ -19,7 +21,7 @@ const (
 
 // Accept runs the TLS handshake with a peer that has connected, and reads its request. serve then
 // sends flows until ctx ends or the connection fails. The caller closes conn.
-func (f *Feed) Accept(ctx context.Context, conn net.Conn, config *tls.Config) (serve func() error, err error) {
+func (f *Feed) Accept(ctx context.Context, conn net.Conn, config *tls.Config, histories func() *plan.Histories) (serve func() error, err error) {
 	peer := tls.Server(conn, config)
 	var request [1]byte
 	_ = conn.SetDeadline(time.Now().Add(stallTimeout)) // if that fails, so does the handshake
@@ -33,7 +35,25 @@ func (f *Feed) Accept(ctx context.Context, conn net.Conn, config *tls.Config) (s
 		f.Rejected.Add(1)
 		return nil, err
 	}
-	return func() error { return f.serve(ctx, peer, request[0] == requestAll) }, nil
+	return func() error {
+		if request[0] == requestAll && peer.ConnectionState().NegotiatedProtocol == protocolWithHistories {
+			if err := sendHistories(peer, histories()); err != nil {
+				return err
+			}
+		}
+		return f.serve(ctx, peer, request[0] == requestAll)
+	}, nil
+}
+
+func sendHistories(peer net.Conn, histories *plan.Histories) error {
+	if histories == nil {
+		return nil
+	}
+	data, err := json.Marshal(histories)
+	if err == nil {
+		_, err = peer.Write(append(be.AppendUint32(appendFrame(nil, frameHistories, nil), uint32(len(data))), data...))
+	}
+	return err
 }
 
 // session is one peer's connection.

@@ -16,6 +16,8 @@ type Subscription struct {
 	WithReplicas bool
 	// ApplySync must not keep the messages after it returns.
 	ApplySync func([]flowrecord.SyncMessage) error
+	// AdoptHistories is called before ApplySync, if the peer has any and WithReplicas is set.
+	AdoptHistories func([]byte) error
 	// CaughtUp is called once ApplySync has had the whole bulk update.
 	CaughtUp func()
 }
@@ -38,6 +40,8 @@ func (s Subscription) Receive(ctx context.Context, conn net.Conn) error {
 		kind, messages, err := frames.next()
 		if err == nil && len(messages) > 0 {
 			err = s.ApplySync(messages)
+		} else if err == nil && kind == frameHistories {
+			err = s.AdoptHistories(frames.data)
 		}
 		if err != nil {
 			return err

@@ -47,7 +47,7 @@ func TLSConfig(keys [][]byte) (*tls.Config, error) {
 	}
 	return &tls.Config{
 		MinVersion:             tls.VersionTLS13,
-		NextProtos:             []string{protocol},
+		NextProtos:             []string{protocolWithHistories, protocol},
 		Certificates:           []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: signers[0]}},
 		ClientAuth:             tls.RequireAnyClientCert,
 		SessionTicketsDisabled: true,
@@ -57,7 +57,7 @@ func TLSConfig(keys [][]byte) (*tls.Config, error) {
 			if !slices.ContainsFunc(signers, func(key ed25519.PrivateKey) bool { return presented.Equal(key.Public()) }) {
 				return errWrongKey
 			}
-			if s.NegotiatedProtocol != protocol {
+			if s.NegotiatedProtocol != protocol && s.NegotiatedProtocol != protocolWithHistories {
 				return errWrongVersion
 			}
 			return nil

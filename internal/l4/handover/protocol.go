@@ -37,6 +37,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/syncookie"
@@ -82,6 +83,8 @@ type Changes struct {
 	Orders []orders.Order
 	// Usage has the first report of each lingering process, by PID.
 	Usage map[int]*pool.Usage
+	// Histories replace those in the manifest.
+	Histories *plan.Histories `json:",omitempty"`
 }
 
 // envelope is the payload of msgManifest. Files names the descriptors that follow firstFD, and the

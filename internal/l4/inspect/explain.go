@@ -8,6 +8,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/workerio"
 )
@@ -58,7 +59,10 @@ func Explain(q admin.ExplainRequest, x *workerio.Explanation, names *plan.Plan, 
 	if member := names.Member(x.Backend, b.Addr); member != nil {
 		e.BackendName = member.Name
 	}
-	e.QUIC = x.Listener.QUIC != nil
+	e.QUIC, e.Untracked = x.Listener.QUIC != nil, x.Listener.Untracked && x.Place.Earlier == balance.Nobody && !x.Tracked
+	if x.Place.Earlier != balance.Nobody && !x.Tracked {
+		e.EarlierOwner = x.Snapshot.Backends[x.Place.Earlier].Addr.IP()
+	}
 	switch c := x.Choice; {
 	case x.Tracked:
 		e.ChosenBy = admin.ByFlow

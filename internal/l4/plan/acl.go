@@ -3,6 +3,7 @@ package plan
 import (
 	"net/netip"
 
+	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/worker/snapshot"
 )
@@ -36,6 +37,28 @@ func (p *Planner) addGates(snap *snapshot.Snapshot) {
 	}
 }
 
+// epoch is a snapshot.Listener.Epoch, and what it stands for.
+type epoch struct {
+	number uint32
+	gate   *acl.Gate
+	routes *fib.Table
+}
+
+func (p *Planner) addEpochs(snap *snapshot.Snapshot) {
+	for l := range p.listeners.all {
+		out := snap.Listeners[l.id]
+		next := epoch{number: l.epoch.number, gate: out.Gate}
+		if out.SYNProxy != snapshot.Never {
+			next.routes = snap.Routes
+		}
+		if next != l.epoch {
+			p.epochs++
+			next.number = p.epochs
+		}
+		l.epoch, out.Epoch = next, next.number
+	}
+}
+
 // findReplacements finds, for each retired listener, a service that now listens on some of its
 // ports. The listener's own service is preferred.
 func (ls *listeners) findReplacements() {
@@ -51,8 +74,7 @@ func (ls *listeners) findReplacements() {
 			continue
 		}
 		for _, other := range live[l.Addr] {
-			overlaps := other.proto == l.proto && other.FirstPort <= l.LastPort && l.FirstPort <= other.LastPort
-			if overlaps && l.replacedBy != l.service.Name {
+			if l.overlaps(other) && l.replacedBy != l.service.Name {
 				l.replacedBy = other.service.Name
 			}
 		}

@@ -50,6 +50,8 @@ type listener struct {
 	drainTimeout time.Duration
 	baseline     workerio.Traffic // the ID's counters when this listener got the ID
 	tcpCaps      snapshot.BackendTCPCaps
+	tracking
+	epoch epoch
 
 	// A listener that has left the configuration is retired, and drains until its deadline.
 	retired         bool
@@ -135,11 +137,15 @@ func (ls *listeners) foldTraffic(l *listener) {
 }
 
 func (ls *listeners) drained(l *listener) bool {
-	if !l.retirePublished {
+	if !l.retirePublished || l.leftover != nil {
 		return false
 	}
 	_, flows := ls.counts.Listener(l.id)
 	return flows == 0
+}
+
+func (l *listener) overlaps(other *listener) bool {
+	return other.Addr == l.Addr && other.proto == l.proto && other.FirstPort <= l.LastPort && l.FirstPort <= other.LastPort
 }
 
 func (l *listener) overdue(now time.Time) bool { return l.retired && !now.Before(l.deadline) }

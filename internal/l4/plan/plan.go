@@ -15,6 +15,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
@@ -31,7 +32,12 @@ type Plan struct {
 	// Unrouted counts, by pool, the serving members that the routes do not reach.
 	Unrouted map[string]FamilyCount
 
+	// HistoryFault is why some inherited history could not be restored.
+	HistoryFault error
+
 	view        *pool.View
+	number      int
+	histories   []savedHistory
 	uses        map[string]*poolUse
 	snat        []netip.Addr
 	crossFamily crossFamilySources
@@ -69,6 +75,13 @@ type Planner struct {
 	shareAt   map[netip.Addr]time.Time // see delaySharing
 	// inheritedSNAT is the previous process's SNAT addresses. The first Build clears it.
 	inheritedSNAT []netip.Addr
+	plans         int    // how many have been built
+	epochs        uint32 // the latest that a listener has got
+
+	histories       map[tableKey]*sharedHistory
+	historiesEdited bool // since the latest plan
+	earlierOwners   map[*balance.Load]bool
+	adopted         adoption // for the next plan
 
 	// The latest host state and its inputs. It is costly to build, and seldom changes.
 	hostState           *HostState
@@ -78,7 +91,7 @@ type Planner struct {
 
 // New returns a planner that has no services yet.
 func New(counts workerio.Counters) *Planner {
-	return &Planner{counts: counts, listeners: newListeners(counts), snat: map[netip.Addr]*snatAddress{}}
+	return &Planner{counts: counts, listeners: newListeners(counts), snat: map[netip.Addr]*snatAddress{}, histories: map[tableKey]*sharedHistory{}}
 }
 
 // Configure adopts a configuration that Check has passed. The kernel takes its
@@ -89,28 +102,34 @@ func (p *Planner) Configure(cfg *config.Config, ephemeral PortRange, now time.Ti
 }
 
 // Due reports whether a new plan is needed: a retired listener has reached its deadline or
-// drained, or a retired SNAT source has drained, or an SNAT address is to be shared.
+// drained, or a retired SNAT source has drained, or an SNAT address is to be shared, or
+// a history must move on.
 func (p *Planner) Due(now time.Time) bool {
-	return p.listeners.due(now) || p.snatDue() || p.sharingDue(now)
+	return p.listeners.due(now) || p.snatDue() || p.sharingDue(now) || p.historiesDue(now)
 }
 
 // Build makes the next plan.
 func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan {
 	deleted := p.listeners.advance(now)
 	p.stale = p.stale || deleted
-	plan := &Plan{Unrouted: map[string]FamilyCount{}, view: view, uses: p.listeners.uses(), snat: p.cfg.Dataplane.SNAT}
+	p.plans++
+	plan := &Plan{number: p.plans, Unrouted: map[string]FamilyCount{}, view: view, uses: p.listeners.uses(), snat: p.cfg.Dataplane.SNAT}
 	snap := &snapshot.Snapshot{Routes: routes, HalfOpenTimeout: p.cfg.Dataplane.Timeouts.HalfOpen}
 	addresses := snapshot.Builder{}
 	for _, local := range routes.Locals() {
 		addresses.At(local).Own = true
 	}
+	p.advanceHistories(plan, now)
+	plan.histories = p.listHistories()
 	p.addListeners(snap, addresses, view)
 	p.addGates(snap)
+	p.addEpochs(snap)
 	p.addQUIC(snap, plan)
 	plan.crossFamily = findCrossFamilySources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
 	p.syncMembers(plan)
 	hostSources := p.delaySharing(p.addBackends(snap, addresses, plan), snap, now)
 	p.addSNAT(snap, addresses, plan, hostSources)
+	addBackendMTUs(snap)
 	snap.Addresses = addresses.Build()
 
 	if p.stale || !slices.Equal(p.locals, routes.Locals()) || !slices.Equal(p.hostSources, hostSources) {
@@ -128,19 +147,31 @@ func (p *Planner) addListeners(snap *snapshot.Snapshot, addresses snapshot.Build
 		out := &snapshot.Listener{
 			ID: l.id, Mode: l.mode, Ended: l.ended, TCPCaps: &l.tcpCaps,
 			Tunnel: l.tunnel, GUEPort: l.guePort, ProxyProtocol: l.proxy, MaxMSS: l.service.MaxMSS, SYNProxy: synProxies[l.service.SYNProxy],
-			Timeouts: conntrack.NewTimeouts(defaults.HalfOpen, l.service.IdleTimeout, defaults.Closing, l.service.IdleTimeout),
+			Timeouts:  conntrack.NewTimeouts(defaults.HalfOpen, l.service.IdleTimeout, defaults.Closing, l.service.IdleTimeout),
+			Untracked: l.untracked, History: p.historyOf(l),
 		}
-		switch pickers := view.Pools[l.pool]; {
-		case l.retired:
-		case l.mode == snapshot.Tunnel:
-			out.Picker = pickers.Tunnel
-		case l.Addr.Is4():
-			out.Picker = pickers.IPv4
-		default:
-			out.Picker = pickers.IPv6
+		if !l.retired {
+			out.Picker = l.table().picker(view)
 		}
 		snap.Listeners[l.id], snap.Ending = out, snap.Ending || l.ended
 		addresses.At(l.Addr).Listen(l.proto, l.FirstPort, l.LastPort, out)
+	}
+	p.addPredecessors(snap)
+}
+
+func addBackendMTUs(snap *snapshot.Snapshot) {
+	lowest := map[*balance.Picker]uint16{}
+	for _, l := range snap.Listeners {
+		if l == nil || l.SYNProxy == snapshot.Never {
+			continue
+		}
+		if lowest[l.Picker] == 0 {
+			lowest[l.Picker] = fib.MaxMTU
+			for _, id := range l.Picker.IDs() {
+				lowest[l.Picker] = min(lowest[l.Picker], snap.Backends[id].Hop.MTU)
+			}
+		}
+		l.BackendMTU = lowest[l.Picker]
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 type Saved struct {
 	Listeners []SavedListener `json:"listeners"`
 	SNAT      []netip.Addr    `json:"snat,omitempty"`
+	Histories *Histories      `json:"histories,omitempty"`
 }
 
 // SavedListener is a listener in the configuration's terms.
@@ -33,17 +34,41 @@ type SavedListener struct {
 	Deadline      time.Time       `json:"deadline,omitzero"` // set once it has left the configuration
 }
 
+func (l *listener) save() SavedListener {
+	s := l.service
+	saved := SavedListener{
+		l.id, s.Name, l.Addr, l.FirstPort, l.LastPort, s.Protocol, s.Mode, l.pool,
+		s.GUEPort, s.ProxyProtocol, s.IdleTimeout, l.drainTimeout, time.Time{},
+	}
+	if l.retired {
+		saved.Deadline = l.deadline
+	}
+	return saved
+}
+
+func (s *SavedListener) service() *config.Service {
+	return &config.Service{
+		Name: s.Service, Listen: []config.Listen{{Addr: s.Addr, FirstPort: s.FirstPort, LastPort: s.LastPort}},
+		Protocol: s.Protocol, Mode: s.Mode, Pool: s.Pool, GUEPort: s.GUEPort, ProxyProtocol: s.ProxyProtocol,
+		IdleTimeout: min(s.IdleTimeout, config.MaxTimeout),
+	}
+}
+
+func (s *SavedListener) key() listenerKey {
+	service := s.service()
+	return keyOf(service, service.Listen[0])
+}
+
+// Save is what must be stored beside the plan's flows. It is safe for concurrent use.
+func (p *Plan) Save() Saved {
+	saved := p.HostState.Saved
+	saved.Histories = p.Histories()
+	return saved
+}
+
 func (p *Planner) save() (saved Saved) {
 	for l := range p.listeners.all {
-		s := l.service
-		out := SavedListener{
-			l.id, s.Name, l.Addr, l.FirstPort, l.LastPort, s.Protocol, s.Mode, l.pool,
-			s.GUEPort, s.ProxyProtocol, s.IdleTimeout, l.drainTimeout, time.Time{},
-		}
-		if l.retired {
-			out.Deadline = l.deadline
-		}
-		saved.Listeners = append(saved.Listeners, out)
+		saved.Listeners = append(saved.Listeners, l.save())
 	}
 	saved.SNAT = slices.SortedFunc(maps.Keys(p.snat), netip.Addr.Compare)
 	return saved
@@ -69,6 +94,7 @@ func (s Saved) RestrictTo(cfg *config.Config) Saved {
 	return Saved{
 		slices.DeleteFunc(slices.Clone(s.Listeners), func(l SavedListener) bool { return !listening[l.Addr] }),
 		slices.DeleteFunc(slices.Clone(s.SNAT), func(a netip.Addr) bool { return !slices.Contains(cfg.Dataplane.SNAT, a) }),
+		s.Histories,
 	}
 }
 
@@ -78,17 +104,13 @@ func (s Saved) RestrictTo(cfg *config.Config) Saved {
 func (p *Planner) Inherit(saved Saved) {
 	ls := &p.listeners
 	for _, s := range saved.Listeners {
-		service := &config.Service{
-			Name: s.Service, Listen: []config.Listen{{Addr: s.Addr, FirstPort: s.FirstPort, LastPort: s.LastPort}},
-			Protocol: s.Protocol, Mode: s.Mode, Pool: s.Pool, GUEPort: s.GUEPort, ProxyProtocol: s.ProxyProtocol,
-			IdleTimeout: min(s.IdleTimeout, config.MaxTimeout),
-		}
 		if missing := int(s.ID) + 1 - len(ls.byID); missing > 0 {
 			ls.byID = append(ls.byID, make([]*listener, missing)...)
 		}
-		key := keyOf(service, service.Listen[0])
+		key := s.key()
 		if _, known := modes[s.Mode]; known && s.Addr.IsValid() && s.FirstPort <= s.LastPort && ls.byID[s.ID] == nil && ls.byKey[key] == nil {
-			l := &listener{listenerKey: key, id: s.ID, service: service, drainTimeout: s.DrainTimeout, retired: !s.Deadline.IsZero(), deadline: s.Deadline}
+			l := &listener{listenerKey: key, id: s.ID, service: s.service(), drainTimeout: s.DrainTimeout, retired: !s.Deadline.IsZero(), deadline: s.Deadline}
+			l.mayStray = true
 			ls.byID[s.ID], ls.byKey[key] = l, l
 		}
 	}
@@ -97,6 +119,7 @@ func (p *Planner) Inherit(saved Saved) {
 			ls.free = append(ls.free, uint16(id))
 		}
 	}
+	p.InheritHistories(saved.Histories)
 	p.inheritedSNAT = slices.DeleteFunc(slices.Clone(saved.SNAT), func(a netip.Addr) bool { return !a.IsValid() })
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/worker/workerio"
 )
 
@@ -20,6 +21,11 @@ func addTraffic(sum admin.Traffic, total, baseline workerio.Traffic) admin.Traff
 // Services describes the configured services and those that still drain.
 func (p *Planner) Services() []admin.Service {
 	byName := map[string]*admin.Service{}
+	type use struct {
+		service string
+		history *balance.History
+	}
+	counted := map[use]bool{}
 	for l := range p.listeners.all {
 		s := byName[l.service.Name]
 		if s == nil {
@@ -28,9 +34,13 @@ func (p *Planner) Services() []admin.Service {
 		}
 		if s.Removed {
 			s.Protocol, s.Mode, s.Pool, s.Removed, s.Listen = string(l.service.Protocol), string(l.service.Mode), l.pool, l.retired, nil
+			s.Tracking = string(l.service.Tracking)
 			for _, listen := range l.service.Listen {
 				s.Listen = append(s.Listen, listen.String())
 			}
+		}
+		if u := (use{s.Name, p.historyOf(l)}); !counted[u] {
+			s.UnsettledSlots, counted[u] = s.UnsettledSlots+u.history.Unsettled(), true
 		}
 		total, flows := p.counts.Listener(l.id)
 		s.Traffic, s.TrackedFlows = addTraffic(s.Traffic, total, l.baseline), s.TrackedFlows+flows

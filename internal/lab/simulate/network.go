@@ -20,6 +20,8 @@ const firstIfindex = 2
 type Link struct {
 	MTU  int // 0: 1500
 	VLAN uint16
+	// Routers is how many more equal next hops, of weights 2, 3 and so on, lead to the remote network.
+	Routers int
 }
 
 // Network is the host's two links, by port:
@@ -82,12 +84,17 @@ func (n Network) routes(pools []config.Pool) *fib.Table {
 		}
 		links = append(links, link)
 		for _, s := range side.subnets {
+			paths, routers := []fib.Path{{Ifindex: link.Index, Gateway: s.router}}, []netip.Addr{s.router}
+			for i := range n[port].Routers {
+				routers = append(routers, routers[i].Prev())
+				paths = append(paths, fib.Path{Ifindex: link.Index, Gateway: routers[i+1], Weight: i + 2})
+			}
 			addresses = append(addresses, fib.Address{Prefix: s.local, Ifindex: link.Index})
 			routes = append(routes,
 				fib.Route{Prefix: s.local.Masked(), Paths: []fib.Path{{Ifindex: link.Index}}},
 				fib.Route{Prefix: netip.PrefixFrom(s.local.Masked().Addr(), s.router.BitLen()), Kind: fib.Kernel, Local: true}, // a router's anycast address
-				fib.Route{Prefix: s.remote, Paths: []fib.Path{{Ifindex: link.Index, Gateway: s.router}}})
-			for _, addr := range append(backendsIn(pools, s.local), s.router) {
+				fib.Route{Prefix: s.remote, Paths: paths})
+			for _, addr := range append(backendsIn(pools, s.local), routers...) {
 				neighbours = append(neighbours, fib.Neighbour{NextHop: fib.NextHop{Addr: addr, Ifindex: link.Index}, MAC: NeighbourMAC(addr)})
 			}
 		}

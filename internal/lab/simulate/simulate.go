@@ -4,6 +4,7 @@
 package simulate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -12,10 +13,12 @@ import (
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/flowcache"
@@ -35,6 +38,9 @@ type Options struct {
 	// Pools and Services are inherited from an earlier process.
 	Pools    pool.Saved
 	Services plan.Saved
+	Now      time.Duration // 0: an hour
+
+	knownPools []config.Pool
 }
 
 // Balancer is a control plane and its tables. It is not safe for concurrent use,
@@ -53,6 +59,9 @@ type Balancer struct {
 	Engine *dataplane.Engine
 
 	network    Network
+	restoring  bool // the pools must keep their members until the flows are back
+	routes     *fib.Table
+	plan       *plan.Plan
 	knownPools []config.Pool // of every configuration so far
 	access     *acl.Manager
 	cfg        *config.Config
@@ -67,7 +76,7 @@ func New(options Options) (*Balancer, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := &Balancer{network: options.Network, Now: time.Hour}
+	b := &Balancer{network: options.Network, knownPools: options.knownPools, restoring: options.Pools.Pools != nil, Now: cmp.Or(options.Now, time.Hour)}
 	b.Tables, err = dataplane.NewTables(cfg.Dataplane.MaxFlows, max(options.Workers, 1))
 	if err != nil {
 		return nil, err
@@ -124,29 +133,61 @@ func parse(text string) (*config.Config, error) {
 
 func (b *Balancer) apply(cfg *config.Config) error {
 	b.knownPools = append(b.knownPools, cfg.Pools...)
-	routes := b.network.routes(b.knownPools)
-	if err := plan.Check(cfg, routes, ephemeralPorts); err != nil {
+	b.routes = b.network.routes(b.knownPools)
+	if err := plan.Check(cfg, b.routes, ephemeralPorts); err != nil {
 		return err
 	}
-	b.planner.Configure(cfg, ephemeralPorts, time.Now())
+	b.planner.Configure(cfg, ephemeralPorts, b.wallClock())
 	b.cfg = cfg
 	b.access.Configure(cfg.Access)
 	b.planner.SetPolicy(b.access.Policy())
 	b.pools.Apply(cfg.Pools)
-	view := b.pools.View()
-	b.publish(b.planner.Build(view, routes, time.Now()).Snapshot)
-	b.pools.Adopted(view)
+	b.reconcile()
 	return nil
+}
+
+// wallClock follows Now. The pools' own deadlines keep the real time.
+func (b *Balancer) wallClock() time.Time { return clockOrigin.Add(b.Now) }
+
+var clockOrigin = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
+
+func (b *Balancer) reconcile() {
+	view := b.pools.View()
+	b.plan = b.planner.Build(view, b.routes, b.wallClock())
+	b.publish(b.plan.Snapshot)
+	if !b.restoring {
+		b.pools.Adopted(view)
+	}
+	b.restoring = false
+}
+
+// Tick does what the control plane does from time to time, given all the flows.
+func (b *Balancer) Tick(flows []flowrecord.Record) {
+	if search := plan.NewStraySearch(b.plan); search != nil {
+		_ = search.Visit(flows) // it never fails
+		b.planner.Settle(search)
+	}
+	if b.planner.Due(b.wallClock()) {
+		b.reconcile()
+	}
+}
+
+// Save returns what a later process inherits.
+func (b *Balancer) Save() Options {
+	return Options{Pools: b.pools.Save(true), Services: b.plan.Save(), Now: b.Now, knownPools: b.knownPools}
 }
 
 // publish goes through the same snapshots as Engine.Publish.
 func (b *Balancer) publish(next *snapshot.Snapshot) {
+	if b.Engine != nil {
+		b.Engine.Publish(next)
+	} else {
+		b.Offload(next, b.Now)
+		b.ServeOffload()
+	}
 	if b.Snapshot == nil {
 		b.Snapshot = next
 		return
-	}
-	if b.Engine != nil {
-		b.Engine.Publish(next)
 	}
 	for _, step := range []*snapshot.Snapshot{b.Snapshot.Transitional(next), next} {
 		older := b.Snapshot

@@ -35,8 +35,8 @@ func (s *Site) Config(families ...Family) Config {
 	if s.Mode == FullNAT {
 		config.Dataplane["snat"] = s.SNAT.Strings(families...)
 	}
-	if s.Offload {
-		config.Dataplane["offload"] = true
+	if !s.Offload {
+		config.Dataplane["offload"] = false
 	}
 	return config
 }

@@ -53,7 +53,7 @@ type Options struct {
 	TwoArmed bool
 	Backends int // default 3
 	Queues   int // of each interface; default 2
-	// Offload sets dataplane.offload, and lets the switches take XDP frames from the balancer.
+	// Offload leaves dataplane.offload at its default, and lets the switches take XDP frames from the balancer.
 	Offload bool
 
 	// CrossFamily tunnels IPv4 in IPv6, and IPv6 in IPv4.

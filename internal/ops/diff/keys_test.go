@@ -46,6 +46,7 @@ func TestABGPPasswordIsNotShown(t *testing.T) {
 		{Kind: admin.Changed, Key: "bgp.peers[1].password"},
 		{Kind: admin.Changed, Key: "services.web.mode", Before: "nat", After: "dsr"},
 		{Kind: admin.Changed, Key: "services.web.syn_proxy", Before: "auto", After: `""`},
+		{Kind: "changed", Key: "services.web.tracking", Before: `""`, After: "always"},
 	}
 	if diff := cmp.Diff(want, edited(t, file, "first", "second", "mode: nat", "mode: dsr").Changes); diff != "" {
 		t.Error(diff)

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/xdp/nic"
@@ -108,7 +109,9 @@ func (c *checker) checkOffloads(link *fib.Link, mode string, facts nic.DeviceInf
 		c.add(Fault, "offloads", name+" always strips VLAN tags before XDP sees them", "give fwd untagged interfaces, or a device with switchable rxvlan")
 	}
 	switch {
-	case !c.cfg.Dataplane.Offload:
+	case c.cfg.Dataplane.Offload == config.OffloadAuto && mode == "copy" && facts.LosesXDPFrames:
+		c.add(Note, "offloads", "offload is off on "+name+", whose veth peer would lose XDP frames", "run `ethtool -K PEER gro on` at the other end, for speed")
+	case c.cfg.Dataplane.Offload != config.OffloadOn:
 	case mode == "generic":
 		c.add(Warning, "offloads", "dataplane.offload has no effect on "+name+" under generic XDP", "use native XDP, or turn dataplane.offload off")
 	case facts.LosesXDPFrames:

@@ -6,6 +6,8 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/host"
+	"example.com/fwd/internal/xdp/flowcache"
 )
 
 func estimate(t *testing.T, mode, poolKeys string) Estimate {
@@ -27,8 +29,9 @@ func TestThePacketTiersParts(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer table.Close()
+	cache := flowcache.LayoutFor(200_000, host.OnlineCPUBound()).Size() // an entry for each direction
 	for mode, wanted := range map[string]sizes{
-		"dsr":     {flows: table.Size(false), snatPorts: 0, flowCache: 192 << 18, buffers: 16 << 20},
+		"dsr":     {flows: table.Size(false), snatPorts: 0, flowCache: cache, buffers: 16 << 20},
 		"fullnat": {flows: table.Size(true), snatPorts: 2 * 3 * 8 << 10},
 	} {
 		all := estimate(t, mode, "").all()

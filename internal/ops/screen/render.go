@@ -104,6 +104,7 @@ func (r *renderer) summary() (rows []row) {
 	if flows := s.Flows; flows.Capacity > 0 {
 		add("flows", normal, fmt.Sprintf("%d of %d (%s)", flows.Tracked, flows.Capacity, formatPercent(float64(flows.Tracked)/float64(flows.Capacity))))
 	}
+	add("untracked", normal, r.untracked()...)
 	r.http(add)
 	r.fleet(add)
 	dropStyle := normal
@@ -147,6 +148,16 @@ func (r *renderer) verdict(add addFunc) {
 	for _, reason := range shown {
 		add("", verdictStyles[reason.State], reason.Text)
 	}
+}
+
+// untracked describes the services with tracking: on_change, and those that still have slots from it.
+func (r *renderer) untracked() (lines []string) {
+	for _, s := range r.now.Services {
+		if s.Tracking == "on_change" || s.UnsettledSlots > 0 {
+			lines = append(lines, s.Name+": "+Count(s.UnsettledSlots, "unsettled slot"))
+		}
+	}
+	return lines
 }
 
 // interfaces puts interfaces with the same description on one line.

@@ -85,13 +85,10 @@ func (v Viewer) Show(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	now, interval := before, defaultSampleInterval
-	if before.Flows.OffloadEntries > 0 {
-		interval = time.Second // the flow cache's counters are collected once a second
-	}
+	now := before
 	hasTraffic := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })
 	if hasTraffic && !v.Fleet || v.Interval > 0 {
-		completed := concurrent.Sleep(ctx, cmp.Or(v.Interval, interval), nil)
+		completed := concurrent.Sleep(ctx, cmp.Or(v.Interval, defaultSampleInterval), nil)
 		if completed {
 			now, err = v.Sample(ctx)
 		}

@@ -42,7 +42,10 @@ const PrefixSize = 100
 type List struct {
 	file    string
 	entries bart.Table[entry]
+	longest [2]uint8 // of the IPv4 prefixes, and of the IPv6 ones
 }
+
+func (l *List) longestOf(family netip.Addr) *uint8 { return &l.longest[family.BitLen()/128] }
 
 type entry struct {
 	line uint32
@@ -55,6 +58,8 @@ func NewList(file string) *List { return &List{file: file} }
 // Add puts in a prefix.
 func (l *List) Add(prefix netip.Prefix, line int) {
 	l.entries.Insert(prefix, entry{uint32(line), uint8(prefix.Bits())})
+	longest := l.longestOf(prefix.Addr())
+	*longest = max(*longest, uint8(prefix.Bits()))
 }
 
 // Len counts the distinct prefixes.

@@ -21,12 +21,15 @@ type Load struct {
 	// unanswered. The caller maintains it.
 	Failures atomic.Uint32
 	watched  atomic.Bool
+	// Untracked is set while a History has the backend as an earlier owner, so that it may
+	// have connections that nothing counts.
+	Untracked atomic.Bool
 
 	mu               sync.Mutex // guards the two fields below
 	workerSum        func() (active, tracked int32)
 	lastWorkerActive int32 // the part of Active that came from workerSum
 
-	_ [cacheLine - 36]byte
+	_ [cacheLine - 44]byte
 }
 
 // Watched reports whether a policy or a connection limit depends on Active.

@@ -3,7 +3,7 @@
 // of workers then use it without allocating or waiting for the control plane.
 //
 // Start at Picker.Pick, in picker.go. NewPicker is in spec.go, the policies in
-// policy.go, and client persistence in affinity.go.
+// policy.go, client persistence in affinity.go, and the earlier owners of a table's slots in history.go.
 package balance
 
 import (
@@ -116,6 +116,12 @@ func (p *Picker) take(i int, r *Request) bool {
 func (p *Picker) Stateless() bool {
 	return p != nil && (p.policy == byFlow || p.policy == bySource)
 }
+
+// BySource reports whether the table is read by the client's address alone.
+func (p *Picker) BySource() bool { return p.policy == bySource }
+
+// Persists reports whether the picker remembers its clients.
+func (p *Picker) Persists() bool { return p.affinity != nil }
 
 func (p *Picker) persists(r *Request) bool {
 	return p.affinity != nil && r.Source.IsValid()

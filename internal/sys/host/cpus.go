@@ -58,6 +58,13 @@ func exists(sys fs.FS, file string) bool {
 	return err == nil
 }
 
+// OnlineCPUBound is one more than the highest number of a CPU that is online.
+func OnlineCPUBound() int {
+	list, _ := ReadValue("/sys/devices/system/cpu/online") // a container may hide it
+	highest, _ := strconv.Atoi(list[strings.LastIndexAny(list, ",-")+1:])
+	return max(highest+1, runtime.NumCPU())
+}
+
 // AllowedCPUs lists the CPUs in the process's affinity mask. A thread can still be pinned
 // to others, such as isolated ones.
 func AllowedCPUs() ([]int, error) {

@@ -3,7 +3,7 @@
 //
 // A cookie's top 8 bits are the client's options. The other 24 are a MAC of the tuple, those
 // options, the client's initial sequence number and the time. A blind guess is right once in four
-// million tries.
+// million tries. The MAC is SipHash, which the XDP program can compute too (cookie.h in package steer).
 package syncookie
 
 import (
@@ -14,6 +14,8 @@ import (
 	"encoding/binary"
 	"sync/atomic"
 	"time"
+
+	"github.com/dchest/siphash"
 
 	"example.com/fwd/internal/wire/packet"
 )
@@ -38,7 +40,7 @@ var segmentSizes = [sizeMask + 1]uint16{216, 536, 1200, 1360, 1400, 1440, 1460, 
 // Signer makes and checks cookies. It is safe for concurrent use.
 type Signer struct {
 	secret       [aes.BlockSize]byte
-	block        cipher.Block
+	v0Cipher     cipher.Block
 	validUntil   atomic.Int64 // the first period in which every cookie made so far has expired
 	v0ValidUntil int64        // the same for a predecessor's version 0 cookies
 }
@@ -48,12 +50,11 @@ type Signer struct {
 type Saved struct {
 	Secret     [aes.BlockSize]byte
 	ValidUntil int64 `json:"GoodTill"`
-	// Version is that of the cookie format. Version 0 left the client's initial sequence number
-	// out of the MAC, and added it to the result.
+	// Version is that of the cookie format. Version 0 had another MAC.
 	Version int
 }
 
-const version = 1
+const version = 2
 
 // New returns a signer with a random secret.
 func New() *Signer {
@@ -65,7 +66,7 @@ func New() *Signer {
 // Signer returns a signer that accepts the saved one's cookies.
 func (saved Saved) Signer() *Signer {
 	s := &Signer{secret: saved.Secret}
-	s.block, _ = aes.NewCipher(saved.Secret[:]) // the size is right
+	s.v0Cipher, _ = aes.NewCipher(saved.Secret[:]) // the size is right
 	s.validUntil.Store(saved.ValidUntil)
 	if saved.Version == 0 {
 		s.v0ValidUntil = saved.ValidUntil
@@ -79,31 +80,41 @@ func (s *Signer) Save(now time.Duration) Saved {
 	return Saved{s.secret, int64(now/period) + 4, version}
 }
 
-// Scratch is a caller's working memory, which keeps the cipher's blocks from being allocated.
-type Scratch struct{ addresses, whole [aes.BlockSize]byte }
+// Key is the key of the MAC.
+func (s *Signer) Key() [2]uint64 { return [2]uint64{le.Uint64(s.secret[:]), le.Uint64(s.secret[8:])} }
 
-// begin absorbs the first two of the MAC's three blocks, so that mac can try several last blocks.
-// The MAC is CBC-MAC, which is secure for messages of one fixed length.
-func (s *Signer) begin(scratch *Scratch, t *packet.Tuple) {
-	clear(scratch.addresses[:])
-	s.absorb(&scratch.addresses, t.Src.Hi, t.Src.Lo)
-	s.absorb(&scratch.addresses, t.Dst.Hi, t.Dst.Lo)
+var le, be = binary.LittleEndian, binary.BigEndian
+
+func (s *Signer) mac(t *packet.Tuple, options, isn uint32, at int64) uint32 {
+	var space [48]byte
+	text := space[:0]
+	if t.Src.Is4() {
+		text = be.AppendUint64(text, t.To4().Addresses)
+	} else {
+		text = be.AppendUint64(be.AppendUint64(be.AppendUint64(be.AppendUint64(text, t.Src.Hi), t.Src.Lo), t.Dst.Hi), t.Dst.Lo)
+	}
+	text = le.AppendUint32(be.AppendUint16(be.AppendUint16(text, t.SrcPort), t.DstPort), options)
+	key := s.Key()
+	return uint32(siphash.Hash(key[0], key[1], le.AppendUint64(text, uint64(isn)|uint64(at)<<32))) & macMask
 }
 
-func (s *Signer) mac(scratch *Scratch, t *packet.Tuple, options, isn uint32, at int64) uint32 {
-	scratch.whole = scratch.addresses
-	s.absorb(&scratch.whole, uint64(t.SrcPort)<<48|uint64(t.DstPort)<<32|uint64(options), uint64(isn)<<32|uint64(uint32(at)))
-	return binary.LittleEndian.Uint32(scratch.whole[:]) & macMask
-}
+// Scratch is a caller's working memory, which keeps the cipher's block from being allocated.
+type Scratch [aes.BlockSize]byte
 
-func (s *Signer) absorb(state *[aes.BlockSize]byte, first, second uint64) {
-	binary.LittleEndian.PutUint64(state[:], binary.LittleEndian.Uint64(state[:])^first)
-	binary.LittleEndian.PutUint64(state[8:], binary.LittleEndian.Uint64(state[8:])^second)
-	s.block.Encrypt(state[:], state[:])
+// v0MAC is CBC-MAC. The client's initial sequence number was added to it.
+func (s *Signer) v0MAC(state *Scratch, t *packet.Tuple, options uint32, at int64) uint32 {
+	clear(state[:])
+	last := [2]uint64{uint64(t.SrcPort)<<48 | uint64(t.DstPort)<<32 | uint64(options), uint64(uint32(at))}
+	for _, block := range [...][2]uint64{{t.Src.Hi, t.Src.Lo}, {t.Dst.Hi, t.Dst.Lo}, last} {
+		le.PutUint64(state[:], le.Uint64(state[:])^block[0])
+		le.PutUint64(state[8:], le.Uint64(state[8:])^block[1])
+		s.v0Cipher.Encrypt(state[:], state[:])
+	}
+	return le.Uint32(state[:]) & macMask
 }
 
 // Make returns the cookie for a SYN with this sequence number and these options.
-func (s *Signer) Make(scratch *Scratch, t *packet.Tuple, isn uint32, o *packet.Options, now time.Duration) uint32 {
+func (s *Signer) Make(t *packet.Tuple, isn uint32, o *packet.Options, now time.Duration) uint32 {
 	at, options := int64(now/period), uint32(unscaled<<scaleShift)
 	if s.validUntil.Load() < at+2 {
 		s.validUntil.Store(at + 2)
@@ -119,8 +130,7 @@ func (s *Signer) Make(scratch *Scratch, t *packet.Tuple, isn uint32, o *packet.O
 			options++
 		}
 	}
-	s.begin(scratch, t)
-	return options<<macBits | s.mac(scratch, t, options, isn, at)
+	return options<<macBits | s.mac(t, options, isn, at)
 }
 
 // Check reports whether a segment with these numbers acknowledges a valid cookie, and returns the
@@ -131,11 +141,10 @@ func (s *Signer) Check(scratch *Scratch, t *packet.Tuple, seq, ack uint32, now t
 	if s.validUntil.Load() <= current {
 		return 0, false
 	}
-	s.begin(scratch, t)
 	for at := current; at >= current-1; at-- {
 		for _, isn := range [...]uint32{seq - 1, seq} {
-			if s.mac(scratch, t, cookie>>macBits, isn, at) == cookie&macMask ||
-				current < s.v0ValidUntil && (s.mac(scratch, t, cookie>>macBits, 0, at)+isn-cookie)&macMask == 0 {
+			if s.mac(t, cookie>>macBits, isn, at) == cookie&macMask ||
+				current < s.v0ValidUntil && (s.v0MAC(scratch, t, cookie>>macBits, at)+isn-cookie)&macMask == 0 {
 				return isn, true
 			}
 		}

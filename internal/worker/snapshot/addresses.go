@@ -85,6 +85,15 @@ func (x *Addresses) slot(addr packet.Addr) **Address {
 	}
 }
 
+// Own yields the addresses that are Own.
+func (x *Addresses) Own(yield func(packet.Addr) bool) {
+	for _, a := range x.slots {
+		if a != nil && a.Own && !yield(a.addr) {
+			return
+		}
+	}
+}
+
 var unknown Address
 
 // Find never returns nil: an unknown address has an empty entry.

@@ -84,6 +84,17 @@ type Listener struct {
 	Timeouts conntrack.Timeouts
 	TCPCaps  *BackendTCPCaps
 	QUIC     *QUIC // nil unless it routes by connection ID
+	// BackendMTU is the lowest MTU towards a backend that gets new flows, for the SYN proxy.
+	BackendMTU uint16
+
+	// Untracked is set if a connection gets a flow only in a slot of History that has moved.
+	Untracked bool
+	// History is nil unless the listener is Untracked, or has been and some connections may remain.
+	History *balance.History
+	// Replaces are the listeners that have left the configuration, had some of these ports, and have a History.
+	Replaces []*Listener
+	// Epoch changes with the Gate, and with the routes if there is a SYN proxy.
+	Epoch uint32
 
 	addr  packet.Addr
 	ports span
@@ -106,6 +117,11 @@ func (l *Listener) ForwardingMode() ForwardingMode {
 		mode |= 1 << 7
 	}
 	return mode
+}
+
+// Endpoint returns the listener's address, protocol and ports.
+func (l *Listener) Endpoint() (addr packet.Addr, proto uint8, first, last uint16) {
+	return l.addr, uint8(l.ports.first >> 16), uint16(l.ports.first), uint16(l.ports.last)
 }
 
 // Covers reports whether a tuple is to the listener's address and ports.

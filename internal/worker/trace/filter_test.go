@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
@@ -123,4 +124,20 @@ func FuzzFilter(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestNetsHoldEveryPacketThatMatches(t *testing.T) {
+	for filter, want := range map[string]string{
+		"":                                      "[::/0]",
+		"tcp port 80 and src host 10.0.0.1":     "[10.0.0.1/32]",
+		"(net 10.0.0.0/8 or host 2001:db8::1)":  "[10.0.0.0/8 2001:db8::1/128]",
+		"host 10.0.0.1 or port 80":              "[::/0]",
+		"not host 10.0.0.1":                     "[::/0]",
+		"not host 10.0.0.1 and net 10.0.0.0/24": "[10.0.0.0/24]",
+	} {
+		f, err := ParseFilter(filter)
+		if got := fmt.Sprint(f.Nets()); err != nil || got != want {
+			t.Errorf("%q is confined to %s, want %s; %v", filter, got, want, err)
+		}
+	}
 }

@@ -22,9 +22,9 @@ const syntaxHelp = "use [src|dst] host, net, port or portrange; tcp, udp, icmp, 
 var (
 	symbols  = strings.NewReplacer("(", " ( ", ")", " ) ", "&&", " and ", "||", " or ", "!", " not ")
 	sides    = map[string]side{"src": source, "dst": destination}
-	joins    = map[string]func(a, b test) test{"and": and, "or": or}
+	joins    = map[string]func(a, b Filter) Filter{"and": and, "or": or}
 	kinds    = []string{"host", "net", "port", "portrange"}
-	keywords = map[string]test{
+	keywords = map[string]Filter{
 		"ip": isFamily(true), "ip6": isFamily(false),
 		"tcp": isProtocol(packet.TCP), "udp": isProtocol(packet.UDP), "icmp": isProtocol(packet.ICMPv4), "icmp6": isProtocol(packet.ICMPv6),
 		"syn": hasFlag(packet.SYN), "fin": hasFlag(packet.FIN), "rst": hasFlag(packet.RST),
@@ -51,7 +51,7 @@ func ParseFilter(text string) (Filter, error) {
 	if err != nil {
 		return Filter{}, fmt.Errorf("filter: %w", err)
 	}
-	return Filter{whole}, nil
+	return whole, nil
 }
 
 type parser struct {
@@ -82,15 +82,15 @@ func (p *parser) next() string {
 }
 
 // leaf counts a test of a packet's fields, which no malformed packet passes.
-func (p *parser) leaf(t test) test {
+func (p *parser) leaf(f Filter) Filter {
 	p.tests++
-	return func(h Header) bool { return h.Parsed && t(h) }
+	return Filter{func(h Header) bool { return h.Parsed && f.test(h) }, f.nets}
 }
 
-func (p *parser) expression() (test, error) {
+func (p *parser) expression() (Filter, error) {
 	left, err := p.operand()
 	for err == nil && joins[p.peek()] != nil {
-		var right test
+		var right Filter
 		join := joins[p.next()]
 		right, err = p.operand()
 		left = join(left, right)
@@ -98,10 +98,10 @@ func (p *parser) expression() (test, error) {
 	return left, err
 }
 
-func (p *parser) operand() (test, error) {
+func (p *parser) operand() (Filter, error) {
 	switch p.peek() {
 	case "":
-		return nil, errors.New("it ends where a test should follow")
+		return Filter{}, errors.New("it ends where a test should follow")
 	case "not":
 		p.next()
 		inner, err := p.operand()
@@ -117,7 +117,7 @@ func (p *parser) operand() (test, error) {
 	return p.primitive()
 }
 
-func (p *parser) primitive() (test, error) {
+func (p *parser) primitive() (Filter, error) {
 	var q qualifiers
 	if _, ok := keywords[p.peek()]; ok {
 		q.keyword = p.next()
@@ -137,7 +137,7 @@ func (p *parser) primitive() (test, error) {
 	case p.latest.kind != "" && strings.ContainsAny(p.peek(), "0123456789:"):
 		q = p.latest
 	default:
-		return nil, fmt.Errorf("%q is not known here; %s", p.peek(), syntaxHelp)
+		return Filter{}, fmt.Errorf("%q is not known here; %s", p.peek(), syntaxHelp)
 	}
 	p.latest = q
 	value, err := q.valueOf(p.next())
@@ -147,25 +147,25 @@ func (p *parser) primitive() (test, error) {
 	return p.leaf(value), err
 }
 
-func (q qualifiers) valueOf(text string) (test, error) {
+func (q qualifiers) valueOf(text string) (Filter, error) {
 	switch q.kind {
 	case "host":
 		addr, err := netip.ParseAddr(text)
 		addr = addr.Unmap()
 		if err != nil || addr.Zone() != "" {
-			return nil, fmt.Errorf("host needs an IP address, not %q", text)
+			return Filter{}, fmt.Errorf("host needs an IP address, not %q", text)
 		}
 		return q.side.inNet(netip.PrefixFrom(addr, addr.BitLen())), nil
 	case "net":
 		net, err := netip.ParsePrefix(text)
 		if err != nil || net.Addr().Is4In6() {
-			return nil, fmt.Errorf("net needs a prefix such as 192.0.2.0/24, not %q", text)
+			return Filter{}, fmt.Errorf("net needs a prefix such as 192.0.2.0/24, not %q", text)
 		}
 		return q.side.inNet(net), nil
 	case "port":
 		port, err := strconv.ParseUint(text, 10, 16)
 		if err != nil {
-			return nil, fmt.Errorf("port needs a number up to 65535, not %q", text)
+			return Filter{}, fmt.Errorf("port needs a number up to 65535, not %q", text)
 		}
 		return q.side.inPorts(uint16(port), uint16(port)), nil
 	}
@@ -173,7 +173,7 @@ func (q qualifiers) valueOf(text string) (test, error) {
 	first, firstErr := strconv.ParseUint(from, 10, 16)
 	last, lastErr := strconv.ParseUint(to, 10, 16)
 	if firstErr != nil || lastErr != nil || first > last {
-		return nil, fmt.Errorf("portrange needs a range such as 8000-8099, not %q", text)
+		return Filter{}, fmt.Errorf("portrange needs a range such as 8000-8099, not %q", text)
 	}
 	return q.side.inPorts(uint16(first), uint16(last)), nil
 }

@@ -19,6 +19,8 @@ type Explanation struct {
 	Tracked bool
 	// Choice is the backend that the policy would pick for a new flow.
 	Choice balance.Preview
+	// Place is where the listener's History puts the connection.
+	Place balance.Place
 	// SYNProxied is set if the SYN proxy would answer first. The rest is then
 	// about what follows.
 	SYNProxied bool

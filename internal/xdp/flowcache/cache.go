@@ -1,12 +1,3 @@
-// Package flowcache is the workers' side of the flow cache. A worker inserts the
-// rewrite of a busy flow into memory that it shares with the XDP program, which then
-// forwards that flow's packets itself. flowcache.h in package steer is the reader, and
-// describes the layout of an entry.
-//
-// A flow's entries belong to whoever holds that flow's lock. Nothing here allocates or
-// makes a system call.
-//
-// Start reading at Cache.Insert, in cache.go.
 package flowcache
 
 import (
@@ -14,69 +5,35 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"example.com/fwd/internal/sys/prefetch"
 	"example.com/fwd/internal/wire/packet"
 )
 
 const (
-	probes      = 4 // the slots in which a key may be stored
-	goldenRatio = 0x9e3779b97f4a7c15
+	probes = 8 // the slots in which a key may be stored
 
-	// The sizes of an entry, in words.
+	// The sizes of an entry, in words. flowcache.h describes them.
 	entryWords4 = 8
 	entryWords6 = 16
 )
 
-// Memory is the BPF arrays of a loaded program, mapped into this process.
-type Memory struct {
-	IPv4, IPv6, Egress []byte
-	Seed               uint64
-	Shift              uint32 // 64 minus log2 of the number of entries in each family
-}
-
-// Cache is a hash table for each address family. It is safe for concurrent use.
-type Cache struct {
-	seed   uint64
-	shift  uint32
-	tables [2]table // IPv4, IPv6
-	egress []atomic.Uint64
-	used   []atomic.Uint64 // a bitmap of the slots in use, so that a scan need not read the entries
-	count  atomic.Int64
-}
-
-type table struct {
+// family is the hash table of one address family.
+type family struct {
 	words     []atomic.Uint64
 	stride    int // words in an entry
 	addrWords int // words in a pair of addresses
 	first     int // the cache-wide number of the table's first slot
 }
 
-func wordsOf(memory []byte) []atomic.Uint64 {
-	return unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(&memory[0])), len(memory)/8)
-}
-
-// New returns a cache that uses m, in which no entry may be set.
-func New(m Memory) *Cache {
-	entries := 1 << (64 - m.Shift)
-	return &Cache{
-		seed: m.Seed, shift: m.Shift, egress: wordsOf(m.Egress), used: make([]atomic.Uint64, 2*entries/64),
-		tables: [2]table{{wordsOf(m.IPv4), entryWords4, 1, 0}, {wordsOf(m.IPv6), entryWords6, 4, entries}},
-	}
-}
-
 // Len is how many entries are set. A translated flow may have two.
 func (c *Cache) Len() int { return int(c.count.Load()) }
 
 // Slots is how many entries there is room for, half of them for each family.
-func (c *Cache) Slots() int { return len(c.used) * 64 }
-
-func mix(h, word uint64) uint64 {
-	h = (h ^ word) * goldenRatio
-	return h ^ h>>32
-}
+func (c *Cache) Slots() int { return 2 * c.families[1].first }
 
 // encodedKey is a flow's key in the form that the XDP program compares.
 type encodedKey struct {
-	table     *table
+	table     *family
 	addresses [4]uint64
 	id        uint64
 	hash      uint64 // of the addresses
@@ -84,14 +41,14 @@ type encodedKey struct {
 }
 
 func (c *Cache) encodeKey(key *packet.Tuple) encodedKey {
-	p := encodedKey{table: &c.tables[1], addresses: addressWords(key.Src, key.Dst), id: portsWord(key) | uint64(key.Proto)<<32, hash: c.seed}
+	p := encodedKey{table: &c.families[1], addresses: addressWords(key.Src, key.Dst), id: portsWord(key) | uint64(key.Proto)<<32, hash: c.Seed}
 	if key.Src.Is4() {
-		p.table = &c.tables[0]
+		p.table = &c.families[0]
 	}
 	for _, word := range p.addresses[:p.table.addrWords] {
 		p.hash = mix(p.hash, word)
 	}
-	p.home = int((p.hash ^ p.id) * goldenRatio >> c.shift)
+	p.home = int((p.hash ^ p.id) * goldenRatio >> c.Shift)
 	return p
 }
 
@@ -112,7 +69,7 @@ func (c *Cache) Find(key *packet.Tuple) (Entry, bool) {
 }
 
 // Insert makes the XDP program apply a rewrite to packets with this key. It returns
-// false if all the key's slots are taken. KeyAt returns the tag, which is 0 or 1.
+// false if all the key's slots are taken. The tag is 1 for a backend's packets, and else 0.
 func (c *Cache) Insert(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 	p := c.encodeKey(key)
 	for probe := range probes {
@@ -127,10 +84,11 @@ func (c *Cache) Insert(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 		for i, word := range p.addresses[:e.addrWords] {
 			e.words[i].Store(word)
 		}
-		e.counter().Store(0) // the program may have counted a packet after the last Delete
+		e.lastUsed().Store(0) // the program may have used the entry after the last Delete
 		e.Update(key, r)
-		c.used[e.slot/64].Or(1 << (e.slot % 64))
+		c.shared.cacheUsed[e.slot/64].Or(1 << (e.slot % 64))
 		c.count.Add(1)
+		c.noteUse()
 		return true
 	}
 	return false
@@ -139,7 +97,7 @@ func (c *Cache) Insert(key *packet.Tuple, tag uint8, r *Rewrite) bool {
 // NextUsed returns the first used slot in [slot, end), or end if there is none.
 func (c *Cache) NextUsed(slot, end int) int {
 	for slot < end {
-		if word := c.used[slot/64].Load() >> (slot % 64); word != 0 {
+		if word := c.shared.cacheUsed[slot/64].Load() >> (slot % 64); word != 0 {
 			return min(slot+bits.TrailingZeros64(word), end)
 		}
 		slot = (slot | 63) + 1
@@ -147,11 +105,28 @@ func (c *Cache) NextUsed(slot, end int) int {
 	return end
 }
 
+func (c *Cache) wordsAt(slot int) (*family, []atomic.Uint64) {
+	t := &c.families[slot/c.families[1].first]
+	return t, t.words[(slot-t.first)*t.stride:]
+}
+
+// Prefetch starts loading what IDsAt reads.
+func (c *Cache) Prefetch(slot int) {
+	t, words := c.wordsAt(slot)
+	prefetch.Line(unsafe.Pointer(&words[2*t.addrWords+4]))
+}
+
+// IDsAt returns the listener and backend of a slot's flow.
+func (c *Cache) IDsAt(slot int) (listener, backend uint16) {
+	t, words := c.wordsAt(slot)
+	ids := words[2*t.addrWords+4].Load()
+	return uint16(ids), uint16(ids >> 16)
+}
+
 // KeyAt returns the key and tag of a slot. Without the flow's lock they may be
 // out of date or torn, so they serve only to look the flow up.
 func (c *Cache) KeyAt(slot int) (key packet.Tuple, tag uint8) {
-	t := &c.tables[slot/c.tables[1].first]
-	words := t.words[(slot-t.first)*t.stride:]
+	t, words := c.wordsAt(slot)
 	word := func(i int) uint64 { return bits.ReverseBytes64(words[i].Load()) }
 	if t.addrWords == 1 {
 		addrWords := word(0)

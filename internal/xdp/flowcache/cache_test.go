@@ -9,8 +9,11 @@ import (
 )
 
 func newCache() *Cache {
-	const entries = 64
-	return New(Memory{IPv4: make([]byte, entries*entryWords4*8), IPv6: make([]byte, entries*entryWords6*8), Egress: make([]byte, 16), Shift: 64 - 6})
+	memory := map[string][]byte{}
+	for name, array := range LayoutFor(64, 1) {
+		memory[name] = make([]byte, array.Elements*array.ElementSize)
+	}
+	return New(memory)
 }
 
 // collidingKeys are two flows that differ only in their client, and hash to the same slot.
@@ -28,12 +31,12 @@ func insert(c *Cache, key *packet.Tuple) Entry {
 	return entry
 }
 
-func TestLateCountIsNotChargedToTheNextFlow(t *testing.T) {
+func TestALateUseIsNotTheNextFlows(t *testing.T) {
 	c := newCache()
 	a, b := collidingKeys(c)
 	first := insert(c, &a)
 	first.Delete()
-	first.counter().Add(1) // the program had found the entry just before
+	first.lastUsed().Store(1) // the program had found the entry just before
 	second := insert(c, &b)
 	if usage := second.TakeUsage(); second.slot != first.slot || usage != (Usage{}) {
 		t.Error("the next flow in the slot has been used before its first packet")

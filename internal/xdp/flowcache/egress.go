@@ -1,8 +1,6 @@
 package flowcache
 
 import (
-	"sync/atomic"
-
 	"example.com/fwd/internal/hostnet/fib"
 )
 
@@ -22,21 +20,34 @@ type Egress struct {
 	Actions Actions
 }
 
+// spread marks the buckets of a link that has several devices. The XDP program need not work out
+// a packet's bucket on any other.
+const spread = 4
+
 // SetEgress sets the egress of each bucket of flows on the link with this number.
 func (c *Cache) SetEgress(number int, link *fib.Link, egressOf func(bucket int) Egress) {
+	var flags uint64
 	for bucket := range fib.Buckets {
-		egress, words := egressOf(bucket), c.egressWords(number, bucket)
-		words[0].Store(macWord(link.MAC, link.VLAN))
-		words[1].Store(uint64(uint32(egress.Ifindex)) | uint64(egress.Actions)<<32)
+		if egressOf(bucket) != egressOf(0) {
+			flags = spread
+		}
+	}
+	for bucket := range fib.Buckets {
+		egress, exit := egressOf(bucket), &c.shared.exits[number][bucket]
+		exit.macVLAN.Store(macWord(link.MAC, link.VLAN))
+		exit.device.Store(uint64(uint32(egress.Ifindex)) | (uint64(egress.Actions)|flags)<<32)
 	}
 }
 
 // CanSend reports whether the XDP program can send a bucket's flows on a link.
 func (c *Cache) CanSend(link, bucket uint8) bool {
-	return c.egressWords(int(link), int(bucket))[1].Load()>>32 != 0
+	return Actions(c.shared.exits[link][bucket].device.Load()>>32)&(TX|Redirect) != 0
 }
 
-// egressWords returns the two words of a struct egress of flowcache.h.
-func (c *Cache) egressWords(link, bucket int) []atomic.Uint64 {
-	return c.egress[2*(link*fib.Buckets+bucket):][:2]
+// hopWord is 0 unless the hop is direct.
+func hopWord(hop fib.Hop) uint64 {
+	if hop.Reach != fib.Direct {
+		return 0
+	}
+	return macWord(hop.MAC, 1<<8|uint16(hop.Link))
 }

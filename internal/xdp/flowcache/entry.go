@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"math/bits"
 	"sync/atomic"
+	"time"
+	"unsafe"
 
 	"example.com/fwd/checksum"
 	"example.com/fwd/internal/hostnet/fib"
@@ -26,11 +28,13 @@ const (
 	actionOuter6    = 8
 )
 
-const packetBits = 26 // the counter word has packets in its low bits, and bytes above them
-
 // Rewrite is what to do with a flow's packets: new MACs, and at most one of
 // Translate and Tunnel.
 type Rewrite struct {
+	// The packets count for these two.
+	Listener uint16
+	Backend  uint32
+
 	Hop       fib.Hop
 	Bucket    uint8 // chooses among the members of a bond
 	MTU       int   // longer packets go to the workers
@@ -45,7 +49,8 @@ type Rewrite struct {
 // An IPv4 entry has no room for IPv6 addresses, and GUE over IPv6 needs a
 // checksum of the whole packet.
 func (r *Rewrite) Supports(key *packet.Tuple) bool {
-	return r.Tunnel == packet.NoTunnel || r.To.Dst.Is4() || !key.Src.Is4() && r.Tunnel != packet.GUE
+	return r.Listener < MaxListeners && r.Backend < MaxBackends &&
+		(r.Tunnel == packet.NoTunnel || r.To.Dst.Is4() || !key.Src.Is4() && r.Tunnel != packet.GUE)
 }
 
 func addressWords(src, dst packet.Addr) [4]uint64 {
@@ -73,8 +78,14 @@ type Entry struct {
 }
 
 func (e Entry) check() *atomic.Uint64       { return &e.words[2*e.addrWords+3] }
-func (e Entry) counter() *atomic.Uint64     { return &e.words[2*e.addrWords+4] }
 func (e Entry) tcpProgress() *atomic.Uint64 { return &e.words[2*e.addrWords+5] }
+
+// usage is one word, of which the XDP program writes only the second half.
+func (e Entry) usage() *[2]atomic.Uint32 {
+	return (*[2]atomic.Uint32)(unsafe.Pointer(&e.words[2*e.addrWords+4]))
+}
+
+func (e Entry) lastUsed() *atomic.Uint32 { return &e.usage()[1] }
 
 // matches reports whether the entry has this key. Another worker may be filling or
 // clearing the entry. The check word is set last and cleared first, so the key was
@@ -116,7 +127,8 @@ func (e Entry) Update(key *packet.Tuple, r *Rewrite) {
 	copy(words[1:], to[:e.addrWords])
 	words[e.addrWords+1], words[e.addrWords+2] = rest, macWord(r.Hop.MAC, uint16(min(r.MTU, packet.MaxSize)))
 
-	check := mix(e.hash, words[0])
+	ids := uint32(r.Listener) | r.Backend<<16
+	check := mix(e.hash, words[0]) + uint64(ids)
 	for i, word := range words[1:] {
 		check += mix(e.hash+uint64(e.addrWords+1+i), word)
 	}
@@ -126,25 +138,25 @@ func (e Entry) Update(key *packet.Tuple, r *Rewrite) {
 	for i, word := range words {
 		e.words[e.addrWords+i].Store(word)
 	}
+	e.usage()[0].Store(ids)
 	e.check().Store(check)
 }
 
-// Usage is the traffic that the XDP program has forwarded for one entry.
+// Usage describes the latest packet that the XDP program has forwarded by an entry.
 type Usage struct {
-	Packets, Bytes uint64
-	// SeqEnd is the sequence number that follows the latest TCP segment, and Ack is that
-	// segment's acknowledgement number.
+	// Before is the end of the tick in which it came, or 0 if none did.
+	Before time.Duration
+	// SeqEnd is the sequence number that follows a TCP segment, and Ack is its acknowledgement number.
 	SeqEnd, Ack uint32
 }
 
-// TakeUsage returns the usage since the last call. It must be called before the
-// counters overflow, at 2^26 packets or 2^38 bytes.
+// TakeUsage returns the usage since the last call.
 func (e Entry) TakeUsage() Usage {
-	if e.counter().Load() == 0 {
+	if e.lastUsed().Load() == 0 {
 		return Usage{}
 	}
-	count, progress := e.counter().Swap(0), e.tcpProgress().Load()
-	return Usage{count & (1<<packetBits - 1), count >> packetBits, uint32(progress), uint32(progress >> 32)}
+	tick, progress := e.lastUsed().Swap(0), e.tcpProgress().Load()
+	return Usage{time.Duration(tick) << tickShift, uint32(progress), uint32(progress >> 32)}
 }
 
 // Delete clears the entry, so that its packets go to the workers again, and returns
@@ -152,7 +164,7 @@ func (e Entry) TakeUsage() Usage {
 func (e Entry) Delete() Usage {
 	e.check().Store(0)
 	usage := e.TakeUsage()
-	e.cache.used[e.slot/64].And(^(1 << (e.slot % 64)))
+	e.cache.shared.cacheUsed[e.slot/64].And(^(1 << (e.slot % 64)))
 	e.cache.count.Add(-1)
 	e.words[e.addrWords].Store(0)
 	return usage

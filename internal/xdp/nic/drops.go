@@ -1,6 +1,7 @@
 package nic
 
 import (
+	"strings"
 	"sync"
 	"time"
 
@@ -58,6 +59,7 @@ func counterDelta(now, before uint64) uint64 {
 // linkCounters are a device's own counters, which include the host's traffic.
 type linkCounters struct {
 	missed, errors, txFailed uint64
+	xdpTXFailed              uint64 // only of a veth
 	up                       bool
 	carrierLosses            int
 	// `ethtool -S` is slow on a card with many queues, so it is asked less often.
@@ -71,6 +73,16 @@ func (k *kernel) linkCounters(d *device, before linkCounters) linkCounters {
 		if stats, err := k.ethtool.Stats(d.Name); err == nil {
 			now.ethtoolStats, now.ethtoolStatsAt = stats, time.Now()
 		}
+	}
+	if d.Kind == "veth" && d.Stats.TxFailed != before.txFailed {
+		stats, _ := k.ethtool.Stats(d.Name) // without them, the frames count as nic_tx_failed
+		var failed uint64
+		for name, count := range stats {
+			if strings.HasSuffix(name, "_xdp_tx_errors") {
+				failed += count
+			}
+		}
+		now.xdpTXFailed = max(failed, before.xdpTXFailed)
 	}
 	now.errors, now.txFailed, now.up, now.carrierLosses = d.Stats.RxErrors, d.Stats.TxFailed, d.Up, d.CarrierLosses
 	now.missed = max(d.Stats.RxMissed, now.ethtoolStats[quirks.overruns]) // some drivers give one count under both names
@@ -96,6 +108,7 @@ func (s *Set) countDropsLocked() {
 		a.lastCounters = s.kernel.linkCounters(d, before)
 		s.drops.add(dropNICMissed, counterDelta(a.lastCounters.missed, before.missed))
 		s.drops.add(dropNICErrors, counterDelta(a.lastCounters.errors, before.errors))
+		s.drops.add(dropXDPTXFailed, counterDelta(a.lastCounters.xdpTXFailed, before.xdpTXFailed))
 		// Ignore failures while the carrier was down. Those are the host's frames,
 		// and the workers count their own.
 		if before.up && before.carrierLosses == d.CarrierLosses {

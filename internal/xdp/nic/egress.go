@@ -5,6 +5,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/xsk"
@@ -87,6 +88,10 @@ func (s *Set) bindingOfLocked(worker int, ports []bucketDevices) xsk.Binding {
 // silently drop its frames. That can change at any time: a veth accepts XDP frames
 // only while its peer has an XDP program or GRO.
 func (s *Set) updateCacheEgressLocked(ports []bucketDevices) {
+	if s.sockets != nil { // while they are bound anew, the XDP program is all that forwards
+		s.zeroCopy = s.sockets.options.ZeroCopy
+		s.Cache.Enable(!s.zeroCopy && slices.ContainsFunc(s.sockets.devices, func(d *device) bool { return s.isAttachedLocked(d) && !s.attachments[d.Index].generic }))
+	}
 	for number := range s.topology.links {
 		link := &s.topology.links[number]
 		s.Cache.SetEgress(number, link, func(bucket int) flowcache.Egress {
@@ -99,7 +104,7 @@ func (s *Set) updateCacheEgressLocked(ports []bucketDevices) {
 		})
 	}
 	for _, d := range s.topology.devices {
-		if s.isAttachedLocked(d) {
+		if s.isAttachedLocked(d) && s.sockets != nil {
 			s.logOffloadLocked(d, s.attachments[d.Index])
 		}
 	}
@@ -107,10 +112,14 @@ func (s *Set) updateCacheEgressLocked(ports []bucketDevices) {
 
 func (s *Set) logOffloadLocked(d *device, a *attachment) {
 	_, limit := s.offloadActionsLocked(d)
+	level := zap.WarnLevel
+	if s.cfg.Offload == config.OffloadAuto {
+		level = zap.InfoLevel
+	}
 	switch {
 	case a.loggedOffloadLimit != nil && *a.loggedOffloadLimit == limit:
 	case limit != "":
-		s.log.Warn("forwarding without offload", zap.String("interface", d.Name), zap.String("reason", limit))
+		s.log.Log(level, "forwarding without offload", zap.String("interface", d.Name), zap.String("reason", limit))
 	default:
 		s.log.Info("offload is on", zap.String("interface", d.Name))
 	}
@@ -123,6 +132,8 @@ func (s *Set) offloadActionsLocked(d *device) (actions flowcache.Actions, limit 
 	switch {
 	case s.Cache == nil || !s.isAttachedLocked(d):
 		return 0, ""
+	case s.zeroCopy:
+		return 0, "it runs in zero-copy mode"
 	case s.attachments[d.Index].generic:
 		return 0, "it has only generic XDP"
 	case d.features&featureNDOXmit != 0:

@@ -2,24 +2,28 @@ package nic
 
 import (
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/xdp/steer"
+	"example.com/fwd/internal/sys/host"
+	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/xsk"
 )
 
-func cacheEntries(cfg *config.Dataplane) int { return 2 * cfg.MaxFlows }
+// cacheLayout returns nil if offload is ruled out.
+func cacheLayout(cfg *config.Dataplane) flowcache.Layout {
+	if cfg.Offload == config.OffloadOff || cfg.Offload == config.OffloadAuto && cfg.XDPMode == config.XDPGeneric {
+		return nil
+	}
+	return flowcache.LayoutFor(2*cfg.MaxFlows, host.OnlineCPUBound())
+}
 
 // MemoryOf estimates the bytes of the flow cache and of the packet buffers. On a host without
 // the interfaces it assumes that each has a queue for every listed CPU.
 func MemoryOf(cfg *config.Dataplane) (cache, buffers int) {
-	if cfg.Offload {
-		cache = steer.CacheSize(cacheEntries(cfg))
-	}
 	workers, queues, err := countQueues(cfg)
 	if err != nil {
 		workers = max(len(cfg.CPUs), 1)
 		queues = workers * len(cfg.Interfaces)
 	}
-	return cache, xsk.BufferSize(workers, queues)
+	return cacheLayout(cfg).Size(), xsk.BufferSize(workers, queues)
 }
 
 func countQueues(cfg *config.Dataplane) (workers, queues int, err error) {

@@ -47,9 +47,9 @@ func chooseModes(cfg *config.Dataplane, devices []*device, isGeneric func(*devic
 		m.ruledOut = fmt.Sprintf("zero-copy needs native XDP on every interface, and %s has generic XDP; see the reason given for it", devices[generic].Name)
 	case lacking >= 0:
 		m.ruledOut = devices[lacking].explainNoZeroCopy(unix.EOPNOTSUPP, false)
-	case cfg.Offload:
+	case cfg.Offload == config.OffloadOn:
 		// In zero-copy mode the cache would need a new page for each packet, and virtio loses them.
-		m.ruledOut = "dataplane.offload needs copy mode; set it to false for zero-copy"
+		m.ruledOut = "dataplane.offload needs copy mode; set it to auto for zero-copy"
 	default:
 		m.zeroCopy = xsk.Options{ZeroCopy: true, LargeFrames: true, MultiBuffer: multiBuffer, BusyPoll: cfg.BusyPoll}
 	}

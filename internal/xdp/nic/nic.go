@@ -29,7 +29,7 @@ import (
 // because binding sockets can take seconds.
 type Set struct {
 	Steering *steer.Steering
-	Cache    *flowcache.Cache // nil unless offload is on
+	Cache    *flowcache.Cache // nil if offload is ruled out
 	CPUs     []int            // one for each worker
 
 	cfg      config.Dataplane
@@ -53,6 +53,7 @@ type Set struct {
 	bindFailure bindFailure
 	bindings    []xsk.Binding // as last given to the workers
 	suspended   bool
+	zeroCopy    bool // the latest sockets are
 }
 
 // Hooks are a Set's callbacks. They run on any goroutine, with the set's lock held.
@@ -76,10 +77,22 @@ func Open(cfg *config.Dataplane, links []fib.Link, previous SavedState, hooks Ho
 		topology: topology{links: links}, attachments: map[int]*attachment{}, guards: map[int]steer.Guard{},
 	}
 	s.running, s.stop = context.WithCancel(context.Background())
-	if err := s.open(); err != nil {
-		return nil, errors.Join(err, s.Close())
+	err := s.open()
+	if err == nil {
+		return s, nil
 	}
-	return s, nil
+	err = errors.Join(err, s.Close())
+	if s.Steering == nil || cfg.Offload != config.OffloadAuto {
+		return nil, err
+	}
+	// The failure was in making the maps or loading the programs, which is easier without offload.
+	plain := *cfg
+	plain.Offload = config.OffloadOff
+	s, again := Open(&plain, links, previous, hooks, log)
+	if again == nil {
+		log.Warn("forwarding without offload", zap.Error(err))
+	}
+	return s, again
 }
 
 func (s *Set) open() (err error) {
@@ -117,10 +130,11 @@ func (s *Set) open() (err error) {
 
 func (s *Set) createMaps() (err error) {
 	s.Steering, err = steer.New()
-	if err != nil || !s.cfg.Offload {
+	layout := cacheLayout(&s.cfg)
+	if err != nil || layout == nil {
 		return err
 	}
-	s.Cache, err = s.Steering.AddCache(cacheEntries(&s.cfg))
+	s.Cache, err = s.Steering.AddCache(layout)
 	if err != nil {
 		return err
 	}

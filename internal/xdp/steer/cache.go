@@ -3,8 +3,6 @@ package steer
 import (
 	"errors"
 	"fmt"
-	"math/bits"
-	"math/rand/v2"
 	"os"
 
 	"github.com/cilium/ebpf"
@@ -13,48 +11,35 @@ import (
 	"example.com/fwd/internal/xdp/flowcache"
 )
 
-// The bounds on log2 of the number of cache entries in each family. A larger
-// cache has fewer collisions, but every hit then waits longer for memory.
-const (
-	minCacheBits = 10
-	maxCacheBits = 20
-)
-
-func cacheBits(entries int) int {
-	return min(max(bits.Len(uint(entries-1)), minCacheBits), maxCacheBits)
-}
-
-// CacheSize is how many bytes AddCache takes.
-func CacheSize(entries int) int {
-	const ipv4Entry, ipv6Entry = 64, 128 // as in the maps' definitions
-	return (ipv4Entry + ipv6Entry) << cacheBits(entries)
-}
-
-// AddCache gives the programs that are loaded from now on a flow cache of
-// about this many entries. It is usable until Close.
-func (s *Steering) AddCache(entries int) (*flowcache.Cache, error) {
-	size := cacheBits(entries)
-	c := &flowcache.Memory{Seed: rand.Uint64(), Shift: uint32(64 - size)}
-	s.cache = c
-	s.spec.Maps["cache4"].MaxEntries, s.spec.Maps["cache6"].MaxEntries = 1<<size, 1<<size
-	for name, memory := range map[string]*[]byte{"cache4": &c.IPv4, "cache6": &c.IPv6, "exits": &c.Egress} {
+// AddCache gives the programs that are loaded from now on the memory for offload. It is usable
+// until Close.
+func (s *Steering) AddCache(layout flowcache.Layout) (*flowcache.Cache, error) {
+	s.cacheMemory = map[string][]byte{}
+	for name, array := range layout {
 		var err error
-		*memory, err = s.createMapped(name)
+		s.cacheMemory[name], err = s.createMapped(s.spec.Maps[name], array)
 		if err != nil {
 			return nil, fmt.Errorf("create the flow cache: %w; set dataplane.offload to false", err)
 		}
 	}
-	return flowcache.New(*c), errors.Join(s.spec.Variables["cache_seed"].Set(c.Seed), s.spec.Variables["cache_shift"].Set(c.Shift))
+	cache := flowcache.New(s.cacheMemory)
+	return cache, errors.Join(s.spec.Variables["cache_seed"].Set(cache.Seed), s.spec.Variables["cache_shift"].Set(cache.Shift))
 }
 
-func (s *Steering) createMapped(name string) ([]byte, error) {
-	spec := s.spec.Maps[name]
+func (s *Steering) createMapped(spec *ebpf.MapSpec, array flowcache.Array) ([]byte, error) {
+	if int(spec.ValueSize) != array.ElementSize {
+		return nil, fmt.Errorf("an element of %s has %d bytes in C and %d in Go", spec.Name, spec.ValueSize, array.ElementSize)
+	}
+	spec.MaxEntries = uint32(array.Elements)
 	m, err := ebpf.NewMap(spec)
 	if err != nil {
 		return nil, err
 	}
-	s.shared[name] = m
-	page := os.Getpagesize()
-	size := (int(spec.MaxEntries*spec.ValueSize) + page - 1) / page * page
-	return unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	s.shared[spec.Name] = m
+	page, size := os.Getpagesize(), array.Elements*array.ElementSize
+	memory, err := unix.Mmap(m.FD(), 0, (size+page-1)/page*page, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, err
+	}
+	return memory[:size], nil
 }

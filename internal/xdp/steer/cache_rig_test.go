@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/lab/frames"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/simulate"
+	"example.com/fwd/internal/sys/host"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/xdp/flowcache"
 	"example.com/fwd/internal/xdp/steer"
@@ -18,9 +19,9 @@ import (
 
 const (
 	front, back = simulate.Front, simulate.Back
-	// Nothing is claimed, so a miss is passed to the kernel.
-	xdpPass, xdpTX, xdpRedirect = 2, 3, 4
-	frontIndex, mtu             = 100, 1400
+	// There is no socket, so a miss is dropped, or passed to the kernel.
+	xdpDrop, xdpPass, xdpTX, xdpRedirect = 1, 2, 3, 4
+	frontIndex, mtu                      = 100, 1400
 )
 
 type family struct{ client, vip, snat, backend string }
@@ -90,8 +91,9 @@ func loadCached(t *testing.T) *cached {
 	labtest.Check(t, err)
 	t.Cleanup(steering.Close)
 	c := &cached{steering: steering}
-	c.cache, err = steering.AddCache(1024)
+	c.cache, err = steering.AddCache(flowcache.LayoutFor(1024, host.OnlineCPUBound()))
 	labtest.Check(t, err)
+	c.cache.Enable(true)
 	c.program, err = steering.Load(frontIndex, 1, false)
 	labtest.Check(t, err)
 	t.Cleanup(func() { labtest.Check(t, c.program.Close()) })
@@ -112,7 +114,7 @@ func (c *cached) run(t fataler, frame []byte) (simulate.Egress, []byte) {
 		return front, out
 	case verdict == xdpRedirect:
 		return back, out
-	case verdict != xdpPass || !bytes.Equal(out, frame):
+	case verdict != xdpPass && verdict != xdpDrop || !bytes.Equal(out, frame):
 		t.Fatalf("verdict %d, with %x\nfrom %x", verdict, out, frame)
 	}
 	return 0, nil

@@ -132,19 +132,19 @@ func TestADamagedHeaderMissesOrGoesAsInThePipeline(t *testing.T) {
 func TestCachedPacketsAreCountedAndKeepTheirFlowAlive(t *testing.T) {
 	b := loadCached(t).start(t, services()[0], simulate.Network{})
 	want := b.Backend(0)
-	for range 3 {
+	for range 4 {
 		for _, d := range b.directions {
 			if _, out := b.run(t, b.frame(d.port, d.segment.WithSize(100).IP())); out == nil {
 				t.Fatal("a busy flow missed")
 			}
 		}
-		b.Advance(50 * time.Second) // most of UDP's timeout
+		b.Advance(20 * time.Second) // a third of UDP's timeout
 		want.PacketsIn, want.BytesIn, want.PacketsOut, want.BytesOut = want.PacketsIn+2, want.BytesIn+200, want.PacketsOut+2, want.BytesOut+200
 	}
 	if got := b.Backend(0); got != want || b.Flows.Len() != 2 {
 		t.Errorf("%d flows with %+v, want %+v", b.Flows.Len(), got, want)
 	}
-	b.Advance(35 * time.Second)
+	b.Advance(15 * time.Second)
 	if b.cache.Len() != 0 || b.Flows.Len() != 2 {
 		t.Errorf("%d quiet flows have %d entries", b.Flows.Len(), b.cache.Len())
 	}

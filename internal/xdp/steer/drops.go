@@ -34,7 +34,7 @@ func (s *Steering) Drops(reason DropReason) (frames uint64) {
 }
 
 // TraceTXFailures attaches the tracepoints that count TXFailed. It needs a kernel with
-// BTF.
+// BTF. A veth counts a failed XDP_TX itself, and its tracepoint would slow down every frame.
 func (s *Steering) TraceTXFailures() error {
 	var namespace unix.Stat_t
 	if err := unix.Stat("/proc/thread-self/ns/net", &namespace); err != nil {
@@ -44,7 +44,6 @@ func (s *Steering) TraceTXFailures() error {
 		Exception   *ebpf.Program `ebpf:"on_exception"`
 		RedirectErr *ebpf.Program `ebpf:"on_redirect_err"`
 		DevmapXmit  *ebpf.Program `ebpf:"on_devmap_xmit"`
-		BulkTX      *ebpf.Program `ebpf:"on_bulk_tx"`
 	}
 	spec := s.spec.Copy()
 	err := spec.Variables["own_namespace"].Set(uint32(namespace.Ino))
@@ -56,7 +55,7 @@ func (s *Steering) TraceTXFailures() error {
 	}
 	for name, program := range map[string]*ebpf.Program{
 		"xdp_exception": loaded.Exception, "xdp_redirect_err": loaded.RedirectErr,
-		"xdp_devmap_xmit": loaded.DevmapXmit, "xdp_bulk_tx": loaded.BulkTX,
+		"xdp_devmap_xmit": loaded.DevmapXmit,
 	} {
 		tracepoint, failed := link.AttachRawTracepoint(link.RawTracepointOptions{Name: name, Program: program})
 		err = errors.Join(err, failed, program.Close())

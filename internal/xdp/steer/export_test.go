@@ -10,4 +10,6 @@ func (p *Program) Run(frame []byte) (verdict uint32, out []byte, err error) {
 }
 
 // CacheMemory is the entries of both families.
-func (s *Steering) CacheMemory() [][]byte { return [][]byte{s.cache.IPv4, s.cache.IPv6} }
+func (s *Steering) CacheMemory() [][]byte {
+	return [][]byte{s.cacheMemory["cache4"], s.cacheMemory["cache6"]}
+}

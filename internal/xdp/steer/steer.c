@@ -328,6 +328,19 @@ static __always_inline bool is_our_tagged_frame(struct context ctx, const struct
 	return tag->proto == bpf_htons(ETH_P_IPV6) && is_our_packet(ctx, true, tag + 1, sizeof(*eth) + sizeof(*tag), end);
 }
 
+static __always_inline int to_worker(struct xdp_md *xdp)
+{
+	// If the queue has no socket, drop the frame, because the kernel would reset
+	// the connection. A driver may also run this program on another device, whose
+	// frames the socket would refuse without counting them, so drop those here.
+	int verdict = XDP_DROP;
+	if (!standby && xdp->ingress_ifindex == own_ifindex)
+		verdict = bpf_redirect_map(&sockets, xdp->rx_queue_index, XDP_DROP);
+	if (verdict == XDP_DROP)
+		count_drops(standby ? STANDBY : UNSERVED, 1);
+	return verdict;
+}
+
 static __always_inline int steer_frame(struct xdp_md *xdp)
 {
 	struct context ctx = {xdp, false};
@@ -343,18 +356,7 @@ static __always_inline int steer_frame(struct xdp_md *xdp)
 		ours = has_dst_mac(eth, mac) && is_our_packet(ctx, true, eth + 1, sizeof(*eth), end);
 	else if (eth->h_proto == bpf_htons(ETH_P_8021Q))
 		ours = is_our_tagged_frame(ctx, eth, end);
-	if (!ours)
-		return XDP_PASS;
-
-	// If the queue has no socket, drop the frame, because the kernel would reset
-	// the connection. A driver may also run this program on another device, whose
-	// frames the socket would refuse without counting them, so drop those here.
-	int verdict = XDP_DROP;
-	if (!standby && xdp->ingress_ifindex == own_ifindex)
-		verdict = bpf_redirect_map(&sockets, xdp->rx_queue_index, XDP_DROP);
-	if (verdict == XDP_DROP)
-		count_drops(standby ? STANDBY : UNSERVED, 1);
-	return verdict;
+	return ours ? to_worker(xdp) : XDP_PASS;
 }
 
 SEC("xdp")
@@ -363,7 +365,7 @@ int steer(struct xdp_md *ctx)
 	return steer_frame(ctx);
 }
 
-#include "flowcache.h"
+#include "offload.h"
 
 // This is global so that the verifier checks it once, not after every kind of miss.
 __attribute__((noinline)) int steer_after_miss(struct xdp_md *ctx)
@@ -371,33 +373,33 @@ __attribute__((noinline)) int steer_after_miss(struct xdp_md *ctx)
 	return steer_frame(ctx);
 }
 
-static __always_inline int from_cache_after_l2(struct xdp_md *ctx, const int l2, const struct ethhdr *eth, const void *end)
-{
-	__u8 *ip = (void *)eth + l2;
-	__be16 proto = *(__be16 *)(ip - 2);
-	if (proto == bpf_htons(ETH_P_IP))
-		return from_cache(ctx, false, l2, ip, end);
-	return proto == bpf_htons(ETH_P_IPV6) ? from_cache(ctx, true, l2, ip, end) : MISS;
-}
-
-// The same program with the flow cache in front.
+// The same program with offload in front.
 SEC("xdp")
 int steer_cached(struct xdp_md *ctx)
 {
 	const void *end = (void *)(long)ctx->data_end;
 	const struct ethhdr *eth = (void *)(long)ctx->data;
-	if ((void *)(eth + 1) + sizeof(struct tag) > end)
+	volatile struct tables *t = shared_tables();
+	if (!t || (void *)(eth + 1) + sizeof(struct tag) > end)
 		return XDP_PASS;
-	if (standby)
-		return steer_after_miss(ctx);
 	int verdict = MISS;
-	if (eth->h_proto != bpf_htons(ETH_P_8021Q)) {
-		if (has_dst_mac(eth, mac))
-			verdict = from_cache_after_l2(ctx, sizeof(*eth), eth, end);
-	} else if (has_vlan_mac(eth)) {
-		verdict = from_cache_after_l2(ctx, sizeof(*eth) + sizeof(struct tag), eth, end);
+	if (t->enabled && !standby && (eth->h_proto == bpf_htons(ETH_P_8021Q) ? has_vlan_mac(eth) : has_dst_mac(eth, mac))) {
+		// Without a branch, the verifier need not check the rest once for each length.
+		__u64 is_tagged = opaque((((volatile __u16 *)eth)[ETH_ALEN] ^ bpf_htons(ETH_P_8021Q)) - 1ULL) >> 63;
+		__u64 tag_size = opaque(is_tagged * sizeof(struct tag));
+		const struct ethhdr *shifted = (void *)eth + tag_size; // its type is the packet's
+		barrier_var(shifted);
+		const __u8 *ip = (void *)(shifted + 1);
+		struct packet p = {.l2 = sizeof(*eth) + tag_size};
+		if ((void *)ip > end)
+			return XDP_PASS;
+		__be16 proto = shifted->h_proto;
+		if (proto == bpf_htons(ETH_P_IP))
+			verdict = offload(ctx, t, &p, false, ip, end);
+		else if (proto == bpf_htons(ETH_P_IPV6))
+			verdict = offload(ctx, t, &p, true, ip, end);
 	}
-	return verdict == MISS ? steer_after_miss(ctx) : verdict;
+	return verdict == MISS ? steer_after_miss(ctx) : verdict == CLAIMED ? to_worker(ctx) : verdict;
 }
 
 #include "guard.h"

@@ -2,8 +2,8 @@
 // AF_XDP sockets and passes everything else to the kernel. The control plane describes
 // that traffic as Claims.
 //
-// Start reading at steer.c, the program itself. It includes the flow cache
-// (flowcache.h), a tc program for frames that bypass XDP (guard.h), and counters of
+// Start reading at steer.c, the program itself. It includes offload
+// (offload.h), a tc program for frames that bypass XDP (guard.h), and counters of
 // failed transmits (tracepoints.h).
 package steer
 
@@ -18,11 +18,9 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
-
-	"example.com/fwd/internal/xdp/flowcache"
 )
 
-//go:generate go tool bpf2go -target bpfel -cflags "-O2 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" steer steer.c
+//go:generate go tool bpf2go -target bpfel -cflags "-O2 -mcpu=v3 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" steer steer.c
 
 // Steering holds the BPF maps that the programs of all devices share. One goroutine
 // may change the claims while another loads programs.
@@ -31,7 +29,8 @@ type Steering struct {
 	shared    map[string]*ebpf.Map
 	installed Claims
 	shortcuts shortcuts
-	cache     *flowcache.Memory // nil unless AddCache was called
+
+	cacheMemory map[string][]byte // nil unless AddCache was called
 
 	guard       *ebpf.Program // nil until it is needed
 	tracepoints []link.Link
@@ -66,10 +65,8 @@ func (s *Steering) Close() {
 		_ = tracepoint.Close()
 	}
 	_ = s.guard.Close()
-	if s.cache != nil {
-		for _, memory := range [][]byte{s.cache.IPv4, s.cache.IPv6, s.cache.Egress} {
-			_ = unix.Munmap(memory) // fails only for one that was never mapped
-		}
+	for _, memory := range s.cacheMemory {
+		_ = unix.Munmap(memory[:cap(memory)]) // fails only for one that was never mapped
 	}
 	for _, m := range s.shared {
 		_ = m.Close()
@@ -97,7 +94,7 @@ type objects struct {
 // a large MTU only with such a program.
 func (s *Steering) Load(ifindex, queues int, multiBuffer bool) (*Program, error) {
 	spec := s.spec.Copy()
-	if s.cache != nil {
+	if s.cacheMemory != nil {
 		spec.Programs["steer"] = spec.Programs["steer_cached"]
 	}
 	spec.Maps["sockets"].MaxEntries = uint32(queues)

@@ -18,12 +18,6 @@ type steerClaim struct {
 	Ports [7][32]uint8
 }
 
-type steerEgress struct {
-	_       structs.HostLayout
-	MacVlan uint64
-	Device  uint64
-}
-
 type steerKey4 struct {
 	_     structs.HostLayout
 	Addr  [4]uint8
@@ -47,13 +41,14 @@ const (
 	steerMapClaims4        = "claims4"
 	steerMapClaims6        = "claims6"
 	steerMapDevices        = "devices"
-	steerMapExits          = "exits"
+	steerMapLanes          = "lanes"
 	steerMapLosses         = "losses"
 	steerMapShortcuts      = "shortcuts"
+	steerMapSlots          = "slots"
 	steerMapSockets        = "sockets"
+	steerMapTables         = "tables"
 	steerMapTagged         = "tagged"
 	steerProgGuard         = "guard"
-	steerProgOnBulkTx      = "on_bulk_tx"
 	steerProgOnDevmapXmit  = "on_devmap_xmit"
 	steerProgOnException   = "on_exception"
 	steerProgOnRedirectErr = "on_redirect_err"
@@ -110,7 +105,6 @@ type steerSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerProgramSpecs struct {
 	Guard         *ebpf.ProgramSpec `ebpf:"guard"`
-	OnBulkTx      *ebpf.ProgramSpec `ebpf:"on_bulk_tx"`
 	OnDevmapXmit  *ebpf.ProgramSpec `ebpf:"on_devmap_xmit"`
 	OnException   *ebpf.ProgramSpec `ebpf:"on_exception"`
 	OnRedirectErr *ebpf.ProgramSpec `ebpf:"on_redirect_err"`
@@ -127,10 +121,12 @@ type steerMapSpecs struct {
 	Claims4   *ebpf.MapSpec `ebpf:"claims4"`
 	Claims6   *ebpf.MapSpec `ebpf:"claims6"`
 	Devices   *ebpf.MapSpec `ebpf:"devices"`
-	Exits     *ebpf.MapSpec `ebpf:"exits"`
+	Lanes     *ebpf.MapSpec `ebpf:"lanes"`
 	Losses    *ebpf.MapSpec `ebpf:"losses"`
 	Shortcuts *ebpf.MapSpec `ebpf:"shortcuts"`
+	Slots     *ebpf.MapSpec `ebpf:"slots"`
 	Sockets   *ebpf.MapSpec `ebpf:"sockets"`
+	Tables    *ebpf.MapSpec `ebpf:"tables"`
 	Tagged    *ebpf.MapSpec `ebpf:"tagged"`
 }
 
@@ -171,10 +167,12 @@ type steerMaps struct {
 	Claims4   *ebpf.Map `ebpf:"claims4"`
 	Claims6   *ebpf.Map `ebpf:"claims6"`
 	Devices   *ebpf.Map `ebpf:"devices"`
-	Exits     *ebpf.Map `ebpf:"exits"`
+	Lanes     *ebpf.Map `ebpf:"lanes"`
 	Losses    *ebpf.Map `ebpf:"losses"`
 	Shortcuts *ebpf.Map `ebpf:"shortcuts"`
+	Slots     *ebpf.Map `ebpf:"slots"`
 	Sockets   *ebpf.Map `ebpf:"sockets"`
+	Tables    *ebpf.Map `ebpf:"tables"`
 	Tagged    *ebpf.Map `ebpf:"tagged"`
 }
 
@@ -185,10 +183,12 @@ func (m *steerMaps) Close() error {
 		m.Claims4,
 		m.Claims6,
 		m.Devices,
-		m.Exits,
+		m.Lanes,
 		m.Losses,
 		m.Shortcuts,
+		m.Slots,
 		m.Sockets,
+		m.Tables,
 		m.Tagged,
 	)
 }
@@ -210,7 +210,6 @@ type steerVariables struct {
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerPrograms struct {
 	Guard         *ebpf.Program `ebpf:"guard"`
-	OnBulkTx      *ebpf.Program `ebpf:"on_bulk_tx"`
 	OnDevmapXmit  *ebpf.Program `ebpf:"on_devmap_xmit"`
 	OnException   *ebpf.Program `ebpf:"on_exception"`
 	OnRedirectErr *ebpf.Program `ebpf:"on_redirect_err"`
@@ -221,7 +220,6 @@ type steerPrograms struct {
 func (p *steerPrograms) Close() error {
 	return _SteerClose(
 		p.Guard,
-		p.OnBulkTx,
 		p.OnDevmapXmit,
 		p.OnException,
 		p.OnRedirectErr,

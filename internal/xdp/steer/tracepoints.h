@@ -66,10 +66,3 @@ int on_devmap_xmit(struct bpf_raw_tracepoint_args *ctx)
 {
 	return count_failed(ctx->args[0], ctx->args[3]);
 }
-
-// Arguments: device, sent, dropped.
-SEC("raw_tp/xdp_bulk_tx")
-int on_bulk_tx(struct bpf_raw_tracepoint_args *ctx)
-{
-	return count_failed(ctx->args[0], ctx->args[2]);
-}
