@@ -11,6 +11,7 @@ import (
 
 	"example.com/fwd/bench/internal/report"
 	"example.com/fwd/bench/internal/rig"
+	"example.com/fwd/bench/internal/wire"
 	"example.com/fwd/maglev"
 )
 
@@ -91,17 +92,50 @@ func TestAPanelShowsOneCase(t *testing.T) {
 	}
 }
 
+func TestFlagsChooseLoads(t *testing.T) {
+	for line, want := range map[string][]load{
+		"-traffic udp":               {udp(1_000), udp(200_000)},
+		"-traffic udp6,syn":          {udp6(200_000), synFlood},
+		"-traffic udp,syn -flows 2k": {udp(2_000), synFlood},
+		"-traffic denied6":           {{wire.Traffic{Kind: wire.Denied, IPv6: true}, 1_000}},
+	} {
+		o, err := parseOptions(flag.NewFlagSet("bench", flag.ContinueOnError), strings.Fields(line))
+		if got := o.chosenLoads(trafficLoads); err != nil || !slices.Equal(got, want) {
+			t.Errorf("%s: %v, %v", line, got, err)
+		}
+	}
+}
+
+func TestTheXDPLoopChoosesTheBound(t *testing.T) {
+	for xdpLoop, want := range map[float64]report.Verdict{9.9: report.Met, 10: report.Missed} {
+		table := &report.Table{Name: "traffic"}
+		table.Add(udp(1_000).name(), rig.XDPLoop)[columnMpps] = report.Of(xdpLoop)
+		table.Add(udp(1_000).name(), "fwd ipip default")[ratioColumn("peer")] = report.Of(1.7)
+		b := bench{options: options{sections: []string{"traffic"}}, report: report.Report{Tables: []*report.Table{table}}}
+		b.addOutsideTargets("peer")
+		if got := b.report.Targets[0]; got.Verdict != want {
+			t.Errorf("at %v Mpps: %+v", xdpLoop, got)
+		}
+	}
+}
+
 func TestFlagsWithoutEffectAreRefused(t *testing.T) {
 	for line, wantErr := range map[string]string{
-		"-hold nat+pipeline2 -cpuprofile p": "",
-		"-sections tcp,open -flows 2k":      "",
-		"-hold nat -cpuprofile p":           "hold a pipeline",
-		"-sections loop -cpuprofile p":      "needs the pipeline section",
-		"-sections loop -pktgen":            "needs the open section",
-		"-sections tcp -flows 1k":           "no effect",
-		"-sections maglev -modes nat":       "no effect",
-		"-sections failover -rounds 3":      "no effect",
-		"-hold xdp -rounds 3":               "no effect",
+		"-hold nat+pipeline2 -cpuprofile p":             "",
+		"-sections tcp,open -flows 2k":                  "",
+		"-hold nat -cpuprofile p":                       "hold a pipeline",
+		"-sections loop -cpuprofile p":                  "needs the pipeline section",
+		"-sections loop -pktgen":                        "needs the open section",
+		"-sections tcp -flows 1k":                       "no effect",
+		"-sections maglev -modes nat":                   "no effect",
+		"-sections failover -rounds 3":                  "no effect",
+		"-hold xdp -rounds 3":                           "no effect",
+		"-hold peer -contender peer=true -traffic syn6": "",
+		"-hold nat+on_change":                           "-hold takes",
+		"-hold nat+pipeline -traffic syn":               "only udp",
+		"-sections loop -traffic syn":                   "needs the traffic section",
+		"-sections loop -contender peer=true":           "needs the traffic section",
+		"-contender xdp=true":                           "no other contender",
 	} {
 		flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 		flags.SetOutput(io.Discard)

@@ -13,7 +13,7 @@ var chartPanels = []struct {
 	lowerIsBetter                bool
 }{
 	{"Forwarding over veth, one core", "Mpps", "loop", columnMpps, caseName(200_000), false},
-	{"The same with offload", "Mpps", "offload", columnMpps, caseName(200_000), false},
+	{"The same by default, with XDP", "Mpps", "traffic", columnMpps, caseName(200_000), false},
 	{"The pipeline alone, in memory", "ns a packet", "pipeline", columnNanoseconds, caseName(1_000_000), true},
 	{"TCP round trip, median", "µs", "tcp", columnP50, tcpCase, true},
 	{"New TCP connections", "per second", "tcp", columnConnections, tcpCase, false},

@@ -39,7 +39,7 @@ func (b *bench) cores(ctx context.Context, table *report.Table) error {
 		"%d rounds of %s.", b.rounds, b.slice)
 	return b.profiled(func() error {
 		for _, c := range b.chosenSharedCases() {
-			if _, err := b.compareWorkerSets(ctx, table, sharedCaseName(c), c); err != nil {
+			if _, err := b.compareWorkerSets(ctx, table, sharedCaseName(c), b.modes, c); err != nil {
 				return fmt.Errorf("%s: %w", sharedCaseName(c), err)
 			}
 		}
@@ -50,12 +50,7 @@ func (b *bench) cores(ctx context.Context, table *report.Table) error {
 func (b *bench) addSharedTargets() {
 	for _, c := range b.chosenSharedCases() {
 		target := report.Target{What: "pipeline, " + sharedCaseName(c), Baseline: baselineLabels[columnTwoWorkers], Bound: minSharedGain}
-		for _, mode := range report.Modes {
-			c.Mode = wire.Rewrite(mode)
-			if !c.Possible() {
-				target.Exempt = append(target.Exempt, mode)
-			}
-		}
-		b.addTarget(target, "cores", sharedCaseName(c), columnTwoWorkers)
+		modes := slices.DeleteFunc(slices.Clone(commonModes), func(mode wire.Rewrite) bool { c.Mode = mode; return !c.Possible() })
+		b.addTarget(target, figureSource{"cores", sharedCaseName(c), columnTwoWorkers, rig.Workers}, modes)
 	}
 }

@@ -111,6 +111,6 @@ func reloadList(ctx context.Context, r *failover.Rig, list string) error {
 func (b *bench) addFailoverTargets() {
 	for _, c := range failoverCases {
 		b.addTarget(report.Target{What: "slowest failover, " + c.name, Baseline: "its failed check, in ms", Bound: maxFailoverMS, AtMost: true},
-			"failover", c.name, columnSlowestFailover)
+			figureSource{"failover", c.name, columnSlowestFailover, rig.Workers}, commonModes)
 	}
 }

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -16,45 +18,52 @@ import (
 )
 
 const (
-	offloadSuffix  = "+offload"
 	pipelineSuffix = "+pipeline" // with a 2 after it, two workers
+	holdHelp       = "xdp, bare, nftables, the name of a -contender, or a mode, which has offload: false unless " +
+		"+default, +on_change, +pipeline or +pipeline2 follows it"
 )
 
 var holdBaselines = map[string]string{"xdp": rig.XDPLoop, "bare": rig.BareLoop, "nftables": rig.Nftables}
 
-func holdNames() []string {
-	names := slices.Sorted(maps.Keys(holdBaselines))
+func (o *options) holdNames() []string {
+	names := slices.AppendSeq(o.outsideNames(), maps.Keys(holdBaselines))
 	for _, mode := range report.Modes {
-		names = append(names, mode, mode+offloadSuffix, mode+pipelineSuffix, mode+pipelineSuffix+"2")
+		names = append(names, mode+pipelineSuffix, mode+pipelineSuffix+"2")
+		for _, variant := range rig.VariantsOf(wire.Rewrite(mode)) {
+			names = append(names, strings.TrimSuffix(mode+"+"+string(variant), "+"))
+		}
 	}
 	return names
 }
 
+func (o *options) heldLoad() load {
+	return loadOf(listOr(o.traffic, wire.Traffic{})[0], o.flowsOr(1_000)[0])
+}
+
 // holdOne keeps one contender running, for a profiler to watch.
 func (b *bench) holdOne(ctx context.Context, results io.Writer) error {
-	flows := b.flowsOr(1_000)[0]
+	l := b.heldLoad()
 	if mode, second, ok := strings.Cut(b.hold, pipelineSuffix); ok {
 		cpus := []int{b.cpus.Measured}
 		if second != "" {
 			cpus = append(cpus, b.cpus.Secondary)
 		}
-		p, err := inmemory.New(ctx, inmemory.Case{Mode: wire.Rewrite(mode), Flows: flows}, cpus...)
+		p, err := inmemory.New(ctx, inmemory.Case{Mode: wire.Rewrite(mode), Flows: l.flows, IPv6: l.IPv6}, cpus...)
 		if err != nil {
 			return err
 		}
 		defer p.Close()
-		return b.profiled(func() error { return b.keepRunning(ctx, p.Run, flows, results) })
+		return b.profiled(func() error { return b.keepRunning(ctx, p.Run, results) })
 	}
-	r, err := b.newHoldRig(ctx, rig.Setup{CPUs: b.cpus, Flows: flows})
+	r, err := b.newHoldRig(ctx, rig.Setup{CPUs: b.cpus, Traffic: l.Traffic, Flows: l.flows})
 	if err != nil {
 		return err
 	}
-	defer r.Close()
-	return b.keepRunning(ctx, r.Run, flows, results)
+	return errors.Join(b.keepRunning(ctx, r.Run, results), r.Close())
 }
 
-func (b *bench) keepRunning(ctx context.Context, run runner, flows int, results io.Writer) error {
-	b.logf("%s is warm, with %s: perf record -g -C %d -- sleep 5", b.hold, caseName(flows), b.cpus.Measured)
+func (b *bench) keepRunning(ctx context.Context, run runner, results io.Writer) error {
+	b.logf("%s is warm, with %s: perf record -g -C %d -- sleep 5", b.hold, b.heldLoad().name(), b.cpus.Measured)
 	for left := b.holdFor; left > 0; left -= time.Second {
 		rate, err := run(ctx, min(left, time.Second))
 		if err != nil {
@@ -66,11 +75,11 @@ func (b *bench) keepRunning(ctx context.Context, run runner, flows int, results 
 }
 
 func (b *bench) newHoldRig(ctx context.Context, setup rig.Setup) (*rig.Rig, error) {
-	if baseline, ok := holdBaselines[b.hold]; ok {
-		return newBaseline(ctx, baseline, setup)
+	if baseline, ok := holdBaselines[b.hold]; ok || slices.Contains(b.outsideNames(), b.hold) {
+		return b.newBaseline(ctx, cmp.Or(baseline, b.hold), setup)
 	}
-	mode, offload := strings.CutSuffix(b.hold, offloadSuffix)
-	fwd, err := rig.NewFwd(ctx, setup, rig.FwdOptions{Binary: b.fwd, Mode: wire.Rewrite(mode), Offload: offload})
+	mode, variant, _ := strings.Cut(b.hold, "+")
+	fwd, err := rig.NewFwd(ctx, setup, rig.FwdOptions{Binary: b.fwd, Mode: wire.Rewrite(mode), Variant: rig.Variant(variant)})
 	if err != nil {
 		return nil, err
 	}

@@ -35,7 +35,7 @@ type section struct {
 
 var sections = []section{
 	{"loop", (*bench).closedLoop},
-	{"offload", (*bench).offload},
+	{"traffic", (*bench).trafficKinds},
 	{"access", (*bench).access},
 	{"pipeline", (*bench).pipeline},
 	{"cores", (*bench).cores},

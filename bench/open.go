@@ -47,7 +47,7 @@ func (b *bench) openLoop(ctx context.Context, table *report.Table) error {
 }
 
 func (b *bench) compareOpenLoops(ctx context.Context, table *report.Table, setup rig.Setup) error {
-	rigs, _, err := b.buildRigs(ctx, table, setup, false, rig.BareLoop, rig.Nftables)
+	rigs, _, err := b.buildRigs(ctx, table, setup, b.workersIn(b.modes), rig.BareLoop, rig.Nftables)
 	if err != nil {
 		return err
 	}

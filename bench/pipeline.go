@@ -14,14 +14,15 @@ import (
 	"example.com/fwd/bench/internal/wire"
 )
 
-// maxFlowsForTwoWorkers avoids the memory and time that a second large table would take.
-const maxFlowsForTwoWorkers = 1_000_000
+// maxFlowsForAllSets avoids the memory and time that more large tables would take.
+const maxFlowsForAllSets = 1_000_000
 
 // The sets of workers that take turns.
 const (
 	oneWorker   = iota
 	otherWorker // alone on the second CPU
 	twoWorkers
+	ipv6Worker
 )
 
 // runner gives a contender a turn of some length, and returns its packets a second.
@@ -31,6 +32,8 @@ var pipelineColumns = []report.Column{
 	{Key: columnNanoseconds, Heading: "ns a packet", Decimals: 1},
 	{Key: columnMpps, Heading: "Mpps", Decimals: 1},
 	{Key: columnXDPTime, Heading: "of the XDP loop's time", Decimals: 3},
+	{Key: "ipv6_ns_per_packet", Heading: "ns in IPv6", Decimals: 1},
+	{Key: columnIPv6Time, Heading: "IPv6 of IPv4's time", Decimals: 2},
 	{Key: "two_workers_mpps", Heading: "Mpps, two workers", Decimals: 1},
 	{Key: columnTwoWorkers, Heading: "two workers of one", Decimals: 2},
 }
@@ -44,11 +47,18 @@ func (b *bench) pipeline(ctx context.Context, table *report.Table) error {
 		"a batch, which leaves them in the CPU's cache, and checking every byte of each after it. One wrong frame fails\n"+
 		"the run. The XDP loop's time is a whole trip round its veth, reflector included. Two workers share a table, have\n"+
 		"half the flows each, and start every batch together; they are set beside the mean of one worker on each of\n"+
-		"their CPUs. %d rounds of %s.",
+		"their CPUs. IPv6 adds 20 bytes to a frame, and its tunnels are IPv6 too. %d rounds of %s.",
 		inmemory.BatchSize, wire.FrameSize, wire.Backends, b.rounds, b.slice)
 	return b.profiled(func() error {
 		return b.forEachCase(table, []int{1_000, 1_000_000, 10_000_000}, func(flows int) error { return b.comparePipelines(ctx, table, flows) })
 	})
+}
+
+func pipelineModes(l load) []wire.Rewrite {
+	if l.flows > maxFlowsForAllSets {
+		return commonModes
+	}
+	return allModes
 }
 
 func (b *bench) comparePipelines(ctx context.Context, table *report.Table, flows int) error {
@@ -57,7 +67,7 @@ func (b *bench) comparePipelines(ctx context.Context, table *report.Table, flows
 		return err
 	}
 	b.contenders.OnClose(xdp.Close)
-	rates, err := b.compareWorkerSets(ctx, table, caseName(flows), inmemory.Case{Flows: flows}, xdp.Measure)
+	rates, err := b.compareWorkerSets(ctx, table, caseName(flows), listOr(b.chosenModes, pipelineModes(udp(flows))...), inmemory.Case{Flows: flows}, xdp.Measure)
 	if err == nil {
 		addRates(table.Add(caseName(flows), xdp.Name), rates[0])
 	}
@@ -66,26 +76,30 @@ func (b *bench) comparePipelines(ctx context.Context, table *report.Table, flows
 
 // compareWorkerSets adds a row for each mode of a case, and returns every
 // contender's rates. If the XDP loop is given, it takes turns too, and its rates
-// come first.
-func (b *bench) compareWorkerSets(ctx context.Context, table *report.Table, name string, c inmemory.Case, xdp ...runner) ([][]float64, error) {
+// come first. IPv6 is measured only then.
+func (b *bench) compareWorkerSets(ctx context.Context, table *report.Table, name string, modes []wire.Rewrite, c inmemory.Case, xdp ...runner) ([][]float64, error) {
 	b.logf("%s, %s: filling the tables", table.Name, name)
-	workerSets := [][]int{oneWorker: {b.cpus.Measured}}
+	workerSets := map[int][]int{oneWorker: {b.cpus.Measured}}
 	if b.cpus.Secondary == b.cpus.Measured {
 		table.Note("Two workers need two CPUs.")
-	} else if c.Flows <= maxFlowsForTwoWorkers {
-		workerSets = [][]int{oneWorker: {b.cpus.Measured}, otherWorker: {b.cpus.Secondary}, twoWorkers: {b.cpus.Measured, b.cpus.Secondary}}
+	} else if c.Flows <= maxFlowsForAllSets {
+		workerSets[otherWorker], workerSets[twoWorkers] = []int{b.cpus.Secondary}, []int{b.cpus.Measured, b.cpus.Secondary}
+	}
+	if xdp != nil && c.Flows <= maxFlowsForAllSets {
+		workerSets[ipv6Worker] = workerSets[oneWorker]
 	}
 	type entry struct {
 		mode      wire.Rewrite
 		workerSet int
 	}
 	runners, index := xdp, map[entry]int{}
-	for _, mode := range b.modes {
+	for _, mode := range modes {
 		c.Mode = mode
 		if !c.Possible() {
 			continue
 		}
 		for workerSet, cpus := range workerSets {
+			c.IPv6 = workerSet == ipv6Worker
 			p, err := inmemory.New(ctx, c, cpus...)
 			if err == nil {
 				defer p.Close()
@@ -100,7 +114,7 @@ func (b *bench) compareWorkerSets(ctx context.Context, table *report.Table, name
 	if err != nil {
 		return nil, err
 	}
-	for _, mode := range b.modes {
+	for _, mode := range modes {
 		one, ok := index[entry{mode, oneWorker}]
 		if !ok {
 			continue
@@ -110,7 +124,11 @@ func (b *bench) compareWorkerSets(ctx context.Context, table *report.Table, name
 		if xdp != nil {
 			figures[columnXDPTime] = report.Ratio(rates[0], rates[one])
 		}
-		if other, two := index[entry{mode, otherWorker}], index[entry{mode, twoWorkers}]; other != 0 && two != 0 {
+		if ipv6, ok := index[entry{mode, ipv6Worker}]; ok {
+			figures["ipv6_ns_per_packet"], figures[columnIPv6Time] = figureOf(rates[ipv6], nanosecondsEach), report.Ratio(rates[one], rates[ipv6])
+		}
+		other, hasOther := index[entry{mode, otherWorker}]
+		if two, hasTwo := index[entry{mode, twoWorkers}]; hasOther && hasTwo {
 			addTwoWorkers(table, figures, rates[two], rates[one], rates[other])
 		}
 	}

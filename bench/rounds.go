@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 
 	"example.com/fwd/bench/internal/report"
@@ -66,8 +67,8 @@ func (b *bench) forEachCase(table *report.Table, defaults []int, compare func(fl
 
 // forEachMode runs a comparison for each mode, one after the other.
 func (b *bench) forEachMode(table *report.Table, modes []wire.Rewrite, compare func(rig.FwdOptions) error) error {
-	for _, mode := range modes {
-		if err := b.endComparison(table, compare(rig.FwdOptions{Binary: b.fwd, Mode: mode})); err != nil {
+	for _, o := range b.workersIn(modes) {
+		if err := b.endComparison(table, compare(o)); err != nil {
 			return err
 		}
 	}
@@ -83,13 +84,17 @@ func (b *bench) startFwd(ctx context.Context, setup rig.Setup, o rig.FwdOptions)
 	return fwd, err
 }
 
-// buildRigs builds a rig for fwd in each mode, and then one for each baseline. The
-// first rigs are those of fwds.
-func (b *bench) buildRigs(ctx context.Context, table *report.Table, setup rig.Setup, offload bool, baselines ...string) (rigs []*rig.Rig, fwds []*rig.Fwd, err error) {
-	var all []rig.FwdOptions
-	for _, mode := range b.modes {
-		all = append(all, rig.FwdOptions{Binary: b.fwd, Mode: mode, Offload: offload})
+// workersIn returns a fwd without offload for each mode.
+func (b *bench) workersIn(modes []wire.Rewrite) (all []rig.FwdOptions) {
+	for _, mode := range modes {
+		all = append(all, rig.FwdOptions{Binary: b.fwd, Mode: mode})
 	}
+	return all
+}
+
+// buildRigs builds a rig for each fwd, and then one for each baseline. The
+// first rigs are those of fwds.
+func (b *bench) buildRigs(ctx context.Context, table *report.Table, setup rig.Setup, all []rig.FwdOptions, baselines ...string) (rigs []*rig.Rig, fwds []*rig.Fwd, err error) {
 	started, errs := b.startInPairs(ctx, setup, all)
 	for i, fwd := range started {
 		err = errors.Join(err, noteUnavailable(table, errs[i]))
@@ -101,7 +106,7 @@ func (b *bench) buildRigs(ctx context.Context, table *report.Table, setup rig.Se
 		return nil, nil, err
 	}
 	for _, name := range baselines {
-		baseline, err := newBaseline(ctx, name, setup)
+		baseline, err := b.newBaseline(ctx, name, setup)
 		if err == nil {
 			b.contenders.OnClose(baseline.Close)
 			rigs = append(rigs, baseline)
@@ -132,12 +137,14 @@ func (b *bench) startInPairs(ctx context.Context, setup rig.Setup, all []rig.Fwd
 	return fwds, errs
 }
 
-func newBaseline(ctx context.Context, name string, setup rig.Setup) (*rig.Rig, error) {
+func (b *bench) newBaseline(ctx context.Context, name string, setup rig.Setup) (*rig.Rig, error) {
 	switch name {
 	case rig.XDPLoop:
 		return rig.NewXDPLoop(setup)
 	case rig.BareLoop:
 		return rig.NewBareLoop(setup)
+	case rig.Nftables:
+		return rig.NewNftables(ctx, setup)
 	}
-	return rig.NewNftables(ctx, setup)
+	return rig.NewOutside(ctx, setup, b.outside[slices.Index(b.outsideNames(), name)])
 }

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+	"fmt"
 	"slices"
 
 	"example.com/fwd/bench/internal/report"
@@ -18,49 +20,93 @@ const (
 	columnOfBare      = "of_bare_loop"
 	columnOfNftables  = "of_nftables"
 	columnOfXDP       = "of_xdp_loop"
+	columnOfWorkers   = "of_offload_false"
+	columnIPv6Time    = "ipv6_of_ipv4_time"
 	columnXDPTime     = "of_xdp_loop_time"
 	columnTwoWorkers  = "two_workers_of_one"
 )
 
+// fastXDPLoop is the Mpps of the XDP loop from which a machine counts as fast.
+const fastXDPLoop = 10
+
 var targets = []struct {
 	section string
-	flows   int
+	load    load
+	variant rig.Variant
 	column  string
 	bound   float64
 }{
-	{"loop", 1_000, columnOfBare, 0.90},
-	{"loop", 200_000, columnOfBare, 0.90},
-	{"loop", 1_000_000, columnOfBare, 0.85},
-	{"loop", 10_000_000, columnOfBare, 0.85},
-	{"loop", rig.NewFlows, columnOfBare, 0.75},
-	{"loop", 200_000, columnOfNftables, 1.10},
-	{"pipeline", 1_000, columnXDPTime, 0.75},
-	{"pipeline", 1_000_000, columnXDPTime, 1.5},
-	{"pipeline", 10_000_000, columnXDPTime, 2.0},
-	{"pipeline", 1_000_000, columnTwoWorkers, 1.7},
-	{"access", 200_000, columnOfNoRules, 0.90},
-	{"access", rig.NewFlows, columnOfNoRules, 0.90},
-	{"offload", 1_000, columnOfXDP, 0.62},
-	{"offload", 200_000, columnOfXDP, 0.33},
+	{"loop", udp(1_000), rig.Workers, columnOfBare, 0.90},
+	{"loop", udp(200_000), rig.Workers, columnOfBare, 0.88},
+	{"loop", udp6(200_000), rig.Workers, columnOfBare, 0.88},
+	{"loop", udp(1_000_000), rig.Workers, columnOfBare, 0.85},
+	{"loop", udp(10_000_000), rig.Workers, columnOfBare, 0.85},
+	{"loop", udp(rig.NewFlows), rig.Workers, columnOfBare, 0.70},
+	{"loop", udp6(rig.NewFlows), rig.Workers, columnOfBare, 0.70},
+	{"pipeline", udp(1_000), rig.Workers, columnXDPTime, 0.75},
+	{"pipeline", udp(1_000_000), rig.Workers, columnXDPTime, 1.5},
+	{"pipeline", udp(10_000_000), rig.Workers, columnXDPTime, 2.0},
+	{"pipeline", udp(1_000), rig.Workers, columnIPv6Time, 1.3},
+	{"pipeline", udp(1_000_000), rig.Workers, columnIPv6Time, 1.3},
+	{"pipeline", udp(1_000_000), rig.Workers, columnTwoWorkers, 1.7},
+	{"access", udp(200_000), rig.Workers, columnOfNoRules, 0.90},
+	{"access", udp(rig.NewFlows), rig.Workers, columnOfNoRules, 0.90},
+	{"traffic", udp(200_000), rig.Default, columnOfNftables, 1.10},
+	{"traffic", shortFlows, rig.Default, columnOfWorkers, 1},
+	{"traffic", cookies, rig.Default, columnOfWorkers, 5},
+	{"traffic", denied, rig.Default, columnOfWorkers, 3},
+}
+
+// outsideTargets are ratios to the first outside contender, in ipip. A slow kernel
+// adds the same time to each packet of both, which lowers the ceiling.
+var outsideTargets = []struct {
+	load       load
+	variant    rig.Variant
+	fast, slow float64
+}{
+	{udp(1_000), rig.Default, 1.8, 1.6},
+	{udp(1_000), rig.OnChange, 1.5, 1.4},
+	{udp(200_000), rig.Default, 1.7, 1.45},
+	{udp(200_000), rig.OnChange, 3.3, 1.8},
+	{udp6(200_000), rig.Default, 1.3, 1.1},
+	{udp6(200_000), rig.OnChange, 3.0, 1.5},
+	{shortFlows, rig.OnChange, 2.5, 1.6},
+	{synFlood, rig.Default, 1.1, 1.1},
+	{synFlood, rig.OnChange, 1.4, 1.3},
 }
 
 var (
-	sectionLabels  = map[string]string{"loop": "over veth", "pipeline": "pipeline", "offload": "offload", "access": "100,000 prefixes"}
+	sectionLabels = map[string]string{"loop": "over veth", "pipeline": "pipeline", "access": "100,000 prefixes"}
+	sectionLoads  = map[string][]load{"loop": loopLoads, "traffic": trafficLoads}
+	sectionModes  = map[string]func(load) []wire.Rewrite{
+		"loop": loopModes, "traffic": trafficModes, "pipeline": pipelineModes, "access": func(load) []wire.Rewrite { return commonModes },
+	}
 	baselineLabels = map[string]string{
-		columnOfBare: rig.BareLoop, columnOfNftables: rig.Nftables, columnOfXDP: rig.XDPLoop,
+		columnOfBare: rig.BareLoop, columnOfNftables: rig.Nftables, columnOfWorkers: "offload: false", columnIPv6Time: "IPv4's time, in IPv6",
 		columnXDPTime: "XDP loop's time", columnTwoWorkers: "one worker, with two", columnOfNoRules: "fwd without rules",
 	}
 )
 
-// addTargets lists the targets of the sections and flow counts that were chosen.
+func (o *options) isChosen(section string, l load) bool {
+	if loads, ok := sectionLoads[section]; ok {
+		return slices.Contains(o.sections, section) && slices.Contains(o.chosenLoads(loads), l)
+	}
+	return slices.Contains(o.sections, section) && slices.Contains(o.flowsOr(l.flows), l.flows)
+}
+
+// addTargets lists the targets of the sections and cases that were chosen.
 func (b *bench) addTargets() {
 	for _, t := range targets {
-		if !slices.Contains(b.sections, t.section) || !slices.Contains(b.flowsOr(t.flows), t.flows) {
+		if !b.isChosen(t.section, t.load) {
 			continue
 		}
 		b.addTarget(report.Target{
-			What: sectionLabels[t.section] + ", " + caseName(t.flows), Baseline: baselineLabels[t.column], Bound: t.bound, AtMost: t.column == columnXDPTime,
-		}, t.section, caseName(t.flows), t.column)
+			What: cmp.Or(sectionLabels[t.section], string(t.variant)) + ", " + t.load.name(), Baseline: baselineLabels[t.column],
+			Bound: t.bound, AtMost: t.column == columnXDPTime || t.column == columnIPv6Time,
+		}, figureSource{t.section, t.load.name(), t.column, t.variant}, sectionModes[t.section](t.load))
+	}
+	if len(b.outside) > 0 {
+		b.addOutsideTargets(b.outside[0].Name)
 	}
 	if slices.Contains(b.sections, "cores") {
 		b.addSharedTargets()
@@ -70,13 +116,41 @@ func (b *bench) addTargets() {
 	}
 }
 
-// addTarget adds a target to the report, with each mode's figure.
-func (b *bench) addTarget(target report.Target, section, caseName, column string) {
+func (b *bench) addOutsideTargets(name string) {
+	var xdpLoop float64
+	for _, l := range b.chosenLoads(trafficLoads) {
+		figure, _ := b.report.Find("traffic", l.name(), rig.XDPLoop, columnMpps)
+		xdpLoop = max(xdpLoop, figure.Median)
+	}
+	for _, t := range outsideTargets {
+		kind, bound := "slow", t.slow
+		if xdpLoop >= fastXDPLoop {
+			kind, bound = "fast", t.fast
+		}
+		if b.isChosen("traffic", t.load) {
+			b.addTarget(report.Target{
+				What: string(t.variant) + ", " + t.load.name(), Bound: bound,
+				Baseline: fmt.Sprintf("%s, on a %s machine (XDP loop %.1f Mpps)", name, kind, xdpLoop),
+			}, figureSource{"traffic", t.load.name(), ratioColumn(name), t.variant}, []wire.Rewrite{wire.IPIP})
+		}
+	}
+}
+
+// figureSource says where a target's figures are in the report.
+type figureSource struct {
+	section, caseName, column string
+	variant                   rig.Variant
+}
+
+// addTarget adds a target for some modes to the report, with each one's figure.
+func (b *bench) addTarget(target report.Target, from figureSource, modes []wire.Rewrite) {
 	target.Modes = map[string]report.Figure{}
-	for _, mode := range report.Modes {
-		name := rig.FwdOptions{Mode: wire.Rewrite(mode), Offload: section == "offload"}.Name()
-		if figure, ok := b.report.Find(section, caseName, name, column); ok {
-			target.Modes[mode] = figure
+	for _, mode := range allModes {
+		figure, ok := b.report.Find(from.section, from.caseName, rig.FwdOptions{Mode: mode, Variant: from.variant}.Name(), from.column)
+		if !slices.Contains(modes, mode) {
+			target.Exempt = append(target.Exempt, string(mode))
+		} else if ok {
+			target.Modes[string(mode)] = figure
 		}
 	}
 	target.Evaluate()

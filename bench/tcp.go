@@ -36,7 +36,8 @@ func (b *bench) tcp(ctx context.Context, table *report.Table) error {
 	}
 	table.Method = fmt.Sprintf("A client, a router, the balancer and one backend share this machine's CPUs, joined by veths with default\n"+
 		"offloads. Round trips are %d-byte echoes on one connection. iperf3 uploads on one stream; nftables and HAProxy\n"+
-		"get its data in pieces of up to 64 KiB, but XDP turns that off, so fwd handles every frame. %d clients at\n"+
+		"get its data in pieces of up to 64 KiB, but XDP turns that off, so fwd handles every frame, as nftables\n"+
+		"does with no TSO. fwd has `offload: false` unless it is marked default. %d clients at\n"+
 		"once each connect, await one echo and reset. Under ipip one more router stands before the backend.\n"+
 		"%d rounds of %s, and of %d s for iperf3.",
 		stream.MessageSize, stream.Dialers, rounds, length, seconds)
@@ -73,8 +74,10 @@ func (b *bench) tcpPaths(ctx context.Context, table *report.Table) (paths []*str
 	}
 	for _, mode := range b.modes {
 		add(stream.NewFwd(ctx, &b.contenders, rig.FwdOptions{Binary: b.fwd, Mode: mode}))
+		add(stream.NewFwd(ctx, &b.contenders, rig.FwdOptions{Binary: b.fwd, Mode: mode, Variant: rig.Default}))
 	}
 	add(stream.NewNftables(ctx, &b.contenders))
+	add(stream.NewNftablesWithoutTSO(ctx, &b.contenders))
 	add(stream.NewHAProxy(ctx, &b.contenders))
 	return paths, failures
 }

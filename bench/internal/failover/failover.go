@@ -47,10 +47,10 @@ func New(ctx context.Context, l *lab.Lab, o rig.FwdOptions) (*Rig, error) {
 		return nil, err
 	}
 	r := &Rig{failing: -1, site: s}
-	return r, r.start(ctx, o.Binary)
+	return r, r.start(ctx, o)
 }
 
-func (r *Rig) start(ctx context.Context, binary string) (err error) {
+func (r *Rig) start(ctx context.Context, o rig.FwdOptions) (err error) {
 	s := r.site
 	for i, b := range s.Backends {
 		if err := r.serve(i, b.Host); err != nil {
@@ -59,10 +59,11 @@ func (r *Rig) start(ctx context.Context, binary string) (err error) {
 	}
 	r.config = s.Config(site.IPv4)
 	r.config.Services = map[string]site.Keys{serviceName: s.Service("udp", servicePort, site.IPv4)}
+	o.Variant.Apply(r.config)
 	pool := r.config.Pools[site.Pool]
 	pool["policy"], pool["passive"] = "round_robin", false
 	pool["health"] = site.Keys{"type": "http", "port": checkPort, "interval": "10ms", "timeout": timeout.String(), "rise": 1, "fall": 1}
-	r.Fwd, err = site.NewFwd(s.Lab, s.Balancer.Host, binary)
+	r.Fwd, err = site.NewFwd(s.Lab, s.Balancer.Host, o.Binary)
 	if err != nil {
 		return err
 	}

@@ -41,7 +41,10 @@ type Case struct {
 	Mode    wire.Rewrite
 	Flows   int
 	Traffic Traffic
+	IPv6    bool // for Requests only
 }
+
+func (c Case) datagrams() wire.Traffic { return wire.Traffic{IPv6: c.IPv6} }
 
 // Possible reports whether the mode sees such traffic.
 func (c Case) Possible() bool { return c.Traffic != Bidirectional || c.Mode.Translates() }
@@ -73,7 +76,7 @@ func New(ctx context.Context, c Case, cpus ...int) (*Pipelines, error) {
 }
 
 func (p *Pipelines) buildBalancer(capacity int, cpus []int) error {
-	config := rig.Config(p.Mode, capacity, onBackLink)
+	config := rig.Config(p.Mode, p.datagrams(), capacity, p.onBackLink)
 	if p.Traffic == RateLimited {
 		config.Services["bench"]["rate_limits"] = map[string]int{"packets": packetLimit}
 	}
@@ -92,7 +95,7 @@ func (p *Pipelines) buildBalancer(capacity int, cpus []int) error {
 	for id := range snap.Backends {
 		ids[snap.Backends[id].Addr.IP()] = uint32(id)
 	}
-	records := rig.NewRecordBuilder(p.Mode, onBackLink, snap.Addresses.Listener(&serviceTuple).ID, ids)
+	records := rig.NewRecordBuilder(p.Mode, p.datagrams(), p.onBackLink, p.listenerID(), ids)
 	for n, cpu := range cpus {
 		w := newWorker(p.balancer, p.Case, n, cpu)
 		w.records, w.stride = records, uint32(len(cpus))
@@ -103,9 +106,17 @@ func (p *Pipelines) buildBalancer(capacity int, cpus []int) error {
 
 // onBackLink maps an address of the veth rigs into the subnet of the simulated
 // host's back link.
-func onBackLink(addr netip.Addr) netip.Addr {
+func (c Case) onBackLink(addr netip.Addr) netip.Addr {
 	b := addr.As4()
+	if c.IPv6 {
+		return netip.AddrFrom16([16]byte{0: 0xfd, 3: 1, 14: b[2], 15: b[3]})
+	}
 	return netip.AddrFrom4([4]byte{10, 1, b[2], b[3]})
+}
+
+func (p *Pipelines) listenerID() uint16 {
+	request := p.datagrams().Tuple(0)
+	return p.balancer.Snapshot.Addresses.Listener(&request).ID
 }
 
 // Close frees the table.
@@ -137,7 +148,7 @@ func (p *Pipelines) fill(ctx context.Context, flows int) error {
 }
 
 func (p *Pipelines) openedSoFar() uint64 {
-	traffic, _ := p.balancer.Listener(p.balancer.Snapshot.Addresses.Listener(&serviceTuple).ID)
+	traffic, _ := p.balancer.Listener(p.listenerID())
 	return traffic.Flows
 }
 

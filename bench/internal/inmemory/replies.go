@@ -11,7 +11,11 @@ import (
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
-const replyTTL = 64
+const (
+	replyTTL = 64
+	// Replies are IPv4. These are offsets in their packets.
+	offSource, offSourcePort, offUDPSum = 12, 20, 26
+)
 
 // writeReply writes into frame the reply of a flow's backend.
 func (w *worker) writeReply(frame []byte, flow uint32) {
@@ -23,7 +27,7 @@ func (w *worker) writeReply(frame []byte, flow uint32) {
 // acceptsReply reports whether a frame is a flow's reply, rewritten for its client.
 func (w *worker) acceptsReply(frame []byte, flow uint32) bool {
 	var want [wire.FrameSize]byte
-	request := wire.Tuple(flow)
+	request := wire.Traffic{}.Tuple(flow)
 	w.writeDatagram(want[:], flow, request.Reverse(), replyTTL-1)
 	to, from := simulate.NeighbourMAC(simulate.Router(simulate.Front, wire.VIP)), simulate.PortMAC(simulate.Front)
 	copy(want[:], to[:])
@@ -42,7 +46,7 @@ func (w *worker) writeDatagram(frame []byte, flow uint32, t packet.Tuple, ttl ui
 	clear(ip[offUDPSum:][:2])
 	var sum checksum.Sum
 	be.PutUint16(ip[offIPSum:], ^sum.AddBytes(ip[:ipSize]).Fold())
-	udpSum := ^sum.AddBytes(ip[offSource:]).Add(protoUDP + datagramSize - ipSize).Fold()
+	udpSum := ^sum.AddBytes(ip[offSource:]).Add(protoUDP + udpSize).Fold()
 	if udpSum == 0 {
 		udpSum = 0xffff
 	}

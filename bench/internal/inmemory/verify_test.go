@@ -1,6 +1,7 @@
 package inmemory
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 
@@ -8,11 +9,23 @@ import (
 	"example.com/fwd/bench/internal/wire"
 )
 
+// isFree reports whether a byte of a frame has several right values.
+func isFree(c Case, at int) bool {
+	if _, tunnel := shimSizes[c.Mode]; tunnel && c.IPv6 {
+		return slices.Contains([]int{1, 2, 3, offHopLimit}, at-ethernetSize) // the flow label
+	}
+	return c.Mode == wire.DSR && at == 5 || // it alone names the backend
+		c.Mode == wire.GUE && (at-ethernetSize)/2 == offSourcePort/2
+}
+
 func TestVerifierAcceptsOnlyTheCorrectRewrite(t *testing.T) {
-	modes := []wire.Rewrite{wire.DSR, wire.NAT, wire.FullNAT, wire.IPIP}
-	for _, mode := range modes {
-		t.Run(string(mode), func(t *testing.T) {
-			p := &Pipelines{Case: Case{Mode: mode, Flows: 16}}
+	var cases []Case
+	for _, mode := range []wire.Rewrite{wire.DSR, wire.NAT, wire.FullNAT, wire.IPIP, wire.GRE, wire.GUE} {
+		cases = append(cases, Case{Mode: mode, Flows: 16}, Case{Mode: mode, Flows: 16, IPv6: true})
+	}
+	for _, c := range cases {
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			p := &Pipelines{Case: c}
 			if err := p.buildBalancer(1024, []int{0}); err != nil {
 				t.Fatal(err)
 			}
@@ -28,16 +41,16 @@ func TestVerifierAcceptsOnlyTheCorrectRewrite(t *testing.T) {
 			if w.verifier.accepts(frame, flow+1) || w.verifier.accepts(frame[:len(frame)-1], flow) {
 				t.Error("accepted another flow's frame, or a short one")
 			}
-			for _, other := range modes {
-				if newVerifier(other).accepts(frame, flow) != (other == mode) {
-					t.Errorf("the judge of %s is wrong", other)
+			for _, other := range cases {
+				if newVerifier(other).accepts(frame, flow) != (other == c) {
+					t.Errorf("the judge of %v is wrong", other)
 				}
 			}
 			for bit := range 8 * len(frame) {
 				damaged := slices.Clone(frame)
 				damaged[bit/8] ^= 1 << (bit % 8)
-				if w.verifier.accepts(damaged, flow) && (mode != wire.DSR || bit/8 != 5) {
-					t.Errorf("accepted damage to byte %d", bit/8) // under dsr, byte 5 alone names the backend
+				if w.verifier.accepts(damaged, flow) && !isFree(c, bit/8) {
+					t.Errorf("accepted damage to byte %d", bit/8)
 				}
 			}
 		})

@@ -20,8 +20,6 @@ const (
 	headroom = xsk.FrameSize - xsk.FramePayload
 )
 
-var serviceTuple = wire.Tuple(0)
-
 // worker takes the place of package dataplane's worker and its AF_XDP rings.
 type worker struct {
 	number, cpu int
@@ -31,6 +29,7 @@ type worker struct {
 	verifier    *verifier
 	records     *rig.RecordBuilder
 	traffic     Traffic
+	frameSize   int
 
 	// The worker's nth flow has the number n*stride + number.
 	order  wire.Order
@@ -49,9 +48,10 @@ type worker struct {
 }
 
 func newWorker(b *simulate.Balancer, c Case, number, cpu int) *worker {
+	size := c.datagrams().FrameSize()
 	w := &worker{
 		number: number, cpu: cpu, balancer: b, now: b.Now, traffic: c.Traffic, port: simulate.Back,
-		template: wire.NewTemplate(wire.FrameSize), verifier: newVerifier(c.Mode),
+		template: wire.NewTemplate(c.datagrams(), size), verifier: newVerifier(c), frameSize: size,
 		flows: make([]uint32, BatchSize), sent: make([]*workerio.Frame, BatchSize),
 	}
 	w.pipeline = b.Pipeline(number, w)
@@ -112,7 +112,7 @@ func (w *worker) process() {
 	w.pipeline.Review()
 	frames := w.frames[:len(w.flows)]
 	for i := range frames {
-		frames[i].Load(w.buffers[i][:], headroom, headroom+wire.FrameSize)
+		frames[i].Load(w.buffers[i][:], headroom, headroom+w.frameSize)
 	}
 	w.pipeline.Process(frames, w.port)
 }

@@ -136,7 +136,7 @@ type Target struct {
 	Bound    float64           `json:"bound"`
 	AtMost   bool              `json:"at_most"`
 	Modes    map[string]Figure `json:"modes"`
-	// Exempt are the modes that cannot have the case.
+	// Exempt are the modes that the target is not for.
 	Exempt  []string `json:"exempt,omitempty"`
 	Verdict Verdict  `json:"verdict"`
 }
@@ -150,7 +150,7 @@ func (t *Target) MetBy(f Figure) bool {
 }
 
 // Modes are the forwarding modes in which a target must be met.
-var Modes = []string{"dsr", "nat", "fullnat", "ipip"}
+var Modes = []string{"dsr", "nat", "fullnat", "ipip", "gre", "gue"}
 
 // Evaluate sets the verdict. A target is missed if any mode misses it, and met
 // only if every mode that is not exempt was measured and meets it.

@@ -33,12 +33,12 @@ func TestVerdicts(t *testing.T) {
 		medians []float64
 		want    Verdict
 	}{
-		{false, []float64{1, 2, 2, 2}, Met},
+		{false, []float64{1, 2, 2, 2, 2, 2}, Met},
 		{false, []float64{2, 2, 2, 0.999}, Missed},
 		{false, []float64{2, 2, 2}, NotMeasured},
 		{false, []float64{0.5}, Missed},
 		{false, nil, NotMeasured},
-		{true, []float64{1, 0.5, 0.5, 0.5}, Met},
+		{true, []float64{1, 0.5, 0.5, 0.5, 0.5, 0.5}, Met},
 		{true, []float64{0.5, 1.001, 0.5, 0.5}, Missed},
 	} {
 		target := Target{Bound: 1, AtMost: c.atMost, Modes: map[string]Figure{}}

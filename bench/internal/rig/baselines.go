@@ -34,6 +34,9 @@ func NewXDPLoop(setup Setup) (*Rig, error) {
 // fills its connection table.
 func NewNftables(ctx context.Context, setup Setup) (*Rig, error) {
 	return build(Nftables, setup, wire.NAT, func(r *Rig) error {
+		if setup.Traffic != (wire.Traffic{}) {
+			return fmt.Errorf("%w: its rule is for UDP over IPv4", ErrUnavailable)
+		}
 		if err := checkConntrackRoom(setup.Flows); err != nil {
 			return err
 		}

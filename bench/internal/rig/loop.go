@@ -20,7 +20,6 @@ const (
 	InFlight = 192
 	// seedBurst is the number of UDP GSO segments that every kernel allows in one send.
 	seedBurst   = 64
-	seedPayload = wire.FrameSize - wire.HeaderSize
 	discardPort = 9
 
 	// rampTime lets caches fill again after another contender's turn.
@@ -39,12 +38,18 @@ func (r *Rig) openSeeds() (err error) {
 		return err
 	}
 	r.lab.OnClose(r.seeds.Close)
-	return sockopt.Set(r.seeds, unix.SOL_UDP, unix.UDP_SEGMENT, seedPayload)
+	return sockopt.Set(r.seeds, unix.SOL_UDP, unix.UDP_SEGMENT, r.seedPayload())
 }
+
+func (r *Rig) seedPayload() int { return r.FrameSize() - wire.HeaderSize }
 
 // Run lets frames circulate for a time, and returns how many per second came back
 // correct. Each run starts with InFlight new frames, which replaces any lost.
+// Frames that are to be dropped cannot circulate, and it offers them instead.
 func (r *Rig) Run(ctx context.Context, length time.Duration) (rate float64, err error) {
+	if r.isDropping() {
+		return r.offer(ctx, length)
+	}
 	err = r.WithTraffic(ctx, func() error {
 		if err := sleep(ctx, rampTime); err != nil {
 			return err
@@ -124,9 +129,9 @@ func (r *Rig) moveWorker(cpu int) error {
 func (r *Rig) seed(ctx context.Context) error {
 	before := r.programs.Seeded()
 	err := errors.Join(r.programs.SetReflecting(true), OnCPU(r.CPUs.Measured, func() error {
-		var burst [seedBurst * seedPayload]byte
+		burst := make([]byte, seedBurst*r.seedPayload())
 		for range InFlight / seedBurst {
-			if _, err := r.seeds.Write(burst[:]); err != nil {
+			if _, err := r.seeds.Write(burst); err != nil {
 				return err
 			}
 		}

@@ -70,7 +70,7 @@ func (r *Rig) sendByXSK(ctx context.Context, size int, length time.Duration) (fl
 		}
 	}
 	const burst = 64 // well within a veth's ring
-	template, frame, order := wire.NewTemplate(size), make([]byte, size), r.Order(r.Flows)
+	template, frame, order := wire.NewTemplate(r.Traffic, size), make([]byte, size), r.Order(r.Flows)
 	err = OnCPU(r.CPUs.Secondary, func() error {
 		began := time.Now()
 		for ctx.Err() == nil && time.Since(began) < length {

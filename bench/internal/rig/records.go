@@ -26,6 +26,7 @@ const (
 // RecordBuilder makes the records of established flows, to fill a table without packets.
 type RecordBuilder struct {
 	mode     wire.Rewrite
+	traffic  wire.Traffic
 	listener uint16
 	backends [wire.Backends]struct {
 		id   uint32
@@ -34,10 +35,10 @@ type RecordBuilder struct {
 	snat [wire.SNATAddresses]packet.Addr
 }
 
-// NewRecordBuilder takes the same mode and mapAddr as Config, and the IDs that the
+// NewRecordBuilder takes the same mode, traffic and mapAddr as Config, and the IDs that the
 // balancer has assigned to its listener and backends.
-func NewRecordBuilder(mode wire.Rewrite, mapAddr func(netip.Addr) netip.Addr, listener uint16, backends map[netip.Addr]uint32) *RecordBuilder {
-	s := &RecordBuilder{mode: mode, listener: listener}
+func NewRecordBuilder(mode wire.Rewrite, traffic wire.Traffic, mapAddr func(netip.Addr) netip.Addr, listener uint16, backends map[netip.Addr]uint32) *RecordBuilder {
+	s := &RecordBuilder{mode: mode, traffic: traffic, listener: listener}
 	for n := range s.backends {
 		addr := mapAddr(wire.Backend(n))
 		s.backends[n].id, s.backends[n].addr = backends[addr], packet.AddrFrom(addr)
@@ -56,15 +57,23 @@ func (s *RecordBuilder) Fill(r *flowrecord.Record, flow uint32, state conntrack.
 	round := flow / pairs
 	pair := (flow%pairs*coprime + round*2654435761>>8) % pairs
 	backend := &s.backends[pair%wire.Backends]
-	r.Key = wire.Tuple(flow)
+	r.Key = s.traffic.Tuple(flow)
 	r.Service, r.Backend, r.BackendAddr = s.listener, backend.id, backend.addr
 	r.State, r.Remaining, r.Translated = state, time.Hour, s.mode.Translates()
 	if r.Translated {
-		r.Reply = packet.Tuple{Src: backend.addr, SrcPort: wire.BackendPort, Dst: r.Key.Src, DstPort: r.Key.SrcPort, Proto: packet.UDP}
+		r.Reply = packet.Tuple{Src: backend.addr, SrcPort: wire.BackendPort, Dst: r.Key.Src, DstPort: r.Key.SrcPort, Proto: r.Key.Proto}
+	}
+	if s.traffic.Kind == wire.Established {
+		r.Sides[conntrack.FromClient].Next, r.Sides[conntrack.FromBackend].Ack = flow+wire.TCPData, flow
 	}
 	if s.mode == wire.FullNAT {
 		r.Reply.Dst, r.Reply.DstPort = s.snat[pair/wire.Backends], wire.FirstPort+uint16(round)
 	}
+}
+
+// restores reports whether a table of some flows is filled from a file. The reflector shakes no hands, so TCP's always is.
+func (s Setup) restores(flows int) bool {
+	return !s.Pktgen && (flows >= minSavedFlows || flows > 0 && s.Kind == wire.Established)
 }
 
 // saveFlows writes a flow file for the next start to restore, as a clean stop would.
@@ -77,7 +86,7 @@ func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error
 	for _, member := range catalog.Pools.Pools[0].Members {
 		ids[member.Addr] = member.ID
 	}
-	builder := NewRecordBuilder(mode, sameAddr, catalog.Services.Listeners[0].ID, ids)
+	builder := NewRecordBuilder(mode, f.Traffic, f.Addr, catalog.Services.Listeners[0].ID, ids)
 	_, err = flowstore.Persistent(f.Instance.StateDir()).Save(catalog, func(visit func([]flowrecord.Record) error) (err error) {
 		var records [1024]flowrecord.Record
 		for first := 0; first < flows && err == nil; first += len(records) {
@@ -94,7 +103,12 @@ func (f *Fwd) saveFlows(ctx context.Context, mode wire.Rewrite, flows int) error
 
 // StateOf is the state in which a flow begins the measurement.
 func (s Setup) StateOf(flow int) conntrack.State {
-	if s.Flows == NewFlows || s.Unconfirmed && flow >= confirmedFlows {
+	switch {
+	case s.Kind == wire.Established:
+		return conntrack.Established
+	case s.Kind == wire.SYNFlood:
+		return conntrack.SynSent
+	case s.Flows == NewFlows || s.Unconfirmed && flow >= confirmedFlows:
 		return conntrack.Unconfirmed
 	}
 	return conntrack.Confirmed

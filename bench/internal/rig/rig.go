@@ -3,7 +3,7 @@
 // Run in loop.go.
 //
 //	balancer                            far
-//	fwd, a bare loop or nftables ------ reflector: all clients and backends
+//	fwd, a baseline or an outsider ---- reflector: all clients and backends
 package rig
 
 import (
@@ -31,7 +31,8 @@ const device = site.FirstLink
 // Setup is what all rigs of one comparison share.
 type Setup struct {
 	CPUs CPUs
-	// Flows is how many flows take turns; with NewFlows, every packet opens one.
+	wire.Traffic
+	// Flows is how many flows take turns. A kind that is AlwaysNew needs NewFlows.
 	Flows int
 	// Unconfirmed starts all flows after the first confirmedFlows as if they had
 	// seen only one packet.
@@ -50,7 +51,7 @@ func (s Setup) Order(held int) wire.Order {
 	return order
 }
 
-// NewFlows is the value of Setup.Flows at which no flow is seen twice.
+// NewFlows is the value of Setup.Flows at which no flow comes round again.
 const NewFlows = 0
 
 // Rig is one contender and its reflector. It is quiet between measurements.
@@ -60,6 +61,8 @@ type Rig struct {
 	// Lost counts the frames that went into the closed loop and never came back.
 	Lost uint64
 
+	rewrite       wire.Rewrite
+	foreign       bool
 	lab           *lab.Lab
 	balancer, far *lab.Host
 	programs      *wire.Programs
@@ -70,13 +73,17 @@ type Rig struct {
 
 // build makes a rig, and has install put the contender on it.
 func build(name string, setup Setup, rewrite wire.Rewrite, install func(*Rig) error) (*Rig, error) {
-	r := &Rig{Name: name, Setup: setup, lab: lab.New()}
-	err := r.connect(rewrite)
+	return (&Rig{Name: name, Setup: setup, rewrite: rewrite}).build(install)
+}
+
+func (r *Rig) build(install func(*Rig) error) (*Rig, error) {
+	r.lab = lab.New()
+	err := r.connect()
 	if err == nil {
 		err = install(r)
 	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", name, err), r.Close())
+		return nil, errors.Join(fmt.Errorf("%s: %w", r.Name, err), r.Close())
 	}
 	return r, nil
 }
@@ -84,8 +91,8 @@ func build(name string, setup Setup, rewrite wire.Rewrite, install func(*Rig) er
 // Close removes the rig and ends its contender.
 func (r *Rig) Close() error { return r.lab.Close() }
 
-func (r *Rig) connect(rewrite wire.Rewrite) (err error) {
-	r.programs, err = wire.Load(rewrite, r.Pktgen)
+func (r *Rig) connect() (err error) {
+	r.programs, err = wire.Load(wire.Expectation{Traffic: r.Traffic, Rewrite: r.rewrite, FromPktgen: r.Pktgen, Foreign: r.foreign})
 	if err != nil {
 		return err
 	}
@@ -104,10 +111,25 @@ func (r *Rig) connect(rewrite wire.Rewrite) (err error) {
 		r.far.SetMAC(device, wire.FarMAC), r.far.WithLink(device, setMTU),
 		r.balancer.SetMAC(device, wire.BalancerMAC), r.balancer.WithLink(device, setMTU),
 		r.attach(r.far, r.programs.Reflect),
-		r.balancer.AddAddress(device, netip.PrefixFrom(wire.Balancer, wire.Subnet.Bits())),
-		r.balancer.WithLink(device, addNeighbours),
-		r.balancer.SetRoute(site.AnyNet[site.IPv4], wire.Far),
+		r.addFamily(wire.Traffic{}, site.IPv4), // seeds are always IPv4
+		r.addIPv6(),
+		r.prepareOffers(),
 		r.openSeeds(),
+	)
+}
+
+func (r *Rig) addIPv6() error {
+	if !r.IPv6 {
+		return nil
+	}
+	return cmp.Or(r.balancer.Sysctl("net.ipv6.conf."+device+".disable_ipv6=0"), r.addFamily(r.Traffic, site.IPv6))
+}
+
+func (r *Rig) addFamily(t wire.Traffic, family site.Family) error {
+	return cmp.Or(
+		r.balancer.AddAddress(device, t.Prefix(netip.PrefixFrom(wire.Balancer, wire.Subnet.Bits()))),
+		r.balancer.WithLink(device, func(l netlink.Link) error { return addNeighbours(l, t) }),
+		r.balancer.SetRoute(site.AnyNet[family], t.Addr(wire.Far)),
 	)
 }
 
@@ -121,9 +143,9 @@ func (r *Rig) addHost(name string) (*lab.Host, error) {
 		"net.ipv4.conf.all.send_redirects=0", "net.ipv4.conf.default.send_redirects=0")
 }
 
-func addNeighbours(l netlink.Link) error {
+func addNeighbours(l netlink.Link, t wire.Traffic) error {
 	add := func(addr netip.Addr, mac net.HardwareAddr) error {
-		return netlink.NeighSet(&netlink.Neigh{LinkIndex: l.Attrs().Index, State: netlink.NUD_PERMANENT, IP: addr.AsSlice(), HardwareAddr: mac})
+		return netlink.NeighSet(&netlink.Neigh{LinkIndex: l.Attrs().Index, State: netlink.NUD_PERMANENT, IP: t.Addr(addr).AsSlice(), HardwareAddr: mac})
 	}
 	err := add(wire.Far, wire.FarMAC)
 	for n := 0; err == nil && n <= extraBackend; n++ {

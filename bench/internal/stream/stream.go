@@ -36,9 +36,10 @@ type Path struct {
 
 // NewFwd puts the real `fwd run` on a path.
 func NewFwd(ctx context.Context, l *lab.Lab, o rig.FwdOptions) (*Path, error) {
-	return build(ctx, l, o.Name(), site.Mode(o.Mode), func(s *site.Site) error {
+	return build(ctx, l, o.Name(), site.Options{Mode: site.Mode(o.Mode), Offload: o.Variant != rig.Workers}, func(s *site.Site) error {
 		config := s.Config(site.IPv4)
 		config.Services = map[string]site.Keys{"echo": s.Service("tcp", echoPort, site.IPv4), "iperf": s.Service("tcp", iperfPort, site.IPv4)}
+		o.Variant.Apply(config)
 		fwd, err := site.NewFwd(s.Lab, s.Balancer.Host, o.Binary)
 		if err != nil {
 			return err
@@ -49,9 +50,27 @@ func NewFwd(ctx context.Context, l *lab.Lab, o rig.FwdOptions) (*Path, error) {
 
 // NewNftables puts a DNAT rule on a path.
 func NewNftables(ctx context.Context, l *lab.Lab) (*Path, error) {
-	return build(ctx, l, rig.Nftables, site.NAT, func(s *site.Site) error {
-		return rig.InstallDNAT(ctx, s.Balancer.Host, fmt.Sprintf("ip daddr %s dnat to %s", s.VIP[site.IPv4], s.Backends[0].Addrs[site.IPv4]))
+	return build(ctx, l, rig.Nftables, site.Options{Mode: site.NAT}, func(s *site.Site) error { return installDNAT(ctx, s) })
+}
+
+// NewNftablesWithoutTSO is NewNftables with frames cut to size before they reach the
+// balancer, as an XDP program on its veths would have them.
+func NewNftablesWithoutTSO(ctx context.Context, l *lab.Lab) (*Path, error) {
+	return build(ctx, l, "nftables, no TSO", site.Options{Mode: site.NAT}, func(s *site.Site) error {
+		for _, port := range s.BalancerPorts {
+			output, err := port.Host.Run(exec.CommandContext(ctx, "ethtool", "-K", port.Name, "tso", "off"))
+			if errors.Is(err, exec.ErrNotFound) {
+				return fmt.Errorf("%w: ethtool is not installed", rig.ErrUnavailable)
+			} else if err != nil {
+				return fmt.Errorf("ethtool: %w: %s", err, output)
+			}
+		}
+		return installDNAT(ctx, s)
 	})
+}
+
+func installDNAT(ctx context.Context, s *site.Site) error {
+	return rig.InstallDNAT(ctx, s.Balancer.Host, fmt.Sprintf("ip daddr %s dnat to %s", s.VIP[site.IPv4], s.Backends[0].Addrs[site.IPv4]))
 }
 
 // With nolinger HAProxy passes on the client's resets, and never runs out of ports.
@@ -70,7 +89,7 @@ listen bench
 
 // NewHAProxy puts HAProxy in TCP mode on a path.
 func NewHAProxy(ctx context.Context, l *lab.Lab) (*Path, error) {
-	return build(ctx, l, HAProxy, site.FullNAT, func(s *site.Site) error {
+	return build(ctx, l, HAProxy, site.Options{Mode: site.FullNAT}, func(s *site.Site) error {
 		dir, err := s.Lab.TempDir()
 		if err != nil {
 			return err
@@ -88,9 +107,10 @@ func NewHAProxy(ctx context.Context, l *lab.Lab) (*Path, error) {
 	})
 }
 
-func build(ctx context.Context, l *lab.Lab, name string, mode site.Mode, install func(*site.Site) error) (_ *Path, err error) {
+func build(ctx context.Context, l *lab.Lab, name string, o site.Options, install func(*site.Site) error) (_ *Path, err error) {
 	p := &Path{Name: name}
-	p.site, err = site.Build(l, site.Options{Mode: mode, TwoArmed: true, Backends: 1, Queues: 1})
+	o.TwoArmed, o.Backends, o.Queues = true, 1, 1
+	p.site, err = site.Build(l, o)
 	if err == nil {
 		err = errors.Join(p.serveEcho(), p.serveIperf(ctx), install(p.site))
 	}

@@ -1,6 +1,6 @@
-// Package wire defines the benchmark's traffic: the addresses (addresses.go), the
-// frames that clients send (frame.go), and the XDP reflector that checks what
-// comes back and sends it again (reflector.go, wire.c).
+// Package wire defines the benchmark's traffic: its addresses (addresses.go) and
+// kinds (traffic.go), the frames that clients send (frame.go), and the XDP
+// reflector that checks what comes back and sends it again (reflector.go, wire.c).
 package wire
 
 import (
@@ -17,18 +17,22 @@ const (
 	FirstPort   = 1024
 	ServicePort = 5000
 	BackendPort = 5001
+	GUEPort     = 6080
 	clientBits  = 22
 )
 
 // The addresses of the network. All but the VIP and the clients are on-link.
 var (
 	Subnet   = netip.MustParsePrefix("10.0.0.0/16")
+	Clients  = netip.PrefixFrom(Client(0), 32-clientBits)
 	Far      = netip.MustParseAddr("10.0.0.1")
 	Balancer = netip.MustParseAddr("10.0.0.2")
 	VIP      = netip.MustParseAddr("192.0.2.10")
 
 	FarMAC      = net.HardwareAddr{2, 0, 0, 0, 0, 1}
 	BalancerMAC = net.HardwareAddr{2, 0, 0, 0, 0, 2}
+
+	ipv6Prefix = [12]byte{0x20, 0x01, 0x0d, 0xb8, 0, 0x0b}
 )
 
 // Backend is the address of a backend, counted from 0.
@@ -46,11 +50,6 @@ func Client(flow uint32) netip.Addr {
 	var addr [4]byte
 	binary.BigEndian.PutUint32(addr[:], clientOf(flow))
 	return netip.AddrFrom4(addr)
-}
-
-// Tuple is what a flow's client sends.
-func Tuple(flow uint32) packet.Tuple {
-	return packet.Tuple{Src: packet.Addr4(clientOf(flow)), Dst: vip, SrcPort: portOf(flow), DstPort: ServicePort, Proto: packet.UDP}
 }
 
 var vip = packet.AddrFrom(VIP)

@@ -3,21 +3,20 @@ package wire
 import (
 	"encoding/binary"
 	"math"
+	"net/netip"
+	"slices"
 
 	"example.com/fwd/checksum"
 )
 
-// FrameSize is the size of a closed loop's client frames.
+// FrameSize is the size of a closed loop's client frames, for UDP over IPv4.
 const FrameSize = 64
 
 // Offsets in a client's frame.
 const (
-	offIP          = 14
-	offIPChecksum  = 24
-	offSource      = 26
-	offUDP         = 34
-	offUDPChecksum = 40
-	// HeaderSize is where the payload starts. Its first word is the flow's number.
+	offIP         = 14
+	offIPChecksum = 24
+	// HeaderSize is where the payload starts in IPv4. Its first word is the flow's number.
 	HeaderSize = 42
 
 	protoUDP = 17
@@ -26,38 +25,46 @@ const (
 
 var be = binary.BigEndian
 
-// Template writes clients' frames of one size.
+// Template writes clients' UDP frames of one size.
 type Template struct {
-	header        [48]byte
-	ipSum, udpSum checksum.Sum // of all that the flows share
+	header            []byte
+	ipv6              bool
+	offClient, offUDP int          // the first is of the address's last four bytes
+	ipSum, udpSum     checksum.Sum // of all that the flows share
 }
 
-// NewTemplate prepares frames of FrameSize bytes or more.
-func NewTemplate(size int) *Template {
-	t := &Template{}
-	h := append(append(t.header[:0], BalancerMAC...), FarMAC...)
-	h = be.AppendUint16(append(h, 0x08, 0x00, 0x45, 0), uint16(size-offIP))
-	h = append(append(h, 0, 0, 0, 0, ttl, protoUDP, 0, 0, 0, 0, 0, 0), VIP.AsSlice()...)
-	h = be.AppendUint16(be.AppendUint32(h, ServicePort), uint16(size-offUDP))
-	t.ipSum = t.ipSum.AddBytes(h[offIP:offUDP])
-	t.udpSum = t.udpSum.AddBytes(h[offSource:]).Add(uint64(protoUDP + size - offUDP))
+// NewTemplate prepares frames of the traffic's FrameSize or more.
+func NewTemplate(traffic Traffic, size int) *Template {
+	source, destination := traffic.Addr(netip.IPv4Unspecified()).AsSlice(), traffic.Addr(VIP).AsSlice()
+	t := &Template{ipv6: traffic.IPv6, offUDP: offIP + traffic.IPSize()}
+	t.offClient = t.offUDP - len(destination) - 4
+	h, length := slices.Concat(BalancerMAC, FarMAC), size-t.offUDP
+	if t.ipv6 {
+		h = append(be.AppendUint16(append(h, 0x86, 0xdd, 0x60, 0, 0, 0), uint16(length)), protoUDP, ttl)
+	} else {
+		h = append(be.AppendUint16(append(h, 0x08, 0x00, 0x45, 0), uint16(size-offIP)), 0, 0, 0, 0, ttl, protoUDP, 0, 0)
+	}
+	t.header = be.AppendUint16(be.AppendUint32(slices.Concat(h, source, destination), ServicePort), uint16(length))
+	t.ipSum = t.ipSum.AddBytes(t.header[offIP:t.offUDP])
+	t.udpSum = t.udpSum.AddBytes(t.header[len(h):]).Add(uint64(protoUDP + length))
 	return t
 }
 
 // Write writes a flow's headers and number into frame. The rest of frame must be zero.
 func (t *Template) Write(frame []byte, flow uint32) {
-	h := (*[len(t.header)]byte)(frame)
-	*h = t.header
+	copy(frame, t.header)
 	client, port := clientOf(flow), portOf(flow)
 	udp := ^t.udpSum.Add(uint64(client) + uint64(port) + uint64(flow)).Fold()
 	if udp == 0 {
 		udp = 0xffff
 	}
-	be.PutUint16(h[offIPChecksum:], ^t.ipSum.Add(uint64(client)).Fold())
-	be.PutUint32(h[offSource:], client)
-	be.PutUint16(h[offUDP:], port)
-	be.PutUint16(h[offUDPChecksum:], udp)
-	be.PutUint32(h[HeaderSize:], flow)
+	if !t.ipv6 {
+		be.PutUint16(frame[offIPChecksum:], ^t.ipSum.Add(uint64(client)).Fold())
+	}
+	be.PutUint32(frame[t.offClient:], client)
+	be.PutUint16(frame[t.offUDP:], port)
+	be.PutUint16(frame[len(t.header):], udp)
+	be.PutUint32(frame[len(t.header)+2:], flow)
 }
 
 // Order visits each of a number of flows once, and then starts again.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/rlimit"
@@ -22,12 +23,14 @@ const (
 	NAT     Rewrite = "nat"
 	FullNAT Rewrite = "fullnat"
 	IPIP    Rewrite = "ipip"
+	GRE     Rewrite = "gre"
+	GUE     Rewrite = "gue"
 )
 
 // wire.c has the same two lists.
 var (
-	rewrites = []Rewrite{Swap, DSR, NAT, FullNAT, IPIP}
-	faults   = []string{"", "length", "MACs", "tunnel header", "IP header", "IP checksum", "source", "destination", "UDP checksum"}
+	rewrites = []Rewrite{Swap, DSR, NAT, FullNAT, IPIP, GRE, GUE}
+	faults   = []string{"", "length", "MACs", "tunnel header", "IP header", "IP checksum", "source", "destination", "TCP header", "TCP or UDP checksum"}
 )
 
 // Translates reports whether a frame's destination becomes a backend.
@@ -42,9 +45,18 @@ const SNATAddresses = 4
 // every frame to the socket given to SetSocket, and Pass does nothing.
 type Programs struct{ wireObjects }
 
-// Load makes a reflector that expects frames of FrameSize and sends none back.
-// Frames from pktgen carry no flow number and no UDP checksum.
-func Load(rewrite Rewrite, fromPktgen bool) (*Programs, error) {
+// Expectation says which frames a reflector takes for correct.
+type Expectation struct {
+	Traffic
+	Rewrite Rewrite
+	// FromPktgen frames carry no flow number and no UDP checksum.
+	FromPktgen bool
+	// Foreign lets a tunnel come from any address, by way of FarMAC, and with the inner TTL unchanged.
+	Foreign bool
+}
+
+// Load makes a reflector that expects frames of the traffic's FrameSize and sends none back.
+func Load(e Expectation) (*Programs, error) {
 	_ = rlimit.RemoveMemlock() // needless since Linux 5.11; if it mattered, loading says so
 	spec, err := loadWire()
 	if err != nil {
@@ -52,10 +64,13 @@ func Load(rewrite Rewrite, fromPktgen bool) (*Programs, error) {
 	}
 	p := &Programs{}
 	err = errors.Join(
-		spec.Variables["rewrite"].Set(uint32(slices.Index(rewrites, rewrite))),
+		spec.Variables["rewrite"].Set(uint32(slices.Index(rewrites, e.Rewrite))),
+		spec.Variables["kind"].Set(e.Kind),
+		spec.Variables["ipv6"].Set(e.IPv6),
+		spec.Variables["foreign"].Set(e.Foreign),
 		spec.Variables["snat_addresses"].Set(uint32(SNATAddresses)),
-		spec.Variables["from_pktgen"].Set(fromPktgen),
-		spec.Variables["size"].Set(uint32(FrameSize)),
+		spec.Variables["from_pktgen"].Set(e.FromPktgen),
+		spec.Variables["size"].Set(uint32(e.FrameSize())),
 	)
 	if err == nil {
 		err = spec.LoadAndAssign(&p.wireObjects, nil)
@@ -88,6 +103,18 @@ func (p *Programs) SetReflecting(on bool) error {
 	return p.Reflecting.Set(word)
 }
 
+// CopySeedsTo has a reflector of Denied traffic turn each seed into many frames, which count as
+// Seeded, and send them by an interface of the caller's namespace.
+func (p *Programs) CopySeedsTo(ifindex int) (err error) {
+	for n := uint32(0); err == nil && n < p.Copies.MaxEntries(); n++ {
+		err = p.Copies.Put(n, [2]uint32{uint32(ifindex), uint32(p.RenewCopy.FD())})
+	}
+	return errors.Join(err, p.SetReflecting(true))
+}
+
+// CopyingTime is how long the copies have taken to make.
+func (p *Programs) CopyingTime() time.Duration { return time.Duration(read(p.CopyingNs)) }
+
 // Correct counts the frames that returned correctly rewritten.
 func (p *Programs) Correct() uint64 { return read(p.Right) }
 
@@ -109,8 +136,8 @@ func (p *Programs) Err() error {
 		return nil
 	}
 	var fault uint32
-	var frame [FrameSize]byte
-	if err := errors.Join(p.FirstFault.Get(&fault), p.FirstWrong.Get(&frame)); err != nil {
+	frame := make([]byte, p.FirstWrong.Size())
+	if err := errors.Join(p.FirstFault.Get(&fault), p.FirstWrong.Get(frame)); err != nil {
 		return err
 	}
 	return fmt.Errorf("%d frames came back wrong, the first in its %s: %x", wrong, faults[fault], frame)

@@ -8,23 +8,40 @@ import (
 	_ "embed"
 	"fmt"
 	"io"
+	"structs"
 
 	"github.com/cilium/ebpf"
 )
+
+type wireBpfDevmapVal struct {
+	_       structs.HostLayout
+	Ifindex uint32
+	BpfProg struct {
+		_  structs.HostLayout
+		Fd int32
+	}
+}
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	wireMapCopies        = "copies"
 	wireMapSocket        = "socket"
 	wireProgBounce       = "bounce"
 	wireProgPass         = "pass"
 	wireProgRedirect     = "redirect"
 	wireProgReflect      = "reflect"
+	wireProgRenewCopy    = "renew_copy"
+	wireVarCopyingBegan  = "copying_began"
+	wireVarCopyingNs     = "copying_ns"
 	wireVarFirstFault    = "first_fault"
 	wireVarFirstWrong    = "first_wrong"
 	wireVarFlows         = "flows"
+	wireVarForeign       = "foreign"
 	wireVarFromPktgen    = "from_pktgen"
+	wireVarIpv6          = "ipv6"
+	wireVarKind          = "kind"
 	wireVarNextFlow      = "next_flow"
 	wireVarReflecting    = "reflecting"
 	wireVarRetired       = "retired"
@@ -79,16 +96,18 @@ type wireSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type wireProgramSpecs struct {
-	Bounce   *ebpf.ProgramSpec `ebpf:"bounce"`
-	Pass     *ebpf.ProgramSpec `ebpf:"pass"`
-	Redirect *ebpf.ProgramSpec `ebpf:"redirect"`
-	Reflect  *ebpf.ProgramSpec `ebpf:"reflect"`
+	Bounce    *ebpf.ProgramSpec `ebpf:"bounce"`
+	Pass      *ebpf.ProgramSpec `ebpf:"pass"`
+	Redirect  *ebpf.ProgramSpec `ebpf:"redirect"`
+	Reflect   *ebpf.ProgramSpec `ebpf:"reflect"`
+	RenewCopy *ebpf.ProgramSpec `ebpf:"renew_copy"`
 }
 
 // wireMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type wireMapSpecs struct {
+	Copies *ebpf.MapSpec `ebpf:"copies"`
 	Socket *ebpf.MapSpec `ebpf:"socket"`
 }
 
@@ -96,10 +115,15 @@ type wireMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type wireVariableSpecs struct {
+	CopyingBegan  *ebpf.VariableSpec `ebpf:"copying_began"`
+	CopyingNs     *ebpf.VariableSpec `ebpf:"copying_ns"`
 	FirstFault    *ebpf.VariableSpec `ebpf:"first_fault"`
 	FirstWrong    *ebpf.VariableSpec `ebpf:"first_wrong"`
 	Flows         *ebpf.VariableSpec `ebpf:"flows"`
+	Foreign       *ebpf.VariableSpec `ebpf:"foreign"`
 	FromPktgen    *ebpf.VariableSpec `ebpf:"from_pktgen"`
+	Ipv6          *ebpf.VariableSpec `ebpf:"ipv6"`
+	Kind          *ebpf.VariableSpec `ebpf:"kind"`
 	NextFlow      *ebpf.VariableSpec `ebpf:"next_flow"`
 	Reflecting    *ebpf.VariableSpec `ebpf:"reflecting"`
 	Retired       *ebpf.VariableSpec `ebpf:"retired"`
@@ -132,11 +156,13 @@ func (o *wireObjects) Close() error {
 //
 // It can be passed to loadWireObjects or ebpf.CollectionSpec.LoadAndAssign.
 type wireMaps struct {
+	Copies *ebpf.Map `ebpf:"copies"`
 	Socket *ebpf.Map `ebpf:"socket"`
 }
 
 func (m *wireMaps) Close() error {
 	return _WireClose(
+		m.Copies,
 		m.Socket,
 	)
 }
@@ -145,10 +171,15 @@ func (m *wireMaps) Close() error {
 //
 // It can be passed to loadWireObjects or ebpf.CollectionSpec.LoadAndAssign.
 type wireVariables struct {
+	CopyingBegan  *ebpf.Variable `ebpf:"copying_began"`
+	CopyingNs     *ebpf.Variable `ebpf:"copying_ns"`
 	FirstFault    *ebpf.Variable `ebpf:"first_fault"`
 	FirstWrong    *ebpf.Variable `ebpf:"first_wrong"`
 	Flows         *ebpf.Variable `ebpf:"flows"`
+	Foreign       *ebpf.Variable `ebpf:"foreign"`
 	FromPktgen    *ebpf.Variable `ebpf:"from_pktgen"`
+	Ipv6          *ebpf.Variable `ebpf:"ipv6"`
+	Kind          *ebpf.Variable `ebpf:"kind"`
 	NextFlow      *ebpf.Variable `ebpf:"next_flow"`
 	Reflecting    *ebpf.Variable `ebpf:"reflecting"`
 	Retired       *ebpf.Variable `ebpf:"retired"`
@@ -165,10 +196,11 @@ type wireVariables struct {
 //
 // It can be passed to loadWireObjects or ebpf.CollectionSpec.LoadAndAssign.
 type wirePrograms struct {
-	Bounce   *ebpf.Program `ebpf:"bounce"`
-	Pass     *ebpf.Program `ebpf:"pass"`
-	Redirect *ebpf.Program `ebpf:"redirect"`
-	Reflect  *ebpf.Program `ebpf:"reflect"`
+	Bounce    *ebpf.Program `ebpf:"bounce"`
+	Pass      *ebpf.Program `ebpf:"pass"`
+	Redirect  *ebpf.Program `ebpf:"redirect"`
+	Reflect   *ebpf.Program `ebpf:"reflect"`
+	RenewCopy *ebpf.Program `ebpf:"renew_copy"`
 }
 
 func (p *wirePrograms) Close() error {
@@ -177,6 +209,7 @@ func (p *wirePrograms) Close() error {
 		p.Pass,
 		p.Redirect,
 		p.Reflect,
+		p.RenewCopy,
 	)
 }
 
