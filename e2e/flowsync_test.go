@@ -27,8 +27,13 @@ type syncNode struct {
 
 func newSyncRig(t *testing.T, mode site.Mode, family site.Family, nodes int) *syncRig {
 	withoutOffload(t) // the nat tests turn it on themselves
+	return newSyncRigWith(t, site.Options{Mode: mode, Offload: mode == site.NAT}, family, nodes)
+}
+
+func newSyncRigWith(t *testing.T, options site.Options, family site.Family, nodes int) *syncRig {
 	t.Parallel()
-	f, err := site.BuildFleet(labtest.New(t), site.Options{Mode: mode, Queues: 1, Offload: mode == site.NAT}, nodes, binary)
+	options.Queues = 1
+	f, err := site.BuildFleet(labtest.New(t), options, nodes, binary)
 	labtest.Check(t, err)
 	s := &syncRig{fleet: fleetNetwork{f}}
 	for _, m := range f.Members {
@@ -78,10 +83,6 @@ func (n *syncNode) awaitFlows(own, replicas int) {
 		}
 		return nil
 	})
-}
-
-func (n *syncNode) useBackends(backends ...*site.Backend) {
-	n.pool()["backends"] = site.Addresses(backends, n.family)
 }
 
 func TestFlowSyncAcrossABackendChange(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"sync"
 	"time"
 
 	"example.com/fwd/internal/hostnet/rawip"
@@ -61,4 +62,24 @@ func (f *flooder) Send(ctx context.Context, protocol string, to netip.AddrPort, 
 		}
 	}
 	return ctx.Err()
+}
+
+// startSYNFlood floods in the background. The function it returns stops the flood, and fails the
+// test if that had already run out.
+func (r *rig) startSYNFlood(to netip.AddrPort) (stop func()) {
+	r.t.Helper()
+	const most = 3_000_000
+	f, err := newFlooder(r.Site)
+	r.check(err)
+	ctx, cancel := context.WithCancel(r.boundedContext())
+	ended := make(chan error, 1)
+	go func() { ended <- f.Send(ctx, "tcp", to, most) }()
+	stop = sync.OnceFunc(func() {
+		cancel()
+		if err := <-ended; !errors.Is(err, context.Canceled) {
+			r.t.Errorf("the flood ended early: %v", err)
+		}
+	})
+	r.t.Cleanup(stop)
+	return stop
 }

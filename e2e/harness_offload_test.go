@@ -1,12 +1,14 @@
 package e2e
 
 import (
+	"fmt"
 	"net"
 
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab/backend"
+	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 	"example.com/fwd/internal/sys/sockopt"
 )
@@ -50,6 +52,26 @@ func (r *rig) awaitAllCached(flows ...*backend.Flow) {
 	for _, flow := range flows {
 		r.check(flushACK(flow))
 	}
+}
+
+func workerFrames(status admin.Status) (frames uint64) {
+	for _, worker := range status.Workers {
+		frames += worker.ReceivedFrames
+	}
+	return frames
+}
+
+// awaitNoWorkerSees repeats some traffic until the XDP program has dealt with all of it.
+func (r *rig) awaitNoWorkerSees(traffic func()) {
+	r.t.Helper()
+	labtest.Eventually(r.t, func() error {
+		before := workerFrames(r.status())
+		traffic()
+		if seen := workerFrames(r.status()) - before; seen > 0 {
+			return fmt.Errorf("the workers saw %d frames", seen)
+		}
+		return nil
+	})
 }
 
 // flushACK sends the ACK that a TCP client may be delaying. A balancer that sees

@@ -46,6 +46,10 @@ func healthzCheck() site.Keys {
 	return quickCheck("http", site.Keys{"path": "/healthz", "port": backend.HTTPPort, "timeout": "10s"})
 }
 
+func (r *rig) useBackends(backends ...*site.Backend) {
+	r.pool()["backends"] = site.Addresses(backends, r.family)
+}
+
 // backendName is a backend's name in the standard pool.
 func (r *rig) backendName(b *site.Backend) string { return b.Addrs[r.family].String() }
 

@@ -32,6 +32,7 @@ type cardRig struct {
 func newCardRig(t *testing.T, modes ...site.Mode) *cardRig {
 	r := &cardRig{rig: newRig(t, site.Options{Mode: modes[len(modes)-1], Backends: 1}, site.IPv4), link: site.FirstLink}
 	r.far = r.unplugBalancer()
+	r.useDefaultOffload()
 	r.check(r.Balancer.EnableForwarding())
 	r.config.Dataplane["snat"], r.config.Dataplane["max_flows"] = r.SNAT.Strings(site.Families...), 5000
 	r.config.Pools, r.config.Services = map[string]site.Keys{}, map[string]site.Keys{}

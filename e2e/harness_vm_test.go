@@ -49,6 +49,9 @@ func (r *rig) startWithoutPolling() {
 	awaitOutput(r.t, r.fwd.Process, "\tforwarding\t")
 }
 
+// useDefaultOffload runs fwd as installed. A site without Offload turns it off.
+func (r *rig) useDefaultOffload() { delete(r.config.Dataplane, "offload") }
+
 // farEnd names the other end of the balancer's cable.
 const farEnd = "far0"
 

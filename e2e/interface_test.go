@@ -145,6 +145,9 @@ func TestUpgradeFromReleaseKeepsConnections(t *testing.T) {
 	released := releasedBinary(t)
 	each(t, site.AllModes, site.Options{}, func(_ *testing.T, r *rig) {
 		r.fwd.Binary = released
+		if r.Offload && r.family == site.IPv4 { // the release's default is false
+			r.config.Dataplane["offload"] = true
+		}
 		r.useRoundRobin()
 		r.start()
 		idle, expectUnbroken, download := r.openTCPAndUDP(), r.openBusyConns(4, r.echo()), r.startDownload()

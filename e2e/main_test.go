@@ -18,7 +18,8 @@ import (
 // binary is the fwd under test: $FWD_BINARY, or else a fresh build.
 var binary = os.Getenv("FWD_BINARY")
 
-// offloadEverywhere turns dataplane.offload on in every rig.
+// offloadEverywhere leaves dataplane.offload at its default in every rig, which on a veth is on.
+// Otherwise a rig sets it to false, unless its test asks for offload.
 var offloadEverywhere = os.Getenv("FWD_OFFLOAD") == "1"
 
 func TestMain(m *testing.M) {

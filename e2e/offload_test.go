@@ -50,10 +50,7 @@ func TestCachedFlowIsCountedExactly(t *testing.T) {
 			return nil
 		})
 		status := r.status()
-		all, byWorkers := want.PacketsIn+want.PacketsOut, uint64(0)
-		for _, worker := range status.Workers {
-			byWorkers += worker.ReceivedFrames
-		}
+		all, byWorkers := want.PacketsIn+want.PacketsOut, workerFrames(status)
 		if cached := status.Events[packetsOffloaded]; cached < all/2 || cached+byWorkers != all {
 			t.Errorf("of %d packets the cache took %d and the workers %d", all, cached, byWorkers)
 		}

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 )
 
@@ -164,7 +165,12 @@ func TestFullDiskDoesNotStopForwarding(t *testing.T) {
 	r.awaitSavedFlows(len(flows))
 	r.awaitStatus("the flows recorded", func(s admin.Status) bool { return !hasReason(s.Node, "flows_unrecorded") })
 	r.awaitStatus("traffic", func(s admin.Status) bool { return s.Flows.Tracked >= len(flows) })
-	if n := strings.Count(r.fwd.Output(), "cannot record"); n != 2 {
-		t.Errorf("the warning came %d times, want once each time", n)
-	}
+	// On a nearly full disk, a pass may succeed between two that fail.
+	labtest.Eventually(t, func() error {
+		log := r.fwd.Output()
+		if warnings, recoveries := strings.Count(log, "cannot record"), strings.Count(log, "recorded again"); warnings < 2 || warnings != recoveries {
+			return fmt.Errorf("the warning came %d times for %d recoveries, want once each time", warnings, recoveries)
+		}
+		return nil
+	})
 }

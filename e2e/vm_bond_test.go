@@ -41,7 +41,9 @@ func TestCardsBondMembersFailLeaveAndRejoin(t *testing.T) {
 			if c.vlan {
 				r.moveToVLAN(c.mode != "active-backup")
 			}
-			r.config.Dataplane["offload"] = c.offload
+			if c.offload {
+				r.config.Dataplane["offload"] = true
+			}
 			r.startWithoutPolling()
 			lost := r.awaitBondMembers(2, inUse)[0]
 			r.awaitService(mode)

@@ -39,7 +39,7 @@ func TestCardsEveryModeSurvivesEveryChange(t *testing.T) {
 					r.config.Dataplane["busy_poll"], r.config.Dataplane["cpus"] = true, 3
 				}
 				r.passThroughEveryChange(mode)
-				if offloaded := r.status().Events[packetsOffloaded]; (offloaded > 0) != (setting == "offload") {
+				if offloaded := r.status().Events[packetsOffloaded]; (offloaded > 0) != (mode == "copy") {
 					t.Errorf("%d packets were offloaded", offloaded)
 				}
 			})

@@ -20,6 +20,7 @@ import (
 func newVirtioRig(t *testing.T, mode site.Mode) *rig {
 	r := newRig(t, site.Options{Mode: mode, Backends: 1}, site.IPv4)
 	r.config = r.Config(site.Families...)
+	r.useDefaultOffload()
 	far := r.unplugBalancer()
 	r.connectCable(virtioCables, far)
 	r.bridge(far, farEnd)
@@ -38,11 +39,30 @@ func TestVMVirtio(t *testing.T) {
 			r.expectService()
 			r.check(r.fwd.Stop())
 
-			r.config.Dataplane["offload"] = true
+			r.useDefaultOffload() // this card has only copy mode
 			r.startWithoutPolling()
 			r.expectOffload()
 			r.expectService()
 		})
+	}
+}
+
+// The oldest verifier must accept the whole XDP program. The cookies are the workers', since an
+// emulated cable cannot be relied on to carry a flood.
+func TestVMOnChangeAndCookies(t *testing.T) {
+	r := newVirtioRig(t, site.DSR)
+	r.trackOnChange(outlastsTheTest)
+	proxied := r.Service("tcp", backend.OtherEchoPort, site.Families...)
+	proxied["mode"], proxied["syn_proxy"] = "fullnat", "on"
+	r.config.Services["proxied"], r.config.Dataplane["snat"] = proxied, r.SNAT.Strings(site.Families...)
+	r.startWithoutPolling()
+	for _, r.family = range site.Families {
+		flows := []*backend.Flow{r.open("tcp", r.echo()), r.open("udp", r.echo())}
+		r.whileStopped(func() { r.expectAlive(flows...) })
+		r.expectAlive(r.open("tcp", r.at(r.VIP, backend.OtherEchoPort)))
+	}
+	if s := r.status(); !s.Interfaces[0].Offload || s.Events["syn_cookies_accepted"] != 2 || r.serviceStatus("tcp-echo").FlowsTotal != 0 {
+		t.Errorf("the interface is %+v, after %v", s.Interfaces[0], s.Events)
 	}
 }
 

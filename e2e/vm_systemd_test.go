@@ -46,6 +46,7 @@ func newUnitRig(t *testing.T) unitRig {
 
 	u.useRoundRobin()
 	u.config.Dataplane["max_flows"] = 5000
+	u.useDefaultOffload()
 	u.config.Pools["local"] = site.Keys{"backends": []string{"127.0.0.1:9001"}}
 	u.config.Services["stream"] = site.Keys{"listen": "127.0.0.1:8080", "mode": "http", "pool": "local"}
 	serveHTTP(t, u.Balancer.Host, "127.0.0.1:9001", http.HandlerFunc(holdResponse))

@@ -39,6 +39,7 @@ func newTrunkRig(t *testing.T, mode site.Mode, kind cablePool) (*rig, *lab.Host)
 	r.check(r.Balancer.Route(site.AnyNet, r.Router.Addrs))
 	r.config = r.Config(site.Families...)
 	r.config.Dataplane["interfaces"] = near
+	r.useDefaultOffload()
 	return r, front
 }
 
