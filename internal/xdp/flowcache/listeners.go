@@ -2,6 +2,7 @@ package flowcache
 
 import (
 	"math/bits"
+	"slices"
 	"sync/atomic"
 
 	"example.com/fwd/internal/hostnet/fib"
@@ -99,6 +100,8 @@ func (c *Cache) SetBackend(id uint32, b *Backend) {
 // SetListeners replaces the listeners. Those that come first get room first. It returns how many
 // it has no room for, so that the workers must do their duties.
 func (c *Cache) SetListeners(listeners []Listener) (leftOut int) {
+	beyondSYNs := slices.ContainsFunc(listeners, func(l Listener) bool { return l.Duties&(Untracked|Gated) != 0 })
+	storeIfOther(&c.shared.dutiesBeyondSYNs, uint64(bit(beyondSYNs)))
 	// A new table is placed while the old one is in use, unless only that one's room will do.
 	c.writeListeners(listeners)
 	c.slots.keepOnly(listeners)

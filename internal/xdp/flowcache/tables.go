@@ -43,15 +43,16 @@ const (
 type tables struct {
 	enabled, serving, clock, tracedCount, cacheInUse, dropsTraced atomic.Uint32
 
-	cookieKey [2]uint64
-	pathSeed  [6]uint64
-	_         [5]uint64
-	traced    [maxTraced][4]atomic.Uint64
-	exits     [fib.MaxLinks][fib.Buckets]struct{ macVLAN, device atomic.Uint64 }
-	listeners [MaxListeners]listenerRecord
-	backends  [MaxBackends]backendRecord
-	ranges    [1 << rangeBits]rangeRecord
-	index     [1 << indexBits]uint16
+	cookieKey        [2]uint64
+	pathSeed         [6]uint64
+	dutiesBeyondSYNs atomic.Uint64
+	_                [4]uint64
+	traced           [maxTraced][4]atomic.Uint64
+	exits            [fib.MaxLinks][fib.Buckets]struct{ macVLAN, device atomic.Uint64 }
+	listeners        [MaxListeners]listenerRecord
+	backends         [MaxBackends]backendRecord
+	ranges           [1 << rangeBits]rangeRecord
+	index            [1 << indexBits]uint16
 
 	cacheUsed  [2 << maxCacheBits / 64]atomic.Uint64
 	rangesUsed [1 << rangeBits / 64]atomic.Uint64

@@ -141,7 +141,8 @@ static __always_inline int offload(struct xdp_md *ctx, volatile struct tables *t
 	if (!parse_ordinary(p, v6, ip, end))
 		return MISS;
 	barrier();
-	int listener = t->serving ? find_listener(t, v6, &p->key, &p->listener) : -1;
+	bool cache_alone = p->flags == ACK && t->cache_in_use && !t->duties_beyond_syns;
+	int listener = t->serving && !cache_alone ? find_listener(t, v6, &p->key, &p->listener) : -1;
 	bool flood_syn = false, stateless = false;
 	barrier();
 	if (listener >= 0) {

@@ -69,7 +69,8 @@ struct tables {
 	__u32 traced_count, cache_in_use, drops_traced;
 	__u64 cookie_key[2];
 	__u64 path_seed[6];
-	__u64 unused[5];
+	__u64 duties_beyond_syns; // some listener is UNTRACKED or GATED
+	__u64 unused[4];
 	__u64 traced[TRACED][4]; // an address and a mask, each in two words
 	struct egress exits[256 * BUCKETS];
 	struct listener listeners[LISTENERS];
