@@ -361,3 +361,29 @@ func TestASourceOverItsRateIsDroppedUntilItHasTokens(t *testing.T) {
 		})
 	}
 }
+
+func TestACachedFlowLeavesTheProgramItsOtherDuties(t *testing.T) {
+	const denied = "203.0.113.66"
+	start := func(f flowless) *busy {
+		b, cached := f.start(t), f.segment(packet.UDP, 0, f.inner.client).IP()
+		for range 10 {
+			b.byPipeline(front, cached)
+		}
+		b.cache.Tick(b.Now)
+		if !b.hits(t, front, cached, nil) {
+			t.Fatal("the flow was not cached")
+		}
+		return b
+	}
+	f := flowless{service: service{"dsr", families[0], families[0]}, tcpKeys: ", tracking: on_change"}
+	if !start(f).hits(t, front, f.segment(packet.TCP, packet.ACK, f.inner.client).IP(), nil) {
+		t.Error("an untracked segment was left to the workers")
+	}
+
+	f.tcpKeys, f.serviceKeys = "", ", deny: ["+denied+"]"
+	b, refused := start(f), f.segment(packet.UDP, 0, denied)
+	b.byPipeline(front, refused.IP())
+	if !b.drops(t, refused) {
+		t.Error("a denied datagram was left to the workers")
+	}
+}
