@@ -17,7 +17,8 @@ LINTER         := bin/golangci-lint-$(LINTER_VERSION)
 # What scripts/need installs for each target.
 UNIT_TOOLS := gcc /usr/include/stdlib.h=libc6-dev ip=iproute2 nft=nftables
 E2E_TOOLS  := curl ethtool ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps bird=bird2 vtysh=frr keepalived \
-	etcd=etcd-server etcdctl=etcd-client chromium promtool=prometheus haproxy nft=nftables tshark pebble
+	etcd=etcd-server etcdctl=etcd-client chromium promtool=prometheus haproxy nft=nftables tshark pebble \
+	redis-server vsftpd unbound
 VM_TOOLS   := cpio depmod=kmod xz=xz-utils ip=iproute2 unshare=util-linux
 BPF_TOOLS  := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev
 

@@ -28,9 +28,6 @@ type tracker struct {
 	quicScratch              quiclb.Scratch
 }
 
-// synRetryAfter is just under the second after which a client repeats its SYN.
-const synRetryAfter = 900 * time.Millisecond
-
 func segmentOf(f *workerio.Frame) conntrack.Segment {
 	h := f.TCP()
 	return conntrack.Segment{Flags: h.Flags(), Seq: h.Seq(), Next: h.NextSeq(), Ack: h.Ack()}
@@ -65,7 +62,7 @@ func (t *tracker) track(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Lis
 // countTransition updates the table's occupancy, the backend's load, and its count of
 // failed connections after a flow has changed state.
 func (t *tracker) countTransition(flow *conntrack.Flow, f *workerio.Frame, before conntrack.State) {
-	load, state := t.backend(flow).Load, flow.State()
+	state := flow.State()
 	t.updateOccupancy(flow, before, state)
 	if state == conntrack.Closing {
 		t.limitSparing(flow)
@@ -76,28 +73,8 @@ func (t *tracker) countTransition(flow *conntrack.Flow, f *workerio.Frame, befor
 	case !state.Open() && before.Open():
 		t.countActive(flow.Backend(), -1)
 	}
-	if before != conntrack.SynSent || f.From != conntrack.FromBackend {
-		return
-	}
-	if state == conntrack.Closed {
-		t.countFailure(flow)
-	} else if state == conntrack.SynReceived && load.Failures.Load() != 0 {
-		load.Failures.Store(0)
-	}
-}
-
-// countUnansweredSYN counts a failure if the backend has left a flow's SYN unanswered
-// for too long. Only under NAT could the answer have been seen.
-func (v *view) countUnansweredSYN(flow *conntrack.Flow) {
-	if flow.Translated() && v.isIdle(flow, synRetryAfter) {
-		v.countFailure(flow)
-	}
-}
-
-// countFailure tells passive health checks of a failed connection, once for each flow.
-func (v *view) countFailure(flow *conntrack.Flow) {
-	if first := flow.Mark(); first {
-		v.backend(flow).Load.Failures.Add(1)
+	if before == conntrack.SynSent && f.From == conntrack.FromBackend {
+		t.countAnswerToSYN(flow)
 	}
 }
 

@@ -47,6 +47,8 @@ type Health struct {
 	Timeout     time.Duration
 	Rise        int
 	Fall        int
+	// InitialState is that of a backend without a history, until its first check.
+	InitialState string
 
 	// all but path
 	ProxyProtocol bool
@@ -75,6 +77,9 @@ type Health struct {
 	QueryType string // upper case, such as "A"
 }
 
+// StartsDown reports whether a backend gets nothing before its first pass. h may be nil.
+func (h *Health) StartsDown() bool { return h != nil && h.InitialState == "down" }
+
 // StatusRange is an inclusive range of HTTP status codes.
 type StatusRange struct {
 	First, Last int
@@ -88,6 +93,7 @@ var healthKeys = slices.Concat(keyList{
 	{Name: "timeout", Type: durationType(minCheckTime, maxCheckTime), Default: "1s", Help: "Time allowed for one check. The default gives way to a shorter interval."},
 	{Name: "rise", Type: integerType(1, maxConsecutive), Default: 2, Help: "Passes in a row that bring a backend up."},
 	{Name: "fall", Type: integerType(1, maxConsecutive), Default: 3, Help: "Failures in a row that take it down."},
+	{Name: "initial_state", Type: enumType("up", "down"), Default: "up", Help: "down: a backend without a history gets nothing before its first pass."},
 	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "All types but path: begin with a PROXY protocol v2 header."},
 }, httpKeys, tlsKeys, grpcKeys, payloadKeys, dnsKeys)
 
@@ -128,6 +134,7 @@ func (d *decoder) health(s section) *Health {
 		Rise:     s.get("rise").integer(),
 		Fall:     s.get("fall").integer(),
 	}
+	h.InitialState = s.get("initial_state").choice()
 	h.Jitter = s.get("jitter").upTo(int64(h.Interval)).durationOr(h.Interval / 10)
 	timeout := s.get("timeout")
 	h.Timeout = timeout.durationOr(min(timeout.defaultDuration(), h.Interval))

@@ -1,10 +1,7 @@
 package pool
 
 import (
-	"cmp"
-	"context"
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -102,29 +99,6 @@ func (m *Manager) planChecksLocked(mem *member) {
 	case unstarted:
 		m.pendingPathChecks = append(m.pendingPathChecks, mem)
 	}
-}
-
-func (m *Manager) probeForLocked(mem *member) health.Probe {
-	check := mem.checks.config
-	if check.Type == config.HealthPath {
-		return m.pathProbe(mem.id, check)
-	}
-	port := cmp.Or(check.Port, mem.key.Port(), check.ServicePort)
-	if port == 0 {
-		return unsendable("no port to check: set health.port")
-	}
-	return mem.pool.prober.For(health.Target{Addr: netip.AddrPortFrom(mem.key.Addr(), port), Host: mem.entry.Host})
-}
-
-func (m *Manager) pathProbe(id uint32, check *config.Health) health.Probe {
-	if m.options.PathProbe == nil {
-		return unsendable("there is no forwarding path to probe")
-	}
-	return func(ctx context.Context) error { return m.options.PathProbe(ctx, id, check) }
-}
-
-func unsendable(why string) health.Probe {
-	return func(context.Context) error { return fmt.Errorf("%w: %s", health.ErrInconclusive, why) }
 }
 
 // knownToWorkersLocked reports whether every worker has a view that includes mem.

@@ -104,7 +104,7 @@ func (m *Manager) confirmSuspectsLocked() {
 			s.confirming++
 			ctx, cancelConfirm := context.WithCancel(m.ctx)
 			mem.ejection.cancelConfirm = cancelConfirm
-			go m.confirm(ctx, mem, m.pathProbe(mem.id, nil))
+			go m.confirm(ctx, mem, m.confirmationLocked(mem))
 		}
 	}
 }
