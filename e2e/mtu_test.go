@@ -100,13 +100,14 @@ func tooBigIsRateLimited(w tappedRig) {
 	flow := w.open("udp", w.echo())
 	ip := w.udpPacket(fromClient(flow), w.payloadForPacketSize(1500))
 	start, before := time.Now(), w.status()
-	var after admin.Status
+	after := before
 	labtest.Eventually(w.t, func() error {
 		// They wait in the ring, so they come at full speed however slow the test is.
 		w.check(w.fwd.Signal(syscall.SIGSTOP))
 		w.inject(slices.Repeat([][]byte{ip}, 2*burst)...)
 		w.check(w.fwd.Signal(syscall.SIGCONT))
-		after = w.status()
+		handled := after.Drops["too_big"] + 2*burst // or the next burst could overflow the ring
+		w.awaitStatus("the burst handled", func(s admin.Status) bool { after = s; return s.Drops["too_big"] >= handled })
 		if after.Events["answers_suppressed"] == 0 {
 			return errors.New("every packet was answered")
 		}
