@@ -42,6 +42,7 @@ func (b *balancer) prepare(cfg *config.Config) (c *change, err error) {
 		return nil, err
 	}
 	c.access, c.pools = b.Access.Prepare(cfg.Access), b.Pools.Prepare(cfg.Pools)
+	c.pools.HostRefusal = b.Packets.HostRefusal(cfg)
 	return c, nil
 }
 
@@ -68,6 +69,7 @@ func (b *balancer) commit(c *change) {
 	b.HTTP.Commit(c.http)
 	b.Access.Commit(c.access)
 	b.lingerers.SetAccess(&handover.Access{Rules: acl.Portable(cfg.Access), Services: l7.ServicesByAddress(cfg)})
+	b.storeEdits(cfg)
 	b.Pools.Commit(c.pools)
 	b.Packets.Configure(cfg)
 	b.Fleet.Configure(cfg)

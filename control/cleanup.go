@@ -32,5 +32,6 @@ func Cleanup(file string) (removed []string, err error) {
 	}
 	defer lock.Close()
 	_ = os.Remove(savedVerdictPath(cfg)) // it is of no use after a few seconds anyway
+	_ = os.Remove(newFindingsFiles(cfg).live)
 	return l4.Cleanup(cfg)
 }

@@ -109,6 +109,9 @@ func (b *balancer) firstReleaseLacksOrders(exported *int64) bool {
 
 // handOverToFirstRelease tries a downgrade again, with the orders where that release looks.
 func (b *balancer) handOverToFirstRelease(binary string) (successor *handover.Successor, stats l4.HandoverStats, err error) {
+	if len(b.cfg.Edits()) > 0 {
+		return nil, stats, errors.New("the new process is of the first release, which would undo what `fwd pool` has changed; put that into the file first")
+	}
 	position := b.Orders.Position()
 	if err = b.Orders.Export(true); err != nil {
 		err = fmt.Errorf("the new process is of the first release, which reads the drains and blocks from state_dir: %w; make room there", err)

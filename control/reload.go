@@ -158,7 +158,10 @@ func (b *balancer) parseForReload(source config.Source) (*config.Config, error) 
 	if keys := config.RestartKeys(b.cfg, cfg); len(keys) > 0 {
 		return nil, fmt.Errorf("%s: a change of %s needs a restart; restart fwd, or undo that change and reload", source.File, strings.Join(keys, ", "))
 	}
-	return b.Etcd.Join(cfg)
+	if b.Etcd != nil {
+		return b.Etcd.Join(cfg)
+	}
+	return b.withStoredEdits(cfg)
 }
 
 func (b *balancer) addToHistory(source config.Source) {

@@ -59,30 +59,39 @@ func (b *balancer) inheritVerdict(cfg *config.Config) {
 	}
 }
 
-// startSavingVerdict saves each new verdict, and the latest once in every saveInterval.
-func (b *balancer) startSavingVerdict(path string) {
+// startSavingVerdict saves each new verdict, and the latest once in every saveInterval. The pools'
+// findings go with it, since a backend that fails changes the verdict.
+func (b *balancer) startSavingVerdict(cfg *config.Config) {
+	path, findings := savedVerdictPath(cfg), newFindingsFiles(cfg)
 	ctx, stop := context.WithCancel(context.Background())
 	var saving sync.WaitGroup
 	saving.Go(func() {
+		_ = os.Remove(findings.stopped) // from now on it would be out of date
 		for routedAt, again := time.Now(), true; again; again = concurrent.Sleep(ctx, saveInterval, b.judged) {
 			saved, routed := b.describeVerdict()
 			if routed {
 				routedAt = time.Now()
 			}
 			b.unrouted.Store(time.Since(routedAt) > unroutedAfter)
-			data, _ := json.Marshal(saved) // plain data
-			// There is no fsync, since no route outlasts the host.
-			if err := os.WriteFile(path+".next", data, 0o600); err != nil {
-				_ = os.Remove(path) // the next process then starts as if it were the first
-			} else {
-				_ = os.Rename(path+".next", path)
-			}
+			data, _ := json.Marshal(saved)  // plain data
+			_ = replaceUnsynced(path, data) // the next process then starts as if it were the first
+			findings.update(b.Pools.Findings())
 		}
 		if !b.ownership.Passive() {
-			_, _ = os.Remove(path), os.Remove(path+".next")
+			_ = os.Remove(path)
+			findings.close(b.Pools.Findings())
 		}
 	})
 	b.onStop(func() { stop(); saving.Wait() })
+}
+
+// replaceUnsynced is for a file that need not outlast the host. If it fails, no file is left.
+func replaceUnsynced(path string, data []byte) error {
+	if err := os.WriteFile(path+".next", data, 0o600); err != nil {
+		_, _ = os.Remove(path), os.Remove(path+".next")
+		return err
+	}
+	return os.Rename(path+".next", path)
 }
 
 func (b *balancer) describeVerdict() (saved savedVerdict, routed bool) {

@@ -99,7 +99,7 @@ func (s *simulation) startProcess(node int) *simProcess {
 	labtest.Check(s.t, b.lockStateDir(cfg))
 	b.inheritVerdict(cfg)
 	labtest.Check(s.t, b.startComponents(b.running, source, cfg))
-	b.startSavingVerdict(savedVerdictPath(cfg))
+	b.startSavingVerdict(cfg)
 	b.commands = command.New(b.Components, b, b, "", p.started)
 	go func() {
 		defer close(p.exited)

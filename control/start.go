@@ -56,7 +56,7 @@ func (b *balancer) start(ctx context.Context) error {
 	if err := b.startComponents(ctx, source, cfg); err != nil {
 		return err
 	}
-	b.startSavingVerdict(savedVerdictPath(cfg))
+	b.startSavingVerdict(cfg)
 	b.commands = command.New(b.Components, b, b, b.options.Version, start)
 	b.admin.Serve(b.commands)
 	b.monitor.Serve()
@@ -79,7 +79,9 @@ func (b *balancer) startComponents(ctx context.Context, source config.Source, cf
 	if err != nil {
 		return err
 	}
-	if err = b.configure(cfg); err != nil && b.Etcd != nil && !b.ownership.Upgraded() {
+	if b.Etcd == nil {
+		err = b.configureWithEdits(cfg)
+	} else if err = b.configure(cfg); err != nil && !b.ownership.Upgraded() {
 		err = b.Etcd.FallBack(ctx, cfg, b.configure)
 	}
 	if err != nil {
@@ -191,6 +193,9 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 		}
 	})
 	b.Packets.SetPools(b.Pools)
+	if !b.ownership.Upgraded() {
+		b.Pools.Recall(newFindingsFiles(cfg).read())
+	}
 	b.lingerers, err = b.ownership.InheritLingerers(b.Pools, b.Orders)
 	if err != nil {
 		return err

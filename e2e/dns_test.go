@@ -73,17 +73,21 @@ func (z *backendZone) answer(question dns.Question, reply *dns.Msg) {
 	}
 }
 
-// poolByName makes backendsName the pool's only entry, and the router its name
-// server. fwd gets a resolv.conf of its own, in a private mount namespace.
+// poolByName makes backendsName the pool's only entry, and the router its name server.
 func (r *rig) poolByName() *backendZone {
-	labtest.RequireProgram(r.t, "unshare")
 	zone, server := &backendZone{}, r.at(r.Router.Addrs, 53)
 	serveDNS(r.t, r.Router.Host, server, zone.answer)
-	file := filepath.Join(r.t.TempDir(), "resolv.conf")
-	r.check(os.WriteFile(file, fmt.Appendf(nil, "nameserver %s\n", server.Addr()), 0o600))
-	r.fwd.Wrapper = []string{"unshare", "--mount", "--propagation", "private", "sh", "-c", `mount --bind "$0" /etc/resolv.conf && exec "$@"`, file}
+	r.useResolver("")
 	r.pool()["backends"], r.pool()["resolve_interval"] = backendsName, "100ms"
 	return zone
+}
+
+// useResolver gives fwd a resolv.conf of its own, in a private mount namespace. It names the router.
+func (r *rig) useResolver(more string) {
+	labtest.RequireProgram(r.t, "unshare")
+	file := filepath.Join(r.t.TempDir(), "resolv.conf")
+	r.check(os.WriteFile(file, fmt.Appendf(nil, "nameserver %s\n%s\n", r.Router.Addrs[r.family], more), 0o600))
+	r.fwd.Wrapper = []string{"unshare", "--mount", "--propagation", "private", "sh", "-c", `mount --bind "$0" /etc/resolv.conf && exec "$@"`, file}
 }
 
 func (r *rig) awaitUnresolved(reason string) {

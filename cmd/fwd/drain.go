@@ -139,7 +139,7 @@ func enableCommand() *cobra.Command {
 	var f clientFlags
 	cmd := &cobra.Command{
 		Use:               "enable POOL BACKEND",
-		Short:             "Undo a drain",
+		Short:             "Undo a drain, or let a primary take over from its backup again",
 		Args:              cobra.ExactArgs(2),
 		ValidArgsFunction: completeBackend(&f.client),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -46,7 +46,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(
 		runCommand(), checkCommand(), reloadCommand(), rollbackCommand(), pushCommand(), upgradeCommand(), stopCommand(), cleanupCommand(),
 		statusCommand(), readyCommand(), flowsCommand(), explainCommand(), traceCommand(), doctorCommand(),
-		drainCommand(), enableCommand(), blockCommand(), unblockCommand(), blocksCommand(),
+		drainCommand(), enableCommand(), poolCommand(), blockCommand(), unblockCommand(), blocksCommand(),
 		backendCommand(), importCommand(), demoCommand(), manualCommand(), versionCommand(),
 	)
 	return root

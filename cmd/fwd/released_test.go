@@ -75,7 +75,11 @@ func without(names, others []string) []string {
 func commandNames(t *testing.T) []string {
 	t.Setenv("FWD_SOCKET", "")
 	var names []string
-	for _, cmd := range rootCommand().Commands() {
+	commands := rootCommand().Commands()
+	for _, cmd := range commands {
+		commands = append(slices.Clip(commands), cmd.Commands()...)
+	}
+	for _, cmd := range commands {
 		names = append(names, cmd.CommandPath())
 		cmd.Flags().VisitAll(func(f *pflag.Flag) {
 			names = append(names, fmt.Sprintf("%s --%s %s, default %q", cmd.CommandPath(), f.Name, f.Value.Type(), f.DefValue))

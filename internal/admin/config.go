@@ -87,10 +87,13 @@ type ConfigCommands interface {
 	History() ([]Revision, error)
 	// Rollback applies a revision, or for 0 the one that the current one replaced.
 	Rollback(number int) (RollbackResult, error)
+	// EditPool returns once the pool has changed, on every node if it comes from etcd.
+	EditPool(PoolEdit) (Pool, error)
 }
 
 func serveConfig(mux *http.ServeMux, b ConfigCommands) {
 	mux.Handle("POST "+stopPath, jsonHandler(func(*http.Request) (StopResult, error) { return b.Stop(), nil }))
+	mux.Handle("POST "+poolPath+"{verb}", poolEditHandler(b))
 	mux.Handle("GET "+dryRunPath, jsonHandler(func(*http.Request) (ConfigDiff, error) { return b.DryRun() }))
 	mux.Handle("GET "+historyPath, jsonHandler(func(*http.Request) ([]Revision, error) { return b.History() }))
 	mux.Handle("POST "+rollbackPath, jsonHandler(func(r *http.Request) (RollbackResult, error) {

@@ -138,15 +138,17 @@ type Pool struct {
 	Panic  bool   `json:"panic" metric:"fwd_pool_panic" help:"Whether so few backends are healthy that health is ignored."`
 	// Unresolved maps a backend's DNS name to why its latest lookup failed.
 	Unresolved map[string]string `json:"unresolved,omitempty"`
-	Backends   []Backend         `json:"backends"`
-	HTTP       *HTTPPool         `json:"http,omitempty"`
+	// Edits maps a backend to how `fwd pool` has made it differ from the file.
+	Edits    map[string]string `json:"edits,omitempty"`
+	Backends []Backend         `json:"backends"`
+	HTTP     *HTTPPool         `json:"http,omitempty"`
 }
 
 // Backend is one address of a pool.
 type Backend struct {
 	Name    string `json:"name"`    // as written in the file
 	Address string `json:"address"` // differs from Name for a DNS name
-	// State is up, down, ejected, standby (an unused backup), draining or drained.
+	// State is up, down, ejected, standby (an unused backup, or a held primary), draining or drained.
 	State string `json:"state"`
 	// DrainReason is operator, weight or removed while draining or drained.
 	DrainReason     string     `json:"drain_reason,omitempty"`
@@ -156,6 +158,10 @@ type Backend struct {
 	EffectiveWeight float64    `json:"effective_weight" metric:"fwd_backend_effective_weight" help:"The weight in force; 0 while a backend takes no new flows."` // lower in slow start
 	Share           float64    `json:"share,omitempty"`                                                                                                          // of new flows, by effective weight; only in a Status
 	Backup          bool       `json:"backup,omitempty"`
+	Priority        int        `json:"priority,omitempty"`
+	SRVPriority     int        `json:"srv_priority,omitempty"`
+	Held            bool       `json:"held,omitempty"`   // it waits for `fwd enable`, since a backup has taken over
+	Edited          string     `json:"edited,omitempty"` // as in Pool.Edits
 	OpenFlows       int        `json:"open_flows" metric:"fwd_backend_open_flows" help:"A backend's flows that are not closed."`
 	NextHop         string     `json:"next_hop,omitempty"`
 	Traffic

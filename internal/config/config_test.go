@@ -59,7 +59,7 @@ func withoutPositions(cfg *Config) *Config {
 		cfg.Services[i].At = Position{}
 	}
 	for i := range cfg.Pools {
-		cfg.Pools[i].At = Position{}
+		cfg.Pools[i].At, cfg.Pools[i].listed, cfg.Pools[i].rules = Position{}, nil, nil
 		for j := range cfg.Pools[i].Backends {
 			cfg.Pools[i].Backends[j].At = Position{}
 		}
@@ -78,7 +78,9 @@ var ip = netip.MustParseAddr
 
 func TestDefaults(t *testing.T) {
 	at := func(line int) Position { return Position{"/etc/fwd/fwd.yaml", line} }
-	assertEqual(t, mustParse(t, smallest), &Config{
+	cfg := mustParse(t, smallest)
+	cfg.Pools[0].listed, cfg.Pools[0].rules = nil, nil
+	assertEqual(t, cfg, &Config{
 		Dataplane: Dataplane{
 			Interfaces: []string{"eth0"}, XDPMode: XDPAuto, Offload: OffloadAuto, MaxFlows: 1_000_000,
 			ManageAddresses: true, NeighborRefresh: 5 * time.Second,
@@ -93,7 +95,7 @@ func TestDefaults(t *testing.T) {
 				{Name: "10.0.0.12", At: at(5), Addr: ip("10.0.0.12"), Weight: 1},
 			},
 			Passive:      &Passive{5, 10 * time.Second, 5 * time.Minute, 50},
-			DrainTimeout: 5 * time.Minute, ResolveInterval: 30 * time.Second,
+			DrainTimeout: 5 * time.Minute, Failback: true, ResolveInterval: 30 * time.Second,
 		}},
 		Services: []Service{{
 			Name: "web", At: at(7), Listen: []Listen{{ip("192.0.2.10"), 80, 80}},
@@ -146,11 +148,11 @@ services:
 		Pools: []Pool{{
 			Name: "web", Policy: balance.PolicyTwoChoices, TableSize: 251,
 			Backends: []Backend{
-				{Name: "[2001:db8::1]:8080", Addr: ip("2001:db8::1"), Port: 8080, Backup: true, MaxConnections: 9},
+				{Name: "[2001:db8::1]:8080", Addr: ip("2001:db8::1"), Port: 8080, Priority: 1, MaxConnections: 9},
 				{Name: "App.example.com:81", Host: "app.example.com", Port: 81, Weight: 1},
 			},
 			Passive: &Passive{2, 9 * s, 11 * s, 100}, Persistence: &balance.Persistence{TTL: 8 * s, IPv4Prefix: 24, IPv6Prefix: 48, MaxEntries: 10},
-			SlowStart: 5 * s, PanicThreshold: 30, ResolveInterval: 6 * s,
+			SlowStart: 5 * s, PanicThreshold: 30, ResolveInterval: 6 * s, Failback: true,
 		}},
 		Services: []Service{
 			{
@@ -190,7 +192,7 @@ func TestHealthSettings(t *testing.T) {
 		`{type: dns, query: ".", query_type: ns}`: func(h *Health) { h.Type, h.Query, h.QueryType = HealthDNS, ".", "NS" },
 		"{type: path}":                            func(h *Health) { h.Type = HealthPath },
 	} {
-		want := &Health{Type: HealthTCP, ServicePort: 79, Interval: 2000 * ms, Jitter: 200 * ms, Timeout: 1000 * ms, Rise: 2, Fall: 3}
+		want := &Health{Type: HealthTCP, ServicePort: 79, Interval: 2000 * ms, Jitter: 200 * ms, Timeout: 1000 * ms, Rise: 2, Fall: 3, InitialState: "up"}
 		change(want)
 		cfg := mustParse(t, withPool("health: "+text)+"  low: {listen: 192.0.2.10:79, mode: nat, pool: web}\n")
 		assertEqual(t, cfg.Pools[0].Health, want)

@@ -31,7 +31,8 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 		d.checkService(s, d.findPool(s, poolRef{s.Pool, s.poolLine}, byName), snatCount)
 	}
 	for _, p := range pools {
-		d.checkBackends(p, own)
+		p.rules.own, p.rules.usage = own, &p.usage
+		d.checkBackends(p)
 		d.checkHealth(p)
 		p.Tunnels = p.usage.tunnelUse()
 	}
@@ -112,36 +113,6 @@ func (d *decoder) checkService(s *draftService, p *draftPool, snatCount [familie
 		if p.backendCount[f] == 0 && !p.backendsIncomplete && !s.Mode.IsTunnel() && s.Mode != "" {
 			d.addf(line, "pool %s has no %s backend for %s, and NAT64 and NAT46 are out of scope; add one, remove this listen address, or use ipip, gre or gue, which cross families",
 				quote(p.Name), f, l)
-		}
-	}
-}
-
-func (d *decoder) checkBackends(p *draftPool, own map[netip.Addr]string) {
-	portless := map[endpoint]int{}
-	for _, b := range p.Backends {
-		if b.Port == 0 {
-			portless[b.endpoint()] = b.At.Line
-		}
-	}
-	for _, b := range p.Backends {
-		if role, taken := own[b.Addr]; taken {
-			d.addf(b.At.Line, "backend %s is %s; use the backend's own address", quote(b.Name), role)
-		}
-		if b.Port == 0 {
-			continue
-		}
-		bare := b.endpoint()
-		bare.port = 0
-		if line, listed := portless[bare]; listed && p.usage.listensOn(b.Port) {
-			d.addf(b.At.Line, "backend %s repeats the one on line %d, which takes port %d from its service; remove one", quote(b.Name), line, b.Port)
-		}
-		if other, differs := p.usage.portConflict(b); differs {
-			port := other.first
-			if port == b.Port {
-				port = other.last
-			}
-			d.addf(b.At.Line, "backend %s has port %d, but %s cannot change port %d of service %s; remove the backend's port, or use nat or fullnat",
-				quote(b.Name), b.Port, other.service.Mode, port, quote(other.service.Name))
 		}
 	}
 }

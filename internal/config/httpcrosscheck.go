@@ -1,7 +1,6 @@
 package config
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 
@@ -50,7 +49,7 @@ func (d *decoder) checkHTTPServices(services []*draftService, pools map[string]*
 			for _, l := range s.Listen {
 				p.usage.addListener(l)
 			}
-			d.checkLoop(s, p)
+			p.rules.httpServices = append(p.rules.httpServices, &s.Service)
 		}
 	}
 }
@@ -67,18 +66,6 @@ func (d *decoder) checkWildcards(s *draftService, taken map[netip.AddrPort]*draf
 		all := netip.AddrPortFrom(wildcard(l.Addr), l.FirstPort)
 		if other := taken[all]; other != nil && !l.Addr.IsUnspecified() {
 			d.addf(s.listenLines[i], "service %s listens on %s, which covers %s; remove one, or change its port", quote(other.Name), all, l)
-		}
-	}
-}
-
-// checkLoop finds a backend that is the service itself.
-func (d *decoder) checkLoop(s *draftService, p *draftPool) {
-	for _, b := range p.Backends {
-		if slices.ContainsFunc(s.Listen, func(l Listen) bool {
-			local := l.Addr == b.Addr || b.Addr.IsLoopback() && l.Addr == wildcard(b.Addr)
-			return local && cmp.Or(b.Port, l.FirstPort) == l.FirstPort
-		}) {
-			d.addf(b.At.Line, "backend %s is where service %s listens, so requests would go round for ever; give the backend's own address and port", quote(b.Name), quote(s.Name))
 		}
 	}
 }

@@ -21,6 +21,7 @@ const (
 	maxSNAT       = 64
 	maxSNATPairs  = 262144 // fullnat backends times the snat addresses of their family
 	maxNameLength = 63
+	maxPriority   = 65535
 	MaxWeight     = 65535
 	maxTableSize  = 16_777_213
 	minFlows      = 16

@@ -4,13 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"math/big"
-	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"example.com/fwd/internal/policy/balance"
-	"example.com/fwd/internal/wire/quiclb"
 )
 
 const (
@@ -32,8 +29,15 @@ type Pool struct {
 	SlowStart       time.Duration // 0: none
 	PanicThreshold  int           // percent; 0: never fail open
 	ResolveInterval time.Duration
+	ResolveHold     time.Duration // how long an address stays after DNS last gave it
+	Failback        bool
 	Tunnels         *TunnelUse `diff:"-"` // nil: no tunnel leads to the pool
 	HTTP            *HTTPPool  // nil: no http service uses the pool
+	// Edits are the commands that Backends reflects, and those on single addresses of its names.
+	Edits []Edit `diff:"-"`
+
+	listed []Backend // as in the file
+	rules  *backendRules
 }
 
 // TunnelUse is set on a pool that tunnel or http services use. They choose among all
@@ -41,19 +45,6 @@ type Pool struct {
 // which choose only among the backends of their own family.
 type TunnelUse struct {
 	WithIPv4, WithIPv6 bool
-}
-
-// Backend is one entry of a pool: an address, or a DNS name for several.
-type Backend struct {
-	Name           string `diff:"-"` // as written, without surrounding spaces
-	At             Position
-	Addr           netip.Addr `diff:"-"` // invalid when Host is set
-	Host           string     `diff:"-"`
-	Port           uint16     `diff:"-"` // 0: the port that the client asked for
-	Weight         int
-	Backup         bool
-	MaxConnections int             // 0: no limit
-	ServerID       quiclb.ServerID // empty unless a service routes by connection ID
 }
 
 // Passive configures the ejection of backends at which clients' connections fail.
@@ -75,21 +66,12 @@ var poolKeys = keyList{
 	{Name: "slow_start", Type: durationType(0, 24*time.Hour), Default: "0s", Help: "How long a backend that joins or recovers takes to reach its weight."},
 	{Name: "panic_threshold", Type: percentType(0, 100), Default: 0, Help: "Ignore health when fewer than this percentage of backends are healthy."},
 	{Name: "resolve_interval", Type: durationType(minTimeout, 24*time.Hour), Default: "30s", Help: "How often DNS names are looked up."},
+	{Name: "resolve_hold", Type: durationType(0, 24*time.Hour), Default: "0s", Help: "How long an address stays after DNS last gave it."},
+	{Name: "failback", Type: boolType, Default: true, Help: "false: a primary that returns waits for fwd enable."},
 	{Name: "persistence", Type: boolOrMappingOf(persistenceKeys), Default: false, Help: "Keep a client's flows on one backend: false, true or its settings."},
 	{Name: "passive", Type: boolOrMappingOf(passiveKeys), Default: true, Help: "Eject backends at which clients' connections fail: false, true or its settings."},
 	{Name: "health", Type: mappingOf(healthKeys), Help: "An active check. {} is a TCP check with the defaults."},
 	{Name: "http", Type: mappingOf(httpPoolKeys), Help: "How http services use the pool."},
-}
-
-const backendForm = "an IP address or DNS name, with or without a port"
-
-var backendKeys = keyList{
-	{Name: "address", Type: textType, Help: "An IP address or a DNS name. Without a port, it takes the service's.",
-		Required: "add " + backendForm},
-	{Name: "weight", Type: integerType(0, MaxWeight), Default: 1, Help: "Its relative share. 0 drains it."},
-	{Name: "backup", Type: boolType, Default: false, Help: "Keep it in reserve for when the others are down."},
-	{Name: "max_connections", Type: integerType(0, MaxFlows), Default: 0, Help: "The most flows that it is given at once. 0 is no limit."},
-	{Name: "server_id", Type: textOrDigitsType, Help: "Its name in QUIC connection IDs: 1 to 15 bytes in hexadecimal."},
 }
 
 var persistenceKeys = keyList{
@@ -129,15 +111,16 @@ func (d *decoder) pool(f namedField) *draftPool {
 		SlowStart:       s.get("slow_start").duration(),
 		PanicThreshold:  s.get("panic_threshold").integer(),
 		ResolveInterval: s.get("resolve_interval").duration(),
+		ResolveHold:     s.get("resolve_hold").duration(),
+		Failback:        s.get("failback").boolean(),
+		rules:           new(backendRules),
 	}}
 	p.http = d.httpPool(s, p.Passive)
-	backends := s.require("backends").nonEmptyList("backend")
 	if d.anyHTTP && !d.packetPools[f.name] {
-		for i := range backends {
-			backends[i].scope = allowLoopback
-		}
+		p.rules.scope = allowLoopback
 	}
-	p.readBackends(backends)
+	p.readBackends(s.require("backends").nonEmptyList("backend"))
+	p.listed = p.Backends
 	p.TableSize = tableSize(s.get("table_size"), len(p.Backends))
 	if health := s.get("health"); health.isSet() {
 		p.healthSection = health.section()
@@ -145,7 +128,10 @@ func (d *decoder) pool(f namedField) *draftPool {
 	}
 
 	if !p.backendsIncomplete && !slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.Host != "" }) {
-		s.forbid("in a pool without DNS names", "resolve_interval")
+		s.forbid("in a pool without DNS names", "resolve_interval", "resolve_hold")
+	}
+	if !p.backendsIncomplete && !p.Failback && !slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.SRV || b.Priority != p.Backends[0].Priority }) {
+		s.forbid("in a pool without backups", "failback")
 	}
 	if p.PanicThreshold > 0 && p.Health == nil && p.Passive == nil {
 		s.forbid("without health or passive", "panic_threshold")
@@ -157,6 +143,7 @@ func (p *draftPool) readBackends(items []field) {
 	p.backendsIncomplete = len(items) == 0
 	lines := make(map[endpoint]int, len(items))
 	for _, item := range items {
+		item.scope = p.rules.scope
 		b, ok := backend(item)
 		if !ok {
 			p.backendsIncomplete = true
@@ -168,6 +155,12 @@ func (p *draftPool) readBackends(items []field) {
 		}
 		lines[b.endpoint()] = item.line
 		p.Backends = append(p.Backends, b)
+	}
+	p.countBackends()
+}
+
+func (p *draftPool) countBackends() {
+	for _, b := range p.Backends {
 		for f := range families {
 			if b.canServe(f) {
 				p.backendCount[f]++
@@ -175,41 +168,6 @@ func (p *draftPool) readBackends(items []field) {
 		}
 	}
 }
-
-func backend(f field) (Backend, bool) {
-	f.key = "backend"
-	address, s := f, section{field: f.unset()}
-	if f.is(kindMapping) {
-		// "10.0.0.1: 80" is a mapping to YAML.
-		if entries := f.node.entries; len(entries) == 1 && strings.ContainsAny(entries[0].key, ".0123456789") {
-			f.addf(f.line, "a colon and a space follow backend %s, which makes it a key; write ADDRESS:PORT with no space, or {address: ADDRESS, weight: 2}", quote(entries[0].key))
-			return Backend{}, false
-		}
-		s = f.section()
-		address = s.require("address")
-	}
-	b := Backend{
-		At:             f.at(f.line),
-		Weight:         s.get("weight").integer(),
-		Backup:         s.get("backup").boolean(),
-		MaxConnections: s.get("max_connections").integer(),
-	}
-	address.scope = f.scope
-	e, ok := address.endpoint(backendForm, true)
-	if ok {
-		b.Name, b.Addr, b.Host, b.Port = strings.TrimSpace(address.node.text), e.addr, e.host, e.port
-	}
-	id, readable := serverID(s.get("server_id"))
-	b.ServerID = id
-	return b, ok && readable
-}
-
-func (b Backend) endpoint() endpoint {
-	return endpoint{addr: b.Addr, host: strings.TrimSuffix(b.Host, "."), port: b.Port}
-}
-
-// canServe is true of a DNS name for both families, since it may resolve to either.
-func (b Backend) canServe(f family) bool { return b.Host != "" || familyOf(b.Addr) == f }
 
 func tableSize(f field, backends int) int {
 	size := f.integer()

@@ -82,6 +82,7 @@ func (d *decoder) checkQUIC(services []*draftService, pools map[string]*draftPoo
 		}
 		if _, checked := lengths[p]; !checked {
 			lengths[p] = d.checkServerIDs(p, s.Name)
+			p.rules.quicService, p.rules.serverIDLength = s.Name, lengths[p]
 		}
 		if lengths[p] != 0 {
 			s.QUIC = d.quicDecoder(s, lengths[p])

@@ -32,7 +32,7 @@ var extraKeywords = map[string]jsonObject{
 	"bgp_peer":             {"description": "A router.", "oneOf": requireEach("address", "interface")},
 
 	"pool":    {"description": "A set of backends."},
-	"backend": {"description": "An address, or a mapping with one.", "type": []string{"object", "string"}},
+	"backend": {"description": "An address, or a mapping with one.", "type": []string{"object", "string"}, "anyOf": requireEach("address", "srv")},
 	"pool.health": {"allOf": []jsonObject{
 		{"if": keyEquals("type", HealthDNS), "then": jsonObject{"required": []string{"query"}}},
 		{"if": keyEquals("type", HealthUDP), "then": jsonObject{"anyOf": requireEach("send", "send_hex")}},

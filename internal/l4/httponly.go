@@ -61,20 +61,21 @@ func (*httpOnly) SendFlows(successor *handover.Successor) (HandoverStats, error)
 	return HandoverStats{}, successor.FinishFlows()
 }
 
-func (*httpOnly) OpenSyncFeed() (*flowsync.Feed, error) { return nil, nil }
-func (*httpOnly) PersistFlows() func()                  { return func() {} }
-func (*httpOnly) CheckConfig(*config.Config) error      { return nil }
-func (*httpOnly) Prepare(*config.Config) error          { return nil }
-func (*httpOnly) Configure(*config.Config)              {}
-func (*httpOnly) RoutesChanged() <-chan struct{}        { return nil }
-func (*httpOnly) NeedsReconcile(time.Time) bool         { return false }
-func (*httpOnly) Workers() int                          { return 0 }
-func (*httpOnly) Facts() Facts                          { return Facts{} }
-func (*httpOnly) WorkerSilence() time.Duration          { return 0 }
-func (*httpOnly) BeginHandover() handover.Manifest      { return handover.Manifest{} }
-func (*httpOnly) CancelHandover() error                 { return nil }
-func (*httpOnly) AwaitAddresses()                       {}
-func (*httpOnly) Close() error                          { return nil }
+func (*httpOnly) OpenSyncFeed() (*flowsync.Feed, error)       { return nil, nil }
+func (*httpOnly) PersistFlows() func()                        { return func() {} }
+func (*httpOnly) HostRefusal(*config.Config) pool.HostRefusal { return nil }
+func (*httpOnly) CheckConfig(*config.Config) error            { return nil }
+func (*httpOnly) Prepare(*config.Config) error                { return nil }
+func (*httpOnly) Configure(*config.Config)                    {}
+func (*httpOnly) RoutesChanged() <-chan struct{}              { return nil }
+func (*httpOnly) NeedsReconcile(time.Time) bool               { return false }
+func (*httpOnly) Workers() int                                { return 0 }
+func (*httpOnly) Facts() Facts                                { return Facts{} }
+func (*httpOnly) WorkerSilence() time.Duration                { return 0 }
+func (*httpOnly) BeginHandover() handover.Manifest            { return handover.Manifest{} }
+func (*httpOnly) CancelHandover() error                       { return nil }
+func (*httpOnly) AwaitAddresses()                             {}
+func (*httpOnly) Close() error                                { return nil }
 
 func (*httpOnly) Probe(context.Context, uint32, *config.Health) error {
 	return fmt.Errorf("%w: %w", health.ErrInconclusive, errHTTPOnly)

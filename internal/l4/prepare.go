@@ -7,6 +7,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/host"
 )
 
@@ -22,6 +23,10 @@ func (t *tier) CheckConfig(cfg *config.Config) error {
 		return err
 	}
 	return t.whileOpen(func() error { return t.checkHost(cfg) })
+}
+
+func (t *tier) HostRefusal(cfg *config.Config) pool.HostRefusal {
+	return plan.HostRefusal(cfg.PacketTier(), t.network.Table, ephemeralPorts())
 }
 
 func (t *tier) checkHost(cfg *config.Config) error {

@@ -77,6 +77,8 @@ type Tier interface {
 
 	// CheckConfig returns why a configuration cannot work on this host. It changes nothing.
 	CheckConfig(*config.Config) error
+	// HostRefusal extends CheckConfig to the backends that DNS will give.
+	HostRefusal(*config.Config) pool.HostRefusal
 	// Prepare runs CheckConfig, and commits the memory that the configuration needs.
 	Prepare(*config.Config) error
 	// AwaitAddresses returns once the host has the addresses of the latest Reconcile, or

@@ -26,7 +26,7 @@ func (m *Manager) Commit(c *Change) {
 	defer m.mu.Unlock()
 	now := time.Now()
 	for _, p := range m.pools {
-		p.removed, p.entries = true, nil
+		p.removed = true
 	}
 	for i := range c.pools {
 		name := c.pools[i].settings.Name
@@ -35,10 +35,17 @@ func (m *Manager) Commit(c *Change) {
 			p = newPool()
 			m.pools[name] = p
 		}
-		p.configure(&c.pools[i])
+		p.hostRefusal = c.HostRefusal
+		m.configureLocked(p, &c.pools[i])
+	}
+	for _, p := range m.pools {
+		if p.removed {
+			p.sources = nil
+		}
 	}
 	m.watchNamesLocked()
 	m.pruneDrainsLocked()
+	m.pruneHoldsLocked()
 	for _, p := range m.pools {
 		p.needsReconcile = true
 		m.evaluateLocked(p, now)
@@ -49,42 +56,62 @@ func (m *Manager) Commit(c *Change) {
 }
 
 func newPool() *pool {
-	return &pool{byKey: map[netip.AddrPort]*member{}, initialNames: map[string]bool{}}
+	return &pool{byKey: map[netip.AddrPort]*member{}, initialSources: map[string]bool{}}
 }
 
-func (p *pool) configure(prepared *preparedPool) {
+func (m *Manager) configureLocked(p *pool, prepared *preparedPool) {
 	if !p.keepsPersistence(prepared.settings) {
 		p.familyAffinity, p.tunnelAffinity = nil, nil
 	}
 	p.config, p.removed = prepared.settings, false
-	p.entries, p.prober, p.spareAffinities = prepared.entries, prepared.prober, prepared.affinities
+	p.prober, p.spareAffinities = prepared.prober, prepared.affinities
+	p.setSources(p.sources, m.nameOfLocked)
 	for g := range p.groups {
 		p.groups[g].prepared = new(prepared.tables[g])
 	}
 }
 
-// reconcileLocked brings p's members in line with its entries and their DNS answers.
+// setSources makes a source of each backend in p's settings.
+func (p *pool) setSources(previous []*source, nameOf func(*source) *dnsName) {
+	byKey := map[string]*source{}
+	for _, s := range previous {
+		if s.Host != "" {
+			byKey[s.key] = s
+		}
+	}
+	p.sources, p.edits = make([]*source, len(p.config.Backends)), map[string]config.Edit{}
+	for i, backend := range p.config.Backends {
+		s := newSource(backend)
+		p.sources[i] = s
+		if s.Host != "" {
+			s.name = nameOf(s)
+			p.carryOver(s, byKey[s.key])
+		}
+	}
+	for _, edit := range p.config.Edits {
+		p.edits[edit.Backend] = edit
+	}
+}
+
+// reconcileLocked brings p's members in line with what its sources yield.
 func (m *Manager) reconcileLocked(p *pool) {
 	for _, mem := range p.members {
 		mem.sources = mem.sources[:0]
 	}
 	wasOutOfIDs := p.outOfIDs
 	p.outOfIDs, p.needsReconcile = false, false
-	m.names.eachAddress(p.entries, func(e entry, addr netip.Addr) {
-		m.addMemberLocked(p, e, addr, e.Host == "" && !m.applied || p.initialNames[e.Host])
-	})
-	resolving := slices.ContainsFunc(p.entries, func(e entry) bool { return e.Host != "" && !m.names.byHost[e.Host].tried })
+	p.eachEntry(func(e entry) { m.addMemberLocked(p, e, !m.applied || p.initialSources[e.source]) })
 	if p.outOfIDs && !wasOutOfIDs {
 		m.log.Warn("backends are left out", zap.String("pool", p.config.Name), zap.String("reason", m.noRoomReason()))
 	}
-	clear(p.initialNames)
-	m.retireUnlistedLocked(p, resolving)
+	clear(p.initialSources)
+	m.retireUnlistedLocked(p, slices.ContainsFunc(p.sources, (*source).resolving))
 }
 
-// addMemberLocked notes that entry e yields addr, and creates the member if it is new and
+// addMemberLocked notes that a source yields e, and creates the member if it is new and
 // an ID is free.
-func (m *Manager) addMemberLocked(p *pool, e entry, addr netip.Addr, initial bool) {
-	key := netip.AddrPortFrom(addr, e.Port)
+func (m *Manager) addMemberLocked(p *pool, e entry, initial bool) {
+	key := e.addrPort()
 	mem := p.byKey[key]
 	if mem == nil {
 		if m.ids.available() <= m.reserveLocked(e) {
@@ -97,9 +124,13 @@ func (m *Manager) addMemberLocked(p *pool, e entry, addr netip.Addr, initial boo
 		}
 		p.add(mem)
 	}
-	mem.sources = append(mem.sources, e.key)
-	if len(mem.sources) == 1 {
+	first := len(mem.sources) == 0
+	mem.sources = append(mem.sources, e.names()...)
+	if first {
 		mem.entry, mem.removed = e, false
+		if mem.status == "" {
+			m.recallLocked(mem)
+		}
 		m.planChecksLocked(mem)
 	}
 }

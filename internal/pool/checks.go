@@ -32,6 +32,8 @@ type checks struct {
 	dead   bool   // down, and the latest `fall` checks were silent
 	reason string // why it is in that state
 	last   *health.Result
+	// recalled is set while the state is an earlier process's finding.
+	recalled bool
 
 	passes, failures, silentFailures int // in a row
 	// passedAt is the end of the latest pass, and failedAt that of the first failure, or
@@ -67,7 +69,8 @@ func (c *checks) update(result health.Result) {
 	} else if c.failures == 1 && !c.passedAt.IsZero() || c.failures > 1 && c.silentFailures == 1 {
 		c.failedAt = ended
 	}
-	first := c.state == presumedUp || c.state == pending
+	first := c.state == presumedUp || c.state == pending || c.recalled
+	c.recalled = false
 	switch {
 	case c.passes > 0 && (first || c.state == down && c.passes >= c.config.Rise):
 		c.state, c.reason = up, fmt.Sprintf("%s check passed", c.config.Type)
@@ -136,6 +139,8 @@ func (m *Manager) startChecksLocked(mem *member) {
 			was := *c
 			c.update(result)
 			asPresumed := was.state == presumedUp && c.state == up
+			// A pass shows that a backup has truly taken over.
+			asPresumed = asPresumed && !mem.backup()
 			if !asPresumed && c.state != was.state || c.dead != was.dead || c.passes > 0 && mem.pool.awaitsPass {
 				m.markDirtyLocked(mem.pool)
 			}

@@ -141,7 +141,7 @@ func TestReplacingEveryBackendCausesNoOutage(t *testing.T) {
 func TestAPoolOnItsBackupsDoesNotPanic(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := withChecks(a, b, c)
-		p.PanicThreshold, p.Backends[1].Backup, p.Backends[2].Backup = 50, true, true
+		p.PanicThreshold, p.Backends[1].Priority, p.Backends[2].Priority = 50, 1, 1
 		r := start(t, p)
 		r.set(silent, a, b)
 		r.advance(5 * time.Second)
@@ -153,7 +153,7 @@ func TestPanicAndBackups(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const spare, other = "192.0.2.9", "2001:db8::1"
 		p := withChecks(a, b, c, d, spare, other)
-		p.PanicThreshold, p.Backends[4].Backup = 50, true
+		p.PanicThreshold, p.Backends[4].Priority = 50, 1
 		r := start(t, p)
 		become := func(now condition, addrs ...string) {
 			r.set(now, addrs...)

@@ -8,6 +8,8 @@ type Condition struct {
 	IPv4, IPv6, Tunnel GroupCondition
 	// Unresolved counts the DNS names whose addresses are unknown or stale.
 	Unresolved int
+	// Held counts the backends that could serve again, and wait for the operator.
+	Held int
 	// Incomplete is set while addresses are left out for lack of room.
 	Incomplete bool
 	// Spread is how much later one node's checks may notice a change than another's.
@@ -20,6 +22,8 @@ type GroupCondition struct {
 	// Serving counts those that take new flows. Of these, Passing are healthy by this node's
 	// own checks, whatever the fleet says, and Unchecked await their first check.
 	Serving, Passing, Unchecked int
+	// Awaited counts those that take no flows before their first check.
+	Awaited int
 	// Down counts those that are down or ejected, here or by the fleet's vote, and not drained.
 	Down  int
 	Panic bool
@@ -65,6 +69,9 @@ func (m *Manager) conditionLocked(p *pool) Condition {
 			if isDown {
 				c.Down++
 			}
+			if !mem.healthKnown() && m.drainCauseLocked(mem) == "" && !mem.held {
+				c.Awaited++
+			}
 			if mem.missed {
 				c.Misses, c.Lost = true, c.Lost || time.Since(mem.checks.diedAt) >= spread
 			}
@@ -85,10 +92,11 @@ func (m *Manager) conditionLocked(p *pool) Condition {
 		groups[f].CutOff = !r.works
 	}
 	c := Condition{IPv4: groups[ipv4], IPv6: groups[ipv6], Tunnel: groups[p.tunnelGroup()], Incomplete: p.outOfIDs, Spread: spread}
-	for i := range p.entries {
-		if n := m.names.byHost[p.entries[i].Host]; n != nil && (!n.tried || n.problem != "") {
+	for _, s := range p.sources {
+		if s.resolving() || s.problem != "" {
 			c.Unresolved++
 		}
 	}
+	c.Held = count(p.members, func(mem *member) bool { return mem.held && mem.healthy() && m.drainCauseLocked(mem) == "" })
 	return c
 }

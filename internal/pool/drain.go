@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/orders"
 )
 
@@ -50,7 +51,7 @@ func (m *Manager) drain(kind orders.Kind, pool, backend string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	found, err := m.matchLocked(pool, backend)
-	if err != nil || found.entry == nil && !kind.OfFleet() {
+	if err != nil || found.source == "" && !kind.OfFleet() {
 		return err
 	}
 	// An order that is given again gets a new version, to beat a lifting that has yet to arrive.
@@ -62,14 +63,11 @@ func (m *Manager) drain(kind orders.Kind, pool, backend string) error {
 }
 
 func (found match) newDrain(kind orders.Kind) *orders.Order {
-	now, pool, listedAs := time.Now(), &found.pool.config, found.target
-	if found.entry != nil {
-		listedAs = found.entry.key
-	}
+	now, pool, listedAs := time.Now(), &found.pool.config, cmp.Or(found.source, found.target)
 	return &orders.Order{Kind: kind, Key: orders.DrainKey(pool.Name, found.target), Value: listedAs, Since: now, Deadline: now.Add(pool.DrainTimeout)}
 }
 
-// Enable undoes Drain.
+// Enable undoes Drain, and lets a primary that waits for the operator serve again.
 func (m *Manager) Enable(pool, backend string) error { return m.enable(orders.Drain, pool, backend) }
 
 // EnableFleet undoes DrainFleet.
@@ -81,7 +79,7 @@ func (m *Manager) enable(kind orders.Kind, pool, backend string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	found, err := m.matchLocked(pool, backend)
-	if waiting := m.drains[drainKey{kind, pool, canonical(backend)}]; kind.OfFleet() && found.entry == nil && waiting != nil {
+	if waiting := m.drains[drainKey{kind, pool, config.BackendKey(backend)}]; kind.OfFleet() && found.source == "" && waiting != nil {
 		m.options.Orders.Lift(kind, waiting.Key)
 		m.readDrainsLocked()
 		return nil
@@ -89,8 +87,8 @@ func (m *Manager) enable(kind orders.Kind, pool, backend string) error {
 	if err != nil {
 		return err
 	}
-	if found.entry == nil {
-		return fmt.Errorf("%s is no longer in pool %s: it left the file, or the DNS answer for its name; put it back there", found.target, pool)
+	if found.source == "" {
+		return fmt.Errorf("%s is no longer in pool %s: it was removed from the file, by `fwd pool remove` or from DNS; put it back", found.target, pool)
 	}
 	targets := []string{found.target}
 	for _, mem := range found.members {
@@ -110,6 +108,7 @@ func (m *Manager) enable(kind orders.Kind, pool, backend string) error {
 			m.options.Orders.Lift(kind, drain.Key)
 		}
 	}
+	m.liftHoldsLocked(found)
 	if kind.OfFleet() { // a node that is away may hold a drain that this one has not heard of
 		tombstone := found.newDrain(kind)
 		tombstone.Lifted = time.Now()
@@ -122,8 +121,8 @@ func (m *Manager) enable(kind orders.Kind, pool, backend string) error {
 	case kind.OfFleet(): // each node says for itself what remains
 	case slices.ContainsFunc(found.members, func(mem *member) bool { return m.drainCauseLocked(mem) == causeFleet }):
 		return fmt.Errorf("%s stays drained by an order to the whole fleet; add --fleet to lift that", found.target)
-	case found.entry.Weight == 0:
-		return fmt.Errorf("%s still gets no new flows, because its weight is 0: raise it in the file and reload", found.target)
+	case slices.ContainsFunc(found.members, func(mem *member) bool { return m.drainCauseLocked(mem) == causeWeight }):
+		return fmt.Errorf("%s still gets no new flows, because its weight is 0: raise it in the file, or with `fwd pool weight`", found.target)
 	}
 	return nil
 }
@@ -143,12 +142,12 @@ type drainKey struct {
 	pool, target string
 }
 
-// drains index the store's drains in force.
+// drains index the store's drains and holds in force.
 type drains map[drainKey]*orders.Order
 
 func (m *Manager) readDrainsLocked() {
 	m.drains = drains{}
-	for _, drain := range m.options.Orders.List(orders.Drain, orders.FleetDrain) {
+	for _, drain := range m.options.Orders.List(orders.Drain, orders.FleetDrain, orders.Hold) {
 		pool, target := drain.Drained()
 		m.drains[drainKey{drain.Kind, pool, target}] = &drain
 	}
@@ -181,8 +180,8 @@ func (m *Manager) pruneDrainsLocked() {
 	}
 	listed := map[drainKey]bool{}
 	for name, p := range m.pools {
-		for _, e := range p.entries {
-			listed[drainKey{orders.Drain, name, e.key}] = true
+		for _, s := range p.sources {
+			listed[drainKey{orders.Drain, name, s.key}] = true
 		}
 	}
 	for key, drain := range m.drains {

@@ -30,34 +30,11 @@ func (m *Manager) evaluateLocked(p *pool, now time.Time) {
 		m.reconcileLocked(p)
 	}
 	p.activateGroups()
-	p.hasDraining = false
-	for _, mem := range p.members {
-		mem.standby, mem.selectedIn = false, [groupCount]bool{}
-		mem.ejection.expire(p.config.Passive, now)
-	}
-	primaries, backups := m.candidatesLocked(p)
-	for g := range bothFamilies {
-		limitEjections(primaries[g], p.config.Passive, now)
-		limitEjections(backups[g], p.config.Passive, now)
-	}
-	m.countVotesLocked(p, now)
-	for _, mem := range p.members {
-		if m.drainCauseLocked(mem) != "" {
-			p.hasDraining = true
-			m.stopServingLocked(mem, now)
-		}
-	}
-	var alreadyServing [groupCount]bool
-	for g := range p.groups {
-		alreadyServing[g] = m.selectMembersLocked(p, g, primaries[g], backups[g])
-	}
-	for _, mem := range slices.Concat(primaries[bothFamilies], backups[bothFamilies]) {
-		if f := mem.family(); mem.selectedIn[f] || mem.selectedIn[bothFamilies] {
-			mem.serve(mem.selectedIn[f] && alreadyServing[f] || mem.selectedIn[bothFamilies] && alreadyServing[bothFamilies], now)
-		} else {
-			mem.standby = mem.entry.Backup
-			m.stopServingLocked(mem, now)
-		}
+	m.rankLocked(p)
+	m.holdReplacedLocked(p, func(mem *member) bool { return mem.status == "" && !mem.removed && m.applied }, now)
+	m.selectLocked(p, now)
+	if held := m.holdReplacedLocked(p, func(mem *member) bool { return !mem.removed || mem.stoppedAt.Equal(now) }, now); held {
+		m.selectLocked(p, now)
 	}
 	var next time.Time
 	for _, mem := range p.members {
@@ -67,60 +44,69 @@ func (m *Manager) evaluateLocked(p *pool, now time.Time) {
 	m.setTimerLocked(p, next)
 }
 
-// candidatesLocked lists the members that are not being drained, by group.
-func (m *Manager) candidatesLocked(p *pool) (primaries, backups [groupCount][]*member) {
+// selectLocked decides which of p's members serve.
+func (m *Manager) selectLocked(p *pool, now time.Time) {
+	candidates := m.candidatesLocked(p)
+	m.reviewEjectionsLocked(p, candidates, now)
+	m.countVotesLocked(p, now)
+	var alreadyServing [groupCount]bool
 	for _, mem := range p.members {
-		if m.drainCauseLocked(mem) != "" {
+		mem.selectedIn = [groupCount]bool{}
+	}
+	for g := range p.groups {
+		alreadyServing[g] = m.selectMembersLocked(p, g, candidates[g])
+	}
+	p.hasDraining = false
+	p.undecided = slices.ContainsFunc(candidates[bothFamilies], func(mem *member) bool { return mem.initial && !mem.healthKnown() })
+	for _, mem := range p.members {
+		mem.standby = false
+		if f := mem.family(); mem.selectedIn[f] || mem.selectedIn[bothFamilies] {
+			mem.serve(mem.selectedIn[f] && alreadyServing[f] || mem.selectedIn[bothFamilies] && alreadyServing[bothFamilies], now)
 			continue
 		}
-		tier := &primaries
-		if mem.entry.Backup {
-			tier = &backups
-		}
-		tier[mem.family()] = append(tier[mem.family()], mem)
-		tier[bothFamilies] = append(tier[bothFamilies], mem)
+		drained := m.drainCauseLocked(mem) != ""
+		p.hasDraining, mem.standby = p.hasDraining || drained, !drained && (mem.backup() || mem.held)
+		m.stopServingLocked(mem, now)
 	}
-	return primaries, backups
 }
 
-// selectMembersLocked marks the candidates that serve group g: the healthy primaries, or
-// else the healthy backups. Below the panic threshold, unhealthy primaries serve too. It
-// reports whether any selected member was serving already. If none was, slow start is
-// skipped, since no other member could take the load.
-func (m *Manager) selectMembersLocked(p *pool, g int, primaries, backups []*member) (alreadyServing bool) {
+// candidatesLocked lists the members that are neither drained nor held, by group.
+func (m *Manager) candidatesLocked(p *pool) (candidates [groupCount][]*member) {
+	for _, mem := range p.members {
+		if m.drainCauseLocked(mem) == "" && !mem.held {
+			candidates[mem.family()] = append(candidates[mem.family()], mem)
+			candidates[bothFamilies] = append(candidates[bothFamilies], mem)
+		}
+	}
+	return candidates
+}
+
+// selectMembersLocked marks the candidates that serve group g: the healthy ones of the best tier
+// that has any. Below the panic threshold, unhealthy primaries serve too. It reports whether any
+// selected member was serving already. If none was, slow start is skipped, since no other member
+// could take the load.
+func (m *Manager) selectMembersLocked(p *pool, g int, candidates []*member) (alreadyServing bool) {
 	if !p.groups[g].active {
 		p.groups[g].panicking = false
 		return false
 	}
-	if count(primaries, (*member).healthy)+count(backups, (*member).healthy) == 0 {
-		presumeUp(primaries)
-		presumeUp(backups)
-	}
-	healthy := count(primaries, (*member).healthy)
-	known := count(primaries, (*member).healthKnown)
-	onBackups := healthy == 0 && count(backups, (*member).healthy) > 0
+	serving := p.servingTier(candidates)
+	onBackups := serving != noTier && serving > p.topTier
+	healthy := count(candidates, func(mem *member) bool { return !mem.backup() && mem.healthy() })
+	known := count(candidates, func(mem *member) bool { return !mem.backup() && mem.healthKnown() })
 	panicking := !onBackups && healthy*100 < known*p.config.PanicThreshold
 	m.setPanicLocked(p, g, panicking, healthy, known)
 
-	candidates := primaries
-	if onBackups {
-		candidates = backups
-	}
 	for _, mem := range candidates {
-		// A node that is cut off refuses no client: the next attempt may reach a peer.
-		mem.selectedIn[g] = mem.healthy() || panicking && mem.healthKnown() || healthy == 0 && !onBackups && mem.spared
+		if onBackups {
+			mem.selectedIn[g] = mem.tier == serving && mem.healthy()
+		} else if !mem.backup() {
+			// A node that is cut off refuses no client: the next attempt may reach a peer.
+			mem.selectedIn[g] = mem.healthy() || panicking && mem.healthKnown() || healthy == 0 && mem.spared
+		}
 		alreadyServing = alreadyServing || mem.selectedIn[g] && mem.state == Serving
 	}
 	return alreadyServing
-}
-
-// presumeUp lets members serve before their first check.
-func presumeUp(members []*member) {
-	for _, mem := range members {
-		if mem.checks.state == pending {
-			mem.checks.state = presumedUp
-		}
-	}
 }
 
 // serve gives mem new flows. If it joins members that were serving already, it begins with
@@ -146,12 +132,14 @@ func (mem *member) serve(alreadyServing bool, now time.Time) {
 func (p *pool) slowStartStep() time.Duration { return max(p.config.SlowStart/slowStartSteps, 1) }
 
 // stopServingLocked keeps new flows from mem. Its flows may last for drain_timeout from the
-// moment it stopped serving, but that time does not run while the fleet disputes its health.
+// moment it stopped serving, but that time does not run while the fleet disputes its health, or
+// while the first checks have yet to show whose restored flows are in the right place.
 func (m *Manager) stopServingLocked(mem *member, now time.Time) {
 	mem.weightPercent, mem.slowStartAt = 0, time.Time{}
-	if mem.spared && !mem.healthy() && m.drainCauseLocked(mem) == "" {
+	awaited := mem.pool.undecided && (mem.healthy() || !mem.healthKnown())
+	if (mem.spared && !mem.healthy() || awaited) && !mem.held && m.drainCauseLocked(mem) == "" {
 		mem.state, mem.stoppedAt, mem.deadline = Draining, now, time.Time{}
-		if !mem.healthyLocally() {
+		if !mem.healthyLocally() && !awaited {
 			mem.state = Failing
 		}
 		return

@@ -73,11 +73,12 @@ func (m *Manager) forecast(settings config.Pool, when horizon) (p *pool, unresol
 		}
 	}
 	p.activateGroups()
-	primaries, backups := m.candidatesLocked(p)
+	m.rankLocked(p)
+	candidates := m.candidatesLocked(p)
 	quiet := &Manager{events: eventLog{log: zap.NewNop()}}
 	var alreadyServing [groupCount]bool
 	for g := range p.groups {
-		alreadyServing[g] = quiet.selectMembersLocked(p, g, primaries[g], backups[g])
+		alreadyServing[g] = quiet.selectMembersLocked(p, g, candidates[g])
 	}
 	for _, mem := range joining {
 		mem.load = new(balance.Load)
@@ -99,23 +100,27 @@ func (m *Manager) forecastPoolLocked(settings config.Pool) (p *pool, unresolved 
 	p = newPool()
 	p.config = settings
 	p.config.Persistence = nil // it takes memory, and does not affect the Maglev table
-	for _, backend := range settings.Backends {
-		p.entries = append(p.entries, newEntry(backend))
-		if backend.Host != "" && m.names.byHost[backend.Host] == nil {
-			unresolved = append(unresolved, backend.Host)
-		}
+	var previous []*source
+	if running := m.pools[settings.Name]; running != nil {
+		previous = running.sources
 	}
-	m.names.eachAddress(p.entries, func(e entry, addr netip.Addr) { m.forecastMemberLocked(p, e, addr) })
+	p.setSources(previous, func(s *source) *dnsName {
+		if m.names.byQuery[s.query()] == nil {
+			unresolved = append(unresolved, s.Host)
+		}
+		return m.names.byQuery[s.query()]
+	})
+	p.eachEntry(func(e entry) { m.forecastMemberLocked(p, e) })
 	return p, unresolved
 }
 
-func (m *Manager) forecastMemberLocked(p *pool, e entry, addr netip.Addr) {
-	key := netip.AddrPortFrom(addr, e.Port)
+func (m *Manager) forecastMemberLocked(p *pool, e entry) {
+	key := e.addrPort()
 	if mem := p.byKey[key]; mem != nil {
-		mem.sources = append(mem.sources, e.key)
+		mem.sources = append(mem.sources, e.names()...)
 		return
 	}
-	mem := &member{id: uint32(len(p.members)), key: key, entry: e, sources: []string{e.key}, state: Draining, weightPercent: 100}
+	mem := &member{id: uint32(len(p.members)), key: key, entry: e, sources: e.names(), state: Draining, weightPercent: 100}
 	mem.checks.state = presumedUp
 	p.add(mem)
 

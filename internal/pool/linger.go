@@ -78,7 +78,7 @@ func (m *Manager) Directions() Directions {
 			d := Direction{Ref: mem.ref(), Removed: mem.removed}
 			if mem.state == Ended {
 				d.Deadline = mem.stoppedAt
-			} else if m.drainCauseLocked(mem) != "" {
+			} else if m.drainCauseLocked(mem) != "" || mem.held {
 				d.Deadline = mem.deadline
 			}
 			all.Members = append(all.Members, d)

@@ -3,7 +3,6 @@ package pool
 import (
 	"cmp"
 	"context"
-	"net"
 	"sync"
 	"time"
 
@@ -11,6 +10,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/orders"
+	"example.com/fwd/internal/pool/lookup"
 	"example.com/fwd/internal/sys/concurrent"
 )
 
@@ -31,7 +31,7 @@ type Options struct {
 	// may be gone once ctx has ended.
 	PathProbe func(ctx context.Context, member uint32, check *config.Health) error
 
-	resolver *net.Resolver // nil: the host's name servers
+	resolver *lookup.Resolver // nil: the host's name servers
 }
 
 // Manager holds every pool. The control goroutine drives it. Health checks, DNS lookups
@@ -60,7 +60,8 @@ type Manager struct {
 	postponed         concurrent.Sequence // builds tables beside the control goroutine
 	suspects          suspects
 	names             nameTable
-	drains            drains
+	drains            drains          // and holds
+	recalled          map[Ref]Finding // what an earlier process found, until the member appears
 	events            eventLog
 	peerVotes         map[uint64]voteCount // by member.voteKey
 	idle              bool                 // see PeerVotes
@@ -71,7 +72,7 @@ type Manager struct {
 func New(options Options) *Manager {
 	options.Orders = cmp.Or(options.Orders, orders.New())
 	options.Log = cmp.Or(options.Log, zap.NewNop())
-	options.resolver = cmp.Or(options.resolver, &net.Resolver{PreferGo: true, StrictErrors: true})
+	options.resolver = cmp.Or(options.resolver, lookup.New())
 	m := &Manager{
 		options:   options,
 		log:       options.Log,
@@ -80,7 +81,7 @@ func New(options Options) *Manager {
 		pools:     map[string]*pool{},
 		ids:       idSpace{limit: maxMembers},
 		view:      &View{Pools: map[string]*Pickers{}},
-		names:     nameTable{byHost: map[string]*dnsName{}, slots: make(chan struct{}, maxLookups)},
+		names:     nameTable{byQuery: map[lookup.Query]*dnsName{}},
 		events:    eventLog{log: options.Log},
 		lingering: lingering{usage: map[int]lingererUsage{}},
 	}

@@ -4,12 +4,12 @@ import (
 	"fmt"
 	"maps"
 	"net"
-	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
+
+	"example.com/fwd/internal/config"
 )
 
 const (
@@ -20,8 +20,8 @@ const (
 // match is what a pool and backend name in a command refer to.
 type match struct {
 	pool    *pool
-	target  string // an entry's key or a member's address
-	entry   *entry // nil if the target has been removed
+	target  string // a source's key, an SRV record's target or a member's address
+	source  string // the key of the one that it belongs to; empty if the target has been removed
 	members []*member
 }
 
@@ -31,42 +31,28 @@ func (m *Manager) matchLocked(poolName, backend string) (match, error) {
 		return match{}, fmt.Errorf("no pool is named %.*q; %s", maxTyped, poolName, suggest(poolName, slices.Sorted(maps.Keys(m.pools))))
 	}
 	m.refreshLocked(p)
-	found := match{pool: p, target: canonical(backend)}
-	if i := slices.IndexFunc(p.entries, func(e entry) bool { return e.key == found.target }); i >= 0 {
-		found.entry = &p.entries[i]
+	found := match{pool: p, target: config.BackendKey(backend)}
+	if slices.ContainsFunc(p.sources, func(s *source) bool { return s.key == found.target }) {
+		found.source = found.target
 	}
 	for _, mem := range p.members {
-		if mem.address == found.target || mem.entry.key == found.target || slices.Contains(mem.sources, found.target) {
+		if mem.address == found.target || slices.Contains(mem.entry.names(), found.target) || slices.Contains(mem.sources, found.target) {
 			found.members = append(found.members, mem)
-			if found.entry == nil && !mem.removed {
-				found.entry = &mem.entry
+			if found.source == "" && !mem.removed {
+				found.source = mem.entry.source
 			}
 		}
 	}
-	if found.entry == nil && len(found.members) == 0 {
+	if found.source == "" && len(found.members) == 0 {
 		return match{}, fmt.Errorf("pool %s has no backend %.*q; %s", poolName, maxTyped, backend, suggest(found.target, p.backendNames()))
 	}
 	return found, nil
 }
 
-// canonical maps every spelling of a backend to the same text.
-func canonical(backend string) string {
-	host, port := strings.TrimSpace(backend), uint16(0)
-	if before, after, err := net.SplitHostPort(host); err == nil {
-		if number, err := strconv.ParseUint(after, 10, 16); err == nil && number > 0 {
-			host, port = before, uint16(number)
-		}
-	}
-	if addr, err := netip.ParseAddr(strings.Trim(host, "[]")); err == nil {
-		return addressKey(netip.AddrPortFrom(addr.Unmap(), port))
-	}
-	return hostKey(host, port)
-}
-
 func (p *pool) backendNames() []string {
 	var all []string
-	for _, e := range p.entries {
-		all = append(all, e.Name)
+	for _, s := range p.sources {
+		all = append(all, s.Name)
 	}
 	for _, mem := range p.members {
 		if mem.removed || mem.entry.Host != "" {
@@ -94,4 +80,17 @@ func suggest(typed string, known []string) string {
 		list += fmt.Sprintf(" and %d more that fwd status shows", len(known)-maxListed)
 	}
 	return list
+}
+
+// SourceOf returns the key of the source that yields an address, or "". last is set if the pool has
+// no other address of that family.
+func (m *Manager) SourceOf(pool, address string) (source string, last bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	found, _ := m.matchLocked(pool, address) // an unknown one has no source
+	if found.source == "" || len(found.members) != 1 || found.members[0].address != found.target {
+		return "", false
+	}
+	family := found.members[0].family()
+	return found.source, count(found.pool.members, func(mem *member) bool { return !mem.removed && mem.family() == family }) == 1
 }

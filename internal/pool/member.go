@@ -2,8 +2,6 @@ package pool
 
 import (
 	"net/netip"
-	"strconv"
-	"strings"
 	"time"
 
 	"example.com/fwd/internal/admin"
@@ -14,21 +12,25 @@ import (
 
 // pool is the state of one pool, which survives reloads. The Manager's lock guards it.
 type pool struct {
-	config  config.Pool
-	entries []entry
-	removed bool // it has left the file
-	prober  *health.Prober
+	config      config.Pool
+	sources     []*source
+	edits       map[string]config.Edit // by the backend's key
+	removed     bool                   // it has left the file
+	prober      *health.Prober
+	hostRefusal HostRefusal // may be nil
 
 	members     []*member // in the order they joined
 	byKey       map[netip.AddrPort]*member
 	hasDraining bool // some member is draining or drained
 	awaitsPass  bool // the next check that passes lets this node blame a member
+	undecided   bool // some member has awaited its first check since the start
 	outOfIDs    bool // some address was left out for lack of a member ID
 
-	needsReconcile bool            // the entries or DNS answers have changed, or IDs have been freed
-	initialNames   map[string]bool // names whose addresses count as present from the start
+	needsReconcile bool            // the sources or DNS answers have changed, or IDs have been freed
+	initialSources map[string]bool // names whose addresses count as present from the start
 
-	groups [groupCount]group
+	topTier, lastTier tier
+	groups            [groupCount]group
 	// The IPv4 and IPv6 pickers can share one affinity table, because their clients
 	// differ.
 	familyAffinity, tunnelAffinity *balance.Affinity
@@ -38,20 +40,7 @@ type pool struct {
 	dirty bool // it is in Manager.dirty
 }
 
-// entry is one backend as the file lists it: an address or a DNS name.
-type entry struct {
-	config.Backend
-	key string // its canonical spelling
-}
-
-func newEntry(backend config.Backend) entry {
-	if backend.Host != "" {
-		return entry{backend, hostKey(backend.Host, backend.Port)}
-	}
-	return entry{backend, addressKey(netip.AddrPortFrom(backend.Addr, backend.Port))}
-}
-
-// member is one address of a pool. An entry with a DNS name can yield several. The
+// member is one address of a pool. A source with a DNS name can yield several. The
 // Manager's lock guards it.
 type member struct {
 	id      uint32
@@ -62,8 +51,11 @@ type member struct {
 	initial bool // present since the process started
 
 	entry   entry    // the one that sets its weight and limits
-	sources []string // the keys of all entries that yield this address
+	sources []string // the names of all entries that yield this address
 	removed bool
+	tier    tier
+	held    bool // it waits for the operator, since a later tier has replaced it
+	wasHeld bool // and has not served since, so the operator's lifting of that stands
 
 	checks    checks
 	ejection  ejection
@@ -113,18 +105,6 @@ func (mem *member) healthy() bool {
 
 func (mem *member) healthyLocally() bool { return mem.checks.passing() && !mem.ejection.active() }
 
-// addressKey is part of Maglev's input, so it must never change.
 func addressKey(key netip.AddrPort) string {
-	if key.Port() == 0 {
-		return key.Addr().String()
-	}
-	return key.String()
-}
-
-func hostKey(host string, port uint16) string {
-	host = strings.ToLower(strings.TrimSuffix(host, "."))
-	if port == 0 {
-		return host
-	}
-	return host + ":" + strconv.Itoa(int(port))
+	return config.Backend{Addr: key.Addr(), Port: key.Port()}.Key()
 }

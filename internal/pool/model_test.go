@@ -33,7 +33,7 @@ func drawFile(t *rapid.T) config.Pool {
 	p.SlowStart = rapid.SampledFrom([]time.Duration{0, 5 * time.Second}).Draw(t, "slow start")
 	for i := range p.Backends {
 		p.Backends[i].Weight = rapid.SampledFrom([]int{1, 2, 1, 0}).Draw(t, "weight")
-		p.Backends[i].Backup = rapid.IntRange(0, 3).Draw(t, "backup") == 3
+		p.Backends[i].Priority = max(rapid.IntRange(-2, 2).Draw(t, "priority"), 0)
 	}
 	return p
 }
@@ -154,10 +154,10 @@ func (m *model) violation(waited time.Duration) string {
 			return addr + " keeps its flows while dead"
 		case steady && now == answering && m.wanted(addr) && len(serving) == 0:
 			return "nobody serves although " + addr + " could"
-		case steady && now == answering && m.wanted(addr) && !m.listed(addr).Backup && !serves && state != "ejected":
+		case steady && now == answering && m.wanted(addr) && m.listed(addr).Priority == 0 && !serves && state != "ejected":
 			return addr + " is left idle"
-		case serves && m.listed(addr).Backup && slices.ContainsFunc(serving, func(other string) bool { return !m.listed(other).Backup }):
-			return addr + " serves beside a primary"
+		case serves && slices.ContainsFunc(serving, func(other string) bool { return m.listed(other).Priority != m.listed(addr).Priority }):
+			return addr + " serves beside one of another priority"
 		}
 	}
 	return ""

@@ -32,7 +32,7 @@ func (m *Manager) Pin(pool string, key netip.AddrPort) (Pin, bool) {
 		return Pin{}, false
 	}
 	if p.byKey[key] == nil && !m.frozen && p.config.DrainTimeout > 0 && m.ids.available() > m.ids.limit/reservedIDDivisor {
-		m.addMemberLocked(p, newEntry(config.Backend{Name: addressKey(key), Addr: key.Addr(), Port: key.Port()}), key.Addr(), false)
+		m.addMemberLocked(p, entry{Backend: config.Backend{Name: addressKey(key), Addr: key.Addr(), Port: key.Port()}, source: addressKey(key)}, false)
 		mem := p.byKey[key]
 		mem.sources, mem.removed = nil, true
 		m.stopServingLocked(mem, time.Now())

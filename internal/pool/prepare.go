@@ -8,14 +8,18 @@ import (
 	"example.com/fwd/internal/pool/health"
 )
 
+// HostRefusal says why this host cannot forward to an address that DNS gives. It must not wait.
+type HostRefusal func(pool string, backend config.Backend) string
+
 // Change is a configuration's pools, with all that is slow to build.
 type Change struct {
+	HostRefusal HostRefusal // may be set before Commit
+
 	pools []preparedPool
 }
 
 type preparedPool struct {
 	settings   config.Pool
-	entries    []entry
 	prober     *health.Prober
 	affinities []*balance.Affinity // those that the running pool lacks
 	tables     [groupCount]balance.Tables
@@ -25,14 +29,14 @@ type preparedPool struct {
 // the control goroutine. If a backend's health changes in between, View builds that pool's
 // tables again.
 func (m *Manager) Prepare(pools []config.Pool) *Change {
-	c := &Change{make([]preparedPool, len(pools))}
+	c := &Change{pools: make([]preparedPool, len(pools))}
 	inParallel(len(pools), max(runtime.NumCPU()-1, 1), func(i int) { c.pools[i] = m.preparePool(pools[i]) })
 	return c
 }
 
 func (m *Manager) preparePool(settings config.Pool) preparedPool {
 	forecast, _ := m.forecast(settings, atCommit)
-	prepared := preparedPool{settings: settings, entries: forecast.entries}
+	prepared := preparedPool{settings: settings}
 	if settings.Health != nil {
 		prepared.prober = health.NewProber(settings.Health)
 	}

@@ -3,96 +3,70 @@ package pool
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"net"
-	"net/netip"
-	"slices"
 	"time"
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/pool/lookup"
 	"example.com/fwd/internal/sys/concurrent"
 )
 
-const (
-	maxLookups    = 128 // names being looked up at once
-	lookupTimeout = 10 * time.Second
-	// emptyRetry is how soon a name that has no address yet is tried again.
-	emptyRetry = 2 * time.Second
-)
+// emptyRetry is how soon a name that has no address yet is tried again.
+const emptyRetry = 2 * time.Second
 
-// nameTable holds the DNS names in the file. Pools share it, so a name that moves to
+// nameTable holds the DNS names of the sources. Pools share it, so a name that moves to
 // another pool need not be resolved again first.
 type nameTable struct {
-	byHost map[string]*dnsName
-	slots  chan struct{} // limits concurrent lookups
-	// inherited holds an earlier process's last good answers, until the first Apply.
-	inherited map[string][2][]netip.Addr
+	byQuery map[lookup.Query]*dnsName
+	// inherited holds an earlier process's last good sets, until the first Apply.
+	inherited map[lookup.Query][]lookup.Record
 }
 
 type dnsName struct {
-	host            string
-	pools           []*pool
+	query           lookup.Query
+	users           []nameUser
 	initial         bool // in the first configuration
 	stop            context.CancelFunc
 	intervalChanged chan struct{}
 
-	tried   bool
-	addrs   [2][]netip.Addr // the last good set of each family, sorted
-	problem string          // with the latest lookup
+	tried     bool
+	latest    lookup.Answer
+	lastFound []lookup.Record // of the latest answer that some pool could use
 }
 
-// answer is the result of looking up one address family. An empty answer is not an error.
-type answer struct {
-	addrs    []netip.Addr
-	unusable []netip.Addr
-	err      error
+type nameUser struct {
+	pool   *pool
+	source *source
 }
 
-// eachAddress visits the addresses that entries yield. Literal ones go first, because their
-// settings win over those of a name that resolves to the same address.
-func (n *nameTable) eachAddress(entries []entry, visit func(entry, netip.Addr)) {
-	for _, e := range entries {
-		if e.Host == "" {
-			visit(e, e.Addr)
-		}
+// nameOfLocked returns a source's name, and starts its lookups if it is new.
+func (m *Manager) nameOfLocked(s *source) *dnsName {
+	n := m.names.byQuery[s.query()]
+	if n == nil {
+		ctx, stop := context.WithCancel(m.ctx)
+		n = &dnsName{query: s.query(), initial: !m.applied, stop: stop, intervalChanged: make(chan struct{}, 1), lastFound: lookup.Sorted(m.names.inherited[inheritedAs(s.query())])}
+		m.names.byQuery[n.query] = n
+		go m.resolveUntilStopped(ctx, n)
 	}
-	for _, e := range entries {
-		if known := n.byHost[e.Host]; known != nil {
-			for _, addr := range slices.Concat(known.addrs[:]...) {
-				visit(e, addr)
-			}
-		}
-	}
+	return n
 }
 
-// watchNamesLocked starts and stops lookups to match the pools' entries.
+// watchNamesLocked tells each name its users, and stops the lookups of those that have none.
 func (m *Manager) watchNamesLocked() {
-	for _, n := range m.names.byHost {
-		n.pools = nil
+	for _, n := range m.names.byQuery {
+		n.users = nil
 	}
 	for _, p := range m.pools {
-		for _, e := range p.entries {
-			if e.Host == "" {
-				continue
-			}
-			n := m.names.byHost[e.Host]
-			if n == nil {
-				ctx, stop := context.WithCancel(m.ctx)
-				n = &dnsName{host: e.Host, initial: !m.applied, stop: stop, intervalChanged: make(chan struct{}, 1), addrs: m.names.inherited[e.Host]}
-				m.names.byHost[e.Host] = n
-				go m.resolveUntilStopped(ctx, n)
-			}
-			if len(n.pools) == 0 || n.pools[len(n.pools)-1] != p {
-				n.pools = append(n.pools, p)
+		for _, s := range p.sources {
+			if s.name != nil {
+				s.name.users = append(s.name.users, nameUser{p, s})
 			}
 		}
 	}
-	for host, n := range m.names.byHost {
-		if len(n.pools) == 0 {
+	for query, n := range m.names.byQuery {
+		if len(n.users) == 0 {
 			n.stop()
-			delete(m.names.byHost, host)
+			delete(m.names.byQuery, query)
 		}
 		concurrent.Notify(n.intervalChanged)
 	}
@@ -108,12 +82,12 @@ func (m *Manager) resolveUntilStopped(ctx context.Context, n *dnsName) {
 			return
 		case <-n.intervalChanged:
 		case <-time.After(wait):
-			answers := m.lookUp(ctx, n.host)
-			last = time.Now()
-			m.withLock(func(time.Time) {
+			answer := m.options.resolver.Resolve(ctx, n.query)
+			m.withLock(func(now time.Time) {
 				if ctx.Err() == nil {
-					m.applyAnswersLocked(n, answers)
+					m.applyAnswerLocked(n, answer, now.Sub(cmp.Or(last, now)))
 				}
+				last = now
 			})
 		}
 	}
@@ -121,92 +95,37 @@ func (m *Manager) resolveUntilStopped(ctx context.Context, n *dnsName) {
 
 func (n *dnsName) interval() time.Duration {
 	var shortest time.Duration
-	if len(n.addrs[0])+len(n.addrs[1]) == 0 {
-		shortest = emptyRetry
-	}
-	for _, p := range n.pools {
-		shortest = min(cmp.Or(shortest, p.config.ResolveInterval), p.config.ResolveInterval)
+	for _, user := range n.users {
+		interval := user.pool.config.ResolveInterval
+		if len(user.source.records) == 0 {
+			interval = min(interval, emptyRetry)
+		}
+		shortest = min(cmp.Or(shortest, interval), interval)
 	}
 	return shortest
 }
 
-func (m *Manager) lookUp(ctx context.Context, host string) (answers [2]answer) {
-	select {
-	case m.names.slots <- struct{}{}:
-		defer func() { <-m.names.slots }()
-	case <-ctx.Done():
-		return answers
-	}
-	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
-	defer cancel()
-	// The families are looked up separately, so that one's failure does not hide the
-	// other's answer.
-	return [2]answer(concurrent.Map([]string{"ip4", "ip6"}, func(network string) answer {
-		return newAnswer(m.options.resolver.LookupNetIP(ctx, network, host))
-	}))
-}
-
-func newAnswer(addrs []netip.Addr, err error) answer {
-	var a answer
-	if failed, ok := errors.AsType[*net.DNSError](err); ok {
-		if !failed.IsNotFound {
-			a.err = errors.New(failed.Err)
-		}
-	} else if _, otherFamilyOnly := errors.AsType[*net.AddrError](err); !otherFamilyOnly {
-		a.err = err
-	}
-	for _, addr := range addrs {
-		addr = addr.Unmap()
-		if addr.IsGlobalUnicast() && addr.Zone() == "" {
-			a.addrs = append(a.addrs, addr)
-		} else {
-			a.unusable = append(a.unusable, addr)
-		}
-	}
-	slices.SortFunc(a.addrs, netip.Addr.Compare)
-	a.addrs = slices.Compact(a.addrs)
-	return a
-}
-
-// update stores the answers, and reports whether n's addresses changed. A family whose
-// lookup failed keeps its addresses, and so do both if neither has any.
-func (n *dnsName) update(answers [2]answer) (changed bool) {
-	found := len(answers[0].addrs)+len(answers[1].addrs) > 0
-	n.problem = ""
-	if !found {
-		n.problem = "the name has no address"
-	}
-	for f, a := range answers {
+func (m *Manager) applyAnswerLocked(n *dnsName, answer lookup.Answer, elapsed time.Duration) {
+	first := !n.tried
+	n.tried, n.latest = true, answer
+	for _, user := range n.users {
+		p, s := user.pool, user.source
+		hadProblem := s.problem != ""
+		changed := p.takeAnswer(s, answer, elapsed)
+		fields := []zap.Field{zap.String("pool", p.config.Name), zap.String("name", s.Host), zap.Int("addresses", len(s.records))}
 		switch {
-		case a.err != nil:
-			n.problem = fmt.Sprintf("%s lookup: %v", [...]string{"A", "AAAA"}[f], a.err)
-		case found:
-			changed = changed || !slices.Equal(n.addrs[f], a.addrs)
-			n.addrs[f] = a.addrs
-		case len(a.unusable) > 0:
-			n.problem = fmt.Sprintf("the name has only addresses that no backend can have, such as %s", slices.MinFunc(a.unusable, netip.Addr.Compare))
+		case s.problem != "" && !hadProblem:
+			m.events.write(zap.WarnLevel, "cannot resolve a backend; keeping its last addresses", append(fields, zap.String("reason", s.problem))...)
+		case s.problem == "" && (hadProblem || changed && !first):
+			m.events.write(zap.InfoLevel, "backend resolved", fields...)
 		}
-	}
-	return changed
-}
-
-func (m *Manager) applyAnswersLocked(n *dnsName, answers [2]answer) {
-	first, hadProblem := !n.tried, n.problem != ""
-	n.tried = true
-	changed := n.update(answers)
-	kept := zap.Int("addresses", len(n.addrs[0])+len(n.addrs[1]))
-	switch {
-	case n.problem != "" && !hadProblem:
-		m.events.write(zap.WarnLevel, "cannot resolve a backend; keeping its last addresses",
-			zap.String("name", n.host), kept, zap.String("reason", n.problem))
-	case n.problem == "" && (hadProblem || changed && !first):
-		m.events.write(zap.InfoLevel, "backend resolved", zap.String("name", n.host), kept)
-	}
-	if changed || first {
-		for _, p := range n.pools {
-			if first && n.initial {
-				p.initialNames[n.host] = true
-			}
+		if changed {
+			n.lastFound = answer.Records
+		}
+		if first && n.initial {
+			p.initialSources[s.key] = true
+		}
+		if changed || first {
 			p.needsReconcile = true
 			m.markDirtyLocked(p)
 		}
@@ -220,7 +139,7 @@ func (m *Manager) checkResolvedLocked() {
 	if concurrent.Poll(m.resolved) {
 		return
 	}
-	for _, n := range m.names.byHost {
+	for _, n := range m.names.byQuery {
 		if n.initial && !n.tried {
 			return
 		}

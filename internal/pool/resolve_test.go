@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -13,13 +14,14 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/orders"
+	"example.com/fwd/internal/pool/lookup"
 )
 
 const app = "app.test."
 
 // zone is a name server on loopback that has the same records for every name.
 type zone struct {
-	resolver *net.Resolver
+	resolver *lookup.Resolver
 	mu       sync.Mutex // held to delay answers
 	records  []string
 	rcodes   map[uint16]int // by query type
@@ -32,9 +34,9 @@ func newZone(t *testing.T, records ...string) *zone {
 	}
 	t.Cleanup(func() { conn.Close() })
 	z := &zone{records: records}
-	z.resolver = &net.Resolver{PreferGo: true, StrictErrors: true, Dial: func(context.Context, string, string) (net.Conn, error) {
+	z.resolver = lookup.NewWith(func(context.Context, string, string) (net.Conn, error) {
 		return net.Dial("udp", conn.LocalAddr().String())
-	}}
+	}, os.DevNull)
 	go func() { _ = dns.ActivateAndServe(nil, conn, z) }()
 	return z
 }

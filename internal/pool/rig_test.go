@@ -224,7 +224,7 @@ func wantError(t *testing.T, err error, text string) {
 func web(backends ...string) config.Pool {
 	p := config.Pool{
 		Name: "web", Policy: balance.PolicyMaglev, TableSize: 1009,
-		DrainTimeout: time.Minute, ResolveInterval: 20 * time.Millisecond,
+		Failback: true, DrainTimeout: time.Minute, ResolveInterval: 20 * time.Millisecond,
 	}
 	for _, name := range backends {
 		backend := config.Backend{Name: name, Weight: 1}

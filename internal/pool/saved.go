@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/policy/orders"
 	"example.com/fwd/internal/pool/health"
+	"example.com/fwd/internal/pool/lookup"
 	"example.com/fwd/internal/wire/quiclb"
 )
 
@@ -38,9 +39,17 @@ type savedMember struct {
 	ServerID []byte       `json:"server_id,omitempty"`
 	Removed  bool         `json:"removed,omitempty"`
 	Health   *savedHealth `json:"condition,omitempty"`
+	SRV      *savedSRV    `json:"srv,omitempty"`
 }
 
-// savedHealth is a member's short-lived state, which only an upgrade passes on.
+// savedSRV is the rest of the SRV record whose target is a member's Host.
+type savedSRV struct {
+	Name     string `json:"name"`
+	Priority uint16 `json:"priority"`
+	Weight   uint16 `json:"weight"`
+}
+
+// savedHealth is a member's short-lived state.
 type savedHealth struct {
 	State       BackendState `json:"fate"`
 	StoppedAt   time.Time    `json:"stopped_at,omitzero"`
@@ -73,7 +82,10 @@ func (m *Manager) Save(withHealth bool) (saved Saved) {
 		p := m.pools[name]
 		out := savedPool{Name: name, DrainTimeout: p.config.DrainTimeout, Members: make([]savedMember, len(p.members))}
 		for i, mem := range p.members {
-			out.Members[i] = savedMember{mem.id, mem.entry.Name, mem.entry.Host, mem.key.Addr(), mem.key.Port(), mem.entry.ServerID.Bytes(), mem.removed, nil}
+			out.Members[i] = savedMember{mem.id, mem.entry.Name, mem.entry.Host, mem.key.Addr(), mem.key.Port(), mem.entry.ServerID.Bytes(), mem.removed, nil, nil}
+			if e := &mem.entry; e.fromSRV {
+				out.Members[i].SRV = &savedSRV{e.source, uint16(e.srvPriority), uint16(e.Weight)}
+			}
 			if withHealth {
 				out.Members[i].Health = mem.saveHealth()
 			}
@@ -102,7 +114,7 @@ func (mem *member) restoreHealth(c *savedHealth) {
 		state: min(c.CheckState, down), dead: c.Dead, reason: c.Reason, last: c.Last,
 		passes: c.Passes, failures: c.Failures, silentFailures: c.Silences,
 	}
-	mem.ejection = ejection{until: c.EjectedUntil, endedAt: c.EjectionEnded, level: c.EjectionLevel, reason: c.EjectionReason}
+	mem.ejection = ejection{until: c.EjectedUntil, endedAt: c.EjectionEnded, level: c.EjectionLevel, reason: c.EjectionReason, failsProbes: !c.EjectedUntil.IsZero()}
 	mem.status, mem.transitions = c.Status, c.Transitions
 }
 
@@ -114,7 +126,7 @@ func (m *Manager) Inherit(saved Saved) {
 	defer m.mu.Unlock()
 	taken := map[uint32]bool{}
 	m.peerVotes = saved.PeerVotes
-	m.names.inherited = map[string][2][]netip.Addr{}
+	m.names.inherited = map[lookup.Query][]lookup.Record{}
 	for _, sp := range saved.Pools {
 		if m.pools[sp.Name] != nil {
 			continue
@@ -128,14 +140,14 @@ func (m *Manager) Inherit(saved Saved) {
 			}
 			mem := &member{
 				id: sm.ID, key: key, load: new(balance.Load), initial: true, state: Draining,
-				entry: newEntry(config.Backend{Name: sm.Name, Host: sm.Host, Addr: sm.Addr, Port: sm.Port}), removed: sm.Removed,
+				entry: sm.entry(), removed: sm.Removed,
 			}
 			mem.entry.ServerID, _ = quiclb.NewServerID(sm.ServerID) // it fails if the member has none
 			if sm.Health != nil {
 				mem.restoreHealth(sm.Health)
 			}
 			if sm.Host != "" && !sm.Removed {
-				m.names.inherit(sm.Host, mem)
+				m.names.inherit(sm)
 			}
 			p.add(mem)
 			taken[sm.ID] = true
@@ -149,11 +161,29 @@ func (m *Manager) Inherit(saved Saved) {
 	}
 }
 
-// inherit makes a member's address part of its name's last good set.
-func (n *nameTable) inherit(host string, mem *member) {
-	addrs := n.inherited[host]
-	if at, found := slices.BinarySearchFunc(addrs[mem.family()], mem.key.Addr(), netip.Addr.Compare); !found {
-		addrs[mem.family()] = slices.Insert(addrs[mem.family()], at, mem.key.Addr())
+func (sm *savedMember) entry() entry {
+	e := entry{Backend: config.Backend{Name: sm.Name, Host: sm.Host, Port: sm.Port}}
+	if sm.Host == "" {
+		e.Addr = sm.Addr
 	}
-	n.inherited[host] = addrs
+	e.source, e.Addr = e.Key(), sm.Addr
+	if sm.SRV != nil {
+		e.source, e.fromSRV, e.srvPriority, e.Weight = sm.SRV.Name, true, int(sm.SRV.Priority), int(sm.SRV.Weight)
+	}
+	return e
+}
+
+// inherit makes a member's address part of its name's last good set.
+func (n *nameTable) inherit(sm savedMember) {
+	query, record := lookup.Query{Name: sm.Host}, lookup.Record{Addr: sm.Addr}
+	if sm.SRV != nil {
+		query, record = lookup.Query{Name: sm.SRV.Name, SRV: true}, lookup.Record{Addr: sm.Addr, Host: sm.Host, Port: sm.Port, Priority: sm.SRV.Priority, Weight: sm.SRV.Weight}
+	}
+	query = inheritedAs(query)
+	n.inherited[query] = append(n.inherited[query], record)
+}
+
+func inheritedAs(q lookup.Query) lookup.Query {
+	q.Name = config.Backend{Host: q.Name}.Key()
+	return q
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/pool/health"
 )
 
@@ -21,16 +22,35 @@ func (m *Manager) Status(fill func(id uint32, b *admin.Backend)) []admin.Pool {
 		if p.removed && len(p.members) == 0 {
 			continue
 		}
-		m.refreshLocked(p)
-		pools = append(pools, admin.Pool{
-			Name:       name,
-			Policy:     string(p.config.Policy),
-			Panic:      slices.ContainsFunc(p.groups[:], func(g group) bool { return g.panicking }),
-			Unresolved: m.unresolvedLocked(p),
-			Backends:   m.describeLocked(p.members, fill, now),
-		})
+		pools = append(pools, m.describePoolLocked(p, fill, now))
 	}
 	return pools
+}
+
+// Describe is Status for one pool, without its traffic counters.
+func (m *Manager) Describe(pool string) (status admin.Pool) {
+	m.withLock(func(now time.Time) {
+		if p := m.pools[pool]; p != nil {
+			status = m.describePoolLocked(p, nil, now)
+		}
+	})
+	return status
+}
+
+func (m *Manager) describePoolLocked(p *pool, fill func(uint32, *admin.Backend), now time.Time) admin.Pool {
+	m.refreshLocked(p)
+	edits := map[string]string{}
+	for backend, edit := range p.edits {
+		edits[backend] = edit.Effect()
+	}
+	return admin.Pool{
+		Name:       p.config.Name,
+		Policy:     string(p.config.Policy),
+		Panic:      slices.ContainsFunc(p.groups[:], func(g group) bool { return g.panicking }),
+		Unresolved: m.unresolvedLocked(p),
+		Edits:      edits,
+		Backends:   m.describeLocked(p.members, fill, now),
+	}
 }
 
 // Members describes the addresses that Drain would act on, without their traffic counters.
@@ -66,7 +86,11 @@ func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
 		Weight:          mem.entry.Weight,
 		EffectiveWeight: float64(mem.entry.Weight*mem.weightPercent) / 100,
 		Overruled:       mem.consensus.overruleReason(),
-		Backup:          mem.entry.Backup,
+		Backup:          mem.backup() || mem.entry.Priority == 1 && mem.pool.topTier == mem.pool.lastTier,
+		Priority:        mem.entry.Priority,
+		SRVPriority:     mem.entry.srvPriority,
+		Held:            mem.held,
+		Edited:          mem.edit().Effect(),
 		OpenFlows:       int(mem.openFlows()),
 		Transitions:     slices.Clone(mem.transitions),
 	}
@@ -84,19 +108,23 @@ func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
 	return b
 }
 
+func (mem *member) edit() config.Edit {
+	if edit, found := mem.pool.edits[mem.address]; found {
+		return edit
+	}
+	return mem.pool.edits[mem.entry.source]
+}
+
 func (m *Manager) unresolvedLocked(p *pool) map[string]string {
 	problems := map[string]string{}
-	for _, e := range p.entries {
-		if e.Host == "" {
-			continue
-		}
-		switch n := m.names.byHost[e.Host]; {
-		case !n.tried:
-			problems[e.Host] = "waiting for the first answer"
-		case n.problem != "":
-			problems[e.Host] = n.problem
-		case p.outOfIDs:
-			problems[e.Host] = "addresses may be left out: " + m.noRoomReason()
+	for _, s := range p.sources {
+		switch {
+		case s.resolving():
+			problems[s.Host] = "waiting for the first answer"
+		case s.problem != "":
+			problems[s.Host] = s.problem
+		case s.Host != "" && p.outOfIDs:
+			problems[s.Host] = "addresses may be left out: " + m.noRoomReason()
 		}
 	}
 	return problems

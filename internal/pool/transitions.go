@@ -100,7 +100,7 @@ var drainReasons = map[string]string{
 	causeFleet:    "drained by the operator, in the whole fleet",
 	causeFollowed: "the process that has taken over drains it",
 	causeWeight:   "its weight is 0",
-	causeRemoved:  "it left the file, or the DNS answer for its name",
+	causeRemoved:  "it left the file or the DNS answer for its name, or a command removed it",
 }
 
 // transitionReasonLocked says why mem goes from its current status to the given one.
@@ -118,6 +118,8 @@ func (m *Manager) transitionReasonLocked(mem *member, status string, now time.Ti
 		return "waiting for its first check"
 	case status == statusDown:
 		return mem.checks.reason
+	case status == statusStandby && mem.held:
+		return "a backup has taken over, and failback is false"
 	case status == statusEjected || mem.status == statusEjected:
 		return mem.ejection.reason
 	case mem.status == "" && mem.initial:
@@ -129,9 +131,11 @@ func (m *Manager) transitionReasonLocked(mem *member, status string, now time.Ti
 	case mem.status == statusDraining || mem.status == statusDrained:
 		return "no longer drained"
 	case status == statusStandby:
-		return "a primary backend is healthy"
-	case mem.entry.Backup:
-		return "no primary backend is healthy"
+		return "a backend of a better priority is healthy"
+	case mem.backup():
+		return "no backend of a better priority is healthy"
+	case mem.wasHeld:
+		return "enabled by the operator"
 	}
 	return "no longer a backup"
 }

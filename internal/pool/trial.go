@@ -63,7 +63,7 @@ func (t *Trial) Results() (failures []string, undecided bool) {
 
 func (t *Trial) judgeLocked(p *pool, now time.Time) (failing []*member, undecided bool) {
 	t.m.refreshLocked(p)
-	undecided = slices.ContainsFunc(p.entries, func(e entry) bool { return e.Host != "" && !t.m.names.byHost[e.Host].tried })
+	undecided = slices.ContainsFunc(p.sources, (*source).resolving)
 	// A path check also depends on the services.
 	changed := p.config.Health.Type == config.HealthPath || !reflect.DeepEqual(t.checks[p], p.config.Health)
 	for _, mem := range p.members {

@@ -100,7 +100,7 @@ type reach struct {
 
 func (m *Manager) reachLocked(p *pool) (families [2]reach) {
 	for _, mem := range p.members {
-		if mem.entry.Backup || mem.checks.state == pending || m.drainCauseLocked(mem) != "" {
+		if mem.backup() || mem.held || mem.checks.state == pending || m.drainCauseLocked(mem) != "" {
 			continue
 		}
 		r := &families[mem.family()]
@@ -151,7 +151,7 @@ func (m *Manager) countVotesLocked(p *pool, now time.Time) {
 		mem.vouched = peers.Dead < peers.Voters
 		// The witnesses also count while this node may be about to find that it is cut off.
 		blamed := families[f].blames(mem) && families[f].lasts && !families[f].passedAt.Before(mem.checks.desertedAt)
-		needed := m.drainCauseLocked(mem) == "" && (!mem.entry.Backup || !families[f].works)
+		needed := m.drainCauseLocked(mem) == "" && !mem.held && (!mem.backup() || !families[f].works)
 		mem.missed = needed && vote == voteDead && (peers.Down < peers.Voters || peers.ReserveUp > 0)
 		mem.spared = mem.missed || known && vote == voteUp || peers.Down < peers.Voters || peers.SeenUp > 0 && !blamed
 		mem.answers = known && vote != voteDead || mem.vouched || peers.Answered > 0 && !blamed
@@ -163,7 +163,7 @@ func (m *Manager) countVotesLocked(p *pool, now time.Time) {
 			mem.consensus.voteCount = peers
 			mem.consensus.outvoted = !known || mem.consensus.down() != (vote != voteUp)
 		}
-		agreed[f] = agreed[f] || mem.healthy() && mem.healthyLocally() && !mem.entry.Backup && m.drainCauseLocked(mem) == ""
+		agreed[f] = agreed[f] || mem.healthy() && mem.healthyLocally() && !mem.backup() && !mem.held && m.drainCauseLocked(mem) == ""
 	}
 	for _, mem := range p.members {
 		if !agreed[mem.family()] {

@@ -238,7 +238,7 @@ func TestALostPeerDoesNotSpareABackendThatAloneIsDead(t *testing.T) {
 
 func TestANodeInPanicOrOnItsBackupsDoesNotVote(t *testing.T) {
 	panics, backedUp := withChecks(a, b, c), withChecks(a, b, c)
-	panics.PanicThreshold, backedUp.Backends[2].Backup = 50, true
+	panics.PanicThreshold, backedUp.Backends[2].Priority = 50, 1
 	for _, p := range []config.Pool{panics, backedUp} {
 		synctest.Test(t, func(t *testing.T) {
 			r, peer := start(t, p), start(t, p)

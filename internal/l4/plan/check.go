@@ -1,12 +1,14 @@
 package plan
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/xdp/steer"
 )
@@ -20,11 +22,10 @@ const (
 
 // Check returns why a valid configuration cannot work on this host, or nil.
 func Check(cfg *config.Config, routes *fib.Table, ephemeral PortRange) error {
-	all, blocks := poolUses{}, 0
+	all, blocks := usesOf(cfg), 0
 	vips := map[netip.Addr]bool{}
 	for i := range cfg.Services {
 		for _, listen := range cfg.Services[i].Listen {
-			all.add(keyOf(&cfg.Services[i], listen), true)
 			vips[listen.Addr] = true
 			blocks += int(listen.LastPort>>8-listen.FirstPort>>8) + 1
 		}
@@ -55,6 +56,27 @@ func Check(cfg *config.Config, routes *fib.Table, ephemeral PortRange) error {
 		return fmt.Errorf("listeners and their backends cover %d blocks of 256 ports, and the limit is %d; narrow the ports, or give the backends a port", blocks, limit)
 	}
 	return nil
+}
+
+func usesOf(cfg *config.Config) poolUses {
+	all := poolUses{}
+	for i := range cfg.Services {
+		for _, listen := range cfg.Services[i].Listen {
+			all.add(keyOf(&cfg.Services[i], listen), true)
+		}
+	}
+	return all
+}
+
+// HostRefusal returns the part of Check that applies to one more backend, by the routes at that time.
+func HostRefusal(cfg *config.Config, routes func() *fib.Table, ephemeral PortRange) pool.HostRefusal {
+	all := usesOf(cfg)
+	return func(pool string, backend config.Backend) (problem string) {
+		for group := range all[pool].groupsReaching(backend.Addr) {
+			problem = cmp.Or(problem, backendProblem(group.mode, backend, cfg, routes(), ephemeral))
+		}
+		return problem
+	}
 }
 
 // CheckRoom refuses a configuration whose listeners do not fit beside those still draining.

@@ -120,7 +120,7 @@ func explain(settings *config.Etcd, endpoint string, err error) error {
 	case errors.Is(known, rpctypes.ErrAuthFailed), errors.Is(known, rpctypes.ErrUserEmpty):
 		remedy = "check etcd.user and its password"
 	case errors.Is(known, rpctypes.ErrPermissionDenied):
-		remedy = "check etcd.user or the certificate's common name, and its role's rights under " + settings.Prefix + "/"
+		return fmt.Errorf("etcd at %s: %s; %w %s/", endpoint, cause, ErrDenied, settings.Prefix)
 	case errors.Is(known, rpctypes.ErrNoLeader):
 		remedy = "bring back a majority of its members"
 	case errors.Is(known, rpctypes.ErrNoSpace):

@@ -114,7 +114,7 @@ func (o *Outcome) failure(wait time.Duration) error {
 	} else if n := o.count(NoAnswer); n > 0 {
 		return fmt.Errorf("%d of %d nodes gave no answer on version %d within %s; see `fwd status` there", n, all, number, wait)
 	} else if o.count(Superseded) > 0 {
-		return fmt.Errorf("another push has replaced version %d; see `fwd rollback --fleet --list`", number)
+		return fmt.Errorf("%w version %d; see `fwd rollback --fleet --list`", errSuperseded, number)
 	} else if all == o.count(Away) && (all > 0 || number > 1) {
 		return fmt.Errorf("version %d is stored, but no node got it; start the nodes, or see `fwd status` there for why they do not reach etcd", number)
 	}

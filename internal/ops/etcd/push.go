@@ -32,18 +32,29 @@ func NewOperator(file string, wait time.Duration) (*Operator, error) {
 
 // Check validates a file of shared keys, without asking etcd.
 func (o *Operator) Check(file string) (Version, error) {
+	v, _, err := o.read(file)
+	return v, err
+}
+
+func (o *Operator) read(file string) (Version, *config.Config, error) {
 	source, err := config.Read(file)
 	if err != nil {
-		return Version{}, err
+		return Version{}, nil, err
 	}
 	if len(source.Text) > maxSize {
-		return Version{}, fmt.Errorf("%s is larger than the limit of %d KiB for etcd; leave out defaults, or share them with anchors", file, maxSize>>10)
+		return Version{}, nil, fmt.Errorf("%s is larger than the limit of %d KiB for etcd; leave out defaults, or share them with anchors", file, maxSize>>10)
 	}
 	cfg, err := o.node.Join(file, source.Text)
 	if err != nil {
-		return Version{}, err
+		return Version{}, nil, err
 	}
-	return Version{Summary: diff.SizeOf(cfg).String(), SHA256: digest(source.Text), text: source.Text}, nil
+	return newVersion(source.Text, cfg), cfg, nil
+}
+
+func newVersion(text []byte, cfg *config.Config) Version {
+	v := Version{Summary: diff.SizeOf(cfg).String(), Edits: cfg.Edits(), text: text}
+	v.SHA256 = v.digest()
+	return v
 }
 
 // Listing is what etcd holds.
@@ -76,13 +87,18 @@ func (o *Operator) List(ctx context.Context) (Listing, error) {
 // Push makes a file the newest version, unless it is that already. The outcome
 // is nil if nothing is known to be stored.
 func (o *Operator) Push(ctx context.Context, file string) (*Outcome, error) {
-	v, err := o.Check(file)
+	v, cfg, err := o.read(file)
 	if err != nil {
 		return nil, err
 	}
 	return o.publish(ctx, func(l Listing) (Version, error) {
-		v.Previous = l.lastApplied()
-		return v, nil
+		edited, err := cfg.WithEdits(l.inForce().Edits)
+		if err != nil {
+			return Version{}, fmt.Errorf("%s does not suit what `fwd pool` has changed, which `fwd pool reset` undoes: %w", file, err)
+		}
+		next := newVersion(v.text, edited)
+		next.Previous = l.lastApplied()
+		return next, nil
 	})
 }
 
@@ -102,6 +118,15 @@ func (l Listing) lastApplied() int {
 		return running
 	}
 	return newest.Previous // the nodes run a version that etcd has lost
+}
+
+// inForce returns the version that lastApplied names, or else the newest, or none.
+func (l Listing) inForce() Version {
+	if len(l.Versions) == 0 {
+		return Version{}
+	}
+	number := l.lastApplied()
+	return l.Versions[max(slices.IndexFunc(l.Versions, func(v Version) bool { return v.Number == number }), 0)]
 }
 
 // Rollback stores an earlier version's text as the newest. Number 0 stands for
@@ -157,7 +182,7 @@ func (o *Operator) publish(ctx context.Context, choose func(Listing) (Version, e
 		if added, err := s.add(ctx, v); err != nil {
 			return nil, fmt.Errorf("%w. `fwd rollback --fleet --list` shows whether version %d was stored", explain(s.settings, s.endpoint, err), v.Number)
 		} else if !added {
-			return nil, fmt.Errorf("another push took version %d meanwhile, and nothing was stored; look at that one, and try again", v.Number)
+			return nil, fmt.Errorf("another push took version %d meanwhile, and %w; look at that one, and try again", v.Number, errNotStored)
 		}
 		outcome.Version = v
 	}

@@ -22,6 +22,8 @@ import (
 
 const (
 	format = 1
+	// formatWithEdits is that of a version that has Edits. An older node must not take it for the text alone.
+	formatWithEdits = 2
 	// maxSize leaves room in the 1.5 MiB that etcd takes in a request by default.
 	maxSize = 1400 << 10
 	// MaxVersions is how many versions stay in etcd.
@@ -38,7 +40,9 @@ type Version struct {
 	Previous int `json:"previous,omitempty"`
 	// Restores is the version whose text a rollback took, or 0.
 	Restores int    `json:"restores,omitempty"`
-	SHA256   string `json:"sha256"`
+	SHA256   string `json:"sha256"` // of the text and the edits
+	// Edits are what `fwd pool` has changed. A push keeps them.
+	Edits []config.Edit `json:"edits,omitempty"`
 
 	text      []byte
 	decodeErr error // why the stored value cannot be read
@@ -51,8 +55,23 @@ type header struct {
 
 func digest(text []byte) string { return fmt.Sprintf("%x", sha256.Sum256(text)) }
 
+func (v Version) digest() string {
+	if len(v.Edits) == 0 {
+		return digest(v.text)
+	}
+	edits, _ := json.Marshal(v.Edits) // plain data
+	return digest(append(edits, v.text...))
+}
+
+func (v Version) format() int {
+	if len(v.Edits) == 0 {
+		return format
+	}
+	return formatWithEdits
+}
+
 func (v Version) encode() ([]byte, error) {
-	line, err := json.Marshal(header{format, v})
+	line, err := json.Marshal(header{v.format(), v})
 	return append(append(line, '\n'), v.text...), err
 }
 
@@ -61,13 +80,14 @@ func (v Version) encode() ([]byte, error) {
 func decode(value []byte) Version {
 	line, text, _ := bytes.Cut(value, []byte("\n"))
 	var h header
-	switch err := json.Unmarshal(line, &h); {
-	case h.Format > format:
-		return Version{SHA256: digest(value), decodeErr: fmt.Errorf("a newer fwd stored it in format %d, and this one reads %d; upgrade fwd", h.Format, format)}
-	case err != nil || h.Format != format || h.SHA256 != digest(text):
+	err := json.Unmarshal(line, &h)
+	h.text = text
+	switch {
+	case h.Format > formatWithEdits:
+		return Version{SHA256: digest(value), decodeErr: fmt.Errorf("a newer fwd stored it in format %d, and this one reads %d; upgrade fwd", h.Format, formatWithEdits)}
+	case err != nil || h.Format != h.format() || h.SHA256 != h.digest():
 		return Version{SHA256: digest(value), decodeErr: errDamaged}
 	}
-	h.text = text
 	return h.Version
 }
 
@@ -88,6 +108,10 @@ func (v Version) For(node *config.Config) (*config.Config, error) {
 	cfg, err := node.Join(name, v.text)
 	if err != nil {
 		return nil, err
+	}
+	cfg, err = cfg.WithEdits(v.Edits)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	if packets := cfg.PacketTier().Services; len(packets) > 0 && !cfg.HasDataplane() {
 		return nil, fmt.Errorf("%s: service %q has mode %s, and this node's file has no dataplane; add one and restart, or use mode http", packets[0].At, packets[0].Name, packets[0].Mode)

@@ -42,14 +42,31 @@ func TestTheStoredFormatStaysReadable(t *testing.T) {
 			t.Fatalf("cut off at %d: %+v", end, v)
 		}
 	}
-	expectError(t, decode([]byte(`{"format":2,"number":"other"}`)).decodeErr, "upgrade fwd")
+	expectError(t, decode([]byte(`{"format":3,"number":"other"}`)).decodeErr, "upgrade fwd")
+}
+
+func TestEditsHaveAFormatOfTheirOwn(t *testing.T) {
+	const edits = `[{"pool":"web","backend":"10.0.0.99","added":"10.0.0.99","keys":{"weight":"3"}}]`
+	value := `{"format":2,"number":7,"prefix":"/fwd","sha256":"` + digest([]byte(edits+shared)) + `","edits":` + edits + "}\n" + shared
+	cfg, err := decode([]byte(value)).For(node(t, "dataplane: {interfaces: [eth0]}"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if last := cfg.Pools[0].Backends[len(cfg.Pools[0].Backends)-1]; last.Name != "10.0.0.99" || last.Weight != 3 {
+		t.Errorf("the last backend is %+v", last)
+	}
+	for _, damaged := range []string{strings.Replace(value, `"3"`, `"4"`, 1), strings.Replace(value, `"format":2`, `"format":1`, 1)} {
+		if v := decode([]byte(damaged)); !errors.Is(v.decodeErr, errDamaged) {
+			t.Errorf("%+v", v)
+		}
+	}
 }
 
 func FuzzDecode(f *testing.F) {
 	value, _ := version(1, 0).encode()
 	f.Add(value)
 	f.Fuzz(func(t *testing.T, value []byte) {
-		if v := decode(value); v.decodeErr == nil && v.SHA256 != digest(v.text) {
+		if v := decode(value); v.decodeErr == nil && v.SHA256 != v.digest() {
 			t.Errorf("%+v", v)
 		}
 	})

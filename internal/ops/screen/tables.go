@@ -188,7 +188,13 @@ func poolNote(p *admin.Pool) cell {
 		notes = append(notes, fmt.Sprintf("cannot resolve %s: %s", name, p.Unresolved[name]))
 	}
 	if notes == nil {
-		return textCell(faint, p.Policy)
+		notes = []string{p.Policy}
+		for _, backend := range slices.Sorted(maps.Keys(p.Edits)) {
+			if p.Edits[backend] == "removed" { // the others have rows
+				notes = append(notes, "by command: removed "+backend)
+			}
+		}
+		return textCell(faint, strings.Join(notes, "; "))
 	}
 	return textCell(red, strings.Join(notes, "; "))
 }
@@ -214,6 +220,12 @@ func (r *renderer) backendRow(b *admin.Backend, before admin.Backend) row {
 	}
 	if b.Overruled != "" {
 		note = b.Overruled + "; here: " + note
+	}
+	if b.Held {
+		note = "waits for fwd enable; " + note
+	}
+	if b.Edited != "" {
+		note = "by command: " + b.Edited + "; " + note
 	}
 	if b.NextHop != "" {
 		note += "; " + b.NextHop

@@ -53,9 +53,15 @@ func (f *Facts) ratePool(use poolUse) (r rating) {
 	name := use.pool
 	const see = "see `fwd status %[1]s`"
 	add := func(reason admin.Reason) { r.reasons = append(r.reasons, reason) }
+	awaitsCheck := func() admin.Reason {
+		return admin.Failure("unchecked", "pool %s awaits its first health check%s; if that lasts, "+see, name, kind)
+	}
 	switch {
 	case group.Members == 0:
 		add(admin.Failure("no_backend", "pool %s has no backend%s; add one, or check its DNS names", name, kind))
+	case group.Serving == 0 && group.Awaited > 0:
+		r.level = unchecked
+		add(awaitsCheck())
 	case group.Serving == 0:
 		add(admin.Failure("no_backend", "pool %s has no backend that takes new flows%s; "+see, name, kind))
 	case unrouted >= group.Serving:
@@ -70,7 +76,7 @@ func (f *Facts) ratePool(use poolUse) (r rating) {
 		}
 	case group.Unchecked > 0:
 		r.level = unchecked
-		add(admin.Failure("unchecked", "pool %s awaits its first health check%s; if that lasts, "+see, name, kind))
+		add(awaitsCheck())
 	default: // the fleet overrules this node, which probably cannot reach them
 		add(admin.Failure("no_backend", "pool %s has no backend that passes this node's own checks%s; "+see, name, kind))
 	}
@@ -80,6 +86,9 @@ func (f *Facts) ratePool(use poolUse) (r rating) {
 	}
 	if pool.Unresolved > 0 {
 		add(admin.Weakness("unresolved", "pool %s cannot resolve %d of its names; "+see, name, pool.Unresolved))
+	}
+	if pool.Held > 0 {
+		add(admin.Weakness("held", "pool %s has failed over, and %d of its backends could serve again; when that is safe, run `fwd enable %[1]s BACKEND`", name, pool.Held))
 	}
 	if pool.Incomplete {
 		add(admin.Weakness("backends_left_out", "pool %s has backends for which there is no room; remove some, or wait for drains to end", name))

@@ -80,7 +80,9 @@ func AsOwn(all []Order) []Order {
 		if o.Kind.OfFleet() && !o.inForce() {
 			continue
 		}
-		o.Kind, o.Draw = o.Kind.own(), 0
+		if o.Kind != Hold { // it has no twin
+			o.Kind, o.Draw = o.Kind.own(), 0
+		}
 		other, known := own[o.identity()]
 		outlasts := o.Deadline.IsZero() || !other.Deadline.IsZero() && o.Deadline.After(other.Deadline)
 		if !known || !other.inForce() || o.inForce() && outlasts {

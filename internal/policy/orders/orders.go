@@ -1,5 +1,5 @@
 // Package orders holds what the operator has ordered at run time: drains of backends and of
-// the node, and blocks. It knows how orders are merged and saved; the pools, the access rules
+// the node, edits of pools, and blocks. It knows how orders are merged and saved; the pools, the access rules
 // and the announcer give them their meaning.
 //
 // Start at Store, in orders.go. saver.go writes it to state_dir, in the format of file.go.
@@ -32,9 +32,12 @@ const (
 	Drain     Kind = "drain"      // a DrainKey
 	NodeDrain Kind = "node_drain" // empty
 	Block     Kind = "block"      // a prefix
+	Edit      Kind = "edit"       // a DrainKey; the Value is a config.Edit as JSON
 	// An order to the fleet and a node's own are independent, and each holds until it is lifted.
 	FleetDrain = fleetPrefix + Drain
 	FleetBlock = fleetPrefix + Block
+	// Hold keeps out a primary that a backup has replaced. A pool gives it, and the operator lifts it.
+	Hold Kind = fleetPrefix + "hold" // a DrainKey
 )
 
 // Order is one order, or the tombstone of one. It is a stored and wire format.
@@ -49,7 +52,7 @@ type Order struct {
 	Since time.Time `json:"since"`
 	// Deadline is when a block runs out, or when a drained backend's flows are reset.
 	Deadline time.Time `json:"deadline,omitzero"`
-	// Value is, for a drain, the backend in the file that the target belongs to.
+	// Value is, for a drain or a hold, the backend in the file that the target belongs to.
 	Value  string    `json:"value,omitempty"`
 	Lifted time.Time `json:"lifted,omitzero"` // set in a tombstone
 

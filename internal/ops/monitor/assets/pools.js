@@ -15,6 +15,8 @@ function reason(backend) {
   return [change, checked].filter(Boolean).join("; ");
 }
 
+const marks = (backend) => [backend.edited && `by command: ${backend.edited}`, backend.held && "waits for fwd enable"];
+
 const columns = (pool) => [
   { title: "Backend", text: (b) => (b.name === b.address ? b.name : `${b.name} (${b.address})`) },
   { title: "State", text: (b) => stateLabel(b.state) },
@@ -23,7 +25,7 @@ const columns = (pool) => [
   numberColumn("New/s", (b) => b.rate.flows),
   pool.http ? numberColumn("Requests/s", (b) => b.rate.requests) : numberColumn("Packets/s", (b) => b.rate.packetsIn + b.rate.packetsOut),
   numberColumn("Bits/s", (b) => b.rate.bitsIn + b.rate.bitsOut),
-  { title: "Last check", kind: "prose", text: reason, colour: (b) => (b.last_check?.ok === false ? "bad" : "soft") },
+  { title: "Last check", kind: "prose", text: (b) => [...marks(b), reason(b)].filter(Boolean).join("; "), colour: (b) => (b.last_check?.ok === false ? "bad" : "soft") },
 ];
 
 let latest = [];

@@ -1,0 +1,154 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/ops/etcd"
+	"example.com/fwd/internal/policy/orders"
+)
+
+// What `fwd pool` changes is laid over each configuration, so it gets all of a file's checks. The
+// edits are kept among the orders, or in the version if the pools come from etcd.
+
+// nodesTimeout is how long an edit through etcd waits for the nodes.
+const nodesTimeout = 15 * time.Second
+
+func (b *balancer) EditPool(edit admin.PoolEdit) (admin.Pool, error) {
+	source, last := b.Pools.SourceOf(edit.Pool, edit.Backend)
+	command := config.EditCommand{Verb: edit.Verb, Pool: edit.Pool, Backend: edit.Backend, Keys: edit.Keys, AddressOf: source}
+	carryOut := b.editHere
+	if b.Etcd != nil {
+		carryOut = b.editThroughEtcd
+	}
+	if command.Verb == config.EditRemove && last && source != config.BackendKey(edit.Backend) {
+		return admin.Pool{}, fmt.Errorf("pool %q: no backend of its family would be left; add another first, or use `fwd drain`", edit.Pool)
+	}
+	if err := carryOut(command); err != nil {
+		return admin.Pool{}, err
+	}
+	b.Log.Info("the operator changed a pool", zap.String("command", edit.Verb), zap.String("pool", edit.Pool), zap.String("backend", edit.Backend))
+	return b.Pools.Describe(edit.Pool), nil
+}
+
+func (b *balancer) editHere(command config.EditCommand) error {
+	if err := b.beginChange(); err != nil {
+		return err
+	}
+	defer b.changing.Unlock()
+	edits, err := b.cfg.Amend(b.storedEdits(), command)
+	if err != nil {
+		return err
+	}
+	cfg, err := b.cfg.WithEdits(edits)
+	if err == nil {
+		err = b.apply(cfg, func(error) {})
+	}
+	if err != nil {
+		return err
+	}
+	if err := b.Orders.Await(); err != nil {
+		return fmt.Errorf("the pool is changed, but a restart would undo that: %w; make room in state_dir or mend it, and fwd saves the change by itself", err)
+	}
+	return nil
+}
+
+// editThroughEtcd holds changing only for moments, since this node must apply the version too.
+func (b *balancer) editThroughEtcd(command config.EditCommand) error {
+	if err := b.beginChange(); err != nil {
+		return err
+	}
+	operator := etcd.OperatorOn(b.cfg, nodesTimeout)
+	b.changing.Unlock()
+	ctx, cancel := context.WithTimeout(b.running, 3*nodesTimeout)
+	defer cancel()
+	_, err := operator.Edit(ctx, command, func(cfg *config.Config) error {
+		if err := b.beginChange(); err != nil {
+			return err
+		}
+		defer b.changing.Unlock()
+		_, err := b.tryPrepare(cfg)
+		return err
+	})
+	if errors.Is(err, etcd.ErrDenied) {
+		return fmt.Errorf("%w. If this node may not write versions, give `fwd pool` an operator's file with -c", err)
+	}
+	return err
+}
+
+func (b *balancer) storedEdits() (edits []config.Edit) {
+	for _, order := range b.Orders.List(orders.Edit) {
+		var edit config.Edit
+		if err := json.Unmarshal([]byte(order.Value), &edit); err == nil {
+			edits = append(edits, edit)
+		}
+	}
+	return edits
+}
+
+func (b *balancer) withStoredEdits(cfg *config.Config) (*config.Config, error) {
+	edited, err := cfg.WithEdits(b.storedEdits())
+	if err != nil {
+		return nil, fmt.Errorf("%s does not suit what `fwd pool` has changed, which `fwd pool reset` undoes: %w", b.options.File, err)
+	}
+	return edited, nil
+}
+
+// configureWithEdits would rather start without a pool's edits than not at all. An upgrade is
+// refused instead, since the old process can go on.
+func (b *balancer) configureWithEdits(cfg *config.Config) error {
+	edited, err := b.withStoredEdits(cfg)
+	if err == nil {
+		err = b.configure(edited)
+	}
+	stored := b.storedEdits()
+	if err == nil || len(stored) == 0 || b.ownership.Upgraded() {
+		return err
+	}
+	var kept, dropped []config.Edit
+	for _, edit := range stored {
+		if edited, unfit := cfg.WithEdits(append(slices.Clip(kept), edit)); unfit == nil && b.Packets.CheckConfig(edited) == nil {
+			kept = append(kept, edit)
+		} else {
+			dropped = append(dropped, edit)
+		}
+	}
+	edited, _ = cfg.WithEdits(kept) // it has passed above
+	if err := b.configure(edited); err != nil {
+		return err
+	}
+	for _, edit := range dropped {
+		b.Log.Warn("a command of `fwd pool` is undone", zap.String("pool", edit.Pool), zap.String("backend", edit.Backend), zap.String("effect", edit.Effect()), zap.Error(err))
+	}
+	b.Verdict.Note("edits_undone", "the start has undone commands of `fwd pool`, which the log lists: %v; look at the pools, and reload", err)
+	return nil
+}
+
+// storeEdits makes the orders hold just the edits that cfg reflects.
+func (b *balancer) storeEdits(cfg *config.Config) {
+	b.Verdict.Note("edits_undone", "%v", nil)
+	wanted := map[string]string{}
+	for _, edit := range cfg.Edits() {
+		if value, _ := json.Marshal(edit); cfg.Etcd == nil { // plain data
+			wanted[orders.DrainKey(edit.Pool, edit.Backend)] = string(value)
+		}
+	}
+	for _, order := range b.Orders.List(orders.Edit) {
+		if value, found := wanted[order.Key]; !found {
+			b.Orders.Lift(orders.Edit, order.Key)
+		} else if value == order.Value {
+			delete(wanted, order.Key)
+		}
+	}
+	for key, value := range wanted {
+		b.Orders.Put(orders.Order{Kind: orders.Edit, Key: key, Value: value, Since: time.Now()})
+	}
+}

@@ -1,0 +1,75 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+)
+
+// backendRules is what the rest of the file demands of a pool's backends. The pool keeps it for
+// those that come later, from DNS or from a command.
+type backendRules struct {
+	scope          addrScope
+	own            map[netip.Addr]string // the balancer's own addresses, each with its role
+	usage          *poolUsage
+	httpServices   []*Service
+	quicService    string // one that routes by connection ID
+	serverIDLength int
+}
+
+// Refusal says why the file could not list b in this pool, or is empty.
+func (p *Pool) Refusal(b Backend) string {
+	r := cmp.Or(p.rules, &backendRules{usage: new(poolUsage)})
+	if cause, remedy := unforwardableReason(b.Addr); b.Host == "" && cause != "" && !r.scope.allows(b.Addr) {
+		return fmt.Sprintf("backend %s %s; %s", quote(b.Name), cause, remedy)
+	}
+	if role, taken := r.own[b.Addr]; taken {
+		return fmt.Sprintf("backend %s is %s; use the backend's own address", quote(b.Name), role)
+	}
+	if other, differs := r.usage.portConflict(b); differs && b.Port != 0 {
+		port := other.first
+		if port == b.Port {
+			port = other.last
+		}
+		return fmt.Sprintf("backend %s has port %d, but %s cannot change port %d of service %s; remove the backend's port, or use nat or fullnat",
+			quote(b.Name), b.Port, other.service.Mode, port, quote(other.service.Name))
+	}
+	for _, s := range r.httpServices {
+		if slices.ContainsFunc(s.Listen, b.isAt) {
+			return fmt.Sprintf("backend %s is where service %s listens, so requests would go round for ever; give the backend's own address and port", quote(b.Name), quote(s.Name))
+		}
+	}
+	return ""
+}
+
+func (b Backend) isAt(l Listen) bool {
+	local := l.Addr == b.Addr || b.Addr.IsLoopback() && l.Addr == wildcard(b.Addr)
+	return local && cmp.Or(b.Port, l.FirstPort) == l.FirstPort
+}
+
+func (d *decoder) checkBackends(p *draftPool) {
+	portless := map[endpoint]Backend{}
+	for _, b := range p.Backends {
+		if b.Port == 0 {
+			portless[b.endpoint()] = b
+		}
+	}
+	for _, b := range p.Backends {
+		if refusal := p.Refusal(b); refusal != "" {
+			d.addf(b.At.Line, "%s", refusal)
+		}
+		bare := b.endpoint()
+		bare.port = 0
+		if other, listed := portless[bare]; listed && b.Port != 0 && p.usage.listensOn(b.Port) {
+			d.addf(b.At.Line, "backend %s repeats the one %s, which takes port %d from its service; remove one", quote(b.Name), other.origin(), b.Port)
+		}
+	}
+}
+
+func (b Backend) origin() string {
+	if b.At.Line == 0 {
+		return "that `fwd pool add` gives as " + b.Name
+	}
+	return fmt.Sprintf("on line %d", b.At.Line)
+}

@@ -1,0 +1,247 @@
+package pool
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/orders"
+)
+
+func ranked(p config.Pool, priorities ...int) config.Pool {
+	for i, priority := range priorities {
+		p.Backends[i].Priority = priority
+	}
+	return p
+}
+
+func oneWriter(backends ...string) config.Pool {
+	p := ranked(withChecks(backends...), 0, 1)
+	p.Failback = false
+	return p
+}
+
+func startsDown(p config.Pool) config.Pool {
+	p.Health.InitialState = "down"
+	return p
+}
+
+const noticed = 5 * time.Second // any change, by the checks
+
+func TestPrioritiesServeInTurn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t, ranked(withChecks(a, b, c, d), 10, 20, 20, 30))
+		for _, step := range []struct {
+			fails string
+			serve []string
+		}{{"", []string{a}}, {a, []string{b, c}}, {b, []string{c}}, {c, []string{d}}} {
+			r.set(refusing, step.fails)
+			r.advance(noticed)
+			r.wantServing(step.serve...)
+		}
+		r.set(answering, a, b)
+		r.advance(noticed)
+		r.wantServing(a)
+		if r.backend(a).Backup || !r.backend(b).Backup || r.backend(b).State != "standby" {
+			t.Errorf("%+v", r.Status(nil))
+		}
+	})
+}
+
+func TestAPrimaryThatReturnsWaitsForTheOperator(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := orders.New()
+		r := startIn(t, store, oneWriter(a, b))
+		for range 2 {
+			r.set(refusing, a)
+			r.advance(noticed)
+			r.set(answering, a)
+			r.advance(noticed)
+			r.wantServing(b)
+			if !r.backend(a).Held || r.backend(a).State != "standby" || r.Conditions()["web"].Held != 1 {
+				t.Fatalf("%+v", r.backend(a))
+			}
+			r.Close()
+			r = startIn(t, store, oneWriter(a, b))
+			r.wantServing(b)
+			r.set(refusing, b)
+			r.advance(noticed)
+			r.wantServing() // its data is stale
+			r.set(answering, b)
+			r.must(r.Enable("web", a))
+			r.advance(noticed)
+			r.wantServing(a)
+		}
+
+		// An enabling holds for the outage in which it is given.
+		r.set(refusing, a)
+		r.advance(noticed)
+		r.must(r.Enable("web", a))
+		r.advance(noticed)
+		r.set(answering, a)
+		r.advance(noticed)
+		r.wantServing(a)
+	})
+}
+
+func TestAFileEndsAHold(t *testing.T) {
+	for name, next := range map[string]config.Pool{"swapped": ranked(oneWriter(a, b), 1, 0), "failback": ranked(withChecks(a, b), 0, 1), "gone": oneWriter(b, c)} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				store := orders.New()
+				r := startIn(t, store, oneWriter(a, b))
+				r.set(refusing, a)
+				r.advance(noticed)
+				r.apply(oneWriter(a, b))
+				if len(store.List(orders.Hold)) != 1 {
+					t.Fatal("no hold outlived the reload")
+				}
+				r.apply(next)
+				if left := store.List(orders.Hold); len(left) != 0 {
+					t.Errorf("%+v", left)
+				}
+			})
+		})
+	}
+}
+
+func TestANewPrimaryWaitsOnlyIfABackupServes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t, oneWriter(a, b))
+		r.advance(noticed)
+		r.apply(oneWriter(c, b))
+		r.advance(noticed)
+		r.wantServing(c)
+		if shown := r.backend(b); len(shown.Transitions) != 1 {
+			t.Errorf("the backup served meanwhile: %+v", shown)
+		}
+		r.set(refusing, c)
+		r.advance(noticed)
+		r.apply(oneWriter(d, b))
+		r.advance(noticed)
+		r.wantServing(b)
+	})
+}
+
+func TestABackupThatNeverPassedHasNotTakenOver(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, Options{})
+		r.set(refusing, a)
+		r.set(silent, b)
+		go r.controlLoop()
+		r.apply(oneWriter(a, b))
+		r.advance(noticed)
+		r.set(answering, a)
+		r.advance(noticed)
+		r.wantServing(a)
+	})
+}
+
+func TestOneNodeDoesNotFailOverWhileAPeerReachesThePrimary(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := orders.New()
+		r, peer := startIn(t, store, oneWriter(a, b)), start(t, oneWriter(a, b))
+		exchange := func() {
+			r.advance(noticed)
+			votes, asides := peer.LocalVotes(false)
+			r.SetPeerVotes(PeerVotes{Voters: []Votes{votes}, Witnesses: []Votes{asides}})
+			synctest.Wait()
+		}
+		exchange()
+		r.set(silent, a)
+		exchange()
+		r.wantServing(a)
+		peer.set(silent, a)
+		exchange()
+		r.wantServing(b)
+		if len(store.BatchAfter(0, time.Now()).Orders) != 1 {
+			t.Error("the hold is not for the fleet")
+		}
+	})
+}
+
+func TestNothingBeforeTheFirstPass(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := startsDown(ranked(withChecks(a, b), 0, 1))
+		p.DrainTimeout = 0
+		r := newRig(t, Options{})
+		r.set(silent, a)
+		go r.controlLoop()
+		r.apply(p)
+		r.advance(50 * time.Millisecond) // the backup has passed, and the primary's check is under way
+		r.wantServing()
+		r.wantState(a, Draining, "down") // flows that were restored are kept meanwhile
+		r.wantState(b, Draining, "standby")
+		r.advance(time.Second)
+		r.wantServing(b)
+
+		r.set(silent, c)
+		r.apply(startsDown(withChecks(c)))
+		r.wantServing()
+	})
+}
+
+func TestFindingsOutliveTheProcess(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := startsDown(ranked(withChecks(a, b), 0, 1))
+		before := start(t, p)
+		before.set(refusing, a)
+		before.advance(noticed)
+		restart := func(p config.Pool, age time.Duration) *rig {
+			r := newRig(t, Options{})
+			r.set(unsent, a, b)
+			r.Recall(before.Findings(), age)
+			go r.controlLoop()
+			r.apply(p)
+			return r
+		}
+		restart(p, time.Second).wantServing(b)
+		restart(p, time.Hour).wantServing()
+		r := restart(ranked(withChecks(a, b), 0, 1), time.Hour)
+		r.wantServing(b)
+		r.set(answering, a)
+		r.advance(300 * time.Millisecond) // one pass is enough
+		r.wantServing(a)
+	})
+}
+
+func TestBackupsTakeOverFromEjectedPrimaries(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := ranked(web(a, b, c, d), 0, 0, 0, 1)
+		p.Passive = &config.Passive{Failures: 1, EjectionTime: 10 * time.Second, MaxEjectionTime: time.Minute, MaxEjectedPercent: 50}
+		r := start(t, p)
+		fail := func(addr string) {
+			r.set(refusing, addr)
+			r.member(addr).Load.Failures.Store(1)
+			r.advance(time.Second)
+		}
+		fail(a)
+		fail(b)
+		r.wantServing(b, c) // the limit holds while a primary serves
+		fail(c)
+		r.wantServing(d)
+		r.advance(time.Minute)
+		if shown := r.backend(d); len(shown.Transitions) != 2 {
+			t.Fatalf("dead primaries took over again: %+v", shown)
+		}
+		r.set(answering, a, b, c)
+		r.advance(noticed)
+		r.wantServing(a, b, c)
+	})
+}
+
+func TestTheLastBackendIsNeverEjected(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := ranked(web(a, b), 0, 1)
+		p.Passive = &config.Passive{Failures: 1, EjectionTime: time.Minute, MaxEjectionTime: time.Minute, MaxEjectedPercent: 100}
+		r := start(t, p)
+		for _, addr := range []string{a, b} {
+			r.Eject(r.member(addr), "it fails")
+			synctest.Wait()
+			r.wantServing(b)
+		}
+		r.must(r.Drain("web", b))
+		r.wantServing(a)
+	})
+}
