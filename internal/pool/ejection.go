@@ -21,7 +21,7 @@ type ejection struct {
 	endedAt time.Time
 	level   int // how often the next ejection's length is doubled
 	reason  string
-	// replaced is set while its whole tier is ejected. It then returns only once it passes a probe, since
+	// replaced is set while its whole rank is ejected. It then returns only once it passes a probe, since
 	// its return takes all clients from the backups.
 	replaced bool
 
@@ -78,11 +78,11 @@ func (m *Manager) Eject(target *Member, evidence string) {
 
 func (m *Manager) ejectLocked(mem *member, evidence string, now time.Time) {
 	p, candidates := mem.pool, m.candidatesLocked(mem.pool)
-	peers := passingByTier(candidates[mem.family()])[mem.tier]
+	peers := passingByRank(candidates[mem.family()])[mem.rank]
 	others := slices.DeleteFunc(slices.Clone(peers), (*member).ejected)
 	allFail := !slices.ContainsFunc(others, func(other *member) bool { return other != mem && now.Sub(other.ejection.keptAt) > keptLife })
 	switch {
-	case allFail && mem.tier < p.lastHealthyTier(candidates, mem.family()):
+	case allFail && mem.rank < p.lastHealthyRank(candidates, mem.family()):
 	case len(peers)-len(others) < ejectionLimit(len(peers), p.config.Passive):
 		others = []*member{mem}
 	default:
@@ -103,30 +103,30 @@ func (m *Manager) ejectLocked(mem *member, evidence string, now time.Time) {
 
 func (mem *member) ejected() bool { return mem.ejection.active() }
 
-func passingByTier(candidates []*member) map[tier][]*member {
-	tiers := map[tier][]*member{}
+func passingByRank(candidates []*member) map[rank][]*member {
+	ranks := map[rank][]*member{}
 	for _, mem := range candidates {
 		if mem.checks.passing() {
-			tiers[mem.tier] = append(tiers[mem.tier], mem)
+			ranks[mem.rank] = append(ranks[mem.rank], mem)
 		}
 	}
-	return tiers
+	return ranks
 }
 
-// lastHealthyTier returns the last tier that could take a family's clients. All of a better one may be ejected.
-func (p *pool) lastHealthyTier(candidates [groupCount][]*member, family int) (last tier) {
+// lastHealthyRank returns the last rank that could take a family's clients. All of a better one may be ejected.
+func (p *pool) lastHealthyRank(candidates [groupCount][]*member, family int) (last rank) {
 	if !p.groups[family].active {
 		family = bothFamilies
 	}
 	for _, mem := range candidates[family] {
 		if mem.healthyLocally() {
-			last = max(last, mem.tier)
+			last = max(last, mem.rank)
 		}
 	}
 	return last
 }
 
-// ejectionLimit is how many of a tier's members that pass their checks may be ejected, unless a later tier replaces it.
+// ejectionLimit is how many of a rank's members that pass their checks may be ejected, unless a later rank replaces it.
 func ejectionLimit(passing int, settings *config.Passive) int {
 	if passing == 0 || settings == nil {
 		return 0
@@ -135,17 +135,17 @@ func ejectionLimit(passing int, settings *config.Passive) int {
 }
 
 // reviewEjectionsLocked ends the ejections that are over, and those that exceed the limit, which
-// falls when other backends go. Each tier of each address family has its own limit.
+// falls when other backends go. Each rank of each address family has its own limit.
 func (m *Manager) reviewEjectionsLocked(p *pool, candidates [groupCount][]*member, now time.Time) {
 	anyEjected := false
 	for _, mem := range p.members {
 		mem.ejection.replaced, anyEjected = false, anyEjected || mem.ejected()
 	}
-	var tiers [][]*member
+	var ranks [][]*member
 	for f := 0; f < bothFamilies && anyEjected; f++ {
-		last := p.lastHealthyTier(candidates, f)
-		for t, peers := range passingByTier(candidates[f]) {
-			tiers = append(tiers, peers)
+		last := p.lastHealthyRank(candidates, f)
+		for t, peers := range passingByRank(candidates[f]) {
+			ranks = append(ranks, peers)
 			if t < last && p.config.Passive != nil && count(peers, (*member).ejected) == len(peers) {
 				for _, mem := range peers {
 					mem.ejection.replaced = true
@@ -158,7 +158,7 @@ func (m *Manager) reviewEjectionsLocked(p *pool, candidates [groupCount][]*membe
 		mem.ejection.replaced = mem.ejection.replaced || mem.held && mem.ejected() && !mem.removed
 		mem.ejection.expire(p.config.Passive, now)
 	}
-	for _, peers := range tiers {
+	for _, peers := range ranks {
 		ejected := slices.DeleteFunc(slices.Clone(peers), func(mem *member) bool { return !mem.ejected() })
 		limit := ejectionLimit(len(peers), p.config.Passive)
 		if len(ejected) <= limit || len(ejected) == len(peers) && ejected[0].ejection.replaced {

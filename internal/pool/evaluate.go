@@ -81,7 +81,7 @@ func (m *Manager) candidatesLocked(p *pool) (candidates [groupCount][]*member) {
 	return candidates
 }
 
-// selectMembersLocked marks the candidates that serve group g: the healthy ones of the best tier
+// selectMembersLocked marks the candidates that serve group g: the healthy ones of the best rank
 // that has any. Below the panic threshold, unhealthy primaries serve too. It reports whether any
 // selected member was serving already. If none was, slow start is skipped, since no other member
 // could take the load.
@@ -90,8 +90,8 @@ func (m *Manager) selectMembersLocked(p *pool, g int, candidates []*member) (alr
 		p.groups[g].panicking = false
 		return false
 	}
-	serving := p.servingTier(candidates)
-	onBackups := serving != noTier && serving > p.topTier
+	serving := p.servingRank(candidates)
+	onBackups := serving != noRank && serving > p.topRank
 	healthy := count(candidates, func(mem *member) bool { return !mem.backup() && mem.healthy() })
 	known := count(candidates, func(mem *member) bool { return !mem.backup() && mem.healthKnown() })
 	panicking := !onBackups && healthy*100 < known*p.config.PanicThreshold
@@ -99,7 +99,7 @@ func (m *Manager) selectMembersLocked(p *pool, g int, candidates []*member) (alr
 
 	for _, mem := range candidates {
 		if onBackups {
-			mem.selectedIn[g] = mem.tier == serving && mem.healthy()
+			mem.selectedIn[g] = mem.rank == serving && mem.healthy()
 		} else if !mem.backup() {
 			// A node that is cut off refuses no client: the next attempt may reach a peer.
 			mem.selectedIn[g] = mem.healthy() || panicking && mem.healthKnown() || healthy == 0 && mem.spared

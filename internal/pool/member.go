@@ -29,7 +29,7 @@ type pool struct {
 	needsReconcile bool            // the sources or DNS answers have changed, or IDs have been freed
 	initialSources map[string]bool // names whose addresses count as present from the start
 
-	topTier, lastTier tier
+	topRank, lastRank rank
 	groups            [groupCount]group
 	// The IPv4 and IPv6 pickers can share one affinity table, because their clients
 	// differ.
@@ -53,8 +53,8 @@ type member struct {
 	entry   entry    // the one that sets its weight and limits
 	sources []string // the names of all entries that yield this address
 	removed bool
-	tier    tier
-	held    bool // it waits for the operator, since a later tier has replaced it
+	rank    rank
+	held    bool // it waits for the operator, since a later rank has replaced it
 	wasHeld bool // and has not served since, so the operator's lifting of that stands
 
 	checks    checks

@@ -10,17 +10,17 @@ import (
 	"example.com/fwd/internal/policy/orders"
 )
 
-// tier ranks members: by their source's priority, and then by their SRV record's. The lowest that
-// has a healthy member serves. Those of a pool's top tier are its primaries, and the rest are backups.
-type tier int64
+// rank orders members: by their source's priority, and then by their SRV record's. The lowest that
+// has a healthy member serves. Those of a pool's top rank are its primaries, and the rest are backups.
+type rank int64
 
-const noTier tier = math.MaxInt64
+const noRank rank = math.MaxInt64
 
-func tierOf(priority, srvPriority int) tier { return tier(priority)<<16 | tier(srvPriority) }
+func rankOf(priority, srvPriority int) rank { return rank(priority)<<16 | rank(srvPriority) }
 
-func (mem *member) backup() bool { return mem.tier > mem.pool.topTier }
+func (mem *member) backup() bool { return mem.rank > mem.pool.topRank }
 
-// rankLocked sets the members' tiers, and notes which are held. An address without an SRV record
+// rankLocked sets the members' ranks, and notes which are held. An address without an SRV record
 // ranks with the best records of its priority.
 func (m *Manager) rankLocked(p *pool) {
 	best := map[int]int{}
@@ -31,63 +31,63 @@ func (m *Manager) rankLocked(p *pool) {
 			}
 		}
 	}
-	p.topTier, p.lastTier = noTier, 0
+	p.topRank, p.lastRank = noRank, 0
 	for _, s := range p.sources {
-		t := tierOf(s.Priority, best[s.Priority])
-		p.topTier, p.lastTier = min(p.topTier, t), max(p.lastTier, t)
+		t := rankOf(s.Priority, best[s.Priority])
+		p.topRank, p.lastRank = min(p.topRank, t), max(p.lastRank, t)
 	}
 	for _, mem := range p.members {
-		mem.tier = tierOf(mem.entry.Priority, best[mem.entry.Priority])
+		mem.rank = rankOf(mem.entry.Priority, best[mem.entry.Priority])
 		if mem.entry.fromSRV {
-			mem.tier = tierOf(mem.entry.Priority, mem.entry.srvPriority)
+			mem.rank = rankOf(mem.entry.Priority, mem.entry.srvPriority)
 		}
-		p.lastTier = max(p.lastTier, mem.tier)
+		p.lastRank = max(p.lastRank, mem.rank)
 		mem.held = !p.config.Failback && m.holdOnLocked(mem) != nil
 		mem.wasHeld = mem.held || mem.wasHeld && mem.state != Serving
 	}
 }
 
-func bestTier(members []*member, test func(*member) bool) tier {
-	best := noTier
+func bestRank(members []*member, test func(*member) bool) rank {
+	best := noRank
 	for _, mem := range members {
-		if mem.tier < best && test(mem) {
-			best = mem.tier
+		if mem.rank < best && test(mem) {
+			best = mem.rank
 		}
 	}
 	return best
 }
 
-// servingTier returns the tier that should serve, or noTier if no candidate is healthy. A backup
-// does not begin while a better tier may yet turn out well, if going back would do harm.
-func (p *pool) servingTier(candidates []*member) tier {
-	healthy := bestTier(candidates, (*member).healthy)
-	begun := bestTier(candidates, func(mem *member) bool { return mem.state == Serving && mem.healthy() }) == healthy
+// servingRank returns the rank that should serve, or noRank if no candidate is healthy. A backup
+// does not begin while a better rank may yet turn out well, if going back would do harm.
+func (p *pool) servingRank(candidates []*member) rank {
+	healthy := bestRank(candidates, (*member).healthy)
+	begun := bestRank(candidates, func(mem *member) bool { return mem.state == Serving && mem.healthy() }) == healthy
 	cautious, startsDown := !p.config.Failback, p.config.Health.StartsDown()
-	if !startsDown && (healthy == noTier || cautious && !begun) {
+	if !startsDown && (healthy == noRank || cautious && !begun) {
 		for _, mem := range candidates {
-			if mem.checks.state == pending && mem.tier < healthy {
+			if mem.checks.state == pending && mem.rank < healthy {
 				mem.checks.state = presumedUp
 			}
 		}
-		healthy = bestTier(candidates, (*member).healthy)
+		healthy = bestRank(candidates, (*member).healthy)
 	}
-	if begun || healthy == noTier {
+	if begun || healthy == noRank {
 		return healthy
 	}
 	for _, s := range p.sources {
-		if s.resolving() && len(s.records) == 0 && tierOf(s.Priority, math.MaxUint16) < healthy && (cautious || startsDown && s.name.initial) {
-			return noTier
+		if s.resolving() && len(s.records) == 0 && rankOf(s.Priority, math.MaxUint16) < healthy && (cautious || startsDown && s.name.initial) {
+			return noRank
 		}
 	}
-	if bestTier(candidates, func(mem *member) bool {
+	if bestRank(candidates, func(mem *member) bool {
 		return cautious && mem.spared || !mem.healthKnown() && (cautious || mem.initial)
 	}) < healthy {
-		return noTier
+		return noRank
 	}
 	return healthy
 }
 
-// With failback: false, the members that a later tier has replaced are held until the operator
+// With failback: false, the members that a later rank has replaced are held until the operator
 // enables them. A hold is an order to the whole fleet, so that it outlives the process, and no node
 // goes back alone.
 
@@ -108,29 +108,29 @@ func (m *Manager) holdReplacedLocked(p *pool, concerned func(*member) bool, now 
 	for _, s := range p.sources {
 		listed[s.key] = true
 	}
-	var takenOverBy tier
+	var takenOverBy rank
 	for g := range p.groups {
 		// A backup that has never passed a check has not taken over: both may be starting.
-		serving := bestTier(p.members, func(mem *member) bool {
+		serving := bestRank(p.members, func(mem *member) bool {
 			return mem.in(g) && mem.state == Serving && mem.healthy() && (mem.checks.state == up || p.config.Health == nil)
 		})
-		replaced := bestTier(p.members, func(mem *member) bool {
+		replaced := bestRank(p.members, func(mem *member) bool {
 			return mem.in(g) && listed[mem.entry.source] && !mem.wasHeld && concerned(mem)
 		})
-		if p.groups[g].active && replaced < serving && serving != noTier {
+		if p.groups[g].active && replaced < serving && serving != noRank {
 			takenOverBy = max(takenOverBy, serving)
 		}
 	}
-	leader := bestTier(p.members, func(mem *member) bool { return mem.state == Serving && !mem.held && mem.healthy() })
+	leader := bestRank(p.members, func(mem *member) bool { return mem.state == Serving && !mem.held && mem.healthy() })
 	for _, mem := range p.members {
 		key := orders.DrainKey(p.config.Name, mem.entry.hostKey())
 		switch {
-		case !mem.held && mem.tier < takenOverBy && listed[mem.entry.source]:
+		case !mem.held && mem.rank < takenOverBy && listed[mem.entry.source]:
 			m.options.Orders.Put(orders.Order{Kind: orders.Hold, Key: key, Value: mem.entry.source, Since: now})
 			m.events.write(zap.WarnLevel, "a backup has taken over; this backend will wait for fwd enable",
 				zap.String("pool", p.config.Name), zap.String("backend", mem.address))
 			changed = true
-		case mem.held && mem.tier > leader && takenOverBy == 0: // it is a backup by now
+		case mem.held && mem.rank > leader && takenOverBy == 0: // it is a backup by now
 			m.options.Orders.Lift(orders.Hold, key)
 			changed = true
 		}

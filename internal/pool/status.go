@@ -86,7 +86,7 @@ func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
 		Weight:          mem.entry.Weight,
 		EffectiveWeight: float64(mem.entry.Weight*mem.weightPercent) / 100,
 		Overruled:       mem.consensus.overruleReason(),
-		Backup:          mem.backup() || mem.entry.Priority == 1 && mem.pool.topTier == mem.pool.lastTier,
+		Backup:          mem.backup() || mem.entry.Priority == 1 && mem.pool.topRank == mem.pool.lastRank,
 		Priority:        mem.entry.Priority,
 		SRVPriority:     mem.entry.srvPriority,
 		Held:            mem.held,
