@@ -65,6 +65,7 @@ func (p *Pipeline) forwardICMPAndUnlock(flow *conntrack.Flow, f *workerio.Frame)
 		flow.Unlock()
 		return p.sendDirect(f, l, id)
 	}
+	p.countPortUnreachable(flow, f)
 	to, edits := translatedTuple(flow, f.From), *flow.Edits()
 	flow.Unlock()
 

@@ -20,8 +20,9 @@ type checkResult struct {
 	Valid  bool         `json:"valid"`
 	Errors []checkError `json:"errors"`
 	// Etcd is set for a file whose pools and services come from etcd.
-	Etcd   bool          `json:"etcd,omitempty"`
-	Memory *admin.Memory `json:"memory,omitempty"`
+	Etcd      bool             `json:"etcd,omitempty"`
+	Memory    *admin.Memory    `json:"memory,omitempty"`
+	Unchecked []uncheckedPorts `json:"unchecked,omitempty"`
 	*diff.Size
 	*admin.ConfigDiff
 }
@@ -30,6 +31,29 @@ type checkError struct {
 	File    string `json:"file"`
 	Line    int    `json:"line,omitempty"`
 	Message string `json:"message"`
+}
+
+// uncheckedPorts are those of a pool that get traffic, but that its health check leaves out.
+type uncheckedPorts struct {
+	Pool   string   `json:"pool"`
+	Ports  []string `json:"ports"`
+	Remedy string   `json:"remedy"`
+}
+
+func findUnchecked(cfg *config.Config) (found []uncheckedPorts) {
+	for _, p := range cfg.Pools {
+		if p.Health == nil || len(p.Health.Unchecked) == 0 {
+			continue
+		}
+		remedy := "list under health.port those that must be open"
+		if p.Health.Type == config.HealthPath {
+			remedy = fmt.Sprintf("a path check covers %d listen addresses of packet services, so give a port that must be open one of its own", config.MaxCheckedPorts)
+		} else if p.Health.ServicePortInRange && len(p.Health.Ports) == 0 {
+			remedy = "no port of a range has to be open, so the check misses a stopped server until health.port names one"
+		}
+		found = append(found, uncheckedPorts{p.Name, p.Health.Unchecked, remedy})
+	}
+	return found
 }
 
 func checkCommand() *cobra.Command {
@@ -60,6 +84,7 @@ func checkFile(file, against string) (checkResult, error) {
 		size := diff.SizeOf(cfg)
 		result.Etcd = cfg.Etcd != nil
 		result.Valid, result.Size = true, &size
+		result.Unchecked = findUnchecked(cfg)
 		if against != "" {
 			old, err = config.Load(against)
 		}
@@ -85,6 +110,9 @@ func printCheck(result checkResult) {
 		fmt.Printf("%s is valid; its pools and services come from etcd, and `fwd push --dry-run` checks those\n", result.File)
 	} else if result.Valid {
 		fmt.Printf("%s is valid: %s\n", result.File, result.Size)
+	}
+	for _, u := range result.Unchecked {
+		fmt.Printf("warning: pool %s has unchecked ports: %s; %s\n", u.Pool, strings.Join(u.Ports, ", "), u.Remedy)
 	}
 	if result.ConfigDiff != nil {
 		printChanges(*result.ConfigDiff)

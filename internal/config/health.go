@@ -20,6 +20,8 @@ const (
 	maxCheckTime = time.Hour
 	// maxPayload fits one packet on any IPv6 link.
 	maxPayload = 1200
+	// MaxCheckedPorts limits health.port, and the listeners that a path check covers.
+	MaxCheckedPorts = 16
 )
 
 // HealthType is a kind of active check.
@@ -39,14 +41,18 @@ const (
 // Health is a pool's active health check.
 type Health struct {
 	Type HealthType
-	// Port overrides the backend's port. ServicePort serves when neither is set.
-	Port        uint16
-	ServicePort uint16 `diff:"-"`
-	Interval    time.Duration
-	Jitter      time.Duration
-	Timeout     time.Duration
-	Rise        int
-	Fall        int
+	// Ports override the backend's port. ServicePort serves when neither is set.
+	Ports       []uint16 `diff:"port"`
+	ServicePort uint16   `diff:"-"`
+	// ServicePortInRange is set if ServicePort only begins a range, so that it need not be open.
+	ServicePortInRange bool `diff:"-"`
+	// Unchecked are the ports that get traffic but no check, as the file would write them.
+	Unchecked []string `diff:"-"`
+	Interval  time.Duration
+	Jitter    time.Duration
+	Timeout   time.Duration
+	Rise      int
+	Fall      int
 	// InitialState is that of a backend without a history, until its first check.
 	InitialState string
 
@@ -64,13 +70,19 @@ type Health struct {
 	SNI        string
 	CA         []byte `diff:"ca_file"` // PEM; empty: the system's roots
 	SkipVerify bool
+	Cert       []byte `diff:"cert_file"` // PEM; empty: that of PoolTLS, if any
+	Key        []byte `diff:"key_file"`  // PEM
+	// PoolTLS is how requests reach the pool. It is nil if they use no TLS.
+	PoolTLS *ClientTLS `diff:"-"`
 
 	// grpc
 	Service string
 
-	// udp, and path for a UDP service
+	// tcp, udp, and path for a UDP service
 	Send   []byte
 	Expect []byte // a reply must contain it; empty: any reply
+	// SilencePasses is set if only an ICMP error fails a UDP check.
+	SilencePasses bool `diff:"expect_reply,hide"`
 
 	// dns
 	Query     string
@@ -87,7 +99,7 @@ type StatusRange struct {
 
 var healthKeys = slices.Concat(keyList{
 	{Name: "type", Type: enumType(HealthTCP, HealthHTTP, HealthHTTPS, HealthGRPC, HealthUDP, HealthDNS, HealthPath), Default: HealthTCP, Help: "What to ask the backend."},
-	{Name: "port", Type: integerType(1, 65535), Help: "The port to check, if not the backend's."},
+	{Name: "port", Type: listOf(integerType(1, 65535)), Help: "The port to check, if not the backend's. Of a list, each must pass."},
 	{Name: "interval", Type: durationType(minCheckTime, maxCheckTime), Default: "2s", Help: "Time between checks."},
 	{Name: "jitter", Type: durationType(0, maxCheckTime), Help: "Random variation of that time. The default is a tenth of it."},
 	{Name: "timeout", Type: durationType(minCheckTime, maxCheckTime), Default: "1s", Help: "Time allowed for one check. The default gives way to a shorter interval."},
@@ -109,16 +121,19 @@ var (
 		{Name: "sni", Type: textType, Help: "The server name to send and verify. The default is the backend's."},
 		{Name: "ca_file", Type: textType, Help: "PEM certificates to trust, in place of the system's roots."},
 		{Name: "skip_verify", Type: boolType, Default: false, Help: "Accept any certificate."},
+		{Name: "cert_file", Type: textType, Help: "A client certificate chain, as PEM. The default is the one in the pool's http.tls."},
+		{Name: "key_file", Type: textType, Help: "Its key, as PEM."},
 	}
 	grpcKeys = keyList{
 		{Name: "service", Type: textType, Help: "grpc: the name to ask the health service about."},
 		{Name: "tls", Type: boolType, Default: false, Help: "grpc: connect with TLS."},
 	}
 	payloadKeys = keyList{
-		{Name: "send", Type: scalarType, Help: "udp, path: the datagram, as text."},
-		{Name: "expect", Type: scalarType, Help: "udp, path: text that the reply must contain."},
-		{Name: "send_hex", Type: textOrDigitsType, Help: "udp, path: the datagram, in hexadecimal."},
-		{Name: "expect_hex", Type: textOrDigitsType, Help: "udp, path: bytes that the reply must contain, in hexadecimal."},
+		{Name: "send", Type: scalarType, Help: "tcp, udp, path: the request, as text."},
+		{Name: "expect", Type: scalarType, Help: "tcp, udp, path: text that the reply must contain."},
+		{Name: "send_hex", Type: textOrDigitsType, Help: "tcp, udp, path: the request, in hexadecimal."},
+		{Name: "expect_hex", Type: textOrDigitsType, Help: "tcp, udp, path: bytes that the reply must contain, in hexadecimal."},
+		{Name: "expect_reply", Type: boolType, Default: true, Help: "udp, path: with false, silence passes and an ICMP error fails."},
 	}
 	dnsKeys = keyList{
 		{Name: "query", Type: textType, Help: "dns: the name to look up."},
@@ -129,7 +144,7 @@ var (
 func (d *decoder) health(s section) *Health {
 	h := &Health{
 		Type:     HealthType(s.get("type").choice()),
-		Port:     uint16(s.get("port").integer()),
+		Ports:    distinct(s.get("port").nonEmptyList("port"), MaxCheckedPorts, checkedPort),
 		Interval: s.get("interval").duration(),
 		Rise:     s.get("rise").integer(),
 		Fall:     s.get("fall").integer(),
@@ -157,11 +172,8 @@ func (d *decoder) health(s section) *Health {
 	} else {
 		s.forbid(context, httpKeys.names()...)
 	}
-	if h.Type == HealthUDP || h.Type == HealthPath {
-		h.Send, h.Expect = payload(s, "send"), payload(s, "expect")
-		if h.Type == HealthUDP && !s.get("send_hex").isSet() {
-			s.requireHere("send", "add send or send_hex, with a request that the server answers")
-		}
+	if h.Type == HealthTCP || h.Type == HealthUDP || h.Type == HealthPath {
+		h.readPayloads(s)
 	} else {
 		s.forbid(context, payloadKeys.names()...)
 	}
@@ -182,13 +194,43 @@ func (d *decoder) health(s section) *Health {
 		s.forbid(context, grpcKeys.names()...)
 	}
 	if h.TLS {
-		t := d.verification(s)
-		h.SNI, h.CA, h.SkipVerify = t.SNI, t.CA, t.SkipVerify
+		t := d.clientTLSSettings(s)
+		h.SNI, h.CA, h.SkipVerify, h.Cert, h.Key = t.SNI, t.CA, t.SkipVerify, t.Cert, t.Key
 	} else {
 		s.forbid(context, tlsKeys.names()...)
 	}
 	return h
 }
+
+func checkedPort(f field) (uint16, bool) {
+	port := uint16(f.integer())
+	return port, port != 0
+}
+
+func (h *Health) readPayloads(s section) {
+	h.Send, h.Expect = payload(s, "send"), payload(s, "expect")
+	if h.Type == HealthTCP {
+		s.forbid("on a check of type tcp, which awaits a reply only with send or expect", "expect_reply")
+		return
+	}
+	h.SilencePasses = !s.get("expect_reply").boolean()
+	if h.SilencePasses {
+		s.forbid("with expect_reply: false", "expect", "expect_hex")
+	}
+	if h.Type == HealthUDP && !s.get("send_hex").isSet() {
+		s.requireHere("send", "add send or send_hex, with "+h.wantedRequest())
+	}
+}
+
+func (h *Health) wantedRequest() string {
+	if h.SilencePasses {
+		return "a datagram that does the server no harm"
+	}
+	return "a request that the server answers"
+}
+
+// OverUDP reports whether a check from a socket sends datagrams.
+func (h *Health) OverUDP() bool { return h.Type == HealthUDP || h.Type == HealthDNS }
 
 func requestPath(f field) string {
 	path, ok := f.orDefault().scalar("a path such as /healthz")

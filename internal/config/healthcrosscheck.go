@@ -4,8 +4,13 @@ import "slices"
 
 func (d *decoder) checkHealth(p *draftPool) {
 	used := p.usage.used()
-	if p.Health != nil {
-		p.Health.ServicePort = p.usage.lowestPort
+	if h := p.Health; h != nil && used {
+		port := p.usage.defaultCheckPort(h.OverUDP())
+		h.ServicePort, h.ServicePortInRange = port.first, port.isRange()
+		h.Unchecked = p.uncheckedPorts()
+		if h.TLS && p.HTTP != nil {
+			h.PoolTLS = p.HTTP.Upstream.TLS
+		}
 	}
 	if d.servicesIncomplete {
 		return
@@ -27,6 +32,50 @@ func (d *decoder) checkHealth(p *draftPool) {
 	case !p.usage.udp:
 		keys.forbid("on a path check unless a UDP service uses the pool", payloadKeys.names()...)
 	case !keys.get("send_hex").isSet():
-		keys.requireHere("send", "a path check of a UDP service needs send or send_hex, with a request that the server answers")
+		keys.requireHere("send", "a path check of a UDP service needs send or send_hex, with "+h.wantedRequest())
 	}
+}
+
+// defaultCheckPort returns the pool's lowest port. If that begins a range, it prefers
+// the lowest single port of the check's protocol, since that one must be open.
+func (u *poolUsage) defaultCheckPort(udp bool) usedPorts {
+	lowest := slices.MinFunc(u.ports, comparePorts)
+	singles := slices.DeleteFunc(slices.Clone(u.ports), func(p usedPorts) bool { return p.isRange() || p.udp != udp })
+	if lowest.isRange() && len(singles) > 0 {
+		return slices.MinFunc(singles, comparePorts)
+	}
+	return lowest
+}
+
+// uncheckedPorts lists the ports on which some backend of the file gets traffic, but no check.
+func (p *draftPool) uncheckedPorts() (names []string) {
+	h := p.Health
+	var unchecked []usedPorts
+	portless := false
+	for _, b := range p.Backends {
+		portless = portless || b.Port == 0
+		if b.Port != 0 && len(h.Ports) > 0 && !slices.Contains(h.Ports, b.Port) {
+			unchecked = append(unchecked, usedPorts{first: b.Port, last: b.Port})
+		}
+	}
+	checked, paths := h.Ports, 0
+	if len(checked) == 0 {
+		checked = []uint16{h.ServicePort}
+	}
+	for _, used := range p.usage.ports {
+		covered := !used.isRange() && slices.Contains(checked, used.first)
+		if h.Type == HealthPath {
+			covered = !used.isRange() && used.packets && paths < MaxCheckedPorts
+		}
+		if covered {
+			paths++
+		} else if portless {
+			unchecked = append(unchecked, used)
+		}
+	}
+	slices.SortFunc(unchecked, comparePorts)
+	for _, ports := range unchecked {
+		names = append(names, ports.String())
+	}
+	return slices.Compact(names)
 }

@@ -173,20 +173,19 @@ func (d *decoder) clientTLS(f field) *ClientTLS {
 	if !on {
 		return nil
 	}
-	t := d.verification(s)
-	if s.get("cert_file").isSet() || s.get("key_file").isSet() {
-		_, t.Cert, t.Key = d.keyPair(s)
-	}
-	return t
+	return d.clientTLSSettings(s)
 }
 
-// verification reads the keys that say how a backend's certificate is verified.
-func (d *decoder) verification(s section) *ClientTLS {
+// clientTLSSettings reads the keys that a pool's http.tls and its health have in common.
+func (d *decoder) clientTLSSettings(s section) *ClientTLS {
 	t := &ClientTLS{SNI: serverName(s.get("sni")), SkipVerify: s.get("skip_verify").boolean()}
 	if t.SkipVerify {
 		s.forbid("with skip_verify: true", "ca_file")
 	} else {
 		t.CA = d.caFile(s.get("ca_file"))
+	}
+	if s.get("cert_file").isSet() || s.get("key_file").isSet() {
+		_, t.Cert, t.Key = d.keyPair(s)
 	}
 	return t
 }

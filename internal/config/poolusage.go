@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"sort"
 )
@@ -19,7 +20,27 @@ type poolUsage struct {
 	tunnels     bool
 	udp         bool
 	seesReplies bool
-	lowestPort  uint16
+	// ports has the ports of each listener. Unlike listens, it is never merged.
+	ports []usedPorts
+}
+
+type usedPorts struct {
+	first, last uint16
+	udp         bool
+	packets     bool // of a packet service
+}
+
+func (p usedPorts) isRange() bool { return p.first != p.last }
+
+func (p usedPorts) String() string {
+	if p.isRange() {
+		return fmt.Sprintf("%d-%d", p.first, p.last)
+	}
+	return fmt.Sprint(p.first)
+}
+
+func comparePorts(a, b usedPorts) int {
+	return cmp.Or(cmp.Compare(a.first, b.first), cmp.Compare(a.last, b.last))
 }
 
 type fixedPorts struct {
@@ -27,16 +48,18 @@ type fixedPorts struct {
 	first, last uint16
 }
 
-func (u *poolUsage) used() bool { return u.lowestPort != 0 }
+func (u *poolUsage) used() bool { return len(u.ports) > 0 }
 
+// addListener notes one listener of a service that fwd terminates.
 func (u *poolUsage) addListener(l Listen) {
 	u.listens = append(u.listens, l)
-	u.lowestPort = min(cmp.Or(u.lowestPort, l.FirstPort), l.FirstPort)
+	u.ports = append(u.ports, usedPorts{first: l.FirstPort, last: l.LastPort})
 }
 
 // add notes one listener of a packet service.
 func (u *poolUsage) add(s *draftService, l Listen) {
-	u.addListener(l)
+	u.listens = append(u.listens, l)
+	u.ports = append(u.ports, usedPorts{l.FirstPort, l.LastPort, s.Protocol == UDP, true})
 	u.udp = u.udp || s.Protocol == UDP
 	keepsPorts := s.Mode == ModeDSR || s.Mode.IsTunnel()
 	u.seesReplies = u.seesReplies || !keepsPorts

@@ -28,7 +28,12 @@ func (t *tier) probe(ctx context.Context, member uint32, check *config.Health) e
 		return fmt.Errorf("%w: not forwarding yet", health.ErrInconclusive)
 	}
 	before := nic.OverloadDrops(t.drops())
-	err := t.prober.Probe(ctx, member, current.ProbePaths(member), check)
+	var err error
+	if check != nil {
+		err = t.prober.Check(ctx, member, current.ProbePaths(member), check)
+	} else {
+		err = t.prober.Confirm(ctx, member, current.ConfirmationPaths(member))
+	}
 	if err == nil || ctx.Err() == nil {
 		return err
 	}

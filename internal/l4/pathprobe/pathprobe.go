@@ -1,23 +1,21 @@
 // Package pathprobe checks a backend through the forwarding path. A probe is addressed to the VIP,
 // and a worker rewrites and sends it as it would a client's packet.
+//
+// paths.go chooses the probes and judges their answers, and pathprobe.go carries them.
 package pathprobe
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
-	"slices"
 	"sync"
 
-	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/rawip"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/pool/health"
-	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
@@ -32,9 +30,13 @@ type replyKey struct {
 }
 
 type reply struct {
-	refused bool
+	refused bool   // by a reset or an ICMP error
+	icmp    string // the ICMP error, unless it is port unreachable
+	label   uint32 // of the packet that an ICMP error quotes
 	payload []byte
 }
+
+var errNoAnswer = errors.New("no answer")
 
 // Prober sends probes through an engine. It is safe for concurrent use.
 type Prober struct {
@@ -57,71 +59,39 @@ func Start(probes workerio.Probes) (*Prober, error) {
 	return p, nil
 }
 
-// Probe tries every path to a member at once; all must answer. Without a
-// check, only TCP paths are tried.
-func (p *Prober) Probe(ctx context.Context, member uint32, paths []plan.ProbePath, check *config.Health) error {
-	paths = slices.DeleteFunc(slices.Clone(paths), func(path plan.ProbePath) bool { return path.Proto != packet.TCP && check == nil })
-	if len(paths) == 0 {
-		return fmt.Errorf("%w: no listener leads to the backend from an address of this host", health.ErrInconclusive)
-	}
-	return combineResults(concurrent.Map(paths, func(path plan.ProbePath) error { return p.probe(ctx, member, path, check) }))
-}
-
-// combineResults merges the results of all paths to one member. A timeout resets all of the
-// member's flows, so it is the result only if no path got a reply.
-func combineResults(results []error) error {
-	var timedOut, unsent error
-	passed := false
-	for _, err := range results {
-		switch {
-		case err == nil:
-			passed = true
-		case errors.Is(err, health.ErrRefused):
-			return err
-		case errors.Is(err, health.ErrInconclusive):
-			unsent = err
-		default:
-			timedOut = err
-		}
-	}
-	if timedOut != nil && passed {
-		return health.Refusal("%v", timedOut)
-	}
-	return cmp.Or(timedOut, unsent)
-}
-
-func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, check *config.Health) error {
+// exchange sends one probe, and waits for what comes back. It returns errNoAnswer if ctx ends first.
+func (p *Prober) exchange(ctx context.Context, member uint32, path plan.ProbePath, payload []byte) (reply, error) {
 	expected, replies, ok := p.register(path)
 	if !ok {
-		return fmt.Errorf("%w: all %d probe ports for %s are waiting", health.ErrInconclusive, probePorts, path.VIP)
+		return reply{}, fmt.Errorf("%w: all %d probe ports for %s are waiting", health.ErrInconclusive, probePorts, path.VIP)
 	}
 	defer p.unregister(expected)
 
 	out := packet.NewTuple(path.Proto, expected.Destination(), path.VIP)
-	probe := packet.Packet{Buf: make([]byte, 2*packet.Headroom)}
+	probe := packet.Packet{Buf: make([]byte, 2*packet.Headroom+len(payload))}
 	if path.Proto == packet.TCP {
 		probe.BuildTCP(out, packet.SYN, expected.ack-1, 0)
 	} else {
-		probe.Buf = append(probe.Buf, check.Send...)
-		probe.BuildUDP(out, check.Send)
+		probe.BuildUDP(out, payload)
+		probe.SetLabel(rand.Uint32())
 	}
 	if err := p.probes.Send(member, probe.IP()); err != nil {
-		return fmt.Errorf("%w: %w", health.ErrInconclusive, err)
+		return reply{}, fmt.Errorf("%w: %w", health.ErrInconclusive, err)
 	}
-	select {
-	case <-ctx.Done():
-		return fmt.Errorf("no answer for %s by the forwarding path", path.VIP)
-	case got := <-replies:
-		switch {
-		case got.refused:
-			return health.Refusal("nothing listens for %s", path.VIP)
-		case path.Proto == packet.TCP:
-			probe.BuildTCP(out, packet.RST, expected.ack, 0)
-			_ = p.probes.Send(member, probe.IP()) // if the RST is lost, the backend's handshake times out
-		case !bytes.Contains(got.payload, check.Expect):
-			return health.Refusal("the reply for %s lacks the expected bytes", path.VIP)
+	for {
+		select {
+		case <-ctx.Done():
+			return reply{}, errNoAnswer
+		case got := <-replies:
+			switch {
+			case path.Proto == packet.UDP && got.refused && got.label != probe.Label():
+				continue // the ports alone are few enough for a forger to try them all
+			case path.Proto == packet.TCP && !got.refused:
+				probe.BuildTCP(out, packet.RST, expected.ack, 0)
+				_ = p.probes.Send(member, probe.IP()) // if the RST is lost, the backend's handshake times out
+			}
+			return got, nil
 		}
-		return nil
 	}
 }
 
@@ -171,14 +141,17 @@ func (p *Prober) deliver(in *packet.Packet) bool {
 	e, got := replyKey{Tuple: in.Tuple}, reply{}
 	switch {
 	case in.Class == packet.ICMP:
-		if !in.IsPortUnreachable() {
-			return false
-		}
 		var quote packet.Packet
-		if ok := quote.ParseQuote(in); !ok {
+		if ok := in.IsICMPError() && quote.ParseQuote(in); !ok {
 			return false
 		}
-		e.Tuple, got.refused = quote.Reverse(), true
+		if !in.IsPortUnreachable() {
+			if _, tooBig := in.ReportedMTU(); tooBig || quote.Proto == packet.TCP {
+				return false
+			}
+			got.icmp = fmt.Sprintf("ICMP error from %s: type %d, code %d", in.Src.IP(), in.Transport()[0], in.Transport()[1])
+		}
+		e.Tuple, got.refused, got.label = quote.Reverse(), true, quote.Label()
 		if quote.Proto == packet.TCP {
 			e.ack = quote.TCP().Seq() + 1
 		}

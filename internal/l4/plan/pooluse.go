@@ -4,17 +4,16 @@ import (
 	"net/netip"
 	"slices"
 
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/xdp/steer"
 )
 
-// maxProbed is how many of a pool's listeners a path check covers.
-const maxProbed = 16
-
 // poolUse describes the listeners that send to one pool.
 type poolUse struct {
 	groups []listenerGroup
-	probed []listenerKey
+	// The first listeners of each kind, for probes.
+	singlePorts, ranges []listenerKey
 }
 
 // listenerGroup is a pool's listeners that share a mode, a protocol and an address family.
@@ -43,8 +42,12 @@ func (all poolUses) add(key listenerKey, configured bool) {
 	}
 	u.groups[at].ports.Add(key.FirstPort, key.LastPort)
 	u.groups[at].configured = u.groups[at].configured || configured
-	if configured && len(u.probed) < maxProbed {
-		u.probed = append(u.probed, key)
+	probed := &u.singlePorts
+	if key.FirstPort != key.LastPort {
+		probed = &u.ranges
+	}
+	if configured && len(*probed) < config.MaxCheckedPorts {
+		*probed = append(*probed, key)
 	}
 }
 

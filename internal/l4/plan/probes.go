@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/snapshot"
 )
 
@@ -15,6 +16,32 @@ type ProbePath struct {
 	From      netip.Addr
 	VIP       netip.AddrPort
 	ReplyFrom netip.AddrPort
+	Backend   netip.Addr
+	Mode      snapshot.Mode
+	// MayBeIdle is set if the port is one of a range, which a healthy backend need not have open.
+	MayBeIdle bool
+	// FromHost is set if From is also the source of this host's own packets to the backend.
+	FromHost bool
+}
+
+// ConfirmationPaths lists the paths that test a member whose clients fail. A server may log a
+// datagram that it cannot read, and limits its ICMP errors. So of the UDP paths it has only
+// one, to the port that has refused a client. It is safe for concurrent use.
+func (p *Plan) ConfirmationPaths(id uint32) (paths []ProbePath) {
+	m := p.member(id)
+	if m == nil {
+		return nil
+	}
+	udpPort := m.Load.FailingUDPPort()
+	for _, path := range p.ProbePaths(id) {
+		switch {
+		case path.Proto == packet.TCP:
+			paths = append(paths, path)
+		case path.Mode.IsNAT() && !path.MayBeIdle && udpPort != 0 && (path.VIP.Port() == udpPort || m.Port != 0):
+			paths, udpPort = append(paths, path), 0
+		}
+	}
+	return paths
 }
 
 // ProbePaths lists a path for each listener that leads to a member. It is safe
@@ -24,14 +51,15 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 	if m == nil || p.uses[m.Pool] == nil {
 		return nil
 	}
-	for _, key := range p.uses[m.Pool].probed {
+	hostSource, _ := p.Snapshot.Routes.Source(m.Addr)
+	for _, key := range slices.Concat(p.uses[m.Pool].singlePorts, p.uses[m.Pool].ranges) {
 		crosses := key.Addr.Is4() != m.Addr.Is4()
 		if crosses && key.mode != snapshot.Tunnel {
 			continue
 		}
 		vip := netip.AddrPortFrom(key.Addr, key.FirstPort)
-		path := ProbePath{Proto: key.proto, VIP: vip, ReplyFrom: vip}
-		path.From, _ = p.Snapshot.Routes.Source(m.Addr)
+		path := ProbePath{Proto: key.proto, From: hostSource, VIP: vip, ReplyFrom: vip, Backend: m.Addr, Mode: key.mode}
+		path.MayBeIdle = key.FirstPort != key.LastPort && m.Port == 0
 		if crosses {
 			path.From = p.crossFamily.towards(m.Addr, p.Snapshot.Routes)
 		}
@@ -43,6 +71,7 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 		if key.mode.IsNAT() {
 			path.ReplyFrom = netip.AddrPortFrom(m.Addr, cmp.Or(m.Port, key.FirstPort))
 		}
+		path.FromHost = path.From == hostSource
 		if path.From.IsValid() {
 			paths = append(paths, path)
 		}

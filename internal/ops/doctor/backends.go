@@ -3,13 +3,12 @@ package doctor
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"net"
 	"net/netip"
 	"slices"
-	"syscall"
+	"strings"
 
 	"golang.org/x/sync/errgroup"
 
@@ -21,13 +20,14 @@ import (
 
 const (
 	maxParallelBackends = 64
-	maxListeners        = 16 // tried per pool, the same limit as for a path check
+	maxListeners        = config.MaxCheckedPorts // tried per pool
 )
 
 // listener is one listen address of a packet-tier service that uses the pool.
 type listener struct {
 	mode    config.Mode
 	vip     netip.AddrPort // with the first port of a range
+	inRange bool
 	tcp     bool
 	guePort uint16
 }
@@ -47,6 +47,7 @@ type backendChecker struct {
 	httpPorts []uint16
 	// reachablePort is a port that the backend's own address accepts or refuses connections on.
 	reachablePort uint16
+	answeredPorts map[uint16]bool // all of those
 }
 
 func (b *backendChecker) addFinding(level Level, check, message, remedy string) {
@@ -66,6 +67,12 @@ func (b *backendChecker) addFault(check, message, remedy string) {
 	b.addFinding(level, check, message, remedy)
 }
 
+// mustAnswer reports whether a healthy backend accepts connections to the listener's port.
+// Of a range it may have no port open, unless it has one of its own.
+func (b *backendChecker) mustAnswer(l listener) bool {
+	return l.tcp && (!l.inRange || b.backend.Port != 0)
+}
+
 func (c *checker) listenersByPool() map[string][]listener {
 	listeners := map[string][]listener{}
 	for _, s := range c.cfg.PacketTier().Services {
@@ -74,7 +81,7 @@ func (c *checker) listenersByPool() map[string][]listener {
 				c.add(Note, "backend", fmt.Sprintf("pool %s: only its first %d listen addresses were tried", s.Pool, maxListeners), "examine a file with only the others")
 				break
 			}
-			listeners[s.Pool] = append(listeners[s.Pool], listener{s.Mode, netip.AddrPortFrom(listen.Addr, listen.FirstPort), s.Protocol == config.TCP, s.GUEPort})
+			listeners[s.Pool] = append(listeners[s.Pool], listener{s.Mode, netip.AddrPortFrom(listen.Addr, listen.FirstPort), listen.FirstPort != listen.LastPort, s.Protocol == config.TCP, s.GUEPort})
 		}
 	}
 	return listeners
@@ -107,6 +114,9 @@ func (c *checker) checkBackends(ctx context.Context) {
 	group.SetLimit(maxParallelBackends)
 	for i := range c.cfg.Pools {
 		pool := &c.cfg.Pools[i]
+		if h := pool.Health; h != nil && len(h.Unchecked) > 0 {
+			c.add(Note, "health", fmt.Sprintf("pool %s has unchecked ports: %s", pool.Name, strings.Join(h.Unchecked, ", ")), "see `fwd check`")
+		}
 		for _, backend := range pool.Backends {
 			result := new(findings)
 			results = append(results, result)
@@ -175,25 +185,32 @@ func (b *backendChecker) checkAddress(ctx context.Context) {
 }
 
 // checkPorts connects to the backend's own address. A failure is a fault only where the server
-// must listen there: one that serves a VIP, or UDP, may refuse or stay silent.
+// must listen there: one that serves a VIP, a range or UDP may refuse or stay silent.
 func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 	required := map[uint16]bool{}
+	b.answeredPorts = map[uint16]bool{}
 	for _, l := range b.listeners {
 		port := cmp.Or(b.backend.Port, l.vip.Port())
-		required[port] = required[port] || l.tcp && l.mode.IsNAT()
+		required[port] = required[port] || b.mustAnswer(l) && l.mode.IsNAT()
 	}
 	for _, port := range b.httpPorts {
 		required[cmp.Or(b.backend.Port, port)] = true
 	}
 	ports := slices.Sorted(maps.Keys(required))
-	for i, err := range concurrent.Map(ports, func(port uint16) error { return b.connect(ctx, port) }) {
-		refused := errors.Is(err, syscall.ECONNREFUSED)
+	prober := health.NewProber(&config.Health{Type: config.HealthTCP})
+	defer prober.Wait()
+	connect := func(port uint16) health.Result {
+		return health.Run(ctx, b.Timeout, prober.For(netip.AddrPortFrom(b.addr, port), ""))
+	}
+	for i, result := range concurrent.Map(ports, connect) {
+		accepted, refused := result.Outcome == health.Passed, result.Outcome == health.Answered
+		b.answeredPorts[ports[i]] = accepted || refused
 		// Later probes prefer a required port, which a firewall is likelier to let through.
-		if (err == nil || refused) && !required[b.reachablePort] {
+		if b.answeredPorts[ports[i]] && !required[b.reachablePort] {
 			b.reachablePort, tried = ports[i], true
 		}
 		switch {
-		case err == nil || !required[ports[i]]:
+		case accepted || !required[ports[i]]:
 		case refused:
 			b.addFault("backend", fmt.Sprintf("refuses connections on port %d", ports[i]), "start its server, or correct the port")
 		default:
@@ -203,14 +220,6 @@ func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 	return tried
 }
 
-func (b *backendChecker) connect(ctx context.Context, port uint16) error {
-	conn, err := (&net.Dialer{Timeout: b.Timeout}).DialContext(ctx, "tcp", netip.AddrPortFrom(b.addr, port).String())
-	if err == nil {
-		_ = conn.Close()
-	}
-	return err
-}
-
 // checkHealth runs the pool's health check once. It skips a path check, which checkForwarding
 // covers.
 func (b *backendChecker) checkHealth(ctx context.Context) (tried bool) {
@@ -218,8 +227,9 @@ func (b *backendChecker) checkHealth(ctx context.Context) (tried bool) {
 	if check == nil || check.Type == config.HealthPath {
 		return false
 	}
-	target := health.Target{Addr: netip.AddrPortFrom(b.addr, cmp.Or(check.Port, b.backend.Port, check.ServicePort)), Host: b.backend.Host}
-	switch result := health.Run(ctx, check.Timeout, health.NewProber(check).For(target)); result.Outcome {
+	prober := health.NewProber(check)
+	defer prober.Wait()
+	switch result := health.Run(ctx, check.Timeout, prober.For(netip.AddrPortFrom(b.addr, b.backend.Port), b.backend.Host)); result.Outcome {
 	case health.Passed:
 	case health.Inconclusive:
 		b.addFinding(Warning, "health", "could not be checked: "+result.Reason, "run fwd doctor again")

@@ -36,7 +36,11 @@ func (b *backendChecker) checkForwarding(ctx context.Context) {
 		return one.findings
 	})
 	b.findings = append(b.findings, slices.Concat(results...)...)
-	if b.reachablePort == 0 && !slices.ContainsFunc(b.listeners, func(l listener) bool { return l.tcp }) {
+	switch {
+	case b.reachablePort != 0 || slices.ContainsFunc(b.listeners, b.mustAnswer):
+	case slices.ContainsFunc(b.listeners, func(l listener) bool { return l.tcp }):
+		b.addFinding(Note, "backend", "ignores the first port of its range, so the way to it is untested", "give a port that must be open a listen address of its own")
+	default:
 		b.addFinding(Note, "backend", "ignores TCP, so the way to its UDP ports is untested", "use a health check of type path")
 	}
 }
@@ -54,14 +58,16 @@ func (b *backendChecker) checkVIP(ctx context.Context, l listener) {
 		from: netip.AddrPortFrom(from, 0), to: l.vip, backend: b.addr,
 		tunnel: plan.Tunnels[l.mode], outerSource: source, guePort: l.guePort,
 	})
+	// A firewall may drop the idle ports of a range, but then on the backend's own address too.
+	due := b.mustAnswer(l) || !l.inRange && b.reachablePort != 0 || b.answeredPorts[l.vip.Port()]
 	switch {
 	case err != nil:
 		b.addProbeError(err)
-	case reply == nil && (l.tcp || b.reachablePort != 0) && l.mode == config.ModeDSR:
+	case reply == nil && due && l.mode == config.ModeDSR:
 		b.addFault("vip", fmt.Sprintf("does not answer for the VIP %s", l.vip.Addr()), b.setupRemedy(l)+", and check its firewall")
-	case reply == nil && (l.tcp || b.reachablePort != 0):
+	case reply == nil && due:
 		b.addFault("vip", fmt.Sprintf("does not answer for the VIP %s through %s", l.vip.Addr(), l.mode), b.setupRemedy(l)+", and let the tunnel and the replies pass the firewalls")
-	case reply != nil && reply.reset && l.tcp:
+	case reply != nil && reply.reset && b.mustAnswer(l):
 		b.addFault("backend", fmt.Sprintf("holds the VIP, but refuses connections to %s", l.vip), "start its server, and have it listen on the VIP or on all addresses")
 	}
 }

@@ -17,10 +17,14 @@ type Load struct {
 	Active atomic.Int32
 	// Tracked counts flows that still name the backend's ID. The caller maintains it.
 	Tracked atomic.Int32
-	// Failures counts connection attempts in a row that were refused or
-	// unanswered. The caller maintains it.
+	// Failures counts connection attempts in a row that were refused or unanswered, and
+	// datagrams that were refused. The caller maintains it, and the next two fields.
 	Failures atomic.Uint32
-	watched  atomic.Bool
+	// FailedPort is the service's port in the latest failed connection.
+	FailedPort atomic.Uint32
+	// RefusedUDPPort is that of the latest refused datagram, or 0. It is stale while Failures is 0.
+	RefusedUDPPort atomic.Uint32
+	watched        atomic.Bool
 	// Untracked is set while a History has the backend as an earlier owner, so that it may
 	// have connections that nothing counts.
 	Untracked atomic.Bool
@@ -29,7 +33,15 @@ type Load struct {
 	workerSum        func() (active, tracked int32)
 	lastWorkerActive int32 // the part of Active that came from workerSum
 
-	_ [cacheLine - 44]byte
+	_ [cacheLine - 52]byte
+}
+
+// FailingUDPPort returns the service's port of the latest datagram among the Failures, or 0.
+func (l *Load) FailingUDPPort() uint16 {
+	if l.Failures.Load() == 0 {
+		return 0
+	}
+	return uint16(l.RefusedUDPPort.Load())
 }
 
 // Watched reports whether a policy or a connection limit depends on Active.

@@ -15,12 +15,17 @@ const maxDatagram = 1 << 16
 
 var datagrams = sync.Pool{New: func() any { return new([maxDatagram]byte) }}
 
+// datagram returns a request as it is sent.
+func (p *Prober) datagram(request []byte) []byte {
+	if p.check.ProxyProtocol {
+		return append([]byte(localProxyHeader), request...)
+	}
+	return request
+}
+
 // exchange sends one datagram, and passes the first reply to checkReply.
 func (p *Prober) exchange(conn net.Conn, request []byte, checkReply func(reply []byte) error) error {
-	if p.check.ProxyProtocol {
-		request = append([]byte(localProxyHeader), request...)
-	}
-	if _, err := conn.Write(request); err != nil {
+	if _, err := conn.Write(p.datagram(request)); err != nil {
 		return connectError(err)
 	}
 	buffer := datagrams.Get().(*[maxDatagram]byte)
@@ -35,7 +40,7 @@ func (p *Prober) exchange(conn net.Conn, request []byte, checkReply func(reply [
 func (p *Prober) checkUDP(conn net.Conn) error {
 	return p.exchange(conn, p.check.Send, func(reply []byte) error {
 		if !bytes.Contains(reply, p.check.Expect) {
-			return Refusal("reply %s does not contain %s", quote(string(reply)), quote(string(p.check.Expect)))
+			return p.wrongReply(reply)
 		}
 		return nil
 	})

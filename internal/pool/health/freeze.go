@@ -2,11 +2,8 @@ package health
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -19,28 +16,6 @@ var (
 	// errNoData marks such a timeout when the server sent nothing at all.
 	errNoData = fmt.Errorf("%w: mute", ErrRefused)
 )
-
-// trackingConn notes whether the server has sent anything.
-type trackingConn struct {
-	net.Conn
-	received atomic.Bool
-}
-
-func (c *trackingConn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	if n > 0 {
-		c.received.Store(true)
-	}
-	return n, err
-}
-
-// classify turns a timeout into errNoData if the server has sent nothing.
-func (c *trackingConn) classify(err error) error {
-	if errors.Is(err, errTimeoutAfterConnect) && !c.received.Load() {
-		return probeError{err.Error(), errNoData}
-	}
-	return err
-}
 
 // freezeDetector distinguishes a frozen server from a slow one, which look alike within
 // one timeout. While checks time out with no data, it keeps one extra probe open with a

@@ -61,8 +61,8 @@ func TestNoDataMeansNotOneByte(t *testing.T) {
 				_, _ = io.Copy(io.Discard, conn)
 			}
 		}()
-		target := Target{Addr: netip.MustParseAddrPort(listener.Addr().String())}
-		got := Run(t.Context(), 500*time.Millisecond, NewProber(new(get("/", ""))).For(target))
+		target := netip.MustParseAddrPort(listener.Addr().String())
+		got := Run(t.Context(), 500*time.Millisecond, NewProber(new(get("/", ""))).For(target, ""))
 		if got.Outcome != Answered || got.noData != want {
 			t.Errorf("after sending %q: %+v", sent, got)
 		}

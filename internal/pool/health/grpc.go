@@ -1,7 +1,6 @@
 package health
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -16,10 +15,12 @@ import (
 )
 
 // checkGRPC calls grpc.health.v1.Health/Check over conn, and never reconnects.
-func (p *Prober) checkGRPC(ctx context.Context, conn net.Conn, target Target) error {
-	security := insecure.NewCredentials()
+func (p *Prober) checkGRPC(ctx context.Context, conn net.Conn, to target) error {
+	security, authority := insecure.NewCredentials(), to.authority()
 	if p.check.TLS {
-		security = credentials.NewTLS(p.tlsConfig())
+		settings := p.tls.config(authority)
+		settings.ServerName = "" // gRPC takes it from the authority, and refuses to be told twice
+		security, authority = credentials.NewTLS(settings), p.tls.serverName(authority)
 	}
 	var used atomic.Bool
 	client, err := grpc.NewClient("passthrough:///backend",
@@ -30,7 +31,7 @@ func (p *Prober) checkGRPC(ctx context.Context, conn net.Conn, target Target) er
 			return conn, nil
 		}),
 		grpc.WithTransportCredentials(security),
-		grpc.WithAuthority(cmp.Or(p.check.SNI, p.check.Host, target.authority())),
+		grpc.WithAuthority(authority),
 		grpc.WithUserAgent(userAgent),
 		grpc.WithMaxHeaderListSize(maxBody),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxBody)),

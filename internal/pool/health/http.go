@@ -13,7 +13,6 @@ import (
 	"strings"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/wire/httpmsg"
 )
 
 const (
@@ -24,19 +23,16 @@ const (
 
 // checkHTTP writes directly to conn instead of using an http.Client, so that no proxy,
 // redirect or pooled connection can put another server in the backend's place.
-func (p *Prober) checkHTTP(conn net.Conn, target Target) error {
-	host := cmp.Or(p.check.Host, target.authority())
+func (p *Prober) checkHTTP(s *session, to target) error {
+	conn, host := net.Conn(s), cmp.Or(p.check.Host, to.authority())
 	if p.check.Type == config.HealthHTTPS {
-		settings := p.tlsConfig()
-		settings.ServerName = cmp.Or(p.check.SNI, httpmsg.ServerName(host))
-		secure := tls.Client(conn, settings)
+		secure := tls.Client(conn, p.tls.config(host))
 		if err := secure.Handshake(); err != nil {
 			return exchangeError("TLS handshake", err)
 		}
-		defer secure.Close()
-		conn = secure
+		conn, s.secure = secure, secure
 	}
-	request, err := http.NewRequest(http.MethodGet, "http://"+target.Addr.String()+p.check.Path, nil)
+	request, err := http.NewRequest(http.MethodGet, "http://"+to.addr.String()+p.check.Path, nil)
 	if err != nil {
 		return probeError{fmt.Sprintf("health.path is unusable: %v", err), ErrInconclusive}
 	}
@@ -46,13 +42,15 @@ func (p *Prober) checkHTTP(conn net.Conn, target Target) error {
 	if err := request.Write(conn); err != nil {
 		return exchangeError("request", err)
 	}
-	reader := bufio.NewReader(io.LimitReader(conn, maxResponse))
+	limited := &io.LimitedReader{R: conn, N: maxResponse}
+	reader := bufio.NewReader(limited)
 	for {
-		response, err := http.ReadResponse(reader, request) //nolint:bodyclose // Close would read the whole body; the caller closes the connection.
+		response, err := http.ReadResponse(reader, request) //nolint:bodyclose // Close would read the whole body; the session reads as much as it may.
 		if err != nil {
 			return exchangeError("response", err)
 		}
 		if interim := response.StatusCode < http.StatusOK && !p.expects(response.StatusCode); !interim {
+			limited.N, s.unread = maxDiscarded, response.Body
 			return p.checkResponse(response)
 		}
 	}

@@ -28,6 +28,7 @@ type Monitor struct {
 	cancel context.CancelFunc
 	report func(Result)
 	freeze freezeDetector
+	quiet  quietFilter
 
 	mu    sync.Mutex // guards the fields below
 	plan  Plan
@@ -100,7 +101,9 @@ func (m *Monitor) probe() {
 	m.mu.Unlock()
 
 	result := Run(m.ctx, plan.Timeout, plan.Probe)
-	if m.ctx.Err() == nil {
+	if counts := m.quiet.observe(result); !counts {
+		result.Outcome = Inconclusive
+	} else if m.ctx.Err() == nil {
 		panics.Contain(func() { m.report(m.freeze.classify(m.ctx, plan, result)) })
 	}
 

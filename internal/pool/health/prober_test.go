@@ -48,8 +48,7 @@ func runCases(t *testing.T, cases []probeCase) {
 			if c.check.ExpectStatus == nil {
 				c.check.ExpectStatus = []config.StatusRange{{First: 200, Last: 299}}
 			}
-			target := Target{Addr: netip.MustParseAddrPort(c.addr.String()), Host: c.host}
-			got := Run(t.Context(), timeout, NewProber(&c.check).For(target))
+			got := Run(t.Context(), timeout, NewProber(&c.check).For(netip.MustParseAddrPort(c.addr.String()), c.host))
 			if got.Outcome != c.outcome || !strings.Contains(got.Reason, c.reason) {
 				t.Errorf("outcome %d, %q; want %d, %q", got.Outcome, got.Reason, c.outcome, c.reason)
 			}
@@ -181,7 +180,7 @@ func TestEachProbeHasItsOwnConnection(t *testing.T) {
 	defer server.Close()
 	check := get("/echo", "host")
 	check.ExpectStatus = []config.StatusRange{{First: 200, Last: 200}}
-	probe := NewProber(&check).For(Target{Addr: netip.MustParseAddrPort(server.Listener.Addr().String())})
+	probe := NewProber(&check).For(netip.MustParseAddrPort(server.Listener.Addr().String()), "")
 	for range 3 {
 		if err := probe(t.Context()); err != nil {
 			t.Fatal(err)

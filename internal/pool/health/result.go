@@ -6,6 +6,7 @@
 package health
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,10 +23,14 @@ var (
 	ErrRefused = errors.New("refused")
 	// ErrInconclusive marks a failure that says nothing about the backend.
 	ErrInconclusive = errors.New("inconclusive")
+	// ErrQuiet marks a probe that passes only because nothing came back.
+	ErrQuiet = errors.New("no answer, and none was due")
+
+	errPortClosed = fmt.Errorf("%w: closed", ErrRefused)
 )
 
-// Probe tests one backend once. It must return when ctx ends. An error that wraps neither
-// ErrRefused nor ErrInconclusive counts as Silent.
+// Probe tests one backend once. It must return when ctx ends. An error that wraps none
+// of the errors above counts as Silent.
 type Probe func(ctx context.Context) error
 
 // Outcome classifies a probe's result. The numbers are a stored format.
@@ -47,6 +52,7 @@ type Result struct {
 	Latency time.Duration
 
 	noData bool // the kernel accepted the connection, but the server sent nothing
+	quiet  bool // it passed, but nothing came back
 }
 
 func (r Result) serverResponded() bool {
@@ -68,7 +74,8 @@ func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
 	defer cancel()
 	err := panics.Try(func() error { return probe(limited) })
 	result.Latency = time.Since(result.At)
-	if err == nil {
+	result.quiet = errors.Is(err, ErrQuiet)
+	if err == nil || result.quiet && ctx.Err() == nil {
 		return result
 	}
 	result.Reason = err.Error()
@@ -87,6 +94,34 @@ func Run(ctx context.Context, timeout time.Duration, probe Probe) Result {
 		}
 	}
 	return result
+}
+
+// All merges the results of several probes of one backend, each of which must pass. Silence
+// and a frozen server reset all of the backend's flows, so they are the result only if no probe
+// got a response.
+func All(results []error) error {
+	var refused, noData, silent, unsent, quiet error
+	passed := false
+	for _, err := range results {
+		switch {
+		case err == nil:
+			passed = true
+		case errors.Is(err, ErrQuiet):
+			quiet = err
+		case errors.Is(err, ErrInconclusive), errors.Is(err, panics.ErrPanic):
+			unsent = err
+		case errors.Is(err, errNoData):
+			noData = cmp.Or(noData, err)
+		case errors.Is(err, ErrRefused):
+			refused = cmp.Or(refused, err)
+		default:
+			silent = cmp.Or(silent, err)
+		}
+	}
+	if unanswered := cmp.Or(noData, silent); passed && refused == nil && unanswered != nil {
+		return Refusal("%v", unanswered)
+	}
+	return cmp.Or(refused, noData, silent, unsent, quiet)
 }
 
 // probeError wraps one of the sentinel errors without including its text.
@@ -111,7 +146,7 @@ func connectError(err error) error {
 	}
 	switch errno {
 	case syscall.ECONNREFUSED, syscall.ECONNRESET:
-		return Refusal("%v", errno)
+		return probeError{errno.Error(), errPortClosed}
 	case syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS, syscall.ENOSPC,
 		syscall.EADDRNOTAVAIL, syscall.EADDRINUSE, syscall.EAGAIN:
 		return probeError{fmt.Sprintf("this host could not send the check: %v", errno), ErrInconclusive}
