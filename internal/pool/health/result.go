@@ -2,7 +2,7 @@
 // pool decides what the results mean for a backend.
 //
 // Start reading at result.go, which classifies a probe's result. prober.go makes the
-// probes, and monitor.go repeats them.
+// probes, and monitor.go repeats them. quiet.go and watch.go serve those that silence passes.
 package health
 
 import (
