@@ -10,7 +10,6 @@ import (
 	"testing"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/hostnet/rawip"
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/site"
 	"example.com/fwd/internal/wire/packet"
@@ -128,12 +127,7 @@ func TestSpoofedAndAbandonedConnectionsEjectNoBackend(t *testing.T) {
 		r.pool()["passive"] = site.Keys{"failures": 1}
 		probes := r.countPathProbes(r.Backends[0])
 		r.start()
-		var sender *rawip.Sender
-		r.check(r.Client.Do(func() (err error) {
-			sender, err = rawip.OpenSender()
-			return err
-		}))
-		t.Cleanup(sender.Close)
+		sender := r.rawSenderOn(r.Client.Host)
 		port := uint16(1024)
 		send := func(from netip.Addr, flags uint8, seq uint32, damage byte) {
 			const checksumFromEnd = 4

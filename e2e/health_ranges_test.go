@@ -127,7 +127,7 @@ func TestAScanOfIdlePortsEjectsNobodyAndHidesNoFailure(t *testing.T) {
 }
 
 func TestNoCheckAssumesThatAPortOfARangeIsOpen(t *testing.T) {
-	each(t, []site.Mode{site.NAT, site.FullNAT, site.DSR, site.GUE}, site.Options{Backends: 2, Queues: 1}, func(t *testing.T, r *rig) {
+	each(t, []site.Mode{site.NAT, site.FullNAT, site.DSR, site.GUE}, site.Options{Backends: 2, Queues: 1}, func(_ *testing.T, r *rig) {
 		r.dropIdlePorts(r.Backends[1])
 		r.config.Services = map[string]site.Keys{"http": r.Service("tcp", backend.HTTPPort, r.family), "echo": r.Service("tcp", backend.EchoPort, r.family)}
 		slow := site.Keys{"timeout": "500ms", "fall": 1}

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -102,13 +103,13 @@ func TestSilencePassesAndAnICMPErrorFails(t *testing.T) {
 // portUnreachableEjects closes the port of the backend that has the only sender.
 func (r *rig) portUnreachableEjects(interval time.Duration, meanwhile func()) {
 	first, second := r.serveSilently(r.Backends[0]), r.serveSilently(r.Backends[1])
-	r.pool()["passive"], r.pool()["policy"] = site.Keys{"failures": 3, "ejection_time": "1h"}, "round_robin"
+	r.pool()["passive"], r.pool()["policy"] = site.Keys{"failures": 2, "ejection_time": "1h"}, "round_robin"
 	r.config.Services["syslog"] = r.Service("udp", syslogPort, r.family)
 	r.start()
 	r.keepLogging(interval)
 	labtest.Eventually(r.t, func() error {
-		if first.messages.Load()+second.messages.Load() < 10 {
-			return fmt.Errorf("too few messages have arrived")
+		if first.messages.Load()+second.messages.Load() < 3 {
+			return errors.New("too few messages have arrived")
 		}
 		return nil
 	})
@@ -138,12 +139,23 @@ func TestPortUnreachableEjectsWhenSNATSharesTheHostsAddress(t *testing.T) {
 	withoutOffload(t)
 	r := newPoolRig(t, site.FullNAT, site.IPv4, 2)
 	r.config.Dataplane["snat"] = r.Balancer.Addrs.Strings(r.family)
-	r.portUnreachableEjects(100*time.Millisecond, func() {})
+	// The sender's pace is out of step with the rate limit's second.
+	r.portUnreachableEjects(97*time.Millisecond, func() {
+		const burst = 6 // of errors, which Linux allows before its limit bites
+		for _, b := range r.Backends {
+			for range burst {
+				conn, err := r.Balancer.Dial(t.Context(), "udp", r.at(b.Addrs, lowIdlePort).String())
+				r.check(err)
+				_, err = conn.Write(nil)
+				r.check(errors.Join(err, conn.Close()))
+			}
+		}
+	})
 }
 
 // The errors come from the backend's own host, which is more than a client could do.
 func TestForgedErrorsEjectNoSilentBackend(t *testing.T) {
-	each(t, natModes, site.Options{Backends: 2, Queues: 1}, func(t *testing.T, r *rig) {
+	each(t, natModes, site.Options{Backends: 2, Queues: 1}, func(_ *testing.T, r *rig) {
 		b := r.Backends[0]
 		server := r.serveSilently(b)
 		r.serveSilently(r.Backends[1])

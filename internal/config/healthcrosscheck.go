@@ -8,9 +8,9 @@ func (d *decoder) checkHealth(p *draftPool) {
 		port := p.usage.defaultCheckPort(h.OverUDP())
 		h.ServicePort, h.ServicePortInRange = port.first, port.isRange()
 		h.Unchecked = p.uncheckedPorts()
-		if h.TLS && p.HTTP != nil {
-			h.PoolTLS = p.HTTP.Upstream.TLS
-		}
+	}
+	if h := p.Health; h != nil && h.TLS {
+		h.PoolTLS = p.http.Upstream.TLS
 	}
 	if d.servicesIncomplete {
 		return

@@ -173,12 +173,12 @@ func (w *watch) receive(conn *net.UDPConn) {
 // for an error that is only about the datagram's size.
 func (w *watch) parseError(details []byte) error {
 	const typeAt, codeAt, sender4At, sender6At = 5, 6, 20, 24
-	_, e, _, err := unix.ParseOneSocketControlMessage(details)
+	_, e, _, _ := unix.ParseOneSocketControlMessage(details) // e is nil if that fails
 	from, size := sender6At, w.to.Addr().BitLen()/8
 	if w.to.Addr().Is4() {
 		from = sender4At
 	}
-	if err != nil || len(e) < from+size {
+	if len(e) < from+size {
 		return nil
 	}
 	errno, message := syscall.Errno(binary.NativeEndian.Uint32(e)), [2]byte{e[typeAt], e[codeAt]}
