@@ -173,3 +173,29 @@ func TestAFleetFailsBackTogether(t *testing.T) {
 	r.command(r.Members[1], "enable", site.Pool, names[0])
 	awaitPrimary("up", r.Members...)
 }
+
+func TestAnHTTPBackupTakesOverUntilThePrimaryListens(t *testing.T) {
+	n := newHTTPNode(t)
+	serveHTTP(t, n.host, "127.0.0.1:8082", reportingHandler("backup"))
+	n.start(`
+pools: {web: {backends: ["127.0.0.1:8081", {address: "127.0.0.1:8082", backup: true}], passive: {ejection_time: 100ms}}}
+services: {web: {listen: "127.0.0.1:8080", mode: http, pool: web}}`)
+	awaitAnswerOf := func(name string) {
+		labtest.Eventually(t, func() error {
+			if body, err := fetch(t.Context(), transportOn(n.host), "http://127.0.0.1:8080/"); err != nil || !strings.Contains(body, name) {
+				return fmt.Errorf("got %q and %w, want %s", body, err, name)
+			}
+			return nil
+		})
+	}
+	awaitAnswerOf("backup")
+	first := time.Now()
+	labtest.Eventually(t, func() error {
+		if primary := n.status().Pools[0].Backends[0]; primary.EjectedUntil == nil || primary.EjectedUntil.Sub(first) < 1500*time.Millisecond {
+			return fmt.Errorf("the ejection is not prolonged: %+v", primary)
+		}
+		return nil
+	})
+	serveHTTP(t, n.host, "127.0.0.1:8081", reportingHandler("primary"))
+	awaitAnswerOf("primary")
+}

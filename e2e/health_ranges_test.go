@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -155,6 +156,33 @@ func TestNoCheckAssumesThatAPortOfARangeIsOpen(t *testing.T) {
 			r.awaitPoolBackend("only-path", 0, "down", "answers on the backend's own address")
 		}
 	})
+}
+
+func TestAServerThatKeepsItsRangeOpenIsCheckedThere(t *testing.T) {
+	withoutOffload(t)
+	t.Parallel()
+	for _, kind := range []string{"tcp", "path"} {
+		t.Run(kind, func(t *testing.T) {
+			r := newPoolRig(t, site.FullNAT, site.IPv4, 2)
+			r.config.Services = map[string]site.Keys{"range": r.rangeService("tcp", site.Pool, backend.HTTPPort)}
+			r.pool()["health"] = quickCheck(kind, site.Keys{"timeout": "5s"})
+			r.start()
+			awaitNextCheck := func() admin.Backend {
+				began := time.Now()
+				return r.awaitBackend(r.Backends[0], "checked", func(b admin.Backend) bool { return b.LastCheck != nil && b.LastCheck.At.After(began) })
+			}
+			r.awaitPasses(site.Pool)
+			awaitNextCheck()
+			r.Backends[0].Server.Kill()
+			r.awaitBackendState("down", r.Backends[0])
+			for _, restart := range []func(){r.upgrade, r.stopAndStart} {
+				restart()
+				if shown := awaitNextCheck(); shown.State != "down" {
+					t.Fatalf("%+v", shown)
+				}
+			}
+		})
+	}
 }
 
 func TestTheDefaultPortIsNoneOfARangeUnlessTheBackendMapsIt(t *testing.T) {

@@ -49,7 +49,7 @@ func findUnchecked(cfg *config.Config) (found []uncheckedPorts) {
 		if p.Health.Type == config.HealthPath {
 			remedy = fmt.Sprintf("a path check covers %d listen addresses of packet services, so give a port that must be open one of its own", config.MaxCheckedPorts)
 		} else if p.Health.ServicePortInRange && len(p.Health.Ports) == 0 {
-			remedy = "no port of a range has to be open, so the check misses a stopped server until health.port names one"
+			remedy = "no port of a range has to be open, so the check may miss a stopped server until health.port names one"
 		}
 		found = append(found, uncheckedPorts{p.Name, p.Health.Unchecked, remedy})
 	}

@@ -43,6 +43,14 @@ func (p *Pool) Refusal(b Backend) string {
 	return ""
 }
 
+// HTTPPort returns a port on which an http service sends to the pool's backends that have none, or 0.
+func (p *Pool) HTTPPort() uint16 {
+	if p.rules == nil || len(p.rules.httpServices) == 0 {
+		return 0
+	}
+	return p.rules.httpServices[0].Listen[0].FirstPort
+}
+
 func (b Backend) isAt(l Listen) bool {
 	local := l.Addr == b.Addr || b.Addr.IsLoopback() && l.Addr == wildcard(b.Addr)
 	return local && cmp.Or(b.Port, l.FirstPort) == l.FirstPort

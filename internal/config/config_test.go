@@ -173,7 +173,7 @@ func TestHealthSettings(t *testing.T) {
 		"{}":                func(*Health) {},
 		"{interval: 300ms}": func(h *Health) { h.Interval, h.Jitter, h.Timeout = 300*ms, 30*ms, 300*ms },
 		"{port: 81, jitter: 0, timeout: 50ms, rise: 4, fall: 5}": func(h *Health) {
-			h.Port, h.Jitter, h.Timeout, h.Rise, h.Fall = 81, 0, 50*ms, 4, 5
+			h.Ports, h.Jitter, h.Timeout, h.Rise, h.Fall = []uint16{81}, 0, 50*ms, 4, 5
 		},
 		"{type: http}": func(h *Health) { h.Type, h.Path, h.ExpectStatus = HealthHTTP, "/", []StatusRange{{200, 399}} },
 		`{type: https, path: "/a?b=c", host: "h:1", sni: s, skip_verify: true, expect_status: [204, 3xx, 401-403], expect_body: "^a: b"}`: func(h *Health) {
@@ -195,6 +195,7 @@ func TestHealthSettings(t *testing.T) {
 		want := &Health{Type: HealthTCP, ServicePort: 79, Interval: 2000 * ms, Jitter: 200 * ms, Timeout: 1000 * ms, Rise: 2, Fall: 3, InitialState: "up"}
 		change(want)
 		cfg := mustParse(t, withPool("health: "+text)+"  low: {listen: 192.0.2.10:79, mode: nat, pool: web}\n")
+		want.Unchecked = cfg.Pools[0].Health.Unchecked // see TestDefaultAndUncheckedPorts
 		assertEqual(t, cfg.Pools[0].Health, want)
 	}
 }

@@ -46,6 +46,8 @@ type Health struct {
 	ServicePort uint16   `diff:"-"`
 	// ServicePortInRange is set if ServicePort only begins a range, so that it need not be open.
 	ServicePortInRange bool `diff:"-"`
+	// RangesOpen is set on a copy, for a backend that has proved to keep the first port of a range open.
+	RangesOpen bool `diff:"-"`
 	// Unchecked are the ports that get traffic but no check, as the file would write them.
 	Unchecked []string `diff:"-"`
 	Interval  time.Duration

@@ -22,7 +22,7 @@ func (d *decoder) checkHealth(p *draftPool) {
 	switch {
 	case h == nil || h.Type == "" || !keys.isSet():
 	case h.Type != HealthPath:
-		i := slices.IndexFunc(p.Backends, func(b Backend) bool { return b.Port == 0 })
+		i := slices.IndexFunc(p.Backends, func(b Backend) bool { return b.Port == 0 && !b.SRV })
 		if !used && !keys.get("port").isSet() && i >= 0 {
 			d.addf(keys.line, "backend %s has no port to be checked on, since no service uses pool %s; set port under health",
 				quote(p.Backends[i].Name), quote(p.Name))
@@ -53,7 +53,7 @@ func (p *draftPool) uncheckedPorts() (names []string) {
 	var unchecked []usedPorts
 	portless := false
 	for _, b := range p.Backends {
-		portless = portless || b.Port == 0
+		portless = portless || b.Port == 0 && !b.SRV
 		if b.Port != 0 && len(h.Ports) > 0 && !slices.Contains(h.Ports, b.Port) {
 			unchecked = append(unchecked, usedPorts{first: b.Port, last: b.Port})
 		}

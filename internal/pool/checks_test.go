@@ -265,7 +265,7 @@ func TestChecksOfRealServers(t *testing.T) {
 	r := newRig(t, Options{})
 	go r.controlLoop()
 	r.Apply([]config.Pool{
-		pool("check port", "127.0.0.1:1", config.Health{Port: port, ServicePort: 1}),
+		pool("check port", "127.0.0.1:1", config.Health{Ports: []uint16{port}, ServicePort: 1}),
 		pool("backend port", listener.Addr().String(), config.Health{ServicePort: 1}),
 		pool("service port", "127.0.0.1", config.Health{ServicePort: port}),
 	})

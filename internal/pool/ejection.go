@@ -83,6 +83,9 @@ func (m *Manager) ejectLocked(mem *member, evidence string, now time.Time) {
 	allFail := !slices.ContainsFunc(others, func(other *member) bool { return other != mem && now.Sub(other.ejection.keptAt) > keptLife })
 	switch {
 	case allFail && mem.rank < p.lastHealthyRank(candidates, mem.family()):
+		for _, failing := range others {
+			failing.ejection.failsProbes = true // until one shows otherwise
+		}
 	case len(peers)-len(others) < ejectionLimit(len(peers), p.config.Passive):
 		others = []*member{mem}
 	default:

@@ -14,9 +14,10 @@ const findingsLife = 10 * time.Minute
 // a stop. It is a stored format.
 type Finding struct {
 	Ref
-	Down    bool   `json:"down,omitempty"`
-	Reason  string `json:"reason,omitempty"`
-	Serving bool   `json:"serving,omitempty"`
+	Down      bool   `json:"down,omitempty"`
+	Reason    string `json:"reason,omitempty"`
+	Serving   bool   `json:"serving,omitempty"`
+	RangePort int32  `json:"range_port,omitempty"`
 
 	EjectedUntil   time.Time `json:"ejected_until,omitzero"`
 	EjectionReason string    `json:"ejection_reason,omitempty"`
@@ -27,14 +28,14 @@ func (m *Manager) Findings() (all []Finding) {
 	m.mu.Lock()
 	for _, p := range m.pools {
 		for _, mem := range p.members {
-			f := Finding{Ref: mem.ref(), Down: mem.checks.state == down, Serving: mem.state == Serving}
+			f := Finding{Ref: mem.ref(), Down: mem.checks.state == down, Serving: mem.state == Serving, RangePort: mem.rangePort.Load()}
 			if f.Down {
 				f.Reason = mem.checks.reason
 			}
 			if mem.ejection.active() {
 				f.EjectedUntil, f.EjectionReason = mem.ejection.until, mem.ejection.reason
 			}
-			matters := !mem.healthyLocally() || mem.backup() && f.Serving || p.config.Health.StartsDown()
+			matters := !mem.healthyLocally() || mem.backup() && f.Serving || p.config.Health.StartsDown() || f.RangePort != 0
 			if matters && !mem.removed && mem.checks.state != pending {
 				all = append(all, f)
 			}
@@ -70,6 +71,7 @@ func (m *Manager) recallLocked(mem *member) {
 	if f.Down {
 		mem.checks.state, mem.checks.reason, mem.checks.recalled = down, f.Reason, true
 	}
+	mem.rangePort.Store(f.RangePort)
 	if f.Serving {
 		mem.state = Serving
 	}

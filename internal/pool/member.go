@@ -58,6 +58,7 @@ type member struct {
 	wasHeld bool // and has not served since, so the operator's lifting of that stands
 
 	checks    checks
+	rangePort health.RangePort
 	ejection  ejection
 	consensus consensus
 	missed    bool // it is silent here, and up for a peer that could carry its flows

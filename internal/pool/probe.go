@@ -1,8 +1,11 @@
 package pool
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"net/netip"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/pool/health"
@@ -10,10 +13,19 @@ import (
 
 func (m *Manager) probeForLocked(mem *member) health.Probe {
 	check := mem.checks.config
+	var probe, atOpenPort health.Probe
 	if check.Type == config.HealthPath {
-		return m.pathProbe(mem.id, check)
+		strict := *check
+		strict.RangesOpen = true
+		probe, atOpenPort = m.pathProbe(mem.id, check), m.pathProbe(mem.id, &strict)
+	} else {
+		probe = mem.pool.prober.For(mem.key, mem.entry.Host)
+		atOpenPort = mem.pool.prober.For(netip.AddrPortFrom(mem.key.Addr(), check.ServicePort), mem.entry.Host)
 	}
-	return mem.pool.prober.For(mem.key, mem.entry.Host)
+	if check.ServicePortInRange && len(check.Ports) == 0 && mem.key.Port() == 0 && !check.SilencePasses {
+		return mem.rangePort.Probe(atOpenPort, probe)
+	}
+	return probe
 }
 
 func (m *Manager) pathProbe(id uint32, check *config.Health) health.Probe {
@@ -25,5 +37,20 @@ func (m *Manager) pathProbe(id uint32, check *config.Health) health.Probe {
 	return func(ctx context.Context) error { return m.options.PathProbe(ctx, id, check) }
 }
 
-// confirmationLocked returns the probe that tests whether mem fails its clients.
-func (m *Manager) confirmationLocked(mem *member) health.Probe { return m.pathProbe(mem.id, nil) }
+var connector = health.NewProber(&config.Health{Type: config.HealthTCP})
+
+// confirmationLocked returns the probe that tests whether mem fails its clients. Without a forwarding
+// path, it connects as the HTTP tier would.
+func (m *Manager) confirmationLocked(mem *member) health.Probe {
+	byPath, settings := m.pathProbe(mem.id, nil), &mem.pool.config
+	if settings.HTTP == nil {
+		return byPath
+	}
+	connect := connector.For(netip.AddrPortFrom(mem.key.Addr(), cmp.Or(mem.key.Port(), settings.HTTPPort())), "")
+	return func(ctx context.Context) error {
+		if err := byPath(ctx); !errors.Is(err, health.ErrInconclusive) || ctx.Err() != nil {
+			return err
+		}
+		return connect(ctx)
+	}
+}

@@ -63,6 +63,7 @@ type savedHealth struct {
 	Passes     int            `json:"passes,omitempty"`
 	Failures   int            `json:"failures,omitempty"`
 	Silences   int            `json:"silences,omitempty"`
+	RangePort  int32          `json:"range_port,omitempty"`
 
 	EjectedUntil   time.Time `json:"ejected_until,omitzero"`
 	EjectionEnded  time.Time `json:"ejection_ended,omitzero"`
@@ -102,7 +103,7 @@ func (mem *member) saveHealth() *savedHealth {
 	c, e := &mem.checks, &mem.ejection
 	return &savedHealth{
 		mem.state, mem.stoppedAt, mem.deadline, mem.slowStartAt,
-		c.state, c.dead, c.reason, c.last, c.passes, c.failures, c.silentFailures,
+		c.state, c.dead, c.reason, c.last, c.passes, c.failures, c.silentFailures, mem.rangePort.Load(),
 		e.until, e.endedAt, e.level, e.reason,
 		mem.status, slices.Clone(mem.transitions),
 	}
@@ -115,6 +116,7 @@ func (mem *member) restoreHealth(c *savedHealth) {
 		passes: c.Passes, failures: c.Failures, silentFailures: c.Silences,
 	}
 	mem.ejection = ejection{until: c.EjectedUntil, endedAt: c.EjectionEnded, level: c.EjectionLevel, reason: c.EjectionReason, failsProbes: !c.EjectedUntil.IsZero()}
+	mem.rangePort.Store(c.RangePort)
 	mem.status, mem.transitions = c.Status, c.Transitions
 }
 

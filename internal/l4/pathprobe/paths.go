@@ -22,6 +22,9 @@ const raceInterval = 10 * time.Millisecond
 
 // Check runs a path check. It tries the paths to a member at once, and all must pass.
 func (p *Prober) Check(ctx context.Context, member uint32, paths []plan.ProbePath, check *config.Health) error {
+	for i := range paths {
+		paths[i].MayBeIdle = paths[i].MayBeIdle && !check.RangesOpen
+	}
 	return tryAll(ctx, paths, check, func(ctx context.Context, path plan.ProbePath) error { return p.probe(ctx, member, path, check) })
 }
 

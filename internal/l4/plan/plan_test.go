@@ -163,7 +163,11 @@ func TestProbesTakeTheClientsPath(t *testing.T) {
 	} {
 		r := newRig(t)
 		r.load(snatAddr, first, udp443+mode)
-		expect(t, mode, fmt.Sprint(r.plan.ProbePaths(0)), want)
+		var got []string
+		for _, path := range r.plan.ProbePaths(0) {
+			got = append(got, fmt.Sprintf("{%d %s %s %s}", path.Proto, path.From, path.VIP, path.ReplyFrom))
+		}
+		expect(t, mode, fmt.Sprint(got), want)
 		expect(t, "paths of an unknown member", len(r.plan.ProbePaths(9)), 0)
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/pool/health"
+	"example.com/fwd/internal/pool/lookup"
 	"example.com/fwd/internal/sys/concurrent"
 )
 
@@ -132,19 +133,23 @@ func (c *checker) checkBackends(ctx context.Context) {
 	}
 }
 
+var resolver = lookup.New()
+
 func (b backendChecker) checkAddresses(ctx context.Context) (all findings) {
-	addrs := []netip.Addr{b.backend.Addr}
+	found := lookup.Answer{Records: []lookup.Record{{Addr: b.backend.Addr}}}
 	if b.backend.Host != "" {
-		var err error
-		addrs, err = net.DefaultResolver.LookupNetIP(ctx, "ip", b.backend.Host)
-		if err != nil {
-			b.addFault("backend", fmt.Sprintf("has no address: %v", err), "correct the name, or the name servers in /etc/resolv.conf")
-			return b.findings
-		}
+		found = resolver.Resolve(ctx, lookup.Query{Name: b.backend.Host, SRV: b.backend.SRV})
 	}
-	for _, addr := range addrs {
+	if len(found.Records) == 0 {
+		b.addFault("backend", "has no address: "+found.Problem, "correct the name, or the name servers in /etc/resolv.conf")
+		return b.findings
+	}
+	for _, record := range found.Records {
 		one := b
-		one.addr = addr.Unmap()
+		one.addr = record.Addr
+		if b.backend.SRV {
+			one.backend.Host, one.backend.Port = record.Host, record.Port
+		}
 		one.listeners = slices.DeleteFunc(slices.Clone(b.listeners), func(l listener) bool { return !l.mode.IsTunnel() && l.vip.Addr().Is4() != one.addr.Is4() })
 		if len(one.listeners)+len(one.httpPorts) == 0 {
 			one.addFinding(Note, "backend", "was not tried, since no listen address leads to it", "give it a service of its family, or remove it")
