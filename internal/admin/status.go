@@ -114,6 +114,12 @@ type Traffic struct {
 	BytesOut   uint64 `json:"bytes_out"`
 }
 
+// Handshakes counts the outcomes of clients' TCP handshakes. It is nil where fwd follows none.
+type Handshakes struct {
+	Completed uint64 `json:"completed"`
+	Failed    uint64 `json:"failed"`
+}
+
 // Service is one service of the file, or one that left it and still has flows.
 type Service struct {
 	Name         string   `json:"name"`
@@ -126,6 +132,9 @@ type Service struct {
 	// Tracking is always or on_change in dsr and the tunnels, and else empty.
 	Tracking       string `json:"tracking,omitempty"`
 	UnsettledSlots int    `json:"unsettled_slots" metric:"fwd_service_unsettled_slots" help:"With tracking on_change: the Maglev slots whose connections need flows."`
+	// TurnedAway counts the packets that would have opened a flow, had there been a backend and room.
+	TurnedAway uint64      `json:"turned_away" metric:"fwd_service_turned_away_total" help:"Attempts to open a flow that found no backend, or no room."`
+	Handshakes *Handshakes `json:"handshakes,omitempty"`
 	ServiceVerdict
 	Traffic
 	HTTP *HTTPService `json:"http,omitempty"`
@@ -151,19 +160,22 @@ type Backend struct {
 	// State is up, down, ejected, standby (an unused backup, or a held primary), draining or drained.
 	State string `json:"state"`
 	// DrainReason is operator, weight or removed while draining or drained.
-	DrainReason     string     `json:"drain_reason,omitempty"`
-	DrainDeadline   *time.Time `json:"drain_deadline,omitempty"`
-	EjectedUntil    *time.Time `json:"ejected_until,omitempty"`
-	Weight          int        `json:"weight"`
-	EffectiveWeight float64    `json:"effective_weight" metric:"fwd_backend_effective_weight" help:"The weight in force; 0 while a backend takes no new flows."` // lower in slow start
-	Share           float64    `json:"share,omitempty"`                                                                                                          // of new flows, by effective weight; only in a Status
-	Backup          bool       `json:"backup,omitempty"`
-	Priority        int        `json:"priority,omitempty"`
-	SRVPriority     int        `json:"srv_priority,omitempty"`
-	Held            bool       `json:"held,omitempty"`   // it waits for `fwd enable`, since a backup has taken over
-	Edited          string     `json:"edited,omitempty"` // as in Pool.Edits
-	OpenFlows       int        `json:"open_flows" metric:"fwd_backend_open_flows" help:"A backend's flows that are not closed."`
-	NextHop         string     `json:"next_hop,omitempty"`
+	DrainReason     string      `json:"drain_reason,omitempty"`
+	DrainDeadline   *time.Time  `json:"drain_deadline,omitempty"`
+	EjectedUntil    *time.Time  `json:"ejected_until,omitempty"`
+	Weight          int         `json:"weight"`
+	EffectiveWeight float64     `json:"effective_weight" metric:"fwd_backend_effective_weight" help:"The weight in force; 0 while a backend takes no new flows."` // lower in slow start
+	Share           float64     `json:"share,omitempty"`                                                                                                          // of new flows, by effective weight; only in a Status
+	Backup          bool        `json:"backup,omitempty"`
+	Priority        int         `json:"priority,omitempty"`
+	SRVPriority     int         `json:"srv_priority,omitempty"`
+	Held            bool        `json:"held,omitempty"`   // it waits for `fwd enable`, since a backup has taken over
+	Edited          string      `json:"edited,omitempty"` // as in Pool.Edits
+	OpenFlows       int         `json:"open_flows" metric:"fwd_backend_open_flows" help:"A backend's flows that are not closed."`
+	NextHop         string      `json:"next_hop,omitempty"`
+	Handshakes      *Handshakes `json:"handshakes,omitempty"`
+	// Problem says why its clients get nothing, though it counts as healthy.
+	Problem string `json:"problem,omitempty"`
 	Traffic
 	HTTP *HTTPBackend `json:"http,omitempty"`
 	// Overruled says how the fleet voted, if this node's own checks say otherwise.
