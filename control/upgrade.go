@@ -74,7 +74,9 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 	if len(successor.Killed) > 0 {
 		b.Log.Warn("killed other processes that had inherited the sockets; a wrapper should exec fwd", zap.Strings("names", successor.Killed))
 	}
-	stats, err = b.Packets.SendFlows(successor)
+	if err = successor.PrecopyClients(b.Pools); err == nil {
+		stats, err = b.Packets.SendFlows(successor)
+	}
 	if err == nil {
 		changes := b.seal(&manifest, position)
 		if successor.FirstRelease && b.firstReleaseLacksOrders(exported) {

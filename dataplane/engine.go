@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/worker/snapshot"
 	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/flowcache"
@@ -69,11 +70,7 @@ func NewEngine(tables *Tables, first *snapshot.Snapshot, busyPoll bool) (*Engine
 
 // bootTime is the origin of the workers' clock. A successor reads the same clock, so
 // it can check this process's SYN cookies.
-func bootTime() time.Time {
-	var since unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &since) // that clock always exists
-	return time.Now().Add(-time.Duration(since.Nano()))
-}
+func bootTime() time.Time { return time.Now().Add(-balance.Now()) }
 
 // Now is the time by the workers' clock.
 func (e *Engine) Now() time.Duration { return time.Since(e.epoch) }

@@ -42,7 +42,7 @@ func (s *explainInput) sandboxSnapshot(x *workerio.Explanation, r balance.Reques
 	snap.Backends = slices.Clone(snap.Backends)
 	load := new(balance.Load)
 	for i := range snap.Backends {
-		snap.Backends[i].Load, snap.Backends[i].SNAT = load, nil
+		snap.Backends[i].Load, snap.Backends[i].SNAT, snap.Backends[i].Home = load, nil, nil
 	}
 	if s.flow.State != 0 {
 		copyListener(s.flow.Service)

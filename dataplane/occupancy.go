@@ -84,6 +84,9 @@ func needsSparing(s conntrack.State) bool { return s.Opening() || s == conntrack
 
 // updateOccupancy counts a flow's change of state. Fresh stands for no flow.
 func (t *tracker) updateOccupancy(flow *conntrack.Flow, before, after conntrack.State) {
+	if home := t.backend(flow).Home; home != nil {
+		t.updateHold(flow, home, before, after)
+	}
 	d := &t.counters.delta
 	if before.Lasting() != after.Lasting() {
 		d.lasting += deltaOf(before.Lasting(), after.Lasting())

@@ -154,11 +154,13 @@ func (s *saver) insertRecord(r *flowrecord.Record, hash uint64) conntrack.Outcom
 	if r.ForeignSNAT {
 		*flow.Notes() |= foreignSNAT
 	}
+	if r.Replica {
+		*flow.Notes() |= replica
+	}
 	markSoleRecord(&flow, l)
 	s.updateOccupancy(&flow, conntrack.Fresh, r.State)
 	s.countTracked(r.Backend, 1)
 	if r.Replica {
-		*flow.Notes() |= replica
 		s.occupancy.replicas.Add(1)
 		s.counters.listeners[l.ID].closed-- // so that opened less closed is the flows in the table
 	} else {

@@ -29,6 +29,7 @@ type sweeper struct {
 	due         time.Duration // the entries yet to be swept, times a second, to keep the fractions
 	fragmentsAt time.Duration
 	aclPass     aclPass
+	holdPass    holdPass
 }
 
 // Expire does a small step of housekeeping: it removes the flows that timed out,
@@ -48,6 +49,9 @@ func (s *sweeper) step() (more bool) {
 		}
 	}
 	if busy := s.recheckACL(); busy {
+		return true
+	}
+	if busy := s.renewHolds(); busy {
 		return true
 	}
 	if s.due < time.Second {

@@ -58,7 +58,9 @@ func (s *synProxy) isActive(l *snapshot.Listener) bool {
 func (s *synProxy) sendCookie(f *workerio.Frame) dropReason {
 	l, syn := f.Listener, f.TCP()
 	if l.Picker.Len() == 0 {
-		return s.reject(f, dropNoBackend)
+		if _, kept := l.Picker.PickStateless(s.pickRequestOf(f)); !kept { // by a draining backend
+			return s.reject(f, dropNoBackend)
+		}
 	}
 	mss := minMSS(mssFor(int(l.BackendMTU), f.Is4()), l.TCPCaps.MSS(), l.MaxMSS)
 	if s.offloader.cache.Enabled() && sendsCookies(l) {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"example.com/fwd/conntrack"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/sys/offheap"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/wire/reassembly"
@@ -22,6 +23,7 @@ type Tables struct {
 	Cookies    *syncookie.Signer
 	fragments  *reassembly.Table
 	counters   offheap.Array[counters] // one for each worker
+	holds      offheap.Array[balance.Hold]
 	occupancy  *occupancy
 	tombstones tombstones
 	panics     chan workerio.Panic
@@ -44,6 +46,9 @@ func newTables(flows *conntrack.Table, workers int) (t *Tables, err error) {
 	if err == nil {
 		t.counters, err = offheap.New[counters](workers)
 	}
+	if err == nil {
+		t.holds, err = offheap.NewChecked[balance.Hold](flows.Cap())
+	}
 	if err != nil {
 		t.Close()
 		return nil, fmt.Errorf("packet tables: %w", err)
@@ -56,6 +61,7 @@ func (t *Tables) Close() {
 	t.Flows.Close()
 	t.fragments.Close()
 	t.counters.Free()
+	t.holds.Free()
 }
 
 // Pipeline returns the pipeline of a worker, counted from 0. Call it once for each.
@@ -68,11 +74,11 @@ func (t *Tables) Pipeline(worker int, out workerio.Output) *Pipeline {
 			out:  out, rejectLimit: newTokenBucket(resetsPerSecond), icmpLimit: newTokenBucket(errorsPerSecond),
 		},
 		offloader: offloader{view: &p.view, cache: t.Cache, tracer: &p.tracer, rulings: newTokenBucket(rulingsPerSecond)},
-		lane:      lane, occupancy: t.occupancy, tombstones: &t.tombstones,
+		lane:      lane, occupancy: t.occupancy, tombstones: &t.tombstones, holds: t.holds.Items,
 		resetLimit: newTokenBucket(resetsPerSecond), evictedAt: -pressureTime,
 	}
 	p.synProxy = synProxy{tracker: &p.tracker, signer: t.Cookies, limit: newTokenBucket(cookiesPerSecond)}
-	p.sweeper = sweeper{tracker: &p.tracker, synProxy: &p.synProxy, fragments: t.fragments}
+	p.sweeper = sweeper{tracker: &p.tracker, synProxy: &p.synProxy, fragments: t.fragments, holdPass: newHoldPass(worker, workers, t.Flows.Cap())}
 	p.saver = saver{&p.tracker}
 	p.replicator = replicator{p.saver}
 	if t.Cache != nil {

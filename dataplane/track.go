@@ -5,6 +5,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/wire/quiclb"
 	"example.com/fwd/internal/worker/natport"
@@ -13,13 +14,14 @@ import (
 )
 
 // tracker is the layer of a pipeline that creates, updates and removes flows, and
-// accounts for all that they hold: SNAT ports, cache entries and backend load.
+// accounts for all that they hold: SNAT ports, cache entries, persistence and backend load.
 type tracker struct {
 	sender
 	offloader  offloader
 	lane       *conntrack.Lane
 	occupancy  *occupancy
 	tombstones *tombstones
+	holds      []balance.Hold // by slot; touched only for the flows of pools with persistence
 	tokens     acl.Leases
 	ports      natport.Leases
 

@@ -107,7 +107,7 @@ func (t *tier) takeOverFromPredecessor(catchUp func(handover.Changes)) error {
 		return err
 	}
 	var stats flowrecord.RestoreStats
-	if err := p.ReceiveFlows(t.engine.Flows(), newSockets, &stats); err != nil {
+	if err := p.ReceiveFlows(t.engine.Flows(), t.pools, newSockets, &stats); err != nil {
 		return fmt.Errorf("receive the flows: %w", err)
 	} else if stats.TableFull > 0 {
 		return tooSmall

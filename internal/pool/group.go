@@ -49,7 +49,7 @@ func (p *pool) tunnelGroup() int {
 }
 
 // activateGroups activates the groups that listeners need. A group that replaces another
-// inherits its client affinity.
+// inherits its tables and its turn.
 func (p *pool) activateGroups() {
 	active := [groupCount]bool{ipv4: true, ipv6: true}
 	if use := p.config.Tunnels; use != nil && p.tunnelGroup() == bothFamilies {
@@ -62,15 +62,6 @@ func (p *pool) activateGroups() {
 		}
 		p.groups[g].active = active[g]
 	}
-
-	families, tunnels := active[ipv4] || active[ipv6], active[bothFamilies]
-	switch {
-	case p.config.Persistence == nil:
-	case !families && p.tunnelAffinity == nil, !tunnels && p.familyAffinity == nil:
-		p.familyAffinity, p.tunnelAffinity = p.tunnelAffinity, p.familyAffinity
-	}
-	p.familyAffinity, p.tunnelAffinity = p.affinityIf(families, p.familyAffinity), p.affinityIf(tunnels, p.tunnelAffinity)
-	p.spareAffinities = nil
 }
 
 // previousPicker returns the picker that chose among group g's members before g became
@@ -85,25 +76,15 @@ func previousPicker(before *[groupCount]group, g int) *balance.Picker {
 	return before[ipv6].picker
 }
 
-func (p *pool) affinityIf(needed bool, existing *balance.Affinity) *balance.Affinity {
-	switch {
-	case !needed || p.config.Persistence == nil:
-		return nil
-	case existing != nil:
-		return existing
-	case len(p.spareAffinities) > 0:
-		spare := p.spareAffinities[0]
-		p.spareAffinities = p.spareAffinities[1:]
-		return spare
+func (mem *member) choice() balance.Choice {
+	return balance.Choice{
+		ID: mem.id, Name: mem.address, Weight: uint32(mem.entry.Weight * mem.weightPercent),
+		MaxConnections: mem.entry.MaxConnections, Load: mem.load, Home: mem.clients.home,
 	}
-	return balance.NewAffinity(*p.config.Persistence)
 }
 
 func (p *pool) spec(g int) balance.Spec {
-	spec := balance.Spec{Policy: p.config.Policy, TableSize: p.config.TableSize, Affinity: p.familyAffinity}
-	if g == bothFamilies {
-		spec.Affinity = p.tunnelAffinity
-	}
+	spec := balance.Spec{Policy: p.config.Policy, TableSize: p.config.TableSize, Affinity: p.affinity}
 	configured := 0
 	for _, mem := range p.members {
 		if !mem.in(g) || mem.removed {
@@ -111,10 +92,7 @@ func (p *pool) spec(g int) balance.Spec {
 		}
 		configured++
 		if mem.selectedIn[g] {
-			spec.Choices = append(spec.Choices, balance.Choice{
-				ID: mem.id, Name: mem.address, Weight: uint32(mem.entry.Weight * mem.weightPercent),
-				MaxConnections: mem.entry.MaxConnections, Load: mem.load,
-			})
+			spec.Choices = append(spec.Choices, mem.choice())
 		}
 	}
 	// The size depends on the configured members, not on the healthy ones. Otherwise one

@@ -14,11 +14,11 @@ type Change struct {
 }
 
 type preparedPool struct {
-	settings   config.Pool
-	entries    []entry
-	prober     *health.Prober
-	affinities []*balance.Affinity // those that the running pool lacks
-	tables     [groupCount]balance.Tables
+	settings config.Pool
+	entries  []entry
+	prober   *health.Prober
+	affinity preparedAffinity
+	tables   [groupCount]balance.Tables
 }
 
 // Prepare builds what Commit and the next View will need, and changes nothing. It runs beside
@@ -36,50 +36,26 @@ func (m *Manager) preparePool(settings config.Pool) preparedPool {
 	if settings.Health != nil {
 		prepared.prober = health.NewProber(settings.Health)
 	}
-	pickers, kept := m.reusable(settings)
-	for range forecast.affinitiesNeeded(settings) - kept {
-		prepared.affinities = append(prepared.affinities, balance.NewAffinity(*settings.Persistence))
-	}
+	prepared.affinity = m.prepareAffinity(settings)
+	pickers := m.runningPickers(settings.Name)
 	for g := range forecast.groups {
 		prepared.tables[g] = balance.NewTables(forecast.groups[g].spec, pickers[g])
 	}
 	return prepared
 }
 
-// reusable returns the running pool's pickers, and how many of its affinity tables suit settings.
-func (m *Manager) reusable(settings config.Pool) (pickers [groupCount]*balance.Picker, affinities int) {
+func (m *Manager) runningPickers(name string) (pickers [groupCount]*balance.Picker) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	p := m.pools[settings.Name]
-	if p == nil {
-		return pickers, 0
+	if p := m.pools[name]; p != nil {
+		for g := range p.groups {
+			pickers[g] = p.groups[g].picker
+		}
 	}
-	for g := range p.groups {
-		pickers[g] = p.groups[g].picker
-	}
-	if p.keepsPersistence(settings) {
-		affinities = p.affinitiesNeeded(settings)
-	}
-	return pickers, affinities
+	return pickers
 }
 
-func (p *pool) keepsPersistence(next config.Pool) bool {
-	was, is := p.config.Persistence, next.Persistence
-	return was != nil && is != nil && *was == *is
-}
-
-// affinitiesNeeded counts the affinity tables that p's active groups take under settings.
-func (p *pool) affinitiesNeeded(settings config.Pool) int {
-	switch families := p.groups[ipv4].active || p.groups[ipv6].active; {
-	case settings.Persistence == nil:
-		return 0
-	case families && p.groups[bothFamilies].active:
-		return 2
-	}
-	return 1
-}
-
-// TableSizes returns how many bytes a pool's Maglev tables and schedules take, and its tables
+// TableSizes returns how many bytes a pool's Maglev tables and schedules take, and its table
 // for persistence. DNS names count as two IPv4 backends.
 func TableSizes(settings config.Pool) (maglev, persistence int) {
 	p, unresolved := new(Manager).forecast(settings, settled)
@@ -92,7 +68,7 @@ func TableSizes(settings config.Pool) (maglev, persistence int) {
 		}
 	}
 	if settings.Persistence != nil {
-		persistence = p.affinitiesNeeded(settings) * settings.Persistence.Size()
+		persistence = settings.Persistence.Size()
 	}
 	return maglev, persistence
 }

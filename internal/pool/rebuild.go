@@ -28,7 +28,10 @@ func (m *Manager) rebuildPickersLocked(pools []*pool) {
 			if !state.active {
 				*state = group{}
 			} else if !p.removed {
-				if rebuild := state.advance(p.spec(g), &budget); rebuild {
+				before := state.spec.Draining
+				rebuild := state.advance(p.spec(g), &budget)
+				state.spec.Draining = p.draining(g, state.spec.Choices) // needs no table, so it never waits
+				if rebuild || !slices.Equal(before, state.spec.Draining) {
 					changed = append(changed, state)
 				}
 				if state.wanted != nil && !state.queued {
@@ -82,7 +85,7 @@ func sameSpec(a, b balance.Spec) bool {
 func canStandIn(old, wanted balance.Spec) bool {
 	missing := old.Choices
 	for _, c := range wanted.Choices {
-		if len(missing) > 0 && missing[0].Load == c.Load && missing[0].MaxConnections == c.MaxConnections {
+		if len(missing) > 0 && missing[0].Load == c.Load && missing[0].Home == c.Home && missing[0].MaxConnections == c.MaxConnections {
 			missing = missing[1:]
 		}
 	}

@@ -39,6 +39,9 @@ type Member struct {
 	Port    uint16        // 0: the port that the client asked for
 	Load    *balance.Load // the same for the member's life
 	State   BackendState
+	// Home is nil without persistence. Requests is the same for the member's life.
+	Home     *balance.Home
+	Requests *balance.Requests
 	// ServerID lets QUIC connections open flows to a member that no longer serves.
 	ServerID quiclb.ServerID
 }
@@ -63,6 +66,7 @@ func (m *Manager) View() *View {
 	})
 	for _, p := range stale {
 		m.evaluateLocked(p, now)
+		p.updateHomes()
 		next.publishMembers(p)
 	}
 	m.rebuildPickersLocked(stale)
@@ -136,13 +140,13 @@ func (b *viewBuilder) publishMembers(p *pool) {
 	for _, mem := range p.members {
 		if was := mem.published; was == nil {
 			mem.joinedIn = b.generation
-		} else if was.State == mem.state && was.Name == mem.entry.Name && was.ServerID == mem.entry.ServerID {
+		} else if was.State == mem.state && was.Name == mem.entry.Name && was.ServerID == mem.entry.ServerID && was.Home == mem.clients.home {
 			continue
 		}
 		mem.published = &Member{
 			ID: mem.id, Pool: p.config.Name, Name: mem.entry.Name, Address: mem.address,
 			Addr: mem.key.Addr(), Port: mem.key.Port(), Load: mem.load, State: mem.state,
-			ServerID: mem.entry.ServerID,
+			ServerID: mem.entry.ServerID, Home: mem.clients.home, Requests: &mem.clients.requests,
 		}
 		b.setMember(mem.id, mem.published)
 		if mem.state == Serving {

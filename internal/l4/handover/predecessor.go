@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
@@ -70,18 +71,27 @@ func (p *Predecessor) readManifest() error {
 	return nil
 }
 
-// ReceiveFlows tells the predecessor that this process is ready, and restores the flows that it
-// sends. The predecessor pauses before the last of them. If newSockets is not empty, it is the
+// ReceiveFlows tells the predecessor that this process is ready, and restores the flows and
+// clients that it sends. The predecessor pauses before the last of them. If newSockets is not empty, it is the
 // reason why this process needs its own sockets, and the predecessor closes the old ones.
-func (p *Predecessor) ReceiveFlows(table flowrecord.Table, newSockets string, stats *flowrecord.RestoreStats) error {
+func (p *Predecessor) ReceiveFlows(table flowrecord.Table, pools *pool.Manager, newSockets string, stats *flowrecord.RestoreStats) error {
+	if p.ClientsFormat == pool.ClientsFormat {
+		_ = p.channel.send(msgWantClients, nil) // if this fails, so does the next
+	}
 	if err := p.channel.send(msgReady, []byte(newSockets)); err != nil {
 		return err
 	}
 	var records []flowrecord.Record
 	for {
-		k, data, err := p.channel.receive(msgFlows, msgUpdates, msgEnd)
+		k, data, err := p.channel.receive(msgFlows, msgUpdates, msgClients, msgEnd)
 		if err != nil || k == msgEnd {
 			return err
+		}
+		if k == msgClients {
+			if err := pools.RestoreClients(data); err != nil {
+				return err
+			}
+			continue
 		}
 		records, _ = flowstore.Decode(records[:0], data) // records cannot be damaged on a socket
 		if k == msgUpdates {

@@ -3,7 +3,9 @@
 //	predecessor                      successor
 //	starts it, with descriptors
 //	msgManifest               --->   prepares all that it can
+//	                          <---   msgWantClients, if the manifest offers them
 //	                          <---   msgReady
+//	msgClients, ...           --->   restores persistence; more follow among the flows
 //	msgFlows, ...             --->   restores the flows
 //	msgUpdates, in rounds     --->   replaces those that changed
 //	pauses its workers
@@ -74,6 +76,8 @@ type Manifest struct {
 	// Lingering has the PIDs of the predecessor and of those before it that still run. The files
 	// include a link to each.
 	Lingering []int `json:",omitempty"`
+	// ClientsFormat is the format in which the predecessor can send the clients of persistence, or 0.
+	ClientsFormat int `json:",omitempty"`
 }
 
 // Changes is what has happened in the predecessor since it sent the manifest. It is the
@@ -111,6 +115,8 @@ const (
 	msgInstruction
 	msgMove // without a socket if the next successor keeps no links
 	msgStop
+	msgWantClients
+	msgClients
 )
 
 // channel is the handover socket. It prefixes each message with its type and length.

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/l4/flowstore"
+	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/process"
 	"example.com/fwd/internal/worker/flowrecord"
 )
@@ -45,6 +46,10 @@ type Successor struct {
 	committing bool
 	sendRest   func() error
 	rebindTime time.Duration
+
+	wantsClients  bool
+	clients       *pool.ClientsCopy // nil unless they are being sent
+	clientsSentAt time.Time
 }
 
 // StartSuccessor runs a command as the successor, and waits until it is ready. The successor
@@ -59,7 +64,7 @@ func (o *Ownership) StartSuccessor(ctx context.Context, command []string, manife
 		return nil, err
 	}
 	maps.Copy(files, o.passedFiles)
-	manifest.Fixed, manifest.RebindTime = o.fixed, manifest.Sockets.RebindTime()
+	manifest.Fixed, manifest.RebindTime, manifest.ClientsFormat = o.fixed, manifest.Sockets.RebindTime(), pool.ClientsFormat
 	s, contents := &Successor{rebindTime: manifest.RebindTime}, envelope{version, slices.Sorted(maps.Keys(files)), manifest}
 	s.channel, err = newChannel(pair[0])
 	if err == nil {
@@ -133,7 +138,11 @@ func (s *Successor) sendManifest(contents *envelope) error {
 	if err != nil {
 		return err
 	}
-	_, reason, err := s.channel.receive(msgReady)
+	k, reason, err := s.channel.receive(msgWantClients, msgReady)
+	if k == msgWantClients {
+		s.wantsClients = true
+		_, reason, err = s.channel.receive(msgReady)
+	}
 	if err != nil {
 		return err
 	}
@@ -181,10 +190,16 @@ func (s *Successor) Precopy(table flowrecord.Table) (err error) {
 	sendAs := func(k messageType) func([]flowrecord.Record) error {
 		return func(records []flowrecord.Record) error {
 			data = flowstore.Append(data[:0], records)
-			return s.send(k, data)
+			if err := s.send(k, data); err != nil || time.Since(s.clientsSentAt) < clientsInterval {
+				return err
+			}
+			return s.sendClients(pool.AllChanges)
 		}
 	}
 	s.sendRest, err = table.Precopy(sendAs(msgFlows), sendAs(msgUpdates))
+	if err == nil {
+		err = s.sendClients(pool.AllChanges)
+	}
 	if err != nil {
 		_, _, err = s.channel.receive() // the successor may have sent its reason
 	}
@@ -194,8 +209,9 @@ func (s *Successor) Precopy(table flowrecord.Table) (err error) {
 // FinishFlows sends the flows that changed since any Precopy, and waits until the successor has
 // restored them. The engine must be paused.
 func (s *Successor) FinishFlows() error {
-	var err error
-	if s.sendRest != nil {
+	err := s.sendClients(pool.FewChanges)
+	s.clients = nil // no more may lengthen the pause
+	if err == nil && s.sendRest != nil {
 		err = s.sendRest()
 	}
 	if err == nil {

@@ -77,6 +77,8 @@ type Planner struct {
 	inheritedSNAT []netip.Addr
 	plans         int    // how many have been built
 	epochs        uint32 // the latest that a listener has got
+	// affinityTables is the latest Snapshot.AffinityTables.
+	affinityTables uint32
 
 	histories       map[tableKey]*sharedHistory
 	historiesEdited bool // since the latest plan
@@ -127,6 +129,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	p.addQUIC(snap, plan)
 	plan.crossFamily = findCrossFamilySources(routes, func(a netip.Addr) bool { return addresses[a].Listens() })
 	p.syncMembers(plan)
+	snap.AffinityTables = p.affinityTables
 	hostSources := p.delaySharing(p.addBackends(snap, addresses, plan), snap, now)
 	p.addSNAT(snap, addresses, plan, hostSources)
 	addBackendMTUs(snap)
@@ -167,7 +170,7 @@ func addBackendMTUs(snap *snapshot.Snapshot) {
 		}
 		if lowest[l.Picker] == 0 {
 			lowest[l.Picker] = fib.MaxMTU
-			for _, id := range l.Picker.IDs() {
+			for _, id := range slices.Concat(l.Picker.IDs(), l.Picker.DrainingIDs()) {
 				lowest[l.Picker] = min(lowest[l.Picker], snap.Backends[id].Hop.MTU)
 			}
 		}
@@ -190,6 +193,7 @@ func (p *Planner) addBackends(snap *snapshot.Snapshot, addresses snapshot.Builde
 	for m := range plan.members {
 		b := &snap.Backends[m.ID]
 		*b = snapshot.Backend{Addr: packet.AddrFrom(m.Addr), Port: m.Port, State: backendStates[m.State], Load: m.Load, Watched: m.Load.Watched()}
+		b.Home = m.Home
 		b.Hop = snap.Routes.Lookup(m.Addr, uint32(maglev.SourceHash(m.Addr)))
 		b.Adjacency.Set(snap.Routes, &b.Hop)
 		if b.Hop.Reach == fib.Unreachable && m.State == pool.Serving && plan.uses[m.Pool] != nil {

@@ -14,6 +14,7 @@ import (
 // memberState is what the planner keeps for a pool's member.
 type memberState struct {
 	load     *balance.Load // distinguishes this member from an earlier one with its ID
+	home     *balance.Home
 	baseline workerio.Traffic
 	snat     []snapshot.SNATSource
 }
@@ -36,8 +37,12 @@ func (p *Planner) syncMembers(plan *Plan) {
 	gone := map[uint32]bool{}
 	for id := range p.members {
 		var load *balance.Load
+		var home *balance.Home
 		if m := plan.member(uint32(id)); m != nil {
-			load = m.Load
+			load, home = m.Load, m.Home
+		}
+		if p.members[id].load == load && home.HasNewTable(p.members[id].home) {
+			p.affinityTables++
 		}
 		if p.members[id].load != load {
 			gone[uint32(id)] = true
@@ -46,6 +51,7 @@ func (p *Planner) syncMembers(plan *Plan) {
 				load.SetWorkerSum(func() (active, tracked int32) { return p.counts.Load(uint32(id)) })
 			}
 		}
+		p.members[id].home = home
 	}
 	for l := range p.listeners.all {
 		l.tcpCaps.Forget(gone)

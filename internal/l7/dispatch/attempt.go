@@ -25,6 +25,7 @@ type Attempt struct {
 	hedge          bool
 	returned       bool // Do returned it, so Close releases the pool's active breaker
 	failureCounted bool
+	holdsClient    bool // it counts for its client's persistence
 
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
@@ -38,6 +39,7 @@ func (j *Job) newAttempt(ctx context.Context, b *backend, body httpmsg.Body) *At
 	b.load.Tracked.Add(1)
 	j.tried = append(j.tried, b.id)
 	a := &Attempt{job: j, backend: b, conns: b.connPoolFor(j.ListenPort), request: *j.Request}
+	a.holdsClient = b.member.Load().Requests.Begin(j.Client)
 	a.ctx, a.cancel = context.WithCancelCause(ctx)
 	a.setBody(body)
 	return a
@@ -154,6 +156,9 @@ func (a *Attempt) Close() {
 		}
 	}
 	a.cancel(nil)
+	if a.holdsClient {
+		a.backend.member.Load().Requests.End(a.job.Client)
+	}
 	a.backend.load.Active.Add(-1)
 	a.backend.load.Tracked.Add(-1)
 	if a.returned {

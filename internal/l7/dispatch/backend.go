@@ -98,6 +98,9 @@ func (b *backend) connPoolFor(servicePort uint16) *connPool {
 func (b *backend) sweep(now time.Time) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if m := b.member.Load(); m.State != pool.Serving && b.load.Active.Load() == 0 {
+		b.drainConnsLocked() // those that its persistent clients have opened since it stopped serving
+	}
 	b.connPools = slices.DeleteFunc(b.connPools, func(conns *connPool) bool {
 		conns.Sweep(now)
 		return conns.draining && conns.Connections() == 0

@@ -58,7 +58,7 @@ func (t Target) Do(ctx context.Context, j *Job) (a *Attempt, fault *Fault) {
 
 func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	start := uptime()
-	b, fault := j.pickFirst(balance.Request{FlowHash: rand.Uint64(), Source: j.Client, Now: start})
+	b, fault := j.pickFirst(balance.Request{FlowHash: rand.Uint64(), Source: j.Client, Now: balance.Now()})
 	if fault != nil {
 		return nil, fault
 	}

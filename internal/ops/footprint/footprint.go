@@ -8,11 +8,13 @@ import (
 	"hash/maphash"
 	"slices"
 	"strings"
+	"unsafe"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4"
 	"example.com/fwd/internal/policy/acl"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/memory"
 )
@@ -54,6 +56,7 @@ var (
 	maglev      = part{"Maglev tables", "lower table_size, or have fewer pools", built}
 	snatPorts   = part{"fullnat's ports", "list fewer addresses in dataplane.snat", built}
 	persistence = part{"persistence", "lower persistence.max_entries", filling}
+	holds       = part{"persistent flows", "lower dataplane.max_flows", filling}
 	rateLimits  = part{"rate limits", "lower rate_limits.max_sources", filling}
 	lists       = part{"access lists", "shorten allow_file and deny_file", parsed}
 	backends    = part{"pools and backends", "have fewer of them", built}
@@ -83,6 +86,9 @@ func Of(cfg *config.Config) Estimate {
 	e.items[item{part: flows}], e.items[item{part: flowCache}], e.items[item{part: buffers}] = e.packets.Flows, e.packets.Cache, e.packets.Buffers
 	for _, p := range cfg.Pools {
 		e.addPool(p)
+		if p.Persistence != nil && cfg.HasDataplane() {
+			e.items[item{part: holds}] = cfg.Dataplane.MaxFlows * int(unsafe.Sizeof(balance.Hold(0)))
+		}
 	}
 	e.addRules(cfg.Access.Global)
 	if geoIP := cfg.Access.GeoIP; geoIP != nil {
@@ -131,7 +137,9 @@ func (e Estimate) addPool(p config.Pool) {
 	}
 	e.items[item{maglev, p.Name, layout}] = tables
 	if p.Persistence != nil {
-		e.items[item{persistence, p.Name, hash(*p.Persistence)}] = affinity
+		table := *p.Persistence
+		table.TTL = 0 // a change of it keeps the table
+		e.items[item{persistence, p.Name, hash(table)}] = affinity
 	}
 	size, each := poolSize, backendSize
 	if p.HTTP != nil {

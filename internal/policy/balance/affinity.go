@@ -1,44 +1,38 @@
 package balance
 
 import (
-	"hash/maphash"
-	"math"
+	"encoding/binary"
+	"math/rand/v2"
 	"net/netip"
-	"runtime"
 	"sync/atomic"
 	"time"
 	"unsafe"
-)
 
-const (
-	// entriesPerSet is how many entries fit a set of four cache lines.
-	entriesPerSet = 10
-	// spinsBeforeYield is long enough for a running goroutine to release a set's lock.
-	// If it takes longer, the holder was preempted and needs the processor back.
-	spinsBeforeYield = 1 << 12
+	"golang.org/x/sys/unix"
 )
 
 // Affinity remembers the backend of each client prefix, in fixed memory that
 // holds no pointers. It outlives the pickers that use it.
 type Affinity struct {
-	sets       []affinitySet
-	seed       maphash.Seed // random, so that an attacker cannot target a client's set
-	ttl        time.Duration
-	ipv4Prefix int
-	ipv6Prefix int
+	*clientTable
+	settings Persistence
+}
+
+// clientTable is the part of an Affinity that outlives a change of its TTL.
+type clientTable struct {
+	sets    []affinitySet
+	changed []atomic.Uint64 // a bit for each set; see Changes
+	secret  atomic.Uint64   // so that an attacker cannot target a client's set
+	// firstSerial is random, so that a Hold from another table names no entry of this one.
+	firstSerial uint32
 }
 
 // NewAffinity makes room for MaxEntries clients, rounded up to a multiple of
-// ten, at 25.6 bytes each. A client can only be in one set of ten entries, and
-// a full set loses the one that has been silent longest.
+// ten, at 25.6 bytes each. A client can only be in one set of ten entries.
 func NewAffinity(c Persistence) *Affinity {
-	return &Affinity{
-		sets:       make([]affinitySet, c.sets()),
-		seed:       maphash.MakeSeed(),
-		ttl:        c.TTL,
-		ipv4Prefix: min(max(c.IPv4Prefix, 0), 32),
-		ipv6Prefix: min(max(c.IPv6Prefix, 0), 128),
-	}
+	t := &clientTable{sets: make([]affinitySet, c.sets()), changed: make([]atomic.Uint64, (c.sets()+63)/64), firstSerial: rand.Uint32()}
+	t.secret.Store(rand.Uint64())
+	return &Affinity{t, c}
 }
 
 func (c Persistence) sets() int { return max(1, (c.MaxEntries+entriesPerSet-1)/entriesPerSet) }
@@ -46,108 +40,116 @@ func (c Persistence) sets() int { return max(1, (c.MaxEntries+entriesPerSet-1)/e
 // Size is how many bytes an Affinity takes.
 func (c Persistence) Size() int { return c.sets() * int(unsafe.Sizeof(affinitySet{})) }
 
-// locate returns a client's set, and the 64-bit hash that stands for its prefix.
-func (a *Affinity) locate(source netip.Addr) (set *affinitySet, client uint64) {
+// Under returns an Affinity with these settings that shares a's table. It returns nil if they
+// need another table, or a is nil.
+func (a *Affinity) Under(c Persistence) *Affinity {
+	if a == nil {
+		return nil
+	}
+	was := a.settings
+	was.TTL = c.TTL
+	switch c {
+	case a.settings:
+		return a
+	case was:
+		return &Affinity{a.clientTable, c}
+	}
+	return nil
+}
+
+var bootTime = func() time.Time {
+	var since unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &since) // that clock always exists
+	return time.Now().Add(-time.Duration(since.Nano()))
+}()
+
+// Now reads the clock of persistence, which both tiers and a successor share: the time since boot.
+func Now() time.Duration { return max(time.Since(bootTime), 0) }
+
+// keyOf returns the hash that stands for a client's prefix. A successor must compute the same.
+func (a *Affinity) keyOf(source netip.Addr) uint64 {
 	source = source.Unmap()
-	length := a.ipv6Prefix
+	length := a.settings.IPv6Prefix
 	if source.Is4() {
-		length = a.ipv4Prefix
+		length = a.settings.IPv4Prefix
 	}
-	prefix, _ := source.Prefix(length) // NewAffinity keeps the lengths in range
-	octets := prefix.Addr().As16()
-	client = maphash.Bytes(a.seed, octets[:])
-	return &a.sets[scale(client, uint64(len(a.sets)))], client
+	prefix, _ := source.Prefix(length) // the configuration keeps the lengths in range
+	octets, secret := prefix.Addr().As16(), a.secret.Load()
+	return remix(remix(binary.BigEndian.Uint64(octets[:])^secret) ^ remix(binary.BigEndian.Uint64(octets[8:])+secret) + secret)
 }
 
-func (a *Affinity) expiry(now time.Duration) time.Duration {
-	return now + min(a.ttl, math.MaxInt64-now)
+func (t *clientTable) indexOf(client uint64) uint64 { return scale(client, uint64(len(t.sets))) }
+
+// lock returns a client's set, locked, for a change.
+func (t *clientTable) lock(client uint64) *affinitySet {
+	i := t.indexOf(client)
+	set := &t.sets[i]
+	set.lock()
+	if word, bit := &t.changed[i/64], uint64(1)<<(i%64); word.Load()&bit == 0 {
+		word.Or(bit)
+	}
+	return set
 }
 
-// peek looks up a client without locking its set, so that the control plane can call
-// it and never holds up a worker.
-func (a *Affinity) peek(source netip.Addr, now time.Duration) memberEpoch {
-	set, client := a.locate(source)
-	for {
-		version := set.awaitUnlocked()
-		t := set.find(client, now)
-		if set.version.Load() == version {
-			return t
+// live reports whether an entry still counts.
+func (a *Affinity) live(e entry, now time.Duration) bool {
+	return e.epoch != noEpoch && (e.flows > 0 || now-e.usedAt < a.settings.TTL)
+}
+
+// rank is an entry's claim to its place in a full set.
+type rank uint8
+
+const (
+	rankFree rank = iota
+	rankUnproven
+	rankUnprovenOpen
+	rankProven
+	rankProvenOpen // never gives way
+)
+
+func (a *Affinity) rankOf(e entry, now time.Duration) rank {
+	if !a.live(e, now) {
+		return rankFree
+	}
+	r := rankUnproven
+	if e.proven {
+		r = rankProven
+	}
+	if e.flows > 0 {
+		r++
+	}
+	return r
+}
+
+// addLocked makes an entry in the place of the lowest rank, and of those the one that has been
+// silent longest. A client that may be forged never displaces one that is proven. It returns the
+// entry's index, or none.
+func (a *Affinity) addLocked(set *affinitySet, e entry, now time.Duration) int {
+	victim, lowest, silentSince := none, rankProven, time.Duration(0)
+	if e.proven {
+		lowest = rankProvenOpen
+	}
+	for i := 0; i < entriesPerSet && lowest != rankFree; i++ {
+		other := set.load(i)
+		if r := a.rankOf(other, now); r < lowest || r == lowest && victim != none && other.usedAt < silentSince {
+			victim, lowest, silentSince = i, r, other.usedAt
 		}
 	}
-}
-
-// affinitySet is a few entries under a sequence lock that only Pick takes.
-type affinitySet struct {
-	version  atomic.Uint64 // guards the entries; odd while locked
-	clients  [entriesPerSet]atomic.Uint64
-	epochs   [entriesPerSet]atomic.Uint64
-	expiries [entriesPerSet]atomic.Int64
-	_        [8]byte
-}
-
-func (s *affinitySet) awaitUnlocked() uint64 {
-	for spins := 1; ; spins++ {
-		if version := s.version.Load(); version%2 == 0 {
-			return version
+	if victim != none {
+		for e.serial = 0; e.serial == 0; { // which stands for no Hold
+			e.serial = Hold(a.firstSerial + set.made.Add(1))
 		}
-		if spins%spinsBeforeYield == 0 {
-			runtime.Gosched()
-		}
+		set.store(victim, e)
 	}
+	return victim
 }
 
-func (s *affinitySet) lock() {
-	for {
-		version := s.awaitUnlocked()
-		if s.version.CompareAndSwap(version, version+1) {
-			return
-		}
-	}
-}
-
-func (s *affinitySet) unlock() {
-	s.version.Add(1)
-}
-
-func (s *affinitySet) indexOf(client uint64) int {
-	for i := range s.clients {
-		if s.clients[i].Load() == client {
+// findLocked returns the index of a client's live entry for a backend, or none.
+func (a *Affinity) findLocked(set *affinitySet, client uint64, backend epoch, now time.Duration) int {
+	for i := range set.entriesOf(client) {
+		if e := set.load(i); e.epoch == backend && a.live(e, now) {
 			return i
 		}
 	}
 	return none
-}
-
-// find returns the epoch in a client's entry, or noEpoch if that is missing or expired.
-func (s *affinitySet) find(client uint64, now time.Duration) memberEpoch {
-	i := s.indexOf(client)
-	if i == none || s.expiries[i].Load() <= int64(now) {
-		return noEpoch
-	}
-	return memberEpoch(s.epochs[i].Load())
-}
-
-// storeLocked makes or refreshes a client's entry.
-func (s *affinitySet) storeLocked(client uint64, t memberEpoch, expiry time.Duration) {
-	i := s.indexOf(client)
-	if i == none {
-		i = s.oldest()
-		s.clients[i].Store(client)
-	} else {
-		// Workers read the clock once a batch, so one may lag another.
-		expiry = max(expiry, time.Duration(s.expiries[i].Load()))
-	}
-	s.epochs[i].Store(uint64(t))
-	s.expiries[i].Store(int64(expiry))
-}
-
-// oldest returns the entry that expires first. An unused one has expired at 0.
-func (s *affinitySet) oldest() int {
-	oldest := 0
-	for i := 1; i < entriesPerSet; i++ {
-		if s.expiries[i].Load() < s.expiries[oldest].Load() {
-			oldest = i
-		}
-	}
-	return oldest
 }

@@ -1,6 +1,7 @@
 package balance
 
 import (
+	"maps"
 	"math"
 	"net/netip"
 	"slices"
@@ -19,9 +20,17 @@ func newTestAffinity(entries int) *Affinity {
 	return NewAffinity(Persistence{TTL: testTTL, IPv4Prefix: 32, IPv6Prefix: 128, MaxEntries: entries})
 }
 
+// housed gives the choices their homes, and keeps those that they have.
+func housed(a *Affinity, choices []Choice) []Choice {
+	for i := range choices {
+		choices[i].Home = a.Home(choices[i].Home, true)
+	}
+	return choices
+}
+
 // persistent uses round robin, so a client that was forgotten shows by moving.
 func persistent(a *Affinity, choices []Choice, previous *Picker) *Picker {
-	return NewPicker(Spec{Policy: PolicyRoundRobin, TableSize: 251, Choices: choices, Affinity: a}, previous)
+	return NewPicker(Spec{Policy: PolicyRoundRobin, TableSize: 251, Choices: housed(a, choices), Affinity: a}, previous)
 }
 
 func requestAt(client int, now time.Duration) Request {
@@ -31,7 +40,7 @@ func requestAt(client int, now time.Duration) Request {
 }
 
 func remembers(p *Picker, r Request) bool {
-	return p.epochs.member(p.affinity.peek(r.Source, r.Now)) != none
+	return p.remembered(&r) != none
 }
 
 func TestPersistenceGroupsByPrefix(t *testing.T) {
@@ -61,64 +70,156 @@ func TestPersistenceGroupsByPrefix(t *testing.T) {
 }
 
 func TestPersistenceAgreesWithAModel(t *testing.T) {
-	type entry struct {
-		id     uint32
-		expiry time.Duration
+	const clients, backends = 3, 3
+	type session struct {
+		backend uint32
+		open    int
+		expiry  time.Duration
+	}
+	type flow struct {
+		client  int
+		backend uint32
+		hold    Hold
+		session *session
 	}
 	rapid.Check(t, func(t *rapid.T) {
-		a, choices := newTestAffinity(entriesPerSet), equalChoices(4, 0)
-		p := persistent(a, choices, nil)
-		model := map[int]entry{}
+		a, choices := newTestAffinity(100000), equalChoices(backends, 0)
+		housed(a, choices)
+		var p *Picker
 		var now time.Duration
-		forget := func(id uint32) {
-			for client, e := range model {
-				if e.id == id {
-					delete(model, client)
+		var flows []flow
+		model, draining := map[int]*session{}, map[uint32]bool{}
+		rebuild := func() {
+			spec := Spec{Policy: PolicyRoundRobin, TableSize: 251, Affinity: a}
+			for _, c := range choices {
+				if c.Home.Open() && draining[c.ID] {
+					spec.Draining = append(spec.Draining, c)
+				} else if c.Home.Open() {
+					spec.Choices = append(spec.Choices, c)
 				}
 			}
+			p = NewPicker(spec, p)
 		}
-		backend := rapid.Uint32Range(0, 3)
+		rebuild()
+		current := func(client int) *session {
+			if s := model[client]; s != nil && (s.open > 0 || s.expiry > now && !draining[s.backend]) {
+				return s
+			}
+			return nil
+		}
+		backend := rapid.Uint32Range(0, backends-1)
 		t.Repeat(map[string]func(*rapid.T){
-			"flow": func(t *rapid.T) {
-				client := rapid.IntRange(0, entriesPerSet-1).Draw(t, "client")
+			"open": func(t *rapid.T) {
+				client := rapid.IntRange(0, clients-1).Draw(t, "client")
+				if len(flows) == entriesPerSet-clients {
+					t.Skip("a set could fill")
+				}
 				id, outcome := p.Pick(requestAt(client, now))
-				if e := model[client]; e.expiry > now && (outcome != Picked || id != e.id) {
-					t.Fatalf("client %d went to %d, want %d", client, id, e.id)
+				s := current(client)
+				if s != nil && (outcome != Picked || id != s.backend) || s == nil && outcome == Picked && draining[id] {
+					t.Fatalf("client %d went to %d, and has %+v", client, id, s)
 				}
-				if outcome == Picked {
-					model[client] = entry{id, now + testTTL}
+				if outcome == Picked && s == nil {
+					s = &session{backend: id}
+				}
+				if model[client] = s; s != nil {
+					s.open++
+					flows = append(flows, flow{client, id, choices[id].Home.Hold(request(client).Source, 0, Unproven, now), s})
 				}
 			},
-			"wait": func(t *rapid.T) {
-				now += testTTL / time.Duration(rapid.IntRange(1, 6).Draw(t, "fraction"))
+			"prove or close": func(t *rapid.T) {
+				if len(flows) == 0 {
+					t.Skip("no flow")
+				}
+				i := rapid.IntRange(0, len(flows)-1).Draw(t, "flow")
+				f := flows[i]
+				if home, source := choices[f.backend].Home, request(f.client).Source; rapid.Bool().Draw(t, "close") {
+					home.Release(source, f.hold, now)
+					f.session.open, f.session.expiry, flows = f.session.open-1, now+testTTL, slices.Delete(flows, i, i+1)
+				} else if held := home.Hold(source, f.hold, Proven, now); held != f.hold {
+					t.Fatalf("hold %d became %d", f.hold, held)
+				}
 			},
-			"reweigh, leave or return": func(t *rapid.T) {
+			"wait": func(t *rapid.T) { now += testTTL / time.Duration(rapid.IntRange(1, 3).Draw(t, "fraction")) },
+			"drain or enable": func(t *rapid.T) {
 				id := backend.Draw(t, "backend")
-				choices[id].Weight = rapid.Uint32Range(0, 2).Draw(t, "weight")
-				if choices[id].Weight == 0 {
-					forget(id)
-				}
-				p = persistent(a, choices, p)
+				draining[id] = !draining[id]
+				rebuild()
 			},
-			"reuse an ID": func(t *rapid.T) {
+			"fail or recover": func(t *rapid.T) {
 				id := backend.Draw(t, "backend")
-				choices[id].Name = "z" + choices[id].Name
-				forget(id)
-				p = persistent(a, choices, p)
+				choices[id].Home = a.Home(choices[id].Home, !choices[id].Home.Open())
+				maps.DeleteFunc(model, func(_ int, s *session) bool { return s == nil || s.backend == id })
+				rebuild()
 			},
 			"": func(t *rapid.T) {
-				for client := range entriesPerSet {
-					r, e := requestAt(client, now), model[client]
-					if got := remembers(p, r); got != (e.expiry > now) {
+				for client := range clients {
+					r, s := requestAt(client, now), current(client)
+					if got := remembers(p, r); got != (s != nil) {
 						t.Fatalf("client %d remembered: %v", client, got)
 					}
-					if id, _ := p.PickStateless(r); e.expiry > now && id != e.id {
-						t.Fatalf("Hashed sends client %d to %d, want %d", client, id, e.id)
+					id, _ := p.PickStateless(r)
+					if preview, _ := p.DryRun(r); s != nil && (id != s.backend || preview.ID != id || !preview.Remembered) {
+						t.Fatalf("client %d goes to %d without a flow and by %+v, want %d", client, id, preview, s.backend)
 					}
 				}
 			},
 		})
 	})
+}
+
+func TestAFullSetKeepsRealClientsAndOpenFlowsLongest(t *testing.T) {
+	choices := equalChoices(1, 0)
+	p := persistent(newTestAffinity(entriesPerSet), choices, nil)
+	home, now := choices[0].Home, time.Duration(0)
+	open := func(client int, standing Standing) Hold {
+		now++
+		mustPick(t, p, requestAt(client, now))
+		return home.Hold(request(client).Source, 0, standing, now)
+	}
+	expect := func(after string, want ...bool) {
+		t.Helper()
+		for client, want := range want {
+			if got := remembers(p, requestAt(client, now)); got != want {
+				t.Errorf("after %s, client %d is remembered: %v", after, client, got)
+			}
+		}
+	}
+	open(0, Proven)
+	home.Release(request(1).Source, open(1, Proven), now)
+	evicted := open(2, Unproven)
+	for forged := range 100 {
+		open(100+forged, Unproven)
+	}
+	expect("forged packets", true, true, false)
+
+	open(2, Proven)
+	home.Release(request(2).Source, evicted, now) // it must not undo the later flow's hold
+	for client := 200; client < 300; client++ {
+		home.Release(request(client).Source, open(client, Proven), now)
+	}
+	expect("many real clients", true, false, true)
+	for client := 300; client < 400; client++ {
+		open(client, Proven)
+	}
+	now += 2 * testTTL
+	expect("many open flows", true, false, true)
+}
+
+func TestAPeersFlowOverrulesOnlyAnIdleClient(t *testing.T) {
+	choices := equalChoices(2, 0)
+	p := persistent(newTestAffinity(entriesPerSet), choices, nil)
+	for client, idle := range []bool{true, false} {
+		r := request(client)
+		own := mustPick(t, p, r)
+		if !idle {
+			choices[own].Home.Hold(r.Source, 0, Proven, 0)
+		}
+		choices[1-own].Home.Hold(r.Source, 0, Foreign, 0)
+		if moved := mustPick(t, p, r) != own; moved != idle {
+			t.Errorf("idle: %v, and moved: %v", idle, moved)
+		}
+	}
 }
 
 func TestLaggingClockDoesNotShortenAnEntry(t *testing.T) {
@@ -168,9 +269,11 @@ func TestFullBackendKeepsItsClients(t *testing.T) {
 	choices := equalChoices(3, 1)
 	p := persistent(newTestAffinity(entriesPerSet), choices, nil)
 	remembered := mustPick(t, p, request(1))
-	if id := mustPick(t, p, request(1)); id == remembered {
+	diverted := mustPick(t, p, request(1))
+	if diverted == remembered {
 		t.Fatal("a persistent client passed its backend's limit")
 	}
+	choices[diverted].Home.Hold(request(1).Source, 0, Proven, 0)
 	choices[remembered].Load.Active.Add(-1)
 	if id := mustPick(t, p, request(1)); id != remembered {
 		t.Errorf("the client went to %d, want it back on %d", id, remembered)
@@ -205,6 +308,7 @@ func TestHashedNeverSeesAnotherClientsEntry(t *testing.T) {
 	spec := Spec{Policy: PolicyMaglev, Choices: equalChoices(50, 0)}
 	plain := NewPicker(spec, nil)
 	spec.Affinity = newTestAffinity(entriesPerSet)
+	housed(spec.Affinity, spec.Choices)
 	p := NewPicker(spec, plain)
 	var wg sync.WaitGroup
 	for w := range 4 {

@@ -18,22 +18,22 @@ type Preview struct {
 // DryRun previews a Pick without changing any shared state. It also returns a private
 // copy of the picker, whose next Pick of r makes the same choice whatever the policy.
 func (p *Picker) DryRun(r Request) (Preview, *Picker) {
-	if p == nil || len(p.members) == 0 {
+	if p == nil {
 		return Preview{Outcome: NoBackend}, nil
 	}
 	clone := p.cloneFor(&r)
 	var c Preview
 	named, _ := clone.PickStateless(r)
-	c.Remembered = p.persists(&r) && p.epochs.member(clone.affinity.peek(r.Source, r.Now)) != none
-	if !c.Remembered && p.Stateless() {
+	c.Remembered = clone.remembered(&r) != none
+	if !c.Remembered && p.Stateless() && len(p.members) > 0 {
 		c.Slot, c.Slots = p.table.Slot(p.hash(&r))
 	}
 	c.ID, c.Outcome = clone.cloneFor(&r).Pick(r)
 	c.Diverted = c.Outcome == Picked && c.ID != named && (c.Remembered || p.Stateless())
 	// Make every other backend look full, so that a random policy repeats its choice.
 	clone.usesLoad = true
-	for i := range clone.members {
-		if m := &clone.members[i]; c.Outcome != Picked || m.id != c.ID {
+	for i := range len(p.members) + len(p.draining) {
+		if m := clone.backendAt(i); c.Outcome != Picked || m.id != c.ID {
 			m.limit = 1
 			m.load.Active.Store(1)
 		}
@@ -43,21 +43,23 @@ func (p *Picker) DryRun(r Request) (Preview, *Picker) {
 
 // cloneFor copies everything that a Pick of r may write to.
 func (p *Picker) cloneFor(r *Request) *Picker {
-	d, loads := *p, make([]Load, len(p.members))
-	d.members, d.turn = slices.Clone(p.members), new(turnCounter)
-	for i, m := range p.members {
+	d, loads := *p, make([]Load, len(p.members)+len(p.draining))
+	d.members, d.draining, d.turn = slices.Clone(p.members), slices.Clone(p.draining), new(turnCounter)
+	for i := range loads {
+		m := d.backendAt(i)
 		loads[i].Active.Store(m.load.Active.Load())
-		d.members[i].load = &loads[i]
+		m.load = &loads[i]
 	}
 	if p.turn != nil {
 		d.turn.taken.Store(p.turn.taken.Load())
 	}
 	if p.persists(r) {
-		affinity := *p.affinity
-		affinity.sets, d.affinity = make([]affinitySet, 1), &affinity
-		if remembered := p.affinity.peek(r.Source, r.Now); remembered != noEpoch {
-			set, client := affinity.locate(r.Source)
-			set.storeLocked(client, remembered, affinity.expiry(r.Now))
+		a, oneSet := p.affinity, p.affinity.settings
+		oneSet.MaxEntries = entriesPerSet
+		d.affinity = NewAffinity(oneSet)
+		d.affinity.SetSecret(a.Secret())
+		for i, e := range a.sets[a.indexOf(a.keyOf(r.Source))].entries() {
+			d.affinity.sets[0].store(i, e)
 		}
 	}
 	return &d

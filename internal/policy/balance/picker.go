@@ -3,7 +3,7 @@
 // of workers then use it without allocating or waiting for the control plane.
 //
 // Start at Picker.Pick, in picker.go. NewPicker is in spec.go, the policies in
-// policy.go, client persistence in affinity.go, and the earlier owners of a table's slots in history.go.
+// policy.go, client persistence in persistent.go and home.go, and the earlier owners of a table's slots in history.go.
 package balance
 
 import (
@@ -17,7 +17,7 @@ import (
 type Request struct {
 	FlowHash uint64 // maglev.FlowHash of the client's direction
 	Source   netip.Addr
-	Now      time.Duration // monotonic and not negative
+	Now      time.Duration // on the clock of Now
 	// CallerCounts says that the caller counts the flow in its own memory, so that Pick
 	// need not add to Load.Active. It is ignored if the picker UsesLoad.
 	CallerCounts bool
@@ -43,7 +43,8 @@ type Picker struct {
 	members  []member // sorted by name
 	turn     *turnCounter
 	affinity *Affinity
-	epochs   epochTable
+	draining []member // only with an affinity
+	homes    homes
 	Tables
 }
 
@@ -54,15 +55,13 @@ type Picker struct {
 // A backend at its limit is skipped. AllFull is returned only after every backend's
 // counter has been read.
 func (p *Picker) Pick(r Request) (id uint32, o Outcome) {
+	if p.persists(&r) {
+		return p.pickPersistent(&r)
+	}
 	if p == nil || len(p.members) == 0 {
 		return 0, NoBackend
 	}
-	var i int
-	if p.persists(&r) {
-		i = p.admitPersistent(&r)
-	} else {
-		i = p.admit(&r)
-	}
+	i := p.admit(&r)
 	if i == none {
 		return 0, AllFull
 	}
@@ -71,15 +70,15 @@ func (p *Picker) Pick(r Request) (id uint32, o Outcome) {
 
 // PickStateless chooses the backend of an untracked flow: the one that persistence
 // remembers, or else the Maglev table's, whatever the policy. It changes nothing and
-// ignores MaxConnections. ok is false without backends.
+// ignores MaxConnections. ok is false if there is none.
 func (p *Picker) PickStateless(r Request) (id uint32, ok bool) {
+	if p.persists(&r) {
+		if i := p.remembered(&r); i != none {
+			return p.backendAt(i).id, true
+		}
+	}
 	if p == nil || len(p.members) == 0 {
 		return 0, false
-	}
-	if p.persists(&r) {
-		if i := p.epochs.member(p.affinity.peek(r.Source, r.Now)); i != none {
-			return p.members[i].id, true
-		}
 	}
 	return p.members[p.table.Lookup(p.hash(&r))].id, true
 }
@@ -109,7 +108,7 @@ func (p *Picker) take(i int, r *Request) bool {
 	if r.CallerCounts && !p.usesLoad {
 		return true
 	}
-	return p.members[i].admit()
+	return p.backendAt(i).admit()
 }
 
 // Stateless reports whether Pick agrees with PickStateless while no backend is full.
@@ -124,7 +123,7 @@ func (p *Picker) BySource() bool { return p.policy == bySource }
 func (p *Picker) Persists() bool { return p.affinity != nil }
 
 func (p *Picker) persists(r *Request) bool {
-	return p.affinity != nil && r.Source.IsValid()
+	return p != nil && p.affinity != nil && r.Source.IsValid()
 }
 
 func (p *Picker) hash(r *Request) uint64 {
@@ -133,29 +132,4 @@ func (p *Picker) hash(r *Request) uint64 {
 		return maglev.SourceHash(r.Source.Unmap())
 	}
 	return r.FlowHash
-}
-
-// admitPersistent keeps the client's set locked from the lookup to the store, so that
-// its first flows agree even when they arrive on several workers at once.
-func (p *Picker) admitPersistent(r *Request) int {
-	set, client := p.affinity.locate(r.Source)
-	set.lock()
-	defer set.unlock()
-
-	remembered := p.epochs.member(set.find(client, r.Now))
-	chosen, taken := remembered, false
-	if remembered != none {
-		taken = p.take(remembered, r)
-	}
-	if !taken {
-		chosen = p.admit(r)
-	}
-	// A full backend keeps its clients: their sessions are still there.
-	if remembered == none {
-		remembered = chosen
-	}
-	if remembered != none {
-		set.storeLocked(client, p.epochs.byMember[remembered], p.affinity.expiry(r.Now))
-	}
-	return chosen
 }

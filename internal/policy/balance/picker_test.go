@@ -279,7 +279,7 @@ func TestPickDoesNotAllocate(t *testing.T) {
 		for _, affinity := range []*Affinity{nil, newTestAffinity(100)} {
 			for _, n := range []int{3, 200} {
 				choices := equalChoices(n, 2)
-				p := NewPicker(Spec{Policy: policy, Choices: choices, Affinity: affinity}, nil)
+				p := NewPicker(Spec{Policy: policy, Choices: housed(affinity, choices), Affinity: affinity}, nil)
 				// One run, from empty to past full, so that averaging hides nothing.
 				run := func() {
 					for _, c := range choices {
@@ -324,6 +324,7 @@ func BenchmarkPick(b *testing.B) {
 		run(string(policy), Spec{Policy: policy, Choices: equalChoices(100, 0)})
 	}
 	run("least_conn exact", Spec{Policy: PolicyLeastConn, Choices: equalChoices(exactPoolSize, 0)})
-	run("persistent", Spec{Choices: equalChoices(100, 0), Affinity: newTestAffinity(1 << 17)})
+	a := newTestAffinity(1 << 17)
+	run("persistent", Spec{Choices: housed(a, equalChoices(100, 0)), Affinity: a})
 	run("5000 full", Spec{Choices: equalChoices(5000, 1)})
 }

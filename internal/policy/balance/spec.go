@@ -19,6 +19,11 @@ type Choice struct {
 	Weight         uint32 // 0: as if it were not listed
 	MaxConnections int    // 0: no limit
 	Load           *Load  // required
+	Home           *Home  // required with an Affinity
+}
+
+func (c Choice) member() member {
+	return member{load: c.Load, id: c.ID, weight: c.Weight, limit: int32(min(max(c.MaxConnections, 0), math.MaxInt32))}
 }
 
 // Spec describes a Picker.
@@ -30,18 +35,17 @@ type Spec struct {
 	TableSize int
 	// Choices may come in any order. The first maglev.MaxBackends by name count.
 	Choices []Choice
-	// Affinity is nil without persistence. Share it only along one chain of pickers,
-	// each built from the last, or one chain for each family of clients. Unrelated
-	// pickers would overwrite each other's entries.
+	// Affinity is nil without persistence.
 	Affinity *Affinity
+	// Draining backends get only the flows of persistent clients that have one open there.
+	Draining []Choice
 	// Ready is tables from NewTables. They are used if they fit.
 	Ready Tables
 }
 
 // NewPicker builds the successor of previous, which may be nil and stays
 // usable. The two share the round-robin position, and their tables when names,
-// weights and size are unchanged. A backend keeps its persistent clients only
-// if previous had it too, under the same name and ID.
+// weights and size are unchanged.
 func NewPicker(spec Spec, previous *Picker) *Picker {
 	if previous == nil {
 		previous = &Picker{turn: new(turnCounter)}
@@ -49,19 +53,23 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 	p := &Picker{policy: policyByName[spec.Policy], turn: previous.turn, affinity: spec.Affinity}
 	members, backends := sortedMembers(spec.Choices)
 	p.members, p.Tables = members, buildTables(spec, members, backends, previous.Tables, spec.Ready)
-	if len(p.members) == 0 {
-		return p
+	for _, c := range spec.Draining {
+		p.draining = append(p.draining, c.member())
 	}
+	all := slices.Concat(p.members, p.draining)
 
-	p.usesLoad = p.policy == leastConn || p.policy == twoChoices || slices.ContainsFunc(p.members, func(m member) bool { return m.limit > 0 })
-	for _, m := range p.members {
+	// A draining backend's new flow is counted under the lock that shows its client's other flow
+	// to be open. So the load is never seen at 0 in between, which would end the drain.
+	p.usesLoad = p.policy == leastConn || p.policy == twoChoices || len(p.draining) > 0 ||
+		slices.ContainsFunc(p.members, func(m member) bool { return m.limit > 0 })
+	for _, m := range all {
 		wasWatched := m.load.watched.Swap(p.usesLoad)
 		if p.usesLoad && !wasWatched {
 			m.load.Flows() // adds the workers' own counts to Active
 		}
 	}
 	if p.affinity != nil {
-		p.epochs = newEpochTable(p, previous)
+		p.homes = newHomes(spec, all)
 	}
 	return p
 }
@@ -84,8 +92,7 @@ func sortedMembers(choices []Choice) ([]member, []maglev.Backend) {
 			c.Name += "#" + strconv.FormatUint(uint64(c.ID), 10)
 		}
 		used[c.Name] = true
-		limit := int32(min(max(c.MaxConnections, 0), math.MaxInt32))
-		members[i] = member{load: c.Load, id: c.ID, weight: c.Weight, limit: limit}
+		members[i] = c.member()
 		backends[i] = maglev.Backend{Name: c.Name, Weight: c.Weight}
 	}
 	return members, backends

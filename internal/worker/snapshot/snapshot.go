@@ -41,6 +41,9 @@ type Snapshot struct {
 	Ending bool
 	// ACL is nil unless some listener has a Gate.
 	ACL *ACLGeneration
+	// AffinityTables changes when a backend gets another table of persistence, in which its open
+	// flows must then be held.
+	AffinityTables uint32
 }
 
 // Mode is how a packet reaches its backend.
@@ -157,6 +160,8 @@ type Backend struct {
 	// Multipath is set if Hop is one of several, among which each flow chooses.
 	Multipath bool
 	Load      *balance.Load
+	// Home is nil unless its pool has persistence.
+	Home *balance.Home
 	// SNAT has fullnat's source addresses, for both protocols.
 	SNAT []SNATSource
 	// Endpoint is set if a tunnel leads to the backend.

@@ -16,14 +16,18 @@ func (s *Snapshot) Transitional(next *Snapshot) *Snapshot {
 	}
 	cloned := false
 	for id := range min(len(s.Backends), len(next.Backends)) {
-		before, after := s.Backends[id].SNAT, next.Backends[id].SNAT
-		if slices.Equal(before, after) {
+		before, after, home := s.Backends[id].SNAT, next.Backends[id].SNAT, next.Backends[id].Home
+		newTable := s.Backends[id].Load != nil && home.HasNewTable(s.Backends[id].Home)
+		if slices.Equal(before, after) && !newTable {
 			continue
 		}
 		if !cloned {
 			between.Backends, cloned = slices.Clone(next.Backends), true
 		}
 		between.Backends[id].SNAT = usableAsBefore(after, before)
+		if newTable { // a worker that is still on s could not release a hold in it
+			between.Backends[id].Home = home.Closed()
+		}
 	}
 	return &between
 }
