@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
-	"time"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab/backend"
@@ -173,41 +172,4 @@ func TestSlowStart(t *testing.T) {
 			t.Errorf("connections went to %v after the slow start", counts)
 		}
 	}
-}
-
-func TestPersistence(t *testing.T) {
-	eachModeOnce(t, natModes, 3, func(t *testing.T, r *rig) {
-		clients := r.addClientAddresses(6) // three pairs, each within a prefix
-		persistence := site.Keys{"ttl": "1h", "ipv4_prefix": 31, "ipv6_prefix": 127}
-		r.pool()["persistence"] = persistence
-		r.start()
-		first := r.backendsOf("tcp", clients)
-		if pairs := slices.Compact(slices.Clone(first)); len(pairs) != 3 || first[0] != first[1] || first[2] != first[3] || len(countNames(first)) != 3 {
-			t.Fatalf("three pairs of clients went to %v", first)
-		}
-		r.pool()["policy"] = "least_conn"
-		r.reload()
-		for _, protocol := range protocols {
-			if again := r.backendsOf(protocol, clients); !slices.Equal(again, first) {
-				t.Fatalf("the clients went to %v, and over %s to %v", first, protocol, again)
-			}
-		}
-
-		gone := r.Backend(first[0])
-		r.backendCommand("drain", r.backendName(gone))
-		moved := r.backendsOf("tcp", clients)
-		r.backendCommand("enable", r.backendName(gone))
-		if later := r.backendsOf("tcp", clients); moved[0] == gone.Name || !slices.Equal(moved[2:], first[2:]) || !slices.Equal(later, moved) {
-			t.Fatalf("the clients went to %v, during a drain to %v, and after it to %v", first, moved, later)
-		}
-
-		const ttl = 100 * time.Millisecond
-		r.pool()["policy"], persistence["ttl"] = "round_robin", ttl.String()
-		r.reload()
-		before := r.backendsOf("tcp", clients[:1])
-		time.Sleep(3 * ttl) // asking would renew the entry
-		if after := r.backendsOf("tcp", clients[:1]); slices.Equal(before, after) {
-			t.Errorf("the client went to %v again after its ttl", after)
-		}
-	})
 }

@@ -40,7 +40,7 @@ type ClientsCopy struct {
 	buffer  []byte
 }
 
-// CopyClients begins a copy. No reload may come before its end.
+// CopyClients begins a copy, or returns nil if no pool has persistence. No reload may come before its end.
 func (m *Manager) CopyClients() *ClientsCopy {
 	c := &ClientsCopy{manager: m, tables: map[string]*balance.Affinity{}}
 	m.withLock(func(time.Time) {
@@ -51,6 +51,9 @@ func (m *Manager) CopyClients() *ClientsCopy {
 			}
 		}
 	})
+	if len(c.tables) == 0 {
+		return nil
+	}
 	return c
 }
 

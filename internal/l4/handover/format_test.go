@@ -34,12 +34,12 @@ func TestMessageFramingIsUnchanged(t *testing.T) {
 	ours, theirs := net.Pipe()
 	go func() {
 		defer ours.Close()
-		for _, k := range []messageType{msgManifest, msgReady, msgFlows, msgUpdates, msgEnd, msgLoaded, msgCommit, msgForwarding, msgFailure, msgUsage, msgInstruction, msgMove, msgStop, msgWantClients, msgClients} {
+		for _, k := range []messageType{msgManifest, msgReady, msgFlows, msgUpdates, msgEnd, msgLoaded, msgCommit, msgForwarding, msgFailure, msgUsage, msgInstruction, msgMove, msgStop, msgWantClients, msgClients, msgCaughtUp} {
 			_ = (&channel{Conn: ours}).send(k, []byte("x")) // what is missing shows below
 		}
 	}()
 	var want []byte
-	for number := range byte(15) {
+	for number := range byte(16) {
 		want = append(want, number+1, 0, 0, 0, 1, 'x')
 	}
 	if got, err := io.ReadAll(theirs); err != nil || string(got) != string(want) {

@@ -83,20 +83,20 @@ func (p *Predecessor) ReceiveFlows(table flowrecord.Table, pools *pool.Manager, 
 	}
 	var records []flowrecord.Record
 	for {
-		k, data, err := p.channel.receive(msgFlows, msgUpdates, msgClients, msgEnd)
+		k, data, err := p.channel.receive(msgFlows, msgUpdates, msgClients, msgCaughtUp, msgEnd)
 		if err != nil || k == msgEnd {
 			return err
 		}
-		if k == msgClients {
-			if err := pools.RestoreClients(data); err != nil {
-				return err
-			}
-			continue
-		}
-		records, _ = flowstore.Decode(records[:0], data) // records cannot be damaged on a socket
-		if k == msgUpdates {
+		switch k {
+		case msgClients:
+			err = pools.RestoreClients(data)
+		case msgCaughtUp:
+			err = p.channel.send(msgCaughtUp, nil)
+		case msgUpdates:
+			records, _ = flowstore.Decode(records[:0], data) // records cannot be damaged on a socket
 			err = table.Replace(records, stats)
-		} else {
+		default:
+			records, _ = flowstore.Decode(records[:0], data)
 			err = table.Restore(records, 0, stats)
 		}
 		if err != nil {

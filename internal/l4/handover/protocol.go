@@ -6,6 +6,7 @@
 //	                          <---   msgWantClients, if the manifest offers them
 //	                          <---   msgReady
 //	msgClients, ...           --->   restores persistence; more follow among the flows
+//	msgCaughtUp               <-->   after each round of those, and before the pause
 //	msgFlows, ...             --->   restores the flows
 //	msgUpdates, in rounds     --->   replaces those that changed
 //	pauses its workers
@@ -117,6 +118,7 @@ const (
 	msgStop
 	msgWantClients
 	msgClients
+	msgCaughtUp
 )
 
 // channel is the handover socket. It prefixes each message with its type and length.

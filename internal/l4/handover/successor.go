@@ -193,17 +193,15 @@ func (s *Successor) Precopy(table flowrecord.Table) (err error) {
 			if err := s.send(k, data); err != nil || time.Since(s.clientsSentAt) < clientsInterval {
 				return err
 			}
-			return s.sendClients(pool.AllChanges)
+			return s.sendClients(pool.FewChanges)
 		}
 	}
 	s.sendRest, err = table.Precopy(sendAs(msgFlows), sendAs(msgUpdates))
-	if err == nil {
-		err = s.sendClients(pool.AllChanges)
-	}
 	if err != nil {
 		_, _, err = s.channel.receive() // the successor may have sent its reason
+		return err
 	}
-	return err
+	return s.catchUpOnClients(pool.FewChanges)
 }
 
 // FinishFlows sends the flows that changed since any Precopy, and waits until the successor has

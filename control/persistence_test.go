@@ -1,0 +1,63 @@
+package control_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"example.com/fwd/internal/lab/loopback"
+)
+
+const shortTTL = 100 * time.Millisecond
+
+func persistence(ttl time.Duration, entries int) string {
+	return fmt.Sprintf("policy: round_robin, persistence: {ttl: %s, max_entries: %d}", ttl, entries)
+}
+
+// expectKept lets the ttl pass before each request, since a request renews it.
+func (r *rig) expectKept(backend string) {
+	r.t.Helper()
+	for range 2 { // round robin would move one of them
+		time.Sleep(2 * shortTTL)
+		if got, err := loopback.Get("", r.Address); got != backend {
+			r.t.Fatalf("%v; the request went to %q, and the stream is from %s", err, got, backend)
+		}
+	}
+}
+
+func TestAnOpenRequestKeepsItsClientOnItsBackend(t *testing.T) {
+	r := newRig(t, persistence(shortTTL, 100), "")
+	stream := r.streamFrom(r.a)
+	r.expectKept("a")
+	check(t, errorOf(r.Drain(t.Context(), "app", r.a.Address)))
+	r.expectKept("a")
+	if got, err := loopback.Get("127.0.0.2", r.Address); got != "b" {
+		t.Errorf("%v; a new client went to %q", err, got)
+	}
+	check(t, r.Apply(r.config(persistence(shortTTL, 200), "")))
+	r.expectKept("a")
+	for range 2 { // the stream stays with the first process
+		r.upgrade()
+		r.expectKept("a")
+	}
+	stream.Close()
+	r.awaitBackend(r.a, "drained", 0)
+	check(t, r.checkServedBy("b"))
+}
+
+func TestHTTPClientsOutliveAnUpgrade(t *testing.T) {
+	r := newRig(t, persistence(time.Hour, 100), "")
+	finish := r.beginSlowUpgrade()
+	homes := map[string]string{}
+	for _, client := range []string{"127.0.0.2", "127.0.0.3"} {
+		home, err := loopback.Get(client, r.Address)
+		check(t, err)
+		homes[client] = home
+	}
+	check(t, finish())
+	for _, client := range []string{"127.0.0.3", "127.0.0.2"} { // round robin would swap them
+		if got, err := loopback.Get(client, r.Address); got != homes[client] {
+			t.Errorf("%v; %s went to %q, and before to %s", err, client, got, homes[client])
+		}
+	}
+}
