@@ -27,22 +27,27 @@ func (r *rig) expectKept(backend string) {
 
 func TestAnOpenRequestKeepsItsClientOnItsBackend(t *testing.T) {
 	r := newRig(t, persistence(shortTTL, 100), "")
-	stream := r.streamFrom(r.a)
-	r.expectKept("a")
-	check(t, errorOf(r.Drain(t.Context(), "app", r.a.Address)))
-	r.expectKept("a")
-	if got, err := loopback.Get("127.0.0.2", r.Address); got != "b" {
+	stream, err := loopback.OpenStream(t, "", r.Address)
+	check(t, err)
+	home, other := r.a, r.b
+	if stream.Backend == r.b.Name {
+		home, other = r.b, r.a
+	}
+	r.expectKept(home.Name)
+	check(t, errorOf(r.Drain(t.Context(), "app", home.Address)))
+	r.expectKept(home.Name)
+	if got, err := loopback.Get("127.0.0.2", r.Address); got != other.Name {
 		t.Errorf("%v; a new client went to %q", err, got)
 	}
 	check(t, r.Apply(r.config(persistence(shortTTL, 200), "")))
-	r.expectKept("a")
+	r.expectKept(home.Name)
 	for range 2 { // the stream stays with the first process
 		r.upgrade()
-		r.expectKept("a")
+		r.expectKept(home.Name)
 	}
 	stream.Close()
-	r.awaitBackend(r.a, "drained", 0)
-	check(t, r.checkServedBy("b"))
+	r.awaitBackend(home, "drained", 0)
+	check(t, r.checkServedBy(other.Name))
 }
 
 func TestHTTPClientsOutliveAnUpgrade(t *testing.T) {

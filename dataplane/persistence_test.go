@@ -172,7 +172,8 @@ services: {stream: {%s}, datagram: {protocol: udp, idle_timeout: 45s, %[5]s}}`,
 			for client, want := range open {
 				// A copied entry outlasts the reload by the real clock, which Now must pass too.
 				preview, _ := picker.DryRun(balance.Request{Source: client, Now: r.Now + balance.Now()})
-				if want = want && picker.Persists(); preview.Remembered != want {
+				want = want && picker.Persists()
+				if preview.Remembered != want {
 					t.Fatalf("step %d: %s is remembered: %v, want %v", step, client, preview.Remembered, want)
 				}
 				seen[want]++

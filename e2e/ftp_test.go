@@ -40,11 +40,11 @@ anon_root=%s
 pasv_min_port=%d
 pasv_max_port=%d
 %s`, listen, dir, firstDataPort, lastDataPort, strings.Join(settings, "\n")), 0o600))
-		server, err := b.Host.Start(exec.Command("vsftpd", file))
+		server, err := b.Start(exec.Command("vsftpd", file))
 		r.check(err)
 		logOnFailure(r.t, "vsftpd", server)
 		labtest.Eventually(r.t, func() error {
-			conn, err := b.Host.Dial(r.t.Context(), "tcp", r.at(b.Addrs, ftpPort).String())
+			conn, err := b.Dial(r.t.Context(), "tcp", r.at(b.Addrs, ftpPort).String())
 			if err == nil {
 				conn.Close()
 			}

@@ -95,7 +95,8 @@ func TestARemovedBackendStaysUntilNoWorkerCanRecallIt(t *testing.T) {
 		r.adopt()
 		r.setFlows(a, 0)
 		r.advance(time.Second)
-		if r.adopt(); r.member(a) != nil {
+		r.adopt()
+		if r.member(a) != nil {
 			t.Error("the backend is still there without a flow")
 		}
 	})

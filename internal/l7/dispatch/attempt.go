@@ -39,7 +39,9 @@ func (j *Job) newAttempt(ctx context.Context, b *backend, body httpmsg.Body) *At
 	b.load.Tracked.Add(1)
 	j.tried = append(j.tried, b.id)
 	a := &Attempt{job: j, backend: b, conns: b.connPoolFor(j.ListenPort), request: *j.Request}
-	a.holdsClient = b.member.Load().Requests.Begin(j.Client)
+	if m := b.member.Load(); m.Home != nil {
+		a.holdsClient = m.Requests.Begin(j.Client)
+	}
 	a.ctx, a.cancel = context.WithCancelCause(ctx)
 	a.setBody(body)
 	return a

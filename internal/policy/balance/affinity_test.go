@@ -122,7 +122,8 @@ func TestPersistenceAgreesWithAModel(t *testing.T) {
 				if outcome == Picked && s == nil {
 					s = &session{backend: id}
 				}
-				if model[client] = s; s != nil {
+				model[client] = s
+				if s != nil {
 					s.open++
 					flows = append(flows, flow{client, id, choices[id].Home.Hold(request(client).Source, 0, Unproven, now), s})
 				}
