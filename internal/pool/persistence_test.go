@@ -49,7 +49,7 @@ func TestABackendThatDrainsKeepsOnlyClientsWithOpenFlows(t *testing.T) {
 		"command":  {func(r *rig) { r.must(r.Drain("web", a)) }, true},
 		"weight 0": {func(r *rig) { r.apply(file(func(p *config.Pool) { p.Backends[0].Weight = 0 })) }, true},
 		"removal":  {func(r *rig) { r.apply(file(func(p *config.Pool) { p.Backends = p.Backends[1:] })) }, true},
-		"standby":  {func(r *rig) { r.apply(file(func(p *config.Pool) { p.Backends[0].Backup = true })) }, true},
+		"standby":  {func(r *rig) { r.apply(file(func(p *config.Pool) { p.Backends[0].Priority = 1 })) }, true},
 		"down":     {func(r *rig) { r.set(refusing, a) }, false},
 		"drained and down": {func(r *rig) {
 			r.must(r.Drain("web", a))
