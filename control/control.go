@@ -29,6 +29,7 @@ import (
 	"example.com/fwd/internal/ops/footprint"
 	"example.com/fwd/internal/ops/history"
 	"example.com/fwd/internal/ops/monitor"
+	"example.com/fwd/internal/ops/verdict"
 	"example.com/fwd/internal/sys/logqueue"
 	"example.com/fwd/internal/sys/panics"
 )
@@ -86,6 +87,8 @@ type balancer struct {
 	sealed       bool  // a successor is taking over, so commands wait and the host is left alone
 	finished     bool  // the successor has taken over, or this process cannot go on
 
+	witness        verdict.Witness
+	evidence       verdict.Evidence
 	judged         chan struct{} // signals a new verdict
 	unrouted       atomic.Bool   // no BGP session has been up for unroutedAfter
 	formerPeers    []string      // those of a predecessor

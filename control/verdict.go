@@ -2,6 +2,7 @@ package control
 
 import (
 	"context"
+	"time"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/cluster/bgp"
@@ -44,9 +45,12 @@ func (b *balancer) Judge() *verdict.Verdict {
 	if b.LogQueue.Losing() {
 		weaknesses = append(weaknesses, admin.Weakness("log_lost", "log lines are being lost; see that standard error is read, or its disk has room"))
 	}
+	if !b.sealed {
+		b.evidence = b.witness.Evidence(b.Packets, b.HTTP.Outcomes(), time.Now())
+	}
 	v := b.Verdict.Update(b.cfg, verdict.Facts{
 		Pools: b.Pools.Conditions(), Packets: b.Packets.Facts(), ServiceWeaknesses: b.HTTP.Weaknesses(),
-		Weaknesses: weaknesses, Drained: b.Orders.NodeDrained(),
+		Weaknesses: weaknesses, Drained: b.Orders.NodeDrained(), Evidence: b.evidence,
 	})
 	if !b.sealed { // or else the workers may have stopped
 		b.Fleet.Summarize(v.Node, func(status *admin.Status) {

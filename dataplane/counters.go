@@ -123,13 +123,15 @@ var eventNames = [numEvents]string{
 // aligned word is never seen half written, and an atomic add would cost as
 // much as a lookup. Only the pages of the IDs in use take memory.
 type counters struct {
-	listeners      [snapshot.MaxListeners]traffic
-	backends       [snapshot.MaxBackends]traffic
-	drops          [numDropReasons]uint64 // noDrop counts too, which saves a branch
-	events         [numEvents]uint64
-	received, sent uint64
-	delta          occupancyDelta
-	_              [64]byte
+	listeners        [snapshot.MaxListeners]traffic
+	backends         [snapshot.MaxBackends]traffic
+	listenerAttempts [snapshot.MaxListeners]attempts
+	backendAttempts  [snapshot.MaxBackends]attempts
+	drops            [numDropReasons]uint64 // noDrop counts too, which saves a branch
+	events           [numEvents]uint64
+	received, sent   uint64
+	delta            occupancyDelta
+	_                [64]byte
 }
 
 type traffic struct {

@@ -148,9 +148,9 @@ func (p *Pipeline) forwardNew(f *workerio.Frame) dropReason {
 	case outcome == conntrack.Exists: // another worker was quicker
 		return p.forward(f)
 	case reason == dropNoBackend || reason == dropBackendsFull:
-		return p.reject(f, reason)
+		return p.reject(f, p.countTurnedAway(f, reason))
 	case l.Mode.IsNAT() || reason.isFlowLimit() && !midstream || p.needsFlow(f):
-		return reason
+		return p.countTurnedAway(f, reason)
 	}
 	p.counters.events[eventStateless]++
 	if moved && !isInitialSYN(f) {
@@ -166,7 +166,7 @@ func (p *Pipeline) forwardStateless(f *workerio.Frame) dropReason {
 		id, ok = untrackedBackend(f.Listener, p.pickRequestOf(f))
 	}
 	if !ok {
-		return p.reject(f, dropNoBackend)
+		return p.reject(f, p.countTurnedAway(f, dropNoBackend))
 	}
 	return p.sendUntracked(f, id)
 }

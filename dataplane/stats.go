@@ -40,8 +40,11 @@ func (c *traffic) addTo(t *workerio.Traffic) {
 }
 
 func offloaded(t flowcache.Traffic) workerio.Traffic {
-	in, out := t[conntrack.FromClient], t[conntrack.FromBackend]
-	return workerio.Traffic{PacketsIn: in.Packets, BytesIn: in.Bytes, PacketsOut: out.Packets, BytesOut: out.Bytes}
+	in, out := t.From[conntrack.FromClient], t.From[conntrack.FromBackend]
+	return workerio.Traffic{
+		PacketsIn: in.Packets, BytesIn: in.Bytes, PacketsOut: out.Packets, BytesOut: out.Bytes,
+		Attempts: [workerio.Outcomes]uint64{workerio.SYN: t.UntrackedSYNs},
+	}
 }
 
 func (t stats) Listener(id uint16) (sum workerio.Traffic, tracked int) {
@@ -52,6 +55,7 @@ func (t stats) Listener(id uint16) (sum workerio.Traffic, tracked int) {
 	}
 	for i := range t.counters.Items {
 		t.counters.Items[i].listeners[id].addTo(&sum)
+		t.counters.Items[i].listenerAttempts[id].addTo(&sum)
 	}
 	return sum, int(sum.Flows - closed)
 }
@@ -60,6 +64,7 @@ func (t stats) Backend(id uint32) (sum workerio.Traffic) {
 	sum = offloaded(t.Cache.BackendTraffic(id))
 	for i := range t.counters.Items {
 		t.counters.Items[i].backends[id].addTo(&sum)
+		t.counters.Items[i].backendAttempts[id].addTo(&sum)
 	}
 	return sum
 }

@@ -59,7 +59,7 @@ func (s *synProxy) sendCookie(f *workerio.Frame) dropReason {
 	l, syn := f.Listener, f.TCP()
 	if l.Picker.Len() == 0 {
 		if _, kept := l.Picker.PickStateless(s.pickRequestOf(f)); !kept { // by a draining backend
-			return s.reject(f, dropNoBackend)
+			return s.reject(f, s.countTurnedAway(f, dropNoBackend))
 		}
 	}
 	mss := minMSS(mssFor(int(l.BackendMTU), f.Is4()), l.TCPCaps.MSS(), l.MaxMSS)
@@ -122,7 +122,7 @@ func (s *synProxy) acceptCookie(f *workerio.Frame) dropReason {
 	if outcome == conntrack.Exists {
 		return noDrop // another worker is connecting
 	} else if outcome != conntrack.Inserted {
-		return s.reject(f, reason)
+		return s.reject(f, s.countTurnedAway(f, reason))
 	}
 	s.counters.events[eventCookieAccepted]++
 	s.counters.addPacket(f.Listener.ID, flow.Backend(), f.From, f.Len())
@@ -171,6 +171,9 @@ func (s *synProxy) sendBackendSYNAndUnlock(flow *conntrack.Flow) {
 	l, id, key, to := s.listener(flow), flow.Backend(), flow.Key(), translatedTuple(flow, conntrack.FromClient)
 	c := loadClientHandshake(flow)
 	_, first := flow.Sequences()
+	if !l.MayBeIdle(s.backend(flow)) {
+		s.countAttempt(flow, workerio.SYN)
+	}
 	flow.Unlock()
 	syn := packet.SegmentSpec{
 		Flags: packet.SYN, Seq: first - 1 - uint32(len(s.proxyHeader(l, &key))),
@@ -200,6 +203,7 @@ func (s *synProxy) handleConnectingAndUnlock(flow *conntrack.Flow, f *workerio.F
 		s.sendBackendSYNAndUnlock(flow)
 	case f.From == conntrack.FromBackend && answersSYN && reset:
 		s.countFailure(flow)
+		s.countAttempt(flow, workerio.Refused)
 		s.abortConnectingAndUnlock(flow)
 	case f.From == conntrack.FromBackend && answersSYN && h.Flags()&packet.SYN != 0:
 		s.finishHandshakesAndUnlock(flow, f)

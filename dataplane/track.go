@@ -45,10 +45,14 @@ func (t *tracker) track(flow *conntrack.Flow, f *workerio.Frame, l *snapshot.Lis
 			flow.TrackUDP()
 		}
 	case before == conntrack.SynSent:
+		t.countSYN(flow, f, l)
 		t.countUnansweredSYN(flow)
 		if t.mayEstablish(flow, f) {
 			flow.TrackTCP(f.From, segmentOf(f))
 		}
+	case before <= conntrack.SynReceived:
+		t.countSYN(flow, f, l)
+		fallthrough
 	default:
 		flow.TrackTCP(f.From, segmentOf(f))
 	}
@@ -75,6 +79,9 @@ func (t *tracker) countTransition(flow *conntrack.Flow, f *workerio.Frame, befor
 	case !state.Open() && before.Open():
 		t.countActive(flow.Backend(), -1)
 	}
+	if before.Opening() {
+		t.countHandshakeStep(flow, f)
+	}
 	if before == conntrack.SynSent && f.From == conntrack.FromBackend {
 		t.countAnswerToSYN(flow)
 	}
@@ -84,6 +91,7 @@ func (t *tracker) countTransition(flow *conntrack.Flow, f *workerio.Frame, befor
 func (t *tracker) removeAndUnlock(flow *conntrack.Flow) {
 	l, id := t.listener(flow), flow.Backend()
 	t.offloader.uncache(flow, cached)
+	t.countUnfinished(flow)
 	t.updateOccupancy(flow, flow.State(), conntrack.Fresh)
 	if flow.State().Lasting() && flow.Protocol() == packet.TCP {
 		t.addTombstones(flow)

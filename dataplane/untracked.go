@@ -45,6 +45,9 @@ func (p *Pipeline) forwardSettled(f *workerio.Frame) (reason dropReason, handled
 
 func (s *sender) sendUntracked(f *workerio.Frame, backend uint32) dropReason {
 	s.counters.addPacket(f.Listener.ID, backend, f.From, f.Len())
+	if f.Listener.Untracked && isInitialSYN(f) {
+		s.counters.addAttempt(f.Listener.ID, backend, workerio.SYN)
+	}
 	if f.Plain != nil && !needsMSSClamp(f, f.Listener) {
 		if adjacency := s.rewritePlain(nil, f, f.Listener, &s.snap.Backends[backend]); adjacency != nil {
 			return s.sendRewritten(f, adjacency)

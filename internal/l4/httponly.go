@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
+	"maps"
+	"slices"
 	"time"
 
 	"example.com/fwd/internal/admin"
@@ -15,6 +18,7 @@ import (
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/pool/health"
 	"example.com/fwd/internal/worker/flowrecord"
+	"example.com/fwd/internal/worker/workerio"
 )
 
 var errHTTPOnly = errors.New("this fwd forwards no packets itself: all its services have mode http")
@@ -99,3 +103,9 @@ func (*httpOnly) Trace(context.Context, admin.TraceRequest, func(admin.Batch[adm
 
 func (*httpOnly) Histories() *plan.Histories  { return nil }
 func (*httpOnly) AdoptHistories([]byte) error { return nil }
+
+func (*httpOnly) Listeners() iter.Seq[plan.Tally] { return slices.Values([]plan.Tally{}) }
+
+func (*httpOnly) Backends(map[string]bool) iter.Seq2[*pool.Member, workerio.Traffic] {
+	return maps.All(map[*pool.Member]workerio.Traffic{})
+}

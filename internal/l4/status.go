@@ -1,11 +1,15 @@
 package l4
 
 import (
+	"iter"
 	"slices"
 	"time"
 
 	"example.com/fwd/dataplane"
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/l4/plan"
+	"example.com/fwd/internal/pool"
+	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/nic"
 )
 
@@ -48,4 +52,10 @@ func (t *tier) FillStatus(status *admin.Status) {
 			ThreadID: w.ThreadID, ReceivedFrames: w.Received, SentFrames: w.Sent, Buffers: admin.Buffers(w.Frames),
 		})
 	}
+}
+
+func (t *tier) Listeners() iter.Seq[plan.Tally] { return t.planner.Tallies() }
+
+func (t *tier) Backends(pools map[string]bool) iter.Seq2[*pool.Member, workerio.Traffic] {
+	return t.planner.BackendTallies(t.plan.Load(), pools)
 }

@@ -3,6 +3,7 @@ package l4
 import (
 	"context"
 	"errors"
+	"iter"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -22,6 +23,7 @@ import (
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/lasterr"
 	"example.com/fwd/internal/worker/flowrecord"
+	"example.com/fwd/internal/worker/workerio"
 	"example.com/fwd/internal/xdp/nic"
 )
 
@@ -57,6 +59,7 @@ type Tier interface {
 	Workers() int
 	// Facts reports what is amiss. It may be called once PersistFlows has been.
 	Facts() Facts
+	Tallies
 	// FillStatus adds the pools and the packet tier's part. Any status.Fleet must be set first.
 	FillStatus(*admin.Status)
 
@@ -94,6 +97,12 @@ type Tier interface {
 
 	// Close removes what the tier put on the host, unless its Ownership is passive.
 	Close() error
+}
+
+// Tallies reads the traffic of the configured listeners, and of some pools' serving members.
+type Tallies interface {
+	Listeners() iter.Seq[plan.Tally]
+	Backends(pools map[string]bool) iter.Seq2[*pool.Member, workerio.Traffic]
 }
 
 // Options are what the tier needs from its process.

@@ -11,6 +11,6 @@
 //   - screen: the status for a terminal
 //   - doctor: the checks of fwd doctor
 //
-// It may import sys, wire, policy, config, admin, pool, hostnet, xdp, l4, l7 and
+// It may import sys, wire, policy, config, admin, pool, hostnet, xdp, worker, l4, l7 and
 // cluster. Start reading at command/command.go.
 package ops

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/wire/packet"
@@ -69,11 +68,11 @@ type listeners struct {
 	byKey  map[listenerKey]*listener
 	free   []uint16
 	// pastTraffic is, by service, the traffic of listeners that the service no longer has.
-	pastTraffic map[string]admin.Traffic
+	pastTraffic map[string]workerio.Traffic
 }
 
 func newListeners(counts workerio.Counters) listeners {
-	return listeners{counts: counts, byKey: map[listenerKey]*listener{}, pastTraffic: map[string]admin.Traffic{}}
+	return listeners{counts: counts, byKey: map[listenerKey]*listener{}, pastTraffic: map[string]workerio.Traffic{}}
 }
 
 func (ls *listeners) all(yield func(*listener) bool) {
@@ -133,7 +132,7 @@ func (ls *listeners) findOrAdd(key listenerKey) *listener {
 // counters never decrease.
 func (ls *listeners) foldTraffic(l *listener) {
 	total, _ := ls.counts.Listener(l.id)
-	ls.pastTraffic[l.service.Name], l.baseline = addTraffic(ls.pastTraffic[l.service.Name], total, l.baseline), total
+	ls.pastTraffic[l.service.Name], l.baseline = ls.pastTraffic[l.service.Name].Plus(total.Minus(l.baseline)), total
 }
 
 func (ls *listeners) drained(l *listener) bool {
@@ -169,7 +168,7 @@ func (ls *listeners) advance(now time.Time) (deleted bool) {
 		ls.byID[l.id], ls.free, deleted = nil, append(ls.free, l.id), true
 	}
 	if deleted {
-		kept := map[string]admin.Traffic{}
+		kept := map[string]workerio.Traffic{}
 		for l := range ls.all {
 			kept[l.service.Name] = ls.pastTraffic[l.service.Name]
 		}

@@ -11,7 +11,8 @@ import (
 
 // poolUse describes the listeners that send to one pool.
 type poolUse struct {
-	groups []listenerGroup
+	followsHandshakes bool
+	groups            []listenerGroup
 	// The first listeners of each kind, for probes.
 	singlePorts, ranges []listenerKey
 }
@@ -80,6 +81,7 @@ func (ls *listeners) uses() poolUses {
 	all := poolUses{}
 	for l := range ls.all {
 		all.add(l.listenerKey, !l.retired)
+		all[l.pool].followsHandshakes = all[l.pool].followsHandshakes || followsHandshakes(l.service)
 	}
 	return all
 }

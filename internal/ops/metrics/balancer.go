@@ -70,7 +70,16 @@ func (s familySet) service(service *admin.Service) {
 	}
 	s.taggedFields(l, service)
 	s.traffic("fwd_service", l, &service.Traffic)
+	s.handshakes("fwd_service", l, service.Handshakes)
 	s.httpService(l, service.HTTP)
+}
+
+func (s familySet) handshakes(prefix string, l labels, h *admin.Handshakes) {
+	if h != nil {
+		const help = "Clients' TCP handshakes that have completed, or have been refused or given up."
+		s.counter(prefix+"_handshakes_total", help, l.with("outcome", "completed"), h.Completed)
+		s.counter(prefix+"_handshakes_total", help, l.with("outcome", "failed"), h.Failed)
+	}
 }
 
 func (s familySet) traffic(prefix string, l labels, t *admin.Traffic) {
@@ -105,6 +114,7 @@ func (s familySet) backend(pool labels, b *admin.Backend) {
 	s.boolGauge("fwd_backend_draining", "Whether a backend is draining or drained.", l, b.DrainReason != "")
 	s.taggedFields(l, b)
 	s.traffic("fwd_backend", l, &b.Traffic)
+	s.handshakes("fwd_backend", l, b.Handshakes)
 	s.taggedFields(l, b.LastCheck)
 	s.taggedFields(l, b.HTTP)
 	if b.HTTP != nil {

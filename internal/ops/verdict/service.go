@@ -107,6 +107,8 @@ func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reas
 		for i := range reasons {
 			reasons[i].State = admin.Degraded
 		}
+		reasons = append(j.Evidence.against(s, f), reasons...) // otherwise the cause is known already
+		sortReasons(reasons)
 	}
 	return reasons
 }

@@ -31,6 +31,7 @@ type Facts struct {
 	ServiceWeaknesses map[string][]admin.Reason
 	Weaknesses        []admin.Reason
 	Drained           bool
+	Evidence          Evidence
 
 	// A Keeper adds the rest.
 
@@ -59,6 +60,7 @@ type Verdict struct {
 	// Announced and Withheld divide those that a router could be told of. All are sorted.
 	Served, Announced, Withheld []netip.Addr
 
+	blamed   BackendProblems
 	standing fleet.Standing
 	// outdone has the addresses at which a peer does better, and how long that must last to count.
 	outdone map[netip.Addr]time.Duration
@@ -70,6 +72,7 @@ func Judge(cfg *config.Config, facts *Facts) *Verdict {
 	j := judge{cfg: cfg, Facts: facts, packetFailures: facts.packetFailures(), ratings: map[poolUse]rating{}, listeners: make([]addressUse, 0, n)}
 	j.standing.Faults, j.lostAt = map[netip.Addr]map[string]fleet.Faults{}, map[netip.Addr]string{}
 	v := &Verdict{Services: make(map[string]admin.ServiceVerdict, n), Announced: []netip.Addr{}, Withheld: []netip.Addr{}}
+	v.blamed = facts.Evidence.Backends
 	var troubled []string
 	for i := range cfg.Services {
 		s := &cfg.Services[i]
@@ -279,6 +282,11 @@ func (v *Verdict) Describe(status *admin.Status) {
 	for i := range status.Services {
 		if s := &status.Services[i]; !s.Removed {
 			s.ServiceVerdict = v.Services[s.Name]
+		}
+	}
+	for _, p := range status.Pools {
+		for i := 0; v.blamed[p.Name] != nil && i < len(p.Backends); i++ {
+			p.Backends[i].Problem = v.blamed[p.Name][p.Backends[i].Address]
 		}
 	}
 	if status.BGP != nil {

@@ -7,6 +7,8 @@ type Counters interface {
 	// Listener sums a listener's traffic, and says how many of its flows the table
 	// holds. While flows come and go that may be too many, but never too few.
 	Listener(id uint16) (sum Traffic, tracked int)
+	// TurnedAwayFor names the drop reason of a listener's recent TurnedAway.
+	TurnedAwayFor(id uint16) string
 	// Backend sums a backend's traffic.
 	Backend(id uint32) Traffic
 	// Load sums the flows of a backend that the workers count apart from its
@@ -26,6 +28,41 @@ type Counters interface {
 // In is from clients.
 type Traffic struct {
 	Flows, PacketsIn, BytesIn, PacketsOut, BytesOut uint64
+	Attempts                                        [Outcomes]uint64
+}
+
+// Outcome is a step or an end of a client's attempt to connect.
+type Outcome int
+
+// The outcomes. All but the last are of TCP handshakes.
+const (
+	SYN      Outcome = iota // each one, also a repeated one
+	Answered                // by the backend, which only NAT sees
+	Refused                 // likewise
+	Aborted                 // by the client's reset, which shows that it got an answer
+	Completed
+	Failed     // refused, or given up unfinished
+	TurnedAway // for want of a backend or of room
+	Outcomes
+)
+
+// Plus adds two counts.
+func (t Traffic) Plus(other Traffic) Traffic {
+	return t.combine(other, func(a, b uint64) uint64 { return a + b })
+}
+
+// Minus returns what has been counted since an earlier reading. Nothing goes below zero.
+func (t Traffic) Minus(earlier Traffic) Traffic {
+	return t.combine(earlier, func(a, b uint64) uint64 { return a - min(a, b) })
+}
+
+func (t Traffic) combine(o Traffic, f func(a, b uint64) uint64) Traffic {
+	t.Flows, t.PacketsIn, t.BytesIn = f(t.Flows, o.Flows), f(t.PacketsIn, o.PacketsIn), f(t.BytesIn, o.BytesIn)
+	t.PacketsOut, t.BytesOut = f(t.PacketsOut, o.PacketsOut), f(t.BytesOut, o.BytesOut)
+	for i := range t.Attempts {
+		t.Attempts[i] = f(t.Attempts[i], o.Attempts[i])
+	}
+	return t
 }
 
 // WorkerStats describes one worker.

@@ -12,12 +12,17 @@ type lane struct {
 	drops                         [Reasons]atomic.Uint64
 	listeners                     [MaxListeners]laneTraffic
 	backends                      [MaxBackends]laneTraffic
+	listenerSYNs                  [MaxListeners]atomic.Uint64
+	backendSYNs                   [MaxBackends]atomic.Uint64
 }
 
 type laneTraffic [2]struct{ packets, bytes atomic.Uint64 }
 
-// Traffic is what the XDP program has forwarded from clients, and then from backends.
-type Traffic [2]struct{ Packets, Bytes uint64 }
+// Traffic is what the XDP program has forwarded.
+type Traffic struct {
+	From          [2]struct{ Packets, Bytes uint64 } // clients, and then backends
+	UntrackedSYNs uint64
+}
 
 // Totals is all that the XDP program has done.
 type Totals struct {
@@ -49,24 +54,25 @@ func (c *Cache) SentOn(cpu int) uint64 {
 
 // ListenerTraffic sums what was forwarded for a listener.
 func (c *Cache) ListenerTraffic(id uint16) Traffic {
-	return c.sum(int(id), func(l *lane) []laneTraffic { return l.listeners[:] })
+	return c.sum(int(id), func(l *lane) ([]laneTraffic, []atomic.Uint64) { return l.listeners[:], l.listenerSYNs[:] })
 }
 
 // BackendTraffic sums what was forwarded for a backend.
 func (c *Cache) BackendTraffic(id uint32) Traffic {
-	return c.sum(int(id), func(l *lane) []laneTraffic { return l.backends[:] })
+	return c.sum(int(id), func(l *lane) ([]laneTraffic, []atomic.Uint64) { return l.backends[:], l.backendSYNs[:] })
 }
 
-func (c *Cache) sum(id int, among func(*lane) []laneTraffic) (sum Traffic) {
+func (c *Cache) sum(id int, among func(*lane) ([]laneTraffic, []atomic.Uint64)) (sum Traffic) {
 	for i := 0; c != nil && i < len(c.lanes); i++ {
-		counts := among(&c.lanes[i])
+		counts, syns := among(&c.lanes[i])
 		if id >= len(counts) || c.lanes[i].forwarded.Load() == 0 {
 			continue
 		}
-		for from := range sum {
-			sum[from].Packets += counts[id][from].packets.Load()
-			sum[from].Bytes += counts[id][from].bytes.Load()
+		for from := range sum.From {
+			sum.From[from].Packets += counts[id][from].packets.Load()
+			sum.From[from].Bytes += counts[id][from].bytes.Load()
 		}
+		sum.UntrackedSYNs += syns[id].Load()
 	}
 	return sum
 }

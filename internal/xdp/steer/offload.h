@@ -111,7 +111,12 @@ static __always_inline int forward(struct xdp_md *ctx, volatile struct tables *t
 	if (p->flags & SYN) {
 		if (p->listener.settings >> 48 && clamp_mss(ctx, p->l2 + header, p->tcp_size, p->listener.settings >> 48))
 			return MISS;
-		lane->flood_syns += !(p->listener.key & UNTRACKED);
+		if (!(p->listener.key & UNTRACKED)) {
+			lane->flood_syns++;
+		} else if (p->flags == SYN) {
+			lane->listener_syns[opaque(r->listener) % LISTENERS]++;
+			lane->backend_syns[opaque(r->backend) % BACKENDS]++;
+		}
 	}
 	lane->forwarded++;
 	count(&lane->listeners[opaque(2 * r->listener + r->from_backend) % (2 * LISTENERS)], p->length);

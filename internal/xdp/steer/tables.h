@@ -100,6 +100,7 @@ struct lane {
 	__u64 unused[3];
 	__u64 drops[REASONS];
 	struct traffic listeners[2 * LISTENERS], backends[2 * BACKENDS]; // from clients, and from backends
+	__u64 listener_syns[LISTENERS], backend_syns[BACKENDS]; // of untracked connections
 };
 
 // The sizes are set at load.
