@@ -107,7 +107,9 @@ func TestAnOpenFlowKeepsItsClientOnItsBackend(t *testing.T) {
 		r.start()
 		held := r.open("tcp", r.echo())
 		home := r.Backend(held.Name)
-		r.keepBusy(held) // which puts it into the flow cache, if there is one
+		if r.Offload && r.Mode != site.FullNAT { // a flow of the SYN proxy is never cached
+			r.awaitCached(held)
+		}
 		r.expectKeptOn(home.Name, "the ttl")
 
 		r.awaitSavedFlows(1)

@@ -93,6 +93,9 @@ func TestARemovedBackendStaysUntilNoWorkerCanRecallIt(t *testing.T) {
 		r.setFlows(a, 1) // by a worker that still has it as draining
 		r.adopt()
 		r.adopt()
+		if r.member(a) == nil {
+			t.Fatal("the backend is gone, and has a flow")
+		}
 		r.setFlows(a, 0)
 		r.advance(time.Second)
 		r.adopt()

@@ -200,6 +200,9 @@ func TestAFullSetKeepsRealClientsAndOpenFlowsLongest(t *testing.T) {
 		home.Release(request(client).Source, open(client, Proven), now)
 	}
 	expect("many real clients", true, false, true)
+	if held := open(100, Unproven); held != 0 {
+		t.Error("a forged packet took a place in a set of real clients")
+	}
 	for client := 300; client < 400; client++ {
 		open(client, Proven)
 	}
