@@ -40,6 +40,8 @@ func Failure(code, format string, args ...any) Reason {
 type ServiceVerdict struct {
 	State    State           `json:"state,omitempty"`
 	Families []FamilyVerdict `json:"families,omitempty"`
+	// Maintenance is set while an http service answers every request with a 5xx because its file says so.
+	Maintenance bool `json:"maintenance,omitempty"`
 }
 
 // FamilyVerdict is the state of a service's listeners of one address family.

@@ -1,40 +1,62 @@
 # Alerts for fwd. They expect its scrape job to be named fwd.
+# A drained node is meant to carry nothing, so it raises no critical alert.
 groups:
   - name: fwd
     rules:
       - alert: FwdDown
-        expr: up{job="fwd"} == 0
+        expr: up{job="fwd"} == 0 unless on (job, instance) last_over_time(fwd_node_drained[1d]) == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "fwd on {{ $labels.instance }} does not answer. See its log."
       - alert: FwdNotReady
-        expr: fwd_ready == 0
+        expr: fwd_ready == 0 unless on (job, instance) fwd_node_drained == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "fwd on {{ $labels.instance }} is not ready. fwd status says why."
+      - alert: FwdNodeDrained
+        expr: last_over_time(fwd_node_drained[1d]) == 1
+        for: 4h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has been drained for hours. fwd enable --node puts it back."
       - alert: FwdServiceHasNoBackend
-        expr: fwd_service_reason{reason=~"no_backend|no_route"} == 1
+        expr: fwd_service_reason{reason=~"no_backend|no_route"} == 1 unless on (job, instance) fwd_node_drained == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "A pool of {{ $labels.service }} has no backend for {{ $labels.family }} clients, or no route to one. See fwd status."
       - alert: FwdServiceFailing
-        expr: fwd_service_state{state="failing"} == 1 unless on (job, instance, service, family) fwd_service_reason{reason=~"no_backend|no_route"}
+        expr: |
+          fwd_service_state{state="failing"} == 1
+            unless on (job, instance, service, family) fwd_service_reason{reason=~"no_backend|no_route|handshakes_fail"}
+            unless on (job, instance) fwd_node_drained == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.service }} fails its {{ $labels.family }} clients. fwd status says why."
+      - alert: FwdHandshakesFail
+        expr: fwd_service_reason{reason="handshakes_fail"} == 1 unless on (job, instance) fwd_node_drained == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No {{ $labels.family }} client's handshake with a port of {{ $labels.service }} completes. fwd status has the likely cause."
+      - alert: FwdBackendHandshakesFail
+        expr: fwd_service_reason{reason="backend_handshakes_fail"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "A backend of {{ $labels.service }} counts as healthy, but no handshake with it completes. fwd status names it."
       - alert: FwdDegraded
         # The reasons that are left out have alerts of their own.
-        expr: fwd_node_reason{reason!~"no_backend|no_route|panic|backends_down|unresolved|reload_refused|bgp_session|fleet"} == 1 and on (job, instance) fwd_ready == 1
+        expr: fwd_node_reason{reason!~"no_backend|no_route|panic|backends_down|.*handshakes_fail|unresolved|reload_refused|bgp_session|fleet"} == 1 and on (job, instance) fwd_ready == 1
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "fwd on {{ $labels.instance }} is degraded: {{ $labels.reason }}. fwd status has the remedy."
       - alert: FwdPoolInPanic
-        expr: fwd_pool_panic == 1
+        expr: fwd_pool_panic == 1 unless on (job, instance) fwd_node_drained == 1
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -69,7 +91,7 @@ groups:
         annotations:
           summary: "The flow table is {{ $value | humanizePercentage }} full. Raise dataplane.max_flows."
       - alert: FwdRefusingFlows
-        expr: rate(fwd_drops_total{reason=~"table_full|snat_exhausted|backends_full|no_route|queue_unserved|bypassed_xdp"}[2m]) > 0
+        expr: rate(fwd_drops_total{reason=~"table_full|snat_exhausted|backends_full|no_route|queue_unserved|bypassed_xdp"}[2m]) > 0 unless on (job, instance) fwd_node_drained == 1
         for: 3m
         labels: {severity: critical}
         annotations:
@@ -86,6 +108,8 @@ groups:
         expr: |
           sum by (job, instance, service) (rate(fwd_service_http_responses_total{class="5xx"}[5m]))
             > 0.05 * sum by (job, instance, service) (rate(fwd_service_http_responses_total[5m]))
+            unless on (job, instance, service) fwd_service_maintenance == 1
+            unless on (job, instance) fwd_node_drained == 1
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -46,6 +46,39 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: fwd, instance: lb1, service: dns, family: ipv4, state: failing}
             exp_annotations: {summary: "dns fails its ipv4 clients. fwd status says why."}
+  - name: FwdHandshakesFail and FwdBackendHandshakesFail
+    interval: 1m
+    input_series:
+      - {series: 'fwd_service_reason{job="fwd", instance="lb1", service="shop", family="ipv6", reason="handshakes_fail"}', values: _ _ 1x4}
+      - {series: 'fwd_service_reason{job="fwd", instance="lb1", service="dns", family="ipv4", reason="backend_handshakes_fail"}', values: _ _ 1x4}
+    alert_rule_test:
+      - {alertname: FwdHandshakesFail, eval_time: 2m, exp_alerts: []}
+      - {alertname: FwdBackendHandshakesFail, eval_time: 3m, exp_alerts: []}
+      - alertname: FwdHandshakesFail
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: fwd, instance: lb1, service: shop, family: ipv6, reason: handshakes_fail}
+            exp_annotations: {summary: "No ipv6 client's handshake with a port of shop completes. fwd status has the likely cause."}
+      - alertname: FwdBackendHandshakesFail
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1, service: dns, family: ipv4, reason: backend_handshakes_fail}
+            exp_annotations: {summary: "A backend of dns counts as healthy, but no handshake with it completes. fwd status names it."}
+  - name: A node is drained, and then stopped
+    interval: 1m
+    input_series:
+      - {series: 'up{job="fwd", instance="lb1"}', values: 1x9 0x300}
+      - {series: 'fwd_ready{job="fwd", instance="lb1"}', values: 1 0x8 stale}
+      - {series: 'fwd_node_drained{job="fwd", instance="lb1"}', values: 0 1x8 stale}
+    alert_rule_test:
+      - {alertname: FwdNotReady, eval_time: 8m, exp_alerts: []}
+      - {alertname: FwdDown, eval_time: 2h, exp_alerts: []}
+      - {alertname: FwdNodeDrained, eval_time: 3h, exp_alerts: []}
+      - alertname: FwdNodeDrained
+        eval_time: 5h
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fwd, instance: lb1}
+            exp_annotations: {summary: "lb1 has been drained for hours. fwd enable --node puts it back."}
   - name: FwdDegraded
     interval: 1m
     input_series:

@@ -70,6 +70,9 @@ func (s familySet) service(service *admin.Service) {
 	}
 	s.taggedFields(l, service)
 	s.traffic("fwd_service", l, &service.Traffic)
+	if service.HTTP != nil {
+		s.boolGauge("fwd_service_maintenance", "Whether a route without a condition answers with a 5xx.", l, service.Maintenance)
+	}
 	s.handshakes("fwd_service", l, service.Handshakes)
 	s.httpService(l, service.HTTP)
 }

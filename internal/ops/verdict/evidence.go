@@ -182,7 +182,7 @@ func (w *Witness) readHTTP(service *config.Service, o proxy.Outcomes) {
 	}
 	growth := func(cause string) uint64 { return o.Faults[cause] - s.before[cause] }
 	cause := slices.MaxFunc(slices.Sorted(maps.Keys(serverFaults)), func(a, b string) int { return cmp.Compare(growth(a), growth(b)) })
-	planned := slices.ContainsFunc(service.HTTP.Routes, func(r config.Route) bool { return r.Respond != nil && r.Respond.Status >= 500 })
+	planned := slices.ContainsFunc(service.HTTP.Routes, respondsWith5xx)
 	switch {
 	case growth("no_backend") > growth(cause): // the pool's own state says so
 	case growth(cause) > 0:
