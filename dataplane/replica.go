@@ -7,6 +7,7 @@ import (
 
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/sys/prefetch"
+	"example.com/fwd/internal/wire/flowstate"
 	"example.com/fwd/internal/worker/flowrecord"
 	"example.com/fwd/internal/worker/snapshot"
 )
@@ -119,6 +120,9 @@ func (rep *replicator) applyUpdate(n *flowrecord.SyncMessage, refused *flowrecor
 			return
 		case same && flow.State().Lasting():
 			rep.demote(&flow)
+			if n.Op != flowrecord.SyncNew {
+				keepBackendFIN(&flow, &r)
+			}
 			flow.Overwrite(&r.Saved, rep.now)
 			flow.Unlock()
 			return
@@ -143,6 +147,15 @@ func (rep *replicator) applyUpdate(n *flowrecord.SyncMessage, refused *flowrecor
 		refused.TableFull++
 	default:
 		refused.Conflict++
+	}
+}
+
+// keepBackendFIN is for a peer that carries only the client's packets, while the replies come here.
+func keepBackendFIN(flow *conntrack.Flow, r *flowrecord.Record) {
+	var own flowstate.Saved
+	flow.Save(&own, 0)
+	if side := own.Sides[conntrack.FromBackend]; side.FIN {
+		r.Sides[conntrack.FromBackend] = side
 	}
 }
 

@@ -7,7 +7,9 @@ import (
 
 	"pgregory.net/rapid"
 
+	"example.com/fwd/conntrack"
 	_ "example.com/fwd/internal/lab/fixedseed"
+	"example.com/fwd/internal/wire/flowstate"
 	"example.com/fwd/internal/wire/packet"
 	"example.com/fwd/internal/worker/flowrecord"
 )
@@ -197,5 +199,27 @@ func TestAPeersFlowReplacesOneThatIsNotEstablished(t *testing.T) {
 		a.syncFlows(b, flowrecord.SyncNew)
 		b.Advance(30 * time.Second)
 		b.expectLoad(0, 1)
+	}
+}
+
+func TestAPeersUpdateKeepsTheBackendsFINThatOnlyThisNodeSaw(t *testing.T) {
+	s := setups("fullnat")[0]
+	a, b := s.start(t), s.start(t)
+	f := a.open(packet.TCP, 4000)
+	a.syncFlows(b, flowrecord.SyncNew)
+	f.answer(f.reply(ack|packet.FIN, ""))
+	a.Advance(10 * time.Second)
+	b.feed(front, f.request(ack|psh, "moved").IP())
+	b.syncFlows(a, flowrecord.SyncUpdate)
+	a.expectLoad(0, 1)
+	if flow, found := a.Flows.At(a.Flows.NextSlot(0)); !found {
+		t.Fatal("the flow is gone")
+	} else {
+		var saved flowstate.Saved
+		flow.Save(&saved, 0)
+		flow.Unlock()
+		if !saved.Sides[conntrack.FromBackend].FIN {
+			t.Errorf("the flow is %+v", saved)
+		}
 	}
 }

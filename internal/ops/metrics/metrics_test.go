@@ -28,9 +28,9 @@ func fullStatus() *admin.Status {
 		Interfaces: []admin.Interface{{Name: "eth0", Members: []admin.BondMember{{Name: "eth1"}}}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
 		Fleet:    &admin.Fleet{ReplicaFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowSyncOff}}},
 		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established", BFD: admin.BFDUp}}},
-		Services: []admin.Service{{Name: "shop", ServiceVerdict: judged, Traffic: traffic, HTTP: proxied}},
+		Services: []admin.Service{{Name: "shop", ServiceVerdict: judged, Traffic: traffic, HTTP: proxied, Handshakes: &admin.Handshakes{Completed: 41, Failed: 42}}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
-			{Address: "a", State: "ejected", Traffic: traffic, LastCheck: &admin.HealthCheck{DurationSeconds: 0.5}},
+			{Address: "a", State: "ejected", Traffic: traffic, Handshakes: &admin.Handshakes{Completed: 43, Failed: 44}, LastCheck: &admin.HealthCheck{DurationSeconds: 0.5}},
 			{Address: "b", State: "draining", DrainReason: "operator", OpenFlows: 6, HTTP: &admin.HTTPBackend{HTTPTraffic: requests}},
 		}}},
 	}
@@ -51,6 +51,7 @@ func TestSeriesHaveTheRightLabelsAndValues(t *testing.T) {
 		`fwd_build_info{version="v\"1\n` + "\ufffd" + `"} 1`,
 		`fwd_drops_total{reason="martian"} 0`, `fwd_drops_total{reason="no_route"} 7`, `fwd_drops_total{reason="novel"} 8`,
 		`fwd_worker_received_frames_total{worker="0",cpu="3"} 11`, `fwd_worker_sent_frames_total{worker="0",cpu="3"} 12`,
+		`fwd_service_handshakes_total{service="shop",outcome="failed"} 42`, `fwd_backend_handshakes_total{pool="web",backend="a",outcome="completed"} 43`,
 		`fwd_service_flows_total{service="shop"} 1`, `fwd_service_packets_total{service="shop",direction="in"} 2`,
 		`fwd_service_bytes_total{service="shop",direction="in"} 3`, `fwd_backend_packets_total{pool="web",backend="a",direction="out"} 4`,
 		`fwd_backend_bytes_total{pool="web",backend="a",direction="out"} 5`, `fwd_backend_open_flows{pool="web",backend="b"} 6`,
