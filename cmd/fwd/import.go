@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -14,25 +15,31 @@ import (
 
 func importCommand() *cobra.Command {
 	var (
-		interfaces []string
-		asJSON     bool
+		options = importer.Options{Marks: importer.Marks{}}
+		asJSON  bool
 	)
 	cmd := &cobra.Command{
 		Use:   "import [FILE]",
-		Short: "Turn the output of ipvsadm-save into a configuration",
-		Long: `Reads IPVS rules from FILE or standard input, and prints a configuration. What
-has no equivalent is named on standard error.`,
-		Example: "  ipvsadm-save -n | fwd import --interface eth0 >fwd.yaml",
-		Args:    cobra.MaximumNArgs(1),
+		Short: "Turn a keepalived.conf or the rules of IPVS into a configuration",
+		Long: `Reads a keepalived.conf, or the output of ipvsadm-save -n or ipvsadm -Ln, from FILE
+or standard input, and prints a configuration. What is changed or left out is
+named on standard error.`,
+		Example: `  fwd import --interface eth0 /etc/keepalived/keepalived.conf >fwd.yaml
+  ipvsadm-save -n | fwd import --interface eth0 --fwmark 1=192.0.2.10:80 >fwd.yaml`,
+		Args: cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			source, err := readRules(args)
 			if err != nil {
 				return err
 			}
-			result, err := importer.Import(source, interfaces)
+			if options.ConfigID == "" {
+				host, _ := os.Hostname()
+				options.ConfigID, _, _ = strings.Cut(host, ".")
+			}
+			result, err := importer.Import(source, options)
 			if !asJSON || err != nil {
 				for _, note := range result.Notes {
-					fmt.Fprintf(os.Stderr, "%s: %s\n", config.Position{File: source.File, Line: note.Line}, note.Message)
+					fmt.Fprintln(os.Stderr, note)
 				}
 			}
 			if err != nil || asJSON {
@@ -42,7 +49,9 @@ has no equivalent is named on standard error.`,
 			return err
 		},
 	}
-	cmd.Flags().StringSliceVar(&interfaces, "interface", []string{"eth0"}, "the `NAME` of an interface that carries the traffic")
+	cmd.Flags().StringSliceVar(&options.Interfaces, "interface", []string{"eth0"}, "the `NAME` of an interface that carries the traffic")
+	cmd.Flags().Var(options.Marks, "fwmark", "an address that gets a firewall mark, as `MARK=ADDRESS:PORT[-LAST][/udp]`; may be repeated")
+	cmd.Flags().StringVar(&options.ConfigID, "config-id", "", "the `NAME` that chooses among keepalived's @ lines (default: the host's name)")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the configuration and the notes as JSON")
 	return cmd
 }

@@ -1,11 +1,14 @@
-// Package importer turns the output of ipvsadm-save into a configuration. Start at
-// Import: parse.go reads the rules, and translate.go maps them to fwd's terms.
+// Package importer turns a set-up of IPVS into a configuration. Start at Import. Each format
+// has a reader that gives virtual services in ipvsadm's terms: rules.go, listing.go and
+// keepalived*.go. translate.go maps those to fwd's terms, and draft.go writes them.
 package importer
 
 import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,166 +16,145 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// maxRounds bounds how often the result is checked. Each round finds up to config.MaxErrors errors.
-const maxRounds = 20
+// Options supply what the input does not say.
+type Options struct {
+	Interfaces []string
+	Marks      Marks
+	ConfigID   string // chooses among keepalived's conditional lines
+}
 
-// Result is a configuration that passes `fwd check`, and how it differs from the rules.
+// Result is a configuration that passes `fwd check`, and how it differs from the input.
 type Result struct {
 	Config string `json:"config"`
 	Notes  []Note `json:"notes"`
 }
 
-// Note names something that has no equivalent.
+// Note names something that is changed or left out. One without a line is about the whole input.
 type Note struct {
+	File    string `json:"file"`
 	Line    int    `json:"line,omitempty"`
 	Message string `json:"message"`
 }
 
+func (n Note) String() string {
+	return config.Position{File: n.File, Line: n.Line}.String() + ": " + n.Message
+}
+
 type importer struct {
-	notes []Note
+	Options
+	whole    config.Position // the input's name
+	timeouts timeouts
+	notes    []Note
+	noted    map[Note]bool
+	names    map[string]int // how many services have asked for each
+	// usedMarks are those of Marks that a service has.
+	usedMarks map[uint32]bool
 }
 
-func (im *importer) note(line int, format string, args ...any) {
-	im.notes = append(im.notes, Note{line, fmt.Sprintf(format, args...)})
+// timeouts are in seconds. fwd's defaults for TCP are those of IPVS, so 0 stands for them.
+type timeouts struct{ established, closing, udp int }
+
+// note takes text from the input only through quote.
+func (im *importer) note(at config.Position, format string, args ...any) {
+	if n := (Note{at.File, at.Line, fmt.Sprintf(format, args...)}); !im.noted[n] {
+		im.notes, im.noted[n] = append(im.notes, n), true
+	}
 }
 
-// Import translates rules. Its result has notes even after an error.
-func Import(source config.Source, interfaces []string) (result Result, err error) {
-	virtuals, err := parseRules(source)
+func errorAt(at config.Position, format string, args ...any) error {
+	return config.Errors{{At: at, Message: fmt.Sprintf(format, args...)}}
+}
+
+// quote makes text from the input safe and short enough for one line of a message.
+func quote(text string) string {
+	const longest = 120
+	if len(text) > longest {
+		return strconv.Quote(strings.ToValidUTF8(text[:longest], "")) + "..."
+	}
+	return strconv.Quote(text)
+}
+
+// fileName quotes a path only if it could break a line or control a terminal.
+func fileName(path string) string {
+	if quoted := strconv.Quote(path); quoted != `"`+path+`"` {
+		return quoted
+	}
+	return path
+}
+
+// Import translates a keepalived.conf, or the output of ipvsadm-save or `ipvsadm -Ln`.
+// Its result has notes even after an error.
+func Import(source config.Source, options Options) (Result, error) {
+	source.File = fileName(source.File)
+	im := &importer{
+		Options: options, whole: config.Position{File: source.File}, timeouts: timeouts{udp: 300},
+		noted: map[Note]bool{}, names: map[string]int{}, usedMarks: map[uint32]bool{},
+	}
+	text, err := im.convert(source)
+	if err != nil { // there is no result for them to be about
+		im.notes = slices.DeleteFunc(im.notes, func(n Note) bool { return n.Line == 0 })
+	}
+	rank := func(n Note) int { // the input's lines, those of its includes, and then the rest
+		switch {
+		case n.Line == 0:
+			return 2
+		case n.File != source.File:
+			return 1
+		}
+		return 0
+	}
+	slices.SortStableFunc(im.notes, func(a, b Note) int {
+		return cmp.Or(rank(a)-rank(b), cmp.Compare(a.File, b.File), a.Line-b.Line)
+	})
+	return Result{text, im.notes}, err
+}
+
+func (im *importer) convert(source config.Source) (string, error) {
+	virtuals, err := im.read(source)
 	if err != nil {
-		return result, err
+		return "", err
 	}
-	im := &importer{}
 	var services []*service
-	named := map[string]bool{}
 	for _, v := range virtuals {
-		if s := im.service(v); s != nil && named[s.name] {
-			im.note(s.line, "the service is left out: an earlier one is the same, spelt differently")
-		} else if s != nil {
-			services, named[s.name] = append(services, s), true
+		if s := im.service(v); s != nil {
+			services = append(services, s)
 		}
 	}
-	// Of two services that overlap, the later one is dropped. Sort those for all ports
-	// last, so that the more specific service is kept.
-	slices.SortStableFunc(services, func(a, b *service) int { return int(min(b.listen.Port(), 1)) - int(min(a.listen.Port(), 1)) })
-	result.Config, err = im.dropInvalid(services, interfaces)
-	slices.SortStableFunc(im.notes, func(a, b Note) int { return cmp.Compare(a.Line, b.Line) })
-	if err == nil {
-		im.note(0, "IPVS rules have no interfaces, health checks or timeouts: review dataplane.interfaces, and give each pool a health key")
-	} else {
-		err = fmt.Errorf("%s: %w", source.File, err)
+	for _, mark := range slices.Sorted(maps.Keys(im.Marks)) {
+		if !im.usedMarks[mark] {
+			return "", fmt.Errorf("%s has no service for firewall mark %d; correct --fwmark", im.whole, mark)
+		}
 	}
-	result.Notes = im.notes
-	return result, err
+	text, err := im.dropInvalid(services)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", im.whole, err)
+	}
+	im.note(im.whole, "IPVS works on every interface: see that dataplane.interfaces has all that face clients or backends")
+	return text, nil
 }
 
-// dropInvalid renders the configuration and parses it. It drops each service or server
-// that causes an error, and repeats until there are none.
-func (im *importer) dropInvalid(services []*service, interfaces []string) (string, error) {
-	for range maxRounds {
-		services = slices.DeleteFunc(services, func(s *service) bool {
-			s.backends = slices.DeleteFunc(s.backends, func(b *backend) bool { return b.dropped })
-			if len(s.backends) == 0 && !s.dropped {
-				im.note(s.line, "the service is left out: it has no server that can be imported")
-			}
-			return s.dropped || len(s.backends) == 0
-		})
-		if len(services) == 0 {
-			return "", errors.New("there is no service that can be imported; give the output of `ipvsadm-save -n`")
-		}
-		d := render(services, interfaces)
-		_, err := config.Parse("imported", []byte(d.text.String()))
-		if err == nil {
-			return d.text.String(), nil
-		}
-		errs, _ := errors.AsType[config.Errors](err)
-		for i, e := range errs {
-			cause, _, _ := strings.Cut(e.Message, "; ")
-			cause, _, _ = strings.Cut(cause, ", on line") // the user never sees the draft's lines
-			if origin := d.origins[e.At.Line]; origin.dropped == nil && i < config.MaxErrors {
-				return "", errors.New(e.Message)
-			} else if origin.dropped != nil && !*origin.dropped {
-				*origin.dropped = true
-				im.note(origin.line, "the %s is left out: %s", origin.noun, cause)
-			}
-		}
-	}
-	return "", errors.New("too many rules have no equivalent; remove those that are named, and import the rest")
-}
+var (
+	keepalivedLine = regexp.MustCompile(`(?m)^[^#!\n]*\b(virtual_server(_group)?|vrrp_instance|global_defs)\b|^[ \t]*include[rmwba]?[ \t]`)
+	listingLine    = regexp.MustCompile(`(?m)^[ \t]*(IP Virtual Server|IPVS connection entries|Prot LocalAddress|(TCP|UDP|SCTP|FWM) )`)
+	ruleLine       = regexp.MustCompile(`(?m)^[ \t]*(ipvsadm +)?--?\w`)
 
-// draft is a rendered configuration, with the rule that each of its lines comes from.
-type draft struct {
-	text    strings.Builder
-	lines   int
-	origins map[int]origin
-}
+	errNoService = errors.New("there is no service that can be imported")
+)
 
-type origin struct {
-	noun    string
-	line    int
-	dropped *bool
-}
-
-func (d *draft) add(from origin, format string, args ...any) {
-	d.lines++
-	d.origins[d.lines] = from
-	fmt.Fprintf(&d.text, format+"\n", args...)
-}
-
-func render(services []*service, interfaces []string) *draft {
-	d := &draft{origins: map[int]origin{}}
-	d.add(origin{}, "dataplane:")
-	d.add(origin{}, "  interfaces:")
-	for _, name := range interfaces {
-		d.add(origin{}, "    - %+q", name)
+// read tells the formats apart by their content.
+func (im *importer) read(source config.Source) ([]*virtualService, error) {
+	text, err := source.PlainText()
+	switch {
+	case err != nil:
+		return nil, err
+	case keepalivedLine.MatchString(text):
+		return im.readKeepalived(source)
+	case listingLine.MatchString(text):
+		im.note(im.whole, "the listing has no health checks, thresholds or timeouts: give each pool a health key, and see `ipvsadm -Ln --thresholds` and `ipvsadm -L --timeout`")
+		return im.readListing(text)
+	case ruleLine.MatchString(text):
+		im.note(im.whole, "the rules have no health checks or timeouts, and may lack thresholds: give each pool a health key, and see `ipvsadm -Ln --thresholds` and `ipvsadm -L --timeout`")
+		return im.readRules(text)
 	}
-	d.add(origin{}, "pools:")
-	for _, s := range services {
-		from := origin{"service", s.line, &s.dropped}
-		d.add(from, "  %s:", s.name)
-		d.add(from, "    policy: %s", s.policy)
-		if s.persistence != "" {
-			d.add(from, "    persistence: %s", s.persistence)
-		}
-		d.add(from, "    backends:")
-		for _, b := range s.backends {
-			d.add(origin{"server", b.line, &b.dropped}, "      - %s", b)
-		}
-	}
-	d.add(origin{}, "services:")
-	for _, s := range services {
-		from, listen := origin{"service", s.line, &s.dropped}, s.listen.String()
-		if s.listen.Port() == 0 {
-			listen = strings.TrimSuffix(listen, "0") + "1-65535"
-		}
-		d.add(from, "  %s:", s.name)
-		d.add(from, "    listen: %q", listen)
-		d.add(from, "    protocol: %s", s.protocol)
-		d.add(from, "    mode: %s", s.forwarding.mode)
-		if s.forwarding.mode == config.ModeGUE {
-			d.add(from, "    gue_port: %d", s.forwarding.guePort)
-		}
-		d.add(from, "    pool: %s", s.name)
-	}
-	return d
-}
-
-func (b *backend) String() string {
-	address, keys := b.address.String(), ""
-	if b.address.Port() == 0 {
-		address = b.address.Addr().String()
-	}
-	if b.weight != 1 {
-		keys += fmt.Sprint(", weight: ", b.weight)
-	}
-	if b.limit > 0 {
-		keys += fmt.Sprint(", max_connections: ", min(b.limit, config.MaxFlows))
-	}
-	if b.backup {
-		keys += ", backup: true"
-	}
-	if keys == "" {
-		return strconv.Quote(address)
-	}
-	return fmt.Sprintf("{address: %q%s}", address, keys)
+	return nil, errorAt(config.Position{File: source.File, Line: 1}, "%v; give a keepalived.conf, or the output of `ipvsadm-save -n` or `ipvsadm -Ln`", errNoService)
 }

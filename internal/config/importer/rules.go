@@ -12,9 +12,9 @@ import (
 
 const maxLine = 1024
 
-// rule is one line: its options by their long names.
+// rule is a service or a server, as ipvsadm's options by their long names.
 type rule struct {
-	line    int
+	at      config.Position
 	options map[string]string
 }
 
@@ -23,7 +23,7 @@ func (r rule) has(option string) bool {
 	return given
 }
 
-// number returns an option that parseRule has checked.
+// number returns an option that its reader has checked.
 func (r rule) number(option string, fallback int) int {
 	if n, err := strconv.Atoi(r.options[option]); err == nil {
 		return n
@@ -31,11 +31,28 @@ func (r rule) number(option string, fallback int) int {
 	return fallback
 }
 
-// virtualService is a virtual service with its real servers.
+// virtualService is a virtual service with its real servers, or a group that shares them.
 type virtualService struct {
 	rule
-	kind, address string
-	servers       []rule
+	group     string
+	addresses []virtualAddress
+	servers   []realServer
+}
+
+// virtualAddress is what one service of IPVS matches.
+type virtualAddress struct {
+	at    config.Position
+	kind  string // tcp, udp, sctp or fwmark
+	value string // ADDRESS:PORT, or the mark
+	ipv6  bool   // the family of a mark
+}
+
+// realServer is a server's rule, and what keepalived adds to it.
+type realServer struct {
+	rule
+	check   *check
+	sorry   bool
+	inhibit bool // a failure only sets its weight to 0
 }
 
 type argument int
@@ -69,7 +86,7 @@ func parseRule(words []string) (map[string]string, error) {
 		name := cmp.Or(shortOptions[written], strings.TrimPrefix(written, "--"))
 		takes, known := knownOptions[name]
 		if !known || name == written {
-			return nil, fmt.Errorf("%+q is not an option that ipvsadm-save writes", written)
+			return nil, fmt.Errorf("%s is not an option that ipvsadm-save writes", quote(written))
 		}
 		words, options[name] = words[1:], ""
 		follows := len(words) > 0 && !strings.HasPrefix(words[0], "-")
@@ -80,7 +97,7 @@ func parseRule(words []string) (map[string]string, error) {
 			return nil, fmt.Errorf("%s has no value", written)
 		}
 		if _, err := strconv.ParseUint(words[0], 10, 32); takes != word && err != nil {
-			return nil, fmt.Errorf("%s needs a number, not %+q", written, words[0])
+			return nil, fmt.Errorf("%s needs a number, not %s", written, quote(words[0]))
 		}
 		words, options[name] = words[1:], words[0]
 	}
@@ -89,50 +106,48 @@ func parseRule(words []string) (map[string]string, error) {
 
 type ruleSet struct {
 	virtuals []*virtualService
-	byKey    map[string]*virtualService
+	byKey    map[virtualAddress]*virtualService
 }
 
 func (s *ruleSet) add(r rule) error {
-	v := &virtualService{rule: r}
+	var key virtualAddress
 	for _, kind := range []string{"tcp", "udp", "sctp", "fwmark"} {
 		if r.has(kind + "-service") {
-			v.kind, v.address = kind, r.options[kind+"-service"]
+			key = virtualAddress{kind: kind, value: r.options[kind+"-service"], ipv6: r.has("ipv6") && kind == "fwmark"}
 		}
 	}
-	key := fmt.Sprintln(v.kind, v.address, r.has("ipv6") && v.kind == "fwmark")
 	switch known := s.byKey[key]; {
 	case r.has("add-service") == r.has("add-server"):
 		return errors.New("a rule needs either -A or -a")
-	case v.kind == "":
+	case key.kind == "":
 		return errors.New("the rule names no service")
 	case r.has("add-service") && known != nil:
-		return fmt.Errorf("line %d has added this service already", known.line)
+		return fmt.Errorf("line %d has added this service already", known.at.Line)
 	case r.has("add-service"):
+		v := &virtualService{rule: r, addresses: []virtualAddress{key}}
+		v.addresses[0].at = r.at
 		s.virtuals, s.byKey[key] = append(s.virtuals, v), v
 	case known == nil:
 		return errors.New("no earlier -A has added this service")
 	case !r.has("real-server"):
 		return errors.New("-a needs a real server after -r")
 	default:
-		known.servers = append(known.servers, r)
+		known.servers = append(known.servers, realServer{rule: r})
 	}
 	return nil
 }
 
-func parseRules(source config.Source) ([]*virtualService, error) {
-	rules, err := source.PlainText()
-	if err != nil {
-		return nil, err
-	}
-	set, line := ruleSet{byKey: map[string]*virtualService{}}, 0
+// readRules reads the output of ipvsadm-save.
+func (im *importer) readRules(rules string) ([]*virtualService, error) {
+	set, at := ruleSet{byKey: map[virtualAddress]*virtualService{}}, im.whole
 	for text := range strings.Lines(rules) {
-		line++
+		at.Line++
 		text, _, _ = strings.Cut(text, "#")
 		text = strings.TrimSpace(text)
 		if text == "" {
 			continue
 		}
-		r, err := rule{line: line}, fmt.Errorf("the line is longer than %d bytes", maxLine)
+		r, err := rule{at: at}, fmt.Errorf("the line is longer than %d bytes", maxLine)
 		if len(text) <= maxLine {
 			r.options, err = parseRule(strings.Fields(strings.TrimPrefix(text, "ipvsadm ")))
 		}
@@ -140,7 +155,7 @@ func parseRules(source config.Source) ([]*virtualService, error) {
 			err = set.add(r)
 		}
 		if err != nil {
-			return nil, config.Errors{{At: config.Position{File: source.File, Line: line}, Message: err.Error() + "; give the output of `ipvsadm-save -n`"}}
+			return nil, errorAt(at, "%v; give the output of `ipvsadm-save -n`", err)
 		}
 	}
 	return set.virtuals, nil
