@@ -35,7 +35,7 @@ func (t *httpOnly) SetPools(pools *pool.Manager) {
 
 func (t *httpOnly) TakeOver(_ func() *acl.Policy, catchUp func(handover.Changes)) error {
 	if p := t.ownership.Predecessor; p != nil {
-		if err := p.ReceiveFlows(nil, "", nil); err != nil {
+		if err := p.ReceiveFlows(nil, t.pools, "", nil); err != nil {
 			return handoverError(err)
 		}
 		changes, err := p.AwaitCommit()

@@ -60,11 +60,8 @@ func newPool() *pool {
 }
 
 func (m *Manager) configureLocked(p *pool, prepared *preparedPool) {
-	if !p.keepsPersistence(prepared.settings) {
-		p.familyAffinity, p.tunnelAffinity = nil, nil
-	}
+	p.affinity, p.prober = prepared.affinity.finish(), prepared.prober
 	p.config, p.removed = prepared.settings, false
-	p.prober, p.spareAffinities = prepared.prober, prepared.affinities
 	p.setSources(p.sources, m.nameOfLocked)
 	for g := range p.groups {
 		p.groups[g].prepared = new(prepared.tables[g])
@@ -180,6 +177,9 @@ func (m *Manager) reapLocked(p *pool, now time.Time) {
 			return false
 		}
 		if _, tracked := mem.load.Flows(); tracked > 0 || mem.load.Untracked.Load() {
+			return false
+		}
+		if closed := m.closeHomeLocked(mem); !closed {
 			return false
 		}
 		if mem.published.ServerID.Len() != 0 {

@@ -50,6 +50,8 @@ type Usage struct {
 type MemberUsage struct {
 	Ref
 	Open int32 `json:"open"`
+	// Clients are theirs, in order, if the pool has persistence.
+	Clients []netip.Addr `json:"clients,omitempty"`
 }
 
 // lingering is a Manager's part in all that.
@@ -133,7 +135,7 @@ func (m *Manager) Usage() Usage {
 		for _, mem := range p.members {
 			// Workers count their flows elsewhere, and those move to the successor.
 			if open := mem.load.Tracked.Load(); open > 0 || p.config.HTTP != nil && !m.stoppedOnWorkersLocked(mem) {
-				usage.Members = append(usage.Members, MemberUsage{mem.ref(), open})
+				usage.Members = append(usage.Members, MemberUsage{mem.ref(), open, mem.clients.requests.Clients()})
 			}
 		}
 	}
@@ -148,7 +150,7 @@ func (m *Manager) LingeringUsage() map[int]*Usage {
 	for pid, known := range m.usage {
 		all[pid] = new(Usage)
 		for mem, open := range known.open {
-			all[pid].Members = append(all[pid].Members, MemberUsage{mem.ref(), open})
+			all[pid].Members = append(all[pid].Members, MemberUsage{mem.ref(), open, mem.clients.lingering[pid]})
 		}
 	}
 	return all
@@ -168,6 +170,7 @@ func (m *Manager) SetUsage(pid int, usage *Usage) {
 		for _, used := range usage.Members {
 			if mem := m.runningLocked(used.Pool, used.Address); mem != nil {
 				next.open[mem] = used.Open
+				mem.setLingeringClients(pid, used.Clients)
 			}
 		}
 		m.usage[pid] = next
@@ -177,6 +180,7 @@ func (m *Manager) SetUsage(pid int, usage *Usage) {
 		delete(before.open, mem)
 	}
 	for mem, open := range before.open {
+		mem.setLingeringClients(pid, nil)
 		mem.load.Active.Add(-open)
 	}
 }

@@ -31,10 +31,7 @@ type pool struct {
 
 	topRank, lastRank rank
 	groups            [groupCount]group
-	// The IPv4 and IPv6 pickers can share one affinity table, because their clients
-	// differ.
-	familyAffinity, tunnelAffinity *balance.Affinity
-	spareAffinities                []*balance.Affinity // from Prepare
+	affinity          *balance.Affinity // nil without persistence
 
 	timer *time.Timer
 	dirty bool // it is in Manager.dirty
@@ -57,6 +54,7 @@ type member struct {
 	held    bool // it waits for the operator, since a later rank has replaced it
 	wasHeld bool // and has not served since, so the operator's lifting of that stands
 
+	clients   clients
 	checks    checks
 	rangePort health.RangePort
 	ejection  ejection

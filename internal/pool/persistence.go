@@ -17,9 +17,11 @@ type clients struct {
 	closedIn  uint64               // see closeHomeLocked
 }
 
-// keepsClients reports whether mem serves, or drains and is neither down nor ejected.
+// keepsClients reports whether mem serves, or drains and is neither down nor ejected. Where there
+// must be one writer, one that another rank has replaced gets nothing more.
 func (mem *member) keepsClients() bool {
-	return mem.state == Serving || mem.state == Draining && mem.clients.closedIn == 0 && (mem.healthy() || !mem.healthKnown())
+	replaced := mem.held || mem.standby && !mem.pool.config.Failback
+	return mem.state == Serving || mem.state == Draining && !replaced && mem.clients.closedIn == 0 && (mem.healthy() || !mem.healthKnown())
 }
 
 func (p *pool) updateHomes() {

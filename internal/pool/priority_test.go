@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/policy/orders"
 )
 
@@ -244,4 +245,21 @@ func TestTheLastBackendIsNeverEjected(t *testing.T) {
 		r.must(r.Drain("web", b))
 		r.wantServing(a)
 	})
+}
+
+func TestPersistenceGivesAReplacedWriterNoFlow(t *testing.T) {
+	for _, failback := range []bool{true, false} {
+		synctest.Test(t, func(t *testing.T) {
+			p := oneWriter(a, b)
+			p.Failback, p.Persistence = failback, &balance.Persistence{TTL: time.Minute, MaxEntries: 10}
+			r := start(t, p)
+			r.advance(noticed)
+			r.must(r.Drain("web", a))
+			primaryKept := r.member(a).Home.Open()
+			r.must(r.Enable("web", a))
+			if backupKept := r.member(b).Home.Open(); primaryKept != failback || backupKept != failback {
+				t.Errorf("with failback %t, the primary kept its clients: %t, and the backup: %t", failback, primaryKept, backupKept)
+			}
+		})
+	}
 }
