@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -36,4 +37,34 @@ func TestImportedRulesForwardTraffic(t *testing.T) {
 	if spread := r.countByBackend(30); spread[r.Backends[0].Name] != 0 || spread[r.Backends[2].Name] < 18 || spread[r.Backends[1].Name] < 8 {
 		t.Errorf("weights 0, 1 and 2 gave %v", spread)
 	}
+}
+
+// A script's check becomes a path check, which finds out a dsr server that has stopped.
+func TestImportedKeepalivedFileFailsOver(t *testing.T) {
+	withoutOffload(t)
+	r := newRig(t, site.Options{Mode: site.DSR}, site.IPv6)
+	file := r.instancePath("keepalived.conf")
+	r.check(os.WriteFile(file, fmt.Appendf(nil, `
+		virtual_server fwmark 7 {
+			lvs_sched fo
+			lvs_method DR
+			delay_loop 0.1
+			@left sorry_server %s
+			include *.server
+		}`, r.backendName(r.Backends[2])), 0o600))
+	for i, b := range r.Backends[:2] {
+		r.check(os.WriteFile(r.instancePath(b.Name+".server"), fmt.Appendf(nil, "real_server %s {\nweight %d\nMISC_CHECK { misc_path /bin/true }\n}", r.backendName(b), i+1), 0o600))
+	}
+	got := runCLI(t, "", "import", file, "--interface", site.FirstLink, "--config-id", "left", "--fwmark", "7="+r.web().String())
+	expectText(t, got.stderr, "backend-2.server:3: MISC_CHECK is left out", "keepalived.conf:6: the sorry server is checked")
+
+	r.check(r.fwd.WriteFile(fmt.Appendf(nil, "%sadmin: {socket: %s}\nstate_dir: state\n", got.stdout, r.fwd.Socket)))
+	r.check(r.fwd.Start(t.Context()))
+	r.awaitServing(r.Backends[1])
+	r.Backends[1].Server.Kill()
+	r.awaitServing(r.Backends[0])
+	r.Backends[0].Server.Kill()
+	r.awaitServing(r.Backends[2])
+	r.check(r.Backends[1].Server.Start())
+	r.awaitServing(r.Backends[1])
 }

@@ -88,7 +88,7 @@ func (im *importer) setHealth(s *service) {
 	}
 	if t := s.health.timing; t.retries > 0 && t.retryDelay != t.interval {
 		retries := time.Duration(t.retries)
-		im.note(s.health.at, "delay_before_retry has no equivalent: retries come at the interval, so a server is down %s after its first failure, and not %s", retries*t.interval, retries*t.retryDelay)
+		im.note(s.health.at, "delay_before_retry has no equivalent: retries come at the interval, so a server is down %s after its first failure, and not %s", duration(retries*t.interval), duration(retries*t.retryDelay))
 	}
 	if slices.ContainsFunc(s.backends, func(b *backend) bool { return b.inhibit }) {
 		s.poolKeys = append(s.poolKeys, "drain_timeout: "+duration(config.MaxTimeout))

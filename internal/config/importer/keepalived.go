@@ -180,6 +180,10 @@ func (k *keepalived) virtualServer(s *statement) *virtualService {
 	if !v.has("persistent") && (timeout != nil && timeout.args == nil || v.has("netmask") || allPorts) {
 		v.options["persistent"] = ""
 	}
+	if v.group != "" && v.has("netmask") {
+		delete(v.options, "netmask")
+		k.note(s.get("persistence_granularity").at, "persistence_granularity is left out: keepalived does not apply it to a group's addresses; to have it, set the prefix under persistence")
+	}
 	return v
 }
 
@@ -213,7 +217,7 @@ func (k *keepalived) server(s *statement, methods ...*statement) rule {
 
 func (k *keepalived) realServer(s, defaults *statement) realServer {
 	r := k.server(s, defaults.get("lvs_method", "lb_kind"), s.get("lvs_method"))
-	k.setNumber(r, "weight", defaults.get("weight"), 0)
+	k.setNumber(r, "weight", defaults.get("weight"), 1)
 	k.setNumber(r, "weight", s.get("weight"), 0)
 	k.setNumber(r, "u-threshold", s.get("uthreshold"), 0)
 	s.get("lthreshold") // the note about the upper one covers it

@@ -129,11 +129,16 @@ func (k *keepalived) timing(levels scope, kind string) timing {
 	}
 	t.retryDelay = k.seconds(levels.get("delay_before_retry"), t.retryDelay)
 	const mostRetries = 999
-	retry := levels.get("retry", "nb_get_retry")
-	if n, ok := k.integer(retry, 0, math.MaxUint32); ok {
-		t.retries = min(n, mostRetries)
-		if n > mostRetries {
-			k.note(retry.at, "%s is changed to %d, which is fwd's limit", retry.keyword, mostRetries)
+	for i, level := range slices.Backward(levels) {
+		least, retry := 0, level.get("retry", "nb_get_retry")
+		if i >= len(levels)-2 { // keepalived takes 0 only within a checker
+			least = 1
+		}
+		if n, ok := k.integer(retry, least, math.MaxUint32); ok {
+			t.retries = min(n, mostRetries)
+			if n > mostRetries {
+				k.note(retry.at, "%s is changed to %d, which is fwd's limit", retry.keyword, mostRetries)
+			}
 		}
 	}
 	return t

@@ -39,6 +39,7 @@ var (
 	continued   = regexp.MustCompile(`^(@\S+\s+)?\$\w+=.*\\$`)
 	reference   = regexp.MustCompile(`\$\{\w+\}|\$\w+(\s|$)`)
 	loop        = regexp.MustCompile(`^~(SEQx?|LST)\s*\(([^)]*)\)(.*)`)
+	spacedValue = regexp.MustCompile(`[^\s,{}]\s+[^\s,{}]`)
 	include     = regexp.MustCompile(`^include[rmwba]?\s+(.*)`)
 	braces      = regexp.MustCompile(`\{([^{}]*)\}`)
 
@@ -156,6 +157,9 @@ func (x *expander) loop(at config.Position, kind, header, body string) error {
 	}
 	items := fields(header)
 	if kind == "LST" {
+		if spacedValue.MatchString(header) {
+			return errorAt(at, "keepalived ignores a ~LST that has a space within a value; remove the line, or give each word a name of its own")
+		}
 		if groups := braces.FindAllStringSubmatch(header, -1); strings.HasPrefix(items[0], "{") && groups != nil {
 			items = nil
 			for _, group := range groups {

@@ -11,7 +11,7 @@ var (
 	listedService  = regexp.MustCompile(`^(?:(TCP|UDP|SCTP) (\S+)|(FWM) (\d{1,10})(?P<ipv6> IPv6)?) (?P<scheduler>[a-z]\w*)(?: \((?P<sched_flags>\S+)\))?` +
 		`(?: persistent (?P<persistent>\d{1,10})(?: mask (?P<netmask>\S+))?)?(?: pe (?P<pe>\S+))?(?P<ops> ops)?$`)
 	listedServer = regexp.MustCompile(`^-> (?P<real_server>\S+) (?:(?P<masquerading>Masq)|(?P<ipip>Tunnel)|Route|Local)` +
-		`(?: (?:(?P<tun_type>[a-z]+)(?::(?P<tun_port>\d{1,5}))?(?::(?:nocsum|(?P<tun_csum>csum|remcsum)))?|NA|-))? (?P<weight>\d{1,10}) \d+ \d+$`)
+		`(?: (?:(?P<tun_type>[a-z]+)(?::(?P<tun_port>\d{1,5}))?(?::(?:-c|(?P<tun_csum>r?\+c)))?|n/a))? (?P<weight>\d{1,10}) \d+ \d+$`)
 )
 
 func listedOptions(pattern *regexp.Regexp, match []string) map[string]string {
